@@ -1,0 +1,3 @@
+//! A private content network.
+
+pub mod object;

@@ -1,0 +1,111 @@
+//! A record: one version of an object, or its withdrawal.
+
+use std::borrow::Cow;
+
+use chrono::{DateTime, SecondsFormat};
+use serde::{Deserialize, Serialize};
+
+use super::{Axoid, Digest, Grant, InfoHash, Metadata, NODE_FIELDS};
+
+/// Identifies an object. Two members that claim one AXOID have two objects.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ObjectKey {
+    /// The certified name of the publisher.
+    pub member: String,
+    /// The object's name.
+    pub axoid: Axoid,
+}
+
+/// The files behind a record.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Content {
+    /// The name of the file, or of the folder that holds the files.
+    pub name: String,
+    /// Bytes in all files together.
+    pub size: u64,
+    /// The swarm that moves the files.
+    pub info_hash: InfoHash,
+    /// SHA-256 of the torrent's info dictionary.
+    pub info_digest: Digest,
+    /// Digest of the [`Manifest`](super::Manifest).
+    pub manifest: Digest,
+}
+
+/// What a publisher states about one version of an object.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record {
+    /// The object's name.
+    pub axoid: Axoid,
+    /// The certified name of the publisher.
+    pub member: String,
+    /// Counts from 1.
+    pub version: u32,
+    /// Seconds since 1970 on the publisher's clock.
+    pub published: i64,
+    /// Whether this record withdraws `version` and all before it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub withdrawn: bool,
+    /// The descriptive fields.
+    #[serde(default, skip_serializing_if = "Metadata::is_empty")]
+    pub metadata: Metadata,
+    /// The rights on offer.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub grants: Vec<Grant>,
+    /// The files, unless the object is delivered some other way.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub content: Option<Content>,
+}
+
+impl Record {
+    /// A first version that says nothing yet.
+    pub fn new(member: &str, axoid: Axoid, published: i64) -> Self {
+        Self {
+            axoid,
+            member: member.to_owned(),
+            version: 1,
+            published,
+            withdrawn: false,
+            metadata: Metadata::default(),
+            grants: Vec::new(),
+            content: None,
+        }
+    }
+
+    /// The object that this is a version of.
+    pub fn key(&self) -> ObjectKey {
+        ObjectKey { member: self.member.clone(), axoid: self.axoid }
+    }
+
+    /// Orders the records of one object: a withdrawal follows the version that it withdraws.
+    pub fn precedence(&self) -> u64 {
+        u64::from(self.version) * 2 + u64::from(self.withdrawn)
+    }
+
+    /// The time of publication in RFC 3339, UTC.
+    pub fn published_text(&self) -> String {
+        let time = DateTime::from_timestamp(self.published, 0).unwrap_or_default();
+        time.to_rfc3339_opts(SecondsFormat::Secs, true)
+    }
+
+    /// The values of a field, given by its canonical name, including those that the node sets.
+    pub fn values(&self, field: &str) -> Cow<'_, [String]> {
+        let content = self.content.as_ref();
+        let set_by_node = match field {
+            "axoid" => Some(self.axoid.to_string()),
+            "version" => Some(self.version.to_string()),
+            "member" => Some(self.member.clone()),
+            "published" => Some(self.published_text()),
+            "size" => content.map(|content| content.size.to_string()),
+            "filename" => content.map(|content| content.name.clone()),
+            _ => return Cow::Borrowed(self.metadata.get(field)),
+        };
+        Cow::Owned(set_by_node.into_iter().collect())
+    }
+
+    /// Every field that has a value, including those that the node sets.
+    pub fn fields(&self) -> impl Iterator<Item = (&str, Cow<'_, [String]>)> {
+        let given = self.metadata.iter().map(|(name, values)| (name, Cow::Borrowed(values)));
+        let set_by_node = NODE_FIELDS.into_iter().map(|name| (name, self.values(name)));
+        given.chain(set_by_node.filter(|(_, values)| !values.is_empty()))
+    }
+}
