@@ -1,0 +1,150 @@
+//! The certificate authority: the one key that admits members to a network.
+
+use std::path::Path;
+use std::time::Duration;
+
+use rcgen::{
+    BasicConstraints, CertificateParams, CertificateSigningRequestParams, DistinguishedName,
+    DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyUsagePurpose, PKCS_ED25519, PublicKeyData,
+};
+use time::OffsetDateTime;
+
+use crate::certificate::Contents;
+use crate::files::{self, AUTHORITY_FILE};
+use crate::key::random;
+use crate::{Certificate, Error, Key, Role, check_name};
+
+const KEY_FILE: &str = "authority-key.pem";
+
+/// A certificate starts this long ago, so that a peer whose clock is behind accepts it at once.
+const CLOCK_SKEW: Duration = Duration::from_secs(60 * 60);
+
+/// Every member pins the authority, so its end would be the end of the network.
+const AUTHORITY_VALIDITY: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
+
+/// Our requests have about 130 bytes. The rest is room for those made by other tools.
+const MAX_REQUEST: usize = 4096;
+
+/// A network's authority, with its private key.
+#[derive(Clone, Debug)]
+pub struct Authority {
+    key: Key,
+    certificate: Certificate,
+    network: String,
+}
+
+impl Authority {
+    /// Founds a network with a new key and a self-signed certificate.
+    pub fn create(network: &str) -> Result<Self, Error> {
+        check_name(network)?;
+        let key = Key::generate()?;
+        let mut params = fresh_params(network, AUTHORITY_VALIDITY)?;
+        // The space keeps this apart from every member's name.
+        params.distinguished_name.push(DnType::CommonName, "axep authority");
+        params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+        params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
+        let signed = params.self_signed(key.pair()).map_err(Error::crypto)?;
+        let certificate = Certificate::from_der(signed.der().as_ref());
+        Ok(Self { key, certificate, network: network.to_owned() })
+    }
+
+    /// Whether `dir` holds an authority's key.
+    pub fn exists(dir: impl AsRef<Path>) -> bool {
+        dir.as_ref().join(KEY_FILE).exists()
+    }
+
+    /// Reads `authority-key.pem` and `authority.pem` from `dir`.
+    pub fn load(dir: impl AsRef<Path>) -> Result<Self, Error> {
+        let key = files::load(&dir.as_ref().join(KEY_FILE), Key::from_pem)?;
+        let path = dir.as_ref().join(AUTHORITY_FILE);
+        let certificate = files::load(&path, Certificate::from_pem)?;
+        Self::from_parts(key, certificate).map_err(|error| error.in_file(path))
+    }
+
+    /// Writes `authority.pem` and `authority-key.pem` (mode 0600) into `dir`, which is made if need
+    /// be. Refuses to replace the key of another authority, since nothing could bring it back.
+    pub fn save(&self, dir: impl AsRef<Path>) -> Result<(), Error> {
+        let dir = dir.as_ref();
+        let key = self.key.to_pem();
+        if Self::exists(dir) && files::load(&dir.join(KEY_FILE), Key::from_pem)?.to_pem() != key {
+            return Err(Error::Occupied(dir.to_owned()));
+        }
+        // The key goes last, so that `exists` is true only of a whole authority.
+        files::save(dir, AUTHORITY_FILE, &self.certificate.to_pem(), false)?;
+        files::save(dir, KEY_FILE, &key, true)
+    }
+
+    /// The certificate that every member trusts.
+    pub fn certificate(&self) -> &Certificate {
+        &self.certificate
+    }
+
+    /// Certifies the key that signed a request as the member `name`, from now for `validity`.
+    ///
+    /// Only the public key is taken from the request. Whatever else it asks for is left out.
+    pub fn issue(
+        &self,
+        request_der: &[u8],
+        name: &str,
+        role: Role,
+        validity: Duration,
+    ) -> Result<Certificate, Error> {
+        check_name(name)?;
+        let public_key = proven_key(request_der).ok_or(Error::BadRequest)?;
+        let mut params = fresh_params(&self.network, validity)?;
+        params.distinguished_name.push(DnType::OrganizationalUnitName, role.as_str());
+        params.distinguished_name.push(DnType::CommonName, name);
+        params.is_ca = IsCa::ExplicitNoCa;
+        params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+        params.extended_key_usages =
+            vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
+        params.use_authority_key_identifier_extension = true;
+        let issuer = Issuer::from_ca_cert_der(&self.certificate.der().into(), self.key.pair())
+            .map_err(Error::crypto)?;
+        let signed = params.signed_by(&public_key, &issuer).map_err(Error::crypto)?;
+        Ok(Certificate::from_der(signed.der().as_ref()))
+    }
+
+    fn from_parts(key: Key, certificate: Certificate) -> Result<Self, Error> {
+        let contents = Contents::read(certificate.der())?;
+        let network = contents.governed_network()?;
+        key.check_certified_by(&contents)?;
+        Ok(Self { key, certificate, network })
+    }
+}
+
+/// Whether a request is signed by the key that `cert` certifies.
+///
+/// A node whose join succeeded but whose reply was lost can then be given the same certificate.
+pub fn same_key(cert: &Certificate, request_der: &[u8]) -> bool {
+    match (Contents::read(cert.der()), proven_key(request_der)) {
+        (Ok(contents), Some(key)) => key.der_bytes() == contents.public_key,
+        _ => false,
+    }
+}
+
+/// The Ed25519 key of a request, if that key signed it.
+fn proven_key(request_der: &[u8]) -> Option<rcgen::PublicKey> {
+    if request_der.len() > MAX_REQUEST {
+        return None;
+    }
+    let key = CertificateSigningRequestParams::from_der(&request_der.into()).ok()?.public_key;
+    (key.algorithm() == &PKCS_ED25519 && key.der_bytes().len() == 32).then_some(key)
+}
+
+/// Sets what rcgen would otherwise fix: dates, and a serial that a revocation list can single out.
+fn fresh_params(network: &str, validity: Duration) -> Result<CertificateParams, Error> {
+    let now = OffsetDateTime::now_utc();
+    let end = validity.try_into().ok().and_then(|validity| now.checked_add(validity));
+    let mut serial = random::<16>()?;
+    // Positive and without a leading zero, so that DER keeps all sixteen bytes as they are.
+    serial[0] = (serial[0] & 0x7f) | 0x40;
+
+    let mut params = CertificateParams::default();
+    params.not_before = now - CLOCK_SKEW;
+    params.not_after = end.filter(|end| end.year() <= 9999).ok_or(Error::Lifetime)?;
+    params.serial_number = Some(serial.to_vec().into());
+    params.distinguished_name = DistinguishedName::new();
+    params.distinguished_name.push(DnType::OrganizationName, network);
+    Ok(params)
+}

@@ -1,0 +1,142 @@
+//! X.509 certificates: their encodings, and the fields that a network gives meaning to.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use data_encoding::{BASE64, HEXLOWER};
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use sha2::{Digest, Sha256};
+use x509_parser::oid_registry::OID_SIG_ED25519;
+use x509_parser::time::ASN1Time;
+use x509_parser::x509::AttributeTypeAndValue;
+
+use crate::{Error, Member, check_name};
+
+/// Bytes that fill one 64-column line of PEM.
+const PEM_LINE: usize = 48;
+
+/// A certificate, cheap to clone. Holding one proves nothing: ask a [`Trust`](crate::Trust).
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Certificate(Arc<[u8]>);
+
+impl Certificate {
+    /// Wraps DER bytes without looking at them.
+    pub fn from_der(der: impl Into<Vec<u8>>) -> Self {
+        Self(der.into().into())
+    }
+
+    /// The DER bytes.
+    pub fn der(&self) -> &[u8] {
+        &self.0
+    }
+
+    /// Reads the first certificate in PEM text.
+    pub fn from_pem(pem: &str) -> Result<Self, Error> {
+        let der =
+            CertificateDer::from_pem_slice(pem.as_bytes()).map_err(|_| Error::BadCertificate)?;
+        Contents::read(&der)?;
+        Ok(Self::from_der(der.as_ref()))
+    }
+
+    /// The certificate as PEM text.
+    pub fn to_pem(&self) -> String {
+        let lines: String =
+            self.0.chunks(PEM_LINE).map(|line| BASE64.encode(line) + "\n").collect();
+        format!("-----BEGIN CERTIFICATE-----\n{lines}-----END CERTIFICATE-----\n")
+    }
+
+    /// SHA-256 of the DER bytes.
+    pub fn fingerprint(&self) -> [u8; 32] {
+        Sha256::digest(self.der()).into()
+    }
+
+    pub(crate) fn to_rustls(&self) -> CertificateDer<'static> {
+        self.0.to_vec().into()
+    }
+}
+
+impl fmt::Debug for Certificate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Certificate({})", HEXLOWER.encode(&self.fingerprint()))
+    }
+}
+
+impl Serialize for Certificate {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(&self.0)
+    }
+}
+
+impl<'de> Deserialize<'de> for Certificate {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        serde_bytes::ByteBuf::deserialize(deserializer).map(|der| Self::from_der(der.into_vec()))
+    }
+}
+
+/// What a certificate claims, before anyone has checked its signature.
+pub(crate) struct Contents {
+    pub(crate) public_key: [u8; 32],
+    pub(crate) starts: SystemTime,
+    expires: SystemTime,
+    is_authority: bool,
+    name: Option<String>,
+    role: Option<String>,
+    network: Option<String>,
+}
+
+impl Contents {
+    pub(crate) fn read(der: &[u8]) -> Result<Self, Error> {
+        let Ok(([], x509)) = x509_parser::parse_x509_certificate(der) else {
+            return Err(Error::BadCertificate);
+        };
+        let key = x509.public_key();
+        if key.algorithm.algorithm != OID_SIG_ED25519 {
+            return Err(Error::BadCertificate);
+        }
+        let subject = x509.subject();
+        Ok(Self {
+            public_key: key
+                .subject_public_key
+                .as_ref()
+                .try_into()
+                .or(Err(Error::BadCertificate))?,
+            starts: system_time(x509.validity().not_before).ok_or(Error::BadCertificate)?,
+            expires: system_time(x509.validity().not_after).ok_or(Error::BadCertificate)?,
+            is_authority: x509.is_ca(),
+            name: sole_name(subject.iter_common_name()),
+            role: sole_name(subject.iter_organizational_unit()),
+            network: sole_name(subject.iter_organization()),
+        })
+    }
+
+    /// The member that this describes. An authority is never one.
+    pub(crate) fn member(&self) -> Result<Member, Error> {
+        let role = self.role.as_deref().and_then(|role| role.parse().ok());
+        match (self.name.clone(), role, self.network.clone()) {
+            (Some(name), Some(role), Some(network)) if !self.is_authority => {
+                Ok(Member { name, role, network, expires: self.expires })
+            }
+            _ => Err(Error::NotMember),
+        }
+    }
+
+    /// The network of which this is the authority.
+    pub(crate) fn governed_network(&self) -> Result<String, Error> {
+        self.network.clone().filter(|_| self.is_authority).ok_or(Error::NotAuthority)
+    }
+}
+
+fn system_time(time: ASN1Time) -> Option<SystemTime> {
+    UNIX_EPOCH.checked_add(Duration::from_secs(time.timestamp().try_into().ok()?))
+}
+
+/// A repeated attribute counts as none, since two readers might each pick a different value.
+fn sole_name<'a, 'der: 'a>(
+    mut values: impl Iterator<Item = &'a AttributeTypeAndValue<'der>>,
+) -> Option<String> {
+    let name = values.next()?.as_str().ok()?;
+    (values.next().is_none() && check_name(name).is_ok()).then(|| name.to_owned())
+}

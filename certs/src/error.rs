@@ -1,0 +1,95 @@
+//! What can go wrong with keys, certificates and invitations.
+
+use std::io;
+use std::path::PathBuf;
+
+use crate::NameError;
+
+/// A failure. Each message is complete: it includes its cause and says what to do next.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A member's or network's name is not allowed.
+    #[error(transparent)]
+    Name(#[from] NameError),
+    /// The text names no role.
+    #[error("{0:?} is not a role; use hub, leaf or consumer")]
+    Role(String),
+    /// The text is not `HOST:PORT`.
+    #[error("{0:?} is not an address that others can dial; write it as HOST:PORT")]
+    Address(String),
+    /// A certificate or invitation would outlast what a date can express.
+    #[error("that lifetime ends after the year 9999; choose a shorter one")]
+    Lifetime,
+    /// A file could not be read.
+    #[error(
+        "cannot read {path}: {cause}; check that its folder is a home made by `axep init` or \
+         `axep join`"
+    )]
+    Read {
+        /// The file.
+        path: PathBuf,
+        /// What the system said.
+        cause: io::Error,
+    },
+    /// A file or folder could not be written.
+    #[error("cannot write {path}: {cause}; check the folder's permissions and free space")]
+    Write {
+        /// The file or folder.
+        path: PathBuf,
+        /// What the system said.
+        cause: io::Error,
+    },
+    /// A file was read, but what it holds is unusable.
+    #[error("cannot use {path}: {cause}")]
+    Content {
+        /// The file.
+        path: PathBuf,
+        /// What is wrong with it.
+        cause: Box<Error>,
+    },
+    /// Saving would destroy the key of another authority.
+    #[error("{0} already holds the key of another authority; choose another folder")]
+    Occupied(PathBuf),
+    /// The text is not a private key of the kind used here.
+    #[error("this is not an Ed25519 private key in PEM form; restore the key from a backup")]
+    BadKey,
+    /// The bytes are not a certificate of the kind used here.
+    #[error("this is not an Ed25519 X.509 certificate; use the one that the authority issued")]
+    BadCertificate,
+    /// The bytes are not a certificate request, or its signature is wrong.
+    #[error("the certificate request is not signed by its own Ed25519 key; make a new request")]
+    BadRequest,
+    /// A certificate was given as an authority's but is not one.
+    #[error("this is not an authority's certificate; use the authority.pem of the network")]
+    NotAuthority,
+    /// A certificate is missing, or does not describe a member.
+    #[error("there is no certificate with a member's name and role; join with an invitation")]
+    NotMember,
+    /// A certificate was not signed by the authority.
+    #[error("the certificate is not from this network's authority; join with an invitation")]
+    OtherAuthority,
+    /// A certificate is for another key than the one given with it.
+    #[error("the certificate is for another key; restore the two from the same backup")]
+    OtherKey,
+    /// The text does not begin as an invitation does.
+    #[error("this is not an invitation; paste the line starting `axep1-` that `axep invite` gave")]
+    NotInvitation,
+    /// An invitation was changed or cut on its way.
+    #[error("the invitation is damaged or cut short; copy the whole line again")]
+    DamagedInvitation,
+    /// The cryptographic library failed for a reason that no input explains.
+    #[error("the cryptographic library failed: {0}; try again, and report it if it persists")]
+    Crypto(String),
+}
+
+impl Error {
+    /// Keeps the libraries' error types out of the public interface.
+    pub(crate) fn crypto(cause: impl std::fmt::Display) -> Self {
+        Self::Crypto(cause.to_string())
+    }
+
+    pub(crate) fn in_file(self, path: impl Into<PathBuf>) -> Self {
+        Self::Content { path: path.into(), cause: Box::new(self) }
+    }
+}

@@ -1,0 +1,53 @@
+//! Keys and certificates on disk. A crash leaves the old file or the new one, never a part.
+
+use std::fs::{self, OpenOptions};
+use std::io::{self, Write};
+use std::path::Path;
+
+use crate::Error;
+use crate::key::random;
+
+/// The authority's certificate. A home that also holds the authority's key shares this one file.
+pub(crate) const AUTHORITY_FILE: &str = "authority.pem";
+
+/// Replaces the file at `path`: writes beside it, syncs, renames, and syncs the folder.
+///
+/// On Unix a `private` file has mode 0600 from the moment it exists. Elsewhere every file takes the
+/// permissions of its folder.
+pub fn write_atomically(path: &Path, bytes: &[u8], private: bool) -> io::Result<()> {
+    let folder = path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let tag = u64::from_ne_bytes(random().map_err(io::Error::other)?);
+    let beside = folder.join(format!(".axep-{tag:016x}.tmp"));
+
+    let mut options = OpenOptions::new();
+    options.write(true).create_new(true);
+    if private {
+        #[cfg(unix)]
+        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    }
+    let mut file = options.open(&beside)?;
+    let written = file.write_all(bytes).and_then(|()| file.sync_all());
+    drop(file);
+    if let Err(error) = written.and_then(|()| fs::rename(&beside, path)) {
+        // The first failure is the one worth reporting.
+        let _ = fs::remove_file(&beside);
+        return Err(error);
+    }
+    // Only Unix lets a folder be opened, and there the rename is not durable without this.
+    #[cfg(unix)]
+    fs::File::open(folder)?.sync_all()?;
+    Ok(())
+}
+
+/// Reads and parses a PEM file, naming it in any error.
+pub(crate) fn load<T>(path: &Path, parse: fn(&str) -> Result<T, Error>) -> Result<T, Error> {
+    let bytes = fs::read(path).map_err(|cause| Error::Read { path: path.to_owned(), cause })?;
+    parse(&String::from_utf8_lossy(&bytes)).map_err(|error| error.in_file(path))
+}
+
+/// Writes a PEM file into `dir`, which is made if need be.
+pub(crate) fn save(dir: &Path, name: &str, pem: &str, private: bool) -> Result<(), Error> {
+    fs::create_dir_all(dir).map_err(|cause| Error::Write { path: dir.to_owned(), cause })?;
+    let path = dir.join(name);
+    write_atomically(&path, pem.as_bytes(), private).map_err(|cause| Error::Write { path, cause })
+}

@@ -1,0 +1,113 @@
+//! A member's own key and certificate, with the authority that it trusts.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use rustls::{ClientConfig, ServerConfig};
+
+use crate::certificate::Contents;
+use crate::files::{self, AUTHORITY_FILE};
+use crate::{Certificate, Error, Key, Member, Trust, tls};
+
+const KEY_FILE: &str = "key.pem";
+const CERTIFICATE_FILE: &str = "certificate.pem";
+
+/// All that a node needs to prove who it is and to check others. Cheap to clone.
+#[derive(Clone, Debug)]
+pub struct Identity(Arc<Parts>);
+
+#[derive(Debug)]
+struct Parts {
+    key: Key,
+    certificate: Certificate,
+    authority: Certificate,
+    member: Member,
+    trust: Trust,
+}
+
+impl Identity {
+    /// Checks that `authority` issued `certificate` for `key`.
+    ///
+    /// An expired certificate is accepted, so that its holder can still read and report it. Peers
+    /// refuse it; see [`Member::expires`].
+    pub fn new(key: Key, certificate: Certificate, authority: Certificate) -> Result<Self, Error> {
+        let trust = Trust::new(authority.der())?;
+        let member = trust.verify_signer(&certificate)?.member().clone();
+        key.check_certified_by(&Contents::read(certificate.der())?)?;
+        Ok(Self(Arc::new(Parts { key, certificate, authority, member, trust })))
+    }
+
+    /// Reads `key.pem`, `certificate.pem` and `authority.pem` from `dir`.
+    pub fn load(dir: impl AsRef<Path>) -> Result<Self, Error> {
+        let dir = dir.as_ref();
+        let key = files::load(&dir.join(KEY_FILE), Key::from_pem)?;
+        let certificate = files::load(&dir.join(CERTIFICATE_FILE), Certificate::from_pem)?;
+        let authority = files::load(&dir.join(AUTHORITY_FILE), Certificate::from_pem)?;
+        Self::new(key, certificate, authority).map_err(|error| match error {
+            Error::NotAuthority => error.in_file(dir.join(AUTHORITY_FILE)),
+            _ => error.in_file(dir.join(CERTIFICATE_FILE)),
+        })
+    }
+
+    /// Writes `key.pem` (mode 0600), `authority.pem` and, last, `certificate.pem` into `dir`, which
+    /// is made if need be.
+    pub fn save(&self, dir: impl AsRef<Path>) -> Result<(), Error> {
+        let dir = dir.as_ref();
+        files::save(dir, KEY_FILE, &self.0.key.to_pem(), true)?;
+        files::save(dir, AUTHORITY_FILE, &self.0.authority.to_pem(), false)?;
+        files::save(dir, CERTIFICATE_FILE, &self.0.certificate.to_pem(), false)
+    }
+
+    /// Who this is.
+    pub fn member(&self) -> &Member {
+        &self.0.member
+    }
+
+    /// This member's certificate.
+    pub fn certificate(&self) -> &Certificate {
+        &self.0.certificate
+    }
+
+    /// The authority's certificate.
+    pub fn authority(&self) -> &Certificate {
+        &self.0.authority
+    }
+
+    /// Checks other members' certificates.
+    pub fn trust(&self) -> &Trust {
+        &self.0.trust
+    }
+
+    /// Makes a 64-byte Ed25519 signature.
+    ///
+    /// The same key signs TLS handshakes, so start each message with a fixed label for its purpose,
+    /// and never sign bytes that a peer chose in full.
+    pub fn sign(&self, message: &[u8]) -> Vec<u8> {
+        self.0.key.sign(message)
+    }
+
+    /// TLS for accepting members, over TCP or QUIC. A client must show a current certificate.
+    pub fn server_config(&self, alpn: &[&[u8]]) -> Result<ServerConfig, Error> {
+        tls::member_server(self, alpn)
+    }
+
+    /// TLS for dialling members, over TCP or QUIC.
+    ///
+    /// Any current member is accepted under any host name. To learn which one answered, use
+    /// [`Member::of_peer`].
+    pub fn client_config(&self, alpn: &[&[u8]]) -> Result<ClientConfig, Error> {
+        tls::member_client(self, alpn)
+    }
+
+    /// TLS for accepting those who hold an [`Invitation`](crate::Invitation), under
+    /// [`JOIN_ALPN`](crate::JOIN_ALPN).
+    ///
+    /// It asks for no certificate, so serve nothing but joining on such a connection.
+    pub fn joining_server_config(&self) -> Result<ServerConfig, Error> {
+        tls::joining_server(self)
+    }
+
+    pub(crate) fn key(&self) -> &Key {
+        &self.0.key
+    }
+}

@@ -1,0 +1,112 @@
+//! Who a certificate says its holder is: name, role and network.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::SystemTime;
+
+use rustls::pki_types::CertificateDer;
+use serde::{Deserialize, Serialize};
+
+use crate::Error;
+use crate::certificate::Contents;
+
+/// The length of a DNS label, which is also within X.509's bound of 64 on a common name.
+const MAX_NAME: usize = 63;
+
+/// What a member may do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    /// Accepts links, holds its leaves' records, answers queries and publishes.
+    Hub,
+    /// Dials out to hubs, publishes and searches.
+    Leaf,
+    /// A leaf that may not publish.
+    Consumer,
+}
+
+impl Role {
+    /// Whether records signed in this role are accepted.
+    pub fn may_publish(self) -> bool {
+        matches!(self, Self::Hub | Self::Leaf)
+    }
+
+    pub(crate) fn as_str(self) -> &'static str {
+        match self {
+            Self::Hub => "hub",
+            Self::Leaf => "leaf",
+            Self::Consumer => "consumer",
+        }
+    }
+}
+
+impl fmt::Display for Role {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.as_str())
+    }
+}
+
+impl FromStr for Role {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        [Self::Hub, Self::Leaf, Self::Consumer]
+            .into_iter()
+            .find(|role| role.as_str() == text)
+            .ok_or_else(|| Error::Role(text.to_owned()))
+    }
+}
+
+/// Why a name is not allowed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum NameError {
+    /// It has this many characters: none, or too many.
+    #[error("a name cannot have {0} characters; choose one of 1 to 63")]
+    Length(usize),
+    /// It holds this character.
+    #[error("a name cannot contain {0:?}; use only a-z, 0-9, '-', '_' and '.'")]
+    Character(char),
+    /// It starts with this punctuation mark.
+    #[error("a name cannot start with {0:?}; start it with a letter or a digit")]
+    Start(char),
+}
+
+/// Checks the name of a member or a network: 1 to 63 of `a-z 0-9 - _ .`, starting with a letter or
+/// a digit. Such a name needs no escaping in a URL, a file name or a terminal.
+pub fn check_name(name: &str) -> Result<(), NameError> {
+    if let Some(c) = name.chars().find(|c| !matches!(c, 'a'..='z' | '0'..='9' | '-' | '_' | '.')) {
+        return Err(NameError::Character(c));
+    }
+    if !(1..=MAX_NAME).contains(&name.len()) {
+        return Err(NameError::Length(name.len()));
+    }
+    match name.chars().next() {
+        Some(first) if !first.is_ascii_alphanumeric() => Err(NameError::Start(first)),
+        _ => Ok(()),
+    }
+}
+
+/// A member, as its certificate describes it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Member {
+    /// The certified name, which outlives any one key.
+    pub name: String,
+    /// What it may do.
+    pub role: Role,
+    /// The network that it belongs to.
+    pub network: String,
+    /// When the certificate ends.
+    pub expires: SystemTime,
+}
+
+impl Member {
+    /// Reads the member from a peer's chain, of which the first certificate is its own.
+    ///
+    /// This verifies nothing: the chain must come from a finished handshake that used one of this
+    /// crate's TLS configurations.
+    pub fn of_peer(chain: &[CertificateDer<'_>]) -> Result<Self, Error> {
+        Contents::read(chain.first().ok_or(Error::NotMember)?)?.member()
+    }
+}

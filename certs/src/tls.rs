@@ -1,0 +1,193 @@
+//! TLS 1.3 between members. A peer is known by its certified name, never by its host name.
+//!
+//! Resumption is off on both sides, because a resumed session skips the certificate check.
+
+use std::sync::Arc;
+
+use rustls::client::Resumption;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::server::{NoClientAuth, NoServerSessionStorage};
+use rustls::version::TLS13;
+use rustls::{
+    CertificateError, ClientConfig, DigitallySignedStruct, DistinguishedName, PeerIncompatible,
+    ServerConfig, SignatureScheme,
+};
+use sha2::{Digest, Sha256};
+use webpki::KeyUsage;
+
+use crate::{Error, Identity, Trust};
+
+/// The ALPN name under which a node that has no certificate yet asks for one.
+pub const JOIN_ALPN: &[u8] = b"axep-join/1";
+
+static ED25519_ONLY: WebPkiSupportedAlgorithms = WebPkiSupportedAlgorithms {
+    all: &[webpki::aws_lc_rs::ED25519],
+    mapping: &[(SignatureScheme::ED25519, &[webpki::aws_lc_rs::ED25519])],
+};
+
+pub(crate) fn member_server(own: &Identity, alpn: &[&[u8]]) -> Result<ServerConfig, Error> {
+    let verifier = Arc::new(ClientVerifier(own.trust().clone()));
+    server(own, verifier, vec![own.certificate().to_rustls()], alpn)
+}
+
+pub(crate) fn joining_server(own: &Identity) -> Result<ServerConfig, Error> {
+    let chain = vec![own.certificate().to_rustls(), own.authority().to_rustls()];
+    server(own, Arc::new(NoClientAuth), chain, &[JOIN_ALPN])
+}
+
+pub(crate) fn member_client(own: &Identity, alpn: &[&[u8]]) -> Result<ClientConfig, Error> {
+    client(Some(own), ServerVerifier::Member(own.trust().clone()), alpn)
+}
+
+pub(crate) fn joining_client(authority: [u8; 32], issuer: &str) -> Result<ClientConfig, Error> {
+    client(None, ServerVerifier::Issuer { authority, name: issuer.to_owned() }, &[JOIN_ALPN])
+}
+
+/// Named here, so that nothing depends on what else in the process has installed a default.
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::aws_lc_rs::default_provider())
+}
+
+fn server(
+    own: &Identity,
+    verifier: Arc<dyn ClientCertVerifier>,
+    chain: Vec<CertificateDer<'static>>,
+    alpn: &[&[u8]],
+) -> Result<ServerConfig, Error> {
+    let mut config = ServerConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&TLS13])
+        .map_err(Error::crypto)?
+        .with_client_cert_verifier(verifier)
+        .with_single_cert(chain, own.key().to_rustls())
+        .map_err(Error::crypto)?;
+    config.alpn_protocols = alpn.iter().map(|name| name.to_vec()).collect();
+    config.session_storage = Arc::new(NoServerSessionStorage {});
+    config.send_tls13_tickets = 0;
+    Ok(config)
+}
+
+fn client(
+    own: Option<&Identity>,
+    verifier: ServerVerifier,
+    alpn: &[&[u8]],
+) -> Result<ClientConfig, Error> {
+    let builder = ClientConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&TLS13])
+        .map_err(Error::crypto)?
+        .dangerous()
+        .with_custom_certificate_verifier(Arc::new(verifier));
+    let mut config = match own {
+        Some(own) => builder
+            .with_client_auth_cert(vec![own.certificate().to_rustls()], own.key().to_rustls())
+            .map_err(Error::crypto)?,
+        None => builder.with_no_client_auth(),
+    };
+    config.alpn_protocols = alpn.iter().map(|name| name.to_vec()).collect();
+    config.resumption = Resumption::disabled();
+    Ok(config)
+}
+
+/// The servers that a client will talk to.
+#[derive(Debug)]
+enum ServerVerifier {
+    /// Any member.
+    Member(Trust),
+    /// The one member that wrote an invitation, under the authority with this fingerprint.
+    Issuer { authority: [u8; 32], name: String },
+}
+
+impl ServerCertVerifier for ServerVerifier {
+    fn verify_server_cert(
+        &self,
+        end_entity: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        _host: &ServerName<'_>,
+        _ocsp_response: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        match self {
+            Self::Member(trust) => {
+                trust.verify(end_entity, now, KeyUsage::server_auth())?;
+            }
+            Self::Issuer { authority, name } => {
+                let trust = intermediates
+                    .iter()
+                    .find(|der| Sha256::digest(der)[..] == authority[..])
+                    .and_then(|der| Trust::new(der).ok())
+                    .ok_or(CertificateError::UnknownIssuer)?;
+                if trust.verify(end_entity, now, KeyUsage::server_auth())?.name != *name {
+                    return Err(CertificateError::NotValidForName.into());
+                }
+            }
+        }
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        _message: &[u8],
+        _cert: &CertificateDer<'_>,
+        _signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        Err(PeerIncompatible::Tls12NotOffered.into())
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        cert: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        rustls::crypto::verify_tls13_signature(message, cert, signature, &ED25519_ONLY)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        ED25519_ONLY.supported_schemes()
+    }
+}
+
+/// Admits any member, and nobody without a certificate.
+#[derive(Debug)]
+struct ClientVerifier(Trust);
+
+impl ClientCertVerifier for ClientVerifier {
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        // A member has one certificate, so it needs no help in choosing.
+        &[]
+    }
+
+    fn verify_client_cert(
+        &self,
+        end_entity: &CertificateDer<'_>,
+        _intermediates: &[CertificateDer<'_>],
+        now: UnixTime,
+    ) -> Result<ClientCertVerified, rustls::Error> {
+        self.0.verify(end_entity, now, KeyUsage::client_auth())?;
+        Ok(ClientCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        _message: &[u8],
+        _cert: &CertificateDer<'_>,
+        _signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        Err(PeerIncompatible::Tls12NotOffered.into())
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        cert: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        rustls::crypto::verify_tls13_signature(message, cert, signature, &ED25519_ONLY)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        ED25519_ONLY.supported_schemes()
+    }
+}

@@ -1,0 +1,105 @@
+//! The one place that decides whether a certificate is a member's, for links and for records.
+
+use std::sync::Arc;
+use std::time::UNIX_EPOCH;
+
+use aws_lc_rs::signature::{ED25519, ParsedPublicKey};
+use rustls::CertificateError;
+use rustls::pki_types::{CertificateDer, TrustAnchor, UnixTime};
+use webpki::{EndEntityCert, KeyUsage};
+
+use crate::certificate::Contents;
+use crate::{Certificate, Error, Member};
+
+/// Tells a network's members from everyone else. Cheap to clone.
+#[derive(Clone, Debug)]
+pub struct Trust(Arc<Root>);
+
+#[derive(Debug)]
+struct Root {
+    anchor: TrustAnchor<'static>,
+    network: String,
+}
+
+impl Trust {
+    pub(crate) fn new(authority: &[u8]) -> Result<Self, Error> {
+        let network = Contents::read(authority)?.governed_network()?;
+        let der = CertificateDer::from(authority);
+        let anchor = webpki::anchor_from_trusted_cert(&der).or(Err(Error::NotAuthority))?;
+        Ok(Self(Arc::new(Root { anchor: anchor.to_owned(), network })))
+    }
+
+    /// Checks that the authority issued `certificate` to a member.
+    ///
+    /// The dates are not checked, because a record outlives the certificate that signed it.
+    pub fn verify_signer(&self, certificate: &Certificate) -> Result<Signer, Error> {
+        let contents = Contents::read(certificate.der())?;
+        let member = contents.member()?;
+        let start = contents.starts.duration_since(UNIX_EPOCH).unwrap_or_default();
+        let start = UnixTime::since_unix_epoch(start);
+        self.verify(&certificate.der().into(), start, KeyUsage::client_auth())
+            .or(Err(Error::OtherAuthority))?;
+        let key =
+            ParsedPublicKey::new(&ED25519, contents.public_key).or(Err(Error::BadCertificate))?;
+        Ok(Signer(Arc::new(Verified { member, key })))
+    }
+
+    /// Checks signature, dates, usage, name, role and network. The error picks the TLS alert.
+    pub(crate) fn verify(
+        &self,
+        der: &CertificateDer<'_>,
+        now: UnixTime,
+        usage: KeyUsage,
+    ) -> Result<Member, CertificateError> {
+        let algorithms = [webpki::aws_lc_rs::ED25519];
+        let anchors = std::slice::from_ref(&self.0.anchor);
+        // No intermediates: the authority signs every member itself.
+        EndEntityCert::try_from(der)
+            .or(Err(CertificateError::BadEncoding))?
+            .verify_for_usage(&algorithms, anchors, &[], now, usage, None, None)
+            .map_err(refusal)?;
+        Member::of_peer(std::slice::from_ref(der))
+            .ok()
+            .filter(|member| member.network == self.0.network)
+            .ok_or(CertificateError::ApplicationVerificationFailure)
+    }
+}
+
+fn refusal(error: webpki::Error) -> CertificateError {
+    match error {
+        webpki::Error::CertExpired { time, not_after } => {
+            CertificateError::ExpiredContext { time, not_after }
+        }
+        webpki::Error::CertNotValidYet { time, not_before } => {
+            CertificateError::NotValidYetContext { time, not_before }
+        }
+        // Another authority that chose the same network name shows as a wrong signature.
+        webpki::Error::UnknownIssuer | webpki::Error::InvalidSignatureForPublicKey => {
+            CertificateError::UnknownIssuer
+        }
+        _ => CertificateError::ApplicationVerificationFailure,
+    }
+}
+
+/// A certified member and its public key, parsed once. Cheap to clone.
+#[derive(Clone, Debug)]
+pub struct Signer(Arc<Verified>);
+
+#[derive(Debug)]
+struct Verified {
+    member: Member,
+    key: ParsedPublicKey,
+}
+
+impl Signer {
+    /// Who signs with this key.
+    pub fn member(&self) -> &Member {
+        &self.0.member
+    }
+
+    /// Whether this member made `signature` over `message`.
+    #[must_use]
+    pub fn verify(&self, message: &[u8], signature: &[u8]) -> bool {
+        self.0.key.verify_sig(message, signature).is_ok()
+    }
+}
