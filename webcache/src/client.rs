@@ -1,0 +1,130 @@
+//! Asking a WebCache, as a member.
+
+use std::time::Duration;
+
+use axep_certs::Identity;
+use reqwest::redirect::Policy;
+
+use crate::address::cache_url;
+use crate::{Error, HTTP_ALPN, Listing, check_address};
+
+/// For a whole exchange. A node asks its WebCaches in turn, so a dead one must not hold it long.
+const TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The longest honest reply has about 22 KiB.
+const MAX_REPLY: usize = 64 * 1024;
+const MAX_REASON: usize = 200;
+
+/// A WebCache can neither make a hub call without pause nor send it away for good.
+const SHORTEST_PERIOD: Duration = Duration::from_secs(1);
+const LONGEST_PERIOD: Duration = Duration::from_secs(60 * 60);
+const UNSTATED_PERIOD: Duration = Duration::from_secs(60);
+
+/// Talks to WebCaches with a member's certificate. Cheap to clone.
+///
+/// Each `url` is like `https://hub.example:4444/gwc`. It is dialled directly: proxies named in the
+/// environment and redirects are not followed. Every call ends within five seconds.
+#[derive(Clone, Debug)]
+pub struct Client {
+    http: reqwest::Client,
+}
+
+impl Client {
+    /// A client that shows `identity` and accepts only members of its network.
+    pub fn new(identity: &Identity) -> Result<Self, Error> {
+        let tls: rustls::ClientConfig = identity.client_config(&[HTTP_ALPN])?;
+        let http = reqwest::Client::builder()
+            .tls_backend_preconfigured(tls)
+            .no_proxy()
+            .redirect(Policy::none())
+            .timeout(TIMEOUT)
+            // Calls are minutes apart, and each should check the certificate afresh.
+            .pool_max_idle_per_host(0)
+            .build()
+            .map_err(|error| Error::Setup(root_cause(&error)))?;
+        Ok(Self { http })
+    }
+
+    /// The hubs and the other WebCaches that the one at `url` knows.
+    pub async fn hubs(&self, url: &str) -> Result<Listing, Error> {
+        Ok(Listing::parse(&self.ask(url, &[("get", "1")]).await?))
+    }
+
+    /// Lists this hub at `address`, and gives the time after which to do so again: between a second
+    /// and an hour.
+    ///
+    /// For an unspecified host, as in `0.0.0.0:4444`, the WebCache lists the one that it sees.
+    pub async fn register(&self, url: &str, address: &str) -> Result<Duration, Error> {
+        check_address(address)?;
+        let reply = self.ask(url, &[("update", "1"), ("ip", address)]).await?;
+        match field_after(&reply, "I|update|") {
+            Some("OK") => Ok(period(&reply)),
+            _ => Err(unexpected(url, "no answer to the update")),
+        }
+    }
+
+    /// Checks that a WebCache of this network answers at `url`.
+    pub async fn ping(&self, url: &str) -> Result<(), Error> {
+        let reply = self.ask(url, &[("ping", "1")]).await?;
+        field_after(&reply, "I|pong").map(drop).ok_or_else(|| unexpected(url, "no pong"))
+    }
+
+    async fn ask(&self, url: &str, query: &[(&str, &str)]) -> Result<String, Error> {
+        let unreachable = |error| Error::Unreachable { url: url.into(), cause: root_cause(&error) };
+        let request = self.http.get(cache_url(url)?).query(query);
+        let mut response = request.send().await.map_err(unreachable)?;
+        let mut body = Vec::new();
+        while let Some(chunk) = response.chunk().await.map_err(unreachable)? {
+            if body.len() + chunk.len() > MAX_REPLY {
+                return Err(unexpected(url, "too long a reply"));
+            }
+            body.extend_from_slice(&chunk);
+        }
+        let reply = String::from_utf8_lossy(&body).into_owned();
+        if let Some(reason) = field_after(&reply, "I|update|WARNING|") {
+            let printable = reason.chars().filter(|c| matches!(c, ' '..='~'));
+            let reason = printable.take(MAX_REASON).collect();
+            return Err(Error::Refused { url: url.into(), reason });
+        }
+        if !response.status().is_success() {
+            return Err(unexpected(url, &format!("the status {}", response.status())));
+        }
+        Ok(reply)
+    }
+}
+
+/// The field that follows `start` on the first line that has it.
+fn field_after<'a>(reply: &'a str, start: &str) -> Option<&'a str> {
+    reply.lines().find_map(|line| line.strip_prefix(start))?.split('|').next()
+}
+
+fn period(reply: &str) -> Duration {
+    let seconds = field_after(reply, "I|access|period|").and_then(|field| field.parse().ok());
+    seconds.map_or(UNSTATED_PERIOD, Duration::from_secs).clamp(SHORTEST_PERIOD, LONGEST_PERIOD)
+}
+
+fn unexpected(url: &str, reply: &str) -> Error {
+    Error::Unexpected { url: url.to_owned(), reply: reply.to_owned() }
+}
+
+/// The outer errors say only that a request failed. The innermost says why.
+fn root_cause(error: &reqwest::Error) -> String {
+    let mut cause: &dyn std::error::Error = error;
+    while let Some(inner) = cause.source() {
+        cause = inner;
+    }
+    cause.to_string()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_period_is_clamped_and_has_a_default() {
+        assert_eq!(period("I|access|period|200|later\n"), Duration::from_secs(200));
+        assert_eq!(period("I|access|period|0\n"), SHORTEST_PERIOD);
+        assert_eq!(period("I|access|period|99999999999\n"), LONGEST_PERIOD);
+        assert_eq!(period("I|access|period|soon\n"), UNSTATED_PERIOD);
+    }
+}

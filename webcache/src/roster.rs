@@ -1,0 +1,129 @@
+//! What each hub last reported. A state machine: the time and the randomness are arguments.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use rand::Rng;
+use rand::seq::{IteratorRandom, SliceRandom};
+
+/// Far more hubs than a network has, in about 2 MiB at worst.
+const MAX_ENTRIES: usize = 4096;
+
+/// One value for each hub, so that no hub can crowd out or overwrite another.
+#[derive(Debug)]
+pub(crate) struct Roster {
+    max_age: Duration,
+    entries: BTreeMap<String, Entry>,
+}
+
+#[derive(Debug)]
+struct Entry {
+    value: String,
+    reported: Instant,
+}
+
+/// An entry that has not aged out.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Report<'a> {
+    pub(crate) hub: &'a str,
+    pub(crate) value: &'a str,
+    pub(crate) age: Duration,
+}
+
+impl Roster {
+    pub(crate) fn new(max_age: Duration) -> Self {
+        Self { max_age, entries: BTreeMap::new() }
+    }
+
+    /// Replaces what `hub` reported before. A full roster drops the hub that is longest silent.
+    pub(crate) fn report(&mut self, hub: &str, value: String, now: Instant) {
+        self.entries.insert(hub.to_owned(), Entry { value, reported: now });
+        if self.entries.len() > MAX_ENTRIES
+            && let Some((oldest, _)) = self.entries.iter().min_by_key(|(_, entry)| entry.reported)
+        {
+            self.entries.remove(&oldest.clone());
+        }
+    }
+
+    /// Up to `limit` live entries in random order, which spreads newcomers over the hubs.
+    pub(crate) fn sample(
+        &mut self,
+        limit: usize,
+        now: Instant,
+        rng: &mut impl Rng,
+    ) -> Vec<Report<'_>> {
+        let age = |entry: &Entry| now.saturating_duration_since(entry.reported);
+        self.entries.retain(|_, entry| age(entry) < self.max_age);
+        let mut reports = self
+            .entries
+            .iter()
+            .map(|(hub, entry)| Report { hub, value: &entry.value, age: age(entry) })
+            .sample(rng, limit);
+        reports.shuffle(rng);
+        reports
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use rand::SeedableRng;
+    use rand::rngs::StdRng;
+
+    use super::*;
+
+    const MINUTE: Duration = Duration::from_secs(60);
+
+    fn all(roster: &mut Roster, now: Instant) -> Vec<Report<'_>> {
+        roster.sample(MAX_ENTRIES + 1, now, &mut StdRng::seed_from_u64(1))
+    }
+
+    #[test]
+    fn a_silent_hub_ages_out() {
+        let (mut roster, start) = (Roster::new(10 * MINUTE), Instant::now());
+        roster.report("acme", "a:1".into(), start);
+        let listed = Report { hub: "acme", value: "a:1", age: 9 * MINUTE };
+        assert_eq!(all(&mut roster, start + 9 * MINUTE), [listed]);
+        assert_eq!(all(&mut roster, start + 10 * MINUTE), []);
+    }
+
+    #[test]
+    fn a_hub_that_comes_back_replaces_and_renews_only_its_own_entry() {
+        let (mut roster, start) = (Roster::new(10 * MINUTE), Instant::now());
+        roster.report("acme", "a:1".into(), start);
+        roster.report("other", "b:1".into(), start);
+        roster.report("acme", "b:1".into(), start + 5 * MINUTE);
+        assert_eq!(all(&mut roster, start + 5 * MINUTE).len(), 2);
+        let renewed = Report { hub: "acme", value: "b:1", age: 7 * MINUTE };
+        assert_eq!(all(&mut roster, start + 12 * MINUTE), [renewed]);
+    }
+
+    #[test]
+    fn a_full_roster_drops_the_hub_that_is_longest_silent() {
+        let (mut roster, start) = (Roster::new(10 * MINUTE), Instant::now());
+        roster.report("silent", "a:1".into(), start);
+        for n in 0..MAX_ENTRIES {
+            roster.report(&format!("hub-{n}"), "a:1".into(), start + MINUTE);
+        }
+        let reports = all(&mut roster, start + MINUTE);
+        assert_eq!(reports.len(), MAX_ENTRIES);
+        assert!(reports.iter().all(|report| report.hub != "silent"));
+    }
+
+    #[test]
+    fn samples_are_bounded_and_give_every_hub_a_turn_at_the_top() {
+        let (mut roster, now) = (Roster::new(MINUTE), Instant::now());
+        for n in 0..8 {
+            roster.report(&format!("hub-{n}"), "a:1".into(), now);
+        }
+        let mut rng = StdRng::seed_from_u64(1);
+        let mut first = BTreeSet::new();
+        for _ in 0..200 {
+            let reports = roster.sample(5, now, &mut rng);
+            assert_eq!(reports.len(), 5);
+            first.insert(reports[0].hub.to_owned());
+        }
+        assert_eq!(first.len(), 8);
+    }
+}

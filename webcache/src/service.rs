@@ -1,0 +1,167 @@
+//! The GWebCache 2 service: who may ask what, and the lines that they get back.
+
+use std::collections::HashSet;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use axep_certs::{Identity, Member, Role};
+use axum::extract::{Query, State};
+use axum::http::StatusCode;
+use axum::routing::get;
+use axum::{Extension, Router};
+use serde::Deserialize;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+
+use crate::address::{cache_url, dialable};
+use crate::listing::{MAX_CACHES, MAX_HUBS};
+use crate::roster::{Report, Roster};
+use crate::{Error, HTTP_ALPN, server};
+
+const PONG: &str = concat!("I|pong|axep-webcache ", env!("CARGO_PKG_VERSION"), "\n");
+
+/// Who made a request. Whoever finished the TLS handshake adds it as a request extension.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Caller {
+    /// The member that the client's certificate names.
+    pub member: Member,
+    /// Where the connection came from.
+    pub address: SocketAddr,
+}
+
+impl Caller {
+    /// Describes a connection whose client certificate has been verified.
+    pub fn new(member: Member, address: SocketAddr) -> Self {
+        Self { member, address }
+    }
+}
+
+/// A list of live hubs, kept in memory. Clones share it.
+#[derive(Clone, Debug)]
+pub struct WebCache {
+    max_age: Duration,
+    rosters: Arc<Mutex<Rosters>>,
+}
+
+#[derive(Debug)]
+struct Rosters {
+    hubs: Roster,
+    caches: Roster,
+}
+
+/// The query string. GWebCache clients send more, such as `client` and `net`, which is ignored.
+#[derive(Deserialize)]
+struct Request {
+    ping: Option<String>,
+    get: Option<String>,
+    update: Option<String>,
+    ip: Option<String>,
+    url: Option<String>,
+}
+
+type Refusal = (StatusCode, String);
+
+impl WebCache {
+    /// An empty list, from which a hub drops when it has not registered for `max_age`.
+    ///
+    /// Hubs are told to come back after a third of that, but not more than once a second.
+    pub fn new(max_age: Duration) -> Self {
+        let rosters = Rosters { hubs: Roster::new(max_age), caches: Roster::new(max_age) };
+        Self { max_age, rosters: Arc::new(Mutex::new(rosters)) }
+    }
+
+    /// The route `/gwc`, to merge into a hub's own. It refuses a request without a [`Caller`].
+    pub fn router(&self) -> Router {
+        Router::new().route("/gwc", get(answer)).with_state(self.clone())
+    }
+
+    /// Serves members on `listener` until `stop`, then gives requests under way a second to end.
+    pub async fn serve(
+        &self,
+        listener: TcpListener,
+        identity: &Identity,
+        stop: CancellationToken,
+    ) -> Result<(), Error> {
+        let tls = identity.server_config(&[HTTP_ALPN])?;
+        server::serve_members(listener, Arc::new(tls).into(), self.router(), stop).await;
+        Ok(())
+    }
+
+    fn update(&self, caller: &Caller, request: &Request, now: Instant) -> Result<String, Refusal> {
+        let refusal = |status, reason: &str| (status, format!("I|update|WARNING|{reason}\n"));
+        let bad = |reason| refusal(StatusCode::BAD_REQUEST, reason);
+        if caller.member.role != Role::Hub {
+            let reason = "only a hub may list itself; ask for an invitation with the role hub";
+            return Err(refusal(StatusCode::FORBIDDEN, reason));
+        }
+        if request.ip.is_none() && request.url.is_none() {
+            return Err(bad("there is nothing to list; add ip=HOST:PORT"));
+        }
+        let address = request.ip.as_deref().map(|ip| dialable(ip, caller.address.ip())).transpose();
+        let address = address.map_err(|_| bad("ip is not an address; write it as HOST:PORT"))?;
+        let url = request.url.as_deref().map(cache_url).transpose();
+        let url = url.map_err(|_| bad("url is not a WebCache's; write it as https://HOST/gwc"))?;
+
+        let mut rosters = self.rosters();
+        if let Some(address) = address {
+            tracing::debug!(hub = caller.member.name, address, "listed");
+            rosters.hubs.report(&caller.member.name, address, now);
+        }
+        if let Some(url) = url {
+            rosters.caches.report(&caller.member.name, url.into(), now);
+        }
+        // A third, so that one lost update does not drop a hub.
+        let period = (self.max_age.as_secs() / 3).max(1);
+        Ok(format!("I|update|OK\nI|access|period|{period}\n"))
+    }
+
+    fn list(&self, now: Instant) -> String {
+        let rng = &mut rand::rng();
+        let mut rosters = self.rosters();
+        let mut lines = String::new();
+        for Report { hub, value, age } in rosters.hubs.sample(MAX_HUBS, now, rng) {
+            lines += &format!("H|{value}|{}|{hub}\n", age.as_secs());
+        }
+        let mut seen = HashSet::new();
+        for Report { value, age, .. } in rosters.caches.sample(MAX_CACHES, now, rng) {
+            if seen.insert(value) {
+                lines += &format!("U|{value}|{}\n", age.as_secs());
+            }
+        }
+        lines
+    }
+
+    fn rosters(&self) -> MutexGuard<'_, Rosters> {
+        // Each change is one insertion or removal, so a panic leaves nothing half done.
+        self.rosters.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+async fn answer(
+    State(cache): State<WebCache>,
+    caller: Option<Extension<Caller>>,
+    Query(request): Query<Request>,
+) -> Result<String, Refusal> {
+    let Some(Extension(caller)) = caller else {
+        return Err((StatusCode::FORBIDDEN, "I|error|only members may ask\n".to_owned()));
+    };
+    let asked = |flag: &Option<String>| flag.as_deref() == Some("1");
+    let now = Instant::now();
+    let mut reply = String::new();
+    if asked(&request.ping) {
+        reply += PONG;
+    }
+    if asked(&request.update) {
+        reply += &cache.update(&caller, &request, now)?;
+    }
+    if asked(&request.get) {
+        reply += &cache.list(now);
+    }
+    // GWebCache clients take an empty reply for a broken cache.
+    if reply.is_empty() {
+        reply += "I|nothing\n";
+    }
+    Ok(reply)
+}
