@@ -1,0 +1,278 @@
+//! Cuts a text query into parentheses, keywords and finished terms.
+
+use super::error::{Problem, QueryError};
+use super::limits::Budget;
+use super::tree::{Operator, Query};
+
+/// Longest first. Beside our own are spellings from other search tools that can mean only one thing.
+const OPERATORS: [(&str, Operator); 16] = [
+    (":<=", Operator::AtMost),
+    (":>=", Operator::AtLeast),
+    (":<", Operator::Less),
+    (":>", Operator::Greater),
+    (":=", Operator::Equal),
+    ("==", Operator::Equal),
+    ("!=", Operator::NotEqual),
+    ("<>", Operator::NotEqual),
+    ("^=", Operator::StartsWith),
+    ("<=", Operator::AtMost),
+    (">=", Operator::AtLeast),
+    (":", Operator::Match),
+    ("=", Operator::Equal),
+    ("~", Operator::Contains),
+    ("<", Operator::Less),
+    (">", Operator::Greater),
+];
+
+/// Word processors and phones replace straight quotes with these.
+const SMART_QUOTES: [char; 5] = ['“', '”', '„', '«', '»'];
+const SINGLE_QUOTES: [char; 3] = ['\'', '‘', '’'];
+
+#[derive(Debug, PartialEq)]
+pub enum Token {
+    Open,
+    OpenGrant,
+    Close,
+    And,
+    Or,
+    Not,
+    Term(Query),
+    End,
+}
+
+/// A token, the text that it starts with, and that text's offset in bytes.
+pub struct Lexeme<'a> {
+    pub token: Token,
+    pub word: &'a str,
+    pub at: usize,
+}
+
+pub struct Lexer<'a> {
+    text: &'a str,
+    at: usize,
+    budget: Budget,
+    /// Parentheses open since `grant(`, its own included.
+    grant_depth: usize,
+}
+
+impl<'a> Lexer<'a> {
+    pub fn new(text: &'a str) -> Self {
+        Self { text, at: 0, budget: Budget::default(), grant_depth: 0 }
+    }
+
+    pub fn error(&self, at: usize, problem: Problem) -> QueryError {
+        problem.at_column(self.text[..at].chars().count() + 1)
+    }
+
+    fn rest(&self) -> &'a str {
+        &self.text[self.at..]
+    }
+
+    /// Inside a grant a comma separates terms, as it does where grants are typed.
+    fn is_space(&self, c: char) -> bool {
+        c.is_whitespace() || c == '\u{feff}' || (c == ',' && self.grant_depth > 0)
+    }
+
+    fn ends_word(&self, c: char) -> bool {
+        self.is_space(c) || "()\"".contains(c) || SMART_QUOTES.contains(&c)
+    }
+
+    fn skip_space(&mut self) -> bool {
+        let skipped =
+            self.rest().len() - self.rest().trim_start_matches(|c| self.is_space(c)).len();
+        self.at += skipped;
+        skipped > 0
+    }
+
+    fn eat(&mut self, expected: &str) -> bool {
+        let found = self.rest().starts_with(expected);
+        self.at += if found { expected.len() } else { 0 };
+        found
+    }
+
+    pub fn next(&mut self) -> Result<Lexeme<'a>, QueryError> {
+        loop {
+            self.skip_space();
+            let at = self.at;
+            if let Some(token) = self.token()? {
+                if let Token::Term(term) = &token {
+                    self.budget.spend(term).map_err(|problem| self.error(at, problem))?;
+                }
+                return Ok(Lexeme { token, word: self.text[at..self.at].trim_end(), at });
+            }
+        }
+    }
+
+    /// `None` is loose punctuation, as in `Tom & Jerry`, which no word test could find.
+    fn token(&mut self) -> Result<Option<Token>, QueryError> {
+        let start = self.at;
+        if self.rest().is_empty() {
+            return Ok(Some(Token::End));
+        } else if self.eat("(") {
+            self.grant_depth += usize::from(self.grant_depth > 0);
+            return Ok(Some(Token::Open));
+        } else if self.eat(")") {
+            self.grant_depth = self.grant_depth.saturating_sub(1);
+            return Ok(Some(Token::Close));
+        } else if self.rest().starts_with("urn:axmedis:") {
+            let value = self.bare_value();
+            return self.term(Some("axoid"), Operator::Equal, value, start, start).map(Some);
+        }
+        if let Some(text) = self.quoted()? {
+            return match self.operator() {
+                Some(operator) => self.test(&text, operator, start).map(Some),
+                None => self.term(None, Operator::Match, &text, start, start).map(Some),
+            };
+        }
+        let word = self.bare_name();
+        let foreign = |instead| Err(Problem::ForeignOperator(word.into(), instead));
+        let token = match (word.to_ascii_lowercase().as_str(), self.operator()) {
+            ("", _) => Err(Problem::MissingField),
+            ("!", _) => foreign("NOT"),
+            (name, _) if name.strip_prefix(['-', '!']).is_some_and(starts_with_letter) => {
+                foreign("NOT")
+            }
+            ("-", None) if self.rest().starts_with(['(', '"']) && self.at == start + 1 => {
+                foreign("NOT")
+            }
+            (_, Some(operator)) => return self.test(word, operator, start).map(Some),
+            ("and" | "&&", _) => Ok(Token::And),
+            ("or", _) => Ok(Token::Or),
+            ("not", _) => Ok(Token::Not),
+            ("|" | "||", _) => foreign("OR"),
+            ("*", _) => Ok(Token::Term(Query::All)),
+            ("grant", _) if self.rest().trim_start().starts_with('(') => self.open_grant(),
+            (word, _) if has_inner_star(word) => Err(Problem::InnerStar),
+            _ => match Query::test(None, Operator::Match, word, self.grant_depth > 0) {
+                Err(Problem::NoWords(_)) => return Ok(None),
+                term => term.map(Token::Term),
+            },
+        };
+        token.map(Some).map_err(|problem| self.error(start, problem))
+    }
+
+    fn open_grant(&mut self) -> Result<Token, Problem> {
+        if self.grant_depth > 0 {
+            return Err(Problem::NestedGrant);
+        }
+        self.skip_space();
+        self.eat("(");
+        self.grant_depth = 1;
+        Ok(Token::OpenGrant)
+    }
+
+    /// Reads the value of a test whose field starts at `start`.
+    fn test(&mut self, field: &str, operator: Operator, start: usize) -> Result<Token, QueryError> {
+        let after_operator = self.at;
+        let spaced = self.skip_space();
+        let at = self.at;
+        if let Some(value) = self.quoted()? {
+            return self.term(Some(field), operator, &value, start, at);
+        }
+        let value = self.bare_value();
+        let matching = operator == Operator::Match;
+        let is_test = matching && starts_with_letter(value) && value.contains([':', '=', '<', '>']);
+        if value.is_empty() && self.rest().starts_with('(') {
+            return Err(self.error(at, Problem::GroupAsValue));
+        } else if value.is_empty() || spaced && (is_test || ["AND", "OR", "NOT"].contains(&value)) {
+            return Err(self.error(after_operator, Problem::MissingValue));
+        } else if !spaced && value.starts_with(['=', '<', '>', '~']) {
+            let typed =
+                Problem::ForeignOperator(self.text[start..self.at].into(), "<=, >=, = or ~");
+            return Err(self.error(at, typed));
+        } else if self.grant_depth > 0 && value.contains('|') {
+            return Err(self.error(at, Problem::ForeignOperator("|".into(), "two tests with OR")));
+        }
+        let (operator, value) = match value.split_once("..") {
+            _ if !matching => (operator, value),
+            Some((low, "")) if !low.is_empty() => (Operator::AtLeast, low),
+            Some(("", high)) if !high.is_empty() => (Operator::AtMost, high),
+            Some(_) => (Operator::Between, value),
+            None if value == "*" => (Operator::Exists, ""),
+            None if has_inner_star(value) => return Err(self.error(at, Problem::InnerStar)),
+            None => (operator, value),
+        };
+        self.term(Some(field), operator, value, start, at)
+    }
+
+    fn term(
+        &self,
+        field: Option<&str>,
+        operator: Operator,
+        value: &str,
+        field_at: usize,
+        value_at: usize,
+    ) -> Result<Token, QueryError> {
+        let term = Query::test(field, operator, value, self.grant_depth > 0);
+        term.map(Token::Term).map_err(|problem| match problem {
+            Problem::BadField(_) | Problem::NotAGrantField => self.error(field_at, problem),
+            _ => self.error(value_at, problem),
+        })
+    }
+
+    fn operator(&mut self) -> Option<Operator> {
+        let ahead = self.rest().trim_start();
+        let (spelling, operator) = operator_at(ahead)?;
+        self.at = self.text.len() - ahead.len() + spelling.len();
+        Some(operator)
+    }
+
+    /// A word up to any operator. The colon of a `dc:` prefix is none.
+    fn bare_name(&mut self) -> &'a str {
+        let rest = self.rest();
+        let prefixed = rest.get(..3).is_some_and(|start| start.eq_ignore_ascii_case("dc:"));
+        let mut chars = rest.char_indices().skip(if prefixed { 3 } else { 0 });
+        let end = chars.find(|&(at, c)| self.ends_word(c) || operator_at(&rest[at..]).is_some());
+        self.take(end.map(|(at, _)| at))
+    }
+
+    fn bare_value(&mut self) -> &'a str {
+        self.take(self.rest().find(|c| self.ends_word(c)))
+    }
+
+    fn take(&mut self, length: Option<usize>) -> &'a str {
+        let taken = &self.rest()[..length.unwrap_or(self.rest().len())];
+        self.at += taken.len();
+        taken
+    }
+
+    /// Text in quotes, with any `*` that follows them.
+    fn quoted(&mut self) -> Result<Option<String>, QueryError> {
+        let mut chars = self.rest().chars();
+        let Some(opening) = chars.next() else { return Ok(None) };
+        let single = SINGLE_QUOTES.contains(&opening);
+        if !single && opening != '"' && !SMART_QUOTES.contains(&opening) {
+            return Ok(None);
+        }
+        let mut text = String::new();
+        while let Some(c) = chars.next() {
+            let rest = chars.as_str();
+            let closes = match opening {
+                '"' => c == '"',
+                _ if !single => c == '"' || SMART_QUOTES.contains(&c),
+                _ => SINGLE_QUOTES.contains(&c) && !rest.starts_with(char::is_alphanumeric),
+            };
+            if closes {
+                self.at = self.text.len() - rest.len();
+                text.extend(self.eat("*").then_some('*'));
+                return Ok(Some(text));
+            }
+            let escapes = c == '\\' && rest.starts_with(['"', '\\']);
+            text.extend(if escapes { chars.next() } else { Some(c) });
+        }
+        // A single quote without a partner is an apostrophe, as in 'tis.
+        if single { Ok(None) } else { Err(self.error(self.at, Problem::UnclosedQuote)) }
+    }
+}
+
+fn operator_at(text: &str) -> Option<(&'static str, Operator)> {
+    OPERATORS.into_iter().find(|(spelling, _)| text.starts_with(spelling))
+}
+
+fn starts_with_letter(text: &str) -> bool {
+    text.starts_with(char::is_alphabetic)
+}
+
+fn has_inner_star(word: &str) -> bool {
+    word.trim_end_matches('*').contains('*')
+}

@@ -1,0 +1,162 @@
+//! The reference matcher: what a query means, one record at a time.
+
+use std::ops::Bound::{Excluded, Included, Unbounded};
+
+use super::error::Problem;
+use super::fold::{fold, words};
+use super::measure::{Kind, Span};
+use super::tree::{Operator, Query};
+use crate::object::{AxoidPattern, Grant, Record};
+
+/// One field, and what some value of it must satisfy.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Target {
+    /// The field's canonical name.
+    pub field: String,
+    /// Whether the field is a grant's. Outside `grant(…)`, any grant will do.
+    pub in_grant: bool,
+    /// What is asked of a value.
+    pub check: Check,
+}
+
+/// A condition on one folded value. Its texts are folded and never empty.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Check {
+    /// Any value will do.
+    Exists,
+    /// The value has these words in a row.
+    Words {
+        /// One or more words.
+        words: Vec<String>,
+        /// Whether the last is only the start of a word.
+        prefix: bool,
+    },
+    /// The value is this text.
+    Equals(String),
+    /// The value has this text anywhere.
+    Contains(String),
+    /// The value starts with this text.
+    StartsWith(String),
+    /// The value, read as this kind, lies in the span.
+    Within(Kind, Span),
+}
+
+impl Query {
+    /// Whether `record` is a hit.
+    pub fn matches(&self, record: &Record) -> bool {
+        self.holds(record, None)
+    }
+
+    fn holds(&self, record: &Record, grant: Option<&Grant>) -> bool {
+        match self {
+            Self::All => true,
+            Self::Test(test) => test.targets().iter().any(|target| target.holds(record, grant)),
+            Self::Not(inner) => !inner.holds(record, grant),
+            Self::And(parts) => parts.iter().all(|part| part.holds(record, grant)),
+            Self::Or(parts) => parts.iter().any(|part| part.holds(record, grant)),
+            Self::Grant(inner) => record.grants.iter().any(|one| inner.holds(record, Some(one))),
+        }
+    }
+}
+
+impl Target {
+    pub(super) fn new(
+        field: &str,
+        in_grant: bool,
+        operator: Operator,
+        value: &str,
+    ) -> Result<Self, Problem> {
+        let check = match axoid_check(field, operator, value) {
+            Some(check) => check,
+            None => Check::new(field, Kind::of(field, in_grant), operator, value)?,
+        };
+        Ok(Self { field: field.to_owned(), in_grant, check })
+    }
+
+    pub(super) fn holds(&self, record: &Record, grant: Option<&Grant>) -> bool {
+        let any = |values: &[String]| values.iter().any(|value| self.check.accepts(&fold(value)));
+        match grant {
+            _ if !self.in_grant => any(&record.values(&self.field)),
+            Some(grant) => any(grant.values(&self.field)),
+            None => record.grants.iter().any(|grant| any(grant.values(&self.field))),
+        }
+    }
+}
+
+/// A bare UUID, or its start, is accepted wherever an AXOID is.
+fn axoid_check(field: &str, operator: Operator, value: &str) -> Option<Check> {
+    match (operator, (field == "axoid").then(|| value.parse().ok())??) {
+        (Operator::Equal | Operator::StartsWith | Operator::Match, AxoidPattern::Whole(axoid)) => {
+            Some(Check::Equals(axoid.to_string()))
+        }
+        (Operator::Equal | Operator::StartsWith, AxoidPattern::Prefix(prefix)) => {
+            Some(Check::StartsWith(prefix))
+        }
+        _ => None,
+    }
+}
+
+impl Check {
+    fn new(field: &str, kind: Kind, operator: Operator, value: &str) -> Result<Self, Problem> {
+        let folded = fold(value);
+        let text = folded.as_str();
+        let within = |low, high| kind.span(low, high).map(|span| Self::Within(kind, span));
+        let compare = |low, high| {
+            within(low, high).ok_or_else(|| Problem::BadBound(value.into(), kind.example()))
+        };
+        let same = || within(Included(text), Included(text)).filter(|_| kind != Kind::Open);
+        match operator {
+            Operator::Exists => Ok(Self::Exists),
+            _ if text.is_empty() => Err(Problem::MissingValue),
+            Operator::Match => {
+                // The words of a timestamp would not find a day: "20" runs into "T06".
+                if let Some(period) = same().filter(|_| field == "published") {
+                    return Ok(period);
+                }
+                let words: Vec<_> = words(text).map(str::to_owned).collect();
+                if words.is_empty() {
+                    return Err(Problem::NoWords(value.into()));
+                }
+                Ok(Self::Words { words, prefix: value.ends_with('*') })
+            }
+            Operator::Equal | Operator::NotEqual => {
+                Ok(same().unwrap_or_else(|| Self::Equals(text.to_owned())))
+            }
+            Operator::Contains => Ok(Self::Contains(text.to_owned())),
+            Operator::StartsWith => Ok(Self::StartsWith(text.to_owned())),
+            Operator::Less => compare(Unbounded, Excluded(text)),
+            Operator::AtMost => compare(Unbounded, Included(text)),
+            Operator::Greater => compare(Excluded(text), Unbounded),
+            Operator::AtLeast => compare(Included(text), Unbounded),
+            Operator::Between => {
+                // The text syntax cannot quote the ends of a range.
+                let plain = |c: char| c.is_ascii_alphanumeric() || "+-.:".contains(c);
+                text.split_once("..")
+                    .filter(|_| value.chars().all(plain))
+                    .and_then(|(low, high)| kind.span(Included(low), Included(high)))
+                    .filter(|span| !span.is_empty())
+                    .map(|span| Self::Within(kind, span))
+                    .ok_or_else(|| Problem::BadRange(value.into()))
+            }
+        }
+    }
+
+    /// Whether a folded value satisfies the check.
+    pub fn accepts(&self, folded: &str) -> bool {
+        match self {
+            Self::Exists => true,
+            Self::Words { words: wanted, prefix } => {
+                let Some((last, before)) = wanted.split_last() else { return false };
+                words(folded).collect::<Vec<_>>().windows(wanted.len()).any(|run| {
+                    let end = run[before.len()];
+                    run[..before.len()] == *before
+                        && if *prefix { end.starts_with(last) } else { end == last }
+                })
+            }
+            Self::Equals(text) => folded == text,
+            Self::Contains(text) => folded.contains(text),
+            Self::StartsWith(text) => folded.starts_with(text),
+            Self::Within(kind, span) => kind.measure(folded).is_some_and(|at| span.contains(at)),
+        }
+    }
+}

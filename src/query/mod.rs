@@ -1,0 +1,30 @@
+//! The query language: one tree, its text and XML syntax, and what it means.
+//!
+//! [`Query::matches`] and [`rank`] are the reference. Anything faster must agree with them.
+
+mod error;
+mod fold;
+mod hint;
+mod lexer;
+mod limits;
+mod matcher;
+mod measure;
+mod order;
+mod text;
+mod tree;
+mod xml;
+mod xml_tree;
+
+#[cfg(test)]
+pub mod samples;
+#[cfg(test)]
+mod tests;
+
+pub use error::QueryError;
+pub use fold::{fold, words};
+pub use hint::nearest_field;
+pub use matcher::{Check, Target};
+pub use measure::{Kind, Measure, Span};
+pub use order::{Clue, Order, Rank, Scoring, rank, sort_key, tie_break, title_length};
+pub use tree::Query;
+pub use xml::XmlQuery;
