@@ -1,0 +1,96 @@
+//! A Bloom filter of a hub's keys, and its form on the wire.
+
+use std::hash::{Hash, Hasher};
+
+use bloomfilter::Bloom;
+
+use super::Probe;
+
+/// The largest summary on the wire: some ten million keys, or three million catalogue records.
+const MAX_BYTES: usize = 12 << 20;
+/// What the `bloomfilter` crate writes before the bits.
+const HEADER_BYTES: usize = 45;
+/// Each costs time in every probe. Ours use seven.
+const MAX_HASH_FUNCTIONS: u32 = 16;
+/// Ten bits a key and seven hash functions give 0.8% false positives.
+const BITS_PER_KEY: usize = 10;
+/// Smaller filters would save nothing worth having.
+const MIN_KEYS: usize = 64;
+const MAX_KEYS: usize = (MAX_BYTES - HEADER_BYTES) * 8 / BITS_PER_KEY;
+/// Fixed, so that equal keys give equal bytes. The halves key two hash functions and must differ.
+const SEED: &[u8; 32] = b"axep summary 1 aaxep summary 1 b";
+
+/// Hashes as eight big-endian bytes. A `u64` would hash in the machine's own order.
+#[derive(Clone)]
+struct Key(u64);
+
+impl Hash for Key {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write(&self.0.to_be_bytes());
+    }
+}
+
+/// Says of a query that a hub has no hit for it, or that it may have one.
+#[derive(Clone, Debug)]
+pub struct Summary(Bloom<Key>);
+
+/// Bytes that are not a usable summary.
+#[derive(Debug, thiserror::Error)]
+pub enum SummaryError {
+    /// It is over the size limit.
+    #[error("the summary has {0} bytes, which is over the limit of {MAX_BYTES}")]
+    TooLarge(usize),
+    /// It has no bits.
+    #[error("the summary has an empty bitmap")]
+    Empty,
+    /// It would be slow to probe.
+    #[error("the summary has {0} hash functions, which is over the limit of {MAX_HASH_FUNCTIONS}")]
+    TooManyHashFunctions(u32),
+    /// Its header is wrong.
+    #[error("the summary is malformed ({0})")]
+    Malformed(&'static str),
+}
+
+impl Summary {
+    /// An empty summary that gives about 1% false positives once it holds this many different keys.
+    ///
+    /// It is never larger than a peer accepts: beyond that size the rate rises instead.
+    pub fn with_capacity(keys: usize) -> Self {
+        let keys = keys.clamp(MIN_KEYS, MAX_KEYS);
+        let filter = Bloom::new_with_seed(keys * BITS_PER_KEY / 8, keys, SEED);
+        Self(filter.expect("a filter with a seed needs nothing that can fail"))
+    }
+
+    /// Adds a key, and says whether that changed the filter.
+    pub fn insert(&mut self, key: u64) -> bool {
+        !self.0.check_and_set(&Key(key))
+    }
+
+    /// False only if the probe needs a key that was never inserted.
+    pub fn may_match(&self, probe: &Probe) -> bool {
+        probe.passes(&|key| self.0.check(&Key(key)))
+    }
+
+    /// The form on the wire.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        self.0.to_bytes()
+    }
+
+    /// The length of [`Summary::to_bytes`].
+    pub fn byte_len(&self) -> usize {
+        self.0.as_slice().len()
+    }
+
+    /// Reads a peer's summary.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self, SummaryError> {
+        if bytes.len() > MAX_BYTES {
+            return Err(SummaryError::TooLarge(bytes.len()));
+        }
+        let filter = Bloom::from_slice(bytes).map_err(SummaryError::Malformed)?;
+        match filter.number_of_hash_functions() {
+            _ if bytes.len() == HEADER_BYTES => Err(SummaryError::Empty),
+            count if count > MAX_HASH_FUNCTIONS => Err(SummaryError::TooManyHashFunctions(count)),
+            _ => Ok(Self(filter)),
+        }
+    }
+}
