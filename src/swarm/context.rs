@@ -1,0 +1,92 @@
+//! What all torrents of an engine share: identity, limits, counters and the owner of their tasks.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
+
+use rand::RngExt as _;
+use rand::distr::Alphanumeric;
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::files::OpenFiles;
+use super::limiter::Limiter;
+use super::wire::Handshake;
+use crate::object::InfoHash;
+
+/// Streams of all torrents together, including those still shaking hands.
+pub const MAX_CONNECTIONS: usize = 512;
+/// The client and version, in the style of BEP 20.
+const PEER_ID_PREFIX: &[u8] = b"-AE0100-";
+
+type Admit = Arc<dyn Fn(&str, &InfoHash) -> bool + Send + Sync>;
+
+/// How an engine behaves.
+#[derive(Clone)]
+pub struct Settings {
+    /// Payload bytes per second, for all torrents together.
+    pub upload_limit: Option<u64>,
+    /// Payload bytes per second, for all torrents together.
+    pub download_limit: Option<u64>,
+    /// Whether the named member may have a torrent. It is asked for streams in both directions,
+    /// and again every few seconds while they last, with no lock held. It must not block.
+    pub admit: Admit,
+}
+
+/// Payload bytes that an engine has moved since it started.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Totals {
+    /// Sent to peers.
+    pub uploaded: u64,
+    /// Received from peers.
+    pub downloaded: u64,
+}
+
+/// The shared parts of an engine.
+pub struct Context {
+    pub peer_id: [u8; 20],
+    pub admit: Admit,
+    pub upload_limit: Limiter,
+    pub download_limit: Limiter,
+    pub uploaded: AtomicU64,
+    pub downloaded: AtomicU64,
+    pub connections: Arc<Semaphore>,
+    pub files: Arc<OpenFiles>,
+    pub tasks: TaskTracker,
+    pub stop: CancellationToken,
+}
+
+impl Context {
+    /// Draws a fresh peer id.
+    pub fn new(settings: Settings) -> Self {
+        let (mut rng, now) = (rand::rng(), Instant::now());
+        Self {
+            peer_id: std::array::from_fn(|at| {
+                PEER_ID_PREFIX.get(at).copied().unwrap_or_else(|| rng.sample(Alphanumeric))
+            }),
+            admit: settings.admit,
+            upload_limit: Limiter::new(settings.upload_limit, now),
+            download_limit: Limiter::new(settings.download_limit, now),
+            uploaded: AtomicU64::new(0),
+            downloaded: AtomicU64::new(0),
+            connections: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
+            files: Arc::new(OpenFiles::new()),
+            tasks: TaskTracker::new(),
+            stop: CancellationToken::new(),
+        }
+    }
+
+    /// Our handshake for a torrent.
+    pub fn handshake(&self, info_hash: InfoHash) -> Handshake {
+        Handshake { info_hash, peer_id: self.peer_id, fast: true, extended: true }
+    }
+
+    /// The counters as they are now.
+    pub fn totals(&self) -> Totals {
+        Totals {
+            uploaded: self.uploaded.load(Ordering::Relaxed),
+            downloaded: self.downloaded.load(Ordering::Relaxed),
+        }
+    }
+}

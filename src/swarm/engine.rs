@@ -1,0 +1,121 @@
+//! The set of torrents, and the door for incoming streams.
+
+use std::collections::HashMap;
+use std::mem;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+
+use tokio_util::sync::DropGuard;
+
+use super::connection::{self, Peer};
+use super::context::{Context, Settings, Totals};
+use super::metainfo::Metainfo;
+use super::session::Session;
+use super::shared::Shared;
+use super::stamps::Stamps;
+use super::storage::Storage;
+use super::torrent::Torrent;
+use super::{download, lock};
+use crate::object::{Digest, InfoHash};
+
+/// Seeds and downloads torrents over streams that the caller provides. Cheap to clone.
+///
+/// Dropping the last clone stops its tasks, and [`Engine::shutdown`] also waits for them.
+#[derive(Clone)]
+pub struct Engine {
+    context: Arc<Context>,
+    torrents: Arc<Mutex<HashMap<InfoHash, Arc<Shared>>>>,
+    _stop: Arc<DropGuard>,
+}
+
+impl Engine {
+    /// An engine without torrents. It starts no task.
+    pub fn new(settings: Settings) -> Self {
+        let context = Arc::new(Context::new(settings));
+        let stop = Arc::new(context.stop.clone().drop_guard());
+        Self { context, torrents: Arc::default(), _stop: stop }
+    }
+
+    /// Serves the complete data in `dir`, in place of any torrent with the same info-hash.
+    ///
+    /// The disk is not touched until a peer asks. What is read from a file that no longer has its
+    /// stamp is hashed before it is sent, and the torrent fails if that shows a change.
+    pub fn seed(&self, metainfo: Metainfo, dir: PathBuf, stamps: Stamps) -> Torrent {
+        let session = Session::seed(metainfo.clone());
+        let torrent = Shared::new(self.context.clone(), metainfo.info_hash(), session);
+        let storage = Storage::new(metainfo, dir, Some(stamps), self.context.files.clone());
+        torrent.storage.get_or_init(|| Arc::new(storage));
+        torrent.settled.cancel();
+        self.insert(&torrent);
+        Torrent(torrent)
+    }
+
+    /// Fetches a torrent into `dir`, going on from what is there, in place of any torrent with the
+    /// same info-hash. `info_digest` is the SHA-256 that the info dictionary must have.
+    pub fn download(&self, info_hash: InfoHash, info_digest: Digest, dir: PathBuf) -> Torrent {
+        let torrent = Shared::new(self.context.clone(), info_hash, Session::empty());
+        let replaced = self.insert(&torrent);
+        let course = download::run(torrent.clone(), info_digest, dir);
+        torrent.spawn(async move {
+            // It may be writing its last pieces to the same files.
+            if let Some(replaced) = replaced {
+                replaced.halted().await;
+            }
+            course.await;
+        });
+        Torrent(torrent)
+    }
+
+    fn insert(&self, torrent: &Arc<Shared>) -> Option<Arc<Shared>> {
+        let replaced = lock(&self.torrents).insert(torrent.info_hash, torrent.clone());
+        replaced.inspect(|replaced| replaced.halt())
+    }
+
+    /// Takes over an incoming stream. One that asks for a torrent which is unknown, or which the
+    /// member may not have, is closed without a byte, so that the two look alike.
+    pub fn accept(&self, mut peer: Peer) {
+        let Ok(permit) = self.context.connections.clone().try_acquire_owned() else { return };
+        let (context, torrents) = (self.context.clone(), self.torrents.clone());
+        let greeted = async move {
+            let theirs = connection::read_handshake(&mut peer.stream).await.ok()?;
+            // Asked even about an unknown torrent, so that the time taken tells nothing either.
+            let admitted = (context.admit)(&peer.name, &theirs.info_hash);
+            let torrent = lock(&torrents).get(&theirs.info_hash).filter(|_| admitted)?.clone();
+            let served = connection::answer(torrent.clone(), peer, theirs);
+            torrent.spawn(async move {
+                served.await;
+                drop(permit);
+            });
+            Some(())
+        };
+        self.context.tasks.spawn(self.context.stop.clone().run_until_cancelled_owned(greeted));
+    }
+
+    /// The torrent with this info-hash, even if it has failed.
+    pub fn torrent(&self, info_hash: &InfoHash) -> Option<Torrent> {
+        lock(&self.torrents).get(info_hash).cloned().map(Torrent)
+    }
+
+    /// Forgets a torrent. On return its peers are gone and its files closed. None is deleted.
+    pub async fn remove(&self, info_hash: &InfoHash) {
+        let removed = lock(&self.torrents).remove(info_hash);
+        if let Some(torrent) = removed {
+            torrent.halt();
+            torrent.halted().await;
+        }
+    }
+
+    /// The payload moved so far, including that of torrents since removed.
+    pub fn totals(&self) -> Totals {
+        self.context.totals()
+    }
+
+    /// Stops every torrent and waits for all tasks and threads.
+    pub async fn shutdown(&self) {
+        self.context.stop.cancel();
+        let torrents = mem::take(&mut *lock(&self.torrents));
+        torrents.values().for_each(|torrent| torrent.halt());
+        self.context.tasks.close();
+        self.context.tasks.wait().await;
+    }
+}

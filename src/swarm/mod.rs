@@ -1,0 +1,58 @@
+//! The BitTorrent engine: BEP 3 with the extensions of BEP 6, 9 and 10, over any byte stream.
+//!
+//! An [`Engine`] holds [`Torrent`]s. What a torrent knows of its peers lives in one `Session`,
+//! which does no input or output: each `connection` feeds it whole batches of messages under one
+//! lock and sends what it has queued. Hashing and all work on `storage` run on blocking threads.
+//!
+//! A torrent's data lives at `dir/NAME`, a file or a folder. Every function takes that `dir`.
+
+mod bencode;
+mod bitfield;
+mod choker;
+mod connection;
+mod context;
+mod create;
+mod download;
+mod engine;
+mod extension;
+mod files;
+mod layout;
+mod limiter;
+mod metainfo;
+mod partial;
+mod picker;
+mod pipeline;
+mod session;
+mod shared;
+mod stamps;
+mod storage;
+#[cfg(test)]
+mod tests;
+mod torrent;
+mod upload;
+mod wire;
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+pub use connection::{Peer, Stream};
+pub use context::{Settings, Totals};
+pub use create::{CreateError, Created, create, list_files};
+pub use engine::Engine;
+pub use files::StorageError;
+pub use metainfo::{FileEntry, Metainfo, MetainfoError};
+pub use session::{Phase, Progress};
+pub use stamps::Stamps;
+pub use storage::manifest;
+pub use torrent::Torrent;
+
+/// A member's certified name. Credit and blame go to it, so they outlast a connection.
+type Name = Arc<str>;
+
+/// Numbers the connections of one torrent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct LinkId(u64);
+
+/// Ignores poisoning, so that one task's panic does not keep the others from shutting down.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

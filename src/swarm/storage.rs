@@ -1,0 +1,319 @@
+//! One torrent's data on disk. Everything here blocks.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io::{ErrorKind, Read as _};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError, RwLock, RwLockReadGuard};
+use std::{mem, panic, thread};
+
+use sha2::{Digest as _, Sha256};
+use tokio_util::sync::CancellationToken;
+
+use super::bitfield::Bitfield;
+use super::files::{self, Access, FileKey, OpenFiles, StorageError, failed, sync_folder};
+use super::lock;
+use super::metainfo::Metainfo;
+use super::stamps::{Stamp, Stamps};
+use crate::object::{Digest, Manifest, ManifestFile};
+
+/// Syncs that wait together share one commit of the file system's journal.
+const SYNC_THREADS: usize = 8;
+/// Large enough to make system calls rare, small enough to stay in the processor's cache.
+const READ_CHUNK: usize = 256 * 1024;
+
+/// The files of one torrent.
+pub struct Storage {
+    id: u64,
+    metainfo: Metainfo,
+    /// Held for reading during any access, so that none sees the data half moved.
+    dir: RwLock<PathBuf>,
+    /// Set once the data is complete. Until then the files change by our own writes.
+    stamps: OnceLock<Stamps>,
+    unsynced: Mutex<BTreeSet<usize>>,
+    open: Arc<OpenFiles>,
+}
+
+impl Storage {
+    /// Touches nothing. `stamps` are those of complete data.
+    pub fn new(
+        metainfo: Metainfo,
+        dir: PathBuf,
+        stamps: Option<Stamps>,
+        open: Arc<OpenFiles>,
+    ) -> Self {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        Self {
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            metainfo,
+            dir: RwLock::new(dir),
+            stamps: stamps.map_or_else(OnceLock::new, OnceLock::from),
+            unsynced: Mutex::default(),
+            open,
+        }
+    }
+
+    /// What the files should hold.
+    pub fn metainfo(&self) -> &Metainfo {
+        &self.metainfo
+    }
+
+    /// Closes the files. They are opened again on demand.
+    pub fn close(&self) {
+        self.open.close(self.id);
+    }
+
+    fn dir(&self) -> RwLockReadGuard<'_, PathBuf> {
+        self.dir.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn open(&self, dir: &Path, index: usize, access: Access) -> Result<Opened, StorageError> {
+        let path = dir.join(&self.metainfo.files()[index].path);
+        let file = self.open.get(FileKey { storage: self.id, file: index, access }, &path)?;
+        Ok(Opened { index, path, file })
+    }
+
+    /// Starts a batch of reads.
+    pub fn reader(&self) -> Reader<'_> {
+        Reader { storage: self, dir: self.dir(), current: None, changed: None }
+    }
+
+    /// Reads a whole piece into `buffer` and checks it against its hash.
+    pub fn read_verified(&self, piece: u32, buffer: &mut Vec<u8>) -> Result<(), StorageError> {
+        let layout = self.metainfo.layout();
+        buffer.resize(layout.len(piece) as usize, 0);
+        let mut reader = self.reader();
+        reader.read(layout.start(piece), buffer)?;
+        let last = reader.current.as_ref().map(|opened| opened.path.clone());
+        let changed = reader.finish()?;
+        if self.metainfo.verifies(piece, buffer) {
+            return Ok(());
+        }
+        Err(StorageError::Changed(changed.or(last).unwrap_or_default()))
+    }
+
+    /// Writes a piece that has been verified.
+    pub fn write(&self, piece: u32, data: &[u8]) -> Result<(), StorageError> {
+        let dir = self.dir();
+        for span in self.metainfo.spans(self.metainfo.layout().start(piece), data.len()) {
+            let Opened { path, file, .. } = self.open(&dir, span.file, Access::Write)?;
+            files::write_at(&file, &data[span.within], span.offset)
+                .map_err(failed("write", &path))?;
+            lock(&self.unsynced).insert(span.file);
+        }
+        Ok(())
+    }
+
+    /// The folders below `dir`, each before those within it.
+    fn folders(&self) -> BTreeSet<&Path> {
+        let above = self.metainfo.files().iter().flat_map(|file| file.path.ancestors().skip(1));
+        above.filter(|folder| !folder.as_os_str().is_empty()).collect()
+    }
+
+    /// The good pieces that an earlier attempt left. Refuses links, which could lead outside.
+    pub fn check(&self, stop: &CancellationToken) -> Result<Bitfield, StorageError> {
+        let dir = self.dir().clone();
+        for folder in self.folders() {
+            inspect(&dir.join(folder), fs::Metadata::is_dir)?;
+        }
+        let mut lengths = Vec::new();
+        for file in self.metainfo.files() {
+            go_on(stop)?;
+            let found = inspect(&dir.join(&file.path), fs::Metadata::is_file)?;
+            lengths.push(found.map_or(0, |found| found.len()));
+        }
+        let layout = self.metainfo.layout();
+        let (mut have, mut buffer) = (Bitfield::default(), Vec::new());
+        for piece in 0..layout.pieces() {
+            go_on(stop)?;
+            let mut spans = self.metainfo.spans(layout.start(piece), layout.len(piece) as usize);
+            if spans.all(|span| span.offset + span.within.len() as u64 <= lengths[span.file]) {
+                match self.read_verified(piece, &mut buffer) {
+                    Ok(()) => _ = have.insert(piece),
+                    Err(StorageError::Changed(_)) => {}
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        Ok(have)
+    }
+
+    /// Syncs the files written since the last call.
+    pub fn flush(&self, stop: &CancellationToken) -> Result<(), StorageError> {
+        let dir = self.dir();
+        let written = mem::take(&mut *lock(&self.unsynced));
+        written.into_iter().try_for_each(|index| {
+            go_on(stop)?;
+            let Opened { path, file, .. } = self.open(&dir, index, Access::Write)?;
+            file.sync_data().map_err(failed("sync", &path))
+        })
+    }
+
+    /// With every piece written: creates the empty files, cuts off what an earlier attempt left
+    /// beyond a file's end, makes it all durable, and takes the stamps.
+    pub fn finish(&self, stop: &CancellationToken) -> Result<(), StorageError> {
+        let dir = self.dir();
+        self.close();
+        in_parallel(self.metainfo.files(), |entry| {
+            go_on(stop)?;
+            let path = dir.join(&entry.path);
+            let file = Access::Write.open(&path)?;
+            let length = file.metadata().map_err(failed("inspect", &path))?.len();
+            if length < entry.size {
+                return Err(StorageError::Changed(path));
+            }
+            if length > entry.size {
+                file.set_len(entry.size).map_err(failed("truncate", &path))?;
+            }
+            file.sync_all().map_err(failed("sync", &path))
+        })?;
+        in_parallel(&Vec::from_iter(self.folders()), |folder| {
+            go_on(stop)?;
+            sync_folder(&dir.join(folder))
+        })?;
+        sync_folder(&dir)?;
+        let stamps = Stamps::read(&self.metainfo, &dir)?;
+        self.stamps.get_or_init(|| stamps);
+        Ok(())
+    }
+
+    /// Moves complete data to `new_dir`, and overwrites nothing there.
+    ///
+    /// A rename keeps sizes and times, so the stamps stand. Reading them anew would vouch for any
+    /// edit made since they were taken.
+    pub fn relocate(&self, new_dir: PathBuf) -> Result<Stamps, StorageError> {
+        let stamps = self.stamps.get().ok_or(StorageError::Incomplete)?.clone();
+        let missing = new_dir.ancestors().take_while(|folder| !folder.exists()).count();
+        fs::create_dir_all(&new_dir).map_err(failed("create", &new_dir))?;
+        let old_dir = {
+            let mut dir = self.dir.write().unwrap_or_else(PoisonError::into_inner);
+            let (from, to) = (dir.join(self.metainfo.name()), new_dir.join(self.metainfo.name()));
+            if from == to {
+                return Ok(stamps);
+            }
+            inspect(&to, |_| false)?;
+            // Windows does not move a folder that has open files.
+            self.close();
+            fs::rename(&from, &to).map_err(failed("move the data to", &to))?;
+            mem::replace(&mut *dir, new_dir.clone())
+        };
+        new_dir.ancestors().take(missing + 1).try_for_each(sync_folder)?;
+        sync_folder(&old_dir).map(|()| stamps)
+    }
+}
+
+struct Opened {
+    index: usize,
+    path: PathBuf,
+    file: Arc<File>,
+}
+
+/// A batch of reads that looks at each file's stamp once, after reading from it, so that an edit
+/// in between is noticed too.
+pub struct Reader<'a> {
+    storage: &'a Storage,
+    dir: RwLockReadGuard<'a, PathBuf>,
+    current: Option<Opened>,
+    changed: Option<PathBuf>,
+}
+
+impl Reader<'_> {
+    /// Fills `buffer` from `start` in the torrent on.
+    pub fn read(&mut self, start: u64, buffer: &mut [u8]) -> Result<(), StorageError> {
+        for span in self.storage.metainfo.spans(start, buffer.len()) {
+            let opened = match self.current.take_if(|opened| opened.index == span.file) {
+                Some(opened) => opened,
+                None => {
+                    self.leave_file()?;
+                    self.storage.open(&self.dir, span.file, Access::Read)?
+                }
+            };
+            files::read_at(&opened.file, &mut buffer[span.within], span.offset).map_err(
+                |error| match error.kind() {
+                    ErrorKind::UnexpectedEof => StorageError::Changed(opened.path.clone()),
+                    _ => failed("read", &opened.path)(error),
+                },
+            )?;
+            self.current = Some(opened);
+        }
+        Ok(())
+    }
+
+    /// A file that was read and whose stamp is not the expected one, if there is any.
+    pub fn finish(mut self) -> Result<Option<PathBuf>, StorageError> {
+        self.leave_file().map(|()| self.changed)
+    }
+
+    fn leave_file(&mut self) -> Result<(), StorageError> {
+        if let (Some(opened), Some(stamps)) = (self.current.take(), self.storage.stamps.get()) {
+            let found = opened.file.metadata().map_err(failed("inspect", &opened.path))?;
+            if stamps.0.get(opened.index) != Some(&Stamp::of(&found)) {
+                self.changed = Some(opened.path);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The manifest of the torrent's files as they are in `dir`. Blocks.
+pub fn manifest(
+    metainfo: &Metainfo,
+    dir: &Path,
+    stop: &CancellationToken,
+) -> Result<Manifest, StorageError> {
+    let mut buffer = vec![0; READ_CHUNK];
+    let files = metainfo.files().iter().map(|entry| {
+        let path = dir.join(&entry.path);
+        let mut file = Access::Read.open(&path)?;
+        let (mut hash, mut size) = (Sha256::new(), 0);
+        loop {
+            go_on(stop)?;
+            match file.read(&mut buffer) {
+                Ok(0) => break,
+                Ok(count) => {
+                    hash.update(&buffer[..count]);
+                    size += count as u64;
+                }
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => return Err(failed("read", &path)(error)),
+            }
+        }
+        let sha256 = Digest(hash.finalize().into());
+        Ok(ManifestFile { path: entry.portable_path(), size, sha256 })
+    });
+    files.collect::<Result<_, _>>().map(Manifest)
+}
+
+fn go_on(stop: &CancellationToken) -> Result<(), StorageError> {
+    if stop.is_cancelled() { Err(StorageError::Stopped) } else { Ok(()) }
+}
+
+/// What is at `path`, which must be nothing or `expected`. Links are not followed.
+fn inspect(
+    path: &Path,
+    expected: fn(&fs::Metadata) -> bool,
+) -> Result<Option<fs::Metadata>, StorageError> {
+    match fs::symlink_metadata(path) {
+        Ok(found) if expected(&found) => Ok(Some(found)),
+        Ok(_) => Err(StorageError::InTheWay(path.to_owned())),
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(failed("inspect", path)(error)),
+    }
+}
+
+fn in_parallel<T: Sync>(
+    items: &[T],
+    work: impl Fn(&T) -> Result<(), StorageError> + Sync,
+) -> Result<(), StorageError> {
+    thread::scope(|scope| {
+        let mut shares = items.chunks(items.len().div_ceil(SYNC_THREADS).max(1));
+        let own = shares.next().unwrap_or_default();
+        let helpers: Vec<_> =
+            shares.map(|share| scope.spawn(|| share.iter().try_for_each(&work))).collect();
+        own.iter().try_for_each(&work)?;
+        helpers
+            .into_iter()
+            .try_for_each(|helper| helper.join().unwrap_or_else(|p| panic::resume_unwind(p)))
+    })
+}

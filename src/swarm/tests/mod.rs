@@ -1,0 +1,137 @@
+//! Tests of the engine as a whole, over in-memory streams, and what they have in common.
+
+mod content;
+mod decoding;
+mod faults;
+mod puppet;
+mod transfers;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use rand::rngs::SmallRng;
+use rand::{RngExt as _, SeedableRng as _};
+use tempfile::TempDir;
+use tokio::io::{BufStream, DuplexStream, duplex};
+use tokio_util::sync::CancellationToken;
+
+use super::{Created, Engine, Peer, Settings, Torrent, create, manifest};
+use crate::object::Digest;
+
+const KIB: usize = 1024;
+/// Reached only when a test is about to fail.
+const DEADLINE: Duration = Duration::from_secs(60);
+
+async fn within<T>(future: impl Future<Output = T>) -> T {
+    tokio::time::timeout(DEADLINE, future).await.expect("the deadline passed")
+}
+
+async fn until(condition: impl Fn() -> bool) {
+    within(async {
+        while !condition() {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+    })
+    .await;
+}
+
+fn noise(size: usize, seed: u64) -> Vec<u8> {
+    let mut bytes = vec![0; size];
+    SmallRng::seed_from_u64(seed).fill(&mut bytes[..]);
+    bytes
+}
+
+fn write(path: &Path, bytes: &[u8]) {
+    fs::create_dir_all(path.parent().unwrap()).unwrap();
+    fs::write(path, bytes).unwrap();
+}
+
+/// Hashed content named `work`.
+struct Sample {
+    dir: TempDir,
+    created: Created,
+    /// All files, end to end.
+    bytes: Vec<u8>,
+}
+
+impl Sample {
+    /// Paths start with `work`.
+    fn new(files: &[(&str, usize)]) -> Self {
+        let dir = TempDir::new().unwrap();
+        for (seed, (path, size)) in (0..).zip(files) {
+            write(&dir.path().join(path), &noise(*size, seed));
+        }
+        let created = create(&dir.path().join("work"), "test", &CancellationToken::new()).unwrap();
+        let read = |file: &super::FileEntry| fs::read(dir.path().join(&file.path)).unwrap();
+        let bytes = created.metainfo.files().iter().map(read).collect::<Vec<_>>().concat();
+        Self { dir, created, bytes }
+    }
+
+    fn size(&self) -> u64 {
+        self.created.metainfo.size()
+    }
+
+    fn assert_copied_to(&self, dir: &Path) {
+        let found = manifest(&self.created.metainfo, dir, &CancellationToken::new()).unwrap();
+        assert_eq!(found, self.created.manifest);
+    }
+}
+
+fn open_settings() -> Settings {
+    Settings { upload_limit: None, download_limit: None, admit: Arc::new(|_, _| true) }
+}
+
+/// An engine with one torrent.
+struct Member {
+    name: String,
+    engine: Engine,
+    torrent: Torrent,
+    home: TempDir,
+}
+
+impl Member {
+    fn seed(name: &str, sample: &Sample, settings: Settings) -> Self {
+        let (engine, Created { metainfo, stamps, .. }) =
+            (Engine::new(settings), sample.created.clone());
+        let torrent = engine.seed(metainfo, sample.dir.path().into(), stamps);
+        Self { name: name.into(), engine, torrent, home: TempDir::new().unwrap() }
+    }
+
+    fn leech(name: &str, sample: &Sample) -> Self {
+        Self::leech_in(TempDir::new().unwrap(), name, sample, open_settings())
+    }
+
+    fn leech_in(home: TempDir, name: &str, sample: &Sample, settings: Settings) -> Self {
+        let (engine, metainfo) = (Engine::new(settings), &sample.created.metainfo);
+        let digest = Digest::of(metainfo.info_bytes());
+        let torrent = engine.download(metainfo.info_hash(), digest, home.path().join("partial"));
+        Self { name: name.into(), engine, torrent, home }
+    }
+
+    fn dir(&self) -> PathBuf {
+        self.home.path().join("partial")
+    }
+
+    fn dial(&self, other: &Self) {
+        let (near, far) = pipe();
+        self.torrent.connect(peer(&other.name, near));
+        other.engine.accept(peer(&self.name, far));
+    }
+
+    async fn finishes(&self, sample: &Sample) {
+        within(self.torrent.finished()).await.unwrap();
+        sample.assert_copied_to(&self.dir());
+    }
+}
+
+/// Holds less than a block, so that a writer has to wait for its reader.
+fn pipe() -> (DuplexStream, DuplexStream) {
+    duplex(10_000)
+}
+
+/// Like TLS, the stream may keep what is written until it is flushed.
+fn peer(name: &str, stream: DuplexStream) -> Peer {
+    Peer { name: name.into(), stream: Box::new(BufStream::new(stream)) }
+}

@@ -1,0 +1,241 @@
+//! Transfers in which nothing goes wrong.
+
+use std::time::Instant;
+
+use super::puppet::{Conduct, Puppet, ScriptedSeed};
+use super::*;
+use crate::swarm::layout::{BLOCK, Block};
+use crate::swarm::wire::Message;
+use crate::swarm::{Phase, Stamps, StorageError};
+
+fn album() -> Sample {
+    Sample::new(&[
+        ("work/0 empty", 0),
+        ("work/a/one.bin", 1500 * KIB + 7),
+        ("work/a/two.bin", 3),
+        ("work/b/only/empty", 0),
+        ("work/c #1 %20 e\u{301}.bin", 600 * KIB),
+        ("work/z empty", 0),
+    ])
+}
+
+#[tokio::test]
+async fn a_folder_with_empty_files_comes_from_two_seeds_at_once() {
+    let sample = album();
+    let seeds = ["one", "two"].map(|name| Member::seed(name, &sample, open_settings()));
+    let leech = Member::leech("leech", &sample);
+    assert_eq!(leech.torrent.progress().phase, Phase::Metainfo);
+    seeds.iter().for_each(|seed| leech.dial(seed));
+    leech.finishes(&sample).await;
+
+    let progress = leech.torrent.progress();
+    assert_eq!((progress.phase, progress.peers), (Phase::Complete, 0));
+    assert_eq!((progress.size, progress.verified), (sample.size(), sample.size()));
+    assert_eq!(Vec::from_iter(progress.received_from.keys()), ["one", "two"]);
+    assert_eq!(progress.received_from.values().sum::<u64>(), sample.size());
+    assert_eq!(leech.engine.totals().downloaded, progress.downloaded);
+    for seed in &seeds {
+        assert!(seed.engine.totals().uploaded >= progress.received_from[&seed.name]);
+    }
+}
+
+#[tokio::test]
+async fn a_wholly_empty_file_is_transferred() {
+    let sample = Sample::new(&[("work", 0)]);
+    let leech = Member::leech("leech", &sample);
+    let seed = Member::seed("seed", &sample, open_settings());
+    leech.dial(&seed);
+    leech.finishes(&sample).await;
+}
+
+#[tokio::test]
+async fn many_small_files_and_a_metainfo_of_several_parts_are_transferred() {
+    let names: Vec<_> = (0..200).map(|n| format!("work/{}/{n:0>200}", n % 3)).collect();
+    let sample = Sample::new(&Vec::from_iter(names.iter().map(|name| (name.as_str(), 700))));
+    assert!(sample.created.metainfo.info_bytes().len() > 32 * KIB);
+    let leech = Member::leech("leech", &sample);
+    let seed = Member::seed("seed", &sample, open_settings());
+    seed.dial(&leech);
+    leech.finishes(&sample).await;
+}
+
+#[tokio::test]
+async fn a_seed_without_the_fast_extension_is_understood() {
+    let sample = Sample::new(&[("work", 100 * KIB)]);
+    let leech = Member::leech("leech", &sample);
+    let _seed = ScriptedSeed::join("plain", &leech, &sample, Conduct::Honest).await;
+    leech.finishes(&sample).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn metainfo_and_pieces_pass_along_a_chain_of_downloaders() {
+    let sample = Sample::new(&[("work", 17 * KIB * KIB)]);
+    assert!(sample.created.metainfo.layout().piece_length > BLOCK);
+    let [near, middle, far] = ["near", "middle", "far"].map(|name| Member::leech(name, &sample));
+    far.dial(&middle);
+    middle.dial(&near);
+    until(|| middle.torrent.progress().peers == 2).await;
+    let seed = Member::seed("seed", &sample, open_settings());
+    near.dial(&seed);
+    for member in [&near, &middle, &far] {
+        member.finishes(&sample).await;
+    }
+    assert_eq!(seed.engine.totals().uploaded, sample.size());
+}
+
+#[tokio::test]
+async fn two_halves_are_swapped_over_one_narrow_stream_and_nothing_on_disk_is_fetched() {
+    let sample = Sample::new(&[("work/a", 1024 * KIB), ("work/b", 1024 * KIB)]);
+    let [left, right] = ["work/a", "work/b"].map(|file| {
+        let home = TempDir::new().unwrap();
+        let bytes = fs::read(sample.dir.path().join(file)).unwrap();
+        write(&home.path().join("partial").join(file), &bytes);
+        Member::leech_in(home, file, &sample, open_settings())
+    });
+    let _metainfo = ScriptedSeed::join("idle", &left, &sample, Conduct::RejectsRequests).await;
+    left.dial(&right);
+    for member in [&left, &right] {
+        member.finishes(&sample).await;
+        assert_eq!(member.torrent.progress().reused, sample.size() / 2);
+    }
+    assert_eq!(right.torrent.progress().downloaded, sample.size() / 2);
+}
+
+#[tokio::test]
+async fn a_download_resumes_from_damaged_short_and_overlong_files() {
+    let sample = Sample::new(&[("work/a", 160 * KIB), ("work/b", 160 * KIB)]);
+    let home = TempDir::new().unwrap();
+    let (a, b) = sample.bytes.split_at(160 * KIB);
+    let mut damaged = [a, b"left over"].concat();
+    damaged[20 * KIB] ^= 1;
+    write(&home.path().join("partial/work/a"), &damaged);
+    write(&home.path().join("partial/work/b"), &b[..40 * KIB]);
+
+    let leech = Member::leech_in(home, "leech", &sample, open_settings());
+    let seed = Member::seed("seed", &sample, open_settings());
+    leech.dial(&seed);
+    leech.finishes(&sample).await;
+    let (progress, block) = (leech.torrent.progress(), u64::from(BLOCK));
+    assert_eq!((progress.reused, progress.downloaded), (11 * block, 9 * block));
+}
+
+#[tokio::test]
+async fn a_relocated_download_seeds_onward_and_keeps_its_peers() {
+    let sample = album();
+    let first = Member::leech("first", &sample);
+    let inbox = first.home.path().join("inbox/1");
+    assert!(matches!(first.torrent.relocate(inbox.clone()).await, Err(StorageError::Incomplete)));
+    let seed = Member::seed("seed", &sample, open_settings());
+    first.dial(&seed);
+    first.finishes(&sample).await;
+
+    let taken = first.home.path().join("taken");
+    write(&taken.join("work"), b"someone's file");
+    assert!(matches!(first.torrent.relocate(taken).await, Err(StorageError::InTheWay(_))));
+
+    let mut puppet = Puppet::unchoked("puppet", &first).await;
+    let stamps = first.torrent.relocate(inbox.clone()).await.unwrap();
+    assert_eq!(stamps, Stamps::read(&sample.created.metainfo, &inbox).unwrap());
+    assert!(!first.dir().join("work").exists());
+    let block = Block { piece: 0, begin: 5, len: 100 };
+    puppet.send(&[Message::Request(block)]).await;
+    assert_eq!(puppet.next().await, Some(Message::Piece(block, &sample.bytes[5..105])));
+
+    let second = Member::leech("second", &sample);
+    second.dial(&first);
+    second.finishes(&sample).await;
+}
+
+#[tokio::test]
+async fn rate_limits_hold_in_both_directions() {
+    let (sample, rate) = (Sample::new(&[("work", 400 * KIB)]), Some(1 << 20));
+    for (upload_limit, download_limit) in [(rate, None), (None, rate)] {
+        let settings = Settings { upload_limit, download_limit, ..open_settings() };
+        let began = Instant::now();
+        let seed = Member::seed("seed", &sample, settings.clone());
+        let leech = Member::leech_in(TempDir::new().unwrap(), "leech", &sample, settings);
+        leech.dial(&seed);
+        leech.finishes(&sample).await;
+        assert!(began.elapsed() > Duration::from_millis(350));
+    }
+}
+
+#[tokio::test]
+async fn of_two_crossing_dials_exactly_one_survives() {
+    let sample = Sample::new(&[("work", 40 * KIB)]);
+    for _ in 0..8 {
+        let [a, b] = ["a", "b"].map(|name| Member::leech(name, &sample));
+        a.dial(&b);
+        b.dial(&a);
+        let streams = |member: &Member| {
+            let free = member.torrent.0.engine.connections.available_permits();
+            crate::swarm::context::MAX_CONNECTIONS - free
+        };
+        until(|| streams(&a) == 1 && streams(&b) == 1).await;
+        let seed = Member::seed("seed", &sample, open_settings());
+        a.dial(&seed);
+        b.finishes(&sample).await;
+    }
+}
+
+#[tokio::test]
+async fn a_seed_hangs_up_on_another_and_is_then_at_rest() {
+    let sample = Sample::new(&[("work", 40 * KIB)]);
+    let seed = Member::seed("seed", &sample, open_settings());
+    let tasks = &seed.torrent.0.engine.tasks;
+    assert!(tasks.is_empty());
+    let mut other = Puppet::join("other", &seed, true).await;
+    other.send(&[Message::HaveAll]).await;
+    other.rest().await;
+    until(|| tasks.is_empty()).await;
+}
+
+#[tokio::test]
+async fn every_request_gets_one_answer_even_if_choked_or_cancelled() {
+    let sample = Sample::new(&[("work", 40 * KIB)]);
+    let seed = Member::seed("seed", &sample, open_settings());
+    let block = Block { piece: 1, begin: 0, len: BLOCK };
+    let mut puppet = Puppet::join("puppet", &seed, true).await;
+    assert_eq!(puppet.next().await, Some(Message::HaveAll));
+    assert!(matches!(puppet.next().await, Some(Message::Extended(0, _))));
+    puppet.send(&[Message::HaveNone, Message::Request(block), Message::Interested]).await;
+    assert_eq!(puppet.next().await, Some(Message::Reject(block)));
+    assert_eq!(puppet.next().await, Some(Message::Unchoke));
+    puppet.send(&[Message::Request(block), Message::Cancel(block)]).await;
+    assert_eq!(puppet.next().await, Some(Message::Reject(block)));
+}
+
+#[tokio::test]
+async fn removal_ends_peers_and_waiters() {
+    let sample = Sample::new(&[("work", 40 * KIB)]);
+    let (leech, hash) = (Member::leech("leech", &sample), sample.created.metainfo.info_hash());
+    let puppet = Puppet::join("puppet", &leech, true).await;
+    assert!(leech.engine.torrent(&hash).unwrap().is_connected("puppet"));
+    within(leech.engine.remove(&hash)).await;
+    puppet.rest().await;
+    assert!(leech.torrent.finished().await.unwrap_err().contains("stopped"));
+    assert!(leech.engine.torrent(&hash).is_none());
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn shutdown_interrupts_the_checking_of_a_huge_file() {
+    let (size, hashes) = (1u64 << 40, "x".repeat(20 << 16));
+    let info = format!(
+        "d6:lengthi{size}e4:name4:work12:piece lengthi16777216e6:pieces{}:{hashes}e",
+        hashes.len()
+    );
+    let mut sample = Sample::new(&[("work", 0)]);
+    sample.created.metainfo = crate::swarm::Metainfo::from_info(info.into()).unwrap();
+    let home = TempDir::new().unwrap();
+    let sparse = home.path().join("partial/work");
+    write(&sparse, b"");
+    fs::File::options().write(true).open(sparse).unwrap().set_len(size).unwrap();
+
+    let leech = Member::leech_in(home, "leech", &sample, open_settings());
+    let seed = Member::seed("seed", &sample, open_settings());
+    leech.dial(&seed);
+    until(|| leech.torrent.progress().phase == Phase::Checking).await;
+    within(leech.engine.shutdown()).await;
+    assert!(leech.torrent.finished().await.is_err());
+}
