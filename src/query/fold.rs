@@ -5,6 +5,9 @@ use unicode_normalization::char::is_combining_mark;
 
 /// NFKD without the marks U+0300 to U+036F, in lower case, with single spaces and none at the ends.
 pub fn fold(text: &str) -> String {
+    if is_tidy_ascii(text) {
+        return text.to_ascii_lowercase();
+    }
     let mut folded = String::with_capacity(text.len());
     let mut space = false;
     let mut push = |c: char| {
@@ -17,14 +20,21 @@ pub fn fold(text: &str) -> String {
             folded.push(c);
         }
     };
-    if text.is_ascii() {
-        text.bytes().for_each(|byte| push(char::from(byte.to_ascii_lowercase())));
-    } else {
-        let bare = text.nfkd().filter(|c| !('\u{300}'..='\u{36f}').contains(c));
-        // Σ has two lower cases, chosen by its place in the word.
-        bare.flat_map(char::to_lowercase).for_each(|c| push(if c == 'ς' { 'σ' } else { c }));
-    }
+
+    let bare = text.nfkd().filter(|c| !('\u{300}'..='\u{36f}').contains(c));
+    // Σ has two lower cases, chosen by its place in the word.
+    bare.flat_map(char::to_lowercase).for_each(|c| push(if c == 'ς' { 'σ' } else { c }));
     folded
+}
+
+/// Most catalogue text, which needs only its case changed.
+fn is_tidy_ascii(text: &str) -> bool {
+    let mut last = b' ';
+    let tidy = text.bytes().all(|byte| {
+        let before = std::mem::replace(&mut last, byte);
+        byte.is_ascii_graphic() || byte == b' ' && before != b' '
+    });
+    tidy && last != b' '
 }
 
 /// The words of folded text. In scripts written without spaces each character is a word, so that

@@ -5,7 +5,7 @@ use quick_xml::escape::resolve_xml_entity;
 use quick_xml::events::{BytesRef, BytesStart, Event};
 
 use super::error::{Problem, QueryError};
-use super::limits::{MAX_SYNTAX_DEPTH, MAX_XML_BYTES, MAX_XML_ELEMENTS};
+use super::limits::{MAX_CONTENT_BYTES, MAX_SYNTAX_DEPTH, MAX_XML_BYTES, MAX_XML_ELEMENTS};
 
 /// Characters of the XML reader's own message that are passed on. It may quote the input.
 const MAX_MESSAGE_CHARS: usize = 120;
@@ -76,6 +76,8 @@ struct Builder {
     current: Element,
     outer: Vec<Element>,
     elements: usize,
+    /// Counted here, so that values over the limit are refused before any is folded.
+    value_bytes: usize,
 }
 
 impl Builder {
@@ -116,6 +118,10 @@ impl Builder {
             let c = c.ok_or_else(|| Problem::Unexpected(code.into(), "a character's number"))?;
             self.current.text.push(c);
             return Ok(());
+        }
+        self.value_bytes += if closed.is("value") { closed.text.trim().len() } else { 0 };
+        if self.value_bytes > MAX_CONTENT_BYTES {
+            return Err(Problem::TooMuchContent);
         }
         self.elements += 1;
         self.current.children.push(closed);

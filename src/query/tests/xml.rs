@@ -68,6 +68,7 @@ fn a_bad_document_is_refused_by_name_with_its_line() {
         (document(&format!("<not>{good}</not>")), 3, "between siblings"),
         (document(&format!("{good}<and/>")), 2, "incomplete"),
         (document(&format!("<nesting range=\"true\">{good}</nesting>")), 3, "a GE test"),
+        (document(&test("a", "EQ", &"b".repeat(MAX_CONTENT_BYTES + 1))), 3, "length limit"),
         (document("<nesting>"), 3, "not well-formed"),
         (document(&"<nesting>".repeat(10_000)), 3, "depth limit"),
         (document(&"<not/>".repeat(MAX_XML_ELEMENTS + 1)), 3, "cost limit"),
