@@ -7,7 +7,7 @@ use std::hash::Hasher;
 
 use bloomfilter::reexports::siphasher::sip::SipHasher13;
 
-use super::terms::{CONTINUED, Class, Term, analyse, first_chars, is_terse};
+use super::terms::{AXOID_TERM_BYTES, CONTINUED, Class, Term, analyse, first_chars, is_terse};
 use crate::object::Record;
 use crate::query::{Kind, Measure};
 
@@ -18,9 +18,6 @@ pub const MAX_KEYS_PER_TERM: usize = ERAS.len();
 /// Long enough to tell hubs apart, short enough to be shared by many words or values.
 const WORD_START_CHARS: usize = 3;
 const VALUE_START_CHARS: usize = 4;
-/// `urn:axmedis:00000:obj:` and eight digits. Those 32 bits are as selective as a filter can be,
-/// so one key serves both the whole AXOID and the start that people type.
-const AXOID_START_CHARS: usize = 30;
 /// Years, decades and centuries, so that any range of dates is covered by a few keys.
 pub const ERAS: [i32; 3] = [1, 10, 100];
 /// Later years count as this one, which keeps an open range short.
@@ -85,7 +82,8 @@ impl FieldKeys<'_> {
 
     pub fn value_start(self, text: &str) -> Option<u64> {
         if self.field == "axoid" {
-            return Some(self.key(b's', first_chars(text, AXOID_START_CHARS)?));
+            // Its 32 bits are more selective than a filter, so this key serves a whole AXOID too.
+            return Some(self.key(b's', text.get(..AXOID_TERM_BYTES)?));
         }
         self.descriptive(b's', first_chars(text, VALUE_START_CHARS)?)
     }

@@ -8,6 +8,7 @@
 mod docs;
 mod error;
 mod keys;
+mod lexicon;
 mod probe;
 mod ranking;
 mod schema;

@@ -7,14 +7,16 @@ use tantivy::schema::{
 use tantivy::tokenizer::{Token, TokenStream, Tokenizer};
 
 use super::terms::{Analysis, Class, END_OF_HEAD, END_OF_RUN, GRAM_CHARS, NEXT_TEXT, first_chars};
-use crate::object::{Grant, Record};
+use crate::object::{Grant, NODE_FIELDS, Record};
 use crate::query::{sort_key, tie_break, title_length};
 
 /// Raise this whenever the same record would give other terms, measures or sort keys.
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 
 pub const TOKENIZER: &str = "script";
 pub const ID: &str = "id";
+/// The halves of the AXOID's UUID.
+pub const UUID: [&str; 2] = ["uuid_high", "uuid_low"];
 pub const TIE_BREAK: &str = "tie_break";
 pub const TITLE_LENGTH: &str = "title_length";
 /// A copy of the commonest range's values, to test a few documents without reading its postings.
@@ -26,6 +28,7 @@ pub const SORT_KEYS: &str = "sort_keys";
 pub struct Fields {
     pub terms: Field,
     pub id: Field,
+    uuid: [Field; 2],
     tie_break: Field,
     title_length: Field,
     dates: Field,
@@ -47,6 +50,7 @@ pub fn schema() -> (Schema, Fields) {
             TextOptions::default().set_indexing_options(indexing),
         ),
         id: builder.add_u64_field(ID, INDEXED | FAST),
+        uuid: UUID.map(|name| builder.add_u64_field(name, FAST)),
         tie_break: builder.add_u64_field(TIE_BREAK, FAST),
         title_length: builder.add_u64_field(TITLE_LENGTH, FAST),
         dates: builder.add_u64_field(DATES, FAST),
@@ -60,10 +64,13 @@ impl Fields {
         let mut document = TantivyDocument::with_capacity(analysis.script.len() * 3 / 2);
         document.add_text(self.terms, &analysis.script);
         document.add_u64(self.id, id);
+        let (high, low) = record.axoid.uuid().as_u64_pair();
+        document.add_u64(self.uuid[0], high);
+        document.add_u64(self.uuid[1], low);
         document.add_u64(self.tie_break, tie_break(record));
         document.add_u64(self.title_length, title_length(record).into());
         analysis.dates.iter().for_each(|&place| document.add_u64(self.dates, place));
-        let own = record.metadata.iter().map(|(field, _)| field).chain(crate::object::NODE_FIELDS);
+        let own = record.metadata.iter().map(|(field, _)| field).chain(NODE_FIELDS);
         let of_grants = Grant::FIELDS.into_iter().filter(|_| !record.grants.is_empty());
         for field in own.chain(of_grants) {
             if let Some(key) = sort_key(record, field) {
@@ -100,8 +107,8 @@ impl Tokenizer for ScriptTokenizer {
 
 impl<'a> ScriptStream<'a> {
     fn start_run(&mut self) -> Option<&'a str> {
-        let (run, later) = self.runs.split_once(END_OF_RUN)?;
-        let (head, texts) = run.split_at(run.find(END_OF_HEAD)? + 1);
+        let (run, later) = split(self.runs, END_OF_RUN)?;
+        let (head, texts) = run.split_at(split(run, END_OF_HEAD)?.0.len() + 1);
         self.runs = later;
         self.grams = head.starts_with(Class::Gram.letter());
         self.head_bytes = head.len();
@@ -111,6 +118,12 @@ impl<'a> ScriptStream<'a> {
         self.token.position += 1;
         Some(texts)
     }
+}
+
+/// `split_once` at an ASCII mark, several times quicker on texts this short.
+fn split(text: &str, mark: char) -> Option<(&str, &str)> {
+    let at = text.bytes().position(|byte| char::from(byte) == mark)?;
+    Some((&text[..at], &text[at + 1..]))
 }
 
 impl TokenStream for ScriptStream<'_> {
@@ -123,7 +136,7 @@ impl TokenStream for ScriptStream<'_> {
             let later = Some(later.as_str()).filter(|later| !later.is_empty());
             (first_chars(texts, GRAM_CHARS).unwrap_or(texts), later)
         } else {
-            texts.split_once(NEXT_TEXT).map_or((texts, None), |(text, later)| (text, Some(later)))
+            split(texts, NEXT_TEXT).map_or((texts, None), |(text, later)| (text, Some(later)))
         };
         self.token.text.truncate(self.head_bytes);
         self.token.text.push_str(text);

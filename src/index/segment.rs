@@ -1,18 +1,22 @@
 //! One tantivy segment, with its dictionary and columns opened once for all searches.
 
+use std::collections::HashMap;
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use tantivy::columnar::{BytesColumn, Column, ColumnValues};
 use tantivy::postings::TermInfo;
 use tantivy::schema::{Field, IndexRecordOption};
 use tantivy::termdict::TermStreamer;
-use tantivy::{DocSet, InvertedIndexReader, SegmentReader, TERMINATED};
+use tantivy::{DocId, DocSet, InvertedIndexReader, SegmentReader, TERMINATED};
+use uuid::Uuid;
 
 use super::IndexError;
-use super::schema::{DATES, ID, SORT_KEYS, TIE_BREAK, TITLE_LENGTH};
-use super::terms::{Class, Term};
+use super::lexicon::Lexicon;
+use super::schema::{DATES, ID, SORT_KEYS, TIE_BREAK, TITLE_LENGTH, UUID};
+use super::terms::{CONTINUED, Class, Term};
 
+#[derive(Clone)]
 pub struct Segment {
     pub reader: SegmentReader,
     pub terms: Arc<InvertedIndexReader>,
@@ -21,6 +25,9 @@ pub struct Segment {
     pub title_lengths: Arc<dyn ColumnValues<u64>>,
     pub dates: Column<u64>,
     pub sort_keys: BytesColumn,
+    uuids: [Arc<dyn ColumnValues<u64>>; 2],
+    /// By the head of their terms. Each is made when it is first needed.
+    lexicons: Arc<Mutex<HashMap<String, Arc<Lexicon>>>>,
 }
 
 impl Segment {
@@ -34,7 +41,45 @@ impl Segment {
             title_lengths: columns.column_first_or_default(TITLE_LENGTH)?,
             dates: columns.column_opt(DATES)?.unwrap_or_else(|| Column::build_empty_column(size)),
             sort_keys: columns.bytes(SORT_KEYS)?.unwrap_or_else(|| BytesColumn::empty(size)),
+            uuids: [
+                columns.column_first_or_default(UUID[0])?,
+                columns.column_first_or_default(UUID[1])?,
+            ],
+            lexicons: Arc::default(),
         })
+    }
+
+    /// The same segment after a later commit, which can only have removed documents from it.
+    pub fn renewed(&self, reader: &SegmentReader) -> Self {
+        Self { reader: reader.clone(), ..self.clone() }
+    }
+
+    pub fn uuid(&self, doc: DocId) -> Uuid {
+        Uuid::from_u64_pair(self.uuids[0].get_val(doc), self.uuids[1].get_val(doc))
+    }
+
+    /// The values of one piece among the terms that start with `head`.
+    ///
+    /// Making it does not stop at a deadline, or a large one might never be finished.
+    pub fn lexicon(&self, head: &str) -> io::Result<Arc<Lexicon>> {
+        let lexicons = || self.lexicons.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(lexicon) = lexicons().get(head) {
+            return Ok(lexicon.clone());
+        }
+        let mut lexicon = Lexicon::default();
+        let mut stream = self.starting_with(head)?;
+        while let Some((term, _)) = stream.next() {
+            let value = String::from_utf8_lossy(&term[head.len()..]);
+            if !value.contains(CONTINUED) {
+                lexicon.add(&value);
+            }
+        }
+        let lexicon = Arc::new(lexicon);
+        // Keeping empty ones would let queries for made-up fields fill the memory.
+        if !lexicon.is_empty() {
+            lexicons().insert(head.to_owned(), lexicon.clone());
+        }
+        Ok(lexicon)
     }
 
     /// The terms from `first` to `last`, both included.

@@ -12,7 +12,9 @@ use tantivy::{DocId, DocSet, TERMINATED};
 use super::IndexError;
 use super::docs::{Docs, Gatherer};
 use super::segment::Segment;
-use super::terms::{Class, GRAM_CHARS, is_terse, pieces, place_text};
+use super::terms::{
+    AXOID_TERM_BYTES, Class, GRAM_CHARS, always_has_grams, is_terse, pieces, place_text,
+};
 use crate::query::{Check, Query, Span, Target};
 
 /// Positions compared between two looks at the clock: some tens of microseconds.
@@ -107,10 +109,19 @@ impl<'a> Selector<'a> {
         let phrase = match check {
             Check::Exists => return self.having(&head(Class::Present), scope),
             Check::Within(_, span) => return self.within(field, grant, span, scope),
-            Check::Words { .. } | Check::Contains(_) if is_terse(field) => {
+            _ if field == "axoid" => return self.axoids(&head(Class::Value), check, scope),
+            Check::Words { .. } if is_terse(field) => {
                 return self.scan_values(&head(Class::Value), check, scope);
             }
             Check::Words { words, prefix } => Phrase::of(&head(Class::Word), words, *prefix),
+            Check::Contains(text) if !always_has_grams(field) => {
+                let mut found = self.gatherer();
+                found.add_all(
+                    self.phrase(&Phrase::of_grams(&head(Class::Gram), text), scope)?.iter(),
+                );
+                self.gather_containing(&head(Class::Value), text, scope, &mut found)?;
+                return Ok(found.finish());
+            }
             Check::Contains(text) => Phrase::of_grams(&head(Class::Gram), text),
             Check::Equals(text) => Phrase::of(&head(Class::Value), [text], false),
             Check::StartsWith(text) => Phrase::of(&head(Class::Value), [text], true),
@@ -148,6 +159,44 @@ impl<'a> Selector<'a> {
             }
         }
         Ok(found.finish())
+    }
+
+    /// Completes each AXOID whose start fits, and puts it to the reference matcher.
+    fn axoids(&self, head: &str, check: &Check, scope: &Docs) -> Found {
+        const DIGITS_IN_TERM: usize = 8;
+        let start = match check {
+            Check::Equals(text) | Check::StartsWith(text) => {
+                &text[..text.floor_char_boundary(AXOID_TERM_BYTES)]
+            }
+            _ => "",
+        };
+        let mut found = self.gatherer();
+        let mut stream = self.segment.starting_with(&[head, start].concat())?;
+        while let Some((term, info)) = stream.next() {
+            let start = String::from_utf8_lossy(&term[head.len()..]);
+            found.add_all(self.narrow(info, scope)?.iter().filter(|&doc| {
+                let uuid = self.segment.uuid(doc).to_string();
+                check.accepts(&[&start, &uuid[DIGITS_IN_TERM..]].concat())
+            }));
+        }
+        Ok(found.finish())
+    }
+
+    /// Gathers the documents with a value of one piece that has `needle` in it.
+    fn gather_containing(
+        &self,
+        head: &str,
+        needle: &str,
+        scope: &Docs,
+        found: &mut Gatherer,
+    ) -> Result<(), IndexError> {
+        self.check_deadline()?;
+        for value in self.segment.lexicon(head)?.containing(needle) {
+            if let Some(info) = self.segment.terms.terms().get([head, value].concat())? {
+                self.gather(&info, scope, found)?;
+            }
+        }
+        Ok(())
     }
 
     /// Puts each different value of a terse field to the reference matcher.

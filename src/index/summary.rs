@@ -17,6 +17,8 @@ const BITS_PER_KEY: usize = 10;
 /// Smaller filters would save nothing worth having.
 const MIN_KEYS: usize = 64;
 const MAX_KEYS: usize = (MAX_BYTES - HEADER_BYTES) * 8 / BITS_PER_KEY;
+/// 32 KiB, which stay in the processor's cache.
+const MAX_RECENT_KEYS: usize = 4096;
 /// Fixed, so that equal keys give equal bytes. The halves key two hash functions and must differ.
 const SEED: &[u8; 32] = b"axep summary 1 aaxep summary 1 b";
 
@@ -32,7 +34,12 @@ impl Hash for Key {
 
 /// Says of a query that a hub has no hit for it, or that it may have one.
 #[derive(Clone, Debug)]
-pub struct Summary(Bloom<Key>);
+pub struct Summary {
+    filter: Bloom<Key>,
+    /// Keys inserted lately, each in the slot of its low bits. Most keys of a record are those of
+    /// other records too, and this spares them the filter. A peer's summary has no slots.
+    recent: Vec<u64>,
+}
 
 /// Bytes that are not a usable summary.
 #[derive(Debug, thiserror::Error)]
@@ -58,27 +65,35 @@ impl Summary {
     pub fn with_capacity(keys: usize) -> Self {
         let keys = keys.clamp(MIN_KEYS, MAX_KEYS);
         let filter = Bloom::new_with_seed(keys * BITS_PER_KEY / 8, keys, SEED);
-        Self(filter.expect("a filter with a seed needs nothing that can fail"))
+        let slots = (keys / MIN_KEYS).next_power_of_two().clamp(2, MAX_RECENT_KEYS);
+        Self {
+            filter: filter.expect("a filter with a seed needs nothing that can fail"),
+            // Each slot starts with a key that belongs in another.
+            recent: (1..=slots as u64).collect(),
+        }
     }
 
     /// Adds a key, and says whether that changed the filter.
     pub fn insert(&mut self, key: u64) -> bool {
-        !self.0.check_and_set(&Key(key))
+        let slot = key as usize & self.recent.len().wrapping_sub(1);
+        let seen =
+            self.recent.get_mut(slot).is_some_and(|last| std::mem::replace(last, key) == key);
+        !seen && !self.filter.check_and_set(&Key(key))
     }
 
     /// False only if the probe needs a key that was never inserted.
     pub fn may_match(&self, probe: &Probe) -> bool {
-        probe.passes(&|key| self.0.check(&Key(key)))
+        probe.passes(&|key| self.filter.check(&Key(key)))
     }
 
     /// The form on the wire.
     pub fn to_bytes(&self) -> Vec<u8> {
-        self.0.to_bytes()
+        self.filter.to_bytes()
     }
 
     /// The length of [`Summary::to_bytes`].
     pub fn byte_len(&self) -> usize {
-        self.0.as_slice().len()
+        self.filter.as_slice().len()
     }
 
     /// Reads a peer's summary.
@@ -90,7 +105,7 @@ impl Summary {
         match filter.number_of_hash_functions() {
             _ if bytes.len() == HEADER_BYTES => Err(SummaryError::Empty),
             count if count > MAX_HASH_FUNCTIONS => Err(SummaryError::TooManyHashFunctions(count)),
-            _ => Ok(Self(filter)),
+            _ => Ok(Self { filter, recent: Vec::new() }),
         }
     }
 }

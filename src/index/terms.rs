@@ -3,7 +3,8 @@
 //! A term reads `CLASS FIELD \0 TEXT`, or `CLASS FIELD \x01 NUMBER \0 TEXT` in a record's
 //! numbered grant, so one tantivy field serves any number of ours. Words, whole values and
 //! trigrams all carry positions, with a gap after each value. That makes every test of text a
-//! phrase of terms, which is exact with no need to look at the record.
+//! phrase of terms, which is exact with no need to look at the record. Short values other than
+//! titles have no trigrams: a [`Lexicon`](super::lexicon::Lexicon) finds substrings in those.
 //!
 //! Field names hold no control characters and folded text no white space but the space, which
 //! leaves those free as marks.
@@ -14,14 +15,18 @@ use crate::object::{Grant, Record};
 use crate::query::{Kind, Measure, fold, words};
 
 /// Longer words and values are cut into several terms, since tantivy drops very long ones.
-/// An AXOID fits in one.
 const PIECE_BYTES: usize = 64;
 /// Ends a piece that another follows, and starts that other.
 pub const CONTINUED: char = '\n';
 
+/// An AXOID's term is `urn:axmedis:00000:obj:` and eight digits, and a column holds the rest.
+/// Random text is by far the dearest thing to put into a dictionary.
+pub const AXOID_TERM_BYTES: usize = 30;
+
 /// Characters in a gram. The last two of a value are shorter, so one starts at every character.
 pub const GRAM_CHARS: usize = 3;
 
+const USUAL_SCRIPT_BYTES: usize = 1000;
 /// In a script, ends a run of terms with the same head and neighbouring positions.
 pub const END_OF_RUN: char = '\r';
 /// In a script, separates the texts of a run.
@@ -83,10 +88,15 @@ impl<'a> Term<'a> {
 }
 
 /// Whether a field's values are machine-made, short and different in most records. Their words
-/// and grams would double the index for searches that hardly anyone makes, so those go through
-/// the whole values instead.
+/// would swell index and summary for searches that hardly anyone makes, so those go through the
+/// whole values instead.
 pub fn is_terse(field: &str) -> bool {
     matches!(field, "axoid" | "published" | "size" | "version")
+}
+
+/// Whether all values of a field have grams. In other fields only those of several pieces do.
+pub fn always_has_grams(field: &str) -> bool {
+    field == "title"
 }
 
 /// Gives the texts of the terms for one word or value. The pieces of a prefix are a prefix of the
@@ -119,7 +129,6 @@ pub fn place_text(place: u64) -> String {
 }
 
 /// What tantivy is given for one record.
-#[derive(Default)]
 pub struct Analysis {
     /// Runs of terms, each a head and its texts. A run of grams holds the value, uncut.
     pub script: String,
@@ -129,7 +138,9 @@ pub struct Analysis {
 
 /// Analyses a record, and shows each term other than a gram to `observe`.
 pub fn analyse(record: &Record, observe: impl FnMut(Term<'_>)) -> Analysis {
-    let mut analyser = Analyser { analysis: Analysis::default(), observe };
+    let analysis =
+        Analysis { script: String::with_capacity(USUAL_SCRIPT_BYTES), dates: Vec::new() };
+    let mut analyser = Analyser { analysis, observe };
     for (field, values) in record.fields() {
         analyser.field(field, None, &values);
     }
@@ -153,7 +164,8 @@ impl<F: FnMut(Term<'_>)> Analyser<F> {
         let kind = Kind::of(field, grant.is_some());
         for value in values {
             let folded = fold(value);
-            self.run(Class::Value, field, grant, [folded.as_str()]);
+            let kept = if field == "axoid" { AXOID_TERM_BYTES } else { folded.len() };
+            self.run(Class::Value, field, grant, [&folded[..kept]]);
             if let Some(measure) = kind.measure(&folded) {
                 let class = match measure {
                     Measure::Number(_) => Class::Number,
@@ -162,8 +174,10 @@ impl<F: FnMut(Term<'_>)> Analyser<F> {
                 self.run(class, field, grant, [place_text(measure.place()).as_str()]);
                 self.analysis.dates.extend((field == "date").then_some(measure.place()));
             }
-            if !is_terse(field) && !folded.is_empty() {
+            if !is_terse(field) {
                 self.run(Class::Word, field, grant, words(&folded));
+            }
+            if folded.len() > if always_has_grams(field) { 0 } else { PIECE_BYTES } {
                 let script = &mut self.analysis.script;
                 Class::Gram.write_head(field, grant, script);
                 script.push_str(&folded);

@@ -13,8 +13,8 @@ use super::terms::analyse;
 use super::{Index, IndexError};
 use crate::object::Record;
 
-/// Memory at which a segment is written out, at some 50,000 catalogue records. It is taken as it
-/// is needed and given back at each commit.
+/// Memory at which a segment is written out. It is taken as it is needed, and given back at each
+/// commit.
 const SEGMENT_MEMORY: usize = 96 << 20;
 /// Segments below this many documents merge with each other. With tantivy's 10,000, every few
 /// single records would rewrite that many.
@@ -175,8 +175,13 @@ impl Writer {
 
     fn show(&self) -> tantivy::Result<()> {
         let searcher = self.reader.searcher();
-        let segments = searcher.segment_readers().iter();
-        let segments = segments.map(|reader| Segment::open(reader, self.fields.terms));
+        let shown = self.index.segments();
+        let segments = searcher.segment_readers().iter().map(|reader| {
+            match shown.iter().find(|old| old.reader.segment_id() == reader.segment_id()) {
+                Some(old) => Ok(old.renewed(reader)),
+                None => Segment::open(reader, self.fields.terms),
+            }
+        });
         self.index.show(segments.collect::<tantivy::Result<_>>()?);
         Ok(())
     }

@@ -87,7 +87,7 @@ fn a_full_summary_gives_about_one_false_positive_in_a_hundred() {
     let passed = (10_000..40_000).filter(|&n| summary.may_match(&Probe::key(key(n)))).count();
     assert!((150..360).contains(&passed), "{passed} of 30,000");
     assert!(!summary.insert(key(1)));
-    assert!(Summary::with_capacity(0).insert(key(1)));
+    assert!((0..4).all(|key| Summary::with_capacity(0).insert(key)));
 }
 
 #[test]
