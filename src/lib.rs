@@ -1,3 +1,65 @@
-//! A private content network.
+//! axep is a private content network. Certified members publish signed records, search all
+//! catalogues with one query, fetch files from each other by BitTorrent and hear of new versions.
+//!
+//! A [`Home`] is one member's folder, and a [`Node`] is that member at work. The `axep` program is
+//! this library behind a command line and an HTTP API.
+//!
+//! ```
+//! use axep::{Draft, Home, Node, Search, Setting};
+//!
+//! # #[tokio::main]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let dir = tempfile::tempdir()?;
+//! Home::init(dir.path(), "acme", "films", &[Setting::new("listen", "127.0.0.1:0")?])?;
+//! let node = Node::start(Home::open(dir.path(), &[])?).await?;
+//!
+//! let mut draft = Draft::default();
+//! draft.metadata.add("title", "Low Tide")?;
+//! let published = node.publish(draft).await?;
+//!
+//! let results = node.search(Search::new("title:tide")).await?;
+//! assert_eq!(results.hits[0].axoid, published.axoid);
+//! node.stop().await;
+//! # Ok(())
+//! # }
+//! ```
 
-pub mod object;
+mod api;
+mod catalog;
+mod cbor;
+mod cli;
+mod feed;
+#[cfg(test)]
+mod fixture;
+mod index;
+mod link;
+mod node;
+mod object;
+mod overlay;
+mod query;
+mod shelf;
+mod store;
+mod swarm;
+mod tasks;
+mod tracker;
+mod transfer;
+
+pub use axep_certs::Role;
+pub use catalog::Row;
+pub use node::{
+    Certified, Counters, Details, Draft, Error, ErrorKind, Following, Get, Hit, Home, Imported,
+    Invite, Membership, NewsItem, Node, Pong, Published, Results, RowRefusal, Search, Setting,
+    Source, Status, Version, Who, Withdrawn,
+};
+pub use object::{
+    Axoid, AxoidError, Grant, GrantError, HexError, InfoHash, Metadata, MetadataError,
+};
+pub use overlay::{Connection, Delivery, Participant};
+pub use transfer::{Transfer, TransferState};
+
+/// What this package's own program and benchmarks need. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::cli::main;
+    pub use crate::overlay::sim;
+}

@@ -1,2 +1,5 @@
-//! x
-fn main(){}
+//! The `axep` program.
+
+fn main() -> std::process::ExitCode {
+    axep::internal::main()
+}

@@ -7,8 +7,7 @@ use std::hash::Hasher;
 
 use bloomfilter::reexports::siphasher::sip::SipHasher13;
 
-use super::terms::{AXOID_TERM_BYTES, CONTINUED, Class, Term, analyse, first_chars, is_terse};
-use crate::object::Record;
+use super::terms::{AXOID_TERM_BYTES, CONTINUED, Class, Term, first_chars, is_terse};
 use crate::query::{Kind, Measure};
 
 /// The classes of term that give keys.
@@ -22,11 +21,6 @@ const VALUE_START_CHARS: usize = 4;
 pub const ERAS: [i32; 3] = [1, 10, 100];
 /// Later years count as this one, which keeps an open range short.
 const LAST_YEAR: i32 = 2199;
-
-/// Gives the keys of a record, some more than once.
-pub fn record_keys(record: &Record, mut each: impl FnMut(u64)) {
-    analyse(record, |term| term_keys(term, &mut each));
-}
 
 /// The key of something other than a record's content. `kind` keeps different things apart.
 pub fn named_key(kind: &str, bytes: &[u8]) -> u64 {

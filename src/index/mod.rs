@@ -27,9 +27,9 @@ use std::sync::{Arc, PoisonError, RwLock};
 use std::time::Instant;
 
 pub use error::IndexError;
-pub use keys::{named_key, record_keys};
+pub use keys::named_key;
 pub use probe::Probe;
-pub use summary::{Summary, SummaryError};
+pub use summary::Summary;
 pub use writer::Writer;
 
 use crate::query::{Order, Query, Rank};
@@ -90,7 +90,7 @@ impl Index {
         Ok(names)
     }
 
-    /// Gives the [`record_keys`] of all records that are in the index, some more than once.
+    /// Gives the summary keys of all records that are in the index, some more than once.
     pub fn keys(&self, mut each: impl FnMut(u64)) -> Result<(), IndexError> {
         // Neighbouring terms share their prefix keys, and these repeats are cheap to leave out.
         let mut previous = [None; keys::MAX_KEYS_PER_TERM];

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use super::keys::{ERAS, FieldKeys, year};
 use super::terms::pieces;
-use crate::object::field_name;
 use crate::query::{Check, Query, Span, Target, words};
 
 /// Keys for one range of dates. Each adds its own chance of a false positive.
@@ -30,16 +29,6 @@ impl Probe {
     /// Passes every summary into which `key` was inserted.
     pub fn key(key: u64) -> Self {
         Self(Arc::new(Need::Key(key)))
-    }
-
-    /// Passes every summary of records of which one has this field.
-    pub fn field(name: &str) -> Self {
-        Self::key(FieldKeys { field: &field_name(name), in_grant: false }.present())
-    }
-
-    /// Passes every summary.
-    pub fn always() -> Self {
-        Self(Arc::new(Need::NOTHING))
     }
 
     pub(super) fn passes(&self, has: &impl Fn(u64) -> bool) -> bool {

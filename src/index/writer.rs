@@ -97,7 +97,7 @@ impl Writer {
     }
 
     /// Adds a record under an id that is not in the index, and gives `each` its
-    /// [`record_keys`](super::record_keys).
+    /// summary keys.
     pub fn put(
         &mut self,
         id: u64,

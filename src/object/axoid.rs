@@ -40,6 +40,17 @@ impl Axoid {
     pub fn uuid(&self) -> Uuid {
         self.uuid
     }
+
+    /// A compact form that sorts as the text does.
+    pub(crate) fn to_bytes(self) -> Vec<u8> {
+        [&self.issuer.to_be_bytes()[..], self.uuid.as_bytes()].concat()
+    }
+
+    /// The reverse of [`Axoid::to_bytes`].
+    pub(crate) fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (issuer, uuid) = bytes.split_first_chunk()?;
+        Some(Self { issuer: u32::from_be_bytes(*issuer), uuid: Uuid::from_slice(uuid).ok()? })
+    }
 }
 
 impl From<Uuid> for Axoid {
@@ -113,6 +124,17 @@ impl AxoidPattern {
             Self::Prefix(prefix) => prefix.clone(),
         }
     }
+
+    /// The lowest and the highest AXOID that match.
+    pub fn bounds(&self) -> (Axoid, Axoid) {
+        let prefix = self.prefix();
+        let filled = |with: Uuid| {
+            let filler = Axoid::from(with).to_string();
+            let text = format!("{prefix}{}", filler.get(prefix.len()..).unwrap_or_default());
+            text.parse().unwrap_or(Axoid::from(with))
+        };
+        (filled(Uuid::nil()), filled(Uuid::max()))
+    }
 }
 
 impl FromStr for AxoidPattern {
@@ -163,6 +185,7 @@ mod tests {
     fn the_start_of_a_uuid_is_a_prefix_and_other_text_is_not() {
         let pattern: AxoidPattern = "0B0E7F5A-3".parse().unwrap();
         assert_eq!(pattern.prefix(), "urn:axmedis:00000:obj:0b0e7f5a-3");
+        assert_eq!(pattern.bounds().1.uuid().to_string(), "0b0e7f5a-3fff-ffff-ffff-ffffffffffff");
         for typed in ["", "studio", "ab-cd", "0b0e%"] {
             assert!(typed.parse::<AxoidPattern>().is_err(), "{typed}");
         }

@@ -46,6 +46,16 @@ const LIST_FIELDS: [&str; 4] = ["creator", "contributor", "subject", "language"]
 
 const MAX_NAME_BYTES: usize = 128;
 
+/// The fields that every network has, as against a publisher's own.
+pub fn standard_fields() -> impl Iterator<Item = &'static str> {
+    DUBLIN_CORE.into_iter().chain(AX_INFO).chain(NODE_FIELDS)
+}
+
+/// Whether `name`, in canonical form, is one of [`standard_fields`].
+pub fn is_standard_field(name: &str) -> bool {
+    standard_fields().any(|field| field == name)
+}
+
 /// The canonical form of a field name: trimmed, in lower case, without a `dc.` or `dc:` prefix.
 pub fn field_name(typed: &str) -> String {
     let lower = typed.trim().to_lowercase();

@@ -1,15 +1,22 @@
 //! What the network trades in: object names, metadata, grants and signed records.
 
 mod axoid;
+mod bundle;
 mod digest;
 mod grant;
 mod manifest;
 mod metadata;
 mod record;
+mod signed;
 
 pub use axoid::{Axoid, AxoidError, AxoidPattern};
-pub use digest::{Digest, InfoHash};
+pub use bundle::Bundle;
+pub use digest::{Digest, HexError, InfoHash};
 pub use grant::{Grant, GrantError};
 pub use manifest::{Manifest, ManifestFile};
-pub use metadata::{AX_INFO, DUBLIN_CORE, Metadata, MetadataError, NODE_FIELDS, field_name};
-pub use record::{Content, ObjectKey, Record};
+pub use metadata::{
+    AX_INFO, DUBLIN_CORE, Metadata, MetadataError, NODE_FIELDS, field_name, is_standard_field,
+    standard_fields,
+};
+pub use record::{Content, ObjectKey, Record, time_text};
+pub use signed::{RecordError, Sealed, SignedRecord, Verifier};

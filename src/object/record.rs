@@ -7,6 +7,12 @@ use serde::{Deserialize, Serialize};
 
 use super::{Axoid, Digest, Grant, InfoHash, Metadata, NODE_FIELDS};
 
+/// Seconds since 1970 in RFC 3339, UTC.
+pub fn time_text(seconds: i64) -> String {
+    let time = DateTime::from_timestamp(seconds, 0).unwrap_or_default();
+    time.to_rfc3339_opts(SecondsFormat::Secs, true)
+}
+
 /// Identifies an object. Two members that claim one AXOID have two objects.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ObjectKey {
@@ -29,6 +35,14 @@ pub struct Content {
     pub info_digest: Digest,
     /// Digest of the [`Manifest`](super::Manifest).
     pub manifest: Digest,
+}
+
+impl Content {
+    /// The magnet link of its swarm.
+    pub fn magnet(&self) -> String {
+        let name: String = url::form_urlencoded::byte_serialize(self.name.as_bytes()).collect();
+        format!("magnet:?xt=urn:btih:{}&dn={}", self.info_hash, name.replace('+', "%20"))
+    }
 }
 
 /// What a publisher states about one version of an object.
@@ -83,8 +97,7 @@ impl Record {
 
     /// The time of publication in RFC 3339, UTC.
     pub fn published_text(&self) -> String {
-        let time = DateTime::from_timestamp(self.published, 0).unwrap_or_default();
-        time.to_rfc3339_opts(SecondsFormat::Secs, true)
+        time_text(self.published)
     }
 
     /// The values of a field, given by its canonical name, including those that the node sets.

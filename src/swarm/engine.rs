@@ -91,11 +91,6 @@ impl Engine {
         self.context.tasks.spawn(self.context.stop.clone().run_until_cancelled_owned(greeted));
     }
 
-    /// The torrent with this info-hash, even if it has failed.
-    pub fn torrent(&self, info_hash: &InfoHash) -> Option<Torrent> {
-        lock(&self.torrents).get(info_hash).cloned().map(Torrent)
-    }
-
     /// Forgets a torrent. On return its peers are gone and its files closed. None is deleted.
     pub async fn remove(&self, info_hash: &InfoHash) {
         let removed = lock(&self.torrents).remove(info_hash);

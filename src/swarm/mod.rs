@@ -32,14 +32,16 @@ mod torrent;
 mod upload;
 mod wire;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
-pub use connection::{Peer, Stream};
-pub use context::{Settings, Totals};
+use crate::tasks::lock;
+
+pub use connection::Peer;
+pub use context::Settings;
 pub use create::{CreateError, Created, create, list_files};
 pub use engine::Engine;
 pub use files::StorageError;
-pub use metainfo::{FileEntry, Metainfo, MetainfoError};
+pub use metainfo::Metainfo;
 pub use session::{Phase, Progress};
 pub use stamps::Stamps;
 pub use storage::manifest;
@@ -51,8 +53,3 @@ type Name = Arc<str>;
 /// Numbers the connections of one torrent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 struct LinkId(u64);
-
-/// Ignores poisoning, so that one task's panic does not keep the others from shutting down.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}

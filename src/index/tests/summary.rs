@@ -4,13 +4,17 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 
 use super::indexed;
-use crate::index::{Probe, Summary, named_key, record_keys};
+use crate::index::keys::term_keys;
+use crate::index::terms::analyse;
+use crate::index::{Probe, Summary, named_key};
 use crate::object::{Axoid, Digest, Record};
 use crate::query::samples::{queries, record, records, seeded};
 
 fn keys_of<'a>(records: impl IntoIterator<Item = &'a Record>) -> BTreeSet<u64> {
     let mut keys = BTreeSet::new();
-    records.into_iter().for_each(|record| record_keys(record, |key| _ = keys.insert(key)));
+    for record in records {
+        analyse(record, |term| term_keys(term, &mut |key| _ = keys.insert(key)));
+    }
     keys
 }
 
@@ -76,8 +80,8 @@ fn a_summary_rules_out_what_its_keys_can_judge() {
         assert!(!may_match(text), "{text}");
     }
     assert!(["NOT river", "title~zzz", "seine OR thames", "axoid^=0"].into_iter().all(may_match));
-    assert!(summary.may_match(&Probe::always()) && summary.may_match(&Probe::field("DC.Title")));
-    assert!(!summary.may_match(&Probe::field("titel")));
+    assert!(summary.may_match(&Probe::of(&"DC.Title:*".parse().unwrap())));
+    assert!(!summary.may_match(&Probe::of(&"titel:*".parse().unwrap())));
 }
 
 #[test]

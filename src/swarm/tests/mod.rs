@@ -64,7 +64,8 @@ impl Sample {
             write(&dir.path().join(path), &noise(*size, seed));
         }
         let created = create(&dir.path().join("work"), "test", &CancellationToken::new()).unwrap();
-        let read = |file: &super::FileEntry| fs::read(dir.path().join(&file.path)).unwrap();
+        let read =
+            |file: &super::metainfo::FileEntry| fs::read(dir.path().join(&file.path)).unwrap();
         let bytes = created.metainfo.files().iter().map(read).collect::<Vec<_>>().concat();
         Self { dir, created, bytes }
     }

@@ -1,0 +1,99 @@
+//! The calling side of the API, for the command line.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use reqwest::{Method, RequestBuilder};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use url::Url;
+
+use super::problem::Problem;
+use crate::link::{dialable, http_client, root_cause};
+use crate::node::{Error, ErrorKind, Home};
+
+/// Talks to the node that runs in a home.
+pub struct Client {
+    http: reqwest::Client,
+    base: Url,
+    token: String,
+    home: PathBuf,
+}
+
+fn not_running(home: &Path) -> Error {
+    let home = home.display();
+    Error::new(
+        ErrorKind::Unavailable,
+        format!("the node is not running: start it with `axep --home {home} run`"),
+    )
+}
+
+impl Client {
+    pub fn connect(home: &Path) -> Result<Self, Error> {
+        let (address, token) = Home::locate(home)?.ok_or_else(|| not_running(home))?;
+        // The API is plain HTTP, but the library wants TLS settings. These trust nobody.
+        let tls = rustls::ClientConfig::builder_with_provider(Arc::new(
+            rustls::crypto::aws_lc_rs::default_provider(),
+        ));
+        let tls = tls.with_safe_default_protocol_versions().map_err(Error::failed)?;
+        let tls = tls.with_root_certificates(rustls::RootCertStore::empty()).with_no_client_auth();
+        let base = format!("http://{}/api/v1", dialable(&address.to_string()));
+        Ok(Self {
+            http: http_client(tls).build().map_err(Error::failed)?,
+            base: base.parse().map_err(Error::failed)?,
+            token,
+            home: home.to_owned(),
+        })
+    }
+
+    pub async fn get<T: DeserializeOwned>(
+        &self,
+        path: &[&str],
+        query: &impl Serialize,
+    ) -> Result<T, Error> {
+        self.send(self.request(Method::GET, path).query(query)).await
+    }
+
+    pub async fn delete<T: DeserializeOwned>(
+        &self,
+        path: &[&str],
+        query: &impl Serialize,
+    ) -> Result<T, Error> {
+        self.send(self.request(Method::DELETE, path).query(query)).await
+    }
+
+    pub async fn post<T: DeserializeOwned>(
+        &self,
+        path: &[&str],
+        body: &impl Serialize,
+    ) -> Result<T, Error> {
+        self.send(self.request(Method::POST, path).json(body)).await
+    }
+
+    fn request(&self, method: Method, path: &[&str]) -> RequestBuilder {
+        let mut url = self.base.clone();
+        if let Ok(mut segments) = url.path_segments_mut() {
+            segments.extend(path);
+        }
+        self.http.request(method, url).bearer_auth(&self.token)
+    }
+
+    async fn send<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, Error> {
+        let lost = |error: reqwest::Error| match root_cause(&error) {
+            _ if error.is_connect() => not_running(&self.home),
+            cause if error.is_builder() => {
+                Error::usage(format!("this cannot be sent to the node: {cause}"))
+            }
+            cause => Error::new(
+                ErrorKind::Unavailable,
+                format!("the node broke off ({cause}): see its log"),
+            ),
+        };
+        let response = request.send().await.map_err(lost)?;
+        if response.status().is_success() {
+            return response.json().await.map_err(lost);
+        }
+        let Problem { kind, detail, .. } = response.json().await.map_err(lost)?;
+        Err(Error::new(kind, detail))
+    }
+}

@@ -1,0 +1,98 @@
+//! The HTTP API under `/api/v1`, behind a token. docs/api.md lists its routes.
+
+mod client;
+mod problem;
+mod routes;
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::time::Duration;
+
+use axum::extract::{Request, State};
+use axum::http::header::AUTHORIZATION;
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use tokio_util::sync::CancellationToken;
+
+pub use client::Client;
+pub use routes::{Address, Follow, Invitation, Name, News, Object, Rows};
+
+use crate::node::{Error, Home, Node, Setting};
+use crate::object::Digest;
+use crate::tasks::Tasks;
+
+/// Requests under way get this long to finish when the node stops.
+const DRAIN: Duration = Duration::from_millis(500);
+
+/// A node together with its API.
+pub struct Server {
+    pub node: Node,
+    pub address: SocketAddr,
+    /// Cancelled to take no more requests.
+    draining: CancellationToken,
+    tasks: Tasks,
+}
+
+#[derive(Clone)]
+struct Guard {
+    /// Digests are compared, so that the time taken says nothing of the token.
+    token: Digest,
+    stopped: CancellationToken,
+}
+
+impl Server {
+    /// Starts the node in `dir`. Clients that come meanwhile wait in the listener's queue.
+    pub async fn start(dir: &Path, overrides: &[Setting]) -> Result<Self, Error> {
+        let home = Home::open(dir, overrides)?;
+        let token = Digest::of(home.token()?.as_bytes());
+        let (listener, address) = home.bind("api.listen", home.config.api_listen, |address| {
+            let listener = std::net::TcpListener::bind(address)?;
+            listener.set_nonblocking(true)?;
+            let address = listener.local_addr()?;
+            Ok((tokio::net::TcpListener::from_std(listener)?, address))
+        })?;
+        if !address.ip().is_loopback() {
+            tracing::warn!(
+                "the API on {address} is plain HTTP, so its token crosses the network unprotected"
+            );
+        }
+        let node = Node::start(home).await?;
+        let (draining, tasks) = (CancellationToken::new(), Tasks::default());
+        let guard = Guard { token, stopped: tasks.stopping().clone() };
+        let routes = routes::router(node.clone(), address)
+            .layer(middleware::from_fn_with_state(guard, admit));
+        let listener =
+            axum::serve::ListenerExt::tap_io(listener, |stream| drop(stream.set_nodelay(true)));
+        let serving = axum::serve(listener, routes)
+            .with_graceful_shutdown(draining.clone().cancelled_owned());
+        let stopped = tasks.stopping().clone();
+        tasks.spawn_draining(async move {
+            if let Err(error) = serving.await {
+                tracing::error!("the API has stopped: {error}");
+            }
+            stopped.cancel();
+        });
+        Ok(Self { node, address, draining, tasks })
+    }
+
+    /// Lets requests under way finish if they are quick, and stops the node.
+    pub async fn stop(self) {
+        self.draining.cancel();
+        let _ = tokio::time::timeout(DRAIN, self.tasks.stopping().cancelled()).await;
+        let _ = tokio::join!(tokio::time::timeout(DRAIN, self.tasks.stop()), self.node.stop());
+    }
+}
+
+async fn admit(State(guard): State<Guard>, request: Request, next: Next) -> Response {
+    let header = request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok());
+    let token = header
+        .and_then(|value| value.split_once(' '))
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
+    if token.is_none_or(|(_, token)| Digest::of(token.trim().as_bytes()) != guard.token) {
+        return problem::unauthorized();
+    }
+    match guard.stopped.run_until_cancelled(next.run(request)).await {
+        Some(response) => problem::from_plain(response).await,
+        None => Error::stopping().into_response(),
+    }
+}

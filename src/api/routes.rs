@@ -1,0 +1,173 @@
+//! The routes. Each reads its request, calls the node and writes the result.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use axep_certs::Role;
+use axum::extract::{DefaultBodyLimit, Path, Query, State};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use serde::{Deserialize, Serialize};
+
+use crate::catalog::Row;
+use crate::node::{Error, NewsItem, Node, Status};
+
+/// A batch of rows is a few megabytes.
+const MAX_BODY_BYTES: usize = 64 << 20;
+
+const INVITATION_LIFETIME: Duration = Duration::from_secs(7 * 86_400);
+const NEWS_LIMIT: u32 = 100;
+const MAX_WAIT: Duration = Duration::from_secs(60);
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Invitation {
+    pub name: String,
+    pub role: Role,
+    pub expires_in_s: Option<u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Address {
+    pub address: String,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Name {
+    pub name: String,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Rows {
+    pub rows: Vec<Row>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Object {
+    pub id: String,
+    pub from: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Follow {
+    pub target: String,
+    pub from: Option<String>,
+    #[serde(default)]
+    pub download: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct News {
+    pub items: Vec<NewsItem>,
+}
+
+/// The query parameters of all routes.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Options {
+    from: Option<String>,
+    delete: bool,
+    wait_ms: u64,
+    limit: Option<u32>,
+}
+
+type Here = State<Node>;
+type Id = Path<String>;
+
+pub fn router(node: Node, api: SocketAddr) -> Router {
+    let status = async move |State(node): Here| Json(Status { api: Some(api), ..node.status() });
+    let routes = Router::new()
+        .route("/status", get(status))
+        .route("/who", get(async |State(node): Here| node.who().await.map(Json)))
+        .route(
+            "/connections",
+            get(async |State(node): Here| Json(node.connections())).post(connect),
+        )
+        .route("/ping", post(ping))
+        .route("/invitations", post(invite))
+        .route("/members", get(async |State(node): Here| node.members().await.map(Json)))
+        .route(
+            "/objects",
+            post(async |State(node): Here, Json(draft)| node.publish(draft).await.map(Json)),
+        )
+        .route("/objects/{id}", get(show).delete(unpublish))
+        .route("/imports", post(import))
+        .route("/delivery", get(async |State(node): Here| Json(node.deliver().await)))
+        .route(
+            "/search",
+            post(async |State(node): Here, Json(search)| node.search(search).await.map(Json)),
+        )
+        .route("/transfers", get(async |State(node): Here| Json(node.transfers())))
+        .route(
+            "/transfers",
+            post(async |State(node): Here, Json(get)| node.get(get).await.map(Json)),
+        )
+        .route("/transfers/{id}", get(transfer).delete(cancel))
+        .route("/library", post(load))
+        .route("/follows", get(async |State(node): Here| node.following().await.map(Json)))
+        .route("/follows", post(follow).delete(unfollow))
+        .route("/follows/poll", post(async |State(node): Here| Json(node.poll_feeds().await)))
+        .route("/news", get(news));
+    Router::new()
+        .nest("/api/v1", routes)
+        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
+        .with_state(node)
+}
+
+/// A result as JSON, whatever its type.
+trait Reply: axum::response::IntoResponse {}
+impl<T: Serialize> Reply for Result<Json<T>, Error> {}
+
+async fn connect(State(node): Here, Json(Address { address }): Json<Address>) -> impl Reply {
+    node.connect(&address).await.map(Json)
+}
+
+async fn ping(State(node): Here, Json(Name { name }): Json<Name>) -> impl Reply {
+    node.ping(&name).await.map(Json)
+}
+
+async fn invite(State(node): Here, Json(wish): Json<Invitation>) -> impl Reply {
+    let lifetime = wish.expires_in_s.map_or(INVITATION_LIFETIME, Duration::from_secs);
+    node.invite(&wish.name, wish.role, lifetime).await.map(Json)
+}
+
+async fn show(State(node): Here, Path(id): Id, Query(options): Query<Options>) -> impl Reply {
+    node.show(&id, options.from.as_deref()).await.map(Json)
+}
+
+async fn unpublish(State(node): Here, Path(id): Id, Query(options): Query<Options>) -> impl Reply {
+    node.unpublish(&id, options.delete).await.map(Json)
+}
+
+async fn import(State(node): Here, Json(Rows { rows }): Json<Rows>) -> impl Reply {
+    node.import(rows).await.map(Json)
+}
+
+async fn transfer(State(node): Here, Path(id): Id, Query(options): Query<Options>) -> impl Reply {
+    node.transfer(&id, Duration::from_millis(options.wait_ms).min(MAX_WAIT)).await.map(Json)
+}
+
+async fn cancel(State(node): Here, Path(id): Id) -> impl Reply {
+    node.cancel(&id).await.map(Json)
+}
+
+async fn load(State(node): Here, Json(Object { id, from }): Json<Object>) -> impl Reply {
+    node.load(&id, from.as_deref()).await.map(Json)
+}
+
+async fn follow(State(node): Here, Json(wish): Json<Follow>) -> impl Reply {
+    node.follow(&wish.target, wish.from.as_deref(), wish.download).await.map(Json)
+}
+
+async fn unfollow(State(node): Here, Query(wish): Query<Follow>) -> impl Reply {
+    node.unfollow(&wish.target, wish.from.as_deref()).await.map(Json)
+}
+
+async fn news(State(node): Here, Query(options): Query<Options>) -> impl Reply {
+    node.news(options.limit.unwrap_or(NEWS_LIMIT)).await.map(|items| Json(News { items }))
+}

@@ -1,0 +1,287 @@
+//! The command line's grammar and help.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use axep_certs::Role;
+use clap::{Args, Parser, Subcommand, ValueEnum};
+
+use crate::object::Grant;
+
+/// A private content network: publish, search every member's catalogue, fetch from the swarm.
+#[derive(Parser)]
+#[command(
+    name = "axep",
+    version,
+    after_help = "Start with `axep demo`, or found a network with `axep init`."
+)]
+pub struct Cli {
+    #[command(flatten)]
+    pub shared: Shared,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "For every command")]
+pub struct Shared {
+    /// The node's folder [default: the platform's data folder]
+    #[arg(long, global = true, env = "AXEP_HOME", value_name = "DIR")]
+    pub home: Option<PathBuf>,
+    /// Print one JSON value on standard output
+    #[arg(long, global = true)]
+    pub json: bool,
+    /// Override a config key for this run; `init` and `join` write it to config.toml
+    #[arg(short = 'c', long = "config", global = true, value_name = "KEY=VALUE")]
+    pub settings: Vec<String>,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a whole network on loopback and show what it does
+    Demo {
+        /// Leave the network running until Ctrl-C
+        #[arg(long)]
+        keep: bool,
+    },
+    /// Found a network: its authority, first hub and WebCache
+    #[command(after_help = "Example: axep init acme --network films --host hub.acme.example")]
+    Init {
+        /// This member's name
+        name: String,
+        /// The network's name [default: NAME]
+        #[arg(long)]
+        network: Option<String>,
+        /// The host, or HOST:PORT, at which other machines reach this one
+        #[arg(long)]
+        host: Option<String>,
+    },
+    /// Become a member: make a key here and have the authority certify it
+    Join {
+        /// The line that `axep invite` printed, or - to read it from standard input
+        invitation: String,
+    },
+    /// Run the node until SIGINT or SIGTERM
+    Run,
+    #[command(flatten)]
+    OnNode(NodeCommand),
+    /// Publish a catalogue: a CSV file with a header line and a record to a row
+    #[command(after_help = "Example: axep import catalogue.csv")]
+    Import(Import),
+    /// Search every member's catalogue
+    #[command(
+        after_help = "Example: axep search 'creator:bach AND date:1990..2004 AND NOT language=de'"
+    )]
+    Search(Search),
+}
+
+/// The commands that need the running node.
+#[derive(Subcommand)]
+pub enum NodeCommand {
+    /// Print an invitation that works once
+    #[command(after_help = "Example: axep invite studio-b --role leaf")]
+    Invite {
+        /// The name that the new member gets
+        name: String,
+        /// hub, leaf or consumer
+        #[arg(long)]
+        role: Role,
+        /// How long it can be used
+        #[arg(long, default_value = "7d", value_name = "TIME", value_parser = humantime::parse_duration)]
+        expires: Duration,
+    },
+    /// List the members that the authority has certified
+    Members,
+    /// Show this node's state
+    Status,
+    /// List the members that are online
+    Who,
+    /// List this node's links
+    Connections,
+    /// Link to a hub, for as long as the node runs
+    Connect {
+        #[arg(value_name = "HOST:PORT")]
+        address: String,
+    },
+    /// Measure the round trip to a member
+    Ping { name: String },
+    /// Publish a file or folder, or the next version of an object
+    #[command(
+        after_help = "Example: axep publish film.mkv --set title='Low Tide' --grant play,price=2.99"
+    )]
+    Publish(Publish),
+    /// Withdraw an object
+    Unpublish {
+        axoid: String,
+        /// Also remove its snapshots from the home
+        #[arg(long)]
+        delete: bool,
+    },
+    /// List what this member has published, or what is on another shelf
+    List {
+        /// The shelf
+        #[arg(long, value_enum, default_value = "published")]
+        source: Place,
+        /// The form of the output
+        #[arg(long, value_enum, default_value = "table")]
+        format: Format,
+    },
+    /// Show an object with its versions
+    Show(Object),
+    /// Download an object into the inbox, and follow it
+    #[command(after_help = "Example: axep get 0b0e7f5a --out ~/films")]
+    Get(Get),
+    /// List the downloads of this run
+    Transfers,
+    /// Stop a download and remove what it has fetched
+    Cancel { id: String },
+    /// Take an object from the inbox into the library
+    Load(Object),
+    /// Hear of new versions of an object or from a member; alone, list what is followed
+    Follow {
+        /// An AXOID, a member's name, or a channel's URL
+        target: Option<String>,
+        /// The publisher, if several claim the AXOID
+        #[arg(long, value_name = "PUBLISHER", requires = "target")]
+        from: Option<String>,
+        /// Also download each new version
+        #[arg(long, requires = "target")]
+        download: bool,
+    },
+    /// Stop following
+    Unfollow {
+        /// An AXOID, a member's name, or a channel's URL
+        target: String,
+        /// The publisher, if several claim the AXOID
+        #[arg(long, value_name = "PUBLISHER")]
+        from: Option<String>,
+    },
+    /// Show what the followed channels have announced, newest first
+    News {
+        /// Show what the node has heard already, without polling first
+        #[arg(long)]
+        cached: bool,
+        /// The most items to show
+        #[arg(long, default_value = "100", value_name = "N")]
+        limit: u32,
+    },
+}
+
+#[derive(Args)]
+pub struct Object {
+    /// An AXOID, its UUID, or the start of that
+    pub axoid: String,
+    /// The publisher, if several claim the AXOID
+    #[arg(long, value_name = "PUBLISHER")]
+    pub from: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Publish {
+    /// The file or folder. Without one, only the metadata is published or changed
+    pub path: Option<PathBuf>,
+    /// Give a field a value. Repeat it for more fields or more values
+    #[arg(long, value_name = "FIELD=VALUE")]
+    pub set: Vec<String>,
+    /// Drop a field that the last version has
+    #[arg(long, value_name = "FIELD", requires = "id")]
+    pub unset: Vec<String>,
+    /// Offer a right, such as play,price=0.99,currency=EUR,territory=IT|FR
+    #[arg(long)]
+    pub grant: Vec<Grant>,
+    /// Drop the grants that the last version has
+    #[arg(long, requires = "id", conflicts_with = "grant")]
+    pub no_grants: bool,
+    /// Make this the next version of that object
+    #[arg(long, value_name = "AXOID")]
+    pub id: Option<String>,
+    /// Seed the files from where they are, without a snapshot. They must not change
+    #[arg(long, requires = "path")]
+    pub in_place: bool,
+}
+
+#[derive(Args)]
+pub struct Import {
+    pub file: PathBuf,
+    /// Print the records as they are read, and publish nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// The folder of the files that a `file` column names [default: that of FILE]
+    #[arg(long, value_name = "DIR")]
+    pub files: Option<PathBuf>,
+    /// Ignore the `file` column
+    #[arg(long, conflicts_with = "files")]
+    pub metadata_only: bool,
+}
+
+#[derive(Args)]
+pub struct Search {
+    /// Words, FIELD:WORD, FIELD=VALUE, FIELD:FROM..TO, with AND, OR, NOT and parentheses
+    #[arg(required_unless_present = "xml")]
+    pub query: Vec<String>,
+    /// Read the query as AXMEDIS XML from a file, or from standard input with -
+    #[arg(long, value_name = "FILE", conflicts_with = "query")]
+    pub xml: Option<PathBuf>,
+    /// Print a text query as XML, or an XML one as text, and do not search
+    #[arg(long)]
+    pub convert: bool,
+    /// The most hits to show
+    #[arg(long, default_value = "50", value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    pub limit: u64,
+    /// Show every hit
+    #[arg(long, conflicts_with = "limit")]
+    pub all: bool,
+    /// Sort by a field, in falling order with -FIELD [default: best matches first]
+    #[arg(long, value_name = "FIELD", allow_hyphen_values = true)]
+    pub sort: Option<String>,
+    /// Where to search [default: network]
+    #[arg(long, value_enum, value_delimiter = ',')]
+    pub source: Vec<Place>,
+    /// The form of the output
+    #[arg(long, value_enum, default_value = "table")]
+    pub format: Format,
+    /// How long to wait for a silent hub [default: search.timeout]
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    pub timeout: Option<Duration>,
+}
+
+#[derive(Args)]
+pub struct Get {
+    #[command(flatten)]
+    pub object: Object,
+    /// Also put the files at DIR/NAME
+    #[arg(long, value_name = "DIR")]
+    pub out: Option<PathBuf>,
+    /// Replace what is at DIR/NAME if it differs
+    #[arg(long, requires = "out")]
+    pub force: bool,
+    /// A version other than the newest
+    #[arg(long, value_name = "N")]
+    pub version: Option<u32>,
+    /// Start the download and return
+    #[arg(long)]
+    pub detach: bool,
+    /// Stop waiting after this long. The download goes on
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration, conflicts_with = "detach")]
+    pub timeout: Option<Duration>,
+    /// Do not follow the object
+    #[arg(long)]
+    pub no_follow: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Place {
+    Network,
+    Published,
+    Inbox,
+    Library,
+    All,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Format {
+    Table,
+    Csv,
+    Json,
+    Xml,
+}

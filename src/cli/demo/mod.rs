@@ -1,0 +1,282 @@
+//! `demo`: a whole network doing the main job. Each line reports what was observed.
+
+mod stage;
+
+use std::fs;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use axep_certs::{Identity, Role};
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+
+use super::output::{Output, note, several, size};
+use super::{Done, Failure, Outcome, run};
+use crate::catalog::Catalog;
+use crate::link::LinkError;
+use crate::node::{Draft, Error, Get, Node, Results, Search};
+use crate::object::{Axoid, Metadata};
+use crate::store::FileError;
+use crate::transfer::Transfer;
+use stage::{Stage, until};
+
+const CATALOGUE: &str = include_str!("catalogue.csv");
+const FILM_BYTES: usize = 12 << 20;
+const QUERY: &str =
+    "subject=lighthouse AND date:1990..2004 AND (media=audio OR media=video) AND NOT language=de";
+
+struct Cast {
+    hubs: [Node; 3],
+    studio: Node,
+    archive: Node,
+    viewer: Node,
+    webcache: String,
+}
+
+struct Narrator<'a> {
+    out: &'a mut Output,
+    lines: Vec<String>,
+}
+
+impl Narrator<'_> {
+    fn say(&mut self, step: &str, text: impl Into<String>) -> Result<(), Failure> {
+        let line = format!("{step:<10}{}", text.into());
+        if !self.out.json {
+            self.out.line(&line)?;
+            self.out.flush()?;
+        }
+        self.lines.push(line);
+        Ok(())
+    }
+}
+
+fn expect(holds: bool, what: &str) -> Result<(), Error> {
+    holds.then_some(()).ok_or_else(|| Error::failed(format!("the demo expected that {what}")))
+}
+
+pub async fn run(keep: bool, out: &mut Output) -> Outcome {
+    run::start_logging("error");
+    let mut interrupted = std::pin::pin!(run::interruption()?);
+    let mut stage = Stage::new()?;
+    let outcome = tokio::select! {
+        outcome = perform(&mut stage, out) => outcome,
+        () = &mut interrupted => Err(Error::failed("the demo was interrupted").into()),
+    };
+    if keep && outcome.is_ok() {
+        note("The network runs until Ctrl-C. In another terminal, try:");
+        note(format!("  axep --home {} search 'subject=sea'", stage.path("viewer").display()));
+        interrupted.await;
+    }
+    stage.strike().await;
+    outcome
+}
+
+async fn perform(stage: &mut Stage, out: &mut Output) -> Outcome {
+    let (start, mut narrator) = (Instant::now(), Narrator { out, lines: Vec::new() });
+    let cast = assemble(stage, &mut narrator).await?;
+    let film = publish(stage, &cast, &mut narrator).await?;
+    search(&cast, &mut narrator).await?;
+    download(stage, &cast, film, &mut narrator).await?;
+    update(stage, &cast, film, &mut narrator).await?;
+    intrude(stage, &cast, &mut narrator).await?;
+    let seconds = start.elapsed().as_secs_f64();
+    narrator.say("Done", format!("Every step worked, in {seconds:.1} s."))?;
+    let report = serde_json::json!({ "steps": narrator.lines, "seconds": seconds });
+    out.result(&report, |_| Ok(())).map(|_| Done::Fully)
+}
+
+async fn assemble(stage: &mut Stage, narrator: &mut Narrator<'_>) -> Result<Cast, Failure> {
+    let (north, webcache) = stage.found("north", "films").await?;
+    let east = stage.add(&north, "east", Role::Hub, &[]).await?;
+    let south = stage.add(&north, "south", Role::Hub, &[]).await?;
+    let on = |a: &Node, b: &Node| [format!("hubs={},{}", a.status().listen, b.status().listen)];
+    let studio = stage.add(&north, "studio", Role::Leaf, &on(&north, &east)).await?;
+    let archive = stage.add(&north, "archive", Role::Leaf, &on(&east, &south)).await?;
+    let viewer = stage.add(&north, "viewer", Role::Consumer, &[]).await?;
+    let all = [&north, &east, &south, &studio, &archive, &viewer];
+    let linked =
+        |node: &&Node| node.status().hubs.len() == 2 && node.status().current_summaries != Some(1);
+    until("every node had two hubs", async || Ok(all.iter().all(linked).then_some(()))).await?;
+
+    narrator.say("Network", "north founded \"films\", and each member joined by an invitation.")?;
+    narrator.say("", format!("The hubs found each other through the WebCache at {webcache}."))?;
+    for status in all.map(Node::status) {
+        let (role, hubs) = (status.role.to_string(), status.hubs.join(" and "));
+        narrator.say(
+            "",
+            format!(
+                "  {:<8} {role:<9} {:<16} linked to {hubs}",
+                status.name,
+                status.listen.to_string()
+            ),
+        )?;
+    }
+    Ok(Cast { hubs: [north, east, south], studio, archive, viewer, webcache })
+}
+
+/// Writes a film of noise, which `seed` makes differ from the last.
+fn shoot(path: &Path, seed: u64) -> Result<(), Error> {
+    let mut frames = vec![0; FILM_BYTES];
+    StdRng::seed_from_u64(seed).fill_bytes(&mut frames);
+    Ok(fs::write(path, frames).map_err(FileError::on("write", path))?)
+}
+
+async fn publish(
+    stage: &Stage,
+    cast: &Cast,
+    narrator: &mut Narrator<'_>,
+) -> Result<Axoid, Failure> {
+    let (sheet, film) = (stage.path("catalogue.csv"), stage.path("beacon.mkv"));
+    fs::write(&sheet, CATALOGUE).map_err(FileError::on("write", &sheet))?;
+    let (mut catalog, mut rows) = (Catalog::open(&sheet, None)?, Vec::new());
+    while let Some((_, row)) = catalog.next_row()? {
+        rows.push(row.map_err(Error::failed)?);
+    }
+    let imported = cast.studio.import(rows).await?;
+    shoot(&film, 1)?;
+    let mut metadata = Metadata::default();
+    for (field, value) in
+        [("title", "The Beacon"), ("subject", "lighthouse"), ("date", "2004"), ("media", "video")]
+    {
+        metadata.add(field, value).map_err(Error::failed)?;
+    }
+    let published =
+        cast.studio.publish(Draft { path: Some(film), metadata, ..Draft::default() }).await?;
+    let crate::overlay::Delivery::Indexed { hubs } = &published.delivery else {
+        return Err(Error::failed(format!(
+            "no hub took the demo's records: {:?}",
+            published.delivery
+        ))
+        .into());
+    };
+    let (records, bytes) = (several(imported.added, "record"), size(published.size.unwrap_or(0)));
+    narrator.say(
+        "Publish",
+        format!("studio imported {records} and published \"The Beacon\" ({bytes})."),
+    )?;
+    narrator
+        .say("", format!("They are signed, and held under a lease by {}.", hubs.join(" and ")))?;
+    Ok(published.axoid)
+}
+
+async fn search(cast: &Cast, narrator: &mut Narrator<'_>) -> Result<(), Failure> {
+    let settled = |results: &Results| {
+        results.complete && results.hits.len() == 3 && !results.skipped_hubs.is_empty()
+    };
+    let ask = async || Ok(Some(cast.viewer.search(Search::new(QUERY)).await?).filter(settled));
+    let results = until("a search found three records and skipped a hub", ask).await?;
+    let (first, second) = QUERY.split_once(" AND (").unwrap_or((QUERY, ""));
+    narrator.say("Search", format!("viewer: {first}"))?;
+    narrator.say("", format!("        AND ({second}"))?;
+    for hit in &results.hits {
+        let field = |name| hit.metadata.first(name).unwrap_or_default();
+        narrator.say(
+            "",
+            format!(
+                "  {:<22} {}  {:<5}  signed by {}",
+                field("title"),
+                field("date"),
+                field("media"),
+                hit.publisher
+            ),
+        )?;
+    }
+    let (asked, skipped) =
+        (results.answered_hubs.join(" and "), results.skipped_hubs.join(" and "));
+    narrator.say("", format!("Asked {asked}. Skipped {skipped}, whose Bloom summary ruled it out."))
+}
+
+/// Waits for a download, and checks it against the original.
+async fn finished(node: &Node, id: &str, original: &Path) -> Result<Transfer, Error> {
+    let ended = async || {
+        Ok(Some(node.transfer(id, Duration::from_secs(1)).await?).filter(|t| t.state.has_ended()))
+    };
+    let transfer = until("a download had ended", ended).await?;
+    let path = transfer
+        .path
+        .as_ref()
+        .ok_or_else(|| Error::failed(transfer.error.clone().unwrap_or_default()))?;
+    let read = |path: &Path| fs::read(path).map_err(FileError::on("read", path));
+    expect(read(path)? == read(original)?, "the copy is the same as the original")?;
+    Ok(transfer)
+}
+
+fn shares(transfer: &Transfer) -> String {
+    let each =
+        transfer.sources.iter().map(|(member, bytes)| format!("{} from {member}", size(*bytes)));
+    each.collect::<Vec<_>>().join(" and ")
+}
+
+async fn download(
+    stage: &Stage,
+    cast: &Cast,
+    film: Axoid,
+    narrator: &mut Narrator<'_>,
+) -> Result<(), Failure> {
+    let original = stage.path("beacon.mkv");
+    let started = cast.archive.get(Get::new(film)).await?;
+    let first = finished(&cast.archive, &started.id, &original).await?;
+    narrator.say("Download", format!("archive took {}, and now seeds it too.", shares(&first)))?;
+    let started = cast.viewer.get(Get::new(film)).await?;
+    let second = finished(&cast.viewer, &started.id, &original).await?;
+    expect(second.sources.len() == 2, "both sources take part")?;
+    narrator.say("", format!("viewer took {} at once.", shares(&second)))?;
+    narrator.say("", "Every piece was checked, and the whole against the signed record.")
+}
+
+async fn update(
+    stage: &Stage,
+    cast: &Cast,
+    film: Axoid,
+    narrator: &mut Narrator<'_>,
+) -> Result<(), Failure> {
+    let original = stage.path("beacon.mkv");
+    cast.viewer.follow(&film.to_string(), None, true).await?;
+    shoot(&original, 2)?;
+    let draft =
+        Draft { id: Some(film.to_string()), path: Some(original.clone()), ..Draft::default() };
+    let version = cast.studio.publish(draft).await?.version;
+    let start = Instant::now();
+    let news =
+        until("the viewer heard of version 2", async || Ok(cast.viewer.news(1).await?.pop()))
+            .await?;
+    expect(news.version == 2 && version == 2, "the news is of version 2")?;
+    let waited = start.elapsed().as_millis();
+    narrator.say(
+        "Update",
+        format!(
+            "studio published version {version}. viewer read it in the RSS feed {waited} ms later,"
+        ),
+    )?;
+    let transfer = cast.viewer.transfers().into_iter().find(|transfer| transfer.version == version);
+    let transfer =
+        transfer.ok_or_else(|| Error::failed("the viewer did not start to download version 2"))?;
+    let transfer = finished(&cast.viewer, &transfer.id, &original).await?;
+    narrator.say("", format!("and by itself fetched {}.", shares(&transfer)))
+}
+
+async fn intrude(
+    stage: &mut Stage,
+    cast: &Cast,
+    narrator: &mut Narrator<'_>,
+) -> Result<(), Failure> {
+    let outsider = stage.init("outsider", "films", &[]).await?;
+    let north = cast.hubs[0].status();
+    let refusal =
+        outsider.connect(&north.listen.to_string()).await.err().map(|error| error.to_string());
+    let handshake = LinkError::Handshake(String::new()).to_string();
+    let failed = handshake.trim_end_matches([' ', '(', ')']);
+    expect(
+        refusal.is_some_and(|refusal| refusal.contains(failed)),
+        "TLS keeps the outsider from linking",
+    )?;
+    let client = axep_webcache::Client::new(&Identity::load(stage.path("outsider"))?)
+        .map_err(Error::failed)?;
+    expect(client.hubs(&cast.webcache).await.is_err(), "the WebCache gives the outsider no list")?;
+    expect(outsider.search(Search::new("*")).await?.hits.is_empty(), "the outsider finds nothing")?;
+    narrator.say(
+        "Outsider",
+        "A node certified by another authority, also called \"films\", tried north:",
+    )?;
+    narrator.say("", format!("{failed}. The WebCache gave it no list, and it found nothing."))
+}

@@ -1,0 +1,234 @@
+//! Hits as a table, CSV, JSON or AXMEDIS XML, written page by page.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Write;
+
+use quick_xml::escape::escape;
+use serde::Serialize;
+use unicode_width::UnicodeWidthStr;
+
+use super::Failure;
+use super::args::Format;
+use super::output::{Output, fit, json_text, plain, size};
+use crate::node::{Error, Hit, Results};
+use crate::object::{AX_INFO, DUBLIN_CORE, Grant, is_standard_field};
+
+/// The table's columns with their greatest widths.
+const COLUMNS: [(&str, usize); 7] = [
+    ("AXOID", 13),
+    ("VER", 4),
+    ("TITLE", 42),
+    ("CREATOR", 24),
+    ("DATE", 10),
+    ("SIZE", 10),
+    ("MEMBER", 20),
+];
+
+const CSV_FIRST: [&str; 6] = ["axoid", "version", "member", "published", "size", "info_hash"];
+const CSV_LAST: [&str; 3] = ["custom", "grants", "sources"];
+
+/// What all pages together say.
+#[derive(Serialize)]
+pub struct Totals {
+    pub complete: bool,
+    pub truncated: bool,
+    pub silent_hubs: BTreeSet<String>,
+    pub answered_hubs: BTreeSet<String>,
+    pub skipped_hubs: BTreeSet<String>,
+    pub hints: BTreeSet<String>,
+}
+
+impl Default for Totals {
+    fn default() -> Self {
+        let (silent_hubs, answered_hubs, skipped_hubs, hints) = Default::default();
+        Self { complete: true, truncated: false, silent_hubs, answered_hubs, skipped_hubs, hints }
+    }
+}
+
+impl Totals {
+    pub fn add(&mut self, page: Results) {
+        self.complete &= page.complete;
+        self.truncated = page.truncated;
+        self.silent_hubs.extend(page.silent_hubs);
+        self.answered_hubs.extend(page.answered_hubs);
+        self.skipped_hubs.extend(page.skipped_hubs);
+        self.skipped_hubs.retain(|hub| !self.answered_hubs.contains(hub));
+    }
+}
+
+pub struct Printer {
+    format: Format,
+    /// Whether JSON is an object with the totals, or only the list.
+    with_totals: bool,
+    begun: bool,
+    printed: usize,
+    widths: [usize; COLUMNS.len()],
+}
+
+impl Printer {
+    pub fn new(format: Format, with_totals: bool) -> Self {
+        Self { format, with_totals, begun: false, printed: 0, widths: Default::default() }
+    }
+
+    pub fn is_for_people(&self) -> bool {
+        self.format == Format::Table
+    }
+
+    pub fn hits(&mut self, hits: &[Hit], out: &mut Output) -> Result<(), Failure> {
+        if !std::mem::replace(&mut self.begun, true) {
+            self.begin(hits, out)?;
+        }
+        for hit in hits {
+            match self.format {
+                Format::Table => out.line(self.table_row(&cells(hit)))?,
+                Format::Csv => out.raw(&csv_row(csv_cells(hit)?)?)?,
+                Format::Json => out.raw(&format!(
+                    "{}{}",
+                    if self.printed > 0 { "," } else { "" },
+                    json_text(hit)?
+                ))?,
+                Format::Xml => out.raw(&xml(hit))?,
+            }
+            self.printed += 1;
+        }
+        Ok(())
+    }
+
+    fn begin(&mut self, first: &[Hit], out: &mut Output) -> Result<(), Failure> {
+        match self.format {
+            Format::Table if first.is_empty() => Ok(()),
+            Format::Table => {
+                let rows: Vec<_> = first.iter().map(cells).collect();
+                for (column, (title, most)) in COLUMNS.into_iter().enumerate() {
+                    let widest = rows.iter().map(|row| row[column].width()).max();
+                    self.widths[column] = widest.unwrap_or(0).clamp(title.len(), most);
+                }
+                out.line(self.table_row(&COLUMNS.map(|(title, _)| title.to_owned())))
+            }
+            Format::Csv => {
+                let names = CSV_FIRST.iter().chain(&DUBLIN_CORE).chain(&AX_INFO).chain(&CSV_LAST);
+                out.raw(&csv_row(names.map(|name| name.to_string()).collect())?)
+            }
+            Format::Json => out.raw(if self.with_totals { r#"{"hits":["# } else { "[" }),
+            Format::Xml => out.raw("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<queryresults>\n"),
+        }
+    }
+
+    pub fn finish(&self, totals: &Totals, out: &mut Output) -> Result<(), Failure> {
+        match self.format {
+            Format::Table | Format::Csv => Ok(()),
+            Format::Json if self.with_totals => {
+                out.raw(&format!("],{}\n", &json_text(totals)?[1..]))
+            }
+            Format::Json => out.raw("]\n"),
+            Format::Xml => {
+                let Totals { complete, truncated, .. } = totals;
+                let silent: String =
+                    totals.silent_hubs.iter().map(|hub| element("silent", hub)).collect();
+                out.raw(&format!("  <status complete=\"{complete}\" truncated=\"{truncated}\">{silent}</status>\n</queryresults>\n"))
+            }
+        }
+    }
+
+    fn table_row(&self, cells: &[String]) -> String {
+        let (last, padded) =
+            (cells.last().cloned(), cells.iter().zip(self.widths).take(COLUMNS.len() - 1));
+        padded.map(|(cell, width)| fit(cell, width) + "  ").chain(last).collect()
+    }
+}
+
+fn cells(hit: &Hit) -> [String; COLUMNS.len()] {
+    let field = |name| hit.metadata.get(name).join("; ");
+    // Enough of the UUID to be unique among millions, and `get` takes it as it is.
+    let short = hit.axoid.uuid().to_string().chars().take(COLUMNS[0].1).collect();
+    let bytes = hit.size.map_or_else(|| "-".to_owned(), size);
+    [
+        short,
+        hit.version.to_string(),
+        field("title"),
+        field("creator"),
+        field("date"),
+        bytes,
+        hit.publisher.clone(),
+    ]
+}
+
+fn csv_cells(hit: &Hit) -> Result<Vec<String>, Failure> {
+    let mut cells = vec![
+        hit.axoid.to_string(),
+        hit.version.to_string(),
+        hit.publisher.clone(),
+        hit.published.clone(),
+        hit.size.map(|bytes| bytes.to_string()).unwrap_or_default(),
+        hit.info_hash.map(|hash| hash.to_string()).unwrap_or_default(),
+    ];
+    cells
+        .extend(DUBLIN_CORE.iter().chain(&AX_INFO).map(|field| hit.metadata.get(field).join("||")));
+    let custom: BTreeMap<_, _> =
+        hit.metadata.iter().filter(|(name, _)| !is_standard_field(name)).collect();
+    cells.push(if custom.is_empty() { String::new() } else { json_text(&custom)? });
+    cells.push(hit.grants.iter().map(Grant::to_string).collect::<Vec<_>>().join("||"));
+    cells.push(hit.sources.join("||"));
+    Ok(cells)
+}
+
+/// Line breaks and tabs stay. Other characters that could steer a terminal, or that XML cannot
+/// hold, do not.
+fn multiline(text: &str) -> String {
+    let keep = |part: &str| match part.strip_suffix(['\n', '\t']) {
+        Some(before) => format!("{}{}", plain(before), &part[before.len()..]),
+        None => plain(part).into_owned(),
+    };
+    text.split_inclusive(['\n', '\t'])
+        .map(keep)
+        .collect::<String>()
+        .replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}")
+}
+
+fn csv_row(cells: Vec<String>) -> Result<String, Failure> {
+    // A spreadsheet would run a cell that starts like a formula.
+    let as_text = |cell: &String| match multiline(cell) {
+        cell if cell.trim_start().starts_with(['=', '+', '-', '@']) => format!("'{cell}"),
+        cell => cell,
+    };
+    let mut writer = csv::Writer::from_writer(Vec::new());
+    writer.write_record(cells.iter().map(as_text)).map_err(Error::failed)?;
+    Ok(String::from_utf8_lossy(&writer.into_inner().map_err(Error::failed)?).into_owned())
+}
+
+fn element(name: &str, text: &str) -> String {
+    format!("<{name}>{}</{name}>", escape(multiline(text)))
+}
+
+fn xml(hit: &Hit) -> String {
+    let peers: String = hit.sources.iter().map(|peer| element("peerID", peer)).collect();
+    let mut lines = vec![
+        format!("<peers>{peers}</peers>"),
+        element("AXOID", &hit.axoid.to_string()),
+        element("version", &hit.version.to_string()),
+    ];
+    lines.extend(hit.size.map(|bytes| element("size", &bytes.to_string())));
+    lines.push(element("owner", &hit.publisher));
+    lines.extend(hit.info_hash.map(|hash| element("infoHash", &hash.to_string())));
+    lines.push("<metadata>".to_owned());
+    for (name, values) in hit.metadata.iter() {
+        let name = escape(multiline(name));
+        lines.extend(
+            values.iter().map(|value| {
+                format!("  <field name=\"{name}\">{}</field>", escape(multiline(value)))
+            }),
+        );
+    }
+    lines.push("</metadata>".to_owned());
+    for grant in &hit.grants {
+        let parts = Grant::FIELDS
+            .iter()
+            .flat_map(|name| grant.values(name).iter().map(|value| element(name, value)));
+        lines.push(format!("<grant>{}</grant>", parts.collect::<String>()));
+    }
+    let mut text = "  <AXObject>\n    <AXEPTOOL>\n".to_owned();
+    for line in lines {
+        let _ = writeln!(text, "      {line}");
+    }
+    text + "    </AXEPTOOL>\n  </AXObject>\n"
+}

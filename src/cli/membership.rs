@@ -1,0 +1,82 @@
+//! `init`, `join`, `invite` and `members`.
+
+use std::path::Path;
+use std::time::Duration;
+
+use axep_certs::Role;
+
+use super::output::{Output, note};
+use super::{Outcome, read_input};
+use crate::api::{Client, Invitation};
+use crate::node::{Certified, Home, Invite, Membership, Setting};
+
+pub fn init(
+    home: &Path,
+    name: &str,
+    network: Option<String>,
+    host: Option<String>,
+    mut settings: Vec<Setting>,
+    out: &mut Output,
+) -> Outcome {
+    settings.extend(host.map(|host| Setting::new("advertise", host)).transpose()?);
+    let made = Home::init(home, name, network.as_deref().unwrap_or(name), &settings)?;
+    out.result(&made, |out| {
+        out.line(format!(
+            "Founded the network {}, with {} as its authority and first hub.",
+            made.network, made.name
+        ))?;
+        out.line(next_step(&made))
+    })
+}
+
+pub async fn join(
+    home: &Path,
+    invitation: String,
+    settings: &[Setting],
+    out: &mut Output,
+) -> Outcome {
+    let invitation = if invitation == "-" { read_input()? } else { invitation };
+    let made = Home::join(home, &invitation, settings).await?;
+    out.result(&made, |out| {
+        out.line(format!(
+            "Joined the network {} as the {} {}.",
+            made.network, made.role, made.name
+        ))?;
+        out.line(next_step(&made))
+    })
+}
+
+fn next_step(made: &Membership) -> String {
+    format!("Start it with `axep --home {} run`.", made.home.display())
+}
+
+pub async fn invite(
+    node: &Client,
+    name: String,
+    role: Role,
+    expires: Duration,
+    out: &mut Output,
+) -> Outcome {
+    let wish = Invitation { name, role, expires_in_s: Some(expires.as_secs().max(1)) };
+    let invite: Invite = node.post(&["invitations"], &wish).await?;
+    let done = out.result(&invite, |out| out.line(&invite.invitation))?;
+    if !out.json {
+        note(format!(
+            "Give this line to {} for `axep join`. It works once, until {}.",
+            invite.name, invite.expires
+        ));
+        if invite.address.parse().is_ok_and(|at: std::net::SocketAddr| at.ip().is_loopback()) {
+            note(format!(
+                "It names {}, so it works on this machine only: set `advertise` for others.",
+                invite.address
+            ));
+        }
+    }
+    Ok(done)
+}
+
+pub async fn members(node: &Client, out: &mut Output) -> Outcome {
+    let members: Vec<Certified> = node.get(&["members"], &()).await?;
+    let rows = members.iter().map(|m| [m.name.clone(), m.role.to_string(), m.joined.clone()]);
+    out.result(&members, |out| out.table(["NAME", "ROLE", "JOINED"], rows))
+}

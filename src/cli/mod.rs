@@ -1,0 +1,181 @@
+//! The `axep` command: it parses, calls the node and prints.
+
+mod args;
+mod demo;
+mod follow;
+mod get;
+mod hits;
+mod import;
+mod membership;
+mod network;
+mod output;
+mod publish;
+mod run;
+mod search;
+
+use std::ffi::OsString;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::Parser;
+
+use crate::api::Client;
+use crate::node::{Error, ErrorKind, Setting};
+use args::{Cli, Command, NodeCommand};
+use output::Output;
+
+/// How a command that did not fail has ended.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Done {
+    Fully,
+    /// A hub stayed silent, or some rows were refused.
+    InPart,
+}
+
+impl Done {
+    fn fully_if(whole: bool) -> Self {
+        if whole { Self::Fully } else { Self::InPart }
+    }
+}
+
+enum Failure {
+    Node(Error),
+    /// A query with a mistake at this column.
+    Query(Error, String, usize),
+    /// Standard output cannot be written.
+    Output(io::Error),
+}
+
+impl<E: Into<Error>> From<E> for Failure {
+    fn from(error: E) -> Self {
+        Self::Node(error.into())
+    }
+}
+
+type Outcome = Result<Done, Failure>;
+
+/// Runs the command line of this process.
+pub fn main() -> ExitCode {
+    let arguments: Vec<_> = std::env::args_os().collect();
+    let Cli { shared, command } = Cli::parse_from(&arguments);
+    let mut out = Output::new(shared.json);
+    let settings = all_settings(&arguments, shared.settings);
+    let mut builder = match command {
+        Command::Run | Command::Demo { .. } => tokio::runtime::Builder::new_multi_thread(),
+        _ => tokio::runtime::Builder::new_current_thread(),
+    };
+    let outcome =
+        builder.enable_all().build().map_err(|e| Error::failed(e).into()).and_then(|runtime| {
+            let outcome = runtime.block_on(dispatch(command, shared.home, settings, &mut out));
+            // Work on the disk that is still under way is not worth waiting for: none of it was
+            // acknowledged, and the next start clears it away.
+            runtime.shutdown_timeout(Duration::from_millis(100));
+            outcome
+        });
+    let error = match outcome.and_then(|done| out.flush().map(|()| done)) {
+        Ok(Done::Fully) => return ExitCode::SUCCESS,
+        Ok(Done::InPart) => return ExitCode::from(3),
+        Err(Failure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
+            return ExitCode::SUCCESS;
+        }
+        Err(Failure::Output(error)) => {
+            out.fail(Error::failed(format!("cannot write the output: {error}")))
+        }
+        Err(Failure::Node(error)) => out.fail(error),
+        Err(Failure::Query(error, query, column)) => {
+            let error = out.fail(error);
+            output::point_at(&query, column);
+            error
+        }
+    };
+    ExitCode::from(if error == ErrorKind::Usage { 2 } else { 1 })
+}
+
+/// The `-c` values before the subcommand and those after it. clap keeps only the latter if there
+/// are both.
+fn all_settings(arguments: &[OsString], parsed: Vec<String>) -> Vec<String> {
+    let head = clap::Command::new("axep").allow_external_subcommands(true);
+    let head = <args::Shared as clap::Args>::augment_args(head).mut_args(|arg| arg.global(false));
+    let head = head.try_get_matches_from(arguments).ok();
+    let before = head.iter().flat_map(|head| head.get_many::<String>("settings")).flatten();
+    before.cloned().chain(parsed).collect()
+}
+
+async fn dispatch(
+    command: Command,
+    home: Option<PathBuf>,
+    settings: Vec<String>,
+    out: &mut Output,
+) -> Outcome {
+    let settings = settings.iter().map(|text| text.parse()).collect::<Result<Vec<Setting>, _>>()?;
+    let home = || {
+        let default = || {
+            directories::ProjectDirs::from("", "", "axep").map(|dirs| dirs.data_dir().to_owned())
+        };
+        home.or_else(default)
+            .ok_or_else(|| Error::usage("this account has no data folder: name one with --home"))
+    };
+    match command {
+        Command::Demo { keep } => demo::run(keep, out).await,
+        Command::Init { name, network, host } => {
+            membership::init(&home()?, &name, network, host, settings, out)
+        }
+        Command::Join { invitation } => {
+            membership::join(&home()?, invitation, &settings, out).await
+        }
+        Command::Run => run::run(&home()?, &settings, out).await,
+        Command::Import(import) => import::run(&home()?, import, out).await,
+        Command::Search(search) => search::run(&home()?, search, out).await,
+        Command::OnNode(command) => on_node(&Client::connect(&home()?)?, command, out).await,
+    }
+}
+
+async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outcome {
+    match command {
+        NodeCommand::Invite { name, role, expires } => {
+            membership::invite(node, name, role, expires, out).await
+        }
+        NodeCommand::Members => membership::members(node, out).await,
+        NodeCommand::Status => network::status(node, out).await,
+        NodeCommand::Who => network::who(node, out).await,
+        NodeCommand::Connections => network::connections(node, out).await,
+        NodeCommand::Connect { address } => network::connect(node, address, out).await,
+        NodeCommand::Ping { name } => network::ping(node, name, out).await,
+        NodeCommand::Publish(publish) => publish::publish(node, publish, out).await,
+        NodeCommand::Unpublish { axoid, delete } => {
+            publish::unpublish(node, &axoid, delete, out).await
+        }
+        NodeCommand::List { source, format } => search::list(node, source, format, out).await,
+        NodeCommand::Show(object) => search::show(node, object, out).await,
+        NodeCommand::Get(get) => get::get(node, get, out).await,
+        NodeCommand::Transfers => get::transfers(node, out).await,
+        NodeCommand::Cancel { id } => get::cancel(node, &id, out).await,
+        NodeCommand::Load(object) => get::load(node, object, out).await,
+        NodeCommand::Follow { target: None, .. } => follow::list(node, out).await,
+        NodeCommand::Follow { target: Some(target), from, download } => {
+            follow::follow(node, target, from, download, out).await
+        }
+        NodeCommand::Unfollow { target, from } => follow::unfollow(node, target, from, out).await,
+        NodeCommand::News { cached, limit } => follow::news(node, cached, limit, out).await,
+    }
+}
+
+/// A path as the node needs it, since it does not share this process's working folder.
+fn absolute(path: &Path) -> Result<PathBuf, Error> {
+    let unusable =
+        |why: &dyn std::fmt::Display| Error::failed(format!("cannot use the path {path:?}: {why}"));
+    let absolute = std::path::absolute(path).map_err(|error| unusable(&error))?;
+    absolute
+        .to_str()
+        .is_some()
+        .then_some(absolute)
+        .ok_or_else(|| unusable(&"it is not UTF-8; rename it"))
+}
+
+/// All of standard input.
+fn read_input() -> Result<String, Error> {
+    let unreadable = |error| Error::failed(format!("cannot read standard input: {error}"));
+    io::read_to_string(io::stdin()).map_err(unreadable)
+}

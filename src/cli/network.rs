@@ -1,0 +1,85 @@
+//! `status`, `who`, `connections`, `connect` and `ping`.
+
+use std::time::Duration;
+
+use super::output::{Output, note, several, size};
+use super::{Done, Outcome};
+use crate::api::{Address, Client, Name};
+use crate::node::{Pong, Status, Who};
+use crate::overlay::Connection;
+
+pub async fn status(node: &Client, out: &mut Output) -> Outcome {
+    let status: Status = node.get(&["status"], &()).await?;
+    let Status { name, role, network, counters, .. } = &status;
+    let hubs =
+        if status.hubs.is_empty() { "none linked".to_owned() } else { status.hubs.join(", ") };
+    let (up, down) = (size(counters.payload_uploaded), size(counters.payload_downloaded));
+    let rows = [
+        ("member", Some(format!("{name}, a {role} of {network}"))),
+        ("listen", Some(format!("{} (reached at {})", status.listen, status.address))),
+        ("api", status.api.map(|api| api.to_string())),
+        ("hubs", Some(hubs)),
+        (
+            "web",
+            status
+                .reachable_hubs
+                .map(|hubs| format!("{} within reach", several(hubs, "other hub"))),
+        ),
+        ("leaves", status.reachable_hubs.map(|_| status.leaves.to_string())),
+        ("published", role.may_publish().then(|| several(status.published, "object"))),
+        (
+            "pending",
+            (status.pending > 0)
+                .then(|| format!("{} that no hub has yet", several(status.pending, "record"))),
+        ),
+        (
+            "queries",
+            status.reachable_hubs.map(|_| format!("{} received", counters.queries_received)),
+        ),
+        ("content", Some(format!("{up} sent, {down} received"))),
+        ("certificate", Some(format!("valid until {}", status.certificate_expires))),
+    ];
+    let rows = rows.into_iter().filter_map(|(label, value)| Some([label.to_owned(), value?]));
+    out.result(&status, |out| out.table(["", ""], rows))
+}
+
+pub async fn who(node: &Client, out: &mut Output) -> Outcome {
+    let Who { members, silent_hubs } = node.get(&["who"], &()).await?;
+    let rows = members.iter().map(|m| [m.name.clone(), m.role.to_string(), m.address.clone()]);
+    out.result(&members, |out| out.table(["NAME", "ROLE", "ADDRESS"], rows))?;
+    if !silent_hubs.is_empty() {
+        note(format!("Incomplete: {} did not answer.", silent_hubs.join(", ")));
+    }
+    Ok(Done::fully_if(silent_hubs.is_empty()))
+}
+
+pub async fn connections(node: &Client, out: &mut Output) -> Outcome {
+    let links: Vec<Connection> = node.get(&["connections"], &()).await?;
+    let rows = links.iter().map(|link| {
+        [
+            link.name.clone(),
+            link.role.to_string(),
+            link.address.clone(),
+            if link.outgoing { "out" } else { "in" }.to_owned(),
+            format!("{:.1} ms", link.round_trip_ms),
+            humantime::format_duration(Duration::from_secs(link.seconds)).to_string(),
+        ]
+    });
+    out.result(&links, |out| {
+        out.table(["NAME", "ROLE", "ADDRESS", "WAY", "ROUND TRIP", "UP FOR"], rows)
+    })
+}
+
+pub async fn connect(node: &Client, address: String, out: &mut Output) -> Outcome {
+    let link: Connection = node.post(&["connections"], &Address { address }).await?;
+    out.result(&link, |out| {
+        out.line(format!("Linked to the hub {} at {}.", link.name, link.address))
+    })
+}
+
+pub async fn ping(node: &Client, name: String, out: &mut Output) -> Outcome {
+    let pong: Pong = node.post(&["ping"], &Name { name }).await?;
+    out.result(&pong, |out| {
+        out.line(format!("{} answered in {:.2} ms.", pong.name, pong.round_trip_ms))
+    })
+}

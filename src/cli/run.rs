@@ -1,0 +1,60 @@
+//! `run`: the node in the foreground, until it is told to stop.
+
+use std::io;
+use std::path::Path;
+use std::time::Duration;
+
+use tracing_subscriber::EnvFilter;
+
+use super::output::Output;
+use super::{Done, Outcome};
+use crate::api::Server;
+use crate::node::{Error, Setting, Status};
+
+/// The process is gone within two seconds of a signal, whatever it was doing.
+const STOP_TIMEOUT: Duration = Duration::from_millis(1500);
+
+/// Logs to standard error what `AXEP_LOG` asks for, or else `default`.
+pub fn start_logging(default: &str) {
+    let filter = EnvFilter::try_from_env("AXEP_LOG").unwrap_or_else(|_| EnvFilter::new(default));
+    let logger = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
+    logger.with_writer(io::stderr).log_internal_errors(false).init();
+}
+
+/// Takes over SIGINT and SIGTERM now, and gives the wait for either.
+#[cfg(unix)]
+pub fn interruption() -> Result<impl Future<Output = ()>, Error> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let mut interrupt = signal(SignalKind::interrupt()).map_err(Error::failed)?;
+    let mut terminate = signal(SignalKind::terminate()).map_err(Error::failed)?;
+    Ok(async move {
+        tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
+    })
+}
+
+/// Gives the wait for Ctrl-C.
+#[cfg(not(unix))]
+pub fn interruption() -> Result<impl Future<Output = ()>, Error> {
+    Ok(async { drop(tokio::signal::ctrl_c().await) })
+}
+
+pub async fn run(home: &Path, settings: &[Setting], out: &mut Output) -> Outcome {
+    start_logging("error,axep=info,axep_webcache=info");
+    let mut interrupted = std::pin::pin!(interruption()?);
+    let server = tokio::select! {
+        server = Server::start(home, settings) => server?,
+        () = &mut interrupted => return Ok(Done::Fully),
+    };
+    let status = Status { api: Some(server.address), ..server.node.status() };
+    let Status { role, name, network, listen, .. } = &status;
+    let ready = format!(
+        "The {role} {name} of {network} is running: members on {listen}, API on {}.",
+        server.address
+    );
+    // The node is of use whether or not anybody reads this.
+    let _ = out.result(&status, |out| out.line(ready));
+    interrupted.await;
+    tracing::info!("stopping");
+    let _ = tokio::time::timeout(STOP_TIMEOUT, server.stop()).await;
+    Ok(Done::Fully)
+}

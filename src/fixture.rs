@@ -1,0 +1,37 @@
+//! Made-up members for unit tests.
+
+use std::time::Duration;
+
+use axep_certs::{Authority, Identity, Key, Role};
+
+use crate::object::{Axoid, Record, SignedRecord};
+
+/// An authority that certifies whoever asks.
+pub struct Network(Authority);
+
+impl Network {
+    pub fn new() -> Self {
+        Self(Authority::create("test").unwrap())
+    }
+
+    pub fn member(&self, name: &str, role: Role) -> Identity {
+        let key = Key::generate().unwrap();
+        let day = Duration::from_secs(86_400);
+        let certificate = self.0.issue(&key.request().unwrap(), name, role, day).unwrap();
+        Identity::new(key, certificate, self.0.certificate().clone()).unwrap()
+    }
+}
+
+/// A version of the object that `by` catalogues under `title`.
+pub fn version(by: &Identity, title: &str, version: u32) -> SignedRecord {
+    let name = &by.member().name;
+    let mut record = Record { version, ..Record::new(name, Axoid::derived(name, title), 0) };
+    record.metadata.add("title", title).unwrap();
+    SignedRecord::sign(record, by).unwrap()
+}
+
+/// The withdrawal of that version.
+pub fn withdrawal(by: &Identity, title: &str, of_version: u32) -> SignedRecord {
+    let record = Record { withdrawn: true, ..version(by, title, of_version).record };
+    SignedRecord::sign(record, by).unwrap()
+}

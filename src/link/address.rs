@@ -1,0 +1,138 @@
+//! Binding the members' port, and turning `HOST:PORT` into somewhere to dial.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use socket2::{Domain, Socket, Type};
+
+use super::LinkError;
+
+/// The head start of one address of a host over the next, as RFC 8305 suggests.
+const STAGGER: Duration = Duration::from_millis(250);
+
+/// A free TCP port is rarely taken on UDP, so a few tries find one that is free on both.
+const FREE_PORT_TRIES: usize = 16;
+
+/// Absorbs a burst from thousands of leaves. The system lowers it to its own maximum.
+const UDP_BUFFER_BYTES: usize = 4 << 20;
+
+/// The members' port: the same number on TCP and on UDP.
+pub struct Ports {
+    /// Takes swarm and HTTP connections.
+    pub tcp: TcpListener,
+    /// Carries QUIC in both directions.
+    pub udp: UdpSocket,
+    /// Where both are bound.
+    pub address: SocketAddr,
+}
+
+impl Ports {
+    /// Binds both. `[::]` means every address, also on a machine without IPv6.
+    pub fn bind(mut address: SocketAddr) -> io::Result<Self> {
+        if address.ip().is_unspecified() && Socket::new(Domain::IPV6, Type::DGRAM, None).is_err() {
+            address.set_ip(Ipv4Addr::UNSPECIFIED.into());
+        }
+        let mut result = Self::bind_once(address);
+        for _ in 1..FREE_PORT_TRIES {
+            if result.is_ok() || address.port() != 0 {
+                break;
+            }
+            result = Self::bind_once(address);
+        }
+        result
+    }
+
+    fn bind_once(address: SocketAddr) -> io::Result<Self> {
+        let open = |kind| {
+            let socket = Socket::new(Domain::for_address(address), kind, None)?;
+            if address.is_ipv6() {
+                socket.set_only_v6(false)?;
+            }
+            socket.set_nonblocking(true)?;
+            io::Result::Ok(socket)
+        };
+        let tcp = open(Type::STREAM)?;
+        // On Windows the same option would let a second process take the port.
+        #[cfg(unix)]
+        tcp.set_reuse_address(true)?;
+        tcp.bind(&address.into())?;
+        tcp.listen(1024)?;
+        let tcp = TcpListener::from(tcp);
+        let address = tcp.local_addr()?;
+        let udp = open(Type::DGRAM)?;
+        if let Err(error) = udp.set_recv_buffer_size(UDP_BUFFER_BYTES) {
+            tracing::debug!("the UDP receive buffer keeps its default size: {error}");
+        }
+        udp.bind(&address.into())?;
+        Ok(Self { tcp, udp: udp.into(), address })
+    }
+}
+
+/// Whether `address` ends in a port.
+pub fn has_port(address: &str) -> bool {
+    address.parse::<IpAddr>().is_err()
+        && address.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok())
+}
+
+/// `claimed`, with `observed` as its host if it stands for every address of its machine.
+pub fn with_observed_host(claimed: &str, observed: IpAddr) -> String {
+    match claimed.parse::<SocketAddr>() {
+        Ok(address) if address.ip().is_unspecified() => {
+            SocketAddr::new(observed.to_canonical(), address.port()).to_string()
+        }
+        _ => claimed.to_owned(),
+    }
+}
+
+/// `listen` as a program on the same machine dials it.
+pub fn dialable(listen: &str) -> String {
+    with_observed_host(listen, Ipv4Addr::LOCALHOST.into())
+}
+
+/// Tries the addresses of a host, each a little after the last, and takes the first that works.
+pub(super) async fn first_to_answer<T, F: Future<Output = Result<T, LinkError>>>(
+    address: &str,
+    attempt: impl Fn(SocketAddr) -> F,
+) -> Result<T, LinkError> {
+    let resolved = tokio::net::lookup_host(address).await.map_err(LinkError::Resolve)?;
+    let mut attempts = FuturesUnordered::new();
+    for (turn, address) in (0..).zip(resolved) {
+        let attempt = attempt(address);
+        attempts.push(async move {
+            if turn > 0 {
+                tokio::time::sleep(STAGGER * turn).await;
+            }
+            attempt.await
+        });
+    }
+    let mut failure = LinkError::Resolve(io::ErrorKind::NotFound.into());
+    while let Some(result) = attempts.next().await {
+        match result {
+            Ok(connected) => return Ok(connected),
+            Err(error @ LinkError::Handshake(_)) => return Err(error),
+            Err(error) => failure = error,
+        }
+    }
+    Err(failure)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_wildcard_host_is_replaced_by_the_observed_one() {
+        let seen = "::ffff:192.0.2.7".parse().unwrap();
+        assert_eq!(with_observed_host("[::]:4444", seen), "192.0.2.7:4444");
+        assert_eq!(with_observed_host("hub.example:4444", seen), "hub.example:4444");
+    }
+
+    #[test]
+    fn a_bare_ipv6_address_has_no_port() {
+        assert!(has_port("[::1]:80") && has_port("hub.example:80"));
+        assert!(!has_port("::1") && !has_port("[::1]") && !has_port("hub.example"));
+    }
+}

@@ -1,0 +1,148 @@
+//! The QUIC endpoint that overlay links run over: one stream of frames to a connection.
+
+use std::io;
+use std::net::UdpSocket;
+use std::sync::Arc;
+use std::time::Duration;
+
+use aws_lc_rs::hmac;
+use axep_certs::{Identity, Member};
+use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use quinn::{ConnectionError, VarInt};
+use rustls::pki_types::CertificateDer;
+
+use super::address::first_to_answer;
+use super::{Greeting, LinkError, in_time};
+use crate::object::Digest;
+
+/// The overlay protocol and its version.
+const ALPN: &[u8] = b"axep/1";
+
+/// A dead peer is noticed after three missed keep-alives.
+const KEEP_ALIVE: Duration = Duration::from_secs(3);
+const IDLE_TIMEOUT_MS: u32 = 10_000;
+
+/// Bytes in flight on a link, each way: 20 MiB/s at a round trip of 100 ms.
+const WINDOW_BYTES: u32 = 2 << 20;
+
+/// With more handshakes than this under way, a caller must first prove that its address is real.
+const UNPROVEN_HANDSHAKES: usize = 128;
+
+/// This node's QUIC endpoint.
+#[derive(Clone)]
+pub struct Quic {
+    endpoint: quinn::Endpoint,
+    handshakes: Arc<()>,
+}
+
+impl Quic {
+    /// Accepts and dials links on `socket` as `identity`.
+    pub fn new(socket: UdpSocket, identity: &Identity) -> io::Result<Self> {
+        let tls = identity.server_config(&[ALPN]).map_err(io::Error::other)?;
+        let tls = QuicServerConfig::try_from(tls).map_err(io::Error::other)?;
+        let mut server = quinn::ServerConfig::with_crypto(Arc::new(tls));
+        server.transport_config(transport(true));
+
+        let tls = identity.client_config(&[ALPN]).map_err(io::Error::other)?;
+        let tls = QuicClientConfig::try_from(tls).map_err(io::Error::other)?;
+        let mut client = quinn::ClientConfig::new(Arc::new(tls));
+        client.transport_config(transport(false));
+
+        let runtime = Arc::new(quinn::TokioRuntime);
+        let mut endpoint = quinn::Endpoint::new(lasting(identity), Some(server), socket, runtime)?;
+        endpoint.set_default_client_config(client);
+        Ok(Self { endpoint, handshakes: Arc::new(()) })
+    }
+
+    /// Connects to the member at `address`.
+    pub async fn dial(&self, address: &str) -> Result<Greeting, LinkError> {
+        in_time(first_to_answer(address, |address| async move {
+            // Members are known by their certified name, so the host name plays no part.
+            let connecting = self.endpoint.connect(address, "axep");
+            let connection = connecting.map_err(|error| LinkError::Closed(error.to_string()))?;
+            let connection = connection.await?;
+            let streams = connection.open_bi().await?;
+            Ok(Greeting::new(peer(&connection)?, connection, streams))
+        }))
+        .await
+    }
+
+    /// The handshake of the next caller, or nothing once the endpoint is closed.
+    pub async fn accept(
+        &self,
+    ) -> Option<impl Future<Output = Result<Greeting, LinkError>> + use<>> {
+        let incoming = loop {
+            let incoming = self.endpoint.accept().await?;
+            let calm = Arc::strong_count(&self.handshakes) <= UNPROVEN_HANDSHAKES;
+            if calm || incoming.remote_address_validated() {
+                break incoming;
+            }
+            if let Err(refused) = incoming.retry() {
+                refused.into_incoming().ignore();
+            }
+        };
+        let under_way = self.handshakes.clone();
+        Some(in_time(async move {
+            let _under_way = under_way;
+            let connection = incoming.await?;
+            let streams = connection.accept_bi().await?;
+            Ok(Greeting::new(peer(&connection)?, connection, streams))
+        }))
+    }
+
+    /// Closes every link, and waits until the peers have been told.
+    pub async fn close(&self) {
+        self.endpoint.close(VarInt::from_u32(0), b"the node is stopping");
+        self.endpoint.wait_idle().await;
+    }
+}
+
+/// Keys that stay the same across restarts. A node that was killed can then reset the links that
+/// its peers still believe in, and they reconnect at once instead of after the idle timeout.
+fn lasting(identity: &Identity) -> quinn::EndpointConfig {
+    let secret = Digest::of(&identity.sign(b"axep stateless reset 1\0"));
+    let reset = hmac::Key::new(hmac::HMAC_SHA256, &secret.0);
+    let mut config = quinn::EndpointConfig::new(Arc::new(reset));
+    let key = Digest::of(&secret.0).short();
+    config.cid_generator(move || Box::new(quinn_proto::HashedConnectionIdGenerator::from_key(key)));
+    config
+}
+
+fn transport(accepting: bool) -> Arc<quinn::TransportConfig> {
+    let mut transport = quinn::TransportConfig::default();
+    transport
+        .max_concurrent_bidi_streams(u32::from(accepting).into())
+        .max_concurrent_uni_streams(0u32.into())
+        .datagram_receive_buffer_size(None)
+        .stream_receive_window(WINDOW_BYTES.into())
+        .receive_window(WINDOW_BYTES.into())
+        .send_window(WINDOW_BYTES.into())
+        .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
+        .keep_alive_interval((!accepting).then_some(KEEP_ALIVE));
+    Arc::new(transport)
+}
+
+fn peer(connection: &quinn::Connection) -> Result<Member, LinkError> {
+    let chain = connection.peer_identity().and_then(|id| id.downcast::<Vec<CertificateDer>>().ok());
+    Member::of_peer(&chain.unwrap_or_default()).map_err(LinkError::handshake)
+}
+
+impl From<ConnectionError> for LinkError {
+    fn from(error: ConnectionError) -> Self {
+        // RFC 9001, section 4.8: a TLS alert is sent as this range of error codes.
+        let is_tls = |code: u64| (0x100..0x200).contains(&code);
+        match &error {
+            ConnectionError::TimedOut => Self::Timeout,
+            ConnectionError::TransportError(e) if is_tls(e.code.into()) => {
+                Self::handshake(&e.reason)
+            }
+            ConnectionError::ConnectionClosed(close) if is_tls(close.error_code.into()) => {
+                Self::handshake("the peer does not accept this node's certificate")
+            }
+            ConnectionError::ApplicationClosed(close) => {
+                Self::Closed(format!("the peer said {:?}", String::from_utf8_lossy(&close.reason)))
+            }
+            _ => Self::Closed(error.to_string()),
+        }
+    }
+}

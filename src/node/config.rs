@@ -1,0 +1,252 @@
+//! The keys of `config.toml`: their defaults, and reading each from text.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use super::Error;
+use crate::link::has_port;
+use crate::overlay::{MAX_DEADLINE, MAX_HUB_LINKS};
+use crate::query::nearest_field;
+
+const SECOND: Duration = Duration::from_secs(1);
+const YEAR: Duration = Duration::from_secs(365 * 86_400);
+
+/// How a key's value is written in TOML.
+#[derive(Clone, Copy)]
+pub enum Form {
+    Text,
+    Number,
+    Flag,
+    List,
+}
+
+type Reader = fn(&mut Config, &str) -> Result<(), String>;
+
+/// Every key. docs/configuration.md describes them.
+const KEYS: [(&str, Form, Reader); 19] = [
+    ("listen", Form::Text, |c, v| socket(v).map(|v| c.listen = v)),
+    ("advertise", Form::Text, |c, v| host(v).map(|v| c.advertise = v)),
+    ("api.listen", Form::Text, |c, v| socket(v).map(|v| c.api_listen = v)),
+    ("public.listen", Form::Text, |_, v| only_off(v)),
+    ("public.peer_listen", Form::Text, |_, v| only_off(v)),
+    ("lease", Form::Text, |c, v| span(v, SECOND..=YEAR).map(|v| c.lease = v)),
+    ("feeds.poll", Form::Text, |c, v| span(v, SECOND / 10..=YEAR).map(|v| c.feeds_poll = v)),
+    ("limits.upload", Form::Text, |c, v| rate(v).map(|v| c.upload = v)),
+    ("limits.download", Form::Text, |c, v| rate(v).map(|v| c.download = v)),
+    ("limits.leaves", Form::Number, |c, v| number(v, 0..=90_000).map(|v| c.max_leaves = v)),
+    ("limits.records_per_leaf", Form::Number, |c, v| {
+        number(v, 1..=1_000_000_000).map(|v| c.records_per_leaf = v)
+    }),
+    ("limits.queries_per_second", Form::Number, |c, v| {
+        number(v, 1..=1_000_000).map(|v| c.queries_per_second = v)
+    }),
+    ("database", Form::Text, |c, v| database(v).map(|v| c.database = v)),
+    ("webcaches", Form::List, |c, v| list(v, webcache).map(|v| c.webcaches = v)),
+    ("webcache.serve", Form::Flag, |c, v| flag(v).map(|v| c.serve_webcache = v)),
+    ("webcache.max_age", Form::Text, |c, v| span(v, SECOND * 3..=YEAR).map(|v| c.max_age = v)),
+    ("hubs", Form::List, |c, v| list(v, address).map(|v| c.hubs = v)),
+    ("links.hubs", Form::Number, |c, v| {
+        number(v, 1..=MAX_HUB_LINKS).map(|v| c.hub_links = Some(v))
+    }),
+    ("search.timeout", Form::Text, |c, v| {
+        span(v, SECOND / 10..=MAX_DEADLINE).map(|v| c.patience = v)
+    }),
+];
+
+/// A node's configuration.
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub listen: SocketAddr,
+    /// A host, with or without a port.
+    pub advertise: Option<String>,
+    pub api_listen: SocketAddr,
+    pub lease: Duration,
+    pub feeds_poll: Duration,
+    pub upload: Option<u64>,
+    pub download: Option<u64>,
+    pub max_leaves: usize,
+    pub records_per_leaf: u64,
+    pub queries_per_second: u32,
+    /// Relative to the home.
+    pub database: PathBuf,
+    pub webcaches: Vec<String>,
+    pub serve_webcache: bool,
+    pub max_age: Duration,
+    pub hubs: Vec<String>,
+    /// The default depends on the role.
+    pub hub_links: Option<usize>,
+    pub patience: Duration,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            listen: (Ipv6Addr::UNSPECIFIED, 4444).into(),
+            advertise: None,
+            api_listen: (Ipv4Addr::LOCALHOST, 7780).into(),
+            lease: SECOND * 600,
+            feeds_poll: SECOND * 300,
+            upload: None,
+            download: None,
+            max_leaves: 10_000,
+            records_per_leaf: 2_000_000,
+            queries_per_second: 200,
+            database: "axep.db".into(),
+            webcaches: Vec::new(),
+            serve_webcache: false,
+            max_age: SECOND * 600,
+            hubs: Vec::new(),
+            hub_links: None,
+            patience: SECOND * 5,
+        }
+    }
+}
+
+impl Config {
+    /// Sets one key, and says in which form it is written.
+    pub fn set(&mut self, key: &str, value: &str) -> Result<Form, String> {
+        let Some((_, form, read)) = KEYS.iter().find(|(name, ..)| *name == key) else {
+            return Err(match nearest_field(key, KEYS.iter().map(|(name, ..)| *name)) {
+                Some(nearest) => format!("there is no config key {key:?}: did you mean {nearest}?"),
+                None => {
+                    let all = KEYS.map(|(name, ..)| name).join(", ");
+                    format!("there is no config key {key:?}: use one of {all}")
+                }
+            });
+        };
+        read(self, value.trim())
+            .map(|()| *form)
+            .map_err(|why| format!("{key} cannot be {value:?}: {why}"))
+    }
+}
+
+/// One config key with a value, as in `-c lease=5m`. A list is separated by commas.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Setting {
+    pub(super) key: String,
+    pub(super) value: String,
+}
+
+impl Setting {
+    /// Checks that the key exists and can have that value.
+    pub fn new(key: &str, value: impl ToString) -> Result<Self, Error> {
+        let (key, value) = (key.trim().to_owned(), value.to_string());
+        Config::default().set(&key, &value).map_err(Error::usage)?;
+        Ok(Self { key, value })
+    }
+}
+
+impl FromStr for Setting {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let malformed = || Error::usage(format!("write {text:?} as KEY=VALUE, such as lease=5m"));
+        let (key, value) = text.split_once('=').ok_or_else(malformed)?;
+        Self::new(key, value)
+    }
+}
+
+/// The items of a list, which may be written in TOML's brackets and quotes or without.
+pub fn items(text: &str) -> impl Iterator<Item = &str> {
+    let bracketed = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
+    let items = bracketed.unwrap_or(text).split(',');
+    items.map(|item| item.trim().trim_matches(['"', '\''])).filter(|item| !item.is_empty())
+}
+
+fn list(text: &str, read: fn(&str) -> Result<String, String>) -> Result<Vec<String>, String> {
+    items(text).map(read).collect()
+}
+
+fn socket(text: &str) -> Result<SocketAddr, String> {
+    let text = if text.starts_with(':') && !text.starts_with("::") {
+        format!("[::]{text}")
+    } else {
+        text.to_owned()
+    };
+    let found = text.to_socket_addrs().ok().and_then(|all| all.min_by_key(SocketAddr::is_ipv6));
+    found.ok_or_else(|| "write an address and a port, such as 0.0.0.0:4444 or 127.0.0.1:0".into())
+}
+
+fn address(text: &str) -> Result<String, String> {
+    axep_webcache::check_address(text).map(|()| text.to_owned()).map_err(|error| error.to_string())
+}
+
+fn host(text: &str) -> Result<Option<String>, String> {
+    let text = if text.parse::<Ipv6Addr>().is_ok() { format!("[{text}]") } else { text.to_owned() };
+    if text.is_empty() {
+        return Ok(None);
+    }
+    let whole = if has_port(&text) { text.clone() } else { format!("{text}:1") };
+    address(&whole)
+        .map(|_| Some(text))
+        .map_err(|_| "write HOST or HOST:PORT, such as hub.example".into())
+}
+
+fn webcache(text: &str) -> Result<String, String> {
+    let url = url::Url::parse(text).ok().filter(|url| url.scheme() == "https" && url.has_host());
+    url.map(|_| text.to_owned())
+        .ok_or_else(|| "write a URL such as https://hub.example:4444/gwc".into())
+}
+
+fn is_off(text: &str) -> bool {
+    ["", "off", "none", "false"].contains(&text.to_ascii_lowercase().as_str())
+}
+
+fn only_off(text: &str) -> Result<(), String> {
+    is_off(text)
+        .then_some(())
+        .ok_or_else(|| "this release has no public ports, so leave it off".into())
+}
+
+fn flag(text: &str) -> Result<bool, String> {
+    text.parse().map_err(|_| "write true or false".into())
+}
+
+fn span(text: &str, allowed: RangeInclusive<Duration>) -> Result<Duration, String> {
+    humantime::parse_duration(text).ok().filter(|span| allowed.contains(span)).ok_or_else(|| {
+        let least = humantime::format_duration(*allowed.start());
+        match allowed.end() {
+            &YEAR => format!("write a time with its unit, such as 10m, from {least} to a year"),
+            most => format!(
+                "write a time with its unit, from {least} to {}",
+                humantime::format_duration(*most)
+            ),
+        }
+    })
+}
+
+fn number<T>(text: &str, allowed: RangeInclusive<T>) -> Result<T, String>
+where
+    T: FromStr + PartialOrd + std::fmt::Display,
+{
+    let number = text.parse().ok().filter(|number| allowed.contains(number));
+    number.ok_or_else(|| {
+        format!("write a whole number from {} to {}", allowed.start(), allowed.end())
+    })
+}
+
+fn rate(text: &str) -> Result<Option<u64>, String> {
+    if is_off(text) || text == "0" {
+        return Ok(None);
+    }
+    let bytes = text
+        .trim_end_matches("/s")
+        .parse::<bytesize::ByteSize>()
+        .ok()
+        .filter(|size| size.0 >= 1024);
+    bytes
+        .map(|size| Some(size.0))
+        .ok_or_else(|| "write bytes a second, 1KiB or more, such as 8MiB, or none".into())
+}
+
+fn database(text: &str) -> Result<PathBuf, String> {
+    match text.strip_prefix("sqlite://").unwrap_or(text) {
+        path if path.is_empty() || path.contains("://") => {
+            Err("this release stores in SQLite only, so give the path of a file".into())
+        }
+        path => Ok(path.into()),
+    }
+}

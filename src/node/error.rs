@@ -1,0 +1,116 @@
+//! The one error that the node's callers see.
+
+use serde::{Deserialize, Serialize};
+
+use crate::catalog::CatalogError;
+use crate::object::{AxoidError, RecordError};
+use crate::overlay::{OverlayError, Refusal};
+use crate::query::QueryError;
+use crate::shelf::ShelfError;
+use crate::store::{FileError, StoreError};
+use crate::transfer::TransferError;
+
+/// What the caller can do about an [`Error`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The request cannot be understood. Correct it.
+    Usage,
+    /// What it names does not exist, or cannot be used.
+    NotFound,
+    /// This member may not do that.
+    Forbidden,
+    /// It clashes with what is there already, or could mean several things.
+    Conflict,
+    /// The network cannot be reached, or is busy. Try again.
+    Unavailable,
+    /// Something failed on this node.
+    #[serde(other)]
+    Failed,
+}
+
+/// A failure, in one sentence that names the cause and the next step.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+}
+
+impl Error {
+    pub(crate) fn new(kind: ErrorKind, message: impl ToString) -> Self {
+        Self { kind, message: message.to_string() }
+    }
+
+    pub(crate) fn usage(message: impl ToString) -> Self {
+        Self::new(ErrorKind::Usage, message)
+    }
+
+    pub(crate) fn not_found(message: impl ToString) -> Self {
+        Self::new(ErrorKind::NotFound, message)
+    }
+
+    pub(crate) fn conflict(message: impl ToString) -> Self {
+        Self::new(ErrorKind::Conflict, message)
+    }
+
+    pub(crate) fn failed(message: impl ToString) -> Self {
+        Self::new(ErrorKind::Failed, message)
+    }
+
+    pub(crate) fn stopping() -> Self {
+        Self::new(ErrorKind::Unavailable, "the node is stopping: start it and try again")
+    }
+
+    /// What the caller can do about it.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+}
+
+macro_rules! convert {
+    ($kind:ident: $($from:ty),+) => {$(
+        impl From<$from> for Error {
+            fn from(error: $from) -> Self {
+                Self::new(ErrorKind::$kind, error)
+            }
+        }
+    )+};
+}
+
+convert!(Usage: AxoidError, QueryError, RecordError, axep_certs::NameError);
+convert!(Failed: StoreError, ShelfError, CatalogError, axep_certs::Error);
+
+impl From<FileError> for Error {
+    fn from(error: FileError) -> Self {
+        TransferError::from(error).into()
+    }
+}
+
+impl From<TransferError> for Error {
+    fn from(error: TransferError) -> Self {
+        let kind = match &error {
+            TransferError::File(file) if file.is_missing() => ErrorKind::NotFound,
+            TransferError::Occupied(_) | TransferError::HoldsHome(_) => ErrorKind::Conflict,
+            _ => ErrorKind::Failed,
+        };
+        Self::new(kind, error)
+    }
+}
+
+impl From<OverlayError> for Error {
+    fn from(error: OverlayError) -> Self {
+        let kind = match &error {
+            OverlayError::Refused { refusal, .. } => match refusal.code.as_str() {
+                Refusal::INVALID => ErrorKind::Usage,
+                Refusal::FORBIDDEN => ErrorKind::Forbidden,
+                _ => ErrorKind::Unavailable,
+            },
+            OverlayError::NoHub(_) | OverlayError::Link { .. } => ErrorKind::Unavailable,
+            OverlayError::Absent(_) => ErrorKind::NotFound,
+            OverlayError::Shelf(_) | OverlayError::Setup(_) => ErrorKind::Failed,
+        };
+        Self::new(kind, error)
+    }
+}

@@ -1,0 +1,209 @@
+//! A running node. It owns the parts, starts and stops them, and is the library's front door.
+
+mod admission;
+mod config;
+mod config_file;
+mod error;
+mod following;
+mod founding;
+mod home;
+mod network;
+mod objects;
+mod port;
+mod publishing;
+mod search;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use axep_certs::{Authority, Role};
+use axep_webcache::WebCache;
+use axum::Router;
+use tokio::sync::Semaphore;
+
+pub use admission::{Certified, Invite};
+pub use config::Setting;
+pub use config_file::read_text;
+pub use error::{Error, ErrorKind};
+pub use following::{Following, NewsItem};
+pub use founding::Membership;
+pub use home::Home;
+pub use network::{Counters, Pong, Status, Who};
+pub use objects::{Details, Get, Version};
+pub use publishing::{Draft, Imported, Published, RowRefusal, Withdrawn};
+pub use search::{Hit, Results, Search, Source};
+
+use crate::feed::{self, Follower};
+use crate::link::{Ports, Tcp, dialable, has_port};
+use crate::overlay::{self, Overlay};
+use crate::shelf::Searchable;
+use crate::store::{Admission, Folders, Shelf, Store};
+use crate::tasks::{Tasks, blocking};
+use crate::transfer::{Limits, Transfers};
+
+/// Links to hubs that a node aims for, unless `links.hubs` says otherwise.
+const HUB_LINKS: usize = 6;
+const LEAF_LINKS: usize = 2;
+
+/// A member of a network at work. Clones share the one node, which runs until [`Node::stop`].
+#[derive(Clone)]
+pub struct Node(Arc<Parts>);
+
+struct Parts {
+    home: Home,
+    listen: SocketAddr,
+    store: Store,
+    published: Searchable,
+    inbox: Searchable,
+    library: Searchable,
+    overlay: Arc<Overlay>,
+    transfers: Arc<Transfers>,
+    follower: Arc<Follower>,
+    /// Versions are numbered by whoever has this.
+    publishing_turn: Semaphore,
+    tasks: Tasks,
+}
+
+impl Node {
+    /// Binds the members' port, opens the database, and starts linking, seeding and following.
+    pub async fn start(home: Home) -> Result<Self, Error> {
+        let (config, identity) = (&home.config, &home.identity);
+        let bind =
+            |address| Ports::bind(address).map(|Ports { tcp, udp, address }| ((tcp, udp), address));
+        let ((listener, udp), listen) = home.bind("listen", config.listen, bind)?;
+        let listener = tokio::net::TcpListener::from_std(listener).map_err(Error::failed)?;
+        let database = home.dir.join(&config.database);
+        let unopened = |error| Error::failed(format!("{}: {error}", database.display()));
+        let store = Store::open(&database).await.map_err(unopened)?;
+        let dir = home.dir.clone();
+        let folders = blocking(move || Folders::open(&dir)).await?;
+        let indexes = home.dir.join("index");
+        let published =
+            Searchable::open(&store, Shelf::Published, &indexes.join("published")).await?;
+        let inbox = Searchable::open(&store, Shelf::Inbox, &indexes.join("inbox")).await?;
+        let library = Searchable::open(&store, Shelf::Library, &indexes.join("library")).await?;
+        let joining = joining_routes(&home, &store).await?;
+        let tcp = Tcp::new(identity, joining.is_some()).map_err(Error::failed)?;
+
+        let overlay =
+            Overlay::start(identity, settings(&home, listen), udp, &store, &published).await?;
+        let limits = Limits { upload: config.upload, download: config.download };
+        let own_feeds = (identity.member().role == Role::Hub).then(|| listen.to_string());
+        let rest = async {
+            let transfers =
+                Transfers::start(&overlay, &store, folders, tcp.clone(), limits).await?;
+            let parts = (overlay.clone(), transfers.clone(), store.clone());
+            let follower =
+                Follower::new(identity, own_feeds.as_deref(), parts).map_err(Error::failed)?;
+            Ok::<_, Error>((transfers, Arc::new(follower)))
+        };
+        let (transfers, follower) = match rest.await {
+            Ok(parts) => parts,
+            Err(error) => {
+                overlay.stop().await;
+                return Err(error);
+            }
+        };
+
+        let mut members = own_feeds.map_or_else(Router::new, |_| feed::router(overlay.clone()));
+        if config.serve_webcache {
+            members = members.merge(WebCache::new(config.max_age).router());
+        }
+        let (tasks, joining) = (Tasks::default(), joining.unwrap_or_default());
+        let port = port::Port {
+            tcp,
+            transfers: transfers.clone(),
+            members,
+            joining,
+            tasks: tasks.clone(),
+        };
+        tasks.spawn(port.listen(listener));
+        let (polling, period) = (follower.clone(), config.feeds_poll);
+        tasks.spawn(async move { polling.run(period).await });
+        let publishing_turn = Semaphore::new(1);
+        Ok(Self(Arc::new(Parts {
+            home,
+            listen,
+            store,
+            published,
+            inbox,
+            library,
+            overlay,
+            transfers,
+            follower,
+            publishing_turn,
+            tasks,
+        })))
+    }
+
+    /// Closes all links and ends all work. What was acknowledged is on disk already. The home is
+    /// free for another node once the last clone has been dropped.
+    pub async fn stop(&self) {
+        self.0.tasks.stop().await;
+        tokio::join!(self.0.transfers.stop(), self.0.overlay.stop());
+        self.0.store.close().await;
+    }
+
+    fn name(&self) -> &str {
+        &self.0.home.identity.member().name
+    }
+
+    /// Runs `work` to its end even if the caller stops waiting, so that it is never half done.
+    async fn to_the_end<T: Send + 'static>(
+        &self,
+        work: impl Future<Output = Result<T, Error>> + Send + 'static,
+    ) -> Result<T, Error> {
+        let (done, outcome) = tokio::sync::oneshot::channel();
+        self.0.tasks.spawn(async move { drop(done.send(work.await)) });
+        outcome.await.unwrap_or_else(|_| Err(Error::stopping()))
+    }
+}
+
+fn settings(home: &Home, listen: SocketAddr) -> overlay::Settings {
+    let config = &home.config;
+    let own_cache = format!("https://{}/gwc", dialable(&listen.to_string()));
+    let is_hub = home.identity.member().role == Role::Hub;
+    overlay::Settings {
+        address: match &config.advertise {
+            Some(address) if has_port(address) => address.clone(),
+            Some(host) => format!("{host}:{}", listen.port()),
+            None => listen.to_string(),
+        },
+        webcaches: config
+            .serve_webcache
+            .then_some(own_cache)
+            .into_iter()
+            .chain(config.webcaches.clone())
+            .collect(),
+        pinned_hubs: config.hubs.clone(),
+        hub_links: config.hub_links.unwrap_or(if is_hub { HUB_LINKS } else { LEAF_LINKS }),
+        lease: config.lease,
+        max_leaves: config.max_leaves,
+        records_per_leaf: config.records_per_leaf,
+        queries_per_second: config.queries_per_second,
+        patience: config.patience,
+    }
+}
+
+/// The route by which new members come in, if this home holds the authority.
+async fn joining_routes(home: &Home, store: &Store) -> Result<Option<Router>, Error> {
+    if !Authority::exists(&home.dir) {
+        return Ok(None);
+    }
+    let (member, certificate) = (home.identity.member(), home.identity.certificate().clone());
+    let joined = chrono::Utc::now().timestamp();
+    // The founder came in without an invitation, and its name must not be given out again.
+    store
+        .admit(
+            &Admission { name: member.name.clone(), role: member.role, joined, certificate },
+            &[],
+        )
+        .await?;
+    let registrar = admission::Registrar {
+        authority: Authority::load(&home.dir)?,
+        store: store.clone(),
+        serves_webcache: home.config.serve_webcache,
+        webcaches: home.config.webcaches.clone(),
+    };
+    Ok(Some(registrar.router()))
+}

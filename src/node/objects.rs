@@ -1,0 +1,285 @@
+//! One object at a time: finding it by what the operator typed, showing, fetching and loading it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::search::Found;
+use super::{Error, ErrorKind, Hit, Node, Source};
+use crate::object::{AxoidPattern, InfoHash, ObjectKey, SignedRecord};
+use crate::overlay::{self, OverlayError};
+use crate::query::{Order, Query};
+use crate::store::{Followed, Shelf};
+use crate::transfer::{Transfer, Wanted};
+
+/// Objects named in the error for an ambiguous AXOID.
+const CANDIDATES: usize = 5;
+
+/// What to download.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Get {
+    /// The object's AXOID, or the start of that.
+    pub id: String,
+    /// Its publisher, if several claim the AXOID.
+    pub from: Option<String>,
+    /// A version other than the newest.
+    pub version: Option<u32>,
+    /// A folder to copy the files into, by its absolute path.
+    pub out: Option<PathBuf>,
+    /// Let that copy replace something else of the same name.
+    pub force: bool,
+    /// Do not follow the object's channel.
+    pub no_follow: bool,
+}
+
+impl Get {
+    /// A download of the newest version into the inbox.
+    pub fn new(id: impl ToString) -> Self {
+        Self { id: id.to_string(), ..Self::default() }
+    }
+}
+
+/// An object with its history.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Details {
+    /// The newest version that is not a withdrawal.
+    #[serde(flatten)]
+    pub hit: Hit,
+    /// Whether the publisher has withdrawn it since.
+    pub withdrawn: bool,
+    /// Where that version's file or folder is on this node, if it is held.
+    pub path: Option<PathBuf>,
+    /// The versions that are known, newest first.
+    pub versions: Vec<Version>,
+}
+
+/// One step in an object's history.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Version {
+    /// Its number.
+    pub version: u32,
+    /// When it was signed, in RFC 3339.
+    pub published: String,
+    /// Whether this step withdraws the version.
+    pub withdrawn: bool,
+    /// Bytes of content.
+    pub size: Option<u64>,
+    /// The swarm of its content.
+    pub info_hash: Option<InfoHash>,
+}
+
+/// The one object that `pattern` matches, if it matches any.
+pub(super) fn the_one(
+    pattern: &AxoidPattern,
+    mut keys: Vec<ObjectKey>,
+) -> Result<Option<ObjectKey>, Error> {
+    if keys.len() <= 1 {
+        return Ok(keys.pop());
+    }
+    let one_axoid = keys.iter().all(|key| key.axoid == keys[0].axoid);
+    let named = keys.iter().take(CANDIDATES);
+    Err(Error::conflict(if one_axoid {
+        let members = named.map(|key| key.member.as_str()).collect::<Vec<_>>().join(", ");
+        format!(
+            "several members have published {} ({members}): choose one with --from",
+            keys[0].axoid
+        )
+    } else {
+        let axoids = named.map(|key| key.axoid.uuid().to_string()).collect::<Vec<_>>().join(", ");
+        format!("several objects start with {} ({axoids}): type more of it", pattern.prefix())
+    }))
+}
+
+impl Node {
+    /// An object's metadata and history, from the network and from this node's shelves.
+    pub async fn show(&self, id: &str, from: Option<&str>) -> Result<Details, Error> {
+        let found = self.resolve(id, from).await?;
+        let history = self.history(&found.signed.record.key()).await?;
+        let withdrawn = history.first().is_some_and(|signed| signed.record.withdrawn);
+        let version = |SignedRecord { record, .. }| Version {
+            version: record.version,
+            published: record.published_text(),
+            withdrawn: record.withdrawn,
+            size: record.content.as_ref().map(|content| content.size),
+            info_hash: record.content.map(|content| content.info_hash),
+        };
+        let hit = Hit::new(found);
+        let path = match &hit.info_hash {
+            Some(hash) => self.0.transfers.path_of(hash).await?,
+            None => None,
+        };
+        Ok(Details { hit, withdrawn, path, versions: history.into_iter().map(version).collect() })
+    }
+
+    /// Starts a download into the inbox, and follows the object. [`Node::transfer`] waits for it.
+    pub async fn get(&self, get: Get) -> Result<Transfer, Error> {
+        if let Some(out) = get.out.as_ref().filter(|out| out.is_relative()) {
+            return Err(Error::usage(format!("give {} as an absolute path", out.display())));
+        }
+        let newest = self.resolve(&get.id, get.from.as_deref()).await?.signed;
+        let key = newest.record.key();
+        let signed = match get.version.filter(|version| *version != newest.record.version) {
+            None => newest.clone(),
+            Some(version) => {
+                let mut history = self.history(&key).await?.into_iter();
+                history.find(|s| s.record.version == version && !s.record.withdrawn).ok_or_else(
+                    || {
+                        let why = "`axep show` lists those that are";
+                        Error::not_found(format!(
+                            "version {version} of {} is not known: {why}",
+                            key.axoid
+                        ))
+                    },
+                )?
+            }
+        };
+        let wanted = Wanted::of(signed).ok_or_else(|| {
+            let contact =
+                ["distributor", "owner"].iter().find_map(|f| newest.record.metadata.first(f));
+            let contact = contact.map(|contact| format!(" or {contact:?}")).unwrap_or_default();
+            Error::not_found(format!(
+                "{} has no files on the network: ask {}{contact} for it",
+                key.axoid, key.member
+            ))
+        })?;
+        if !get.no_follow && key.member != self.name() {
+            let channel = Followed { member: key.member, axoid: Some(key.axoid), download: false };
+            self.start_following(&channel, &[newest]).await?;
+        }
+        Ok(self.0.transfers.get(Wanted { out: get.out, force: get.force, ..wanted }).await?)
+    }
+
+    /// A download, as soon as it has ended or else after `patience`.
+    pub async fn transfer(&self, id: &str, patience: Duration) -> Result<Transfer, Error> {
+        self.0.transfers.watch(id, patience).await.ok_or_else(|| no_transfer(id))
+    }
+
+    /// The downloads of this run, oldest first.
+    pub fn transfers(&self) -> Vec<Transfer> {
+        self.0.transfers.list()
+    }
+
+    /// Stops a download and removes what it has fetched. One that has ended stays as it is.
+    pub async fn cancel(&self, id: &str) -> Result<Transfer, Error> {
+        self.0.transfers.cancel(id).await.ok_or_else(|| no_transfer(id))
+    }
+
+    /// Takes the newest version of an object in the inbox into the library, as it was signed.
+    pub async fn load(&self, id: &str, from: Option<&str>) -> Result<Hit, Error> {
+        let (pattern, store) = (id.parse()?, &self.0.store);
+        let missing = || {
+            Error::not_found(format!(
+                "the inbox has no object {id}: fetch it with `axep get` first"
+            ))
+        };
+        let key = the_one(&pattern, store.objects(Shelf::Inbox, from, &pattern).await?)?
+            .ok_or_else(missing)?;
+        let signed = store.versions(Shelf::Inbox, &key).await?.pop().ok_or_else(missing)?;
+        store.shelve(Shelf::Library, &signed, None).await?;
+        Ok(Hit::new(Found::here(signed, Source::Library)))
+    }
+
+    /// The newest version of the one object that `id` names. It does without the network if that
+    /// cannot be asked and this node has the object.
+    pub(super) async fn resolve(&self, id: &str, from: Option<&str>) -> Result<Found, Error> {
+        let pattern: AxoidPattern = id.parse()?;
+        let mut objects = BTreeMap::<ObjectKey, Found>::new();
+        let mut add = |found: Found| match objects.get_mut(&found.signed.record.key()) {
+            Some(known) => known.absorb(found),
+            None => drop(objects.insert(found.signed.record.key(), found)),
+        };
+        for (shelf, source, member) in self.shelves_of(from) {
+            for key in self.0.store.objects(shelf, member, &pattern).await? {
+                let mut versions = self.0.store.versions(shelf, &key).await?.into_iter();
+                versions
+                    .rfind(|s| !s.record.withdrawn)
+                    .into_iter()
+                    .for_each(|s| add(Found::here(s, source)));
+            }
+        }
+        let unheard = match self.look_up(&pattern, from).await {
+            Ok(page) => {
+                page.hits.into_iter().for_each(|hit| add(Found::new(hit, Source::Network)));
+                let silent = Vec::from_iter(page.coverage.silent).join(", ");
+                (!silent.is_empty()).then(|| {
+                    let why =
+                        format!("{id} was not found, but {silent} did not answer: try again later");
+                    Error::new(ErrorKind::Unavailable, why)
+                })
+            }
+            Err(error) => Some(error.into()),
+        };
+        let key = the_one(&pattern, objects.keys().cloned().collect())?;
+        key.and_then(|key| objects.remove(&key)).ok_or_else(|| {
+            let by = from.map(|member| format!(" by {member}")).unwrap_or_default();
+            unheard.unwrap_or_else(|| {
+                Error::not_found(format!(
+                    "no object {id} is published{by}: look for it with `axep search`"
+                ))
+            })
+        })
+    }
+
+    /// The shelves that may hold objects of `from`, with the member to look for on each.
+    fn shelves_of<'a>(&'a self, from: Option<&'a str>) -> Vec<(Shelf, Source, Option<&'a str>)> {
+        let mut shelves =
+            vec![(Shelf::Inbox, Source::Inbox, from), (Shelf::Library, Source::Library, from)];
+        if from.is_none_or(|member| member == self.name()) {
+            shelves.push((Shelf::Published, Source::Published, Some(self.name())));
+        }
+        shelves
+    }
+
+    async fn look_up(
+        &self,
+        pattern: &AxoidPattern,
+        from: Option<&str>,
+    ) -> Result<overlay::SearchPage, OverlayError> {
+        let query = match pattern {
+            AxoidPattern::Whole(axoid) => Query::equals("axoid", &axoid.to_string()),
+            AxoidPattern::Prefix(prefix) => Query::starts_with("axoid", prefix),
+        };
+        let query = from
+            .into_iter()
+            .fold(query, |query, member| query.and(Query::equals("member", member)));
+        let patience = self.0.home.config.patience;
+        self.0
+            .overlay
+            .search(overlay::Search {
+                query,
+                order: Order::Best,
+                after: None,
+                limit: CANDIDATES,
+                patience,
+            })
+            .await
+    }
+
+    /// All records of an object that this node or, if it can be asked, the network has, newest first.
+    async fn history(&self, key: &ObjectKey) -> Result<Vec<SignedRecord>, Error> {
+        let mut records = Vec::new();
+        for (shelf, ..) in self.shelves_of(Some(&key.member)) {
+            records.extend(self.0.store.versions(shelf, key).await?);
+        }
+        if key.member != self.name() {
+            let remote = self.0.overlay.history(&key.member, Some(key.axoid)).await;
+            records.extend(remote.map(|(remote, _)| remote).unwrap_or_default());
+        }
+        let mut seen = BTreeSet::new();
+        records.retain(|signed| seen.insert(signed.record.precedence()));
+        records.sort_by_key(|signed| std::cmp::Reverse(signed.record.precedence()));
+        Ok(records)
+    }
+}
+
+fn no_transfer(id: &str) -> Error {
+    Error::not_found(format!(
+        "there is no transfer {id:?}: `axep transfers` lists those that there are"
+    ))
+}

@@ -1,0 +1,74 @@
+//! The members' TCP port: who may come in, and which part of the node each caller gets.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axep_webcache::{Caller, serve_http};
+use axum::{Extension, Router};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+use crate::link::{Arrival, Tcp};
+use crate::swarm::Peer;
+use crate::tasks::Tasks;
+use crate::transfer::Transfers;
+
+/// Callers in a handshake or speaking HTTP. Further ones wait in the system's queue.
+const CALLERS: usize = 512;
+
+/// The longest that an HTTP connection is kept, for a member and for somebody who is not one yet.
+const MEMBER_STAY: Duration = Duration::from_secs(300);
+const JOINING_STAY: Duration = Duration::from_secs(10);
+
+/// The pause after the system has refused a connection, as when file descriptors run out.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
+
+pub struct Port {
+    pub tcp: Tcp,
+    pub transfers: Arc<Transfers>,
+    /// For members: a hub's feeds and WebCache.
+    pub members: Router,
+    /// For callers without a certificate.
+    pub joining: Router,
+    pub tasks: Tasks,
+}
+
+impl Port {
+    pub async fn listen(self, listener: TcpListener) {
+        let (port, places) = (Arc::new(self), Arc::new(Semaphore::new(CALLERS)));
+        while let Ok(place) = places.clone().acquire_owned().await {
+            match listener.accept().await {
+                Ok((stream, from)) => {
+                    let caller = port.clone().serve(stream, from);
+                    port.tasks.spawn(async move {
+                        caller.await;
+                        drop(place);
+                    });
+                }
+                Err(error) => {
+                    tracing::warn!("cannot accept a connection: {error}");
+                    tokio::time::sleep(ACCEPT_PAUSE).await;
+                }
+            }
+        }
+    }
+
+    async fn serve(self: Arc<Self>, stream: TcpStream, from: SocketAddr) {
+        let stop = self.tasks.stopping().clone();
+        match self.tcp.accept(stream).await {
+            Ok(Arrival::Swarm(member, stream)) => {
+                self.transfers.accept(Peer { name: member.name, stream: Box::new(stream) });
+            }
+            Ok(Arrival::Http(member, stream)) => {
+                let routes = self.members.clone().layer(Extension(Caller::new(member, from)));
+                let _ = timeout(MEMBER_STAY, serve_http(stream, routes, stop)).await;
+            }
+            Ok(Arrival::Joining(stream)) => {
+                let _ = timeout(JOINING_STAY, serve_http(stream, self.joining.clone(), stop)).await;
+            }
+            Err(error) => tracing::debug!("a caller from {from} was turned away: {error}"),
+        }
+    }
+}

@@ -1,0 +1,343 @@
+//! Publishing objects, one at a time or a catalogue's worth, and withdrawing them.
+
+use std::collections::{BTreeSet, HashMap};
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use super::objects::the_one;
+use super::{Error, ErrorKind, Node};
+use crate::catalog::Row;
+use crate::feed::Channel;
+use crate::link::dialable;
+use crate::object::{
+    Axoid, AxoidPattern, Content, Grant, InfoHash, Metadata, ObjectKey, Record, SignedRecord,
+};
+use crate::overlay::Delivery;
+use crate::store::Shelf;
+use crate::tasks::blocking;
+use crate::transfer::Snapshot;
+
+/// What is to be published. For a new version, whatever is left out stays as it was.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Draft {
+    /// The object that this is a new version of: its AXOID, or the start of that.
+    pub id: Option<String>,
+    /// The file or folder, by its absolute path.
+    pub path: Option<PathBuf>,
+    /// Seed it from where it is, instead of from a snapshot.
+    pub in_place: bool,
+    /// Fields to set.
+    pub metadata: Metadata,
+    /// Fields of the last version to drop.
+    pub unset: Vec<String>,
+    /// The rights on offer.
+    pub grants: Option<Vec<Grant>>,
+}
+
+/// The outcome of publishing.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Published {
+    /// The object.
+    pub axoid: Axoid,
+    /// Its newest version.
+    pub version: u32,
+    /// Whether that version is new. It is not if nothing differed from the last.
+    pub changed: bool,
+    /// Bytes of content.
+    pub size: Option<u64>,
+    /// The swarm of its content.
+    pub info_hash: Option<InfoHash>,
+    /// The same as a magnet link. Only members can use it.
+    pub magnet: Option<String>,
+    /// The URL of the object's channel on a hub, if one is linked.
+    pub feed: Option<String>,
+    /// Whether a hub has the record.
+    pub delivery: Delivery,
+}
+
+/// The outcome of importing rows.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Imported {
+    /// Rows that made a new object.
+    pub added: u64,
+    /// Rows that made a new version.
+    pub updated: u64,
+    /// Rows that said nothing new.
+    pub unchanged: u64,
+    /// Rows that were not taken.
+    pub refused: Vec<RowRefusal>,
+}
+
+/// A row that was not taken.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RowRefusal {
+    /// Its place among the rows given, from 0.
+    pub row: usize,
+    /// Why.
+    pub reason: String,
+}
+
+/// The outcome of withdrawing.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Withdrawn {
+    /// The object.
+    pub axoid: Axoid,
+    /// Its last version.
+    pub version: u32,
+    /// Where that version's content still is.
+    pub path: Option<PathBuf>,
+    /// Whether a hub has the withdrawal.
+    pub delivery: Delivery,
+}
+
+/// A change to one object. `edit` gets a copy of the last version that is in force, or a blank.
+struct Change {
+    axoid: Axoid,
+    snapshot: Option<Snapshot>,
+    edit: Box<dyn FnOnce(&mut Record) + Send>,
+}
+
+/// What came of a change: the object's newest record, and the version in force before it if any.
+type Outcome = Result<(Record, Option<u32>), Error>;
+
+impl Node {
+    /// Publishes an object or its next version, and waits until a hub has it if one is linked.
+    pub async fn publish(&self, draft: Draft) -> Result<Published, Error> {
+        self.check_role()?;
+        let Draft { id, path, in_place, mut metadata, unset, mut grants } = draft;
+        grants.iter().flatten().try_for_each(Grant::check).map_err(Error::usage)?;
+        if id.is_none() && path.is_none() && metadata.is_empty() {
+            return Err(Error::usage(
+                "there is nothing to publish: give a path, or fields with --set",
+            ));
+        }
+        let axoid = match id.as_deref().map(str::parse).transpose()? {
+            None => Axoid::random(),
+            Some(AxoidPattern::Whole(axoid)) => axoid,
+            Some(prefix) => self.own_object(&prefix).await?.axoid,
+        };
+        let key = ObjectKey { member: self.name().to_owned(), axoid };
+        let history = self.0.store.versions(Shelf::Published, &key).await?;
+        if let [.., before, last] = &history[..]
+            && last.record.withdrawn
+        {
+            if path.is_none() && before.record.content.is_some() {
+                return Err(Error::usage(format!(
+                    "{axoid} is withdrawn: give its path to publish it again"
+                )));
+            }
+            let given = std::mem::replace(&mut metadata, before.record.metadata.clone());
+            unset.iter().for_each(|field| metadata.remove(field));
+            metadata.overlay(given);
+            grants = grants.or_else(|| Some(before.record.grants.clone()));
+        } else if history.is_empty() && path.is_none() && metadata.is_empty() {
+            return Err(not_mine(&axoid.to_string()));
+        }
+        let snapshot = self.snapshot(&key, path, in_place).await?;
+        let edit = Box::new(move |record: &mut Record| {
+            unset.iter().for_each(|field| record.metadata.remove(field));
+            record.metadata.overlay(metadata);
+            record.grants = grants.unwrap_or_else(|| std::mem::take(&mut record.grants));
+        });
+        let outcome = self.apply(vec![Change { axoid, snapshot, edit }]).await?.pop();
+        let (record, before) = outcome.unwrap_or_else(|| Err(Error::stopping()))?;
+        let delivery = self.deliver().await;
+        let content = record.content.as_ref();
+        Ok(Published {
+            axoid,
+            version: record.version,
+            changed: before != Some(record.version),
+            size: content.map(|content| content.size),
+            info_hash: content.map(|content| content.info_hash),
+            magnet: content.map(Content::magnet),
+            feed: self.feed_url(&Channel { member: key.member, axoid: Some(axoid) }),
+            delivery,
+        })
+    }
+
+    /// Publishes rows of a catalogue, all in one transaction. A row replaces the metadata of its
+    /// object, and keeps its grants and, unless it names a file, its content. The hubs get the
+    /// records in the background; [`Node::deliver`] waits for that.
+    pub async fn import(&self, rows: Vec<Row>) -> Result<Imported, Error> {
+        self.check_role()?;
+        let (mut imported, mut changes, mut numbers) =
+            (Imported::default(), Vec::new(), Vec::new());
+        for (number, row) in rows.into_iter().enumerate() {
+            let key = ObjectKey { member: self.name().to_owned(), axoid: row.axoid(self.name()) };
+            match self.snapshot(&key, row.path, false).await {
+                Ok(snapshot) => {
+                    let edit = Box::new(move |record: &mut Record| record.metadata = row.metadata);
+                    changes.push(Change { axoid: key.axoid, snapshot, edit });
+                    numbers.push(number);
+                }
+                Err(error) => {
+                    imported.refused.push(RowRefusal { row: number, reason: error.to_string() })
+                }
+            }
+        }
+        for (row, outcome) in numbers.into_iter().zip(self.apply(changes).await?) {
+            match outcome {
+                Ok((_, None)) => imported.added += 1,
+                Ok((record, Some(before))) if record.version == before => imported.unchanged += 1,
+                Ok(_) => imported.updated += 1,
+                Err(error) => imported.refused.push(RowRefusal { row, reason: error.to_string() }),
+            }
+        }
+        Ok(imported)
+    }
+
+    /// Waits until a hub has all that this member has published, or it is clear that none will yet.
+    pub async fn deliver(&self) -> Delivery {
+        self.0.overlay.deliver().await
+    }
+
+    /// Withdraws an object and stops seeding it. Its snapshots stay in the home unless `delete`.
+    pub async fn unpublish(&self, id: &str, delete: bool) -> Result<Withdrawn, Error> {
+        self.check_role()?;
+        let (node, key) = (self.clone(), self.own_object(&id.parse()?).await?);
+        let axoid = key.axoid;
+        let (version, content) =
+            self.to_the_end(async move { node.withdraw(&key, delete).await }).await?;
+        let path = match content {
+            Some(hash) => self.0.transfers.path_of(&hash).await?,
+            None => None,
+        };
+        Ok(Withdrawn { axoid, version, path, delivery: self.deliver().await })
+    }
+
+    async fn withdraw(
+        &self,
+        key: &ObjectKey,
+        delete: bool,
+    ) -> Result<(u32, Option<InfoHash>), Error> {
+        let _turn = self.0.publishing_turn.acquire().await;
+        let history = self.0.store.versions(Shelf::Published, key).await?;
+        let last = &history.last().ok_or_else(|| not_mine(&key.axoid.to_string()))?.record;
+        if !last.withdrawn {
+            let blank = Record::new(&key.member, key.axoid, chrono::Utc::now().timestamp());
+            let withdrawal = Record { version: last.version, withdrawn: true, ..blank };
+            self.0
+                .overlay
+                .append(vec![SignedRecord::sign(withdrawal, &self.0.home.identity)?], &[])
+                .await?;
+        }
+        let swarms =
+            history.iter().filter_map(|signed| Some(signed.record.content.as_ref()?.info_hash));
+        for hash in swarms.clone().collect::<BTreeSet<_>>() {
+            self.0.transfers.withdraw(hash, delete).await?;
+        }
+        Ok((last.version, swarms.clone().next_back()))
+    }
+
+    /// The URL of a channel on this hub, or on one that is linked.
+    pub(super) fn feed_url(&self, channel: &Channel) -> Option<String> {
+        let overlay = &self.0.overlay;
+        let own = overlay.web_size().map(|_| dialable(&overlay.address()));
+        own.or_else(|| overlay.hubs().into_iter().next().map(|(_, at)| at))
+            .map(|at| channel.url(&at))
+    }
+
+    fn check_role(&self) -> Result<(), Error> {
+        let role = self.0.home.identity.member().role;
+        role.may_publish().then_some(()).ok_or_else(|| {
+            let why = format!(
+                "{} is a {role} and may not publish: ask for an invitation as a leaf",
+                self.name()
+            );
+            Error::new(ErrorKind::Forbidden, why)
+        })
+    }
+
+    async fn own_object(&self, pattern: &AxoidPattern) -> Result<ObjectKey, Error> {
+        let keys = self.0.store.objects(Shelf::Published, Some(self.name()), pattern).await?;
+        the_one(pattern, keys)?.ok_or_else(|| not_mine(&pattern.prefix()))
+    }
+
+    async fn snapshot(
+        &self,
+        key: &ObjectKey,
+        path: Option<PathBuf>,
+        in_place: bool,
+    ) -> Result<Option<Snapshot>, Error> {
+        match path {
+            Some(path) if path.is_relative() => {
+                Err(Error::usage(format!("give {} as an absolute path", path.display())))
+            }
+            Some(path) => Ok(Some(self.0.transfers.snapshot(key, path, in_place).await?)),
+            None => Ok(None),
+        }
+    }
+
+    /// Signs and stores the changes that change something.
+    async fn apply(&self, changes: Vec<Change>) -> Result<Vec<Outcome>, Error> {
+        let node = self.clone();
+        self.to_the_end(async move {
+            let parts = &node.0;
+            let _turn = parts.publishing_turn.acquire().await;
+            let axoids: Vec<_> = changes.iter().map(|change| change.axoid).collect();
+            let newest = parts.store.newest(node.name(), &axoids).await?;
+            let signer = node.clone();
+            let (outcomes, records, snapshots) =
+                blocking(move || signer.sign(changes, newest)).await;
+            let mut contents = Vec::new();
+            for snapshot in snapshots {
+                contents.push(parts.transfers.keep(snapshot).await?);
+            }
+            if !(records.is_empty() && contents.is_empty()) {
+                parts.overlay.append(records, &contents).await?;
+            }
+            contents.iter().try_for_each(|held| parts.transfers.seed(held))?;
+            Ok(outcomes)
+        })
+        .await
+    }
+
+    fn sign(
+        &self,
+        changes: Vec<Change>,
+        mut newest: HashMap<Axoid, SignedRecord>,
+    ) -> (Vec<Outcome>, Vec<SignedRecord>, Vec<Snapshot>) {
+        let (mut outcomes, mut records, mut snapshots) = (Vec::new(), Vec::new(), Vec::new());
+        let published = chrono::Utc::now().timestamp();
+        for Change { axoid, snapshot, edit } in changes {
+            let last = newest.get(&axoid).map(|signed| &signed.record);
+            let in_force = last.filter(|last| !last.withdrawn);
+            let mut next = in_force.cloned().unwrap_or_else(|| Record::new(self.name(), axoid, 0));
+            edit(&mut next);
+            next.content =
+                snapshot.as_ref().map(|snapshot| snapshot.content.clone()).or(next.content);
+            if let (Some(content), None) = (&next.content, next.metadata.first("title")) {
+                // "title" is a valid name, so this cannot fail.
+                let _ = next.metadata.add("title", &content.name);
+            }
+            let before = in_force.map(|record| record.version);
+            let outcome = if in_force == Some(&next) {
+                Ok(next)
+            } else {
+                let version = last.map_or(1, |last| last.version.saturating_add(1));
+                SignedRecord::sign(Record { version, published, ..next }, &self.0.home.identity)
+                    .map(|signed| {
+                        records.push(signed.clone());
+                        newest.insert(axoid, signed.clone());
+                        signed.record
+                    })
+            };
+            snapshots.extend(snapshot.filter(|_| outcome.is_ok()));
+            outcomes.push(outcome.map(|record| (record, before)).map_err(Error::from));
+        }
+        (outcomes, records, snapshots)
+    }
+}
+
+fn not_mine(id: &str) -> Error {
+    Error::not_found(format!(
+        "this member has published no object {id}: `axep list` shows those that it has"
+    ))
+}

@@ -1,0 +1,335 @@
+//! Searching the network and the node's own shelves as one.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::time::{Duration, Instant};
+
+use data_encoding::HEXLOWER;
+use serde::{Deserialize, Serialize};
+
+use super::{Error, Node};
+use crate::cbor;
+use crate::object::{
+    Axoid, Grant, InfoHash, Metadata, Record, SignedRecord, is_standard_field, standard_fields,
+};
+use crate::overlay::{self, Coverage, MAX_DEADLINE, MAX_PAGE_HITS, SearchPage};
+use crate::query::{Order, Query, Rank, XmlQuery, nearest_field};
+use crate::shelf::Searchable;
+use crate::store::StoreError;
+
+const DEFAULT_LIMIT: usize = 50;
+
+/// Pages read to fill one result. Nearly always the first does.
+const MAX_PAGES: usize = 64;
+
+/// Where to search.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Source {
+    /// What every member has published.
+    Network,
+    /// What this member has published.
+    Published,
+    /// What this member has downloaded.
+    Inbox,
+    /// What this member has loaded into its library.
+    Library,
+}
+
+/// A search. Give either `query` or `xml`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Search {
+    /// The query as text.
+    pub query: Option<String>,
+    /// The query as AXMEDIS XML.
+    pub xml: Option<String>,
+    /// Where to search: by default where the XML says, or else the network.
+    pub sources: Vec<Source>,
+    /// A field to sort by, with `-` before it for falling order. By default best matches come first.
+    pub sort: Option<String>,
+    /// The most hits to give: 50 by default, and no more than [`Search::MAX_LIMIT`].
+    pub limit: Option<usize>,
+    /// Goes on from the `next` of earlier results.
+    pub after: Option<String>,
+    /// How long to wait for a hub that is silent. By default `search.timeout` holds.
+    pub timeout_ms: Option<u64>,
+}
+
+impl Search {
+    /// The most hits in one result. Further ones are had by passing `next` as `after`.
+    pub const MAX_LIMIT: usize = MAX_PAGE_HITS;
+
+    /// A search of the network for a query in text.
+    pub fn new(query: &str) -> Self {
+        Self { query: Some(query.to_owned()), ..Self::default() }
+    }
+}
+
+/// An object that matches, at its newest version.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Hit {
+    /// The object.
+    pub axoid: Axoid,
+    /// Its version.
+    pub version: u32,
+    /// The member that signed it.
+    pub publisher: String,
+    /// When, in RFC 3339.
+    pub published: String,
+    /// The name of its file or folder, if it has content.
+    pub filename: Option<String>,
+    /// Bytes of content.
+    pub size: Option<u64>,
+    /// The swarm of its content.
+    pub info_hash: Option<InfoHash>,
+    /// Its fields.
+    pub metadata: Metadata,
+    /// The rights on offer.
+    pub grants: Vec<Grant>,
+    /// Members to get it from: its publisher, then others that are known to seed it.
+    pub sources: Vec<String>,
+    /// The hubs that answered with it.
+    pub hubs: Vec<String>,
+    /// Which of the places searched have it.
+    pub found_in: Vec<Source>,
+}
+
+impl Hit {
+    pub(super) fn new(found: Found) -> Self {
+        let Found { signed, seeds, hubs, found_in } = found;
+        let published = signed.record.published_text();
+        let Record { axoid, member, version, metadata, grants, content, .. } = signed.record;
+        let others = seeds.into_iter().filter(|seed| *seed != member);
+        Self {
+            axoid,
+            version,
+            published,
+            size: content.as_ref().map(|content| content.size),
+            info_hash: content.as_ref().map(|content| content.info_hash),
+            filename: content.map(|content| content.name),
+            metadata,
+            grants,
+            sources: [member.clone()].into_iter().chain(others).collect(),
+            hubs: hubs.into_iter().collect(),
+            found_in,
+            publisher: member,
+        }
+    }
+}
+
+/// What a search found.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Results {
+    /// In order, one for each object.
+    pub hits: Vec<Hit>,
+    /// Whether every record of the network has been accounted for.
+    pub complete: bool,
+    /// Whether there are more hits than these.
+    pub truncated: bool,
+    /// Hubs that did not answer and whose records nobody else holds.
+    pub silent_hubs: Vec<String>,
+    /// Hubs that were asked and answered.
+    pub answered_hubs: Vec<String>,
+    /// Hubs whose summary ruled them out.
+    pub skipped_hubs: Vec<String>,
+    /// Remarks on the query, such as a field that no record has.
+    pub hints: Vec<String>,
+    /// The `after` for the next hits, if there are more.
+    pub next: Option<String>,
+}
+
+/// A record with where it was found.
+pub(super) struct Found {
+    pub signed: SignedRecord,
+    pub seeds: BTreeSet<String>,
+    pub hubs: BTreeSet<String>,
+    pub found_in: Vec<Source>,
+}
+
+impl Found {
+    pub fn new(hit: overlay::Hit, source: Source) -> Self {
+        Self { signed: hit.signed, seeds: hit.seeds, hubs: hit.hubs, found_in: vec![source] }
+    }
+
+    pub fn here(signed: SignedRecord, source: Source) -> Self {
+        Self { signed, seeds: BTreeSet::new(), hubs: BTreeSet::new(), found_in: vec![source] }
+    }
+
+    /// Takes in the same object from another place. The newer version stands.
+    pub fn absorb(&mut self, mut other: Self) {
+        if other.signed.record.precedence() > self.signed.record.precedence() {
+            std::mem::swap(self, &mut other);
+        } else if other.signed.record.precedence() == self.signed.record.precedence() {
+            self.seeds.append(&mut other.seeds);
+            self.hubs.append(&mut other.hubs);
+        }
+        self.found_in.append(&mut other.found_in);
+        self.found_in.sort();
+    }
+}
+
+impl Node {
+    /// Searches. A hub that stays silent does not fail the search; it makes it incomplete.
+    pub async fn search(&self, search: Search) -> Result<Results, Error> {
+        let (mut page, sources) = self.plan(search)?;
+        let limit = page.limit;
+        let (mut hits, mut listed) = (Vec::new(), HashSet::new());
+        let (mut coverage, mut hints) = (Coverage::default(), None);
+        for _ in 0..MAX_PAGES {
+            page.limit = limit - hits.len();
+            let mut pages = Vec::new();
+            for source in &sources {
+                pages.push((*source, self.page_of(*source, &page).await?));
+            }
+            hints.get_or_insert_with(|| typo_hints(&page.query, &pages));
+            for (_, answer) in &mut pages {
+                coverage.answered.append(&mut answer.coverage.answered);
+                coverage.skipped.append(&mut answer.coverage.skipped);
+                coverage.silent.append(&mut answer.coverage.silent);
+            }
+            let (found, next) = merge(pages, page.limit);
+            hits.extend(found.into_iter().filter(|found| listed.insert(found.signed.record.key())));
+            page.after = next;
+            if page.after.is_none() || hits.len() >= limit {
+                break;
+            }
+        }
+        Ok(Results {
+            hits: hits.into_iter().map(Hit::new).collect(),
+            complete: coverage.silent.is_empty(),
+            truncated: page.after.is_some(),
+            silent_hubs: coverage.silent.into_iter().collect(),
+            skipped_hubs: coverage.skipped.difference(&coverage.answered).cloned().collect(),
+            answered_hubs: coverage.answered.into_iter().collect(),
+            hints: hints.unwrap_or_default(),
+            next: page.after.map(|rank| HEXLOWER.encode(&cbor::encode(&rank))),
+        })
+    }
+
+    fn plan(&self, search: Search) -> Result<(overlay::Search, BTreeSet<Source>), Error> {
+        let XmlQuery { query, network, library } = match (search.query, search.xml) {
+            (Some(text), None) => XmlQuery { query: text.parse()?, network: true, library: false },
+            (None, Some(xml)) => XmlQuery::parse(&xml)?,
+            _ => return Err(Error::usage("give the query either as text or as XML")),
+        };
+        let mut sources = BTreeSet::from_iter(search.sources);
+        if sources.is_empty() {
+            sources.extend(
+                network
+                    .then_some(Source::Network)
+                    .into_iter()
+                    .chain(library.then_some(Source::Library)),
+            );
+        }
+        let limit = search.limit.unwrap_or(DEFAULT_LIMIT);
+        if !(1..=Search::MAX_LIMIT).contains(&limit) {
+            return Err(Error::usage(format!(
+                "ask for 1 to {} hits, and page with `after`",
+                Search::MAX_LIMIT
+            )));
+        }
+        let cursor = |text: String| {
+            let rank =
+                HEXLOWER.decode(text.as_bytes()).ok().and_then(|bytes| cbor::decode(&bytes).ok());
+            rank.ok_or_else(|| Error::usage("`after` has to be the `next` of earlier results"))
+        };
+        let patience = search.timeout_ms.map_or(self.0.home.config.patience, Duration::from_millis);
+        let plan = overlay::Search {
+            query,
+            order: search
+                .sort
+                .map_or(Ok(Order::Best), |sort| sort.parse())
+                .map_err(Error::usage)?,
+            after: search.after.map(cursor).transpose()?,
+            limit,
+            patience: patience.min(MAX_DEADLINE),
+        };
+        Ok((plan, sources))
+    }
+
+    async fn page_of(&self, source: Source, search: &overlay::Search) -> Result<SearchPage, Error> {
+        let (parts, mut query) = (&self.0, search.query.clone());
+        let shelf: &Searchable = match source {
+            Source::Network => return Ok(parts.overlay.search(search.clone()).await?),
+            Source::Published => &parts.published,
+            Source::Inbox => &parts.inbox,
+            Source::Library => &parts.library,
+        };
+        let on_hub =
+            if source == Source::Published { parts.overlay.refresh_index().await } else { None };
+        match on_hub {
+            // A hub's AXDBOUT holds its leaves' records too.
+            Some(refreshed) => {
+                query = refreshed.map(|()| query.and(Query::equals("member", self.name())))?
+            }
+            None => drop(shelf.catch_up(false).await?),
+        }
+        let (order, after) = (search.order.clone(), search.after.clone());
+        let found =
+            shelf.search(query, order, after, search.limit, Instant::now() + MAX_DEADLINE).await?;
+        let hit = |(rank, sealed): (Rank, crate::object::Sealed)| {
+            let signed =
+                SignedRecord { record: sealed.peek().map_err(StoreError::damaged)?, sealed };
+            Ok(overlay::Hit { signed, rank, seeds: BTreeSet::new(), hubs: BTreeSet::new() })
+        };
+        let hits = found.hits.into_iter().map(hit).collect::<Result<_, Error>>()?;
+        Ok(SearchPage {
+            hits,
+            next: found.next,
+            coverage: Coverage::default(),
+            fields: Some(shelf.field_names().await?),
+        })
+    }
+}
+
+/// The first `limit` objects of several pages, as far as all of them reach, and where to go on.
+fn merge(pages: Vec<(Source, SearchPage)>, limit: usize) -> (Vec<Found>, Option<Rank>) {
+    let mut next = pages.iter().filter_map(|(_, page)| page.next.clone()).min();
+    let mut objects = HashMap::<_, (Rank, Found)>::new();
+    for (source, page) in pages {
+        for hit in
+            page.hits.into_iter().filter(|hit| next.as_ref().is_none_or(|cut| hit.rank <= *cut))
+        {
+            let (key, rank, found) =
+                (hit.signed.record.key(), hit.rank.clone(), Found::new(hit, source));
+            match objects.get_mut(&key) {
+                Some((_, known)) => known.absorb(found),
+                None => drop(objects.insert(key, (rank, found))),
+            }
+        }
+    }
+    let mut ranked: Vec<_> = objects.into_values().collect();
+    ranked.sort_by(|a, b| a.0.cmp(&b.0));
+    if ranked.len() > limit {
+        ranked.truncate(limit);
+        next = ranked.last().map(|(rank, _)| rank.clone());
+    }
+    (ranked.into_iter().map(|(_, found)| found).collect(), next)
+}
+
+/// A remark on each field of the query that no record has, which is most likely a typo.
+fn typo_hints(query: &Query, pages: &[(Source, SearchPage)]) -> Vec<String> {
+    // A page without a list of fields has all that the query names.
+    let Some(lists) =
+        pages.iter().map(|(_, page)| page.fields.as_ref()).collect::<Option<Vec<_>>>()
+    else {
+        return Vec::new();
+    };
+    let custom: BTreeSet<_> = lists.into_iter().flatten().map(String::as_str).collect();
+    let unknown = query
+        .fields()
+        .into_iter()
+        .filter(|f| !is_standard_field(f) && !custom.contains(f.as_str()));
+    let hint = |field: String| {
+        let known = standard_fields().map(|name| -> &str { name }).chain(custom.iter().copied());
+        match nearest_field(&field, known) {
+            Some(nearest) => format!("no record has a field {field:?}: did you mean {nearest}?"),
+            None => format!("no record has a field {field:?}"),
+        }
+    };
+    unknown.map(hint).collect()
+}

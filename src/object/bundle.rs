@@ -1,0 +1,80 @@
+//! Many sealed records in one message, with each signer's certificate written once.
+
+use axep_certs::Certificate;
+use bytes::Bytes;
+use hashlink::LinkedHashMap;
+use serde::de::Error as _;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use super::Sealed;
+
+/// Sealed records, each with a note of type `N` that the signature does not cover.
+#[derive(Clone, Debug)]
+pub struct Bundle<N>(pub Vec<(N, Sealed)>);
+
+impl<N> Default for Bundle<N> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Packed<N> {
+    signers: Vec<Certificate>,
+    records: Vec<Item<N>>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Item<N> {
+    body: Bytes,
+    signature: Bytes,
+    signer: usize,
+    note: N,
+}
+
+impl<N: Serialize> Serialize for Bundle<N> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut signers = LinkedHashMap::new();
+        let records = self.0.iter().map(|(note, sealed)| {
+            let signer = signers.get(&sealed.signer).copied().unwrap_or_else(|| {
+                signers.insert(&sealed.signer, signers.len());
+                signers.len() - 1
+            });
+            Item { body: sealed.body.clone(), signature: sealed.signature.clone(), signer, note }
+        });
+        let records = records.collect();
+        Packed { signers: signers.keys().copied().cloned().collect(), records }
+            .serialize(serializer)
+    }
+}
+
+impl<'de, N: Deserialize<'de>> Deserialize<'de> for Bundle<N> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let Packed { signers, records } = Packed::deserialize(deserializer)?;
+        let unpack = |Item { body, signature, signer, note }| {
+            let signer: Option<&Certificate> = signers.get(signer);
+            let signer = signer.ok_or_else(|| D::Error::custom("a record's signer is missing"))?;
+            Ok((note, Sealed { body, signature, signer: signer.clone() }))
+        };
+        records.into_iter().map(unpack).collect::<Result<_, _>>().map(Self)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cbor;
+
+    #[test]
+    fn records_keep_their_signers_and_a_certificate_is_sent_once() {
+        let sealed = |signer: u8| Sealed {
+            body: Bytes::from_static(b"body"),
+            signature: Bytes::from_static(b"signature"),
+            signer: Certificate::from_der(vec![signer; 1000]),
+        };
+        let bundle = Bundle(vec![(1, sealed(1)), (2, sealed(2)), (3, sealed(1))]);
+        let bytes = cbor::encode(&bundle);
+        assert!(bytes.len() < 2500);
+        assert_eq!(cbor::decode::<Bundle<u8>>(&bytes).unwrap().0, bundle.0);
+    }
+}

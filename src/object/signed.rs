@@ -1,0 +1,184 @@
+//! Records under their publisher's signature, and the check that makes one believable.
+
+use std::sync::{Arc, Mutex};
+
+use axep_certs::{Certificate, Identity, Signer, Trust};
+use bytes::Bytes;
+use hashlink::LruCache;
+
+use super::Record;
+use crate::cbor;
+use crate::tasks::lock;
+
+/// Keeps a record's signature from being taken for that of anything else the key signs.
+const CONTEXT: &[u8] = b"axep record 1\0";
+
+/// Room for a long description and thousands of subjects, while sixteen records still fit a page.
+pub const MAX_RECORD_BYTES: usize = 256 << 10;
+
+/// Publishers whose certificate chain is remembered as checked.
+const SIGNERS_REMEMBERED: usize = 4096;
+
+/// A record as it is sent and stored. The bytes stay as signed, so fields that this release does
+/// not know survive the trip.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Sealed {
+    /// The record, in CBOR.
+    pub body: Bytes,
+    /// Ed25519, over a fixed context and the body.
+    pub signature: Bytes,
+    /// The publisher's certificate.
+    pub signer: Certificate,
+}
+
+/// A record whose signature has been made or checked by this node.
+#[derive(Clone, Debug)]
+pub struct SignedRecord {
+    /// What it says.
+    pub record: Record,
+    /// The proof.
+    pub sealed: Sealed,
+}
+
+/// Why a record is not accepted.
+#[derive(Debug, thiserror::Error)]
+pub enum RecordError {
+    /// It is over [`MAX_RECORD_BYTES`].
+    #[error("the record takes {0} bytes and the limit is {MAX_RECORD_BYTES}: shorten its metadata")]
+    TooLarge(usize),
+    /// The body is not a record.
+    #[error("the record is malformed: {0}")]
+    Malformed(String),
+    /// The network's authority did not issue the signer's certificate.
+    #[error("the record's signer is not a member: {0}")]
+    Stranger(String),
+    /// The signature does not fit the body.
+    #[error("the record does not match its signature")]
+    Altered,
+    /// The signer is not the member that the record names, or is a consumer.
+    #[error("{signer} may not sign a record of {member:?}")]
+    WrongSigner {
+        /// The certified name.
+        signer: String,
+        /// The name in the record.
+        member: String,
+    },
+}
+
+impl Sealed {
+    /// Tells this record from any other at the same place in a publisher's log.
+    pub fn mark(&self) -> u64 {
+        self.signature.first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes))
+    }
+
+    /// Reads the body without checking the signature.
+    pub fn peek(&self) -> Result<Record, RecordError> {
+        cbor::decode(&self.body).map_err(|error| RecordError::Malformed(error.to_string()))
+    }
+
+    /// Whether the body is a withdrawal, without the cost of reading all of it into a record.
+    pub fn is_withdrawal(&self) -> bool {
+        #[derive(serde::Deserialize)]
+        struct Flag {
+            withdrawn: Option<bool>,
+        }
+        cbor::decode(&self.body).is_ok_and(|flag: Flag| flag.withdrawn == Some(true))
+    }
+
+    fn message(body: &[u8]) -> Result<Vec<u8>, RecordError> {
+        if body.len() > MAX_RECORD_BYTES {
+            return Err(RecordError::TooLarge(body.len()));
+        }
+        Ok([CONTEXT, body].concat())
+    }
+}
+
+impl SignedRecord {
+    /// Signs `record` with this member's key.
+    pub fn sign(record: Record, identity: &Identity) -> Result<Self, RecordError> {
+        let body = cbor::encode(&record);
+        let signature = identity.sign(&Sealed::message(&body)?).into();
+        let signer = identity.certificate().clone();
+        Ok(Self { record, sealed: Sealed { body, signature, signer } })
+    }
+}
+
+/// Checks records against the network's authority.
+#[derive(Clone)]
+pub struct Verifier {
+    trust: Trust,
+    signers: Arc<Mutex<LruCache<Certificate, Signer>>>,
+}
+
+impl Verifier {
+    /// A verifier for the network that `trust` stands for.
+    pub fn new(trust: Trust) -> Self {
+        Self { trust, signers: Arc::new(Mutex::new(LruCache::new(SIGNERS_REMEMBERED))) }
+    }
+
+    /// Accepts a record that a member who may publish signed under its own name.
+    pub fn verify(&self, sealed: Sealed) -> Result<SignedRecord, RecordError> {
+        let signer = self.signer(&sealed.signer)?;
+        if !signer.verify(&Sealed::message(&sealed.body)?, &sealed.signature) {
+            return Err(RecordError::Altered);
+        }
+        let record = sealed.peek()?;
+        let member = signer.member();
+        if member.name != record.member || !member.role.may_publish() {
+            let signer = format!("the {} {}", member.role, member.name);
+            return Err(RecordError::WrongSigner { signer, member: record.member });
+        }
+        Ok(SignedRecord { record, sealed })
+    }
+
+    fn signer(&self, certificate: &Certificate) -> Result<Signer, RecordError> {
+        if let Some(signer) = lock(&self.signers).get(certificate) {
+            return Ok(signer.clone());
+        }
+        let checked = self.trust.verify_signer(certificate);
+        let signer = checked.map_err(|error| RecordError::Stranger(error.to_string()))?;
+        lock(&self.signers).insert(certificate.clone(), signer.clone());
+        Ok(signer)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use axep_certs::Role;
+
+    use super::*;
+    use crate::fixture::Network;
+    use crate::object::Axoid;
+
+    fn sealed(by: &Identity, member: &str) -> Sealed {
+        SignedRecord::sign(Record::new(member, Axoid::random(), 0), by).unwrap().sealed
+    }
+
+    #[test]
+    fn only_an_unaltered_record_of_a_publishing_member_verifies() {
+        let network = Network::new();
+        let studio = network.member("studio", Role::Leaf);
+        let verifier = Verifier::new(studio.trust().clone());
+        assert_eq!(verifier.verify(sealed(&studio, "studio")).unwrap().record.member, "studio");
+
+        let altered = Sealed { body: sealed(&studio, "studio").body, ..sealed(&studio, "studio") };
+        assert!(matches!(verifier.verify(altered), Err(RecordError::Altered)));
+
+        let invented = sealed(&network.member("hub", Role::Hub), "studio");
+        assert!(matches!(verifier.verify(invented), Err(RecordError::WrongSigner { .. })));
+
+        let by_consumer = sealed(&network.member("viewer", Role::Consumer), "viewer");
+        assert!(matches!(verifier.verify(by_consumer), Err(RecordError::WrongSigner { .. })));
+
+        let foreign = sealed(&Network::new().member("studio", Role::Leaf), "studio");
+        assert!(matches!(verifier.verify(foreign), Err(RecordError::Stranger(_))));
+    }
+
+    #[test]
+    fn an_oversized_record_is_not_signed() {
+        let studio = Network::new().member("studio", Role::Leaf);
+        let mut record = Record::new("studio", Axoid::random(), 0);
+        record.metadata.add("description", &"x".repeat(MAX_RECORD_BYTES)).unwrap();
+        assert!(matches!(SignedRecord::sign(record, &studio), Err(RecordError::TooLarge(_))));
+    }
+}

@@ -1,0 +1,240 @@
+//! Questions to the whole network, and checking what comes back. A hub asks the web itself, and a
+//! leaf asks one of its hubs to.
+
+use std::collections::{BTreeSet, HashMap};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use serde::de::DeserializeOwned;
+use tokio::time::timeout;
+
+use super::protocol::{
+    Coverage, HistoryAnswer, HistoryRequest, Participant, PeersRequest, Refusal, Roster,
+    SearchAnswer, SearchRequest, read_reply, refuse,
+};
+use super::{Overlay, OverlayError};
+use crate::cbor;
+use crate::link::Function;
+use crate::object::{Axoid, InfoHash, Sealed, SignedRecord, Verifier};
+use crate::query::{Order, Query, Rank, rank};
+use crate::tasks::blocking;
+use crate::tracker::SwarmPeer;
+
+/// A node that has just started, or lost its last hub, gets this long to link to one.
+const LINKING: Duration = Duration::from_secs(2);
+
+/// A hub that has not answered after this long may be dead, so the next is asked as well.
+const HEDGE: Duration = Duration::from_secs(1);
+
+/// Time for an answer to travel, beyond what the hub was given to gather it.
+const TRAVEL: Duration = Duration::from_secs(5);
+
+/// One page of a search.
+#[derive(Clone, Debug)]
+pub struct Search {
+    pub query: Query,
+    pub order: Order,
+    pub after: Option<Rank>,
+    pub limit: usize,
+    /// How long to wait for a hub that is silent.
+    pub patience: Duration,
+}
+
+/// A record that matches, whose signature has been checked here.
+#[derive(Clone, Debug)]
+pub struct Hit {
+    pub signed: SignedRecord,
+    pub rank: Rank,
+    /// Members that have announced its content.
+    pub seeds: BTreeSet<String>,
+    /// Hubs that answered with it.
+    pub hubs: BTreeSet<String>,
+}
+
+/// The network's answer to a [`Search`].
+#[derive(Debug)]
+pub struct SearchPage {
+    /// In order of rank, one for each object.
+    pub hits: Vec<Hit>,
+    /// The rank to go on after, if there may be more.
+    pub next: Option<Rank>,
+    pub coverage: Coverage,
+    /// The custom fields in use, if the query names one that is not among them.
+    pub fields: Option<BTreeSet<String>>,
+}
+
+impl Overlay {
+    /// Searches every member's records.
+    pub async fn search(&self, search: Search) -> Result<SearchPage, OverlayError> {
+        let request = SearchRequest {
+            query: search.query.to_xml(),
+            order: search.order.clone(),
+            after: search.after.clone(),
+            limit: search.limit,
+            deadline_ms: search.patience.as_millis() as u64,
+        };
+        let (hub, answer) =
+            self.ask(Function::AX_QUERY, cbor::encode(&request), search.patience).await?;
+        let verifier = self.verifier.clone();
+        Ok(blocking(move || check_page(&verifier, &search, &hub, answer)).await)
+    }
+
+    /// The latest records of a member, or of one of its objects, newest first.
+    pub async fn history(
+        &self,
+        member: &str,
+        axoid: Option<Axoid>,
+    ) -> Result<(Vec<SignedRecord>, Coverage), OverlayError> {
+        let request = cbor::encode(&HistoryRequest { member: member.to_owned(), axoid });
+        let (hub, answer) = self.ask(Function::HISTORY, request, self.settings.patience).await?;
+        let HistoryAnswer { records, coverage } = answer;
+        let (verifier, member) = (self.verifier.clone(), member.to_owned());
+        let verified = blocking(move || {
+            let genuine =
+                records.0.into_iter().filter_map(|(_, sealed)| genuine(&verifier, &hub, sealed));
+            let asked_for = |found: &SignedRecord| {
+                found.record.member == member && axoid.is_none_or(|id| id == found.record.axoid)
+            };
+            genuine.filter(asked_for).collect()
+        });
+        Ok((verified.await, coverage))
+    }
+
+    /// Other members of a swarm.
+    pub async fn peers(&self, info_hash: InfoHash) -> Result<Vec<SwarmPeer>, OverlayError> {
+        let request = cbor::encode(&PeersRequest { info_hash });
+        let (_, roster) = self.ask(Function::PEERS, request, self.settings.patience).await?;
+        let Roster::<SwarmPeer> { mut members, .. } = roster;
+        members.retain(|peer| *peer.name != *self.web.me);
+        Ok(members)
+    }
+
+    /// Every member that is online, and the hubs that did not say who is linked to them.
+    pub async fn who(&self) -> Result<(Vec<Participant>, Coverage), OverlayError> {
+        let (_, roster) = self.ask(Function::WHO, Bytes::new(), self.settings.patience).await?;
+        let Roster { members, coverage } = roster;
+        Ok((members, coverage))
+    }
+
+    /// On a hub: counts a request that `member` made by other means than its link.
+    pub fn charge(&self, member: &str) -> Result<(), Refusal> {
+        self.hub.as_ref().map_or(Ok(()), |hub| hub.charge(member, 1))
+    }
+
+    /// Waits a moment for a link to a hub, unless this node is one.
+    pub async fn await_hub(&self) -> Result<(), OverlayError> {
+        let mut hubs = self.web.hub_count.subscribe();
+        if self.hub.is_some() || timeout(LINKING, hubs.wait_for(|hubs| *hubs > 0)).await.is_ok() {
+            return Ok(());
+        }
+        let cause = self.web.with(|state, _| state.last_failure.clone());
+        Err(OverlayError::NoHub(cause.unwrap_or_else(|| "none has answered yet".into())))
+    }
+
+    /// The answer to a question, with the name of the hub that gathered it.
+    async fn ask<T: DeserializeOwned>(
+        &self,
+        function: Function,
+        body: Bytes,
+        patience: Duration,
+    ) -> Result<(String, T), OverlayError> {
+        if let Some(hub) = &self.hub {
+            let payload = hub.gather(function, &self.web.me, body).await.unwrap_or_else(refuse);
+            return Ok((self.web.me.to_string(), read_reply(&self.web.me, &payload)?));
+        }
+        self.await_hub().await?;
+        let mut untried = self.web.hub_links().into_iter();
+        let mut asked = FuturesUnordered::new();
+        let mut failure = OverlayError::NoHub("the last link has just ended".into());
+        loop {
+            asked.extend(untried.next().map(|(link, _)| {
+                let body = body.clone();
+                async move { (link.request(function, body, patience + TRAVEL).await, link) }
+            }));
+            let wait = if untried.len() > 0 { HEDGE } else { Duration::MAX };
+            match timeout(wait, asked.next()).await {
+                Ok(Some((Ok(payload), link))) => {
+                    let hub = &link.member.name;
+                    self.web.with(|state, _| state.quickest = Some(hub.as_str().into()));
+                    return Ok((hub.clone(), read_reply(hub, &payload)?));
+                }
+                Ok(Some((Err(cause), link))) => {
+                    failure = OverlayError::link(&link.member.name)(cause)
+                }
+                Ok(None) => return Err(failure),
+                Err(_slow) => {}
+            }
+        }
+    }
+}
+
+fn genuine(verifier: &Verifier, hub: &str, sealed: Sealed) -> Option<SignedRecord> {
+    let verified = verifier.verify(sealed);
+    verified.inspect_err(|error| tracing::warn!("{hub} passed on a false record: {error}")).ok()
+}
+
+/// Keeps the hits that their publishers signed and that do match. A hub that gave any other is not
+/// believed to have given all.
+fn check_page(verifier: &Verifier, search: &Search, hub: &str, answer: SearchAnswer) -> SearchPage {
+    let SearchAnswer { hits, next, mut coverage, fields } = answer;
+    let mut newest = HashMap::<_, Hit>::new();
+    for (note, sealed) in hits.0 {
+        let is_hit =
+            |found: &SignedRecord| !found.record.withdrawn && search.query.matches(&found.record);
+        let Some(signed) = genuine(verifier, hub, sealed).filter(is_hit) else {
+            coverage.silent.extend(if note.hubs.is_empty() {
+                [hub.to_owned()].into()
+            } else {
+                note.hubs
+            });
+            continue;
+        };
+        let key = signed.record.key();
+        if newest.get(&key).is_none_or(|known| known.signed.record.version < signed.record.version)
+        {
+            let rank = rank(&search.query, &search.order, &signed.record);
+            newest.insert(key, Hit { signed, rank, seeds: note.seeds, hubs: note.hubs });
+        }
+    }
+    let mut hits: Vec<_> = newest.into_values().collect();
+    hits.sort_by(|a, b| a.rank.cmp(&b.rank));
+    // A page that does not move on would be asked for without end.
+    let stuck = next.is_some() && next <= search.after;
+    coverage.silent.extend(stuck.then(|| hub.to_owned()));
+    SearchPage { hits, next: next.filter(|_| !stuck), coverage, fields }
+}
+
+#[cfg(test)]
+mod tests {
+    use axep_certs::Role;
+
+    use super::super::protocol::HitNote;
+    use super::*;
+    use crate::fixture::{Network, version};
+    use crate::object::Bundle;
+
+    #[test]
+    fn a_hit_that_is_altered_or_does_not_match_is_dropped_and_its_hub_distrusted() {
+        let studio = Network::new().member("studio", Role::Leaf);
+        let (query, order) = ("title:tide".parse::<Query>().unwrap(), Order::Best);
+        let hit = |signed: SignedRecord, hub: &str| {
+            let (rank, hubs) = (rank(&query, &order, &signed.record), [hub.to_owned()].into());
+            (HitNote { rank, seeds: BTreeSet::new(), hubs, holding: None }, signed.sealed)
+        };
+        let mut altered = version(&studio, "tide", 9);
+        altered.sealed.signature = version(&studio, "tide", 1).sealed.signature;
+        let hits = Bundle(vec![
+            hit(altered, "forger"),
+            hit(version(&studio, "tide", 2), "honest"),
+            hit(version(&studio, "tide", 1), "behind"),
+            hit(version(&studio, "ebb", 1), "careless"),
+        ]);
+        let search = Search { query, order, after: None, limit: 9, patience: Duration::ZERO };
+        let answer = SearchAnswer { hits, ..SearchAnswer::default() };
+        let page = check_page(&Verifier::new(studio.trust().clone()), &search, "entry", answer);
+        assert_eq!(page.hits.iter().map(|hit| hit.signed.record.version).collect::<Vec<_>>(), [2]);
+        assert_eq!(Vec::from_iter(page.coverage.silent), ["careless", "forger"]);
+    }
+}

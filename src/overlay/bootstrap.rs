@@ -1,0 +1,113 @@
+//! Finding hubs: asking the WebCaches, listing this hub in them, and remembering what was found.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axep_webcache::Client;
+
+use super::Overlay;
+use crate::link::Backoff;
+use crate::store::KnownHub;
+
+/// How often a hub that has its links looks for hubs in another partition.
+const HUB_PERIOD: Duration = Duration::from_secs(60);
+
+/// A linked leaf hears of hubs from its own, so it seldom needs a WebCache.
+const LEAF_PERIOD: Duration = Duration::from_secs(600);
+
+const REMEMBER_PERIOD: Duration = Duration::from_secs(5);
+
+impl Overlay {
+    pub(super) async fn consult_webcaches(self: Arc<Self>, client: Client) {
+        let mut hub_count = self.web.hub_count.subscribe();
+        let mut backoff = Backoff::default();
+        loop {
+            let mut period = if self.hub.is_some() { HUB_PERIOD } else { LEAF_PERIOD };
+            let mut all_answered = true;
+            for url in &self.settings.webcaches {
+                match self.consult(&client, url).await {
+                    Ok(Some(come_back)) => period = period.min(come_back),
+                    // A leaf needs one list. If that leads nowhere, the next round asks them all.
+                    Ok(None) if backoff.failures() == 0 => break,
+                    Ok(None) => {}
+                    Err(error) => {
+                        all_answered = false;
+                        if backoff.failures() == 0 {
+                            tracing::warn!("{error}");
+                        }
+                        self.web.with(|state, _| state.last_failure = Some(error.to_string()));
+                    }
+                }
+            }
+            self.web.bootstrapped.send_replace(true);
+            let pause = backoff.fail(&mut rand::rng());
+            tokio::time::sleep(pause.min(period)).await;
+            if *hub_count.borrow() > 0 && (all_answered || self.hub.is_none()) {
+                backoff = Backoff::default();
+                let alone = hub_count.wait_for(|hubs| *hubs == 0);
+                let _ = tokio::time::timeout(period * 9 / 10, alone).await;
+            }
+        }
+    }
+
+    /// Gets one WebCache's list. A hub lists itself first, and learns when to do so again.
+    async fn consult(
+        &self,
+        client: &Client,
+        url: &str,
+    ) -> Result<Option<Duration>, axep_webcache::Error> {
+        let come_back = match self.hub {
+            Some(_) => Some(client.register(url, &self.address()).await?),
+            None => None,
+        };
+        let listing = client.hubs(url).await?;
+        // A hub that shares a machine with the cache is listed as the cache sees it, on loopback.
+        let cache_host =
+            url::Url::parse(url).ok().and_then(|url| url.host_str().map(str::to_owned));
+        self.web.with(|state, now| {
+            for hub in listing.hubs {
+                let address = match (hub.address.parse::<std::net::SocketAddr>(), &cache_host) {
+                    (Ok(at), Some(host)) if at.ip().is_loopback() && !is_loopback(host) => {
+                        format!("{host}:{}", at.port())
+                    }
+                    _ => hub.address,
+                };
+                state.learn(now, &hub.name, &address);
+                state.router.iter_mut().for_each(|router| router.expect(now, &hub.name, hub.age));
+            }
+        });
+        Ok(come_back)
+    }
+
+    /// Keeps the database's list of hubs up to date.
+    pub(super) async fn remember_hubs(self: Arc<Self>) {
+        let mut hub_count = self.web.hub_count.subscribe();
+        let mut remembered = Vec::new();
+        loop {
+            let _ = tokio::time::timeout(REMEMBER_PERIOD, hub_count.changed()).await;
+            let known: Vec<_> = self.web.with(|state, _| {
+                let describe = |(name, address): (&super::Name, &str)| KnownHub {
+                    name: name.to_string(),
+                    address: address.to_owned(),
+                    live: match &state.router {
+                        Some(router) => router.map().hubs.contains_key(name),
+                        None => state.mesh.linked().any(|hub| hub == name),
+                    },
+                };
+                state.mesh.known_by_name().map(describe).collect()
+            });
+            // A leaf that has lost all its hubs goes on preferring them: they hold its leases.
+            if known != remembered && (self.hub.is_some() || *hub_count.borrow() > 0) {
+                match self.store.remember_hubs(&known).await {
+                    Ok(()) => remembered = known,
+                    Err(error) => tracing::warn!("cannot remember the hubs: {error}"),
+                }
+            }
+        }
+    }
+}
+
+fn is_loopback(host: &str) -> bool {
+    let ip = host.trim_matches(['[', ']']).parse::<std::net::IpAddr>();
+    host == "localhost" || ip.is_ok_and(|ip| ip.is_loopback())
+}

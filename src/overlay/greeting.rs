@@ -1,0 +1,224 @@
+//! Making links: dialling, accepting, and the HELLO in which both sides agree to keep one.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use axep_certs::Role;
+use tokio::time::timeout;
+
+use super::mesh::Tie;
+use super::protocol::{Hello, Refusal, Roster};
+use super::web::{Linked, State, Unwanted};
+use super::{Name, Overlay, OverlayError};
+use crate::cbor;
+use crate::link::{Frame, Function, Greeting, Kind, Link, LinkError, Pump, with_observed_host};
+
+/// How often a hub, or a leaf that is short of hubs, looks at its timers.
+const TICK: Duration = Duration::from_millis(100);
+
+/// How long a caller that is not kept may stay, to read why or to send its ECHO.
+const VISIT: Duration = Duration::from_secs(10);
+
+/// While a hub has no more links than this, its leaves are told of each new one: in so small a
+/// network they may be waiting for their second hub.
+const FEW_HUBS: usize = 3;
+
+impl Overlay {
+    /// Links to the hub at `address` and keeps that link for as long as the node runs.
+    pub async fn connect(self: &Arc<Self>, address: &str) -> Result<String, OverlayError> {
+        let name = self.link_to(address, true).await?;
+        self.web.with(|state, now| state.mesh.learn(now, Some(&name), address, Tie::Pinned));
+        Ok(name.to_string())
+    }
+
+    /// Has `member` echo `text`, over the link to it or else over a connection made for this.
+    pub async fn echo(
+        self: &Arc<Self>,
+        member: &str,
+        text: &str,
+    ) -> Result<Duration, OverlayError> {
+        let echo = async |link: Arc<Link>| {
+            let (start, sent) = (Instant::now(), bytes::Bytes::from(text.to_owned()));
+            match link.request(Function::ECHO, sent.clone(), self.settings.patience).await? {
+                echoed if echoed == sent => Ok(start.elapsed()),
+                _ => Err(LinkError::Protocol("its echo differs from what was sent".into())),
+            }
+        };
+        if let Some(link) = self.web.link_to(member) {
+            return echo(link).await.map_err(OverlayError::link(member));
+        }
+        let found = self.who().await?.0.into_iter().find(|found| found.name == member);
+        let address = found.ok_or_else(|| OverlayError::Absent(member.to_owned()))?.address;
+        let (greeting, _) = self.greet(&address, true).await?;
+        let (link, pump) = greeting.into_link();
+        let outcome = match &link.member.name {
+            other if other != member => Err(LinkError::Protocol(format!("{other} answers there"))),
+            _ => tokio::select! {
+                echoed = echo(link.clone()) => echoed,
+                ended = pump.run(async |_| Ok(())) => Err(ended),
+            },
+        };
+        link.close("the visit is over");
+        outcome.map_err(OverlayError::link(&format!("{member} at {address}")))
+    }
+
+    /// Keeps the router and the mesh going, and dials what the mesh asks for.
+    pub(super) async fn tend_links(self: Arc<Self>) {
+        let mut hub_count = self.web.hub_count.subscribe();
+        let mut bootstrapped = self.web.bootstrapped.subscribe();
+        loop {
+            for address in self.web.tend() {
+                self.tasks.spawn(self.clone().dial(address));
+            }
+            let content = self.hub.is_none() && !self.web.with(|state, _| state.mesh.is_short());
+            tokio::select! {
+                _ = hub_count.changed() => {}
+                _ = bootstrapped.changed() => {}
+                () = tokio::time::sleep(if content { TICK * 20 } else { TICK }) => {}
+            }
+        }
+    }
+
+    async fn dial(self: Arc<Self>, address: String) {
+        let reached = self.link_to(&address, false).await;
+        self.web.with(|state, now| {
+            state.mesh.dialled(now, &address, reached.as_ref().ok());
+            if let Err(error) = reached {
+                tracing::debug!("{error}");
+                state.last_failure = Some(error.to_string());
+            }
+        });
+    }
+
+    /// Connects and exchanges HELLO.
+    async fn greet(&self, address: &str, visit: bool) -> Result<(Greeting, Hello), OverlayError> {
+        let exchange = async {
+            let mut greeting = self.quic.dial(address).await?;
+            let hello = Hello { visit, ..self.hello(&greeting) };
+            greeting
+                .send(&Frame::request(rand::random(), Function::HELLO, cbor::encode(&hello)))
+                .await?;
+            let welcome = read_hello(&greeting.receive().await?, Kind::Response)?;
+            Ok((greeting, welcome))
+        };
+        exchange.await.map_err(OverlayError::link(address))
+    }
+
+    fn hello(&self, to: &Greeting) -> Hello {
+        let (address, seen_at) = (self.settings.address.clone(), to.remote().to_string());
+        Hello { address, seen_at, instance: self.instance, ..Hello::default() }
+    }
+
+    /// Dials a hub, and gives its name also if it turns out to be linked already or not needed.
+    async fn link_to(self: &Arc<Self>, address: &str, manual: bool) -> Result<Name, OverlayError> {
+        let (greeting, welcome) = self.greet(address, false).await?;
+        let name = Name::from(&*greeting.member.name);
+        let needed = self.web.with(|state, now| {
+            state.seen_at(&self.settings.address, &welcome.seen_at);
+            welcome.hubs.iter().for_each(|hub| state.learn(now, &hub.name, &hub.address));
+            manual || self.hub.is_some() || state.mesh.needs(address)
+        });
+        let refused = |why: &dyn ToString| OverlayError::Refused {
+            peer: format!("{name} at {address}"),
+            refusal: Refusal::new(Refusal::FORBIDDEN, why.to_string()),
+        };
+        match &welcome.refused {
+            Some(_) if self.web.link_to(&name).is_some() || (name == self.web.me && !manual) => {
+                return Ok(name);
+            }
+            Some(why) => return Err(refused(why)),
+            None if greeting.member.role != Role::Hub => return Err(refused(&"it is not a hub")),
+            None if !needed && self.web.link_to(&name).is_none() => return Ok(name),
+            None => {}
+        }
+        let (link, pump) = greeting.into_link();
+        let linked = Linked {
+            link: link.clone(),
+            address: address.to_owned(),
+            instance: welcome.instance,
+            outgoing: true,
+            since: Instant::now(),
+        };
+        match self.web.admit(linked, |_| {}) {
+            Ok(()) => self.tasks.spawn(self.clone().keep(link, pump, address.to_owned())),
+            Err(Unwanted::Duplicate) => link.close("the two are linked already"),
+            Err(full) => return Err(OverlayError::Setup(format!("this node refuses: {full}"))),
+        }
+        Ok(name)
+    }
+
+    pub(super) async fn accept_links(self: Arc<Self>) {
+        while let Some(handshake) = self.quic.accept().await {
+            let overlay = self.clone();
+            self.tasks.spawn(async move {
+                // Boxed, so that a link does not hold its handshake's memory for all its life.
+                match Box::pin(async { overlay.welcome(handshake.await?).await }).await {
+                    Ok(Some((link, pump, address))) => overlay.keep(link, pump, address).await,
+                    Ok(None) => {}
+                    Err(error) => tracing::debug!("a caller was turned away: {error}"),
+                }
+            });
+        }
+    }
+
+    /// Answers a caller's HELLO, and gives the link if it is to be kept.
+    async fn welcome(
+        &self,
+        mut greeting: Greeting,
+    ) -> Result<Option<(Arc<Link>, Pump, String)>, LinkError> {
+        let request = greeting.receive().await?;
+        let hello = read_hello(&request, Kind::Request)?;
+        let address = with_observed_host(&hello.address, greeting.remote().ip());
+        axep_webcache::check_address(&address).map_err(|e| LinkError::Protocol(e.to_string()))?;
+        let ours = self.hello(&greeting);
+        let (link, pump) = greeting.into_link();
+        let respond = |state: &State, refused| {
+            let welcome = Hello { refused, hubs: state.hubs_to_name(), ..ours.clone() };
+            link.send(request.reply(cbor::encode(&welcome)));
+        };
+        let refused = if hello.visit {
+            None
+        } else if self.hub.is_none() {
+            Some(format!("it is a {}, and only hubs take links", self.identity.member().role))
+        } else if *link.member.name == *self.web.me {
+            Some("that is this node itself".to_owned())
+        } else {
+            self.web.with(|state, _| state.seen_at(&self.settings.address, &hello.seen_at));
+            let (instance, since, at) = (hello.instance, Instant::now(), address.clone());
+            let linked =
+                Linked { link: link.clone(), address: at, instance, outgoing: false, since };
+            match self.web.admit(linked, |state| respond(state, None)) {
+                Ok(()) => return Ok(Some((link, pump, address))),
+                Err(unwanted) => Some(unwanted.to_string()),
+            }
+        };
+        self.web.with(|state, _| respond(state, refused));
+        let visit = pump.run(|frame| {
+            self.answer_alone(&link, frame);
+            std::future::ready(Ok(()))
+        });
+        let _ = timeout(VISIT, visit).await;
+        link.close("the visit is over");
+        Ok(None)
+    }
+
+    /// Tells this hub's leaves of a new neighbour, if they may be short of hubs.
+    pub(super) fn introduce_hubs(&self) {
+        self.web.with(|state, _| {
+            if state.router.is_some() && state.mesh.linked().len() <= FEW_HUBS {
+                let hubs = Roster { members: state.hubs_to_name(), coverage: Default::default() };
+                let payload = cbor::encode(&hubs);
+                for leaf in state.leaves() {
+                    leaf.link.send(Frame::generic(rand::random(), Function::HUBS, payload.clone()));
+                }
+            }
+        });
+    }
+}
+
+fn read_hello(frame: &Frame, kind: Kind) -> Result<Hello, LinkError> {
+    if (frame.function, frame.kind) != (Function::HELLO, kind) {
+        return Err(LinkError::Protocol("a link has to start with HELLO".into()));
+    }
+    cbor::decode(&frame.payload).map_err(|e| LinkError::Protocol(format!("malformed HELLO: {e}")))
+}

@@ -1,0 +1,143 @@
+//! A hub's own answer to a question, from its records, its tracker and its links.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use axep_certs::Role;
+use bytes::Bytes;
+use tokio::sync::{Semaphore, mpsc};
+
+use super::Hub;
+use crate::cbor;
+use crate::link::{Function, dialable};
+use crate::object::{Bundle, Sealed};
+use crate::overlay::merge::MAX_NAMED;
+use crate::overlay::protocol::{
+    BATCH_BYTES, Batch, CatchUp, Coverage, HistoryAnswer, HistoryRequest, HitNote,
+    MAX_BATCH_ENTRIES, MAX_DEADLINE, MAX_HISTORY, MAX_PAGE_HITS, Participant, PeersRequest,
+    Refusal, Roster, SearchAnswer, SearchRequest, read_request,
+};
+use crate::overlay::routing::Ticket;
+use crate::query::{Query, Rank, XmlQuery};
+use crate::shelf::PAGE_BYTES;
+use crate::tasks::lock;
+use crate::tracker::SwarmPeer;
+
+/// Questions being worked on, each with up to a page in memory.
+const AT_ONCE: usize = 32;
+
+/// Members of a swarm named in one answer, as BEP 3 trackers commonly do.
+pub const MAX_PEERS: usize = 50;
+
+impl SearchRequest {
+    /// The query, the number of hits and the time, all within bounds.
+    pub(super) fn bounded(&self) -> Result<(Query, usize, Duration), Refusal> {
+        let query = XmlQuery::parse(&self.query).map_err(Refusal::invalid)?.query;
+        let patience = Duration::from_millis(self.deadline_ms).min(MAX_DEADLINE);
+        Ok((query, self.limit.clamp(1, MAX_PAGE_HITS), patience))
+    }
+}
+
+impl Hub {
+    pub(super) async fn answer_questions(
+        self: Arc<Self>,
+        mut questions: mpsc::Receiver<(Ticket, Bytes)>,
+    ) {
+        let turns = Arc::new(Semaphore::new(AT_ONCE));
+        while let Some((ticket, body)) = questions.recv().await {
+            let (hub, turn) = (self.clone(), turns.clone().acquire_owned().await);
+            self.parts.tasks.spawn(async move {
+                let answer = hub.answer(ticket.function, &body).await;
+                let answer =
+                    answer.inspect_err(|why| tracing::info!("a question goes unanswered: {why}"));
+                hub.parts.web.route(|router, _| router.answer(ticket, answer.ok()));
+                drop(turn);
+            });
+        }
+    }
+
+    async fn answer(&self, function: Function, body: &[u8]) -> Result<Bytes, Refusal> {
+        Ok(match function {
+            Function::AX_QUERY => cbor::encode(&self.search(read_request(body)?).await?),
+            Function::HISTORY => cbor::encode(&self.history(read_request(body)?).await?),
+            Function::CATCH_UP => cbor::encode(&self.log_after(read_request(body)?).await?),
+            Function::PEERS => roster(self.swarm(read_request(body)?)),
+            Function::WHO => roster(self.linked_members()),
+            other => return Err(Refusal::invalid(format!("function {other:?} is not routed"))),
+        })
+    }
+
+    async fn search(&self, request: SearchRequest) -> Result<SearchAnswer, Refusal> {
+        let (query, limit, patience) = request.bounded()?;
+        let deadline = Instant::now() + patience;
+        let turn = self.searches.acquire().await;
+        let found =
+            self.parts.published.search(query, request.order, request.after, limit, deadline);
+        let found = found.await.map_err(Refusal::failed)?;
+        drop(turn);
+        let hits = found.hits.into_iter().map(|(rank, sealed)| (self.note(rank, &sealed), sealed));
+        Ok(SearchAnswer { hits: Bundle(hits.collect()), next: found.next, ..Default::default() })
+    }
+
+    fn note(&self, rank: Rank, sealed: &Sealed) -> HitNote {
+        let mut note =
+            HitNote { rank, seeds: BTreeSet::new(), hubs: BTreeSet::new(), holding: None };
+        let Ok(record) = sealed.peek() else { return note };
+        let lease = lock(&self.leases).get(&record.member).copied();
+        note.holding = lease.map(|lease| (lease.key, lease.log.position.seq));
+        if let Some(content) = record.content {
+            let tracker = lock(&self.tracker);
+            note.seeds =
+                tracker.seeds(&content.info_hash).take(MAX_NAMED).map(str::to_owned).collect();
+        }
+        note
+    }
+
+    async fn history(&self, request: HistoryRequest) -> Result<HistoryAnswer, Refusal> {
+        let HistoryRequest { member, axoid } = request;
+        let latest = self.parts.store.latest_entries(&member, axoid, MAX_HISTORY, PAGE_BYTES).await;
+        let records = Bundle(latest.map_err(Refusal::failed)?);
+        Ok(HistoryAnswer { records, coverage: Coverage::default() })
+    }
+
+    async fn log_after(&self, CatchUp { member, log, after }: CatchUp) -> Result<Batch, Refusal> {
+        let held =
+            lock(&self.leases).get(&member).map(|lease| lease.log).filter(|held| held.id == log);
+        let held =
+            held.ok_or_else(|| Refusal::new(Refusal::NO_LEASE, "that log is not held here"))?;
+        let entries = self.parts.store.log_entries(&member, after, MAX_BATCH_ENTRIES, BATCH_BYTES);
+        let mut entries = entries.await.map_err(Refusal::failed)?;
+        // What lies past the position may have gaps, which the asker could not tell.
+        entries.retain(|(seq, _)| *seq <= held.position.seq);
+        let more = entries.last().is_some_and(|(seq, _)| *seq < held.position.seq);
+        Ok(Batch { log, after, more, records: Bundle(entries) })
+    }
+
+    fn swarm(&self, PeersRequest { info_hash }: PeersRequest) -> Vec<SwarmPeer> {
+        let mut peers = lock(&self.tracker).peers(&info_hash, MAX_PEERS, &mut rand::rng());
+        for own in peers.iter_mut().filter(|peer| *peer.name == *self.parts.web.me) {
+            own.address = dialable(&self.parts.web.address());
+        }
+        peers
+    }
+
+    /// This hub, and its leaves and consumers.
+    fn linked_members(&self) -> Vec<Participant> {
+        let web = &self.parts.web;
+        let address = dialable(&web.address());
+        let mut members = vec![Participant { name: web.me.to_string(), role: Role::Hub, address }];
+        web.with(|state, _| {
+            members.extend(state.leaves().map(|leaf| Participant {
+                name: leaf.link.member.name.clone(),
+                role: leaf.link.member.role,
+                address: leaf.address.clone(),
+            }));
+        });
+        members
+    }
+}
+
+fn roster<T: serde::Serialize>(members: Vec<T>) -> Bytes {
+    cbor::encode(&Roster { members, coverage: Coverage::default() })
+}

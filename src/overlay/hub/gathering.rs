@@ -1,0 +1,165 @@
+//! The entry hub's part: putting a question to the hubs that may know, and merging what they say.
+
+use std::collections::{BTreeMap, HashMap};
+use std::time::Duration;
+
+use bytes::Bytes;
+use rand::seq::SliceRandom;
+use serde::de::DeserializeOwned;
+
+use super::answering::MAX_PEERS;
+use super::{Hub, publisher_key, swarm_key};
+use crate::cbor;
+use crate::index::Probe;
+use crate::link::Function;
+use crate::object::{Bundle, Sealed, is_standard_field};
+use crate::overlay::Name;
+use crate::overlay::merge::Merge;
+use crate::overlay::protocol::{
+    Coverage, HistoryAnswer, HistoryRequest, MAX_HISTORY, Participant, PeersRequest, Refusal,
+    Roster, SearchAnswer, SearchRequest, read_request, reply,
+};
+use crate::overlay::routing::Audience;
+use crate::overlay::web::Gathered;
+use crate::shelf::PAGE_BYTES;
+use crate::tracker::SwarmPeer;
+
+/// A hub that has just started holds questions back this long at most, while it finds the others.
+const SETTLING: Duration = Duration::from_secs(3);
+
+/// Members in the answer to WHO, which then still fits a payload.
+const MAX_PARTICIPANTS: usize = 150_000;
+
+/// A question, who asks it, and for how long.
+struct Inquiry<'a> {
+    function: Function,
+    asker: &'a Name,
+    body: Bytes,
+    patience: Duration,
+}
+
+impl Hub {
+    /// The payload that answers a question on behalf of the whole network.
+    pub async fn gather(
+        &self,
+        function: Function,
+        asker: &Name,
+        body: Bytes,
+    ) -> Result<Bytes, Refusal> {
+        self.settle().await;
+        let inquiry = Inquiry { function, asker, body, patience: self.parts.settings.patience };
+        Ok(match function {
+            Function::AX_QUERY => reply(self.gather_hits(inquiry).await),
+            Function::HISTORY => reply(self.gather_history(inquiry).await),
+            Function::PEERS => reply(self.gather_peers(inquiry).await),
+            _ => reply(self.gather_participants(inquiry).await),
+        })
+    }
+
+    async fn settle(&self) {
+        let web = &self.parts.web;
+        let settled = || {
+            let all_heard =
+                web.route(|router, _| router.map().census().1 == router.map().hubs.len());
+            *web.bootstrapped.borrow() && all_heard == Some(true)
+        };
+        while self.started.elapsed() < SETTLING && !settled() {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    }
+
+    /// Asks, and hands each hub's answer to `each` as it comes.
+    async fn inquire<T: DeserializeOwned>(
+        &self,
+        Inquiry { function, asker, body, patience }: Inquiry<'_>,
+        audience: Audience,
+        mut each: impl FnMut(&Name, T),
+    ) -> Result<Coverage, Refusal> {
+        let mut gathered = self.parts.web.ask((function, asker.clone(), body), &audience, patience);
+        let mut garbled = Vec::new();
+        loop {
+            match gathered.recv().await.ok_or_else(|| Refusal::failed("the hub is stopping"))? {
+                Gathered::Answer(hub, body) => match cbor::decode(&body) {
+                    Ok(answer) => each(&hub, answer),
+                    Err(error) => {
+                        tracing::warn!("the answer of {hub} cannot be read: {error}");
+                        garbled.push(hub.to_string());
+                    }
+                },
+                Gathered::Finished(mut coverage) => {
+                    coverage.answered.retain(|hub| !garbled.contains(hub));
+                    coverage.silent.extend(garbled);
+                    return Ok(coverage);
+                }
+            }
+        }
+    }
+
+    async fn gather_hits(&self, inquiry: Inquiry<'_>) -> Result<SearchAnswer, Refusal> {
+        let (query, limit, patience) = read_request::<SearchRequest>(&inquiry.body)?.bounded()?;
+        let web = &self.parts.web;
+        let mut merge = Merge::new(limit);
+        let mut judged = HashMap::new();
+        let audience = Audience::Matching(Probe::of(&query));
+        let coverage = self.inquire(Inquiry { patience, ..inquiry }, audience, |hub, page| {
+            merge.add(hub, page, |log, seq| {
+                let outdated = || web.route(|router, _| router.is_outdated(log, seq)) == Some(true);
+                *judged.entry((log, seq)).or_insert_with(outdated)
+            });
+        });
+        let coverage = coverage.await?;
+        let custom: Vec<_> = query.fields().into_iter().filter(|f| !is_standard_field(f)).collect();
+        let known = (!custom.is_empty()).then(|| web.route(|router, _| router.fields())).flatten();
+        let fields = known.filter(|known| custom.iter().any(|field| !known.contains(field)));
+        Ok(SearchAnswer { coverage, fields, ..merge.finish() })
+    }
+
+    async fn gather_history(&self, inquiry: Inquiry<'_>) -> Result<HistoryAnswer, Refusal> {
+        let request: HistoryRequest = read_request(&inquiry.body)?;
+        let audience = Audience::Matching(Probe::key(publisher_key(&request.member)));
+        let mut latest = BTreeMap::<(u64, u64), Sealed>::new();
+        let coverage = self.inquire(inquiry, audience, |_, answer: HistoryAnswer| {
+            latest.extend(answer.records.0.into_iter().map(|(seq, s)| ((seq, s.mark()), s)));
+            let mut bytes: usize = latest.values().map(|sealed| sealed.body.len()).sum();
+            while latest.len() > MAX_HISTORY || bytes > PAGE_BYTES {
+                bytes -= latest.pop_first().map_or(0, |(_, sealed)| sealed.body.len());
+            }
+        });
+        let coverage = coverage.await?;
+        let records = latest.into_iter().rev().map(|((seq, _), sealed)| (seq, sealed)).collect();
+        Ok(HistoryAnswer { records: Bundle(records), coverage })
+    }
+
+    async fn gather_peers(&self, inquiry: Inquiry<'_>) -> Result<Roster<SwarmPeer>, Refusal> {
+        let PeersRequest { info_hash } = read_request(&inquiry.body)?;
+        let audience = Audience::Matching(Probe::key(swarm_key(&info_hash)));
+        let mut peers = BTreeMap::new();
+        let coverage = self.inquire(inquiry, audience, |_, answer: Roster<SwarmPeer>| {
+            let named = answer.members.into_iter().take(MAX_PEERS);
+            peers.extend(named.map(|peer| (peer.name.clone(), peer)));
+        });
+        let coverage = coverage.await?;
+        let mut members: Vec<_> = peers.into_values().collect();
+        members.shuffle(&mut rand::rng());
+        // One seed comes first, so that the list is of use however many are still downloading.
+        if let Some(seed) = members.iter().position(|peer| peer.seed) {
+            members.swap(0, seed);
+        }
+        members.truncate(MAX_PEERS);
+        Ok(Roster { members, coverage })
+    }
+
+    async fn gather_participants(
+        &self,
+        inquiry: Inquiry<'_>,
+    ) -> Result<Roster<Participant>, Refusal> {
+        let mut members = BTreeMap::new();
+        let inquiry = Inquiry { body: Bytes::new(), ..inquiry };
+        let coverage = self.inquire(inquiry, Audience::All, |_, answer: Roster<Participant>| {
+            let named = answer.members.into_iter().take(MAX_PARTICIPANTS - members.len());
+            members.extend(named.map(|member| ((member.role, member.name.clone()), member)));
+        });
+        let coverage = coverage.await?;
+        Ok(Roster { members: members.into_values().collect(), coverage })
+    }
+}

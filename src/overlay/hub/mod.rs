@@ -1,0 +1,198 @@
+//! What only a hub does: hold leases, track swarms, and answer or gather questions.
+
+mod answering;
+mod gathering;
+mod leasing;
+mod upkeep;
+
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use bytes::Bytes;
+use hashlink::LruCache;
+use tokio::sync::{Semaphore, mpsc, watch};
+
+use super::lease::Leases;
+use super::protocol::{Refusal, Renew, read_request, reply};
+use super::rate::Rate;
+use super::routing::Ticket;
+use super::web::Web;
+use super::{Name, OverlayError, Settings};
+use crate::index::named_key;
+use crate::link::{Function, Link};
+use crate::object::{InfoHash, Verifier};
+use crate::shelf::Searchable;
+use crate::store::{Log, Store};
+use crate::tasks::{Tasks, lock};
+use crate::tracker::{Announcement, Swarms, Tracker};
+
+/// WHO goes to every hub, so it counts as this many queries.
+const WHO_COST: u32 = 10;
+
+/// Members whose rate is remembered. One that drops out has been idle for long.
+const RATES_REMEMBERED: usize = 16_384;
+
+/// The summary key under which the hubs that track a swarm are found.
+fn swarm_key(hash: &InfoHash) -> u64 {
+    named_key("swarm", &hash.0)
+}
+
+/// The summary key under which the hubs that hold a member's log are found.
+fn publisher_key(member: &str) -> u64 {
+    named_key("publisher", member.as_bytes())
+}
+
+/// A member at the other end of a link.
+pub struct Caller {
+    pub name: Name,
+    /// Where it listens.
+    pub address: String,
+    pub link: Arc<Link>,
+}
+
+/// What a hub shares with the rest of its node.
+pub struct Parts {
+    pub web: Arc<Web>,
+    pub settings: Settings,
+    pub store: Store,
+    pub published: Searchable,
+    pub verifier: Verifier,
+    pub own_log: watch::Receiver<Log>,
+    pub tasks: Tasks,
+}
+
+pub struct Hub {
+    parts: Parts,
+    started: Instant,
+    leases: Mutex<Leases>,
+    tracker: Mutex<Tracker>,
+    rates: Mutex<LruCache<String, Rate>>,
+    deliveries: mpsc::Sender<leasing::Delivery>,
+    refreshes: upkeep::Refreshes,
+    /// Searches that run at once. More would only make each of them late.
+    searches: Semaphore,
+}
+
+impl Hub {
+    /// Takes up the leases of the last run, each for a fresh term, and starts the hub's tasks.
+    pub async fn start(
+        parts: Parts,
+        questions: mpsc::Receiver<(Ticket, Bytes)>,
+    ) -> Result<Arc<Self>, OverlayError> {
+        let mut leases = Leases::new(parts.settings.lease, parts.settings.records_per_leaf);
+        parts.published.catch_up(false).await?;
+        for (member, log, lease) in parts.store.logs().await? {
+            if let Some(lease) = lease {
+                leases.grant(Instant::now(), &member.into(), lease, log);
+            }
+        }
+        let (deliveries, delivered) = mpsc::channel(leasing::WAITING_BATCHES);
+        let cores = std::thread::available_parallelism().map_or(2, usize::from);
+        let hub = Arc::new(Self {
+            parts,
+            started: Instant::now(),
+            leases: Mutex::new(leases),
+            tracker: Mutex::default(),
+            rates: Mutex::new(LruCache::new(RATES_REMEMBERED)),
+            deliveries,
+            refreshes: upkeep::Refreshes::default(),
+            searches: Semaphore::new(cores * 2),
+        });
+        hub.update_summary(&mut upkeep::Staleness::total()).await?;
+        let tasks = &hub.parts.tasks;
+        tasks.spawn(hub.clone().answer_questions(questions));
+        tasks.spawn(hub.clone().hold_leases(delivered));
+        tasks.spawn(hub.clone().catch_up_absent_leaves());
+        tasks.spawn(hub.clone().keep_summary());
+        Ok(hub)
+    }
+
+    /// The payload that answers a leaf's or consumer's request.
+    pub async fn serve_leaf(
+        &self,
+        from: &Caller,
+        function: Function,
+        body: Bytes,
+    ) -> Result<Bytes, Refusal> {
+        let forbidden = |why: String| Err(Refusal::new(Refusal::FORBIDDEN, why));
+        let role = from.link.member.role;
+        match function {
+            Function::AX_INDEX | Function::AX_UNPUBLISH | Function::AX_RENEWLEASE
+                if !role.may_publish() =>
+            {
+                forbidden(format!("{} is a {role} and may not publish", from.name))
+            }
+            Function::AX_INDEX | Function::AX_UNPUBLISH => {
+                Ok(reply(self.index(&from.name, body).await))
+            }
+            Function::AX_RENEWLEASE => {
+                let Renew { lease } = read_request(&body)?;
+                let terms = lock(&self.leases).renew(Instant::now(), &from.name, lease);
+                Ok(reply(
+                    terms.ok_or_else(|| Refusal::new(Refusal::NO_LEASE, "the lease has ended")),
+                ))
+            }
+            Function::ANNOUNCE => {
+                let tracked = self.track(&from.name, &from.address, &read_request(&body)?);
+                // The link may have ended, and its swarms been forgotten, while this waited.
+                if self.parts.web.link_to(&from.name).is_none() {
+                    self.forget_swarms_of(&from.name);
+                }
+                Ok(reply(tracked))
+            }
+            Function::WHO | Function::AX_QUERY | Function::PEERS | Function::HISTORY => {
+                self.charge(&from.name, if function == Function::WHO { WHO_COST } else { 1 })?;
+                self.gather(function, &from.name, body).await
+            }
+            other => forbidden(format!("function {other:?} is not for a {role}")),
+        }
+    }
+
+    /// Counts `cost` queries against a member's rate.
+    pub fn charge(&self, member: &str, cost: u32) -> Result<(), Refusal> {
+        let (now, limit) = (Instant::now(), self.parts.settings.queries_per_second);
+        let mut rates = lock(&self.rates);
+        let mut rate = rates.remove(member).unwrap_or(Rate::new(now));
+        let admitted = rate.admit(now, limit, cost);
+        rates.insert(member.to_owned(), rate);
+        admitted.then_some(()).ok_or_else(|| {
+            let why = format!("a member may ask {limit} queries a second here: wait and ask again");
+            Refusal::new(Refusal::BUSY, why)
+        })
+    }
+
+    fn track(&self, member: &str, address: &str, news: &Announcement) -> Result<(), Refusal> {
+        let tracked = lock(&self.tracker).announce(member, address, news);
+        let keys: Vec<_> = news.seeding.iter().chain(&news.fetching).map(swarm_key).collect();
+        self.add_keys(keys);
+        tracked.map_err(Refusal::invalid)
+    }
+
+    /// Adds keys to this hub's summary, and sends them out if the last advert is long enough ago.
+    fn add_keys(&self, keys: impl IntoIterator<Item = u64>) {
+        self.parts.web.route(|router, now| {
+            router.own.add_keys(keys);
+            router.tick(now);
+        });
+    }
+
+    /// Takes a member out of every swarm.
+    pub fn forget_swarms_of(&self, member: &str) {
+        lock(&self.tracker).forget(member);
+    }
+
+    /// Lists this hub in its own tracker. Its address is filled in when a swarm is asked for.
+    pub async fn track_own(self: Arc<Self>, mut swarms: watch::Receiver<Swarms>) {
+        let mut told = Swarms::new();
+        loop {
+            let now = swarms.borrow_and_update().clone();
+            if let Err(refusal) =
+                self.track(&self.parts.web.me, "", &Announcement::between(&told, &now))
+            {
+                tracing::warn!("{refusal}");
+            }
+            told = now;
+            let _ = swarms.changed().await;
+        }
+    }
+}

@@ -1,0 +1,220 @@
+//! The overlay: links to hubs, leases on published records, and questions to the whole network.
+//!
+//! The rules live in plain state machines ([`routing`], [`mesh`], [`lease`], [`uplink`], [`merge`]),
+//! which the simulator in [`sim`] runs on virtual time. The other modules drive them with tokio.
+
+mod asking;
+mod bootstrap;
+mod greeting;
+mod hub;
+mod leaf;
+mod lease;
+mod merge;
+mod mesh;
+mod protocol;
+mod publishing;
+mod rate;
+mod routing;
+mod seen;
+mod session;
+pub mod sim;
+#[cfg(test)]
+mod tests;
+mod uplink;
+mod web;
+
+use std::net::UdpSocket;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use axep_certs::{Identity, Role};
+use futures_util::future::join_all;
+use tokio::sync::watch;
+use tokio::time::timeout;
+
+pub use asking::{Hit, Search, SearchPage};
+pub use mesh::MAX_HUB_LINKS;
+pub use protocol::{Coverage, MAX_DEADLINE, MAX_PAGE_HITS, Participant, Refusal};
+pub use publishing::Delivery;
+pub use web::Connection;
+
+use crate::link::{LinkError, Quic};
+use crate::object::{InfoHash, Verifier};
+use crate::shelf::{Searchable, ShelfError};
+use crate::store::{Store, StoreError};
+use crate::tasks::Tasks;
+use crate::tracker::Swarms;
+
+/// A member's certified name.
+type Name = Arc<str>;
+
+/// What a node that is stopping spends on each of its two farewells.
+const FAREWELL: Duration = Duration::from_millis(300);
+
+/// How a node takes part. docs/configuration.md describes the keys that these come from.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// `HOST:PORT` for others to dial. A wildcard host stands for the address that they see.
+    pub address: String,
+    pub webcaches: Vec<String>,
+    pub pinned_hubs: Vec<String>,
+    pub hub_links: usize,
+    pub lease: Duration,
+    pub max_leaves: usize,
+    pub records_per_leaf: u64,
+    pub queries_per_second: u32,
+    /// How long to wait for a hub that is silent.
+    pub patience: Duration,
+}
+
+/// Why the network could not be asked.
+#[derive(Debug, thiserror::Error)]
+pub enum OverlayError {
+    /// There is nobody to ask.
+    #[error("no hub is linked ({0}): start a hub, or name one with `axep connect HOST:PORT`")]
+    NoHub(String),
+    /// The connection failed.
+    #[error("cannot reach {peer}: {cause}")]
+    Link { peer: String, cause: LinkError },
+    /// The peer said no.
+    #[error("{peer} refused: {refusal}")]
+    Refused { peer: String, refusal: Refusal },
+    /// No hub knows the member.
+    #[error("no member named {0:?} is online: `axep who` lists those that are")]
+    Absent(String),
+    /// This node's own records cannot be read or written.
+    #[error(transparent)]
+    Shelf(#[from] ShelfError),
+    /// The endpoint cannot be set up.
+    #[error("cannot set up the links: {0}")]
+    Setup(String),
+}
+
+impl From<StoreError> for OverlayError {
+    fn from(error: StoreError) -> Self {
+        Self::Shelf(error.into())
+    }
+}
+
+impl OverlayError {
+    fn link(peer: &str) -> impl FnOnce(LinkError) -> Self {
+        move |cause| Self::Link { peer: peer.to_owned(), cause }
+    }
+}
+
+/// A node's part in the overlay.
+pub struct Overlay {
+    identity: Identity,
+    settings: Settings,
+    /// Tells this run of the node from the last.
+    instance: u64,
+    quic: Quic,
+    store: Store,
+    verifier: Verifier,
+    web: Arc<web::Web>,
+    hub: Option<Arc<hub::Hub>>,
+    outbox: publishing::Outbox,
+    swarms: watch::Sender<Swarms>,
+    queries_received: AtomicU64,
+    tasks: Tasks,
+}
+
+impl Overlay {
+    /// Starts taking and making links on `socket`. A hub answers from `published`.
+    pub async fn start(
+        identity: &Identity,
+        settings: Settings,
+        socket: UdpSocket,
+        store: &Store,
+        published: &Searchable,
+    ) -> Result<Arc<Self>, OverlayError> {
+        let setup = |error: &dyn std::error::Error| OverlayError::Setup(error.to_string());
+        let caches = axep_webcache::Client::new(identity).map_err(|error| setup(&error))?;
+        let (web, questions) =
+            web::Web::new(identity.member(), &settings, store.known_hubs().await?);
+        let outbox = publishing::Outbox::open(store, &web.me).await?;
+        let (verifier, tasks) = (Verifier::new(identity.trust().clone()), Tasks::default());
+        let hub = match identity.member().role {
+            Role::Hub => {
+                let parts = hub::Parts {
+                    web: web.clone(),
+                    settings: settings.clone(),
+                    store: store.clone(),
+                    published: published.clone(),
+                    verifier: verifier.clone(),
+                    own_log: outbox.log.subscribe(),
+                    tasks: tasks.clone(),
+                };
+                Some(hub::Hub::start(parts, questions).await?)
+            }
+            Role::Leaf | Role::Consumer => None,
+        };
+        let overlay = Arc::new(Self {
+            identity: identity.clone(),
+            settings,
+            instance: rand::random(),
+            quic: Quic::new(socket, identity).map_err(|error| setup(&error))?,
+            store: store.clone(),
+            verifier,
+            web,
+            hub,
+            outbox,
+            swarms: watch::Sender::default(),
+            queries_received: AtomicU64::new(0),
+            tasks,
+        });
+        overlay.tasks.spawn(overlay.clone().accept_links());
+        overlay.tasks.spawn(overlay.clone().tend_links());
+        overlay.tasks.spawn(overlay.clone().consult_webcaches(caches));
+        overlay.tasks.spawn(overlay.clone().remember_hubs());
+        if let Some(hub) = &overlay.hub {
+            overlay.tasks.spawn(hub.clone().track_own(overlay.swarms.subscribe()));
+        }
+        Ok(overlay)
+    }
+
+    /// Says goodbye to the other hubs, closes every link and ends all tasks.
+    pub async fn stop(&self) {
+        let hubs = self.web.hub_links();
+        if self.web.route(|router, now| router.stop(now)).is_some() {
+            let _ = timeout(FAREWELL, join_all(hubs.iter().map(|(link, _)| link.finish()))).await;
+        }
+        self.tasks.stop().await;
+        let _ = timeout(FAREWELL, self.quic.close()).await;
+    }
+
+    /// Where others reach this node, as far as it knows.
+    pub fn address(&self) -> String {
+        self.web.address()
+    }
+
+    /// The links that are up, hubs first.
+    pub fn connections(&self) -> Vec<Connection> {
+        self.web.connections()
+    }
+
+    /// The linked hubs with their addresses, the one to ask first in front.
+    pub fn hubs(&self) -> Vec<(String, String)> {
+        let hubs = self.web.hub_links().into_iter();
+        hubs.map(|(link, address)| (link.member.name.clone(), address)).collect()
+    }
+
+    /// On a hub: the other hubs that it can reach, and how many of their summaries are current.
+    pub fn web_size(&self) -> Option<(usize, usize)> {
+        self.web.route(|router, _| router.map().census())
+    }
+
+    /// AX_QUERY requests that have come over a link, to be answered or passed on.
+    pub fn queries_received(&self) -> u64 {
+        self.queries_received.load(Ordering::Relaxed)
+    }
+
+    /// Tells the trackers that this node has all of a swarm's content, part of it, or has left it.
+    pub fn announce(&self, hash: InfoHash, whole: Option<bool>) {
+        self.swarms.send_if_modified(|swarms| match whole {
+            Some(whole) => swarms.insert(hash, whole) != Some(whole),
+            None => swarms.remove(&hash).is_some(),
+        });
+    }
+}

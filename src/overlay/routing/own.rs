@@ -1,0 +1,127 @@
+//! A hub's own summary: what has changed since its last advert, and when it needs rebuilding.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::synopsis::{Delta, Holdings, MAX_FIELDS, Synopsis, pack, pack_holdings};
+use crate::index::Summary;
+
+/// The smallest filter, some 600 bytes.
+const LEAST_CAPACITY: usize = 512;
+
+/// The largest filter, just under what a peer accepts. Past it, false positives rise instead.
+const GREATEST_CAPACITY: usize = 10_000_000;
+
+/// A delta crosses every link of the web, and a whole summary reaches each hub once. So a delta
+/// pays only while it is a small part of the whole.
+const DELTA_SHARE: usize = 8;
+const SMALL_DELTA_BYTES: usize = 2 << 10;
+pub const MAX_DELTA_BYTES: usize = 256 << 10;
+
+/// A filter with room to grow by half.
+pub struct Filter {
+    summary: Summary,
+    room: usize,
+}
+
+impl Filter {
+    /// A filter of `keys`, which should not repeat.
+    pub fn of(keys: &[u64]) -> Self {
+        let capacity = (keys.len() * 3 / 2).max(LEAST_CAPACITY);
+        let mut summary = Summary::with_capacity(capacity.min(GREATEST_CAPACITY));
+        for key in keys {
+            summary.insert(*key);
+        }
+        Self { summary, room: capacity - keys.len() }
+    }
+}
+
+/// The summary that a hub gives out.
+pub struct Own {
+    synopsis: Synopsis,
+    /// Keys that still fit.
+    room: usize,
+    /// What the next advert has to say, unless it has to say that everything is new.
+    unsent: Option<Unsent>,
+}
+
+#[derive(Default)]
+struct Unsent {
+    keys: Vec<u64>,
+    holdings: Holdings,
+    fields: BTreeSet<String>,
+}
+
+impl Own {
+    pub fn new() -> Self {
+        let Filter { summary, room } = Filter::of(&[]);
+        Self { synopsis: Synopsis::empty(0, summary), room, unsent: None }
+    }
+
+    pub fn synopsis(&self) -> &Synopsis {
+        &self.synopsis
+    }
+
+    /// Adds keys to the filter.
+    pub fn add_keys(&mut self, keys: impl IntoIterator<Item = u64>) {
+        for key in keys {
+            if self.synopsis.filter.insert(key) {
+                self.room = self.room.saturating_sub(1);
+                self.unsent.iter_mut().for_each(|unsent| unsent.keys.push(key));
+            }
+        }
+    }
+
+    /// Whether the filter has passed the load that it was sized for.
+    pub fn is_full(&self) -> bool {
+        self.room == 0
+    }
+
+    /// Swaps in a filter that was built afresh.
+    pub fn replace_filter(&mut self, filter: Filter) {
+        (self.synopsis.filter, self.room, self.unsent) = (filter.summary, filter.room, None);
+    }
+
+    /// States how far each log is held. The filter must have the keys of those entries already.
+    pub fn set_holdings(&mut self, holdings: Holdings) {
+        let before = &self.synopsis.holdings;
+        if let Some(unsent) = &mut self.unsent {
+            let gone = before.keys().filter(|key| !holdings.contains_key(key));
+            unsent.holdings.extend(gone.map(|key| (*key, 0)));
+            unsent
+                .holdings
+                .extend(holdings.iter().filter(|(key, seq)| before.get(key) != Some(seq)));
+        }
+        self.synopsis.holdings = Arc::new(holdings);
+    }
+
+    /// States the custom fields in use.
+    pub fn set_fields(&mut self, fields: impl IntoIterator<Item = String>) {
+        let fields: BTreeSet<_> = fields.into_iter().take(MAX_FIELDS).collect();
+        if let Some(unsent) = &mut self.unsent {
+            unsent.fields.extend(fields.difference(&self.synopsis.fields).cloned());
+        }
+        self.synopsis.fields = fields;
+    }
+
+    /// Makes the next advert announce a whole new summary.
+    pub fn start_over(&mut self) {
+        self.unsent = None;
+    }
+
+    /// Whether there is anything to tell.
+    pub fn has_changed(&self) -> bool {
+        self.unsent.as_ref().is_none_or(|unsent| {
+            !(unsent.keys.is_empty() && unsent.holdings.is_empty() && unsent.fields.is_empty())
+        })
+    }
+
+    /// Makes the changes so far into `revision`, and gives the delta if one is worth sending.
+    pub fn revise(&mut self, revision: u64) -> Option<Delta> {
+        let base = std::mem::replace(&mut self.synopsis.revision, revision);
+        let Unsent { keys, holdings, fields } = self.unsent.replace(Unsent::default())?;
+        let delta = Delta { base, keys: pack(keys), holdings: pack_holdings(&holdings), fields };
+        let worth = self.synopsis.byte_len() / DELTA_SHARE;
+        (delta.byte_len() <= worth.clamp(SMALL_DELTA_BYTES, MAX_DELTA_BYTES)).then_some(delta)
+    }
+}

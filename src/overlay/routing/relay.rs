@@ -1,0 +1,128 @@
+//! Passing on what others asked: questions along their routes, answers back the same way, and
+//! messages of functions that this release does not know.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::map::MAX_HUBS;
+use super::synopsis::Malformed;
+use super::{Action, Router};
+use crate::cbor;
+use crate::link::{Frame, Function, Kind};
+use crate::overlay::Name;
+use crate::overlay::rate::Rate;
+
+/// Messages of an unknown function that are passed on for one sender each second, and their size.
+const UNKNOWN_PER_SECOND: u32 = 5;
+const MAX_UNKNOWN_BYTES: usize = 64 << 10;
+
+/// A request on its way between hubs.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Question {
+    /// For each hub that is to answer, the hubs still to be passed. An empty route ends here.
+    pub routes: Vec<Vec<Name>>,
+    /// The member that wants to know.
+    pub asker: Name,
+    pub body: Bytes,
+}
+
+/// A response on its way between hubs.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Answer {
+    pub hub: Name,
+    /// Missing if that hub could not answer.
+    pub body: Option<Bytes>,
+}
+
+/// Names a question that this hub is to answer.
+#[derive(Clone, Copy, Debug)]
+pub struct Ticket {
+    pub(super) message: u64,
+    pub function: Function,
+}
+
+impl Router {
+    pub(super) fn on_question(&mut self, frame: Frame) -> Result<(), Malformed> {
+        let question: Question = cbor::decode(&frame.payload)?;
+        if question.routes.len() > MAX_HUBS {
+            return Err(Malformed(format!("a question is for more than {MAX_HUBS} hubs")));
+        }
+        self.distribute(Ticket { message: frame.id, function: frame.function }, question);
+        Ok(())
+    }
+
+    /// Serves a question if a route ends here, and sends it down each link that a route takes.
+    pub(super) fn distribute(
+        &mut self,
+        ticket: Ticket,
+        Question { routes, asker, body }: Question,
+    ) {
+        if routes.iter().any(Vec::is_empty) {
+            self.actions.push_back(Action::Serve { ticket, body: body.clone() });
+        }
+        let mut onward = BTreeMap::<&Name, Vec<Vec<Name>>>::new();
+        for (next, rest) in routes.iter().filter_map(|route| route.split_first()) {
+            onward.entry(next).or_default().push(rest.to_vec());
+        }
+        for (next, routes) in onward {
+            if self.map.neighbours.contains(next) {
+                let question = Question { routes, asker: asker.clone(), body: body.clone() };
+                self.send(
+                    next,
+                    Frame::request(ticket.message, ticket.function, cbor::encode(&question)),
+                );
+            }
+        }
+    }
+
+    /// Answers a question that [`Action::Serve`] brought, or says that there is no answer.
+    pub fn answer(&mut self, ticket: Ticket, body: Option<Bytes>) {
+        let answer = Answer { hub: self.me.clone(), body };
+        match self.seen.source(ticket.message).filter(|source| **source != self.me).cloned() {
+            Some(source) => {
+                let payload = cbor::encode(&answer);
+                let frame =
+                    Frame::response(self.new_id(), ticket.message, ticket.function, payload);
+                self.send(&source, frame);
+            }
+            None => self.on_answer(ticket.message, answer),
+        }
+    }
+
+    pub(super) fn on_response(&mut self, frame: Frame) -> Result<(), Malformed> {
+        if self.is_awaited(&frame) {
+            self.on_answer(frame.request_id, cbor::decode(&frame.payload)?);
+        } else {
+            self.retrace(frame);
+        }
+        Ok(())
+    }
+
+    fn retrace(&mut self, response: Frame) {
+        let source = self.seen.source(response.request_id).filter(|source| **source != self.me);
+        if let Some(source) = source.cloned() {
+            self.send(&source, response);
+        }
+    }
+
+    /// Lets hubs of a later release talk through this one, within bounds.
+    pub(super) fn on_unknown(&mut self, now: Instant, from: &Name, frame: Frame) {
+        if frame.payload.len() > MAX_UNKNOWN_BYTES {
+            return;
+        }
+        if frame.kind == Kind::Response {
+            if self.map.neighbours.contains(from) {
+                self.retrace(frame);
+            }
+            return;
+        }
+        let mut rate = self.unknown_rates.remove(from).unwrap_or(Rate::new(now));
+        if rate.admit(now, UNKNOWN_PER_SECOND, 1) {
+            self.flood(&frame, Some(from));
+        }
+        self.unknown_rates.insert(from.clone(), rate);
+    }
+}

@@ -1,0 +1,31 @@
+//! The ids of recent messages, so that none is handled twice and a response finds its way back.
+
+use hashlink::LinkedHashMap;
+
+use super::Name;
+
+/// Half a minute of a thousand messages a second: longer than any request is waited for by default.
+const REMEMBERED: usize = 32_768;
+
+/// Recent message ids, each with the link that it came from.
+#[derive(Default)]
+pub struct Seen(LinkedHashMap<u64, Name>);
+
+impl Seen {
+    /// Notes a message, and says whether it is new.
+    pub fn first_sight(&mut self, id: u64, from: &Name) -> bool {
+        if self.0.contains_key(&id) {
+            return false;
+        }
+        if self.0.len() == REMEMBERED {
+            self.0.pop_front();
+        }
+        self.0.insert(id, from.clone());
+        true
+    }
+
+    /// Where a message came from.
+    pub fn source(&self, id: u64) -> Option<&Name> {
+        self.0.get(&id)
+    }
+}

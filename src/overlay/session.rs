@@ -1,0 +1,133 @@
+//! The life of a link: who may send which function, and where each goes.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use axep_certs::Role;
+use bytes::Bytes;
+use tokio::sync::Semaphore;
+
+use super::hub::Caller;
+use super::protocol::{Participant, Refusal, Roster, refuse, reply};
+use super::routing::ROUTED;
+use super::{Name, Overlay};
+use crate::cbor;
+use crate::link::{Frame, Function, Kind, Link, LinkError, Pump};
+
+/// Requests of one leaf that a hub works on at once. Further ones wait unread on its link.
+const REQUESTS_PER_LEAF: usize = 12;
+
+/// Functions that belong to one link. No hub passes them on.
+const ONE_LINK: [Function; 8] = [
+    Function::ECHO,
+    Function::TEST,
+    Function::HELLO,
+    Function::HUBS,
+    Function::AX_INDEX,
+    Function::AX_UNPUBLISH,
+    Function::AX_RENEWLEASE,
+    Function::ANNOUNCE,
+];
+
+/// Functions that only hubs exchange.
+const HUBS_ONLY: [Function; 3] = [Function::ADVERT, Function::SUMMARY, Function::CATCH_UP];
+
+impl Overlay {
+    /// Serves a link that has been admitted, until it ends.
+    pub(super) async fn keep(self: Arc<Self>, link: Arc<Link>, pump: Pump, address: String) {
+        let (name, role) = (Name::from(&*link.member.name), link.member.role);
+        if role == Role::Hub {
+            tracing::info!("linked to the hub {name} at {address}");
+            self.web.with(|state, now| state.learn(now, &name, &address));
+            self.introduce_hubs();
+        } else {
+            tracing::debug!("the {role} {name} has linked from {}", link.remote);
+        }
+        // A link that took the place of another announces everything afresh.
+        self.hub.iter().for_each(|hub| hub.forget_swarms_of(&name));
+        let caller = Arc::new(Caller { name: name.clone(), address, link: link.clone() });
+        let requests = Arc::new(Semaphore::new(REQUESTS_PER_LEAF));
+        let reading = pump.run(|frame| self.receive(&caller, &requests, frame));
+        let cause = match self.hub {
+            Some(_) => reading.await,
+            None => tokio::select! {
+                cause = reading => cause,
+                cause = Box::pin(self.keep_hub_informed(&link)) => cause,
+            },
+        };
+        link.close(&cause.to_string());
+        if self.web.release(&link) {
+            self.hub.iter().for_each(|hub| hub.forget_swarms_of(&name));
+        }
+        match (role, &cause) {
+            (_, LinkError::Protocol(_)) => tracing::warn!("the link to {name} has ended: {cause}"),
+            (Role::Hub, _) => tracing::info!("the link to {name} has ended: {cause}"),
+            _ => tracing::debug!("the link to {name} has ended: {cause}"),
+        }
+    }
+
+    async fn receive(
+        &self,
+        from: &Arc<Caller>,
+        requests: &Arc<Semaphore>,
+        frame: Frame,
+    ) -> Result<(), LinkError> {
+        let (function, from_hub) = (frame.function, from.link.member.role == Role::Hub);
+        if (function, frame.kind) == (Function::AX_QUERY, Kind::Request) {
+            self.queries_received.fetch_add(1, Ordering::Relaxed);
+        }
+        let known = ROUTED.contains(&function) || HUBS_ONLY.contains(&function);
+        if self.hub.is_some() && !ONE_LINK.contains(&function) && (from_hub || !known) {
+            let routed = self.web.route(|router, now| router.receive(now, &from.name, frame));
+            return routed.unwrap_or(Ok(())).map_err(|cause| LinkError::Protocol(cause.0));
+        }
+        if !self.web.with(|state, _| state.seen.first_sight(frame.id, &from.name)) {
+            return Ok(());
+        }
+        let for_hub = !from_hub && ![Function::ECHO, Function::TEST].contains(&function);
+        match &self.hub {
+            Some(hub) if for_hub && frame.kind == Kind::Request => {
+                let turn = requests.clone().acquire_owned().await;
+                let (hub, from) = (hub.clone(), from.clone());
+                self.tasks.spawn(async move {
+                    let payload = hub.serve_leaf(&from, function, frame.payload.clone()).await;
+                    from.link.send(frame.reply(payload.unwrap_or_else(refuse)));
+                    drop(turn);
+                });
+            }
+            None if function == Function::HUBS => {
+                let hubs: Roster<Participant> = cbor::decode(&frame.payload)
+                    .map_err(|error| LinkError::Protocol(format!("malformed HUBS: {error}")))?;
+                self.web.with(|state, now| {
+                    hubs.members
+                        .iter()
+                        .take(64)
+                        .for_each(|h| state.learn(now, &h.name, &h.address));
+                });
+            }
+            _ => self.answer_alone(&from.link, frame),
+        }
+        Ok(())
+    }
+
+    /// Answers the requests that any node answers, and refuses the rest.
+    pub(super) fn answer_alone(&self, link: &Link, frame: Frame) {
+        if frame.kind != Kind::Request {
+            return;
+        }
+        let payload = match frame.function {
+            Function::ECHO => frame.payload.clone(),
+            Function::TEST => Bytes::new(),
+            Function::WHO => {
+                let (name, role) = (self.web.me.to_string(), self.identity.member().role);
+                let members = vec![Participant { name, role, address: self.address() }];
+                reply(Ok(Roster { members, coverage: Default::default() }))
+            }
+            other => refuse(Refusal::new(
+                Refusal::FORBIDDEN,
+                format!("function {other:?} is not served on this link"),
+            )),
+        };
+        link.send(frame.reply(payload));
+    }
+}

@@ -1,0 +1,13 @@
+//! A seeded simulator that runs the real routing, mesh, lease and merge code on virtual time.
+//!
+//! It stands in for QUIC, SQL and the index only. A link delivers in order, late if a packet was
+//! lost, and when it breaks each end finds out by its own timeout. A record is two summary keys.
+
+mod hubs;
+mod leaves;
+mod scenario;
+#[cfg(test)]
+mod tests;
+mod world;
+
+pub use scenario::{Report, Scenario};

@@ -1,0 +1,232 @@
+//! A real hub against a member that writes its own frames.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axep_certs::{Identity, Role};
+use bytes::Bytes;
+use serde::de::DeserializeOwned;
+use tempfile::TempDir;
+
+use super::protocol::{Batch, Hello, Renew, SearchAnswer, SearchRequest, Terms, read_reply};
+use super::{Overlay, Settings};
+use crate::cbor;
+use crate::fixture::{Network, version};
+use crate::link::{Frame, Function, Greeting, LinkError, Ports, Quic};
+use crate::object::{Bundle, SignedRecord};
+use crate::query::{Order, Query};
+use crate::shelf::Searchable;
+use crate::store::{Shelf, Store};
+
+struct Bench {
+    network: Network,
+    node: Arc<Overlay>,
+    _dir: TempDir,
+}
+
+struct Caller {
+    identity: Identity,
+    line: Greeting,
+    _quic: Quic,
+}
+
+fn loopback() -> Ports {
+    Ports::bind("127.0.0.1:0".parse().unwrap()).unwrap()
+}
+
+impl Bench {
+    async fn new(role: Role, queries_per_second: u32) -> Self {
+        let (network, dir, ports) = (Network::new(), TempDir::new().unwrap(), loopback());
+        let store = Store::open(&dir.path().join("db")).await.unwrap();
+        let shelf =
+            Searchable::open(&store, Shelf::Published, &dir.path().join("index")).await.unwrap();
+        let settings = Settings {
+            address: ports.address.to_string(),
+            webcaches: Vec::new(),
+            pinned_hubs: Vec::new(),
+            hub_links: 6,
+            lease: Duration::from_secs(600),
+            max_leaves: 10,
+            records_per_leaf: 10,
+            queries_per_second,
+            patience: Duration::from_secs(5),
+        };
+        let identity = network.member("node", role);
+        let node = Overlay::start(&identity, settings, ports.udp, &store, &shelf).await.unwrap();
+        Self { network, node, _dir: dir }
+    }
+
+    async fn call_as(&self, identity: Identity) -> Result<Caller, LinkError> {
+        let quic = Quic::new(loopback().udp, &identity).unwrap();
+        let mut caller =
+            Caller { line: quic.dial(&self.node.address()).await?, identity, _quic: quic };
+        let hello = Hello { address: "127.0.0.1:9".into(), ..Hello::default() };
+        caller.exchange(Function::HELLO, cbor::encode(&hello)).await?;
+        Ok(caller)
+    }
+
+    async fn call(&self, name: &str, role: Role) -> Caller {
+        self.call_as(self.network.member(name, role)).await.unwrap()
+    }
+}
+
+impl Caller {
+    async fn exchange(&mut self, function: Function, payload: Bytes) -> Result<Bytes, LinkError> {
+        let request = Frame::request(rand::random(), function, payload);
+        self.line.send(&request).await?;
+        loop {
+            let frame = self.line.receive().await?;
+            if frame.request_id == request.id {
+                return Ok(frame.payload);
+            }
+        }
+    }
+
+    async fn ask<T: DeserializeOwned>(
+        &mut self,
+        function: Function,
+        payload: Bytes,
+    ) -> Result<T, String> {
+        read_reply("node", &self.exchange(function, payload).await.unwrap())
+            .map_err(|e| e.to_string())
+    }
+
+    async fn index(&mut self, signed: SignedRecord) -> Result<Terms, String> {
+        let batch =
+            Batch { log: 1, after: 0, more: false, records: Bundle(vec![(1, signed.sealed)]) };
+        self.ask(Function::AX_INDEX, cbor::encode(&batch)).await
+    }
+
+    async fn search_xml(&mut self, query: String) -> Result<usize, String> {
+        let request =
+            SearchRequest { query, order: Order::Best, after: None, limit: 9, deadline_ms: 5000 };
+        let answer: SearchAnswer = self.ask(Function::AX_QUERY, cbor::encode(&request)).await?;
+        Ok(answer.hits.0.len())
+    }
+
+    async fn count_all(&mut self) -> Result<usize, String> {
+        self.search_xml("*".parse::<Query>().unwrap().to_xml()).await
+    }
+}
+
+#[tokio::test]
+async fn echo_and_test_are_answered_and_a_repeated_message_is_not() {
+    let bench = Bench::new(Role::Hub, 100).await;
+    let mut leaf = bench.call("leaf", Role::Leaf).await;
+    assert_eq!(leaf.exchange(Function::TEST, Bytes::new()).await.unwrap(), "");
+    for (id, text) in [(1, "once"), (1, "twice"), (2, "next")] {
+        leaf.line.send(&Frame::request(id, Function::ECHO, text.into())).await.unwrap();
+    }
+    assert_eq!(leaf.line.receive().await.unwrap().payload, "once");
+    assert_eq!(leaf.line.receive().await.unwrap().payload, "next");
+}
+
+#[tokio::test]
+async fn the_hub_takes_no_record_from_a_consumer() {
+    let bench = Bench::new(Role::Hub, 100).await;
+    let mut viewer = bench.call("viewer", Role::Consumer).await;
+    let refusal = viewer.index(version(&viewer.identity, "bootleg", 1)).await.unwrap_err();
+    assert!(refusal.contains("viewer is a consumer and may not publish"), "{refusal}");
+    assert_eq!(viewer.count_all().await, Ok(0));
+}
+
+#[tokio::test]
+async fn a_leaf_can_use_neither_the_record_nor_the_lease_of_another() {
+    let bench = Bench::new(Role::Hub, 100).await;
+    let (mut studio, mut rival) =
+        (bench.call("studio", Role::Leaf).await, bench.call("rival", Role::Leaf).await);
+    let lease = studio.index(version(&studio.identity, "film", 1)).await.unwrap().lease;
+    let stolen = rival.index(version(&studio.identity, "other", 1)).await.unwrap_err();
+    assert!(stolen.contains("not a record of rival"), "{stolen}");
+    let mut altered = version(&rival.identity, "a", 1);
+    altered.sealed.body = version(&rival.identity, "b", 1).sealed.body;
+    assert!(rival.index(altered).await.unwrap_err().contains("does not match its signature"));
+
+    let renew = cbor::encode(&Renew { lease });
+    assert!(rival.ask::<Terms>(Function::AX_RENEWLEASE, renew.clone()).await.is_err());
+    assert_eq!(studio.ask::<Terms>(Function::AX_RENEWLEASE, renew).await.unwrap().position.seq, 1);
+    assert_eq!(rival.count_all().await, Ok(1));
+}
+
+#[tokio::test]
+async fn a_member_of_another_authority_gets_no_link() {
+    let bench = Bench::new(Role::Hub, 100).await;
+    let refused = bench.call_as(Network::new().member("leaf", Role::Leaf)).await;
+    assert!(matches!(refused, Err(LinkError::Handshake(_))));
+    assert!(bench.node.connections().is_empty());
+}
+
+#[tokio::test]
+async fn a_leaf_answers_no_query() {
+    let bench = Bench::new(Role::Leaf, 100).await;
+    let mut hub = bench.call("hub", Role::Hub).await;
+    assert!(hub.count_all().await.unwrap_err().contains("not served"));
+}
+
+#[tokio::test]
+async fn a_member_over_its_rate_is_told_so_and_another_is_not_held_up() {
+    let bench = Bench::new(Role::Hub, 2).await;
+    let (mut eager, mut calm) =
+        (bench.call("eager", Role::Leaf).await, bench.call("calm", Role::Leaf).await);
+    let mut refusal = None;
+    for _ in 0..200 {
+        refusal = refusal.or(eager.count_all().await.err());
+    }
+    assert!(refusal.unwrap().contains("may ask 2 queries a second"));
+    assert_eq!(calm.count_all().await, Ok(0));
+}
+
+#[tokio::test]
+async fn the_hub_refuses_bad_query_xml_by_name_and_keeps_the_link() {
+    let bench = Bench::new(Role::Hub, 100).await;
+    let mut leaf = bench.call("leaf", Role::Leaf).await;
+    let deep = format!("<query><AXinfoQuery><querycondition>{}", "<nesting>".repeat(5000));
+    for (xml, cause) in
+        [("<!DOCTYPE query [<!ENTITY a 'b'>]><query/>".to_owned(), "DTD"), (deep, "depth limit")]
+    {
+        let refusal = leaf.search_xml(xml).await.unwrap_err();
+        assert!(refusal.contains(cause), "{refusal}");
+    }
+    assert_eq!(leaf.count_all().await, Ok(0));
+}
+
+#[tokio::test]
+async fn a_peer_that_never_reads_loses_its_link_and_stalls_nobody() {
+    let bench = Bench::new(Role::Hub, 100).await;
+    let (mut deaf, mut other) =
+        (bench.call("deaf", Role::Leaf).await, bench.call("other", Role::Leaf).await);
+    let (text, mut ended) = (Bytes::from(vec![0; 4 << 20]), None);
+    for id in 0..40 {
+        ended = deaf.line.send(&Frame::request(id, Function::ECHO, text.clone())).await.err();
+        assert_eq!(other.exchange(Function::ECHO, "hi".into()).await.unwrap(), "hi");
+        if ended.is_some() {
+            break;
+        }
+    }
+    assert!(ended.unwrap().to_string().contains("you read too slowly"));
+}
+
+#[tokio::test]
+async fn a_malformed_summary_ends_the_link_with_its_name() {
+    use ciborium::{Value, cbor};
+    let bench = Bench::new(Role::Hub, 100).await;
+    let mut hub = bench.call("hub", Role::Hub).await;
+    let advert = cbor!({ "hub" => "hub", "seq" => 5, "revision" => 5 }).unwrap();
+    hub.line
+        .send(&Frame::generic(1, Function::ADVERT, crate::cbor::encode(&advert)))
+        .await
+        .unwrap();
+    let ended = loop {
+        match hub.line.receive().await {
+            Ok(wanted) if wanted.function == Function::SUMMARY => {
+                let (filter, holdings) = (Value::Bytes(vec![1; 45]), Value::Bytes(Vec::new()));
+                let whole = cbor!({ "revision" => 5, "filter" => filter, "holdings" => holdings, "fields" => [] });
+                let given = cbor!({ "summary" => whole.unwrap() }).unwrap();
+                hub.line.send(&wanted.reply(crate::cbor::encode(&given))).await.unwrap();
+            }
+            Ok(_) => {}
+            Err(ended) => break ended.to_string(),
+        }
+    };
+    assert!(ended.contains("malformed summary"), "{ended}");
+}

@@ -1,0 +1,185 @@
+//! A shelf of records together with its search index, which follows the database.
+
+use std::collections::{BTreeSet, HashSet};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Instant;
+
+use tokio::sync::Mutex;
+
+use crate::cbor;
+use crate::index::{self, Index, IndexError, Writer};
+use crate::object::{Record, Sealed};
+use crate::query::{Order, Query, Rank};
+use crate::store::{Shelf, Store, StoreError};
+use crate::tasks::blocking;
+
+/// A page stops growing here, and is then far from the largest payload.
+pub const PAGE_BYTES: usize = 4 << 20;
+
+/// Records read at once while filling a page, which bounds how far it can overshoot.
+const RECORDS_PER_READ: usize = 100;
+
+/// Why a shelf cannot be searched or brought up to date.
+#[derive(Debug, thiserror::Error)]
+pub enum ShelfError {
+    /// The database failed.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    /// The index failed.
+    #[error(transparent)]
+    Index(#[from] IndexError),
+}
+
+/// What the index gained and lost in catching up.
+#[derive(Default)]
+pub struct Growth {
+    /// Summary keys of the new records, without repeats.
+    pub keys: HashSet<u64>,
+    /// Records that were dropped.
+    pub removed: u64,
+}
+
+/// The first hits of a query.
+pub struct Found {
+    /// In order of rank.
+    pub hits: Vec<(Rank, Sealed)>,
+    /// The rank to go on after, if there may be more.
+    pub next: Option<Rank>,
+}
+
+struct Scribe {
+    writer: Writer,
+    /// The last record id given to the writer. It is ahead of the commit after a cancelled run.
+    written: u64,
+    growth: Growth,
+}
+
+/// A searchable shelf.
+#[derive(Clone)]
+pub struct Searchable {
+    store: Store,
+    shelf: Shelf,
+    index: Index,
+    scribe: Arc<Mutex<Scribe>>,
+}
+
+impl Searchable {
+    /// Opens the index in `dir`. One that is missing or damaged fills again as it catches up.
+    pub async fn open(store: &Store, shelf: Shelf, dir: &Path) -> Result<Self, ShelfError> {
+        let dir = dir.to_owned();
+        let (index, writer) = blocking(move || index::open(&dir)).await?;
+        let scribe = Scribe { written: writer.position(), writer, growth: Growth::default() };
+        Ok(Self { store: store.clone(), shelf, index, scribe: Arc::new(Mutex::new(scribe)) })
+    }
+
+    /// Brings the index up to the database, in one commit. Summary keys are gathered if `with_keys`.
+    pub async fn catch_up(&self, with_keys: bool) -> Result<Growth, ShelfError> {
+        let mut scribe = self.scribe.clone().lock_owned().await;
+        let mut changes = self.store.changes(self.shelf).await?;
+        if scribe.written > changes.last_id {
+            // The database was replaced by an older one.
+            scribe = blocking(move || scribe.start_over().map(|()| scribe)).await?;
+        }
+        loop {
+            let added = changes.added_after(scribe.written).await?;
+            if added.is_empty() {
+                break;
+            }
+            scribe = blocking(move || scribe.add(added, with_keys).map(|()| scribe)).await?;
+        }
+        let retired = Arc::new(std::mem::take(&mut changes.retired));
+        let (last_id, dropped) = (changes.last_id, retired.clone());
+        drop(changes);
+        let growth = blocking(move || scribe.commit(&dropped, last_id)).await?;
+        if !retired.is_empty() {
+            self.store.forget_retired(&retired).await?;
+        }
+        Ok(growth)
+    }
+
+    /// Up to `limit` hits that rank after `after`.
+    pub async fn search(
+        &self,
+        query: Query,
+        order: Order,
+        after: Option<Rank>,
+        limit: usize,
+        deadline: Instant,
+    ) -> Result<Found, ShelfError> {
+        let index = self.index.clone();
+        let page = blocking(move || index.search(&query, &order, after.as_ref(), limit, deadline));
+        let page = page.await?;
+        let (mut hits, mut bytes) = (Vec::with_capacity(page.hits.len()), 0);
+        for chunk in page.hits.chunks(RECORDS_PER_READ) {
+            let ids: Vec<_> = chunk.iter().map(|(_, id)| *id).collect();
+            let mut records = self.store.records_by_id(&ids).await?;
+            for (rank, id) in chunk {
+                if let Some(sealed) = records.remove(id) {
+                    bytes += sealed.body.len();
+                    hits.push((rank.clone(), sealed));
+                }
+                if bytes >= PAGE_BYTES {
+                    return Ok(Found { hits, next: Some(rank.clone()) });
+                }
+            }
+        }
+        let last = page.hits.last().map(|(rank, _)| rank.clone());
+        Ok(Found { hits, next: last.filter(|_| page.more) })
+    }
+
+    /// The summary keys of all records, sorted and without repeats.
+    pub async fn keys(&self) -> Result<Vec<u64>, ShelfError> {
+        let index = self.index.clone();
+        blocking(move || {
+            let mut keys = Vec::new();
+            index.keys(|key| keys.push(key))?;
+            keys.sort_unstable();
+            keys.dedup();
+            Ok(keys)
+        })
+        .await
+    }
+
+    /// The names of the fields that some record has.
+    pub async fn field_names(&self) -> Result<BTreeSet<String>, ShelfError> {
+        let index = self.index.clone();
+        Ok(blocking(move || index.field_names()).await?)
+    }
+
+    /// How many records can be found.
+    pub fn count(&self) -> u64 {
+        self.index.len()
+    }
+}
+
+impl Scribe {
+    fn start_over(&mut self) -> Result<(), IndexError> {
+        self.written = 0;
+        self.writer.clear()
+    }
+
+    fn add(&mut self, rows: Vec<(i64, Vec<u8>)>, with_keys: bool) -> Result<(), ShelfError> {
+        for (id, body) in rows {
+            let record: Record =
+                cbor::decode(&body).map_err(|e| StoreError::Damaged(e.to_string()))?;
+            let keys = &mut self.growth.keys;
+            let put =
+                self.writer.put(id as u64, &record, |key| keys.extend(with_keys.then_some(key)));
+            put.inspect_err(|_| self.written = self.writer.position())?;
+            self.written = id as u64;
+        }
+        Ok(())
+    }
+
+    fn commit(&mut self, retired: &[u64], last_id: u64) -> Result<Growth, IndexError> {
+        retired.iter().for_each(|id| self.writer.remove(*id));
+        if !retired.is_empty() || self.written != self.writer.position() {
+            let committed = self.writer.commit(last_id);
+            self.written = self.writer.position();
+            committed?;
+        }
+        self.growth.removed += retired.len() as u64;
+        Ok(std::mem::take(&mut self.growth))
+    }
+}

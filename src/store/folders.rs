@@ -1,0 +1,164 @@
+//! The folders of a home that hold content, and copying into and out of them.
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use tempfile::TempDir;
+use tokio_util::sync::CancellationToken;
+
+use crate::object::InfoHash;
+
+/// A copy looks up this often to see whether it should stop.
+const COPY_STEP_BYTES: u64 = 64 << 20;
+
+/// A file operation that failed.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot {action} {}: {cause}", path.display())]
+pub struct FileError {
+    action: &'static str,
+    path: PathBuf,
+    cause: io::Error,
+}
+
+impl FileError {
+    /// For `map_err`: names what was being done to which path.
+    pub fn on(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
+        move |cause| Self { action, path: path.to_owned(), cause }
+    }
+
+    /// Whether the path is not there.
+    pub fn is_missing(&self) -> bool {
+        self.cause.kind() == io::ErrorKind::NotFound
+    }
+}
+
+/// Where a home keeps content. Each swarm's files lie in a folder named after its info-hash.
+#[derive(Clone, Debug)]
+pub struct Folders {
+    home: PathBuf,
+}
+
+impl Folders {
+    /// Makes the folders, and clears away snapshots that a crash left unfinished.
+    pub fn open(home: &Path) -> Result<Self, FileError> {
+        let folders = Self { home: home.to_owned() };
+        Self::remove(&home.join("staging"))?;
+        for name in ["staging", "published", "partial", "inbox"] {
+            let path = home.join(name);
+            fs::create_dir_all(&path).map_err(FileError::on("create", &path))?;
+        }
+        Ok(folders)
+    }
+
+    /// Whether the home is `path` or lies inside it. Both are taken to be canonical.
+    pub fn is_within(&self, path: &Path) -> bool {
+        self.home.starts_with(path)
+    }
+
+    /// A folder for a snapshot in the making, which goes away when it is dropped.
+    pub fn staging(&self) -> Result<TempDir, FileError> {
+        let parent = self.home.join("staging");
+        TempDir::new_in(&parent).map_err(FileError::on("create a folder in", &parent))
+    }
+
+    /// The folder of a published snapshot.
+    pub fn published(&self, hash: &InfoHash) -> PathBuf {
+        self.home.join("published").join(hash.to_string())
+    }
+
+    /// The folder of a download under way.
+    pub fn partial(&self, hash: &InfoHash) -> PathBuf {
+        self.home.join("partial").join(hash.to_string())
+    }
+
+    /// The folder of a verified download.
+    pub fn inbox(&self, hash: &InfoHash) -> PathBuf {
+        self.home.join("inbox").join(hash.to_string())
+    }
+
+    /// `dir` as the database keeps it: relative if it is inside the home, so that a home can move.
+    pub fn stored(&self, dir: &Path) -> Result<String, FileError> {
+        let text = dir.strip_prefix(&self.home).unwrap_or(dir).to_str();
+        let not_text = || FileError::on("use", dir)(io::Error::other("its name is not UTF-8"));
+        text.map(str::to_owned).ok_or_else(not_text)
+    }
+
+    /// The folder that [`Folders::stored`] stands for.
+    pub fn resolve(&self, stored: &str) -> PathBuf {
+        self.home.join(stored)
+    }
+
+    /// Moves a finished snapshot to its place, over whatever was there.
+    pub fn settle(staged: TempDir, place: &Path) -> Result<(), FileError> {
+        Self::remove(place)?;
+        fs::rename(staged.path(), place).map_err(FileError::on("move a snapshot to", place))?;
+        drop(staged.keep());
+        place.parent().map_or(Ok(()), sync_folder)
+    }
+
+    /// Removes a folder with all in it, if it is there.
+    pub fn remove(dir: &Path) -> Result<(), FileError> {
+        match fs::remove_dir_all(dir) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                Err(FileError::on("remove", dir)(error))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Copies `files`, which are relative, from one folder into another, and syncs the copies. Where
+/// the file system can, a copy shares its blocks with the original until either is written to.
+pub fn copy_files(
+    files: &[PathBuf],
+    from: &Path,
+    to: &Path,
+    stop: &CancellationToken,
+) -> Result<(), FileError> {
+    let mut folders = std::collections::BTreeSet::new();
+    for file in files {
+        let (source, target) = (from.join(file), to.join(file));
+        if let Some(parent) = target.parent().filter(|parent| !folders.contains(*parent)) {
+            fs::create_dir_all(parent).map_err(FileError::on("create", parent))?;
+            folders
+                .extend(parent.ancestors().take_while(|p| p.starts_with(to)).map(Path::to_owned));
+        }
+        copy_file(&source, &target, stop)?;
+    }
+    folders.iter().try_for_each(|folder| sync_folder(folder))
+}
+
+fn copy_file(source: &Path, target: &Path, stop: &CancellationToken) -> Result<(), FileError> {
+    let original = File::open(source).map_err(FileError::on("read", source))?;
+    let stamp = || original.metadata().and_then(|about| Ok((about.len(), about.modified()?)));
+    let copy = || {
+        let before = stamp()?;
+        let copy = if reflink_copy::reflink(source, target).is_ok() {
+            // Windows syncs only through a handle that may write.
+            File::options().read(true).write(cfg!(windows)).open(target)?
+        } else {
+            let mut copy = File::create(target)?;
+            while !stop.is_cancelled()
+                && io::copy(&mut (&original).take(COPY_STEP_BYTES), &mut copy)? > 0
+            {}
+            copy
+        };
+        if stop.is_cancelled() {
+            return Err(io::Error::other("the work was stopped"));
+        }
+        if stamp()? != before {
+            return Err(io::Error::other("it changed meanwhile; wait until it is complete"));
+        }
+        copy.sync_all()
+    };
+    copy().map_err(FileError::on("copy", source))
+}
+
+/// Makes the names in a folder durable. Only Unix needs or allows that.
+fn sync_folder(folder: &Path) -> Result<(), FileError> {
+    if cfg!(unix) {
+        File::open(folder).and_then(|f| f.sync_all()).map_err(FileError::on("sync", folder))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,274 @@
+//! Writing records: appending to a publisher's log, ending a lease, and shelving a single record.
+
+use std::collections::HashMap;
+
+use super::records::push_objects;
+use super::{
+    HeldContent, Intake, Log, Position, ROWS_PER_STATEMENT, Shelf, Sql, Store, StoreError,
+    Transaction, Verdict, contents, draw,
+};
+use crate::object::{Axoid, SignedRecord};
+
+/// Versions of one leased object that a hub keeps. The publisher itself keeps all.
+const LEASED_VERSIONS: u64 = 100;
+
+/// Entries of one publisher's log, to be taken into AXDBOUT all together or not at all.
+pub struct Append<'a> {
+    /// The publisher.
+    pub member: &'a str,
+    /// Its log. If another is held under a lease, that one is dropped first.
+    pub log: u64,
+    /// The lease, unless this is the node's own log.
+    pub lease: Option<u64>,
+    /// The number of the entry before the first.
+    pub after: u64,
+    /// The entries with their numbers, rising.
+    pub entries: &'a [(u64, SignedRecord)],
+    /// The most live objects that the publisher may have here.
+    pub quota: u64,
+    /// Content that is held from now on.
+    pub contents: &'a [HeldContent],
+}
+
+/// A row to be inserted.
+struct Entry<'a> {
+    seq: u64,
+    signed: &'a SignedRecord,
+    signer: i64,
+    current: bool,
+}
+
+type LogRow = (String, i64, i64, i64, i64, i64, Option<i64>);
+
+fn log_of((member, id, seq, mark, objects, live, lease): LogRow) -> (String, Log, Option<u64>) {
+    let position = Position { seq: seq as u64, mark: mark as u64 };
+    let log = Log { id: id as u64, position, objects: objects as u64, live: live as u64 };
+    (member, log, lease.map(|lease| lease as u64))
+}
+
+impl Store {
+    /// Every publisher's log that AXDBOUT has, with its lease.
+    pub async fn logs(&self) -> Result<Vec<(String, Log, Option<u64>)>, StoreError> {
+        let query = sqlx::query_as("SELECT member, id, seq, mark, objects, live, lease FROM logs");
+        Ok(query.fetch_all(&self.readers).await?.into_iter().map(log_of).collect())
+    }
+
+    /// Takes in a batch, and says where that leaves the log.
+    pub async fn append(&self, batch: Append<'_>) -> Result<Intake, StoreError> {
+        let Append { member, entries, .. } = batch;
+        let mut signers = Vec::with_capacity(entries.len());
+        for (_, signed) in entries {
+            signers.push(self.signers.id(&signed.sealed.signer, &self.writer).await?);
+        }
+        let mut transaction = self.writer.begin().await?;
+        let mut log = read_log(&mut transaction, member).await?;
+        if log.id != batch.log && (batch.lease.is_some() || log.id == 0) {
+            log = Log { id: batch.log, ..drop_log(&mut transaction, member, log).await? };
+        }
+        let axoids: Vec<_> = entries.iter().map(|(_, signed)| signed.record.axoid).collect();
+        let mut newest = precedences(&mut transaction, Shelf::Published, member, &axoids).await?;
+        let mut intake = Intake::new(log, batch.after, batch.quota);
+        let mut rows = Vec::with_capacity(entries.len());
+        let mut superseded = Vec::new();
+        for ((seq, signed), signer) in entries.iter().zip(signers) {
+            let (axoid, precedence) = (signed.record.axoid.to_bytes(), signed.record.precedence());
+            let held = newest.get(&axoid).copied();
+            let position = Position { seq: *seq, mark: signed.sealed.mark() };
+            match intake.take(position, precedence, held) {
+                Verdict::Refused => continue,
+                Verdict::Older => {}
+                Verdict::Newest => drop(newest.insert(axoid, precedence)),
+            }
+            superseded.extend(held.map(|_| signed.record.axoid));
+            rows.push(Entry { seq: *seq, signed, signer, current: false });
+        }
+        for Entry { signed: SignedRecord { record, .. }, current, .. } in &mut rows {
+            let is_newest = newest.get(&record.axoid.to_bytes()) == Some(&record.precedence());
+            *current = is_newest && !record.withdrawn;
+        }
+        insert(&mut transaction, Shelf::Published, &rows).await?;
+        retire_older(&mut transaction, Shelf::Published, member, &superseded).await?;
+        if batch.lease.is_some() {
+            for axoid in superseded {
+                let newest = newest.get(&axoid.to_bytes()).copied().unwrap_or_default();
+                prune(&mut transaction, member, axoid, newest).await?;
+            }
+        }
+        for content in batch.contents {
+            contents::hold(&mut transaction, content).await?;
+        }
+        write_log(&mut transaction, member, intake.log, batch.lease).await?;
+        transaction.commit().await?;
+        Ok(intake)
+    }
+
+    /// Drops a publisher's records, but for its withdrawals: those must still win over an older
+    /// copy that comes back.
+    pub async fn end_lease(&self, member: &str) -> Result<(), StoreError> {
+        let mut transaction = self.writer.begin().await?;
+        let log = read_log(&mut transaction, member).await?;
+        let log = drop_log(&mut transaction, member, log).await?;
+        write_log(&mut transaction, member, log, None).await?;
+        Ok(transaction.commit().await?)
+    }
+
+    /// Gives the node's own log a new id, keeping its entries.
+    pub async fn rename_log(&self, member: &str, id: u64) -> Result<(), StoreError> {
+        let query = sqlx::query("UPDATE logs SET id = $1 WHERE member = $2");
+        query.bind(id as i64).bind(member).execute(&self.writer).await?;
+        Ok(())
+    }
+
+    /// The last entry of the node's own log that a hub has acknowledged.
+    pub async fn acknowledged(&self) -> Result<u64, StoreError> {
+        let query = sqlx::query_scalar("SELECT value FROM counters WHERE name = 'acknowledged'");
+        query.fetch_one(&self.readers).await.map(i64::cast_unsigned).map_err(StoreError::from)
+    }
+
+    /// Notes that a hub has acknowledged the node's own log up to entry `seq`.
+    pub async fn acknowledge(&self, seq: u64) -> Result<(), StoreError> {
+        let sql = "UPDATE counters SET value = $1 WHERE name = 'acknowledged' AND value < $1";
+        sqlx::query(sql).bind(seq as i64).execute(&self.writer).await?;
+        Ok(())
+    }
+
+    /// Puts a record into the inbox or the library, together with its content if that is new.
+    pub async fn shelve(
+        &self,
+        shelf: Shelf,
+        signed: &SignedRecord,
+        content: Option<&HeldContent>,
+    ) -> Result<(), StoreError> {
+        let record = &signed.record;
+        let signer = self.signers.id(&signed.sealed.signer, &self.writer).await?;
+        let mut transaction = self.writer.begin().await?;
+        let held = precedences(&mut transaction, shelf, &record.member, &[record.axoid]).await?;
+        let current = held.values().all(|held| *held < record.precedence());
+        insert(&mut transaction, shelf, &[Entry { seq: 0, signed, signer, current }]).await?;
+        retire_older(&mut transaction, shelf, &record.member, &[record.axoid]).await?;
+        if let Some(content) = content {
+            contents::hold(&mut transaction, content).await?;
+        }
+        Ok(transaction.commit().await?)
+    }
+}
+
+async fn read_log(within: &mut Transaction, member: &str) -> Result<Log, StoreError> {
+    let sql = "SELECT member, id, seq, mark, objects, live, lease FROM logs WHERE member = $1";
+    let row = sqlx::query_as(sql).bind(member).fetch_optional(&mut **within).await?;
+    Ok(row.map(|row| log_of(row).1).unwrap_or_default())
+}
+
+async fn write_log(
+    within: &mut Transaction,
+    member: &str,
+    log: Log,
+    lease: Option<u64>,
+) -> Result<(), StoreError> {
+    let sql = "INSERT INTO logs (member, id, seq, mark, objects, live, lease) \
+               VALUES ($1, $2, $3, $4, $5, $6, $7) ON CONFLICT (member) \
+               DO UPDATE SET id = $2, seq = $3, mark = $4, objects = $5, live = $6, lease = $7";
+    let mut query = sqlx::query(sql).bind(member);
+    for number in [log.id, log.position.seq, log.position.mark, log.objects, log.live] {
+        query = query.bind(number as i64);
+    }
+    query.bind(lease.map(|lease| lease as i64)).execute(&mut **within).await?;
+    Ok(())
+}
+
+async fn drop_log(within: &mut Transaction, member: &str, log: Log) -> Result<Log, StoreError> {
+    let retire = "INSERT INTO retired (record, shelf) SELECT id, shelf FROM records \
+                  WHERE shelf = 0 AND member = $1 AND current = 1";
+    let delete = "DELETE FROM records WHERE shelf = 0 AND member = $1 AND (precedence % 2 = 0 \
+                  OR EXISTS (SELECT 1 FROM records later WHERE later.shelf = 0 \
+                  AND later.axoid = records.axoid AND later.member = $1 \
+                  AND later.precedence > records.precedence))";
+    for sql in [retire, delete] {
+        sqlx::query(sql).bind(member).execute(&mut **within).await?;
+    }
+    Ok(log.ended())
+}
+
+/// The precedence of the newest record of each object, by the bytes of its AXOID.
+async fn precedences(
+    within: &mut Transaction,
+    shelf: Shelf,
+    member: &str,
+    axoids: &[Axoid],
+) -> Result<HashMap<Vec<u8>, u64>, StoreError> {
+    let mut newest = HashMap::new();
+    for chunk in axoids.chunks(ROWS_PER_STATEMENT) {
+        let mut sql = Sql::new("SELECT axoid, MAX(precedence) FROM records WHERE ");
+        push_objects(&mut sql, shelf, member, chunk);
+        let query = sql.push(" GROUP BY axoid").build_query_as::<(Vec<u8>, i64)>();
+        let rows = query.fetch_all(&mut **within).await?;
+        newest.extend(rows.into_iter().map(|(axoid, precedence)| (axoid, precedence as u64)));
+    }
+    Ok(newest)
+}
+
+/// Inserts the rows that are not there yet.
+async fn insert(
+    within: &mut Transaction,
+    shelf: Shelf,
+    rows: &[Entry<'_>],
+) -> Result<(), StoreError> {
+    let mut id = draw(within, "last_record", rows.len()).await?;
+    for chunk in rows.chunks(ROWS_PER_STATEMENT) {
+        let mut sql = Sql::new(
+            "INSERT INTO records \
+             (id, shelf, axoid, member, precedence, seq, current, signer, signature, body) ",
+        );
+        sql.push_values(chunk, |mut row, entry| {
+            let SignedRecord { record, sealed } = entry.signed;
+            row.push_bind(id).push_bind(shelf as i64);
+            row.push_bind(record.axoid.to_bytes()).push_bind(record.member.as_str());
+            row.push_bind(record.precedence() as i64).push_bind(entry.seq as i64);
+            row.push_bind(i64::from(entry.current)).push_bind(entry.signer);
+            row.push_bind(&sealed.signature[..]).push_bind(&sealed.body[..]);
+            id += 1;
+        });
+        sql.push(" ON CONFLICT DO NOTHING").build().execute(&mut **within).await?;
+    }
+    Ok(())
+}
+
+/// Retires the current record of each of these objects that now has a later one.
+async fn retire_older(
+    within: &mut Transaction,
+    shelf: Shelf,
+    member: &str,
+    axoids: &[Axoid],
+) -> Result<(), StoreError> {
+    for chunk in axoids.chunks(ROWS_PER_STATEMENT) {
+        for action in [
+            "INSERT INTO retired (record, shelf) SELECT id, shelf FROM records WHERE ",
+            "UPDATE records SET current = 0 WHERE ",
+        ] {
+            let mut sql = Sql::new(action);
+            push_objects(&mut sql, shelf, member, chunk);
+            sql.push(
+                " AND current = 1 AND EXISTS (SELECT 1 FROM records later \
+                 WHERE later.shelf = records.shelf AND later.axoid = records.axoid \
+                 AND later.member = records.member AND later.precedence > records.precedence)",
+            );
+            sql.build().execute(&mut **within).await?;
+        }
+    }
+    Ok(())
+}
+
+async fn prune(
+    within: &mut Transaction,
+    member: &str,
+    axoid: Axoid,
+    newest: u64,
+) -> Result<(), StoreError> {
+    if let Some(too_old) = newest.checked_sub(LEASED_VERSIONS * 2) {
+        let mut sql = Sql::new("DELETE FROM records WHERE ");
+        push_objects(&mut sql, Shelf::Published, member, &[axoid]);
+        sql.push(" AND precedence <= ").push_bind(too_old as i64);
+        sql.build().execute(&mut **within).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,109 @@
+-- Small values that belong to the node as a whole.
+CREATE TABLE counters (
+    name TEXT PRIMARY KEY,
+    value BIGINT NOT NULL
+);
+INSERT INTO counters (name, value) VALUES ('last_record', 0), ('last_news', 0), ('acknowledged', 0);
+
+-- The certificates that records were signed with.
+CREATE TABLE signers (
+    id INTEGER PRIMARY KEY,
+    certificate BLOB NOT NULL UNIQUE
+);
+
+-- Signed records. shelf is 0 for AXDBOUT, 1 for AXDBIN and 2 for AXDB. An id is never used twice.
+-- current is 1 on an object's newest record unless that is a withdrawal.
+CREATE TABLE records (
+    id INTEGER PRIMARY KEY,
+    shelf INTEGER NOT NULL,
+    axoid BLOB NOT NULL,
+    member TEXT NOT NULL,
+    precedence BIGINT NOT NULL,
+    seq BIGINT NOT NULL,
+    current INTEGER NOT NULL,
+    signer INTEGER NOT NULL REFERENCES signers (id),
+    signature BLOB NOT NULL,
+    body BLOB NOT NULL
+);
+CREATE UNIQUE INDEX records_by_object ON records (shelf, axoid, member, precedence);
+CREATE INDEX records_by_log ON records (shelf, member, seq);
+
+-- Records that are no longer current, until the search index has dropped them.
+CREATE TABLE retired (
+    record INTEGER PRIMARY KEY,
+    shelf INTEGER NOT NULL
+);
+
+-- How much of each publisher's log AXDBOUT holds. lease is null for the node's own log, and for
+-- one whose lease has ended.
+CREATE TABLE logs (
+    member TEXT PRIMARY KEY,
+    id BIGINT NOT NULL,
+    seq BIGINT NOT NULL,
+    mark BIGINT NOT NULL,
+    objects BIGINT NOT NULL,
+    live BIGINT NOT NULL,
+    lease BIGINT
+);
+
+-- Content on this node's disk. dir is relative to the home, except for content published in place.
+CREATE TABLE contents (
+    info_hash TEXT PRIMARY KEY,
+    info BLOB NOT NULL,
+    manifest TEXT NOT NULL,
+    dir TEXT NOT NULL,
+    stamps BLOB NOT NULL,
+    seeding INTEGER NOT NULL
+);
+
+-- Downloads that have not finished.
+CREATE TABLE wanted (
+    id TEXT PRIMARY KEY,
+    request BLOB NOT NULL
+);
+
+-- Followed channels. axoid is empty for a member's whole channel.
+CREATE TABLE follows (
+    member TEXT NOT NULL,
+    axoid TEXT NOT NULL,
+    download INTEGER NOT NULL,
+    PRIMARY KEY (member, axoid)
+);
+
+-- The newest record that a follower knows of each object.
+CREATE TABLE heard (
+    member TEXT NOT NULL,
+    axoid BLOB NOT NULL,
+    precedence BIGINT NOT NULL,
+    PRIMARY KEY (member, axoid)
+);
+
+CREATE TABLE news (
+    id INTEGER PRIMARY KEY,
+    heard BIGINT NOT NULL,
+    body BLOB NOT NULL
+);
+
+-- Hubs to try when no WebCache answers. live is 1 for those that were part of the network when
+-- this node last looked.
+CREATE TABLE hubs (
+    name TEXT PRIMARY KEY,
+    address TEXT NOT NULL,
+    live INTEGER NOT NULL
+);
+
+-- On the authority's node: invitations by the SHA-256 of their secret, and who has joined.
+CREATE TABLE invitations (
+    digest BLOB PRIMARY KEY,
+    name TEXT NOT NULL,
+    role TEXT NOT NULL,
+    expires BIGINT NOT NULL,
+    certificate BLOB
+);
+
+CREATE TABLE members (
+    name TEXT PRIMARY KEY,
+    role TEXT NOT NULL,
+    joined BIGINT NOT NULL,
+    certificate BLOB NOT NULL
+);

@@ -1,0 +1,198 @@
+//! Reading records from the three shelves.
+
+use std::collections::HashMap;
+
+use futures_util::TryStreamExt;
+
+use super::{ROWS_PER_STATEMENT, Sql, Store, StoreError, Transaction, push_list};
+use crate::object::{Axoid, AxoidPattern, ObjectKey, Sealed, SignedRecord};
+
+/// Where a node keeps a record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shelf {
+    /// AXDBOUT: what this member has published and, on a hub, what its leaves have.
+    Published = 0,
+    /// AXDBIN: what has been downloaded and verified.
+    Inbox = 1,
+    /// AXDB: the member's own library.
+    Library = 2,
+}
+
+/// A number that the query chooses, then signer, signature and body.
+type Row = (i64, i64, Vec<u8>, Vec<u8>);
+
+impl Store {
+    fn sealed(&self, (number, signer, signature, body): Row) -> Result<(u64, Sealed), StoreError> {
+        let signer = self.signers.certificate(signer)?;
+        Ok((number as u64, Sealed { body: body.into(), signature: signature.into(), signer }))
+    }
+
+    /// Reads the rows of `sql`, stopping early once they hold `max_bytes`.
+    async fn read(&self, mut sql: Sql, max_bytes: usize) -> Result<Vec<(u64, Sealed)>, StoreError> {
+        let mut rows = sql.build_query_as::<Row>().fetch(&self.readers);
+        let (mut found, mut bytes) = (Vec::new(), 0);
+        while bytes < max_bytes
+            && let Some(row) = rows.try_next().await?
+        {
+            bytes += row.3.len();
+            found.push(self.sealed(row)?);
+        }
+        Ok(found)
+    }
+
+    async fn read_opened(&self, sql: Sql) -> Result<Vec<SignedRecord>, StoreError> {
+        let open = |(_, sealed): (u64, Sealed)| {
+            Ok(SignedRecord { record: sealed.peek().map_err(StoreError::damaged)?, sealed })
+        };
+        self.read(sql, usize::MAX).await?.into_iter().map(open).collect()
+    }
+
+    /// The records with these ids. One that has been deleted is left out.
+    pub async fn records_by_id(&self, ids: &[u64]) -> Result<HashMap<u64, Sealed>, StoreError> {
+        let mut sql = Sql::new("SELECT id, signer, signature, body FROM records WHERE id IN ");
+        push_list(&mut sql, ids.iter().map(|id| *id as i64));
+        let rows = sql.build_query_as::<Row>().fetch_all(&self.readers).await?;
+        rows.into_iter().map(|row| self.sealed(row)).collect()
+    }
+
+    /// The newest record, which may be a withdrawal, of each of these objects of `member`.
+    pub async fn newest(
+        &self,
+        member: &str,
+        axoids: &[Axoid],
+    ) -> Result<HashMap<Axoid, SignedRecord>, StoreError> {
+        let mut newest = HashMap::new();
+        for chunk in axoids.chunks(ROWS_PER_STATEMENT) {
+            let mut sql = select_objects(Shelf::Published, member, chunk);
+            sql.push(" ORDER BY axoid, precedence");
+            newest.extend(self.read_opened(sql).await?.into_iter().map(|r| (r.record.axoid, r)));
+        }
+        Ok(newest)
+    }
+
+    /// A few of the objects whose AXOID matches `pattern`: enough to tell one from several.
+    pub async fn objects(
+        &self,
+        shelf: Shelf,
+        member: Option<&str>,
+        pattern: &AxoidPattern,
+    ) -> Result<Vec<ObjectKey>, StoreError> {
+        let (lowest, highest) = pattern.bounds();
+        let sql = "SELECT DISTINCT axoid, member FROM records WHERE shelf = $1 \
+                   AND axoid BETWEEN $2 AND $3 AND member = COALESCE($4, member) LIMIT 10";
+        let query = sqlx::query_as(sql).bind(shelf as i64).bind(lowest.to_bytes());
+        let rows = query.bind(highest.to_bytes()).bind(member).fetch_all(&self.readers).await?;
+        let key = |(axoid, member): (Vec<u8>, String)| {
+            let axoid = Axoid::from_bytes(&axoid).ok_or_else(|| StoreError::damaged("an AXOID"))?;
+            Ok(ObjectKey { member, axoid })
+        };
+        rows.into_iter().map(key).collect()
+    }
+
+    /// All records of an object, oldest first.
+    pub async fn versions(
+        &self,
+        shelf: Shelf,
+        key: &ObjectKey,
+    ) -> Result<Vec<SignedRecord>, StoreError> {
+        let mut sql = select_objects(shelf, &key.member, &[key.axoid]);
+        sql.push(" ORDER BY precedence");
+        self.read_opened(sql).await
+    }
+
+    /// Entries of a publisher's log that follow number `after`, with their numbers.
+    pub async fn log_entries(
+        &self,
+        member: &str,
+        after: u64,
+        max_entries: usize,
+        max_bytes: usize,
+    ) -> Result<Vec<(u64, Sealed)>, StoreError> {
+        let mut sql = select_log(member);
+        sql.push(" AND seq > ").push_bind(after as i64);
+        sql.push(" ORDER BY seq LIMIT ").push_bind(max_entries as i64);
+        self.read(sql, max_bytes).await
+    }
+
+    /// The latest entries of a publisher, or of one of its objects, newest first.
+    pub async fn latest_entries(
+        &self,
+        member: &str,
+        axoid: Option<Axoid>,
+        max_entries: usize,
+        max_bytes: usize,
+    ) -> Result<Vec<(u64, Sealed)>, StoreError> {
+        let (mut sql, order) = match axoid {
+            Some(axoid) => (select_objects(Shelf::Published, member, &[axoid]), "precedence"),
+            None => (select_log(member), "seq"),
+        };
+        sql.push(" ORDER BY ").push(order);
+        sql.push(" DESC LIMIT ").push_bind(max_entries as i64);
+        self.read(sql, max_bytes).await
+    }
+
+    /// The changes of a shelf as of one moment, for its search index to follow.
+    pub async fn changes(&self, shelf: Shelf) -> Result<Changes, StoreError> {
+        let mut moment = self.readers.begin().await?;
+        let sql = "SELECT value FROM counters WHERE name = 'last_record'";
+        let last_id: i64 = sqlx::query_scalar(sql).fetch_one(&mut *moment).await?;
+        let query = sqlx::query_scalar("SELECT record FROM retired WHERE shelf = $1");
+        let retired: Vec<i64> = query.bind(shelf as i64).fetch_all(&mut *moment).await?;
+        let retired = retired.into_iter().map(|id| id as u64).collect();
+        Ok(Changes { moment, shelf, last_id: last_id as u64, retired })
+    }
+
+    /// Notes that the search index has dropped these records for good.
+    pub async fn forget_retired(&self, ids: &[u64]) -> Result<(), StoreError> {
+        let mut transaction = self.writer.begin().await?;
+        for chunk in ids.chunks(ROWS_PER_STATEMENT) {
+            let mut sql = Sql::new("DELETE FROM retired WHERE record IN ");
+            push_list(&mut sql, chunk.iter().map(|id| *id as i64));
+            sql.build().execute(&mut *transaction).await?;
+        }
+        Ok(transaction.commit().await?)
+    }
+}
+
+const SELECT: &str = "SELECT seq, signer, signature, body FROM records WHERE ";
+
+fn select_log(member: &str) -> Sql {
+    let mut sql = Sql::new(SELECT);
+    sql.push("shelf = 0 AND member = ").push_bind(member);
+    sql
+}
+
+fn select_objects(shelf: Shelf, member: &str, axoids: &[Axoid]) -> Sql {
+    let mut sql = Sql::new(SELECT);
+    push_objects(&mut sql, shelf, member, axoids);
+    sql
+}
+
+/// Appends the condition that a record is of one of these objects.
+pub(super) fn push_objects(sql: &mut Sql, shelf: Shelf, member: &str, axoids: &[Axoid]) {
+    sql.push("shelf = ").push_bind(shelf as i64).push(" AND axoid IN ");
+    push_list(sql, axoids.iter().map(|axoid| axoid.to_bytes()));
+    // The concatenation keeps the planner from walking the member's whole log instead.
+    sql.push(" AND member || '' = ").push_bind(member);
+}
+
+/// A consistent view of what a shelf has gained and lost.
+pub struct Changes {
+    moment: Transaction,
+    shelf: Shelf,
+    /// The highest record id given out so far.
+    pub last_id: u64,
+    /// Records that are no longer current.
+    pub retired: Vec<u64>,
+}
+
+impl Changes {
+    /// The ids and bodies of the next current records after `id`.
+    pub async fn added_after(&mut self, id: u64) -> Result<Vec<(i64, Vec<u8>)>, StoreError> {
+        // Adding 0 keeps the planner on the primary key, instead of sorting the whole shelf.
+        let sql = "SELECT id, body FROM records WHERE id > $1 AND shelf + 0 = $2 AND current = 1 \
+                   ORDER BY id LIMIT 1000";
+        let query = sqlx::query_as(sql).bind(id as i64).bind(self.shelf as i64);
+        Ok(query.fetch_all(&mut *self.moment).await?)
+    }
+}

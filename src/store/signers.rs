@@ -1,0 +1,56 @@
+//! The certificates that stored records refer to, kept in memory so that no read has to join them.
+
+use std::collections::HashMap;
+use std::sync::Mutex;
+
+use axep_certs::Certificate;
+use sqlx::SqlitePool;
+
+use super::StoreError;
+use crate::tasks::lock;
+
+#[derive(Default)]
+pub(super) struct Signers {
+    by_id: Mutex<HashMap<i64, Certificate>>,
+    ids: Mutex<HashMap<Certificate, i64>>,
+}
+
+impl Signers {
+    pub async fn load(pool: &SqlitePool) -> Result<Self, StoreError> {
+        let signers = Self::default();
+        let query = sqlx::query_as::<_, (i64, Vec<u8>)>("SELECT id, certificate FROM signers");
+        for (id, der) in query.fetch_all(pool).await? {
+            signers.remember(id, Certificate::from_der(der));
+        }
+        Ok(signers)
+    }
+
+    fn remember(&self, id: i64, certificate: Certificate) {
+        lock(&self.by_id).insert(id, certificate.clone());
+        lock(&self.ids).insert(certificate, id);
+    }
+
+    pub fn certificate(&self, id: i64) -> Result<Certificate, StoreError> {
+        let found = lock(&self.by_id).get(&id).cloned();
+        found.ok_or_else(|| StoreError::damaged(format!("signer {id} is missing")))
+    }
+
+    /// The id of a certificate, which is stored if it is new. Not for use inside a transaction.
+    pub async fn id(
+        &self,
+        certificate: &Certificate,
+        pool: &SqlitePool,
+    ) -> Result<i64, StoreError> {
+        if let Some(id) = lock(&self.ids).get(certificate) {
+            return Ok(*id);
+        }
+        let sql = "INSERT INTO signers (certificate) VALUES ($1) \
+                   ON CONFLICT (certificate) DO UPDATE SET certificate = $1 RETURNING id";
+        let mut transaction = pool.begin().await?;
+        let id =
+            sqlx::query_scalar(sql).bind(certificate.der()).fetch_one(&mut *transaction).await?;
+        transaction.commit().await?;
+        self.remember(id, certificate.clone());
+        Ok(id)
+    }
+}

@@ -1,0 +1,88 @@
+//! Mistakes get one sentence with the next step, and leave nothing behind.
+
+use std::fs;
+use std::net::{TcpListener, UdpSocket};
+
+use serde_json::json;
+
+use crate::harness::{Site, with_config};
+
+#[test]
+fn a_missing_home_and_a_stopped_node_say_how_to_go_on() {
+    let site = Site::new();
+    let node = site.home("acme");
+    for command in ["run", "status"] {
+        node.run(&[command]).failed(1, &["there is no node in", "axep init"]);
+    }
+    node.run(&["init", "Acme Ltd"]).failed(2, &["cannot contain", "a-z"]);
+    assert!(!node.home.exists());
+    node.json(&with_config(&["init", "acme"], &[]));
+    node.run(&with_config(&["init", "acme"], &[])).failed(1, &["holds a node already"]);
+    let down = node.run(&["status", "--json"]);
+    down.failed(1, &["not running", " run`"]);
+    assert_eq!(down.json()["kind"], "unavailable");
+}
+
+#[test]
+fn a_taken_port_or_home_is_named() {
+    let site = Site::new();
+    let mut node = site.found("acme", &[]);
+    node.run(&["run"]).failed(1, &["running in", "already"]);
+    node.stop();
+    let (tcp, udp) =
+        (TcpListener::bind("127.0.0.1:0").unwrap(), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let (tcp, udp) = (tcp.local_addr().unwrap().to_string(), udp.local_addr().unwrap().to_string());
+    for (key, address) in [("listen", &tcp), ("listen", &udp), ("api.listen", &tcp)] {
+        let ran = node.run(&["run", "-c", &format!("{key}={address}")]);
+        ran.failed(1, &[address, "the port is taken", &format!("-c {key}=")]);
+    }
+}
+
+#[test]
+fn a_wrong_config_key_is_named_with_its_line_and_the_nearest_key() {
+    let site = Site::new();
+    let node = site.home("acme");
+    node.json(&with_config(&["-c", "lease=1h", "init", "acme"], &["feeds.poll=1m"]));
+    let config = node.home.join("config.toml");
+    let written = fs::read_to_string(&config).unwrap();
+    assert!(
+        written.contains("\nlease = \"1h\"") || written.starts_with("lease = \"1h\""),
+        "{written}"
+    );
+    assert!(written.contains("feeds.poll = \"1m\""), "{written}");
+
+    fs::write(&config, "lease = \"1h\"\n\n[api]\nlistn = \"127.0.0.1:0\"\n").unwrap();
+    node.run(&["run"]).failed(1, &["config.toml, line 4", "did you mean api.listen"]);
+    node.run(&["run", "-c", "lease=soon"]).failed(2, &["lease", "such as 10m"]);
+}
+
+#[test]
+fn a_syntax_error_is_pointed_at() {
+    let node = Site::new().home("none");
+    let ran = node.run(&["search", "title:tide AND OR date:1990"]);
+    let lines: Vec<_> = ran.err.lines().collect();
+    assert!(ran.code == 2 && lines[0].contains("column 16"), "{ran:?}");
+    assert_eq!(lines[1..], ["  title:tide AND OR date:1990", "                 ^"]);
+}
+
+#[test]
+fn what_cannot_be_published_leaves_nothing_behind() {
+    let site = Site::new();
+    let hub = site.found("acme", &[]);
+    fs::create_dir(site.path("empty")).unwrap();
+    hub.run(&["publish", &site.path("missing.mkv")]).failed(1, &["missing.mkv", "check the path"]);
+    hub.run(&["publish", &site.path("empty")]).failed(1, &["empty"]);
+    hub.run(&["publish", &site.path("")]).failed(1, &["holds this node's home"]);
+    let file = site.write("film.mkv", "film");
+    hub.run(&["publish", &file, "--set", "title"]).failed(2, &["FIELD=VALUE"]);
+    hub.run(&["publish", &file, "--set", "member=rival"]).failed(2, &["set by the node"]);
+    hub.run(&["publish", &file, "--id", "abcd"]).failed(1, &["no object", "axep list"]);
+    hub.run(&["import", &site.path("missing.csv")]).failed(1, &["missing.csv"]);
+    hub.run(&["get", "not-an-axoid"]).failed(2, &["not an AXOID"]);
+    hub.run(&["get", "abcd"]).failed(1, &["no object abcd", "axep search"]);
+
+    assert_eq!(hub.json(&["list"]), json!([]));
+    for folder in ["staging", "published"] {
+        assert_eq!(fs::read_dir(hub.home.join(folder)).unwrap().count(), 0);
+    }
+}

@@ -1,0 +1,169 @@
+//! Leaves and the hubs that hold their records.
+
+use std::fs;
+use std::path::Path;
+
+use serde_json::json;
+
+use crate::harness::{Site, titles, until, wait};
+
+#[test]
+fn records_stay_while_the_leaf_renews_and_leave_index_and_summary_when_it_does_not() {
+    let site = Site::new();
+    let hub = site.found("hub", &["lease=3s"]);
+    let (mut brief, steady) =
+        (site.join(&hub, "brief", "leaf", &[]), site.join(&hub, "steady", "leaf", &[]));
+    steady.publish(&["--set", "title=Orchard"]);
+    brief.publish(&["--set", "title=Lighthouse"]);
+    brief.kill();
+    wait("the summary has dropped it", || {
+        hub.await_hits("lighthouse", 0)["answered_hubs"] == json!([])
+    });
+    assert_eq!(titles(&hub.json(&["search", "*"])), ["Orchard"]);
+    assert!(!hub.log().contains("lease of steady"));
+
+    brief.start();
+    hub.await_hits("*", 2);
+}
+
+#[test]
+fn a_leaf_is_on_two_hubs_so_that_losing_one_loses_no_hit() {
+    let site = Site::new();
+    let north = site.found("north", &[]);
+    let mut south = site.join(&north, "south", "hub", &[]);
+    let (mut studio, viewer) =
+        (site.join(&north, "studio", "leaf", &[]), site.join(&north, "viewer", "consumer", &[]));
+    wait("both have two hubs", || studio.hubs().len() == 2 && viewer.hubs().len() == 2);
+    studio.publish(&["--set", "title=Tide"]);
+    wait("both hubs hold it", || {
+        viewer.await_hits("tide", 1)["hits"][0]["hubs"] == json!(["north", "south"])
+    });
+    studio.kill();
+    drop(north);
+    assert_eq!(titles(&viewer.json(&["search", "tide"])), ["Tide"]);
+
+    south.kill();
+    south.start();
+    wait("the restarted hub still holds the lease", || {
+        titles(&south.run(&["search", "tide", "--json"]).json()) == ["Tide"]
+    });
+}
+
+#[test]
+fn publishing_without_a_hub_queues_across_a_restart() {
+    let site = Site::new();
+    let mut hub = site.found("hub", &[]);
+    let mut studio = site.join(&hub, "studio", "leaf", &[]);
+    studio.publish(&["--set", "title=Early"]);
+    hub.stop();
+    wait("the leaf is alone", || studio.hubs().is_empty());
+    let queued = studio.run(&["publish", "--set", "title=Late", "--json"]);
+    assert_eq!((queued.code, &queued.json()["delivery"]["state"]), (0, &json!("queued")));
+    assert!(queued.err.contains("no hub is linked"));
+    studio.run(&["search", "late"]).failed(1, &["no hub is linked", "axep connect"]);
+
+    studio.kill();
+    studio.start();
+    assert_eq!(
+        (&studio.status()["published"], &studio.status()["pending"]),
+        (&json!(2), &json!(1))
+    );
+    hub.start();
+    hub.await_hits("*", 2);
+    wait("nothing is pending", || studio.status()["pending"] == 0);
+}
+
+#[test]
+fn a_full_hub_sends_a_leaf_elsewhere() {
+    let site = Site::new();
+    let full = site.found("full", &["limits.leaves=0"]);
+    let _roomy = site.join(&full, "roomy", "hub", &[]);
+    full.await_web(1);
+    let studio =
+        site.join(&full, "studio", "leaf", &["webcaches=", &format!("hubs={}", full.address())]);
+    wait("the leaf has been sent on", || studio.hubs() == ["roomy"]);
+    studio.run(&["connect", &full.address()]).failed(1, &["as many links to leaves"]);
+}
+
+#[test]
+fn a_hub_says_when_a_leaf_is_over_its_quota_and_takes_the_rest_once_there_is_room() {
+    let site = Site::new();
+    let hub = site.found("hub", &["limits.records_per_leaf=2"]);
+    let studio = site.join(&hub, "studio", "leaf", &[]);
+    let first = studio.publish(&["--set", "title=One"]);
+    studio.publish(&["--set", "title=Two"]);
+    let refused = studio.run(&["publish", "--set", "title=Three"]);
+    assert!(refused.code == 3 && refused.err.contains("at most 2 records"), "{refused:?}");
+    assert_eq!(
+        (titles(&hub.json(&["search", "*"])).len(), &studio.status()["pending"]),
+        (2, &json!(1))
+    );
+
+    studio.json(&["unpublish", &first]);
+    hub.await_hits("two OR three", 2);
+    hub.await_hits("one", 0);
+}
+
+#[test]
+fn a_withdrawal_wins_over_the_copy_on_a_hub_that_was_away() {
+    let site = Site::new();
+    let mut north = site.found("north", &[]);
+    let mut south = site.join(&north, "south", "hub", &[]);
+    let mut studio = site.attach(&north, "studio", "leaf", &[&north, &south], &[]);
+    let (gone, changed) =
+        (studio.publish(&["--set", "title=Gone"]), studio.publish(&["--set", "title=Old"]));
+    wait("both hubs hold them", || {
+        north.await_hits("old", 1)["hits"][0]["hubs"] == json!(["north", "south"])
+    });
+    south.kill();
+    studio.json(&["unpublish", &gone]);
+    studio.publish(&["--id", &changed, "--set", "title=New"]);
+    studio.kill();
+
+    south.start();
+    south.await_web(1);
+    north.await_web(1);
+    for hub in [&north, &south] {
+        let found = until("the search is complete", || {
+            Some(hub.run(&["search", "*", "--json"])).filter(|ran| ran.code == 0)
+        });
+        assert_eq!(titles(&found.json()), ["New"]);
+    }
+    wait("south has caught up", || {
+        south.await_hits("new", 1)["hits"][0]["hubs"] == json!(["north", "south"])
+    });
+    north.kill();
+    assert_eq!(titles(&south.json(&["search", "*"])), ["New"]);
+}
+
+fn copy_database(from: &Path, to: &Path) {
+    fs::create_dir_all(to).unwrap();
+    for name in ["axep.db", "axep.db-wal", "axep.db-shm"] {
+        let _ = fs::remove_file(to.join(name));
+        if from.join(name).exists() {
+            fs::copy(from.join(name), to.join(name)).unwrap();
+        }
+    }
+}
+
+#[test]
+fn a_leaf_that_is_put_back_to_a_backup_is_believed_except_where_it_had_withdrawn() {
+    let site = Site::new();
+    let hub = site.found("hub", &[]);
+    let mut studio = site.join(&hub, "studio", "leaf", &[]);
+    studio.publish(&["--set", "title=Kept"]);
+    let withdrawn = studio.publish(&["--set", "title=Withdrawn"]);
+    studio.stop();
+    copy_database(&studio.home, site.path("backup").as_ref());
+    studio.start();
+    studio.json(&["unpublish", &withdrawn]);
+    studio.publish(&["--set", "title=Lost"]);
+    studio.stop();
+
+    copy_database(site.path("backup").as_ref(), &studio.home);
+    studio.start();
+    studio.publish(&["--set", "title=Later"]);
+    wait("the hub has started over", || {
+        titles(&hub.json(&["search", "*", "--sort", "title"])) == ["Kept", "Later"]
+    });
+}

@@ -1,0 +1,141 @@
+//! The whole path: found, join, publish, search, fetch, hear of the next version.
+
+use std::fs;
+
+use serde_json::json;
+
+use crate::harness::{Ran, Site, each, noise, program, strings, until, wait};
+
+/// A leaf imports `catalogue` and publishes `book`. A consumer on another hub finds five works by
+/// Cézanne, fetches the book, and hears of its second version.
+pub fn main_job(catalogue: &[u8], rows: u64, book: &[u8]) {
+    let site = Site::new();
+    let north = site.found("north", &[]);
+    let south = site.join(&north, "south", "hub", &[]);
+    let studio = site.attach(&north, "studio", "leaf", &[&north], &[]);
+    let viewer = site.attach(&north, "viewer", "consumer", &[&south], &["feeds.poll=200ms"]);
+
+    let imported = studio.json(&["import", &site.write("catalogue.csv", catalogue)]);
+    assert_eq!((&imported["added"], &imported["refused"]), (&json!(rows), &json!(0)));
+    let path = site.write("alice.txt", book);
+    let published = studio.json(&[
+        "publish",
+        &path,
+        "--set",
+        "title=Alice in Wonderland",
+        "--set",
+        "type=book",
+    ]);
+    let axoid = published["axoid"].as_str().unwrap();
+    assert_eq!(published["feed"], format!("https://{}/feeds/studio/{axoid}", north.address()));
+    assert_eq!(
+        (&studio.status()["published"], &studio.status()["pending"]),
+        (&json!(rows + 1), &json!(0))
+    );
+    let second = [book, b"\nThe end, again."].concat();
+    fs::write(&path, &second).unwrap();
+
+    let found = viewer.await_hits("creator:cezanne", 5);
+    assert_eq!(each(&found["hits"], "publisher"), json!(vec!["studio"; 5]));
+    let hit = viewer.await_hits("type=book AND title:wonderland", 1)["hits"][0].clone();
+    assert_eq!((&hit["axoid"], &hit["size"]), (&json!(axoid), &json!(book.len())));
+    assert_eq!(
+        (&hit["info_hash"], strings(&hit["hubs"])),
+        (&published["info_hash"], vec!["north"])
+    );
+
+    let got = viewer.json(&["get", axoid, "--out", &site.path("out"), "--timeout", "100s"]);
+    assert_eq!(fs::read(site.path("out/alice.txt")).unwrap(), book);
+    assert_eq!((&got["version"], &got["sources"]), (&json!(1), &json!({ "studio": book.len() })));
+    viewer.json(&["follow", axoid]);
+    assert_eq!(viewer.json(&["news"]), json!([]));
+
+    assert_eq!(studio.json(&["publish", &path, "--id", axoid])["version"], 2);
+    let news = until("the poller has news", || viewer.json(&["news", "--cached"]).get(0).cloned());
+    assert_eq!(
+        (&news["axoid"], &news["version"], &news["publisher"]),
+        (&json!(axoid), &json!(2), &json!("studio"))
+    );
+    assert_eq!(viewer.fetch(&[axoid]), second);
+    assert_eq!(viewer.fetch(&[axoid, "--version", "1"]), book);
+    assert_eq!(studio.counter("queries_received") + viewer.counter("queries_received"), 0);
+}
+
+#[test]
+fn the_main_job_runs_end_to_end_on_made_up_data() {
+    let creator = |row| {
+        if row % 60 == 7 { "Paul Cézanne".to_owned() } else { format!("Painter {}", row % 9) }
+    };
+    let rows = (0..300)
+        .map(|row| format!("W{row},\"Study, no. {row}\",{},{}\n", creator(row), 1700 + row));
+    let catalogue = format!("identifier,title,creator,date\n{}", rows.collect::<String>());
+    main_job(catalogue.as_bytes(), 300, &noise(1, 200_000));
+}
+
+#[test]
+fn the_demo_does_every_step() {
+    let ran = Ran::of(program().arg("demo"));
+    assert_eq!((ran.code, &*ran.err), (0, ""), "{ran:?}");
+    for step in
+        ["Skipped south", "from archive and", "version 2", "handshake failed", "Every step worked"]
+    {
+        assert!(ran.out.contains(step), "{step}: {ran:?}");
+    }
+    assert!(
+        ran.out.lines().count() <= 24 && ran.out.lines().all(|line| line.chars().count() <= 100)
+    );
+}
+
+#[test]
+fn a_download_uses_several_sources_and_outlives_its_publisher() {
+    let site = Site::new();
+    let hub = site.found("hub", &[]);
+    let slow = ["limits.upload=1MiB"];
+    let mut studio = site.join(&hub, "studio", "leaf", &slow);
+    let (mirror, viewer) =
+        (site.join(&hub, "mirror", "leaf", &slow), site.join(&hub, "viewer", "consumer", &[]));
+    let film = noise(2, 3 << 20);
+    let axoid = studio.publish(&[&site.write("film.mkv", &film)]);
+    assert_eq!(mirror.fetch(&[&axoid]), film);
+    wait("the tracker lists both", || {
+        strings(&viewer.await_hits("film", 1)["hits"][0]["sources"]) == ["studio", "mirror"]
+    });
+
+    let got = viewer.json(&["get", &axoid, "--timeout", "100s"]);
+    assert_eq!(
+        got["sources"].as_object().unwrap().keys().collect::<Vec<_>>(),
+        ["mirror", "studio"]
+    );
+    assert!(
+        viewer.counter("payload_downloaded") >= film.len() as u64
+            && mirror.counter("payload_uploaded") > 0
+    );
+
+    studio.kill();
+    assert_eq!(hub.fetch(&[&axoid]), film);
+}
+
+#[test]
+fn a_follower_of_a_member_hears_of_new_objects_and_withdrawals_and_can_fetch_by_itself() {
+    let site = Site::new();
+    let hub = site.found("hub", &[]);
+    let studio = site.join(&hub, "studio", "leaf", &[]);
+    let old = studio.publish(&["--set", "title=Before"]);
+    hub.json(&["follow", "studio", "--download"]);
+    hub.run(&["follow", "stuido"]).failed(1, &["stuido", "axep who"]);
+
+    let new = studio.publish(&[&site.write("after.txt", "after")]);
+    studio.json(&["unpublish", &old]);
+    let news = hub.json(&["news"]);
+    assert_eq!(
+        (each(&news, "axoid"), each(&news, "withdrawn")),
+        (json!([old, new]), json!([true, false]))
+    );
+    wait("it is in the inbox", || {
+        each(&hub.json(&["list", "--source", "inbox"]), "axoid") == json!([new])
+    });
+
+    hub.json(&["unfollow", "studio"]);
+    studio.publish(&["--set", "title=Unheard"]);
+    assert_eq!(hub.json(&["news"]), news);
+}
