@@ -61,5 +61,8 @@ pub use transfer::{Transfer, TransferState};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::cli::main;
-    pub use crate::overlay::sim;
+    pub use crate::overlay::{BareMember, sim};
+    pub use crate::query::{Check, Kind, Order, Query, Target, fold};
+    pub use crate::shelf::Searchable;
+    pub use crate::store::{Shelf, Store};
 }

@@ -4,6 +4,7 @@
 //! which the simulator in [`sim`] runs on virtual time. The other modules drive them with tokio.
 
 mod asking;
+mod bare;
 mod bootstrap;
 mod greeting;
 mod hub;
@@ -34,6 +35,7 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 
 pub use asking::{Hit, Search, SearchPage};
+pub use bare::BareMember;
 pub use mesh::MAX_HUB_LINKS;
 pub use protocol::{Coverage, MAX_DEADLINE, MAX_PAGE_HITS, Participant, Refusal};
 pub use publishing::Delivery;

@@ -3,17 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axep_certs::{Identity, Role};
+use axep_certs::Role;
 use bytes::Bytes;
-use serde::de::DeserializeOwned;
 use tempfile::TempDir;
 
-use super::protocol::{Batch, Hello, Renew, SearchAnswer, SearchRequest, Terms, read_reply};
-use super::{Overlay, Settings};
+use super::protocol::{Renew, SearchAnswer, SearchRequest, Terms};
+use super::{BareMember, Overlay, Settings};
 use crate::cbor;
 use crate::fixture::{Network, version};
-use crate::link::{Frame, Function, Greeting, LinkError, Ports, Quic};
-use crate::object::{Bundle, SignedRecord};
+use crate::link::{Frame, Function, LinkError, Ports};
 use crate::query::{Order, Query};
 use crate::shelf::Searchable;
 use crate::store::{Shelf, Store};
@@ -24,19 +22,10 @@ struct Bench {
     _dir: TempDir,
 }
 
-struct Caller {
-    identity: Identity,
-    line: Greeting,
-    _quic: Quic,
-}
-
-fn loopback() -> Ports {
-    Ports::bind("127.0.0.1:0".parse().unwrap()).unwrap()
-}
-
 impl Bench {
     async fn new(role: Role, queries_per_second: u32) -> Self {
-        let (network, dir, ports) = (Network::new(), TempDir::new().unwrap(), loopback());
+        let (network, dir) = (Network::new(), TempDir::new().unwrap());
+        let ports = Ports::bind("127.0.0.1:0".parse().unwrap()).unwrap();
         let store = Store::open(&dir.path().join("db")).await.unwrap();
         let shelf =
             Searchable::open(&store, Shelf::Published, &dir.path().join("index")).await.unwrap();
@@ -56,51 +45,19 @@ impl Bench {
         Self { network, node, _dir: dir }
     }
 
-    async fn call_as(&self, identity: Identity) -> Result<Caller, LinkError> {
-        let quic = Quic::new(loopback().udp, &identity).unwrap();
-        let mut caller =
-            Caller { line: quic.dial(&self.node.address()).await?, identity, _quic: quic };
-        let hello = Hello { address: "127.0.0.1:9".into(), ..Hello::default() };
-        caller.exchange(Function::HELLO, cbor::encode(&hello)).await?;
-        Ok(caller)
-    }
-
-    async fn call(&self, name: &str, role: Role) -> Caller {
-        self.call_as(self.network.member(name, role)).await.unwrap()
+    async fn call(&self, name: &str, role: Role) -> BareMember {
+        BareMember::link(self.network.member(name, role), &self.node.address()).await.unwrap()
     }
 }
 
-impl Caller {
-    async fn exchange(&mut self, function: Function, payload: Bytes) -> Result<Bytes, LinkError> {
-        let request = Frame::request(rand::random(), function, payload);
-        self.line.send(&request).await?;
-        loop {
-            let frame = self.line.receive().await?;
-            if frame.request_id == request.id {
-                return Ok(frame.payload);
-            }
-        }
-    }
-
-    async fn ask<T: DeserializeOwned>(
-        &mut self,
-        function: Function,
-        payload: Bytes,
-    ) -> Result<T, String> {
-        read_reply("node", &self.exchange(function, payload).await.unwrap())
-            .map_err(|e| e.to_string())
-    }
-
-    async fn index(&mut self, signed: SignedRecord) -> Result<Terms, String> {
-        let batch =
-            Batch { log: 1, after: 0, more: false, records: Bundle(vec![(1, signed.sealed)]) };
-        self.ask(Function::AX_INDEX, cbor::encode(&batch)).await
-    }
-
+impl BareMember {
     async fn search_xml(&mut self, query: String) -> Result<usize, String> {
         let request =
             SearchRequest { query, order: Order::Best, after: None, limit: 9, deadline_ms: 5000 };
-        let answer: SearchAnswer = self.ask(Function::AX_QUERY, cbor::encode(&request)).await?;
+        let answer: SearchAnswer = self
+            .ask(Function::AX_QUERY, cbor::encode(&request))
+            .await
+            .map_err(|e| e.to_string())?;
         Ok(answer.hits.0.len())
     }
 
@@ -125,7 +82,8 @@ async fn echo_and_test_are_answered_and_a_repeated_message_is_not() {
 async fn the_hub_takes_no_record_from_a_consumer() {
     let bench = Bench::new(Role::Hub, 100).await;
     let mut viewer = bench.call("viewer", Role::Consumer).await;
-    let refusal = viewer.index(version(&viewer.identity, "bootleg", 1)).await.unwrap_err();
+    let refusal =
+        viewer.index(version(&viewer.identity, "bootleg", 1)).await.unwrap_err().to_string();
     assert!(refusal.contains("viewer is a consumer and may not publish"), "{refusal}");
     assert_eq!(viewer.count_all().await, Ok(0));
 }
@@ -136,11 +94,18 @@ async fn a_leaf_can_use_neither_the_record_nor_the_lease_of_another() {
     let (mut studio, mut rival) =
         (bench.call("studio", Role::Leaf).await, bench.call("rival", Role::Leaf).await);
     let lease = studio.index(version(&studio.identity, "film", 1)).await.unwrap().lease;
-    let stolen = rival.index(version(&studio.identity, "other", 1)).await.unwrap_err();
+    let stolen = rival.index(version(&studio.identity, "other", 1)).await.unwrap_err().to_string();
     assert!(stolen.contains("not a record of rival"), "{stolen}");
     let mut altered = version(&rival.identity, "a", 1);
     altered.sealed.body = version(&rival.identity, "b", 1).sealed.body;
-    assert!(rival.index(altered).await.unwrap_err().contains("does not match its signature"));
+    assert!(
+        rival
+            .index(altered)
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("does not match its signature")
+    );
 
     let renew = cbor::encode(&Renew { lease });
     assert!(rival.ask::<Terms>(Function::AX_RENEWLEASE, renew.clone()).await.is_err());
@@ -151,7 +116,8 @@ async fn a_leaf_can_use_neither_the_record_nor_the_lease_of_another() {
 #[tokio::test]
 async fn a_member_of_another_authority_gets_no_link() {
     let bench = Bench::new(Role::Hub, 100).await;
-    let refused = bench.call_as(Network::new().member("leaf", Role::Leaf)).await;
+    let refused =
+        BareMember::link(Network::new().member("leaf", Role::Leaf), &bench.node.address()).await;
     assert!(matches!(refused, Err(LinkError::Handshake(_))));
     assert!(bench.node.connections().is_empty());
 }

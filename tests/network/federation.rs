@@ -2,22 +2,12 @@
 
 use serde_json::json;
 
-use crate::harness::{Node, Site, strings, until, wait};
-
-/// Hubs in a row, each linked to the one before it.
-pub fn chain(site: &Site, names: &[&str], config: &[&str]) -> Vec<Node> {
-    let mut hubs = vec![site.found(names[0], &[&["links.hubs=1"], config].concat())];
-    for name in &names[1..] {
-        hubs.push(site.attach(&hubs[0], name, "hub", &[&hubs[hubs.len() - 1]], config));
-    }
-    hubs.iter().for_each(|hub| hub.await_web(names.len() as u64 - 1));
-    hubs
-}
+use crate::harness::{Site, strings, until, wait};
 
 #[test]
 fn a_query_crosses_only_the_links_that_lead_to_a_possible_match() {
     let site = Site::new();
-    let hubs = chain(&site, &["a", "b", "c", "d"], &[]);
+    let hubs = site.chain(&["a", "b", "c", "d"], &[]);
     let axoid = hubs[2].publish(&["--set", "title=Lighthouse"]);
     hubs[3].publish(&["--set", "title=Orchard"]);
     hubs[0].await_hits("lighthouse OR orchard", 2);
@@ -83,7 +73,7 @@ fn a_silent_hub_is_named_unless_another_holds_its_leaves() {
 #[test]
 fn a_query_goes_around_a_relay_that_has_gone_quiet() {
     let site = Site::new();
-    let hubs = chain(&site, &["a", "b", "c"], &[]);
+    let hubs = site.chain(&["a", "b", "c"], &[]);
     let _detour = site.attach(&hubs[0], "d", "hub", &[&hubs[0], &hubs[2]], &[]);
     hubs[2].publish(&["--set", "title=Lighthouse"]);
     hubs[0].await_web(3);
@@ -99,7 +89,7 @@ fn a_query_goes_around_a_relay_that_has_gone_quiet() {
 #[test]
 fn the_web_heals_around_a_hub_that_has_left_and_counts_it_as_silent_for_what_it_alone_holds() {
     let site = Site::new();
-    let mut hubs = chain(&site, &["a", "b", "c"], &[]);
+    let mut hubs = site.chain(&["a", "b", "c"], &[]);
     hubs[1].publish(&["--set", "title=Middle"]);
     hubs[2].publish(&["--set", "title=Far"]);
     hubs[0].await_hits("middle OR far", 2);
@@ -121,7 +111,7 @@ fn the_web_heals_around_a_hub_that_has_left_and_counts_it_as_silent_for_what_it_
 #[test]
 fn a_summary_grows_with_the_catalogue_and_goes_on_pruning() {
     let site = Site::new();
-    let hubs = chain(&site, &["a", "b"], &[]);
+    let hubs = site.chain(&["a", "b"], &[]);
     let rows = (0..1500).map(|n| format!("{n},word{n}x\n")).collect::<String>();
     hubs[1].json(&["import", &site.write("rows.csv", format!("identifier,title\n{rows}"))]);
     hubs[0].await_hits("word1499x", 1);

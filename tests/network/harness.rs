@@ -135,6 +135,16 @@ impl Site {
         node
     }
 
+    /// Hubs in a row, each linked to the one before it.
+    pub fn chain(&self, names: &[&str], config: &[&str]) -> Vec<Node> {
+        let mut hubs = vec![self.found(names[0], &[&["links.hubs=1"], config].concat())];
+        for name in &names[1..] {
+            hubs.push(self.attach(&hubs[0], name, "hub", &[&hubs[hubs.len() - 1]], config));
+        }
+        hubs.iter().for_each(|hub| hub.await_web(names.len() as u64 - 1));
+        hubs
+    }
+
     /// A running member that is linked to these hubs, and looks for no others.
     pub fn attach(
         &self,
@@ -220,9 +230,13 @@ impl Node {
         }
     }
 
+    pub fn process_id(&self) -> u32 {
+        self.process.as_ref().unwrap().id()
+    }
+
     #[cfg(unix)]
     pub fn signal(&self, signal: &str) {
-        let id = self.process.as_ref().unwrap().id();
+        let id = self.process_id();
         let sent = Command::new("sh").arg("-c").arg(format!("kill -{signal} {id}")).status();
         assert!(sent.unwrap().success());
     }

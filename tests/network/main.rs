@@ -2,6 +2,7 @@
 
 mod api;
 mod bad_input;
+mod data;
 mod federation;
 mod harness;
 mod leases;

@@ -1,28 +1,11 @@
-//! The Tate catalogue and a real book, from the folder that `AXEP_TEST_DATA` names.
-
-use std::fs;
-use std::io::Read;
-use std::path::PathBuf;
+//! The Tate catalogue and a real book.
 
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
-use crate::federation::chain;
+use crate::data::{TATE_ROWS, data, tate, tate_queries};
 use crate::harness::Site;
 use crate::main_job::main_job;
-
-const TATE_ROWS: u64 = 69_202;
-
-fn data(name: &str) -> Vec<u8> {
-    let dir = PathBuf::from(std::env::var_os("AXEP_TEST_DATA").expect("AXEP_TEST_DATA is not set"));
-    fs::read(dir.join(name)).unwrap()
-}
-
-fn tate() -> Vec<u8> {
-    let mut table = Vec::new();
-    flate2::read::GzDecoder::new(&data("tate.csv.gz")[..]).read_to_end(&mut table).unwrap();
-    table
-}
 
 #[test]
 #[ignore = "needs AXEP_TEST_DATA"]
@@ -34,7 +17,7 @@ fn the_main_job_runs_end_to_end_on_the_tate_catalogue_and_alice() {
 #[ignore = "needs AXEP_TEST_DATA"]
 fn all_tate_queries_are_exact_from_a_leaf_two_hubs_away() {
     let site = Site::new();
-    let hubs = chain(&site, &["a", "b", "c"], &[]);
+    let hubs = site.chain(&["a", "b", "c"], &[]);
     let gallery = site.attach(&hubs[0], "gallery", "leaf", &[&hubs[0]], &[]);
     let buyer = site.attach(&hubs[0], "buyer", "leaf", &[&hubs[2]], &[]);
     assert_eq!(gallery.json(&["import", &site.write("tate.csv", tate())])["added"], TATE_ROWS);
@@ -42,10 +25,7 @@ fn all_tate_queries_are_exact_from_a_leaf_two_hubs_away() {
     hubs[2].await_web(2);
     assert_eq!(hubs[2].hubs(), ["b"]);
 
-    let lines = String::from_utf8(data("tate-queries.jsonl")).unwrap();
-    assert_eq!(lines.lines().count(), 66);
-    for line in lines.lines() {
-        let expected: Value = serde_json::from_str(line).unwrap();
+    for expected in tate_queries() {
         let found = buyer.json(&["search", expected["query"].as_str().unwrap(), "--all"]);
         let hits = found["hits"].as_array().unwrap().iter();
         let mut identifiers: Vec<_> =
@@ -55,7 +35,7 @@ fn all_tate_queries_are_exact_from_a_leaf_two_hubs_away() {
         assert_eq!(
             (Value::from(identifiers.len()), Value::from(digest)),
             (expected["hits"].clone(), expected["sha256"].clone()),
-            "{line}"
+            "{expected}"
         );
     }
 }

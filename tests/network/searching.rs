@@ -65,9 +65,10 @@ fn a_bad_or_costly_query_is_refused_by_name() {
         "<query><AXinfoQuery><querycondition>{test}</querycondition></AXinfoQuery></query>"
     ))
     .failed(2, &["LIKE", "STARTWITH", "MATCH"]);
-    for (query, limit) in
-        [(format!("{}a{}", "(".repeat(200), ")".repeat(200)), "depth limit"), ("title~ab ".repeat(17), "16")]
-    {
+    for (query, limit) in [
+        (format!("{}a{}", "(".repeat(200), ")".repeat(200)), "depth limit"),
+        ("title~ab ".repeat(17), "16"),
+    ] {
         let ran = node.run(&["search", &query]);
         assert!(ran.code == 2 && ran.err.lines().next().unwrap().contains(limit), "{ran:?}");
     }

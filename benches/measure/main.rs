@@ -1,0 +1,43 @@
+//! The benchmarks of docs/performance.md: `cargo bench --bench measure -- NAME…`.
+
+#[path = "../../tests/network/data.rs"]
+mod data;
+mod figures;
+mod fts5;
+#[expect(dead_code, reason = "the tests use more of it")]
+#[path = "../../tests/network/harness.rs"]
+mod harness;
+mod leaves;
+mod million;
+mod publishing;
+mod web;
+
+use std::process::ExitCode;
+
+const BENCHMARKS: [(&str, fn()); 5] = [
+    ("web", web::run),
+    ("million", million::run),
+    ("import", publishing::import),
+    ("latency", publishing::latency),
+    ("leaves", leaves::run),
+];
+
+fn main() -> ExitCode {
+    let names: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
+    if let Some(unknown) =
+        names.iter().find(|name| BENCHMARKS.iter().all(|(known, _)| known != name))
+    {
+        eprintln!(
+            "there is no benchmark {unknown:?}: use {}",
+            BENCHMARKS.map(|(name, _)| name).join(", ")
+        );
+        return ExitCode::from(2);
+    }
+    for (name, run) in BENCHMARKS {
+        if names.is_empty() || names.iter().any(|wanted| wanted == name) {
+            println!("== {name}");
+            run();
+        }
+    }
+    ExitCode::SUCCESS
+}

@@ -1,0 +1,124 @@
+//! One hub with a million records, beside SQLite FTS5 on the same rows and queries.
+
+use std::time::{Duration, Instant};
+
+use axep::Search;
+use axep::internal::{Order, Query, Searchable, Shelf, Store};
+
+use crate::data::{TATE_ROWS, tate, tate_queries};
+use crate::figures::{Times, memory, take_over};
+use crate::fts5::{Fts5, top_fifty};
+use crate::harness::{Node, Site};
+
+const RECORDS: usize = 1_000_000;
+
+/// Each query is timed this often, and its median counts.
+const ROUNDS: usize = 7;
+
+/// The Tate file over and over, with the number of the copy in each identifier.
+fn write_table(path: &str) {
+    let table = tate();
+    let mut reader = csv::Reader::from_reader(&table[..]);
+    let mut writer = csv::Writer::from_path(path).unwrap();
+    writer.write_record(reader.headers().unwrap()).unwrap();
+    let rows: Vec<_> = reader.records().map(Result::unwrap).collect();
+    for (number, row) in rows.iter().cycle().take(RECORDS).enumerate() {
+        writer.write_field(format!("{}-{}", &row[0], number / rows.len())).unwrap();
+        writer.write_record(row.iter().skip(1)).unwrap();
+    }
+}
+
+fn report_memory(hub: &Node, when: &str) {
+    let [now, own, most] = ["VmRSS", "RssAnon", "VmHWM"].map(|name| memory(hub, name) / 1024);
+    println!(
+        "hub {when}: {now} MiB resident, {own} of them not mapped files, {most} at most so far"
+    );
+}
+
+#[tokio::main]
+pub async fn run() {
+    let site = Site::new();
+    let table = site.path("million.csv");
+    write_table(&table);
+    let mut hub = site.found("hub", &["limits.queries_per_second=100000"]);
+    let start = Instant::now();
+    assert_eq!(hub.json(&["import", &table])["added"], RECORDS);
+    println!("imported {RECORDS} records in {:.0?}", start.elapsed());
+    report_memory(&hub, "after the import");
+    through_a_leaf(&site, &hub).await;
+    hub.stop();
+    let start = Instant::now();
+    hub.start();
+    println!("the hub restarts in {:.1?}", start.elapsed());
+    hub.stop();
+
+    let peer = Fts5::build(site.path("fts5.db").as_ref(), table.as_ref()).await;
+    let store = Store::open(&hub.home.join("axep.db")).await.unwrap();
+    let shelf = Searchable::open(&store, Shelf::Published, &hub.home.join("index/published"))
+        .await
+        .unwrap();
+    side_by_side(&shelf, peer).await;
+}
+
+/// The whole way: a leaf asks over QUIC and checks the signature of every hit.
+async fn through_a_leaf(site: &Site, hub: &Node) {
+    let buyer = site.join(hub, "buyer", "leaf", &[]);
+    let start = Instant::now();
+    let all = buyer.run(&["search", "creator:turner", "--limit", "100000", "--format", "csv"]);
+    assert_eq!(
+        (all.code, csv::Reader::from_reader(all.out.as_bytes()).records().count()),
+        (0, 100_000)
+    );
+    println!("a leaf pages through 100,000 hits in {:.1?}", start.elapsed());
+    report_memory(hub, "after that");
+
+    let (buyer, mut times) = (take_over(buyer).await, Times::default());
+    for known in tate_queries() {
+        let mut rounds = Times::default();
+        for _ in 0..ROUNDS {
+            let start = Instant::now();
+            let found = buyer.search(Search::new(known["query"].as_str().unwrap())).await.unwrap();
+            rounds.push(start.elapsed());
+            assert!(found.complete && found.hits.is_empty() == (known["hits"] == 0));
+        }
+        times.push(rounds.percentile(50));
+    }
+    println!("from a leaf, every signature checked: {times}");
+    report_memory(hub, "after the queries");
+    buyer.stop().await;
+}
+
+/// Both find the top fifty and read their records, in this process and through the same driver.
+async fn side_by_side(shelf: &Searchable, mut peer: Fts5) {
+    let mut totals: [Times; 3] = Default::default();
+    for known in tate_queries() {
+        let query: Query = known["query"].as_str().unwrap().parse().unwrap();
+        assert_eq!(
+            known["hits"],
+            peer.count(&query, TATE_ROWS).await,
+            "FTS5 is asked something else: {query}"
+        );
+        let statements = [top_fifty(&query, true), top_fifty(&query, false)];
+        let mut rounds: [Times; 3] = Default::default();
+        for _ in 0..ROUNDS {
+            let start = Instant::now();
+            let found =
+                shelf.search(query.clone(), Order::Best, None, 50, start + Duration::from_secs(60));
+            let hits = found.await.unwrap().hits.len();
+            rounds[0].push(start.elapsed());
+            for (sql, times) in statements.iter().zip(&mut rounds[1..]) {
+                let start = Instant::now();
+                assert_eq!(peer.fetch(sql).await.len(), hits, "{query}");
+                times.push(start.elapsed());
+            }
+        }
+        totals.iter_mut().zip(rounds).for_each(|(total, rounds)| total.push(rounds.percentile(50)));
+    }
+    let [ours, ranked, unranked] = totals;
+    println!("axep, best fifty: {ours}");
+    for (name, theirs) in [("best fifty", ranked), ("any fifty", unranked)] {
+        let [median, high] =
+            [50, 95].map(|at| theirs.percentile(at).div_duration_f64(ours.percentile(at)));
+        println!("FTS5, {name}: {theirs}; that is {median:.2} and {high:.1} times axep's");
+    }
+}

@@ -1,0 +1,67 @@
+//! From publishing to being found: a whole catalogue, and single records.
+
+use std::time::{Duration, Instant};
+
+use axep::{Draft, Search};
+
+use crate::data::{TATE_ROWS, tate};
+use crate::figures::{Times, take_over};
+use crate::harness::Site;
+
+const RUNS: usize = 3;
+
+/// The Tate file from `axep import` until its last row is found through another hub.
+pub fn import() {
+    let table = String::from_utf8(tate()).unwrap();
+    let last = table.lines().last().and_then(|row| row.split(',').next()).unwrap();
+    for copies in [1, 2] {
+        let mut times = Times::default();
+        for _ in 0..RUNS {
+            let site = Site::new();
+            let hubs = site.chain(&["a", "b", "c"], &[]);
+            let gallery =
+                site.attach(&hubs[0], "gallery", "leaf", &[&hubs[0], &hubs[1]][..copies], &[]);
+            let file = site.write("tate.csv", &table);
+            times.take(|| {
+                assert_eq!(gallery.json(&["import", &file])["added"], TATE_ROWS);
+                hubs[2].await_hits(&format!("identifier={last}"), 1);
+            });
+            hubs[2].await_hits("creator:cezanne", 5);
+        }
+        println!("{TATE_ROWS} rows, the leaf on {copies} of 3 hubs: {times}");
+    }
+}
+
+/// One record at a time from a leaf at one end of three hubs to a leaf at the other.
+#[tokio::main]
+pub async fn latency() {
+    let site = Site::new();
+    let mut hubs = site.chain(&["a", "b", "c"], &["limits.queries_per_second=100000"]);
+    let studio = take_over(site.attach(&hubs[0], "studio", "leaf", &[&hubs[0]], &[])).await;
+    let buyer = take_over(site.attach(&hubs[0], "buyer", "leaf", &[&hubs[2]], &[])).await;
+    let (mut acknowledged, mut found, mut searches) = Default::default();
+    for number in 0..100 {
+        let (mut draft, start) = (Draft::default(), Instant::now());
+        draft.metadata.add("title", &format!("work{number}")).unwrap();
+        studio.publish(draft).await.unwrap();
+        Times::push(&mut acknowledged, start.elapsed());
+        let search =
+            async || buyer.search(Search::new(&format!("title:work{number}"))).await.unwrap();
+        while search().await.hits.is_empty() {
+            assert!(start.elapsed() < Duration::from_secs(30));
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+        Times::push(&mut found, start.elapsed());
+        let start = Instant::now();
+        assert_eq!(search().await.hits.len(), 1);
+        Times::push(&mut searches, start.elapsed());
+    }
+    println!("publish until acknowledged: {acknowledged}");
+    println!("publish until found two hubs away: {found}");
+    println!("a search through three hubs: {searches}");
+
+    let mut stops = Times::default();
+    hubs.iter_mut().for_each(|hub| stops.take(|| hub.stop()));
+    println!("SIGTERM until a linked hub has exited: {stops}");
+    tokio::join!(studio.stop(), buyer.stop());
+}

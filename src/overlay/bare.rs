@@ -1,0 +1,73 @@
+//! A member that has a link and nothing else: no database, no index and no tasks. Tests use it to
+//! send what no node would, and a benchmark to be thousands of leaves in one process.
+
+use axep_certs::Identity;
+use bytes::Bytes;
+use serde::de::DeserializeOwned;
+
+use super::OverlayError;
+use super::protocol::{Batch, Hello, Terms, read_reply};
+use crate::cbor;
+use crate::link::{Frame, Function, Greeting, LinkError, Ports, Quic};
+use crate::object::{Axoid, Bundle, Record, SignedRecord};
+
+/// A link of its own, on a loopback socket of its own.
+pub struct BareMember {
+    pub(super) identity: Identity,
+    pub(super) line: Greeting,
+    _endpoint: Quic,
+}
+
+impl BareMember {
+    /// Dials the node at `address` and exchanges HELLO.
+    pub async fn link(identity: Identity, address: &str) -> Result<Self, LinkError> {
+        let ports = Ports::bind(([127, 0, 0, 1], 0).into())?;
+        let hello = Hello { address: ports.address.to_string(), ..Hello::default() };
+        let endpoint = Quic::new(ports.udp, &identity)?;
+        let mut member =
+            Self { line: endpoint.dial(address).await?, identity, _endpoint: endpoint };
+        member.exchange(Function::HELLO, cbor::encode(&hello)).await?;
+        Ok(member)
+    }
+
+    /// Has the hub hold one record under a lease.
+    pub async fn publish(&mut self, title: &str) -> Result<(), Box<dyn std::error::Error>> {
+        let mut record = Record::new(&self.identity.member().name, Axoid::random(), 0);
+        record.metadata.add("title", title)?;
+        self.index(SignedRecord::sign(record, &self.identity)?).await?;
+        Ok(())
+    }
+
+    pub(super) async fn index(&mut self, signed: SignedRecord) -> Result<Terms, OverlayError> {
+        let batch =
+            Batch { log: 1, after: 0, more: false, records: Bundle(vec![(1, signed.sealed)]) };
+        self.ask(Function::AX_INDEX, cbor::encode(&batch)).await
+    }
+
+    pub(super) async fn ask<T: DeserializeOwned>(
+        &mut self,
+        function: Function,
+        payload: Bytes,
+    ) -> Result<T, OverlayError> {
+        let peer = self.line.member.name.clone();
+        read_reply(
+            &peer,
+            &self.exchange(function, payload).await.map_err(OverlayError::link(&peer))?,
+        )
+    }
+
+    pub(super) async fn exchange(
+        &mut self,
+        function: Function,
+        payload: Bytes,
+    ) -> Result<Bytes, LinkError> {
+        let request = Frame::request(rand::random(), function, payload);
+        self.line.send(&request).await?;
+        loop {
+            let frame = self.line.receive().await?;
+            if frame.request_id == request.id {
+                return Ok(frame.payload);
+            }
+        }
+    }
+}
