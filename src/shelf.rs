@@ -68,7 +68,16 @@ impl Searchable {
     /// Opens the index in `dir`. One that is missing or damaged fills again as it catches up.
     pub async fn open(store: &Store, shelf: Shelf, dir: &Path) -> Result<Self, ShelfError> {
         let dir = dir.to_owned();
-        let (index, writer) = blocking(move || index::open(&dir)).await?;
+        let last_id = store.changes(shelf).await?.last_id;
+        let (index, writer) = blocking(move || {
+            let (index, mut writer) = index::open(&dir)?;
+            if writer.position() > last_id {
+                // The database has been replaced by an older one.
+                writer.clear()?;
+            }
+            Ok::<_, IndexError>((index, writer))
+        })
+        .await?;
         let scribe = Scribe { written: writer.position(), writer, growth: Growth::default() };
         Ok(Self { store: store.clone(), shelf, index, scribe: Arc::new(Mutex::new(scribe)) })
     }
@@ -77,10 +86,6 @@ impl Searchable {
     pub async fn catch_up(&self, with_keys: bool) -> Result<Growth, ShelfError> {
         let mut scribe = self.scribe.clone().lock_owned().await;
         let mut changes = self.store.changes(self.shelf).await?;
-        if scribe.written > changes.last_id {
-            // The database was replaced by an older one.
-            scribe = blocking(move || scribe.start_over().map(|()| scribe)).await?;
-        }
         loop {
             let added = changes.added_after(scribe.written).await?;
             if added.is_empty() {
@@ -154,11 +159,6 @@ impl Searchable {
 }
 
 impl Scribe {
-    fn start_over(&mut self) -> Result<(), IndexError> {
-        self.written = 0;
-        self.writer.clear()
-    }
-
     fn add(&mut self, rows: Vec<(i64, Vec<u8>)>, with_keys: bool) -> Result<(), ShelfError> {
         for (id, body) in rows {
             let record: Record =

@@ -1,6 +1,6 @@
 //! What each column of a table means, and the record that a row of cells makes.
 
-use std::path::PathBuf;
+use std::path::{Component, Path, PathBuf};
 
 use csv::ByteRecord;
 
@@ -64,7 +64,8 @@ impl Columns {
                     row.metadata.add_cell(name, &cell).map_err(|e| e.to_string())?
                 }
                 Some(Column::File) => {
-                    row.path = self.files.as_ref().map(|files| files.join(&*cell))
+                    row.path =
+                        self.files.as_deref().map(|files| inside(files, &cell)).transpose()?;
                 }
                 Some(Column::Unnamed) | None => {
                     return Err(format!(
@@ -85,4 +86,19 @@ impl Columns {
         }
         Ok(row)
     }
+}
+
+/// The path that a cell names. A sheet may come from anybody, so it cannot reach out of `files`.
+fn inside(files: &Path, cell: &str) -> Result<PathBuf, String> {
+    let path = files.join(cell);
+    let within = match (path.canonicalize(), files.canonicalize()) {
+        (Ok(real), Ok(files)) => real.starts_with(&files) && real != files,
+        _ => {
+            path.starts_with(files)
+                && !Path::new(cell).components().any(|part| part == Component::ParentDir)
+        }
+    };
+    within.then_some(path).ok_or_else(|| {
+        format!("{cell:?} is not inside {}; name its folder with --files", files.display())
+    })
 }

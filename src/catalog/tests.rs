@@ -68,3 +68,11 @@ fn a_file_that_is_no_catalogue_is_refused_with_its_cause() {
         assert!(error.contains(cause), "{error}");
     }
 }
+
+#[test]
+fn a_row_cannot_name_a_file_outside_its_folder() {
+    let rows =
+        read_all(b"title,file\nA,../key.pem\nB,/etc/hostname\nC,/films/reel/c.mkv\n").unwrap();
+    assert!(rows[..2].iter().all(|(_, row)| row.as_ref().unwrap_err().contains("is not inside")));
+    assert!(rows[2].1.is_ok());
+}

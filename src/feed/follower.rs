@@ -135,18 +135,20 @@ impl Follower {
         }
         let (mut records, _) = self.overlay.history(&channel.member, channel.axoid).await?;
         records.retain(|signed| new.contains(&(signed.record.axoid, signed.record.precedence())));
-        if followed.download {
-            // Before the news is noted, so that a crash in between cannot lose the download.
-            self.download_newest(&records).await?;
-        }
+        // Before the news is noted, so that a crash in between cannot lose the download.
+        self.download_newest(&records).await?;
         let oldest_first: Vec<_> = records.iter().rev().map(|signed| &signed.record).collect();
         Ok(self.store.hear(&oldest_first, Some(chrono::Utc::now().timestamp())).await?)
     }
 
     async fn download_newest(&self, newest_first: &[SignedRecord]) -> Result<(), FeedError> {
-        let mut objects = BTreeSet::new();
+        // An object may be in two followed channels, and whichever is polled first hears of it.
+        let (followed, mut objects) = (self.store.followed().await?, BTreeSet::new());
+        let is_wanted = |signed: &&SignedRecord| {
+            followed.iter().any(|f| f.download && f.covers(&signed.record))
+        };
         let newest = newest_first.iter().filter(|signed| objects.insert(signed.record.axoid));
-        for wanted in newest.cloned().filter_map(Wanted::of).collect::<Vec<_>>() {
+        for wanted in newest.filter(is_wanted).cloned().filter_map(Wanted::of).collect::<Vec<_>>() {
             self.transfers.get(wanted).await?;
         }
         Ok(())

@@ -16,7 +16,7 @@ use crate::tasks::lock;
 
 /// What may wait for a peer that does not read, before its link is closed: a few of the largest
 /// frames, or an advert of every hub several times over.
-const MAX_QUEUED_BYTES: usize = 64 << 20;
+const MAX_QUEUED_BYTES: usize = 80 << 20;
 const MAX_QUEUED_FRAMES: usize = 16_384;
 
 /// A connection whose handshake is done, before the two sides have agreed to keep it.
@@ -95,6 +95,11 @@ impl Link {
         if queued > MAX_QUEUED_BYTES || self.queue.try_send(Some(frame)).is_err() {
             self.close("you read too slowly");
         }
+    }
+
+    /// Whether so much is waiting that what can be done without should not be added.
+    pub fn is_crowded(&self) -> bool {
+        self.queued_bytes.load(Ordering::Relaxed) > MAX_QUEUED_BYTES / 4
     }
 
     /// Sends a request and waits for the payload of its response.

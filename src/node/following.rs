@@ -129,12 +129,10 @@ impl Node {
         known: &[SignedRecord],
     ) -> Result<(), Error> {
         let store = &self.0.store;
-        let mut covering = store.followed().await?;
-        covering.retain(|followed| followed.member == channel.member);
-        let is_covered =
-            |axoid| covering.iter().any(|f| f.axoid.is_none_or(|followed| followed == axoid));
+        let followed = store.followed().await?;
+        let records = known.iter().map(|signed| &signed.record);
         let old: Vec<_> =
-            known.iter().map(|s| &s.record).filter(|record| !is_covered(record.axoid)).collect();
+            records.filter(|record| !followed.iter().any(|f| f.covers(record))).collect();
         store.hear(&old, None).await?;
         Ok(store.follow(channel).await?)
     }

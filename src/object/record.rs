@@ -59,6 +59,12 @@ pub struct Record {
     /// Whether this record withdraws `version` and all before it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub withdrawn: bool,
+    /// Whether anybody may have the content, and not only members.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub open: bool,
+    /// Features without which a node must not hold or show this record. This release knows none.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub requires: Vec<String>,
     /// The descriptive fields.
     #[serde(default, skip_serializing_if = "Metadata::is_empty")]
     pub metadata: Metadata,
@@ -79,6 +85,8 @@ impl Record {
             version: 1,
             published,
             withdrawn: false,
+            open: false,
+            requires: Vec::new(),
             metadata: Metadata::default(),
             grants: Vec::new(),
             content: None,

@@ -52,6 +52,9 @@ pub enum RecordError {
     /// The network's authority did not issue the signer's certificate.
     #[error("the record's signer is not a member: {0}")]
     Stranger(String),
+    /// A later release made it, and it means more than this one can tell.
+    #[error("the record needs {0:?}, which this release of axep lacks: upgrade")]
+    TooNew(Vec<String>),
     /// The signature does not fit the body.
     #[error("the record does not match its signature")]
     Altered,
@@ -128,6 +131,9 @@ impl Verifier {
             let signer = format!("the {} {}", member.role, member.name);
             return Err(RecordError::WrongSigner { signer, member: record.member });
         }
+        if !record.requires.is_empty() {
+            return Err(RecordError::TooNew(record.requires));
+        }
         Ok(SignedRecord { record, sealed })
     }
 
@@ -172,6 +178,11 @@ mod tests {
 
         let foreign = sealed(&Network::new().member("studio", Role::Leaf), "studio");
         assert!(matches!(verifier.verify(foreign), Err(RecordError::Stranger(_))));
+
+        let later =
+            Record { requires: vec!["to".into()], ..Record::new("studio", Axoid::random(), 0) };
+        let later = SignedRecord::sign(later, &studio).unwrap().sealed;
+        assert!(matches!(verifier.verify(later), Err(RecordError::TooNew(_))));
     }
 
     #[test]

@@ -7,11 +7,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use serde::de::DeserializeOwned;
 use tokio::time::timeout;
 
 use super::protocol::{
-    Coverage, HistoryAnswer, HistoryRequest, Participant, PeersRequest, Refusal, Roster,
+    Coverage, Gathering, HistoryAnswer, HistoryRequest, Participant, PeersRequest, Refusal, Roster,
     SearchAnswer, SearchRequest, read_reply, refuse,
 };
 use super::{Overlay, OverlayError};
@@ -133,8 +132,9 @@ impl Overlay {
         Err(OverlayError::NoHub(cause.unwrap_or_else(|| "none has answered yet".into())))
     }
 
-    /// The answer to a question, with the name of the hub that gathered it.
-    async fn ask<T: DeserializeOwned>(
+    /// The answer to a question, with the name of the hub that gathered it. If one hub fails, or
+    /// cannot speak for the whole network, the next is asked and the better answer stands.
+    async fn ask<T: Gathering>(
         &self,
         function: Function,
         body: Bytes,
@@ -147,26 +147,29 @@ impl Overlay {
         self.await_hub().await?;
         let mut untried = self.web.hub_links().into_iter();
         let mut asked = FuturesUnordered::new();
-        let mut failure = OverlayError::NoHub("the last link has just ended".into());
-        loop {
+        let mut best = Err(OverlayError::NoHub("the last link has just ended".into()));
+        let gaps = |found: &(String, T)| found.1.coverage().silent.len();
+        while !best.as_ref().is_ok_and(|found| gaps(found) == 0) {
             asked.extend(untried.next().map(|(link, _)| {
-                let body = body.clone();
-                async move { (link.request(function, body, patience + TRAVEL).await, link) }
+                let (hub, body) = (link.member.name.clone(), body.clone());
+                async move {
+                    let payload = link.request(function, body, patience + TRAVEL).await;
+                    read_reply(&hub, &payload.map_err(OverlayError::link(&hub))?).map(|t| (hub, t))
+                }
             }));
-            let wait = if untried.len() > 0 { HEDGE } else { Duration::MAX };
+            let wait = if untried.len() > 0 || best.is_ok() { HEDGE } else { Duration::MAX };
             match timeout(wait, asked.next()).await {
-                Ok(Some((Ok(payload), link))) => {
-                    let hub = &link.member.name;
-                    self.web.with(|state, _| state.quickest = Some(hub.as_str().into()));
-                    return Ok((hub.clone(), read_reply(hub, &payload)?));
-                }
-                Ok(Some((Err(cause), link))) => {
-                    failure = OverlayError::link(&link.member.name)(cause)
-                }
-                Ok(None) => return Err(failure),
-                Err(_slow) => {}
+                Ok(Some(Ok(found)))
+                    if best.as_ref().is_ok_and(|best| gaps(best) <= gaps(&found)) => {}
+                Ok(Some(Err(_))) if best.is_ok() => {}
+                Ok(Some(outcome)) => best = outcome,
+                Err(_slow) if untried.len() > 0 || best.is_err() => {}
+                Ok(None) | Err(_) => break,
             }
         }
+        best.inspect(|(hub, _)| {
+            self.web.with(|state, _| state.quickest = Some(hub.as_str().into()))
+        })
     }
 }
 

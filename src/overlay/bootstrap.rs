@@ -23,7 +23,7 @@ impl Overlay {
         let mut backoff = Backoff::default();
         loop {
             let mut period = if self.hub.is_some() { HUB_PERIOD } else { LEAF_PERIOD };
-            let mut all_answered = true;
+            let mut failing = Vec::new();
             for url in &self.settings.webcaches {
                 match self.consult(&client, url).await {
                     Ok(Some(come_back)) => period = period.min(come_back),
@@ -31,7 +31,7 @@ impl Overlay {
                     Ok(None) if backoff.failures() == 0 => break,
                     Ok(None) => {}
                     Err(error) => {
-                        all_answered = false;
+                        failing.push(url.clone());
                         if backoff.failures() == 0 {
                             tracing::warn!("{error}");
                         }
@@ -39,6 +39,8 @@ impl Overlay {
                     }
                 }
             }
+            let all_answered = failing.is_empty();
+            self.web.with(|state, _| state.failing_webcaches = failing);
             self.web.bootstrapped.send_replace(true);
             let pause = backoff.fail(&mut rand::rng());
             tokio::time::sleep(pause.min(period)).await;

@@ -5,17 +5,33 @@ use std::time::{Duration, Instant};
 
 use super::Name;
 use super::protocol::Terms;
-use super::routing::{Holdings, log_key};
+use super::routing::{Holding, Holdings, Tenure, log_key};
 use crate::store::Log;
 
-/// The terms on which a hub holds one leaf's records.
+/// The terms on which a hub holds one leaf's log, or what is left of it.
 #[derive(Clone, Copy, Debug)]
 pub struct Lease {
-    pub id: u64,
+    /// Nothing once the lease has ended.
+    pub id: Option<u64>,
     pub log: Log,
     /// Stands for this log in summaries.
     pub key: u64,
     expires: Instant,
+}
+
+impl Lease {
+    pub fn holding(&self) -> Holding {
+        match (self.id, self.log.live) {
+            (Some(_), _) => Holding::new(self.log.position.seq, Tenure::Leased),
+            (None, 0) => Holding::new(self.log.ended_at, Tenure::Ended),
+            (None, _) => Holding::new(self.log.ended_at, Tenure::Spared),
+        }
+    }
+
+    /// Whether its records are to be dropped now, unless they are spared for another term.
+    pub fn is_due(&self, now: Instant) -> bool {
+        self.expires <= now && (self.id.is_some() || self.log.live > 0)
+    }
 }
 
 /// All leases of a hub.
@@ -39,10 +55,19 @@ impl Leases {
         self.held.iter()
     }
 
-    /// Starts a full term on what is now held of a leaf's log.
-    pub fn grant(&mut self, now: Instant, member: &Name, id: u64, log: Log) -> Terms {
+    /// Starts a full term on what is now held of a leaf's log. Without `id` the lease has ended,
+    /// and it is remembered only if something is left of the log.
+    pub fn hold(&mut self, now: Instant, member: &Name, id: Option<u64>, log: Log) {
         let lease = Lease { id, log, key: log_key(member, log.id), expires: now + self.term };
-        self.held.insert(member.clone(), lease);
+        match id.is_some() || log.objects > 0 {
+            true => self.held.insert(member.clone(), lease),
+            false => self.held.remove(member),
+        };
+    }
+
+    /// Starts a full term under the lease `id`, and says so.
+    pub fn grant(&mut self, now: Instant, member: &Name, id: u64, log: Log) -> Terms {
+        self.hold(now, member, Some(id), log);
         Terms {
             lease: id,
             expires_in_ms: self.term.as_millis() as u64,
@@ -55,7 +80,7 @@ impl Leases {
 
     /// Starts another term, if `id` is this member's lease.
     pub fn renew(&mut self, now: Instant, member: &Name, id: u64) -> Option<Terms> {
-        let log = self.get(member).filter(|lease| lease.id == id)?.log;
+        let log = self.get(member).filter(|lease| lease.id == Some(id))?.log;
         Some(self.grant(now, member, id, log))
     }
 
@@ -66,16 +91,16 @@ impl Leases {
         }
     }
 
-    /// Ends a lease that has run out, if there is one.
-    pub fn pop_expired(&mut self, now: Instant) -> Option<(Name, Lease)> {
-        let member = self.held.iter().find(|(_, lease)| lease.expires <= now)?.0.clone();
-        self.held.remove_entry(&member)
+    /// The members whose term is over.
+    pub fn due(&self, now: Instant) -> Vec<Name> {
+        let due = self.held.iter().filter(|(_, lease)| lease.is_due(now));
+        due.map(|(member, _)| member.clone()).collect()
     }
 
-    /// How far each leased log is held.
+    /// How far each log is held.
     pub fn holdings(&self) -> Holdings {
-        let begun = self.held.values().filter(|lease| lease.log.position.seq > 0);
-        begun.map(|lease| (lease.key, lease.log.position.seq)).collect()
+        let all = self.held.values().map(|lease| (lease.key, lease.holding()));
+        all.filter(|(_, holding)| holding.seq() > 0).collect()
     }
 }
 
@@ -92,8 +117,16 @@ mod tests {
         assert!(leases.renew(start + minute * 4, &studio, 7).is_some());
         assert!(leases.renew(start + minute * 9, &other, 7).is_none());
         assert!(leases.renew(start + minute * 9, &studio, 8).is_none());
-        assert!(leases.pop_expired(start + minute * 13).is_none());
-        assert_eq!(leases.pop_expired(start + minute * 14).unwrap().0, studio);
+        assert!(leases.due(start + minute * 13).is_empty());
+        assert_eq!(leases.due(start + minute * 14), std::slice::from_ref(&studio));
+
+        let withdrawals = Log { objects: 1, ended_at: 2, ..Log::default() };
+        leases.hold(start + minute * 14, &studio, None, withdrawals);
         assert!(leases.renew(start + minute * 14, &studio, 7).is_none());
+        assert!(leases.due(start + minute * 99).is_empty());
+        assert_eq!(
+            Vec::from_iter(leases.holdings().into_values()),
+            [Holding::new(2, Tenure::Ended)]
+        );
     }
 }

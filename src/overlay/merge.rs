@@ -1,8 +1,10 @@
 //! Merging the pages of many hubs into one, in memory that does not grow with their number.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use super::protocol::{HitNote, SearchAnswer};
+use super::Name;
+use super::protocol::{Coverage, HitNote, SearchAnswer};
+use super::routing::Holding;
 use crate::object::{Bundle, Sealed};
 use crate::query::Rank;
 use crate::shelf::PAGE_BYTES;
@@ -21,23 +23,28 @@ pub struct Merge {
     bytes: usize,
     /// Beyond this rank some hub has hits that are not here.
     cut: Option<Rank>,
+    /// Hubs in whose favour hits were left out.
+    relied_on: BTreeSet<String>,
 }
 
 impl Merge {
     pub fn new(limit: usize) -> Self {
-        Self { limit, hits: BTreeMap::new(), bytes: 0, cut: None }
+        Self { limit, hits: BTreeMap::new(), bytes: 0, cut: None, relied_on: BTreeSet::new() }
     }
 
-    /// Adds a hub's page, leaving out the hits from logs that it holds in an `outdated` state.
+    /// Adds a hub's page. Hits from a log are left out if `superseding` names a hub with a later
+    /// state of it.
     pub fn add(
         &mut self,
         hub: &str,
         page: SearchAnswer,
-        mut outdated: impl FnMut(u64, u64) -> bool,
+        mut superseding: impl FnMut(u64, Holding) -> Option<Name>,
     ) {
         self.cut = [self.cut.take(), page.next].into_iter().flatten().min();
         for (mut note, sealed) in page.hits.0 {
-            if note.holding.take().is_some_and(|(log, seq)| outdated(log, seq)) {
+            if let Some(later) = note.holding.take().and_then(|(log, held)| superseding(log, held))
+            {
+                self.relied_on.insert(later.to_string());
                 continue;
             }
             let (seeds, _) = (std::mem::take(&mut note.seeds), std::mem::take(&mut note.hubs));
@@ -71,10 +78,14 @@ impl Merge {
         }
     }
 
-    /// The merged page, without its coverage.
-    pub fn finish(self) -> SearchAnswer {
+    /// The merged page.
+    pub fn finish(self, mut coverage: Coverage) -> SearchAnswer {
+        let unheard =
+            |hub: &String| !coverage.answered.contains(hub) && !coverage.skipped.contains(hub);
+        let mut unheard = self.relied_on.into_iter().filter(unheard).collect();
+        coverage.silent.append(&mut unheard);
         let hits = Bundle(self.hits.into_values().flatten().collect());
-        SearchAnswer { hits, next: self.cut, ..SearchAnswer::default() }
+        SearchAnswer { hits, next: self.cut, coverage, fields: None }
     }
 }
 
@@ -92,7 +103,8 @@ mod tests {
     fn page(ranks: &[u8], more: bool) -> SearchAnswer {
         let hit = |n: &u8| {
             let (seeds, hubs) = Default::default();
-            let note = HitNote { rank: rank(*n), seeds, hubs, holding: Some((u64::from(*n), 1)) };
+            let note =
+                HitNote { rank: rank(*n), seeds, hubs, holding: Some((u64::from(*n), Holding(1))) };
             let (body, signer) = (vec![*n].into(), Certificate::from_der(vec![]));
             (note, Sealed { body, signature: Default::default(), signer })
         };
@@ -101,23 +113,35 @@ mod tests {
     }
 
     fn listed(merge: Merge) -> (Vec<(u8, usize)>, Option<Rank>) {
-        let page = merge.finish();
+        let page = merge.finish(Coverage::default());
         (page.hits.0.iter().map(|(note, s)| (s.body[0], note.hubs.len())).collect(), page.next)
     }
 
     #[test]
     fn a_record_on_two_hubs_is_one_hit_and_the_limit_sets_where_to_go_on() {
         let mut merge = Merge::new(3);
-        merge.add("a", page(&[1, 3, 5], false), |_, _| false);
-        merge.add("b", page(&[2, 3], false), |_, _| false);
+        merge.add("a", page(&[1, 3, 5], false), |_, _| None);
+        merge.add("b", page(&[2, 3], false), |_, _| None);
         assert_eq!(listed(merge), (vec![(1, 1), (2, 1), (3, 2)], Some(rank(3))));
     }
 
     #[test]
     fn a_page_ends_where_the_shortest_unfinished_one_does() {
         let mut merge = Merge::new(9);
-        merge.add("a", page(&[1, 5, 6], false), |_, _| false);
-        merge.add("b", page(&[2, 4], true), |log, _| log == 2);
+        merge.add("a", page(&[1, 5, 6], false), |_, _| None);
+        merge.add("b", page(&[2, 4], true), |log, _| (log == 2).then(|| "c".into()));
         assert_eq!(listed(merge), (vec![(1, 1), (4, 1)], Some(rank(4))));
+    }
+
+    #[test]
+    fn hits_that_gave_way_to_a_hub_which_never_answered_make_the_page_incomplete() {
+        let mut merge = Merge::new(9);
+        merge.add("behind", page(&[1], false), |_, _| Some("ahead".into()));
+        let page = merge
+            .finish(Coverage { answered: ["behind".to_owned()].into(), ..Coverage::default() });
+        assert_eq!(
+            (page.hits.0.len(), Vec::from_iter(page.coverage.silent)),
+            (0, vec!["ahead".to_owned()])
+        );
     }
 }

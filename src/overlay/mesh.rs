@@ -138,6 +138,11 @@ impl Mesh {
         self.linked.len() < self.wanted
     }
 
+    /// Whether this node has found itself at `address`.
+    pub fn is_own(&self, address: &str) -> bool {
+        self.candidates.get(address).is_some_and(|hub| hub.name.as_ref() == Some(&self.me))
+    }
+
     /// The hubs that are linked.
     pub fn linked(&self) -> impl ExactSizeIterator<Item = &Name> {
         self.linked.keys()

@@ -9,6 +9,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::OverlayError;
+use super::routing::Holding;
 use crate::cbor;
 use crate::object::{Axoid, Bundle, InfoHash};
 use crate::query::{Order, Rank};
@@ -23,6 +24,9 @@ pub const MAX_HISTORY: usize = 500;
 /// The most log entries in one batch, and the size at which a batch stops growing.
 pub const MAX_BATCH_ENTRIES: usize = 2000;
 pub const BATCH_BYTES: usize = 1 << 20;
+
+/// The largest request that is routed: the largest query in XML, and what goes with it.
+pub const MAX_QUESTION_BYTES: usize = (1 << 20) + (16 << 10);
 
 /// The longest that a hub works on one request, whatever the asker would wait.
 pub const MAX_DEADLINE: Duration = Duration::from_secs(60);
@@ -191,9 +195,9 @@ pub struct HitNote {
     /// From the entry hub: the hubs that answered with this record.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub hubs: BTreeSet<String>,
-    /// To the entry hub: the key of the publisher's log, and how far the answering hub has it.
+    /// To the entry hub, if the publisher is away: the key of its log, and what is held of that.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub holding: Option<(u64, u64)>,
+    pub holding: Option<(u64, Holding)>,
 }
 
 /// Which hubs an answer speaks for.
@@ -249,4 +253,27 @@ pub struct Roster<T> {
     pub members: Vec<T>,
     #[serde(default)]
     pub coverage: Coverage,
+}
+
+/// An answer that a hub has gathered from the web.
+pub trait Gathering: DeserializeOwned {
+    fn coverage(&self) -> &Coverage;
+}
+
+impl Gathering for SearchAnswer {
+    fn coverage(&self) -> &Coverage {
+        &self.coverage
+    }
+}
+
+impl Gathering for HistoryAnswer {
+    fn coverage(&self) -> &Coverage {
+        &self.coverage
+    }
+}
+
+impl<T: DeserializeOwned> Gathering for Roster<T> {
+    fn coverage(&self) -> &Coverage {
+        &self.coverage
+    }
 }

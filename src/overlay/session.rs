@@ -1,5 +1,6 @@
 //! The life of a link: who may send which function, and where each goes.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -9,7 +10,6 @@ use tokio::sync::Semaphore;
 
 use super::hub::Caller;
 use super::protocol::{Participant, Refusal, Roster, refuse, reply};
-use super::routing::ROUTED;
 use super::{Name, Overlay};
 use crate::cbor;
 use crate::link::{Frame, Function, Kind, Link, LinkError, Pump};
@@ -29,8 +29,8 @@ const ONE_LINK: [Function; 8] = [
     Function::ANNOUNCE,
 ];
 
-/// Functions that only hubs exchange.
-const HUBS_ONLY: [Function; 3] = [Function::ADVERT, Function::SUMMARY, Function::CATCH_UP];
+/// Set aside for further functions of that kind, which a hub that does not know them refuses.
+const LATER_ONE_LINK: RangeInclusive<u64> = 0xFFFF_0200..=0xFFFF_02FF;
 
 impl Overlay {
     /// Serves a link that has been admitted, until it ends.
@@ -76,8 +76,8 @@ impl Overlay {
         if (function, frame.kind) == (Function::AX_QUERY, Kind::Request) {
             self.queries_received.fetch_add(1, Ordering::Relaxed);
         }
-        let known = ROUTED.contains(&function) || HUBS_ONLY.contains(&function);
-        if self.hub.is_some() && !ONE_LINK.contains(&function) && (from_hub || !known) {
+        let one_link = ONE_LINK.contains(&function) || LATER_ONE_LINK.contains(&function.0);
+        if self.hub.is_some() && from_hub && !one_link {
             let routed = self.web.route(|router, now| router.receive(now, &from.name, frame));
             return routed.unwrap_or(Ok(())).map_err(|cause| LinkError::Protocol(cause.0));
         }

@@ -15,7 +15,7 @@ use super::protocol::{Coverage, Participant};
 use super::routing::{Action, Audience, MAX_HUBS, Router, Ticket};
 use super::seen::Seen;
 use super::{Name, Settings};
-use crate::link::{Function, Link, with_observed_host};
+use crate::link::{Function, Kind, Link, with_observed_host};
 use crate::store::KnownHub;
 use crate::tasks::lock;
 
@@ -80,6 +80,8 @@ pub struct State {
     pub quickest: Option<Name>,
     /// Why the last attempt to find or reach a hub failed.
     pub last_failure: Option<String>,
+    /// The WebCaches that did not answer when they were last asked.
+    pub failing_webcaches: Vec<String>,
 }
 
 pub struct Web {
@@ -126,6 +128,7 @@ impl Web {
             address: settings.address.clone(),
             quickest: None,
             last_failure: None,
+            failing_webcaches: Vec::new(),
         };
         let (questions, asked) = mpsc::channel(MAX_WAITING_QUESTIONS);
         let (hub_count, bootstrapped) = Default::default();
@@ -143,7 +146,11 @@ impl Web {
         {
             match action {
                 Action::Send { to, frame } => {
-                    if let Some(linked) = state.links.get(&to) {
+                    // An answer that finds the link crowded is asked for again.
+                    let spare = frame.kind == Kind::Response && frame.function != Function::SUMMARY;
+                    if let Some(linked) =
+                        state.links.get(&to).filter(|to| !(spare && to.link.is_crowded()))
+                    {
                         linked.link.send(frame);
                     }
                 }

@@ -51,9 +51,10 @@ impl Folders {
         Ok(folders)
     }
 
-    /// Whether the home is `path` or lies inside it. Both are taken to be canonical.
-    pub fn is_within(&self, path: &Path) -> bool {
-        self.home.starts_with(path)
+    /// Whether a canonical path holds or is one of the node's own files, its keys among them.
+    pub fn exposes_home(&self, path: &Path) -> bool {
+        let at_top = path.parent() == Some(&self.home) && !path.is_dir();
+        self.home.starts_with(path) || at_top || path.starts_with(self.home.join("index"))
     }
 
     /// A folder for a snapshot in the making, which goes away when it is dropped.

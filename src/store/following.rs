@@ -15,6 +15,13 @@ pub struct Followed {
     pub download: bool,
 }
 
+impl Followed {
+    /// Whether the channel announces this record.
+    pub fn covers(&self, record: &Record) -> bool {
+        self.member == record.member && self.axoid.is_none_or(|axoid| axoid == record.axoid)
+    }
+}
+
 fn axoid_text(axoid: Option<Axoid>) -> String {
     axoid.map(String::from).unwrap_or_default()
 }

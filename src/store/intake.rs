@@ -29,6 +29,8 @@ pub struct Log {
     pub objects: u64,
     /// Objects that are not withdrawn.
     pub live: u64,
+    /// Once the lease has ended, the number of the last entry that was held.
+    pub ended_at: u64,
 }
 
 impl Log {
@@ -38,9 +40,11 @@ impl Log {
         quota.saturating_sub(self.live).min(all)
     }
 
-    /// What is left when the lease ends: the withdrawals.
-    pub fn ended(self) -> Self {
-        Self { id: self.id, objects: self.objects - self.live, ..Self::default() }
+    /// What is left when the lease ends: the withdrawals, and so many `spared` objects.
+    pub fn ended(self, spared: u64) -> Self {
+        let (objects, ended_at) =
+            (self.objects - self.live + spared, self.position.seq.max(self.ended_at));
+        Self { id: self.id, position: Position::default(), objects, live: spared, ended_at }
     }
 }
 
@@ -70,7 +74,12 @@ pub struct Intake {
 impl Intake {
     /// Starts on a batch whose entries follow number `after`.
     pub fn new(log: Log, after: u64, quota: u64) -> Self {
-        Self { log, refused: 0, quota, unbroken: after <= log.position.seq }
+        Self {
+            log: Log { ended_at: 0, ..log },
+            refused: 0,
+            quota,
+            unbroken: after <= log.position.seq,
+        }
     }
 
     /// Judges the entry at `position` by its [precedence](crate::object::Record::precedence) and

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::records::push_objects;
 use super::{
     HeldContent, Intake, Log, Position, ROWS_PER_STATEMENT, Shelf, Sql, Store, StoreError,
-    Transaction, Verdict, contents, draw,
+    Transaction, Verdict, contents, draw, push_list,
 };
 use crate::object::{Axoid, SignedRecord};
 
@@ -38,18 +38,23 @@ struct Entry<'a> {
     current: bool,
 }
 
-type LogRow = (String, i64, i64, i64, i64, i64, Option<i64>);
+type LogRow = (String, i64, i64, i64, i64, i64, i64, Option<i64>);
 
-fn log_of((member, id, seq, mark, objects, live, lease): LogRow) -> (String, Log, Option<u64>) {
+fn log_of(
+    (member, id, seq, mark, objects, live, ended_at, lease): LogRow,
+) -> (String, Log, Option<u64>) {
     let position = Position { seq: seq as u64, mark: mark as u64 };
-    let log = Log { id: id as u64, position, objects: objects as u64, live: live as u64 };
+    let [id, objects, live, ended_at] = [id, objects, live, ended_at].map(i64::cast_unsigned);
+    let log = Log { id, position, objects, live, ended_at };
     (member, log, lease.map(|lease| lease as u64))
 }
 
 impl Store {
     /// Every publisher's log that AXDBOUT has, with its lease.
     pub async fn logs(&self) -> Result<Vec<(String, Log, Option<u64>)>, StoreError> {
-        let query = sqlx::query_as("SELECT member, id, seq, mark, objects, live, lease FROM logs");
+        let query = sqlx::query_as(
+            "SELECT member, id, seq, mark, objects, live, ended_at, lease FROM logs",
+        );
         Ok(query.fetch_all(&self.readers).await?.into_iter().map(log_of).collect())
     }
 
@@ -63,7 +68,7 @@ impl Store {
         let mut transaction = self.writer.begin().await?;
         let mut log = read_log(&mut transaction, member).await?;
         if log.id != batch.log && (batch.lease.is_some() || log.id == 0) {
-            log = Log { id: batch.log, ..drop_log(&mut transaction, member, log).await? };
+            log = Log { id: batch.log, ..drop_log(&mut transaction, member, log, &[]).await? };
         }
         let axoids: Vec<_> = entries.iter().map(|(_, signed)| signed.record.axoid).collect();
         let mut newest = precedences(&mut transaction, Shelf::Published, member, &axoids).await?;
@@ -102,14 +107,15 @@ impl Store {
         Ok(intake)
     }
 
-    /// Drops a publisher's records, but for its withdrawals: those must still win over an older
-    /// copy that comes back.
-    pub async fn end_lease(&self, member: &str) -> Result<(), StoreError> {
+    /// Drops a publisher's records, but for the `spared` ones and its withdrawals: those must still
+    /// win over an older copy that comes back.
+    pub async fn end_lease(&self, member: &str, spared: &[u64]) -> Result<Log, StoreError> {
         let mut transaction = self.writer.begin().await?;
         let log = read_log(&mut transaction, member).await?;
-        let log = drop_log(&mut transaction, member, log).await?;
+        let log = drop_log(&mut transaction, member, log, spared).await?;
         write_log(&mut transaction, member, log, None).await?;
-        Ok(transaction.commit().await?)
+        transaction.commit().await?;
+        Ok(log)
     }
 
     /// Gives the node's own log a new id, keeping its entries.
@@ -154,7 +160,8 @@ impl Store {
 }
 
 async fn read_log(within: &mut Transaction, member: &str) -> Result<Log, StoreError> {
-    let sql = "SELECT member, id, seq, mark, objects, live, lease FROM logs WHERE member = $1";
+    let sql =
+        "SELECT member, id, seq, mark, objects, live, ended_at, lease FROM logs WHERE member = $1";
     let row = sqlx::query_as(sql).bind(member).fetch_optional(&mut **within).await?;
     Ok(row.map(|row| log_of(row).1).unwrap_or_default())
 }
@@ -165,28 +172,44 @@ async fn write_log(
     log: Log,
     lease: Option<u64>,
 ) -> Result<(), StoreError> {
-    let sql = "INSERT INTO logs (member, id, seq, mark, objects, live, lease) \
-               VALUES ($1, $2, $3, $4, $5, $6, $7) ON CONFLICT (member) \
-               DO UPDATE SET id = $2, seq = $3, mark = $4, objects = $5, live = $6, lease = $7";
+    let sql = "INSERT INTO logs (member, id, seq, mark, objects, live, ended_at, lease) \
+               VALUES ($1, $2, $3, $4, $5, $6, $7, $8) ON CONFLICT (member) DO UPDATE \
+               SET id = $2, seq = $3, mark = $4, objects = $5, live = $6, ended_at = $7, lease = $8";
     let mut query = sqlx::query(sql).bind(member);
-    for number in [log.id, log.position.seq, log.position.mark, log.objects, log.live] {
+    for number in [log.id, log.position.seq, log.position.mark, log.objects, log.live, log.ended_at]
+    {
         query = query.bind(number as i64);
     }
     query.bind(lease.map(|lease| lease as i64)).execute(&mut **within).await?;
     Ok(())
 }
 
-async fn drop_log(within: &mut Transaction, member: &str, log: Log) -> Result<Log, StoreError> {
+async fn drop_log(
+    within: &mut Transaction,
+    member: &str,
+    log: Log,
+    spared: &[u64],
+) -> Result<Log, StoreError> {
+    let mut kept = 0;
+    for chunk in spared.chunks(ROWS_PER_STATEMENT) {
+        // 2 marks them for as long as this transaction lasts.
+        let mut sql = Sql::new("UPDATE records SET current = 2 WHERE current = 1 AND id IN ");
+        push_list(&mut sql, chunk.iter().map(|id| *id as i64));
+        kept += sql.build().execute(&mut **within).await?.rows_affected();
+    }
     let retire = "INSERT INTO retired (record, shelf) SELECT id, shelf FROM records \
                   WHERE shelf = 0 AND member = $1 AND current = 1";
-    let delete = "DELETE FROM records WHERE shelf = 0 AND member = $1 AND (precedence % 2 = 0 \
-                  OR EXISTS (SELECT 1 FROM records later WHERE later.shelf = 0 \
-                  AND later.axoid = records.axoid AND later.member = $1 \
+    let delete = "DELETE FROM records WHERE shelf = 0 AND member = $1 AND current <> 2 \
+                  AND (precedence % 2 = 0 OR EXISTS (SELECT 1 FROM records later \
+                  WHERE later.shelf = 0 AND later.axoid = records.axoid AND later.member = $1 \
                   AND later.precedence > records.precedence))";
-    for sql in [retire, delete] {
+    // What is left has no place in a log until it is sent again.
+    let unnumber =
+        "UPDATE records SET seq = 0, current = current / 2 WHERE shelf = 0 AND member = $1";
+    for sql in [retire, delete, unnumber] {
         sqlx::query(sql).bind(member).execute(&mut **within).await?;
     }
-    Ok(log.ended())
+    Ok(log.ended(kept))
 }
 
 /// The precedence of the newest record of each object, by the bytes of its AXOID.
@@ -207,7 +230,7 @@ async fn precedences(
     Ok(newest)
 }
 
-/// Inserts the rows that are not there yet.
+/// Inserts the rows that are not there yet, and gives the others their number.
 async fn insert(
     within: &mut Transaction,
     shelf: Shelf,
@@ -216,19 +239,24 @@ async fn insert(
     let mut id = draw(within, "last_record", rows.len()).await?;
     for chunk in rows.chunks(ROWS_PER_STATEMENT) {
         let mut sql = Sql::new(
-            "INSERT INTO records \
-             (id, shelf, axoid, member, precedence, seq, current, signer, signature, body) ",
+            "INSERT INTO records (id, shelf, axoid, member, precedence, seq, current, info_hash, \
+             open, signer, signature, body) ",
         );
         sql.push_values(chunk, |mut row, entry| {
             let SignedRecord { record, sealed } = entry.signed;
             row.push_bind(id).push_bind(shelf as i64);
             row.push_bind(record.axoid.to_bytes()).push_bind(record.member.as_str());
             row.push_bind(record.precedence() as i64).push_bind(entry.seq as i64);
-            row.push_bind(i64::from(entry.current)).push_bind(entry.signer);
+            row.push_bind(i64::from(entry.current));
+            row.push_bind(record.content.as_ref().map(|content| content.info_hash.to_string()));
+            row.push_bind(i64::from(record.open)).push_bind(entry.signer);
             row.push_bind(&sealed.signature[..]).push_bind(&sealed.body[..]);
             id += 1;
         });
-        sql.push(" ON CONFLICT DO NOTHING").build().execute(&mut **within).await?;
+        sql.push(
+            " ON CONFLICT (shelf, axoid, member, precedence) DO UPDATE SET seq = excluded.seq",
+        );
+        sql.build().execute(&mut **within).await?;
     }
     Ok(())
 }

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use futures_util::TryStreamExt;
 
 use super::{ROWS_PER_STATEMENT, Sql, Store, StoreError, Transaction, push_list};
-use crate::object::{Axoid, AxoidPattern, ObjectKey, Sealed, SignedRecord};
+use crate::object::{Axoid, AxoidPattern, InfoHash, ObjectKey, Sealed, SignedRecord};
 
 /// Where a node keeps a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -129,6 +129,26 @@ impl Store {
         sql.push(" ORDER BY ").push(order);
         sql.push(" DESC LIMIT ").push_bind(max_entries as i64);
         self.read(sql, max_bytes).await
+    }
+
+    /// The id and the swarm of each current record of a publisher that has content.
+    pub async fn current_swarms(&self, member: &str) -> Result<Vec<(u64, InfoHash)>, StoreError> {
+        let sql = "SELECT id, info_hash FROM records \
+                   WHERE shelf = 0 AND member = $1 AND current = 1 AND info_hash IS NOT NULL";
+        let rows: Vec<(i64, String)> =
+            sqlx::query_as(sql).bind(member).fetch_all(&self.readers).await?;
+        let parse =
+            |(id, hash): (i64, String)| Ok((id as u64, hash.parse().map_err(StoreError::damaged)?));
+        rows.into_iter().map(parse).collect()
+    }
+
+    /// Whether the inbox, the library or an object that `me` has not withdrawn needs this content.
+    pub async fn is_needed(&self, hash: &InfoHash, me: &str) -> Result<bool, StoreError> {
+        let sql = "SELECT COUNT(*) FROM records WHERE info_hash = $1 AND (shelf > 0 OR member = $2 \
+                   AND EXISTS (SELECT 1 FROM records live WHERE live.shelf = 0 \
+                   AND live.axoid = records.axoid AND live.member = $2 AND live.current = 1))";
+        let query = sqlx::query_scalar::<_, i64>(sql).bind(hash.to_string()).bind(me);
+        Ok(query.fetch_one(&self.readers).await? > 0)
     }
 
     /// The changes of a shelf as of one moment, for its search index to follow.

@@ -52,9 +52,10 @@ async fn a_withdrawal_outlasts_its_lease_and_beats_an_older_copy() {
     let by = &bench.studio;
     let history = [withdrawal(by, "a", 1), withdrawal(by, "b", 1), version(by, "b", 2)];
     bench.append(1, 0, [&[version(by, "a", 1), version(by, "b", 1)], &history[..]].concat()).await;
-    bench.store.end_lease("studio").await.unwrap();
+    bench.store.end_lease("studio", &[]).await.unwrap();
     assert!(bench.current(Shelf::Published).await.is_empty());
-    assert_eq!(bench.store.log_entries("studio", 0, 9, 9999).await.unwrap().len(), 1);
+    assert_eq!(bench.store.latest_entries("studio", None, 9, 9999).await.unwrap().len(), 1);
+    assert!(bench.store.log_entries("studio", 0, 9, 9999).await.unwrap().is_empty());
 
     let log = bench.append(2, 0, vec![version(by, "a", 1), version(by, "c", 1)]).await;
     assert_eq!(bench.current(Shelf::Published).await, ["c 1"]);

@@ -46,7 +46,7 @@ pub enum TransferError {
     #[error("{} exists and differs: choose another --out, or replace it with --force", .0.display())]
     Occupied(PathBuf),
     /// Publishing the folder would give away the node's key.
-    #[error("{} holds this node's home and its key: publish a folder that does not", .0.display())]
+    #[error("{} would give away files of this node's home, which has its key: publish another path", .0.display())]
     HoldsHome(PathBuf),
     /// The operator cancelled it.
     #[error("the transfer was cancelled")]

@@ -35,7 +35,7 @@ fn take(
 ) -> Result<Snapshot, TransferError> {
     let path = path.canonicalize().map_err(FileError::on("read", path))?;
     let (Some(parent), Some(name), false) =
-        (path.parent(), path.file_name(), folders.is_within(&path))
+        (path.parent(), path.file_name(), folders.exposes_home(&path))
     else {
         return Err(TransferError::HoldsHome(path));
     };

@@ -72,7 +72,9 @@ fn what_cannot_be_published_leaves_nothing_behind() {
     fs::create_dir(site.path("empty")).unwrap();
     hub.run(&["publish", &site.path("missing.mkv")]).failed(1, &["missing.mkv", "check the path"]);
     hub.run(&["publish", &site.path("empty")]).failed(1, &["empty"]);
-    hub.run(&["publish", &site.path("")]).failed(1, &["holds this node's home"]);
+    for path in ["", "acme/key.pem"] {
+        hub.run(&["publish", &site.path(path)]).failed(1, &["this node's home"]);
+    }
     let file = site.write("film.mkv", "film");
     hub.run(&["publish", &file, "--set", "title"]).failed(2, &["FIELD=VALUE"]);
     hub.run(&["publish", &file, "--set", "member=rival"]).failed(2, &["set by the node"]);

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use serde_json::json;
 
-use crate::harness::{Site, titles, until, wait};
+use crate::harness::{Node, Site, titles, until, wait};
 
 #[test]
 fn records_stay_while_the_leaf_renews_and_leave_index_and_summary_when_it_does_not() {
@@ -166,4 +166,47 @@ fn a_leaf_that_is_put_back_to_a_backup_is_believed_except_where_it_had_withdrawn
     wait("the hub has started over", || {
         titles(&hub.json(&["search", "*", "--sort", "title"])) == ["Kept", "Later"]
     });
+}
+
+#[test]
+fn a_withdrawal_wins_even_after_the_lease_that_brought_it_has_ended() {
+    let site = Site::new();
+    let north = site.found("north", &["lease=3s"]);
+    let mut south = site.join(&north, "south", "hub", &[]);
+    let mut studio = site.attach(&north, "studio", "leaf", &[&north, &south], &[]);
+    let gone = studio.publish(&["--set", "title=Gone"]);
+    wait("both hubs hold it", || {
+        north.await_hits("gone", 1)["hits"][0]["hubs"] == json!(["north", "south"])
+    });
+    south.kill();
+    studio.json(&["unpublish", &gone]);
+    studio.kill();
+    wait("the lease has ended", || north.log().contains("lease of studio has ended"));
+
+    south.start();
+    south.await_web(1);
+    assert_eq!(south.run(&["search", "gone", "--json"]).json()["hits"], json!([]));
+    wait("south has dropped its copy", || south.log().contains("lease of studio has ended"));
+}
+
+#[test]
+fn an_object_stays_findable_without_its_publisher_for_as_long_as_a_member_seeds_it() {
+    let site = Site::new();
+    let north = site.found("north", &["lease=2s"]);
+    let south = site.join(&north, "south", "hub", &[]);
+    let mut studio = site.attach(&north, "studio", "leaf", &[&north], &[]);
+    let mut mirror = site.attach(&north, "mirror", "consumer", &[&south], &[]);
+    let held = studio.publish(&[&site.write("held", "frames")]);
+    studio.publish(&[&site.write("unheld", "other")]);
+    mirror.await_hits("held", 1);
+    mirror.fetch(&[&held]);
+    studio.kill();
+    assert_eq!(titles(&south.await_hits("*", 1)), ["held"]);
+    let mut late = site.attach(&north, "late", "consumer", &[&north], &[]);
+    assert_eq!(late.fetch(&[&held]), b"frames");
+
+    studio.start();
+    south.await_hits("*", 2);
+    [&mut studio, &mut mirror, &mut late].into_iter().for_each(Node::stop);
+    south.await_hits("*", 0);
 }

@@ -139,3 +139,18 @@ fn a_follower_of_a_member_hears_of_new_objects_and_withdrawals_and_can_fetch_by_
     studio.publish(&["--set", "title=Unheard"]);
     assert_eq!(hub.json(&["news"]), news);
 }
+
+#[test]
+fn an_object_is_fetched_for_its_follower_who_also_follows_its_publisher() {
+    let site = Site::new();
+    let hub = site.found("hub", &[]);
+    let studio = site.join(&hub, "studio", "leaf", &[]);
+    let axoid = studio.publish(&[&site.write("film", "first")]);
+    hub.json(&["follow", "studio"]);
+    hub.json(&["follow", &axoid, "--download"]);
+    studio.publish(&[&site.write("film", "second"), "--id", &axoid]);
+    assert_eq!(each(&hub.json(&["news"]), "version"), json!([2]));
+    wait("it is in the inbox", || {
+        each(&hub.json(&["list", "--source", "inbox"]), "version") == json!([2])
+    });
+}

@@ -81,8 +81,13 @@ fn members_see_each_other_and_an_outsider_sees_nothing() {
     let outsider = site.found("outsider", &[&format!("webcaches=https://{}/gwc", north.address())]);
     outsider.run(&["connect", &north.address()]).failed(1, &["TLS handshake failed"]);
     wait("the WebCache has turned it away", || outsider.log().contains("WebCache"));
-    outsider.await_hits("*", 0);
-    assert_eq!(each(&outsider.json(&["who"]), "name"), json!(["outsider"]));
+    let found = outsider.run(&["search", "*", "--json"]);
+    assert_eq!(
+        (found.code, &found.json()["hits"]),
+        (3, &json!([])),
+        "it cannot speak for a network that it cannot reach"
+    );
+    assert_eq!(each(&outsider.run(&["who", "--json"]).json(), "name"), json!(["outsider"]));
 }
 
 #[test]

@@ -18,7 +18,7 @@ use crate::overlay::protocol::{
     MAX_BATCH_ENTRIES, MAX_DEADLINE, MAX_HISTORY, MAX_PAGE_HITS, Participant, PeersRequest,
     Refusal, Roster, SearchAnswer, SearchRequest, read_request,
 };
-use crate::overlay::routing::Ticket;
+use crate::overlay::routing::{Holdings, Ticket};
 use crate::query::{Query, Rank, XmlQuery};
 use crate::shelf::PAGE_BYTES;
 use crate::tasks::lock;
@@ -72,20 +72,32 @@ impl Hub {
         let (query, limit, patience) = request.bounded()?;
         let deadline = Instant::now() + patience;
         let turn = self.searches.acquire().await;
+        // The leases may be ahead of the index. The summary, read before the search, never is.
+        let indexed = self
+            .parts
+            .web
+            .route(|router, _| router.own.synopsis().holdings.clone())
+            .unwrap_or_default();
         let found =
             self.parts.published.search(query, request.order, request.after, limit, deadline);
         let found = found.await.map_err(Refusal::failed)?;
         drop(turn);
-        let hits = found.hits.into_iter().map(|(rank, sealed)| (self.note(rank, &sealed), sealed));
+        let hits = found
+            .hits
+            .into_iter()
+            .map(|(rank, sealed)| (self.note(rank, &sealed, &indexed), sealed));
         Ok(SearchAnswer { hits: Bundle(hits.collect()), next: found.next, ..Default::default() })
     }
 
-    fn note(&self, rank: Rank, sealed: &Sealed) -> HitNote {
+    fn note(&self, rank: Rank, sealed: &Sealed, indexed: &Holdings) -> HitNote {
         let mut note =
             HitNote { rank, seeds: BTreeSet::new(), hubs: BTreeSet::new(), holding: None };
         let Ok(record) = sealed.peek() else { return note };
         let lease = lock(&self.leases).get(&record.member).copied();
-        note.holding = lease.map(|lease| (lease.key, lease.log.position.seq));
+        // A leaf that is linked keeps this hub up to date itself.
+        let absent = lease.filter(|_| self.parts.web.link_to(&record.member).is_none());
+        note.holding =
+            absent.map(|lease| (lease.key, indexed.get(&lease.key).copied().unwrap_or_default()));
         if let Some(content) = record.content {
             let tracker = lock(&self.tracker);
             note.seeds =

@@ -12,12 +12,12 @@ use super::{Hub, publisher_key, swarm_key};
 use crate::cbor;
 use crate::index::Probe;
 use crate::link::Function;
-use crate::object::{Bundle, Sealed, is_standard_field};
+use crate::object::{Bundle, InfoHash, Sealed, is_standard_field};
 use crate::overlay::Name;
 use crate::overlay::merge::Merge;
 use crate::overlay::protocol::{
-    Coverage, HistoryAnswer, HistoryRequest, MAX_HISTORY, Participant, PeersRequest, Refusal,
-    Roster, SearchAnswer, SearchRequest, read_request, reply,
+    Coverage, HistoryAnswer, HistoryRequest, MAX_HISTORY, MAX_QUESTION_BYTES, Participant,
+    PeersRequest, Refusal, Roster, SearchAnswer, SearchRequest, read_request, reply,
 };
 use crate::overlay::routing::Audience;
 use crate::overlay::web::Gathered;
@@ -29,6 +29,11 @@ const SETTLING: Duration = Duration::from_secs(3);
 
 /// Members in the answer to WHO, which then still fits a payload.
 const MAX_PARTICIPANTS: usize = 150_000;
+
+/// Hits that all hubs together are asked for at once, and the fewest that one is. With many hubs
+/// each gives less than a page, and the searcher asks again if one of them had more to give.
+const HITS_IN_FLIGHT: usize = 16_000;
+const LEAST_SHARE: usize = 50;
 
 /// A question, who asks it, and for how long.
 struct Inquiry<'a> {
@@ -46,6 +51,11 @@ impl Hub {
         asker: &Name,
         body: Bytes,
     ) -> Result<Bytes, Refusal> {
+        if body.len() > MAX_QUESTION_BYTES {
+            return Err(Refusal::invalid(format!(
+                "a request has at most {MAX_QUESTION_BYTES} bytes"
+            )));
+        }
         self.settle().await;
         let inquiry = Inquiry { function, asker, body, patience: self.parts.settings.patience };
         Ok(match function {
@@ -66,6 +76,27 @@ impl Hub {
         while self.started.elapsed() < SETTLING && !settled() {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
+    }
+
+    /// If this hub knows of no other: the hubs and WebCaches that it was given and cannot reach.
+    /// There may be a whole network behind those.
+    fn out_of_touch(&self) -> Vec<String> {
+        self.parts.web.with(|state, _| {
+            let alone = state.router.as_ref().is_some_and(|router| router.map().hubs.is_empty());
+            let unreached = state.failing_webcaches.iter().chain(&self.parts.settings.pinned_hubs);
+            unreached.filter(|at| alone && !state.mesh.is_own(at)).cloned().collect()
+        })
+    }
+
+    /// The members of a swarm anywhere in the network.
+    pub(super) async fn swarm_members(
+        &self,
+        info_hash: InfoHash,
+    ) -> Result<Vec<SwarmPeer>, Refusal> {
+        let (function, asker) = (Function::PEERS, &self.parts.web.me);
+        let (body, patience) =
+            (cbor::encode(&PeersRequest { info_hash }), self.parts.settings.patience);
+        Ok(self.gather_peers(Inquiry { function, asker, body, patience }).await?.members)
     }
 
     /// Asks, and hands each hub's answer to `each` as it comes.
@@ -89,6 +120,7 @@ impl Hub {
                 Gathered::Finished(mut coverage) => {
                     coverage.answered.retain(|hub| !garbled.contains(hub));
                     coverage.silent.extend(garbled);
+                    coverage.silent.extend(self.out_of_touch());
                     return Ok(coverage);
                 }
             }
@@ -96,22 +128,25 @@ impl Hub {
     }
 
     async fn gather_hits(&self, inquiry: Inquiry<'_>) -> Result<SearchAnswer, Refusal> {
-        let (query, limit, patience) = read_request::<SearchRequest>(&inquiry.body)?.bounded()?;
-        let web = &self.parts.web;
-        let mut merge = Merge::new(limit);
-        let mut judged = HashMap::new();
-        let audience = Audience::Matching(Probe::of(&query));
-        let coverage = self.inquire(Inquiry { patience, ..inquiry }, audience, |hub, page| {
-            merge.add(hub, page, |log, seq| {
-                let outdated = || web.route(|router, _| router.is_outdated(log, seq)) == Some(true);
-                *judged.entry((log, seq)).or_insert_with(outdated)
+        let request: SearchRequest = read_request(&inquiry.body)?;
+        let (query, limit, patience) = request.bounded()?;
+        let (web, probe) = (&self.parts.web, Probe::of(&query));
+        let asked = web.route(|router, _| router.count_matching(&probe)).unwrap_or(1);
+        let each = limit.min((HITS_IN_FLIGHT / asked.max(1)).max(LEAST_SHARE));
+        let body = cbor::encode(&SearchRequest { limit: each, ..request });
+        let (mut merge, mut judged) = (Merge::new(limit), HashMap::new());
+        let inquiry = Inquiry { patience, body, ..inquiry };
+        let coverage = self.inquire(inquiry, Audience::Matching(probe), |hub, page| {
+            merge.add(hub, page, |log, held| {
+                let superseding = || web.route(|router, _| router.superseding(log, held)).flatten();
+                judged.entry((log, held)).or_insert_with(superseding).clone()
             });
         });
         let coverage = coverage.await?;
         let custom: Vec<_> = query.fields().into_iter().filter(|f| !is_standard_field(f)).collect();
         let known = (!custom.is_empty()).then(|| web.route(|router, _| router.fields())).flatten();
         let fields = known.filter(|known| custom.iter().any(|field| !known.contains(field)));
-        Ok(SearchAnswer { coverage, fields, ..merge.finish() })
+        Ok(SearchAnswer { fields, ..merge.finish(coverage) })
     }
 
     async fn gather_history(&self, inquiry: Inquiry<'_>) -> Result<HistoryAnswer, Refusal> {

@@ -1,44 +1,51 @@
-//! Taking in leaves' logs and ending their leases. One task writes, so that a lease cannot end in
-//! the middle of a batch.
+//! Writing leaves' logs. One task does, so that a lease cannot end in the middle of a batch.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::Bytes;
 use tokio::sync::{mpsc, oneshot};
 
 use super::{Hub, publisher_key};
-use crate::cbor;
-use crate::link::Function;
 use crate::object::{SignedRecord, Verifier};
 use crate::overlay::Name;
-use crate::overlay::protocol::{Batch, CatchUp, MAX_BATCH_ENTRIES, Refusal, Terms, read_request};
-use crate::overlay::routing::Audience;
-use crate::overlay::web::Gathered;
+use crate::overlay::protocol::{Batch, MAX_BATCH_ENTRIES, Refusal, Terms, read_request};
+use crate::overlay::routing::Holding;
 use crate::store::Append;
 use crate::tasks::{blocking, lock};
 
 /// Batches that are being verified or wait to be written. Further leaves wait their turn.
 pub const WAITING_BATCHES: usize = 8;
 
-/// How often leases are looked at, to end them or to bring them up to date.
-const PERIOD: Duration = Duration::from_millis(200);
-
 /// A batch whose records have been verified.
-struct Verified {
+pub struct Verified {
     log: u64,
     after: u64,
     more: bool,
     entries: Vec<(u64, SignedRecord)>,
 }
 
-/// A batch on its way to the database.
+/// A change to what is held of one leaf's log.
+pub enum Order {
+    /// Take in a batch. If the leaf itself sent it, that starts or prolongs its lease.
+    Write { batch: Verified, first_hand: bool },
+    /// Drop all records but these, if the term is still over.
+    Expire { spared: Vec<u64> },
+    /// Drop all records, if the log is still at this outdated state.
+    Discard(Holding),
+}
+
+type Outcome = Result<Option<Terms>, Refusal>;
+
+/// An order on its way to the writing task.
 pub struct Delivery {
     member: Name,
-    batch: Verified,
-    /// Whether the leaf itself sent it, and so starts or prolongs its lease.
-    first_hand: bool,
-    done: oneshot::Sender<Result<Option<Terms>, Refusal>>,
+    order: Order,
+    done: oneshot::Sender<Outcome>,
+}
+
+fn stopping<E>(_: E) -> Refusal {
+    Refusal::failed("the hub is stopping")
 }
 
 fn verify(verifier: &Verifier, member: &str, body: &[u8]) -> Result<Verified, Refusal> {
@@ -50,7 +57,7 @@ fn verify(verifier: &Verifier, member: &str, body: &[u8]) -> Result<Verified, Re
     }
     let mut last = after;
     let check = |(seq, sealed)| {
-        if seq <= std::mem::replace(&mut last, seq) || i64::try_from(seq).is_err() {
+        if seq <= std::mem::replace(&mut last, seq) || seq > Holding::MAX_SEQ {
             return Err(Refusal::invalid(format!("entry {seq} is out of order")));
         }
         let signed =
@@ -75,49 +82,62 @@ impl Hub {
         self.take_in(member, body, true).await?.ok_or_else(|| Refusal::failed("no lease was made"))
     }
 
-    async fn take_in(
-        &self,
-        member: &Name,
-        body: Bytes,
-        first_hand: bool,
-    ) -> Result<Option<Terms>, Refusal> {
-        let stopping = |_| Refusal::failed("the hub is stopping");
-        let place = self.deliveries.reserve().await.map_err(|_| stopping(()))?;
+    pub(super) async fn take_in(&self, member: &Name, body: Bytes, first_hand: bool) -> Outcome {
+        let place = self.deliveries.reserve().await.map_err(stopping)?;
         let (verifier, name) = (self.parts.verifier.clone(), member.clone());
         let batch = blocking(move || verify(&verifier, &name, &body)).await?;
-        let (more, (done, written)) = (batch.more, oneshot::channel());
-        place.send(Delivery { member: member.clone(), batch, first_hand, done });
-        let terms = written.await.map_err(|_| stopping(()))??;
-        if !more {
+        // An empty batch only asks where the lease stands.
+        let awaited = !batch.more && !batch.entries.is_empty();
+        let (done, written) = oneshot::channel();
+        place.send(Delivery {
+            member: member.clone(),
+            order: Order::Write { batch, first_hand },
+            done,
+        });
+        let terms = written.await.map_err(stopping)??;
+        if awaited {
             self.refresh().await?;
         }
         Ok(terms)
     }
 
+    pub(super) async fn order(&self, member: &Name, order: Order) -> Outcome {
+        let (done, outcome) = oneshot::channel();
+        self.deliveries
+            .send(Delivery { member: member.clone(), order, done })
+            .await
+            .map_err(stopping)?;
+        outcome.await.map_err(stopping)?
+    }
+
     pub(super) async fn hold_leases(self: Arc<Self>, mut deliveries: mpsc::Receiver<Delivery>) {
-        let mut period = tokio::time::interval(PERIOD);
-        loop {
-            tokio::select! {
-                Some(Delivery { member, batch, first_hand, done }) = deliveries.recv() => {
-                    let _ = done.send(self.write(&member, batch, first_hand).await);
+        while let Some(Delivery { member, order, done }) = deliveries.recv().await {
+            let held = lock(&self.leases).get(&member).copied();
+            let _ = done.send(match order {
+                Order::Write { batch, first_hand } => self.write(&member, batch, first_hand).await,
+                Order::Expire { spared }
+                    if held.is_some_and(|held| held.is_due(Instant::now())) =>
+                {
+                    self.end(&member, &spared).await
                 }
-                _ = period.tick() => self.end_expired().await,
-            }
+                Order::Discard(outdated) if held.is_some_and(|held| held.holding() == outdated) => {
+                    self.end(&member, &[]).await
+                }
+                Order::Expire { .. } | Order::Discard(_) => Ok(None),
+            });
         }
     }
 
-    async fn write(
-        &self,
-        member: &Name,
-        batch: Verified,
-        first_hand: bool,
-    ) -> Result<Option<Terms>, Refusal> {
-        let held = lock(&self.leases).get(member).copied().filter(|held| held.log.id == batch.log);
+    async fn write(&self, member: &Name, batch: Verified, first_hand: bool) -> Outcome {
+        let held = lock(&self.leases)
+            .get(member)
+            .filter(|held| held.log.id == batch.log)
+            .and_then(|held| held.id);
         let lease = match held {
             Some(held) if first_hand && batch.entries.is_empty() => {
-                return Ok(lock(&self.leases).renew(Instant::now(), member, held.id));
+                return Ok(lock(&self.leases).renew(Instant::now(), member, held));
             }
-            Some(held) => held.id,
+            Some(held) => held,
             None if first_hand => rand::random(),
             None => return Ok(None),
         };
@@ -142,63 +162,21 @@ impl Hub {
         Ok(Some(Terms { refused: intake.refused, ..terms }))
     }
 
-    async fn end_expired(&self) {
-        let expired = || lock(&self.leases).pop_expired(Instant::now());
-        while let Some((member, lease)) = expired() {
-            if let Err(error) = self.parts.store.end_lease(&member).await {
-                tracing::warn!("the lease of {member} goes on for another term: {error}");
-                lock(&self.leases).grant(Instant::now(), &member, lease.id, lease.log);
-                continue;
-            }
-            tracing::info!("the lease of {member} has run out, and its records are dropped");
-            self.refreshes.request();
+    async fn end(&self, member: &Name, spared: &[u64]) -> Outcome {
+        let before = lock(&self.leases).get(member).copied();
+        // From here on a renewal fails, and the leaf's next batch waits its turn behind this.
+        before.inspect(|before| lock(&self.leases).hold(Instant::now(), member, None, before.log));
+        let ended = self.parts.store.end_lease(member, spared).await;
+        let (id, log) = match (&ended, before) {
+            (Ok(log), _) => (None, *log),
+            (Err(_), before) => before.map(|before| (before.id, before.log)).unwrap_or_default(),
+        };
+        lock(&self.leases).hold(Instant::now(), member, id, log);
+        ended.map_err(Refusal::failed)?;
+        if before.is_some_and(|before| before.id.is_some()) {
+            tracing::info!("the lease of {member} has ended; {} seeded records stay", log.live);
         }
-    }
-
-    /// Fetches what a leaf has told another hub since it was last linked to this one. Without that,
-    /// a record that it has withdrawn could be found here until the lease runs out.
-    pub(super) async fn catch_up_absent_leaves(self: Arc<Self>) {
-        let (web, mut looked_at) = (&self.parts.web, None);
-        loop {
-            let changes = web.route(|router, _| router.summaries_changed());
-            let start = Instant::now();
-            let mut lagging = Vec::new();
-            if std::mem::replace(&mut looked_at, changes) != changes {
-                let leases: Vec<_> =
-                    lock(&self.leases).iter().map(|(m, l)| (m.clone(), *l)).collect();
-                for (member, lease) in leases.into_iter().filter(|(m, _)| web.link_to(m).is_none())
-                {
-                    let seq = lease.log.position.seq;
-                    let ahead = web.route(|router, _| router.map().ahead(lease.key, seq).cloned());
-                    lagging.extend(ahead.flatten().map(|hub| (member, hub)));
-                }
-            }
-            // With thousands of absent leaves, looking still takes no more than a tenth of a core.
-            let pause = PERIOD.max(start.elapsed() * 10);
-            for (member, hub) in lagging {
-                if let Err(refusal) = self.catch_up(&member, &hub).await {
-                    tracing::debug!("cannot get the log of {member} from {hub}: {refusal}");
-                    looked_at = None;
-                }
-            }
-            tokio::time::sleep(pause).await;
-        }
-    }
-
-    async fn catch_up(&self, member: &Name, from: &Name) -> Result<(), Refusal> {
-        let held = || lock(&self.leases).get(member).map(|lease| lease.log);
-        let mut before = None;
-        while let Some(log) = held().filter(|log| before.replace(*log) != Some(*log)) {
-            let request =
-                CatchUp { member: member.to_string(), log: log.id, after: log.position.seq };
-            let question = (Function::CATCH_UP, self.parts.web.me.clone(), cbor::encode(&request));
-            let audience = Audience::One(from.clone());
-            let mut answers = self.parts.web.ask(question, &audience, self.parts.settings.patience);
-            let Some(Gathered::Answer(_, body)) = answers.recv().await else {
-                return Err(Refusal::failed("it did not answer"));
-            };
-            self.take_in(member, body, false).await?;
-        }
-        Ok(())
+        self.refreshes.request();
+        Ok(None)
     }
 }

@@ -1,5 +1,6 @@
 //! What only a hub does: hold leases, track swarms, and answer or gather questions.
 
+mod absence;
 mod answering;
 mod gathering;
 mod leasing;
@@ -82,8 +83,8 @@ impl Hub {
         let mut leases = Leases::new(parts.settings.lease, parts.settings.records_per_leaf);
         parts.published.catch_up(false).await?;
         for (member, log, lease) in parts.store.logs().await? {
-            if let Some(lease) = lease {
-                leases.grant(Instant::now(), &member.into(), lease, log);
+            if *member != *parts.web.me {
+                leases.hold(Instant::now(), &member.into(), lease, log);
             }
         }
         let (deliveries, delivered) = mpsc::channel(leasing::WAITING_BATCHES);
@@ -102,7 +103,8 @@ impl Hub {
         let tasks = &hub.parts.tasks;
         tasks.spawn(hub.clone().answer_questions(questions));
         tasks.spawn(hub.clone().hold_leases(delivered));
-        tasks.spawn(hub.clone().catch_up_absent_leaves());
+        tasks.spawn(hub.clone().end_leases());
+        tasks.spawn(hub.clone().follow_absent_leaves());
         tasks.spawn(hub.clone().keep_summary());
         Ok(hub)
     }
@@ -176,7 +178,7 @@ impl Hub {
         });
     }
 
-    /// Takes a member out of every swarm.
+    /// Takes a member whose link has ended out of every swarm.
     pub fn forget_swarms_of(&self, member: &str) {
         lock(&self.tracker).forget(member);
     }

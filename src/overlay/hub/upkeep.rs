@@ -8,7 +8,7 @@ use tokio::sync::watch;
 use super::{Hub, publisher_key, swarm_key};
 use crate::object::is_standard_field;
 use crate::overlay::protocol::Refusal;
-use crate::overlay::routing::{Filter, log_key};
+use crate::overlay::routing::{Filter, Holding, Tenure, log_key};
 use crate::shelf::ShelfError;
 use crate::tasks::{blocking, lock};
 
@@ -90,8 +90,11 @@ impl Hub {
         // Read before the index catches up, so that the summary never claims more than it has.
         let mut holdings = lock(&self.leases).holdings();
         let own = *self.parts.own_log.borrow();
-        holdings
-            .extend((own.position.seq > 0).then(|| (log_key(&web.me, own.id), own.position.seq)));
+        holdings.extend(
+            (own.position.seq > 0).then(|| {
+                (log_key(&web.me, own.id), Holding::new(own.position.seq, Tenure::Leased))
+            }),
+        );
 
         let growth = published.catch_up(true).await?;
         let changed = growth.removed > 0 || !growth.keys.is_empty() || staleness.unsound;
@@ -108,7 +111,7 @@ impl Hub {
             *staleness = Staleness::default();
         }
         web.route(|router, now| {
-            router.own.set_holdings(holdings);
+            router.set_holdings(holdings);
             router.tick(now);
         });
         Ok(())

@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::relay::{Answer, Question, Ticket};
-use super::synopsis::{Holdings, Synopsis};
+use super::holding::{Holding, Holdings};
+use super::relay::{Answer, Question};
+use super::synopsis::Synopsis;
 use super::{Action, Router};
 use crate::index::Probe;
 use crate::link::{Frame, Function};
@@ -59,7 +60,10 @@ impl Ask {
         let Some(held) = self.holdings.get(hub) else { return false };
         let accounted = self.answered.iter().chain(&self.skipped);
         let accounted: Vec<_> = accounted.filter_map(|hub| self.holdings.get(hub)).collect();
-        held.iter().all(|(log, seq)| accounted.iter().any(|other| other.get(log) >= Some(seq)))
+        held.iter().all(|(log, held)| {
+            let others = accounted.iter().filter_map(|other| other.get(log).copied());
+            others.chain([Holding::default()]).any(|other| other.covers(*held))
+        })
     }
 
     fn coverage(&self) -> Coverage {
@@ -143,9 +147,10 @@ impl Router {
         }
         ask.messages.push(message);
         self.asked_as.insert(message, id);
-        let ticket = Ticket { message, function: ask.function };
-        let question = Question { routes, asker: ask.asker.clone(), body: ask.body.clone() };
-        self.distribute(ticket, question);
+        let function = ask.function;
+        let question =
+            Question { ask: id, routes, asker: ask.asker.clone(), body: ask.body.clone() };
+        self.distribute(message, function, question);
         self.finish_if(id, |ask| ask.waiting.is_empty());
     }
 
@@ -203,7 +208,7 @@ impl Router {
                 now >= ask.deadline || ask.waiting.keys().all(|hub| ask.is_covered(hub))
             });
             let Some(ask) = self.asks.get_mut(&id) else { continue };
-            ask.retry_at = now + RETRY;
+            ask.retry_at = now + RETRY * (ask.messages.len() as u32).div_ceil(4);
             let relayed = ask.waiting.iter().filter(|(_, path)| path.len() > 1);
             let relays = relayed.clone().flat_map(|(_, path)| &path[..path.len() - 1]);
             for relay in relays.collect::<BTreeSet<_>>() {

@@ -7,7 +7,7 @@ use rand::seq::IteratorRandom;
 use serde::{Deserialize, Serialize};
 
 use super::map::Advert;
-use super::synopsis::{Malformed, Synopsis, Whole};
+use super::synopsis::{Delta, Malformed, Synopsis, Whole};
 use super::{Action, Router};
 use crate::cbor;
 use crate::link::{Frame, Function};
@@ -58,7 +58,7 @@ impl Router {
 
     pub(super) fn advertise(&mut self, now: Instant) {
         (self.advertised_at, self.advert_outdated) = (Some(now), false);
-        self.advert.seq += 1;
+        self.advert.seq = self.advert.seq.saturating_add(1);
         self.advert.links = self.map.neighbours.iter().cloned().collect();
         let delta = self.own.has_changed().then(|| self.own.revise(self.advert.seq)).flatten();
         self.advert.revision = self.own.synopsis().revision;
@@ -105,6 +105,8 @@ impl Router {
         if advert.revision != hub.advert.revision {
             hub.via = Some(from.clone());
         }
+        let moved = advert.delta.iter().flat_map(Delta::holdings).map(|(log, _)| log);
+        self.overtaken.extend(moved.filter(|log| self.own.synopsis().holdings.contains_key(log)));
         hub.summary.advertised(advert.revision, advert.delta.take());
         if hub.summary.lacks().is_some() {
             self.behind.insert(advert.hub.clone());
@@ -117,7 +119,6 @@ impl Router {
         let name = advert.hub.clone();
         hub.advert = advert;
         self.map.changed |= relinked;
-        self.summaries_changed += 1;
         self.flood(&frame, Some(from));
         self.fetch_if_due(now, &name);
         Ok(())
@@ -193,7 +194,11 @@ impl Router {
             Ok(Some(whole)) => {
                 if let Some(hub) = self.map.hubs.get_mut(&fetch.hub) {
                     hub.summary.fetched(now, whole);
-                    self.summaries_changed += 1;
+                    let theirs =
+                        hub.summary.held().into_iter().flat_map(|held| held.holdings.keys());
+                    self.overtaken.extend(
+                        theirs.filter(|log| self.own.synopsis().holdings.contains_key(log)),
+                    );
                 }
             }
             failed => {

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
+use super::holding::Holding;
 use super::replica::Replica;
 use super::synopsis::{Delta, Malformed};
 use crate::overlay::Name;
@@ -43,8 +44,7 @@ impl Advert {
         if self.links.len() > MAX_HUB_LINKS || names.any(|n| axep_certs::check_name(n).is_err()) {
             return Err(Malformed("an advert has a bad name or too many links".into()));
         }
-        // Leaves room to count on from it, and keeps it from passing for hearsay.
-        if !(1..1 << 62).contains(&self.seq) || self.address.len() > 300 {
+        if self.seq == 0 || self.address.len() > 300 {
             return Err(Malformed("an advert has a bad number or address".into()));
         }
         self.delta.as_ref().map_or(Ok(()), Delta::check)
@@ -179,12 +179,12 @@ impl Map {
         self.explore(|_| 0, Some(neighbour)).0.contains_key(neighbour)
     }
 
-    /// The reachable hub that holds the most of a log, if that is more than `seq` entries.
-    pub fn ahead(&self, log_key: u64, seq: u64) -> Option<&Name> {
+    /// The reachable hub that holds the latest state of a log, if that is later than `ours`.
+    pub fn ahead(&self, log_key: u64, ours: Holding) -> Option<(Name, Holding)> {
         let reachable = self.hubs.iter().filter(|(_, hub)| hub.lost.is_none());
         let held = reachable.filter_map(|(name, hub)| {
             Some((*hub.summary.current()?.holdings.get(&log_key)?, name))
         });
-        held.max().filter(|(most, _)| *most > seq).map(|(_, name)| name)
+        held.max().filter(|(theirs, _)| *theirs > ours).map(|(theirs, name)| (name.clone(), theirs))
     }
 }

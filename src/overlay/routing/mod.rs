@@ -6,6 +6,7 @@
 
 mod ask;
 mod gossip;
+mod holding;
 mod map;
 mod own;
 mod relay;
@@ -21,19 +22,21 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 pub use ask::Audience;
+pub use holding::{Holding, Holdings, Tenure, log_key};
 pub use map::{MAX_HUBS, Map};
 pub use own::{Filter, Own};
 pub use relay::Ticket;
-pub use synopsis::{Holdings, Malformed, log_key};
+pub use synopsis::Malformed;
 
 use super::Name;
 use super::protocol::Coverage;
 use super::rate::Rate;
 use super::seen::Seen;
+use crate::index::Probe;
 use crate::link::{Frame, Function, Kind};
 
 /// The functions whose requests travel between hubs along routes.
-pub const ROUTED: [Function; 5] =
+const ROUTED: [Function; 5] =
     [Function::WHO, Function::AX_QUERY, Function::PEERS, Function::HISTORY, Function::CATCH_UP];
 
 /// What the router wants done.
@@ -65,11 +68,17 @@ pub struct Router {
     /// Hubs whose summary may need fetching.
     behind: BTreeSet<Name>,
     fetches: BTreeMap<u64, gossip::Fetch>,
-    summaries_changed: u64,
+    /// Logs held here of which another hub may have a later state.
+    overtaken: BTreeSet<u64>,
     asks: BTreeMap<u64, ask::Ask>,
     /// The ask that each message of this hub's belongs to.
     asked_as: HashMap<u64, u64>,
+    /// Requests that came by, for their responses to retrace. They have a cache of their own, so
+    /// that the far more numerous adverts and responses in `seen` cannot push them out.
+    requests: Seen,
     seen: Seen,
+    /// The questions that this hub is working on, each with the last message that brought it.
+    serving: HashMap<u64, u64>,
     unknown_rates: LruCache<Name, Rate>,
     actions: VecDeque<Action>,
     rng: StdRng,
@@ -87,10 +96,12 @@ impl Router {
             map: Map::new(me.clone()),
             behind: BTreeSet::new(),
             fetches: BTreeMap::new(),
-            summaries_changed: 0,
+            overtaken: BTreeSet::new(),
             asks: BTreeMap::new(),
             asked_as: HashMap::new(),
+            requests: Seen::default(),
             seen: Seen::default(),
+            serving: HashMap::new(),
             unknown_rates: LruCache::new(MAX_HUBS),
             actions: VecDeque::new(),
             rng: StdRng::seed_from_u64(seed),
@@ -107,9 +118,23 @@ impl Router {
         &self.map
     }
 
-    /// Rises whenever another hub's summary may have changed.
-    pub fn summaries_changed(&self) -> u64 {
-        self.summaries_changed
+    /// States how far each log is held here. The filter must have the keys of those entries already.
+    pub fn set_holdings(&mut self, holdings: Holdings) {
+        let before = &self.own.synopsis().holdings;
+        self.overtaken.extend(holdings.keys().filter(|log| !before.contains_key(log)));
+        self.own.set_holdings(holdings);
+    }
+
+    /// The logs held here of which a reachable hub has a later state, with that hub and that state.
+    pub fn overtaken(&mut self) -> HashMap<u64, (Name, Holding)> {
+        let (own, map) = (&self.own.synopsis().holdings, &self.map);
+        let ours = |log: &u64| own.get(log).copied().filter(|ours| ours.tenure() != Tenure::Ended);
+        self.overtaken.retain(|log| {
+            let mut theirs =
+                map.hubs.values().filter_map(|hub| hub.summary.held()?.holdings.get(log));
+            ours(log).is_some_and(|ours| theirs.any(|theirs| *theirs > ours))
+        });
+        self.overtaken.iter().filter_map(|log| Some((*log, map.ahead(*log, ours(log)?)?))).collect()
     }
 
     /// The custom fields in use on any hub.
@@ -118,10 +143,18 @@ impl Router {
         others.chain([self.own.synopsis()]).flat_map(|s| s.fields.iter().cloned()).collect()
     }
 
-    /// Whether this hub, or one that it can reach, holds more than `seq` entries of a log.
-    pub fn is_outdated(&self, log_key: u64, seq: u64) -> bool {
-        self.own.synopsis().holdings.get(&log_key) > Some(&seq)
-            || self.map.ahead(log_key, seq).is_some()
+    /// This hub or one that it can reach, if that holds a later state of a log than `held`.
+    pub fn superseding(&self, log_key: u64, held: Holding) -> Option<Name> {
+        let here = self.own.synopsis().holdings.get(&log_key) > Some(&held);
+        here.then(|| self.me.clone()).or_else(|| Some(self.map.ahead(log_key, held)?.0))
+    }
+
+    /// How many hubs may match, this one included.
+    pub fn count_matching(&self, probe: &Probe) -> usize {
+        let all = self.map.hubs.values().map(|hub| hub.summary.current());
+        all.chain([Some(self.own.synopsis())])
+            .filter(|s| s.is_none_or(|s| s.filter.may_match(probe)))
+            .count()
     }
 
     /// States where this hub listens.
@@ -158,20 +191,27 @@ impl Router {
         self.tick(now);
     }
 
-    /// Takes a frame from a hub, or one of an unknown function from anyone. After an error the
-    /// link is to be closed.
+    /// Takes a frame from a hub. After an error the link is to be closed.
     pub fn receive(&mut self, now: Instant, from: &Name, frame: Frame) -> Result<(), Malformed> {
-        if !self.seen.first_sight(frame.id, from) {
+        if self.seen.source(frame.id).or(self.requests.source(frame.id)).is_some() {
             return Ok(());
         }
+        let gossip = [Function::ADVERT, Function::SUMMARY].contains(&frame.function);
+        if !gossip && !ROUTED.contains(&frame.function) && !self.admit_unknown(now, from, &frame) {
+            return Ok(());
+        }
+        match frame.kind {
+            Kind::Request if !gossip => self.requests.first_sight(frame.id, from),
+            _ => self.seen.first_sight(frame.id, from),
+        };
         match (frame.function, frame.kind) {
             (Function::ADVERT, _) => self.on_advert(now, from, frame),
             (Function::SUMMARY, Kind::Response) => self.on_summary_given(now, frame),
             (Function::SUMMARY, _) => self.on_summary_wanted(from, frame),
-            (routed, Kind::Response) if ROUTED.contains(&routed) => self.on_response(frame),
+            (_, Kind::Response) => self.on_response(frame),
             (routed, _) if ROUTED.contains(&routed) => self.on_question(frame),
             _ => {
-                self.on_unknown(now, from, frame);
+                self.flood(&frame, Some(from));
                 Ok(())
             }
         }
@@ -198,11 +238,8 @@ impl Router {
         }
     }
 
-    /// The id of a message that starts here, and so is not to be handled if it comes back.
     fn new_id(&mut self) -> u64 {
-        let id = self.rng.random();
-        self.seen.first_sight(id, &self.me);
-        id
+        self.rng.random()
     }
 
     fn send(&mut self, to: &Name, frame: Frame) {

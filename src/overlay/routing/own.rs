@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::synopsis::{Delta, Holdings, MAX_FIELDS, Synopsis, pack, pack_holdings};
+use super::holding::{Holding, Holdings, Tenure};
+use super::synopsis::{Delta, MAX_FIELDS, MAX_HOLDINGS, Synopsis, pack, pack_holdings};
 use crate::index::Summary;
 
 /// The smallest filter, some 600 bytes.
@@ -82,15 +83,17 @@ impl Own {
         (self.synopsis.filter, self.room, self.unsent) = (filter.summary, filter.room, None);
     }
 
-    /// States how far each log is held. The filter must have the keys of those entries already.
-    pub fn set_holdings(&mut self, holdings: Holdings) {
+    pub(super) fn set_holdings(&mut self, mut holdings: Holdings) {
+        if holdings.len() > MAX_HOLDINGS {
+            holdings.retain(|_, holding| holding.tenure() != Tenure::Ended);
+        }
         let before = &self.synopsis.holdings;
         if let Some(unsent) = &mut self.unsent {
             let gone = before.keys().filter(|key| !holdings.contains_key(key));
-            unsent.holdings.extend(gone.map(|key| (*key, 0)));
+            unsent.holdings.extend(gone.map(|key| (*key, Holding::default())));
             unsent
                 .holdings
-                .extend(holdings.iter().filter(|(key, seq)| before.get(key) != Some(seq)));
+                .extend(holdings.iter().filter(|(key, held)| before.get(key) != Some(held)));
         }
         self.synopsis.holdings = Arc::new(holdings);
     }

@@ -13,15 +13,18 @@ use super::{Action, Router};
 use crate::cbor;
 use crate::link::{Frame, Function, Kind};
 use crate::overlay::Name;
+use crate::overlay::protocol::MAX_QUESTION_BYTES;
 use crate::overlay::rate::Rate;
 
-/// Messages of an unknown function that are passed on for one sender each second, and their size.
+/// Messages of an unknown function that are passed on for one neighbour each second, and their size.
 const UNKNOWN_PER_SECOND: u32 = 5;
 const MAX_UNKNOWN_BYTES: usize = 64 << 10;
 
 /// A request on its way between hubs.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Question {
+    /// Random, and the same when the question is sent again by another way.
+    pub ask: u64,
     /// For each hub that is to answer, the hubs still to be passed. An empty route ends here.
     pub routes: Vec<Vec<Name>>,
     /// The member that wants to know.
@@ -40,28 +43,27 @@ pub(super) struct Answer {
 /// Names a question that this hub is to answer.
 #[derive(Clone, Copy, Debug)]
 pub struct Ticket {
-    pub(super) message: u64,
+    ask: u64,
     pub function: Function,
 }
 
 impl Router {
     pub(super) fn on_question(&mut self, frame: Frame) -> Result<(), Malformed> {
         let question: Question = cbor::decode(&frame.payload)?;
-        if question.routes.len() > MAX_HUBS {
-            return Err(Malformed(format!("a question is for more than {MAX_HUBS} hubs")));
+        if question.routes.len() > MAX_HUBS || question.body.len() > MAX_QUESTION_BYTES {
+            return Err(Malformed("a question is too long, or for too many hubs".into()));
         }
-        self.distribute(Ticket { message: frame.id, function: frame.function }, question);
+        self.distribute(frame.id, frame.function, question);
         Ok(())
     }
 
     /// Serves a question if a route ends here, and sends it down each link that a route takes.
-    pub(super) fn distribute(
-        &mut self,
-        ticket: Ticket,
-        Question { routes, asker, body }: Question,
-    ) {
-        if routes.iter().any(Vec::is_empty) {
-            self.actions.push_back(Action::Serve { ticket, body: body.clone() });
+    pub(super) fn distribute(&mut self, message: u64, function: Function, question: Question) {
+        let Question { ask, routes, asker, body } = question;
+        // One that comes again is worked on once, and answered by the way that it came last.
+        if routes.iter().any(Vec::is_empty) && self.serving.insert(ask, message).is_none() {
+            self.actions
+                .push_back(Action::Serve { ticket: Ticket { ask, function }, body: body.clone() });
         }
         let mut onward = BTreeMap::<&Name, Vec<Vec<Name>>>::new();
         for (next, rest) in routes.iter().filter_map(|route| route.split_first()) {
@@ -69,26 +71,23 @@ impl Router {
         }
         for (next, routes) in onward {
             if self.map.neighbours.contains(next) {
-                let question = Question { routes, asker: asker.clone(), body: body.clone() };
-                self.send(
-                    next,
-                    Frame::request(ticket.message, ticket.function, cbor::encode(&question)),
-                );
+                let question = Question { ask, routes, asker: asker.clone(), body: body.clone() };
+                self.send(next, Frame::request(message, function, cbor::encode(&question)));
             }
         }
     }
 
     /// Answers a question that [`Action::Serve`] brought, or says that there is no answer.
     pub fn answer(&mut self, ticket: Ticket, body: Option<Bytes>) {
+        let Some(message) = self.serving.remove(&ticket.ask) else { return };
         let answer = Answer { hub: self.me.clone(), body };
-        match self.seen.source(ticket.message).filter(|source| **source != self.me).cloned() {
+        match self.requests.source(message).cloned() {
             Some(source) => {
                 let payload = cbor::encode(&answer);
-                let frame =
-                    Frame::response(self.new_id(), ticket.message, ticket.function, payload);
+                let frame = Frame::response(self.new_id(), message, ticket.function, payload);
                 self.send(&source, frame);
             }
-            None => self.on_answer(ticket.message, answer),
+            None => self.on_answer(message, answer),
         }
     }
 
@@ -102,27 +101,21 @@ impl Router {
     }
 
     fn retrace(&mut self, response: Frame) {
-        let source = self.seen.source(response.request_id).filter(|source| **source != self.me);
-        if let Some(source) = source.cloned() {
+        if let Some(source) = self.requests.source(response.request_id).cloned() {
             self.send(&source, response);
         }
     }
 
-    /// Lets hubs of a later release talk through this one, within bounds.
-    pub(super) fn on_unknown(&mut self, now: Instant, from: &Name, frame: Frame) {
-        if frame.payload.len() > MAX_UNKNOWN_BYTES {
-            return;
-        }
-        if frame.kind == Kind::Response {
-            if self.map.neighbours.contains(from) {
-                self.retrace(frame);
-            }
-            return;
-        }
+    /// Lets hubs of a later release talk through this one, within bounds. A response needs no rate
+    /// of its own: it goes on only to where an admitted request came from.
+    pub(super) fn admit_unknown(&mut self, now: Instant, from: &Name, frame: &Frame) -> bool {
         let mut rate = self.unknown_rates.remove(from).unwrap_or(Rate::new(now));
-        if rate.admit(now, UNKNOWN_PER_SECOND, 1) {
-            self.flood(&frame, Some(from));
-        }
+        let admitted = frame.payload.len() <= MAX_UNKNOWN_BYTES
+            && match frame.kind {
+                Kind::Response => self.requests.source(frame.request_id).is_some(),
+                _ => rate.admit(now, UNKNOWN_PER_SECOND, 1),
+            };
         self.unknown_rates.insert(from.clone(), rate);
+        admitted
     }
 }

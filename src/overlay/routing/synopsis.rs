@@ -1,29 +1,21 @@
 //! What a hub tells all others about its records: a Bloom filter of what they say, how much of
 //! each publisher's log it holds, and the custom fields in use.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::holding::{Holding, Holdings};
 use crate::index::Summary;
-use crate::object::Digest;
 
 /// Logs that one hub may hold: ten times the default number of leaves.
-const MAX_HOLDINGS: usize = 100_000;
+pub const MAX_HOLDINGS: usize = 100_000;
 
 /// Custom field names that a hub passes on. They serve only to point out typos.
 pub const MAX_FIELDS: usize = 500;
 const MAX_FIELD_BYTES: usize = 128;
-
-/// For each log, by its [`log_key`], the number of the last entry held.
-pub type Holdings = BTreeMap<u64, u64>;
-
-/// Stands for one log of one publisher.
-pub fn log_key(member: &str, log: u64) -> u64 {
-    Digest::of(&[&log.to_be_bytes(), member.as_bytes()].concat()).short()
-}
 
 /// A message from another hub that cannot be used.
 #[derive(Debug, thiserror::Error)]
@@ -53,7 +45,7 @@ pub struct Delta {
     pub base: u64,
     /// Keys to insert into the filter, 8 bytes each.
     pub keys: Bytes,
-    /// Pairs of log key and number, 8 bytes each. At number 0 the log is no longer held.
+    /// Pairs of log key and holding, 8 bytes each. At 0 the log is no longer held.
     pub holdings: Bytes,
     /// Field names that are new.
     pub fields: BTreeSet<String>,
@@ -75,7 +67,7 @@ pub fn pack(numbers: impl IntoIterator<Item = u64>) -> Bytes {
 
 /// Holdings as big-endian bytes.
 pub fn pack_holdings(holdings: &Holdings) -> Bytes {
-    pack(holdings.iter().flat_map(|(key, seq)| [*key, *seq]))
+    pack(holdings.iter().flat_map(|(key, holding)| [*key, holding.0]))
 }
 
 fn unpack(bytes: &[u8]) -> impl Iterator<Item = u64> {
@@ -89,6 +81,12 @@ impl Delta {
             return Err(Malformed::summary("a list of keys is cut short"));
         }
         Ok(())
+    }
+
+    /// The logs whose holding has changed, with the new one.
+    pub fn holdings(&self) -> impl Iterator<Item = (u64, Holding)> {
+        let mut numbers = unpack(&self.holdings);
+        std::iter::from_fn(move || Some((numbers.next()?, Holding(numbers.next()?))))
     }
 
     pub fn byte_len(&self) -> usize {
@@ -107,12 +105,11 @@ impl Synopsis {
         for key in unpack(&delta.keys) {
             self.filter.insert(key);
         }
-        let mut numbers = unpack(&delta.holdings);
-        while let (Some(key), Some(seq)) = (numbers.next(), numbers.next()) {
+        for (key, held) in delta.holdings() {
             let holdings = Arc::make_mut(&mut self.holdings);
-            match seq {
-                0 => holdings.remove(&key),
-                _ => holdings.insert(key, seq),
+            match held {
+                Holding(0) => holdings.remove(&key),
+                _ => holdings.insert(key, held),
             };
             if holdings.len() > MAX_HOLDINGS {
                 return Err(Malformed::summary(format!("it holds more than {MAX_HOLDINGS} logs")));

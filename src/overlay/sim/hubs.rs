@@ -8,7 +8,7 @@ use bytes::Bytes;
 use rand::RngExt;
 use rand::seq::IteratorRandom;
 
-use super::leaves::{Entry, leaf_name};
+use super::leaves::{Entry, Leaf, leaf_name};
 use super::world::{Event, LEASE, Member, SECOND, World};
 use crate::cbor;
 use crate::index::{Probe, named_key};
@@ -19,7 +19,7 @@ use crate::overlay::lease::Leases;
 use crate::overlay::merge::Merge;
 use crate::overlay::mesh::{MAX_HUB_LINKS, Mesh, Move, Tie};
 use crate::overlay::protocol::{Coverage, HitNote, SearchAnswer};
-use crate::overlay::routing::{Action, Audience, Filter, Router};
+use crate::overlay::routing::{Action, Audience, Filter, Router, Tenure};
 use crate::query::Rank;
 use crate::store::{Intake, Log, Position, Verdict};
 
@@ -100,7 +100,7 @@ pub struct Live {
     asked: BTreeMap<u64, Asked>,
     leases_changed: bool,
     webcache_at: Instant,
-    looked_at: (u64, Instant),
+    catch_up_at: Instant,
 }
 
 pub struct Hub {
@@ -160,14 +160,26 @@ impl Hub {
         intake.log
     }
 
-    fn search(&self, wanted: Wanted) -> SearchAnswer {
+    fn end_lease(&mut self, now: Instant, leaf: usize) {
+        let held = self.held.entry(leaf).or_default();
+        held.newest.retain(|_, newest| !newest.is_multiple_of(2));
+        (held.log, held.lease) = (held.log.ended(0), None);
+        if let Some(live) = &mut self.live {
+            live.leases.hold(now, &leaf_name(leaf), None, held.log);
+            live.leases_changed = true;
+        }
+    }
+
+    fn search(&self, wanted: Wanted, is_absent: impl Fn(usize) -> bool) -> SearchAnswer {
         let hit = |object: Object| {
             let lease = self.live.as_ref().and_then(|live| live.leases.get(&leaf_name(object.0)));
             let note = HitNote {
                 rank: Rank::best(object.0 as u64, object.1.into()),
                 seeds: BTreeSet::new(),
                 hubs: BTreeSet::new(),
-                holding: lease.map(|lease| (lease.key, lease.log.position.seq)),
+                holding: lease
+                    .filter(|_| is_absent(object.0))
+                    .map(|lease| (lease.key, lease.holding())),
             };
             let signer = Certificate::from_der(Vec::new());
             (note, Sealed { body: cbor::encode(&object), signature: Bytes::new(), signer })
@@ -175,6 +187,10 @@ impl Hub {
         let hits = self.objects().filter(|object| wanted.matches(*object)).map(hit).collect();
         SearchAnswer { hits: Bundle(hits), ..SearchAnswer::default() }
     }
+}
+
+fn is_absent(leaves: &[Leaf], leaf: usize, hub: usize) -> bool {
+    leaves.get(leaf).is_none_or(|leaf| !leaf.is_linked_to(hub))
 }
 
 fn decoded<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> T {
@@ -194,9 +210,9 @@ impl World {
         }
         let mut leases = Leases::new(LEASE, QUOTA);
         for (leaf, Held { log, lease, .. }) in &hub.held {
-            lease.iter().for_each(|lease| _ = leases.grant(now, &leaf_name(*leaf), *lease, *log));
+            leases.hold(now, &leaf_name(*leaf), *lease, *log);
         }
-        let (links, asked, looked_at) = (BTreeMap::new(), BTreeMap::new(), (0, now));
+        let (links, asked) = (BTreeMap::new(), BTreeMap::new());
         hub.live = Some(Live {
             run,
             router,
@@ -206,7 +222,7 @@ impl World {
             asked,
             leases_changed: true,
             webcache_at: now,
-            looked_at,
+            catch_up_at: now,
         });
         hub.rebuild_filter();
         self.tick(number, run);
@@ -247,14 +263,11 @@ impl World {
 
     fn keep_summary(&mut self, number: usize) {
         let hub = &mut self.hubs[number];
+        let due = hub.live.as_ref().map(|live| live.leases.due(self.now)).unwrap_or_default();
+        due.iter().for_each(|leaf| hub.end_lease(self.now, Hub::number(leaf)));
         let Some(live) = &mut hub.live else { return };
-        while let Some((leaf, _)) = live.leases.pop_expired(self.now) {
-            let held = hub.held.entry(Hub::number(&leaf)).or_default();
-            held.newest.retain(|_, newest| !newest.is_multiple_of(2));
-            (held.log, held.lease, live.leases_changed) = (held.log.ended(), None, true);
-        }
         if std::mem::take(&mut live.leases_changed) {
-            live.router.own.set_holdings(live.leases.holdings());
+            live.router.set_holdings(live.leases.holdings());
         }
         if live.router.own.is_full() {
             hub.rebuild_filter();
@@ -263,24 +276,26 @@ impl World {
 
     /// Asks other hubs for what absent leaves have told them.
     fn catch_up(&mut self, number: usize) {
-        let Hub { name, live: Some(live), held, .. } = &mut self.hubs[number] else { return };
-        if live.looked_at.0 == live.router.summaries_changed()
-            || self.now < live.looked_at.1 + SECOND / 2
-        {
+        let Hub { name, live: Some(live), .. } = &mut self.hubs[number] else { return };
+        if self.now < live.catch_up_at {
             return;
         }
-        live.looked_at = (live.router.summaries_changed(), self.now);
-        let is_absent =
-            |leaf: &usize| self.leaves.get(*leaf).is_some_and(|leaf| !leaf.is_linked_to(number));
-        for leaf in held.keys().copied().filter(is_absent) {
-            let Some(lease) = live.leases.get(&leaf_name(leaf)) else { continue };
-            if let Some(ahead) = live.router.map().ahead(lease.key, lease.log.position.seq).cloned()
-            {
-                let question = (Function::CATCH_UP, name.clone(), cbor::encode(&leaf));
-                let ask = live.router.ask(self.now, question, &Audience::One(ahead), PATIENCE);
-                live.asked.insert(ask, Asked::CatchUp { leaf });
+        live.catch_up_at = self.now + SECOND / 2;
+        let (mut overtaken, mut outdated) = (live.router.overtaken(), Vec::new());
+        let leases = live.leases.iter().take(if overtaken.is_empty() { 0 } else { usize::MAX });
+        let lagging = leases
+            .filter_map(|(leaf, lease)| Some((overtaken.remove(&lease.key)?, Hub::number(leaf))));
+        for (ahead, leaf) in lagging.filter(|(_, leaf)| is_absent(&self.leaves, *leaf, number)) {
+            match ahead {
+                (ahead, theirs) if theirs.tenure() == Tenure::Leased => {
+                    let question = (Function::CATCH_UP, name.clone(), cbor::encode(&leaf));
+                    let ask = live.router.ask(self.now, question, &Audience::One(ahead), PATIENCE);
+                    live.asked.insert(ask, Asked::CatchUp { leaf });
+                }
+                _ => outdated.push(leaf),
             }
         }
+        outdated.into_iter().for_each(|leaf| self.hubs[number].end_lease(self.now, leaf));
     }
 
     /// Starts a search at a hub, and gives the number under which its outcome is listed.
@@ -313,7 +328,11 @@ impl World {
                 Action::Serve { ticket, body } => {
                     let hub = &mut self.hubs[number];
                     let answer = match ticket.function {
-                        Function::AX_QUERY => cbor::encode(&hub.search(decoded(&body))),
+                        Function::AX_QUERY => {
+                            cbor::encode(&hub.search(decoded(&body), |leaf| {
+                                is_absent(&self.leaves, leaf, number)
+                            }))
+                        }
                         _ => cbor::encode(
                             &hub.held.get(&decoded(&body)).map_or(0, |h| h.log.position.seq),
                         ),
@@ -324,12 +343,15 @@ impl World {
                 }
                 Action::Answered { ask, hub, body } => match live.asked.get_mut(&ask) {
                     Some(Asked::Search { merge, .. }) => {
-                        merge.add(&hub, decoded(&body), |log, seq| {
-                            live.router.is_outdated(log, seq)
+                        merge.add(&hub, decoded(&body), |log, held| {
+                            live.router.superseding(log, held)
                         });
                     }
                     Some(&mut Asked::CatchUp { leaf })
-                        if live.leases.get(&leaf_name(leaf)).is_some() =>
+                        if live
+                            .leases
+                            .get(&leaf_name(leaf))
+                            .is_some_and(|lease| lease.id.is_some()) =>
                     {
                         let hub = &mut self.hubs[number];
                         let log = hub.take_in(leaf, 0, &self.leaves[leaf].log[..decoded(&body)]);
@@ -339,20 +361,13 @@ impl World {
                     }
                     _ => {}
                 },
-                Action::Finished { ask, coverage } => match live.asked.remove(&ask) {
-                    Some(Asked::Search { number, merge }) => {
-                        let hits = merge
-                            .finish()
-                            .hits
-                            .0
-                            .iter()
-                            .map(|(_, hit)| decoded(&hit.body))
-                            .collect();
+                Action::Finished { ask, coverage } => {
+                    if let Some(Asked::Search { number, merge }) = live.asked.remove(&ask) {
+                        let SearchAnswer { hits, coverage, .. } = merge.finish(coverage);
+                        let hits = hits.0.iter().map(|(_, hit)| decoded(&hit.body)).collect();
                         self.outcomes.push((number, Outcome { hits, coverage, ended: self.now }));
                     }
-                    _ if coverage.answered.is_empty() => live.looked_at.0 = 0,
-                    _ => {}
-                },
+                }
             }
         }
     }

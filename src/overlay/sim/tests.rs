@@ -84,7 +84,7 @@ fn an_unknown_function_reaches_every_hub_once_and_only_under_its_rate() {
     let router = &mut world.hubs[0].live.as_mut().unwrap().router;
     for id in (0..100).chain(0..100) {
         router
-            .receive(now, &"leaf".into(), Frame::generic(id, later, Bytes::from("news")))
+            .receive(now, &"later".into(), Frame::generic(id, later, Bytes::from("news")))
             .unwrap();
     }
     world.drain(0);

@@ -21,12 +21,16 @@ CREATE TABLE records (
     precedence BIGINT NOT NULL,
     seq BIGINT NOT NULL,
     current INTEGER NOT NULL,
+    info_hash TEXT,
+    open INTEGER NOT NULL,
     signer INTEGER NOT NULL REFERENCES signers (id),
     signature BLOB NOT NULL,
     body BLOB NOT NULL
 );
 CREATE UNIQUE INDEX records_by_object ON records (shelf, axoid, member, precedence);
 CREATE INDEX records_by_log ON records (shelf, member, seq);
+CREATE INDEX records_by_swarm ON records (info_hash) WHERE info_hash IS NOT NULL;
+CREATE INDEX open_records ON records (id) WHERE open = 1;
 
 -- Records that are no longer current, until the search index has dropped them.
 CREATE TABLE retired (
@@ -43,6 +47,7 @@ CREATE TABLE logs (
     mark BIGINT NOT NULL,
     objects BIGINT NOT NULL,
     live BIGINT NOT NULL,
+    ended_at BIGINT NOT NULL,
     lease BIGINT
 );
 

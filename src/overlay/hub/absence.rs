@@ -1,0 +1,109 @@
+//! The logs of leaves that are away: keeping them up to date, and ending their leases.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::{StreamExt, stream};
+
+use super::leasing::Order;
+use super::{Hub, swarm_key};
+use crate::cbor;
+use crate::index::Probe;
+use crate::link::Function;
+use crate::object::InfoHash;
+use crate::overlay::Name;
+use crate::overlay::lease::Lease;
+use crate::overlay::protocol::{CatchUp, Refusal};
+use crate::overlay::routing::{Audience, Holding, Tenure};
+use crate::overlay::web::Gathered;
+use crate::tasks::lock;
+
+/// How often leases are looked at.
+const PERIOD: Duration = Duration::from_millis(200);
+
+/// Swarms that are asked for at once when a lease ends.
+const LOOKUPS_AT_ONCE: usize = 16;
+
+impl Hub {
+    /// Drops the records whose lease has run out, but for those that some member still seeds.
+    pub(super) async fn end_leases(self: Arc<Self>) {
+        loop {
+            let due = lock(&self.leases).due(Instant::now());
+            for member in due {
+                let ended = match self.still_seeded(&member).await {
+                    Ok(spared) => self.order(&member, Order::Expire { spared }).await.map(drop),
+                    Err(refusal) => Err(refusal),
+                };
+                if let Err(refusal) = ended {
+                    tracing::warn!("the lease of {member} cannot be ended: {refusal}");
+                    tokio::time::sleep(PERIOD * 25).await;
+                }
+            }
+            tokio::time::sleep(PERIOD).await;
+        }
+    }
+
+    /// The ids of a member's current records whose content can still be had.
+    async fn still_seeded(&self, member: &str) -> Result<Vec<u64>, Refusal> {
+        let offered = self.parts.store.current_swarms(member).await.map_err(Refusal::failed)?;
+        let check = async |(id, hash)| self.has_seed(hash).await.then_some(id);
+        let checked = stream::iter(offered).map(check).buffer_unordered(LOOKUPS_AT_ONCE);
+        Ok(checked.filter_map(std::future::ready).collect().await)
+    }
+
+    async fn has_seed(&self, hash: InfoHash) -> bool {
+        let probe = Probe::key(swarm_key(&hash));
+        self.parts.web.route(|router, _| router.count_matching(&probe)) > Some(0)
+            && self.swarm_members(hash).await.is_ok_and(|all| all.iter().any(|peer| peer.seed))
+    }
+
+    /// Follows what a leaf has told other hubs since it was last linked to this one. Without that,
+    /// a record that it has withdrawn could be found here until the lease runs out.
+    pub(super) async fn follow_absent_leaves(self: Arc<Self>) {
+        loop {
+            let mut pause = PERIOD;
+            for (member, ours, hub, theirs) in self.lagging() {
+                let mended = match (ours.id, theirs.tenure()) {
+                    (Some(_), Tenure::Leased) => self.catch_up(&member, &hub).await,
+                    _ => self.order(&member, Order::Discard(ours.holding())).await.map(drop),
+                };
+                if let Err(refusal) = mended {
+                    tracing::debug!("the log of {member} stays behind that on {hub}: {refusal}");
+                    pause = PERIOD * 10;
+                }
+            }
+            tokio::time::sleep(pause).await;
+        }
+    }
+
+    /// The absent leaves of whose log another hub has a later state, with that hub and that state.
+    fn lagging(&self) -> Vec<(Name, Lease, Name, Holding)> {
+        let web = &self.parts.web;
+        let mut overtaken = web.route(|router, _| router.overtaken()).unwrap_or_default();
+        let lags = |(member, lease): (&Name, &Lease)| {
+            let (hub, theirs) =
+                overtaken.remove(&lease.key).filter(|later| later.1 > lease.holding())?;
+            Some((member.clone(), *lease, hub, theirs))
+        };
+        let mut lagging: Vec<_> = lock(&self.leases).iter().filter_map(lags).collect();
+        lagging.retain(|(member, ..)| web.link_to(member).is_none());
+        lagging
+    }
+
+    async fn catch_up(&self, member: &Name, from: &Name) -> Result<(), Refusal> {
+        let held = || lock(&self.leases).get(member).map(|lease| lease.log);
+        let mut before = None;
+        while let Some(log) = held().filter(|log| before.replace(*log) != Some(*log)) {
+            let request =
+                CatchUp { member: member.to_string(), log: log.id, after: log.position.seq };
+            let question = (Function::CATCH_UP, self.parts.web.me.clone(), cbor::encode(&request));
+            let audience = Audience::One(from.clone());
+            let mut answers = self.parts.web.ask(question, &audience, self.parts.settings.patience);
+            let Some(Gathered::Answer(_, body)) = answers.recv().await else {
+                return Err(Refusal::failed("it did not answer"));
+            };
+            self.take_in(member, body, false).await?;
+        }
+        Ok(())
+    }
+}
