@@ -6,7 +6,7 @@
 //!
 //! A torrent's data lives at `dir/NAME`, a file or a folder. Every function takes that `dir`.
 
-mod bencode;
+pub mod bencode;
 mod bitfield;
 mod choker;
 mod connection;

@@ -1,0 +1,1 @@
+//! The open tracker and its client.

@@ -1,0 +1,109 @@
+//! The tracker over UDP (BEP 15).
+//!
+//! Anybody can put another's address on a datagram. So nothing but a connection id, which is no
+//! longer than the request for it, goes to an address that has not shown that it receives there.
+
+use std::hash::{Hash, Hasher};
+use std::io::ErrorKind;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use siphasher::sip::SipHasher24;
+use tokio::net::UdpSocket;
+
+use super::announce::{Contact, Family, Refusal};
+use super::open::{MAX_SCRAPE, OpenTracker};
+use super::table::Seconds;
+use super::udp_wire::{self, Ask, MAX_DATAGRAM, Request};
+use crate::object::InfoHash;
+
+/// An id holds in the period of its making and in the next, so for BEP 15's two minutes at least.
+pub const ID_PERIOD: Seconds = 120;
+
+/// Keeps a socket that fails again and again from taking a whole core.
+const ERROR_PAUSE: Duration = Duration::from_millis(100);
+
+impl OpenTracker {
+    /// Answers announces and scrapes on `socket`, until this future is dropped.
+    pub async fn serve_udp(&self, socket: UdpSocket) {
+        let mut responder = Responder::new(self.clone());
+        let mut datagram = vec![0; MAX_DATAGRAM];
+        loop {
+            match socket.recv_from(&mut datagram).await {
+                Ok((length, from)) => {
+                    if let Some(reply) = responder.reply(self.now(), from.ip(), &datagram[..length])
+                    {
+                        // A client asks again if a reply is lost, here or on the way.
+                        let _ = socket.send_to(reply, from).await;
+                    }
+                }
+                // Windows reports here that an earlier reply found nobody listening.
+                Err(error) if error.kind() == ErrorKind::ConnectionReset => {}
+                Err(error) => {
+                    tracing::debug!("the tracker cannot receive a datagram: {error}");
+                    tokio::time::sleep(ERROR_PAUSE).await;
+                }
+            }
+        }
+    }
+}
+
+/// Turns requests into replies, in buffers that it keeps.
+pub struct Responder {
+    tracker: OpenTracker,
+    secret: [u8; 16],
+    chosen: Vec<Contact>,
+    out: Vec<u8>,
+}
+
+impl Responder {
+    pub fn new(tracker: OpenTracker) -> Self {
+        Self { tracker, secret: rand::random(), chosen: Vec::new(), out: Vec::new() }
+    }
+
+    /// The reply to a datagram from `ip`, if it is to have one.
+    pub fn reply(&mut self, now: Seconds, ip: IpAddr, datagram: &[u8]) -> Option<&[u8]> {
+        let Request { connection, transaction, ask } = Request::parse(datagram)?;
+        let period = now / ID_PERIOD;
+        let id = |period| connection_id(&self.secret, ip, period);
+        let (tracker, out) = (&self.tracker, &mut self.out);
+        out.clear();
+        match ask {
+            Ask::Connect => udp_wire::put_connected(out, transaction, id(period)),
+            _ if connection != id(period) && connection != id(period.wrapping_sub(1)) => {
+                return None;
+            }
+            Ask::Announce(announce, wanted) => {
+                let (family, peers) = (Some(Family::of(ip)), &mut self.chosen);
+                match tracker.announce(ip, &announce, wanted, family, peers) {
+                    Ok(counts) => {
+                        udp_wire::put_announced(
+                            out,
+                            transaction,
+                            tracker.interval(),
+                            counts,
+                            peers,
+                        );
+                    }
+                    Err(refusal) => udp_wire::put_refusal(out, transaction, refusal),
+                }
+            }
+            Ask::Scrape(_) if tracker.bans().has_address(ip) => {
+                udp_wire::put_refusal(out, transaction, Refusal::Banned);
+            }
+            Ask::Scrape(hashes) => {
+                let counts = |hash: &[u8; 20]| tracker.scrape(&InfoHash(*hash)).unwrap_or_default();
+                udp_wire::put_scraped(out, transaction, hashes.iter().take(MAX_SCRAPE).map(counts));
+            }
+        }
+        Some(out)
+    }
+}
+
+/// A keyed hash, so that no id has to be stored. The port is left out because clients use one id
+/// from several sockets.
+fn connection_id(secret: &[u8; 16], ip: IpAddr, period: Seconds) -> u64 {
+    let mut hasher = SipHasher24::new_with_key(secret);
+    (ip, period).hash(&mut hasher);
+    hasher.finish()
+}
