@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use crate::link::{Arrival, Tcp};
-use crate::swarm::Peer;
+use crate::swarm::{Peer, Who};
 use crate::tasks::Tasks;
 use crate::transfer::Transfers;
 
@@ -59,7 +59,8 @@ impl Port {
         let stop = self.tasks.stopping().clone();
         match self.tcp.accept(stream).await {
             Ok(Arrival::Swarm(member, stream)) => {
-                self.transfers.accept(Peer { name: member.name, stream: Box::new(stream) });
+                self.transfers
+                    .accept(Peer { who: Who::Member(member.name), stream: Box::new(stream) });
             }
             Ok(Arrival::Http(member, stream)) => {
                 let routes = self.members.clone().layer(Extension(Caller::new(member, from)));

@@ -14,6 +14,11 @@ impl<'a> Value<'a> {
         Some((Self(&input[..input.len() - rest.len()]), rest))
     }
 
+    /// The value as it was written.
+    pub fn raw(self) -> &'a [u8] {
+        self.0
+    }
+
     /// This value, if it is an integer that fits `T`.
     pub fn int<T: TryFrom<i64>>(self) -> Option<T> {
         let (digits, _) = until(self.0.strip_prefix(b"i")?, b'e')?;

@@ -22,7 +22,7 @@ use super::session::{Link, Session};
 use super::shared::Shared;
 use super::upload::Upload;
 use super::wire::{Handshake, MAX_MESSAGE, Message, Violation};
-use super::{LinkId, Name};
+use super::{LinkId, Name, Who};
 
 /// The stream is already open, so a handshake is one round trip away.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -41,10 +41,10 @@ pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for T {}
 
-/// A stream to a member whose name has been established.
+/// A stream to a peer.
 pub struct Peer {
-    /// The certified name.
-    pub name: String,
+    /// Who is at the other end.
+    pub who: Who,
     /// Nothing of BitTorrent has passed over it yet.
     pub stream: Box<dyn Stream>,
 }
@@ -75,8 +75,8 @@ pub async fn read_handshake(stream: &mut Box<dyn Stream>) -> Result<Handshake, C
 
 /// Serves an admitted peer whose handshake has been read. If it is turned away, it is told nothing.
 pub async fn answer(torrent: Arc<Shared>, peer: Peer, theirs: Handshake) {
-    let Peer { name, mut stream } = peer;
-    let name = Name::from(name);
+    let Peer { who, mut stream } = peer;
+    let name = Name::new(who);
     let attached = Connection::attach(&torrent, &mut torrent.session(), &name, &theirs, false);
     let served = async {
         let connection = attached?;
@@ -105,11 +105,11 @@ pub async fn dial(torrent: Arc<Shared>, name: Name, mut stream: Box<dyn Stream>)
     report(&torrent, &name, async { attached?.run(stream).await }.await);
 }
 
-fn report(torrent: &Shared, name: &str, outcome: Result<(), Closed>) {
+fn report(torrent: &Shared, name: &Who, outcome: Result<(), Closed>) {
     match outcome {
         Ok(()) => {}
         Err(Closed::Storage(error)) if !error.is_transient() => torrent.fail(error.to_string()),
-        Err(why) => tracing::debug!(torrent = %torrent.info_hash, member = name, "closed: {why}"),
+        Err(why) => tracing::debug!(torrent = %torrent.info_hash, peer = %name, "closed: {why}"),
     }
 }
 

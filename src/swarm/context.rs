@@ -12,6 +12,7 @@ use tokio_util::task::TaskTracker;
 
 use super::files::OpenFiles;
 use super::limiter::Limiter;
+use super::who::Who;
 use super::wire::Handshake;
 use crate::object::InfoHash;
 
@@ -20,7 +21,7 @@ pub const MAX_CONNECTIONS: usize = 512;
 /// The client and version, in the style of BEP 20.
 const PEER_ID_PREFIX: &[u8] = b"-AE0100-";
 
-type Admit = Arc<dyn Fn(&str, &InfoHash) -> bool + Send + Sync>;
+type Admit = Arc<dyn Fn(&Who, &InfoHash) -> bool + Send + Sync>;
 
 /// How an engine behaves.
 #[derive(Clone)]
@@ -29,7 +30,7 @@ pub struct Settings {
     pub upload_limit: Option<u64>,
     /// Payload bytes per second, for all torrents together.
     pub download_limit: Option<u64>,
-    /// Whether the named member may have a torrent. It is asked for streams in both directions,
+    /// Whether the peer may have a torrent. It is asked for streams in both directions,
     /// and again every few seconds while they last, with no lock held. It must not block.
     pub admit: Admit,
 }

@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::bencode::{put_bytes, put_entry};
 use super::layout::BLOCK;
-use super::metainfo::{Metainfo, MetainfoError};
+use super::metainfo::{MAX_PIECE_LENGTH, Metainfo, MetainfoError};
 use super::stamps::{Stamp, Stamps};
 use crate::object::{Digest, Manifest, ManifestFile};
 
@@ -21,10 +21,22 @@ const CHUNK: u64 = 1 << 20;
 /// Chunks that the reading thread may be ahead.
 const READ_AHEAD: usize = 2;
 
+/// How a torrent is to be made.
+#[derive(Clone, Debug, Default)]
+pub struct Recipe {
+    /// Goes into the info dictionary, so that equal content from different sources makes
+    /// different swarms.
+    pub source: Option<String>,
+    /// Whether peers may come from its trackers only (BEP 27).
+    pub private: bool,
+    /// A power of two from 16 KiB to 32 MiB. By default it follows from the size.
+    pub piece_length: Option<u32>,
+}
+
 /// What hashing a file or folder gives.
 #[derive(Clone, Debug)]
 pub struct Created {
-    /// A private torrent of it.
+    /// A torrent of it.
     pub metainfo: Metainfo,
     /// The SHA-256 of each file.
     pub manifest: Manifest,
@@ -34,7 +46,11 @@ pub struct Created {
 
 /// A file or folder cannot be made into a torrent.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum CreateError {
+    /// The recipe names a piece length that clients refuse.
+    #[error("a piece cannot be {0} bytes long: choose a power of two from 16 KiB to 32 MiB")]
+    PieceLength(u32),
     /// The system refused.
     #[error("cannot read {}: {cause}", path.display())]
     Read {
@@ -89,16 +105,24 @@ pub fn list_files(path: &Path) -> Result<Vec<PathBuf>, CreateError> {
     Ok(walk(path, &CancellationToken::new())?.into_iter().map(|file| file.relative).collect())
 }
 
-/// Hashes a file or folder. `source` goes into the info dictionary, so that equal content from
-/// different sources makes different swarms. Blocks.
-pub fn create(path: &Path, source: &str, stop: &CancellationToken) -> Result<Created, CreateError> {
+/// Hashes a file or folder. Blocks.
+pub fn create(
+    path: &Path,
+    recipe: &Recipe,
+    stop: &CancellationToken,
+) -> Result<Created, CreateError> {
+    if let Some(length) = recipe.piece_length
+        && !(length.is_power_of_two() && (BLOCK..=MAX_PIECE_LENGTH).contains(&length))
+    {
+        return Err(CreateError::PieceLength(length));
+    }
     let files = walk(path, stop)?;
     let size = files.iter().fold(0u64, |sum, file| sum.saturating_add(file.stamp.size));
-    let piece_length = piece_length(size);
+    let piece_length = recipe.piece_length.map_or_else(|| piece_length(size), u64::from);
     let (pieces, digests) = hash(&files, size, piece_length, stop)?;
     ensure_unchanged(path, &files, stop)?;
 
-    let info = encode(&files, piece_length, &pieces, source);
+    let info = encode(&files, piece_length, &pieces, recipe);
     let metainfo = Metainfo::from_info(info.into())
         .map_err(|cause| CreateError::Unfit { path: path.to_owned(), cause })?;
     let listed = metainfo.files().iter().zip(digests).map(|(file, sha256)| ManifestFile {
@@ -232,7 +256,7 @@ fn read(
 }
 
 /// The info dictionary of at least one file, with its keys in the order that bencode demands.
-fn encode(files: &[Found], piece_length: u64, pieces: &[u8], source: &str) -> Vec<u8> {
+fn encode(files: &[Found], piece_length: u64, pieces: &[u8], recipe: &Recipe) -> Vec<u8> {
     let mut names = files[0].relative.iter();
     let name = names.next().unwrap_or_default();
     let mut out = b"d".to_vec();
@@ -256,9 +280,13 @@ fn encode(files: &[Found], piece_length: u64, pieces: &[u8], source: &str) -> Ve
     put_entry(&mut out, "piece length", piece_length);
     out.extend(b"6:pieces");
     put_bytes(&mut out, pieces);
-    put_entry(&mut out, "private", 1);
-    out.extend(b"6:source");
-    put_bytes(&mut out, source.as_bytes());
+    if recipe.private {
+        put_entry(&mut out, "private", 1);
+    }
+    if let Some(source) = &recipe.source {
+        out.extend(b"6:source");
+        put_bytes(&mut out, source.as_bytes());
+    }
     out.push(b'e');
     out
 }

@@ -22,6 +22,26 @@ const MAX_STORERS: usize = 4;
 /// Written between syncs. Syncing along the way keeps the last sync short, and with it a shutdown.
 const FLUSH_BYTES: u64 = 64 << 20;
 
+/// What a download is to fetch, and where to.
+#[derive(Clone, Debug)]
+pub struct Goal {
+    /// The swarm.
+    pub info_hash: InfoHash,
+    /// The data goes to `dir/NAME`.
+    pub dir: PathBuf,
+    /// The SHA-256 that an info dictionary from a peer must have.
+    pub info_digest: Option<Digest>,
+    /// The metainfo. Without it, or if it is another torrent's, peers are asked.
+    pub metainfo: Option<Metainfo>,
+}
+
+impl Goal {
+    /// All of a torrent of which only the info-hash is known.
+    pub fn new(info_hash: InfoHash, dir: PathBuf) -> Self {
+        Self { info_hash, dir, info_digest: None, metainfo: None }
+    }
+}
+
 #[derive(Debug, thiserror::Error)]
 enum DownloadError {
     #[error(transparent)]
@@ -31,8 +51,8 @@ enum DownloadError {
 }
 
 /// Takes a torrent from its info-hash to complete or failed.
-pub async fn run(torrent: Arc<Shared>, info_digest: Digest, dir: PathBuf) {
-    match download(&torrent, info_digest, dir).await {
+pub async fn run(torrent: Arc<Shared>, goal: Goal) {
+    match download(&torrent, goal).await {
         Ok(()) => {
             torrent.session().complete();
             torrent.settled.cancel();
@@ -41,13 +61,12 @@ pub async fn run(torrent: Arc<Shared>, info_digest: Digest, dir: PathBuf) {
     }
 }
 
-async fn download(
-    torrent: &Arc<Shared>,
-    info_digest: Digest,
-    dir: PathBuf,
-) -> Result<(), DownloadError> {
-    let metainfo = await_metainfo(torrent, info_digest).await?;
-    let storage = Storage::new(metainfo.clone(), dir, None, torrent.engine.files.clone());
+async fn download(torrent: &Arc<Shared>, goal: Goal) -> Result<(), DownloadError> {
+    let metainfo = match goal.metainfo.filter(|given| given.info_hash() == goal.info_hash) {
+        Some(metainfo) => metainfo,
+        None => await_metainfo(torrent, goal.info_digest).await?,
+    };
+    let storage = Storage::new(metainfo.clone(), goal.dir, None, torrent.engine.files.clone());
     let storage = torrent.storage.get_or_init(|| Arc::new(storage)).clone();
     torrent.session().accept_info(metainfo, Instant::now());
 
@@ -65,7 +84,10 @@ async fn download(
 }
 
 /// Waits for an info dictionary with both hashes right. If that one is unusable, so is any other.
-async fn await_metainfo(torrent: &Arc<Shared>, digest: Digest) -> Result<Metainfo, DownloadError> {
+async fn await_metainfo(
+    torrent: &Arc<Shared>,
+    digest: Option<Digest>,
+) -> Result<Metainfo, DownloadError> {
     loop {
         let arrived = torrent.session().take_info();
         let Some((sender, bytes)) = arrived else {
@@ -73,7 +95,8 @@ async fn await_metainfo(torrent: &Arc<Shared>, digest: Digest) -> Result<Metainf
             continue;
         };
         let judged = torrent.blocking(move |torrent| {
-            let genuine = InfoHash::of(&bytes) == torrent.info_hash && Digest::of(&bytes) == digest;
+            let genuine = InfoHash::of(&bytes) == torrent.info_hash
+                && digest.is_none_or(|digest| Digest::of(&bytes) == digest);
             Ok(genuine.then(|| Metainfo::from_info(bytes.into())))
         });
         match judged.await? {

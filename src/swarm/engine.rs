@@ -9,14 +9,15 @@ use tokio_util::sync::DropGuard;
 
 use super::connection::{self, Peer};
 use super::context::{Context, Settings, Totals};
+use super::download::{self, Goal};
+use super::lock;
 use super::metainfo::Metainfo;
 use super::session::Session;
 use super::shared::Shared;
 use super::stamps::Stamps;
 use super::storage::Storage;
 use super::torrent::Torrent;
-use super::{download, lock};
-use crate::object::{Digest, InfoHash};
+use crate::object::InfoHash;
 
 /// Seeds and downloads torrents over streams that the caller provides. Cheap to clone.
 ///
@@ -50,12 +51,12 @@ impl Engine {
         Torrent(torrent)
     }
 
-    /// Fetches a torrent into `dir`, going on from what is there, in place of any torrent with the
-    /// same info-hash. `info_digest` is the SHA-256 that the info dictionary must have.
-    pub fn download(&self, info_hash: InfoHash, info_digest: Digest, dir: PathBuf) -> Torrent {
-        let torrent = Shared::new(self.context.clone(), info_hash, Session::empty());
+    /// Fetches a torrent into its folder, going on from what is there, in place of any torrent with the
+    /// same info-hash.
+    pub fn download(&self, goal: Goal) -> Torrent {
+        let torrent = Shared::new(self.context.clone(), goal.info_hash, Session::empty());
         let replaced = self.insert(&torrent);
-        let course = download::run(torrent.clone(), info_digest, dir);
+        let course = download::run(torrent.clone(), goal);
         torrent.spawn(async move {
             // It may be writing its last pieces to the same files.
             if let Some(replaced) = replaced {
@@ -74,12 +75,13 @@ impl Engine {
     /// Takes over an incoming stream. One that asks for a torrent which is unknown, or which the
     /// member may not have, is closed without a byte, so that the two look alike.
     pub fn accept(&self, mut peer: Peer) {
+        peer.who = peer.who.canonical();
         let Ok(permit) = self.context.connections.clone().try_acquire_owned() else { return };
         let (context, torrents) = (self.context.clone(), self.torrents.clone());
         let greeted = async move {
             let theirs = connection::read_handshake(&mut peer.stream).await.ok()?;
             // Asked even about an unknown torrent, so that the time taken tells nothing either.
-            let admitted = (context.admit)(&peer.name, &theirs.info_hash);
+            let admitted = (context.admit)(&peer.who, &theirs.info_hash);
             let torrent = lock(&torrents).get(&theirs.info_hash).filter(|_| admitted)?.clone();
             let served = connection::answer(torrent.clone(), peer, theirs);
             torrent.spawn(async move {

@@ -10,14 +10,14 @@ use sha1::{Digest as _, Sha1};
 
 use super::bencode::Value;
 use super::layout::Layout;
-use crate::object::InfoHash;
+use crate::object::{Axoid, InfoHash};
 
 /// An info dictionary is held in memory whole. This much describes over 10 TiB.
 pub const MAX_INFO_BYTES: usize = 16 << 20;
 /// As many piece hashes as fit in the largest info dictionary.
 pub const MAX_PIECES: u32 = (MAX_INFO_BYTES / HASH_BYTES) as u32;
 /// A piece is assembled in memory, and a download needs room for two.
-const MAX_PIECE_LENGTH: u32 = 32 << 20;
+pub const MAX_PIECE_LENGTH: u32 = 32 << 20;
 /// Every file's path is held in memory.
 const MAX_FILES: usize = 250_000;
 /// The longest name on any common file system is 255 characters, of up to four bytes each.
@@ -32,13 +32,18 @@ struct Info {
     bytes: Bytes,
     hash: InfoHash,
     name: String,
+    /// Covers the padding too, which `size` does not.
     layout: Layout,
+    size: u64,
+    private: bool,
+    source: Option<String>,
     piece_hashes: Bytes,
     files: Vec<FileEntry>,
 }
 
 /// One file of a torrent.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct FileEntry {
     /// Relative, and starting with the torrent's name.
     pub path: PathBuf,
@@ -60,7 +65,11 @@ pub(super) struct Span {
 
 /// An info dictionary that cannot be used.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum MetainfoError {
+    /// It describes only a swarm of BEP 52.
+    #[error("the torrent is for BitTorrent v2 only: ask for a v1 or hybrid torrent")]
+    V2Only,
     /// The bytes are not one bencoded value.
     #[error("the metainfo is not well-formed bencode")]
     Syntax,
@@ -87,7 +96,12 @@ impl Metainfo {
         let Some((info, [])) = Value::split(&bytes) else {
             return Err(MetainfoError::Syntax);
         };
-        let name = safe_name(field(info, "name", Value::bytes)?)?;
+        if info.get("pieces").is_none() && info.get("meta version").is_some() {
+            return Err(MetainfoError::V2Only);
+        }
+        let name = info.get("name.utf-8").or_else(|| info.get("name")).and_then(Value::bytes);
+        let name = safe_name(name.ok_or(MetainfoError::Field("name"))?)?;
+        let source = info.get("source").and_then(|value| str::from_utf8(value.bytes()?).ok());
         let piece_length = field(info, "piece length", |value| {
             value.int().filter(|length| (1..=MAX_PIECE_LENGTH).contains(length))
         })?;
@@ -100,6 +114,9 @@ impl Metainfo {
             hash: InfoHash::of(&bytes),
             name: name.to_owned(),
             layout: Layout { size, piece_length },
+            size: files.iter().map(|file| file.size).sum(),
+            private: info.get("private").and_then(Value::int::<i64>).is_some_and(|flag| flag != 0),
+            source: source.map(str::to_owned),
             piece_hashes: bytes.slice_ref(piece_hashes),
             files,
             bytes,
@@ -121,12 +138,33 @@ impl Metainfo {
         &self.0.name
     }
 
-    /// Bytes in all files together.
+    /// Bytes in all files together, without padding.
     pub fn size(&self) -> u64 {
-        self.0.layout.size
+        self.0.size
     }
 
-    /// The files, in the order in which the pieces cover them.
+    /// Bytes in every piece but the last.
+    pub fn piece_length(&self) -> u32 {
+        self.0.layout.piece_length
+    }
+
+    /// Whether peers may come from its trackers only (BEP 27).
+    pub fn is_private(&self) -> bool {
+        self.0.private
+    }
+
+    /// The `source` key, which sets the swarm apart from others with the same content.
+    pub fn source(&self) -> Option<&str> {
+        self.0.source.as_deref()
+    }
+
+    /// The object that the torrent claims to carry, if its source has the form `MEMBER/AXOID`.
+    pub fn axoid(&self) -> Option<Axoid> {
+        self.source()?.rsplit_once('/')?.1.parse().ok()
+    }
+
+    /// The files, in the order in which the pieces cover them. Padding and symbolic links
+    /// (BEP 47) are left out, and never reach the disk.
     pub fn files(&self) -> &[FileEntry] {
         &self.0.files
     }
@@ -141,7 +179,7 @@ impl Metainfo {
         expected == Some(&Sha1::digest(data)[..])
     }
 
-    /// The parts of files that hold `len` bytes from `start` on.
+    /// The parts of files that hold `len` bytes from `start` on. Any gaps are padding.
     pub(super) fn spans(&self, start: u64, len: usize) -> impl Iterator<Item = Span> {
         let end = start + len as u64;
         let first = self.files().partition_point(|file| file.start + file.size <= start);
@@ -178,27 +216,46 @@ fn field<'a, T>(
     dictionary.get(key).and_then(read).ok_or(MetainfoError::Field(key))
 }
 
-/// The files and their total size.
+/// Whether an entry has this attribute of BEP 47.
+fn has_attribute(entry: Value<'_>, letter: u8) -> bool {
+    entry.get("attr").and_then(Value::bytes).is_some_and(|letters| letters.contains(&letter))
+}
+
+/// Before BEP 47, padding was told by its name.
+fn is_padding(entry: Value<'_>) -> bool {
+    let name = entry.get("path").and_then(|path| path.list()?.last()?.bytes());
+    has_attribute(entry, b'p') || name.is_some_and(|name| name.starts_with(b"_____padding_file_"))
+}
+
+/// The files, and their total size with the padding.
 fn read_files(info: Value<'_>, name: &str) -> Result<(Vec<FileEntry>, u64), MetainfoError> {
     if info.get("files").is_none() {
-        let size = field(info, "length", Value::int)?;
+        let size = field(info, "length", |size| size.int().filter(|_| !has_attribute(info, b'l')))?;
         return Ok((vec![FileEntry { path: name.into(), size, start: 0 }], size));
     }
-    let (mut files, mut start) = (Vec::new(), 0u64);
+    let (mut files, mut end) = (Vec::new(), 0u64);
     for entry in field(info, "files", Value::list)? {
         if files.len() == MAX_FILES {
             return Err(MetainfoError::TooLarge);
         }
+        if has_attribute(entry, b'l') {
+            continue;
+        }
+        let size = field(entry, "length", Value::int)?;
+        let start = end;
+        end = start.checked_add(size).ok_or(MetainfoError::Field("length"))?;
+        if is_padding(entry) {
+            continue;
+        }
         let mut path = PathBuf::from(name);
-        for part in field(entry, "path", Value::list)? {
+        let parts = entry.get("path.utf-8").or_else(|| entry.get("path")).and_then(Value::list);
+        for part in parts.into_iter().flatten() {
             path.push(safe_name(part.bytes().ok_or(MetainfoError::Field("path"))?)?);
         }
         if path == Path::new(name) {
             return Err(MetainfoError::Field("path"));
         }
-        let size = field(entry, "length", Value::int)?;
         files.push(FileEntry { path, size, start });
-        start = start.checked_add(size).ok_or(MetainfoError::Field("length"))?;
     }
     // A second size would let two programs read one info-hash as different content.
     if files.is_empty() || info.get("length").is_some() {
@@ -209,7 +266,7 @@ fn read_files(info: Value<'_>, name: &str) -> Result<(Vec<FileEntry>, u64), Meta
     paths.sort_unstable();
     match paths.windows(2).find(|pair| pair[1].starts_with(pair[0])) {
         Some(pair) => Err(MetainfoError::Clash(pair[0].to_owned())),
-        None => Ok((files, start)),
+        None => Ok((files, end)),
     }
 }
 

@@ -18,6 +18,7 @@ mod extension;
 mod files;
 mod layout;
 mod limiter;
+mod magnet;
 mod metainfo;
 mod partial;
 mod picker;
@@ -29,7 +30,9 @@ mod storage;
 #[cfg(test)]
 mod tests;
 mod torrent;
+mod torrent_file;
 mod upload;
+mod who;
 mod wire;
 
 use std::sync::Arc;
@@ -38,17 +41,21 @@ use crate::tasks::lock;
 
 pub use connection::Peer;
 pub use context::Settings;
-pub use create::{CreateError, Created, create, list_files};
+pub use create::{CreateError, Created, Recipe, create, list_files};
+pub use download::Goal;
 pub use engine::Engine;
 pub use files::StorageError;
-pub use metainfo::Metainfo;
+pub use magnet::{Magnet, MagnetError};
+pub use metainfo::{FileEntry, Metainfo, MetainfoError};
 pub use session::{Phase, Progress};
 pub use stamps::Stamps;
 pub use storage::manifest;
 pub use torrent::Torrent;
+pub use torrent_file::TorrentFile;
+pub use who::Who;
 
-/// A member's certified name. Credit and blame go to it, so they outlast a connection.
-type Name = Arc<str>;
+/// A peer's name. Credit and blame go to it, so they outlast a connection.
+type Name = Arc<Who>;
 
 /// Numbers the connections of one torrent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -207,6 +207,7 @@ pub struct Verdict {
 mod tests {
     use super::*;
     use crate::object::InfoHash;
+    use crate::swarm::tests::name;
 
     #[test]
     fn of_two_members_behind_a_bad_piece_only_the_liar_is_blamed() {
@@ -214,7 +215,7 @@ mod tests {
         let head = b"d6:lengthi32768e4:name1:a12:piece lengthi32768e6:pieces20:";
         let info = [&head[..], &InfoHash::of(&right).0, b"e"].concat();
         let metainfo = Metainfo::from_info(info.into()).unwrap();
-        let (honest, liar) = ((LinkId(1), &"honest".into()), (LinkId(2), &"liar".into()));
+        let (honest, liar) = ((LinkId(1), &name("honest")), (LinkId(2), &name("liar")));
         let (now, mut blocks) = (Instant::now(), Vec::new());
         let mut partial = Partial::new(0, vec![0; right.len()]);
 

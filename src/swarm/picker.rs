@@ -237,7 +237,7 @@ mod tests {
     }
 
     fn deliver(picker: &mut Picker, peer: LinkId, block: Block) -> Receipt {
-        picker.receive((peer, &"member".into()), block, &[0; BLOCK as usize])
+        picker.receive((peer, &crate::swarm::tests::name("member")), block, &[0; BLOCK as usize])
     }
 
     #[test]

@@ -14,6 +14,7 @@ use super::files::StorageError;
 use super::lock;
 use super::session::{Phase, Session};
 use super::storage::Storage;
+use super::who::Who;
 use crate::object::InfoHash;
 
 /// How soon a download notices an overdue request. Nothing on the usual path waits for a tick.
@@ -62,7 +63,7 @@ impl Shared {
     }
 
     /// Whether the member may have this torrent.
-    pub fn admits(&self, name: &str) -> bool {
+    pub fn admits(&self, name: &Who) -> bool {
         !self.stop.is_cancelled() && (self.engine.admit)(name, &self.info_hash)
     }
 

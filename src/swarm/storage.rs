@@ -221,7 +221,10 @@ pub struct Reader<'a> {
 impl Reader<'_> {
     /// Fills `buffer` from `start` in the torrent on.
     pub fn read(&mut self, start: u64, buffer: &mut [u8]) -> Result<(), StorageError> {
+        let mut filled = 0;
         for span in self.storage.metainfo.spans(start, buffer.len()) {
+            buffer[filled..span.within.start].fill(0);
+            filled = span.within.end;
             let opened = match self.current.take_if(|opened| opened.index == span.file) {
                 Some(opened) => opened,
                 None => {
@@ -237,6 +240,7 @@ impl Reader<'_> {
             )?;
             self.current = Some(opened);
         }
+        buffer[filled..].fill(0);
         Ok(())
     }
 

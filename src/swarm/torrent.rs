@@ -3,13 +3,13 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::Name;
 use super::connection::{self, Peer};
 use super::files::StorageError;
 use super::metainfo::Metainfo;
 use super::session::{Phase, Progress};
 use super::shared::Shared;
 use super::stamps::Stamps;
+use super::{Name, Who};
 
 /// A torrent that an [`Engine`](super::Engine) seeds or downloads. Cheap to clone.
 #[derive(Clone)]
@@ -20,7 +20,7 @@ impl Torrent {
     /// not admitted or already connected. When two members dial each other at once, both keep the
     /// same one of the two streams.
     pub fn connect(&self, peer: Peer) {
-        let name = Name::from(peer.name);
+        let name = Name::new(peer.who.canonical());
         if let Ok(permit) = self.0.engine.connections.clone().try_acquire_owned()
             && self.0.admits(&name)
             && self.0.session().begin_dial(&name)
@@ -34,13 +34,18 @@ impl Torrent {
     }
 
     /// Whether the member is connected, or a stream given to [`Self::connect`] is shaking hands.
-    pub fn is_connected(&self, name: &str) -> bool {
-        !self.0.stop.is_cancelled() && self.0.session().is_connected(name)
+    pub fn is_connected(&self, who: &Who) -> bool {
+        !self.0.stop.is_cancelled() && self.0.session().is_connected(who)
     }
 
     /// Whether the member has sent wrong data for this torrent, and is turned away.
-    pub fn is_banned(&self, name: &str) -> bool {
-        self.0.session().is_banned(name)
+    pub fn is_banned(&self, who: &Who) -> bool {
+        self.0.session().is_banned(who)
+    }
+
+    /// The name of its swarm.
+    pub fn info_hash(&self) -> crate::object::InfoHash {
+        self.0.info_hash
     }
 
     /// The metainfo, once it is here.

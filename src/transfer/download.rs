@@ -13,7 +13,7 @@ use super::{Transfer, TransferError, TransferState, Transfers, unpack};
 use crate::cbor;
 use crate::object::{Bundle, Content, Digest, SignedRecord};
 use crate::store::{FileError, Folders, HeldContent, Shelf, StoreError};
-use crate::swarm::{self, Metainfo, Stamps};
+use crate::swarm::{self, Goal, Metainfo, Stamps};
 use crate::tasks::blocking;
 
 /// What is to be downloaded.
@@ -174,8 +174,10 @@ impl Transfers {
         stop: &CancellationToken,
     ) -> Result<HeldContent, TransferError> {
         let Wanted { signed, content, .. } = &download.wanted;
-        let torrent =
-            self.engine.download(content.info_hash, content.info_digest, partial.to_owned());
+        let torrent = self.engine.download(Goal {
+            info_digest: Some(content.info_digest),
+            ..Goal::new(content.info_hash, partial.to_owned())
+        });
         download.report.send_modify(|report| {
             (report.state, report.torrent) = (TransferState::Downloading, Some(torrent.clone()));
         });

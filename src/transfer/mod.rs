@@ -18,7 +18,7 @@ use crate::link::Tcp;
 use crate::object::InfoHash;
 use crate::overlay::Overlay;
 use crate::store::{FileError, Folders, HeldContent, Store, StoreError};
-use crate::swarm::{CreateError, Engine, Metainfo, Peer, Settings, Stamps, StorageError};
+use crate::swarm::{CreateError, Engine, Metainfo, Peer, Settings, Stamps, StorageError, Who};
 use crate::tasks::{Tasks, blocking};
 
 /// Why content cannot be taken in, fetched or handed out.
@@ -81,7 +81,7 @@ impl Transfers {
         limits: Limits,
     ) -> Result<Arc<Self>, TransferError> {
         // Every object is for all members, and TLS has let nobody else this far.
-        let admit = Arc::new(|_: &str, _: &InfoHash| true);
+        let admit = Arc::new(|_: &Who, _: &InfoHash| true);
         let settings =
             Settings { upload_limit: limits.upload, download_limit: limits.download, admit };
         let transfers = Arc::new(Self {

@@ -9,7 +9,7 @@ use super::{TransferError, Transfers, unpack};
 use crate::cbor;
 use crate::object::{Content, Digest, ObjectKey};
 use crate::store::{FileError, Folders, HeldContent, copy_files};
-use crate::swarm::{self, Created, Stamps};
+use crate::swarm::{self, Created, Recipe, Stamps};
 use crate::tasks::blocking;
 
 /// Content that has been hashed and is not yet published. Dropping it leaves nothing behind.
@@ -39,12 +39,13 @@ fn take(
     else {
         return Err(TransferError::HoldsHome(path));
     };
+    let recipe = Recipe { source: Some(source.to_owned()), private: true, piece_length: None };
     let (created, place) = if in_place {
-        (swarm::create(&path, source, stop)?, Place::Original(parent.to_owned()))
+        (swarm::create(&path, &recipe, stop)?, Place::Original(parent.to_owned()))
     } else {
         let (files, staged) = (swarm::list_files(&path)?, folders.staging()?);
         copy_files(&files, parent, staged.path(), stop)?;
-        (swarm::create(&staged.path().join(name), source, stop)?, Place::Staged(staged))
+        (swarm::create(&staged.path().join(name), &recipe, stop)?, Place::Staged(staged))
     };
     let content = Content {
         name: created.metainfo.name().to_owned(),

@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 use super::Transfers;
 use super::monitor::Download;
 use crate::link::Backoff;
-use crate::swarm::{Peer, Torrent};
+use crate::swarm::{Peer, Torrent, Who};
 use crate::tracker::SwarmPeer;
 
 /// Connections that a download makes. Others may connect to it as well.
@@ -45,13 +45,16 @@ impl Transfers {
 
     /// Dials the peers that are new. The result says why there is no source, should there be none.
     async fn connect_to(&self, peers: Vec<SwarmPeer>, torrent: &Torrent) -> String {
-        let is_new =
-            |peer: &SwarmPeer| !torrent.is_connected(&peer.name) && !torrent.is_banned(&peer.name);
+        let is_new = |peer: &SwarmPeer| {
+            let who = Who::Member(peer.name.clone());
+            !torrent.is_connected(&who) && !torrent.is_banned(&who)
+        };
         let room = DIALLED_PEERS.saturating_sub(torrent.progress().peers);
         let dials = peers.into_iter().filter(is_new).take(room).map(|peer| async move {
             match self.tcp.dial_swarm(&peer.address).await {
                 Ok((member, stream)) => {
-                    torrent.connect(Peer { name: member.name, stream: Box::new(stream) });
+                    torrent
+                        .connect(Peer { who: Who::Member(member.name), stream: Box::new(stream) });
                     None
                 }
                 Err(error) => {

@@ -22,7 +22,7 @@ use super::metainfo::Metainfo;
 use super::partial::Partial;
 use super::picker::Picker;
 use super::wire::{Message, Violation};
-use super::{LinkId, Name};
+use super::{LinkId, Name, Who};
 
 /// Peers of one torrent. Each costs up to half a MiB in buffers.
 const MAX_PEERS: usize = 64;
@@ -179,17 +179,17 @@ impl Session {
         (self.picker, self.fetch) = (None, info::Fetch::Idle);
     }
 
-    fn link_to(&self, name: &str) -> Option<(LinkId, &Link)> {
+    fn link_to(&self, name: &Who) -> Option<(LinkId, &Link)> {
         self.links.iter().find(|(_, link)| *link.name == *name).map(|(id, link)| (*id, link))
     }
 
     /// Whether a member is connected, or about to be.
-    pub fn is_connected(&self, name: &str) -> bool {
+    pub fn is_connected(&self, name: &Who) -> bool {
         self.dialling.contains(name) || self.link_to(name).is_some()
     }
 
     /// Whether a member has sent wrong data.
-    pub fn is_banned(&self, name: &str) -> bool {
+    pub fn is_banned(&self, name: &Who) -> bool {
         self.banned.contains(name)
     }
 

@@ -6,7 +6,11 @@ use crate::swarm::bencode::Value;
 use crate::swarm::{CreateError, Stamps, list_files};
 
 fn try_create(path: &Path) -> Result<Created, CreateError> {
-    create(path, "acme", &CancellationToken::new())
+    create(
+        path,
+        &Recipe { source: Some("acme".into()), private: true, piece_length: None },
+        &CancellationToken::new(),
+    )
 }
 
 #[test]
@@ -50,7 +54,7 @@ fn a_missing_path_an_empty_folder_and_a_stop_are_errors() {
     assert!(matches!(try_create(&top), Err(CreateError::EmptyFolder(path)) if path == top));
     let stop = CancellationToken::new();
     stop.cancel();
-    assert!(matches!(create(&top, "", &stop), Err(CreateError::Stopped)));
+    assert!(matches!(create(&top, &Recipe::default(), &stop), Err(CreateError::Stopped)));
 }
 
 #[cfg(target_os = "linux")]

@@ -111,10 +111,10 @@ fn play(
     now: Instant,
 ) {
     let player = &mut peers[who];
-    let name = format!("peer {who}");
+    let name = name(&format!("peer {who}"));
     if !session.is_connected(&name) {
         let close = CancellationToken::new().drop_guard();
-        let link = Link::new(name.into(), &HANDSHAKE, true, Arc::default(), close, now);
+        let link = Link::new(name, &HANDSHAKE, true, Arc::default(), close, now);
         *player = Player { id: session.attach(link, now), asked: Vec::new() };
     }
     let Some(id) = player.id else { return };
@@ -198,7 +198,7 @@ proptest! {
         }
         for who in 0..3 {
             let lied = steps.iter().any(|step| (step.0, step.1) == (who, 9));
-            assert!(lied || !session.is_banned(&format!("peer {who}")));
+            assert!(lied || !session.is_banned(&name(&format!("peer {who}"))));
         }
     }
 }

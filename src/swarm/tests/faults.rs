@@ -20,7 +20,7 @@ async fn finish_from_an_honest_seed(leech: &Member, sample: &Sample) {
     leech.finishes(sample).await;
     let sources = leech.torrent.progress().received_from;
     assert_eq!(Vec::from_iter(sources), [("honest".into(), sample.size())]);
-    assert!(!leech.torrent.is_banned("honest"));
+    assert!(!leech.torrent.is_banned(&who("honest")));
 }
 
 /// A time far from now, so that the test does not depend on the clock's resolution.
@@ -36,7 +36,7 @@ async fn a_corrupting_peer_is_banned_and_the_transfer_still_finishes() {
         let leech = Member::leech("leech", &sample);
         let liar = ScriptedSeed::join("liar", &leech, &sample, Conduct::CorruptsBlocks).await;
         finish_from_an_honest_seed(&leech, &sample).await;
-        assert!(liar.requests() > 0 && leech.torrent.is_banned("liar"));
+        assert!(liar.requests() > 0 && leech.torrent.is_banned(&who("liar")));
         let again = Puppet::knock("liar", &leech, sample.created.metainfo.info_hash(), true).await;
         assert_eq!(again.rest().await, b"");
     }
@@ -47,7 +47,7 @@ async fn wrong_metainfo_is_refused_and_another_peer_is_asked() {
     let sample = sample();
     let leech = Member::leech("leech", &sample);
     let _liar = ScriptedSeed::join("liar", &leech, &sample, Conduct::CorruptsMetainfo).await;
-    until(|| leech.torrent.is_banned("liar")).await;
+    until(|| leech.torrent.is_banned(&who("liar"))).await;
     assert!(leech.torrent.metainfo().is_none());
     finish_from_an_honest_seed(&leech, &sample).await;
 }
@@ -57,10 +57,13 @@ async fn metainfo_with_the_right_sha1_but_the_wrong_sha256_is_refused() {
     let sample = sample();
     let mut leech = Member::leech("leech", &sample);
     let hash = sample.created.metainfo.info_hash();
-    leech.torrent = leech.engine.download(hash, Digest::of(b"another"), leech.dir());
+    leech.torrent = leech.engine.download(Goal {
+        info_digest: Some(Digest::of(b"another")),
+        ..Goal::new(hash, leech.dir())
+    });
     let seed = Member::seed("seed", &sample, open_settings());
     leech.dial(&seed);
-    until(|| leech.torrent.is_banned("seed")).await;
+    until(|| leech.torrent.is_banned(&who("seed"))).await;
     assert_eq!(leech.torrent.progress().phase, Phase::Metainfo);
 }
 
@@ -129,7 +132,8 @@ async fn a_file_that_was_only_touched_is_still_served() {
 #[tokio::test]
 async fn an_unadmitted_peer_and_an_unknown_torrent_get_no_byte() {
     let sample = sample();
-    let settings = Settings { admit: Arc::new(|name, _| name == "friend"), ..open_settings() };
+    let settings =
+        Settings { admit: Arc::new(|peer, _| *peer == who("friend")), ..open_settings() };
     let seed = Member::seed("seed", &sample, settings);
     let known = sample.created.metainfo.info_hash();
     for (name, hash) in [("stranger", known), ("friend", InfoHash([1; 20]))] {

@@ -17,7 +17,7 @@ use tempfile::TempDir;
 use tokio::io::{BufStream, DuplexStream, duplex};
 use tokio_util::sync::CancellationToken;
 
-use super::{Created, Engine, Peer, Settings, Torrent, create, manifest};
+use super::{Created, Engine, Goal, Name, Peer, Recipe, Settings, Torrent, Who, create, manifest};
 use crate::object::Digest;
 
 const KIB: usize = 1024;
@@ -35,6 +35,15 @@ async fn until(condition: impl Fn() -> bool) {
         }
     })
     .await;
+}
+
+/// An outsider if `name` is an address, and otherwise a member.
+fn who(name: &str) -> Who {
+    name.parse().map_or_else(|_| Who::Member(name.into()), Who::Outsider)
+}
+
+pub fn name(name: &str) -> Name {
+    Name::new(who(name))
 }
 
 fn noise(size: usize, seed: u64) -> Vec<u8> {
@@ -63,7 +72,9 @@ impl Sample {
         for (seed, (path, size)) in (0..).zip(files) {
             write(&dir.path().join(path), &noise(*size, seed));
         }
-        let created = create(&dir.path().join("work"), "test", &CancellationToken::new()).unwrap();
+        let created =
+            create(&dir.path().join("work"), &Recipe::default(), &CancellationToken::new())
+                .unwrap();
         let read =
             |file: &super::metainfo::FileEntry| fs::read(dir.path().join(&file.path)).unwrap();
         let bytes = created.metainfo.files().iter().map(read).collect::<Vec<_>>().concat();
@@ -107,7 +118,10 @@ impl Member {
     fn leech_in(home: TempDir, name: &str, sample: &Sample, settings: Settings) -> Self {
         let (engine, metainfo) = (Engine::new(settings), &sample.created.metainfo);
         let digest = Digest::of(metainfo.info_bytes());
-        let torrent = engine.download(metainfo.info_hash(), digest, home.path().join("partial"));
+        let torrent = engine.download(Goal {
+            info_digest: Some(digest),
+            ..Goal::new(metainfo.info_hash(), home.path().join("partial"))
+        });
         Self { name: name.into(), engine, torrent, home }
     }
 
@@ -134,5 +148,5 @@ fn pipe() -> (DuplexStream, DuplexStream) {
 
 /// Like TLS, the stream may keep what is written until it is flushed.
 fn peer(name: &str, stream: DuplexStream) -> Peer {
-    Peer { name: name.into(), stream: Box::new(BufStream::new(stream)) }
+    Peer { who: who(name), stream: Box::new(BufStream::new(stream)) }
 }

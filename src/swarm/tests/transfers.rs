@@ -210,11 +210,11 @@ async fn removal_ends_peers_and_waiters() {
     let sample = Sample::new(&[("work", 40 * KIB)]);
     let (leech, hash) = (Member::leech("leech", &sample), sample.created.metainfo.info_hash());
     let puppet = Puppet::join("puppet", &leech, true).await;
-    assert!(leech.torrent.is_connected("puppet"));
+    assert!(leech.torrent.is_connected(&who("puppet")));
     within(leech.engine.remove(&hash)).await;
     puppet.rest().await;
     assert!(leech.torrent.finished().await.unwrap_err().contains("stopped"));
-    assert!(!leech.torrent.is_connected("puppet"));
+    assert!(!leech.torrent.is_connected(&who("puppet")));
 }
 
 #[cfg(unix)]
