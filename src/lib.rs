@@ -49,13 +49,13 @@ pub use catalog::Row;
 pub use node::{
     Certified, Counters, Details, Draft, Error, ErrorKind, Following, Get, Hit, Home, Imported,
     Invite, Membership, NewsItem, Node, Pong, Published, Results, RowRefusal, Search, Setting,
-    Source, Status, Version, Who, Withdrawn,
+    Source, Status, Swarm, Version, Who, Withdrawn,
 };
 pub use object::{
     Axoid, AxoidError, Grant, GrantError, HexError, InfoHash, Metadata, MetadataError,
 };
 pub use overlay::{Connection, Delivery, Participant};
-pub use transfer::{Transfer, TransferState};
+pub use transfer::{Adjustment, LogLine, Transfer, TransferPeer, TransferState};
 
 /// What this package's own program and benchmarks need. It may change in any release.
 #[doc(hidden)]

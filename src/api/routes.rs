@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::catalog::Row;
 use crate::node::{Error, NewsItem, Node, Status};
+use crate::transfer::Adjustment;
 
 /// A batch of rows is a few megabytes.
 const MAX_BODY_BYTES: usize = 64 << 20;
@@ -102,12 +103,13 @@ pub fn router(node: Node, api: SocketAddr) -> Router {
             "/search",
             post(async |State(node): Here, Json(search)| node.search(search).await.map(Json)),
         )
-        .route("/transfers", get(async |State(node): Here| Json(node.transfers())))
+        .route("/transfers", get(async |State(node): Here| node.transfers().await.map(Json)))
         .route(
             "/transfers",
             post(async |State(node): Here, Json(get)| node.get(get).await.map(Json)),
         )
-        .route("/transfers/{id}", get(transfer).delete(cancel))
+        .route("/transfers/{id}", get(transfer).post(adjust).delete(cancel))
+        .route("/swarms", get(async |State(node): Here| node.swarms().await.map(Json)))
         .route("/library", post(load))
         .route("/follows", get(async |State(node): Here| node.following().await.map(Json)))
         .route("/follows", post(follow).delete(unfollow))
@@ -152,8 +154,12 @@ async fn transfer(State(node): Here, Path(id): Id, Query(options): Query<Options
     node.transfer(&id, Duration::from_millis(options.wait_ms).min(MAX_WAIT)).await.map(Json)
 }
 
-async fn cancel(State(node): Here, Path(id): Id) -> impl Reply {
-    node.cancel(&id).await.map(Json)
+async fn adjust(State(node): Here, Path(id): Id, Json(adjustment): Json<Adjustment>) -> impl Reply {
+    node.adjust(&id, adjustment).await.map(Json)
+}
+
+async fn cancel(State(node): Here, Path(id): Id, Query(options): Query<Options>) -> impl Reply {
+    node.cancel(&id, options.delete).await.map(Json)
 }
 
 async fn load(State(node): Here, Json(Object { id, from }): Json<Object>) -> impl Reply {

@@ -128,13 +128,36 @@ pub enum NodeCommand {
     },
     /// Show an object with its versions
     Show(Object),
-    /// Download an object into the inbox, and follow it
+    /// Download an object, a magnet link or a .torrent into the inbox
     #[command(after_help = "Example: axep get 0b0e7f5a --out ~/films")]
     Get(Get),
-    /// List the downloads of this run
-    Transfers,
-    /// Stop a download and remove what it has fetched
-    Cancel { id: String },
+    /// List the downloads and uploads, or show one with its peers and its log
+    Transfers {
+        /// A transfer's ID, or the start of its AXOID or info-hash
+        id: Option<String>,
+        /// Show it again every second
+        #[arg(long)]
+        watch: bool,
+    },
+    /// Pause a transfer, also across restarts
+    Pause { id: String },
+    /// Let a paused transfer go on
+    Resume { id: String },
+    /// Limit the rates of one transfer
+    Limit {
+        id: String,
+        #[command(flatten)]
+        limits: Limits,
+    },
+    /// Stop a download, or the seeding of one that is complete
+    Cancel {
+        id: String,
+        /// Also remove its files
+        #[arg(long)]
+        delete: bool,
+    },
+    /// List the swarms that this node tracks, with their download counts
+    Swarms,
     /// Take an object from the inbox into the library
     Load(Object),
     /// Hear of new versions of an object or from a member; alone, list what is followed
@@ -198,6 +221,9 @@ pub struct Publish {
     /// Seed the files from where they are, without a snapshot. They must not change
     #[arg(long, requires = "path")]
     pub in_place: bool,
+    /// Let outsiders have it too, with stock BitTorrent clients
+    #[arg(long)]
+    pub open: bool,
 }
 
 #[derive(Args)]
@@ -247,12 +273,20 @@ pub struct Search {
 
 #[derive(Args)]
 pub struct Get {
+    /// An AXOID or its start, a magnet link, or the path or URL of a .torrent file
+    pub source: String,
+    /// The publisher, if several claim the AXOID
+    #[arg(long, value_name = "PUBLISHER")]
+    pub from: Option<String>,
+    /// Fetch only the files with this number or pattern, and only to --out
+    #[arg(long, value_name = "FILE", requires = "out")]
+    pub only: Vec<String>,
     #[command(flatten)]
-    pub object: Object,
+    pub limits: Limits,
     /// Also put the files at DIR/NAME
     #[arg(long, value_name = "DIR")]
     pub out: Option<PathBuf>,
-    /// Replace what is at DIR/NAME if it differs
+    /// Replace files in DIR that differ
     #[arg(long, requires = "out")]
     pub force: bool,
     /// A version other than the newest
@@ -267,6 +301,20 @@ pub struct Get {
     /// Do not follow the object
     #[arg(long)]
     pub no_follow: bool,
+}
+
+#[derive(Args)]
+pub struct Limits {
+    /// Bytes a second that this transfer may receive, such as 8MiB, or none
+    #[arg(long, value_name = "RATE", value_parser = rate_or_zero)]
+    pub download_limit: Option<u64>,
+    /// Bytes a second that it may send
+    #[arg(long, value_name = "RATE", value_parser = rate_or_zero)]
+    pub upload_limit: Option<u64>,
+}
+
+fn rate_or_zero(text: &str) -> Result<u64, String> {
+    crate::node::rate(text).map(Option::unwrap_or_default)
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]

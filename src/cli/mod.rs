@@ -12,6 +12,7 @@ mod output;
 mod publish;
 mod run;
 mod search;
+mod transfers;
 
 use std::ffi::OsString;
 use std::io;
@@ -23,6 +24,7 @@ use clap::Parser;
 
 use crate::api::Client;
 use crate::node::{Error, ErrorKind, Setting};
+use crate::transfer::Adjustment;
 use args::{Cli, Command, NodeCommand};
 use output::Output;
 
@@ -133,6 +135,7 @@ async fn dispatch(
 }
 
 async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outcome {
+    let pausing = |paused| Adjustment { paused: Some(paused), ..Adjustment::default() };
     match command {
         NodeCommand::Invite { name, role, expires } => {
             membership::invite(node, name, role, expires, out).await
@@ -150,8 +153,20 @@ async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outco
         NodeCommand::List { source, format } => search::list(node, source, format, out).await,
         NodeCommand::Show(object) => search::show(node, object, out).await,
         NodeCommand::Get(get) => get::get(node, get, out).await,
-        NodeCommand::Transfers => get::transfers(node, out).await,
-        NodeCommand::Cancel { id } => get::cancel(node, &id, out).await,
+        NodeCommand::Transfers { id, watch } => transfers::show(node, id, watch, out).await,
+        NodeCommand::Pause { id } => transfers::adjust(node, &id, pausing(true), out).await,
+        NodeCommand::Resume { id } => transfers::adjust(node, &id, pausing(false), out).await,
+        NodeCommand::Limit { id, limits: args::Limits { download_limit, upload_limit } } => {
+            transfers::adjust(
+                node,
+                &id,
+                Adjustment { paused: None, download_limit, upload_limit },
+                out,
+            )
+            .await
+        }
+        NodeCommand::Cancel { id, delete } => transfers::cancel(node, &id, delete, out).await,
+        NodeCommand::Swarms => transfers::swarms(node, out).await,
         NodeCommand::Load(object) => get::load(node, object, out).await,
         NodeCommand::Follow { target: None, .. } => follow::list(node, out).await,
         NodeCommand::Follow { target: Some(target), from, download } => {

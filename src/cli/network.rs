@@ -18,6 +18,8 @@ pub async fn status(node: &Client, out: &mut Output) -> Outcome {
         ("member", Some(format!("{name}, a {role} of {network}"))),
         ("listen", Some(format!("{} (reached at {})", status.listen, status.address))),
         ("api", status.api.map(|api| api.to_string())),
+        ("public", status.public.map(|at| format!("HTTP and tracker on {at}"))),
+        ("peers", status.public_peers.map(|at| format!("plain BitTorrent on {at}"))),
         ("hubs", Some(hubs)),
         (
             "web",

@@ -22,6 +22,7 @@ pub async fn publish(node: &Client, args: Publish, out: &mut Output) -> Outcome 
         id: args.id,
         path: args.path.as_deref().map(absolute).transpose()?,
         in_place: args.in_place,
+        open: args.open,
         metadata,
         unset: args.unset,
         grants: (args.no_grants || !args.grant.is_empty()).then_some(args.grant),
@@ -40,6 +41,8 @@ pub async fn publish(node: &Client, args: Publish, out: &mut Output) -> Outcome 
             ("size", published.size.map(size)),
             ("info-hash", published.info_hash.map(|hash| hash.to_string())),
             ("feed", published.feed.clone()),
+            ("torrent", published.torrent.clone()),
+            ("magnet", published.magnet.clone().filter(|_| published.torrent.is_some())),
         ];
         out.table(
             ["", ""],

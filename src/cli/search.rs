@@ -130,7 +130,8 @@ fn summary(hits: usize, totals: &Totals) -> String {
 
 pub async fn show(node: &Client, Object { axoid, from }: Object, out: &mut Output) -> Outcome {
     let details: Details = node.get(&["objects", &axoid], &[("from", from)]).await?;
-    let Details { hit, withdrawn, path, versions } = &details;
+    let Details { hit, withdrawn, path, versions, warning } = &details;
+    warning.iter().for_each(note);
     let mut rows = vec![
         ("axoid", hit.axoid.to_string()),
         ("version", format!("{}{}", hit.version, if *withdrawn { ", withdrawn" } else { "" })),
@@ -162,5 +163,6 @@ pub async fn show(node: &Client, Object { axoid, from }: Object, out: &mut Outpu
         out.table(["", ""], rows.into_iter().map(|(label, value)| [label.to_owned(), value]))?;
         out.line("")?;
         out.table(["VERSION", "PUBLISHED", "CONTENT"], history)
-    })
+    })?;
+    Ok(Done::fully_if(warning.is_none()))
 }

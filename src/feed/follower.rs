@@ -12,7 +12,7 @@ use crate::link::{Backoff, dialable, root_cause};
 use crate::object::SignedRecord;
 use crate::overlay::{Overlay, OverlayError, Refusal};
 use crate::store::{Followed, Store, StoreError};
-use crate::transfer::{TransferError, Transfers, Wanted};
+use crate::transfer::{Origin, TransferError, Transfers, Wanted};
 
 /// A full channel is a page of records, which markup may inflate a few times over.
 const MAX_FEED_BYTES: usize = 32 << 20;
@@ -148,7 +148,13 @@ impl Follower {
             followed.iter().any(|f| f.download && f.covers(&signed.record))
         };
         let newest = newest_first.iter().filter(|signed| objects.insert(signed.record.axoid));
-        for wanted in newest.filter(is_wanted).cloned().filter_map(Wanted::of).collect::<Vec<_>>() {
+        for wanted in newest
+            .filter(is_wanted)
+            .cloned()
+            .filter_map(Origin::of)
+            .map(Wanted::new)
+            .collect::<Vec<_>>()
+        {
             self.transfers.get(wanted).await?;
         }
         Ok(())

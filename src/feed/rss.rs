@@ -7,6 +7,7 @@ use rss::{Enclosure, Guid, Item};
 
 use super::channel::{Channel, guid, parse_guid};
 use crate::object::{Axoid, Record};
+use crate::swarm::Magnet;
 
 /// The feed of `records`, which come newest first.
 pub fn write<'a>(
@@ -39,7 +40,7 @@ fn item(record: &Record) -> Item {
             .filter(|date| (1970..10_000).contains(&chrono::Datelike::year(date)))
             .map(|date| date.to_rfc2822()),
         enclosure: record.content.as_ref().map(|content| Enclosure {
-            url: content.magnet(),
+            url: Magnet::from(content).to_string(),
             length: content.size.to_string(),
             mime_type: "application/x-bittorrent".to_owned(),
         }),

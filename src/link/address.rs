@@ -87,6 +87,14 @@ pub fn with_observed_host(claimed: &str, observed: IpAddr) -> String {
     }
 }
 
+/// `address`, with the host of `known` if its own stands for every address of its machine.
+pub fn on_host_of(address: &str, known: &str) -> String {
+    match (address.parse::<SocketAddr>(), known.rsplit_once(':')) {
+        (Ok(any), Some((host, _))) if any.ip().is_unspecified() => format!("{host}:{}", any.port()),
+        _ => address.to_owned(),
+    }
+}
+
 /// `listen` as a program on the same machine dials it.
 pub fn dialable(listen: &str) -> String {
     with_observed_host(listen, Ipv4Addr::LOCALHOST.into())

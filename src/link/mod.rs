@@ -11,7 +11,7 @@ mod tcp;
 use std::io;
 use std::time::Duration;
 
-pub use address::{Ports, dialable, has_port, with_observed_host};
+pub use address::{Ports, dialable, has_port, on_host_of, with_observed_host};
 pub use backoff::Backoff;
 pub use channel::{Greeting, Link, Pump};
 pub use frame::{Frame, Function, Kind};

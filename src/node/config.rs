@@ -10,6 +10,7 @@ use super::Error;
 use crate::link::has_port;
 use crate::overlay::{MAX_DEADLINE, MAX_HUB_LINKS};
 use crate::query::nearest_field;
+use crate::tracker::Ban;
 
 const SECOND: Duration = Duration::from_secs(1);
 const YEAR: Duration = Duration::from_secs(365 * 86_400);
@@ -26,12 +27,17 @@ pub enum Form {
 type Reader = fn(&mut Config, &str) -> Result<(), String>;
 
 /// Every key. docs/configuration.md describes them.
-const KEYS: [(&str, Form, Reader); 19] = [
+const KEYS: [(&str, Form, Reader); 24] = [
     ("listen", Form::Text, |c, v| socket(v).map(|v| c.listen = v)),
     ("advertise", Form::Text, |c, v| host(v).map(|v| c.advertise = v)),
     ("api.listen", Form::Text, |c, v| socket(v).map(|v| c.api_listen = v)),
-    ("public.listen", Form::Text, |_, v| only_off(v)),
-    ("public.peer_listen", Form::Text, |_, v| only_off(v)),
+    ("public.listen", Form::Text, |c, v| optional_socket(v).map(|v| c.public_listen = v)),
+    ("public.peer_listen", Form::Text, |c, v| optional_socket(v).map(|v| c.peer_listen = v)),
+    ("tracker.open", Form::Flag, |c, v| flag(v).map(|v| c.open_tracker = v)),
+    ("tracker.bans", Form::List, |c, v| list(v, ban).map(|v| c.bans = v)),
+    ("tracker.seed", Form::Text, |c, v| v.parse().map(|v| c.mirror = v)),
+    ("dht.listen", Form::Text, |c, v| socket(v).map(|v| c.dht_listen = v)),
+    ("dht.bootstrap", Form::List, |c, v| list(v, address).map(|v| c.dht_bootstrap = v)),
     ("lease", Form::Text, |c, v| span(v, SECOND..=YEAR).map(|v| c.lease = v)),
     ("feeds.poll", Form::Text, |c, v| span(v, SECOND / 10..=YEAR).map(|v| c.feeds_poll = v)),
     ("limits.upload", Form::Text, |c, v| rate(v).map(|v| c.upload = v)),
@@ -56,6 +62,27 @@ const KEYS: [(&str, Form, Reader); 19] = [
     }),
 ];
 
+/// Which of its leaves' objects a hub fetches and seeds by itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mirror {
+    Nothing,
+    Open,
+    All,
+}
+
+impl FromStr for Mirror {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text {
+            "open" => Ok(Self::Open),
+            "all" | "true" => Ok(Self::All),
+            off if is_off(off) => Ok(Self::Nothing),
+            _ => Err("write none, open or all".into()),
+        }
+    }
+}
+
 /// A node's configuration.
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -63,6 +90,14 @@ pub struct Config {
     /// A host, with or without a port.
     pub advertise: Option<String>,
     pub api_listen: SocketAddr,
+    pub public_listen: Option<SocketAddr>,
+    pub peer_listen: Option<SocketAddr>,
+    pub open_tracker: bool,
+    pub bans: Vec<Ban>,
+    pub mirror: Mirror,
+    pub dht_listen: SocketAddr,
+    /// The DHT is off without any.
+    pub dht_bootstrap: Vec<String>,
     pub lease: Duration,
     pub feeds_poll: Duration,
     pub upload: Option<u64>,
@@ -87,6 +122,13 @@ impl Default for Config {
             listen: (Ipv6Addr::UNSPECIFIED, 4444).into(),
             advertise: None,
             api_listen: (Ipv4Addr::LOCALHOST, 7780).into(),
+            public_listen: None,
+            peer_listen: None,
+            open_tracker: false,
+            bans: Vec::new(),
+            mirror: Mirror::Nothing,
+            dht_listen: (Ipv4Addr::UNSPECIFIED, 0).into(),
+            dht_bootstrap: Vec::new(),
             lease: SECOND * 600,
             feeds_poll: SECOND * 300,
             upload: None,
@@ -156,7 +198,7 @@ pub fn items(text: &str) -> impl Iterator<Item = &str> {
     items.map(|item| item.trim().trim_matches(['"', '\''])).filter(|item| !item.is_empty())
 }
 
-fn list(text: &str, read: fn(&str) -> Result<String, String>) -> Result<Vec<String>, String> {
+fn list<T>(text: &str, read: fn(&str) -> Result<T, String>) -> Result<Vec<T>, String> {
     items(text).map(read).collect()
 }
 
@@ -195,10 +237,12 @@ fn is_off(text: &str) -> bool {
     ["", "off", "none", "false"].contains(&text.to_ascii_lowercase().as_str())
 }
 
-fn only_off(text: &str) -> Result<(), String> {
-    is_off(text)
-        .then_some(())
-        .ok_or_else(|| "this release has no public ports, so leave it off".into())
+fn optional_socket(text: &str) -> Result<Option<SocketAddr>, String> {
+    (!is_off(text)).then(|| socket(text)).transpose()
+}
+
+fn ban(text: &str) -> Result<Ban, String> {
+    text.parse::<Ban>().map_err(|error| error.to_string())
 }
 
 fn flag(text: &str) -> Result<bool, String> {
@@ -228,7 +272,8 @@ where
     })
 }
 
-fn rate(text: &str) -> Result<Option<u64>, String> {
+/// Bytes a second, or no limit.
+pub fn rate(text: &str) -> Result<Option<u64>, String> {
     if is_off(text) || text == "0" {
         return Ok(None);
     }

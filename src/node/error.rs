@@ -92,7 +92,12 @@ impl From<TransferError> for Error {
     fn from(error: TransferError) -> Self {
         let kind = match &error {
             TransferError::File(file) if file.is_missing() => ErrorKind::NotFound,
-            TransferError::Occupied(_) | TransferError::HoldsHome(_) => ErrorKind::Conflict,
+            TransferError::Unknown(_) => ErrorKind::NotFound,
+            TransferError::Occupied(_)
+            | TransferError::InTheWay(_)
+            | TransferError::HoldsHome(_)
+            | TransferError::Ambiguous(_)
+            | TransferError::InUse => ErrorKind::Conflict,
             _ => ErrorKind::Failed,
         };
         Self::new(kind, error)

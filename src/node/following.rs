@@ -144,7 +144,7 @@ impl Node {
         from: Option<&str>,
     ) -> Result<(Channel, Vec<SignedRecord>), Error> {
         let as_object = async |id: &str, from: Option<&str>| {
-            let signed = self.resolve(id, from).await?.signed;
+            let signed = self.resolve(id, from).await?.0.signed;
             Ok((
                 Channel { member: signed.record.member.clone(), axoid: Some(signed.record.axoid) },
                 vec![signed],

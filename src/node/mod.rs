@@ -3,6 +3,7 @@
 mod admission;
 mod config;
 mod config_file;
+mod downloading;
 mod error;
 mod following;
 mod founding;
@@ -10,8 +11,10 @@ mod home;
 mod network;
 mod objects;
 mod port;
+mod public_port;
 mod publishing;
 mod search;
+mod tracking;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -22,24 +25,28 @@ use axum::Router;
 use tokio::sync::Semaphore;
 
 pub use admission::{Certified, Invite};
-pub use config::Setting;
+pub use config::{Setting, rate};
 pub use config_file::read_text;
+pub use downloading::Get;
 pub use error::{Error, ErrorKind};
 pub use following::{Following, NewsItem};
 pub use founding::Membership;
 pub use home::Home;
 pub use network::{Counters, Pong, Status, Who};
-pub use objects::{Details, Get, Version};
+pub use objects::{Details, Version};
 pub use publishing::{Draft, Imported, Published, RowRefusal, Withdrawn};
 pub use search::{Hit, Results, Search, Source};
+pub use tracking::Swarm;
 
 use crate::feed::{self, Follower};
 use crate::link::{Ports, Tcp, dialable, has_port};
 use crate::overlay::{self, Overlay};
+use crate::public;
 use crate::shelf::Searchable;
 use crate::store::{Admission, Folders, Shelf, Store};
 use crate::tasks::{Tasks, blocking};
-use crate::transfer::{Limits, Transfers};
+use crate::tracker::OpenTracker;
+use crate::transfer::{self, Transfers};
 
 /// Links to hubs that a node aims for, unless `links.hubs` says otherwise.
 const HUB_LINKS: usize = 6;
@@ -52,6 +59,9 @@ pub struct Node(Arc<Parts>);
 struct Parts {
     home: Home,
     listen: SocketAddr,
+    /// The ports for outsiders: HTTP with its tracker, and plain BitTorrent.
+    public: Option<(SocketAddr, OpenTracker)>,
+    public_peers: Option<SocketAddr>,
     store: Store,
     published: Searchable,
     inbox: Searchable,
@@ -61,6 +71,8 @@ struct Parts {
     follower: Arc<Follower>,
     /// Versions are numbered by whoever has this.
     publishing_turn: Semaphore,
+    /// And the public tracker is told what to list by whoever has this.
+    listing_turn: Semaphore,
     tasks: Tasks,
 }
 
@@ -68,10 +80,18 @@ impl Node {
     /// Binds the members' port, opens the database, and starts linking, seeding and following.
     pub async fn start(home: Home) -> Result<Self, Error> {
         let (config, identity) = (&home.config, &home.identity);
-        let bind =
-            |address| Ports::bind(address).map(|Ports { tcp, udp, address }| ((tcp, udp), address));
-        let ((listener, udp), listen) = home.bind("listen", config.listen, bind)?;
+        let bind = |key, address| {
+            home.bind(key, address, |address| {
+                Ports::bind(address)
+                    .map(|ports| (ports.address, ports))
+                    .map(|(at, ports)| (ports, at))
+            })
+        };
+        let (Ports { tcp: listener, udp, .. }, listen) = bind("listen", config.listen)?;
         let listener = tokio::net::TcpListener::from_std(listener).map_err(Error::failed)?;
+        let public = config.public_listen.map(|at| bind("public.listen", at)).transpose()?;
+        let peers = config.peer_listen.map(|at| bind("public.peer_listen", at)).transpose()?;
+        let ((public_ports, public), (peer_ports, public_peers)) = (public.unzip(), peers.unzip());
         let database = home.dir.join(&config.database);
         let unopened = |error| Error::failed(format!("{}: {error}", database.display()));
         let store = Store::open(&database).await.map_err(unopened)?;
@@ -86,12 +106,23 @@ impl Node {
         let tcp = Tcp::new(identity, joining.is_some()).map_err(Error::failed)?;
 
         let overlay =
-            Overlay::start(identity, settings(&home, listen), udp, &store, &published).await?;
-        let limits = Limits { upload: config.upload, download: config.download };
+            Overlay::start(identity, settings(&home, listen, public), udp, &store, &published)
+                .await?;
+        let dht =
+            public::Dht { listen: config.dht_listen, bootstrap: config.dht_bootstrap.clone() };
+        let outside = public::Options {
+            listen: peer_ports.map(|ports| ports.tcp),
+            dht: Some(dht).filter(|dht| !dht.bootstrap.is_empty()),
+        };
+        let options = transfer::Options {
+            upload_limit: config.upload,
+            download_limit: config.download,
+            outside,
+        };
         let own_feeds = (identity.member().role == Role::Hub).then(|| listen.to_string());
         let rest = async {
-            let transfers =
-                Transfers::start(&overlay, &store, folders, tcp.clone(), limits).await?;
+            let parts = (overlay.clone(), store.clone(), folders, tcp.clone());
+            let transfers = Transfers::start(&identity.member().name, parts, options).await?;
             let parts = (overlay.clone(), transfers.clone(), store.clone());
             let follower =
                 Follower::new(identity, own_feeds.as_deref(), parts).map_err(Error::failed)?;
@@ -120,10 +151,12 @@ impl Node {
         tasks.spawn(port.listen(listener));
         let (polling, period) = (follower.clone(), config.feeds_poll);
         tasks.spawn(async move { polling.run(period).await });
-        let publishing_turn = Semaphore::new(1);
-        Ok(Self(Arc::new(Parts {
+        let public = public.map(|address| (address, tracking::open_tracker(config)));
+        let node = Self(Arc::new(Parts {
             home,
             listen,
+            public,
+            public_peers,
             store,
             published,
             inbox,
@@ -131,9 +164,17 @@ impl Node {
             overlay,
             transfers,
             follower,
-            publishing_turn,
+            publishing_turn: Semaphore::new(1),
+            listing_turn: Semaphore::new(1),
             tasks,
-        })))
+        }));
+        match node.start_tracking(public_ports).await {
+            Ok(()) => Ok(node),
+            Err(error) => {
+                node.stop().await;
+                Err(error)
+            }
+        }
     }
 
     /// Closes all links and ends all work. What was acknowledged is on disk already. The home is
@@ -141,6 +182,9 @@ impl Node {
     pub async fn stop(&self) {
         self.0.tasks.stop().await;
         tokio::join!(self.0.transfers.stop(), self.0.overlay.stop());
+        if let Err(error) = self.note_public_downloads().await {
+            tracing::warn!("{error}");
+        }
         self.0.store.close().await;
     }
 
@@ -159,7 +203,7 @@ impl Node {
     }
 }
 
-fn settings(home: &Home, listen: SocketAddr) -> overlay::Settings {
+fn settings(home: &Home, listen: SocketAddr, public: Option<SocketAddr>) -> overlay::Settings {
     let config = &home.config;
     let own_cache = format!("https://{}/gwc", dialable(&listen.to_string()));
     let is_hub = home.identity.member().role == Role::Hub;
@@ -169,6 +213,7 @@ fn settings(home: &Home, listen: SocketAddr) -> overlay::Settings {
             Some(host) => format!("{host}:{}", listen.port()),
             None => listen.to_string(),
         },
+        public: public.map(|address| address.to_string()),
         webcaches: config
             .serve_webcache
             .then_some(own_cache)

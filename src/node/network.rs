@@ -27,8 +27,10 @@ pub struct Status {
     pub address: String,
     /// The HTTP API, if it is being served.
     pub api: Option<SocketAddr>,
-    /// The port for non-members, of which this release has none.
+    /// The HTTP port for outsiders, if there is one.
     pub public: Option<SocketAddr>,
+    /// The plain BitTorrent port for outsiders, if there is one.
+    pub public_peers: Option<SocketAddr>,
     /// The hubs that are linked.
     pub hubs: Vec<String>,
     /// The leaves and consumers that are linked.
@@ -95,7 +97,8 @@ impl Node {
             listen: self.0.listen,
             address: dialable(&overlay.address()),
             api: None,
-            public: None,
+            public: self.0.public.as_ref().map(|(address, _)| *address),
+            public_peers: self.0.public_peers,
             hubs: hubs.into_iter().map(|link| link.name).collect(),
             leaves: leaves.len(),
             reachable_hubs,

@@ -1,8 +1,7 @@
-//! One object at a time: finding it by what the operator typed, showing, fetching and loading it.
+//! One object at a time: finding it by what the operator typed, showing and loading it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -11,37 +10,10 @@ use super::{Error, ErrorKind, Hit, Node, Source};
 use crate::object::{AxoidPattern, InfoHash, ObjectKey, SignedRecord};
 use crate::overlay::{self, OverlayError};
 use crate::query::{Order, Query};
-use crate::store::{Followed, Shelf};
-use crate::transfer::{Transfer, Wanted};
+use crate::store::Shelf;
 
 /// Objects named in the error for an ambiguous AXOID.
 const CANDIDATES: usize = 5;
-
-/// What to download.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-#[non_exhaustive]
-pub struct Get {
-    /// The object's AXOID, or the start of that.
-    pub id: String,
-    /// Its publisher, if several claim the AXOID.
-    pub from: Option<String>,
-    /// A version other than the newest.
-    pub version: Option<u32>,
-    /// A folder to copy the files into, by its absolute path.
-    pub out: Option<PathBuf>,
-    /// Let that copy replace something else of the same name.
-    pub force: bool,
-    /// Do not follow the object's channel.
-    pub no_follow: bool,
-}
-
-impl Get {
-    /// A download of the newest version into the inbox.
-    pub fn new(id: impl ToString) -> Self {
-        Self { id: id.to_string(), ..Self::default() }
-    }
-}
 
 /// An object with its history.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -54,6 +26,9 @@ pub struct Details {
     pub withdrawn: bool,
     /// Where that version's file or folder is on this node, if it is held.
     pub path: Option<PathBuf>,
+    /// Why there may be a newer version than this.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
     /// The versions that are known, newest first.
     pub versions: Vec<Version>,
 }
@@ -99,7 +74,7 @@ pub(super) fn the_one(
 impl Node {
     /// An object's metadata and history, from the network and from this node's shelves.
     pub async fn show(&self, id: &str, from: Option<&str>) -> Result<Details, Error> {
-        let found = self.resolve(id, from).await?;
+        let (found, warning) = self.resolve(id, from).await?;
         let history = self.history(&found.signed.record.key()).await?;
         let withdrawn = history.first().is_some_and(|signed| signed.record.withdrawn);
         let version = |SignedRecord { record, .. }| Version {
@@ -114,60 +89,13 @@ impl Node {
             Some(hash) => self.0.transfers.path_of(hash).await?,
             None => None,
         };
-        Ok(Details { hit, withdrawn, path, versions: history.into_iter().map(version).collect() })
-    }
-
-    /// Starts a download into the inbox, and follows the object. [`Node::transfer`] waits for it.
-    pub async fn get(&self, get: Get) -> Result<Transfer, Error> {
-        if let Some(out) = get.out.as_ref().filter(|out| out.is_relative()) {
-            return Err(Error::usage(format!("give {} as an absolute path", out.display())));
-        }
-        let newest = self.resolve(&get.id, get.from.as_deref()).await?.signed;
-        let key = newest.record.key();
-        let signed = match get.version.filter(|version| *version != newest.record.version) {
-            None => newest.clone(),
-            Some(version) => {
-                let mut history = self.history(&key).await?.into_iter();
-                history.find(|s| s.record.version == version && !s.record.withdrawn).ok_or_else(
-                    || {
-                        let why = "`axep show` lists those that are";
-                        Error::not_found(format!(
-                            "version {version} of {} is not known: {why}",
-                            key.axoid
-                        ))
-                    },
-                )?
-            }
-        };
-        let wanted = Wanted::of(signed).ok_or_else(|| {
-            let contact =
-                ["distributor", "owner"].iter().find_map(|f| newest.record.metadata.first(f));
-            let contact = contact.map(|contact| format!(" or {contact:?}")).unwrap_or_default();
-            Error::not_found(format!(
-                "{} has no files on the network: ask {}{contact} for it",
-                key.axoid, key.member
-            ))
-        })?;
-        if !get.no_follow && key.member != self.name() {
-            let channel = Followed { member: key.member, axoid: Some(key.axoid), download: false };
-            self.start_following(&channel, &[newest]).await?;
-        }
-        Ok(self.0.transfers.get(Wanted { out: get.out, force: get.force, ..wanted }).await?)
-    }
-
-    /// A download, as soon as it has ended or else after `patience`.
-    pub async fn transfer(&self, id: &str, patience: Duration) -> Result<Transfer, Error> {
-        self.0.transfers.watch(id, patience).await.ok_or_else(|| no_transfer(id))
-    }
-
-    /// The downloads of this run, oldest first.
-    pub fn transfers(&self) -> Vec<Transfer> {
-        self.0.transfers.list()
-    }
-
-    /// Stops a download and removes what it has fetched. One that has ended stays as it is.
-    pub async fn cancel(&self, id: &str) -> Result<Transfer, Error> {
-        self.0.transfers.cancel(id).await.ok_or_else(|| no_transfer(id))
+        Ok(Details {
+            hit,
+            withdrawn,
+            warning,
+            path,
+            versions: history.into_iter().map(version).collect(),
+        })
     }
 
     /// Takes the newest version of an object in the inbox into the library, as it was signed.
@@ -186,8 +114,12 @@ impl Node {
     }
 
     /// The newest version of the one object that `id` names. It does without the network if that
-    /// cannot be asked and this node has the object.
-    pub(super) async fn resolve(&self, id: &str, from: Option<&str>) -> Result<Found, Error> {
+    /// cannot be asked and this node has the object, and then says so.
+    pub(super) async fn resolve(
+        &self,
+        id: &str,
+        from: Option<&str>,
+    ) -> Result<(Found, Option<String>), Error> {
         let pattern: AxoidPattern = id.parse()?;
         let mut objects = BTreeMap::<ObjectKey, Found>::new();
         let mut add = |found: Found| match objects.get_mut(&found.signed.record.key()) {
@@ -208,22 +140,32 @@ impl Node {
                 page.hits.into_iter().for_each(|hit| add(Found::new(hit, Source::Network)));
                 let silent = Vec::from_iter(page.coverage.silent).join(", ");
                 (!silent.is_empty()).then(|| {
-                    let why =
-                        format!("{id} was not found, but {silent} did not answer: try again later");
+                    let why = format!(
+                        "{silent} did not answer, so {id} could not be looked up: try again later"
+                    );
                     Error::new(ErrorKind::Unavailable, why)
                 })
             }
             Err(error) => Some(error.into()),
         };
         let key = the_one(&pattern, objects.keys().cloned().collect())?;
-        key.and_then(|key| objects.remove(&key)).ok_or_else(|| {
+        let Some(found) = key.and_then(|key| objects.remove(&key)) else {
             let by = from.map(|member| format!(" by {member}")).unwrap_or_default();
-            unheard.unwrap_or_else(|| {
+            let unknown = || {
                 Error::not_found(format!(
                     "no object {id} is published{by}: look for it with `axep search`"
                 ))
-            })
-        })
+            };
+            return Err(unheard.unwrap_or_else(unknown));
+        };
+        let vouched = found
+            .found_in
+            .iter()
+            .any(|source| matches!(source, Source::Network | Source::Published));
+        let warning = unheard
+            .filter(|_| !vouched)
+            .map(|why| format!("This is the newest version held here; {why}"));
+        Ok((found, warning))
     }
 
     /// The shelves that may hold objects of `from`, with the member to look for on each.
@@ -262,7 +204,7 @@ impl Node {
     }
 
     /// All records of an object that this node or, if it can be asked, the network has, newest first.
-    async fn history(&self, key: &ObjectKey) -> Result<Vec<SignedRecord>, Error> {
+    pub(super) async fn history(&self, key: &ObjectKey) -> Result<Vec<SignedRecord>, Error> {
         let mut records = Vec::new();
         for (shelf, ..) in self.shelves_of(Some(&key.member)) {
             records.extend(self.0.store.versions(shelf, key).await?);
@@ -276,10 +218,4 @@ impl Node {
         records.sort_by_key(|signed| std::cmp::Reverse(signed.record.precedence()));
         Ok(records)
     }
-}
-
-fn no_transfer(id: &str) -> Error {
-    Error::not_found(format!(
-        "there is no transfer {id:?}: `axep transfers` lists those that there are"
-    ))
 }

@@ -35,24 +35,34 @@ pub struct Port {
     pub tasks: Tasks,
 }
 
-impl Port {
-    pub async fn listen(self, listener: TcpListener) {
-        let (port, places) = (Arc::new(self), Arc::new(Semaphore::new(CALLERS)));
-        while let Ok(place) = places.clone().acquire_owned().await {
-            match listener.accept().await {
-                Ok((stream, from)) => {
-                    let caller = port.clone().serve(stream, from);
-                    port.tasks.spawn(async move {
-                        caller.await;
-                        drop(place);
-                    });
-                }
-                Err(error) => {
-                    tracing::warn!("cannot accept a connection: {error}");
-                    tokio::time::sleep(ACCEPT_PAUSE).await;
-                }
+/// Takes callers for ever, each into a task of `tasks`, and no more at once than there are places.
+pub async fn accept<F: Future<Output = ()> + Send + 'static>(
+    listener: TcpListener,
+    tasks: &Tasks,
+    serve: impl Fn(TcpStream, SocketAddr) -> F,
+) {
+    let places = Arc::new(Semaphore::new(CALLERS));
+    while let Ok(place) = places.clone().acquire_owned().await {
+        match listener.accept().await {
+            Ok((stream, from)) => {
+                let caller = serve(stream, from);
+                tasks.spawn(async move {
+                    caller.await;
+                    drop(place);
+                });
+            }
+            Err(error) => {
+                tracing::warn!("cannot accept a connection: {error}");
+                tokio::time::sleep(ACCEPT_PAUSE).await;
             }
         }
+    }
+}
+
+impl Port {
+    pub async fn listen(self, listener: TcpListener) {
+        let port = Arc::new(self);
+        accept(listener, &port.tasks, |stream, from| port.clone().serve(stream, from)).await;
     }
 
     async fn serve(self: Arc<Self>, stream: TcpStream, from: SocketAddr) {

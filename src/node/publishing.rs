@@ -15,8 +15,9 @@ use crate::object::{
 };
 use crate::overlay::Delivery;
 use crate::store::Shelf;
+use crate::swarm::Magnet;
 use crate::tasks::blocking;
-use crate::transfer::Snapshot;
+use crate::transfer::{Offer, Snapshot};
 
 /// What is to be published. For a new version, whatever is left out stays as it was.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -29,6 +30,8 @@ pub struct Draft {
     pub path: Option<PathBuf>,
     /// Seed it from where it is, instead of from a snapshot.
     pub in_place: bool,
+    /// Let outsiders have it too, with stock BitTorrent clients. Later versions stay open.
+    pub open: bool,
     /// Fields to set.
     pub metadata: Metadata,
     /// Fields of the last version to drop.
@@ -51,8 +54,10 @@ pub struct Published {
     pub size: Option<u64>,
     /// The swarm of its content.
     pub info_hash: Option<InfoHash>,
-    /// The same as a magnet link. Only members can use it.
+    /// The same as a magnet link. Unless the object is open, only members can use it.
     pub magnet: Option<String>,
+    /// The URL of an open object's `.torrent` file.
+    pub torrent: Option<String>,
     /// The URL of the object's channel on a hub, if one is linked.
     pub feed: Option<String>,
     /// Whether a hub has the record.
@@ -111,7 +116,7 @@ impl Node {
     /// Publishes an object or its next version, and waits until a hub has it if one is linked.
     pub async fn publish(&self, draft: Draft) -> Result<Published, Error> {
         self.check_role()?;
-        let Draft { id, path, in_place, mut metadata, unset, mut grants } = draft;
+        let Draft { id, path, in_place, open, mut metadata, unset, mut grants } = draft;
         grants.iter().flatten().try_for_each(Grant::check).map_err(Error::usage)?;
         if id.is_none() && path.is_none() && metadata.is_empty() {
             return Err(Error::usage(
@@ -140,23 +145,43 @@ impl Node {
         } else if history.is_empty() && path.is_none() && metadata.is_empty() {
             return Err(not_mine(&axoid.to_string()));
         }
-        let snapshot = self.snapshot(&key, path, in_place).await?;
+        let last = history.last().map(|signed| &signed.record);
+        if open && path.is_none() && !last.is_some_and(|last| last.open) {
+            return Err(Error::usage(
+                "an open object gets a torrent of its own: give its path as well",
+            ));
+        }
+        let open = open || last.is_some_and(|last| last.open);
+        let offer =
+            if open && path.is_some() { self.open_offer().await? } else { Offer::default() };
+        let snapshot = self.snapshot(&key, path, Offer { in_place, ..offer }).await?;
         let edit = Box::new(move |record: &mut Record| {
             unset.iter().for_each(|field| record.metadata.remove(field));
             record.metadata.overlay(metadata);
+            record.open = open;
             record.grants = grants.unwrap_or_else(|| std::mem::take(&mut record.grants));
         });
         let outcome = self.apply(vec![Change { axoid, snapshot, edit }]).await?.pop();
         let (record, before) = outcome.unwrap_or_else(|| Err(Error::stopping()))?;
         let delivery = self.deliver().await;
         let content = record.content.as_ref();
+        if let Some(content) = content.filter(|_| open) {
+            self.list_open_objects().await?;
+            self.0.transfers.announce_again(content).await;
+        }
+        let public_port =
+            || self.0.overlay.public_port().or_else(|| self.0.overlay.hubs_public_ports().pop());
+        let torrent = |content: &Content| {
+            Some(format!("http://{}/torrents/{}.torrent", public_port()?, content.info_hash))
+        };
         Ok(Published {
             axoid,
             version: record.version,
             changed: before != Some(record.version),
             size: content.map(|content| content.size),
             info_hash: content.map(|content| content.info_hash),
-            magnet: content.map(Content::magnet),
+            magnet: content.map(|content| Magnet::from(content).to_string()),
+            torrent: content.filter(|_| open).and_then(torrent),
             feed: self.feed_url(&Channel { member: key.member, axoid: Some(axoid) }),
             delivery,
         })
@@ -171,7 +196,16 @@ impl Node {
             (Imported::default(), Vec::new(), Vec::new());
         for (number, row) in rows.into_iter().enumerate() {
             let key = ObjectKey { member: self.name().to_owned(), axoid: row.axoid(self.name()) };
-            match self.snapshot(&key, row.path, false).await {
+            let is_open = row.path.is_some()
+                && self
+                    .0
+                    .store
+                    .newest(self.name(), &[key.axoid])
+                    .await?
+                    .values()
+                    .any(|last| last.record.open);
+            let offer = if is_open { self.open_offer().await? } else { Offer::default() };
+            match self.snapshot(&key, row.path, offer).await {
                 Ok(snapshot) => {
                     let edit = Box::new(move |record: &mut Record| record.metadata = row.metadata);
                     changes.push(Change { axoid: key.axoid, snapshot, edit });
@@ -255,6 +289,22 @@ impl Node {
         })
     }
 
+    /// The ports through which outsiders get an open object. A hub's comes first, as the likelier
+    /// to be up.
+    async fn open_offer(&self) -> Result<Offer, Error> {
+        let web_seed = self.0.overlay.public_port();
+        if web_seed.is_none() {
+            self.0.overlay.await_hub().await?;
+        }
+        let trackers: Vec<_> =
+            self.0.overlay.hubs_public_ports().into_iter().chain(web_seed.clone()).collect();
+        if trackers.is_empty() {
+            let why = "outsiders have no way in: set public.listen on this node or on its hub, and public.peer_listen here";
+            return Err(Error::conflict(why));
+        }
+        Ok(Offer { in_place: false, trackers, web_seed })
+    }
+
     async fn own_object(&self, pattern: &AxoidPattern) -> Result<ObjectKey, Error> {
         let keys = self.0.store.objects(Shelf::Published, Some(self.name()), pattern).await?;
         the_one(pattern, keys)?.ok_or_else(|| not_mine(&pattern.prefix()))
@@ -264,13 +314,13 @@ impl Node {
         &self,
         key: &ObjectKey,
         path: Option<PathBuf>,
-        in_place: bool,
+        offer: Offer,
     ) -> Result<Option<Snapshot>, Error> {
         match path {
             Some(path) if path.is_relative() => {
                 Err(Error::usage(format!("give {} as an absolute path", path.display())))
             }
-            Some(path) => Ok(Some(self.0.transfers.snapshot(key, path, in_place).await?)),
+            Some(path) => Ok(Some(self.0.transfers.snapshot(key, path, offer).await?)),
             None => Ok(None),
         }
     }

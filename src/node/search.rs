@@ -85,6 +85,8 @@ pub struct Hit {
     pub size: Option<u64>,
     /// The swarm of its content.
     pub info_hash: Option<InfoHash>,
+    /// Whether outsiders may have its content too.
+    pub open: bool,
     /// Its fields.
     pub metadata: Metadata,
     /// The rights on offer.
@@ -101,12 +103,13 @@ impl Hit {
     pub(super) fn new(found: Found) -> Self {
         let Found { signed, seeds, hubs, found_in } = found;
         let published = signed.record.published_text();
-        let Record { axoid, member, version, metadata, grants, content, .. } = signed.record;
+        let Record { axoid, member, version, metadata, grants, content, open, .. } = signed.record;
         let others = seeds.into_iter().filter(|seed| *seed != member);
         Self {
             axoid,
             version,
             published,
+            open,
             size: content.as_ref().map(|content| content.size),
             info_hash: content.as_ref().map(|content| content.info_hash),
             filename: content.map(|content| content.name),

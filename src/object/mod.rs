@@ -18,5 +18,5 @@ pub use metadata::{
     AX_INFO, DUBLIN_CORE, Metadata, MetadataError, NODE_FIELDS, field_name, is_standard_field,
     standard_fields,
 };
-pub use record::{Content, ObjectKey, Record, time_text};
+pub use record::{Content, ObjectKey, OutsideSwarm, Record, time_text};
 pub use signed::{RecordError, Sealed, SignedRecord, Verifier};

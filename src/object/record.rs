@@ -35,14 +35,19 @@ pub struct Content {
     pub info_digest: Digest,
     /// Digest of the [`Manifest`](super::Manifest).
     pub manifest: Digest,
+    /// Its swarm outside the network, if it has one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub outside: Option<OutsideSwarm>,
 }
 
-impl Content {
-    /// The magnet link of its swarm.
-    pub fn magnet(&self) -> String {
-        let name: String = url::form_urlencoded::byte_serialize(self.name.as_bytes()).collect();
-        format!("magnet:?xt=urn:btih:{}&dn={}", self.info_hash, name.replace('+', "%20"))
-    }
+/// Where stock BitTorrent clients meet for some content.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct OutsideSwarm {
+    /// Announce URLs, in the tiers of BEP 12.
+    pub trackers: Vec<Vec<String>>,
+    /// URLs in the sense of BEP 19.
+    pub web_seeds: Vec<String>,
 }
 
 /// What a publisher states about one version of an object.

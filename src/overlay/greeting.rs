@@ -11,7 +11,9 @@ use super::protocol::{Hello, Refusal, Roster};
 use super::web::{Linked, State, Unwanted};
 use super::{Name, Overlay, OverlayError};
 use crate::cbor;
-use crate::link::{Frame, Function, Greeting, Kind, Link, LinkError, Pump, with_observed_host};
+use crate::link::{
+    Frame, Function, Greeting, Kind, Link, LinkError, Pump, on_host_of, with_observed_host,
+};
 
 /// How often a hub, or a leaf that is short of hubs, looks at its timers.
 const TICK: Duration = Duration::from_millis(100);
@@ -106,7 +108,13 @@ impl Overlay {
 
     fn hello(&self, to: &Greeting) -> Hello {
         let (address, seen_at) = (self.settings.address.clone(), to.remote().to_string());
-        Hello { address, seen_at, instance: self.instance, ..Hello::default() }
+        Hello {
+            address,
+            seen_at,
+            public: self.settings.public.clone(),
+            instance: self.instance,
+            ..Hello::default()
+        }
     }
 
     /// Dials a hub, and gives its name also if it turns out to be linked already or not needed.
@@ -135,6 +143,7 @@ impl Overlay {
         let linked = Linked {
             link: link.clone(),
             address: address.to_owned(),
+            public: welcome.public.as_deref().map(|public| on_host_of(public, address)),
             instance: welcome.instance,
             outgoing: true,
             since: Instant::now(),
@@ -185,8 +194,14 @@ impl Overlay {
         } else {
             self.web.with(|state, _| state.seen_at(&self.settings.address, &hello.seen_at));
             let (instance, since, at) = (hello.instance, Instant::now(), address.clone());
-            let linked =
-                Linked { link: link.clone(), address: at, instance, outgoing: false, since };
+            let linked = Linked {
+                link: link.clone(),
+                address: at,
+                public: None,
+                instance,
+                outgoing: false,
+                since,
+            };
             match self.web.admit(linked, |state| respond(state, None)) {
                 Ok(()) => return Ok(Some((link, pump, address))),
                 Err(unwanted) => Some(unwanted.to_string()),

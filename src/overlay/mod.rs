@@ -41,7 +41,7 @@ pub use protocol::{Coverage, MAX_DEADLINE, MAX_PAGE_HITS, Participant, Refusal};
 pub use publishing::Delivery;
 pub use web::Connection;
 
-use crate::link::{LinkError, Quic};
+use crate::link::{LinkError, Quic, dialable, on_host_of};
 use crate::object::{InfoHash, Verifier};
 use crate::shelf::{Searchable, ShelfError};
 use crate::store::{Store, StoreError};
@@ -59,6 +59,8 @@ const FAREWELL: Duration = Duration::from_millis(300);
 pub struct Settings {
     /// `HOST:PORT` for others to dial. A wildcard host stands for the address that they see.
     pub address: String,
+    /// The port for outsiders, likewise.
+    pub public: Option<String>,
     pub webcaches: Vec<String>,
     pub pinned_hubs: Vec<String>,
     pub hub_links: usize,
@@ -200,6 +202,22 @@ impl Overlay {
     pub fn hubs(&self) -> Vec<(String, String)> {
         let hubs = self.web.hub_links().into_iter();
         hubs.map(|(link, address)| (link.member.name.clone(), address)).collect()
+    }
+
+    /// This node's port for outsiders, as they dial it.
+    pub fn public_port(&self) -> Option<String> {
+        Some(on_host_of(self.settings.public.as_ref()?, &dialable(&self.address())))
+    }
+
+    /// On a leaf: the ports for outsiders of its hubs.
+    pub fn hubs_public_ports(&self) -> Vec<String> {
+        let ports = if self.hub.is_none() { self.web.public_ports() } else { Vec::new() };
+        ports.into_iter().filter(|at| axep_webcache::check_address(at).is_ok()).collect()
+    }
+
+    /// On a hub: how many of its own members seed a swarm, and how many fetch it.
+    pub fn swarm_size(&self, hash: &InfoHash) -> (usize, usize) {
+        self.hub.as_ref().map_or((0, 0), |hub| hub.swarm_size(hash))
     }
 
     /// On a hub: the other hubs that it can reach, and how many of their summaries are current.

@@ -104,6 +104,8 @@ pub fn read_request<T: DeserializeOwned>(payload: &[u8]) -> Result<T, Refusal> {
 pub struct Hello {
     /// Where the sender listens. A wildcard host stands for the address that it is seen at.
     pub address: String,
+    /// Its port for outsiders, if it has one. A wildcard host stands for that of the link.
+    pub public: Option<String>,
     /// Where the sender sees the receiver.
     pub seen_at: String,
     /// Random for each run of the sender, which tells a restart from a second link.

@@ -31,6 +31,7 @@ impl Bench {
             Searchable::open(&store, Shelf::Published, &dir.path().join("index")).await.unwrap();
         let settings = Settings {
             address: ports.address.to_string(),
+            public: None,
             webcaches: Vec::new(),
             pinned_hubs: Vec::new(),
             hub_links: 6,

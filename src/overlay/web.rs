@@ -47,6 +47,8 @@ pub struct Connection {
 pub struct Linked {
     pub link: Arc<Link>,
     pub address: String,
+    /// The port for outsiders of a hub that this node has dialled.
+    pub public: Option<String>,
     pub instance: u64,
     pub outgoing: bool,
     pub since: Instant,
@@ -277,6 +279,13 @@ impl Web {
             hubs.sort_by_key(|hub| Some(*hub) != state.quickest.as_ref());
             let linked = hubs.into_iter().filter_map(|hub| state.links.get(hub));
             linked.map(|linked| (linked.link.clone(), linked.address.clone())).collect()
+        })
+    }
+
+    /// The ports for outsiders of the linked hubs.
+    pub fn public_ports(&self) -> Vec<String> {
+        self.with(|state, _| {
+            state.mesh.linked().filter_map(|hub| state.links.get(hub)?.public.clone()).collect()
         })
     }
 

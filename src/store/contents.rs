@@ -1,15 +1,17 @@
-//! The content that this node holds, and the downloads that it has yet to finish.
+//! The content that this node holds.
 
 use bytes::Bytes;
 
-use super::{Store, StoreError, Transaction};
-use crate::object::{Digest, InfoHash};
+use super::{Store, StoreError, Transaction, draw};
+use crate::object::{Axoid, Digest, InfoHash, ObjectKey};
 
 /// Complete, verified content on this node's disk.
 #[derive(Clone, Debug)]
 pub struct HeldContent {
     /// Its swarm.
     pub info_hash: InfoHash,
+    /// The name of its file or folder.
+    pub name: String,
     /// Its torrent's info dictionary.
     pub info: Bytes,
     /// The digest of its manifest.
@@ -18,17 +20,32 @@ pub struct HeldContent {
     pub dir: String,
     /// The sizes and times of its files when they were last verified, encoded by the caller.
     pub stamps: Bytes,
+    /// Where outsiders meet for it, if they may have it, encoded by the caller.
+    pub leads: Option<Bytes>,
 }
 
-type Row = (String, Vec<u8>, String, String, Vec<u8>);
+/// What names content that is offered.
+pub struct Label {
+    pub info_hash: InfoHash,
+    pub name: String,
+    pub dir: String,
+    /// The latest version of an object that has it.
+    pub object: Option<(ObjectKey, u32)>,
+}
 
-fn held((info_hash, info, manifest, dir, stamps): Row) -> Result<HeldContent, StoreError> {
+type Row = (String, String, Vec<u8>, String, String, Vec<u8>, Option<Vec<u8>>);
+
+fn held(
+    (info_hash, name, info, manifest, dir, stamps, leads): Row,
+) -> Result<HeldContent, StoreError> {
     Ok(HeldContent {
         info_hash: info_hash.parse().map_err(StoreError::damaged)?,
+        name,
         info: info.into(),
         manifest: manifest.parse().map_err(StoreError::damaged)?,
         dir,
         stamps: stamps.into(),
+        leads: leads.map(Bytes::from),
     })
 }
 
@@ -36,28 +53,44 @@ pub(super) async fn hold(
     within: &mut Transaction,
     content: &HeldContent,
 ) -> Result<(), StoreError> {
-    let sql = "INSERT INTO contents (info_hash, info, manifest, dir, stamps, seeding) \
-               VALUES ($1, $2, $3, $4, $5, 1) ON CONFLICT (info_hash) \
-               DO UPDATE SET info = $2, manifest = $3, dir = $4, stamps = $5, seeding = 1";
-    let query = sqlx::query(sql).bind(content.info_hash.to_string()).bind(&content.info[..]);
-    let query = query.bind(content.manifest.to_string()).bind(&content.dir);
-    query.bind(&content.stamps[..]).execute(&mut **within).await?;
+    let sql = "INSERT INTO contents (info_hash, name, info, manifest, dir, stamps, leads, seeding) \
+               VALUES ($1, $2, $3, $4, $5, $6, $7, 1) ON CONFLICT (info_hash) \
+               DO UPDATE SET info = $3, manifest = $4, dir = $5, stamps = $6, leads = $7, seeding = 1";
+    let query = sqlx::query(sql).bind(content.info_hash.to_string()).bind(&content.name);
+    let query = query.bind(&content.info[..]).bind(content.manifest.to_string()).bind(&content.dir);
+    query.bind(&content.stamps[..]).bind(content.leads.as_deref()).execute(&mut **within).await?;
     Ok(())
 }
 
 impl Store {
+    async fn contents(&self, condition: &str, value: &str) -> Result<Vec<HeldContent>, StoreError> {
+        let sql = format!(
+            "SELECT info_hash, name, info, manifest, dir, stamps, leads FROM contents WHERE {condition}"
+        );
+        let query = sqlx::query_as(sqlx::AssertSqlSafe(sql)).bind(value);
+        query.fetch_all(&self.readers).await?.into_iter().map(held).collect()
+    }
+
     /// All content that is offered to the swarm.
     pub async fn seeded(&self) -> Result<Vec<HeldContent>, StoreError> {
-        let sql = "SELECT info_hash, info, manifest, dir, stamps FROM contents WHERE seeding = 1";
-        sqlx::query_as(sql).fetch_all(&self.readers).await?.into_iter().map(held).collect()
+        self.contents("seeding = 1 AND $1 = ''", "").await
     }
 
     /// The content of a swarm, if it is held.
     pub async fn content(&self, hash: &InfoHash) -> Result<Option<HeldContent>, StoreError> {
-        let sql =
-            "SELECT info_hash, info, manifest, dir, stamps FROM contents WHERE info_hash = $1";
-        let query = sqlx::query_as(sql).bind(hash.to_string());
-        query.fetch_optional(&self.readers).await?.map(held).transpose()
+        Ok(self.contents("info_hash = $1", &hash.to_string()).await?.pop())
+    }
+
+    /// The content of this name that outsiders may have.
+    pub async fn public_contents(&self, name: &str) -> Result<Vec<HeldContent>, StoreError> {
+        self.contents("name = $1 AND leads IS NOT NULL", name).await
+    }
+
+    /// Holds content that no record names.
+    pub async fn hold(&self, content: &HeldContent) -> Result<(), StoreError> {
+        let mut transaction = self.writer.begin().await?;
+        hold(&mut transaction, content).await?;
+        self.commit(transaction).await
     }
 
     /// Stops offering content. It is still held unless `forget` is set.
@@ -66,26 +99,71 @@ impl Store {
             true => "DELETE FROM contents WHERE info_hash = $1",
             false => "UPDATE contents SET seeding = 0 WHERE info_hash = $1",
         };
-        sqlx::query(sql).bind(hash.to_string()).execute(&self.writer).await?;
-        Ok(())
+        let mut transaction = self.writer.begin().await?;
+        sqlx::query(sql).bind(hash.to_string()).execute(&mut *transaction).await?;
+        self.commit(transaction).await
     }
 
-    /// Notes a download, so that it goes on after a restart.
-    pub async fn want(&self, id: &str, request: &[u8]) -> Result<(), StoreError> {
-        let sql = "INSERT INTO wanted (id, request) VALUES ($1, $2) \
-                   ON CONFLICT (id) DO UPDATE SET request = $2";
-        sqlx::query(sql).bind(id).bind(request).execute(&self.writer).await?;
-        Ok(())
+    /// Whether a shelf, or an object that `me` has not withdrawn, needs this content.
+    pub async fn is_needed(&self, hash: &InfoHash, me: &str) -> Result<bool, StoreError> {
+        needs(&mut self.readers.begin().await?, hash, me, 0).await
     }
 
-    /// Notes that a download has ended.
-    pub async fn unwant(&self, id: &str) -> Result<(), StoreError> {
-        sqlx::query("DELETE FROM wanted WHERE id = $1").bind(id).execute(&self.writer).await?;
-        Ok(())
+    /// Takes content and its records out of the inbox, unless the library or an object that `me`
+    /// has published needs it. Says whether it did.
+    pub async fn unshelve(&self, hash: &InfoHash, me: &str) -> Result<bool, StoreError> {
+        let mut transaction = self.writer.begin().await?;
+        if needs(&mut transaction, hash, me, 1).await? {
+            return Ok(false);
+        }
+        for sql in [
+            "INSERT INTO retired (record, shelf) SELECT id, shelf FROM records \
+             WHERE info_hash = $1 AND shelf = 1 AND current = 1",
+            "DELETE FROM records WHERE info_hash = $1 AND shelf = 1",
+            "DELETE FROM contents WHERE info_hash = $1",
+        ] {
+            sqlx::query(sql).bind(hash.to_string()).execute(&mut *transaction).await?;
+        }
+        // An earlier version may be the newest now. It gets a new id, by which the index finds it.
+        let sql = "SELECT id FROM records WHERE shelf = 1 AND current = 0 AND NOT EXISTS \
+                   (SELECT 1 FROM records later WHERE later.shelf = 1 AND later.axoid = records.axoid \
+                   AND later.member = records.member AND later.precedence > records.precedence)";
+        for old in sqlx::query_scalar::<_, i64>(sql).fetch_all(&mut *transaction).await? {
+            let new = draw(&mut transaction, "last_record", 1).await?;
+            let query = sqlx::query("UPDATE records SET id = $1, current = 1 WHERE id = $2");
+            query.bind(new).bind(old).execute(&mut *transaction).await?;
+        }
+        self.commit(transaction).await.map(|()| true)
     }
 
-    /// The requests of the downloads that have not ended.
-    pub async fn wanted(&self) -> Result<Vec<Vec<u8>>, StoreError> {
-        Ok(sqlx::query_scalar("SELECT request FROM wanted").fetch_all(&self.readers).await?)
+    /// The names of all content that is offered, or of that of one swarm.
+    pub async fn labels(&self, hash: Option<InfoHash>) -> Result<Vec<Label>, StoreError> {
+        let sql = "SELECT contents.info_hash, name, dir, member, axoid, precedence FROM contents \
+                   LEFT JOIN records ON id = (SELECT MAX(id) FROM records WHERE info_hash = contents.info_hash) \
+                   WHERE seeding = 1 AND contents.info_hash = COALESCE($1, contents.info_hash) ORDER BY id";
+        type Row = (String, String, String, Option<String>, Option<Vec<u8>>, Option<i64>);
+        let label = |(hash, name, dir, member, axoid, precedence): Row| {
+            let key = member.zip(axoid.as_deref().and_then(Axoid::from_bytes));
+            let object = key
+                .zip(precedence)
+                .map(|((member, axoid), at)| (ObjectKey { member, axoid }, (at / 2) as u32));
+            Ok(Label { info_hash: hash.parse().map_err(StoreError::damaged)?, name, dir, object })
+        };
+        let query = sqlx::query_as(sql).bind(hash.map(|hash| hash.to_string()));
+        query.fetch_all(&self.readers).await?.into_iter().map(label).collect()
     }
+}
+
+/// Whether a shelf after `after_shelf`, or a live object of `me`, has a record with this content.
+async fn needs(
+    within: &mut Transaction,
+    hash: &InfoHash,
+    me: &str,
+    after_shelf: i64,
+) -> Result<bool, StoreError> {
+    let sql = "SELECT COUNT(*) FROM records WHERE info_hash = $1 AND (shelf > $3 OR member = $2 \
+               AND EXISTS (SELECT 1 FROM records live WHERE live.shelf = 0 \
+               AND live.axoid = records.axoid AND live.member = $2 AND live.current = 1))";
+    let query = sqlx::query_scalar::<_, i64>(sql).bind(hash.to_string()).bind(me).bind(after_shelf);
+    Ok(query.fetch_one(&mut **within).await? > 0)
 }

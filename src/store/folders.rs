@@ -163,3 +163,24 @@ fn sync_folder(folder: &Path) -> Result<(), FileError> {
     }
     Ok(())
 }
+
+/// Whether two files hold the same bytes.
+pub fn same_bytes(ours: &Path, theirs: &Path) -> Result<bool, FileError> {
+    let compare = || {
+        let files = [File::open(ours)?, File::open(theirs)?];
+        if files[0].metadata()?.len() != files[1].metadata()?.len() {
+            return Ok(false);
+        }
+        let mut chunks = [Vec::new(), Vec::new()];
+        loop {
+            for (file, chunk) in files.iter().zip(&mut chunks) {
+                chunk.clear();
+                file.take(1 << 20).read_to_end(chunk)?;
+            }
+            if chunks[0].is_empty() || chunks[0] != chunks[1] {
+                return Ok(chunks[0] == chunks[1]);
+            }
+        }
+    };
+    compare().map_err(FileError::on("compare", theirs))
+}

@@ -103,7 +103,7 @@ impl Store {
             contents::hold(&mut transaction, content).await?;
         }
         write_log(&mut transaction, member, intake.log, batch.lease).await?;
-        transaction.commit().await?;
+        self.commit(transaction).await?;
         Ok(intake)
     }
 
@@ -114,7 +114,7 @@ impl Store {
         let log = read_log(&mut transaction, member).await?;
         let log = drop_log(&mut transaction, member, log, spared).await?;
         write_log(&mut transaction, member, log, None).await?;
-        transaction.commit().await?;
+        self.commit(transaction).await?;
         Ok(log)
     }
 
@@ -155,7 +155,7 @@ impl Store {
         if let Some(content) = content {
             contents::hold(&mut transaction, content).await?;
         }
-        Ok(transaction.commit().await?)
+        self.commit(transaction).await
     }
 }
 

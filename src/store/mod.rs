@@ -11,6 +11,7 @@ mod records;
 mod signers;
 #[cfg(test)]
 mod tests;
+mod transfers;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -19,15 +20,17 @@ use std::time::Duration;
 use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
 use sqlx::{SqlSafeStr, SqlitePool};
+use tokio::sync::watch;
 
-pub use contents::HeldContent;
-pub use folders::{FileError, Folders, copy_files};
+pub use contents::{HeldContent, Label};
+pub use folders::{FileError, Folders, copy_files, same_bytes};
 pub use following::Followed;
 pub use hubs::KnownHub;
 pub use intake::{Intake, Log, Position, Verdict};
 pub use journal::Append;
 pub use membership::{Admission, Invited};
-pub use records::Shelf;
+pub use records::{Offered, Shelf};
+pub use transfers::{Control, Downloads};
 
 /// Every change of the schema, in order. One that has been released is never edited.
 const MIGRATIONS: [(&str, &str); 1] =
@@ -67,6 +70,7 @@ pub struct Store {
     writer: SqlitePool,
     readers: SqlitePool,
     signers: Arc<signers::Signers>,
+    written: watch::Sender<()>,
 }
 
 impl Store {
@@ -89,7 +93,19 @@ impl Store {
         migrate(&writer).await?;
         let readers = pool(6).connect_lazy_with(options);
         let signers = Arc::new(signers::Signers::load(&writer).await?);
-        Ok(Self { writer, readers, signers })
+        Ok(Self { writer, readers, signers, written: watch::Sender::default() })
+    }
+
+    /// Fires after records or held content have changed.
+    pub fn written(&self) -> watch::Receiver<()> {
+        self.written.subscribe()
+    }
+
+    /// Commits a change to records or held content.
+    async fn commit(&self, transaction: Transaction) -> Result<(), StoreError> {
+        transaction.commit().await?;
+        self.written.send_replace(());
+        Ok(())
     }
 
     /// Waits for work under way and closes the database.

@@ -18,6 +18,17 @@ pub enum Shelf {
     Library = 2,
 }
 
+/// A selection among the records that have content.
+#[derive(Clone, Copy, Debug)]
+pub enum Offered {
+    /// The open ones that are current on any shelf, or whose content this node still seeds.
+    Open,
+    /// The current ones in AXDBOUT.
+    Current,
+    /// Those of them whose content this node does not hold.
+    Unheld,
+}
+
 /// A number that the query chooses, then signer, signature and body.
 type Row = (i64, i64, Vec<u8>, Vec<u8>);
 
@@ -142,13 +153,26 @@ impl Store {
         rows.into_iter().map(parse).collect()
     }
 
-    /// Whether the inbox, the library or an object that `me` has not withdrawn needs this content.
-    pub async fn is_needed(&self, hash: &InfoHash, me: &str) -> Result<bool, StoreError> {
-        let sql = "SELECT COUNT(*) FROM records WHERE info_hash = $1 AND (shelf > 0 OR member = $2 \
-                   AND EXISTS (SELECT 1 FROM records live WHERE live.shelf = 0 \
-                   AND live.axoid = records.axoid AND live.member = $2 AND live.current = 1))";
-        let query = sqlx::query_scalar::<_, i64>(sql).bind(hash.to_string()).bind(me);
-        Ok(query.fetch_one(&self.readers).await? > 0)
+    /// Records with content, of one swarm or of all.
+    pub async fn offered(
+        &self,
+        which: Offered,
+        hash: Option<InfoHash>,
+    ) -> Result<Vec<SignedRecord>, StoreError> {
+        let mut sql = Sql::new(SELECT);
+        // `shelf + 0` keeps the planner on the small indexes of records with content.
+        sql.push(match which {
+            Offered::Open => {
+                "open = 1 AND (current = 1 OR info_hash IN (SELECT info_hash FROM contents WHERE seeding = 1))"
+            }
+            Offered::Current => "shelf + 0 = 0 AND current = 1",
+            Offered::Unheld => "shelf + 0 = 0 AND current = 1 AND info_hash NOT IN (SELECT info_hash FROM contents)",
+        });
+        match hash {
+            Some(hash) => sql.push(" AND info_hash = ").push_bind(hash.to_string()),
+            None => sql.push(" AND info_hash > ''"),
+        };
+        self.read_opened(sql).await
     }
 
     /// The changes of a shelf as of one moment, for its search index to follow.

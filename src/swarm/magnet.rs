@@ -40,6 +40,18 @@ pub enum MagnetError {
     V2Only,
 }
 
+impl From<&crate::object::Content> for Magnet {
+    fn from(content: &crate::object::Content) -> Self {
+        let outside = content.outside.clone().unwrap_or_default();
+        Self {
+            name: Some(content.name.clone()),
+            trackers: outside.trackers.concat(),
+            web_seeds: outside.web_seeds,
+            ..Self::new(content.info_hash)
+        }
+    }
+}
+
 impl Magnet {
     /// A link without hints.
     pub fn new(info_hash: InfoHash) -> Self {

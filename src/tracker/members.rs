@@ -69,13 +69,15 @@ pub struct Tracker {
 }
 
 impl Tracker {
-    /// Applies what `member`, which listens at `address`, has announced.
+    /// Applies what `member`, which listens at `address`, has announced, and gives the swarms in
+    /// which it has finished a download.
     pub fn announce(
         &mut self,
         member: &str,
         address: &str,
         news: &Announcement,
-    ) -> Result<(), TooManySwarms> {
+    ) -> Result<Vec<InfoHash>, TooManySwarms> {
+        let mut finished = Vec::new();
         let member = Arc::<str>::from(member);
         let announcer = self.members.entry(member.clone()).or_default();
         address.clone_into(&mut announcer.address);
@@ -89,9 +91,10 @@ impl Tracker {
                 return Err(TooManySwarms);
             }
             announcer.swarms.insert(*hash);
-            self.swarms.entry(*hash).or_default().insert(member.clone(), seed);
+            let before = self.swarms.entry(*hash).or_default().insert(member.clone(), seed);
+            finished.extend((seed && before == Some(false)).then_some(*hash));
         }
-        Ok(())
+        Ok(finished)
     }
 
     /// Takes a member whose link has ended out of every swarm.
@@ -117,6 +120,12 @@ impl Tracker {
     pub fn seeds(&self, hash: &InfoHash) -> impl Iterator<Item = &str> {
         let swarm = self.swarms.get(hash).into_iter().flatten();
         swarm.filter(|(_, seed)| **seed).map(|(name, _)| &**name)
+    }
+
+    /// How many members seed a swarm, and how many fetch it.
+    pub fn size(&self, hash: &InfoHash) -> (usize, usize) {
+        let seeds = self.seeds(hash).count();
+        (seeds, self.swarms.get(hash).map_or(0, BTreeMap::len) - seeds)
     }
 
     /// Every swarm that has a member.

@@ -1,76 +1,55 @@
-//! One download, from a signed record to verified files in the inbox.
+//! One download, from a signed record or a link to verified files.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
 use super::export::export;
-use super::monitor::Download;
-use super::{Transfer, TransferError, TransferState, Transfers, unpack};
+use super::monitor::{Download, id_of};
+use super::seeding::unpack;
+use super::{Origin, Transfer, TransferError, TransferState, Transfers, Wanted, is_members_only};
 use crate::cbor;
-use crate::object::{Bundle, Content, Digest, SignedRecord};
-use crate::store::{FileError, Folders, HeldContent, Shelf, StoreError};
-use crate::swarm::{self, Goal, Metainfo, Stamps};
+use crate::object::Digest;
+use crate::store::{FileError, Folders, HeldContent, Shelf};
+use crate::swarm::{self, Metainfo, Stamps, Torrent};
 use crate::tasks::blocking;
-
-/// What is to be downloaded.
-pub struct Wanted {
-    pub signed: SignedRecord,
-    pub content: Content,
-    /// A folder to copy the files into as well.
-    pub out: Option<PathBuf>,
-    /// Whether that copy may replace something else.
-    pub force: bool,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Stored {
-    record: Bundle<()>,
-    out: Option<PathBuf>,
-    force: bool,
-}
-
-impl Wanted {
-    /// A download into the inbox alone, if the record has content.
-    pub fn of(signed: SignedRecord) -> Option<Self> {
-        Some(Self { content: signed.record.content.clone()?, signed, out: None, force: false })
-    }
-
-    /// The same for the same record and target.
-    pub(super) fn id(&self) -> String {
-        format!("{:010x}", Digest::of(&self.encode()).short() >> 24)
-    }
-
-    fn encode(&self) -> Bytes {
-        let record = Bundle(vec![((), self.signed.sealed.clone())]);
-        cbor::encode(&Stored { record, out: self.out.clone(), force: self.force })
-    }
-
-    pub(super) fn decode(bytes: &[u8]) -> Result<Self, StoreError> {
-        let Stored { mut record, out, force } = cbor::decode(bytes).map_err(StoreError::damaged)?;
-        let signed = record.0.pop().and_then(|((), sealed)| {
-            Self::of(SignedRecord { record: sealed.peek().ok()?, sealed })
-        });
-        Ok(Self { out, force, ..signed.ok_or_else(|| StoreError::damaged("a download's record"))? })
-    }
-}
 
 impl Transfers {
     /// Starts a download, which goes on across restarts until it ends.
     pub async fn get(self: &Arc<Self>, wanted: Wanted) -> Result<Transfer, TransferError> {
-        self.store.want(&wanted.id(), &wanted.encode()).await?;
-        Ok(self.begin(wanted))
+        let (download, is_new) = self.monitor.list(&id_of(&wanted.origin.info_hash()), wanted);
+        if is_new {
+            // Noted by the task, so that a caller who leaves cannot strand it.
+            let (noted, outcome) = tokio::sync::oneshot::channel();
+            let (transfers, download) = (self.clone(), download.clone());
+            self.tasks.spawn(async move {
+                let _ = noted.send(
+                    transfers.store.want(&download.id, &download.wanted.clone().encode()).await,
+                );
+                transfers.run(download).await;
+            });
+            outcome.await.map_err(|_| TransferError::Cancelled)??;
+        }
+        Ok(self.view(&download, false))
     }
 
-    pub(super) fn begin(self: &Arc<Self>, wanted: Wanted) -> Transfer {
-        let (download, is_new) = self.monitor.list(wanted);
-        if is_new {
-            self.tasks.spawn(self.clone().run(download.clone()));
-        }
-        download.view()
+    /// Goes on with a download of the last run.
+    pub(super) fn begin(self: &Arc<Self>, id: String, wanted: Wanted) {
+        self.tasks.spawn(self.clone().run(self.monitor.list(&id, wanted).0));
+    }
+
+    /// Notes which pieces each download has, so that the next run need not hash them again.
+    pub(super) async fn note_progress(&self) {
+        let note = async |download: Arc<Download>| {
+            let torrent =
+                download.report.borrow().torrent.clone().filter(|_| !download.has_ended())?;
+            let wanted =
+                Wanted { resume: Some(torrent.resume_data().await?), ..download.wanted.clone() };
+            self.store.want(&download.id, &wanted.encode()).await.ok()
+        };
+        futures_util::future::join_all(self.monitor.all().into_iter().map(note)).await;
     }
 
     async fn run(self: Arc<Self>, download: Arc<Download>) {
@@ -84,14 +63,17 @@ impl Transfers {
         if let Err(error) = self.store.unwant(&download.id).await {
             tracing::warn!("{error}");
         }
-        let name = &download.wanted.content.name;
+        let name = self.view(&download, false).name;
         match &outcome {
-            Ok(_) => tracing::info!("{name:?} is verified and in the inbox"),
+            Ok(_) => tracing::info!("{name:?} has been downloaded and verified"),
             Err(error) => tracing::warn!("the download of {name:?} has stopped: {error}"),
         }
         download.report.send_modify(|report| {
-            report.state =
-                if outcome.is_ok() { TransferState::Seeding } else { TransferState::Failed };
+            report.state = match outcome {
+                Ok(_) if download.wanted.only.is_empty() => TransferState::Seeding,
+                Ok(_) => TransferState::Done,
+                Err(_) => TransferState::Failed,
+            };
             report.error = outcome.as_ref().err().map(ToString::to_string);
             report.path = outcome.ok();
         });
@@ -102,34 +84,47 @@ impl Transfers {
         download: &Download,
         stop: &CancellationToken,
     ) -> Result<PathBuf, TransferError> {
-        let Wanted { signed, content, out, force } = &download.wanted;
-        let turn = self.monitor.turn_for(content.info_hash);
-        let queue = async { (turn.acquire().await, self.monitor.places.acquire().await) };
-        let _turn = stop.run_until_cancelled(queue).await.ok_or(TransferError::Cancelled)?;
-        let held = match self.held_intact(signed, content, stop).await? {
+        let Wanted { origin, out, force, only, .. } = &download.wanted;
+        let turn = self.monitor.turn_for(origin.info_hash());
+        let _turn =
+            stop.run_until_cancelled(turn.acquire()).await.ok_or(TransferError::Cancelled)?;
+        let (metainfo, dir, scrap) = match self.held_intact(origin, stop).await? {
             Some(held) => {
-                self.store.shelve(Shelf::Inbox, signed, None).await?;
-                held
+                let shelved = origin
+                    .object()
+                    .filter(|(signed, _)| signed.record.member != self.me && only.is_empty());
+                if let Some((signed, _)) = shelved {
+                    self.store.shelve(Shelf::Inbox, signed, None).await?;
+                }
+                (unpack(&held)?.0, self.folders.resolve(&held.dir), false)
             }
-            None => self.fetch_into_inbox(download, stop).await?,
+            None => {
+                let (metainfo, dir) = self.fetch_or_restore(download, stop).await?;
+                (metainfo, dir, !only.is_empty())
+            }
         };
-        let dir = self.folders.resolve(&held.dir);
-        let Some(out) = out.clone() else { return Ok(dir.join(&content.name)) };
-        download.report.send_modify(|report| report.state = TransferState::Verifying);
-        let (metainfo, force, stop) = (unpack(&held)?.0, *force, stop.clone());
-        blocking(move || export(&metainfo, held.manifest, &dir, &out, force, &stop)).await
+        let Some(out) = out.clone() else { return Ok(dir.join(metainfo.name())) };
+        download.set_state(TransferState::Verifying);
+        let (chosen, force, stop) = (chosen(&metainfo, only)?, *force, stop.clone());
+        blocking(move || {
+            let path = export(&metainfo, chosen.as_ref(), (&dir, &out), force, &stop)?;
+            if scrap {
+                Folders::remove(&dir)?;
+            }
+            Ok(path)
+        })
+        .await
     }
 
     /// The content, if it is on disk already and as it was when it was verified.
     async fn held_intact(
         &self,
-        signed: &SignedRecord,
-        content: &Content,
+        origin: &Origin,
         stop: &CancellationToken,
     ) -> Result<Option<HeldContent>, TransferError> {
-        let Some(held) = self.store.content(&content.info_hash).await? else { return Ok(None) };
+        let Some(held) = self.store.content(&origin.info_hash()).await? else { return Ok(None) };
         let (metainfo, stamps) = unpack(&held)?;
-        check(signed, content, &metainfo, held.manifest)?;
+        check(origin, &metainfo, Some(held.manifest))?;
         let (dir, stop) = (self.folders.resolve(&held.dir), stop.clone());
         let intact = blocking(move || {
             Stamps::read(&metainfo, &dir).is_ok_and(|now| now == stamps)
@@ -139,88 +134,147 @@ impl Transfers {
         Ok(intact.await.then_some(held))
     }
 
-    async fn fetch_into_inbox(
+    /// Fetches content, and gives the folder that it is in. If that fails, whatever this node
+    /// offered of it before is offered again.
+    async fn fetch_or_restore(
         &self,
         download: &Download,
         stop: &CancellationToken,
-    ) -> Result<HeldContent, TransferError> {
-        let hash = download.wanted.content.info_hash;
+    ) -> Result<(Metainfo, PathBuf), TransferError> {
+        let hash = download.wanted.origin.info_hash();
         let (partial, inbox) = (self.folders.partial(&hash), self.folders.inbox(&hash));
-        if stop.is_cancelled() {
-            return Err(TransferError::Cancelled);
+        let mut place = stop
+            .run_until_cancelled(self.monitor.places.acquire())
+            .await
+            .ok_or(TransferError::Cancelled)?
+            .ok();
+        if self
+            .store
+            .content(&hash)
+            .await?
+            .is_some_and(|held| self.folders.resolve(&held.dir) == inbox)
+        {
+            self.store.release_content(&hash, true).await?;
         }
-        self.store.release_content(&hash, true).await?;
         self.leave(hash).await;
         let (from, to) = (inbox.clone(), partial.clone());
         blocking(move || reopen(&from, &to)).await?;
-        let fetched = self.fetch(download, &partial, inbox, stop).await;
-        if fetched.is_err() {
+        download.set_state(TransferState::Downloading);
+        // One that waits for a source or is paused lets the next in the queue begin.
+        let fetched = self.fetch(download, &partial, || drop(place.take()), stop).await;
+        let kept = match fetched {
+            Ok((metainfo, torrent)) if download.wanted.only.is_empty() => self
+                .keep_fetched(download, &metainfo, &torrent, stop)
+                .await
+                .map(|()| (metainfo, inbox)),
+            fetched => fetched.map(|(metainfo, _)| (metainfo, partial.clone())),
+        };
+        let is_seeded = kept.is_ok() && download.wanted.only.is_empty();
+        if !is_seeded {
             self.leave(hash).await;
+            self.store.content(&hash).await?.iter().try_for_each(|held| self.seed(held))?;
         }
-        // After any other failure, what was fetched is kept for the next attempt.
-        if matches!(fetched, Ok(_) | Err(TransferError::Mismatch(_)))
-            || download.cancel.is_cancelled()
+        // After any other failure, what was fetched stays for the next attempt.
+        if is_seeded || matches!(kept, Err(TransferError::Mismatch(_) | TransferError::MembersOnly))
         {
             blocking(move || Folders::remove(&partial)).await?;
         }
-        fetched
+        kept
     }
 
+    /// Runs the torrent until the wanted pieces are in `partial`.
     async fn fetch(
         &self,
         download: &Download,
         partial: &Path,
-        inbox: PathBuf,
+        stalled: impl FnMut() + Send,
         stop: &CancellationToken,
-    ) -> Result<HeldContent, TransferError> {
-        let Wanted { signed, content, .. } = &download.wanted;
-        let torrent = self.engine.download(Goal {
-            info_digest: Some(content.info_digest),
-            ..Goal::new(content.info_hash, partial.to_owned())
-        });
-        download.report.send_modify(|report| {
-            (report.state, report.torrent) = (TransferState::Downloading, Some(torrent.clone()));
-        });
-        self.overlay.announce(content.info_hash, Some(false));
-        tokio::select! {
-            finished = torrent.finished() => finished.map_err(TransferError::Swarm)?,
-            never = self.find_sources(download, &torrent) => match never {},
-            () = stop.cancelled() => return Err(TransferError::Cancelled),
+    ) -> Result<(Metainfo, Torrent), TransferError> {
+        let Wanted { origin, only, resume, .. } = &download.wanted;
+        let mut goal = origin.goal(partial.to_owned());
+        goal.resume = resume.clone();
+        if !only.is_empty() {
+            let looking = stop.run_until_cancelled(self.look_for_metainfo(origin, origin.leads()));
+            let metainfo = looking.await.ok_or(TransferError::Cancelled)??;
+            (goal.only, goal.metainfo) = (chosen(&metainfo, only)?, Some(metainfo));
         }
-        download.report.send_modify(|report| report.state = TransferState::Verifying);
-        let lost = || TransferError::Swarm("the torrent has lost its metainfo".into());
-        let metainfo = torrent.metainfo().ok_or_else(lost)?;
-        let (files, dir, stop) = (metainfo.clone(), partial.to_owned(), stop.clone());
-        let manifest = blocking(move || swarm::manifest(&files, &dir, &stop)).await?.digest();
-        check(signed, content, &metainfo, manifest)?;
+        let torrent = self.engine.download(goal);
+        download.report.send_modify(|report| report.torrent = Some(torrent.clone()));
+        self.enter(&torrent, false, origin.leads());
+        let complete = async {
+            let metainfo = torrent.metainfo_known().await;
+            metainfo.iter().try_for_each(|metainfo| check(origin, metainfo, None))?;
+            torrent.finished().await.map_err(TransferError::Swarm)?;
+            metainfo.ok_or(TransferError::Cancelled)
+        };
+        let tell = |trouble| download.report.send_modify(|report| report.error = trouble);
+        tokio::select! {
+            metainfo = complete => Ok((metainfo?, torrent.clone())),
+            never = self.find_sources(&torrent, tell, stalled) => match never {},
+            () = stop.cancelled() => Err(TransferError::Cancelled),
+        }
+    }
+
+    /// Checks a complete download against its record, and moves it into the inbox.
+    async fn keep_fetched(
+        &self,
+        download: &Download,
+        metainfo: &Metainfo,
+        torrent: &Torrent,
+        stop: &CancellationToken,
+    ) -> Result<(), TransferError> {
+        download.set_state(TransferState::Verifying);
+        let (origin, hash) = (&download.wanted.origin, metainfo.info_hash());
+        let (files, partial, stop) = (metainfo.clone(), self.folders.partial(&hash), stop.clone());
+        let manifest = blocking(move || swarm::manifest(&files, &partial, &stop)).await?.digest();
+        check(origin, metainfo, Some(manifest))?;
+        let inbox = self.folders.inbox(&hash);
         let held = HeldContent {
-            info_hash: content.info_hash,
+            info_hash: hash,
+            name: metainfo.name().to_owned(),
             info: metainfo.info_bytes().clone(),
             manifest,
             dir: self.folders.stored(&inbox)?,
             stamps: cbor::encode(&torrent.relocate(inbox).await?),
+            leads: origin.leads().as_ref().map(cbor::encode),
         };
-        self.store.shelve(Shelf::Inbox, signed, Some(&held)).await?;
-        self.overlay.announce(content.info_hash, Some(true));
-        Ok(held)
+        match origin.object() {
+            Some((signed, _)) => self.store.shelve(Shelf::Inbox, signed, Some(&held)).await?,
+            None => self.store.hold(&held).await?,
+        }
+        self.overlay.announce(hash, Some(true));
+        if self.outside.port().is_none() {
+            self.leave_outside(hash).await;
+        }
+        Ok(())
     }
 }
 
-/// Refuses content that is not in every respect what the record says.
-fn check(
-    signed: &SignedRecord,
-    content: &Content,
+/// The files that `only` names, or nothing if it names none and so all are meant.
+fn chosen(metainfo: &Metainfo, only: &[String]) -> Result<Option<BTreeSet<usize>>, TransferError> {
+    let chosen = (!only.is_empty()).then(|| crate::public::choose_files(metainfo, only));
+    chosen.transpose().map_err(|error| TransferError::Swarm(error.to_string()))
+}
+
+/// Refuses content that is not in every respect what its origin says, or that is for members only
+/// and would be asked of outsiders.
+pub(super) fn check(
+    origin: &Origin,
     metainfo: &Metainfo,
-    manifest: Digest,
+    manifest: Option<Digest>,
 ) -> Result<(), TransferError> {
-    let found = (metainfo.name(), metainfo.size(), Digest::of(metainfo.info_bytes()), manifest);
-    if found != (&content.name, content.size, content.info_digest, content.manifest) {
-        return Err(TransferError::Mismatch(signed.record.member.clone()));
+    if origin.leads().is_some() && is_members_only(metainfo) {
+        return Err(TransferError::MembersOnly);
     }
-    Ok(())
+    let Some((signed, content)) = origin.object() else { return Ok(()) };
+    let found = (metainfo.name(), metainfo.size(), Digest::of(metainfo.info_bytes()));
+    let agrees = found == (&content.name, content.size, content.info_digest)
+        && manifest.is_none_or(|manifest| manifest == content.manifest);
+    agrees.then_some(()).ok_or_else(|| TransferError::Mismatch(signed.record.member.clone()))
 }
 
-/// Turns a damaged copy in the inbox back into a partial download, so that its good pieces count.
+/// Turns a copy that is damaged or no longer in the inbox back into a partial download, so that
+/// its good pieces count.
 fn reopen(inbox: &Path, partial: &Path) -> Result<(), FileError> {
     if inbox.exists() && !partial.exists() {
         std::fs::rename(inbox, partial).map_err(FileError::on("move", inbox))?;

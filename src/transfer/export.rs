@@ -1,45 +1,59 @@
 //! Copying a verified download to the folder that the operator asked for.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
 use tokio_util::sync::CancellationToken;
 
 use super::TransferError;
-use crate::object::Digest;
-use crate::store::{FileError, copy_files};
-use crate::swarm::{self, Metainfo};
+use crate::store::{FileError, copy_files, same_bytes};
+use crate::swarm::Metainfo;
 
-/// Copies the content in `dir` to `out/NAME`, where it appears whole or not at all. Whatever else
-/// is there is replaced only with `force`.
+/// Copies the content in `dir`, or the `chosen` files of it, to `out/NAME`. Each file appears whole
+/// or not at all, and so does a folder that was not there. A file that is there and differs is
+/// replaced only with `force`, and no other is touched.
 pub fn export(
     metainfo: &Metainfo,
-    manifest: Digest,
-    dir: &Path,
-    out: &Path,
+    chosen: Option<&BTreeSet<usize>>,
+    (dir, out): (&Path, &Path),
     force: bool,
     stop: &CancellationToken,
 ) -> Result<PathBuf, TransferError> {
-    let target = out.join(metainfo.name());
-    let occupied = target.symlink_metadata().is_ok();
-    if occupied && swarm::manifest(metainfo, out, stop).is_ok_and(|m| m.digest() == manifest) {
-        return Ok(target);
+    let files =
+        metainfo.files().iter().enumerate().filter(|(at, _)| chosen.is_none_or(|c| c.contains(at)));
+    let mut missing = Vec::new();
+    for (_, file) in files {
+        let target = out.join(&file.path);
+        // A link on the way could lead anywhere.
+        let mut folders = target.ancestors().skip(1).take_while(|folder| *folder != out);
+        if let Some(blocked) =
+            folders.find(|folder| folder.symlink_metadata().is_ok_and(|m| !m.is_dir()))
+        {
+            return Err(TransferError::InTheWay(blocked.to_owned()));
+        }
+        match target.symlink_metadata() {
+            Ok(there) if there.is_dir() => return Err(TransferError::InTheWay(target)),
+            Ok(there) if there.is_file() && same_bytes(&dir.join(&file.path), &target)? => {}
+            Ok(_) if !force => return Err(TransferError::Occupied(target)),
+            _ => missing.push(file.path.clone()),
+        }
     }
-    if occupied && !force {
-        return Err(TransferError::Occupied(target));
+    let root = out.join(metainfo.name());
+    if missing.is_empty() {
+        return Ok(root);
     }
     fs::create_dir_all(out).map_err(FileError::on("create", out))?;
     let beside = tempfile::Builder::new().prefix(".axep-").tempdir_in(out);
     let beside = beside.map_err(FileError::on("write to", out))?;
-    let (new, old) = (beside.path().join("new"), beside.path().join("old"));
-    let files: Vec<_> = metainfo.files().iter().map(|file| file.path.clone()).collect();
-    copy_files(&files, dir, &new, stop)?;
-    if occupied {
-        fs::rename(&target, &old).map_err(FileError::on("replace", &target))?;
+    copy_files(&missing, dir, beside.path(), stop)?;
+    let moves = if root.is_dir() { missing } else { vec![metainfo.name().into()] };
+    for path in moves {
+        let target = out.join(&path);
+        let moved = target.parent().map_or(Ok(()), fs::create_dir_all);
+        moved
+            .and_then(|()| fs::rename(beside.path().join(&path), &target))
+            .map_err(FileError::on("write", &target))?;
     }
-    if let Err(error) = fs::rename(new.join(metainfo.name()), &target) {
-        let _ = fs::rename(&old, &target);
-        return Err(FileError::on("write", &target)(error).into());
-    }
-    Ok(target)
+    Ok(root)
 }

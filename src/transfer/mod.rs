@@ -1,25 +1,35 @@
 //! Moving content: snapshots for publishing, downloads into the inbox, and seeding all that is held.
 
+mod control;
 mod download;
 mod export;
 mod monitor;
+mod seeding;
 mod snapshot;
 mod sources;
+mod view;
+mod wanted;
 
+use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
-pub use download::Wanted;
-pub use monitor::{Transfer, TransferState};
-pub use snapshot::Snapshot;
+pub use control::Adjustment;
+pub use snapshot::{Offer, Snapshot};
+pub use view::{LogLine, Transfer, TransferPeer, TransferState};
+pub use wanted::{Origin, Wanted};
 
-use crate::cbor;
 use crate::link::Tcp;
 use crate::object::InfoHash;
 use crate::overlay::Overlay;
-use crate::store::{FileError, Folders, HeldContent, Store, StoreError};
-use crate::swarm::{CreateError, Engine, Metainfo, Peer, Settings, Stamps, StorageError, Who};
-use crate::tasks::{Tasks, blocking};
+use crate::public::{self, Outside, OutsideError};
+use crate::store::{Control, FileError, Folders, Store, StoreError};
+use crate::swarm::{CreateError, Engine, Metainfo, Peer, Settings, StorageError, Who};
+use crate::tasks::{Tasks, lock};
+
+/// What a node that is stopping spends on noting how far its downloads have got.
+const NOTING: Duration = Duration::from_millis(600);
 
 /// Why content cannot be taken in, fetched or handed out.
 #[derive(Debug, thiserror::Error)]
@@ -36,71 +46,106 @@ pub enum TransferError {
     /// The files of a torrent could not be read or written.
     #[error(transparent)]
     Storage(#[from] StorageError),
+    /// The ports for outsiders cannot be set up.
+    #[error(transparent)]
+    Outside(#[from] OutsideError),
     /// The engine gave up on the torrent.
     #[error("{0}")]
     Swarm(String),
     /// The publisher signed for other content than its swarm has.
     #[error("the files do not agree with the signed record, so they are not kept: tell {0}")]
     Mismatch(String),
+    /// A link leads to content that only its signed record can vouch for.
+    #[error("that torrent is an object for members only: get it by its AXOID")]
+    MembersOnly,
     /// Something else is where the files should go.
     #[error("{} exists and differs: choose another --out, or replace it with --force", .0.display())]
     Occupied(PathBuf),
-    /// Publishing the folder would give away the node's key.
+    /// A folder or a link is where a file should go, or the reverse.
+    #[error("{} is in the way: move it, or choose another --out", .0.display())]
+    InTheWay(PathBuf),
+    /// Publishing the path would give away the node's key.
     #[error("{} would give away files of this node's home, which has its key: publish another path", .0.display())]
     HoldsHome(PathBuf),
+    /// No transfer has that name.
+    #[error("there is no transfer {0:?}: `axep transfers` lists those that there are")]
+    Unknown(String),
+    /// Several have.
+    #[error("{0:?} could mean several transfers: give one of the IDs that `axep transfers` lists")]
+    Ambiguous(String),
+    /// The content is not the transfer's to stop.
+    #[error(
+        "this member has published that or has it in its library: use `axep pause` or `axep unpublish`"
+    )]
+    InUse,
     /// The operator cancelled it.
     #[error("the transfer was cancelled")]
     Cancelled,
 }
 
-/// Rates in bytes per second.
-#[derive(Clone, Copy, Debug)]
-pub struct Limits {
-    pub upload: Option<u64>,
-    pub download: Option<u64>,
+/// How a node takes part in swarms.
+pub struct Options {
+    /// Bytes per second, for all swarms together.
+    pub upload_limit: Option<u64>,
+    pub download_limit: Option<u64>,
+    pub outside: public::Options,
 }
 
 /// All of a node's swarms.
 pub struct Transfers {
+    me: String,
     engine: Engine,
     tcp: Tcp,
     overlay: Arc<Overlay>,
+    outside: Outside,
+    /// The swarms that outsiders may take part in.
+    public: Arc<Mutex<HashSet<InfoHash>>>,
+    controls: Mutex<HashMap<InfoHash, Control>>,
     store: Store,
     folders: Folders,
     monitor: monitor::Monitor,
     tasks: Tasks,
 }
 
+/// Whether a torrent is that of an object that is not open. No outsider may hear of one.
+pub fn is_members_only(metainfo: &Metainfo) -> bool {
+    metainfo.is_private() && metainfo.axoid().is_some()
+}
+
 impl Transfers {
-    /// Seeds all that is held, and goes on with the downloads of the last run.
+    /// Seeds all that `me` holds, and goes on with the downloads of the last run.
     pub async fn start(
-        overlay: &Arc<Overlay>,
-        store: &Store,
-        folders: Folders,
-        tcp: Tcp,
-        limits: Limits,
+        me: &str,
+        (overlay, store, folders, tcp): (Arc<Overlay>, Store, Folders, Tcp),
+        Options { upload_limit, download_limit, outside }: Options,
     ) -> Result<Arc<Self>, TransferError> {
-        // Every object is for all members, and TLS has let nobody else this far.
-        let admit = Arc::new(|_: &Who, _: &InfoHash| true);
-        let settings =
-            Settings { upload_limit: limits.upload, download_limit: limits.download, admit };
+        let public = Arc::new(Mutex::new(HashSet::new()));
+        let open = public.clone();
+        let admit = Arc::new(move |who: &Who, hash: &InfoHash| {
+            matches!(who, Who::Member(_)) || lock(&open).contains(hash)
+        });
+        let engine = Engine::new(Settings { upload_limit, download_limit, admit });
         let transfers = Arc::new(Self {
-            engine: Engine::new(settings),
+            me: me.to_owned(),
+            outside: Outside::start(engine.clone(), outside)?,
+            controls: Mutex::new(store.controls().await?),
+            engine,
             tcp,
-            overlay: overlay.clone(),
-            store: store.clone(),
+            overlay,
+            public,
+            store,
             folders,
             monitor: monitor::Monitor::default(),
             tasks: Tasks::default(),
         });
-        for held in store.seeded().await? {
+        for held in transfers.store.seeded().await? {
             if let Err(error) = transfers.seed(&held) {
                 tracing::error!("{} is not seeded: {error}", held.info_hash);
             }
         }
-        for request in store.wanted().await? {
+        for (id, request) in transfers.store.wanted().await? {
             match Wanted::decode(&request) {
-                Ok(wanted) => drop(transfers.begin(wanted)),
+                Ok(wanted) => transfers.begin(id, wanted),
                 Err(error) => tracing::error!("a download is not resumed: {error}"),
             }
         }
@@ -110,6 +155,8 @@ impl Transfers {
     /// Ends all downloads and connections. What has been verified stays on disk.
     pub async fn stop(&self) {
         self.tasks.stop().await;
+        let _ =
+            tokio::join!(tokio::time::timeout(NOTING, self.note_progress()), self.outside.stop());
         self.engine.shutdown().await;
     }
 
@@ -123,39 +170,4 @@ impl Transfers {
         let totals = self.engine.totals();
         (totals.uploaded, totals.downloaded)
     }
-
-    /// Offers content to its swarm.
-    pub fn seed(&self, held: &HeldContent) -> Result<(), StoreError> {
-        let (metainfo, stamps) = unpack(held)?;
-        self.engine.seed(metainfo, self.folders.resolve(&held.dir), stamps);
-        self.overlay.announce(held.info_hash, Some(true));
-        Ok(())
-    }
-
-    /// Stops seeding published content. With `delete`, its snapshot goes too.
-    pub async fn withdraw(&self, hash: InfoHash, delete: bool) -> Result<(), TransferError> {
-        self.store.release_content(&hash, delete).await?;
-        self.leave(hash).await;
-        if delete {
-            let snapshot = self.folders.published(&hash);
-            blocking(move || Folders::remove(&snapshot)).await?;
-        }
-        Ok(())
-    }
-
-    /// Where the file or folder of a swarm is, if it is held.
-    pub async fn path_of(&self, hash: &InfoHash) -> Result<Option<PathBuf>, StoreError> {
-        let Some(held) = self.store.content(hash).await? else { return Ok(None) };
-        Ok(Some(self.folders.resolve(&held.dir).join(unpack(&held)?.0.name())))
-    }
-
-    async fn leave(&self, hash: InfoHash) {
-        self.overlay.announce(hash, None);
-        self.engine.remove(&hash).await;
-    }
-}
-
-fn unpack(held: &HeldContent) -> Result<(Metainfo, Stamps), StoreError> {
-    let metainfo = Metainfo::from_info(held.info.clone()).map_err(StoreError::damaged)?;
-    Ok((metainfo, cbor::decode(&held.stamps).map_err(StoreError::damaged)?))
 }

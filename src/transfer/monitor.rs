@@ -1,18 +1,16 @@
-//! The list of downloads, and what the operator sees of each.
+//! The list of downloads, and the turns that they take.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, Weak};
-use std::time::Duration;
 
 use hashlink::LinkedHashMap;
-use serde::{Deserialize, Serialize};
 use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
-use super::{Transfers, Wanted};
-use crate::object::{Axoid, InfoHash};
-use crate::swarm::{Phase, Progress, Torrent};
+use super::{TransferState, Wanted};
+use crate::object::InfoHash;
+use crate::swarm::Torrent;
 use crate::tasks::lock;
 
 /// Downloads that run at once. The others are queued.
@@ -21,64 +19,9 @@ const AT_ONCE: usize = 32;
 /// Downloads that stay on the list after they have ended.
 const ENDED_LISTED: usize = 1000;
 
-/// Where a download stands.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum TransferState {
-    /// It waits for other downloads to end.
-    Queued,
-    /// What an earlier attempt left on disk is being hashed.
-    Checking,
-    /// Pieces are arriving, or a source is being looked for.
-    Downloading,
-    /// The files are being compared with the signed record, or copied out.
-    Verifying,
-    /// It is in the inbox and offered to others.
-    Seeding,
-    /// It has stopped. `error` says why.
-    Failed,
-}
-
-impl TransferState {
-    /// Whether the download has come to an end, good or bad.
-    pub fn has_ended(self) -> bool {
-        matches!(self, Self::Seeding | Self::Failed)
-    }
-}
-
-/// A download, as the operator sees it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Transfer {
-    /// Names it among this node's transfers.
-    pub id: String,
-    /// The object.
-    pub axoid: Axoid,
-    /// Its version.
-    pub version: u32,
-    /// Its publisher.
-    pub publisher: String,
-    /// The name of its file or folder.
-    pub name: String,
-    /// Where it stands.
-    pub state: TransferState,
-    /// The share that has been verified, from 0 to 1.
-    pub progress: f64,
-    /// Bytes in all.
-    pub size: u64,
-    /// Bytes that came from other members.
-    pub downloaded_bytes: u64,
-    /// Bytes that were on disk already.
-    pub reused_bytes: u64,
-    /// Members connected now.
-    pub peers: usize,
-    /// Verified bytes by the member that sent them.
-    pub sources: BTreeMap<String, u64>,
-    /// Where the file or folder is, once it is complete.
-    pub path: Option<PathBuf>,
-    /// Why it failed, or why the last source could not be reached.
-    pub error: Option<String>,
+/// The ID of a swarm's transfer.
+pub(super) fn id_of(hash: &InfoHash) -> String {
+    hash.to_string().chars().take(10).collect()
 }
 
 /// What a download's task has reported.
@@ -98,36 +41,12 @@ pub(super) struct Download {
 }
 
 impl Download {
-    pub fn view(&self) -> Transfer {
-        let Report { state, torrent, path, error } = self.report.borrow().clone();
-        let (record, content) = (&self.wanted.signed.record, &self.wanted.content);
-        let whole = if state == TransferState::Seeding { content.size } else { 0 };
-        let progress = torrent.map(|torrent| torrent.progress());
-        let count = |of: fn(&Progress) -> u64| progress.as_ref().map(of);
-        let checking = progress.as_ref().is_some_and(|now| matches!(now.phase, Phase::Checking));
-        Transfer {
-            id: self.id.clone(),
-            axoid: record.axoid,
-            version: record.version,
-            publisher: record.member.clone(),
-            name: content.name.clone(),
-            state: if checking && !state.has_ended() { TransferState::Checking } else { state },
-            progress: match state {
-                TransferState::Seeding => 1.0,
-                _ => count(|now| now.verified).unwrap_or(0) as f64 / content.size.max(1) as f64,
-            },
-            size: content.size,
-            downloaded_bytes: count(|now| now.downloaded).unwrap_or(0),
-            reused_bytes: count(|now| now.reused).unwrap_or(whole),
-            peers: progress.as_ref().map_or(0, |now| now.peers),
-            sources: progress.map(|now| now.received_from).unwrap_or_default(),
-            path,
-            error,
-        }
+    pub fn has_ended(&self) -> bool {
+        self.report.borrow().state.has_ended()
     }
 
-    fn has_ended(&self) -> bool {
-        self.report.borrow().state.has_ended()
+    pub fn set_state(&self, state: TransferState) {
+        self.report.send_modify(|report| report.state = state);
     }
 }
 
@@ -146,11 +65,19 @@ impl Default for Monitor {
 }
 
 impl Monitor {
-    /// Lists a download and says that it is new, or gives the same one that is under way.
-    pub fn list(&self, wanted: Wanted) -> (Arc<Download>, bool) {
-        let (id, mut downloads) = (wanted.id(), lock(&self.downloads));
-        if let Some(running) = downloads.get(&id).filter(|download| !download.has_ended()) {
-            return (running.clone(), false);
+    /// Lists a download under `id`, or the next free one after it, and says that it is new. Or else
+    /// gives the same download that is under way.
+    pub fn list(&self, id: &str, wanted: Wanted) -> (Arc<Download>, bool) {
+        let mut downloads = lock(&self.downloads);
+        let mut free = id.to_owned();
+        for number in 2.. {
+            match downloads.get(&free).filter(|download| !download.has_ended()) {
+                Some(running) if running.wanted.is_same(&wanted) => {
+                    return (running.clone(), false);
+                }
+                Some(_) => free = format!("{id}-{number}"),
+                None => break,
+            }
         }
         let mut excess = downloads.len().saturating_sub(ENDED_LISTED);
         downloads.retain(|_, download| {
@@ -160,10 +87,28 @@ impl Monitor {
         });
         let report =
             Report { state: TransferState::Queued, torrent: None, path: None, error: None };
-        let (report, cancel) = (watch::Sender::new(report), CancellationToken::new());
-        let download = Arc::new(Download { id: id.clone(), wanted, report, cancel });
-        downloads.insert(id, download.clone());
+        let download = Arc::new(Download {
+            id: free.clone(),
+            wanted,
+            report: watch::Sender::new(report),
+            cancel: CancellationToken::new(),
+        });
+        downloads.insert(free, download.clone());
         (download, true)
+    }
+
+    pub fn get(&self, id: &str) -> Option<Arc<Download>> {
+        lock(&self.downloads).get(id).cloned()
+    }
+
+    /// Oldest first.
+    pub fn all(&self) -> Vec<Arc<Download>> {
+        lock(&self.downloads).values().cloned().collect()
+    }
+
+    /// Takes the ended downloads of a swarm off the list.
+    pub fn forget(&self, hash: InfoHash) {
+        lock(&self.downloads).retain(|_, d| d.wanted.origin.info_hash() != hash || !d.has_ended());
     }
 
     pub fn turn_for(&self, hash: InfoHash) -> Arc<Semaphore> {
@@ -173,28 +118,5 @@ impl Monitor {
         let turn = turn.unwrap_or_else(|| Arc::new(Semaphore::new(1)));
         swarms.insert(hash, Arc::downgrade(&turn));
         turn
-    }
-}
-
-impl Transfers {
-    /// The downloads of this run, oldest first.
-    pub fn list(&self) -> Vec<Transfer> {
-        let downloads: Vec<_> = lock(&self.monitor.downloads).values().cloned().collect();
-        downloads.iter().map(|download| download.view()).collect()
-    }
-
-    /// A download, as soon as it has ended or else after `patience`.
-    pub async fn watch(&self, id: &str, patience: Duration) -> Option<Transfer> {
-        let download = lock(&self.monitor.downloads).get(id).cloned()?;
-        let mut report = download.report.subscribe();
-        let ended = async { report.wait_for(|report| report.state.has_ended()).await.is_ok() };
-        let _ = tokio::time::timeout(patience, ended).await;
-        Some(download.view())
-    }
-
-    /// Stops a download and removes what it has fetched.
-    pub async fn cancel(&self, id: &str) -> Option<Transfer> {
-        lock(&self.monitor.downloads).get(id)?.cancel.cancel();
-        self.watch(id, Duration::from_secs(30)).await
     }
 }

@@ -5,99 +5,179 @@ use std::path::{Path, PathBuf};
 use tempfile::TempDir;
 use tokio_util::sync::CancellationToken;
 
-use super::{TransferError, Transfers, unpack};
+use super::seeding::{leads_of, stored_leads, unpack};
+use super::{TransferError, Transfers};
 use crate::cbor;
-use crate::object::{Content, Digest, ObjectKey};
+use crate::object::{Content, Digest, ObjectKey, OutsideSwarm};
 use crate::store::{FileError, Folders, HeldContent, copy_files};
-use crate::swarm::{self, Created, Recipe, Stamps};
+use crate::swarm::{self, Metainfo, Recipe, Stamps};
 use crate::tasks::blocking;
+
+/// How content is to be offered.
+#[derive(Clone, Debug, Default)]
+pub struct Offer {
+    /// From where it is, without a copy.
+    pub in_place: bool,
+    /// To outsiders as well, through the public ports at these `HOST:PORT`s.
+    pub trackers: Vec<String>,
+    /// The one among them that is this node's, and so serves the files too.
+    pub web_seed: Option<String>,
+}
 
 /// Content that has been hashed and is not yet published. Dropping it leaves nothing behind.
 pub struct Snapshot {
     /// What the record is to say of it.
     pub content: Content,
-    created: Created,
     place: Place,
 }
 
 enum Place {
-    Staged(TempDir),
+    Staged(TempDir, Metainfo, Stamps),
     /// The folder that the original is in.
-    Original(PathBuf),
+    Original(PathBuf, Metainfo, Stamps),
+    /// It came from outside, and is in the inbox.
+    Held(HeldContent),
+}
+
+fn describe(metainfo: &Metainfo, manifest: Digest, outside: Option<OutsideSwarm>) -> Content {
+    Content {
+        name: metainfo.name().to_owned(),
+        size: metainfo.size(),
+        info_hash: metainfo.info_hash(),
+        info_digest: Digest::of(metainfo.info_bytes()),
+        manifest,
+        outside,
+    }
+}
+
+/// The content among `fetched` that `path` is a copy of, which then keeps its swarm.
+fn recognise(
+    folders: &Folders,
+    path: &Path,
+    fetched: Vec<HeldContent>,
+    stop: &CancellationToken,
+) -> Result<Option<Snapshot>, TransferError> {
+    for held in fetched {
+        let ((metainfo, stamps), dir) = (unpack(&held)?, folders.resolve(&held.dir));
+        let is_same = |at: &Path| {
+            swarm::manifest(&metainfo, at, stop).is_ok_and(|m| m.digest() == held.manifest)
+        };
+        if dir == folders.inbox(&held.info_hash)
+            && Stamps::read(&metainfo, &dir).is_ok_and(|now| now == stamps)
+            && swarm::list_files(path)?.len() == metainfo.files().len()
+            && path.parent().is_some_and(|parent| parent == dir || is_same(parent))
+        {
+            let outside = stored_leads(&held)?
+                .map(|leads| OutsideSwarm { trackers: leads.trackers, web_seeds: leads.web_seeds });
+            return Ok(Some(Snapshot {
+                content: describe(&metainfo, held.manifest, outside),
+                place: Place::Held(held),
+            }));
+        }
+    }
+    Ok(None)
 }
 
 fn take(
     folders: &Folders,
     path: &Path,
-    in_place: bool,
-    source: &str,
+    offer: Offer,
+    source: String,
     stop: &CancellationToken,
 ) -> Result<Snapshot, TransferError> {
-    let path = path.canonicalize().map_err(FileError::on("read", path))?;
     let (Some(parent), Some(name), false) =
-        (path.parent(), path.file_name(), folders.exposes_home(&path))
+        (path.parent(), path.file_name(), folders.exposes_home(path))
     else {
-        return Err(TransferError::HoldsHome(path));
+        return Err(TransferError::HoldsHome(path.to_owned()));
     };
-    let recipe = Recipe { source: Some(source.to_owned()), private: true, piece_length: None };
-    let (created, place) = if in_place {
-        (swarm::create(&path, &recipe, stop)?, Place::Original(parent.to_owned()))
-    } else {
-        let (files, staged) = (swarm::list_files(&path)?, folders.staging()?);
-        copy_files(&files, parent, staged.path(), stop)?;
-        (swarm::create(&staged.path().join(name), &recipe, stop)?, Place::Staged(staged))
+    let recipe =
+        Recipe { source: Some(source), private: offer.trackers.is_empty(), piece_length: None };
+    let staged = (!offer.in_place).then(|| folders.staging()).transpose()?;
+    if let Some(staged) = &staged {
+        copy_files(&swarm::list_files(path)?, parent, staged.path(), stop)?;
+    }
+    let dir = staged.as_ref().map_or(parent, TempDir::path);
+    let swarm::Created { metainfo, manifest, stamps } =
+        swarm::create(&dir.join(name), &recipe, stop)?;
+    let tiers =
+        |at: &String| ["http", "udp"].map(|scheme| vec![format!("{scheme}://{at}/announce")]);
+    let outside = (!recipe.private).then(|| OutsideSwarm {
+        trackers: offer.trackers.iter().flat_map(tiers).collect(),
+        web_seeds: offer
+            .web_seed
+            .iter()
+            .map(|at| format!("http://{at}/files/{}/", metainfo.info_hash()))
+            .collect(),
+    });
+    let content = describe(&metainfo, manifest.digest(), outside);
+    let place = match staged {
+        Some(staged) => Place::Staged(staged, metainfo, stamps),
+        None => Place::Original(parent.to_owned(), metainfo, stamps),
     };
-    let content = Content {
-        name: created.metainfo.name().to_owned(),
-        size: created.metainfo.size(),
-        info_hash: created.metainfo.info_hash(),
-        info_digest: Digest::of(created.metainfo.info_bytes()),
-        manifest: created.manifest.digest(),
-    };
-    Ok(Snapshot { content, created, place })
+    Ok(Snapshot { content, place })
 }
 
 impl Transfers {
-    /// Hashes the content of an object, after copying it unless it is to stay `in_place`.
+    /// Hashes the content of an object, after copying it unless it is to stay in place. A torrent
+    /// from outside that this node has fetched is recognised, and keeps its info-hash.
     pub async fn snapshot(
         &self,
         object: &ObjectKey,
         path: PathBuf,
-        in_place: bool,
+        offer: Offer,
     ) -> Result<Snapshot, TransferError> {
-        // With the object named in the torrent, no two objects share a swarm or a snapshot.
+        let path = tokio::fs::canonicalize(&path).await.map_err(FileError::on("read", &path))?;
+        let fetched = self
+            .store
+            .public_contents(&path.file_name().unwrap_or_default().to_string_lossy())
+            .await?;
+        // With the object named in the torrent, no two objects share a snapshot.
         let source = format!("{}/{}", object.member, object.axoid);
         let (folders, stop) = (self.folders.clone(), self.tasks.stopping().child_token());
         let _stop_if_dropped = stop.clone().drop_guard();
-        blocking(move || take(&folders, &path, in_place, &source, &stop)).await
+        blocking(move || match recognise(&folders, &path, fetched, &stop)? {
+            Some(known) => Ok(known),
+            None => take(&folders, &path, offer, source, &stop),
+        })
+        .await
     }
 
     /// Moves a snapshot to where it will stay, unless the same is there already, and gives what the
     /// database is to note of it.
-    pub async fn keep(&self, snapshot: Snapshot) -> Result<HeldContent, TransferError> {
-        let Snapshot { content, created, place } = snapshot;
+    pub async fn keep(
+        &self,
+        Snapshot { content, place }: Snapshot,
+    ) -> Result<HeldContent, TransferError> {
         let (folders, earlier) =
             (self.folders.clone(), self.store.content(&content.info_hash).await?);
         blocking(move || {
-            let home = folders.published(&content.info_hash);
+            let (home, leads) = (
+                folders.published(&content.info_hash),
+                leads_of(&content).as_ref().map(cbor::encode),
+            );
             let is_intact = |held: &HeldContent| {
                 let same =
                     |(metainfo, stamps)| Stamps::read(&metainfo, &home).is_ok_and(|s| s == stamps);
                 folders.resolve(&held.dir) == home && unpack(held).is_ok_and(same)
             };
             if let Some(earlier) = earlier.filter(is_intact) {
-                return Ok(earlier);
+                return Ok(HeldContent { leads, ..earlier });
             }
-            let dir = match place {
-                Place::Staged(staged) => Folders::settle(staged, &home).map(|()| home)?,
-                Place::Original(dir) => dir,
+            let (dir, metainfo, stamps) = match place {
+                Place::Staged(staged, metainfo, stamps) => {
+                    (Folders::settle(staged, &home).map(|()| home)?, metainfo, stamps)
+                }
+                Place::Original(dir, metainfo, stamps) => (dir, metainfo, stamps),
+                Place::Held(held) => return Ok(held),
             };
             Ok(HeldContent {
                 info_hash: content.info_hash,
-                info: created.metainfo.info_bytes().clone(),
+                name: content.name,
+                info: metainfo.info_bytes().clone(),
                 manifest: content.manifest,
                 dir: folders.stored(&dir)?,
-                stamps: cbor::encode(&created.stamps),
+                stamps: cbor::encode(&stamps),
+                leads,
             })
         })
         .await

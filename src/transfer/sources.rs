@@ -1,14 +1,17 @@
 //! Finding the members of a swarm through the hubs' trackers, and connecting to them.
 
+use std::collections::BTreeSet;
 use std::convert::Infallible;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 
-use super::Transfers;
-use super::monitor::Download;
+use super::download::check;
+use super::seeding::unpack;
+use super::{Origin, TransferError, Transfers};
 use crate::link::Backoff;
-use crate::swarm::{Peer, Torrent, Who};
+use crate::public::Leads;
+use crate::swarm::{Metainfo, Peer, Phase, Torrent, Who};
 use crate::tracker::SwarmPeer;
 
 /// Connections that a download makes. Others may connect to it as well.
@@ -17,22 +20,46 @@ const DIALLED_PEERS: usize = 24;
 /// How soon the loss of the last source is noticed.
 const WATCH: Duration = Duration::from_millis(500);
 
+/// A download that has had no source for this long no longer holds up the queue.
+const STALL: Duration = Duration::from_secs(3);
+
+/// How long the members have to give a metainfo that is wanted by itself.
+const METAINFO_PATIENCE: Duration = Duration::from_secs(10);
+
 impl Transfers {
-    /// Keeps a download supplied with peers. It asks often at first, and at once if it loses all.
-    pub(super) async fn find_sources(&self, download: &Download, torrent: &Torrent) -> Infallible {
-        let mut backoff = Backoff::default();
+    /// Keeps a torrent supplied with members. It asks often at first, and at once if it loses all.
+    /// `tell` hears why there is no source, or that there is one again.
+    pub(super) async fn find_sources(
+        &self,
+        torrent: &Torrent,
+        tell: impl Fn(Option<String>),
+        mut stalled: impl FnMut(),
+    ) -> Infallible {
+        let (hash, mut backoff, mut supplied_at) =
+            (torrent.info_hash(), Backoff::default(), Instant::now());
+        let supplied = || {
+            let now = torrent.progress();
+            now.peers > 0 || now.download_rate > 0
+        };
         loop {
-            let trouble = match self.overlay.peers(download.wanted.content.info_hash).await {
+            if matches!(torrent.progress().phase, Phase::Paused(_)) {
+                stalled();
+                torrent.wanted_again().await;
+                backoff = Backoff::default();
+            }
+            let trouble = match self.overlay.peers(hash).await {
                 Ok(peers) => self.connect_to(peers, torrent).await,
                 Err(error) => error.to_string(),
             };
-            let connected = || torrent.progress().peers > 0;
-            let was_connected = connected();
-            download
-                .report
-                .send_modify(|report| report.error = (!was_connected).then_some(trouble));
+            let was_supplied = supplied();
+            tell((!was_supplied).then(|| self.outside.trouble(&hash).unwrap_or(trouble)));
+            if was_supplied {
+                supplied_at = Instant::now();
+            } else if supplied_at.elapsed() > STALL {
+                stalled();
+            }
             let alone_again = async {
-                while !was_connected || connected() {
+                while !was_supplied || supplied() {
                     tokio::time::sleep(WATCH).await;
                 }
             };
@@ -41,6 +68,73 @@ impl Transfers {
                 backoff = Backoff::default();
             }
         }
+    }
+
+    /// The metainfo of a swarm, from this node's disk or else from the members that are in it.
+    pub async fn metainfo(
+        self: &std::sync::Arc<Self>,
+        origin: Origin,
+    ) -> Result<Option<Metainfo>, TransferError> {
+        let hash = origin.info_hash();
+        if let Some(known) = self.engine.torrent(&hash).and_then(|torrent| torrent.metainfo()) {
+            return Ok(Some(known));
+        }
+        if let Some(held) = self.store.content(&hash).await? {
+            return Ok(Some(unpack(&held)?.0));
+        }
+        if self.overlay.hubs().is_empty() && self.overlay.web_size().is_none()
+            || self.overlay.peers(hash).await.is_ok_and(|peers| peers.is_empty())
+        {
+            return Ok(None);
+        }
+        // In a task of its own, so that the torrent is removed also if the caller stops waiting.
+        let (found, outcome) = tokio::sync::oneshot::channel();
+        let transfers = self.clone();
+        self.tasks.spawn(async move {
+            let turn = transfers.monitor.turn_for(hash);
+            let Ok(_turn) = tokio::time::timeout(METAINFO_PATIENCE, turn.acquire()).await else {
+                return;
+            };
+            if let Some(torrent) = transfers.engine.torrent(&hash) {
+                return drop(found.send(torrent.metainfo()));
+            }
+            let looking =
+                tokio::time::timeout(METAINFO_PATIENCE, transfers.look_for_metainfo(&origin, None));
+            let metainfo = looking.await.ok().and_then(Result::ok);
+            transfers.leave(hash).await;
+            let _ = found.send(metainfo);
+        });
+        Ok(outcome.await.ok().flatten())
+    }
+
+    /// Puts a torrent without any wanted file into the engine, and waits for its metainfo. The
+    /// caller has the swarm's turn, and takes that torrent out again.
+    pub(super) async fn look_for_metainfo(
+        &self,
+        origin: &Origin,
+        leads: Option<Leads>,
+    ) -> Result<Metainfo, TransferError> {
+        let mut goal = origin.goal(self.folders.partial(&origin.info_hash()));
+        if let Some(known) = goal.metainfo {
+            return Ok(known);
+        }
+        goal.only = Some(BTreeSet::new());
+        let (torrent, with_outsiders) = (self.engine.download(goal), leads.is_some());
+        if with_outsiders {
+            self.enter(&torrent, false, leads);
+        }
+        let metainfo = tokio::select! {
+            known = torrent.metainfo_known() => known,
+            never = self.find_sources(&torrent, drop, || {}) => match never {},
+        };
+        let Some(metainfo) = metainfo else {
+            return Err(TransferError::Swarm(torrent.finished().await.err().unwrap_or_default()));
+        };
+        if with_outsiders {
+            self.leave_outside(torrent.info_hash()).await;
+            check(origin, &metainfo, None)?;
+        }
+        Ok(metainfo)
     }
 
     /// Dials the peers that are new. The result says why there is no source, should there be none.
@@ -63,6 +157,6 @@ impl Transfers {
             }
         });
         let failure = join_all(dials).await.into_iter().flatten().next();
-        failure.unwrap_or_else(|| "no member that is online offers it".to_owned())
+        failure.unwrap_or_else(|| "nobody who is online offers it".to_owned())
     }
 }

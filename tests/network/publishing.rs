@@ -55,7 +55,7 @@ fn content_published_in_place_is_not_copied_and_is_not_served_once_it_differs() 
     late.run(&["get", &axoid, "--timeout", "2s"]).failed(1, &["at 0%", "axep cancel"]);
     wait("the operator is told", || hub.log().contains("film.mkv"));
     let id = late.json(&["transfers"])[0]["id"].as_str().unwrap().to_owned();
-    assert_eq!(late.json(&["cancel", &id])["state"], "failed");
+    assert_eq!(late.json(&["cancel", &id, "--delete"])["state"], "failed");
     assert_eq!(late.json(&["list", "--source", "inbox"]), json!([]));
     assert_eq!(fs::read_dir(late.home.join("partial")).unwrap().count(), 0);
 }

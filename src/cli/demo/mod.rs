@@ -248,7 +248,12 @@ async fn update(
             "studio published version {version}. viewer read it in the RSS feed {waited} ms later,"
         ),
     )?;
-    let transfer = cast.viewer.transfers().into_iter().find(|transfer| transfer.version == version);
+    let transfer = cast
+        .viewer
+        .transfers()
+        .await?
+        .into_iter()
+        .find(|transfer| transfer.version == Some(version));
     let transfer =
         transfer.ok_or_else(|| Error::failed("the viewer did not start to download version 2"))?;
     let transfer = finished(&cast.viewer, &transfer.id, &original).await?;

@@ -23,7 +23,7 @@ use crate::index::named_key;
 use crate::link::{Function, Link};
 use crate::object::{InfoHash, Verifier};
 use crate::shelf::Searchable;
-use crate::store::{Log, Store};
+use crate::store::{Downloads, Log, Offered, Store};
 use crate::tasks::{Tasks, lock};
 use crate::tracker::{Announcement, Swarms, Tracker};
 
@@ -135,7 +135,7 @@ impl Hub {
                 ))
             }
             Function::ANNOUNCE => {
-                let tracked = self.track(&from.name, &from.address, &read_request(&body)?);
+                let tracked = self.track(&from.name, &from.address, &read_request(&body)?).await;
                 // The link may have ended, and its swarms been forgotten, while this waited.
                 if self.parts.web.link_to(&from.name).is_none() {
                     self.forget_swarms_of(&from.name);
@@ -163,11 +163,30 @@ impl Hub {
         })
     }
 
-    fn track(&self, member: &str, address: &str, news: &Announcement) -> Result<(), Refusal> {
-        let tracked = lock(&self.tracker).announce(member, address, news);
+    async fn track(&self, member: &str, address: &str, news: &Announcement) -> Result<(), Refusal> {
+        let finished = lock(&self.tracker).announce(member, address, news);
         let keys: Vec<_> = news.seeding.iter().chain(&news.fetching).map(swarm_key).collect();
         self.add_keys(keys);
-        tracked.map_err(Refusal::invalid)
+        for hash in finished.map_err(Refusal::invalid)? {
+            // Only what this hub has a record of is counted, which also bounds the counts.
+            if !self
+                .parts
+                .store
+                .offered(Offered::Current, Some(hash))
+                .await
+                .map_err(Refusal::failed)?
+                .is_empty()
+            {
+                let one = Downloads { by_members: 1, by_outsiders: 0 };
+                self.parts.store.count_downloads(&hash, one).await.map_err(Refusal::failed)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// How many of this hub's members seed a swarm, and how many fetch it.
+    pub fn swarm_size(&self, hash: &InfoHash) -> (usize, usize) {
+        lock(&self.tracker).size(hash)
     }
 
     /// Adds keys to this hub's summary, and sends them out if the last advert is long enough ago.
@@ -189,7 +208,7 @@ impl Hub {
         loop {
             let now = swarms.borrow_and_update().clone();
             if let Err(refusal) =
-                self.track(&self.parts.web.me, "", &Announcement::between(&told, &now))
+                self.track(&self.parts.web.me, "", &Announcement::between(&told, &now)).await
             {
                 tracing::warn!("{refusal}");
             }

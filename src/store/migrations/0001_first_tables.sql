@@ -52,13 +52,32 @@ CREATE TABLE logs (
 );
 
 -- Content on this node's disk. dir is relative to the home, except for content published in place.
+-- leads is null unless outsiders may have it.
 CREATE TABLE contents (
     info_hash TEXT PRIMARY KEY,
+    name TEXT NOT NULL,
     info BLOB NOT NULL,
     manifest TEXT NOT NULL,
     dir TEXT NOT NULL,
     stamps BLOB NOT NULL,
+    leads BLOB,
     seeding INTEGER NOT NULL
+);
+CREATE INDEX public_contents ON contents (name) WHERE leads IS NOT NULL;
+
+-- Swarms that the operator has paused or limited.
+CREATE TABLE controls (
+    info_hash TEXT PRIMARY KEY,
+    paused INTEGER NOT NULL,
+    upload BIGINT,
+    download BIGINT
+);
+
+-- Completed downloads, as this node's trackers have heard of them.
+CREATE TABLE downloads (
+    info_hash TEXT PRIMARY KEY,
+    by_members BIGINT NOT NULL,
+    by_outsiders BIGINT NOT NULL
 );
 
 -- Downloads that have not finished.

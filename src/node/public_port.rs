@@ -1,0 +1,129 @@
+//! The plain HTTP port for outsiders: the tracker, `.torrent` files and web seeds of open objects.
+//!
+//! Whatever is not an open object gets the same 404, so the port confirms nothing about the rest.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use axum::extract::{ConnectInfo, Path, State};
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use axum::{Extension, Router};
+use bytes::Bytes;
+use hashlink::LruCache;
+use tokio::net::TcpListener;
+
+use super::{Error, Node, port};
+use crate::object::{Digest, InfoHash};
+use crate::public::serve_file;
+use crate::store::Offered;
+use crate::swarm::TorrentFile;
+use crate::tasks::lock;
+use crate::tracker::OpenTracker;
+use crate::transfer::{Origin, is_members_only};
+
+/// A web seed's connection may carry a whole object to a slow client. It can come again.
+const STAY: Duration = Duration::from_secs(3600);
+
+/// `.torrent` files that are kept, so that a hub need not ask its leaf for each request.
+const TORRENTS_KEPT: usize = 32;
+
+#[derive(Clone)]
+struct Served {
+    node: Node,
+    /// By the signature of their record.
+    torrents: Arc<Mutex<LruCache<Bytes, Bytes>>>,
+}
+
+impl Node {
+    pub(super) async fn serve_outsiders(self, listener: TcpListener, tracker: OpenTracker) {
+        let served = Served {
+            node: self.clone(),
+            torrents: Arc::new(Mutex::new(LruCache::new(TORRENTS_KEPT))),
+        };
+        let routes = Router::new()
+            .route("/torrents/{name}", get(torrent))
+            .route("/files/{hash}/{*path}", get(file));
+        let (routes, tasks) = (routes.with_state(served).merge(tracker.router()), &self.0.tasks);
+        port::accept(listener, tasks, |stream, from| {
+            let (routes, stop) =
+                (routes.clone().layer(Extension(ConnectInfo(from))), tasks.stopping().clone());
+            async move {
+                let _ = stream.set_nodelay(true);
+                let _ = tokio::time::timeout(STAY, axep_webcache::serve_http(stream, routes, stop))
+                    .await;
+            }
+        })
+        .await;
+    }
+
+    async fn open_object(&self, hash: &str) -> Result<Option<Origin>, Error> {
+        let Ok(hash) = hash.parse::<InfoHash>() else { return Ok(None) };
+        Ok(self.0.store.offered(Offered::Open, Some(hash)).await?.pop().and_then(Origin::of))
+    }
+}
+
+/// An outsider learns neither the cause of a failure nor why something is not there.
+fn respond(outcome: Result<Option<Response>, Error>) -> Response {
+    match outcome {
+        Ok(found) => found.unwrap_or_else(|| StatusCode::NOT_FOUND.into_response()),
+        Err(error) => {
+            tracing::warn!("a request of an outsider has failed: {error}");
+            StatusCode::SERVICE_UNAVAILABLE.into_response()
+        }
+    }
+}
+
+async fn torrent(State(served): State<Served>, Path(name): Path<String>) -> Response {
+    let reply =
+        |bytes| ([(header::CONTENT_TYPE, "application/x-bittorrent")], bytes).into_response();
+    respond(
+        torrent_file(&served, name.trim_end_matches(".torrent"))
+            .await
+            .map(|found| found.map(reply)),
+    )
+}
+
+async fn torrent_file(
+    Served { node, torrents }: &Served,
+    hash: &str,
+) -> Result<Option<Bytes>, Error> {
+    let origin = node.open_object(hash).await?;
+    let Some(((signed, content), origin)) =
+        origin.as_ref().and_then(Origin::object).zip(origin.clone())
+    else {
+        return Ok(None);
+    };
+    if let Some(kept) = lock(torrents).get(&signed.sealed.signature) {
+        return Ok(Some(kept.clone()));
+    }
+    let absent = || Error::failed(format!("no member that has {} is online", content.info_hash));
+    let metainfo = node.0.transfers.metainfo(origin).await?.ok_or_else(absent)?;
+    if is_members_only(&metainfo) || Digest::of(metainfo.info_bytes()) != content.info_digest {
+        return Ok(None);
+    }
+    let (mut file, outside) =
+        (TorrentFile::new(metainfo), content.outside.clone().unwrap_or_default());
+    (file.trackers, file.web_seeds) = (outside.trackers, outside.web_seeds);
+    let bytes = Bytes::from(file.to_bytes());
+    lock(torrents).insert(signed.sealed.signature.clone(), bytes.clone());
+    Ok(Some(bytes))
+}
+
+async fn file(
+    State(Served { node, .. }): State<Served>,
+    Path((hash, path)): Path<(String, String)>,
+    headers: HeaderMap,
+) -> Response {
+    let found = async {
+        let Some(origin) = node.open_object(&hash).await? else { return Ok(None) };
+        let Some((path, size)) =
+            node.0.transfers.public_file(&origin.info_hash(), path.into()).await?
+        else {
+            return Ok(None);
+        };
+        Ok(Some(serve_file(&path, size, &headers).await))
+    };
+    respond(found.await)
+}

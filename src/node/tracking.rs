@@ -1,0 +1,188 @@
+//! A node as a tracker: listing open objects for outsiders, counting downloads, and seeding copies.
+
+use std::collections::{BTreeMap, HashSet};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::config::{Config, Mirror};
+use super::{Error, Node};
+use crate::link::Ports;
+use crate::object::{Axoid, InfoHash};
+use crate::store::{Downloads, Offered};
+use crate::tracker::{Listing, OpenTracker, Policy};
+use crate::transfer::{Origin, Wanted};
+
+/// How often the public tracker's download counts are written down, and failed copies tried again.
+const PERIOD: Duration = Duration::from_secs(60);
+
+/// During an import the database changes without pause, and looking takes at most this share.
+const REST_PER_LOOK: u32 = 10;
+
+/// An object's swarm, as this node's trackers see it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Swarm {
+    /// The object.
+    pub axoid: Axoid,
+    /// Its version.
+    pub version: u32,
+    /// Its publisher.
+    pub publisher: String,
+    /// The swarm.
+    pub info_hash: InfoHash,
+    /// The name of its file or folder.
+    pub name: String,
+    /// Bytes of content.
+    pub size: u64,
+    /// Members linked to this hub that seed it.
+    pub seeds: usize,
+    /// Those that are fetching it.
+    pub leeches: usize,
+    /// How often one of them has finished.
+    pub downloads: u64,
+    /// Seeds at the public tracker, if the object is open.
+    pub public_seeds: u32,
+    /// Those that are fetching it there.
+    pub public_leeches: u32,
+    /// How often one of those has finished.
+    pub public_downloads: u64,
+}
+
+pub(super) fn open_tracker(config: &Config) -> OpenTracker {
+    let tracker = OpenTracker::new(Policy { open: config.open_tracker, ..Policy::default() });
+    tracker.set_bans(config.bans.clone());
+    tracker
+}
+
+impl Node {
+    /// The swarms of the objects in AXDBOUT: this member's own and, on a hub, its leaves'.
+    pub async fn swarms(&self) -> Result<Vec<Swarm>, Error> {
+        let listed = self.0.public.iter().flat_map(|(_, tracker)| tracker.catalogue());
+        let listed: BTreeMap<_, _> = listed.map(|entry| (entry.listing.info_hash, entry)).collect();
+        let counts = self.0.store.downloads().await?;
+        let describe = |signed: crate::object::SignedRecord| {
+            let (record, content) = (&signed.record, signed.record.content.as_ref()?);
+            let (hash, public) = (content.info_hash, listed.get(&content.info_hash));
+            let (seeds, leeches) = self.0.overlay.swarm_size(&hash);
+            Some(Swarm {
+                axoid: record.axoid,
+                version: record.version,
+                publisher: record.member.clone(),
+                info_hash: hash,
+                name: content.name.clone(),
+                size: content.size,
+                seeds,
+                leeches,
+                downloads: counts.get(&hash).map_or(0, |counts| counts.by_members),
+                public_seeds: public.map_or(0, |entry| entry.seeds),
+                public_leeches: public.map_or(0, |entry| entry.leeches),
+                public_downloads: public.map_or(0, |entry| entry.downloads),
+            })
+        };
+        let mut all: Vec<_> = self
+            .0
+            .store
+            .offered(Offered::Current, None)
+            .await?
+            .into_iter()
+            .filter_map(describe)
+            .collect();
+        all.sort_by(|a, b| (&a.publisher, &a.name).cmp(&(&b.publisher, &b.name)));
+        Ok(all)
+    }
+
+    /// Opens the port for outsiders if there is one, and keeps up with the database from now on.
+    pub(super) async fn start_tracking(&self, ports: Option<Ports>) -> Result<(), Error> {
+        self.list_open_objects().await?;
+        if let Some((Ports { tcp, udp, .. }, (_, tracker))) = ports.zip(self.0.public.clone()) {
+            let tcp = tokio::net::TcpListener::from_std(tcp).map_err(Error::failed)?;
+            let udp = tokio::net::UdpSocket::from_std(udp).map_err(Error::failed)?;
+            self.0.tasks.spawn(self.clone().serve_outsiders(tcp, tracker.clone()));
+            self.0.tasks.spawn(async move { tracker.serve_udp(udp).await });
+        }
+        if self.0.public.is_some() || self.0.home.config.mirror != Mirror::Nothing {
+            self.0.tasks.spawn(self.clone().keep_tracking());
+        }
+        Ok(())
+    }
+
+    async fn keep_tracking(self) {
+        let (mut written, mut period) = (self.0.store.written(), tokio::time::interval(PERIOD));
+        let mut begun = HashSet::new();
+        loop {
+            let noted = tokio::select! {
+                _ = written.changed() => Ok(()),
+                _ = period.tick() => {
+                    begun.clear();
+                    self.note_public_downloads().await
+                }
+            };
+            let start = tokio::time::Instant::now();
+            let listed = noted.and(self.list_open_objects().await);
+            if let Err(error) = listed.and(self.seed_copies(&mut begun).await) {
+                tracing::warn!("{error}");
+            }
+            tokio::time::sleep(start.elapsed() * REST_PER_LOOK).await;
+        }
+    }
+
+    /// Has the public tracker list just the open objects that this node has a record of.
+    pub(super) async fn list_open_objects(&self) -> Result<(), Error> {
+        let Some((_, tracker)) = &self.0.public else { return Ok(()) };
+        let _turn = self.0.listing_turn.acquire().await;
+        let mut gone: HashSet<_> =
+            tracker.catalogue().into_iter().map(|entry| entry.listing.info_hash).collect();
+        let (mut counts, mut listed) = (None, HashSet::new());
+        for record in
+            self.0.store.offered(Offered::Open, None).await?.into_iter().map(|signed| signed.record)
+        {
+            let Some(content) = record.content.filter(|content| listed.insert(content.info_hash))
+            else {
+                continue;
+            };
+            if !gone.remove(&content.info_hash) {
+                if counts.is_none() {
+                    counts = Some(self.0.store.downloads().await?);
+                }
+                let (info_hash, axoid) = (content.info_hash, Some(record.axoid));
+                tracker.list(Listing { info_hash, axoid, name: content.name, size: content.size });
+                let before = counts.iter().find_map(|counts| counts.get(&info_hash));
+                tracker
+                    .restore_downloads(info_hash, before.map_or(0, |counts| counts.by_outsiders));
+            }
+        }
+        gone.iter().for_each(|hash| tracker.unlist(hash));
+        Ok(())
+    }
+
+    pub(super) async fn note_public_downloads(&self) -> Result<(), Error> {
+        let Some((_, tracker)) = &self.0.public else { return Ok(()) };
+        let noted = self.0.store.downloads().await?;
+        for entry in tracker.catalogue() {
+            let before =
+                noted.get(&entry.listing.info_hash).map_or(0, |counts| counts.by_outsiders);
+            if entry.downloads > before {
+                let more = Downloads { by_members: 0, by_outsiders: entry.downloads - before };
+                self.0.store.count_downloads(&entry.listing.info_hash, more).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Fetches the objects that `tracker.seed` asks for, but for those that have been `begun`.
+    async fn seed_copies(&self, begun: &mut HashSet<InfoHash>) -> Result<(), Error> {
+        let mirror = self.0.home.config.mirror;
+        if mirror == Mirror::Nothing {
+            return Ok(());
+        }
+        let mut unheld = self.0.store.offered(Offered::Unheld, None).await?;
+        unheld.retain(|signed| mirror == Mirror::All || signed.record.open);
+        for origin in unheld.into_iter().filter_map(Origin::of) {
+            if begun.insert(origin.info_hash()) {
+                self.0.transfers.get(Wanted::new(origin)).await?;
+            }
+        }
+        Ok(())
+    }
+}

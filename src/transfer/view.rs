@@ -1,0 +1,254 @@
+//! What the operator sees of each download and upload.
+
+use std::collections::{BTreeMap, HashSet};
+use std::path::PathBuf;
+
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+
+use super::monitor::{Download, Report, id_of};
+use super::{Origin, Transfers};
+use crate::object::{Axoid, InfoHash, time_text};
+use crate::store::{Label, StoreError};
+use crate::swarm::{Phase, Torrent};
+
+/// Where a transfer stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum TransferState {
+    /// It waits for other downloads to end.
+    Queued,
+    /// What an earlier attempt left on disk is being hashed.
+    Checking,
+    /// Pieces are arriving, or a source is being looked for.
+    Downloading,
+    /// The operator has paused it, or the disk is full, in which case `error` says so.
+    Paused,
+    /// The files are being compared with the signed record, or copied out.
+    Verifying,
+    /// It is held whole and offered to others.
+    Seeding,
+    /// The chosen files have been copied out. Nothing is kept or offered.
+    Done,
+    /// It has stopped. `error` says why.
+    Failed,
+}
+
+impl TransferState {
+    /// Whether there is nothing more to wait for, good or bad.
+    pub fn has_ended(self) -> bool {
+        matches!(self, Self::Seeding | Self::Done | Self::Failed)
+    }
+}
+
+/// A download, or content that is offered to others. Byte counts run from the node's start.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Transfer {
+    /// Names it among this node's transfers.
+    pub id: String,
+    /// Its swarm.
+    pub info_hash: InfoHash,
+    /// The object, unless it is a torrent from outside.
+    pub axoid: Option<Axoid>,
+    /// The object's version.
+    pub version: Option<u32>,
+    /// The object's publisher.
+    pub publisher: Option<String>,
+    /// The name of its file or folder, as far as that is known.
+    pub name: String,
+    /// Where it stands.
+    pub state: TransferState,
+    /// The share that has been verified, from 0 to 1.
+    pub progress: f64,
+    /// Bytes in all, or in the chosen files.
+    pub size: u64,
+    /// Bytes that came from others.
+    pub downloaded_bytes: u64,
+    /// Bytes that were on disk already.
+    pub reused_bytes: u64,
+    /// Bytes that went to others.
+    pub uploaded_bytes: u64,
+    /// Bytes a second that come now.
+    pub download_rate: u64,
+    /// Bytes a second that go now.
+    pub upload_rate: u64,
+    /// The time that the rest takes at that rate.
+    pub seconds_left: Option<u64>,
+    /// Peers connected now.
+    pub peers: usize,
+    /// Verified bytes by the member, outsider or web seed that sent them.
+    pub sources: BTreeMap<String, u64>,
+    /// Bytes by the member or outsider that took them.
+    pub taken_by: BTreeMap<String, u64>,
+    /// Where the file or folder is, once it is complete.
+    pub path: Option<PathBuf>,
+    /// Why it has failed or paused, or has no source.
+    pub error: Option<String>,
+    /// Why this may not be the newest version.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
+    /// How many pieces it has.
+    pub pieces: u32,
+    /// Its peers. A list of transfers leaves them out.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub peer_list: Vec<TransferPeer>,
+    /// What has happened lately. A list of transfers leaves it out.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub log: Vec<LogLine>,
+}
+
+/// A peer of a transfer.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct TransferPeer {
+    /// A member's name, or an outsider's address.
+    pub name: String,
+    /// The program that it says it is.
+    pub client: String,
+    /// The pieces that it holds, as runs from the first to just past the last.
+    pub pieces: Vec<(u32, u32)>,
+    /// Bytes sent to it.
+    pub uploaded_bytes: u64,
+    /// Bytes received from it.
+    pub downloaded_bytes: u64,
+}
+
+/// An event of a transfer.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LogLine {
+    /// When, in RFC 3339.
+    pub time: String,
+    /// What.
+    pub text: String,
+}
+
+impl Transfer {
+    fn new(id: String, info_hash: InfoHash, name: String, state: TransferState) -> Self {
+        Self {
+            id,
+            info_hash,
+            axoid: None,
+            version: None,
+            publisher: None,
+            name,
+            state,
+            progress: 0.0,
+            size: 0,
+            downloaded_bytes: 0,
+            reused_bytes: 0,
+            uploaded_bytes: 0,
+            download_rate: 0,
+            upload_rate: 0,
+            seconds_left: None,
+            peers: 0,
+            sources: BTreeMap::new(),
+            taken_by: BTreeMap::new(),
+            path: None,
+            error: None,
+            warning: None,
+            pieces: 0,
+            peer_list: Vec::new(),
+            log: Vec::new(),
+        }
+    }
+
+    /// Fills in what the engine knows.
+    fn observe(&mut self, torrent: &Torrent, in_detail: bool) {
+        let now = torrent.progress();
+        if let Some(metainfo) = torrent.metainfo() {
+            (self.name, self.size) = (metainfo.name().to_owned(), now.wanted);
+        }
+        self.progress = (now.verified as f64 / self.size.max(1) as f64).min(1.0);
+        (self.uploaded_bytes, self.upload_rate, self.taken_by) =
+            (now.uploaded, now.upload_rate, now.sent_to);
+        (self.peers, self.pieces, self.download_rate) = (now.peers, now.pieces, now.download_rate);
+        self.seconds_left = self.size.saturating_sub(now.verified).checked_div(now.download_rate);
+        if matches!(self.state, TransferState::Downloading | TransferState::Seeding) {
+            match now.phase {
+                Phase::Checking => self.state = TransferState::Checking,
+                Phase::Paused(cause) => (self.state, self.error) = (TransferState::Paused, cause),
+                Phase::Failed(cause) if self.state == TransferState::Seeding => {
+                    (self.state, self.error) = (TransferState::Failed, Some(cause));
+                }
+                _ => {}
+            }
+        }
+        if in_detail {
+            let peer = |peer: crate::swarm::PeerView| TransferPeer {
+                name: peer.who.to_string(),
+                client: peer.client,
+                pieces: peer.pieces,
+                uploaded_bytes: peer.uploaded,
+                downloaded_bytes: peer.downloaded,
+            };
+            let line = |(time, text)| LogLine {
+                time: time_text(DateTime::<Utc>::from(time).timestamp()),
+                text,
+            };
+            self.peer_list = torrent.peers().into_iter().map(peer).collect();
+            self.log = torrent.log().into_iter().map(line).collect();
+        }
+    }
+}
+
+impl Transfers {
+    /// The downloads of this run, oldest first, and then all else that is offered.
+    pub async fn list(&self) -> Result<Vec<Transfer>, StoreError> {
+        let mut all: Vec<_> =
+            self.monitor.all().iter().map(|download| self.view(download, false)).collect();
+        let ids: HashSet<_> = all.iter().map(|transfer| transfer.id.clone()).collect();
+        let others = self
+            .store
+            .labels(None)
+            .await?
+            .into_iter()
+            .filter(|label| !ids.contains(&id_of(&label.info_hash)));
+        all.extend(others.filter_map(|label| self.view_held(label, false)));
+        Ok(all)
+    }
+
+    pub(super) fn view(&self, download: &Download, in_detail: bool) -> Transfer {
+        let Report { state, torrent, path, error } = download.report.borrow().clone();
+        let (origin, hash) = (&download.wanted.origin, download.wanted.origin.info_hash());
+        let name = match origin {
+            Origin::Object(object) => object.1.name.clone(),
+            Origin::Link(link) => link.name.clone().unwrap_or_else(|| hash.to_string()),
+        };
+        let mut view =
+            Transfer { path, error, ..Transfer::new(download.id.clone(), hash, name, state) };
+        if let Some((signed, content)) = origin.object() {
+            (view.axoid, view.version) = (Some(signed.record.axoid), Some(signed.record.version));
+            (view.publisher, view.size) = (Some(signed.record.member.clone()), content.size);
+        }
+        // What was on disk already has no torrent of this download's, but is seeded by another.
+        let seeded =
+            (state == TransferState::Seeding).then(|| self.engine.torrent(&hash)).flatten();
+        seeded.iter().chain(&torrent).take(1).for_each(|torrent| view.observe(torrent, in_detail));
+        let whole = matches!(state, TransferState::Seeding | TransferState::Done);
+        match torrent.map(|torrent| torrent.progress()) {
+            Some(own) => {
+                (view.downloaded_bytes, view.reused_bytes, view.sources) =
+                    (own.downloaded, own.reused, own.received_from)
+            }
+            None if whole => view.reused_bytes = view.size,
+            None if state == TransferState::Queued && self.control(&hash).paused => {
+                view.state = TransferState::Paused
+            }
+            None => {}
+        }
+        Transfer { progress: if whole { 1.0 } else { view.progress }, ..view }
+    }
+
+    pub(super) fn view_held(&self, label: Label, in_detail: bool) -> Option<Transfer> {
+        let Label { info_hash, name, dir, object } = label;
+        let path = Some(self.folders.resolve(&dir).join(&name));
+        let mut view = Transfer::new(id_of(&info_hash), info_hash, name, TransferState::Seeding);
+        view.observe(&self.engine.torrent(&info_hash)?, in_detail);
+        let (key, version) = object.unzip();
+        let (axoid, publisher) = key.map(|key| (key.axoid, key.member)).unzip();
+        Some(Transfer { axoid, version, publisher, path, progress: 1.0, ..view })
+    }
+}
