@@ -10,16 +10,18 @@ mod harness;
 mod leaves;
 mod million;
 mod publishing;
+mod tracker;
 mod web;
 
 use std::process::ExitCode;
 
-const BENCHMARKS: [(&str, fn()); 5] = [
+const BENCHMARKS: [(&str, fn()); 6] = [
     ("web", web::run),
     ("million", million::run),
     ("import", publishing::import),
     ("latency", publishing::latency),
     ("leaves", leaves::run),
+    ("tracker", tracker::run),
 ];
 
 fn main() -> ExitCode {

@@ -63,6 +63,9 @@ pub enum Command {
     },
     /// Run the node until SIGINT or SIGTERM
     Run,
+    /// Run a stand-alone BitTorrent tracker, HTTP and UDP, until SIGINT or SIGTERM
+    #[command(after_help = "Example: axep tracker --listen '[::]:6969' --dir tracker")]
+    Tracker(super::tracker::Tracker),
     #[command(flatten)]
     OnNode(NodeCommand),
     /// Publish a catalogue: a CSV file with a header line and a record to a row

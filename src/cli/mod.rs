@@ -12,6 +12,7 @@ mod output;
 mod publish;
 mod run;
 mod search;
+mod tracker;
 
 use std::ffi::OsString;
 use std::io;
@@ -126,6 +127,7 @@ async fn dispatch(
             membership::join(&home()?, invitation, &settings, out).await
         }
         Command::Run => run::run(&home()?, &settings, out).await,
+        Command::Tracker(tracker) => tracker::run(tracker, out).await,
         Command::Import(import) => import::run(&home()?, import, out).await,
         Command::Search(search) => search::run(&home()?, search, out).await,
         Command::OnNode(command) => on_node(&Client::connect(&home()?)?, command, out).await,

@@ -12,7 +12,7 @@ use crate::api::Server;
 use crate::node::{Error, Setting, Status};
 
 /// The process is gone within two seconds of a signal, whatever it was doing.
-const STOP_TIMEOUT: Duration = Duration::from_millis(1500);
+pub const STOP_TIMEOUT: Duration = Duration::from_millis(1500);
 
 /// Logs to standard error what `AXEP_LOG` asks for, or else `default`.
 pub fn start_logging(default: &str) {

@@ -10,6 +10,7 @@ mod http;
 mod http_wire;
 mod members;
 mod open;
+pub mod service;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -20,4 +21,4 @@ pub use announce::{Announce, Announced, Event};
 pub use ban::Ban;
 pub use client::AnnounceError;
 pub use members::{Announcement, SwarmPeer, Swarms, Tracker};
-pub use open::{CatalogueEntry, Listing, OpenTracker, Policy};
+pub use open::{CatalogueEntry, Listing, MAX_INTERVAL, OpenTracker, Policy};

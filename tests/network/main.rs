@@ -12,3 +12,4 @@ mod publishing;
 mod real_data;
 mod restart;
 mod searching;
+mod tracker;

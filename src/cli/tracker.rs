@@ -1,0 +1,77 @@
+//! `tracker`: a stand-alone tracker in the foreground, until it is told to stop.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Args;
+use serde_json::json;
+
+use super::output::Output;
+use super::run::{STOP_TIMEOUT, interruption, start_logging};
+use super::{Done, Outcome};
+use crate::node::Error;
+use crate::tracker::service::{Options, Service};
+use crate::tracker::{Ban, MAX_INTERVAL, Policy};
+
+#[derive(Args)]
+pub struct Tracker {
+    /// Where to listen, for HTTP and UDP alike; [::]:PORT is every address, and port 0 a free one
+    #[arg(long, value_name = "IP:PORT")]
+    listen: SocketAddr,
+    /// Track any info-hash [default: only uploaded torrents that have an AXOID]
+    #[arg(long)]
+    open: bool,
+    /// Keep uploaded torrents and their download counts in this folder, across restarts
+    #[arg(long)]
+    dir: Option<PathBuf>,
+    /// Refuse an address, a range such as 192.0.2.0/24, or an info-hash; can be repeated
+    #[arg(long = "ban", value_name = "RULE")]
+    bans: Vec<Ban>,
+    /// Take uploads that carry the bearer token in this file [default: those from this machine]
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// How often peers are to announce [default: 5m]
+    #[arg(long, value_name = "TIME", value_parser = interval)]
+    interval: Option<Duration>,
+}
+
+fn interval(text: &str) -> Result<Duration, &'static str> {
+    let time = humantime::parse_duration(text).ok();
+    time.filter(|time| (Duration::from_secs(1)..=MAX_INTERVAL).contains(time))
+        .ok_or("give a time from 1s to 24h, such as 5m")
+}
+
+pub async fn run(tracker: Tracker, out: &mut Output) -> Outcome {
+    let Tracker { listen, open, dir, bans, token_file, interval } = tracker;
+    let policy = Policy { open, interval: interval.unwrap_or(Policy::default().interval) };
+    start_logging("error,axep=info");
+    let mut interrupted = std::pin::pin!(interruption()?);
+    let service = tokio::select! {
+        service = Service::start(Options { listen, policy, dir, bans, token_file }) => {
+            service.map_err(Error::failed)?
+        }
+        () = &mut interrupted => return Ok(Done::Fully),
+    };
+    let listen = service.address();
+    // "Every address" cannot be dialled, and this machine cannot tell by which name others know it.
+    let at = match listen.ip().is_unspecified() {
+        true => SocketAddr::from((Ipv4Addr::LOCALHOST, listen.port())),
+        false => listen,
+    };
+    let [http, udp] = ["http", "udp"].map(|scheme| format!("{scheme}://{at}/announce"));
+    let what = if open { "any torrent" } else { "uploaded AXMEDIS objects" };
+    let ready = format!("The tracker is running on {listen} for {what}: {http} and {udp}");
+    // The tracker is of use whether or not anybody reads this.
+    let _ = out
+        .result(&json!({ "http": http, "udp": udp, "listen": listen, "open": open }), |out| {
+            out.line(ready)
+        });
+    interrupted.await;
+    let late = |_| Error::failed("the download counts were not saved in time: check the disk");
+    tokio::time::timeout(STOP_TIMEOUT, service.stop())
+        .await
+        .map_err(late)?
+        .map_err(Error::failed)?;
+    Ok(Done::Fully)
+}

@@ -1,0 +1,104 @@
+//! The stand-alone tracker's TCP port.
+//!
+//! Nearly every caller sends one announce in one packet and is not heard again for minutes. That is
+//! answered here and the connection closed, without the cost of setting up an HTTP server for it.
+
+use std::collections::VecDeque;
+use std::io::{self, Cursor};
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use axep_webcache::serve_http;
+use axum::extract::ConnectInfo;
+use axum::{Extension, Router};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+
+use crate::tracker::OpenTracker;
+
+/// Each may have a torrent open too, and a process is commonly allowed 1,024 files.
+const MAX_CALLERS: usize = 480;
+
+/// How long a caller may take to say anything, and how long it may stay at all.
+const FIRST_BYTES_TIMEOUT: Duration = Duration::from_secs(10);
+const STAY: Duration = Duration::from_secs(120);
+
+/// More than any stock client's announce has. A longer one takes the general way.
+const FIRST_BYTES: usize = 1000;
+const FIRST_HEADERS: usize = 16;
+
+/// Accepting fails when the process is out of files, and trying again at once would spin.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// Serves announces and `routes` until `stop`, which ends every connection where it stands.
+pub async fn serve(
+    listener: TcpListener,
+    tracker: OpenTracker,
+    routes: Router,
+    stop: CancellationToken,
+) {
+    let (mut callers, mut oldest_first) = (JoinSet::new(), VecDeque::<AbortHandle>::new());
+    let accepting = async {
+        loop {
+            let (stream, from) = match listener.accept().await {
+                Ok(accepted) => accepted,
+                Err(error) => {
+                    tracing::warn!("cannot accept a connection: {error}");
+                    tokio::time::sleep(ACCEPT_PAUSE).await;
+                    continue;
+                }
+            };
+            while callers.try_join_next().is_some() {}
+            if oldest_first.len() >= MAX_CALLERS {
+                oldest_first.retain(|caller| !caller.is_finished());
+            }
+            // The oldest gives way, so that callers who only linger cannot keep announces out.
+            if oldest_first.len() >= MAX_CALLERS
+                && let Some(oldest) = oldest_first.pop_front()
+            {
+                oldest.abort();
+            }
+            let caller = attend(stream, from, tracker.clone(), routes.clone());
+            oldest_first.push_back(callers.spawn(caller));
+        }
+    };
+    stop.run_until_cancelled(accepting).await;
+    callers.shutdown().await;
+}
+
+async fn attend(
+    mut stream: TcpStream,
+    from: SocketAddr,
+    tracker: OpenTracker,
+    routes: Router,
+) -> io::Result<()> {
+    let mut first = Vec::with_capacity(FIRST_BYTES);
+    timeout(FIRST_BYTES_TIMEOUT, stream.read_buf(&mut first)).await??;
+    if let Some(response) = respond_to_announce(&tracker, from.ip(), &first) {
+        return timeout(STAY, stream.write_all(&response)).await?;
+    }
+    stream.set_nodelay(true)?;
+    let (rest, writer) = stream.into_split();
+    let stream = tokio::io::join(Cursor::new(first).chain(rest), writer);
+    let routes = routes.layer(Extension(ConnectInfo(from)));
+    // Boxed, or every announce would pay for the room that this takes.
+    Ok(timeout(STAY, Box::pin(serve_http(stream, routes, CancellationToken::new()))).await?)
+}
+
+/// The whole response, if `bytes` are one announce and nothing else.
+fn respond_to_announce(tracker: &OpenTracker, ip: IpAddr, bytes: &[u8]) -> Option<Vec<u8>> {
+    let mut headers = [httparse::EMPTY_HEADER; FIRST_HEADERS];
+    let mut request = httparse::Request::new(&mut headers);
+    let whole = request.parse(bytes) == Ok(httparse::Status::Complete(bytes.len()));
+    let path = request.path.filter(|_| whole && request.method == Some("GET"))?;
+    let body = tracker.answer_announce(ip, path.strip_prefix("/announce?")?);
+    let head = format!(
+        "HTTP/1.1 200 OK\r\ncontent-type: application/octet-stream\r\nconnection: close\r\n\
+         content-length: {}\r\n\r\n",
+        body.len()
+    );
+    Some([head.as_bytes(), &body].concat())
+}
