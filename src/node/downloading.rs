@@ -52,7 +52,9 @@ impl Node {
                 return Err(Error::usage(format!("give {} as an absolute path", out.display())));
             }
             None if !get.only.is_empty() => {
-                return Err(Error::usage("chosen files do not enter the inbox: give --out as well"));
+                return Err(Error::usage(
+                    "chosen files do not enter the inbox: give --out as well",
+                ));
             }
             _ => {}
         }
