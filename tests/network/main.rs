@@ -8,6 +8,8 @@ mod harness;
 mod leases;
 mod main_job;
 mod membership;
+mod monitor;
+mod open;
 mod publishing;
 mod real_data;
 mod restart;
