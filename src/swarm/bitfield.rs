@@ -68,6 +68,18 @@ impl Bitfield {
         self.bytes.iter().zip(&other.bytes).any(|(ours, theirs)| ours & theirs != 0)
     }
 
+    /// The runs of pieces, each from its first to one past its last.
+    pub fn ranges(&self) -> Vec<(u32, u32)> {
+        let mut ranges: Vec<(u32, u32)> = Vec::new();
+        for piece in self.iter() {
+            match ranges.last_mut() {
+                Some((_, end)) if *end == piece => *end += 1,
+                _ => ranges.push((piece, piece + 1)),
+            }
+        }
+        ranges
+    }
+
     /// The pieces, in ascending order.
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = u32> {
         (0..self.bytes.len() as u32 * 8).filter(|&piece| self.contains(piece))

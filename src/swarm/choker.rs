@@ -75,6 +75,11 @@ impl Choker {
         }
     }
 
+    /// Whether a peer wants a slot and has none.
+    pub fn keeps_waiting(&self, id: LinkId) -> bool {
+        self.peers.get(&id).is_some_and(|peer| peer.interested && !peer.unchoked)
+    }
+
     /// A peer sits on our requests. It ranks last until it delivers.
     pub fn snubbed_by(&mut self, id: LinkId) {
         if let Some(peer) = self.peers.get_mut(&id) {

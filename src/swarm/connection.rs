@@ -21,6 +21,7 @@ use super::limiter::MAX_BATCH;
 use super::session::{Link, Session};
 use super::shared::Shared;
 use super::upload::Upload;
+use super::who::Party;
 use super::wire::{Handshake, MAX_MESSAGE, Message, Violation};
 use super::{LinkId, Name, Who};
 
@@ -30,7 +31,7 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const KEEP_ALIVE: Duration = Duration::from_secs(60);
 /// A peer that sends or takes nothing for this long is gone: BEP 3's two minutes, and some grace.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(150);
-/// How long a member keeps a connection after losing the right to it.
+/// How long a peer keeps a connection after losing the right to it.
 const READMISSION: Duration = Duration::from_secs(5);
 /// Holds a batch, and always has room behind an unfinished message.
 const READ_BUFFER: usize = MAX_BATCH;
@@ -76,7 +77,7 @@ pub async fn read_handshake(stream: &mut Box<dyn Stream>) -> Result<Handshake, C
 /// Serves an admitted peer whose handshake has been read. If it is turned away, it is told nothing.
 pub async fn answer(torrent: Arc<Shared>, peer: Peer, theirs: Handshake) {
     let Peer { who, mut stream } = peer;
-    let name = Name::new(who);
+    let name = Name::new(Party::Peer(who));
     let attached = Connection::attach(&torrent, &mut torrent.session(), &name, &theirs, false);
     let served = async {
         let connection = attached?;
@@ -105,7 +106,7 @@ pub async fn dial(torrent: Arc<Shared>, name: Name, mut stream: Box<dyn Stream>)
     report(&torrent, &name, async { attached?.run(stream).await }.await);
 }
 
-fn report(torrent: &Shared, name: &Who, outcome: Result<(), Closed>) {
+fn report(torrent: &Shared, name: &Party, outcome: Result<(), Closed>) {
     match outcome {
         Ok(()) => {}
         Err(Closed::Storage(error)) if !error.is_transient() => torrent.fail(error.to_string()),
@@ -139,12 +140,19 @@ impl Connection {
         if theirs.peer_id == torrent.engine.peer_id {
             return Err(Closed::Unwanted);
         }
-        // The stream that the engine with the lower id dialled.
-        let preferred = dialled == (torrent.engine.peer_id < theirs.peer_id);
+        session.listen_port = torrent.engine.listen_port.load(Ordering::Relaxed);
         let (wake, dropped, now) =
             (Arc::<Notify>::default(), CancellationToken::new(), Instant::now());
         let close = dropped.clone().drop_guard();
-        let link = Link::new(name.clone(), theirs, preferred, wake.clone(), close, now);
+        let link = Link::new(
+            name.clone(),
+            theirs,
+            &torrent.engine.peer_id,
+            dialled,
+            wake.clone(),
+            close,
+            now,
+        );
         let id = session.attach(link, now).ok_or(Closed::Unwanted)?;
         Ok(Self { torrent: torrent.clone(), id, name: name.clone(), wake, dropped })
     }
@@ -162,16 +170,16 @@ impl Connection {
 
     async fn watch_admission(&self) {
         sleep(READMISSION).await;
-        while self.torrent.admits(&self.name) {
+        while matches!(&*self.name, Party::Peer(who) if self.torrent.admits(who)) {
             sleep(READMISSION).await;
         }
     }
 
     async fn read(&self, mut stream: impl AsyncRead + Unpin) -> Result<(), Closed> {
-        let engine = &self.torrent.engine;
+        let (engine, limit) = (&self.torrent.engine, self.torrent.download_limits());
         let (mut buffer, mut filled) = (vec![0; READ_BUFFER], 0);
         loop {
-            let end = READ_BUFFER.min(filled + engine.download_limit.batch());
+            let end = READ_BUFFER.min(filled + limit.batch());
             let mut room = ReadBuf::new(&mut buffer[filled..end]);
             let ended = timeout(IDLE_TIMEOUT, read_available(&mut stream, &mut room)).await?;
             filled += room.filled().len();
@@ -195,7 +203,7 @@ impl Connection {
             buffer.copy_within(used..filled, 0);
             filled -= used;
 
-            let due = engine.download_limit.reserve(payload as usize, now);
+            let due = limit.reserve(payload as usize, now);
             if due > now {
                 sleep_until(due.into()).await;
             }
@@ -203,7 +211,7 @@ impl Connection {
     }
 
     async fn write(&self, mut stream: impl AsyncWrite + Unpin) -> Result<(), Closed> {
-        let limit = &self.torrent.engine.upload_limit;
+        let limit = self.torrent.upload_limits();
         let (mut control, mut upload) = (Vec::new(), Upload::default());
         // Payload reserved under the limit. Control messages and cancels go on until it is due.
         let mut reserved: Option<(Instant, usize)> = None;
@@ -250,7 +258,7 @@ impl Connection {
         let read = move |_: &Shared| buffers.load(&storage, &blocks).map(|()| buffers);
         *upload = self.torrent.blocking(read).await?;
         // Counted before it is sent, since a peer hangs up the moment it has the last block.
-        self.torrent.session().count_upload(self.id, payload);
+        self.torrent.session().count_upload((self.id, &self.name), payload, Instant::now());
         self.torrent.engine.uploaded.fetch_add(payload, Ordering::Relaxed);
         Ok(true)
     }

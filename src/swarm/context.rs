@@ -1,16 +1,16 @@
 //! What all torrents of an engine share: identity, limits, counters and the owner of their tasks.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU16, AtomicU64, Ordering};
 use std::time::Instant;
 
 use rand::RngExt as _;
 use rand::distr::Alphanumeric;
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::files::OpenFiles;
+use super::files::{Disk, OpenFiles};
 use super::limiter::Limiter;
 use super::who::Who;
 use super::wire::Handshake;
@@ -18,6 +18,8 @@ use crate::object::InfoHash;
 
 /// Streams of all torrents together, including those still shaking hands.
 pub const MAX_CONNECTIONS: usize = 512;
+/// Those of them that outsiders may take, so that they cannot keep members out.
+const MAX_OUTSIDE_CONNECTIONS: usize = 384;
 /// The client and version, in the style of BEP 20.
 const PEER_ID_PREFIX: &[u8] = b"-AE0100-";
 
@@ -53,6 +55,9 @@ pub struct Context {
     pub uploaded: AtomicU64,
     pub downloaded: AtomicU64,
     pub connections: Arc<Semaphore>,
+    outside_connections: Arc<Semaphore>,
+    /// Zero while there is none.
+    pub listen_port: AtomicU16,
     pub files: Arc<OpenFiles>,
     pub tasks: TaskTracker,
     pub stop: CancellationToken,
@@ -60,7 +65,7 @@ pub struct Context {
 
 impl Context {
     /// Draws a fresh peer id.
-    pub fn new(settings: Settings) -> Self {
+    pub fn new(settings: Settings, disk: Arc<dyn Disk>) -> Self {
         let (mut rng, now) = (rand::rng(), Instant::now());
         Self {
             peer_id: std::array::from_fn(|at| {
@@ -72,10 +77,19 @@ impl Context {
             uploaded: AtomicU64::new(0),
             downloaded: AtomicU64::new(0),
             connections: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
-            files: Arc::new(OpenFiles::new()),
+            outside_connections: Arc::new(Semaphore::new(MAX_OUTSIDE_CONNECTIONS)),
+            listen_port: AtomicU16::new(0),
+            files: Arc::new(OpenFiles::new(disk)),
             tasks: TaskTracker::new(),
             stop: CancellationToken::new(),
         }
+    }
+
+    /// The right to one more stream, if there is room for it.
+    pub fn permit(&self, who: &Who) -> Option<Vec<OwnedSemaphorePermit>> {
+        let outside = matches!(who, Who::Outsider(_)).then_some(&self.outside_connections);
+        let pools = outside.into_iter().chain([&self.connections]);
+        pools.map(|pool| pool.clone().try_acquire_owned().ok()).collect()
     }
 
     /// Our handshake for a torrent.

@@ -1,18 +1,22 @@
 //! The course of a download: metainfo, checking, storing pieces, syncing.
 
+use std::collections::BTreeSet;
 use std::num::NonZero;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Instant;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
-use futures_util::future::try_join_all;
+use futures_util::future::join_all;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
+use super::check::{Resume, check};
+use super::choice::Choice;
 use super::files::StorageError;
+use super::lock;
 use super::metainfo::{Metainfo, MetainfoError};
-use super::picker::Picker;
+use super::partial::Partial;
 use super::shared::Shared;
 use super::storage::Storage;
 use crate::object::{Digest, InfoHash};
@@ -21,6 +25,8 @@ use crate::object::{Digest, InfoHash};
 const MAX_STORERS: usize = 4;
 /// Written between syncs. Syncing along the way keeps the last sync short, and with it a shutdown.
 const FLUSH_BYTES: u64 = 64 << 20;
+/// After a full disk, the wait before each retry doubles from the first to the second of these.
+const RETRY: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(8));
 
 /// What a download is to fetch, and where to.
 #[derive(Clone, Debug)]
@@ -33,17 +39,23 @@ pub struct Goal {
     pub info_digest: Option<Digest>,
     /// The metainfo. Without it, or if it is another torrent's, peers are asked.
     pub metainfo: Option<Metainfo>,
+    /// The files to fetch, as indexes into [`Metainfo::files`]; by default all. No other is created.
+    pub only: Option<BTreeSet<usize>>,
+    /// From an earlier run. Files that still look the same are not hashed again.
+    pub resume: Option<Resume>,
 }
 
 impl Goal {
     /// All of a torrent of which only the info-hash is known.
     pub fn new(info_hash: InfoHash, dir: PathBuf) -> Self {
-        Self { info_hash, dir, info_digest: None, metainfo: None }
+        Self { info_hash, dir, info_digest: None, metainfo: None, only: None, resume: None }
     }
 }
 
 #[derive(Debug, thiserror::Error)]
 enum DownloadError {
+    #[error("the torrent has only {0} files: choose among them")]
+    NoSuchFile(usize),
     #[error(transparent)]
     Metainfo(#[from] MetainfoError),
     #[error(transparent)]
@@ -66,21 +78,40 @@ async fn download(torrent: &Arc<Shared>, goal: Goal) -> Result<(), DownloadError
         Some(metainfo) => metainfo,
         None => await_metainfo(torrent, goal.info_digest).await?,
     };
-    let storage = Storage::new(metainfo.clone(), goal.dir, None, torrent.engine.files.clone());
+    let files = metainfo.files().len();
+    let choice = match goal.only {
+        Some(only) if only.last() >= Some(&files) => return Err(DownloadError::NoSuchFile(files)),
+        Some(only) if only.len() < files => Choice::only(metainfo, only),
+        _ => Choice::all(metainfo),
+    };
+    let storage = Storage::new(choice.clone(), goal.dir, None, torrent.engine.files.clone());
     let storage = torrent.storage.get_or_init(|| Arc::new(storage)).clone();
-    torrent.session().accept_info(metainfo, Instant::now());
+    torrent.session().accept_info(choice, Instant::now());
 
-    let intake = Arc::new(Intake {
-        storage,
-        written: AtomicU64::new(0),
-        flush: Notify::new(),
-        done: CancellationToken::new(),
-    });
-    intake.on_thread(torrent, Intake::check).await?;
-    let storers = std::thread::available_parallelism().map_or(1, NonZero::get).min(MAX_STORERS);
-    let storing = (0..storers).map(|_| intake.repeat(torrent, &torrent.work, Intake::store));
-    tokio::try_join!(try_join_all(storing), intake.repeat(torrent, &intake.flush, Intake::sync))?;
-    Ok(intake.on_thread(torrent, |intake, torrent| intake.storage.finish(&torrent.stop)).await?)
+    let (mut wait, mut unwritten) = (RETRY.0, None);
+    loop {
+        let intake = Arc::new(Intake {
+            storage: storage.clone(),
+            resume: goal.resume.clone(),
+            unwritten: Mutex::new(unwritten),
+            written: AtomicU64::new(0),
+            flush: Notify::new(),
+            done: CancellationToken::new(),
+        });
+        let error = match intake.attempt(torrent).await {
+            Err(error) if error.may_pass() => error,
+            outcome => return Ok(outcome?),
+        };
+        if wait == RETRY.0 {
+            tracing::warn!(torrent = %torrent.info_hash, "transfer paused: {error}");
+        }
+        let (storage, retry) = (storage.clone(), torrent.retry.notified());
+        let lost = torrent.blocking(move |_| Ok(storage.take_lost())).await?;
+        torrent.session().suspend(error.to_string(), &lost);
+        unwritten = lock(&intake.unwritten).take();
+        _ = tokio::time::timeout(wait, retry).await;
+        wait = RETRY.1.min(2 * wait);
+    }
 }
 
 /// Waits for an info dictionary with both hashes right. If that one is unusable, so is any other.
@@ -106,12 +137,15 @@ async fn await_metainfo(
     }
 }
 
-/// The way from the session to the disk.
+/// The way from the session to the disk, for one attempt: until all is stored or the disk fails.
 struct Intake {
     storage: Arc<Storage>,
+    resume: Option<Resume>,
+    /// A good piece that could not be written. Trying it again shows whether there is room.
+    unwritten: Mutex<Option<Partial>>,
     written: AtomicU64,
     flush: Notify,
-    /// Cancelled when the last piece is stored.
+    /// Cancelled when the last piece is stored, or a step fails.
     done: CancellationToken,
 }
 
@@ -119,6 +153,16 @@ struct Intake {
 type Step = fn(&Intake, &Shared) -> Result<(), StorageError>;
 
 impl Intake {
+    /// On return no thread is at work for it.
+    async fn attempt(self: &Arc<Self>, torrent: &Arc<Shared>) -> Result<(), StorageError> {
+        self.on_thread(torrent, Self::begin).await?;
+        let storers = std::thread::available_parallelism().map_or(1, NonZero::get).min(MAX_STORERS);
+        let storing = (0..storers).map(|_| self.repeat(torrent, &torrent.work, Self::store));
+        let syncing = self.repeat(torrent, &self.flush, Self::sync);
+        join_all(storing.chain([syncing])).await.into_iter().collect::<Result<(), _>>()?;
+        self.on_thread(torrent, |intake, torrent| intake.storage.finish(&torrent.stop)).await
+    }
+
     async fn on_thread(
         self: &Arc<Self>,
         torrent: &Arc<Shared>,
@@ -136,16 +180,24 @@ impl Intake {
         step: Step,
     ) -> Result<(), StorageError> {
         while self.done.run_until_cancelled(signal.notified()).await.is_some() {
-            self.on_thread(torrent, step).await?;
+            self.on_thread(torrent, step).await.inspect_err(|_| self.done.cancel())?;
         }
         Ok(())
     }
 
-    fn check(&self, torrent: &Shared) -> Result<(), StorageError> {
-        let have = self.storage.check(&torrent.stop)?;
-        let picker = Picker::new(self.storage.metainfo().layout(), &have, rand::random());
+    fn begin(&self, torrent: &Shared) -> Result<(), StorageError> {
+        let mut unwritten = lock(&self.unwritten);
+        if let Some(partial) = &*unwritten {
+            self.storage.write(partial.piece(), partial.data())?;
+        }
+        *unwritten = None;
+        let known = torrent.session().stored();
+        let stored = match known {
+            Some(stored) => stored,
+            None => check(&self.storage, self.resume.clone(), &torrent.stop)?,
+        };
         let mut session = torrent.session();
-        session.begin(have, picker, Instant::now());
+        session.begin(&stored, rand::random(), Instant::now());
         if session.has_all() {
             self.done.cancel();
         }
@@ -156,10 +208,13 @@ impl Intake {
     /// seldom however small its pieces are.
     fn store(&self, torrent: &Shared) -> Result<(), StorageError> {
         let mut next = torrent.session().take_whole();
-        while let Some(mut partial) = next {
+        while let Some(mut partial) = next.take().filter(|_| !self.done.is_cancelled()) {
             let verdict = partial.judge(self.storage.metainfo());
             if verdict.good {
-                self.storage.write(partial.piece(), partial.data())?;
+                if let Err(error) = self.storage.write(partial.piece(), partial.data()) {
+                    *lock(&self.unwritten) = Some(partial);
+                    return Err(error);
+                }
                 let length = partial.data().len() as u64;
                 let before = self.written.fetch_add(length, Ordering::Relaxed);
                 if before % FLUSH_BYTES + length >= FLUSH_BYTES {

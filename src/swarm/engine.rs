@@ -3,13 +3,16 @@
 use std::collections::HashMap;
 use std::mem;
 use std::path::PathBuf;
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 
 use tokio_util::sync::DropGuard;
 
+use super::choice::Choice;
 use super::connection::{self, Peer};
 use super::context::{Context, Settings, Totals};
 use super::download::{self, Goal};
+use super::files::{Disk, System};
 use super::lock;
 use super::metainfo::Metainfo;
 use super::session::Session;
@@ -32,7 +35,11 @@ pub struct Engine {
 impl Engine {
     /// An engine without torrents. It starts no task.
     pub fn new(settings: Settings) -> Self {
-        let context = Arc::new(Context::new(settings));
+        Self::on_disk(settings, Arc::new(System))
+    }
+
+    pub(super) fn on_disk(settings: Settings, disk: Arc<dyn Disk>) -> Self {
+        let context = Arc::new(Context::new(settings, disk));
         let stop = Arc::new(context.stop.clone().drop_guard());
         Self { context, torrents: Arc::default(), _stop: stop }
     }
@@ -44,7 +51,8 @@ impl Engine {
     pub fn seed(&self, metainfo: Metainfo, dir: PathBuf, stamps: Stamps) -> Torrent {
         let session = Session::seed(metainfo.clone());
         let torrent = Shared::new(self.context.clone(), metainfo.info_hash(), session);
-        let storage = Storage::new(metainfo, dir, Some(stamps), self.context.files.clone());
+        let storage =
+            Storage::new(Choice::all(metainfo), dir, Some(stamps), self.context.files.clone());
         torrent.storage.get_or_init(|| Arc::new(storage));
         torrent.settled.cancel();
         self.insert(&torrent);
@@ -73,10 +81,10 @@ impl Engine {
     }
 
     /// Takes over an incoming stream. One that asks for a torrent which is unknown, or which the
-    /// member may not have, is closed without a byte, so that the two look alike.
+    /// peer may not have, is closed without a byte, so that the two look alike.
     pub fn accept(&self, mut peer: Peer) {
         peer.who = peer.who.canonical();
-        let Ok(permit) = self.context.connections.clone().try_acquire_owned() else { return };
+        let Some(permit) = self.context.permit(&peer.who) else { return };
         let (context, torrents) = (self.context.clone(), self.torrents.clone());
         let greeted = async move {
             let theirs = connection::read_handshake(&mut peer.stream).await.ok()?;
@@ -100,6 +108,21 @@ impl Engine {
             torrent.halt();
             torrent.halted().await;
         }
+    }
+
+    /// The torrent with this info-hash, if there is one.
+    pub fn torrent(&self, info_hash: &InfoHash) -> Option<Torrent> {
+        lock(&self.torrents).get(info_hash).cloned().map(Torrent)
+    }
+
+    /// All torrents, in no order.
+    pub fn torrents(&self) -> Vec<Torrent> {
+        lock(&self.torrents).values().cloned().map(Torrent).collect()
+    }
+
+    /// Names the port at which outsiders can reach this engine. Those who connect later are told.
+    pub fn set_listen_port(&self, port: u16) {
+        self.context.listen_port.store(port, Ordering::Relaxed);
     }
 
     /// The payload moved so far, including that of torrents since removed.

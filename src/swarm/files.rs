@@ -15,6 +15,7 @@ const MAX_OPEN_FILES: usize = 64;
 
 /// A torrent's files cannot be read or written.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum StorageError {
     /// The system refused.
     #[error("cannot {operation} {}: {cause}", path.display())]
@@ -32,6 +33,19 @@ pub enum StorageError {
     /// A link, or something of the wrong kind, stands where a file or folder belongs.
     #[error("{} is in the way: move or delete it", .0.display())]
     InTheWay(PathBuf),
+    /// Two of the torrent's paths are one on this file system.
+    #[error(
+        "{} differs from another path of the torrent only by case or Unicode form, which this file \
+         system ignores: download to another, or choose one of the two files",
+        .0.display()
+    )]
+    Alias(PathBuf),
+    /// The hashes call for data where the metainfo says that there is only padding.
+    #[error("the torrent hides data in its padding: ask for a sound one")]
+    Padding,
+    /// An earlier sync failed, so what was written before it may be gone.
+    #[error("the disk did not keep what was written: make room on it")]
+    Unsynced,
     /// The torrent has to be complete for this.
     #[error("the transfer is not complete")]
     Incomplete,
@@ -41,6 +55,15 @@ pub enum StorageError {
 }
 
 impl StorageError {
+    /// Whether the same work may succeed later, when there is room again.
+    pub(super) fn may_pass(&self) -> bool {
+        use ErrorKind::{QuotaExceeded, StorageFull};
+        match self {
+            Self::Io { cause, .. } if matches!(cause.kind(), StorageFull | QuotaExceeded) => true,
+            _ => matches!(self, Self::Unsynced) || self.is_transient(),
+        }
+    }
+
     /// Whether the process has run out of descriptors, which says nothing about the data.
     pub(super) fn is_transient(&self) -> bool {
         const ENFILE: i32 = 23;
@@ -55,6 +78,36 @@ impl StorageError {
 pub fn failed(operation: &'static str, path: &Path) -> impl FnOnce(io::Error) -> StorageError {
     move |cause| StorageError::Io { operation, path: path.to_owned(), cause }
 }
+
+/// The calls whose outcome depends on the kind and state of the disk, so that tests can stand in.
+pub trait Disk: Send + Sync {
+    /// Fills `buffer` from `offset` on. Threads may share `file`.
+    fn read(&self, file: &File, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        read_at(file, buffer, offset)
+    }
+
+    /// Writes all of `data` from `offset` on. Threads may share `file`.
+    fn write(&self, file: &File, data: &[u8], offset: u64) -> io::Result<()> {
+        write_at(file, data, offset)
+    }
+
+    /// Makes the content and length of a file durable.
+    fn sync(&self, file: &File) -> io::Result<()> {
+        file.sync_data()
+    }
+
+    /// Creates an empty file at `dir/path`, where there must be nothing, and its folders.
+    fn create_new(&self, dir: &Path, path: &Path) -> io::Result<()> {
+        let path = dir.join(path);
+        path.parent().map_or(Ok(()), fs::create_dir_all)?;
+        File::create_new(path).map(drop)
+    }
+}
+
+/// The disk as it is.
+pub struct System;
+
+impl Disk for System {}
 
 /// What a file is opened for.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -74,6 +127,9 @@ impl Access {
                 return Err(StorageError::InTheWay(path.to_owned()));
             }
             return File::open(path).map_err(failed("open", path));
+        }
+        if path.is_symlink() {
+            return Err(StorageError::InTheWay(path.to_owned()));
         }
         let open = || File::options().write(true).create(true).truncate(false).open(path);
         match (open(), path.parent()) {
@@ -99,27 +155,30 @@ pub struct FileKey {
 }
 
 /// The files that an engine has used last.
-pub struct OpenFiles(Mutex<LruCache<FileKey, Arc<File>>>);
+pub struct OpenFiles {
+    cache: Mutex<LruCache<FileKey, Arc<File>>>,
+    pub disk: Arc<dyn Disk>,
+}
 
 impl OpenFiles {
     /// An empty cache.
-    pub fn new() -> Self {
-        Self(Mutex::new(LruCache::new(MAX_OPEN_FILES)))
+    pub fn new(disk: Arc<dyn Disk>) -> Self {
+        Self { cache: Mutex::new(LruCache::new(MAX_OPEN_FILES)), disk }
     }
 
     /// The file under `key`, opened at `path` if it is not open.
     pub fn get(&self, key: FileKey, path: &Path) -> Result<Arc<File>, StorageError> {
-        if let Some(file) = lock(&self.0).get(&key) {
+        if let Some(file) = lock(&self.cache).get(&key) {
             return Ok(file.clone());
         }
         let file = Arc::new(key.access.open(path)?);
-        lock(&self.0).insert(key, file.clone());
+        lock(&self.cache).insert(key, file.clone());
         Ok(file)
     }
 
     /// Closes the files of one storage, each as soon as nobody is using it.
     pub fn close(&self, storage: u64) {
-        lock(&self.0).retain(|key, _| key.storage != storage);
+        lock(&self.cache).retain(|key, _| key.storage != storage);
     }
 }
 
@@ -127,13 +186,20 @@ impl OpenFiles {
 pub fn sync_folder(path: &Path) -> Result<(), StorageError> {
     if cfg!(unix) {
         let path = if path.as_os_str().is_empty() { Path::new(".") } else { path };
-        File::open(path).and_then(|folder| folder.sync_all()).map_err(failed("sync", path))?;
+        match File::open(path).and_then(|folder| folder.sync_all()) {
+            Err(error) if is_sync_unsupported(&error) => {}
+            synced => synced.map_err(failed("sync", path))?,
+        }
     }
     Ok(())
 }
 
-/// Fills `buffer` from `offset` on. Threads may share `file`.
-pub fn read_at(file: &File, mut buffer: &mut [u8], mut offset: u64) -> io::Result<()> {
+/// Whether a sync failed only because the file system has no such call, as those of discs do not.
+pub fn is_sync_unsupported(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported)
+}
+
+fn read_at(file: &File, mut buffer: &mut [u8], mut offset: u64) -> io::Result<()> {
     while !buffer.is_empty() {
         #[cfg(unix)]
         let read = std::os::unix::fs::FileExt::read_at(file, buffer, offset);
@@ -146,8 +212,7 @@ pub fn read_at(file: &File, mut buffer: &mut [u8], mut offset: u64) -> io::Resul
     Ok(())
 }
 
-/// Writes all of `data` from `offset` on. Threads may share `file`.
-pub fn write_at(file: &File, mut data: &[u8], mut offset: u64) -> io::Result<()> {
+fn write_at(file: &File, mut data: &[u8], mut offset: u64) -> io::Result<()> {
     while !data.is_empty() {
         #[cfg(unix)]
         let written = std::os::unix::fs::FileExt::write_at(file, data, offset);
@@ -174,7 +239,7 @@ mod tests {
 
     #[test]
     fn only_the_files_used_last_stay_open() {
-        let (dir, cache) = (tempfile::tempdir().unwrap(), OpenFiles::new());
+        let (dir, cache) = (tempfile::tempdir().unwrap(), OpenFiles::new(Arc::new(System)));
         let open = |file: usize| {
             let key = FileKey { storage: 1, file, access: Access::Write };
             Arc::downgrade(&cache.get(key, &dir.path().join(format!("sub/{file}"))).unwrap())

@@ -179,6 +179,11 @@ impl Metainfo {
         expected == Some(&Sha1::digest(data)[..])
     }
 
+    /// The parts of files that hold `piece`.
+    pub(super) fn piece_spans(&self, piece: u32) -> impl Iterator<Item = Span> {
+        self.spans(self.layout().start(piece), self.layout().len(piece) as usize)
+    }
+
     /// The parts of files that hold `len` bytes from `start` on. Any gaps are padding.
     pub(super) fn spans(&self, start: u64, len: usize) -> impl Iterator<Item = Span> {
         let end = start + len as u64;

@@ -1,4 +1,5 @@
-//! The BitTorrent engine: BEP 3 with the extensions of BEP 6, 9 and 10, over any byte stream.
+//! The BitTorrent engine: BEP 3 with the extensions of BEP 6, 9, 10, 11, 16, 19, 27 and 47, over
+//! any byte stream.
 //!
 //! An [`Engine`] holds [`Torrent`]s. What a torrent knows of its peers lives in one `Session`,
 //! which does no input or output: each `connection` feeds it whole batches of messages under one
@@ -8,6 +9,8 @@
 
 pub mod bencode;
 mod bitfield;
+mod check;
+mod choice;
 mod choker;
 mod connection;
 mod context;
@@ -17,14 +20,18 @@ mod engine;
 mod extension;
 mod files;
 mod layout;
+mod ledger;
 mod limiter;
 mod magnet;
 mod metainfo;
 mod partial;
+mod pex;
 mod picker;
 mod pipeline;
+mod rations;
 mod session;
 mod shared;
+mod source;
 mod stamps;
 mod storage;
 #[cfg(test)]
@@ -39,6 +46,7 @@ use std::sync::Arc;
 
 use crate::tasks::lock;
 
+pub use check::Resume;
 pub use connection::Peer;
 pub use context::Settings;
 pub use create::{CreateError, Created, Recipe, create, list_files};
@@ -47,16 +55,17 @@ pub use engine::Engine;
 pub use files::StorageError;
 pub use magnet::{Magnet, MagnetError};
 pub use metainfo::{FileEntry, Metainfo, MetainfoError};
-pub use session::{Phase, Progress};
+pub use session::{PeerView, Phase, Progress};
+pub use source::Source;
 pub use stamps::Stamps;
 pub use storage::manifest;
 pub use torrent::Torrent;
 pub use torrent_file::TorrentFile;
 pub use who::Who;
 
-/// A peer's name. Credit and blame go to it, so they outlast a connection.
-type Name = Arc<Who>;
+/// A peer or a source. Credit and blame go to it, so they outlast a connection.
+type Name = Arc<who::Party>;
 
-/// Numbers the connections of one torrent.
+/// Numbers the connections and sources of one torrent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 struct LinkId(u64);

@@ -20,7 +20,7 @@ const MAX_STARTED: u32 = 2048;
 /// A newcomer needs something to trade soon, and rare pieces are the slowest to come.
 const RANDOM_FIRST: u32 = 4;
 /// A request younger than this is not doubled, so that a healthy transfer fetches nothing twice.
-const PATIENCE: Duration = Duration::from_millis(250);
+pub const PATIENCE: Duration = Duration::from_millis(250);
 /// Blocks doubled at a time, which bounds what one peer can send in vain.
 const END_GAME_BATCH: usize = 16;
 
@@ -114,6 +114,56 @@ impl Picker {
         blocks
     }
 
+    /// Assigns blocks of one piece, which the peer has, until `out` has `count`.
+    pub fn pick_in(
+        &mut self,
+        piece: u32,
+        peer: LinkId,
+        count: usize,
+        now: Instant,
+        out: &mut Vec<Block>,
+    ) {
+        if out.len() < count {
+            if self.unstarted.contains(piece) && !self.is_full() {
+                self.open_up(piece);
+            }
+            self.change(piece, |partial| partial.assign(peer, count, now, out));
+        }
+    }
+
+    /// Assigns up to about `bytes` to a source that has everything and likes long ranges: what
+    /// peers have abandoned, or else the unstarted pieces around the rarest.
+    pub fn pick_run(&mut self, source: LinkId, bytes: u64, now: Instant) -> Vec<Block> {
+        let run = (bytes / u64::from(self.layout.piece_length)).clamp(1, MAX_STARTED.into()) as u32;
+        let abandoned = self.open.iter().copied().filter(|piece| self.started[piece].is_idle());
+        let mut pieces = Vec::from_iter(abandoned.take(run as usize));
+        if pieces.is_empty()
+            && !self.is_full()
+            && let Some(&(_, _, rarest)) = self.by_rarity.first()
+        {
+            // Waiting for room for a whole run keeps the requests long when the disk is slow.
+            if self.away > 0 && self.started.len() + self.away + run as usize > self.capacity {
+                return Vec::new();
+            }
+            let first = rarest - rarest % run;
+            pieces.extend((first..first + run).filter(|&piece| self.unstarted.contains(piece)));
+        }
+        let mut blocks = Vec::new();
+        pieces
+            .into_iter()
+            .for_each(|piece| self.pick_in(piece, source, usize::MAX, now, &mut blocks));
+        blocks
+    }
+
+    /// Whether a whole piece is waiting to be hashed and written, or is being so.
+    pub fn is_storing(&self) -> bool {
+        self.away > 0
+    }
+
+    fn is_full(&self) -> bool {
+        self.started.len() + self.away >= self.capacity
+    }
+
     /// For a peer that has nothing to do, assigns blocks that others are slow to send, provided
     /// that they are all that the download is waiting for.
     pub fn end_game(
@@ -136,7 +186,7 @@ impl Picker {
     fn start(&mut self, has: &Holdings) -> Option<u32> {
         // Pieces whose sources have gone must not hold the memory for ever.
         let mut abandoned = None;
-        if self.started.len() + self.away >= self.capacity {
+        if self.is_full() {
             abandoned = Some(*self.open.iter().find(|piece| self.started[piece].is_idle())?);
         }
         let piece = self.choose(has)?;
@@ -146,13 +196,17 @@ impl Picker {
             self.by_rarity.insert(self.key(old));
             self.spare.push(partial.into_buffer());
         }
+        self.open_up(piece);
+        Some(piece)
+    }
+
+    fn open_up(&mut self, piece: u32) {
         self.unstarted.remove(piece);
         self.by_rarity.remove(&self.key(piece));
         self.random_left = self.random_left.saturating_sub(1);
         let length = self.layout.len(piece) as usize;
         let spare = self.spare.pop().filter(|buffer| buffer.len() == length);
         self.started.insert(piece, Partial::new(piece, spare.unwrap_or_else(|| vec![0; length])));
-        Some(piece)
     }
 
     fn choose(&self, has: &Holdings) -> Option<u32> {
@@ -209,7 +263,7 @@ impl Picker {
         self.started.insert(partial.piece(), partial);
     }
 
-    /// Forgets the blocks that a banned member sent.
+    /// Forgets the blocks that a banned party sent.
     pub fn discard(&mut self, name: &Name) {
         for piece in Vec::from_iter(self.started.keys().copied()) {
             self.change(piece, |partial| partial.discard(name));

@@ -11,6 +11,7 @@ use tokio_util::task::TaskTracker;
 
 use super::context::Context;
 use super::files::StorageError;
+use super::limiter::{Limiter, Limits};
 use super::lock;
 use super::session::{Phase, Session};
 use super::storage::Storage;
@@ -30,6 +31,10 @@ pub struct Shared {
     pub storage: OnceLock<Arc<Storage>>,
     /// Signalled when the session has something to be hashed.
     pub work: Notify,
+    /// Signalled when a download that cannot store should try again at once.
+    pub retry: Notify,
+    pub upload_limit: Limiter,
+    pub download_limit: Limiter,
     /// Cancelled when the torrent fails, is removed, or its engine stops.
     pub stop: CancellationToken,
     /// Cancelled with `stop`, and when the torrent is complete.
@@ -49,6 +54,9 @@ impl Shared {
             engine,
             storage: OnceLock::new(),
             work: Notify::new(),
+            retry: Notify::new(),
+            upload_limit: Limiter::new(None, Instant::now()),
+            download_limit: Limiter::new(None, Instant::now()),
             settled: stop.child_token(),
             stop,
             session: Mutex::new(session),
@@ -62,7 +70,29 @@ impl Shared {
         lock(&self.session)
     }
 
-    /// Whether the member may have this torrent.
+    /// Waits until `look` finds something, looking again whenever the session signals a change.
+    pub async fn when<T>(&self, mut look: impl FnMut(&mut Session) -> Option<T>) -> T {
+        let changed = self.session().changed.clone();
+        loop {
+            let next = changed.notified();
+            if let Some(found) = look(&mut self.session()) {
+                return found;
+            }
+            next.await;
+        }
+    }
+
+    /// What holds its uploads back.
+    pub fn upload_limits(&self) -> Limits<'_> {
+        Limits([&self.engine.upload_limit, &self.upload_limit])
+    }
+
+    /// What holds its downloads back.
+    pub fn download_limits(&self) -> Limits<'_> {
+        Limits([&self.engine.download_limit, &self.download_limit])
+    }
+
+    /// Whether the peer may have this torrent.
     pub fn admits(&self, name: &Who) -> bool {
         !self.stop.is_cancelled() && (self.engine.admit)(name, &self.info_hash)
     }
@@ -113,7 +143,8 @@ impl Shared {
         let mut session = self.session();
         session.tick(Instant::now());
         self.ticking.store(session.has_peers(), Ordering::Relaxed);
-        session.has_peers().then(|| if session.has_all() { SEED_TICK } else { DOWNLOAD_TICK })
+        let at_ease = session.has_all() && !session.is_rationing();
+        session.has_peers().then_some(if at_ease { SEED_TICK } else { DOWNLOAD_TICK })
     }
 
     fn close_files(&self) {

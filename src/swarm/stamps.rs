@@ -32,6 +32,9 @@ impl Stamps {
 }
 
 impl Stamp {
+    /// Stands for a file that is not there or not chosen. No file has it.
+    pub const NONE: Self = Self { size: 0, modified: i64::MIN };
+
     pub fn of(metadata: &fs::Metadata) -> Self {
         let nanos = |span: Duration| i64::try_from(span.as_nanos()).unwrap_or(i64::MAX);
         let since = metadata.modified().unwrap_or(UNIX_EPOCH).duration_since(UNIX_EPOCH);

@@ -12,9 +12,13 @@ use sha2::{Digest as _, Sha256};
 use tokio_util::sync::CancellationToken;
 
 use super::bitfield::Bitfield;
-use super::files::{self, Access, FileKey, OpenFiles, StorageError, failed, sync_folder};
+use super::check::Resume;
+use super::choice::Choice;
+use super::files::{
+    Access, Disk, FileKey, OpenFiles, StorageError, failed, is_sync_unsupported, sync_folder,
+};
 use super::lock;
-use super::metainfo::Metainfo;
+use super::metainfo::{FileEntry, Metainfo};
 use super::stamps::{Stamp, Stamps};
 use crate::object::{Digest, Manifest, ManifestFile};
 
@@ -26,37 +30,54 @@ const READ_CHUNK: usize = 256 * 1024;
 /// The files of one torrent.
 pub struct Storage {
     id: u64,
-    metainfo: Metainfo,
+    choice: Choice,
     /// Held for reading during any access, so that none sees the data half moved.
     dir: RwLock<PathBuf>,
     /// Set once the data is complete. Until then the files change by our own writes.
     stamps: OnceLock<Stamps>,
-    unsynced: Mutex<BTreeSet<usize>>,
+    unsynced: Mutex<Unsynced>,
+    /// Held during a sync, so that a second does not return while the first is at work.
+    syncing: Mutex<()>,
     open: Arc<OpenFiles>,
+}
+
+/// What has been written and is not yet known to be durable.
+#[derive(Default)]
+struct Unsynced {
+    files: BTreeSet<usize>,
+    pieces: Vec<u32>,
+    /// A sync has failed. Systems report that once and drop the data, so a retry proves nothing.
+    lost: bool,
 }
 
 impl Storage {
     /// Touches nothing. `stamps` are those of complete data.
-    pub fn new(
-        metainfo: Metainfo,
-        dir: PathBuf,
-        stamps: Option<Stamps>,
-        open: Arc<OpenFiles>,
-    ) -> Self {
+    pub fn new(choice: Choice, dir: PathBuf, stamps: Option<Stamps>, open: Arc<OpenFiles>) -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         Self {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
-            metainfo,
+            choice,
             dir: RwLock::new(dir),
             stamps: stamps.map_or_else(OnceLock::new, OnceLock::from),
             unsynced: Mutex::default(),
+            syncing: Mutex::default(),
             open,
         }
     }
 
     /// What the files should hold.
     pub fn metainfo(&self) -> &Metainfo {
-        &self.metainfo
+        &self.choice.metainfo
+    }
+
+    /// Which files are kept.
+    pub fn choice(&self) -> &Choice {
+        &self.choice
+    }
+
+    /// What the files are on.
+    pub fn disk(&self) -> &dyn Disk {
+        &*self.open.disk
     }
 
     /// Closes the files. They are opened again on demand.
@@ -64,12 +85,13 @@ impl Storage {
         self.open.close(self.id);
     }
 
-    fn dir(&self) -> RwLockReadGuard<'_, PathBuf> {
+    /// The folder that holds the data, and stays so while this is held.
+    pub fn dir(&self) -> RwLockReadGuard<'_, PathBuf> {
         self.dir.read().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn open(&self, dir: &Path, index: usize, access: Access) -> Result<Opened, StorageError> {
-        let path = dir.join(&self.metainfo.files()[index].path);
+        let path = dir.join(&self.metainfo().files()[index].path);
         let file = self.open.get(FileKey { storage: self.id, file: index, access }, &path)?;
         Ok(Opened { index, path, file })
     }
@@ -81,72 +103,81 @@ impl Storage {
 
     /// Reads a whole piece into `buffer` and checks it against its hash.
     pub fn read_verified(&self, piece: u32, buffer: &mut Vec<u8>) -> Result<(), StorageError> {
-        let layout = self.metainfo.layout();
+        let layout = self.metainfo().layout();
         buffer.resize(layout.len(piece) as usize, 0);
         let mut reader = self.reader();
         reader.read(layout.start(piece), buffer)?;
         let last = reader.current.as_ref().map(|opened| opened.path.clone());
         let changed = reader.finish()?;
-        if self.metainfo.verifies(piece, buffer) {
+        if self.metainfo().verifies(piece, buffer) {
             return Ok(());
         }
         Err(StorageError::Changed(changed.or(last).unwrap_or_default()))
     }
 
-    /// Writes a piece that has been verified.
+    /// Writes the chosen parts of a piece that has been verified.
     pub fn write(&self, piece: u32, data: &[u8]) -> Result<(), StorageError> {
-        let dir = self.dir();
-        for span in self.metainfo.spans(self.metainfo.layout().start(piece), data.len()) {
-            let Opened { path, file, .. } = self.open(&dir, span.file, Access::Write)?;
-            files::write_at(&file, &data[span.within], span.offset)
-                .map_err(failed("write", &path))?;
-            lock(&self.unsynced).insert(span.file);
+        let (dir, mut covered) = (self.dir(), 0);
+        // Padding is read back as zeros, so anything else in it would be served wrong.
+        let padding = |gap: &[u8]| gap.iter().all(|&byte| byte == 0).then_some(());
+        for span in self.metainfo().piece_spans(piece) {
+            padding(&data[covered..span.within.start]).ok_or(StorageError::Padding)?;
+            covered = span.within.end;
+            if self.choice.has(span.file) {
+                let Opened { path, file, .. } = self.open(&dir, span.file, Access::Write)?;
+                let written = self.disk().write(&file, &data[span.within], span.offset);
+                written.map_err(failed("write", &path))?;
+            }
         }
+        padding(&data[covered..]).ok_or(StorageError::Padding)?;
+        let files = self.metainfo().piece_spans(piece).map(|span| span.file);
+        let mut unsynced = lock(&self.unsynced);
+        unsynced.files.extend(files.filter(|&file| self.choice.has(file)));
+        unsynced.pieces.push(piece);
         Ok(())
     }
 
     /// The folders below `dir`, each before those within it.
-    fn folders(&self) -> BTreeSet<&Path> {
-        let above = self.metainfo.files().iter().flat_map(|file| file.path.ancestors().skip(1));
+    pub fn folders(&self) -> BTreeSet<&Path> {
+        let above = self.choice.files().flat_map(|(_, file)| file.path.ancestors().skip(1));
         above.filter(|folder| !folder.as_os_str().is_empty()).collect()
     }
 
-    /// The good pieces that an earlier attempt left. Refuses links, which could lead outside.
-    pub fn check(&self, stop: &CancellationToken) -> Result<Bitfield, StorageError> {
-        let dir = self.dir().clone();
-        for folder in self.folders() {
-            inspect(&dir.join(folder), fs::Metadata::is_dir)?;
+    /// Has `sync` make the files durable that were written since it last succeeded.
+    fn syncing(
+        &self,
+        sync: impl FnOnce(&[usize]) -> Result<(), StorageError>,
+    ) -> Result<(), StorageError> {
+        let _alone = lock(&self.syncing);
+        let taken = mem::take(&mut *lock(&self.unsynced));
+        let files = Vec::from_iter(taken.files);
+        let outcome = if taken.lost { Err(StorageError::Unsynced) } else { sync(&files) };
+        if let Err(error) = &outcome {
+            let mut unsynced = lock(&self.unsynced);
+            unsynced.files.extend(files);
+            unsynced.pieces.extend(taken.pieces);
+            unsynced.lost =
+                taken.lost || matches!(error, StorageError::Io { operation: "sync", .. });
         }
-        let mut lengths = Vec::new();
-        for file in self.metainfo.files() {
-            go_on(stop)?;
-            let found = inspect(&dir.join(&file.path), fs::Metadata::is_file)?;
-            lengths.push(found.map_or(0, |found| found.len()));
-        }
-        let layout = self.metainfo.layout();
-        let (mut have, mut buffer) = (Bitfield::default(), Vec::new());
-        for piece in 0..layout.pieces() {
-            go_on(stop)?;
-            let mut spans = self.metainfo.spans(layout.start(piece), layout.len(piece) as usize);
-            if spans.all(|span| span.offset + span.within.len() as u64 <= lengths[span.file]) {
-                match self.read_verified(piece, &mut buffer) {
-                    Ok(()) => _ = have.insert(piece),
-                    Err(StorageError::Changed(_)) => {}
-                    Err(error) => return Err(error),
-                }
-            }
-        }
-        Ok(have)
+        outcome
+    }
+
+    /// The pieces that a failed sync has put in doubt. They have to be written again.
+    pub fn take_lost(&self) -> Vec<u32> {
+        let _alone = lock(&self.syncing);
+        let mut unsynced = lock(&self.unsynced);
+        if mem::take(&mut unsynced.lost) { mem::take(&mut unsynced.pieces) } else { Vec::new() }
     }
 
     /// Syncs the files written since the last call.
     pub fn flush(&self, stop: &CancellationToken) -> Result<(), StorageError> {
         let dir = self.dir();
-        let written = mem::take(&mut *lock(&self.unsynced));
-        written.into_iter().try_for_each(|index| {
-            go_on(stop)?;
-            let Opened { path, file, .. } = self.open(&dir, index, Access::Write)?;
-            file.sync_data().map_err(failed("sync", &path))
+        self.syncing(|written| {
+            in_parallel(written, |&index| {
+                go_on(stop)?;
+                let Opened { path, file, .. } = self.open(&dir, index, Access::Write)?;
+                self.disk().sync(&file).map_err(failed("sync", &path))
+            })
         })
     }
 
@@ -155,27 +186,61 @@ impl Storage {
     pub fn finish(&self, stop: &CancellationToken) -> Result<(), StorageError> {
         let dir = self.dir();
         self.close();
-        in_parallel(self.metainfo.files(), |entry| {
+        let settle = |(_, entry): &(usize, &FileEntry)| {
             go_on(stop)?;
             let path = dir.join(&entry.path);
-            let file = Access::Write.open(&path)?;
-            let length = file.metadata().map_err(failed("inspect", &path))?.len();
-            if length < entry.size {
+            let found = inspect(&path, fs::Metadata::is_file)?;
+            let length = found.as_ref().map(fs::Metadata::len);
+            if length.unwrap_or(0) < entry.size {
                 return Err(StorageError::Changed(path));
             }
-            if length > entry.size {
+            // Data that is only to be seeded may be read-only, and Windows cannot sync that.
+            let file = if length != Some(entry.size) {
+                let file = Access::Write.open(&path)?;
                 file.set_len(entry.size).map_err(failed("truncate", &path))?;
+                file
+            } else if cfg!(unix) {
+                Access::Read.open(&path)?
+            } else if found.is_some_and(|found| found.permissions().readonly()) {
+                return Ok(());
+            } else {
+                Access::Write.open(&path)?
+            };
+            match self.disk().sync(&file) {
+                Err(error) if is_sync_unsupported(&error) => Ok(()),
+                synced => synced.map_err(failed("sync", &path)),
             }
-            file.sync_all().map_err(failed("sync", &path))
-        })?;
+        };
+        self.syncing(|_| in_parallel(&Vec::from_iter(self.choice.files()), settle))?;
         in_parallel(&Vec::from_iter(self.folders()), |folder| {
             go_on(stop)?;
             sync_folder(&dir.join(folder))
         })?;
-        sync_folder(&dir)?;
-        let stamps = Stamps::read(&self.metainfo, &dir)?;
+        if self.choice.files().next().is_some() {
+            sync_folder(&dir)?;
+        }
+        let stamps = self.stamps_now(&dir)?;
         self.stamps.get_or_init(|| stamps);
         Ok(())
+    }
+
+    fn stamps_now(&self, dir: &Path) -> Result<Stamps, StorageError> {
+        let mut stamps = vec![Stamp::NONE; self.metainfo().files().len()];
+        for (index, file) in self.choice.files() {
+            if let Some(found) = inspect(&dir.join(&file.path), fs::Metadata::is_file)? {
+                stamps[index] = Stamp::of(&found);
+            }
+        }
+        Ok(Stamps(stamps))
+    }
+
+    /// Makes `stored` durable, and describes it for the next start.
+    pub fn resume(&self, stored: &Bitfield) -> Result<Resume, StorageError> {
+        self.flush(&CancellationToken::new())?;
+        // Complete data keeps its stamps: new ones would vouch for any edit since.
+        let stamps = self.stamps.get().cloned().map_or_else(|| self.stamps_now(&self.dir()), Ok)?;
+        let pieces = stored.to_bytes(self.metainfo().layout().pieces());
+        Ok(Resume { info_hash: self.metainfo().info_hash(), pieces, stamps })
     }
 
     /// Moves complete data to `new_dir`, and overwrites nothing there.
@@ -188,7 +253,8 @@ impl Storage {
         fs::create_dir_all(&new_dir).map_err(failed("create", &new_dir))?;
         let old_dir = {
             let mut dir = self.dir.write().unwrap_or_else(PoisonError::into_inner);
-            let (from, to) = (dir.join(self.metainfo.name()), new_dir.join(self.metainfo.name()));
+            let (from, to) =
+                (dir.join(self.metainfo().name()), new_dir.join(self.metainfo().name()));
             if from == to {
                 return Ok(stamps);
             }
@@ -222,7 +288,7 @@ impl Reader<'_> {
     /// Fills `buffer` from `start` in the torrent on.
     pub fn read(&mut self, start: u64, buffer: &mut [u8]) -> Result<(), StorageError> {
         let mut filled = 0;
-        for span in self.storage.metainfo.spans(start, buffer.len()) {
+        for span in self.storage.metainfo().spans(start, buffer.len()) {
             buffer[filled..span.within.start].fill(0);
             filled = span.within.end;
             let opened = match self.current.take_if(|opened| opened.index == span.file) {
@@ -232,7 +298,7 @@ impl Reader<'_> {
                     self.storage.open(&self.dir, span.file, Access::Read)?
                 }
             };
-            files::read_at(&opened.file, &mut buffer[span.within], span.offset).map_err(
+            self.storage.disk().read(&opened.file, &mut buffer[span.within], span.offset).map_err(
                 |error| match error.kind() {
                     ErrorKind::UnexpectedEof => StorageError::Changed(opened.path.clone()),
                     _ => failed("read", &opened.path)(error),
@@ -289,12 +355,13 @@ pub fn manifest(
     files.collect::<Result<_, _>>().map(Manifest)
 }
 
-fn go_on(stop: &CancellationToken) -> Result<(), StorageError> {
+/// Fails once `stop` is cancelled.
+pub fn go_on(stop: &CancellationToken) -> Result<(), StorageError> {
     if stop.is_cancelled() { Err(StorageError::Stopped) } else { Ok(()) }
 }
 
 /// What is at `path`, which must be nothing or `expected`. Links are not followed.
-fn inspect(
+pub fn inspect(
     path: &Path,
     expected: fn(&fs::Metadata) -> bool,
 ) -> Result<Option<fs::Metadata>, StorageError> {

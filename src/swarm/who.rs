@@ -33,3 +33,46 @@ impl fmt::Display for Who {
         }
     }
 }
+
+/// Someone that data comes from or goes to.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Party {
+    Peer(Who),
+    /// A web seed, by the name under which it was added.
+    Source(String),
+}
+
+impl Party {
+    /// What a ban attaches to. An outsider can have another port for the asking.
+    pub fn answerable(&self) -> Self {
+        match self {
+            Self::Peer(Who::Outsider(address)) => {
+                Self::Peer(Who::Outsider((address.ip().to_canonical(), 0).into()))
+            }
+            other => other.clone(),
+        }
+    }
+
+    /// The address, if this is an outsider.
+    pub fn address(&self) -> Option<SocketAddr> {
+        match self {
+            Self::Peer(Who::Outsider(address)) => Some(*address),
+            _ => None,
+        }
+    }
+}
+
+impl From<&Who> for Party {
+    fn from(who: &Who) -> Self {
+        Self::Peer(who.clone().canonical())
+    }
+}
+
+impl fmt::Display for Party {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Peer(who) => who.fmt(f),
+            Self::Source(name) => name.fmt(f),
+        }
+    }
+}

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use super::link::MAX_QUEUED;
 use super::{Phase, Session};
 use crate::swarm::bitfield::Bitfield;
+use crate::swarm::choice::Choice;
 use crate::swarm::extension::{Exchange, PART};
-use crate::swarm::metainfo::Metainfo;
 use crate::swarm::pipeline::STALL;
 use crate::swarm::wire::Violation;
 use crate::swarm::{LinkId, Name};
@@ -18,6 +18,8 @@ use crate::swarm::{LinkId, Name};
 const RETRY: Duration = Duration::from_secs(2);
 /// Parts queued for a peer in one go, so that the outbox stays small.
 const PARTS_AT_ONCE: usize = 8;
+/// Parts asked for and not yet received. Transmission rejects what goes beyond 64.
+const PARTS_UNDER_WAY: u32 = 32;
 
 /// Where the fetching of the info dictionary stands.
 pub(super) enum Fetch {
@@ -45,7 +47,7 @@ impl Session {
             .filter_map(|(id, link)| Some((*id, link.info_on_offer()?, link)))
             .min_by_key(|(_, _, link)| link.info_failed);
         if let Some((from, size, link)) = source {
-            for part in 0..size.div_ceil(PART) as u32 {
+            for part in 0..PARTS_UNDER_WAY.min(size.div_ceil(PART) as u32) {
                 link.send_exchange(Exchange::Request(part));
             }
             let (bytes, parts) = (vec![0; size], Bitfield::default());
@@ -81,6 +83,10 @@ impl Session {
                     .copy_from_slice(data);
                 if parts.insert(part) {
                     *heard = now;
+                    let next = parts.count() + PARTS_UNDER_WAY - 1;
+                    if (next as usize) < bytes.len().div_ceil(PART) {
+                        link.send_exchange(Exchange::Request(next));
+                    }
                 }
                 if parts.count() as usize == bytes.len().div_ceil(PART) {
                     self.fetch = Fetch::Arrived(link.name.clone(), mem::take(bytes));
@@ -95,7 +101,7 @@ impl Session {
     /// Queues answers to some of a peer's requests for the metainfo.
     pub(super) fn answer_info_requests(&mut self, id: LinkId) {
         let Some(link) = self.links.get_mut(&id) else { return };
-        let info = self.metainfo.as_ref().map_or(&[][..], |metainfo| metainfo.info_bytes());
+        let info = self.choice.as_ref().map_or(&[][..], |choice| choice.metainfo.info_bytes());
         for _ in 0..PARTS_AT_ONCE {
             let Some(part) = link.info_requests.pop_front() else { break };
             link.send_exchange(match info.chunks(PART).nth(part as usize) {
@@ -122,15 +128,19 @@ impl Session {
     }
 
     /// The metainfo is here. Peers that lack it learn that we have it.
-    pub fn accept_info(&mut self, metainfo: Metainfo, now: Instant) {
+    pub fn accept_info(&mut self, choice: Choice, now: Instant) {
         if self.phase != Phase::Metainfo {
             return;
         }
         (self.phase, self.fetch) = (Phase::Checking, Fetch::Idle);
+        let metainfo = &choice.metainfo;
         self.detach_if(now, |link| !link.holdings.fits(metainfo.layout().pieces()));
-        for link in self.links.values_mut().filter(|link| link.info_on_offer().is_none()) {
-            link.greet(Some(&metainfo));
+        for link in self.links.values_mut() {
+            if link.info_on_offer().is_none() || link.pex_offered && metainfo.is_private() {
+                link.greet(Some(metainfo), self.listen_port);
+            }
         }
-        self.metainfo = Some(metainfo);
+        self.choice = Some(choice);
+        self.announce("checking what is on disk");
     }
 }

@@ -3,40 +3,75 @@
 use std::time::Instant;
 
 use super::{Phase, Session};
-use crate::swarm::LinkId;
 use crate::swarm::bitfield::{Bitfield, Holdings};
 use crate::swarm::layout::{Block, Layout};
 use crate::swarm::metainfo::MAX_PIECES;
 use crate::swarm::partial::{Partial, Verdict};
 use crate::swarm::picker::Picker;
 use crate::swarm::wire::{Message, Violation};
+use crate::swarm::{LinkId, Name};
 
 const NO_SUCH_PIECE: Violation = Violation("claims a piece that the torrent does not have");
 
 impl Session {
-    /// Checking has found `have` on disk, and `picker` is to get the rest.
-    pub fn begin(&mut self, have: Bitfield, mut picker: Picker, now: Instant) {
-        let Some(layout) = self.layout().filter(|_| self.phase == Phase::Checking) else { return };
-        self.phase = Phase::Downloading;
-        self.gained = have.iter().collect();
-        self.reused = have.iter().map(|piece| u64::from(layout.len(piece))).sum();
-        self.verified = self.reused;
+    /// Starts fetching what is wanted and not in `stored`, after checking or after trouble. The same
+    /// `seed` gives the same choices.
+    pub fn begin(&mut self, stored: &Bitfield, seed: u64, now: Instant) {
+        let is_due = matches!(self.phase, Phase::Checking | Phase::Downloading);
+        let Some(choice) = self.choice.as_ref().filter(|_| is_due) else { return };
+        let layout = choice.metainfo.layout();
+        let is_done = |&piece: &u32| stored.contains(piece) || !choice.wants(piece);
+        let done: Bitfield = (0..layout.pieces()).filter(is_done).collect();
+        if self.phase == Phase::Checking {
+            self.have = stored.iter().filter(|&piece| choice.keeps(piece)).collect();
+            self.gained = self.have.iter().collect();
+            self.reused = stored.iter().map(|piece| choice.bytes_in(piece)).sum();
+            self.verified = self.reused;
+        }
+        let mut picker = Picker::new(layout, &done, seed);
         for link in self.links.values_mut() {
             picker.count_peer(&link.holdings, 1);
-            link.set_wanted(lacking(&have, &link.holdings, layout.pieces()));
+            link.set_wanted(lacking(&done, &link.holdings, layout.pieces()));
             link.wake();
         }
-        (self.have, self.picker) = (have, Some(Box::new(picker)));
+        (self.phase, self.trouble) = (Phase::Downloading, None);
+        (self.done, self.picker) = (Some(done), Some(Box::new(picker)));
+        self.announce(format!("{} bytes are on disk", self.verified));
         self.advance(layout, now);
+    }
+
+    /// Nothing can be stored for now. Whatever is not on disk counts as missing, and so does `lost`.
+    /// No piece may be out being hashed.
+    pub fn suspend(&mut self, cause: String, lost: &[u32]) {
+        self.picker = None;
+        self.whole.clear();
+        for link in self.links.values_mut() {
+            for block in link.pipeline.withdraw_all() {
+                link.send(Message::Cancel(block));
+            }
+        }
+        if let (Some(done), Some(choice)) = (&mut self.done, &self.choice) {
+            for &piece in lost.iter().filter(|&&piece| done.remove(piece)) {
+                self.have.remove(piece);
+                self.verified -= choice.bytes_in(piece);
+            }
+        }
+        if self.trouble.as_ref() != Some(&cause) {
+            self.announce(format!("paused: {cause}"));
+            self.trouble = Some(cause);
+        }
     }
 
     /// Asks for more, or winds the download up if nothing is missing.
     fn advance(&mut self, layout: Layout, now: Instant) {
-        if self.have.count() == layout.pieces() {
+        if self.has_all() {
             self.picker = None;
             self.detach_if(now, |link| link.holdings.is_seed(layout.pieces()));
         }
         self.request_from_all(now);
+        if self.paused {
+            self.changed.notify_waiters();
+        }
     }
 
     fn piece_limit(&self) -> u32 {
@@ -54,10 +89,13 @@ impl Session {
         if !holdings.fits(pieces) {
             return Err(NO_SUCH_PIECE);
         }
-        if let Some(picker) = &mut self.picker {
+        if let (Some(rations), Holdings::Listed(held)) = (&mut self.rations, &holdings) {
+            held.iter().for_each(|piece| rations.holds(id, piece));
+        }
+        if let (Some(picker), Some(done)) = (&mut self.picker, &self.done) {
             picker.count_peer(&link.holdings, -1);
             picker.count_peer(&holdings, 1);
-            link.set_wanted(lacking(&self.have, &holdings, pieces));
+            link.set_wanted(lacking(done, &holdings, pieces));
         }
         link.holdings = holdings;
         self.part_if_both_seed(id, now);
@@ -76,11 +114,12 @@ impl Session {
         if let Some(link) = self.links.get_mut(&id)
             && let Holdings::Listed(pieces) = &mut link.holdings
             && pieces.insert(piece)
-            && let Some(picker) = &mut self.picker
+            && let (Some(picker), Some(done)) = (&mut self.picker, &self.done)
         {
             picker.count_piece(piece, 1);
-            link.set_wanted(link.wanted() + u32::from(!self.have.contains(piece)));
+            link.set_wanted(link.wanted() + u32::from(!done.contains(piece)));
         }
+        self.rations.iter_mut().for_each(|rations| rations.holds(id, piece));
         self.part_if_both_seed(id, now);
         Ok(())
     }
@@ -88,7 +127,9 @@ impl Session {
     fn part_if_both_seed(&mut self, id: LinkId, now: Instant) {
         let pieces = self.piece_limit();
         if self.has_all() && self.links.get(&id).is_some_and(|link| link.holdings.is_seed(pieces)) {
+            self.seed_seen = Some(now);
             self.detach(id, now);
+            self.end_rationing();
         }
     }
 
@@ -105,7 +146,9 @@ impl Session {
         if let (Some(link), Some(picker)) = (self.links.get_mut(&id), &mut self.picker)
             && link.pipeline.rejected(block)
         {
-            link.resting = true;
+            // While it chokes us, a refusal only ends an allowance, and must not delay the start.
+            link.allows_us.retain(|&piece| piece != block.piece);
+            link.resting = !link.chokes_us;
             picker.release(id, block);
         }
     }
@@ -121,10 +164,18 @@ impl Session {
         if !link.pipeline.delivered(block, now) {
             return Err(Violation("sent a block that was not asked for"));
         }
-        self.downloaded += u64::from(block.len);
+        link.downloaded += u64::from(block.len);
+        self.downloaded.add(block.len.into(), now);
         self.choker.received(id, block.len.into());
-        let Some(picker) = &mut self.picker else { return Ok(()) };
-        let receipt = picker.receive((id, &link.name), block, data);
+        let name = link.name.clone();
+        self.take_block((id, &name), block, data);
+        Ok(())
+    }
+
+    /// Puts a block in its piece, and cancels it with any other peer that was asked.
+    pub(super) fn take_block(&mut self, (id, name): (LinkId, &Name), block: Block, data: &[u8]) {
+        let Some(picker) = &mut self.picker else { return };
+        let receipt = picker.receive((id, name), block, data);
         self.whole.extend(receipt.whole);
         for other in receipt.asked.into_iter().flatten().filter(|&other| other != id) {
             if let Some(link) = self.links.get_mut(&other)
@@ -133,7 +184,6 @@ impl Session {
                 link.send(Message::Cancel(block));
             }
         }
-        Ok(())
     }
 
     /// Fills one peer's request queue.
@@ -141,13 +191,20 @@ impl Session {
         let (Some(link), Some(picker)) = (self.links.get_mut(&id), &mut self.picker) else {
             return;
         };
-        if link.chokes_us || link.resting || link.wanted() == 0 {
+        if link.resting || link.wanted() == 0 {
             return;
         }
         let room = link.pipeline.room(now);
-        let mut blocks = picker.pick(id, &link.holdings, room, now);
-        if blocks.is_empty() && link.pipeline.outstanding() == 0 {
-            blocks = picker.end_game(id, &link.holdings, room, now);
+        let mut blocks = Vec::new();
+        if link.chokes_us {
+            for &piece in link.allows_us.iter().filter(|&&piece| link.holdings.contains(piece)) {
+                picker.pick_in(piece, id, room, now, &mut blocks);
+            }
+        } else {
+            blocks = picker.pick(id, &link.holdings, room, now);
+            if blocks.is_empty() && link.pipeline.outstanding() == 0 {
+                blocks = picker.end_game(id, &link.holdings, room, now);
+            }
         }
         for block in blocks {
             link.pipeline.ask(block, now);
@@ -165,6 +222,9 @@ impl Session {
             .collect();
         order.sort_unstable();
         order.into_iter().for_each(|(_, _, id)| self.request_from(id, now));
+        if !self.sources.is_empty() {
+            self.changed.notify_waiters();
+        }
     }
 
     /// Hands the requests of stalled peers to others, and gives resting peers another chance.
@@ -195,22 +255,30 @@ impl Session {
 
     /// A piece has been judged and, if it was good, written.
     pub fn settle(&mut self, partial: Partial, verdict: &Verdict, now: Instant) {
-        let (Some(layout), Some(picker)) = (self.layout(), &mut self.picker) else { return };
-        let piece = partial.piece();
+        let (Some(choice), Some(picker), Some(done)) =
+            (&self.choice, &mut self.picker, &mut self.done)
+        else {
+            return;
+        };
+        let (layout, piece) = (choice.metainfo.layout(), partial.piece());
         if verdict.good {
             for (sender, data) in partial.contributions() {
-                *self.received_from.entry(sender.clone()).or_default() += data.len() as u64;
+                self.received_from.add(sender, data.len() as u64);
             }
             picker.stored(partial);
-            self.verified += u64::from(layout.len(piece));
-            self.have.insert(piece);
-            self.gained.push(piece);
+            self.verified += choice.bytes_in(piece);
+            done.insert(piece);
+            if choice.keeps(piece) {
+                self.have.insert(piece);
+                self.gained.push(piece);
+            }
             for link in self.links.values_mut() {
                 link.set_wanted(link.wanted() - u32::from(link.holdings.contains(piece)));
                 link.wake();
             }
         } else {
             picker.retry(partial);
+            self.log.note(format!("piece {piece} was wrong and is fetched again"));
         }
         verdict.culprits.iter().for_each(|culprit| self.ban(culprit, now));
         self.advance(layout, now);

@@ -1,91 +1,89 @@
 //! What one torrent knows of its peers, and what it says to them. Nothing here waits or touches
 //! a stream or a file: messages and the time go in, and replies are queued on each [`Link`].
 //!
-//! This file has the peers' comings and goings and sorts their messages. `info` exchanges the
-//! metainfo, `leech` fetches pieces and `serve` answers requests.
+//! This file has the torrent's own course and sorts the peers' messages. `roster` lets peers in
+//! and `origin` tells them what we have, `info` exchanges the metainfo and `gossip` addresses,
+//! `leech` and `sources` fetch pieces, `serve` answers requests, and `view` reports on it all.
 
+mod gossip;
 mod info;
 mod leech;
 mod link;
+mod origin;
+mod roster;
 mod serve;
+mod sources;
+mod view;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Instant;
 
+use tokio::sync::Notify;
+use tokio_util::sync::DropGuard;
+
 pub use link::Link;
+pub use view::{PeerView, Phase, Progress};
 
 use super::bitfield::{Bitfield, Holdings};
+use super::choice::Choice;
 use super::choker::Choker;
-use super::extension::{EXCHANGE_ID, Exchange, GREETING_ID, Greeting};
+use super::extension::{EXCHANGE_ID, Exchange, GREETING_ID, Greeting, PEX_ID};
 use super::layout::Layout;
+use super::ledger::{Accounts, Log, Meter};
 use super::metainfo::Metainfo;
 use super::partial::Partial;
 use super::picker::Picker;
+use super::rations::Rations;
+use super::who::Party;
 use super::wire::{Message, Violation};
-use super::{LinkId, Name, Who};
-
-/// Peers of one torrent. Each costs up to half a MiB in buffers.
-const MAX_PEERS: usize = 64;
-
-/// How far a torrent has come.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Phase {
-    /// Waiting for a peer to send the metainfo.
-    Metainfo,
-    /// Hashing what an earlier attempt left on disk.
-    Checking,
-    /// Fetching pieces, or syncing the last of them.
-    Downloading,
-    /// Every piece is verified and on disk, and is served to peers.
-    Complete,
-    /// Stopped for good, for this reason.
-    Failed(String),
-}
-
-/// A torrent's state at one moment. Amounts are in bytes.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Progress {
-    /// How far it has come.
-    pub phase: Phase,
-    /// All files together; zero until the metainfo is here.
-    pub size: u64,
-    /// On disk and known to be right.
-    pub verified: u64,
-    /// Payload received, including any that was wrong or came twice.
-    pub downloaded: u64,
-    /// Payload sent.
-    pub uploaded: u64,
-    /// The part of `verified` that a download found on disk.
-    pub reused: u64,
-    /// Peers connected now.
-    pub peers: usize,
-    /// Verified payload by the member that sent it, connected or not.
-    pub received_from: BTreeMap<String, u64>,
-}
+use super::{LinkId, Name};
 
 /// The state of one torrent.
 pub struct Session {
+    /// Never `Paused`: a pause only hides the phase that the torrent returns to.
     phase: Phase,
-    metainfo: Option<Metainfo>,
+    paused: bool,
+    /// Why nothing can be stored for now.
+    trouble: Option<String>,
+    /// Signalled when the phase changes, or a source may find work.
+    pub changed: Arc<Notify>,
+    choice: Option<Choice>,
+    /// The pieces that we can serve.
     have: Bitfield,
+    /// The pieces that need no fetching: stored, or not wanted. There once checking has ended.
+    done: Option<Bitfield>,
     /// The pieces gained, in order. Each link announces them at its own pace.
     gained: Vec<u32>,
+
     links: BTreeMap<LinkId, Link>,
     next_link: u64,
-    /// Members to whom our handshake is on its way.
+    sources: BTreeMap<Name, DropGuard>,
+    /// Peers to whom our handshake is on its way.
     dialling: BTreeSet<Name>,
-    banned: BTreeSet<Name>,
+    banned: BTreeSet<Party>,
+    discovered: BTreeSet<SocketAddr>,
+    /// What outsiders are told; zero for nothing.
+    pub listen_port: u16,
+
     choker: Choker,
+    origin: bool,
+    seed_seen: Option<Instant>,
+    rations: Option<Box<Rations>>,
     fetch: info::Fetch,
-    /// There from the end of checking until the last piece is stored.
+    /// There while pieces are being fetched.
     picker: Option<Box<Picker>>,
     /// Pieces that wait to be hashed. The picker bounds their number.
     whole: VecDeque<Partial>,
+
     verified: u64,
-    downloaded: u64,
-    uploaded: u64,
     reused: u64,
-    received_from: BTreeMap<Name, u64>,
+    downloaded: Meter,
+    uploaded: Meter,
+    received_from: Accounts,
+    sent_to: Accounts,
+    pub log: Log,
 }
 
 impl Session {
@@ -93,68 +91,76 @@ impl Session {
     pub fn empty() -> Self {
         Self {
             phase: Phase::Metainfo,
-            metainfo: None,
+            paused: false,
+            trouble: None,
+            changed: Arc::default(),
+            choice: None,
             have: Bitfield::default(),
+            done: None,
             gained: Vec::new(),
             links: BTreeMap::new(),
             next_link: 0,
+            sources: BTreeMap::new(),
             dialling: BTreeSet::new(),
             banned: BTreeSet::new(),
+            discovered: BTreeSet::new(),
+            listen_port: 0,
             choker: Choker::default(),
+            origin: false,
+            seed_seen: None,
+            rations: None,
             fetch: info::Fetch::Idle,
             picker: None,
             whole: VecDeque::new(),
             verified: 0,
-            downloaded: 0,
-            uploaded: 0,
             reused: 0,
-            received_from: BTreeMap::new(),
+            downloaded: Meter::default(),
+            uploaded: Meter::default(),
+            received_from: Accounts::default(),
+            sent_to: Accounts::default(),
+            log: Log::default(),
         }
     }
 
     /// A torrent that has every piece.
     pub fn seed(metainfo: Metainfo) -> Self {
+        let have = Bitfield::full(metainfo.layout().pieces());
         Self {
             phase: Phase::Complete,
-            have: Bitfield::full(metainfo.layout().pieces()),
+            done: Some(have.clone()),
+            have,
             verified: metainfo.size(),
-            metainfo: Some(metainfo),
+            choice: Some(Choice::all(metainfo)),
             ..Self::empty()
         }
     }
 
-    /// How far the torrent has come.
+    /// How far the torrent has come, whether or not it is paused.
     pub fn phase(&self) -> &Phase {
         &self.phase
     }
 
-    /// The state as callers see it.
-    pub fn progress(&self) -> Progress {
-        let by_member = self.received_from.iter().map(|(name, bytes)| (name.to_string(), *bytes));
-        Progress {
-            phase: self.phase.clone(),
-            size: self.metainfo.as_ref().map_or(0, Metainfo::size),
-            verified: self.verified,
-            downloaded: self.downloaded,
-            uploaded: self.uploaded,
-            reused: self.reused,
-            peers: self.links.len(),
-            received_from: by_member.collect(),
-        }
+    /// The metainfo, once it is here.
+    pub fn metainfo(&self) -> Option<&Metainfo> {
+        self.choice.as_ref().map(|choice| &choice.metainfo)
     }
 
     fn layout(&self) -> Option<Layout> {
-        self.metainfo.as_ref().map(Metainfo::layout)
+        self.metainfo().map(Metainfo::layout)
     }
 
-    /// Whether every piece is stored, though perhaps not yet synced.
+    /// Whether every wanted piece is stored, though perhaps not yet synced.
     pub fn has_all(&self) -> bool {
-        matches!(self.phase, Phase::Downloading | Phase::Complete) && self.picker.is_none()
+        self.done
+            .as_ref()
+            .zip(self.layout())
+            .is_some_and(|(done, all)| done.count() == all.pieces())
     }
 
-    /// Whether any peer is connected.
-    pub fn has_peers(&self) -> bool {
-        !self.links.is_empty()
+    /// The pieces whose chosen parts are on disk, once that is known.
+    pub fn stored(&self) -> Option<Bitfield> {
+        let (done, choice) = self.done.as_ref().zip(self.choice.as_ref())?;
+        Some(done.iter().filter(|&piece| choice.wants(piece)).collect())
     }
 
     /// Whether an info dictionary or a piece waits to be hashed.
@@ -162,106 +168,49 @@ impl Session {
         !self.whole.is_empty() || matches!(self.fetch, info::Fetch::Arrived(..))
     }
 
+    /// Whether it is paused, and the last pieces are still on their way to the disk.
+    pub fn is_winding_down(&self) -> bool {
+        self.paused && self.picker.as_ref().is_some_and(|picker| picker.is_storing())
+    }
+
+    fn announce(&mut self, event: impl Into<String>) {
+        self.log.note(event);
+        self.changed.notify_waiters();
+    }
+
     /// The data is synced.
     pub fn complete(&mut self) {
         if self.phase == Phase::Downloading {
             self.phase = Phase::Complete;
+            self.sources.clear();
+            self.announce("complete");
+        }
+    }
+
+    /// Drops all peers and turns new ones away, or ends that.
+    pub fn set_paused(&mut self, paused: bool, now: Instant) {
+        if self.paused != paused {
+            self.paused = paused;
+            self.detach_if(now, |_| paused);
+            self.announce(if paused { "paused" } else { "resumed" });
         }
     }
 
     /// Drops all peers and buffers. The first reason given stands.
     pub fn fail(&mut self, reason: String) {
         if !matches!(self.phase, Phase::Failed(_)) {
+            self.announce(format!("failed: {reason}"));
             self.phase = Phase::Failed(reason);
         }
         self.links.clear();
+        self.sources.clear();
         self.whole.clear();
-        (self.picker, self.fetch) = (None, info::Fetch::Idle);
-    }
-
-    fn link_to(&self, name: &Who) -> Option<(LinkId, &Link)> {
-        self.links.iter().find(|(_, link)| *link.name == *name).map(|(id, link)| (*id, link))
-    }
-
-    /// Whether a member is connected, or about to be.
-    pub fn is_connected(&self, name: &Who) -> bool {
-        self.dialling.contains(name) || self.link_to(name).is_some()
-    }
-
-    /// Whether a member has sent wrong data.
-    pub fn is_banned(&self, name: &Who) -> bool {
-        self.banned.contains(name)
-    }
-
-    /// Says whether to use a stream that we dialled. If so, [`Self::end_dial`] must follow.
-    pub fn begin_dial(&mut self, name: &Name) -> bool {
-        !self.is_connected(name) && !self.is_banned(name) && self.dialling.insert(name.clone())
-    }
-
-    /// The handshake on a stream that we dialled is over.
-    pub fn end_dial(&mut self, name: &Name) {
-        self.dialling.remove(name);
-    }
-
-    /// Takes on a peer that has shaken hands, unless it is banned, one too many, or already here.
-    pub fn attach(&mut self, mut link: Link, now: Instant) -> Option<LinkId> {
-        if matches!(self.phase, Phase::Failed(_)) || self.is_banned(&link.name) {
-            return None;
-        }
-        match self.link_to(&link.name) {
-            Some((id, old)) if link.supersedes(old) => self.detach(id, now),
-            None if self.links.len() < MAX_PEERS => {}
-            _ => return None,
-        }
-        match self.layout() {
-            _ if link.fast && self.has_all() => link.send(Message::HaveAll),
-            Some(layout) if self.have.count() > 0 => {
-                link.send(Message::Bitfield(&self.have.to_bytes(layout.pieces())));
-            }
-            _ if link.fast => link.send(Message::HaveNone),
-            _ => {}
-        }
-        link.announced = self.gained.len();
-        link.greet(self.metainfo.as_ref());
-        let id = LinkId(self.next_link);
-        self.next_link += 1;
-        self.links.insert(id, link);
-        Some(id)
-    }
-
-    /// Drops a peer, if it is still here, and gives its slot and its requests to others.
-    pub fn detach(&mut self, id: LinkId, now: Instant) {
-        let Some(mut link) = self.links.remove(&id) else { return };
-        if let Some(picker) = &mut self.picker {
-            picker.count_peer(&link.holdings, -1);
-            link.pipeline.withdraw_all().into_iter().for_each(|block| picker.release(id, block));
-        }
-        let decisions = self.choker.leave(id, now);
-        self.apply(decisions);
-        self.fetch_info(now);
-        self.request_from_all(now);
-    }
-
-    fn detach_if(&mut self, now: Instant, unwanted: impl Fn(&Link) -> bool) {
-        let ids = self.links.iter().filter(|(_, link)| unwanted(link)).map(|(id, _)| *id);
-        for id in ids.collect::<Vec<_>>() {
-            self.detach(id, now);
-        }
-    }
-
-    fn ban(&mut self, name: &Name, now: Instant) {
-        if self.banned.insert(name.clone()) {
-            tracing::warn!(member = %name, "banned from a transfer for sending wrong data");
-            if let Some(picker) = &mut self.picker {
-                picker.discard(name);
-            }
-            self.detach_if(now, |link| link.name == *name);
-        }
+        (self.picker, self.rations, self.fetch) = (None, None, info::Fetch::Idle);
     }
 
     /// Payload received so far.
     pub fn downloaded(&self) -> u64 {
-        self.downloaded
+        self.downloaded.total
     }
 
     /// Takes the whole messages off the front of `input` and handles them.
@@ -275,6 +224,7 @@ impl Session {
             self.handle(id, message, now)?;
         }
         self.request_from(id, now);
+        self.ration(id);
         Ok(())
     }
 
@@ -312,8 +262,10 @@ impl Session {
                     self.on_exchange(id, exchange, now)?;
                 }
             }
-            // BEP 6 makes suggestions and allowed pieces advisory.
-            Message::Suggest(_) | Message::AllowedFast(_) => {}
+            Message::Extended(PEX_ID, payload) => self.on_pex(id, payload),
+            Message::AllowedFast(piece) => link.on_allowed(piece),
+            // BEP 6 makes suggestions advisory.
+            Message::Suggest(_) => {}
             Message::KeepAlive | Message::Extended(..) | Message::Unknown(_) => {}
         }
         Ok(())
@@ -323,6 +275,8 @@ impl Session {
     pub fn tick(&mut self, now: Instant) {
         self.fetch_info(now);
         self.relieve_stalled(now);
+        self.review_rations(now);
+        self.gossip(now);
         let decisions = self.choker.tick(now);
         self.apply(decisions);
     }

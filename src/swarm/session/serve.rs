@@ -2,13 +2,14 @@
 
 use std::collections::VecDeque;
 use std::mem;
+use std::time::Instant;
 
 use super::Session;
 use super::link::MAX_QUEUED;
-use crate::swarm::LinkId;
 use crate::swarm::choker::Decision;
 use crate::swarm::layout::Block;
 use crate::swarm::wire::{Message, Violation};
+use crate::swarm::{LinkId, Name};
 
 /// Announcements queued in one go, so that resuming a huge torrent keeps the outbox small.
 const HAVES_AT_ONCE: usize = 4096;
@@ -19,7 +20,10 @@ impl Session {
             return Err(Violation("asked for a block that the torrent does not have"));
         }
         let Some(link) = self.links.get_mut(&id) else { return Ok(()) };
-        if link.choked || !self.have.contains(block.piece) || link.uploads.len() >= MAX_QUEUED {
+        if !self.have.contains(block.piece)
+            || link.uploads.len() >= MAX_QUEUED
+            || link.choked && !link.spend_allowance(block)
+        {
             link.refuse(block);
             return Ok(());
         }
@@ -36,7 +40,9 @@ impl Session {
             let Some(link) = self.links.get_mut(&id) else { continue };
             link.choked = decision == Decision::Choke(id);
             link.send(if link.choked { Message::Choke } else { Message::Unchoke });
-            mem::take(&mut link.uploads).into_iter().for_each(|block| link.refuse(block));
+            if link.choked {
+                mem::take(&mut link.uploads).into_iter().for_each(|block| link.refuse(block));
+            }
         }
     }
 
@@ -51,18 +57,31 @@ impl Session {
             Message::Have(piece).encode(out);
             link.announced += 1;
         }
+        link.revealing
+            .by_ref()
+            .take(HAVES_AT_ONCE)
+            .for_each(|piece| Message::Have(piece).encode(out));
         front(&link.uploads, batch).1
     }
 
     /// Takes a peer's oldest requests, about `batch` bytes of them, to be answered now.
     pub fn take_uploads(&mut self, id: LinkId, batch: usize) -> Vec<Block> {
         let Some(link) = self.links.get_mut(&id) else { return Vec::new() };
-        link.uploads.drain(..front(&link.uploads, batch).0).collect()
+        let blocks = Vec::from_iter(link.uploads.drain(..front(&link.uploads, batch).0));
+        if let Some(rations) = &mut self.rations {
+            blocks.iter().for_each(|&block| rations.sent(id, block));
+            self.ration(id);
+        }
+        blocks
     }
 
     /// Payload is going out to a peer.
-    pub fn count_upload(&mut self, id: LinkId, bytes: u64) {
-        self.uploaded += bytes;
+    pub fn count_upload(&mut self, (id, name): (LinkId, &Name), bytes: u64, now: Instant) {
+        self.uploaded.add(bytes, now);
+        self.sent_to.add(name, bytes);
+        if let Some(link) = self.links.get_mut(&id) {
+            link.uploaded += bytes;
+        }
         self.choker.sent(id, bytes);
     }
 }

@@ -11,9 +11,9 @@ use super::*;
 use crate::object::InfoHash;
 use crate::swarm::Metainfo;
 use crate::swarm::bitfield::Bitfield;
+use crate::swarm::choice::Choice;
 use crate::swarm::extension::{Exchange, Greeting};
 use crate::swarm::layout::{BLOCK, Block};
-use crate::swarm::picker::Picker;
 use crate::swarm::session::{Link, Session};
 use crate::swarm::wire::{Handshake, Message, piece_header};
 
@@ -62,9 +62,18 @@ fn every_message_is_pinned_and_waits_for_its_last_byte() {
 
 #[test]
 fn extended_messages_are_pinned() {
-    let greeting = Greeting { exchange_id: Some(3), info_size: Some(31235), queue: Some(9) };
+    let greeting = Greeting {
+        exchange_id: Some(3),
+        info_size: Some(31235),
+        queue: Some(9),
+        pex_id: Some(2),
+        port: Some(7),
+        client: Some("x".into()),
+    };
     let encoded = greeting.encode();
-    assert!(encoded.starts_with(b"d1:md11:ut_metadatai3ee13:metadata_sizei31235e4:reqqi9e1:v"));
+    assert!(encoded.starts_with(
+        b"d1:md11:ut_metadatai3e6:ut_pexi2ee13:metadata_sizei31235e1:pi7e4:reqqi9e1:v"
+    ));
     assert_eq!(Greeting::decode(&encoded), Ok(greeting));
     for (exchange, bytes) in [
         (Exchange::Request(0), "d8:msg_typei0e5:piecei0ee"),
@@ -85,6 +94,8 @@ fn decode_every_way(bytes: &[u8]) {
     while let Ok(Some(_)) = Message::decode(&mut rest) {}
     _ = Greeting::decode(bytes);
     _ = Exchange::decode(bytes);
+    _ = crate::swarm::pex::added(bytes);
+    _ = crate::swarm::TorrentFile::parse(&[b"d4:info", bytes, b"e"].concat());
     _ = Metainfo::from_info(bytes.to_vec().into());
 }
 
@@ -114,7 +125,7 @@ fn play(
     let name = name(&format!("peer {who}"));
     if !session.is_connected(&name) {
         let close = CancellationToken::new().drop_guard();
-        let link = Link::new(name, &HANDSHAKE, true, Arc::default(), close, now);
+        let link = Link::new(name, &HANDSHAKE, &[0; 20], true, Arc::default(), close, now);
         *player = Player { id: session.attach(link, now), asked: Vec::new() };
     }
     let Some(id) = player.id else { return };
@@ -137,6 +148,7 @@ fn play(
         6 => Message::Interested,
         7 => Message::Request(block),
         8 => Message::Reject(player.asked.pop().unwrap_or(block)),
+        10 => Message::AllowedFast(n),
         _ => player.asked.pop().map_or(Message::Unchoke, |block| Message::Piece(block, &data)),
     };
     bytes.clear();
@@ -180,13 +192,12 @@ proptest! {
 
     #[test]
     fn no_order_of_messages_makes_a_session_panic_or_ban_the_honest(
-        steps in vec((0..3usize, 0..13u8, 0..4u32), 0..150),
+        steps in vec((0..3usize, 0..14u8, 0..4u32), 0..150),
     ) {
         let (metainfo, mut now) = (zeros(), Instant::now());
         let (mut session, mut peers) = (Session::empty(), <[Player; 3]>::default());
-        session.accept_info(metainfo.clone(), now);
-        let have = Bitfield::default();
-        session.begin(have.clone(), Picker::new(metainfo.layout(), &have, 0), now);
+        session.accept_info(Choice::all(metainfo.clone()), now);
+session.begin(&Bitfield::default(), 0, now);
         for &step in &steps {
             play(&mut session, &mut peers, step, now);
             if let Some(mut partial) = session.take_whole() {

@@ -43,7 +43,7 @@ fn who(name: &str) -> Who {
 }
 
 pub fn name(name: &str) -> Name {
-    Name::new(who(name))
+    Name::new((&who(name)).into())
 }
 
 fn noise(size: usize, seed: u64) -> Vec<u8> {

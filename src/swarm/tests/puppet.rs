@@ -92,7 +92,8 @@ impl ScriptedSeed {
             Conduct::CorruptsMetainfo => *info.iter_mut().nth_back(1).unwrap() ^= 1,
             _ => {}
         }
-        let greeting = Greeting { exchange_id: Some(9), info_size: Some(info.len()), queue: None };
+        let greeting =
+            Greeting { exchange_id: Some(9), info_size: Some(info.len()), ..Greeting::default() };
         let pieces = Bitfield::full(layout.pieces()).to_bytes(layout.pieces());
         let greeting = Message::Extended(GREETING_ID, &greeting.encode());
         puppet.send(&[Message::Bitfield(&pieces), greeting, Message::Unchoke]).await;

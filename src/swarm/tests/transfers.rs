@@ -192,13 +192,16 @@ async fn a_seed_hangs_up_on_another_and_is_then_at_rest() {
 
 #[tokio::test]
 async fn every_request_gets_one_answer_even_if_choked_or_cancelled() {
-    let sample = Sample::new(&[("work", 40 * KIB)]);
+    let sample = Sample::new(&[("work", 16 * KIB)]);
     let seed = Member::seed("seed", &sample, open_settings());
-    let block = Block { piece: 1, begin: 0, len: BLOCK };
+    let block = Block { piece: 0, begin: 0, len: BLOCK };
     let mut puppet = Puppet::join("puppet", &seed, true).await;
     assert_eq!(puppet.next().await, Some(Message::HaveAll));
     assert!(matches!(puppet.next().await, Some(Message::Extended(0, _))));
-    puppet.send(&[Message::HaveNone, Message::Request(block), Message::Interested]).await;
+    assert_eq!(puppet.next().await, Some(Message::AllowedFast(0)));
+    puppet.send(&[Message::HaveNone, Message::Request(block)]).await;
+    assert_eq!(puppet.next().await, Some(Message::Piece(block, &sample.bytes)));
+    puppet.send(&[Message::Request(block), Message::Interested]).await;
     assert_eq!(puppet.next().await, Some(Message::Reject(block)));
     assert_eq!(puppet.next().await, Some(Message::Unchoke));
     puppet.send(&[Message::Request(block), Message::Cancel(block)]).await;
