@@ -1,6 +1,6 @@
 //! A shelf of records together with its search index, which follows the database.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
@@ -34,8 +34,8 @@ pub enum ShelfError {
 /// What the index gained and lost in catching up.
 #[derive(Default)]
 pub struct Growth {
-    /// Summary keys of the new records, without repeats.
-    pub keys: HashSet<u64>,
+    /// Summary keys of the new records, with few repeats.
+    pub keys: Vec<u64>,
     /// Records that were dropped.
     pub removed: u64,
 }
@@ -160,15 +160,18 @@ impl Searchable {
 
 impl Scribe {
     fn add(&mut self, rows: Vec<(i64, Vec<u8>)>, with_keys: bool) -> Result<(), ShelfError> {
+        let mut keys = Vec::new();
         for (id, body) in rows {
             let record: Record =
                 cbor::decode(&body).map_err(|e| StoreError::Damaged(e.to_string()))?;
-            let keys = &mut self.growth.keys;
             let put =
                 self.writer.put(id as u64, &record, |key| keys.extend(with_keys.then_some(key)));
             put.inspect_err(|_| self.written = self.writer.position())?;
             self.written = id as u64;
         }
+        keys.sort_unstable();
+        keys.dedup();
+        self.growth.keys.append(&mut keys);
         Ok(())
     }
 

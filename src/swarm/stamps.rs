@@ -29,6 +29,11 @@ impl Stamps {
         });
         stamps.collect::<Result<_, _>>().map(Self)
     }
+
+    /// Whether the file at `path` has the stamp of file number `index`. Blocks.
+    pub fn agree(&self, index: usize, path: &Path) -> bool {
+        fs::metadata(path).is_ok_and(|found| self.0.get(index) == Some(&Stamp::of(&found)))
+    }
 }
 
 impl Stamp {

@@ -45,8 +45,9 @@ impl Transfers {
         let note = async |download: Arc<Download>| {
             let torrent =
                 download.report.borrow().torrent.clone().filter(|_| !download.has_ended())?;
-            let wanted =
-                Wanted { resume: Some(torrent.resume_data().await?), ..download.wanted.clone() };
+            // So that nothing is written after the note has been taken.
+torrent.pause();
+let wanted = Wanted { resume: Some(torrent.resume_data().await?), ..download.wanted.clone() };
             self.store.want(&download.id, &wanted.encode()).await.ok()
         };
         futures_util::future::join_all(self.monitor.all().into_iter().map(note)).await;
