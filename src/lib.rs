@@ -36,11 +36,13 @@ mod link;
 mod node;
 mod object;
 mod overlay;
+mod public;
 mod query;
 mod shelf;
 mod store;
 mod swarm;
 mod tasks;
+pub mod torrent;
 mod tracker;
 mod transfer;
 

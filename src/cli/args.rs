@@ -76,6 +76,9 @@ pub enum Command {
         after_help = "Example: axep search 'creator:bach AND date:1990..2004 AND NOT language=de'"
     )]
     Search(Search),
+    /// Make, inspect, download or seed an ordinary torrent, without a node
+    #[command(subcommand)]
+    Torrent(super::torrent::Command),
 }
 
 /// The commands that need the running node.

@@ -12,6 +12,7 @@ mod output;
 mod publish;
 mod run;
 mod search;
+mod torrent;
 mod tracker;
 
 use std::ffi::OsString;
@@ -64,7 +65,9 @@ pub fn main() -> ExitCode {
     let mut out = Output::new(shared.json);
     let settings = all_settings(&arguments, shared.settings);
     let mut builder = match command {
-        Command::Run | Command::Demo { .. } => tokio::runtime::Builder::new_multi_thread(),
+        Command::Run | Command::Torrent(_) | Command::Demo { .. } => {
+            tokio::runtime::Builder::new_multi_thread()
+        }
         _ => tokio::runtime::Builder::new_current_thread(),
     };
     let outcome =
@@ -128,6 +131,7 @@ async fn dispatch(
         }
         Command::Run => run::run(&home()?, &settings, out).await,
         Command::Tracker(tracker) => tracker::run(tracker, out).await,
+        Command::Torrent(command) => torrent::run(command, out).await,
         Command::Import(import) => import::run(&home()?, import, out).await,
         Command::Search(search) => search::run(&home()?, search, out).await,
         Command::OnNode(command) => on_node(&Client::connect(&home()?)?, command, out).await,

@@ -63,6 +63,9 @@ impl Engine {
     /// same info-hash.
     pub fn download(&self, goal: Goal) -> Torrent {
         let torrent = Shared::new(self.context.clone(), goal.info_hash, Session::empty());
+        if let Some(given) = goal.metainfo.as_ref().filter(|m| m.info_hash() == goal.info_hash) {
+            torrent.given.get_or_init(|| given.clone());
+        }
         let replaced = self.insert(&torrent);
         let course = download::run(torrent.clone(), goal);
         torrent.spawn(async move {
@@ -123,6 +126,11 @@ impl Engine {
     /// Names the port at which outsiders can reach this engine. Those who connect later are told.
     pub fn set_listen_port(&self, port: u16) {
         self.context.listen_port.store(port, Ordering::Relaxed);
+    }
+
+    /// The id in our handshakes, which trackers are told too.
+    pub fn peer_id(&self) -> [u8; 20] {
+        self.context.peer_id
     }
 
     /// The payload moved so far, including that of torrents since removed.

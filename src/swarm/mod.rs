@@ -39,6 +39,7 @@ mod tests;
 mod torrent;
 mod torrent_file;
 mod upload;
+mod verify;
 mod who;
 mod wire;
 
@@ -61,6 +62,7 @@ pub use stamps::Stamps;
 pub use storage::manifest;
 pub use torrent::Torrent;
 pub use torrent_file::TorrentFile;
+pub use verify::verify;
 pub use who::Who;
 
 /// A peer or a source. Credit and blame go to it, so they outlast a connection.

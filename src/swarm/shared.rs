@@ -13,6 +13,7 @@ use super::context::Context;
 use super::files::StorageError;
 use super::limiter::{Limiter, Limits};
 use super::lock;
+use super::metainfo::Metainfo;
 use super::session::{Phase, Session};
 use super::storage::Storage;
 use super::who::Who;
@@ -27,6 +28,8 @@ const SEED_TICK: Duration = Duration::from_secs(1);
 pub struct Shared {
     pub info_hash: InfoHash,
     pub engine: Arc<Context>,
+    /// The metainfo that a download was started with, for callers who ask before it has begun.
+    pub given: OnceLock<Metainfo>,
     /// There once the metainfo is.
     pub storage: OnceLock<Arc<Storage>>,
     /// Signalled when the session has something to be hashed.
@@ -52,6 +55,7 @@ impl Shared {
         Arc::new(Self {
             info_hash,
             engine,
+            given: OnceLock::new(),
             storage: OnceLock::new(),
             work: Notify::new(),
             retry: Notify::new(),

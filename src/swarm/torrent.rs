@@ -57,7 +57,7 @@ impl Torrent {
 
     /// The metainfo, once it is here.
     pub fn metainfo(&self) -> Option<Metainfo> {
-        self.0.storage.get().map(|storage| storage.metainfo().clone())
+        self.0.storage.get().map(|storage| storage.metainfo()).or(self.0.given.get()).cloned()
     }
 
     /// The state at this moment.

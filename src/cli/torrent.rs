@@ -1,0 +1,325 @@
+//! `torrent create`, `info`, `get` and `seed`: ordinary torrents, with no home or node.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::pin::pin;
+use std::time::Duration;
+
+use clap::{Args, Subcommand};
+use serde_json::json;
+use tokio::time::{Instant, sleep};
+
+use super::output::{Output, note, plain, progress_bar, several, size};
+use super::run::{interruption, start_logging};
+use super::{Done, Outcome};
+use crate::node::{Error, ErrorKind};
+use crate::object::{Axoid, AxoidError};
+use crate::torrent::{Options, Progress, Recipe, Stage, Swarm, TorrentFile};
+
+/// How often the progress bar moves, and a seed is looked at.
+const REFRESH: Duration = Duration::from_millis(150);
+
+/// Without a terminal for the bar, the operator is told after this long that nothing comes.
+const QUIET: Duration = Duration::from_secs(5);
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Make a .torrent of a file or folder
+    #[command(
+        after_help = "Example: axep torrent create film.mkv -o film.torrent --tracker udp://tracker.example:6969"
+    )]
+    Create(Create),
+    /// Show what a .torrent holds
+    Info { file: PathBuf },
+    /// Download a torrent
+    #[command(after_help = "Example: axep torrent get film.torrent --out films")]
+    Get(Get),
+    /// Check a torrent's data, and serve it until SIGINT or SIGTERM
+    #[command(after_help = "Example: axep torrent seed film.torrent --dir films")]
+    Seed(Seed),
+}
+
+#[derive(Args)]
+pub struct Create {
+    /// The file or folder
+    path: PathBuf,
+    /// The .torrent to write
+    #[arg(short, long, value_name = "FILE")]
+    output: PathBuf,
+    /// An announce URL, or several with commas between them; each use adds a tier
+    #[arg(long, value_name = "URL")]
+    tracker: Vec<String>,
+    /// An HTTP or HTTPS URL that serves the content; may be repeated
+    #[arg(long, value_name = "URL")]
+    web_seed: Vec<String>,
+    /// A power of two from 16KiB to 32MiB [default: by the size]
+    #[arg(long, value_name = "SIZE", value_parser = piece_size)]
+    piece_size: Option<u32>,
+    /// Let clients take peers from the trackers only
+    #[arg(long)]
+    private: bool,
+    /// Mark it as this AXMEDIS object, or without a value as a new one, for `axep tracker`
+    #[arg(long, num_args = 0..=1, default_missing_value = "new", value_parser = axoid)]
+    axoid: Option<Axoid>,
+}
+
+#[derive(Args)]
+pub struct Get {
+    /// A magnet link, a .torrent, or the URL of one
+    source: String,
+    /// The folder in which the file or folder appears
+    #[arg(long, value_name = "DIR", default_value = ".")]
+    out: PathBuf,
+    /// Only the file with this number in `torrent info`, or those that match; may be repeated
+    #[arg(long, value_name = "N|GLOB", conflicts_with = "seed")]
+    only: Vec<String>,
+    /// A further HTTP or HTTPS source; may be repeated
+    #[arg(long, value_name = "URL")]
+    web_seed: Vec<String>,
+    /// Replace files that are there and differ
+    #[arg(long)]
+    force: bool,
+    /// Give up after this long, and keep what has arrived
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    timeout: Option<Duration>,
+    /// Go on to seed, until SIGINT or SIGTERM
+    #[arg(long)]
+    seed: bool,
+    #[command(flatten)]
+    reach: Reach,
+}
+
+#[derive(Args)]
+pub struct Seed {
+    file: PathBuf,
+    /// The folder that holds the torrent's file or folder
+    #[arg(long, default_value = ".")]
+    dir: PathBuf,
+    /// While there is no other seed, hand out each piece once and let the peers pass it on
+    #[arg(long)]
+    super_seed: bool,
+    #[command(flatten)]
+    reach: Reach,
+}
+
+#[derive(Args)]
+struct Reach {
+    /// Where to accept peers [default: a free port on all addresses]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<SocketAddr>,
+    /// A peer to dial; may be repeated
+    #[arg(long, value_name = "HOST:PORT")]
+    peer: Vec<String>,
+    /// Bytes a second, such as 8MiB
+    #[arg(long, value_name = "RATE", value_parser = rate)]
+    upload_limit: Option<u64>,
+    /// Bytes a second, such as 8MiB
+    #[arg(long, value_name = "RATE", value_parser = rate)]
+    download_limit: Option<u64>,
+    /// Use the DHT, starting from this node; may be repeated
+    #[arg(long, value_name = "HOST:PORT")]
+    dht: Vec<String>,
+    /// The UDP address for the DHT [default: as --listen]
+    #[arg(long, value_name = "ADDR", requires = "dht")]
+    dht_listen: Option<SocketAddr>,
+}
+
+impl From<Reach> for Options {
+    fn from(Reach { listen, peer, upload_limit, download_limit, dht, dht_listen }: Reach) -> Self {
+        let usual = Self::default();
+        let listen = listen.unwrap_or(usual.listen);
+        Self { listen, peers: peer, upload_limit, download_limit, dht, dht_listen, ..usual }
+    }
+}
+
+fn bytes(text: &str) -> Option<u64> {
+    text.parse::<bytesize::ByteSize>().ok().map(|size| size.0)
+}
+
+fn piece_size(text: &str) -> Result<u32, &'static str> {
+    bytes(text).and_then(|size| size.try_into().ok()).ok_or("write a size such as 256KiB")
+}
+
+fn rate(text: &str) -> Result<u64, &'static str> {
+    let rate = bytes(text.trim_end_matches("/s")).filter(|rate| *rate >= 1024);
+    rate.ok_or("write bytes a second, 1KiB or more, such as 8MiB")
+}
+
+fn axoid(text: &str) -> Result<Axoid, AxoidError> {
+    if text == "new" { Ok(Axoid::random()) } else { text.parse() }
+}
+
+pub async fn run(command: Command, out: &mut Output) -> Outcome {
+    // What the operator has to know is said below, once and made harmless for a terminal.
+    start_logging("off");
+    match command {
+        Command::Create(args) => create(args, out).await,
+        Command::Info { file } => describe(&TorrentFile::read(file).await?, out),
+        Command::Get(args) => get(args, out).await,
+        Command::Seed(args) => seed(args, out).await,
+    }
+}
+
+async fn create(args: Create, out: &mut Output) -> Outcome {
+    let Create { path, output, tracker, web_seed, piece_size, private, axoid } = args;
+    // A slip of the hand must not put the torrent in place of the content, or of any other file.
+    if output.exists() && TorrentFile::read(&output).await.is_err() && !is_empty(&output) {
+        let why = format!("{} exists and is no torrent: choose another name", output.display());
+        return Err(Error::conflict(why).into());
+    }
+    let trackers =
+        tracker.iter().map(|tier| tier.split(',').map(str::to_owned).collect()).collect();
+    let recipe = Recipe { trackers, web_seeds: web_seed, piece_length: piece_size, private, axoid };
+    let torrent = TorrentFile::create(path, recipe).await?;
+    axep_certs::write_atomically(&output, &torrent.to_bytes(), false)
+        .map_err(|error| Error::failed(format!("cannot write {}: {error}", output.display())))?;
+    describe(&torrent, out)
+}
+
+fn is_empty(path: &Path) -> bool {
+    path.metadata().is_ok_and(|found| found.is_file() && found.len() == 0)
+}
+
+fn describe(torrent: &TorrentFile, out: &mut Output) -> Outcome {
+    let files = torrent.files();
+    let value = json!({
+        "info_hash": torrent.info_hash(),
+        "name": torrent.name(),
+        "size": torrent.size(),
+        "piece_length": torrent.piece_length(),
+        "private": torrent.is_private(),
+        "axoid": torrent.axoid(),
+        "trackers": torrent.trackers(),
+        "web_seeds": torrent.web_seeds(),
+        "magnet": torrent.magnet(),
+        "files": files,
+    });
+    out.result(&value, |out| {
+        let pieces = size(torrent.piece_length().into());
+        let mut facts = vec![
+            ("name", torrent.name().to_owned()),
+            ("info-hash", torrent.info_hash().to_string()),
+            ("size", format!("{} in pieces of {pieces}", size(torrent.size()))),
+        ];
+        facts.extend(torrent.is_private().then(|| ("private", "yes".to_owned())));
+        facts.extend(torrent.axoid().map(|axoid| ("AXOID", axoid.to_string())));
+        facts.extend(torrent.trackers().iter().map(|tier| ("tracker", tier.join(", "))));
+        facts.extend(torrent.web_seeds().iter().map(|url| ("web seed", url.clone())));
+        facts.push(("magnet", torrent.magnet()));
+        out.table(["", ""], facts.into_iter().map(|(name, fact)| [name.to_owned(), fact]))?;
+        out.line("")?;
+        let rows = files.iter().zip(1..);
+        let rows =
+            rows.map(|(file, number)| [format!("{number}"), size(file.size), file.path.clone()]);
+        out.table(["N", "SIZE", "PATH"], rows)
+    })
+}
+
+async fn get(args: Get, out: &mut Output) -> Outcome {
+    let Get { source, out: dir, only, web_seed, force, timeout, seed, reach } = args;
+    let options = Options { only, web_seeds: web_seed, force, ..reach.into() };
+    let mut interrupted = pin!(interruption()?);
+    let mut time_is_up = pin!(sleep(timeout.unwrap_or(Duration::MAX)));
+    let swarm = tokio::select! {
+        swarm = Swarm::download(&source, &dir, options) => swarm?,
+        () = &mut interrupted => return Err(unfinished("interrupted", &Progress::default()).into()),
+        () = &mut time_is_up => return Err(unfinished("the time is up", &Progress::default()).into()),
+    };
+    note(format!("Listening on {}.", swarm.address()));
+    let course = async {
+        let path = tokio::select! {
+            path = show_progress(&swarm) => path?,
+            () = &mut interrupted => return Err(unfinished("interrupted", &swarm.progress()).into()),
+            () = &mut time_is_up => return Err(unfinished("the time is up", &swarm.progress()).into()),
+        };
+        let Progress { wanted, downloaded, reused, .. } = swarm.progress();
+        let reused = if downloaded == 0 { wanted } else { reused };
+        let value = json!({
+            "info_hash": swarm.info_hash(),
+            "path": path.to_string_lossy(),
+            "size": wanted,
+            "downloaded_bytes": downloaded,
+            "reused_bytes": reused,
+            "listen": swarm.address(),
+        });
+        out.result(&value, |out| {
+            out.line(format!("Verified {} ({} were here already):", size(wanted), size(reused)))?;
+            out.line(path.display())
+        })?;
+        if seed { serve(&swarm, interrupted).await } else { Ok(Done::Fully) }
+    };
+    let outcome = course.await;
+    swarm.stop().await;
+    outcome
+}
+
+fn unfinished(why: &str, progress: &Progress) -> Error {
+    let percent = (u128::from(progress.verified) * 100).checked_div(progress.wanted.into());
+    let state = format!("{}% ({})", percent.unwrap_or(0), activity(progress));
+    let message =
+        format!("{why} with the download at {state}: the same command goes on from there");
+    Error::new(ErrorKind::Unavailable, message)
+}
+
+async fn show_progress(swarm: &Swarm) -> Result<PathBuf, Error> {
+    let bar = progress_bar(0, "[{bar:30}] {bytes} of {total_bytes}, {bytes_per_sec}  {wide_msg}");
+    let (mut untroubled, mut told) = (Instant::now(), false);
+    loop {
+        if let Ok(outcome) = tokio::time::timeout(REFRESH, swarm.finished()).await {
+            return outcome;
+        }
+        let progress = swarm.progress();
+        bar.set_length(progress.wanted);
+        bar.set_position(progress.verified);
+        bar.set_message(plain(&activity(&progress)).into_owned());
+        if progress.trouble.is_none() {
+            (untroubled, told) = (Instant::now(), told && progress.downloaded == 0);
+        } else if bar.is_hidden() && !told && untroubled.elapsed() > QUIET {
+            note(format!("Still {}.", activity(&progress)));
+            told = true;
+        }
+    }
+}
+
+/// What a download is doing, in a few words.
+fn activity(progress: &Progress) -> String {
+    match (progress.stage, &progress.trouble) {
+        (Stage::Metainfo | Stage::Downloading, Some(why)) => format!("waiting for a source: {why}"),
+        (Stage::Metainfo, None) => "asking for the metainfo".to_owned(),
+        (Stage::Downloading, None) => several(progress.peers, "peer"),
+        (stage, Some(why)) => format!("{}: {why}", format!("{stage:?}").to_lowercase()),
+        (stage, None) => format!("{stage:?}").to_lowercase(),
+    }
+}
+
+async fn seed(Seed { file, dir, super_seed, reach }: Seed, out: &mut Output) -> Outcome {
+    let torrent = TorrentFile::read(file).await?;
+    let mut interrupted = pin!(interruption()?);
+    let swarm = tokio::select! {
+        swarm = Swarm::seed(&torrent, dir, Options { super_seed, ..reach.into() }) => swarm?,
+        () = &mut interrupted => return Ok(Done::Fully),
+    };
+    let (name, listen) = (torrent.name(), swarm.address());
+    let value = json!({ "info_hash": torrent.info_hash(), "name": name, "listen": listen });
+    // The seed is of use whether or not anybody reads this.
+    let _ = out.result(&value, |out| {
+        out.line(format!("Seeding {name} ({}) on {listen}.", size(torrent.size())))
+    });
+    let outcome = serve(&swarm, interrupted).await;
+    swarm.stop().await;
+    outcome
+}
+
+/// Seeds until the operator says to stop, or the data turns out to have changed.
+async fn serve(swarm: &Swarm, interrupted: impl Future<Output = ()>) -> Outcome {
+    let mut interrupted = pin!(interrupted);
+    while tokio::time::timeout(REFRESH, &mut interrupted).await.is_err() {
+        if let Progress { stage: Stage::Failed, trouble, .. } = swarm.progress() {
+            let why = trouble.unwrap_or_default();
+            return Err(Error::failed(format!("seeding has stopped: {why}")).into());
+        }
+    }
+    let uploaded = swarm.progress().uploaded;
+    note(format!("Uploaded {} ({uploaded} bytes).", size(uploaded)));
+    Ok(Done::Fully)
+}

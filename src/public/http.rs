@@ -1,0 +1,75 @@
+//! The HTTP client for servers outside the network.
+
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use reqwest::redirect::{Action, Attempt, Policy};
+use rustls::RootCertStore;
+
+use super::OutsideError;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// A server that sends nothing for this long is gone. One that is merely slow may go on.
+const READ_TIMEOUT: Duration = Duration::from_secs(30);
+/// Archives send a download on to a mirror, in one or two steps.
+const MAX_REDIRECTS: usize = 5;
+
+static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
+    let found = rustls_native_certs::load_native_certs();
+    for error in found.errors {
+        tracing::debug!("some of the system's root certificates are left out: {error}");
+    }
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(found.certs);
+    Arc::new(roots)
+});
+
+/// A client that trusts the system's root certificates, shows none of its own and uses no proxy.
+pub fn http_client() -> Result<reqwest::Client, OutsideError> {
+    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+    let tls = rustls::ClientConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()
+        .map_err(|error| OutsideError::Http(error.to_string()))?
+        .with_root_certificates(SYSTEM_ROOTS.clone())
+        .with_no_client_auth();
+    crate::link::http_client(tls)
+        .user_agent(concat!("axep/", env!("CARGO_PKG_VERSION")))
+        .redirect(Policy::custom(redirect))
+        .referer(false)
+        .connect_timeout(CONNECT_TIMEOUT)
+        .read_timeout(READ_TIMEOUT)
+        .build()
+        .map_err(|error| OutsideError::Http(error.to_string()))
+}
+
+fn redirect(attempt: Attempt<'_>) -> Action {
+    let was_secure = attempt.previous().iter().any(|url| url.scheme() == "https");
+    if attempt.previous().len() > MAX_REDIRECTS {
+        attempt.error("it redirects too often")
+    } else if was_secure && attempt.url().scheme() != "https" {
+        attempt.error("it redirects from https to plain http")
+    } else {
+        attempt.follow()
+    }
+}
+
+/// Whether `text` starts with `scheme`, whose case does not matter.
+pub fn has_scheme(text: &str, scheme: &str) -> bool {
+    text.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme))
+}
+
+/// Whether `text` is meant as an HTTP or HTTPS URL.
+pub fn is_http(text: &str) -> bool {
+    has_scheme(text, "http://") || has_scheme(text, "https://")
+}
+
+/// The scheme, host and port of `url`, for messages: the rest may hold a password or a passkey.
+pub fn site(url: &str) -> String {
+    match url::Url::parse(url) {
+        Ok(url) => {
+            let port = url.port().map(|port| format!(":{port}")).unwrap_or_default();
+            format!("{}://{}{port}", url.scheme(), url.host_str().unwrap_or_default())
+        }
+        Err(_) => "an unreadable URL".to_owned(),
+    }
+}

@@ -1,0 +1,95 @@
+//! Serving a file over HTTP with ranges, as a web seed's clients need it.
+
+use std::io::{self, SeekFrom};
+use std::ops::Range;
+use std::path::Path;
+
+use axum::body::Body;
+use axum::http::header::{
+    ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, IF_RANGE, RANGE,
+    X_CONTENT_TYPE_OPTIONS,
+};
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::{IntoResponse, Response};
+use bytes::BytesMut;
+use futures_util::stream;
+use tokio::fs::File;
+use tokio::io::{AsyncReadExt as _, AsyncSeekExt as _, Take};
+
+/// Read at a time, and so held for each client that is slow to take it.
+const CHUNK: usize = 128 << 10;
+
+/// Answers a GET for the file at `path`, whole or in one range. One that is missing or no longer
+/// has `size` bytes is not found.
+pub async fn serve_file(path: &Path, size: u64, headers: &HeaderMap) -> Response {
+    // No validator is ever sent, so none that comes back can match.
+    let header = headers.get(RANGE).filter(|_| !headers.contains_key(IF_RANGE));
+    let asked = header.and_then(|value| requested(value.to_str().ok()?, size));
+    if asked.as_ref().is_some_and(Range::is_empty) {
+        let whole = [(CONTENT_RANGE, format!("bytes */{size}"))];
+        return (StatusCode::RANGE_NOT_SATISFIABLE, whole).into_response();
+    }
+    let range = asked.clone().unwrap_or(0..size);
+    let body = match open(path, size, &range).await {
+        Ok(file) => Body::from_stream(stream::try_unfold(file, async |mut file| {
+            let mut chunk = BytesMut::with_capacity(CHUNK);
+            let count = file.read_buf(&mut chunk).await?;
+            io::Result::Ok((count > 0).then(|| (chunk.freeze(), file)))
+        })),
+        Err(error) => {
+            tracing::warn!("cannot serve {}: {error}", path.display());
+            return StatusCode::NOT_FOUND.into_response();
+        }
+    };
+    let status = if asked.is_some() { StatusCode::PARTIAL_CONTENT } else { StatusCode::OK };
+    let part = asked
+        .map(|Range { start, end }| [(CONTENT_RANGE, format!("bytes {start}-{}/{size}", end - 1))]);
+    let fixed = [
+        (ACCEPT_RANGES, "bytes"),
+        (CONTENT_TYPE, "application/octet-stream"),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ];
+    (status, fixed, [(CONTENT_LENGTH, range.end - range.start)], part, body).into_response()
+}
+
+async fn open(path: &Path, size: u64, range: &Range<u64>) -> io::Result<Take<File>> {
+    let mut file = File::open(path).await?;
+    if file.metadata().await?.len() != size {
+        return Err(io::Error::other("its size has changed"));
+    }
+    file.seek(SeekFrom::Start(range.start)).await?;
+    Ok(file.take(range.end - range.start))
+}
+
+/// What a `Range` header asks of `size` bytes, which is empty if it lies beyond them. A header with
+/// several ranges or a mistake is ignored, as RFC 9110 allows.
+fn requested(header: &str, size: u64) -> Option<Range<u64>> {
+    match header.strip_prefix("bytes=")?.trim().split_once('-')? {
+        ("", tail) => Some(size.saturating_sub(tail.parse().ok()?)..size),
+        (first, "") => Some(first.parse().ok()?..size),
+        (first, last) => {
+            let (first, last): (u64, u64) = (first.parse().ok()?, last.parse().ok()?);
+            (first <= last).then(|| first..last.saturating_add(1).min(size))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_form_of_one_range_is_read_and_cut_to_the_file() {
+        assert_eq!(requested("bytes=2-4", 10), Some(2..5));
+        assert_eq!(requested("bytes=2-", 10), Some(2..10));
+        assert_eq!(requested("bytes=-3", 10), Some(7..10));
+        assert_eq!(requested("bytes=-30", 10), Some(0..10));
+        assert_eq!(requested("bytes=2-18446744073709551615", 10), Some(2..10));
+        for beyond in ["bytes=10-", "bytes=11-12", "bytes=-0"] {
+            assert!(requested(beyond, 10).unwrap().is_empty(), "{beyond}");
+        }
+        for ignored in ["bytes=4-2", "bytes=0-1,3-4", "bytes=-", "lines=1-2"] {
+            assert_eq!(requested(ignored, 10), None, "{ignored}");
+        }
+    }
+}

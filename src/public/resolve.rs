@@ -1,0 +1,132 @@
+//! From what a user names, a magnet link or a .torrent here or on the web, to a torrent.
+
+use std::fs::File;
+use std::io::Read as _;
+use std::path::Path;
+use std::time::Duration;
+
+use super::Leads;
+use super::http::{has_scheme, http_client, is_http};
+use crate::link::root_cause;
+use crate::object::InfoHash;
+use crate::swarm::{Magnet, Metainfo, TorrentFile};
+use crate::tasks::blocking;
+
+/// The largest info dictionary, and as much again for a hybrid torrent's piece layers.
+const MAX_TORRENT_BYTES: usize = 32 << 20;
+/// For the whole of a .torrent, so that a server cannot drip it for ever.
+const FETCH_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// A torrent, and the ways to its swarm.
+#[derive(Clone, Debug)]
+pub struct Link {
+    /// The name of the swarm.
+    pub info_hash: InfoHash,
+    /// A magnet link has none.
+    pub metainfo: Option<Metainfo>,
+    /// From a magnet link it is only a claim, and not safe as a path.
+    pub name: Option<String>,
+    /// Where to look for it.
+    pub leads: Leads,
+}
+
+/// What was named is not a usable torrent.
+#[derive(Debug, thiserror::Error)]
+pub enum ResolveError {
+    /// The magnet link has a mistake.
+    #[error("{0}")]
+    Magnet(String),
+    /// The file or URL gave nothing.
+    #[error("cannot read the torrent {from}: {cause}")]
+    Unreadable {
+        /// The path or URL.
+        from: String,
+        /// What the system or the server said.
+        cause: String,
+    },
+    /// It gave something else than a torrent that can be used.
+    #[error("cannot use {from} as a torrent: {cause}")]
+    Unusable {
+        /// The path or URL.
+        from: String,
+        /// What is wrong with it.
+        cause: String,
+    },
+}
+
+impl From<TorrentFile> for Link {
+    fn from(TorrentFile { metainfo, trackers, web_seeds, .. }: TorrentFile) -> Self {
+        Self {
+            info_hash: metainfo.info_hash(),
+            name: Some(metainfo.name().to_owned()),
+            metainfo: Some(metainfo),
+            leads: Leads { trackers, web_seeds, peers: Vec::new() },
+        }
+    }
+}
+
+impl From<Magnet> for Link {
+    fn from(Magnet { info_hash, name, trackers, web_seeds, peers, .. }: Magnet) -> Self {
+        let trackers = trackers.into_iter().map(|url| vec![url]).collect();
+        Self { info_hash, metainfo: None, name, leads: Leads { trackers, web_seeds, peers } }
+    }
+}
+
+/// Whether `text` looks like something for [`resolve`], and not like an AXOID.
+pub fn is_link(text: &str) -> bool {
+    let is_torrent = |ending: &std::ffi::OsStr| ending.eq_ignore_ascii_case("torrent");
+    has_scheme(text, "magnet:")
+        || is_http(text)
+        || Path::new(text).extension().is_some_and(is_torrent)
+}
+
+/// Reads a magnet link, the path of a .torrent, or the HTTP or HTTPS URL of one.
+pub async fn resolve(source: &str) -> Result<Link, ResolveError> {
+    if has_scheme(source, "magnet:") {
+        let magnet = source.parse::<Magnet>();
+        return magnet.map(Link::from).map_err(|error| ResolveError::Magnet(error.to_string()));
+    }
+    let from = source.to_owned();
+    if !is_http(source) {
+        return blocking(move || read_torrent(from.as_ref())).await.map(Link::from);
+    }
+    match fetch(source).await {
+        Ok(bytes) => blocking(move || parse(from, &bytes)).await.map(Link::from),
+        Err(cause) => Err(ResolveError::Unreadable { from, cause }),
+    }
+}
+
+/// Reads a .torrent from the disk. Blocks.
+pub fn read_torrent(path: &Path) -> Result<TorrentFile, ResolveError> {
+    let (from, mut bytes) = (path.display().to_string(), Vec::new());
+    let read = |file: File| file.take(MAX_TORRENT_BYTES as u64 + 1).read_to_end(&mut bytes);
+    match File::open(path).and_then(read) {
+        Ok(_) => parse(from, &bytes),
+        Err(error) => Err(ResolveError::Unreadable { from, cause: error.to_string() }),
+    }
+}
+
+/// The body, cut off once it is too long for [`parse`].
+async fn fetch(url: &str) -> Result<Vec<u8>, String> {
+    let request = http_client().map_err(|error| error.to_string())?.get(url).timeout(FETCH_TIMEOUT);
+    let mut response = request.send().await.map_err(|error| root_cause(&error))?;
+    if !response.status().is_success() {
+        return Err(format!("the server answered {}", response.status()));
+    }
+    let mut bytes = Vec::new();
+    while bytes.len() <= MAX_TORRENT_BYTES
+        && let Some(chunk) = response.chunk().await.map_err(|error| root_cause(&error))?
+    {
+        bytes.extend_from_slice(&chunk);
+    }
+    Ok(bytes)
+}
+
+fn parse(from: String, bytes: &[u8]) -> Result<TorrentFile, ResolveError> {
+    if bytes.len() > MAX_TORRENT_BYTES {
+        let cause = format!("it is larger than {} MiB", MAX_TORRENT_BYTES >> 20);
+        return Err(ResolveError::Unusable { from, cause });
+    }
+    TorrentFile::parse(bytes)
+        .map_err(|error| ResolveError::Unusable { from, cause: error.to_string() })
+}

@@ -1,0 +1,146 @@
+//! The course of a download: find out what it is, see what is there, fetch, put it in place.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use tokio_util::sync::CancellationToken;
+
+use super::Options;
+use super::choice::choose;
+use super::staging::{Staging, occupied};
+use crate::node::{Error, ErrorKind};
+use crate::public::{Link, Outside};
+use crate::swarm::{self, Engine, FileEntry, Goal, Metainfo, Stamps, StorageError, Torrent};
+use crate::tasks::blocking;
+
+/// All that one download works with.
+pub struct Download {
+    pub engine: Engine,
+    pub outside: Outside,
+    pub link: Link,
+    pub options: Options,
+    pub staging: Arc<Staging>,
+    pub stop: CancellationToken,
+}
+
+impl Download {
+    /// Gives the path of the content. If it ends early, what has arrived is kept for the next time.
+    pub async fn run(self) -> Result<PathBuf, Error> {
+        let outcome = self.course().await;
+        if outcome.is_err() {
+            let torrent = self.engine.torrent(&self.link.info_hash);
+            let resume = match torrent {
+                Some(torrent) => {
+                    // Otherwise later pieces would change the files, and their stamps with them.
+                    torrent.pause();
+                    torrent.resume_data().await
+                }
+                None => None,
+            };
+            self.outside.leave(&self.link.info_hash).await;
+            self.on_disk(move |staging| match resume {
+                _ if staging.is_unused() => staging.remove(),
+                Some(resume) => staging.save(&resume).unwrap_or_else(|error| {
+                    tracing::warn!("the data will be hashed again at the next start: {error}");
+                }),
+                None => {}
+            })
+            .await;
+        } else {
+            self.on_disk(Staging::remove).await;
+        }
+        outcome
+    }
+
+    async fn course(&self) -> Result<PathBuf, Error> {
+        let (metainfo, mut running) = match &self.link.metainfo {
+            Some(metainfo) => (metainfo.clone(), None),
+            None => self.learn().await?,
+        };
+        let only = choose(&metainfo, &self.options.only)?;
+        let is_chosen = |index: &usize| only.as_ref().is_none_or(|only| only.contains(index));
+        let chosen = (0..metainfo.files().len()).filter(is_chosen);
+        let files: Arc<[FileEntry]> = chosen.map(|index| metainfo.files()[index].clone()).collect();
+        let (whole, force) = (only.is_none(), self.options.force);
+        let path = self.staging.out().join(metainfo.name());
+
+        let surveyed = files.clone();
+        if self.on_disk(move |staging| staging.survey(&surveyed, force)).await? && whole {
+            running.take().inspect(|torrent| torrent.pause());
+            let (known, stop) = (metainfo.clone(), self.stop.clone());
+            match self.on_disk(move |staging| swarm::verify(&known, staging.out(), &stop)).await {
+                Ok(stamps) => {
+                    self.seed(metainfo, stamps).await;
+                    return Ok(path);
+                }
+                Err(StorageError::Changed(_)) if force => {}
+                Err(StorageError::Changed(path)) => return Err(occupied(&path)),
+                Err(error) => return Err(Error::failed(error)),
+            }
+        }
+
+        let torrent = match running {
+            Some(torrent) => torrent,
+            None => self.fetch(Some(metainfo.clone()), only).await,
+        };
+        self.unless_stopped(torrent.finished()).await?.map_err(Error::failed)?;
+        if whole {
+            // One rename, which keeps the peers, is enough unless something is there.
+            match torrent.relocate(self.staging.out().to_owned()).await {
+                Err(StorageError::InTheWay(_)) => {}
+                moved => return moved.map(|_| path).map_err(Error::failed),
+            }
+        }
+        torrent.pause();
+        self.on_disk(move |staging| staging.place(&files, force)).await?;
+        if whole {
+            let known = metainfo.clone();
+            let stamps = self.on_disk(move |staging| Stamps::read(&known, staging.out())).await;
+            self.seed(metainfo, stamps.map_err(Error::failed)?).await;
+        }
+        Ok(path)
+    }
+
+    /// Gets a magnet link's metainfo, and gives the torrent too if it can simply go on.
+    async fn learn(&self) -> Result<(Metainfo, Option<Torrent>), Error> {
+        let everything = self.options.only.is_empty();
+        let torrent = self.fetch(None, (!everything).then(BTreeSet::new)).await;
+        match self.unless_stopped(torrent.metainfo_known()).await? {
+            Some(metainfo) => Ok((metainfo, everything.then_some(torrent))),
+            None => Err(Error::failed(torrent.finished().await.err().unwrap_or_default())),
+        }
+    }
+
+    async fn fetch(&self, metainfo: Option<Metainfo>, only: Option<BTreeSet<usize>>) -> Torrent {
+        let mut goal = Goal::new(self.link.info_hash, self.staging.data());
+        (goal.metainfo, goal.only) = (metainfo, only);
+        goal.resume = self.on_disk(Staging::resume).await;
+        let torrent = self.engine.download(goal);
+        self.outside.join(torrent.clone(), self.link.leads.clone());
+        torrent
+    }
+
+    async fn seed(&self, metainfo: Metainfo, stamps: Stamps) {
+        self.engine.remove(&self.link.info_hash).await;
+        let torrent = self.engine.seed(metainfo, self.staging.out().to_owned(), stamps);
+        self.outside.join(torrent, self.link.leads.clone());
+    }
+
+    async fn unless_stopped<T>(&self, wait: impl Future<Output = T>) -> Result<T, Error> {
+        self.stop.run_until_cancelled(wait).await.ok_or_else(stopped)
+    }
+
+    async fn on_disk<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Staging) -> T + Send + 'static,
+    ) -> T {
+        let staging = self.staging.clone();
+        blocking(move || work(&staging)).await
+    }
+}
+
+/// How a download ends that was told to.
+pub fn stopped() -> Error {
+    Error::new(ErrorKind::Unavailable, "the download was stopped: start it again to go on")
+}

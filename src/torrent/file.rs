@@ -1,0 +1,160 @@
+//! Making, reading and publishing a `.torrent` file.
+
+use std::path::Path;
+
+use serde::Serialize;
+use tokio_util::sync::CancellationToken;
+
+use super::unresolved;
+use crate::node::{Error, ErrorKind};
+use crate::object::{Axoid, InfoHash};
+use crate::public;
+use crate::swarm::{self, CreateError, FileEntry};
+use crate::tasks::blocking;
+use crate::tracker::client::{self, AnnounceError};
+
+/// Stands before the AXOID where a node would put its member's name.
+const NO_MEMBER: &str = "-";
+
+/// What goes into a new torrent besides its content.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Recipe {
+    /// Announce URLs in tiers. A later tier is asked when those before it are of no help.
+    pub trackers: Vec<Vec<String>>,
+    /// HTTP or HTTPS URLs that serve the content.
+    pub web_seeds: Vec<String>,
+    /// A power of two from 16 KiB to 32 MiB. By default it follows from the size.
+    pub piece_length: Option<u32>,
+    /// Whether clients may take peers from the trackers only.
+    pub private: bool,
+    /// Marks the torrent as this AXMEDIS object, which `axep tracker` asks for unless it is open.
+    pub axoid: Option<Axoid>,
+}
+
+/// The content of a `.torrent` file.
+#[derive(Clone, Debug)]
+pub struct TorrentFile(pub(super) swarm::TorrentFile);
+
+/// One file in a torrent.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Entry {
+    /// Starts with the torrent's name, and has `/` between its parts on every system.
+    pub path: String,
+    /// In bytes.
+    pub size: u64,
+}
+
+impl Entry {
+    pub(super) fn of(file: &FileEntry) -> Self {
+        let parts: Vec<_> = file.path.iter().map(|part| part.to_string_lossy()).collect();
+        Self { path: parts.join("/"), size: file.size }
+    }
+}
+
+impl TorrentFile {
+    /// Hashes a file or folder. Dropping the future stops the work.
+    pub async fn create(path: impl AsRef<Path>, recipe: Recipe) -> Result<Self, Error> {
+        let Recipe { trackers, web_seeds, piece_length, private, axoid } = recipe;
+        trackers.iter().flatten().try_for_each(|url| check_url(url, &["http", "https", "udp"]))?;
+        web_seeds.iter().try_for_each(|url| check_url(url, &["http", "https"]))?;
+        let source = axoid.map(|axoid| format!("{NO_MEMBER}/{axoid}"));
+        let (path, stop) = (path.as_ref().to_owned(), CancellationToken::new());
+        let _stop = stop.clone().drop_guard();
+        let recipe = swarm::Recipe { source, private, piece_length };
+        let created = blocking(move || swarm::create(&path, &recipe, &stop)).await;
+        let created = created.map_err(|error| match error {
+            CreateError::PieceLength(_) => Error::usage(error),
+            _ => Error::failed(error),
+        })?;
+        let mut file = swarm::TorrentFile::new(created.metainfo);
+        (file.trackers, file.web_seeds) = (trackers, web_seeds);
+        Ok(Self(file))
+    }
+
+    /// Reads a `.torrent` file. A hybrid one is read through its v1 half.
+    pub async fn read(path: impl AsRef<Path>) -> Result<Self, Error> {
+        let path = path.as_ref().to_owned();
+        blocking(move || public::read_torrent(&path)).await.map(Self).map_err(unresolved)
+    }
+
+    /// The bytes of the `.torrent` file.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        self.0.to_bytes()
+    }
+
+    /// Puts the torrent into the catalogue of the `axep tracker` with this announce URL. `token` is
+    /// for a tracker that asks for one.
+    pub async fn publish(&self, tracker: &str, token: Option<&str>) -> Result<(), Error> {
+        let http = public::http_client().map_err(Error::failed)?;
+        client::upload(&http, tracker, self.to_bytes(), token).await.map_err(|error| {
+            let kind = match error {
+                AnnounceError::Url => ErrorKind::Usage,
+                AnnounceError::Refused(_) => ErrorKind::Forbidden,
+                _ => ErrorKind::Unavailable,
+            };
+            Error::new(kind, format!("cannot publish the torrent at {tracker}: {error}"))
+        })
+    }
+
+    /// The name of its swarm.
+    pub fn info_hash(&self) -> InfoHash {
+        self.0.metainfo.info_hash()
+    }
+
+    /// The name of the file, or of the folder that holds the files.
+    pub fn name(&self) -> &str {
+        self.0.metainfo.name()
+    }
+
+    /// Bytes in all files together.
+    pub fn size(&self) -> u64 {
+        self.0.metainfo.size()
+    }
+
+    /// Bytes in a piece.
+    pub fn piece_length(&self) -> u32 {
+        self.0.metainfo.piece_length()
+    }
+
+    /// The files in their order, without pad files.
+    pub fn files(&self) -> Vec<Entry> {
+        self.0.metainfo.files().iter().map(Entry::of).collect()
+    }
+
+    /// Whether clients may take peers from the trackers only.
+    pub fn is_private(&self) -> bool {
+        self.0.metainfo.is_private()
+    }
+
+    /// The AXMEDIS object that it claims to be. Only a signed record proves that.
+    pub fn axoid(&self) -> Option<Axoid> {
+        self.0.metainfo.axoid()
+    }
+
+    /// Its announce URLs, in tiers.
+    pub fn trackers(&self) -> &[Vec<String>] {
+        &self.0.trackers
+    }
+
+    /// The URLs that serve its content.
+    pub fn web_seeds(&self) -> &[String] {
+        &self.0.web_seeds
+    }
+
+    /// A magnet link with the same trackers and web seeds.
+    pub fn magnet(&self) -> String {
+        self.0.magnet().to_string()
+    }
+}
+
+pub(super) fn check_url(text: &str, schemes: &[&str]) -> Result<(), Error> {
+    match url::Url::parse(text) {
+        Ok(url) if url.has_host() && schemes.contains(&url.scheme()) => Ok(()),
+        _ => Err(Error::usage(format!(
+            "{text:?} is not a usable URL: give one that starts with {}://",
+            schemes.join(":// or ")
+        ))),
+    }
+}

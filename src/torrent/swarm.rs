@@ -1,0 +1,217 @@
+//! Taking part in one torrent's swarm.
+
+use std::io::ErrorKind;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use tokio::sync::watch;
+use tokio_util::sync::DropGuard;
+
+use super::download::{Download, stopped};
+use super::staging::Staging;
+use super::{Options, TorrentFile, unresolved};
+use crate::link::Ports;
+use crate::node::Error;
+use crate::object::InfoHash;
+use crate::public::{self, Link, Outside};
+use crate::swarm::{self, Engine, Phase, Settings, StorageError};
+use crate::tasks::{Tasks, blocking};
+
+/// The content's path, once it is known whether there will be one.
+type Outcome = Option<Result<PathBuf, Error>>;
+
+/// Our part in the swarm of one torrent, as a seed or as a download that goes on to seed.
+///
+/// Dropping it ends its work. [`Swarm::stop`] also waits for that, tells the trackers, and notes
+/// how far a download has come so that the next need not hash it again.
+pub struct Swarm {
+    engine: Engine,
+    outside: Outside,
+    info_hash: InfoHash,
+    address: SocketAddr,
+    outcome: watch::Receiver<Outcome>,
+    tasks: Tasks,
+    _stop: DropGuard,
+}
+
+/// What a [`Swarm`] is doing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Stage {
+    /// Waiting for a peer to say what a magnet link stands for.
+    Metainfo,
+    /// Hashing what is on the disk.
+    #[default]
+    Checking,
+    /// Fetching pieces.
+    Downloading,
+    /// Held up, by a full disk for instance.
+    Paused,
+    /// All that was wanted is in its place.
+    Complete,
+    /// Stopped for good.
+    Failed,
+}
+
+/// A [`Swarm`] at one moment. Amounts are in bytes.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// What it is doing.
+    pub stage: Stage,
+    /// What has been chosen. Zero until the metainfo is here.
+    pub wanted: u64,
+    /// On the disk and known to be right.
+    pub verified: u64,
+    /// Payload received since the start.
+    pub downloaded: u64,
+    /// The part of `verified` that a download found on the disk.
+    pub reused: u64,
+    /// Payload sent since the start.
+    pub uploaded: u64,
+    /// Peers connected now.
+    pub peers: usize,
+    /// Why it has failed, is paused, or has no source.
+    pub trouble: Option<String>,
+}
+
+impl Swarm {
+    /// Checks that `dir` holds the torrent's file or folder, and serves it. Nothing there is changed.
+    pub async fn seed(
+        torrent: &TorrentFile,
+        dir: impl AsRef<Path>,
+        options: Options,
+    ) -> Result<Self, Error> {
+        options.check()?;
+        let (metainfo, dir) = (torrent.0.metainfo.clone(), dir.as_ref().to_owned());
+        let (outcome, swarm) = Self::start(metainfo.info_hash(), &options)?;
+        let (known, place, stop) = (metainfo.clone(), dir.clone(), swarm.tasks.stopping().clone());
+        let stamps = blocking(move || swarm::verify(&known, &place, &stop)).await;
+        let stamps = stamps.map_err(|error| match error {
+            StorageError::Io { path, cause, .. } if cause.kind() == ErrorKind::NotFound => {
+                Error::not_found(format!(
+                    "{} is missing: give the folder that holds {:?}",
+                    path.display(),
+                    metainfo.name()
+                ))
+            }
+            StorageError::Changed(path) => Error::conflict(format!(
+                "{} differs from what the torrent describes: restore it, or make a new torrent",
+                path.display()
+            )),
+            error => Error::failed(error),
+        })?;
+        outcome.send_replace(Some(Ok(dir.join(metainfo.name()))));
+        let seeding = swarm.engine.seed(metainfo, dir, stamps);
+        seeding.set_origin(options.super_seed);
+        swarm.outside.join(seeding, options.extend(Link::from(torrent.0.clone()).leads));
+        Ok(swarm)
+    }
+
+    /// Starts to download to `out/NAME`. `source` is a magnet link, the path of a `.torrent` file,
+    /// or the HTTP or HTTPS URL of one.
+    ///
+    /// The data grows in a hidden folder in `out`, where a later download of the same torrent finds
+    /// it, and gets its name when it is complete.
+    pub async fn download(
+        source: &str,
+        out: impl AsRef<Path>,
+        options: Options,
+    ) -> Result<Self, Error> {
+        options.check()?;
+        let mut link = public::resolve(source).await.map_err(unresolved)?;
+        link.leads = options.extend(link.leads);
+        let (info_hash, out) = (link.info_hash, out.as_ref().to_owned());
+        let (outcome, swarm) = Self::start(info_hash, &options)?;
+        let download = Download {
+            engine: swarm.engine.clone(),
+            outside: swarm.outside.clone(),
+            staging: Arc::new(blocking(move || Staging::open(&out, info_hash)).await?),
+            stop: swarm.tasks.stopping().clone(),
+            link,
+            options,
+        };
+        swarm.tasks.spawn_draining(async move {
+            outcome.send_replace(Some(download.run().await));
+        });
+        Ok(swarm)
+    }
+
+    fn start(
+        info_hash: InfoHash,
+        options: &Options,
+    ) -> Result<(watch::Sender<Outcome>, Self), Error> {
+        let Ports { tcp, udp, address } = Ports::bind(options.listen).map_err(|error| {
+            let listen = options.listen;
+            Error::failed(format!("cannot listen on {listen} ({error}): choose another address"))
+        })?;
+        // It has shown that the number is free for the DHT too.
+        drop(udp);
+        let engine = Engine::new(Settings {
+            upload_limit: options.upload_limit,
+            download_limit: options.download_limit,
+            admit: Arc::new(|_, _| true),
+        });
+        let reach = public::Options { listen: Some(tcp), dht: options.dht(address) };
+        let outside = Outside::start(engine.clone(), reach).map_err(Error::failed)?;
+        let ((sender, outcome), tasks) = (watch::channel(None), Tasks::default());
+        let _stop = tasks.stopping().clone().drop_guard();
+        Ok((sender, Self { engine, outside, info_hash, address, outcome, tasks, _stop }))
+    }
+
+    /// The name of the swarm.
+    pub fn info_hash(&self) -> InfoHash {
+        self.info_hash
+    }
+
+    /// Where peers are accepted.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// The state at this moment.
+    pub fn progress(&self) -> Progress {
+        let outcome = self.outcome.borrow().clone();
+        let totals = self.engine.totals();
+        let mut report = Progress {
+            downloaded: totals.downloaded,
+            uploaded: totals.uploaded,
+            ..Progress::default()
+        };
+        if let Some(progress) =
+            self.engine.torrent(&self.info_hash).map(|torrent| torrent.progress())
+        {
+            (report.wanted, report.peers) = (progress.wanted, progress.peers);
+            report.verified = progress.verified.min(progress.wanted);
+            report.reused = progress.reused.min(report.verified);
+            (report.stage, report.trouble) = match progress.phase {
+                Phase::Failed(why) => (Stage::Failed, Some(why)),
+                _ if outcome.is_some() => (Stage::Complete, None),
+                Phase::Metainfo => (Stage::Metainfo, self.outside.trouble(&self.info_hash)),
+                Phase::Downloading => (Stage::Downloading, self.outside.trouble(&self.info_hash)),
+                Phase::Paused(Some(why)) => (Stage::Paused, Some(why)),
+                // The download pauses itself only to compare with what is in the way.
+                Phase::Checking | Phase::Paused(None) | Phase::Complete => (Stage::Checking, None),
+            };
+        }
+        if let Some(Err(error)) = outcome {
+            (report.stage, report.trouble) = (Stage::Failed, Some(error.to_string()));
+        }
+        report
+    }
+
+    /// Waits until the content is verified and in its place, and gives its path.
+    pub async fn finished(&self) -> Result<PathBuf, Error> {
+        let mut outcome = self.outcome.clone();
+        let ended = outcome.wait_for(Option::is_some).await.ok().and_then(|ended| ended.clone());
+        ended.unwrap_or_else(|| Err(stopped()))
+    }
+
+    /// Leaves the swarm, and waits until all work has ended.
+    pub async fn stop(self) {
+        self.tasks.stop().await;
+        self.outside.stop().await;
+        self.engine.shutdown().await;
+    }
+}
