@@ -91,7 +91,14 @@ pub fn record(values: &[(&str, &str)]) -> Record {
 
 fn content(size: u64) -> Content {
     let (info_hash, digest) = (InfoHash::of(b""), Digest::of(b""));
-    Content { name: "River.flac".into(), size, info_hash, info_digest: digest, manifest: digest }
+    Content {
+        name: "River.flac".into(),
+        size,
+        info_hash,
+        info_digest: digest,
+        manifest: digest,
+        outside: None,
+    }
 }
 
 /// Few enough different texts that random queries find random records.

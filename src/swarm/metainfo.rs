@@ -208,7 +208,7 @@ impl fmt::Debug for Metainfo {
 
 impl FileEntry {
     /// The path as a manifest spells it, the same on every system.
-    pub(super) fn portable_path(&self) -> String {
+    pub fn portable_path(&self) -> String {
         self.path.iter().map(|name| name.to_string_lossy()).collect::<Vec<_>>().join("/")
     }
 }

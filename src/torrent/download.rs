@@ -7,10 +7,10 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 
 use super::Options;
-use super::choice::choose;
 use super::staging::{Staging, occupied};
 use crate::node::{Error, ErrorKind};
 use crate::public::{Link, Outside};
+use crate::swarm::choose;
 use crate::swarm::{self, Engine, FileEntry, Goal, Metainfo, Stamps, StorageError, Torrent};
 use crate::tasks::blocking;
 
@@ -58,7 +58,7 @@ impl Download {
             Some(metainfo) => (metainfo.clone(), None),
             None => self.learn().await?,
         };
-        let only = choose(&metainfo, &self.options.only)?;
+        let only = choose(&metainfo, &self.options.only).map_err(Error::not_found)?;
         let is_chosen = |index: &usize| only.as_ref().is_none_or(|only| only.contains(index));
         let chosen = (0..metainfo.files().len()).filter(is_chosen);
         let files: Arc<[FileEntry]> = chosen.map(|index| metainfo.files()[index].clone()).collect();

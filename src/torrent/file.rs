@@ -48,8 +48,7 @@ pub struct Entry {
 
 impl Entry {
     pub(super) fn of(file: &FileEntry) -> Self {
-        let parts: Vec<_> = file.path.iter().map(|part| part.to_string_lossy()).collect();
-        Self { path: parts.join("/"), size: file.size }
+        Self { path: file.portable_path(), size: file.size }
     }
 }
 

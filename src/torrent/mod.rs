@@ -25,7 +25,6 @@
 //! # }
 //! ```
 
-mod choice;
 mod download;
 mod file;
 mod options;

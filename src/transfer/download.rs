@@ -1,6 +1,5 @@
 //! One download, from a signed record or a link to verified files.
 
-use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -46,8 +45,9 @@ impl Transfers {
             let torrent =
                 download.report.borrow().torrent.clone().filter(|_| !download.has_ended())?;
             // So that nothing is written after the note has been taken.
-torrent.pause();
-let wanted = Wanted { resume: Some(torrent.resume_data().await?), ..download.wanted.clone() };
+            torrent.pause();
+            let wanted =
+                Wanted { resume: Some(torrent.resume_data().await?), ..download.wanted.clone() };
             self.store.want(&download.id, &wanted.encode()).await.ok()
         };
         futures_util::future::join_all(self.monitor.all().into_iter().map(note)).await;
@@ -106,7 +106,7 @@ let wanted = Wanted { resume: Some(torrent.resume_data().await?), ..download.wan
         };
         let Some(out) = out.clone() else { return Ok(dir.join(metainfo.name())) };
         download.set_state(TransferState::Verifying);
-        let (chosen, force, stop) = (chosen(&metainfo, only)?, *force, stop.clone());
+        let (chosen, force, stop) = (swarm::choose(&metainfo, only)?, *force, stop.clone());
         blocking(move || {
             let path = export(&metainfo, chosen.as_ref(), (&dir, &out), force, &stop)?;
             if scrap {
@@ -197,7 +197,7 @@ let wanted = Wanted { resume: Some(torrent.resume_data().await?), ..download.wan
         if !only.is_empty() {
             let looking = stop.run_until_cancelled(self.look_for_metainfo(origin, origin.leads()));
             let metainfo = looking.await.ok_or(TransferError::Cancelled)??;
-            (goal.only, goal.metainfo) = (chosen(&metainfo, only)?, Some(metainfo));
+            (goal.only, goal.metainfo) = (swarm::choose(&metainfo, only)?, Some(metainfo));
         }
         let torrent = self.engine.download(goal);
         download.report.send_modify(|report| report.torrent = Some(torrent.clone()));
@@ -249,12 +249,6 @@ let wanted = Wanted { resume: Some(torrent.resume_data().await?), ..download.wan
         }
         Ok(())
     }
-}
-
-/// The files that `only` names, or nothing if it names none and so all are meant.
-fn chosen(metainfo: &Metainfo, only: &[String]) -> Result<Option<BTreeSet<usize>>, TransferError> {
-    let chosen = (!only.is_empty()).then(|| crate::public::choose_files(metainfo, only));
-    chosen.transpose().map_err(|error| TransferError::Swarm(error.to_string()))
 }
 
 /// Refuses content that is not in every respect what its origin says, or that is for members only

@@ -25,7 +25,7 @@ use crate::object::InfoHash;
 use crate::overlay::Overlay;
 use crate::public::{self, Outside, OutsideError};
 use crate::store::{Control, FileError, Folders, Store, StoreError};
-use crate::swarm::{CreateError, Engine, Metainfo, Peer, Settings, StorageError, Who};
+use crate::swarm::{CreateError, Engine, Metainfo, NoSuchFile, Peer, Settings, StorageError, Who};
 use crate::tasks::{Tasks, lock};
 
 /// What a node that is stopping spends on noting how far its downloads have got.
@@ -46,6 +46,9 @@ pub enum TransferError {
     /// The files of a torrent could not be read or written.
     #[error(transparent)]
     Storage(#[from] StorageError),
+    /// The files that were asked for are not in the torrent.
+    #[error(transparent)]
+    Choice(#[from] NoSuchFile),
     /// The ports for outsiders cannot be set up.
     #[error(transparent)]
     Outside(#[from] OutsideError),

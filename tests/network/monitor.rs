@@ -14,7 +14,9 @@ fn progress(node: &Node, id: &str) -> f64 {
 }
 
 fn await_state(node: &Node, id: &str, state: &str) -> Value {
-    until(&format!("the transfer is {state}"), || Some(node.json(&["transfers", id])).filter(|now| now["state"] == state))
+    until(&format!("the transfer is {state}"), || {
+        Some(node.json(&["transfers", id])).filter(|now| now["state"] == state)
+    })
 }
 
 #[test]
@@ -26,9 +28,18 @@ fn a_limited_download_shows_its_peers_pauses_across_a_restart_and_goes_on() {
     let axoid = hub.publish(&[&site.write("film", &film)]);
     let started = viewer.json(&["get", &axoid, "--detach", "--download-limit", "128KiB"]);
     let id = started["id"].as_str().unwrap();
-    let now = until("it is under way", || Some(viewer.json(&["transfers", id])).filter(|t| t["seconds_left"].is_u64() && t["progress"] != 0.0));
-    assert_eq!((&now["state"], &now["peer_list"][0]["name"]), (&json!("downloading"), &json!("hub")));
-    assert!(now["peer_list"][0]["pieces"][0].is_array() && now["log"][0]["text"].is_string(), "{now}");
+    let now = until("it is under way", || {
+        Some(viewer.json(&["transfers", id]))
+            .filter(|t| t["seconds_left"].is_u64() && t["progress"] != 0.0)
+    });
+    assert_eq!(
+        (&now["state"], &now["peer_list"][0]["name"]),
+        (&json!("downloading"), &json!("hub"))
+    );
+    assert!(
+        now["peer_list"][0]["pieces"][0].is_array() && now["log"][0]["text"].is_string(),
+        "{now}"
+    );
     assert!(viewer.run(&["transfers", id]).out.contains("PIECES"));
 
     assert_eq!(viewer.json(&["pause", &axoid[22..30]])["state"], "paused");
@@ -78,12 +89,23 @@ fn chosen_files_go_to_the_folder_and_not_into_the_inbox() {
     site.write("reel/film.mkv", noise(1, 4 << 20));
     site.write("reel/notes.txt", noise(2, 30_000));
     let axoid = hub.publish(&[&site.path("reel")]);
-    let got = viewer.json(&["get", &axoid, "--only", "*.txt", "--out", &site.path("out"), "--timeout", "100s"]);
+    let got = viewer.json(&[
+        "get",
+        &axoid,
+        "--only",
+        "*.txt",
+        "--out",
+        &site.path("out"),
+        "--timeout",
+        "100s",
+    ]);
     assert_eq!(fs::read(site.path("out/reel/notes.txt")).unwrap(), noise(2, 30_000));
     assert!(got["state"] == "done" && got["downloaded_bytes"].as_u64().unwrap() < 1 << 20, "{got}");
     assert_eq!(fs::read_dir(site.path("out/reel")).unwrap().count(), 1);
     assert_eq!(viewer.json(&["list", "--source", "inbox"]), json!([]));
-    viewer.run(&["get", &axoid, "--only", "*.pdf", "--out", &site.path("out")]).failed(1, &["*.pdf"]);
+    viewer
+        .run(&["get", &axoid, "--only", "*.pdf", "--out", &site.path("out")])
+        .failed(1, &["*.pdf"]);
 }
 
 #[test]
@@ -104,8 +126,10 @@ fn a_seeded_file_that_has_changed_fails_its_upload_and_a_watcher_sees_it() {
     let viewer = site.join(&hub, "viewer", "consumer", &[]);
     let path = site.write("film", noise(1, 50_000));
     let axoid = hub.publish(&[&path, "--in-place"]);
-    let mut watcher = hub.command(&["transfers", "--watch"]).stdout(Stdio::piped()).spawn().unwrap();
-    let mut lines = BufReader::new(watcher.stdout.take().unwrap()).lines().map(Result::unwrap).take(240);
+    let mut watcher =
+        hub.command(&["transfers", "--watch"]).stdout(Stdio::piped()).spawn().unwrap();
+    let mut lines =
+        BufReader::new(watcher.stdout.take().unwrap()).lines().map(Result::unwrap).take(240);
     assert!(lines.any(|line| line.ends_with("seeding")));
     fs::remove_file(&path).unwrap();
     viewer.json(&["get", &axoid, "--detach"]);
@@ -123,5 +147,8 @@ fn get_says_so_when_it_could_not_ask_whether_there_is_a_newer_version() {
     viewer.fetch(&[&axoid]);
     hub.stop();
     let ran = viewer.run(&["get", &axoid, "--json"]);
-    assert!(ran.code == 3 && ran.err.contains("newest version held here") && ran.json()["version"] == 1, "{ran:?}");
+    assert!(
+        ran.code == 3 && ran.err.contains("newest version held here") && ran.json()["version"] == 1,
+        "{ran:?}"
+    );
 }

@@ -27,7 +27,17 @@ fn http_get(node: &Node, path: &str, header: &str) -> (u16, Vec<u8>) {
 
 /// Downloads as an outsider does, without a node.
 fn outsider_gets(site: &Site, source: &str, out: &str) {
-    let arguments = ["torrent", "get", source, "--out", &site.path(out), "--listen", "127.0.0.1:0", "--timeout", "100s"];
+    let arguments = [
+        "torrent",
+        "get",
+        source,
+        "--out",
+        &site.path(out),
+        "--listen",
+        "127.0.0.1:0",
+        "--timeout",
+        "100s",
+    ];
     let ran = Ran::of(program().args(arguments));
     assert_eq!(ran.code, 0, "{ran:?}");
 }
@@ -39,12 +49,16 @@ fn an_outsider_gets_a_leafs_open_object_through_its_hub_by_url_and_by_magnet_lin
     let studio = site.join(&hub, "studio", "leaf", &[PEERS]);
     let film = noise(1, 300_000);
     let published = studio.json(&["publish", &site.write("film.mkv", &film), "--open"]);
-    assert!(text(&published, "torrent").starts_with(&format!("http://{}/", text(&hub.status(), "public"))));
+    assert!(
+        text(&published, "torrent")
+            .starts_with(&format!("http://{}/", text(&hub.status(), "public")))
+    );
     for (key, out) in [("torrent", "a"), ("magnet", "b")] {
         outsider_gets(&site, text(&published, key), out);
         assert_eq!(fs::read(site.path(&format!("{out}/film.mkv"))).unwrap(), film);
     }
-    let (status, torrent) = http_get(&hub, &format!("/torrents/{}.torrent", text(&published, "info_hash")), "");
+    let (status, torrent) =
+        http_get(&hub, &format!("/torrents/{}.torrent", text(&published, "info_hash")), "");
     assert!(status == 200 && String::from_utf8_lossy(&torrent).contains(text(&published, "axoid")));
 
     let counted = || hub.json(&["swarms"])[0]["public_downloads"].as_u64().unwrap();
@@ -52,21 +66,32 @@ fn an_outsider_gets_a_leafs_open_object_through_its_hub_by_url_and_by_magnet_lin
     hub.stop();
     hub.start();
     let catalogue: Value = serde_json::from_slice(&http_get(&hub, "/catalogue", "").1).unwrap();
-    assert!(catalogue.to_string().contains(text(&published, "axoid")) && catalogue.to_string().contains(r#""downloads":2"#), "{catalogue}");
+    assert!(
+        catalogue.to_string().contains(text(&published, "axoid"))
+            && catalogue.to_string().contains(r#""downloads":2"#),
+        "{catalogue}"
+    );
 
     studio.json(&["unpublish", text(&published, "axoid")]);
-    wait("it is no longer offered", || http_get(&hub, &format!("/torrents/{}.torrent", text(&published, "info_hash")), "").0 == 404);
+    wait("it is no longer offered", || {
+        http_get(&hub, &format!("/torrents/{}.torrent", text(&published, "info_hash")), "").0 == 404
+    });
 }
 
 #[test]
 fn an_open_folder_comes_from_the_web_seed_alone_whatever_its_names() {
     let site = Site::new();
     let hub = site.found("hub", &[HTTP]);
-    let files = [("reel/a b#1.bin", noise(1, 90_000)), ("reel/100%/e\u{301}.txt", noise(2, 40_000))];
+    let files =
+        [("reel/a b#1.bin", noise(1, 90_000)), ("reel/100%/e\u{301}.txt", noise(2, 40_000))];
     files.iter().for_each(|(name, bytes)| drop(site.write(name, bytes)));
     let published = hub.json(&["publish", &site.path("reel"), "--open", "--in-place"]);
     outsider_gets(&site, text(&published, "torrent"), "out");
-    assert!(files.iter().all(|(name, bytes)| fs::read(site.path(&format!("out/{name}"))).unwrap() == *bytes));
+    assert!(
+        files
+            .iter()
+            .all(|(name, bytes)| fs::read(site.path(&format!("out/{name}"))).unwrap() == *bytes)
+    );
 
     let url = format!("/files/{}/reel/a%20b%231.bin", text(&published, "info_hash"));
     assert_eq!(http_get(&hub, &url, "Range: bytes=10-19\r\n"), (206, files[0].1[10..20].to_vec()));
@@ -87,16 +112,26 @@ fn the_public_ports_never_serve_list_or_confirm_a_members_object() {
         let raw = data_encoding::HEXLOWER.decode(hash.as_bytes()).unwrap();
         let escaped: String = raw.iter().map(|byte| format!("%{byte:02x}")).collect();
         let mut wire = TcpStream::connect(peers.as_str().unwrap()).unwrap();
-        wire.write_all(&[b"\x13BitTorrent protocol\0\0\0\0\0\0\0\0", &raw[..], &[7; 20]].concat()).unwrap();
-        let announce = format!("/announce?info_hash={escaped}&peer_id=01234567890123456789&port=9&left=1&uploaded=0&downloaded=0");
-        let paths = [format!("/torrents/{hash}.torrent"), format!("/files/{hash}/secret"), announce, format!("/scrape?info_hash={escaped}")];
+        wire.write_all(&[b"\x13BitTorrent protocol\0\0\0\0\0\0\0\0", &raw[..], &[7; 20]].concat())
+            .unwrap();
+        let announce = format!(
+            "/announce?info_hash={escaped}&peer_id=01234567890123456789&port=9&left=1&uploaded=0&downloaded=0"
+        );
+        let paths = [
+            format!("/torrents/{hash}.torrent"),
+            format!("/files/{hash}/secret"),
+            announce,
+            format!("/scrape?info_hash={escaped}"),
+        ];
         (paths.map(|path| http_get(&hub, &path, "")), wire.read(&mut [0; 1]).unwrap_or(0))
     };
     let unknown = answers(&"5a".repeat(20));
     assert_eq!(answers(text(&secret, "info_hash")), unknown);
     assert!(unknown.1 == 0 && answers(text(&open, "info_hash")).1 == 1);
     let catalogue = String::from_utf8(http_get(&hub, "/catalogue", "").1).unwrap();
-    assert!(catalogue.contains(text(&open, "axoid")) && !catalogue.contains(text(&secret, "axoid")));
+    assert!(
+        catalogue.contains(text(&open, "axoid")) && !catalogue.contains(text(&secret, "axoid"))
+    );
 }
 
 #[test]
@@ -113,16 +148,28 @@ fn an_outside_torrent_is_fetched_then_published_with_its_info_hash_and_members_j
     let stranger = site.found("stranger", &[HTTP, PEERS]);
     let theirs = stranger.json(&["publish", &site.write("theirs/film.mkv", &film), "--open"]);
     let hub = site.found("hub", &[]);
-    let (mut archive, viewer) = (site.join(&hub, "archive", "leaf", &[]), site.join(&hub, "viewer", "consumer", &[]));
+    let (mut archive, viewer) =
+        (site.join(&hub, "archive", "leaf", &[]), site.join(&hub, "viewer", "consumer", &[]));
 
-    let got = archive.json(&["get", text(&theirs, "torrent"), "--out", &site.path("out"), "--timeout", "100s"]);
+    let got = archive.json(&[
+        "get",
+        text(&theirs, "torrent"),
+        "--out",
+        &site.path("out"),
+        "--timeout",
+        "100s",
+    ]);
     assert_eq!((&got["axoid"], &got["info_hash"]), (&json!(null), &theirs["info_hash"]));
     let ours = archive.json(&["publish", text(&got, "path"), "--set", "title=Found footage"]);
     assert_eq!(ours["info_hash"], theirs["info_hash"]);
     archive.stop();
 
     let hit = viewer.await_hits("footage", 1)["hits"][0].clone();
-    assert_eq!(viewer.fetch(&[text(&hit, "axoid")]), film, "only the original swarm is left to have it from");
+    assert_eq!(
+        viewer.fetch(&[text(&hit, "axoid")]),
+        film,
+        "only the original swarm is left to have it from"
+    );
     assert_eq!(hub.fetch(&[text(&theirs, "magnet")]), film);
 }
 
@@ -133,7 +180,10 @@ fn the_magnet_link_of_a_members_object_leads_a_member_to_its_record() {
     let viewer = site.join(&hub, "viewer", "consumer", &[]);
     let published = hub.json(&["publish", &site.write("film", "frames")]);
     let got = viewer.json(&["get", text(&published, "magnet"), "--timeout", "100s"]);
-    assert_eq!((&got["axoid"], each(&viewer.json(&["list", "--source", "inbox"]), "version")), (&published["axoid"], json!([1])));
+    assert_eq!(
+        (&got["axoid"], each(&viewer.json(&["list", "--source", "inbox"]), "version")),
+        (&published["axoid"], json!([1]))
+    );
 }
 
 #[test]
@@ -143,7 +193,9 @@ fn a_hub_seeds_a_copy_of_its_leaves_open_objects_if_told_to() {
     let mut studio = site.join(&hub, "studio", "leaf", &[]);
     studio.publish(&[&site.write("closed", "not this")]);
     let published = studio.json(&["publish", &site.write("film", noise(1, 99_000)), "--open"]);
-    let copies = until("the hub has it", || Some(hub.json(&["transfers"])).filter(|all| all[0]["state"] == "seeding"));
+    let copies = until("the hub has it", || {
+        Some(hub.json(&["transfers"])).filter(|all| all[0]["state"] == "seeding")
+    });
     assert_eq!(each(&copies, "name"), json!(["film"]));
     studio.stop();
     outsider_gets(&site, text(&published, "magnet"), "out");

@@ -4,24 +4,29 @@ use std::collections::BTreeSet;
 
 use glob::Pattern;
 
-use super::file::Entry;
-use crate::node::Error;
-use crate::swarm::Metainfo;
+use super::{FileEntry, Metainfo};
+
+/// A pattern that picks no file.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "{0:?} picks none of the torrent's {1} files: give a number from 1, a path, or a glob such as *.mkv"
+)]
+pub struct NoSuchFile(String, usize);
 
 /// The indexes of the files that `patterns` pick, or `None` if that is all of them.
-pub fn choose(metainfo: &Metainfo, patterns: &[String]) -> Result<Option<BTreeSet<usize>>, Error> {
+pub fn choose(
+    metainfo: &Metainfo,
+    patterns: &[String],
+) -> Result<Option<BTreeSet<usize>>, NoSuchFile> {
     if patterns.is_empty() {
         return Ok(None);
     }
-    let paths: Vec<_> = metainfo.files().iter().map(|file| Entry::of(file).path).collect();
+    let paths: Vec<_> = metainfo.files().iter().map(FileEntry::portable_path).collect();
     let mut chosen = BTreeSet::new();
     for pattern in patterns {
         let picked = pick(&paths, pattern);
         if picked.is_empty() {
-            return Err(Error::not_found(format!(
-                "{pattern:?} picks none of the torrent's {} files: `axep torrent info` lists them",
-                paths.len()
-            )));
+            return Err(NoSuchFile(pattern.clone(), paths.len()));
         }
         chosen.extend(picked);
     }
