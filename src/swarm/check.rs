@@ -41,6 +41,7 @@ pub fn check(
         go_on(stop)?;
         found[index] =
             inspect(&dir.join(&file.path), fs::Metadata::is_file)?.map(|m| Stamp::of(&m));
+        found[index].into_iter().for_each(|stamp| storage.note_stamp(index, stamp));
     }
     let (known, stamps) = match resume.filter(|resume| resume.info_hash == metainfo.info_hash()) {
         Some(resume) => (Bitfield::from_bytes(&resume.pieces), resume.stamps.0),

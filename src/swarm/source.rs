@@ -35,7 +35,9 @@ pub trait Source: Send + Sync {
 /// Fetches from a source until it fails.
 pub async fn run(torrent: &Arc<Shared>, name: &Name, source: &dyn Source) {
     let metainfo = torrent.when(|session| session.metainfo().cloned()).await;
-    let lanes = [(); LANES].map(|()| lane(torrent, &metainfo, name, source));
+    // One id for all lanes, so that none takes over what another is slow to deliver.
+    let id = torrent.session().new_id();
+    let lanes = [(); LANES].map(|()| lane(torrent, &metainfo, (id, name), source));
     if let Err(why) = try_join_all(lanes).await {
         torrent.session().drop_source(name, &why);
     }
@@ -57,10 +59,10 @@ impl Drop for Claim<'_> {
 async fn lane(
     torrent: &Shared,
     metainfo: &Metainfo,
-    name: &Name,
+    (id, name): (LinkId, &Name),
     source: &dyn Source,
 ) -> Result<(), String> {
-    let (id, layout) = (torrent.session().new_id(), metainfo.layout());
+    let layout = metainfo.layout();
     let start = |block: &Block| layout.start(block.piece) + u64::from(block.begin);
     loop {
         let limits = torrent.download_limits();

@@ -1,6 +1,6 @@
 //! One torrent's data on disk. Everything here blocks.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::{ErrorKind, Read as _};
 use std::path::{Path, PathBuf};
@@ -35,6 +35,8 @@ pub struct Storage {
     dir: RwLock<PathBuf>,
     /// Set once the data is complete. Until then the files change by our own writes.
     stamps: OnceLock<Stamps>,
+    /// Until then, how checking found the files that we have not written to since.
+    untouched: Mutex<BTreeMap<usize, Stamp>>,
     unsynced: Mutex<Unsynced>,
     /// Held during a sync, so that a second does not return while the first is at work.
     syncing: Mutex<()>,
@@ -59,6 +61,7 @@ impl Storage {
             choice,
             dir: RwLock::new(dir),
             stamps: stamps.map_or_else(OnceLock::new, OnceLock::from),
+            untouched: Mutex::default(),
             unsynced: Mutex::default(),
             syncing: Mutex::default(),
             open,
@@ -96,6 +99,19 @@ impl Storage {
         Ok(Opened { index, path, file })
     }
 
+    /// Checking is about to read a file that has this stamp.
+    pub fn note_stamp(&self, file: usize, stamp: Stamp) {
+        lock(&self.untouched).insert(file, stamp);
+    }
+
+    /// The stamp that a file should have, unless our own writes keep changing it.
+    fn expected(&self, file: usize) -> Option<Stamp> {
+        match self.stamps.get() {
+            Some(stamps) => Some(stamps.0.get(file).copied().unwrap_or(Stamp::NONE)),
+            None => lock(&self.untouched).get(&file).copied(),
+        }
+    }
+
     /// Starts a batch of reads.
     pub fn reader(&self) -> Reader<'_> {
         Reader { storage: self, dir: self.dir(), current: None, changed: None }
@@ -124,6 +140,7 @@ impl Storage {
             padding(&data[covered..span.within.start]).ok_or(StorageError::Padding)?;
             covered = span.within.end;
             if self.choice.has(span.file) {
+                lock(&self.untouched).remove(&span.file);
                 let Opened { path, file, .. } = self.open(&dir, span.file, Access::Write)?;
                 let written = self.disk().write(&file, &data[span.within], span.offset);
                 written.map_err(failed("write", &path))?;
@@ -186,16 +203,20 @@ impl Storage {
     pub fn finish(&self, stop: &CancellationToken) -> Result<(), StorageError> {
         let dir = self.dir();
         self.close();
-        let settle = |(_, entry): &(usize, &FileEntry)| {
+        let settle = |&(index, entry): &(usize, &FileEntry)| {
             go_on(stop)?;
             let path = dir.join(&entry.path);
             let found = inspect(&path, fs::Metadata::is_file)?;
             let length = found.as_ref().map(fs::Metadata::len);
-            if length.unwrap_or(0) < entry.size {
+            let is_edited = self
+                .expected(index)
+                .is_some_and(|stamp| Some(stamp) != found.as_ref().map(Stamp::of));
+            if is_edited || length.unwrap_or(0) < entry.size {
                 return Err(StorageError::Changed(path));
             }
             // Data that is only to be seeded may be read-only, and Windows cannot sync that.
             let file = if length != Some(entry.size) {
+                lock(&self.untouched).remove(&index);
                 let file = Access::Write.open(&path)?;
                 file.set_len(entry.size).map_err(failed("truncate", &path))?;
                 file
@@ -221,14 +242,16 @@ impl Storage {
         }
         let stamps = self.stamps_now(&dir)?;
         self.stamps.get_or_init(|| stamps);
+        lock(&self.untouched).clear();
         Ok(())
     }
 
+    /// A file that we have not written to keeps its stamp: a new one would vouch for any edit.
     fn stamps_now(&self, dir: &Path) -> Result<Stamps, StorageError> {
         let mut stamps = vec![Stamp::NONE; self.metainfo().files().len()];
         for (index, file) in self.choice.files() {
             if let Some(found) = inspect(&dir.join(&file.path), fs::Metadata::is_file)? {
-                stamps[index] = Stamp::of(&found);
+                stamps[index] = self.expected(index).unwrap_or_else(|| Stamp::of(&found));
             }
         }
         Ok(Stamps(stamps))
@@ -237,8 +260,7 @@ impl Storage {
     /// Makes `stored` durable, and describes it for the next start.
     pub fn resume(&self, stored: &Bitfield) -> Result<Resume, StorageError> {
         self.flush(&CancellationToken::new())?;
-        // Complete data keeps its stamps: new ones would vouch for any edit since.
-        let stamps = self.stamps.get().cloned().map_or_else(|| self.stamps_now(&self.dir()), Ok)?;
+        let stamps = self.stamps_now(&self.dir())?;
         let pieces = stored.to_bytes(self.metainfo().layout().pieces());
         Ok(Resume { info_hash: self.metainfo().info_hash(), pieces, stamps })
     }
@@ -316,9 +338,11 @@ impl Reader<'_> {
     }
 
     fn leave_file(&mut self) -> Result<(), StorageError> {
-        if let (Some(opened), Some(stamps)) = (self.current.take(), self.storage.stamps.get()) {
+        if let Some(opened) = self.current.take()
+            && let Some(expected) = self.storage.expected(opened.index)
+        {
             let found = opened.file.metadata().map_err(failed("inspect", &opened.path))?;
-            if stamps.0.get(opened.index) != Some(&Stamp::of(&found)) {
+            if expected != Stamp::of(&found) {
                 self.changed = Some(opened.path);
             }
         }

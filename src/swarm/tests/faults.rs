@@ -1,6 +1,6 @@
 //! Peers that lie, stall or have no right, and files that change or cannot be written.
 
-use std::time::{Instant, UNIX_EPOCH};
+use std::time::Instant;
 
 use super::puppet::{Conduct, Puppet, ScriptedSeed};
 use super::*;
@@ -21,12 +21,6 @@ async fn finish_from_an_honest_seed(leech: &Member, sample: &Sample) {
     let sources = leech.torrent.progress().received_from;
     assert_eq!(Vec::from_iter(sources), [("honest".into(), sample.size())]);
     assert!(!leech.torrent.is_banned(&who("honest")));
-}
-
-/// A time far from now, so that the test does not depend on the clock's resolution.
-fn touch(path: &Path) {
-    let file = fs::File::options().write(true).open(path).unwrap();
-    file.set_modified(UNIX_EPOCH + Duration::from_secs(1 << 30)).unwrap();
 }
 
 #[tokio::test]

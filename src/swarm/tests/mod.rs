@@ -2,14 +2,17 @@
 
 mod content;
 mod decoding;
+mod disk;
 mod faults;
+mod foreign;
 mod puppet;
+mod steering;
 mod transfers;
 
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use rand::rngs::SmallRng;
 use rand::{RngExt as _, SeedableRng as _};
@@ -57,6 +60,12 @@ fn write(path: &Path, bytes: &[u8]) {
     fs::write(path, bytes).unwrap();
 }
 
+/// A time far from now, so that the test does not depend on the clock's resolution.
+fn touch(path: &Path) {
+    let file = fs::File::options().write(true).open(path).unwrap();
+    file.set_modified(UNIX_EPOCH + Duration::from_secs(1 << 30)).unwrap();
+}
+
 /// Hashed content named `work`.
 struct Sample {
     dir: TempDir,
@@ -68,13 +77,15 @@ struct Sample {
 impl Sample {
     /// Paths start with `work`.
     fn new(files: &[(&str, usize)]) -> Self {
+        Self::of(files, &Recipe::default())
+    }
+
+    fn of(files: &[(&str, usize)], recipe: &Recipe) -> Self {
         let dir = TempDir::new().unwrap();
         for (seed, (path, size)) in (0..).zip(files) {
             write(&dir.path().join(path), &noise(*size, seed));
         }
-        let created =
-            create(&dir.path().join("work"), &Recipe::default(), &CancellationToken::new())
-                .unwrap();
+        let created = create(&dir.path().join("work"), recipe, &CancellationToken::new()).unwrap();
         let read =
             |file: &super::metainfo::FileEntry| fs::read(dir.path().join(&file.path)).unwrap();
         let bytes = created.metainfo.files().iter().map(read).collect::<Vec<_>>().concat();
@@ -83,6 +94,13 @@ impl Sample {
 
     fn size(&self) -> u64 {
         self.created.metainfo.size()
+    }
+
+    /// All of it, with the metainfo at hand.
+    fn goal(&self, home: &Path) -> Goal {
+        let metainfo = self.created.metainfo.clone();
+        let goal = Goal::new(metainfo.info_hash(), home.join("partial"));
+        Goal { metainfo: Some(metainfo), ..goal }
     }
 
     fn assert_copied_to(&self, dir: &Path) {
@@ -123,6 +141,13 @@ impl Member {
             ..Goal::new(metainfo.info_hash(), home.path().join("partial"))
         });
         Self { name: name.into(), engine, torrent, home }
+    }
+
+    /// A downloader that has the metainfo from the start.
+    fn with(sample: &Sample, adjust: impl FnOnce(Goal) -> Goal) -> Self {
+        let (engine, home) = (Engine::new(open_settings()), TempDir::new().unwrap());
+        let torrent = engine.download(adjust(sample.goal(home.path())));
+        Self { name: "downloader".into(), engine, torrent, home }
     }
 
     fn dir(&self) -> PathBuf {

@@ -19,9 +19,19 @@ pub struct Puppet {
 impl Puppet {
     /// Opens a stream to `member` and sends a handshake.
     pub async fn knock(name: &str, member: &Member, info_hash: InfoHash, fast: bool) -> Self {
+        Self::knock_as(rand::random(), name, member, info_hash, fast).await
+    }
+
+    pub async fn knock_as(
+        peer_id: [u8; 20],
+        name: &str,
+        member: &Member,
+        info_hash: InfoHash,
+        fast: bool,
+    ) -> Self {
         let (mut stream, far) = duplex(1 << 20);
         member.engine.accept(peer(name, far));
-        let handshake = Handshake { info_hash, peer_id: rand::random(), fast, extended: true };
+        let handshake = Handshake { info_hash, peer_id, fast, extended: true };
         stream.write_all(&handshake.encode()).await.unwrap();
         Self { stream, frame: Vec::new() }
     }
@@ -54,6 +64,16 @@ impl Puppet {
         self.frame = [&length.to_be_bytes()[..], &vec![0; length as usize]].concat();
         within(self.stream.read_exact(&mut self.frame[4..])).await.ok()?;
         Message::decode(&mut &self.frame[..]).unwrap()
+    }
+
+    /// Skips to the next extended message with this id, and returns its payload.
+    pub async fn extended(&mut self, id: u8) -> Vec<u8> {
+        loop {
+            match self.next().await.unwrap() {
+                Message::Extended(found, payload) if found == id => return payload.to_vec(),
+                _ => {}
+            }
+        }
     }
 
     /// Waits until the stream is closed, and returns what came before.
