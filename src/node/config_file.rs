@@ -77,6 +77,19 @@ fn text_of(value: &Value) -> String {
     }
 }
 
+/// The commented example for a role, with the lines of `settings` in force, ready for their values.
+fn example(role: Role, settings: &[Setting]) -> String {
+    let text = match role {
+        Role::Hub => include_str!("../../config/hub.toml"),
+        Role::Leaf => include_str!("../../config/leaf.toml"),
+        Role::Consumer => include_str!("../../config/consumer.toml"),
+    };
+    let uncomment = |text: String, Setting { key, .. }: &Setting| {
+        text.replace(&format!("\n#{key} = "), &format!("\n{key} = "))
+    };
+    settings.iter().fold(text.to_owned(), uncomment)
+}
+
 /// The text of a new home's file: the one that is at `path` already, or else the commented example
 /// for `role`. It gets `defaults` where it has no such key, and `settings` in any case.
 pub fn compose(
@@ -85,16 +98,15 @@ pub fn compose(
     defaults: &[Setting],
     settings: &[Setting],
 ) -> Result<String, Error> {
-    let text = match role {
-        _ if path.exists() => read_text(path)?,
-        Role::Hub => include_str!("../../config/hub.toml").to_owned(),
-        Role::Leaf => include_str!("../../config/leaf.toml").to_owned(),
-        Role::Consumer => include_str!("../../config/consumer.toml").to_owned(),
-    };
+    let prepared = path.exists();
+    let text =
+        if prepared { read_text(path)? } else { example(role, &[defaults, settings].concat()) };
     let mut config = parse(path, &text, &[])?;
     let mut document: DocumentMut = text.parse().map_err(Error::failed)?;
-    let all =
-        defaults.iter().map(|setting| (setting, false)).chain(settings.iter().map(|s| (s, true)));
+    let all = defaults
+        .iter()
+        .map(|setting| (setting, !prepared))
+        .chain(settings.iter().map(|s| (s, true)));
     for (Setting { key, value }, overwrite) in all {
         let (mut table, mut name): (&mut dyn TableLike, &str) = (document.as_table_mut(), key);
         if let Some((group, rest)) = key.split_once('.').filter(|_| !table.contains_key(key)) {
@@ -112,7 +124,8 @@ pub fn compose(
                 Form::Flag => (value == "true").into(),
                 Form::List => items(value).collect::<Array>().into(),
             };
-            table.insert(name, Item::Value(value));
+            // Through the entry, so that the comment above the key stays.
+            *table.entry(name).or_insert(Item::None) = Item::Value(value);
         }
     }
     Ok(document.to_string())

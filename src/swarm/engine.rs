@@ -118,11 +118,6 @@ impl Engine {
         lock(&self.torrents).get(info_hash).cloned().map(Torrent)
     }
 
-    /// All torrents, in no order.
-    pub fn torrents(&self) -> Vec<Torrent> {
-        lock(&self.torrents).values().cloned().map(Torrent).collect()
-    }
-
     /// Names the port at which outsiders can reach this engine. Those who connect later are told.
     pub fn set_listen_port(&self, port: u16) {
         self.context.listen_port.store(port, Ordering::Relaxed);

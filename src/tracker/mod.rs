@@ -17,8 +17,6 @@ mod tests;
 mod udp;
 mod udp_wire;
 
-pub use announce::{Announce, Announced, Event};
 pub use ban::Ban;
-pub use client::AnnounceError;
 pub use members::{Announcement, SwarmPeer, Swarms, Tracker};
-pub use open::{CatalogueEntry, Listing, MAX_INTERVAL, OpenTracker, Policy};
+pub use open::{Listing, MAX_INTERVAL, OpenTracker, Policy};

@@ -99,10 +99,10 @@ fn take(
     let dir = staged.as_ref().map_or(parent, TempDir::path);
     let swarm::Created { metainfo, manifest, stamps } =
         swarm::create(&dir.join(name), &recipe, stop)?;
-    let tiers =
-        |at: &String| ["http", "udp"].map(|scheme| vec![format!("{scheme}://{at}/announce")]);
+    // Naming each tracker's UDP side too would have clients announce twice, and be counted twice.
+    let tier = |at: &String| vec![format!("http://{at}/announce")];
     let outside = (!recipe.private).then(|| OutsideSwarm {
-        trackers: offer.trackers.iter().flat_map(tiers).collect(),
+        trackers: offer.trackers.iter().map(tier).collect(),
         web_seeds: offer
             .web_seed
             .iter()

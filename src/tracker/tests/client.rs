@@ -6,10 +6,10 @@ use tokio::net::{TcpListener, UdpSocket};
 
 use super::*;
 use crate::tasks::Tasks;
+use crate::tracker::client::{AnnounceError, Announced};
 use crate::tracker::client::{announce, upload};
 use crate::tracker::service::{Options, Service};
 use crate::tracker::udp::Responder;
-use crate::tracker::{AnnounceError, Announced};
 
 async fn service(listen: &str, open: bool) -> Service {
     let policy = Policy { open, interval: Duration::from_secs(INTERVAL.into()) };

@@ -8,7 +8,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Announce, Event, Listing, OpenTracker, Policy};
+use super::announce::{Announce, Event};
+use super::{Listing, OpenTracker, Policy};
 use crate::object::{Axoid, InfoHash};
 
 const FILM: InfoHash = InfoHash([b'f'; 20]);

@@ -8,9 +8,9 @@ use hyper_util::service::TowerToHyperService;
 use proptest::prelude::*;
 
 use super::*;
-use crate::tracker::CatalogueEntry;
 use crate::tracker::http::CATALOGUE_PAGE;
 use crate::tracker::http_wire::{announce_query, parse_reply};
+use crate::tracker::open::CatalogueEntry;
 use crate::tracker::udp::{ID_PERIOD, Responder};
 use crate::tracker::udp_wire::{Ask, Reply, Request};
 
