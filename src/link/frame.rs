@@ -50,6 +50,8 @@ impl Function {
     pub const HISTORY: Self = Self(0xFFFF_0106);
     /// The part of an absent leaf's log that a hub has missed.
     pub const CATCH_UP: Self = Self(0xFFFF_0107);
+    /// A hub's own record of some content.
+    pub const BORROW: Self = Self(0xFFFF_0108);
 }
 
 impl fmt::Debug for Function {

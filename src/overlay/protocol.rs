@@ -130,7 +130,7 @@ pub struct Participant {
     pub address: String,
 }
 
-/// AX_INDEX and AX_UNPUBLISH, and the answer to CATCH_UP: entries of a publisher's log. An empty
+/// AX_INDEX and AX_UNPUBLISH, and the answer to CATCH_UP and BORROW: entries of a publisher's log. An empty
 /// batch opens a lease or asks where it stands.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Batch {
@@ -243,7 +243,7 @@ pub struct HistoryAnswer {
     pub coverage: Coverage,
 }
 
-/// PEERS.
+/// PEERS and BORROW.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct PeersRequest {
     pub info_hash: InfoHash,

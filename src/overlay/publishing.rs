@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use super::uplink::Uplink;
 use super::{Name, Overlay, OverlayError};
 use crate::object::SignedRecord;
-use crate::store::{Append, HeldContent, Log, Store, StoreError};
+use crate::store::{Append, HeldContent, Keeping, Log, Store, StoreError};
 
 /// After the first hub has a record, the second gets this long to have it too.
 const SECOND_HUB: Duration = Duration::from_millis(500);
@@ -98,7 +98,7 @@ impl Overlay {
         let batch = Append {
             member: &self.web.me,
             log: id,
-            lease: None,
+            keeping: Keeping::Own,
             after: position.seq,
             entries: &entries,
             quota: u64::MAX,

@@ -12,14 +12,25 @@ use crate::object::{Axoid, SignedRecord};
 /// Versions of one leased object that a hub keeps. The publisher itself keeps all.
 const LEASED_VERSIONS: u64 = 100;
 
+/// Why a node holds a log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Keeping {
+    /// It is its own.
+    Own,
+    /// Under this lease.
+    Leased(u64),
+    /// It has single objects of it, which are up to date as of this entry.
+    Borrowed { as_of: u64 },
+}
+
 /// Entries of one publisher's log, to be taken into AXDBOUT all together or not at all.
 pub struct Append<'a> {
     /// The publisher.
     pub member: &'a str,
-    /// Its log. If another is held under a lease, that one is dropped first.
+    /// Its log. If another is held, that one is dropped first, unless it is the node's own.
     pub log: u64,
-    /// The lease, unless this is the node's own log.
-    pub lease: Option<u64>,
+    /// On what terms.
+    pub keeping: Keeping,
     /// The number of the entry before the first.
     pub after: u64,
     /// The entries with their numbers, rising.
@@ -67,7 +78,7 @@ impl Store {
         }
         let mut transaction = self.writer.begin().await?;
         let mut log = read_log(&mut transaction, member).await?;
-        if log.id != batch.log && (batch.lease.is_some() || log.id == 0) {
+        if log.id != batch.log && (batch.keeping != Keeping::Own || log.id == 0) {
             log = Log { id: batch.log, ..drop_log(&mut transaction, member, log, &[]).await? };
         }
         let axoids: Vec<_> = entries.iter().map(|(_, signed)| signed.record.axoid).collect();
@@ -93,7 +104,7 @@ impl Store {
         }
         insert(&mut transaction, Shelf::Published, &rows).await?;
         retire_older(&mut transaction, Shelf::Published, member, &superseded).await?;
-        if batch.lease.is_some() {
+        if batch.keeping != Keeping::Own {
             for axoid in superseded {
                 let newest = newest.get(&axoid.to_bytes()).copied().unwrap_or_default();
                 prune(&mut transaction, member, axoid, newest).await?;
@@ -102,7 +113,13 @@ impl Store {
         for content in batch.contents {
             contents::hold(&mut transaction, content).await?;
         }
-        write_log(&mut transaction, member, intake.log, batch.lease).await?;
+        let mut lease = None;
+        match batch.keeping {
+            Keeping::Own => {}
+            Keeping::Leased(id) => lease = Some(id),
+            Keeping::Borrowed { as_of } => intake.log.ended_at = as_of,
+        }
+        write_log(&mut transaction, member, intake.log, lease).await?;
         self.commit(transaction).await?;
         Ok(intake)
     }

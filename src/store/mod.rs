@@ -27,7 +27,7 @@ pub use folders::{FileError, Folders, copy_files, same_bytes};
 pub use following::Followed;
 pub use hubs::KnownHub;
 pub use intake::{Intake, Log, Position, Verdict};
-pub use journal::Append;
+pub use journal::{Append, Keeping};
 pub use membership::{Admission, Invited};
 pub use records::{Offered, Shelf};
 pub use transfers::{Control, Downloads};

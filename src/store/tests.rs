@@ -20,9 +20,9 @@ impl Bench {
 
     async fn append(&self, log: u64, after: u64, records: Vec<SignedRecord>) -> Log {
         let entries: Vec<_> = (after + 1..).zip(records).collect();
-        let (member, lease) = ("studio", Some(7));
+        let (member, keeping) = ("studio", Keeping::Leased(7));
         let batch =
-            Append { member, log, lease, after, entries: &entries, quota: 9, contents: &[] };
+            Append { member, log, keeping, after, entries: &entries, quota: 9, contents: &[] };
         self.store.append(batch).await.unwrap().log
     }
 

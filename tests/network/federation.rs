@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::harness::{Site, strings, until, wait};
+use crate::harness::{Site, each, strings, titles, until, wait};
 
 #[test]
 fn a_query_crosses_only_the_links_that_lead_to_a_possible_match() {
@@ -120,4 +120,30 @@ fn a_summary_grows_with_the_catalogue_and_goes_on_pruning() {
         hubs[0].json(&["search", &format!("title:absent{n}")])["answered_hubs"] != json!([])
     };
     assert!((0..60).filter(asked).count() <= 4);
+}
+
+#[test]
+fn what_a_hub_has_published_stays_findable_without_it_if_a_member_seeds_it_and_it_is_not_withdrawn()
+{
+    let site = Site::new();
+    let north = site.found("north", &[]);
+    let mut factory = site.join(&north, "factory", "hub", &[]);
+    let mirror = site.attach(&north, "mirror", "consumer", &[&north], &[]);
+    let [kept, withdrawn, _] =
+        ["kept", "withdrawn", "unheld"].map(|name| factory.publish(&[&site.write(name, name)]));
+    mirror.await_hits("*", 3);
+    for axoid in [&kept, &withdrawn] {
+        mirror.fetch(&[axoid]);
+    }
+    let copies = || each(&north.json(&["swarms"]), "name");
+    wait("north has copies", || copies() == json!(["kept", "withdrawn"]));
+    factory.json(&["unpublish", &withdrawn]);
+    assert_eq!(factory.json(&["search", "withdrawn"])["hits"], json!([]));
+    wait("north has heard", || copies() == json!(["kept"]));
+
+    factory.stop();
+    wait("it is found without its publisher", || {
+        titles(&north.run(&["search", "*", "--json"]).json()) == ["kept"]
+    });
+    assert_eq!(north.fetch(&[&kept]), b"kept");
 }

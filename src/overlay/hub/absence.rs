@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 
 use super::leasing::Order;
@@ -65,6 +66,8 @@ impl Hub {
             for (member, ours, hub, theirs) in self.lagging() {
                 let mended = match (ours.id, theirs.tenure()) {
                     (Some(_), Tenure::Leased) => self.catch_up(&member, &hub).await,
+                    (None, _) if hub == member && theirs.seq() == ours.log.ended_at => Ok(()),
+                    (None, _) if hub == member => self.follow_lender(&hub, ours).await,
                     _ => self.order(&member, Order::Discard(ours.holding())).await.map(drop),
                 };
                 if let Err(refusal) = mended {
@@ -86,7 +89,7 @@ impl Hub {
             Some((member.clone(), *lease, hub, theirs))
         };
         let mut lagging: Vec<_> = lock(&self.leases).iter().filter_map(lags).collect();
-        lagging.retain(|(member, ..)| web.link_to(member).is_none());
+        lagging.retain(|(member, lease, ..)| lease.id.is_none() || web.link_to(member).is_none());
         lagging
     }
 
@@ -94,16 +97,26 @@ impl Hub {
         let held = || lock(&self.leases).get(member).map(|lease| lease.log);
         let mut before = None;
         while let Some(log) = held().filter(|log| before.replace(*log) != Some(*log)) {
-            let request =
-                CatchUp { member: member.to_string(), log: log.id, after: log.position.seq };
-            let question = (Function::CATCH_UP, self.parts.web.me.clone(), cbor::encode(&request));
-            let audience = Audience::One(from.clone());
-            let mut answers = self.parts.web.ask(question, &audience, self.parts.settings.patience);
-            let Some(Gathered::Answer(_, body)) = answers.recv().await else {
-                return Err(Refusal::failed("it did not answer"));
-            };
+            let body = self.ask_for_log(member, from, log.id, log.position.seq).await?;
             self.take_in(member, body, false).await?;
         }
         Ok(())
+    }
+
+    /// Asks the hub `from` for the entries of a member's log that follow number `after`.
+    pub(super) async fn ask_for_log(
+        &self,
+        member: &Name,
+        from: &Name,
+        log: u64,
+        after: u64,
+    ) -> Result<Bytes, Refusal> {
+        let request = CatchUp { member: member.to_string(), log, after };
+        let question = (Function::CATCH_UP, self.parts.web.me.clone(), cbor::encode(&request));
+        let audience = Audience::One(from.clone());
+        match self.parts.web.ask(question, &audience, self.parts.settings.patience).recv().await {
+            Some(Gathered::Answer(_, body)) => Ok(body),
+            _ => Err(Refusal::failed("it did not answer")),
+        }
     }
 }

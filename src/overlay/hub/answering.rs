@@ -62,6 +62,7 @@ impl Hub {
             Function::AX_QUERY => cbor::encode(&self.search(read_request(body)?).await?),
             Function::HISTORY => cbor::encode(&self.history(read_request(body)?).await?),
             Function::CATCH_UP => cbor::encode(&self.log_after(read_request(body)?).await?),
+            Function::BORROW => cbor::encode(&self.lend(read_request(body)?).await?),
             Function::PEERS => roster(self.swarm(read_request(body)?)),
             Function::WHO => roster(self.linked_members()),
             other => return Err(Refusal::invalid(format!("function {other:?} is not routed"))),
@@ -95,7 +96,8 @@ impl Hub {
         let Ok(record) = sealed.peek() else { return note };
         let lease = lock(&self.leases).get(&record.member).copied();
         // A leaf that is linked keeps this hub up to date itself.
-        let absent = lease.filter(|_| self.parts.web.link_to(&record.member).is_none());
+        let absent = lease
+            .filter(|lease| lease.id.is_none() || self.parts.web.link_to(&record.member).is_none());
         note.holding =
             absent.map(|lease| (lease.key, indexed.get(&lease.key).copied().unwrap_or_default()));
         if let Some(content) = record.content {
@@ -114,10 +116,11 @@ impl Hub {
     }
 
     async fn log_after(&self, CatchUp { member, log, after }: CatchUp) -> Result<Batch, Refusal> {
-        let held =
-            lock(&self.leases).get(&member).map(|lease| lease.log).filter(|held| held.id == log);
-        let held =
-            held.ok_or_else(|| Refusal::new(Refusal::NO_LEASE, "that log is not held here"))?;
+        let own = (*member == *self.parts.web.me).then(|| *self.parts.own_log.borrow());
+        let held = own.or_else(|| lock(&self.leases).get(&member).map(|lease| lease.log));
+        let held = held
+            .filter(|held| held.id == log)
+            .ok_or_else(|| Refusal::new(Refusal::NO_LEASE, "that log is not held here"))?;
         let entries = self.parts.store.log_entries(&member, after, MAX_BATCH_ENTRIES, BATCH_BYTES);
         let mut entries = entries.await.map_err(Refusal::failed)?;
         // What lies past the position may have gaps, which the asker could not tell.

@@ -56,7 +56,7 @@ impl Hub {
                 "a request has at most {MAX_QUESTION_BYTES} bytes"
             )));
         }
-        self.settle().await;
+        self.settle_down().await;
         let inquiry = Inquiry { function, asker, body, patience: self.parts.settings.patience };
         Ok(match function {
             Function::AX_QUERY => reply(self.gather_hits(inquiry).await),
@@ -66,7 +66,7 @@ impl Hub {
         })
     }
 
-    async fn settle(&self) {
+    pub(super) async fn settle_down(&self) {
         let web = &self.parts.web;
         let settled = || {
             let all_heard =

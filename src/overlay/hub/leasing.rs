@@ -11,7 +11,7 @@ use crate::object::{SignedRecord, Verifier};
 use crate::overlay::Name;
 use crate::overlay::protocol::{Batch, MAX_BATCH_ENTRIES, Refusal, Terms, read_request};
 use crate::overlay::routing::Holding;
-use crate::store::Append;
+use crate::store::{Append, Keeping};
 use crate::tasks::{blocking, lock};
 
 /// Batches that are being verified or wait to be written. Further leaves wait their turn.
@@ -25,10 +25,18 @@ pub struct Verified {
     entries: Vec<(u64, SignedRecord)>,
 }
 
-/// A change to what is held of one leaf's log.
+impl Verified {
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+}
+
+/// A change to what is held of one publisher's log.
 pub enum Order {
     /// Take in a batch. If the leaf itself sent it, that starts or prolongs its lease.
     Write { batch: Verified, first_hand: bool },
+    /// Take in a hub's own records: any if `new_objects`, else those of objects that are here.
+    Borrow { batch: Verified, new_objects: bool },
     /// Drop all records but these, if the term is still over.
     Expire { spared: Vec<u64> },
     /// Drop all records, if the log is still at this outdated state.
@@ -48,7 +56,7 @@ fn stopping<E>(_: E) -> Refusal {
     Refusal::failed("the hub is stopping")
 }
 
-fn verify(verifier: &Verifier, member: &str, body: &[u8]) -> Result<Verified, Refusal> {
+pub fn verify(verifier: &Verifier, member: &str, body: &[u8]) -> Result<Verified, Refusal> {
     let Batch { log, after, more, records } = read_request(body)?;
     if records.0.len() > MAX_BATCH_ENTRIES || log == 0 {
         return Err(Refusal::invalid(format!(
@@ -115,6 +123,9 @@ impl Hub {
             let held = lock(&self.leases).get(&member).copied();
             let _ = done.send(match order {
                 Order::Write { batch, first_hand } => self.write(&member, batch, first_hand).await,
+                Order::Borrow { batch, new_objects } => {
+                    self.write_borrowed(&member, batch, new_objects).await
+                }
                 Order::Expire { spared }
                     if held.is_some_and(|held| held.is_due(Instant::now())) =>
                 {
@@ -144,7 +155,7 @@ impl Hub {
         let append = Append {
             member,
             log: batch.log,
-            lease: Some(lease),
+            keeping: Keeping::Leased(lease),
             after: batch.after,
             entries: &batch.entries,
             quota: self.parts.settings.records_per_leaf,
@@ -160,6 +171,35 @@ impl Hub {
             self.add_keys([publisher_key(member)]);
         }
         Ok(Some(Terms { refused: intake.refused, ..terms }))
+    }
+
+    async fn write_borrowed(&self, lender: &Name, batch: Verified, new_objects: bool) -> Outcome {
+        let Verified { log, mut entries, .. } = batch;
+        let (store, last) = (&self.parts.store, entries.last().map_or(0, |(seq, _)| *seq));
+        let held =
+            lock(&self.leases).get(lender).map(|held| held.log).filter(|held| held.id == log);
+        // A new record does not bring the others up to date.
+        let as_of = held.filter(|_| new_objects).map_or(last, |held| held.ended_at);
+        if !new_objects {
+            let axoids: Vec<_> = entries.iter().map(|(_, signed)| signed.record.axoid).collect();
+            let here = store.newest(lender, &axoids).await.map_err(Refusal::failed)?;
+            entries.retain(|(_, signed)| here.contains_key(&signed.record.axoid));
+        }
+        let (keeping, quota) = (Keeping::Borrowed { as_of }, self.parts.settings.records_per_leaf);
+        let append = Append {
+            member: lender,
+            log,
+            keeping,
+            after: u64::MAX,
+            entries: &entries,
+            quota,
+            contents: &[],
+        };
+        let intake = store.append(append).await.map_err(Refusal::failed)?;
+        lock(&self.leases).hold(Instant::now(), lender, None, intake.log);
+        self.add_keys([publisher_key(lender)]);
+        self.refreshes.request();
+        Ok(None)
     }
 
     async fn end(&self, member: &Name, spared: &[u64]) -> Outcome {

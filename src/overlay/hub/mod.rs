@@ -2,6 +2,7 @@
 
 mod absence;
 mod answering;
+mod borrowing;
 mod gathering;
 mod leasing;
 mod upkeep;
@@ -105,6 +106,7 @@ impl Hub {
         tasks.spawn(hub.clone().hold_leases(delivered));
         tasks.spawn(hub.clone().end_leases());
         tasks.spawn(hub.clone().follow_absent_leaves());
+        tasks.spawn(hub.clone().borrow_seeded());
         tasks.spawn(hub.clone().keep_summary());
         Ok(hub)
     }

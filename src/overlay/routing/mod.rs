@@ -36,8 +36,14 @@ use crate::index::Probe;
 use crate::link::{Frame, Function, Kind};
 
 /// The functions whose requests travel between hubs along routes.
-const ROUTED: [Function; 5] =
-    [Function::WHO, Function::AX_QUERY, Function::PEERS, Function::HISTORY, Function::CATCH_UP];
+const ROUTED: [Function; 6] = [
+    Function::WHO,
+    Function::AX_QUERY,
+    Function::PEERS,
+    Function::HISTORY,
+    Function::CATCH_UP,
+    Function::BORROW,
+];
 
 /// What the router wants done.
 #[derive(Debug)]
