@@ -204,7 +204,8 @@ impl Table {
             swarm.leave(&contact, whole);
         } else {
             swarm.enter(contact, announce, now, self.peers < MAX_PEERS);
-            swarm.choose(&contact, whole, wish, chosen);
+            // aria2 starts a magnet link with nothing left, since it does not know the size yet.
+            swarm.choose(&contact, whole && announce.event != Event::Started, wish, chosen);
         }
         self.peers = self.peers + swarm.len() - before;
         Ok(swarm.counts())

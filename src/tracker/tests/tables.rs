@@ -48,6 +48,14 @@ fn a_peer_hears_of_those_who_are_of_use_to_it() {
 }
 
 #[test]
+fn a_peer_that_starts_with_nothing_left_hears_of_seeds() {
+    let table = &mut Table::new(true, INTERVAL);
+    tell(table, "10.0.0.1", seed(FILM, 1));
+    let starts = Announce { event: Event::Started, ..seed(FILM, 2) };
+    assert_eq!(tell(table, "10.0.0.2", starts), [at("10.0.0.1:1")]);
+}
+
+#[test]
 fn replies_are_full_and_between_them_reach_the_whole_swarm() {
     for (seeds, leeches) in [(1, 300), (300, 1), (300, 300), (30, 21)] {
         let table = &mut Table::new(true, INTERVAL);
