@@ -39,7 +39,12 @@ impl fmt::Display for Times {
 
 /// A line of a running node's `/proc/PID/status` in KiB, such as `VmRSS`. Only Linux has those.
 pub fn memory(node: &Node, name: &str) -> u64 {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", node.process_id()));
+    memory_of(node.process_id(), name)
+}
+
+/// The same for any process.
+pub fn memory_of(process: u32, name: &str) -> u64 {
+    let status = std::fs::read_to_string(format!("/proc/{process}/status"));
     let status = status.expect("measuring memory needs Linux");
     let line = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
     line.and_then(|line| line.split_whitespace().next()?.parse().ok()).unwrap()

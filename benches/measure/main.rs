@@ -8,20 +8,27 @@ mod fts5;
 #[path = "../../tests/network/harness.rs"]
 mod harness;
 mod leaves;
+#[path = "../../tests/interop/libtorrent.rs"]
+mod libtorrent;
 mod million;
 mod publishing;
+#[expect(dead_code, reason = "the tests use more of it")]
+#[path = "../../tests/network/running.rs"]
+mod running;
 mod tracker;
+mod transfer;
 mod web;
 
 use std::process::ExitCode;
 
-const BENCHMARKS: [(&str, fn()); 6] = [
+const BENCHMARKS: [(&str, fn()); 7] = [
     ("web", web::run),
     ("million", million::run),
     ("import", publishing::import),
     ("latency", publishing::latency),
     ("leaves", leaves::run),
     ("tracker", tracker::run),
+    ("transfer", transfer::run),
 ];
 
 fn main() -> ExitCode {

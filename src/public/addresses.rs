@@ -8,8 +8,8 @@ use crate::link::Backoff;
 
 /// Trackers, peers and DHT nodes can name any number. This many fill every connection many times.
 const MAX_ADDRESSES: usize = 1000;
-/// Tries before an address is forgotten, until somebody names it again.
-const MAX_TRIES: u32 = 5;
+/// Tries before an address is forgotten, until somebody names it again. They span a client's restart.
+const MAX_TRIES: u32 = 8;
 /// A connection that lasts this long was of use, so its address starts afresh.
 const LASTING: Duration = Duration::from_secs(30);
 

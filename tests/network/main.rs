@@ -13,5 +13,9 @@ mod open;
 mod publishing;
 mod real_data;
 mod restart;
+#[expect(dead_code, reason = "the interop tests and the benchmarks use more of it")]
+mod running;
 mod searching;
+mod torrent;
+mod torrent_sources;
 mod tracker;
