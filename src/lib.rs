@@ -33,11 +33,13 @@ mod feed;
 mod fixture;
 mod index;
 mod link;
+mod mapping;
 mod node;
 mod object;
 mod overlay;
 mod public;
 mod query;
+mod rules;
 mod shelf;
 mod store;
 mod swarm;
@@ -53,6 +55,8 @@ pub use node::{
     Invite, Membership, NewsItem, Node, Pong, Published, Results, RowRefusal, Search, Setting,
     Source, Status, Swarm, Version, Who, Withdrawn,
 };
+#[allow(unused_imports)]
+pub use node::{loading::*, rules::*};
 pub use object::{
     Axoid, AxoidError, Grant, GrantError, HexError, InfoHash, Metadata, MetadataError,
 };

@@ -1,8 +1,10 @@
 //! The HTTP API under `/api/v1`, behind a token. docs/api.md lists its routes.
 
 mod client;
+pub mod library;
 mod problem;
 mod routes;
+pub mod rules;
 
 use std::net::SocketAddr;
 use std::path::Path;

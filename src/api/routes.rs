@@ -114,7 +114,9 @@ pub fn router(node: Node, api: SocketAddr) -> Router {
         .route("/follows", get(async |State(node): Here| node.following().await.map(Json)))
         .route("/follows", post(follow).delete(unfollow))
         .route("/follows/poll", post(async |State(node): Here| Json(node.poll_feeds().await)))
-        .route("/news", get(news));
+        .route("/news", get(news))
+        .merge(super::library::router())
+        .merge(super::rules::router());
     Router::new()
         .nest("/api/v1", routes)
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
@@ -122,7 +124,7 @@ pub fn router(node: Node, api: SocketAddr) -> Router {
 }
 
 /// A result as JSON, whatever its type.
-trait Reply: axum::response::IntoResponse {}
+pub(super) trait Reply: axum::response::IntoResponse {}
 impl<T: Serialize> Reply for Result<Json<T>, Error> {}
 
 async fn connect(State(node): Here, Json(Address { address }): Json<Address>) -> impl Reply {

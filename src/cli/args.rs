@@ -166,6 +166,12 @@ pub enum NodeCommand {
     Swarms,
     /// Take an object from the inbox into the library
     Load(Object),
+    /// Manage the tables through which publishers' metadata enters the library
+    #[command(subcommand)]
+    Mapping(super::mapping::Command),
+    /// Publish, download and load on a schedule, and act on events
+    #[command(subcommand)]
+    Rule(super::rules::Command),
     /// Hear of new versions of an object or from a member; alone, list what is followed
     Follow {
         /// An AXOID, a member's name, or a channel's URL

@@ -6,10 +6,12 @@ mod follow;
 mod get;
 mod hits;
 mod import;
+mod mapping;
 mod membership;
 mod network;
 mod output;
 mod publish;
+mod rules;
 mod run;
 mod search;
 mod torrent;
@@ -174,6 +176,8 @@ async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outco
         NodeCommand::Cancel { id, delete } => transfers::cancel(node, &id, delete, out).await,
         NodeCommand::Swarms => transfers::swarms(node, out).await,
         NodeCommand::Load(object) => get::load(node, object, out).await,
+        NodeCommand::Mapping(command) => mapping::run(node, command, out).await,
+        NodeCommand::Rule(command) => rules::run(node, command, out).await,
         NodeCommand::Follow { target: None, .. } => follow::list(node, out).await,
         NodeCommand::Follow { target: Some(target), from, download } => {
             follow::follow(node, target, from, download, out).await

@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::config::Config;
 use super::{Error, ErrorKind, Node};
+use crate::link::Ports;
 use crate::object::{ObjectKey, SignedRecord};
 use crate::public::{self, Link};
-use crate::store::Followed;
 use crate::swarm::Metainfo;
-use crate::transfer::{Adjustment, Origin, Transfer, TransferError, Wanted, is_members_only};
+use crate::transfer::{self, Adjustment, Origin, Transfer, TransferError, Wanted, is_members_only};
 
 /// What to download.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -42,6 +43,15 @@ impl Get {
     pub fn new(id: impl ToString) -> Self {
         Self { id: id.to_string(), ..Self::default() }
     }
+}
+
+pub(super) fn options(config: &Config, peer_ports: Option<Ports>) -> transfer::Options {
+    let dht = public::Dht { listen: config.dht_listen, bootstrap: config.dht_bootstrap.clone() };
+    let outside = public::Options {
+        listen: peer_ports.map(|ports| ports.tcp),
+        dht: Some(dht).filter(|dht| !dht.bootstrap.is_empty()),
+    };
+    transfer::Options { upload_limit: config.upload, download_limit: config.download, outside }
 }
 
 impl Node {
@@ -101,8 +111,7 @@ impl Node {
             ))
         })?;
         if !get.no_follow && key.member != self.name() {
-            let channel = Followed { member: key.member, axoid: Some(key.axoid), download: false };
-            self.start_following(&channel, &[newest]).await?;
+            self.follow_object(&newest).await?;
         }
         Ok((origin, warning.filter(|_| get.version.is_none())))
     }

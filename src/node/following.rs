@@ -121,6 +121,13 @@ impl Node {
         Ok(self.0.store.news(limit).await?.into_iter().map(item).collect())
     }
 
+    /// Follows the object whose newest version this is.
+    pub(super) async fn follow_object(&self, newest: &SignedRecord) -> Result<(), Error> {
+        let (member, axoid) = (newest.record.member.clone(), Some(newest.record.axoid));
+        let channel = Followed { member, axoid, download: false };
+        self.start_following(&channel, std::slice::from_ref(newest)).await
+    }
+
     /// Follows a channel that holds `known` now. If it is followed already, those are left to the
     /// poller, which may not have seen them yet.
     pub(super) async fn start_following(
@@ -184,6 +191,19 @@ impl Node {
             }
         }
         as_object(target, from).await
+    }
+
+    /// The URL of an object's channel.
+    pub(super) fn object_feed(&self, key: ObjectKey, _open: bool) -> Option<String> {
+        self.feed_url(&Channel { member: key.member, axoid: Some(key.axoid) })
+    }
+
+    /// The URL of a channel on this hub, or on one that is linked.
+    fn feed_url(&self, channel: &Channel) -> Option<String> {
+        let overlay = &self.0.overlay;
+        let own = overlay.web_size().map(|_| crate::link::dialable(&overlay.address()));
+        own.or_else(|| overlay.hubs().into_iter().next().map(|(_, at)| at))
+            .map(|at| channel.url(&at))
     }
 
     fn describe(&self, Followed { member, axoid, download }: Followed) -> Following {

@@ -8,11 +8,13 @@ mod error;
 mod following;
 mod founding;
 mod home;
+pub mod loading;
 mod network;
 mod objects;
 mod port;
 mod public_port;
 mod publishing;
+pub mod rules;
 mod search;
 mod tracking;
 
@@ -41,12 +43,11 @@ pub use tracking::Swarm;
 use crate::feed::{self, Follower};
 use crate::link::{Ports, Tcp, dialable, has_port};
 use crate::overlay::{self, Overlay};
-use crate::public;
 use crate::shelf::Searchable;
 use crate::store::{Admission, Folders, Shelf, Store};
 use crate::tasks::{Tasks, blocking};
 use crate::tracker::OpenTracker;
-use crate::transfer::{self, Transfers};
+use crate::transfer::Transfers;
 
 /// Links to hubs that a node aims for, unless `links.hubs` says otherwise.
 const HUB_LINKS: usize = 6;
@@ -69,6 +70,7 @@ struct Parts {
     overlay: Arc<Overlay>,
     transfers: Arc<Transfers>,
     follower: Arc<Follower>,
+    rules: rules::Rulebook,
     /// Versions are numbered by whoever has this.
     publishing_turn: Semaphore,
     /// And the public tracker is told what to list by whoever has this.
@@ -108,17 +110,7 @@ impl Node {
         let overlay =
             Overlay::start(identity, settings(&home, listen, public), udp, &store, &published)
                 .await?;
-        let dht =
-            public::Dht { listen: config.dht_listen, bootstrap: config.dht_bootstrap.clone() };
-        let outside = public::Options {
-            listen: peer_ports.map(|ports| ports.tcp),
-            dht: Some(dht).filter(|dht| !dht.bootstrap.is_empty()),
-        };
-        let options = transfer::Options {
-            upload_limit: config.upload,
-            download_limit: config.download,
-            outside,
-        };
+        let options = downloading::options(config, peer_ports);
         let own_feeds = (identity.member().role == Role::Hub).then(|| listen.to_string());
         let rest = async {
             let parts = (overlay.clone(), store.clone(), folders, tcp.clone());
@@ -164,11 +156,16 @@ impl Node {
             overlay,
             transfers,
             follower,
+            rules: rules::Rulebook::default(),
             publishing_turn: Semaphore::new(1),
             listing_turn: Semaphore::new(1),
             tasks,
         }));
-        match node.start_tracking(public_ports).await {
+        let started = async {
+            node.start_tracking(public_ports).await?;
+            node.start_rules().await
+        };
+        match started.await {
             Ok(()) => Ok(node),
             Err(error) => {
                 node.stop().await;

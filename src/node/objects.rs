@@ -1,4 +1,4 @@
-//! One object at a time: finding it by what the operator typed, showing and loading it.
+//! One object at a time: finding it by what the operator typed, and showing it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
@@ -96,21 +96,6 @@ impl Node {
             path,
             versions: history.into_iter().map(version).collect(),
         })
-    }
-
-    /// Takes the newest version of an object in the inbox into the library, as it was signed.
-    pub async fn load(&self, id: &str, from: Option<&str>) -> Result<Hit, Error> {
-        let (pattern, store) = (id.parse()?, &self.0.store);
-        let missing = || {
-            Error::not_found(format!(
-                "the inbox has no object {id}: fetch it with `axep get` first"
-            ))
-        };
-        let key = the_one(&pattern, store.objects(Shelf::Inbox, from, &pattern).await?)?
-            .ok_or_else(missing)?;
-        let signed = store.versions(Shelf::Inbox, &key).await?.pop().ok_or_else(missing)?;
-        store.shelve(Shelf::Library, &signed, None).await?;
-        Ok(Hit::new(Found::here(signed, Source::Library)))
     }
 
     /// The newest version of the one object that `id` names. It does without the network if that

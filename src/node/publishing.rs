@@ -8,8 +8,6 @@ use serde::{Deserialize, Serialize};
 use super::objects::the_one;
 use super::{Error, ErrorKind, Node};
 use crate::catalog::Row;
-use crate::feed::Channel;
-use crate::link::dialable;
 use crate::object::{
     Axoid, AxoidPattern, Content, Grant, InfoHash, Metadata, ObjectKey, Record, SignedRecord,
 };
@@ -182,7 +180,7 @@ impl Node {
             info_hash: content.map(|content| content.info_hash),
             magnet: content.map(|content| Magnet::from(content).to_string()),
             torrent: content.filter(|_| open).and_then(torrent),
-            feed: self.feed_url(&Channel { member: key.member, axoid: Some(axoid) }),
+            feed: self.object_feed(key, open),
             delivery,
         })
     }
@@ -268,14 +266,6 @@ impl Node {
             self.0.transfers.withdraw(hash, delete).await?;
         }
         Ok((last.version, swarms.clone().next_back()))
-    }
-
-    /// The URL of a channel on this hub, or on one that is linked.
-    pub(super) fn feed_url(&self, channel: &Channel) -> Option<String> {
-        let overlay = &self.0.overlay;
-        let own = overlay.web_size().map(|_| dialable(&overlay.address()));
-        own.or_else(|| overlay.hubs().into_iter().next().map(|(_, at)| at))
-            .map(|at| channel.url(&at))
     }
 
     fn check_role(&self) -> Result<(), Error> {

@@ -13,7 +13,7 @@ mod order;
 mod text;
 mod tree;
 mod xml;
-mod xml_tree;
+pub mod xml_tree;
 
 #[cfg(test)]
 pub mod samples;

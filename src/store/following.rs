@@ -1,6 +1,6 @@
 //! Followed channels, and the news that has come from them.
 
-use super::{Store, StoreError, Transaction, draw};
+use super::{Event, EventKind, Store, StoreError, Transaction, draw};
 use crate::cbor;
 use crate::object::{Axoid, Record};
 
@@ -66,16 +66,19 @@ impl Store {
     /// Notes verified records, oldest first. With `news_at`, in seconds since 1970, those that are
     /// later than anything known of their object become news.
     pub async fn hear(&self, records: &[&Record], news_at: Option<i64>) -> Result<(), StoreError> {
-        let mut transaction = self.writer.begin().await?;
+        let (mut transaction, mut events) = (self.writer.begin().await?, Vec::new());
         for record in records {
             if let (true, Some(time)) = (advance(&mut transaction, record).await?, news_at) {
                 let id = draw(&mut transaction, "last_news", 1).await?;
                 let query = sqlx::query("INSERT INTO news (id, heard, body) VALUES ($1, $2, $3)");
                 let query = query.bind(id).bind(time).bind(cbor::encode(record).to_vec());
                 query.execute(&mut *transaction).await?;
+                let kind =
+                    if record.withdrawn { EventKind::Withdrawn } else { EventKind::NewVersion };
+                events.push(Event::new(kind, Some(record)));
             }
         }
-        Ok(transaction.commit().await?)
+        self.commit_with(transaction, &events).await
     }
 
     /// The latest news, newest first, each with the time at which it was heard.

@@ -1,13 +1,16 @@
 //! What a node keeps: the SQL database, which is the truth, and the folders that hold content.
 
 mod contents;
+mod events;
 mod folders;
 mod following;
 mod hubs;
 mod intake;
 mod journal;
+pub mod library;
 mod membership;
 mod records;
+pub mod rules;
 mod signers;
 #[cfg(test)]
 mod tests;
@@ -23,6 +26,7 @@ use sqlx::{SqlSafeStr, SqlitePool};
 use tokio::sync::watch;
 
 pub use contents::{HeldContent, Label};
+pub use events::{Event, EventKind};
 pub use folders::{FileError, Folders, copy_files, same_bytes};
 pub use following::Followed;
 pub use hubs::KnownHub;
@@ -33,8 +37,12 @@ pub use records::{Offered, Shelf};
 pub use transfers::{Control, Downloads};
 
 /// Every change of the schema, in order. One that has been released is never edited.
-const MIGRATIONS: [(&str, &str); 1] =
-    [("first tables", include_str!("migrations/0001_first_tables.sql"))];
+const MIGRATIONS: [(&str, &str); 4] = [
+    ("first tables", include_str!("migrations/0001_first_tables.sql")),
+    ("rules", include_str!("migrations/0002_rules.sql")),
+    ("versions", include_str!("migrations/0003_versions.sql")),
+    ("library", include_str!("migrations/0004_library.sql")),
+];
 
 /// Rows to a statement: few round trips, and far below any limit on bound values.
 const ROWS_PER_STATEMENT: usize = 250;
@@ -71,6 +79,7 @@ pub struct Store {
     readers: SqlitePool,
     signers: Arc<signers::Signers>,
     written: watch::Sender<()>,
+    happened: watch::Sender<()>,
 }
 
 impl Store {
@@ -93,7 +102,8 @@ impl Store {
         migrate(&writer).await?;
         let readers = pool(6).connect_lazy_with(options);
         let signers = Arc::new(signers::Signers::load(&writer).await?);
-        Ok(Self { writer, readers, signers, written: watch::Sender::default() })
+        let (written, happened) = Default::default();
+        Ok(Self { writer, readers, signers, written, happened })
     }
 
     /// Fires after records or held content have changed.

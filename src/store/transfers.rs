@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::{Store, StoreError};
+use super::{Event, Store, StoreError};
 use crate::object::InfoHash;
 
 /// The operator's settings for one swarm.
@@ -31,9 +31,10 @@ impl Store {
     }
 
     /// Notes that a download has ended.
-    pub async fn unwant(&self, id: &str) -> Result<(), StoreError> {
-        sqlx::query("DELETE FROM wanted WHERE id = $1").bind(id).execute(&self.writer).await?;
-        Ok(())
+    pub async fn unwant(&self, id: &str, event: Option<Event>) -> Result<(), StoreError> {
+        let mut transaction = self.writer.begin().await?;
+        sqlx::query("DELETE FROM wanted WHERE id = $1").bind(id).execute(&mut *transaction).await?;
+        self.commit_with(transaction, event.as_slice()).await
     }
 
     /// The IDs and requests of the downloads that have not ended.

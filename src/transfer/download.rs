@@ -11,7 +11,7 @@ use super::seeding::unpack;
 use super::{Origin, Transfer, TransferError, TransferState, Transfers, Wanted, is_members_only};
 use crate::cbor;
 use crate::object::Digest;
-use crate::store::{FileError, Folders, HeldContent, Shelf};
+use crate::store::{Event, EventKind, FileError, Folders, HeldContent, Shelf};
 use crate::swarm::{self, Metainfo, Stamps, Torrent};
 use crate::tasks::blocking;
 
@@ -61,10 +61,22 @@ impl Transfers {
             Err(_) if download.cancel.is_cancelled() => Err(TransferError::Cancelled),
             outcome => outcome,
         };
-        if let Err(error) = self.store.unwant(&download.id).await {
+        let (name, origin) = (self.view(&download, false).name, &download.wanted.origin);
+        let event = |kind| Event {
+            name: Some(name.clone()),
+            info_hash: Some(origin.info_hash()),
+            ..Event::new(kind, origin.object().map(|(signed, _)| &signed.record))
+        };
+        let event = match &outcome {
+            Ok(path) => Some(Event { path: Some(path.clone()), ..event(EventKind::TransferDone) }),
+            Err(TransferError::Cancelled) => None,
+            Err(why) => {
+                Some(Event { error: Some(why.to_string()), ..event(EventKind::TransferFailed) })
+            }
+        };
+        if let Err(error) = self.store.unwant(&download.id, event).await {
             tracing::warn!("{error}");
         }
-        let name = self.view(&download, false).name;
         match &outcome {
             Ok(_) => tracing::info!("{name:?} has been downloaded and verified"),
             Err(error) => tracing::warn!("the download of {name:?} has stopped: {error}"),

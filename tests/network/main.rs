@@ -2,10 +2,12 @@
 
 mod api;
 mod bad_input;
+mod channels;
 mod data;
 mod federation;
 mod harness;
 mod leases;
+mod library;
 mod main_job;
 mod membership;
 mod monitor;
@@ -13,9 +15,11 @@ mod open;
 mod publishing;
 mod real_data;
 mod restart;
+mod rules;
 #[expect(dead_code, reason = "the interop tests and the benchmarks use more of it")]
 mod running;
 mod searching;
 mod torrent;
 mod torrent_sources;
 mod tracker;
+mod versions;

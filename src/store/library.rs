@@ -1,0 +1,1 @@
+//! What is stored of the library and its mapping tables.
