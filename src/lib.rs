@@ -51,9 +51,9 @@ mod transfer;
 pub use axep_certs::Role;
 pub use catalog::Row;
 pub use node::{
-    Certified, Counters, Details, Draft, Error, ErrorKind, Following, Get, Hit, Home, Imported,
-    Invite, Membership, NewsItem, Node, Pong, Published, Results, RowRefusal, Search, Setting,
-    Source, Status, Swarm, Version, Who, Withdrawn,
+    Certified, Counters, Details, Draft, Error, ErrorKind, Fetch, FetchState, Follow, Following,
+    Get, Hit, Home, Imported, Invite, Membership, NewsItem, Node, Pong, Published, Results,
+    RowRefusal, Search, Setting, Source, Status, Swarm, Version, Who, Withdrawn,
 };
 #[allow(unused_imports)]
 pub use node::{loading::*, rules::*};

@@ -1,6 +1,7 @@
 //! The HTTP API under `/api/v1`, behind a token. docs/api.md lists its routes.
 
 mod client;
+mod follows;
 pub mod library;
 mod problem;
 mod routes;
@@ -17,7 +18,8 @@ use axum::response::{IntoResponse, Response};
 use tokio_util::sync::CancellationToken;
 
 pub use client::Client;
-pub use routes::{Address, Follow, Invitation, Name, News, Object, Rows};
+pub use follows::News;
+pub use routes::{Address, Invitation, Name, Object, Rows};
 
 use crate::node::{Error, Home, Node, Setting};
 use crate::object::Digest;
@@ -46,7 +48,8 @@ impl Server {
     /// Starts the node in `dir`. Clients that come meanwhile wait in the listener's queue.
     pub async fn start(dir: &Path, overrides: &[Setting]) -> Result<Self, Error> {
         let home = Home::open(dir, overrides)?;
-        let token = Digest::of(home.token()?.as_bytes());
+        let secret = home.token()?;
+        let token = Digest::of(secret.as_bytes());
         let (listener, address) = home.bind("api.listen", home.config.api_listen, |address| {
             let listener = std::net::TcpListener::bind(address)?;
             listener.set_nonblocking(true)?;
@@ -61,8 +64,10 @@ impl Server {
         let node = Node::start(home).await?;
         let (draining, tasks) = (CancellationToken::new(), Tasks::default());
         let guard = Guard { token, stopped: tasks.stopping().clone() };
-        let routes = routes::router(node.clone(), address)
+        let readers = follows::Readers::new(&secret, address);
+        let routes = routes::router(node.clone(), address, readers.clone())
             .layer(middleware::from_fn_with_state(guard, admit));
+        let routes = readers.router(node.clone()).merge(routes);
         let listener =
             axum::serve::ListenerExt::tap_io(listener, |stream| drop(stream.set_nodelay(true)));
         let serving = axum::serve(listener, routes)

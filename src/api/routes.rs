@@ -9,15 +9,15 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 
+use super::follows::Readers;
 use crate::catalog::Row;
-use crate::node::{Error, NewsItem, Node, Status};
+use crate::node::{Error, Node, Status};
 use crate::transfer::Adjustment;
 
 /// A batch of rows is a few megabytes.
 const MAX_BODY_BYTES: usize = 64 << 20;
 
 const INVITATION_LIFETIME: Duration = Duration::from_secs(7 * 86_400);
-const NEWS_LIMIT: u32 = 100;
 const MAX_WAIT: Duration = Duration::from_secs(60);
 
 #[derive(Serialize, Deserialize)]
@@ -53,20 +53,6 @@ pub struct Object {
     pub from: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Follow {
-    pub target: String,
-    pub from: Option<String>,
-    #[serde(default)]
-    pub download: bool,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct News {
-    pub items: Vec<NewsItem>,
-}
-
 /// The query parameters of all routes.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -74,13 +60,12 @@ struct Options {
     from: Option<String>,
     delete: bool,
     wait_ms: u64,
-    limit: Option<u32>,
 }
 
 type Here = State<Node>;
 type Id = Path<String>;
 
-pub fn router(node: Node, api: SocketAddr) -> Router {
+pub fn router(node: Node, api: SocketAddr, readers: Readers) -> Router {
     let status = async move |State(node): Here| Json(Status { api: Some(api), ..node.status() });
     let routes = Router::new()
         .route("/status", get(status))
@@ -111,10 +96,7 @@ pub fn router(node: Node, api: SocketAddr) -> Router {
         .route("/transfers/{id}", get(transfer).post(adjust).delete(cancel))
         .route("/swarms", get(async |State(node): Here| node.swarms().await.map(Json)))
         .route("/library", post(load))
-        .route("/follows", get(async |State(node): Here| node.following().await.map(Json)))
-        .route("/follows", post(follow).delete(unfollow))
-        .route("/follows/poll", post(async |State(node): Here| Json(node.poll_feeds().await)))
-        .route("/news", get(news))
+        .merge(super::follows::router(readers))
         .merge(super::library::router())
         .merge(super::rules::router());
     Router::new()
@@ -166,16 +148,4 @@ async fn cancel(State(node): Here, Path(id): Id, Query(options): Query<Options>)
 
 async fn load(State(node): Here, Json(Object { id, from }): Json<Object>) -> impl Reply {
     node.load(&id, from.as_deref()).await.map(Json)
-}
-
-async fn follow(State(node): Here, Json(wish): Json<Follow>) -> impl Reply {
-    node.follow(&wish.target, wish.from.as_deref(), wish.download).await.map(Json)
-}
-
-async fn unfollow(State(node): Here, Query(wish): Query<Follow>) -> impl Reply {
-    node.unfollow(&wish.target, wish.from.as_deref()).await.map(Json)
-}
-
-async fn news(State(node): Here, Query(options): Query<Options>) -> impl Reply {
-    node.news(options.limit.unwrap_or(NEWS_LIMIT)).await.map(|items| Json(News { items }))
 }

@@ -172,25 +172,14 @@ pub enum NodeCommand {
     /// Publish, download and load on a schedule, and act on events
     #[command(subcommand)]
     Rule(super::rules::Command),
-    /// Hear of new versions of an object or from a member; alone, list what is followed
-    Follow {
-        /// An AXOID, a member's name, or a channel's URL
-        target: Option<String>,
-        /// The publisher, if several claim the AXOID
-        #[arg(long, value_name = "PUBLISHER", requires = "target")]
-        from: Option<String>,
-        /// Also download each new version
-        #[arg(long, requires = "target")]
-        download: bool,
-    },
+    /// Hear of what is new from an object, a member, a query or a feed; alone, list what is followed
+    #[command(
+        after_help = "Example: axep follow --query 'creator:bach AND media=audio' --download"
+    )]
+    Follow(super::follow::FollowArgs),
     /// Stop following
-    Unfollow {
-        /// An AXOID, a member's name, or a channel's URL
-        target: String,
-        /// The publisher, if several claim the AXOID
-        #[arg(long, value_name = "PUBLISHER")]
-        from: Option<String>,
-    },
+    #[command(arg_required_else_help = true)]
+    Unfollow(super::follow::Target),
     /// Show what the followed channels have announced, newest first
     News {
         /// Show what the node has heard already, without polling first

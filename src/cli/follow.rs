@@ -1,59 +1,165 @@
 //! `follow`, `unfollow` and `news`.
 
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::Outcome;
-use super::output::{Output, note};
-use crate::api::{Client, Follow, News};
-use crate::feed::Channel;
-use crate::node::Following;
+use clap::Args;
+use serde_json::json;
+
+use super::output::{Output, note, several};
+use super::{Done, Outcome};
+use crate::api::{Client, News};
+use crate::feed::opml::{self, Outline};
+use crate::node::{Error, ErrorKind, Fetch, FetchState, Follow, Following, NewsItem, read_text};
+use crate::store::FileError;
 
 /// `news` shows what there is if polling takes longer than this.
 const POLL_PATIENCE: Duration = Duration::from_secs(15);
 
-fn channel(following: &Following) -> Channel {
-    Channel { member: following.publisher.clone(), axoid: following.axoid }
+#[derive(Args)]
+pub struct Target {
+    /// An AXOID, a member's name, or the URL of a channel or of an RSS or Atom feed
+    #[arg(group = "what")]
+    target: Option<String>,
+    /// The publisher, if several claim the AXOID
+    #[arg(long, value_name = "PUBLISHER", requires = "target")]
+    from: Option<String>,
+    /// Every object that matches a query
+    #[arg(long, group = "what")]
+    query: Option<String>,
 }
 
-pub async fn follow(
-    node: &Client,
-    target: String,
-    from: Option<String>,
+#[derive(Args)]
+pub struct FollowArgs {
+    #[command(flatten)]
+    what: Target,
+    /// Follow every feed of an OPML file
+    #[arg(long, value_name = "FILE", group = "what")]
+    import: Option<PathBuf>,
+    /// Write what is followed as OPML, to a file or with - to standard output
+    #[arg(long, value_name = "FILE", conflicts_with = "what")]
+    export: Option<PathBuf>,
+    /// Also download what is announced
+    #[arg(long, requires = "what")]
     download: bool,
-    out: &mut Output,
-) -> Outcome {
-    let following: Following = node.post(&["follows"], &Follow { target, from, download }).await?;
-    let also = if following.download { ", and they are downloaded" } else { "" };
+    /// Count what is there already as news [default for the URL of an outside feed]
+    #[arg(long, requires = "what")]
+    backlog: bool,
+    /// Pass over what is there already [default for all else]
+    #[arg(long, requires = "what", conflicts_with = "backlog")]
+    new_only: bool,
+}
+
+impl From<Target> for Follow {
+    fn from(Target { target, from, query }: Target) -> Self {
+        Self { target, from, query, ..Self::default() }
+    }
+}
+
+pub async fn follow(node: &Client, args: FollowArgs, out: &mut Output) -> Outcome {
+    let backlog = (args.backlog || args.new_only).then_some(args.backlog);
+    let wish = Follow { download: args.download, backlog, ..args.what.into() };
+    match (args.import, args.export) {
+        (Some(file), _) => return import(node, &file, wish, out).await,
+        (_, Some(file)) => return export(node, &file, out).await,
+        _ if wish.target.is_none() && wish.query.is_none() => return list(node, out).await,
+        _ => {}
+    }
+    let following: Following = node.post(&["follows"], &wish).await?;
+    following.error.iter().for_each(note);
+    let also = if following.download { ", and it is downloaded" } else { "" };
     out.result(&following, |out| {
-        out.line(format!(
-            "Following {}. `axep news` shows new versions{also}.",
-            channel(&following)
-        ))
+        out.line(format!("Following {}. `axep news` shows what is new{also}.", following.title))?;
+        following.reader.iter().try_for_each(|url| out.line(format!("For a feed reader: {url}")))
     })
 }
 
-pub async fn unfollow(
-    node: &Client,
-    target: String,
-    from: Option<String>,
-    out: &mut Output,
-) -> Outcome {
-    let following: Following =
-        node.delete(&["follows"], &Follow { target, from, download: false }).await?;
-    out.result(&following, |out| out.line(format!("No longer following {}.", channel(&following))))
+pub async fn unfollow(node: &Client, target: Target, out: &mut Output) -> Outcome {
+    let following: Following = node.delete(&["follows"], &Follow::from(target)).await?;
+    out.result(&following, |out| out.line(format!("No longer following {}.", following.title)))
 }
 
-pub async fn list(node: &Client, out: &mut Output) -> Outcome {
+async fn list(node: &Client, out: &mut Output) -> Outcome {
     let all: Vec<Following> = node.get(&["follows"], &()).await?;
     let rows = all.iter().map(|following| {
-        let object = following.axoid.map_or_else(|| "everything".to_owned(), String::from);
-        [
-            following.publisher.clone(),
-            object,
-            if following.download { "yes" } else { "no" }.to_owned(),
-        ]
+        let what = match (&following.channel, &following.feed) {
+            (None, Some(url)) => url.clone(),
+            _ => following.title.clone(),
+        };
+        let state = following.error.clone().or(following.polled.clone()).unwrap_or_default();
+        [what, if following.download { "yes" } else { "no" }.to_owned(), state]
     });
-    out.result(&all, |out| out.table(["MEMBER", "OBJECT", "DOWNLOAD"], rows))
+    out.result(&all, |out| match all.is_empty() {
+        true => out.line("Nothing is followed. Name an AXOID, a member, a URL or a --query."),
+        false => out.table(["FOLLOWING", "DOWNLOAD", "LAST POLL"], rows),
+    })
+}
+
+async fn import(node: &Client, file: &Path, terms: Follow, out: &mut Output) -> Outcome {
+    let unreadable = |why| Error::failed(format!("{}, {why}", file.display()));
+    let (mut followed, mut refused) = (0u64, Vec::new());
+    for (line, outline) in opml::read(&read_text(file)?).map_err(unreadable)? {
+        let wish = Follow {
+            download: terms.download || outline.download,
+            backlog: terms.backlog.or(Some(false)),
+            unchecked: true,
+            ..Follow::new(outline.channel.unwrap_or(outline.url))
+        };
+        match node.post::<Following>(&["follows"], &wish).await {
+            Ok(_) => followed += 1,
+            Err(error) if [ErrorKind::Usage, ErrorKind::NotFound].contains(&error.kind()) => {
+                note(format!("{}, line {line}: {error}", file.display()));
+                refused.push(json!({ "line": line, "reason": error.to_string() }));
+            }
+            Err(error) => return Err(error.into()),
+        }
+    }
+    out.result(&json!({ "followed": followed, "refused": refused }), |out| {
+        out.line(format!(
+            "Following {}. `axep follow` shows how they do.",
+            several(followed, "feed")
+        ))
+    })?;
+    Ok(Done::fully_if(refused.is_empty()))
+}
+
+async fn export(node: &Client, file: &Path, out: &mut Output) -> Outcome {
+    let outline = |following: Following| Outline {
+        text: following.title,
+        url: following.reader.or(following.feed).unwrap_or_default(),
+        channel: following.channel,
+        download: following.download,
+    };
+    let all: Vec<Following> = node.get(&["follows"], &()).await?;
+    let (count, xml) = (all.len(), opml::write(&Vec::from_iter(all.into_iter().map(outline))));
+    if file == Path::new("-") {
+        return out.result(&json!({ "exported": count, "opml": xml }), |out| out.raw(&xml));
+    }
+    // It has the secrets of the readers' URLs.
+    axep_certs::write_atomically(file, xml.as_bytes(), true)
+        .map_err(FileError::on("write", file))?;
+    out.result(&json!({ "exported": count }), |out| {
+        out.line(format!("Wrote {} to {}.", several(count, "feed"), file.display()))
+    })
+}
+
+fn row(item: &NewsItem) -> [String; 6] {
+    let site = |url: &String| Some(url::Url::parse(url).ok()?.host_str()?.to_owned());
+    let fetch = |fetch: &Fetch| match fetch.state {
+        FetchState::Pending => "pending",
+        FetchState::Failed => "failed",
+        FetchState::Done => "done",
+        FetchState::Cancelled => "cancelled",
+    };
+    [
+        item.published.clone(),
+        item.axoid.map(|axoid| axoid.uuid().to_string()),
+        item.version.map(|version| version.to_string()),
+        item.publisher.clone().or_else(|| item.feed.as_ref().and_then(site)),
+        item.fetch.as_ref().map(fetch).map(str::to_owned),
+        if item.withdrawn { Some("(withdrawn)".to_owned()) } else { item.title.clone() },
+    ]
+    .map(|cell| cell.unwrap_or_else(|| "-".to_owned()))
 }
 
 pub async fn news(node: &Client, cached: bool, limit: u32, out: &mut Output) -> Outcome {
@@ -70,22 +176,15 @@ pub async fn news(node: &Client, cached: bool, limit: u32, out: &mut Output) -> 
             .for_each(|failure| note(format!("The news may be out of date: {failure}")));
     }
     let News { items } = node.get(&["news"], &[("limit", limit)]).await?;
-    let rows = items.iter().map(|item| {
-        let what = if item.withdrawn {
-            "(withdrawn)".to_owned()
-        } else {
-            item.title.clone().unwrap_or_default()
-        };
-        [
-            item.published.clone(),
-            item.axoid.uuid().to_string(),
-            item.version.to_string(),
-            item.publisher.clone(),
-            what,
-        ]
-    });
+    for item in &items {
+        if let Some(Fetch { error: Some(why), retry_at: Some(at), .. }) = &item.fetch {
+            let name = item.title.as_ref().unwrap_or(&item.guid);
+            note(format!("{name:?} has not been fetched, and is tried again at {at}: {why}"));
+        }
+    }
+    let head = ["PUBLISHED", "AXOID", "VER", "FROM", "FETCH", "TITLE"];
     out.result(&items, |out| match items.is_empty() {
         true => out.line("No news. `axep follow` lists what is followed."),
-        false => out.table(["PUBLISHED", "AXOID", "VER", "MEMBER", "TITLE"], rows),
+        false => out.table(head, items.iter().map(row)),
     })
 }

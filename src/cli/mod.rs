@@ -178,11 +178,8 @@ async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outco
         NodeCommand::Load(object) => get::load(node, object, out).await,
         NodeCommand::Mapping(command) => mapping::run(node, command, out).await,
         NodeCommand::Rule(command) => rules::run(node, command, out).await,
-        NodeCommand::Follow { target: None, .. } => follow::list(node, out).await,
-        NodeCommand::Follow { target: Some(target), from, download } => {
-            follow::follow(node, target, from, download, out).await
-        }
-        NodeCommand::Unfollow { target, from } => follow::unfollow(node, target, from, out).await,
+        NodeCommand::Follow(args) => follow::follow(node, args, out).await,
+        NodeCommand::Unfollow(target) => follow::unfollow(node, target, out).await,
         NodeCommand::News { cached, limit } => follow::news(node, cached, limit, out).await,
     }
 }

@@ -1,203 +1,353 @@
-//! Polling the followed channels. What a feed announces counts once its signed record has been seen.
+//! When each followed channel and feed is polled: every period, sooner after a failure, and at once
+//! on a hint.
 
-use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use axep_certs::Identity;
-use reqwest::StatusCode;
+use futures_util::{StreamExt, stream};
+use tokio::sync::{Notify, Semaphore};
+use tokio::time::{Instant, sleep, sleep_until};
+use tokio_util::sync::CancellationToken;
 
-use super::{Channel, rss};
-use crate::link::{Backoff, dialable, root_cause};
-use crate::object::SignedRecord;
-use crate::overlay::{Overlay, OverlayError, Refusal};
+use super::bookmark::{Bookmark, Start};
+use super::reading::Hubs;
+use super::walk::Walk;
+use super::{Channel, Feed, FeedError};
+use crate::cbor;
+use crate::object::Record;
+use crate::overlay::{Interests, Overlay};
 use crate::store::{Followed, Store, StoreError};
-use crate::transfer::{Origin, TransferError, Transfers, Wanted};
+use crate::tasks::{Tasks, lock};
 
-/// A full channel is a page of records, which markup may inflate a few times over.
-const MAX_FEED_BYTES: usize = 32 << 20;
+/// Polls at once, of channels and apart from those of outside feeds, which may be slow.
+const AT_ONCE: usize = 8;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
-const FETCH_TIMEOUT: Duration = Duration::from_secs(90);
+/// Between the starts of routine polls. They then use a quarter of what a hub allows a member.
+const PACE: Duration = Duration::from_millis(20);
 
-/// A hub that finds this member too quick is asked again this often, this long apart.
-const BUSY_TRIES: usize = 5;
-const BUSY_PAUSE: Duration = Duration::from_secs(1);
+/// Between two polls of one channel on hints, which come without pause during an import.
+const HINT_PAUSE: Duration = Duration::from_millis(500);
 
-/// Why a channel could not be polled.
-#[derive(Debug, thiserror::Error)]
-pub enum FeedError {
-    /// No hub gave a feed that can be read.
-    #[error("cannot read {url}: {cause}")]
-    Fetch { url: String, cause: String },
-    /// This member is over its rate.
-    #[error("the hub is busy")]
-    Busy,
-    /// The signed records could not be had.
-    #[error(transparent)]
-    Overlay(#[from] OverlayError),
-    /// The database failed.
-    #[error(transparent)]
-    Store(#[from] StoreError),
-    /// A download could not be started.
-    #[error(transparent)]
-    Transfer(#[from] TransferError),
+/// With more followed objects of one publisher, its channel says which of them a hint is about.
+const POLLED_BLINDLY: usize = 8;
+
+/// Something that is followed, and how its polling goes.
+pub struct Subscribed {
+    pub feed: Feed,
+    pub download: bool,
+    /// An outside feed's own.
+    pub title: Option<String>,
+    /// When it was last read without a failure in this run, in seconds since 1970.
+    pub polled: Option<i64>,
+    /// Why the last poll failed.
+    pub error: Option<String>,
 }
 
-impl FeedError {
-    fn is_busy(&self) -> bool {
-        match self {
-            Self::Overlay(OverlayError::Refused { refusal, .. }) => refusal.code == Refusal::BUSY,
-            other => matches!(other, Self::Busy),
-        }
-    }
+struct Subscription {
+    id: u64,
+    feed: Feed,
+    /// It is polled by whoever has this.
+    turn: Semaphore,
+    hinted: Notify,
+    ended: CancellationToken,
+    health: Mutex<(Option<i64>, Option<String>)>,
 }
 
-/// Follows channels on behalf of a node.
+/// Follows channels and feeds on behalf of a node.
 pub struct Follower {
-    client: reqwest::Client,
-    /// Where this node serves feeds itself, if it is a hub.
-    own_address: Option<String>,
+    hubs: Hubs,
+    outside: reqwest::Client,
     overlay: Arc<Overlay>,
-    transfers: Arc<Transfers>,
     store: Store,
+    period: Duration,
+    /// By their target.
+    subscriptions: Mutex<HashMap<String, Arc<Subscription>>>,
+    places: [Semaphore; 2],
+    next_routine: Mutex<Instant>,
+    /// Fires after a poll, which may have found something to fetch.
+    pub polled: Notify,
+    tasks: Tasks,
+}
+
+fn bookmark(followed: &Followed) -> Result<Bookmark, StoreError> {
+    cbor::decode(&followed.bookmark).map_err(StoreError::damaged)
+}
+
+fn add_interest(interests: &mut Interests, feed: &Feed) -> bool {
+    match feed {
+        Feed::Channel(Channel::Log { member, .. }) => interests.publishers.insert(member.clone()),
+        Feed::Channel(Channel::Query(query)) => interests.queries.insert(query.to_string()),
+        Feed::Outside(_) => false,
+    }
 }
 
 impl Follower {
-    /// A follower that reads feeds from the linked hubs, or from `own_address` if that is a hub's.
+    /// A follower that reads channels from the linked hubs, or from `own_address` if that is a hub's.
     pub fn new(
-        identity: &Identity,
+        identity: &axep_certs::Identity,
         own_address: Option<&str>,
-        (overlay, transfers, store): (Arc<Overlay>, Arc<Transfers>, Store),
+        period: Duration,
+        (overlay, store, tasks): (Arc<Overlay>, Store, Tasks),
     ) -> Result<Self, String> {
-        let tls = identity.client_config(&[axep_webcache::HTTP_ALPN]).map_err(|e| e.to_string())?;
-        let client =
-            crate::link::http_client(tls).connect_timeout(CONNECT_TIMEOUT).timeout(FETCH_TIMEOUT);
-        let client = client.build().map_err(|error| root_cause(&error))?;
-        Ok(Self { client, own_address: own_address.map(dialable), overlay, transfers, store })
+        Ok(Self {
+            hubs: Hubs::new(identity, own_address, overlay.clone())?,
+            outside: crate::public::http_client().map_err(|error| error.to_string())?,
+            overlay,
+            store,
+            period,
+            subscriptions: Mutex::default(),
+            places: [AT_ONCE; 2].map(Semaphore::new),
+            next_routine: Mutex::new(Instant::now()),
+            polled: Notify::new(),
+            tasks,
+        })
     }
 
-    /// Polls every `period`, and sooner after a failure.
-    pub async fn run(&self, period: Duration) {
-        let mut backoff = Backoff::default();
-        loop {
-            let failures = self.poll_all().await;
-            let pause = match failures.first() {
-                None => {
-                    backoff = Backoff::default();
-                    period
-                }
-                Some(first) => {
-                    if backoff.failures() == 0 {
-                        tracing::warn!("{first}");
-                    }
-                    backoff.fail(&mut rand::rng()).min(period)
-                }
-            };
-            tokio::time::sleep(pause).await;
-        }
-    }
-
-    /// Polls every followed channel once, and says what went wrong.
-    pub async fn poll_all(&self) -> Vec<FeedError> {
-        let followed = match self.store.followed().await {
-            Ok(followed) => followed,
-            Err(error) => return vec![error.into()],
-        };
-        let mut failures = Vec::new();
-        for followed in followed {
-            let mut polled = self.poll(&followed).await;
-            for _ in 0..BUSY_TRIES {
-                if polled.as_ref().is_err_and(FeedError::is_busy) {
-                    tokio::time::sleep(BUSY_PAUSE).await;
-                    polled = self.poll(&followed).await;
-                }
-            }
-            let alone = matches!(polled, Err(FeedError::Overlay(OverlayError::NoHub(_))));
-            failures.extend(polled.err());
-            if alone {
-                break;
+    /// Goes on following what the last run followed.
+    pub async fn start(self: &Arc<Self>) -> Result<(), StoreError> {
+        for followed in self.store.followed(None).await? {
+            match Feed::from_target(&followed.target) {
+                Some(feed) => drop(self.subscribe(followed.id, feed)),
+                None => tracing::error!("{:?} cannot be followed", followed.target),
             }
         }
-        failures
+        self.tasks.spawn(self.clone().act_on_hints());
+        Ok(())
     }
 
-    async fn poll(&self, followed: &Followed) -> Result<(), FeedError> {
-        let channel = Channel { member: followed.member.clone(), axoid: followed.axoid };
-        let mut new = BTreeSet::new();
-        for (axoid, precedence) in self.announced(&channel).await? {
-            if precedence > self.store.heard(&channel.member, axoid).await? {
-                new.insert((axoid, precedence));
-            }
+    /// Follows `feed`, and says whether that is new. If it is not, `download` can still be turned on
+    /// and the backlog asked for.
+    pub async fn follow(
+        self: &Arc<Self>,
+        feed: &Feed,
+        download: bool,
+        start: Start,
+    ) -> Result<bool, StoreError> {
+        let mark = cbor::encode(&Bookmark::new(Some(start)));
+        let followed = self.store.follow(&feed.target(), download, &mark, None).await?;
+        let (subscription, is_new) = self.subscribe(followed.id, feed.clone());
+        if !is_new && start == Start::Backlog {
+            let _turn = subscription.turn.acquire().await;
+            self.store.set_bookmark(followed.id, &mark, true).await?;
+            subscription.hinted.notify_one();
         }
-        if new.is_empty() {
-            return Ok(());
-        }
-        let (mut records, _) = self.overlay.history(&channel.member, channel.axoid).await?;
-        records.retain(|signed| new.contains(&(signed.record.axoid, signed.record.precedence())));
-        // Before the news is noted, so that a crash in between cannot lose the download.
-        self.download_newest(&records).await?;
-        let oldest_first: Vec<_> = records.iter().rev().map(|signed| &signed.record).collect();
-        Ok(self.store.hear(&oldest_first, Some(chrono::Utc::now().timestamp())).await?)
+        Ok(is_new)
     }
 
-    async fn download_newest(&self, newest_first: &[SignedRecord]) -> Result<(), FeedError> {
-        // An object may be in two followed channels, and whichever is polled first hears of it.
-        let (followed, mut objects) = (self.store.followed().await?, BTreeSet::new());
-        let is_wanted = |signed: &&SignedRecord| {
-            followed.iter().any(|f| f.download && f.covers(&signed.record))
-        };
-        let newest = newest_first.iter().filter(|signed| objects.insert(signed.record.axoid));
-        for wanted in newest
-            .filter(is_wanted)
-            .cloned()
-            .filter_map(Origin::of)
-            .map(Wanted::new)
-            .collect::<Vec<_>>()
-        {
-            self.transfers.get(wanted).await?;
+    /// Follows the object whose newest version is `known`, without asking anybody.
+    pub async fn follow_object(self: &Arc<Self>, known: &Record) -> Result<(), StoreError> {
+        let feed = Feed::Channel(Channel::of(known.key()));
+        if self.id_of(&feed).is_none() {
+            let mark = cbor::encode(&Bookmark::new(None));
+            let followed = self.store.follow(&feed.target(), false, &mark, Some(known)).await?;
+            self.subscribe(followed.id, feed);
         }
         Ok(())
     }
 
-    /// The items of a channel, from the first hub that gives them.
-    async fn announced(
-        &self,
-        channel: &Channel,
-    ) -> Result<Vec<(crate::object::Axoid, u64)>, FeedError> {
-        self.overlay.await_hub().await?;
-        let linked = self.overlay.hubs().into_iter().map(|(_, address)| address);
-        let mut failure = OverlayError::NoHub("the last link has just ended".into()).into();
-        for address in self.own_address.clone().into_iter().chain(linked) {
-            let url = channel.url(&address);
-            let fetched = match self.fetch(&url).await {
-                Ok(Some(xml)) => rss::read(&xml).map_err(|error| error.to_string()),
-                Ok(None) => return Err(FeedError::Busy),
-                Err(cause) => Err(cause),
-            };
-            match fetched {
-                Ok(items) => return Ok(items),
-                Err(cause) => failure = FeedError::Fetch { url, cause },
-            }
-        }
-        Err(failure)
+    pub async fn unfollow(&self, feed: &Feed) -> Result<(), StoreError> {
+        let Some(subscription) = self.find(feed) else { return Ok(()) };
+        subscription.ended.cancel();
+        let _turn = subscription.turn.acquire().await;
+        let stored = self.store.unfollow(subscription.id).await;
+        let mut subscriptions = lock(&self.subscriptions);
+        subscriptions.remove(&feed.target());
+        self.overlay.hints().watch(|interests| {
+            *interests = Interests::default();
+            subscriptions.values().for_each(|other| _ = add_interest(interests, &other.feed));
+            true
+        });
+        stored
     }
 
-    /// The body at `url`, or nothing if the hub is busy.
-    async fn fetch(&self, url: &str) -> Result<Option<Vec<u8>>, String> {
-        let mut response = self.client.get(url).send().await.map_err(|error| root_cause(&error))?;
-        match response.status() {
-            StatusCode::OK => {}
-            StatusCode::TOO_MANY_REQUESTS => return Ok(None),
-            status => return Err(format!("the hub answered {status}")),
+    fn find(&self, feed: &Feed) -> Option<Arc<Subscription>> {
+        lock(&self.subscriptions).get(&feed.target()).cloned()
+    }
+
+    /// The id under which `feed` is stored, if it is followed.
+    pub fn id_of(&self, feed: &Feed) -> Option<u64> {
+        self.find(feed).map(|subscription| subscription.id)
+    }
+
+    /// Everything that is followed, or the one with this id.
+    pub async fn list(&self, id: Option<u64>) -> Result<Vec<Subscribed>, StoreError> {
+        let all = self.store.followed(id).await?;
+        let subscriptions = lock(&self.subscriptions);
+        let describe = |followed: &Followed| {
+            let subscription = subscriptions.get(&followed.target)?;
+            let (polled, error) = lock(&subscription.health).clone();
+            let (feed, title) = (subscription.feed.clone(), bookmark(followed).ok()?.title);
+            Some(Subscribed { feed, download: followed.download, title, polled, error })
+        };
+        Ok(all.iter().filter_map(describe).collect())
+    }
+
+    /// Polls `feed` now, if it is followed.
+    pub async fn poll(&self, feed: &Feed) -> Result<(), FeedError> {
+        match self.find(feed) {
+            Some(subscription) => self.poll_once(&subscription, true).await,
+            None => Ok(()),
         }
-        let mut body = Vec::new();
-        while let Some(chunk) = response.chunk().await.map_err(|error| root_cause(&error))? {
-            body.extend_from_slice(&chunk);
-            if body.len() > MAX_FEED_BYTES {
-                return Err(format!("it is longer than {MAX_FEED_BYTES} bytes"));
+    }
+
+    /// Polls everything once, and says what went wrong.
+    pub async fn poll_all(&self) -> Vec<FeedError> {
+        let mut all: Vec<_> = lock(&self.subscriptions).values().cloned().collect();
+        let is_channel = |one: &Arc<Subscription>| matches!(one.feed, Feed::Channel(_));
+        let mut failures = Vec::new();
+        if all.iter().any(is_channel)
+            && let Err(alone) = self.overlay.await_hub().await
+        {
+            failures.push(alone.into());
+            all.retain(|one| !is_channel(one));
+        }
+        let poll = async |subscription: Arc<Subscription>| {
+            self.keep_pace().await;
+            self.poll_once(&subscription, true).await.err()
+        };
+        let polls: Vec<_> = all.into_iter().map(poll).collect();
+        let mut polls = stream::iter(polls).buffer_unordered(2 * AT_ONCE);
+        while let Some(failure) = polls.next().await {
+            failures.extend(failure);
+        }
+        failures
+    }
+
+    fn subscribe(self: &Arc<Self>, id: u64, feed: Feed) -> (Arc<Subscription>, bool) {
+        let mut subscriptions = lock(&self.subscriptions);
+        if let Some(known) = subscriptions.get(&feed.target()) {
+            return (known.clone(), false);
+        }
+        self.overlay.hints().watch(|interests| add_interest(interests, &feed));
+        let (turn, (hinted, ended, health)) = (Semaphore::new(1), Default::default());
+        let subscription = Arc::new(Subscription { id, feed, turn, hinted, ended, health });
+        subscriptions.insert(subscription.feed.target(), subscription.clone());
+        let (ended, polling) =
+            (subscription.ended.clone(), self.clone().keep_polling(subscription.clone()));
+        self.tasks.spawn(async move { _ = ended.run_until_cancelled(polling).await });
+        (subscription, true)
+    }
+
+    async fn keep_pace(&self) {
+        let start = {
+            let mut next = lock(&self.next_routine);
+            *next = Instant::now().max(*next) + PACE;
+            *next - PACE
+        };
+        sleep_until(start).await;
+    }
+
+    async fn keep_polling(self: Arc<Self>, subscription: Arc<Subscription>) {
+        let (mut due, mut failures) = (Instant::now(), 0u32);
+        loop {
+            let routine = async {
+                sleep_until(due).await;
+                self.keep_pace().await;
+            };
+            let is_routine = tokio::select! {
+                () = routine => true,
+                () = subscription.hinted.notified() => false,
+            };
+            match Box::pin(self.poll_once(&subscription, is_routine)).await {
+                Ok(()) if is_routine => (due, failures) = (Instant::now() + self.period, 0),
+                Ok(()) => {}
+                Err(error) => {
+                    if failures == 0 && !matches!(error, FeedError::Overlay(_)) {
+                        tracing::warn!("{error}");
+                    }
+                    let pause = Duration::from_secs(1 << failures.min(20)).min(self.period);
+                    let again = Instant::now() + pause.mul_f64(rand::random_range(0.5..=1.0));
+                    (due, failures) =
+                        (if is_routine { again } else { due.min(again) }, failures + 1);
+                }
+            }
+            if !is_routine {
+                sleep(HINT_PAUSE).await;
             }
         }
-        Ok(Some(body))
+    }
+
+    async fn poll_once(
+        &self,
+        subscription: &Subscription,
+        thorough: bool,
+    ) -> Result<(), FeedError> {
+        let poll = async {
+            let _turn = subscription.turn.acquire().await;
+            let is_outside = matches!(subscription.feed, Feed::Outside(_));
+            let _place = self.places[usize::from(is_outside)].acquire().await;
+            let Some(followed) = self.store.followed(Some(subscription.id)).await?.pop() else {
+                return Ok(());
+            };
+            let mut walk = Walk { store: &self.store, mark: bookmark(&followed)?, followed };
+            match &subscription.feed {
+                Feed::Outside(url) => walk.outside(&self.outside, url).await,
+                Feed::Channel(log @ Channel::Log { .. }) => walk.log(&self.hubs, log).await,
+                Feed::Channel(query) => walk.query(&self.hubs, query, thorough).await,
+            }
+        };
+        let outcome = subscription.ended.run_until_cancelled(poll).await.unwrap_or(Ok(()));
+        self.polled.notify_one();
+        let mut health = lock(&subscription.health);
+        *health = match &outcome {
+            Ok(()) => (Some(chrono::Utc::now().timestamp()), None),
+            Err(error) => (health.0, Some(error.to_string())),
+        };
+        outcome
+    }
+
+    async fn act_on_hints(self: Arc<Self>) {
+        loop {
+            let hint = self.overlay.hints().next().await;
+            let mut objects = BTreeMap::<String, HashMap<_, _>>::new();
+            for one in lock(&self.subscriptions).values() {
+                match &one.feed {
+                    Feed::Channel(Channel::Log { member, axoid })
+                        if hint.publishers.contains(member) =>
+                    {
+                        match axoid {
+                            Some(axoid) => drop(
+                                objects
+                                    .entry(member.clone())
+                                    .or_default()
+                                    .insert(*axoid, one.clone()),
+                            ),
+                            None => one.hinted.notify_one(),
+                        }
+                    }
+                    Feed::Channel(Channel::Query(query))
+                        if hint.queries.contains(&query.to_string()) =>
+                    {
+                        one.hinted.notify_one();
+                    }
+                    _ => {}
+                }
+            }
+            for (member, followed) in objects {
+                if followed.len() <= POLLED_BLINDLY {
+                    followed.values().for_each(|one| one.hinted.notify_one());
+                } else if let Err(error) = self.narrow_hint(member, &followed).await {
+                    tracing::debug!("a hint is left to polling: {error}");
+                }
+            }
+            sleep(HINT_PAUSE / 5).await;
+        }
+    }
+
+    /// Has those of a member's objects polled that its latest entries have news of.
+    async fn narrow_hint(
+        &self,
+        member: String,
+        followed: &HashMap<crate::object::Axoid, Arc<Subscription>>,
+    ) -> Result<(), FeedError> {
+        for (_, signed) in self.hubs.head(&Channel::Log { member, axoid: None }).await?.entries {
+            let Some(one) = followed.get(&signed.record.axoid) else { continue };
+            let heard = self.store.heard(one.id, None).await?;
+            if heard.values().all(|known| *known < signed.record.precedence()) {
+                one.hinted.notify_one();
+            }
+        }
+        Ok(())
     }
 }

@@ -1,10 +1,18 @@
-//! Update channels: RSS 2.0 that every hub serves to members, and the follower that polls it.
+//! Update channels: the RSS 2.0 that nodes serve, and the follower of those and of outside feeds.
 
+mod bookmark;
 mod channel;
+mod error;
 mod follower;
+pub mod opml;
+mod outside;
+mod reading;
 mod rss;
 mod service;
+mod walk;
 
-pub use channel::Channel;
-pub use follower::Follower;
-pub use service::router;
+pub use bookmark::Start;
+pub use channel::{Channel, Feed, Params, guid};
+pub use error::FeedError;
+pub use follower::{Follower, Subscribed};
+pub use service::{Request, Service};

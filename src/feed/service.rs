@@ -1,51 +1,198 @@
-//! The channels on a hub's members' port.
+//! Serving channels: to members on a hub, to a member's own reader, and open ones to anybody.
 
 use std::sync::Arc;
 
 use axep_webcache::Caller;
-use axum::extract::{Path, State};
-use axum::http::{StatusCode, header};
+use axum::extract::{FromRequestParts, Query, State};
+use axum::http::request::Parts;
+use axum::http::uri::Authority;
+use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
+use axum::routing::{MethodRouter, get};
 use axum::{Extension, Router};
-use serde::Deserialize;
+use data_encoding::HEXLOWER;
 
-use super::{Channel, rss};
+use super::rss::{self, Page, Standing, Venue};
+use super::{Channel, Params};
+use crate::cbor;
 use crate::link::dialable;
-use crate::object::Axoid;
-use crate::overlay::Overlay;
+use crate::object::{Digest, SignedRecord};
+use crate::overlay::{self, Cursor, HistoryRequest, MAX_HISTORY, Overlay, OverlayError};
+use crate::query::{self, Order};
+use crate::shelf::PAGE_BYTES;
+use crate::store::Store;
 
-#[derive(Deserialize)]
-struct Route {
-    member: String,
-    axoid: Option<Axoid>,
+/// A request for a page of a channel.
+pub struct Request {
+    pub channel: Channel,
+    pub params: Params,
+    headers: HeaderMap,
 }
 
-/// The routes under `/feeds`. Each request has to carry its [`Caller`].
-pub fn router(overlay: Arc<Overlay>) -> Router {
-    let routes = Router::new().route("/feeds/{member}", get(feed));
-    routes.route("/feeds/{member}/{axoid}", get(feed)).with_state(overlay)
-}
+impl<S: Sync> FromRequestParts<S> for Request {
+    type Rejection = Response;
 
-async fn feed(
-    State(overlay): State<Arc<Overlay>>,
-    Extension(caller): Extension<Caller>,
-    Path(Route { member, axoid }): Path<Route>,
-) -> Response {
-    if let Err(error) = axep_certs::check_name(&member) {
-        return (StatusCode::NOT_FOUND, error.to_string()).into_response();
-    }
-    if let Err(refusal) = overlay.charge(&caller.member.name) {
-        let retry = [(header::RETRY_AFTER, "1")];
-        return (StatusCode::TOO_MANY_REQUESTS, retry, refusal.message).into_response();
-    }
-    match overlay.history(&member, axoid).await {
-        Ok((records, _)) => {
-            let channel = Channel { member, axoid };
-            let url = channel.url(&dialable(&overlay.address()));
-            let xml = rss::write(&channel, &url, records.iter().map(|signed| &signed.record));
-            ([(header::CONTENT_TYPE, "application/rss+xml; charset=utf-8")], xml).into_response()
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Response> {
+        let malformed = |why: String| (StatusCode::BAD_REQUEST, why).into_response();
+        let params =
+            Query::<Params>::try_from_uri(&parts.uri).map_err(|e| malformed(e.body_text()))?.0;
+        if let Some(Err(error)) = params.q.as_deref().map(str::parse::<query::Query>) {
+            return Err(malformed(error.to_string()));
         }
-        Err(error) => (StatusCode::SERVICE_UNAVAILABLE, error.to_string()).into_response(),
+        let url =
+            parts.uri.path_and_query().and_then(|path| format!("http://node{path}").parse().ok());
+        let channel = url.as_ref().and_then(Channel::from_url);
+        let channel = channel.ok_or_else(|| StatusCode::NOT_FOUND.into_response())?;
+        Ok(Self { channel, params, headers: parts.headers.clone() })
+    }
+}
+
+impl Request {
+    /// The routes of all channels, for one handler.
+    pub fn routes<S: Clone + Send + Sync + 'static>(handler: MethodRouter<S>) -> Router<S> {
+        Router::new().route("/feeds", handler.clone()).route("/feeds/{*channel}", handler)
+    }
+
+    /// The host that the caller dialled, which its links have to name as well.
+    fn host(&self) -> Option<Authority> {
+        self.headers.get(header::HOST)?.to_str().ok()?.parse().ok()
+    }
+
+    /// The page as RSS, or 304 if the caller has just that.
+    fn answer(&self, page: &Page, origin: &str, has_torrents: bool) -> Response {
+        let xml =
+            rss::write(&self.channel, page, &Venue { origin, params: &self.params, has_torrents });
+        let etag = format!("\"{:016x}\"", Digest::of(xml.as_bytes()).short());
+        let known = self.headers.get_all(header::IF_NONE_MATCH).iter();
+        let mut known =
+            known.filter_map(|list| list.to_str().ok()).flat_map(|list| list.split(','));
+        let is_known = known.any(|tag| ["*", &etag].contains(&tag.trim().trim_start_matches("W/")));
+        let validity = [(header::ETAG, etag), (header::CACHE_CONTROL, "no-cache".to_owned())];
+        if is_known {
+            return (StatusCode::NOT_MODIFIED, validity).into_response();
+        }
+        let kind = [
+            (header::CONTENT_TYPE, "application/rss+xml; charset=utf-8"),
+            (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        ];
+        (validity, kind, xml).into_response()
+    }
+}
+
+/// Makes the pages of channels.
+#[derive(Clone)]
+pub struct Service {
+    pub overlay: Arc<Overlay>,
+    pub store: Store,
+}
+
+impl Service {
+    /// The channels on a hub's members' port. Each request has to carry its [`Caller`].
+    pub fn for_members(self) -> Router {
+        let serve =
+            async |State(service): State<Self>, Extension(caller): Extension<Caller>, request| {
+                if let Err(refusal) = service.overlay.charge(&caller.member.name) {
+                    let retry = [(header::RETRY_AFTER, "1")];
+                    return (StatusCode::TOO_MANY_REQUESTS, retry, refusal.message).into_response();
+                }
+                let origin = format!("https://{}", dialable(&service.overlay.address()));
+                service.serve(&request, &origin, Vec::new()).await
+            };
+        Request::routes(get(serve)).with_state(self)
+    }
+
+    /// The channels of the open objects that this node has published or holds under a lease. A
+    /// channel without any is not there, and nothing that an outsider asks reaches another node.
+    pub fn for_outsiders(self) -> Router {
+        let serve = async |State(service): State<Self>, mut request: Request| {
+            request.params = Params { skip: request.params.skip, ..Params::default() };
+            let host = request.host().map(|host| host.to_string());
+            let origin =
+                format!("http://{}", host.or(service.overlay.public_port()).unwrap_or_default());
+            match service.open_page(&request).await {
+                Ok(page) if page.entries.is_empty() => StatusCode::NOT_FOUND.into_response(),
+                Ok(page) => request.answer(&page, &origin, true),
+                Err(error) => {
+                    tracing::warn!("a request of an outsider has failed: {error}");
+                    StatusCode::SERVICE_UNAVAILABLE.into_response()
+                }
+            }
+        };
+        Request::routes(get(serve)).with_state(self)
+    }
+
+    /// Answers a reader on this member's side, who has shown its secret. `more` goes on top.
+    pub async fn for_reader(&self, request: &Request, more: Vec<SignedRecord>) -> Response {
+        let host = request.host().map_or_else(|| "localhost".to_owned(), |host| host.to_string());
+        self.serve(request, &format!("http://{host}"), more).await
+    }
+
+    async fn serve(&self, request: &Request, origin: &str, more: Vec<SignedRecord>) -> Response {
+        let page = match &request.channel {
+            Channel::Log { member, axoid } => {
+                self.log_page(HistoryRequest::of(member, *axoid), &request.params).await
+            }
+            Channel::Query(query) => {
+                let rank = |text: &str| cbor::decode(&HEXLOWER.decode(text.as_bytes()).ok()?).ok();
+                match request.params.from.as_deref().map(rank) {
+                    Some(None) => return (StatusCode::BAD_REQUEST, "no such page").into_response(),
+                    after => self.query_page(query, after.flatten()).await,
+                }
+            }
+        };
+        match page {
+            Ok(mut page) => {
+                page.entries.splice(..0, more.into_iter().map(|signed| (0, signed)));
+                request.answer(&page, origin, false)
+            }
+            Err(error) => (StatusCode::SERVICE_UNAVAILABLE, error.to_string()).into_response(),
+        }
+    }
+
+    async fn log_page(&self, of: HistoryRequest, params: &Params) -> Result<Page, OverlayError> {
+        let after = params.after.map(|seq| Cursor { log: params.log.unwrap_or_default(), seq });
+        let page =
+            self.overlay.log_page(HistoryRequest { before: params.before, after, ..of }).await?;
+        let next = page.goes_on_from.map(|seq| match after {
+            Some(_) => Params { after: Some(seq), log: Some(page.reach.log), ..Params::default() },
+            None => Params { before: Some(seq), ..Params::default() },
+        });
+        // A hub that holds the log under a lease is kept up to date by its publisher.
+        let silent = page.coverage.silent.into_iter().filter(|_| page.reach.whole == 0).collect();
+        let standing = Standing { reach: page.reach, revision: 0, next, silent };
+        Ok(Page { entries: page.entries, standing })
+    }
+
+    async fn query_page(
+        &self,
+        query: &query::Query,
+        after: Option<query::Rank>,
+    ) -> Result<Page, OverlayError> {
+        // Before the search, so that it never stands for more than was found.
+        let revision = self.overlay.revision_for(query);
+        let order = Order::Field { name: "published".to_owned(), descending: true };
+        let (query, patience) = (query.clone(), self.overlay.patience());
+        let search = overlay::Search { query, order, after, limit: MAX_HISTORY, patience };
+        let found = self.overlay.search(search).await?;
+        let from = found.next.map(|rank| HEXLOWER.encode(&cbor::encode(&rank)));
+        let standing = Standing {
+            revision,
+            next: from.map(|from| Params { from: Some(from), ..Params::default() }),
+            silent: found.coverage.silent.into_iter().collect(),
+            ..Standing::default()
+        };
+        Ok(Page { entries: found.hits.into_iter().map(|hit| (0, hit.signed)).collect(), standing })
+    }
+
+    async fn open_page(&self, request: &Request) -> Result<Page, OverlayError> {
+        let Channel::Log { member, axoid } = &request.channel else { return Ok(Page::default()) };
+        // Entry numbers would give away how much the member has published for members only.
+        let skip = request.params.skip.unwrap_or_default();
+        let (records, more) =
+            self.store.open_entries((member, *axoid), skip, MAX_HISTORY, PAGE_BYTES).await?;
+        let skip = Some(skip.saturating_add(records.len() as u64));
+        let next = more.then(|| Params { skip, ..Params::default() });
+        let entries = records.into_iter().map(|signed| (0, signed)).collect();
+        Ok(Page { entries, standing: Standing { next, ..Standing::default() } })
     }
 }

@@ -52,6 +52,10 @@ impl Function {
     pub const CATCH_UP: Self = Self(0xFFFF_0107);
     /// A hub's own record of some content.
     pub const BORROW: Self = Self(0xFFFF_0108);
+    /// What a member follows.
+    pub const WATCH: Self = Self(0xFFFF_0109);
+    /// Which of that may have news.
+    pub const HINT: Self = Self(0xFFFF_010A);
 }
 
 impl fmt::Debug for Function {

@@ -1,213 +1,276 @@
-//! Following channels, and the news that comes of it.
+//! Following: finding the channel or feed that the operator means, and listing what is followed.
 
 use serde::{Deserialize, Serialize};
+use url::Url;
 
 use super::objects::the_one;
 use super::{Error, ErrorKind, Node};
-use crate::feed::Channel;
-use crate::object::{Axoid, AxoidPattern, ObjectKey, Record, SignedRecord, time_text};
-use crate::store::Followed;
+use crate::feed::{Channel, Feed, FeedError, Params, Start, Subscribed};
+use crate::link::dialable;
+use crate::object::{Axoid, AxoidPattern, ObjectKey, SignedRecord, time_text};
 
-/// A channel that is followed.
+/// What to follow. Give either `target` or `query`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Follow {
+    /// An AXOID or its start, a member's name, a channel's URL or path, or the URL of an RSS or
+    /// Atom feed.
+    pub target: Option<String>,
+    /// The object's publisher, if several claim the AXOID.
+    pub from: Option<String>,
+    /// A query, as text.
+    pub query: Option<String>,
+    /// Fetch what it announces.
+    pub download: bool,
+    /// Whether what is there already counts as news. By default it does in an outside feed, and
+    /// does not in a channel.
+    pub backlog: Option<bool>,
+    /// Follow a URL or a channel's path even if it cannot be read now.
+    pub unchecked: bool,
+}
+
+impl Follow {
+    /// Follows an object, a member or a URL.
+    pub fn new(target: impl ToString) -> Self {
+        Self { target: Some(target.to_string()), ..Self::default() }
+    }
+
+    /// Follows every object that matches a query.
+    pub fn query(query: &str) -> Self {
+        Self { query: Some(query.to_owned()), ..Self::default() }
+    }
+}
+
+/// A channel or an outside feed that is followed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Following {
+    /// What it is, for people.
+    pub title: String,
+    /// A channel's path, which is the same on every node. An outside feed has none.
+    pub channel: Option<String>,
     /// The member whose channel it is.
-    pub publisher: String,
+    pub publisher: Option<String>,
     /// The object, unless it is all that the member publishes.
     pub axoid: Option<Axoid>,
-    /// Whether new versions are downloaded.
+    /// The query whose channel it is.
+    pub query: Option<String>,
+    /// Whether what it announces is downloaded.
     pub download: bool,
-    /// Its URL on a hub, if one is linked.
+    /// An outside feed's URL, or a channel's on a hub if one is linked.
     pub feed: Option<String>,
+    /// A channel's secret URL on this node's API port, for an ordinary feed reader.
+    pub reader: Option<String>,
+    /// When it was last read since the node started, in RFC 3339.
+    pub polled: Option<String>,
+    /// Why the last poll failed.
+    pub error: Option<String>,
 }
 
-/// A version or a withdrawal that a followed channel has announced.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct NewsItem {
-    /// The object.
-    pub axoid: Axoid,
-    /// Its version.
-    pub version: u32,
-    /// The member that signed it.
-    pub publisher: String,
-    /// Whether this withdraws the version.
-    pub withdrawn: bool,
-    /// Its first title.
-    pub title: Option<String>,
-    /// Bytes of content.
-    pub size: Option<u64>,
-    /// When it was signed, in RFC 3339.
-    pub published: String,
-    /// When this node heard of it, in RFC 3339.
-    pub heard: String,
+fn not_followed(what: &str) -> Error {
+    Error::not_found(format!("{what:?} is not followed: `axep follow` lists what is"))
+}
+
+impl Follow {
+    /// What this names by its form alone, or else the name or AXOID to look up.
+    fn parse(&self) -> Result<Result<Feed, &str>, Error> {
+        let target = match (self.target.as_deref().map(str::trim), &self.query) {
+            (None, Some(query)) => return Ok(Ok(Feed::Channel(Channel::Query(query.parse()?)))),
+            (Some(target), None) => target,
+            _ => return Err(Error::usage("give either an AXOID, a member or a URL, or a query")),
+        };
+        let feed = match target.parse::<Url>() {
+            _ if target.starts_with('/') => Feed::from_target(target),
+            Ok(url) if ["http", "https"].contains(&url.scheme()) => Some(Feed::Outside(url.into())),
+            _ if target.contains("://") || target.starts_with("magnet:") => None,
+            _ => return Ok(Err(target)),
+        };
+        let why = "give an AXOID, a member's name, or the http or https URL of a feed";
+        feed.map(Ok).ok_or_else(|| Error::usage(format!("{target:?} cannot be followed: {why}")))
+    }
+}
+
+/// The channel that an outside URL has the form of.
+fn lookalike(feed: &Feed) -> Option<(Url, Channel)> {
+    let Feed::Outside(url) = feed else { return None };
+    let url = url.parse().ok()?;
+    Channel::from_url(&url).map(|channel| (url, channel))
 }
 
 impl Node {
-    /// Follows an object, a member, or the URL of either's channel. What is published from now on
-    /// becomes news, and with `download` is fetched as well.
-    pub async fn follow(
-        &self,
-        target: &str,
-        from: Option<&str>,
-        download: bool,
-    ) -> Result<Following, Error> {
-        let (channel, known) = self.find_channel(target, from).await?;
-        let followed = Followed { member: channel.member, axoid: channel.axoid, download };
-        self.start_following(&followed, &known).await?;
-        let mut all = self.0.store.followed().await?.into_iter();
-        let stored = all.find(|f| (&f.member, f.axoid) == (&followed.member, followed.axoid));
-        Ok(self.describe(stored.unwrap_or(followed)))
+    /// Follows a channel or an outside feed. What it announces from now on becomes news, and with
+    /// `download` is fetched as well.
+    pub async fn follow(&self, follow: Follow) -> Result<Following, Error> {
+        let feed = match follow.parse()? {
+            Ok(feed) => self.recognise(feed).await,
+            Err(name) => Feed::Channel(self.find_channel(name, follow.from.as_deref()).await?),
+        };
+        let node = self.clone();
+        self.to_the_end(async move {
+            let follower = &node.0.follower;
+            let is_new_outside =
+                matches!(feed, Feed::Outside(_)) && follower.id_of(&feed).is_none();
+            let start =
+                if follow.backlog.unwrap_or(is_new_outside) { Start::Backlog } else { Start::Now };
+            if follower.follow(&feed, follow.download, start).await? && !follow.unchecked {
+                match follower.poll(&feed).await {
+                    Ok(()) | Err(FeedError::Incomplete(_)) => {}
+                    Err(error) => {
+                        follower.unfollow(&feed).await?;
+                        let why = format!("{error}; nothing new is followed");
+                        return Err(Error::new(ErrorKind::Unavailable, why));
+                    }
+                }
+            }
+            node.following_of(&feed).await
+        })
+        .await
     }
 
     /// Stops following what [`Node::follow`] was given.
-    pub async fn unfollow(&self, target: &str, from: Option<&str>) -> Result<Following, Error> {
-        let all = self.0.store.followed().await?;
-        let is = |channel: &Channel| {
-            all.iter().find(|f| f.member == channel.member && f.axoid == channel.axoid)
+    pub async fn unfollow(&self, follow: Follow) -> Result<Following, Error> {
+        let is_followed = |feed: &Feed| self.0.follower.id_of(feed).is_some();
+        let feed = match follow.parse()? {
+            Ok(feed) if is_followed(&feed) => feed,
+            Ok(feed) => lookalike(&feed).map_or(feed, |(_, channel)| Feed::Channel(channel)),
+            Err(name) => match Feed::Channel(Channel::Log { member: name.to_owned(), axoid: None })
+            {
+                member if is_followed(&member) => member,
+                _ => self.followed_object(name, follow.from.as_deref()).await?,
+            },
         };
-        let whole =
-            Channel::from_url(target).unwrap_or(Channel { member: target.to_owned(), axoid: None });
-        let mut found = is(&whole);
-        if let (None, Ok(pattern)) = (found, target.parse::<AxoidPattern>()) {
-            let (lowest, highest) = pattern.bounds();
-            let keys = all
-                .iter()
-                .filter(|f| from.is_none_or(|member| member == f.member))
-                .filter_map(|f| {
-                    let axoid = f.axoid.filter(|axoid| (lowest..=highest).contains(axoid))?;
-                    Some(ObjectKey { member: f.member.clone(), axoid })
-                });
-            let key = the_one(&pattern, keys.collect())?;
-            found = key.and_then(|key| is(&Channel { member: key.member, axoid: Some(key.axoid) }));
+        if !is_followed(&feed) {
+            return Err(not_followed(&follow.target.or(follow.query).unwrap_or_default()));
         }
-        let missing =
-            || Error::not_found(format!("{target:?} is not followed: `axep follow` lists what is"));
-        let followed = found.ok_or_else(missing)?;
-        self.0.store.unfollow(followed).await?;
-        Ok(self.describe(followed.clone()))
+        let (node, following) = (self.clone(), self.following_of(&feed).await?);
+        self.to_the_end(async move { Ok(node.0.follower.unfollow(&feed).await?) }).await?;
+        Ok(following)
     }
 
-    /// Every channel that is followed.
+    /// Everything that is followed, oldest first.
     pub async fn following(&self) -> Result<Vec<Following>, Error> {
-        Ok(self
-            .0
-            .store
-            .followed()
-            .await?
-            .into_iter()
-            .map(|followed| self.describe(followed))
-            .collect())
+        Ok(self.0.follower.list(None).await?.into_iter().map(|one| self.describe(one)).collect())
     }
 
-    /// Polls every followed channel now, and says what went wrong.
+    /// Polls everything that is followed now, and says what went wrong.
     pub async fn poll_feeds(&self) -> Vec<String> {
         self.0.follower.poll_all().await.iter().map(ToString::to_string).collect()
     }
 
-    /// The latest news, newest first.
-    pub async fn news(&self, limit: u32) -> Result<Vec<NewsItem>, Error> {
-        let item = |(heard, record): (i64, Record)| NewsItem {
-            axoid: record.axoid,
-            version: record.version,
-            withdrawn: record.withdrawn,
-            title: record.metadata.first("title").map(str::to_owned),
-            size: record.content.as_ref().map(|content| content.size),
-            published: record.published_text(),
-            heard: time_text(heard),
-            publisher: record.member,
-        };
-        Ok(self.0.store.news(limit).await?.into_iter().map(item).collect())
-    }
-
     /// Follows the object whose newest version this is.
     pub(super) async fn follow_object(&self, newest: &SignedRecord) -> Result<(), Error> {
-        let (member, axoid) = (newest.record.member.clone(), Some(newest.record.axoid));
-        let channel = Followed { member, axoid, download: false };
-        self.start_following(&channel, std::slice::from_ref(newest)).await
+        Ok(self.0.follower.follow_object(&newest.record).await?)
     }
 
-    /// Follows a channel that holds `known` now. If it is followed already, those are left to the
-    /// poller, which may not have seen them yet.
-    pub(super) async fn start_following(
-        &self,
-        channel: &Followed,
-        known: &[SignedRecord],
-    ) -> Result<(), Error> {
-        let store = &self.0.store;
-        let followed = store.followed().await?;
-        let records = known.iter().map(|signed| &signed.record);
-        let old: Vec<_> =
-            records.filter(|record| !followed.iter().any(|f| f.covers(record))).collect();
-        store.hear(&old, None).await?;
-        Ok(store.follow(channel).await?)
+    async fn following_of(&self, feed: &Feed) -> Result<Following, Error> {
+        let missing = || not_followed(&feed.target());
+        let id = self.0.follower.id_of(feed).ok_or_else(missing)?;
+        Ok(self.describe(self.0.follower.list(Some(id)).await?.pop().ok_or_else(missing)?))
     }
 
-    /// The channel that `target` names, with the newest records that it holds.
-    async fn find_channel(
-        &self,
-        target: &str,
-        from: Option<&str>,
-    ) -> Result<(Channel, Vec<SignedRecord>), Error> {
-        let as_object = async |id: &str, from: Option<&str>| {
-            let signed = self.resolve(id, from).await?.0.signed;
-            Ok((
-                Channel { member: signed.record.member.clone(), axoid: Some(signed.record.axoid) },
-                vec![signed],
-            ))
-        };
-        let member = match Channel::from_url(target) {
-            Some(Channel { member, axoid: Some(axoid) }) => {
-                return as_object(&axoid.to_string(), Some(&member)).await;
+    async fn followed_object(&self, id: &str, from: Option<&str>) -> Result<Feed, Error> {
+        let pattern: AxoidPattern = id.parse().map_err(|_| not_followed(id))?;
+        let (lowest, highest) = pattern.bounds();
+        let key = |one: Subscribed| match one.feed {
+            Feed::Channel(Channel::Log { member, axoid: Some(axoid) }) => {
+                Some(ObjectKey { member, axoid })
             }
-            Some(channel) => channel.member,
-            None if target.contains("://") => {
-                let why = "this release follows only the network's own channels: give an AXOID or a member's name";
-                return Err(Error::usage(why));
-            }
-            None => target.to_owned(),
+            _ => None,
         };
-        let pattern = member.parse::<AxoidPattern>();
+        let keys = self.0.follower.list(None).await?.into_iter().filter_map(key).filter(|key| {
+            (lowest..=highest).contains(&key.axoid) && from.is_none_or(|from| from == key.member)
+        });
+        let key = the_one(&pattern, keys.collect())?.ok_or_else(|| not_followed(id))?;
+        Ok(Feed::Channel(Channel::of(key)))
+    }
+
+    /// The channel behind a URL on one of this network's nodes. Any other stays an outside feed,
+    /// even if it has the same form.
+    async fn recognise(&self, feed: Feed) -> Feed {
+        let Some((url, channel)) = lookalike(&feed) else { return feed };
+        let at = format!(
+            "{}:{}",
+            url.host_str().unwrap_or_default(),
+            url.port_or_known_default().unwrap_or(0)
+        );
+        let overlay = &self.0.overlay;
+        let linked = overlay.hubs().into_iter().map(|(_, address)| address);
+        let mut known = linked.chain(overlay.hubs_public_ports()).chain(overlay.public_port());
+        let is_ours = match &channel {
+            Channel::Log { member, axoid: Some(axoid) } => {
+                self.resolve(&axoid.to_string(), Some(member)).await.is_ok()
+            }
+            _ if known.any(|address| address == at) => true,
+            _ => self.who().await.is_ok_and(|who| who.members.iter().any(|m| m.address == at)),
+        };
+        if is_ours { Feed::Channel(channel) } else { feed }
+    }
+
+    /// The channel of the member or the object that `name` stands for.
+    async fn find_channel(&self, name: &str, from: Option<&str>) -> Result<Channel, Error> {
+        let pattern = name.parse::<AxoidPattern>();
         // A short name such as "cafe" could also start an AXOID. The member comes first.
-        if !matches!(pattern, Ok(AxoidPattern::Whole(_))) && axep_certs::check_name(&member).is_ok()
-        {
-            let (known, coverage) = self.0.overlay.history(&member, None).await?;
-            if !known.is_empty()
-                || self.who().await?.members.iter().any(|online| online.name == member)
-            {
-                return Ok((Channel { member, axoid: None }, known));
+        if !matches!(pattern, Ok(AxoidPattern::Whole(_))) && axep_certs::check_name(name).is_ok() {
+            let (known, coverage) = self.0.overlay.history(name, None).await?;
+            if !known.is_empty() || self.who().await?.members.iter().any(|m| m.name == name) {
+                return Ok(Channel::Log { member: name.to_owned(), axoid: None });
             }
             if pattern.is_err() {
-                let kind = if coverage.silent.is_empty() {
-                    ErrorKind::NotFound
-                } else {
-                    ErrorKind::Unavailable
+                let kind = match coverage.silent.is_empty() {
+                    true => ErrorKind::NotFound,
+                    false => ErrorKind::Unavailable,
                 };
-                let why = format!(
-                    "no hub knows of a member {member:?}: `axep who` lists those that are online"
-                );
-                return Err(Error::new(kind, why));
+                let why = "`axep who` lists those that are online";
+                return Err(Error::new(kind, format!("no hub knows of a member {name:?}: {why}")));
             }
         }
-        as_object(target, from).await
+        Ok(Channel::of(self.resolve(name, from).await?.0.signed.record.key()))
     }
 
-    /// The URL of an object's channel.
-    pub(super) fn object_feed(&self, key: ObjectKey, _open: bool) -> Option<String> {
-        self.feed_url(&Channel { member: key.member, axoid: Some(key.axoid) })
+    /// The URL of an object's channel: for an open one on a port for outsiders, if there is one.
+    pub(super) fn object_feed(&self, key: ObjectKey, open: bool) -> Option<String> {
+        let (overlay, path) = (&self.0.overlay, Channel::of(key).path(&Params::default()));
+        let public = overlay.hubs_public_ports().pop().or_else(|| overlay.public_port());
+        public
+            .filter(|_| open)
+            .map(|at| format!("http://{at}{path}"))
+            .or_else(|| self.on_hub(&path))
     }
 
-    /// The URL of a channel on this hub, or on one that is linked.
-    fn feed_url(&self, channel: &Channel) -> Option<String> {
+    /// The URL of a path on this hub, or on one that is linked.
+    fn on_hub(&self, path: &str) -> Option<String> {
         let overlay = &self.0.overlay;
-        let own = overlay.web_size().map(|_| crate::link::dialable(&overlay.address()));
-        own.or_else(|| overlay.hubs().into_iter().next().map(|(_, at)| at))
-            .map(|at| channel.url(&at))
+        let own = overlay.web_size().map(|_| dialable(&overlay.address()));
+        let at = own.or_else(|| overlay.hubs().into_iter().next().map(|(_, at)| at))?;
+        Some(format!("https://{at}{path}"))
     }
 
-    fn describe(&self, Followed { member, axoid, download }: Followed) -> Following {
-        let channel = Channel { member, axoid };
-        Following { feed: self.feed_url(&channel), publisher: channel.member, axoid, download }
+    fn describe(
+        &self,
+        Subscribed { feed, download, title, polled, error }: Subscribed,
+    ) -> Following {
+        let target = feed.target();
+        let outside = Following {
+            title: title.unwrap_or_else(|| target.clone()),
+            channel: None,
+            publisher: None,
+            axoid: None,
+            query: None,
+            download,
+            feed: Some(target.clone()),
+            reader: None,
+            polled: polled.map(time_text),
+            error,
+        };
+        let Feed::Channel(channel) = feed else { return outside };
+        let (title, feed) = (channel.to_string(), self.on_hub(&target));
+        let following = Following { title, feed, channel: Some(target), ..outside };
+        match channel {
+            Channel::Log { member, axoid } => {
+                Following { publisher: Some(member), axoid, ..following }
+            }
+            Channel::Query(query) => Following { query: Some(query.to_string()), ..following },
+        }
     }
 }

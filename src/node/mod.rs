@@ -10,6 +10,7 @@ mod founding;
 mod home;
 pub mod loading;
 mod network;
+mod news;
 mod objects;
 mod port;
 mod public_port;
@@ -31,10 +32,11 @@ pub use config::{Setting, rate};
 pub use config_file::read_text;
 pub use downloading::Get;
 pub use error::{Error, ErrorKind};
-pub use following::{Following, NewsItem};
+pub use following::{Follow, Following};
 pub use founding::Membership;
 pub use home::Home;
 pub use network::{Counters, Pong, Status, Who};
+pub use news::{Fetch, FetchState, NewsItem};
 pub use objects::{Details, Version};
 pub use publishing::{Draft, Imported, Published, RowRefusal, Withdrawn};
 pub use search::{Hit, Results, Search, Source};
@@ -112,12 +114,13 @@ impl Node {
                 .await?;
         let options = downloading::options(config, peer_ports);
         let own_feeds = (identity.member().role == Role::Hub).then(|| listen.to_string());
+        let tasks = Tasks::default();
         let rest = async {
+            let parts = (overlay.clone(), store.clone(), tasks.clone());
+            let follower = Follower::new(identity, own_feeds.as_deref(), config.feeds_poll, parts);
+            let follower = follower.map_err(Error::failed)?;
             let parts = (overlay.clone(), store.clone(), folders, tcp.clone());
             let transfers = Transfers::start(&identity.member().name, parts, options).await?;
-            let parts = (overlay.clone(), transfers.clone(), store.clone());
-            let follower =
-                Follower::new(identity, own_feeds.as_deref(), parts).map_err(Error::failed)?;
             Ok::<_, Error>((transfers, Arc::new(follower)))
         };
         let (transfers, follower) = match rest.await {
@@ -128,11 +131,12 @@ impl Node {
             }
         };
 
-        let mut members = own_feeds.map_or_else(Router::new, |_| feed::router(overlay.clone()));
+        let feeds = feed::Service { overlay: overlay.clone(), store: store.clone() };
+        let mut members = own_feeds.map_or_else(Router::new, |_| feeds.for_members());
         if config.serve_webcache {
             members = members.merge(WebCache::new(config.max_age).router());
         }
-        let (tasks, joining) = (Tasks::default(), joining.unwrap_or_default());
+        let joining = joining.unwrap_or_default();
         let port = port::Port {
             tcp,
             transfers: transfers.clone(),
@@ -141,8 +145,6 @@ impl Node {
             tasks: tasks.clone(),
         };
         tasks.spawn(port.listen(listener));
-        let (polling, period) = (follower.clone(), config.feeds_poll);
-        tasks.spawn(async move { polling.run(period).await });
         let public = public.map(|address| (address, tracking::open_tracker(config)));
         let node = Self(Arc::new(Parts {
             home,
@@ -163,6 +165,8 @@ impl Node {
         }));
         let started = async {
             node.start_tracking(public_ports).await?;
+            node.0.follower.start().await?;
+            node.0.tasks.spawn_draining(node.clone().keep_fetching());
             node.start_rules().await
         };
         match started.await {

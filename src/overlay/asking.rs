@@ -10,11 +10,12 @@ use futures_util::stream::FuturesUnordered;
 use tokio::time::timeout;
 
 use super::protocol::{
-    Coverage, Gathering, HistoryAnswer, HistoryRequest, Participant, PeersRequest, Refusal, Roster,
-    SearchAnswer, SearchRequest, read_reply, refuse,
+    Coverage, Gathering, HistoryAnswer, HistoryRequest, Participant, PeersRequest, Reach, Refusal,
+    Roster, SearchAnswer, SearchRequest, read_reply, refuse,
 };
 use super::{Overlay, OverlayError};
 use crate::cbor;
+use crate::index::Probe;
 use crate::link::Function;
 use crate::object::{Axoid, InfoHash, Sealed, SignedRecord, Verifier};
 use crate::query::{Order, Query, Rank, rank};
@@ -64,6 +65,16 @@ pub struct SearchPage {
     pub fields: Option<BTreeSet<String>>,
 }
 
+/// A page of a publisher's log, whose signatures have been checked here.
+pub struct LogPage {
+    /// Newest first, each with its number, or 0.
+    pub entries: Vec<(u64, SignedRecord)>,
+    pub reach: Reach,
+    /// The entry that the next page comes before or after, if there may be one.
+    pub goes_on_from: Option<u64>,
+    pub coverage: Coverage,
+}
+
 impl Overlay {
     /// Searches every member's records.
     pub async fn search(&self, search: Search) -> Result<SearchPage, OverlayError> {
@@ -86,19 +97,42 @@ impl Overlay {
         member: &str,
         axoid: Option<Axoid>,
     ) -> Result<(Vec<SignedRecord>, Coverage), OverlayError> {
-        let request = cbor::encode(&HistoryRequest { member: member.to_owned(), axoid });
-        let (hub, answer) = self.ask(Function::HISTORY, request, self.settings.patience).await?;
-        let HistoryAnswer { records, coverage } = answer;
-        let (verifier, member) = (self.verifier.clone(), member.to_owned());
-        let verified = blocking(move || {
-            let genuine =
-                records.0.into_iter().filter_map(|(_, sealed)| genuine(&verifier, &hub, sealed));
-            let asked_for = |found: &SignedRecord| {
-                found.record.member == member && axoid.is_none_or(|id| id == found.record.axoid)
+        let page = self.log_page(HistoryRequest::of(member, axoid)).await?;
+        Ok((page.entries.into_iter().map(|(_, signed)| signed).collect(), page.coverage))
+    }
+
+    /// A page of a publisher's log.
+    pub async fn log_page(&self, request: HistoryRequest) -> Result<LogPage, OverlayError> {
+        let (hub, answer) =
+            self.ask(Function::HISTORY, cbor::encode(&request), self.patience()).await?;
+        let HistoryAnswer { records, reach, more, coverage } = answer;
+        let numbers = records.0.iter().map(|(seq, _)| *seq).filter(|seq| *seq > 0);
+        let goes_on_from = if request.after.is_some() { numbers.max() } else { numbers.min() };
+        let verifier = self.verifier.clone();
+        let entries = blocking(move || {
+            let verified = |(seq, sealed)| Some((seq, genuine(&verifier, &hub, sealed)?));
+            let asked_for = |(_, SignedRecord { record, .. }): &(u64, SignedRecord)| {
+                record.member == request.member && request.axoid.is_none_or(|id| id == record.axoid)
             };
-            genuine.filter(asked_for).collect()
+            records.0.into_iter().filter_map(verified).filter(asked_for).collect()
         });
-        Ok((verified.await, coverage))
+        Ok(LogPage {
+            entries: entries.await,
+            reach,
+            goes_on_from: goes_on_from.filter(|_| more),
+            coverage,
+        })
+    }
+
+    /// On a hub: a number that changes whenever the hits of `query` may have.
+    pub fn revision_for(&self, query: &Query) -> u64 {
+        let probe = Probe::of(query);
+        self.web.route(|router, _| router.revision_for(&probe)).unwrap_or_default()
+    }
+
+    /// How long this node waits for a hub that is silent.
+    pub fn patience(&self) -> Duration {
+        self.settings.patience
     }
 
     /// Other members of a swarm.

@@ -1,4 +1,4 @@
-//! What a leaf keeps telling each of its hubs: its log, its lease renewals and its swarms.
+//! What a leaf keeps telling each of its hubs: its log, its renewals, swarms and interests.
 
 use std::convert::Infallible;
 use std::sync::atomic::Ordering;
@@ -35,6 +35,7 @@ impl Overlay {
         let Err(cause) = tokio::select! {
             ended = self.send_log(link) => ended,
             ended = self.send_swarms(link) => ended,
+            ended = self.send_interests(link) => ended,
         };
         cause
     }
@@ -165,7 +166,7 @@ impl Overlay {
     }
 }
 
-async fn request<T: DeserializeOwned>(
+pub(super) async fn request<T: DeserializeOwned>(
     link: &Link,
     function: Function,
     payload: Bytes,

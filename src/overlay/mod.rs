@@ -7,6 +7,8 @@ mod asking;
 mod bare;
 mod bootstrap;
 mod greeting;
+mod hints;
+mod history;
 mod hub;
 mod leaf;
 mod lease;
@@ -36,8 +38,12 @@ use tokio::time::timeout;
 
 pub use asking::{Hit, Search, SearchPage};
 pub use bare::BareMember;
+pub use hints::Interests;
 pub use mesh::MAX_HUB_LINKS;
-pub use protocol::{Coverage, MAX_DEADLINE, MAX_PAGE_HITS, Participant, Refusal};
+pub use protocol::{
+    Coverage, Cursor, HistoryRequest, MAX_DEADLINE, MAX_HISTORY, MAX_PAGE_HITS, Participant, Reach,
+    Refusal,
+};
 pub use publishing::Delivery;
 pub use web::Connection;
 
@@ -120,6 +126,7 @@ pub struct Overlay {
     hub: Option<Arc<hub::Hub>>,
     outbox: publishing::Outbox,
     swarms: watch::Sender<Swarms>,
+    hints: Arc<hints::Hints>,
     queries_received: AtomicU64,
     tasks: Tasks,
 }
@@ -139,6 +146,7 @@ impl Overlay {
             web::Web::new(identity.member(), &settings, store.known_hubs().await?);
         let outbox = publishing::Outbox::open(store, &web.me).await?;
         let (verifier, tasks) = (Verifier::new(identity.trust().clone()), Tasks::default());
+        let hints = Arc::<hints::Hints>::default();
         let hub = match identity.member().role {
             Role::Hub => {
                 let parts = hub::Parts {
@@ -148,6 +156,7 @@ impl Overlay {
                     published: published.clone(),
                     verifier: verifier.clone(),
                     own_log: outbox.log.subscribe(),
+                    hints: hints.clone(),
                     tasks: tasks.clone(),
                 };
                 Some(hub::Hub::start(parts, questions).await?)
@@ -165,6 +174,7 @@ impl Overlay {
             hub,
             outbox,
             swarms: watch::Sender::default(),
+            hints,
             queries_received: AtomicU64::new(0),
             tasks,
         });

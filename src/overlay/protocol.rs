@@ -226,20 +226,53 @@ pub struct SearchAnswer {
     pub fields: Option<BTreeSet<String>>,
 }
 
-/// HISTORY.
-#[derive(Debug, Serialize, Deserialize)]
+/// A place in a publisher's log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cursor {
+    pub log: u64,
+    pub seq: u64,
+}
+
+/// HISTORY. It asks for the latest entries, unless it has `before` or `after`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct HistoryRequest {
     pub member: String,
-    #[serde(default)]
     pub axoid: Option<Axoid>,
+    /// The latest entries before this one.
+    pub before: Option<u64>,
+    /// The first entries after this one, or the first of all if the log is another.
+    pub after: Option<Cursor>,
+}
+
+impl HistoryRequest {
+    /// The latest entries of a member, or of one of its objects.
+    pub fn of(member: &str, axoid: Option<Axoid>) -> Self {
+        Self { member: member.to_owned(), axoid, ..Self::default() }
+    }
+}
+
+/// How much of a publisher's log is held.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Reach {
+    pub log: u64,
+    /// Every entry up to this one is held.
+    pub whole: u64,
+    /// The same, or the last entry that was held when the lease ended.
+    pub last: u64,
 }
 
 /// The answer to HISTORY.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct HistoryAnswer {
-    /// Newest first, each with its number in the publisher's log.
+    /// Each with its number in the publisher's log, or 0. The entry hub puts the newest first.
     pub records: Bundle<u64>,
+    /// As it was before the records were read.
+    pub reach: Reach,
+    /// Whether the page is full.
+    pub more: bool,
     pub coverage: Coverage,
 }
 

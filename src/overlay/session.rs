@@ -18,7 +18,7 @@ use crate::link::{Frame, Function, Kind, Link, LinkError, Pump};
 const REQUESTS_PER_LEAF: usize = 12;
 
 /// Functions that belong to one link. No hub passes them on.
-const ONE_LINK: [Function; 8] = [
+const ONE_LINK: [Function; 10] = [
     Function::ECHO,
     Function::TEST,
     Function::HELLO,
@@ -27,6 +27,8 @@ const ONE_LINK: [Function; 8] = [
     Function::AX_UNPUBLISH,
     Function::AX_RENEWLEASE,
     Function::ANNOUNCE,
+    Function::WATCH,
+    Function::HINT,
 ];
 
 /// Set aside for further functions of that kind, which a hub that does not know them refuses.
@@ -44,7 +46,7 @@ impl Overlay {
             tracing::debug!("the {role} {name} has linked from {}", link.remote);
         }
         // A link that took the place of another announces everything afresh.
-        self.hub.iter().for_each(|hub| hub.forget_swarms_of(&name));
+        self.hub.iter().for_each(|hub| hub.forget(&name));
         let caller = Arc::new(Caller { name: name.clone(), address, link: link.clone() });
         let requests = Arc::new(Semaphore::new(REQUESTS_PER_LEAF));
         let reading = pump.run(|frame| self.receive(&caller, &requests, frame));
@@ -57,7 +59,7 @@ impl Overlay {
         };
         link.close(&cause.to_string());
         if self.web.release(&link) {
-            self.hub.iter().for_each(|hub| hub.forget_swarms_of(&name));
+            self.hub.iter().for_each(|hub| hub.forget(&name));
         }
         match (role, &cause) {
             (_, LinkError::Protocol(_)) => tracing::warn!("the link to {name} has ended: {cause}"),
@@ -104,6 +106,10 @@ impl Overlay {
                         .take(64)
                         .for_each(|h| state.learn(now, &h.name, &h.address));
                 });
+            }
+            None if function == Function::HINT => {
+                let malformed = |error| LinkError::Protocol(format!("malformed HINT: {error}"));
+                self.hints.give(&cbor::decode(&frame.payload).map_err(malformed)?);
             }
             _ => self.answer_alone(&from.link, frame),
         }

@@ -1,101 +1,133 @@
-//! Followed channels, and the news that has come from them.
+//! Followed channels and feeds, and what each has announced so far.
 
-use super::{Event, EventKind, Store, StoreError, Transaction, draw};
-use crate::cbor;
-use crate::object::{Axoid, Record};
+use std::collections::HashMap;
 
-/// A channel that this node follows.
+use super::{ROWS_PER_STATEMENT, Sql, Store, StoreError, Transaction, draw, push_list};
+use crate::object::{Axoid, ObjectKey, Record};
+
+/// A channel or an outside feed that this node follows.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Followed {
-    /// The publisher.
-    pub member: String,
-    /// One of its objects, or all of them.
-    pub axoid: Option<Axoid>,
-    /// Whether new versions are fetched.
+    pub id: u64,
+    /// A channel's path, or a feed's URL.
+    pub target: String,
+    /// Whether what it announces is fetched.
     pub download: bool,
+    /// How far it has been read, encoded by the caller.
+    pub bookmark: Vec<u8>,
 }
 
-impl Followed {
-    /// Whether the channel announces this record.
-    pub fn covers(&self, record: &Record) -> bool {
-        self.member == record.member && self.axoid.is_none_or(|axoid| axoid == record.axoid)
-    }
-}
-
-fn axoid_text(axoid: Option<Axoid>) -> String {
-    axoid.map(String::from).unwrap_or_default()
+fn followed((id, target, download, bookmark): (i64, String, i64, Vec<u8>)) -> Followed {
+    Followed { id: id as u64, target, download: download != 0, bookmark }
 }
 
 impl Store {
-    /// Follows a channel. Following it again can turn downloading on, and changes nothing else.
-    pub async fn follow(&self, channel: &Followed) -> Result<(), StoreError> {
-        let sql = "INSERT INTO follows (member, axoid, download) VALUES ($1, $2, $3) \
-                   ON CONFLICT (member, axoid) DO UPDATE SET download = follows.download | $3";
-        let query = sqlx::query(sql).bind(&channel.member).bind(axoid_text(channel.axoid));
-        query.bind(i64::from(channel.download)).execute(&self.writer).await?;
-        Ok(())
+    /// Follows `target` from `bookmark` on, with `known` as heard already. Following it again can
+    /// turn downloading on, and changes nothing else.
+    pub async fn follow(
+        &self,
+        target: &str,
+        download: bool,
+        bookmark: &[u8],
+        known: Option<&Record>,
+    ) -> Result<Followed, StoreError> {
+        let mut transaction = self.writer.begin().await?;
+        let id = draw(&mut transaction, "last_follow", 1).await?;
+        let sql = "INSERT INTO follows (id, target, download, bookmark) VALUES ($1, $2, $3, $4) \
+                   ON CONFLICT (target) DO UPDATE SET download = follows.download | $3 \
+                   RETURNING id, target, download, bookmark";
+        let query = sqlx::query_as(sql).bind(id).bind(target).bind(i64::from(download));
+        let stored = followed(query.bind(bookmark).fetch_one(&mut *transaction).await?);
+        if let Some(record) = known.filter(|_| stored.id == id as u64) {
+            advance(&mut transaction, stored.id, record).await?;
+        }
+        transaction.commit().await?;
+        Ok(stored)
     }
 
-    /// Stops following a channel.
-    pub async fn unfollow(&self, channel: &Followed) -> Result<(), StoreError> {
-        let query = sqlx::query("DELETE FROM follows WHERE member = $1 AND axoid = $2");
-        query.bind(&channel.member).bind(axoid_text(channel.axoid)).execute(&self.writer).await?;
-        Ok(())
+    /// Stops following. Its news stays, and what it had not yet fetched is not tried again.
+    pub async fn unfollow(&self, id: u64) -> Result<(), StoreError> {
+        let mut transaction = self.writer.begin().await?;
+        for sql in [
+            "DELETE FROM follows WHERE id = $1",
+            "DELETE FROM heard WHERE follow = $1",
+            "UPDATE news SET fetching = 0, error = NULL WHERE fetching = 1 AND follow = $1",
+        ] {
+            sqlx::query(sql).bind(id as i64).execute(&mut *transaction).await?;
+        }
+        Ok(transaction.commit().await?)
     }
 
-    /// Every followed channel.
-    pub async fn followed(&self) -> Result<Vec<Followed>, StoreError> {
-        let sql = "SELECT member, axoid, download FROM follows ORDER BY member, axoid";
-        let followed = |(member, axoid, download): (String, String, i64)| {
-            let axoid = (!axoid.is_empty()).then(|| axoid.parse()).transpose();
-            let axoid = axoid.map_err(StoreError::damaged)?;
-            Ok(Followed { member, axoid, download: download != 0 })
+    /// Everything that is followed, or the one with this id.
+    pub async fn followed(&self, id: Option<u64>) -> Result<Vec<Followed>, StoreError> {
+        let sql = "SELECT id, target, download, bookmark FROM follows \
+                   WHERE id BETWEEN $1 AND $2 ORDER BY id";
+        let (first, last) = id.map_or((0, i64::MAX), |id| (id as i64, id as i64));
+        let rows = sqlx::query_as(sql).bind(first).bind(last).fetch_all(&self.readers).await?;
+        Ok(rows.into_iter().map(followed).collect())
+    }
+
+    /// Notes how far a channel has been read. With `afresh`, all that it has announced counts as
+    /// new again.
+    pub async fn set_bookmark(&self, id: u64, mark: &[u8], afresh: bool) -> Result<(), StoreError> {
+        let mut transaction = self.writer.begin().await?;
+        let query = sqlx::query("UPDATE follows SET bookmark = $1 WHERE id = $2");
+        query.bind(mark).bind(id as i64).execute(&mut *transaction).await?;
+        if afresh {
+            let query = sqlx::query("DELETE FROM heard WHERE follow = $1");
+            query.bind(id as i64).execute(&mut *transaction).await?;
+        }
+        Ok(transaction.commit().await?)
+    }
+
+    /// The precedence of the newest record that a channel has announced of each of these objects,
+    /// or of all.
+    pub async fn heard(
+        &self,
+        id: u64,
+        axoids: Option<&[Axoid]>,
+    ) -> Result<HashMap<ObjectKey, u64>, StoreError> {
+        let chunks = match axoids {
+            Some(axoids) => axoids.chunks(ROWS_PER_STATEMENT).map(Some).collect(),
+            None => vec![None],
         };
-        sqlx::query_as(sql).fetch_all(&self.readers).await?.into_iter().map(followed).collect()
-    }
-
-    /// The precedence of the newest record known of an object, or 0.
-    pub async fn heard(&self, member: &str, axoid: Axoid) -> Result<u64, StoreError> {
-        let query =
-            sqlx::query_scalar("SELECT precedence FROM heard WHERE member = $1 AND axoid = $2");
-        let query = query.bind(member).bind(axoid.to_bytes());
-        let precedence: Option<i64> = query.fetch_optional(&self.readers).await?;
-        Ok(precedence.unwrap_or(0) as u64)
-    }
-
-    /// Notes verified records, oldest first. With `news_at`, in seconds since 1970, those that are
-    /// later than anything known of their object become news.
-    pub async fn hear(&self, records: &[&Record], news_at: Option<i64>) -> Result<(), StoreError> {
-        let (mut transaction, mut events) = (self.writer.begin().await?, Vec::new());
-        for record in records {
-            if let (true, Some(time)) = (advance(&mut transaction, record).await?, news_at) {
-                let id = draw(&mut transaction, "last_news", 1).await?;
-                let query = sqlx::query("INSERT INTO news (id, heard, body) VALUES ($1, $2, $3)");
-                let query = query.bind(id).bind(time).bind(cbor::encode(record).to_vec());
-                query.execute(&mut *transaction).await?;
-                let kind =
-                    if record.withdrawn { EventKind::Withdrawn } else { EventKind::NewVersion };
-                events.push(Event::new(kind, Some(record)));
+        let mut heard = HashMap::new();
+        for chunk in chunks {
+            let mut sql = Sql::new("SELECT member, axoid, precedence FROM heard WHERE follow = ");
+            sql.push_bind(id as i64);
+            if let Some(axoids) = chunk {
+                push_list(sql.push(" AND axoid IN "), axoids.iter().map(|axoid| axoid.to_bytes()));
+            }
+            let rows: Vec<(String, Vec<u8>, i64)> =
+                sql.build_query_as().fetch_all(&self.readers).await?;
+            for (member, axoid, precedence) in rows {
+                let axoid =
+                    Axoid::from_bytes(&axoid).ok_or_else(|| StoreError::damaged("an AXOID"))?;
+                heard.insert(ObjectKey { member, axoid }, precedence as u64);
             }
         }
-        self.commit_with(transaction, &events).await
+        Ok(heard)
     }
 
-    /// The latest news, newest first, each with the time at which it was heard.
-    pub async fn news(&self, limit: u32) -> Result<Vec<(i64, Record)>, StoreError> {
-        let query = sqlx::query_as("SELECT heard, body FROM news ORDER BY id DESC LIMIT $1");
-        let rows: Vec<(i64, Vec<u8>)> = query.bind(limit).fetch_all(&self.readers).await?;
-        let item = |(heard, body): (i64, Vec<u8>)| {
-            Ok((heard, cbor::decode(&body).map_err(StoreError::damaged)?))
-        };
-        rows.into_iter().map(item).collect()
+    /// Notes that an object is no longer part of a channel.
+    pub async fn forget_heard(&self, id: u64, key: &ObjectKey) -> Result<(), StoreError> {
+        let sql = "DELETE FROM heard WHERE follow = $1 AND axoid = $2 AND member = $3";
+        let query = sqlx::query(sql).bind(id as i64).bind(key.axoid.to_bytes());
+        query.bind(&key.member).execute(&self.writer).await?;
+        Ok(())
     }
 }
 
-/// Whether `record` is later than anything heard of its object before.
-async fn advance(within: &mut Transaction, record: &Record) -> Result<bool, StoreError> {
-    let sql = "INSERT INTO heard (member, axoid, precedence) VALUES ($1, $2, $3) \
-               ON CONFLICT (member, axoid) DO UPDATE SET precedence = $3 WHERE heard.precedence < $3";
-    let query = sqlx::query(sql).bind(&record.member).bind(record.axoid.to_bytes());
-    Ok(query.bind(record.precedence() as i64).execute(&mut **within).await?.rows_affected() > 0)
+/// Notes `record` as heard on a channel, and says whether it is later than all before it there.
+pub(super) async fn advance(
+    within: &mut Transaction,
+    follow: u64,
+    record: &Record,
+) -> Result<bool, StoreError> {
+    let sql = "INSERT INTO heard (follow, axoid, member, precedence) VALUES ($1, $2, $3, $4) \
+               ON CONFLICT (follow, axoid, member) DO UPDATE SET precedence = $4 \
+               WHERE heard.precedence < $4";
+    let query = sqlx::query(sql).bind(follow as i64).bind(record.axoid.to_bytes());
+    let query = query.bind(&record.member).bind(record.precedence() as i64);
+    Ok(query.execute(&mut **within).await?.rows_affected() > 0)
 }

@@ -9,6 +9,7 @@ mod intake;
 mod journal;
 pub mod library;
 mod membership;
+mod news;
 mod records;
 pub mod rules;
 mod signers;
@@ -33,7 +34,8 @@ pub use hubs::KnownHub;
 pub use intake::{Intake, Log, Position, Verdict};
 pub use journal::{Append, Keeping};
 pub use membership::{Admission, Invited};
-pub use records::{Offered, Shelf};
+pub use news::{Fetching, News, OutsideItem, Subject, Taking};
+pub use records::{Offered, Shelf, Stretch, is_full};
 pub use transfers::{Control, Downloads};
 
 /// Every change of the schema, in order. One that has been released is never edited.

@@ -29,6 +29,15 @@ pub enum Offered {
     Unheld,
 }
 
+/// The part of a log that a page is taken from.
+#[derive(Clone, Copy, Debug)]
+pub enum Stretch {
+    /// The latest entries, or the latest before this one.
+    Latest { before: Option<u64> },
+    /// The first entries after this one.
+    After(u64),
+}
+
 /// A number that the query chooses, then signer, signature and body.
 type Row = (i64, i64, Vec<u8>, Vec<u8>);
 
@@ -52,10 +61,7 @@ impl Store {
     }
 
     async fn read_opened(&self, sql: Sql) -> Result<Vec<SignedRecord>, StoreError> {
-        let open = |(_, sealed): (u64, Sealed)| {
-            Ok(SignedRecord { record: sealed.peek().map_err(StoreError::damaged)?, sealed })
-        };
-        self.read(sql, usize::MAX).await?.into_iter().map(open).collect()
+        self.read(sql, usize::MAX).await?.into_iter().map(opened).collect()
     }
 
     /// The records with these ids. One that has been deleted is left out.
@@ -125,21 +131,61 @@ impl Store {
         self.read(sql, max_bytes).await
     }
 
-    /// The latest entries of a publisher, or of one of its objects, newest first.
-    pub async fn latest_entries(
+    /// Entries of a publisher, or of one of its objects, starting at the near end of `stretch`.
+    pub async fn entries(
         &self,
-        member: &str,
-        axoid: Option<Axoid>,
+        (member, axoid): (&str, Option<Axoid>),
+        stretch: Stretch,
         max_entries: usize,
         max_bytes: usize,
     ) -> Result<Vec<(u64, Sealed)>, StoreError> {
-        let (mut sql, order) = match axoid {
-            Some(axoid) => (select_objects(Shelf::Published, member, &[axoid]), "precedence"),
-            None => (select_log(member), "seq"),
+        let mut sql = select_channel(member, axoid);
+        let number = |seq: u64| i64::try_from(seq).unwrap_or(i64::MAX);
+        match stretch {
+            Stretch::After(seq) => {
+                sql.push(" AND seq > ").push_bind(number(seq)).push(" ORDER BY seq")
+            }
+            Stretch::Latest { before } => {
+                sql.push(" AND seq < ").push_bind(number(before.unwrap_or(u64::MAX)));
+                sql.push(" ORDER BY seq DESC, id DESC")
+            }
         };
-        sql.push(" ORDER BY ").push(order);
-        sql.push(" DESC LIMIT ").push_bind(max_entries as i64);
+        sql.push(" LIMIT ").push_bind(max_entries as i64);
         self.read(sql, max_bytes).await
+    }
+
+    /// What outsiders may see of those entries, newest first, and whether there is more: the open
+    /// versions that have not been withdrawn, and the withdrawals of open versions.
+    pub async fn open_entries(
+        &self,
+        (member, axoid): (&str, Option<Axoid>),
+        skip: u64,
+        max_entries: usize,
+        max_bytes: usize,
+    ) -> Result<(Vec<SignedRecord>, bool), StoreError> {
+        // Starting from the open records keeps the planner off the rest of a long log.
+        let mut sql = Sql::new(
+            "SELECT shown.seq, shown.signer, shown.signature, shown.body \
+             FROM records version INDEXED BY open_records CROSS JOIN records shown \
+             WHERE version.open = 1 AND version.shelf = 0 AND version.member = ",
+        );
+        sql.push_bind(member);
+        if let Some(axoid) = axoid {
+            sql.push(" AND version.axoid = ").push_bind(axoid.to_bytes());
+        }
+        sql.push(
+            " AND shown.shelf = 0 AND shown.axoid = version.axoid AND shown.member = version.member \
+             AND shown.precedence IN (version.precedence, version.precedence + 1) \
+             AND NOT EXISTS (SELECT 1 FROM records later WHERE later.shelf = 0 \
+             AND later.axoid = shown.axoid AND later.member = shown.member \
+             AND later.precedence > shown.precedence AND later.precedence % 2 = 1) \
+             ORDER BY shown.seq DESC, shown.id DESC LIMIT ",
+        );
+        sql.push_bind(max_entries as i64).push(" OFFSET ");
+        sql.push_bind(i64::try_from(skip).unwrap_or(i64::MAX));
+        let entries = self.read(sql, max_bytes).await?;
+        let more = is_full(&entries, max_entries, max_bytes);
+        Ok((entries.into_iter().map(opened).collect::<Result<_, _>>()?, more))
     }
 
     /// The id and the swarm of each current record of a publisher that has content.
@@ -204,6 +250,23 @@ fn select_log(member: &str) -> Sql {
     let mut sql = Sql::new(SELECT);
     sql.push("shelf = 0 AND member = ").push_bind(member);
     sql
+}
+
+fn select_channel(member: &str, axoid: Option<Axoid>) -> Sql {
+    axoid.map_or_else(
+        || select_log(member),
+        |axoid| select_objects(Shelf::Published, member, &[axoid]),
+    )
+}
+
+fn opened((_, sealed): (u64, Sealed)) -> Result<SignedRecord, StoreError> {
+    Ok(SignedRecord { record: sealed.peek().map_err(StoreError::damaged)?, sealed })
+}
+
+/// Whether a reading has stopped at one of its bounds.
+pub fn is_full(entries: &[(u64, Sealed)], max_entries: usize, max_bytes: usize) -> bool {
+    let bytes: usize = entries.iter().map(|(_, sealed)| sealed.body.len()).sum();
+    entries.len() >= max_entries || bytes >= max_bytes
 }
 
 fn select_objects(shelf: Shelf, member: &str, axoids: &[Axoid]) -> Sql {

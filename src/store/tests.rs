@@ -54,7 +54,15 @@ async fn a_withdrawal_outlasts_its_lease_and_beats_an_older_copy() {
     bench.append(1, 0, [&[version(by, "a", 1), version(by, "b", 1)], &history[..]].concat()).await;
     bench.store.end_lease("studio", &[]).await.unwrap();
     assert!(bench.current(Shelf::Published).await.is_empty());
-    assert_eq!(bench.store.latest_entries("studio", None, 9, 9999).await.unwrap().len(), 1);
+    assert_eq!(
+        bench
+            .store
+            .entries(("studio", None), Stretch::Latest { before: None }, 9, 9999)
+            .await
+            .unwrap()
+            .len(),
+        1
+    );
     assert!(bench.store.log_entries("studio", 0, 9, 9999).await.unwrap().is_empty());
 
     let log = bench.append(2, 0, vec![version(by, "a", 1), version(by, "c", 1)]).await;
@@ -84,10 +92,17 @@ async fn fetching_an_older_version_does_not_displace_the_newer_in_the_inbox() {
 #[tokio::test]
 async fn news_never_goes_backwards_or_repeats() {
     let bench = Bench::new().await;
-    let [one, two, three] = [1, 2, 3].map(|n| version(&bench.studio, "a", n).record);
-    bench.store.hear(&[&one], None).await.unwrap();
-    bench.store.hear(&[&one, &three, &two, &three], Some(5)).await.unwrap();
-    assert_eq!(bench.store.news(9).await.unwrap(), [(5, three)]);
+    let [one, two, three] = [1, 2, 3].map(|n| version(&bench.studio, "a", n));
+    let store = &bench.store;
+    let first = store.follow("first", false, b"", Some(&one.record)).await.unwrap();
+    let second = store.follow("second", false, b"", None).await.unwrap();
+    let records = [one, three.clone(), two, three];
+    store.hear(&first, &records, Taking::AsNews).await.unwrap();
+    store.hear(&second, &records, Taking::AsNews).await.unwrap();
+    let news = store.news(9).await.unwrap();
+    assert!(
+        matches!(&news[..], [News { subject: Subject::Record(only), .. }] if only.record.version == 3)
+    );
 }
 
 #[tokio::test]

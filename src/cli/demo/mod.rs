@@ -14,7 +14,7 @@ use super::output::{Output, note, several, size};
 use super::{Done, Failure, Outcome, run};
 use crate::catalog::Catalog;
 use crate::link::LinkError;
-use crate::node::{Draft, Error, Get, Node, Results, Search};
+use crate::node::{Draft, Error, Follow, Get, Node, Results, Search};
 use crate::object::{Axoid, Metadata};
 use crate::store::FileError;
 use crate::transfer::Transfer;
@@ -231,7 +231,7 @@ async fn update(
     narrator: &mut Narrator<'_>,
 ) -> Result<(), Failure> {
     let original = stage.path("beacon.mkv");
-    cast.viewer.follow(&film.to_string(), None, true).await?;
+    cast.viewer.follow(Follow { download: true, ..Follow::new(film) }).await?;
     shoot(&original, 2)?;
     let draft =
         Draft { id: Some(film.to_string()), path: Some(original.clone()), ..Draft::default() };
@@ -240,7 +240,7 @@ async fn update(
     let news =
         until("the viewer heard of version 2", async || Ok(cast.viewer.news(1).await?.pop()))
             .await?;
-    expect(news.version == 2 && version == 2, "the news is of version 2")?;
+    expect(news.version == Some(2) && version == 2, "the news is of version 2")?;
     let waited = start.elapsed().as_millis();
     narrator.say(
         "Update",

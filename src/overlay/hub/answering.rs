@@ -15,12 +15,13 @@ use crate::object::{Bundle, Sealed};
 use crate::overlay::merge::MAX_NAMED;
 use crate::overlay::protocol::{
     BATCH_BYTES, Batch, CatchUp, Coverage, HistoryAnswer, HistoryRequest, HitNote,
-    MAX_BATCH_ENTRIES, MAX_DEADLINE, MAX_HISTORY, MAX_PAGE_HITS, Participant, PeersRequest,
+    MAX_BATCH_ENTRIES, MAX_DEADLINE, MAX_HISTORY, MAX_PAGE_HITS, Participant, PeersRequest, Reach,
     Refusal, Roster, SearchAnswer, SearchRequest, read_request,
 };
 use crate::overlay::routing::{Holdings, Ticket};
 use crate::query::{Query, Rank, XmlQuery};
 use crate::shelf::PAGE_BYTES;
+use crate::store::{Log, Stretch, is_full};
 use crate::tasks::lock;
 use crate::tracker::SwarmPeer;
 
@@ -109,16 +110,30 @@ impl Hub {
     }
 
     async fn history(&self, request: HistoryRequest) -> Result<HistoryAnswer, Refusal> {
-        let HistoryRequest { member, axoid } = request;
-        let latest = self.parts.store.latest_entries(&member, axoid, MAX_HISTORY, PAGE_BYTES).await;
-        let records = Bundle(latest.map_err(Refusal::failed)?);
-        Ok(HistoryAnswer { records, coverage: Coverage::default() })
+        let HistoryRequest { member, axoid, before, after } = request;
+        let log = self.log_of(&member).unwrap_or_default();
+        let whole = log.position.seq;
+        let stretch = match after.filter(|_| whole > 0) {
+            Some(cursor) => Stretch::After(if cursor.log == log.id { cursor.seq } else { 0 }),
+            None => Stretch::Latest { before },
+        };
+        let entries = self.parts.store.entries((&member, axoid), stretch, MAX_HISTORY, PAGE_BYTES);
+        let mut entries = entries.await.map_err(Refusal::failed)?;
+        let more = whole > 0 && is_full(&entries, MAX_HISTORY, PAGE_BYTES);
+        // Without the log around it, the number of an entry is no place to page from.
+        entries.iter_mut().filter(|_| whole == 0).for_each(|(seq, _)| *seq = 0);
+        let reach = Reach { log: log.id, whole, last: whole.max(log.ended_at) };
+        Ok(HistoryAnswer { records: Bundle(entries), reach, more, coverage: Coverage::default() })
+    }
+
+    fn log_of(&self, member: &str) -> Option<Log> {
+        let own = (*member == *self.parts.web.me).then(|| *self.parts.own_log.borrow());
+        own.or_else(|| lock(&self.leases).get(member).map(|lease| lease.log))
     }
 
     async fn log_after(&self, CatchUp { member, log, after }: CatchUp) -> Result<Batch, Refusal> {
-        let own = (*member == *self.parts.web.me).then(|| *self.parts.own_log.borrow());
-        let held = own.or_else(|| lock(&self.leases).get(&member).map(|lease| lease.log));
-        let held = held
+        let held = self
+            .log_of(&member)
             .filter(|held| held.id == log)
             .ok_or_else(|| Refusal::new(Refusal::NO_LEASE, "that log is not held here"))?;
         let entries = self.parts.store.log_entries(&member, after, MAX_BATCH_ENTRIES, BATCH_BYTES);

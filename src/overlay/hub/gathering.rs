@@ -12,16 +12,16 @@ use super::{Hub, publisher_key, swarm_key};
 use crate::cbor;
 use crate::index::Probe;
 use crate::link::Function;
-use crate::object::{Bundle, InfoHash, Sealed, is_standard_field};
+use crate::object::{InfoHash, is_standard_field};
 use crate::overlay::Name;
+use crate::overlay::history::Pages;
 use crate::overlay::merge::Merge;
 use crate::overlay::protocol::{
-    Coverage, HistoryAnswer, HistoryRequest, MAX_HISTORY, MAX_QUESTION_BYTES, Participant,
-    PeersRequest, Refusal, Roster, SearchAnswer, SearchRequest, read_request, reply,
+    Coverage, HistoryAnswer, HistoryRequest, MAX_QUESTION_BYTES, Participant, PeersRequest,
+    Refusal, Roster, SearchAnswer, SearchRequest, read_request, reply,
 };
 use crate::overlay::routing::Audience;
 use crate::overlay::web::Gathered;
-use crate::shelf::PAGE_BYTES;
 use crate::tracker::SwarmPeer;
 
 /// A hub that has just started holds questions back this long at most, while it finds the others.
@@ -152,17 +152,9 @@ impl Hub {
     async fn gather_history(&self, inquiry: Inquiry<'_>) -> Result<HistoryAnswer, Refusal> {
         let request: HistoryRequest = read_request(&inquiry.body)?;
         let audience = Audience::Matching(Probe::key(publisher_key(&request.member)));
-        let mut latest = BTreeMap::<(u64, u64), Sealed>::new();
-        let coverage = self.inquire(inquiry, audience, |_, answer: HistoryAnswer| {
-            latest.extend(answer.records.0.into_iter().map(|(seq, s)| ((seq, s.mark()), s)));
-            let mut bytes: usize = latest.values().map(|sealed| sealed.body.len()).sum();
-            while latest.len() > MAX_HISTORY || bytes > PAGE_BYTES {
-                bytes -= latest.pop_first().map_or(0, |(_, sealed)| sealed.body.len());
-            }
-        });
-        let coverage = coverage.await?;
-        let records = latest.into_iter().rev().map(|((seq, _), sealed)| (seq, sealed)).collect();
-        Ok(HistoryAnswer { records: Bundle(records), coverage })
+        let mut pages = Pages::new(request);
+        let coverage = self.inquire(inquiry, audience, |_, answer| pages.add(answer)).await?;
+        Ok(pages.finish(coverage))
     }
 
     async fn gather_peers(&self, inquiry: Inquiry<'_>) -> Result<Roster<SwarmPeer>, Refusal> {

@@ -4,9 +4,11 @@ mod absence;
 mod answering;
 mod borrowing;
 mod gathering;
+mod hinting;
 mod leasing;
 mod upkeep;
 
+use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
@@ -14,6 +16,7 @@ use bytes::Bytes;
 use hashlink::LruCache;
 use tokio::sync::{Semaphore, mpsc, watch};
 
+use super::hints::Hints;
 use super::lease::Leases;
 use super::protocol::{Refusal, Renew, read_request, reply};
 use super::rate::Rate;
@@ -60,6 +63,7 @@ pub struct Parts {
     pub published: Searchable,
     pub verifier: Verifier,
     pub own_log: watch::Receiver<Log>,
+    pub hints: Arc<Hints>,
     pub tasks: Tasks,
 }
 
@@ -68,6 +72,7 @@ pub struct Hub {
     started: Instant,
     leases: Mutex<Leases>,
     tracker: Mutex<Tracker>,
+    watches: Mutex<HashMap<Name, Arc<hinting::Watch>>>,
     rates: Mutex<LruCache<String, Rate>>,
     deliveries: mpsc::Sender<leasing::Delivery>,
     refreshes: upkeep::Refreshes,
@@ -95,6 +100,7 @@ impl Hub {
             started: Instant::now(),
             leases: Mutex::new(leases),
             tracker: Mutex::default(),
+            watches: Mutex::default(),
             rates: Mutex::new(LruCache::new(RATES_REMEMBERED)),
             deliveries,
             refreshes: upkeep::Refreshes::default(),
@@ -108,6 +114,8 @@ impl Hub {
         tasks.spawn(hub.clone().follow_absent_leaves());
         tasks.spawn(hub.clone().borrow_seeded());
         tasks.spawn(hub.clone().keep_summary());
+        tasks.spawn(hub.clone().watch_own());
+        tasks.spawn(hub.clone().give_hints());
         Ok(hub)
     }
 
@@ -138,11 +146,14 @@ impl Hub {
             }
             Function::ANNOUNCE => {
                 let tracked = self.track(&from.name, &from.address, &read_request(&body)?).await;
-                // The link may have ended, and its swarms been forgotten, while this waited.
-                if self.parts.web.link_to(&from.name).is_none() {
-                    self.forget_swarms_of(&from.name);
-                }
+                self.forget_if_gone(&from.name);
                 Ok(reply(tracked))
+            }
+            Function::WATCH => {
+                self.charge(&from.name, 1)?;
+                self.watch(&from.name, read_request(&body)?).await;
+                self.forget_if_gone(&from.name);
+                Ok(reply(Ok(())))
             }
             Function::WHO | Function::AX_QUERY | Function::PEERS | Function::HISTORY => {
                 self.charge(&from.name, if function == Function::WHO { WHO_COST } else { 1 })?;
@@ -199,9 +210,17 @@ impl Hub {
         });
     }
 
-    /// Takes a member whose link has ended out of every swarm.
-    pub fn forget_swarms_of(&self, member: &str) {
+    /// Forgets the swarms and the interests of a member whose link has ended.
+    pub fn forget(&self, member: &str) {
         lock(&self.tracker).forget(member);
+        lock(&self.watches).remove(member);
+    }
+
+    /// A member's link may have ended, and the member been forgotten, while its request waited.
+    fn forget_if_gone(&self, member: &str) {
+        if self.parts.web.link_to(member).is_none() {
+            self.forget(member);
+        }
     }
 
     /// Lists this hub in its own tracker. Its address is filled in when a swarm is asked for.

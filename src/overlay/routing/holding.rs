@@ -9,9 +9,20 @@ use crate::object::Digest;
 /// For each log, by its [`log_key`], what is held of it.
 pub type Holdings = BTreeMap<u64, Holding>;
 
-/// Stands for one log of one publisher.
+/// Stands for one log of one publisher. Its upper half is the [`publisher_tag`].
 pub fn log_key(member: &str, log: u64) -> u64 {
-    Digest::of(&[&log.to_be_bytes(), member.as_bytes()].concat()).short()
+    let own = Digest::of(&[&log.to_be_bytes(), member.as_bytes()].concat()).short();
+    u64::from(publisher_tag(member)) << 32 | own >> 32
+}
+
+/// Stands for a publisher, well enough for a hint.
+pub fn publisher_tag(member: &str) -> u32 {
+    publisher_of(Digest::of(member.as_bytes()).short())
+}
+
+/// The tag of the publisher whose log has this key.
+pub fn publisher_of(log_key: u64) -> u32 {
+    (log_key >> 32) as u32
 }
 
 /// Which of a log's records a hub answers with.

@@ -14,6 +14,7 @@ mod replica;
 mod synopsis;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -22,7 +23,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 pub use ask::Audience;
-pub use holding::{Holding, Holdings, Tenure, log_key};
+pub use holding::{Holding, Holdings, Tenure, log_key, publisher_of, publisher_tag};
 pub use map::{MAX_HUBS, Map};
 pub use own::{Filter, Own};
 pub use relay::Ticket;
@@ -34,6 +35,7 @@ use super::rate::Rate;
 use super::seen::Seen;
 use crate::index::Probe;
 use crate::link::{Frame, Function, Kind};
+use crate::object::Digest;
 
 /// The functions whose requests travel between hubs along routes.
 const ROUTED: [Function; 6] = [
@@ -161,6 +163,32 @@ impl Router {
         all.chain([Some(self.own.synopsis())])
             .filter(|s| s.is_none_or(|s| s.filter.may_match(probe)))
             .count()
+    }
+
+    /// Whether a hub, which may be this one, may match.
+    pub fn may_match(&self, hub: &Name, probe: &Probe) -> bool {
+        let other = || self.map.hubs.get(hub).and_then(|hub| hub.summary.current());
+        let summary = if *hub == self.me { Some(self.own.synopsis()) } else { other() };
+        summary.is_none_or(|summary| summary.filter.may_match(probe))
+    }
+
+    /// A digest of the revisions of the hubs that may match, and of whether they can be reached.
+    pub fn revision_for(&self, probe: &Probe) -> u64 {
+        let others =
+            self.map.hubs.iter().map(|(name, hub)| (name, hub.advert.revision, hub.lost.is_some()));
+        // What this hub has not yet advertised is part of its next revision.
+        let own = (&self.me, self.own.synopsis().revision, self.own.has_changed());
+        let matching: Vec<_> =
+            others.chain([own]).filter(|(hub, ..)| self.may_match(hub, probe)).collect();
+        Digest::of(&crate::cbor::encode(&matching)).short()
+    }
+
+    /// How far each hub, this one included, holds each log.
+    pub fn holdings(&self) -> HashMap<Name, Arc<Holdings>> {
+        let others =
+            self.map.hubs.iter().filter_map(|(name, hub)| Some((name, hub.summary.held()?)));
+        let all = others.chain([(&self.me, self.own.synopsis())]);
+        all.map(|(name, summary)| (name.clone(), summary.holdings.clone())).collect()
     }
 
     /// States where this hub listens.

@@ -3,7 +3,8 @@ CREATE TABLE counters (
     name TEXT PRIMARY KEY,
     value BIGINT NOT NULL
 );
-INSERT INTO counters (name, value) VALUES ('last_record', 0), ('last_news', 0), ('acknowledged', 0);
+INSERT INTO counters (name, value)
+VALUES ('last_record', 0), ('last_follow', 0), ('last_news', 0), ('acknowledged', 0);
 
 -- The certificates that records were signed with.
 CREATE TABLE signers (
@@ -30,7 +31,7 @@ CREATE TABLE records (
 CREATE UNIQUE INDEX records_by_object ON records (shelf, axoid, member, precedence);
 CREATE INDEX records_by_log ON records (shelf, member, seq);
 CREATE INDEX records_by_swarm ON records (info_hash) WHERE info_hash IS NOT NULL;
-CREATE INDEX open_records ON records (id) WHERE open = 1;
+CREATE INDEX open_records ON records (member, seq) WHERE open = 1;
 
 -- Records that are no longer current, until the search index has dropped them.
 CREATE TABLE retired (
@@ -86,27 +87,43 @@ CREATE TABLE wanted (
     request BLOB NOT NULL
 );
 
--- Followed channels. axoid is empty for a member's whole channel.
+-- Followed channels by their path, and outside feeds by their URL.
 CREATE TABLE follows (
-    member TEXT NOT NULL,
-    axoid TEXT NOT NULL,
+    id INTEGER PRIMARY KEY,
+    target TEXT NOT NULL UNIQUE,
     download INTEGER NOT NULL,
-    PRIMARY KEY (member, axoid)
+    bookmark BLOB NOT NULL
 );
 
--- The newest record that a follower knows of each object.
+-- The newest record that each followed channel has had of each object.
 CREATE TABLE heard (
-    member TEXT NOT NULL,
+    follow BIGINT NOT NULL,
     axoid BLOB NOT NULL,
+    member TEXT NOT NULL,
     precedence BIGINT NOT NULL,
-    PRIMARY KEY (member, axoid)
+    PRIMARY KEY (follow, axoid, member)
 );
 
+-- item is the SHA-256 of an object's member and AXOID, or of an outside feed's URL and a guid. Such
+-- an item has precedence 0, and is not shown if it was there before its feed was followed.
+-- fetching is 0 if unwanted, 1 until it is fetched, 2 after that and 3 if that was cancelled.
 CREATE TABLE news (
     id INTEGER PRIMARY KEY,
+    item BLOB NOT NULL,
+    precedence BIGINT NOT NULL,
+    follow BIGINT NOT NULL,
     heard BIGINT NOT NULL,
-    body BLOB NOT NULL
+    body BLOB NOT NULL,
+    shown INTEGER NOT NULL,
+    fetching INTEGER NOT NULL DEFAULT 0,
+    failures BIGINT NOT NULL DEFAULT 0,
+    due BIGINT NOT NULL DEFAULT 0,
+    transfer TEXT,
+    error TEXT,
+    UNIQUE (item, precedence)
 );
+CREATE INDEX unfetched_news ON news (due, id) WHERE fetching = 1;
+CREATE INDEX withdrawals_in_news ON news (follow, id) WHERE precedence % 2 = 1;
 
 -- Hubs to try when no WebCache answers. live is 1 for those that were part of the network when
 -- this node last looked.

@@ -1,0 +1,93 @@
+//! Hints that there may be news: telling the hubs what this node follows, and hearing from them.
+
+use std::collections::BTreeSet;
+use std::convert::Infallible;
+use std::sync::Mutex;
+
+use serde::{Deserialize, Serialize};
+use tokio::sync::{Notify, watch};
+
+use super::leaf::request;
+use super::{Overlay, OverlayError};
+use crate::cbor;
+use crate::link::{Backoff, Function, Link, LinkError};
+use crate::tasks::lock;
+
+/// What one member gets hints of. Any more is left to polling.
+pub const MAX_WATCHED_PUBLISHERS: usize = 10_000;
+pub const MAX_WATCHED_QUERIES: usize = 64;
+
+/// WATCH: what a member follows. HINT: the part of it that may have news.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Interests {
+    pub publishers: BTreeSet<String>,
+    /// As text.
+    pub queries: BTreeSet<String>,
+}
+
+/// A node's interests, and the hints that it has not yet acted on.
+#[derive(Default)]
+pub struct Hints {
+    pub(super) interests: watch::Sender<Interests>,
+    waiting: Mutex<Interests>,
+    arrived: Notify,
+}
+
+impl Hints {
+    /// Changes what the hubs are to give hints of.
+    pub fn watch(&self, change: impl FnOnce(&mut Interests) -> bool) {
+        self.interests.send_if_modified(change);
+    }
+
+    /// All hints since the last call, as soon as there is one.
+    pub async fn next(&self) -> Interests {
+        self.arrived.notified().await;
+        std::mem::take(&mut lock(&self.waiting))
+    }
+
+    pub(super) fn give(&self, hint: &Interests) {
+        let (interests, mut waiting) = (self.interests.borrow(), lock(&self.waiting));
+        waiting.publishers.extend(hint.publishers.intersection(&interests.publishers).cloned());
+        waiting.queries.extend(hint.queries.intersection(&interests.queries).cloned());
+        self.arrived.notify_one();
+    }
+
+    /// Has whatever a hub has only now begun to watch looked at, since it gave no hints of that.
+    pub(super) fn catch_up(&self, before: &Interests, now: &Interests) {
+        self.give(&Interests {
+            publishers: &now.publishers - &before.publishers,
+            queries: &now.queries - &before.queries,
+        });
+    }
+}
+
+impl Overlay {
+    /// Hints of news, and what they are wanted for.
+    pub fn hints(&self) -> &Hints {
+        &self.hints
+    }
+
+    /// On a leaf: keeps one hub told of its interests.
+    pub(super) async fn send_interests(&self, link: &Link) -> Result<Infallible, LinkError> {
+        let (mut interests, mut told) = (self.hints.interests.subscribe(), Interests::default());
+        let mut backoff = Backoff::default();
+        loop {
+            let now = interests.borrow_and_update().clone();
+            if now != told {
+                match request::<()>(link, Function::WATCH, cbor::encode(&now)).await {
+                    Ok(()) => self.hints.catch_up(&told, &now),
+                    Err(OverlayError::Link { cause, .. }) => return Err(cause),
+                    Err(refused) => {
+                        tracing::debug!("{refused}");
+                        let pause = backoff.fail(&mut rand::rng());
+                        tokio::time::sleep(pause).await;
+                        continue;
+                    }
+                }
+            }
+            (told, backoff) = (now, Backoff::default());
+            let _ = interests.changed().await;
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! Telling members that what they follow may have news.
+//!
+//! Every summary says how far its hub holds each log. So a hub sees any publisher's log grow
+//! without a message of its own, wherever in the web that is held.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Hub;
+use crate::cbor;
+use crate::index::Probe;
+use crate::link::{Frame, Function};
+use crate::overlay::Name;
+use crate::overlay::hints::{Interests, MAX_WATCHED_PUBLISHERS, MAX_WATCHED_QUERIES};
+use crate::overlay::routing::{Holdings, publisher_of, publisher_tag};
+use crate::query::Query;
+use crate::tasks::{blocking, lock};
+
+/// How often the summaries are looked at.
+const PERIOD: Duration = Duration::from_millis(200);
+
+/// One member's interests, ready to be tested.
+pub struct Watch {
+    publishers: Vec<(u32, String)>,
+    queries: Vec<(Probe, String)>,
+}
+
+impl Watch {
+    fn of(Interests { publishers, queries }: Interests) -> Self {
+        let publishers = publishers.into_iter().filter(|name| axep_certs::check_name(name).is_ok());
+        let publishers = publishers.map(|name| (publisher_tag(&name), name));
+        let probe = |text: String| Some((Probe::of(&text.parse::<Query>().ok()?), text));
+        Self {
+            publishers: publishers.take(MAX_WATCHED_PUBLISHERS).collect(),
+            queries: queries.into_iter().take(MAX_WATCHED_QUERIES).filter_map(probe).collect(),
+        }
+    }
+}
+
+/// The logs that have grown since the last look.
+#[derive(Default)]
+struct Growth {
+    publishers: HashSet<u32>,
+    hubs: Vec<Name>,
+}
+
+impl Hub {
+    /// Replaces what `member` gets hints of.
+    pub(super) async fn watch(&self, member: &Name, interests: Interests) {
+        let watch = blocking(move || Watch::of(interests)).await;
+        lock(&self.watches).insert(member.clone(), Arc::new(watch));
+    }
+
+    pub(super) async fn watch_own(self: Arc<Self>) {
+        let hints = &self.parts.hints;
+        let (mut interests, mut told) = (hints.interests.subscribe(), Interests::default());
+        loop {
+            let now = interests.borrow_and_update().clone();
+            self.watch(&self.parts.web.me, now.clone()).await;
+            hints.catch_up(&told, &now);
+            told = now;
+            let _ = interests.changed().await;
+        }
+    }
+
+    pub(super) async fn give_hints(self: Arc<Self>) {
+        let mut seen = HashMap::new();
+        loop {
+            let growth = self.growth(&mut seen);
+            if !growth.hubs.is_empty() {
+                let watches = lock(&self.watches).clone();
+                watches.iter().for_each(|(member, watch)| self.hint(member, watch, &growth));
+            }
+            tokio::time::sleep(PERIOD).await;
+        }
+    }
+
+    fn growth(&self, seen: &mut HashMap<Name, Arc<Holdings>>) -> Growth {
+        let now = self.parts.web.route(|router, _| router.holdings()).unwrap_or_default();
+        let (mut growth, nothing) = (Growth::default(), Arc::default());
+        for (hub, holdings) in &now {
+            let before = seen.get(hub).unwrap_or(&nothing);
+            if Arc::ptr_eq(before, holdings) {
+                continue;
+            }
+            let grown = holdings
+                .iter()
+                .filter(|(log, held)| before.get(log).is_none_or(|was| was.seq() < held.seq()));
+            let mut publishers = grown.map(|(log, _)| publisher_of(*log)).peekable();
+            growth.hubs.extend(publishers.peek().map(|_| hub.clone()));
+            growth.publishers.extend(publishers);
+        }
+        *seen = now;
+        growth
+    }
+
+    fn hint(&self, member: &Name, watch: &Watch, growth: &Growth) {
+        let web = &self.parts.web;
+        let may_match = |(probe, _): &&(Probe, String)| {
+            web.route(|router, _| growth.hubs.iter().any(|hub| router.may_match(hub, probe)))
+                == Some(true)
+        };
+        let publishers = watch.publishers.iter().filter(|(tag, _)| growth.publishers.contains(tag));
+        let hint = Interests {
+            publishers: publishers.map(|(_, name)| name.clone()).collect(),
+            queries: watch.queries.iter().filter(may_match).map(|(_, text)| text.clone()).collect(),
+        };
+        if hint == Interests::default() {
+            return;
+        }
+        if *member == web.me {
+            self.parts.hints.give(&hint);
+        } else if let Some(link) = web.link_to(member) {
+            link.send(Frame::generic(rand::random(), Function::HINT, cbor::encode(&hint)));
+        }
+    }
+}
