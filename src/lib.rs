@@ -50,13 +50,14 @@ mod transfer;
 
 pub use axep_certs::Role;
 pub use catalog::Row;
+#[allow(unused_imports)]
+pub use node::rules::*;
 pub use node::{
     Certified, Counters, Details, Draft, Error, ErrorKind, Fetch, FetchState, Follow, Following,
     Get, Hit, Home, Imported, Invite, Membership, NewsItem, Node, Pong, Published, Results,
     RowRefusal, Search, Setting, Source, Status, Swarm, Version, Who, Withdrawn,
 };
-#[allow(unused_imports)]
-pub use node::{loading::*, rules::*};
+pub use node::{Loaded, Mapping};
 pub use object::{
     Axoid, AxoidError, Grant, GrantError, HexError, InfoHash, Metadata, MetadataError,
 };

@@ -1,6 +1,6 @@
 //! A shelf of records together with its search index, which follows the database.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
@@ -9,7 +9,7 @@ use tokio::sync::Mutex;
 
 use crate::cbor;
 use crate::index::{self, Index, IndexError, Writer};
-use crate::object::{Record, Sealed};
+use crate::object::{Metadata, Record, Sealed};
 use crate::query::{Order, Query, Rank};
 use crate::store::{Shelf, Store, StoreError};
 use crate::tasks::blocking;
@@ -44,6 +44,8 @@ pub struct Growth {
 pub struct Found {
     /// In order of rank.
     pub hits: Vec<(Rank, Sealed)>,
+    /// The library's own metadata for those of them that went through a mapping table.
+    pub mapped: HashMap<Rank, Metadata>,
     /// The rank to go on after, if there may be more.
     pub next: Option<Rank>,
 }
@@ -115,22 +117,32 @@ impl Searchable {
         let index = self.index.clone();
         let page = blocking(move || index.search(&query, &order, after.as_ref(), limit, deadline));
         let page = page.await?;
-        let (mut hits, mut bytes) = (Vec::with_capacity(page.hits.len()), 0);
+        let hits = Vec::with_capacity(page.hits.len());
+        let (mut found, mut bytes) = (Found { hits, mapped: HashMap::new(), next: None }, 0);
         for chunk in page.hits.chunks(RECORDS_PER_READ) {
             let ids: Vec<_> = chunk.iter().map(|(_, id)| *id).collect();
+            // Read first, so that a record which is replaced meanwhile is not taken for unmapped.
+            let mut mapped = match self.shelf {
+                Shelf::Library => self.store.mapped_by_id(&ids).await?,
+                Shelf::Published | Shelf::Inbox => HashMap::new(),
+            };
             let mut records = self.store.records_by_id(&ids).await?;
             for (rank, id) in chunk {
                 if let Some(sealed) = records.remove(id) {
                     bytes += sealed.body.len();
-                    hits.push((rank.clone(), sealed));
+                    found.hits.push((rank.clone(), sealed));
+                }
+                if let Some((metadata, size)) = mapped.remove(id) {
+                    bytes += size;
+                    found.mapped.insert(rank.clone(), metadata);
                 }
                 if bytes >= PAGE_BYTES {
-                    return Ok(Found { hits, next: Some(rank.clone()) });
+                    return Ok(Found { next: Some(rank.clone()), ..found });
                 }
             }
         }
         let last = page.hits.last().map(|(rank, _)| rank.clone());
-        Ok(Found { hits, next: last.filter(|_| page.more) })
+        Ok(Found { next: last.filter(|_| page.more), ..found })
     }
 
     /// The summary keys of all records, sorted and without repeats.

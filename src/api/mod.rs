@@ -2,7 +2,7 @@
 
 mod client;
 mod follows;
-pub mod library;
+mod library;
 mod problem;
 mod routes;
 pub mod rules;
@@ -19,6 +19,7 @@ use tokio_util::sync::CancellationToken;
 
 pub use client::Client;
 pub use follows::News;
+pub use library::NewMapping;
 pub use routes::{Address, Invitation, Name, Object, Rows};
 
 use crate::node::{Error, Home, Node, Setting};

@@ -95,7 +95,6 @@ pub fn router(node: Node, api: SocketAddr, readers: Readers) -> Router {
         )
         .route("/transfers/{id}", get(transfer).post(adjust).delete(cancel))
         .route("/swarms", get(async |State(node): Here| node.swarms().await.map(Json)))
-        .route("/library", post(load))
         .merge(super::follows::router(readers))
         .merge(super::library::router())
         .merge(super::rules::router());
@@ -144,8 +143,4 @@ async fn adjust(State(node): Here, Path(id): Id, Json(adjustment): Json<Adjustme
 
 async fn cancel(State(node): Here, Path(id): Id, Query(options): Query<Options>) -> impl Reply {
     node.cancel(&id, options.delete).await.map(Json)
-}
-
-async fn load(State(node): Here, Json(Object { id, from }): Json<Object>) -> impl Reply {
-    node.load(&id, from.as_deref()).await.map(Json)
 }

@@ -164,8 +164,10 @@ pub enum NodeCommand {
     },
     /// List the swarms that this node tracks, with their download counts
     Swarms,
-    /// Take an object from the inbox into the library
+    /// Take an object from the inbox into the library, through its publisher's mapping table
     Load(Object),
+    /// Take an object out of the library
+    Unload(Object),
     /// Manage the tables through which publishers' metadata enters the library
     #[command(subcommand)]
     Mapping(super::mapping::Command),

@@ -1,13 +1,13 @@
-//! `get` and `load`.
+//! `get`.
 
 use std::time::{Duration, Instant};
 
-use super::args::{self, Object};
+use super::args;
 use super::output::{Output, note, plain, progress_bar, size};
 use super::transfers::activity;
 use super::{Done, Outcome, absolute};
-use crate::api::{self, Client};
-use crate::node::{Error, ErrorKind, Get, Hit};
+use crate::api::Client;
+use crate::node::{Error, ErrorKind, Get};
 use crate::transfer::Transfer;
 
 /// How often the progress bar moves.
@@ -87,11 +87,4 @@ pub async fn get(node: &Client, args: args::Get, out: &mut Output) -> Outcome {
         },
     )?;
     Ok(done)
-}
-
-pub async fn load(node: &Client, Object { axoid, from }: Object, out: &mut Output) -> Outcome {
-    let hit: Hit = node.post(&["library"], &api::Object { id: axoid, from }).await?;
-    out.result(&hit, |out| {
-        out.line(format!("Version {} of {} is in the library.", hit.version, hit.axoid))
-    })
 }

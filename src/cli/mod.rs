@@ -175,7 +175,8 @@ async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outco
         }
         NodeCommand::Cancel { id, delete } => transfers::cancel(node, &id, delete, out).await,
         NodeCommand::Swarms => transfers::swarms(node, out).await,
-        NodeCommand::Load(object) => get::load(node, object, out).await,
+        NodeCommand::Load(object) => mapping::load(node, object, out).await,
+        NodeCommand::Unload(object) => mapping::unload(node, object, out).await,
         NodeCommand::Mapping(command) => mapping::run(node, command, out).await,
         NodeCommand::Rule(command) => rules::run(node, command, out).await,
         NodeCommand::Follow(args) => follow::follow(node, args, out).await,

@@ -8,7 +8,8 @@ use super::hits::{Printer, Totals};
 use super::output::{Output, note, several, size};
 use super::{Done, Failure, Outcome, read_input};
 use crate::api::Client;
-use crate::node::{Details, Error, Results, Search, Source, read_text};
+use crate::node::{Details, Error, Loaded, Results, Search, Source, read_text};
+use crate::object::Metadata;
 use crate::query::{Query, XmlQuery};
 
 fn sources(places: &[Place]) -> Vec<Source> {
@@ -130,18 +131,14 @@ fn summary(hits: usize, totals: &Totals) -> String {
 
 pub async fn show(node: &Client, Object { axoid, from }: Object, out: &mut Output) -> Outcome {
     let details: Details = node.get(&["objects", &axoid], &[("from", from)]).await?;
-    let Details { hit, withdrawn, path, versions, warning } = &details;
+    let Details { hit, withdrawn, path, library, versions, warning } = &details;
     warning.iter().for_each(note);
     let mut rows = vec![
         ("axoid", hit.axoid.to_string()),
         ("version", format!("{}{}", hit.version, if *withdrawn { ", withdrawn" } else { "" })),
         ("member", hit.publisher.clone()),
     ];
-    rows.extend(
-        hit.metadata
-            .iter()
-            .flat_map(|(field, all)| all.iter().map(move |value| (field, value.clone()))),
-    );
+    rows.extend(fields(&hit.metadata));
     rows.extend(hit.grants.iter().map(|grant| ("grant", grant.to_string())));
     rows.extend(
         hit.filename
@@ -151,6 +148,11 @@ pub async fn show(node: &Client, Object { axoid, from }: Object, out: &mut Outpu
     );
     rows.extend(hit.info_hash.map(|_| ("sources", hit.sources.join(", "))));
     rows.extend(path.iter().map(|path| ("held at", path.display().to_string())));
+    rows.extend(library.iter().map(|Loaded { version, mapped, outdated, .. }| {
+        let how = if *mapped { "mapped as below" } else { "as it was signed" };
+        let since = if *outdated { "; the table has changed since, so load it again" } else { "" };
+        ("library", format!("version {version}, {how}{since}"))
+    }));
     let history = versions.iter().map(|step| {
         let what = match (step.withdrawn, step.size.zip(step.info_hash)) {
             (true, _) => "withdrawn".to_owned(),
@@ -160,9 +162,19 @@ pub async fn show(node: &Client, Object { axoid, from }: Object, out: &mut Outpu
         [step.version.to_string(), step.published.clone(), what]
     });
     out.result(&details, |out| {
-        out.table(["", ""], rows.into_iter().map(|(label, value)| [label.to_owned(), value]))?;
+        let row = |(label, value): (&str, String)| [label.to_owned(), value];
+        out.table(["", ""], rows.into_iter().map(row))?;
         out.line("")?;
+        if let Some(loaded) = library.as_ref().filter(|loaded| loaded.mapped) {
+            out.table(["IN THE LIBRARY", ""], fields(&loaded.metadata).map(row))?;
+            out.line("")?;
+        }
         out.table(["VERSION", "PUBLISHED", "CONTENT"], history)
     })?;
     Ok(Done::fully_if(warning.is_none()))
+}
+
+/// Each value with its field.
+fn fields(metadata: &Metadata) -> impl Iterator<Item = (&str, String)> {
+    metadata.iter().flat_map(|(field, all)| all.iter().map(move |value| (field, value.clone())))
 }

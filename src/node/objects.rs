@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::search::Found;
-use super::{Error, ErrorKind, Hit, Node, Source};
+use super::{Error, ErrorKind, Hit, Loaded, Node, Source};
 use crate::object::{AxoidPattern, InfoHash, ObjectKey, SignedRecord};
 use crate::overlay::{self, OverlayError};
 use crate::query::{Order, Query};
@@ -19,13 +19,15 @@ const CANDIDATES: usize = 5;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Details {
-    /// The newest version that is not a withdrawal.
+    /// The newest version that is not a withdrawal, as it was signed.
     #[serde(flatten)]
     pub hit: Hit,
     /// Whether the publisher has withdrawn it since.
     pub withdrawn: bool,
     /// Where that version's file or folder is on this node, if it is held.
     pub path: Option<PathBuf>,
+    /// What the library has of it.
+    pub library: Option<Loaded>,
     /// Why there may be a newer version than this.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub warning: Option<String>,
@@ -84,6 +86,7 @@ impl Node {
             size: record.content.as_ref().map(|content| content.size),
             info_hash: record.content.map(|content| content.info_hash),
         };
+        let library = self.loaded(&found.signed.record.key()).await?;
         let hit = Hit::new(found);
         let path = match &hit.info_hash {
             Some(hash) => self.0.transfers.path_of(hash).await?,
@@ -94,6 +97,7 @@ impl Node {
             withdrawn,
             warning,
             path,
+            library,
             versions: history.into_iter().map(version).collect(),
         })
     }

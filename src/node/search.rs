@@ -87,8 +87,11 @@ pub struct Hit {
     pub info_hash: Option<InfoHash>,
     /// Whether outsiders may have its content too.
     pub open: bool,
-    /// Its fields.
+    /// Its fields: as they were signed, or as a mapping table has made them for the library.
     pub metadata: Metadata,
+    /// The signed fields, if `metadata` has the mapped ones.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub original: Option<Metadata>,
     /// The rights on offer.
     pub grants: Vec<Grant>,
     /// Members to get it from: its publisher, then others that are known to seed it.
@@ -101,9 +104,13 @@ pub struct Hit {
 
 impl Hit {
     pub(super) fn new(found: Found) -> Self {
-        let Found { signed, seeds, hubs, found_in } = found;
+        let Found { signed, mapped, seeds, hubs, found_in } = found;
         let published = signed.record.published_text();
         let Record { axoid, member, version, metadata, grants, content, open, .. } = signed.record;
+        let (metadata, original) = match mapped {
+            Some(mapped) => (mapped, Some(metadata)),
+            None => (metadata, None),
+        };
         let others = seeds.into_iter().filter(|seed| *seed != member);
         Self {
             axoid,
@@ -114,6 +121,7 @@ impl Hit {
             info_hash: content.as_ref().map(|content| content.info_hash),
             filename: content.map(|content| content.name),
             metadata,
+            original,
             grants,
             sources: [member.clone()].into_iter().chain(others).collect(),
             hubs: hubs.into_iter().collect(),
@@ -148,6 +156,8 @@ pub struct Results {
 /// A record with where it was found.
 pub(super) struct Found {
     pub signed: SignedRecord,
+    /// The library's own metadata for it.
+    pub mapped: Option<Metadata>,
     pub seeds: BTreeSet<String>,
     pub hubs: BTreeSet<String>,
     pub found_in: Vec<Source>,
@@ -155,24 +165,39 @@ pub(super) struct Found {
 
 impl Found {
     pub fn new(hit: overlay::Hit, source: Source) -> Self {
-        Self { signed: hit.signed, seeds: hit.seeds, hubs: hit.hubs, found_in: vec![source] }
+        Self { seeds: hit.seeds, hubs: hit.hubs, ..Self::here(hit.signed, source) }
     }
 
     pub fn here(signed: SignedRecord, source: Source) -> Self {
-        Self { signed, seeds: BTreeSet::new(), hubs: BTreeSet::new(), found_in: vec![source] }
+        let (seeds, hubs) = Default::default();
+        Self { signed, mapped: None, seeds, hubs, found_in: vec![source] }
     }
 
-    /// Takes in the same object from another place. The newer version stands.
+    /// Whether this is shown rather than `other`: the newer version is, and then the mapped one.
+    fn prevails_over(&self, other: &Self) -> bool {
+        let standing = |found: &Self| (found.signed.record.precedence(), found.mapped.is_some());
+        standing(self) > standing(other)
+    }
+
+    /// Takes in the same object from another place.
     pub fn absorb(&mut self, mut other: Self) {
-        if other.signed.record.precedence() > self.signed.record.precedence() {
+        if other.prevails_over(self) {
             std::mem::swap(self, &mut other);
-        } else if other.signed.record.precedence() == self.signed.record.precedence() {
+        }
+        if other.signed.record.precedence() == self.signed.record.precedence() {
             self.seeds.append(&mut other.seeds);
             self.hubs.append(&mut other.hubs);
         }
         self.found_in.append(&mut other.found_in);
         self.found_in.sort();
     }
+}
+
+/// The next hits of one source.
+struct Page {
+    source: Source,
+    answer: SearchPage,
+    mapped: HashMap<Rank, Metadata>,
 }
 
 impl Node {
@@ -186,10 +211,10 @@ impl Node {
             page.limit = limit - hits.len();
             let mut pages = Vec::new();
             for source in &sources {
-                pages.push((*source, self.page_of(*source, &page).await?));
+                pages.push(self.page_of(*source, &page).await?);
             }
             hints.get_or_insert_with(|| typo_hints(&page.query, &pages));
-            for (_, answer) in &mut pages {
+            for Page { answer, .. } in &mut pages {
                 coverage.answered.append(&mut answer.coverage.answered);
                 coverage.skipped.append(&mut answer.coverage.skipped);
                 coverage.silent.append(&mut answer.coverage.silent);
@@ -254,10 +279,13 @@ impl Node {
         Ok((plan, sources))
     }
 
-    async fn page_of(&self, source: Source, search: &overlay::Search) -> Result<SearchPage, Error> {
+    async fn page_of(&self, source: Source, search: &overlay::Search) -> Result<Page, Error> {
         let (parts, mut query) = (&self.0, search.query.clone());
         let shelf: &Searchable = match source {
-            Source::Network => return Ok(parts.overlay.search(search.clone()).await?),
+            Source::Network => {
+                let answer = parts.overlay.search(search.clone()).await?;
+                return Ok(Page { source, answer, mapped: HashMap::new() });
+            }
             Source::Published => &parts.published,
             Source::Inbox => &parts.inbox,
             Source::Library => &parts.library,
@@ -280,27 +308,34 @@ impl Node {
             Ok(overlay::Hit { signed, rank, seeds: BTreeSet::new(), hubs: BTreeSet::new() })
         };
         let hits = found.hits.into_iter().map(hit).collect::<Result<_, Error>>()?;
-        Ok(SearchPage {
+        let answer = SearchPage {
             hits,
             next: found.next,
             coverage: Coverage::default(),
             fields: Some(shelf.field_names().await?),
-        })
+        };
+        Ok(Page { source, answer, mapped: found.mapped })
     }
 }
 
 /// The first `limit` objects of several pages, as far as all of them reach, and where to go on.
-fn merge(pages: Vec<(Source, SearchPage)>, limit: usize) -> (Vec<Found>, Option<Rank>) {
-    let mut next = pages.iter().filter_map(|(_, page)| page.next.clone()).min();
+fn merge(pages: Vec<Page>, limit: usize) -> (Vec<Found>, Option<Rank>) {
+    let mut next = pages.iter().filter_map(|page| page.answer.next.clone()).min();
     let mut objects = HashMap::<_, (Rank, Found)>::new();
-    for (source, page) in pages {
+    for Page { source, answer, mut mapped } in pages {
         for hit in
-            page.hits.into_iter().filter(|hit| next.as_ref().is_none_or(|cut| hit.rank <= *cut))
+            answer.hits.into_iter().filter(|hit| next.as_ref().is_none_or(|cut| hit.rank <= *cut))
         {
-            let (key, rank, found) =
-                (hit.signed.record.key(), hit.rank.clone(), Found::new(hit, source));
+            let (key, rank) = (hit.signed.record.key(), hit.rank.clone());
+            let found = Found { mapped: mapped.remove(&rank), ..Found::new(hit, source) };
             match objects.get_mut(&key) {
-                Some((_, known)) => known.absorb(found),
+                Some((place, known)) => {
+                    // An object is ranked by the metadata that is shown.
+                    if found.prevails_over(known) {
+                        *place = rank;
+                    }
+                    known.absorb(found);
+                }
                 None => drop(objects.insert(key, (rank, found))),
             }
         }
@@ -315,10 +350,10 @@ fn merge(pages: Vec<(Source, SearchPage)>, limit: usize) -> (Vec<Found>, Option<
 }
 
 /// A remark on each field of the query that no record has, which is most likely a typo.
-fn typo_hints(query: &Query, pages: &[(Source, SearchPage)]) -> Vec<String> {
+fn typo_hints(query: &Query, pages: &[Page]) -> Vec<String> {
     // A page without a list of fields has all that the query names.
     let Some(lists) =
-        pages.iter().map(|(_, page)| page.fields.as_ref()).collect::<Option<Vec<_>>>()
+        pages.iter().map(|page| page.answer.fields.as_ref()).collect::<Option<Vec<_>>>()
     else {
         return Vec::new();
     };

@@ -19,4 +19,4 @@ pub use metadata::{
     standard_fields,
 };
 pub use record::{Content, ObjectKey, OutsideSwarm, Record, time_text};
-pub use signed::{RecordError, Sealed, SignedRecord, Verifier};
+pub use signed::{MAX_RECORD_BYTES, RecordError, Sealed, SignedRecord, Verifier};

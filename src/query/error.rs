@@ -25,6 +25,18 @@ impl QueryError {
             Place::Line(_) | Place::Whole => None,
         }
     }
+
+    /// The line and the trouble, for XML that is not a query.
+    pub fn in_document(&self) -> (usize, String) {
+        let why = match &self.problem {
+            Problem::Empty => "the XML has no element: add one".to_owned(),
+            Problem::TooManyTests => {
+                format!("the XML has over {MAX_XML_ELEMENTS} elements: shorten it")
+            }
+            problem => problem.to_string(),
+        };
+        (if let Place::Line(line) = self.place { line } else { 1 }, why)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,8 +1,8 @@
 //! XML as a bounded tree of elements, without DTDs or entities.
 
-use quick_xml::Reader;
 use quick_xml::escape::resolve_xml_entity;
 use quick_xml::events::{BytesRef, BytesStart, Event};
+use quick_xml::{Reader, XmlVersion};
 
 use super::error::{Problem, QueryError};
 use super::limits::{MAX_CONTENT_BYTES, MAX_SYNTAX_DEPTH, MAX_XML_BYTES, MAX_XML_ELEMENTS};
@@ -24,13 +24,18 @@ pub struct Element {
 impl Element {
     /// Reads a document's root element.
     pub fn parse(xml: &str) -> Result<Self, QueryError> {
+        Self::parse_with(xml, &[])
+    }
+
+    /// The same, but each of these attributes counts as a child element with its value as text.
+    pub fn parse_with(xml: &str, attributes: &'static [&'static str]) -> Result<Self, QueryError> {
         if xml.len() > MAX_XML_BYTES {
             return Err(Problem::TooLong(MAX_XML_BYTES).into());
         }
         let xml = xml.trim_start_matches('\u{feff}');
         let mut reader = Reader::from_str(xml);
         reader.config_mut().expand_empty_elements = true;
-        let mut builder = Builder::default();
+        let mut builder = Builder { attributes, ..Builder::default() };
         let (mut line, mut counted) = (1, 0);
         loop {
             let position = (reader.buffer_position() as usize).clamp(counted, xml.len());
@@ -72,6 +77,7 @@ impl Element {
 
 #[derive(Default)]
 struct Builder {
+    attributes: &'static [&'static str],
     /// The innermost open element. At first, the document itself.
     current: Element,
     outer: Vec<Element>,
@@ -99,12 +105,20 @@ impl Builder {
             return Err(Problem::TooDeep);
         }
         let range = start.try_get_attribute("range").map_err(malformed)?;
-        let element = Element {
+        let mut element = Element {
             name: start.local_name().into_inner().to_owned(),
             line,
             range: range.is_some_and(|attribute| attribute.value == "true"),
             ..Element::default()
         };
+        for name in self.attributes {
+            if let Some(attribute) = start.try_get_attribute(name).map_err(malformed)? {
+                let text =
+                    attribute.normalized_value(XmlVersion::Implicit1_0).map_err(malformed)?;
+                let (name, text) = (name.to_string(), text.into_owned());
+                element.children.push(Element { name, line, text, ..Element::default() });
+            }
+        }
         self.outer.push(std::mem::replace(&mut self.current, element));
         Ok(())
     }

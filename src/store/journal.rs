@@ -42,11 +42,11 @@ pub struct Append<'a> {
 }
 
 /// A row to be inserted.
-struct Entry<'a> {
-    seq: u64,
-    signed: &'a SignedRecord,
-    signer: i64,
-    current: bool,
+pub(super) struct Entry<'a> {
+    pub seq: u64,
+    pub signed: &'a SignedRecord,
+    pub signer: i64,
+    pub current: bool,
 }
 
 type LogRow = (String, i64, i64, i64, i64, i64, i64, Option<i64>);
@@ -155,7 +155,7 @@ impl Store {
         Ok(())
     }
 
-    /// Puts a record into the inbox or the library, together with its content if that is new.
+    /// Puts a record on a shelf beside its other versions, together with its content if that is new.
     pub async fn shelve(
         &self,
         shelf: Shelf,
@@ -248,7 +248,7 @@ async fn precedences(
 }
 
 /// Inserts the rows that are not there yet, and gives the others their number.
-async fn insert(
+pub(super) async fn insert(
     within: &mut Transaction,
     shelf: Shelf,
     rows: &[Entry<'_>],

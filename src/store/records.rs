@@ -294,11 +294,11 @@ pub struct Changes {
 }
 
 impl Changes {
-    /// The ids and bodies of the next current records after `id`.
+    /// The ids and bodies of the next current records after `id`, as the library has mapped them.
     pub async fn added_after(&mut self, id: u64) -> Result<Vec<(i64, Vec<u8>)>, StoreError> {
         // Adding 0 keeps the planner on the primary key, instead of sorting the whole shelf.
-        let sql = "SELECT id, body FROM records WHERE id > $1 AND shelf + 0 = $2 AND current = 1 \
-                   ORDER BY id LIMIT 1000";
+        let sql = "SELECT id, COALESCE(mapped, body) FROM records \
+                   WHERE id > $1 AND shelf + 0 = $2 AND current = 1 ORDER BY id LIMIT 1000";
         let query = sqlx::query_as(sql).bind(id as i64).bind(self.shelf as i64);
         Ok(query.fetch_all(&mut *self.moment).await?)
     }

@@ -78,7 +78,7 @@ pub enum TransferError {
     Ambiguous(String),
     /// The content is not the transfer's to stop.
     #[error(
-        "this member has published that or has it in its library: use `axep pause` or `axep unpublish`"
+        "this member has published that or has it in its library: use `axep pause`, `unpublish` or `unload`"
     )]
     InUse,
     /// The operator cancelled it.
