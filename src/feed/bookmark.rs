@@ -46,9 +46,9 @@ impl Bookmark {
 
     pub fn taking(&self) -> Taking {
         match self.start {
-            Some(Start::Now) => Taking::AsPast,
-            Some(Start::Backlog) => Taking::AsBacklog,
-            None => Taking::AsNews,
+            Some(Start::Now) => Taking::Past,
+            Some(Start::Backlog) => Taking::Backlog,
+            None => Taking::News,
         }
     }
 }

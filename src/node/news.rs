@@ -194,11 +194,13 @@ impl Node {
                 }
             }
             tokio::select! {
-                Some(Ok(id)) = tries.join_next() => _ = ids.remove(&id),
-                () = self.0.follower.polled.notified() => {}
-                () = tokio::time::sleep(Duration::from_secs(wait as u64)) => {}
-                () = self.0.tasks.stopping().cancelled() => return tries.shutdown().await,
+                           Some(Ok(id)) = tries.join_next() => {
+            ids.remove(&id);
             }
+                           () = self.0.follower.polled.notified() => {}
+                           () = tokio::time::sleep(Duration::from_secs(wait as u64)) => {}
+                           () = self.0.tasks.stopping().cancelled() => return tries.shutdown().await,
+                       }
         }
     }
 

@@ -70,11 +70,11 @@ pub struct News {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Taking {
     /// They were there before it was followed, and are only remembered.
-    AsPast,
+    Past,
     /// Those that are new are news.
-    AsNews,
+    News,
     /// So is every item of a feed that was only remembered, or was not to be fetched.
-    AsBacklog,
+    Backlog,
 }
 
 type Row = (i64, i64, Vec<u8>, i64, i64, i64, Option<String>, Option<String>);
@@ -142,7 +142,7 @@ impl Store {
     ) -> Result<(), StoreError> {
         let (mut transaction, mut events) = (self.writer.begin().await?, Vec::new());
         for SignedRecord { record, sealed } in records {
-            if !advance(&mut transaction, channel.id, record).await? || taking == Taking::AsPast {
+            if !advance(&mut transaction, channel.id, record).await? || taking == Taking::Past {
                 continue;
             }
             let item = Digest::of(format!("{}/{}", record.member, record.axoid).as_bytes());
@@ -182,13 +182,13 @@ impl Store {
             let body = Stored::Outside(item.clone());
             let (was_shown, is_shown, is_wanted) = match before {
                 None => {
-                    let shown = taking != Taking::AsPast;
+                    let shown = taking != Taking::Past;
                     insert(&mut transaction, feed, key, &body, shown).await?;
                     (false, shown, shown)
                 }
                 Some((old, was_shown)) => {
                     known += 1;
-                    let (was_shown, is_backlog) = (was_shown != 0, taking == Taking::AsBacklog);
+                    let (was_shown, is_backlog) = (was_shown != 0, taking == Taking::Backlog);
                     let (new, shown) = (cbor::encode(&body), was_shown || is_backlog);
                     // A fetch that has failed so far may well work with the new URL.
                     if new != old || shown != was_shown {

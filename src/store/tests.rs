@@ -97,8 +97,8 @@ async fn news_never_goes_backwards_or_repeats() {
     let first = store.follow("first", false, b"", Some(&one.record)).await.unwrap();
     let second = store.follow("second", false, b"", None).await.unwrap();
     let records = [one, three.clone(), two, three];
-    store.hear(&first, &records, Taking::AsNews).await.unwrap();
-    store.hear(&second, &records, Taking::AsNews).await.unwrap();
+    store.hear(&first, &records, Taking::News).await.unwrap();
+    store.hear(&second, &records, Taking::News).await.unwrap();
     let news = store.news(9).await.unwrap();
     assert!(
         matches!(&news[..], [News { subject: Subject::Record(only), .. }] if only.record.version == 3)
