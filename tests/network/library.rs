@@ -201,7 +201,7 @@ fn a_bad_table_is_refused_with_its_line_and_the_one_in_force_stays() {
     let xml = site.write("bad.xml", "<?xml version='1.0'?>\n<!DOCTYPE mapping>\n<mapping/>");
     add(&xml, "studio").failed(2, &["bad.xml, line 2", "DTD"]);
     add(&site.path("missing.toml"), "studio").failed(1, &["missing.toml"]);
-    add(&example("studio.toml"), "Studio B").failed(2, &["Studio B"]);
+    add(&example("studio.toml"), "Studio B").failed(2, &["a name cannot contain"]);
     hub.run(&["mapping", "remove", "--default"]).failed(1, &["no default table"]);
     hub.run(&["load", "0b0e7f5a"]).failed(1, &["0b0e7f5a", "axep get"]);
     hub.run(&["unload", "0b0e7f5a"]).failed(1, &["library has no object"]);
