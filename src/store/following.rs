@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::{ROWS_PER_STATEMENT, Sql, Store, StoreError, Transaction, draw, push_list};
-use crate::object::{Axoid, ObjectKey, Record};
+use crate::object::{Axoid, Digest, ObjectKey, Record};
 
 /// A channel or an outside feed that this node follows.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -118,16 +118,23 @@ impl Store {
     }
 }
 
+/// What stands for a record's object in the news.
+pub(super) fn item_of(record: &Record) -> Digest {
+    Digest::of(format!("{}/{}", record.member, record.axoid).as_bytes())
+}
+
 /// Notes `record` as heard on a channel, and says whether it is later than all before it there.
 pub(super) async fn advance(
     within: &mut Transaction,
     follow: u64,
     record: &Record,
 ) -> Result<bool, StoreError> {
-    let sql = "INSERT INTO heard (follow, axoid, member, precedence) VALUES ($1, $2, $3, $4) \
+    let sql = "INSERT INTO heard (follow, axoid, member, precedence, item) \
+               VALUES ($1, $2, $3, $4, $5) \
                ON CONFLICT (follow, axoid, member) DO UPDATE SET precedence = $4 \
                WHERE heard.precedence < $4";
     let query = sqlx::query(sql).bind(follow as i64).bind(record.axoid.to_bytes());
     let query = query.bind(&record.member).bind(record.precedence() as i64);
+    let query = query.bind(item_of(record).0.to_vec());
     Ok(query.execute(&mut **within).await?.rows_affected() > 0)
 }

@@ -3,7 +3,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::following::advance;
+use super::following::{advance, item_of};
 use super::{Event, EventKind, Followed, Store, StoreError, Transaction, draw};
 use crate::cbor;
 use crate::object::{Bundle, Digest, SignedRecord};
@@ -116,9 +116,10 @@ impl Store {
         self.read_news("fetching = 1 ORDER BY due, id LIMIT $1", &[limit.into()]).await
     }
 
-    /// The latest withdrawals that were first heard of on one channel.
+    /// The latest withdrawals that one channel has announced.
     pub async fn withdrawals(&self, follow: u64, limit: u32) -> Result<Vec<News>, StoreError> {
-        let rest = "follow = $1 AND precedence % 2 = 1 ORDER BY id DESC LIMIT $2";
+        let rest = "(item, precedence) IN (SELECT item, precedence FROM heard \
+                    WHERE follow = $1 AND precedence % 2 = 1) ORDER BY id DESC LIMIT $2";
         self.read_news(rest, &[follow as i64, limit.into()]).await
     }
 
@@ -145,7 +146,7 @@ impl Store {
             if !advance(&mut transaction, channel.id, record).await? || taking == Taking::Past {
                 continue;
             }
-            let item = Digest::of(format!("{}/{}", record.member, record.axoid).as_bytes());
+            let item = item_of(record);
             let latest = sqlx::query_scalar("SELECT MAX(precedence) FROM news WHERE item = $1");
             let latest: Option<i64> = latest.bind(&item.0[..]).fetch_one(&mut *transaction).await?;
             let precedence = record.precedence() as i64;

@@ -4,12 +4,16 @@ use std::process::Command;
 
 use crate::running::Running;
 
-/// Debian's python3-libtorrent is installed for this interpreter only.
-const PYTHON: &str = "/usr/bin/python3";
+/// A script of this folder. Debian installs its modules for this interpreter only.
+pub fn python(script: &str) -> Command {
+    let mut command = Command::new("/usr/bin/python3");
+    command.arg(format!("{}/tests/interop/{script}", env!("CARGO_MANIFEST_DIR")));
+    command
+}
 
 pub fn lt_peer(args: &[&str]) -> Command {
-    let mut command = Command::new(PYTHON);
-    command.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/interop/lt_peer.py")).args(args);
+    let mut command = python("lt_peer.py");
+    command.args(args);
     command
 }
 

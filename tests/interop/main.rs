@@ -1,4 +1,4 @@
-//! axep with stock BitTorrent programs: libtorrent, aria2, Transmission and opentracker.
+//! axep with stock programs: libtorrent, aria2, Transmission, opentracker and two feed readers.
 //!
 //! Every test is ignored by default, fails if its program is missing, and refuses to run outside a
 //! network namespace that has only loopback. `.ci/run` shows the command.
@@ -10,6 +10,7 @@
 mod harness;
 mod libtorrent;
 mod namespace;
+mod readers;
 #[expect(dead_code, reason = "the network tests use more of it")]
 #[path = "../network/running.rs"]
 mod running;

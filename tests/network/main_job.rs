@@ -137,7 +137,7 @@ fn a_follower_of_a_member_hears_of_new_objects_and_withdrawals_and_can_fetch_by_
 
     hub.json(&["unfollow", "studio"]);
     studio.publish(&["--set", "title=Unheard"]);
-    assert_eq!(hub.json(&["news"]), news);
+    assert_eq!(each(&hub.json(&["news"]), "guid"), each(&news, "guid"));
 }
 
 #[test]

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::Hub;
 use crate::cbor;
-use crate::index::Probe;
+use crate::index::{Probe, Summary};
 use crate::link::{Frame, Function};
 use crate::overlay::Name;
 use crate::overlay::hints::{Interests, MAX_WATCHED_PUBLISHERS, MAX_WATCHED_QUERIES};
@@ -43,6 +43,8 @@ impl Watch {
 struct Growth {
     publishers: HashSet<u32>,
     hubs: Vec<Name>,
+    /// Filters that were rebuilt meanwhile. The new one has no trace of what was withdrawn.
+    retired: HashMap<Name, Summary>,
 }
 
 impl Hub {
@@ -68,7 +70,7 @@ impl Hub {
         let mut seen = HashMap::new();
         loop {
             let growth = self.growth(&mut seen);
-            if !growth.hubs.is_empty() {
+            if !(growth.hubs.is_empty() && growth.retired.is_empty()) {
                 let watches = lock(&self.watches).clone();
                 watches.iter().for_each(|(member, watch)| self.hint(member, watch, &growth));
             }
@@ -77,8 +79,9 @@ impl Hub {
     }
 
     fn growth(&self, seen: &mut HashMap<Name, Arc<Holdings>>) -> Growth {
-        let now = self.parts.web.route(|router, _| router.holdings()).unwrap_or_default();
-        let (mut growth, nothing) = (Growth::default(), Arc::default());
+        let look = self.parts.web.route(|router, _| (router.holdings(), router.retired()));
+        let (now, retired) = look.unwrap_or_default();
+        let (mut growth, nothing) = (Growth { retired, ..Growth::default() }, Arc::default());
         for (hub, holdings) in &now {
             let before = seen.get(hub).unwrap_or(&nothing);
             if Arc::ptr_eq(before, holdings) {
@@ -98,8 +101,11 @@ impl Hub {
     fn hint(&self, member: &Name, watch: &Watch, growth: &Growth) {
         let web = &self.parts.web;
         let may_match = |(probe, _): &&(Probe, String)| {
-            web.route(|router, _| growth.hubs.iter().any(|hub| router.may_match(hub, probe)))
-                == Some(true)
+            web.route(|router, _| {
+                let matches = |hub| router.may_match(hub, probe);
+                growth.hubs.iter().any(matches)
+                    || growth.retired.iter().any(|(hub, old)| old.may_match(probe) && !matches(hub))
+            }) == Some(true)
         };
         let publishers = watch.publishers.iter().filter(|(tag, _)| growth.publishers.contains(tag));
         let hint = Interests {

@@ -193,7 +193,9 @@ impl Router {
         match given.and_then(|given| given.summary.map(Synopsis::from_wire).transpose()) {
             Ok(Some(whole)) => {
                 if let Some(hub) = self.map.hubs.get_mut(&fetch.hub) {
-                    hub.summary.fetched(now, whole);
+                    if let Some(replaced) = hub.summary.fetched(now, whole) {
+                        self.retired.entry(fetch.hub).or_insert(replaced.filter);
+                    }
                     let theirs =
                         hub.summary.held().into_iter().flat_map(|held| held.holdings.keys());
                     self.overtaken.extend(

@@ -33,7 +33,7 @@ use super::Name;
 use super::protocol::Coverage;
 use super::rate::Rate;
 use super::seen::Seen;
-use crate::index::Probe;
+use crate::index::{Probe, Summary};
 use crate::link::{Frame, Function, Kind};
 use crate::object::Digest;
 
@@ -78,6 +78,7 @@ pub struct Router {
     fetches: BTreeMap<u64, gossip::Fetch>,
     /// Logs held here of which another hub may have a later state.
     overtaken: BTreeSet<u64>,
+    retired: HashMap<Name, Summary>,
     asks: BTreeMap<u64, ask::Ask>,
     /// The ask that each message of this hub's belongs to.
     asked_as: HashMap<u64, u64>,
@@ -105,6 +106,7 @@ impl Router {
             behind: BTreeSet::new(),
             fetches: BTreeMap::new(),
             overtaken: BTreeSet::new(),
+            retired: HashMap::new(),
             asks: BTreeMap::new(),
             asked_as: HashMap::new(),
             requests: Seen::default(),
@@ -189,6 +191,12 @@ impl Router {
             self.map.hubs.iter().filter_map(|(name, hub)| Some((name, hub.summary.held()?)));
         let all = others.chain([(&self.me, self.own.synopsis())]);
         all.map(|(name, summary)| (name.clone(), summary.holdings.clone())).collect()
+    }
+
+    /// For each hub whose filter has been replaced since the last call, the one that it had then.
+    pub fn retired(&mut self) -> HashMap<Name, Summary> {
+        self.retired.extend(self.own.retired.take().map(|filter| (self.me.clone(), filter)));
+        std::mem::take(&mut self.retired)
     }
 
     /// States where this hub listens.

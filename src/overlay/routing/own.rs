@@ -44,6 +44,8 @@ pub struct Own {
     room: usize,
     /// What the next advert has to say, unless it has to say that everything is new.
     unsent: Option<Unsent>,
+    /// The oldest filter that has been replaced since [`super::Router::retired`] was called.
+    pub(super) retired: Option<Summary>,
 }
 
 #[derive(Default)]
@@ -56,7 +58,7 @@ struct Unsent {
 impl Own {
     pub fn new() -> Self {
         let Filter { summary, room } = Filter::of(&[]);
-        Self { synopsis: Synopsis::empty(0, summary), room, unsent: None }
+        Self { synopsis: Synopsis::empty(0, summary), room, unsent: None, retired: None }
     }
 
     pub fn synopsis(&self) -> &Synopsis {
@@ -80,7 +82,8 @@ impl Own {
 
     /// Swaps in a filter that was built afresh.
     pub fn replace_filter(&mut self, filter: Filter) {
-        (self.synopsis.filter, self.room, self.unsent) = (filter.summary, filter.room, None);
+        self.retired.get_or_insert(std::mem::replace(&mut self.synopsis.filter, filter.summary));
+        (self.room, self.unsent) = (filter.room, None);
     }
 
     pub(super) fn set_holdings(&mut self, mut holdings: Holdings) {

@@ -71,15 +71,17 @@ impl Replica {
         }
     }
 
-    /// Takes a summary that was fetched whole.
-    pub fn fetched(&mut self, now: Instant, whole: Synopsis) {
+    /// Takes a summary that was fetched whole, and gives the one that it replaces.
+    pub fn fetched(&mut self, now: Instant, whole: Synopsis) -> Option<Synopsis> {
         let pause = whole.byte_len() as f64 / REFETCH_BYTES_PER_SECOND;
         (self.backoff, self.fetch_at) = (Backoff::default(), now + Duration::from_secs_f64(pause));
         let newer = self.held.as_ref().is_none_or(|held| held.revision < whole.revision);
-        if newer && whole.revision <= self.latest {
-            self.held = Some(whole);
-            self.bridge();
+        if !newer || whole.revision > self.latest {
+            return None;
         }
+        let replaced = self.held.replace(whole);
+        self.bridge();
+        replaced
     }
 
     /// Notes that a neighbour could not give the summary.

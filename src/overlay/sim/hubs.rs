@@ -249,6 +249,7 @@ impl World {
             live.router.expect(now, name, Duration::ZERO);
         }
         live.router.tick(now);
+        drop(live.router.retired());
         let moves: Vec<_> =
             std::iter::from_fn(|| live.mesh.poll(now, Some(live.router.map()))).collect();
         for next in moves {

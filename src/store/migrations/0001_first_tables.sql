@@ -101,6 +101,7 @@ CREATE TABLE heard (
     axoid BLOB NOT NULL,
     member TEXT NOT NULL,
     precedence BIGINT NOT NULL,
+    item BLOB NOT NULL,
     PRIMARY KEY (follow, axoid, member)
 );
 
