@@ -51,7 +51,7 @@ impl Client {
         path: &[&str],
         query: &impl Serialize,
     ) -> Result<T, Error> {
-        self.send(self.request(Method::GET, path).query(query)).await
+        self.send(self.request(Method::GET, path)?.query(query)).await
     }
 
     pub async fn delete<T: DeserializeOwned>(
@@ -59,7 +59,7 @@ impl Client {
         path: &[&str],
         query: &impl Serialize,
     ) -> Result<T, Error> {
-        self.send(self.request(Method::DELETE, path).query(query)).await
+        self.send(self.request(Method::DELETE, path)?.query(query)).await
     }
 
     pub async fn post<T: DeserializeOwned>(
@@ -67,15 +67,19 @@ impl Client {
         path: &[&str],
         body: &impl Serialize,
     ) -> Result<T, Error> {
-        self.send(self.request(Method::POST, path).json(body)).await
+        self.send(self.request(Method::POST, path)?.json(body)).await
     }
 
-    fn request(&self, method: Method, path: &[&str]) -> RequestBuilder {
+    fn request(&self, method: Method, path: &[&str]) -> Result<RequestBuilder, Error> {
+        // A URL cannot hold these as a segment: it would lead to another route.
+        if let Some(name) = path.iter().find(|name| matches!(**name, "" | "." | "..")) {
+            return Err(Error::usage(format!("{name:?} names nothing: give an AXOID, ID or name")));
+        }
         let mut url = self.base.clone();
         if let Ok(mut segments) = url.path_segments_mut() {
             segments.extend(path);
         }
-        self.http.request(method, url).bearer_auth(&self.token)
+        Ok(self.http.request(method, url).bearer_auth(&self.token))
     }
 
     async fn send<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, Error> {

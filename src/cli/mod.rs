@@ -65,7 +65,7 @@ type Outcome = Result<Done, Failure>;
 /// Runs the command line of this process.
 pub fn main() -> ExitCode {
     let arguments: Vec<_> = std::env::args_os().collect();
-    let Cli { shared, command } = Cli::parse_from(&arguments);
+    let Cli { shared, command } = parse(&arguments);
     let mut out = Output::new(shared.json);
     let settings = all_settings(&arguments, shared.settings);
     let mut builder = match command {
@@ -99,6 +99,21 @@ pub fn main() -> ExitCode {
         }
     };
     ExitCode::from(if error == ErrorKind::Usage { 2 } else { 1 })
+}
+
+/// The command line. A wrong one ends the process, with the one JSON value if that was asked for.
+fn parse(arguments: &[OsString]) -> Cli {
+    Cli::try_parse_from(arguments).unwrap_or_else(|error| {
+        let mut flags = arguments.iter().take_while(|argument| *argument != "--");
+        if error.use_stderr() && flags.any(|flag| flag == "--json") {
+            let text = error.to_string();
+            let cause = text.strip_prefix("error: ").unwrap_or("the command is incomplete");
+            let cause: Vec<_> =
+                cause.lines().map(str::trim).take_while(|l| !l.is_empty()).collect();
+            Output::new(true).fail_in_json(&Error::usage(cause.join(" ") + "; see --help"));
+        }
+        error.exit()
+    })
 }
 
 /// The `-c` values before the subcommand and those after it. clap keeps only the latter if there

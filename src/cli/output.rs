@@ -151,12 +151,17 @@ impl Output {
         })
     }
 
-    /// Reports a failure, also as the one JSON value if none has been begun.
-    pub fn fail(&mut self, error: Error) -> ErrorKind {
+    /// Gives a failure as the one JSON value, if that is wanted and none has been begun.
+    pub fn fail_in_json(&mut self, error: &Error) {
         if self.json && !self.written {
             let value = serde_json::json!({ "error": error.to_string(), "kind": error.kind() });
             let _ = self.result(&value, |_| Ok(()));
         }
+    }
+
+    /// Reports a failure, to people and in JSON.
+    pub fn fail(&mut self, error: Error) -> ErrorKind {
+        self.fail_in_json(&error);
         let _ = self.flush();
         note(format!("error: {error}"));
         error.kind()

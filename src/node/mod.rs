@@ -18,6 +18,7 @@ mod publishing;
 pub mod rules;
 mod search;
 mod tracking;
+mod typos;
 
 use std::net::SocketAddr;
 use std::sync::Arc;

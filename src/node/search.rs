@@ -6,13 +6,12 @@ use std::time::{Duration, Instant};
 use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 
+use super::typos::{query_hints, sort_hint};
 use super::{Error, Node};
 use crate::cbor;
-use crate::object::{
-    Axoid, Grant, InfoHash, Metadata, Record, SignedRecord, is_standard_field, standard_fields,
-};
+use crate::object::{Axoid, Grant, InfoHash, Metadata, Record, SignedRecord};
 use crate::overlay::{self, Coverage, MAX_DEADLINE, MAX_PAGE_HITS, SearchPage};
-use crate::query::{Order, Query, Rank, XmlQuery, nearest_field};
+use crate::query::{Order, Query, Rank, XmlQuery};
 use crate::shelf::Searchable;
 use crate::store::StoreError;
 
@@ -204,7 +203,7 @@ impl Node {
     /// Searches. A hub that stays silent does not fail the search; it makes it incomplete.
     pub async fn search(&self, search: Search) -> Result<Results, Error> {
         let (mut page, sources) = self.plan(search)?;
-        let limit = page.limit;
+        let (limit, from_the_start) = (page.limit, page.after.is_none());
         let (mut hits, mut listed) = (Vec::new(), HashSet::new());
         let (mut coverage, mut hints) = (Coverage::default(), None);
         for _ in 0..MAX_PAGES {
@@ -213,7 +212,9 @@ impl Node {
             for source in &sources {
                 pages.push(self.page_of(*source, &page).await?);
             }
-            hints.get_or_insert_with(|| typo_hints(&page.query, &pages));
+            hints.get_or_insert_with(|| {
+                query_hints(&page.query, pages.iter().map(|page| &page.answer))
+            });
             for Page { answer, .. } in &mut pages {
                 coverage.answered.append(&mut answer.coverage.answered);
                 coverage.skipped.append(&mut answer.coverage.skipped);
@@ -226,6 +227,10 @@ impl Node {
                 break;
             }
         }
+        let mut hints = hints.unwrap_or_default();
+        hints.extend(
+            hits.first().filter(|_| from_the_start).and_then(|first| sort_hint(&page.order, first)),
+        );
         Ok(Results {
             hits: hits.into_iter().map(Hit::new).collect(),
             complete: coverage.silent.is_empty(),
@@ -233,7 +238,7 @@ impl Node {
             silent_hubs: coverage.silent.into_iter().collect(),
             skipped_hubs: coverage.skipped.difference(&coverage.answered).cloned().collect(),
             answered_hubs: coverage.answered.into_iter().collect(),
-            hints: hints.unwrap_or_default(),
+            hints,
             next: page.after.map(|rank| HEXLOWER.encode(&cbor::encode(&rank))),
         })
     }
@@ -347,27 +352,4 @@ fn merge(pages: Vec<Page>, limit: usize) -> (Vec<Found>, Option<Rank>) {
         next = ranked.last().map(|(rank, _)| rank.clone());
     }
     (ranked.into_iter().map(|(_, found)| found).collect(), next)
-}
-
-/// A remark on each field of the query that no record has, which is most likely a typo.
-fn typo_hints(query: &Query, pages: &[Page]) -> Vec<String> {
-    // A page without a list of fields has all that the query names.
-    let Some(lists) =
-        pages.iter().map(|page| page.answer.fields.as_ref()).collect::<Option<Vec<_>>>()
-    else {
-        return Vec::new();
-    };
-    let custom: BTreeSet<_> = lists.into_iter().flatten().map(String::as_str).collect();
-    let unknown = query
-        .fields()
-        .into_iter()
-        .filter(|f| !is_standard_field(f) && !custom.contains(f.as_str()));
-    let hint = |field: String| {
-        let known = standard_fields().map(|name| -> &str { name }).chain(custom.iter().copied());
-        match nearest_field(&field, known) {
-            Some(nearest) => format!("no record has a field {field:?}: did you mean {nearest}?"),
-            None => format!("no record has a field {field:?}"),
-        }
-    };
-    unknown.map(hint).collect()
 }

@@ -63,6 +63,30 @@ fn a_syntax_error_is_pointed_at() {
 }
 
 #[test]
+fn a_wrong_command_line_still_gives_the_one_json_value() {
+    let node = Site::new().home("none");
+    for (args, cause) in [
+        (&["search", "tide", "--limit", "many", "--json"][..], "'many'"),
+        (&["--json", "show"], "<AXOID>"),
+        (&["--json", "mapping"], "see --help"),
+    ] {
+        let ran = node.run(args);
+        assert!(ran.code == 2 && ran.json()["error"].as_str().unwrap().contains(cause), "{ran:?}");
+        assert_eq!(ran.json()["kind"], "usage");
+    }
+    assert_eq!(node.run(&["show"]).out, "");
+}
+
+#[test]
+fn an_empty_argument_is_refused_as_such() {
+    let site = Site::new();
+    let hub = site.found("acme", &[]);
+    for (command, id) in [("show", ""), ("unpublish", "."), ("cancel", ""), ("unload", "..")] {
+        hub.run(&[command, id]).failed(2, &["names nothing", "AXOID"]);
+    }
+}
+
+#[test]
 fn what_cannot_be_published_leaves_nothing_behind() {
     let site = Site::new();
     let hub = site.found("acme", &[]);

@@ -55,6 +55,20 @@ fn text_and_xml_ask_the_same_and_convert_into_each_other() {
 }
 
 #[test]
+fn sorting_by_a_field_that_no_hit_has_gets_a_hint() {
+    let site = Site::new();
+    let (hub, _studio) = stocked(&site);
+    let hints = |sort| hub.json(&["search", "*", "--sort", sort])["hints"].clone();
+    assert_eq!(
+        hints("titel"),
+        json!(["no hit has a field \"titel\" to sort by: did you mean title?"])
+    );
+    for sort in ["shelf mark", "-shelf mark", "rights", "price"] {
+        assert_eq!(hints(sort), json!([]), "{sort}");
+    }
+}
+
+#[test]
 fn a_bad_or_costly_query_is_refused_by_name() {
     let site = Site::new();
     let node = site.home("none");
