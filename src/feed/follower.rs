@@ -131,6 +131,11 @@ impl Follower {
             let _turn = subscription.turn.acquire().await;
             self.store.set_bookmark(followed.id, &mark, true).await?;
             subscription.hinted.notify_one();
+        } else if download && matches!(feed, Feed::Channel(Channel::Log { axoid: Some(_), .. })) {
+            // Whoever asks for an object's versions wants the one that has just been announced too.
+            let _turn = subscription.turn.acquire().await;
+            self.store.want_heard(&followed).await?;
+            self.polled.notify_one();
         }
         Ok(is_new)
     }

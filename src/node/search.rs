@@ -202,7 +202,12 @@ struct Page {
 impl Node {
     /// Searches. A hub that stays silent does not fail the search; it makes it incomplete.
     pub async fn search(&self, search: Search) -> Result<Results, Error> {
-        let (mut page, sources) = self.plan(search)?;
+        let (mut page, mut sources) = self.plan(search)?;
+        let mut alone = None;
+        if sources.len() > 1 && sources.contains(&Source::Network) {
+            alone = self.0.overlay.await_hub().await.err();
+            sources.retain(|source| alone.is_none() || *source != Source::Network);
+        }
         let (limit, from_the_start) = (page.limit, page.after.is_none());
         let (mut hits, mut listed) = (Vec::new(), HashSet::new());
         let (mut coverage, mut hints) = (Coverage::default(), None);
@@ -231,9 +236,10 @@ impl Node {
         hints.extend(
             hits.first().filter(|_| from_the_start).and_then(|first| sort_hint(&page.order, first)),
         );
+        hints.extend(alone.iter().map(|why| format!("the network was not searched: {why}")));
         Ok(Results {
             hits: hits.into_iter().map(Hit::new).collect(),
-            complete: coverage.silent.is_empty(),
+            complete: coverage.silent.is_empty() && alone.is_none(),
             truncated: page.after.is_some(),
             silent_hubs: coverage.silent.into_iter().collect(),
             skipped_hubs: coverage.skipped.difference(&coverage.answered).cloned().collect(),

@@ -136,6 +136,7 @@ async fn migrate(pool: &SqlitePool) -> Result<(), StoreError> {
     let mut connection = pool.acquire().await?;
     migrator.run_direct(None, &mut *connection, false).await.map_err(|error| match error {
         MigrateError::VersionMissing(_) => StoreError::Newer,
+        edited @ MigrateError::VersionMismatch(_) => StoreError::damaged(edited),
         other => StoreError::Sql(other.into()),
     })
 }

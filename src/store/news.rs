@@ -123,6 +123,22 @@ impl Store {
         self.read_news(rest, &[follow as i64, limit.into()]).await
     }
 
+    /// Has the newest version of each object that a channel has announced fetched after all.
+    pub async fn want_heard(&self, channel: &Followed) -> Result<(), StoreError> {
+        let rest = "(item, precedence) IN (SELECT item, precedence FROM heard WHERE follow = $1)";
+        let heard = self.read_news(rest, &[channel.id as i64]).await?;
+        let mut transaction = self.writer.begin().await?;
+        for News { subject, .. } in heard {
+            if let Subject::Record(signed) = subject
+                && signed.record.content.is_some()
+            {
+                let key = (item_of(&signed.record), signed.record.precedence() as i64);
+                want(&mut transaction, channel, key).await?;
+            }
+        }
+        Ok(transaction.commit().await?)
+    }
+
     /// Notes how the fetching of an item stands, unless it is no longer wanted and not done.
     pub async fn note_fetching(&self, item: &News) -> Result<(), StoreError> {
         let sql = "UPDATE news SET fetching = $1, failures = $2, due = $3, transfer = $4, \

@@ -174,6 +174,19 @@ fn the_backlog_is_fetched_only_when_asked_for_and_only_at_its_newest_version() {
 }
 
 #[test]
+fn turning_downloads_on_for_an_object_fetches_the_version_that_was_already_announced() {
+    let site = Site::new();
+    let hub = site.found("hub", &[]);
+    let viewer = site.join(&hub, "viewer", "consumer", &[]);
+    let film = hub.publish(&[&site.write("film", "first")]);
+    viewer.fetch(&[&film]);
+    hub.publish(&[&site.write("film", "second"), "--id", &film]);
+    assert_eq!(await_news(&viewer, 1)[0]["fetch"], Value::Null);
+    viewer.json(&["follow", &film, "--download"]);
+    wait("it has been fetched", || heard(&viewer)[0]["fetch"]["state"] == "done");
+}
+
+#[test]
 fn a_readers_secret_url_opens_its_own_channel_and_answers_304_until_that_changes() {
     let site = Site::new();
     let hub = site.found("hub", &[]);

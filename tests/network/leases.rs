@@ -61,6 +61,9 @@ fn publishing_without_a_hub_queues_across_a_restart() {
     assert_eq!((queued.code, &queued.json()["delivery"]["state"]), (0, &json!("queued")));
     assert!(queued.err.contains("no hub is linked"));
     studio.run(&["search", "late"]).failed(1, &["no hub is linked", "axep connect"]);
+    let local = studio.run(&["search", "late", "--source", "all", "--json"]);
+    assert_eq!((local.code, crate::harness::titles(&local.json())), (3, vec!["Late"]));
+    assert!(local.err.contains("the network was not searched"), "{local:?}");
 
     studio.kill();
     studio.start();

@@ -66,6 +66,24 @@ fn a_search_ends_with_the_last_answer_and_asks_only_the_hub_that_may_match() {
 }
 
 #[test]
+fn a_few_new_keys_travel_as_a_delta_and_many_as_a_whole_summary_once_to_each_hub() {
+    let mut world = web(12);
+    let fetches = |world: &World| world.traffic[&Function::SUMMARY].messages / 2;
+    let before = fetches(&world);
+    far_object(&mut world);
+    world.search(0, Wanted::Object((0, 0)));
+    assert_eq!((outcome(&mut world, SECOND).hits.len(), fetches(&world)), (1, before));
+
+    let many: Vec<_> = (0..900).map(|object| Entry { object, precedence: 2 }).collect();
+    world.hubs[5].take_in(1, 0, &many);
+    world.run(SECOND * 5);
+    let census = |hub: &Hub| hub.live.as_ref().unwrap().router.map().census();
+    assert!(world.hubs.iter().all(|hub| census(hub) == (11, 11)));
+    // A neighbour that is asked before it has the summary itself says so, and is asked again.
+    assert!((11..33).contains(&(fetches(&world) - before)), "{}", fetches(&world) - before);
+}
+
+#[test]
 fn a_query_goes_around_a_relay_that_dies_under_it() {
     let mut world = web(30);
     let relay = far_object(&mut world)[0];
