@@ -10,12 +10,15 @@ use sqlx::{AssertSqlSafe, Connection, QueryBuilder, SqliteConnection};
 /// The columns of the Tate file that are searched, after `identifier`.
 const TEXTS: [&str; 6] = ["title", "creator", "type", "format", "subject", "description"];
 
+/// Those of them that have several values to a cell.
+const LISTS: [&str; 2] = ["creator", "subject"];
+
 const TABLES: &str = "
     PRAGMA journal_mode = WAL; PRAGMA synchronous = OFF;
     PRAGMA cache_size = -500000; PRAGMA mmap_size = 8000000000;
     CREATE TABLE works (id INTEGER PRIMARY KEY, title, creator, type, format, subject, description, date INTEGER);
     CREATE TABLE bodies (id INTEGER PRIMARY KEY, body);
-    CREATE TABLE subjects (subject, id INTEGER, PRIMARY KEY (subject, id)) WITHOUT ROWID;
+    CREATE TABLE lists (field, value, id INTEGER, PRIMARY KEY (field, value, id)) WITHOUT ROWID;
     CREATE VIRTUAL TABLE words USING fts5(title, creator, subject, description, content=works, content_rowid=id);
     CREATE VIRTUAL TABLE trigrams USING fts5(title, format, content=works, content_rowid=id, tokenize=trigram);";
 
@@ -23,7 +26,7 @@ const INDEXES: &str = "
     INSERT INTO words (words) VALUES ('rebuild'); INSERT INTO words (words) VALUES ('optimize');
     INSERT INTO trigrams (trigrams) VALUES ('rebuild'); INSERT INTO trigrams (trigrams) VALUES ('optimize');
     CREATE INDEX by_date ON works (date); CREATE INDEX by_title ON works (title);
-    CREATE INDEX by_creator ON works (creator); ANALYZE; PRAGMA wal_checkpoint(TRUNCATE);";
+    ANALYZE; PRAGMA wal_checkpoint(TRUNCATE);";
 
 pub struct Fts5(SqliteConnection);
 
@@ -57,17 +60,15 @@ impl Fts5 {
             bodies.push_values(chunk, |mut values, (id, row)| {
                 _ = values.push_bind(id).push_bind(row.as_slice())
             });
-            let mut subjects = QueryBuilder::new("INSERT OR IGNORE INTO subjects ");
-            let each = chunk.iter().flat_map(|(id, row)| {
-                cell(row, "subject")
-                    .split('|')
-                    .map(|s| (s.trim().to_owned(), *id))
-                    .collect::<Vec<_>>()
+            let mut lists = QueryBuilder::new("INSERT OR IGNORE INTO lists ");
+            let mut each = Vec::new();
+            for ((id, row), field) in chunk.iter().flat_map(|row| LISTS.map(|field| (row, field))) {
+                each.extend(cell(row, field).split('|').map(|v| (field, v.trim().to_owned(), id)));
+            }
+            lists.push_values(each, |mut values, (field, value, id)| {
+                _ = values.push_bind(field).push_bind(value).push_bind(id)
             });
-            subjects.push_values(each, |mut values, (subject, id)| {
-                _ = values.push_bind(subject).push_bind(id)
-            });
-            for mut insert in [works, bodies, subjects] {
+            for mut insert in [works, bodies, lists] {
                 insert.build().persistent(false).execute(&mut *writing).await.unwrap();
             }
         }
@@ -153,9 +154,10 @@ fn condition(query: &Query) -> String {
 
 fn plain_test(Target { field, check, .. }: &Target) -> String {
     match check {
-        Check::Equals(text) if field == "subject" => {
-            format!("works.id IN (SELECT id FROM subjects WHERE subject = {})", quoted(text))
-        }
+        Check::Equals(text) if LISTS.contains(&&**field) => format!(
+            "works.id IN (SELECT id FROM lists WHERE field = '{field}' AND value = {})",
+            quoted(text)
+        ),
         Check::Equals(text) => format!("works.{field} = {}", quoted(text)),
         Check::StartsWith(text) => format!(
             "works.{field} BETWEEN {} AND {}",

@@ -40,6 +40,12 @@ pub async fn run() {
     let site = Site::new();
     let table = site.path("million.csv");
     write_table(&table);
+    let mut peer = Fts5::build(site.path("fts5.db").as_ref(), table.as_ref()).await;
+    for known in tate_queries() {
+        let query: Query = known["query"].as_str().unwrap().parse().unwrap();
+        let hits = peer.count(&query, TATE_ROWS).await;
+        assert_eq!(known["hits"], hits, "FTS5 is asked something else: {query}");
+    }
     let mut hub = site.found("hub", &["limits.queries_per_second=100000"]);
     let start = Instant::now();
     assert_eq!(hub.json(&["import", &table])["added"], RECORDS);
@@ -52,7 +58,6 @@ pub async fn run() {
     println!("the hub restarts in {:.1?}", start.elapsed());
     hub.stop();
 
-    let peer = Fts5::build(site.path("fts5.db").as_ref(), table.as_ref()).await;
     let store = Store::open(&hub.home.join("axep.db")).await.unwrap();
     let shelf = Searchable::open(&store, Shelf::Published, &hub.home.join("index/published"))
         .await
@@ -93,11 +98,6 @@ async fn side_by_side(shelf: &Searchable, mut peer: Fts5) {
     let mut totals: [Times; 3] = Default::default();
     for known in tate_queries() {
         let query: Query = known["query"].as_str().unwrap().parse().unwrap();
-        assert_eq!(
-            known["hits"],
-            peer.count(&query, TATE_ROWS).await,
-            "FTS5 is asked something else: {query}"
-        );
         let statements = [top_fifty(&query, true), top_fifty(&query, false)];
         let mut rounds: [Times; 3] = Default::default();
         for _ in 0..ROUNDS {
