@@ -72,7 +72,14 @@ pub async fn get(node: &Client, args: args::Get, out: &mut Output) -> Outcome {
     };
     let origin = match transfer.sources.keys().cloned().collect::<Vec<_>>() {
         none if none.is_empty() => "here already".to_owned(),
-        members => format!("from {}", members.join(", ")),
+        members if transfer.reused_bytes == 0 => format!("from {}", members.join(", ")),
+        members => {
+            format!(
+                "{} from {} and the rest here already",
+                size(transfer.downloaded_bytes),
+                members.join(", ")
+            )
+        }
     };
     let what = match transfer.axoid.zip(transfer.version) {
         Some((axoid, version)) => format!("version {version} of {axoid}"),

@@ -1,6 +1,7 @@
 //! The keys of `config.toml`: their defaults, and reading each from text.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::num::NonZero;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -11,6 +12,7 @@ use crate::link::has_port;
 use crate::overlay::{MAX_DEADLINE, MAX_HUB_LINKS};
 use crate::query::nearest_field;
 use crate::tracker::Ban;
+use crate::transfer::Retention;
 
 const SECOND: Duration = Duration::from_secs(1);
 const YEAR: Duration = Duration::from_secs(365 * 86_400);
@@ -19,6 +21,7 @@ const YEAR: Duration = Duration::from_secs(365 * 86_400);
 #[derive(Clone, Copy)]
 pub enum Form {
     Text,
+    /// Or a word, where the key takes one.
     Number,
     Flag,
     List,
@@ -27,7 +30,7 @@ pub enum Form {
 type Reader = fn(&mut Config, &str) -> Result<(), String>;
 
 /// Every key. docs/configuration.md describes them.
-const KEYS: [(&str, Form, Reader); 24] = [
+const KEYS: [(&str, Form, Reader); 26] = [
     ("listen", Form::Text, |c, v| socket(v).map(|v| c.listen = v)),
     ("advertise", Form::Text, |c, v| host(v).map(|v| c.advertise = v)),
     ("api.listen", Form::Text, |c, v| socket(v).map(|v| c.api_listen = v)),
@@ -40,6 +43,8 @@ const KEYS: [(&str, Form, Reader); 24] = [
     ("dht.bootstrap", Form::List, |c, v| list(v, address).map(|v| c.dht_bootstrap = v)),
     ("lease", Form::Text, |c, v| span(v, SECOND..=YEAR).map(|v| c.lease = v)),
     ("feeds.poll", Form::Text, |c, v| span(v, SECOND / 10..=YEAR).map(|v| c.feeds_poll = v)),
+    ("keep.inbox", Form::Number, |c, v| versions(v).map(|v| c.retention.inbox = v)),
+    ("keep.published", Form::Number, |c, v| versions(v).map(|v| c.retention.published = v)),
     ("limits.upload", Form::Text, |c, v| rate(v).map(|v| c.upload = v)),
     ("limits.download", Form::Text, |c, v| rate(v).map(|v| c.download = v)),
     ("limits.leaves", Form::Number, |c, v| number(v, 0..=90_000).map(|v| c.max_leaves = v)),
@@ -100,6 +105,7 @@ pub struct Config {
     pub dht_bootstrap: Vec<String>,
     pub lease: Duration,
     pub feeds_poll: Duration,
+    pub retention: Retention,
     pub upload: Option<u64>,
     pub download: Option<u64>,
     pub max_leaves: usize,
@@ -131,6 +137,7 @@ impl Default for Config {
             dht_bootstrap: Vec::new(),
             lease: SECOND * 600,
             feeds_poll: SECOND * 300,
+            retention: Retention::default(),
             upload: None,
             download: None,
             max_leaves: 10_000,
@@ -270,6 +277,11 @@ where
     number.ok_or_else(|| {
         format!("write a whole number from {} to {}", allowed.start(), allowed.end())
     })
+}
+
+fn versions(text: &str) -> Result<Option<NonZero<u32>>, String> {
+    let count = (text != "all").then(|| text.parse()).transpose();
+    count.map_err(|_| "write a number of versions, 1 or more, or all".into())
 }
 
 /// Bytes a second, or no limit.

@@ -135,7 +135,7 @@ pub fn compose(
             let value = value.trim();
             let value = match config.set(key, value).map_err(Error::usage)? {
                 Form::Text => Value::from(value),
-                Form::Number => value.parse::<i64>().map_err(Error::usage)?.into(),
+                Form::Number => value.parse::<i64>().map_or_else(|_| value.into(), Value::from),
                 Form::Flag => (value == "true").into(),
                 Form::List => items(value).collect::<Array>().into(),
             };

@@ -51,7 +51,12 @@ pub(super) fn options(config: &Config, peer_ports: Option<Ports>) -> transfer::O
         listen: peer_ports.map(|ports| ports.tcp),
         dht: Some(dht).filter(|dht| !dht.bootstrap.is_empty()),
     };
-    transfer::Options { upload_limit: config.upload, download_limit: config.download, outside }
+    transfer::Options {
+        upload_limit: config.upload,
+        download_limit: config.download,
+        outside,
+        retention: config.retention,
+    }
 }
 
 impl Node {

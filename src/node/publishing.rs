@@ -330,10 +330,16 @@ impl Node {
             for snapshot in snapshots {
                 contents.push(parts.transfers.keep(snapshot).await?);
             }
+            let renewed = records.iter().map(|signed| &signed.record);
+            let renewed: Vec<_> =
+                renewed.filter(|r| r.version > 1 && r.content.is_some()).map(Record::key).collect();
             if !(records.is_empty() && contents.is_empty()) {
                 parts.overlay.append(records, &contents).await?;
             }
             contents.iter().try_for_each(|held| parts.transfers.seed(held))?;
+            for key in &renewed {
+                parts.transfers.prune_published(Some(key)).await;
+            }
             Ok(outcomes)
         })
         .await

@@ -155,7 +155,7 @@ impl Store {
 }
 
 /// Whether a shelf after `after_shelf`, or a live object of `me`, has a record with this content.
-async fn needs(
+pub(super) async fn needs(
     within: &mut Transaction,
     hash: &InfoHash,
     me: &str,

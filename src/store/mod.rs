@@ -11,6 +11,7 @@ pub mod library;
 mod membership;
 mod news;
 mod records;
+mod retention;
 pub mod rules;
 mod signers;
 #[cfg(test)]
@@ -39,10 +40,9 @@ pub use records::{Offered, Shelf, Stretch, is_full};
 pub use transfers::{Control, Downloads};
 
 /// Every change of the schema, in order. One that has been released is never edited.
-const MIGRATIONS: [(&str, &str); 4] = [
+const MIGRATIONS: [(&str, &str); 3] = [
     ("first tables", include_str!("migrations/0001_first_tables.sql")),
     ("rules", include_str!("migrations/0002_rules.sql")),
-    ("versions", include_str!("migrations/0003_versions.sql")),
     ("library", include_str!("migrations/0004_library.sql")),
 ];
 

@@ -12,7 +12,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::bencode::{put_bytes, put_entry};
 use super::layout::BLOCK;
-use super::metainfo::{MAX_PIECE_LENGTH, Metainfo, MetainfoError};
+use super::metainfo::{MANIFEST_KEY, MAX_INFO_BYTES, MAX_PIECE_LENGTH, Metainfo, MetainfoError};
+use super::rolling;
 use super::stamps::{Stamp, Stamps};
 use crate::object::{Digest, Manifest, ManifestFile};
 
@@ -31,6 +32,8 @@ pub struct Recipe {
     pub private: bool,
     /// A power of two from 16 KiB to 32 MiB. By default it follows from the size.
     pub piece_length: Option<u32>,
+    /// Whether the info dictionary is to tell a downloader what an earlier version has of it.
+    pub with_manifest: bool,
 }
 
 /// What hashing a file or folder gives.
@@ -119,10 +122,13 @@ pub fn create(
     let files = walk(path, stop)?;
     let size = files.iter().fold(0u64, |sum, file| sum.saturating_add(file.stamp.size));
     let piece_length = recipe.piece_length.map_or_else(|| piece_length(size), u64::from);
-    let (pieces, digests) = hash(&files, size, piece_length, stop)?;
+    let (pieces, digests) = hash(&files, (size, piece_length), recipe.with_manifest, stop)?;
     ensure_unchanged(path, &files, stop)?;
 
-    let info = encode(&files, piece_length, &pieces, recipe);
+    let mut info = encode(&files, piece_length, &pieces.hashes, recipe);
+    if recipe.with_manifest {
+        add_manifest(&mut info, &digests, &pieces.sums);
+    }
     let metainfo = Metainfo::from_info(info.into())
         .map_err(|cause| CreateError::Unfit { path: path.to_owned(), cause })?;
     let listed = metainfo.files().iter().zip(digests).map(|(file, sha256)| ManifestFile {
@@ -191,20 +197,32 @@ fn ensure_unchanged(
     }
 }
 
+/// What is noted of each piece, end to end.
+#[derive(Default)]
+struct Pieces {
+    hashes: Vec<u8>,
+    sums: Vec<u8>,
+}
+
 /// The piece hashes, made on a second thread, and each file's digest, made while reading.
 fn hash(
     files: &[Found],
-    size: u64,
-    piece_length: u64,
+    (size, piece_length): (u64, u64),
+    with_sums: bool,
     stop: &CancellationToken,
-) -> Result<(Vec<u8>, Vec<Digest>), CreateError> {
+) -> Result<(Pieces, Vec<Digest>), CreateError> {
     let (full, to_hash) = sync_channel::<Vec<u8>>(READ_AHEAD);
     let (recycle, spare) = sync_channel(READ_AHEAD + 2);
     thread::scope(|scope| {
         let hasher = scope.spawn(move || {
-            let mut pieces = Vec::new();
+            let mut pieces = Pieces::default();
             for chunk in to_hash {
-                pieces.extend(chunk.chunks(piece_length as usize).flat_map(Sha1::digest));
+                for piece in chunk.chunks(piece_length as usize) {
+                    pieces.hashes.extend(Sha1::digest(piece));
+                    if with_sums {
+                        pieces.sums.extend(rolling::sum(piece).to_be_bytes());
+                    }
+                }
                 _ = recycle.try_send(chunk);
             }
             pieces
@@ -291,6 +309,20 @@ fn encode(files: &[Found], piece_length: u64, pieces: &[u8], recipe: &Recipe) ->
     out
 }
 
+/// Makes the manifest the first entry of `info`, unless that would grow too large for any peer.
+fn add_manifest(info: &mut Vec<u8>, digests: &[Digest], sums: &[u8]) {
+    let mut entry = Vec::new();
+    put_bytes(&mut entry, MANIFEST_KEY.as_bytes());
+    entry.extend(b"d6:sha256");
+    put_bytes(&mut entry, &Vec::from_iter(digests.iter().flat_map(|digest| digest.0)));
+    entry.extend(b"4:sums");
+    put_bytes(&mut entry, sums);
+    entry.push(b'e');
+    if info.len() + entry.len() <= MAX_INFO_BYTES {
+        info.splice(1..1, entry);
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -309,7 +341,7 @@ mod tests {
             fs::write(dir.path().join("b"), "before").unwrap();
             let files = walk(dir.path(), &stop).unwrap();
             fs::write(dir.path().join(name), content).unwrap();
-            let result = hash(&files, 6, BLOCK.into(), &stop)
+            let result = hash(&files, (6, BLOCK.into()), false, &stop)
                 .and_then(|_| ensure_unchanged(dir.path(), &files, &stop));
             assert!(matches!(result, Err(CreateError::Changed(path)) if path.ends_with(name)));
         }

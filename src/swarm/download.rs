@@ -17,6 +17,7 @@ use super::files::StorageError;
 use super::lock;
 use super::metainfo::{Metainfo, MetainfoError};
 use super::partial::Partial;
+use super::reuse::{Earlier, reuse};
 use super::shared::Shared;
 use super::storage::Storage;
 use crate::object::{Digest, InfoHash};
@@ -43,12 +44,22 @@ pub struct Goal {
     pub only: Option<BTreeSet<usize>>,
     /// From an earlier run. Files that still look the same are not hashed again.
     pub resume: Option<Resume>,
+    /// Versions to take pieces from, the likeliest first. A run that left `resume` has done that.
+    pub earlier: Vec<Earlier>,
 }
 
 impl Goal {
     /// All of a torrent of which only the info-hash is known.
     pub fn new(info_hash: InfoHash, dir: PathBuf) -> Self {
-        Self { info_hash, dir, info_digest: None, metainfo: None, only: None, resume: None }
+        Self {
+            info_hash,
+            dir,
+            info_digest: None,
+            metainfo: None,
+            only: None,
+            resume: None,
+            earlier: Vec::new(),
+        }
     }
 }
 
@@ -93,6 +104,7 @@ async fn download(torrent: &Arc<Shared>, goal: Goal) -> Result<(), DownloadError
         let intake = Arc::new(Intake {
             storage: storage.clone(),
             resume: goal.resume.clone(),
+            earlier: goal.earlier.clone(),
             unwritten: Mutex::new(unwritten),
             written: AtomicU64::new(0),
             flush: Notify::new(),
@@ -141,6 +153,7 @@ async fn await_metainfo(
 struct Intake {
     storage: Arc<Storage>,
     resume: Option<Resume>,
+    earlier: Vec<Earlier>,
     /// A good piece that could not be written. Trying it again shows whether there is room.
     unwritten: Mutex<Option<Partial>>,
     written: AtomicU64,
@@ -194,7 +207,18 @@ impl Intake {
         let known = torrent.session().stored();
         let stored = match known {
             Some(stored) => stored,
-            None => check(&self.storage, self.resume.clone(), &torrent.stop)?,
+            None => {
+                let mut found = check(&self.storage, self.resume.clone(), &torrent.stop)?;
+                if self.resume.is_none() {
+                    reuse(
+                        (&self.storage, &mut found),
+                        &self.earlier,
+                        &torrent.engine.files,
+                        &torrent.stop,
+                    )?;
+                }
+                found
+            }
         };
         let mut session = torrent.session();
         session.begin(&stored, rand::random(), Instant::now());

@@ -10,6 +10,7 @@ use sha1::{Digest as _, Sha1};
 
 use super::bencode::Value;
 use super::layout::Layout;
+use super::rolling::WORD;
 use crate::object::{Axoid, InfoHash};
 
 /// An info dictionary is held in memory whole. This much describes over 10 TiB.
@@ -23,6 +24,9 @@ const MAX_FILES: usize = 250_000;
 /// The longest name on any common file system is 255 characters, of up to four bytes each.
 const MAX_NAME_BYTES: usize = 1020;
 const HASH_BYTES: usize = 20;
+const DIGEST_BYTES: usize = 32;
+/// The key of the files' digests and the pieces' rolling checksums. It sorts before every other.
+pub const MANIFEST_KEY: &str = "axep manifest";
 
 /// A parsed and validated info dictionary. Cheap to clone.
 #[derive(Clone)]
@@ -38,6 +42,9 @@ struct Info {
     private: bool,
     source: Option<String>,
     piece_hashes: Bytes,
+    /// Each of these is empty unless the dictionary has a manifest that fits it.
+    file_digests: Bytes,
+    piece_sums: Bytes,
     files: Vec<FileEntry>,
 }
 
@@ -50,7 +57,7 @@ pub struct FileEntry {
     /// Length in bytes.
     pub size: u64,
     /// Where the file starts in the torrent.
-    start: u64,
+    pub(super) start: u64,
 }
 
 /// The part of one file that a range of the torrent covers.
@@ -110,7 +117,17 @@ impl Metainfo {
             let expected = size.div_ceil(piece_length.into()).checked_mul(HASH_BYTES as u64)?;
             value.bytes().filter(|hashes| hashes.len() as u64 == expected)
         })?;
+        let listed = |key, length| {
+            let list = info.get(MANIFEST_KEY).and_then(|manifest| manifest.get(key)?.bytes());
+            bytes.slice_ref(list.filter(|list| list.len() == length).unwrap_or_default())
+        };
+        let summed = match (piece_length as usize).is_multiple_of(WORD) {
+            true => piece_hashes.len() / HASH_BYTES,
+            false => 0,
+        };
         Ok(Self(Arc::new(Info {
+            file_digests: listed("sha256", files.len() * DIGEST_BYTES),
+            piece_sums: listed("sums", summed * WORD),
             hash: InfoHash::of(&bytes),
             name: name.to_owned(),
             layout: Layout { size, piece_length },
@@ -177,6 +194,16 @@ impl Metainfo {
     pub(super) fn verifies(&self, piece: u32, data: &[u8]) -> bool {
         let expected = self.0.piece_hashes.chunks_exact(HASH_BYTES).nth(piece as usize);
         expected == Some(&Sha1::digest(data)[..])
+    }
+
+    /// The SHA-256 that the manifest gives for a file.
+    pub(super) fn file_digest(&self, file: usize) -> Option<&[u8]> {
+        self.0.file_digests.chunks_exact(DIGEST_BYTES).nth(file)
+    }
+
+    /// The rolling checksum that the manifest gives for a piece.
+    pub(super) fn piece_sum(&self, piece: u32) -> Option<u64> {
+        self.0.piece_sums.as_chunks().0.get(piece as usize).copied().map(u64::from_be_bytes)
     }
 
     /// The parts of files that hold `piece`.

@@ -61,7 +61,7 @@ impl TorrentFile {
         let source = axoid.map(|axoid| format!("{NO_MEMBER}/{axoid}"));
         let (path, stop) = (path.as_ref().to_owned(), CancellationToken::new());
         let _stop = stop.clone().drop_guard();
-        let recipe = swarm::Recipe { source, private, piece_length };
+        let recipe = swarm::Recipe { source, private, piece_length, with_manifest: false };
         let created = blocking(move || swarm::create(&path, &recipe, &stop)).await;
         let created = created.map_err(|error| match error {
             CreateError::PieceLength(_) => Error::usage(error),

@@ -116,6 +116,10 @@ impl Transfers {
                 (metainfo, dir, !only.is_empty())
             }
         };
+        if let Some((signed, _)) = origin.object().filter(|_| only.is_empty()) {
+            // With this swarm's turn, so that what was asked for stays even if it is old.
+            self.prune_inbox(Some(&signed.record.key())).await;
+        }
         let Some(out) = out.clone() else { return Ok(dir.join(metainfo.name())) };
         download.set_state(TransferState::Verifying);
         let (chosen, force, stop) = (swarm::choose(&metainfo, only)?, *force, stop.clone());
@@ -205,7 +209,7 @@ impl Transfers {
     ) -> Result<(Metainfo, Torrent), TransferError> {
         let Wanted { origin, only, resume, .. } = &download.wanted;
         let mut goal = origin.goal(partial.to_owned());
-        goal.resume = resume.clone();
+        (goal.resume, goal.earlier) = (resume.clone(), self.earlier(origin).await?);
         if !only.is_empty() {
             let looking = stop.run_until_cancelled(self.look_for_metainfo(origin, origin.leads()));
             let metainfo = looking.await.ok_or(TransferError::Cancelled)??;

@@ -7,6 +7,7 @@ mod monitor;
 mod seeding;
 mod snapshot;
 mod sources;
+mod versions;
 mod view;
 mod wanted;
 
@@ -17,6 +18,7 @@ use std::time::Duration;
 
 pub use control::Adjustment;
 pub use snapshot::{Offer, Snapshot};
+pub use versions::Retention;
 pub use view::{LogLine, Transfer, TransferPeer, TransferState};
 pub use wanted::{Origin, Wanted};
 
@@ -92,6 +94,7 @@ pub struct Options {
     pub upload_limit: Option<u64>,
     pub download_limit: Option<u64>,
     pub outside: public::Options,
+    pub retention: Retention,
 }
 
 /// All of a node's swarms.
@@ -106,6 +109,7 @@ pub struct Transfers {
     controls: Mutex<HashMap<InfoHash, Control>>,
     store: Store,
     folders: Folders,
+    retention: Retention,
     monitor: monitor::Monitor,
     tasks: Tasks,
 }
@@ -120,7 +124,7 @@ impl Transfers {
     pub async fn start(
         me: &str,
         (overlay, store, folders, tcp): (Arc<Overlay>, Store, Folders, Tcp),
-        Options { upload_limit, download_limit, outside }: Options,
+        Options { upload_limit, download_limit, outside, retention }: Options,
     ) -> Result<Arc<Self>, TransferError> {
         let public = Arc::new(Mutex::new(HashSet::new()));
         let open = public.clone();
@@ -138,9 +142,12 @@ impl Transfers {
             public,
             store,
             folders,
+            retention,
             monitor: monitor::Monitor::default(),
             tasks: Tasks::default(),
         });
+        transfers.prune_inbox(None).await;
+        transfers.prune_published(None).await;
         for held in transfers.store.seeded().await? {
             if let Err(error) = transfers.seed(&held) {
                 tracing::error!("{} is not seeded: {error}", held.info_hash);

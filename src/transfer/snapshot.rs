@@ -90,8 +90,12 @@ fn take(
     else {
         return Err(TransferError::HoldsHome(path.to_owned()));
     };
-    let recipe =
-        Recipe { source: Some(source), private: offer.trackers.is_empty(), piece_length: None };
+    let recipe = Recipe {
+        source: Some(source),
+        private: offer.trackers.is_empty(),
+        piece_length: None,
+        with_manifest: true,
+    };
     let staged = (!offer.in_place).then(|| folders.staging()).transpose()?;
     if let Some(staged) = &staged {
         copy_files(&swarm::list_files(path)?, parent, staged.path(), stop)?;

@@ -19,7 +19,7 @@ use crate::swarm::{Phase, Torrent};
 pub enum TransferState {
     /// It waits for other downloads to end.
     Queued,
-    /// What an earlier attempt left on disk is being hashed.
+    /// What an earlier attempt left on disk is being hashed, or an earlier version searched.
     Checking,
     /// Pieces are arriving, or a source is being looked for.
     Downloading,
@@ -66,7 +66,7 @@ pub struct Transfer {
     pub size: u64,
     /// Bytes that came from others.
     pub downloaded_bytes: u64,
-    /// Bytes that were on disk already.
+    /// Bytes that were on disk already, from an earlier attempt or another version.
     pub reused_bytes: u64,
     /// Bytes that went to others.
     pub uploaded_bytes: u64,

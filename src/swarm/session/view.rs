@@ -13,7 +13,7 @@ use crate::swarm::who::{Party, Who};
 pub enum Phase {
     /// Waiting for a peer to send the metainfo.
     Metainfo,
-    /// Hashing what an earlier attempt left on disk.
+    /// Hashing what an earlier attempt left on disk, and taking what earlier versions have.
     Checking,
     /// Fetching pieces, or syncing the last of them.
     Downloading,

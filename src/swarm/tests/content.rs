@@ -8,7 +8,7 @@ use crate::swarm::{CreateError, Stamps, list_files};
 fn try_create(path: &Path) -> Result<Created, CreateError> {
     create(
         path,
-        &Recipe { source: Some("acme".into()), private: true, piece_length: None },
+        &Recipe { source: Some("acme".into()), private: true, ..Recipe::default() },
         &CancellationToken::new(),
     )
 }

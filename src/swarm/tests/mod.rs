@@ -6,6 +6,7 @@ mod disk;
 mod faults;
 mod foreign;
 mod puppet;
+mod reuse;
 mod steering;
 mod transfers;
 

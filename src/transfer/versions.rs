@@ -1,0 +1,91 @@
+//! An object's other versions: offering them to a download, and removing those that are too old.
+
+use std::num::NonZero;
+use std::path::PathBuf;
+
+use super::seeding::unpack;
+use super::{Origin, TransferError, Transfers};
+use crate::object::{InfoHash, ObjectKey};
+use crate::store::{Folders, HeldContent, StoreError};
+use crate::swarm::Earlier;
+use crate::tasks::blocking;
+
+/// Versions that a download takes pieces from. Each costs its metainfo in memory.
+const NEIGHBOURS: u32 = 3;
+
+/// How many versions of each object keep their content. By default all do.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Retention {
+    pub inbox: Option<NonZero<u32>>,
+    pub published: Option<NonZero<u32>>,
+}
+
+impl Transfers {
+    /// What is on disk of other versions of the same object, the nearest first.
+    pub(super) async fn earlier(&self, origin: &Origin) -> Result<Vec<Earlier>, StoreError> {
+        let Some((signed, content)) = origin.object() else { return Ok(Vec::new()) };
+        let version = (&signed.record.key(), signed.record.precedence());
+        let mut held = self.store.neighbours(version, NEIGHBOURS).await?;
+        held.retain(|held| held.info_hash != content.info_hash);
+        let folders = self.folders.clone();
+        let open = move |held: HeldContent| {
+            Ok(Earlier { metainfo: unpack(&held)?.0, dir: folders.resolve(&held.dir) })
+        };
+        blocking(move || held.into_iter().map(open).collect()).await
+    }
+
+    /// Applies `keep.inbox` to one object, or to all.
+    pub(super) async fn prune_inbox(&self, key: Option<&ObjectKey>) {
+        let Some(keep) = self.retention.inbox else { return };
+        let pruned = async {
+            for version in self.store.outdated_downloads(keep, key).await? {
+                let (hash, turn) = (version.info_hash, self.monitor.turn_for(version.info_hash));
+                // One that is being copied out, or has just been asked for, is left for next time.
+                let Ok(_turn) = turn.try_acquire() else { continue };
+                let inbox = self.folders.inbox(&hash);
+                let dir = self.folders.stored(&inbox)?;
+                if self.store.drop_download(&version, &dir, &self.me).await? {
+                    self.discard(hash, inbox).await?;
+                }
+            }
+            Ok(())
+        };
+        report(pruned.await);
+    }
+
+    /// Applies `keep.published` to one of this member's objects, or to all. The records stay, and
+    /// so do files that were published in place or came from outside. Nothing may be published
+    /// meanwhile.
+    pub async fn prune_published(&self, key: Option<&ObjectKey>) {
+        let Some(keep) = self.retention.published else { return };
+        let pruned = async {
+            let outdated = self.store.outdated_snapshots((&self.me, keep), key).await?;
+            for hash in outdated.into_iter().map(|version| version.info_hash) {
+                let turn = self.monitor.turn_for(hash);
+                let Ok(_turn) = turn.try_acquire() else { continue };
+                let held = self.store.content(&hash).await?;
+                if held.is_some_and(|h| self.folders.resolve(&h.dir) != self.folders.inbox(&hash)) {
+                    self.store.release_content(&hash, true).await?;
+                    self.discard(hash, self.folders.published(&hash)).await?;
+                }
+            }
+            Ok(())
+        };
+        report(pruned.await);
+    }
+
+    async fn discard(&self, hash: InfoHash, dir: PathBuf) -> Result<(), TransferError> {
+        self.leave(hash).await;
+        self.monitor.forget(hash);
+        blocking(move || Folders::remove(&dir)).await?;
+        tracing::info!("{hash} is an old version, and is no longer kept");
+        Ok(())
+    }
+}
+
+/// The new version is safe by now, so trouble with an old one does not fail it.
+fn report(pruned: Result<(), TransferError>) {
+    if let Err(error) = pruned {
+        tracing::warn!("an old version has not been removed: {error}");
+    }
+}
