@@ -134,7 +134,7 @@ pub enum NodeCommand {
     },
     /// Show an object with its versions
     Show(Object),
-    /// Download an object, a magnet link or a .torrent into the inbox
+    /// Download an object, a magnet link, a .torrent or a URL into the inbox
     #[command(after_help = "Example: axep get 0b0e7f5a --out ~/films")]
     Get(Get),
     /// List the downloads and uploads, or show one with its peers and its log
@@ -274,7 +274,7 @@ pub struct Search {
 
 #[derive(Args)]
 pub struct Get {
-    /// An AXOID or its start, a magnet link, or the path or URL of a .torrent file
+    /// An AXOID or its start, a magnet link, a .torrent file, or the URL of that or any file
     pub source: String,
     /// The publisher, if several claim the AXOID
     #[arg(long, value_name = "PUBLISHER")]

@@ -81,15 +81,16 @@ pub async fn get(node: &Client, args: args::Get, out: &mut Output) -> Outcome {
             )
         }
     };
-    let what = match transfer.axoid.zip(transfer.version) {
-        Some((axoid, version)) => format!("version {version} of {axoid}"),
-        None => format!("the torrent {}", transfer.info_hash),
+    let what = match (transfer.axoid.zip(transfer.version), transfer.info_hash) {
+        (Some((axoid, version)), _) => format!("Verified version {version} of {axoid}"),
+        (None, Some(hash)) => format!("Verified the torrent {hash}"),
+        (None, None) => format!("Fetched {}", transfer.name),
     };
     let done = Done::fully_if(warning.is_none());
     out.result(
         &Transfer { warning, peer_list: Vec::new(), log: Vec::new(), ..transfer.clone() },
         |out| {
-            out.line(format!("Verified {what} ({}, {origin}):", size(transfer.size)))?;
+            out.line(format!("{what} ({}, {origin}):", size(transfer.size)))?;
             out.line(path.display())
         },
     )?;

@@ -118,7 +118,8 @@ fn detail(transfer: &Transfer, out: &mut Output) -> Result<(), Failure> {
         .map(|(axoid, by)| format!("{axoid} from {by}"));
     let facts = [
         ("object", object),
-        ("info-hash", Some(transfer.info_hash.to_string())),
+        ("info-hash", transfer.info_hash.map(|hash| hash.to_string())),
+        ("url", transfer.url.clone()),
         ("sources", (!transfer.sources.is_empty()).then(|| shares(&transfer.sources))),
         ("path", transfer.path.as_ref().map(|path| path.display().to_string())),
     ];

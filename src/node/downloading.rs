@@ -9,7 +9,7 @@ use super::config::Config;
 use super::{Error, ErrorKind, Node};
 use crate::link::Ports;
 use crate::object::{ObjectKey, SignedRecord};
-use crate::public::{self, Link};
+use crate::public::{self, Link, Target};
 use crate::swarm::Metainfo;
 use crate::transfer::{self, Adjustment, Origin, Transfer, TransferError, Wanted, is_members_only};
 
@@ -18,7 +18,8 @@ use crate::transfer::{self, Adjustment, Origin, Transfer, TransferError, Wanted,
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Get {
-    /// An AXOID or its start, a magnet link, or the absolute path or URL of a `.torrent` file.
+    /// An AXOID or its start, a magnet link, the absolute path of a `.torrent` file, or the URL of
+    /// that or of any other file.
     pub id: String,
     /// The object's publisher, if several claim the AXOID.
     pub from: Option<String>,
@@ -74,10 +75,14 @@ impl Node {
             _ => {}
         }
         let (origin, warning) = match public::is_link(&get.id) {
-            true => (
-                self.origin_of_link(public::resolve(&get.id).await.map_err(Error::failed)?).await?,
-                None,
-            ),
+            true => match public::identify(&get.id).await.map_err(Error::failed)? {
+                Target::Torrent(link) => (self.origin_of_link(link).await?, None),
+                Target::File(file) if get.only.is_empty() => (Origin::File(file), None),
+                Target::File(file) => {
+                    let why = format!("{} is one plain file: leave out --only", file.shown());
+                    return Err(Error::usage(why));
+                }
+            },
             false => self.origin_of_object(&get).await?,
         };
         let Get { out, force, only, download_limit, upload_limit, .. } = get;
@@ -162,7 +167,7 @@ impl Node {
 
     /// Pauses, resumes or limits a transfer.
     pub async fn adjust(&self, id: &str, adjustment: Adjustment) -> Result<Transfer, Error> {
-        let Transfer { id, info_hash, .. } = self.transfer(id, Duration::ZERO).await?;
+        let (id, info_hash) = self.0.transfers.identify(id).await?;
         self.0.transfers.adjust(info_hash, adjustment).await?;
         self.transfer(&id, Duration::ZERO).await
     }

@@ -73,3 +73,9 @@ pub fn site(url: &str) -> String {
         Err(_) => "an unreadable URL".to_owned(),
     }
 }
+
+/// `url` for messages, without its login and its query, which may be secret.
+pub fn shown(url: &str) -> String {
+    let path = url::Url::parse(url).map(|url| url.path().to_owned());
+    site(url) + &path.unwrap_or_default()
+}

@@ -12,6 +12,7 @@ mod outside;
 mod ranges;
 mod resolve;
 mod supply;
+mod web_file;
 mod web_seed;
 
 use serde::{Deserialize, Serialize};
@@ -20,7 +21,8 @@ pub use dht::Dht;
 pub use http::http_client;
 pub use outside::{Options, Outside};
 pub use ranges::serve_file;
-pub use resolve::{Link, ResolveError, is_link, read_torrent, resolve};
+pub use resolve::{Link, ResolveError, Target, identify, is_link, read_torrent, resolve};
+pub use web_file::{Answer, Edition, Setback, WebFile};
 pub use web_seed::WebSeed;
 
 /// Where a torrent's peers and data may be found.

@@ -1,14 +1,19 @@
-//! From what a user names, a magnet link or a .torrent here or on the web, to a torrent.
+//! From what a user names, a magnet link or a .torrent here or on the web, to a torrent. A URL
+//! may turn out to be that of a plain file.
 
 use std::fs::File;
 use std::io::Read as _;
 use std::path::Path;
 use std::time::Duration;
 
-use super::Leads;
-use super::http::{has_scheme, http_client, is_http};
+use reqwest::Response;
+use reqwest::header::CONTENT_TYPE;
+
+use super::http::{has_scheme, http_client, is_http, shown};
+use super::{Leads, WebFile};
 use crate::link::root_cause;
 use crate::object::InfoHash;
+use crate::swarm::bencode::Value;
 use crate::swarm::{Magnet, Metainfo, TorrentFile};
 use crate::tasks::blocking;
 
@@ -30,6 +35,12 @@ pub struct Link {
     pub leads: Leads,
 }
 
+/// What a link leads to.
+pub enum Target {
+    Torrent(Link),
+    File(WebFile),
+}
+
 /// What was named is not a usable torrent.
 #[derive(Debug, thiserror::Error)]
 pub enum ResolveError {
@@ -37,7 +48,7 @@ pub enum ResolveError {
     #[error("{0}")]
     Magnet(String),
     /// The file or URL gave nothing.
-    #[error("cannot read the torrent {from}: {cause}")]
+    #[error("cannot read {from}: {cause}")]
     Unreadable {
         /// The path or URL.
         from: String,
@@ -86,14 +97,40 @@ pub async fn resolve(source: &str) -> Result<Link, ResolveError> {
         let magnet = source.parse::<Magnet>();
         return magnet.map(Link::from).map_err(|error| ResolveError::Magnet(error.to_string()));
     }
-    let from = source.to_owned();
     if !is_http(source) {
-        return blocking(move || read_torrent(from.as_ref())).await.map(Link::from);
+        let path = source.to_owned();
+        return blocking(move || read_torrent(path.as_ref())).await.map(Link::from);
     }
-    match fetch(source).await {
-        Ok(bytes) => blocking(move || parse(from, &bytes)).await.map(Link::from),
-        Err(cause) => Err(ResolveError::Unreadable { from, cause }),
+    let (_, bytes) = fetch(source, |_, _| true).await?;
+    let from = shown(source);
+    blocking(move || parse(from, &bytes)).await.map(Link::from)
+}
+
+/// As [`resolve`], but a URL is that of a plain file unless its name, its type or its content says
+/// that it is a torrent. Of such a file only the start is read.
+pub async fn identify(source: &str) -> Result<Target, ResolveError> {
+    if !is_http(source) {
+        return resolve(source).await.map(Target::Torrent);
     }
+    let from = shown(source);
+    let is_declared = |response: &Response| {
+        let kind = response.headers().get(CONTENT_TYPE);
+        from.to_ascii_lowercase().ends_with(".torrent")
+            || kind.is_some_and(|kind| kind.as_bytes().starts_with(b"application/x-bittorrent"))
+    };
+    let may_be_torrent = |response: &Response, start: &[u8]| {
+        is_declared(response) || matches!(start, [] | [b'd'] | [b'd', b'0'..=b'9', ..])
+    };
+    let (response, bytes) = fetch(source, may_be_torrent).await?;
+    let (file, is_declared) = (WebFile::new(source, &response), is_declared(&response));
+    blocking(move || {
+        if is_declared || Value::split(&bytes).is_some_and(|(top, _)| top.get("info").is_some()) {
+            parse(from, &bytes).map(|torrent| Target::Torrent(torrent.into()))
+        } else {
+            Ok(Target::File(file))
+        }
+    })
+    .await
 }
 
 /// Reads a .torrent from the disk. Blocks.
@@ -106,20 +143,26 @@ pub fn read_torrent(path: &Path) -> Result<TorrentFile, ResolveError> {
     }
 }
 
-/// The body, cut off once it is too long for [`parse`].
-async fn fetch(url: &str) -> Result<Vec<u8>, String> {
-    let request = http_client().map_err(|error| error.to_string())?.get(url).timeout(FETCH_TIMEOUT);
-    let mut response = request.send().await.map_err(|error| root_cause(&error))?;
+/// The answer with its body, for as long as that `is_wanted` and not too long for [`parse`].
+async fn fetch(
+    url: &str,
+    is_wanted: impl Fn(&Response, &[u8]) -> bool,
+) -> Result<(Response, Vec<u8>), ResolveError> {
+    let unreadable = |cause| ResolveError::Unreadable { from: shown(url), cause };
+    let lost = |error: reqwest::Error| unreadable(root_cause(&error));
+    let client = http_client().map_err(|error| unreadable(error.to_string()))?;
+    let mut response = client.get(url).timeout(FETCH_TIMEOUT).send().await.map_err(lost)?;
     if !response.status().is_success() {
-        return Err(format!("the server answered {}", response.status()));
+        return Err(unreadable(format!("the server answered {}", response.status())));
     }
     let mut bytes = Vec::new();
     while bytes.len() <= MAX_TORRENT_BYTES
-        && let Some(chunk) = response.chunk().await.map_err(|error| root_cause(&error))?
+        && is_wanted(&response, &bytes)
+        && let Some(chunk) = response.chunk().await.map_err(lost)?
     {
         bytes.extend_from_slice(&chunk);
     }
-    Ok(bytes)
+    Ok((response, bytes))
 }
 
 fn parse(from: String, bytes: &[u8]) -> Result<TorrentFile, ResolveError> {

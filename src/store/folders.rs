@@ -31,6 +31,11 @@ impl FileError {
     pub fn is_missing(&self) -> bool {
         self.cause.kind() == io::ErrorKind::NotFound
     }
+
+    /// Whether there is no room.
+    pub fn is_full(&self) -> bool {
+        matches!(self.cause.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+    }
 }
 
 /// Where a home keeps content. Each swarm's files lie in a folder named after its info-hash.
@@ -96,6 +101,13 @@ impl Folders {
         fs::rename(staged.path(), place).map_err(FileError::on("move a snapshot to", place))?;
         drop(staged.keep());
         place.parent().map_or(Ok(()), sync_folder)
+    }
+
+    /// Moves a finished file into a folder of its own, over any file of that name.
+    pub fn settle_file(file: &Path, place: &Path) -> Result<(), FileError> {
+        let moved = place.parent().map_or(Ok(()), fs::create_dir_all);
+        moved.and_then(|()| fs::rename(file, place)).map_err(FileError::on("write", place))?;
+        place.ancestors().skip(1).take(2).try_for_each(sync_folder)
     }
 
     /// Removes a folder with all in it, if it is there.

@@ -19,6 +19,7 @@ use super::session::Session;
 use super::shared::Shared;
 use super::stamps::Stamps;
 use super::storage::Storage;
+use super::throttle::Throttle;
 use super::torrent::Torrent;
 use crate::object::InfoHash;
 
@@ -126,6 +127,11 @@ impl Engine {
     /// The id in our handshakes, which trackers are told too.
     pub fn peer_id(&self) -> [u8; 20] {
         self.context.peer_id
+    }
+
+    /// Puts a download that is no torrent under this engine's limit.
+    pub fn throttle(&self) -> Throttle {
+        Throttle::new(self.context.clone())
     }
 
     /// The payload moved so far, including that of torrents since removed.

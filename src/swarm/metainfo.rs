@@ -302,7 +302,8 @@ fn read_files(info: Value<'_>, name: &str) -> Result<(Vec<FileEntry>, u64), Meta
     }
 }
 
-fn safe_name(bytes: &[u8]) -> Result<&str, MetainfoError> {
+/// The name, if it is one that stays within its folder on this system.
+pub fn safe_name(bytes: &[u8]) -> Result<&str, MetainfoError> {
     let is_safe = |name: &&str| {
         !(matches!(*name, "" | "." | "..")
             || name.len() > MAX_NAME_BYTES

@@ -31,10 +31,7 @@ impl Transfers {
     /// download is given as soon as it has ended, or else after `patience`.
     pub async fn watch(&self, name: &str, patience: Duration) -> Result<Transfer, TransferError> {
         let unknown = || TransferError::Unknown(name.to_owned());
-        let (id, hash) = match self.monitor.get(name) {
-            Some(download) => (download.id.clone(), download.wanted.origin.info_hash()),
-            None => self.identify(name).await?,
-        };
+        let (id, hash) = self.identify(name).await?;
         let Some(download) = self.monitor.get(&id) else {
             let label = self.store.labels(Some(hash)).await?.pop();
             return label.and_then(|label| self.view_held(label, true)).ok_or_else(unknown);
@@ -45,14 +42,20 @@ impl Transfers {
         Ok(self.view(&download, true))
     }
 
-    async fn identify(&self, name: &str) -> Result<(String, InfoHash), TransferError> {
+    /// The ID of the transfer that `name` stands for, and what its settings are kept under.
+    pub async fn identify(&self, name: &str) -> Result<(String, InfoHash), TransferError> {
+        let listed = |id: &str| Some(self.monitor.get(id)?.wanted.origin.info_hash());
+        if let Some(hash) = listed(name) {
+            return Ok((name.to_owned(), hash));
+        }
         let bounds = name.parse().ok().as_ref().map(AxoidPattern::bounds);
         let mut named = self.list().await?;
         named.retain(|transfer| {
             let is_object = bounds
                 .zip(transfer.axoid)
                 .is_some_and(|((low, high), id)| (low..=high).contains(&id));
-            is_object || !name.is_empty() && transfer.info_hash.to_string().starts_with(name)
+            let hash = transfer.info_hash.map_or_else(|| transfer.id.clone(), |h| h.to_string());
+            is_object || !name.is_empty() && hash.starts_with(name)
         });
         // Of an object's versions, the one that is on its way is the one that is meant.
         if named.iter().any(|transfer| transfer.path.is_none() && !transfer.state.has_ended()) {
@@ -60,7 +63,9 @@ impl Transfers {
         }
         match &named[..] {
             [] => Err(TransferError::Unknown(name.to_owned())),
-            [one] => Ok((one.id.clone(), one.info_hash)),
+            [one] => (one.info_hash.or_else(|| listed(&one.id)))
+                .map(|hash| (one.id.clone(), hash))
+                .ok_or_else(|| TransferError::Unknown(name.to_owned())),
             _ => Err(TransferError::Ambiguous(name.to_owned())),
         }
     }
@@ -87,6 +92,7 @@ impl Transfers {
         if control != before {
             self.store.set_control(&hash, control).await?;
             lock(&self.controls).insert(hash, control);
+            self.adjusted.send_replace(());
         }
         self.engine.torrent(&hash).iter().for_each(|torrent| self.apply_control(torrent));
         Ok(())
@@ -95,7 +101,7 @@ impl Transfers {
     /// Stops a download, or the seeding of one that is complete, which also takes it out of the
     /// inbox. The files stay for a later `get` unless `delete` is set.
     pub async fn cancel(&self, name: &str, delete: bool) -> Result<Transfer, TransferError> {
-        let Transfer { id, info_hash: hash, .. } = self.watch(name, Duration::ZERO).await?;
+        let (id, hash) = self.identify(name).await?;
         if let Some(download) = self.monitor.get(&id).filter(|download| !download.has_ended()) {
             download.cancel.cancel();
         }

@@ -64,7 +64,8 @@ impl Transfers {
         let (name, origin) = (self.view(&download, false).name, &download.wanted.origin);
         let event = |kind| Event {
             name: Some(name.clone()),
-            info_hash: Some(origin.info_hash()),
+            info_hash: origin.swarm(),
+            url: origin.url(),
             ..Event::new(kind, origin.object().map(|(signed, _)| &signed.record))
         };
         let event = match &outcome {
@@ -78,12 +79,14 @@ impl Transfers {
             tracing::warn!("{error}");
         }
         match &outcome {
-            Ok(_) => tracing::info!("{name:?} has been downloaded and verified"),
+            Ok(_) => tracing::info!("{name:?} has been downloaded"),
             Err(error) => tracing::warn!("the download of {name:?} has stopped: {error}"),
         }
         download.report.send_modify(|report| {
             report.state = match outcome {
-                Ok(_) if download.wanted.only.is_empty() => TransferState::Seeding,
+                Ok(_) if download.wanted.only.is_empty() && origin.swarm().is_some() => {
+                    TransferState::Seeding
+                }
                 Ok(_) => TransferState::Done,
                 Err(_) => TransferState::Failed,
             };
@@ -101,6 +104,9 @@ impl Transfers {
         let turn = self.monitor.turn_for(origin.info_hash());
         let _turn =
             stop.run_until_cancelled(turn.acquire()).await.ok_or(TransferError::Cancelled)?;
+        if let Origin::File(file) = origin {
+            return self.deliver_file(download, file, stop).await;
+        }
         let (metainfo, dir, scrap) = match self.held_intact(origin, stop).await? {
             Some(held) => {
                 let shelved = origin

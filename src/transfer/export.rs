@@ -10,21 +10,32 @@ use super::TransferError;
 use crate::store::{FileError, copy_files, same_bytes};
 use crate::swarm::Metainfo;
 
-/// Copies the content in `dir`, or the `chosen` files of it, to `out/NAME`. Each file appears whole
-/// or not at all, and so does a folder that was not there. A file that is there and differs is
-/// replaced only with `force`, and no other is touched.
+/// Copies the content in `dir`, or the `chosen` files of it, to `out/NAME`.
 pub fn export(
     metainfo: &Metainfo,
     chosen: Option<&BTreeSet<usize>>,
-    (dir, out): (&Path, &Path),
+    folders: (&Path, &Path),
     force: bool,
     stop: &CancellationToken,
 ) -> Result<PathBuf, TransferError> {
     let files =
         metainfo.files().iter().enumerate().filter(|(at, _)| chosen.is_none_or(|c| c.contains(at)));
+    let paths = files.map(|(_, file)| file.path.clone()).collect();
+    export_files((metainfo.name(), paths), folders, force, stop)
+}
+
+/// Copies `files`, which start with `name`, from `dir` to `out`. Each file appears whole or not at
+/// all, and so does a folder that was not there. A file that is there and differs is replaced only
+/// with `force`, and no other is touched.
+pub fn export_files(
+    (name, files): (&str, Vec<PathBuf>),
+    (dir, out): (&Path, &Path),
+    force: bool,
+    stop: &CancellationToken,
+) -> Result<PathBuf, TransferError> {
     let mut missing = Vec::new();
-    for (_, file) in files {
-        let target = out.join(&file.path);
+    for file in files {
+        let target = out.join(&file);
         // A link on the way could lead anywhere.
         let mut folders = target.ancestors().skip(1).take_while(|folder| *folder != out);
         if let Some(blocked) =
@@ -34,12 +45,12 @@ pub fn export(
         }
         match target.symlink_metadata() {
             Ok(there) if there.is_dir() => return Err(TransferError::InTheWay(target)),
-            Ok(there) if there.is_file() && same_bytes(&dir.join(&file.path), &target)? => {}
+            Ok(there) if there.is_file() && same_bytes(&dir.join(&file), &target)? => {}
             Ok(_) if !force => return Err(TransferError::Occupied(target)),
-            _ => missing.push(file.path.clone()),
+            _ => missing.push(file),
         }
     }
-    let root = out.join(metainfo.name());
+    let root = out.join(name);
     if missing.is_empty() {
         return Ok(root);
     }
@@ -47,7 +58,7 @@ pub fn export(
     let beside = tempfile::Builder::new().prefix(".axep-").tempdir_in(out);
     let beside = beside.map_err(FileError::on("write to", out))?;
     copy_files(&missing, dir, beside.path(), stop)?;
-    let moves = if root.is_dir() { missing } else { vec![metainfo.name().into()] };
+    let moves = if root.is_dir() { missing } else { vec![name.into()] };
     for path in moves {
         let target = out.join(&path);
         let moved = target.parent().map_or(Ok(()), fs::create_dir_all);

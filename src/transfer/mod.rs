@@ -4,17 +4,21 @@ mod control;
 mod download;
 mod export;
 mod monitor;
+mod part;
 mod seeding;
 mod snapshot;
 mod sources;
 mod versions;
 mod view;
 mod wanted;
+mod web;
 
 use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
+
+use tokio::sync::watch;
 
 pub use control::Adjustment;
 pub use snapshot::{Offer, Snapshot};
@@ -57,6 +61,9 @@ pub enum TransferError {
     /// The engine gave up on the torrent.
     #[error("{0}")]
     Swarm(String),
+    /// The server of a plain file does not give it.
+    #[error("cannot fetch {url}: {cause}; `axep get` tries again from what has come")]
+    Server { url: String, cause: String },
     /// The publisher signed for other content than its swarm has.
     #[error("the files do not agree with the signed record, so they are not kept: tell {0}")]
     Mismatch(String),
@@ -107,6 +114,8 @@ pub struct Transfers {
     /// The swarms that outsiders may take part in.
     public: Arc<Mutex<HashSet<InfoHash>>>,
     controls: Mutex<HashMap<InfoHash, Control>>,
+    /// Fires after any of those has changed.
+    adjusted: watch::Sender<()>,
     store: Store,
     folders: Folders,
     retention: Retention,
@@ -136,6 +145,7 @@ impl Transfers {
             me: me.to_owned(),
             outside: Outside::start(engine.clone(), outside)?,
             controls: Mutex::new(store.controls().await?),
+            adjusted: watch::Sender::default(),
             engine,
             tcp,
             overlay,

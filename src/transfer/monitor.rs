@@ -8,6 +8,7 @@ use hashlink::LinkedHashMap;
 use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
+use super::web::Tally;
 use super::{TransferState, Wanted};
 use crate::object::InfoHash;
 use crate::swarm::Torrent;
@@ -38,6 +39,8 @@ pub(super) struct Download {
     pub wanted: Wanted,
     pub report: watch::Sender<Report>,
     pub cancel: CancellationToken,
+    /// Only a plain file has any use for it.
+    pub tally: Mutex<Tally>,
 }
 
 impl Download {
@@ -92,6 +95,7 @@ impl Monitor {
             wanted,
             report: watch::Sender::new(report),
             cancel: CancellationToken::new(),
+            tally: Mutex::default(),
         });
         downloads.insert(free, download.clone());
         (download, true)

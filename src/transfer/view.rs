@@ -2,15 +2,19 @@
 
 use std::collections::{BTreeMap, HashSet};
 use std::path::PathBuf;
+use std::time::{Instant, SystemTime};
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
 use super::monitor::{Download, Report, id_of};
+use super::web::Tally;
 use super::{Origin, Transfers};
 use crate::object::{Axoid, InfoHash, time_text};
+use crate::public::WebFile;
 use crate::store::{Label, StoreError};
 use crate::swarm::{Phase, Torrent};
+use crate::tasks::lock;
 
 /// Where a transfer stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -29,7 +33,7 @@ pub enum TransferState {
     Verifying,
     /// It is held whole and offered to others.
     Seeding,
-    /// The chosen files have been copied out. Nothing is kept or offered.
+    /// A plain file has arrived, or the chosen files have been copied out. Nothing is offered.
     Done,
     /// It has stopped. `error` says why.
     Failed,
@@ -48,9 +52,11 @@ impl TransferState {
 pub struct Transfer {
     /// Names it among this node's transfers.
     pub id: String,
-    /// Its swarm.
-    pub info_hash: InfoHash,
-    /// The object, unless it is a torrent from outside.
+    /// Its swarm. A plain file has none.
+    pub info_hash: Option<InfoHash>,
+    /// Where a plain file comes from, without the login or the query of its URL.
+    pub url: Option<String>,
+    /// The object, unless it comes from outside.
     pub axoid: Option<Axoid>,
     /// The object's version.
     pub version: Option<u32>,
@@ -126,10 +132,11 @@ pub struct LogLine {
 }
 
 impl Transfer {
-    fn new(id: String, info_hash: InfoHash, name: String, state: TransferState) -> Self {
+    fn new(id: String, info_hash: Option<InfoHash>, name: String, state: TransferState) -> Self {
         Self {
             id,
             info_hash,
+            url: None,
             axoid: None,
             version: None,
             publisher: None,
@@ -184,14 +191,33 @@ impl Transfer {
                 uploaded_bytes: peer.uploaded,
                 downloaded_bytes: peer.downloaded,
             };
-            let line = |(time, text)| LogLine {
-                time: time_text(DateTime::<Utc>::from(time).timestamp()),
-                text,
-            };
             self.peer_list = torrent.peers().into_iter().map(peer).collect();
-            self.log = torrent.log().into_iter().map(line).collect();
+            self.log = log_lines(torrent.log());
         }
     }
+
+    /// Fills in how far a plain file has come.
+    fn observe_file(&mut self, file: &WebFile, tally: &Tally, in_detail: bool) {
+        (self.url, self.size) = (Some(file.shown()), tally.size.unwrap_or_default());
+        self.progress = tally.size.map_or(0.0, |size| tally.on_disk as f64 / size.max(1) as f64);
+        (self.downloaded_bytes, self.reused_bytes) =
+            (tally.received.total, tally.reused.unwrap_or_default());
+        self.sources.extend(tally.reused.map(|_| (file.site(), tally.received.total)));
+        if tally.is_connected {
+            (self.peers, self.download_rate) = (1, tally.received.rate(Instant::now()));
+            let left = tally.size.map(|size| size.saturating_sub(tally.on_disk));
+            self.seconds_left = left.and_then(|left| left.checked_div(self.download_rate));
+        }
+        if in_detail {
+            self.log = log_lines(tally.log.lines());
+        }
+    }
+}
+
+fn log_lines(log: Vec<(SystemTime, String)>) -> Vec<LogLine> {
+    let line =
+        |(time, text)| LogLine { time: time_text(DateTime::<Utc>::from(time).timestamp()), text };
+    log.into_iter().map(line).collect()
 }
 
 impl Transfers {
@@ -216,9 +242,13 @@ impl Transfers {
         let name = match origin {
             Origin::Object(object) => object.1.name.clone(),
             Origin::Link(link) => link.name.clone().unwrap_or_else(|| hash.to_string()),
+            Origin::File(file) => file.name.clone(),
         };
-        let mut view =
-            Transfer { path, error, ..Transfer::new(download.id.clone(), hash, name, state) };
+        let mut view = Transfer {
+            path,
+            error,
+            ..Transfer::new(download.id.clone(), origin.swarm(), name, state)
+        };
         if let Some((signed, content)) = origin.object() {
             (view.axoid, view.version) = (Some(signed.record.axoid), Some(signed.record.version));
             (view.publisher, view.size) = (Some(signed.record.member.clone()), content.size);
@@ -239,13 +269,17 @@ impl Transfers {
             }
             None => {}
         }
+        if let Origin::File(file) = origin {
+            view.observe_file(file, &lock(&download.tally), in_detail);
+        }
         Transfer { progress: if whole { 1.0 } else { view.progress }, ..view }
     }
 
     pub(super) fn view_held(&self, label: Label, in_detail: bool) -> Option<Transfer> {
         let Label { info_hash, name, dir, object } = label;
         let path = Some(self.folders.resolve(&dir).join(&name));
-        let mut view = Transfer::new(id_of(&info_hash), info_hash, name, TransferState::Seeding);
+        let mut view =
+            Transfer::new(id_of(&info_hash), Some(info_hash), name, TransferState::Seeding);
         view.observe(&self.engine.torrent(&info_hash)?, in_detail);
         let (key, version) = object.unzip();
         let (axoid, publisher) = key.map(|key| (key.axoid, key.member)).unzip();

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::seeding::leads_of;
 use crate::cbor;
 use crate::object::{Bundle, Content, InfoHash, SignedRecord};
-use crate::public::{Leads, Link};
+use crate::public::{Leads, Link, WebFile};
 use crate::store::StoreError;
 use crate::swarm::{Goal, Metainfo, Resume};
 
@@ -19,6 +19,8 @@ pub enum Origin {
     Object(Box<(SignedRecord, Content)>),
     /// Nothing but the info-hash of a torrent from outside.
     Link(Link),
+    /// Nothing but the server that has it.
+    File(WebFile),
 }
 
 impl Origin {
@@ -28,17 +30,30 @@ impl Origin {
         Some(Self::Object(Box::new((signed, content))))
     }
 
+    /// Its swarm, if it has one.
+    pub fn swarm(&self) -> Option<InfoHash> {
+        (!matches!(self, Self::File(_))).then(|| self.info_hash())
+    }
+
+    /// The URL of a plain file, as it may be shown.
+    pub fn url(&self) -> Option<String> {
+        let Self::File(file) = self else { return None };
+        Some(file.shown())
+    }
+
+    /// What its transfer and its folders are named after. For a plain file, the hash of its URL.
     pub fn info_hash(&self) -> InfoHash {
         match self {
             Self::Object(object) => object.1.info_hash,
             Self::Link(link) => link.info_hash,
+            Self::File(file) => InfoHash::of(file.url.as_bytes()),
         }
     }
 
     pub fn object(&self) -> Option<&(SignedRecord, Content)> {
         match self {
             Self::Object(object) => Some(object),
-            Self::Link(_) => None,
+            Self::Link(_) | Self::File(_) => None,
         }
     }
 
@@ -47,6 +62,7 @@ impl Origin {
         match self {
             Self::Object(object) => leads_of(&object.1),
             Self::Link(link) => Some(link.leads.clone()),
+            Self::File(_) => None,
         }
     }
 
@@ -56,6 +72,7 @@ impl Origin {
         match self {
             Self::Object(object) => goal.info_digest = Some(object.1.info_digest),
             Self::Link(link) => goal.metainfo = link.metainfo.clone(),
+            Self::File(_) => {}
         }
         goal
     }
@@ -80,6 +97,7 @@ pub struct Wanted {
 enum StoredOrigin {
     Object(Bundle<()>),
     Link { info_hash: InfoHash, info: Option<Bytes>, name: Option<String>, leads: Leads },
+    File(WebFile),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -117,6 +135,7 @@ impl Wanted {
         let Self { origin, out, force, only, resume } = self;
         let origin = match origin {
             Origin::Object(object) => StoredOrigin::Object(Bundle(vec![((), object.0.sealed)])),
+            Origin::File(file) => StoredOrigin::File(file),
             Origin::Link(Link { info_hash, metainfo, name, leads }) => {
                 let info = metainfo.map(|metainfo| metainfo.info_bytes().clone());
                 StoredOrigin::Link { info_hash, info, name, leads }
@@ -139,6 +158,7 @@ impl Wanted {
                     .and_then(open)
                     .ok_or_else(|| StoreError::damaged("a download's record"))?
             }
+            StoredOrigin::File(file) => Origin::File(file),
             StoredOrigin::Link { info_hash, info, name, leads } => {
                 let metainfo =
                     info.map(Metainfo::from_info).transpose().map_err(StoreError::damaged)?;

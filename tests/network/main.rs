@@ -13,6 +13,7 @@ mod membership;
 mod monitor;
 mod open;
 mod outside_feeds;
+mod plain_files;
 mod publishing;
 mod real_data;
 mod restart;

@@ -1,0 +1,43 @@
+//! An engine's download limit and its count, for bytes that belong to no torrent.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Instant;
+
+use super::context::Context;
+use super::limiter::{Limiter, Limits};
+
+/// One download's share of an engine's limit, with a limit of its own.
+pub struct Throttle {
+    engine: Arc<Context>,
+    own: Limiter,
+    rate: Option<u64>,
+}
+
+impl Throttle {
+    pub(super) fn new(engine: Arc<Context>) -> Self {
+        Self { engine, own: Limiter::new(None, Instant::now()), rate: None }
+    }
+
+    fn limits(&self) -> Limits<'_> {
+        Limits([&self.engine.download_limit, &self.own])
+    }
+
+    /// Sets its own limit, in bytes a second.
+    pub fn set_limit(&mut self, rate: Option<u64>) {
+        if std::mem::replace(&mut self.rate, rate) != rate {
+            self.own.set(rate, Instant::now());
+        }
+    }
+
+    /// How many bytes to take at a time.
+    pub fn batch(&self) -> usize {
+        self.limits().batch()
+    }
+
+    /// Counts bytes that have come, and says when more may.
+    pub fn spend(&self, bytes: usize) -> Instant {
+        self.engine.downloaded.fetch_add(bytes as u64, Ordering::Relaxed);
+        self.limits().reserve(bytes, Instant::now())
+    }
+}

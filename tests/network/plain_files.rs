@@ -1,0 +1,198 @@
+//! `get` with the URL of a file that is no torrent.
+
+use std::fs;
+use std::io::{BufRead, BufReader, Write};
+use std::net::{TcpListener, TcpStream};
+use std::sync::{Arc, Mutex};
+
+use serde_json::{Value, json};
+
+use crate::harness::{Node, Site, noise, until, wait};
+use crate::running::{create, tree};
+use crate::web::Server;
+
+const SIZE: usize = 1 << 20;
+
+/// How a server treats its one file.
+#[derive(Clone)]
+struct Manner {
+    bytes: Vec<u8>,
+    /// Further headers, each of which ends its line.
+    headers: &'static str,
+    has_ranges: bool,
+    /// It hangs up after so many bytes of a body.
+    cut_after: usize,
+    is_gone: bool,
+    /// The offset that each request has asked for.
+    asked: Vec<usize>,
+}
+
+/// A server that ignores `If-Range`, as simple ones do.
+struct Archive {
+    url: String,
+    manner: Arc<Mutex<Manner>>,
+}
+
+impl Archive {
+    fn new(headers: &'static str) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("http://{}/low%20tide.mp3?key=secret", listener.local_addr().unwrap());
+        let (bytes, cut_after, asked) = (noise(1, SIZE), usize::MAX, Vec::new());
+        let manner = Manner { bytes, headers, has_ranges: true, cut_after, is_gone: false, asked };
+        let manner = Arc::new(Mutex::new(manner));
+        let shared = manner.clone();
+        std::thread::spawn(move || {
+            for stream in listener.incoming().take(100).flatten() {
+                let shared = shared.clone();
+                std::thread::spawn(move || answer(stream, &shared));
+            }
+        });
+        Self { url, manner }
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Manner)) {
+        change(&mut self.manner.lock().unwrap());
+    }
+
+    fn asked(&self) -> Vec<usize> {
+        self.manner.lock().unwrap().asked.clone()
+    }
+}
+
+fn answer(mut stream: TcpStream, manner: &Mutex<Manner>) -> std::io::Result<()> {
+    let lines = BufReader::new(&stream).lines().map_while(Result::ok);
+    let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
+    let range = |line: &String| line.strip_prefix("range: bytes=")?.strip_suffix('-')?.parse().ok();
+    let start = head.iter().find_map(range).unwrap_or(0);
+    manner.lock().unwrap().asked.push(start);
+    let Manner { bytes, headers, has_ranges, cut_after, is_gone, .. } =
+        manner.lock().unwrap().clone();
+    let size = bytes.len();
+    let (status, body) = match start {
+        _ if is_gone => ("404 Not Found".to_owned(), &[][..]),
+        1.. if has_ranges => {
+            let range = format!("Content-Range: bytes {start}-{}/{size}", size - 1);
+            (format!("206 Partial Content\r\n{range}"), &bytes[start..])
+        }
+        _ => ("200 OK".to_owned(), &bytes[..]),
+    };
+    let length = format!("Content-Length: {}\r\nConnection: close", body.len());
+    write!(stream, "HTTP/1.1 {status}\r\n{headers}{length}\r\n\r\n")?;
+    stream.write_all(&body[..body.len().min(cut_after)])
+}
+
+fn content(transfer: &Value) -> Vec<u8> {
+    fs::read(transfer["path"].as_str().unwrap()).unwrap()
+}
+
+fn await_state(node: &Node, id: &str, state: &str) -> Value {
+    until(&format!("the transfer is {state}"), || {
+        Some(node.json(&["transfers", id])).filter(|now| now["state"] == state)
+    })
+}
+
+/// Starts a slow download, and gives its ID once a part has come.
+fn begin(node: &Node, archive: &Archive) -> String {
+    let started = node.json(&["get", &archive.url, "--detach", "--download-limit", "16KiB"]);
+    let id = started["id"].as_str().unwrap();
+    wait("a part is there", || node.json(&["transfers", id])["progress"].as_f64() > Some(0.01));
+    id.to_owned()
+}
+
+#[test]
+fn a_file_arrives_over_connections_that_keep_breaking_and_can_be_published() {
+    let (site, archive) = (Site::new(), Archive::new("ETag: \"1\"\r\n"));
+    let node = site.found("hub", &[]);
+    archive.change(|manner| manner.cut_after = 300_000);
+    let got = node.json(&["get", &archive.url, "--out", &site.path("out")]);
+    assert!(fs::read(site.path("out/low tide.mp3")).unwrap() == noise(1, SIZE));
+    assert_eq!(archive.asked(), [0, 0, 298_976, 597_952, 896_928]);
+    assert_eq!((&got["state"], &got["size"]), (&json!("done"), &json!(SIZE)));
+    assert_eq!(got["downloaded_bytes"], node.counter("payload_downloaded"));
+    assert!(got["info_hash"].is_null() && got["url"].as_str().unwrap().ends_with("tide.mp3"));
+    let shown = node.run(&["transfers", got["id"].as_str().unwrap()]).out;
+    assert!(shown.contains("interrupted at byte 300000") && !shown.contains("secret"), "{shown}");
+    assert!(tree(node.home.join("partial")).is_empty());
+    node.publish(&[got["path"].as_str().unwrap()]);
+
+    archive.change(|manner| manner.bytes = b"another".to_vec());
+    node.run(&["get", &archive.url, "--out", &site.path("out")]).failed(1, &["--force"]);
+}
+
+#[test]
+fn a_file_is_limited_paused_and_gone_on_with_after_a_kill() {
+    let (site, archive) = (Site::new(), Archive::new(""));
+    let mut node = site.found("hub", &[]);
+    let id = begin(&node, &archive);
+    let now = node.json(&["transfers"])[0].clone();
+    assert!(now["state"] == "downloading" && now["seconds_left"].is_u64(), "{now}");
+    node.json(&["pause", &id]);
+    let had = await_state(&node, &id, "paused")["downloaded_bytes"].as_u64().unwrap();
+    node.kill();
+    node.start();
+    await_state(&node, &id, "paused");
+    node.json(&["limit", &id, "--download-limit", "none"]);
+    node.json(&["resume", &id]);
+    let done = await_state(&node, &id, "done");
+    assert!(content(&done) == noise(1, SIZE));
+    assert_eq!(done["reused_bytes"], had - 1024);
+    assert_eq!(done["downloaded_bytes"], SIZE as u64 - had + 1024);
+}
+
+#[test]
+fn a_file_starts_anew_if_it_has_changed_or_its_server_knows_no_ranges() {
+    let site = Site::new();
+    let node = site.found("hub", &[]);
+    let changes: [fn(&mut Manner); 4] = [
+        |manner| (manner.headers, manner.bytes[9]) = ("ETag: \"2\"\r\n", !manner.bytes[9]),
+        |manner| manner.bytes = [&[!manner.bytes[0]], &manner.bytes[1..], b"longer"].concat(),
+        |manner| manner.bytes = noise(2, SIZE),
+        |manner| manner.has_ranges = false,
+    ];
+    for change in changes {
+        let archive = Archive::new("ETag: \"1\"\r\n");
+        node.json(&["cancel", &begin(&node, &archive)]);
+        archive.change(change);
+        let got = node.json(&["get", &archive.url]);
+        assert!(content(&got) == archive.manner.lock().unwrap().bytes);
+        assert!(got["reused_bytes"] == 0 && archive.asked().iter().any(|start| *start > 0));
+    }
+}
+
+#[test]
+fn a_file_that_is_gone_fails_with_the_cause_and_loses_nothing() {
+    let site = Site::new();
+    let archive = Archive::new("Content-Disposition: attachment; filename=\"../a.mp3\"\r\n");
+    let node = site.found("hub", &[]);
+    let id = begin(&node, &archive);
+    node.json(&["pause", &id]);
+    await_state(&node, &id, "paused");
+    archive.change(|manner| manner.is_gone = true);
+    node.json(&["resume", &id]);
+    assert!(await_state(&node, &id, "failed")["error"].as_str().unwrap().contains("404"));
+    let ran = node.run(&["get", &archive.url]);
+    ran.failed(1, &["tide.mp3", "404"]);
+    assert!(!ran.err.contains("secret") && !node.log().contains("secret"));
+
+    archive.change(|manner| manner.is_gone = false);
+    let got = node.json(&["get", &archive.url, "--download-limit", "none"]);
+    assert!(got["name"] == "a.mp3" && got["reused_bytes"].as_u64() > Some(0), "{got}");
+    assert!(content(&got) == noise(1, SIZE));
+    node.json(&["cancel", &id, "--delete"]);
+    assert!(tree(node.home.join("inbox")).is_empty());
+}
+
+#[test]
+fn a_torrent_is_told_from_a_file_by_its_content_or_its_name() {
+    let (site, server) = (Site::new(), Server::new());
+    let node = site.found("hub", &[]);
+    let web_seed = server.put("/film", "frames");
+    create(&site.write("film", "frames"), &site.path("t.torrent"), &["--web-seed", &web_seed]);
+    let torrent = fs::read(site.path("t.torrent")).unwrap();
+    assert_eq!(node.fetch(&[&server.put("/get.php?id=1", torrent)]), b"frames");
+    for (path, text) in [("/chess.txt", "d4 d5 c4"), ("/", "")] {
+        assert_eq!(node.fetch(&[&server.put(path, text)]), text.as_bytes());
+    }
+    node.run(&["get", &server.put("/a.torrent", "<html>")]).failed(1, &["as a torrent"]);
+    node.run(&["get", &web_seed, "--only", "1", "--out", &site.path("out")]).failed(2, &["--only"]);
+}
