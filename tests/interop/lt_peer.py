@@ -1,11 +1,12 @@
 """A libtorrent 2.0 peer that stays on loopback, for the interop tests and the benchmarks.
 
   make PATH OUT      writes a hybrid torrent, with pad files
+  fetch URL OUT      saves a .torrent from a server
   seed SOURCE DIR    checks DIR, prints "ready PORT" and serves
   leech SOURCE DIR   prints "done SECONDS" when it has every piece, and goes on to serve
   dht INFO_HASH      runs a small DHT and prints "ready PORT" of its entry
 
-SOURCE is a .torrent or a magnet link. All but `make` run until SIGTERM, and a peer then prints
+SOURCE is a .torrent or a magnet link. A peer or a DHT runs until SIGTERM, and a peer then prints
 "uploaded BYTES". DHT routers, local discovery and port mapping are off, and addresses outside
 127.0.0.0/8 are refused.
 """
@@ -20,6 +21,7 @@ import threading
 import time
 from pathlib import Path
 from urllib.parse import urlsplit
+from urllib.request import ProxyHandler, build_opener
 
 import libtorrent as lt
 
@@ -117,6 +119,13 @@ def termination() -> threading.Event:
     return stop
 
 
+def fetch(args: argparse.Namespace) -> None:
+    """Saves what a URL gives."""
+    require_loopback(urlsplit(args.url).hostname)
+    with build_opener(ProxyHandler({})).open(args.url) as response:
+        Path(args.out).write_bytes(response.read())
+
+
 def make(args: argparse.Namespace) -> None:
     """Writes a torrent as libtorrent does by default."""
     path = Path(args.path).resolve()
@@ -206,6 +215,10 @@ def main() -> None:
     mode.add_argument("out")
     mode.add_argument("--tracker", metavar="URL")
     mode.set_defaults(run=make)
+    mode = modes.add_parser("fetch")
+    mode.add_argument("url")
+    mode.add_argument("out")
+    mode.set_defaults(run=fetch)
     for name in ("seed", "leech"):
         mode = modes.add_parser(name)
         mode.add_argument("source")

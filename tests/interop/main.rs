@@ -10,6 +10,7 @@
 mod harness;
 mod libtorrent;
 mod namespace;
+mod open;
 #[expect(dead_code, reason = "the network tests use more of it")]
 #[path = "../network/running.rs"]
 mod running;

@@ -4,6 +4,7 @@ mod api;
 mod bad_input;
 mod channels;
 mod data;
+mod examples;
 mod federation;
 mod harness;
 mod leases;

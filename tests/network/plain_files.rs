@@ -1,14 +1,15 @@
 //! `get` with the URL of a file that is no torrent.
 
 use std::fs;
-use std::io::{BufRead, BufReader, Write};
-use std::net::{TcpListener, TcpStream};
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::TcpListener;
 use std::sync::{Arc, Mutex};
 
+use rustls::{ServerConfig, ServerConnection, StreamOwned};
 use serde_json::{Value, json};
 
 use crate::harness::{Node, Site, noise, until, wait};
-use crate::running::{create, tree};
+use crate::running::{Running, create, tree};
 use crate::web::Server;
 
 const SIZE: usize = 1 << 20;
@@ -35,16 +36,25 @@ struct Archive {
 
 impl Archive {
     fn new(headers: &'static str) -> Self {
+        Self::serve(headers, None)
+    }
+
+    fn serve(headers: &'static str, tls: Option<Arc<ServerConfig>>) -> Self {
+        let scheme = if tls.is_some() { "https" } else { "http" };
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let url = format!("http://{}/low%20tide.mp3?key=secret", listener.local_addr().unwrap());
+        let url =
+            format!("{scheme}://{}/low%20tide.mp3?key=secret", listener.local_addr().unwrap());
         let (bytes, cut_after, asked) = (noise(1, SIZE), usize::MAX, Vec::new());
         let manner = Manner { bytes, headers, has_ranges: true, cut_after, is_gone: false, asked };
         let manner = Arc::new(Mutex::new(manner));
         let shared = manner.clone();
         std::thread::spawn(move || {
             for stream in listener.incoming().take(100).flatten() {
-                let shared = shared.clone();
-                std::thread::spawn(move || answer(stream, &shared));
+                let (shared, tls) = (shared.clone(), tls.clone());
+                std::thread::spawn(move || match tls.map(ServerConnection::new) {
+                    Some(tls) => answer(StreamOwned::new(tls.unwrap(), stream), &shared),
+                    None => answer(stream, &shared),
+                });
             }
         });
         Self { url, manner }
@@ -59,8 +69,8 @@ impl Archive {
     }
 }
 
-fn answer(mut stream: TcpStream, manner: &Mutex<Manner>) -> std::io::Result<()> {
-    let lines = BufReader::new(&stream).lines().map_while(Result::ok);
+fn answer(mut stream: impl Read + Write, manner: &Mutex<Manner>) -> std::io::Result<()> {
+    let lines = BufReader::new(&mut stream).lines().map_while(Result::ok);
     let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
     let range = |line: &String| line.strip_prefix("range: bytes=")?.strip_suffix('-')?.parse().ok();
     let start = head.iter().find_map(range).unwrap_or(0);
@@ -78,7 +88,8 @@ fn answer(mut stream: TcpStream, manner: &Mutex<Manner>) -> std::io::Result<()> 
     };
     let length = format!("Content-Length: {}\r\nConnection: close", body.len());
     write!(stream, "HTTP/1.1 {status}\r\n{headers}{length}\r\n\r\n")?;
-    stream.write_all(&body[..body.len().min(cut_after)])
+    stream.write_all(&body[..body.len().min(cut_after)])?;
+    stream.flush()
 }
 
 fn content(transfer: &Value) -> Vec<u8> {
@@ -195,4 +206,54 @@ fn a_torrent_is_told_from_a_file_by_its_content_or_its_name() {
     }
     node.run(&["get", &server.put("/a.torrent", "<html>")]).failed(1, &["as a torrent"]);
     node.run(&["get", &web_seed, "--only", "1", "--out", &site.path("out")]).failed(2, &["--only"]);
+}
+
+#[test]
+fn https_works_with_a_server_that_the_system_trusts_and_with_no_other() {
+    let site = Site::new();
+    let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+    let tls = ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+    let (chain, key) = (vec![made.cert.der().clone()], made.signing_key.serialize_der());
+    let tls = tls.unwrap().with_no_client_auth().with_single_cert(chain, key.try_into().unwrap());
+    let archive = Archive::serve("", Some(Arc::new(tls.unwrap())));
+    archive.change(|manner| manner.cut_after = 600_000);
+    let mut node = site.found("hub", &[]);
+    node.run(&["get", &archive.url]).failed(1, &["certificate"]);
+    node.stop();
+    let roots = site.write("roots.pem", made.cert.pem());
+    let trusting = Running::start(node.command(&["run"]).env("SSL_CERT_FILE", roots));
+    assert!(trusting.line().contains("is running"));
+    assert!(node.fetch(&[&archive.url]) == noise(1, SIZE));
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_full_disk_pauses_a_file_with_the_cause_until_there_is_room() {
+    let (site, archive) = (Site::new(), Archive::new(""));
+    let node = site.found("hub", &[]);
+    let dir = node.home.join(format!("partial/{}", axep::InfoHash::of(archive.url.as_bytes())));
+    fs::create_dir(&dir).unwrap();
+    std::os::unix::fs::symlink("/dev/full", dir.join("data")).unwrap();
+    let started = node.json(&["get", &archive.url, "--detach"]);
+    let id = started["id"].as_str().unwrap();
+    assert!(await_state(&node, id, "paused")["error"].as_str().unwrap().contains("No space"));
+    fs::remove_file(dir.join("data")).unwrap();
+    assert!(content(&await_state(&node, id, "done")) == noise(1, SIZE));
+}
+
+#[test]
+fn the_nodes_limit_holds_for_files_and_those_beyond_32_are_queued() {
+    let (site, archive) = (Site::new(), Archive::new(""));
+    let node = site.found("hub", &["limits.download=1KiB"]);
+    let start = |number| node.json(&["get", &format!("{}{number}", archive.url), "--detach"]);
+    let ids =
+        Vec::from_iter((0..33).map(|number| start(number)["id"].as_str().unwrap().to_owned()));
+    wait("32 are under way", || {
+        let all = node.json(&["transfers"]);
+        all.as_array().unwrap().iter().filter(|transfer| transfer["peers"] == 1).count() == 32
+    });
+    assert_eq!(node.json(&["transfers", &ids[32]])["state"], "queued");
+    node.json(&["cancel", &ids[0]]);
+    await_state(&node, &ids[32], "downloading");
 }

@@ -109,6 +109,14 @@ impl Drop for Running {
     }
 }
 
+/// Starts a program that may have as few files open as macOS allows by default.
+#[cfg(unix)]
+pub fn with_256_descriptors(command: Command) -> Running {
+    let mut shell = Command::new("sh");
+    shell.args(["-c", r#"ulimit -n 256 && exec "$@""#, "sh"]).arg(command.get_program());
+    Running::start(shell.args(command.get_args()))
+}
+
 /// `axep torrent create --json`, which has to succeed.
 #[track_caller]
 pub fn create(path: &str, torrent: &str, args: &[&str]) -> Value {

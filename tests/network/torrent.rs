@@ -313,12 +313,7 @@ fn a_seed_whose_file_is_edited_stops_and_says_so() {
 #[test]
 #[ignore = "needs a release build to be quick"]
 fn twenty_thousand_small_files_arrive_with_256_descriptors() {
-    use std::process::Command;
-    let limited = |command: Command| {
-        let mut shell = Command::new("sh");
-        shell.args(["-c", r#"ulimit -n 256 && exec "$@""#, "sh"]).arg(command.get_program());
-        Running::start(shell.args(command.get_args()))
-    };
+    let limited = crate::running::with_256_descriptors;
     let site = Site::new();
     for number in 0..20_000 {
         let name = format!("seed/many/{}/{number}", number % 100);

@@ -204,7 +204,23 @@ fn the_dht_hears_of_a_public_torrent_and_never_of_a_private_one() {
     assert!(asked.lock().unwrap().iter().all(|asked| *asked == info_hash.0));
 }
 
-/// The calls of the four programs in `examples/`.
+#[test]
+fn the_dht_hears_of_a_nodes_open_object_and_never_of_one_for_members() {
+    let (site, (dht, asked)) = (Site::new(), dht_node());
+    let ports = ["public.listen", "public.peer_listen", "dht.listen"];
+    let config = [
+        ports.map(|key| format!("{key}=127.0.0.1:0")).to_vec(),
+        vec![format!("dht.bootstrap={dht}")],
+    ]
+    .concat();
+    let hub = site.found("hub", &Vec::from_iter(config.iter().map(String::as_str)));
+    hub.publish(&[&site.write("secret", "for members")]);
+    let open = hub.json(&["publish", &site.write("open", "for all"), "--open"]);
+    wait("the DHT is asked", || !asked.lock().unwrap().is_empty());
+    let info_hash: axep::InfoHash = open["info_hash"].as_str().unwrap().parse().unwrap();
+    assert!(asked.lock().unwrap().iter().all(|asked| *asked == info_hash.0));
+}
+
 #[tokio::test]
 async fn the_library_creates_publishes_shares_and_downloads() {
     let site = Site::new();

@@ -177,3 +177,46 @@ fn a_publisher_keeps_so_many_snapshots_all_its_records_and_files_in_place() {
     hub.start_with(&["-c", "keep.published=1"]);
     assert_eq!(held(&hub, "published"), ["another object", "d"]);
 }
+
+/// Publishes, fetches and copies out a folder, and then a version in which one file has grown.
+#[cfg(unix)]
+fn pass_on_with_256_descriptors(files: u64) {
+    let site = Site::new();
+    let mut hub = site.found("hub", &[]);
+    let mut viewer = site.join(&hub, "viewer", "consumer", &[]);
+    let _limited = [&mut hub, &mut viewer].map(|node| {
+        node.stop();
+        let limited = crate::running::with_256_descriptors(node.command(&["run"]));
+        assert!(limited.line().contains("is running"));
+        limited
+    });
+    wait("the viewer is linked", || !viewer.hubs().is_empty());
+    for number in 0..files {
+        site.write(
+            &format!("many/{}/{number}", number % 100),
+            noise(number, number as usize % 700),
+        );
+    }
+    let axoid = hub.publish(&[&site.path("many")]);
+    get(&viewer, &axoid, &["--out", &site.path("out")]);
+    assert!(tree(site.path("out/many")) == tree(site.path("many")));
+
+    site.write("many/7/7", "longer than it was");
+    hub.publish(&[&site.path("many"), "--id", &axoid]);
+    let second = get(&viewer, &axoid, &[]);
+    assert!(number(&second, "downloaded_bytes") <= 2 * 16_384, "{second}");
+    assert!(tree(path(&second)) == tree(site.path("many")));
+}
+
+#[cfg(unix)]
+#[test]
+fn more_files_than_a_node_may_open_pass_between_members() {
+    pass_on_with_256_descriptors(600);
+}
+
+#[cfg(unix)]
+#[test]
+#[ignore = "syncs 100,000 files"]
+fn twenty_thousand_small_files_pass_between_members_with_256_descriptors() {
+    pass_on_with_256_descriptors(20_000);
+}
