@@ -85,11 +85,12 @@ impl Node {
             },
             false => self.origin_of_object(&get).await?,
         };
+        let is_exact = get.version.is_some() || public::is_link(&get.id);
         let Get { out, force, only, download_limit, upload_limit, .. } = get;
         let adjustment = Adjustment { paused: Some(false), download_limit, upload_limit };
         self.0.transfers.adjust(origin.info_hash(), adjustment).await?;
         let mut wanted = Wanted::new(origin);
-        (wanted.out, wanted.force, wanted.only) = (out, force, only);
+        (wanted.out, wanted.force, wanted.only, wanted.is_exact) = (out, force, only, is_exact);
         Ok(Transfer { warning, ..self.0.transfers.get(wanted).await? })
     }
 

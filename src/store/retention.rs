@@ -69,8 +69,9 @@ impl Store {
         rows.into_iter().map(read).collect()
     }
 
-    /// Takes an outdated version out of the inbox. Its content goes too if that is in `dir` and
-    /// nothing else needs it, and the result says whether it did.
+    /// Takes an outdated version out of the inbox, unless the library or an object that `me` has
+    /// published needs its content: then it stays, to be found again when they no longer do. The
+    /// content goes too if it is in `dir` and no other version has it, which the result says.
     pub async fn drop_download(
         &self,
         Outdated { record, info_hash: hash }: &Outdated,
@@ -78,6 +79,9 @@ impl Store {
         me: &str,
     ) -> Result<bool, StoreError> {
         let mut transaction = self.writer.begin().await?;
+        if needs(&mut transaction, hash, me, 1).await? {
+            return Ok(false);
+        }
         let query = sqlx::query("DELETE FROM records WHERE id = $1 AND shelf = 1 AND current = 0");
         query.bind(record).execute(&mut *transaction).await?;
         let mut is_gone = false;

@@ -70,7 +70,7 @@ impl Transfers {
         };
         let event = match &outcome {
             Ok(path) => Some(Event { path: Some(path.clone()), ..event(EventKind::TransferDone) }),
-            Err(TransferError::Cancelled) => None,
+            Err(TransferError::Cancelled | TransferError::Superseded) => None,
             Err(why) => {
                 Some(Event { error: Some(why.to_string()), ..event(EventKind::TransferFailed) })
             }
@@ -124,7 +124,7 @@ impl Transfers {
         };
         if let Some((signed, _)) = origin.object().filter(|_| only.is_empty()) {
             // With this swarm's turn, so that what was asked for stays even if it is old.
-            self.prune_inbox(Some(&signed.record.key())).await;
+            self.supersede(&signed.record).await;
         }
         let Some(out) = out.clone() else { return Ok(dir.join(metainfo.name())) };
         download.set_state(TransferState::Verifying);
@@ -198,7 +198,13 @@ impl Transfers {
             self.store.content(&hash).await?.iter().try_for_each(|held| self.seed(held))?;
         }
         // After any other failure, what was fetched stays for the next attempt.
-        if is_seeded || matches!(kept, Err(TransferError::Mismatch(_) | TransferError::MembersOnly))
+        if is_seeded
+            || matches!(
+                kept,
+                Err(TransferError::Mismatch(_)
+                    | TransferError::MembersOnly
+                    | TransferError::Superseded)
+            )
         {
             blocking(move || Folders::remove(&partial)).await?;
         }
@@ -234,6 +240,7 @@ impl Transfers {
         tokio::select! {
             metainfo = complete => Ok((metainfo?, torrent.clone())),
             never = self.find_sources(&torrent, tell, stalled) => match never {},
+            () = self.superseded(download) => Err(TransferError::Superseded),
             () = stop.cancelled() => Err(TransferError::Cancelled),
         }
     }

@@ -90,6 +90,9 @@ pub enum TransferError {
         "this member has published that or has it in its library: use `axep pause` or `axep unpublish`"
     )]
     InUse,
+    /// It is of no use any more.
+    #[error("a later version has arrived, and nobody offers this one: `axep get` gives the later")]
+    Superseded,
     /// The operator cancelled it.
     #[error("the transfer was cancelled")]
     Cancelled,

@@ -39,6 +39,8 @@ pub(super) struct Download {
     pub wanted: Wanted,
     pub report: watch::Sender<Report>,
     pub cancel: CancellationToken,
+    /// Cancelled when a later version of its object has entered the inbox.
+    pub overtaken: CancellationToken,
     /// Only a plain file has any use for it.
     pub tally: Mutex<Tally>,
 }
@@ -95,6 +97,7 @@ impl Monitor {
             wanted,
             report: watch::Sender::new(report),
             cancel: CancellationToken::new(),
+            overtaken: CancellationToken::new(),
             tally: Mutex::default(),
         });
         downloads.insert(free, download.clone());

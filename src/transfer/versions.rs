@@ -3,10 +3,11 @@
 use std::num::NonZero;
 use std::path::PathBuf;
 
+use super::monitor::Download;
 use super::seeding::unpack;
 use super::{Origin, TransferError, Transfers};
-use crate::object::{InfoHash, ObjectKey};
-use crate::store::{Folders, HeldContent, StoreError};
+use crate::object::{InfoHash, ObjectKey, Record};
+use crate::store::{Folders, HeldContent, Shelf, StoreError};
 use crate::swarm::Earlier;
 use crate::tasks::blocking;
 
@@ -32,6 +33,33 @@ impl Transfers {
             Ok(Earlier { metainfo: unpack(&held)?.0, dir: folders.resolve(&held.dir) })
         };
         blocking(move || held.into_iter().map(open).collect()).await
+    }
+
+    /// A version has entered the inbox: tells the downloads of earlier ones, and prunes.
+    pub(super) async fn supersede(&self, record: &Record) {
+        let key = record.key();
+        for download in self.monitor.all() {
+            let other = download.wanted.origin.object().map(|(signed, _)| &signed.record);
+            if other.is_some_and(|other| other.version < record.version && other.key() == key) {
+                download.overtaken.cancel();
+            }
+        }
+        self.prune_inbox(Some(&key)).await;
+    }
+
+    /// Waits until a later version is in the inbox and this one has no source. Its publisher may
+    /// have removed it, and then it would be waited for without end.
+    pub(super) async fn superseded(&self, download: &Download) {
+        let Some((signed, _)) =
+            download.wanted.origin.object().filter(|_| !download.wanted.is_exact)
+        else {
+            return std::future::pending().await;
+        };
+        let held = self.store.versions(Shelf::Inbox, &signed.record.key()).await;
+        if held.iter().flatten().all(|other| other.record.version <= signed.record.version) {
+            download.overtaken.cancelled().await;
+        }
+        let _ = download.report.subscribe().wait_for(|report| report.error.is_some()).await;
     }
 
     /// Applies `keep.inbox` to one object, or to all.

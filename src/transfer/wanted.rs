@@ -88,6 +88,8 @@ pub struct Wanted {
     pub force: bool,
     /// Numbers or patterns of files. If there are any, only those are fetched, and only to `out`.
     pub only: Vec<String>,
+    /// Whether just this version was asked for, so that no later one stands in for it.
+    pub is_exact: bool,
     /// How far an earlier run got.
     pub(super) resume: Option<Resume>,
 }
@@ -106,13 +108,14 @@ struct Stored {
     out: Option<PathBuf>,
     force: bool,
     only: Vec<String>,
+    is_exact: bool,
     resume: Option<Resume>,
 }
 
 impl Wanted {
     /// A download into the inbox alone.
     pub fn new(origin: Origin) -> Self {
-        Self { origin, out: None, force: false, only: Vec::new(), resume: None }
+        Self { origin, out: None, force: false, only: Vec::new(), is_exact: false, resume: None }
     }
 
     /// Whether `other` asks for just the same.
@@ -126,13 +129,14 @@ impl Wanted {
                 wanted.out.clone(),
                 wanted.force,
                 wanted.only.clone(),
+                wanted.is_exact,
             )
         };
         key(self) == key(other)
     }
 
     pub(super) fn encode(self) -> Bytes {
-        let Self { origin, out, force, only, resume } = self;
+        let Self { origin, out, force, only, is_exact, resume } = self;
         let origin = match origin {
             Origin::Object(object) => StoredOrigin::Object(Bundle(vec![((), object.0.sealed)])),
             Origin::File(file) => StoredOrigin::File(file),
@@ -141,11 +145,11 @@ impl Wanted {
                 StoredOrigin::Link { info_hash, info, name, leads }
             }
         };
-        cbor::encode(&Stored { origin, out, force, only, resume })
+        cbor::encode(&Stored { origin, out, force, only, is_exact, resume })
     }
 
     pub(super) fn decode(bytes: &[u8]) -> Result<Self, StoreError> {
-        let Stored { origin, out, force, only, resume } =
+        let Stored { origin, out, force, only, is_exact, resume } =
             cbor::decode(bytes).map_err(StoreError::damaged)?;
         let origin = match origin {
             StoredOrigin::Object(mut bundle) => {
@@ -165,6 +169,6 @@ impl Wanted {
                 Origin::Link(Link { info_hash, metainfo, name, leads })
             }
         };
-        Ok(Self { origin, out, force, only, resume })
+        Ok(Self { origin, out, force, only, is_exact, resume })
     }
 }
