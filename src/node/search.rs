@@ -6,13 +6,12 @@ use std::time::{Duration, Instant};
 use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 
+use super::typos::{query_hints, sort_hint};
 use super::{Error, Node};
 use crate::cbor;
-use crate::object::{
-    Axoid, Grant, InfoHash, Metadata, Record, SignedRecord, is_standard_field, standard_fields,
-};
+use crate::object::{Axoid, Grant, InfoHash, Metadata, Record, SignedRecord};
 use crate::overlay::{self, Coverage, MAX_DEADLINE, MAX_PAGE_HITS, SearchPage};
-use crate::query::{Order, Query, Rank, XmlQuery, nearest_field};
+use crate::query::{Order, Query, Rank, XmlQuery};
 use crate::shelf::Searchable;
 use crate::store::StoreError;
 
@@ -87,8 +86,11 @@ pub struct Hit {
     pub info_hash: Option<InfoHash>,
     /// Whether outsiders may have its content too.
     pub open: bool,
-    /// Its fields.
+    /// Its fields: as they were signed, or as a mapping table has made them for the library.
     pub metadata: Metadata,
+    /// The signed fields, if `metadata` has the mapped ones.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub original: Option<Metadata>,
     /// The rights on offer.
     pub grants: Vec<Grant>,
     /// Members to get it from: its publisher, then others that are known to seed it.
@@ -101,9 +103,13 @@ pub struct Hit {
 
 impl Hit {
     pub(super) fn new(found: Found) -> Self {
-        let Found { signed, seeds, hubs, found_in } = found;
+        let Found { signed, mapped, seeds, hubs, found_in } = found;
         let published = signed.record.published_text();
         let Record { axoid, member, version, metadata, grants, content, open, .. } = signed.record;
+        let (metadata, original) = match mapped {
+            Some(mapped) => (mapped, Some(metadata)),
+            None => (metadata, None),
+        };
         let others = seeds.into_iter().filter(|seed| *seed != member);
         Self {
             axoid,
@@ -114,6 +120,7 @@ impl Hit {
             info_hash: content.as_ref().map(|content| content.info_hash),
             filename: content.map(|content| content.name),
             metadata,
+            original,
             grants,
             sources: [member.clone()].into_iter().chain(others).collect(),
             hubs: hubs.into_iter().collect(),
@@ -148,6 +155,8 @@ pub struct Results {
 /// A record with where it was found.
 pub(super) struct Found {
     pub signed: SignedRecord,
+    /// The library's own metadata for it.
+    pub mapped: Option<Metadata>,
     pub seeds: BTreeSet<String>,
     pub hubs: BTreeSet<String>,
     pub found_in: Vec<Source>,
@@ -155,18 +164,26 @@ pub(super) struct Found {
 
 impl Found {
     pub fn new(hit: overlay::Hit, source: Source) -> Self {
-        Self { signed: hit.signed, seeds: hit.seeds, hubs: hit.hubs, found_in: vec![source] }
+        Self { seeds: hit.seeds, hubs: hit.hubs, ..Self::here(hit.signed, source) }
     }
 
     pub fn here(signed: SignedRecord, source: Source) -> Self {
-        Self { signed, seeds: BTreeSet::new(), hubs: BTreeSet::new(), found_in: vec![source] }
+        let (seeds, hubs) = Default::default();
+        Self { signed, mapped: None, seeds, hubs, found_in: vec![source] }
     }
 
-    /// Takes in the same object from another place. The newer version stands.
+    /// Whether this is shown rather than `other`: the newer version is, and then the mapped one.
+    fn prevails_over(&self, other: &Self) -> bool {
+        let standing = |found: &Self| (found.signed.record.precedence(), found.mapped.is_some());
+        standing(self) > standing(other)
+    }
+
+    /// Takes in the same object from another place.
     pub fn absorb(&mut self, mut other: Self) {
-        if other.signed.record.precedence() > self.signed.record.precedence() {
+        if other.prevails_over(self) {
             std::mem::swap(self, &mut other);
-        } else if other.signed.record.precedence() == self.signed.record.precedence() {
+        }
+        if other.signed.record.precedence() == self.signed.record.precedence() {
             self.seeds.append(&mut other.seeds);
             self.hubs.append(&mut other.hubs);
         }
@@ -175,21 +192,35 @@ impl Found {
     }
 }
 
+/// The next hits of one source.
+struct Page {
+    source: Source,
+    answer: SearchPage,
+    mapped: HashMap<Rank, Metadata>,
+}
+
 impl Node {
     /// Searches. A hub that stays silent does not fail the search; it makes it incomplete.
     pub async fn search(&self, search: Search) -> Result<Results, Error> {
-        let (mut page, sources) = self.plan(search)?;
-        let limit = page.limit;
+        let (mut page, mut sources) = self.plan(search)?;
+        let mut alone = None;
+        if sources.len() > 1 && sources.contains(&Source::Network) {
+            alone = self.0.overlay.await_hub().await.err();
+            sources.retain(|source| alone.is_none() || *source != Source::Network);
+        }
+        let (limit, from_the_start) = (page.limit, page.after.is_none());
         let (mut hits, mut listed) = (Vec::new(), HashSet::new());
         let (mut coverage, mut hints) = (Coverage::default(), None);
         for _ in 0..MAX_PAGES {
             page.limit = limit - hits.len();
             let mut pages = Vec::new();
             for source in &sources {
-                pages.push((*source, self.page_of(*source, &page).await?));
+                pages.push(self.page_of(*source, &page).await?);
             }
-            hints.get_or_insert_with(|| typo_hints(&page.query, &pages));
-            for (_, answer) in &mut pages {
+            hints.get_or_insert_with(|| {
+                query_hints(&page.query, pages.iter().map(|page| &page.answer))
+            });
+            for Page { answer, .. } in &mut pages {
                 coverage.answered.append(&mut answer.coverage.answered);
                 coverage.skipped.append(&mut answer.coverage.skipped);
                 coverage.silent.append(&mut answer.coverage.silent);
@@ -201,14 +232,19 @@ impl Node {
                 break;
             }
         }
+        let mut hints = hints.unwrap_or_default();
+        hints.extend(
+            hits.first().filter(|_| from_the_start).and_then(|first| sort_hint(&page.order, first)),
+        );
+        hints.extend(alone.iter().map(|why| format!("the network was not searched: {why}")));
         Ok(Results {
             hits: hits.into_iter().map(Hit::new).collect(),
-            complete: coverage.silent.is_empty(),
+            complete: coverage.silent.is_empty() && alone.is_none(),
             truncated: page.after.is_some(),
             silent_hubs: coverage.silent.into_iter().collect(),
             skipped_hubs: coverage.skipped.difference(&coverage.answered).cloned().collect(),
             answered_hubs: coverage.answered.into_iter().collect(),
-            hints: hints.unwrap_or_default(),
+            hints,
             next: page.after.map(|rank| HEXLOWER.encode(&cbor::encode(&rank))),
         })
     }
@@ -254,10 +290,13 @@ impl Node {
         Ok((plan, sources))
     }
 
-    async fn page_of(&self, source: Source, search: &overlay::Search) -> Result<SearchPage, Error> {
+    async fn page_of(&self, source: Source, search: &overlay::Search) -> Result<Page, Error> {
         let (parts, mut query) = (&self.0, search.query.clone());
         let shelf: &Searchable = match source {
-            Source::Network => return Ok(parts.overlay.search(search.clone()).await?),
+            Source::Network => {
+                let answer = parts.overlay.search(search.clone()).await?;
+                return Ok(Page { source, answer, mapped: HashMap::new() });
+            }
             Source::Published => &parts.published,
             Source::Inbox => &parts.inbox,
             Source::Library => &parts.library,
@@ -280,27 +319,34 @@ impl Node {
             Ok(overlay::Hit { signed, rank, seeds: BTreeSet::new(), hubs: BTreeSet::new() })
         };
         let hits = found.hits.into_iter().map(hit).collect::<Result<_, Error>>()?;
-        Ok(SearchPage {
+        let answer = SearchPage {
             hits,
             next: found.next,
             coverage: Coverage::default(),
             fields: Some(shelf.field_names().await?),
-        })
+        };
+        Ok(Page { source, answer, mapped: found.mapped })
     }
 }
 
 /// The first `limit` objects of several pages, as far as all of them reach, and where to go on.
-fn merge(pages: Vec<(Source, SearchPage)>, limit: usize) -> (Vec<Found>, Option<Rank>) {
-    let mut next = pages.iter().filter_map(|(_, page)| page.next.clone()).min();
+fn merge(pages: Vec<Page>, limit: usize) -> (Vec<Found>, Option<Rank>) {
+    let mut next = pages.iter().filter_map(|page| page.answer.next.clone()).min();
     let mut objects = HashMap::<_, (Rank, Found)>::new();
-    for (source, page) in pages {
+    for Page { source, answer, mut mapped } in pages {
         for hit in
-            page.hits.into_iter().filter(|hit| next.as_ref().is_none_or(|cut| hit.rank <= *cut))
+            answer.hits.into_iter().filter(|hit| next.as_ref().is_none_or(|cut| hit.rank <= *cut))
         {
-            let (key, rank, found) =
-                (hit.signed.record.key(), hit.rank.clone(), Found::new(hit, source));
+            let (key, rank) = (hit.signed.record.key(), hit.rank.clone());
+            let found = Found { mapped: mapped.remove(&rank), ..Found::new(hit, source) };
             match objects.get_mut(&key) {
-                Some((_, known)) => known.absorb(found),
+                Some((place, known)) => {
+                    // An object is ranked by the metadata that is shown.
+                    if found.prevails_over(known) {
+                        *place = rank;
+                    }
+                    known.absorb(found);
+                }
                 None => drop(objects.insert(key, (rank, found))),
             }
         }
@@ -312,27 +358,4 @@ fn merge(pages: Vec<(Source, SearchPage)>, limit: usize) -> (Vec<Found>, Option<
         next = ranked.last().map(|(rank, _)| rank.clone());
     }
     (ranked.into_iter().map(|(_, found)| found).collect(), next)
-}
-
-/// A remark on each field of the query that no record has, which is most likely a typo.
-fn typo_hints(query: &Query, pages: &[(Source, SearchPage)]) -> Vec<String> {
-    // A page without a list of fields has all that the query names.
-    let Some(lists) =
-        pages.iter().map(|(_, page)| page.fields.as_ref()).collect::<Option<Vec<_>>>()
-    else {
-        return Vec::new();
-    };
-    let custom: BTreeSet<_> = lists.into_iter().flatten().map(String::as_str).collect();
-    let unknown = query
-        .fields()
-        .into_iter()
-        .filter(|f| !is_standard_field(f) && !custom.contains(f.as_str()));
-    let hint = |field: String| {
-        let known = standard_fields().map(|name| -> &str { name }).chain(custom.iter().copied());
-        match nearest_field(&field, known) {
-            Some(nearest) => format!("no record has a field {field:?}: did you mean {nearest}?"),
-            None => format!("no record has a field {field:?}"),
-        }
-    };
-    unknown.map(hint).collect()
 }

@@ -7,7 +7,7 @@ mod following;
 mod hubs;
 mod intake;
 mod journal;
-pub mod library;
+mod library;
 mod membership;
 mod news;
 mod records;
@@ -34,6 +34,7 @@ pub use following::Followed;
 pub use hubs::KnownHub;
 pub use intake::{Intake, Log, Position, Verdict};
 pub use journal::{Append, Keeping};
+pub use library::StoredTable;
 pub use membership::{Admission, Invited};
 pub use news::{Fetching, News, OutsideItem, Subject, Taking};
 pub use records::{Offered, Shelf, Stretch, is_full};
@@ -135,6 +136,7 @@ async fn migrate(pool: &SqlitePool) -> Result<(), StoreError> {
     let mut connection = pool.acquire().await?;
     migrator.run_direct(None, &mut *connection, false).await.map_err(|error| match error {
         MigrateError::VersionMissing(_) => StoreError::Newer,
+        edited @ MigrateError::VersionMismatch(_) => StoreError::damaged(edited),
         other => StoreError::Sql(other.into()),
     })
 }
