@@ -155,6 +155,12 @@ fn the_inbox_keeps_so_many_versions_and_whatever_the_library_uses() {
     viewer.start_with(&["-c", "keep.inbox=1"]);
     assert_eq!(held(&viewer, "inbox"), ["1", "5"]);
     assert_eq!(each(&viewer.json(&["list", "--source", "inbox"]), "version"), json!([5]));
+
+    viewer.json(&["load", &axoid]);
+    hub.publish(&[&site.write("film", "6"), "--id", &axoid]);
+    wait("the viewer is linked", || !viewer.hubs().is_empty());
+    get(&viewer, &axoid, &[]);
+    assert_eq!(held(&viewer, "inbox"), ["5", "6"], "the library has let go of the first");
 }
 
 #[test]
