@@ -4,19 +4,25 @@ mod control;
 mod download;
 mod export;
 mod monitor;
+mod part;
 mod seeding;
 mod snapshot;
 mod sources;
+mod versions;
 mod view;
 mod wanted;
+mod web;
 
 use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use tokio::sync::watch;
+
 pub use control::Adjustment;
 pub use snapshot::{Offer, Snapshot};
+pub use versions::Retention;
 pub use view::{LogLine, Transfer, TransferPeer, TransferState};
 pub use wanted::{Origin, Wanted};
 
@@ -55,6 +61,9 @@ pub enum TransferError {
     /// The engine gave up on the torrent.
     #[error("{0}")]
     Swarm(String),
+    /// The server of a plain file does not give it.
+    #[error("cannot fetch {url}: {cause}; `axep get` tries again from what has come")]
+    Server { url: String, cause: String },
     /// The publisher signed for other content than its swarm has.
     #[error("the files do not agree with the signed record, so they are not kept: tell {0}")]
     Mismatch(String),
@@ -81,6 +90,9 @@ pub enum TransferError {
         "this member has published that or has it in its library: use `axep pause`, `unpublish` or `unload`"
     )]
     InUse,
+    /// It is of no use any more.
+    #[error("a later version has arrived, and nobody offers this one: `axep get` gives the later")]
+    Superseded,
     /// The operator cancelled it.
     #[error("the transfer was cancelled")]
     Cancelled,
@@ -92,6 +104,7 @@ pub struct Options {
     pub upload_limit: Option<u64>,
     pub download_limit: Option<u64>,
     pub outside: public::Options,
+    pub retention: Retention,
 }
 
 /// All of a node's swarms.
@@ -104,8 +117,11 @@ pub struct Transfers {
     /// The swarms that outsiders may take part in.
     public: Arc<Mutex<HashSet<InfoHash>>>,
     controls: Mutex<HashMap<InfoHash, Control>>,
+    /// Fires after any of those has changed.
+    adjusted: watch::Sender<()>,
     store: Store,
     folders: Folders,
+    retention: Retention,
     monitor: monitor::Monitor,
     tasks: Tasks,
 }
@@ -120,7 +136,7 @@ impl Transfers {
     pub async fn start(
         me: &str,
         (overlay, store, folders, tcp): (Arc<Overlay>, Store, Folders, Tcp),
-        Options { upload_limit, download_limit, outside }: Options,
+        Options { upload_limit, download_limit, outside, retention }: Options,
     ) -> Result<Arc<Self>, TransferError> {
         let public = Arc::new(Mutex::new(HashSet::new()));
         let open = public.clone();
@@ -132,15 +148,19 @@ impl Transfers {
             me: me.to_owned(),
             outside: Outside::start(engine.clone(), outside)?,
             controls: Mutex::new(store.controls().await?),
+            adjusted: watch::Sender::default(),
             engine,
             tcp,
             overlay,
             public,
             store,
             folders,
+            retention,
             monitor: monitor::Monitor::default(),
             tasks: Tasks::default(),
         });
+        transfers.prune_inbox(None).await;
+        transfers.prune_published(None).await;
         for held in transfers.store.seeded().await? {
             if let Err(error) = transfers.seed(&held) {
                 tracing::error!("{} is not seeded: {error}", held.info_hash);

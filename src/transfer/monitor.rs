@@ -8,6 +8,7 @@ use hashlink::LinkedHashMap;
 use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
+use super::web::Tally;
 use super::{TransferState, Wanted};
 use crate::object::InfoHash;
 use crate::swarm::Torrent;
@@ -38,6 +39,10 @@ pub(super) struct Download {
     pub wanted: Wanted,
     pub report: watch::Sender<Report>,
     pub cancel: CancellationToken,
+    /// Cancelled when a later version of its object has entered the inbox.
+    pub overtaken: CancellationToken,
+    /// Only a plain file has any use for it.
+    pub tally: Mutex<Tally>,
 }
 
 impl Download {
@@ -92,6 +97,8 @@ impl Monitor {
             wanted,
             report: watch::Sender::new(report),
             cancel: CancellationToken::new(),
+            overtaken: CancellationToken::new(),
+            tally: Mutex::default(),
         });
         downloads.insert(free, download.clone());
         (download, true)

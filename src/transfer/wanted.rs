@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::seeding::leads_of;
 use crate::cbor;
 use crate::object::{Bundle, Content, InfoHash, SignedRecord};
-use crate::public::{Leads, Link};
+use crate::public::{Leads, Link, WebFile};
 use crate::store::StoreError;
 use crate::swarm::{Goal, Metainfo, Resume};
 
@@ -19,6 +19,8 @@ pub enum Origin {
     Object(Box<(SignedRecord, Content)>),
     /// Nothing but the info-hash of a torrent from outside.
     Link(Link),
+    /// Nothing but the server that has it.
+    File(WebFile),
 }
 
 impl Origin {
@@ -28,17 +30,30 @@ impl Origin {
         Some(Self::Object(Box::new((signed, content))))
     }
 
+    /// Its swarm, if it has one.
+    pub fn swarm(&self) -> Option<InfoHash> {
+        (!matches!(self, Self::File(_))).then(|| self.info_hash())
+    }
+
+    /// The URL of a plain file, as it may be shown.
+    pub fn url(&self) -> Option<String> {
+        let Self::File(file) = self else { return None };
+        Some(file.shown())
+    }
+
+    /// What its transfer and its folders are named after. For a plain file, the hash of its URL.
     pub fn info_hash(&self) -> InfoHash {
         match self {
             Self::Object(object) => object.1.info_hash,
             Self::Link(link) => link.info_hash,
+            Self::File(file) => InfoHash::of(file.url.as_bytes()),
         }
     }
 
     pub fn object(&self) -> Option<&(SignedRecord, Content)> {
         match self {
             Self::Object(object) => Some(object),
-            Self::Link(_) => None,
+            Self::Link(_) | Self::File(_) => None,
         }
     }
 
@@ -47,6 +62,7 @@ impl Origin {
         match self {
             Self::Object(object) => leads_of(&object.1),
             Self::Link(link) => Some(link.leads.clone()),
+            Self::File(_) => None,
         }
     }
 
@@ -56,6 +72,7 @@ impl Origin {
         match self {
             Self::Object(object) => goal.info_digest = Some(object.1.info_digest),
             Self::Link(link) => goal.metainfo = link.metainfo.clone(),
+            Self::File(_) => {}
         }
         goal
     }
@@ -71,6 +88,8 @@ pub struct Wanted {
     pub force: bool,
     /// Numbers or patterns of files. If there are any, only those are fetched, and only to `out`.
     pub only: Vec<String>,
+    /// Whether just this version was asked for, so that no later one stands in for it.
+    pub is_exact: bool,
     /// How far an earlier run got.
     pub(super) resume: Option<Resume>,
 }
@@ -80,6 +99,7 @@ pub struct Wanted {
 enum StoredOrigin {
     Object(Bundle<()>),
     Link { info_hash: InfoHash, info: Option<Bytes>, name: Option<String>, leads: Leads },
+    File(WebFile),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -88,13 +108,14 @@ struct Stored {
     out: Option<PathBuf>,
     force: bool,
     only: Vec<String>,
+    is_exact: bool,
     resume: Option<Resume>,
 }
 
 impl Wanted {
     /// A download into the inbox alone.
     pub fn new(origin: Origin) -> Self {
-        Self { origin, out: None, force: false, only: Vec::new(), resume: None }
+        Self { origin, out: None, force: false, only: Vec::new(), is_exact: false, resume: None }
     }
 
     /// Whether `other` asks for just the same.
@@ -108,25 +129,27 @@ impl Wanted {
                 wanted.out.clone(),
                 wanted.force,
                 wanted.only.clone(),
+                wanted.is_exact,
             )
         };
         key(self) == key(other)
     }
 
     pub(super) fn encode(self) -> Bytes {
-        let Self { origin, out, force, only, resume } = self;
+        let Self { origin, out, force, only, is_exact, resume } = self;
         let origin = match origin {
             Origin::Object(object) => StoredOrigin::Object(Bundle(vec![((), object.0.sealed)])),
+            Origin::File(file) => StoredOrigin::File(file),
             Origin::Link(Link { info_hash, metainfo, name, leads }) => {
                 let info = metainfo.map(|metainfo| metainfo.info_bytes().clone());
                 StoredOrigin::Link { info_hash, info, name, leads }
             }
         };
-        cbor::encode(&Stored { origin, out, force, only, resume })
+        cbor::encode(&Stored { origin, out, force, only, is_exact, resume })
     }
 
     pub(super) fn decode(bytes: &[u8]) -> Result<Self, StoreError> {
-        let Stored { origin, out, force, only, resume } =
+        let Stored { origin, out, force, only, is_exact, resume } =
             cbor::decode(bytes).map_err(StoreError::damaged)?;
         let origin = match origin {
             StoredOrigin::Object(mut bundle) => {
@@ -139,12 +162,13 @@ impl Wanted {
                     .and_then(open)
                     .ok_or_else(|| StoreError::damaged("a download's record"))?
             }
+            StoredOrigin::File(file) => Origin::File(file),
             StoredOrigin::Link { info_hash, info, name, leads } => {
                 let metainfo =
                     info.map(Metainfo::from_info).transpose().map_err(StoreError::damaged)?;
                 Origin::Link(Link { info_hash, metainfo, name, leads })
             }
         };
-        Ok(Self { origin, out, force, only, resume })
+        Ok(Self { origin, out, force, only, is_exact, resume })
     }
 }
