@@ -1,12 +1,194 @@
-//! Commands.
+//! `rule`: adding, listing, running and removing rules, and reading their logs.
 
-use super::Outcome;
-use super::output::Output;
+use std::path::PathBuf;
+
+use serde_json::json;
+
+use super::output::{Output, note, several};
+use super::{Done, Failure, Outcome, absolute};
 use crate::api::Client;
+use crate::node::{Error, NewRule, RuleState, RuleStatus};
+use crate::rules::{RuleRun, RuleStep, StepOutcome, Trigger};
 
 #[derive(clap::Subcommand)]
-pub enum Command {}
+pub enum Command {
+    /// Check a rule's file and put the rule to work
+    #[command(after_help = "Example: axep rule add download.toml --set selection=creator:bach")]
+    Add {
+        /// A TOML file. The node keeps a copy
+        file: PathBuf,
+        /// Use this value instead of the file's; an empty one removes the key
+        #[arg(long, value_name = "KEY=VALUE")]
+        set: Vec<String>,
+        /// Take the place of the rule with the same name
+        #[arg(long)]
+        replace: bool,
+        /// Only say what it would do now, and do not add it
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// List the rules, with their last and next runs
+    List,
+    /// Run a rule now, and wait for it
+    Run {
+        /// The rule's name
+        name: String,
+        /// Only say what it would do
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Show a rule's latest runs
+    Log {
+        /// The rule's name
+        name: String,
+        /// How many
+        #[arg(long, default_value_t = 20)]
+        limit: u32,
+    },
+    /// Stop and forget a rule. What it has published, fetched or loaded stays
+    Remove {
+        /// The rule's name
+        name: String,
+    },
+}
 
-pub async fn run(_node: &Client, command: Command, _out: &mut Output) -> Outcome {
-    match command {}
+pub async fn run(node: &Client, command: Command, out: &mut Output) -> Outcome {
+    match command {
+        Command::Add { file, set, replace, dry_run } => {
+            let mut new = NewRule { replace, ..NewRule::read(&absolute(&file)?)? };
+            for pair in set {
+                let malformed = || {
+                    Error::usage(format!("write --set {pair:?} as KEY=VALUE, such as period=5m"))
+                };
+                let (key, value) = pair.split_once('=').ok_or_else(malformed)?;
+                new.set.insert(key.trim().to_owned(), value.to_owned());
+            }
+            match dry_run {
+                true => report(node.post(&["rule-previews"], &new).await?, out),
+                false => added(&node.post(&["rules"], &new).await?, out),
+            }
+        }
+        Command::List => list(&node.get::<Vec<_>>(&["rules"], &()).await?, out),
+        Command::Run { name, dry_run } => {
+            report(node.post(&["rules", &name, "runs"], &json!({ "dry_run": dry_run })).await?, out)
+        }
+        Command::Log { name, limit } => {
+            let runs: Vec<RuleRun> =
+                node.get(&["rules", &name, "runs"], &[("limit", limit)]).await?;
+            out.result(&runs, |out| match runs.is_empty() {
+                true => out.line(format!("{name} has not run yet.")),
+                false => runs.iter().rev().try_for_each(|run| log_entry(run, out)),
+            })
+        }
+        Command::Remove { name } => {
+            let rule: RuleStatus = node.delete(&["rules", &name], &()).await?;
+            if rule.pending_events > 0 {
+                note(format!("It had yet to tell of {}.", several(rule.pending_events, "event")));
+            }
+            out.result(&rule, |out| out.line(format!("Removed the rule {name}.")))
+        }
+    }
+}
+
+fn added(rule: &RuleStatus, out: &mut Output) -> Outcome {
+    let RuleStatus { name, schedule, next_run, .. } = rule;
+    let next = next_run.as_ref().map(|time| format!(", next at {time}")).unwrap_or_default();
+    let schedule = schedule.as_deref().unwrap_or_default();
+    out.result(rule, |out| {
+        out.line(format!("Added the rule {name}: {schedule}{next}."))?;
+        out.line(format!("`axep rule log {name}` shows what it does."))
+    })
+}
+
+fn list(rules: &[RuleStatus], out: &mut Output) -> Outcome {
+    rules.iter().filter_map(|rule| rule.error.as_ref()).for_each(note);
+    let row = |rule: &RuleStatus| {
+        let next = match (rule.state, rule.pending_events) {
+            (RuleState::Running, _) => Some("running".to_owned()),
+            (RuleState::Broken, _) => Some("broken".to_owned()),
+            (_, events @ 1..) => Some(several(events, "event")),
+            (RuleState::Expired, _) => Some("expired".to_owned()),
+            (RuleState::Idle, _) => rule.next_run.clone(),
+        };
+        let last = rule.last_run.as_ref().map(|run| format!("{}: {}", run.ended, summary(run)));
+        let RuleStatus { name, action, author, schedule, .. } = rule.clone();
+        [Some(name), action, author, schedule, next, last].map(|c| c.unwrap_or_else(|| "-".into()))
+    };
+    let head = ["NAME", "ACTION", "AUTHOR", "SCHEDULE", "NEXT", "LAST RUN"];
+    out.result(&rules, |out| match rules.is_empty() {
+        true => out.line("There are no rules. `axep rule add FILE` adds one."),
+        false => out.table(head, rules.iter().map(row)),
+    })
+}
+
+fn summary(run: &RuleRun) -> String {
+    let counts = [
+        (run.done, if run.dry_run { "to do" } else { "done" }),
+        (run.unchanged, "unchanged"),
+        (run.waiting, "waiting"),
+        (run.failed, "failed"),
+    ];
+    let counts = counts.iter().filter(|(count, _)| *count > 0);
+    let mut parts: Vec<_> = counts.map(|(count, what)| format!("{count} {what}")).collect();
+    parts.extend(run.error.as_ref().map(|_| "stopped short".to_owned()));
+    if parts.is_empty() { "nothing to do".to_owned() } else { parts.join(", ") }
+}
+
+fn steps(run: &RuleRun, out: &mut Output) -> Result<(), Failure> {
+    let row = |RuleStep { outcome, subject, axoid, version, detail }: &RuleStep| {
+        let (done, planned) = match outcome {
+            StepOutcome::Published => ("published", "would publish"),
+            StepOutcome::Withdrawn => ("withdrawn", "would withdraw"),
+            StepOutcome::Downloading => ("downloading", "would download"),
+            StepOutcome::Loaded => ("loaded", "would load"),
+            StepOutcome::Notified => ("notified", "would notify"),
+            StepOutcome::Unchanged => ("unchanged", "unchanged"),
+            StepOutcome::Waiting => ("waiting", "waiting"),
+            StepOutcome::Failed => ("failed", "failed"),
+            StepOutcome::Note => ("note", "note"),
+        };
+        let words = [Some(subject.as_str()).filter(|s| !s.is_empty()), detail.as_deref()];
+        [
+            format!("  {}", if run.dry_run { planned } else { done }),
+            axoid.map(|axoid| axoid.uuid().to_string()).unwrap_or_default(),
+            version.map(|version| format!("v{version}")).unwrap_or_default(),
+            Vec::from_iter(words.into_iter().flatten()).join(": "),
+        ]
+    };
+    out.table([""; 4], run.steps.iter().map(row))?;
+    match run.omitted {
+        0 => Ok(()),
+        more => out.line(format!("  and {more} more")),
+    }
+}
+
+fn report(run: RuleRun, out: &mut Output) -> Outcome {
+    out.result(&run, |out| {
+        steps(&run, out)?;
+        let dry = if run.dry_run { " This was a dry run, and nothing has changed." } else { "" };
+        out.line(format!("{}: {}.{dry}", run.rule, summary(&run)))
+    })?;
+    match run.error {
+        Some(why) if run.done == 0 => Err(Error::failed(why).into()),
+        Some(why) => {
+            note(format!("error: {why}"));
+            Ok(Done::InPart)
+        }
+        None => Ok(Done::fully_if(run.failed == 0)),
+    }
+}
+
+fn log_entry(run: &RuleRun, out: &mut Output) -> Result<(), Failure> {
+    let trigger = match run.trigger {
+        Trigger::Schedule => "on schedule",
+        Trigger::Manual => "by hand",
+        Trigger::Event => "on events",
+    };
+    let again = match run.times {
+        1 => String::new(),
+        times => format!(" ({times} times, until {})", run.ended),
+    };
+    out.line(format!("{} {trigger}: {}{again}", run.started, summary(run)))?;
+    steps(run, out)?;
+    run.error.iter().try_for_each(|why| out.line(format!("  error: {why}")))
 }

@@ -26,20 +26,23 @@ static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
 
 /// A client that trusts the system's root certificates, shows none of its own and uses no proxy.
 pub fn http_client() -> Result<reqwest::Client, OutsideError> {
+    http_builder()?.build().map_err(|error| OutsideError::Http(error.to_string()))
+}
+
+/// The makings of [`http_client`], for a caller with terms of its own.
+pub fn http_builder() -> Result<reqwest::ClientBuilder, OutsideError> {
     let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
     let tls = rustls::ClientConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()
         .map_err(|error| OutsideError::Http(error.to_string()))?
         .with_root_certificates(SYSTEM_ROOTS.clone())
         .with_no_client_auth();
-    crate::link::http_client(tls)
+    Ok(crate::link::http_client(tls)
         .user_agent(concat!("axep/", env!("CARGO_PKG_VERSION")))
         .redirect(Policy::custom(redirect))
         .referer(false)
         .connect_timeout(CONNECT_TIMEOUT)
-        .read_timeout(READ_TIMEOUT)
-        .build()
-        .map_err(|error| OutsideError::Http(error.to_string()))
+        .read_timeout(READ_TIMEOUT))
 }
 
 fn redirect(attempt: Attempt<'_>) -> Action {

@@ -17,7 +17,7 @@ mod web_seed;
 use serde::{Deserialize, Serialize};
 
 pub use dht::Dht;
-pub use http::http_client;
+pub use http::{http_builder, http_client, site};
 pub use outside::{Options, Outside};
 pub use ranges::serve_file;
 pub use resolve::{Link, ResolveError, is_link, read_torrent, resolve};

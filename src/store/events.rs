@@ -6,8 +6,12 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
+use super::rules::{from_json, to_json};
 use super::{Store, StoreError, Transaction, draw};
-use crate::object::{Axoid, InfoHash, Metadata, Record, time_text};
+use crate::object::{Axoid, Grant, InfoHash, Metadata, Record, time_text};
+
+/// Events that a rule keeps for a receiver that does not take them. Beyond these the oldest go.
+const MAX_NOTICES: i64 = 100_000;
 
 /// What has happened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -34,8 +38,10 @@ pub struct Event {
     pub version: Option<u32>,
     pub publisher: Option<String>,
     pub metadata: Metadata,
+    pub grants: Vec<Grant>,
     /// The name of the file or folder.
     pub name: Option<String>,
+    pub size: Option<u64>,
     pub info_hash: Option<InfoHash>,
     /// The enclosure of an outside item, or the URL of a file.
     pub url: Option<String>,
@@ -57,12 +63,24 @@ impl Event {
             publisher: record.map(|record| record.member.clone()),
             metadata: record.map(|record| record.metadata.clone()).unwrap_or_default(),
             name: content.map(|content| content.name.clone()),
+            grants: record.map(|record| record.grants.clone()).unwrap_or_default(),
+            size: content.map(|content| content.size),
             info_hash: content.map(|content| content.info_hash),
             url: None,
             path: None,
             error: None,
         }
     }
+}
+
+/// An event that a rule has yet to tell of.
+pub struct Notice {
+    /// The event's number, which is never used twice.
+    pub id: i64,
+    pub event: Event,
+    pub failures: u32,
+    /// When it is to be tried next.
+    pub due: i64,
 }
 
 impl Store {
@@ -79,12 +97,79 @@ impl Store {
     ) -> Result<(), StoreError> {
         let first = draw(&mut transaction, "last_event", events.len()).await?;
         for (id, event) in (first..).zip(events) {
-            let body = serde_json::to_string(event).map_err(StoreError::damaged)?;
+            let body = to_json(event)?;
             let query = sqlx::query("INSERT INTO events (id, body) VALUES ($1, $2)");
             query.bind(id).bind(body).execute(&mut *transaction).await?;
         }
         transaction.commit().await?;
         self.happened.send_if_modified(|()| !events.is_empty());
+        Ok(())
+    }
+
+    /// The oldest events that have not been handed out, with their numbers.
+    pub async fn events(&self, limit: u32) -> Result<Vec<(i64, Event)>, StoreError> {
+        let query = sqlx::query_as("SELECT id, body FROM events ORDER BY id LIMIT $1");
+        let rows: Vec<(i64, String)> =
+            query.bind(i64::from(limit)).fetch_all(&self.readers).await?;
+        rows.iter().map(|(id, body)| Ok((*id, from_json(body)?))).collect()
+    }
+
+    /// Gives each rule its `shares` of the events up to number `last`, and forgets all of those.
+    /// Says how many older notices had to make room.
+    pub async fn hand_out(
+        &self,
+        shares: &[(&str, Vec<i64>)],
+        last: i64,
+    ) -> Result<u64, StoreError> {
+        let (mut transaction, mut dropped) = (self.writer.begin().await?, 0);
+        for (rule, events) in shares.iter().filter(|(_, events)| !events.is_empty()) {
+            for id in events {
+                let sql = "INSERT INTO notices (rule, event, body) \
+                           SELECT $1, id, body FROM events WHERE id = $2";
+                sqlx::query(sql).bind(rule).bind(id).execute(&mut *transaction).await?;
+            }
+            let sql = "DELETE FROM notices WHERE rule = $1 AND event <= \
+                       (SELECT event FROM notices WHERE rule = $1 ORDER BY event DESC LIMIT 1 OFFSET $2)";
+            let query = sqlx::query(sql).bind(rule).bind(MAX_NOTICES);
+            dropped += query.execute(&mut *transaction).await?.rows_affected();
+        }
+        let query = sqlx::query("DELETE FROM events WHERE id <= $1");
+        query.bind(last).execute(&mut *transaction).await?;
+        transaction.commit().await?;
+        Ok(dropped)
+    }
+
+    /// A rule's notices in the order that they are due. Those never tried come first, oldest first.
+    pub async fn notices(&self, rule: &str, limit: u32) -> Result<Vec<Notice>, StoreError> {
+        let sql = "SELECT event, body, failures, due FROM notices WHERE rule = $1 \
+                   ORDER BY due, event LIMIT $2";
+        let query = sqlx::query_as(sql).bind(rule).bind(i64::from(limit));
+        let notice = |(id, body, failures, due): (i64, String, i64, i64)| {
+            Ok(Notice { id, event: from_json(&body)?, failures: failures as u32, due })
+        };
+        query.fetch_all(&self.readers).await?.into_iter().map(notice).collect()
+    }
+
+    /// How many notices a rule has.
+    pub async fn count_notices(&self, rule: &str) -> Result<u64, StoreError> {
+        let query = sqlx::query_scalar("SELECT COUNT(*) FROM notices WHERE rule = $1").bind(rule);
+        Ok(query.fetch_one(&self.readers).await.map(i64::cast_unsigned)?)
+    }
+
+    /// Forgets a notice that has been received, or counts a failure and notes when to `retry`.
+    pub async fn note_try(
+        &self,
+        rule: &str,
+        id: i64,
+        retry: Option<i64>,
+    ) -> Result<(), StoreError> {
+        let postpone = "UPDATE notices SET failures = failures + 1, due = $1 \
+                        WHERE rule = $2 AND event = $3";
+        let query = match retry {
+            Some(due) => sqlx::query(postpone).bind(due),
+            None => sqlx::query("DELETE FROM notices WHERE rule = $1 AND event = $2"),
+        };
+        query.bind(rule).bind(id).execute(&self.writer).await?;
         Ok(())
     }
 }

@@ -11,7 +11,7 @@ pub mod library;
 mod membership;
 mod news;
 mod records;
-pub mod rules;
+mod rules;
 mod signers;
 #[cfg(test)]
 mod tests;
@@ -27,7 +27,7 @@ use sqlx::{SqlSafeStr, SqlitePool};
 use tokio::sync::watch;
 
 pub use contents::{HeldContent, Label};
-pub use events::{Event, EventKind};
+pub use events::{Event, EventKind, Notice};
 pub use folders::{FileError, Folders, copy_files, same_bytes};
 pub use following::Followed;
 pub use hubs::KnownHub;
@@ -36,6 +36,7 @@ pub use journal::{Append, Keeping};
 pub use membership::{Admission, Invited};
 pub use news::{Fetching, News, OutsideItem, Subject, Taking};
 pub use records::{Offered, Shelf, Stretch, is_full};
+pub use rules::StoredRule;
 pub use transfers::{Control, Downloads};
 
 /// Every change of the schema, in order. One that has been released is never edited.

@@ -1,0 +1,203 @@
+//! Reading a rule's file.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::table::{Field, Mistake, Place, Table};
+use super::{
+    Action, Command, Description, Notify, Publish, Rule, Schedule, Script, Selection, script,
+};
+use crate::query::nearest_field;
+
+const MAX_FILE_BYTES: usize = 1 << 20;
+const MAX_NAME_BYTES: usize = 64;
+
+const LIMIT: u64 = 1000;
+/// Longer than the pauses of a copy over a local network.
+const SETTLE: Duration = Duration::from_secs(10);
+const PROTECT_TIMEOUT: Duration = Duration::from_secs(3600);
+pub(super) const LEAST_TIMEOUT: Duration = Duration::from_millis(100);
+
+/// The keys of every rule, and those of each action. One that ends in a dot is a table.
+const COMMON_KEYS: &str = "name author description action start expiry selection limit";
+const TIMED_KEYS: &str = "period cron sort top";
+const ACTIONS: [(&str, &str); 5] = [
+    ("publish", "folder settle require_sidecar metadata. grants open protect timeout unpublish"),
+    ("download", "follow"),
+    ("load", ""),
+    ("script", "script source folder open follow timeout memory"),
+    ("notify", "events webhook headers. command timeout"),
+];
+
+/// All that a rule is read from. The node keeps this, so the file may change or go.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Origin {
+    /// An absolute path. It names the rule, and relative paths start beside it.
+    pub file: PathBuf,
+    pub text: String,
+    /// Keys that replace those of the text.
+    pub set: Vec<(String, String)>,
+}
+
+impl Origin {
+    /// Reads a rule that was accepted earlier, whatever has become of its folders and programs.
+    pub fn read(&self) -> Result<Rule, String> {
+        self.table().and_then(|table| self.rule(&table)).map_err(|mistake| self.tell(&mistake))
+    }
+
+    /// Reads a new rule, and checks that it could run from `now` on. Blocks.
+    pub fn examine(&self, now: i64) -> Result<Rule, String> {
+        let examined = self.table().and_then(|table| {
+            let rule = self.rule(&table)?;
+            check(&rule, &table, now).map(|()| rule)
+        });
+        examined.map_err(|mistake| self.tell(&mistake))
+    }
+
+    fn tell(&self, mistake: &Mistake) -> String {
+        format!("{}{mistake}", self.file.display())
+    }
+
+    fn table(&self) -> Result<Table, Mistake> {
+        if self.text.len() > MAX_FILE_BYTES {
+            return Err(Mistake(Place::Whole, "it is over 1 MiB, so it is no rule".into()));
+        }
+        let mut table = Table::parse(&self.text)?;
+        self.set.iter().for_each(|(key, value)| table.set(key, value));
+        Ok(table)
+    }
+
+    fn rule(&self, table: &Table) -> Result<Rule, Mistake> {
+        let (action, field) = action_of(table)?;
+        let base = self.file.parent().unwrap_or(&self.file);
+        let folder = table.get("folder", |path| match path.trim() {
+            "" => Err("give the path of a folder"),
+            _ => Ok(base.join(path)),
+        })?;
+        let needs_selection = match action {
+            "publish" => folder.is_none(),
+            other => matches!(other, "download" | "load"),
+        };
+        if needs_selection && table.field("selection").is_none() {
+            let or = if action == "publish" { ", or a folder" } else { "" };
+            let why = format!("{action} needs a selection, such as selection = \"*\" for all{or}");
+            return Err(field.mistake(why));
+        }
+        let stem = self.file.file_stem().unwrap_or_default().to_string_lossy();
+        let name = match table.get("name", name)? {
+            Some(name) => name,
+            None => name(&stem).map_err(|why| {
+                Mistake(Place::Line(1), format!("the rule needs a key `name`: {why}"))
+            })?,
+        };
+        Ok(Rule {
+            name,
+            author: table.text("author")?,
+            description: table.text("description")?,
+            schedule: Schedule::read(table)?,
+            selection: Selection::read(table)?,
+            limit: table.count("limit")?.unwrap_or(LIMIT),
+            action: match action {
+                "publish" => Action::Publish(publish(table, base, folder)?),
+                "download" => Action::Download { follow: table.flag("follow")?.unwrap_or(true) },
+                "load" => Action::Load,
+                "script" => Action::Script(Script::read(table, field, folder)?),
+                _ => Action::Notify(Notify::read(table, field, base)?),
+            },
+        })
+    }
+}
+
+fn name(text: &str) -> Result<String, String> {
+    let fits = text.len() <= MAX_NAME_BYTES
+        && text.starts_with(char::is_alphanumeric)
+        && text.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c));
+    fits.then(|| text.to_owned()).ok_or_else(|| {
+        format!("{text:?} cannot name it; use up to {MAX_NAME_BYTES} letters, digits, - _ and .")
+    })
+}
+
+/// The rule's action, once it is clear that each key goes with it.
+fn action_of(table: &Table) -> Result<(&'static str, &Field), Mistake> {
+    let all = ACTIONS.map(|(action, _)| action).join(", ");
+    let Some(field) = table.field("action") else {
+        let place = table.0.first().map_or(Place::Line(1), |first| first.place);
+        return Err(Mistake(place, format!("the rule needs a key `action`, one of {all}")));
+    };
+    let (action, own) = field.one(|typed| {
+        let known =
+            ACTIONS.into_iter().find(|(action, _)| typed.trim().eq_ignore_ascii_case(action));
+        known.ok_or_else(|| format!("there is no action {typed:?}; use one of {all}"))
+    })?;
+    let timed = if action == "notify" { "" } else { TIMED_KEYS };
+    let keys: Vec<_> =
+        [COMMON_KEYS, timed, own].iter().flat_map(|k| k.split_whitespace()).collect();
+    for Field { name, place, .. } in &table.0 {
+        if !keys.iter().any(|key| key == name || key.ends_with('.') && name.starts_with(key)) {
+            let hint = match nearest_field(name, keys.iter().copied()) {
+                Some(table) if table.ends_with('.') => format!("write {table}NAME = \"value\""),
+                Some(nearest) => format!("did you mean {nearest}?"),
+                None => format!("its keys are {}", keys.join(", ").replace(".", "")),
+            };
+            return Err(Mistake(*place, format!("a rule to {action} has no key {name:?}: {hint}")));
+        }
+    }
+    Ok((action, field))
+}
+
+fn publish(table: &Table, base: &Path, folder: Option<PathBuf>) -> Result<Publish, Mistake> {
+    let (misplaced, why) = match folder {
+        Some(_) => (["sort", "top"], "a folder has no order to choose by; leave this out"),
+        None => (["settle", "require_sidecar"], "this is for a watched folder; give `folder` too"),
+    };
+    misplaced.iter().try_for_each(|key| table.refuse(key, why))?;
+    let timeout = table.duration("timeout", LEAST_TIMEOUT)?.unwrap_or(PROTECT_TIMEOUT);
+    let protect = table.field("protect").map(|field| {
+        let command = Command::read(field, base, &["input", "output", "axoid"], timeout)?;
+        match command.names("input") && command.names("output") {
+            true => Ok(command),
+            false => Err(field.mistake("give {input} and {output} among its arguments")),
+        }
+    });
+    let grants = table.field("grants").map(|field| ("grants", field));
+    Ok(Publish {
+        folder,
+        settle: table.duration("settle", Duration::ZERO)?.unwrap_or(SETTLE),
+        require_sidecar: table.flag("require_sidecar")?.unwrap_or(false),
+        defaults: Description::of(table.group("metadata").chain(grants))?,
+        open: table.flag("open")?.unwrap_or(false),
+        protect: protect.transpose()?,
+        unpublish: table.flag("unpublish")?.unwrap_or(false),
+    })
+}
+
+/// What depends on the moment and the machine, or takes long.
+fn check(rule: &Rule, table: &Table, now: i64) -> Result<(), Mistake> {
+    if rule.schedule.has_expired(now) {
+        table.refuse("expiry", "that has passed, so the rule would never run")?;
+    }
+    if rule.schedule.next(now, None, now).is_none() {
+        table.refuse("cron", "no such time comes while the rule is in force")?;
+    }
+    let (folder, command) = match &rule.action {
+        Action::Publish(publish) => (publish.folder.as_ref(), publish.protect.as_ref()),
+        Action::Notify(notify) => (None, notify.command()),
+        Action::Script(body) => {
+            script::compile(body)?;
+            (body.folder.as_ref(), None)
+        }
+        Action::Download { .. } | Action::Load => (None, None),
+    };
+    if let Some(folder) = folder
+        && let Err(error) = std::fs::read_dir(folder)
+    {
+        let why = format!("cannot read {}: {error}; make or mount it first", folder.display());
+        table.refuse("folder", &why)?;
+    }
+    if let Some(Err(why)) = command.map(Command::find) {
+        ["protect", "command"].iter().try_for_each(|key| table.refuse(key, &why))?;
+    }
+    Ok(())
+}

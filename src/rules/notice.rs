@@ -1,0 +1,138 @@
+//! Telling a webhook or a command of an event.
+
+use std::path::Path;
+use std::time::Duration;
+
+use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
+use serde_json::Value;
+use url::Url;
+
+use super::file::LEAST_TIMEOUT;
+use super::table::{Field, Mistake, Table};
+use super::{Action, Command, Rule, likeness};
+use crate::link::root_cause;
+use crate::object::{Axoid, Record};
+use crate::public::{http_builder, site};
+use crate::store::{Event, EventKind};
+
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+/// The waits between tries double from one second to this many.
+const LONGEST_WAIT: i64 = 600;
+
+const EVENTS: &str = "new-version, withdrawn, transfer-done and transfer-failed";
+const KEYS: [&str; 11] = [
+    "id",
+    "event",
+    "time",
+    "axoid",
+    "version",
+    "publisher",
+    "name",
+    "info_hash",
+    "url",
+    "path",
+    "error",
+];
+
+/// Seconds from the last of so many failures to the next try.
+pub fn retry_wait(failures: u32) -> i64 {
+    (1 << failures.saturating_sub(1).min(20)).min(LONGEST_WAIT)
+}
+
+pub struct Notify {
+    events: Vec<EventKind>,
+    receiver: Receiver,
+}
+
+enum Receiver {
+    Webhook(reqwest::Client, Url),
+    Command(Command),
+}
+
+impl Notify {
+    pub(super) fn read(table: &Table, action: &Field, base: &Path) -> Result<Self, Mistake> {
+        let listed = table.field("events").filter(|events| !events.values.is_empty());
+        let listed =
+            listed.ok_or_else(|| action.mistake(format!("give `events`, a list of {EVENTS}")))?;
+        let kind = |name: &String| {
+            serde_json::from_value(name.trim().into())
+                .map_err(|_| listed.mistake(format!("there is no {name:?}, only {EVENTS}")))
+        };
+        let events = listed.values.iter().map(kind).collect::<Result<_, _>>()?;
+        let timeout = table.duration("timeout", LEAST_TIMEOUT)?.unwrap_or(TIMEOUT);
+        let receiver = match (table.field("webhook"), table.field("command")) {
+            (Some(url), None) => webhook(table, url, timeout)?,
+            (None, Some(command)) => match table.group("headers").next() {
+                Some((_, header)) => return Err(header.mistake("only a webhook has headers")),
+                None => Receiver::Command(Command::read(command, base, &KEYS, timeout)?),
+            },
+            (_, command) => {
+                return Err(command.unwrap_or(action).mistake("give a webhook or else a command"));
+            }
+        };
+        Ok(Self { events, receiver })
+    }
+
+    pub(super) fn command(&self) -> Option<&Command> {
+        match &self.receiver {
+            Receiver::Command(command) => Some(command),
+            Receiver::Webhook(..) => None,
+        }
+    }
+
+    /// Hands over one event. Only a status of 2xx, or an exit status of 0, counts as received.
+    pub async fn tell(&self, event: &Value) -> Result<(), String> {
+        let (http, url) = match &self.receiver {
+            Receiver::Command(command) => return command.run(event).await,
+            Receiver::Webhook(http, url) => (http, url),
+        };
+        // The rest of the URL is often the secret.
+        let site = site(url.as_str());
+        match http.post(url.clone()).json(event).send().await {
+            Ok(response) if response.status().is_success() => Ok(()),
+            Ok(response) => Err(format!("{site} answered {}", response.status())),
+            Err(error) => {
+                Err(format!("{site} did not answer: {}", root_cause(&error.without_url())))
+            }
+        }
+    }
+}
+
+fn webhook(table: &Table, field: &Field, timeout: Duration) -> Result<Receiver, Mistake> {
+    let url = field.one(|text| {
+        let url = Url::parse(text).ok().filter(|url| ["http", "https"].contains(&url.scheme()));
+        url.ok_or("write a URL such as https://cms.example/hooks/axep")
+    })?;
+    let mut headers = HeaderMap::new();
+    for (name, header) in table.group("headers") {
+        let name = HeaderName::try_from(name).map_err(|why| header.mistake(why))?;
+        headers.append(name, header.one(HeaderValue::from_str)?);
+    }
+    // A redirect would turn the POST into a GET, whose success says nothing.
+    let builder = http_builder().map_err(|why| field.mistake(why))?;
+    let builder = builder.redirect(reqwest::redirect::Policy::none()).default_headers(headers);
+    let http = builder.read_timeout(timeout).timeout(timeout).build();
+    Ok(Receiver::Webhook(http.map_err(|why| field.mistake(why))?, url))
+}
+
+impl Rule {
+    /// Whether this rule is to tell of `event`.
+    pub fn listens_to(&self, event: &Event) -> bool {
+        let Action::Notify(notify) = &self.action else { return false };
+        let time = chrono::DateTime::parse_from_rfc3339(&event.time).map_or(0, |t| t.timestamp());
+        let record = || {
+            let axoid = event.axoid.unwrap_or(Axoid::from(uuid::Uuid::nil()));
+            let file = event.name.as_deref().map(|name| (name, event.size.unwrap_or(0)));
+            Record {
+                version: event.version.unwrap_or(0),
+                metadata: event.metadata.clone(),
+                grants: event.grants.clone(),
+                ..likeness(event.publisher.as_deref().unwrap_or_default(), axoid, time, file)
+            }
+        };
+        notify.events.contains(&event.event)
+            && self.schedule.out_of_force(time).is_none()
+            && self.selection.matches(&record())
+    }
+}

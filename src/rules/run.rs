@@ -1,0 +1,195 @@
+//! What a run of a rule has done.
+
+use serde::{Deserialize, Serialize};
+
+use crate::object::{Axoid, time_text};
+
+/// Steps that a run lists, and those of them that its log keeps. All are counted.
+const LISTED_STEPS: usize = 10_000;
+const LOGGED_STEPS: usize = 200;
+
+const MAX_TEXT_CHARS: usize = 1000;
+
+/// What set a run off.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Trigger {
+    /// Its time had come.
+    Schedule,
+    /// The operator asked for it.
+    Manual,
+    /// There were events to tell of.
+    Event,
+}
+
+/// What came of one step. In a dry run, what would.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum StepOutcome {
+    /// The object has a new version.
+    Published,
+    /// It had left the selection.
+    Withdrawn,
+    /// Its download has been started.
+    Downloading,
+    /// It is in the library.
+    Loaded,
+    /// The webhook or the command has had the event.
+    Notified,
+    /// There was nothing to do. Such a step is counted and not listed.
+    Unchanged,
+    /// It is left for a later run.
+    Waiting,
+    /// It went wrong, and the next run tries again.
+    Failed,
+    /// A remark, such as a line that a script has logged.
+    Note,
+}
+
+/// What a run did about one object or event.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RuleStep {
+    /// What came of it.
+    pub outcome: StepOutcome,
+    /// The file's name, the object's title or the event.
+    pub subject: String,
+    /// The object.
+    pub axoid: Option<Axoid>,
+    /// Its version.
+    pub version: Option<u32>,
+    /// Why it failed or waits, or a remark.
+    pub detail: Option<String>,
+}
+
+fn clipped(text: &str) -> String {
+    text.chars().take(MAX_TEXT_CHARS).collect()
+}
+
+impl RuleStep {
+    pub(crate) fn new(outcome: StepOutcome, subject: &str) -> Self {
+        Self { outcome, subject: clipped(subject), axoid: None, version: None, detail: None }
+    }
+
+    pub(crate) fn because(self, detail: impl ToString) -> Self {
+        Self { detail: Some(clipped(&detail.to_string())), ..self }
+    }
+
+    pub(crate) fn failed(self, why: impl ToString) -> Self {
+        Self { outcome: StepOutcome::Failed, ..self.because(why) }
+    }
+
+    pub(crate) fn waiting(self, why: &str) -> Self {
+        Self { outcome: StepOutcome::Waiting, ..self.because(why) }
+    }
+
+    pub(crate) fn unchanged(self) -> Self {
+        Self { outcome: StepOutcome::Unchanged, ..self }
+    }
+
+    /// The same step, left undone because the run has reached its limit.
+    pub(crate) fn deferred(self) -> Self {
+        self.waiting("the run has reached its limit")
+    }
+}
+
+/// One run of a rule.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RuleRun {
+    /// The rule's name.
+    pub rule: String,
+    /// What set it off.
+    pub trigger: Trigger,
+    /// Whether it only says what it would do.
+    pub dry_run: bool,
+    /// When it started, in RFC 3339.
+    pub started: String,
+    /// When it ended.
+    pub ended: String,
+    /// In a log, the runs in a row that came to just this. The times span them all.
+    pub times: u64,
+    /// Objects or events that it acted on.
+    pub done: u64,
+    /// Objects that needed nothing.
+    pub unchanged: u64,
+    /// Those that it saw and left for a later run.
+    pub waiting: u64,
+    /// Those that went wrong.
+    pub failed: u64,
+    /// The steps, in their order.
+    pub steps: Vec<RuleStep>,
+    /// Steps that there was no room to list.
+    pub omitted: u64,
+    /// Why the run as a whole stopped short.
+    pub error: Option<String>,
+}
+
+impl RuleRun {
+    pub(crate) fn begin(rule: &str, trigger: Trigger, dry_run: bool, now: i64) -> Self {
+        Self {
+            rule: rule.to_owned(),
+            trigger,
+            dry_run,
+            started: time_text(now),
+            ended: time_text(now),
+            times: 1,
+            done: 0,
+            unchanged: 0,
+            waiting: 0,
+            failed: 0,
+            steps: Vec::new(),
+            omitted: 0,
+            error: None,
+        }
+    }
+
+    pub(crate) fn add(&mut self, step: RuleStep) {
+        match step.outcome {
+            StepOutcome::Unchanged => return self.unchanged += 1,
+            StepOutcome::Waiting => self.waiting += 1,
+            StepOutcome::Failed => self.failed += 1,
+            StepOutcome::Note => {}
+            _ => self.done += 1,
+        }
+        let is_first_failure = step.outcome == StepOutcome::Failed && self.failed <= 10;
+        if self.steps.len() < LISTED_STEPS || is_first_failure {
+            self.steps.push(step);
+        } else {
+            self.omitted += 1;
+        }
+    }
+
+    pub(crate) fn end(&mut self, error: Option<String>, now: i64) {
+        (self.error, self.ended) = (error.as_deref().map(clipped), time_text(now));
+    }
+
+    /// The run as a log keeps it. Failures have the first claim to the room, and what waits the last.
+    pub(crate) fn abridged(&self) -> Self {
+        let mut steps: Vec<_> = self.steps.iter().enumerate().collect();
+        steps.sort_by_key(|(_, step)| {
+            (step.outcome != StepOutcome::Failed, step.outcome == StepOutcome::Waiting)
+        });
+        steps.truncate(LOGGED_STEPS);
+        steps.sort_by_key(|(number, _)| *number);
+        Self {
+            omitted: self.omitted + (self.steps.len() - steps.len()) as u64,
+            steps: steps.into_iter().map(|(_, step)| step.clone()).collect(),
+            ..self.clone()
+        }
+    }
+
+    /// Takes in the run before it if both did nothing in the same way, so that idle runs and a
+    /// lasting failure do not push all else out of the log. Says whether it did.
+    pub(crate) fn absorb(&mut self, before: Self) -> bool {
+        let is_repeat = self.done + before.done == 0
+            && (self.trigger, &self.steps, &self.error)
+                == (before.trigger, &before.steps, &before.error);
+        if is_repeat {
+            (self.started, self.times) = (before.started, before.times + 1);
+        }
+        is_repeat
+    }
+}

@@ -1,0 +1,120 @@
+//! When a rule is due. Times are seconds since 1970, and the present is an argument.
+
+use std::time::Duration;
+
+use chrono::{DateTime, Local, NaiveDate, NaiveDateTime, NaiveTime, TimeZone};
+use croner::Cron;
+
+use super::table::{Mistake, Table};
+use crate::object::time_text;
+
+enum Rhythm {
+    /// At the start if there is one, and else only by hand.
+    Once,
+    Period(i64),
+    Cron(Box<Cron>),
+}
+
+pub struct Schedule {
+    start: Option<i64>,
+    /// The first moment at which the rule is no longer in force.
+    expiry: Option<i64>,
+    rhythm: Rhythm,
+}
+
+impl Schedule {
+    pub(super) fn read(table: &Table) -> Result<Self, Mistake> {
+        let start = table.get("start", |text| moment(text, false))?;
+        let expiry = table.get("expiry", |text| moment(text, true))?;
+        if start.zip(expiry).is_some_and(|(start, expiry)| expiry <= start) {
+            table.refuse("expiry", "it has to be later than the start")?;
+        }
+        let cron = table.get("cron", |text| {
+            let hint = "write minute, hour, day, month and weekday, such as \"30 2 * * MON-FRI\"";
+            text.parse::<Cron>()
+                .map_err(|why| format!("{}; {hint}", why.to_string().trim_end_matches('.')))
+        })?;
+        let rhythm = match (table.duration("period", Duration::from_secs(1))?, cron) {
+            (Some(period), _) => {
+                table.refuse("cron", "give either a period or this")?;
+                Rhythm::Period(period.as_secs() as i64)
+            }
+            (None, Some(cron)) => Rhythm::Cron(Box::new(cron)),
+            (None, None) => Rhythm::Once,
+        };
+        Ok(Self { start, expiry, rhythm })
+    }
+
+    pub fn has_expired(&self, now: i64) -> bool {
+        self.expiry.is_some_and(|expiry| expiry <= now)
+    }
+
+    /// Why the rule is not in force, unless it is.
+    pub fn out_of_force(&self, now: i64) -> Option<String> {
+        match (self.start, self.expiry) {
+            (Some(start), _) if now < start => Some(format!("starts at {}", time_text(start))),
+            (_, Some(end)) if end <= now => Some(format!("expired at {}", time_text(end))),
+            _ => None,
+        }
+    }
+
+    /// When the next run is due, for a rule whose `last` scheduled run ended then. However many
+    /// have been missed, that is one time in the past.
+    pub fn next(&self, added: i64, last: Option<i64>, now: i64) -> Option<i64> {
+        let due = match (&self.rhythm, last) {
+            (Rhythm::Once, _) => {
+                self.start.filter(|start| last.is_none_or(|last| last < *start))?
+            }
+            (Rhythm::Period(_), None) => self.start.unwrap_or(added),
+            (Rhythm::Period(period), Some(last)) => {
+                last + period - (last - self.start.unwrap_or(added)).rem_euclid(*period)
+            }
+            (Rhythm::Cron(cron), _) => {
+                let after = last.unwrap_or(added).max(self.start.map_or(0, |start| start - 1));
+                let after = Local.timestamp_opt(after, 0).single()?;
+                cron.find_next_occurrence(&after, false).ok()?.timestamp()
+            }
+        };
+        let due = due.max(self.start.unwrap_or(due));
+        (!self.has_expired(due.max(now))).then_some(due)
+    }
+
+    /// How often the rule runs, for people.
+    pub fn describe(&self) -> String {
+        match (&self.rhythm, self.start) {
+            (Rhythm::Once, None) => "by hand".to_owned(),
+            (Rhythm::Once, Some(_)) => "once".to_owned(),
+            (Rhythm::Period(seconds), _) => {
+                format!(
+                    "every {}",
+                    humantime::format_duration(Duration::from_secs(*seconds as u64))
+                )
+            }
+            (Rhythm::Cron(cron), _) => format!("cron {}", cron.as_str()),
+        }
+    }
+}
+
+/// A time, which is local unless it has an offset. A date alone is its day's start, or its `end`.
+fn moment(text: &str, end: bool) -> Result<i64, String> {
+    let written = text.trim().to_uppercase().replacen(' ', "T", 1);
+    let with_offset = DateTime::parse_from_rfc3339(&written)
+        .or_else(|_| DateTime::parse_from_str(&written, "%Y-%m-%dT%H:%M%#z"));
+    if let Ok(time) = with_offset {
+        return Ok(time.timestamp());
+    }
+    let day = NaiveDate::parse_from_str(&written, "%Y-%m-%d").ok();
+    let day = day.and_then(|day| if end { day.succ_opt() } else { Some(day) });
+    let local = ["%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%dT%H:%M"]
+        .iter()
+        .find_map(|format| NaiveDateTime::parse_from_str(&written, format).ok())
+        .or(day.map(|day| day.and_time(NaiveTime::MIN)))
+        // A year of two digits is more likely a day.
+        .filter(|_| written.find('-') == Some(4))
+        .ok_or_else(|| format!("{text:?} is no time; write 2030-12-31 or 2030-12-31T18:00:00Z"))?;
+    // An hour that the clocks skip counts as the one after it.
+    let at = |local| Local.from_local_datetime(&local).earliest();
+    let time = at(local).or_else(|| at(local + chrono::TimeDelta::hours(1)));
+    time.map(|time| time.timestamp())
+        .ok_or_else(|| format!("the clock skips {text}: add an offset"))
+}

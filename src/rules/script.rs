@@ -1,0 +1,254 @@
+//! A rule's JavaScript body. It runs on a thread of its own, in an engine that has no files, sockets,
+//! timers or modules. All that it can do is send [`Call`]s, which the node is free to refuse.
+
+use std::cell::RefCell;
+use std::path::PathBuf;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rquickjs::{CatchResultExt, CaughtError, Coerced, Context, Ctx, Function, Module, Runtime};
+use serde_json::{Value, json};
+use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::file::LEAST_TIMEOUT;
+use super::table::{Field, Mistake, Place, Table};
+
+const TIMEOUT: Duration = Duration::from_secs(60);
+const MEMORY: u64 = 64 << 20;
+const MEMORY_RANGE: std::ops::RangeInclusive<u64> = 4 << 20..=2 << 30;
+
+/// The engine stops a script at the first, well before its thread runs out of the second.
+const SCRIPT_STACK: usize = 1 << 20;
+const THREAD_STACK: usize = 16 << 20;
+
+const MAX_ARGUMENT_BYTES: usize = 1 << 20;
+
+/// The script's name in the engine's backtraces.
+const MODULE: &str = "rule-script";
+
+#[derive(Clone)]
+pub struct Script {
+    /// With blank lines before it, so that the engine counts lines as the rule's file does.
+    body: Arc<str>,
+    place: Place,
+    /// Where the rule's selection is searched.
+    pub source: String,
+    /// The only folder that it may publish files from.
+    pub folder: Option<PathBuf>,
+    /// Whether what it publishes is open to outsiders.
+    pub open: bool,
+    pub follow: bool,
+    pub timeout: Duration,
+    memory: usize,
+    /// Held by the thread, which a long call into the engine's own library can keep past its time.
+    turn: Arc<Semaphore>,
+}
+
+/// What a script asks of the node. It waits until that is answered.
+pub struct Call {
+    pub function: String,
+    pub argument: Value,
+    pub answer: oneshot::Sender<Result<Value, String>>,
+}
+
+pub enum Message {
+    Call(Call),
+    End(Result<(), String>),
+}
+
+/// A script at work. Dropping this stops it.
+pub struct Running {
+    messages: mpsc::Receiver<Message>,
+    _stop: DropGuard,
+}
+
+impl Running {
+    pub async fn next(&mut self) -> Message {
+        let lost = || Message::End(Err("the script's engine has failed".to_owned()));
+        self.messages.recv().await.unwrap_or_else(lost)
+    }
+}
+
+impl Script {
+    pub(super) fn read(
+        table: &Table,
+        action: &Field,
+        folder: Option<PathBuf>,
+    ) -> Result<Self, Mistake> {
+        let missing = || action.mistake("give the JavaScript as script = '''…'''");
+        let field = table.field("script").ok_or_else(missing)?;
+        let above = match field.place {
+            Place::Line(line) => line - 1 + usize::from(field.starts_below),
+            Place::Setting | Place::Whole => 0,
+        };
+        let source = table.get("source", |text| match text {
+            "network" | "published" | "inbox" | "library" => Ok(text.to_owned()),
+            _ => Err("write network, published, inbox or library"),
+        })?;
+        let memory = table.get("memory", |text| {
+            let size = text.parse::<bytesize::ByteSize>().ok().map(|size| size.0);
+            size.filter(|size| MEMORY_RANGE.contains(size)).ok_or("write a size from 4MiB to 2GiB")
+        })?;
+        Ok(Self {
+            body: ("\n".repeat(above) + &field.one(str::parse::<String>)?).into(),
+            place: field.place,
+            source: source.unwrap_or_else(|| "network".to_owned()),
+            folder,
+            open: table.flag("open")?.unwrap_or(false),
+            follow: table.flag("follow")?.unwrap_or(true),
+            timeout: table.duration("timeout", LEAST_TIMEOUT)?.unwrap_or(TIMEOUT),
+            memory: memory.unwrap_or(MEMORY) as usize,
+            turn: Arc::new(Semaphore::new(1)),
+        })
+    }
+
+    /// Starts it, with the keys of `setting` as constants of `axep`.
+    pub async fn start(&self, setting: Value) -> Result<Running, String> {
+        let turn = self.turn.clone().acquire_owned().await;
+        let (sender, messages) = mpsc::channel(1);
+        let (script, stop) = (self.clone(), CancellationToken::new());
+        let running = Running { messages, _stop: stop.clone().drop_guard() };
+        let work = move || {
+            let outcome = script.run(&setting, sender.clone(), stop);
+            drop(turn);
+            let _ = sender.blocking_send(Message::End(outcome.map_err(|fault| script.tell(fault))));
+        };
+        thread().spawn(work).map_err(|error| format!("cannot start the script: {error}"))?;
+        Ok(running)
+    }
+
+    fn engine(&self) -> Result<(Runtime, Context), Fault> {
+        let runtime = Runtime::new()?;
+        runtime.set_memory_limit(self.memory);
+        runtime.set_max_stack_size(SCRIPT_STACK);
+        let context = Context::full(&runtime)?;
+        Ok((runtime, context))
+    }
+
+    fn run(
+        &self,
+        setting: &Value,
+        node: mpsc::Sender<Message>,
+        stop: CancellationToken,
+    ) -> Result<(), Fault> {
+        let (runtime, context) = self.engine()?;
+        let stopped = stop.clone();
+        runtime.set_interrupt_handler(Some(Box::new(move || stopped.is_cancelled())));
+        // Or an `async` function that throws would end the run as if all were well.
+        let unhandled = Rc::new(RefCell::new((0, None)));
+        let noted = unhandled.clone();
+        runtime.set_host_promise_rejection_tracker(Some(Box::new(move |_, _, reason, handled| {
+            let fault = (!handled).then(|| Fault::thrown(&reason));
+            let (count, last) = &mut *noted.borrow_mut();
+            *count += if handled { -1 } else { 1 };
+            *last = fault.or(last.take());
+        })));
+        let host = move |function: String, argument: String| match ask(&node, function, &argument) {
+            Ok(value) => json!({ "value": value }).to_string(),
+            Err(error) => json!({ "error": error }).to_string(),
+        };
+        let evaluate = |ctx: Ctx<'_>| {
+            let prelude: Function = ctx.eval(include_str!("prelude.js"))?;
+            prelude.call::<_, ()>((Function::new(ctx.clone(), host)?, setting.to_string()))?;
+            Module::evaluate(ctx, MODULE, &*self.body)?.finish::<()>()
+        };
+        context.with(|ctx| evaluate(ctx.clone()).catch(&ctx).map_err(Fault::from))?;
+        while !stop.is_cancelled() && runtime.is_job_pending() {
+            runtime
+                .execute_pending_job()
+                .map_err(|job| job.0.with(|c| Fault::thrown(&c.catch())))?;
+        }
+        match unhandled.take() {
+            (1.., Some(fault)) => Err(fault),
+            _ => Ok(()),
+        }
+    }
+
+    fn tell(&self, Fault { line, why }: Fault) -> String {
+        let at = line.map(|line| format!(" on line {line}")).unwrap_or_default();
+        // Without room for an error, the engine throws null.
+        if why.contains("out of memory") || why == "null" {
+            let limit = bytesize::ByteSize(self.memory as u64);
+            return format!("the script ran out of its {limit}{at}: raise the rule's `memory`");
+        }
+        format!("the script failed{at}: {why}")
+    }
+}
+
+/// Checks the syntax, and runs nothing. Blocks.
+pub(super) fn compile(script: &Script) -> Result<(), Mistake> {
+    let copy = script.clone();
+    let compiling = thread().spawn(move || {
+        let (_runtime, context) = copy.engine()?;
+        context.with(|ctx| {
+            let declared = Module::declare(ctx.clone(), MODULE, &*copy.body);
+            declared.map(drop).catch(&ctx).map_err(Fault::from)
+        })
+    });
+    let outcome = compiling.ok().and_then(|thread| thread.join().ok());
+    let outcome = outcome.unwrap_or_else(|| Err(Fault::plain("the engine cannot be started")));
+    outcome.map_err(|Fault { line, why }| {
+        let line = line.filter(|_| script.place != Place::Setting);
+        Mistake(line.map_or(script.place, Place::Line), format!("script: {why}"))
+    })
+}
+
+fn thread() -> std::thread::Builder {
+    std::thread::Builder::new().name(MODULE.to_owned()).stack_size(THREAD_STACK)
+}
+
+fn ask(node: &mpsc::Sender<Message>, function: String, argument: &str) -> Result<Value, String> {
+    if argument.len() > MAX_ARGUMENT_BYTES {
+        return Err(format!("the argument of {function} is over 1 MiB"));
+    }
+    let argument = serde_json::from_str(argument).map_err(|error| error.to_string())?;
+    let (answer, answered) = oneshot::channel();
+    // If the run has ended, the answer's sender is dropped with the message.
+    let _ = node.blocking_send(Message::Call(Call { function, argument, answer }));
+    answered.blocking_recv().unwrap_or_else(|_| Err("the run has been stopped".to_owned()))
+}
+
+/// What a script has thrown, and on which line.
+struct Fault {
+    line: Option<usize>,
+    why: String,
+}
+
+impl Fault {
+    fn plain(why: impl ToString) -> Self {
+        Self { line: None, why: why.to_string() }
+    }
+
+    fn thrown(value: &rquickjs::Value<'_>) -> Self {
+        let text = |value: &rquickjs::Value<'_>| {
+            value.get::<Coerced<String>>().catch(value.ctx()).ok().map(|text| text.0)
+        };
+        let stack = value.as_object().and_then(|error| error.get("stack").catch(value.ctx()).ok());
+        let line = stack.as_ref().and_then(text).and_then(|stack| {
+            let (_, rest) = stack.split_once(&format!("{MODULE}:"))?;
+            rest.split(|c: char| !c.is_ascii_digit()).next()?.parse().ok()
+        });
+        Self { line, why: text(value).unwrap_or_else(|| "null".to_owned()) }
+    }
+}
+
+impl From<rquickjs::Error> for Fault {
+    fn from(error: rquickjs::Error) -> Self {
+        match error {
+            rquickjs::Error::WouldBlock => Self::plain("it awaits something that never happens"),
+            other => Self::plain(other),
+        }
+    }
+}
+
+impl From<CaughtError<'_>> for Fault {
+    fn from(caught: CaughtError<'_>) -> Self {
+        match caught {
+            CaughtError::Error(error) => error.into(),
+            CaughtError::Exception(exception) => Self::thrown(exception.as_value()),
+            CaughtError::Value(value) => Self::thrown(&value),
+        }
+    }
+}

@@ -1,0 +1,1 @@
+//! Rules without a node.
