@@ -50,18 +50,18 @@ mod transfer;
 
 pub use axep_certs::Role;
 pub use catalog::Row;
-#[allow(unused_imports)]
-pub use node::rules::*;
 pub use node::{
     Certified, Counters, Details, Draft, Error, ErrorKind, Fetch, FetchState, Follow, Following,
     Get, Hit, Home, Imported, Invite, Membership, NewsItem, Node, Pong, Published, Results,
     RowRefusal, Search, Setting, Source, Status, Swarm, Version, Who, Withdrawn,
 };
 pub use node::{Loaded, Mapping};
+pub use node::{NewRule, RuleState, RuleStatus};
 pub use object::{
     Axoid, AxoidError, Grant, GrantError, HexError, InfoHash, Metadata, MetadataError,
 };
 pub use overlay::{Connection, Delivery, Participant};
+pub use rules::{RuleRun, RuleStep, StepOutcome, Trigger};
 pub use transfer::{Adjustment, LogLine, Transfer, TransferPeer, TransferState};
 
 /// What this package's own program and benchmarks need. It may change in any release.

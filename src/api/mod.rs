@@ -5,7 +5,7 @@ mod follows;
 mod library;
 mod problem;
 mod routes;
-pub mod rules;
+mod rules;
 
 use std::net::SocketAddr;
 use std::path::Path;

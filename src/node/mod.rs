@@ -15,7 +15,7 @@ mod objects;
 mod port;
 mod public_port;
 mod publishing;
-pub mod rules;
+mod rules;
 mod search;
 mod tracking;
 
@@ -40,6 +40,7 @@ pub use network::{Counters, Pong, Status, Who};
 pub use news::{Fetch, FetchState, NewsItem};
 pub use objects::{Details, Version};
 pub use publishing::{Draft, Imported, Published, RowRefusal, Withdrawn};
+pub use rules::{NewRule, RuleState, RuleStatus};
 pub use search::{Hit, Results, Search, Source};
 pub use tracking::Swarm;
 

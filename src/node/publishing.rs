@@ -113,6 +113,15 @@ type Outcome = Result<(Record, Option<u32>), Error>;
 impl Node {
     /// Publishes an object or its next version, and waits until a hub has it if one is linked.
     pub async fn publish(&self, draft: Draft) -> Result<Published, Error> {
+        self.publish_and_wait(draft, true).await
+    }
+
+    /// A caller with many objects need not `wait` for a hub after each.
+    pub(super) async fn publish_and_wait(
+        &self,
+        draft: Draft,
+        wait: bool,
+    ) -> Result<Published, Error> {
         self.check_role()?;
         let Draft { id, path, in_place, open, mut metadata, unset, mut grants } = draft;
         grants.iter().flatten().try_for_each(Grant::check).map_err(Error::usage)?;
@@ -161,7 +170,7 @@ impl Node {
         });
         let outcome = self.apply(vec![Change { axoid, snapshot, edit }]).await?.pop();
         let (record, before) = outcome.unwrap_or_else(|| Err(Error::stopping()))?;
-        let delivery = self.deliver().await;
+        let delivery = if wait { self.deliver().await } else { Delivery::Queued };
         let content = record.content.as_ref();
         if let Some(content) = content.filter(|_| open) {
             self.list_open_objects().await?;
@@ -244,7 +253,7 @@ impl Node {
         Ok(Withdrawn { axoid, version, path, delivery: self.deliver().await })
     }
 
-    async fn withdraw(
+    pub(super) async fn withdraw(
         &self,
         key: &ObjectKey,
         delete: bool,
@@ -268,7 +277,7 @@ impl Node {
         Ok((last.version, swarms.clone().next_back()))
     }
 
-    fn check_role(&self) -> Result<(), Error> {
+    pub(super) fn check_role(&self) -> Result<(), Error> {
         let role = self.0.home.identity.member().role;
         role.may_publish().then_some(()).ok_or_else(|| {
             let why = format!(

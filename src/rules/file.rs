@@ -47,11 +47,11 @@ impl Origin {
         self.table().and_then(|table| self.rule(&table)).map_err(|mistake| self.tell(&mistake))
     }
 
-    /// Reads a new rule, and checks that it could run from `now` on. Blocks.
-    pub fn examine(&self, now: i64) -> Result<Rule, String> {
+    /// Reads a new rule, and checks that it could run from `now` on, for the node in `home`. Blocks.
+    pub fn examine(&self, home: &Path, now: i64) -> Result<Rule, String> {
         let examined = self.table().and_then(|table| {
             let rule = self.rule(&table)?;
-            check(&rule, &table, now).map(|()| rule)
+            check(&rule, &table, home, now).map(|()| rule)
         });
         examined.map_err(|mistake| self.tell(&mistake))
     }
@@ -139,7 +139,7 @@ fn action_of(table: &Table) -> Result<(&'static str, &Field), Mistake> {
             let hint = match nearest_field(name, keys.iter().copied()) {
                 Some(table) if table.ends_with('.') => format!("write {table}NAME = \"value\""),
                 Some(nearest) => format!("did you mean {nearest}?"),
-                None => format!("its keys are {}", keys.join(", ").replace(".", "")),
+                None => format!("its keys are {}", keys.join(", ").replace('.', "")),
             };
             return Err(Mistake(*place, format!("a rule to {action} has no key {name:?}: {hint}")));
         }
@@ -174,7 +174,7 @@ fn publish(table: &Table, base: &Path, folder: Option<PathBuf>) -> Result<Publis
 }
 
 /// What depends on the moment and the machine, or takes long.
-fn check(rule: &Rule, table: &Table, now: i64) -> Result<(), Mistake> {
+fn check(rule: &Rule, table: &Table, home: &Path, now: i64) -> Result<(), Mistake> {
     if rule.schedule.has_expired(now) {
         table.refuse("expiry", "that has passed, so the rule would never run")?;
     }
@@ -195,6 +195,9 @@ fn check(rule: &Rule, table: &Table, now: i64) -> Result<(), Mistake> {
     {
         let why = format!("cannot read {}: {error}; make or mount it first", folder.display());
         table.refuse("folder", &why)?;
+    }
+    if folder.and_then(|f| f.canonicalize().ok()).is_some_and(|real| home.starts_with(real)) {
+        table.refuse("folder", "it holds this node's home, which has its key; choose another")?;
     }
     if let Some(Err(why)) = command.map(Command::find) {
         ["protect", "command"].iter().try_for_each(|key| table.refuse(key, &why))?;

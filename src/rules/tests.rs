@@ -1,1 +1,210 @@
 //! Rules without a node.
+
+use std::path::Path;
+
+use serde_json::{Value, json};
+
+use super::script::Message;
+use super::*;
+
+/// 2030-01-01T00:00:00Z.
+const NEW_YEAR: i64 = 1_893_456_000;
+const HOUR: i64 = 3600;
+
+const LOAD: &str = "action = 'load'\nselection = '*'\n";
+const NOTIFY: &str = "action = 'notify'\nevents = ['transfer-done']\n";
+
+fn examine(text: &str) -> Result<Rule, String> {
+    let file = std::env::temp_dir().join("r.toml");
+    Origin { file, text: text.to_owned(), set: Vec::new() }.examine(Path::new("home"), NEW_YEAR)
+}
+
+fn schedule(keys: &str) -> Schedule {
+    examine(&format!("{LOAD}{keys}")).unwrap().schedule
+}
+
+#[test]
+fn a_mistake_is_named_with_its_line() {
+    for (head, rest, cause) in [
+        ("", "", "line 1: the rule needs a key `action`"),
+        ("", "\naction = 'fetch'", "line 2: action: there is no action \"fetch\""),
+        ("", "\naction = 'download'", "line 2: action: download needs a selection"),
+        ("action = 'load'\n", "selection = 'a AND'", "line 2: selection: column"),
+        (LOAD, "perod = '1m'", "line 3: a rule to load has no key \"perod\": did you mean period?"),
+        (LOAD, "folder = 'x'", "line 3: a rule to load has no key \"folder\""),
+        (LOAD, "period = 5", "line 3: period: write a time with its unit"),
+        (LOAD, "period = 5m", "line 3: "),
+        (LOAD, "period = '1m'\ncron = '* * * * *'", "line 4: cron: give either"),
+        (LOAD, "cron = '61 * * * *'", "line 3: cron: "),
+        (LOAD, "cron = '0 0 30 2 *'", "line 3: cron: no such time comes"),
+        (LOAD, "start = '01/02/2031'", "line 3: start: \"01/02/2031\" is no time"),
+        (LOAD, "start = '01-02-31'", "line 3: start: \"01-02-31\" is no time"),
+        (LOAD, "expiry = 2029-01-01", "line 3: expiry: that has passed"),
+        (LOAD, "start = 2032-01-01\nexpiry = 2031-01-01", "line 4: expiry: it has to be later"),
+        (LOAD, "limit = 0", "line 3: limit: write a whole number"),
+        (LOAD, "name = '../x'", "line 3: name: "),
+        (LOAD, "author = ['a', 'b']", "line 3: author: give one value"),
+        (LOAD, "author = \"C:\\data\"", "'single quotes'"),
+        ("action = 'publish'\n", "folder = 'no/such/folder'", "line 2: folder: cannot read"),
+        ("action = 'publish'\nfolder = '.'\n", "metadata.size = 1", "line 3: metadata.size: "),
+        ("action = 'publish'\nfolder = '.'\n", "grants = ['play,price=x']", "line 3: grants: "),
+        ("action = 'publish'\nfolder = '.'\n", "protect = ['cp', '{input}']", "and {output}"),
+        ("action = 'notify'\n", "events = ['done']", "line 2: events: there is no \"done\""),
+        (NOTIFY, "", "line 1: action: give a webhook or else a command"),
+        (NOTIFY, "webhook = 'file:///x'", "line 3: webhook: write a URL"),
+        (NOTIFY, "command = 'no-such-program now'", "line 3: command: the node finds no program"),
+        (NOTIFY, "command = ['echo', '{titel}']", "line 3: command: {titel} stands for nothing"),
+        (NOTIFY, "command = ['{name}']", "line 3: command: write the program"),
+        (NOTIFY, "command = ['env', 'bash', '-ec', 'echo {name}']", "a shell would run"),
+        (NOTIFY, "command = ['cmd.exe', '/c', 'echo', '{name}']", "a shell would run"),
+        ("action = 'script'\n", "script = '''\nlet a;\nlet = = 1\n'''", "line 4: script: Syntax"),
+        ("action = 'script'\n", "script = '''let a;\nlet = = 1'''", "line 3: script: Syntax"),
+    ] {
+        let error = examine(&format!("{head}{rest}")).err().unwrap_or_default();
+        assert!(error.contains(cause) && !error.contains('\n'), "{rest}: {error}");
+    }
+}
+
+#[test]
+fn a_period_keeps_its_beat_and_missed_runs_are_due_once() {
+    let hourly = schedule("start = 2030-01-01T01:00:00Z\nperiod = '1h'");
+    let next = |last, now| hourly.next(NEW_YEAR, last, now).unwrap() - NEW_YEAR;
+    assert_eq!(next(None, NEW_YEAR), HOUR);
+    assert_eq!(next(Some(NEW_YEAR + HOUR + 7), NEW_YEAR + HOUR + 7), 2 * HOUR);
+    let back = NEW_YEAR + 50 * HOUR + 9;
+    assert_eq!(next(Some(NEW_YEAR + HOUR), back), 2 * HOUR);
+    assert_eq!(next(Some(back), back), 51 * HOUR);
+}
+
+#[test]
+fn cron_waits_for_the_start_and_nothing_is_due_after_the_expiry() {
+    let keys = "start = '2030-01-01 03:00+01:00'\nexpiry = 2030-01-01T05:00:00Z";
+    let rule = schedule(&format!("{keys}\ncron = '*/15 * * * *'"));
+    let (start, end) = (NEW_YEAR + 2 * HOUR, NEW_YEAR + 5 * HOUR);
+    assert_eq!(rule.next(NEW_YEAR, None, NEW_YEAR), Some(start));
+    assert_eq!(rule.next(NEW_YEAR, Some(start), start), Some(start + 900));
+    assert_eq!(rule.next(NEW_YEAR, Some(end - 900), end - 900), None);
+    assert_eq!(rule.next(NEW_YEAR, Some(start), end), None);
+}
+
+#[test]
+fn a_start_alone_is_one_run_and_no_time_at_all_is_none() {
+    let once = schedule("start = 2030-01-01T01:00:00Z");
+    assert_eq!(once.next(NEW_YEAR, None, NEW_YEAR), Some(NEW_YEAR + HOUR));
+    assert_eq!(once.next(NEW_YEAR, Some(NEW_YEAR + HOUR), NEW_YEAR + HOUR), None);
+    assert_eq!(schedule("").next(NEW_YEAR, None, NEW_YEAR), None);
+}
+
+#[test]
+fn waits_between_tries_double_up_to_ten_minutes() {
+    assert_eq!([1, 2, 3, 10, 11, u32::MAX].map(retry_wait), [1, 2, 4, 512, 600, 600]);
+}
+
+#[test]
+fn a_sidecar_says_the_same_in_each_format() {
+    let read = |name: &str, text| Description::from_sidecar(Path::new(name), text);
+    let toml = "dc.Title = 'Dawn'\ndate = 2004-05-06\ncreator = ['A', 'B']\ngrants = ['play']";
+    let json = r#"{"metadata": {"title": "Dawn", "date": "2004-05-06", "creator": ["A", "B"]},
+        "rights": null, "grants": [{"action": "play"}]}"#;
+    let xml = "<m xmlns:dc='u'><d><dc:title> Dawn </dc:title><dc:date>2004-05-06</dc:date></d>\
+        <dc:creator>A</dc:creator><dc:creator>B</dc:creator><grant>play</grant></m>";
+    let said = read("a.meta.toml", toml).unwrap();
+    let fields = json!({ "title": ["Dawn"], "date": ["2004-05-06"], "creator": ["A", "B"] });
+    assert_eq!(json!(said), json!({ "metadata": fields, "grants": [{ "action": "play" }] }));
+    assert_eq!(read("a.meta.JSON", json).unwrap(), said);
+    assert_eq!(read("a.meta.xml", xml).unwrap(), said);
+    assert_eq!(read("a.meta.toml", "cut = 1.10").unwrap().metadata.get("cut"), ["1.10"]);
+    assert!(read("a.meta.toml", "\nmember = 'x'").unwrap_err().starts_with("a.meta.toml, line 2"));
+}
+
+#[cfg(unix)]
+#[test]
+fn a_value_stays_one_argument_and_is_not_searched_for_placeholders() {
+    let command = "command = ['sh', '-c', 'echo \"${{1}\"', 'sh', 't={metadata.Title}', '{url}']";
+    let Action::Notify(notify) = examine(&format!("{NOTIFY}{command}")).unwrap().action else {
+        panic!("it is a rule to notify")
+    };
+    let event = json!({ "metadata": { "title": ["a {path} \0b"] }, "path": "/x" });
+    let arguments = notify.command().unwrap().arguments(&event);
+    assert_eq!(arguments, ["-c", "echo \"${1}\"", "sh", "t=a {path} b", ""]);
+}
+
+#[test]
+fn a_log_keeps_the_failures_of_a_long_run_and_folds_runs_that_repeat() {
+    let begin = || RuleRun::begin("r", Trigger::Schedule, false, NEW_YEAR);
+    let mut long = begin();
+    (0..20_000).for_each(|_| long.add(RuleStep::new(StepOutcome::Loaded, "fine")));
+    long.add(RuleStep::new(StepOutcome::Failed, "bad"));
+    let logged = long.abridged();
+    assert_eq!((logged.done, logged.steps.len(), logged.omitted), (20_000, 200, 19_801));
+    assert_eq!(logged.steps[199].subject, "bad");
+    let mut idle = begin();
+    assert!(!idle.absorb(logged) && idle.absorb(begin()) && idle.times == 2);
+}
+
+/// Runs a script whose calls all give null. Gives what it has logged, and how it ended.
+async fn play(memory: &str, body: &str) -> (Vec<Value>, Result<(), String>) {
+    let rule = examine(&format!("action = 'script'\nmemory = '{memory}'\nscript = '''{body}'''"));
+    let Action::Script(script) = rule.unwrap().action else { panic!("it is a script") };
+    let (mut running, mut logged) = (script.start(json!({})).await.unwrap(), Vec::new());
+    loop {
+        match running.next().await {
+            Message::End(outcome) => return (logged, outcome),
+            Message::Call(call) => {
+                logged.push(call.argument);
+                call.answer.send(Ok(Value::Null)).unwrap();
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_script_has_no_way_out_but_its_calls() {
+    let names = "std os require process fetch XMLHttpRequest WebSocket setTimeout Worker host";
+    let body = format!(
+        "console.log('{names}'.split(' ').filter((name) => name in globalThis));
+         for (const name of ['os', 'std', 'qjs:os', './r.toml'])
+             await import(name).then(() => console.log('imported'), () => console.log('refused'));"
+    );
+    let (logged, outcome) = play("8MiB", &body).await;
+    assert_eq!(json!(logged), json!(["[]", "refused", "refused", "refused", "refused"]));
+    assert_eq!(outcome, Ok(()));
+}
+
+#[tokio::test]
+async fn a_script_that_goes_wrong_says_where_and_why() {
+    for (body, cause) in [
+        ("\n\nnull.x", "on line 5: TypeError"),
+        ("throw 'no'", "failed: no"),
+        (
+            "async function main() { await 1; throw new Error('late') }\nmain()",
+            "line 3: Error: late",
+        ),
+        ("const down = () => down() + 1; down()", "stack"),
+        ("await new Promise(() => {})", "never happens"),
+        ("console.log('x'.repeat(2 << 20))", "over 1 MiB"),
+    ] {
+        let error = play("32MiB", body).await.1.unwrap_err();
+        assert!(error.contains(cause), "{body}: {error}");
+    }
+    assert_eq!(play("8MiB", "await Promise.reject(1).catch(() => {})").await.1, Ok(()));
+}
+
+#[tokio::test]
+async fn a_script_is_held_to_its_memory_however_it_asks() {
+    for item in [
+        "'x'.repeat(1e5) + i",
+        "({ i, all })",
+        "new Uint8Array(1e5)",
+        "new Map([[i, () => all]])",
+        "new Promise(() => {}).then(() => i)",
+        "JSON.parse('[[1,{\"a\":[2]}]]')",
+        "new RegExp('a' + i)",
+    ] {
+        for memory in ["4MiB", "4500KiB", "5MiB"] {
+            let body = format!("const all = []; for (let i = 0; ; i++) all.push({item})");
+            let error = play(memory, &body).await.1.unwrap_err();
+            assert!(error.contains("raise the rule's `memory`"), "{item}: {error}");
+        }
+    }
+}

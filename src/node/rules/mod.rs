@@ -169,8 +169,8 @@ impl Node {
             return Err(Error::usage(format!("give the rule's file {file:?} as an absolute path")));
         }
         let origin = Origin { file, text, set: set.into_iter().collect() };
-        let copy = origin.clone();
-        let rule = blocking(move || copy.examine(now())).await.map_err(Error::usage)?;
+        let (copy, home) = (origin.clone(), self.0.home.dir.clone());
+        let rule = blocking(move || copy.examine(&home, now())).await.map_err(Error::usage)?;
         if matches!(rule.action, Action::Publish(_)) {
             self.check_role()?;
         }
