@@ -134,8 +134,7 @@ impl Script {
         stop: CancellationToken,
     ) -> Result<(), Fault> {
         let (runtime, context) = self.engine()?;
-        let stopped = stop.clone();
-        runtime.set_interrupt_handler(Some(Box::new(move || stopped.is_cancelled())));
+        runtime.set_interrupt_handler(Some(Box::new(move || stop.is_cancelled())));
         // Or an `async` function that throws would end the run as if all were well.
         let unhandled = Rc::new(RefCell::new((0, None)));
         let noted = unhandled.clone();
@@ -152,14 +151,10 @@ impl Script {
         let evaluate = |ctx: Ctx<'_>| {
             let prelude: Function = ctx.eval(include_str!("prelude.js"))?;
             prelude.call::<_, ()>((Function::new(ctx.clone(), host)?, setting.to_string()))?;
-            Module::evaluate(ctx, MODULE, &*self.body)?.finish::<()>()
+            Module::evaluate(ctx.clone(), MODULE, &*self.body)?.finish::<()>()?;
+            ctx.drain_jobs().or_else(|job| Err(ctx.throw(job.into_value(&ctx)?)))
         };
         context.with(|ctx| evaluate(ctx.clone()).catch(&ctx).map_err(Fault::from))?;
-        while !stop.is_cancelled() && runtime.is_job_pending() {
-            runtime
-                .execute_pending_job()
-                .map_err(|job| job.0.with(|c| Fault::thrown(&c.catch())))?;
-        }
         match unhandled.take() {
             (1.., Some(fault)) => Err(fault),
             _ => Ok(()),

@@ -142,10 +142,15 @@ fn a_log_keeps_the_failures_of_a_long_run_and_folds_runs_that_repeat() {
     assert!(!idle.absorb(logged) && idle.absorb(begin()) && idle.times == 2);
 }
 
+fn script(memory: &str, body: &str) -> Script {
+    let rule = examine(&format!("action = 'script'\nmemory = '{memory}'\nscript = '''{body} '''"));
+    let Action::Script(script) = rule.unwrap().action else { panic!("it is a script") };
+    script
+}
+
 /// Runs a script whose calls all give null. Gives what it has logged, and how it ended.
 async fn play(memory: &str, body: &str) -> (Vec<Value>, Result<(), String>) {
-    let rule = examine(&format!("action = 'script'\nmemory = '{memory}'\nscript = '''{body}'''"));
-    let Action::Script(script) = rule.unwrap().action else { panic!("it is a script") };
+    let script = script(memory, body);
     let (mut running, mut logged) = (script.start(json!({})).await.unwrap(), Vec::new());
     loop {
         match running.next().await {
@@ -205,6 +210,26 @@ async fn a_script_is_held_to_its_memory_however_it_asks() {
             let body = format!("const all = []; for (let i = 0; ; i++) all.push({item})");
             let error = play(memory, &body).await.1.unwrap_err();
             assert!(error.contains("raise the rule's `memory`"), "{item}: {error}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_script_that_is_dropped_lets_go_of_its_thread() {
+    for endless in [
+        "for (;;) try { for (;;); } catch {}",
+        "const spin = () => { Promise.resolve().then(spin, spin) }; spin()",
+        "for (;;) try { await (async () => { for (;;); })() } catch {}",
+        "/(a+)+b/.test('a'.repeat(99))",
+        "for (;;) try { axep.transfers() } catch {}",
+    ] {
+        let script = script("32MiB", &format!("console.log('begun'); {endless}"));
+        // Each start waits for the thread of the one before.
+        for _ in 0..2 {
+            let starting = tokio::time::timeout(Duration::from_secs(100), script.start(json!({})));
+            let mut running = starting.await.expect(endless).unwrap();
+            let Message::Call(call) = running.next().await else { panic!("{endless} has ended") };
+            call.answer.send(Ok(Value::Null)).unwrap();
         }
     }
 }

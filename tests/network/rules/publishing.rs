@@ -1,0 +1,208 @@
+//! Rules that publish.
+
+use std::io::Write;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use super::*;
+
+const RULE: &str = "publish-folder";
+
+fn watch(site: &Site, settings: &[&str]) -> Node {
+    let hub = site.found("acme", &[]);
+    fs::create_dir_all(site.path("drop")).unwrap();
+    let file = example(site, "publish-folder.toml");
+    add_by_hand(&hub, &file, &[&["settle=0s"], settings].concat());
+    hub
+}
+
+#[test]
+fn only_new_and_changed_files_are_published_with_their_sidecars() {
+    let site = Site::new();
+    let hub = watch(&site, &[]);
+    site.write("drop/a.mp4", "one");
+    site.write("drop/a.meta.toml", "title = 'Alba'\nsubject = ['sea', 'dawn']\nmedia = 'audio'");
+    site.write("drop/box/1.wav", "track");
+    site.write("drop/box.meta.json", "\u{feff}{\"title\": \"Box\", \"grants\": [\"copy\"]}");
+    for litter in [".DS_Store", "Thumbs.db", "c.mp4.part", "~$notes.docx", "later.meta.toml"] {
+        site.write(&format!("drop/{litter}"), "x");
+    }
+    let plan = hub.json(&["rule", "run", RULE, "--dry-run"]);
+    assert_eq!(steps(&plan), ["published a.mp4", "published box"]);
+    assert!(shelf(&hub, "published").is_empty() && log(&hub, RULE).is_empty());
+    assert!(!Path::new(&site.path("drop/.axep-folder")).exists());
+
+    assert_eq!(steps(&run(&hub, RULE, 0)), steps(&plan));
+    let before = shelf(&hub, "network");
+    let fields = json!({ "title": ["Alba"], "subject": ["sea", "dawn"], "media": ["audio"], "status": ["released"] });
+    assert_eq!(before[0]["metadata"], fields);
+    assert_eq!(before[0]["grants"][0]["territory"], json!(["IT", "FR"]));
+    assert_eq!(before[1]["grants"], json!([{ "action": "copy" }]));
+    site.write("drop/a.mp4", "one");
+    let again = run(&hub, RULE, 0);
+    assert_eq!((&again["done"], &again["unchanged"]), (&json!(0), &json!(2)));
+
+    site.write("drop/a.meta.toml", "title = 'Alba'\nidentifier = 'A1'");
+    site.write("drop/box/2.wav", "another");
+    assert_eq!(steps(&run(&hub, RULE, 0)), steps(&plan));
+    let after = shelf(&hub, "network");
+    assert_eq!(
+        (after.len(), &after[0]["version"], &after[1]["version"]),
+        (2, &json!(2), &json!(2))
+    );
+    assert_eq!(after[0]["info_hash"], before[0]["info_hash"]);
+    assert_eq!(after[0]["metadata"]["subject"], Value::Null);
+    assert_ne!(after[1]["info_hash"], before[1]["info_hash"]);
+}
+
+#[test]
+fn a_file_is_left_alone_until_it_has_stopped_growing() {
+    let site = Site::new();
+    let hub = watch(&site, &["settle=2s"]);
+    let path = site.write("drop/growing.mp4", "x");
+    site.write("drop/empty.mp4", "");
+    site.write("drop/whole.mp4", "all");
+    let copying = AtomicBool::new(true);
+    let during = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            let mut file = fs::File::options().append(true).open(&path).unwrap();
+            crate::harness::wait("the run had ended", || {
+                file.write_all(b"more").unwrap();
+                !copying.load(Ordering::Relaxed)
+            });
+        });
+        let during = run(&hub, RULE, 0);
+        copying.store(false, Ordering::Relaxed);
+        during
+    });
+    assert_eq!(steps(&during), ["waiting empty.mp4", "waiting growing.mp4", "published whole.mp4"]);
+    assert_eq!(steps(&run(&hub, RULE, 0)), ["waiting empty.mp4", "published growing.mp4"]);
+    let hit = shelf(&hub, "published").remove(0);
+    assert_eq!((&hit["version"], held(&hub, &hit)), (&json!(1), fs::read(path).unwrap()));
+}
+
+#[test]
+fn one_failing_file_stops_no_other_and_the_limit_leaves_the_rest_for_the_next_run() {
+    let site = Site::new();
+    let hub = watch(&site, &["limit=2"]);
+    for name in ["a", "b", "c", "d", "e"] {
+        site.write(&format!("drop/{name}"), name);
+    }
+    site.write("drop/a.meta.toml", "title = 'A'\ngrants = ['play,price=free']");
+    site.write("drop/d.meta.toml", "identifier = 'X'");
+    site.write("drop/e.meta.xml", "<dc><identifier>X</identifier></dc>");
+    let first = run(&hub, RULE, 3);
+    assert_eq!(steps(&first), ["failed a", "failed e", "published b", "published c", "waiting d"]);
+    assert_says(&first["steps"][0]["detail"], "a.meta.toml, line 2");
+    assert_says(&first["steps"][1]["detail"], "same identifier");
+    assert_eq!(log(&hub, RULE)[0]["steps"], first["steps"]);
+    fs::remove_file(site.path("drop/a.meta.toml")).unwrap();
+    fs::remove_file(site.path("drop/e")).unwrap();
+    assert_eq!(steps(&run(&hub, RULE, 0)), ["published a", "published d"]);
+
+    fs::rename(site.path("drop/d"), site.path("drop/d.mp4")).unwrap();
+    let renamed = run(&hub, RULE, 0);
+    assert_eq!(steps(&renamed), ["published d.mp4"]);
+    assert_eq!(renamed["steps"][0]["version"], 2);
+}
+
+#[cfg(unix)]
+#[test]
+fn a_link_in_a_watched_folder_publishes_nothing() {
+    let site = Site::new();
+    let hub = watch(&site, &[]);
+    let private = site.write("private.toml", "secret = 'x'");
+    site.write("drop/b", "b");
+    for link in ["drop/a", "drop/b.meta.toml"] {
+        std::os::unix::fs::symlink(&private, site.path(link)).unwrap();
+    }
+    assert_eq!(steps(&run(&hub, RULE, 3)), ["failed a", "failed b"]);
+    assert!(shelf(&hub, "published").is_empty());
+}
+
+#[test]
+fn what_leaves_the_folder_is_withdrawn_but_not_while_its_disk_is_away() {
+    let site = Site::new();
+    let hub = watch(&site, &[]);
+    let [a, _] = ["a", "b"].map(|name| site.write(&format!("drop/{name}"), name));
+    run(&hub, RULE, 0);
+
+    fs::rename(site.path("drop"), site.path("away")).unwrap();
+    assert_says(&run(&hub, RULE, 1)["error"], "mounted");
+    let stray = site.write("drop/stray", "written to the bare mount point");
+    assert_eq!(steps(&run(&hub, RULE, 3)), ["published stray", "failed the folder"]);
+    assert_says(&run(&hub, RULE, 3)["steps"][0]["detail"], "2 of its objects are gone");
+    fs::remove_file(stray).unwrap();
+    fs::remove_dir(site.path("drop")).unwrap();
+    fs::rename(site.path("away"), site.path("drop")).unwrap();
+
+    fs::remove_file(&a).unwrap();
+    site.write("drop/b.meta.toml", "half written = ");
+    assert_eq!(steps(&run(&hub, RULE, 3)), ["failed b", "withdrawn a", "withdrawn stray"]);
+    assert_eq!(hub.await_hits("*", 1)["hits"][0]["filename"], "b");
+    fs::remove_file(site.path("drop/b.meta.toml")).unwrap();
+    site.write("drop/a", "a");
+    let back = run(&hub, RULE, 0);
+    assert_eq!(
+        (steps(&back), &back["steps"][0]["version"]),
+        (vec!["published a".into()], &json!(2))
+    );
+}
+
+#[cfg(unix)]
+#[test]
+fn only_the_protected_copy_goes_out_and_it_is_made_once() {
+    let site = Site::new();
+    let hub = site.found("acme", &[]);
+    let rule = "publish-protected";
+    site.write("masters/$(touch x); a.mxf", "the master");
+    site.write("masters/notes.txt", "not selected");
+    add_by_hand(&hub, &example(&site, "publish-protected.toml"), &["settle=0s"]);
+    assert_says(&run(&hub, rule, 3)["steps"][0]["detail"], "not protected: openssl failed");
+    assert!(shelf(&hub, "published").is_empty());
+
+    let key = format!("file:{}", site.write("protect.key", "sesame\n"));
+    assert_eq!(run(&hub, rule, 0)["done"], 1);
+    let hit = shelf(&hub, "published").remove(0);
+    assert_eq!(hit["filename"], "$(touch x); a.mxf.enc");
+    let mut decrypt = std::process::Command::new("openssl");
+    decrypt.args(["enc", "-d", "-aes-256-cbc", "-pbkdf2", "-pass", &key, "-in"]);
+    decrypt.arg(site.write("got", held(&hub, &hit)));
+    assert_eq!(crate::harness::Ran::of(&mut decrypt).out, "the master");
+
+    // OpenSSL salts, so protecting it again would give another info-hash.
+    site.write("masters/$(touch x); a.meta.toml", "title = 'A'");
+    assert_eq!(run(&hub, rule, 0)["steps"][0]["version"], 2);
+    assert_eq!(shelf(&hub, "published")[0]["info_hash"], hit["info_hash"]);
+    assert_eq!(fs::read_dir(hub.home.join("staging")).unwrap().count(), 0);
+}
+
+#[test]
+fn a_selection_of_the_library_is_offered_as_the_members_own_until_it_leaves() {
+    let site = Site::new();
+    let hub = site.found("acme", &[]);
+    let shop = site.join(&hub, "shop", "leaf", &[]);
+    let rule = "publish-library";
+    let original = video(&site, &hub, "Alba", &["--set", "status=released"]);
+    let load = |axoid: &str| {
+        shop.fetch(&[axoid]);
+        shop.json(&["load", axoid]);
+    };
+    load(&original);
+    load(&video(&site, &hub, "Rushes", &[]));
+    let file = example(&site, "publish-library.toml");
+    assert_eq!(add(&shop, &file, &[])["schedule"], "cron 30 2 * * MON-FRI");
+    shop.json(&["rule", "remove", rule]);
+    add_by_hand(&shop, &file, &[]);
+
+    assert_eq!(steps(&run(&shop, rule, 0)), ["published Alba"]);
+    let offer = hub.await_hits("member=shop", 1)["hits"][0].clone();
+    assert_eq!(offer["metadata"]["source"], json!([original]));
+    assert_eq!(offer["grants"][0]["price"], "2.99");
+    assert_eq!(hub.fetch(&[offer["axoid"].as_str().unwrap()]), b"Alba");
+    assert_eq!(run(&shop, rule, 0)["unchanged"], 1);
+
+    hub.publish(&["--id", &original, "--set", "status=recalled"]);
+    load(&original);
+    assert_eq!(steps(&run(&shop, rule, 0)), ["withdrawn Alba"]);
+    hub.await_hits("member=shop", 0);
+}
