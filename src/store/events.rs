@@ -173,3 +173,29 @@ impl Store {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn events_go_once_handed_out_and_a_rule_keeps_only_so_many() {
+        let dir = tempfile::tempdir().unwrap();
+        let store = Store::open(&dir.path().join("db")).await.unwrap();
+        store.put_rule("deaf", &(), 0).await.unwrap();
+        let backlog = "WITH RECURSIVE n (i) AS (SELECT 1 UNION SELECT i + 1 FROM n WHERE i < $1) \
+                       INSERT INTO notices (rule, event, body, due) SELECT 'deaf', -i, '', 1 FROM n";
+        sqlx::query(backlog).bind(MAX_NOTICES).execute(&store.writer).await.unwrap();
+        let events = vec![Event::new(EventKind::TransferDone, None); 3];
+        store.commit_with(store.writer.begin().await.unwrap(), &events).await.unwrap();
+
+        assert_eq!(store.hand_out(&[], 1).await.unwrap(), 0);
+        assert_eq!(store.events(9).await.unwrap().len(), 2);
+        assert_eq!(store.hand_out(&[("deaf", vec![3])], 3).await.unwrap(), 1);
+        assert!(store.events(9).await.unwrap().is_empty());
+        assert_eq!(store.notices("deaf", 1).await.unwrap()[0].id, 3);
+        assert_eq!(store.count_notices("deaf").await.unwrap(), MAX_NOTICES as u64);
+        store.remove_rule("deaf").await.unwrap();
+        assert_eq!(store.count_notices("deaf").await.unwrap(), 0);
+    }
+}

@@ -7,10 +7,13 @@ use axum::http::{HeaderMap, StatusCode};
 use super::*;
 use crate::harness::wait;
 
-/// A webhook on loopback. It answers with `status`, and notes each event with that.
+/// The status to answer with, and each event so far with the status that it got.
+type State = (u16, Vec<(u16, Value)>);
+
+/// A webhook on loopback.
 struct Hook {
     setting: String,
-    state: Arc<Mutex<(u16, Vec<(u16, Value)>)>>,
+    state: Arc<Mutex<State>>,
     _runtime: tokio::runtime::Runtime,
 }
 
