@@ -11,6 +11,7 @@ mod library;
 mod membership;
 mod news;
 mod records;
+mod retention;
 mod rules;
 mod signers;
 #[cfg(test)]
@@ -41,10 +42,9 @@ pub use rules::StoredRule;
 pub use transfers::{Control, Downloads};
 
 /// Every change of the schema, in order. One that has been released is never edited.
-const MIGRATIONS: [(&str, &str); 4] = [
+const MIGRATIONS: [(&str, &str); 3] = [
     ("first tables", include_str!("migrations/0001_first_tables.sql")),
     ("rules", include_str!("migrations/0002_rules.sql")),
-    ("versions", include_str!("migrations/0003_versions.sql")),
     ("library", include_str!("migrations/0004_library.sql")),
 ];
 

@@ -64,12 +64,13 @@ impl Transfers {
         let (name, origin) = (self.view(&download, false).name, &download.wanted.origin);
         let event = |kind| Event {
             name: Some(name.clone()),
-            info_hash: Some(origin.info_hash()),
+            info_hash: origin.swarm(),
+            url: origin.url(),
             ..Event::new(kind, origin.object().map(|(signed, _)| &signed.record))
         };
         let event = match &outcome {
             Ok(path) => Some(Event { path: Some(path.clone()), ..event(EventKind::TransferDone) }),
-            Err(TransferError::Cancelled) => None,
+            Err(TransferError::Cancelled | TransferError::Superseded) => None,
             Err(why) => {
                 Some(Event { error: Some(why.to_string()), ..event(EventKind::TransferFailed) })
             }
@@ -78,12 +79,14 @@ impl Transfers {
             tracing::warn!("{error}");
         }
         match &outcome {
-            Ok(_) => tracing::info!("{name:?} has been downloaded and verified"),
+            Ok(_) => tracing::info!("{name:?} has been downloaded"),
             Err(error) => tracing::warn!("the download of {name:?} has stopped: {error}"),
         }
         download.report.send_modify(|report| {
             report.state = match outcome {
-                Ok(_) if download.wanted.only.is_empty() => TransferState::Seeding,
+                Ok(_) if download.wanted.only.is_empty() && origin.swarm().is_some() => {
+                    TransferState::Seeding
+                }
                 Ok(_) => TransferState::Done,
                 Err(_) => TransferState::Failed,
             };
@@ -101,6 +104,9 @@ impl Transfers {
         let turn = self.monitor.turn_for(origin.info_hash());
         let _turn =
             stop.run_until_cancelled(turn.acquire()).await.ok_or(TransferError::Cancelled)?;
+        if let Origin::File(file) = origin {
+            return self.deliver_file(download, file, stop).await;
+        }
         let (metainfo, dir, scrap) = match self.held_intact(origin, stop).await? {
             Some(held) => {
                 let shelved = origin
@@ -116,6 +122,10 @@ impl Transfers {
                 (metainfo, dir, !only.is_empty())
             }
         };
+        if let Some((signed, _)) = origin.object().filter(|_| only.is_empty()) {
+            // With this swarm's turn, so that what was asked for stays even if it is old.
+            self.supersede(&signed.record).await;
+        }
         let Some(out) = out.clone() else { return Ok(dir.join(metainfo.name())) };
         download.set_state(TransferState::Verifying);
         let (chosen, force, stop) = (swarm::choose(&metainfo, only)?, *force, stop.clone());
@@ -188,7 +198,13 @@ impl Transfers {
             self.store.content(&hash).await?.iter().try_for_each(|held| self.seed(held))?;
         }
         // After any other failure, what was fetched stays for the next attempt.
-        if is_seeded || matches!(kept, Err(TransferError::Mismatch(_) | TransferError::MembersOnly))
+        if is_seeded
+            || matches!(
+                kept,
+                Err(TransferError::Mismatch(_)
+                    | TransferError::MembersOnly
+                    | TransferError::Superseded)
+            )
         {
             blocking(move || Folders::remove(&partial)).await?;
         }
@@ -205,7 +221,7 @@ impl Transfers {
     ) -> Result<(Metainfo, Torrent), TransferError> {
         let Wanted { origin, only, resume, .. } = &download.wanted;
         let mut goal = origin.goal(partial.to_owned());
-        goal.resume = resume.clone();
+        (goal.resume, goal.earlier) = (resume.clone(), self.earlier(origin).await?);
         if !only.is_empty() {
             let looking = stop.run_until_cancelled(self.look_for_metainfo(origin, origin.leads()));
             let metainfo = looking.await.ok_or(TransferError::Cancelled)??;
@@ -224,6 +240,7 @@ impl Transfers {
         tokio::select! {
             metainfo = complete => Ok((metainfo?, torrent.clone())),
             never = self.find_sources(&torrent, tell, stalled) => match never {},
+            () = self.superseded(download) => Err(TransferError::Superseded),
             () = stop.cancelled() => Err(TransferError::Cancelled),
         }
     }
