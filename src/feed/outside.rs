@@ -9,6 +9,7 @@ use url::Url;
 use super::FeedError;
 use super::reading::{ask, body, header_of};
 use super::walk::Walk;
+use crate::public::shown;
 use crate::store::OutsideItem;
 use crate::tasks::blocking;
 
@@ -131,14 +132,6 @@ async fn page(response: reqwest::Response, feed: &str) -> Result<Option<Page>, S
     let (feed, at) = (feed.to_owned(), response.url().clone());
     let Some(xml) = body(response).await? else { return Ok(None) };
     blocking(move || read(&xml, &feed, &at)).await.map(Some)
-}
-
-/// A URL for messages. Its login and its query may be secret.
-fn shown(url: &str) -> String {
-    Url::parse(url).map_or_else(
-        |_| url.to_owned(),
-        |url| format!("{}{}", url.origin().ascii_serialization(), url.path()),
-    )
 }
 
 impl Walk<'_> {

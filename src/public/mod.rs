@@ -18,7 +18,7 @@ mod web_seed;
 use serde::{Deserialize, Serialize};
 
 pub use dht::Dht;
-pub use http::{http_builder, http_client, site};
+pub use http::{http_builder, http_client, shown, site};
 pub use outside::{Options, Outside};
 pub use ranges::serve_file;
 pub use resolve::{Link, ResolveError, Target, identify, is_link, read_torrent, resolve};

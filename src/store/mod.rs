@@ -45,7 +45,7 @@ pub use transfers::{Control, Downloads};
 const MIGRATIONS: [(&str, &str); 3] = [
     ("first tables", include_str!("migrations/0001_first_tables.sql")),
     ("rules", include_str!("migrations/0002_rules.sql")),
-    ("library", include_str!("migrations/0004_library.sql")),
+    ("library", include_str!("migrations/0003_library.sql")),
 ];
 
 /// Rows to a statement: few round trips, and far below any limit on bound values.
