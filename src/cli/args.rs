@@ -209,6 +209,9 @@ pub struct Publish {
     /// Give a field a value. Repeat it for more fields or more values
     #[arg(long, value_name = "FIELD=VALUE")]
     pub set: Vec<String>,
+    /// Read fields and grants from a TOML, JSON or XML file. --set and --grant beat it
+    #[arg(long, value_name = "FILE")]
+    pub meta: Option<PathBuf>,
     /// Drop a field that the last version has
     #[arg(long, value_name = "FIELD", requires = "id")]
     pub unset: Vec<String>,

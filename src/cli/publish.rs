@@ -6,9 +6,10 @@ use super::args::Publish;
 use super::output::{Output, note, progress_bar, size};
 use super::{Done, Outcome, absolute};
 use crate::api::Client;
-use crate::node::{Draft, Error, Published, Withdrawn};
+use crate::node::{Draft, Error, Published, Withdrawn, read_text};
 use crate::object::Metadata;
 use crate::overlay::Delivery;
+use crate::rules::Description;
 
 pub async fn publish(node: &Client, args: Publish, out: &mut Output) -> Outcome {
     let mut metadata = Metadata::default();
@@ -18,6 +19,12 @@ pub async fn publish(node: &Client, args: Publish, out: &mut Output) -> Outcome 
         let (field, value) = pair.split_once('=').ok_or_else(malformed)?;
         metadata.add(field, value).map_err(Error::usage)?;
     }
+    let mut said = Description { metadata, grants: args.grant };
+    if let Some(file) = &args.meta {
+        said = said.or(&Description::from_sidecar(file, &read_text(file)?).map_err(Error::usage)?);
+    }
+    let Description { metadata, mut grants } = said;
+    grants.retain(|_| !args.no_grants);
     let draft = Draft {
         id: args.id,
         path: args.path.as_deref().map(absolute).transpose()?,
@@ -25,7 +32,7 @@ pub async fn publish(node: &Client, args: Publish, out: &mut Output) -> Outcome 
         open: args.open,
         metadata,
         unset: args.unset,
-        grants: (args.no_grants || !args.grant.is_empty()).then_some(args.grant),
+        grants: (args.no_grants || !grants.is_empty()).then_some(grants),
     };
     let spinner = progress_bar(0, "{spinner} publishing, {elapsed}");
     spinner.enable_steady_tick(Duration::from_millis(200));

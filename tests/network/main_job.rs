@@ -86,6 +86,14 @@ fn the_demo_does_every_step() {
     );
 }
 
+#[cfg(unix)]
+#[test]
+fn a_demo_that_cannot_do_a_step_fails() {
+    let ran = Ran::of(program().arg("demo").env("TMPDIR", Site::new().path("missing")));
+    assert!(ran.code == 1 && !ran.out.contains("Every step worked"), "{ran:?}");
+    assert!(ran.err.contains("missing"), "{ran:?}");
+}
+
 #[test]
 fn a_download_uses_several_sources_and_outlives_its_publisher() {
     let site = Site::new();

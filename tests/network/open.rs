@@ -43,6 +43,27 @@ fn outsider_gets(site: &Site, source: &str, out: &str) {
 }
 
 #[test]
+fn a_nodes_tracker_takes_other_torrents_only_if_it_is_open_and_never_a_banned_one() {
+    let site = Site::new();
+    let mut hub = site.found("hub", &[HTTP]);
+    let is_tracked = |hub: &Node, letter: &str| {
+        let (hash, peer) = (letter.repeat(20), "p".repeat(20));
+        let (_, body) =
+            http_get(hub, &format!("/announce?info_hash={hash}&peer_id={peer}&port=1&left=1"), "");
+        String::from_utf8_lossy(&body).contains("8:interval")
+    };
+    assert!(!is_tracked(&hub, "a"));
+    hub.stop();
+    hub.start_with(&[
+        "-c",
+        "tracker.open=true",
+        "-c",
+        &format!("tracker.bans={}", "62".repeat(20)),
+    ]);
+    assert!(is_tracked(&hub, "a") && !is_tracked(&hub, "b"));
+}
+
+#[test]
 fn an_outsider_gets_a_leafs_open_object_through_its_hub_by_url_and_by_magnet_link() {
     let site = Site::new();
     let mut hub = site.found("hub", &[HTTP]);

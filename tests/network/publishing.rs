@@ -8,6 +8,18 @@ use serde_json::json;
 use crate::harness::{Site, each, noise, titles, wait};
 
 #[test]
+fn fields_and_grants_come_from_a_file_unless_a_flag_gives_them() {
+    let site = Site::new();
+    let hub = site.found("hub", &[]);
+    let meta = site.write("m.toml", "title = 'Draft'\ncreator = ['A', 'B']\ngrants = ['play']");
+    let shown = hub.json(&["show", &hub.publish(&["--meta", &meta, "--set", "title=Dawn"])]);
+    assert_eq!(shown["metadata"], json!({ "title": ["Dawn"], "creator": ["A", "B"] }));
+    assert_eq!(each(&shown["grants"], "action"), json!(["play"]));
+    let broken = site.write("m.toml", "title = 'Dawn'\ncreator = ");
+    hub.run(&["publish", "--meta", &broken]).failed(2, &["m.toml", "line 2"]);
+}
+
+#[test]
 fn a_folder_arrives_whole_and_never_replaces_other_files_unasked() {
     let site = Site::new();
     let hub = site.found("hub", &[]);

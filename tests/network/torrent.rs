@@ -309,6 +309,27 @@ fn a_seed_whose_file_is_edited_stops_and_says_so() {
     assert!(!Path::new(&work.partial_file()).exists());
 }
 
+#[test]
+#[ignore = "writes 4 GiB"]
+fn a_file_of_more_than_four_gibibytes_arrives() {
+    use std::io::{Read, Seek, SeekFrom, Write};
+
+    // Zeros but for a stretch across the 4 GiB mark, which an offset that wraps would put in front.
+    let (site, mark, stretch) = (Site::new(), (4 << 30) - 1000, noise(1, 3 << 20));
+    let mut file = File::create(site.write("seed/film", "")).unwrap();
+    file.seek(SeekFrom::Start(mark)).and_then(|_| file.write_all(&stretch)).unwrap();
+    create(&site.path("seed/film"), &site.path("film.torrent"), &[]);
+    let (_seed, peer) = seed(&site.path("film.torrent"), &site.path("seed"), &[]);
+    let ran = Ran::of(&mut get(&site.path("film.torrent"), &site.path("out"), &["--peer", &peer]));
+    assert_eq!(ran.code, 0, "{ran:?}");
+
+    let (mut copy, mut head, mut tail) =
+        (File::open(site.path("out/film")).unwrap(), vec![1; 4 << 20], Vec::new());
+    copy.read_exact(&mut head).unwrap();
+    copy.seek(SeekFrom::Start(mark)).and_then(|_| copy.read_to_end(&mut tail)).unwrap();
+    assert!(head.iter().all(|byte| *byte == 0) && tail == stretch);
+}
+
 #[cfg(unix)]
 #[test]
 #[ignore = "needs a release build to be quick"]
