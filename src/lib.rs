@@ -33,6 +33,8 @@ mod feed;
 mod fixture;
 mod index;
 mod link;
+#[cfg(test)]
+mod mangling;
 mod mapping;
 mod node;
 mod object;

@@ -1,5 +1,7 @@
 //! A real hub against a member that writes its own frames.
 
+mod damage;
+
 use std::sync::Arc;
 use std::time::Duration;
 

@@ -12,6 +12,8 @@ mod own;
 mod relay;
 mod replica;
 mod synopsis;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
