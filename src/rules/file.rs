@@ -123,8 +123,10 @@ fn name(text: &str) -> Result<String, String> {
 fn action_of(table: &Table) -> Result<(&'static str, &Field), Mistake> {
     let all = ACTIONS.map(|(action, _)| action).join(", ");
     let Some(field) = table.field("action") else {
-        let place = table.0.first().map_or(Place::Line(1), |first| first.place);
-        return Err(Mistake(place, format!("the rule needs a key `action`, one of {all}")));
+        return Err(Mistake(
+            Place::Line(1),
+            format!("the rule needs a key `action`, one of {all}"),
+        ));
     };
     let (action, own) = field.one(|typed| {
         let known =

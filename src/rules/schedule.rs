@@ -12,7 +12,8 @@ enum Rhythm {
     /// At the start if there is one, and else only by hand.
     Once,
     Period(i64),
-    Cron(Box<Cron>),
+    /// With the pattern as it is written.
+    Cron(Box<Cron>, String),
 }
 
 pub struct Schedule {
@@ -39,7 +40,9 @@ impl Schedule {
                 table.refuse("cron", "give either a period or this")?;
                 Rhythm::Period(period.as_secs() as i64)
             }
-            (None, Some(cron)) => Rhythm::Cron(Box::new(cron)),
+            (None, Some(cron)) => {
+                Rhythm::Cron(Box::new(cron), table.text("cron")?.unwrap_or_default())
+            }
             (None, None) => Rhythm::Once,
         };
         Ok(Self { start, expiry, rhythm })
@@ -69,7 +72,7 @@ impl Schedule {
             (Rhythm::Period(period), Some(last)) => {
                 last + period - (last - self.start.unwrap_or(added)).rem_euclid(*period)
             }
-            (Rhythm::Cron(cron), _) => {
+            (Rhythm::Cron(cron, _), _) => {
                 let after = last.unwrap_or(added).max(self.start.map_or(0, |start| start - 1));
                 let after = Local.timestamp_opt(after, 0).single()?;
                 cron.find_next_occurrence(&after, false).ok()?.timestamp()
@@ -90,7 +93,7 @@ impl Schedule {
                     humantime::format_duration(Duration::from_secs(*seconds as u64))
                 )
             }
-            (Rhythm::Cron(cron), _) => format!("cron {}", cron.as_str()),
+            (Rhythm::Cron(_, written), _) => format!("cron {written}"),
         }
     }
 }

@@ -29,7 +29,7 @@ fn a_mistake_is_named_with_its_line() {
         ("", "", "line 1: the rule needs a key `action`"),
         ("", "\naction = 'fetch'", "line 2: action: there is no action \"fetch\""),
         ("", "\naction = 'download'", "line 2: action: download needs a selection"),
-        ("action = 'load'\n", "selection = 'a AND'", "line 2: selection: column"),
+        ("action = 'load'\n", "selection = 'a AND'", "line 2: selection: at column"),
         (LOAD, "perod = '1m'", "line 3: a rule to load has no key \"perod\": did you mean period?"),
         (LOAD, "folder = 'x'", "line 3: a rule to load has no key \"folder\""),
         (LOAD, "period = 5", "line 3: period: write a time with its unit"),

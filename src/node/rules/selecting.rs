@@ -3,6 +3,9 @@
 use crate::node::{Error, Hit, Node, Search, Source};
 use crate::rules::{RuleRun, RuleStep, Selection, StepOutcome};
 
+/// What a step about the selection as a whole is called.
+const SUBJECT: &str = "the selection";
+
 pub(super) struct Pages {
     /// The search for the next page, if there is one.
     search: Option<Search>,
@@ -26,7 +29,7 @@ impl Pages {
         let Some(search) = self.search.take().filter(|_| self.room > 0) else { return Ok(None) };
         let limit = Some(self.room.min(Search::MAX_LIMIT as u64) as usize);
         let results = node.search(Search { limit, ..search.clone() }).await?;
-        let step = || RuleStep::new(StepOutcome::Note, "the selection");
+        let step = || RuleStep::new(StepOutcome::Note, SUBJECT);
         let mut remarks = Vec::from_iter(results.hints.iter().map(|hint| step().because(hint)));
         if !results.complete {
             let silent = results.silent_hubs.join(", ");
@@ -44,4 +47,10 @@ impl Pages {
 pub(super) fn step_for(outcome: StepOutcome, hit: &Hit) -> RuleStep {
     let title = hit.metadata.first("title").or(hit.filename.as_deref()).unwrap_or_default();
     RuleStep { axoid: Some(hit.axoid), version: Some(hit.version), ..RuleStep::new(outcome, title) }
+}
+
+/// Whether a silent hub has left the selection of `run` incomplete.
+pub(super) fn was_incomplete(run: &RuleRun) -> bool {
+    let is_gap = |step: &RuleStep| step.outcome == StepOutcome::Failed && step.axoid.is_none();
+    run.steps.iter().any(|step| is_gap(step) && step.subject == SUBJECT)
 }

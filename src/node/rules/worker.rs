@@ -8,9 +8,10 @@ use tokio::sync::{Notify, mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use super::now;
+use super::selecting::was_incomplete;
 use crate::node::{Error, ErrorKind, Node};
 use crate::overlay::Delivery;
-use crate::rules::{Action, Rule, RuleRun, RuleStep, StepOutcome, Trigger};
+use crate::rules::{Action, Rule, RuleRun, RuleStep, StepOutcome, Trigger, retry_wait};
 use crate::tasks::lock;
 
 /// Runs that the operator has asked for and that wait their turn.
@@ -86,6 +87,8 @@ impl Node {
         mut last_run: Option<i64>,
     ) {
         let (rule, mut rest_until) = (&worker.rule, 0);
+        // Runs in a row that the network has let down, and when the next try is.
+        let (mut misses, mut retry) = (0, None);
         while !worker.stop.is_cancelled() {
             // What a clock that ran ahead has noted must not silence the rule until then.
             (added, last_run) = (added.min(now()), last_run.map(|last| last.min(now())));
@@ -93,17 +96,23 @@ impl Node {
                 Action::Notify(_) => {
                     (Trigger::Event, self.next_notice(rule).await.map(|due| due.max(rest_until)))
                 }
-                _ => (Trigger::Schedule, rule.schedule.next(added, last_run, now())),
+                _ => {
+                    let retry = retry.filter(|at| !rule.schedule.has_expired(now().max(*at)));
+                    let next = rule.schedule.next(added, last_run, now());
+                    (Trigger::Schedule, next.into_iter().chain(retry).min())
+                }
             };
             tokio::select! {
                 biased;
                 () = worker.stop.cancelled() => {}
                 Some((dry_run, answer)) = asked.recv() => {
-                    let _ = answer.send(self.run_once(&worker, Trigger::Manual, dry_run).await);
+                    let _ = answer.send(self.run_once(&worker, Trigger::Manual, dry_run).await.0);
                 }
                 has_come = reach(due) => {
                     if has_come {
-                        let run = self.run_once(&worker, trigger, false).await;
+                        let (run, counts) = self.run_once(&worker, trigger, false).await;
+                        misses = if counts { 0 } else { misses + 1 };
+                        retry = (!counts).then(|| now() + retry_wait(misses));
                         last_run = Some(now());
                         rest_until = now() + super::notifying::rest_after(&run);
                     }
@@ -113,13 +122,20 @@ impl Node {
         }
     }
 
-    async fn run_once(&self, worker: &Worker, trigger: Trigger, dry_run: bool) -> RuleRun {
+    /// Also says whether the run counts. One that was cut short, or found nothing for want of the
+    /// network, is still due, so that a nightly rule does not lose a day to a hub's restart.
+    async fn run_once(&self, worker: &Worker, trigger: Trigger, dry_run: bool) -> (RuleRun, bool) {
         let name = &worker.rule.name;
         let mut run = RuleRun::begin(name, trigger, dry_run, now());
         worker.running.store(true, Ordering::Relaxed);
         let outcome = worker.stop.run_until_cancelled(self.perform(&worker.rule, &mut run)).await;
-        // A run that was cut short does not count, so it is due again after a restart.
-        let scheduled = (outcome.is_some() && trigger == Trigger::Schedule).then(now);
+        let counts = match &outcome {
+            None => false,
+            Some(_) if run.done > 0 => true,
+            Some(Ok(())) => !was_incomplete(&run),
+            Some(Err(error)) => error.kind() != ErrorKind::Unavailable,
+        };
+        let scheduled = (counts && trigger == Trigger::Schedule).then(now);
         let error = match outcome {
             Some(outcome) => outcome.err().map(|error| error.to_string()),
             None => Some("the run was cut short, because the node or the rule was stopped".into()),
@@ -129,7 +145,7 @@ impl Node {
             tracing::warn!("a run of the rule {name} is not logged: {error}");
         }
         worker.running.store(false, Ordering::Relaxed);
-        run
+        (run, counts)
     }
 
     async fn log(&self, run: &RuleRun, scheduled: Option<i64>) -> Result<(), Error> {

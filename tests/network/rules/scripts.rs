@@ -66,7 +66,7 @@ fn a_script_is_stopped_at_its_limits_and_the_node_goes_on() {
     for (name, keys, body, cause) in [
         ("slow", "timeout = '300ms'", "for (;;) try { for (;;); } catch {}", "stopped after 300ms"),
         ("greedy", "memory = '8MiB'", "for (const a = []; ; ) a.push([a])", "out of its 8.0 MiB"),
-        ("wrong", "", "\naxep.search('a AND')", "on line 5: Error: axep.search: column"),
+        ("wrong", "", "\naxep.search('a AND')", "on line 5: Error: axep.search: at column"),
     ] {
         add_script(&site, &hub, name, keys, body);
         assert_says(&run(&hub, name, 1)["error"], cause);

@@ -119,3 +119,17 @@ fn stopping_ends_a_command_and_a_script_and_their_runs_happen_again() {
     assert_eq!(rule(&hub)["state"], "running");
     hub.json(&["rule", "remove", "endless"]);
 }
+
+#[test]
+fn a_run_that_finds_no_hub_is_tried_again_before_its_next_time() {
+    let site = Site::new();
+    let mut hub = site.found("acme", &[]);
+    let shop = site.join(&hub, "shop", "consumer", &[]);
+    video(&site, &hub, "Alba", &[]);
+    hub.stop();
+    wait("the link had gone", || shop.hubs().is_empty());
+    add(&shop, &example(&site, "download.toml"), &["period=300days"]);
+    assert_says(&until("it had failed", || log(&shop, "download").pop())["error"], "hub");
+    hub.start();
+    await_shelf(&shop, "inbox", 1);
+}
