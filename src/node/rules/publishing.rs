@@ -60,6 +60,19 @@ struct Survey {
 }
 
 impl Survey {
+    /// Of two files with one identifier, the one that the object was published from keeps it.
+    fn select(&mut self, axoid: Axoid, mut file: Candidate, marks: &Marks) {
+        let Some(holder) = self.selected.get_mut(&axoid) else {
+            return drop(self.selected.insert(axoid, file));
+        };
+        if marks.get(&axoid).is_some_and(|mark| mark.subject == file.mark.subject) {
+            std::mem::swap(holder, &mut file);
+        }
+        let why = format!("{:?} has the same identifier: change one", holder.mark.subject);
+        let step = RuleStep::new(StepOutcome::Failed, &file.mark.subject).because(why);
+        self.held_up.insert(file.mark.subject, step);
+    }
+
     fn has_lost(&self, axoid: &Axoid, mark: &Mark) -> bool {
         !(mark.withdrawn
             || self.selected.contains_key(axoid)
@@ -187,24 +200,14 @@ impl Node {
                         grants: said.grants.clone(),
                         ..likeness(self.name(), axoid, now(), Some((&name, stamp.size)))
                     };
-                    if !rule.selection.matches(&record) {
-                        continue;
+                    if rule.selection.matches(&record) {
+                        let files = Files::Watched(path, stamp);
+                        survey.select(
+                            axoid,
+                            Candidate::new(terms, axoid, &name, said, files),
+                            marks,
+                        );
                     }
-                    let files = Files::Watched(path, stamp);
-                    let mut twins = [Candidate::new(terms, axoid, &name, said, files)];
-                    let Some(rival) = survey.selected.get_mut(&axoid) else {
-                        survey.selected.extend(twins.map(|candidate| (axoid, candidate)));
-                        continue;
-                    };
-                    // The file that the object was published from keeps it.
-                    if marks.get(&axoid).is_some_and(|mark| mark.subject == name) {
-                        std::mem::swap(rival, &mut twins[0]);
-                    }
-                    let why =
-                        format!("{:?} has the same identifier: change one", rival.mark.subject);
-                    let step =
-                        RuleStep::new(StepOutcome::Failed, &twins[0].mark.subject).because(why);
-                    survey.held_up.insert(twins[0].mark.subject.clone(), step);
                     continue;
                 }
             };
