@@ -2,6 +2,7 @@
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+use tokio::task::AbortHandle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -15,7 +16,12 @@ pub struct Tasks {
 impl Tasks {
     /// Runs `work` until it ends or the group stops, which drops it where it stands.
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
-        self.tracker.spawn(self.stop.clone().run_until_cancelled_owned(work));
+        self.spawn_abortable(work);
+    }
+
+    /// The same, with a way to end it sooner.
+    pub fn spawn_abortable(&self, work: impl Future<Output = ()> + Send + 'static) -> AbortHandle {
+        self.tracker.spawn(self.stop.clone().run_until_cancelled_owned(work)).abort_handle()
     }
 
     /// Runs `work` to its end. It has to watch [`Tasks::stopping`] itself.

@@ -4,6 +4,7 @@
 mod address;
 mod backoff;
 mod channel;
+mod crowd;
 mod frame;
 mod quic;
 mod tcp;
@@ -14,6 +15,7 @@ use std::time::Duration;
 pub use address::{Ports, dialable, has_port, on_host_of, with_observed_host};
 pub use backoff::Backoff;
 pub use channel::{Greeting, Link, Pump};
+pub use crowd::Crowd;
 pub use frame::{Frame, Function, Kind};
 pub use quic::Quic;
 pub use tcp::{Arrival, Tcp};

@@ -7,23 +7,19 @@ use std::time::Duration;
 use axep_webcache::{Caller, serve_http};
 use axum::{Extension, Router};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use crate::link::{Arrival, Tcp};
+use crate::link::{Arrival, Crowd, Tcp};
 use crate::swarm::{Peer, Who};
 use crate::tasks::Tasks;
 use crate::transfer::Transfers;
 
-/// Callers in a handshake or speaking HTTP. Further ones wait in the system's queue.
+/// Callers in a handshake or speaking HTTP.
 const CALLERS: usize = 512;
 
 /// The longest that an HTTP connection is kept, for a member and for somebody who is not one yet.
 const MEMBER_STAY: Duration = Duration::from_secs(300);
 const JOINING_STAY: Duration = Duration::from_secs(10);
-
-/// The pause after the system has refused a connection, as when file descriptors run out.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
 
 pub struct Port {
     pub tcp: Tcp,
@@ -41,22 +37,9 @@ pub async fn accept<F: Future<Output = ()> + Send + 'static>(
     tasks: &Tasks,
     serve: impl Fn(TcpStream, SocketAddr) -> F,
 ) {
-    let places = Arc::new(Semaphore::new(CALLERS));
-    while let Ok(place) = places.clone().acquire_owned().await {
-        match listener.accept().await {
-            Ok((stream, from)) => {
-                let caller = serve(stream, from);
-                tasks.spawn(async move {
-                    caller.await;
-                    drop(place);
-                });
-            }
-            Err(error) => {
-                tracing::warn!("cannot accept a connection: {error}");
-                tokio::time::sleep(ACCEPT_PAUSE).await;
-            }
-        }
-    }
+    Crowd::new(CALLERS)
+        .serve(listener, |stream, from| tasks.spawn_abortable(serve(stream, from)))
+        .await;
 }
 
 impl Port {

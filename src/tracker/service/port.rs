@@ -3,7 +3,6 @@
 //! Nearly every caller sends one announce in one packet and is not heard again for minutes. That is
 //! answered here and the connection closed, without the cost of setting up an HTTP server for it.
 
-use std::collections::VecDeque;
 use std::io::{self, Cursor};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -13,10 +12,11 @@ use axum::extract::ConnectInfo;
 use axum::{Extension, Router};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::task::{AbortHandle, JoinSet};
+use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
+use crate::link::Crowd;
 use crate::tracker::OpenTracker;
 
 /// Each may have a torrent open too, and a process is commonly allowed 1,024 files.
@@ -30,9 +30,6 @@ const STAY: Duration = Duration::from_secs(120);
 const FIRST_BYTES: usize = 1000;
 const FIRST_HEADERS: usize = 16;
 
-/// Accepting fails when the process is out of files, and trying again at once would spin.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
-
 /// Serves announces and `routes` until `stop`, which ends every connection where it stands.
 pub async fn serve(
     listener: TcpListener,
@@ -40,31 +37,11 @@ pub async fn serve(
     routes: Router,
     stop: CancellationToken,
 ) {
-    let (mut callers, mut oldest_first) = (JoinSet::new(), VecDeque::<AbortHandle>::new());
-    let accepting = async {
-        loop {
-            let (stream, from) = match listener.accept().await {
-                Ok(accepted) => accepted,
-                Err(error) => {
-                    tracing::warn!("cannot accept a connection: {error}");
-                    tokio::time::sleep(ACCEPT_PAUSE).await;
-                    continue;
-                }
-            };
-            while callers.try_join_next().is_some() {}
-            if oldest_first.len() >= MAX_CALLERS {
-                oldest_first.retain(|caller| !caller.is_finished());
-            }
-            // The oldest gives way, so that callers who only linger cannot keep announces out.
-            if oldest_first.len() >= MAX_CALLERS
-                && let Some(oldest) = oldest_first.pop_front()
-            {
-                oldest.abort();
-            }
-            let caller = attend(stream, from, tracker.clone(), routes.clone());
-            oldest_first.push_back(callers.spawn(caller));
-        }
-    };
+    let mut callers = JoinSet::new();
+    let accepting = Crowd::new(MAX_CALLERS).serve(listener, |stream, from| {
+        while callers.try_join_next().is_some() {}
+        callers.spawn(attend(stream, from, tracker.clone(), routes.clone()))
+    });
     stop.run_until_cancelled(accepting).await;
     callers.shutdown().await;
 }
