@@ -87,7 +87,7 @@ pub enum TransferError {
     Ambiguous(String),
     /// The content is not the transfer's to stop.
     #[error(
-        "this member has published that or has it in its library: use `axep pause`, `unpublish` or `unload`"
+        "this member has published that or has it in its library: use `axep pause`, `axep unpublish` or `axep unload`"
     )]
     InUse,
     /// It is of no use any more.
