@@ -22,6 +22,7 @@ use stage::{Stage, until};
 
 const CATALOGUE: &str = include_str!("catalogue.csv");
 const FILM_BYTES: usize = 12 << 20;
+const NEW_OPENING_BYTES: usize = 500_000;
 const QUERY: &str =
     "subject=lighthouse AND date:1990..2004 AND (media=audio OR media=video) AND NOT language=de";
 
@@ -115,9 +116,10 @@ async fn assemble(stage: &mut Stage, narrator: &mut Narrator<'_>) -> Result<Cast
 }
 
 /// Writes a film of noise, which `seed` makes differ from the last.
-fn shoot(path: &Path, seed: u64) -> Result<(), Error> {
-    let mut frames = vec![0; FILM_BYTES];
-    StdRng::seed_from_u64(seed).fill_bytes(&mut frames);
+fn shoot(path: &Path, opening: usize) -> Result<(), Failure> {
+    let mut frames = vec![0; opening + FILM_BYTES];
+    StdRng::seed_from_u64(1).fill_bytes(&mut frames[opening..]);
+    StdRng::seed_from_u64(2).fill_bytes(&mut frames[..opening]);
     Ok(fs::write(path, frames).map_err(FileError::on("write", path))?)
 }
 
@@ -133,7 +135,7 @@ async fn publish(
         rows.push(row.map_err(Error::failed)?);
     }
     let imported = cast.studio.import(rows).await?;
-    shoot(&film, 1)?;
+    shoot(&film, 0)?;
     let mut metadata = Metadata::default();
     for (field, value) in
         [("title", "The Beacon"), ("subject", "lighthouse"), ("date", "2004"), ("media", "video")]
@@ -232,7 +234,7 @@ async fn update(
 ) -> Result<(), Failure> {
     let original = stage.path("beacon.mkv");
     cast.viewer.follow(Follow { download: true, ..Follow::new(film) }).await?;
-    shoot(&original, 2)?;
+    shoot(&original, NEW_OPENING_BYTES)?;
     let draft =
         Draft { id: Some(film.to_string()), path: Some(original.clone()), ..Draft::default() };
     let version = cast.studio.publish(draft).await?.version;
@@ -248,16 +250,15 @@ async fn update(
             "studio published version {version}. viewer read it in the RSS feed {waited} ms later,"
         ),
     )?;
-    let transfer = cast
-        .viewer
-        .transfers()
-        .await?
-        .into_iter()
-        .find(|transfer| transfer.version == Some(version));
-    let transfer =
-        transfer.ok_or_else(|| Error::failed("the viewer did not start to download version 2"))?;
+    let transfer = until("the viewer started to download version 2", async || {
+        let all = cast.viewer.transfers().await?;
+        Ok(all.into_iter().find(|transfer| transfer.version == Some(version)))
+    })
+    .await?;
     let transfer = finished(&cast.viewer, &transfer.id, &original).await?;
-    narrator.say("", format!("and by itself fetched {}.", shares(&transfer)))
+    expect(transfer.reused_bytes > transfer.downloaded_bytes, "most of version 1 is reused")?;
+    let kept = size(transfer.reused_bytes);
+    narrator.say("", format!("by itself fetched {}, and reused {kept}.", shares(&transfer)))
 }
 
 async fn intrude(
