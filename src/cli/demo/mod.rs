@@ -115,8 +115,8 @@ async fn assemble(stage: &mut Stage, narrator: &mut Narrator<'_>) -> Result<Cast
     Ok(Cast { hubs: [north, east, south], studio, archive, viewer, webcache })
 }
 
-/// Writes a film of noise, which `seed` makes differ from the last.
-fn shoot(path: &Path, opening: usize) -> Result<(), Failure> {
+/// Writes a film of noise, always the same, after so many bytes of a new opening.
+fn shoot(path: &Path, opening: usize) -> Result<(), Error> {
     let mut frames = vec![0; opening + FILM_BYTES];
     StdRng::seed_from_u64(1).fill_bytes(&mut frames[opening..]);
     StdRng::seed_from_u64(2).fill_bytes(&mut frames[..opening]);
