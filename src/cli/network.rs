@@ -63,12 +63,13 @@ pub async fn connections(node: &Client, out: &mut Output) -> Outcome {
             link.role.to_string(),
             link.address.clone(),
             if link.outgoing { "out" } else { "in" }.to_owned(),
+            link.transport.to_string(),
             format!("{:.1} ms", link.round_trip_ms),
             humantime::format_duration(Duration::from_secs(link.seconds)).to_string(),
         ]
     });
     out.result(&links, |out| {
-        out.table(["NAME", "ROLE", "ADDRESS", "WAY", "ROUND TRIP", "UP FOR"], rows)
+        out.table(["NAME", "ROLE", "ADDRESS", "WAY", "OVER", "ROUND TRIP", "UP FOR"], rows)
     })
 }
 

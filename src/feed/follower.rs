@@ -90,9 +90,11 @@ impl Follower {
         period: Duration,
         (overlay, store, tasks): (Arc<Overlay>, Store, Tasks),
     ) -> Result<Self, String> {
+        let outside = crate::public::http_builder().map_err(|error| error.to_string())?;
+        let outside = crate::link::through(overlay.proxy(), outside);
         Ok(Self {
             hubs: Hubs::new(identity, own_address, overlay.clone())?,
-            outside: crate::public::http_client().map_err(|error| error.to_string())?,
+            outside: outside.build().map_err(|error| error.to_string())?,
             overlay,
             store,
             period,

@@ -75,6 +75,7 @@ impl Hubs {
     ) -> Result<Self, String> {
         let tls = identity.client_config(&[axep_webcache::HTTP_ALPN]).map_err(|e| e.to_string())?;
         let client = crate::link::http_client(tls).connect_timeout(CONNECT_TIMEOUT);
+        let client = crate::link::through(overlay.proxy(), client);
         Ok(Self {
             client: client.build().map_err(|error| root_cause(&error))?,
             own_address: own_address.map(dialable),

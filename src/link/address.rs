@@ -2,11 +2,13 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
+use std::pin::pin;
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use socket2::{Domain, Socket, Type};
+use tokio::net::TcpStream;
 
 use super::LinkError;
 
@@ -100,6 +102,44 @@ pub fn dialable(listen: &str) -> String {
     with_observed_host(listen, Ipv4Addr::LOCALHOST.into())
 }
 
+/// The host of `HOST:PORT`, without brackets.
+pub(super) fn host_of(address: &str) -> &str {
+    address.rsplit_once(':').map_or(address, |(host, _)| host).trim_matches(['[', ']'])
+}
+
+/// A TCP connection to `HOST:PORT`.
+pub(super) async fn connect(address: &str) -> Result<TcpStream, LinkError> {
+    let attempt = |address| async move { Ok(TcpStream::connect(address).await?) };
+    let stream = first_to_answer(address, attempt).await?;
+    stream.set_nodelay(true)?;
+    Ok(stream)
+}
+
+/// What works first of two ways, or else both failures. The second starts when the first has
+/// failed or has had its head start.
+pub async fn with_fallback<T, A, B>(
+    first: impl Future<Output = Result<T, A>>,
+    head_start: Duration,
+    second: impl Future<Output = Result<T, B>>,
+) -> Result<T, (A, B)> {
+    let (mut first, mut second) = (pin!(first), pin!(second));
+    let outcome = match tokio::time::timeout(head_start, &mut first).await {
+        Ok(outcome) => outcome,
+        Err(_slow) => tokio::select! {
+            biased;
+            outcome = &mut first => outcome,
+            outcome = &mut second => return match outcome {
+                Ok(done) => Ok(done),
+                Err(b) => first.await.map_err(|a| (a, b)),
+            },
+        },
+    };
+    match outcome {
+        Ok(done) => Ok(done),
+        Err(a) => second.await.map_err(|b| (a, b)),
+    }
+}
+
 /// Tries the addresses of a host, each a little after the last, and takes the first that works.
 pub(super) async fn first_to_answer<T, F: Future<Output = Result<T, LinkError>>>(
     address: &str,
@@ -136,6 +176,17 @@ mod tests {
         let seen = "::ffff:192.0.2.7".parse().unwrap();
         assert_eq!(with_observed_host("[::]:4444", seen), "192.0.2.7:4444");
         assert_eq!(with_observed_host("hub.example:4444", seen), "hub.example:4444");
+    }
+
+    #[tokio::test]
+    async fn the_second_way_is_taken_when_the_first_fails_or_hangs_and_not_otherwise() {
+        let (never, soon) = (Duration::from_secs(600), Duration::from_millis(1));
+        let way = std::future::ready::<Result<u8, u8>>;
+        let hanging = std::future::pending::<Result<u8, u8>>;
+        assert_eq!(with_fallback(way(Ok(1)), never, way(Ok(2))).await, Ok(1));
+        assert_eq!(with_fallback(way(Err(1)), never, way(Ok(2))).await, Ok(2));
+        assert_eq!(with_fallback(hanging(), soon, way(Ok(2))).await, Ok(2));
+        assert_eq!(with_fallback(way(Err(1)), never, way(Err(2))).await, Err((1, 2)));
     }
 
     #[test]

@@ -8,10 +8,11 @@ use std::time::Duration;
 
 use axep_certs::Member;
 use bytes::Bytes;
-use quinn::{Connection, RecvStream, SendStream};
+use tokio::io::AsyncWriteExt;
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Frame, Function, Kind, LinkError, in_time};
+use super::line::{Line, Reader, Writer};
+use super::{Frame, Function, Kind, LinkError, Transport, in_time};
 use crate::tasks::lock;
 
 /// What may wait for a peer that does not read, before its link is closed: a few of the largest
@@ -23,36 +24,39 @@ const MAX_QUEUED_FRAMES: usize = 16_384;
 pub struct Greeting {
     /// Who is at the other end.
     pub member: Member,
-    connection: Connection,
-    send: SendStream,
-    receive: RecvStream,
+    line: Line,
+    send: Writer,
+    receive: Reader,
 }
 
 impl Greeting {
-    pub(super) fn new(
-        member: Member,
-        connection: Connection,
-        (send, receive): (SendStream, RecvStream),
-    ) -> Self {
-        Self { member, connection, send, receive }
+    pub(super) fn new(member: Member, (line, send, receive): (Line, Writer, Reader)) -> Self {
+        Self { member, line, send, receive }
     }
 
-    /// Where the peer's packets come from.
+    /// Where the peer's packets come from. Through a proxy, that is the proxy.
     pub fn remote(&self) -> SocketAddr {
-        let address = self.connection.remote_address();
-        SocketAddr::new(address.ip().to_canonical(), address.port())
+        self.line.remote()
+    }
+
+    /// What the connection runs over.
+    pub fn transport(&self) -> Transport {
+        self.line.transport()
     }
 
     /// Sends one frame.
     pub async fn send(&mut self, frame: &Frame) -> Result<(), LinkError> {
-        let sent = in_time(frame.write(&mut self.send)).await;
-        sent.map_err(|error| cause(&self.connection, error))
+        let sent = in_time(async {
+            frame.write(&mut self.send).await?;
+            Ok(self.send.flush().await?)
+        });
+        sent.await.map_err(|error| self.line.cause(error))
     }
 
     /// Reads one frame.
     pub async fn receive(&mut self) -> Result<Frame, LinkError> {
         let received = in_time(Frame::read(&mut self.receive)).await;
-        received.map_err(|error| cause(&self.connection, error))
+        received.map_err(|error| self.line.cause(error))
     }
 
     /// Keeps the connection. Nothing moves until the pump is run.
@@ -61,7 +65,7 @@ impl Greeting {
         let link = Arc::new(Link {
             remote: self.remote(),
             member: self.member,
-            connection: self.connection,
+            line: self.line,
             queue,
             queued_bytes: AtomicUsize::new(0),
             awaited: Mutex::default(),
@@ -70,18 +74,13 @@ impl Greeting {
     }
 }
 
-/// The reason for which a connection closed says more than the stream error that follows from it.
-fn cause(connection: &Connection, error: LinkError) -> LinkError {
-    connection.close_reason().map_or(error, LinkError::from)
-}
-
 /// The sending side of a link.
 pub struct Link {
     /// Who is at the other end.
     pub member: Member,
     /// Where the peer's packets came from when the link was made.
     pub remote: SocketAddr,
-    connection: Connection,
+    line: Line,
     /// `None` ends the stream.
     queue: mpsc::Sender<Option<Frame>>,
     queued_bytes: AtomicUsize,
@@ -116,25 +115,30 @@ impl Link {
         tokio::select! {
             biased;
             Ok(payload) = answered => Ok(payload),
-            reason = self.connection.closed() => Err(reason.into()),
+            reason = self.line.closed() => Err(reason),
             () = tokio::time::sleep(patience) => Err(LinkError::Timeout),
         }
     }
 
-    /// The round trip as QUIC measures it.
+    /// The round trip as it was last measured.
     pub fn round_trip(&self) -> Duration {
-        self.connection.rtt()
+        self.line.round_trip()
+    }
+
+    /// What the link runs over.
+    pub fn transport(&self) -> Transport {
+        self.line.transport()
     }
 
     /// Ends the link at once, telling the peer why.
     pub fn close(&self, reason: &str) {
-        self.connection.close(0u32.into(), reason.as_bytes());
+        self.line.close(reason);
     }
 
     /// Ends the link after what is queued, and waits until the peer has read it all.
     pub async fn finish(&self) {
         if self.queue.try_send(None).is_ok() {
-            self.connection.closed().await;
+            self.line.closed().await;
         }
     }
 }
@@ -155,8 +159,8 @@ impl Drop for Awaiting<'_> {
 pub struct Pump {
     link: Arc<Link>,
     queued: mpsc::Receiver<Option<Frame>>,
-    send: SendStream,
-    receive: RecvStream,
+    send: Writer,
+    receive: Reader,
 }
 
 impl Pump {
@@ -167,17 +171,24 @@ impl Pump {
         mut handle: impl FnMut(Frame) -> F,
     ) -> LinkError {
         let Self { link, mut queued, mut send, mut receive } = self;
+        let mut within_frame = false;
         let writing = async {
             while let Some(Some(frame)) = queued.recv().await {
+                within_frame = true;
                 frame.write(&mut send).await?;
+                within_frame = false;
                 link.queued_bytes.fetch_sub(frame.wire_len(), Ordering::Relaxed);
+                if queued.is_empty() {
+                    send.flush().await?;
+                }
             }
-            let _ = send.finish();
-            Err::<std::convert::Infallible, _>(LinkError::from(link.connection.closed().await))
+            let _ = send.shutdown().await;
+            Err::<std::convert::Infallible, _>(link.line.closed().await)
         };
         let reading = async {
             loop {
                 let frame = Frame::read(&mut receive).await?;
+                let Some(frame) = link.line.sift(frame, |own| link.send(own))? else { continue };
                 let awaited = match frame.kind {
                     Kind::Response => lock(&link.awaited).remove(&frame.request_id),
                     _ => None,
@@ -188,9 +199,16 @@ impl Pump {
                 }
             }
         };
-        let Err(error) = tokio::select! { ended = writing => ended, ended = reading => ended };
-        let error = cause(&link.connection, error);
+        let Err(error) = tokio::select! {
+            ended = writing => ended,
+            ended = reading => ended,
+            ended = link.line.keep_alive(|own| link.send(own)) => ended,
+        };
+        let error = link.line.cause(error);
         link.close(&error.to_string());
+        if !within_frame {
+            link.line.explain(&mut send).await;
+        }
         error
     }
 }

@@ -56,6 +56,10 @@ impl Function {
     pub const WATCH: Self = Self(0xFFFF_0109);
     /// Which of that may have news.
     pub const HINT: Self = Self(0xFFFF_010A);
+    /// A sign of life on a link over TCP.
+    pub const KEEP_ALIVE: Self = Self(0xFFFF_0230);
+    /// Why a link over TCP ends.
+    pub const CLOSE: Self = Self(0xFFFF_0231);
 }
 
 impl fmt::Debug for Function {

@@ -1,22 +1,33 @@
-//! Connections between members, all under mutual TLS: framed links over QUIC for the overlay,
-//! and byte streams over TCP for swarms and HTTP.
+//! Connections between members, all under mutual TLS: framed links over QUIC or TCP for the
+//! overlay, and byte streams over TCP for swarms and HTTP.
 
 mod address;
 mod backoff;
 mod channel;
 mod frame;
+mod line;
+mod proxy;
 mod quic;
 mod tcp;
 
 use std::io;
 use std::time::Duration;
 
-pub use address::{Ports, dialable, has_port, on_host_of, with_observed_host};
+pub use address::{Ports, dialable, has_port, on_host_of, with_fallback, with_observed_host};
 pub use backoff::Backoff;
 pub use channel::{Greeting, Link, Pump};
 pub use frame::{Frame, Function, Kind};
+pub use line::Transport;
+pub use proxy::{Bypass, Proxy, ProxyUrl};
 pub use quic::Quic;
-pub use tcp::{Arrival, Tcp};
+pub use tcp::{Arrival, Stream, Tcp};
+
+/// The overlay protocol and its version.
+const LINK_ALPN: &[u8] = b"axep/1";
+
+/// A dead peer is noticed after three missed keep-alives.
+const KEEP_ALIVE: Duration = Duration::from_secs(3);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A handshake takes two round trips. One that needs longer holds a place that others want.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -36,6 +47,9 @@ pub enum LinkError {
     /// The peer does not follow the protocol. The link is closed.
     #[error("the peer broke the protocol: {0}")]
     Protocol(String),
+    /// The proxy gave no tunnel.
+    #[error("the proxy at {0}")]
+    Proxy(String),
     /// The connection has ended.
     #[error("the connection ended ({0})")]
     Closed(String),
@@ -45,11 +59,25 @@ impl LinkError {
     fn handshake(cause: impl ToString) -> Self {
         Self::Handshake(cause.to_string())
     }
+
+    fn not_accepted() -> Self {
+        Self::handshake("the peer does not accept this node's certificate")
+    }
+
+    fn said(reason: &[u8]) -> Self {
+        Self::Closed(format!("the peer said {:?}", String::from_utf8_lossy(reason)))
+    }
 }
 
 impl From<io::Error> for LinkError {
     fn from(error: io::Error) -> Self {
-        Self::Closed(root_cause(&error))
+        match (error.kind(), error.get_ref().and_then(|inner| inner.downcast_ref())) {
+            // In TLS 1.3 a client hears only after its handshake that it is not welcome.
+            (_, Some(rustls::Error::AlertReceived(_))) => Self::not_accepted(),
+            (io::ErrorKind::TimedOut, _) => Self::Timeout,
+            (io::ErrorKind::UnexpectedEof, _) => Self::Closed("the peer hung up".into()),
+            _ => Self::Closed(root_cause(&error)),
+        }
     }
 }
 
@@ -63,6 +91,11 @@ pub fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
 pub fn http_client(tls: rustls::ClientConfig) -> reqwest::ClientBuilder {
     let client = reqwest::Client::builder().tls_backend_preconfigured(tls);
     client.no_proxy().redirect(reqwest::redirect::Policy::none())
+}
+
+/// `client`, going through `proxy` if there is one.
+pub fn through(proxy: Option<&Proxy>, client: reqwest::ClientBuilder) -> reqwest::ClientBuilder {
+    proxy.into_iter().fold(client, |client, proxy| client.proxy(proxy.for_http()))
 }
 
 /// Gives a handshake its time and no more.

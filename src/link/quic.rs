@@ -3,7 +3,6 @@
 use std::io;
 use std::net::UdpSocket;
 use std::sync::Arc;
-use std::time::Duration;
 
 use aws_lc_rs::hmac;
 use axep_certs::{Identity, Member};
@@ -12,15 +11,9 @@ use quinn::{ConnectionError, VarInt};
 use rustls::pki_types::CertificateDer;
 
 use super::address::first_to_answer;
-use super::{Greeting, LinkError, in_time};
+use super::line::Line;
+use super::{Greeting, IDLE_TIMEOUT, KEEP_ALIVE, LINK_ALPN, LinkError, in_time};
 use crate::object::Digest;
-
-/// The overlay protocol and its version.
-const ALPN: &[u8] = b"axep/1";
-
-/// A dead peer is noticed after three missed keep-alives.
-const KEEP_ALIVE: Duration = Duration::from_secs(3);
-const IDLE_TIMEOUT_MS: u32 = 10_000;
 
 /// Bytes in flight on a link, each way: 20 MiB/s at a round trip of 100 ms.
 const WINDOW_BYTES: u32 = 2 << 20;
@@ -38,12 +31,12 @@ pub struct Quic {
 impl Quic {
     /// Accepts and dials links on `socket` as `identity`.
     pub fn new(socket: UdpSocket, identity: &Identity) -> io::Result<Self> {
-        let tls = identity.server_config(&[ALPN]).map_err(io::Error::other)?;
+        let tls = identity.server_config(&[LINK_ALPN]).map_err(io::Error::other)?;
         let tls = QuicServerConfig::try_from(tls).map_err(io::Error::other)?;
         let mut server = quinn::ServerConfig::with_crypto(Arc::new(tls));
         server.transport_config(transport(true));
 
-        let tls = identity.client_config(&[ALPN]).map_err(io::Error::other)?;
+        let tls = identity.client_config(&[LINK_ALPN]).map_err(io::Error::other)?;
         let tls = QuicClientConfig::try_from(tls).map_err(io::Error::other)?;
         let mut client = quinn::ClientConfig::new(Arc::new(tls));
         client.transport_config(transport(false));
@@ -62,7 +55,7 @@ impl Quic {
             let connection = connecting.map_err(|error| LinkError::Closed(error.to_string()))?;
             let connection = connection.await?;
             let streams = connection.open_bi().await?;
-            Ok(Greeting::new(peer(&connection)?, connection, streams))
+            greeting(connection, streams)
         }))
         .await
     }
@@ -86,7 +79,7 @@ impl Quic {
             let _under_way = under_way;
             let connection = incoming.await?;
             let streams = connection.accept_bi().await?;
-            Ok(Greeting::new(peer(&connection)?, connection, streams))
+            greeting(connection, streams)
         }))
     }
 
@@ -117,9 +110,17 @@ fn transport(accepting: bool) -> Arc<quinn::TransportConfig> {
         .stream_receive_window(WINDOW_BYTES.into())
         .receive_window(WINDOW_BYTES.into())
         .send_window(WINDOW_BYTES.into())
-        .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
+        .max_idle_timeout(IDLE_TIMEOUT.try_into().ok())
         .keep_alive_interval((!accepting).then_some(KEEP_ALIVE));
     Arc::new(transport)
+}
+
+fn greeting(
+    connection: quinn::Connection,
+    (send, receive): (quinn::SendStream, quinn::RecvStream),
+) -> Result<Greeting, LinkError> {
+    let member = peer(&connection)?;
+    Ok(Greeting::new(member, (Line::Quic(connection), Box::new(send), Box::new(receive))))
 }
 
 fn peer(connection: &quinn::Connection) -> Result<Member, LinkError> {
@@ -137,11 +138,9 @@ impl From<ConnectionError> for LinkError {
                 Self::handshake(&e.reason)
             }
             ConnectionError::ConnectionClosed(close) if is_tls(close.error_code.into()) => {
-                Self::handshake("the peer does not accept this node's certificate")
+                Self::not_accepted()
             }
-            ConnectionError::ApplicationClosed(close) => {
-                Self::Closed(format!("the peer said {:?}", String::from_utf8_lossy(&close.reason)))
-            }
+            ConnectionError::ApplicationClosed(close) => Self::said(&close.reason),
             _ => Self::Closed(error.to_string()),
         }
     }

@@ -1,69 +1,103 @@
-//! TLS on TCP. One port carries swarms, members' HTTP and joining, told apart by ALPN.
+//! TLS on TCP. One port carries links, swarms, members' HTTP and joining, told apart by ALPN.
+//!
+//! Every stream to or from a member, whichever way it came, ends its handshake in [`Tcp::certified`].
 
 use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use axep_certs::{Identity, JOIN_ALPN, Member};
 use rustls::pki_types::ServerName;
 use rustls::server::Acceptor;
 use rustls::{ClientConfig, ServerConfig};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
-use tokio_rustls::{LazyConfigAcceptor, TlsConnector, client, server};
+use tokio_rustls::{LazyConfigAcceptor, TlsConnector, TlsStream, server};
 
-use super::address::first_to_answer;
-use super::{LinkError, in_time};
+use super::address::{connect, host_of};
+use super::line::Line;
+use super::{Greeting, LINK_ALPN, LinkError, Proxy, Transport, in_time};
 
 /// The BitTorrent wire inside mutual TLS.
 const SWARM_ALPN: &[u8] = b"axep-bt/1";
 const HTTP_ALPN: &[u8] = b"http/1.1";
 
+/// Bytes in both directions.
+pub trait Duplex: AsyncRead + AsyncWrite + Unpin + Send + Sync + 'static {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send + Sync + 'static> Duplex for T {}
+
+/// A stream to a member, under mutual TLS.
+pub type Stream = Box<dyn Duplex>;
+
 /// What a caller has come for.
 pub enum Arrival {
+    /// A member that wants a link.
+    Link(Greeting),
     /// A member that speaks BitTorrent.
-    Swarm(Member, server::TlsStream<TcpStream>),
+    Swarm(Member, Stream),
     /// A member that speaks HTTP.
-    Http(Member, server::TlsStream<TcpStream>),
+    Http(Member, Stream),
     /// Somebody without a certificate, who may show an invitation and do nothing else.
-    Joining(server::TlsStream<TcpStream>),
+    Joining(Box<server::TlsStream<TcpStream>>),
 }
 
-/// This node's TLS settings for TCP.
+/// This node's TLS settings for TCP, and its proxy.
 #[derive(Clone)]
 pub struct Tcp {
     members: Arc<ServerConfig>,
     joining: Option<Arc<ServerConfig>>,
-    swarm: Arc<ClientConfig>,
+    client: Arc<ClientConfig>,
+    proxy: Option<Arc<Proxy>>,
 }
 
 impl Tcp {
     /// Only a node that `admits` new members talks to a caller without a certificate.
     pub fn new(identity: &Identity, admits: bool) -> io::Result<Self> {
-        let members = identity.server_config(&[SWARM_ALPN, HTTP_ALPN]).map_err(io::Error::other)?;
+        let members = identity.server_config(&[SWARM_ALPN, HTTP_ALPN, LINK_ALPN]);
         let joining = admits.then(|| identity.joining_server_config()).transpose();
-        let swarm = identity.client_config(&[SWARM_ALPN]).map_err(io::Error::other)?;
         Ok(Self {
-            members: Arc::new(members),
+            members: Arc::new(members.map_err(io::Error::other)?),
             joining: joining.map_err(io::Error::other)?.map(Arc::new),
-            swarm: Arc::new(swarm),
+            client: Arc::new(identity.client_config(&[]).map_err(io::Error::other)?),
+            proxy: None,
         })
+    }
+
+    /// The same, dialling through `proxy`.
+    pub fn through(self, proxy: Option<Proxy>) -> Self {
+        Self { proxy: proxy.map(Arc::new), ..self }
+    }
+
+    pub fn proxy(&self) -> Option<&Proxy> {
+        self.proxy.as_deref()
+    }
+
+    /// Whether a connection to `address` goes through the proxy.
+    pub fn is_proxied(&self, address: &str) -> bool {
+        self.proxy().is_some_and(|proxy| proxy.serves(address))
     }
 
     /// Shakes hands with a caller.
     pub async fn accept(&self, stream: TcpStream) -> Result<Arrival, LinkError> {
         in_time(async {
             stream.set_nodelay(true)?;
+            let from = stream.peer_addr()?;
             let start = LazyConfigAcceptor::new(Acceptor::default(), stream).await?;
             let joins =
                 start.client_hello().alpn().is_some_and(|mut all| all.any(|p| p == JOIN_ALPN));
             if let (true, Some(config)) = (joins, &self.joining) {
-                return Ok(Arrival::Joining(start.into_stream(config.clone()).await?));
+                return Ok(Arrival::Joining(Box::new(start.into_stream(config.clone()).await?)));
             }
             let stream = start.into_stream(self.members.clone()).await;
             let stream = stream.map_err(LinkError::handshake)?;
-            let session = stream.get_ref().1;
-            let member = peer(session)?;
-            Ok(match session.alpn_protocol() {
+            let alpn = stream.get_ref().1.alpn_protocol().map(<[u8]>::to_vec);
+            let (member, stream) = self.certified(stream.into())?;
+            Ok(match alpn.as_deref() {
                 Some(SWARM_ALPN) => Arrival::Swarm(member, stream),
+                Some(LINK_ALPN) => {
+                    Arrival::Link(Greeting::new(member, Line::tls(stream, from, Transport::Tcp)))
+                }
                 _ => Arrival::Http(member, stream),
             })
         })
@@ -71,23 +105,50 @@ impl Tcp {
     }
 
     /// Connects to the member at `address` to speak BitTorrent.
-    pub async fn dial_swarm(
+    pub async fn dial_swarm(&self, address: &str) -> Result<(Member, Stream), LinkError> {
+        Ok(self.dial(address, SWARM_ALPN).await?.0)
+    }
+
+    /// Connects to the member at `address` for a link.
+    pub async fn dial_link(&self, address: &str) -> Result<Greeting, LinkError> {
+        let ((member, stream), remote) = self.dial(address, LINK_ALPN).await?;
+        let transport = if self.is_proxied(address) { Transport::Proxy } else { Transport::Tcp };
+        Ok(Greeting::new(member, Line::tls(stream, remote, transport)))
+    }
+
+    /// The member at `address`, and the far end of the socket, which may be the proxy.
+    async fn dial(
         &self,
         address: &str,
-    ) -> Result<(Member, client::TlsStream<TcpStream>), LinkError> {
+        alpn: &[u8],
+    ) -> Result<((Member, Stream), SocketAddr), LinkError> {
         in_time(async {
-            let connect = |address| async move { Ok(TcpStream::connect(address).await?) };
-            let stream = first_to_answer(address, connect).await?;
-            stream.set_nodelay(true)?;
-            let name = ServerName::from(stream.peer_addr()?.ip());
-            let stream = TlsConnector::from(self.swarm.clone()).connect(name, stream).await;
-            let stream = stream.map_err(LinkError::handshake)?;
-            Ok((peer(stream.get_ref().1)?, stream))
+            let stream = match self.proxy().filter(|proxy| proxy.serves(address)) {
+                Some(proxy) => proxy.tunnel(address).await?,
+                None => connect(address).await?,
+            };
+            let remote = stream.peer_addr()?;
+            Ok((self.shake_hands(stream, host_of(address), alpn).await?, remote))
         })
         .await
     }
-}
 
-fn peer(session: &rustls::CommonState) -> Result<Member, LinkError> {
-    Member::of_peer(session.peer_certificates().unwrap_or_default()).map_err(LinkError::handshake)
+    /// Members are known by their certified name. `host` is only for proxies that insist on one.
+    async fn shake_hands(
+        &self,
+        stream: impl Duplex,
+        host: &str,
+        alpn: &[u8],
+    ) -> Result<(Member, Stream), LinkError> {
+        let name = ServerName::try_from(host.to_owned()).unwrap_or(Ipv4Addr::UNSPECIFIED.into());
+        let connector = TlsConnector::from(self.client.clone());
+        let stream = connector.with_alpn(vec![alpn.to_vec()]).connect(name, stream).await;
+        self.certified(stream.map_err(LinkError::handshake)?.into())
+    }
+
+    /// The member at the other end of a finished handshake.
+    fn certified(&self, stream: TlsStream<impl Duplex>) -> Result<(Member, Stream), LinkError> {
+        let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
+        Ok((Member::of_peer(chain).map_err(LinkError::handshake)?, Box::new(stream)))
+    }
 }

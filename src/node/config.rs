@@ -8,6 +8,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use super::Error;
+use super::reach::{self, Reach};
 use crate::link::has_port;
 use crate::overlay::{MAX_DEADLINE, MAX_HUB_LINKS};
 use crate::query::nearest_field;
@@ -30,9 +31,14 @@ pub enum Form {
 type Reader = fn(&mut Config, &str) -> Result<(), String>;
 
 /// Every key. docs/configuration.md describes them.
-const KEYS: [(&str, Form, Reader); 26] = [
+const KEYS: &[(&str, Form, Reader)] = &[
     ("listen", Form::Text, |c, v| socket(v).map(|v| c.listen = v)),
     ("advertise", Form::Text, |c, v| host(v).map(|v| c.advertise = v)),
+    ("links.transport", Form::Text, |c, v| reach::tcp_only(v).map(|v| c.reach.tcp_only = v)),
+    (reach::PROXY_URL, Form::Text, |c, v| {
+        (!is_off(v)).then(|| v.parse()).transpose().map(|v| c.reach.proxy = v)
+    }),
+    ("proxy.bypass", Form::List, |c, v| list(v, str::parse).map(|v| c.reach.bypass = v)),
     ("api.listen", Form::Text, |c, v| socket(v).map(|v| c.api_listen = v)),
     ("public.listen", Form::Text, |c, v| optional_socket(v).map(|v| c.public_listen = v)),
     ("public.peer_listen", Form::Text, |c, v| optional_socket(v).map(|v| c.peer_listen = v)),
@@ -94,6 +100,7 @@ pub struct Config {
     pub listen: SocketAddr,
     /// A host, with or without a port.
     pub advertise: Option<String>,
+    pub reach: Reach,
     pub api_listen: SocketAddr,
     pub public_listen: Option<SocketAddr>,
     pub peer_listen: Option<SocketAddr>,
@@ -127,6 +134,7 @@ impl Default for Config {
         Self {
             listen: (Ipv6Addr::UNSPECIFIED, 4444).into(),
             advertise: None,
+            reach: Reach::default(),
             api_listen: (Ipv4Addr::LOCALHOST, 7780).into(),
             public_listen: None,
             peer_listen: None,
@@ -161,19 +169,19 @@ impl Config {
             return Err(match nearest_field(key, KEYS.iter().map(|(name, ..)| *name)) {
                 Some(nearest) => format!("there is no config key {key:?}: did you mean {nearest}?"),
                 None => {
-                    let all = KEYS.map(|(name, ..)| name).join(", ");
+                    let all = Vec::from_iter(KEYS.iter().map(|(name, ..)| *name)).join(", ");
                     format!("there is no config key {key:?}: use one of {all}")
                 }
             });
         };
         read(self, value.trim())
             .map(|()| *form)
-            .map_err(|why| format!("{key} cannot be {value:?}: {why}"))
+            .map_err(|why| format!("{key} cannot be {}: {why}", reach::shown(key, value)))
     }
 }
 
 /// One config key with a value, as in `-c lease=5m`. A list is separated by commas.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct Setting {
     pub(super) key: String,
     pub(super) value: String,
@@ -188,11 +196,18 @@ impl Setting {
     }
 }
 
+impl std::fmt::Debug for Setting {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Setting({} = {})", self.key, reach::shown(&self.key, &self.value))
+    }
+}
+
 impl FromStr for Setting {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        let malformed = || Error::usage(format!("write {text:?} as KEY=VALUE, such as lease=5m"));
+        let shown = reach::shown(text, text);
+        let malformed = || Error::usage(format!("write {shown} as KEY=VALUE, such as lease=5m"));
         let (key, value) = text.split_once('=').ok_or_else(malformed)?;
         Self::new(key, value)
     }

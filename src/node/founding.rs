@@ -12,7 +12,7 @@ use super::admission::{Application, MEMBER_VALIDITY, Welcome};
 use super::config::Config;
 use super::home::{CERTIFICATE, CONFIG, write};
 use super::{Error, ErrorKind, Home, Setting, config_file};
-use crate::link::{Ports, http_client, root_cause};
+use crate::link::{Ports, Proxy, http_client, root_cause, through};
 use crate::store::FileError;
 
 /// The key of a join whose outcome is not known. With it the same invitation can be tried again.
@@ -64,7 +64,8 @@ impl Site {
     }
 
     fn finish(mut self, identity: &Identity, config: &str) -> Result<Membership, Error> {
-        write(&self.dir.join(CONFIG), config.as_bytes(), false)?;
+        let has_login = config.lines().any(|line| !line.starts_with('#') && line.contains('@'));
+        write(&self.dir.join(CONFIG), config.as_bytes(), has_login)?;
         identity.save(&self.dir)?;
         self.keep = true;
         let _ = fs::remove_file(self.dir.join(PENDING_KEY));
@@ -133,7 +134,7 @@ impl Home {
         let invitation: Invitation = invitation.parse()?;
         let mut site = Site::open(dir)?;
         // All that can fail on this side is tried before the invitation is spent.
-        config_file::load(&dir.join(CONFIG), settings)?;
+        let proxy = config_file::load(&dir.join(CONFIG), settings)?.reach.proxy(None);
         let pending = dir.join(PENDING_KEY);
         let key = match pending.exists() {
             true => Key::from_pem(&config_file::read_text(&pending)?)?,
@@ -141,7 +142,7 @@ impl Home {
         };
         write(&pending, key.to_pem().as_bytes(), true)?;
 
-        let welcome = apply(&invitation, &key, &mut site).await?;
+        let welcome = apply(&invitation, &key, proxy.as_ref(), &mut site).await?;
         let authority = Certificate::from_pem(&welcome.authority)?;
         if authority.fingerprint() != invitation.authority {
             return Err(Error::failed(
@@ -163,17 +164,26 @@ impl Home {
 }
 
 /// Sends the request. From the moment that the authority may have granted it, the key is kept.
-async fn apply(invitation: &Invitation, key: &Key, site: &mut Site) -> Result<Welcome, Error> {
+async fn apply(
+    invitation: &Invitation,
+    key: &Key,
+    proxy: Option<&Proxy>,
+    site: &mut Site,
+) -> Result<Welcome, Error> {
     let Invitation { issuer, address, .. } = invitation;
     let unreachable = |error: reqwest::Error| {
         let (cause, next) = (root_cause(&error), "check that its node is running, then join again");
+        let next = match proxy.filter(|proxy| proxy.serves(address)) {
+            Some(proxy) => format!("check the proxy at {} and its login, {next}", proxy.address()),
+            None => next.to_owned(),
+        };
         Error::new(
             ErrorKind::Unavailable,
             format!("cannot reach {issuer} at {address} ({cause}): {next}"),
         )
     };
     let client = http_client(invitation.client_config()?).connect_timeout(JOIN_TIMEOUT / 3);
-    let client = client.timeout(JOIN_TIMEOUT).build().map_err(unreachable)?;
+    let client = through(proxy, client).timeout(JOIN_TIMEOUT).build().map_err(unreachable)?;
     let application = Application::new(&invitation.secret, &key.request()?);
     let sent = client.post(format!("https://{address}/join")).json(&application).send().await;
     site.keep = match &sent {

@@ -15,6 +15,7 @@ mod objects;
 mod port;
 mod public_port;
 mod publishing;
+mod reach;
 mod rules;
 mod search;
 mod tracking;
@@ -111,10 +112,16 @@ impl Node {
         let library = Searchable::open(&store, Shelf::Library, &indexes.join("library")).await?;
         let joining = joining_routes(&home, &store).await?;
         let tcp = Tcp::new(identity, joining.is_some()).map_err(Error::failed)?;
+        let tcp = tcp.through(config.reach.proxy(Some(listen)));
 
-        let overlay =
-            Overlay::start(identity, settings(&home, listen, public), udp, &store, &published)
-                .await?;
+        let overlay = Overlay::start(
+            identity,
+            settings(&home, listen, public),
+            (udp, tcp.clone()),
+            &store,
+            &published,
+        )
+        .await?;
         let options = downloading::options(config, peer_ports);
         let own_feeds = (identity.member().role == Role::Hub).then(|| listen.to_string());
         let tasks = Tasks::default();
@@ -142,6 +149,7 @@ impl Node {
         let joining = joining.unwrap_or_default();
         let port = port::Port {
             tcp,
+            overlay: overlay.clone(),
             transfers: transfers.clone(),
             members,
             joining,
@@ -226,6 +234,7 @@ fn settings(home: &Home, listen: SocketAddr, public: Option<SocketAddr>) -> over
             .collect(),
         pinned_hubs: config.hubs.clone(),
         hub_links: config.hub_links.unwrap_or(if is_hub { HUB_LINKS } else { LEAF_LINKS }),
+        tcp_only: config.reach.tcp_only,
         lease: config.lease,
         max_leaves: config.max_leaves,
         records_per_leaf: config.records_per_leaf,

@@ -11,6 +11,7 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use crate::link::{Arrival, Tcp};
+use crate::overlay::Overlay;
 use crate::swarm::{Peer, Who};
 use crate::tasks::Tasks;
 use crate::transfer::Transfers;
@@ -27,6 +28,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
 
 pub struct Port {
     pub tcp: Tcp,
+    pub overlay: Arc<Overlay>,
     pub transfers: Arc<Transfers>,
     /// For members: a hub's feeds and WebCache.
     pub members: Router,
@@ -68,6 +70,7 @@ impl Port {
     async fn serve(self: Arc<Self>, stream: TcpStream, from: SocketAddr) {
         let stop = self.tasks.stopping().clone();
         match self.tcp.accept(stream).await {
+            Ok(Arrival::Link(greeting)) => self.overlay.take_link(std::future::ready(Ok(greeting))),
             Ok(Arrival::Swarm(member, stream)) => {
                 self.transfers
                     .accept(Peer { who: Who::Member(member.name), stream: Box::new(stream) });

@@ -12,11 +12,15 @@ use super::web::{Linked, State, Unwanted};
 use super::{Name, Overlay, OverlayError};
 use crate::cbor;
 use crate::link::{
-    Frame, Function, Greeting, Kind, Link, LinkError, Pump, on_host_of, with_observed_host,
+    Frame, Function, Greeting, Kind, Link, LinkError, Pump, Transport, on_host_of, with_fallback,
+    with_observed_host,
 };
 
 /// How often a hub, or a leaf that is short of hubs, looks at its timers.
 const TICK: Duration = Duration::from_millis(100);
+
+/// QUIC's head start over TCP: longer than its handshake takes between continents.
+const QUIC_HEAD_START: Duration = Duration::from_millis(500);
 
 /// How long a caller that is not kept may stay, to read why or to send its ECHO.
 const VISIT: Duration = Duration::from_secs(10);
@@ -92,10 +96,20 @@ impl Overlay {
         });
     }
 
+    /// Connects by QUIC, or by TCP where that gets through first or is the only way.
+    async fn open(&self, address: &str) -> Result<Greeting, LinkError> {
+        let tcp = self.tcp.dial_link(address);
+        if self.settings.tcp_only || self.tcp.is_proxied(address) {
+            return tcp.await;
+        }
+        let opened = with_fallback(self.quic.dial(address), QUIC_HEAD_START, tcp).await;
+        opened.map_err(|(quic, tcp)| if matches!(quic, LinkError::Timeout) { tcp } else { quic })
+    }
+
     /// Connects and exchanges HELLO.
     async fn greet(&self, address: &str, visit: bool) -> Result<(Greeting, Hello), OverlayError> {
         let exchange = async {
-            let mut greeting = self.quic.dial(address).await?;
+            let mut greeting = self.open(address).await?;
             let hello = Hello { visit, ..self.hello(&greeting) };
             greeting
                 .send(&Frame::request(rand::random(), Function::HELLO, cbor::encode(&hello)))
@@ -107,7 +121,9 @@ impl Overlay {
     }
 
     fn hello(&self, to: &Greeting) -> Hello {
-        let (address, seen_at) = (self.settings.address.clone(), to.remote().to_string());
+        // Through a proxy, this node does not see where the other is.
+        let seen_at = (to.transport() != Transport::Proxy).then(|| to.remote().to_string());
+        let (address, seen_at) = (self.settings.address.clone(), seen_at.unwrap_or_default());
         Hello {
             address,
             seen_at,
@@ -158,16 +174,24 @@ impl Overlay {
 
     pub(super) async fn accept_links(self: Arc<Self>) {
         while let Some(handshake) = self.quic.accept().await {
-            let overlay = self.clone();
-            self.tasks.spawn(async move {
-                // Boxed, so that a link does not hold its handshake's memory for all its life.
-                match Box::pin(async { overlay.welcome(handshake.await?).await }).await {
-                    Ok(Some((link, pump, address))) => overlay.keep(link, pump, address).await,
-                    Ok(None) => {}
-                    Err(error) => tracing::debug!("a caller was turned away: {error}"),
-                }
-            });
+            self.take_link(handshake);
         }
+    }
+
+    /// Takes a caller that has come for a link, by either transport.
+    pub fn take_link(
+        self: &Arc<Self>,
+        handshake: impl Future<Output = Result<Greeting, LinkError>> + Send + 'static,
+    ) {
+        let overlay = self.clone();
+        self.tasks.spawn(async move {
+            // Boxed, so that a link does not hold its handshake's memory for all its life.
+            match Box::pin(async { overlay.welcome(handshake.await?).await }).await {
+                Ok(Some((link, pump, address))) => overlay.keep(link, pump, address).await,
+                Ok(None) => {}
+                Err(error) => tracing::debug!("a caller was turned away: {error}"),
+            }
+        });
     }
 
     /// Answers a caller's HELLO, and gives the link if it is to be kept.

@@ -47,7 +47,7 @@ pub use protocol::{
 pub use publishing::Delivery;
 pub use web::Connection;
 
-use crate::link::{LinkError, Quic, dialable, on_host_of};
+use crate::link::{LinkError, Proxy, Quic, Tcp, dialable, on_host_of};
 use crate::object::{InfoHash, Verifier};
 use crate::shelf::{Searchable, ShelfError};
 use crate::store::{Store, StoreError};
@@ -70,6 +70,8 @@ pub struct Settings {
     pub webcaches: Vec<String>,
     pub pinned_hubs: Vec<String>,
     pub hub_links: usize,
+    /// Whether links are dialled without trying QUIC.
+    pub tcp_only: bool,
     pub lease: Duration,
     pub max_leaves: usize,
     pub records_per_leaf: u64,
@@ -120,6 +122,7 @@ pub struct Overlay {
     /// Tells this run of the node from the last.
     instance: u64,
     quic: Quic,
+    tcp: Tcp,
     store: Store,
     verifier: Verifier,
     web: Arc<web::Web>,
@@ -132,16 +135,17 @@ pub struct Overlay {
 }
 
 impl Overlay {
-    /// Starts taking and making links on `socket`. A hub answers from `published`.
+    /// Starts taking and making links on `socket` and by `tcp`. A hub answers from `published`.
     pub async fn start(
         identity: &Identity,
         settings: Settings,
-        socket: UdpSocket,
+        (socket, tcp): (UdpSocket, Tcp),
         store: &Store,
         published: &Searchable,
     ) -> Result<Arc<Self>, OverlayError> {
         let setup = |error: &dyn std::error::Error| OverlayError::Setup(error.to_string());
-        let caches = axep_webcache::Client::new(identity).map_err(|error| setup(&error))?;
+        let caches = axep_webcache::Client::through(identity, tcp.proxy().map(Proxy::for_http))
+            .map_err(|error| setup(&error))?;
         let (web, questions) =
             web::Web::new(identity.member(), &settings, store.known_hubs().await?);
         let outbox = publishing::Outbox::open(store, &web.me).await?;
@@ -168,6 +172,7 @@ impl Overlay {
             settings,
             instance: rand::random(),
             quic: Quic::new(socket, identity).map_err(|error| setup(&error))?,
+            tcp,
             store: store.clone(),
             verifier,
             web,
@@ -201,6 +206,11 @@ impl Overlay {
     /// Where others reach this node, as far as it knows.
     pub fn address(&self) -> String {
         self.web.address()
+    }
+
+    /// The proxy that this node dials through.
+    pub fn proxy(&self) -> Option<&Proxy> {
+        self.tcp.proxy()
     }
 
     /// The links that are up, hubs first.

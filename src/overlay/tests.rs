@@ -11,7 +11,7 @@ use super::protocol::{Renew, SearchAnswer, SearchRequest, Terms};
 use super::{BareMember, Overlay, Settings};
 use crate::cbor;
 use crate::fixture::{Network, version};
-use crate::link::{Frame, Function, LinkError, Ports};
+use crate::link::{Frame, Function, LinkError, Ports, Tcp};
 use crate::query::{Order, Query};
 use crate::shelf::Searchable;
 use crate::store::{Shelf, Store};
@@ -35,6 +35,7 @@ impl Bench {
             webcaches: Vec::new(),
             pinned_hubs: Vec::new(),
             hub_links: 6,
+            tcp_only: false,
             lease: Duration::from_secs(600),
             max_leaves: 10,
             records_per_leaf: 10,
@@ -42,7 +43,8 @@ impl Bench {
             patience: Duration::from_secs(5),
         };
         let identity = network.member("node", role);
-        let node = Overlay::start(&identity, settings, ports.udp, &store, &shelf).await.unwrap();
+        let sockets = (ports.udp, Tcp::new(&identity, false).unwrap());
+        let node = Overlay::start(&identity, settings, sockets, &store, &shelf).await.unwrap();
         Self { network, node, _dir: dir }
     }
 

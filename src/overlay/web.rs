@@ -15,7 +15,7 @@ use super::protocol::{Coverage, Participant};
 use super::routing::{Action, Audience, MAX_HUBS, Router, Ticket};
 use super::seen::Seen;
 use super::{Name, Settings};
-use crate::link::{Function, Kind, Link, with_observed_host};
+use crate::link::{Function, Kind, Link, Transport, with_observed_host};
 use crate::store::KnownHub;
 use crate::tasks::lock;
 
@@ -39,8 +39,11 @@ pub struct Connection {
     pub outgoing: bool,
     /// For how long the link has been up.
     pub seconds: u64,
-    /// The round trip as QUIC measures it.
+    /// The round trip as it was last measured.
     pub round_trip_ms: f64,
+    /// What the link runs over.
+    #[serde(default)]
+    pub transport: Transport,
 }
 
 /// A link that has been agreed on.
@@ -298,6 +301,7 @@ impl Web {
                 outgoing: linked.outgoing,
                 seconds: (now - linked.since).as_secs(),
                 round_trip_ms: linked.link.round_trip().as_micros() as f64 / 1000.0,
+                transport: linked.link.transport(),
             };
             state.links.values().map(describe).collect()
         });

@@ -22,8 +22,8 @@ const UNSTATED_PERIOD: Duration = Duration::from_secs(60);
 
 /// Talks to WebCaches with a member's certificate. Cheap to clone.
 ///
-/// Each `url` is like `https://hub.example:4444/gwc`. It is dialled directly: proxies named in the
-/// environment and redirects are not followed. Every call ends within five seconds.
+/// Each `url` is like `https://hub.example:4444/gwc`. Proxies named in the environment are not
+/// used, and redirects are not followed. Every call ends within five seconds.
 #[derive(Clone, Debug)]
 pub struct Client {
     http: reqwest::Client,
@@ -32,6 +32,11 @@ pub struct Client {
 impl Client {
     /// A client that shows `identity` and accepts only members of its network.
     pub fn new(identity: &Identity) -> Result<Self, Error> {
+        Self::through(identity, None)
+    }
+
+    /// The same, dialling through `proxy` if there is one.
+    pub fn through(identity: &Identity, proxy: Option<reqwest::Proxy>) -> Result<Self, Error> {
         let tls: rustls::ClientConfig = identity.client_config(&[HTTP_ALPN])?;
         let http = reqwest::Client::builder()
             .tls_backend_preconfigured(tls)
@@ -39,7 +44,10 @@ impl Client {
             .redirect(Policy::none())
             .timeout(TIMEOUT)
             // Calls are minutes apart, and each should check the certificate afresh.
-            .pool_max_idle_per_host(0)
+            .pool_max_idle_per_host(0);
+        let http = proxy
+            .into_iter()
+            .fold(http, reqwest::ClientBuilder::proxy)
             .build()
             .map_err(|error| Error::Setup(root_cause(&error)))?;
         Ok(Self { http })
