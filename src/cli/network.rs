@@ -39,6 +39,7 @@ pub async fn status(node: &Client, out: &mut Output) -> Outcome {
             status.reachable_hubs.map(|_| format!("{} received", counters.queries_received)),
         ),
         ("content", Some(format!("{up} sent, {down} received"))),
+        ("relayed", (counters.relayed > 0).then(|| size(counters.relayed))),
         ("certificate", Some(format!("valid until {}", status.certificate_expires))),
     ];
     let rows = rows.into_iter().filter_map(|(label, value)| Some([label.to_owned(), value?]));

@@ -75,8 +75,12 @@ impl Ports {
 
 /// Whether `address` ends in a port.
 pub fn has_port(address: &str) -> bool {
-    address.parse::<IpAddr>().is_err()
-        && address.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok())
+    address.parse::<IpAddr>().is_err() && port_of(address).is_some()
+}
+
+/// The port of `HOST:PORT`.
+pub fn port_of(address: &str) -> Option<u16> {
+    address.rsplit_once(':')?.1.parse().ok()
 }
 
 /// `claimed`, with `observed` as its host if it stands for every address of its machine.

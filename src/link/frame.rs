@@ -60,6 +60,16 @@ impl Function {
     pub const KEEP_ALIVE: Self = Self(0xFFFF_0230);
     /// Why a link over TCP ends.
     pub const CLOSE: Self = Self(0xFFFF_0231);
+    /// A member is to connect back to the caller.
+    pub const CALL: Self = Self(0xFFFF_0232);
+    /// A stream to a member, through its hub.
+    pub const RELAY: Self = Self(0xFFFF_0233);
+    /// Whether a hub can dial the caller.
+    pub const PROBE: Self = Self(0xFFFF_0234);
+    /// A hub passes a CALL or a RELAY on to the member that is wanted.
+    pub const CALL_BACK: Self = Self(0xFFFF_0235);
+    /// The CALL_BACK for which a member has dialled.
+    pub const ANSWER: Self = Self(0xFFFF_0236);
 }
 
 impl fmt::Debug for Function {

@@ -6,6 +6,7 @@ mod backoff;
 mod channel;
 mod frame;
 mod line;
+mod meeting;
 mod proxy;
 mod quic;
 mod tcp;
@@ -13,11 +14,14 @@ mod tcp;
 use std::io;
 use std::time::Duration;
 
-pub use address::{Ports, dialable, has_port, on_host_of, with_fallback, with_observed_host};
+pub use address::{
+    Ports, dialable, has_port, on_host_of, port_of, with_fallback, with_observed_host,
+};
 pub use backoff::Backoff;
 pub use channel::{Greeting, Link, Pump};
 pub use frame::{Frame, Function, Kind};
 pub use line::Transport;
+pub use meeting::Meeting;
 pub use proxy::{Bypass, Proxy, ProxyUrl};
 pub use quic::Quic;
 pub use tcp::{Arrival, Stream, Tcp};

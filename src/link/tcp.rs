@@ -1,4 +1,4 @@
-//! TLS on TCP. One port carries links, swarms, members' HTTP and joining, told apart by ALPN.
+//! TLS on TCP. One port carries links, swarms, meetings, HTTP and joining, told apart by ALPN.
 //!
 //! Every stream to or from a member, whichever way it came, ends its handshake in [`Tcp::certified`].
 
@@ -12,14 +12,15 @@ use rustls::server::Acceptor;
 use rustls::{ClientConfig, ServerConfig};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
-use tokio_rustls::{LazyConfigAcceptor, TlsConnector, TlsStream, server};
+use tokio_rustls::{LazyConfigAcceptor, TlsAcceptor, TlsConnector, TlsStream, server};
 
 use super::address::{connect, host_of};
 use super::line::Line;
-use super::{Greeting, LINK_ALPN, LinkError, Proxy, Transport, in_time};
+use super::{Greeting, LINK_ALPN, LinkError, Meeting, Proxy, Transport, in_time};
 
 /// The BitTorrent wire inside mutual TLS.
 const SWARM_ALPN: &[u8] = b"axep-bt/1";
+const MEETING_ALPN: &[u8] = b"axep-meet/1";
 const HTTP_ALPN: &[u8] = b"http/1.1";
 
 /// Bytes in both directions.
@@ -34,6 +35,8 @@ pub type Stream = Box<dyn Duplex>;
 pub enum Arrival {
     /// A member that wants a link.
     Link(Greeting),
+    /// A member that calls another through this hub, or that connects back.
+    Meeting(Meeting),
     /// A member that speaks BitTorrent.
     Swarm(Member, Stream),
     /// A member that speaks HTTP.
@@ -54,7 +57,7 @@ pub struct Tcp {
 impl Tcp {
     /// Only a node that `admits` new members talks to a caller without a certificate.
     pub fn new(identity: &Identity, admits: bool) -> io::Result<Self> {
-        let members = identity.server_config(&[SWARM_ALPN, HTTP_ALPN, LINK_ALPN]);
+        let members = identity.server_config(&[SWARM_ALPN, HTTP_ALPN, LINK_ALPN, MEETING_ALPN]);
         let joining = admits.then(|| identity.joining_server_config()).transpose();
         Ok(Self {
             members: Arc::new(members.map_err(io::Error::other)?),
@@ -95,6 +98,7 @@ impl Tcp {
             let (member, stream) = self.certified(stream.into())?;
             Ok(match alpn.as_deref() {
                 Some(SWARM_ALPN) => Arrival::Swarm(member, stream),
+                Some(MEETING_ALPN) => Arrival::Meeting(Meeting { member, remote: from, stream }),
                 Some(LINK_ALPN) => {
                     Arrival::Link(Greeting::new(member, Line::tls(stream, from, Transport::Tcp)))
                 }
@@ -114,6 +118,26 @@ impl Tcp {
         let ((member, stream), remote) = self.dial(address, LINK_ALPN).await?;
         let transport = if self.is_proxied(address) { Transport::Proxy } else { Transport::Tcp };
         Ok(Greeting::new(member, Line::tls(stream, remote, transport)))
+    }
+
+    /// Connects to the member at `address` for a meeting.
+    pub async fn dial_meeting(&self, address: &str) -> Result<Meeting, LinkError> {
+        let ((member, stream), remote) = self.dial(address, MEETING_ALPN).await?;
+        Ok(Meeting { member, remote, stream })
+    }
+
+    /// Shakes hands for BitTorrent with the member at the far end of a relay.
+    pub async fn dial_within(&self, relay: Stream) -> Result<(Member, Stream), LinkError> {
+        in_time(self.shake_hands(relay, "", SWARM_ALPN)).await
+    }
+
+    /// The other end of [`Tcp::dial_within`].
+    pub async fn accept_within(&self, relay: Stream) -> Result<(Member, Stream), LinkError> {
+        in_time(async {
+            let stream = TlsAcceptor::from(self.members.clone()).accept(relay).await;
+            self.certified(stream.map_err(LinkError::handshake)?.into())
+        })
+        .await
     }
 
     /// The member at `address`, and the far end of the socket, which may be the proxy.

@@ -39,6 +39,11 @@ const KEYS: &[(&str, Form, Reader)] = &[
         (!is_off(v)).then(|| v.parse()).transpose().map(|v| c.reach.proxy = v)
     }),
     ("proxy.bypass", Form::List, |c, v| list(v, str::parse).map(|v| c.reach.bypass = v)),
+    ("relay.streams", Form::Number, |c, v| {
+        number(v, 0..=10_000).map(|v| c.reach.relay.streams = v)
+    }),
+    ("relay.rate", Form::Text, |c, v| rate(v).map(|v| c.reach.relay.rate = v)),
+    ("relay.per_day", Form::Text, |c, v| reach::volume(v).map(|v| c.reach.relay.per_day = v)),
     ("api.listen", Form::Text, |c, v| socket(v).map(|v| c.api_listen = v)),
     ("public.listen", Form::Text, |c, v| optional_socket(v).map(|v| c.public_listen = v)),
     ("public.peer_listen", Form::Text, |c, v| optional_socket(v).map(|v| c.peer_listen = v)),

@@ -129,7 +129,7 @@ impl Node {
             let parts = (overlay.clone(), store.clone(), tasks.clone());
             let follower = Follower::new(identity, own_feeds.as_deref(), config.feeds_poll, parts);
             let follower = follower.map_err(Error::failed)?;
-            let parts = (overlay.clone(), store.clone(), folders, tcp.clone());
+            let parts = (overlay.clone(), store.clone(), folders);
             let transfers = Transfers::start(&identity.member().name, parts, options).await?;
             Ok::<_, Error>((transfers, Arc::new(follower)))
         };
@@ -235,6 +235,7 @@ fn settings(home: &Home, listen: SocketAddr, public: Option<SocketAddr>) -> over
         pinned_hubs: config.hubs.clone(),
         hub_links: config.hub_links.unwrap_or(if is_hub { HUB_LINKS } else { LEAF_LINKS }),
         tcp_only: config.reach.tcp_only,
+        relay: config.reach.relay,
         lease: config.lease,
         max_leaves: config.max_leaves,
         records_per_leaf: config.records_per_leaf,

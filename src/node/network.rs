@@ -59,6 +59,9 @@ pub struct Counters {
     pub payload_uploaded: u64,
     /// Bytes of content received.
     pub payload_downloaded: u64,
+    /// Bytes that this hub has passed on between members who cannot dial each other.
+    #[serde(default)]
+    pub relayed: u64,
 }
 
 /// The members that are online.
@@ -110,6 +113,7 @@ impl Node {
                 queries_received: overlay.queries_received(),
                 payload_uploaded,
                 payload_downloaded,
+                relayed: overlay.relayed(),
             },
         }
     }

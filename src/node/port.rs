@@ -4,13 +4,14 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use axep_certs::Member;
 use axep_webcache::{Caller, serve_http};
 use axum::{Extension, Router};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use crate::link::{Arrival, Tcp};
+use crate::link::{Arrival, Stream, Tcp};
 use crate::overlay::Overlay;
 use crate::swarm::{Peer, Who};
 use crate::tasks::Tasks;
@@ -64,17 +65,30 @@ pub async fn accept<F: Future<Output = ()> + Send + 'static>(
 impl Port {
     pub async fn listen(self, listener: TcpListener) {
         let port = Arc::new(self);
-        accept(listener, &port.tasks, |stream, from| port.clone().serve(stream, from)).await;
+        let mut callers = port.overlay.callers();
+        let called_back = async {
+            while let Some((member, stream)) = callers.recv().await {
+                port.serve_swarm(member, stream);
+            }
+        };
+        let serve = |stream, from| port.clone().serve(stream, from);
+        tokio::join!(accept(listener, &port.tasks, serve), called_back);
+    }
+
+    fn serve_swarm(&self, member: Member, stream: Stream) {
+        self.transfers.accept(Peer { who: Who::Member(member.name), stream: Box::new(stream) });
     }
 
     async fn serve(self: Arc<Self>, stream: TcpStream, from: SocketAddr) {
         let stop = self.tasks.stopping().clone();
         match self.tcp.accept(stream).await {
             Ok(Arrival::Link(greeting)) => self.overlay.take_link(std::future::ready(Ok(greeting))),
-            Ok(Arrival::Swarm(member, stream)) => {
-                self.transfers
-                    .accept(Peer { who: Who::Member(member.name), stream: Box::new(stream) });
+            Ok(Arrival::Meeting(meeting)) => {
+                if let Err(error) = self.overlay.meet(meeting).await {
+                    tracing::debug!("a meeting with {from} came to nothing: {error}");
+                }
             }
+            Ok(Arrival::Swarm(member, stream)) => self.serve_swarm(member, stream),
             Ok(Arrival::Http(member, stream)) => {
                 let routes = self.members.clone().layer(Extension(Caller::new(member, from)));
                 let _ = timeout(MEMBER_STAY, serve_http(stream, routes, stop)).await;

@@ -1,8 +1,9 @@
-//! The config keys for firewalls and proxies. docs/firewalls.md describes them.
+//! The config keys for firewalls, proxies and relays. docs/firewalls.md describes them.
 
 use std::net::SocketAddr;
 
 use crate::link::{Bypass, Proxy, ProxyUrl, dialable};
+use crate::overlay::RelayBudget;
 
 pub const PROXY_URL: &str = "proxy.url";
 
@@ -12,11 +13,17 @@ pub struct Reach {
     pub tcp_only: bool,
     pub proxy: Option<ProxyUrl>,
     pub bypass: Vec<Bypass>,
+    pub relay: RelayBudget,
 }
 
 impl Default for Reach {
     fn default() -> Self {
-        Self { tcp_only: false, proxy: None, bypass: Bypass::loopback() }
+        Self {
+            tcp_only: false,
+            proxy: None,
+            bypass: Bypass::loopback(),
+            relay: RelayBudget::default(),
+        }
     }
 }
 
@@ -34,6 +41,12 @@ pub fn tcp_only(text: &str) -> Result<bool, String> {
         "tcp" => Ok(true),
         _ => Err("write auto or tcp".into()),
     }
+}
+
+/// A number of bytes, or no limit. 0 is refused, since it could mean either.
+pub fn volume(text: &str) -> Result<Option<u64>, String> {
+    let bytes = super::rate(text).ok().filter(|_| text != "0" && !text.ends_with("/s"));
+    bytes.ok_or_else(|| "write a size, 1KiB or more, such as 50GiB, or none".into())
 }
 
 /// The value of a key for a message, unless it may hold a password.

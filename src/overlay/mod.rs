@@ -17,6 +17,7 @@ mod mesh;
 mod protocol;
 mod publishing;
 mod rate;
+mod reach;
 mod routing;
 mod seen;
 mod session;
@@ -45,6 +46,7 @@ pub use protocol::{
     Refusal,
 };
 pub use publishing::Delivery;
+pub use reach::RelayBudget;
 pub use web::Connection;
 
 use crate::link::{LinkError, Proxy, Quic, Tcp, dialable, on_host_of};
@@ -72,6 +74,7 @@ pub struct Settings {
     pub hub_links: usize,
     /// Whether links are dialled without trying QUIC.
     pub tcp_only: bool,
+    pub relay: RelayBudget,
     pub lease: Duration,
     pub max_leaves: usize,
     pub records_per_leaf: u64,
@@ -123,6 +126,7 @@ pub struct Overlay {
     instance: u64,
     quic: Quic,
     tcp: Tcp,
+    switchboard: reach::Switchboard,
     store: Store,
     verifier: Verifier,
     web: Arc<web::Web>,
@@ -169,6 +173,7 @@ impl Overlay {
         };
         let overlay = Arc::new(Self {
             identity: identity.clone(),
+            switchboard: reach::Switchboard::new(settings.relay),
             settings,
             instance: rand::random(),
             quic: Quic::new(socket, identity).map_err(|error| setup(&error))?,

@@ -69,7 +69,7 @@ impl Overlay {
     }
 
     async fn receive(
-        &self,
+        self: &Arc<Self>,
         from: &Arc<Caller>,
         requests: &Arc<Semaphore>,
         frame: Frame,
@@ -96,6 +96,9 @@ impl Overlay {
                     from.link.send(frame.reply(payload.unwrap_or_else(refuse)));
                     drop(turn);
                 });
+            }
+            _ if from_hub && (function, frame.kind) == (Function::CALL_BACK, Kind::Request) => {
+                self.call_back(from, frame);
             }
             None if function == Function::HUBS => {
                 let hubs: Roster<Participant> = cbor::decode(&frame.payload)

@@ -36,6 +36,7 @@ impl Bench {
             pinned_hubs: Vec::new(),
             hub_links: 6,
             tcp_only: false,
+            relay: super::RelayBudget::default(),
             lease: Duration::from_secs(600),
             max_leaves: 10,
             records_per_leaf: 10,

@@ -275,6 +275,11 @@ impl Web {
         self.with(|state, _| state.links.get(member).map(|linked| linked.link.clone()))
     }
 
+    /// Whether `link` is up, and was dialled by this node.
+    pub fn has_dialled(&self, link: &Arc<Link>) -> bool {
+        self.with(|state, _| state.is_current(link) && state.links[&*link.member.name].outgoing)
+    }
+
     /// The links to hubs with their addresses, the quickest first.
     pub fn hub_links(&self) -> Vec<(Arc<Link>, String)> {
         self.with(|state, _| {

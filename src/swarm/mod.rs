@@ -59,6 +59,7 @@ pub use download::Goal;
 pub use engine::Engine;
 pub use files::StorageError;
 pub use ledger::{Log, Meter};
+pub use limiter::Limiter;
 pub use magnet::Magnet;
 pub use metainfo::{FileEntry, Metainfo, MetainfoError, safe_name};
 pub use patterns::{NoSuchFile, choose};

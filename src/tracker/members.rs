@@ -48,6 +48,20 @@ pub struct SwarmPeer {
     pub address: String,
     /// Whether it has the whole content.
     pub seed: bool,
+    /// The hubs through which it can be called, by name, with their addresses.
+    #[serde(default)]
+    pub hubs: BTreeMap<String, String>,
+}
+
+/// Hubs that are named for one member of a swarm.
+pub const MAX_HUBS_OF_PEER: usize = 3;
+
+impl SwarmPeer {
+    /// Adds the hubs that another answer has named for the same member.
+    pub fn add_hubs(&mut self, hubs: BTreeMap<String, String>) {
+        let room = MAX_HUBS_OF_PEER.saturating_sub(self.hubs.len());
+        self.hubs.extend(hubs.into_iter().take(room));
+    }
 }
 
 /// A member that is in too many swarms already.
@@ -111,7 +125,7 @@ impl Tracker {
         chosen.extend(swarm().filter(|(_, seed)| !**seed).sample(rng, limit - chosen.len()));
         let describe = |(name, seed): (&Arc<str>, &bool)| {
             let address = self.members.get(name)?.address.clone();
-            Some(SwarmPeer { name: name.to_string(), address, seed: *seed })
+            Some(SwarmPeer { name: name.to_string(), address, seed: *seed, hubs: BTreeMap::new() })
         };
         chosen.into_iter().filter_map(describe).collect()
     }

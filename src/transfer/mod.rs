@@ -26,7 +26,6 @@ pub use versions::Retention;
 pub use view::{LogLine, Transfer, TransferPeer, TransferState};
 pub use wanted::{Origin, Wanted};
 
-use crate::link::Tcp;
 use crate::object::InfoHash;
 use crate::overlay::Overlay;
 use crate::public::{self, Outside, OutsideError};
@@ -111,7 +110,6 @@ pub struct Options {
 pub struct Transfers {
     me: String,
     engine: Engine,
-    tcp: Tcp,
     overlay: Arc<Overlay>,
     outside: Outside,
     /// The swarms that outsiders may take part in.
@@ -135,7 +133,7 @@ impl Transfers {
     /// Seeds all that `me` holds, and goes on with the downloads of the last run.
     pub async fn start(
         me: &str,
-        (overlay, store, folders, tcp): (Arc<Overlay>, Store, Folders, Tcp),
+        (overlay, store, folders): (Arc<Overlay>, Store, Folders),
         Options { upload_limit, download_limit, outside, retention }: Options,
     ) -> Result<Arc<Self>, TransferError> {
         let public = Arc::new(Mutex::new(HashSet::new()));
@@ -150,7 +148,6 @@ impl Transfers {
             controls: Mutex::new(store.controls().await?),
             adjusted: watch::Sender::default(),
             engine,
-            tcp,
             overlay,
             public,
             store,

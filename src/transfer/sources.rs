@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
@@ -16,6 +17,9 @@ use crate::tracker::SwarmPeer;
 
 /// Connections that a download makes. Others may connect to it as well.
 const DIALLED_PEERS: usize = 24;
+
+/// Relays that a download asks for in one round, and only while nothing arrives by other ways.
+const RELAYS: usize = 4;
 
 /// How soon the loss of the last source is noticed.
 const WATCH: Duration = Duration::from_millis(500);
@@ -144,17 +148,14 @@ impl Transfers {
             !torrent.is_connected(&who) && !torrent.is_banned(&who)
         };
         let room = DIALLED_PEERS.saturating_sub(torrent.progress().peers);
+        let relays = AtomicUsize::new(0);
+        let wants_relay = || {
+            torrent.progress().download_rate == 0 && relays.fetch_add(1, Ordering::Relaxed) < RELAYS
+        };
         let dials = peers.into_iter().filter(is_new).take(room).map(|peer| async move {
-            match self.tcp.dial_swarm(&peer.address).await {
-                Ok((member, stream)) => {
-                    torrent
-                        .connect(Peer { who: Who::Member(member.name), stream: Box::new(stream) });
-                    None
-                }
-                Err(error) => {
-                    Some(format!("cannot reach {} at {}: {error}", peer.name, peer.address))
-                }
-            }
+            let reached = self.overlay.reach(&peer, wants_relay).await;
+            let who = Who::Member(peer.name);
+            reached.map(|stream| torrent.connect(Peer { who, stream: Box::new(stream) })).err()
         });
         let failure = join_all(dials).await.into_iter().flatten().next();
         failure.unwrap_or_else(|| "nobody who is online offers it".to_owned())

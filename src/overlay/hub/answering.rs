@@ -149,6 +149,7 @@ impl Hub {
         for own in peers.iter_mut().filter(|peer| *peer.name == *self.parts.web.me) {
             own.address = dialable(&self.parts.web.address());
         }
+        peers.iter_mut().for_each(|peer| peer.hubs = self.parts.web.hubs_to_call(&peer.name));
         peers
     }
 

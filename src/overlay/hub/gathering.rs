@@ -163,7 +163,10 @@ impl Hub {
         let mut peers = BTreeMap::new();
         let coverage = self.inquire(inquiry, audience, |_, answer: Roster<SwarmPeer>| {
             let named = answer.members.into_iter().take(MAX_PEERS);
-            peers.extend(named.map(|peer| (peer.name.clone(), peer)));
+            for mut peer in named {
+                let hubs = std::mem::take(&mut peer.hubs);
+                peers.entry(peer.name.clone()).or_insert(peer).add_hubs(hubs);
+            }
         });
         let coverage = coverage.await?;
         let mut members: Vec<_> = peers.into_values().collect();

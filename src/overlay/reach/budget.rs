@@ -1,0 +1,175 @@
+//! What a hub spends on relaying, and the relay itself.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::time::{sleep_until, timeout};
+
+use crate::link::Stream;
+use crate::overlay::Refusal;
+use crate::swarm::Limiter;
+use crate::tasks::lock;
+
+const DAY: Duration = Duration::from_secs(86_400);
+
+/// One TLS record.
+const CHUNK_BYTES: usize = 16 << 10;
+
+/// Longer than the members themselves bear with silence.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(180);
+
+/// The `relay` keys of the configuration.
+#[derive(Clone, Copy, Debug)]
+pub struct RelayBudget {
+    /// At once. One member may ask for half of them.
+    pub streams: usize,
+    /// Bytes a second, for all streams and both directions together.
+    pub rate: Option<u64>,
+    /// Bytes in 24 hours.
+    pub per_day: Option<u64>,
+}
+
+impl Default for RelayBudget {
+    fn default() -> Self {
+        Self { streams: 64, rate: Some(8 << 20), per_day: None }
+    }
+}
+
+pub struct Spending {
+    budget: RelayBudget,
+    limiter: Limiter,
+    account: Mutex<Account>,
+}
+
+struct Account {
+    /// By the member that asked.
+    streams: HashMap<String, usize>,
+    day_began: Instant,
+    today: u64,
+    total: u64,
+}
+
+/// The right to one relayed stream.
+pub struct Place(Arc<Spending>, String);
+
+impl Account {
+    fn is_spent(&mut self, now: Instant, per_day: Option<u64>) -> bool {
+        if now >= self.day_began + DAY {
+            (self.day_began, self.today) = (now, 0);
+        }
+        per_day.is_some_and(|allowed| self.today >= allowed)
+    }
+}
+
+impl Spending {
+    pub fn new(budget: RelayBudget, now: Instant) -> Self {
+        let account = Account { streams: HashMap::new(), day_began: now, today: 0, total: 0 };
+        Self { budget, limiter: Limiter::new(budget.rate, now), account: Mutex::new(account) }
+    }
+
+    pub fn total(&self) -> u64 {
+        lock(&self.account).total
+    }
+
+    pub fn place(self: &Arc<Self>, now: Instant, member: &str) -> Result<Place, Refusal> {
+        let (account, most) = (&mut *lock(&self.account), self.budget.streams);
+        let busy = |why| Err(Refusal::new(Refusal::BUSY, why));
+        if most == 0 {
+            Err(Refusal::new(Refusal::FORBIDDEN, "it relays nothing (`relay.streams` is 0)"))
+        } else if account.is_spent(now, self.budget.per_day) {
+            busy("it has relayed all that `relay.per_day` allows")
+        } else if account.streams.values().sum::<usize>() >= most
+            || account.streams.get(member).is_some_and(|own| *own >= most.div_ceil(2))
+        {
+            busy("it relays as many streams as `relay.streams` allows")
+        } else {
+            *account.streams.entry(member.to_owned()).or_default() += 1;
+            Ok(Place(self.clone(), member.to_owned()))
+        }
+    }
+
+    /// When `bytes` may move, unless the day's budget is spent.
+    fn spend(&self, now: Instant, bytes: usize) -> Option<Instant> {
+        let account = &mut *lock(&self.account);
+        (!account.is_spent(now, self.budget.per_day)).then(|| {
+            account.today += bytes as u64;
+            account.total += bytes as u64;
+            self.limiter.reserve(bytes, now)
+        })
+    }
+}
+
+impl Place {
+    /// Passes bytes both ways, until either side ends or falls silent or the budget is spent.
+    pub async fn relay(self, caller: Stream, callee: Stream) {
+        let ((from_caller, to_caller), (from_callee, to_callee)) =
+            (tokio::io::split(caller), tokio::io::split(callee));
+        tokio::select! {
+            _ = self.carry(from_caller, to_callee) => {}
+            _ = self.carry(from_callee, to_caller) => {}
+        }
+    }
+
+    async fn carry(
+        &self,
+        mut from: impl AsyncRead + Unpin,
+        mut to: impl AsyncWrite + Unpin,
+    ) -> Option<std::convert::Infallible> {
+        let mut chunk = vec![0; CHUNK_BYTES];
+        loop {
+            let read = timeout(IDLE_TIMEOUT, from.read(&mut chunk)).await.ok()?;
+            let (length, now) = (read.ok().filter(|length| *length > 0)?, Instant::now());
+            let due = self.0.spend(now, length)?;
+            if due > now {
+                sleep_until(due.into()).await;
+            }
+            let written = async {
+                to.write_all(&chunk[..length]).await?;
+                to.flush().await
+            };
+            timeout(IDLE_TIMEOUT, written).await.ok()?.ok()?;
+        }
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        let streams = &mut lock(&self.0.account).streams;
+        if let Some(own) = streams.remove(&self.1).filter(|own| *own > 1) {
+            streams.insert(self.1.clone(), own - 1);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_member_gets_half_of_the_streams_and_a_place_that_is_left_is_free_again() {
+        let now = Instant::now();
+        let spending = Arc::new(Spending::new(RelayBudget { streams: 4, ..<_>::default() }, now));
+        let mut places = Vec::from_iter(
+            ["a", "a", "a", "b", "c", "d"].map(|member| spending.place(now, member).ok()),
+        );
+        let granted: Vec<_> = places.iter().map(Option::is_some).collect();
+        assert_eq!(granted, [true, true, false, true, true, false]);
+        places[0] = None;
+        assert!(spending.place(now, "a").is_ok());
+    }
+
+    #[test]
+    fn bytes_move_at_the_rate_until_the_day_is_spent_and_again_on_the_next() {
+        let (now, second) = (Instant::now(), Duration::from_secs(1));
+        let budget = RelayBudget { streams: 1, rate: Some(1000), per_day: Some(3000) };
+        let spending = Arc::new(Spending::new(budget, now));
+        assert_eq!(spending.spend(now, 1000), Some(now + second));
+        assert_eq!(spending.spend(now, 2000), Some(now + second * 3));
+        assert_eq!(spending.spend(now, 1), None);
+        assert!(spending.place(now + DAY - second, "a").is_err());
+        assert!(spending.place(now + DAY, "a").is_ok());
+        assert_eq!(spending.total(), 3000);
+    }
+}

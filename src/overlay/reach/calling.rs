@@ -1,0 +1,161 @@
+//! The caller's part: dialling a member, having it connect back, or going through a relay.
+
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use rand::seq::SliceRandom;
+
+use super::{Call, DIAL_PATIENCE, Relay};
+use crate::cbor;
+use crate::link::{Function, LinkError, Meeting, Stream, port_of, with_fallback};
+use crate::overlay::protocol::read_reply;
+use crate::overlay::{Overlay, OverlayError};
+use crate::tasks::lock;
+use crate::tracker::{MAX_HUBS_OF_PEER, SwarmPeer};
+
+/// NAT drops a connection without a word, so each way gets only a head start over the next.
+const DIRECT_HEAD_START: Duration = Duration::from_secs(1);
+const CALL_HEAD_START: Duration = Duration::from_secs(2);
+
+/// For this long, a way that was needed to reach a member does not wait for the better ones.
+const MEMORY: Duration = Duration::from_secs(600);
+
+/// How a stream came about, the cheapest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Way {
+    Direct,
+    CalledBack,
+    Relayed,
+}
+
+/// Why a way through the hubs did not work, unless there was none to try.
+type Detour = Result<(Stream, Way), Option<OverlayError>>;
+
+impl Overlay {
+    /// A stream to a member of a swarm, by the first way that works, or else why there is none.
+    /// `wants_relay` is asked before a hub is put to that expense.
+    pub async fn reach(
+        &self,
+        peer: &SwarmPeer,
+        wants_relay: impl FnOnce() -> bool,
+    ) -> Result<Stream, String> {
+        let SwarmPeer { name, address, .. } = peer;
+        let known = lock(&self.switchboard.ways).get(name).copied();
+        let known = known.filter(|(_, at)| at.elapsed() < MEMORY).map_or(Way::Direct, |k| k.0);
+        let head_start = |way, time| if known > way { Duration::ZERO } else { time };
+        let hubs = self.hubs_of(peer);
+        let direct = async {
+            let (member, stream) = self.tcp.dial_swarm(address).await?;
+            expect(name, &member.name).map(|()| (stream, Way::Direct))
+        };
+        let relayed =
+            async { if wants_relay() { self.through_relay(name, &hubs).await } else { Err(None) } };
+        let called_back = self.called_back(name, &hubs);
+        let detour =
+            with_fallback(called_back, head_start(Way::CalledBack, CALL_HEAD_START), relayed);
+        match with_fallback(direct, head_start(Way::Direct, DIRECT_HEAD_START), detour).await {
+            Ok((stream, way)) => {
+                if way != known {
+                    lock(&self.switchboard.ways).insert(name.clone(), (way, Instant::now()));
+                    match way {
+                        Way::Direct => tracing::info!("{name} can be dialled again"),
+                        Way::CalledBack => tracing::info!("{name} has connected back"),
+                        Way::Relayed => tracing::info!("{name} is reached through a relay"),
+                    }
+                }
+                Ok(stream)
+            }
+            Err((direct, (call, relay))) => {
+                let detour = relay.or(call).map(|error| format!("; and through its hub, {error}"));
+                let detour = detour.unwrap_or_default();
+                Err(format!("cannot reach {name} at {address}: {direct}{detour}"))
+            }
+        }
+    }
+
+    /// In random order. A hub that is linked is dialled where this node knows it to be.
+    fn hubs_of(&self, peer: &SwarmPeer) -> Vec<(String, String)> {
+        let linked = self.hubs();
+        let known = |(name, address): (&String, &String)| {
+            let linked = linked.iter().find(|(linked, _)| linked == name).cloned();
+            linked.unwrap_or_else(|| (name.clone(), address.clone()))
+        };
+        let mut hubs: Vec<_> = peer.hubs.iter().take(MAX_HUBS_OF_PEER).map(known).collect();
+        hubs.shuffle(&mut rand::rng());
+        hubs.sort_by_key(|(name, _)| **name != *self.web.me);
+        hubs
+    }
+
+    async fn called_back(&self, member: &str, hubs: &[(String, String)]) -> Detour {
+        let mut failure = None;
+        for (hub, address) in hubs {
+            let stream = match (self.web.link_to(member), port_of(&self.settings.address)) {
+                (Some(link), _) if **hub == *self.web.me => self.summon(&link, hub).await,
+                // Through a proxy, the hub would look for this node on the proxy's machine.
+                (_, Some(port)) if **hub != *self.web.me && !self.tcp.is_proxied(address) => {
+                    self.call(member, port, (hub, address)).await
+                }
+                _ => continue,
+            };
+            match stream {
+                Ok(stream) => return Ok((stream, Way::CalledBack)),
+                Err(error) => failure = Some(error),
+            }
+        }
+        Err(failure)
+    }
+
+    async fn call(
+        &self,
+        member: &str,
+        port: u16,
+        hub: (&str, &str),
+    ) -> Result<Stream, OverlayError> {
+        let ticket = self.switchboard.tickets.issue(member);
+        let call = Call { member: member.to_owned(), port, ticket: ticket.number() };
+        self.ask_at(hub, Function::CALL, cbor::encode(&call)).await?;
+        ticket.redeemed().await.map_err(OverlayError::link(member))
+    }
+
+    async fn through_relay(&self, member: &str, hubs: &[(String, String)]) -> Detour {
+        let mut failure = None;
+        for (hub, address) in hubs.iter().filter(|(hub, _)| **hub != *self.web.me) {
+            match self.relay(member, (hub, address)).await {
+                Ok(stream) => return Ok((stream, Way::Relayed)),
+                Err(error) => failure = Some(error),
+            }
+        }
+        Err(failure)
+    }
+
+    async fn relay(&self, member: &str, hub: (&str, &str)) -> Result<Stream, OverlayError> {
+        let request = cbor::encode(&Relay { member: member.to_owned() });
+        let meeting = self.ask_at(hub, Function::RELAY, request).await?;
+        let inner = self.tcp.dial_within(meeting.stream).await;
+        let inner = inner.and_then(|(found, stream)| expect(member, &found.name).map(|()| stream));
+        inner.map_err(OverlayError::link(member))
+    }
+
+    /// A meeting with a hub that has granted `request`.
+    async fn ask_at(
+        &self,
+        (hub, address): (&str, &str),
+        function: Function,
+        request: Bytes,
+    ) -> Result<Meeting, OverlayError> {
+        let asked = async {
+            let mut meeting = self.tcp.dial_meeting(address).await?;
+            expect(hub, &meeting.member.name)?;
+            Ok((meeting.request(function, request, DIAL_PATIENCE * 2).await?, meeting))
+        };
+        let (answer, meeting) = asked.await.map_err(OverlayError::link(hub))?;
+        read_reply(hub, &answer).map(|()| meeting)
+    }
+}
+
+/// Behind one NAT, the address of one member may lead to another.
+fn expect(wanted: &str, found: &str) -> Result<(), LinkError> {
+    (wanted == found)
+        .then_some(())
+        .ok_or_else(|| LinkError::Closed(format!("{found} answers there")))
+}

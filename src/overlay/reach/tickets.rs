@@ -1,0 +1,69 @@
+//! Telling which request a member answers when it dials in.
+
+use std::collections::HashMap;
+use std::sync::Mutex;
+
+use tokio::sync::oneshot;
+use tokio::time::timeout;
+
+use super::DIAL_PATIENCE;
+use crate::link::{LinkError, Stream};
+use crate::tasks::lock;
+
+#[derive(Default)]
+pub struct Tickets(Mutex<HashMap<(u64, String), oneshot::Sender<Stream>>>);
+
+/// Good for one stream from one member, until it is dropped.
+pub struct Ticket<'a> {
+    tickets: &'a Tickets,
+    key: (u64, String),
+    stream: oneshot::Receiver<Stream>,
+}
+
+impl Tickets {
+    pub fn issue(&self, member: &str) -> Ticket<'_> {
+        let (key, (sender, stream)) = ((rand::random(), member.to_owned()), oneshot::channel());
+        lock(&self.0).insert(key.clone(), sender);
+        Ticket { tickets: self, key, stream }
+    }
+
+    pub fn redeem(&self, number: u64, member: &str, stream: Stream) -> Result<(), LinkError> {
+        let waiting = lock(&self.0).remove(&(number, member.to_owned()));
+        let taken = waiting.and_then(|waiting| waiting.send(stream).ok());
+        taken.ok_or_else(|| LinkError::Closed(format!("nobody waits for {member}")))
+    }
+}
+
+impl Ticket<'_> {
+    pub fn number(&self) -> u64 {
+        self.key.0
+    }
+
+    pub async fn redeemed(mut self) -> Result<Stream, LinkError> {
+        let stream = timeout(DIAL_PATIENCE, &mut self.stream).await;
+        stream.ok().and_then(Result::ok).ok_or(LinkError::Timeout)
+    }
+}
+
+impl Drop for Ticket<'_> {
+    fn drop(&mut self) {
+        lock(&self.tickets.0).remove(&self.key);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_ticket_works_once_and_only_for_its_member() {
+        let (tickets, stream) = (Tickets::default(), || Box::new(tokio::io::empty()));
+        let ticket = tickets.issue("studio");
+        assert!(tickets.redeem(ticket.number(), "rival", stream()).is_err());
+        assert!(tickets.redeem(ticket.number(), "studio", stream()).is_ok());
+        assert!(tickets.redeem(ticket.number(), "studio", stream()).is_err());
+        assert!(ticket.redeemed().await.is_ok());
+        drop(tickets.issue("studio"));
+        assert!(lock(&tickets.0).is_empty());
+    }
+}
