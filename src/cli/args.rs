@@ -63,6 +63,8 @@ pub enum Command {
     },
     /// Run the node until SIGINT or SIGTERM
     Run,
+    /// Check certificate, clock, ports, WebCaches, hubs and disk, and say what to mend
+    Doctor,
     /// Run a stand-alone BitTorrent tracker, HTTP and UDP, until SIGINT or SIGTERM
     #[command(after_help = "Example: axep tracker --listen '[::]:6969' --dir tracker")]
     Tracker(super::tracker::Tracker),

@@ -2,6 +2,7 @@
 
 mod args;
 mod demo;
+mod doctor;
 mod follow;
 mod get;
 mod hits;
@@ -149,6 +150,7 @@ async fn dispatch(
             membership::join(&home()?, invitation, &settings, out).await
         }
         Command::Run => run::run(&home()?, &settings, out).await,
+        Command::Doctor => doctor::run(&home()?, &settings, out).await,
         Command::Tracker(tracker) => tracker::run(tracker, out).await,
         Command::Torrent(command) => torrent::run(command, out).await,
         Command::Import(import) => import::run(&home()?, import, out).await,

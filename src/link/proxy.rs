@@ -199,7 +199,10 @@ mod tests {
 
     #[tokio::test]
     async fn an_address_cannot_add_a_header() {
-        let refused = proxy(&[]).tunnel("hub:1 HTTP/1.1\r\nX: y:1").await.unwrap_err();
+        let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("http://{}", silent.local_addr().unwrap()).parse().unwrap();
+        let proxy = Proxy { url, ..proxy(&[]) };
+        let refused = proxy.tunnel("hub:1 HTTP/1.1\r\nX: y:1").await.unwrap_err();
         assert!(matches!(refused, LinkError::Protocol(_)), "{refused}");
     }
 }

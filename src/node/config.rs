@@ -168,6 +168,15 @@ impl Default for Config {
 }
 
 impl Config {
+    /// The `HOST:PORT` for others to dial, of a node that listens on `listen`.
+    pub fn advertised(&self, listen: SocketAddr) -> String {
+        match &self.advertise {
+            Some(address) if has_port(address) => address.clone(),
+            Some(host) => format!("{host}:{}", listen.port()),
+            None => listen.to_string(),
+        }
+    }
+
     /// Sets one key, and says in which form it is written.
     pub fn set(&mut self, key: &str, value: &str) -> Result<Form, String> {
         let Some((_, form, read)) = KEYS.iter().find(|(name, ..)| *name == key) else {

@@ -46,7 +46,7 @@ fn require(dir: &Path) -> Result<(), Error> {
     }
 }
 
-fn addresses(dir: &Path) -> BTreeMap<String, SocketAddr> {
+pub(super) fn addresses(dir: &Path) -> BTreeMap<String, SocketAddr> {
     let text = fs::read(dir.join(ADDRESSES)).unwrap_or_default();
     serde_json::from_slice(&text).unwrap_or_default()
 }

@@ -3,6 +3,7 @@
 mod admission;
 mod config;
 mod config_file;
+pub mod doctor;
 mod downloading;
 mod error;
 mod following;
@@ -47,7 +48,7 @@ pub use search::{Hit, Results, Search, Source};
 pub use tracking::Swarm;
 
 use crate::feed::{self, Follower};
-use crate::link::{Ports, Tcp, dialable, has_port};
+use crate::link::{Ports, Tcp, dialable};
 use crate::overlay::{self, Overlay};
 use crate::shelf::Searchable;
 use crate::store::{Admission, Folders, Shelf, Store};
@@ -220,11 +221,7 @@ fn settings(home: &Home, listen: SocketAddr, public: Option<SocketAddr>) -> over
     let own_cache = format!("https://{}/gwc", dialable(&listen.to_string()));
     let is_hub = home.identity.member().role == Role::Hub;
     overlay::Settings {
-        address: match &config.advertise {
-            Some(address) if has_port(address) => address.clone(),
-            Some(host) => format!("{host}:{}", listen.port()),
-            None => listen.to_string(),
-        },
+        address: config.advertised(listen),
         public: public.map(|address| address.to_string()),
         webcaches: config
             .serve_webcache

@@ -63,18 +63,9 @@ impl Overlay {
             None => None,
         };
         let listing = client.hubs(url).await?;
-        // A hub that shares a machine with the cache is listed as the cache sees it, on loopback.
-        let cache_host =
-            url::Url::parse(url).ok().and_then(|url| url.host_str().map(str::to_owned));
         self.web.with(|state, now| {
             for hub in listing.hubs {
-                let address = match (hub.address.parse::<std::net::SocketAddr>(), &cache_host) {
-                    (Ok(at), Some(host)) if at.ip().is_loopback() && !is_loopback(host) => {
-                        format!("{host}:{}", at.port())
-                    }
-                    _ => hub.address,
-                };
-                state.learn(now, &hub.name, &address);
+                state.learn(now, &hub.name, &listed_address(url, hub.address));
                 state.router.iter_mut().for_each(|router| router.expect(now, &hub.name, hub.age));
             }
         });
@@ -106,6 +97,18 @@ impl Overlay {
                 }
             }
         }
+    }
+}
+
+/// Where to dial a hub that the WebCache at `url` lists. One that shares a machine with the cache
+/// is listed as the cache sees it, on loopback.
+pub fn listed_address(url: &str, listed: String) -> String {
+    let cache_host = url::Url::parse(url).ok().and_then(|url| url.host_str().map(str::to_owned));
+    match (listed.parse::<std::net::SocketAddr>(), cache_host) {
+        (Ok(at), Some(host)) if at.ip().is_loopback() && !is_loopback(&host) => {
+            format!("{host}:{}", at.port())
+        }
+        _ => listed,
     }
 }
 

@@ -129,6 +129,7 @@ impl Overlay {
             seen_at,
             public: self.settings.public.clone(),
             instance: self.instance,
+            time_ms: Some(chrono::Utc::now().timestamp_millis()),
             ..Hello::default()
         }
     }
@@ -255,7 +256,7 @@ impl Overlay {
     }
 }
 
-fn read_hello(frame: &Frame, kind: Kind) -> Result<Hello, LinkError> {
+pub(super) fn read_hello(frame: &Frame, kind: Kind) -> Result<Hello, LinkError> {
     if (frame.function, frame.kind) != (Function::HELLO, kind) {
         return Err(LinkError::Protocol("a link has to start with HELLO".into()));
     }

@@ -25,6 +25,7 @@ pub mod sim;
 #[cfg(test)]
 mod tests;
 mod uplink;
+mod visitor;
 mod web;
 
 use std::net::UdpSocket;
@@ -39,6 +40,7 @@ use tokio::time::timeout;
 
 pub use asking::{Hit, Search, SearchPage};
 pub use bare::BareMember;
+pub use bootstrap::listed_address;
 pub use hints::Interests;
 pub use mesh::MAX_HUB_LINKS;
 pub use protocol::{
@@ -47,6 +49,7 @@ pub use protocol::{
 };
 pub use publishing::Delivery;
 pub use reach::RelayBudget;
+pub use visitor::{Visit, Visitor};
 pub use web::Connection;
 
 use crate::link::{LinkError, Proxy, Quic, Tcp, dialable, on_host_of};

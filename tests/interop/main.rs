@@ -1,13 +1,16 @@
 //! axep with stock programs: libtorrent, aria2, Transmission, opentracker and two feed readers.
+//! And axep behind firewalls and NAT, made with nftables.
 //!
 //! Every test is ignored by default, fails if its program is missing, and refuses to run outside a
 //! network namespace that has only loopback. `.ci/run` shows the command.
 
 #![cfg(target_os = "linux")]
 
+mod firewalls;
 #[expect(dead_code, reason = "the network tests use more of it")]
 #[path = "../network/harness.rs"]
 mod harness;
+mod internet;
 mod libtorrent;
 mod namespace;
 mod open;

@@ -116,7 +116,12 @@ impl Site {
 
     /// A home that does not exist yet.
     pub fn home(&self, name: &str) -> Node {
-        Node { name: name.to_owned(), home: self.path(name).into(), process: None }
+        Node {
+            name: name.to_owned(),
+            home: self.path(name).into(),
+            wrapper: Vec::new(),
+            process: None,
+        }
     }
 
     /// The running first hub of a new network.
@@ -177,12 +182,18 @@ pub fn with_config<'a>(command: &[&'a str], config: &[&'a str]) -> Vec<&'a str> 
 pub struct Node {
     pub name: String,
     pub home: PathBuf,
+    /// A program with its arguments, which runs each command of this node.
+    pub wrapper: Vec<String>,
     process: Option<Child>,
 }
 
 impl Node {
     pub fn command(&self, args: &[&str]) -> Command {
         let mut command = program();
+        if let [wrapper, arguments @ ..] = &self.wrapper[..] {
+            let axep = std::mem::replace(&mut command, Command::new(wrapper));
+            command.args(arguments).arg(axep.get_program()).stdin(Stdio::null());
+        }
         command.arg("--home").arg(&self.home).args(args);
         command
     }
@@ -205,8 +216,11 @@ impl Node {
     }
 
     pub fn start_with(&mut self, args: &[&str]) {
+        self.start_as(&mut self.command(&[&["run"], args].concat()));
+    }
+
+    pub fn start_as(&mut self, command: &mut Command) {
         let log = File::options().create(true).append(true).open(self.log_path()).unwrap();
-        let mut command = self.command(&[&["run"], args].concat());
         let process =
             self.process.insert(command.stdout(Stdio::piped()).stderr(log).spawn().unwrap());
         let mut line = String::new();

@@ -1,0 +1,253 @@
+//! Getting through: TCP in place of QUIC, a proxy, IPv6, names, connecting back and relays.
+//! `tests/interop/firewalls.rs` shows the same with real packet filters and NAT.
+
+use serde_json::{Value, json};
+
+use crate::harness::{Node, Site, each, noise, wait, with_config};
+use crate::middleboxes::{Middlebox, PASSWORD, port};
+use crate::web::Server;
+
+const FILM_BYTES: usize = 600_000;
+
+fn transports(node: &Node) -> Value {
+    each(&node.json(&["connections"]), "transport")
+}
+
+fn publish_film(site: &Site, node: &Node, seed: u64) -> String {
+    let film = site.write(&format!("film-{seed}"), noise(seed, FILM_BYTES));
+    node.publish(&[&film, "--set", &format!("title=film{seed}")])
+}
+
+#[track_caller]
+fn fetch_film(node: &Node, axoid: &str, seed: u64) {
+    node.await_hits(&format!("title=film{seed}"), 1);
+    assert!(node.fetch(&[axoid]) == noise(seed, FILM_BYTES));
+}
+
+/// A member that others cannot dial, since it advertises the port of `wall`.
+fn hidden(site: &Site, hubs: [&Node; 2], name: &str, wall: &Middlebox) -> Node {
+    site.attach(hubs[0], name, "leaf", &[hubs[1]], &[&format!("advertise={}", wall.address)])
+}
+
+/// Starts a download, and waits until it says `why` it has no source.
+#[track_caller]
+fn await_trouble(node: &Node, axoid: &str, why: &str) {
+    node.json(&["get", axoid, "--detach"]);
+    wait(why, || node.json(&["transfers"]).to_string().contains(why));
+}
+
+#[test]
+fn a_link_falls_back_to_tcp_where_udp_leads_nowhere() {
+    let site = Site::new();
+    let hub = site.found("hub", &[]);
+    let tcp_only = Middlebox::forward(hub.address());
+    let pinned = format!("hubs={}", tcp_only.address);
+    let studio = site.join(&hub, "studio", "leaf", &[&pinned, "links.hubs=1", "webcaches="]);
+    wait("the leaf is linked", || transports(&studio) == json!(["tcp"]));
+    assert_eq!(transports(&hub), json!(["tcp"]));
+    assert!(!tcp_only.seen().is_empty() && studio.run(&["connections"]).out.contains("tcp"));
+    fetch_film(&hub, &publish_film(&site, &studio, 1), 1);
+    studio.json(&["ping", "hub"]);
+    wait("the round trip is known", || studio.json(&["connections"])[0]["round_trip_ms"] != 0.0);
+}
+
+#[cfg(unix)]
+#[test]
+fn on_tcp_a_dead_peer_loses_its_link_and_a_quiet_one_keeps_it() {
+    let (site, tcp) = (Site::new(), ["links.transport=tcp"]);
+    let hubs = site.chain(&["north", "south"], &tcp);
+    let studio = site.attach(&hubs[0], "studio", "leaf", &[&hubs[1]], &tcp);
+    assert_eq!(transports(&hubs[1]), json!(["tcp", "tcp"]));
+    studio.signal("STOP");
+    wait("the hub has noticed", || hubs[1].status()["leaves"] == 0);
+    assert!(!hubs[1].log().contains("the link to north has ended"));
+    studio.signal("CONT");
+    fetch_film(&hubs[0], &publish_film(&site, &studio, 1), 1);
+}
+
+#[test]
+fn everything_goes_through_a_proxy_and_its_password_into_no_log() {
+    let site = Site::new();
+    // Only the proxy knows where the hub really is. Whatever goes around it ends at the wall.
+    let wall = Middlebox::wall("127.0.0.1:0");
+    let name = format!("localhost:{}", port(&wall.address));
+    let hub = site.found("hub", &[&format!("advertise={name}")]);
+    let proxy = Middlebox::proxy(hub.address());
+    let mut studio = site.home("studio");
+    let settings = [&*proxy.setting(), "proxy.bypass="];
+    studio.json(&with_config(&["join", &hub.invite("studio", "leaf")], &settings));
+    studio.start_as(studio.command(&["run"]).env("AXEP_LOG", "trace"));
+    wait("the leaf is linked", || transports(&studio) == json!(["proxy"]));
+
+    studio.json(&["follow", "hub"]);
+    fetch_film(&studio, &publish_film(&site, &hub, 1), 1);
+    wait("the feed has come", || studio.json(&["news"]) != json!([]));
+    fetch_film(&hub, &publish_film(&site, &studio, 2), 2);
+    assert!(proxy.seen().contains(&name) && wall.seen().is_empty());
+
+    let server = Server::new();
+    let feed = "<rss version='2.0'><channel><title>Shorts</title></channel></rss>";
+    studio.json(&["follow", &server.put("/feed", feed)]);
+    assert!(proxy.seen().iter().any(|target| server.url.ends_with(target)));
+
+    let doctor = studio.run(&["doctor"]);
+    assert!(doctor.code == 0 && doctor.out.contains("through the proxy"), "{doctor:?}");
+    let said = studio.log() + &doctor.out + &studio.status().to_string();
+    assert!(said.contains("TRACE") && PASSWORD.iter().all(|secret| !said.contains(secret)));
+    #[cfg(unix)]
+    {
+        let file = std::fs::metadata(studio.home.join("config.toml")).unwrap();
+        assert_eq!(std::os::unix::fs::MetadataExt::mode(&file) & 0o077, 0);
+    }
+}
+
+#[test]
+fn a_wrong_login_or_proxy_url_is_named_without_the_password() {
+    let site = Site::new();
+    let hub = site.found("hub", &[]);
+    let proxy = Middlebox::proxy(hub.address());
+    let (studio, invitation) = (site.home("studio"), hub.invite("studio", "leaf"));
+    let wrong = format!("proxy.url=http://ann:hunter2@{}", proxy.address);
+    for (setting, code, words) in [
+        (&*wrong, 1, "check the proxy"),
+        ("proxy.url=socks5://ann:hunter2@proxy:1", 2, "write http://USER:PASSWORD@HOST:PORT"),
+        ("proxy.url=ann:hunter2", 2, "write http://"),
+        ("http://ann:hunter2@proxy:1", 2, "KEY=VALUE"),
+    ] {
+        let ran = studio.run(&with_config(&["join", &invitation], &[setting, "proxy.bypass="]));
+        ran.failed(code, &[words]);
+        assert!(!ran.err.contains("hunter2"), "{ran:?}");
+    }
+    assert_eq!(proxy.seen(), ["refused"]);
+
+    studio.json(&with_config(&["join", &invitation], &[&wrong]));
+    let pinned = format!("hubs={}", hub.address());
+    let doctor = studio.run(&["doctor", "-c", "proxy.bypass=", "-c", &pinned]);
+    assert!(doctor.code == 1 && doctor.out.contains("refuses the login"), "{doctor:?}");
+    assert!(!doctor.out.contains("hunter2"));
+}
+
+#[test]
+fn members_meet_by_a_host_name() {
+    let site = Site::new();
+    let hub = site.found("hub", &["advertise=localhost"]);
+    let studio = site.join(&hub, "studio", "leaf", &["advertise=localhost", "links.transport=tcp"]);
+    fetch_film(&hub, &publish_film(&site, &studio, 1), 1);
+    assert!(studio.json(&["connections"])[0]["address"].to_string().contains("localhost:"));
+}
+
+#[test]
+fn a_leaf_that_cannot_be_dialled_connects_back_to_a_member_of_another_hub_and_to_its_own() {
+    let (site, wall) = (Site::new(), Middlebox::wall("127.0.0.1:0"));
+    let hubs = site.chain(&["north", "south"], &["relay.streams=0"]);
+    let studio = hidden(&site, [&hubs[0], &hubs[1]], "studio", &wall);
+    let viewer = site.attach(&hubs[0], "viewer", "consumer", &[&hubs[0]], &[]);
+    fetch_film(&viewer, &publish_film(&site, &studio, 1), 1);
+    fetch_film(&hubs[1], &publish_film(&site, &studio, 2), 2);
+    assert!(!wall.seen().is_empty());
+    for node in [&viewer, &hubs[1]] {
+        assert!(node.log().contains("studio has connected back"), "{}", node.name);
+    }
+}
+
+#[test]
+fn a_hub_relays_between_two_members_that_cannot_be_dialled() {
+    let (site, wall) = (Site::new(), Middlebox::wall("127.0.0.1:0"));
+    let hubs = site.chain(&["north", "south"], &[]);
+    let studio = hidden(&site, [&hubs[0], &hubs[1]], "studio", &wall);
+    let viewer = hidden(&site, [&hubs[0], &hubs[0]], "viewer", &wall);
+    fetch_film(&viewer, &publish_film(&site, &studio, 1), 1);
+    assert!(hubs[1].counter("relayed") > FILM_BYTES as u64);
+    assert_eq!((hubs[0].counter("relayed"), hubs[1].counter("payload_downloaded")), (0, 0));
+}
+
+#[test]
+fn a_relay_ends_with_its_budget_and_the_download_goes_on_when_there_is_more() {
+    let (site, wall) = (Site::new(), Middlebox::wall("127.0.0.1:0"));
+    let mut hub = site.found("hub", &["relay.per_day=200KiB"]);
+    let [studio, viewer] = ["studio", "viewer"].map(|name| hidden(&site, [&hub; 2], name, &wall));
+    let film = publish_film(&site, &studio, 1);
+    await_trouble(&viewer, &film, "all that `relay.per_day` allows");
+    assert!((200 << 10..=216 << 10).contains(&hub.counter("relayed")));
+    hub.stop();
+    hub.start_with(&["-c", "relay.per_day=none"]);
+    fetch_film(&viewer, &film, 1);
+}
+
+/// Only Linux has a second loopback address without being told.
+#[cfg(target_os = "linux")]
+#[test]
+fn a_caller_cannot_aim_a_node_at_another_host_or_port() {
+    let (site, wall) = (Site::new(), Middlebox::wall("127.0.0.1:0"));
+    let hub = site.found("hub", &["relay.streams=0"]);
+    let studio = hidden(&site, [&hub; 2], "studio", &wall);
+    let own_host = Middlebox::wall("127.0.0.1:0");
+    let other_host = Middlebox::wall(&format!("127.0.0.2:{}", port(&own_host.address)));
+    let viewer = hidden(&site, [&hub; 2], "viewer", &other_host);
+    await_trouble(&viewer, &publish_film(&site, &studio, 1), "it relays nothing");
+    // The hub has looked for the caller where the call came from, and has sent nobody there.
+    assert!(!own_host.seen().is_empty() && other_host.seen().is_empty());
+}
+
+/// The states of one check of the doctor, and all that it says of it.
+fn examined(report: &Value, check: &str) -> (Vec<String>, String) {
+    let all = report["checks"].as_array().unwrap().iter().filter(|found| found["check"] == check);
+    let all: Value = all.cloned().collect();
+    (serde_json::from_value(each(&all, "state")).unwrap(), all.to_string())
+}
+
+#[test]
+fn the_doctor_finds_a_sound_leaf_sound_whether_it_runs_or_not() {
+    let site = Site::new();
+    let hub = site.found("hub", &[]);
+    let mut studio = site.join(&hub, "studio", "leaf", &[]);
+    wait("the leaf is linked", || studio.hubs() == ["hub"]);
+    for node in ["ok", "warning"] {
+        let report = studio.json(&["doctor"]);
+        assert_eq!(report["healthy"], true);
+        assert_eq!(examined(&report, "node").0, [node]);
+        for check in ["certificate", "clock", "ports", "webcache", "hubs"] {
+            let (states, said) = examined(&report, check);
+            assert!(!states.is_empty() && states.iter().all(|state| state == "ok"), "{said}");
+        }
+        assert!(examined(&report, "ports").1.contains("hub can dial this node"));
+        assert!(examined(&report, "disk").1.contains("are free"));
+        if node == "ok" {
+            studio.stop();
+        }
+    }
+    assert_eq!(hub.json(&["doctor"])["healthy"], true);
+}
+
+#[test]
+fn the_doctor_says_what_to_mend() {
+    let (site, wall) = (Site::new(), Middlebox::wall("127.0.0.1:0"));
+    let mut hub = site.found("hub", &[]);
+    let mut studio = hidden(&site, [&hub; 2], "studio", &wall);
+    let cache = format!("webcaches=https://{}/gwc", hub.address());
+    let (states, said) = examined(&studio.json(&["doctor"]), "ports");
+    assert!(states == ["warning"] && said.contains("open or forward"), "{said}");
+
+    studio.stop();
+    hub.stop();
+    let ailing = |settings: &[&str]| {
+        let ran = studio.run(&with_config(&["doctor", "--json"], settings));
+        assert!(ran.code == 1 && ran.json()["healthy"] == false, "{ran:?}");
+        ran.json()
+    };
+    let report = ailing(&[&cache, &format!("listen={}", wall.address)]);
+    for (check, remedy) in
+        [("ports", "stop the program"), ("webcache", "`webcaches`"), ("hubs", "check that it runs")]
+    {
+        let (states, said) = examined(&report, check);
+        assert!(states[0] == "problem" && said.contains(remedy), "{said}");
+    }
+
+    site.write("studio/key.pem", "not a key");
+    site.write("studio/config.toml", "leese = 1");
+    let report = ailing(&[]);
+    assert!(examined(&report, "certificate").1.contains("key.pem"));
+    assert!(examined(&report, "config").1.contains("did you mean lease?"));
+    assert_eq!(examined(&report, "hubs").0, ["unknown"]);
+    site.home("nobody").run(&["doctor"]).failed(1, &["there is no node"]);
+}
