@@ -11,7 +11,7 @@ use bytes::Bytes;
 use tokio::io::AsyncWriteExt;
 use tokio::sync::{mpsc, oneshot};
 
-use super::line::{Line, Reader, Writer};
+use super::line::{LAST_WORDS, Line, Reader, Writer};
 use super::{Frame, Function, Kind, LinkError, Transport, in_time};
 use crate::tasks::lock;
 
@@ -184,6 +184,12 @@ impl Pump {
             }
             let _ = send.shutdown().await;
             Err::<std::convert::Infallible, _>(link.line.closed().await)
+        };
+        let writing = async {
+            let ended = writing.await;
+            // A peer that has hung up may have said why, and that is still to be read.
+            tokio::time::sleep(LAST_WORDS).await;
+            ended
         };
         let reading = async {
             loop {

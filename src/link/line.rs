@@ -18,8 +18,8 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::{Frame, Function, IDLE_TIMEOUT, KEEP_ALIVE, Kind, LinkError, Stream};
 
-/// What a link that is closing spends on saying why.
-const LAST_WORDS: Duration = Duration::from_millis(200);
+/// What a link that is closing spends on saying why, or on hearing it.
+pub(super) const LAST_WORDS: Duration = Duration::from_millis(200);
 const MAX_REASON_BYTES: usize = 1024;
 
 pub(super) type Writer = Box<dyn AsyncWrite + Unpin + Send + Sync>;
