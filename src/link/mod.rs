@@ -4,6 +4,7 @@
 mod address;
 mod backoff;
 mod channel;
+mod crowd;
 mod frame;
 mod line;
 mod meeting;
@@ -19,6 +20,7 @@ pub use address::{
 };
 pub use backoff::Backoff;
 pub use channel::{Greeting, Link, Pump};
+pub use crowd::Crowd;
 pub use frame::{Frame, Function, Kind};
 pub use line::Transport;
 pub use meeting::Meeting;
