@@ -22,8 +22,8 @@ use super::{Frame, Function, IDLE_TIMEOUT, KEEP_ALIVE, Kind, LinkError, Stream};
 pub(super) const LAST_WORDS: Duration = Duration::from_millis(200);
 const MAX_REASON_BYTES: usize = 1024;
 
-pub(super) type Writer = Box<dyn AsyncWrite + Unpin + Send + Sync>;
-pub(super) type Reader = Box<dyn AsyncRead + Unpin + Send + Sync>;
+pub(super) type Writer = Box<dyn AsyncWrite + Unpin + Send>;
+pub(super) type Reader = Box<dyn AsyncRead + Unpin + Send>;
 
 /// What a link runs over.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

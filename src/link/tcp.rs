@@ -24,9 +24,9 @@ const MEETING_ALPN: &[u8] = b"axep-meet/1";
 const HTTP_ALPN: &[u8] = b"http/1.1";
 
 /// Bytes in both directions.
-pub trait Duplex: AsyncRead + AsyncWrite + Unpin + Send + Sync + 'static {}
+pub trait Duplex: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 
-impl<T: AsyncRead + AsyncWrite + Unpin + Send + Sync + 'static> Duplex for T {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Duplex for T {}
 
 /// A stream to a member, under mutual TLS.
 pub type Stream = Box<dyn Duplex>;

@@ -153,9 +153,14 @@ impl Transfers {
             torrent.progress().download_rate == 0 && relays.fetch_add(1, Ordering::Relaxed) < RELAYS
         };
         let dials = peers.into_iter().filter(is_new).take(room).map(|peer| async move {
-            let reached = self.overlay.reach(&peer, wants_relay).await;
-            let who = Who::Member(peer.name);
-            reached.map(|stream| torrent.connect(Peer { who, stream: Box::new(stream) })).err()
+            match self.overlay.reach(&peer, wants_relay).await {
+                Ok((member, stream)) => {
+                    torrent
+                        .connect(Peer { who: Who::Member(member.name), stream: Box::new(stream) });
+                    None
+                }
+                Err(why) => Some(why),
+            }
         });
         let failure = join_all(dials).await.into_iter().flatten().next();
         failure.unwrap_or_else(|| "nobody who is online offers it".to_owned())

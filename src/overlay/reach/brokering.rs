@@ -5,6 +5,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
 
+use axep_certs::Member;
+
 use super::budget::Place;
 use super::{Call, CallBack, DIAL_PATIENCE, Relay};
 use crate::cbor;
@@ -60,11 +62,15 @@ impl Overlay {
     ) -> Result<(Place, Stream), Refusal> {
         let link = self.link_for_call(&member)?;
         let place = self.switchboard.budget.place(Instant::now(), caller)?;
-        Ok((place, self.summon(&link, caller).await.map_err(Refusal::failed)?))
+        Ok((place, self.summon(&link, caller).await.map_err(Refusal::failed)?.1))
     }
 
     /// Has the member on `link` dial this hub, for the sake of `caller`.
-    pub(super) async fn summon(&self, link: &Link, caller: &str) -> Result<Stream, OverlayError> {
+    pub(super) async fn summon(
+        &self,
+        link: &Link,
+        caller: &str,
+    ) -> Result<(Member, Stream), OverlayError> {
         let ticket = self.switchboard.tickets.issue(&link.member.name);
         let request =
             CallBack { caller: caller.to_owned(), ticket: ticket.number(), address: None };

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use axep_certs::Member;
 use bytes::Bytes;
 use rand::seq::SliceRandom;
 
@@ -29,7 +30,7 @@ pub enum Way {
 }
 
 /// Why a way through the hubs did not work, unless there was none to try.
-type Detour = Result<(Stream, Way), Option<OverlayError>>;
+type Detour = Result<((Member, Stream), Way), Option<OverlayError>>;
 
 impl Overlay {
     /// A stream to a member of a swarm, by the first way that works, or else why there is none.
@@ -38,7 +39,7 @@ impl Overlay {
         &self,
         peer: &SwarmPeer,
         wants_relay: impl FnOnce() -> bool,
-    ) -> Result<Stream, String> {
+    ) -> Result<(Member, Stream), String> {
         let SwarmPeer { name, address, .. } = peer;
         let known = lock(&self.switchboard.ways).get(name).copied();
         let known = known.filter(|(_, at)| at.elapsed() < MEMORY).map_or(Way::Direct, |k| k.0);
@@ -46,7 +47,7 @@ impl Overlay {
         let hubs = self.hubs_of(peer);
         let direct = async {
             let (member, stream) = self.tcp.dial_swarm(address).await?;
-            expect(name, &member.name).map(|()| (stream, Way::Direct))
+            expect(name, &member.name).map(|()| ((member, stream), Way::Direct))
         };
         let relayed =
             async { if wants_relay() { self.through_relay(name, &hubs).await } else { Err(None) } };
@@ -110,7 +111,7 @@ impl Overlay {
         member: &str,
         port: u16,
         hub: (&str, &str),
-    ) -> Result<Stream, OverlayError> {
+    ) -> Result<(Member, Stream), OverlayError> {
         let ticket = self.switchboard.tickets.issue(member);
         let call = Call { member: member.to_owned(), port, ticket: ticket.number() };
         self.ask_at(hub, Function::CALL, cbor::encode(&call)).await?;
@@ -128,11 +129,16 @@ impl Overlay {
         Err(failure)
     }
 
-    async fn relay(&self, member: &str, hub: (&str, &str)) -> Result<Stream, OverlayError> {
+    async fn relay(
+        &self,
+        member: &str,
+        hub: (&str, &str),
+    ) -> Result<(Member, Stream), OverlayError> {
         let request = cbor::encode(&Relay { member: member.to_owned() });
         let meeting = self.ask_at(hub, Function::RELAY, request).await?;
         let inner = self.tcp.dial_within(meeting.stream).await;
-        let inner = inner.and_then(|(found, stream)| expect(member, &found.name).map(|()| stream));
+        let inner =
+            inner.and_then(|(found, stream)| expect(member, &found.name).map(|()| (found, stream)));
         inner.map_err(OverlayError::link(member))
     }
 

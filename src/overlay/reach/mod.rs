@@ -111,7 +111,7 @@ impl Overlay {
         if request.function == Function::ANSWER {
             let Answer { ticket } =
                 read_request(body).map_err(|refusal| LinkError::Protocol(refusal.message))?;
-            return self.switchboard.tickets.redeem(ticket, &meeting.member.name, meeting.stream);
+            return self.switchboard.tickets.redeem(ticket, meeting.member, meeting.stream);
         }
         let (caller, from) = (meeting.member.name.clone(), meeting.remote.ip().to_canonical());
         let mut relayed = None;

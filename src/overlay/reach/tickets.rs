@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Mutex;
 
+use axep_certs::Member;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
@@ -10,14 +11,16 @@ use super::DIAL_PATIENCE;
 use crate::link::{LinkError, Stream};
 use crate::tasks::lock;
 
+type Waiter = oneshot::Sender<(Member, Stream)>;
+
 #[derive(Default)]
-pub struct Tickets(Mutex<HashMap<(u64, String), oneshot::Sender<Stream>>>);
+pub struct Tickets(Mutex<HashMap<(u64, String), Waiter>>);
 
 /// Good for one stream from one member, until it is dropped.
 pub struct Ticket<'a> {
     tickets: &'a Tickets,
     key: (u64, String),
-    stream: oneshot::Receiver<Stream>,
+    stream: oneshot::Receiver<(Member, Stream)>,
 }
 
 impl Tickets {
@@ -27,10 +30,10 @@ impl Tickets {
         Ticket { tickets: self, key, stream }
     }
 
-    pub fn redeem(&self, number: u64, member: &str, stream: Stream) -> Result<(), LinkError> {
-        let waiting = lock(&self.0).remove(&(number, member.to_owned()));
-        let taken = waiting.and_then(|waiting| waiting.send(stream).ok());
-        taken.ok_or_else(|| LinkError::Closed(format!("nobody waits for {member}")))
+    pub fn redeem(&self, number: u64, member: Member, stream: Stream) -> Result<(), LinkError> {
+        let waiting = lock(&self.0).remove(&(number, member.name.clone()));
+        let taken = waiting.and_then(|waiting| waiting.send((member, stream)).ok());
+        taken.ok_or_else(|| LinkError::Closed("nobody waits for that answer".into()))
     }
 }
 
@@ -39,7 +42,7 @@ impl Ticket<'_> {
         self.key.0
     }
 
-    pub async fn redeemed(mut self) -> Result<Stream, LinkError> {
+    pub async fn redeemed(mut self) -> Result<(Member, Stream), LinkError> {
         let stream = timeout(DIAL_PATIENCE, &mut self.stream).await;
         stream.ok().and_then(Result::ok).ok_or(LinkError::Timeout)
     }
@@ -58,10 +61,12 @@ mod tests {
     #[tokio::test]
     async fn a_ticket_works_once_and_only_for_its_member() {
         let (tickets, stream) = (Tickets::default(), || Box::new(tokio::io::empty()));
+        let network = crate::fixture::Network::new();
+        let member = |name| network.member(name, axep_certs::Role::Leaf).member().clone();
         let ticket = tickets.issue("studio");
-        assert!(tickets.redeem(ticket.number(), "rival", stream()).is_err());
-        assert!(tickets.redeem(ticket.number(), "studio", stream()).is_ok());
-        assert!(tickets.redeem(ticket.number(), "studio", stream()).is_err());
+        assert!(tickets.redeem(ticket.number(), member("rival"), stream()).is_err());
+        assert!(tickets.redeem(ticket.number(), member("studio"), stream()).is_ok());
+        assert!(tickets.redeem(ticket.number(), member("studio"), stream()).is_err());
         assert!(ticket.redeemed().await.is_ok());
         drop(tickets.issue("studio"));
         assert!(lock(&tickets.0).is_empty());
