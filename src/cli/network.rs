@@ -39,6 +39,7 @@ pub async fn status(node: &Client, out: &mut Output) -> Outcome {
             status.reachable_hubs.map(|_| format!("{} received", counters.queries_received)),
         ),
         ("content", Some(format!("{up} sent, {down} received"))),
+        ("relayed", (counters.relayed > 0).then(|| size(counters.relayed))),
         ("certificate", Some(format!("valid until {}", status.certificate_expires))),
     ];
     let rows = rows.into_iter().filter_map(|(label, value)| Some([label.to_owned(), value?]));
@@ -63,12 +64,13 @@ pub async fn connections(node: &Client, out: &mut Output) -> Outcome {
             link.role.to_string(),
             link.address.clone(),
             if link.outgoing { "out" } else { "in" }.to_owned(),
+            link.transport.to_string(),
             format!("{:.1} ms", link.round_trip_ms),
             humantime::format_duration(Duration::from_secs(link.seconds)).to_string(),
         ]
     });
     out.result(&links, |out| {
-        out.table(["NAME", "ROLE", "ADDRESS", "WAY", "ROUND TRIP", "UP FOR"], rows)
+        out.table(["NAME", "ROLE", "ADDRESS", "WAY", "OVER", "ROUND TRIP", "UP FOR"], rows)
     })
 }
 

@@ -3,6 +3,7 @@
 mod admission;
 mod config;
 mod config_file;
+pub mod doctor;
 mod downloading;
 mod error;
 mod following;
@@ -15,6 +16,7 @@ mod objects;
 mod port;
 mod public_port;
 mod publishing;
+mod reach;
 mod rules;
 mod search;
 mod tracking;
@@ -46,7 +48,7 @@ pub use search::{Hit, Results, Search, Source};
 pub use tracking::Swarm;
 
 use crate::feed::{self, Follower};
-use crate::link::{Ports, Tcp, dialable, has_port};
+use crate::link::{Ports, Tcp, dialable};
 use crate::overlay::{self, Overlay};
 use crate::shelf::Searchable;
 use crate::store::{Admission, Folders, Shelf, Store};
@@ -111,10 +113,16 @@ impl Node {
         let library = Searchable::open(&store, Shelf::Library, &indexes.join("library")).await?;
         let joining = joining_routes(&home, &store).await?;
         let tcp = Tcp::new(identity, joining.is_some()).map_err(Error::failed)?;
+        let tcp = tcp.through(config.reach.proxy(Some(listen)));
 
-        let overlay =
-            Overlay::start(identity, settings(&home, listen, public), udp, &store, &published)
-                .await?;
+        let overlay = Overlay::start(
+            identity,
+            settings(&home, listen, public),
+            (udp, tcp.clone()),
+            &store,
+            &published,
+        )
+        .await?;
         let options = downloading::options(config, peer_ports);
         let own_feeds = (identity.member().role == Role::Hub).then(|| listen.to_string());
         let tasks = Tasks::default();
@@ -122,7 +130,7 @@ impl Node {
             let parts = (overlay.clone(), store.clone(), tasks.clone());
             let follower = Follower::new(identity, own_feeds.as_deref(), config.feeds_poll, parts);
             let follower = follower.map_err(Error::failed)?;
-            let parts = (overlay.clone(), store.clone(), folders, tcp.clone());
+            let parts = (overlay.clone(), store.clone(), folders);
             let transfers = Transfers::start(&identity.member().name, parts, options).await?;
             Ok::<_, Error>((transfers, Arc::new(follower)))
         };
@@ -142,6 +150,7 @@ impl Node {
         let joining = joining.unwrap_or_default();
         let port = port::Port {
             tcp,
+            overlay: overlay.clone(),
             transfers: transfers.clone(),
             members,
             joining,
@@ -212,11 +221,7 @@ fn settings(home: &Home, listen: SocketAddr, public: Option<SocketAddr>) -> over
     let own_cache = format!("https://{}/gwc", dialable(&listen.to_string()));
     let is_hub = home.identity.member().role == Role::Hub;
     overlay::Settings {
-        address: match &config.advertise {
-            Some(address) if has_port(address) => address.clone(),
-            Some(host) => format!("{host}:{}", listen.port()),
-            None => listen.to_string(),
-        },
+        address: config.advertised(listen),
         public: public.map(|address| address.to_string()),
         webcaches: config
             .serve_webcache
@@ -226,6 +231,8 @@ fn settings(home: &Home, listen: SocketAddr, public: Option<SocketAddr>) -> over
             .collect(),
         pinned_hubs: config.hubs.clone(),
         hub_links: config.hub_links.unwrap_or(if is_hub { HUB_LINKS } else { LEAF_LINKS }),
+        tcp_only: config.reach.tcp_only,
+        relay: config.reach.relay,
         lease: config.lease,
         max_leaves: config.max_leaves,
         records_per_leaf: config.records_per_leaf,

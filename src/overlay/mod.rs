@@ -17,6 +17,7 @@ mod mesh;
 mod protocol;
 mod publishing;
 mod rate;
+mod reach;
 mod routing;
 mod seen;
 mod session;
@@ -24,6 +25,7 @@ pub mod sim;
 #[cfg(test)]
 mod tests;
 mod uplink;
+mod visitor;
 mod web;
 
 use std::net::UdpSocket;
@@ -38,6 +40,7 @@ use tokio::time::timeout;
 
 pub use asking::{Hit, Search, SearchPage};
 pub use bare::BareMember;
+pub use bootstrap::listed_address;
 pub use hints::Interests;
 pub use mesh::MAX_HUB_LINKS;
 pub use protocol::{
@@ -45,9 +48,11 @@ pub use protocol::{
     Refusal,
 };
 pub use publishing::Delivery;
+pub use reach::RelayBudget;
+pub use visitor::{Visit, Visitor};
 pub use web::Connection;
 
-use crate::link::{LinkError, Quic, dialable, on_host_of};
+use crate::link::{LinkError, Proxy, Quic, Tcp, dialable, on_host_of};
 use crate::object::{InfoHash, Verifier};
 use crate::shelf::{Searchable, ShelfError};
 use crate::store::{Store, StoreError};
@@ -70,6 +75,9 @@ pub struct Settings {
     pub webcaches: Vec<String>,
     pub pinned_hubs: Vec<String>,
     pub hub_links: usize,
+    /// Whether links are dialled without trying QUIC.
+    pub tcp_only: bool,
+    pub relay: RelayBudget,
     pub lease: Duration,
     pub max_leaves: usize,
     pub records_per_leaf: u64,
@@ -120,6 +128,8 @@ pub struct Overlay {
     /// Tells this run of the node from the last.
     instance: u64,
     quic: Quic,
+    tcp: Tcp,
+    switchboard: reach::Switchboard,
     store: Store,
     verifier: Verifier,
     web: Arc<web::Web>,
@@ -132,16 +142,17 @@ pub struct Overlay {
 }
 
 impl Overlay {
-    /// Starts taking and making links on `socket`. A hub answers from `published`.
+    /// Starts taking and making links on `socket` and by `tcp`. A hub answers from `published`.
     pub async fn start(
         identity: &Identity,
         settings: Settings,
-        socket: UdpSocket,
+        (socket, tcp): (UdpSocket, Tcp),
         store: &Store,
         published: &Searchable,
     ) -> Result<Arc<Self>, OverlayError> {
         let setup = |error: &dyn std::error::Error| OverlayError::Setup(error.to_string());
-        let caches = axep_webcache::Client::new(identity).map_err(|error| setup(&error))?;
+        let caches = axep_webcache::Client::through(identity, tcp.proxy().map(Proxy::for_http))
+            .map_err(|error| setup(&error))?;
         let (web, questions) =
             web::Web::new(identity.member(), &settings, store.known_hubs().await?);
         let outbox = publishing::Outbox::open(store, &web.me).await?;
@@ -165,9 +176,11 @@ impl Overlay {
         };
         let overlay = Arc::new(Self {
             identity: identity.clone(),
+            switchboard: reach::Switchboard::new(settings.relay),
             settings,
             instance: rand::random(),
             quic: Quic::new(socket, identity).map_err(|error| setup(&error))?,
+            tcp,
             store: store.clone(),
             verifier,
             web,
@@ -201,6 +214,11 @@ impl Overlay {
     /// Where others reach this node, as far as it knows.
     pub fn address(&self) -> String {
         self.web.address()
+    }
+
+    /// The proxy that this node dials through.
+    pub fn proxy(&self) -> Option<&Proxy> {
+        self.tcp.proxy()
     }
 
     /// The links that are up, hubs first.

@@ -15,7 +15,7 @@ use super::protocol::{Coverage, Participant};
 use super::routing::{Action, Audience, MAX_HUBS, Router, Ticket};
 use super::seen::Seen;
 use super::{Name, Settings};
-use crate::link::{Function, Kind, Link, with_observed_host};
+use crate::link::{Function, Kind, Link, Transport, with_observed_host};
 use crate::store::KnownHub;
 use crate::tasks::lock;
 
@@ -39,8 +39,11 @@ pub struct Connection {
     pub outgoing: bool,
     /// For how long the link has been up.
     pub seconds: u64,
-    /// The round trip as QUIC measures it.
+    /// The round trip as it was last measured.
     pub round_trip_ms: f64,
+    /// What the link runs over.
+    #[serde(default)]
+    pub transport: Transport,
 }
 
 /// A link that has been agreed on.
@@ -272,6 +275,11 @@ impl Web {
         self.with(|state, _| state.links.get(member).map(|linked| linked.link.clone()))
     }
 
+    /// Whether `link` is up, and was dialled by this node.
+    pub fn has_dialled(&self, link: &Arc<Link>) -> bool {
+        self.with(|state, _| state.is_current(link) && state.links[&*link.member.name].outgoing)
+    }
+
     /// The links to hubs with their addresses, the quickest first.
     pub fn hub_links(&self) -> Vec<(Arc<Link>, String)> {
         self.with(|state, _| {
@@ -298,6 +306,7 @@ impl Web {
                 outgoing: linked.outgoing,
                 seconds: (now - linked.since).as_secs(),
                 round_trip_ms: linked.link.round_trip().as_micros() as f64 / 1000.0,
+                transport: linked.link.transport(),
             };
             state.links.values().map(describe).collect()
         });
