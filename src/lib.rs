@@ -50,6 +50,7 @@ mod transfer;
 
 pub use axep_certs::Role;
 pub use catalog::Row;
+pub use node::{Backup, Flaw, Verified};
 pub use node::{
     Certified, Counters, Details, Draft, Error, ErrorKind, Fetch, FetchState, Follow, Following,
     Get, Hit, Home, Imported, Invite, Loaded, Mapping, Membership, NewRule, NewsItem, Node, Pong,

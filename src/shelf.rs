@@ -1,11 +1,14 @@
 //! A shelf of records together with its search index, which follows the database.
 
+mod mending;
+
 use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use crate::cbor;
 use crate::index::{self, Index, IndexError, Writer};
@@ -13,6 +16,7 @@ use crate::object::{Metadata, Record, Sealed};
 use crate::query::{Order, Query, Rank};
 use crate::store::{Shelf, Store, StoreError};
 use crate::tasks::blocking;
+use mending::Occasion;
 
 /// A page stops growing here, and is then far from the largest payload.
 pub const PAGE_BYTES: usize = 4 << 20;
@@ -38,6 +42,8 @@ pub struct Growth {
     pub keys: Vec<u64>,
     /// Records that were dropped.
     pub removed: u64,
+    /// Whether the index was made anew, in which case the rest says too little.
+    pub is_rebuilt: bool,
 }
 
 /// The first hits of a query.
@@ -55,6 +61,8 @@ struct Scribe {
     /// The last record id given to the writer. It is ahead of the commit after a cancelled run.
     written: u64,
     growth: Growth,
+    /// When a failure last turned out not to come from damage.
+    examined: Option<Instant>,
 }
 
 /// A searchable shelf.
@@ -64,6 +72,8 @@ pub struct Searchable {
     shelf: Shelf,
     index: Index,
     scribe: Arc<Mutex<Scribe>>,
+    /// Set while a damaged index is being replaced, and so lacks records.
+    is_filling: Arc<AtomicBool>,
 }
 
 impl Searchable {
@@ -80,13 +90,28 @@ impl Searchable {
             Ok::<_, IndexError>((index, writer))
         })
         .await?;
-        let scribe = Scribe { written: writer.position(), writer, growth: Growth::default() };
-        Ok(Self { store: store.clone(), shelf, index, scribe: Arc::new(Mutex::new(scribe)) })
+        let (written, growth) = (writer.position(), Growth::default());
+        let scribe = Arc::new(Mutex::new(Scribe { written, writer, growth, examined: None }));
+        Ok(Self { store: store.clone(), shelf, index, scribe, is_filling: Arc::default() })
     }
 
     /// Brings the index up to the database, in one commit. Summary keys are gathered if `with_keys`.
     pub async fn catch_up(&self, with_keys: bool) -> Result<Growth, ShelfError> {
-        let mut scribe = self.scribe.clone().lock_owned().await;
+        self.mend(Occasion::Routine).await?;
+        let attempt = async || self.follow(self.scribe.clone().lock_owned().await, with_keys).await;
+        let mut scribe = match attempt().await {
+            Ok(scribe) => scribe,
+            Err(ShelfError::Index(_)) if self.mend(Occasion::Failure).await? => attempt().await?,
+            Err(error) => return Err(error),
+        };
+        Ok(std::mem::take(&mut scribe.growth))
+    }
+
+    async fn follow(
+        &self,
+        mut scribe: OwnedMutexGuard<Scribe>,
+        with_keys: bool,
+    ) -> Result<OwnedMutexGuard<Scribe>, ShelfError> {
         let mut changes = self.store.changes(self.shelf).await?;
         loop {
             let added = changes.added_after(scribe.written).await?;
@@ -98,11 +123,11 @@ impl Searchable {
         let retired = Arc::new(std::mem::take(&mut changes.retired));
         let (last_id, dropped) = (changes.last_id, retired.clone());
         drop(changes);
-        let growth = blocking(move || scribe.commit(&dropped, last_id)).await?;
+        let scribe = blocking(move || scribe.commit(&dropped, last_id).map(|()| scribe)).await?;
         if !retired.is_empty() {
             self.store.forget_retired(&retired).await?;
         }
-        Ok(growth)
+        Ok(scribe)
     }
 
     /// Up to `limit` hits that rank after `after`.
@@ -114,8 +139,8 @@ impl Searchable {
         limit: usize,
         deadline: Instant,
     ) -> Result<Found, ShelfError> {
-        let index = self.index.clone();
-        let page = blocking(move || index.search(&query, &order, after.as_ref(), limit, deadline));
+        let page = self
+            .consult(move |index| index.search(&query, &order, after.as_ref(), limit, deadline));
         let page = page.await?;
         let hits = Vec::with_capacity(page.hits.len());
         let (mut found, mut bytes) = (Found { hits, mapped: HashMap::new(), next: None }, 0);
@@ -147,8 +172,7 @@ impl Searchable {
 
     /// The summary keys of all records, sorted and without repeats.
     pub async fn keys(&self) -> Result<Vec<u64>, ShelfError> {
-        let index = self.index.clone();
-        blocking(move || {
+        self.consult(|index| {
             let mut keys = Vec::new();
             index.keys(|key| keys.push(key))?;
             keys.sort_unstable();
@@ -160,8 +184,7 @@ impl Searchable {
 
     /// The names of the fields that some record has.
     pub async fn field_names(&self) -> Result<BTreeSet<String>, ShelfError> {
-        let index = self.index.clone();
-        Ok(blocking(move || index.field_names()).await?)
+        self.consult(Index::field_names).await
     }
 
     /// How many records can be found.
@@ -187,7 +210,7 @@ impl Scribe {
         Ok(())
     }
 
-    fn commit(&mut self, retired: &[u64], last_id: u64) -> Result<Growth, IndexError> {
+    fn commit(&mut self, retired: &[u64], last_id: u64) -> Result<(), IndexError> {
         retired.iter().for_each(|id| self.writer.remove(*id));
         if !retired.is_empty() || self.written != self.writer.position() {
             let committed = self.writer.commit(last_id);
@@ -195,6 +218,6 @@ impl Scribe {
             committed?;
         }
         self.growth.removed += retired.len() as u64;
-        Ok(std::mem::take(&mut self.growth))
+        Ok(())
     }
 }

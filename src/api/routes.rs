@@ -18,6 +18,7 @@ use crate::transfer::Adjustment;
 const MAX_BODY_BYTES: usize = 64 << 20;
 
 const INVITATION_LIFETIME: Duration = Duration::from_secs(7 * 86_400);
+const MENDING_PATIENCE: Duration = Duration::from_secs(10);
 const MAX_WAIT: Duration = Duration::from_secs(60);
 
 #[derive(Serialize, Deserialize)]
@@ -51,6 +52,12 @@ pub struct Rows {
 pub struct Object {
     pub id: String,
     pub from: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Verify {
+    pub timeout_ms: Option<u64>,
 }
 
 /// The query parameters of all routes.
@@ -94,6 +101,7 @@ pub fn router(node: Node, api: SocketAddr, readers: Readers) -> Router {
             post(async |State(node): Here, Json(get)| node.get(get).await.map(Json)),
         )
         .route("/transfers/{id}", get(transfer).post(adjust).delete(cancel))
+        .route("/verify", post(verify))
         .route("/swarms", get(async |State(node): Here| node.swarms().await.map(Json)))
         .merge(super::follows::router(readers))
         .merge(super::library::router())
@@ -135,6 +143,10 @@ async fn import(State(node): Here, Json(Rows { rows }): Json<Rows>) -> impl Repl
 
 async fn transfer(State(node): Here, Path(id): Id, Query(options): Query<Options>) -> impl Reply {
     node.transfer(&id, Duration::from_millis(options.wait_ms).min(MAX_WAIT)).await.map(Json)
+}
+
+async fn verify(State(node): Here, Json(Verify { timeout_ms }): Json<Verify>) -> impl Reply {
+    node.verify(timeout_ms.map_or(MENDING_PATIENCE, Duration::from_millis)).await.map(Json)
 }
 
 async fn adjust(State(node): Here, Path(id): Id, Json(adjustment): Json<Adjustment>) -> impl Reply {

@@ -76,6 +76,21 @@ pub enum Command {
         after_help = "Example: axep search 'creator:bach AND date:1990..2004 AND NOT language=de'"
     )]
     Search(Search),
+    /// Copy the home into a new folder, also while its node runs
+    #[command(after_help = "Example: axep backup /mnt/backups/monday")]
+    Backup {
+        /// A folder that is new or empty
+        dir: PathBuf,
+        /// Leave out the snapshots and the inbox
+        #[arg(long)]
+        no_content: bool,
+    },
+    /// Make a home from a backup, in a folder that is new or empty
+    #[command(after_help = "Example: axep --home studio restore /mnt/backups/monday")]
+    Restore {
+        /// The folder that `axep backup` has made
+        dir: PathBuf,
+    },
     /// Make, inspect, download or seed an ordinary torrent, without a node
     #[command(subcommand)]
     Torrent(super::torrent::Command),
@@ -161,6 +176,12 @@ pub enum NodeCommand {
         /// Also remove its files
         #[arg(long)]
         delete: bool,
+    },
+    /// Hash all that this node holds, and fetch again what is damaged or missing
+    Verify {
+        /// Stop waiting once nothing has come for this long. The downloads go on [default: 10s]
+        #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+        timeout: Option<Duration>,
     },
     /// List the swarms that this node tracks, with their download counts
     Swarms,

@@ -1,6 +1,7 @@
 //! The `axep` command: it parses, calls the node and prints.
 
 mod args;
+mod backup;
 mod demo;
 mod follow;
 mod get;
@@ -153,6 +154,10 @@ async fn dispatch(
         Command::Torrent(command) => torrent::run(command, out).await,
         Command::Import(import) => import::run(&home()?, import, out).await,
         Command::Search(search) => search::run(&home()?, search, out).await,
+        Command::Backup { dir, no_content } => {
+            backup::backup(&home()?, &settings, &dir, !no_content, out).await
+        }
+        Command::Restore { dir } => backup::restore(&dir, &home()?, out).await,
         Command::OnNode(command) => on_node(&Client::connect(&home()?)?, command, out).await,
     }
 }
@@ -189,6 +194,7 @@ async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outco
             .await
         }
         NodeCommand::Cancel { id, delete } => transfers::cancel(node, &id, delete, out).await,
+        NodeCommand::Verify { timeout } => backup::verify(node, timeout, out).await,
         NodeCommand::Swarms => transfers::swarms(node, out).await,
         NodeCommand::Load(object) => mapping::load(node, object, out).await,
         NodeCommand::Unload(object) => mapping::unload(node, object, out).await,

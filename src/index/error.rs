@@ -20,7 +20,7 @@ pub enum IndexError {
         cause: TantivyError,
     },
     /// Reading or writing failed.
-    #[error("the search index failed ({0}): check the disk, then restart the node to repair it")]
+    #[error("the search index failed ({0}): check that its disk is writable and has room")]
     Storage(TantivyError),
 }
 

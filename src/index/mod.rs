@@ -12,6 +12,7 @@ mod lexicon;
 mod probe;
 mod ranking;
 mod schema;
+mod seals;
 mod segment;
 mod select;
 mod summary;

@@ -1,6 +1,6 @@
 //! The writing side of the index: opening, repairing, and group commits.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use tantivy::indexer::{IndexWriterOptions, LogMergePolicy};
@@ -8,6 +8,7 @@ use tantivy::{IndexReader, IndexSettings, IndexWriter, ReloadPolicy, TantivyErro
 
 use super::keys::term_keys;
 use super::schema::{Fields, ScriptTokenizer, TOKENIZER, schema};
+use super::seals::Seals;
 use super::segment::Segment;
 use super::terms::analyse;
 use super::{Index, IndexError};
@@ -36,6 +37,9 @@ pub struct Writer {
     removals: Vec<u64>,
     changed: bool,
     position: u64,
+    dir: PathBuf,
+    /// Of the segments that are shown. There are none after a failure to make the index anew.
+    seals: Option<Seals>,
 }
 
 impl Writer {
@@ -49,6 +53,10 @@ impl Writer {
     }
 
     fn reopen(dir: &Path) -> tantivy::Result<Self> {
+        Self::new(Self::checked(dir)?, dir)
+    }
+
+    fn checked(dir: &Path) -> tantivy::Result<tantivy::Index> {
         let tantivy = tantivy::Index::open_in_dir(dir)?;
         if tantivy.schema() != schema().0 {
             return Err(io::Error::other("it is of another format").into());
@@ -57,7 +65,34 @@ impl Writer {
         if let Some(file) = tantivy.validate_checksum()?.iter().next() {
             return Err(io::Error::other(format!("{} is damaged", file.display())).into());
         }
-        Self::new(tantivy)
+        Ok(tantivy)
+    }
+
+    /// Whether there is reason to [examine](Self::examine) the index. It reads no file.
+    pub fn is_suspect(&self) -> bool {
+        self.seals.as_ref().is_none_or(Seals::are_broken)
+    }
+
+    /// Checks every file against its checksum. It discards all changes since the last commit.
+    pub fn examine(&mut self) -> tantivy::Result<()> {
+        // A merge would remove files under the check.
+        let _ = self.writer.take().map(IndexWriter::wait_merging_threads);
+        self.removals.clear();
+        self.seals.take().ok_or_else(|| io::Error::other("it has not been made anew"))?;
+        Self::checked(&self.dir)?;
+        // The segments that are shown may have been merged into others.
+        self.reader.reload()?;
+        self.show()
+    }
+
+    /// Makes the index anew, for the same readers: empty, and at position 0.
+    pub fn renew(&mut self) -> Result<(), IndexError> {
+        (self.writer, self.seals) = (None, None);
+        self.index.show(Default::default());
+        let made = Self::create(&self.dir);
+        let fresh = made.map_err(|cause| IndexError::Create { dir: self.dir.clone(), cause })?;
+        *self = Self { index: self.index.clone(), ..fresh };
+        Ok(())
     }
 
     fn create(dir: &Path) -> tantivy::Result<Self> {
@@ -69,12 +104,13 @@ impl Writer {
             IndexSettings { docstore_compress_dedicated_thread: false, ..IndexSettings::default() };
         Self::new(
             tantivy::Index::builder().schema(schema().0).settings(settings).create_in_dir(dir)?,
+            dir,
         )
     }
 
-    fn new(tantivy: tantivy::Index) -> tantivy::Result<Self> {
+    fn new(tantivy: tantivy::Index, dir: &Path) -> tantivy::Result<Self> {
         tantivy.tokenizers().register(TOKENIZER, ScriptTokenizer);
-        let writer = Self {
+        let mut writer = Self {
             fields: schema().1,
             reader: tantivy.reader_builder().reload_policy(ReloadPolicy::Manual).try_into()?,
             index: Index::default(),
@@ -83,6 +119,8 @@ impl Writer {
             changed: false,
             position: stored_position(&tantivy)?,
             tantivy,
+            dir: dir.to_owned(),
+            seals: None,
         };
         writer.show().map(|()| writer)
     }
@@ -173,7 +211,7 @@ impl Writer {
         Ok(writer)
     }
 
-    fn show(&self) -> tantivy::Result<()> {
+    fn show(&mut self) -> tantivy::Result<()> {
         let searcher = self.reader.searcher();
         let shown = self.index.segments();
         let segments = searcher.segment_readers().iter().map(|reader| {
@@ -183,6 +221,7 @@ impl Writer {
             }
         });
         self.index.show(segments.collect::<tantivy::Result<_>>()?);
+        self.seals = Some(Seals::of(&self.dir, &self.index.segments()));
         Ok(())
     }
 }

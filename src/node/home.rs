@@ -16,7 +16,9 @@ use crate::store::FileError;
 
 pub(super) const CONFIG: &str = "config.toml";
 pub(super) const CERTIFICATE: &str = "certificate.pem";
-const LOCK: &str = "lock";
+/// What a backup has, and a home does not.
+pub(super) const LABEL: &str = "backup.json";
+pub(super) const LOCK: &str = "lock";
 const TOKEN: &str = "api.token";
 /// Where the node listens or last listened, by config key.
 const ADDRESSES: &str = "addresses.json";
@@ -33,7 +35,11 @@ pub struct Home {
     _lock: File,
 }
 
-fn require(dir: &Path) -> Result<(), Error> {
+pub(super) fn require(dir: &Path) -> Result<(), Error> {
+    if dir.join(LABEL).exists() {
+        let (dir, why) = (dir.display(), "make a home of it with `axep --home NEW restore`");
+        return Err(Error::conflict(format!("{dir} is a backup: {why}")));
+    }
     match fs::metadata(dir.join(CERTIFICATE)) {
         Ok(_) => Ok(()),
         Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {

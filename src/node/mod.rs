@@ -1,6 +1,7 @@
 //! A running node. It owns the parts, starts and stops them, and is the library's front door.
 
 mod admission;
+mod backup;
 mod config;
 mod config_file;
 mod downloading;
@@ -15,10 +16,12 @@ mod objects;
 mod port;
 mod public_port;
 mod publishing;
+mod recalling;
 mod rules;
 mod search;
 mod tracking;
 mod typos;
+mod verifying;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -29,6 +32,7 @@ use axum::Router;
 use tokio::sync::Semaphore;
 
 pub use admission::{Certified, Invite};
+pub use backup::Backup;
 pub use config::{Setting, rate};
 pub use config_file::read_text;
 pub use downloading::Get;
@@ -44,6 +48,7 @@ pub use publishing::{Draft, Imported, Published, RowRefusal, Withdrawn};
 pub use rules::{NewRule, RuleState, RuleStatus};
 pub use search::{Hit, Results, Search, Source};
 pub use tracking::Swarm;
+pub use verifying::{Flaw, Verified};
 
 use crate::feed::{self, Follower};
 use crate::link::{Ports, Tcp, dialable, has_port};
@@ -170,6 +175,7 @@ impl Node {
             node.start_tracking(public_ports).await?;
             node.0.follower.start().await?;
             node.0.tasks.spawn_draining(node.clone().keep_fetching());
+            node.0.tasks.spawn(node.clone().recall());
             node.start_rules().await
         };
         match started.await {

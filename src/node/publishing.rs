@@ -122,7 +122,7 @@ impl Node {
         draft: Draft,
         wait: bool,
     ) -> Result<Published, Error> {
-        self.check_role()?;
+        self.check_signing().await?;
         let Draft { id, path, in_place, open, mut metadata, unset, mut grants } = draft;
         grants.iter().flatten().try_for_each(Grant::check).map_err(Error::usage)?;
         if id.is_none() && path.is_none() && metadata.is_empty() {
@@ -198,7 +198,7 @@ impl Node {
     /// object, and keeps its grants and, unless it names a file, its content. The hubs get the
     /// records in the background; [`Node::deliver`] waits for that.
     pub async fn import(&self, rows: Vec<Row>) -> Result<Imported, Error> {
-        self.check_role()?;
+        self.check_signing().await?;
         let (mut imported, mut changes, mut numbers) =
             (Imported::default(), Vec::new(), Vec::new());
         for (number, row) in rows.into_iter().enumerate() {
@@ -241,7 +241,7 @@ impl Node {
 
     /// Withdraws an object and stops seeding it. Its snapshots stay in the home unless `delete`.
     pub async fn unpublish(&self, id: &str, delete: bool) -> Result<Withdrawn, Error> {
-        self.check_role()?;
+        self.check_signing().await?;
         let (node, key) = (self.clone(), self.own_object(&id.parse()?).await?);
         let axoid = key.axoid;
         let (version, content) =
@@ -258,6 +258,7 @@ impl Node {
         key: &ObjectKey,
         delete: bool,
     ) -> Result<(u32, Option<InfoHash>), Error> {
+        self.check_signing().await?;
         let _turn = self.0.publishing_turn.acquire().await;
         let history = self.0.store.versions(Shelf::Published, key).await?;
         let last = &history.last().ok_or_else(|| not_mine(&key.axoid.to_string()))?.record;

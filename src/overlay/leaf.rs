@@ -58,6 +58,7 @@ impl Overlay {
     }
 
     async fn send_log(&self, link: &Link) -> Result<Infallible, LinkError> {
+        self.log_is_whole().await;
         let listed = Listed(self, Name::from(&*link.member.name));
         let mut own_log = self.outbox.log.subscribe();
         let (mut uplink, mut log_id, mut backoff) = (Uplink::default(), 0, Backoff::default());

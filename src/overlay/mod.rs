@@ -36,7 +36,7 @@ use futures_util::future::join_all;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
-pub use asking::{Hit, Search, SearchPage};
+pub use asking::{Hit, LogPage, Search, SearchPage};
 pub use bare::BareMember;
 pub use hints::Interests;
 pub use mesh::MAX_HUB_LINKS;

@@ -243,6 +243,9 @@ pub struct HistoryRequest {
     pub before: Option<u64>,
     /// The first entries after this one, or the first of all if the log is another.
     pub after: Option<Cursor>,
+    /// Instead, the records that are held outside any log and whose marks come next after this one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub above: Option<u64>,
 }
 
 impl HistoryRequest {

@@ -65,6 +65,8 @@ pub(super) struct Outbox {
     pub acknowledged: watch::Sender<u64>,
     /// Whether the log has taken a new id in this run.
     pub renamed: AtomicBool,
+    /// Whether the home is restored, and the hubs may hold entries that the log lacks.
+    pub restored: watch::Sender<bool>,
 }
 
 impl Outbox {
@@ -76,6 +78,7 @@ impl Outbox {
             standings: watch::Sender::default(),
             acknowledged: watch::Sender::new(store.acknowledged().await?),
             renamed: AtomicBool::new(false),
+            restored: watch::Sender::new(store.is_restored().await?),
         })
     }
 }
@@ -106,6 +109,27 @@ impl Overlay {
         };
         let appended = self.store.append(batch).await?.log;
         self.outbox.log.send_modify(|log| *log = Log { id: log.id, ..appended });
+        Ok(())
+    }
+
+    /// Whether the log comes from a backup and has not [started over](Self::start_log_over) since.
+    pub fn log_may_lack_entries(&self) -> bool {
+        *self.outbox.restored.borrow()
+    }
+
+    /// Waits until that is no longer so.
+    pub async fn log_is_whole(&self) {
+        let _ = self.outbox.restored.subscribe().wait_for(|restored| !restored).await;
+    }
+
+    /// Lets the hubs have a restored log. It gets a new id, since hubs and followers may know other
+    /// entries by its numbers.
+    pub async fn start_log_over(&self) -> Result<(), StoreError> {
+        let id = new_log_id();
+        self.store.rename_log(&self.web.me, id).await?;
+        self.outbox.log.send_modify(|log| log.id = id);
+        self.store.note_recalled().await?;
+        self.outbox.restored.send_replace(false);
         Ok(())
     }
 

@@ -1,6 +1,7 @@
-//! The content that this node holds.
+//! The content that this node holds. The column `seeding` is a [`Custody`](super::Custody).
 
 use bytes::Bytes;
+use sqlx::SqliteConnection;
 
 use super::{Store, StoreError, Transaction, draw};
 use crate::object::{Axoid, Digest, InfoHash, ObjectKey};
@@ -62,13 +63,22 @@ pub(super) async fn hold(
     Ok(())
 }
 
+pub(super) async fn select(
+    from: &mut SqliteConnection,
+    condition: &str,
+    value: &str,
+) -> Result<Vec<HeldContent>, StoreError> {
+    let sql = format!(
+        "SELECT info_hash, name, info, manifest, dir, stamps, leads FROM contents WHERE {condition}"
+    );
+    let query = sqlx::query_as(sqlx::AssertSqlSafe(sql)).bind(value);
+    query.fetch_all(from).await?.into_iter().map(held).collect()
+}
+
 impl Store {
     async fn contents(&self, condition: &str, value: &str) -> Result<Vec<HeldContent>, StoreError> {
-        let sql = format!(
-            "SELECT info_hash, name, info, manifest, dir, stamps, leads FROM contents WHERE {condition}"
-        );
-        let query = sqlx::query_as(sqlx::AssertSqlSafe(sql)).bind(value);
-        query.fetch_all(&self.readers).await?.into_iter().map(held).collect()
+        let mut connection = self.readers.acquire().await?;
+        select(&mut connection, &format!("seeding < 2 AND {condition}"), value).await
     }
 
     /// All content that is offered to the swarm.
@@ -95,12 +105,14 @@ impl Store {
 
     /// Stops offering content. It is still held unless `forget` is set.
     pub async fn release_content(&self, hash: &InfoHash, forget: bool) -> Result<(), StoreError> {
-        let sql = match forget {
+        let delete = match forget {
             true => "DELETE FROM contents WHERE info_hash = $1",
-            false => "UPDATE contents SET seeding = 0 WHERE info_hash = $1",
+            false => "DELETE FROM contents WHERE info_hash = $1 AND seeding = 2",
         };
         let mut transaction = self.writer.begin().await?;
-        sqlx::query(sql).bind(hash.to_string()).execute(&mut *transaction).await?;
+        for sql in [delete, "UPDATE contents SET seeding = 0 WHERE info_hash = $1"] {
+            sqlx::query(sql).bind(hash.to_string()).execute(&mut *transaction).await?;
+        }
         self.commit(transaction).await
     }
 

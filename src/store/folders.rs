@@ -12,6 +12,9 @@ use crate::object::InfoHash;
 /// A copy looks up this often to see whether it should stop.
 const COPY_STEP_BYTES: u64 = 64 << 20;
 
+/// Holds an empty file for each folder that is [in doubt](Folders::doubt).
+const DOUBTS: &str = "doubts";
+
 /// A file operation that failed.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot {action} {}: {cause}", path.display())]
@@ -49,7 +52,7 @@ impl Folders {
     pub fn open(home: &Path) -> Result<Self, FileError> {
         let folders = Self { home: home.to_owned() };
         Self::remove(&home.join("staging"))?;
-        for name in ["staging", "published", "partial", "inbox"] {
+        for name in ["staging", "published", "partial", "inbox", DOUBTS] {
             let path = home.join(name);
             fs::create_dir_all(&path).map_err(FileError::on("create", &path))?;
         }
@@ -95,12 +98,53 @@ impl Folders {
         self.home.join(stored)
     }
 
+    /// Notes that a folder is about to gain or lose its row in the database. Should the node die
+    /// halfway, its next start removes the folder unless it has a row. No other folder is removed
+    /// for lack of one, since the database may be older than the folders.
+    pub fn doubt(&self, dir: &Path) {
+        // A full disk must not keep content from being removed.
+        if let Some(Err(error)) = self.note_of(dir).map(File::create) {
+            tracing::debug!("a crash now would leave {} behind: {error}", dir.display());
+        }
+    }
+
+    /// Notes that the folder and the database agree again.
+    pub fn trust(&self, dir: &Path) {
+        let _ = self.note_of(dir).map(fs::remove_file);
+    }
+
+    fn note_of(&self, dir: &Path) -> Option<PathBuf> {
+        let shelf = dir.parent().filter(|shelf| shelf.parent() == Some(&self.home))?;
+        Some(self.home.join(DOUBTS).join(dir.file_name()?).with_extension(shelf.file_name()?))
+    }
+
+    /// The folders that are in doubt, each with its swarm.
+    pub fn doubted(&self) -> Vec<(InfoHash, PathBuf)> {
+        let read = |note: fs::DirEntry| {
+            let name = note.file_name();
+            let (hash, shelf) = name.to_str()?.split_once('.')?;
+            let hash = hash.parse().ok()?;
+            Some((hash, if shelf == "inbox" { self.inbox(&hash) } else { self.published(&hash) }))
+        };
+        fs::read_dir(self.home.join(DOUBTS))
+            .into_iter()
+            .flatten()
+            .flatten()
+            .filter_map(read)
+            .collect()
+    }
+
     /// Moves a finished snapshot to its place, over whatever was there.
     pub fn settle(staged: TempDir, place: &Path) -> Result<(), FileError> {
-        Self::remove(place)?;
+        // What was there leaves in one step, so that a crash cannot leave a part of it.
+        let displaced = staged.path().with_extension("old");
+        if place.exists() {
+            fs::rename(place, &displaced).map_err(FileError::on("replace", place))?;
+        }
         fs::rename(staged.path(), place).map_err(FileError::on("move a snapshot to", place))?;
         drop(staged.keep());
-        place.parent().map_or(Ok(()), sync_folder)
+        place.parent().map_or(Ok(()), sync_folder)?;
+        Self::remove(&displaced)
     }
 
     /// Moves a finished file into a folder of its own, over any file of that name.
@@ -168,8 +212,16 @@ fn copy_file(source: &Path, target: &Path, stop: &CancellationToken) -> Result<(
     copy().map_err(FileError::on("copy", source))
 }
 
+/// Makes a file where there is none. On Unix it has mode 0600 from the start.
+pub fn create_private(path: &Path) -> Result<File, FileError> {
+    let mut options = File::options();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    options.write(true).create_new(true).open(path).map_err(FileError::on("create", path))
+}
+
 /// Makes the names in a folder durable. Only Unix needs or allows that.
-fn sync_folder(folder: &Path) -> Result<(), FileError> {
+pub fn sync_folder(folder: &Path) -> Result<(), FileError> {
     if cfg!(unix) {
         File::open(folder).and_then(|f| f.sync_all()).map_err(FileError::on("sync", folder))?;
     }

@@ -13,7 +13,9 @@ mod news;
 mod records;
 mod retention;
 mod rules;
+mod schema;
 mod signers;
+mod soundness;
 #[cfg(test)]
 mod tests;
 mod transfers;
@@ -29,7 +31,7 @@ use tokio::sync::watch;
 
 pub use contents::{HeldContent, Label};
 pub use events::{Event, EventKind, Notice};
-pub use folders::{FileError, Folders, copy_files, same_bytes};
+pub use folders::{FileError, Folders, copy_files, create_private, same_bytes, sync_folder};
 pub use following::Followed;
 pub use hubs::KnownHub;
 pub use intake::{Intake, Log, Position, Verdict};
@@ -39,6 +41,8 @@ pub use membership::{Admission, Invited};
 pub use news::{Fetching, News, OutsideItem, Subject, Taking};
 pub use records::{Offered, Shelf, Stretch, is_full};
 pub use rules::StoredRule;
+pub use schema::Reading;
+pub use soundness::Custody;
 pub use transfers::{Control, Downloads};
 
 /// Every change of the schema, in order. One that has been released is never edited.
@@ -63,6 +67,12 @@ pub enum StoreError {
     /// A later release has migrated the database.
     #[error("the database was written by a newer release of axep: run that release")]
     Newer,
+    /// The copy that has to come before a migration cannot be made.
+    #[error("the database is not migrated until it has been copied, and {0}")]
+    NotCopied(Box<StoreError>),
+    /// A copy of the database cannot be written.
+    #[error("{0}; check the permissions and the free space")]
+    File(#[from] FileError),
     /// A row does not hold what it should.
     #[error("the database holds a damaged entry ({0}): restore it from a backup")]
     Damaged(String),
@@ -89,6 +99,7 @@ pub struct Store {
 impl Store {
     /// Opens the SQLite database at `path`, creating or migrating it as needed.
     pub async fn open(path: &Path) -> Result<Self, StoreError> {
+        schema::prepare(path).await?;
         let options = SqliteConnectOptions::new()
             .filename(path)
             .create_if_missing(true)

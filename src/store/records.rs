@@ -36,13 +36,18 @@ pub enum Stretch {
     Latest { before: Option<u64> },
     /// The first entries after this one.
     After(u64),
+    /// The records whose marks follow this one, in that order: all, or those without a number.
+    Above { mark: u64, all: bool },
 }
 
 /// A number that the query chooses, then signer, signature and body.
 type Row = (i64, i64, Vec<u8>, Vec<u8>);
 
 impl Store {
-    fn sealed(&self, (number, signer, signature, body): Row) -> Result<(u64, Sealed), StoreError> {
+    pub(super) fn sealed(
+        &self,
+        (number, signer, signature, body): Row,
+    ) -> Result<(u64, Sealed), StoreError> {
         let signer = self.signers.certificate(signer)?;
         Ok((number as u64, Sealed { body: body.into(), signature: signature.into(), signer }))
     }
@@ -144,6 +149,11 @@ impl Store {
         match stretch {
             Stretch::After(seq) => {
                 sql.push(" AND seq > ").push_bind(number(seq)).push(" ORDER BY seq")
+            }
+            Stretch::Above { mark, all } => {
+                let lowest = [&mark.to_be_bytes()[..], &[u8::MAX; 64]].concat();
+                sql.push(if all { "" } else { " AND seq = 0" });
+                sql.push(" AND signature > ").push_bind(lowest).push(" ORDER BY signature")
             }
             Stretch::Latest { before } => {
                 sql.push(" AND seq < ").push_bind(number(before.unwrap_or(u64::MAX)));

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Transfer, TransferError, TransferState, Transfers};
 use crate::object::{AxoidPattern, InfoHash};
-use crate::store::{Control, Folders};
+use crate::store::{Control, Custody, Folders};
 use crate::swarm::Torrent;
 use crate::tasks::{blocking, lock};
 
@@ -110,10 +110,14 @@ impl Transfers {
         // Another download of the same content keeps its files.
         let Ok(_turn) = turn.try_acquire() else { return Ok(last) };
         let (partial, inbox) = (self.folders.partial(&hash), self.folders.inbox(&hash));
-        if let Some(held) = self.store.content(&hash).await? {
-            if self.folders.resolve(&held.dir) != inbox
-                || !self.store.unshelve(&hash, &self.me).await?
-            {
+        let known = self.store.custody(&hash).await?;
+        let known = known.map(|(held, custody)| (self.folders.resolve(&held.dir), custody));
+        if delete {
+            self.folders.doubt(&inbox);
+        }
+        if let Some((dir, _)) = known.filter(|(dir, is)| *is != Custody::Lost || *dir == inbox) {
+            if dir != inbox || !self.store.unshelve(&hash, &self.me).await? {
+                self.folders.trust(&inbox);
                 return if last.path.is_some() { Err(TransferError::InUse) } else { Ok(last) };
             }
             self.leave(hash).await;
@@ -127,6 +131,7 @@ impl Transfers {
         if delete {
             blocking(move || Folders::remove(&partial).and_then(|()| Folders::remove(&inbox)))
                 .await?;
+            self.folders.trust(&self.folders.inbox(&hash));
         }
         let (error, path) =
             (Some(TransferError::Cancelled.to_string()), last.path.filter(|_| !delete));

@@ -10,8 +10,8 @@ use super::monitor::{Download, id_of};
 use super::seeding::unpack;
 use super::{Origin, Transfer, TransferError, TransferState, Transfers, Wanted, is_members_only};
 use crate::cbor;
-use crate::object::Digest;
-use crate::store::{Event, EventKind, FileError, Folders, HeldContent, Shelf};
+use crate::object::{Digest, SignedRecord};
+use crate::store::{Custody, Event, EventKind, FileError, Folders, HeldContent, Shelf};
 use crate::swarm::{self, Metainfo, Stamps, Torrent};
 use crate::tasks::blocking;
 
@@ -108,19 +108,16 @@ impl Transfers {
             return self.deliver_file(download, file, stop).await;
         }
         let (metainfo, dir, scrap) = match self.held_intact(origin, stop).await? {
-            Some(held) => {
-                let shelved = origin
-                    .object()
-                    .filter(|(signed, _)| signed.record.member != self.me && only.is_empty());
-                if let Some((signed, _)) = shelved {
-                    self.store.shelve(Shelf::Inbox, signed, None).await?;
+            Some(held) => self.take_held(&download.wanted, &held).await?,
+            None => match self.fetch_or_restore(download, stop).await {
+                Ok((metainfo, dir)) => (metainfo, dir, !only.is_empty()),
+                // Its torrent gives way if the content is published or put back meanwhile.
+                Err(stopped @ TransferError::Swarm(_)) => {
+                    let held = self.held_intact(origin, stop).await?.ok_or(stopped)?;
+                    self.take_held(&download.wanted, &held).await?
                 }
-                (unpack(&held)?.0, self.folders.resolve(&held.dir), false)
-            }
-            None => {
-                let (metainfo, dir) = self.fetch_or_restore(download, stop).await?;
-                (metainfo, dir, !only.is_empty())
-            }
+                Err(error) => return Err(error),
+            },
         };
         if let Some((signed, _)) = origin.object().filter(|_| only.is_empty()) {
             // With this swarm's turn, so that what was asked for stays even if it is old.
@@ -137,6 +134,21 @@ impl Transfers {
             Ok(path)
         })
         .await
+    }
+
+    /// Ends a download whose content is held, and gives what [`Self::deliver`] goes on with.
+    async fn take_held(
+        &self,
+        Wanted { origin, only, .. }: &Wanted,
+        held: &HeldContent,
+    ) -> Result<(Metainfo, PathBuf, bool), TransferError> {
+        let shelved = |(signed, _): &&(SignedRecord, _)| signed.record.member != self.me;
+        if let Some((signed, _)) = origin.object().filter(shelved).filter(|_| only.is_empty()) {
+            self.store.shelve(Shelf::Inbox, signed, None).await?;
+        }
+        let partial = self.folders.partial(&held.info_hash);
+        blocking(move || Folders::remove(&partial)).await?;
+        Ok((unpack(held)?.0, self.folders.resolve(&held.dir), false))
     }
 
     /// The content, if it is on disk already and as it was when it was verified.
@@ -165,31 +177,33 @@ impl Transfers {
         stop: &CancellationToken,
     ) -> Result<(Metainfo, PathBuf), TransferError> {
         let hash = download.wanted.origin.info_hash();
-        let (partial, inbox) = (self.folders.partial(&hash), self.folders.inbox(&hash));
+        let (partial, mut home) = (self.folders.partial(&hash), self.folders.inbox(&hash));
         let mut place = stop
             .run_until_cancelled(self.monitor.places.acquire())
             .await
             .ok_or(TransferError::Cancelled)?
             .ok();
-        if self
-            .store
-            .content(&hash)
-            .await?
-            .is_some_and(|held| self.folders.resolve(&held.dir) == inbox)
-        {
-            self.store.release_content(&hash, true).await?;
+        if let Some((held, custody)) = self.store.custody(&hash).await? {
+            let dir = self.folders.resolve(&held.dir);
+            if dir == home {
+                self.store.set_custody((held, Custody::Lost)).await?;
+            } else if (custody, &dir) == (Custody::Lost, &self.folders.published(&hash))
+                && download.wanted.only.is_empty()
+            {
+                home = dir;
+            }
         }
         self.leave(hash).await;
-        let (from, to) = (inbox.clone(), partial.clone());
+        let (from, to) = (home.clone(), partial.clone());
         blocking(move || reopen(&from, &to)).await?;
         download.set_state(TransferState::Downloading);
         // One that waits for a source or is paused lets the next in the queue begin.
         let fetched = self.fetch(download, &partial, || drop(place.take()), stop).await;
         let kept = match fetched {
             Ok((metainfo, torrent)) if download.wanted.only.is_empty() => self
-                .keep_fetched(download, &metainfo, &torrent, stop)
+                .keep_fetched(download, (&metainfo, &torrent), home.clone(), stop)
                 .await
-                .map(|()| (metainfo, inbox)),
+                .map(|()| (metainfo, home)),
             fetched => fetched.map(|(metainfo, _)| (metainfo, partial.clone())),
         };
         let is_seeded = kept.is_ok() && download.wanted.only.is_empty();
@@ -222,6 +236,10 @@ impl Transfers {
         let Wanted { origin, only, resume, .. } = &download.wanted;
         let mut goal = origin.goal(partial.to_owned());
         (goal.resume, goal.earlier) = (resume.clone(), self.earlier(origin).await?);
+        if let Some((lost, _)) = self.store.custody(&origin.info_hash()).await? {
+            let known = Metainfo::from_info(lost.info).ok();
+            goal.metainfo = goal.metainfo.or(known.filter(|m| check(origin, m, None).is_ok()));
+        }
         if !only.is_empty() {
             let looking = stop.run_until_cancelled(self.look_for_metainfo(origin, origin.leads()));
             let metainfo = looking.await.ok_or(TransferError::Cancelled)??;
@@ -245,12 +263,13 @@ impl Transfers {
         }
     }
 
-    /// Checks a complete download against its record, and moves it into the inbox.
+    /// Checks a complete download against its record, and moves it to `home`: its folder in the
+    /// inbox, or that of the snapshot which it replaces.
     async fn keep_fetched(
         &self,
         download: &Download,
-        metainfo: &Metainfo,
-        torrent: &Torrent,
+        (metainfo, torrent): (&Metainfo, &Torrent),
+        home: PathBuf,
         stop: &CancellationToken,
     ) -> Result<(), TransferError> {
         download.set_state(TransferState::Verifying);
@@ -258,17 +277,17 @@ impl Transfers {
         let (files, partial, stop) = (metainfo.clone(), self.folders.partial(&hash), stop.clone());
         let manifest = blocking(move || swarm::manifest(&files, &partial, &stop)).await?.digest();
         check(origin, metainfo, Some(manifest))?;
-        let inbox = self.folders.inbox(&hash);
+        let is_download = home == self.folders.inbox(&hash);
         let held = HeldContent {
             info_hash: hash,
             name: metainfo.name().to_owned(),
             info: metainfo.info_bytes().clone(),
             manifest,
-            dir: self.folders.stored(&inbox)?,
-            stamps: cbor::encode(&torrent.relocate(inbox).await?),
+            dir: self.folders.stored(&home)?,
+            stamps: cbor::encode(&torrent.relocate(home).await?),
             leads: origin.leads().as_ref().map(cbor::encode),
         };
-        match origin.object() {
+        match origin.object().filter(|_| is_download) {
             Some((signed, _)) => self.store.shelve(Shelf::Inbox, signed, Some(&held)).await?,
             None => self.store.hold(&held).await?,
         }
@@ -299,9 +318,11 @@ pub(super) fn check(
 
 /// Turns a copy that is damaged or no longer in the inbox back into a partial download, so that
 /// its good pieces count.
-fn reopen(inbox: &Path, partial: &Path) -> Result<(), FileError> {
-    if inbox.exists() && !partial.exists() {
-        std::fs::rename(inbox, partial).map_err(FileError::on("move", inbox))?;
+fn reopen(home: &Path, partial: &Path) -> Result<(), FileError> {
+    // It is empty if a crash came just after its files had been moved.
+    let _ = std::fs::remove_dir(partial);
+    if home.exists() && !partial.exists() {
+        std::fs::rename(home, partial).map_err(FileError::on("move", home))?;
     }
-    Folders::remove(inbox)
+    Folders::remove(home)
 }

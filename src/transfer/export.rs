@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 use tokio_util::sync::CancellationToken;
 
 use super::TransferError;
-use crate::store::{FileError, copy_files, same_bytes};
+use crate::object::InfoHash;
+use crate::store::{FileError, Folders, copy_files, same_bytes};
 use crate::swarm::Metainfo;
 
 /// Copies the content in `dir`, or the `chosen` files of it, to `out/NAME`.
@@ -51,11 +52,16 @@ pub fn export_files(
         }
     }
     let root = out.join(name);
+    // Copies out of one folder take turns, so this is left only of one that a crash cut short.
+    let scratch = format!(".axep-{}", InfoHash::of(dir.as_os_str().as_encoded_bytes()));
+    if out.join(&scratch).is_dir() {
+        Folders::remove(&out.join(&scratch))?;
+    }
     if missing.is_empty() {
         return Ok(root);
     }
     fs::create_dir_all(out).map_err(FileError::on("create", out))?;
-    let beside = tempfile::Builder::new().prefix(".axep-").tempdir_in(out);
+    let beside = tempfile::Builder::new().prefix(&scratch).rand_bytes(0).tempdir_in(out);
     let beside = beside.map_err(FileError::on("write to", out))?;
     copy_files(&missing, dir, beside.path(), stop)?;
     let moves = if root.is_dir() { missing } else { vec![name.into()] };

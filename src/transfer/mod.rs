@@ -3,6 +3,7 @@
 mod control;
 mod download;
 mod export;
+mod mending;
 mod monitor;
 mod part;
 mod seeding;
@@ -21,6 +22,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 
 pub use control::Adjustment;
+pub use mending::{Damage, Finding, inspect};
 pub use snapshot::{Offer, Snapshot};
 pub use versions::Retention;
 pub use view::{LogLine, Transfer, TransferPeer, TransferState};
@@ -159,6 +161,7 @@ impl Transfers {
             monitor: monitor::Monitor::default(),
             tasks: Tasks::default(),
         });
+        transfers.clear_up().await?;
         transfers.prune_inbox(None).await;
         transfers.prune_published(None).await;
         for held in transfers.store.seeded().await? {

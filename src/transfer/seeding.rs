@@ -6,7 +6,7 @@ use super::{TransferError, Transfers, is_members_only};
 use crate::cbor;
 use crate::object::{Content, InfoHash};
 use crate::public::Leads;
-use crate::store::{Folders, HeldContent, StoreError};
+use crate::store::{Custody, Folders, HeldContent, StoreError};
 use crate::swarm::{Metainfo, Stamps, Torrent};
 use crate::tasks::{blocking, lock};
 
@@ -32,6 +32,7 @@ impl Transfers {
         let ((metainfo, stamps), dir) = (unpack(held)?, self.folders.resolve(&held.dir));
         let leads = stored_leads(held)?
             .filter(|_| !is_members_only(&metainfo) && self.outside.port().is_some());
+        self.folders.trust(&dir);
         let is_origin = dir != self.folders.inbox(&held.info_hash);
         let torrent = self.engine.seed(metainfo, dir, stamps);
         torrent.set_origin(is_origin);
@@ -73,18 +74,30 @@ impl Transfers {
     /// Stops seeding the content of a withdrawn object, unless it is held for another reason too.
     /// With `delete`, its snapshot goes.
     pub async fn withdraw(&self, hash: InfoHash, delete: bool) -> Result<(), TransferError> {
-        let fetched =
-            |held: HeldContent| self.folders.resolve(&held.dir) == self.folders.inbox(&hash);
-        if self.store.is_needed(&hash, &self.me).await?
-            || self.store.content(&hash).await?.is_some_and(fetched)
-        {
+        let known = self.store.custody(&hash).await?;
+        let fetched = |(held, _): &(HeldContent, _)| {
+            self.folders.resolve(&held.dir) == self.folders.inbox(&hash)
+        };
+        if self.store.is_needed(&hash, &self.me).await? || known.as_ref().is_some_and(fetched) {
             return Ok(());
+        }
+        let (snapshot, turn) = (self.folders.published(&hash), self.monitor.turn_for(hash));
+        let mut doomed = vec![snapshot.clone()];
+        if known.is_some_and(|(_, custody)| custody == Custody::Lost) {
+            // It may be on its way back, and would then be seeded.
+            let all = self.monitor.all().into_iter();
+            all.filter(|d| d.wanted.origin.info_hash() == hash).for_each(|d| d.cancel.cancel());
+            drop(turn.acquire().await);
+            doomed.push(self.folders.partial(&hash));
+        }
+        if delete {
+            self.folders.doubt(&snapshot);
         }
         self.store.release_content(&hash, delete).await?;
         self.leave(hash).await;
         if delete {
-            let snapshot = self.folders.published(&hash);
-            blocking(move || Folders::remove(&snapshot)).await?;
+            blocking(move || doomed.iter().try_for_each(|dir| Folders::remove(dir))).await?;
+            self.folders.trust(&snapshot);
         }
         Ok(())
     }

@@ -169,6 +169,7 @@ impl Transfers {
             }
             let (dir, metainfo, stamps) = match place {
                 Place::Staged(staged, metainfo, stamps) => {
+                    folders.doubt(&home);
                     (Folders::settle(staged, &home).map(|()| home)?, metainfo, stamps)
                 }
                 Place::Original(dir, metainfo, stamps) => (dir, metainfo, stamps),

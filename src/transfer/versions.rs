@@ -72,8 +72,10 @@ impl Transfers {
                 let Ok(_turn) = turn.try_acquire() else { continue };
                 let inbox = self.folders.inbox(&hash);
                 let dir = self.folders.stored(&inbox)?;
-                if self.store.drop_download(&version, &dir, &self.me).await? {
-                    self.discard(hash, inbox).await?;
+                self.folders.doubt(&inbox);
+                match self.store.drop_download(&version, &dir, &self.me).await? {
+                    true => self.discard(hash, inbox).await?,
+                    false => self.folders.trust(&inbox),
                 }
             }
             Ok(())
@@ -91,8 +93,9 @@ impl Transfers {
             for hash in outdated.into_iter().map(|version| version.info_hash) {
                 let turn = self.monitor.turn_for(hash);
                 let Ok(_turn) = turn.try_acquire() else { continue };
-                let held = self.store.content(&hash).await?;
+                let held = self.store.custody(&hash).await?.map(|(held, _)| held);
                 if held.is_some_and(|h| self.folders.resolve(&h.dir) != self.folders.inbox(&hash)) {
+                    self.folders.doubt(&self.folders.published(&hash));
                     self.store.release_content(&hash, true).await?;
                     self.discard(hash, self.folders.published(&hash)).await?;
                 }
@@ -105,7 +108,8 @@ impl Transfers {
     async fn discard(&self, hash: InfoHash, dir: PathBuf) -> Result<(), TransferError> {
         self.leave(hash).await;
         self.monitor.forget(hash);
-        blocking(move || Folders::remove(&dir)).await?;
+        let folders = self.folders.clone();
+        blocking(move || Folders::remove(&dir).map(|()| folders.trust(&dir))).await?;
         tracing::info!("{hash} is an old version, and is no longer kept");
         Ok(())
     }

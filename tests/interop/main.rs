@@ -5,6 +5,7 @@
 
 #![cfg(target_os = "linux")]
 
+mod full_disk;
 #[expect(dead_code, reason = "the network tests use more of it")]
 #[path = "../network/harness.rs"]
 mod harness;

@@ -1,8 +1,10 @@
 //! The built `axep` program as its users run it: separate processes, all on loopback.
 
 mod api;
+mod backup;
 mod bad_input;
 mod channels;
+mod damage;
 mod data;
 mod examples;
 mod federation;

@@ -110,16 +110,17 @@ impl Hub {
     }
 
     async fn history(&self, request: HistoryRequest) -> Result<HistoryAnswer, Refusal> {
-        let HistoryRequest { member, axoid, before, after } = request;
+        let HistoryRequest { member, axoid, before, after, above } = request;
         let log = self.log_of(&member).unwrap_or_default();
         let whole = log.position.seq;
         let stretch = match after.filter(|_| whole > 0) {
             Some(cursor) => Stretch::After(if cursor.log == log.id { cursor.seq } else { 0 }),
             None => Stretch::Latest { before },
         };
+        let stretch = above.map_or(stretch, |mark| Stretch::Above { mark, all: whole == 0 });
         let entries = self.parts.store.entries((&member, axoid), stretch, MAX_HISTORY, PAGE_BYTES);
         let mut entries = entries.await.map_err(Refusal::failed)?;
-        let more = whole > 0 && is_full(&entries, MAX_HISTORY, PAGE_BYTES);
+        let more = whole > 0 && above.is_none() && is_full(&entries, MAX_HISTORY, PAGE_BYTES);
         // Without the log around it, the number of an entry is no place to page from.
         entries.iter_mut().filter(|_| whole == 0).for_each(|(seq, _)| *seq = 0);
         let reach = Reach { log: log.id, whole, last: whole.max(log.ended_at) };

@@ -97,6 +97,7 @@ impl Hub {
         );
 
         let growth = published.catch_up(true).await?;
+        staleness.unsound |= growth.is_rebuilt;
         let changed = growth.removed > 0 || !growth.keys.is_empty() || staleness.unsound;
         let fields = if changed { Some(published.field_names().await?) } else { None };
         let full = web.route(|router, _| {

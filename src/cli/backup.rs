@@ -1,0 +1,74 @@
+//! `backup`, `restore` and `verify`.
+
+use std::path::Path;
+use std::time::Duration;
+
+use super::output::{Output, note, several, size};
+use super::{Done, Outcome, absolute};
+use crate::api::{Client, Verify};
+use crate::node::{Backup, Flaw, Home, Setting, Verified};
+
+pub async fn backup(
+    home: &Path,
+    settings: &[Setting],
+    to: &Path,
+    with_content: bool,
+    out: &mut Output,
+) -> Outcome {
+    let backup = Home::backup(home, settings, &absolute(to)?, with_content).await?;
+    let Backup { name, path, .. } = &backup;
+    let done = format!("Backed up {name} to {}", path.display());
+    report(&backup, done, "It holds the member's key: keep it as safe as the home.", out)
+}
+
+pub async fn restore(from: &Path, home: &Path, out: &mut Output) -> Outcome {
+    let backup = Home::restore(from, &absolute(home)?).await?;
+    let Backup { name, created, path, .. } = &backup;
+    let done = format!("Restored {name} as of {created} in {}", path.display());
+    report(
+        &backup,
+        done,
+        "Start it with `axep run`. `axep verify` then fetches what it lacks.",
+        out,
+    )
+}
+
+fn report(backup: &Backup, done: String, next: &str, out: &mut Output) -> Outcome {
+    let Backup { contents, bytes, left_out, problems, .. } = backup;
+    problems.iter().for_each(|problem| note(format!("warning: {problem}")));
+    out.result(backup, |out| {
+        let (with, bytes) = (several(*contents, "version"), size(*bytes));
+        let without = (*left_out > 0).then(|| format!(" and without those of {left_out}"));
+        out.line(format!(
+            "{done}, with the files of {with} ({bytes}){}.",
+            without.unwrap_or_default()
+        ))?;
+        out.line(next)
+    })?;
+    Ok(Done::fully_if(problems.is_empty()))
+}
+
+pub async fn verify(node: &Client, patience: Option<Duration>, out: &mut Output) -> Outcome {
+    let timeout_ms = patience.map(|time| time.as_millis().try_into().unwrap_or(u64::MAX));
+    let verified: Verified = node.post(&["verify"], &Verify { timeout_ms }).await?;
+    let Verified { records, contents, bytes, flaws } = &verified;
+    let left = flaws.iter().filter(|flaw| !flaw.mended).count();
+    out.result(&verified, |out| {
+        for Flaw { name, cause, advice, mended, .. } in flaws {
+            match advice.as_ref().filter(|_| !mended) {
+                Some(advice) => out.line(format!("{name}: {cause}. Not mended: {advice}."))?,
+                None => out.line(format!("{name}: {cause}. Mended."))?,
+            }
+        }
+        let (records, contents) = (several(*records, "record"), several(*contents, "version"));
+        let flawed = match flaws.len() {
+            0 => "Nothing is damaged".to_owned(),
+            all => format!("{} mended, {left} not", all - left),
+        };
+        out.line(format!(
+            "Checked {records}; the files of {contents} ({}) were sound. {flawed}.",
+            size(*bytes)
+        ))
+    })?;
+    Ok(Done::fully_if(left == 0))
+}

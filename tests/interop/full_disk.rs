@@ -1,0 +1,80 @@
+//! A home on a file system that really fills up. Mounting one needs root.
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+
+use serde_json::json;
+
+use crate::harness::{Site, each, noise, until, wait};
+use crate::namespace::Isolated;
+
+/// A tmpfs of 12 MiB.
+struct SmallDisk(PathBuf);
+
+impl SmallDisk {
+    fn mount(dir: String) -> Self {
+        fs::create_dir(&dir).unwrap();
+        let mount =
+            Command::new("mount").args(["-t", "tmpfs", "-o", "size=12m", "tmpfs", &dir]).status();
+        assert!(mount.unwrap().success(), "cannot mount a tmpfs: run this as root");
+        Self(dir.into())
+    }
+
+    /// Takes all the room that is left, and gives the file that has it.
+    fn fill(&self) -> PathBuf {
+        let ballast = self.0.join("ballast");
+        let refused = fs::write(&ballast, vec![1; 12 << 20]).unwrap_err();
+        assert_eq!(refused.kind(), std::io::ErrorKind::StorageFull);
+        ballast
+    }
+}
+
+impl Drop for SmallDisk {
+    fn drop(&mut self) {
+        _ = Command::new("umount").arg(&self.0).status();
+    }
+}
+
+#[test]
+#[ignore = "needs root and a network namespace"]
+fn a_full_disk_is_an_error_and_all_goes_on_once_there_is_room() {
+    Isolated::check();
+    let site = Site::new();
+    let disk = SmallDisk::mount(site.path("hub"));
+    let mut hub = site.found("hub", &["limits.download=256KiB"]);
+    let studio = site.join(&hub, "studio", "leaf", &[]);
+    let (film, book) = (noise(1, 2 << 20), site.write("book", noise(2, 100_000)));
+    let film_id = studio.publish(&[&site.write("film", &film)]);
+    hub.publish(&[&book]);
+    hub.json(&["get", &film_id, "--detach"]);
+    wait("a part is there", || hub.json(&["transfers", &film_id])["progress"].as_f64() > Some(0.0));
+
+    let ballast = disk.fill();
+    hub.run(&["publish", &book]).failed(1, &["No space left", "free space"]);
+    hub.run(&["publish", "--set", "title=Refused"]).failed(1, &["disk is full"]);
+    hub.run(&["follow", "studio"]).failed(1, &["disk is full"]);
+    studio.run(&["backup", &site.path("hub/backup")]).failed(1, &["full"]);
+    assert!(!disk.0.join("backup").exists());
+    let held_up = studio.run(&["publish", "--set", "title=Held"]);
+    assert!(held_up.code == 3 && held_up.err.contains("disk is full"), "{held_up:?}");
+    wait("the download has paused", || hub.json(&["transfers", &film_id])["state"] == "paused");
+    assert_eq!(hub.json(&["search", "*"])["hits"].as_array().unwrap().len(), 2);
+
+    fs::remove_file(ballast).unwrap();
+    hub.await_hits("*", 3);
+    let path = until("the download is complete", || {
+        hub.json(&["transfers", &film_id])["path"].as_str().map(str::to_owned)
+    });
+    assert!(fs::read(path).unwrap() == film);
+
+    let ballast = disk.fill();
+    assert_eq!(hub.run(&["publish", "--set", "title=Refused"]).code, 1);
+    hub.kill();
+    fs::remove_file(ballast).unwrap();
+    hub.start();
+    hub.publish(&["--set", "title=Later"]);
+    hub.await_hits("*", 4);
+    assert_eq!(hub.json(&["verify"])["flaws"], json!([]));
+    assert_eq!(each(&hub.json(&["follow"]), "axoid"), json!([film_id]));
+}
