@@ -1,5 +1,6 @@
 //! The benchmarks of docs/performance.md: `cargo bench --bench measure -- NAME…`.
 
+mod crash;
 #[path = "../../tests/network/data.rs"]
 mod data;
 mod figures;
@@ -7,6 +8,8 @@ mod fts5;
 #[expect(dead_code, reason = "the tests use more of it")]
 #[path = "../../tests/network/harness.rs"]
 mod harness;
+#[path = "../../tests/network/kills.rs"]
+mod kills;
 mod leaves;
 #[path = "../../tests/interop/libtorrent.rs"]
 mod libtorrent;
@@ -21,12 +24,13 @@ mod web;
 
 use std::process::ExitCode;
 
-const BENCHMARKS: [(&str, fn()); 7] = [
+const BENCHMARKS: [(&str, fn()); 8] = [
     ("web", web::run),
     ("million", million::run),
     ("import", publishing::import),
     ("latency", publishing::latency),
     ("leaves", leaves::run),
+    ("crash", crash::run),
     ("tracker", tracker::run),
     ("transfer", transfer::run),
 ];

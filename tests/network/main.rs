@@ -9,6 +9,7 @@ mod data;
 mod examples;
 mod federation;
 mod harness;
+mod kills;
 mod leases;
 mod library;
 mod main_job;

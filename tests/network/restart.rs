@@ -91,3 +91,11 @@ fn a_home_can_be_moved() {
     moved.start();
     assert_eq!(site.join(&moved, "viewer", "consumer", &[]).fetch(&[&axoid]), b"frames");
 }
+
+#[test]
+fn kills_at_random_moments_lose_nothing_and_leave_nothing_to_repair() {
+    let tally = crate::kills::run(1, 6);
+    println!("{tally:#?}");
+    let happened = ["changes acknowledged", "changes cut short", "downloads acknowledged"];
+    assert!(happened.iter().all(|what| tally[what] > 0), "{tally:?}");
+}
