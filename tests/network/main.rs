@@ -15,6 +15,7 @@ mod library;
 mod main_job;
 mod membership;
 mod monitor;
+mod old_homes;
 mod open;
 mod outside_feeds;
 mod plain_files;
