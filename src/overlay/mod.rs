@@ -38,7 +38,7 @@ use futures_util::future::join_all;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
-pub use asking::{Hit, Search, SearchPage};
+pub use asking::{Hit, LogPage, Search, SearchPage};
 pub use bare::BareMember;
 pub use bootstrap::listed_address;
 pub use hints::Interests;

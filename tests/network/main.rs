@@ -1,18 +1,22 @@
 //! The built `axep` program as its users run it: separate processes, all on loopback.
 
 mod api;
+mod backup;
 mod bad_input;
 mod channels;
+mod damage;
 mod data;
 mod examples;
 mod federation;
 mod harness;
+mod kills;
 mod leases;
 mod library;
 mod main_job;
 mod membership;
 mod middleboxes;
 mod monitor;
+mod old_homes;
 mod open;
 mod outside_feeds;
 mod plain_files;
