@@ -48,7 +48,7 @@ struct Guard {
 impl Server {
     /// Starts the node in `dir`. Clients that come meanwhile wait in the listener's queue.
     pub async fn start(dir: &Path, overrides: &[Setting]) -> Result<Self, Error> {
-        let home = Home::open(dir, overrides)?;
+        let mut home = Home::open(dir, overrides)?;
         let secret = home.token()?;
         let token = Digest::of(secret.as_bytes());
         let (listener, address) = home.bind("api.listen", home.config.api_listen, |address| {
@@ -62,6 +62,8 @@ impl Server {
                 "the API on {address} is plain HTTP, so its token crosses the network unprotected"
             );
         }
+        // The node has to know the port, to keep members and feeds from naming it.
+        home.config.api_listen = address;
         let node = Node::start(home).await?;
         let (draining, tasks) = (CancellationToken::new(), Tasks::default());
         let guard = Guard { token, stopped: tasks.stopping().clone() };

@@ -17,6 +17,7 @@ use super::{Channel, Feed, FeedError};
 use crate::cbor;
 use crate::object::Record;
 use crate::overlay::{Interests, Overlay};
+use crate::public::{Egress, Guard};
 use crate::store::{Followed, Store, StoreError};
 use crate::tasks::{Tasks, lock};
 
@@ -57,7 +58,7 @@ struct Subscription {
 /// Follows channels and feeds on behalf of a node.
 pub struct Follower {
     hubs: Hubs,
-    outside: reqwest::Client,
+    outside: Egress,
     overlay: Arc<Overlay>,
     store: Store,
     period: Duration,
@@ -88,11 +89,11 @@ impl Follower {
         identity: &axep_certs::Identity,
         own_address: Option<&str>,
         period: Duration,
-        (overlay, store, tasks): (Arc<Overlay>, Store, Tasks),
+        (overlay, store, tasks, guard): (Arc<Overlay>, Store, Tasks, Arc<Guard>),
     ) -> Result<Self, String> {
         Ok(Self {
             hubs: Hubs::new(identity, own_address, overlay.clone())?,
-            outside: crate::public::http_client().map_err(|error| error.to_string())?,
+            outside: Egress::new(Some(guard)).map_err(|error| error.to_string())?,
             overlay,
             store,
             period,

@@ -7,9 +7,9 @@ use reqwest::header;
 use url::Url;
 
 use super::FeedError;
-use super::reading::{ask, body, header_of};
+use super::reading::{body, header_of, unless_known};
 use super::walk::Walk;
-use crate::public::shown;
+use crate::public::{Egress, Provenance, shown};
 use crate::store::OutsideItem;
 use crate::tasks::blocking;
 
@@ -136,15 +136,16 @@ async fn page(response: reqwest::Response, feed: &str) -> Result<Option<Page>, S
 
 impl Walk<'_> {
     /// Reads an outside feed, and its older pages back to one with an item that is known.
-    pub async fn outside(&mut self, client: &reqwest::Client, url: &str) -> Result<(), FeedError> {
-        let get = |url: &str| client.get(url).header(header::ACCEPT, ACCEPT);
+    pub async fn outside(&mut self, egress: &Egress, url: &str) -> Result<(), FeedError> {
+        let egress = egress.named_by(&Provenance::Feed(url.to_owned()));
+        let get = |url: &str| egress.get(url).header(header::ACCEPT, ACCEPT);
         let failed = |at: &str| {
             let url = shown(at);
             move |cause| FeedError::Fetch { url, cause }
         };
         let mark = &self.mark;
-        let response = ask(get(url), mark.etag.as_deref(), mark.last_modified.as_deref()).await;
-        let response = response.map_err(failed(url))?;
+        let request = unless_known(get(url), mark.etag.as_deref(), mark.last_modified.as_deref());
+        let response = egress.send(request).await.map_err(failed(url))?;
         let validators =
             [header::ETAG, header::LAST_MODIFIED].map(|name| header_of(&response, name));
         if let Some(first) = page(response, url).await.map_err(failed(url))? {
@@ -156,7 +157,8 @@ impl Walk<'_> {
         }
         for _ in 0..PAGES_PER_POLL {
             let Some(older) = self.mark.older.pop() else { break };
-            let response = ask(get(&older), None, None).await.map_err(failed(&older))?;
+            let response =
+                egress.send(unless_known(get(&older), None, None)).await.map_err(failed(&older))?;
             let is_gone = [404, 410].contains(&response.status().as_u16());
             if !is_gone && let Some(page) = page(response, url).await.map_err(failed(&older))? {
                 self.take_page(page).await?;

@@ -25,17 +25,26 @@ const FETCH_TIMEOUT: Duration = Duration::from_secs(90);
 const BUSY_TRIES: usize = 5;
 const BUSY_PAUSE: Duration = Duration::from_secs(1);
 
-/// Sends a GET that asks for the body only if it is not the one with these validators.
-pub async fn ask(
+/// Makes a GET ask for the body only if it is not the one with these validators.
+pub fn unless_known(
     mut request: RequestBuilder,
     etag: Option<&str>,
     last_modified: Option<&str>,
-) -> Result<Response, String> {
+) -> RequestBuilder {
     for (name, value) in [(header::IF_NONE_MATCH, etag), (header::IF_MODIFIED_SINCE, last_modified)]
     {
         request = value.into_iter().fold(request, |request, value| request.header(&name, value));
     }
-    request.timeout(FETCH_TIMEOUT).send().await.map_err(|error| root_cause(&error.without_url()))
+    request.timeout(FETCH_TIMEOUT)
+}
+
+async fn ask(
+    request: RequestBuilder,
+    etag: Option<&str>,
+    last_modified: Option<&str>,
+) -> Result<Response, String> {
+    let response = unless_known(request, etag, last_modified).send().await;
+    response.map_err(|error| root_cause(&error.without_url()))
 }
 
 pub fn header_of(response: &Response, name: HeaderName) -> Option<String> {

@@ -10,6 +10,7 @@ use std::time::Duration;
 use super::Error;
 use crate::link::has_port;
 use crate::overlay::{MAX_DEADLINE, MAX_HUB_LINKS};
+use crate::public::Allowance;
 use crate::query::nearest_field;
 use crate::tracker::Ban;
 use crate::transfer::Retention;
@@ -30,7 +31,7 @@ pub enum Form {
 type Reader = fn(&mut Config, &str) -> Result<(), String>;
 
 /// Every key. docs/configuration.md describes them.
-const KEYS: [(&str, Form, Reader); 26] = [
+const KEYS: [(&str, Form, Reader); 27] = [
     ("listen", Form::Text, |c, v| socket(v).map(|v| c.listen = v)),
     ("advertise", Form::Text, |c, v| host(v).map(|v| c.advertise = v)),
     ("api.listen", Form::Text, |c, v| socket(v).map(|v| c.api_listen = v)),
@@ -41,6 +42,7 @@ const KEYS: [(&str, Form, Reader); 26] = [
     ("tracker.seed", Form::Text, |c, v| v.parse().map(|v| c.mirror = v)),
     ("dht.listen", Form::Text, |c, v| socket(v).map(|v| c.dht_listen = v)),
     ("dht.bootstrap", Form::List, |c, v| list(v, address).map(|v| c.dht_bootstrap = v)),
+    ("outside.allow", Form::List, |c, v| list(v, str::parse).map(|v| c.allowed = v)),
     ("lease", Form::Text, |c, v| span(v, SECOND..=YEAR).map(|v| c.lease = v)),
     ("feeds.poll", Form::Text, |c, v| span(v, SECOND / 10..=YEAR).map(|v| c.feeds_poll = v)),
     ("keep.inbox", Form::Number, |c, v| versions(v).map(|v| c.retention.inbox = v)),
@@ -103,6 +105,8 @@ pub struct Config {
     pub dht_listen: SocketAddr,
     /// The DHT is off without any.
     pub dht_bootstrap: Vec<String>,
+    /// Private addresses that members and feeds may name.
+    pub allowed: Vec<Allowance>,
     pub lease: Duration,
     pub feeds_poll: Duration,
     pub retention: Retention,
@@ -135,6 +139,7 @@ impl Default for Config {
             mirror: Mirror::Nothing,
             dht_listen: (Ipv4Addr::UNSPECIFIED, 0).into(),
             dht_bootstrap: Vec::new(),
+            allowed: Vec::new(),
             lease: SECOND * 600,
             feeds_poll: SECOND * 300,
             retention: Retention::default(),

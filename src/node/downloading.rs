@@ -1,15 +1,19 @@
 //! Downloads and uploads: starting, watching and steering them.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 
 use super::config::Config;
 use super::{Error, ErrorKind, Node};
 use crate::link::Ports;
 use crate::object::{ObjectKey, SignedRecord};
-use crate::public::{self, Link, Target};
+use crate::overlay::Hosts;
+use crate::public::{self, Guard, Link, Provenance, Target};
 use crate::swarm::Metainfo;
 use crate::transfer::{self, Adjustment, Origin, Transfer, TransferError, Wanted, is_members_only};
 
@@ -46,11 +50,22 @@ impl Get {
     }
 }
 
-pub(super) fn options(config: &Config, peer_ports: Option<Ports>) -> transfer::Options {
+impl public::Members for Hosts {
+    fn have(&self, address: SocketAddr, on_this_machine: bool) -> BoxFuture<'_, bool> {
+        Box::pin(Hosts::have(self, address, on_this_machine))
+    }
+}
+
+pub(super) fn options(
+    config: &Config,
+    peer_ports: Option<Ports>,
+    guard: Arc<Guard>,
+) -> transfer::Options {
     let dht = public::Dht { listen: config.dht_listen, bootstrap: config.dht_bootstrap.clone() };
     let outside = public::Options {
         listen: peer_ports.map(|ports| ports.tcp),
         dht: Some(dht).filter(|dht| !dht.bootstrap.is_empty()),
+        guard: Some(guard),
     };
     transfer::Options {
         upload_limit: config.upload,
@@ -63,6 +78,12 @@ pub(super) fn options(config: &Config, peer_ports: Option<Ports>) -> transfer::O
 impl Node {
     /// Starts a download into the inbox, and follows the object. [`Node::transfer`] waits for it.
     pub async fn get(&self, get: Get) -> Result<Transfer, Error> {
+        self.get_named_by(get, &Provenance::Operator).await
+    }
+
+    /// The same for a link that may not be the operator's.
+    pub(super) async fn get_named_by(&self, get: Get, by: &Provenance) -> Result<Transfer, Error> {
+        let egress = self.0.transfers.egress().named_by(by);
         match &get.out {
             Some(out) if out.is_relative() => {
                 return Err(Error::usage(format!("give {} as an absolute path", out.display())));
@@ -75,7 +96,7 @@ impl Node {
             _ => {}
         }
         let (origin, warning) = match public::is_link(&get.id) {
-            true => match public::identify(&get.id).await.map_err(Error::failed)? {
+            true => match public::identify(&egress, &get.id).await.map_err(Error::failed)? {
                 Target::Torrent(link) => (self.origin_of_link(link).await?, None),
                 Target::File(file) if get.only.is_empty() => (Origin::File(file), None),
                 Target::File(file) => {

@@ -48,6 +48,7 @@ pub use tracking::Swarm;
 use crate::feed::{self, Follower};
 use crate::link::{Ports, Tcp, dialable, has_port};
 use crate::overlay::{self, Overlay};
+use crate::public::Guard;
 use crate::shelf::Searchable;
 use crate::store::{Admission, Folders, Shelf, Store};
 use crate::tasks::{Tasks, blocking};
@@ -115,11 +116,13 @@ impl Node {
         let overlay =
             Overlay::start(identity, settings(&home, listen, public), udp, &store, &published)
                 .await?;
-        let options = downloading::options(config, peer_ports);
+        let (allowed, hosts) = (config.allowed.clone(), overlay::Hosts::new(overlay.clone()));
+        let guard = Arc::new(Guard::new(allowed, config.api_listen.port(), hosts));
+        let options = downloading::options(config, peer_ports, guard.clone());
         let own_feeds = (identity.member().role == Role::Hub).then(|| listen.to_string());
         let tasks = Tasks::default();
         let rest = async {
-            let parts = (overlay.clone(), store.clone(), tasks.clone());
+            let parts = (overlay.clone(), store.clone(), tasks.clone(), guard);
             let follower = Follower::new(identity, own_feeds.as_deref(), config.feeds_poll, parts);
             let follower = follower.map_err(Error::failed)?;
             let parts = (overlay.clone(), store.clone(), folders, tcp.clone());

@@ -12,6 +12,7 @@ use tokio::task::JoinSet;
 use super::{Error, Get, Node};
 use crate::feed::{self, Channel, Feed, Params};
 use crate::object::{Axoid, time_text};
+use crate::public::Provenance;
 use crate::store::{Fetching, News, Subject};
 use crate::transfer::{Origin, Transfer, TransferError, Wanted};
 
@@ -246,7 +247,8 @@ impl Node {
             }
             (None, Subject::Outside(outside)) => {
                 let _place = starting.acquire().await;
-                self.get(Get::new(outside.enclosure.as_deref().unwrap_or_default())).await?
+                let get = Get::new(outside.enclosure.as_deref().unwrap_or_default());
+                self.get_named_by(get, &Provenance::Feed(outside.feed.clone())).await?
             }
         };
         item.transfer = Some(transfer.id.clone());

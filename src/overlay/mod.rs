@@ -9,6 +9,7 @@ mod bootstrap;
 mod greeting;
 mod hints;
 mod history;
+mod hosts;
 mod hub;
 mod leaf;
 mod lease;
@@ -39,6 +40,7 @@ use tokio::time::timeout;
 pub use asking::{Hit, Search, SearchPage};
 pub use bare::BareMember;
 pub use hints::Interests;
+pub use hosts::Hosts;
 pub use mesh::MAX_HUB_LINKS;
 pub use protocol::{
     Coverage, Cursor, HistoryRequest, MAX_DEADLINE, MAX_HISTORY, MAX_PAGE_HITS, Participant, Reach,

@@ -9,6 +9,7 @@ use rand::RngExt as _;
 use rand::seq::SliceRandom as _;
 use tokio::time::timeout;
 
+use super::Egress;
 use super::http::site;
 use crate::tracker::client::{Announce, Announced, Event, announce};
 
@@ -23,7 +24,7 @@ const LONGEST_RETRY: Duration = Duration::from_secs(15 * 60);
 
 /// The trackers of one torrent, and what each has been told.
 pub struct Announcer {
-    http: reqwest::Client,
+    http: Egress,
     tiers: Vec<Vec<Tracker>>,
     /// Rounds in a row that brought nothing.
     fruitless: u32,
@@ -43,7 +44,7 @@ enum Told {
 
 impl Announcer {
     /// Shuffles each tier, which spreads a swarm's load over its trackers.
-    pub fn new(http: reqwest::Client, tiers: Vec<Vec<String>>) -> Self {
+    pub fn new(http: Egress, tiers: Vec<Vec<String>>) -> Self {
         let mut seen = BTreeSet::new();
         let tier = |urls: Vec<String>| {
             let is_new = |url: &String| seen.len() < MAX_TRACKERS && seen.insert(url.clone());
@@ -133,7 +134,7 @@ impl Tracker {
 
     async fn update(
         &mut self,
-        http: &reqwest::Client,
+        http: &Egress,
         state: impl Fn(Event) -> Announce,
     ) -> Result<Announced, String> {
         let mut request = state(Event::None);

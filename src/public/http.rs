@@ -46,13 +46,21 @@ pub fn http_builder() -> Result<reqwest::ClientBuilder, OutsideError> {
 }
 
 fn redirect(attempt: Attempt<'_>) -> Action {
-    let was_secure = attempt.previous().iter().any(|url| url.scheme() == "https");
-    if attempt.previous().len() > MAX_REDIRECTS {
-        attempt.error("it redirects too often")
-    } else if was_secure && attempt.url().scheme() != "https" {
-        attempt.error("it redirects from https to plain http")
+    match check_redirect(attempt.previous(), attempt.url()) {
+        Ok(()) => attempt.follow(),
+        Err(why) => attempt.error(why),
+    }
+}
+
+/// Says why a request that has `visited` these URLs may not go on to `next`.
+pub fn check_redirect(visited: &[url::Url], next: &url::Url) -> Result<(), &'static str> {
+    let was_secure = visited.iter().any(|url| url.scheme() == "https");
+    if visited.len() > MAX_REDIRECTS {
+        Err("it redirects too often")
+    } else if was_secure && next.scheme() != "https" {
+        Err("it redirects from https to plain http")
     } else {
-        attempt.follow()
+        Ok(())
     }
 }
 

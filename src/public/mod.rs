@@ -7,10 +7,12 @@
 mod addresses;
 mod announcing;
 mod dht;
+mod guard;
 mod http;
 mod outside;
 mod ranges;
 mod resolve;
+mod scope;
 mod supply;
 mod web_file;
 mod web_seed;
@@ -18,10 +20,12 @@ mod web_seed;
 use serde::{Deserialize, Serialize};
 
 pub use dht::Dht;
+pub use guard::{Egress, Guard, Members, Provenance};
 pub use http::{http_builder, http_client, shown, site};
 pub use outside::{Options, Outside};
 pub use ranges::serve_file;
 pub use resolve::{Link, ResolveError, Target, identify, is_link, read_torrent, resolve};
+pub use scope::Allowance;
 pub use web_file::{Answer, Edition, Setback, WebFile};
 pub use web_seed::WebSeed;
 
@@ -35,6 +39,8 @@ pub struct Leads {
     pub web_seeds: Vec<String>,
     /// Each a `HOST:PORT`.
     pub peers: Vec<String>,
+    /// Who has named them.
+    pub by: Provenance,
 }
 
 /// The means of reaching outsiders cannot be set up.

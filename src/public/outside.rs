@@ -10,7 +10,7 @@ use tokio_util::sync::DropGuard;
 
 use super::dht::{Dht, DhtNode};
 use super::supply::{Means, Supply, outsider};
-use super::{Leads, OutsideError, http_client};
+use super::{Egress, Guard, Leads, OutsideError};
 use crate::object::InfoHash;
 use crate::swarm::{Engine, Torrent};
 use crate::tasks::{Tasks, lock};
@@ -23,12 +23,14 @@ const MAX_ANNOUNCES: usize = 32;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// What an [`Outside`] offers besides dialling out.
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub struct Options {
     /// Takes plain BitTorrent connections.
     pub listen: Option<std::net::TcpListener>,
     /// Without it no DHT packet is ever sent.
     pub dht: Option<Dht>,
+    /// Without it every lead counts as the operator's.
+    pub guard: Option<Arc<Guard>>,
 }
 
 /// An engine's dealings with peers that are not members. Cheap to clone.
@@ -57,7 +59,7 @@ impl Outside {
             peer_id: engine.peer_id(),
             key: rand::random(),
             port,
-            http: http_client()?,
+            egress: Egress::new(options.guard)?,
             dht: options.dht.map(start_dht).transpose()?,
             dials: Semaphore::new(MAX_DIALS),
             announces: Semaphore::new(MAX_ANNOUNCES),
@@ -70,6 +72,11 @@ impl Outside {
         Ok(Self { means: Arc::new(means), joined: Arc::default(), tasks, _stop: stop })
     }
 
+    /// The operator's way out to servers.
+    pub fn egress(&self) -> &Egress {
+        &self.means.egress
+    }
+
     /// The port on which peers are accepted.
     pub fn port(&self) -> Option<u16> {
         self.means.port
@@ -80,7 +87,7 @@ impl Outside {
     pub fn join(&self, torrent: Torrent, leads: Leads) {
         let info_hash = torrent.info_hash();
         let stop = self.tasks.stopping().child_token();
-        let supply = Arc::new(Supply::new(self.means.clone(), torrent, stop));
+        let supply = Arc::new(Supply::new(self.means.clone(), torrent, &leads.by, stop));
         let replaced = lock(&self.joined).insert(info_hash, supply.clone());
         self.tasks.spawn_draining(async move {
             // Its goodbye must reach the trackers before our greeting.

@@ -9,8 +9,8 @@ use std::time::Duration;
 use reqwest::Response;
 use reqwest::header::CONTENT_TYPE;
 
-use super::http::{has_scheme, http_client, is_http, shown};
-use super::{Leads, WebFile};
+use super::http::{has_scheme, is_http, shown};
+use super::{Egress, Leads, Provenance, WebFile};
 use crate::link::root_cause;
 use crate::object::InfoHash;
 use crate::swarm::bencode::Value;
@@ -71,7 +71,7 @@ impl From<TorrentFile> for Link {
             info_hash: metainfo.info_hash(),
             name: Some(metainfo.name().to_owned()),
             metainfo: Some(metainfo),
-            leads: Leads { trackers, web_seeds, peers: Vec::new() },
+            leads: Leads { trackers, web_seeds, peers: Vec::new(), by: Provenance::Operator },
         }
     }
 }
@@ -79,7 +79,8 @@ impl From<TorrentFile> for Link {
 impl From<Magnet> for Link {
     fn from(Magnet { info_hash, name, trackers, web_seeds, peers, .. }: Magnet) -> Self {
         let trackers = trackers.into_iter().map(|url| vec![url]).collect();
-        Self { info_hash, metainfo: None, name, leads: Leads { trackers, web_seeds, peers } }
+        let leads = Leads { trackers, web_seeds, peers, by: Provenance::Operator };
+        Self { info_hash, metainfo: None, name, leads }
     }
 }
 
@@ -101,16 +102,23 @@ pub async fn resolve(source: &str) -> Result<Link, ResolveError> {
         let path = source.to_owned();
         return blocking(move || read_torrent(path.as_ref())).await.map(Link::from);
     }
-    let (_, bytes) = fetch(source, |_, _| true).await?;
     let from = shown(source);
+    let unreadable = |cause| ResolveError::Unreadable { from: from.clone(), cause };
+    let egress = Egress::new(None).map_err(|error| unreadable(error.to_string()))?;
+    let (_, bytes) = fetch(&egress, source, |_, _| true).await?;
     blocking(move || parse(from, &bytes)).await.map(Link::from)
 }
 
 /// As [`resolve`], but a URL is that of a plain file unless its name, its type or its content says
 /// that it is a torrent. Of such a file only the start is read.
-pub async fn identify(source: &str) -> Result<Target, ResolveError> {
+pub async fn identify(egress: &Egress, source: &str) -> Result<Target, ResolveError> {
+    let by = egress.provenance().clone();
+    let torrent = |mut link: Link, by| {
+        link.leads.by = by;
+        Target::Torrent(link)
+    };
     if !is_http(source) {
-        return resolve(source).await.map(Target::Torrent);
+        return Ok(torrent(resolve(source).await?, by));
     }
     let from = shown(source);
     let is_declared = |response: &Response| {
@@ -121,11 +129,11 @@ pub async fn identify(source: &str) -> Result<Target, ResolveError> {
     let may_be_torrent = |response: &Response, start: &[u8]| {
         is_declared(response) || matches!(start, [] | [b'd'] | [b'd', b'0'..=b'9', ..])
     };
-    let (response, bytes) = fetch(source, may_be_torrent).await?;
-    let (file, is_declared) = (WebFile::new(source, &response), is_declared(&response));
+    let (response, bytes) = fetch(egress, source, may_be_torrent).await?;
+    let (file, is_declared) = (WebFile::new(source, by.clone(), &response), is_declared(&response));
     blocking(move || {
         if is_declared || Value::split(&bytes).is_some_and(|(top, _)| top.get("info").is_some()) {
-            parse(from, &bytes).map(|torrent| Target::Torrent(torrent.into()))
+            parse(from, &bytes).map(|found| torrent(found.into(), by))
         } else {
             Ok(Target::File(file))
         }
@@ -145,13 +153,14 @@ pub fn read_torrent(path: &Path) -> Result<TorrentFile, ResolveError> {
 
 /// The answer with its body, for as long as that `is_wanted` and not too long for [`parse`].
 async fn fetch(
+    egress: &Egress,
     url: &str,
     is_wanted: impl Fn(&Response, &[u8]) -> bool,
 ) -> Result<(Response, Vec<u8>), ResolveError> {
     let unreadable = |cause| ResolveError::Unreadable { from: shown(url), cause };
     let lost = |error: reqwest::Error| unreadable(root_cause(&error));
-    let client = http_client().map_err(|error| unreadable(error.to_string()))?;
-    let mut response = client.get(url).timeout(FETCH_TIMEOUT).send().await.map_err(lost)?;
+    let mut response =
+        egress.send(egress.get(url).timeout(FETCH_TIMEOUT)).await.map_err(unreadable)?;
     if !response.status().is_success() {
         return Err(unreadable(format!("the server answered {}", response.status())));
     }

@@ -21,11 +21,11 @@ use super::addresses::Addresses;
 use super::announcing::Announcer;
 use super::dht::DhtNode;
 use super::http::{is_http, site};
-use super::{Leads, WebSeed};
+use super::{Egress, Leads, Provenance, WebSeed};
 use crate::link::Backoff;
 use crate::swarm::{Peer, Phase, Source, Torrent, Who};
 use crate::tasks::lock;
-use crate::tracker::client::{Announce, Event};
+use crate::tracker::client::{Announce, Event, Route as _};
 
 /// Dialling stops at this many peers, which leaves the engine room for those that dial us.
 const WANTED_PEERS: usize = 40;
@@ -55,7 +55,7 @@ pub struct Means {
     /// Lets a tracker know us again at another address.
     pub key: u32,
     pub port: Option<u16>,
-    pub http: reqwest::Client,
+    pub egress: Egress,
     pub dht: Option<DhtNode>,
     pub dials: Semaphore,
     pub announces: Semaphore,
@@ -73,6 +73,7 @@ enum Way {
 /// The search for one torrent's sources.
 pub struct Supply {
     means: Arc<Means>,
+    egress: Egress,
     torrent: Torrent,
     addresses: Mutex<Addresses>,
     /// Signalled when there are new addresses.
@@ -98,8 +99,14 @@ fn who(address: SocketAddr) -> Who {
 
 impl Supply {
     /// Does nothing until it is run.
-    pub fn new(means: Arc<Means>, torrent: Torrent, stop: CancellationToken) -> Self {
+    pub fn new(
+        means: Arc<Means>,
+        torrent: Torrent,
+        by: &Provenance,
+        stop: CancellationToken,
+    ) -> Self {
         Self {
+            egress: means.egress.named_by(by),
             means,
             torrent,
             addresses: Mutex::default(),
@@ -112,9 +119,9 @@ impl Supply {
     }
 
     /// Works until it is stopped, and rests while the torrent does.
-    pub async fn run(&self, Leads { trackers, mut web_seeds, mut peers }: Leads) {
+    pub async fn run(&self, Leads { trackers, mut web_seeds, mut peers, .. }: Leads) {
         let _ended = self.ended.drop_guard_ref();
-        let mut announcer = Announcer::new(self.means.http.clone(), trackers);
+        let mut announcer = Announcer::new(self.egress.clone(), trackers);
         web_seeds.retain(|url| is_http(url));
         web_seeds.truncate(MAX_WEB_SEEDS);
         peers.truncate(MAX_NAMED_PEERS);
@@ -214,6 +221,8 @@ impl Supply {
     async fn dial(&self, address: SocketAddr) {
         let trouble = if self.torrent.is_banned(&who(address)) {
             format!("{address} is banned for sending wrong data")
+        } else if let Err(refusal) = self.egress.may_call(address).await {
+            refusal
         } else {
             let _turn = self.means.dials.acquire().await;
             match timeout(DIAL_TIMEOUT, TcpStream::connect(address)).await {
@@ -342,7 +351,7 @@ impl Supply {
         let new = || {
             Arc::new(Watched {
                 name: url.to_owned(),
-                seed: WebSeed::new(self.means.http.clone(), url, &metainfo),
+                seed: WebSeed::new(self.egress.clone(), url, &metainfo),
                 delivered: AtomicBool::new(false),
                 failure: Mutex::default(),
             })

@@ -9,6 +9,7 @@ use reqwest::{Response, StatusCode};
 use serde::{Deserialize, Serialize};
 
 use super::http::{shown, site};
+use super::{Egress, Provenance};
 use crate::link::root_cause;
 use crate::swarm::safe_name;
 
@@ -21,6 +22,9 @@ pub struct WebFile {
     pub url: String,
     /// What the server calls it. It is safe as one part of a path.
     pub name: String,
+    /// Who has named it.
+    #[serde(default)]
+    pub by: Provenance,
 }
 
 /// What tells one state of a file from another, as far as its server says.
@@ -54,11 +58,11 @@ impl From<reqwest::Error> for Setback {
 
 impl WebFile {
     /// The file that `response` to `url` is of.
-    pub(super) fn new(url: &str, response: &Response) -> Self {
+    pub(super) fn new(url: &str, by: Provenance, response: &Response) -> Self {
         let offered = header(response, CONTENT_DISPOSITION).and_then(offered_name);
         let last = response.url().path_segments().and_then(|mut parts| parts.next_back());
         let name = offered.into_iter().chain(last.map(decode)).find_map(|name| usable(&name));
-        Self { url: url.to_owned(), name: name.unwrap_or_else(|| "download".to_owned()) }
+        Self { url: url.to_owned(), name: name.unwrap_or_else(|| "download".to_owned()), by }
     }
 
     /// Its URL without a login or a query, which may be secret.
@@ -75,9 +79,10 @@ impl WebFile {
     /// changed, or the server knows no ranges.
     pub async fn ask(
         &self,
-        http: &reqwest::Client,
+        http: &Egress,
         rest: Option<(u64, Edition)>,
     ) -> Result<Answer, Setback> {
+        let http = http.named_by(&self.by);
         let request = || http.get(&self.url).header(ACCEPT_ENCODING, "identity");
         let can_tell = |edition: &Edition| edition.validator.is_some() || edition.size.is_some();
         if let Some((start, known)) = rest.filter(|(start, known)| *start > 0 && can_tell(known)) {
@@ -91,11 +96,14 @@ impl WebFile {
                 let is_same = *validator == known.validator && known.size.or(*size) == *size;
                 answer.start == 0 || answer.start == start && is_same
             };
-            if let Some(answer) = read(ranged.send().await?)?.filter(fits) {
+            if let Some(answer) =
+                read(http.send(ranged).await.map_err(Setback::Passing)?)?.filter(fits)
+            {
                 return Ok(answer);
             }
         }
-        let whole = read(request().send().await?)?.filter(|answer| answer.start == 0);
+        let whole = http.send(request()).await.map_err(Setback::Passing)?;
+        let whole = read(whole)?.filter(|answer| answer.start == 0);
         whole.ok_or_else(|| Setback::Lasting("the server does not give the file's start".into()))
     }
 }

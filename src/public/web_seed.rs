@@ -10,6 +10,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::header::{CONTENT_RANGE, RANGE};
 use reqwest::{Response, StatusCode};
 
+use super::Egress;
 use crate::link::root_cause;
 use crate::swarm::{Metainfo, Source};
 use crate::tasks::lock;
@@ -19,7 +20,7 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'
 
 /// One URL under which a torrent's files are served.
 pub struct WebSeed {
-    http: reqwest::Client,
+    http: Egress,
     url: String,
     metainfo: Metainfo,
     /// The unread rest of a whole file from a server that ignores `Range`. Later ranges go on from
@@ -37,7 +38,7 @@ struct Reply {
 
 impl WebSeed {
     /// Makes no request yet.
-    pub fn new(http: reqwest::Client, url: &str, metainfo: &Metainfo) -> Self {
+    pub fn new(http: Egress, url: &str, metainfo: &Metainfo) -> Self {
         Self { http, url: url.to_owned(), metainfo: metainfo.clone(), rest: Mutex::default() }
     }
 
@@ -75,8 +76,7 @@ impl WebSeed {
     async fn request(&self, file: usize, range: &Range<u64>) -> Result<Reply, String> {
         let url = self.url_of(file).ok_or("the torrent has no such file")?;
         let asked = format!("bytes={}-{}", range.start, range.end - 1);
-        let response = self.http.get(url).header(RANGE, asked).send().await;
-        let response = response.map_err(|error| root_cause(&error))?;
+        let response = self.http.send(self.http.get(&url).header(RANGE, asked)).await?;
         let position = match response.status() {
             StatusCode::OK => 0,
             StatusCode::PARTIAL_CONTENT => first_byte(&response)

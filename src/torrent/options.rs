@@ -64,12 +64,13 @@ impl Options {
     }
 
     /// Ours come first, since only so many are used.
-    pub(super) fn extend(&self, Leads { trackers, mut web_seeds, peers }: Leads) -> Leads {
+    pub(super) fn extend(&self, Leads { trackers, mut web_seeds, peers, by }: Leads) -> Leads {
         web_seeds.retain(|url| !self.web_seeds.contains(url));
         Leads {
             trackers,
             web_seeds: [self.web_seeds.clone(), web_seeds].concat(),
             peers: [self.peers.clone(), peers].concat(),
+            by,
         }
     }
 

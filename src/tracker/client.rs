@@ -89,9 +89,29 @@ impl From<reqwest::Error> for AnnounceError {
     }
 }
 
+/// The way to trackers, which may be closed for some addresses. An error is its cause in words.
+pub trait Route: Sync {
+    /// Sends a GET.
+    fn fetch(&self, url: Url) -> impl Future<Output = Result<reqwest::Response, String>> + Send;
+
+    /// Says why `address` may not be called.
+    fn may_call(&self, address: SocketAddr) -> impl Future<Output = Result<(), String>> + Send;
+}
+
+#[cfg(test)]
+impl Route for reqwest::Client {
+    async fn fetch(&self, url: Url) -> Result<reqwest::Response, String> {
+        self.get(url).send().await.map_err(|error| root_cause(&error.without_url()))
+    }
+
+    async fn may_call(&self, _: SocketAddr) -> Result<(), String> {
+        Ok(())
+    }
+}
+
 /// Announces to the tracker at `url`. Each peer is given once, and can be dialled as it is.
 pub async fn announce(
-    http: &reqwest::Client,
+    http: &impl Route,
     url: &str,
     announce: &Announce,
 ) -> Result<Announced, AnnounceError> {
@@ -100,7 +120,7 @@ pub async fn announce(
     let asking = async {
         match url.scheme() {
             "http" | "https" => over_http(http, url, announce, wanted).await,
-            "udp" => over_udp(&url, announce, wanted).await,
+            "udp" => over_udp(http, &url, announce, wanted).await,
             _ => Err(AnnounceError::Url),
         }
     };
@@ -161,14 +181,14 @@ async fn body(mut response: reqwest::Response) -> Result<Vec<u8>, AnnounceError>
 }
 
 async fn over_http(
-    http: &reqwest::Client,
+    http: &impl Route,
     mut url: Url,
     announce: &Announce,
     wanted: usize,
 ) -> Result<Announced, AnnounceError> {
     let own = url.query().filter(|own| !own.is_empty()).map(|own| format!("{own}&"));
     url.set_query(Some(&(own.unwrap_or_default() + &http_wire::announce_query(announce, wanted))));
-    let response = http.get(url).send().await?;
+    let response = http.fetch(url).await.map_err(AnnounceError::Unreachable)?;
     let status = response.status();
     match http_wire::parse_reply(&body(response).await?) {
         Some(Err(reason)) => Err(AnnounceError::refused(reason)),
@@ -179,6 +199,7 @@ async fn over_http(
 }
 
 async fn over_udp(
+    route: &impl Route,
     url: &Url,
     announce: &Announce,
     wanted: usize,
@@ -186,7 +207,10 @@ async fn over_udp(
     let (host, port) = url.host_str().zip(url.port()).ok_or(AnnounceError::Url)?;
     let addresses = tokio::net::lookup_host(format!("{host}:{port}")).await?;
     // Connecting leaves no trace at a tracker, so all of its addresses can be tried at once.
-    let mut tries: FuturesUnordered<_> = addresses.take(MAX_ADDRESSES).map(connect).collect();
+    let mut tries = FuturesUnordered::new();
+    for address in addresses.take(MAX_ADDRESSES) {
+        tries.push(connect(route, address));
+    }
     let (socket, connection) = loop {
         match tries.next().await.ok_or(AnnounceError::Url)? {
             Err(_) if !tries.is_empty() => {}
@@ -205,8 +229,12 @@ async fn over_udp(
 }
 
 /// A socket that hears only the tracker at `address`, and a connection id from it.
-async fn connect(mut address: SocketAddr) -> Result<(UdpSocket, u64), AnnounceError> {
+async fn connect(
+    route: &impl Route,
+    mut address: SocketAddr,
+) -> Result<(UdpSocket, u64), AnnounceError> {
     address.set_ip(address.ip().to_canonical());
+    route.may_call(address).await.map_err(AnnounceError::Unreachable)?;
     let socket = match address {
         SocketAddr::V4(_) => UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)).await?,
         SocketAddr::V6(_) => UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).await?,

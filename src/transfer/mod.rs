@@ -188,6 +188,11 @@ impl Transfers {
         self.engine.accept(peer);
     }
 
+    /// The operator's way out to servers.
+    pub fn egress(&self) -> &public::Egress {
+        self.outside.egress()
+    }
+
     /// Bytes of content sent and received since the node started.
     pub fn totals(&self) -> (u64, u64) {
         let totals = self.engine.totals();

@@ -22,7 +22,7 @@ pub(super) fn stored_leads(held: &HeldContent) -> Result<Option<Leads>, StoreErr
 /// Where outsiders meet for this content, if they may have it.
 pub(super) fn leads_of(content: &Content) -> Option<Leads> {
     let outside = content.outside.clone()?;
-    Some(Leads { trackers: outside.trackers, web_seeds: outside.web_seeds, peers: Vec::new() })
+    Some(Leads { trackers: outside.trackers, web_seeds: outside.web_seeds, ..Leads::default() })
 }
 
 impl Transfers {

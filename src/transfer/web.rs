@@ -15,7 +15,7 @@ use super::part::Part;
 use super::{TransferError, TransferState, Transfers};
 use crate::link::Backoff;
 use crate::object::InfoHash;
-use crate::public::{Answer, Setback, WebFile, http_client};
+use crate::public::{Answer, Egress, Setback, WebFile};
 use crate::store::{FileError, Folders};
 use crate::swarm::{Log, Meter, Throttle};
 use crate::tasks::{blocking, lock};
@@ -66,7 +66,7 @@ struct Fetch<'a> {
     download: &'a Download,
     file: &'a WebFile,
     key: InfoHash,
-    http: reqwest::Client,
+    http: &'a Egress,
     throttle: Throttle,
     adjusted: watch::Receiver<()>,
     stop: &'a CancellationToken,
@@ -80,7 +80,7 @@ impl Transfers {
         file: &WebFile,
         stop: &CancellationToken,
     ) -> Result<PathBuf, TransferError> {
-        let (key, http) = (download.wanted.origin.info_hash(), blocking(http_client).await?);
+        let (key, http) = (download.wanted.origin.info_hash(), self.outside.egress());
         let (throttle, adjusted) = (self.engine.throttle(), self.adjusted.subscribe());
         let fetch = Fetch { transfers: self, download, file, key, http, throttle, adjusted, stop };
         let outcome = fetch.run().await;
@@ -165,7 +165,7 @@ impl Fetch<'_> {
     async fn attempt(&mut self) -> Result<Part, Break> {
         let dir = self.transfers.folders.partial(&self.key);
         let mut part = blocking(move || Part::open(&dir)).await?;
-        let asked = self.stop.run_until_cancelled(self.file.ask(&self.http, part.rest())).await;
+        let asked = self.stop.run_until_cancelled(self.file.ask(self.http, part.rest())).await;
         let Answer { edition, start, mut response } = asked.ok_or(Break::Again)??;
         let (size, bound) = (edition.size, edition.size.unwrap_or(MAX_UNSIZED_BYTES));
         part = blocking(move || part.go_on(start, &edition).map(|()| part)).await?;

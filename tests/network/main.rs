@@ -6,6 +6,7 @@ mod channels;
 mod data;
 mod examples;
 mod federation;
+mod guard;
 mod harness;
 mod leases;
 mod library;

@@ -148,8 +148,8 @@ fn an_outside_torrent_is_fetched_then_published_with_its_info_hash_and_members_j
     let stranger = site.found("stranger", &[HTTP, PEERS]);
     let theirs = stranger.json(&["publish", &site.write("theirs/film.mkv", &film), "--open"]);
     let hub = site.found("hub", &[]);
-    let (mut archive, viewer) =
-        (site.join(&hub, "archive", "leaf", &[]), site.join(&hub, "viewer", "consumer", &[]));
+    let mut archive = site.join(&hub, "archive", "leaf", &[]);
+    let viewer = site.join(&hub, "viewer", "consumer", &["outside.allow=127.0.0.1"]);
 
     let got = archive.json(&[
         "get",

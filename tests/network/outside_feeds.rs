@@ -51,7 +51,7 @@ fn torrent(site: &Site, server: &Server, name: &str, bytes: &[u8]) -> String {
 #[test]
 fn torrent_magnet_and_media_enclosures_are_fetched() {
     let (site, server) = (Site::new(), Server::new());
-    let node = site.found("hub", &[]);
+    let node = site.found("hub", &["outside.allow=127.0.0.1"]);
     let [a, b, c] = [1, 2, 3].map(|seed| noise(seed, 10_000));
     let info = create(&site.write("seed/b", &b), &site.path("b.torrent"), &[]);
     let (_seed, peer) = seed(&site.path("b.torrent"), &site.path("seed"), &[]);

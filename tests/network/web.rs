@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 
 use axum::extract::Request;
 use axum::http::{StatusCode, header};
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Redirect};
 use sha2::{Digest, Sha256};
 
 pub struct Fetched {
@@ -30,6 +30,7 @@ pub fn fetch(url: &str, headers: &str) -> Fetched {
 #[derive(Default)]
 struct State {
     files: HashMap<String, Vec<u8>>,
+    redirects: HashMap<String, String>,
     answers: Vec<(String, u16)>,
 }
 
@@ -55,6 +56,8 @@ impl Server {
                     _ => ([(header::ETAG, etag)], file).into_response(),
                 }
             });
+            let moved = state.redirects.get(&path).map(|to| Redirect::to(to).into_response());
+            let response = moved.unwrap_or(response);
             state.answers.push((path, response.status().as_u16()));
             response
         });
@@ -70,6 +73,17 @@ impl Server {
     pub fn put(&self, path: &str, bytes: impl Into<Vec<u8>>) -> String {
         self.state.lock().unwrap().files.insert(path.to_owned(), bytes.into());
         format!("{}{path}", self.url)
+    }
+
+    /// Sends whoever asks for `path` on to the URL `to`, and gives the URL of `path`.
+    pub fn redirect(&self, path: &str, to: &str) -> String {
+        self.state.lock().unwrap().redirects.insert(path.to_owned(), to.to_owned());
+        format!("{}{path}", self.url)
+    }
+
+    /// How many requests have come.
+    pub fn requests(&self) -> usize {
+        self.state.lock().unwrap().answers.len()
     }
 
     /// The status of each answer for `path` so far.

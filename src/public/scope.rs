@@ -1,0 +1,136 @@
+//! Which addresses lie behind a node's firewall, and which of them its operator has allowed.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::str::FromStr;
+
+use ipnet::IpNet;
+
+/// An address that is not one of the Internet's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    /// This machine.
+    Loopback,
+    /// Among these is the service from which a cloud's machines get their credentials.
+    LinkLocal,
+    /// A site's own network, or a range that is not routed at all.
+    Private,
+}
+
+impl Scope {
+    /// The scope of `ip`, unless it is public.
+    pub fn of(ip: IpAddr) -> Option<Self> {
+        match ip.to_canonical() {
+            IpAddr::V4(ip) => Self::of_v4(ip),
+            IpAddr::V6(ip) => Self::of_v6(ip),
+        }
+    }
+
+    /// By the IANA registry of special addresses (RFC 6890).
+    fn of_v4(ip: Ipv4Addr) -> Option<Self> {
+        match ip.octets() {
+            // Most systems take 0.0.0.0 for themselves.
+            [0 | 127, ..] => Some(Self::Loopback),
+            [169, 254, ..] => Some(Self::LinkLocal),
+            [10 | 224.., ..] | [100, 64..128, ..] | [172, 16..32, ..] | [192, 168, ..] => {
+                Some(Self::Private)
+            }
+            [192, 0, 0, _] | [198, 18 | 19, ..] => Some(Self::Private),
+            _ => ip.is_documentation().then_some(Self::Private),
+        }
+    }
+
+    fn of_v6(ip: Ipv6Addr) -> Option<Self> {
+        let inner =
+            |high: u16, low: u16| Self::of_v4((u32::from(high) << 16 | u32::from(low)).into());
+        match ip.segments() {
+            [0, 0, 0, 0, 0, 0, 0, 0 | 1] => Some(Self::Loopback),
+            // NAT64 and 6to4 lead to the IPv4 address inside.
+            [0x64, 0xff9b, 0, 0, 0, 0, high, low] | [0x2002, high, low, ..] => inner(high, low),
+            [0xfe80..0xfec0, ..] => Some(Self::LinkLocal),
+            // Teredo, which hides an IPv4 address, and the range for documentation.
+            [0x2001, 0 | 0xdb8, ..] => Some(Self::Private),
+            [0x2000..0x4000, ..] => None,
+            _ => Some(Self::Private),
+        }
+    }
+}
+
+impl fmt::Display for Scope {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Loopback => "loopback",
+            Self::LinkLocal => "link-local",
+            Self::Private => "private",
+        })
+    }
+}
+
+/// An entry of `outside.allow`: a range of addresses, or one port of one address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Allowance {
+    range: IpNet,
+    port: Option<u16>,
+}
+
+impl Allowance {
+    /// Whether `address` is among those allowed.
+    pub fn covers(&self, address: SocketAddr) -> bool {
+        self.range.contains(&address.ip().to_canonical())
+            && self.port.is_none_or(|port| port == address.port())
+    }
+}
+
+impl FromStr for Allowance {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let one = |ip: IpAddr, port| Self { range: ip.to_canonical().into(), port };
+        (text.parse().map(|range| Self { range, port: None }).ok())
+            .or_else(|| text.parse().ok().map(|ip| one(ip, None)))
+            .or_else(|| text.parse().ok().map(|at: SocketAddr| one(at.ip(), Some(at.port()))))
+            .ok_or_else(|| {
+                "write addresses and no names, such as 10.0.0.0/8, 10.1.2.3 or 10.1.2.3:80".into()
+            })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_address_has_its_scope_however_it_is_written() {
+        for (scope, addresses) in [
+            (Some(Scope::Loopback), "127.0.0.1 127.255.0.9 0.0.0.0 :: ::1 ::ffff:127.0.0.1"),
+            (Some(Scope::Loopback), "64:ff9b::7f00:1 2002:7f00:1::"),
+            (Some(Scope::LinkLocal), "169.254.0.1 ::ffff:169.254.7.7 fe80::1 febf::1"),
+            (Some(Scope::Private), "10.0.0.1 172.16.0.1 172.31.255.255 192.168.1.1 100.64.0.1"),
+            (Some(Scope::Private), "100.127.0.1 192.0.0.8 198.19.0.1 224.0.0.1 255.255.255.255"),
+            (Some(Scope::Private), "fc00::1 fd12::1 fec0::1 ff02::1 ::10.0.0.1 2001::1"),
+            (Some(Scope::Private), "64:ff9b::a00:1 64:ff9b:1::1 2002:c0a8:101:: 192.0.2.1"),
+            (None, "11.0.0.1 172.15.255.255 172.32.0.1 100.63.0.1 100.128.0.1 223.255.255.1"),
+            (None, "2a00::1 ::ffff:11.0.0.1 64:ff9b::b00:1 2002:b00:1::"),
+        ] {
+            for address in addresses.split(' ') {
+                assert_eq!(Scope::of(address.parse().unwrap()), scope, "{address}");
+            }
+        }
+    }
+
+    #[test]
+    fn an_allowance_is_a_range_an_address_or_one_port() {
+        for (allowance, address, covered) in [
+            ("10.0.0.0/8", "10.9.9.9:80", true),
+            ("10.0.0.0/8", "[::ffff:10.9.9.9]:80", true),
+            ("10.0.0.0/24", "10.0.1.1:80", false),
+            ("fd00::1", "[fd00::1]:1", true),
+            ("10.0.0.1:80", "10.0.0.1:80", true),
+            ("10.0.0.1:80", "10.0.0.1:81", false),
+        ] {
+            let allowance: Allowance = allowance.parse().unwrap();
+            assert_eq!(allowance.covers(address.parse().unwrap()), covered, "{allowance:?}");
+        }
+        assert!("archive.example".parse::<Allowance>().unwrap_err().contains("no names"));
+    }
+}
