@@ -105,7 +105,7 @@ impl Searchable {
         Ok(growth)
     }
 
-    /// Up to `limit` hits that rank after `after`.
+    /// Up to `limit` hits that rank after `after`, among the records that are not restricted.
     pub async fn search(
         &self,
         query: Query,
@@ -114,8 +114,23 @@ impl Searchable {
         limit: usize,
         deadline: Instant,
     ) -> Result<Found, ShelfError> {
-        let index = self.index.clone();
-        let page = blocking(move || index.search(&query, &order, after.as_ref(), limit, deadline));
+        self.search_for("", query, order, after, limit, deadline).await
+    }
+
+    /// The same among all that `reader` may see.
+    pub async fn search_for(
+        &self,
+        reader: &str,
+        query: Query,
+        order: Order,
+        after: Option<Rank>,
+        limit: usize,
+        deadline: Instant,
+    ) -> Result<Found, ShelfError> {
+        let (index, reader) = (self.index.clone(), reader.to_owned());
+        let page = blocking(move || {
+            index.search(&reader, &query, &order, after.as_ref(), limit, deadline)
+        });
         let page = page.await?;
         let hits = Vec::with_capacity(page.hits.len());
         let (mut found, mut bytes) = (Found { hits, mapped: HashMap::new(), next: None }, 0);
@@ -158,7 +173,7 @@ impl Searchable {
         .await
     }
 
-    /// The names of the fields that some record has.
+    /// The names of the fields that some unrestricted record has.
     pub async fn field_names(&self) -> Result<BTreeSet<String>, ShelfError> {
         let index = self.index.clone();
         Ok(blocking(move || index.field_names()).await?)

@@ -227,6 +227,12 @@ pub struct Publish {
     /// Let outsiders have it too, with stock BitTorrent clients
     #[arg(long)]
     pub open: bool,
+    /// Let only this member find and fetch it. Repeat it for more; it replaces the last version's list
+    #[arg(long, value_name = "MEMBER", conflicts_with = "open")]
+    pub to: Vec<String>,
+    /// Let every member have this version, although the last was restricted
+    #[arg(long, requires = "id", conflicts_with = "to")]
+    pub to_all: bool,
 }
 
 #[derive(Args)]

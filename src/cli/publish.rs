@@ -23,6 +23,7 @@ pub async fn publish(node: &Client, args: Publish, out: &mut Output) -> Outcome 
         path: args.path.as_deref().map(absolute).transpose()?,
         in_place: args.in_place,
         open: args.open,
+        to: (args.to_all || !args.to.is_empty()).then_some(args.to),
         metadata,
         unset: args.unset,
         grants: (args.no_grants || !args.grant.is_empty()).then_some(args.grant),
@@ -38,6 +39,7 @@ pub async fn publish(node: &Client, args: Publish, out: &mut Output) -> Outcome 
             false => format!("Nothing has changed: {axoid} stays at version {version}."),
         })?;
         let rows = [
+            ("only for", Some(published.to.join(", ")).filter(|names| !names.is_empty())),
             ("size", published.size.map(size)),
             ("info-hash", published.info_hash.map(|hash| hash.to_string())),
             ("feed", published.feed.clone()),

@@ -138,6 +138,7 @@ pub async fn show(node: &Client, Object { axoid, from }: Object, out: &mut Outpu
         ("version", format!("{}{}", hit.version, if *withdrawn { ", withdrawn" } else { "" })),
         ("member", hit.publisher.clone()),
     ];
+    rows.extend((!hit.to.is_empty()).then(|| ("only for", hit.to.join(", "))));
     rows.extend(fields(&hit.metadata));
     rows.extend(hit.grants.iter().map(|grant| ("grant", grant.to_string())));
     rows.extend(

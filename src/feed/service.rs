@@ -96,7 +96,7 @@ impl Service {
                     return (StatusCode::TOO_MANY_REQUESTS, retry, refusal.message).into_response();
                 }
                 let origin = format!("https://{}", dialable(&service.overlay.address()));
-                service.serve(&request, &origin, Vec::new()).await
+                service.serve(&caller.member.name, &request, &origin, Vec::new()).await
             };
         Request::routes(get(serve)).with_state(self)
     }
@@ -124,19 +124,25 @@ impl Service {
     /// Answers a reader on this member's side, who has shown its secret. `more` goes on top.
     pub async fn for_reader(&self, request: &Request, more: Vec<SignedRecord>) -> Response {
         let host = request.host().map_or_else(|| "localhost".to_owned(), |host| host.to_string());
-        self.serve(request, &format!("http://{host}"), more).await
+        self.serve(self.overlay.name(), request, &format!("http://{host}"), more).await
     }
 
-    async fn serve(&self, request: &Request, origin: &str, more: Vec<SignedRecord>) -> Response {
+    async fn serve(
+        &self,
+        reader: &str,
+        request: &Request,
+        origin: &str,
+        more: Vec<SignedRecord>,
+    ) -> Response {
         let page = match &request.channel {
             Channel::Log { member, axoid } => {
-                self.log_page(HistoryRequest::of(member, *axoid), &request.params).await
+                self.log_page(reader, HistoryRequest::of(member, *axoid), &request.params).await
             }
             Channel::Query(query) => {
                 let rank = |text: &str| cbor::decode(&HEXLOWER.decode(text.as_bytes()).ok()?).ok();
                 match request.params.from.as_deref().map(rank) {
                     Some(None) => return (StatusCode::BAD_REQUEST, "no such page").into_response(),
-                    after => self.query_page(query, after.flatten()).await,
+                    after => self.query_page(reader, query, after.flatten()).await,
                 }
             }
         };
@@ -149,10 +155,15 @@ impl Service {
         }
     }
 
-    async fn log_page(&self, of: HistoryRequest, params: &Params) -> Result<Page, OverlayError> {
+    async fn log_page(
+        &self,
+        reader: &str,
+        of: HistoryRequest,
+        params: &Params,
+    ) -> Result<Page, OverlayError> {
         let after = params.after.map(|seq| Cursor { log: params.log.unwrap_or_default(), seq });
-        let page =
-            self.overlay.log_page(HistoryRequest { before: params.before, after, ..of }).await?;
+        let request = HistoryRequest { before: params.before, after, ..of };
+        let page = self.overlay.log_page(reader, request).await?;
         let next = page.goes_on_from.map(|seq| match after {
             Some(_) => Params { after: Some(seq), log: Some(page.reach.log), ..Params::default() },
             None => Params { before: Some(seq), ..Params::default() },
@@ -165,15 +176,16 @@ impl Service {
 
     async fn query_page(
         &self,
+        reader: &str,
         query: &query::Query,
         after: Option<query::Rank>,
     ) -> Result<Page, OverlayError> {
         // Before the search, so that it never stands for more than was found.
-        let revision = self.overlay.revision_for(query);
+        let revision = self.overlay.revision_for(reader, query);
         let order = Order::Field { name: "published".to_owned(), descending: true };
         let (query, patience) = (query.clone(), self.overlay.patience());
         let search = overlay::Search { query, order, after, limit: MAX_HISTORY, patience };
-        let found = self.overlay.search(search).await?;
+        let found = self.overlay.search_for(reader, search).await?;
         let from = found.next.map(|rank| HEXLOWER.encode(&cbor::encode(&rank)));
         let standing = Standing {
             revision,

@@ -168,9 +168,13 @@ impl Walk<'_> {
                 return Ok(false);
             }
             lookups += 1;
-            let entries = hubs.head(&Channel::of(key.clone())).await?.entries.into_iter();
-            match entries.map(|(_, signed)| signed).max_by_key(|signed| signed.record.precedence())
-            {
+            let Page { entries, standing } = hubs.head(&Channel::of(key.clone())).await?;
+            let records = entries.into_iter().map(|(_, signed)| signed);
+            match records.max_by_key(|signed| signed.record.precedence()) {
+                // Its publisher is there, so it is no longer for this member.
+                None if standing.reach.whole > 0 => {
+                    self.store.forget_heard(self.followed.id, &key).await?;
+                }
                 // Its lease has ended, which is no withdrawal.
                 None => drop(away.insert(key.member)),
                 Some(newest) if newest.record.precedence() <= precedence => {}

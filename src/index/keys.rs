@@ -11,7 +11,8 @@ use super::terms::{AXOID_TERM_BYTES, CONTINUED, Class, Term, first_chars, is_ter
 use crate::query::{Kind, Measure};
 
 /// The classes of term that give keys.
-pub const KEYED: [Class; 4] = [Class::Present, Class::Value, Class::Word, Class::Date];
+pub const KEYED: [Class; 5] =
+    [Class::Present, Class::Value, Class::Word, Class::Date, Class::Reader];
 pub const MAX_KEYS_PER_TERM: usize = ERAS.len();
 
 /// Long enough to tell hubs apart, short enough to be shared by many words or values.
@@ -25,6 +26,12 @@ const LAST_YEAR: i32 = 2199;
 /// The key of something other than a record's content. `kind` keeps different things apart.
 pub fn named_key(kind: &str, bytes: &[u8]) -> u64 {
     hash(&[b"k", kind.as_bytes(), b"\0", bytes])
+}
+
+/// Stands for all restricted records that `member` may see. They give no other key, or the hubs
+/// that a query skips would tell anybody which words they have.
+pub fn reader_key(member: &str) -> u64 {
+    named_key("reader", member.as_bytes())
 }
 
 fn hash(parts: &[&[u8]]) -> u64 {
@@ -47,7 +54,8 @@ pub fn term_keys(term: Term<'_>, mut each: impl FnMut(u64)) {
                 .filter_map(|years| keys.era(years, year(place)))
                 .for_each(each);
         }
-        Class::Gram | Class::Number => return,
+        Class::Reader if !term.field.is_empty() => return each(reader_key(term.field)),
+        Class::Gram | Class::Number | Class::Reader => return,
     };
     found.into_iter().flatten().for_each(each);
 }

@@ -62,9 +62,10 @@ pub struct Page {
 }
 
 impl Index {
-    /// The first `limit` hits that rank after `after`.
+    /// The first `limit` hits that rank after `after`, among the records that `reader` may see.
     pub fn search(
         &self,
+        reader: &str,
         query: &Query,
         order: &Order,
         after: Option<&Rank>,
@@ -74,12 +75,12 @@ impl Index {
         let mut ranking = Ranking::new(query, order, after, limit);
         for segment in self.segments().iter() {
             let selector = Selector::new(segment, deadline);
-            ranking.add(&selector, &selector.hits(query)?)?;
+            ranking.add(&selector, &selector.visible(selector.hits(query)?, reader)?)?;
         }
         Ok(ranking.into_page())
     }
 
-    /// The names of the fields that some record has. A grant's are not among them.
+    /// The names of the fields that some unrestricted record has. A grant's are not among them.
     pub fn field_names(&self) -> Result<BTreeSet<String>, IndexError> {
         let mut names = BTreeSet::new();
         self.live_terms(Class::Present, |term| {

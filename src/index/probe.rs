@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::keys::{ERAS, FieldKeys, year};
+use super::keys::{ERAS, FieldKeys, reader_key, year};
 use super::terms::pieces;
 use crate::query::{Check, Query, Span, Target, words};
 
@@ -21,9 +21,15 @@ enum Need {
 }
 
 impl Probe {
-    /// Passes every summary of records among which `query` has a hit.
+    /// Passes every summary of unrestricted records among which `query` has a hit.
+    #[cfg(test)]
     pub fn of(query: &Query) -> Self {
         Self(Arc::new(Need::of(query)))
+    }
+
+    /// Passes every summary of records among which `query` has a hit that `reader` may see.
+    pub fn for_reader(query: &Query, reader: &str) -> Self {
+        Self(Arc::new(Need::Any(vec![Need::of(query), Need::Key(reader_key(reader))])))
     }
 
     /// Passes every summary into which `key` was inserted.

@@ -93,28 +93,45 @@ impl Segment {
         self.between(prefix.as_bytes(), &[prefix.as_bytes(), &[0xff]].concat())
     }
 
-    /// Gives the terms of a class, except those that only removed documents have.
+    /// Gives the terms of a class, except those that only removed documents have, and but for
+    /// the readers those that only restricted ones have.
     pub fn live_terms(
         &self,
         class: Class,
         mut each: impl FnMut(Term<'_>),
     ) -> Result<(), IndexError> {
+        let hidden = if class == Class::Reader { Vec::new() } else { self.restricted()? };
         let mut stream = self.starting_with(&class.letter().to_string())?;
         while let Some((bytes, info)) = stream.next() {
-            if self.is_live(info)? {
+            if self.is_live(info, &hidden)? {
                 Term::read(class, bytes).into_iter().for_each(&mut each);
             }
         }
         Ok(())
     }
 
-    fn is_live(&self, info: &TermInfo) -> io::Result<bool> {
-        if info.doc_freq > self.reader.num_deleted_docs() {
+    /// The documents of restricted records, in ascending order.
+    fn restricted(&self) -> io::Result<Vec<DocId>> {
+        let mut docs = Vec::new();
+        if let Some(info) = self.terms.terms().get(Class::Reader.head("", None))? {
+            let mut postings =
+                self.terms.read_postings_from_terminfo(&info, IndexRecordOption::Basic)?;
+            while postings.doc() != TERMINATED {
+                docs.push(postings.doc());
+                postings.advance();
+            }
+        }
+        Ok(docs)
+    }
+
+    fn is_live(&self, info: &TermInfo, hidden: &[DocId]) -> io::Result<bool> {
+        if info.doc_freq as usize > self.reader.num_deleted_docs() as usize + hidden.len() {
             return Ok(true);
         }
         let mut postings =
             self.terms.read_postings_from_terminfo(info, IndexRecordOption::Basic)?;
-        while postings.doc() != TERMINATED && self.reader.is_deleted(postings.doc()) {
+        let is_out = |doc| self.reader.is_deleted(doc) || hidden.binary_search(&doc).is_ok();
+        while postings.doc() != TERMINATED && is_out(postings.doc()) {
             postings.advance();
         }
         Ok(postings.doc() != TERMINATED)

@@ -73,6 +73,19 @@ impl<'a> Selector<'a> {
         })
     }
 
+    /// Those of `docs` that `reader` may see.
+    pub fn visible(&self, docs: Docs, reader: &str) -> Found {
+        let restricted = self.having(&Class::Reader.head("", None), &docs)?;
+        if restricted.is_empty() {
+            return Ok(docs);
+        }
+        let named = match reader {
+            "" => Docs::NONE,
+            name => self.having(&Class::Reader.head(name, None), &restricted)?,
+        };
+        Ok(self.filter(&docs, |doc| !restricted.contains(doc) || named.contains(doc)))
+    }
+
     /// `grant` is the number of the grant that a surrounding `grant(…)` is trying.
     pub fn query(&self, query: &Query, grant: Option<usize>, scope: &Docs) -> Found {
         self.check_deadline()?;

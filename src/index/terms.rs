@@ -45,6 +45,8 @@ pub enum Class {
     Gram = b't',
     Number = b'n',
     Date = b'd',
+    /// In place of a field: a member that a restricted record is for. Without one: it is restricted.
+    Reader = b'r',
 }
 
 impl Class {
@@ -148,6 +150,11 @@ pub fn analyse(record: &Record, observe: impl FnMut(Term<'_>)) -> Analysis {
         analyser.run(Class::Present, "", Some(number), [""]);
         for field in Grant::FIELDS.into_iter().filter(|field| !grant.values(field).is_empty()) {
             analyser.field(field, Some(number), grant.values(field));
+        }
+    }
+    if let Some(readers) = record.readers() {
+        for name in readers.iter().map(String::as_str).chain([""]) {
+            analyser.run(Class::Reader, name, None, [""]);
         }
     }
     analyser.analysis

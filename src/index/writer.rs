@@ -9,7 +9,7 @@ use tantivy::{IndexReader, IndexSettings, IndexWriter, ReloadPolicy, TantivyErro
 use super::keys::term_keys;
 use super::schema::{Fields, ScriptTokenizer, TOKENIZER, schema};
 use super::segment::Segment;
-use super::terms::analyse;
+use super::terms::{Class, analyse};
 use super::{Index, IndexError};
 use crate::object::Record;
 
@@ -104,7 +104,11 @@ impl Writer {
         record: &Record,
         mut each: impl FnMut(u64),
     ) -> Result<(), IndexError> {
-        let analysis = analyse(record, |term| term_keys(term, &mut each));
+        let analysis = analyse(record, |term| {
+            if record.to.is_empty() || term.class == Class::Reader {
+                term_keys(term, &mut each);
+            }
+        });
         let document = self.fields.document(id, record, &analysis);
         self.change(|writer| writer.add_document(document))
     }

@@ -15,6 +15,7 @@ mod objects;
 mod port;
 mod public_port;
 mod publishing;
+mod restricting;
 mod rules;
 mod search;
 mod tracking;

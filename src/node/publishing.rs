@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::objects::the_one;
+use super::restricting::check_readers;
 use super::{Error, ErrorKind, Node};
 use crate::catalog::Row;
 use crate::object::{
@@ -30,6 +31,8 @@ pub struct Draft {
     pub in_place: bool,
     /// Let outsiders have it too, with stock BitTorrent clients. Later versions stay open.
     pub open: bool,
+    /// The only members that may find and fetch it. An empty list lets every member again.
+    pub to: Option<Vec<String>>,
     /// Fields to set.
     pub metadata: Metadata,
     /// Fields of the last version to drop.
@@ -48,6 +51,9 @@ pub struct Published {
     pub version: u32,
     /// Whether that version is new. It is not if nothing differed from the last.
     pub changed: bool,
+    /// The members that it is restricted to, if it is.
+    #[serde(default)]
+    pub to: Vec<String>,
     /// Bytes of content.
     pub size: Option<u64>,
     /// The swarm of its content.
@@ -123,7 +129,7 @@ impl Node {
         wait: bool,
     ) -> Result<Published, Error> {
         self.check_role()?;
-        let Draft { id, path, in_place, open, mut metadata, unset, mut grants } = draft;
+        let Draft { id, path, in_place, open, to, mut metadata, unset, mut grants } = draft;
         grants.iter().flatten().try_for_each(Grant::check).map_err(Error::usage)?;
         if id.is_none() && path.is_none() && metadata.is_empty() {
             return Err(Error::usage(
@@ -159,13 +165,16 @@ impl Node {
             ));
         }
         let open = open || last.is_some_and(|last| last.open);
+        let to = to.map(BTreeSet::from_iter);
+        let restricted = check_readers(to.as_ref(), last, open, path.is_some())?;
         let offer =
             if open && path.is_some() { self.open_offer().await? } else { Offer::default() };
-        let snapshot = self.snapshot(&key, path, Offer { in_place, ..offer }).await?;
+        let snapshot = self.snapshot(&key, path, Offer { in_place, restricted, ..offer }).await?;
         let edit = Box::new(move |record: &mut Record| {
             unset.iter().for_each(|field| record.metadata.remove(field));
             record.metadata.overlay(metadata);
             record.open = open;
+            to.into_iter().for_each(|to| record.restrict(to));
             record.grants = grants.unwrap_or_else(|| std::mem::take(&mut record.grants));
         });
         let outcome = self.apply(vec![Change { axoid, snapshot, edit }]).await?.pop();
@@ -185,6 +194,7 @@ impl Node {
             axoid,
             version: record.version,
             changed: before != Some(record.version),
+            to: record.to.iter().cloned().collect(),
             size: content.map(|content| content.size),
             info_hash: content.map(|content| content.info_hash),
             magnet: content.map(|content| Magnet::from(content).to_string()),
@@ -203,15 +213,16 @@ impl Node {
             (Imported::default(), Vec::new(), Vec::new());
         for (number, row) in rows.into_iter().enumerate() {
             let key = ObjectKey { member: self.name().to_owned(), axoid: row.axoid(self.name()) };
-            let is_open = row.path.is_some()
-                && self
-                    .0
-                    .store
-                    .newest(self.name(), &[key.axoid])
-                    .await?
-                    .values()
-                    .any(|last| last.record.open);
-            let offer = if is_open { self.open_offer().await? } else { Offer::default() };
+            let last = match row.path {
+                Some(_) => self.0.store.newest(self.name(), &[key.axoid]).await?.remove(&key.axoid),
+                None => None,
+            };
+            let offer = match last.map(|signed| signed.record) {
+                Some(last) if last.open => self.open_offer().await?,
+                last => {
+                    Offer { restricted: last.is_some_and(|l| !l.to.is_empty()), ..Offer::default() }
+                }
+            };
             match self.snapshot(&key, row.path, offer).await {
                 Ok(snapshot) => {
                     let edit = Box::new(move |record: &mut Record| record.metadata = row.metadata);
@@ -263,7 +274,8 @@ impl Node {
         let last = &history.last().ok_or_else(|| not_mine(&key.axoid.to_string()))?.record;
         if !last.withdrawn {
             let blank = Record::new(&key.member, key.axoid, chrono::Utc::now().timestamp());
-            let withdrawal = Record { version: last.version, withdrawn: true, ..blank };
+            let mut withdrawal = Record { version: last.version, withdrawn: true, ..blank };
+            withdrawal.restrict(last.to.clone());
             self.0
                 .overlay
                 .append(vec![SignedRecord::sign(withdrawal, &self.0.home.identity)?], &[])
@@ -301,7 +313,7 @@ impl Node {
             let why = "outsiders have no way in: set public.listen on this node or on its hub, and public.peer_listen here";
             return Err(Error::conflict(why));
         }
-        Ok(Offer { in_place: false, trackers, web_seed })
+        Ok(Offer { trackers, web_seed, ..Offer::default() })
     }
 
     async fn own_object(&self, pattern: &AxoidPattern) -> Result<ObjectKey, Error> {
@@ -332,6 +344,9 @@ impl Node {
             let _turn = parts.publishing_turn.acquire().await;
             let axoids: Vec<_> = changes.iter().map(|change| change.axoid).collect();
             let newest = parts.store.newest(node.name(), &axoids).await?;
+            let were_restricted = newest.values().map(|signed| &signed.record);
+            let mut restricted: BTreeSet<_> =
+                were_restricted.filter(|r| !r.to.is_empty()).map(Record::key).collect();
             let signer = node.clone();
             let (outcomes, records, snapshots) =
                 blocking(move || signer.sign(changes, newest)).await;
@@ -342,8 +357,13 @@ impl Node {
             let renewed = records.iter().map(|signed| &signed.record);
             let renewed: Vec<_> =
                 renewed.filter(|r| r.version > 1 && r.content.is_some()).map(Record::key).collect();
+            restricted
+                .extend(records.iter().filter(|s| !s.record.to.is_empty()).map(|s| s.record.key()));
             if !(records.is_empty() && contents.is_empty()) {
                 parts.overlay.append(records, &contents).await?;
+            }
+            for key in &restricted {
+                parts.transfers.review_access(Some(key)).await?;
             }
             contents.iter().try_for_each(|held| parts.transfers.seed(held))?;
             for key in &renewed {
@@ -365,6 +385,8 @@ impl Node {
             let last = newest.get(&axoid).map(|signed| &signed.record);
             let in_force = last.filter(|last| !last.withdrawn);
             let mut next = in_force.cloned().unwrap_or_else(|| Record::new(self.name(), axoid, 0));
+            // An object that comes back after a withdrawal is still for the same members.
+            next.restrict(last.map(|last| last.to.clone()).unwrap_or_default());
             edit(&mut next);
             next.content =
                 snapshot.as_ref().map(|snapshot| snapshot.content.clone()).or(next.content);

@@ -86,6 +86,9 @@ pub struct Hit {
     pub info_hash: Option<InfoHash>,
     /// Whether outsiders may have its content too.
     pub open: bool,
+    /// The members that it is restricted to, if it is.
+    #[serde(default)]
+    pub to: Vec<String>,
     /// Its fields: as they were signed, or as a mapping table has made them for the library.
     pub metadata: Metadata,
     /// The signed fields, if `metadata` has the mapped ones.
@@ -105,7 +108,8 @@ impl Hit {
     pub(super) fn new(found: Found) -> Self {
         let Found { signed, mapped, seeds, hubs, found_in } = found;
         let published = signed.record.published_text();
-        let Record { axoid, member, version, metadata, grants, content, open, .. } = signed.record;
+        let Record { axoid, member, version, metadata, grants, content, open, to, .. } =
+            signed.record;
         let (metadata, original) = match mapped {
             Some(mapped) => (mapped, Some(metadata)),
             None => (metadata, None),
@@ -116,6 +120,7 @@ impl Hit {
             version,
             published,
             open,
+            to: to.into_iter().collect(),
             size: content.as_ref().map(|content| content.size),
             info_hash: content.as_ref().map(|content| content.info_hash),
             filename: content.map(|content| content.name),
@@ -311,8 +316,9 @@ impl Node {
             None => drop(shelf.catch_up(false).await?),
         }
         let (order, after) = (search.order.clone(), search.after.clone());
+        let deadline = Instant::now() + MAX_DEADLINE;
         let found =
-            shelf.search(query, order, after, search.limit, Instant::now() + MAX_DEADLINE).await?;
+            shelf.search_for(self.name(), query, order, after, search.limit, deadline).await?;
         let hit = |(rank, sealed): (Rank, crate::object::Sealed)| {
             let signed =
                 SignedRecord { record: sealed.peek().map_err(StoreError::damaged)?, sealed };

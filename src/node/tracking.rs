@@ -86,6 +86,7 @@ impl Node {
             .offered(Offered::Current, None)
             .await?
             .into_iter()
+            .filter(|signed| signed.record.is_for(self.name()))
             .filter_map(describe)
             .collect();
         all.sort_by(|a, b| (&a.publisher, &a.name).cmp(&(&b.publisher, &b.name)));
@@ -177,7 +178,9 @@ impl Node {
             return Ok(());
         }
         let mut unheld = self.0.store.offered(Offered::Unheld, None).await?;
-        unheld.retain(|signed| mirror == Mirror::All || signed.record.open);
+        unheld.retain(|signed| {
+            signed.record.open || mirror == Mirror::All && signed.record.to.is_empty()
+        });
         for origin in unheld.into_iter().filter_map(Origin::of) {
             if begun.insert(origin.info_hash()) {
                 self.0.transfers.get(Wanted::new(origin)).await?;

@@ -9,11 +9,17 @@ use crate::query::{Order, Query, nearest_field};
 
 /// A remark on each field of the query that no record has.
 pub fn query_hints<'a>(query: &Query, pages: impl Iterator<Item = &'a SearchPage>) -> Vec<String> {
+    let pages: Vec<_> = pages.collect();
     // A page without a list of fields has all that the query names.
-    let Some(lists) = pages.map(|page| page.fields.as_ref()).collect::<Option<Vec<_>>>() else {
+    let Some(lists) = pages.iter().map(|page| page.fields.as_ref()).collect::<Option<Vec<_>>>()
+    else {
         return Vec::new();
     };
-    let custom: BTreeSet<_> = lists.into_iter().flatten().map(String::as_str).collect();
+    let mut custom: BTreeSet<_> = lists.into_iter().flatten().map(String::as_str).collect();
+    // The lists leave out restricted records.
+    let records = pages.iter().flat_map(|page| &page.hits).map(|hit| &hit.signed.record);
+    let restricted = records.filter(|record| !record.to.is_empty());
+    custom.extend(restricted.flat_map(|record| record.metadata.iter().map(|(field, _)| field)));
     let unknown = query
         .fields()
         .into_iter()

@@ -6,6 +6,7 @@ mod digest;
 mod grant;
 mod manifest;
 mod metadata;
+mod readers;
 mod record;
 mod signed;
 
@@ -18,5 +19,6 @@ pub use metadata::{
     AX_INFO, DUBLIN_CORE, Metadata, MetadataError, NODE_FIELDS, field_name, is_standard_field,
     standard_fields,
 };
+pub use readers::{MAX_READERS, Readers};
 pub use record::{Content, ObjectKey, OutsideSwarm, Record, time_text};
 pub use signed::{MAX_RECORD_BYTES, RecordError, Sealed, SignedRecord, Verifier};

@@ -1,6 +1,7 @@
 //! A record: one version of an object, or its withdrawal.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 
 use chrono::{DateTime, SecondsFormat};
 use serde::{Deserialize, Serialize};
@@ -67,7 +68,10 @@ pub struct Record {
     /// Whether anybody may have the content, and not only members.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub open: bool,
-    /// Features without which a node must not hold or show this record. This release knows none.
+    /// The members that it is for, beside its publisher. With none it is for all.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub to: BTreeSet<String>,
+    /// Features without which a node must not hold or show this record. This release knows `to`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub requires: Vec<String>,
     /// The descriptive fields.
@@ -91,6 +95,7 @@ impl Record {
             published,
             withdrawn: false,
             open: false,
+            to: BTreeSet::new(),
             requires: Vec::new(),
             metadata: Metadata::default(),
             grants: Vec::new(),

@@ -99,6 +99,9 @@ impl Sealed {
 impl SignedRecord {
     /// Signs `record` with this member's key.
     pub fn sign(record: Record, identity: &Identity) -> Result<Self, RecordError> {
+        if !record.to.is_empty() {
+            record.check_terms()?;
+        }
         let body = cbor::encode(&record);
         let signature = identity.sign(&Sealed::message(&body)?).into();
         let signer = identity.certificate().clone();
@@ -131,9 +134,7 @@ impl Verifier {
             let signer = format!("the {} {}", member.role, member.name);
             return Err(RecordError::WrongSigner { signer, member: record.member });
         }
-        if !record.requires.is_empty() {
-            return Err(RecordError::TooNew(record.requires));
-        }
+        record.check_terms()?;
         Ok(SignedRecord { record, sealed })
     }
 
@@ -179,8 +180,10 @@ mod tests {
         let foreign = sealed(&Network::new().member("studio", Role::Leaf), "studio");
         assert!(matches!(verifier.verify(foreign), Err(RecordError::Stranger(_))));
 
-        let later =
-            Record { requires: vec!["to".into()], ..Record::new("studio", Axoid::random(), 0) };
+        let later = Record {
+            requires: vec!["embargo".into()],
+            ..Record::new("studio", Axoid::random(), 0)
+        };
         let later = SignedRecord::sign(later, &studio).unwrap().sealed;
         assert!(matches!(verifier.verify(later), Err(RecordError::TooNew(_))));
     }

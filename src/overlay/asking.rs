@@ -78,6 +78,20 @@ pub struct LogPage {
 impl Overlay {
     /// Searches every member's records.
     pub async fn search(&self, search: Search) -> Result<SearchPage, OverlayError> {
+        self.search_for(self.name(), search).await
+    }
+
+    /// This member's certified name.
+    pub fn name(&self) -> &str {
+        &self.web.me
+    }
+
+    /// Searches the records that `reader` may see. Only a hub can ask for another member.
+    pub async fn search_for(
+        &self,
+        reader: &str,
+        search: Search,
+    ) -> Result<SearchPage, OverlayError> {
         let request = SearchRequest {
             query: search.query.to_xml(),
             order: search.order.clone(),
@@ -85,10 +99,11 @@ impl Overlay {
             limit: search.limit,
             deadline_ms: search.patience.as_millis() as u64,
         };
-        let (hub, answer) =
-            self.ask(Function::AX_QUERY, cbor::encode(&request), search.patience).await?;
-        let verifier = self.verifier.clone();
-        Ok(blocking(move || check_page(&verifier, &search, &hub, answer)).await)
+        let (hub, answer) = self
+            .ask_for(reader, Function::AX_QUERY, cbor::encode(&request), search.patience)
+            .await?;
+        let (verifier, reader) = (self.verifier.clone(), reader.to_owned());
+        Ok(blocking(move || check_page(&verifier, &reader, &search, &hub, answer)).await)
     }
 
     /// The latest records of a member, or of one of its objects, newest first.
@@ -97,22 +112,29 @@ impl Overlay {
         member: &str,
         axoid: Option<Axoid>,
     ) -> Result<(Vec<SignedRecord>, Coverage), OverlayError> {
-        let page = self.log_page(HistoryRequest::of(member, axoid)).await?;
+        let page = self.log_page(self.name(), HistoryRequest::of(member, axoid)).await?;
         Ok((page.entries.into_iter().map(|(_, signed)| signed).collect(), page.coverage))
     }
 
-    /// A page of a publisher's log.
-    pub async fn log_page(&self, request: HistoryRequest) -> Result<LogPage, OverlayError> {
-        let (hub, answer) =
-            self.ask(Function::HISTORY, cbor::encode(&request), self.patience()).await?;
+    /// A page of a publisher's log, as `reader` may see it.
+    pub async fn log_page(
+        &self,
+        reader: &str,
+        request: HistoryRequest,
+    ) -> Result<LogPage, OverlayError> {
+        let (hub, answer) = self
+            .ask_for(reader, Function::HISTORY, cbor::encode(&request), self.patience())
+            .await?;
         let HistoryAnswer { records, reach, more, coverage } = answer;
         let numbers = records.0.iter().map(|(seq, _)| *seq).filter(|seq| *seq > 0);
         let goes_on_from = if request.after.is_some() { numbers.max() } else { numbers.min() };
-        let verifier = self.verifier.clone();
+        let (verifier, reader) = (self.verifier.clone(), reader.to_owned());
         let entries = blocking(move || {
             let verified = |(seq, sealed)| Some((seq, genuine(&verifier, &hub, sealed)?));
             let asked_for = |(_, SignedRecord { record, .. }): &(u64, SignedRecord)| {
-                record.member == request.member && request.axoid.is_none_or(|id| id == record.axoid)
+                record.member == request.member
+                    && request.axoid.is_none_or(|id| id == record.axoid)
+                    && record.is_for(&reader)
             };
             records.0.into_iter().filter_map(verified).filter(asked_for).collect()
         });
@@ -125,8 +147,8 @@ impl Overlay {
     }
 
     /// On a hub: a number that changes whenever the hits of `query` may have.
-    pub fn revision_for(&self, query: &Query) -> u64 {
-        let probe = Probe::of(query);
+    pub fn revision_for(&self, reader: &str, query: &Query) -> u64 {
+        let probe = Probe::for_reader(query, reader);
         self.web.route(|router, _| router.revision_for(&probe)).unwrap_or_default()
     }
 
@@ -164,6 +186,19 @@ impl Overlay {
         }
         let cause = self.web.with(|state, _| state.last_failure.clone());
         Err(OverlayError::NoHub(cause.unwrap_or_else(|| "none has answered yet".into())))
+    }
+
+    /// As [`Self::ask`], on a hub in the name of `reader`.
+    async fn ask_for<T: Gathering>(
+        &self,
+        reader: &str,
+        function: Function,
+        body: Bytes,
+        patience: Duration,
+    ) -> Result<(String, T), OverlayError> {
+        let Some(hub) = &self.hub else { return self.ask(function, body, patience).await };
+        let payload = hub.gather(function, &reader.into(), body).await.unwrap_or_else(refuse);
+        Ok((self.web.me.to_string(), read_reply(&self.web.me, &payload)?))
     }
 
     /// The answer to a question, with the name of the hub that gathered it. If one hub fails, or
@@ -214,12 +249,19 @@ fn genuine(verifier: &Verifier, hub: &str, sealed: Sealed) -> Option<SignedRecor
 
 /// Keeps the hits that their publishers signed and that do match. A hub that gave any other is not
 /// believed to have given all.
-fn check_page(verifier: &Verifier, search: &Search, hub: &str, answer: SearchAnswer) -> SearchPage {
+fn check_page(
+    verifier: &Verifier,
+    reader: &str,
+    search: &Search,
+    hub: &str,
+    answer: SearchAnswer,
+) -> SearchPage {
     let SearchAnswer { hits, next, mut coverage, fields } = answer;
     let mut newest = HashMap::<_, Hit>::new();
     for (note, sealed) in hits.0 {
-        let is_hit =
-            |found: &SignedRecord| !found.record.withdrawn && search.query.matches(&found.record);
+        let is_hit = |SignedRecord { record, .. }: &SignedRecord| {
+            !record.withdrawn && record.is_for(reader) && search.query.matches(record)
+        };
         let Some(signed) = genuine(verifier, hub, sealed).filter(is_hit) else {
             coverage.silent.extend(if note.hubs.is_empty() {
                 [hub.to_owned()].into()
@@ -270,7 +312,8 @@ mod tests {
         ]);
         let search = Search { query, order, after: None, limit: 9, patience: Duration::ZERO };
         let answer = SearchAnswer { hits, ..SearchAnswer::default() };
-        let page = check_page(&Verifier::new(studio.trust().clone()), &search, "entry", answer);
+        let page =
+            check_page(&Verifier::new(studio.trust().clone()), "buyer", &search, "entry", answer);
         assert_eq!(page.hits.iter().map(|hit| hit.signed.record.version).collect::<Vec<_>>(), [2]);
         assert_eq!(Vec::from_iter(page.coverage.silent), ["careless", "forger"]);
     }

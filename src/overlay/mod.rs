@@ -27,9 +27,10 @@ mod tests;
 mod uplink;
 mod web;
 
+use std::collections::HashMap;
 use std::net::UdpSocket;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use axep_certs::{Identity, Role};
@@ -50,11 +51,11 @@ pub use publishing::Delivery;
 pub use web::Connection;
 
 use crate::link::{LinkError, Quic, dialable, on_host_of};
-use crate::object::{InfoHash, Verifier};
+use crate::object::{InfoHash, Readers, Verifier};
 use crate::shelf::{Searchable, ShelfError};
 use crate::store::{Store, StoreError};
-use crate::tasks::Tasks;
-use crate::tracker::Swarms;
+use crate::tasks::{Tasks, lock};
+use crate::tracker::{Presence, Swarms};
 
 /// A member's certified name.
 type Name = Arc<str>;
@@ -128,6 +129,8 @@ pub struct Overlay {
     hub: Option<Arc<hub::Hub>>,
     outbox: publishing::Outbox,
     swarms: watch::Sender<Swarms>,
+    /// Who may know of the swarms that are restricted, whether or not this node is in them yet.
+    readers: Mutex<HashMap<InfoHash, Readers>>,
     hints: Arc<hints::Hints>,
     queries_received: AtomicU64,
     tasks: Tasks,
@@ -176,6 +179,7 @@ impl Overlay {
             hub,
             outbox,
             swarms: watch::Sender::default(),
+            readers: Mutex::default(),
             hints,
             queries_received: AtomicU64::new(0),
             tasks,
@@ -245,8 +249,22 @@ impl Overlay {
     /// Tells the trackers that this node has all of a swarm's content, part of it, or has left it.
     pub fn announce(&self, hash: InfoHash, whole: Option<bool>) {
         self.swarms.send_if_modified(|swarms| match whole {
-            Some(whole) => swarms.insert(hash, whole) != Some(whole),
+            Some(whole) => {
+                let now = Presence { whole, readers: lock(&self.readers).get(&hash).cloned() };
+                swarms.insert(hash, now.clone()) != Some(now)
+            }
             None => swarms.remove(&hash).is_some(),
+        });
+    }
+
+    /// Has the trackers list this node in a swarm for these members only, or for all.
+    pub fn restrict(&self, hash: InfoHash, readers: Option<Readers>) {
+        self.swarms.send_if_modified(|swarms| {
+            match readers.clone() {
+                Some(readers) => lock(&self.readers).insert(hash, readers),
+                None => lock(&self.readers).remove(&hash),
+            };
+            swarms.get_mut(&hash).map(|presence| presence.readers = readers).is_some()
         });
     }
 }

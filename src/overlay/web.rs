@@ -157,7 +157,7 @@ impl Web {
                     }
                 }
                 Action::Serve { ticket, body } => {
-                    if self.questions.try_send((ticket, body)).is_err() {
+                    if self.questions.try_send((ticket.clone(), body)).is_err() {
                         router.answer(ticket, None);
                     }
                 }

@@ -257,7 +257,7 @@ pub(super) async fn insert(
     for chunk in rows.chunks(ROWS_PER_STATEMENT) {
         let mut sql = Sql::new(
             "INSERT INTO records (id, shelf, axoid, member, precedence, seq, current, info_hash, \
-             open, signer, signature, body) ",
+             open, signer, signature, body, readers) ",
         );
         sql.push_values(chunk, |mut row, entry| {
             let SignedRecord { record, sealed } = entry.signed;
@@ -268,6 +268,7 @@ pub(super) async fn insert(
             row.push_bind(record.content.as_ref().map(|content| content.info_hash.to_string()));
             row.push_bind(i64::from(record.open)).push_bind(entry.signer);
             row.push_bind(&sealed.signature[..]).push_bind(&sealed.body[..]);
+            row.push_bind(super::readers::column(record));
             id += 1;
         });
         sql.push(

@@ -10,6 +10,7 @@ mod journal;
 mod library;
 mod membership;
 mod news;
+mod readers;
 mod records;
 mod retention;
 mod rules;
@@ -37,15 +38,17 @@ pub use journal::{Append, Keeping};
 pub use library::StoredTable;
 pub use membership::{Admission, Invited};
 pub use news::{Fetching, News, OutsideItem, Subject, Taking};
+pub use readers::Access;
 pub use records::{Offered, Shelf, Stretch, is_full};
 pub use rules::StoredRule;
 pub use transfers::{Control, Downloads};
 
 /// Every change of the schema, in order. One that has been released is never edited.
-const MIGRATIONS: [(&str, &str); 3] = [
+const MIGRATIONS: [(&str, &str); 4] = [
     ("first tables", include_str!("migrations/0001_first_tables.sql")),
     ("rules", include_str!("migrations/0002_rules.sql")),
     ("library", include_str!("migrations/0003_library.sql")),
+    ("access", include_str!("migrations/0005_access.sql")),
 ];
 
 /// Rows to a statement: few round trips, and far below any limit on bound values.

@@ -159,6 +159,7 @@ impl Store {
     ) -> Result<(), StoreError> {
         let (mut transaction, mut events) = (self.writer.begin().await?, Vec::new());
         for SignedRecord { record, sealed } in records {
+            super::readers::note_announced(&mut transaction, record).await?;
             if !advance(&mut transaction, channel.id, record).await? || taking == Taking::Past {
                 continue;
             }

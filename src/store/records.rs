@@ -131,15 +131,18 @@ impl Store {
         self.read(sql, max_bytes).await
     }
 
-    /// Entries of a publisher, or of one of its objects, starting at the near end of `stretch`.
+    /// Entries of a publisher, or of one of its objects, that `reader` may see, starting at the
+    /// near end of `stretch`.
     pub async fn entries(
         &self,
+        reader: &str,
         (member, axoid): (&str, Option<Axoid>),
         stretch: Stretch,
         max_entries: usize,
         max_bytes: usize,
     ) -> Result<Vec<(u64, Sealed)>, StoreError> {
         let mut sql = select_channel(member, axoid);
+        super::readers::push_visible(&mut sql, reader);
         let number = |seq: u64| i64::try_from(seq).unwrap_or(i64::MAX);
         match stretch {
             Stretch::After(seq) => {

@@ -57,7 +57,7 @@ async fn a_withdrawal_outlasts_its_lease_and_beats_an_older_copy() {
     assert_eq!(
         bench
             .store
-            .entries(("studio", None), Stretch::Latest { before: None }, 9, 9999)
+            .entries("hub", ("studio", None), Stretch::Latest { before: None }, 9, 9999)
             .await
             .unwrap()
             .len(),

@@ -9,10 +9,13 @@ use rand::Rng;
 use rand::seq::IteratorRandom;
 use serde::{Deserialize, Serialize};
 
-use crate::object::InfoHash;
+use crate::object::{InfoHash, MAX_READERS, Readers};
 
 /// Swarms that one member may be listed in: some 100 MiB of a hub's memory at the very most.
 pub const MAX_SWARMS_PER_MEMBER: usize = 250_000;
+
+/// Names in the different lists of readers that one member has announced over one link.
+const MAX_NAMES_PER_MEMBER: usize = 250 * MAX_READERS;
 
 /// A change in the swarms that a member is in.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -24,18 +27,69 @@ pub struct Announcement {
     pub fetching: Vec<InfoHash>,
     /// It has left these.
     pub left: Vec<InfoHash>,
+    /// It is in these for some members only. A hub that knows no such thing does not list it.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub restricted: Vec<Restricted>,
 }
 
-/// The swarms that a member is in, each with whether it has the whole content.
-pub type Swarms = HashMap<InfoHash, bool>;
+/// Swarms that a member is in for the same few others.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Restricted {
+    pub to: Readers,
+    pub seeding: Vec<InfoHash>,
+    pub fetching: Vec<InfoHash>,
+}
+
+/// How a member takes part in a swarm.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Presence {
+    /// Whether it has the whole content.
+    pub whole: bool,
+    /// Those that may know, unless that is every member.
+    pub readers: Option<Readers>,
+}
+
+impl Presence {
+    fn is_shown(&self, to: Option<&str>) -> bool {
+        self.readers.as_ref().zip(to).is_none_or(|(readers, member)| readers.contains(member))
+    }
+}
+
+/// The swarms that a member is in.
+pub type Swarms = HashMap<InfoHash, Presence>;
 
 impl Announcement {
     /// What a tracker that knows `told` has to hear in order to know `now`.
     pub fn between(told: &Swarms, now: &Swarms) -> Self {
-        let changed = now.iter().filter(|(hash, whole)| told.get(hash) != Some(whole));
-        let with = |whole| changed.clone().filter(|e| *e.1 == whole).map(|e| *e.0).collect();
-        let left = told.keys().filter(|hash| !now.contains_key(hash)).copied().collect();
-        Self { seeding: with(true), fetching: with(false), left }
+        let (mut news, mut restricted) = (Self::default(), BTreeMap::<_, Restricted>::new());
+        news.left = told.keys().filter(|hash| !now.contains_key(hash)).copied().collect();
+        for (hash, presence) in now.iter().filter(|(hash, now)| told.get(hash) != Some(now)) {
+            let (seeding, fetching) = match &presence.readers {
+                None => (&mut news.seeding, &mut news.fetching),
+                Some(to) => {
+                    // For a hub that would pass over the rest.
+                    news.left.extend(told.get(hash).filter(|t| t.readers.is_none()).map(|_| hash));
+                    let new = || Restricted { to: to.clone(), ..Restricted::default() };
+                    let group = restricted.entry(to).or_insert_with(new);
+                    (&mut group.seeding, &mut group.fetching)
+                }
+            };
+            if presence.whole { seeding } else { fetching }.push(*hash);
+        }
+        Self { restricted: restricted.into_values().collect(), ..news }
+    }
+
+    /// The swarms that the member is in from now on.
+    pub fn entered(&self) -> impl Iterator<Item = (&InfoHash, Presence)> {
+        let groups = self.restricted.iter().map(|g| (&g.seeding, &g.fetching, Some(&g.to)));
+        [(&self.seeding, &self.fetching, None)].into_iter().chain(groups).flat_map(
+            |(seeding, fetching, to)| {
+                let with =
+                    move |whole| move |hash| (hash, Presence { whole, readers: to.cloned() });
+                seeding.iter().map(with(true)).chain(fetching.iter().map(with(false)))
+            },
+        )
     }
 }
 
@@ -52,19 +106,40 @@ pub struct SwarmPeer {
 
 /// A member that is in too many swarms already.
 #[derive(Debug, thiserror::Error)]
-#[error("this hub tracks at most {MAX_SWARMS_PER_MEMBER} swarms for one member")]
+#[error(
+    "this hub tracks at most {MAX_SWARMS_PER_MEMBER} swarms for one member, with {MAX_NAMES_PER_MEMBER} names of readers"
+)]
 pub struct TooManySwarms;
 
 #[derive(Default)]
 struct Announcer {
     address: String,
     swarms: HashSet<InfoHash>,
+    /// Each is kept once, however many swarms have it.
+    lists: HashSet<Readers>,
+    names: usize,
+}
+
+impl Announcer {
+    fn intern(&mut self, readers: Readers) -> Result<Readers, TooManySwarms> {
+        if let Some(known) = self.lists.get(&readers) {
+            return Ok(known.clone());
+        }
+        // No name is longer, and so each stands for a bounded number of bytes.
+        let names = readers.iter().map(|name| 1 + name.len() / 64).sum::<usize>().max(1);
+        if self.names + names > MAX_NAMES_PER_MEMBER {
+            return Err(TooManySwarms);
+        }
+        self.names += names;
+        self.lists.insert(readers.clone());
+        Ok(readers)
+    }
 }
 
 /// The tracker's tables.
 #[derive(Default)]
 pub struct Tracker {
-    swarms: HashMap<InfoHash, BTreeMap<Arc<str>, bool>>,
+    swarms: HashMap<InfoHash, BTreeMap<Arc<str>, Presence>>,
     members: HashMap<Arc<str>, Announcer>,
 }
 
@@ -85,14 +160,18 @@ impl Tracker {
             announcer.swarms.remove(hash);
             leave(&mut self.swarms, hash, &member);
         }
-        let seeding = news.seeding.iter().map(|hash| (hash, true));
-        for (hash, seed) in seeding.chain(news.fetching.iter().map(|hash| (hash, false))) {
+        let mut news = news.clone();
+        for group in &mut news.restricted {
+            group.to = announcer.intern(group.to.clone())?;
+        }
+        for (hash, presence) in news.entered() {
+            let seed = presence.whole;
             if announcer.swarms.len() >= MAX_SWARMS_PER_MEMBER && !announcer.swarms.contains(hash) {
                 return Err(TooManySwarms);
             }
             announcer.swarms.insert(*hash);
-            let before = self.swarms.entry(*hash).or_default().insert(member.clone(), seed);
-            finished.extend((seed && before == Some(false)).then_some(*hash));
+            let before = self.swarms.entry(*hash).or_default().insert(member.clone(), presence);
+            finished.extend((seed && before.is_some_and(|before| !before.whole)).then_some(*hash));
         }
         Ok(finished)
     }
@@ -104,28 +183,48 @@ impl Tracker {
         }
     }
 
+    /// The members of a swarm, each with whether it is a seed, as far as `asker` may know of them.
+    /// Without one, that is all.
+    fn shown<'a>(
+        &'a self,
+        hash: &InfoHash,
+        asker: Option<&'a str>,
+    ) -> impl Iterator<Item = (&'a str, bool)> + use<'a> {
+        let swarm = self.swarms.get(hash).into_iter().flatten();
+        swarm.filter(move |(_, how)| how.is_shown(asker)).map(|(name, how)| (&**name, how.whole))
+    }
+
     /// Up to `limit` members of a swarm, chosen at random with seeds first.
-    pub fn peers(&self, hash: &InfoHash, limit: usize, rng: &mut impl Rng) -> Vec<SwarmPeer> {
-        let swarm = || self.swarms.get(hash).into_iter().flatten();
-        let mut chosen = swarm().filter(|(_, seed)| **seed).sample(rng, limit.div_ceil(2));
-        chosen.extend(swarm().filter(|(_, seed)| !**seed).sample(rng, limit - chosen.len()));
-        let describe = |(name, seed): (&Arc<str>, &bool)| {
+    pub fn peers(
+        &self,
+        hash: &InfoHash,
+        asker: Option<&str>,
+        limit: usize,
+        rng: &mut impl Rng,
+    ) -> Vec<SwarmPeer> {
+        let swarm = || self.shown(hash, asker);
+        let mut chosen = swarm().filter(|(_, seed)| *seed).sample(rng, limit.div_ceil(2));
+        chosen.extend(swarm().filter(|(_, seed)| !*seed).sample(rng, limit - chosen.len()));
+        let describe = |(name, seed): (&str, bool)| {
             let address = self.members.get(name)?.address.clone();
-            Some(SwarmPeer { name: name.to_string(), address, seed: *seed })
+            Some(SwarmPeer { name: name.to_owned(), address, seed })
         };
         chosen.into_iter().filter_map(describe).collect()
     }
 
     /// The members that have all of a swarm's content.
-    pub fn seeds(&self, hash: &InfoHash) -> impl Iterator<Item = &str> {
-        let swarm = self.swarms.get(hash).into_iter().flatten();
-        swarm.filter(|(_, seed)| **seed).map(|(name, _)| &**name)
+    pub fn seeds<'a>(
+        &'a self,
+        hash: &InfoHash,
+        asker: Option<&'a str>,
+    ) -> impl Iterator<Item = &'a str> + use<'a> {
+        self.shown(hash, asker).filter(|(_, seed)| *seed).map(|(name, _)| name)
     }
 
     /// How many members seed a swarm, and how many fetch it.
-    pub fn size(&self, hash: &InfoHash) -> (usize, usize) {
-        let seeds = self.seeds(hash).count();
-        (seeds, self.swarms.get(hash).map_or(0, BTreeMap::len) - seeds)
+    pub fn size(&self, hash: &InfoHash, asker: Option<&str>) -> (usize, usize) {
+        let seeds = self.seeds(hash, asker).count();
+        (seeds, self.shown(hash, asker).count() - seeds)
     }
 
     /// Every swarm that has a member.
@@ -134,7 +233,11 @@ impl Tracker {
     }
 }
 
-fn leave(swarms: &mut HashMap<InfoHash, BTreeMap<Arc<str>, bool>>, hash: &InfoHash, member: &str) {
+fn leave(
+    swarms: &mut HashMap<InfoHash, BTreeMap<Arc<str>, Presence>>,
+    hash: &InfoHash,
+    member: &str,
+) {
     if let Some(swarm) = swarms.get_mut(hash) {
         swarm.remove(member);
         if swarm.is_empty() {
@@ -152,10 +255,24 @@ mod tests {
 
     #[test]
     fn only_the_difference_is_announced() {
-        let told = Swarms::from([(FILM, false), (BOOK, true), (InfoHash([3; 20]), true)]);
-        let now = Swarms::from([(FILM, true), (InfoHash([3; 20]), true)]);
-        let expected = Announcement { seeding: vec![FILM], fetching: vec![], left: vec![BOOK] };
+        let of = |whole| Presence { whole, readers: None };
+        let told =
+            Swarms::from([(FILM, of(false)), (BOOK, of(true)), (InfoHash([3; 20]), of(true))]);
+        let now = Swarms::from([(FILM, of(true)), (InfoHash([3; 20]), of(true))]);
+        let expected = Announcement { seeding: vec![FILM], left: vec![BOOK], ..Default::default() };
         assert_eq!(Announcement::between(&told, &now), expected);
+    }
+
+    #[test]
+    fn a_swarm_that_becomes_restricted_is_listed_for_its_readers_alone_and_left_on_an_older_hub() {
+        let with = |readers| Swarms::from([(FILM, Presence { whole: true, readers })]);
+        let news =
+            Announcement::between(&with(None), &with(Some(Arc::new(["buyer".into()].into()))));
+        assert_eq!((&news.left[..], news.seeding.len()), (&[FILM][..], 0));
+        let mut tracker = Tracker::default();
+        tracker.announce("studio", "a:1", &news).unwrap();
+        let seeds = [Some("buyer"), Some("rival"), None].map(|asker| tracker.size(&FILM, asker).0);
+        assert_eq!(seeds, [1, 0, 1]);
     }
 
     #[test]
@@ -165,13 +282,13 @@ mod tests {
         tracker.announce("studio", "a:1", &seeding).unwrap();
         let fetching = Announcement { fetching: vec![FILM], ..Default::default() };
         tracker.announce("viewer", "b:2", &fetching).unwrap();
-        let peers = tracker.peers(&FILM, 10, &mut rand::rng());
+        let peers = tracker.peers(&FILM, None, 10, &mut rand::rng());
         let listed: Vec<_> = peers.iter().map(|p| (&*p.name, &*p.address, p.seed)).collect();
         assert_eq!(listed, [("studio", "a:1", true), ("viewer", "b:2", false)]);
 
         let left = Announcement { left: vec![FILM], ..Default::default() };
         tracker.announce("studio", "a:1", &left).unwrap();
-        assert_eq!(tracker.seeds(&FILM).count(), 0);
+        assert_eq!(tracker.seeds(&FILM, None).count(), 0);
         tracker.forget("studio");
         assert_eq!(tracker.swarms().collect::<Vec<_>>(), [&FILM]);
     }

@@ -18,5 +18,5 @@ mod udp;
 mod udp_wire;
 
 pub use ban::Ban;
-pub use members::{Announcement, SwarmPeer, Swarms, Tracker};
+pub use members::{Announcement, Presence, SwarmPeer, Swarms, Tracker};
 pub use open::{Listing, MAX_INTERVAL, OpenTracker, Policy};

@@ -220,6 +220,7 @@ impl Transfers {
         stop: &CancellationToken,
     ) -> Result<(Metainfo, Torrent), TransferError> {
         let Wanted { origin, only, resume, .. } = &download.wanted;
+        self.restrict_as(origin);
         let mut goal = origin.goal(partial.to_owned());
         (goal.resume, goal.earlier) = (resume.clone(), self.earlier(origin).await?);
         if !only.is_empty() {
@@ -292,7 +293,14 @@ pub(super) fn check(
     }
     let Some((signed, content)) = origin.object() else { return Ok(()) };
     let found = (metainfo.name(), metainfo.size(), Digest::of(metainfo.info_bytes()));
-    let agrees = found == (&content.name, content.size, content.info_digest)
+    // Or a record that names the swarm of another's object would decide who may have that.
+    let source = format!("{}/{}", signed.record.member, signed.record.axoid);
+    let is_its_own = match is_members_only(metainfo) {
+        true => metainfo.source() == Some(&source),
+        false => signed.record.to.is_empty(),
+    };
+    let agrees = is_its_own
+        && found == (&content.name, content.size, content.info_digest)
         && manifest.is_none_or(|manifest| manifest == content.manifest);
     agrees.then_some(()).ok_or_else(|| TransferError::Mismatch(signed.record.member.clone()))
 }

@@ -1,5 +1,6 @@
 //! Moving content: snapshots for publishing, downloads into the inbox, and seeding all that is held.
 
+mod access;
 mod control;
 mod download;
 mod export;
@@ -116,6 +117,7 @@ pub struct Transfers {
     outside: Outside,
     /// The swarms that outsiders may take part in.
     public: Arc<Mutex<HashSet<InfoHash>>>,
+    gate: Arc<access::Gate>,
     controls: Mutex<HashMap<InfoHash, Control>>,
     /// Fires after any of those has changed.
     adjusted: watch::Sender<()>,
@@ -140,8 +142,11 @@ impl Transfers {
     ) -> Result<Arc<Self>, TransferError> {
         let public = Arc::new(Mutex::new(HashSet::new()));
         let open = public.clone();
-        let admit = Arc::new(move |who: &Who, hash: &InfoHash| {
-            matches!(who, Who::Member(_)) || lock(&open).contains(hash)
+        let gate = Arc::<access::Gate>::default();
+        let restricted = gate.clone();
+        let admit = Arc::new(move |who: &Who, hash: &InfoHash| match who {
+            Who::Member(name) => restricted.admits(name, hash),
+            Who::Outsider(_) => lock(&open).contains(hash),
         });
         let engine = Engine::new(Settings { upload_limit, download_limit, admit });
         let transfers = Arc::new(Self {
@@ -153,12 +158,15 @@ impl Transfers {
             tcp,
             overlay,
             public,
+            gate,
             store,
             folders,
             retention,
             monitor: monitor::Monitor::default(),
             tasks: Tasks::default(),
         });
+        transfers.review_access(None).await?;
+        transfers.tasks.spawn(transfers.clone().keep_reviewing_access());
         transfers.prune_inbox(None).await;
         transfers.prune_published(None).await;
         for held in transfers.store.seeded().await? {

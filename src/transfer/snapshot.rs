@@ -18,6 +18,8 @@ use crate::tasks::blocking;
 pub struct Offer {
     /// From where it is, without a copy.
     pub in_place: bool,
+    /// To named members only, and so never in a swarm that outsiders have.
+    pub restricted: bool,
     /// To outsiders as well, through the public ports at these `HOST:PORT`s.
     pub trackers: Vec<String>,
     /// The one among them that is this node's, and so serves the files too.
@@ -131,10 +133,11 @@ impl Transfers {
         offer: Offer,
     ) -> Result<Snapshot, TransferError> {
         let path = tokio::fs::canonicalize(&path).await.map_err(FileError::on("read", &path))?;
-        let fetched = self
+        let mut fetched = self
             .store
             .public_contents(&path.file_name().unwrap_or_default().to_string_lossy())
             .await?;
+        fetched.retain(|_| !offer.restricted);
         // With the object named in the torrent, no two objects share a snapshot.
         let source = format!("{}/{}", object.member, object.axoid);
         let (folders, stop) = (self.folders.clone(), self.tasks.stopping().child_token());

@@ -19,6 +19,7 @@ mod plain_files;
 mod publishing;
 mod real_data;
 mod restart;
+mod restricted;
 mod rules;
 #[expect(dead_code, reason = "the interop tests and the benchmarks use more of it")]
 mod running;

@@ -26,7 +26,7 @@ fn indexed(records: &[Record], batch: usize) -> (Index, Writer, TempDir) {
 }
 
 fn page(index: &Index, query: &Query, order: &Order, after: Option<&Rank>, limit: usize) -> Page {
-    index.search(query, order, after, limit, Instant::now() + Duration::from_secs(600)).unwrap()
+    index.search("", query, order, after, limit, Instant::now() + Duration::from_secs(600)).unwrap()
 }
 
 fn ids(index: &Index, query: &str) -> Vec<u64> {

@@ -31,6 +31,9 @@ const AT_ONCE: usize = 32;
 /// Members of a swarm named in one answer, as BEP 3 trackers commonly do.
 pub const MAX_PEERS: usize = 50;
 
+/// The asker when a hub wants to know whether a record is still seeded. No member has this name.
+pub const UPKEEP: &str = "";
+
 impl SearchRequest {
     /// The query, the number of hits and the time, all within bounds.
     pub(super) fn bounded(&self) -> Result<(Query, usize, Duration), Refusal> {
@@ -49,7 +52,7 @@ impl Hub {
         while let Some((ticket, body)) = questions.recv().await {
             let (hub, turn) = (self.clone(), turns.clone().acquire_owned().await);
             self.parts.tasks.spawn(async move {
-                let answer = hub.answer(ticket.function, &body).await;
+                let answer = hub.answer(ticket.function, &ticket.asker, &body).await;
                 let answer =
                     answer.inspect_err(|why| tracing::info!("a question goes unanswered: {why}"));
                 hub.parts.web.route(|router, _| router.answer(ticket, answer.ok()));
@@ -58,19 +61,19 @@ impl Hub {
         }
     }
 
-    async fn answer(&self, function: Function, body: &[u8]) -> Result<Bytes, Refusal> {
+    async fn answer(&self, function: Function, asker: &str, body: &[u8]) -> Result<Bytes, Refusal> {
         Ok(match function {
-            Function::AX_QUERY => cbor::encode(&self.search(read_request(body)?).await?),
-            Function::HISTORY => cbor::encode(&self.history(read_request(body)?).await?),
+            Function::AX_QUERY => cbor::encode(&self.search(asker, read_request(body)?).await?),
+            Function::HISTORY => cbor::encode(&self.history(asker, read_request(body)?).await?),
             Function::CATCH_UP => cbor::encode(&self.log_after(read_request(body)?).await?),
             Function::BORROW => cbor::encode(&self.lend(read_request(body)?).await?),
-            Function::PEERS => roster(self.swarm(read_request(body)?)),
+            Function::PEERS => roster(self.swarm(asker, read_request(body)?)),
             Function::WHO => roster(self.linked_members()),
             other => return Err(Refusal::invalid(format!("function {other:?} is not routed"))),
         })
     }
 
-    async fn search(&self, request: SearchRequest) -> Result<SearchAnswer, Refusal> {
+    async fn search(&self, asker: &str, request: SearchRequest) -> Result<SearchAnswer, Refusal> {
         let (query, limit, patience) = request.bounded()?;
         let deadline = Instant::now() + patience;
         let turn = self.searches.acquire().await;
@@ -80,18 +83,18 @@ impl Hub {
             .web
             .route(|router, _| router.own.synopsis().holdings.clone())
             .unwrap_or_default();
-        let found =
-            self.parts.published.search(query, request.order, request.after, limit, deadline);
+        let SearchRequest { order, after, .. } = request;
+        let found = self.parts.published.search_for(asker, query, order, after, limit, deadline);
         let found = found.await.map_err(Refusal::failed)?;
         drop(turn);
         let hits = found
             .hits
             .into_iter()
-            .map(|(rank, sealed)| (self.note(rank, &sealed, &indexed), sealed));
+            .map(|(rank, sealed)| (self.note(asker, rank, &sealed, &indexed), sealed));
         Ok(SearchAnswer { hits: Bundle(hits.collect()), next: found.next, ..Default::default() })
     }
 
-    fn note(&self, rank: Rank, sealed: &Sealed, indexed: &Holdings) -> HitNote {
+    fn note(&self, asker: &str, rank: Rank, sealed: &Sealed, indexed: &Holdings) -> HitNote {
         let mut note =
             HitNote { rank, seeds: BTreeSet::new(), hubs: BTreeSet::new(), holding: None };
         let Ok(record) = sealed.peek() else { return note };
@@ -103,13 +106,17 @@ impl Hub {
             absent.map(|lease| (lease.key, indexed.get(&lease.key).copied().unwrap_or_default()));
         if let Some(content) = record.content {
             let tracker = lock(&self.tracker);
-            note.seeds =
-                tracker.seeds(&content.info_hash).take(MAX_NAMED).map(str::to_owned).collect();
+            let seeds = tracker.seeds(&content.info_hash, Some(asker));
+            note.seeds = seeds.take(MAX_NAMED).map(str::to_owned).collect();
         }
         note
     }
 
-    async fn history(&self, request: HistoryRequest) -> Result<HistoryAnswer, Refusal> {
+    async fn history(
+        &self,
+        asker: &str,
+        request: HistoryRequest,
+    ) -> Result<HistoryAnswer, Refusal> {
         let HistoryRequest { member, axoid, before, after } = request;
         let log = self.log_of(&member).unwrap_or_default();
         let whole = log.position.seq;
@@ -117,12 +124,15 @@ impl Hub {
             Some(cursor) => Stretch::After(if cursor.log == log.id { cursor.seq } else { 0 }),
             None => Stretch::Latest { before },
         };
-        let entries = self.parts.store.entries((&member, axoid), stretch, MAX_HISTORY, PAGE_BYTES);
+        // How far the log goes beyond that would tell of entries that are not for the asker.
+        let store = &self.parts.store;
+        let shown = store.last_visible(&member, whole, asker).await.map_err(Refusal::failed)?;
+        let entries = store.entries(asker, (&member, axoid), stretch, MAX_HISTORY, PAGE_BYTES);
         let mut entries = entries.await.map_err(Refusal::failed)?;
         let more = whole > 0 && is_full(&entries, MAX_HISTORY, PAGE_BYTES);
         // Without the log around it, the number of an entry is no place to page from.
         entries.iter_mut().filter(|_| whole == 0).for_each(|(seq, _)| *seq = 0);
-        let reach = Reach { log: log.id, whole, last: whole.max(log.ended_at) };
+        let reach = Reach { log: log.id, whole: shown, last: shown.max(log.ended_at) };
         Ok(HistoryAnswer { records: Bundle(entries), reach, more, coverage: Coverage::default() })
     }
 
@@ -144,8 +154,9 @@ impl Hub {
         Ok(Batch { log, after, more, records: Bundle(entries) })
     }
 
-    fn swarm(&self, PeersRequest { info_hash }: PeersRequest) -> Vec<SwarmPeer> {
-        let mut peers = lock(&self.tracker).peers(&info_hash, MAX_PEERS, &mut rand::rng());
+    fn swarm(&self, asker: &str, PeersRequest { info_hash }: PeersRequest) -> Vec<SwarmPeer> {
+        let asker = Some(asker).filter(|asker| *asker != UPKEEP);
+        let mut peers = lock(&self.tracker).peers(&info_hash, asker, MAX_PEERS, &mut rand::rng());
         for own in peers.iter_mut().filter(|peer| *peer.name == *self.parts.web.me) {
             own.address = dialable(&self.parts.web.address());
         }

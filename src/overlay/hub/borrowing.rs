@@ -38,7 +38,7 @@ impl Hub {
             let new: Vec<_> = {
                 let tracker = lock(&self.tracker);
                 let unsettled = tracker.swarms().filter(|hash| !settled.contains(*hash));
-                unsettled.filter(|hash| tracker.size(hash).0 > 0).copied().collect()
+                unsettled.filter(|hash| tracker.size(hash, None).0 > 0).copied().collect()
             };
             // With very many swarms, looking still takes no more than a hundredth of a core.
             let pause = PERIOD.max(start.elapsed() * 100);

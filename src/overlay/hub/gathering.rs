@@ -7,7 +7,7 @@ use bytes::Bytes;
 use rand::seq::SliceRandom;
 use serde::de::DeserializeOwned;
 
-use super::answering::MAX_PEERS;
+use super::answering::{MAX_PEERS, UPKEEP};
 use super::{Hub, publisher_key, swarm_key};
 use crate::cbor;
 use crate::index::Probe;
@@ -93,7 +93,7 @@ impl Hub {
         &self,
         info_hash: InfoHash,
     ) -> Result<Vec<SwarmPeer>, Refusal> {
-        let (function, asker) = (Function::PEERS, &self.parts.web.me);
+        let (function, asker) = (Function::PEERS, &Name::from(UPKEEP));
         let (body, patience) =
             (cbor::encode(&PeersRequest { info_hash }), self.parts.settings.patience);
         Ok(self.gather_peers(Inquiry { function, asker, body, patience }).await?.members)
@@ -130,7 +130,7 @@ impl Hub {
     async fn gather_hits(&self, inquiry: Inquiry<'_>) -> Result<SearchAnswer, Refusal> {
         let request: SearchRequest = read_request(&inquiry.body)?;
         let (query, limit, patience) = request.bounded()?;
-        let (web, probe) = (&self.parts.web, Probe::of(&query));
+        let (web, probe) = (&self.parts.web, Probe::for_reader(&query, inquiry.asker));
         let asked = web.route(|router, _| router.count_matching(&probe)).unwrap_or(1);
         let each = limit.min((HITS_IN_FLIGHT / asked.max(1)).max(LEAST_SHARE));
         let body = cbor::encode(&SearchRequest { limit: each, ..request });
@@ -160,12 +160,16 @@ impl Hub {
     async fn gather_peers(&self, inquiry: Inquiry<'_>) -> Result<Roster<SwarmPeer>, Refusal> {
         let PeersRequest { info_hash } = read_request(&inquiry.body)?;
         let audience = Audience::Matching(Probe::key(swarm_key(&info_hash)));
-        let mut peers = BTreeMap::new();
-        let coverage = self.inquire(inquiry, audience, |_, answer: Roster<SwarmPeer>| {
+        let (mut peers, mut empty) = (BTreeMap::new(), Vec::new());
+        let coverage = self.inquire(inquiry, audience, |hub, answer: Roster<SwarmPeer>| {
+            empty.extend(answer.members.is_empty().then(|| hub.to_string()));
             let named = answer.members.into_iter().take(MAX_PEERS);
             peers.extend(named.map(|peer| (peer.name.clone(), peer)));
         });
-        let coverage = coverage.await?;
+        let mut coverage = coverage.await?;
+        // That a hub was worth asking would confirm a swarm that is not for the asker.
+        coverage.answered.retain(|hub| !empty.contains(hub));
+        coverage.skipped.extend(empty);
         let mut members: Vec<_> = peers.into_values().collect();
         members.shuffle(&mut rand::rng());
         // One seed comes first, so that the list is of use however many are still downloading.

@@ -27,10 +27,11 @@ pub struct Watch {
 }
 
 impl Watch {
-    fn of(Interests { publishers, queries }: Interests) -> Self {
+    fn of(member: &str, Interests { publishers, queries }: Interests) -> Self {
         let publishers = publishers.into_iter().filter(|name| axep_certs::check_name(name).is_ok());
         let publishers = publishers.map(|name| (publisher_tag(&name), name));
-        let probe = |text: String| Some((Probe::of(&text.parse::<Query>().ok()?), text));
+        let probe =
+            |text: String| Some((Probe::for_reader(&text.parse::<Query>().ok()?, member), text));
         Self {
             publishers: publishers.take(MAX_WATCHED_PUBLISHERS).collect(),
             queries: queries.into_iter().take(MAX_WATCHED_QUERIES).filter_map(probe).collect(),
@@ -50,7 +51,8 @@ struct Growth {
 impl Hub {
     /// Replaces what `member` gets hints of.
     pub(super) async fn watch(&self, member: &Name, interests: Interests) {
-        let watch = blocking(move || Watch::of(interests)).await;
+        let name = member.clone();
+        let watch = blocking(move || Watch::of(&name, interests)).await;
         lock(&self.watches).insert(member.clone(), Arc::new(watch));
     }
 

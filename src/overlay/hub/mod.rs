@@ -178,7 +178,7 @@ impl Hub {
 
     async fn track(&self, member: &str, address: &str, news: &Announcement) -> Result<(), Refusal> {
         let finished = lock(&self.tracker).announce(member, address, news);
-        let keys: Vec<_> = news.seeding.iter().chain(&news.fetching).map(swarm_key).collect();
+        let keys: Vec<_> = news.entered().map(|(hash, _)| swarm_key(hash)).collect();
         self.add_keys(keys);
         for hash in finished.map_err(Refusal::invalid)? {
             // Only what this hub has a record of is counted, which also bounds the counts.
@@ -199,7 +199,7 @@ impl Hub {
 
     /// How many of this hub's members seed a swarm, and how many fetch it.
     pub fn swarm_size(&self, hash: &InfoHash) -> (usize, usize) {
-        lock(&self.tracker).size(hash)
+        lock(&self.tracker).size(hash, Some(&self.parts.web.me))
     }
 
     /// Adds keys to this hub's summary, and sends them out if the last advert is long enough ago.

@@ -41,10 +41,12 @@ pub(super) struct Answer {
 }
 
 /// Names a question that this hub is to answer.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Ticket {
     ask: u64,
     pub function: Function,
+    /// The member that wants to know, as its entry hub says.
+    pub asker: Name,
 }
 
 impl Router {
@@ -62,8 +64,8 @@ impl Router {
         let Question { ask, routes, asker, body } = question;
         // One that comes again is worked on once, and answered by the way that it came last.
         if routes.iter().any(Vec::is_empty) && self.serving.insert(ask, message).is_none() {
-            self.actions
-                .push_back(Action::Serve { ticket: Ticket { ask, function }, body: body.clone() });
+            let ticket = Ticket { ask, function, asker: asker.clone() };
+            self.actions.push_back(Action::Serve { ticket, body: body.clone() });
         }
         let mut onward = BTreeMap::<&Name, Vec<Vec<Name>>>::new();
         for (next, rest) in routes.iter().filter_map(|route| route.split_first()) {

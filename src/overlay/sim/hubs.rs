@@ -340,7 +340,7 @@ impl World {
                     };
                     hub.live
                         .iter_mut()
-                        .for_each(|live| live.router.answer(ticket, Some(answer.clone())));
+                        .for_each(|live| live.router.answer(ticket.clone(), Some(answer.clone())));
                 }
                 Action::Answered { ask, hub, body } => match live.asked.get_mut(&ask) {
                     Some(Asked::Search { merge, .. }) => {
