@@ -61,6 +61,7 @@ pub use object::{
 };
 pub use overlay::{Connection, Delivery, Participant};
 pub use rules::{RuleRun, RuleStep, StepOutcome, Trigger};
+pub use store::{AuditAction, AuditEntry, AuditFilter};
 pub use transfer::{Adjustment, LogLine, Transfer, TransferPeer, TransferState};
 
 /// What this package's own program and benchmarks need. It may change in any release.

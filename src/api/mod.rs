@@ -11,7 +11,7 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Duration;
 
-use axum::extract::{Request, State};
+use axum::extract::{ConnectInfo, Request, State};
 use axum::http::header::AUTHORIZATION;
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
@@ -24,6 +24,7 @@ pub use routes::{Address, Invitation, Name, Object, Rows};
 
 use crate::node::{Error, Home, Node, Setting};
 use crate::object::Digest;
+use crate::store::{AuditAction, Deed};
 use crate::tasks::Tasks;
 
 /// Requests under way get this long to finish when the node stops.
@@ -43,6 +44,7 @@ struct Guard {
     /// Digests are compared, so that the time taken says nothing of the token.
     token: Digest,
     stopped: CancellationToken,
+    node: Node,
 }
 
 impl Server {
@@ -66,15 +68,16 @@ impl Server {
         home.config.api_listen = address;
         let node = Node::start(home).await?;
         let (draining, tasks) = (CancellationToken::new(), Tasks::default());
-        let guard = Guard { token, stopped: tasks.stopping().clone() };
+        let guard = Guard { token, stopped: tasks.stopping().clone(), node: node.clone() };
         let readers = follows::Readers::new(&secret, address);
         let routes = routes::router(node.clone(), address, readers.clone())
             .layer(middleware::from_fn_with_state(guard, admit));
         let routes = readers.router(node.clone()).merge(routes);
         let listener =
             axum::serve::ListenerExt::tap_io(listener, |stream| drop(stream.set_nodelay(true)));
-        let serving = axum::serve(listener, routes)
-            .with_graceful_shutdown(draining.clone().cancelled_owned());
+        let serving =
+            axum::serve(listener, routes.into_make_service_with_connect_info::<SocketAddr>())
+                .with_graceful_shutdown(draining.clone().cancelled_owned());
         let stopped = tasks.stopping().clone();
         tasks.spawn_draining(async move {
             if let Err(error) = serving.await {
@@ -93,12 +96,19 @@ impl Server {
     }
 }
 
-async fn admit(State(guard): State<Guard>, request: Request, next: Next) -> Response {
+async fn admit(
+    State(guard): State<Guard>,
+    ConnectInfo(from): ConnectInfo<SocketAddr>,
+    request: Request,
+    next: Next,
+) -> Response {
     let header = request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok());
     let token = header
         .and_then(|value| value.split_once(' '))
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
     if token.is_none_or(|(_, token)| Digest::of(token.trim().as_bytes()) != guard.token) {
+        let why = "on the API: the token is missing or wrong";
+        guard.node.note(Deed::of_stranger(AuditAction::Refused, from.ip(), why));
         return problem::unauthorized();
     }
     match guard.stopped.run_until_cancelled(next.run(request)).await {

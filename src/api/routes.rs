@@ -95,6 +95,10 @@ pub fn router(node: Node, api: SocketAddr, readers: Readers) -> Router {
         )
         .route("/transfers/{id}", get(transfer).post(adjust).delete(cancel))
         .route("/swarms", get(async |State(node): Here| node.swarms().await.map(Json)))
+        .route(
+            "/audit",
+            get(async |State(node): Here, Query(filter)| node.audit(filter).await.map(Json)),
+        )
         .merge(super::follows::router(readers))
         .merge(super::library::router())
         .merge(super::rules::router());

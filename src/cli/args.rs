@@ -164,6 +164,8 @@ pub enum NodeCommand {
     },
     /// List the swarms that this node tracks, with their download counts
     Swarms,
+    /// Show who has published, fetched, joined and been refused
+    Audit(super::audit::Audit),
     /// Take an object from the inbox into the library, through its publisher's mapping table
     Load(Object),
     /// Take an object out of the library

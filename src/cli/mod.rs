@@ -1,6 +1,7 @@
 //! The `axep` command: it parses, calls the node and prints.
 
 mod args;
+mod audit;
 mod demo;
 mod follow;
 mod get;
@@ -190,6 +191,7 @@ async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outco
         }
         NodeCommand::Cancel { id, delete } => transfers::cancel(node, &id, delete, out).await,
         NodeCommand::Swarms => transfers::swarms(node, out).await,
+        NodeCommand::Audit(args) => audit::show(node, args, out).await,
         NodeCommand::Load(object) => mapping::load(node, object, out).await,
         NodeCommand::Unload(object) => mapping::unload(node, object, out).await,
         NodeCommand::Mapping(command) => mapping::run(node, command, out).await,

@@ -67,10 +67,10 @@ impl Quic {
         .await
     }
 
-    /// The handshake of the next caller, or nothing once the endpoint is closed.
+    /// The address and the handshake of the next caller, or nothing once the endpoint is closed.
     pub async fn accept(
         &self,
-    ) -> Option<impl Future<Output = Result<Greeting, LinkError>> + use<>> {
+    ) -> Option<(std::net::IpAddr, impl Future<Output = Result<Greeting, LinkError>> + use<>)> {
         let incoming = loop {
             let incoming = self.endpoint.accept().await?;
             let calm = Arc::strong_count(&self.handshakes) <= UNPROVEN_HANDSHAKES;
@@ -82,12 +82,14 @@ impl Quic {
             }
         };
         let under_way = self.handshakes.clone();
-        Some(in_time(async move {
+        let from = incoming.remote_address().ip();
+        let handshake = in_time(async move {
             let _under_way = under_way;
             let connection = incoming.await?;
             let streams = connection.accept_bi().await?;
             Ok(Greeting::new(peer(&connection)?, connection, streams))
-        }))
+        });
+        Some((from, handshake))
     }
 
     /// Closes every link, and waits until the peers have been told.

@@ -1,10 +1,11 @@
 //! The authority's side of membership: invitations, and exchanging one for a certificate.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use axep_certs::{Authority, Certificate, Invitation, Role, same_key};
-use axum::extract::{DefaultBodyLimit, State};
+use axum::extract::{ConnectInfo, DefaultBodyLimit, State};
 use axum::http::StatusCode;
 use axum::routing::post;
 use axum::{Json, Router};
@@ -15,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use super::{Error, ErrorKind, Node};
 use crate::link::dialable;
 use crate::object::{Digest, time_text};
-use crate::store::{Admission, Invited, Store};
+use crate::store::{Admission, AuditAction, Deed, Invited, Store};
 
 /// How long a member's certificate lasts.
 pub const MEMBER_VALIDITY: Duration = Duration::from_secs(5 * 365 * 86_400);
@@ -87,8 +88,13 @@ impl Registrar {
     /// The one route for callers without a certificate.
     pub fn router(self) -> Router {
         let join = async |State(registrar): State<Arc<Self>>,
+                          ConnectInfo(from): ConnectInfo<SocketAddr>,
                           Json(application): Json<Application>| {
             let welcome = registrar.admit(application).await.map(Json);
+            if let Err(error) = &welcome {
+                let why = format!("joining: {error}");
+                registrar.store.audit(Deed::of_stranger(AuditAction::Refused, from.ip(), why));
+            }
             welcome.map_err(|error| match error.kind() {
                 ErrorKind::Failed => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()),
                 _ => (StatusCode::FORBIDDEN, error.to_string()),
@@ -126,6 +132,7 @@ impl Registrar {
         if !self.store.admit(&member, &digest.0).await? {
             return Err(refused(&format!("somebody has joined as {} meanwhile", member.name)));
         }
+        self.store.audit(Deed::new(AuditAction::Joined, &member.name, format!("as a {role}")));
         tracing::info!("{} has joined as a {role}", member.name);
         Ok(self.welcome(&member.certificate))
     }

@@ -1,6 +1,7 @@
 //! A running node. It owns the parts, starts and stops them, and is the library's front door.
 
 mod admission;
+mod auditing;
 mod config;
 mod config_file;
 mod downloading;
@@ -149,9 +150,11 @@ impl Node {
             transfers: transfers.clone(),
             members,
             joining,
+            store: store.clone(),
             tasks: tasks.clone(),
         };
         tasks.spawn(port.listen(listener));
+        tasks.spawn_draining(store.clone().keep_auditing(tasks.stopping().clone()));
         let public = public.map(|address| (address, tracking::open_tracker(config)));
         let node = Self(Arc::new(Parts {
             home,

@@ -5,12 +5,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axep_webcache::{Caller, serve_http};
+use axum::extract::ConnectInfo;
 use axum::{Extension, Router};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use crate::link::{Arrival, Tcp};
+use crate::store::{AuditAction, Deed, Store};
 use crate::swarm::{Peer, Who};
 use crate::tasks::Tasks;
 use crate::transfer::Transfers;
@@ -32,6 +34,7 @@ pub struct Port {
     pub members: Router,
     /// For callers without a certificate.
     pub joining: Router,
+    pub store: Store,
     pub tasks: Tasks,
 }
 
@@ -77,9 +80,14 @@ impl Port {
                 let _ = timeout(MEMBER_STAY, serve_http(stream, routes, stop)).await;
             }
             Ok(Arrival::Joining(stream)) => {
-                let _ = timeout(JOINING_STAY, serve_http(stream, self.joining.clone(), stop)).await;
+                let routes = self.joining.clone().layer(Extension(ConnectInfo(from)));
+                let _ = timeout(JOINING_STAY, serve_http(stream, routes, stop)).await;
             }
-            Err(error) => tracing::debug!("a caller from {from} was turned away: {error}"),
+            Err(error) => {
+                tracing::debug!("a caller from {from} was turned away: {error}");
+                let why = format!("on the members' port, TCP: {error}");
+                self.store.audit(Deed::of_stranger(AuditAction::Refused, from.ip(), why));
+            }
         }
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! Whatever is not an open object gets the same 404, so the port confirms nothing about the rest.
 
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -17,7 +18,7 @@ use tokio::net::TcpListener;
 use super::{Error, Node, port};
 use crate::object::{Digest, InfoHash};
 use crate::public::serve_file;
-use crate::store::Offered;
+use crate::store::{AuditAction, Deed, Offered};
 use crate::swarm::TorrentFile;
 use crate::tasks::lock;
 use crate::tracker::OpenTracker;
@@ -116,6 +117,7 @@ async fn torrent_file(
 
 async fn file(
     State(Served { node, .. }): State<Served>,
+    ConnectInfo(from): ConnectInfo<SocketAddr>,
     Path((hash, path)): Path<(String, String)>,
     headers: HeaderMap,
 ) -> Response {
@@ -126,6 +128,8 @@ async fn file(
         else {
             return Ok(None);
         };
+        let deed = Deed::of_stranger(AuditAction::Fetched, from.ip(), "from the web seed");
+        node.note(deed.in_swarm(origin.info_hash()));
         Ok(Some(serve_file(&path, size, &headers).await))
     };
     respond(found.await)

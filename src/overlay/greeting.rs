@@ -14,6 +14,7 @@ use crate::cbor;
 use crate::link::{
     Frame, Function, Greeting, Kind, Link, LinkError, Pump, on_host_of, with_observed_host,
 };
+use crate::store::{AuditAction, Deed};
 
 /// How often a hub, or a leaf that is short of hubs, looks at its timers.
 const TICK: Duration = Duration::from_millis(100);
@@ -157,13 +158,17 @@ impl Overlay {
     }
 
     pub(super) async fn accept_links(self: Arc<Self>) {
-        while let Some(handshake) = self.quic.accept().await {
+        while let Some((from, handshake)) = self.quic.accept().await {
             let overlay = self.clone();
             self.tasks.spawn(async move {
                 // Boxed, so that a link does not hold its handshake's memory for all its life.
                 match Box::pin(async { overlay.welcome(handshake.await?).await }).await {
                     Ok(Some((link, pump, address))) => overlay.keep(link, pump, address).await,
                     Ok(None) => {}
+                    Err(error @ (LinkError::Handshake(_) | LinkError::Protocol(_))) => {
+                        let why = format!("on the members' port, QUIC: {error}");
+                        overlay.store.audit(Deed::of_stranger(AuditAction::Refused, from, why));
+                    }
                     Err(error) => tracing::debug!("a caller was turned away: {error}"),
                 }
             });

@@ -85,7 +85,7 @@ impl Store {
         let mut newest = precedences(&mut transaction, Shelf::Published, member, &axoids).await?;
         let mut intake = Intake::new(log, batch.after, batch.quota);
         let mut rows = Vec::with_capacity(entries.len());
-        let mut superseded = Vec::new();
+        let (mut superseded, mut new) = (Vec::new(), Vec::new());
         for ((seq, signed), signer) in entries.iter().zip(signers) {
             let (axoid, precedence) = (signed.record.axoid.to_bytes(), signed.record.precedence());
             let held = newest.get(&axoid).copied();
@@ -93,7 +93,10 @@ impl Store {
             match intake.take(position, precedence, held) {
                 Verdict::Refused => continue,
                 Verdict::Older => {}
-                Verdict::Newest => drop(newest.insert(axoid, precedence)),
+                Verdict::Newest => {
+                    newest.insert(axoid, precedence);
+                    new.push(&signed.record);
+                }
             }
             superseded.extend(held.map(|_| signed.record.axoid));
             rows.push(Entry { seq: *seq, signed, signer, current: false });
@@ -112,6 +115,10 @@ impl Store {
         }
         for content in batch.contents {
             contents::hold(&mut transaction, content).await?;
+        }
+        if !matches!(batch.keeping, Keeping::Borrowed { .. }) {
+            super::audit::note_signed(&mut transaction, &new, batch.keeping == Keeping::Own)
+                .await?;
         }
         let mut lease = None;
         match batch.keeping {

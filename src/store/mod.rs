@@ -1,5 +1,6 @@
 //! What a node keeps: the SQL database, which is the truth, and the folders that hold content.
 
+mod audit;
 mod contents;
 mod events;
 mod folders;
@@ -14,6 +15,7 @@ mod readers;
 mod records;
 mod retention;
 mod rules;
+mod sieve;
 mod signers;
 #[cfg(test)]
 mod tests;
@@ -28,6 +30,7 @@ use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, S
 use sqlx::{SqlSafeStr, SqlitePool};
 use tokio::sync::watch;
 
+pub use audit::{AuditAction, AuditEntry, AuditFilter, Deed};
 pub use contents::{HeldContent, Label};
 pub use events::{Event, EventKind, Notice};
 pub use folders::{FileError, Folders, copy_files, same_bytes};
@@ -87,6 +90,7 @@ pub struct Store {
     signers: Arc<signers::Signers>,
     written: watch::Sender<()>,
     happened: watch::Sender<()>,
+    pending: Arc<audit::Pending>,
 }
 
 impl Store {
@@ -110,7 +114,7 @@ impl Store {
         let readers = pool(6).connect_lazy_with(options);
         let signers = Arc::new(signers::Signers::load(&writer).await?);
         let (written, happened) = Default::default();
-        Ok(Self { writer, readers, signers, written, happened })
+        Ok(Self { writer, readers, signers, written, happened, pending: Arc::default() })
     }
 
     /// Fires after records or held content have changed.
@@ -127,6 +131,9 @@ impl Store {
 
     /// Waits for work under way and closes the database.
     pub async fn close(&self) {
+        if let Err(error) = self.write_audit(true).await {
+            tracing::error!("the last entries of the audit log are lost: {error}");
+        }
         self.readers.close().await;
         self.writer.close().await;
     }

@@ -216,6 +216,7 @@ impl Connection {
         // Payload reserved under the limit. Control messages and cancels go on until it is due.
         let mut reserved: Option<(Instant, usize)> = None;
         let mut last_sent = Instant::now();
+        let mut untold = Some(&*self.name);
         loop {
             let waiting = self.torrent.session().drain(self.id, &mut control, limit.batch());
             if control.is_empty() && last_sent.elapsed() >= KEEP_ALIVE {
@@ -234,6 +235,13 @@ impl Connection {
                 if due <= now {
                     reserved = None;
                     if self.load(&mut upload, bytes).await? {
+                        if let Some(Party::Peer(who)) = untold.take() {
+                            self.torrent.engine.tell(
+                                who,
+                                self.torrent.info_hash,
+                                super::Visit::Served,
+                            );
+                        }
                         send(&mut stream, upload.frames()).await?;
                         last_sent = Instant::now();
                     }

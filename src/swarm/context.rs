@@ -1,7 +1,7 @@
 //! What all torrents of an engine share: identity, limits, counters and the owner of their tasks.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use rand::RngExt as _;
@@ -24,6 +24,17 @@ const MAX_OUTSIDE_CONNECTIONS: usize = 384;
 const PEER_ID_PREFIX: &[u8] = b"-AE0100-";
 
 type Admit = Arc<dyn Fn(&Who, &InfoHash) -> bool + Send + Sync>;
+
+/// What has become of a peer that came for a torrent which the engine has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Visit {
+    /// It is being sent its first content on a connection.
+    Served,
+    /// It was not admitted.
+    Refused,
+}
+
+pub type Witness = Box<dyn Fn(&Who, InfoHash, Visit) + Send + Sync>;
 
 /// How an engine behaves.
 #[derive(Clone)]
@@ -50,6 +61,7 @@ pub struct Totals {
 pub struct Context {
     pub peer_id: [u8; 20],
     pub admit: Admit,
+    pub witness: OnceLock<Witness>,
     pub upload_limit: Limiter,
     pub download_limit: Limiter,
     pub uploaded: AtomicU64,
@@ -72,6 +84,7 @@ impl Context {
                 PEER_ID_PREFIX.get(at).copied().unwrap_or_else(|| rng.sample(Alphanumeric))
             }),
             admit: settings.admit,
+            witness: OnceLock::new(),
             upload_limit: Limiter::new(settings.upload_limit, now),
             download_limit: Limiter::new(settings.download_limit, now),
             uploaded: AtomicU64::new(0),
@@ -90,6 +103,11 @@ impl Context {
         let outside = matches!(who, Who::Outsider(_)).then_some(&self.outside_connections);
         let pools = outside.into_iter().chain([&self.connections]);
         pools.map(|pool| pool.clone().try_acquire_owned().ok()).collect()
+    }
+
+    /// Tells the witness, if there is one.
+    pub fn tell(&self, who: &Who, info_hash: InfoHash, visit: Visit) {
+        self.witness.get().iter().for_each(|witness| witness(who, info_hash, visit));
     }
 
     /// Our handshake for a torrent.

@@ -10,7 +10,7 @@ use tokio_util::sync::DropGuard;
 
 use super::choice::Choice;
 use super::connection::{self, Peer};
-use super::context::{Context, Settings, Totals};
+use super::context::{Context, Settings, Totals, Visit, Witness};
 use super::download::{self, Goal};
 use super::files::{Disk, System};
 use super::lock;
@@ -94,7 +94,13 @@ impl Engine {
             let theirs = connection::read_handshake(&mut peer.stream).await.ok()?;
             // Asked even about an unknown torrent, so that the time taken tells nothing either.
             let admitted = (context.admit)(&peer.who, &theirs.info_hash);
-            let torrent = lock(&torrents).get(&theirs.info_hash).filter(|_| admitted)?.clone();
+            let torrent = lock(&torrents).get(&theirs.info_hash)?.clone();
+            if !admitted {
+                // Closed first, for the same reason.
+                drop(peer.stream);
+                context.tell(&peer.who, theirs.info_hash, Visit::Refused);
+                return None;
+            }
             let served = connection::answer(torrent.clone(), peer, theirs);
             torrent.spawn(async move {
                 served.await;
@@ -117,6 +123,11 @@ impl Engine {
     /// The torrent with this info-hash, if there is one.
     pub fn torrent(&self, info_hash: &InfoHash) -> Option<Torrent> {
         lock(&self.torrents).get(info_hash).cloned().map(Torrent)
+    }
+
+    /// Has `witness` told of peers from now on, unless there is one already. It must not block.
+    pub fn set_witness(&self, witness: Witness) {
+        self.context.witness.get_or_init(|| witness);
     }
 
     /// Names the port at which outsiders can reach this engine. Those who connect later are told.

@@ -53,7 +53,7 @@ use crate::tasks::lock;
 
 pub use check::Resume;
 pub use connection::Peer;
-pub use context::Settings;
+pub use context::{Settings, Visit};
 pub use create::{CreateError, Created, Recipe, create, list_files};
 pub use download::Goal;
 pub use engine::Engine;

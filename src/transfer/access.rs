@@ -8,7 +8,8 @@ use std::time::{Duration, Instant};
 
 use super::{Origin, Transfers};
 use crate::object::{InfoHash, ObjectKey};
-use crate::store::{Access, StoreError};
+use crate::store::{Access, AuditAction, Deed, Store, StoreError};
+use crate::swarm::{Visit, Who};
 use crate::tasks::lock;
 
 /// During an import the database changes without pause, and reviewing takes at most this share.
@@ -24,6 +25,21 @@ impl Gate {
         let all = lock(&self.0);
         let readers = all.get(hash).and_then(|access| access.readers.as_ref());
         readers.is_none_or(|readers| readers.contains(member))
+    }
+}
+
+/// Notes in the audit log whom the engine serves and whom it turns away.
+pub(super) fn witness(store: Store) -> impl Fn(&Who, InfoHash, Visit) {
+    move |who, hash, visit| {
+        let (action, detail) = match visit {
+            Visit::Served => (AuditAction::Fetched, "some or all of it from this node"),
+            Visit::Refused => (AuditAction::Refused, "the swarm is not for them"),
+        };
+        let deed = match who {
+            Who::Member(name) => Deed::new(action, name, detail),
+            Who::Outsider(address) => Deed::of_stranger(action, address.ip(), detail),
+        };
+        store.audit(deed.in_swarm(hash));
     }
 }
 

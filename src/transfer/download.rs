@@ -11,7 +11,7 @@ use super::seeding::unpack;
 use super::{Origin, Transfer, TransferError, TransferState, Transfers, Wanted, is_members_only};
 use crate::cbor;
 use crate::object::Digest;
-use crate::store::{Event, EventKind, FileError, Folders, HeldContent, Shelf};
+use crate::store::{AuditAction, Deed, Event, EventKind, FileError, Folders, HeldContent, Shelf};
 use crate::swarm::{self, Metainfo, Stamps, Torrent};
 use crate::tasks::blocking;
 
@@ -75,6 +75,12 @@ impl Transfers {
                 Some(Event { error: Some(why.to_string()), ..event(EventKind::TransferFailed) })
             }
         };
+        if outcome.is_ok() {
+            let deed =
+                Deed::new(AuditAction::Fetched, &self.me, origin.url().as_ref().unwrap_or(&name));
+            let record = origin.object().map(|(signed, _)| &signed.record);
+            self.store.audit(record.into_iter().fold(deed, Deed::about));
+        }
         if let Err(error) = self.store.unwant(&download.id, event).await {
             tracing::warn!("{error}");
         }

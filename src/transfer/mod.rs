@@ -149,6 +149,7 @@ impl Transfers {
             Who::Outsider(_) => lock(&open).contains(hash),
         });
         let engine = Engine::new(Settings { upload_limit, download_limit, admit });
+        engine.set_witness(Box::new(access::witness(store.clone())));
         let transfers = Arc::new(Self {
             me: me.to_owned(),
             outside: Outside::start(engine.clone(), outside)?,

@@ -1,6 +1,7 @@
 //! The built `axep` program as its users run it: separate processes, all on loopback.
 
 mod api;
+mod audit;
 mod bad_input;
 mod channels;
 mod data;

@@ -27,7 +27,7 @@ use crate::index::named_key;
 use crate::link::{Function, Link};
 use crate::object::{InfoHash, Verifier};
 use crate::shelf::Searchable;
-use crate::store::{Downloads, Log, Offered, Store};
+use crate::store::{AuditAction, Deed, Downloads, Log, Offered, Store};
 use crate::tasks::{Tasks, lock};
 use crate::tracker::{Announcement, Swarms, Tracker};
 
@@ -126,6 +126,19 @@ impl Hub {
         function: Function,
         body: Bytes,
     ) -> Result<Bytes, Refusal> {
+        self.answer_leaf(from, function, body).await.inspect_err(|refusal| {
+            if [Refusal::FORBIDDEN, Refusal::INVALID, Refusal::BUSY].contains(&&*refusal.code) {
+                self.parts.store.audit(Deed::new(AuditAction::Refused, &from.name, refusal));
+            }
+        })
+    }
+
+    async fn answer_leaf(
+        &self,
+        from: &Caller,
+        function: Function,
+        body: Bytes,
+    ) -> Result<Bytes, Refusal> {
         let forbidden = |why: String| Err(Refusal::new(Refusal::FORBIDDEN, why));
         let role = from.link.member.role;
         match function {
@@ -135,7 +148,7 @@ impl Hub {
                 forbidden(format!("{} is a {role} and may not publish", from.name))
             }
             Function::AX_INDEX | Function::AX_UNPUBLISH => {
-                Ok(reply(self.index(&from.name, body).await))
+                Ok(reply(Ok(self.index(&from.name, body).await?)))
             }
             Function::AX_RENEWLEASE => {
                 let Renew { lease } = read_request(&body)?;
@@ -182,14 +195,13 @@ impl Hub {
         self.add_keys(keys);
         for hash in finished.map_err(Refusal::invalid)? {
             // Only what this hub has a record of is counted, which also bounds the counts.
-            if !self
-                .parts
-                .store
-                .offered(Offered::Current, Some(hash))
-                .await
-                .map_err(Refusal::failed)?
-                .is_empty()
-            {
+            let known = self.parts.store.offered(Offered::Current, Some(hash)).await;
+            if let Some(signed) = known.map_err(Refusal::failed)?.first() {
+                let me = &*self.parts.web.me;
+                if member != me && signed.record.is_for(me) {
+                    let deed = Deed::new(AuditAction::Fetched, member, "as it has told this hub");
+                    self.parts.store.audit(deed.about(&signed.record));
+                }
                 let one = Downloads { by_members: 1, by_outsiders: 0 };
                 self.parts.store.count_downloads(&hash, one).await.map_err(Refusal::failed)?;
             }

@@ -11,3 +11,16 @@ CREATE TABLE announced_readers (
     readers TEXT,
     PRIMARY KEY (member, axoid)
 );
+
+-- The audit log. No row is ever changed or deleted.
+CREATE TABLE audit (
+    number BIGINT PRIMARY KEY,
+    time BIGINT NOT NULL,
+    who TEXT NOT NULL,
+    action TEXT NOT NULL,
+    axoid BLOB,
+    version BIGINT,
+    detail TEXT NOT NULL,
+    count BIGINT NOT NULL
+);
+INSERT INTO counters (name, value) VALUES ('last_audit', 0);
