@@ -72,7 +72,7 @@ impl Hosts {
     }
 
     /// Whether a member that is online is listed at `ip`, and one answers there.
-    pub(super) async fn has_member(&self, ip: IpAddr) -> bool {
+    async fn has_member(&self, ip: IpAddr) -> bool {
         let listed = {
             let mut listed = lock(&self.listed);
             if listed.0.elapsed() > FRESH {

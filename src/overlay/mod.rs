@@ -24,6 +24,8 @@ mod session;
 pub mod sim;
 #[cfg(test)]
 mod tests;
+#[cfg(test)]
+mod trials;
 mod uplink;
 mod web;
 

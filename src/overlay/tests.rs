@@ -197,3 +197,27 @@ async fn a_malformed_summary_ends_the_link_with_its_name() {
     };
     assert!(ended.contains("malformed summary"), "{ended}");
 }
+
+/// Only Linux has a second loopback address by itself.
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn a_host_that_a_member_claims_counts_as_its_own_only_if_a_certificate_answers_there() {
+    use super::protocol::Hello;
+    use crate::link::Quic;
+    let bench = Bench::new(Role::Hub, 100).await;
+    let ports = Ports::bind("127.0.0.2:0".parse().unwrap()).unwrap();
+    let (claimed, stranger) = (ports.address, Network::new().member("rival", Role::Leaf));
+    let stranger = Quic::new(ports.udp, &stranger).unwrap();
+    let own = Ports::bind("127.0.0.1:0".parse().unwrap()).unwrap();
+    let rival = Quic::new(own.udp, &bench.network.member("rival", Role::Leaf)).unwrap();
+    let mut line = rival.dial(&bench.node.address()).await.unwrap();
+    let hello = cbor::encode(&Hello { address: claimed.to_string(), ..Hello::default() });
+    line.send(&Frame::request(1, Function::HELLO, hello)).await.unwrap();
+    line.receive().await.unwrap();
+
+    let hosts = super::Hosts::new(bench.node.clone());
+    let answering = async { stranger.accept().await.unwrap().1.await.is_ok() };
+    assert_eq!(tokio::join!(hosts.have(claimed, false), answering), (false, false));
+    assert!(hosts.have(own.address, false).await);
+    assert!(!hosts.have(own.address, true).await);
+}

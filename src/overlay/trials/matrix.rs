@@ -1,0 +1,235 @@
+//! Every kind of caller against every overlay function, HTTP route and way into a swarm.
+
+use std::net::{SocketAddr, UdpSocket};
+use std::time::{Duration, SystemTime};
+
+use axep_certs::{Identity, JOIN_ALPN, Role};
+use bytes::Bytes;
+use ciborium::{Value, cbor};
+use tokio::net::TcpStream;
+
+use super::super::BareMember;
+use super::super::protocol::{HistoryAnswer, HistoryRequest, PeersRequest, SearchRequest};
+use super::caller::{Caller, shakes_hands};
+use super::{PATIENCE, Scene, fetch, only_for, wait};
+use crate::cbor::encode;
+use crate::fixture::Network;
+use crate::link::Function;
+use crate::node::{Draft, Get};
+use crate::object::{Bundle, InfoHash};
+use crate::query::{Order, Query};
+
+/// What a caller should be taken for.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Standing {
+    Stranger,
+    Consumer,
+    /// A consumer that the restricted object is for.
+    Named,
+    Leaf,
+    Hub,
+}
+
+use Standing::{Consumer, Hub, Leaf, Named, Stranger};
+
+const ANYBODY: &[Standing] = &[Stranger, Consumer, Named, Leaf, Hub];
+const MEMBERS: &[Standing] = &[Consumer, Named, Leaf, Hub];
+const BELOW_HUBS: &[Standing] = &[Consumer, Named, Leaf];
+const NOBODY: &[Standing] = &[];
+
+/// Each row is a test: what the caller is, and the certificate that it shows. A stranger's has the
+/// name and the role that would get it furthest.
+macro_rules! rows {
+    ($($test:ident: $standing:expr, |$scene:ident| $shown:expr;)*) => {$(
+        #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+        async fn $test() {
+            let $scene = Scene::new().await;
+            let caller = Caller::new(&$scene, $shown);
+            let tried = Box::pin(try_everything(&$scene, &caller, $standing));
+            tokio::time::timeout(PATIENCE, tried).await.unwrap();
+        }
+    )*};
+}
+
+rows! {
+    an_outsider_gets_only_what_is_open: Stranger, |scene| None;
+    another_authoritys_hub_is_an_outsider: Stranger, |scene| Some(Network::new().member("named", Role::Hub));
+    an_expired_hub_is_an_outsider: Stranger, |scene| Some(expired(&scene).await);
+    a_consumer_asks_and_fetches: Consumer, |scene| Some(scene.member("caller", Role::Consumer));
+    a_named_member_gets_the_restricted_object_too: Named, |scene| Some(scene.member("named", Role::Consumer));
+    a_leaf_publishes_too: Leaf, |scene| Some(scene.member("caller", Role::Leaf));
+    a_hub_routes_and_gets_restricted_metadata_but_no_content: Hub, |scene| Some(scene.member("caller", Role::Hub));
+}
+
+async fn expired(scene: &Scene) -> Identity {
+    let identity = scene.certify("named", Role::Hub, Duration::ZERO);
+    let end = identity.member().expires + Duration::from_secs(1);
+    wait("it has expired", async || SystemTime::now() > end).await;
+    identity
+}
+
+/// The doors that have done what they should not.
+struct Tally(Standing, Vec<String>);
+
+impl Tally {
+    fn door(&mut self, name: &str, open_to: &[Standing], opened: bool) {
+        if opened != open_to.contains(&self.0) {
+            self.1.push(format!("{name} is {}", if opened { "open" } else { "shut" }));
+        }
+    }
+
+    /// A door has opened if what comes through it has `sign` in it.
+    fn answer(&mut self, name: &str, open_to: &[Standing], sign: &str, answer: Option<Bytes>) {
+        let opened = answer.is_some_and(|bytes| String::from_utf8_lossy(&bytes).contains(sign));
+        self.door(&format!("{name} for {sign:?}"), open_to, opened);
+    }
+}
+
+/// An object of the hub's, with who may have it.
+struct Object {
+    title: &'static str,
+    axoid: String,
+    hash: InfoHash,
+    /// On the members' port, and on the ports for outsiders.
+    inside: &'static [Standing],
+    outside: &'static [Standing],
+}
+
+async fn try_everything(scene: &Scene, caller: &Caller, standing: Standing) {
+    let (hub, mut objects) = (&scene.hub.node, Vec::new());
+    for (title, draft, inside, outside) in [
+        ("ForAll", Draft { open: true, ..Draft::default() }, MEMBERS, ANYBODY),
+        ("ForMembers", Draft::default(), MEMBERS, NOBODY),
+        ("ForFew", only_for(&["named", "seeder"]), &[Named], NOBODY),
+    ] {
+        let published = scene.publish(hub, title, draft).await;
+        let (axoid, hash) = (published.axoid.to_string(), published.info_hash.unwrap());
+        objects.push(Object { title, axoid, hash, inside, outside });
+    }
+    let (seeder, mut tally) =
+        (scene.leaf("seeder", &scene.address()).await, Tally(standing, vec![]));
+    let status = hub.status();
+    for Object { title, axoid, hash, inside, outside } in &objects {
+        assert_eq!(fetch(&seeder, Get::new(axoid)).await.error, None);
+        for (seed, at) in [("publisher", status.listen), ("seeder", seeder.status().listen)] {
+            tally.door(&format!("{title} on its {seed}"), inside, caller.enters(at, *hash).await);
+        }
+        let plain = TcpStream::connect(status.public_peers.unwrap()).await.unwrap();
+        tally.door(&format!("{title} in the clear"), outside, shakes_hands(plain, *hash).await);
+    }
+    // The hub dials what a hub lists, so that is a port of this test.
+    let listed = UdpSocket::bind("127.0.0.1:0").unwrap();
+    try_routes(scene, caller, &objects, listed.local_addr().unwrap(), &mut tally).await;
+    try_functions(scene, caller, &objects, &mut tally).await;
+    assert!(tally.1.is_empty(), "for a {standing:?}: {:#?}", tally.1);
+}
+
+async fn try_routes(
+    scene: &Scene,
+    caller: &Caller,
+    objects: &[Object],
+    listed: SocketAddr,
+    tally: &mut Tally,
+) {
+    let status = scene.hub.node.status();
+    let members = format!("https://{}", status.listen);
+    let (public, api) =
+        (format!("http://{}", status.public.unwrap()), format!("http://{}", scene.hub.address));
+    let mut routes = vec![
+        (format!("{members}/gwc?get=1"), MEMBERS, ""),
+        (format!("{members}/gwc?ping=1"), MEMBERS, "pong"),
+        (format!("{members}/gwc?update=1&ip={listed}"), &[Hub], "OK"),
+        (format!("{members}/api/v1/status"), NOBODY, ""),
+        (format!("{public}/gwc?get=1"), NOBODY, ""),
+        (format!("{public}/feeds?q=*"), NOBODY, ""),
+        (format!("{public}/api/v1/status"), NOBODY, ""),
+        (format!("{api}/feeds/acme?key=guess"), NOBODY, ""),
+    ];
+    let reads = "status who connections members delivery transfers swarms audit follows news mappings rules";
+    routes.extend(reads.split(' ').map(|route| (format!("{api}/api/v1/{route}"), NOBODY, "")));
+    for &Object { title, ref axoid, hash, inside, outside } in objects {
+        let escaped: String = hash.0.iter().map(|byte| format!("%{byte:02x}")).collect();
+        let peer = "peer_id=01234567890123456789&left=1&uploaded=0&downloaded=0&event=stopped";
+        let announce = format!("announce?info_hash={escaped}&port={}&{peer}", listed.port());
+        routes.extend([
+            (format!("{members}/feeds/acme"), inside, title),
+            (format!("{members}/feeds/acme/{axoid}"), inside, title),
+            (format!("{members}/feeds?q=*"), inside, title),
+            (format!("{public}/feeds/acme"), outside, title),
+            (format!("{public}/feeds/acme/{axoid}"), outside, title),
+            (format!("{public}/torrents/{hash}.torrent"), outside, title),
+            (format!("{public}/files/{hash}/{title}"), outside, title),
+            (format!("{public}/catalogue"), outside, title),
+            (format!("{public}/{announce}"), outside, "interval"),
+            (format!("{public}/scrape?info_hash={escaped}"), outside, "complete"),
+            (format!("{api}/api/v1/objects/{axoid}"), NOBODY, ""),
+        ]);
+    }
+    for (url, open_to, sign) in routes {
+        tally.answer(&url, open_to, sign, caller.http(b"http/1.1", &url, None).await);
+    }
+    let uninvited = Some(r#"{"secret": "", "request": ""}"#);
+    for (alpn, url, post) in [
+        (JOIN_ALPN, format!("{members}/join"), uninvited),
+        (JOIN_ALPN, format!("{members}/feeds/acme"), None),
+        (JOIN_ALPN, format!("{members}/gwc?get=1"), None),
+        (b"http/1.1", format!("{members}/join"), uninvited),
+        (b"http/1.1", format!("{api}/api/v1/search"), Some(r#"{"query": "*"}"#)),
+    ] {
+        tally.answer(&url, NOBODY, "", caller.http(alpn, &url, post).await);
+    }
+}
+
+async fn try_functions(scene: &Scene, caller: &Caller, objects: &[Object], tally: &mut Tally) {
+    let history = encode(&HistoryRequest::of("acme", None));
+    let onlooker = BareMember::link(scene.member("onlooker", Role::Leaf), &scene.address()).await;
+    let page = onlooker.unwrap().ask::<HistoryAnswer>(Function::HISTORY, history.clone()).await;
+    let (log, name) = (page.unwrap().reach.log, caller.shown.as_ref().map(|i| &i.member().name));
+    let query = Query::All.to_xml();
+    let search =
+        SearchRequest { query, order: Order::Best, after: None, limit: 9, deadline_ms: 60_000 };
+    let of = |value: Result<Value, _>| encode(&value.unwrap());
+    let batch = of(cbor!({ "log" => 1, "after" => 0, "records" => Bundle::<u64>::default() }));
+    // A hub puts its questions into an envelope, whose one route ends at its neighbour.
+    let is_hub = tally.0 == Hub;
+    let routed = |body: Bytes| match is_hub {
+        true => of(
+            cbor!({ "ask" => rand::random::<u64>(), "routes" => [[]], "asker" => name, "body" => body }),
+        ),
+        false => body,
+    };
+    let catch_up = of(cbor!({ "member" => "acme", "log" => log, "after" => 0 }));
+    let mut functions = vec![
+        (Function::TEST, Bytes::new(), MEMBERS, ""),
+        (Function::ECHO, "hello".into(), MEMBERS, "hello"),
+        (Function::WHO, routed(Bytes::new()), MEMBERS, "address"),
+        (Function::AX_INDEX, batch.clone(), &[Leaf], "expires_in_ms"),
+        (Function::AX_UNPUBLISH, batch, &[Leaf], "expires_in_ms"),
+        (Function::AX_RENEWLEASE, of(cbor!({ "lease" => 1 })), &[Leaf], "no-lease"),
+        (Function::ANNOUNCE, of(cbor!({})), BELOW_HUBS, "ok"),
+        (Function::WATCH, of(cbor!({})), BELOW_HUBS, "ok"),
+        (Function::HUBS, of(cbor!({ "members" => [] })), NOBODY, "ok"),
+        (Function::HINT, of(cbor!({})), NOBODY, "ok"),
+        (Function::SUMMARY, of(cbor!({ "hub" => "acme", "at_least" => 0 })), &[Hub], "filter"),
+        (
+            Function::ADVERT,
+            of(cbor!({ "hub" => name, "seq" => 5, "revision" => 5 })),
+            &[Hub],
+            "at_least",
+        ),
+    ];
+    for &Object { title, hash, inside, .. } in objects {
+        let swarm = encode(&PeersRequest { info_hash: hash });
+        functions.extend([
+            (Function::AX_QUERY, routed(encode(&search)), inside, title),
+            (Function::HISTORY, routed(history.clone()), inside, title),
+            (Function::PEERS, routed(swarm.clone()), inside, "address"),
+            (Function::CATCH_UP, routed(catch_up.clone()), &[Hub], title),
+            (Function::BORROW, routed(swarm), &[Hub], title),
+        ]);
+    }
+    for (function, payload, open_to, sign) in functions {
+        let answer = caller.ask(scene.hub.node.status().listen, function, payload).await;
+        tally.answer(&format!("{function:?}"), open_to, sign, answer);
+    }
+}
