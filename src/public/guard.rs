@@ -69,6 +69,9 @@ impl Guard {
 
     /// Says why `address`, which is what `host` has resolved to, may not be called.
     async fn judge(&self, by: &Provenance, host: &str, address: SocketAddr) -> Result<(), String> {
+        if *by == Provenance::Operator {
+            return Ok(());
+        }
         let refused = |what: &str| format!("{address} is {what}, which only the operator may name");
         if address.port() == self.api_port && is_this_machine(address.ip()) {
             return Err(refused("this node's API"));
@@ -174,14 +177,17 @@ impl Egress {
         loop {
             let url = request.url().clone();
             let port = url.port_or_known_default().ok_or("it is no http or https URL")?;
+            let is_the_feed = matches!(&self.by, Provenance::Feed(feed) if feed == url.as_str());
+            let by = if is_the_feed { &Provenance::Operator } else { &self.by };
             // An address in a URL never reaches the resolver.
+            let host = url.host_str().unwrap_or_default();
             match url.host() {
-                Some(Host::Ipv4(ip)) => self.may_call((ip, port).into()).await?,
-                Some(Host::Ipv6(ip)) => self.may_call((ip, port).into()).await?,
+                Some(Host::Ipv4(ip)) => guard.judge(by, host, (ip, port).into()).await?,
+                Some(Host::Ipv6(ip)) => guard.judge(by, host, (ip, port).into()).await?,
                 Some(Host::Domain(_)) | None => {}
             }
             let again = request.try_clone().ok_or("the request cannot be repeated")?;
-            let response = guard.client(&self.by, port)?.execute(again).await.map_err(cause)?;
+            let response = guard.client(by, port)?.execute(again).await.map_err(cause)?;
             let moved = [301, 302, 303, 307, 308].contains(&response.status().as_u16());
             let location = response.headers().get(LOCATION).filter(|_| moved);
             let next = location.and_then(|to| url.join(str::from_utf8(to.as_bytes()).ok()?).ok());

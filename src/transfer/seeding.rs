@@ -53,7 +53,10 @@ impl Transfers {
     pub async fn announce_again(&self, content: &Content) {
         let hash = content.info_hash;
         let public = self.engine.torrent(&hash).filter(|_| lock(&self.public).contains(&hash));
-        if let (Some(torrent), Some(leads)) = (public, leads_of(content)) {
+        let held = self.store.content(&hash).await.ok().flatten();
+        if let (Some(torrent), Some(leads)) =
+            (public, held.and_then(|held| stored_leads(&held).ok()?))
+        {
             self.outside.leave(&hash).await;
             self.outside.join(torrent, leads);
         }

@@ -70,6 +70,7 @@ fn a_feed_cannot_name_the_nodes_own_api_even_where_loopback_is_allowed() {
     let api = node.status()["api"].as_str().unwrap().to_owned();
     follow(&node, &feeds, "api", &format!("http://{api}/api/v1/status"));
     await_words(&node, &[&format!("{api} is this node's API")]);
+    node.run(&["follow", &format!("http://{api}/given")]).failed(1, &["401"]);
 }
 
 #[test]
@@ -97,12 +98,13 @@ fn a_feeds_torrent_reaches_no_tracker_web_seed_or_peer_on_loopback() {
 }
 
 #[test]
-fn a_web_seed_that_its_publishers_operator_gave_is_not_called_for_the_publishers_record() {
+fn a_tracker_that_its_publishers_operator_gave_is_not_called_for_the_publishers_record() {
     let (site, inner) = (Site::new(), Server::new());
     let hub = site.found("hub", &[]);
     let mut archive = site.join(&hub, "archive", "leaf", &[]);
     let web_seed = inner.put("/a", "frames");
-    create(&site.write("a", "frames"), &site.path("a.torrent"), &["--web-seed", &web_seed]);
+    let arguments = ["--web-seed", &web_seed, "--tracker", &format!("{}/announce", inner.url)];
+    create(&site.write("a", "frames"), &site.path("a.torrent"), &arguments);
     let got = archive.json(&["get", &site.path("a.torrent"), "--timeout", "100s"]);
     let film = archive.publish(&[got["path"].as_str().unwrap()]);
     archive.stop();
