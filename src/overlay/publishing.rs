@@ -95,6 +95,7 @@ impl Overlay {
     ) -> Result<(), OverlayError> {
         let Log { id, position, .. } = *self.outbox.log.borrow();
         let entries: Vec<_> = (position.seq + 1..).zip(records).collect();
+        self.hub.iter().for_each(|hub| hub.veil(id, &entries));
         let batch = Append {
             member: &self.web.me,
             log: id,

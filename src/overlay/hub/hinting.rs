@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Hub;
+use super::veiling::Run;
 use crate::cbor;
 use crate::index::{Probe, Summary};
 use crate::link::{Frame, Function};
@@ -44,6 +45,8 @@ impl Watch {
 struct Growth {
     publishers: HashSet<u32>,
     hubs: Vec<Name>,
+    /// Growth that is restricted, and so counts for some members only.
+    veiled: Vec<Run>,
     /// Filters that were rebuilt meanwhile. The new one has no trace of what was withdrawn.
     retired: HashMap<Name, Summary>,
 }
@@ -72,7 +75,7 @@ impl Hub {
         let mut seen = HashMap::new();
         loop {
             let growth = self.growth(&mut seen);
-            if !(growth.hubs.is_empty() && growth.retired.is_empty()) {
+            if !(growth.hubs.is_empty() && growth.veiled.is_empty() && growth.retired.is_empty()) {
                 let watches = lock(&self.watches).clone();
                 watches.iter().for_each(|(member, watch)| self.hint(member, watch, &growth));
             }
@@ -89,10 +92,14 @@ impl Hub {
             if Arc::ptr_eq(before, holdings) {
                 continue;
             }
-            let grown = holdings
-                .iter()
-                .filter(|(log, held)| before.get(log).is_none_or(|was| was.seq() < held.seq()));
-            let mut publishers = grown.map(|(log, _)| publisher_of(*log)).peekable();
+            let grown = holdings.iter().filter_map(|(log, held)| {
+                let first = before.get(log).map_or(0, |was| was.seq()) + 1;
+                let run = || Run { hub: hub.clone(), log: *log, entries: first..=held.seq() };
+                (first <= held.seq()).then(run)
+            });
+            let (veiled, plain): (Vec<_>, Vec<_>) = grown.partition(|run| self.is_veiled(run));
+            growth.veiled.extend(veiled);
+            let mut publishers = plain.iter().map(|run| publisher_of(run.log)).peekable();
             growth.hubs.extend(publishers.peek().map(|_| hub.clone()));
             growth.publishers.extend(publishers);
         }
@@ -102,14 +109,19 @@ impl Hub {
 
     fn hint(&self, member: &Name, watch: &Watch, growth: &Growth) {
         let web = &self.parts.web;
+        let unveiled: Vec<_> =
+            growth.veiled.iter().filter(|run| self.is_unveiled_for(run, member)).collect();
         let may_match = |(probe, _): &&(Probe, String)| {
             web.route(|router, _| {
                 let matches = |hub| router.may_match(hub, probe);
-                growth.hubs.iter().any(matches)
+                growth.hubs.iter().chain(unveiled.iter().map(|run| &run.hub)).any(matches)
                     || growth.retired.iter().any(|(hub, old)| old.may_match(probe) && !matches(hub))
             }) == Some(true)
         };
-        let publishers = watch.publishers.iter().filter(|(tag, _)| growth.publishers.contains(tag));
+        let publishers = watch.publishers.iter().filter(|(tag, _)| {
+            growth.publishers.contains(tag)
+                || unveiled.iter().any(|run| publisher_of(run.log) == *tag)
+        });
         let hint = Interests {
             publishers: publishers.map(|(_, name)| name.clone()).collect(),
             queries: watch.queries.iter().filter(may_match).map(|(_, text)| text.clone()).collect(),

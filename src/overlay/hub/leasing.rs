@@ -152,6 +152,7 @@ impl Hub {
             None if first_hand => rand::random(),
             None => return Ok(None),
         };
+        self.veil(batch.log, &batch.entries);
         let append = Append {
             member,
             log: batch.log,

@@ -7,6 +7,7 @@ mod gathering;
 mod hinting;
 mod leasing;
 mod upkeep;
+mod veiling;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -73,6 +74,7 @@ pub struct Hub {
     leases: Mutex<Leases>,
     tracker: Mutex<Tracker>,
     watches: Mutex<HashMap<Name, Arc<hinting::Watch>>>,
+    veils: Mutex<veiling::Veils>,
     rates: Mutex<LruCache<String, Rate>>,
     deliveries: mpsc::Sender<leasing::Delivery>,
     refreshes: upkeep::Refreshes,
@@ -101,6 +103,7 @@ impl Hub {
             leases: Mutex::new(leases),
             tracker: Mutex::default(),
             watches: Mutex::default(),
+            veils: Mutex::default(),
             rates: Mutex::new(LruCache::new(RATES_REMEMBERED)),
             deliveries,
             refreshes: upkeep::Refreshes::default(),

@@ -127,11 +127,12 @@ impl Hub {
         Ok(())
     }
 
-    /// The keys that stand for swarms and publishers, not for records.
+    /// The keys that stand for swarms, publishers and entries, not for records.
     fn service_keys(&self) -> Vec<u64> {
         let mut keys = vec![publisher_key(&self.parts.web.me)];
         keys.extend(lock(&self.leases).iter().map(|(member, _)| publisher_key(member)));
         keys.extend(lock(&self.tracker).swarms().map(swarm_key));
+        keys.extend(lock(&self.veils).keys());
         keys
     }
 }

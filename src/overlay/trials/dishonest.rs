@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use axep_certs::{Identity, Role};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::super::BareMember;
 use super::super::protocol::{Hello, HistoryAnswer, HitNote, Refusal, SearchAnswer, refuse, reply};
+use super::super::{BareMember, Interests};
 use super::caller::Caller;
 use super::{Scene, fetch, only_for, wait};
 use crate::cbor;
@@ -219,4 +219,32 @@ async fn a_leaf_that_answers_at_a_hubs_address_is_told_nothing() {
     assert!(refusal.contains("it is not a hub"), "{refusal}");
     assert_eq!(linked(buyer).await.status().hubs, ["acme"]);
     assert_eq!(impostor.asked.load(Ordering::Relaxed), 0);
+}
+
+#[tokio::test]
+async fn a_member_that_watches_a_publisher_gets_no_hint_of_what_is_not_for_it() {
+    let scene = Scene::new().await;
+    let studio = linked(scene.leaf("studio", &scene.address()).await).await;
+    let watch = async |name| {
+        let link = BareMember::link(scene.member(name, Role::Leaf), &scene.address()).await;
+        let publishers = ["acme", "studio", "rival"].map(str::to_owned).into();
+        let (mut link, interests) = (link.unwrap(), Interests { publishers, ..Default::default() });
+        link.ask::<()>(Function::WATCH, cbor::encode(&interests)).await.unwrap();
+        link
+    };
+    let hinted = async |link: &mut BareMember| loop {
+        let frame = link.line.receive().await.unwrap();
+        if frame.function == Function::HINT {
+            break Vec::from_iter(cbor::decode::<Interests>(&frame.payload).unwrap().publishers);
+        }
+    };
+    let (mut buyer, mut nosy) = (watch("buyer").await, watch("nosy").await);
+    for (name, publisher) in [("acme", &scene.hub.node), ("studio", &studio)] {
+        let cut = scene.publish(publisher, "cut", only_for(&["buyer"])).await;
+        assert_eq!(hinted(&mut buyer).await, [name]);
+        publisher.unpublish(&cut.axoid.to_string(), false).await.unwrap();
+        assert_eq!(hinted(&mut buyer).await, [name]);
+    }
+    watch("rival").await.publish("for all").await.unwrap();
+    assert_eq!(hinted(&mut nosy).await, ["rival"]);
 }

@@ -1,0 +1,89 @@
+//! Lets the hubs that give hints tell which new entries of a log are restricted, and for whom.
+//!
+//! A hint follows from a log's growth, which every hub sees in the summaries. So the hub that holds
+//! the log adds keys for each restricted entry, which last until the hints have been given. Without
+//! them the hint goes to every follower, who then finds nothing.
+
+use std::collections::VecDeque;
+use std::ops::RangeInclusive;
+use std::time::{Duration, Instant};
+
+use super::Hub;
+use crate::index::{Probe, named_key};
+use crate::object::SignedRecord;
+use crate::overlay::Name;
+use crate::overlay::routing::log_key;
+use crate::tasks::lock;
+
+/// How long those keys are carried over into a rebuilt filter, and how many.
+const KEPT: Duration = Duration::from_secs(60);
+const MAX_KEYS: usize = 20_000;
+
+/// Entries of one log that are looked into at once.
+const MAX_ENTRIES: u64 = 256;
+
+/// These stand in for a reader to say that an entry is restricted. A false positive would cost an
+/// ordinary entry its hint, which three keys make a matter of one in a million.
+const MARKS: [&str; 3] = ["!1", "!2", "!3"];
+
+/// The keys of recent restricted entries, oldest first.
+#[derive(Default)]
+pub struct Veils(VecDeque<(Instant, u64)>);
+
+/// New entries of a log on one hub.
+pub struct Run {
+    pub hub: Name,
+    pub log: u64,
+    pub entries: RangeInclusive<u64>,
+}
+
+fn entry_key(log: u64, seq: u64, reader: &str) -> u64 {
+    named_key("entry", &[&log.to_be_bytes(), &seq.to_be_bytes(), reader.as_bytes()].concat())
+}
+
+impl Veils {
+    /// The keys that are still needed.
+    pub fn keys(&mut self) -> impl ExactSizeIterator<Item = u64> {
+        while self.0.pop_front_if(|(since, _)| since.elapsed() > KEPT).is_some() {}
+        self.0.iter().map(|(_, key)| *key)
+    }
+}
+
+impl Hub {
+    /// To be called before entries of the log `id` are appended.
+    pub fn veil(&self, id: u64, entries: &[(u64, SignedRecord)]) {
+        let (mut veils, mut keys) = (lock(&self.veils), Vec::new());
+        let room = MAX_KEYS - veils.keys().len();
+        for (seq, SignedRecord { record, .. }) in entries {
+            let fits = keys.len() + record.to.len() + 1 + MARKS.len() <= room;
+            if fits && !record.to.is_empty() {
+                let (log, readers) =
+                    (log_key(&record.member, id), record.to.iter().chain([&record.member]));
+                let names = readers.map(String::as_str).chain(MARKS);
+                keys.extend(names.map(|name| entry_key(log, *seq, name)));
+            }
+        }
+        let now = Instant::now();
+        veils.0.extend(keys.iter().map(|key| (now, *key)));
+        drop(veils);
+        if !keys.is_empty() {
+            self.add_keys(keys);
+        }
+    }
+
+    /// Whether all entries of a run are restricted.
+    pub(super) fn is_veiled(&self, run: &Run) -> bool {
+        run.entries.end() - run.entries.start() < MAX_ENTRIES
+            && run.entries.clone().all(|seq| MARKS.iter().all(|mark| self.names(run, seq, mark)))
+    }
+
+    /// Whether one of them is for `member`.
+    pub(super) fn is_unveiled_for(&self, run: &Run, member: &str) -> bool {
+        run.entries.clone().any(|seq| self.names(run, seq, member))
+    }
+
+    fn names(&self, run: &Run, seq: u64, reader: &str) -> bool {
+        let probe = Probe::key(entry_key(run.log, seq, reader));
+        self.parts.web.route(|router, _| router.may_match(&run.hub, &probe)) == Some(true)
+    }
+}
