@@ -187,6 +187,8 @@ pub enum NodeCommand {
     },
     /// List the swarms that this node tracks, with their download counts
     Swarms,
+    /// Show who has published, fetched, joined and been refused
+    Audit(super::audit::Audit),
     /// Take an object from the inbox into the library, through its publisher's mapping table
     Load(Object),
     /// Take an object out of the library
@@ -253,6 +255,12 @@ pub struct Publish {
     /// Let outsiders have it too, with stock BitTorrent clients
     #[arg(long)]
     pub open: bool,
+    /// Let only this member find and fetch it. Repeat it for more; it replaces the last version's list
+    #[arg(long, value_name = "MEMBER", conflicts_with = "open")]
+    pub to: Vec<String>,
+    /// Let every member have this version, although the last was restricted
+    #[arg(long, requires = "id", conflicts_with = "to")]
+    pub to_all: bool,
 }
 
 #[derive(Args)]

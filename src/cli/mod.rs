@@ -2,6 +2,7 @@
 
 mod args;
 mod backup;
+mod audit;
 mod demo;
 mod doctor;
 mod follow;
@@ -198,6 +199,7 @@ async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outco
         NodeCommand::Cancel { id, delete } => transfers::cancel(node, &id, delete, out).await,
         NodeCommand::Verify { timeout } => backup::verify(node, timeout, out).await,
         NodeCommand::Swarms => transfers::swarms(node, out).await,
+        NodeCommand::Audit(args) => audit::show(node, args, out).await,
         NodeCommand::Load(object) => mapping::load(node, object, out).await,
         NodeCommand::Unload(object) => mapping::unload(node, object, out).await,
         NodeCommand::Mapping(command) => mapping::run(node, command, out).await,

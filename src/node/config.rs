@@ -11,6 +11,7 @@ use super::Error;
 use super::reach::{self, Reach};
 use crate::link::has_port;
 use crate::overlay::{MAX_DEADLINE, MAX_HUB_LINKS};
+use crate::public::Allowance;
 use crate::query::nearest_field;
 use crate::tracker::Ban;
 use crate::transfer::Retention;
@@ -52,6 +53,7 @@ const KEYS: &[(&str, Form, Reader)] = &[
     ("tracker.seed", Form::Text, |c, v| v.parse().map(|v| c.mirror = v)),
     ("dht.listen", Form::Text, |c, v| socket(v).map(|v| c.dht_listen = v)),
     ("dht.bootstrap", Form::List, |c, v| list(v, address).map(|v| c.dht_bootstrap = v)),
+    ("outside.allow", Form::List, |c, v| list(v, str::parse).map(|v| c.allowed = v)),
     ("lease", Form::Text, |c, v| span(v, SECOND..=YEAR).map(|v| c.lease = v)),
     ("feeds.poll", Form::Text, |c, v| span(v, SECOND / 10..=YEAR).map(|v| c.feeds_poll = v)),
     ("keep.inbox", Form::Number, |c, v| versions(v).map(|v| c.retention.inbox = v)),
@@ -115,6 +117,8 @@ pub struct Config {
     pub dht_listen: SocketAddr,
     /// The DHT is off without any.
     pub dht_bootstrap: Vec<String>,
+    /// Private addresses that members and feeds may name.
+    pub allowed: Vec<Allowance>,
     pub lease: Duration,
     pub feeds_poll: Duration,
     pub retention: Retention,
@@ -148,6 +152,7 @@ impl Default for Config {
             mirror: Mirror::Nothing,
             dht_listen: (Ipv4Addr::UNSPECIFIED, 0).into(),
             dht_bootstrap: Vec::new(),
+            allowed: Vec::new(),
             lease: SECOND * 600,
             feeds_poll: SECOND * 300,
             retention: Retention::default(),

@@ -2,6 +2,7 @@
 
 mod admission;
 mod backup;
+mod auditing;
 mod config;
 mod config_file;
 pub mod doctor;
@@ -19,6 +20,7 @@ mod public_port;
 mod publishing;
 mod reach;
 mod recalling;
+mod restricting;
 mod rules;
 mod search;
 mod tracking;
@@ -55,6 +57,7 @@ pub use verifying::{Flaw, Verified};
 use crate::feed::{self, Follower};
 use crate::link::{Ports, Tcp, dialable};
 use crate::overlay::{self, Overlay};
+use crate::public::Guard;
 use crate::shelf::Searchable;
 use crate::store::{Admission, Folders, Shelf, Store};
 use crate::tasks::{Tasks, blocking};
@@ -128,11 +131,13 @@ impl Node {
             &published,
         )
         .await?;
-        let options = downloading::options(config, peer_ports);
+        let (allowed, hosts) = (config.allowed.clone(), overlay::Hosts::new(overlay.clone()));
+        let guard = Arc::new(Guard::new(allowed, config.api_listen.port(), hosts));
+        let options = downloading::options(config, peer_ports, guard.clone());
         let own_feeds = (identity.member().role == Role::Hub).then(|| listen.to_string());
         let tasks = Tasks::default();
         let rest = async {
-            let parts = (overlay.clone(), store.clone(), tasks.clone());
+            let parts = (overlay.clone(), store.clone(), tasks.clone(), guard);
             let follower = Follower::new(identity, own_feeds.as_deref(), config.feeds_poll, parts);
             let follower = follower.map_err(Error::failed)?;
             let parts = (overlay.clone(), store.clone(), folders);
@@ -159,9 +164,11 @@ impl Node {
             transfers: transfers.clone(),
             members,
             joining,
+            store: store.clone(),
             tasks: tasks.clone(),
         };
         tasks.spawn(port.listen(listener));
+        tasks.spawn_draining(store.clone().keep_auditing(tasks.stopping().clone()));
         let public = public.map(|address| (address, tracking::open_tracker(config)));
         let node = Self(Arc::new(Parts {
             home,

@@ -6,12 +6,14 @@ use std::time::Duration;
 
 use axep_certs::Member;
 use axep_webcache::{Caller, serve_http};
+use axum::extract::ConnectInfo;
 use axum::{Extension, Router};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 
 use crate::link::{Arrival, Crowd, Stream, Tcp};
 use crate::overlay::Overlay;
+use crate::store::{AuditAction, Deed, Store};
 use crate::swarm::{Peer, Who};
 use crate::tasks::Tasks;
 use crate::transfer::Transfers;
@@ -31,6 +33,7 @@ pub struct Port {
     pub members: Router,
     /// For callers without a certificate.
     pub joining: Router,
+    pub store: Store,
     pub tasks: Tasks,
 }
 
@@ -65,7 +68,7 @@ impl Port {
     async fn serve(self: Arc<Self>, stream: TcpStream, from: SocketAddr) {
         let stop = self.tasks.stopping().clone();
         match self.tcp.accept(stream).await {
-            Ok(Arrival::Link(greeting)) => self.overlay.take_link(std::future::ready(Ok(greeting))),
+            Ok(Arrival::Link(greeting)) => self.overlay.take_link(from.ip(), std::future::ready(Ok(greeting))),
             Ok(Arrival::Meeting(meeting)) => {
                 if let Err(error) = self.overlay.meet(meeting).await {
                     tracing::debug!("a meeting with {from} came to nothing: {error}");
@@ -77,9 +80,14 @@ impl Port {
                 let _ = timeout(MEMBER_STAY, serve_http(stream, routes, stop)).await;
             }
             Ok(Arrival::Joining(stream)) => {
-                let _ = timeout(JOINING_STAY, serve_http(stream, self.joining.clone(), stop)).await;
+                let routes = self.joining.clone().layer(Extension(ConnectInfo(from)));
+                let _ = timeout(JOINING_STAY, serve_http(stream, routes, stop)).await;
             }
-            Err(error) => tracing::debug!("a caller from {from} was turned away: {error}"),
+            Err(error) => {
+                tracing::debug!("a caller from {from} was turned away: {error}");
+                let why = format!("on the members' port, TCP: {error}");
+                self.store.audit(Deed::of_stranger(AuditAction::Refused, from.ip(), why));
+            }
         }
     }
 }

@@ -15,6 +15,7 @@ use crate::link::{
     Frame, Function, Greeting, Kind, Link, LinkError, Pump, Transport, on_host_of, with_fallback,
     with_observed_host,
 };
+use crate::store::{AuditAction, Deed};
 
 /// How often a hub, or a leaf that is short of hubs, looks at its timers.
 const TICK: Duration = Duration::from_millis(100);
@@ -174,14 +175,15 @@ impl Overlay {
     }
 
     pub(super) async fn accept_links(self: Arc<Self>) {
-        while let Some(handshake) = self.quic.accept().await {
-            self.take_link(handshake);
+        while let Some((from, handshake)) = self.quic.accept().await {
+self.take_link(from, handshake);
         }
     }
 
     /// Takes a caller that has come for a link, by either transport.
     pub fn take_link(
         self: &Arc<Self>,
+        from: std::net::IpAddr,
         handshake: impl Future<Output = Result<Greeting, LinkError>> + Send + 'static,
     ) {
         let overlay = self.clone();
@@ -190,6 +192,10 @@ impl Overlay {
             match Box::pin(async { overlay.welcome(handshake.await?).await }).await {
                 Ok(Some((link, pump, address))) => overlay.keep(link, pump, address).await,
                 Ok(None) => {}
+                Err(error @ (LinkError::Handshake(_) | LinkError::Protocol(_))) => {
+                    let why = format!("on the members' port, for a link: {error}");
+                    overlay.store.audit(Deed::of_stranger(AuditAction::Refused, from, why));
+                }
                 Err(error) => tracing::debug!("a caller was turned away: {error}"),
             }
         });

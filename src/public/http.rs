@@ -26,7 +26,11 @@ static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
 
 /// A client that trusts the system's root certificates, shows none of its own and uses no proxy.
 pub fn http_client() -> Result<reqwest::Client, OutsideError> {
-    http_builder()?.build().map_err(|error| OutsideError::Http(error.to_string()))
+    build(http_builder()?)
+}
+
+pub fn build(client: reqwest::ClientBuilder) -> Result<reqwest::Client, OutsideError> {
+    client.build().map_err(|error| OutsideError::Http(error.to_string()))
 }
 
 /// The makings of [`http_client`], for a caller with terms of its own.
@@ -46,13 +50,21 @@ pub fn http_builder() -> Result<reqwest::ClientBuilder, OutsideError> {
 }
 
 fn redirect(attempt: Attempt<'_>) -> Action {
-    let was_secure = attempt.previous().iter().any(|url| url.scheme() == "https");
-    if attempt.previous().len() > MAX_REDIRECTS {
-        attempt.error("it redirects too often")
-    } else if was_secure && attempt.url().scheme() != "https" {
-        attempt.error("it redirects from https to plain http")
+    match check_redirect(attempt.previous(), attempt.url()) {
+        Ok(()) => attempt.follow(),
+        Err(why) => attempt.error(why),
+    }
+}
+
+/// Says why a request that has `visited` these URLs may not go on to `next`.
+pub fn check_redirect(visited: &[url::Url], next: &url::Url) -> Result<(), &'static str> {
+    let was_secure = visited.iter().any(|url| url.scheme() == "https");
+    if visited.len() > MAX_REDIRECTS {
+        Err("it redirects too often")
+    } else if was_secure && next.scheme() != "https" {
+        Err("it redirects from https to plain http")
     } else {
-        attempt.follow()
+        Ok(())
     }
 }
 

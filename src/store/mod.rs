@@ -1,5 +1,6 @@
 //! What a node keeps: the SQL database, which is the truth, and the folders that hold content.
 
+mod audit;
 mod contents;
 mod events;
 mod folders;
@@ -10,10 +11,12 @@ mod journal;
 mod library;
 mod membership;
 mod news;
+mod readers;
 mod records;
 mod retention;
 mod rules;
 mod schema;
+mod sieve;
 mod signers;
 mod soundness;
 #[cfg(test)]
@@ -29,6 +32,7 @@ use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, S
 use sqlx::{SqlSafeStr, SqlitePool};
 use tokio::sync::watch;
 
+pub use audit::{AuditAction, AuditEntry, AuditFilter, Deed};
 pub use contents::{HeldContent, Label};
 pub use events::{Event, EventKind, Notice};
 pub use folders::{FileError, Folders, copy_files, create_private, same_bytes, sync_folder};
@@ -39,6 +43,7 @@ pub use journal::{Append, Keeping};
 pub use library::StoredTable;
 pub use membership::{Admission, Invited};
 pub use news::{Fetching, News, OutsideItem, Subject, Taking};
+pub use readers::Access;
 pub use records::{Offered, Shelf, Stretch, is_full};
 pub use rules::StoredRule;
 pub use schema::Reading;
@@ -46,10 +51,11 @@ pub use soundness::Custody;
 pub use transfers::{Control, Downloads};
 
 /// Every change of the schema, in order. One that has been released is never edited.
-const MIGRATIONS: [(&str, &str); 3] = [
+const MIGRATIONS: [(&str, &str); 4] = [
     ("first tables", include_str!("migrations/0001_first_tables.sql")),
     ("rules", include_str!("migrations/0002_rules.sql")),
     ("library", include_str!("migrations/0003_library.sql")),
+    ("access", include_str!("migrations/0004_access.sql")),
 ];
 
 /// Rows to a statement: few round trips, and far below any limit on bound values.
@@ -94,6 +100,7 @@ pub struct Store {
     signers: Arc<signers::Signers>,
     written: watch::Sender<()>,
     happened: watch::Sender<()>,
+    pending: Arc<audit::Pending>,
 }
 
 impl Store {
@@ -118,7 +125,7 @@ impl Store {
         let readers = pool(6).connect_lazy_with(options);
         let signers = Arc::new(signers::Signers::load(&writer).await?);
         let (written, happened) = Default::default();
-        Ok(Self { writer, readers, signers, written, happened })
+        Ok(Self { writer, readers, signers, written, happened, pending: Arc::default() })
     }
 
     /// Fires after records or held content have changed.
@@ -135,6 +142,9 @@ impl Store {
 
     /// Waits for work under way and closes the database.
     pub async fn close(&self) {
+        if let Err(error) = self.write_audit(true).await {
+            tracing::error!("the last entries of the audit log are lost: {error}");
+        }
         self.readers.close().await;
         self.writer.close().await;
     }

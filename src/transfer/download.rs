@@ -11,7 +11,7 @@ use super::seeding::unpack;
 use super::{Origin, Transfer, TransferError, TransferState, Transfers, Wanted, is_members_only};
 use crate::cbor;
 use crate::object::{Digest, SignedRecord};
-use crate::store::{Custody, Event, EventKind, FileError, Folders, HeldContent, Shelf};
+use crate::store::{AuditAction, Deed, Custody, Event, EventKind, FileError, Folders, HeldContent, Shelf};
 use crate::swarm::{self, Metainfo, Stamps, Torrent};
 use crate::tasks::blocking;
 
@@ -75,6 +75,12 @@ impl Transfers {
                 Some(Event { error: Some(why.to_string()), ..event(EventKind::TransferFailed) })
             }
         };
+        if outcome.is_ok() {
+            let deed =
+                Deed::new(AuditAction::Fetched, &self.me, origin.url().as_ref().unwrap_or(&name));
+            let record = origin.object().map(|(signed, _)| &signed.record);
+            self.store.audit(record.into_iter().fold(deed, Deed::about));
+        }
         if let Err(error) = self.store.unwant(&download.id, event).await {
             tracing::warn!("{error}");
         }
@@ -234,6 +240,7 @@ impl Transfers {
         stop: &CancellationToken,
     ) -> Result<(Metainfo, Torrent), TransferError> {
         let Wanted { origin, only, resume, .. } = &download.wanted;
+        self.restrict_as(origin);
         let mut goal = origin.goal(partial.to_owned());
         (goal.resume, goal.earlier) = (resume.clone(), self.earlier(origin).await?);
         if let Some((lost, _)) = self.store.custody(&origin.info_hash()).await? {
@@ -311,7 +318,14 @@ pub(super) fn check(
     }
     let Some((signed, content)) = origin.object() else { return Ok(()) };
     let found = (metainfo.name(), metainfo.size(), Digest::of(metainfo.info_bytes()));
-    let agrees = found == (&content.name, content.size, content.info_digest)
+    // Or a record that names the swarm of another's object would decide who may have that.
+    let source = format!("{}/{}", signed.record.member, signed.record.axoid);
+    let is_its_own = match is_members_only(metainfo) {
+        true => metainfo.source() == Some(&source),
+        false => signed.record.to.is_empty(),
+    };
+    let agrees = is_its_own
+        && found == (&content.name, content.size, content.info_digest)
         && manifest.is_none_or(|manifest| manifest == content.manifest);
     agrees.then_some(()).ok_or_else(|| TransferError::Mismatch(signed.record.member.clone()))
 }

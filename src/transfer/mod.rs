@@ -1,5 +1,6 @@
 //! Moving content: snapshots for publishing, downloads into the inbox, and seeding all that is held.
 
+mod access;
 mod control;
 mod download;
 mod export;
@@ -116,6 +117,7 @@ pub struct Transfers {
     outside: Outside,
     /// The swarms that outsiders may take part in.
     public: Arc<Mutex<HashSet<InfoHash>>>,
+    gate: Arc<access::Gate>,
     controls: Mutex<HashMap<InfoHash, Control>>,
     /// Fires after any of those has changed.
     adjusted: watch::Sender<()>,
@@ -140,10 +142,14 @@ impl Transfers {
     ) -> Result<Arc<Self>, TransferError> {
         let public = Arc::new(Mutex::new(HashSet::new()));
         let open = public.clone();
-        let admit = Arc::new(move |who: &Who, hash: &InfoHash| {
-            matches!(who, Who::Member(_)) || lock(&open).contains(hash)
+        let gate = Arc::<access::Gate>::default();
+        let restricted = gate.clone();
+        let admit = Arc::new(move |who: &Who, hash: &InfoHash| match who {
+            Who::Member(name) => restricted.admits(name, hash),
+            Who::Outsider(_) => lock(&open).contains(hash),
         });
         let engine = Engine::new(Settings { upload_limit, download_limit, admit });
+        engine.set_witness(Box::new(access::witness(store.clone())));
         let transfers = Arc::new(Self {
             me: me.to_owned(),
             outside: Outside::start(engine.clone(), outside)?,
@@ -152,6 +158,7 @@ impl Transfers {
             engine,
             overlay,
             public,
+            gate,
             store,
             folders,
             retention,
@@ -159,6 +166,8 @@ impl Transfers {
             tasks: Tasks::default(),
         });
         transfers.clear_up().await?;
+        transfers.review_access(None).await?;
+        transfers.tasks.spawn(transfers.clone().keep_reviewing_access());
         transfers.prune_inbox(None).await;
         transfers.prune_published(None).await;
         for held in transfers.store.seeded().await? {
@@ -186,6 +195,11 @@ impl Transfers {
     /// Takes a connection from a member that speaks BitTorrent.
     pub fn accept(&self, peer: Peer) {
         self.engine.accept(peer);
+    }
+
+    /// The operator's way out to servers.
+    pub fn egress(&self) -> &public::Egress {
+        self.outside.egress()
     }
 
     /// Bytes of content sent and received since the node started.

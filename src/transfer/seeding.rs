@@ -22,7 +22,7 @@ pub(super) fn stored_leads(held: &HeldContent) -> Result<Option<Leads>, StoreErr
 /// Where outsiders meet for this content, if they may have it.
 pub(super) fn leads_of(content: &Content) -> Option<Leads> {
     let outside = content.outside.clone()?;
-    Some(Leads { trackers: outside.trackers, web_seeds: outside.web_seeds, peers: Vec::new() })
+    Some(Leads { trackers: outside.trackers, web_seeds: outside.web_seeds, ..Leads::default() })
 }
 
 impl Transfers {
@@ -54,7 +54,10 @@ impl Transfers {
     pub async fn announce_again(&self, content: &Content) {
         let hash = content.info_hash;
         let public = self.engine.torrent(&hash).filter(|_| lock(&self.public).contains(&hash));
-        if let (Some(torrent), Some(leads)) = (public, leads_of(content)) {
+        let held = self.store.content(&hash).await.ok().flatten();
+        if let (Some(torrent), Some(leads)) =
+            (public, held.and_then(|held| stored_leads(&held).ok()?))
+        {
             self.outside.leave(&hash).await;
             self.outside.join(torrent, leads);
         }

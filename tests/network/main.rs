@@ -2,12 +2,14 @@
 
 mod api;
 mod backup;
+mod audit;
 mod bad_input;
 mod channels;
 mod damage;
 mod data;
 mod examples;
 mod federation;
+mod guard;
 mod harness;
 mod kills;
 mod leases;
@@ -24,6 +26,7 @@ mod publishing;
 mod reach;
 mod real_data;
 mod restart;
+mod restricted;
 mod rules;
 #[expect(dead_code, reason = "the interop tests and the benchmarks use more of it")]
 mod running;

@@ -7,6 +7,7 @@ mod gathering;
 mod hinting;
 mod leasing;
 mod upkeep;
+mod veiling;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -27,7 +28,7 @@ use crate::index::named_key;
 use crate::link::{Function, Link};
 use crate::object::{InfoHash, Verifier};
 use crate::shelf::Searchable;
-use crate::store::{Downloads, Log, Offered, Store};
+use crate::store::{AuditAction, Deed, Downloads, Log, Offered, Store};
 use crate::tasks::{Tasks, lock};
 use crate::tracker::{Announcement, Swarms, Tracker};
 
@@ -73,6 +74,7 @@ pub struct Hub {
     leases: Mutex<Leases>,
     tracker: Mutex<Tracker>,
     watches: Mutex<HashMap<Name, Arc<hinting::Watch>>>,
+    veils: Mutex<veiling::Veils>,
     rates: Mutex<LruCache<String, Rate>>,
     deliveries: mpsc::Sender<leasing::Delivery>,
     refreshes: upkeep::Refreshes,
@@ -101,6 +103,7 @@ impl Hub {
             leases: Mutex::new(leases),
             tracker: Mutex::default(),
             watches: Mutex::default(),
+            veils: Mutex::default(),
             rates: Mutex::new(LruCache::new(RATES_REMEMBERED)),
             deliveries,
             refreshes: upkeep::Refreshes::default(),
@@ -126,6 +129,19 @@ impl Hub {
         function: Function,
         body: Bytes,
     ) -> Result<Bytes, Refusal> {
+        self.answer_leaf(from, function, body).await.inspect_err(|refusal| {
+            if [Refusal::FORBIDDEN, Refusal::INVALID, Refusal::BUSY].contains(&&*refusal.code) {
+                self.parts.store.audit(Deed::new(AuditAction::Refused, &from.name, refusal));
+            }
+        })
+    }
+
+    async fn answer_leaf(
+        &self,
+        from: &Caller,
+        function: Function,
+        body: Bytes,
+    ) -> Result<Bytes, Refusal> {
         let forbidden = |why: String| Err(Refusal::new(Refusal::FORBIDDEN, why));
         let role = from.link.member.role;
         match function {
@@ -135,7 +151,7 @@ impl Hub {
                 forbidden(format!("{} is a {role} and may not publish", from.name))
             }
             Function::AX_INDEX | Function::AX_UNPUBLISH => {
-                Ok(reply(self.index(&from.name, body).await))
+                Ok(reply(Ok(self.index(&from.name, body).await?)))
             }
             Function::AX_RENEWLEASE => {
                 let Renew { lease } = read_request(&body)?;
@@ -178,18 +194,17 @@ impl Hub {
 
     async fn track(&self, member: &str, address: &str, news: &Announcement) -> Result<(), Refusal> {
         let finished = lock(&self.tracker).announce(member, address, news);
-        let keys: Vec<_> = news.seeding.iter().chain(&news.fetching).map(swarm_key).collect();
+        let keys: Vec<_> = news.entered().map(|(hash, _)| swarm_key(hash)).collect();
         self.add_keys(keys);
         for hash in finished.map_err(Refusal::invalid)? {
             // Only what this hub has a record of is counted, which also bounds the counts.
-            if !self
-                .parts
-                .store
-                .offered(Offered::Current, Some(hash))
-                .await
-                .map_err(Refusal::failed)?
-                .is_empty()
-            {
+            let known = self.parts.store.offered(Offered::Current, Some(hash)).await;
+            if let Some(signed) = known.map_err(Refusal::failed)?.first() {
+                let me = &*self.parts.web.me;
+                if member != me && signed.record.is_for(me) {
+                    let deed = Deed::new(AuditAction::Fetched, member, "as it has told this hub");
+                    self.parts.store.audit(deed.about(&signed.record));
+                }
                 let one = Downloads { by_members: 1, by_outsiders: 0 };
                 self.parts.store.count_downloads(&hash, one).await.map_err(Refusal::failed)?;
             }
@@ -199,7 +214,7 @@ impl Hub {
 
     /// How many of this hub's members seed a swarm, and how many fetch it.
     pub fn swarm_size(&self, hash: &InfoHash) -> (usize, usize) {
-        lock(&self.tracker).size(hash)
+        lock(&self.tracker).size(hash, Some(&self.parts.web.me))
     }
 
     /// Adds keys to this hub's summary, and sends them out if the last advert is long enough ago.
