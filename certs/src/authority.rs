@@ -1,23 +1,26 @@
 //! The certificate authority: the one key that admits members to a network.
 
+use std::collections::BTreeMap;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use rcgen::{
-    BasicConstraints, CertificateParams, CertificateSigningRequestParams, DistinguishedName,
-    DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyUsagePurpose, PKCS_ED25519, PublicKeyData,
+    BasicConstraints, CertificateParams, CertificateRevocationListParams,
+    CertificateSigningRequestParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
+    Issuer, KeyIdMethod, KeyPair, KeyUsagePurpose, PKCS_ED25519, PublicKeyData, RevokedCertParams,
+    SignatureAlgorithm,
 };
 use time::OffsetDateTime;
 
 use crate::certificate::Contents;
 use crate::files::{self, AUTHORITY_FILE};
 use crate::key::random;
-use crate::{Certificate, Error, Key, Role, check_name};
+use crate::{Certificate, Error, Key, Member, Role, Trust, check_name};
 
 const KEY_FILE: &str = "authority-key.pem";
 
 /// A certificate starts this long ago, so that a peer whose clock is behind accepts it at once.
-const CLOCK_SKEW: Duration = Duration::from_secs(60 * 60);
+pub(crate) const CLOCK_SKEW: Duration = Duration::from_secs(60 * 60);
 
 /// Every member pins the authority, so its end would be the end of the network.
 const AUTHORITY_VALIDITY: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
@@ -91,6 +94,77 @@ impl Authority {
     ) -> Result<Certificate, Error> {
         check_name(name)?;
         let public_key = proven_key(request_der).ok_or(Error::BadRequest)?;
+        self.certify(&public_key, name, role, validity)
+    }
+
+    /// Certifies the key, name and role of `certificate` again, from now for `validity`. The caller
+    /// has checked that it is genuine.
+    pub fn renew(
+        &self,
+        certificate: &Certificate,
+        validity: Duration,
+    ) -> Result<Certificate, Error> {
+        let contents = Contents::read(certificate.der())?;
+        let Member { name, role, .. } = contents.member()?;
+        self.certify(&CertifiedKey(contents.public_key), &name, role, validity)
+    }
+
+    /// A trust in this authority, without any revocation list yet.
+    pub fn trust(&self) -> Result<Trust, Error> {
+        Trust::new(self.certificate.der())
+    }
+
+    /// Issues the list that follows the one in `trust`, and puts it in force there. It names all
+    /// that `trust` has seen revoked, and the certificates of `members`.
+    ///
+    /// Entries are never dropped, because a record outlives the certificate that signed it.
+    pub fn revoke(
+        &self,
+        trust: &Trust,
+        members: &[Member],
+        validity: Duration,
+    ) -> Result<(), Error> {
+        let known: Vec<_> = {
+            let lists = trust.0.lists.borrow();
+            lists.stray.iter().chain(&lists.held).cloned().collect()
+        };
+        let now = SystemTime::now();
+        let mut serials: BTreeMap<_, _> = members.iter().map(|m| (m.serial.clone(), now)).collect();
+        serials.extend(known.iter().flat_map(|list| list.serials().clone()));
+        let entry = |(serial, at): (Vec<u8>, SystemTime)| RevokedCertParams {
+            serial_number: serial.into(),
+            revocation_time: at.into(),
+            reason_code: None,
+            invalidity_date: None,
+        };
+        // With the time as its floor, the number rises even if the last list has been lost.
+        let seconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        let number =
+            known.iter().map(|list| list.number().saturating_add(1)).fold(seconds, u64::max);
+        let params = CertificateRevocationListParams {
+            this_update: now.into(),
+            next_update: end_after(now.into(), validity)?,
+            crl_number: number.into(),
+            issuing_distribution_point: None,
+            revoked_certs: serials.into_iter().map(entry).collect(),
+            key_identifier_method: KeyIdMethod::Sha256,
+        };
+        let list = params.signed_by(&self.issuer()?).map_err(Error::crypto)?;
+        trust.adopt(list.der()).map(drop)
+    }
+
+    fn issuer(&self) -> Result<Issuer<'static, &KeyPair>, Error> {
+        Issuer::from_ca_cert_der(&self.certificate.der().into(), self.key.pair())
+            .map_err(Error::crypto)
+    }
+
+    fn certify(
+        &self,
+        public_key: &impl PublicKeyData,
+        name: &str,
+        role: Role,
+        validity: Duration,
+    ) -> Result<Certificate, Error> {
         let mut params = fresh_params(&self.network, validity)?;
         params.distinguished_name.push(DnType::OrganizationalUnitName, role.as_str());
         params.distinguished_name.push(DnType::CommonName, name);
@@ -99,9 +173,7 @@ impl Authority {
         params.extended_key_usages =
             vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         params.use_authority_key_identifier_extension = true;
-        let issuer = Issuer::from_ca_cert_der(&self.certificate.der().into(), self.key.pair())
-            .map_err(Error::crypto)?;
-        let signed = params.signed_by(&public_key, &issuer).map_err(Error::crypto)?;
+        let signed = params.signed_by(public_key, &self.issuer()?).map_err(Error::crypto)?;
         Ok(Certificate::from_der(signed.der().as_ref()))
     }
 
@@ -135,16 +207,33 @@ fn proven_key(request_der: &[u8]) -> Option<rcgen::PublicKey> {
 /// Sets what rcgen would otherwise fix: dates, and a serial that a revocation list can single out.
 fn fresh_params(network: &str, validity: Duration) -> Result<CertificateParams, Error> {
     let now = OffsetDateTime::now_utc();
-    let end = validity.try_into().ok().and_then(|validity| now.checked_add(validity));
     let mut serial = random::<16>()?;
     // Positive and without a leading zero, so that DER keeps all sixteen bytes as they are.
     serial[0] = (serial[0] & 0x7f) | 0x40;
 
     let mut params = CertificateParams::default();
     params.not_before = now - CLOCK_SKEW;
-    params.not_after = end.filter(|end| end.year() <= 9999).ok_or(Error::Lifetime)?;
+    params.not_after = end_after(now, validity)?;
     params.serial_number = Some(serial.to_vec().into());
     params.distinguished_name = DistinguishedName::new();
     params.distinguished_name.push(DnType::OrganizationName, network);
     Ok(params)
+}
+
+fn end_after(now: OffsetDateTime, validity: Duration) -> Result<OffsetDateTime, Error> {
+    let end = validity.try_into().ok().and_then(|validity| now.checked_add(validity));
+    end.filter(|end| end.year() <= 9999).ok_or(Error::Lifetime)
+}
+
+/// The Ed25519 key in a certificate.
+struct CertifiedKey([u8; 32]);
+
+impl PublicKeyData for CertifiedKey {
+    fn der_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    fn algorithm(&self) -> &'static SignatureAlgorithm {
+        &PKCS_ED25519
+    }
 }

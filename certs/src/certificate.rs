@@ -13,10 +13,16 @@ use x509_parser::oid_registry::OID_SIG_ED25519;
 use x509_parser::time::ASN1Time;
 use x509_parser::x509::AttributeTypeAndValue;
 
+use crate::authority::CLOCK_SKEW;
 use crate::{Error, Member, check_name};
 
 /// Bytes that fill one 64-column line of PEM.
 const PEM_LINE: usize = 48;
+
+pub(crate) fn pem(label: &str, der: &[u8]) -> String {
+    let lines: String = der.chunks(PEM_LINE).map(|line| BASE64.encode(line) + "\n").collect();
+    format!("-----BEGIN {label}-----\n{lines}-----END {label}-----\n")
+}
 
 /// A certificate, cheap to clone. Holding one proves nothing: ask a [`Trust`](crate::Trust).
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -43,9 +49,27 @@ impl Certificate {
 
     /// The certificate as PEM text.
     pub fn to_pem(&self) -> String {
-        let lines: String =
-            self.0.chunks(PEM_LINE).map(|line| BASE64.encode(line) + "\n").collect();
-        format!("-----BEGIN CERTIFICATE-----\n{lines}-----END CERTIFICATE-----\n")
+        pem("CERTIFICATE", self.der())
+    }
+
+    /// Reads every certificate in PEM text.
+    pub fn all_in(pem: &str) -> Result<Vec<Self>, Error> {
+        let read = |der: Result<CertificateDer, _>| {
+            let der = der.or(Err(Error::BadCertificate))?;
+            Contents::read(&der).map(|_| Self::from_der(der.as_ref()))
+        };
+        CertificateDer::pem_slice_iter(pem.as_bytes()).map(read).collect()
+    }
+
+    /// The member that it claims to be for. This verifies nothing.
+    pub fn member(&self) -> Result<Member, Error> {
+        Contents::read(self.der())?.member()
+    }
+
+    /// Whether both are for one key.
+    pub fn shares_key_with(&self, other: &Self) -> bool {
+        let key = |of: &Self| Contents::read(of.der()).ok().map(|contents| contents.public_key);
+        key(self).is_some_and(|own| Some(own) == key(other))
     }
 
     /// SHA-256 of the DER bytes.
@@ -81,6 +105,7 @@ pub(crate) struct Contents {
     pub(crate) public_key: [u8; 32],
     pub(crate) starts: SystemTime,
     expires: SystemTime,
+    serial: Vec<u8>,
     is_authority: bool,
     name: Option<String>,
     role: Option<String>,
@@ -105,6 +130,7 @@ impl Contents {
                 .or(Err(Error::BadCertificate))?,
             starts: system_time(x509.validity().not_before).ok_or(Error::BadCertificate)?,
             expires: system_time(x509.validity().not_after).ok_or(Error::BadCertificate)?,
+            serial: x509.raw_serial().to_vec(),
             is_authority: x509.is_ca(),
             name: sole_name(subject.iter_common_name()),
             role: sole_name(subject.iter_organizational_unit()),
@@ -117,7 +143,8 @@ impl Contents {
         let role = self.role.as_deref().and_then(|role| role.parse().ok());
         match (self.name.clone(), role, self.network.clone()) {
             (Some(name), Some(role), Some(network)) if !self.is_authority => {
-                Ok(Member { name, role, network, expires: self.expires })
+                let (issued, serial) = (self.starts + CLOCK_SKEW, self.serial.clone());
+                Ok(Member { name, role, network, issued, expires: self.expires, serial })
             }
             _ => Err(Error::NotMember),
         }
@@ -129,7 +156,7 @@ impl Contents {
     }
 }
 
-fn system_time(time: ASN1Time) -> Option<SystemTime> {
+pub(crate) fn system_time(time: ASN1Time) -> Option<SystemTime> {
     UNIX_EPOCH.checked_add(Duration::from_secs(time.timestamp().try_into().ok()?))
 }
 

@@ -72,6 +72,38 @@ pub enum Error {
     /// A certificate is for another key than the one given with it.
     #[error("the certificate is for another key; restore the two from the same backup")]
     OtherKey,
+    /// The text holds no certificate request.
+    #[error("this is not a certificate request in PEM form; make one with `axep ca request`")]
+    NotRequest,
+    /// The certificate of this member is on the revocation list.
+    #[error("this certificate of {0} has been revoked; it needs a new key and a new admission")]
+    Revoked(String),
+    /// A certificate cannot take the place of the one in use, for this reason.
+    #[error("the certificate cannot replace the one in use, since it {0}; ask for another")]
+    NoSuccessor(&'static str),
+    /// The bytes are not a revocation list.
+    #[error("this is not an X.509 revocation list; copy revocations.pem from another member")]
+    BadList,
+    /// A revocation list is over [`MAX_LIST_BYTES`](crate::MAX_LIST_BYTES).
+    #[error("a revocation list cannot be longer than 1 MiB; found a new network")]
+    LongList,
+    /// A revocation list was not signed by the authority.
+    #[error("the revocation list is not signed by this network's authority; use one that is")]
+    ForeignList,
+    /// A revocation list is not newer than the one in force.
+    #[error("the revocation list {offered} is not newer than {held}, which is in force; keep that")]
+    OlderList {
+        /// Its number.
+        offered: u64,
+        /// The number of the one in force.
+        held: u64,
+    },
+    /// A newer revocation list would let a revoked member in again.
+    #[error(
+        "the revocation list leaves out certificates that are revoked already; give the authority \
+         this node's revocations.pem, and have it issue another"
+    )]
+    ShorterList,
     /// The text does not begin as an invitation does.
     #[error("this is not an invitation; paste the line starting `axep1-` that `axep invite` gave")]
     NotInvitation,

@@ -1,7 +1,7 @@
 //! A member's own key and certificate, with the authority that it trusts.
 
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use rustls::{ClientConfig, ServerConfig};
 
@@ -12,6 +12,9 @@ use crate::{Certificate, Error, Key, Member, Trust, tls};
 const KEY_FILE: &str = "key.pem";
 const CERTIFICATE_FILE: &str = "certificate.pem";
 
+/// Keeps the signature on a renewal request from being taken for any other.
+pub(crate) const RENEWAL_CONTEXT: &[u8] = b"axep renewal 1\0";
+
 /// All that a node needs to prove who it is and to check others. Cheap to clone.
 #[derive(Clone, Debug)]
 pub struct Identity(Arc<Parts>);
@@ -19,10 +22,18 @@ pub struct Identity(Arc<Parts>);
 #[derive(Debug)]
 struct Parts {
     key: Key,
-    certificate: Certificate,
+    first: Term,
+    renewing: Mutex<()>,
     authority: Certificate,
-    member: Member,
     trust: Trust,
+}
+
+/// A certificate, and the one that has replaced it. None is freed, so each can be lent out.
+#[derive(Debug)]
+struct Term {
+    certificate: Certificate,
+    member: Member,
+    next: OnceLock<Box<Term>>,
 }
 
 impl Identity {
@@ -34,38 +45,77 @@ impl Identity {
         let trust = Trust::new(authority.der())?;
         let member = trust.verify_signer(&certificate)?.member().clone();
         key.check_certified_by(&Contents::read(certificate.der())?)?;
-        Ok(Self(Arc::new(Parts { key, certificate, authority, member, trust })))
+        let first = Term { certificate, member, next: OnceLock::new() };
+        Ok(Self(Arc::new(Parts { key, first, renewing: Mutex::default(), authority, trust })))
     }
 
-    /// Reads `key.pem`, `certificate.pem` and `authority.pem` from `dir`.
+    /// Reads `key.pem`, `certificate.pem` and `authority.pem` from `dir`, and `revocations.pem` if it
+    /// is there.
     pub fn load(dir: impl AsRef<Path>) -> Result<Self, Error> {
         let dir = dir.as_ref();
         let key = files::load(&dir.join(KEY_FILE), Key::from_pem)?;
         let certificate = files::load(&dir.join(CERTIFICATE_FILE), Certificate::from_pem)?;
         let authority = files::load(&dir.join(AUTHORITY_FILE), Certificate::from_pem)?;
-        Self::new(key, certificate, authority).map_err(|error| match error {
+        let identity = Self::new(key, certificate, authority).map_err(|error| match error {
             Error::NotAuthority => error.in_file(dir.join(AUTHORITY_FILE)),
             _ => error.in_file(dir.join(CERTIFICATE_FILE)),
-        })
+        })?;
+        identity.trust().load_revocations(dir)?;
+        Ok(identity)
     }
 
-    /// Writes `key.pem` (mode 0600), `authority.pem` and, last, `certificate.pem` into `dir`, which
-    /// is made if need be.
+    /// Writes `key.pem` (mode 0600), `authority.pem`, any `revocations.pem` and, last,
+    /// `certificate.pem` into `dir`, which is made if need be.
     pub fn save(&self, dir: impl AsRef<Path>) -> Result<(), Error> {
         let dir = dir.as_ref();
         files::save(dir, KEY_FILE, &self.0.key.to_pem(), true)?;
         files::save(dir, AUTHORITY_FILE, &self.0.authority.to_pem(), false)?;
-        files::save(dir, CERTIFICATE_FILE, &self.0.certificate.to_pem(), false)
+        self.trust().save_revocations(dir)?;
+        files::save(dir, CERTIFICATE_FILE, &self.certificate().to_pem(), false)
+    }
+
+    /// Asks for the next certificate: a signature over the present one, and then that.
+    pub fn renewal_request(&self) -> Vec<u8> {
+        let der = self.certificate().der();
+        [&self.sign(&[RENEWAL_CONTEXT, der].concat()), der].concat()
+    }
+
+    /// Writes a later certificate for the same key, name and role into `dir`. From then on every
+    /// clone and every TLS configuration of this identity uses it.
+    pub fn renew(&self, certificate: Certificate, dir: impl AsRef<Path>) -> Result<(), Error> {
+        let _turn = self.0.renewing.lock().unwrap_or_else(PoisonError::into_inner);
+        let (term, member) =
+            (self.term(), self.trust().verify_signer(&certificate)?.member().clone());
+        if !certificate.shares_key_with(&term.certificate) {
+            return Err(Error::NoSuccessor("is for another key"));
+        }
+        if (&member.name, member.role) != (&term.member.name, term.member.role) {
+            return Err(Error::NoSuccessor("has another name or role"));
+        }
+        if (member.issued, member.expires) <= (term.member.issued, term.member.expires) {
+            return Err(Error::NoSuccessor("is not newer"));
+        }
+        files::save(dir.as_ref(), CERTIFICATE_FILE, &certificate.to_pem(), false)?;
+        term.next.get_or_init(|| Box::new(Term { certificate, member, next: OnceLock::new() }));
+        Ok(())
+    }
+
+    fn term(&self) -> &Term {
+        let mut term = &self.0.first;
+        while let Some(next) = term.next.get() {
+            term = next;
+        }
+        term
     }
 
     /// Who this is.
     pub fn member(&self) -> &Member {
-        &self.0.member
+        &self.term().member
     }
 
-    /// This member's certificate.
+    /// This member's newest certificate.
     pub fn certificate(&self) -> &Certificate {
-        &self.0.certificate
+        &self.term().certificate
     }
 
     /// The authority's certificate.

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use aws_lc_rs::signature::Ed25519KeyPair;
 use rcgen::{CertificateParams, DistinguishedName, KeyPair, PKCS_ED25519};
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{PrivateKeyDer, PrivatePkcs8KeyDer};
+use rustls::pki_types::{CertificateSigningRequestDer, PrivateKeyDer, PrivatePkcs8KeyDer};
 
 use crate::Error;
-use crate::certificate::Contents;
+use crate::certificate::{Contents, pem};
 
 /// An Ed25519 private key, cheap to clone.
 #[derive(Clone)]
@@ -84,6 +84,17 @@ impl fmt::Debug for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Key").finish_non_exhaustive()
     }
+}
+
+/// A request as PEM text.
+pub fn request_to_pem(der: &[u8]) -> String {
+    pem("CERTIFICATE REQUEST", der)
+}
+
+/// The DER bytes of the first request in PEM text, unchecked.
+pub fn request_from_pem(pem: &str) -> Result<Vec<u8>, Error> {
+    let der = CertificateSigningRequestDer::from_pem_slice(pem.as_bytes());
+    der.map(|der| der.to_vec()).or(Err(Error::NotRequest))
 }
 
 /// Bytes that nobody can guess.

@@ -1,8 +1,9 @@
-//! Membership of an axep network: the authority, invitations and TLS configuration.
+//! Membership of an axep network: the authority, invitations, revocation and TLS configuration.
 //!
 //! One [`Authority`] certifies every member directly. A certificate holds an Ed25519 key and names
 //! the member (CN), its [`Role`] (OU) and the network (O). A member's [`Identity`] signs its records
-//! and configures mutual TLS 1.3, and its [`Trust`] checks what other members signed.
+//! and configures mutual TLS 1.3, and its [`Trust`] checks what other members signed, also against the
+//! authority's [`Revocations`].
 //!
 //! ```
 //! use std::time::Duration;
@@ -30,6 +31,8 @@ mod identity;
 mod invitation;
 mod key;
 mod member;
+mod revocations;
+mod standing;
 mod tls;
 mod trust;
 
@@ -39,7 +42,9 @@ pub use error::Error;
 pub use files::write_atomically;
 pub use identity::Identity;
 pub use invitation::Invitation;
-pub use key::Key;
+pub use key::{Key, request_from_pem, request_to_pem};
 pub use member::{Member, NameError, Role, check_name};
+pub use revocations::{MAX_LIST_BYTES, Revocations};
+pub use standing::{Changes, REVOCATIONS_FILE};
 pub use tls::JOIN_ALPN;
 pub use trust::{Signer, Trust};

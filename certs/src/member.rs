@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::str::FromStr;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use rustls::pki_types::CertificateDer;
 use serde::{Deserialize, Serialize};
@@ -97,11 +97,30 @@ pub struct Member {
     pub role: Role,
     /// The network that it belongs to.
     pub network: String,
+    /// When the certificate was issued.
+    pub issued: SystemTime,
     /// When the certificate ends.
     pub expires: SystemTime,
+    /// The certificate's serial number, by which a revocation list names it.
+    pub serial: Vec<u8>,
 }
 
 impl Member {
+    /// How long the certificate lasts in all.
+    pub fn validity(&self) -> Duration {
+        self.expires.duration_since(self.issued).unwrap_or_default()
+    }
+
+    /// From when on the certificate is renewed: the middle of its life.
+    pub fn renewal_due(&self) -> SystemTime {
+        self.expires - self.validity() / 2
+    }
+
+    /// How long to wait after a renewal has failed: a hundredth of the life, and an hour at most.
+    pub fn renewal_pause(&self) -> Duration {
+        (self.validity() / 100).clamp(Duration::from_millis(250), Duration::from_secs(3600))
+    }
+
     /// Reads the member from a peer's chain, of which the first certificate is its own.
     ///
     /// This verifies nothing: the chain must come from a finished handshake that used one of this

@@ -4,12 +4,13 @@
 
 use std::sync::Arc;
 
-use rustls::client::Resumption;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{ResolvesClientCert, Resumption};
 use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
-use rustls::server::{NoClientAuth, NoServerSessionStorage};
+use rustls::server::{ClientHello, NoClientAuth, NoServerSessionStorage, ResolvesServerCert};
+use rustls::sign::{CertifiedKey, SigningKey};
 use rustls::version::TLS13;
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, DistinguishedName, PeerIncompatible,
@@ -30,12 +31,12 @@ static ED25519_ONLY: WebPkiSupportedAlgorithms = WebPkiSupportedAlgorithms {
 
 pub(crate) fn member_server(own: &Identity, alpn: &[&[u8]]) -> Result<ServerConfig, Error> {
     let verifier = Arc::new(ClientVerifier(own.trust().clone()));
-    server(own, verifier, vec![own.certificate().to_rustls()], alpn)
+    server(Shown::new(own, None)?, verifier, alpn)
 }
 
 pub(crate) fn joining_server(own: &Identity) -> Result<ServerConfig, Error> {
-    let chain = vec![own.certificate().to_rustls(), own.authority().to_rustls()];
-    server(own, Arc::new(NoClientAuth), chain, &[JOIN_ALPN])
+    let shown = Shown::new(own, Some(own.authority().to_rustls()))?;
+    server(shown, Arc::new(NoClientAuth), &[JOIN_ALPN])
 }
 
 pub(crate) fn member_client(own: &Identity, alpn: &[&[u8]]) -> Result<ClientConfig, Error> {
@@ -52,17 +53,15 @@ fn provider() -> Arc<CryptoProvider> {
 }
 
 fn server(
-    own: &Identity,
+    shown: Arc<Shown>,
     verifier: Arc<dyn ClientCertVerifier>,
-    chain: Vec<CertificateDer<'static>>,
     alpn: &[&[u8]],
 ) -> Result<ServerConfig, Error> {
     let mut config = ServerConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&TLS13])
         .map_err(Error::crypto)?
         .with_client_cert_verifier(verifier)
-        .with_single_cert(chain, own.key().to_rustls())
-        .map_err(Error::crypto)?;
+        .with_cert_resolver(shown);
     config.alpn_protocols = alpn.iter().map(|name| name.to_vec()).collect();
     config.session_storage = Arc::new(NoServerSessionStorage {});
     config.send_tls13_tickets = 0;
@@ -80,14 +79,48 @@ fn client(
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(verifier));
     let mut config = match own {
-        Some(own) => builder
-            .with_client_auth_cert(vec![own.certificate().to_rustls()], own.key().to_rustls())
-            .map_err(Error::crypto)?,
+        Some(own) => builder.with_client_cert_resolver(Shown::new(own, None)?),
         None => builder.with_no_client_auth(),
     };
     config.alpn_protocols = alpn.iter().map(|name| name.to_vec()).collect();
     config.resumption = Resumption::disabled();
     Ok(config)
+}
+
+/// The chain that this side shows. It is looked up for each handshake, so a renewal counts at once.
+#[derive(Debug)]
+struct Shown {
+    own: Identity,
+    authority: Option<CertificateDer<'static>>,
+    key: Arc<dyn SigningKey>,
+}
+
+impl Shown {
+    fn new(own: &Identity, authority: Option<CertificateDer<'static>>) -> Result<Arc<Self>, Error> {
+        let key = provider().key_provider.load_private_key(own.key().to_rustls());
+        Ok(Arc::new(Self { own: own.clone(), authority, key: key.map_err(Error::crypto)? }))
+    }
+
+    fn now(&self) -> Arc<CertifiedKey> {
+        let chain = [self.own.certificate().to_rustls()].into_iter().chain(self.authority.clone());
+        Arc::new(CertifiedKey::new(chain.collect(), self.key.clone()))
+    }
+}
+
+impl ResolvesServerCert for Shown {
+    fn resolve(&self, _hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        Some(self.now())
+    }
+}
+
+impl ResolvesClientCert for Shown {
+    fn resolve(&self, _hints: &[&[u8]], _: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
+        Some(self.now())
+    }
+
+    fn has_certs(&self) -> bool {
+        true
+    }
 }
 
 /// The servers that a client will talk to.

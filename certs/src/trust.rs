@@ -1,35 +1,43 @@
 //! The one place that decides whether a certificate is a member's, for links and for records.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::UNIX_EPOCH;
 
 use aws_lc_rs::signature::{ED25519, ParsedPublicKey};
 use rustls::CertificateError;
 use rustls::pki_types::{CertificateDer, TrustAnchor, UnixTime};
+use tokio::sync::watch;
 use webpki::{EndEntityCert, KeyUsage};
 
 use crate::certificate::Contents;
+use crate::identity::RENEWAL_CONTEXT;
+use crate::standing::Lists;
 use crate::{Certificate, Error, Member};
 
 /// Tells a network's members from everyone else. Cheap to clone.
 #[derive(Clone, Debug)]
-pub struct Trust(Arc<Root>);
+pub struct Trust(pub(crate) Arc<Root>);
 
 #[derive(Debug)]
-struct Root {
+pub(crate) struct Root {
     anchor: TrustAnchor<'static>,
     network: String,
+    pub(crate) public_key: [u8; 32],
+    pub(crate) lists: watch::Sender<Lists>,
+    pub(crate) saving: Mutex<()>,
 }
 
 impl Trust {
     pub(crate) fn new(authority: &[u8]) -> Result<Self, Error> {
-        let network = Contents::read(authority)?.governed_network()?;
+        let contents = Contents::read(authority)?;
+        let (network, public_key) = (contents.governed_network()?, contents.public_key);
         let der = CertificateDer::from(authority);
         let anchor = webpki::anchor_from_trusted_cert(&der).or(Err(Error::NotAuthority))?;
-        Ok(Self(Arc::new(Root { anchor: anchor.to_owned(), network })))
+        let (anchor, (lists, saving)) = (anchor.to_owned(), Default::default());
+        Ok(Self(Arc::new(Root { anchor, network, public_key, lists, saving })))
     }
 
-    /// Checks that the authority issued `certificate` to a member.
+    /// Checks that the authority issued `certificate` to a member, and has not revoked it.
     ///
     /// The dates are not checked, because a record outlives the certificate that signed it.
     pub fn verify_signer(&self, certificate: &Certificate) -> Result<Signer, Error> {
@@ -37,14 +45,28 @@ impl Trust {
         let member = contents.member()?;
         let start = contents.starts.duration_since(UNIX_EPOCH).unwrap_or_default();
         let start = UnixTime::since_unix_epoch(start);
-        self.verify(&certificate.der().into(), start, KeyUsage::client_auth())
-            .or(Err(Error::OtherAuthority))?;
+        self.verify(&certificate.der().into(), start, KeyUsage::client_auth()).map_err(
+            |refusal| match refusal {
+                CertificateError::Revoked => Error::Revoked(member.name.clone()),
+                _ => Error::OtherAuthority,
+            },
+        )?;
         let key =
             ParsedPublicKey::new(&ED25519, contents.public_key).or(Err(Error::BadCertificate))?;
         Ok(Signer(Arc::new(Verified { member, key })))
     }
 
-    /// Checks signature, dates, usage, name, role and network. The error picks the TLS alert.
+    /// The certificate whose holder made this [renewal request](crate::Identity::renewal_request).
+    pub fn verify_renewal(&self, request: &[u8]) -> Result<Certificate, Error> {
+        let (signature, der) = request.split_first_chunk::<64>().ok_or(Error::BadRequest)?;
+        let certificate = Certificate::from_der(der);
+        let signer = self.verify_signer(&certificate)?;
+        let signed = signer.verify(&[RENEWAL_CONTEXT, der].concat(), signature);
+        signed.then_some(certificate).ok_or(Error::BadRequest)
+    }
+
+    /// Checks signature, dates, usage, name, role, network and revocation. The error picks the TLS
+    /// alert.
     pub(crate) fn verify(
         &self,
         der: &CertificateDer<'_>,
@@ -58,10 +80,11 @@ impl Trust {
             .or(Err(CertificateError::BadEncoding))?
             .verify_for_usage(&algorithms, anchors, &[], now, usage, None, None)
             .map_err(refusal)?;
-        Member::of_peer(std::slice::from_ref(der))
+        let member = Member::of_peer(std::slice::from_ref(der))
             .ok()
             .filter(|member| member.network == self.0.network)
-            .ok_or(CertificateError::ApplicationVerificationFailure)
+            .ok_or(CertificateError::ApplicationVerificationFailure)?;
+        if self.is_revoked(&member) { Err(CertificateError::Revoked) } else { Ok(member) }
     }
 }
 

@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
-use axep_certs::Identity;
+use axep_certs::{Identity, MAX_LIST_BYTES, Trust};
 use reqwest::redirect::Policy;
+use reqwest::{RequestBuilder, StatusCode};
+use rustls::AlertDescription;
 
 use crate::address::cache_url;
 use crate::{Error, HTTP_ALPN, Listing, check_address};
@@ -12,7 +14,7 @@ use crate::{Error, HTTP_ALPN, Listing, check_address};
 const TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The longest honest reply has about 22 KiB.
-const MAX_REPLY: usize = 64 * 1024;
+pub(crate) const MAX_REPLY: usize = 64 * 1024;
 const MAX_REASON: usize = 200;
 
 /// A WebCache can neither make a hub call without pause nor send it away for good.
@@ -27,6 +29,7 @@ const UNSTATED_PERIOD: Duration = Duration::from_secs(60);
 #[derive(Clone, Debug)]
 pub struct Client {
     http: reqwest::Client,
+    trust: Trust,
 }
 
 impl Client {
@@ -42,7 +45,7 @@ impl Client {
             .pool_max_idle_per_host(0)
             .build()
             .map_err(|error| Error::Setup(root_cause(&error)))?;
-        Ok(Self { http })
+        Ok(Self { http, trust: identity.trust().clone() })
     }
 
     /// The hubs and the other WebCaches that the one at `url` knows.
@@ -69,28 +72,65 @@ impl Client {
         field_after(&reply, "I|pong").map(drop).ok_or_else(|| unexpected(url, "no pong"))
     }
 
-    async fn ask(&self, url: &str, query: &[(&str, &str)]) -> Result<String, Error> {
-        let unreachable = |error| Error::Unreachable { url: url.into(), cause: root_cause(&error) };
-        let request = self.http.get(cache_url(url)?).query(query);
-        let mut response = request.send().await.map_err(unreachable)?;
-        let mut body = Vec::new();
-        while let Some(chunk) = response.chunk().await.map_err(unreachable)? {
-            if body.len() + chunk.len() > MAX_REPLY {
-                return Err(unexpected(url, "too long a reply"));
-            }
-            body.extend_from_slice(&chunk);
+    /// Leaves this member and the WebCache at `url` both with the newer of their revocation lists.
+    pub async fn exchange_revocations(&self, url: &str) -> Result<(), Error> {
+        let own = self.trust.revocations().map(|list| list.der().to_vec()).unwrap_or_default();
+        let theirs = self.post(cache_url(url)?.as_str(), own, MAX_LIST_BYTES).await?;
+        if !theirs.is_empty() {
+            self.trust.adopt(&theirs)?;
         }
+        Ok(())
+    }
+
+    /// The body of a successful reply.
+    pub(crate) async fn post(
+        &self,
+        url: &str,
+        body: Vec<u8>,
+        max: usize,
+    ) -> Result<Vec<u8>, Error> {
+        match send(self.http.post(url).body(body), url, max).await? {
+            (status, body) if status.is_success() => Ok(body),
+            (status, _) => Err(unexpected(url, &format!("the status {status}"))),
+        }
+    }
+
+    async fn ask(&self, url: &str, query: &[(&str, &str)]) -> Result<String, Error> {
+        let (status, body) =
+            send(self.http.get(cache_url(url)?).query(query), url, MAX_REPLY).await?;
         let reply = String::from_utf8_lossy(&body).into_owned();
         if let Some(reason) = field_after(&reply, "I|update|WARNING|") {
             let printable = reason.chars().filter(|c| matches!(c, ' '..='~'));
             let reason = printable.take(MAX_REASON).collect();
             return Err(Error::Refused { url: url.into(), reason });
         }
-        if !response.status().is_success() {
-            return Err(unexpected(url, &format!("the status {}", response.status())));
+        if !status.is_success() {
+            return Err(unexpected(url, &format!("the status {status}")));
         }
         Ok(reply)
     }
+}
+
+async fn send(
+    request: RequestBuilder,
+    url: &str,
+    max: usize,
+) -> Result<(StatusCode, Vec<u8>), Error> {
+    // The alert is wrapped in errors that give away nothing but its text.
+    let revoked = rustls::Error::AlertReceived(AlertDescription::CertificateRevoked).to_string();
+    let unreachable = |error| match root_cause(&error) {
+        cause if cause == revoked => Error::Revoked(url.into()),
+        cause => Error::Unreachable { url: url.into(), cause },
+    };
+    let mut response = request.send().await.map_err(unreachable)?;
+    let mut body = Vec::new();
+    while let Some(chunk) = response.chunk().await.map_err(unreachable)? {
+        if body.len() + chunk.len() > max {
+            return Err(unexpected(url, "too long a reply"));
+        }
+        body.extend_from_slice(&chunk);
+    }
+    Ok((response.status(), body))
 }
 
 /// The field that follows `start` on the first line that has it.

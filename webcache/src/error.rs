@@ -27,6 +27,9 @@ pub enum Error {
         /// What happened instead of a reply.
         cause: String,
     },
+    /// The WebCache ended the handshake because this member is on its revocation list.
+    #[error("the WebCache at {0} says that this node's certificate has been revoked")]
+    Revoked(String),
     /// The WebCache would not list the caller.
     #[error("the WebCache at {url} refused: {reason}")]
     Refused {

@@ -8,8 +8,9 @@
 //! | `?get=1` | any member | `H\|HOST:PORT\|age\|name` for up to 50 hubs, `U\|url\|age` for up to 10 other WebCaches |
 //! | `?update=1&ip=HOST:PORT&url=URL` | a hub, about itself; `ip`, `url` or both | `I\|update\|OK` and `I\|access\|period\|SECONDS` |
 //! | `?ping=1` | any member | `I\|pong\|PROGRAM VERSION` |
+//! | `POST`, with the caller's revocation list in DER or nothing | any member | the newer of that and the WebCache's own |
 //!
-//! One request may combine them. Ages are in seconds. A refused update has a status of 400 or 403
+//! One request may combine the first three. Ages are in seconds. A refused update has a status of 400 or 403
 //! and the line `I|update|WARNING|reason`.
 
 mod address;
@@ -19,6 +20,7 @@ mod listing;
 mod roster;
 mod server;
 mod service;
+mod upkeep;
 
 pub use address::check_address;
 pub use client::Client;

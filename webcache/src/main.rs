@@ -90,7 +90,11 @@ async fn run(Arguments { home, listen, max_age }: Arguments) -> Result<(), Failu
         stop.cancel();
         Ok(())
     };
-    tokio::try_join!(cache.serve(listener, &identity, stop.clone()), stop_when_interrupted)?;
+    tokio::try_join!(
+        cache.serve(listener, &identity, stop.clone()),
+        cache.keep_home(&identity, &home, stop.clone()),
+        stop_when_interrupted
+    )?;
     Ok(())
 }
 

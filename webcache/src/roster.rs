@@ -45,6 +45,10 @@ impl Roster {
         }
     }
 
+    pub(crate) fn forget(&mut self, hub: &str) {
+        self.entries.remove(hub);
+    }
+
     /// Up to `limit` live entries in random order, which spreads newcomers over the hubs.
     pub(crate) fn sample(
         &mut self,

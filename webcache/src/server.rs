@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::pin::pin;
 use std::time::Duration;
 
-use axep_certs::Member;
+use axep_certs::{Member, Trust};
 use axum::{Extension, Router};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -71,10 +71,11 @@ where
 pub(crate) async fn serve_members(
     listener: TcpListener,
     tls: TlsAcceptor,
+    trust: &Trust,
     router: Router,
     stop: CancellationToken,
 ) {
-    let mut handshakes = JoinSet::new();
+    let mut handshakes = JoinSet::<Option<(_, Caller)>>::new();
     let mut oldest_first = VecDeque::<AbortHandle>::new();
     let mut connections = JoinSet::new();
     loop {
@@ -85,9 +86,12 @@ pub(crate) async fn serve_members(
             Some(_) = connections.join_next() => {}
             Some(done) = handshakes.join_next(), if connections.len() < MAX_CONNECTIONS => {
                 if let Ok(Some((stream, caller))) = done {
+                    let lapse = trust.lapse(&caller.member);
                     let router = router.clone().layer(Extension(caller));
                     let served = serve_http(stream, router, stop.clone());
-                    connections.spawn(timeout(CONNECTION_LIFETIME, served));
+                    connections.spawn(timeout(CONNECTION_LIFETIME, async {
+                        tokio::select! { () = lapse => {}, () = served => {} }
+                    }));
                 }
             }
             (stream, address) = accept(&listener), if connections.len() < MAX_CONNECTIONS => {

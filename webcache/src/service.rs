@@ -1,12 +1,13 @@
 //! The GWebCache 2 service: who may ask what, and the lines that they get back.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use axep_certs::{Identity, Member, Role};
-use axum::extract::{Query, State};
+use axep_certs::{Identity, MAX_LIST_BYTES, Member, Role, Trust};
+use axum::body::Bytes;
+use axum::extract::{DefaultBodyLimit, Query, State};
 use axum::http::StatusCode;
 use axum::routing::get;
 use axum::{Extension, Router};
@@ -43,12 +44,15 @@ impl Caller {
 pub struct WebCache {
     max_age: Duration,
     rosters: Arc<Mutex<Rosters>>,
+    trust: Option<Trust>,
 }
 
 #[derive(Debug)]
 struct Rosters {
     hubs: Roster,
     caches: Roster,
+    /// The certificate with which each hub last reported.
+    reporters: HashMap<String, Member>,
 }
 
 /// The query string. GWebCache clients send more, such as `client` and `net`, which is ignored.
@@ -68,13 +72,22 @@ impl WebCache {
     ///
     /// Hubs are told to come back after a third of that, but not more than once a second.
     pub fn new(max_age: Duration) -> Self {
-        let rosters = Rosters { hubs: Roster::new(max_age), caches: Roster::new(max_age) };
-        Self { max_age, rosters: Arc::new(Mutex::new(rosters)) }
+        let (hubs, caches) = (Roster::new(max_age), Roster::new(max_age));
+        let rosters = Rosters { hubs, caches, reporters: HashMap::new() };
+        Self { max_age, rosters: Arc::new(Mutex::new(rosters)), trust: None }
+    }
+
+    /// Also hands on the revocation list of `trust`, takes newer ones into it, and lists no revoked
+    /// hub. [`WebCache::serve`] does this by itself.
+    #[must_use]
+    pub fn with_trust(self, trust: &Trust) -> Self {
+        Self { trust: Some(trust.clone()), ..self }
     }
 
     /// The route `/gwc`, to merge into a hub's own. It refuses a request without a [`Caller`].
     pub fn router(&self) -> Router {
-        Router::new().route("/gwc", get(answer)).with_state(self.clone())
+        let methods = get(answer).post(exchange).layer(DefaultBodyLimit::max(MAX_LIST_BYTES));
+        Router::new().route("/gwc", methods).with_state(self.clone())
     }
 
     /// Serves members on `listener` until `stop`, then gives requests under way a second to end.
@@ -85,7 +98,9 @@ impl WebCache {
         stop: CancellationToken,
     ) -> Result<(), Error> {
         let tls = identity.server_config(&[HTTP_ALPN])?;
-        server::serve_members(listener, Arc::new(tls).into(), self.router(), stop).await;
+        let (trust, router) =
+            (identity.trust(), self.clone().with_trust(identity.trust()).router());
+        server::serve_members(listener, Arc::new(tls).into(), trust, router, stop).await;
         Ok(())
     }
 
@@ -105,6 +120,7 @@ impl WebCache {
         let url = url.map_err(|_| bad("url is not a WebCache's; write it as https://HOST/gwc"))?;
 
         let mut rosters = self.rosters();
+        rosters.reporters.insert(caller.member.name.clone(), caller.member.clone());
         if let Some(address) = address {
             tracing::debug!(hub = caller.member.name, address, "listed");
             rosters.hubs.report(&caller.member.name, address, now);
@@ -117,9 +133,22 @@ impl WebCache {
         Ok(format!("I|update|OK\nI|access|period|{period}\n"))
     }
 
+    /// The addresses of some listed hubs.
+    pub(crate) fn some_hubs(&self, limit: usize) -> Vec<String> {
+        let mut rosters = self.rosters();
+        let hubs = rosters.hubs.sample(limit, Instant::now(), &mut rand::rng());
+        hubs.iter().map(|report| report.value.to_owned()).collect()
+    }
+
     fn list(&self, now: Instant) -> String {
         let rng = &mut rand::rng();
         let mut rosters = self.rosters();
+        let Rosters { hubs, caches, reporters } = &mut *rosters;
+        let revoked = |hub: &Member| self.trust.as_ref().is_some_and(|trust| trust.is_revoked(hub));
+        for (name, _) in reporters.extract_if(|_, hub| revoked(hub)) {
+            hubs.forget(&name);
+            caches.forget(&name);
+        }
         let mut lines = String::new();
         for Report { hub, value, age } in rosters.hubs.sample(MAX_HUBS, now, rng) {
             lines += &format!("H|{value}|{}|{hub}\n", age.as_secs());
@@ -139,14 +168,32 @@ impl WebCache {
     }
 }
 
+fn stranger() -> Refusal {
+    (StatusCode::FORBIDDEN, "I|error|only members may ask\n".to_owned())
+}
+
+/// Takes the caller's revocation list if it is newer, and gives the one that is then in force.
+async fn exchange(
+    State(cache): State<WebCache>,
+    caller: Option<Extension<Caller>>,
+    offered: Bytes,
+) -> Result<Vec<u8>, Refusal> {
+    let Extension(caller) = caller.ok_or_else(stranger)?;
+    let Some(trust) = &cache.trust else { return Ok(Vec::new()) };
+    if !offered.is_empty()
+        && let Err(error) = trust.adopt(&offered)
+    {
+        tracing::debug!(member = caller.member.name, %error, "its revocation list is not taken");
+    }
+    Ok(trust.revocations().map(|list| list.der().to_vec()).unwrap_or_default())
+}
+
 async fn answer(
     State(cache): State<WebCache>,
     caller: Option<Extension<Caller>>,
     Query(request): Query<Request>,
 ) -> Result<String, Refusal> {
-    let Some(Extension(caller)) = caller else {
-        return Err((StatusCode::FORBIDDEN, "I|error|only members may ask\n".to_owned()));
-    };
+    let Extension(caller) = caller.ok_or_else(stranger)?;
     let asked = |flag: &Option<String>| flag.as_deref() == Some("1");
     let now = Instant::now();
     let mut reply = String::new();

@@ -4,6 +4,7 @@ mod files;
 mod handshakes;
 mod invitations;
 mod issuing;
+mod revoking;
 
 use std::sync::Arc;
 use std::time::Duration;

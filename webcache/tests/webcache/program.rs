@@ -6,7 +6,7 @@ use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
-use axep_certs::{Authority, Invitation, Role};
+use axep_certs::{Authority, Identity, Invitation, Role};
 use axep_webcache::{Client, Error, HTTP_ALPN};
 use tempfile::{TempDir, tempdir};
 
@@ -28,6 +28,7 @@ struct Running {
     authority: Authority,
     child: Child,
     url: String,
+    home: TempDir,
 }
 
 impl Running {
@@ -35,7 +36,7 @@ impl Running {
         let authority = films();
         let home = home(&authority);
         let child = command(home.path(), "127.0.0.1:0").stdout(Stdio::piped()).spawn().unwrap();
-        let mut running = Self { authority, child, url: String::new() };
+        let mut running = Self { authority, child, url: String::new(), home };
         let mut lines = BufReader::new(running.child.stdout.take().unwrap()).lines();
         running.url = lines.next().unwrap().unwrap();
         running
@@ -169,4 +170,28 @@ fn a_taken_port_or_a_missing_home_is_one_sentence_and_status_1() {
         assert!(message.contains(cause) && message.contains(next_step), "{message}");
         assert!(output.stdout.is_empty());
     }
+}
+
+#[tokio::test]
+async fn a_revocation_list_is_handed_on_and_stored_and_unlists_a_hub() {
+    let cache = Running::start();
+    let [north, south, member] =
+        ["north", "south", "member"].map(|name| admit(&cache.authority, name, Role::Hub));
+    let [bringing, revoked, asking] = [&north, &south, &member].map(|of| Client::new(of).unwrap());
+    revoked.register(&cache.url, "south.example:4444").await.unwrap();
+    cache.authority.revoke(north.trust(), &[], HOUR).unwrap();
+    member.trust().adopt(north.trust().revocations().unwrap().der()).unwrap();
+    cache.authority.revoke(north.trust(), &[south.member().clone()], HOUR).unwrap();
+
+    bringing.exchange_revocations(&cache.url).await.unwrap();
+    asking.exchange_revocations(&cache.url).await.unwrap();
+    assert!(member.trust().is_revoked(south.member()));
+    assert_eq!(asking.hubs(&cache.url).await.unwrap().hubs, []);
+    assert!(revoked.ping(&cache.url).await.is_err());
+    let stored = async {
+        while !Identity::load(&cache.home).unwrap().trust().is_revoked(south.member()) {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(120), stored).await.unwrap();
 }

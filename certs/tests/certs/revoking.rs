@@ -1,0 +1,111 @@
+//! Revocation lists and renewals.
+
+use std::time::{Duration, SystemTime};
+
+use axep_certs::{Authority, Error, Identity, MAX_LIST_BYTES, Member, Revocations, Role, Trust};
+use rustls::CertificateError;
+
+use crate::{DAY, Refused, admit, films, handshake};
+
+/// The next list of an authority that keeps its lists in `books`.
+fn revoke(authority: &Authority, books: &Trust, who: &[&Identity]) -> Revocations {
+    let members: Vec<_> = who.iter().map(|identity| identity.member().clone()).collect();
+    authority.revoke(books, &members, DAY).unwrap();
+    books.revocations().unwrap()
+}
+
+#[test]
+fn a_revoked_member_fails_on_both_sides_of_configurations_that_were_made_before() {
+    let films = films();
+    let [hub, studio, other] =
+        ["hub", "studio", "other"].map(|name| admit(&films, name, Role::Hub));
+    let (client, server) = (hub.client_config(&[]).unwrap(), hub.server_config(&[]).unwrap());
+    let list = revoke(&films, &films.trust().unwrap(), &[&studio]);
+    assert!(hub.trust().adopt(list.der()).unwrap());
+
+    let calling = handshake(studio.client_config(&[]).unwrap(), server.clone());
+    assert_eq!(calling.unwrap_err(), Refused::by_server(CertificateError::Revoked));
+    let called = handshake(client, studio.server_config(&[]).unwrap());
+    assert_eq!(called.unwrap_err(), Refused::by_client(CertificateError::Revoked));
+    assert!(matches!(hub.trust().verify_signer(studio.certificate()), Err(Error::Revoked(_))));
+    handshake(other.client_config(&[]).unwrap(), server).unwrap();
+}
+
+#[test]
+fn an_older_foreign_damaged_or_huge_list_does_not_replace_the_one_in_force() {
+    let (films, other) = (films(), films());
+    let (books, hub) = (films.trust().unwrap(), admit(&films, "hub", Role::Hub));
+    let older = revoke(&films, &books, &[]);
+    let newer = revoke(&films, &books, &[&admit(&films, "studio", Role::Leaf)]);
+    let trust = hub.trust();
+    assert!(trust.adopt(newer.der()).unwrap() && !trust.adopt(newer.der()).unwrap());
+
+    assert!(matches!(trust.adopt(older.der()), Err(Error::OlderList { .. })));
+    let foreign = revoke(&other, &other.trust().unwrap(), &[&hub]);
+    assert!(matches!(trust.adopt(foreign.der()), Err(Error::ForeignList)));
+    assert!(matches!(trust.adopt(&vec![0; MAX_LIST_BYTES + 1]), Err(Error::LongList)));
+    assert!(matches!(trust.adopt(hub.certificate().der()), Err(Error::BadList)));
+    let next = revoke(&films, &books, &[]);
+    for length in 0..next.der().len() {
+        assert!(trust.adopt(&next.der()[..length]).is_err());
+    }
+    assert_eq!(trust.revocations().unwrap().der(), newer.der());
+}
+
+#[test]
+fn an_authority_that_has_forgotten_a_revocation_cannot_undo_it_and_learns_it_again() {
+    let films = films();
+    let [hub, first, second] =
+        ["hub", "first", "second"].map(|name| admit(&films, name, Role::Hub));
+    let lost = revoke(&films, &films.trust().unwrap(), &[&first]);
+    hub.trust().adopt(lost.der()).unwrap();
+
+    let restored = films.trust().unwrap();
+    let mut forgetful = revoke(&films, &restored, &[&second]);
+    while forgetful.number() <= lost.number() {
+        forgetful = revoke(&films, &restored, &[]);
+    }
+    assert!(matches!(hub.trust().adopt(forgetful.der()), Err(Error::ShorterList)));
+    assert!(restored.adopt(lost.der()).is_err() && restored.has_diverged());
+    assert!(hub.trust().adopt(revoke(&films, &restored, &[]).der()).unwrap());
+    assert!(hub.trust().is_revoked(first.member()) && hub.trust().is_revoked(second.member()));
+    assert!(!restored.has_diverged());
+}
+
+#[test]
+fn a_list_that_has_run_out_is_stored_and_stays_in_force() {
+    let (films, home) = (films(), tempfile::tempdir().unwrap());
+    let [hub, studio, other] =
+        ["hub", "studio", "other"].map(|name| admit(&films, name, Role::Hub));
+    films.revoke(hub.trust(), &[studio.member().clone()], Duration::from_secs(1)).unwrap();
+    hub.save(&home).unwrap();
+    while SystemTime::now() <= hub.trust().revocations().unwrap().expires() {
+        std::thread::sleep(Duration::from_millis(50));
+    }
+    let server = Identity::load(&home).unwrap().server_config(&[]).unwrap();
+    handshake(other.client_config(&[]).unwrap(), server.clone()).unwrap();
+    assert!(handshake(studio.client_config(&[]).unwrap(), server).is_err());
+}
+
+#[test]
+fn a_renewed_certificate_is_stored_and_shown_by_configurations_that_were_made_before() {
+    let (films, home) = (films(), tempfile::tempdir().unwrap());
+    let (hub, studio) = (admit(&films, "hub", Role::Hub), admit(&films, "studio", Role::Leaf));
+    studio.save(&home).unwrap();
+    let (client, first) = (studio.client_config(&[]).unwrap(), studio.certificate().clone());
+    let mut request = studio.renewal_request();
+    let next = films.renew(&hub.trust().verify_renewal(&request).unwrap(), DAY * 2).unwrap();
+    studio.renew(next.clone(), &home).unwrap();
+
+    let (_, server) = handshake(client, hub.server_config(&[]).unwrap()).unwrap();
+    assert_eq!(
+        Member::of_peer(server.peer_certificates().unwrap()).unwrap(),
+        next.member().unwrap()
+    );
+    assert_eq!(Identity::load(&home).unwrap().certificate(), &next);
+    for unfit in [first, films.renew(hub.certificate(), DAY * 3).unwrap()] {
+        assert!(matches!(studio.renew(unfit, &home), Err(Error::NoSuccessor(_))));
+    }
+    request[0] ^= 1;
+    assert!(matches!(hub.trust().verify_renewal(&request), Err(Error::BadRequest)));
+}
