@@ -20,6 +20,11 @@ impl Network {
         let certificate = self.0.issue(&key.request().unwrap(), name, role, day).unwrap();
         Identity::new(key, certificate, self.0.certificate().clone()).unwrap()
     }
+
+    /// Puts a list that names `member` in force in `trust`.
+    pub fn revoke(&self, member: &Identity, trust: &axep_certs::Trust) {
+        self.0.revoke(trust, &[member.member().clone()], Duration::from_secs(86_400)).unwrap();
+    }
 }
 
 /// A version of the object that `by` catalogues under `title`.

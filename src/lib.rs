@@ -52,9 +52,9 @@ pub use axep_certs::Role;
 pub use catalog::Row;
 pub use node::{
     Certified, Counters, Details, Draft, Error, ErrorKind, Fetch, FetchState, Follow, Following,
-    Get, Hit, Home, Imported, Invite, Loaded, Mapping, Membership, NewRule, NewsItem, Node, Pong,
-    Published, Results, RowRefusal, RuleState, RuleStatus, Search, Setting, Source, Status, Swarm,
-    Version, Who, Withdrawn,
+    Get, Hit, Home, Imported, Installed, Invite, Loaded, Mapping, Membership, NewRule, NewsItem,
+    Node, Pong, Published, Results, RevocationList, Revoked, RowRefusal, RuleState, RuleStatus,
+    Search, Setting, Source, Status, Swarm, Version, Who, Withdrawn,
 };
 pub use object::{
     Axoid, AxoidError, Grant, GrantError, HexError, InfoHash, Metadata, MetadataError,

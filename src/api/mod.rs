@@ -20,7 +20,7 @@ use tokio_util::sync::CancellationToken;
 pub use client::Client;
 pub use follows::News;
 pub use library::NewMapping;
-pub use routes::{Address, Invitation, Name, Object, Rows};
+pub use routes::{Address, Invitation, Name, Object, Pem, Rows};
 
 use crate::node::{Error, Home, Node, Setting};
 use crate::object::Digest;

@@ -53,6 +53,12 @@ pub struct Object {
     pub from: Option<String>,
 }
 
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Pem {
+    pub pem: String,
+}
+
 /// The query parameters of all routes.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -77,6 +83,8 @@ pub fn router(node: Node, api: SocketAddr, readers: Readers) -> Router {
         .route("/ping", post(ping))
         .route("/invitations", post(invite))
         .route("/members", get(async |State(node): Here| node.members().await.map(Json)))
+        .route("/revocations", post(revoke))
+        .route("/credentials", post(install))
         .route(
             "/objects",
             post(async |State(node): Here, Json(draft)| node.publish(draft).await.map(Json)),
@@ -119,6 +127,14 @@ async fn ping(State(node): Here, Json(Name { name }): Json<Name>) -> impl Reply 
 async fn invite(State(node): Here, Json(wish): Json<Invitation>) -> impl Reply {
     let lifetime = wish.expires_in_s.map_or(INVITATION_LIFETIME, Duration::from_secs);
     node.invite(&wish.name, wish.role, lifetime).await.map(Json)
+}
+
+async fn revoke(State(node): Here, Json(Name { name }): Json<Name>) -> impl Reply {
+    node.revoke(&name).await.map(Json)
+}
+
+async fn install(State(node): Here, Json(Pem { pem }): Json<Pem>) -> impl Reply {
+    node.install(pem).await.map(Json)
 }
 
 async fn show(State(node): Here, Path(id): Id, Query(options): Query<Options>) -> impl Reply {

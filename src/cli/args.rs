@@ -61,6 +61,9 @@ pub enum Command {
         /// The line that `axep invite` printed, or - to read it from standard input
         invitation: String,
     },
+    /// Keep the authority's key on an offline machine: its commands, and a member's side of them
+    #[command(subcommand)]
+    Ca(super::ca::Command),
     /// Run the node until SIGINT or SIGTERM
     Run,
     /// Run a stand-alone BitTorrent tracker, HTTP and UDP, until SIGINT or SIGTERM
@@ -96,6 +99,8 @@ pub enum NodeCommand {
         #[arg(long, default_value = "7d", value_name = "TIME", value_parser = humantime::parse_duration)]
         expires: Duration,
     },
+    /// Withdraw a member: every node closes its connections and drops its records
+    Revoke { name: String },
     /// List the members that the authority has certified
     Members,
     /// Show this node's state

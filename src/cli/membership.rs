@@ -1,14 +1,14 @@
-//! `init`, `join`, `invite` and `members`.
+//! `init`, `join`, `invite`, `revoke` and `members`.
 
 use std::path::Path;
 use std::time::Duration;
 
 use axep_certs::Role;
 
-use super::output::{Output, note};
+use super::output::{Output, note, several};
 use super::{Outcome, read_input};
-use crate::api::{Client, Invitation};
-use crate::node::{Certified, Home, Invite, Membership, Setting};
+use crate::api::{Client, Invitation, Name};
+use crate::node::{Certified, Home, Invite, Membership, Revoked, Setting};
 
 pub fn init(
     home: &Path,
@@ -75,8 +75,26 @@ pub async fn invite(
     Ok(done)
 }
 
+pub async fn revoke(node: &Client, name: String, out: &mut Output) -> Outcome {
+    let revoked: Revoked = node.post(&["revocations"], &Name { name }).await?;
+    out.result(&revoked, |out| out.line(revoked_line(&revoked)))
+}
+
+pub fn revoked_line(Revoked { name, certificates, .. }: &Revoked) -> String {
+    format!("Revoked {name}, with its {}.", several(*certificates, "certificate"))
+}
+
 pub async fn members(node: &Client, out: &mut Output) -> Outcome {
-    let members: Vec<Certified> = node.get(&["members"], &()).await?;
-    let rows = members.iter().map(|m| [m.name.clone(), m.role.to_string(), m.joined.clone()]);
-    out.result(&members, |out| out.table(["NAME", "ROLE", "JOINED"], rows))
+    member_table(&node.get::<Vec<Certified>>(&["members"], &()).await?, out)
+}
+
+pub fn member_table(members: &[Certified], out: &mut Output) -> Outcome {
+    let rows = members.iter().map(|member| {
+        let certificate = match &member.revoked {
+            Some(at) => format!("revoked {at}"),
+            None => format!("until {}", member.expires),
+        };
+        [member.name.clone(), member.role.to_string(), member.joined.clone(), certificate]
+    });
+    out.result(&members, |out| out.table(["NAME", "ROLE", "JOINED", "CERTIFICATE"], rows))
 }

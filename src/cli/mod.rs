@@ -1,6 +1,7 @@
 //! The `axep` command: it parses, calls the node and prints.
 
 mod args;
+mod ca;
 mod demo;
 mod follow;
 mod get;
@@ -148,6 +149,7 @@ async fn dispatch(
         Command::Join { invitation } => {
             membership::join(&home()?, invitation, &settings, out).await
         }
+        Command::Ca(command) => ca::run(&home()?, command, &settings, out).await,
         Command::Run => run::run(&home()?, &settings, out).await,
         Command::Tracker(tracker) => tracker::run(tracker, out).await,
         Command::Torrent(command) => torrent::run(command, out).await,
@@ -163,6 +165,7 @@ async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outco
         NodeCommand::Invite { name, role, expires } => {
             membership::invite(node, name, role, expires, out).await
         }
+        NodeCommand::Revoke { name } => membership::revoke(node, name, out).await,
         NodeCommand::Members => membership::members(node, out).await,
         NodeCommand::Status => network::status(node, out).await,
         NodeCommand::Who => network::who(node, out).await,

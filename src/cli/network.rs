@@ -39,9 +39,22 @@ pub async fn status(node: &Client, out: &mut Output) -> Outcome {
             status.reachable_hubs.map(|_| format!("{} received", counters.queries_received)),
         ),
         ("content", Some(format!("{up} sent, {down} received"))),
-        ("certificate", Some(format!("valid until {}", status.certificate_expires))),
+        (
+            "certificate",
+            Some(match status.revoked {
+                true => "revoked".to_owned(),
+                false => format!("valid until {}", status.certificate_expires),
+            }),
+        ),
+        (
+            "revocations",
+            status.revocations.as_ref().map(|list| {
+                format!("{} as of {}", several(list.certificates, "certificate"), list.issued)
+            }),
+        ),
     ];
-    let rows = rows.into_iter().filter_map(|(label, value)| Some([label.to_owned(), value?]));
+    let rows = rows.into_iter().chain(status.warnings.iter().map(|w| ("warning", Some(w.clone()))));
+    let rows = rows.filter_map(|(label, value)| Some([label.to_owned(), value?]));
     out.result(&status, |out| out.table(["", ""], rows))
 }
 

@@ -56,6 +56,10 @@ impl Function {
     pub const WATCH: Self = Self(0xFFFF_0109);
     /// Which of that may have news.
     pub const HINT: Self = Self(0xFFFF_010A);
+    /// A member's next certificate.
+    pub const RECERTIFY: Self = Self(0xFFFF_0110);
+    /// The authority's revocation list.
+    pub const REVOCATIONS: Self = Self(0xFFFF_0210);
 }
 
 impl fmt::Debug for Function {

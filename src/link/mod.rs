@@ -33,6 +33,9 @@ pub enum LinkError {
     /// One side did not accept the other's certificate.
     #[error("the TLS handshake failed ({0})")]
     Handshake(String),
+    /// This node is on the revocation list.
+    #[error("this node's certificate has been revoked")]
+    Revoked,
     /// The peer does not follow the protocol. The link is closed.
     #[error("the peer broke the protocol: {0}")]
     Protocol(String),

@@ -131,10 +131,15 @@ impl From<ConnectionError> for LinkError {
     fn from(error: ConnectionError) -> Self {
         // RFC 9001, section 4.8: a TLS alert is sent as this range of error codes.
         let is_tls = |code: u64| (0x100..0x200).contains(&code);
+        let revoked =
+            quinn::TransportErrorCode::crypto(rustls::AlertDescription::CertificateRevoked.into());
         match &error {
             ConnectionError::TimedOut => Self::Timeout,
             ConnectionError::TransportError(e) if is_tls(e.code.into()) => {
                 Self::handshake(&e.reason)
+            }
+            ConnectionError::ConnectionClosed(close) if close.error_code == revoked => {
+                Self::Revoked
             }
             ConnectionError::ConnectionClosed(close) if is_tls(close.error_code.into()) => {
                 Self::handshake("the peer does not accept this node's certificate")

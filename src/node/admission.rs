@@ -1,24 +1,23 @@
 //! The authority's side of membership: invitations, and exchanging one for a certificate.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use axep_certs::{Authority, Certificate, Invitation, Role, same_key};
+use axep_certs::{Certificate, Invitation, Role, same_key};
 use axum::extract::{DefaultBodyLimit, State};
 use axum::http::StatusCode;
 use axum::routing::post;
 use axum::{Json, Router};
-use chrono::{DateTime, Utc};
+use chrono::Utc;
 use data_encoding::BASE64;
 use serde::{Deserialize, Serialize};
 
-use super::{Error, ErrorKind, Node};
+use super::config::Config;
+use super::register::{Register, seconds};
+use super::{Certified, Error, ErrorKind, Node};
 use crate::link::dialable;
 use crate::object::{Digest, time_text};
-use crate::store::{Admission, Invited, Store};
-
-/// How long a member's certificate lasts.
-pub const MEMBER_VALIDITY: Duration = Duration::from_secs(5 * 365 * 86_400);
+use crate::store::Invited;
 
 /// An application takes some 400 bytes.
 const MAX_APPLICATION_BYTES: usize = 8 << 10;
@@ -37,18 +36,6 @@ pub struct Invite {
     pub address: String,
     /// When it lapses, in RFC 3339.
     pub expires: String,
-}
-
-/// A member that the authority has certified.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Certified {
-    /// Its name.
-    pub name: String,
-    /// Its role.
-    pub role: Role,
-    /// When it joined, in RFC 3339.
-    pub joined: String,
 }
 
 /// What a joining node sends, both in base64.
@@ -70,34 +57,37 @@ impl Application {
 pub(super) struct Welcome {
     pub certificate: String,
     pub authority: String,
+    /// The revocation list, in PEM like those two.
+    pub revocations: Option<String>,
     /// Whether the node that answers has a WebCache at `/gwc`.
     pub serves_webcache: bool,
     pub webcaches: Vec<String>,
 }
 
 /// Lets new members in.
-pub(super) struct Registrar {
-    pub authority: Authority,
-    pub store: Store,
-    pub serves_webcache: bool,
-    pub webcaches: Vec<String>,
+struct Registrar {
+    register: Arc<Register>,
+    serves_webcache: bool,
+    webcaches: Vec<String>,
+}
+
+/// The one route for callers without a certificate.
+pub(super) fn router(register: Arc<Register>, config: &Config) -> Router {
+    let join = async |State(registrar): State<Arc<Registrar>>,
+                      Json(application): Json<Application>| {
+        let welcome = registrar.admit(application).await.map(Json);
+        welcome.map_err(|error| match error.kind() {
+            ErrorKind::Failed => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()),
+            _ => (StatusCode::FORBIDDEN, error.to_string()),
+        })
+    };
+    let (serves_webcache, webcaches) = (config.serve_webcache, config.webcaches.clone());
+    let routes = Router::new().route("/join", post(join));
+    let routes = routes.layer(DefaultBodyLimit::max(MAX_APPLICATION_BYTES));
+    routes.with_state(Arc::new(Registrar { register, serves_webcache, webcaches }))
 }
 
 impl Registrar {
-    /// The one route for callers without a certificate.
-    pub fn router(self) -> Router {
-        let join = async |State(registrar): State<Arc<Self>>,
-                          Json(application): Json<Application>| {
-            let welcome = registrar.admit(application).await.map(Json);
-            welcome.map_err(|error| match error.kind() {
-                ErrorKind::Failed => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()),
-                _ => (StatusCode::FORBIDDEN, error.to_string()),
-            })
-        };
-        let routes = Router::new().route("/join", post(join));
-        routes.layer(DefaultBodyLimit::max(MAX_APPLICATION_BYTES)).with_state(Arc::new(self))
-    }
-
     async fn admit(&self, application: Application) -> Result<Welcome, Error> {
         let refused = |why: &str| {
             Error::new(ErrorKind::Forbidden, format!("{why}: ask for a new invitation"))
@@ -107,33 +97,32 @@ impl Registrar {
         };
         let (digest, request) =
             (Digest::of(&decode(&application.secret)?), decode(&application.request)?);
-        let invited = self.store.invitation(&digest.0).await?;
+        let invited = self.register.store.invitation(&digest.0).await?;
         let Invited { name, role, expires, certificate } =
             invited.ok_or_else(|| refused("the authority does not know this invitation"))?;
-        let joined = Utc::now().timestamp();
         match certificate {
             // The answer to this key's first request was lost.
             Some(issued) if same_key(&issued, &request) => return Ok(self.welcome(&issued)),
             Some(_) => return Err(refused("this invitation has been used")),
-            None if joined >= expires => {
+            None if Utc::now().timestamp() >= expires => {
                 return Err(refused(&format!("this invitation expired at {}", time_text(expires))));
             }
             None => {}
         }
-        let certificate =
-            self.authority.issue(&request, &name, role, MEMBER_VALIDITY).map_err(Error::usage)?;
-        let member = Admission { name, role, joined, certificate };
-        if !self.store.admit(&member, &digest.0).await? {
-            return Err(refused(&format!("somebody has joined as {} meanwhile", member.name)));
-        }
-        tracing::info!("{} has joined as a {role}", member.name);
-        Ok(self.welcome(&member.certificate))
+        let admitted = self.register.admit((&name, role), &request, &digest.0).await;
+        let certificate = admitted.map_err(|error| match error.kind() {
+            ErrorKind::Conflict => refused(&format!("somebody has joined as {name} meanwhile")),
+            _ => error,
+        })?;
+        tracing::info!("{name} has joined as a {role}");
+        Ok(self.welcome(&certificate))
     }
 
     fn welcome(&self, certificate: &Certificate) -> Welcome {
         Welcome {
             certificate: certificate.to_pem(),
-            authority: self.authority.certificate().to_pem(),
+            authority: self.register.authority.certificate().to_pem(),
+            revocations: self.register.trust.revocations().map(|list| list.to_pem()),
             serves_webcache: self.serves_webcache,
             webcaches: self.webcaches.clone(),
         }
@@ -149,11 +138,7 @@ impl Node {
         lifetime: Duration,
     ) -> Result<Invite, Error> {
         axep_certs::check_name(name)?;
-        if self.members().await?.iter().any(|member| member.name == name) {
-            return Err(Error::conflict(format!(
-                "{name} is a member already: choose another name"
-            )));
-        }
+        self.register()?.check_vacant(name).await?;
         let address = dialable(&self.0.overlay.address());
         let invitation = Invitation::new(&self.0.home.identity, name, role, &address, lifetime);
         let invitation = invitation.map_err(Error::usage)?;
@@ -166,20 +151,6 @@ impl Node {
 
     /// Everyone whom the authority has certified. Only its node knows.
     pub async fn members(&self) -> Result<Vec<Certified>, Error> {
-        if !Authority::exists(&self.0.home.dir) {
-            let why =
-                "this node does not hold the network's authority: ask the one that ran `axep init`";
-            return Err(Error::new(ErrorKind::Forbidden, why));
-        }
-        let describe = |Admission { name, role, joined, .. }| Certified {
-            name,
-            role,
-            joined: time_text(joined),
-        };
-        Ok(self.0.store.members().await?.into_iter().map(describe).collect())
+        self.register()?.members().await
     }
-}
-
-pub(super) fn seconds(time: SystemTime) -> i64 {
-    DateTime::<Utc>::from(time).timestamp()
 }

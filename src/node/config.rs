@@ -16,6 +16,8 @@ use crate::transfer::Retention;
 
 const SECOND: Duration = Duration::from_secs(1);
 const YEAR: Duration = Duration::from_secs(365 * 86_400);
+/// Thirty years as `humantime` counts them.
+const DECADES: Duration = Duration::from_secs(30 * 31_557_600);
 
 /// How a key's value is written in TOML.
 #[derive(Clone, Copy)]
@@ -30,7 +32,7 @@ pub enum Form {
 type Reader = fn(&mut Config, &str) -> Result<(), String>;
 
 /// Every key. docs/configuration.md describes them.
-const KEYS: [(&str, Form, Reader); 26] = [
+const KEYS: [(&str, Form, Reader); 29] = [
     ("listen", Form::Text, |c, v| socket(v).map(|v| c.listen = v)),
     ("advertise", Form::Text, |c, v| host(v).map(|v| c.advertise = v)),
     ("api.listen", Form::Text, |c, v| socket(v).map(|v| c.api_listen = v)),
@@ -58,6 +60,15 @@ const KEYS: [(&str, Form, Reader); 26] = [
     ("webcaches", Form::List, |c, v| list(v, webcache).map(|v| c.webcaches = v)),
     ("webcache.serve", Form::Flag, |c, v| flag(v).map(|v| c.serve_webcache = v)),
     ("webcache.max_age", Form::Text, |c, v| span(v, SECOND * 3..=YEAR).map(|v| c.max_age = v)),
+    ("certificates.validity", Form::Text, |c, v| {
+        span(v, SECOND * 4..=DECADES).map(|v| c.certificate_validity = v)
+    }),
+    ("revocations.validity", Form::Text, |c, v| {
+        span(v, SECOND * 4..=DECADES).map(|v| c.list_validity = v)
+    }),
+    ("revocations.wait", Form::Text, |c, v| {
+        span(v, Duration::ZERO..=YEAR).map(|v| c.revocations_wait = v)
+    }),
     ("hubs", Form::List, |c, v| list(v, address).map(|v| c.hubs = v)),
     ("links.hubs", Form::Number, |c, v| {
         number(v, 1..=MAX_HUB_LINKS).map(|v| c.hub_links = Some(v))
@@ -116,6 +127,9 @@ pub struct Config {
     pub webcaches: Vec<String>,
     pub serve_webcache: bool,
     pub max_age: Duration,
+    pub certificate_validity: Duration,
+    pub list_validity: Duration,
+    pub revocations_wait: Duration,
     pub hubs: Vec<String>,
     /// The default depends on the role.
     pub hub_links: Option<usize>,
@@ -147,6 +161,10 @@ impl Default for Config {
             webcaches: Vec::new(),
             serve_webcache: false,
             max_age: SECOND * 600,
+            certificate_validity: YEAR,
+            list_validity: SECOND * 30 * 86_400,
+            // Less than a caller waits for an answer, so that none has to call twice.
+            revocations_wait: SECOND * 4,
             hubs: Vec::new(),
             hub_links: None,
             patience: SECOND * 5,

@@ -113,6 +113,7 @@ impl From<OverlayError> for Error {
                 _ => ErrorKind::Unavailable,
             },
             OverlayError::NoHub(_) | OverlayError::Link { .. } => ErrorKind::Unavailable,
+            OverlayError::Revoked(_) => ErrorKind::Forbidden,
             OverlayError::Absent(_) => ErrorKind::NotFound,
             OverlayError::Shelf(_) | OverlayError::Setup(_) => ErrorKind::Failed,
         };

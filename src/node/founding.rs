@@ -1,22 +1,22 @@
 //! Making a home: as the first hub of a new network, or by an invitation to one.
 
-use std::fs;
+use std::fs::{self, File};
 use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use axep_certs::{Authority, Certificate, Identity, Invitation, Key, Role};
+use axep_certs::{Authority, Certificate, Identity, Invitation, Key, Revocations, Role};
 use serde::{Deserialize, Serialize};
 
-use super::admission::{Application, MEMBER_VALIDITY, Welcome};
+use super::admission::{Application, Welcome};
 use super::config::Config;
-use super::home::{CERTIFICATE, CONFIG, write};
+use super::home::{CERTIFICATE, CONFIG, lock, write};
 use super::{Error, ErrorKind, Home, Setting, config_file};
 use crate::link::{Ports, http_client, root_cause};
 use crate::store::FileError;
 
-/// The key of a join whose outcome is not known. With it the same invitation can be tried again.
-const PENDING_KEY: &str = "joining-key.pem";
+/// A key that waits for its certificate. With it the same invitation can be tried again.
+pub(super) const PENDING_KEY: &str = "joining-key.pem";
 
 const JOIN_TIMEOUT: Duration = Duration::from_secs(15);
 
@@ -35,22 +35,32 @@ pub struct Membership {
 }
 
 /// A home in the making. Unless it is finished, what was written goes away again.
-struct Site {
+pub(super) struct Site {
     dir: PathBuf,
     /// What was there before, or nothing if the folder was not.
     before: Option<Vec<PathBuf>>,
     keep: bool,
+    /// Held while a member that is there already gets a new key.
+    lock: Option<File>,
 }
 
 fn listing(dir: &Path) -> std::io::Result<Vec<PathBuf>> {
     fs::read_dir(dir)?.map(|entry| Ok(entry?.path())).collect()
 }
 
+fn occupied(dir: &Path) -> Error {
+    let why = "start it with `axep run`, or name another folder with --home";
+    Error::conflict(format!("{} holds a node already: {why}", dir.display()))
+}
+
 impl Site {
-    fn open(dir: &Path) -> Result<Self, Error> {
+    pub fn open(dir: &Path) -> Result<Self, Error> {
         if [CERTIFICATE, "key.pem"].iter().any(|name| dir.join(name).exists()) {
-            let why = "start it with `axep run`, or name another folder with --home";
-            return Err(Error::conflict(format!("{} holds a node already: {why}", dir.display())));
+            return Err(occupied(dir));
+        }
+        if Authority::exists(dir) {
+            let why = "holds an authority already: name another folder with --home";
+            return Err(Error::conflict(format!("{} {why}", dir.display())));
         }
         let before = listing(dir).ok();
         let mut builder = fs::DirBuilder::new();
@@ -60,17 +70,62 @@ impl Site {
         parents
             .and_then(|()| builder.recursive(true).create(dir))
             .map_err(FileError::on("create", dir))?;
-        Ok(Self { dir: dir.to_owned(), before, keep: false })
+        Ok(Self { dir: dir.to_owned(), before, keep: false, lock: None })
     }
 
-    fn finish(mut self, identity: &Identity, config: &str) -> Result<Membership, Error> {
+    /// The home of a member that is admitted again, by the same authority and as what it was.
+    pub fn reopen(dir: &Path, authority: &[u8; 32], name: &str, role: Role) -> Result<Self, Error> {
+        // Not the whole identity, which a crash may have left with the new key and the old certificate.
+        let read = |file| {
+            Ok::<_, Error>(Certificate::from_pem(&config_file::read_text(&dir.join(file))?)?)
+        };
+        let member = read(CERTIFICATE)?.member()?;
+        if (&*member.name, member.role) != (name, role)
+            || read("authority.pem")?.fingerprint() != *authority
+        {
+            return Err(occupied(dir));
+        }
+        let lock = Some(lock(dir)?);
+        let before = Some(listing(dir).map_err(FileError::on("read", dir))?);
+        Ok(Self { dir: dir.to_owned(), before, keep: false, lock })
+    }
+
+    /// The key that waits in `dir` for its certificate, which is made if there is none.
+    pub fn pending_key(dir: &Path) -> Result<Key, Error> {
+        let pending = dir.join(PENDING_KEY);
+        if pending.exists() {
+            return Ok(Key::from_pem(&config_file::read_text(&pending)?)?);
+        }
+        let key = Key::generate()?;
+        write(&pending, key.to_pem().as_bytes(), true)?;
+        Ok(key)
+    }
+
+    /// Keeps what was written, and gives the folder's whole path.
+    pub fn complete(&mut self) -> PathBuf {
+        self.keep = true;
+        std::path::absolute(&self.dir).unwrap_or_else(|_| self.dir.clone())
+    }
+
+    pub fn finish(mut self, identity: &Identity, config: &str) -> Result<Membership, Error> {
         write(&self.dir.join(CONFIG), config.as_bytes(), false)?;
         identity.save(&self.dir)?;
-        self.keep = true;
+        let (member, home) = (identity.member().clone(), self.complete());
         let _ = fs::remove_file(self.dir.join(PENDING_KEY));
-        let member = identity.member().clone();
-        let home = std::path::absolute(&self.dir).unwrap_or_else(|_| self.dir.clone());
         Ok(Membership { name: member.name, role: member.role, network: member.network, home })
+    }
+
+    /// Finishes a home that was reopened. Its configuration stays, but for `settings`.
+    pub fn replace_key(
+        self,
+        identity: &Identity,
+        settings: &[Setting],
+    ) -> Result<Membership, Error> {
+        // Of the home's list and the one that came with the certificate, the newer stands.
+        let _ = identity.trust().load_revocations(&self.dir);
+        let role = identity.member().role;
+        let config = config_file::compose(&self.dir.join(CONFIG), role, &[], settings)?;
+        self.finish(identity, &config)
     }
 }
 
@@ -91,7 +146,7 @@ impl Drop for Site {
 }
 
 /// Port 0 for each default port that another program has, as a second home on one machine finds.
-fn free_ports(settings: &[Setting]) -> Result<Vec<Setting>, Error> {
+pub(super) fn free_ports(settings: &[Setting]) -> Result<Vec<Setting>, Error> {
     let Config { listen, api_listen, .. } = Config::default();
     let unset = |key: &str| settings.iter().all(|setting| setting.key != key);
     let taken = [
@@ -118,28 +173,28 @@ impl Home {
             [free_ports(settings)?, vec![Setting::new("webcache.serve", true)?]].concat();
         let config = config_file::compose(&dir.join(CONFIG), Role::Hub, &defaults, settings)?;
         let (authority, key) = (Authority::create(network)?, Key::generate()?);
-        let certificate = authority.issue(&key.request()?, name, Role::Hub, MEMBER_VALIDITY)?;
+        let validity = config_file::load(&dir.join(CONFIG), settings)?.certificate_validity;
+        let certificate = authority.issue(&key.request()?, name, Role::Hub, validity)?;
         authority.save(dir)?;
         site.finish(&Identity::new(key, certificate, authority.certificate().clone())?, &config)
     }
 
     /// Makes a key in `dir` and has the authority that issued `invitation` certify it. `settings`
-    /// are written to `config.toml`.
+    /// are written to `config.toml`. The home of a revoked member that is invited again gets a new
+    /// key, and keeps all else.
     pub async fn join(
         dir: &Path,
         invitation: &str,
         settings: &[Setting],
     ) -> Result<Membership, Error> {
         let invitation: Invitation = invitation.parse()?;
-        let mut site = Site::open(dir)?;
+        let mut site = match dir.join(CERTIFICATE).exists() {
+            true => Site::reopen(dir, &invitation.authority, &invitation.name, invitation.role)?,
+            false => Site::open(dir)?,
+        };
         // All that can fail on this side is tried before the invitation is spent.
         config_file::load(&dir.join(CONFIG), settings)?;
-        let pending = dir.join(PENDING_KEY);
-        let key = match pending.exists() {
-            true => Key::from_pem(&config_file::read_text(&pending)?)?,
-            false => Key::generate()?,
-        };
-        write(&pending, key.to_pem().as_bytes(), true)?;
+        let key = Site::pending_key(dir)?;
 
         let welcome = apply(&invitation, &key, &mut site).await?;
         let authority = Certificate::from_pem(&welcome.authority)?;
@@ -149,6 +204,12 @@ impl Home {
             ));
         }
         let identity = Identity::new(key, Certificate::from_pem(&welcome.certificate)?, authority)?;
+        if let Some(list) = &welcome.revocations {
+            identity.trust().adopt(&Revocations::der_in(list)?)?;
+        }
+        if site.lock.is_some() {
+            return site.replace_key(&identity, settings);
+        }
         let own_cache =
             welcome.serves_webcache.then(|| format!("https://{}/gwc", invitation.address));
         let bootstrap = match own_cache.into_iter().chain(welcome.webcaches).collect::<Vec<_>>() {

@@ -58,8 +58,9 @@ impl Home {
         let dir = dir.canonicalize().map_err(FileError::on("read", dir))?;
         let config = config_file::load(&dir.join(CONFIG), overrides)?;
         let identity = Identity::load(&dir)?;
-        if identity.member().expires < SystemTime::now() {
-            let why = "has expired: check the clock, or join again with a new invitation";
+        // The authority's node renews its own certificate as it starts.
+        if identity.member().expires < SystemTime::now() && !axep_certs::Authority::exists(&dir) {
+            let why = format!("has expired: {}", super::standing::AFTER_EXPIRY);
             return Err(Error::failed(format!("the certificate in {} {why}", dir.display())));
         }
         Ok(Self { _lock: lock(&dir)?, dir, config, identity })
@@ -129,7 +130,7 @@ pub(super) fn write(path: &Path, bytes: &[u8], private: bool) -> Result<(), Erro
     Ok(write_atomically(path, bytes, private).map_err(FileError::on("write", path))?)
 }
 
-fn lock(dir: &Path) -> Result<File, Error> {
+pub(super) fn lock(dir: &Path) -> Result<File, Error> {
     let path = dir.join(LOCK);
     let file = File::options().create(true).truncate(false).write(true).open(&path);
     let (file, start) = (file.map_err(FileError::on("create", &path))?, Instant::now());

@@ -3,6 +3,7 @@
 mod admission;
 mod config;
 mod config_file;
+mod credentials;
 mod downloading;
 mod error;
 mod following;
@@ -12,25 +13,30 @@ mod loading;
 mod network;
 mod news;
 mod objects;
+mod offline;
 mod port;
 mod public_port;
 mod publishing;
+mod register;
 mod rules;
 mod search;
+mod standing;
 mod tracking;
 mod typos;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use axep_certs::{Authority, Role};
 use axep_webcache::WebCache;
 use axum::Router;
 use tokio::sync::Semaphore;
 
-pub use admission::{Certified, Invite};
+pub use admission::Invite;
 pub use config::{Setting, rate};
 pub use config_file::read_text;
+pub use credentials::Installed;
 pub use downloading::Get;
 pub use error::{Error, ErrorKind};
 pub use following::{Follow, Following};
@@ -40,7 +46,9 @@ pub use loading::{Loaded, Mapping};
 pub use network::{Counters, Pong, Status, Who};
 pub use news::{Fetch, FetchState, NewsItem};
 pub use objects::{Details, Version};
+pub use offline::Offline;
 pub use publishing::{Draft, Imported, Published, RowRefusal, Withdrawn};
+pub use register::{Certified, RevocationList, Revoked};
 pub use rules::{NewRule, RuleState, RuleStatus};
 pub use search::{Hit, Results, Search, Source};
 pub use tracking::Swarm;
@@ -49,7 +57,7 @@ use crate::feed::{self, Follower};
 use crate::link::{Ports, Tcp, dialable, has_port};
 use crate::overlay::{self, Overlay};
 use crate::shelf::Searchable;
-use crate::store::{Admission, Folders, Shelf, Store};
+use crate::store::{Folders, Shelf, Store};
 use crate::tasks::{Tasks, blocking};
 use crate::tracker::OpenTracker;
 use crate::transfer::Transfers;
@@ -76,6 +84,7 @@ struct Parts {
     transfers: Arc<Transfers>,
     follower: Arc<Follower>,
     rules: rules::Rulebook,
+    standing: standing::Standing,
     /// Versions are numbered by whoever has this.
     publishing_turn: Semaphore,
     /// And the public tracker is told what to list by whoever has this.
@@ -109,7 +118,8 @@ impl Node {
             Searchable::open(&store, Shelf::Published, &indexes.join("published")).await?;
         let inbox = Searchable::open(&store, Shelf::Inbox, &indexes.join("inbox")).await?;
         let library = Searchable::open(&store, Shelf::Library, &indexes.join("library")).await?;
-        let joining = joining_routes(&home, &store).await?;
+        let standing = standing::Standing::prepare(&home, &store).await?;
+        let joining = standing.register.clone().map(|books| admission::router(books, config));
         let tcp = Tcp::new(identity, joining.is_some()).map_err(Error::failed)?;
 
         let overlay =
@@ -137,11 +147,16 @@ impl Node {
         let feeds = feed::Service { overlay: overlay.clone(), store: store.clone() };
         let mut members = own_feeds.map_or_else(Router::new, |_| feeds.for_members());
         if config.serve_webcache {
-            members = members.merge(WebCache::new(config.max_age).router());
+            members =
+                members.merge(WebCache::new(config.max_age).with_trust(identity.trust()).router());
+        }
+        if identity.member().role == Role::Hub {
+            members = members.merge(standing::renewal_route(overlay.clone()));
         }
         let joining = joining.unwrap_or_default();
         let port = port::Port {
             tcp,
+            overlay: overlay.clone(),
             transfers: transfers.clone(),
             members,
             joining,
@@ -162,10 +177,12 @@ impl Node {
             transfers,
             follower,
             rules: rules::Rulebook::default(),
+            standing,
             publishing_turn: Semaphore::new(1),
             listing_turn: Semaphore::new(1),
             tasks,
         }));
+        node.start_standing();
         let started = async {
             node.start_tracking(public_ports).await?;
             node.0.follower.start().await?;
@@ -231,28 +248,11 @@ fn settings(home: &Home, listen: SocketAddr, public: Option<SocketAddr>) -> over
         records_per_leaf: config.records_per_leaf,
         queries_per_second: config.queries_per_second,
         patience: config.patience,
+        // The authority's node has the newest list there is.
+        revocations_wait: if Authority::exists(&home.dir) {
+            Duration::ZERO
+        } else {
+            config.revocations_wait
+        },
     }
-}
-
-/// The route by which new members come in, if this home holds the authority.
-async fn joining_routes(home: &Home, store: &Store) -> Result<Option<Router>, Error> {
-    if !Authority::exists(&home.dir) {
-        return Ok(None);
-    }
-    let (member, certificate) = (home.identity.member(), home.identity.certificate().clone());
-    let joined = chrono::Utc::now().timestamp();
-    // The founder came in without an invitation, and its name must not be given out again.
-    store
-        .admit(
-            &Admission { name: member.name.clone(), role: member.role, joined, certificate },
-            &[],
-        )
-        .await?;
-    let registrar = admission::Registrar {
-        authority: Authority::load(&home.dir)?,
-        store: store.clone(),
-        serves_webcache: home.config.serve_webcache,
-        webcaches: home.config.webcaches.clone(),
-    };
-    Ok(Some(registrar.router()))
 }

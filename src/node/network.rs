@@ -5,8 +5,8 @@ use std::net::SocketAddr;
 use axep_certs::Role;
 use serde::{Deserialize, Serialize};
 
-use super::admission::seconds;
-use super::{Error, Node};
+use super::register::seconds;
+use super::{Error, Node, RevocationList};
 use crate::link::dialable;
 use crate::object::time_text;
 use crate::overlay::{Connection, Participant};
@@ -45,6 +45,12 @@ pub struct Status {
     pub pending: u64,
     /// When the certificate runs out, in RFC 3339.
     pub certificate_expires: String,
+    /// Whether this member has been revoked.
+    pub revoked: bool,
+    /// The revocation list in force.
+    pub revocations: Option<RevocationList>,
+    /// What the operator should act on, each in one sentence.
+    pub warnings: Vec<String>,
     /// Totals since the node started.
     pub counters: Counters,
 }
@@ -106,6 +112,16 @@ impl Node {
             published,
             pending,
             certificate_expires: time_text(seconds(member.expires)),
+            revoked: overlay.check_standing().is_err(),
+            revocations: self
+                .0
+                .home
+                .identity
+                .trust()
+                .revocations()
+                .as_ref()
+                .map(RevocationList::of),
+            warnings: self.warnings(),
             counters: Counters {
                 queries_received: overlay.queries_received(),
                 payload_uploaded,

@@ -11,6 +11,7 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use crate::link::{Arrival, Tcp};
+use crate::overlay::Overlay;
 use crate::swarm::{Peer, Who};
 use crate::tasks::Tasks;
 use crate::transfer::Transfers;
@@ -27,6 +28,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
 
 pub struct Port {
     pub tcp: Tcp,
+    pub overlay: Arc<Overlay>,
     pub transfers: Arc<Transfers>,
     /// For members: a hub's feeds and WebCache.
     pub members: Router,
@@ -69,10 +71,12 @@ impl Port {
         let stop = self.tasks.stopping().clone();
         match self.tcp.accept(stream).await {
             Ok(Arrival::Swarm(member, stream)) => {
+                let Some(stream) = self.overlay.admit(&member, stream).await else { return };
                 self.transfers
                     .accept(Peer { who: Who::Member(member.name), stream: Box::new(stream) });
             }
             Ok(Arrival::Http(member, stream)) => {
+                let Some(stream) = self.overlay.admit(&member, stream).await else { return };
                 let routes = self.members.clone().layer(Extension(Caller::new(member, from)));
                 let _ = timeout(MEMBER_STAY, serve_http(stream, routes, stop)).await;
             }

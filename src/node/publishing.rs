@@ -278,6 +278,7 @@ impl Node {
     }
 
     pub(super) fn check_role(&self) -> Result<(), Error> {
+        self.0.overlay.check_standing()?;
         let role = self.0.home.identity.member().role;
         role.may_publish().then_some(()).ok_or_else(|| {
             let why = format!(

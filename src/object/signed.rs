@@ -69,6 +69,12 @@ pub enum RecordError {
 }
 
 impl Sealed {
+    /// Signs the body of a record with this member's key.
+    pub fn sign(body: Bytes, identity: &Identity) -> Result<Self, RecordError> {
+        let signature = identity.sign(&Self::message(&body)?).into();
+        Ok(Self { body, signature, signer: identity.certificate().clone() })
+    }
+
     /// Tells this record from any other at the same place in a publisher's log.
     pub fn mark(&self) -> u64 {
         self.signature.first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes))
@@ -99,10 +105,7 @@ impl Sealed {
 impl SignedRecord {
     /// Signs `record` with this member's key.
     pub fn sign(record: Record, identity: &Identity) -> Result<Self, RecordError> {
-        let body = cbor::encode(&record);
-        let signature = identity.sign(&Sealed::message(&body)?).into();
-        let signer = identity.certificate().clone();
-        Ok(Self { record, sealed: Sealed { body, signature, signer } })
+        Ok(Self { sealed: Sealed::sign(cbor::encode(&record), identity)?, record })
     }
 }
 
@@ -137,8 +140,15 @@ impl Verifier {
         Ok(SignedRecord { record, sealed })
     }
 
+    /// The authority and the revocations that records are checked against.
+    pub fn trust(&self) -> &Trust {
+        &self.trust
+    }
+
     fn signer(&self, certificate: &Certificate) -> Result<Signer, RecordError> {
-        if let Some(signer) = lock(&self.signers).get(certificate) {
+        if let Some(signer) = lock(&self.signers).get(certificate)
+            && !self.trust.is_revoked(signer.member())
+        {
             return Ok(signer.clone());
         }
         let checked = self.trust.verify_signer(certificate);
@@ -183,6 +193,18 @@ mod tests {
             Record { requires: vec!["to".into()], ..Record::new("studio", Axoid::random(), 0) };
         let later = SignedRecord::sign(later, &studio).unwrap().sealed;
         assert!(matches!(verifier.verify(later), Err(RecordError::TooNew(_))));
+    }
+
+    #[test]
+    fn a_signer_that_was_remembered_counts_no_longer_once_it_is_revoked() {
+        let network = Network::new();
+        let studio = network.member("studio", Role::Leaf);
+        let verifier = Verifier::new(studio.trust().clone());
+        verifier.verify(sealed(&studio, "studio")).unwrap();
+        network.revoke(&studio, verifier.trust());
+        let refusal = verifier.verify(sealed(&studio, "studio")).unwrap_err();
+        assert!(refusal.to_string().contains("revoked"), "{refusal}");
+        verifier.verify(sealed(&network.member("studio", Role::Leaf), "studio")).unwrap();
     }
 
     #[test]

@@ -158,6 +158,7 @@ impl Overlay {
 
     /// Waits a moment for a link to a hub, unless this node is one.
     pub async fn await_hub(&self) -> Result<(), OverlayError> {
+        self.check_standing()?;
         let mut hubs = self.web.hub_count.subscribe();
         if self.hub.is_some() || timeout(LINKING, hubs.wait_for(|hubs| *hubs > 0)).await.is_ok() {
             return Ok(());
@@ -174,6 +175,7 @@ impl Overlay {
         body: Bytes,
         patience: Duration,
     ) -> Result<(String, T), OverlayError> {
+        self.check_standing()?;
         if let Some(hub) = &self.hub {
             let payload = hub.gather(function, &self.web.me, body).await.unwrap_or_else(refuse);
             return Ok((self.web.me.to_string(), read_reply(&self.web.me, &payload)?));

@@ -92,7 +92,7 @@ impl Overlay {
                     name: name.to_string(),
                     address: address.to_owned(),
                     live: match &state.router {
-                        Some(router) => router.map().hubs.contains_key(name),
+                        Some(router) => router.counts_on(name),
                         None => state.mesh.linked().any(|hub| hub == name),
                     },
                 };

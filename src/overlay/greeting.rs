@@ -101,9 +101,10 @@ impl Overlay {
                 .send(&Frame::request(rand::random(), Function::HELLO, cbor::encode(&hello)))
                 .await?;
             let welcome = read_hello(&greeting.receive().await?, Kind::Response)?;
+            self.vet(&greeting.member, &welcome, true).await?;
             Ok((greeting, welcome))
         };
-        exchange.await.map_err(OverlayError::link(address))
+        exchange.await.map_err(OverlayError::link(address)).inspect_err(|e| self.note_refusal(e))
     }
 
     fn hello(&self, to: &Greeting) -> Hello {
@@ -113,6 +114,7 @@ impl Overlay {
             seen_at,
             public: self.settings.public.clone(),
             instance: self.instance,
+            revocations: self.list_to_show(),
             ..Hello::default()
         }
     }
@@ -177,6 +179,7 @@ impl Overlay {
     ) -> Result<Option<(Arc<Link>, Pump, String)>, LinkError> {
         let request = greeting.receive().await?;
         let hello = read_hello(&request, Kind::Request)?;
+        self.vet(&greeting.member, &hello, false).await?;
         let address = with_observed_host(&hello.address, greeting.remote().ip());
         axep_webcache::check_address(&address).map_err(|e| LinkError::Protocol(e.to_string()))?;
         let ours = self.hello(&greeting);

@@ -17,6 +17,7 @@ mod mesh;
 mod protocol;
 mod publishing;
 mod rate;
+mod renewal;
 mod routing;
 mod seen;
 mod session;
@@ -24,6 +25,7 @@ pub mod sim;
 #[cfg(test)]
 mod tests;
 mod uplink;
+mod vetting;
 mod web;
 
 use std::net::UdpSocket;
@@ -76,6 +78,8 @@ pub struct Settings {
     pub queries_per_second: u32,
     /// How long to wait for a hub that is silent.
     pub patience: Duration,
+    /// How long after its start the node waits to hear of revocations before it serves anyone.
+    pub revocations_wait: Duration,
 }
 
 /// Why the network could not be asked.
@@ -90,6 +94,11 @@ pub enum OverlayError {
     /// The peer said no.
     #[error("{peer} refused: {refusal}")]
     Refused { peer: String, refusal: Refusal },
+    /// This node is no longer a member, as the text tells.
+    #[error(
+        "{0}: ask the authority to admit it again, then `axep join` in this home keeps its objects"
+    )]
+    Revoked(String),
     /// No hub knows the member.
     #[error("no member named {0:?} is online: `axep who` lists those that are")]
     Absent(String),
@@ -122,6 +131,7 @@ pub struct Overlay {
     quic: Quic,
     store: Store,
     verifier: Verifier,
+    vetting: vetting::Vetting,
     web: Arc<web::Web>,
     hub: Option<Arc<hub::Hub>>,
     outbox: publishing::Outbox,
@@ -170,6 +180,7 @@ impl Overlay {
             quic: Quic::new(socket, identity).map_err(|error| setup(&error))?,
             store: store.clone(),
             verifier,
+            vetting: vetting::Vetting::default(),
             web,
             hub,
             outbox,
@@ -180,6 +191,8 @@ impl Overlay {
         });
         overlay.tasks.spawn(overlay.clone().accept_links());
         overlay.tasks.spawn(overlay.clone().tend_links());
+        overlay.tasks.spawn(overlay.clone().learn_revocations());
+        overlay.tasks.spawn(overlay.clone().exchange_revocations(caches.clone()));
         overlay.tasks.spawn(overlay.clone().consult_webcaches(caches));
         overlay.tasks.spawn(overlay.clone().remember_hubs());
         if let Some(hub) = &overlay.hub {

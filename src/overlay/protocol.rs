@@ -110,6 +110,8 @@ pub struct Hello {
     pub seen_at: String,
     /// Random for each run of the sender, which tells a restart from a second link.
     pub instance: u64,
+    /// The sender's revocation list in DER, if it has one.
+    pub revocations: Option<Bytes>,
     /// In a request: the caller has come for ECHO and TEST only.
     pub visit: bool,
     /// In a response: why the link is not kept.

@@ -50,6 +50,7 @@ impl Overlay {
         let caller = Arc::new(Caller { name: name.clone(), address, link: link.clone() });
         let requests = Arc::new(Semaphore::new(REQUESTS_PER_LEAF));
         let reading = pump.run(|frame| self.receive(&caller, &requests, frame));
+        let reading = self.police(&link, reading);
         let cause = match self.hub {
             Some(_) => reading.await,
             None => tokio::select! {
@@ -77,6 +78,9 @@ impl Overlay {
         let (function, from_hub) = (frame.function, from.link.member.role == Role::Hub);
         if (function, frame.kind) == (Function::AX_QUERY, Kind::Request) {
             self.queries_received.fetch_add(1, Ordering::Relaxed);
+        }
+        if function == Function::REVOCATIONS {
+            return self.hear_revocations(&frame.payload);
         }
         let one_link = ONE_LINK.contains(&function) || LATER_ONE_LINK.contains(&function.0);
         if self.hub.is_some() && from_hub && !one_link {

@@ -40,6 +40,7 @@ impl Bench {
             records_per_leaf: 10,
             queries_per_second,
             patience: Duration::from_secs(5),
+            revocations_wait: Duration::ZERO,
         };
         let identity = network.member("node", role);
         let node = Overlay::start(&identity, settings, ports.udp, &store, &shelf).await.unwrap();

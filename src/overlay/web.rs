@@ -110,6 +110,7 @@ impl Web {
             let micros = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
             let mut router = Router::new(me.clone(), micros, settings.lease, rand::random());
             router.set_address(&settings.address);
+            router.set_serial(&member.serial);
             router
         });
         for address in &settings.pinned_hubs {

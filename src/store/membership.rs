@@ -26,7 +26,7 @@ pub struct Admission {
     pub role: Role,
     /// Seconds since 1970.
     pub joined: i64,
-    /// Its certificate.
+    /// Its newest certificate.
     pub certificate: Certificate,
 }
 
@@ -50,32 +50,67 @@ impl Store {
         Ok(Some(Invited { name, role, expires, certificate: der.map(Certificate::from_der) }))
     }
 
-    /// Lists a member and uses up its invitation, unless the name is taken. An invitation grants
-    /// one name, so this also keeps two callers from sharing one.
-    pub async fn admit(&self, member: &Admission, digest: &[u8]) -> Result<bool, StoreError> {
+    /// Voids the invitations to a name, used or not.
+    pub async fn void_invitations(&self, name: &str) -> Result<(), StoreError> {
+        let query = sqlx::query("DELETE FROM invitations WHERE name = $1");
+        query.bind(name).execute(&self.writer).await?;
+        Ok(())
+    }
+
+    /// Lists a member with its newest certificate, and uses up the invitation under `digest`.
+    pub async fn admit(&self, member: &Admission, digest: &[u8]) -> Result<(), StoreError> {
         let mut transaction = self.writer.begin().await?;
-        let sql = "INSERT INTO members (name, role, joined, certificate) VALUES ($1, $2, $3, $4) \
-                   ON CONFLICT DO NOTHING";
-        let query = sqlx::query(sql).bind(&member.name).bind(member.role.to_string());
-        let query = query.bind(member.joined).bind(member.certificate.der());
-        if query.execute(&mut *transaction).await?.rows_affected() == 0 {
-            return Ok(false);
+        let sql = "SELECT certificate FROM members WHERE name = $1";
+        let query = sqlx::query_scalar::<_, Vec<u8>>(sql).bind(&member.name);
+        if let Some(earlier) = query.fetch_optional(&mut *transaction).await? {
+            let sql = "INSERT INTO certificates (name, pem) VALUES ($1, $2) ON CONFLICT DO NOTHING";
+            let query = sqlx::query(sql).bind(&member.name);
+            query.bind(Certificate::from_der(earlier).to_pem()).execute(&mut *transaction).await?;
         }
+        let sql = "INSERT INTO members (name, role, joined, certificate) VALUES ($1, $2, $3, $4) \
+                   ON CONFLICT (name) DO UPDATE SET role = $2, joined = $3, certificate = $4";
+        let query = sqlx::query(sql).bind(&member.name).bind(member.role.to_string());
+        query.bind(member.joined).bind(member.certificate.der()).execute(&mut *transaction).await?;
         let query = sqlx::query("UPDATE invitations SET certificate = $1 WHERE digest = $2");
         query.bind(member.certificate.der()).bind(digest).execute(&mut *transaction).await?;
-        transaction.commit().await?;
-        Ok(true)
+        Ok(transaction.commit().await?)
     }
 
     /// Everyone who has joined, by name.
     pub async fn members(&self) -> Result<Vec<Admission>, StoreError> {
         let sql = "SELECT name, role, joined, certificate FROM members ORDER BY name";
-        let rows =
-            sqlx::query_as::<_, (_, String, _, Vec<u8>)>(sql).fetch_all(&self.readers).await?;
-        let admission = |(name, role, joined, der): (_, String, _, _)| {
-            let role = role.parse().map_err(StoreError::damaged)?;
-            Ok(Admission { name, role, joined, certificate: Certificate::from_der(der) })
-        };
-        rows.into_iter().map(admission).collect()
+        sqlx::query_as(sql).fetch_all(&self.readers).await?.into_iter().map(admission).collect()
     }
+
+    /// Whoever has last joined under `name`.
+    pub async fn member(&self, name: &str) -> Result<Option<Admission>, StoreError> {
+        let sql = "SELECT name, role, joined, certificate FROM members WHERE name = $1";
+        sqlx::query_as(sql)
+            .bind(name)
+            .fetch_optional(&self.readers)
+            .await?
+            .map(admission)
+            .transpose()
+    }
+
+    /// Every certificate that was issued under a name, or under any.
+    pub async fn certificates(&self, name: Option<&str>) -> Result<Vec<Certificate>, StoreError> {
+        let members = match name {
+            Some(name) => Vec::from_iter(self.member(name).await?),
+            None => self.members().await?,
+        };
+        let sql = "SELECT pem FROM certificates WHERE name = COALESCE($1, name)";
+        let earlier: Vec<String> =
+            sqlx::query_scalar(sql).bind(name).fetch_all(&self.readers).await?;
+        let earlier =
+            earlier.iter().map(|pem| Certificate::from_pem(pem).map_err(StoreError::damaged));
+        members.into_iter().map(|member| Ok(member.certificate)).chain(earlier).collect()
+    }
+}
+
+fn admission(
+    (name, role, joined, der): (String, String, i64, Vec<u8>),
+) -> Result<Admission, StoreError> {
+    let role = role.parse().map_err(StoreError::damaged)?;
+    Ok(Admission { name, role, joined, certificate: Certificate::from_der(der) })
 }

@@ -12,6 +12,7 @@ mod membership;
 mod news;
 mod records;
 mod retention;
+mod revoked;
 mod rules;
 mod signers;
 #[cfg(test)]
@@ -42,10 +43,11 @@ pub use rules::StoredRule;
 pub use transfers::{Control, Downloads};
 
 /// Every change of the schema, in order. One that has been released is never edited.
-const MIGRATIONS: [(&str, &str); 3] = [
+const MIGRATIONS: [(&str, &str); 4] = [
     ("first tables", include_str!("migrations/0001_first_tables.sql")),
     ("rules", include_str!("migrations/0002_rules.sql")),
     ("library", include_str!("migrations/0003_library.sql")),
+    ("certificates", include_str!("migrations/0004_certificates.sql")),
 ];
 
 /// Rows to a statement: few round trips, and far below any limit on bound values.

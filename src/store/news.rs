@@ -1,5 +1,5 @@
-//! The news, and how the fetching of each item stands. No item is ever forgotten, so none is
-//! fetched twice.
+//! The news, and how the fetching of each item stands. No item is forgotten unless its signer is
+//! revoked, so none is fetched twice.
 
 use serde::{Deserialize, Serialize};
 
@@ -97,7 +97,11 @@ fn news(
 }
 
 impl Store {
-    async fn read_news(&self, rest: &str, values: &[i64]) -> Result<Vec<News>, StoreError> {
+    pub(super) async fn read_news(
+        &self,
+        rest: &str,
+        values: &[i64],
+    ) -> Result<Vec<News>, StoreError> {
         let sql = format!(
             "SELECT id, heard, body, fetching, failures, due, transfer, error FROM news WHERE {rest}"
         );

@@ -35,6 +35,10 @@ impl Signers {
         found.ok_or_else(|| StoreError::damaged(format!("signer {id} is missing")))
     }
 
+    pub fn all(&self) -> HashMap<i64, Certificate> {
+        lock(&self.by_id).clone()
+    }
+
     /// The id of a certificate, which is stored if it is new. Not for use inside a transaction.
     pub async fn id(
         &self,

@@ -147,6 +147,7 @@ impl Transfers {
         let dials = peers.into_iter().filter(is_new).take(room).map(|peer| async move {
             match self.tcp.dial_swarm(&peer.address).await {
                 Ok((member, stream)) => {
+                    let stream = self.overlay.guard(&member, stream);
                     torrent
                         .connect(Peer { who: Who::Member(member.name), stream: Box::new(stream) });
                     None

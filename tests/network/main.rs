@@ -12,12 +12,15 @@ mod library;
 mod main_job;
 mod membership;
 mod monitor;
+mod offline_authority;
 mod open;
 mod outside_feeds;
 mod plain_files;
 mod publishing;
 mod real_data;
+mod renewal;
 mod restart;
+mod revocation;
 mod rules;
 #[expect(dead_code, reason = "the interop tests and the benchmarks use more of it")]
 mod running;

@@ -65,6 +65,7 @@ impl Hub {
             Function::CATCH_UP => cbor::encode(&self.log_after(read_request(body)?).await?),
             Function::BORROW => cbor::encode(&self.lend(read_request(body)?).await?),
             Function::PEERS => roster(self.swarm(read_request(body)?)),
+            Function::RECERTIFY => cbor::encode(&self.rule_on(body).await?),
             Function::WHO => roster(self.linked_members()),
             other => return Err(Refusal::invalid(format!("function {other:?} is not routed"))),
         })

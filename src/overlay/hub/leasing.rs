@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use axep_certs::Trust;
 use bytes::Bytes;
 use tokio::sync::{mpsc, oneshot};
 
@@ -28,6 +29,14 @@ pub struct Verified {
 impl Verified {
     pub fn is_empty(&self) -> bool {
         self.entries.is_empty()
+    }
+
+    /// Whether a signer has been revoked while the batch waited.
+    fn is_revoked(&self, trust: &Trust) -> bool {
+        let mut runs = self.entries.chunk_by(|(_, a), (_, b)| a.sealed.signer == b.sealed.signer);
+        runs.any(|run| {
+            run[0].1.sealed.signer.member().is_ok_and(|signer| trust.is_revoked(&signer))
+        })
     }
 }
 
@@ -119,9 +128,26 @@ impl Hub {
     }
 
     pub(super) async fn hold_leases(self: Arc<Self>, mut deliveries: mpsc::Receiver<Delivery>) {
-        while let Some(Delivery { member, order, done }) = deliveries.recv().await {
+        let trust = self.parts.verifier.trust();
+        let mut lists = trust.changes();
+        loop {
+            let delivery = tokio::select! {
+                // A revoked key's log has to be gone before its name's next key writes one.
+                biased;
+                list = lists.next() => {
+                    self.expel(list).await;
+                    continue;
+                }
+                delivery = deliveries.recv() => delivery,
+            };
+            let Some(Delivery { member, order, done }) = delivery else { return };
             let held = lock(&self.leases).get(&member).copied();
             let _ = done.send(match order {
+                Order::Write { batch, .. } | Order::Borrow { batch, .. }
+                    if batch.is_revoked(trust) =>
+                {
+                    Err(Refusal::new(Refusal::FORBIDDEN, format!("{member} has been revoked")))
+                }
                 Order::Write { batch, first_hand } => self.write(&member, batch, first_hand).await,
                 Order::Borrow { batch, new_objects } => {
                     self.write_borrowed(&member, batch, new_objects).await

@@ -6,10 +6,11 @@ mod borrowing;
 mod gathering;
 mod hinting;
 mod leasing;
+mod membership;
 mod upkeep;
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Instant;
 
 use bytes::Bytes;
@@ -20,6 +21,7 @@ use super::hints::Hints;
 use super::lease::Leases;
 use super::protocol::{Refusal, Renew, read_request, reply};
 use super::rate::Rate;
+use super::renewal::Renewer;
 use super::routing::Ticket;
 use super::web::Web;
 use super::{Name, OverlayError, Settings};
@@ -76,6 +78,8 @@ pub struct Hub {
     rates: Mutex<LruCache<String, Rate>>,
     deliveries: mpsc::Sender<leasing::Delivery>,
     refreshes: upkeep::Refreshes,
+    /// On the hub that holds the authority.
+    pub renewer: OnceLock<Renewer>,
     /// Searches that run at once. More would only make each of them late.
     searches: Semaphore,
 }
@@ -104,6 +108,7 @@ impl Hub {
             rates: Mutex::new(LruCache::new(RATES_REMEMBERED)),
             deliveries,
             refreshes: upkeep::Refreshes::default(),
+            renewer: OnceLock::new(),
             searches: Semaphore::new(cores * 2),
         });
         hub.update_summary(&mut upkeep::Staleness::total()).await?;
@@ -148,6 +153,10 @@ impl Hub {
                 let tracked = self.track(&from.name, &from.address, &read_request(&body)?).await;
                 self.forget_if_gone(&from.name);
                 Ok(reply(tracked))
+            }
+            Function::RECERTIFY => {
+                self.charge(&from.name, WHO_COST)?;
+                Ok(reply(self.petition(&from.name, body).await))
             }
             Function::WATCH => {
                 self.charge(&from.name, 1)?;

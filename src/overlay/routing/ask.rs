@@ -101,7 +101,9 @@ impl Router {
             retry_at: now + RETRY,
             deadline: now + patience,
         };
-        let others = self.map.hubs.iter().map(|(name, hub)| {
+        let others =
+            self.map.hubs.iter().filter(|(name, hub)| hub.lost.is_none() || self.counts_on(name));
+        let others = others.map(|(name, hub)| {
             // A hub that is cut off may have taken in anything since, unless it has shut down.
             (name, hub.summary.current(), hub.lost.is_none() || hub.advert.stopped)
         });

@@ -23,6 +23,9 @@ pub struct Advert {
     /// Rises with every advert. It is 0 for a hub that is known only by hearsay.
     pub seq: u64,
     pub address: String,
+    /// The serial number of a certificate of the hub, by which all can tell that it is revoked.
+    #[serde(with = "serde_bytes", skip_serializing_if = "Vec::is_empty")]
+    pub serial: Vec<u8>,
     /// The hubs that it is linked to.
     pub links: Vec<Name>,
     /// Of its summary.
@@ -44,7 +47,7 @@ impl Advert {
         if self.links.len() > MAX_HUB_LINKS || names.any(|n| axep_certs::check_name(n).is_err()) {
             return Err(Malformed("an advert has a bad name or too many links".into()));
         }
-        if self.seq == 0 || self.address.len() > 300 {
+        if self.seq == 0 || self.address.len() > 300 || self.serial.len() > 20 {
             return Err(Malformed("an advert has a bad number or address".into()));
         }
         self.delta.as_ref().map_or(Ok(()), Delta::check)

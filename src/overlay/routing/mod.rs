@@ -38,13 +38,14 @@ use crate::link::{Frame, Function, Kind};
 use crate::object::Digest;
 
 /// The functions whose requests travel between hubs along routes.
-const ROUTED: [Function; 6] = [
+const ROUTED: [Function; 7] = [
     Function::WHO,
     Function::AX_QUERY,
     Function::PEERS,
     Function::HISTORY,
     Function::CATCH_UP,
     Function::BORROW,
+    Function::RECERTIFY,
 ];
 
 /// What the router wants done.
@@ -69,6 +70,8 @@ pub struct Router {
     patience: Duration,
     /// This hub's summary. Changes go out with the next [`Router::tick`].
     pub own: Own,
+    /// The list in force.
+    pub revocations: Option<axep_certs::Revocations>,
     advert: map::Advert,
     advert_outdated: bool,
     advertised_at: Option<Instant>,
@@ -99,6 +102,7 @@ impl Router {
         Self {
             patience,
             own: Own::new(),
+            revocations: None,
             advert: map::Advert { hub: me.clone(), seq: first_seq, ..Default::default() },
             advert_outdated: true,
             advertised_at: None,
@@ -203,6 +207,19 @@ impl Router {
     pub fn set_address(&mut self, address: &str) {
         self.advert_outdated |= self.advert.address != address;
         address.clone_into(&mut self.advert.address);
+    }
+
+    /// States which certificate this hub has, before its first advert.
+    pub fn set_serial(&mut self, serial: &[u8]) {
+        self.advert.serial = serial.to_vec();
+    }
+
+    /// Whether a hub is part of the network. One that is revoked and gone is not missed in answers.
+    pub fn counts_on(&self, hub: &str) -> bool {
+        self.map.hubs.get(hub).is_some_and(|hub| {
+            let revoked = |list: &axep_certs::Revocations| list.names(&hub.advert.serial);
+            hub.lost.is_none() || !self.revocations.as_ref().is_some_and(revoked)
+        })
     }
 
     /// Counts a hub that was known to be alive `ago` as part of the network, so that no answer

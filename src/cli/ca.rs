@@ -1,0 +1,168 @@
+//! `ca`: an authority on an offline machine, and what a member does to deal with one.
+
+use std::path::{Path, PathBuf};
+
+use axep_certs::{Role, write_atomically};
+use clap::Subcommand;
+use serde_json::json;
+
+use super::membership::{member_table, revoked_line};
+use super::output::{Output, note, several};
+use super::{Failure, Outcome, read_input};
+use crate::api::{Client, Pem};
+use crate::node::{Error, Home, Installed, Offline, Setting, read_text};
+use crate::store::FileError;
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Found a network whose authority is this folder, with no node
+    #[command(after_help = "Example: axep --home /media/vault/films ca init films")]
+    Init {
+        /// The network's name
+        network: String,
+    },
+    #[command(flatten)]
+    OnAuthority(AuthorityCommand),
+    /// On a member's machine: write a request for `ca sign`. The key stays in the home
+    Request {
+        /// Ask for a new key, as after a revocation, instead of renewing the one in use
+        #[arg(long)]
+        new_key: bool,
+        /// The file to write [default: standard output]
+        #[arg(short, long, value_name = "FILE")]
+        out: Option<PathBuf>,
+    },
+    /// On a member's machine: install a certificate from `ca sign`, or a revocation list
+    #[command(
+        after_help = "Example: axep ca install studio.pem -c webcaches=https://hub.example:4444/gwc"
+    )]
+    Install {
+        /// The file, or - for standard input
+        file: PathBuf,
+    },
+}
+
+/// The commands that need the authority's key.
+#[derive(Subcommand)]
+pub enum AuthorityCommand {
+    /// Certify a request: admit a new member, or renew one
+    #[command(
+        after_help = "Example: axep ca sign studio.csr --name studio --role leaf -o studio.pem"
+    )]
+    Sign {
+        /// The file from `ca request`, or - for standard input
+        request: PathBuf,
+        /// The name that a new member gets
+        #[arg(long)]
+        name: Option<String>,
+        /// hub, leaf or consumer
+        #[arg(long)]
+        role: Option<Role>,
+        /// The file to write [default: standard output]
+        #[arg(short, long, value_name = "FILE")]
+        out: Option<PathBuf>,
+    },
+    /// Withdraw a member, in a new revocation list
+    Revoke { name: String },
+    /// Issue the revocation list again, with new dates
+    Refresh,
+    /// List the members that the authority has certified
+    List,
+}
+
+pub async fn run(home: &Path, command: Command, settings: &[Setting], out: &mut Output) -> Outcome {
+    match command {
+        Command::Init { network } => {
+            let made = Offline::init(home, &network, settings)?;
+            out.result(&made, |out| {
+                out.line(format!(
+                    "Founded the network {network}, with its authority in {}.",
+                    made.home.display()
+                ))?;
+                out.line(format!("Its fingerprint is {}.", made.authority))?;
+                out.line("Make the first hub's request with `axep ca request` on that machine.")
+            })
+        }
+        Command::OnAuthority(command) => {
+            let authority = Offline::open(home, settings).await?;
+            let outcome = on_authority(&authority, command, out).await;
+            authority.close().await;
+            outcome
+        }
+        Command::Request { new_key, out: file } => {
+            let pem = Home::request(home, new_key)?;
+            deliver(&pem, file.as_deref(), out)?;
+            out.result(&json!({ "pem": pem }), |_| {
+                note("Take the request to the authority for `axep ca sign`.");
+                Ok(())
+            })
+        }
+        Command::Install { file } => install(home, read(&file)?, settings, out).await,
+    }
+}
+
+async fn on_authority(authority: &Offline, command: AuthorityCommand, out: &mut Output) -> Outcome {
+    let spread =
+        format!("Take {} to any linked node for `axep ca install`.", authority.list_path.display());
+    match command {
+        AuthorityCommand::Sign { request, name, role, out: file } => {
+            let signed = authority.sign(&read(&request)?, name.as_deref(), role).await?;
+            deliver(&signed.pem, file.as_deref(), out)?;
+            out.result(&signed, |_| {
+                let done = if signed.renewed { "Renewed" } else { "Admitted" };
+                let (role, name, expires) = (signed.role, &signed.name, &signed.expires);
+                note(format!("{done} the {role} {name} until {expires}. Take the certificate there for `axep ca install`."));
+                Ok(())
+            })
+        }
+        AuthorityCommand::Revoke { name } => {
+            let revoked = authority.revoke(&name).await?;
+            out.result(&revoked, |out| {
+                out.line(revoked_line(&revoked))?;
+                out.line(spread)
+            })
+        }
+        AuthorityCommand::Refresh => {
+            let list = authority.refresh().await?;
+            out.result(&list, |out| {
+                out.line(format!("Issued a revocation list that lasts until {}.", list.expires))?;
+                out.line(spread)
+            })
+        }
+        AuthorityCommand::List => member_table(&authority.members().await?, out),
+    }
+}
+
+async fn install(home: &Path, pem: String, settings: &[Setting], out: &mut Output) -> Outcome {
+    let installed: Installed = match Client::connect(home) {
+        Ok(node) => node.post(&["credentials"], &Pem { pem }).await?,
+        Err(_not_running) => Home::install(home, &pem, settings)?,
+    };
+    out.result(&installed, |out| {
+        let Installed { name, role, network, authority, certificate_expires, .. } = &installed;
+        out.line(format!("{name} is a {role} of {network} until {certificate_expires}."))?;
+        out.line(format!("The authority's fingerprint is {authority}."))?;
+        installed.revocations.iter().try_for_each(|list| {
+            let named = several(list.certificates, "certificate");
+            out.line(format!("The revocation list of {} names {named}.", list.issued))
+        })
+    })
+}
+
+fn read(file: &Path) -> Result<String, Error> {
+    let text = if file == Path::new("-") { read_input()? } else { read_text(file)? };
+    // Mail and chat programs indent what is pasted into them, or pad its lines.
+    Ok(text.lines().flat_map(|line| [line.trim(), "\n"]).collect())
+}
+
+/// Writes PEM text to a file, or else prints it unless it is part of the JSON.
+fn deliver(pem: &str, file: Option<&Path>, out: &mut Output) -> Result<(), Failure> {
+    match file {
+        Some(file) => {
+            Ok(write_atomically(file, pem.as_bytes(), false)
+                .map_err(FileError::on("write", file))?)
+        }
+        None if out.json => Ok(()),
+        None => out.raw(pem),
+    }
+}

@@ -1,0 +1,96 @@
+//! A hub's part in membership: dropping revoked members' records, and carrying renewals.
+
+use std::time::{Duration, Instant};
+
+use axep_certs::{Certificate, Revocations};
+use bytes::Bytes;
+
+use super::Hub;
+use crate::cbor;
+use crate::link::Function;
+use crate::overlay::Name;
+use crate::overlay::protocol::{Refusal, read_request};
+use crate::overlay::renewal::{Petition, Ruling};
+use crate::overlay::routing::Audience;
+use crate::overlay::web::Gathered;
+use crate::store::{Log, StoreError};
+use crate::tasks::lock;
+
+/// A request takes some 600 bytes.
+const MAX_PETITION_BYTES: usize = 4096;
+
+/// The pause after the database has failed.
+const RETRY: Duration = Duration::from_secs(5);
+
+impl Hub {
+    /// Drops every log that a revoked certificate has written to: leased, spared or borrowed. For
+    /// the task that writes logs, which takes nothing in until this has succeeded.
+    pub(super) async fn expel(&self, list: Revocations) {
+        self.parts.web.route(|router, _| router.revocations = Some(list.clone()));
+        while let Err(error) = self.erase_logs(&list).await {
+            tracing::error!("the records of a revoked member cannot be dropped: {error}");
+            tokio::time::sleep(RETRY).await;
+        }
+    }
+
+    async fn erase_logs(&self, list: &Revocations) -> Result<(), StoreError> {
+        for member in self.parts.store.revoked_publishers(list).await? {
+            if *member != *self.parts.web.me {
+                self.parts.store.erase_log(&member).await?;
+                lock(&self.leases).hold(
+                    Instant::now(),
+                    &Name::from(&*member),
+                    None,
+                    Log::default(),
+                );
+                self.refreshes.request();
+                tracing::info!("the records of {member} are dropped, since it has been revoked");
+            }
+        }
+        Ok(())
+    }
+
+    /// Puts a request for renewal to every hub, since any may be the one with the authority.
+    pub async fn petition(&self, asker: &Name, body: Bytes) -> Result<Certificate, Refusal> {
+        let held = self.petitioner(&body)?;
+        self.settle_down().await;
+        let question = (Function::RECERTIFY, asker.clone(), body);
+        let mut answers =
+            self.parts.web.ask(question, &Audience::All, self.parts.settings.patience);
+        let mut why = "the authority's node cannot be reached".to_owned();
+        // Any hub can answer, but only the authority can make what passes this.
+        let follows = |next: &Certificate| {
+            let signer = self.parts.verifier.trust().verify_signer(next);
+            let issued = held.member().map(|member| member.issued);
+            next.shares_key_with(&held)
+                && signer.is_ok_and(|next| issued.is_ok_and(|issued| next.member().issued > issued))
+        };
+        while let Some(Gathered::Answer(hub, body)) = answers.recv().await {
+            match cbor::decode(&body).unwrap_or_default() {
+                Ruling { certificate: Some(next), .. } if follows(&next) => return Ok(next),
+                Ruling { refused: Some(reason), .. } => why = format!("{hub} says: {reason:.300}"),
+                Ruling { .. } => {}
+            }
+        }
+        Err(Refusal::failed(why))
+    }
+
+    /// This hub's own answer to such a request.
+    pub(super) async fn rule_on(&self, body: &[u8]) -> Result<Ruling, Refusal> {
+        let Some(renew) = self.renewer.get() else { return Ok(Ruling::default()) };
+        let outcome = renew(self.petitioner(body)?).await;
+        Ok(Ruling { refused: outcome.clone().err(), certificate: outcome.ok() })
+    }
+
+    /// The certificate whose holder has signed a request.
+    fn petitioner(&self, body: &[u8]) -> Result<Certificate, Refusal> {
+        if body.len() > MAX_PETITION_BYTES {
+            return Err(Refusal::invalid(format!(
+                "a renewal has at most {MAX_PETITION_BYTES} bytes"
+            )));
+        }
+        let Petition { request } = read_request(body)?;
+        let verified = self.parts.verifier.trust().verify_renewal(&request);
+        verified.map_err(|error| Refusal::new(Refusal::FORBIDDEN, error))
+    }
+}
