@@ -56,9 +56,9 @@ pub use link::Transport;
 pub use node::{Backup, Flaw, Verified};
 pub use node::{
     Certified, Counters, Details, Draft, Error, ErrorKind, Fetch, FetchState, Follow, Following,
-    Get, Hit, Home, Imported, Invite, Loaded, Mapping, Membership, NewRule, NewsItem, Node, Pong,
-    Published, Results, RowRefusal, RuleState, RuleStatus, Search, Setting, Source, Status, Swarm,
-    Version, Who, Withdrawn,
+    Get, Hit, Home, Imported, Installed, Invite, Loaded, Mapping, Membership, NewRule, NewsItem,
+    Node, Pong, Published, Results, RevocationList, Revoked, RowRefusal, RuleState, RuleStatus,
+    Search, Setting, Source, Status, Swarm, Version, Who, Withdrawn,
 };
 pub use object::{
     Axoid, AxoidError, Grant, GrantError, HexError, InfoHash, Metadata, MetadataError,

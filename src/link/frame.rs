@@ -70,6 +70,10 @@ impl Function {
     pub const CALL_BACK: Self = Self(0xFFFF_0235);
     /// The CALL_BACK for which a member has dialled.
     pub const ANSWER: Self = Self(0xFFFF_0236);
+    /// A member's next certificate.
+    pub const RECERTIFY: Self = Self(0xFFFF_0110);
+    /// The authority's revocation list.
+    pub const REVOCATIONS: Self = Self(0xFFFF_0210);
 }
 
 impl fmt::Debug for Function {

@@ -11,7 +11,7 @@ use axum::{Extension, Router};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 
-use crate::link::{Arrival, Crowd, Stream, Tcp};
+use crate::link::{Arrival, Crowd, Meeting, Stream, Tcp};
 use crate::overlay::Overlay;
 use crate::store::{AuditAction, Deed, Store};
 use crate::swarm::{Peer, Who};
@@ -54,28 +54,34 @@ impl Port {
         let mut callers = port.overlay.callers();
         let called_back = async {
             while let Some((member, stream)) = callers.recv().await {
-                port.serve_swarm(member, stream);
+                port.serve_swarm(member, stream).await;
             }
         };
         let serve = |stream, from| port.clone().serve(stream, from);
         tokio::join!(accept(listener, &port.tasks, serve), called_back);
     }
 
-    fn serve_swarm(&self, member: Member, stream: Stream) {
+    async fn serve_swarm(&self, member: Member, stream: Stream) {
+        let Some(stream) = self.overlay.admit(&member, stream).await else { return };
         self.transfers.accept(Peer { who: Who::Member(member.name), stream: Box::new(stream) });
     }
 
     async fn serve(self: Arc<Self>, stream: TcpStream, from: SocketAddr) {
         let stop = self.tasks.stopping().clone();
         match self.tcp.accept(stream).await {
-            Ok(Arrival::Link(greeting)) => self.overlay.take_link(from.ip(), std::future::ready(Ok(greeting))),
-            Ok(Arrival::Meeting(meeting)) => {
+            Ok(Arrival::Link(greeting)) => {
+                self.overlay.take_link(from.ip(), std::future::ready(Ok(greeting)))
+            }
+            Ok(Arrival::Meeting(Meeting { member, remote, stream })) => {
+                let Some(stream) = self.overlay.admit(&member, stream).await else { return };
+                let meeting = Meeting { member, remote, stream: Box::new(stream) };
                 if let Err(error) = self.overlay.meet(meeting).await {
                     tracing::debug!("a meeting with {from} came to nothing: {error}");
                 }
             }
-            Ok(Arrival::Swarm(member, stream)) => self.serve_swarm(member, stream),
+            Ok(Arrival::Swarm(member, stream)) => self.serve_swarm(member, stream).await,
             Ok(Arrival::Http(member, stream)) => {
+                let Some(stream) = self.overlay.admit(&member, stream).await else { return };
                 let routes = self.members.clone().layer(Extension(Caller::new(member, from)));
                 let _ = timeout(MEMBER_STAY, serve_http(stream, routes, stop)).await;
             }

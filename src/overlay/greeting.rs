@@ -116,9 +116,10 @@ impl Overlay {
                 .send(&Frame::request(rand::random(), Function::HELLO, cbor::encode(&hello)))
                 .await?;
             let welcome = read_hello(&greeting.receive().await?, Kind::Response)?;
+            self.vet(&greeting.member, &welcome, true).await?;
             Ok((greeting, welcome))
         };
-        exchange.await.map_err(OverlayError::link(address))
+        exchange.await.map_err(OverlayError::link(address)).inspect_err(|e| self.note_refusal(e))
     }
 
     fn hello(&self, to: &Greeting) -> Hello {
@@ -131,6 +132,7 @@ impl Overlay {
             public: self.settings.public.clone(),
             instance: self.instance,
             time_ms: Some(chrono::Utc::now().timestamp_millis()),
+            revocations: self.list_to_show(),
             ..Hello::default()
         }
     }
@@ -176,7 +178,7 @@ impl Overlay {
 
     pub(super) async fn accept_links(self: Arc<Self>) {
         while let Some((from, handshake)) = self.quic.accept().await {
-self.take_link(from, handshake);
+            self.take_link(from, handshake);
         }
     }
 
@@ -208,6 +210,7 @@ self.take_link(from, handshake);
     ) -> Result<Option<(Arc<Link>, Pump, String)>, LinkError> {
         let request = greeting.receive().await?;
         let hello = read_hello(&request, Kind::Request)?;
+        self.vet(&greeting.member, &hello, false).await?;
         let address = with_observed_host(&hello.address, greeting.remote().ip());
         axep_webcache::check_address(&address).map_err(|e| LinkError::Protocol(e.to_string()))?;
         let ours = self.hello(&greeting);

@@ -19,6 +19,7 @@ mod protocol;
 mod publishing;
 mod rate;
 mod reach;
+mod renewal;
 mod routing;
 mod seen;
 mod session;
@@ -28,6 +29,7 @@ mod tests;
 #[cfg(test)]
 mod trials;
 mod uplink;
+mod vetting;
 mod visitor;
 mod web;
 
@@ -89,6 +91,8 @@ pub struct Settings {
     pub queries_per_second: u32,
     /// How long to wait for a hub that is silent.
     pub patience: Duration,
+    /// How long after its start the node waits to hear of revocations before it serves anyone.
+    pub revocations_wait: Duration,
 }
 
 /// Why the network could not be asked.
@@ -103,6 +107,11 @@ pub enum OverlayError {
     /// The peer said no.
     #[error("{peer} refused: {refusal}")]
     Refused { peer: String, refusal: Refusal },
+    /// This node is no longer a member, as the text tells.
+    #[error(
+        "{0}: ask the authority to admit it again, then `axep join` in this home keeps its objects"
+    )]
+    Revoked(String),
     /// No hub knows the member.
     #[error("no member named {0:?} is online: `axep who` lists those that are")]
     Absent(String),
@@ -137,6 +146,7 @@ pub struct Overlay {
     switchboard: reach::Switchboard,
     store: Store,
     verifier: Verifier,
+    vetting: vetting::Vetting,
     web: Arc<web::Web>,
     hub: Option<Arc<hub::Hub>>,
     outbox: publishing::Outbox,
@@ -190,6 +200,7 @@ impl Overlay {
             tcp,
             store: store.clone(),
             verifier,
+            vetting: vetting::Vetting::default(),
             web,
             hub,
             outbox,
@@ -201,6 +212,8 @@ impl Overlay {
         });
         overlay.tasks.spawn(overlay.clone().accept_links());
         overlay.tasks.spawn(overlay.clone().tend_links());
+        overlay.tasks.spawn(overlay.clone().learn_revocations());
+        overlay.tasks.spawn(overlay.clone().exchange_revocations(caches.clone()));
         overlay.tasks.spawn(overlay.clone().consult_webcaches(caches));
         overlay.tasks.spawn(overlay.clone().remember_hubs());
         if let Some(hub) = &overlay.hub {

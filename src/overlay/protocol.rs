@@ -112,6 +112,8 @@ pub struct Hello {
     pub instance: u64,
     /// The sender's clock, in milliseconds since 1970.
     pub time_ms: Option<i64>,
+    /// The sender's revocation list in DER, if it has one.
+    pub revocations: Option<Bytes>,
     /// In a request: the caller has come for ECHO and TEST only.
     pub visit: bool,
     /// In a response: why the link is not kept.

@@ -44,6 +44,7 @@ impl Bench {
             records_per_leaf: 10,
             queries_per_second,
             patience: Duration::from_secs(5),
+            revocations_wait: Duration::ZERO,
         };
         let identity = network.member("node", role);
         let sockets = (ports.udp, Tcp::new(&identity, false).unwrap());

@@ -14,6 +14,7 @@ mod news;
 mod readers;
 mod records;
 mod retention;
+mod revoked;
 mod rules;
 mod schema;
 mod sieve;
@@ -51,11 +52,12 @@ pub use soundness::Custody;
 pub use transfers::{Control, Downloads};
 
 /// Every change of the schema, in order. One that has been released is never edited.
-const MIGRATIONS: [(&str, &str); 4] = [
+const MIGRATIONS: [(&str, &str); 5] = [
     ("first tables", include_str!("migrations/0001_first_tables.sql")),
     ("rules", include_str!("migrations/0002_rules.sql")),
     ("library", include_str!("migrations/0003_library.sql")),
     ("access", include_str!("migrations/0004_access.sql")),
+    ("certificates", include_str!("migrations/0005_certificates.sql")),
 ];
 
 /// Rows to a statement: few round trips, and far below any limit on bound values.

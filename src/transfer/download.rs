@@ -11,7 +11,9 @@ use super::seeding::unpack;
 use super::{Origin, Transfer, TransferError, TransferState, Transfers, Wanted, is_members_only};
 use crate::cbor;
 use crate::object::{Digest, SignedRecord};
-use crate::store::{AuditAction, Deed, Custody, Event, EventKind, FileError, Folders, HeldContent, Shelf};
+use crate::store::{
+    AuditAction, Custody, Deed, Event, EventKind, FileError, Folders, HeldContent, Shelf,
+};
 use crate::swarm::{self, Metainfo, Stamps, Torrent};
 use crate::tasks::blocking;
 

@@ -1,8 +1,8 @@
 //! The built `axep` program as its users run it: separate processes, all on loopback.
 
 mod api;
-mod backup;
 mod audit;
+mod backup;
 mod bad_input;
 mod channels;
 mod damage;
@@ -18,6 +18,7 @@ mod main_job;
 mod membership;
 mod middleboxes;
 mod monitor;
+mod offline_authority;
 mod old_homes;
 mod open;
 mod outside_feeds;
@@ -25,8 +26,10 @@ mod plain_files;
 mod publishing;
 mod reach;
 mod real_data;
+mod renewal;
 mod restart;
 mod restricted;
+mod revocation;
 mod rules;
 #[expect(dead_code, reason = "the interop tests and the benchmarks use more of it")]
 mod running;

@@ -55,6 +55,7 @@ rows! {
     an_outsider_gets_only_what_is_open: Stranger, |scene| None;
     another_authoritys_hub_is_an_outsider: Stranger, |scene| Some(Network::new().member("named", Role::Hub));
     an_expired_hub_is_an_outsider: Stranger, |scene| Some(expired(&scene).await);
+    a_revoked_hub_is_an_outsider: Stranger, |scene| Some(revoked(&scene).await);
     a_consumer_asks_and_fetches: Consumer, |scene| Some(scene.member("caller", Role::Consumer));
     a_named_member_gets_the_restricted_object_too: Named, |scene| Some(scene.member("named", Role::Consumer));
     a_leaf_publishes_too: Leaf, |scene| Some(scene.member("caller", Role::Leaf));
