@@ -69,6 +69,14 @@ async fn expired(scene: &Scene) -> Identity {
     identity
 }
 
+async fn revoked(scene: &Scene) -> Identity {
+    let (hub, home) = (&scene.hub.node, scene.home("revoked"));
+    let invited = hub.invite("named", Role::Hub, super::DAY).await.unwrap();
+    crate::Home::join(&home, &invited.invitation, &super::settings(&[])).await.unwrap();
+    hub.revoke("named").await.unwrap();
+    Identity::load(&home).unwrap()
+}
+
 /// The doors that have done what they should not.
 struct Tally(Standing, Vec<String>);
 
