@@ -81,13 +81,17 @@ impl Transfers {
         if self.store.is_needed(&hash, &self.me).await? || known.as_ref().is_some_and(fetched) {
             return Ok(());
         }
-        let (snapshot, turn) = (self.folders.published(&hash), self.monitor.turn_for(hash));
+        let snapshot = self.folders.published(&hash);
         let mut doomed = vec![snapshot.clone()];
         if known.is_some_and(|(_, custody)| custody == Custody::Lost) {
             // It may be on its way back, and would then be seeded.
             let all = self.monitor.all().into_iter();
-            all.filter(|d| d.wanted.origin.info_hash() == hash).for_each(|d| d.cancel.cancel());
-            drop(turn.acquire().await);
+            let fetching = Vec::from_iter(all.filter(|d| d.wanted.origin.info_hash() == hash));
+            for download in fetching {
+                download.cancel.cancel();
+                let _ = download.report.subscribe().wait_for(|r| r.state.has_ended()).await;
+            }
+            self.monitor.forget(hash);
             doomed.push(self.folders.partial(&hash));
         }
         if delete {

@@ -197,6 +197,18 @@ fn what_nobody_else_has_is_reported_and_not_seeded_until_it_is_put_back() {
 }
 
 #[test]
+fn withdrawing_an_object_ends_the_search_for_its_damaged_files() {
+    let site = Site::new();
+    let hub = site.found("hub", &[]);
+    let axoid = hub.publish(&[&site.write("film", noise(1, 90_000))]);
+    flip_a_bit(&path_of(&hub, &axoid));
+    verify(&hub, 3);
+    hub.json(&["unpublish", &axoid, "--delete"]);
+    assert_eq!((hub.json(&["transfers"]), &verify(&hub, 0)["flaws"]), (json!([]), &json!([])));
+    assert!(["partial", "published"].iter().all(|dir| tree(hub.home.join(dir)).is_empty()));
+}
+
+#[test]
 fn verify_names_a_record_that_no_longer_matches_its_signature() {
     let site = Site::new();
     let mut hub = site.found("hub", &[]);
