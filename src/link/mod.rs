@@ -15,6 +15,8 @@ mod tcp;
 use std::io;
 use std::time::Duration;
 
+use rustls::AlertDescription;
+
 pub use address::{
     Ports, dialable, has_port, on_host_of, port_of, with_fallback, with_observed_host,
 };
@@ -82,6 +84,9 @@ impl From<io::Error> for LinkError {
     fn from(error: io::Error) -> Self {
         match (error.kind(), error.get_ref().and_then(|inner| inner.downcast_ref())) {
             // In TLS 1.3 a client hears only after its handshake that it is not welcome.
+            (_, Some(rustls::Error::AlertReceived(AlertDescription::CertificateRevoked))) => {
+                Self::Revoked
+            }
             (_, Some(rustls::Error::AlertReceived(_))) => Self::not_accepted(),
             (io::ErrorKind::TimedOut, _) => Self::Timeout,
             (io::ErrorKind::UnexpectedEof, _) => Self::Closed("the peer hung up".into()),

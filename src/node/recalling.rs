@@ -62,7 +62,7 @@ impl Node {
     async fn page(&self, request: HistoryRequest, silent_since: &mut Option<Instant>) -> LogPage {
         let mut told = String::new();
         loop {
-            let trouble = match self.0.overlay.log_page(request.clone()).await {
+            let trouble = match self.0.overlay.log_page(self.name(), request.clone()).await {
                 Ok(page) if page.coverage.silent.is_empty() => return page,
                 Ok(page) => {
                     let since = silent_since.get_or_insert_with(Instant::now);

@@ -10,9 +10,9 @@ use bytesize::ByteSize;
 
 use super::Check;
 use crate::link::Ports;
-use crate::node::admission::seconds;
 use crate::node::config::Config;
 use crate::node::home::addresses;
+use crate::node::register::seconds;
 use crate::object::time_text;
 
 /// Time enough to get hold of whoever keeps the authority.
