@@ -37,6 +37,7 @@ impl Node {
     }
 
     async fn recall_once(&self) -> Result<(), Error> {
+        self.0.overlay.renumber_log().await?;
         let (all, mut silent_since, mut taken) = (HistoryRequest::of(self.name(), None), None, 0);
         let mut after = self.check_role().is_ok().then(Cursor::default);
         let mut above = after.map(|_| 0);
@@ -53,7 +54,7 @@ impl Node {
             taken += self.take_back(page).await?;
         }
         self.0.transfers.leave_withdrawn().await?;
-        self.0.overlay.start_log_over().await?;
+        self.0.overlay.release_log().await?;
         tracing::info!("the restored home has taken back {taken} later records from the hubs");
         Ok(())
     }

@@ -112,7 +112,7 @@ impl Overlay {
         Ok(())
     }
 
-    /// Whether the log comes from a backup and has not [started over](Self::start_log_over) since.
+    /// Whether the log comes from a backup and has not been [released](Self::release_log) since.
     pub fn log_may_lack_entries(&self) -> bool {
         *self.outbox.restored.borrow()
     }
@@ -122,12 +122,25 @@ impl Overlay {
         let _ = self.outbox.restored.subscribe().wait_for(|restored| !restored).await;
     }
 
-    /// Lets the hubs have a restored log. It gets a new id, since hubs and followers may know other
-    /// entries by its numbers.
-    pub async fn start_log_over(&self) -> Result<(), StoreError> {
-        let id = new_log_id();
-        self.store.rename_log(&self.web.me, id).await?;
-        self.outbox.log.send_modify(|log| log.id = id);
+    /// Keeps a restored log from using numbers by which others know the entries that it has lost.
+    /// A leaf's gets a new id. Hubs follow what they have borrowed from a hub by the id of its log,
+    /// so that stays, and its numbers leap to the milliseconds since 1970.
+    pub async fn renumber_log(&self) -> Result<(), StoreError> {
+        let last = self.outbox.log.borrow().position.seq;
+        if self.hub.is_some() && last > 0 {
+            let seq = last.max(chrono::Utc::now().timestamp_millis().max(0) as u64);
+            self.store.renumber_last(&self.web.me, seq).await?;
+            self.outbox.log.send_modify(|log| log.position.seq = seq);
+        } else {
+            let id = new_log_id();
+            self.store.rename_log(&self.web.me, id).await?;
+            self.outbox.log.send_modify(|log| log.id = id);
+        }
+        Ok(())
+    }
+
+    /// Notes that a restored log has all that the hubs hold of it, and lets them have it.
+    pub async fn release_log(&self) -> Result<(), StoreError> {
         self.store.note_recalled().await?;
         self.outbox.restored.send_replace(false);
         Ok(())

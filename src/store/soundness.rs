@@ -113,7 +113,20 @@ impl Store {
         Ok(query.fetch_optional(&self.readers).await?.is_some())
     }
 
-    /// Notes that it has heard that.
+    /// Gives the last entry of the node's own log this higher number.
+    pub async fn renumber_last(&self, me: &str, seq: u64) -> Result<(), StoreError> {
+        let mut transaction = self.writer.begin().await?;
+        for sql in [
+            "UPDATE records SET seq = $2 WHERE shelf = 0 AND member = $1 \
+             AND seq = (SELECT seq FROM logs WHERE member = $1)",
+            "UPDATE logs SET seq = $2 WHERE member = $1",
+        ] {
+            sqlx::query(sql).bind(me).bind(seq as i64).execute(&mut *transaction).await?;
+        }
+        self.commit(transaction).await
+    }
+
+    /// Notes that it has heard what was signed since.
     pub async fn note_recalled(&self) -> Result<(), StoreError> {
         sqlx::query("DELETE FROM counters WHERE name = 'restored'").execute(&self.writer).await?;
         Ok(())

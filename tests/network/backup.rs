@@ -146,6 +146,31 @@ fn a_restored_leaf_publishes_only_above_what_its_hubs_hold() {
     }
 }
 
+#[test]
+fn a_restored_hub_takes_back_what_another_hub_has_borrowed() {
+    let site = Site::new();
+    let north = site.found("north", &[]);
+    let mut south = site.join(&north, "south", "hub", &[]);
+    let axoid = south.publish(&[&site.write("film", "first")]);
+    south.json(&["backup", &site.path("backup")]);
+    south.publish(&[&site.write("film", "second"), "--id", &axoid]);
+    wait("north has the second", || north.await_hits("film", 1)["hits"][0]["version"] == 2);
+    north.fetch(&[&axoid]);
+    wait("north has borrowed it", || each(&north.json(&["swarms"]), "version") == json!([2]));
+
+    put_back(&mut south, &site.path("backup"));
+    south.start();
+    assert_eq!(publish(&south, &["--id", &axoid, "--set", "title=Recut"]), 3);
+    assert_eq!(each(&verify(&south, 0)["flaws"], "mended"), json!([true]));
+    assert_eq!(fs::read(path_of(&south, &axoid)).unwrap(), b"second");
+    wait("north has the third", || {
+        each(&north.run(&["search", "*", "--json"]).json()["hits"], "version") == json!([3])
+    });
+    wait("it is news there", || each(&north.json(&["news"]), "version") == json!([3]));
+    south.json(&["unpublish", &axoid]);
+    north.await_hits("*", 0);
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn it_also_hears_of_pages_of_withdrawals_that_have_outlasted_its_lease() {
     const ROWS: usize = 520;
