@@ -54,6 +54,7 @@ impl Node {
             taken += self.take_back(page).await?;
         }
         self.0.transfers.leave_withdrawn().await?;
+        self.0.transfers.review_access(None).await?;
         self.0.overlay.release_log().await?;
         tracing::info!("the restored home has taken back {taken} later records from the hubs");
         Ok(())
