@@ -82,7 +82,7 @@ fn an_item_is_not_fetched_again_when_its_url_changes_or_it_returns_to_a_long_fee
 
     let filler: Vec<_> = (0..3000).map(|number| item(&number.to_string(), "")).collect();
     server.put("/feed", rss("", &filler));
-    node.json(&["news"]);
+    wait("it has them all", || node.json(&["news", "--limit", "5000"])[3000].is_object());
     node.stop();
     node.start();
     node.json(&["unfollow", &url]);

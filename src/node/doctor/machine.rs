@@ -31,6 +31,11 @@ pub fn certificate(identity: &Identity, now: SystemTime) -> Check {
     let member = identity.member();
     let (who, until) = (&member.name, time_text(seconds(member.expires)));
     match member.expires.duration_since(now) {
+        _ if identity.trust().is_revoked(member) => Check::problem(
+            "certificate",
+            format!("that of {who} has been revoked"),
+            "ask the authority for a new invitation, and join again in this home",
+        ),
         Ok(left) if left > EXPIRY_NOTICE => {
             let (role, network) = (member.role, &member.network);
             Check::ok("certificate", format!("{who} is a {role} of {network} until {until}"))

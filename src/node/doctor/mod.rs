@@ -73,6 +73,7 @@ pub async fn examine(
     pulse: &Pulse,
 ) -> Result<Vec<Check>, Error> {
     let (config, identity) = (config_file::load(&dir.join(CONFIG), overrides), Identity::load(dir));
+    let identity = identity.and_then(|own| own.trust().load_revocations(dir).map(|()| own));
     let mut checks = vec![match pulse {
         Pulse::Up(status, _) if status.hubs.is_empty() && status.reachable_hubs.is_none() => {
             Check::warning("node", "it runs, but no hub is linked", "see `hubs` below, and its log")
