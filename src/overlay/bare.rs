@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use super::OverlayError;
 use super::protocol::{Batch, Hello, Terms, read_reply};
 use crate::cbor;
-use crate::link::{Frame, Function, Greeting, LinkError, Ports, Quic};
+use crate::link::{Frame, Function, Greeting, LinkError, Quic};
 use crate::object::{Axoid, Bundle, Record, SignedRecord};
 
 /// A link of its own, on a loopback socket of its own.
@@ -21,9 +21,10 @@ pub struct BareMember {
 impl BareMember {
     /// Dials the node at `address` and exchanges HELLO.
     pub async fn link(identity: Identity, address: &str) -> Result<Self, LinkError> {
-        let ports = Ports::bind(([127, 0, 0, 1], 0).into())?;
-        let hello = Hello { address: ports.address.to_string(), ..Hello::default() };
-        let endpoint = Quic::new(ports.udp, &identity)?;
+        // Not a node's pair of ports: with thousands taken on UDP, a free pair is hard to come by.
+        let socket = std::net::UdpSocket::bind("127.0.0.1:0")?;
+        let hello = Hello { address: socket.local_addr()?.to_string(), ..Hello::default() };
+        let endpoint = Quic::new(socket, &identity)?;
         let mut member =
             Self { line: endpoint.dial(address).await?, identity, _endpoint: endpoint };
         member.exchange(Function::HELLO, cbor::encode(&hello)).await?;

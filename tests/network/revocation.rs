@@ -98,6 +98,7 @@ fn a_revoked_leaf_loses_its_links_transfers_and_records_everywhere_and_is_told_w
     assert_eq!(studio.status()["revoked"], true);
     studio.run(&["search", "film"]).failed(1, &["was revoked", "admit it again"]);
     studio.run(&["publish", "--set", "title=More"]).failed(1, &["was revoked"]);
+    wait("the doctor says so", || studio.run(&["doctor"]).out.contains("studio has been revoked"));
 }
 
 #[test]
