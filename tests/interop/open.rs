@@ -9,7 +9,9 @@ use crate::stock::Client;
 fn fetch(client: Client, link: &str) {
     let (isolated, site) = (Isolated::check(), Site::new());
     let hub = site.found("hub", &["public.listen=127.0.0.1:0"]);
-    let studio = site.join(&hub, "studio", "leaf", &["public.peer_listen=127.0.0.1:0"]);
+    // A node dials no private address that a tracker names, unless its operator allows that.
+    let config = ["public.peer_listen=127.0.0.1:0", "outside.allow=127.0.0.1"];
+    let studio = site.join(&hub, "studio", "leaf", &config);
     site.write("low tide/film.mkv", noise(1, 5_000_017));
     site.write("low tide/notes #1 50%.txt", noise(2, 900));
     let content = site.path("low tide");
