@@ -40,6 +40,10 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 /// A handshake takes two round trips. One that needs longer holds a place that others want.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// A request is lost if it goes out just as the server closes an idle connection. Ours does that
+/// after ten seconds and many others after five, so no connection is used again that late.
+const HTTP_IDLE: Duration = Duration::from_secs(4);
+
 /// Why a connection could not be made or used.
 #[derive(Debug, thiserror::Error)]
 pub enum LinkError {
@@ -104,7 +108,7 @@ pub fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
 /// An HTTP client that goes where it is told and nowhere else: no proxy and no redirect.
 pub fn http_client(tls: rustls::ClientConfig) -> reqwest::ClientBuilder {
     let client = reqwest::Client::builder().tls_backend_preconfigured(tls);
-    client.no_proxy().redirect(reqwest::redirect::Policy::none())
+    client.no_proxy().redirect(reqwest::redirect::Policy::none()).pool_idle_timeout(HTTP_IDLE)
 }
 
 /// `client`, going through `proxy` if there is one.
