@@ -24,8 +24,9 @@ mod web;
 
 use std::process::ExitCode;
 
-const BENCHMARKS: [(&str, fn()); 8] = [
-    ("web", web::run),
+const BENCHMARKS: [(&str, fn()); 9] = [
+    ("web", web::hundred),
+    ("web300", web::three_hundred),
     ("million", million::run),
     ("import", publishing::import),
     ("latency", publishing::latency),

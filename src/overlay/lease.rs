@@ -30,7 +30,11 @@ impl Lease {
 
     /// Whether its records are to be dropped now, unless they are spared for another term.
     pub fn is_due(&self, now: Instant) -> bool {
-        self.expires <= now && (self.id.is_some() || self.log.live > 0)
+        self.expires <= now && self.holds_records()
+    }
+
+    fn holds_records(&self) -> bool {
+        self.id.is_some() || self.log.live > 0
     }
 }
 
@@ -39,12 +43,14 @@ pub struct Leases {
     term: Duration,
     quota: u64,
     held: BTreeMap<Name, Lease>,
+    /// No term is over before this, so most looks for one cost nothing.
+    quiet_until: Option<Instant>,
 }
 
 impl Leases {
     /// Leases that last for `term`, on up to `quota` objects each.
     pub fn new(term: Duration, quota: u64) -> Self {
-        Self { term, quota, held: BTreeMap::new() }
+        Self { term, quota, held: BTreeMap::new(), quiet_until: None }
     }
 
     pub fn get(&self, member: &str) -> Option<&Lease> {
@@ -87,12 +93,18 @@ impl Leases {
     /// Notes entries that came from another hub. Only the leaf itself can prolong its lease.
     pub fn caught_up(&mut self, member: &str, log: Log) {
         if let Some(lease) = self.held.get_mut(member) {
-            lease.log = log;
+            (lease.log, self.quiet_until) = (log, None);
         }
     }
 
     /// The members whose term is over.
-    pub fn due(&self, now: Instant) -> Vec<Name> {
+    pub fn due(&mut self, now: Instant) -> Vec<Name> {
+        if self.quiet_until.is_some_and(|until| now < until) {
+            return Vec::new();
+        }
+        // A term that starts later also ends later than these.
+        let running = self.held.values().filter(|lease| lease.holds_records());
+        self.quiet_until = running.map(|lease| lease.expires).min();
         let due = self.held.iter().filter(|(_, lease)| lease.is_due(now));
         due.map(|(member, _)| member.clone()).collect()
     }

@@ -72,6 +72,7 @@ pub struct Mesh {
     linked: BTreeMap<Name, Instant>,
     loyal_until: Instant,
     tend_at: Instant,
+    has_pins: bool,
     rng: StdRng,
 }
 
@@ -85,6 +86,7 @@ impl Mesh {
             linked: BTreeMap::new(),
             loyal_until: now,
             tend_at: now + TENDING / 2,
+            has_pins: false,
             rng: StdRng::seed_from_u64(seed),
         }
     }
@@ -105,6 +107,7 @@ impl Mesh {
         let fresh = Candidate { name: None, tie, backoff, not_before: now, dialling: None };
         let known = self.candidates.entry(address.to_owned()).or_insert(fresh);
         known.tie = known.tie.max(tie);
+        self.has_pins |= tie == Tie::Pinned;
         // A handshake has the last word on who is at an address that works.
         if name.is_some() && (known.name.is_none() || known.backoff.failures() > 0) {
             known.name = name.map(Name::from);
@@ -175,6 +178,10 @@ impl Mesh {
 
     /// The next thing to do, if any. A hub passes its map of the web, a leaf nothing.
     pub fn poll(&mut self, now: Instant, web: Option<&Map>) -> Option<Move> {
+        // Most calls end here, without a look at the candidates.
+        if !self.is_short() && !self.has_pins && (web.is_none() || now < self.tend_at) {
+            return None;
+        }
         let quick = |hub: &&Candidate| hub.dialling.is_some_and(|since| now < since + SLOW_DIAL);
         let expected = self.linked.len() + self.candidates.values().filter(quick).count();
         let (wanted, loyal) = (self.wanted, !self.linked.is_empty() && now < self.loyal_until);

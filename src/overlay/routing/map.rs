@@ -90,12 +90,14 @@ pub struct Map {
     tree: Tree,
     /// Whether a link has come or gone since then.
     pub changed: bool,
+    /// Whether any hub could not be reached then.
+    has_lost: bool,
 }
 
 impl Map {
     pub fn new(me: Name) -> Self {
         let (neighbours, hubs, tree) = Default::default();
-        Self { me, neighbours, hubs, tree, changed: false }
+        Self { me, neighbours, hubs, tree, changed: false, has_lost: false }
     }
 
     /// The entry of a hub, which starts as hearsay. There is none for this hub or beyond the bound.
@@ -123,8 +125,16 @@ impl Map {
         for (name, hub) in &mut self.hubs {
             hub.lost = if self.tree.0.contains_key(name) { None } else { hub.lost.or(Some(now)) };
         }
+        self.has_lost = self.hubs.values().any(|hub| hub.lost.is_some());
         self.changed = false;
         true
+    }
+
+    /// Forgets the hubs that have been out of reach for `patience`. It follows a survey.
+    pub fn forget_lost(&mut self, now: Instant, patience: Duration) {
+        if self.has_lost {
+            self.hubs.retain(|_, hub| hub.lost.is_none_or(|since| now < since + patience));
+        }
     }
 
     /// The shortest ways to all hubs.

@@ -281,7 +281,7 @@ impl Router {
     /// Does what is due. To be called some ten times a second, and after a change to [`Router::own`].
     pub fn tick(&mut self, now: Instant) {
         self.resurvey(now);
-        self.map.hubs.retain(|_, hub| hub.lost.is_none_or(|since| now < since + self.patience));
+        self.map.forget_lost(now, self.patience);
         self.advertise_if_due(now);
         self.fetch_summaries(now);
         self.chase(now);

@@ -264,7 +264,7 @@ impl World {
 
     fn keep_summary(&mut self, number: usize) {
         let hub = &mut self.hubs[number];
-        let due = hub.live.as_ref().map(|live| live.leases.due(self.now)).unwrap_or_default();
+        let due = hub.live.as_mut().map(|live| live.leases.due(self.now)).unwrap_or_default();
         due.iter().for_each(|leaf| hub.end_lease(self.now, Hub::number(leaf)));
         let Some(live) = &mut hub.live else { return };
         if std::mem::take(&mut live.leases_changed) {
