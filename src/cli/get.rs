@@ -49,7 +49,7 @@ pub async fn get(node: &Client, args: args::Get, out: &mut Output) -> Outcome {
         "[{bar:30}] {bytes} of {total_bytes}, {bytes_per_sec}  {wide_msg}",
     );
     let mut told = !bar.is_hidden();
-    while !transfer.state.has_ended() && transfer.path.is_none() {
+    while transfer.replaced_by.is_some() || !transfer.state.has_ended() && transfer.path.is_none() {
         if args.timeout.is_some_and(|timeout| start.elapsed() >= timeout) {
             let (percent, doing) = (transfer.progress * 100.0, activity(&transfer));
             let next = format!("it goes on in the node until `axep cancel {}`", transfer.id);
@@ -57,7 +57,8 @@ pub async fn get(node: &Client, args: args::Get, out: &mut Output) -> Outcome {
                 format!("the time is up with the download at {percent:.0}% ({doing}): {next}");
             return Err(Error::new(ErrorKind::Unavailable, why).into());
         }
-        transfer = node.get(&["transfers", &transfer.id], &[("wait_ms", REFRESH_MS)]).await?;
+        let id = transfer.replaced_by.unwrap_or(transfer.id);
+        transfer = node.get(&["transfers", &id], &[("wait_ms", REFRESH_MS)]).await?;
         bar.set_length(transfer.size);
         bar.set_position((transfer.progress * transfer.size as f64) as u64);
         bar.set_message(plain(&activity(&transfer)).into_owned());

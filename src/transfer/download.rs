@@ -38,7 +38,11 @@ impl Transfers {
 
     /// Goes on with a download of the last run.
     pub(super) fn begin(self: &Arc<Self>, id: String, wanted: Wanted) {
-        self.tasks.spawn(self.clone().run(self.monitor.list(&id, wanted).0));
+        self.launch(self.monitor.list(&id, wanted).0);
+    }
+
+    pub(super) fn launch(self: &Arc<Self>, download: Arc<Download>) {
+        self.tasks.spawn(self.clone().run(download));
     }
 
     /// Notes which pieces each download has, so that the next run need not hash them again.
@@ -62,6 +66,14 @@ impl Transfers {
         let outcome = match self.deliver(&download, &stop).await {
             Err(_) if download.cancel.is_cancelled() => Err(TransferError::Cancelled),
             outcome => outcome,
+        };
+        // Before this one is struck off, so that no crash loses what was asked for.
+        let (outcome, replaced_by) = match outcome {
+            Err(TransferError::Superseded) => match self.hand_over(&download.wanted).await {
+                Ok(successor) => (outcome, successor),
+                Err(error) => (Err(error.into()), None),
+            },
+            outcome => (outcome, None),
         };
         let (name, origin) = (self.view(&download, false).name, &download.wanted.origin);
         let event = |kind| Event {
@@ -99,7 +111,7 @@ impl Transfers {
                 Err(_) => TransferState::Failed,
             };
             report.error = outcome.as_ref().err().map(ToString::to_string);
-            report.path = outcome.ok();
+            (report.path, report.replaced_by) = (outcome.ok(), replaced_by);
         });
     }
 

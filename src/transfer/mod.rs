@@ -93,7 +93,7 @@ pub enum TransferError {
     )]
     InUse,
     /// It is of no use any more.
-    #[error("a later version has arrived, and nobody offers this one: `axep get` gives the later")]
+    #[error("a later version has arrived, and nobody offers this one: the later stands in for it")]
     Superseded,
     /// The operator cancelled it.
     #[error("the transfer was cancelled")]

@@ -32,6 +32,7 @@ pub(super) struct Report {
     pub torrent: Option<Torrent>,
     pub path: Option<PathBuf>,
     pub error: Option<String>,
+    pub replaced_by: Option<String>,
 }
 
 pub(super) struct Download {
@@ -90,8 +91,13 @@ impl Monitor {
             excess -= usize::from(goes);
             !goes
         });
-        let report =
-            Report { state: TransferState::Queued, torrent: None, path: None, error: None };
+        let report = Report {
+            state: TransferState::Queued,
+            torrent: None,
+            path: None,
+            error: None,
+            replaced_by: None,
+        };
         let download = Arc::new(Download {
             id: free.clone(),
             wanted,

@@ -2,10 +2,11 @@
 
 use std::num::NonZero;
 use std::path::PathBuf;
+use std::sync::Arc;
 
-use super::monitor::Download;
+use super::monitor::{Download, id_of};
 use super::seeding::unpack;
-use super::{Origin, TransferError, Transfers};
+use super::{Origin, TransferError, Transfers, Wanted};
 use crate::object::{InfoHash, ObjectKey, Record};
 use crate::store::{Folders, HeldContent, Shelf, StoreError};
 use crate::swarm::Earlier;
@@ -60,6 +61,30 @@ impl Transfers {
             download.overtaken.cancelled().await;
         }
         let _ = download.report.subscribe().wait_for(|report| report.error.is_some()).await;
+    }
+
+    /// Lets the newest version in the inbox stand in for one that has been given up, in `out` too.
+    /// Gives the ID of its transfer.
+    pub(super) async fn hand_over(
+        self: &Arc<Self>,
+        wanted: &Wanted,
+    ) -> Result<Option<String>, StoreError> {
+        let Some((signed, _)) = wanted.origin.object() else { return Ok(None) };
+        let held = self.store.versions(Shelf::Inbox, &signed.record.key()).await?;
+        let later = held.into_iter().filter(|other| other.record.version > signed.record.version);
+        let Some(origin) = later.rev().find_map(Origin::of) else { return Ok(None) };
+        let id = id_of(&origin.info_hash());
+        if wanted.out.is_none() {
+            return Ok(Some(id));
+        }
+        let (next, is_new) =
+            self.monitor.list(&id, Wanted { origin, resume: None, ..wanted.clone() });
+        if is_new {
+            let noted = self.store.want(&next.id, &next.wanted.clone().encode()).await;
+            self.launch(next.clone());
+            noted?;
+        }
+        Ok(Some(next.id.clone()))
     }
 
     /// Applies `keep.inbox` to one object, or to all.

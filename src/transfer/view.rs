@@ -92,6 +92,9 @@ pub struct Transfer {
     pub path: Option<PathBuf>,
     /// Why it has failed or paused, or has no source.
     pub error: Option<String>,
+    /// The transfer of the later version that stands in for it, if it has given way to one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replaced_by: Option<String>,
     /// Why this may not be the newest version.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub warning: Option<String>,
@@ -155,6 +158,7 @@ impl Transfer {
             taken_by: BTreeMap::new(),
             path: None,
             error: None,
+            replaced_by: None,
             warning: None,
             pieces: 0,
             peer_list: Vec::new(),
@@ -237,7 +241,7 @@ impl Transfers {
     }
 
     pub(super) fn view(&self, download: &Download, in_detail: bool) -> Transfer {
-        let Report { state, torrent, path, error } = download.report.borrow().clone();
+        let Report { state, torrent, path, error, replaced_by } = download.report.borrow().clone();
         let (origin, hash) = (&download.wanted.origin, download.wanted.origin.info_hash());
         let name = match origin {
             Origin::Object(object) => object.1.name.clone(),
@@ -247,6 +251,7 @@ impl Transfers {
         let mut view = Transfer {
             path,
             error,
+            replaced_by,
             ..Transfer::new(download.id.clone(), origin.swarm(), name, state)
         };
         if let Some((signed, content)) = origin.object() {

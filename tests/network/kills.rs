@@ -38,6 +38,13 @@ struct Change {
     outcome: Option<Option<u64>>,
 }
 
+/// A download that was acknowledged.
+struct Promise {
+    axoid: String,
+    version: u64,
+    name: String,
+}
+
 struct Stage {
     site: Site,
     /// Every file is a stretch of this, and is named after it.
@@ -225,8 +232,8 @@ impl Stage {
         changes
     }
 
-    /// Starts downloads until the round is over, and gives where the acknowledged ones are to go.
-    fn keep_getting(&self, viewer: &Node, objects: &[String], mut rng: StdRng) -> Vec<PathBuf> {
+    /// Starts downloads until the round is over, and gives the acknowledged ones.
+    fn keep_getting(&self, viewer: &Node, objects: &[String], mut rng: StdRng) -> Vec<Promise> {
         let mut promised = Vec::new();
         while !self.is_over.load(Ordering::SeqCst)
             && let Some(axoid) = objects.choose(&mut rng)
@@ -234,7 +241,10 @@ impl Stage {
             let out = self.site.path("out");
             let ran = viewer.run(&["get", axoid, "--out", &out, "--detach", "--json"]);
             if ran.code == 0 {
-                promised.push(Path::new(&out).join(text(&ran.json()["name"])));
+                let transfer = ran.json();
+                let (version, name) =
+                    (transfer["version"].as_u64().unwrap(), text(&transfer["name"]));
+                promised.push(Promise { axoid: axoid.clone(), version, name });
             }
             std::thread::sleep(Duration::from_millis(rng.random_range(0..100)));
         }
@@ -253,7 +263,8 @@ impl Stage {
     fn assert_sound(&self, node: &Node) -> Vec<PathBuf> {
         let mut complete = Vec::new();
         for transfer in items(node.json(&["transfers"])) {
-            assert_ne!(transfer["state"], "failed", "{}: {transfer}", node.name);
+            let has_failed = transfer["state"] == "failed" && transfer["replaced_by"].is_null();
+            assert!(!has_failed, "{}: {transfer}", node.name);
             let held = |path: &str| match path.starts_with(&self.site.path("out")) {
                 true => node
                     .home
@@ -269,7 +280,7 @@ impl Stage {
     }
 
     /// Waits until the network has caught up by itself, and asserts that nothing is left lying.
-    fn settle(&self, nodes: &[Node; 3], states: &[State; 3], downloads: &[PathBuf]) {
+    fn settle(&self, nodes: &[Node; 3], states: &[State; 3], downloads: &[Promise]) {
         let mut published = State::from_iter(states.iter().flat_map(State::clone));
         published.retain(|name, _| name.starts_with("urn:"));
         wait("the network has all that is published", || {
@@ -281,7 +292,14 @@ impl Stage {
             items(nodes[2].json(&["transfers"])).iter().all(ended)
         });
         let out = listing(self.site.path("out").as_ref());
-        assert_eq!(downloads.iter().find(|path| !out.contains(*path)), None, "a download is lost");
+        let is_out = |name: &str| out.contains(&Path::new(&self.site.path("out")).join(name));
+        for Promise { axoid, version, name } in downloads.iter().filter(|one| !is_out(&one.name)) {
+            // Without a hub, `get` takes the version that is held. The newest may stand in for that.
+            let newest = nodes[2].json(&["show", axoid]);
+            let path = newest["path"].as_str().filter(|_| published[axoid] > *version);
+            let stand_in = path.and_then(|path| Path::new(path).file_name()?.to_str());
+            assert!(stand_in.is_some_and(is_out), "the download of {name} is lost: {newest}");
+        }
         for path in &out {
             assert!(path.is_file(), "{} is left behind", path.display());
             self.assert_whole(path);

@@ -169,13 +169,18 @@ fn a_download_of_a_version_that_is_no_longer_offered_gives_way_to_a_later_one() 
     let hub = site.found("hub", &["keep.published=1"]);
     let viewer = site.join(&hub, "viewer", "consumer", &[]);
     let axoid = hub.publish(&[&site.write("film", noise(1, 2 << 20))]);
-    let slow = viewer.json(&["get", &axoid, "--detach", "--download-limit", "16KiB"]);
+    let out = site.path("out");
+    let slow =
+        viewer.json(&["get", &axoid, "--detach", "--out", &out, "--download-limit", "16KiB"]);
     let first = || viewer.json(&["transfers", slow["id"].as_str().unwrap()]);
     wait("it is under way", || first()["progress"] != 0.0);
     hub.publish(&[&site.write("film", "2"), "--id", &axoid]);
     get(&viewer, &axoid, &[]);
     wait("it has given way", || first()["state"] == "failed");
     assert!(first()["error"].as_str().unwrap().contains("a later version has arrived"));
+    let second = || viewer.json(&["transfers", first()["replaced_by"].as_str().unwrap()]);
+    wait("the later has been copied out in its place", || second()["path"].is_string());
+    assert_eq!(std::fs::read(site.path("out/film")).unwrap(), b"2");
     assert!(tree(viewer.home.join("partial")).is_empty());
     let asked = viewer.run(&["get", &axoid, "--version", "1", "--timeout", "1s"]);
     asked.failed(1, &["it goes on in the node"]);
