@@ -53,7 +53,7 @@ mod transfer;
 pub use axep_certs::Role;
 pub use catalog::Row;
 pub use link::Transport;
-pub use node::{Backup, Flaw, Verified};
+pub use node::{Backup, Flaw, Moved, Verified};
 pub use node::{
     Certified, Counters, Details, Draft, Error, ErrorKind, Fetch, FetchState, Follow, Following,
     Get, Hit, Home, Imported, Installed, Invite, Loaded, Mapping, Membership, NewRule, NewsItem,

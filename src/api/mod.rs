@@ -111,8 +111,9 @@ async fn admit(
         guard.node.note(Deed::of_stranger(AuditAction::Refused, from.ip(), why));
         return problem::unauthorized();
     }
-    match guard.stopped.run_until_cancelled(next.run(request)).await {
-        Some(response) => problem::from_plain(response).await,
+    match guard.stopped.run_until_cancelled(guard.node.unless_stuck(next.run(request))).await {
+        Some(Ok(response)) => problem::from_plain(response).await,
+        Some(Err(stuck)) => stuck.into_response(),
         None => Error::stopping().into_response(),
     }
 }

@@ -96,6 +96,9 @@ pub enum Command {
         /// The folder that `axep backup` has made
         dir: PathBuf,
     },
+    /// Move the node's data between SQLite and PostgreSQL
+    #[command(subcommand)]
+    Database(super::database::Command),
     /// Make, inspect, download or seed an ordinary torrent, without a node
     #[command(subcommand)]
     Torrent(super::torrent::Command),

@@ -4,6 +4,7 @@ mod args;
 mod audit;
 mod backup;
 mod ca;
+mod database;
 mod demo;
 mod doctor;
 mod follow;
@@ -163,6 +164,7 @@ async fn dispatch(
             backup::backup(&home()?, &settings, &dir, !no_content, out).await
         }
         Command::Restore { dir } => backup::restore(&dir, &home()?, out).await,
+        Command::Database(command) => database::run(&home()?, command, &settings, out).await,
         Command::OnNode(command) => on_node(&Client::connect(&home()?)?, command, out).await,
     }
 }

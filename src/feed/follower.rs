@@ -153,7 +153,7 @@ impl Follower {
         Ok(())
     }
 
-    pub async fn unfollow(&self, feed: &Feed) -> Result<(), StoreError> {
+    pub async fn unfollow(self: &Arc<Self>, feed: &Feed) -> Result<(), StoreError> {
         let Some(subscription) = self.find(feed) else { return Ok(()) };
         subscription.ended.cancel();
         let _turn = subscription.turn.acquire().await;
@@ -165,7 +165,9 @@ impl Follower {
             subscriptions.values().for_each(|other| _ = add_interest(interests, &other.feed));
             true
         });
-        stored
+        drop(subscriptions);
+        // What is still stored is still followed.
+        stored.inspect_err(|_| drop(self.subscribe(subscription.id, feed.clone())))
     }
 
     fn find(&self, feed: &Feed) -> Option<Arc<Subscription>> {

@@ -14,12 +14,13 @@ use sha2::{Digest as _, Sha256};
 use tokio_util::sync::CancellationToken;
 
 use super::config::Config;
+use super::database::{self, DEFAULT as DATABASE, INDEXES, NOTE};
 use super::home::{CERTIFICATE, CONFIG, LABEL, LOCK, require, write};
 use super::{Error, Home, Setting, config_file};
 use crate::object::{Digest, time_text};
 use crate::store::{
-    Custody, FileError, HeldContent, Reading, Store, StoreError, copy_files, create_private,
-    sync_folder,
+    Custody, FileError, HeldContent, Owner, Place, Reading, Store, StoreError, copy_files,
+    create_private, sync_folder,
 };
 use crate::swarm::list_files;
 use crate::tasks::blocking;
@@ -27,7 +28,6 @@ use crate::transfer::inspect;
 
 /// Raise this when an earlier release would restore a backup wrongly.
 const FORMAT: u32 = 1;
-const DATABASE: &str = "axep.db";
 const CONTENT: [&str; 2] = ["published", "inbox"];
 
 /// A backup that has been made or restored.
@@ -92,19 +92,24 @@ impl Home {
     ) -> Result<Backup, Error> {
         require(dir)?;
         let dir = dir.canonicalize().map_err(FileError::on("read", dir))?;
-        let database = dir.join(config_file::load(&dir.join(CONFIG), overrides)?.database);
+        let configured = config_file::load(&dir.join(CONFIG), overrides)?.database;
+        let (database, owner) = (configured.within(&dir), database::owner(&dir)?);
+        // A backup of the wrong database would be found out when it is needed.
+        database::check(&dir, &configured).await?;
         let target = Target::claim(to, &dir)?;
         let (to, copy) = (target.dir.clone(), target.dir.join(DATABASE));
         create_private(&to.join(LABEL))?;
         let created = time_text(chrono::Utc::now().timestamp());
-        let in_database = |error| Error::failed(format!("{}: {error}", database.display()));
-        let has_run = database.exists() || dir.join("index").exists();
+        let has_run = database.path().is_some_and(Path::exists)
+            || [INDEXES, NOTE].iter().any(|sign| dir.join(sign).exists());
         let mut held = Vec::new();
         if has_run {
-            held = copy_database(&database, &copy).await.map_err(in_database)?;
+            let copied = copy_database(&database, &owner, &copy).await;
+            held = copied.map_err(database::of(&database))?;
         }
 
-        let (from, place, live) = (dir.clone(), to.clone(), database.clone());
+        let live = database.path().map_or_else(|| dir.join(DATABASE), Path::to_owned);
+        let (from, place) = (dir.clone(), to.clone());
         let (files, mut failures) = blocking(move || {
             let mut files = copy_top(&from, &place, &live)?;
             if has_run {
@@ -127,9 +132,9 @@ impl Home {
         }
         if !damaged.is_empty() {
             // What the node has let go of meanwhile is not missed.
-            let mut live = Reading::open(&database).await.map_err(in_database)?;
+            let live = Reading::open(&database, &owner).await.map_err(database::of(&database))?;
             let still: HashSet<_> = live.contents().await?.iter().map(|h| h.info_hash).collect();
-            live.close().await?;
+            live.close().await;
             damaged.retain(|(held, _)| still.contains(&held.info_hash));
         }
         backup.problems.extend(damaged.into_iter().map(|(_, cause)| cause));
@@ -175,13 +180,19 @@ impl Home {
 }
 
 /// Gives the content that the copy says is held.
-async fn copy_database(database: &Path, copy: &Path) -> Result<Vec<HeldContent>, StoreError> {
-    let mut live = Reading::open(database).await?;
-    live.copy_to(copy).await?;
-    live.close().await?;
-    let mut copy = Reading::at_rest(copy).await?;
+async fn copy_database(
+    database: &Place,
+    owner: &Owner,
+    copy: &Path,
+) -> Result<Vec<HeldContent>, StoreError> {
+    let live = Reading::open(database, owner).await?;
+    let copied = live.copy_to(copy).await;
+    live.close().await;
+    copied?;
+    let copy = Reading::at_rest(copy).await?;
     let held = copy.contents().await;
-    copy.close().await.and(held)
+    copy.close().await;
+    held
 }
 
 /// Has a restored database say which content is there, and which is not.
@@ -264,7 +275,7 @@ fn copy_top(home: &Path, to: &Path, database: &Path) -> Result<BTreeMap<String, 
             let rest = path.strip_prefix(&*database);
             rest.is_some_and(|r| r.is_empty() || r.starts_with('-') || r.starts_with(".schema-"))
         };
-        let is_passing = name == LOCK || name.starts_with(".axep-");
+        let is_passing = [LOCK, NOTE].contains(&name) || name.starts_with(".axep-");
         if path.is_file() && !is_passing && !is_of(database) && !is_of(&home.join(DATABASE)) {
             files.insert(name.to_owned(), copy_private(&path, &to.join(name))?);
         }

@@ -3,7 +3,6 @@
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::num::NonZero;
 use std::ops::RangeInclusive;
-use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -13,6 +12,7 @@ use crate::link::has_port;
 use crate::overlay::{MAX_DEADLINE, MAX_HUB_LINKS};
 use crate::public::Allowance;
 use crate::query::nearest_field;
+use crate::store::Place;
 use crate::tracker::Ban;
 use crate::transfer::Retention;
 
@@ -69,7 +69,7 @@ const KEYS: &[(&str, Form, Reader)] = &[
     ("limits.queries_per_second", Form::Number, |c, v| {
         number(v, 1..=1_000_000).map(|v| c.queries_per_second = v)
     }),
-    ("database", Form::Text, |c, v| database(v).map(|v| c.database = v)),
+    ("database", Form::Text, |c, v| v.parse().map(|v| c.database = v)),
     ("webcaches", Form::List, |c, v| list(v, webcache).map(|v| c.webcaches = v)),
     ("webcache.serve", Form::Flag, |c, v| flag(v).map(|v| c.serve_webcache = v)),
     ("webcache.max_age", Form::Text, |c, v| span(v, SECOND * 3..=YEAR).map(|v| c.max_age = v)),
@@ -138,8 +138,8 @@ pub struct Config {
     pub max_leaves: usize,
     pub records_per_leaf: u64,
     pub queries_per_second: u32,
-    /// Relative to the home.
-    pub database: PathBuf,
+    /// A file is relative to the home.
+    pub database: Place,
     pub webcaches: Vec<String>,
     pub serve_webcache: bool,
     pub max_age: Duration,
@@ -175,7 +175,7 @@ impl Default for Config {
             max_leaves: 10_000,
             records_per_leaf: 2_000_000,
             queries_per_second: 200,
-            database: "axep.db".into(),
+            database: Place::File(super::database::DEFAULT.into()),
             webcaches: Vec::new(),
             serve_webcache: false,
             max_age: SECOND * 600,
@@ -349,13 +349,4 @@ pub fn rate(text: &str) -> Result<Option<u64>, String> {
     bytes
         .map(|size| Some(size.0))
         .ok_or_else(|| "write bytes a second, 1KiB or more, such as 8MiB, or none".into())
-}
-
-fn database(text: &str) -> Result<PathBuf, String> {
-    match text.strip_prefix("sqlite://").unwrap_or(text) {
-        path if path.is_empty() || path.contains("://") => {
-            Err("this release stores in SQLite only, so give the path of a file".into())
-        }
-        path => Ok(path.into()),
-    }
 }

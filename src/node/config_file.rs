@@ -40,6 +40,13 @@ pub fn load(path: &Path, overrides: &[Setting]) -> Result<Config, Error> {
     parse(path, &text, overrides)
 }
 
+/// Writes the file, for its owner's eyes only if it has a login.
+pub fn save(path: &Path, text: &str) -> Result<(), Error> {
+    let mut in_force = text.lines().filter(|line| !line.starts_with('#'));
+    let has_login = in_force.any(|line| line.contains('@') || line.contains("password="));
+    super::home::write(path, text.as_bytes(), has_login)
+}
+
 fn parse(path: &Path, text: &str, overrides: &[Setting]) -> Result<Config, Error> {
     let at = |offset: Option<usize>, why: &str| {
         let line = text.get(..offset.unwrap_or(0)).unwrap_or(text).matches('\n').count() + 1;
@@ -162,7 +169,7 @@ mod tests {
             ("\n\nleese = \"1m\"", "line 3: there is no config key \"leese\": did you mean lease?"),
             ("[feeds]\npoll = 5", "line 2: feeds.poll cannot be \"5\": write a time with its unit"),
             ("lease = \"1m\"\nlisten = 0.0.0.0:1", "config.toml, line 2"),
-            ("database = \"postgres://db/axep\"", "SQLite only"),
+            ("database = \"postgres://db/a?password=x&port=y\"", "cannot be that URL: check its"),
         ] {
             let error = parsed(text).unwrap_err();
             assert!(error.contains(cause) && !error.contains('\n'), "{error}");

@@ -23,7 +23,7 @@ pub enum ErrorKind {
     Forbidden,
     /// It clashes with what is there already, or could mean several things.
     Conflict,
-    /// The network cannot be reached, or is busy. Try again.
+    /// The network or the database cannot be reached, or is busy. Try again.
     Unavailable,
     /// Something failed on this node.
     #[serde(other)]
@@ -80,7 +80,23 @@ macro_rules! convert {
 }
 
 convert!(Usage: AxoidError, QueryError, RecordError, axep_certs::NameError);
-convert!(Failed: StoreError, ShelfError, CatalogError, axep_certs::Error);
+convert!(Failed: CatalogError, axep_certs::Error);
+
+impl From<StoreError> for Error {
+    fn from(error: StoreError) -> Self {
+        let is_outage = matches!(error, StoreError::Unreachable(_) | StoreError::InDoubt(_));
+        Self::new(if is_outage { ErrorKind::Unavailable } else { ErrorKind::Failed }, error)
+    }
+}
+
+impl From<ShelfError> for Error {
+    fn from(error: ShelfError) -> Self {
+        match error {
+            ShelfError::Store(error) => error.into(),
+            error => Self::failed(error),
+        }
+    }
+}
 
 impl From<FileError> for Error {
     fn from(error: FileError) -> Self {
@@ -91,6 +107,7 @@ impl From<FileError> for Error {
 impl From<TransferError> for Error {
     fn from(error: TransferError) -> Self {
         let kind = match &error {
+            TransferError::Store(StoreError::Unreachable(_)) => ErrorKind::Unavailable,
             TransferError::File(file) if file.is_missing() => ErrorKind::NotFound,
             TransferError::Unknown(_) => ErrorKind::NotFound,
             TransferError::Occupied(_)
@@ -113,6 +130,9 @@ impl From<OverlayError> for Error {
                 _ => ErrorKind::Unavailable,
             },
             OverlayError::NoHub(_) | OverlayError::Link { .. } => ErrorKind::Unavailable,
+            OverlayError::Shelf(ShelfError::Store(StoreError::Unreachable(_))) => {
+                ErrorKind::Unavailable
+            }
             OverlayError::Revoked(_) => ErrorKind::Forbidden,
             OverlayError::Absent(_) => ErrorKind::NotFound,
             OverlayError::Shelf(_) | OverlayError::Setup(_) => ErrorKind::Failed,

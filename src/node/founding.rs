@@ -108,8 +108,7 @@ impl Site {
     }
 
     pub fn finish(mut self, identity: &Identity, config: &str) -> Result<Membership, Error> {
-        let has_login = config.lines().any(|line| !line.starts_with('#') && line.contains('@'));
-        write(&self.dir.join(CONFIG), config.as_bytes(), has_login)?;
+        config_file::save(&self.dir.join(CONFIG), config)?;
         identity.save(&self.dir)?;
         let (member, home) = (identity.member().clone(), self.complete());
         let _ = fs::remove_file(self.dir.join(PENDING_KEY));

@@ -6,6 +6,7 @@ mod backup;
 mod config;
 mod config_file;
 mod credentials;
+mod database;
 pub mod doctor;
 mod downloading;
 mod error;
@@ -13,6 +14,7 @@ mod following;
 mod founding;
 mod home;
 mod loading;
+mod moving;
 mod network;
 mod news;
 mod objects;
@@ -51,6 +53,7 @@ pub use following::{Follow, Following};
 pub use founding::Membership;
 pub use home::Home;
 pub use loading::{Loaded, Mapping};
+pub use moving::Moved;
 pub use network::{Counters, Pong, Status, Who};
 pub use news::{Fetch, FetchState, NewsItem};
 pub use objects::{Details, Version};
@@ -75,6 +78,9 @@ use crate::transfer::Transfers;
 /// Links to hubs that a node aims for, unless `links.hubs` says otherwise.
 const HUB_LINKS: usize = 6;
 const LEAF_LINKS: usize = 2;
+
+/// How long a request waits for a database that is lost in the middle of it.
+const OUTAGE_PATIENCE: Duration = Duration::from_secs(3);
 
 /// A member of a network at work. Clones share the one node, which runs until [`Node::stop`].
 #[derive(Clone)]
@@ -118,12 +124,10 @@ impl Node {
         let public = config.public_listen.map(|at| bind("public.listen", at)).transpose()?;
         let peers = config.peer_listen.map(|at| bind("public.peer_listen", at)).transpose()?;
         let ((public_ports, public), (peer_ports, public_peers)) = (public.unzip(), peers.unzip());
-        let database = home.dir.join(&config.database);
-        let unopened = |error| Error::failed(format!("{}: {error}", database.display()));
-        let store = Store::open(&database).await.map_err(unopened)?;
+        let store = database::open(&home.dir, &config.database).await?;
         let dir = home.dir.clone();
         let folders = blocking(move || Folders::open(&dir)).await?;
-        let indexes = home.dir.join("index");
+        let indexes = home.dir.join(database::INDEXES);
         let published =
             Searchable::open(&store, Shelf::Published, &indexes.join("published")).await?;
         let inbox = Searchable::open(&store, Shelf::Inbox, &indexes.join("inbox")).await?;
@@ -222,6 +226,7 @@ impl Node {
     /// Closes all links and ends all work. What was acknowledged is on disk already. The home is
     /// free for another node once the last clone has been dropped.
     pub async fn stop(&self) {
+        self.0.store.stop_waiting();
         self.0.tasks.stop().await;
         tokio::join!(self.0.transfers.stop(), self.0.overlay.stop());
         if let Err(error) = self.note_public_downloads().await {
@@ -232,6 +237,22 @@ impl Node {
 
     fn name(&self) -> &str {
         &self.0.home.identity.member().name
+    }
+
+    /// Waits for `work`, but not through an outage of the database. It then goes on unwatched,
+    /// since it may have been committed, and has to act on that once the database is back.
+    pub(crate) async fn unless_stuck<T: Send + 'static>(
+        &self,
+        work: impl Future<Output = T> + Send + 'static,
+    ) -> Result<T, Error> {
+        let mut work = Box::pin(work);
+        let cause = tokio::select! {
+            done = &mut work => return Ok(done),
+            cause = self.0.store.outage_of(OUTAGE_PATIENCE) => cause,
+        };
+        self.0.tasks.spawn(async move { drop(work.await) });
+        let why = format!("this was under way and may yet be carried out, but {cause}");
+        Err(Error::new(ErrorKind::Unavailable, why))
     }
 
     /// Runs `work` to its end even if the caller stops waiting, so that it is never half done.

@@ -124,7 +124,7 @@ impl Node {
                 .revocations()
                 .as_ref()
                 .map(RevocationList::of),
-            warnings: self.warnings(),
+            warnings: self.0.store.outage().into_iter().chain(self.warnings()).collect(),
             counters: Counters {
                 queries_received: overlay.queries_received(),
                 payload_uploaded,

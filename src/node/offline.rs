@@ -10,8 +10,7 @@ use super::credentials::fingerprint;
 use super::founding::Site;
 use super::home::{CONFIG, lock, write};
 use super::register::{Register, date};
-use super::{Certified, Error, RevocationList, Revoked, Setting, config_file};
-use crate::store::Store;
+use super::{Certified, Error, RevocationList, Revoked, Setting, config_file, database};
 
 /// An authority that has just been made.
 #[derive(Serialize)]
@@ -53,7 +52,7 @@ impl Offline {
         if !path.exists() {
             write(&path, include_bytes!("../../config/authority.toml"), false)?;
         }
-        write(&path, config_file::compose(&path, Role::Hub, &[], settings)?.as_bytes(), false)?;
+        config_file::save(&path, &config_file::compose(&path, Role::Hub, &[], settings)?)?;
         let trust = authority.trust()?;
         authority.revoke(&trust, &[], config.list_validity)?;
         trust.save_revocations(dir)?;
@@ -78,7 +77,8 @@ impl Offline {
         let (lock, config) = (lock(dir)?, config_file::load(&dir.join(CONFIG), overrides)?);
         let trust = Authority::load(dir)?.trust()?;
         trust.load_revocations(dir)?;
-        let store = Store::open(&dir.join(&config.database)).await?;
+        let store = database::open(dir, &config.database).await?;
+        store.stop_waiting();
         let register = Register::open(dir, &config, &store, &trust)?;
         Ok(Self { register, list_path: dir.join(REVOCATIONS_FILE), _lock: lock })
     }

@@ -16,7 +16,7 @@ use crate::overlay::Delivery;
 use crate::store::Shelf;
 use crate::swarm::Magnet;
 use crate::tasks::blocking;
-use crate::transfer::{Offer, Snapshot};
+use crate::transfer::{Offer, Snapshot, TransferError};
 
 /// What is to be published. For a new version, whatever is left out stays as it was.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -285,7 +285,11 @@ impl Node {
         let swarms =
             history.iter().filter_map(|signed| Some(signed.record.content.as_ref()?.info_hash));
         for hash in swarms.clone().collect::<BTreeSet<_>>() {
-            self.0.transfers.withdraw(hash, delete).await?;
+            // The withdrawal stands, so its content must not be left to be seeded.
+            while let Err(error) = self.0.transfers.withdraw(hash, delete).await {
+                let TransferError::Store(error) = error else { return Err(error.into()) };
+                self.0.store.outlast(error).await?;
+            }
         }
         Ok((last.version, swarms.clone().next_back()))
     }
@@ -365,7 +369,7 @@ impl Node {
                 parts.overlay.append(records, &contents).await?;
             }
             for key in &restricted {
-                parts.transfers.review_access(Some(key)).await?;
+                parts.store.insist(|| parts.transfers.review_access(Some(key))).await?;
             }
             contents.iter().try_for_each(|held| parts.transfers.seed(held))?;
             for key in &renewed {

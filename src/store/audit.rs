@@ -147,16 +147,15 @@ async fn write(within: &mut Transaction, entries: &[Counted]) -> Result<(), Stor
         let mut detail = deed.detail.clone();
         if let Some(hash) = deed.swarm {
             let sql = "SELECT axoid, precedence / 2 FROM records WHERE info_hash = $1 ORDER BY id LIMIT 1";
-            object =
-                sqlx::query_as(sql).bind(hash.to_string()).fetch_optional(&mut **within).await?;
+            object = Sql::new(sql).bind(hash.to_string()).fetch_optional(&mut *within).await?;
             detail = format!("{detail} ({hash})");
         }
         let (axoid, version) = object.unzip();
         let sql = "INSERT INTO audit (number, time, who, action, axoid, version, detail, count) \
                    VALUES ($1, $2, $3, $4, $5, $6, $7, $8)";
-        let query = sqlx::query(sql).bind(number).bind(time).bind(&deed.who);
+        let query = Sql::new(sql).bind(number).bind(*time).bind(&deed.who);
         let query = query.bind(deed.action.as_str()).bind(axoid).bind(version);
-        query.bind(detail).bind(*count as i64).execute(&mut **within).await?;
+        query.bind(detail).bind(*count as i64).execute(&mut *within).await?;
     }
     Ok(())
 }
@@ -221,7 +220,7 @@ impl Store {
         let written = async {
             let mut transaction = self.writer.begin().await?;
             write(&mut transaction, &entries).await?;
-            Ok(transaction.commit().await?)
+            transaction.commit().await
         };
         let written = written.await;
         written.inspect_err(|_| lock(&self.pending.sieve).put_back(entries))
@@ -255,7 +254,7 @@ impl Store {
                 count: count as u64,
             })
         };
-        let mut rows = sql.build_query_as::<Row>().fetch_all(&self.readers).await?;
+        let mut rows = sql.fetch_all::<Row>(&self.readers).await?;
         rows.sort_by_key(|row| row.0);
         rows.into_iter().map(entry).collect()
     }

@@ -1,9 +1,9 @@
 //! The content that this node holds. The column `seeding` is a [`Custody`](super::Custody).
 
 use bytes::Bytes;
-use sqlx::SqliteConnection;
 
-use super::{Store, StoreError, Transaction, draw};
+use super::connection::Runner;
+use super::{Sql, Store, StoreError, Transaction, draw, retire};
 use crate::object::{Axoid, Digest, InfoHash, ObjectKey};
 
 /// Complete, verified content on this node's disk.
@@ -57,28 +57,27 @@ pub(super) async fn hold(
     let sql = "INSERT INTO contents (info_hash, name, info, manifest, dir, stamps, leads, seeding) \
                VALUES ($1, $2, $3, $4, $5, $6, $7, 1) ON CONFLICT (info_hash) \
                DO UPDATE SET info = $3, manifest = $4, dir = $5, stamps = $6, leads = $7, seeding = 1";
-    let query = sqlx::query(sql).bind(content.info_hash.to_string()).bind(&content.name);
+    let query = Sql::new(sql).bind(content.info_hash.to_string()).bind(&content.name);
     let query = query.bind(&content.info[..]).bind(content.manifest.to_string()).bind(&content.dir);
-    query.bind(&content.stamps[..]).bind(content.leads.as_deref()).execute(&mut **within).await?;
+    query.bind(&content.stamps[..]).bind(content.leads.as_deref()).execute(&mut *within).await?;
     Ok(())
 }
 
 pub(super) async fn select(
-    from: &mut SqliteConnection,
+    from: impl Runner,
     condition: &str,
     value: &str,
 ) -> Result<Vec<HeldContent>, StoreError> {
     let sql = format!(
         "SELECT info_hash, name, info, manifest, dir, stamps, leads FROM contents WHERE {condition}"
     );
-    let query = sqlx::query_as(sqlx::AssertSqlSafe(sql)).bind(value);
+    let query = Sql::new(sql).bind(value);
     query.fetch_all(from).await?.into_iter().map(held).collect()
 }
 
 impl Store {
     async fn contents(&self, condition: &str, value: &str) -> Result<Vec<HeldContent>, StoreError> {
-        let mut connection = self.readers.acquire().await?;
-        select(&mut connection, &format!("seeding < 2 AND {condition}"), value).await
+        select(&self.readers, &format!("seeding < 2 AND {condition}"), value).await
     }
 
     /// All content that is offered to the swarm.
@@ -111,7 +110,7 @@ impl Store {
         };
         let mut transaction = self.writer.begin().await?;
         for sql in [delete, "UPDATE contents SET seeding = 0 WHERE info_hash = $1"] {
-            sqlx::query(sql).bind(hash.to_string()).execute(&mut *transaction).await?;
+            Sql::new(sql).bind(hash.to_string()).execute(&mut transaction).await?;
         }
         self.commit(transaction).await
     }
@@ -128,22 +127,22 @@ impl Store {
         if needs(&mut transaction, hash, me, 1).await? {
             return Ok(false);
         }
+        let current = Sql::new("info_hash = $1 AND shelf = 1 AND current = 1");
+        retire(&mut transaction, current.bind(hash.to_string())).await?;
         for sql in [
-            "INSERT INTO retired (record, shelf) SELECT id, shelf FROM records \
-             WHERE info_hash = $1 AND shelf = 1 AND current = 1",
             "DELETE FROM records WHERE info_hash = $1 AND shelf = 1",
             "DELETE FROM contents WHERE info_hash = $1",
         ] {
-            sqlx::query(sql).bind(hash.to_string()).execute(&mut *transaction).await?;
+            Sql::new(sql).bind(hash.to_string()).execute(&mut transaction).await?;
         }
         // An earlier version may be the newest now. It gets a new id, by which the index finds it.
         let sql = "SELECT id FROM records WHERE shelf = 1 AND current = 0 AND NOT EXISTS \
                    (SELECT 1 FROM records later WHERE later.shelf = 1 AND later.axoid = records.axoid \
                    AND later.member = records.member AND later.precedence > records.precedence)";
-        for old in sqlx::query_scalar::<_, i64>(sql).fetch_all(&mut *transaction).await? {
+        for old in Sql::new(sql).fetch_all::<i64>(&mut transaction).await? {
             let new = draw(&mut transaction, "last_record", 1).await?;
-            let query = sqlx::query("UPDATE records SET id = $1, current = 1 WHERE id = $2");
-            query.bind(new).bind(old).execute(&mut *transaction).await?;
+            let query = Sql::new("UPDATE records SET id = $1, current = 1 WHERE id = $2");
+            query.bind(new).bind(old).execute(&mut transaction).await?;
         }
         self.commit(transaction).await.map(|()| true)
     }
@@ -151,8 +150,9 @@ impl Store {
     /// The names of all content that is offered, or of that of one swarm.
     pub async fn labels(&self, hash: Option<InfoHash>) -> Result<Vec<Label>, StoreError> {
         let sql = "SELECT contents.info_hash, name, dir, member, axoid, precedence FROM contents \
-                   LEFT JOIN records ON id = (SELECT MAX(id) FROM records WHERE info_hash = contents.info_hash) \
-                   WHERE seeding = 1 AND contents.info_hash = COALESCE($1, contents.info_hash) ORDER BY id";
+                   LEFT JOIN records ON id = (SELECT MAX(id + 0) FROM records WHERE info_hash = contents.info_hash) \
+                   WHERE seeding = 1 AND contents.info_hash = COALESCE($1, contents.info_hash) \
+                   ORDER BY id NULLS FIRST";
         type Row = (String, String, String, Option<String>, Option<Vec<u8>>, Option<i64>);
         let label = |(hash, name, dir, member, axoid, precedence): Row| {
             let key = member.zip(axoid.as_deref().and_then(Axoid::from_bytes));
@@ -161,7 +161,7 @@ impl Store {
                 .map(|((member, axoid), at)| (ObjectKey { member, axoid }, (at / 2) as u32));
             Ok(Label { info_hash: hash.parse().map_err(StoreError::damaged)?, name, dir, object })
         };
-        let query = sqlx::query_as(sql).bind(hash.map(|hash| hash.to_string()));
+        let query = Sql::new(sql).bind(hash.map(|hash| hash.to_string()));
         query.fetch_all(&self.readers).await?.into_iter().map(label).collect()
     }
 }
@@ -176,6 +176,6 @@ pub(super) async fn needs(
     let sql = "SELECT COUNT(*) FROM records WHERE info_hash = $1 AND (shelf > $3 OR member = $2 \
                AND EXISTS (SELECT 1 FROM records live WHERE live.shelf = 0 \
                AND live.axoid = records.axoid AND live.member = $2 AND live.current = 1))";
-    let query = sqlx::query_scalar::<_, i64>(sql).bind(hash.to_string()).bind(me).bind(after_shelf);
-    Ok(query.fetch_one(&mut **within).await? > 0)
+    let query = Sql::new(sql).bind(hash.to_string()).bind(me).bind(after_shelf);
+    Ok(query.fetch_one::<i64>(within).await? > 0)
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use super::rules::{from_json, to_json};
-use super::{Store, StoreError, Transaction, draw};
+use super::{Sql, Store, StoreError, Transaction, draw};
 use crate::object::{Axoid, Grant, InfoHash, Metadata, Record, time_text};
 
 /// Events that a rule keeps for a receiver that does not take them. Beyond these the oldest go.
@@ -98,8 +98,8 @@ impl Store {
         let first = draw(&mut transaction, "last_event", events.len()).await?;
         for (id, event) in (first..).zip(events) {
             let body = to_json(event)?;
-            let query = sqlx::query("INSERT INTO events (id, body) VALUES ($1, $2)");
-            query.bind(id).bind(body).execute(&mut *transaction).await?;
+            let query = Sql::new("INSERT INTO events (id, body) VALUES ($1, $2)");
+            query.bind(id).bind(body).execute(&mut transaction).await?;
         }
         transaction.commit().await?;
         self.happened.send_if_modified(|()| !events.is_empty());
@@ -108,7 +108,7 @@ impl Store {
 
     /// The oldest events that have not been handed out, with their numbers.
     pub async fn events(&self, limit: u32) -> Result<Vec<(i64, Event)>, StoreError> {
-        let query = sqlx::query_as("SELECT id, body FROM events ORDER BY id LIMIT $1");
+        let query = Sql::new("SELECT id, body FROM events ORDER BY id LIMIT $1");
         let rows: Vec<(i64, String)> =
             query.bind(i64::from(limit)).fetch_all(&self.readers).await?;
         rows.iter().map(|(id, body)| Ok((*id, from_json(body)?))).collect()
@@ -126,15 +126,15 @@ impl Store {
             for id in events {
                 let sql = "INSERT INTO notices (rule, event, body) \
                            SELECT $1, id, body FROM events WHERE id = $2";
-                sqlx::query(sql).bind(rule).bind(id).execute(&mut *transaction).await?;
+                Sql::new(sql).bind(*rule).bind(*id).execute(&mut transaction).await?;
             }
             let sql = "DELETE FROM notices WHERE rule = $1 AND event <= \
                        (SELECT event FROM notices WHERE rule = $1 ORDER BY event DESC LIMIT 1 OFFSET $2)";
-            let query = sqlx::query(sql).bind(rule).bind(MAX_NOTICES);
-            dropped += query.execute(&mut *transaction).await?.rows_affected();
+            let query = Sql::new(sql).bind(*rule).bind(MAX_NOTICES);
+            dropped += query.execute(&mut transaction).await?;
         }
-        let query = sqlx::query("DELETE FROM events WHERE id <= $1");
-        query.bind(last).execute(&mut *transaction).await?;
+        let query = Sql::new("DELETE FROM events WHERE id <= $1");
+        query.bind(last).execute(&mut transaction).await?;
         transaction.commit().await?;
         Ok(dropped)
     }
@@ -143,7 +143,7 @@ impl Store {
     pub async fn notices(&self, rule: &str, limit: u32) -> Result<Vec<Notice>, StoreError> {
         let sql = "SELECT event, body, failures, due FROM notices WHERE rule = $1 \
                    ORDER BY due, event LIMIT $2";
-        let query = sqlx::query_as(sql).bind(rule).bind(i64::from(limit));
+        let query = Sql::new(sql).bind(rule).bind(i64::from(limit));
         let notice = |(id, body, failures, due): (i64, String, i64, i64)| {
             Ok(Notice { id, event: from_json(&body)?, failures: failures as u32, due })
         };
@@ -152,7 +152,7 @@ impl Store {
 
     /// How many notices a rule has.
     pub async fn count_notices(&self, rule: &str) -> Result<u64, StoreError> {
-        let query = sqlx::query_scalar("SELECT COUNT(*) FROM notices WHERE rule = $1").bind(rule);
+        let query = Sql::new("SELECT COUNT(*) FROM notices WHERE rule = $1").bind(rule);
         Ok(query.fetch_one(&self.readers).await.map(i64::cast_unsigned)?)
     }
 
@@ -166,8 +166,8 @@ impl Store {
         let postpone = "UPDATE notices SET failures = failures + 1, due = $1 \
                         WHERE rule = $2 AND event = $3";
         let query = match retry {
-            Some(due) => sqlx::query(postpone).bind(due),
-            None => sqlx::query("DELETE FROM notices WHERE rule = $1 AND event = $2"),
+            Some(due) => Sql::new(postpone).bind(due),
+            None => Sql::new("DELETE FROM notices WHERE rule = $1 AND event = $2"),
         };
         query.bind(rule).bind(id).execute(&self.writer).await?;
         Ok(())
@@ -180,12 +180,12 @@ mod tests {
 
     #[tokio::test]
     async fn events_go_once_handed_out_and_a_rule_keeps_only_so_many() {
-        let dir = tempfile::tempdir().unwrap();
-        let store = Store::open(&dir.path().join("db")).await.unwrap();
+        let scratch = crate::store::tests::Scratch::new();
+        let store = scratch.open().await.unwrap();
         store.put_rule("deaf", &(), 0).await.unwrap();
-        let backlog = "WITH RECURSIVE n (i) AS (SELECT 1 UNION SELECT i + 1 FROM n WHERE i < $1) \
+        let backlog = "WITH RECURSIVE n (i) AS (SELECT CAST(1 AS BIGINT) UNION SELECT i + 1 FROM n WHERE i < $1) \
                        INSERT INTO notices (rule, event, body, due) SELECT 'deaf', -i, '', 1 FROM n";
-        sqlx::query(backlog).bind(MAX_NOTICES).execute(&store.writer).await.unwrap();
+        Sql::new(backlog).bind(MAX_NOTICES).execute(&store.writer).await.unwrap();
         let events = vec![Event::new(EventKind::TransferDone, None); 3];
         store.commit_with(store.writer.begin().await.unwrap(), &events).await.unwrap();
 

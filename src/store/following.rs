@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::{ROWS_PER_STATEMENT, Sql, Store, StoreError, Transaction, draw, push_list};
+use super::{ROWS_PER_STATEMENT, Sql, Store, StoreError, Transaction, draw};
 use crate::object::{Axoid, Digest, ObjectKey, Record};
 
 /// A channel or an outside feed that this node follows.
@@ -32,13 +32,18 @@ impl Store {
         known: Option<&Record>,
     ) -> Result<Followed, StoreError> {
         let mut transaction = self.writer.begin().await?;
+        let sql = "UPDATE follows SET download = download | $2 WHERE target = $1 \
+                   RETURNING id, target, download, bookmark";
+        let again = Sql::new(sql).bind(target).bind(i64::from(download));
+        if let Some(stored) = again.fetch_optional(&mut transaction).await? {
+            return transaction.commit().await.map(|()| followed(stored));
+        }
         let id = draw(&mut transaction, "last_follow", 1).await?;
         let sql = "INSERT INTO follows (id, target, download, bookmark) VALUES ($1, $2, $3, $4) \
-                   ON CONFLICT (target) DO UPDATE SET download = follows.download | $3 \
                    RETURNING id, target, download, bookmark";
-        let query = sqlx::query_as(sql).bind(id).bind(target).bind(i64::from(download));
-        let stored = followed(query.bind(bookmark).fetch_one(&mut *transaction).await?);
-        if let Some(record) = known.filter(|_| stored.id == id as u64) {
+        let query = Sql::new(sql).bind(id).bind(target).bind(i64::from(download));
+        let stored = followed(query.bind(bookmark).fetch_one(&mut transaction).await?);
+        if let Some(record) = known {
             advance(&mut transaction, stored.id, record).await?;
         }
         transaction.commit().await?;
@@ -53,9 +58,9 @@ impl Store {
             "DELETE FROM heard WHERE follow = $1",
             "UPDATE news SET fetching = 0, error = NULL WHERE fetching = 1 AND follow = $1",
         ] {
-            sqlx::query(sql).bind(id as i64).execute(&mut *transaction).await?;
+            Sql::new(sql).bind(id as i64).execute(&mut transaction).await?;
         }
-        Ok(transaction.commit().await?)
+        transaction.commit().await
     }
 
     /// Everything that is followed, or the one with this id.
@@ -63,7 +68,7 @@ impl Store {
         let sql = "SELECT id, target, download, bookmark FROM follows \
                    WHERE id BETWEEN $1 AND $2 ORDER BY id";
         let (first, last) = id.map_or((0, i64::MAX), |id| (id as i64, id as i64));
-        let rows = sqlx::query_as(sql).bind(first).bind(last).fetch_all(&self.readers).await?;
+        let rows = Sql::new(sql).bind(first).bind(last).fetch_all(&self.readers).await?;
         Ok(rows.into_iter().map(followed).collect())
     }
 
@@ -71,13 +76,13 @@ impl Store {
     /// new again.
     pub async fn set_bookmark(&self, id: u64, mark: &[u8], afresh: bool) -> Result<(), StoreError> {
         let mut transaction = self.writer.begin().await?;
-        let query = sqlx::query("UPDATE follows SET bookmark = $1 WHERE id = $2");
-        query.bind(mark).bind(id as i64).execute(&mut *transaction).await?;
+        let query = Sql::new("UPDATE follows SET bookmark = $1 WHERE id = $2");
+        query.bind(mark).bind(id as i64).execute(&mut transaction).await?;
         if afresh {
-            let query = sqlx::query("DELETE FROM heard WHERE follow = $1");
-            query.bind(id as i64).execute(&mut *transaction).await?;
+            let query = Sql::new("DELETE FROM heard WHERE follow = $1");
+            query.bind(id as i64).execute(&mut transaction).await?;
         }
-        Ok(transaction.commit().await?)
+        transaction.commit().await
     }
 
     /// The precedence of the newest record that a channel has announced of each of these objects,
@@ -96,10 +101,9 @@ impl Store {
             let mut sql = Sql::new("SELECT member, axoid, precedence FROM heard WHERE follow = ");
             sql.push_bind(id as i64);
             if let Some(axoids) = chunk {
-                push_list(sql.push(" AND axoid IN "), axoids.iter().map(|axoid| axoid.to_bytes()));
+                sql.push(" AND axoid IN ").push_list(axoids.iter().map(|axoid| axoid.to_bytes()));
             }
-            let rows: Vec<(String, Vec<u8>, i64)> =
-                sql.build_query_as().fetch_all(&self.readers).await?;
+            let rows: Vec<(String, Vec<u8>, i64)> = sql.fetch_all(&self.readers).await?;
             for (member, axoid, precedence) in rows {
                 let axoid =
                     Axoid::from_bytes(&axoid).ok_or_else(|| StoreError::damaged("an AXOID"))?;
@@ -112,7 +116,7 @@ impl Store {
     /// Notes that an object is no longer part of a channel.
     pub async fn forget_heard(&self, id: u64, key: &ObjectKey) -> Result<(), StoreError> {
         let sql = "DELETE FROM heard WHERE follow = $1 AND axoid = $2 AND member = $3";
-        let query = sqlx::query(sql).bind(id as i64).bind(key.axoid.to_bytes());
+        let query = Sql::new(sql).bind(id as i64).bind(key.axoid.to_bytes());
         query.bind(&key.member).execute(&self.writer).await?;
         Ok(())
     }
@@ -133,8 +137,8 @@ pub(super) async fn advance(
                VALUES ($1, $2, $3, $4, $5) \
                ON CONFLICT (follow, axoid, member) DO UPDATE SET precedence = $4 \
                WHERE heard.precedence < $4";
-    let query = sqlx::query(sql).bind(follow as i64).bind(record.axoid.to_bytes());
+    let query = Sql::new(sql).bind(follow as i64).bind(record.axoid.to_bytes());
     let query = query.bind(&record.member).bind(record.precedence() as i64);
     let query = query.bind(item_of(record).0.to_vec());
-    Ok(query.execute(&mut **within).await?.rows_affected() > 0)
+    Ok(query.execute(&mut *within).await? > 0)
 }

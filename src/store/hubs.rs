@@ -1,6 +1,6 @@
 //! The hubs that a node has seen, so that the network outlives its WebCaches.
 
-use super::{Store, StoreError};
+use super::{Sql, Store, StoreError};
 
 /// A hub to try.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -16,21 +16,21 @@ pub struct KnownHub {
 impl Store {
     /// The hubs that were last remembered.
     pub async fn known_hubs(&self) -> Result<Vec<KnownHub>, StoreError> {
-        let query = sqlx::query_as::<_, (_, _, i64)>("SELECT name, address, live FROM hubs");
-        let rows = query.fetch_all(&self.readers).await?.into_iter();
+        let query = Sql::new("SELECT name, address, live FROM hubs");
+        let rows = query.fetch_all::<(String, String, i64)>(&self.readers).await?.into_iter();
         Ok(rows.map(|(name, address, live)| KnownHub { name, address, live: live != 0 }).collect())
     }
 
     /// Replaces the remembered hubs.
     pub async fn remember_hubs(&self, hubs: &[KnownHub]) -> Result<(), StoreError> {
         let mut transaction = self.writer.begin().await?;
-        sqlx::query("DELETE FROM hubs").execute(&mut *transaction).await?;
+        Sql::new("DELETE FROM hubs").execute(&mut transaction).await?;
         for hub in hubs {
             let sql = "INSERT INTO hubs (name, address, live) VALUES ($1, $2, $3) \
                        ON CONFLICT DO NOTHING";
-            let query = sqlx::query(sql).bind(&hub.name).bind(&hub.address);
-            query.bind(i64::from(hub.live)).execute(&mut *transaction).await?;
+            let query = Sql::new(sql).bind(&hub.name).bind(&hub.address);
+            query.bind(i64::from(hub.live)).execute(&mut transaction).await?;
         }
-        Ok(transaction.commit().await?)
+        transaction.commit().await
     }
 }

@@ -1,11 +1,11 @@
 //! Writing records: appending to a publisher's log, ending a lease, and shelving a single record.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use super::records::push_objects;
 use super::{
     HeldContent, Intake, Log, Position, ROWS_PER_STATEMENT, Shelf, Sql, Store, StoreError,
-    Transaction, Verdict, contents, draw, push_list,
+    Transaction, Verdict, contents, draw, retire,
 };
 use crate::object::{Axoid, SignedRecord};
 
@@ -63,9 +63,8 @@ fn log_of(
 impl Store {
     /// Every publisher's log that AXDBOUT has, with its lease.
     pub async fn logs(&self) -> Result<Vec<(String, Log, Option<u64>)>, StoreError> {
-        let query = sqlx::query_as(
-            "SELECT member, id, seq, mark, objects, live, ended_at, lease FROM logs",
-        );
+        let query =
+            Sql::new("SELECT member, id, seq, mark, objects, live, ended_at, lease FROM logs");
         Ok(query.fetch_all(&self.readers).await?.into_iter().map(log_of).collect())
     }
 
@@ -144,21 +143,21 @@ impl Store {
 
     /// Gives the node's own log a new id, keeping its entries.
     pub async fn rename_log(&self, member: &str, id: u64) -> Result<(), StoreError> {
-        let query = sqlx::query("UPDATE logs SET id = $1 WHERE member = $2");
+        let query = Sql::new("UPDATE logs SET id = $1 WHERE member = $2");
         query.bind(id as i64).bind(member).execute(&self.writer).await?;
         Ok(())
     }
 
     /// The last entry of the node's own log that a hub has acknowledged.
     pub async fn acknowledged(&self) -> Result<u64, StoreError> {
-        let query = sqlx::query_scalar("SELECT value FROM counters WHERE name = 'acknowledged'");
-        query.fetch_one(&self.readers).await.map(i64::cast_unsigned).map_err(StoreError::from)
+        let query = Sql::new("SELECT value FROM counters WHERE name = 'acknowledged'");
+        query.fetch_one(&self.readers).await.map(i64::cast_unsigned)
     }
 
     /// Notes that a hub has acknowledged the node's own log up to entry `seq`.
     pub async fn acknowledge(&self, seq: u64) -> Result<(), StoreError> {
         let sql = "UPDATE counters SET value = $1 WHERE name = 'acknowledged' AND value < $1";
-        sqlx::query(sql).bind(seq as i64).execute(&self.writer).await?;
+        Sql::new(sql).bind(seq as i64).execute(&self.writer).await?;
         Ok(())
     }
 
@@ -186,7 +185,7 @@ impl Store {
 async fn read_log(within: &mut Transaction, member: &str) -> Result<Log, StoreError> {
     let sql =
         "SELECT member, id, seq, mark, objects, live, ended_at, lease FROM logs WHERE member = $1";
-    let row = sqlx::query_as(sql).bind(member).fetch_optional(&mut **within).await?;
+    let row = Sql::new(sql).bind(member).fetch_optional(&mut *within).await?;
     Ok(row.map(|row| log_of(row).1).unwrap_or_default())
 }
 
@@ -199,13 +198,18 @@ async fn write_log(
     let sql = "INSERT INTO logs (member, id, seq, mark, objects, live, ended_at, lease) \
                VALUES ($1, $2, $3, $4, $5, $6, $7, $8) ON CONFLICT (member) DO UPDATE \
                SET id = $2, seq = $3, mark = $4, objects = $5, live = $6, ended_at = $7, lease = $8";
-    let mut query = sqlx::query(sql).bind(member);
+    let mut query = Sql::new(sql).bind(member);
     for number in [log.id, log.position.seq, log.position.mark, log.objects, log.live, log.ended_at]
     {
         query = query.bind(number as i64);
     }
-    query.bind(lease.map(|lease| lease as i64)).execute(&mut **within).await?;
+    query.bind(lease.map(|lease| lease as i64)).execute(&mut *within).await?;
     Ok(())
+}
+
+/// Retires the current records of a publisher in AXDBOUT.
+pub(super) async fn retire_log(within: &mut Transaction, member: &str) -> Result<(), StoreError> {
+    retire(within, Sql::new("shelf = 0 AND member = $1 AND current = 1").bind(member)).await
 }
 
 async fn drop_log(
@@ -218,11 +222,10 @@ async fn drop_log(
     for chunk in spared.chunks(ROWS_PER_STATEMENT) {
         // 2 marks them for as long as this transaction lasts.
         let mut sql = Sql::new("UPDATE records SET current = 2 WHERE current = 1 AND id IN ");
-        push_list(&mut sql, chunk.iter().map(|id| *id as i64));
-        kept += sql.build().execute(&mut **within).await?.rows_affected();
+        sql.push_list(chunk.iter().map(|id| *id as i64));
+        kept += sql.execute(&mut *within).await?;
     }
-    let retire = "INSERT INTO retired (record, shelf) SELECT id, shelf FROM records \
-                  WHERE shelf = 0 AND member = $1 AND current = 1";
+    retire_log(within, member).await?;
     let delete = "DELETE FROM records WHERE shelf = 0 AND member = $1 AND current <> 2 \
                   AND (precedence % 2 = 0 OR EXISTS (SELECT 1 FROM records later \
                   WHERE later.shelf = 0 AND later.axoid = records.axoid AND later.member = $1 \
@@ -230,8 +233,8 @@ async fn drop_log(
     // What is left has no place in a log until it is sent again.
     let unnumber =
         "UPDATE records SET seq = 0, current = current / 2 WHERE shelf = 0 AND member = $1";
-    for sql in [retire, delete, unnumber] {
-        sqlx::query(sql).bind(member).execute(&mut **within).await?;
+    for sql in [delete, unnumber] {
+        Sql::new(sql).bind(member).execute(&mut *within).await?;
     }
     Ok(log.ended(kept))
 }
@@ -247,8 +250,8 @@ async fn precedences(
     for chunk in axoids.chunks(ROWS_PER_STATEMENT) {
         let mut sql = Sql::new("SELECT axoid, MAX(precedence) FROM records WHERE ");
         push_objects(&mut sql, shelf, member, chunk);
-        let query = sql.push(" GROUP BY axoid").build_query_as::<(Vec<u8>, i64)>();
-        let rows = query.fetch_all(&mut **within).await?;
+        sql.push(" GROUP BY axoid");
+        let rows: Vec<(Vec<u8>, i64)> = sql.fetch_all(&mut *within).await?;
         newest.extend(rows.into_iter().map(|(axoid, precedence)| (axoid, precedence as u64)));
     }
     Ok(newest)
@@ -260,28 +263,41 @@ pub(super) async fn insert(
     shelf: Shelf,
     rows: &[Entry<'_>],
 ) -> Result<(), StoreError> {
-    let mut id = draw(within, "last_record", rows.len()).await?;
-    for chunk in rows.chunks(ROWS_PER_STATEMENT) {
+    let mut ids = draw(within, "last_record", rows.len()).await?..;
+    let mut rest = rows;
+    while !rest.is_empty() {
+        // PostgreSQL lets no statement write a row twice, and a batch may repeat a record.
+        let mut seen = HashSet::with_capacity(rest.len().min(ROWS_PER_STATEMENT));
+        let records = rest.iter().take(ROWS_PER_STATEMENT).map(|entry| &entry.signed.record);
+        let distinct = records.take_while(|r| seen.insert((r.axoid, r.precedence()))).count();
+        let chunk;
+        (chunk, rest) = rest.split_at(distinct);
         let mut sql = Sql::new(
             "INSERT INTO records (id, shelf, axoid, member, precedence, seq, current, info_hash, \
-             open, signer, signature, body, readers) ",
+             open, signer, signature, body, readers)",
         );
-        sql.push_values(chunk, |mut row, entry| {
+        sql.push_rows(chunk.iter().zip(&mut ids).map(|(entry, id)| {
             let SignedRecord { record, sealed } = entry.signed;
-            row.push_bind(id).push_bind(shelf as i64);
-            row.push_bind(record.axoid.to_bytes()).push_bind(record.member.as_str());
-            row.push_bind(record.precedence() as i64).push_bind(entry.seq as i64);
-            row.push_bind(i64::from(entry.current));
-            row.push_bind(record.content.as_ref().map(|content| content.info_hash.to_string()));
-            row.push_bind(i64::from(record.open)).push_bind(entry.signer);
-            row.push_bind(&sealed.signature[..]).push_bind(&sealed.body[..]);
-            row.push_bind(super::readers::column(record));
-            id += 1;
-        });
+            [
+                id.into(),
+                (shelf as i64).into(),
+                record.axoid.to_bytes().into(),
+                record.member.as_str().into(),
+                (record.precedence() as i64).into(),
+                (entry.seq as i64).into(),
+                i64::from(entry.current).into(),
+                record.content.as_ref().map(|content| content.info_hash.to_string()).into(),
+                i64::from(record.open).into(),
+                entry.signer.into(),
+                sealed.signature[..].into(),
+                sealed.body[..].into(),
+                super::readers::column(record).into(),
+            ]
+        }));
         sql.push(
             " ON CONFLICT (shelf, axoid, member, precedence) DO UPDATE SET seq = excluded.seq",
         );
-        sql.build().execute(&mut **within).await?;
+        sql.execute(&mut *within).await?;
     }
     Ok(())
 }
@@ -305,7 +321,7 @@ async fn retire_older(
                  WHERE later.shelf = records.shelf AND later.axoid = records.axoid \
                  AND later.member = records.member AND later.precedence > records.precedence)",
             );
-            sql.build().execute(&mut **within).await?;
+            sql.execute(&mut *within).await?;
         }
     }
     Ok(())
@@ -321,7 +337,7 @@ async fn prune(
         let mut sql = Sql::new("DELETE FROM records WHERE ");
         push_objects(&mut sql, Shelf::Published, member, &[axoid]);
         sql.push(" AND precedence <= ").push_bind(too_old as i64);
-        sql.build().execute(&mut **within).await?;
+        sql.execute(&mut *within).await?;
     }
     Ok(())
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::journal::{Entry, insert};
 use super::records::push_objects;
-use super::{Shelf, Sql, Store, StoreError, Transaction, push_list};
+use super::{Shelf, Sql, Store, StoreError, Transaction, retire};
 use crate::cbor;
 use crate::object::{Digest, Metadata, ObjectKey, Record, SignedRecord};
 
@@ -46,7 +46,7 @@ impl Store {
     pub async fn put_table(&self, table: &StoredTable, digest: Digest) -> Result<(), StoreError> {
         let sql = "INSERT INTO mappings (publisher, added, digest, text) VALUES ($1, $2, $3, $4) \
                    ON CONFLICT (publisher) DO UPDATE SET added = $2, digest = $3, text = $4";
-        let query = sqlx::query(sql).bind(table.publisher.as_deref().unwrap_or(DEFAULT));
+        let query = Sql::new(sql).bind(table.publisher.as_deref().unwrap_or(DEFAULT));
         let query = query.bind(table.added).bind(digest.to_string()).bind(&table.text);
         query.execute(&self.writer).await?;
         Ok(())
@@ -55,14 +55,13 @@ impl Store {
     /// Removes a publisher's table or the default one, and gives it.
     pub async fn remove_table(&self, of: Option<&str>) -> Result<Option<StoredTable>, StoreError> {
         let sql = "DELETE FROM mappings WHERE publisher = $1 RETURNING publisher, added, text";
-        let query = sqlx::query_as(sql).bind(of.unwrap_or(DEFAULT));
+        let query = Sql::new(sql).bind(of.unwrap_or(DEFAULT));
         Ok(query.fetch_all(&self.writer).await?.pop().map(table))
     }
 
     /// All tables, the default first.
     pub async fn tables(&self) -> Result<Vec<StoredTable>, StoreError> {
-        let query =
-            sqlx::query_as("SELECT publisher, added, text FROM mappings ORDER BY publisher");
+        let query = Sql::new("SELECT publisher, added, text FROM mappings ORDER BY publisher");
         Ok(query.fetch_all(&self.readers).await?.into_iter().map(table).collect())
     }
 
@@ -70,7 +69,7 @@ impl Store {
     pub async fn table_for(&self, publisher: &str) -> Result<Option<StoredTable>, StoreError> {
         let sql = "SELECT publisher, added, text FROM mappings WHERE publisher IN ($1, '') \
                    ORDER BY publisher DESC LIMIT 1";
-        Ok(sqlx::query_as(sql).bind(publisher).fetch_optional(&self.readers).await?.map(table))
+        Ok(Sql::new(sql).bind(publisher).fetch_optional(&self.readers).await?.map(table))
     }
 
     /// Counts the library's objects of a publisher, or of all that have no table of their own, and
@@ -82,7 +81,7 @@ impl Store {
             Some(publisher) => sql.push("= ").push_bind(publisher),
             None => sql.push("NOT IN (SELECT publisher FROM mappings)"),
         };
-        let (all, outdated): (i64, i64) = sql.build_query_as().fetch_one(&self.readers).await?;
+        let (all, outdated): (i64, i64) = sql.fetch_one(&self.readers).await?;
         Ok((all as u64, outdated as u64))
     }
 
@@ -91,12 +90,12 @@ impl Store {
         let select = format!(
             "SELECT precedence, CASE WHEN {OUTDATED} THEN 1 ELSE 0 END, mapped FROM records WHERE "
         );
-        let mut sql = in_library(&select, key);
+        let sql = in_library(&select, key);
         let holding = |(precedence, outdated, mapped): (i64, i64, Option<Vec<u8>>)| {
             let mapped = mapped.as_deref().map(metadata).transpose()?;
             Ok(Holding { version: (precedence / 2) as u32, outdated: outdated == 1, mapped })
         };
-        sql.build_query_as().fetch_optional(&self.readers).await?.map(holding).transpose()
+        sql.fetch_optional(&self.readers).await?.map(holding).transpose()
     }
 
     /// The mapped metadata, with its size in bytes, of those of these records that have any.
@@ -106,8 +105,8 @@ impl Store {
     ) -> Result<HashMap<u64, (Metadata, usize)>, StoreError> {
         let mut sql =
             Sql::new("SELECT id, mapped FROM records WHERE mapped IS NOT NULL AND id IN ");
-        push_list(&mut sql, ids.iter().map(|id| *id as i64));
-        let rows: Vec<(i64, Vec<u8>)> = sql.build_query_as().fetch_all(&self.readers).await?;
+        sql.push_list(ids.iter().map(|id| *id as i64));
+        let rows: Vec<(i64, Vec<u8>)> = sql.fetch_all(&self.readers).await?;
         rows.iter()
             .map(|(id, mapped)| Ok((*id as u64, (metadata(mapped)?, mapped.len()))))
             .collect()
@@ -126,8 +125,8 @@ impl Store {
         let mut transaction = self.writer.begin().await?;
         let sql = "SELECT shelf, precedence FROM records \
                    WHERE shelf IN (1, 2) AND axoid = $1 AND member || '' = $2";
-        let query = sqlx::query_as(sql).bind(key.axoid.to_bytes()).bind(&key.member);
-        let held: Vec<(i64, i64)> = query.fetch_all(&mut *transaction).await?;
+        let query = Sql::new(sql).bind(key.axoid.to_bytes()).bind(&key.member);
+        let held: Vec<(i64, i64)> = query.fetch_all(&mut transaction).await?;
         let is_later =
             |(shelf, at): &(i64, i64)| *shelf == Shelf::Library as i64 && *at > precedence;
         if held.iter().any(is_later) || held.iter().all(|(_, at)| *at != precedence) {
@@ -143,7 +142,7 @@ impl Store {
             sql.push_bind(digest.to_string()).push(", mapped = ");
             sql.push_bind(cbor::encode(&record).to_vec()).push(" WHERE ");
             push_objects(&mut sql, Shelf::Library, &key.member, &[key.axoid]);
-            sql.build().execute(&mut *transaction).await?;
+            sql.execute(&mut transaction).await?;
         }
         self.commit(transaction).await.map(|()| true)
     }
@@ -158,17 +157,12 @@ impl Store {
 
 /// A statement that ends in the condition that a row is the library's record of this object.
 fn in_library(start: &str, key: &ObjectKey) -> Sql {
-    let mut sql = Sql::new(start);
+    let mut sql = Sql::new(start.to_owned());
     push_objects(&mut sql, Shelf::Library, &key.member, &[key.axoid]);
     sql
 }
 
 async fn remove(within: &mut Transaction, key: &ObjectKey) -> Result<(), StoreError> {
-    for action in [
-        "INSERT INTO retired (record, shelf) SELECT id, shelf FROM records WHERE ",
-        "DELETE FROM records WHERE ",
-    ] {
-        in_library(action, key).build().execute(&mut **within).await?;
-    }
-    Ok(())
+    retire(within, in_library("", key)).await?;
+    in_library("DELETE FROM records WHERE ", key).execute(within).await.map(drop)
 }

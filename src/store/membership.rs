@@ -2,7 +2,7 @@
 
 use axep_certs::{Certificate, Role};
 
-use super::{Store, StoreError};
+use super::{Sql, Store, StoreError};
 
 /// An invitation as the authority knows it.
 #[derive(Clone, Debug)]
@@ -34,7 +34,7 @@ impl Store {
     /// Files an invitation under the digest of its secret.
     pub async fn invite(&self, digest: &[u8], invited: &Invited) -> Result<(), StoreError> {
         let sql = "INSERT INTO invitations (digest, name, role, expires) VALUES ($1, $2, $3, $4)";
-        let query = sqlx::query(sql).bind(digest).bind(&invited.name);
+        let query = Sql::new(sql).bind(digest).bind(&invited.name);
         query.bind(invited.role.to_string()).bind(invited.expires).execute(&self.writer).await?;
         Ok(())
     }
@@ -42,8 +42,10 @@ impl Store {
     /// The invitation filed under `digest`.
     pub async fn invitation(&self, digest: &[u8]) -> Result<Option<Invited>, StoreError> {
         let sql = "SELECT name, role, expires, certificate FROM invitations WHERE digest = $1";
-        let query = sqlx::query_as::<_, (_, String, _, Option<Vec<u8>>)>(sql).bind(digest);
-        let Some((name, role, expires, der)) = query.fetch_optional(&self.readers).await? else {
+        let query = Sql::new(sql).bind(digest);
+        type Row = (String, String, i64, Option<Vec<u8>>);
+        let Some((name, role, expires, der)) = query.fetch_optional::<Row>(&self.readers).await?
+        else {
             return Ok(None);
         };
         let role = role.parse().map_err(StoreError::damaged)?;
@@ -52,7 +54,7 @@ impl Store {
 
     /// Voids the invitations to a name, used or not.
     pub async fn void_invitations(&self, name: &str) -> Result<(), StoreError> {
-        let query = sqlx::query("DELETE FROM invitations WHERE name = $1");
+        let query = Sql::new("DELETE FROM invitations WHERE name = $1");
         query.bind(name).execute(&self.writer).await?;
         Ok(())
     }
@@ -61,36 +63,31 @@ impl Store {
     pub async fn admit(&self, member: &Admission, digest: &[u8]) -> Result<(), StoreError> {
         let mut transaction = self.writer.begin().await?;
         let sql = "SELECT certificate FROM members WHERE name = $1";
-        let query = sqlx::query_scalar::<_, Vec<u8>>(sql).bind(&member.name);
-        if let Some(earlier) = query.fetch_optional(&mut *transaction).await? {
+        let query = Sql::new(sql).bind(&member.name);
+        if let Some(earlier) = query.fetch_optional::<Vec<u8>>(&mut transaction).await? {
             let sql = "INSERT INTO certificates (name, pem) VALUES ($1, $2) ON CONFLICT DO NOTHING";
-            let query = sqlx::query(sql).bind(&member.name);
-            query.bind(Certificate::from_der(earlier).to_pem()).execute(&mut *transaction).await?;
+            let query = Sql::new(sql).bind(&member.name);
+            query.bind(Certificate::from_der(earlier).to_pem()).execute(&mut transaction).await?;
         }
         let sql = "INSERT INTO members (name, role, joined, certificate) VALUES ($1, $2, $3, $4) \
                    ON CONFLICT (name) DO UPDATE SET role = $2, joined = $3, certificate = $4";
-        let query = sqlx::query(sql).bind(&member.name).bind(member.role.to_string());
-        query.bind(member.joined).bind(member.certificate.der()).execute(&mut *transaction).await?;
-        let query = sqlx::query("UPDATE invitations SET certificate = $1 WHERE digest = $2");
-        query.bind(member.certificate.der()).bind(digest).execute(&mut *transaction).await?;
-        Ok(transaction.commit().await?)
+        let query = Sql::new(sql).bind(&member.name).bind(member.role.to_string());
+        query.bind(member.joined).bind(member.certificate.der()).execute(&mut transaction).await?;
+        let query = Sql::new("UPDATE invitations SET certificate = $1 WHERE digest = $2");
+        query.bind(member.certificate.der()).bind(digest).execute(&mut transaction).await?;
+        transaction.commit().await
     }
 
     /// Everyone who has joined, by name.
     pub async fn members(&self) -> Result<Vec<Admission>, StoreError> {
         let sql = "SELECT name, role, joined, certificate FROM members ORDER BY name";
-        sqlx::query_as(sql).fetch_all(&self.readers).await?.into_iter().map(admission).collect()
+        Sql::new(sql).fetch_all(&self.readers).await?.into_iter().map(admission).collect()
     }
 
     /// Whoever has last joined under `name`.
     pub async fn member(&self, name: &str) -> Result<Option<Admission>, StoreError> {
         let sql = "SELECT name, role, joined, certificate FROM members WHERE name = $1";
-        sqlx::query_as(sql)
-            .bind(name)
-            .fetch_optional(&self.readers)
-            .await?
-            .map(admission)
-            .transpose()
+        Sql::new(sql).bind(name).fetch_optional(&self.readers).await?.map(admission).transpose()
     }
 
     /// Every certificate that was issued under a name, or under any.
@@ -100,8 +97,7 @@ impl Store {
             None => self.members().await?,
         };
         let sql = "SELECT pem FROM certificates WHERE name = COALESCE($1, name)";
-        let earlier: Vec<String> =
-            sqlx::query_scalar(sql).bind(name).fetch_all(&self.readers).await?;
+        let earlier: Vec<String> = Sql::new(sql).bind(name).fetch_all(&self.readers).await?;
         let earlier =
             earlier.iter().map(|pem| Certificate::from_pem(pem).map_err(StoreError::damaged));
         members.into_iter().map(|member| Ok(member.certificate)).chain(earlier).collect()

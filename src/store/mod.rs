@@ -1,7 +1,9 @@
 //! What a node keeps: the SQL database, which is the truth, and the folders that hold content.
 
 mod audit;
+mod connection;
 mod contents;
+mod copying;
 mod events;
 mod folders;
 mod following;
@@ -11,7 +13,11 @@ mod journal;
 mod library;
 mod membership;
 mod news;
+mod outage;
+mod place;
+mod postgres;
 mod readers;
+mod reading;
 mod records;
 mod retention;
 mod revoked;
@@ -20,18 +26,17 @@ mod schema;
 mod sieve;
 mod signers;
 mod soundness;
+mod sql;
 #[cfg(test)]
 mod tests;
 mod transfers;
 
-use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 
-use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
-use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
-use sqlx::{SqlSafeStr, SqlitePool};
 use tokio::sync::watch;
+
+use connection::{Pool, Transaction};
+use sql::Sql;
 
 pub use audit::{AuditAction, AuditEntry, AuditFilter, Deed};
 pub use contents::{HeldContent, Label};
@@ -44,14 +49,18 @@ pub use journal::{Append, Keeping};
 pub use library::StoredTable;
 pub use membership::{Admission, Invited};
 pub use news::{Fetching, News, OutsideItem, Subject, Taking};
+pub use place::{Place, ServerUrl};
+pub use postgres::holder::Owner;
 pub use readers::Access;
+pub use reading::Reading;
 pub use records::{Offered, Shelf, Stretch, is_full};
 pub use rules::StoredRule;
-pub use schema::Reading;
 pub use soundness::Custody;
 pub use transfers::{Control, Downloads};
 
-/// Every change of the schema, in order. One that has been released is never edited.
+/// Every change of the schema, in order. One that has been released is never edited. Each is
+/// written for both databases, with `INTEGER`, `BIGINT`, `TEXT` and `BLOB`, and gives every table a
+/// primary key.
 const MIGRATIONS: [(&str, &str); 5] = [
     ("first tables", include_str!("migrations/0001_first_tables.sql")),
     ("rules", include_str!("migrations/0002_rules.sql")),
@@ -63,15 +72,42 @@ const MIGRATIONS: [(&str, &str); 5] = [
 /// Rows to a statement: few round trips, and far below any limit on bound values.
 const ROWS_PER_STATEMENT: usize = 250;
 
-type Transaction = sqlx::Transaction<'static, sqlx::Sqlite>;
-type Sql = sqlx::QueryBuilder<sqlx::Sqlite>;
+/// Connections that read at once.
+const READERS: u32 = 6;
 
 /// Why the database cannot do what was asked.
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
-    /// The database refused or failed.
+    /// SQLite refused or failed.
     #[error("the database failed ({0}): check that its disk is writable and has room")]
     Sql(#[from] sqlx::Error),
+    /// PostgreSQL has turned a statement down.
+    #[error("the database failed ({0}): see its server's log, and check its rights and its room")]
+    Refused(String),
+    /// The server is lost, or a connection to it was. Nothing has changed.
+    #[error("{0}")]
+    Unreachable(String),
+    /// It was lost in the middle of a commit, and nobody has waited for its return.
+    #[error("it is not known whether the change was made, since {0}")]
+    InDoubt(String),
+    /// Another process has the lock.
+    #[error("the database is in use by another process: stop that, or give each node its own")]
+    InUse,
+    /// After a reconnect, it has commits that this node has not made, or lacks some that it has.
+    #[error(
+        "the database is not as this node left it, having been put back or used by another: \
+         see that it is the right one, and restart the node"
+    )]
+    Changed,
+    /// A server's database is not for this node.
+    #[error("the database {0}")]
+    Unfit(String),
+    /// The target of a move is not empty.
+    #[error("it holds data, and nothing is written over: name a database that is new or empty")]
+    Occupied,
+    /// A copy does not read back as it was written.
+    #[error("the copy of the table {0} differs from it: run `axep verify`, and check both disks")]
+    Miscopied(String),
     /// A later release has migrated the database.
     #[error("the database was written by a newer release of axep: run that release")]
     Newer,
@@ -96,9 +132,9 @@ impl StoreError {
 /// The node's database.
 #[derive(Clone)]
 pub struct Store {
-    /// SQLite has one writer at a time. Queueing for one connection spares it the busy waits.
-    writer: SqlitePool,
-    readers: SqlitePool,
+    /// One connection, so transactions follow each other and ids rise in the order of their commits.
+    writer: Pool,
+    readers: Pool,
     signers: Arc<signers::Signers>,
     written: watch::Sender<()>,
     happened: watch::Sender<()>,
@@ -106,30 +142,6 @@ pub struct Store {
 }
 
 impl Store {
-    /// Opens the SQLite database at `path`, creating or migrating it as needed.
-    pub async fn open(path: &Path) -> Result<Self, StoreError> {
-        schema::prepare(path).await?;
-        let options = SqliteConnectOptions::new()
-            .filename(path)
-            .create_if_missing(true)
-            .journal_mode(SqliteJournalMode::Wal)
-            .synchronous(SqliteSynchronous::Full)
-            .busy_timeout(Duration::from_secs(30));
-        let pool = |size| {
-            SqlitePoolOptions::new()
-                .max_connections(size)
-                .test_before_acquire(false)
-                .acquire_timeout(Duration::from_secs(300))
-        };
-        // AXOIDs are random, so an import touches pages all over their index.
-        let writer = pool(1).connect_with(options.clone().pragma("cache_size", "-32768")).await?;
-        migrate(&writer).await?;
-        let readers = pool(6).connect_lazy_with(options);
-        let signers = Arc::new(signers::Signers::load(&writer).await?);
-        let (written, happened) = Default::default();
-        Ok(Self { writer, readers, signers, written, happened, pending: Arc::default() })
-    }
-
     /// Fires after records or held content have changed.
     pub fn written(&self) -> watch::Receiver<()> {
         self.written.subscribe()
@@ -144,6 +156,7 @@ impl Store {
 
     /// Waits for work under way and closes the database.
     pub async fn close(&self) {
+        self.stop_waiting();
         if let Err(error) = self.write_audit(true).await {
             tracing::error!("the last entries of the audit log are lost: {error}");
         }
@@ -152,35 +165,21 @@ impl Store {
     }
 }
 
-async fn migrate(pool: &SqlitePool) -> Result<(), StoreError> {
-    let migrations = (1..).zip(MIGRATIONS).map(|(version, (name, sql))| {
-        Migration::new(version, name.into(), MigrationType::Simple, sql.into_sql_str(), false)
-    });
-    let migrator = Migrator::with_migrations(migrations.collect());
-    let mut connection = pool.acquire().await?;
-    migrator.run_direct(None, &mut *connection, false).await.map_err(|error| match error {
-        MigrateError::VersionMissing(_) => StoreError::Newer,
-        edited @ MigrateError::VersionMismatch(_) => StoreError::damaged(edited),
-        other => StoreError::Sql(other.into()),
-    })
-}
-
 /// Reserves `count` numbers of a counter, and gives the first.
 async fn draw(within: &mut Transaction, counter: &str, count: usize) -> Result<i64, StoreError> {
     let sql = "UPDATE counters SET value = value + $1 WHERE name = $2 RETURNING value";
-    let query = sqlx::query_scalar(sql).bind(count as i64).bind(counter);
-    let last: i64 = query.fetch_one(&mut **within).await?;
+    let query = Sql::new(sql).bind(count as i64).bind(counter);
+    let last: i64 = query.fetch_one(&mut *within).await?;
     Ok(last - count as i64 + 1)
 }
 
-/// Appends `(?, ?, …)`.
-fn push_list<'a, T>(sql: &mut Sql, values: impl IntoIterator<Item = T>)
-where
-    T: sqlx::Encode<'a, sqlx::Sqlite> + sqlx::Type<sqlx::Sqlite>,
-{
-    let mut list = sql.push("(").separated(", ");
-    for value in values {
-        list.push_bind(value);
+/// Retires the records that meet `condition`. If there are any it uses up an id, so that the search
+/// index which drops them is ahead of every earlier state of the database.
+async fn retire(within: &mut Transaction, mut condition: Sql) -> Result<(), StoreError> {
+    let insert = "INSERT INTO retired (record, shelf) SELECT id, shelf FROM records WHERE ";
+    condition.text.to_mut().insert_str(0, insert);
+    if condition.execute(&mut *within).await? > 0 {
+        draw(within, "last_record", 1).await?;
     }
-    sql.push(")");
+    Ok(())
 }

@@ -4,7 +4,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::following::{advance, item_of};
-use super::{Event, EventKind, Followed, Store, StoreError, Transaction, draw};
+use super::{Event, EventKind, Followed, Sql, Store, StoreError, Transaction, draw};
 use crate::cbor;
 use crate::object::{Bundle, Digest, SignedRecord};
 
@@ -105,7 +105,7 @@ impl Store {
         let sql = format!(
             "SELECT id, heard, body, fetching, failures, due, transfer, error FROM news WHERE {rest}"
         );
-        let query = sqlx::query_as(sqlx::AssertSqlSafe(sql));
+        let query = Sql::new(sql);
         let query = values.iter().fold(query, |query, value| query.bind(*value));
         query.fetch_all(&self.readers).await?.into_iter().map(news).collect()
     }
@@ -140,15 +140,16 @@ impl Store {
                 want(&mut transaction, channel, key).await?;
             }
         }
-        Ok(transaction.commit().await?)
+        transaction.commit().await
     }
 
     /// Notes how the fetching of an item stands, unless it is no longer wanted and not done.
     pub async fn note_fetching(&self, item: &News) -> Result<(), StoreError> {
         let sql = "UPDATE news SET fetching = $1, failures = $2, due = $3, transfer = $4, \
                    error = $5 WHERE id = $6 AND (fetching = 1 OR $1 = 2)";
-        let query = sqlx::query(sql).bind(item.fetching as i64).bind(item.failures).bind(item.due);
-        let query = query.bind(&item.transfer).bind(&item.error).bind(item.id as i64);
+        let query = Sql::new(sql).bind(item.fetching as i64).bind(item.failures).bind(item.due);
+        let query =
+            query.bind(item.transfer.as_ref()).bind(item.error.as_ref()).bind(item.id as i64);
         query.execute(&self.writer).await?;
         Ok(())
     }
@@ -168,12 +169,12 @@ impl Store {
                 continue;
             }
             let item = item_of(record);
-            let latest = sqlx::query_scalar("SELECT MAX(precedence) FROM news WHERE item = $1");
-            let latest: Option<i64> = latest.bind(&item.0[..]).fetch_one(&mut *transaction).await?;
+            let latest = Sql::new("SELECT MAX(precedence) FROM news WHERE item = $1");
+            let latest: Option<i64> = latest.bind(&item.0[..]).fetch_one(&mut transaction).await?;
             let precedence = record.precedence() as i64;
             if latest < Some(precedence) {
                 let sql = "UPDATE news SET fetching = 0, error = NULL WHERE item = $1 AND fetching + 0 = 1";
-                sqlx::query(sql).bind(&item.0[..]).execute(&mut *transaction).await?;
+                Sql::new(sql).bind(&item.0[..]).execute(&mut transaction).await?;
                 let body = Stored::Record(Bundle(vec![((), sealed.clone())]));
                 insert(&mut transaction, channel, (item, precedence), &body, true).await?;
                 let kind =
@@ -198,9 +199,9 @@ impl Store {
         let (mut transaction, mut events, mut known) = (self.writer.begin().await?, Vec::new(), 0);
         for item in items {
             let key = (Digest::of(format!("{}\n{}", item.feed, item.guid).as_bytes()), 0);
-            let query = sqlx::query_as("SELECT body, shown FROM news WHERE item = $1");
+            let query = Sql::new("SELECT body, shown FROM news WHERE item = $1");
             let before: Option<(Vec<u8>, i64)> =
-                query.bind(&key.0.0[..]).fetch_optional(&mut *transaction).await?;
+                query.bind(&key.0.0[..]).fetch_optional(&mut transaction).await?;
             let body = Stored::Outside(item.clone());
             let (was_shown, is_shown, is_wanted) = match before {
                 None => {
@@ -215,8 +216,8 @@ impl Store {
                     // A fetch that has failed so far may well work with the new URL.
                     if new != old || shown != was_shown {
                         let sql = "UPDATE news SET body = $1, shown = $2 WHERE item = $3";
-                        let query = sqlx::query(sql).bind(&new[..]).bind(i64::from(shown));
-                        query.bind(&key.0.0[..]).execute(&mut *transaction).await?;
+                        let query = Sql::new(sql).bind(&new[..]).bind(i64::from(shown));
+                        query.bind(&key.0.0[..]).execute(&mut transaction).await?;
                     }
                     let had_none = || matches!(cbor::decode(&old), Ok(Stored::Outside(old)) if old.enclosure.is_none());
                     (was_shown, shown, is_backlog || shown && had_none())
@@ -246,9 +247,9 @@ async fn insert(
     let id = draw(within, "last_news", 1).await?;
     let sql = "INSERT INTO news (id, item, precedence, follow, heard, body, shown) \
                VALUES ($1, $2, $3, $4, $5, $6, $7)";
-    let query = sqlx::query(sql).bind(id).bind(&item.0[..]).bind(precedence).bind(from.id as i64);
+    let query = Sql::new(sql).bind(id).bind(&item.0[..]).bind(precedence).bind(from.id as i64);
     let query = query.bind(chrono::Utc::now().timestamp()).bind(cbor::encode(body).to_vec());
-    query.bind(i64::from(shown)).execute(&mut **within).await?;
+    query.bind(i64::from(shown)).execute(&mut *within).await?;
     Ok(())
 }
 
@@ -261,8 +262,8 @@ async fn want(
     if by.download {
         let sql = "UPDATE news SET fetching = 1, follow = $1 \
                    WHERE item = $2 AND precedence = $3 AND fetching = 0";
-        let query = sqlx::query(sql).bind(by.id as i64).bind(&item.0[..]).bind(precedence);
-        query.execute(&mut **within).await?;
+        let query = Sql::new(sql).bind(by.id as i64).bind(&item.0[..]).bind(precedence);
+        query.execute(&mut *within).await?;
     }
     Ok(())
 }

@@ -57,10 +57,10 @@ pub(super) async fn note_announced(
              SET precedence = $3, info_hash = $4, readers = $5 WHERE announced_readers.precedence < $3"
         }
     };
-    let query = sqlx::query(sql).bind(&record.member).bind(record.axoid.to_bytes());
+    let query = Sql::new(sql).bind(&record.member).bind(record.axoid.to_bytes());
     let hash = record.content.as_ref().map(|content| content.info_hash.to_string());
     let query = query.bind(record.precedence() as i64).bind(hash).bind(column(record));
-    query.execute(&mut **within).await?;
+    query.execute(&mut *within).await?;
     Ok(())
 }
 
@@ -126,7 +126,7 @@ impl Store {
         );
         type Row = (String, Vec<u8>, i64, Option<String>, Option<String>, i64);
         let mut objects = BTreeMap::<_, Vec<_>>::new();
-        for row in sql.build_query_as::<Row>().fetch_all(&self.readers).await? {
+        for row in sql.fetch_all::<Row>(&self.readers).await? {
             let (member, axoid, precedence, hash, readers, shelf) = row;
             let axoid = Axoid::from_bytes(&axoid).ok_or_else(|| StoreError::damaged("an AXOID"))?;
             let names = |all: String| all.trim_matches(',').split(',').map(str::to_owned).collect();
@@ -151,7 +151,7 @@ impl Store {
         let mut sql = Sql::new("SELECT seq FROM records WHERE shelf = 0 AND member = ");
         sql.push_bind(member).push(" AND seq <= ").push_bind(limit as i64);
         push_visible(&mut sql, reader);
-        let query = sql.push(" ORDER BY seq DESC LIMIT 1").build_query_scalar::<i64>();
-        Ok(query.fetch_optional(&self.readers).await?.map_or(0, i64::cast_unsigned))
+        sql.push(" ORDER BY seq DESC LIMIT 1");
+        Ok(sql.fetch_optional(&self.readers).await?.map_or(0, i64::cast_unsigned))
     }
 }

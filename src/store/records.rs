@@ -2,10 +2,12 @@
 
 use std::collections::HashMap;
 
-use futures_util::TryStreamExt;
-
-use super::{ROWS_PER_STATEMENT, Sql, Store, StoreError, Transaction, push_list};
+use super::sql::FromRow;
+use super::{ROWS_PER_STATEMENT, Sql, Store, StoreError, Transaction};
 use crate::object::{Axoid, AxoidPattern, InfoHash, ObjectKey, Sealed, SignedRecord};
+
+/// The most records that the search index is given at once.
+const IDS_PER_PAGE: i64 = 1000;
 
 /// Where a node keeps a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,15 +55,15 @@ impl Store {
     }
 
     /// Reads the rows of `sql`, stopping early once they hold `max_bytes`.
-    async fn read(&self, mut sql: Sql, max_bytes: usize) -> Result<Vec<(u64, Sealed)>, StoreError> {
-        let mut rows = sql.build_query_as::<Row>().fetch(&self.readers);
+    async fn read(&self, sql: Sql, max_bytes: usize) -> Result<Vec<(u64, Sealed)>, StoreError> {
         let (mut found, mut bytes) = (Vec::new(), 0);
-        while bytes < max_bytes
-            && let Some(row) = rows.try_next().await?
-        {
+        sql.fetch_while(&self.readers, |row| {
+            let row = Row::from_row(row)?;
             bytes += row.3.len();
             found.push(self.sealed(row)?);
-        }
+            Ok(bytes < max_bytes)
+        })
+        .await?;
         Ok(found)
     }
 
@@ -72,8 +74,8 @@ impl Store {
     /// The records with these ids. One that has been deleted is left out.
     pub async fn records_by_id(&self, ids: &[u64]) -> Result<HashMap<u64, Sealed>, StoreError> {
         let mut sql = Sql::new("SELECT id, signer, signature, body FROM records WHERE id IN ");
-        push_list(&mut sql, ids.iter().map(|id| *id as i64));
-        let rows = sql.build_query_as::<Row>().fetch_all(&self.readers).await?;
+        sql.push_list(ids.iter().map(|id| *id as i64));
+        let rows = sql.fetch_all::<Row>(&self.readers).await?;
         rows.into_iter().map(|row| self.sealed(row)).collect()
     }
 
@@ -101,8 +103,9 @@ impl Store {
     ) -> Result<Vec<ObjectKey>, StoreError> {
         let (lowest, highest) = pattern.bounds();
         let sql = "SELECT DISTINCT axoid, member FROM records WHERE shelf = $1 \
-                   AND axoid BETWEEN $2 AND $3 AND member = COALESCE($4, member) LIMIT 10";
-        let query = sqlx::query_as(sql).bind(shelf as i64).bind(lowest.to_bytes());
+                   AND axoid BETWEEN $2 AND $3 AND member = COALESCE($4, member) \
+                   ORDER BY axoid, member LIMIT 10";
+        let query = Sql::new(sql).bind(shelf as i64).bind(lowest.to_bytes());
         let rows = query.bind(highest.to_bytes()).bind(member).fetch_all(&self.readers).await?;
         let key = |(axoid, member): (Vec<u8>, String)| {
             let axoid = Axoid::from_bytes(&axoid).ok_or_else(|| StoreError::damaged("an AXOID"))?;
@@ -205,8 +208,7 @@ impl Store {
     pub async fn current_swarms(&self, member: &str) -> Result<Vec<(u64, InfoHash)>, StoreError> {
         let sql = "SELECT id, info_hash FROM records \
                    WHERE shelf = 0 AND member = $1 AND current = 1 AND info_hash IS NOT NULL";
-        let rows: Vec<(i64, String)> =
-            sqlx::query_as(sql).bind(member).fetch_all(&self.readers).await?;
+        let rows: Vec<(i64, String)> = Sql::new(sql).bind(member).fetch_all(&self.readers).await?;
         let parse =
             |(id, hash): (i64, String)| Ok((id as u64, hash.parse().map_err(StoreError::damaged)?));
         rows.into_iter().map(parse).collect()
@@ -228,7 +230,9 @@ impl Store {
             Offered::Unheld => "shelf + 0 = 0 AND current = 1 AND info_hash NOT IN (SELECT info_hash FROM contents)",
         });
         match hash {
-            Some(hash) => sql.push(" AND info_hash = ").push_bind(hash.to_string()),
+            Some(hash) => {
+                sql.push(" AND info_hash = ").push_bind(hash.to_string()).push(" ORDER BY id")
+            }
             None => sql.push(" AND info_hash > ''"),
         };
         self.read_opened(sql).await
@@ -238,9 +242,9 @@ impl Store {
     pub async fn changes(&self, shelf: Shelf) -> Result<Changes, StoreError> {
         let mut moment = self.readers.begin().await?;
         let sql = "SELECT value FROM counters WHERE name = 'last_record'";
-        let last_id: i64 = sqlx::query_scalar(sql).fetch_one(&mut *moment).await?;
-        let query = sqlx::query_scalar("SELECT record FROM retired WHERE shelf = $1");
-        let retired: Vec<i64> = query.bind(shelf as i64).fetch_all(&mut *moment).await?;
+        let last_id: i64 = Sql::new(sql).fetch_one(&mut moment).await?;
+        let query = Sql::new("SELECT record FROM retired WHERE shelf = $1");
+        let retired: Vec<i64> = query.bind(shelf as i64).fetch_all(&mut moment).await?;
         let retired = retired.into_iter().map(|id| id as u64).collect();
         Ok(Changes { moment, shelf, last_id: last_id as u64, retired })
     }
@@ -250,10 +254,10 @@ impl Store {
         let mut transaction = self.writer.begin().await?;
         for chunk in ids.chunks(ROWS_PER_STATEMENT) {
             let mut sql = Sql::new("DELETE FROM retired WHERE record IN ");
-            push_list(&mut sql, chunk.iter().map(|id| *id as i64));
-            sql.build().execute(&mut *transaction).await?;
+            sql.push_list(chunk.iter().map(|id| *id as i64));
+            sql.execute(&mut transaction).await?;
         }
-        Ok(transaction.commit().await?)
+        transaction.commit().await
     }
 }
 
@@ -291,7 +295,7 @@ fn select_objects(shelf: Shelf, member: &str, axoids: &[Axoid]) -> Sql {
 /// Appends the condition that a record is of one of these objects.
 pub(super) fn push_objects(sql: &mut Sql, shelf: Shelf, member: &str, axoids: &[Axoid]) {
     sql.push("shelf = ").push_bind(shelf as i64).push(" AND axoid IN ");
-    push_list(sql, axoids.iter().map(|axoid| axoid.to_bytes()));
+    sql.push_list(axoids.iter().map(|axoid| axoid.to_bytes()));
     // The concatenation keeps the planner from walking the member's whole log instead.
     sql.push(" AND member || '' = ").push_bind(member);
 }
@@ -309,10 +313,17 @@ pub struct Changes {
 impl Changes {
     /// The ids and bodies of the next current records after `id`, as the library has mapped them.
     pub async fn added_after(&mut self, id: u64) -> Result<Vec<(i64, Vec<u8>)>, StoreError> {
-        // Adding 0 keeps the planner on the primary key, instead of sorting the whole shelf.
-        let sql = "SELECT id, COALESCE(mapped, body) FROM records \
-                   WHERE id > $1 AND shelf + 0 = $2 AND current = 1 ORDER BY id LIMIT 1000";
-        let query = sqlx::query_as(sql).bind(id as i64).bind(self.shelf as i64);
-        Ok(query.fetch_all(&mut *self.moment).await?)
+        // Adding 0 and bounding the ids keep the planners from sorting the whole shelf.
+        let sql = "SELECT id, COALESCE(mapped, body) FROM records WHERE id > $1 AND id <= $2 \
+                   AND shelf + 0 = $3 AND current = 1 ORDER BY id";
+        for after in (id as i64..self.last_id as i64).step_by(IDS_PER_PAGE as usize) {
+            let query =
+                Sql::new(sql).bind(after).bind(after + IDS_PER_PAGE).bind(self.shelf as i64);
+            let added = query.fetch_all(&mut self.moment).await?;
+            if !added.is_empty() {
+                return Ok(added);
+            }
+        }
+        Ok(Vec::new())
     }
 }

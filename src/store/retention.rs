@@ -23,10 +23,10 @@ impl Store {
                    WHERE shelf IN (0, 1, 2) AND axoid = $1 AND member || '' = $2 \
                    GROUP BY info_hash HAVING MIN(ABS(precedence - $3)) > 0 \
                    ORDER BY MIN(ABS(precedence - $3)) LIMIT $4";
-        let query = sqlx::query_scalar::<_, String>(sql).bind(key.axoid.to_bytes());
+        let query = Sql::new(sql).bind(key.axoid.to_bytes());
         let query = query.bind(&key.member).bind(precedence as i64).bind(limit);
         let mut held = Vec::new();
-        for hash in query.fetch_all(&self.readers).await? {
+        for hash in query.fetch_all::<String>(&self.readers).await? {
             held.extend(self.content(&hash.parse().map_err(StoreError::damaged)?).await?);
         }
         Ok(held)
@@ -61,8 +61,8 @@ impl Store {
         self.outdated(sql).await
     }
 
-    async fn outdated(&self, mut sql: Sql) -> Result<Vec<Outdated>, StoreError> {
-        let rows: Vec<(i64, String)> = sql.build_query_as().fetch_all(&self.readers).await?;
+    async fn outdated(&self, sql: Sql) -> Result<Vec<Outdated>, StoreError> {
+        let rows: Vec<(i64, String)> = sql.fetch_all(&self.readers).await?;
         let read = |(record, hash): (i64, String)| {
             Ok(Outdated { record, info_hash: hash.parse().map_err(StoreError::damaged)? })
         };
@@ -82,13 +82,13 @@ impl Store {
         if needs(&mut transaction, hash, me, 1).await? {
             return Ok(false);
         }
-        let query = sqlx::query("DELETE FROM records WHERE id = $1 AND shelf = 1 AND current = 0");
-        query.bind(record).execute(&mut *transaction).await?;
+        let query = Sql::new("DELETE FROM records WHERE id = $1 AND shelf = 1 AND current = 0");
+        query.bind(*record).execute(&mut transaction).await?;
         let mut is_gone = false;
         if !needs(&mut transaction, hash, me, 0).await? {
-            let query = sqlx::query("DELETE FROM contents WHERE info_hash = $1 AND dir = $2");
-            let done = query.bind(hash.to_string()).bind(dir).execute(&mut *transaction).await?;
-            is_gone = done.rows_affected() > 0;
+            let query = Sql::new("DELETE FROM contents WHERE info_hash = $1 AND dir = $2");
+            let done = query.bind(hash.to_string()).bind(dir).execute(&mut transaction).await?;
+            is_gone = done > 0;
         }
         self.commit(transaction).await.map(|()| is_gone)
     }

@@ -6,7 +6,8 @@ use std::collections::{BTreeMap, HashMap};
 use axep_certs::{Certificate, Identity, Revocations};
 
 use super::following::item_of;
-use super::{ROWS_PER_STATEMENT, Sql, Store, StoreError, Subject, push_list};
+use super::journal::retire_log;
+use super::{ROWS_PER_STATEMENT, Sql, Store, StoreError, Subject};
 use crate::object::Sealed;
 use crate::tasks::blocking;
 
@@ -30,7 +31,8 @@ impl Store {
         let mut members = Vec::new();
         for (member, signers) in self.signers_where(|signer| list.names_certificate(signer)) {
             let mut sql = select_signed("SELECT id", &member, &signers);
-            let found = sql.push(" LIMIT 1").build().fetch_optional(&self.readers).await?;
+            sql.push(" LIMIT 1");
+            let found: Option<i64> = sql.fetch_optional(&self.readers).await?;
             members.extend(found.map(|_| member));
         }
         Ok(members)
@@ -40,13 +42,12 @@ impl Store {
     /// not outrank what the owner publishes under a new key.
     pub async fn erase_log(&self, member: &str) -> Result<(), StoreError> {
         let mut transaction = self.writer.begin().await?;
+        retire_log(&mut transaction, member).await?;
         for sql in [
-            "INSERT INTO retired (record, shelf) SELECT id, shelf FROM records \
-             WHERE shelf = 0 AND member = $1 AND current = 1",
             "DELETE FROM records WHERE shelf = 0 AND member = $1",
             "DELETE FROM logs WHERE member = $1",
         ] {
-            sqlx::query(sql).bind(member).execute(&mut *transaction).await?;
+            Sql::new(sql).bind(member).execute(&mut transaction).await?;
         }
         self.commit(transaction).await
     }
@@ -55,7 +56,7 @@ impl Store {
     /// version is then neither fetched nor in the way of the owner's next one.
     pub async fn erase_news(&self, list: &Revocations) -> Result<(), StoreError> {
         // A list only grows, so one of the same length has been dealt with.
-        let query = sqlx::query_scalar("SELECT value FROM counters WHERE name = 'revoked'");
+        let query = Sql::new("SELECT value FROM counters WHERE name = 'revoked'");
         let dealt_with: i64 = query.fetch_one(&self.readers).await?;
         if dealt_with == list.count() as i64 {
             return Ok(());
@@ -79,15 +80,15 @@ impl Store {
         let mut transaction = self.writer.begin().await?;
         for chunk in revoked.chunks(ROWS_PER_STATEMENT) {
             let mut sql = Sql::new("DELETE FROM news WHERE id IN ");
-            push_list(&mut sql, chunk.iter().map(|(id, _)| *id));
-            sql.build().execute(&mut *transaction).await?;
+            sql.push_list(chunk.iter().map(|(id, _)| *id));
+            sql.execute(&mut transaction).await?;
             let mut sql = Sql::new("DELETE FROM heard WHERE item IN ");
-            push_list(&mut sql, chunk.iter().map(|(_, item)| item.0.to_vec()));
-            sql.build().execute(&mut *transaction).await?;
+            sql.push_list(chunk.iter().map(|(_, item)| item.0.to_vec()));
+            sql.execute(&mut transaction).await?;
         }
-        let query = sqlx::query("UPDATE counters SET value = $1 WHERE name = 'revoked'");
-        query.bind(list.count() as i64).execute(&mut *transaction).await?;
-        Ok(transaction.commit().await?)
+        let query = Sql::new("UPDATE counters SET value = $1 WHERE name = 'revoked'");
+        query.bind(list.count() as i64).execute(&mut transaction).await?;
+        transaction.commit().await
     }
 
     /// Signs those of the node's own records again that an earlier key has signed, and counts them.
@@ -97,13 +98,12 @@ impl Store {
         let mut earlier = self.signers_where(|other| !other.shares_key_with(certificate));
         let Some(earlier) = earlier.remove(member) else { return Ok(0) };
         let signer = self.signers.id(certificate, &self.writer).await?;
-        let (log, mut after, mut count) = (rand::random_range(1..=i64::MAX), 0, 0);
+        let (log, mut after, mut count) = (rand::random_range(1..=i64::MAX), 0i64, 0);
         loop {
             let mut sql = select_signed("SELECT id, seq, body", member, &earlier);
             sql.push(" AND seq > ").push_bind(after);
             sql.push(" ORDER BY seq LIMIT ").push_bind(RECORDS_AT_ONCE);
-            let rows: Vec<(i64, i64, Vec<u8>)> =
-                sql.build_query_as().fetch_all(&self.readers).await?;
+            let rows: Vec<(i64, i64, Vec<u8>)> = sql.fetch_all(&self.readers).await?;
             let identity = identity.clone();
             let sign = move |(id, seq, body): (i64, i64, Vec<u8>)| {
                 Sealed::sign(body.into(), &identity).map(|sealed| (id, seq, sealed))
@@ -116,24 +116,24 @@ impl Store {
             let mut transaction = self.writer.begin().await?;
             for (id, _, sealed) in &signed {
                 let sql = "UPDATE records SET signer = $1, signature = $2 WHERE id = $3";
-                let query = sqlx::query(sql).bind(signer).bind(&sealed.signature[..]).bind(id);
-                query.execute(&mut *transaction).await?;
+                let query = Sql::new(sql).bind(signer).bind(&sealed.signature[..]).bind(*id);
+                query.execute(&mut transaction).await?;
             }
             let sql = "UPDATE logs SET id = $1, mark = CASE WHEN seq = $2 THEN $3 ELSE mark END \
                        WHERE member = $4";
-            let query = sqlx::query(sql).bind(log).bind(seq).bind(last.mark() as i64).bind(member);
-            query.execute(&mut *transaction).await?;
+            let query = Sql::new(sql).bind(log).bind(*seq).bind(last.mark() as i64).bind(member);
+            query.execute(&mut transaction).await?;
             let sql = "UPDATE counters SET value = 0 WHERE name = 'acknowledged'";
-            sqlx::query(sql).execute(&mut *transaction).await?;
+            Sql::new(sql).execute(&mut transaction).await?;
             self.commit(transaction).await?;
             (after, count) = (*seq, count + signed.len() as u64);
         }
     }
 }
 
-fn select_signed(select: &str, member: &str, signers: &[i64]) -> Sql {
+fn select_signed(select: &'static str, member: &str, signers: &[i64]) -> Sql {
     let mut sql = Sql::new(select);
     sql.push(" FROM records WHERE shelf = 0 AND member = ").push_bind(member);
-    push_list(sql.push(" AND signer IN "), signers.iter().copied());
+    sql.push(" AND signer IN ").push_list(signers.iter().copied());
     sql
 }

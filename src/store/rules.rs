@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{ROWS_PER_STATEMENT, Shelf, Sql, Store, StoreError, push_list};
+use super::{ROWS_PER_STATEMENT, Shelf, Sql, Store, StoreError};
 use crate::object::{Axoid, ObjectKey};
 
 /// Runs in a rule's log.
@@ -42,20 +42,20 @@ impl Store {
     ) -> Result<(), StoreError> {
         let sql = "INSERT INTO rules (name, origin, added) VALUES ($1, $2, $3) \
                    ON CONFLICT (name) DO UPDATE SET origin = $2, added = $3, last_run = NULL";
-        let query = sqlx::query(sql).bind(name).bind(to_json(origin)?).bind(added);
+        let query = Sql::new(sql).bind(name).bind(to_json(origin)?).bind(added);
         query.execute(&self.writer).await?;
         Ok(())
     }
 
     /// Forgets a rule with all that is kept for it.
     pub async fn remove_rule(&self, name: &str) -> Result<(), StoreError> {
-        sqlx::query("DELETE FROM rules WHERE name = $1").bind(name).execute(&self.writer).await?;
+        Sql::new("DELETE FROM rules WHERE name = $1").bind(name).execute(&self.writer).await?;
         Ok(())
     }
 
     /// All rules, by name.
     pub async fn rules<T: DeserializeOwned>(&self) -> Result<Vec<StoredRule<T>>, StoreError> {
-        let query = sqlx::query_as("SELECT name, origin, added, last_run FROM rules ORDER BY name");
+        let query = Sql::new("SELECT name, origin, added, last_run FROM rules ORDER BY name");
         let rule = |(name, origin, added, last_run): (String, String, i64, Option<i64>)| {
             Ok(StoredRule { name, origin: from_json(&origin)?, added, last_run })
         };
@@ -72,19 +72,18 @@ impl Store {
         scheduled: Option<i64>,
     ) -> Result<(), StoreError> {
         let mut transaction = self.writer.begin().await?;
-        let query = sqlx::query_scalar("SELECT COALESCE(MAX(number), 0) FROM runs WHERE rule = $1");
-        let last: i64 = query.bind(rule).fetch_one(&mut *transaction).await?;
+        let query = Sql::new("SELECT COALESCE(MAX(number), 0) FROM runs WHERE rule = $1");
+        let last: i64 = query.bind(rule).fetch_one(&mut transaction).await?;
         let number = last + i64::from(!replaces_last);
         let sql = "INSERT INTO runs (rule, number, body) VALUES ($1, $2, $3) \
                    ON CONFLICT (rule, number) DO UPDATE SET body = $3";
-        let query = sqlx::query(sql).bind(rule).bind(number).bind(to_json(run)?);
-        query.execute(&mut *transaction).await?;
-        let query = sqlx::query("DELETE FROM runs WHERE rule = $1 AND number <= $2");
-        query.bind(rule).bind(number - LOGGED_RUNS).execute(&mut *transaction).await?;
-        let query =
-            sqlx::query("UPDATE rules SET last_run = COALESCE($2, last_run) WHERE name = $1");
-        query.bind(rule).bind(scheduled).execute(&mut *transaction).await?;
-        Ok(transaction.commit().await?)
+        let query = Sql::new(sql).bind(rule).bind(number).bind(to_json(run)?);
+        query.execute(&mut transaction).await?;
+        let query = Sql::new("DELETE FROM runs WHERE rule = $1 AND number <= $2");
+        query.bind(rule).bind(number - LOGGED_RUNS).execute(&mut transaction).await?;
+        let query = Sql::new("UPDATE rules SET last_run = COALESCE($2, last_run) WHERE name = $1");
+        query.bind(rule).bind(scheduled).execute(&mut transaction).await?;
+        transaction.commit().await
     }
 
     /// A rule's latest runs, newest first.
@@ -94,7 +93,7 @@ impl Store {
         limit: u32,
     ) -> Result<Vec<T>, StoreError> {
         let sql = "SELECT body FROM runs WHERE rule = $1 ORDER BY number DESC LIMIT $2";
-        let query = sqlx::query_scalar(sql).bind(rule).bind(i64::from(limit));
+        let query = Sql::new(sql).bind(rule).bind(i64::from(limit));
         let bodies: Vec<String> = query.fetch_all(&self.readers).await?;
         bodies.iter().map(|body| from_json(body)).collect()
     }
@@ -104,7 +103,7 @@ impl Store {
         &self,
         rule: &str,
     ) -> Result<HashMap<Axoid, T>, StoreError> {
-        let query = sqlx::query_as("SELECT axoid, body FROM marks WHERE rule = $1").bind(rule);
+        let query = Sql::new("SELECT axoid, body FROM marks WHERE rule = $1").bind(rule);
         let rows: Vec<(Vec<u8>, String)> = query.fetch_all(&self.readers).await?;
         rows.iter().map(|(id, body)| Ok((axoid(id)?, from_json(body)?))).collect()
     }
@@ -118,7 +117,7 @@ impl Store {
     ) -> Result<(), StoreError> {
         let sql = "INSERT INTO marks (rule, axoid, body) VALUES ($1, $2, $3) \
                    ON CONFLICT (rule, axoid) DO UPDATE SET body = $3";
-        let query = sqlx::query(sql).bind(rule).bind(axoid.to_bytes()).bind(to_json(mark)?);
+        let query = Sql::new(sql).bind(rule).bind(axoid.to_bytes()).bind(to_json(mark)?);
         query.execute(&self.writer).await?;
         Ok(())
     }
@@ -134,9 +133,9 @@ impl Store {
             let mut sql =
                 Sql::new("SELECT member, axoid, MAX(precedence) FROM records WHERE shelf = ");
             sql.push_bind(shelf as i64).push(" AND axoid IN ");
-            push_list(&mut sql, chunk.iter().map(|axoid| axoid.to_bytes()));
-            let query = sql.push(" GROUP BY axoid, member").build_query_as();
-            let rows: Vec<(String, Vec<u8>, i64)> = query.fetch_all(&self.readers).await?;
+            sql.push_list(chunk.iter().map(|axoid| axoid.to_bytes()));
+            sql.push(" GROUP BY axoid, member");
+            let rows: Vec<(String, Vec<u8>, i64)> = sql.fetch_all(&self.readers).await?;
             for (member, id, precedence) in rows {
                 versions.insert(ObjectKey { member, axoid: axoid(&id)? }, (precedence / 2) as u32);
             }

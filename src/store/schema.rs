@@ -1,124 +1,128 @@
-//! Bringing a database to this release's schema, and copying it whole.
+//! Opening a database of either kind, and bringing it to this release's schema.
 
-use std::ffi::OsString;
-use std::fs::{self, File};
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
-use sqlx::sqlite::SqliteConnectOptions;
-use sqlx::{Connection, SqliteConnection};
+use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
+use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
+use sqlx::{SqlSafeStr, SqlitePool};
 
-use super::folders::{create_private, sync_folder};
-use super::{FileError, HeldContent, MIGRATIONS, StoreError, contents};
-use crate::tasks::blocking;
+use super::postgres::{Server, holder};
+use super::reading::with_suffix;
+use super::{
+    MIGRATIONS, Owner, Pool, READERS, Reading, ServerUrl, Sql, Store, StoreError, signers,
+};
 
-fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
-    OsString::from_iter([path.as_os_str(), suffix.as_ref()]).into()
-}
-
-/// A database that is only read, also while its node runs. It is not migrated.
-pub struct Reading {
-    connection: SqliteConnection,
-    /// The number of its last migration.
-    schema: usize,
-}
-
-impl Reading {
-    /// Opens a database that its node may be writing to. One of a newer release is refused.
+impl Store {
+    /// Opens the SQLite database at `path`, creating or migrating it as needed. One of a newer
+    /// release is refused before anything is written to it.
     pub async fn open(path: &Path) -> Result<Self, StoreError> {
-        Self::with(SqliteConnectOptions::new().filename(path).read_only(true)).await
-    }
-
-    /// The same for one that nobody writes to, which then gains no file beside it.
-    pub async fn at_rest(path: &Path) -> Result<Self, StoreError> {
-        let [has_log, has_journal] = ["-wal", "-journal"].map(|s| with_suffix(path, s).exists());
-        // A journal is left by a crash while the database was made, and has to be rolled back.
-        let options = SqliteConnectOptions::new().filename(path).read_only(!has_journal);
-        Self::with(options.immutable(!has_log && !has_journal)).await
-    }
-
-    async fn with(options: SqliteConnectOptions) -> Result<Self, StoreError> {
-        let options = options.busy_timeout(Duration::from_secs(30));
-        let mut connection = SqliteConnection::connect_with(&options).await?;
-        let sql = "SELECT COUNT(*) FROM sqlite_master WHERE name = '_sqlx_migrations'";
-        let mut schema: i64 = sqlx::query_scalar(sql).fetch_one(&mut connection).await?;
-        if schema > 0 {
-            let sql = "SELECT COALESCE(MAX(version), 0) FROM _sqlx_migrations";
-            schema = sqlx::query_scalar(sql).fetch_one(&mut connection).await?;
+        if path.exists() {
+            let database = Reading::at_rest(path).await?;
+            let copied = copy_if_older(&database, path).await;
+            database.close().await;
+            copied?;
         }
-        if schema as usize > MIGRATIONS.len() {
-            connection.close().await?;
-            return Err(StoreError::Newer);
+        let options = SqliteConnectOptions::new()
+            .filename(path)
+            .create_if_missing(true)
+            .journal_mode(SqliteJournalMode::Wal)
+            .synchronous(SqliteSynchronous::Full)
+            .busy_timeout(Duration::from_secs(30));
+        let pool = |size| {
+            SqlitePoolOptions::new()
+                .max_connections(size)
+                .test_before_acquire(false)
+                .acquire_timeout(Duration::from_secs(300))
+        };
+        // AXOIDs are random, so an import touches pages all over their index.
+        let writer = pool(1).connect_with(options.clone().pragma("cache_size", "-32768")).await?;
+        migrate(&writer, MIGRATIONS.len()).await?;
+        Self::on(Pool::Sqlite(writer), Pool::Sqlite(pool(READERS).connect_lazy_with(options))).await
+    }
+
+    /// The same for `owner`'s database on a PostgreSQL server, which stays locked until it is closed.
+    /// The copy before a migration is an SQLite file, named as if the database were at `stem`.
+    pub async fn connect(url: &ServerUrl, owner: &Owner, stem: &Path) -> Result<Self, StoreError> {
+        let server = Server::new(url);
+        let database = Reading::of_server(Pool::PostgresWriter(server.clone()), owner).await?;
+        copy_if_older(&database, stem).await?;
+        if database.schema < MIGRATIONS.len() {
+            let mut transaction = server.begin(true).await?;
+            let span = (database.schema, MIGRATIONS.len());
+            holder::migrate(transaction.session()?, owner, span).await?;
+            transaction.commit().await?;
         }
-        Ok(Self { connection, schema: schema as usize })
+        server.keep_connected();
+        Self::on(database.pool, Pool::PostgresReaders(server)).await
     }
 
-    /// Writes the database as of one moment to `place`, for its owner's eyes only.
-    pub async fn copy_to(&mut self, place: &Path) -> Result<(), StoreError> {
-        let (beside, place) = (with_suffix(place, ".tmp"), place.to_owned());
-        let _ = fs::remove_file(&beside);
-        create_private(&beside)?;
-        let query = sqlx::query("VACUUM INTO $1").bind(beside.to_string_lossy().into_owned());
-        let written = query.execute(&mut self.connection).await;
-        blocking(move || {
-            let settled = written.map_err(StoreError::from).and_then(|_| {
-                let synced = File::options().write(true).open(&beside).and_then(|f| f.sync_all());
-                let moved = synced.and_then(|()| fs::rename(&beside, &place));
-                moved.map_err(FileError::on("write", &place))?;
-                Ok(place.parent().map_or(Ok(()), sync_folder)?)
-            });
-            settled.inspect_err(|_| drop(fs::remove_file(&beside)))
-        })
-        .await
+    async fn on(writer: Pool, readers: Pool) -> Result<Self, StoreError> {
+        let signers = Arc::new(signers::Signers::load(&readers).await?);
+        let (written, happened) = Default::default();
+        Ok(Self { writer, readers, signers, written, happened, pending: Arc::default() })
     }
 
-    /// All content that is held.
-    pub async fn contents(&mut self) -> Result<Vec<HeldContent>, StoreError> {
-        contents::select(&mut self.connection, "seeding < 2 AND $1 = ''", "").await
+    /// A number by which a home knows the database as it has left it. A copy has the same.
+    pub async fn stamp(&self) -> Result<Option<i64>, StoreError> {
+        stamp(&self.readers).await
     }
 
-    pub async fn close(self) -> Result<(), StoreError> {
-        Ok(self.connection.close().await?)
+    /// Replaces that number.
+    pub async fn set_stamp(&self, stamp: i64) -> Result<(), StoreError> {
+        let sql = "INSERT INTO counters (name, value) VALUES ('stamp', $1) \
+                   ON CONFLICT (name) DO UPDATE SET value = $1";
+        Sql::new(sql).bind(stamp).execute(&self.writer).await.map(drop)
     }
 }
 
-/// Refuses a database of a newer release before anything is written to it, and copies one of an
-/// older release to `NAME.schema-N`.
-pub(super) async fn prepare(path: &Path) -> Result<(), StoreError> {
-    if !path.exists() {
-        return Ok(());
-    }
-    let mut database = Reading::at_rest(path).await?;
+pub(super) async fn stamp(of: &Pool) -> Result<Option<i64>, StoreError> {
+    Sql::new("SELECT value FROM counters WHERE name = 'stamp'").fetch_optional(of).await
+}
+
+/// Copies a database of an older release to `STEM.schema-N`.
+async fn copy_if_older(database: &Reading, stem: &Path) -> Result<(), StoreError> {
     if (1..MIGRATIONS.len()).contains(&database.schema) {
-        let copy = with_suffix(path, &format!(".schema-{}", database.schema));
+        let copy = with_suffix(stem, &format!(".schema-{}", database.schema));
         let copied = database.copy_to(&copy).await;
         copied.map_err(|cause| StoreError::NotCopied(Box::new(cause)))?;
         tracing::info!("the database is migrated; {} has it as it was", copy.display());
     }
-    database.close().await
+    Ok(())
+}
+
+/// Brings an SQLite database up to the migration with number `last`.
+pub(super) async fn migrate(pool: &SqlitePool, last: usize) -> Result<(), StoreError> {
+    let migrations = (1..).zip(&MIGRATIONS[..last]).map(|(version, &(name, sql))| {
+        Migration::new(version, name.into(), MigrationType::Simple, sql.into_sql_str(), false)
+    });
+    let migrator = Migrator::with_migrations(migrations.collect());
+    let mut connection = pool.acquire().await?;
+    migrator.run_direct(None, &mut *connection, false).await.map_err(|error| match error {
+        MigrateError::VersionMissing(_) => StoreError::Newer,
+        edited @ MigrateError::VersionMismatch(_) => StoreError::damaged(edited),
+        other => StoreError::Sql(other.into()),
+    })
 }
 
 #[cfg(test)]
 mod tests {
-    use sqlx::SqlSafeStr;
-    use sqlx::migrate::{Migration, MigrationType, Migrator};
+    use std::ffi::OsString;
+    use std::fs;
+
     use tempfile::TempDir;
 
     use super::*;
-    use crate::store::Store;
 
     /// A database as the first migration leaves it, which has given out 7 record ids.
     async fn first_schema(path: &Path) {
         let options = SqliteConnectOptions::new().filename(path).create_if_missing(true);
-        let mut connection = SqliteConnection::connect_with(&options).await.unwrap();
-        let (name, sql) = MIGRATIONS[0];
-        let first =
-            Migration::new(1, name.into(), MigrationType::Simple, sql.into_sql_str(), false);
-        let migrator = Migrator::with_migrations(vec![first]);
-        migrator.run_direct(None, &mut connection, false).await.unwrap();
+        let pool = SqlitePool::connect_with(options).await.unwrap();
+        migrate(&pool, 1).await.unwrap();
         let sql = "UPDATE counters SET value = 7 WHERE name = 'last_record'";
-        sqlx::query(sql).execute(&mut connection).await.unwrap();
-        connection.close().await.unwrap();
+        Sql::new(sql).execute(&Pool::Sqlite(pool.clone())).await.unwrap();
+        pool.close().await;
     }
 
     fn names(dir: &TempDir) -> Vec<OsString> {
@@ -139,9 +143,9 @@ mod tests {
             assert_eq!(names(&dir), ["db", "db.schema-1"]);
         }
         assert_eq!(Reading::at_rest(&path).await.unwrap().schema, MIGRATIONS.len());
-        let mut copy = Reading::at_rest(&dir.path().join("db.schema-1")).await.unwrap();
-        let query = sqlx::query_scalar("SELECT value FROM counters WHERE name = 'last_record'");
-        let last: i64 = query.fetch_one(&mut copy.connection).await.unwrap();
+        let copy = Reading::at_rest(&dir.path().join("db.schema-1")).await.unwrap();
+        let query = Sql::new("SELECT value FROM counters WHERE name = 'last_record'");
+        let last: i64 = query.fetch_one(&copy.pool).await.unwrap();
         assert_eq!((copy.schema, last), (1, 7));
     }
 

@@ -4,9 +4,8 @@ use std::collections::HashMap;
 use std::sync::Mutex;
 
 use axep_certs::Certificate;
-use sqlx::SqlitePool;
 
-use super::StoreError;
+use super::{Pool, Sql, StoreError};
 use crate::tasks::lock;
 
 #[derive(Default)]
@@ -16,10 +15,10 @@ pub(super) struct Signers {
 }
 
 impl Signers {
-    pub async fn load(pool: &SqlitePool) -> Result<Self, StoreError> {
+    pub async fn load(pool: &Pool) -> Result<Self, StoreError> {
         let signers = Self::default();
-        let query = sqlx::query_as::<_, (i64, Vec<u8>)>("SELECT id, certificate FROM signers");
-        for (id, der) in query.fetch_all(pool).await? {
+        let query = Sql::new("SELECT id, certificate FROM signers");
+        for (id, der) in query.fetch_all::<(i64, Vec<u8>)>(pool).await? {
             signers.remember(id, Certificate::from_der(der));
         }
         Ok(signers)
@@ -40,19 +39,21 @@ impl Signers {
     }
 
     /// The id of a certificate, which is stored if it is new. Not for use inside a transaction.
-    pub async fn id(
-        &self,
-        certificate: &Certificate,
-        pool: &SqlitePool,
-    ) -> Result<i64, StoreError> {
+    pub async fn id(&self, certificate: &Certificate, pool: &Pool) -> Result<i64, StoreError> {
         if let Some(id) = lock(&self.ids).get(certificate) {
             return Ok(*id);
         }
-        let sql = "INSERT INTO signers (certificate) VALUES ($1) \
-                   ON CONFLICT (certificate) DO UPDATE SET certificate = $1 RETURNING id";
         let mut transaction = pool.begin().await?;
-        let id =
-            sqlx::query_scalar(sql).bind(certificate.der()).fetch_one(&mut *transaction).await?;
+        let known =
+            Sql::new("SELECT id FROM signers WHERE certificate = $1").bind(certificate.der());
+        let id = match known.fetch_optional(&mut transaction).await? {
+            Some(id) => id,
+            None => {
+                let sql = "INSERT INTO signers (id, certificate) \
+                           SELECT COALESCE(MAX(id), 0) + 1, $1 FROM signers RETURNING id";
+                Sql::new(sql).bind(certificate.der()).fetch_one(&mut transaction).await?
+            }
+        };
         transaction.commit().await?;
         self.remember(id, certificate.clone());
         Ok(id)

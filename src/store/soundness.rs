@@ -1,6 +1,7 @@
 //! What `verify` and `restore` ask of the database.
 
-use super::{HeldContent, Store, StoreError, contents};
+use super::postgres::holder;
+use super::{HeldContent, Sql, Store, StoreError, contents};
 use crate::object::{InfoHash, Sealed};
 
 /// Records that are read at once to be checked.
@@ -17,10 +18,13 @@ pub enum Custody {
 }
 
 impl Store {
-    /// What SQLite finds wrong with its file, if anything.
+    /// What the database finds wrong with its own files, if anything.
     pub async fn flaws(&self) -> Result<Vec<String>, StoreError> {
-        let query = sqlx::query_scalar::<_, String>("PRAGMA integrity_check(10)");
-        let found = query.fetch_all(&self.readers).await?;
+        if let Some(server) = self.readers.server() {
+            return holder::flaws(server.begin(false).await?.session()?).await;
+        }
+        let query = Sql::new("PRAGMA integrity_check(10)");
+        let found: Vec<String> = query.fetch_all(&self.readers).await?;
         Ok(found.into_iter().filter(|flaw| flaw != "ok").collect())
     }
 
@@ -28,7 +32,7 @@ impl Store {
     pub async fn records_after(&self, id: u64) -> Result<Vec<(u64, Sealed)>, StoreError> {
         let sql = "SELECT id, signer, signature, body FROM records WHERE id > $1 \
                    ORDER BY id LIMIT $2";
-        let query = sqlx::query_as(sql).bind(id as i64).bind(RECORDS_PER_PAGE);
+        let query = Sql::new(sql).bind(id as i64).bind(RECORDS_PER_PAGE);
         query.fetch_all(&self.readers).await?.into_iter().map(|row| self.sealed(row)).collect()
     }
 
@@ -36,7 +40,7 @@ impl Store {
     pub async fn voucher(&self, hash: &InfoHash, me: &str) -> Result<Option<Sealed>, StoreError> {
         let sql = "SELECT id, signer, signature, body FROM records WHERE info_hash = $1 \
                    AND (shelf + 0 > 0 OR member || '' = $2) ORDER BY id DESC LIMIT 1";
-        let query = sqlx::query_as(sql).bind(hash.to_string()).bind(me);
+        let query = Sql::new(sql).bind(hash.to_string()).bind(me);
         let row = query.fetch_optional(&self.readers).await?;
         row.map(|row| Ok(self.sealed(row)?.1)).transpose()
     }
@@ -44,8 +48,9 @@ impl Store {
     /// All content that the database knows of, and that of the objects that `me` offers.
     pub async fn owed(&self, me: &str) -> Result<Vec<InfoHash>, StoreError> {
         let sql = "SELECT info_hash FROM contents UNION SELECT info_hash FROM records \
-                   WHERE shelf = 0 AND member = $1 AND current = 1 AND info_hash IS NOT NULL";
-        let hashes: Vec<String> = sqlx::query_scalar(sql).bind(me).fetch_all(&self.readers).await?;
+                   WHERE shelf = 0 AND member = $1 AND current = 1 AND info_hash IS NOT NULL \
+                   ORDER BY 1";
+        let hashes: Vec<String> = Sql::new(sql).bind(me).fetch_all(&self.readers).await?;
         hashes.iter().map(|hash| hash.parse().map_err(StoreError::damaged)).collect()
     }
 
@@ -55,9 +60,8 @@ impl Store {
         hash: &InfoHash,
     ) -> Result<Option<(HeldContent, Custody)>, StoreError> {
         let (mut moment, hash) = (self.readers.begin().await?, hash.to_string());
-        let query =
-            sqlx::query_scalar::<_, i64>("SELECT seeding FROM contents WHERE info_hash = $1");
-        let custody = query.bind(&hash).fetch_optional(&mut *moment).await?.map(|n| match n {
+        let query = Sql::new("SELECT seeding FROM contents WHERE info_hash = $1");
+        let custody = query.bind(&hash).fetch_optional(&mut moment).await?.map(|n: i64| match n {
             0 => Custody::Idle,
             1 => Custody::Seeded,
             _ => Custody::Lost,
@@ -69,8 +73,8 @@ impl Store {
     pub async fn set_custody(&self, (held, is): (HeldContent, Custody)) -> Result<(), StoreError> {
         let mut transaction = self.writer.begin().await?;
         contents::hold(&mut transaction, &held).await?;
-        let query = sqlx::query("UPDATE contents SET seeding = $1 WHERE info_hash = $2");
-        query.bind(is as i64).bind(held.info_hash.to_string()).execute(&mut *transaction).await?;
+        let query = Sql::new("UPDATE contents SET seeding = $1 WHERE info_hash = $2");
+        query.bind(is as i64).bind(held.info_hash.to_string()).execute(&mut transaction).await?;
         self.commit(transaction).await
     }
 
@@ -85,10 +89,8 @@ impl Store {
             "DELETE FROM contents WHERE seeding = 2",
             "UPDATE contents SET seeding = 0 WHERE seeding = 1",
         ] {
-            let sql = sqlx::AssertSqlSafe(format!("{change} AND {unneeded} RETURNING info_hash"));
-            hashes.extend(
-                sqlx::query_scalar::<_, String>(sql).bind(me).fetch_all(&mut *transaction).await?,
-            );
+            let sql = format!("{change} AND {unneeded} RETURNING info_hash");
+            hashes.extend(Sql::new(sql).bind(me).fetch_all::<String>(&mut transaction).await?);
         }
         self.commit(transaction).await?;
         hashes.iter().map(|hash| hash.parse().map_err(StoreError::damaged)).collect()
@@ -102,15 +104,15 @@ impl Store {
             "INSERT INTO counters (name, value) VALUES ('restored', 1) ON CONFLICT (name) DO NOTHING",
             "DELETE FROM invitations WHERE certificate IS NULL",
         ] {
-            sqlx::query(sql).execute(&mut *transaction).await?;
+            Sql::new(sql).execute(&mut transaction).await?;
         }
-        Ok(transaction.commit().await?)
+        transaction.commit().await
     }
 
     /// Whether it has been restored, and has yet to hear what its member signed after the backup.
     pub async fn is_restored(&self) -> Result<bool, StoreError> {
-        let query = sqlx::query("SELECT 1 FROM counters WHERE name = 'restored'");
-        Ok(query.fetch_optional(&self.readers).await?.is_some())
+        let query = Sql::new("SELECT 1 FROM counters WHERE name = 'restored'");
+        Ok(query.fetch_optional::<i64>(&self.readers).await?.is_some())
     }
 
     /// Gives the last entry of the node's own log this higher number.
@@ -121,14 +123,14 @@ impl Store {
              AND seq = (SELECT seq FROM logs WHERE member = $1)",
             "UPDATE logs SET seq = $2 WHERE member = $1",
         ] {
-            sqlx::query(sql).bind(me).bind(seq as i64).execute(&mut *transaction).await?;
+            Sql::new(sql).bind(me).bind(seq as i64).execute(&mut transaction).await?;
         }
         self.commit(transaction).await
     }
 
     /// Notes that it has heard what was signed since.
     pub async fn note_recalled(&self) -> Result<(), StoreError> {
-        sqlx::query("DELETE FROM counters WHERE name = 'restored'").execute(&self.writer).await?;
+        Sql::new("DELETE FROM counters WHERE name = 'restored'").execute(&self.writer).await?;
         Ok(())
     }
 }

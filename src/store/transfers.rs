@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::{Event, Store, StoreError};
+use super::{Event, Sql, Store, StoreError};
 use crate::object::InfoHash;
 
 /// The operator's settings for one swarm.
@@ -26,27 +26,25 @@ impl Store {
     pub async fn want(&self, id: &str, request: &[u8]) -> Result<(), StoreError> {
         let sql = "INSERT INTO wanted (id, request) VALUES ($1, $2) \
                    ON CONFLICT (id) DO UPDATE SET request = $2";
-        sqlx::query(sql).bind(id).bind(request).execute(&self.writer).await?;
+        Sql::new(sql).bind(id).bind(request).execute(&self.writer).await?;
         Ok(())
     }
 
     /// Notes that a download has ended.
     pub async fn unwant(&self, id: &str, event: Option<Event>) -> Result<(), StoreError> {
         let mut transaction = self.writer.begin().await?;
-        sqlx::query("DELETE FROM wanted WHERE id = $1").bind(id).execute(&mut *transaction).await?;
+        Sql::new("DELETE FROM wanted WHERE id = $1").bind(id).execute(&mut transaction).await?;
         self.commit_with(transaction, event.as_slice()).await
     }
 
     /// The IDs and requests of the downloads that have not ended.
     pub async fn wanted(&self) -> Result<Vec<(String, Vec<u8>)>, StoreError> {
-        Ok(sqlx::query_as("SELECT id, request FROM wanted ORDER BY id")
-            .fetch_all(&self.readers)
-            .await?)
+        Ok(Sql::new("SELECT id, request FROM wanted ORDER BY id").fetch_all(&self.readers).await?)
     }
 
     /// The settings of every swarm that has any.
     pub async fn controls(&self) -> Result<HashMap<InfoHash, Control>, StoreError> {
-        let query = sqlx::query_as("SELECT info_hash, paused, upload, download FROM controls");
+        let query = Sql::new("SELECT info_hash, paused, upload, download FROM controls");
         let control =
             |(hash, paused, upload, download): (String, i64, Option<i64>, Option<i64>)| {
                 let [upload, download] =
@@ -63,7 +61,7 @@ impl Store {
     pub async fn set_control(&self, hash: &InfoHash, control: Control) -> Result<(), StoreError> {
         let sql = "INSERT INTO controls (info_hash, paused, upload, download) VALUES ($1, $2, $3, $4) \
                    ON CONFLICT (info_hash) DO UPDATE SET paused = $2, upload = $3, download = $4";
-        let query = sqlx::query(sql).bind(hash.to_string()).bind(i64::from(control.paused));
+        let query = Sql::new(sql).bind(hash.to_string()).bind(i64::from(control.paused));
         let [upload, download] =
             [control.upload, control.download].map(|rate| rate.map(u64::cast_signed));
         query.bind(upload).bind(download).execute(&self.writer).await?;
@@ -72,7 +70,7 @@ impl Store {
 
     /// The counts of every swarm that has been downloaded.
     pub async fn downloads(&self) -> Result<HashMap<InfoHash, Downloads>, StoreError> {
-        let query = sqlx::query_as("SELECT info_hash, by_members, by_outsiders FROM downloads");
+        let query = Sql::new("SELECT info_hash, by_members, by_outsiders FROM downloads");
         let counts = |(hash, members, outsiders): (String, i64, i64)| {
             let counts = Downloads { by_members: members as u64, by_outsiders: outsiders as u64 };
             Ok((hash.parse().map_err(StoreError::damaged)?, counts))
@@ -89,7 +87,7 @@ impl Store {
         let sql = "INSERT INTO downloads (info_hash, by_members, by_outsiders) VALUES ($1, $2, $3) \
                    ON CONFLICT (info_hash) DO UPDATE SET by_members = downloads.by_members + $2, \
                    by_outsiders = downloads.by_outsiders + $3";
-        let query = sqlx::query(sql).bind(hash.to_string()).bind(more.by_members as i64);
+        let query = Sql::new(sql).bind(hash.to_string()).bind(more.by_members as i64);
         query.bind(more.by_outsiders as i64).execute(&self.writer).await?;
         Ok(())
     }

@@ -83,7 +83,7 @@ impl Transfers {
         let (mut written, mut happened) = (self.store.written(), self.store.happened());
         loop {
             let start = Instant::now();
-            if let Err(error) = self.review_access(None).await {
+            if let Err(error) = self.store.insist(|| self.review_access(None)).await {
                 tracing::warn!("{error}");
             }
             tokio::time::sleep(LEAST_REST.max(start.elapsed() * REST_PER_REVIEW)).await;

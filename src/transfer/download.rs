@@ -13,6 +13,7 @@ use crate::cbor;
 use crate::object::{Digest, SignedRecord};
 use crate::store::{
     AuditAction, Custody, Deed, Event, EventKind, FileError, Folders, HeldContent, Shelf,
+    StoreError,
 };
 use crate::swarm::{self, Metainfo, Stamps, Torrent};
 use crate::tasks::blocking;
@@ -26,10 +27,19 @@ impl Transfers {
             let (noted, outcome) = tokio::sync::oneshot::channel();
             let (transfers, download) = (self.clone(), download.clone());
             self.tasks.spawn(async move {
-                let _ = noted.send(
-                    transfers.store.want(&download.id, &download.wanted.clone().encode()).await,
-                );
-                transfers.run(download).await;
+                let stored =
+                    transfers.store.want(&download.id, &download.wanted.clone().encode()).await;
+                // It must not wait unnoted, for the next caller to be told that it goes on.
+                if let Err(outage @ StoreError::Unreachable(_)) = &stored {
+                    download.report.send_modify(|report| {
+                        (report.state, report.error) =
+                            (TransferState::Failed, Some(outage.to_string()));
+                    });
+                }
+                let _ = noted.send(stored);
+                if !download.has_ended() {
+                    transfers.run(download).await;
+                }
             });
             outcome.await.map_err(|_| TransferError::Cancelled)??;
         }
@@ -63,7 +73,7 @@ impl Transfers {
         // Hashing and copying stop with this task, however it ends.
         let stop = download.cancel.child_token();
         let _stop_if_dropped = stop.clone().drop_guard();
-        let outcome = match self.deliver(&download, &stop).await {
+        let outcome = match self.deliver_despite_outages(&download, &stop).await {
             Err(_) if download.cancel.is_cancelled() => Err(TransferError::Cancelled),
             outcome => outcome,
         };
@@ -95,7 +105,8 @@ impl Transfers {
             let record = origin.object().map(|(signed, _)| &signed.record);
             self.store.audit(record.into_iter().fold(deed, Deed::about));
         }
-        if let Err(error) = self.store.unwant(&download.id, event).await {
+        let unwant = || self.store.unwant(&download.id, event.clone());
+        if let Err(error) = self.store.insist(unwant).await {
             tracing::warn!("{error}");
         }
         match &outcome {
@@ -113,6 +124,23 @@ impl Transfers {
             report.error = outcome.as_ref().err().map(ToString::to_string);
             (report.path, report.replaced_by) = (outcome.ok(), replaced_by);
         });
+    }
+
+    async fn deliver_despite_outages(
+        &self,
+        download: &Download,
+        stop: &CancellationToken,
+    ) -> Result<PathBuf, TransferError> {
+        loop {
+            let error = match self.deliver(download, stop).await {
+                Err(TransferError::Store(error)) => error,
+                outcome => return outcome,
+            };
+            download.report.send_modify(|report| report.error = Some(error.to_string()));
+            let waited = stop.run_until_cancelled(self.store.outlast(error)).await;
+            waited.ok_or(TransferError::Cancelled)??;
+            download.report.send_modify(|report| report.error = None);
+        }
     }
 
     async fn deliver(
@@ -309,8 +337,10 @@ impl Transfers {
             leads: origin.leads().as_ref().map(cbor::encode),
         };
         match origin.object().filter(|_| is_download) {
-            Some((signed, _)) => self.store.shelve(Shelf::Inbox, signed, Some(&held)).await?,
-            None => self.store.hold(&held).await?,
+            Some((signed, _)) => {
+                self.store.insist(|| self.store.shelve(Shelf::Inbox, signed, Some(&held))).await?
+            }
+            None => self.store.insist(|| self.store.hold(&held)).await?,
         }
         self.overlay.announce(hash, Some(true));
         if self.outside.port().is_none() {

@@ -1,5 +1,8 @@
 //! Homes, running nodes and commands.
 
+#[path = "databases.rs"]
+pub mod databases;
+
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
@@ -9,8 +12,13 @@ use std::time::{Duration, Instant};
 use serde_json::Value;
 use tempfile::TempDir;
 
+use databases::Database;
+
 /// Only a test that is going to fail waits this long.
 const PATIENCE: Duration = Duration::from_secs(120);
+
+/// For a test that handles the database's file.
+pub const ON_SQLITE: &str = "database=axep.db";
 
 const LOOPBACK: [&str; 2] = ["listen=127.0.0.1:0", "api.listen=127.0.0.1:0"];
 
@@ -121,21 +129,29 @@ impl Site {
             home: self.path(name).into(),
             wrapper: Vec::new(),
             process: None,
+            database: None,
         }
     }
 
     /// The running first hub of a new network.
     pub fn found(&self, name: &str, config: &[&str]) -> Node {
-        let mut node = self.home(name);
-        node.json(&with_config(&["init", name, "--network", "films"], config));
-        node.start();
-        node
+        self.settle(name, &["init", name, "--network", "films"], config)
     }
 
     /// A running member that `authority` has invited.
     pub fn join(&self, authority: &Node, name: &str, role: &str, config: &[&str]) -> Node {
+        self.settle(name, &["join", &authority.invite(name, role)], config)
+    }
+
+    /// Makes a home and runs it, on PostgreSQL if that is asked for and `config` names no database.
+    fn settle(&self, name: &str, command: &[&str], config: &[&str]) -> Node {
         let mut node = self.home(name);
-        node.json(&with_config(&["join", &authority.invite(name, role)], config));
+        if !config.iter().any(|setting| setting.starts_with("database=")) {
+            node.database = Database::if_asked_for();
+        }
+        let database = node.database.as_ref().map(|database| format!("database={}", database.url));
+        let config = Vec::from_iter(config.iter().copied().chain(database.as_deref()));
+        node.json(&with_config(command, &config));
         node.start();
         node
     }
@@ -185,6 +201,8 @@ pub struct Node {
     /// A program with its arguments, which runs each command of this node.
     pub wrapper: Vec<String>,
     process: Option<Child>,
+    /// Unless it is in SQLite.
+    pub database: Option<Database>,
 }
 
 impl Node {

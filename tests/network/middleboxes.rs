@@ -19,7 +19,7 @@ pub struct Middlebox {
 type Note<'a> = &'a dyn Fn(&str);
 
 impl Middlebox {
-    fn serve(
+    pub fn serve(
         address: &str,
         serve: impl Fn(TcpStream, Note) -> io::Result<()> + Clone + Send + 'static,
     ) -> Self {

@@ -1,6 +1,7 @@
 //! `axep doctor`: what is wrong with a home or its network, and what mends it. It takes no lock and
-//! opens no database, so it works whether or not the node runs.
+//! writes to no database, so it works whether or not the node runs.
 
+mod database;
 mod machine;
 mod network;
 
@@ -29,7 +30,7 @@ pub enum Verdict {
 
 #[derive(Debug, Serialize)]
 pub struct Check {
-    /// `node`, `config`, `certificate`, `clock`, `ports`, `webcache`, `hubs` or `disk`.
+    /// `node`, `config`, `certificate`, `clock`, `ports`, `webcache`, `hubs`, `database` or `disk`.
     pub check: &'static str,
     pub state: Verdict,
     pub finding: String,
@@ -110,6 +111,9 @@ pub async fn examine(
         _ => checks.extend(["clock", "webcache", "hubs"].map(|check| {
             Check::unknown(check, "not tried, for want of a certificate or a configuration")
         })),
+    }
+    if let Some(config) = config.ok().filter(|config| config.database.path().is_none()) {
+        checks.push(database::server(dir, &config.database).await);
     }
     checks.push(machine::disk(dir));
     Ok(checks)

@@ -17,7 +17,7 @@ use tokio::sync::Semaphore;
 use super::{Error, Node, read_text};
 use crate::object::time_text;
 use crate::rules::{Action, Origin, Rule, RuleRun, Trigger};
-use crate::store::{FileError, StoredRule};
+use crate::store::{FileError, StoreError, StoredRule};
 use crate::tasks::{blocking, lock};
 use worker::Worker;
 
@@ -142,9 +142,8 @@ impl Node {
                 }
                 _ => {}
             }
-            node.dismiss(&name).await;
             let added = now();
-            node.0.store.put_rule(&name, &origin, added).await?;
+            node.dismiss_for(&name, node.0.store.put_rule(&name, &origin, added)).await?;
             node.employ(rule, added, None);
             node.rule(&name).await
         })
@@ -247,11 +246,27 @@ impl Node {
         self.to_the_end(async move {
             let _turn = node.0.rules.turn.acquire().await;
             let status = node.rule(&name).await?;
-            node.dismiss(&name).await;
-            node.0.store.remove_rule(&name).await?;
+            node.dismiss_for(&name, node.0.store.remove_rule(&name)).await?;
             Ok(status)
         })
         .await
+    }
+
+    /// Stops a rule's task for a change to what is stored of it. If that fails, the rule goes on.
+    async fn dismiss_for(
+        &self,
+        name: &str,
+        change: impl Future<Output = Result<(), StoreError>>,
+    ) -> Result<(), Error> {
+        let stored = self.0.store.rules::<Origin>().await?.into_iter().find(|s| s.name == name);
+        self.dismiss(name).await;
+        let changed = change.await;
+        if let (Err(_), Some(StoredRule { origin, added, last_run, .. })) = (&changed, stored)
+            && let Ok(rule) = origin.read()
+        {
+            self.employ(rule, added, last_run);
+        }
+        Ok(changed?)
     }
 
     fn worker(&self, name: &str) -> Option<Arc<Worker>> {

@@ -123,7 +123,7 @@ impl Node {
     }
 
     /// Also says whether the run counts. One that was cut short, or found nothing for want of the
-    /// network, is still due, so that a nightly rule does not lose a day to a hub's restart.
+    /// network or the database, is still due, so that a nightly rule does not lose a day to a restart.
     async fn run_once(&self, worker: &Worker, trigger: Trigger, dry_run: bool) -> (RuleRun, bool) {
         let name = &worker.rule.name;
         let mut run = RuleRun::begin(name, trigger, dry_run, now());
@@ -131,6 +131,7 @@ impl Node {
         let outcome = worker.stop.run_until_cancelled(self.perform(&worker.rule, &mut run)).await;
         let counts = match &outcome {
             None => false,
+            Some(_) if self.0.store.outage().is_some() => false,
             Some(_) if run.done > 0 => true,
             Some(Ok(())) => !was_incomplete(&run),
             Some(Err(error)) => error.kind() != ErrorKind::Unavailable,

@@ -57,7 +57,8 @@ impl Hub {
     }
 
     async fn borrow(&self, info_hash: InfoHash) -> Result<(), Refusal> {
-        let known = self.parts.store.offered(Offered::Current, Some(info_hash)).await;
+        let store = &self.parts.store;
+        let known = store.insist(|| store.offered(Offered::Current, Some(info_hash))).await;
         if !known.map_err(Refusal::failed)?.is_empty() {
             return Ok(());
         }

@@ -1,0 +1,35 @@
+//! `database move`.
+
+use std::path::Path;
+
+use clap::Subcommand;
+
+use super::output::{Output, progress_bar, several};
+use super::{Done, Outcome, read_input};
+use crate::node::{Home, Moved, Setting};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Copy all data into an empty database, check it, and use that from now on. Stop the node first
+    #[command(after_help = "Example: axep database move postgres://axep@db.acme.example/axep")]
+    Move {
+        /// A postgres:// URL, an SQLite file relative to the home, or - to read either from standard
+        /// input [default: what `database` has been changed to]
+        to: Option<String>,
+    },
+}
+
+pub async fn run(home: &Path, command: Command, settings: &[Setting], out: &mut Output) -> Outcome {
+    let Command::Move { to } = command;
+    let to = if to.as_deref() == Some("-") { Some(read_input()?) } else { to };
+    let bar = progress_bar(0, "{spinner} {human_pos} rows");
+    let moved = Home::move_database(home, settings, to.as_deref(), |n| bar.set_position(n)).await;
+    bar.finish_and_clear();
+    let moved = moved?;
+    let Moved { from, to, rows } = &moved;
+    out.result(&moved, |out| {
+        out.line(format!("Copied {} to {to} and checked them.", several(*rows, "row")))?;
+        out.line(format!("The node uses that from now on. {from} is as it was, and can go."))
+    })?;
+    Ok(Done::Fully)
+}
