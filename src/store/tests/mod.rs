@@ -234,7 +234,9 @@ async fn long_keys_and_all_64_bits_are_kept() {
     for _ in 0..3 {
         bench.store.admit(&member, b"").await.unwrap();
     }
-    assert_eq!(bench.store.certificates(Some("big")).await.unwrap().len(), 2);
+    let earlier =
+        Sql::new("SELECT pem FROM certificates").fetch_all::<String>(&bench.store.readers);
+    assert_eq!(earlier.await.unwrap(), [member.certificate.to_pem()]);
     let signers = signers::Signers::default();
     assert_eq!(signers.id(&member.certificate, &bench.store.writer).await.unwrap(), 1);
 

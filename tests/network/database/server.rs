@@ -23,6 +23,7 @@ fn a_database_serves_one_process_of_one_member_of_a_release_that_knows_it() {
     for (path, bytes) in tree(&hub.home) {
         site.write(&format!("twin/{}", path.display()), bytes);
     }
+    fs::remove_file(twin.home.join("addresses.json")).unwrap();
     twin.run(&["run"]).failed(1, &["in use by another process"]);
     twin.run(&["database", "move", "own.db"]).failed(1, &["in use by another process"]);
     let mut studio = site.join(&hub, "studio", "leaf", &[ON_SQLITE]);
