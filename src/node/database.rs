@@ -58,11 +58,11 @@ pub(super) fn owner(dir: &Path) -> Result<Owner, Error> {
     Ok(Owner { member, authority: fingerprint(&read("authority.pem")?) })
 }
 
-/// For `map_err`: says which database an error is of, unless it does so itself.
-pub(super) fn of(place: &Place) -> impl Fn(StoreError) -> Error {
-    move |error| match error {
-        StoreError::Unreachable(_) | StoreError::InDoubt(_) => error.into(),
-        error => Error::failed(format!("{place}: {error}")),
+/// For `map_err`: says which database an error is of.
+pub(super) fn of(place: impl std::fmt::Display) -> impl Fn(StoreError) -> Error {
+    move |error| {
+        let error = Error::from(error);
+        Error::new(error.kind(), format!("{place}: {error}"))
     }
 }
 
@@ -75,8 +75,12 @@ pub(super) async fn check(dir: &Path, configured: &Place) -> Result<(), Error> {
         // A file that is gone from its place is lost, and no slip in the configuration.
         Some(_) if is_same => return Ok(()),
         Some(path) if !path.exists() => {}
-        _ => {
-            let database = Reading::open(&place, &owner(dir)?).await.map_err(of(&place))?;
+        path => {
+            let database = match path {
+                Some(path) => Reading::at_rest(path).await,
+                None => Reading::open(&place, &owner(dir)?).await,
+            };
+            let database = database.map_err(of(&place))?;
             let stamped = database.stamp().await;
             is_empty = database.is_empty();
             database.close().await;

@@ -58,7 +58,10 @@ impl Home {
         let database = Reading::alone(&from, &owner).await.map_err(of(&from))?;
         let rows = match database.is_empty() {
             true => Err(nothing()),
-            false => database.move_to(&to, &owner, &progress).await.map_err(of(&to)),
+            false => {
+                let moved = database.move_to(&to, &owner, &progress).await;
+                moved.map_err(of(format!("{from} is not moved to {to}")))
+            }
         };
         database.close().await;
         let rows = rows?;

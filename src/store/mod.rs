@@ -103,7 +103,9 @@ pub enum StoreError {
     #[error("the database {0}")]
     Unfit(String),
     /// The target of a move is not empty.
-    #[error("it holds data, and nothing is written over: name a database that is new or empty")]
+    #[error(
+        "the target holds data, and nothing is written over: name a database that is new or empty"
+    )]
     Occupied,
     /// A copy does not read back as it was written.
     #[error("the copy of the table {0} differs from it: run `axep verify`, and check both disks")]

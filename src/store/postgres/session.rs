@@ -65,14 +65,6 @@ impl Dialer {
         self.lost.send_replace(Some(cause.to_string()));
     }
 
-    fn unreachable(&self, cause: impl std::fmt::Display) -> StoreError {
-        let next = "check that its server runs and lets this user in, then try again";
-        StoreError::Unreachable(format!(
-            "the database {} cannot be reached ({cause}): {next}",
-            self.url
-        ))
-    }
-
     /// A session that the server lists under `name`.
     pub async fn connect(self: &Arc<Self>, name: &str) -> Result<Session, StoreError> {
         let connect = async {
@@ -82,7 +74,7 @@ impl Dialer {
             let process = rows.last().ok_or(sqlx::Error::RowNotFound)?.try_get(0)?;
             Ok(Session { connection, process, dialer: self.clone(), is_sound: true })
         };
-        self.in_time(connect).await.map_err(|error| self.unreachable(cause(&error)))
+        self.in_time(connect).await.map_err(|error| unreachable(cause(&error)))
     }
 
     /// Bounds work on a new connection. If not even a refusal comes, the server is lost.
@@ -93,7 +85,7 @@ impl Dialer {
         let silent = |_| Err(std::io::Error::other("it does not answer").into());
         timeout(CONNECT_TIMEOUT, work).await.unwrap_or_else(silent).inspect_err(|error| {
             if error.as_database_error().is_none() {
-                self.lose(&self.unreachable(cause(error)));
+                self.lose(&unreachable(cause(error)));
             }
         })
     }
@@ -128,6 +120,12 @@ impl Dialer {
         }
         "the connection hangs".to_owned()
     }
+}
+
+/// It does not say where the server is, since members get to read it.
+fn unreachable(cause: impl std::fmt::Display) -> StoreError {
+    let next = "check that its server runs and lets this user in, then try again";
+    StoreError::Unreachable(format!("the database cannot be reached ({cause}): {next}"))
 }
 
 fn cause(error: &sqlx::Error) -> String {
@@ -175,7 +173,7 @@ impl Session {
         each: Sink<'_>,
     ) -> Result<u64, StoreError> {
         if !std::mem::replace(&mut self.is_sound, false) {
-            return Err(self.dialer.unreachable("the connection was closed"));
+            return Err(unreachable("the connection was closed"));
         }
         let (mut steps, has_moved) = (self.connection.fetch_many(query), AtomicBool::new(false));
         let work = async {
@@ -195,14 +193,14 @@ impl Session {
             biased;
             outcome = work => outcome,
             cause = self.dialer.hanging(self.process, size, &has_moved) => {
-                return Err(self.dialer.unreachable(cause));
+                return Err(unreachable(cause));
             }
         };
         let outcome = match outcome {
             Ok(outcome) => outcome,
             Err(error) => match refusal(&error) {
                 Some(refusal) => Err(refusal),
-                None => return Err(self.dialer.unreachable(cause(&error))),
+                None => return Err(unreachable(cause(&error))),
             },
         };
         self.is_sound = true;

@@ -145,6 +145,32 @@ async fn news_never_goes_backwards_or_repeats() {
 }
 
 #[tokio::test]
+async fn an_object_that_has_left_a_channel_is_no_longer_heard_there() {
+    let bench = Bench::new().await;
+    let (store, known) = (&bench.store, version(&bench.studio, "a", 1).record);
+    let id = store.follow("query", false, b"", Some(&known)).await.unwrap().id;
+    assert_eq!(store.heard(id, None).await.unwrap().len(), 1);
+    store.forget_heard(id, &known.key()).await.unwrap();
+    assert!(store.heard(id, Some(&[known.axoid])).await.unwrap().is_empty());
+    assert!(store.records_by_id(&[]).await.unwrap().is_empty());
+}
+
+#[tokio::test]
+async fn a_restored_database_has_no_open_invitation_and_its_log_can_take_a_new_id() {
+    let bench = Bench::new().await;
+    let (store, name) = (&bench.store, "late".to_owned());
+    bench.append(1, 0, vec![version(&bench.studio, "a", 1)]).await;
+    let invited = Invited { name, role: Role::Leaf, expires: i64::MAX, certificate: None };
+    store.invite(b"secret", &invited).await.unwrap();
+    store.note_restored().await.unwrap();
+    assert!(store.is_restored().await.unwrap());
+    assert!(store.invitation(b"secret").await.unwrap().is_none());
+    store.rename_log("studio", 2).await.unwrap();
+    let (_, log, _) = store.logs().await.unwrap().remove(0);
+    assert_eq!((log.id, log.position.seq), (2, 1));
+}
+
+#[tokio::test]
 async fn a_database_of_a_newer_release_is_refused() {
     let bench = Bench::new().await;
     let sql = match bench.scratch.database {
