@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use sqlx::Connection;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteConnection};
 
-use crate::harness::{Node, Site, each, noise, titles, wait};
+use crate::harness::{Node, ON_SQLITE, Site, each, noise, titles, wait};
 use crate::running::tree;
 
 /// Runs SQL on the database of a node that is stopped. `meanwhile` comes before the connection ends.
@@ -60,7 +60,7 @@ fn rebuilds(node: &Node) -> usize {
 #[test]
 fn a_database_of_a_newer_release_is_refused_and_left_byte_for_byte() {
     let site = Site::new();
-    let (mut stopped, killed) = (site.found("hub", &[]), site.home("killed"));
+    let (mut stopped, killed) = (site.found("hub", &[ON_SQLITE]), site.home("killed"));
     stopped.publish(&[&site.write("film", "frames")]);
     stopped.stop();
     let sql = "INSERT INTO _sqlx_migrations (version, description, success, checksum, \
@@ -211,7 +211,7 @@ fn withdrawing_an_object_ends_the_search_for_its_damaged_files() {
 #[test]
 fn verify_names_a_record_that_no_longer_matches_its_signature() {
     let site = Site::new();
-    let mut hub = site.found("hub", &[]);
+    let mut hub = site.found("hub", &[ON_SQLITE]);
     hub.publish(&["--set", "title=Tide"]);
     hub.stop();
     execute(&hub, "UPDATE records SET signature = zeroblob(64)", || {});
@@ -224,7 +224,7 @@ fn verify_names_a_record_that_no_longer_matches_its_signature() {
 #[test]
 fn a_removal_that_a_crash_cut_short_is_finished_and_no_other_folder_is_touched() {
     let site = Site::new();
-    let mut hub = site.found("hub", &[]);
+    let mut hub = site.found("hub", &[ON_SQLITE]);
     let [pruned, kept, unlisted] = ["pruned", "kept", "unlisted"].map(|name| {
         let axoid = hub.publish(&[&site.write(name, name)]);
         path_of(&hub, &axoid).parent().unwrap().to_owned()
@@ -244,7 +244,7 @@ fn a_removal_that_a_crash_cut_short_is_finished_and_no_other_folder_is_touched()
 #[test]
 fn a_database_that_cannot_grow_refuses_what_it_cannot_keep_and_keeps_the_rest() {
     let site = Site::new();
-    let mut hub = site.found("hub", &[]);
+    let mut hub = site.found("hub", &[ON_SQLITE]);
     hub.stop();
     let (run, mut shell) = (hub.command(&["run"]), std::process::Command::new("sh"));
     shell.args(["-c", r#"trap '' XFSZ && ulimit -f 1024 && exec "$@""#, "sh"]);

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use serde_json::json;
 
-use crate::harness::{Node, Site, titles, until, wait};
+use crate::harness::{Node, ON_SQLITE, Site, titles, until, wait};
 
 #[test]
 fn records_stay_while_the_leaf_renews_and_leave_index_and_summary_when_it_does_not() {
@@ -153,7 +153,7 @@ fn copy_database(from: &Path, to: &Path) {
 fn a_leaf_that_is_put_back_to_a_backup_is_believed_except_where_it_had_withdrawn() {
     let site = Site::new();
     let hub = site.found("hub", &[]);
-    let mut studio = site.join(&hub, "studio", "leaf", &[]);
+    let mut studio = site.join(&hub, "studio", "leaf", &[ON_SQLITE]);
     studio.publish(&["--set", "title=Kept"]);
     let withdrawn = studio.publish(&["--set", "title=Withdrawn"]);
     studio.stop();

@@ -11,7 +11,7 @@ use axep_certs::Identity;
 use rustls::{ClientConnection, StreamOwned};
 use serde_json::{Value, json};
 
-use crate::harness::{Node, Site, each, noise, titles, wait, with_config};
+use crate::harness::{Node, ON_SQLITE, Site, each, noise, titles, wait, with_config};
 
 /// The number of certificates on the list that a node has in force.
 pub fn revoked_count(node: &Node) -> Value {
@@ -217,7 +217,7 @@ async fn a_name_that_is_invited_again_keeps_its_objects_and_the_old_key_signs_no
         fs::copy(studio.home.join(file), thief.home.join(file)).unwrap();
     }
     let stolen = Identity::load(&thief.home).unwrap();
-    thief.start();
+    thief.start_with(&["-c", ON_SQLITE]);
     for title in ["title=Film forged", "title=Film forged again"] {
         thief.publish(&["--id", &axoid, "--set", title]);
     }
