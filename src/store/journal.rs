@@ -228,7 +228,7 @@ async fn drop_log(
     retire_log(within, member).await?;
     let delete = "DELETE FROM records WHERE shelf = 0 AND member = $1 AND current <> 2 \
                   AND (precedence % 2 = 0 OR EXISTS (SELECT 1 FROM records later \
-                  WHERE later.shelf = 0 AND later.axoid = records.axoid AND later.member = $1 \
+                  WHERE later.shelf = 0 AND later.axoid = records.axoid AND later.member || '' = $1 \
                   AND later.precedence > records.precedence))";
     // What is left has no place in a log until it is sent again.
     let unnumber =

@@ -19,9 +19,9 @@ const HOLDER: &str = "CREATE TABLE holder (member TEXT NOT NULL, authority TEXT 
 
 /// What follows a migration, by its number, on PostgreSQL alone.
 const SUPPLEMENTS: [(usize, &str); 3] = [
-    (1, include_str!("../migrations/postgres/0001_long_keys.sql")),
-    (4, include_str!("../migrations/postgres/0004_audit.sql")),
-    (5, include_str!("../migrations/postgres/0005_long_keys.sql")),
+    (1, include_str!("../migrations/postgres/0001_first_tables.sql")),
+    (4, include_str!("../migrations/postgres/0004_access.sql")),
+    (5, include_str!("../migrations/postgres/0005_certificates.sql")),
 ];
 
 /// Whom a database is for.

@@ -35,11 +35,12 @@ const REFUSED_LOOKS: usize = 150;
 
 /// What a server's or a role's own settings must not change. With the keepalives, the server frees
 /// the lock of a node whose machine has vanished within half a minute. A plan that was made for an
-/// empty table would be kept while an import fills it.
+/// empty table would be kept while an import fills it. And with the default cost of a random read, a
+/// table without statistics would be read whole for each batch.
 const SETTINGS: &str = "SET statement_timeout = 0; SET idle_in_transaction_session_timeout = 0; \
     SET lock_timeout = '30s'; SET client_min_messages = error; \
     SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5; SET tcp_keepalives_count = 3; \
-    SET jit = off; SET plan_cache_mode = force_custom_plan; \
+    SET jit = off; SET random_page_cost = 1.1; SET plan_cache_mode = force_custom_plan; \
     SELECT set_config('synchronous_commit', 'on', false) \
     WHERE current_setting('synchronous_commit') = 'off'; \
     SELECT pg_backend_pid()";
