@@ -7,7 +7,7 @@ use super::{ROWS_PER_STATEMENT, Sql, Store, StoreError, Transaction};
 use crate::object::{Axoid, AxoidPattern, InfoHash, ObjectKey, Sealed, SignedRecord};
 
 /// The most records that the search index is given at once.
-const IDS_PER_PAGE: i64 = 1000;
+const RECORDS_PER_PAGE: i64 = 1000;
 
 /// Where a node keeps a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -315,14 +315,15 @@ impl Changes {
     pub async fn added_after(&mut self, id: u64) -> Result<Vec<(i64, Vec<u8>)>, StoreError> {
         // Adding 0 and bounding the ids keep the planners from sorting the whole shelf.
         let sql = "SELECT id, COALESCE(mapped, body) FROM records WHERE id > $1 AND id <= $2 \
-                   AND shelf + 0 = $3 AND current = 1 ORDER BY id";
-        for after in (id as i64..self.last_id as i64).step_by(IDS_PER_PAGE as usize) {
-            let query =
-                Sql::new(sql).bind(after).bind(after + IDS_PER_PAGE).bind(self.shelf as i64);
-            let added = query.fetch_all(&mut self.moment).await?;
+                   AND shelf + 0 = $3 AND current = 1 ORDER BY id LIMIT $4";
+        let (mut after, mut span) = (id as i64, RECORDS_PER_PAGE);
+        while after < self.last_id as i64 {
+            let query = Sql::new(sql).bind(after).bind(after + span).bind(self.shelf as i64);
+            let added = query.bind(RECORDS_PER_PAGE).fetch_all(&mut self.moment).await?;
             if !added.is_empty() {
                 return Ok(added);
             }
+            (after, span) = (after + span, span * 2);
         }
         Ok(Vec::new())
     }

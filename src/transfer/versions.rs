@@ -70,7 +70,8 @@ impl Transfers {
         wanted: &Wanted,
     ) -> Result<Option<String>, StoreError> {
         let Some((signed, _)) = wanted.origin.object() else { return Ok(None) };
-        let held = self.store.versions(Shelf::Inbox, &signed.record.key()).await?;
+        let key = signed.record.key();
+        let held = self.store.insist(|| self.store.versions(Shelf::Inbox, &key)).await?;
         let later = held.into_iter().filter(|other| other.record.version > signed.record.version);
         let Some(origin) = later.rev().find_map(Origin::of) else { return Ok(None) };
         let id = id_of(&origin.info_hash());
@@ -80,7 +81,8 @@ impl Transfers {
         let (next, is_new) =
             self.monitor.list(&id, Wanted { origin, resume: None, ..wanted.clone() });
         if is_new {
-            let noted = self.store.want(&next.id, &next.wanted.clone().encode()).await;
+            let request = next.wanted.clone().encode();
+            let noted = self.store.insist(|| self.store.want(&next.id, &request)).await;
             self.launch(next.clone());
             noted?;
         }

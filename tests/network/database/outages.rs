@@ -108,6 +108,10 @@ fn a_commit_that_is_cut_off_counts_just_if_it_has_arrived() {
     cut_off(&["unfollow", "studio"], "DELETE FROM follows", false);
     wait("it is still followed", || hub.json(&["follow"]).as_array().unwrap().len() == 1);
 
+    hub.json(&["rule", "add", &site.write("all.toml", "action = 'load'\nselection = '*'")]);
+    cut_off(&["rule", "remove", "all"], "DELETE FROM rules", false);
+    wait("the rule still runs", || hub.run(&["rule", "run", "all"]).code == 0);
+
     // And so does a leaf's batch.
     wire.cut_at_commit("leased", true);
     std::thread::scope(|scope| {
