@@ -1,0 +1,19 @@
+//! Members' text in a form that cannot steer a terminal.
+
+use serde::Serialize;
+
+/// Control characters, and those that turn the direction of the text around.
+pub fn steers(c: char) -> bool {
+    c.is_control()
+        || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{2028}' | '\u{2029}')
+}
+
+/// `value` as JSON in which all such characters are escaped.
+pub fn json(value: &impl Serialize) -> serde_json::Result<String> {
+    let text = serde_json::to_string(value)?;
+    if !text.contains(steers) {
+        return Ok(text);
+    }
+    let escaped = |c: char| if steers(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() };
+    Ok(text.chars().map(escaped).collect())
+}
