@@ -31,6 +31,7 @@ mod cli;
 mod feed;
 #[cfg(test)]
 mod fixture;
+mod harmless;
 mod index;
 mod link;
 #[cfg(test)]
@@ -51,9 +52,10 @@ mod tracker;
 mod transfer;
 
 pub use axep_certs::Role;
-pub use catalog::Row;
+pub use catalog::{ExportFormat, Row};
 pub use link::Transport;
 pub use node::{Backup, Flaw, Verified};
+pub use node::{Batch, Catalogued, Claim, Export, Exported};
 pub use node::{
     Certified, Counters, Details, Draft, Error, ErrorKind, Fetch, FetchState, Follow, Following,
     Get, Hit, Home, Imported, Installed, Invite, Loaded, Mapping, Membership, NewRule, NewsItem,

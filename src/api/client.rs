@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use reqwest::{Method, RequestBuilder};
+use reqwest::{Method, RequestBuilder, Response};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use url::Url;
@@ -82,8 +82,27 @@ impl Client {
         Ok(self.http.request(method, url).bearer_auth(&self.token))
     }
 
+    /// The same for a result that is no JSON, and may be long.
+    pub async fn download(&self, path: &[&str], body: &impl Serialize) -> Result<Response, Error> {
+        self.respond(self.request(Method::POST, path)?.json(body)).await
+    }
+
     async fn send<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, Error> {
-        let lost = |error: reqwest::Error| match root_cause(&error) {
+        self.respond(request).await?.json().await.map_err(|error| self.lost(error))
+    }
+
+    async fn respond(&self, request: RequestBuilder) -> Result<Response, Error> {
+        let response = request.send().await.map_err(|error| self.lost(error))?;
+        if response.status().is_success() {
+            return Ok(response);
+        }
+        let Problem { kind, detail, .. } = response.json().await.map_err(|e| self.lost(e))?;
+        Err(Error::new(kind, detail))
+    }
+
+    /// What it means that a request or its response did not get through.
+    pub fn lost(&self, error: reqwest::Error) -> Error {
+        match root_cause(&error) {
             _ if error.is_connect() => not_running(&self.home),
             cause if error.is_builder() => {
                 Error::usage(format!("this cannot be sent to the node: {cause}"))
@@ -92,12 +111,6 @@ impl Client {
                 ErrorKind::Unavailable,
                 format!("the node broke off ({cause}): see its log"),
             ),
-        };
-        let response = request.send().await.map_err(lost)?;
-        if response.status().is_success() {
-            return response.json().await.map_err(lost);
         }
-        let Problem { kind, detail, .. } = response.json().await.map_err(lost)?;
-        Err(Error::new(kind, detail))
     }
 }

@@ -1,5 +1,6 @@
 //! The HTTP API under `/api/v1`, behind a token. docs/api.md lists its routes.
 
+mod catalogues;
 mod client;
 mod follows;
 mod library;
@@ -17,10 +18,11 @@ use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use tokio_util::sync::CancellationToken;
 
+pub use catalogues::SUMMARY_HEADER;
 pub use client::Client;
 pub use follows::News;
 pub use library::NewMapping;
-pub use routes::{Address, Invitation, Name, Object, Pem, Rows, Verify};
+pub use routes::{Address, Invitation, Name, Object, Pem, Verify};
 
 use crate::node::{Error, Home, Node, Setting};
 use crate::object::Digest;

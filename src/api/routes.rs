@@ -10,7 +10,6 @@ use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 
 use super::follows::Readers;
-use crate::catalog::Row;
 use crate::node::{Error, Node, Status};
 use crate::transfer::Adjustment;
 
@@ -39,12 +38,6 @@ pub struct Address {
 #[serde(deny_unknown_fields)]
 pub struct Name {
     pub name: String,
-}
-
-#[derive(Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Rows {
-    pub rows: Vec<Row>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -97,7 +90,6 @@ pub fn router(node: Node, api: SocketAddr, readers: Readers) -> Router {
             post(async |State(node): Here, Json(draft)| node.publish(draft).await.map(Json)),
         )
         .route("/objects/{id}", get(show).delete(unpublish))
-        .route("/imports", post(import))
         .route("/delivery", get(async |State(node): Here| Json(node.deliver().await)))
         .route(
             "/search",
@@ -115,6 +107,7 @@ pub fn router(node: Node, api: SocketAddr, readers: Readers) -> Router {
             "/audit",
             get(async |State(node): Here, Query(filter)| node.audit(filter).await.map(Json)),
         )
+        .merge(super::catalogues::router())
         .merge(super::follows::router(readers))
         .merge(super::library::router())
         .merge(super::rules::router());
@@ -155,10 +148,6 @@ async fn show(State(node): Here, Path(id): Id, Query(options): Query<Options>) -
 
 async fn unpublish(State(node): Here, Path(id): Id, Query(options): Query<Options>) -> impl Reply {
     node.unpublish(&id, options.delete).await.map(Json)
-}
-
-async fn import(State(node): Here, Json(Rows { rows }): Json<Rows>) -> impl Reply {
-    node.import(rows).await.map(Json)
 }
 
 async fn transfer(State(node): Here, Path(id): Id, Query(options): Query<Options>) -> impl Reply {

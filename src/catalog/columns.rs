@@ -73,7 +73,9 @@ impl Columns {
                 Some(part) => Meaning::GrantPart(1, part),
                 None => Meaning::of(target, is_export).map_err(|why| match options.is_sidecar {
                     true => why,
-                    false => format!("{why}, with --map '{name}=NAME', or drop it with --map '{name}='"),
+                    false => {
+                        format!("{why}, with --map '{name}=NAME', or drop it with --map '{name}='")
+                    }
                 })?,
             };
             let separators = match &meaning {
@@ -131,7 +133,9 @@ impl Columns {
             Some(reason) => {
                 Item::Refusal { reason, of: Some(row).filter(|r| is_certain && r.is_identified()) }
             }
-            None if is_empty && !self.reading.options.is_sidecar => Item::refusal("it has no field"),
+            None if is_empty && !self.reading.options.is_sidecar => {
+                Item::refusal("it has no field")
+            }
             None => Item::Row(row),
         }
     }
@@ -147,7 +151,9 @@ impl Columns {
                 column.separators.each(cell, *in_export, |text, is_exact| {
                     let value = match field.as_str() {
                         _ if is_exact => text.to_owned(),
-                        "date" | "available_from" => dates::read(text, &column.name, reading)?.into(),
+                        "date" | "available_from" => {
+                            dates::read(text, &column.name, reading)?.into()
+                        }
                         "price" if let Some(price) = prices::read(text, &column.name, reading)? => {
                             *currency = price.currency;
                             price.amount
@@ -159,7 +165,9 @@ impl Columns {
                 })?
             }
             (Meaning::Grants, _) => grants.add_whole(cell, origin)?,
-            (Meaning::GrantPart(number, part), _) => grants.add_part((*number, part), cell, origin)?,
+            (Meaning::GrantPart(number, part), _) => {
+                grants.add_part((*number, part), cell, origin)?
+            }
             _ if cell.is_blank() => {}
             (Meaning::File, _) => {
                 let path = match &reading.options.files {
@@ -188,7 +196,8 @@ impl Columns {
             })?,
             (Meaning::Custom, _) => {
                 let fields = serde_json::from_str::<Metadata>(cell.text());
-                row.metadata.overlay(fields.map_err(|why| format!("it is no set of fields: {why}"))?)
+                row.metadata
+                    .overlay(fields.map_err(|why| format!("it is no set of fields: {why}"))?)
             }
         }
         Ok(())

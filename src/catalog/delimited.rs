@@ -95,7 +95,8 @@ impl Grid for Delimited {
         let cell = |bytes| match str::from_utf8(bytes) {
             Ok(text) => Cell::Typed(text.into()),
             Err(_) => Cell::Faulty(
-                "it is not UTF-8, as the rest of the file is; type it again, or give --encoding".into(),
+                "it is not UTF-8, as the rest of the file is; type it again, or give --encoding"
+                    .into(),
             ),
         };
         Ok(Some((line, Ok(self.cells.iter().map(cell).collect()))))
@@ -160,7 +161,9 @@ impl State {
         self.quoting = match (self.quoting, byte) {
             (Quoting::CellStart, b'"') => Quoting::Quoted(self.ended),
             (Quoting::Quoted(since), b'"') => Quoting::AfterQuote(since),
-            (Quoting::Quoted(since), _) | (Quoting::AfterQuote(since), b'"') => Quoting::Quoted(since),
+            (Quoting::Quoted(since), _) | (Quoting::AfterQuote(since), b'"') => {
+                Quoting::Quoted(since)
+            }
             _ if byte == separator || byte == b'\r' || byte == b'\n' => Quoting::CellStart,
             (Quoting::AfterQuote(since), _) if since < self.ended && byte != b' ' => {
                 self.unclosed.push_back(self.offset);

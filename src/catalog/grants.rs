@@ -120,7 +120,8 @@ impl Parts {
         }
         terms.currency = terms.currency.or(beside);
         // Sheets fill a currency down all their rows, and that alone offers nothing.
-        if actions.is_empty() && terms != (Grant { currency: terms.currency.clone(), ..<_>::default() })
+        if actions.is_empty()
+            && terms != (Grant { currency: terms.currency.clone(), ..<_>::default() })
         {
             return Err("its grant has terms and no action: give one, such as play".into());
         }

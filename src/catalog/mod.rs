@@ -27,7 +27,7 @@ mod table;
 mod tests;
 mod workbook;
 
-pub use cells::Cell;
+pub use cells::{Cell, guarded};
 pub use export::{ExportFormat, Listing, Writer};
 pub use json::json_row;
 pub use named::Named;

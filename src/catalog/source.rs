@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::{fmt, io};
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::Row;
 
@@ -17,12 +17,14 @@ pub enum CatalogError {
     #[error("{path}: {1}", path = .0.display())]
     Unusable(PathBuf, String),
     /// What is too large for memory cannot be put aside.
-    #[error("cannot use a temporary file: {0}; check the free space of the system's folder for them")]
+    #[error(
+        "cannot use a temporary file: {0}; check the free space of the system's folder for them"
+    )]
     Scratch(io::Error),
 }
 
 /// Where an entry starts. Both count from 1.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Place {
     /// As an editor or a spreadsheet numbers them.

@@ -64,7 +64,7 @@ impl Catalog {
         Ok(Some((Entry { place, item }, object)))
     }
 
-    /// All its rows. The first that is refused is an error.
+    /// The first so many rows of a file. One that is refused is an error.
     pub fn rows(path: &Path, options: Options, most: usize) -> Result<Vec<Row>, CatalogError> {
         let (mut catalog, mut rows) = (Self::open(path, options)?, Vec::new());
         while rows.len() < most

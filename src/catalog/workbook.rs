@@ -42,7 +42,8 @@ impl Workbook {
         let (sheet, mut notes) = (reading.options.sheet.as_deref(), Vec::new());
         let name = match (sheet, &shown[..]) {
             (Some(wanted), _) => {
-                let by_number = wanted.parse().ok().and_then(|n: usize| shown.get(n.checked_sub(1)?));
+                let by_number =
+                    wanted.parse().ok().and_then(|n: usize| shown.get(n.checked_sub(1)?));
                 let mut names = book.sheet_names().into_iter();
                 names.find(|name| name.eq_ignore_ascii_case(wanted)).or(by_number.cloned())
             }
@@ -188,7 +189,8 @@ fn number(value: f64, format: &str) -> String {
     let value = format!("{value:.14e}").parse().unwrap_or(value).to_string();
     let (whole, fraction) = value.split_once('.').unwrap_or((&value, ""));
     let decimals = format.split_once("0.").filter(|_| !format.contains(['%', 'E']));
-    let decimals = decimals.map_or(0, |(_, after)| after.bytes().take_while(|b| *b == b'0').count());
+    let decimals =
+        decimals.map_or(0, |(_, after)| after.bytes().take_while(|b| *b == b'0').count());
     let is_padded = format.bytes().all(|byte| byte == b'0') && !whole.starts_with('-');
     let width = if is_padded { format.len() } else { 0 };
     match decimals.max(fraction.len()) {

@@ -73,9 +73,9 @@ pub enum Command {
     Tracker(super::tracker::Tracker),
     #[command(flatten)]
     OnNode(NodeCommand),
-    /// Publish a catalogue: a CSV file with a header line and a record to a row
-    #[command(after_help = "Example: axep import catalogue.csv")]
-    Import(Import),
+    /// Publish a catalogue: a sheet, a workbook or JSON, with a record to a row
+    #[command(after_help = "Example: axep import catalogue.xlsx --map Titel=title --dry-run")]
+    Import(super::import::Import),
     /// Search every member's catalogue
     #[command(
         after_help = "Example: axep search 'creator:bach AND date:1990..2004 AND NOT language=de'"
@@ -138,6 +138,9 @@ pub enum NodeCommand {
         after_help = "Example: axep publish film.mkv --set title='Low Tide' --grant play,price=2.99"
     )]
     Publish(Publish),
+    /// Write what this member has published, or the hits of a search, as a catalogue
+    #[command(after_help = "Example: axep export --out catalogue.csv")]
+    Export(super::export::Export),
     /// Withdraw an object
     Unpublish {
         axoid: String,
@@ -239,7 +242,7 @@ pub struct Publish {
     /// Give a field a value. Repeat it for more fields or more values
     #[arg(long, value_name = "FIELD=VALUE")]
     pub set: Vec<String>,
-    /// Read fields and grants from a TOML, JSON or XML file. --set and --grant beat it
+    /// Read fields and grants from a TOML, JSON or XML file, or a sheet of one row. --set and --grant beat it
     #[arg(long, value_name = "FILE")]
     pub meta: Option<PathBuf>,
     /// Drop a field that the last version has
@@ -266,20 +269,6 @@ pub struct Publish {
     /// Let every member have this version, although the last was restricted
     #[arg(long, requires = "id", conflicts_with = "to")]
     pub to_all: bool,
-}
-
-#[derive(Args)]
-pub struct Import {
-    pub file: PathBuf,
-    /// Print the records as they are read, and publish nothing
-    #[arg(long)]
-    pub dry_run: bool,
-    /// The folder of the files that a `file` column names [default: that of FILE]
-    #[arg(long, value_name = "DIR")]
-    pub files: Option<PathBuf>,
-    /// Ignore the `file` column
-    #[arg(long, conflicts_with = "files")]
-    pub metadata_only: bool,
 }
 
 #[derive(Args)]

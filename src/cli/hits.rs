@@ -10,6 +10,7 @@ use unicode_width::UnicodeWidthStr;
 use super::Failure;
 use super::args::Format;
 use super::output::{Output, fit, json_text, plain, size};
+use crate::catalog::guarded;
 use crate::node::{Error, Hit, Results};
 use crate::object::{AX_INFO, DUBLIN_CORE, Grant, is_standard_field};
 
@@ -186,13 +187,10 @@ fn multiline(text: &str) -> String {
 }
 
 fn csv_row(cells: Vec<String>) -> Result<String, Failure> {
-    // A spreadsheet would run a cell that starts like a formula.
-    let as_text = |cell: &String| match multiline(cell) {
-        cell if cell.trim_start().starts_with(['=', '+', '-', '@']) => format!("'{cell}"),
-        cell => cell,
-    };
     let mut writer = csv::Writer::from_writer(Vec::new());
-    writer.write_record(cells.iter().map(as_text)).map_err(Error::failed)?;
+    writer
+        .write_record(cells.iter().map(|cell| guarded(multiline(cell))))
+        .map_err(Error::failed)?;
     Ok(String::from_utf8_lossy(&writer.into_inner().map_err(Error::failed)?).into_owned())
 }
 

@@ -6,6 +6,7 @@ mod backup;
 mod ca;
 mod demo;
 mod doctor;
+mod export;
 mod follow;
 mod get;
 mod hits;
@@ -181,6 +182,7 @@ async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outco
         NodeCommand::Connect { address } => network::connect(node, address, out).await,
         NodeCommand::Ping { name } => network::ping(node, name, out).await,
         NodeCommand::Publish(publish) => publish::publish(node, publish, out).await,
+        NodeCommand::Export(args) => export::run(node, args, out).await,
         NodeCommand::Unpublish { axoid, delete } => {
             publish::unpublish(node, &axoid, delete, out).await
         }

@@ -9,16 +9,11 @@ use serde::Serialize;
 use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
 use super::{Done, Failure, Outcome};
+use crate::harmless::{self, steers};
 use crate::node::{Error, ErrorKind};
 
 /// Characters of a query shown on either side of a mistake.
 const CONTEXT: usize = 60;
-
-/// Control characters, and those that turn the direction of the text around.
-fn steers(c: char) -> bool {
-    c.is_control()
-        || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{2028}' | '\u{2029}')
-}
 
 /// `text` on one line, with a stand-in for each character that could steer a terminal.
 pub fn plain(text: &str) -> Cow<'_, str> {
@@ -35,12 +30,7 @@ pub fn plain(text: &str) -> Cow<'_, str> {
 
 /// `value` as JSON in which no character could steer a terminal.
 pub fn json_text(value: &impl Serialize) -> Result<String, Failure> {
-    let text = serde_json::to_string(value).map_err(Error::failed)?;
-    if !text.contains(steers) {
-        return Ok(text);
-    }
-    let escaped = |c: char| if steers(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() };
-    Ok(text.chars().map(escaped).collect())
+    Ok(harmless::json(value).map_err(Error::failed)?)
 }
 
 /// `text` cut or filled to exactly `width` columns.
@@ -108,8 +98,13 @@ impl Output {
 
     /// Writes text that has been made safe already.
     pub fn raw(&mut self, text: &str) -> Result<(), Failure> {
+        self.bytes(text.as_bytes())
+    }
+
+    /// The same for a piece of such text, which may end within a character.
+    pub fn bytes(&mut self, piece: &[u8]) -> Result<(), Failure> {
         self.written = true;
-        self.stdout.write_all(text.as_bytes()).map_err(Failure::Output)
+        self.stdout.write_all(piece).map_err(Failure::Output)
     }
 
     pub fn line(&mut self, text: impl Display) -> Result<(), Failure> {

@@ -6,7 +6,7 @@ use super::args::Publish;
 use super::output::{Output, note, progress_bar, size};
 use super::{Done, Outcome, absolute};
 use crate::api::Client;
-use crate::node::{Draft, Error, Published, Withdrawn, read_text};
+use crate::node::{Draft, Error, Published, Withdrawn};
 use crate::object::Metadata;
 use crate::overlay::Delivery;
 use crate::rules::Description;
@@ -21,7 +21,7 @@ pub async fn publish(node: &Client, args: Publish, out: &mut Output) -> Outcome 
     }
     let mut said = Description { metadata, grants: args.grant };
     if let Some(file) = &args.meta {
-        said = said.or(&Description::from_sidecar(file, &read_text(file)?).map_err(Error::usage)?);
+        said = said.or(&Description::read(file).map_err(Error::usage)?);
     }
     let Description { metadata, mut grants } = said;
     grants.retain(|_| !args.no_grants);

@@ -12,7 +12,7 @@ use crate::node::{Details, Error, Loaded, Results, Search, Source, read_text};
 use crate::object::Metadata;
 use crate::query::{Query, XmlQuery};
 
-fn sources(places: &[Place]) -> Vec<Source> {
+pub fn sources(places: &[Place]) -> Vec<Source> {
     let all = [
         (Place::Network, Source::Network),
         (Place::Published, Source::Published),
@@ -107,13 +107,17 @@ async fn page_through(
         note(summary(listed.len(), &totals));
     }
     totals.hints.iter().for_each(|hint| note(format!("Hint: {hint}")));
-    if !totals.silent_hubs.is_empty() {
-        let silent = Vec::from_iter(totals.silent_hubs).join(", ");
+    name_the_silent(totals.silent_hubs);
+    Ok(Done::fully_if(totals.complete))
+}
+
+pub fn name_the_silent(hubs: BTreeSet<String>) {
+    if !hubs.is_empty() {
+        let silent = Vec::from_iter(hubs).join(", ");
         note(format!(
             "Incomplete: {silent} did not answer, and no other hub holds all the same records."
         ));
     }
-    Ok(Done::fully_if(totals.complete))
 }
 
 fn summary(hits: usize, totals: &Totals) -> String {
@@ -176,6 +180,6 @@ pub async fn show(node: &Client, Object { axoid, from }: Object, out: &mut Outpu
 }
 
 /// Each value with its field.
-fn fields(metadata: &Metadata) -> impl Iterator<Item = (&str, String)> {
+pub fn fields(metadata: &Metadata) -> impl Iterator<Item = (&str, String)> {
     metadata.iter().flat_map(|(field, all)| all.iter().map(move |value| (field, value.clone())))
 }

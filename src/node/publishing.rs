@@ -1,21 +1,21 @@
-//! Publishing objects, one at a time or a catalogue's worth, and withdrawing them.
+//! Publishing an object, and withdrawing it.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use super::changes::{Applied, Change, Terms};
+use super::describing::Kind;
 use super::objects::the_one;
 use super::restricting::check_readers;
 use super::{Error, ErrorKind, Node};
-use crate::catalog::Row;
 use crate::object::{
     Axoid, AxoidPattern, Content, Grant, InfoHash, Metadata, ObjectKey, Record, SignedRecord,
 };
 use crate::overlay::Delivery;
 use crate::store::Shelf;
 use crate::swarm::Magnet;
-use crate::tasks::blocking;
 use crate::transfer::{Offer, Snapshot};
 
 /// What is to be published. For a new version, whatever is left out stays as it was.
@@ -68,30 +68,6 @@ pub struct Published {
     pub delivery: Delivery,
 }
 
-/// The outcome of importing rows.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Imported {
-    /// Rows that made a new object.
-    pub added: u64,
-    /// Rows that made a new version.
-    pub updated: u64,
-    /// Rows that said nothing new.
-    pub unchanged: u64,
-    /// Rows that were not taken.
-    pub refused: Vec<RowRefusal>,
-}
-
-/// A row that was not taken.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct RowRefusal {
-    /// Its place among the rows given, from 0.
-    pub row: usize,
-    /// Why.
-    pub reason: String,
-}
-
 /// The outcome of withdrawing.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -105,16 +81,6 @@ pub struct Withdrawn {
     /// Whether a hub has the withdrawal.
     pub delivery: Delivery,
 }
-
-/// A change to one object. `edit` gets a copy of the last version that is in force, or a blank.
-struct Change {
-    axoid: Axoid,
-    snapshot: Option<Snapshot>,
-    edit: Box<dyn FnOnce(&mut Record) + Send>,
-}
-
-/// What came of a change: the object's newest record, and the version in force before it if any.
-type Outcome = Result<(Record, Option<u32>), Error>;
 
 impl Node {
     /// Publishes an object or its next version, and waits until a hub has it if one is linked.
@@ -170,17 +136,25 @@ impl Node {
         let offer =
             if open && path.is_some() { self.open_offer().await? } else { Offer::default() };
         let snapshot = self.snapshot(&key, path, Offer { in_place, restricted, ..offer }).await?;
-        let edit = Box::new(move |record: &mut Record| {
+        let kind = snapshot.as_ref().map(|snapshot| Kind::of(&snapshot.largest));
+        let edit = Box::new(move |record: &mut Record, last: Option<&Record>| {
+            kind.iter().for_each(|kind| kind.renew(record, last));
             unset.iter().for_each(|field| record.metadata.remove(field));
             record.metadata.overlay(metadata);
             record.open = open;
             to.into_iter().for_each(|to| record.restrict(to));
             record.grants = grants.unwrap_or_else(|| std::mem::take(&mut record.grants));
+            // What has been changed by hand is no longer a catalogue's to withdraw.
+            if last != Some(record) {
+                record.catalogue = None;
+            }
+            Ok(())
         });
-        let outcome = self.apply(vec![Change { axoid, snapshot, edit }]).await?.pop();
-        let (record, before) = outcome.unwrap_or_else(|| Err(Error::stopping()))?;
+        let outcome = self.apply(vec![Change { axoid, snapshot, edit }], Terms::Each).await?.pop();
+        let Applied { version, before, to, content, .. } =
+            outcome.unwrap_or_else(|| Err(Error::stopping()))?;
         let delivery = if wait { self.deliver().await } else { Delivery::Queued };
-        let content = record.content.as_ref();
+        let content = content.as_ref();
         if let Some(content) = content.filter(|_| open) {
             self.list_open_objects().await?;
             self.0.transfers.announce_again(content).await;
@@ -192,9 +166,9 @@ impl Node {
         };
         Ok(Published {
             axoid,
-            version: record.version,
-            changed: before != Some(record.version),
-            to: record.to.iter().cloned().collect(),
+            version,
+            changed: before != Some(version),
+            to: to.into_iter().collect(),
             size: content.map(|content| content.size),
             info_hash: content.map(|content| content.info_hash),
             magnet: content.map(|content| Magnet::from(content).to_string()),
@@ -202,47 +176,6 @@ impl Node {
             feed: self.object_feed(key, open),
             delivery,
         })
-    }
-
-    /// Publishes rows of a catalogue, all in one transaction. A row replaces the metadata of its
-    /// object, and keeps its grants and, unless it names a file, its content. The hubs get the
-    /// records in the background; [`Node::deliver`] waits for that.
-    pub async fn import(&self, rows: Vec<Row>) -> Result<Imported, Error> {
-        self.check_signing().await?;
-        let (mut imported, mut changes, mut numbers) =
-            (Imported::default(), Vec::new(), Vec::new());
-        for (number, row) in rows.into_iter().enumerate() {
-            let key = ObjectKey { member: self.name().to_owned(), axoid: row.axoid(self.name()) };
-            let last = match row.path {
-                Some(_) => self.0.store.newest(self.name(), &[key.axoid]).await?.remove(&key.axoid),
-                None => None,
-            };
-            let offer = match last.map(|signed| signed.record) {
-                Some(last) if last.open => self.open_offer().await?,
-                last => {
-                    Offer { restricted: last.is_some_and(|l| !l.to.is_empty()), ..Offer::default() }
-                }
-            };
-            match self.snapshot(&key, row.path, offer).await {
-                Ok(snapshot) => {
-                    let edit = Box::new(move |record: &mut Record| record.metadata = row.metadata);
-                    changes.push(Change { axoid: key.axoid, snapshot, edit });
-                    numbers.push(number);
-                }
-                Err(error) => {
-                    imported.refused.push(RowRefusal { row: number, reason: error.to_string() })
-                }
-            }
-        }
-        for (row, outcome) in numbers.into_iter().zip(self.apply(changes).await?) {
-            match outcome {
-                Ok((_, None)) => imported.added += 1,
-                Ok((record, Some(before))) if record.version == before => imported.unchanged += 1,
-                Ok(_) => imported.updated += 1,
-                Err(error) => imported.refused.push(RowRefusal { row, reason: error.to_string() }),
-            }
-        }
-        Ok(imported)
     }
 
     /// Waits until a hub has all that this member has published, or it is clear that none will yet.
@@ -274,20 +207,27 @@ impl Node {
         let history = self.0.store.versions(Shelf::Published, key).await?;
         let last = &history.last().ok_or_else(|| not_mine(&key.axoid.to_string()))?.record;
         if !last.withdrawn {
-            let blank = Record::new(&key.member, key.axoid, chrono::Utc::now().timestamp());
-            let mut withdrawal = Record { version: last.version, withdrawn: true, ..blank };
-            withdrawal.restrict(last.to.clone());
+            let withdrawal = last.withdrawal(chrono::Utc::now().timestamp());
             self.0
                 .overlay
                 .append(vec![SignedRecord::sign(withdrawal, &self.0.home.identity)?], &[])
                 .await?;
         }
+        Ok((last.version, self.leave_swarms(&history, delete).await?))
+    }
+
+    /// Stops seeding the versions of a withdrawn object, and gives the swarm of the last.
+    pub(super) async fn leave_swarms(
+        &self,
+        history: &[SignedRecord],
+        delete: bool,
+    ) -> Result<Option<InfoHash>, Error> {
         let swarms =
             history.iter().filter_map(|signed| Some(signed.record.content.as_ref()?.info_hash));
         for hash in swarms.clone().collect::<BTreeSet<_>>() {
             self.0.transfers.withdraw(hash, delete).await?;
         }
-        Ok((last.version, swarms.clone().next_back()))
+        Ok(swarms.clone().next_back())
     }
 
     pub(super) fn check_role(&self) -> Result<(), Error> {
@@ -304,7 +244,7 @@ impl Node {
 
     /// The ports through which outsiders get an open object. A hub's comes first, as the likelier
     /// to be up.
-    async fn open_offer(&self) -> Result<Offer, Error> {
+    pub(super) async fn open_offer(&self) -> Result<Offer, Error> {
         let web_seed = self.0.overlay.public_port();
         if web_seed.is_none() {
             self.0.overlay.await_hub().await?;
@@ -323,7 +263,7 @@ impl Node {
         the_one(pattern, keys)?.ok_or_else(|| not_mine(&pattern.prefix()))
     }
 
-    async fn snapshot(
+    pub(super) async fn snapshot(
         &self,
         key: &ObjectKey,
         path: Option<PathBuf>,
@@ -336,82 +276,6 @@ impl Node {
             Some(path) => Ok(Some(self.0.transfers.snapshot(key, path, offer).await?)),
             None => Ok(None),
         }
-    }
-
-    /// Signs and stores the changes that change something.
-    async fn apply(&self, changes: Vec<Change>) -> Result<Vec<Outcome>, Error> {
-        let node = self.clone();
-        self.to_the_end(async move {
-            let parts = &node.0;
-            let _turn = parts.publishing_turn.acquire().await;
-            let axoids: Vec<_> = changes.iter().map(|change| change.axoid).collect();
-            let newest = parts.store.newest(node.name(), &axoids).await?;
-            let were_restricted = newest.values().map(|signed| &signed.record);
-            let mut restricted: BTreeSet<_> =
-                were_restricted.filter(|r| !r.to.is_empty()).map(Record::key).collect();
-            let signer = node.clone();
-            let (outcomes, records, snapshots) =
-                blocking(move || signer.sign(changes, newest)).await;
-            let mut contents = Vec::new();
-            for snapshot in snapshots {
-                contents.push(parts.transfers.keep(snapshot).await?);
-            }
-            let renewed = records.iter().map(|signed| &signed.record);
-            let renewed: Vec<_> =
-                renewed.filter(|r| r.version > 1 && r.content.is_some()).map(Record::key).collect();
-            restricted
-                .extend(records.iter().filter(|s| !s.record.to.is_empty()).map(|s| s.record.key()));
-            if !(records.is_empty() && contents.is_empty()) {
-                parts.overlay.append(records, &contents).await?;
-            }
-            for key in &restricted {
-                parts.transfers.review_access(Some(key)).await?;
-            }
-            contents.iter().try_for_each(|held| parts.transfers.seed(held))?;
-            for key in &renewed {
-                parts.transfers.prune_published(Some(key)).await;
-            }
-            Ok(outcomes)
-        })
-        .await
-    }
-
-    fn sign(
-        &self,
-        changes: Vec<Change>,
-        mut newest: HashMap<Axoid, SignedRecord>,
-    ) -> (Vec<Outcome>, Vec<SignedRecord>, Vec<Snapshot>) {
-        let (mut outcomes, mut records, mut snapshots) = (Vec::new(), Vec::new(), Vec::new());
-        let published = chrono::Utc::now().timestamp();
-        for Change { axoid, snapshot, edit } in changes {
-            let last = newest.get(&axoid).map(|signed| &signed.record);
-            let in_force = last.filter(|last| !last.withdrawn);
-            let mut next = in_force.cloned().unwrap_or_else(|| Record::new(self.name(), axoid, 0));
-            // An object that comes back after a withdrawal is still for the same members.
-            next.restrict(last.map(|last| last.to.clone()).unwrap_or_default());
-            edit(&mut next);
-            next.content =
-                snapshot.as_ref().map(|snapshot| snapshot.content.clone()).or(next.content);
-            if let (Some(content), None) = (&next.content, next.metadata.first("title")) {
-                // "title" is a valid name, so this cannot fail.
-                let _ = next.metadata.add("title", &content.name);
-            }
-            let before = in_force.map(|record| record.version);
-            let outcome = if in_force == Some(&next) {
-                Ok(next)
-            } else {
-                let version = last.map_or(1, |last| last.version.saturating_add(1));
-                SignedRecord::sign(Record { version, published, ..next }, &self.0.home.identity)
-                    .map(|signed| {
-                        records.push(signed.clone());
-                        newest.insert(axoid, signed.clone());
-                        signed.record
-                    })
-            };
-            snapshots.extend(snapshot.filter(|_| outcome.is_ok()));
-            outcomes.push(outcome.map(|record| (record, before)).map_err(Error::from));
-        }
-        (outcomes, records, snapshots)
     }
 }
 

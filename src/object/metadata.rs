@@ -56,6 +56,11 @@ pub fn is_standard_field(name: &str) -> bool {
     standard_fields().any(|field| field == name)
 }
 
+/// Whether a single `|` separates the values of this field in a table's cell.
+pub fn is_list_field(name: &str) -> bool {
+    LIST_FIELDS.contains(&name)
+}
+
 /// The canonical form of a field name: trimmed, in lower case, without a `dc.` or `dc:` prefix.
 pub fn field_name(typed: &str) -> String {
     let lower = typed.trim().to_lowercase();
@@ -105,9 +110,18 @@ impl Metadata {
     /// Adds the values of a table cell, which `||` separates, or `|` in the list fields.
     pub fn add_cell(&mut self, field: &str, cell: &str) -> Result<(), MetadataError> {
         let name = Self::checked_name(field)?;
-        let separator = if LIST_FIELDS.contains(&name.as_str()) { "|" } else { "||" };
+        let separator = if is_list_field(&name) { "|" } else { "||" };
         self.extend(name, cell.split(separator).map(|value| value.trim().to_owned()));
         Ok(())
+    }
+
+    /// Adds one value to a field whose name has been [checked](Self::checked_name).
+    pub(crate) fn push(&mut self, name: &str, value: String) {
+        match self.0.get_mut(name) {
+            _ if value.trim().is_empty() => {}
+            Some(values) => values.push(value),
+            None => drop(self.0.insert(name.to_owned(), vec![value])),
+        }
     }
 
     fn extend(&mut self, name: String, values: impl IntoIterator<Item = String>) {
@@ -152,6 +166,17 @@ impl TryFrom<BTreeMap<String, Vec<String>>> for Metadata {
     type Error = MetadataError;
 
     fn try_from(fields: BTreeMap<String, Vec<String>>) -> Result<Self, MetadataError> {
+        // Each record that a node reads comes this way, and nearly all are in order already.
+        let is_in_order = |(name, values): (&String, &Vec<String>)| {
+            (1..=MAX_NAME_BYTES).contains(&name.len())
+                && name.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_')
+                && !NODE_FIELDS.contains(&name.as_str())
+                && !values.is_empty()
+                && values.iter().all(|value| !value.trim_start().is_empty())
+        };
+        if fields.iter().all(is_in_order) {
+            return Ok(Self(fields));
+        }
         let mut metadata = Self::default();
         for (field, values) in fields {
             metadata.extend(Self::checked_name(&field)?, values);
@@ -185,6 +210,7 @@ mod tests {
     #[test]
     fn a_publisher_cannot_set_the_fields_of_the_node_even_on_the_wire() {
         assert!(Metadata::default().add("Member", "someone-else").is_err());
+        assert!(serde_json::from_str::<Metadata>(r#"{"member":["someone-else"]}"#).is_err());
         assert!(serde_json::from_str::<Metadata>(r#"{"dc.member":["someone-else"]}"#).is_err());
     }
 }

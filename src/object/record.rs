@@ -83,6 +83,9 @@ pub struct Record {
     /// The files, unless the object is delivered some other way.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub content: Option<Content>,
+    /// The catalogue that it was imported with, and that may therefore withdraw it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub catalogue: Option<String>,
 }
 
 impl Record {
@@ -100,7 +103,16 @@ impl Record {
             metadata: Metadata::default(),
             grants: Vec::new(),
             content: None,
+            catalogue: None,
         }
+    }
+
+    /// The withdrawal of this version, which is for the same members.
+    pub fn withdrawal(&self, published: i64) -> Self {
+        let blank = Self::new(&self.member, self.axoid, published);
+        let mut withdrawal = Self { version: self.version, withdrawn: true, ..blank };
+        withdrawal.restrict(self.to.clone());
+        withdrawal
     }
 
     /// The object that this is a version of.

@@ -6,8 +6,12 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::table::{Field, Mistake, Place, Table};
+use crate::catalog::{Catalog, CatalogError, Cell, Item, Named, Options, Reading, Row, json_row};
 use crate::object::{Grant, Metadata};
 use crate::query::xml_tree::Element;
+
+/// The endings of the files that are read as a catalogue of one record.
+const CATALOGUES: [&str; 8] = ["json", "jsonl", "ndjson", "csv", "tsv", "xlsx", "xls", "ods"];
 
 /// What is said of an object.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
@@ -17,16 +21,20 @@ pub struct Description {
 }
 
 impl Description {
-    /// Reads the text of a sidecar in the format that its name gives.
-    pub fn from_sidecar(path: &Path, text: &str) -> Result<Self, String> {
+    /// Reads a sidecar in the format that its name gives, as `import` would read one record.
+    pub fn read(path: &Path) -> Result<Self, String> {
+        let text = || {
+            let bytes = std::fs::read(path).map_err(|e| CatalogError::Read(path.into(), e));
+            let text = crate::text::decode(&bytes.map_err(|error| error.to_string())?);
+            text.map_err(|why| format!("{}, {why}", path.display()))
+        };
         let format = path.extension().unwrap_or_default().to_ascii_lowercase();
-        let whole = |why: &dyn std::fmt::Display| Mistake(Place::Whole, why.to_string());
-        let fields = match format.to_str() {
-            Some("json") => {
-                serde_json::from_str(text).map_err(|e| whole(&e)).and_then(|json| from_json(&json))
-            }
-            Some("xml") => Element::parse(text).map_err(|e| whole(&e)).and_then(|x| from_xml(&x)),
-            _ => Table::parse(text).map(|table| table.0),
+        let fields = match format.to_str().unwrap_or_default() {
+            format if CATALOGUES.contains(&format) => return Self::of_catalogue(path),
+            "xml" => Element::parse(&text()?)
+                .map_err(|why| Mistake(Place::Whole, why.to_string()))
+                .and_then(|root| from_xml(&root)),
+            _ => Table::parse(&text()?).map(|table| table.0),
         };
         let described = fields.and_then(|fields| Self::of_fields(&fields));
         described.map_err(|mistake| format!("{}{mistake}", path.display()))
@@ -34,11 +42,43 @@ impl Description {
 
     /// Reads an object whose keys are fields, as a JSON sidecar has it.
     pub fn from_json(json: &Value) -> Result<Self, String> {
-        from_json(json).and_then(|fields| Self::of_fields(&fields)).map_err(|mistake| mistake.1)
+        Self::of_item(json_row(&json.to_string(), &mut Named::new(&Reading::new(options()))))
+    }
+
+    fn of_catalogue(path: &Path) -> Result<Self, String> {
+        let rows = Catalog::rows(path, options(), 2).map_err(|error| error.to_string())?;
+        match <[Row; 1]>::try_from(rows) {
+            Ok([row]) => Self::of_item(Item::Row(row)),
+            Err(_) => Err(format!(
+                "{}: it has to describe one object; `axep import` takes several",
+                path.display()
+            )),
+        }
     }
 
     fn of_fields(fields: &[Field]) -> Result<Self, Mistake> {
-        Self::of(fields.iter().map(|f| (f.name.strip_prefix("metadata.").unwrap_or(&f.name), f)))
+        let mut named = Named::new(&Reading::new(options()));
+        let mut read = |fields: &[Field]| {
+            let cells = |field: &Field| {
+                let values = field.values.iter().map(|value| Cell::Single(value.clone().into()));
+                (field.name.clone(), values.collect())
+            };
+            Self::of_item(named.row(&Vec::from_iter(fields.iter().map(cells))))
+        };
+        read(fields).map_err(|why| {
+            let culprit = fields.chunks(1).find(|field| read(field).as_ref() == Err(&why));
+            Mistake(culprit.map_or(Place::Whole, |field| field[0].place), why)
+        })
+    }
+
+    fn of_item(item: Item) -> Result<Self, String> {
+        match item {
+            Item::Row(Row { metadata, grants, .. }) => {
+                Ok(Self { metadata, grants: grants.unwrap_or_default() })
+            }
+            Item::Deletion(_) => Err("it describes nothing".into()),
+            Item::Refusal { reason, .. } => Err(reason),
+        }
     }
 
     pub(super) fn of<'a>(
@@ -66,35 +106,8 @@ impl Description {
     }
 }
 
-fn from_json(json: &Value) -> Result<Vec<Field>, Mistake> {
-    let mut fields = Vec::new();
-    let object = json.as_object().ok_or_else(|| {
-        Mistake(Place::Whole, "write one object, such as {\"title\": \"Dawn\"}".into())
-    })?;
-    for (name, value) in object {
-        if value.is_object() {
-            let inner = from_json(value)?.into_iter();
-            fields.extend(
-                inner.map(|field| Field { name: format!("{name}.{}", field.name), ..field }),
-            );
-            continue;
-        }
-        let mut field = Field::new(name, Vec::new(), Place::Whole);
-        for value in value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice) {
-            match value {
-                Value::Null => {}
-                Value::String(text) => field.values.push(text.clone()),
-                Value::Bool(_) | Value::Number(_) => field.values.push(value.to_string()),
-                // A hit has its grants in this form.
-                _ => match serde_json::from_value::<Grant>(value.clone()) {
-                    Ok(grant) if name == "grants" => field.values.push(grant.to_string()),
-                    _ => return Err(field.mistake("give a value or a list of values")),
-                },
-            }
-        }
-        fields.push(field);
-    }
-    Ok(fields)
+fn options() -> Options {
+    Options { is_sidecar: true, ..Options::default() }
 }
 
 /// Each element that holds text is a field, however deep it lies: Dublin Core comes in many wrappers.

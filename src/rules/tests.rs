@@ -102,7 +102,11 @@ fn waits_between_tries_double_up_to_ten_minutes() {
 
 #[test]
 fn a_sidecar_says_the_same_in_each_format() {
-    let read = |name: &str, text| Description::from_sidecar(Path::new(name), text);
+    let dir = tempfile::tempdir().unwrap();
+    let read = |name: &str, text: &str| {
+        std::fs::write(dir.path().join(name), text).unwrap();
+        Description::read(&dir.path().join(name))
+    };
     let toml = "dc.Title = 'Dawn'\ndate = 2004-05-06\ncreator = ['A', 'B']\ngrants = ['play']";
     let json = r#"{"metadata": {"title": "Dawn", "date": "2004-05-06", "creator": ["A", "B"]},
         "rights": null, "grants": [{"action": "play"}]}"#;
@@ -114,7 +118,16 @@ fn a_sidecar_says_the_same_in_each_format() {
     assert_eq!(read("a.meta.JSON", json).unwrap(), said);
     assert_eq!(read("a.meta.xml", xml).unwrap(), said);
     assert_eq!(read("a.meta.toml", "cut = 1.10").unwrap().metadata.get("cut"), ["1.10"]);
-    assert!(read("a.meta.toml", "\nmember = 'x'").unwrap_err().starts_with("a.meta.toml, line 2"));
+    assert!(read("a.meta.toml", "\nmember = 'x'").unwrap_err().contains("a.meta.toml, line 2"));
+
+    let sheet = "Title;dc.date.issued;Creator;grant.action\r\nDawn;6.5.2004;A|B;play\r\n";
+    let loose = "title = 'Dawn'\ndate = 'May 6, 2004'\ndc.contributor.author = ['A', 'B']\n\
+                 grant.action = 'play'";
+    assert_eq!(read("a.csv", sheet).unwrap(), said);
+    assert_eq!(read("a.meta.toml", loose).unwrap(), said);
+    assert!(read("a.csv", "title\nDawn\nDusk").unwrap_err().contains("one object"));
+    let ambiguous = read("a.meta.toml", "title = 'Dawn'\ndate = '03/04/2005'").unwrap_err();
+    assert!(ambiguous.contains("line 2") && ambiguous.ends_with("like 1999-12-31"), "{ambiguous}");
 }
 
 #[cfg(unix)]

@@ -45,7 +45,7 @@ pub use library::StoredTable;
 pub use membership::{Admission, Invited};
 pub use news::{Fetching, News, OutsideItem, Subject, Taking};
 pub use readers::Access;
-pub use records::{Offered, Shelf, Stretch, is_full};
+pub use records::{Changes, Offered, Shelf, Stretch, is_full};
 pub use rules::StoredRule;
 pub use schema::Reading;
 pub use soundness::Custody;

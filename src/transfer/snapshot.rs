@@ -30,6 +30,8 @@ pub struct Offer {
 pub struct Snapshot {
     /// What the record is to say of it.
     pub content: Content,
+    /// The path of its largest file, which tells best what kind of thing it is.
+    pub largest: PathBuf,
     place: Place,
 }
 
@@ -50,6 +52,11 @@ fn describe(metainfo: &Metainfo, manifest: Digest, outside: Option<OutsideSwarm>
         manifest,
         outside,
     }
+}
+
+fn largest(metainfo: &Metainfo) -> PathBuf {
+    let file = metainfo.files().iter().max_by_key(|file| file.size);
+    file.map(|file| file.path.clone()).unwrap_or_default()
 }
 
 /// The content among `fetched` that `path` is a copy of, which then keeps its swarm.
@@ -73,6 +80,7 @@ fn recognise(
                 .map(|leads| OutsideSwarm { trackers: leads.trackers, web_seeds: leads.web_seeds });
             return Ok(Some(Snapshot {
                 content: describe(&metainfo, held.manifest, outside),
+                largest: largest(&metainfo),
                 place: Place::Held(held),
             }));
         }
@@ -116,11 +124,12 @@ fn take(
             .collect(),
     });
     let content = describe(&metainfo, manifest.digest(), outside);
+    let largest = largest(&metainfo);
     let place = match staged {
         Some(staged) => Place::Staged(staged, metainfo, stamps),
         None => Place::Original(parent.to_owned(), metainfo, stamps),
     };
-    Ok(Snapshot { content, place })
+    Ok(Snapshot { content, largest, place })
 }
 
 impl Transfers {
@@ -153,7 +162,7 @@ impl Transfers {
     /// database is to note of it.
     pub async fn keep(
         &self,
-        Snapshot { content, place }: Snapshot,
+        Snapshot { content, place, .. }: Snapshot,
     ) -> Result<HeldContent, TransferError> {
         let (folders, earlier) =
             (self.folders.clone(), self.store.content(&content.info_hash).await?);

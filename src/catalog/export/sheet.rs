@@ -63,7 +63,8 @@ impl Column {
         }
         let plain = guarded(plain);
         let cells = [Cell::Typed(plain.as_str().into()), Cell::Exact(ANY_AXOID.into())];
-        let reads_back = matches!(self.reader.row(|at| &cells[at..=at]), Item::Row(row) if is_right(&row));
+        let reads_back =
+            matches!(self.reader.row(|at| &cells[at..=at]), Item::Row(row) if is_right(&row));
         let steers = plain.contains(|c| harmless::steers(c) && !matches!(c, '\n' | '\t'));
         if reads_back && !steers { Ok(plain) } else { Ok(harmless::json(&values)?) }
     }
@@ -92,7 +93,8 @@ impl<W: Write + Send> Writer for Sheet<W> {
         let standard = ["identifier"].into_iter().chain(standard_fields());
         let mut fields: Vec<_> = standard.filter_map(|field| custom.take(field)).collect();
         fields.extend(custom);
-        let columns: Vec<_> = fields.iter().map(|f| Column::of_field(f)).collect::<Result<_, _>>()?;
+        let columns: Vec<_> =
+            fields.iter().map(|f| Column::of_field(f)).collect::<Result<_, _>>()?;
         let offers = Column::new("grants".into())?;
 
         let mut builder = csv::WriterBuilder::new();

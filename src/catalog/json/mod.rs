@@ -22,7 +22,9 @@ enum Shape {
     Lines,
     /// Records one after another, or a single one.
     Sequence,
-    List { is_wrapped: bool },
+    List {
+        is_wrapped: bool,
+    },
     Ended,
 }
 
@@ -60,7 +62,8 @@ impl Json {
         let first = lines.next().unwrap_or_default();
         let is_one_line = lines.next().is_none();
         let is_whole_line = first.starts_with(b"{") && first.ends_with(b"}") && !is_one_line;
-        let shape = if matches!(&*input.extension(), "jsonl" | "ndjson") && first.len() > 1
+        let shape = if matches!(&*input.extension(), "jsonl" | "ndjson")
+            && first.len() > 1
             && !first.starts_with(b"[")
             || is_whole_line
         {

@@ -76,7 +76,8 @@ impl<'a> Flat<'a> {
             }
             Some(b'[') => {
                 let items: Vec<&RawValue> = serde_json::from_str(text)?;
-                let of_grants = ["grant", "grants"].iter().any(|key| name.eq_ignore_ascii_case(key));
+                let of_grants =
+                    ["grant", "grants"].iter().any(|key| name.eq_ignore_ascii_case(key));
                 if items.is_empty() {
                     self.put(name, None);
                 }
@@ -87,7 +88,9 @@ impl<'a> Flat<'a> {
                     }
                 });
             }
-            Some(b'"') if self.is_export => Cell::Exact(serde_json::from_str::<String>(text)?.into()),
+            Some(b'"') if self.is_export => {
+                Cell::Exact(serde_json::from_str::<String>(text)?.into())
+            }
             Some(b'"') => Cell::Single(serde_json::from_str::<String>(text)?.into()),
             Some(b'n') => Cell::Single("".into()),
             _ => Cell::Exact(text.into()),

@@ -12,7 +12,7 @@ use rand::{Rng, SeedableRng};
 
 use super::output::{Output, note, several, size};
 use super::{Done, Failure, Outcome, run};
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, Options};
 use crate::link::LinkError;
 use crate::node::{Draft, Error, Follow, Get, Node, Results, Search};
 use crate::object::{Axoid, Metadata};
@@ -130,10 +130,7 @@ async fn publish(
 ) -> Result<Axoid, Failure> {
     let (sheet, film) = (stage.path("catalogue.csv"), stage.path("beacon.mkv"));
     fs::write(&sheet, CATALOGUE).map_err(FileError::on("write", &sheet))?;
-    let (mut catalog, mut rows) = (Catalog::open(&sheet, None)?, Vec::new());
-    while let Some((_, row)) = catalog.next_row()? {
-        rows.push(row.map_err(Error::failed)?);
-    }
+    let rows = Catalog::rows(&sheet, Options::default(), usize::MAX)?;
     let imported = cast.studio.import(rows).await?;
     shoot(&film, 0)?;
     let mut metadata = Metadata::default();

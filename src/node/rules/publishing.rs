@@ -13,7 +13,7 @@ use tempfile::TempDir;
 use super::now;
 use super::selecting::Pages;
 use crate::cbor;
-use crate::node::{Draft, Error, Hit, Node, Source, read_text};
+use crate::node::{Draft, Error, Hit, Node, Source};
 use crate::object::{Axoid, Digest, InfoHash, ObjectKey, Record};
 use crate::rules::folder::{self, Entry, MARKER, Stamp};
 use crate::rules::{Command, Description, Publish, Rule, RuleRun, RuleStep, StepOutcome, likeness};
@@ -332,9 +332,7 @@ type Sidecar = Result<Option<Description>, String>;
 fn read_folder(folder: &Path) -> Result<Vec<(Entry, Sidecar)>, Error> {
     let entries = folder::scan(folder)
         .map_err(|error| Error::failed(format!("{error}; check that the folder is mounted")))?;
-    let read = |path: &PathBuf| {
-        Description::from_sidecar(path, &read_text(path).map_err(|error| error.to_string())?)
-    };
+    let read = |path: &PathBuf| Description::read(path);
     let with_sidecar = |entry: Entry| {
         let sidecar = entry.sidecar.as_ref().filter(|_| entry.stamp.is_ok()).map(read).transpose();
         (entry, sidecar)

@@ -1,0 +1,134 @@
+//! `export`: a catalogue from the node, to standard output or to a file.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::Args;
+use tempfile::TempPath;
+
+use super::args::Place;
+use super::output::{Output, note, progress_bar, several};
+use super::{Done, Outcome, absolute, search};
+use crate::api::{Client, SUMMARY_HEADER};
+use crate::catalog::ExportFormat;
+use crate::node::{self, Error, Exported};
+use crate::store::{FileError, sync_folder};
+
+#[derive(Args)]
+pub struct Export {
+    /// A query, as for `search` [default: this member's own records]
+    query: Vec<String>,
+    /// The file to write, or to replace [default: standard output]
+    #[arg(short, long, value_name = "FILE")]
+    out: Option<PathBuf>,
+    /// The form of the catalogue [default: as FILE's name says, or csv]
+    #[arg(long, value_enum)]
+    format: Option<ExportFormat>,
+    /// Where to search [default: network]
+    #[arg(long, value_enum, value_delimiter = ',')]
+    source: Vec<Place>,
+}
+
+pub async fn run(node: &Client, args: Export, out: &mut Output) -> Outcome {
+    let path = args.out.filter(|path| path != Path::new("-"));
+    let format = match (&path, args.format) {
+        (None, _) if out.json => ExportFormat::Jsonl,
+        (Some(path), None) if path.extension().is_some() => {
+            ExportFormat::of(path).ok_or_else(|| {
+                Error::usage(format!(
+                    "the name {path:?} tells no format of an export: give --format"
+                ))
+            })?
+        }
+        (_, format) => format.unwrap_or_default(),
+    };
+    let file = path.as_deref().map(Destination::begin).transpose()?;
+    let query = Some(args.query.join(" ")).filter(|_| !args.query.is_empty());
+    let export = node::Export { format, query, sources: search::sources(&args.source) };
+    let spinner = progress_bar(0, "{spinner} exporting, {elapsed}");
+    spinner.enable_steady_tick(Duration::from_millis(200));
+    let mut response = node.download(&["exports"], &export).await?;
+    drop(spinner);
+    let summary = response.headers().get(SUMMARY_HEADER).map_or(&b""[..], |text| text.as_bytes());
+    let exported: Exported = serde_json::from_slice(summary).map_err(Error::failed)?;
+    let mut next = async || response.chunk().await.map_err(|error| node.lost(error));
+
+    if let Some(mut file) = file {
+        // Without this mark Excel does not take the file for UTF-8.
+        file.write(if format == ExportFormat::Csv { "\u{feff}".as_bytes() } else { b"" })?;
+        while let Some(chunk) = next().await? {
+            file.write(&chunk)?;
+        }
+        let path = file.finish()?;
+        let mut told = serde_json::json!(exported);
+        told["path"] = path.to_string_lossy().into();
+        let records = several(exported.exported, "record");
+        out.result(&told, |out| out.line(format!("Wrote {records} to {}.", path.display())))?;
+    } else {
+        // As one JSON value, the lines are the items of a list.
+        let mut commas = if out.json { exported.exported.saturating_sub(1) } else { 0 };
+        out.raw(if out.json { "[" } else { "" })?;
+        while let Some(chunk) = next().await? {
+            let mut chunk = Vec::from(chunk);
+            for end in chunk.iter_mut().filter(|byte| **byte == b'\n').take(commas as usize) {
+                (*end, commas) = (b',', commas - 1);
+            }
+            out.bytes(&chunk)?;
+        }
+        out.raw(if out.json { "]\n" } else { "" })?;
+    }
+    if !exported.complete && exported.silent_hubs.is_empty() {
+        note("Incomplete: no hub is linked, so the network was not searched.");
+    }
+    search::name_the_silent(exported.silent_hubs);
+    Ok(Done::fully_if(exported.complete))
+}
+
+/// A file that is written beside its place, and takes that only once it is whole.
+struct Destination {
+    path: PathBuf,
+    file: File,
+    /// None for a pipe or a device, which is written as it is.
+    beside: Option<TempPath>,
+}
+
+impl Destination {
+    fn begin(path: &Path) -> Result<Self, Error> {
+        let earlier = path.metadata().ok();
+        let is_special = earlier.as_ref().is_some_and(|about| !about.is_file());
+        let path =
+            path.canonicalize().ok().filter(|_| !is_special).map_or_else(|| absolute(path), Ok)?;
+        let open = || -> io::Result<_> {
+            if is_special {
+                return Ok((File::options().write(true).open(&path)?, None));
+            }
+            // As `File::create` would, it leaves the permissions of a new file to the user's umask.
+            let create = |at: &Path| File::create_new(at);
+            let folder = path.parent().unwrap_or(&path);
+            let made = tempfile::Builder::new().prefix(".axep-").make_in(folder, create)?;
+            earlier
+                .iter()
+                .try_for_each(|about| made.as_file().set_permissions(about.permissions()))?;
+            let (file, beside) = made.into_parts();
+            Ok((file, Some(beside)))
+        };
+        let (file, beside) = open().map_err(FileError::on("write", &path))?;
+        Ok(Self { path, file, beside })
+    }
+
+    fn write(&mut self, bytes: &[u8]) -> Result<(), FileError> {
+        self.file.write_all(bytes).map_err(FileError::on("write", &self.path))
+    }
+
+    fn finish(self) -> Result<PathBuf, FileError> {
+        let Self { path, file, beside } = self;
+        if let Some(beside) = beside {
+            let settled = file.sync_all().and_then(|()| Ok(beside.persist(&path)?));
+            settled.map_err(FileError::on("write", &path))?;
+            path.parent().map_or(Ok(()), sync_folder)?;
+        }
+        Ok(path)
+    }
+}

@@ -1,0 +1,135 @@
+//! The flags of `import`, and what they ask of the reader and of the node.
+
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use encoding_rs::Encoding;
+
+use crate::catalog::{DateOrder, Decimal, Files, Options};
+use crate::cli::absolute;
+use crate::node::{Batch, Claim, Error};
+use crate::object::{Digest, field_name};
+
+/// Hexadecimal digits in the name of a catalogue that has been given none.
+const NAME_DIGITS: usize = 10;
+
+#[derive(Args)]
+pub struct Import {
+    /// CSV, TSV, xlsx, ods, JSON or JSON Lines, or - for standard input
+    pub file: PathBuf,
+    /// Show how the columns and records are understood, and publish nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Import nothing if a row is refused
+    #[arg(long)]
+    pub strict: bool,
+    /// Withdraw the objects of this catalogue that it no longer has
+    #[arg(long)]
+    pub prune: bool,
+    /// The catalogue that this is, for --prune [default: the one that its rows are in]
+    #[arg(long, value_name = "NAME")]
+    catalogue: Option<String>,
+    /// The folder of the files that a `file` column names [default: that of FILE]
+    #[arg(long, value_name = "DIR")]
+    files: Option<PathBuf>,
+    /// Ignore the `file` column
+    #[arg(long, conflicts_with = "files")]
+    metadata_only: bool,
+    /// Read a column as a field, or with COLUMN= not at all. Repeat it for more
+    #[arg(long, value_name = "COLUMN=FIELD", value_parser = mapping)]
+    map: Vec<(String, String)>,
+    /// What separates the values in a cell, such as ';', or in those of one field
+    #[arg(long, value_name = "[FIELD=]SEPARATOR", value_parser = splitting, allow_hyphen_values = true)]
+    split: Vec<(Option<String>, String)>,
+    /// How a date such as 03/04/2005 is read [default: as the others in its column]
+    #[arg(long, value_enum, value_name = "ORDER")]
+    dates: Option<DateOrder>,
+    /// The decimal mark of a price such as 1,250 [default: as the others in its column]
+    #[arg(long, value_enum, value_name = "MARK")]
+    decimal: Option<Decimal>,
+    /// The encoding of a file that is neither Unicode nor Windows-1252, such as windows-1250
+    #[arg(long, value_name = "NAME", value_parser = encoding)]
+    encoding: Option<&'static Encoding>,
+    /// The sheet of a workbook, by name or number
+    #[arg(long, value_name = "NAME")]
+    sheet: Option<String>,
+    /// Let outsiders have these objects too. That cannot be undone
+    #[arg(long)]
+    open: bool,
+    /// Let only this member find and fetch them. Repeat it for more
+    #[arg(long, value_name = "MEMBER", conflicts_with = "open")]
+    to: Vec<String>,
+    /// Let every member have those that have been restricted
+    #[arg(long, conflicts_with = "to")]
+    to_all: bool,
+}
+
+fn mapping(text: &str) -> Result<(String, String), &'static str> {
+    let pair = text.rsplit_once('=').map(|(column, field)| (column.into(), field.into()));
+    pair.ok_or("write COLUMN=FIELD, such as Titel=title")
+}
+
+fn splitting(text: &str) -> Result<(Option<String>, String), &'static str> {
+    let (field, separator) = match text.split_once('=') {
+        Some((field, separator)) if !field.trim().is_empty() => {
+            (Some(field_name(field)), separator)
+        }
+        _ if text.is_empty() => return Err("give a separator, such as ';'"),
+        _ => (None, text),
+    };
+    Ok((field, separator.replace("\\n", "\n").replace("\\t", "\t")))
+}
+
+fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {
+    Encoding::for_label_no_replacement(label.as_bytes())
+        .ok_or("name one such as windows-1250, windows-1251, macintosh or shift_jis")
+}
+
+impl Import {
+    pub(super) fn options(&self, member: Option<String>) -> Result<Options, Error> {
+        let files = match &self.files {
+            _ if self.metadata_only => Files::Skipped,
+            Some(dir) if !dir.is_dir() => {
+                return Err(Error::not_found(format!("--files {dir:?} is no folder: check it")));
+            }
+            Some(dir) => Files::In(absolute(dir)?),
+            None => absolute(&self.file)?.parent().map_or(Files::Skipped, |d| Files::In(d.into())),
+        };
+        Ok(Options {
+            member,
+            files,
+            map: self.map.clone(),
+            split: self.split.clone(),
+            dates: self.dates,
+            decimal: self.decimal,
+            encoding: self.encoding,
+            sheet: self.sheet.clone(),
+            is_sidecar: false,
+        })
+    }
+
+    /// A batch without its rows.
+    pub(super) fn terms(&self, member: &str) -> Batch {
+        Batch {
+            catalogue: Some(self.catalogue.clone().unwrap_or_else(|| self.own_name(member))),
+            claim: if self.catalogue.is_some() { Claim::All } else { Claim::Tentative },
+            to: (self.to_all || !self.to.is_empty()).then(|| self.to.clone()),
+            open: self.open,
+            strict: self.strict,
+            ..Batch::default()
+        }
+    }
+
+    /// It follows from where the catalogue is, and does not tell that to other members.
+    fn own_name(&self, member: &str) -> String {
+        let place = match self.file.canonicalize() {
+            Ok(path) if path.is_file() && self.file != Path::new("-") => path,
+            _ if self.file.to_string_lossy().contains("://") => self.file.clone(),
+            // Two catalogues that come through a pipe have nothing in common for that.
+            _ => uuid::Uuid::new_v4().to_string().into(),
+        };
+        let sheet = self.sheet.as_deref().unwrap_or_default();
+        let digest = Digest::of(format!("{member}\0{}\0{sheet}", place.display()).as_bytes());
+        digest.to_string().chars().take(NAME_DIGITS).collect()
+    }
+}

@@ -1,0 +1,95 @@
+//! `--dry-run`: the records as they are read, and then how the columns have been understood.
+
+use super::Summary;
+use super::parcels::{self, Parcel};
+use crate::catalog::{Catalog, Place, Row, Understanding};
+use crate::cbor;
+use crate::cli::Failure;
+use crate::cli::output::{Output, json_text, several};
+use crate::object::{MAX_RECORD_BYTES, RecordError};
+
+pub async fn print(
+    catalog: Catalog,
+    summary: &mut Summary,
+    out: &mut Output,
+) -> Result<(), Failure> {
+    let (mut records, mut deleted) = (0u64, 0u64);
+    let print = async |Parcel { rows, places, deletions, refusals, .. }| {
+        refusals.into_iter().for_each(|(place, why, known)| summary.refuse(place, why, known));
+        for (row, (place, known)) in rows.iter().zip(places) {
+            if let Some(why) = flaw(row) {
+                summary.refuse(place, why, known);
+                continue;
+            }
+            match out.json {
+                true => out.raw(&format!("{}{}", opening(records), json_text(row)?))?,
+                false => show(place, row, out)?,
+            }
+            records += 1;
+        }
+        deleted += deletions.len() as u64;
+        if !out.json {
+            for (place, identifier, _) in deletions {
+                out.line(format!("{place} deletes {identifier}"))?;
+            }
+        }
+        Ok(())
+    };
+    let read = parcels::each::<Failure>(catalog, print).await;
+    let Understanding { format, columns, notes } =
+        read.as_ref().map(Catalog::understanding).unwrap_or_default();
+    summary.notes = notes;
+    // What has been begun stays one JSON value, also if the rest cannot be read.
+    if out.json && (read.is_ok() || records > 0) {
+        let mut rest = serde_json::json!({
+            "format": format,
+            "columns": columns,
+            "deleted": deleted,
+            "refused": summary.refused,
+            "problems": summary.problems,
+            "notes": summary.notes,
+        });
+        if let Err(Failure::Node(error)) = &read {
+            rest["error"] = error.to_string().into();
+        }
+        let start = if records == 0 { opening(0) } else { "" };
+        out.raw(&format!("{start}],{}\n", &json_text(&rest)?[1..]))?;
+    }
+    read?;
+    if !out.json {
+        out.line(format!("Read as {format}."))?;
+        let rows = columns.into_iter().map(|used| [used.column, used.read_as, used.kind.into()]);
+        out.table(["COLUMN", "READ AS", "KIND"], rows)?;
+        let deleted = if deleted > 0 { format!("{deleted} deleted, ") } else { String::new() };
+        let (records, refused) = (several(records, "record"), summary.refused);
+        out.line(format!("{records} read, {deleted}{refused} refused. Nothing was published."))?;
+    }
+    out.flush()
+}
+
+/// What stands before a record in JSON, after so many others.
+fn opening(records: u64) -> &'static str {
+    if records == 0 { r#"{"records":["# } else { "," }
+}
+
+/// Why the node would refuse a row, as far as that shows without it.
+fn flaw(row: &Row) -> Option<String> {
+    match (&row.path, cbor::encode(&row.metadata).len()) {
+        (Some(path), _) if !path.exists() => Some(format!(
+            "there is no file {}; name its folder with --files, or give --metadata-only",
+            path.display()
+        )),
+        (_, bytes) => (bytes > MAX_RECORD_BYTES).then(|| RecordError::TooLarge(bytes).to_string()),
+    }
+}
+
+fn show(place: Place, row: &Row, out: &mut Output) -> Result<(), Failure> {
+    let Row { axoid, metadata, grants, to, path } = row;
+    let mut lines = Vec::from_iter(axoid.map(|axoid| ("axoid", axoid.to_string())));
+    lines.extend(crate::cli::search::fields(metadata));
+    lines.extend(grants.iter().flatten().map(|grant| ("grant", grant.to_string())));
+    lines.extend((!to.is_empty()).then(|| ("only for", to.join(", "))));
+    lines.extend(path.iter().map(|path| ("file", path.display().to_string())));
+    out.line(place)?;
+    out.table(["", ""], lines.into_iter().map(|(label, value)| [format!("  {label}"), value]))
+}

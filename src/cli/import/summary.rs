@@ -1,0 +1,73 @@
+//! What an import has done, and what it has refused.
+
+use std::path::Path;
+
+use serde::Serialize;
+
+use crate::catalog::Place;
+use crate::cli::Outcome;
+use crate::cli::output::{Output, note};
+use crate::overlay::Delivery;
+
+/// Refused rows that are listed. The others are counted.
+const PROBLEMS_LISTED: usize = 1000;
+
+#[derive(Default, Serialize)]
+pub struct Summary {
+    pub added: u64,
+    pub updated: u64,
+    pub unchanged: u64,
+    pub withdrawn: u64,
+    pub refused: u64,
+    pub problems: Vec<Problem>,
+    pub notes: Vec<String>,
+    pub catalogue: Option<String>,
+    pub delivery: Option<Delivery>,
+    /// The first refused row that may be about any object.
+    #[serde(skip)]
+    pub unidentified: Option<Place>,
+}
+
+#[derive(Serialize)]
+pub struct Problem {
+    #[serde(flatten)]
+    place: Place,
+    reason: String,
+}
+
+impl Summary {
+    pub fn refuse(&mut self, place: Place, reason: String, is_identified: bool) {
+        self.refused += 1;
+        self.unidentified = self.unidentified.or((!is_identified).then_some(place));
+        if self.problems.len() < PROBLEMS_LISTED {
+            let at = self.problems.partition_point(|earlier| earlier.place <= place);
+            self.problems.insert(at, Problem { place, reason });
+        }
+    }
+
+    /// Rows that are in.
+    pub fn taken(&self) -> u64 {
+        self.added + self.updated + self.unchanged
+    }
+
+    pub fn list_problems(&self, file: &Path) {
+        let file = file.display();
+        self.notes.iter().for_each(|text| note(format!("{file}: {text}")));
+        for Problem { place, reason } in &self.problems {
+            note(format!("{file}, {place}: {reason}"));
+        }
+        if let unlisted @ 1.. = self.refused - self.problems.len() as u64 {
+            note(format!("{file}: {unlisted} more rows are refused"));
+        }
+    }
+
+    pub fn print(&self, out: &mut Output) -> Outcome {
+        let Self { added, updated, unchanged, withdrawn, refused, .. } = self;
+        let withdrawn = if *withdrawn > 0 { format!("{withdrawn} withdrawn, ") } else { "".into() };
+        out.result(self, |out| {
+            out.line(format!(
+                "{added} added, {updated} updated, {unchanged} unchanged, {withdrawn}{refused} refused."
+            ))
+        })
+    }
+}
