@@ -46,6 +46,7 @@ mod shelf;
 mod store;
 mod swarm;
 mod tasks;
+mod text;
 pub mod torrent;
 mod tracker;
 mod transfer;

@@ -42,7 +42,10 @@ pub fn write_atomically(path: &Path, bytes: &[u8], private: bool) -> io::Result<
 /// Reads and parses a PEM file, naming it in any error.
 pub(crate) fn load<T>(path: &Path, parse: fn(&str) -> Result<T, Error>) -> Result<T, Error> {
     let bytes = fs::read(path).map_err(|cause| Error::Read { path: path.to_owned(), cause })?;
-    parse(&String::from_utf8_lossy(&bytes)).map_err(|error| error.in_file(path))
+    // PEM is ASCII, so without all other bytes it is the same in any encoding that an editor saves.
+    let ascii = bytes.into_iter().filter(|byte| (1..0x80).contains(byte)).map(char::from);
+    let pem = ascii.collect::<String>().replace("\r\n", "\n").replace('\r', "\n");
+    parse(&pem).map_err(|error| error.in_file(path))
 }
 
 /// Writes a PEM file into `dir`, which is made if need be.

@@ -32,7 +32,9 @@ const LATEST_EXPIRY: u64 = 253_402_300_799;
 const MAX_ADDRESS: usize = 253 + 6;
 
 /// What shells, chat and mail programs put around a pasted line or before its parts.
-const WRAPPING: &[char] = &['\'', '"', '`', '‘', '’', '“', '”', '<', '>'];
+/// The last three are invisible: a byte-order mark, and two that allow a line to break.
+const WRAPPING: &[char] =
+    &['\'', '"', '`', '‘', '’', '“', '”', '<', '>', '\u{feff}', '\u{200b}', '\u{ad}'];
 
 /// Leave to join a network under one name and role. Whoever holds it can use it, so send it
 /// privately. The issuer enforces the expiry and that it is used once.

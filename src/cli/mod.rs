@@ -225,8 +225,10 @@ fn absolute(path: &Path) -> Result<PathBuf, Error> {
         .ok_or_else(|| unusable(&"it is not UTF-8; rename it"))
 }
 
-/// All of standard input.
+/// All of standard input, which PowerShell may have given a byte-order mark.
 fn read_input() -> Result<String, Error> {
     let unreadable = |error| Error::failed(format!("cannot read standard input: {error}"));
-    io::read_to_string(io::stdin()).map_err(unreadable)
+    let mut bytes = Vec::new();
+    io::Read::read_to_end(&mut io::stdin(), &mut bytes).map_err(unreadable)?;
+    crate::text::decode(&bytes).map_err(unreadable)
 }

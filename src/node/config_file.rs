@@ -9,29 +9,10 @@ use super::config::{Config, Form, items};
 use super::{Error, Setting};
 use crate::store::FileError;
 
-/// Reads a small text file as an editor may have saved it: UTF-8, UTF-16 with a byte-order mark, or XML
-/// in the encoding that it declares.
+/// Reads a small text file as an editor may have saved it.
 pub fn read_text(path: &Path) -> Result<String, Error> {
     let bytes = std::fs::read(path).map_err(FileError::on("read", path))?;
-    let (text, _, damaged) = declared_encoding(&bytes).unwrap_or(encoding_rs::UTF_8).decode(&bytes);
-    if damaged || text.contains('\0') {
-        return Err(Error::failed(format!("{} is not UTF-8: save it as that", path.display())));
-    }
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
-}
-
-fn declared_encoding(bytes: &[u8]) -> Option<&'static encoding_rs::Encoding> {
-    let first_tag = str::from_utf8(bytes.split_inclusive(|byte| *byte == b'>').next()?).ok()?;
-    let quick_xml::events::Event::Decl(declaration) =
-        quick_xml::Reader::from_str(first_tag).read_event().ok()?
-    else {
-        return None;
-    };
-    // What could be read this far is not UTF-16, whatever it says.
-    Some(
-        encoding_rs::Encoding::for_label(declaration.encoding()?.ok()?.as_bytes())?
-            .output_encoding(),
-    )
+    crate::text::decode(&bytes).map_err(|why| Error::failed(format!("{}, {why}", path.display())))
 }
 
 /// The configuration in the file at `path`, if there is one, with `overrides` on top.
@@ -167,13 +148,6 @@ mod tests {
             let error = parsed(text).unwrap_err();
             assert!(error.contains(cause) && !error.contains('\n'), "{error}");
         }
-    }
-
-    #[test]
-    fn xml_is_read_in_the_encoding_that_it_declares() {
-        let file = tempfile::NamedTempFile::new().unwrap();
-        std::fs::write(&file, b"<?xml version='1.0' encoding='windows-1252'?>C\xe9zanne").unwrap();
-        assert!(read_text(file.path()).unwrap().ends_with("Cézanne"));
     }
 
     #[test]

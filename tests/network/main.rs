@@ -7,6 +7,7 @@ mod bad_input;
 mod channels;
 mod damage;
 mod data;
+mod editors;
 mod examples;
 mod federation;
 mod guard;

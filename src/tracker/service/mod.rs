@@ -113,8 +113,9 @@ fn bind(address: SocketAddr) -> io::Result<(TcpListener, UdpSocket, SocketAddr)>
 
 /// Digests are compared, so that the time taken says nothing of the token.
 fn read_token(path: &Path) -> Result<Digest, ServiceError> {
-    let text = std::fs::read(path).map_err(ServiceError::on("read the token in", path))?;
-    let token = text.trim_ascii();
+    let text = std::fs::read(path).and_then(|bytes| crate::text::decode(&bytes));
+    let text = text.map_err(ServiceError::on("read the token in", path))?;
+    let token = text.as_bytes().trim_ascii();
     let usable = !token.is_empty() && token.iter().all(u8::is_ascii_graphic);
     usable.then(|| Digest::of(token)).ok_or_else(|| ServiceError::Token(path.to_owned()))
 }
