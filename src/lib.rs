@@ -47,6 +47,7 @@ mod shelf;
 mod store;
 mod swarm;
 mod tasks;
+mod text;
 pub mod torrent;
 mod tracker;
 mod transfer;
