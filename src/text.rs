@@ -47,7 +47,15 @@ impl<R: Read + Seek> Text<R> {
         source.rewind()?;
         // This decoder heeds a byte-order mark, and drops it.
         let decoder = Some(encoding.new_decoder());
-        Ok(Self { source, decoder, is_guess, ready: Cursor::default(), line: 1, last: '\n', run: 0 })
+        Ok(Self {
+            source,
+            decoder,
+            is_guess,
+            ready: Cursor::default(),
+            line: 1,
+            last: '\n',
+            run: 0,
+        })
     }
 }
 

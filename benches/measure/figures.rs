@@ -44,10 +44,15 @@ pub fn memory(node: &Node, name: &str) -> u64 {
 
 /// The same for any process.
 pub fn memory_of(process: u32, name: &str) -> u64 {
+    memory_if_running(process, name).unwrap()
+}
+
+/// The same for a child that may have ended, and has not been waited for.
+pub fn memory_if_running(process: u32, name: &str) -> Option<u64> {
     let status = std::fs::read_to_string(format!("/proc/{process}/status"));
     let status = status.expect("measuring memory needs Linux");
     let line = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
-    line.and_then(|line| line.split_whitespace().next()?.parse().ok()).unwrap()
+    line.and_then(|line| line.split_whitespace().next()?.parse().ok())
 }
 
 /// Moves a member into this process, so that a measurement does not include starting a program.

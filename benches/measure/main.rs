@@ -1,5 +1,6 @@
 //! The benchmarks of docs/performance.md: `cargo bench --bench measure -- NAME…`.
 
+mod catalogues;
 mod crash;
 #[path = "../../tests/network/data.rs"]
 mod data;
@@ -24,11 +25,12 @@ mod web;
 
 use std::process::ExitCode;
 
-const BENCHMARKS: [(&str, fn()); 9] = [
+const BENCHMARKS: [(&str, fn()); 10] = [
     ("web", web::hundred),
     ("web300", web::three_hundred),
     ("million", million::run),
     ("import", publishing::import),
+    ("catalogues", catalogues::run),
     ("latency", publishing::latency),
     ("leaves", leaves::run),
     ("crash", crash::run),

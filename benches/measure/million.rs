@@ -16,13 +16,13 @@ const RECORDS: usize = 1_000_000;
 const ROUNDS: usize = 7;
 
 /// The Tate file over and over, with the number of the copy in each identifier.
-fn write_table(path: &str) {
+pub fn write_table(path: &str, records: usize) {
     let table = tate();
     let mut reader = csv::Reader::from_reader(&table[..]);
     let mut writer = csv::Writer::from_path(path).unwrap();
     writer.write_record(reader.headers().unwrap()).unwrap();
     let rows: Vec<_> = reader.records().map(Result::unwrap).collect();
-    for (number, row) in rows.iter().cycle().take(RECORDS).enumerate() {
+    for (number, row) in rows.iter().cycle().take(records).enumerate() {
         writer.write_field(format!("{}-{}", &row[0], number / rows.len())).unwrap();
         writer.write_record(row.iter().skip(1)).unwrap();
     }
@@ -39,7 +39,7 @@ fn report_memory(hub: &Node, when: &str) {
 pub async fn run() {
     let site = Site::new();
     let table = site.path("million.csv");
-    write_table(&table);
+    write_table(&table, RECORDS);
     let mut peer = Fts5::build(site.path("fts5.db").as_ref(), table.as_ref()).await;
     for known in tate_queries() {
         let query: Query = known["query"].as_str().unwrap().parse().unwrap();

@@ -49,8 +49,8 @@ pub fn start_of(head: &[u8], given: Option<&'static Encoding>) -> String {
 /// The encoding that a byte-order mark or the user names, or UTF-16 by its zero bytes.
 fn marked(head: &[u8], given: Option<&'static Encoding>) -> Option<&'static Encoding> {
     Encoding::for_bom(head).map(|(encoding, _)| encoding).or(given).or(match head {
-        [1..=0x7f, 0, 1.., 0, ..] => Some(UTF_16LE),
-        [0, 1..=0x7f, 0, 1.., ..] => Some(UTF_16BE),
+        [1..=0x7f, 0, 1..=0xff, 0, ..] => Some(UTF_16LE),
+        [0, 1..=0x7f, 0, 1..=0xff, ..] => Some(UTF_16BE),
         _ => None,
     })
 }

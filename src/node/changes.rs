@@ -127,7 +127,9 @@ impl Node {
             let key = || ObjectKey { member: self.name().to_owned(), axoid };
             signed.outcomes.push(outcome.map(|(applied, new)| {
                 let has_content = had_content || applied.content.is_some();
-                if has_content && (was_restricted || !applied.to.is_empty()) {
+                // A new object without content has no swarm to close.
+                let may_have_swarm = has_content || new.is_some() && applied.version > 1;
+                if may_have_swarm && (was_restricted || !applied.to.is_empty()) {
                     signed.restricted.insert(key());
                 }
                 signed.snapshots.extend(snapshot);

@@ -14,7 +14,8 @@ const NAME: &str = "Cézanne’s €5";
 pub fn saved(text: &str) -> Vec<(&'static str, Vec<u8>)> {
     let crlf = text.replace('\n', "\r\n");
     let marked = format!("\u{feff}{crlf}");
-    let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
+    let utf16 =
+        |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
     vec![
         ("clean", text.into()),
         ("crlf", crlf.clone().into()),
@@ -68,7 +69,11 @@ fn queries_rules_tables_sidecars_and_lists_of_feeds_read_the_same_in_every_form(
     let association = format!("<association><mdO>{NAME}</mdO>\n<mdD>title</mdD></association>");
     let kinds: [(&str, String, &dyn Fn(&str) -> Value); 8] = [
         ("query.xml", query, &search),
-        ("rule.toml", format!("description = \"{NAME}\"\naction = \"load\"\nselection = \"*\"\n"), &rule),
+        (
+            "rule.toml",
+            format!("description = \"{NAME}\"\naction = \"load\"\nselection = \"*\"\n"),
+            &rule,
+        ),
         ("table.toml", format!("# ours\n[set]\nowner = \"{NAME}\"\n"), &table),
         ("table.xml", format!("{declaration}<mapping>\n{association}</mapping>"), &table),
         ("sidecar.toml", format!("# ours\ncreator = \"{NAME} 1\"\n"), &sidecar),
@@ -90,7 +95,8 @@ fn queries_rules_tables_sidecars_and_lists_of_feeds_read_the_same_in_every_form(
 fn invitations_configs_keys_and_backups_read_the_same_in_every_form() {
     let site = Site::new();
     let hub = site.found("hub", &[]);
-    for (number, (form, config)) in saved(&format!("# {NAME}\nlease = \"1h\"\n")).iter().enumerate() {
+    for (number, (form, config)) in saved(&format!("# {NAME}\nlease = \"1h\"\n")).iter().enumerate()
+    {
         let in_form = |text: &str| saved(text).swap_remove(number).1;
         let save_again = |path: &str| {
             fs::write(path, in_form(&fs::read_to_string(path).unwrap())).unwrap();
@@ -98,7 +104,8 @@ fn invitations_configs_keys_and_backups_read_the_same_in_every_form() {
         let line = hub.invite(form, "leaf");
         let invitation = format!("“{}\n{}”\n", &line[..70], &line[70..]);
         let invitation = site.write("invitation", in_form(&invitation));
-        let (mut leaf, config) = (site.home(form), site.write(&format!("{form}/config.toml"), config));
+        let (mut leaf, config) =
+            (site.home(form), site.write(&format!("{form}/config.toml"), config));
         with_input(&leaf, &with_config(&["join", "-"], &[]), &invitation);
         let rewritten = fs::read_to_string(config).unwrap();
         assert!(rewritten.starts_with(&format!("# {NAME}\nlease = \"1h\"\n")), "{rewritten}");

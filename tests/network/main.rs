@@ -4,6 +4,7 @@ mod api;
 mod audit;
 mod backup;
 mod bad_input;
+mod catalogues;
 mod channels;
 mod damage;
 mod data;

@@ -16,7 +16,7 @@ fn text<'a>(value: &'a Value, key: &str) -> &'a str {
 }
 
 /// The status and the body of a GET on a node's public port.
-fn http_get(node: &Node, path: &str, header: &str) -> (u16, Vec<u8>) {
+pub fn http_get(node: &Node, path: &str, header: &str) -> (u16, Vec<u8>) {
     let mut stream = TcpStream::connect(text(&node.status(), "public")).unwrap();
     write!(stream, "GET {path} HTTP/1.0\r\n{header}\r\n").unwrap();
     let mut response = Vec::new();

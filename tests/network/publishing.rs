@@ -92,7 +92,10 @@ fn a_version_keeps_what_it_does_not_change_and_a_withdrawal_keeps_the_files() {
     let second = hub.json(&["publish", "--id", axoid, "--set", "title=Dawn", "--unset", "status"]);
     assert_eq!((&second["version"], &second["info_hash"]), (&json!(2), &first["info_hash"]));
     let shown = hub.json(&["show", axoid]);
-    assert_eq!(shown["metadata"], json!({ "creator": ["Ann"], "title": ["Dawn"] }));
+    let fields = json!({
+        "creator": ["Ann"], "title": ["Dawn"], "format": ["video/x-matroska"], "media": ["video"],
+    });
+    assert_eq!(shown["metadata"], fields);
     assert_eq!(
         (&shown["grants"], each(&shown["versions"], "version")),
         (&json!([{ "action": "play" }]), json!([2, 1]))

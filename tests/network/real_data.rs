@@ -1,8 +1,9 @@
-//! The Tate catalogue and a real book.
+//! The Tate catalogue, a library's own sheet and a real book.
 
-use serde_json::Value;
+use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
+use crate::catalogues::{import, imported};
 use crate::data::{TATE_ROWS, data, tate, tate_queries};
 use crate::harness::Site;
 use crate::main_job::main_job;
@@ -38,4 +39,42 @@ fn all_tate_queries_are_exact_from_a_leaf_two_hubs_away() {
             "{expected}"
         );
     }
+}
+
+#[test]
+#[ignore = "needs AXEP_TEST_DATA"]
+fn the_tate_catalogue_comes_back_unchanged_from_each_export() {
+    let site = Site::new();
+    let hub = site.found("hub", &[]);
+    let table = site.write("tate.csv.gz", data("tate.csv.gz"));
+    assert_eq!(imported(&hub, &[&table]), [TATE_ROWS, 0, 0, 0, 0]);
+    for export in [site.path("out.csv"), site.path("out.jsonl")] {
+        assert_eq!(hub.json(&["export", "--out", &export])["exported"], TATE_ROWS);
+        assert_eq!(imported(&hub, &[&export, "--prune"]), [0, 0, TATE_ROWS, 0, 0]);
+    }
+    let exported = std::fs::read_to_string(site.path("out.jsonl")).unwrap();
+    assert_eq!(exported.lines().filter(|record| record.contains('|')).count(), 5);
+}
+
+#[test]
+#[ignore = "needs AXEP_TEST_DATA"]
+fn a_librarys_own_sheet_goes_in_with_its_columns_and_its_separator() {
+    let site = Site::new();
+    let hub = site.found("hub", &[]);
+    let sheet = site.write("sheet.csv", data("exports/collectionbuilder-compound.csv"));
+    site.write("demo_001.jpg", "a postcard");
+    let flags = ["--map", "objectid=identifier", "--split", ";"];
+    let args = [&[&*sheet][..], &flags].concat();
+    let (code, counts, remarks) = import(&hub, &args);
+    assert_eq!((code, counts), (3, [7, 0, 0, 0, 22]));
+    assert!(remarks.contains("demo_002.pdf") && remarks.contains("is a URL"), "{remarks}");
+    assert_eq!(imported(&hub, &[&args[..], &["--metadata-only"]].concat()), [22, 0, 7, 0, 0]);
+
+    let hit = hub.await_hits("identifier=pg_9_12_01bl subject=campuses", 1)["hits"][0].clone();
+    assert_eq!(hit["metadata"]["type"], json!(["Image", "StillImage"]));
+    assert_eq!(hit["metadata"]["location"], json!(["Moscow, Idaho"]));
+    assert_eq!((&hit["size"], &hit["metadata"]["media"]), (&json!(10), &json!(["image"])));
+    hub.await_hits("parentid=demo_020", 9);
+    let export = site.write("export.csv", hub.run(&["export"]).out);
+    assert_eq!(imported(&hub, &[&export]), [0, 0, 29, 0, 0]);
 }

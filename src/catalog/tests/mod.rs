@@ -1,1 +1,49 @@
+//! Small files of our own, in the forms that people save.
 
+mod exports;
+mod forms;
+mod refusals;
+mod values;
+mod workbooks;
+
+use serde_json::{Value, json};
+
+use super::*;
+
+/// The entries of a file with this name and content, and how it was understood.
+fn open(name: &str, bytes: &[u8], options: Options) -> Result<(Vec<Entry>, Understanding), String> {
+    let dir = tempfile::tempdir().unwrap();
+    std::fs::write(dir.path().join(name), bytes).unwrap();
+    let mut catalog = Catalog::open(&dir.path().join(name), options).map_err(|e| e.to_string())?;
+    let mut entries = Vec::new();
+    while let Some((entry, _)) = catalog.next_entry().map_err(|error| error.to_string())? {
+        entries.push(entry);
+    }
+    Ok((entries, catalog.understanding()))
+}
+
+/// Each row as JSON, or its place and why it is refused.
+#[track_caller]
+fn read_with(bytes: impl AsRef<[u8]>, options: Options) -> Vec<Value> {
+    let told = |Entry { place, item }| match item {
+        Item::Row(row) => json!(row),
+        Item::Deletion(identifier) => json!({ "deletes": identifier }),
+        Item::Refusal { reason, .. } => json!(format!("{place}: {reason}")),
+    };
+    open("catalogue", bytes.as_ref(), options).unwrap().0.into_iter().map(told).collect()
+}
+
+#[track_caller]
+fn read(bytes: impl AsRef<[u8]>) -> Vec<Value> {
+    read_with(bytes, Options::default())
+}
+
+#[track_caller]
+fn assert_refused(entry: &Value, words: &[&str]) {
+    let says_all = entry.as_str().is_some_and(|why| words.iter().all(|word| why.contains(word)));
+    assert!(says_all, "{entry} lacks one of {words:?}");
+}
+
+fn pairs(pairs: &[(&str, &str)]) -> Vec<(String, String)> {
+    pairs.iter().map(|(from, to)| (from.to_string(), to.to_string())).collect()
+}

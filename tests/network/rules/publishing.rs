@@ -33,7 +33,10 @@ fn only_new_and_changed_files_are_published_with_their_sidecars() {
 
     assert_eq!(steps(&run(&hub, RULE, 0)), steps(&plan));
     let before = shelf(&hub, "network");
-    let fields = json!({ "title": ["Alba"], "subject": ["sea", "dawn"], "media": ["audio"], "status": ["released"] });
+    let fields = json!({
+        "title": ["Alba"], "subject": ["sea", "dawn"], "media": ["audio"], "status": ["released"],
+        "format": ["video/mp4"],
+    });
     assert_eq!(before[0]["metadata"], fields);
     assert_eq!(before[0]["grants"][0]["territory"], json!(["IT", "FR"]));
     assert_eq!(before[1]["grants"], json!([{ "action": "copy" }]));

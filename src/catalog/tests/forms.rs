@@ -1,0 +1,176 @@
+use encoding_rs::{WINDOWS_1251, WINDOWS_1252};
+
+use super::workbooks::{ods, xlsx};
+use super::*;
+
+const HEADER: &str = "identifier,title,creator,date,action,price,currency";
+
+const ROWS: &str = "007,\"Müller, M.\",Ann|Zoë,1999-12-31,play,0.99,EUR\n\
+                    8,\"Two\nlines\",,c. 1850,,,\n\
+                    9,Œuvre – “last”,,1914-1918,,,\n";
+
+fn expected() -> Vec<Value> {
+    vec![
+        json!({
+            "metadata": {
+                "identifier": ["007"], "title": ["Müller, M."], "creator": ["Ann", "Zoë"],
+                "date": ["1999-12-31"],
+            },
+            "grants": [{ "action": "play", "price": "0.99", "currency": "EUR" }],
+        }),
+        json!({
+            "metadata": { "identifier": ["8"], "title": ["Two\nlines"], "date": ["c. 1850"] },
+            "grants": [],
+        }),
+        json!({
+            "metadata": { "identifier": ["9"], "title": ["Œuvre – “last”"], "date": ["1914-1918"] },
+            "grants": [],
+        }),
+    ]
+}
+
+fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
+    text.encode_utf16().flat_map(bytes).collect()
+}
+
+#[test]
+fn each_way_of_saving_a_catalogue_reads_the_same_as_the_clean_file() {
+    let clean = format!("{HEADER}\n{ROWS}");
+    let with = |mark: &str| clean.replace(',', mark).replace(&format!("{mark} "), ", ");
+    let changed = |from: &str, to: &str| {
+        assert!(clean.contains(from), "{from}");
+        clean.replace(from, to).into_bytes()
+    };
+    let above = |lines: &str, text: &str| format!("{lines}{text}").into_bytes();
+    let records: Vec<_> = expected().iter().map(Value::to_string).collect();
+    let flat = r#"{"identifier": "007", "DC.Title": "Müller, M.", "creator": ["Ann", "Zoë"],
+            "date": "31.12.1999", "grants": [{"action": "play", "price": "€ 0,99"}], "rights": null}
+        {"identifier": 8, "title": "Two\r\nlines", "date": "c. 1850", "grants": []}
+        {"identifier": 9, "title": " Œuvre – “last”", "date": "1914-1918", "grants": null}"#;
+    let mut zipped = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    std::io::Write::write_all(&mut zipped, clean.as_bytes()).unwrap();
+    let cells: [&[&str]; 6] = [
+        &["Our films"],
+        &[],
+        &Vec::from_iter(HEADER.split(',')),
+        &["007", "Müller, M.", "Ann|Zoë", "@1999-12-31", "play", "#0.99", "EUR"],
+        &["#8", "Two\nlines", "", "c. 1850"],
+        &["#9", "Œuvre – “last”", "", "1914-1918"],
+    ];
+
+    for (form, bytes) in [
+        ("clean", clean.clone().into_bytes()),
+        ("a byte-order mark", above("\u{feff}", &clean)),
+        ("UTF-16LE", utf16(&format!("\u{feff}{}", with("\t")), u16::to_le_bytes)),
+        ("UTF-16BE", utf16(&format!("\u{feff}{clean}"), u16::to_be_bytes)),
+        ("UTF-16 without its mark", utf16(&clean, u16::to_le_bytes)),
+        ("Windows-1252", WINDOWS_1252.encode(&clean).0.into_owned()),
+        ("semicolons", with(";").into_bytes()),
+        ("tabs", with("\t").into_bytes()),
+        ("a sep= line", above("sep=;\r\n", &with(";"))),
+        ("a quoted sep= line", above("\u{feff}\"sep=;\"\n", &with(";"))),
+        ("CRLF", changed("\n", "\r\n")),
+        ("CR", changed("\n", "\r")),
+        ("no last line end", clean.trim_end().into()),
+        ("a title", above("Our films, 2020\n", &clean)),
+        ("a title above semicolons", above("Films, tapes, discs\nDate;2020\n;;\n", &with(";"))),
+        ("empty rows", changed("\n9,", "\n\n,,,,,,\n \n9,")),
+        ("a repeated header", changed("\n9,", &format!("\n{HEADER}\n9,"))),
+        ("unnamed columns", changed("currency\n", "currency,,\n")),
+        (" DC.Title ", changed("title", " DC.Title ")),
+        ("a language", changed("title", "dc.title[en_US]")),
+        ("dcterms", changed("title", "dcterms:title")),
+        ("dc.date.issued", changed("date", "dc.date.issued")),
+        ("dc.contributor.author", changed("creator", "dc.contributor.author[]")),
+        (
+            "grant columns",
+            changed("action,price,currency", "grant.action,Grant Price,grant_currency"),
+        ),
+        ("31.12.1999", changed("1999-12-31", "31.12.1999")),
+        ("31/12/1999", changed("1999-12-31", "31/12/1999")),
+        ("12/31/1999", changed("1999-12-31", "12/31/1999 0:00")),
+        ("Dec 31, 1999", changed("1999-12-31", "\"Dec 31, 1999\"")),
+        ("0,99", changed("0.99", "\"0,99\"")),
+        ("€ 0.99", changed("0.99", "€ 0.99")),
+        ("0,99 € alone", changed("0.99,EUR", "\"0,99\u{a0}€\",")),
+        ("gzip", zipped.finish().unwrap()),
+        ("xlsx", xlsx(&[("Films", &cells)])),
+        ("ods", ods(&cells)),
+        ("a JSON list", format!("[{}]", records.join(",")).into_bytes()),
+        ("indented JSON", serde_json::to_vec_pretty(&expected()).unwrap()),
+        ("wrapped JSON", format!(r#"{{"n":3,"records":[{}],"a":[1]}}"#, records.join(",")).into()),
+        ("JSON Lines", above("\u{feff}", &records.join("\r\n\r\n"))),
+        ("JSON in UTF-16", utf16(&format!("\u{feff}{}", records.join("\n")), u16::to_le_bytes)),
+        ("flat JSON", flat.into()),
+    ] {
+        assert_eq!(read(bytes), expected(), "{form}");
+    }
+}
+
+#[test]
+fn rows_have_the_lines_that_an_editor_shows() {
+    let places = |text: &str| {
+        let (entries, _) = open("c", text.as_bytes(), Options::default()).unwrap();
+        Vec::from_iter(entries.iter().map(|entry| entry.place.to_string()))
+    };
+    let text = format!("sep=,\nOur films\n\n{HEADER}\n\n{ROWS}");
+    for end in ["\n", "\r\n", "\r"] {
+        assert_eq!(places(&text.replace('\n', end)), ["line 6", "line 7", "line 9"]);
+        let list = "[\n{\"title\":\n\"A\"},\n\n{\"title\":\"B\"}]".replace('\n', end);
+        assert_eq!(places(&list), ["line 2", "line 5"]);
+    }
+    assert_eq!(places(r#"[{"title":"A"},{"title":"B"}]"#), ["record 1", "record 2"]);
+}
+
+#[test]
+fn a_code_page_is_found_however_late_it_shows_and_another_one_has_to_be_named() {
+    let rows: String = (0..3000).map(|n| format!("{n},{}\n", "a".repeat(100))).collect();
+    let late = WINDOWS_1252.encode(&format!("identifier,title\n{rows}x,Café\n")).0.into_owned();
+    let (entries, understood) = open("c", &late, Options::default()).unwrap();
+    let Item::Row(last) = &entries[3000].item else { panic!("{:?}", entries[3000]) };
+    assert_eq!(last.metadata.get("title"), ["Café"]);
+    assert!(understood.notes[0].contains("Windows-1252"));
+
+    let russian = WINDOWS_1251.encode("title\nВойна и мир\nПреступление и наказание\n").0;
+    let error = open("c", &russian, Options::default()).unwrap_err();
+    assert!(error.contains("--encoding windows-1251"), "{error}");
+    let named = read_with(russian, Options { encoding: Some(WINDOWS_1251), ..<_>::default() });
+    assert_eq!(named[0]["metadata"]["title"], json!(["Война и мир"]));
+}
+
+#[test]
+fn columns_are_renamed_dropped_split_and_kept_as_custom_fields() {
+    let sheet = "Nr;Titel;Size;Tags;type;description;Shelf Mark;;dc.date.accessioned;from\n\
+                 1;Dawn;big;\"a; b\";Image/Still;\"x; y\";B 7;loose;2020;Ann\n";
+    let map = pairs(&[("nr", "identifier"), ("TITEL", "title"), ("Size", ""), ("Tags", "subject")]);
+    let split = vec![(None, ";".to_owned()), (Some("type".to_owned()), "/".to_owned())];
+    let options = Options { map, split, ..Options::default() };
+    let fields = json!({
+        "identifier": ["1"], "title": ["Dawn"], "subject": ["a", "b"], "type": ["Image", "Still"],
+        "description": ["x; y"], "shelf mark": ["B 7"], "column 8": ["loose"],
+        "date.accessioned": ["2020"], "from": ["Ann"],
+    });
+    assert_eq!(read_with(sheet, options.clone()), [json!({ "metadata": fields })]);
+    let (_, understood) = open("c", sheet.as_bytes(), options).unwrap();
+    assert_eq!(understood.format, "CSV with semicolons, UTF-8");
+    let kinds = Vec::from_iter(understood.columns.iter().map(|used| used.kind));
+    assert_eq!(kinds[1..7], ["field", "ignored", "field", "field", "field", "custom field"]);
+}
+
+#[test]
+fn a_plain_column_comes_before_a_qualified_one() {
+    let row = &read("dc.title.alternative,dc.identifier.issn,dc.title\nAlba,1234-5678,Dawn")[0];
+    let fields = json!({ "title": ["Dawn", "Alba"], "identifier.issn": ["1234-5678"] });
+    assert_eq!(row["metadata"], fields);
+}
+
+#[test]
+fn json_keeps_numbers_as_written_and_bars_within_a_value() {
+    let text = r#"{"subject": "a|b", "cut": 1.10, "n": 12345678901234567890123,
+        "crew": [{"name": "Ann"}, {"name": "Bo"}]}"#;
+    let fields = json!({
+        "subject": ["a|b"], "cut": ["1.10"], "n": ["12345678901234567890123"],
+        "crew.name": ["Ann", "Bo"],
+    });
+    assert_eq!(read(text), [json!({ "metadata": fields })]);
+}

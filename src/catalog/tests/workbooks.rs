@@ -1,0 +1,119 @@
+//! Workbooks made from cells of text: `@` starts a date, `#` a number, `%` one shown with three
+//! digits, and `!` is a formula's error.
+
+use std::io::{Cursor, Write};
+
+use chrono::NaiveDate;
+use zip::write::SimpleFileOptions;
+
+use super::*;
+
+type Lines<'a> = &'a [&'a [&'a str]];
+
+fn archive(files: &[(String, String)]) -> Vec<u8> {
+    let mut zip = zip::ZipWriter::new(Cursor::new(Vec::new()));
+    let stored = SimpleFileOptions::default().compression_method(zip::CompressionMethod::Stored);
+    for (name, text) in files {
+        zip.start_file(name, stored).unwrap();
+        zip.write_all(text.as_bytes()).unwrap();
+    }
+    zip.finish().unwrap().into_inner()
+}
+
+pub fn xlsx(sheets: &[(&str, Lines<'_>)]) -> Vec<u8> {
+    const OFFICE: &str = "http://schemas.openxmlformats.org/officeDocument/2006/relationships";
+    let cell = |text: &&str| match text.split_at_checked(1) {
+        Some(("@", date)) => {
+            let epoch = NaiveDate::from_ymd_opt(1899, 12, 30).unwrap();
+            let days = (date.parse::<NaiveDate>().unwrap() - epoch).num_days();
+            format!("<c s='1'><v>{days}</v></c>")
+        }
+        Some(("#", number)) => format!("<c><v>{number}</v></c>"),
+        Some(("%", number)) => format!("<c s='2'><v>{number}</v></c>"),
+        Some(("!", _)) => "<c t='e'><v>#REF!</v></c>".to_owned(),
+        _ => format!("<c t='inlineStr'><is><t>{text}</t></is></c>"),
+    };
+    let (mut files, mut listed, mut related) = (Vec::new(), String::new(), String::new());
+    for (n, (name, lines)) in (1..).zip(sheets) {
+        let row =
+            |line: &&[&str]| format!("<row>{}</row>", String::from_iter(line.iter().map(cell)));
+        let rows = String::from_iter(lines.iter().map(row));
+        let sheet = format!("<worksheet><sheetData>{rows}</sheetData></worksheet>");
+        files.push((format!("xl/worksheets/sheet{n}.xml"), sheet));
+        listed += &format!("<sheet name='{name}' sheetId='{n}' r:id='r{n}'/>");
+        related += &format!(
+            "<Relationship Id='r{n}' Type='{OFFICE}/worksheet' Target='worksheets/sheet{n}.xml'/>"
+        );
+    }
+    let root =
+        format!("<Relationship Id='r' Type='{OFFICE}/officeDocument' Target='xl/workbook.xml'/>");
+    files.extend(pairs(&[
+        ("_rels/.rels", &format!("<Relationships>{root}</Relationships>")),
+        ("xl/_rels/workbook.xml.rels", &format!("<Relationships>{related}</Relationships>")),
+        (
+            "xl/workbook.xml",
+            &format!("<workbook xmlns:r='{OFFICE}'><sheets>{listed}</sheets></workbook>"),
+        ),
+        (
+            "xl/styles.xml",
+            "<styleSheet><numFmts><numFmt numFmtId='164' formatCode='000'/></numFmts><cellXfs>\
+             <xf numFmtId='0'/><xf numFmtId='14'/><xf numFmtId='164'/></cellXfs></styleSheet>",
+        ),
+    ]));
+    archive(&files)
+}
+
+pub fn ods(lines: Lines<'_>) -> Vec<u8> {
+    let cell = |text: &&str| {
+        let (attributes, text) = match text.split_at_checked(1) {
+            Some(("@", date)) => (format!("'date' office:date-value='{date}'"), ""),
+            Some(("#", number)) => (format!("'float' office:value='{number}'"), ""),
+            _ => ("'string'".to_owned(), *text),
+        };
+        let text = String::from_iter(text.lines().map(|line| format!("<text:p>{line}</text:p>")));
+        format!("<table:table-cell office:value-type={attributes}>{text}</table:table-cell>")
+    };
+    let row = |line: &&[&str]| {
+        format!("<table:table-row>{}</table:table-row>", String::from_iter(line.iter().map(cell)))
+    };
+    let content = format!(
+        "<office:document-content><office:body><office:spreadsheet><table:table table:name='Films'>\
+         {}</table:table></office:spreadsheet></office:body></office:document-content>",
+        String::from_iter(lines.iter().map(row))
+    );
+    archive(&pairs(&[
+        ("mimetype", "application/vnd.oasis.opendocument.spreadsheet"),
+        ("META-INF/manifest.xml", "<manifest:manifest></manifest:manifest>"),
+        ("content.xml", &content),
+    ]))
+}
+
+#[test]
+fn a_cell_is_read_as_its_owner_sees_it() {
+    let lines: Lines<'_> = &[
+        &["identifier", "date", "price", "sum"],
+        &["%7", "#1850", "#1.234", "#0.30000000000000004"],
+        &[],
+        &["#8", "@2005-04-03", "", "!"],
+    ];
+    let rows = read(xlsx(&[("Films", lines)]));
+    let fields =
+        json!({ "identifier": ["007"], "date": ["1850"], "price": ["1.234"], "sum": ["0.3"] });
+    assert_eq!(rows[0]["metadata"], fields);
+    assert_refused(&rows[1], &["line 4", "sum", "#REF!"]);
+}
+
+#[test]
+fn the_one_sheet_with_a_header_is_read_and_of_two_one_has_to_be_named() {
+    let notes: (_, Lines<'_>) = ("Read me", &[&["Fill in the next sheet"]]);
+    let films: (_, Lines<'_>) = ("Films", &[&["title"], &["Dawn"]]);
+    let tapes: (_, Lines<'_>) = ("Tapes", &[&["title"], &["Fog"]]);
+    assert_eq!(read(xlsx(&[notes, films]))[0]["metadata"]["title"], json!(["Dawn"]));
+    let both = xlsx(&[notes, films, tapes]);
+    assert!(open("c", &both, Options::default()).unwrap_err().contains("--sheet"));
+    let named = |sheet: &str| Options { sheet: Some(sheet.into()), ..Options::default() };
+    for sheet in ["tapes", "3"] {
+        assert_eq!(read_with(&both, named(sheet))[0]["metadata"]["title"], json!(["Fog"]));
+    }
+    assert!(open("c", &both, named("Discs")).unwrap_err().contains("\"Tapes\""));
+}
