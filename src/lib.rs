@@ -38,6 +38,7 @@ mod link;
 mod mangling;
 mod mapping;
 mod node;
+mod oai;
 mod object;
 mod overlay;
 mod public;

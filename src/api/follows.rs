@@ -42,16 +42,26 @@ impl Readers {
         Self { token: token.into(), api }
     }
 
-    fn key(&self, channel: &str) -> String {
+    pub fn key(&self, channel: &str) -> String {
         let digest = Digest::of(format!("axep reader 1\0{}\0{channel}", self.token).as_bytes());
         data_encoding::HEXLOWER.encode(&digest.0[..16])
+    }
+
+    /// Whether `key` is that of `channel`. Digests are compared, so that the time taken says nothing.
+    pub fn opens(&self, channel: &str, key: Option<&str>) -> bool {
+        let digest = |key: &str| Digest::of(key.as_bytes());
+        key.map(digest) == Some(digest(&self.key(channel)))
+    }
+
+    pub fn origin(&self) -> String {
+        format!("http://{}", dialable(&self.api.to_string()))
     }
 
     fn fill_in(&self, following: Following) -> Following {
         let url = |path: &str| {
             let Feed::Channel(channel) = Feed::from_target(path)? else { return None };
             let page = Params { key: Some(self.key(path)), ..Params::default() };
-            Some(format!("http://{}{}", dialable(&self.api.to_string()), channel.path(&page)))
+            Some(self.origin() + &channel.path(&page))
         };
         Following { reader: following.channel.as_deref().and_then(url), ..following }
     }
@@ -59,10 +69,8 @@ impl Readers {
     /// The channels under `/feeds`, which need no token.
     pub fn router(self, node: Node) -> Router {
         let serve = async move |State(node): State<Node>, request: Request| {
-            // Digests are compared, so that the time taken says nothing of the key.
-            let digest = |key: &str| Digest::of(key.as_bytes());
-            let expected = self.key(&request.channel.path(&Params::default()));
-            if request.params.key.as_deref().map(digest) != Some(digest(&expected)) {
+            let channel = request.channel.path(&Params::default());
+            if !self.opens(&channel, request.params.key.as_deref()) {
                 let why = "this URL's key is wrong: `axep follow` gives the right one";
                 return (StatusCode::FORBIDDEN, why).into_response();
             }

@@ -3,6 +3,7 @@
 mod catalogues;
 mod client;
 mod follows;
+mod harvesters;
 mod library;
 mod problem;
 mod routes;
@@ -74,6 +75,7 @@ impl Server {
         let readers = follows::Readers::new(&secret, address);
         let routes = routes::router(node.clone(), address, readers.clone())
             .layer(middleware::from_fn_with_state(guard, admit));
+        let routes = harvesters::doors(readers.clone(), node.clone()).merge(routes);
         let routes = readers.router(node.clone()).merge(routes);
         let listener =
             axum::serve::ListenerExt::tap_io(listener, |stream| drop(stream.set_nodelay(true)));

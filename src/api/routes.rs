@@ -108,6 +108,7 @@ pub fn router(node: Node, api: SocketAddr, readers: Readers) -> Router {
             get(async |State(node): Here, Query(filter)| node.audit(filter).await.map(Json)),
         )
         .merge(super::catalogues::router())
+        .merge(super::harvesters::router(readers.clone()))
         .merge(super::follows::router(readers))
         .merge(super::library::router())
         .merge(super::rules::router());

@@ -3,11 +3,12 @@
 use std::io::Read;
 
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::input::{Gauge, HEAD_BYTES, Input};
 use super::{CatalogError, Options, Understanding};
+use crate::text::{Census, marked};
 
 /// Text that is being read. What is meant to be UTF-8 and is not stays so, for its row to be refused.
 pub struct Text {
@@ -21,7 +22,8 @@ impl Text {
     pub fn open(input: &Input, options: &Options) -> Result<Self, CatalogError> {
         let head = input.head(input.file()?)?;
         let known = marked(&head, options.encoding);
-        if head.starts_with(b"\xff\xfe\0\0") || known.is_none() && head.contains(&0) {
+        let known = known.map_err(|why| input.unusable(format!("{why}; save it as UTF-8")))?;
+        if known.is_none() && head.contains(&0) {
             return Err(input.unusable(
                 "it is neither text nor a workbook; save it as CSV (UTF-8), xlsx, ods or JSON",
             ));
@@ -43,35 +45,21 @@ impl Text {
 
 /// The first characters of a file, well enough to tell its format.
 pub fn start_of(head: &[u8], given: Option<&'static Encoding>) -> String {
-    marked(head, given).unwrap_or(UTF_8).decode(head).0.into_owned()
-}
-
-/// The encoding that a byte-order mark or the user names, or UTF-16 by its zero bytes.
-fn marked(head: &[u8], given: Option<&'static Encoding>) -> Option<&'static Encoding> {
-    Encoding::for_bom(head).map(|(encoding, _)| encoding).or(given).or(match head {
-        [1..=0x7f, 0, 1..=0xff, 0, ..] => Some(UTF_16LE),
-        [0, 1..=0x7f, 0, 1..=0xff, ..] => Some(UTF_16BE),
-        _ => None,
-    })
+    marked(head, given).ok().flatten().unwrap_or(UTF_8).decode(head).0.into_owned()
 }
 
 /// UTF-8 or Windows-1252. The first letter that tells them apart may be in the last row.
 fn unmarked(input: &Input) -> Result<&'static Encoding, CatalogError> {
     let (mut file, mut chunk) = (input.file()?, Vec::new());
-    let (mut sound, mut unsound, mut sample) = (0, 0, Vec::new());
+    let (mut census, mut sample) = (Census::default(), Vec::new());
     loop {
         let more = input.head(&mut file)?;
         chunk.extend(&more);
         // A character that the chunk's end may have cut goes with the next.
         let cut = chunk.iter().rposition(u8::is_ascii).filter(|_| !more.is_empty());
         let rest = chunk.split_off(cut.map_or(chunk.len(), |at| at + 1));
-        if str::from_utf8(&chunk).is_ok() {
-            sound += chunk.iter().filter(|byte| **byte >= 0xc0).count();
-        } else {
-            for part in chunk.utf8_chunks() {
-                sound += part.valid().bytes().filter(|byte| *byte >= 0xc0).count();
-                unsound += usize::from(!part.invalid().is_empty());
-            }
+        census.count(&chunk);
+        if str::from_utf8(&chunk).is_err() {
             let lines = chunk.split_inclusive(|byte| *byte == b'\n').filter(|l| !l.is_ascii());
             sample.extend(lines.flatten().take(HEAD_BYTES as usize - sample.len()));
         }
@@ -80,7 +68,7 @@ fn unmarked(input: &Input) -> Result<&'static Encoding, CatalogError> {
             break;
         }
     }
-    if unsound <= sound {
+    if census.is_utf8() {
         return Ok(UTF_8);
     }
     let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);

@@ -10,27 +10,48 @@ use super::json::Json;
 use super::reading::Survey;
 use super::table::Table;
 use super::workbook::Workbook;
+use super::xml::{Archive, Xml};
 use super::{CatalogError, Options, Reading, Source};
 
 #[derive(Clone, Copy)]
 enum Format {
     Workbook,
     Json,
+    Xml,
     Delimited,
 }
 
-/// The source of a file's entries, and how it reads them.
-pub fn open(path: &Path, options: Options) -> Result<(Box<dyn Source>, Reading), CatalogError> {
-    let input = Input::open(path)?;
-    let (format, again) = (recognise(&input, &options)?, input.clone());
+/// A source, and how it reads its entries.
+type Opened = (Box<dyn Source>, Reading);
+
+pub fn open(path: &Path, options: Options) -> Result<Opened, CatalogError> {
+    if !path.is_dir() {
+        return open_input(Input::open(path)?, options);
+    }
+    let folder = path.to_owned();
+    surveyed(options, move |reading| Ok(Box::new(Archive::open(&folder, reading)?)))
+}
+
+pub fn open_input(input: Input, options: Options) -> Result<Opened, CatalogError> {
+    let format = recognise(&input, &options)?;
+    surveyed(options, move |reading| source(format, &input, reading))
+}
+
+/// The source that `start` gives, which is called once more if a value needs the survey.
+pub fn surveyed(
+    options: Options,
+    start: impl Fn(&Reading) -> Result<Box<dyn Source>, CatalogError> + Send + Sync + 'static,
+) -> Result<Opened, CatalogError> {
+    let start = Arc::new(start);
+    let again = start.clone();
     let survey: Survey = Box::new(move |pass| {
         // What fails here fails in the reading proper too, and is reported there.
-        if let Ok(mut source) = source(format, &again, &pass) {
+        if let Ok(mut source) = again(&pass) {
             while let Ok(Some(_)) = source.next_entry() {}
         }
     });
     let reading = Reading::with_survey(Arc::new(options), Some(survey));
-    Ok((source(format, &input, &reading)?, reading))
+    Ok((start(&reading)?, reading))
 }
 
 fn recognise(input: &Input, options: &Options) -> Result<Format, CatalogError> {
@@ -42,9 +63,7 @@ fn recognise(input: &Input, options: &Options) -> Result<Format, CatalogError> {
     let start = encoding::start_of(&head, options.encoding);
     let mut marks = start.chars().filter(|c| !c.is_whitespace());
     Ok(match (marks.next(), marks.next(), &*input.extension()) {
-        (Some('<'), ..) => {
-            return Err(input.unusable("it is XML or HTML; save the records as CSV (UTF-8)"));
-        }
+        (Some('<'), ..) => Format::Xml,
         (Some('{'), Some('"' | '}'), _) | (Some('['), Some('{' | ']'), _) => Format::Json,
         (Some('{' | '['), _, "json") | (.., "jsonl" | "ndjson") => Format::Json,
         _ => Format::Delimited,
@@ -60,6 +79,7 @@ fn source(
     Ok(match format {
         Format::Workbook => Box::new(Table::open(input, Workbook::open(input, reading)?, reading)?),
         Format::Json => Box::new(Json::open(input, text()?, reading)?),
+        Format::Xml => Box::new(Xml::open(input, text()?, reading)?),
         Format::Delimited => {
             Box::new(Table::open(input, Delimited::open(input, text()?, reading)?, reading)?)
         }

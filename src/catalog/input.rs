@@ -44,16 +44,23 @@ impl Input {
             input.copy_from(io::stdin())?;
         } else {
             let about = path.metadata().map_err(|error| input.unreadable(error))?;
-            if about.is_dir() {
-                return Err(input.unusable("it is a folder: name the catalogue's file"));
-            } else if !about.is_file() {
+            if !about.is_file() {
                 input.copy_from(input.file()?)?;
             }
         }
-        if input.head(input.file()?)?.starts_with(GZIP) {
-            input.copy_from(flate2::read::MultiGzDecoder::new(input.file()?))?;
+        input.unpacked()
+    }
+
+    /// What has been downloaded from the URL `path`.
+    pub fn downloaded(path: PathBuf, copy: NamedTempFile) -> Self {
+        Self { path, copy: Some(Arc::new(copy.into_temp_path())) }
+    }
+
+    pub fn unpacked(mut self) -> Result<Self, CatalogError> {
+        if self.head(self.file()?)?.starts_with(GZIP) {
+            self.copy_from(flate2::read::MultiGzDecoder::new(self.file()?))?;
         }
-        Ok(input)
+        Ok(self)
     }
 
     fn copy_from(&mut self, mut bytes: impl Read) -> Result<(), CatalogError> {

@@ -12,6 +12,7 @@ mod encoding;
 mod export;
 mod formats;
 mod grants;
+mod harvest;
 mod input;
 mod json;
 mod named;
@@ -26,9 +27,11 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod workbook;
+pub mod xml;
 
 pub use cells::{Cell, guarded};
 pub use export::{ExportFormat, Listing, Writer};
+pub use harvest::{Progress, Remote, Selection};
 pub use json::json_row;
 pub use named::Named;
 pub use reading::{DateOrder, Decimal, Files, Options, Reading};

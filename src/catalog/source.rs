@@ -91,6 +91,9 @@ pub struct Understanding {
     pub columns: Vec<ColumnUse>,
     /// What has been assumed or passed over.
     pub notes: Vec<String>,
+    /// Whether it is known to be only a part of its catalogue.
+    #[serde(skip)]
+    pub is_partial: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]

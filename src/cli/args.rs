@@ -195,6 +195,8 @@ pub enum NodeCommand {
     },
     /// List the swarms that this node tracks, with their download counts
     Swarms,
+    /// Print the URL at which an OAI-PMH harvester reaches each hub
+    Oai,
     /// Show who has published, fetched, joined and been refused
     Audit(super::audit::Audit),
     /// Take an object from the inbox into the library, through its publisher's mapping table

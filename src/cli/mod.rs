@@ -14,6 +14,7 @@ mod import;
 mod mapping;
 mod membership;
 mod network;
+mod oai;
 mod output;
 mod publish;
 mod rules;
@@ -158,7 +159,7 @@ async fn dispatch(
         Command::Doctor => doctor::run(&home()?, &settings, out).await,
         Command::Tracker(tracker) => tracker::run(tracker, out).await,
         Command::Torrent(command) => torrent::run(command, out).await,
-        Command::Import(import) => import::run(&home()?, import, out).await,
+        Command::Import(import) => import::run(&home()?, &settings, import, out).await,
         Command::Search(search) => search::run(&home()?, search, out).await,
         Command::Backup { dir, no_content } => {
             backup::backup(&home()?, &settings, &dir, !no_content, out).await
@@ -204,6 +205,7 @@ async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outco
         NodeCommand::Cancel { id, delete } => transfers::cancel(node, &id, delete, out).await,
         NodeCommand::Verify { timeout } => backup::verify(node, timeout, out).await,
         NodeCommand::Swarms => transfers::swarms(node, out).await,
+        NodeCommand::Oai => oai::endpoints(node, out).await,
         NodeCommand::Audit(args) => audit::show(node, args, out).await,
         NodeCommand::Load(object) => mapping::load(node, object, out).await,
         NodeCommand::Unload(object) => mapping::unload(node, object, out).await,

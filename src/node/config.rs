@@ -50,6 +50,11 @@ const KEYS: &[(&str, Form, Reader)] = &[
     ("api.listen", Form::Text, |c, v| socket(v).map(|v| c.api_listen = v)),
     ("public.listen", Form::Text, |c, v| optional_socket(v).map(|v| c.public_listen = v)),
     ("public.peer_listen", Form::Text, |c, v| optional_socket(v).map(|v| c.peer_listen = v)),
+    ("oai.name", Form::Text, |c, v| {
+        c.oai_name = Some(v.to_owned()).filter(|name| !name.is_empty());
+        Ok(())
+    }),
+    ("oai.email", Form::Text, |c, v| email(v).map(|v| c.oai_email = v)),
     ("tracker.open", Form::Flag, |c, v| flag(v).map(|v| c.open_tracker = v)),
     ("tracker.bans", Form::List, |c, v| list(v, ban).map(|v| c.bans = v)),
     ("tracker.seed", Form::Text, |c, v| v.parse().map(|v| c.mirror = v)),
@@ -122,6 +127,9 @@ pub struct Config {
     pub api_listen: SocketAddr,
     pub public_listen: Option<SocketAddr>,
     pub peer_listen: Option<SocketAddr>,
+    /// The default is the member's name.
+    pub oai_name: Option<String>,
+    pub oai_email: String,
     pub open_tracker: bool,
     pub bans: Vec<Ban>,
     pub mirror: Mirror,
@@ -161,6 +169,9 @@ impl Default for Config {
             api_listen: (Ipv4Addr::LOCALHOST, 7780).into(),
             public_listen: None,
             peer_listen: None,
+            oai_name: None,
+            // The protocol needs one, and this domain is reserved to lead nowhere.
+            oai_email: "nobody@oai.invalid".into(),
             open_tracker: false,
             bans: Vec::new(),
             mirror: Mirror::Nothing,
@@ -290,6 +301,15 @@ fn webcache(text: &str) -> Result<String, String> {
     let url = url::Url::parse(text).ok().filter(|url| url.scheme() == "https" && url.has_host());
     url.map(|_| text.to_owned())
         .ok_or_else(|| "write a URL such as https://hub.example:4444/gwc".into())
+}
+
+fn email(text: &str) -> Result<String, String> {
+    let parts = text.split_once('@').filter(|_| !text.contains(char::is_whitespace));
+    let parts =
+        parts.filter(|(user, domain)| !user.is_empty() && domain.trim_matches('.').contains('.'));
+    parts
+        .map(|_| text.to_owned())
+        .ok_or_else(|| "write an address such as archive@acme.example".into())
 }
 
 fn is_off(text: &str) -> bool {

@@ -194,7 +194,7 @@ impl Home {
             false => Site::open(dir)?,
         };
         // All that can fail on this side is tried before the invitation is spent.
-        let proxy = config_file::load(&dir.join(CONFIG), settings)?.reach.proxy(None);
+        let proxy = Home::proxy(dir, settings)?;
         let key = Site::pending_key(dir)?;
 
         let welcome = apply(&invitation, &key, proxy.as_ref(), &mut site).await?;

@@ -12,6 +12,7 @@ use data_encoding::HEXLOWER;
 
 use super::config::Config;
 use super::{Error, Setting, config_file};
+use crate::link::Proxy;
 use crate::store::FileError;
 
 pub(super) const CONFIG: &str = "config.toml";
@@ -70,6 +71,11 @@ impl Home {
             return Err(Error::failed(format!("the certificate in {} {why}", dir.display())));
         }
         Ok(Self { _lock: lock(&dir)?, dir, config, identity })
+    }
+
+    /// The proxy that the configuration in `dir` names, with `overrides` on top.
+    pub(crate) fn proxy(dir: &Path, overrides: &[Setting]) -> Result<Option<Proxy>, Error> {
+        Ok(config_file::load(&dir.join(CONFIG), overrides)?.reach.proxy(None))
     }
 
     /// Binds what the config key `key` says. Port 0 means the port of the last run if that is

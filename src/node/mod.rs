@@ -14,6 +14,7 @@ mod error;
 mod exporting;
 mod following;
 mod founding;
+mod harvesting;
 mod home;
 mod importing;
 mod loading;
@@ -54,6 +55,7 @@ pub use error::{Error, ErrorKind};
 pub use exporting::{Export, Exported};
 pub use following::{Follow, Following};
 pub use founding::Membership;
+pub use harvesting::Endpoint;
 pub use home::Home;
 pub use importing::{Batch, Catalogued, Claim, Imported, RowRefusal};
 pub use loading::{Loaded, Mapping};
@@ -70,6 +72,7 @@ pub use verifying::{Flaw, Verified};
 
 use crate::feed::{self, Follower};
 use crate::link::{Ports, Tcp, dialable};
+use crate::oai::{Provider, Relay};
 use crate::overlay::{self, Overlay};
 use crate::public::Guard;
 use crate::shelf::Searchable;
@@ -99,6 +102,9 @@ struct Parts {
     overlay: Arc<Overlay>,
     transfers: Arc<Transfers>,
     follower: Arc<Follower>,
+    /// A hub's side of OAI-PMH, and the way to any hub's.
+    provider: Option<Arc<Provider>>,
+    relay: Relay,
     rules: rules::Rulebook,
     standing: standing::Standing,
     /// Versions are numbered by whoever has this.
@@ -138,6 +144,8 @@ impl Node {
         let joining = standing.register.clone().map(|books| admission::router(books, config));
         let tcp = Tcp::new(identity, joining.is_some()).map_err(Error::failed)?;
         let tcp = tcp.through(config.reach.proxy(Some(listen)));
+        let provider = harvesting::provider(&home, &store).await?;
+        let relay = Relay::new(identity, tcp.proxy()).map_err(Error::failed)?;
 
         let overlay = Overlay::start(
             identity,
@@ -177,6 +185,10 @@ impl Node {
         if identity.member().role == Role::Hub {
             members = members.merge(standing::renewal_route(overlay.clone()));
         }
+        if let Some(provider) = provider.clone() {
+            members = members.merge(provider.clone().for_members(overlay.clone()));
+            tasks.spawn(async move { provider.keep_time().await });
+        }
         let joining = joining.unwrap_or_default();
         let port = port::Port {
             tcp,
@@ -202,6 +214,8 @@ impl Node {
             overlay,
             transfers,
             follower,
+            provider,
+            relay,
             rules: rules::Rulebook::default(),
             standing,
             publishing_turn: Semaphore::new(1),

@@ -1,4 +1,4 @@
-//! The plain HTTP port for outsiders: the tracker, and open objects' channels, torrents and files.
+//! The plain HTTP port for outsiders: the tracker, and open objects' records, torrents and files.
 //!
 //! Whatever is not an open object gets the same 404, so the port confirms nothing about the rest.
 
@@ -46,10 +46,10 @@ impl Node {
         let routes = Router::new()
             .route("/torrents/{name}", get(torrent))
             .route("/files/{hash}/{*path}", get(file));
-        let (routes, tasks) = (
-            routes.with_state(served).merge(tracker.router()).merge(self.feeds().for_outsiders()),
-            &self.0.tasks,
-        );
+        let provider = self.0.provider.clone().map(|provider| provider.for_outsiders());
+        let routes = routes.with_state(served).merge(provider.unwrap_or_default());
+        let (routes, tasks) =
+            (routes.merge(tracker.router()).merge(self.feeds().for_outsiders()), &self.0.tasks);
         port::accept(listener, tasks, |stream, from| {
             let (routes, stop) =
                 (routes.clone().layer(Extension(ConnectInfo(from))), tasks.stopping().clone());

@@ -21,7 +21,7 @@ use serde::{Deserialize, Serialize};
 
 pub use dht::Dht;
 pub use guard::{Egress, Guard, Members, Provenance};
-pub use http::{http_builder, http_client, shown, site};
+pub use http::{http_builder, http_client, is_http, shown, site};
 pub use outside::{Options, Outside};
 pub use ranges::serve_file;
 pub use resolve::{Link, ResolveError, Target, identify, is_link, read_torrent, resolve};

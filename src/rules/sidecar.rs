@@ -6,6 +6,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::table::{Field, Mistake, Place, Table};
+use crate::catalog::xml::xml_row;
 use crate::catalog::{Catalog, CatalogError, Cell, Item, Named, Options, Reading, Row, json_row};
 use crate::object::{Grant, Metadata};
 use crate::query::xml_tree::Element;
@@ -31,6 +32,12 @@ impl Description {
         let format = path.extension().unwrap_or_default().to_ascii_lowercase();
         let fields = match format.to_str().unwrap_or_default() {
             format if CATALOGUES.contains(&format) => return Self::of_catalogue(path),
+            "xml"
+                if let Some(item) =
+                    xml_row(&text()?, &mut Named::new(&Reading::new(options()))) =>
+            {
+                return Self::of_item(item).map_err(|why| format!("{}: {why}", path.display()));
+            }
             "xml" => Element::parse(&text()?)
                 .map_err(|why| Mistake(Place::Whole, why.to_string()))
                 .and_then(|root| from_xml(&root)),

@@ -1,4 +1,4 @@
-//! axep with stock programs: libtorrent, aria2, Transmission, opentracker and two feed readers.
+//! axep with stock programs: libtorrent, aria2, Transmission, opentracker, feed readers and Sickle.
 //! And axep behind firewalls and NAT, made with nftables.
 //!
 //! Every test is ignored by default, fails if its program is missing, and refuses to run outside a
@@ -11,6 +11,7 @@ mod full_disk;
 #[expect(dead_code, reason = "the network tests use more of it")]
 #[path = "../network/harness.rs"]
 mod harness;
+mod harvesters;
 mod internet;
 mod libtorrent;
 mod namespace;

@@ -116,12 +116,12 @@ fn exporting_and_importing_again_changes_nothing() {
     studio.publish(&["--set", "title=Theirs", "--set", "identifier=1"]);
     let before = hub.json(&["list"]);
 
-    for name in ["out/mine.csv", "out/mine.jsonl"] {
+    for name in ["out/mine.csv", "out/mine.jsonl", "out/mine.xml"] {
         let path = site.write(name, "an earlier export");
         assert_eq!(hub.json(&["export", "--out", &path])["exported"], 6);
         assert_eq!(imported(&hub, &[&path, "--prune"]), [0, 0, 6, 0, 0]);
     }
-    assert_eq!(fs::read_dir(site.path("out")).unwrap().count(), 2);
+    assert_eq!(fs::read_dir(site.path("out")).unwrap().count(), 3);
     let everybody = site.write("all.csv", hub.run(&["export", "*"]).out);
     let (_, counts, remarks) = import(&hub, &[&everybody]);
     assert!(counts == [0, 0, 6, 0, 1] && remarks.contains("a record of studio"), "{remarks}");
@@ -142,7 +142,7 @@ fn exporting_and_importing_again_changes_nothing() {
     assert_eq!(hub.run(&["export", "title:(", "-o", &site.path("out/mine.csv")]).code, 2);
     hub.run(&["export", "-o", &site.path("out/mine.xlsx")]).failed(2, &["--format"]);
     assert_eq!(fs::read(site.path("out/mine.csv")).unwrap(), kept);
-    assert_eq!(fs::read_dir(site.path("out")).unwrap().count(), 2);
+    assert_eq!(fs::read_dir(site.path("out")).unwrap().count(), 3);
 }
 
 #[test]

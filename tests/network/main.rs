@@ -13,6 +13,7 @@ mod examples;
 mod federation;
 mod guard;
 mod harness;
+mod harvests;
 mod kills;
 mod leases;
 mod library;

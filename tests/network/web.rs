@@ -31,6 +31,8 @@ pub fn fetch(url: &str, headers: &str) -> Fetched {
 struct State {
     files: HashMap<String, Vec<u8>>,
     redirects: HashMap<String, String>,
+    /// The `Retry-After` that the next request for a path gets.
+    waits: HashMap<String, String>,
     answers: Vec<(String, u16)>,
 }
 
@@ -57,7 +59,9 @@ impl Server {
                 }
             });
             let moved = state.redirects.get(&path).map(|to| Redirect::to(to).into_response());
-            let response = moved.unwrap_or(response);
+            let busy = |wait| (StatusCode::SERVICE_UNAVAILABLE, [(header::RETRY_AFTER, wait)]);
+            let busy = state.waits.remove(&path).map(|wait| busy(wait).into_response());
+            let response = busy.or(moved).unwrap_or(response);
             state.answers.push((path, response.status().as_u16()));
             response
         });
@@ -79,6 +83,11 @@ impl Server {
     pub fn redirect(&self, path: &str, to: &str) -> String {
         self.state.lock().unwrap().redirects.insert(path.to_owned(), to.to_owned());
         format!("{}{path}", self.url)
+    }
+
+    /// Tells whoever next asks for `path` to come back after `wait`.
+    pub fn busy(&self, path: &str, wait: &str) {
+        self.state.lock().unwrap().waits.insert(path.to_owned(), wait.to_owned());
     }
 
     /// How many requests have come.

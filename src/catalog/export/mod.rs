@@ -21,6 +21,9 @@ pub enum ExportFormat {
     Csv,
     /// JSON Lines: an object to a line
     Jsonl,
+    /// XML: Dublin Core, with the other fields and the grants beside it
+    #[value(alias = "xml", alias = "oai-dc")]
+    OaiDc,
 }
 
 /// A record as it is exported.
@@ -55,6 +58,7 @@ impl ExportFormat {
         match path.extension()?.to_str()?.to_lowercase().as_str() {
             "csv" => Some(Self::Csv),
             "jsonl" | "ndjson" => Some(Self::Jsonl),
+            "xml" => Some(Self::OaiDc),
             _ => None,
         }
     }
@@ -63,6 +67,7 @@ impl ExportFormat {
         match self {
             Self::Csv => "text/csv; charset=utf-8",
             Self::Jsonl => "application/jsonl",
+            Self::OaiDc => "application/xml",
         }
     }
 
@@ -76,6 +81,7 @@ impl ExportFormat {
         Ok(match self {
             Self::Csv => Box::new(sheet::Sheet::new(out, scratch)?),
             Self::Jsonl => Box::new(Lines(out)),
+            Self::OaiDc => Box::new(super::xml::writer::Records::new(out)?),
         })
     }
 }

@@ -105,6 +105,9 @@ proptest! {
         if !lines.is_empty() {
             prop_assert_eq!(&read_with(&lines, files), &rows, "{}", lines);
         }
+        let xml = export(ExportFormat::OaiDc, &listings);
+        prop_assert_eq!(&read(&xml), &rows, "{}", xml);
+        prop_assert!(!xml.contains(|c: char| c.is_control() && c != '\n'), "{}", xml);
         prop_assert!(!sheet.contains('\u{1b}') && !lines.contains('\u{1b}'), "an escape is left");
         let cells = csv::ReaderBuilder::new().has_headers(false).from_reader(sheet.as_bytes());
         for line in cells.into_records() {

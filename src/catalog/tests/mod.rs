@@ -5,6 +5,7 @@ mod forms;
 mod refusals;
 mod values;
 mod workbooks;
+mod xml;
 
 use serde_json::{Value, json};
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use encoding_rs::Encoding;
 
-use crate::catalog::{DateOrder, Decimal, Files, Options};
+use crate::catalog::{DateOrder, Decimal, Files, Options, Selection};
 use crate::cli::absolute;
 use crate::node::{Batch, Claim, Error};
 use crate::object::{Digest, field_name};
@@ -15,7 +15,8 @@ const NAME_DIGITS: usize = 10;
 
 #[derive(Args)]
 pub struct Import {
-    /// CSV, TSV, xlsx, ods, JSON or JSON Lines, or - for standard input
+    /// CSV, TSV, xlsx, ods, JSON, JSON Lines or XML, a DSpace archive's folder, the URL of a file
+    /// or of an OAI-PMH repository, or - for standard input
     pub file: PathBuf,
     /// Show how the columns and records are understood, and publish nothing
     #[arg(long)]
@@ -62,6 +63,8 @@ pub struct Import {
     /// Let every member have those that have been restricted
     #[arg(long, conflicts_with = "to")]
     to_all: bool,
+    #[command(flatten)]
+    pub selection: Selection,
 }
 
 fn mapping(text: &str) -> Result<(String, String), &'static str> {
@@ -86,6 +89,15 @@ fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {
 }
 
 impl Import {
+    pub(super) fn url(&self) -> Option<&str> {
+        self.file.to_str().filter(|name| name.contains("://"))
+    }
+
+    /// The catalogue for messages, without a URL's login and query.
+    pub(super) fn shown(&self) -> PathBuf {
+        self.url().map_or_else(|| self.file.clone(), |url| crate::public::shown(url).into())
+    }
+
     pub(super) fn options(&self, member: Option<String>) -> Result<Options, Error> {
         let files = match &self.files {
             _ if self.metadata_only => Files::Skipped,
@@ -93,6 +105,7 @@ impl Import {
                 return Err(Error::not_found(format!("--files {dir:?} is no folder: check it")));
             }
             Some(dir) => Files::In(absolute(dir)?),
+            None if self.url().is_some() => Files::Skipped,
             None => absolute(&self.file)?.parent().map_or(Files::Skipped, |d| Files::In(d.into())),
         };
         Ok(Options {
@@ -123,8 +136,8 @@ impl Import {
     /// It follows from where the catalogue is, and does not tell that to other members.
     fn own_name(&self, member: &str) -> String {
         let place = match self.file.canonicalize() {
-            Ok(path) if path.is_file() && self.file != Path::new("-") => path,
-            _ if self.file.to_string_lossy().contains("://") => self.file.clone(),
+            Ok(path) if (path.is_file() || path.is_dir()) && self.file != Path::new("-") => path,
+            _ if self.url().is_some() => self.file.clone(),
             // Two catalogues that come through a pipe have nothing in common for that.
             _ => uuid::Uuid::new_v4().to_string().into(),
         };

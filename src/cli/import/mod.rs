@@ -1,6 +1,7 @@
 //! `import`: a catalogue to the node, a batch of rows at a time.
 
 mod args;
+mod opening;
 mod parcels;
 mod pruning;
 mod rehearsal;
@@ -10,23 +11,22 @@ mod summary;
 use std::path::Path;
 
 pub use args::Import;
+use opening::{Setup, open};
 use sending::Sender;
 use summary::Summary;
 
 use super::output::{Output, note};
 use super::{Done, Outcome, publish};
 use crate::api::Client;
-use crate::catalog::{Catalog, Options};
-use crate::node::{Error, Status};
-use crate::tasks::blocking;
+use crate::node::{Error, Setting, Status};
 
-pub async fn run(home: &Path, args: Import, out: &mut Output) -> Outcome {
+pub async fn run(home: &Path, settings: &[Setting], args: Import, out: &mut Output) -> Outcome {
     let mut summary = Summary::default();
     let done = match args.dry_run {
-        true => rehearse(&args, &mut summary, out).await,
-        false => send(&Client::connect(home)?, &args, &mut summary, out).await,
+        true => rehearse((home, settings), &args, &mut summary, out).await,
+        false => send((home, settings), &args, &mut summary, out).await,
     };
-    summary.list_problems(&args.file);
+    summary.list_problems(&args.shown());
     let is_whole = done? == Done::Fully && summary.refused == 0;
     if args.strict && summary.refused > 0 && summary.taken() == 0 {
         let why = "with --strict nothing is imported while a row is refused: mend the rows above";
@@ -35,26 +35,23 @@ pub async fn run(home: &Path, args: Import, out: &mut Output) -> Outcome {
     Ok(Done::fully_if(is_whole))
 }
 
-/// Opens whatever the user has named.
-async fn open(args: &Import, member: Option<String>) -> Result<Catalog, Error> {
-    let (file, options): (_, Options) = (args.file.clone(), args.options(member)?);
-    if file.to_string_lossy().contains("://") {
-        return Err(Error::usage("this release imports files only: download the catalogue first"));
-    }
-    Ok(blocking(move || Catalog::open(&file, options)).await?)
-}
-
-async fn rehearse(args: &Import, summary: &mut Summary, out: &mut Output) -> Outcome {
-    rehearsal::print(open(args, None).await?, summary, out).await?;
+async fn rehearse(
+    setup: Setup<'_>,
+    args: &Import,
+    summary: &mut Summary,
+    out: &mut Output,
+) -> Outcome {
+    rehearsal::print(open(setup, args, None).await?, summary, out).await?;
     if args.prune {
         note("A dry run does not ask the node, and so cannot say what --prune would withdraw.");
     }
     Ok(Done::Fully)
 }
 
-async fn send(node: &Client, args: &Import, summary: &mut Summary, out: &mut Output) -> Outcome {
+async fn send(setup: Setup<'_>, args: &Import, summary: &mut Summary, out: &mut Output) -> Outcome {
+    let node = &Client::connect(setup.0)?;
     let Status { name, .. } = node.get(&["status"], &()).await?;
-    let catalog = open(args, Some(name.clone())).await?;
+    let catalog = open(setup, args, Some(name.clone())).await?;
     let mut sender = Sender::new(node, args.terms(&name), summary);
     let sent = async {
         let mut catalog = sender.send_all(catalog).await?;

@@ -11,6 +11,9 @@ pub async fn prune(
     sender: &mut Sender<'_>,
     catalog: &mut Catalog,
 ) -> Result<Option<String>, Error> {
+    if catalog.understanding().is_partial {
+        return Ok(Some("this is only a part of the catalogue".into()));
+    }
     if let Some(place) = sender.summary.unidentified {
         return Ok(Some(format!("{place} is refused and may be any object; mend it")));
     }

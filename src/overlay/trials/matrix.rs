@@ -164,6 +164,8 @@ async fn try_routes(
             (format!("{members}/feeds/acme"), inside, title),
             (format!("{members}/feeds/acme/{axoid}"), inside, title),
             (format!("{members}/feeds?q=*"), inside, title),
+            (format!("{members}/oai?verb=ListRecords&metadataPrefix=oai_dc"), inside, title),
+            (format!("{public}/oai?verb=ListRecords&metadataPrefix=oai_dc"), outside, title),
             (format!("{public}/feeds/acme"), outside, title),
             (format!("{public}/feeds/acme/{axoid}"), outside, title),
             (format!("{public}/torrents/{hash}.torrent"), outside, title),

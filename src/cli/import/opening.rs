@@ -1,0 +1,43 @@
+//! Opening whatever the user has named: a file, a folder or a URL.
+
+use std::path::Path;
+use std::time::Duration;
+
+use super::Import;
+use crate::catalog::{Catalog, Progress, Remote, Selection};
+use crate::cli::output::{progress_bar, several, size};
+use crate::node::{Error, Home, Setting};
+use crate::tasks::blocking;
+
+/// A home and the `-c` values, which say whether there is a proxy.
+pub type Setup<'a> = (&'a Path, &'a [Setting]);
+
+pub async fn open(
+    (home, settings): Setup<'_>,
+    args: &Import,
+    member: Option<String>,
+) -> Result<Catalog, Error> {
+    let (file, options) = (args.file.clone(), args.options(member)?);
+    let Some(url) = args.url() else {
+        if args.selection != Selection::default() {
+            return Err(Error::usage("--from, --until and --set need the URL of a repository"));
+        }
+        return Ok(blocking(move || Catalog::open(&file, options)).await?);
+    };
+    let (proxy, spinner) = (Home::proxy(home, settings)?, progress_bar(0, "{spinner} {msg}"));
+    spinner.enable_steady_tick(Duration::from_millis(200));
+    let report = &|progress| {
+        spinner.set_message(match progress {
+            Progress::Records(records, None) => format!("{} harvested", several(records, "record")),
+            Progress::Records(records, Some(all)) => {
+                format!("{records} of {all} records harvested")
+            }
+            Progress::Bytes(bytes) => format!("{} downloaded", size(bytes)),
+            Progress::Waiting(wait) => {
+                format!("asking again in {}", humantime::format_duration(wait))
+            }
+        })
+    };
+    let remote = Remote { url, selection: args.selection.clone(), proxy: proxy.as_ref(), report };
+    Ok(remote.open(options).await?)
+}

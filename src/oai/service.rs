@@ -1,0 +1,103 @@
+//! The provider over HTTP: to members on a hub's members' port, and open records to anybody.
+
+use std::sync::Arc;
+
+use axep_webcache::Caller;
+use axum::extract::{FromRequest, Request};
+use axum::http::uri::Authority;
+use axum::http::{HeaderName, Method, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use axum::{Extension, Router};
+
+use super::Provider;
+use crate::overlay::Overlay;
+
+pub const PATH: &str = "/oai";
+
+/// Under this a member's node tells its hub the URL at which the harvester has asked.
+pub(super) const BASE: HeaderName = HeaderName::from_static("axep-base-url");
+
+/// Of a POST's body. A GET has the same bound through its header.
+const MAX_FORM_BYTES: usize = 16 << 10;
+const FORM_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
+
+/// A harvester's request, by GET or by POST.
+pub struct Call {
+    /// Its host and path.
+    pub(super) place: String,
+    pub(super) relayed_from: Option<String>,
+    pub(super) arguments: Vec<(String, String)>,
+}
+
+impl<S: Sync> FromRequest<S> for Call {
+    type Rejection = StatusCode;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, StatusCode> {
+        let (parts, body) = request.into_parts();
+        let read = |name| parts.headers.get(name)?.to_str().ok();
+        let host = read(header::HOST).and_then(|host| host.parse::<Authority>().ok());
+        let place =
+            format!("{}{}", host.as_ref().map_or("localhost", |it| it.as_str()), parts.uri.path());
+        let mut form = parts.uri.query().unwrap_or_default().as_bytes().to_vec();
+        if parts.method == Method::POST {
+            let body =
+                tokio::time::timeout(FORM_TIMEOUT, axum::body::to_bytes(body, MAX_FORM_BYTES));
+            let body = body.await.map_err(|_| StatusCode::REQUEST_TIMEOUT)?;
+            form.push(b'&');
+            form.extend(body.map_err(|_| StatusCode::PAYLOAD_TOO_LARGE)?);
+        }
+        let arguments = url::form_urlencoded::parse(&form).into_owned().collect();
+        Ok(Self { place, relayed_from: read(BASE).map(str::to_owned), arguments })
+    }
+}
+
+pub(super) fn xml(body: impl IntoResponse) -> Response {
+    let headers = [
+        (header::CONTENT_TYPE, "text/xml; charset=utf-8"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        // What a hub has written is served beside this node's own pages.
+        (header::CONTENT_SECURITY_POLICY, "sandbox; default-src 'none'"),
+        (header::CACHE_CONTROL, "no-store"),
+    ];
+    (headers, body).into_response()
+}
+
+/// The protocol's way to ask a harvester to wait.
+pub(super) fn come_back(seconds: u32, why: impl ToString) -> Response {
+    let retry = [(header::RETRY_AFTER, seconds.to_string())];
+    (StatusCode::SERVICE_UNAVAILABLE, retry, why.to_string()).into_response()
+}
+
+impl Provider {
+    /// For the members' port. Each request has to carry its [`Caller`].
+    pub fn for_members(self: Arc<Self>, overlay: Arc<Overlay>) -> Router {
+        let serve = async move |Extension(caller): Extension<Caller>, call: Call| {
+            if let Err(refusal) = overlay.charge(&caller.member.name) {
+                return come_back(1, refusal.message);
+            }
+            let base = call.relayed_from.unwrap_or_else(|| format!("https://{}", call.place));
+            self.serve(Some(&caller.member.name), base, call.arguments).await
+        };
+        Router::new().route(PATH, get(serve.clone()).post(serve))
+    }
+
+    pub fn for_outsiders(self: Arc<Self>) -> Router {
+        let serve = async move |call: Call| {
+            self.serve(None, format!("http://{}", call.place), call.arguments).await
+        };
+        Router::new().route(PATH, get(serve.clone()).post(serve))
+    }
+
+    async fn serve(
+        &self,
+        reader: Option<&str>,
+        base: String,
+        arguments: Vec<(String, String)>,
+    ) -> Response {
+        self.respond(reader, base, arguments).await.map(xml).unwrap_or_else(|error| {
+            tracing::warn!("a request of a harvester has failed: {error}");
+            come_back(60, "the repository cannot be read now")
+        })
+    }
+}
