@@ -56,7 +56,7 @@ mod transfer;
 pub use axep_certs::Role;
 pub use catalog::{ExportFormat, Row};
 pub use link::Transport;
-pub use node::{Backup, Flaw, Verified};
+pub use node::{Backup, Flaw, Moved, Verified};
 pub use node::{Batch, Catalogued, Claim, Export, Exported};
 pub use node::{
     Certified, Counters, Details, Draft, Error, ErrorKind, Fetch, FetchState, Follow, Following,

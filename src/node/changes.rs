@@ -78,7 +78,7 @@ impl Node {
                 parts.overlay.append(records, &contents).await?;
             }
             for key in &restricted {
-                parts.transfers.review_access(Some(key)).await?;
+                parts.store.insist(|| parts.transfers.review_access(Some(key))).await?;
             }
             contents.iter().try_for_each(|held| parts.transfers.seed(held))?;
             for key in &renewed {

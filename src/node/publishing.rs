@@ -16,7 +16,7 @@ use crate::object::{
 use crate::overlay::Delivery;
 use crate::store::Shelf;
 use crate::swarm::Magnet;
-use crate::transfer::{Offer, Snapshot};
+use crate::transfer::{Offer, Snapshot, TransferError};
 
 /// What is to be published. For a new version, whatever is left out stays as it was.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -225,7 +225,11 @@ impl Node {
         let swarms =
             history.iter().filter_map(|signed| Some(signed.record.content.as_ref()?.info_hash));
         for hash in swarms.clone().collect::<BTreeSet<_>>() {
-            self.0.transfers.withdraw(hash, delete).await?;
+            // The withdrawal stands, so its content must not be left to be seeded.
+            while let Err(error) = self.0.transfers.withdraw(hash, delete).await {
+                let TransferError::Store(error) = error else { return Err(error.into()) };
+                self.0.store.outlast(error).await?;
+            }
         }
         Ok(swarms.clone().next_back())
     }

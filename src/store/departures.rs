@@ -42,7 +42,10 @@ pub(super) async fn of_superseded(
     Ok(())
 }
 
-async fn note(within: &mut Transaction, condition: impl FnOnce(&mut Sql)) -> Result<(), StoreError> {
+async fn note(
+    within: &mut Transaction,
+    condition: impl FnOnce(&mut Sql),
+) -> Result<(), StoreError> {
     let mut sql = Sql::new(
         "INSERT INTO departures (id, axoid, member, open, readers) \
          SELECT (SELECT value FROM counters WHERE name = 'last_record') \
@@ -64,7 +67,9 @@ pub(super) async fn forget_returned(
     after: i64,
 ) -> Result<(), StoreError> {
     // Also if that record has gone again since, which has then left a later departure.
-    for (table, is_kept) in [("records", "kept.shelf + 0 = 0 AND kept.current = 1 AND"), ("departures", "")] {
+    for (table, is_kept) in
+        [("records", "kept.shelf + 0 = 0 AND kept.current = 1 AND"), ("departures", "")]
+    {
         let sql = format!(
             "DELETE FROM departures WHERE id IN (SELECT gone.id FROM {table} kept \
              CROSS JOIN departures gone WHERE {is_kept} kept.id > $1 AND gone.axoid = kept.axoid \

@@ -8,6 +8,7 @@ mod catalogues;
 mod channels;
 mod damage;
 mod data;
+mod database;
 mod editors;
 mod examples;
 mod federation;
