@@ -9,6 +9,9 @@ mod fts5;
 #[expect(dead_code, reason = "the tests use more of it")]
 #[path = "../../tests/network/harness.rs"]
 mod harness;
+#[expect(dead_code, reason = "the tests use more of it")]
+#[path = "../../tests/network/web.rs"]
+mod http;
 #[path = "../../tests/network/kills.rs"]
 mod kills;
 mod leaves;

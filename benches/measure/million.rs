@@ -9,6 +9,7 @@ use crate::data::{TATE_ROWS, tate, tate_queries};
 use crate::figures::{Times, memory, take_over};
 use crate::fts5::{Fts5, top_fifty};
 use crate::harness::{Node, Site};
+use crate::http::fetch;
 
 const RECORDS: usize = 1_000_000;
 
@@ -52,6 +53,7 @@ pub async fn run() {
     println!("imported {RECORDS} records in {:.0?}", start.elapsed());
     report_memory(&hub, "after the import");
     through_a_leaf(&site, &hub).await;
+    harvest(&hub);
     hub.stop();
     let start = Instant::now();
     hub.start();
@@ -91,6 +93,24 @@ async fn through_a_leaf(site: &Site, hub: &Node) {
     println!("from a leaf, every signature checked: {times}");
     report_memory(hub, "after the queries");
     buyer.stop().await;
+}
+
+/// Every record by OAI-PMH, at the URL for a member's harvester.
+fn harvest(hub: &Node) {
+    let url = hub.json(&["oai"])[0]["url"].as_str().unwrap().to_owned();
+    let (mut next, mut records, mut times) =
+        (Some("metadataPrefix=oai_dc".to_owned()), 0, Times::default());
+    while let Some(rest) = next {
+        let page = times.take(|| fetch(&format!("{url}?verb=ListRecords&{rest}"), "").body);
+        records += page.matches("<record>").count();
+        let token =
+            page.rsplit_once("<resumptionToken>").and_then(|(_, end)| end.split('<').next());
+        next =
+            token.filter(|token| !token.is_empty()).map(|token| format!("resumptionToken={token}"));
+    }
+    assert_eq!(records, RECORDS);
+    println!("a page of a harvest: {times}");
+    report_memory(hub, "after the harvest");
 }
 
 /// Both find the top fifty and read their records, in this process and through the same driver.

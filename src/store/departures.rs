@@ -46,10 +46,11 @@ async fn note(
     within: &mut Transaction,
     condition: impl FnOnce(&mut Sql),
 ) -> Result<(), StoreError> {
+    // In the order of their index. The concatenation keeps the planner from walking the whole shelf.
     let mut sql = Sql::new(
         "INSERT INTO departures (id, axoid, member, open, readers) \
          SELECT (SELECT value FROM counters WHERE name = 'last_record') \
-         + ROW_NUMBER() OVER (ORDER BY axoid), axoid, member, open, COALESCE(readers, '') \
+         + ROW_NUMBER() OVER (ORDER BY member || '', axoid), axoid, member, open, COALESCE(readers, '') \
          FROM records gone WHERE ",
     );
     condition(&mut sql);

@@ -86,7 +86,7 @@ impl<R: Read> Document<R> {
 
     /// Reads the description that starts with `tag`, if one does.
     fn description(&mut self, tag: &Tag, into: &mut Found) -> Parsed<bool> {
-        let (parser, depth) = (&mut self.parser, self.parser.depth());
+        let (depth, parser) = (self.parser.depth(), &mut self.parser);
         self.format = Some(match tag.id() {
             (Space::OaiDc, "dc") => fields::dublin_core(parser, depth, into).map(|()| "oai_dc")?,
             (Space::Didl, "Item") => didl::item(parser, into).map(|()| "MPEG-21 DIDL")?,

@@ -36,7 +36,7 @@ pub async fn print(
         Ok(())
     };
     let read = parcels::each::<Failure>(catalog, print).await;
-    let Understanding { format, columns, notes } =
+    let Understanding { format, columns, notes, .. } =
         read.as_ref().map(Catalog::understanding).unwrap_or_default();
     summary.notes = notes;
     // What has been begun stays one JSON value, also if the rest cannot be read.
