@@ -31,12 +31,14 @@ mod cli;
 mod feed;
 #[cfg(test)]
 mod fixture;
+mod harmless;
 mod index;
 mod link;
 #[cfg(test)]
 mod mangling;
 mod mapping;
 mod node;
+mod oai;
 mod object;
 mod overlay;
 mod public;
@@ -46,14 +48,16 @@ mod shelf;
 mod store;
 mod swarm;
 mod tasks;
+mod text;
 pub mod torrent;
 mod tracker;
 mod transfer;
 
 pub use axep_certs::Role;
-pub use catalog::Row;
+pub use catalog::{ExportFormat, Row};
 pub use link::Transport;
 pub use node::{Backup, Flaw, Moved, Verified};
+pub use node::{Batch, Catalogued, Claim, Export, Exported};
 pub use node::{
     Certified, Counters, Details, Draft, Error, ErrorKind, Fetch, FetchState, Follow, Following,
     Get, Hit, Home, Imported, Installed, Invite, Loaded, Mapping, Membership, NewRule, NewsItem,

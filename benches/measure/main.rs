@@ -1,5 +1,6 @@
 //! The benchmarks of docs/performance.md: `cargo bench --bench measure -- NAME…`.
 
+mod catalogues;
 mod crash;
 #[path = "../../tests/network/data.rs"]
 mod data;
@@ -8,6 +9,9 @@ mod fts5;
 #[expect(dead_code, reason = "the tests use more of it")]
 #[path = "../../tests/network/harness.rs"]
 mod harness;
+#[expect(dead_code, reason = "the tests use more of it")]
+#[path = "../../tests/network/web.rs"]
+mod http;
 #[path = "../../tests/network/kills.rs"]
 mod kills;
 mod leaves;
@@ -24,11 +28,12 @@ mod web;
 
 use std::process::ExitCode;
 
-const BENCHMARKS: [(&str, fn()); 9] = [
+const BENCHMARKS: [(&str, fn()); 10] = [
     ("web", web::hundred),
     ("web300", web::three_hundred),
     ("million", million::run),
     ("import", publishing::import),
+    ("catalogues", catalogues::run),
     ("latency", publishing::latency),
     ("leaves", leaves::run),
     ("crash", crash::run),

@@ -1,7 +1,9 @@
 //! The HTTP API under `/api/v1`, behind a token. docs/api.md lists its routes.
 
+mod catalogues;
 mod client;
 mod follows;
+mod harvesters;
 mod library;
 mod problem;
 mod routes;
@@ -17,10 +19,11 @@ use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use tokio_util::sync::CancellationToken;
 
+pub use catalogues::SUMMARY_HEADER;
 pub use client::Client;
 pub use follows::News;
 pub use library::NewMapping;
-pub use routes::{Address, Invitation, Name, Object, Pem, Rows, Verify};
+pub use routes::{Address, Invitation, Name, Object, Pem, Verify};
 
 use crate::node::{Error, Home, Node, Setting};
 use crate::object::Digest;
@@ -72,6 +75,7 @@ impl Server {
         let readers = follows::Readers::new(&secret, address);
         let routes = routes::router(node.clone(), address, readers.clone())
             .layer(middleware::from_fn_with_state(guard, admit));
+        let routes = harvesters::doors(readers.clone(), node.clone()).merge(routes);
         let routes = readers.router(node.clone()).merge(routes);
         let listener =
             axum::serve::ListenerExt::tap_io(listener, |stream| drop(stream.set_nodelay(true)));

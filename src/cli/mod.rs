@@ -7,6 +7,7 @@ mod ca;
 mod database;
 mod demo;
 mod doctor;
+mod export;
 mod follow;
 mod get;
 mod hits;
@@ -14,6 +15,7 @@ mod import;
 mod mapping;
 mod membership;
 mod network;
+mod oai;
 mod output;
 mod publish;
 mod rules;
@@ -158,7 +160,7 @@ async fn dispatch(
         Command::Doctor => doctor::run(&home()?, &settings, out).await,
         Command::Tracker(tracker) => tracker::run(tracker, out).await,
         Command::Torrent(command) => torrent::run(command, out).await,
-        Command::Import(import) => import::run(&home()?, import, out).await,
+        Command::Import(import) => import::run(&home()?, &settings, import, out).await,
         Command::Search(search) => search::run(&home()?, search, out).await,
         Command::Backup { dir, no_content } => {
             backup::backup(&home()?, &settings, &dir, !no_content, out).await
@@ -183,6 +185,7 @@ async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outco
         NodeCommand::Connect { address } => network::connect(node, address, out).await,
         NodeCommand::Ping { name } => network::ping(node, name, out).await,
         NodeCommand::Publish(publish) => publish::publish(node, publish, out).await,
+        NodeCommand::Export(args) => export::run(node, args, out).await,
         NodeCommand::Unpublish { axoid, delete } => {
             publish::unpublish(node, &axoid, delete, out).await
         }
@@ -204,6 +207,7 @@ async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outco
         NodeCommand::Cancel { id, delete } => transfers::cancel(node, &id, delete, out).await,
         NodeCommand::Verify { timeout } => backup::verify(node, timeout, out).await,
         NodeCommand::Swarms => transfers::swarms(node, out).await,
+        NodeCommand::Oai => oai::endpoints(node, out).await,
         NodeCommand::Audit(args) => audit::show(node, args, out).await,
         NodeCommand::Load(object) => mapping::load(node, object, out).await,
         NodeCommand::Unload(object) => mapping::unload(node, object, out).await,
@@ -227,8 +231,10 @@ fn absolute(path: &Path) -> Result<PathBuf, Error> {
         .ok_or_else(|| unusable(&"it is not UTF-8; rename it"))
 }
 
-/// All of standard input.
+/// All of standard input, which PowerShell may have given a byte-order mark.
 fn read_input() -> Result<String, Error> {
     let unreadable = |error| Error::failed(format!("cannot read standard input: {error}"));
-    io::read_to_string(io::stdin()).map_err(unreadable)
+    let mut bytes = Vec::new();
+    io::Read::read_to_end(&mut io::stdin(), &mut bytes).map_err(unreadable)?;
+    crate::text::decode(&bytes).map_err(unreadable)
 }

@@ -3,16 +3,21 @@
 mod admission;
 mod auditing;
 mod backup;
+mod changes;
 mod config;
 mod config_file;
 mod credentials;
 mod database;
+mod describing;
 pub mod doctor;
 mod downloading;
 mod error;
+mod exporting;
 mod following;
 mod founding;
+mod harvesting;
 mod home;
+mod importing;
 mod loading;
 mod moving;
 mod network;
@@ -49,16 +54,19 @@ pub use config_file::read_text;
 pub use credentials::Installed;
 pub use downloading::Get;
 pub use error::{Error, ErrorKind};
+pub use exporting::{Export, Exported};
 pub use following::{Follow, Following};
 pub use founding::Membership;
+pub use harvesting::Endpoint;
 pub use home::Home;
+pub use importing::{Batch, Catalogued, Claim, Imported, RowRefusal};
 pub use loading::{Loaded, Mapping};
 pub use moving::Moved;
 pub use network::{Counters, Pong, Status, Who};
 pub use news::{Fetch, FetchState, NewsItem};
 pub use objects::{Details, Version};
 pub use offline::Offline;
-pub use publishing::{Draft, Imported, Published, RowRefusal, Withdrawn};
+pub use publishing::{Draft, Published, Withdrawn};
 pub use register::{Certified, RevocationList, Revoked};
 pub use rules::{NewRule, RuleState, RuleStatus};
 pub use search::{Hit, Results, Search, Source};
@@ -67,6 +75,7 @@ pub use verifying::{Flaw, Verified};
 
 use crate::feed::{self, Follower};
 use crate::link::{Ports, Tcp, dialable};
+use crate::oai::{Provider, Relay};
 use crate::overlay::{self, Overlay};
 use crate::public::Guard;
 use crate::shelf::Searchable;
@@ -99,6 +108,9 @@ struct Parts {
     overlay: Arc<Overlay>,
     transfers: Arc<Transfers>,
     follower: Arc<Follower>,
+    /// A hub's side of OAI-PMH, and the way to any hub's.
+    provider: Option<Arc<Provider>>,
+    relay: Relay,
     rules: rules::Rulebook,
     standing: standing::Standing,
     /// Versions are numbered by whoever has this.
@@ -136,6 +148,8 @@ impl Node {
         let joining = standing.register.clone().map(|books| admission::router(books, config));
         let tcp = Tcp::new(identity, joining.is_some()).map_err(Error::failed)?;
         let tcp = tcp.through(config.reach.proxy(Some(listen)));
+        let provider = harvesting::provider(&home, &store).await?;
+        let relay = Relay::new(identity, tcp.proxy()).map_err(Error::failed)?;
 
         let overlay = Overlay::start(
             identity,
@@ -175,6 +189,10 @@ impl Node {
         if identity.member().role == Role::Hub {
             members = members.merge(standing::renewal_route(overlay.clone()));
         }
+        if let Some(provider) = provider.clone() {
+            members = members.merge(provider.clone().for_members(overlay.clone()));
+            tasks.spawn(async move { provider.keep_time().await });
+        }
         let joining = joining.unwrap_or_default();
         let port = port::Port {
             tcp,
@@ -200,6 +218,8 @@ impl Node {
             overlay,
             transfers,
             follower,
+            provider,
+            relay,
             rules: rules::Rulebook::default(),
             standing,
             publishing_turn: Semaphore::new(1),

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use super::records::push_objects;
 use super::{
     HeldContent, Intake, Log, Position, ROWS_PER_STATEMENT, Shelf, Sql, Store, StoreError,
-    Transaction, Verdict, contents, draw, retire,
+    Transaction, Verdict, contents, departures, draw, retire,
 };
 use crate::object::{Axoid, SignedRecord};
 
@@ -105,6 +105,7 @@ impl Store {
             *current = is_newest && !record.withdrawn;
         }
         insert(&mut transaction, Shelf::Published, &rows).await?;
+        departures::of_superseded(&mut transaction, member, &superseded).await?;
         retire_older(&mut transaction, Shelf::Published, member, &superseded).await?;
         if batch.keeping != Keeping::Own {
             for axoid in superseded {
@@ -209,6 +210,7 @@ async fn write_log(
 
 /// Retires the current records of a publisher in AXDBOUT.
 pub(super) async fn retire_log(within: &mut Transaction, member: &str) -> Result<(), StoreError> {
+    departures::of_log(within, member).await?;
     retire(within, Sql::new("shelf = 0 AND member = $1 AND current = 1").bind(member)).await
 }
 

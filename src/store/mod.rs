@@ -4,11 +4,14 @@ mod audit;
 mod connection;
 mod contents;
 mod copying;
+mod datestamps;
+mod departures;
 mod events;
 mod folders;
 mod following;
 mod hubs;
 mod intake;
+mod items;
 mod journal;
 mod library;
 mod membership;
@@ -28,7 +31,7 @@ mod signers;
 mod soundness;
 mod sql;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 mod transfers;
 
 use std::sync::Arc;
@@ -40,11 +43,13 @@ use sql::Sql;
 
 pub use audit::{AuditAction, AuditEntry, AuditFilter, Deed};
 pub use contents::{HeldContent, Label};
+pub use datestamps::Datestamp;
 pub use events::{Event, EventKind, Notice};
 pub use folders::{FileError, Folders, copy_files, create_private, same_bytes, sync_folder};
 pub use following::Followed;
 pub use hubs::KnownHub;
 pub use intake::{Intake, Log, Position, Verdict};
+pub use items::{Item, Slice};
 pub use journal::{Append, Keeping};
 pub use library::StoredTable;
 pub use membership::{Admission, Invited};
@@ -53,7 +58,7 @@ pub use place::{Place, ServerUrl};
 pub use postgres::holder::Owner;
 pub use readers::Access;
 pub use reading::Reading;
-pub use records::{Offered, Shelf, Stretch, is_full};
+pub use records::{Changes, Offered, Shelf, Stretch, is_full};
 pub use rules::StoredRule;
 pub use soundness::Custody;
 pub use transfers::{Control, Downloads};
@@ -61,12 +66,13 @@ pub use transfers::{Control, Downloads};
 /// Every change of the schema, in order. One that has been released is never edited. Each is
 /// written for both databases, with `INTEGER`, `BIGINT`, `TEXT` and `BLOB`, and gives every table a
 /// primary key.
-const MIGRATIONS: [(&str, &str); 5] = [
+const MIGRATIONS: [(&str, &str); 6] = [
     ("first tables", include_str!("migrations/0001_first_tables.sql")),
     ("rules", include_str!("migrations/0002_rules.sql")),
     ("library", include_str!("migrations/0003_library.sql")),
     ("access", include_str!("migrations/0004_access.sql")),
     ("certificates", include_str!("migrations/0005_certificates.sql")),
+    ("harvest", include_str!("migrations/0006_harvest.sql")),
 ];
 
 /// Rows to a statement: few round trips, and far below any limit on bound values.
