@@ -75,7 +75,8 @@ impl Separators {
             true => text.replace("\r\n", "\n").replace('\r', "\n").into(),
             false => text.into(),
         };
-        let mut value = |value: &str| match value.trim() {
+        // Exports of fixed width fill their cells with zero bytes.
+        let mut value = |value: &str| match value.trim_end_matches('\0').trim() {
             "" => Ok(()),
             value => take(value, false),
         };

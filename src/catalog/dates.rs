@@ -50,6 +50,12 @@ pub fn read<'a>(text: &'a str, column: &str, reading: &Reading) -> Result<Cow<'a
         {
             return Err(format!("the date {text:?} has no century: {}", written("--dates keep")));
         }
+        [days] if digits(days, 5..=5).is_some() && days == date => {
+            return Err(format!(
+                "{text:?} looks like a spreadsheet's count of days: save the column as dates, {}",
+                written("--dates keep")
+            ));
+        }
         _ => return Ok(text.into()),
     };
     let Some(date) = NaiveDate::from_ymd_opt(year as i32, month, day) else {

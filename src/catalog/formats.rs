@@ -47,6 +47,7 @@ fn recognise(input: &Input, options: &Options) -> Result<Format, CatalogError> {
         }
         (Some('{'), Some('"' | '}'), _) | (Some('['), Some('{' | ']'), _) => Format::Json,
         (Some('{' | '['), _, "json") | (.., "jsonl" | "ndjson") => Format::Json,
+        (.., "json") if start.contains("\":") => Format::Json,
         _ => Format::Delimited,
     })
 }

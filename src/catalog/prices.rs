@@ -1,5 +1,7 @@
 //! Prices as people write them, as a decimal number and perhaps a currency.
 
+use unicode_normalization::UnicodeNormalization;
+
 use super::{Decimal, Reading};
 
 /// The signs that stand for one currency. `$` and `¥` do not, and are kept as they are.
@@ -22,7 +24,13 @@ impl Price {
 
 /// The price that `text` from `column` is, if it is one.
 pub fn read(text: &str, column: &str, reading: &Reading) -> Result<Option<Price>, String> {
-    let Some((number, currency)) = split(text) else { return Ok(None) };
+    // A narrow column makes a spreadsheet write 1.2E+03.
+    if let Some(value) = text.parse::<f64>().ok().filter(|_| text.contains(['E', 'e'])) {
+        let amount = Some(value).filter(|value| (0.0..1e15).contains(value));
+        return Ok(amount.map(|value| Price { amount: value.to_string(), currency: None }));
+    }
+    let narrow = String::from_iter(text.nfkc());
+    let Some((number, currency)) = split(&narrow) else { return Ok(None) };
     let mut marks = number.rmatches(['.', ',']);
     let (last, before) = (marks.next(), marks.next());
     let (whole, end) = number.rsplit_once(['.', ',']).unwrap_or((&number, ""));

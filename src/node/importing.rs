@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::changes::{Applied, Change, Edit, Terms};
 use super::describing::{self, Kind};
 use super::restricting::check_readers;
-use super::{Error, Node};
+use super::{Error, ErrorKind, Node};
 use crate::catalog::Row;
 use crate::object::{Axoid, Grant, ObjectKey, Record, SignedRecord};
 use crate::store::Shelf;
@@ -146,6 +146,10 @@ impl Node {
                     let kind = snapshot.as_ref().map(|snapshot| Kind::of(&snapshot.largest));
                     changes.push(Change { axoid, snapshot, edit: edit(row, to, kind, &common) });
                     numbers.push(number);
+                }
+                Err(error) if error.kind() == ErrorKind::NotFound => {
+                    let why = format!("{error}; --files names its folder, and --metadata-only skips it");
+                    imported.refuse(number, Error::not_found(why))
                 }
                 Err(error) => imported.refuse(number, error),
             }

@@ -49,7 +49,11 @@ fn pruning_withdraws_only_what_this_catalogue_has_lost() {
     assert_eq!((code, counts, &*published(&hub)), (3, [0, 0, 1, 2, 2], "A B D E H T"));
     assert_eq!(hub.json(&["transfers"]), json!([]));
 
-    for (rows, why) in [("a,A\nb,B,,,shifted\n", "line 3 is refused"), ("", "no row")] {
+    for (rows, why) in [
+        ("a,A\nb,B,,,shifted\n", "line 3 is refused"),
+        ("", "no row has gone in"),
+        ("z,Z\n", "no row in common"),
+    ] {
         let (code, counts, remarks) = import(&hub, &[&sheet("films.csv", rows), "--prune"]);
         assert!(code == 3 && counts[3] == 0 && remarks.contains(why), "{remarks}");
     }
@@ -96,6 +100,8 @@ fn a_strict_import_takes_nothing_if_the_node_refuses_a_row_of_its_last_batch() {
         assert_eq!(fs::read_dir(hub.home.join("published")).unwrap().count(), 0);
     }
     assert_eq!(strictly(""), (0, [2100, 0, 0, 0, 0], String::new()));
+    let audited = hub.json(&["audit", "--action", "published"]);
+    assert_eq!(each(&audited, "count"), json!([2100]), "it is one transaction");
 }
 
 #[test]

@@ -51,6 +51,7 @@ fn the_library_is_searched_sorted_and_shown_by_the_mapped_metadata() {
     let mapped = json!({
         "title": ["Marea"], "creator": ["Porto Film"], "date": ["1998"], "subject": ["dramma"],
         "type": ["dramma"], "media": ["video"], "language": ["it"], "distributor": ["Acme"],
+        "format": ["video/x-matroska"],
     });
     let loaded = hub.json(&["load", &tide]);
     assert_eq!((&loaded["metadata"], &loaded["original"]), (&mapped, &signed));
@@ -113,7 +114,10 @@ fn a_publishers_own_table_comes_before_the_default_and_without_either_nothing_is
     hub.json(&["mapping", "add", &example("archive.xml"), "--publisher", "studio"]);
     assert_eq!(
         hub.json(&["load", &id])["metadata"],
-        json!({"title": ["Chart"], "creator": ["Survey"], "identifier": ["M 12"], "author": ["Pilot"]})
+        json!({
+            "title": ["Chart"], "creator": ["Survey"], "identifier": ["M 12"], "author": ["Pilot"],
+            "format": ["image/tiff"], "media": ["image"],
+        })
     );
     let tables = hub.json(&["mapping", "list"]);
     assert_eq!(each(&tables, "publisher"), json!([null, "another", "studio"]));

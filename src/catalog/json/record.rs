@@ -1,5 +1,6 @@
 //! One JSON object as named values.
 
+use std::borrow::Cow;
 use std::fmt;
 
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
@@ -38,11 +39,16 @@ pub fn json_row(text: &str, named: &mut Named) -> Item {
     let read = serde_json::from_str(text).and_then(|Members(members)| {
         let has = |key| members.iter().any(|(name, _)| name == key);
         let (is_export, has_metadata) = (has("axoid"), has("metadata"));
+        // A table that has been turned into JSON still has bars between the values of a cell.
+        let is_like_row = !(is_export || named.is_sidecar());
         let mut flat = Flat { fields: Vec::new(), is_export };
         for (name, value) in &members {
             // A hit calls its member `publisher`, and has the field of that name in `metadata`.
             let is_member = is_export && has_metadata && name == "publisher";
-            flat.add(if is_member { "member" } else { name }, value, 0)?;
+            match value.get().starts_with('"') && is_like_row {
+                true => flat.put(name, Some(Cell::Typed(string(value)?))),
+                false => flat.add(if is_member { "member" } else { name }, value, 0)?,
+            }
         }
         Ok(flat.fields)
     });
@@ -54,6 +60,10 @@ pub fn json_row(text: &str, named: &mut Named) -> Item {
             _ => format!("it is no JSON record: {why}").replace(" at line ", " at its own line "),
         }),
     }
+}
+
+fn string(value: &RawValue) -> serde_json::Result<Cow<'static, str>> {
+    serde_json::from_str::<String>(value.get()).map(Cow::Owned)
 }
 
 /// Values by their path, which has dots between its keys.
@@ -89,9 +99,9 @@ impl<'a> Flat<'a> {
                 });
             }
             Some(b'"') if self.is_export => {
-                Cell::Exact(serde_json::from_str::<String>(text)?.into())
+                Cell::Exact(string(value)?)
             }
-            Some(b'"') => Cell::Single(serde_json::from_str::<String>(text)?.into()),
+            Some(b'"') => Cell::Single(string(value)?),
             Some(b'n') => Cell::Single("".into()),
             _ => Cell::Exact(text.into()),
         };

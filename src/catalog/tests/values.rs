@@ -58,6 +58,7 @@ fn an_ambiguous_date_follows_its_column_or_is_refused_with_the_flag() {
         assert_eq!(dates(&["03/04/2005"], Some(order)), [read]);
     }
     assert_refused(&dates(&["31/12/99"], None)[0], &["no century", "--dates keep"]);
+    assert_refused(&dates(&["36525"], None)[0], &["count of days", "--dates keep"]);
     assert_refused(&dates(&["31.02.1999"], None)[0], &["not in the calendar"]);
     let json = read("{\"date\":\"03/04/2005\"}\n{\"date\":\"31/12/1999\"}");
     assert_eq!(json[0]["metadata"]["date"], json!(["2005-04-03"]));

@@ -27,6 +27,14 @@ pub struct Parcel {
 }
 
 impl Parcel {
+    /// Takes in the next, which has no refusals.
+    pub fn append(&mut self, next: Self) {
+        self.rows.extend(next.rows);
+        self.places.extend(next.places);
+        self.deletions.extend(next.deletions);
+        self.progress = next.progress;
+    }
+
     /// None at the end.
     fn read(catalog: &mut Catalog) -> Result<Option<Self>, CatalogError> {
         let (mut parcel, mut entries, mut bytes, mut files) = (Self::default(), 0, 0, 0);
