@@ -55,12 +55,8 @@ mod transfer;
 pub use axep_certs::Role;
 pub use catalog::{ExportFormat, Row};
 pub use link::Transport;
-<<<<<<< HEAD
-pub use node::{Backup, Flaw, Verified};
-pub use node::{Batch, Catalogued, Claim, Export, Exported};
-=======
 pub use node::{Backup, Flaw, Moved, Verified};
->>>>>>> main
+pub use node::{Batch, Catalogued, Claim, Export, Exported};
 pub use node::{
     Certified, Counters, Details, Draft, Error, ErrorKind, Fetch, FetchState, Follow, Following,
     Get, Hit, Home, Imported, Installed, Invite, Loaded, Mapping, Membership, NewRule, NewsItem,

@@ -78,15 +78,15 @@ impl Node {
                 parts.overlay.append(records, &contents).await?;
             }
             for key in &restricted {
-                parts.transfers.review_access(Some(key)).await?;
+                parts.store.insist(|| parts.transfers.review_access(Some(key))).await?;
             }
             contents.iter().try_for_each(|held| parts.transfers.seed(held))?;
             for key in &renewed {
                 parts.transfers.prune_published(Some(key)).await;
             }
             for key in &withdrawn {
-                node.leave_swarms(&parts.store.versions(Shelf::Published, key).await?, false)
-                    .await?;
+                let history = parts.store.insist(|| parts.store.versions(Shelf::Published, key));
+                node.leave_swarms(&history.await?, false).await?;
             }
             Ok(outcomes)
         })

@@ -148,7 +148,8 @@ impl Node {
                     numbers.push(number);
                 }
                 Err(error) if error.kind() == ErrorKind::NotFound => {
-                    let why = format!("{error}; --files names its folder, and --metadata-only skips it");
+                    let why =
+                        format!("{error}; --files names its folder, and --metadata-only skips it");
                     imported.refuse(number, Error::not_found(why))
                 }
                 Err(error) => imported.refuse(number, error),
@@ -193,6 +194,7 @@ impl Node {
     /// The objects of a catalogue that are not withdrawn, a page at a time. The first is `after` 0.
     pub async fn catalogued(&self, catalogue: &str, after: u64) -> Result<Catalogued, Error> {
         let mut shelf = self.0.store.changes(Shelf::Published).await?;
+        let after = after.min(shelf.last_id);
         let (records, next) = self.own_records(&mut shelf, after).await?;
         let of_it = records.iter().filter(|record| record.catalogue.as_deref() == Some(catalogue));
         Ok(Catalogued { objects: of_it.map(|record| record.axoid).collect(), next })

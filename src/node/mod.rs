@@ -7,11 +7,8 @@ mod changes;
 mod config;
 mod config_file;
 mod credentials;
-<<<<<<< HEAD
-mod describing;
-=======
 mod database;
->>>>>>> main
+mod describing;
 pub mod doctor;
 mod downloading;
 mod error;

@@ -16,12 +16,7 @@ use crate::object::{
 use crate::overlay::Delivery;
 use crate::store::Shelf;
 use crate::swarm::Magnet;
-<<<<<<< HEAD
-use crate::transfer::{Offer, Snapshot};
-=======
-use crate::tasks::blocking;
 use crate::transfer::{Offer, Snapshot, TransferError};
->>>>>>> main
 
 /// What is to be published. For a new version, whatever is left out stays as it was.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -286,85 +281,6 @@ impl Node {
             None => Ok(None),
         }
     }
-<<<<<<< HEAD
-=======
-
-    /// Signs and stores the changes that change something.
-    async fn apply(&self, changes: Vec<Change>) -> Result<Vec<Outcome>, Error> {
-        let node = self.clone();
-        self.to_the_end(async move {
-            let parts = &node.0;
-            let _turn = parts.publishing_turn.acquire().await;
-            let axoids: Vec<_> = changes.iter().map(|change| change.axoid).collect();
-            let newest = parts.store.newest(node.name(), &axoids).await?;
-            let were_restricted = newest.values().map(|signed| &signed.record);
-            let mut restricted: BTreeSet<_> =
-                were_restricted.filter(|r| !r.to.is_empty()).map(Record::key).collect();
-            let signer = node.clone();
-            let (outcomes, records, snapshots) =
-                blocking(move || signer.sign(changes, newest)).await;
-            let mut contents = Vec::new();
-            for snapshot in snapshots {
-                contents.push(parts.transfers.keep(snapshot).await?);
-            }
-            let renewed = records.iter().map(|signed| &signed.record);
-            let renewed: Vec<_> =
-                renewed.filter(|r| r.version > 1 && r.content.is_some()).map(Record::key).collect();
-            restricted
-                .extend(records.iter().filter(|s| !s.record.to.is_empty()).map(|s| s.record.key()));
-            if !(records.is_empty() && contents.is_empty()) {
-                parts.overlay.append(records, &contents).await?;
-            }
-            for key in &restricted {
-                parts.store.insist(|| parts.transfers.review_access(Some(key))).await?;
-            }
-            contents.iter().try_for_each(|held| parts.transfers.seed(held))?;
-            for key in &renewed {
-                parts.transfers.prune_published(Some(key)).await;
-            }
-            Ok(outcomes)
-        })
-        .await
-    }
-
-    fn sign(
-        &self,
-        changes: Vec<Change>,
-        mut newest: HashMap<Axoid, SignedRecord>,
-    ) -> (Vec<Outcome>, Vec<SignedRecord>, Vec<Snapshot>) {
-        let (mut outcomes, mut records, mut snapshots) = (Vec::new(), Vec::new(), Vec::new());
-        let published = chrono::Utc::now().timestamp();
-        for Change { axoid, snapshot, edit } in changes {
-            let last = newest.get(&axoid).map(|signed| &signed.record);
-            let in_force = last.filter(|last| !last.withdrawn);
-            let mut next = in_force.cloned().unwrap_or_else(|| Record::new(self.name(), axoid, 0));
-            // An object that comes back after a withdrawal is still for the same members.
-            next.restrict(last.map(|last| last.to.clone()).unwrap_or_default());
-            edit(&mut next);
-            next.content =
-                snapshot.as_ref().map(|snapshot| snapshot.content.clone()).or(next.content);
-            if let (Some(content), None) = (&next.content, next.metadata.first("title")) {
-                // "title" is a valid name, so this cannot fail.
-                let _ = next.metadata.add("title", &content.name);
-            }
-            let before = in_force.map(|record| record.version);
-            let outcome = if in_force == Some(&next) {
-                Ok(next)
-            } else {
-                let version = last.map_or(1, |last| last.version.saturating_add(1));
-                SignedRecord::sign(Record { version, published, ..next }, &self.0.home.identity)
-                    .map(|signed| {
-                        records.push(signed.clone());
-                        newest.insert(axoid, signed.clone());
-                        signed.record
-                    })
-            };
-            snapshots.extend(snapshot.filter(|_| outcome.is_ok()));
-            outcomes.push(outcome.map(|record| (record, before)).map_err(Error::from));
-        }
-        (outcomes, records, snapshots)
-    }
->>>>>>> main
 }
 
 fn not_mine(id: &str) -> Error {

@@ -52,12 +52,8 @@ pub use news::{Fetching, News, OutsideItem, Subject, Taking};
 pub use place::{Place, ServerUrl};
 pub use postgres::holder::Owner;
 pub use readers::Access;
-<<<<<<< HEAD
-pub use records::{Changes, Offered, Shelf, Stretch, is_full};
-=======
 pub use reading::Reading;
-pub use records::{Offered, Shelf, Stretch, is_full};
->>>>>>> main
+pub use records::{Changes, Offered, Shelf, Stretch, is_full};
 pub use rules::StoredRule;
 pub use soundness::Custody;
 pub use transfers::{Control, Downloads};

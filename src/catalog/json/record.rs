@@ -98,9 +98,7 @@ impl<'a> Flat<'a> {
                     }
                 });
             }
-            Some(b'"') if self.is_export => {
-                Cell::Exact(string(value)?)
-            }
+            Some(b'"') if self.is_export => Cell::Exact(string(value)?),
             Some(b'"') => Cell::Single(string(value)?),
             Some(b'n') => Cell::Single("".into()),
             _ => Cell::Exact(text.into()),
