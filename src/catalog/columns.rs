@@ -88,7 +88,11 @@ impl Columns {
         };
         let mut columns: Vec<_> =
             targets.iter().enumerate().map(column).collect::<Result<_, String>>()?;
-        columns.sort_by_key(|column| matches!(column.meaning, Meaning::Qualified(_)));
+        // A field's first value counts most: an identifier names the object, and a title is shown.
+        columns.sort_by_key(|Column { name, meaning, .. }| {
+            let is_chosen = options.map.iter().any(|(from, _)| is_mapped(from, name));
+            (matches!(meaning, Meaning::Qualified(_)), !is_chosen)
+        });
         let has_grants =
             columns.iter().any(|c| matches!(c.meaning, Meaning::Grants | Meaning::GrantPart(..)));
         Ok(Self { columns, reading: reading.clone(), is_export, has_grants })

@@ -23,7 +23,7 @@ impl Text {
         let head = input.head(input.file()?)?;
         let known = marked(&head, options.encoding);
         let known = known.map_err(|why| input.unusable(format!("{why}; save it as UTF-8")))?;
-        if known.is_none() && head.contains(&0) {
+        if known.is_none() && is_binary(&head) {
             return Err(input.unusable(
                 "it is neither text nor a workbook; save it as CSV (UTF-8), xlsx, ods or JSON",
             ));
@@ -41,6 +41,12 @@ impl Text {
         let gauge = bytes.gauge.clone();
         Ok(Self { reader: Box::new(decoder.build(bytes)), gauge, understanding })
     }
+}
+
+/// A zero byte alone may be the filling of a cell.
+fn is_binary(head: &[u8]) -> bool {
+    let zero = head.iter().position(|byte| *byte == 0);
+    zero.is_some_and(|at| at < 12 || head.iter().any(|byte| (1..=8).contains(byte)))
 }
 
 /// The first characters of a file, well enough to tell its format.

@@ -22,6 +22,10 @@ impl Named {
         Self { reading: reading.clone(), last: None, met: LinkedHashMap::new() }
     }
 
+    pub(super) fn is_sidecar(&self) -> bool {
+        self.reading.options.is_sidecar
+    }
+
     /// The row of one record. A name may come more than once.
     pub fn row(&mut self, fields: &[(String, Vec<Cell<'_>>)]) -> Item {
         let names = || fields.iter().map(|(name, _)| name);

@@ -85,8 +85,8 @@ impl Node {
                 parts.transfers.prune_published(Some(key)).await;
             }
             for key in &withdrawn {
-                node.leave_swarms(&parts.store.versions(Shelf::Published, key).await?, false)
-                    .await?;
+                let history = parts.store.insist(|| parts.store.versions(Shelf::Published, key));
+                node.leave_swarms(&history.await?, false).await?;
             }
             Ok(outcomes)
         })

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::changes::{Applied, Change, Edit, Terms};
 use super::describing::{self, Kind};
 use super::restricting::check_readers;
-use super::{Error, Node};
+use super::{Error, ErrorKind, Node};
 use crate::catalog::Row;
 use crate::object::{Axoid, Grant, ObjectKey, Record, SignedRecord};
 use crate::store::Shelf;
@@ -147,6 +147,11 @@ impl Node {
                     changes.push(Change { axoid, snapshot, edit: edit(row, to, kind, &common) });
                     numbers.push(number);
                 }
+                Err(error) if error.kind() == ErrorKind::NotFound => {
+                    let why =
+                        format!("{error}; --files names its folder, and --metadata-only skips it");
+                    imported.refuse(number, Error::not_found(why))
+                }
                 Err(error) => imported.refuse(number, error),
             }
         }
@@ -189,6 +194,7 @@ impl Node {
     /// The objects of a catalogue that are not withdrawn, a page at a time. The first is `after` 0.
     pub async fn catalogued(&self, catalogue: &str, after: u64) -> Result<Catalogued, Error> {
         let mut shelf = self.0.store.changes(Shelf::Published).await?;
+        let after = after.min(shelf.last_id);
         let (records, next) = self.own_records(&mut shelf, after).await?;
         let of_it = records.iter().filter(|record| record.catalogue.as_deref() == Some(catalogue));
         Ok(Catalogued { objects: of_it.map(|record| record.axoid).collect(), next })

@@ -93,6 +93,9 @@ fn each_way_of_saving_a_catalogue_reads_the_same_as_the_clean_file() {
         ("0,99", changed("0.99", "\"0,99\"")),
         ("€ 0.99", changed("0.99", "€ 0.99")),
         ("0,99 € alone", changed("0.99,EUR", "\"0,99\u{a0}€\",")),
+        ("zero bytes as filling", changed("Zoë", "Zoë\0\0")),
+        ("an exponent", changed("0.99", "9.9E-01")),
+        ("wide digits", changed("0.99", "０．９９")),
         ("gzip", zipped.finish().unwrap()),
         ("xlsx", xlsx(&[("Films", &cells)])),
         ("ods", ods(&cells)),
@@ -158,19 +161,22 @@ fn columns_are_renamed_dropped_split_and_kept_as_custom_fields() {
 }
 
 #[test]
-fn a_plain_column_comes_before_a_qualified_one() {
+fn a_mapped_column_comes_first_and_a_qualified_one_last() {
     let row = &read("dc.title.alternative,dc.identifier.issn,dc.title\nAlba,1234-5678,Dawn")[0];
     let fields = json!({ "title": ["Dawn", "Alba"], "identifier.issn": ["1234-5678"] });
     assert_eq!(row["metadata"], fields);
+    let options = Options { map: pairs(&[("id", "identifier")]), ..Options::default() };
+    let row = &read_with("identifier,id\nB 7,1", options)[0];
+    assert_eq!(row["metadata"]["identifier"], json!(["1", "B 7"]));
 }
 
 #[test]
-fn json_keeps_numbers_as_written_and_bars_within_a_value() {
-    let text = r#"{"subject": "a|b", "cut": 1.10, "n": 12345678901234567890123,
+fn json_keeps_numbers_as_written_and_bars_within_the_items_of_a_list() {
+    let text = r#"{"subject": ["a|b"], "creator": "c|d", "cut": 1.10, "n": 12345678901234567890123,
         "crew": [{"name": "Ann"}, {"name": "Bo"}]}"#;
     let fields = json!({
         "subject": ["a|b"], "cut": ["1.10"], "n": ["12345678901234567890123"],
-        "crew.name": ["Ann", "Bo"],
+        "crew.name": ["Ann", "Bo"], "creator": ["c", "d"],
     });
     assert_eq!(read(text), [json!({ "metadata": fields })]);
 }

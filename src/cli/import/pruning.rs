@@ -22,18 +22,24 @@ pub async fn prune(
     };
     sender.bar.set_message("looking for what is gone");
     let node = sender.node;
-    if sender.has_joined {
-        // A few corrections in a file of their own are not all that is left of the catalogue.
+    // A few corrections in a file of their own are not all that is left of a catalogue, and other
+    // rows at the same path are likelier another catalogue, or this one without its --map.
+    let is_all_new = sender.summary.added == sender.summary.taken() && !sender.is_named();
+    if sender.has_joined || is_all_new {
         let (mut all, mut gone) = (0, 0);
         let count = async |objects: usize, lost: Vec<Axoid>| {
             (all, gone) = (all + objects, gone + lost.len());
             Ok(())
         };
         each_page(node, &name, catalog, count).await?;
-        if gone * 2 > all {
+        let (is_doubtful, doubt) = match is_all_new {
+            true => (gone > 0, "it has no row in common with the catalogue that it stands for"),
+            false => (gone * 2 > all, "its rows belong to a catalogue from another file"),
+        };
+        if is_doubtful {
             return Ok(Some(format!(
-                "its rows belong to a catalogue from another file, which would lose {gone} of its \
-                 {all} objects; if that is meant, give --catalogue {name:?}"
+                "{doubt}, which would lose {gone} of its {all} objects; if that is meant, give \
+                 --catalogue {name:?}"
             )));
         }
     }

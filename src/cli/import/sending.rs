@@ -13,6 +13,10 @@ use crate::cli::output::{progress_bar, several};
 use crate::node::{Batch, Claim, Error, Imported};
 use crate::object::Axoid;
 
+/// So much JSON of a strict import is one transaction, which not even a crash leaves half done.
+/// With one more parcel it still fits a request.
+const STRICT_BYTES: usize = 32 << 20;
+
 pub struct Sender<'a> {
     pub node: &'a Client,
     pub summary: &'a mut Summary,
@@ -54,10 +58,19 @@ impl<'a> Sender<'a> {
         checked.rewind().map_err(scratch)?;
         self.sent = 0;
         let mut lines = BufReader::new(checked).lines();
-        while self.summary.refused == 0
-            && let Some(line) = lines.next().transpose().map_err(scratch)?
-        {
-            self.send(serde_json::from_str(&line).map_err(scratch)?, false).await?;
+        while self.summary.refused == 0 {
+            let (mut all, mut bytes) = (Parcel::default(), 0);
+            while bytes < STRICT_BYTES
+                && let Some(line) = lines.next().transpose().map_err(scratch)?
+            {
+                all.append(serde_json::from_str(&line).map_err(scratch)?);
+                bytes += line.len();
+            }
+            if bytes == 0 {
+                break;
+            }
+            self.bar.set_message("storing");
+            self.send(all, false).await?;
         }
         Ok(catalog)
     }
@@ -85,6 +98,11 @@ impl<'a> Sender<'a> {
         self.bar.set_position(done.min(all));
         self.bar.set_message(several(self.sent, "row") + if check { " checked" } else { "" });
         Ok(())
+    }
+
+    /// Whether the user has said which catalogue this is.
+    pub fn is_named(&self) -> bool {
+        self.terms.claim == Claim::All
     }
 
     pub async fn withdraw(&mut self, withdraw: Vec<Axoid>) -> Result<(), Error> {
