@@ -1,10 +1,10 @@
-//! Made-up members for unit tests.
+//! Made-up members and records, for unit tests and fuzz targets.
 
 use std::time::Duration;
 
 use axep_certs::{Authority, Identity, Key, Role};
 
-use crate::object::{Axoid, Record, SignedRecord};
+use crate::object::{Axoid, Content, Digest, InfoHash, Record, SignedRecord};
 
 /// An authority that certifies whoever asks.
 pub struct Network(Authority);
@@ -39,4 +39,18 @@ pub fn version(by: &Identity, title: &str, version: u32) -> SignedRecord {
 pub fn withdrawal(by: &Identity, title: &str, of_version: u32) -> SignedRecord {
     let record = Record { withdrawn: true, ..version(by, title, of_version).record };
     SignedRecord::sign(record, by).unwrap()
+}
+
+/// A record with content, a grant, and fields of every kind.
+pub fn full_record() -> Record {
+    let mut record = Record::new("studio", Axoid::derived("studio", "film"), 1 << 30);
+    for (field, value) in [("title", "Low Tide, é 京"), ("date", "1999-12-31"), ("age_min", "12")]
+    {
+        record.metadata.add(field, value).unwrap();
+    }
+    record.grants.push("play,price=0.99,territory=IT,until=2027-12-31".parse().unwrap());
+    let (name, info_hash, digest) = ("film".into(), InfoHash([7; 20]), Digest::of(b"film"));
+    let content =
+        Content { name, size: 9, info_hash, info_digest: digest, manifest: digest, outside: None };
+    Record { content: Some(content), ..record }
 }

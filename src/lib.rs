@@ -29,12 +29,14 @@ mod catalog;
 mod cbor;
 mod cli;
 mod feed;
-#[cfg(test)]
+#[cfg(any(test, feature = "fuzz"))]
+#[cfg_attr(not(test), expect(dead_code, reason = "the fuzz targets need only a part"))]
 mod fixture;
 mod index;
 mod link;
-#[cfg(test)]
-mod mangling;
+#[cfg(any(test, feature = "fuzz"))]
+#[doc(hidden)]
+pub mod mangling;
 mod mapping;
 mod node;
 mod object;

@@ -7,6 +7,8 @@
 
 mod docs;
 mod error;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzzing;
 mod keys;
 mod lexicon;
 mod probe;

@@ -175,7 +175,6 @@ impl Frame {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::mangling::Mangler;
 
     async fn written() -> (Frame, Vec<u8>) {
         let frame = Frame::response(0x0102_0304_0506_0708, 9, Function::AX_INDEX, "hi".into());
@@ -198,17 +197,6 @@ mod tests {
         assert_eq!(data_encoding::HEXLOWER.encode(&bytes[..42]), fields.concat());
         assert_eq!(&bytes[42..], b"hi");
         assert_eq!(Frame::read(&mut &bytes[..]).await.unwrap(), frame);
-    }
-
-    #[tokio::test]
-    async fn a_damaged_frame_is_refused_or_takes_just_the_bytes_that_it_claims() {
-        let ((mut mangler, rounds), (_, valid)) = (Mangler::new(3000), written().await);
-        for bytes in rounds.map(|_| mangler.bytes(&valid)) {
-            let mut rest = &bytes[..];
-            if let Ok(frame) = Frame::read(&mut rest).await {
-                assert_eq!(frame.wire_len() + rest.len(), bytes.len());
-            }
-        }
     }
 
     #[tokio::test]

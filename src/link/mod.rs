@@ -6,6 +6,8 @@ mod backoff;
 mod channel;
 mod crowd;
 mod frame;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzzing;
 mod line;
 mod meeting;
 mod proxy;

@@ -1,11 +1,17 @@
 //! Seeded damage to valid input, for the tests that no parser or handler panics on what a peer sends.
+//!
+//! `cargo test` puts a few thousand such inputs to each of [`TARGETS`], and `fuzz/run` has libFuzzer
+//! look for more. A target lives beside its parser, in a module named `fuzzing`.
 
-mod readers;
+mod targets;
+mod texts;
 
 use ciborium::Value;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
+
+pub use targets::{TARGETS, Target};
 
 use crate::cbor;
 
@@ -15,15 +21,22 @@ const NUMBERS: [i128; 10] =
 const TEXTS: [&str; 12] =
     ["", "a", "b", "\0", "é潮\u{301}", "%", "<", "\"", "-1e999", "9999-99-99", "*", "[::1]:0"];
 
+/// Damages input, in the same way for the same seed.
 pub struct Mangler(StdRng);
 
 impl Mangler {
     /// A mangler, and `rounds` times the factor in `AXEP_TEST_EFFORT`.
     pub fn new(rounds: usize) -> (Self, std::ops::Range<usize>) {
         let effort: usize = std::env::var("AXEP_TEST_EFFORT").map_or(1, |n| n.parse().unwrap());
-        (Self(StdRng::seed_from_u64(effort as u64)), 0..rounds * effort)
+        (Self::seeded(effort as u64), 0..rounds * effort)
     }
 
+    /// A mangler that depends on nothing but `seed`.
+    pub fn seeded(seed: u64) -> Self {
+        Self(StdRng::seed_from_u64(seed))
+    }
+
+    /// One of `all`.
     pub fn pick<'a, T>(&mut self, all: &'a [T]) -> &'a T {
         all.choose(&mut self.0).unwrap()
     }
@@ -46,7 +59,7 @@ impl Mangler {
         bytes
     }
 
-    pub fn text(&mut self, valid: &str) -> String {
+    fn text(&mut self, valid: &str) -> String {
         String::from_utf8_lossy(&self.bytes(valid.as_bytes())).into_owned()
     }
 

@@ -6,6 +6,8 @@
 mod asking;
 mod bare;
 mod bootstrap;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzzing;
 mod greeting;
 mod hints;
 mod history;

@@ -30,7 +30,7 @@ const LEAF_PERIOD: Duration = Duration::from_secs(600);
 
 /// REVOCATIONS.
 #[derive(Serialize, Deserialize)]
-struct Notice {
+pub(super) struct Notice {
     list: Bytes,
 }
 

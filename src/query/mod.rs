@@ -4,6 +4,8 @@
 
 mod error;
 mod fold;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzzing;
 mod hint;
 mod lexer;
 mod limits;

@@ -19,6 +19,8 @@ mod download;
 mod engine;
 mod extension;
 mod files;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzzing;
 mod layout;
 mod ledger;
 mod limiter;

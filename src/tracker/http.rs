@@ -44,7 +44,7 @@ impl OpenTracker {
         })
     }
 
-    fn answer_scrape(&self, ip: IpAddr, query: &str) -> Vec<u8> {
+    pub(super) fn answer_scrape(&self, ip: IpAddr, query: &str) -> Vec<u8> {
         bencoded(|out| {
             if self.bans().has_address(ip) {
                 return Err(Refusal::Banned);

@@ -6,6 +6,8 @@
 mod announce;
 mod ban;
 pub mod client;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzzing;
 mod http;
 mod http_wire;
 mod members;

@@ -56,7 +56,7 @@ pub(super) struct Probe {
 
 /// CALL_BACK.
 #[derive(Debug, Serialize, Deserialize)]
-struct CallBack {
+pub(super) struct CallBack {
     caller: String,
     ticket: u64,
     /// Where the hub has found the caller. Without it, the member dials the hub.

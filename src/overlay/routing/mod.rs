@@ -5,6 +5,8 @@
 //! knows when the last has answered, and can name those that did not.
 
 mod ask;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzzing;
 mod gossip;
 mod holding;
 mod map;

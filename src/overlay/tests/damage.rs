@@ -8,10 +8,10 @@ use ciborium::{Value, cbor};
 
 use super::Bench;
 use crate::cbor::encode;
-use crate::fixture::version;
+use crate::fixture::{full_record, version};
 use crate::link::Function;
 use crate::mangling::Mangler;
-use crate::object::{Bundle, Sealed};
+use crate::object::{Bundle, Record, Sealed};
 use crate::overlay::protocol::{Batch, Cursor, HistoryRequest, SearchRequest};
 use crate::overlay::{BareMember, Interests};
 use crate::query::{Order, Query, Rank};
@@ -69,16 +69,7 @@ async fn every_damaged_request_is_answered_or_refused() {
 async fn an_absurd_record_is_indexed_or_refused_and_spoils_no_search() {
     let bench = Bench::new(Role::Hub, 1_000_000).await;
     let mut leaf = bench.call("leaf", Role::Leaf).await;
-    let mut record = version(&leaf.identity, "film", 1).record;
-    record.metadata.add("date", "1999-12-31").and(record.metadata.add("age_min", "12")).unwrap();
-    record.grants.push("play,price=0.99,territory=IT,until=2027-12-31".parse().unwrap());
-    let mut valid: Value = crate::cbor::decode(&encode(&record)).unwrap();
-    let [hash, digest] = [20, 32].map(|length| Value::Bytes(vec![7; length]));
-    let content = cbor!({
-        "name" => "film", "size" => 9, "info_hash" => hash, "info_digest" => digest,
-        "manifest" => digest,
-    });
-    valid.as_map_mut().unwrap().push(("content".into(), content.unwrap()));
+    let valid = Record { member: "leaf".into(), ..full_record() };
 
     let ((mut mangler, rounds), mut counts) = (Mangler::new(150), [0; 2]);
     for round in rounds {

@@ -3,9 +3,10 @@ use proptest::prelude::*;
 use proptest::sample::select;
 
 use super::parse;
+use crate::query::Query;
+use crate::query::fuzzing::{self, assert_round_trips};
 use crate::query::limits::*;
 use crate::query::samples::{queries, queries_of, seeded};
-use crate::query::{Query, XmlQuery};
 
 #[test]
 fn not_binds_tighter_than_and_and_and_than_or() {
@@ -91,13 +92,6 @@ fn a_query_over_a_limit_is_refused_by_its_name() {
     }
 }
 
-fn assert_round_trips(query: &Query) {
-    assert_eq!(&parse(&query.to_string()), query);
-    assert_eq!(&XmlQuery::parse(&query.to_xml()).unwrap().query, query);
-    let document = XmlQuery { query: query.clone(), network: false, library: true };
-    assert_eq!(XmlQuery::parse(&document.to_xml()).unwrap(), document);
-}
-
 #[test]
 fn the_largest_queries_fit_both_syntaxes() {
     let ranges = "NOT grant(NOT price:1..2) ".repeat(MAX_TESTS - MAX_DEPTH);
@@ -131,10 +125,7 @@ proptest! {
     #[test]
     fn any_text_is_read_or_refused_at_a_column_within_it(texts in vec(jumble(), 20)) {
         for text in texts {
-            match text.parse::<Query>() {
-                Ok(query) => assert_round_trips(&query),
-                Err(error) => prop_assert!(error.column() <= Some(text.chars().count() + 1)),
-            }
+            fuzzing::text(text.as_bytes());
         }
     }
 
@@ -143,6 +134,6 @@ proptest! {
         let mut xml: Vec<char> = query.to_xml().chars().collect();
         let at = at.index(xml.len());
         xml.splice(at..=at, piece.chars());
-        let _ = XmlQuery::parse(&String::from_iter(xml));
+        fuzzing::document(String::from_iter(xml).as_bytes());
     }
 }

@@ -1,10 +1,9 @@
-//! The bytes on the wire, and that no input makes a decoder or a session panic.
+//! The bytes on the wire, and that no order of messages makes a session panic.
 
 use std::time::Instant;
 
 use proptest::collection::vec;
-use proptest::prelude::{ProptestConfig, any, proptest};
-use proptest::sample::{Index, select};
+use proptest::prelude::{ProptestConfig, proptest};
 use proptest::test_runner::RngSeed;
 
 use super::*;
@@ -89,24 +88,6 @@ fn extended_messages_are_pinned() {
     assert_eq!(Exchange::decode(b"d8:msg_typei7ee"), Ok(None));
 }
 
-fn decode_every_way(bytes: &[u8]) {
-    let mut rest = bytes;
-    while let Ok(Some(_)) = Message::decode(&mut rest) {}
-    _ = Greeting::decode(bytes);
-    _ = Exchange::decode(bytes);
-    _ = crate::swarm::pex::added(bytes);
-    _ = crate::swarm::TorrentFile::parse(&[b"d4:info", bytes, b"e"].concat());
-    _ = Metainfo::from_info(bytes.to_vec().into());
-}
-
-const VALID: [&str; 3] = [
-    "d5:filesld6:lengthi2e4:pathl1:a1:xeee4:name1:t12:piece lengthi9e\
-     6:pieces20:01234567890123456789e",
-    "d1:md11:ut_metadatai3ee13:metadata_sizei31235e4:reqqi9ee",
-    "d8:msg_typei1e5:piecei2e10:total_sizei32770eexx",
-];
-const SPLICES: [&str; 10] = ["", "d", "l", "e", "i", ":", "-", "0", "2:..", "9223372036854775807"];
-
 /// Three pieces of two blocks of zeros.
 fn zeros() -> Metainfo {
     let head = b"d6:lengthi98304e4:name1:a12:piece lengthi32768e6:pieces60:";
@@ -172,32 +153,13 @@ proptest! {
     })]
 
     #[test]
-    fn no_frame_makes_a_decoder_panic(id in 0..24u8, body in vec(any::<u8>(), 0..16)) {
-        decode_every_way(&body);
-        decode_every_way(&[&[0, 0, 0, body.len() as u8 + 1, id][..], &body].concat());
-    }
-
-    #[test]
-    fn no_mangled_bencode_makes_a_decoder_panic(
-        valid in select(&VALID[..]),
-        edits in vec((any::<Index>(), 0..2usize, select(&SPLICES[..])), 1..12),
-    ) {
-        let mut bytes = valid.as_bytes().to_vec();
-        for (at, cut, splice) in edits {
-            let at = at.index(bytes.len());
-            bytes.splice(at..at + cut, splice.bytes());
-            decode_every_way(&bytes);
-        }
-    }
-
-    #[test]
     fn no_order_of_messages_makes_a_session_panic_or_ban_the_honest(
         steps in vec((0..3usize, 0..14u8, 0..4u32), 0..150),
     ) {
         let (metainfo, mut now) = (zeros(), Instant::now());
         let (mut session, mut peers) = (Session::empty(), <[Player; 3]>::default());
         session.accept_info(Choice::all(metainfo.clone()), now);
-session.begin(&Bitfield::default(), 0, now);
+        session.begin(&Bitfield::default(), 0, now);
         for &step in &steps {
             play(&mut session, &mut peers, step, now);
             if let Some(mut partial) = session.take_whole() {

@@ -1,0 +1,85 @@
+//! The fuzz target of the payloads between a member and its hub.
+
+use axep_certs::{Certificate, Role};
+use bytes::Bytes;
+use ciborium::{Value, cbor};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+pub use super::routing::fuzzing::{conversation, conversations, summaries, summary};
+
+use super::protocol::*;
+use super::renewal::{Petition, Ruling};
+use super::{Interests, reach, vetting};
+use crate::cbor::{decode, encode};
+use crate::object::{Axoid, Bundle, InfoHash, Sealed};
+use crate::query::Rank;
+use crate::tracker::{Announcement, SwarmPeer};
+
+fn one<N>(note: N) -> Bundle<N> {
+    let (body, signature) = (Bytes::from("body"), Bytes::from("signature"));
+    Bundle(vec![(note, Sealed { body, signature, signer: Certificate::from_der(vec![7; 9]) })])
+}
+
+pub fn payloads() -> Vec<Vec<u8>> {
+    let (hash, names) = (InfoHash([7; 20]), || ["a".to_owned()].into());
+    let hubs = vec![Participant { name: "a".into(), role: Role::Hub, address: "[::1]:1".into() }];
+    let note = HitNote { rank: Rank::best(1, 2), seeds: names(), hubs: names(), holding: None };
+    let coverage = || Coverage { answered: names(), skipped: names(), silent: names() };
+    let (order, after) = ("-date".parse().unwrap(), Some(Rank::best(1, 1)));
+    let history = HistoryRequest::of("a", Some(Axoid::derived("a", "film")));
+    let map = |value: Result<Value, _>| encode(&value.unwrap());
+    [
+        encode(&Hello { hubs: hubs.clone(), time_ms: Some(1), ..Hello::default() }),
+        encode(&Batch { log: 1, after: 2, more: true, records: one(3) }),
+        encode(&SearchRequest { query: "<query/>".into(), order, after, limit: 9, deadline_ms: 9 }),
+        encode(&HistoryRequest { after: Some(Cursor::default()), ..history }),
+        encode(&PeersRequest { info_hash: hash }),
+        encode(&Interests { publishers: names(), queries: names() }),
+        reply(Ok(SearchAnswer { hits: one(note), coverage: coverage(), ..Default::default() })),
+        reply(Ok(HistoryAnswer { records: one(1), ..Default::default() })),
+        reply(Ok(Roster { members: hubs, coverage: coverage() })),
+        refuse(Refusal::invalid("no")),
+        map(cbor!({ "left" => [hash], "restricted" => [{ "to" => ["a"], "seeding" => [hash] }] })),
+        map(cbor!({ "member" => "a", "port" => 1, "ticket" => 2, "log" => 3, "after" => 4 })),
+        map(cbor!({ "caller" => "a", "ticket" => 2, "lease" => 3 })),
+        encode(&Petition { request: "request".into() }),
+    ]
+    .map(Vec::from)
+    .into()
+}
+
+/// Whether it is a `T`, as a request or in a reply. What is read is written to the same effect.
+fn is<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> bool {
+    let read = [decode::<T>(bytes).ok(), read_reply("", bytes).ok()];
+    let written: Vec<_> = read.into_iter().flatten().map(|read| reply(Ok(read))).collect();
+    for written in &written {
+        assert_eq!(reply(Ok(read_reply::<T>("", written).unwrap())), written);
+    }
+    !written.is_empty()
+}
+
+pub fn payload(bytes: &[u8]) -> bool {
+    let kinds = [
+        is::<Hello>,
+        is::<Batch>,
+        is::<Renew>,
+        is::<Terms>,
+        is::<CatchUp>,
+        is::<SearchRequest>,
+        is::<SearchAnswer>,
+        is::<HistoryRequest>,
+        is::<HistoryAnswer>,
+        is::<PeersRequest>,
+        is::<Roster<Participant>>,
+        is::<Roster<SwarmPeer>>,
+        is::<Announcement>,
+        is::<Interests>,
+        is::<Petition>,
+        is::<Ruling>,
+        is::<vetting::Notice>,
+        is::<reach::Call>,
+        is::<reach::CallBack>,
+    ];
+    kinds.map(|is| is(bytes)).contains(&true)
+}
