@@ -137,10 +137,11 @@ impl Authority {
             reason_code: None,
             invalidity_date: None,
         };
-        // With the time as its floor, the number rises even if the last list has been lost.
-        let seconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        // With the time as its floor, the number rises even if the last list has been lost. No list
+        // is made in a microsecond, so the numbers never run ahead of the clock.
+        let micros = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
         let number =
-            known.iter().map(|list| list.number().saturating_add(1)).fold(seconds, u64::max);
+            known.iter().map(|list| list.number().saturating_add(1)).fold(micros, u64::max);
         let params = CertificateRevocationListParams {
             this_update: now.into(),
             next_update: end_after(now.into(), validity)?,

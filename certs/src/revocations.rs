@@ -109,6 +109,11 @@ impl Revocations {
         other.0.serials.keys().all(|serial| self.names(serial))
     }
 
+    /// Whether it would take the place of `other`.
+    pub(crate) fn outdoes(&self, other: &Self) -> bool {
+        self.number() > other.number() && self.covers(other)
+    }
+
     pub(crate) fn serials(&self) -> &BTreeMap<Vec<u8>, SystemTime> {
         &self.0.serials
     }

@@ -18,7 +18,8 @@ const CLOCK_CHECK: Duration = Duration::from_secs(600);
 #[derive(Debug, Default)]
 pub(crate) struct Lists {
     pub(crate) held: Option<Revocations>,
-    /// A genuine list that was refused, though it names a certificate that the held one does not.
+    /// A genuine list that was refused, though it has a higher number or names a certificate that
+    /// the held one does not.
     pub(crate) stray: Option<Revocations>,
 }
 
@@ -76,11 +77,11 @@ impl Trust {
             } else if !offered.covers(held) {
                 outcome = Err(Error::ShorterList);
             } else {
-                lists.stray.take_if(|stray| offered.covers(stray));
+                lists.stray.take_if(|stray| offered.outdoes(stray));
                 lists.held = Some(offered);
                 return true;
             }
-            if !held.covers(&offered) {
+            if !held.outdoes(&offered) {
                 lists.stray = Some(offered);
             }
             false
@@ -88,7 +89,8 @@ impl Trust {
         outcome
     }
 
-    /// Whether a refused list names more than the held one. The authority's next list mends that.
+    /// Whether whoever holds a list that was refused here would refuse the held one in turn. The
+    /// authority's next list mends that.
     pub fn has_diverged(&self) -> bool {
         self.0.lists.borrow().stray.is_some()
     }

@@ -61,15 +61,33 @@ fn an_authority_that_has_forgotten_a_revocation_cannot_undo_it_and_learns_it_aga
     hub.trust().adopt(lost.der()).unwrap();
 
     let restored = films.trust().unwrap();
-    let mut forgetful = revoke(&films, &restored, &[&second]);
-    while forgetful.number() <= lost.number() {
-        forgetful = revoke(&films, &restored, &[]);
-    }
+    let forgetful = revoke(&films, &restored, &[&second]);
     assert!(matches!(hub.trust().adopt(forgetful.der()), Err(Error::ShorterList)));
     assert!(restored.adopt(lost.der()).is_err() && restored.has_diverged());
     assert!(hub.trust().adopt(revoke(&films, &restored, &[]).der()).unwrap());
     assert!(hub.trust().is_revoked(first.member()) && hub.trust().is_revoked(second.member()));
     assert!(!restored.has_diverged());
+}
+
+#[test]
+fn a_restored_authority_numbers_above_all_that_it_has_issued_however_fast() {
+    let films = films();
+    let lost = films.trust().unwrap();
+    let last = (0..50).map(|_| revoke(&films, &lost, &[]).number()).max();
+    assert!(Some(revoke(&films, &films.trust().unwrap(), &[]).number()) > last);
+}
+
+#[test]
+fn an_authority_whose_clock_was_behind_outbids_the_list_that_the_network_has() {
+    let films = films();
+    let [hub, studio] = ["hub", "studio"].map(|name| admit(&films, name, Role::Hub));
+    let restored = films.trust().unwrap();
+    let low = revoke(&films, &restored, &[&studio]);
+    let high = revoke(&films, hub.trust(), &[]);
+    assert!(hub.trust().adopt(low.der()).is_err() && restored.adopt(high.der()).is_err());
+    assert!(restored.has_diverged());
+    assert!(hub.trust().adopt(revoke(&films, &restored, &[]).der()).unwrap());
+    assert!(hub.trust().is_revoked(studio.member()) && !restored.has_diverged());
 }
 
 #[test]
