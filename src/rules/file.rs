@@ -1,5 +1,6 @@
 //! Reading a rule's file.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -9,6 +10,7 @@ use super::table::{Field, Mistake, Place, Table};
 use super::{
     Action, Command, Description, Notify, Publish, Rule, Schedule, Script, Selection, script,
 };
+use crate::object::MAX_READERS;
 use crate::query::nearest_field;
 
 const MAX_FILE_BYTES: usize = 1 << 20;
@@ -24,10 +26,10 @@ pub(super) const LEAST_TIMEOUT: Duration = Duration::from_millis(100);
 const COMMON_KEYS: &str = "name author description action start expiry selection limit";
 const TIMED_KEYS: &str = "period cron sort top";
 const ACTIONS: [(&str, &str); 5] = [
-    ("publish", "folder settle require_sidecar metadata. grants open protect timeout unpublish"),
+    ("publish", "folder settle require_sidecar metadata. grants open to protect timeout unpublish"),
     ("download", "follow"),
     ("load", ""),
-    ("script", "script source folder open follow timeout memory"),
+    ("script", "script source folder open to follow timeout memory"),
     ("notify", "events webhook headers. command timeout"),
 ];
 
@@ -170,9 +172,25 @@ fn publish(table: &Table, base: &Path, folder: Option<PathBuf>) -> Result<Publis
         require_sidecar: table.flag("require_sidecar")?.unwrap_or(false),
         defaults: Description::of(table.group("metadata").chain(grants))?,
         open: table.flag("open")?.unwrap_or(false),
+        to: readers(table)?,
         protect: protect.transpose()?,
         unpublish: table.flag("unpublish")?.unwrap_or(false),
     })
+}
+
+/// The members in `to`, if the rule has that key.
+pub(super) fn readers(table: &Table) -> Result<Option<Vec<String>>, Mistake> {
+    let Some(field) = table.field("to") else { return Ok(None) };
+    let names: BTreeSet<_> = field.values.iter().cloned().collect();
+    let unusable = |why| field.mistake(format!("give a list of members' names ({why})"));
+    names.iter().try_for_each(|name| axep_certs::check_name(name).map_err(unusable))?;
+    if names.len() > MAX_READERS {
+        return Err(field.mistake(format!("an object can be for at most {MAX_READERS} members")));
+    }
+    if !names.is_empty() && table.flag("open")? == Some(true) {
+        return Err(field.mistake("an object for named members cannot be open; leave one out"));
+    }
+    Ok(Some(names.into_iter().collect()))
 }
 
 /// What depends on the moment and the machine, or takes long.

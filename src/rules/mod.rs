@@ -57,6 +57,8 @@ pub struct Publish {
     /// What holds for each object that does not say otherwise.
     pub defaults: Description,
     pub open: bool,
+    /// The members that it publishes for, or with none all. Without it, each object keeps its own.
+    pub to: Option<Vec<String>>,
     pub protect: Option<Command>,
     /// Whether what leaves the selection is withdrawn.
     pub unpublish: bool,

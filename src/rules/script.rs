@@ -39,6 +39,8 @@ pub struct Script {
     pub folder: Option<PathBuf>,
     /// Whether what it publishes is open to outsiders.
     pub open: bool,
+    /// The members that it publishes for, or with none all. Without it, each object keeps its own.
+    pub to: Option<Vec<String>>,
     pub follow: bool,
     pub timeout: Duration,
     memory: usize,
@@ -97,6 +99,7 @@ impl Script {
             source: source.unwrap_or_else(|| "network".to_owned()),
             folder,
             open: table.flag("open")?.unwrap_or(false),
+            to: super::file::readers(table)?,
             follow: table.flag("follow")?.unwrap_or(true),
             timeout: table.duration("timeout", LEAST_TIMEOUT)?.unwrap_or(TIMEOUT),
             memory: memory.unwrap_or(MEMORY) as usize,

@@ -99,10 +99,12 @@ impl Candidate {
         };
         let protection = terms.protect.as_ref();
         let protection = protection.map(|c| (c.written(), c.arguments(&facts(axoid, &said))));
+        // Without `to` this adds nothing, so the marks of earlier releases still hold.
+        let readers = terms.to.as_ref().map(cbor::encode).unwrap_or_default();
         let mark = Mark {
             subject: subject.to_owned(),
             content: Digest::of(&cbor::encode(&(state, terms.open, protection))),
-            said: Digest::of(&cbor::encode(&said)),
+            said: Digest::of(&[cbor::encode(&said), readers].concat()),
             fields: said.metadata.iter().map(|(field, _)| field.to_owned()).collect(),
             granted: !said.grants.is_empty(),
             withdrawn: false,
@@ -264,6 +266,7 @@ impl Node {
         let draft = Draft {
             id: Some(axoid.to_string()),
             open: terms.open && path.is_some(),
+            to: terms.to.clone(),
             path,
             metadata: description.metadata.clone(),
             unset: last.map(|last| last.fields.clone()).unwrap_or_default(),

@@ -190,6 +190,7 @@ impl Session<'_> {
         let draft = Draft {
             id: Some(axoid.to_string()),
             open: self.script.open && path.is_some(),
+            to: self.script.to.clone(),
             path,
             metadata: said.metadata,
             grants: has_grants.then_some(said.grants),

@@ -55,6 +55,33 @@ fn only_new_and_changed_files_are_published_with_their_sidecars() {
 }
 
 #[test]
+fn a_rule_publishes_for_the_members_that_it_names_and_follows_a_change_of_them() {
+    let site = Site::new();
+    let hub = watch(&site, &["to=['shop']"]);
+    let [shop, rival] = ["shop", "rival"].map(|name| site.join(&hub, name, "consumer", &[]));
+    site.write("drop/a.mp4", "one");
+    let axoid = run(&hub, RULE, 0)["steps"][0]["axoid"].clone();
+    shop.await_hits("*", 1);
+    assert_eq!(shop.fetch(&[axoid.as_str().unwrap()]), b"one");
+    rival.await_hits("*", 0);
+
+    let file = example(&site, "publish-folder.toml");
+    // Leaving the key out shows the object to nobody new. Only the empty list does.
+    for (to, version, shown) in [("to=", 1, 0), ("to=[]", 2, 1)] {
+        let settings = [&BY_HAND[..], &["settle=0s", to]].concat();
+        let settings = settings.iter().flat_map(|setting| ["--set", setting]);
+        hub.json(&Vec::from_iter(["rule", "add", &file, "--replace"].into_iter().chain(settings)));
+        run(&hub, RULE, 0);
+        assert_eq!(shelf(&hub, "published")[0]["version"], version);
+        rival.await_hits("*", shown);
+    }
+    for (more, cause) in [("open=true", "cannot be open"), ("to=Big Shop", "members' names")] {
+        let ran = hub.run(&["rule", "add", &file, "--set", "to=shop", "--set", more]);
+        assert!(ran.code != 0 && ran.err.contains(cause), "{ran:?}");
+    }
+}
+
+#[test]
 fn a_file_is_left_alone_until_it_has_stopped_growing() {
     let site = Site::new();
     let hub = watch(&site, &["settle=2s"]);

@@ -29,6 +29,16 @@ fn the_example_searches_downloads_loads_and_publishes() {
 }
 
 #[test]
+fn a_script_publishes_for_the_members_that_its_rule_names() {
+    let site = Site::new();
+    let hub = site.found("acme", &[]);
+    let body = "axep.publish({ metadata: { identifier: 'a', title: 'Cut' } })";
+    add_script(&site, &hub, "cut", "to = ['shop']", body);
+    run(&hub, "cut", 0);
+    assert_eq!(shelf(&hub, "published")[0]["to"], json!(["shop"]));
+}
+
+#[test]
 fn a_script_publishes_from_its_folder_alone_and_downloads_only_objects() {
     let site = Site::new();
     let hub = site.found("acme", &[]);
