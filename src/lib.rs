@@ -43,6 +43,7 @@ mod object;
 mod overlay;
 mod public;
 mod query;
+mod quota;
 mod rules;
 mod shelf;
 mod store;

@@ -3,6 +3,7 @@
 mod client;
 mod follows;
 mod library;
+mod port;
 mod problem;
 mod routes;
 mod rules;
@@ -11,6 +12,7 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Duration;
 
+use axum::Extension;
 use axum::extract::{ConnectInfo, Request, State};
 use axum::http::header::AUTHORIZATION;
 use axum::middleware::{self, Next};
@@ -73,16 +75,10 @@ impl Server {
         let routes = routes::router(node.clone(), address, readers.clone())
             .layer(middleware::from_fn_with_state(guard, admit));
         let routes = readers.router(node.clone()).merge(routes);
-        let listener =
-            axum::serve::ListenerExt::tap_io(listener, |stream| drop(stream.set_nodelay(true)));
-        let serving =
-            axum::serve(listener, routes.into_make_service_with_connect_info::<SocketAddr>())
-                .with_graceful_shutdown(draining.clone().cancelled_owned());
+        let serving = port::serve(listener, routes, draining.clone());
         let stopped = tasks.stopping().clone();
         tasks.spawn_draining(async move {
-            if let Err(error) = serving.await {
-                tracing::error!("the API has stopped: {error}");
-            }
+            serving.await;
             stopped.cancel();
         });
         Ok(Self { node, address, draining, tasks })
@@ -99,6 +95,7 @@ impl Server {
 async fn admit(
     State(guard): State<Guard>,
     ConnectInfo(from): ConnectInfo<SocketAddr>,
+    Extension(pass): Extension<port::Pass>,
     request: Request,
     next: Next,
 ) -> Response {
@@ -111,6 +108,7 @@ async fn admit(
         guard.node.note(Deed::of_stranger(AuditAction::Refused, from.ip(), why));
         return problem::unauthorized();
     }
+    pass.grant();
     match guard.stopped.run_until_cancelled(next.run(request)).await {
         Some(response) => problem::from_plain(response).await,
         None => Error::stopping().into_response(),

@@ -10,6 +10,7 @@ mod follow;
 mod get;
 mod hits;
 mod import;
+mod log;
 mod mapping;
 mod membership;
 mod network;

@@ -73,7 +73,8 @@ pub fn several(count: impl TryInto<u64>, thing: &str) -> String {
 
 /// A remark on standard error.
 pub fn note(text: impl Display) {
-    let _ = writeln!(io::stderr(), "{}", plain(&text.to_string()));
+    // In one write, so that the lines of processes that share a log do not mix.
+    let _ = io::stderr().write_all(format!("{}\n", plain(&text.to_string())).as_bytes());
 }
 
 /// Shows a query with a mark under one of its columns, which count from 1.

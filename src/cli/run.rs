@@ -1,11 +1,9 @@
 //! `run`: the node in the foreground, until it is told to stop.
 
-use std::io;
 use std::path::Path;
 use std::time::Duration;
 
-use tracing_subscriber::EnvFilter;
-
+use super::log::start_logging;
 use super::output::Output;
 use super::{Done, Outcome};
 use crate::api::Server;
@@ -14,11 +12,15 @@ use crate::node::{Error, Setting, Status};
 /// The process is gone within two seconds of a signal, whatever it was doing.
 pub const STOP_TIMEOUT: Duration = Duration::from_millis(1500);
 
-/// Logs to standard error what `AXEP_LOG` asks for, or else `default`.
-pub fn start_logging(default: &str) {
-    let filter = EnvFilter::try_from_env("AXEP_LOG").unwrap_or_else(|_| EnvFilter::new(default));
-    let logger = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
-    logger.with_writer(io::stderr).log_internal_errors(false).init();
+/// More than all ports' callers, peers and open content files together.
+const OPEN_FILES: u64 = 16_384;
+
+/// Raises the limit on open files as far as the system allows. The usual one of 256 or 1,024 is
+/// reached before a port's callers start to give way to each other.
+pub fn make_room_for_callers() {
+    if let Err(error) = rlimit::increase_nofile_limit(OPEN_FILES) {
+        tracing::warn!("cannot raise the limit on open files: {error}");
+    }
 }
 
 /// Takes over SIGINT and SIGTERM now, and gives the wait for either.
@@ -40,6 +42,7 @@ pub fn interruption() -> Result<impl Future<Output = ()>, Error> {
 
 pub async fn run(home: &Path, settings: &[Setting], out: &mut Output) -> Outcome {
     start_logging("error,axep=info,axep_webcache=info");
+    make_room_for_callers();
     let mut interrupted = std::pin::pin!(interruption()?);
     let server = tokio::select! {
         server = Server::start(home, settings) => server?,

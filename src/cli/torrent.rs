@@ -9,8 +9,9 @@ use clap::{Args, Subcommand};
 use serde_json::json;
 use tokio::time::{Instant, sleep};
 
+use super::log::start_logging;
 use super::output::{Output, note, plain, progress_bar, several, size};
-use super::run::{interruption, start_logging};
+use super::run::{interruption, make_room_for_callers};
 use super::{Done, Outcome};
 use crate::node::{Error, ErrorKind};
 use crate::object::{Axoid, AxoidError};
@@ -152,6 +153,7 @@ fn axoid(text: &str) -> Result<Axoid, AxoidError> {
 pub async fn run(command: Command, out: &mut Output) -> Outcome {
     // What the operator has to know is said below, once and made harmless for a terminal.
     start_logging("off");
+    make_room_for_callers();
     match command {
         Command::Create(args) => create(args, out).await,
         Command::Info { file } => describe(&TorrentFile::read(file).await?, out),

@@ -7,8 +7,9 @@ use std::time::Duration;
 use clap::Args;
 use serde_json::json;
 
+use super::log::start_logging;
 use super::output::Output;
-use super::run::{STOP_TIMEOUT, interruption, start_logging};
+use super::run::{STOP_TIMEOUT, interruption, make_room_for_callers};
 use super::{Done, Outcome};
 use crate::node::Error;
 use crate::tracker::service::{Options, Service};
@@ -46,6 +47,7 @@ pub async fn run(tracker: Tracker, out: &mut Output) -> Outcome {
     let Tracker { listen, open, dir, bans, token_file, interval } = tracker;
     let policy = Policy { open, interval: interval.unwrap_or(Policy::default().interval) };
     start_logging("error,axep=info");
+    make_room_for_callers();
     let mut interrupted = std::pin::pin!(interruption()?);
     let service = tokio::select! {
         service = Service::start(Options { listen, policy, dir, bans, token_file }) => {

@@ -72,7 +72,7 @@ pub struct Follower {
 }
 
 fn bookmark(followed: &Followed) -> Result<Bookmark, StoreError> {
-    cbor::decode(&followed.bookmark).map_err(StoreError::damaged)
+    cbor::decode_own(&followed.bookmark).map_err(StoreError::damaged)
 }
 
 fn add_interest(interests: &mut Interests, feed: &Feed) -> bool {

@@ -9,6 +9,8 @@ mod outside;
 mod reading;
 mod rss;
 mod service;
+mod shape;
+mod unread;
 mod walk;
 
 pub use bookmark::Start;

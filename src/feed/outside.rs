@@ -87,6 +87,7 @@ fn enclosure(
 
 /// Reads a page of `feed` that was found at `at`.
 fn read(xml: &[u8], feed: &str, at: &Url) -> Result<Page, String> {
+    super::shape::check(xml)?;
     // The parser would make up a guid, and for some items a different one each time.
     let parser = feed_rs::parser::Builder::new().id_generator(|_, _, _| String::new());
     let parsed = parser.base_uri(Some(at)).build().parse(xml);

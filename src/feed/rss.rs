@@ -129,6 +129,7 @@ fn categorised<T: DeserializeOwned>(all: &[feed_rs::model::Category], domain: &s
 /// Reads a page that was written for a follower. A single item that its publisher has not signed,
 /// or that does not belong in the channel, discredits the whole.
 pub fn read(xml: &[u8], channel: &Channel, verifier: &Verifier) -> Result<Page, String> {
+    super::shape::check(xml)?;
     let feed = feed_rs::parser::parse(xml).map_err(|error| error.to_string())?;
     let standing = categorised(&feed.categories, STANDING).ok_or("it is no channel of a hub")?;
     let mut entries = Vec::new();

@@ -1,9 +1,10 @@
 //! Serving channels: to members on a hub, to a member's own reader, and open ones to anybody.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
-use axep_webcache::Caller;
-use axum::extract::{FromRequestParts, Query, State};
+use axep_webcache::{Caller, source};
+use axum::extract::{ConnectInfo, FromRequestParts, Query, State};
 use axum::http::request::Parts;
 use axum::http::uri::Authority;
 use axum::http::{HeaderMap, StatusCode, header};
@@ -11,8 +12,10 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get};
 use axum::{Extension, Router};
 use data_encoding::HEXLOWER;
+use tokio::sync::Semaphore;
 
 use super::rss::{self, Page, Standing, Venue};
+use super::unread::{Unread, busy};
 use super::{Channel, Params};
 use crate::cbor;
 use crate::link::dialable;
@@ -21,6 +24,9 @@ use crate::overlay::{self, Cursor, HistoryRequest, MAX_HISTORY, Overlay, Overlay
 use crate::query::{self, Order};
 use crate::shelf::PAGE_BYTES;
 use crate::store::Store;
+
+/// Pages that are being made for outsiders, who have no rate. Further requests wait.
+const OPEN_PAGES_AT_ONCE: usize = 4;
 
 /// A request for a page of a channel.
 pub struct Request {
@@ -89,29 +95,38 @@ pub struct Service {
 impl Service {
     /// The channels on a hub's members' port. Each request has to carry its [`Caller`].
     pub fn for_members(self) -> Router {
-        let serve =
-            async |State(service): State<Self>, Extension(caller): Extension<Caller>, request| {
-                if let Err(refusal) = service.overlay.charge(&caller.member.name) {
-                    let retry = [(header::RETRY_AFTER, "1")];
-                    return (StatusCode::TOO_MANY_REQUESTS, retry, refusal.message).into_response();
-                }
-                let origin = format!("https://{}", dialable(&service.overlay.address()));
-                service.serve(&caller.member.name, &request, &origin, Vec::new()).await
-            };
+        let unread = Unread::new();
+        let serve = async move |State(service): State<Self>,
+                                Extension(caller): Extension<Caller>,
+                                request| {
+            let reader = caller.member.name;
+            if let Err(refusal) = service.overlay.charge(&reader) {
+                return busy(&refusal.message);
+            }
+            let origin = format!("https://{}", dialable(&service.overlay.address()));
+            let page = service.serve(&reader, &request, &origin, Vec::new()).await;
+            unread.send(reader, page).await
+        };
         Request::routes(get(serve)).with_state(self)
     }
 
     /// The channels of the open objects that this node has published or holds under a lease. A
     /// channel without any is not there, and nothing that an outsider asks reaches another node.
     pub fn for_outsiders(self) -> Router {
-        let serve = async |State(service): State<Self>, mut request: Request| {
+        let (unread, turns) = (Unread::new(), Arc::new(Semaphore::new(OPEN_PAGES_AT_ONCE)));
+        let serve = async move |State(service): State<Self>,
+                                ConnectInfo(from): ConnectInfo<SocketAddr>,
+                                mut request: Request| {
+            let _turn = turns.acquire().await;
             request.params = Params { skip: request.params.skip, ..Params::default() };
             let host = request.host().map(|host| host.to_string());
             let origin =
                 format!("http://{}", host.or(service.overlay.public_port()).unwrap_or_default());
             match service.open_page(&request).await {
                 Ok(page) if page.entries.is_empty() => StatusCode::NOT_FOUND.into_response(),
-                Ok(page) => request.answer(&page, &origin, true),
+                Ok(page) => {
+                    unread.send(source(from.ip()), request.answer(&page, &origin, true)).await
+                }
                 Err(error) => {
                     tracing::warn!("a request of an outsider has failed: {error}");
                     StatusCode::SERVICE_UNAVAILABLE.into_response()

@@ -12,13 +12,16 @@ use tokio::io::AsyncWriteExt;
 use tokio::sync::{mpsc, oneshot};
 
 use super::line::{LAST_WORDS, Line, Reader, Writer};
-use super::{Frame, Function, Kind, LinkError, Transport, in_time};
+use super::{Frame, Function, Kind, LinkError, MAX_PAYLOAD_BYTES, Transport, in_time};
 use crate::tasks::lock;
 
 /// What may wait for a peer that does not read, before its link is closed: a few of the largest
 /// frames, or an advert of every hub several times over.
 const MAX_QUEUED_BYTES: usize = 80 << 20;
 const MAX_QUEUED_FRAMES: usize = 16_384;
+
+/// A HELLO has a revocation list of up to 1 MiB, and little else.
+const MAX_GREETING_BYTES: u64 = 2 << 20;
 
 /// A connection whose handshake is done, before the two sides have agreed to keep it.
 pub struct Greeting {
@@ -55,7 +58,7 @@ impl Greeting {
 
     /// Reads one frame.
     pub async fn receive(&mut self) -> Result<Frame, LinkError> {
-        let received = in_time(Frame::read(&mut self.receive)).await;
+        let received = in_time(Frame::read(&mut self.receive, MAX_GREETING_BYTES)).await;
         received.map_err(|error| self.line.cause(error))
     }
 
@@ -70,7 +73,8 @@ impl Greeting {
             queued_bytes: AtomicUsize::new(0),
             awaited: Mutex::default(),
         });
-        (link.clone(), Pump { link, queued, send: self.send, receive: self.receive })
+        let (send, receive) = (self.send, self.receive);
+        (link.clone(), Pump { link, queued, send, receive, most: MAX_PAYLOAD_BYTES })
     }
 }
 
@@ -161,16 +165,22 @@ pub struct Pump {
     queued: mpsc::Receiver<Option<Frame>>,
     send: Writer,
     receive: Reader,
+    most: u64,
 }
 
 impl Pump {
+    /// The same, ending the link at a payload of more than `most` bytes.
+    pub fn taking(self, most: u64) -> Self {
+        Self { most, ..self }
+    }
+
     /// Runs until the link ends, and says why it did. `handle` gets every frame that is not the
     /// response to a [`Link::request`]. While it waits, nothing more is read from this peer.
     pub async fn run<F: Future<Output = Result<(), LinkError>>>(
         self,
         mut handle: impl FnMut(Frame) -> F,
     ) -> LinkError {
-        let Self { link, mut queued, mut send, mut receive } = self;
+        let Self { link, mut queued, mut send, mut receive, most } = self;
         let mut within_frame = false;
         let writing = async {
             while let Some(Some(frame)) = queued.recv().await {
@@ -193,7 +203,7 @@ impl Pump {
         };
         let reading = async {
             loop {
-                let frame = Frame::read(&mut receive).await?;
+                let frame = Frame::read(&mut receive, most).await?;
                 let Some(frame) = link.line.sift(frame, |own| link.send(own))? else { continue };
                 let awaited = match frame.kind {
                     Kind::Response => lock(&link.awaited).remove(&frame.request_id),

@@ -10,7 +10,7 @@ use super::LinkError;
 const HEADER_BYTES: usize = 42;
 
 /// The largest payload: a summary at its limit, with room to spare.
-const MAX_PAYLOAD_BYTES: u64 = 16 << 20;
+pub const MAX_PAYLOAD_BYTES: u64 = 16 << 20;
 
 /// Memory is taken as bytes arrive, beyond this much, and not on the header's word.
 const FIRST_ALLOCATION: u64 = 64 << 10;
@@ -19,61 +19,73 @@ const FIRST_ALLOCATION: u64 = 64 << 10;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Function(pub u64);
 
-impl Function {
+macro_rules! functions {
+    ($($(#[$doc:meta])* $name:ident = $number:literal;)*) => {
+        impl Function {
+            $($(#[$doc])* pub const $name: Self = Self($number);)*
+
+            /// Every function, with its name.
+            #[cfg(test)]
+            pub const ALL: &[(&str, Self)] = &[$((stringify!($name), Self::$name)),*];
+        }
+    };
+}
+
+functions! {
     /// Who takes part in the network.
-    pub const WHO: Self = Self(0x0);
+    WHO = 0x0;
     /// Text that comes back as it went.
-    pub const ECHO: Self = Self(0x2);
+    ECHO = 0x2;
     /// Nothing, answered by nothing.
-    pub const TEST: Self = Self(0x8);
+    TEST = 0x8;
     /// A search.
-    pub const AX_QUERY: Self = Self(0xFFFF_0000);
+    AX_QUERY = 0xFFFF_0000;
     /// A leaf's records, for its hub to hold under a lease.
-    pub const AX_INDEX: Self = Self(0xFFFF_0001);
+    AX_INDEX = 0xFFFF_0001;
     /// A leaf's withdrawals.
-    pub const AX_UNPUBLISH: Self = Self(0xFFFF_0002);
+    AX_UNPUBLISH = 0xFFFF_0002;
     /// A further term for a lease.
-    pub const AX_RENEWLEASE: Self = Self(0xFFFF_0003);
+    AX_RENEWLEASE = 0xFFFF_0003;
     /// The first message on a link.
-    pub const HELLO: Self = Self(0xFFFF_0100);
+    HELLO = 0xFFFF_0100;
     /// Hubs that a leaf may link to.
-    pub const HUBS: Self = Self(0xFFFF_0101);
+    HUBS = 0xFFFF_0101;
     /// A hub's links and the revision of its summary.
-    pub const ADVERT: Self = Self(0xFFFF_0102);
+    ADVERT = 0xFFFF_0102;
     /// A hub's whole summary.
-    pub const SUMMARY: Self = Self(0xFFFF_0103);
+    SUMMARY = 0xFFFF_0103;
     /// The swarms that a member is in.
-    pub const ANNOUNCE: Self = Self(0xFFFF_0104);
+    ANNOUNCE = 0xFFFF_0104;
     /// The members in a swarm.
-    pub const PEERS: Self = Self(0xFFFF_0105);
+    PEERS = 0xFFFF_0105;
     /// The latest records of an object or a publisher.
-    pub const HISTORY: Self = Self(0xFFFF_0106);
+    HISTORY = 0xFFFF_0106;
     /// The part of an absent leaf's log that a hub has missed.
-    pub const CATCH_UP: Self = Self(0xFFFF_0107);
+    CATCH_UP = 0xFFFF_0107;
     /// A hub's own record of some content.
-    pub const BORROW: Self = Self(0xFFFF_0108);
+    BORROW = 0xFFFF_0108;
     /// What a member follows.
-    pub const WATCH: Self = Self(0xFFFF_0109);
+    WATCH = 0xFFFF_0109;
     /// Which of that may have news.
-    pub const HINT: Self = Self(0xFFFF_010A);
+    HINT = 0xFFFF_010A;
     /// A sign of life on a link over TCP.
-    pub const KEEP_ALIVE: Self = Self(0xFFFF_0230);
+    KEEP_ALIVE = 0xFFFF_0230;
     /// Why a link over TCP ends.
-    pub const CLOSE: Self = Self(0xFFFF_0231);
+    CLOSE = 0xFFFF_0231;
     /// A member is to connect back to the caller.
-    pub const CALL: Self = Self(0xFFFF_0232);
+    CALL = 0xFFFF_0232;
     /// A stream to a member, through its hub.
-    pub const RELAY: Self = Self(0xFFFF_0233);
+    RELAY = 0xFFFF_0233;
     /// Whether a hub can dial the caller.
-    pub const PROBE: Self = Self(0xFFFF_0234);
+    PROBE = 0xFFFF_0234;
     /// A hub passes a CALL or a RELAY on to the member that is wanted.
-    pub const CALL_BACK: Self = Self(0xFFFF_0235);
+    CALL_BACK = 0xFFFF_0235;
     /// The CALL_BACK for which a member has dialled.
-    pub const ANSWER: Self = Self(0xFFFF_0236);
+    ANSWER = 0xFFFF_0236;
     /// A member's next certificate.
-    pub const RECERTIFY: Self = Self(0xFFFF_0110);
+    RECERTIFY = 0xFFFF_0110;
     /// The authority's revocation list.
-    pub const REVOCATIONS: Self = Self(0xFFFF_0210);
+    REVOCATIONS = 0xFFFF_0210;
 }
 
 impl fmt::Debug for Function {
@@ -147,7 +159,11 @@ impl Frame {
         Ok(to.write_all(&self.payload).await?)
     }
 
-    pub(super) async fn read(from: &mut (impl AsyncRead + Unpin)) -> Result<Self, LinkError> {
+    /// Reads a frame whose payload has at most `most` bytes.
+    pub(super) async fn read(
+        from: &mut (impl AsyncRead + Unpin),
+        most: u64,
+    ) -> Result<Self, LinkError> {
         let mut header = [0; HEADER_BYTES];
         from.read_exact(&mut header).await?;
         let mut fields = &header[..];
@@ -160,8 +176,8 @@ impl Frame {
             other => return Err(LinkError::Protocol(format!("unknown message type {other}"))),
         };
         let length = fields.get_u64();
-        if length > MAX_PAYLOAD_BYTES {
-            let cause = format!("a payload of {length} bytes is over {MAX_PAYLOAD_BYTES}");
+        if length > most {
+            let cause = format!("a payload of {length} bytes is over {most}");
             return Err(LinkError::Protocol(cause));
         }
         let mut payload = Vec::with_capacity(length.min(FIRST_ALLOCATION) as usize);
@@ -196,7 +212,7 @@ mod tests {
         ];
         assert_eq!(data_encoding::HEXLOWER.encode(&bytes[..42]), fields.concat());
         assert_eq!(&bytes[42..], b"hi");
-        assert_eq!(Frame::read(&mut &bytes[..]).await.unwrap(), frame);
+        assert_eq!(Frame::read(&mut &bytes[..], 9).await.unwrap(), frame);
     }
 
     #[tokio::test]
@@ -204,7 +220,7 @@ mod tests {
         for (at, byte, cause) in [(33, 7, "type 7"), (34, 1, "is over"), (41, 3, "middle")] {
             let (_, mut bytes) = written().await;
             bytes[at] = byte;
-            let error = Frame::read(&mut &bytes[..]).await.unwrap_err().to_string();
+            let error = Frame::read(&mut &bytes[..], 9).await.unwrap_err().to_string();
             assert!(error.contains(cause), "{error}");
         }
     }

@@ -2,7 +2,7 @@
 
 use futures_util::FutureExt;
 
-use super::{Frame, Function};
+use super::{Frame, Function, MAX_PAYLOAD_BYTES};
 
 /// Where the header has the field that is not read.
 const RESERVED: std::ops::Range<usize> = 24..32;
@@ -22,7 +22,7 @@ pub fn frames() -> Vec<Vec<u8>> {
 /// Each frame takes just the bytes that it claims, and is written as it came.
 pub fn frame(bytes: &[u8]) -> bool {
     let (mut rest, mut at) = (bytes, 0);
-    while let Ok(frame) = Frame::read(&mut rest).now_or_never().unwrap() {
+    while let Ok(frame) = Frame::read(&mut rest, MAX_PAYLOAD_BYTES).now_or_never().unwrap() {
         let mut taken = bytes[at..bytes.len() - rest.len()].to_vec();
         taken[RESERVED].fill(0);
         assert_eq!((frame.wire_len(), written(&frame)), (taken.len(), taken));

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use axep_certs::Member;
 use bytes::Bytes;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::AsyncWriteExt;
 
 use super::{Frame, Function, LinkError, Stream, in_time};
 
@@ -48,6 +48,6 @@ impl Meeting {
     }
 
     async fn read(&mut self) -> Result<Frame, LinkError> {
-        Frame::read(&mut (&mut self.stream).take(MAX_FRAME_BYTES)).await
+        Frame::read(&mut self.stream, MAX_FRAME_BYTES).await
     }
 }

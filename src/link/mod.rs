@@ -4,7 +4,6 @@
 mod address;
 mod backoff;
 mod channel;
-mod crowd;
 mod frame;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzzing;
@@ -12,6 +11,7 @@ mod line;
 mod meeting;
 mod proxy;
 mod quic;
+mod scope;
 mod tcp;
 
 use std::io;
@@ -24,12 +24,12 @@ pub use address::{
 };
 pub use backoff::Backoff;
 pub use channel::{Greeting, Link, Pump};
-pub use crowd::Crowd;
-pub use frame::{Frame, Function, Kind};
+pub use frame::{Frame, Function, Kind, MAX_PAYLOAD_BYTES};
 pub use line::Transport;
 pub use meeting::Meeting;
 pub use proxy::{Bypass, Proxy, ProxyUrl};
 pub use quic::Quic;
+pub use scope::Scope;
 pub use tcp::{Arrival, Stream, Tcp};
 
 /// The overlay protocol and its version.

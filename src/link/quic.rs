@@ -1,7 +1,7 @@
 //! The QUIC endpoint that overlay links run over: one stream of frames to a connection.
 
 use std::io;
-use std::net::UdpSocket;
+use std::net::{IpAddr, UdpSocket};
 use std::sync::Arc;
 
 use aws_lc_rs::hmac;
@@ -14,6 +14,7 @@ use super::address::first_to_answer;
 use super::line::Line;
 use super::{Greeting, IDLE_TIMEOUT, KEEP_ALIVE, LINK_ALPN, LinkError, in_time};
 use crate::object::Digest;
+use crate::quota::Quota;
 
 /// Bytes in flight on a link, each way: 20 MiB/s at a round trip of 100 ms.
 const WINDOW_BYTES: u32 = 2 << 20;
@@ -21,11 +22,20 @@ const WINDOW_BYTES: u32 = 2 << 20;
 /// With more handshakes than this under way, a caller must first prove that its address is real.
 const UNPROVEN_HANDSHAKES: usize = 128;
 
+/// Handshakes in all, and from one source. Callers beyond that get no answer, and so try again or
+/// come by TCP. Forged senders cannot use up a source's part, since they stay below it.
+const HANDSHAKES: usize = 1024;
+const HANDSHAKES_OF_SOURCE: usize = 2 * UNPROVEN_HANDSHAKES;
+
+/// First packets that wait to be looked at, and the bytes that may follow them meanwhile.
+const WAITING_CALLERS: usize = 4096;
+const WAITING_BYTES: u64 = 8 << 20;
+
 /// This node's QUIC endpoint.
 #[derive(Clone)]
 pub struct Quic {
     endpoint: quinn::Endpoint,
-    handshakes: Arc<()>,
+    handshakes: Quota<IpAddr>,
 }
 
 impl Quic {
@@ -35,6 +45,7 @@ impl Quic {
         let tls = QuicServerConfig::try_from(tls).map_err(io::Error::other)?;
         let mut server = quinn::ServerConfig::with_crypto(Arc::new(tls));
         server.transport_config(transport(true));
+        server.max_incoming(WAITING_CALLERS).incoming_buffer_size_total(WAITING_BYTES);
 
         let tls = identity.client_config(&[LINK_ALPN]).map_err(io::Error::other)?;
         let tls = QuicClientConfig::try_from(tls).map_err(io::Error::other)?;
@@ -44,7 +55,7 @@ impl Quic {
         let runtime = Arc::new(quinn::TokioRuntime);
         let mut endpoint = quinn::Endpoint::new(lasting(identity), Some(server), socket, runtime)?;
         endpoint.set_default_client_config(client);
-        Ok(Self { endpoint, handshakes: Arc::new(()) })
+        Ok(Self { endpoint, handshakes: Quota::new(HANDSHAKES, HANDSHAKES_OF_SOURCE) })
     }
 
     /// Connects to the member at `address`.
@@ -63,18 +74,20 @@ impl Quic {
     /// The address and the handshake of the next caller, or nothing once the endpoint is closed.
     pub async fn accept(
         &self,
-    ) -> Option<(std::net::IpAddr, impl Future<Output = Result<Greeting, LinkError>> + use<>)> {
-        let incoming = loop {
+    ) -> Option<(IpAddr, impl Future<Output = Result<Greeting, LinkError>> + use<>)> {
+        let (incoming, under_way) = loop {
             let incoming = self.endpoint.accept().await?;
-            let calm = Arc::strong_count(&self.handshakes) <= UNPROVEN_HANDSHAKES;
+            let calm = self.handshakes.taken() < UNPROVEN_HANDSHAKES;
             if calm || incoming.remote_address_validated() {
-                break incoming;
-            }
-            if let Err(refused) = incoming.retry() {
+                let source = axep_webcache::source(incoming.remote_address().ip());
+                match self.handshakes.take(source, 1) {
+                    Some(under_way) => break (incoming, under_way),
+                    None => incoming.ignore(),
+                }
+            } else if let Err(refused) = incoming.retry() {
                 refused.into_incoming().ignore();
             }
         };
-        let under_way = self.handshakes.clone();
         let from = incoming.remote_address().ip();
         let handshake = in_time(async move {
             let _under_way = under_way;

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::config::Config;
 use super::{Error, ErrorKind, Node};
-use crate::link::Ports;
+use crate::link::{Ports, Proxy};
 use crate::object::{ObjectKey, SignedRecord};
 use crate::overlay::Hosts;
 use crate::public::{self, Guard, Link, Provenance, Target};
@@ -60,12 +60,14 @@ pub(super) fn options(
     config: &Config,
     peer_ports: Option<Ports>,
     guard: Arc<Guard>,
+    proxy: Option<&Proxy>,
 ) -> transfer::Options {
     let dht = public::Dht { listen: config.dht_listen, bootstrap: config.dht_bootstrap.clone() };
     let outside = public::Options {
         listen: peer_ports.map(|ports| ports.tcp),
         dht: Some(dht).filter(|dht| !dht.bootstrap.is_empty()),
         guard: Some(guard),
+        proxy: proxy.cloned(),
     };
     transfer::Options {
         upload_limit: config.upload,

@@ -143,7 +143,7 @@ impl Node {
         .await?;
         let (allowed, hosts) = (config.allowed.clone(), overlay::Hosts::new(overlay.clone()));
         let guard = Arc::new(Guard::new(allowed, config.api_listen.port(), hosts));
-        let options = downloading::options(config, peer_ports, guard.clone());
+        let options = downloading::options(config, peer_ports, guard.clone(), tcp.proxy());
         let own_feeds = (identity.member().role == Role::Hub).then(|| listen.to_string());
         let tasks = Tasks::default();
         let rest = async {

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axep_certs::Member;
-use axep_webcache::{Caller, serve_http};
+use axep_webcache::{Caller, Crowd, serve_http};
 use axum::extract::ConnectInfo;
 use axum::{Extension, Router};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 
-use crate::link::{Arrival, Crowd, Meeting, Stream, Tcp};
+use crate::link::{Arrival, Meeting, Stream, Tcp};
 use crate::overlay::Overlay;
 use crate::store::{AuditAction, Deed, Store};
 use crate::swarm::{Peer, Who};

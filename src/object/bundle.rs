@@ -8,6 +8,9 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::Sealed;
 
+/// A signature has 64 bytes and a certificate some 500. Only bodies count towards a page's size.
+const MAX_PROOF_BYTES: usize = 2048;
+
 /// Sealed records, each with a note of type `N` that the signature does not cover.
 #[derive(Clone, Debug)]
 pub struct Bundle<N>(pub Vec<(N, Sealed)>);
@@ -51,9 +54,12 @@ impl<N: Serialize> Serialize for Bundle<N> {
 impl<'de, N: Deserialize<'de>> Deserialize<'de> for Bundle<N> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let Packed { signers, records } = Packed::deserialize(deserializer)?;
-        let unpack = |Item { body, signature, signer, note }| {
+        let unpack = |Item::<N> { body, signature, signer, note }| {
             let signer: Option<&Certificate> = signers.get(signer);
             let signer = signer.ok_or_else(|| D::Error::custom("a record's signer is missing"))?;
+            if signature.len() + signer.der().len() > MAX_PROOF_BYTES {
+                return Err(D::Error::custom("a record's signature or signer is too long"));
+            }
             Ok((note, Sealed { body, signature, signer: signer.clone() }))
         };
         records.into_iter().map(unpack).collect::<Result<_, _>>().map(Self)
@@ -76,5 +82,7 @@ mod tests {
         let bytes = cbor::encode(&bundle);
         assert!(bytes.len() < 2500);
         assert_eq!(cbor::decode::<Bundle<u8>>(&bytes).unwrap().0, bundle.0);
+        let padded = Sealed { signature: vec![0; MAX_PROOF_BYTES].into(), ..sealed(1) };
+        assert!(cbor::decode::<Bundle<u8>>(&cbor::encode(&Bundle(vec![(1, padded)]))).is_err());
     }
 }

@@ -138,6 +138,10 @@ impl Verifier {
             return Err(RecordError::WrongSigner { signer, member: record.member });
         }
         record.check_terms()?;
+        // No node signs such a grant, which takes one byte to send and 144 to hold.
+        if record.grants.iter().any(|grant| grant.action.is_empty()) {
+            return Err(RecordError::Malformed("a grant has no action".into()));
+        }
         Ok(SignedRecord { record, sealed })
     }
 
@@ -189,6 +193,10 @@ mod tests {
 
         let foreign = sealed(&Network::new().member("studio", Role::Leaf), "studio");
         assert!(matches!(verifier.verify(foreign), Err(RecordError::Stranger(_))));
+
+        let blank = Record { grants: vec![Default::default()], ..crate::fixture::full_record() };
+        let blank = SignedRecord::sign(blank, &studio).unwrap().sealed;
+        assert!(matches!(verifier.verify(blank), Err(RecordError::Malformed(_))));
 
         let later = Record {
             requires: vec!["embargo".into()],

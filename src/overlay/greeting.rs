@@ -7,7 +7,7 @@ use axep_certs::Role;
 use tokio::time::timeout;
 
 use super::mesh::Tie;
-use super::protocol::{Hello, Refusal, Roster};
+use super::protocol::{Hello, MAX_REASON_CHARS, Refusal, Roster};
 use super::web::{Linked, State, Unwanted};
 use super::{Name, Overlay, OverlayError};
 use crate::cbor;
@@ -25,6 +25,14 @@ const QUIC_HEAD_START: Duration = Duration::from_millis(500);
 
 /// How long a caller that is not kept may stay, to read why or to send its ECHO.
 const VISIT: Duration = Duration::from_secs(10);
+
+/// What such a caller may send meanwhile.
+const VISIT_MESSAGES: usize = 64;
+const VISIT_MESSAGE_BYTES: u64 = 64 << 10;
+
+/// Connections of one member that are saying HELLO or visiting. It needs one on each transport, and
+/// one for each `ping` and `doctor` that is running.
+pub(super) const GREETINGS_OF_MEMBER: usize = 16;
 
 /// While a hub has no more links than this, its leaves are told of each new one: in so small a
 /// network they may be waiting for their second hub.
@@ -154,7 +162,7 @@ impl Overlay {
             Some(_) if self.web.link_to(&name).is_some() || (name == self.web.me && !manual) => {
                 return Ok(name);
             }
-            Some(why) => return Err(refused(why)),
+            Some(why) => return Err(refused(&format!("{why:.MAX_REASON_CHARS$}"))),
             None if greeting.member.role != Role::Hub => return Err(refused(&"it is not a hub")),
             None if !needed && self.web.link_to(&name).is_none() => return Ok(name),
             None => {}
@@ -208,6 +216,8 @@ impl Overlay {
         &self,
         mut greeting: Greeting,
     ) -> Result<Option<(Arc<Link>, Pump, String)>, LinkError> {
+        let crowded = || LinkError::Closed("it has too many connections that are no link".into());
+        let _place = self.greetings.take(greeting.member.name.clone(), 1).ok_or_else(crowded)?;
         let request = greeting.receive().await?;
         let hello = read_hello(&request, Kind::Request)?;
         self.vet(&greeting.member, &hello, false).await?;
@@ -242,9 +252,12 @@ impl Overlay {
             }
         };
         self.web.with(|state, _| respond(state, refused));
-        let visit = pump.run(|frame| {
-            self.answer_alone(&link, frame);
-            std::future::ready(Ok(()))
+        let mut turns = 0..VISIT_MESSAGES;
+        let visit = pump.taking(VISIT_MESSAGE_BYTES).run(|frame| {
+            let answered = turns.next().map(|_| self.answer_alone(&link, frame));
+            let over =
+                || LinkError::Protocol(format!("a visit has {VISIT_MESSAGES} messages at most"));
+            std::future::ready(answered.ok_or_else(over))
         });
         let _ = timeout(VISIT, visit).await;
         link.close("the visit is over");

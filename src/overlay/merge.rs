@@ -56,7 +56,8 @@ impl Merge {
                 variants.push((note, sealed));
             }
             if let Some((note, _)) = variants.get_mut(at) {
-                note.seeds.extend(seeds.into_iter().take(MAX_NAMED - note.seeds.len()));
+                let seeds = seeds.into_iter().filter(|name| axep_certs::check_name(name).is_ok());
+                note.seeds.extend(seeds.take(MAX_NAMED - note.seeds.len()));
                 note.hubs.extend((note.hubs.len() < MAX_NAMED).then(|| hub.to_owned()));
             }
         }

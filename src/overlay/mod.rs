@@ -63,6 +63,7 @@ pub use web::Connection;
 
 use crate::link::{LinkError, Proxy, Quic, Tcp, dialable, on_host_of};
 use crate::object::{InfoHash, Readers, Verifier};
+use crate::quota::Quota;
 use crate::shelf::{Searchable, ShelfError};
 use crate::store::{Store, StoreError};
 use crate::tasks::{Tasks, lock};
@@ -145,6 +146,8 @@ pub struct Overlay {
     instance: u64,
     quic: Quic,
     tcp: Tcp,
+    /// Callers that have no link yet, by their certified name.
+    greetings: Quota<String>,
     switchboard: reach::Switchboard,
     store: Store,
     verifier: Verifier,
@@ -200,6 +203,7 @@ impl Overlay {
             instance: rand::random(),
             quic: Quic::new(socket, identity).map_err(|error| setup(&error))?,
             tcp,
+            greetings: Quota::new(usize::MAX, greeting::GREETINGS_OF_MEMBER),
             store: store.clone(),
             verifier,
             vetting: vetting::Vetting::default(),

@@ -25,6 +25,15 @@ pub const MAX_HISTORY: usize = 500;
 pub const MAX_BATCH_ENTRIES: usize = 2000;
 pub const BATCH_BYTES: usize = 1 << 20;
 
+/// The largest batch on the wire: a record beyond that size, and every entry's signature and signer.
+pub const MAX_BATCH_BYTES: usize = 3 * BATCH_BYTES;
+
+/// The longest host name with a port, and room to spare.
+pub const MAX_ADDRESS_BYTES: usize = 300;
+
+/// What is kept of a peer's words.
+pub const MAX_REASON_CHARS: usize = 2000;
+
 /// The largest request that is routed: the largest query in XML, and what goes with it.
 pub const MAX_QUESTION_BYTES: usize = (1 << 20) + (16 << 10);
 
@@ -87,7 +96,10 @@ pub fn refuse(refusal: Refusal) -> Bytes {
 pub fn read_reply<T: DeserializeOwned>(peer: &str, payload: &[u8]) -> Result<T, OverlayError> {
     let refusal = match cbor::decode(payload) {
         Ok(Reply::Ok(value)) => return Ok(value),
-        Ok(Reply::Refused(refusal)) => refusal,
+        Ok(Reply::Refused(Refusal { code, message })) => Refusal::new(
+            &format!("{code:.MAX_REASON_CHARS$}"),
+            format!("{message:.MAX_REASON_CHARS$}"),
+        ),
         Err(error) => Refusal::failed(format!("its answer cannot be read: {error}")),
     };
     Err(OverlayError::Refused { peer: peer.to_owned(), refusal })
@@ -132,6 +144,11 @@ pub struct Participant {
     pub role: Role,
     /// Where it listens.
     pub address: String,
+}
+
+/// Whether a member could have this name and address. Others are not kept or passed on.
+pub fn could_be(name: &str, address: &str) -> bool {
+    axep_certs::check_name(name).is_ok() && address.len() <= MAX_ADDRESS_BYTES
 }
 
 /// AX_INDEX and AX_UNPUBLISH, and the answer to CATCH_UP and BORROW: entries of a publisher's log. An empty

@@ -12,10 +12,13 @@ use super::hub::Caller;
 use super::protocol::{Participant, Refusal, Roster, refuse, reply};
 use super::{Name, Overlay};
 use crate::cbor;
-use crate::link::{Frame, Function, Kind, Link, LinkError, Pump};
+use crate::link::{Frame, Function, Kind, Link, LinkError, MAX_PAYLOAD_BYTES, Pump};
 
 /// Requests of one leaf that a hub works on at once. Further ones wait unread on its link.
 const REQUESTS_PER_LEAF: usize = 12;
+
+/// A larger request counts as several, so that all together are no more than one of the largest.
+const BYTES_PER_TURN: usize = MAX_PAYLOAD_BYTES as usize / REQUESTS_PER_LEAF + 1;
 
 /// Functions that belong to one link. No hub passes them on.
 const ONE_LINK: [Function; 10] = [
@@ -93,7 +96,8 @@ impl Overlay {
         let for_hub = !from_hub && ![Function::ECHO, Function::TEST].contains(&function);
         match &self.hub {
             Some(hub) if for_hub && frame.kind == Kind::Request => {
-                let turn = requests.clone().acquire_owned().await;
+                let turns = 1 + frame.payload.len() / BYTES_PER_TURN;
+                let turn = requests.clone().acquire_many_owned(turns as u32).await;
                 let (hub, from) = (hub.clone(), from.clone());
                 self.tasks.spawn(async move {
                     let payload = hub.serve_leaf(&from, function, frame.payload.clone()).await;

@@ -180,6 +180,26 @@ async fn a_peer_that_never_reads_loses_its_link_and_stalls_nobody() {
 }
 
 #[tokio::test]
+async fn a_caller_without_a_link_has_few_connections_and_few_and_short_messages() {
+    let (bench, mut visits) = (Bench::new(Role::Leaf, 100).await, Vec::new());
+    let (rival, address) = (bench.network.member("rival", Role::Leaf), bench.node.address());
+    let place = bench.node.greetings.take("rival".into(), super::greeting::GREETINGS_OF_MEMBER);
+    assert!(BareMember::link(rival.clone(), &address).await.is_err());
+    visits.push(bench.call("other", Role::Leaf).await);
+    drop(place);
+    visits.push(BareMember::link(rival, &address).await.unwrap());
+
+    let long = visits[0].exchange(Function::ECHO, vec![0; 65 << 10].into()).await;
+    assert!(long.unwrap_err().to_string().contains("is over 65536"));
+    let ended = loop {
+        if let Err(ended) = visits[1].exchange(Function::TEST, Bytes::new()).await {
+            break ended.to_string();
+        }
+    };
+    assert!(ended.contains("64 messages"), "{ended}");
+}
+
+#[tokio::test]
 async fn a_malformed_summary_ends_the_link_with_its_name() {
     use ciborium::{Value, cbor};
     let bench = Bench::new(Role::Hub, 100).await;

@@ -16,11 +16,18 @@ use super::routing::{Action, Audience, MAX_HUBS, Router, Ticket};
 use super::seen::Seen;
 use super::{Name, Settings};
 use crate::link::{Function, Kind, Link, Transport, with_observed_host};
+use crate::quota::Quota;
 use crate::store::KnownHub;
 use crate::tasks::lock;
 
 /// Questions that may wait for this hub's answer. Beyond that it says that it has none.
 const MAX_WAITING_QUESTIONS: usize = 1024;
+
+/// Their bytes in all and of one asker, with those being worked on. A short question counts as a
+/// place's share, so that one asker cannot take all places either.
+const QUESTION_BYTES: usize = 64 << 20;
+const QUESTION_BYTES_OF_ASKER: usize = QUESTION_BYTES / 4;
+const LEAST_QUESTION_BYTES: usize = QUESTION_BYTES / MAX_WAITING_QUESTIONS;
 
 /// Hubs named to a member that asks for a link.
 const HUBS_NAMED: usize = 8;
@@ -94,6 +101,7 @@ pub struct Web {
     max_leaves: usize,
     state: Mutex<State>,
     questions: mpsc::Sender<(Ticket, Bytes)>,
+    question_bytes: Quota<Name>,
     /// The number of linked hubs.
     pub hub_count: watch::Sender<usize>,
     /// Whether the WebCaches have been asked once.
@@ -139,7 +147,10 @@ impl Web {
         let (questions, asked) = mpsc::channel(MAX_WAITING_QUESTIONS);
         let (hub_count, bootstrapped) = Default::default();
         let (state, max_leaves) = (Mutex::new(state), settings.max_leaves);
-        (Arc::new(Self { me, max_leaves, state, questions, hub_count, bootstrapped }), asked)
+        let question_bytes = Quota::new(QUESTION_BYTES, QUESTION_BYTES_OF_ASKER);
+        let web =
+            Self { me, max_leaves, state, questions, question_bytes, hub_count, bootstrapped };
+        (Arc::new(web), asked)
     }
 
     /// Works on the state, then does what the router wants. Nothing in here waits.
@@ -161,7 +172,10 @@ impl Web {
                     }
                 }
                 Action::Serve { ticket, body } => {
-                    if self.questions.try_send((ticket.clone(), body)).is_err() {
+                    let bytes = body.len().max(LEAST_QUESTION_BYTES);
+                    let share = self.question_bytes.take(ticket.asker.clone(), bytes);
+                    let question = share.map(|share| (ticket.clone(), share.holding(body)));
+                    if question.is_none_or(|question| self.questions.try_send(question).is_err()) {
                         router.answer(ticket, None);
                     }
                 }

@@ -17,9 +17,9 @@ use tokio::net::lookup_host;
 use url::{Host, Url};
 
 use super::OutsideError;
+use super::allowance::Allowance;
 use super::http::{build, check_redirect, http_builder, http_client};
-use super::scope::{Allowance, Scope};
-use crate::link::{Proxy, root_cause, through};
+use crate::link::{Proxy, Scope, root_cause, through};
 use crate::tasks::lock;
 use crate::tracker::client::Route;
 

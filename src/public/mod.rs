@@ -5,6 +5,7 @@
 //! peers and nodes that those name in turn.
 
 mod addresses;
+mod allowance;
 mod announcing;
 mod dht;
 mod guard;
@@ -12,20 +13,19 @@ mod http;
 mod outside;
 mod ranges;
 mod resolve;
-mod scope;
 mod supply;
 mod web_file;
 mod web_seed;
 
 use serde::{Deserialize, Serialize};
 
+pub use allowance::Allowance;
 pub use dht::Dht;
 pub use guard::{Egress, Guard, Members, Provenance};
 pub use http::{http_builder, http_client, shown, site};
 pub use outside::{Options, Outside};
 pub use ranges::serve_file;
 pub use resolve::{Link, ResolveError, Target, identify, is_link, read_torrent, resolve};
-pub use scope::Allowance;
 pub use web_file::{Answer, Edition, Setback, WebFile};
 pub use web_seed::WebSeed;
 

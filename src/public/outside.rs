@@ -11,6 +11,7 @@ use tokio_util::sync::DropGuard;
 use super::dht::{Dht, DhtNode};
 use super::supply::{Means, Supply, outsider};
 use super::{Egress, Guard, Leads, OutsideError};
+use crate::link::Proxy;
 use crate::object::InfoHash;
 use crate::swarm::{Engine, Torrent};
 use crate::tasks::{Tasks, lock};
@@ -31,6 +32,8 @@ pub struct Options {
     pub dht: Option<Dht>,
     /// Without it every lead counts as the operator's.
     pub guard: Option<Arc<Guard>>,
+    /// For all that is HTTP. Peers, UDP trackers and the DHT are called without it.
+    pub proxy: Option<Proxy>,
 }
 
 /// An engine's dealings with peers that are not members. Cheap to clone.
@@ -59,7 +62,7 @@ impl Outside {
             peer_id: engine.peer_id(),
             key: rand::random(),
             port,
-            egress: Egress::new(options.guard)?,
+            egress: Egress::new(options.guard)?.through(options.proxy.as_ref())?,
             dht: options.dht.map(start_dht).transpose()?,
             dials: Semaphore::new(MAX_DIALS),
             announces: Semaphore::new(MAX_ANNOUNCES),

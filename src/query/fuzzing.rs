@@ -9,7 +9,7 @@ use crate::object::Record;
 const TEXTS: [&str; 4] = [
     "(title:\"low tide\" OR date<2000) AND NOT grant(price>5, territory=IT) or size>=1",
     "dc:creator~'é 京' title^=lo subject:* ti* language!=de",
-    "date:1990..2004-06 duration<=1:30 published>2020-01-01T00:00:00Z",
+    "date:1990..2004-06 size<=10MiB published>2020-01-01T00:00:00Z",
     "*",
 ];
 

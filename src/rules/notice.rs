@@ -1,16 +1,18 @@
 //! Telling a webhook or a command of an event.
 
 use std::path::Path;
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
+use reqwest::redirect::Policy;
 use serde_json::Value;
 use url::Url;
 
 use super::file::LEAST_TIMEOUT;
 use super::table::{Field, Mistake, Table};
 use super::{Action, Command, Rule, likeness};
-use crate::link::root_cause;
+use crate::link::{Proxy, root_cause, through};
 use crate::object::{Axoid, Record};
 use crate::public::{http_builder, site};
 use crate::store::{Event, EventKind};
@@ -46,8 +48,26 @@ pub struct Notify {
 }
 
 enum Receiver {
-    Webhook(reqwest::Client, Url),
+    Webhook(Box<Webhook>),
     Command(Command),
+}
+
+struct Webhook {
+    url: Url,
+    headers: HeaderMap,
+    timeout: Duration,
+    /// Made at the first event, since a rule is read without its node's proxy.
+    http: OnceLock<Result<reqwest::Client, String>>,
+}
+
+impl Webhook {
+    fn client(&self, proxy: Option<&Proxy>) -> Result<reqwest::Client, String> {
+        let builder = through(proxy, http_builder().map_err(|why| why.to_string())?);
+        // A redirect would turn the POST into a GET, whose success says nothing.
+        let builder = builder.redirect(Policy::none()).default_headers(self.headers.clone());
+        let http = builder.read_timeout(self.timeout).timeout(self.timeout).build();
+        http.map_err(|why| why.to_string())
+    }
 }
 
 impl Notify {
@@ -82,10 +102,12 @@ impl Notify {
     }
 
     /// Hands over one event. Only a status of 2xx, or an exit status of 0, counts as received.
-    pub async fn tell(&self, event: &Value) -> Result<(), String> {
+    pub async fn tell(&self, event: &Value, proxy: Option<&Proxy>) -> Result<(), String> {
         let (http, url) = match &self.receiver {
             Receiver::Command(command) => return command.run(event).await,
-            Receiver::Webhook(http, url) => (http, url),
+            Receiver::Webhook(hook) => {
+                (hook.http.get_or_init(|| hook.client(proxy)).clone()?, &hook.url)
+            }
         };
         // The rest of the URL is often the secret.
         let site = site(url.as_str());
@@ -109,11 +131,7 @@ fn webhook(table: &Table, field: &Field, timeout: Duration) -> Result<Receiver, 
         let name = HeaderName::try_from(name).map_err(|why| header.mistake(why))?;
         headers.append(name, header.one(HeaderValue::from_str)?);
     }
-    // A redirect would turn the POST into a GET, whose success says nothing.
-    let builder = http_builder().map_err(|why| field.mistake(why))?;
-    let builder = builder.redirect(reqwest::redirect::Policy::none()).default_headers(headers);
-    let http = builder.read_timeout(timeout).timeout(timeout).build();
-    Ok(Receiver::Webhook(http.map_err(|why| field.mistake(why))?, url))
+    Ok(Receiver::Webhook(Box::new(Webhook { url, headers, timeout, http: OnceLock::new() })))
 }
 
 impl Rule {

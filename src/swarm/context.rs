@@ -1,12 +1,13 @@
 //! What all torrents of an engine share: identity, limits, counters and the owner of their tasks.
 
 use std::sync::atomic::{AtomicU16, AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Instant;
 
+use axep_webcache::Crowd;
 use rand::RngExt as _;
 use rand::distr::Alphanumeric;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::task::AbortHandle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -15,11 +16,17 @@ use super::limiter::Limiter;
 use super::who::Who;
 use super::wire::Handshake;
 use crate::object::InfoHash;
+use crate::quota::{Quota, Share};
+use crate::tasks::lock;
 
-/// Streams of all torrents together, including those still shaking hands.
+/// Streams of all torrents together.
 pub const MAX_CONNECTIONS: usize = 512;
 /// Those of them that outsiders may take, so that they cannot keep members out.
 const MAX_OUTSIDE_CONNECTIONS: usize = 384;
+/// Those of them that one member or one outsider may take.
+pub const MAX_CONNECTIONS_OF_SOURCE: usize = 128;
+/// Callers that have yet to name a torrent: so many members, and as many outsiders.
+pub const MAX_CALLERS: usize = 256;
 /// The client and version, in the style of BEP 20.
 const PEER_ID_PREFIX: &[u8] = b"-AE0100-";
 
@@ -66,8 +73,10 @@ pub struct Context {
     pub download_limit: Limiter,
     pub uploaded: AtomicU64,
     pub downloaded: AtomicU64,
-    pub connections: Arc<Semaphore>,
-    outside_connections: Arc<Semaphore>,
+    pub connections: Quota<Who>,
+    outside_connections: Quota<Who>,
+    /// Members, and outsiders.
+    callers: [Mutex<Crowd<Who>>; 2],
     /// Zero while there is none.
     pub listen_port: AtomicU16,
     pub files: Arc<OpenFiles>,
@@ -89,8 +98,9 @@ impl Context {
             download_limit: Limiter::new(settings.download_limit, now),
             uploaded: AtomicU64::new(0),
             downloaded: AtomicU64::new(0),
-            connections: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
-            outside_connections: Arc::new(Semaphore::new(MAX_OUTSIDE_CONNECTIONS)),
+            connections: Quota::new(MAX_CONNECTIONS, MAX_CONNECTIONS_OF_SOURCE),
+            outside_connections: Quota::new(MAX_OUTSIDE_CONNECTIONS, MAX_CONNECTIONS_OF_SOURCE),
+            callers: [(); 2].map(|()| Mutex::new(Crowd::new(MAX_CALLERS))),
             listen_port: AtomicU16::new(0),
             files: Arc::new(OpenFiles::new(disk)),
             tasks: TaskTracker::new(),
@@ -99,10 +109,16 @@ impl Context {
     }
 
     /// The right to one more stream, if there is room for it.
-    pub fn permit(&self, who: &Who) -> Option<Vec<OwnedSemaphorePermit>> {
+    pub fn permit(&self, who: &Who) -> Option<Vec<Share<Who>>> {
         let outside = matches!(who, Who::Outsider(_)).then_some(&self.outside_connections);
         let pools = outside.into_iter().chain([&self.connections]);
-        pools.map(|pool| pool.clone().try_acquire_owned().ok()).collect()
+        pools.map(|pool| pool.take(who.source(), 1)).collect()
+    }
+
+    /// Notes the task that waits for a caller's handshake. An earlier one may have to give way.
+    pub fn await_handshake(&self, who: &Who, task: AbortHandle) {
+        let crowd = &self.callers[usize::from(matches!(who, Who::Outsider(_)))];
+        lock(crowd).admit(who.source(), task);
     }
 
     /// Tells the witness, if there is one.

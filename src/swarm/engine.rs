@@ -88,8 +88,8 @@ impl Engine {
     /// peer may not have, is closed without a byte, so that the two look alike.
     pub fn accept(&self, mut peer: Peer) {
         peer.who = peer.who.canonical();
-        let Some(permit) = self.context.permit(&peer.who) else { return };
-        let (context, torrents) = (self.context.clone(), self.torrents.clone());
+        let (context, torrents, who) =
+            (self.context.clone(), self.torrents.clone(), peer.who.clone());
         let greeted = async move {
             let theirs = connection::read_handshake(&mut peer.stream).await.ok()?;
             // Asked even about an unknown torrent, so that the time taken tells nothing either.
@@ -101,6 +101,7 @@ impl Engine {
                 context.tell(&peer.who, theirs.info_hash, Visit::Refused);
                 return None;
             }
+            let permit = context.permit(&peer.who)?;
             let served = connection::answer(torrent.clone(), peer, theirs);
             torrent.spawn(async move {
                 served.await;
@@ -108,7 +109,8 @@ impl Engine {
             });
             Some(())
         };
-        self.context.tasks.spawn(self.context.stop.clone().run_until_cancelled_owned(greeted));
+        let greeted = self.context.stop.clone().run_until_cancelled_owned(greeted);
+        self.context.await_handshake(&who, self.context.tasks.spawn(greeted).abort_handle());
     }
 
     /// Forgets a torrent. On return its peers are gone and its files closed. None is deleted.

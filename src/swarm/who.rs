@@ -13,6 +13,14 @@ pub enum Who {
 }
 
 impl Who {
+    /// What places are shared out by: a member, or all that one outsider commonly has.
+    pub(super) fn source(&self) -> Self {
+        match self {
+            Self::Outsider(at) => Self::Outsider((axep_webcache::source(at.ip()), 0).into()),
+            member => member.clone(),
+        }
+    }
+
     /// The same, with an IPv4 address that came as `::ffff:a.b.c.d` in its own form.
     pub(super) fn canonical(self) -> Self {
         match self {

@@ -153,7 +153,8 @@ impl Swarm {
             download_limit: options.download_limit,
             admit: Arc::new(|_, _| true),
         });
-        let reach = public::Options { listen: Some(tcp), dht: options.dht(address), guard: None };
+        let reach =
+            public::Options { listen: Some(tcp), dht: options.dht(address), ..Default::default() };
         let outside = Outside::start(engine.clone(), reach).map_err(Error::failed)?;
         let ((sender, outcome), tasks) = (watch::channel(None), Tasks::default());
         let _stop = tasks.stopping().clone().drop_guard();

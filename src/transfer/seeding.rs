@@ -12,7 +12,7 @@ use crate::tasks::{blocking, lock};
 
 pub(super) fn unpack(held: &HeldContent) -> Result<(Metainfo, Stamps), StoreError> {
     let metainfo = Metainfo::from_info(held.info.clone()).map_err(StoreError::damaged)?;
-    Ok((metainfo, cbor::decode(&held.stamps).map_err(StoreError::damaged)?))
+    Ok((metainfo, cbor::decode_own(&held.stamps).map_err(StoreError::damaged)?))
 }
 
 pub(super) fn stored_leads(held: &HeldContent) -> Result<Option<Leads>, StoreError> {

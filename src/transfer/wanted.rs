@@ -150,7 +150,7 @@ impl Wanted {
 
     pub(super) fn decode(bytes: &[u8]) -> Result<Self, StoreError> {
         let Stored { origin, out, force, only, is_exact, resume } =
-            cbor::decode(bytes).map_err(StoreError::damaged)?;
+            cbor::decode_own(bytes).map_err(StoreError::damaged)?;
         let origin = match origin {
             StoredOrigin::Object(mut bundle) => {
                 let open = |((), sealed): ((), crate::object::Sealed)| {

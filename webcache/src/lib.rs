@@ -15,6 +15,7 @@
 
 mod address;
 mod client;
+mod crowd;
 mod error;
 mod listing;
 mod roster;
@@ -24,6 +25,7 @@ mod upkeep;
 
 pub use address::check_address;
 pub use client::Client;
+pub use crowd::{Crowd, first_of_largest, source};
 pub use error::Error;
 pub use listing::{ListedHub, Listing};
 pub use server::{HTTP_ALPN, serve_http};

@@ -56,7 +56,7 @@ fn expect(holds: bool, what: &str) -> Result<(), Error> {
 }
 
 pub async fn run(keep: bool, out: &mut Output) -> Outcome {
-    run::start_logging("error");
+    super::log::start_logging("error");
     let mut interrupted = std::pin::pin!(run::interruption()?);
     let mut stage = Stage::new()?;
     let outcome = tokio::select! {

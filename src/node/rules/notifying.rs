@@ -107,7 +107,7 @@ impl Node {
                 run.add(step);
                 continue;
             }
-            let failure = notify.tell(&body).await.err();
+            let failure = notify.tell(&body, self.0.overlay.proxy()).await.err();
             let retry = failure.as_ref().map(|_| now() + retry_wait(failures.saturating_add(1)));
             self.0.store.note_try(&rule.name, id, retry).await?;
             run.add(match failure {

@@ -18,7 +18,7 @@ use crate::overlay::history::Pages;
 use crate::overlay::merge::Merge;
 use crate::overlay::protocol::{
     Coverage, HistoryAnswer, HistoryRequest, MAX_QUESTION_BYTES, Participant, PeersRequest,
-    Refusal, Roster, SearchAnswer, SearchRequest, read_request, reply,
+    Refusal, Roster, SearchAnswer, SearchRequest, could_be, read_request, reply,
 };
 use crate::overlay::routing::Audience;
 use crate::overlay::web::Gathered;
@@ -28,7 +28,7 @@ use crate::tracker::SwarmPeer;
 const SETTLING: Duration = Duration::from_secs(3);
 
 /// Members in the answer to WHO, which then still fits a payload.
-const MAX_PARTICIPANTS: usize = 150_000;
+const MAX_PARTICIPANTS: usize = 140_000;
 
 /// Hits that all hubs together are asked for at once, and the fewest that one is. With many hubs
 /// each gives less than a page, and the searcher asks again if one of them had more to give.
@@ -164,8 +164,9 @@ impl Hub {
         let coverage = self.inquire(inquiry, audience, |hub, answer: Roster<SwarmPeer>| {
             empty.extend(answer.members.is_empty().then(|| hub.to_string()));
             let named = answer.members.into_iter().take(MAX_PEERS);
-            for mut peer in named {
-                let hubs = std::mem::take(&mut peer.hubs);
+            for mut peer in named.filter(|peer| could_be(&peer.name, &peer.address)) {
+                let mut hubs = std::mem::take(&mut peer.hubs);
+                hubs.retain(|name, address| could_be(name, address));
                 peers.entry(peer.name.clone()).or_insert(peer).add_hubs(hubs);
             }
         });
@@ -191,6 +192,7 @@ impl Hub {
         let inquiry = Inquiry { body: Bytes::new(), ..inquiry };
         let coverage = self.inquire(inquiry, Audience::All, |_, answer: Roster<Participant>| {
             let named = answer.members.into_iter().take(MAX_PARTICIPANTS - members.len());
+            let named = named.filter(|member| could_be(&member.name, &member.address));
             members.extend(named.map(|member| ((member.role, member.name.clone()), member)));
         });
         let coverage = coverage.await?;

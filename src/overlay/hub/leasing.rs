@@ -10,7 +10,9 @@ use tokio::sync::{mpsc, oneshot};
 use super::{Hub, publisher_key};
 use crate::object::{SignedRecord, Verifier};
 use crate::overlay::Name;
-use crate::overlay::protocol::{Batch, MAX_BATCH_ENTRIES, Refusal, Terms, read_request};
+use crate::overlay::protocol::{
+    Batch, MAX_BATCH_BYTES, MAX_BATCH_ENTRIES, Refusal, Terms, read_request,
+};
 use crate::overlay::routing::Holding;
 use crate::store::{Append, Keeping};
 use crate::tasks::{blocking, lock};
@@ -66,6 +68,9 @@ fn stopping<E>(_: E) -> Refusal {
 }
 
 pub fn verify(verifier: &Verifier, member: &str, body: &[u8]) -> Result<Verified, Refusal> {
+    if body.len() > MAX_BATCH_BYTES {
+        return Err(Refusal::invalid(format!("a batch has at most {MAX_BATCH_BYTES} bytes")));
+    }
     let Batch { log, after, more, records } = read_request(body)?;
     if records.0.len() > MAX_BATCH_ENTRIES || log == 0 {
         return Err(Refusal::invalid(format!(

@@ -1,11 +1,11 @@
 //! The part of the member that is wanted: it dials the caller or the hub, and then serves.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use super::{Answer, CallBack};
 use crate::cbor;
-use crate::link::{Frame, Function, Meeting, Transport};
+use crate::link::{Frame, Function, Meeting, Scope, Transport};
 use crate::overlay::Overlay;
 use crate::overlay::hub::Caller;
 use crate::overlay::protocol::{Refusal, read_request, refuse, reply};
@@ -20,19 +20,13 @@ enum Depth {
 
 /// Nothing for an address that is no one host's, or that is link-local, where clouds keep secrets.
 fn depth(ip: IpAddr) -> Option<Depth> {
-    let (unusable, private) = match ip.to_canonical() {
-        IpAddr::V4(ip) => {
-            // RFC 6598: 100.64.0.0/10 is behind a provider's NAT.
-            let [first, second, ..] = ip.octets();
-            let shared = first == 100 && second & 0xC0 == 64;
-            (first == 0 || ip.is_link_local() || ip.is_broadcast(), ip.is_private() || shared)
-        }
-        IpAddr::V6(ip) => (ip.is_unspecified() || ip.is_unicast_link_local(), ip.is_unique_local()),
-    };
-    match ip.to_canonical() {
-        ip if unusable || ip.is_multicast() => None,
-        ip if ip.is_loopback() => Some(Depth::ThisMachine),
-        _ => Some(if private { Depth::Private } else { Depth::Public }),
+    let ip = ip.to_canonical();
+    match Scope::of(ip) {
+        _ if ip.is_multicast() || ip == Ipv4Addr::BROADCAST => None,
+        None => Some(Depth::Public),
+        Some(Scope::Private) => Some(Depth::Private),
+        Some(Scope::Loopback) => ip.is_loopback().then_some(Depth::ThisMachine),
+        Some(Scope::LinkLocal) => None,
     }
 }
 
@@ -108,11 +102,19 @@ mod tests {
     #[test]
     fn a_hub_cannot_send_a_node_further_inside_than_it_is_itself() {
         let may = |hub: &str, to: &str| may_send(hub.parse().ok(), to.parse().unwrap());
-        for inside in ["10.0.0.1", "100.64.0.1", "fd00::1", "127.0.0.1", "::1", "::ffff:10.0.0.1"] {
-            assert!(!may("192.0.2.1", inside) && !may("unknown", inside), "{inside}");
+        for inside in [
+            "10.0.0.1",
+            "100.64.0.1",
+            "fd00::1",
+            "127.0.0.1",
+            "::1",
+            "::ffff:10.0.0.1",
+            "64:ff9b::a00:1",
+        ] {
+            assert!(!may("11.0.0.1", inside) && !may("unknown", inside), "{inside}");
             assert!(may("127.0.0.1", inside), "{inside}");
         }
-        assert!(may("192.0.2.1", "2001:db8::1") && may("10.0.0.1", "192.168.0.1"));
+        assert!(may("11.0.0.1", "2a00::1") && may("10.0.0.1", "192.168.0.1"));
         assert!(!may("10.0.0.1", "127.0.0.1"));
         for never in ["169.254.0.1", "fe80::1", "0.0.0.0", "::", "224.0.0.1", "255.255.255.255"] {
             assert!(!may("127.0.0.1", never), "{never}");

@@ -1,6 +1,5 @@
 //! What a hub spends on relaying, and the relay itself.
 
-use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -9,6 +8,7 @@ use tokio::time::{sleep_until, timeout};
 
 use crate::link::Stream;
 use crate::overlay::Refusal;
+use crate::quota::{Quota, Share};
 use crate::swarm::Limiter;
 use crate::tasks::lock;
 
@@ -40,19 +40,22 @@ impl Default for RelayBudget {
 pub struct Spending {
     budget: RelayBudget,
     limiter: Limiter,
+    /// By the member that asked.
+    streams: Quota<String>,
     account: Mutex<Account>,
 }
 
 struct Account {
-    /// By the member that asked.
-    streams: HashMap<String, usize>,
     day_began: Instant,
     today: u64,
     total: u64,
 }
 
 /// The right to one relayed stream.
-pub struct Place(Arc<Spending>, String);
+pub struct Place {
+    spending: Arc<Spending>,
+    _stream: Share<String>,
+}
 
 impl Account {
     fn is_spent(&mut self, now: Instant, per_day: Option<u64>) -> bool {
@@ -65,8 +68,9 @@ impl Account {
 
 impl Spending {
     pub fn new(budget: RelayBudget, now: Instant) -> Self {
-        let account = Account { streams: HashMap::new(), day_began: now, today: 0, total: 0 };
-        Self { budget, limiter: Limiter::new(budget.rate, now), account: Mutex::new(account) }
+        let account = Mutex::new(Account { day_began: now, today: 0, total: 0 });
+        let streams = Quota::new(budget.streams, budget.streams.div_ceil(2));
+        Self { budget, limiter: Limiter::new(budget.rate, now), streams, account }
     }
 
     pub fn total(&self) -> u64 {
@@ -80,13 +84,10 @@ impl Spending {
             Err(Refusal::new(Refusal::FORBIDDEN, "it relays nothing (`relay.streams` is 0)"))
         } else if account.is_spent(now, self.budget.per_day) {
             busy("it has relayed all that `relay.per_day` allows")
-        } else if account.streams.values().sum::<usize>() >= most
-            || account.streams.get(member).is_some_and(|own| *own >= most.div_ceil(2))
-        {
-            busy("it relays as many streams as `relay.streams` allows")
+        } else if let Some(stream) = self.streams.take(member.to_owned(), 1) {
+            Ok(Place { spending: self.clone(), _stream: stream })
         } else {
-            *account.streams.entry(member.to_owned()).or_default() += 1;
-            Ok(Place(self.clone(), member.to_owned()))
+            busy("it relays as many streams as `relay.streams` allows")
         }
     }
 
@@ -121,7 +122,7 @@ impl Place {
         loop {
             let read = timeout(IDLE_TIMEOUT, from.read(&mut chunk)).await.ok()?;
             let (length, now) = (read.ok().filter(|length| *length > 0)?, Instant::now());
-            let due = self.0.spend(now, length)?;
+            let due = self.spending.spend(now, length)?;
             if due > now {
                 sleep_until(due.into()).await;
             }
@@ -130,15 +131,6 @@ impl Place {
                 to.flush().await
             };
             timeout(IDLE_TIMEOUT, written).await.ok()?.ok()?;
-        }
-    }
-}
-
-impl Drop for Place {
-    fn drop(&mut self) {
-        let streams = &mut lock(&self.0.account).streams;
-        if let Some(own) = streams.remove(&self.1).filter(|own| *own > 1) {
-            streams.insert(self.1.clone(), own - 1);
         }
     }
 }

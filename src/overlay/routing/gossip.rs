@@ -7,6 +7,7 @@ use rand::seq::IteratorRandom;
 use serde::{Deserialize, Serialize};
 
 use super::map::Advert;
+use super::own::MAX_DELTA_BYTES;
 use super::synopsis::{Delta, Malformed, Synopsis, Whole};
 use super::{Action, Router};
 use crate::cbor;
@@ -24,6 +25,13 @@ const REPEAT: Duration = Duration::from_secs(300);
 /// Summaries on their way over one link. Four of the largest fit its queue.
 const FETCHES_PER_LINK: usize = 4;
 const FETCH_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// An advert is passed on as it came, with any keys of a later release.
+const MAX_ADVERT_BYTES: usize = 2 * MAX_DELTA_BYTES;
+
+/// All other hubs' summaries together: those of some 250 million catalogue records.
+pub(super) const SUMMARY_BYTES: usize = 1 << 30;
+const WEIGHING: Duration = Duration::from_secs(1);
 
 /// SUMMARY.
 #[derive(Serialize, Deserialize)]
@@ -86,6 +94,9 @@ impl Router {
         from: &Name,
         frame: Frame,
     ) -> Result<(), Malformed> {
+        if frame.payload.len() > MAX_ADVERT_BYTES {
+            return Err(Malformed(format!("an advert has more than {MAX_ADVERT_BYTES} bytes")));
+        }
         let mut advert: Advert = cbor::decode(&frame.payload)?;
         advert.check()?;
         if advert.hub == self.me {
@@ -122,6 +133,25 @@ impl Router {
         self.flood(&frame, Some(from));
         self.fetch_if_due(now, &name);
         Ok(())
+    }
+
+    /// Lets the largest summaries go while all together are too large, since a hub can invent
+    /// others. A hub without one is asked every question, so no answer suffers.
+    pub(super) fn shed_summaries(&mut self, now: Instant) {
+        if self.weighed_at.is_some_and(|last| now < last + WEIGHING) {
+            return;
+        }
+        self.weighed_at = Some(now);
+        let mut bytes: usize = self.map.hubs.values().map(|hub| hub.summary.byte_len()).sum();
+        while bytes > self.summary_bytes
+            && let Some((name, hub)) =
+                self.map.hubs.iter_mut().max_by_key(|(_, hub)| hub.summary.byte_len())
+        {
+            tracing::warn!("there is no room for the summary of {name}, which gets every query");
+            bytes -= hub.summary.byte_len();
+            hub.summary.shed(now);
+            self.behind.insert(name.clone());
+        }
     }
 
     /// Asks neighbours for the summaries that are missing or behind.

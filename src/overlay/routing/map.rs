@@ -7,10 +7,12 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use super::holding::Holding;
+use super::own::MAX_DELTA_BYTES;
 use super::replica::Replica;
 use super::synopsis::{Delta, Malformed};
 use crate::overlay::Name;
 use crate::overlay::mesh::MAX_HUB_LINKS;
+use crate::overlay::protocol::MAX_ADDRESS_BYTES;
 
 /// Hubs that a map holds: ten times the largest network that it is meant for.
 pub const MAX_HUBS: usize = 4096;
@@ -47,8 +49,11 @@ impl Advert {
         if self.links.len() > MAX_HUB_LINKS || names.any(|n| axep_certs::check_name(n).is_err()) {
             return Err(Malformed("an advert has a bad name or too many links".into()));
         }
-        if self.seq == 0 || self.address.len() > 300 || self.serial.len() > 20 {
+        if self.seq == 0 || self.address.len() > MAX_ADDRESS_BYTES || self.serial.len() > 20 {
             return Err(Malformed("an advert has a bad number or address".into()));
+        }
+        if self.delta.as_ref().is_some_and(|delta| delta.byte_len() > MAX_DELTA_BYTES) {
+            return Err(Malformed(format!("a delta has more than {MAX_DELTA_BYTES} bytes")));
         }
         self.delta.as_ref().map_or(Ok(()), Delta::check)
     }

@@ -83,6 +83,9 @@ pub struct Router {
     /// Hubs whose summary may need fetching.
     behind: BTreeSet<Name>,
     fetches: BTreeMap<u64, gossip::Fetch>,
+    /// What the other hubs' summaries may take, and when that was last looked at.
+    summary_bytes: usize,
+    weighed_at: Option<Instant>,
     /// Logs held here of which another hub may have a later state.
     overtaken: BTreeSet<u64>,
     retired: HashMap<Name, Summary>,
@@ -113,6 +116,8 @@ impl Router {
             map: Map::new(me.clone()),
             behind: BTreeSet::new(),
             fetches: BTreeMap::new(),
+            summary_bytes: gossip::SUMMARY_BYTES,
+            weighed_at: None,
             overtaken: BTreeSet::new(),
             retired: HashMap::new(),
             asks: BTreeMap::new(),
@@ -285,6 +290,7 @@ impl Router {
         self.resurvey(now);
         self.map.hubs.retain(|_, hub| hub.lost.is_none_or(|since| now < since + self.patience));
         self.advertise_if_due(now);
+        self.shed_summaries(now);
         self.fetch_summaries(now);
         self.chase(now);
     }

@@ -20,6 +20,9 @@ use crate::overlay::rate::Rate;
 const UNKNOWN_PER_SECOND: u32 = 5;
 const MAX_UNKNOWN_BYTES: usize = 64 << 10;
 
+/// The largest question, with a route of ten hops to each hub.
+const MAX_ENVELOPE_BYTES: usize = 4 << 20;
+
 /// A request on its way between hubs.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Question {
@@ -51,9 +54,15 @@ pub struct Ticket {
 
 impl Router {
     pub(super) fn on_question(&mut self, frame: Frame) -> Result<(), Malformed> {
+        if frame.payload.len() > MAX_ENVELOPE_BYTES {
+            return Err(Malformed(format!("a question has more than {MAX_ENVELOPE_BYTES} bytes")));
+        }
         let question: Question = cbor::decode(&frame.payload)?;
         if question.routes.len() > MAX_HUBS || question.body.len() > MAX_QUESTION_BYTES {
             return Err(Malformed("a question is too long, or for too many hubs".into()));
+        }
+        if !question.asker.is_empty() && axep_certs::check_name(&question.asker).is_err() {
+            return Err(Malformed("a question's asker has a bad name".into()));
         }
         self.distribute(frame.id, frame.function, question);
         Ok(())

@@ -17,6 +17,9 @@ const BACKLOG_BYTES: usize = 2 * MAX_DELTA_BYTES;
 /// summary that is behind costs only needless queries, so there is no hurry.
 const REFETCH_BYTES_PER_SECOND: f64 = 256.0 * 1024.0;
 
+/// How long a summary for which there was no room is done without.
+const SHED: Duration = Duration::from_secs(600);
+
 /// A copy of a summary.
 pub struct Replica {
     /// The revision that its hub last advertised, or 0.
@@ -82,6 +85,17 @@ impl Replica {
         let replaced = self.held.replace(whole);
         self.bridge();
         replaced
+    }
+
+    /// The bytes of the summary and of the deltas that wait.
+    pub fn byte_len(&self) -> usize {
+        let waiting = self.backlog.iter().map(|(_, delta)| delta.byte_len());
+        waiting.chain(self.held.as_ref().map(Synopsis::byte_len)).sum()
+    }
+
+    /// Gives up those bytes for a while.
+    pub fn shed(&mut self, now: Instant) {
+        (self.held, self.backlog, self.fetch_at) = (None, VecDeque::new(), now + SHED);
     }
 
     /// Notes that a neighbour could not give the summary.

@@ -1,4 +1,4 @@
-//! Routers that get damaged messages from each other.
+//! Routers that get damaged messages from each other, or more than they have room for.
 
 use std::time::{Duration, Instant};
 
@@ -12,6 +12,10 @@ use crate::overlay::Name;
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
 const STEP: Duration = Duration::from_millis(300);
+
+fn next_action(routers: &mut [Router]) -> Option<(usize, Action)> {
+    (0..).zip(routers).find_map(|(at, router)| Some((at, router.poll()?)))
+}
 
 #[test]
 fn no_damaged_advert_summary_question_or_answer_makes_a_router_panic_or_a_search_hang() {
@@ -44,9 +48,7 @@ fn no_damaged_advert_summary_question_or_answer_makes_a_router_panic_or_a_search
                     unfinished += 1;
                 }
             }
-            while let Some((from, action)) =
-                (0..).zip(&mut routers).find_map(|(at, router)| Some((at, router.poll()?)))
-            {
+            while let Some((from, action)) = next_action(&mut routers) {
                 match action {
                     Action::Send { to, mut frame } => {
                         if *mangler.pick(&[true, false, false, false]) {
@@ -66,4 +68,31 @@ fn no_damaged_advert_summary_question_or_answer_makes_a_router_panic_or_a_search
         assert_eq!(unfinished, 0, "round {round}");
     }
     assert!(refused > 100 && answered > 100, "{refused} refused, {answered} answered");
+}
+
+#[test]
+fn the_largest_summary_gives_way_when_there_is_no_room_and_its_hub_is_then_always_asked() {
+    let (mut now, names) = (Instant::now(), NAMES.map(Name::from));
+    let mut routers = names.clone().map(|name| Router::new(name, 1, STEP * 100, rand::random()));
+    routers[1].own.replace_filter(Filter::of(&Vec::from_iter(0..10_000)));
+    for other in [1, 2] {
+        routers[0].link_up(now, &names[other]);
+        routers[other].link_up(now, &names[0]);
+    }
+    let mut ruled_out = |summary_bytes| {
+        routers[0].summary_bytes = summary_bytes;
+        for _ in 0..10 {
+            now += STEP;
+            routers.iter_mut().for_each(|router| router.tick(now));
+            while let Some((from, action)) = next_action(&mut routers) {
+                if let Action::Send { to, frame } = action {
+                    let to = names.iter().position(|name| *name == to).unwrap();
+                    routers[to].receive(now, &names[from], frame).unwrap();
+                }
+            }
+        }
+        [1, 2].map(|other| !routers[0].may_match(&names[other], &Probe::key(u64::MAX)))
+    };
+    assert_eq!(ruled_out(100_000), [true, true]);
+    assert_eq!(ruled_out(10_000), [false, true]);
 }

@@ -2,6 +2,8 @@
 
 use std::time::Instant;
 
+use axep_webcache::first_of_largest;
+
 use super::{Link, Phase, Session};
 use crate::swarm::who::Party;
 use crate::swarm::{LinkId, Name};
@@ -64,7 +66,7 @@ impl Session {
         }
         let outsiders = self.links.values().filter(|link| link.is_outsider()).count();
         if self.links.len() >= MAX_PEERS || link.is_outsider() && outsiders >= MAX_OUTSIDERS {
-            return None;
+            self.detach(self.giving_way_to(&link)?, now);
         }
         // Outsiders could flush everything else out of the log.
         if !link.is_outsider() {
@@ -74,6 +76,16 @@ impl Session {
         self.introduce(id, &mut link, now);
         self.links.insert(id, link);
         Some(id)
+    }
+
+    /// The oldest link of the outsider that has the most, unless that leaves it fewer than `new`'s.
+    fn giving_way_to(&self, new: &Link) -> Option<LinkId> {
+        let source = |link: &Link| link.name.address().map(|at| axep_webcache::source(at.ip()));
+        let outsiders: Vec<_> =
+            self.links.iter().filter_map(|(id, link)| Some((*id, source(link)?))).collect();
+        let (oldest, most) = first_of_largest(outsiders.iter().map(|(_, source)| source))?;
+        let own = outsiders.iter().filter(|(_, other)| Some(*other) == source(new)).count();
+        (most > own + 1).then(|| outsiders[oldest].0)
     }
 
     /// Drops a peer, if it is still here, and gives its slot and its requests to others.

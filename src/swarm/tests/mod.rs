@@ -1,6 +1,7 @@
 //! Tests of the engine as a whole, over in-memory streams, and what they have in common.
 
 mod content;
+mod crowding;
 mod decoding;
 mod disk;
 mod faults;

@@ -167,10 +167,7 @@ async fn of_two_crossing_dials_exactly_one_survives() {
         let [a, b] = ["a", "b"].map(|name| Member::leech(name, &sample));
         a.dial(&b);
         b.dial(&a);
-        let streams = |member: &Member| {
-            let free = member.torrent.0.engine.connections.available_permits();
-            crate::swarm::context::MAX_CONNECTIONS - free
-        };
+        let streams = |member: &Member| member.torrent.0.engine.connections.taken();
         until(|| streams(&a) == 1 && streams(&b) == 1).await;
         let seed = Member::seed("seed", &sample, open_settings());
         a.dial(&seed);

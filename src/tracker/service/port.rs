@@ -7,7 +7,7 @@ use std::io::{self, Cursor};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use axep_webcache::serve_http;
+use axep_webcache::{Crowd, serve_http};
 use axum::extract::ConnectInfo;
 use axum::{Extension, Router};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -16,7 +16,6 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use crate::link::Crowd;
 use crate::tracker::OpenTracker;
 
 /// Each may have a torrent open too, and a process is commonly allowed 1,024 files.

@@ -134,7 +134,7 @@ async fn handshakes_that_never_finish_do_not_keep_a_member_out() {
     let mut silent = vec![cache.connect()];
     let member = cache.client("b", Role::Leaf);
     // In batches that fit the listener's backlog; each ping proves that a batch was accepted.
-    for _ in 0..3 {
+    for _ in 0..6 {
         silent.extend((0..90).map(|_| cache.connect()));
         member.ping(&cache.url).await.unwrap();
     }

@@ -1,6 +1,8 @@
 //! The callers on a TCP port, bounded so that those who only linger cannot keep others out.
 
+use std::cmp::Reverse;
 use std::collections::{HashMap, VecDeque};
+use std::hash::Hash;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
@@ -10,14 +12,15 @@ use tokio::task::AbortHandle;
 /// Accepting fails when the process is out of files, and trying again at once would spin.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-/// The tasks that serve a port's callers, oldest first.
-pub struct Crowd {
+/// The tasks that serve a port's callers, oldest first, each with the party `K` that it is of.
+#[derive(Debug)]
+pub struct Crowd<K = IpAddr> {
     most: usize,
-    callers: VecDeque<(IpAddr, AbortHandle)>,
+    callers: VecDeque<(K, AbortHandle)>,
 }
 
 /// What one party commonly has: an IPv4 address, or an IPv6 network.
-fn source(address: IpAddr) -> IpAddr {
+pub fn source(address: IpAddr) -> IpAddr {
     match address.to_canonical() {
         IpAddr::V6(v6) => IpAddr::V6((v6.to_bits() >> 64 << 64).into()),
         v4 => v4,
@@ -25,10 +28,6 @@ fn source(address: IpAddr) -> IpAddr {
 }
 
 impl Crowd {
-    pub fn new(most: usize) -> Self {
-        Self { most, callers: VecDeque::new() }
-    }
-
     /// Takes callers for ever, each into the task that `serve` starts.
     pub async fn serve(
         mut self,
@@ -37,7 +36,7 @@ impl Crowd {
     ) {
         loop {
             match listener.accept().await {
-                Ok((stream, from)) => self.admit(from.ip(), serve(stream, from)),
+                Ok((stream, from)) => self.admit(source(from.ip()), serve(stream, from)),
                 Err(error) => {
                     tracing::warn!("cannot accept a connection: {error}");
                     tokio::time::sleep(ACCEPT_PAUSE).await;
@@ -45,21 +44,33 @@ impl Crowd {
             }
         }
     }
+}
 
-    /// If there is no room, the oldest caller from the source that has the most gives way.
-    fn admit(&mut self, from: IpAddr, caller: AbortHandle) {
+impl<K: Hash + Eq> Crowd<K> {
+    /// A crowd with so many places.
+    pub fn new(most: usize) -> Self {
+        Self { most, callers: VecDeque::new() }
+    }
+
+    /// If there is no room, the oldest caller of the party that has the most gives way.
+    pub fn admit(&mut self, party: K, caller: AbortHandle) {
         if self.callers.len() >= self.most {
             self.callers.retain(|(_, caller)| !caller.is_finished());
         }
         if self.callers.len() >= self.most {
-            let mut counts = HashMap::<_, usize>::new();
-            self.callers.iter().for_each(|(source, _)| *counts.entry(*source).or_default() += 1);
-            let most = counts.values().max();
-            let oldest = self.callers.iter().position(|(source, _)| counts.get(source) == most);
-            oldest.and_then(|at| self.callers.remove(at)).inspect(|(_, caller)| caller.abort());
+            let oldest = first_of_largest(self.callers.iter().map(|(party, _)| party));
+            let ousted = oldest.and_then(|(at, _)| self.callers.remove(at));
+            ousted.inspect(|(_, caller)| caller.abort());
         }
-        self.callers.push_back((source(from), caller));
+        self.callers.push_back((party, caller));
     }
+}
+
+/// Where the party that occurs most often has its first place, and how many it has.
+pub fn first_of_largest<K: Hash + Eq>(parties: impl Iterator<Item = K>) -> Option<(usize, usize)> {
+    let mut places = HashMap::new();
+    parties.enumerate().for_each(|(at, party)| places.entry(party).or_insert((at, 0)).1 += 1);
+    places.into_values().max_by_key(|(first, count)| (*count, Reverse(*first)))
 }
 
 #[cfg(test)]
@@ -92,7 +103,7 @@ mod tests {
         let mut crowd = Crowd::new(4);
         let mut call = |from: String| {
             let task = tokio::spawn(std::future::pending::<()>());
-            crowd.admit(from.parse().unwrap(), task.abort_handle());
+            crowd.admit(source(from.parse().unwrap()), task.abort_handle());
             task
         };
         let honest = call("127.0.0.1".into());
