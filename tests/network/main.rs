@@ -11,6 +11,8 @@ mod examples;
 mod federation;
 mod guard;
 mod harness;
+#[cfg(unix)]
+mod hostile;
 mod kills;
 mod leases;
 mod library;

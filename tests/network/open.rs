@@ -7,6 +7,7 @@ use std::net::TcpStream;
 use serde_json::{Value, json};
 
 use crate::harness::{Node, Ran, Site, each, noise, program, until, wait};
+use crate::web::fetch_bytes;
 
 const HTTP: &str = "public.listen=127.0.0.1:0";
 const PEERS: &str = "public.peer_listen=127.0.0.1:0";
@@ -17,12 +18,8 @@ fn text<'a>(value: &'a Value, key: &str) -> &'a str {
 
 /// The status and the body of a GET on a node's public port.
 fn http_get(node: &Node, path: &str, header: &str) -> (u16, Vec<u8>) {
-    let mut stream = TcpStream::connect(text(&node.status(), "public")).unwrap();
-    write!(stream, "GET {path} HTTP/1.0\r\n{header}\r\n").unwrap();
-    let mut response = Vec::new();
-    stream.read_to_end(&mut response).unwrap();
-    let body = response.windows(4).position(|four| four == b"\r\n\r\n").unwrap() + 4;
-    (str::from_utf8(&response[9..12]).unwrap().parse().unwrap(), response[body..].to_vec())
+    let got = fetch_bytes(&format!("http://{}{path}", text(&node.status(), "public")), header);
+    (got.status, got.body)
 }
 
 /// Downloads as an outsider does, without a node.

@@ -102,6 +102,28 @@ fn everything_goes_through_a_proxy_and_its_password_into_no_log() {
 }
 
 #[test]
+fn plain_files_torrents_trackers_web_seeds_and_webhooks_go_through_the_proxy() {
+    let site = Site::new();
+    let [files, torrents, tracker, seed, hook] = [(); 5].map(|()| Server::new());
+    let proxy = Middlebox::proxy(files.url["http://".len()..].to_owned());
+    let hub = site.found("hub", &[&proxy.setting(), "proxy.bypass="]);
+    let rule = format!("action = 'notify'\nevents = ['transfer-done']\nwebhook = '{}'", hook.url);
+    hub.json(&["rule", "add", &site.write("hook.toml", rule)]);
+    assert_eq!(hub.fetch(&[&files.put("/plain.txt", "plain")]), b"plain");
+
+    let (film, torrent) = (site.write("film", "film"), site.path("film.torrent"));
+    let (announce, web_seed) = (format!("{}/announce", tracker.url), seed.put("/film", "film"));
+    let leads = ["--tracker", &announce, "--web-seed", &web_seed];
+    hub.json(&[&["torrent", "create", &film, "-o", &torrent][..], &leads].concat());
+    let torrent = torrents.put("/film.torrent", std::fs::read(torrent).unwrap());
+    assert_eq!(hub.fetch(&[&torrent]), b"film");
+    for server in [files, torrents, tracker, seed, hook] {
+        wait("the server was called", || server.requests() > 0);
+        assert!(proxy.seen().iter().any(|target| server.url.ends_with(target)), "{}", server.url);
+    }
+}
+
+#[test]
 fn a_wrong_login_or_proxy_url_is_named_without_the_password() {
     let site = Site::new();
     let hub = site.found("hub", &[]);

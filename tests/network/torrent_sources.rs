@@ -14,32 +14,9 @@ use percent_encoding::percent_decode_str;
 use crate::harness::{Site, noise, program, wait};
 use crate::running::{Running, get};
 use crate::torrent::{Work, refused};
+use crate::web::Server;
 
-/// An HTTP server on loopback that notes each request's path and query.
-struct Mock {
-    url: String,
-    seen: Arc<Mutex<Vec<String>>>,
-    _runtime: tokio::runtime::Runtime,
-}
-
-impl Mock {
-    /// `answer` is also told how many requests came before.
-    fn new(answer: impl Fn(&Request, usize) -> Response + Clone + Send + Sync + 'static) -> Self {
-        let seen = Arc::new(Mutex::new(Vec::new()));
-        let log = seen.clone();
-        let router = axum::Router::new().fallback(async move |request: Request| {
-            let mut log = log.lock().unwrap();
-            log.push(request.uri().to_string());
-            answer(&request, log.len() - 1)
-        });
-        let mut runtime = tokio::runtime::Builder::new_multi_thread();
-        let runtime = runtime.worker_threads(1).enable_all().build().unwrap();
-        let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
-        let url = format!("http://{}", listener.local_addr().unwrap());
-        runtime.spawn(axum::serve(listener, router).into_future());
-        Self { url, seen, _runtime: runtime }
-    }
-
+impl Server {
     /// A tracker that knows these peers.
     fn tracker(peers: &[&str]) -> Self {
         let entry = |peer: &&str| {
@@ -48,11 +25,7 @@ impl Mock {
         };
         let reply =
             format!("d8:intervali1800e5:peersl{}ee", peers.iter().map(entry).collect::<String>());
-        Self::new(move |_, _| reply.clone().into_response())
-    }
-
-    fn seen(&self) -> Vec<String> {
-        self.seen.lock().unwrap().clone()
+        Self::answering(move |_, _| reply.clone().into_response())
     }
 
     /// The `event` of each announce.
@@ -83,8 +56,8 @@ fn part(bytes: &[u8], request: &Request) -> Response {
 fn a_web_seed_serves_odd_names_and_no_proxy_is_asked() {
     let work = Work::folder(&[]);
     let dir = work.site.path("seed");
-    let server = Mock::new(move |request, _| part(&file(&dir, request), request));
-    let proxy = Mock::new(|_, _| StatusCode::BAD_GATEWAY.into_response());
+    let server = Server::answering(move |request, _| part(&file(&dir, request), request));
+    let proxy = Server::answering(|_, _| StatusCode::BAD_GATEWAY.into_response());
     let mut command = get(&work.torrent, &work.site.path("out"), &["--web-seed", &server.url]);
     command.env("http_proxy", &proxy.url).env("ALL_PROXY", &proxy.url);
     work.arrived(Running::start(command.env_remove("no_proxy").env_remove("NO_PROXY")).ended());
@@ -97,7 +70,7 @@ fn a_torrent_and_its_data_come_from_a_server_that_redirects_and_ignores_ranges()
     let site = Site::new();
     site.write("seed/film.mkv", noise(1, 20 << 20));
     let root = site.path("");
-    let server = Mock::new(move |request, _| match request.uri().path() {
+    let server = Server::answering(move |request, _| match request.uri().path() {
         "/latest" => (StatusCode::FOUND, [("location", "/seed/film.mkv")]).into_response(),
         _ => file(&root, request).into_response(),
     });
@@ -109,11 +82,11 @@ fn a_torrent_and_its_data_come_from_a_server_that_redirects_and_ignores_ranges()
 fn web_seeds_that_come_and_go_or_lie_do_not_stop_a_download() {
     let work = Work::file(20 << 20, &[]);
     let (right, wrong) = (Arc::new(noise(1, 20 << 20)), Arc::new(noise(2, 20 << 20)));
-    let flaky = Mock::new(move |request, before| match before {
+    let flaky = Server::answering(move |request, before| match before {
         0 | 2 => StatusCode::SERVICE_UNAVAILABLE.into_response(),
         _ => part(&right, request),
     });
-    let liar = Mock::new(move |request, _| part(&wrong, request));
+    let liar = Server::answering(move |request, _| part(&wrong, request));
     work.arrived(work.get(&["--web-seed", &flaky.url, "--web-seed", &liar.url]));
     assert!(flaky.seen().len() > 3 && !liar.seen().is_empty());
 }
@@ -122,7 +95,7 @@ fn web_seeds_that_come_and_go_or_lie_do_not_stop_a_download() {
 fn a_download_moves_to_a_peer_when_its_web_seed_goes() {
     let work = Work::file(20 << 20, &[]);
     let content = Arc::new(noise(1, 20 << 20));
-    let server = Mock::new(move |request, before| match before {
+    let server = Server::answering(move |request, before| match before {
         0 => part(&content, request),
         _ => StatusCode::NOT_FOUND.into_response(),
     });
@@ -137,8 +110,8 @@ fn a_download_moves_to_a_peer_when_its_web_seed_goes() {
 fn tiers_are_tried_in_order_and_told_of_start_completion_and_stop() {
     let work = Work::file(100_000, &[]);
     let (_seed, address) = work.seed(&[]);
-    let broken = Mock::new(|_, _| StatusCode::INTERNAL_SERVER_ERROR.into_response());
-    let (ignorant, good) = (Mock::tracker(&[]), Mock::tracker(&[&format!("::ffff:{address}")]));
+    let broken = Server::answering(|_, _| StatusCode::INTERNAL_SERVER_ERROR.into_response());
+    let (ignorant, good) = (Server::tracker(&[]), Server::tracker(&[&format!("::ffff:{address}")]));
     let tiers =
         [&broken, &ignorant, &good].map(|tracker| format!("--tracker={}/announce", tracker.url));
     let work = Work::of(work.site, "film.mkv", &tiers.each_ref().map(String::as_str));
@@ -153,11 +126,11 @@ fn tiers_are_tried_in_order_and_told_of_start_completion_and_stop() {
 #[cfg(unix)]
 #[test]
 fn a_seed_retries_its_tracker_and_spares_later_tiers_once_it_answers() {
-    let flaky = Mock::new(|_, before| match before {
+    let flaky = Server::answering(|_, before| match before {
         0 => "d14:failure reason4:busye".into_response(),
         _ => "d8:intervali1e5:peers0:e".into_response(),
     });
-    let backup = Mock::new(|_, _| StatusCode::NOT_FOUND.into_response());
+    let backup = Server::answering(|_, _| StatusCode::NOT_FOUND.into_response());
     let work = Work::file(100, &["--tracker", &flaky.url, "--tracker", &backup.url]);
     let (seed, _) = work.seed(&[]);
     wait("the seed has announced again", || flaky.seen().len() >= 3);

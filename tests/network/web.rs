@@ -7,24 +7,33 @@ use std::sync::{Arc, Mutex};
 
 use axum::extract::Request;
 use axum::http::{StatusCode, header};
-use axum::response::{IntoResponse, Redirect};
+use axum::response::{IntoResponse, Redirect, Response};
 use sha2::{Digest, Sha256};
+use tokio::runtime::Runtime;
 
-pub struct Fetched {
+#[derive(Debug, PartialEq)]
+pub struct Fetched<B = String> {
     pub status: u16,
     pub etag: String,
-    pub body: String,
+    pub body: B,
 }
 
 /// A GET with further `headers`, each of which ends its line.
-pub fn fetch(url: &str, headers: &str) -> Fetched {
+pub fn fetch_bytes(url: &str, headers: &str) -> Fetched<Vec<u8>> {
     let (host, path) = url.strip_prefix("http://").unwrap().split_once('/').unwrap();
-    let (mut stream, mut response) = (TcpStream::connect(host).unwrap(), String::new());
+    let (mut stream, mut response) = (TcpStream::connect(host).unwrap(), Vec::new());
     write!(stream, "GET /{path} HTTP/1.0\r\nHost: {host}\r\n{headers}\r\n").unwrap();
-    stream.read_to_string(&mut response).unwrap();
-    let (head, body) = response.split_once("\r\n\r\n").unwrap();
+    stream.read_to_end(&mut response).unwrap();
+    let body = response.split_off(response.windows(4).position(|w| w == b"\r\n\r\n").unwrap() + 4);
+    let head = String::from_utf8(response).unwrap();
     let etag = head.lines().find_map(|line| line.strip_prefix("etag: ")).unwrap_or_default();
-    Fetched { status: head[9..12].parse().unwrap(), etag: etag.to_owned(), body: body.to_owned() }
+    Fetched { status: head[9..12].parse().unwrap(), etag: etag.to_owned(), body }
+}
+
+/// The same, for text.
+pub fn fetch(url: &str, headers: &str) -> Fetched {
+    let Fetched { status, etag, body } = fetch_bytes(url, headers);
+    Fetched { status, etag, body: String::from_utf8(body).unwrap() }
 }
 
 #[derive(Default)]
@@ -34,39 +43,69 @@ struct State {
     answers: Vec<(String, u16)>,
 }
 
-/// Serves files with ETags. A path that has no file gets 503.
+impl State {
+    fn serve(&self, request: &Request) -> Response {
+        let path = request.uri().to_string();
+        if let Some(to) = self.redirects.get(&path) {
+            return Redirect::to(to).into_response();
+        }
+        let Some(file) = self.files.get(&path) else {
+            return StatusCode::SERVICE_UNAVAILABLE.into_response();
+        };
+        let etag = format!("\"{}\"", data_encoding::HEXLOWER.encode(&Sha256::digest(file)));
+        match request.headers().get(header::IF_NONE_MATCH) {
+            Some(known) if known == &etag => StatusCode::NOT_MODIFIED.into_response(),
+            _ => ([(header::ETAG, etag)], file.clone()).into_response(),
+        }
+    }
+}
+
+/// Serves `router` at the URL that it gives, for as long as the runtime is kept.
+pub fn listen(router: axum::Router) -> (String, Runtime) {
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    let runtime = runtime.worker_threads(1).enable_all().build().unwrap();
+    let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    runtime.spawn(axum::serve(listener, router).into_future());
+    (url, runtime)
+}
+
+/// An HTTP server that notes each request's path and query.
 pub struct Server {
     pub url: String,
     state: Arc<Mutex<State>>,
-    _runtime: tokio::runtime::Runtime,
+    _runtime: Runtime,
 }
 
 impl Server {
+    /// Serves files with ETags. A path that has no file gets 503.
     pub fn new() -> Self {
+        Self::with(State::serve)
+    }
+
+    /// `answer` is also told how many requests came before.
+    pub fn answering(
+        answer: impl Fn(&Request, usize) -> Response + Clone + Send + Sync + 'static,
+    ) -> Self {
+        Self::with(move |state, request| answer(request, state.answers.len()))
+    }
+
+    fn with(answer: impl Fn(&State, &Request) -> Response + Clone + Send + Sync + 'static) -> Self {
         let state = Arc::<Mutex<State>>::default();
         let shared = state.clone();
-        let router = axum::Router::new().fallback(async move |request: Request| {
-            let (mut state, path) = (shared.lock().unwrap(), request.uri().to_string());
-            let file = state.files.get(&path).cloned();
-            let response = file.map_or(StatusCode::SERVICE_UNAVAILABLE.into_response(), |file| {
-                let etag =
-                    format!("\"{}\"", data_encoding::HEXLOWER.encode(&Sha256::digest(&file)));
-                match request.headers().get(header::IF_NONE_MATCH) {
-                    Some(known) if known == &etag => StatusCode::NOT_MODIFIED.into_response(),
-                    _ => ([(header::ETAG, etag)], file).into_response(),
-                }
-            });
-            let moved = state.redirects.get(&path).map(|to| Redirect::to(to).into_response());
-            let response = moved.unwrap_or(response);
-            state.answers.push((path, response.status().as_u16()));
-            response
-        });
-        let mut runtime = tokio::runtime::Builder::new_multi_thread();
-        let runtime = runtime.worker_threads(1).enable_all().build().unwrap();
-        let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
-        let url = format!("http://{}", listener.local_addr().unwrap());
-        runtime.spawn(axum::serve(listener, router).into_future());
-        Self { url, state, _runtime: runtime }
+        let (url, _runtime) =
+            listen(axum::Router::new().fallback(async move |request: Request| {
+                let mut state = shared.lock().unwrap();
+                let response = answer(&state, &request);
+                state.answers.push((request.uri().to_string(), response.status().as_u16()));
+                response
+            }));
+        Self { url, state, _runtime }
+    }
+
+    /// The path and query of each request so far.
+    pub fn seen(&self) -> Vec<String> {
+        self.state.lock().unwrap().answers.iter().map(|(path, _)| path.clone()).collect()
     }
 
     /// Puts a file at `path`, and gives its URL.

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use axep_certs::{Identity, Role};
 use bytes::{Buf, BufMut, Bytes};
 use quinn::crypto::rustls::QuicClientConfig;
+use reqwest::Method;
 use rustls::client::ResolvesClientCert;
 use rustls::pki_types::ServerName;
 use rustls::sign::CertifiedKey;
@@ -17,7 +18,7 @@ use tokio_rustls::TlsConnector;
 use super::super::protocol::Hello;
 use super::Scene;
 use crate::cbor;
-use crate::link::{Function, http_client};
+use crate::link::{Function, Stream, http_client};
 use crate::object::InfoHash;
 
 #[derive(Debug)]
@@ -43,7 +44,7 @@ impl Caller {
         Self { trusting: scene.member("nobody", Role::Consumer), shown }
     }
 
-    fn tls(&self, alpn: &[u8]) -> ClientConfig {
+    pub fn tls(&self, alpn: &[u8]) -> ClientConfig {
         let mut tls = self.trusting.client_config(&[alpn]).unwrap();
         tls.client_auth_cert_resolver = match &self.shown {
             Some(shown) => shown.client_config(&[alpn]).unwrap().client_auth_cert_resolver,
@@ -52,58 +53,124 @@ impl Caller {
         tls
     }
 
-    /// The body of the answer to a GET, or with `post` to a POST, unless it is refused.
-    pub async fn http(&self, alpn: &[u8], url: &str, post: Option<&str>) -> Option<Bytes> {
-        let client = http_client(self.tls(alpn)).build().unwrap();
-        let request = match post {
-            Some(json) => {
-                client.post(url).header("content-type", "application/json").body(json.to_owned())
-            }
-            None => client.get(url),
-        };
-        request.send().await.ok()?.error_for_status().ok()?.bytes().await.ok()
+    /// The body of the answer to a GET, unless it is refused.
+    pub async fn get(&self, alpn: &[u8], url: &str) -> Option<Bytes> {
+        let response = http_client(self.tls(alpn)).build().unwrap().get(url).send().await;
+        response.ok()?.error_for_status().ok()?.bytes().await.ok()
+    }
+
+    /// The status and the body of the answer to any request, if one comes.
+    pub async fn send(
+        &self,
+        alpn: &[u8],
+        method: Method,
+        url: &str,
+        body: Bytes,
+    ) -> Option<(u16, Bytes)> {
+        let request = http_client(self.tls(alpn)).build().unwrap().request(method, url);
+        let response =
+            request.header("content-type", "application/json").body(body).send().await.ok()?;
+        Some((response.status().as_u16(), response.bytes().await.ok()?))
+    }
+
+    async fn dial(&self, at: SocketAddr, alpn: &[u8]) -> Option<Stream> {
+        let stream = TcpStream::connect(at).await.unwrap();
+        stream.set_nodelay(true).unwrap();
+        let connector = TlsConnector::from(Arc::new(self.tls(alpn)));
+        Some(Box::new(connector.connect(ServerName::from(at.ip()), stream).await.ok()?))
     }
 
     /// Whether the members' port at `address` answers a handshake for the swarm.
     pub async fn enters(&self, address: SocketAddr, hash: InfoHash) -> bool {
-        let stream = TcpStream::connect(address).await.unwrap();
-        let connector = TlsConnector::from(Arc::new(self.tls(b"axep-bt/1")));
-        match connector.connect(ServerName::from(address.ip()), stream).await {
-            Ok(stream) => shakes_hands(stream, hash).await,
-            Err(_) => false,
+        match self.dial(address, b"axep-bt/1").await {
+            Some(stream) => shakes_hands(stream, hash).await,
+            None => false,
         }
     }
 
-    /// What answers a request on a new link, unless there is no link. An ADVERT that is taken is
-    /// answered by a request for its summary.
-    pub async fn ask(&self, at: SocketAddr, function: Function, payload: Bytes) -> Option<Bytes> {
-        let endpoint = quinn::Endpoint::client(([127, 0, 0, 1], 0).into()).unwrap();
-        let tls = QuicClientConfig::try_from(self.tls(b"axep/1")).unwrap();
-        let connecting = endpoint.connect_with(quinn::ClientConfig::new(Arc::new(tls)), at, "axep");
-        let connection = connecting.unwrap().await.ok()?;
-        let (mut send, mut receive) = connection.open_bi().await.ok()?;
-        let address = endpoint.local_addr().unwrap().to_string();
-        let hello = Hello { address, instance: rand::random(), ..Hello::default() };
-        let mut answer = Bytes::new();
-        for (function, payload) in [(Function::HELLO, cbor::encode(&hello)), (function, payload)] {
-            let (id, mut frame) = (rand::random(), Vec::new());
-            [id, 0, function.0, 0].into_iter().for_each(|field| frame.put_u64(field));
-            frame.put_u16(1);
-            frame.put_u64(payload.len() as u64);
-            send.write_all(&[&frame[..], &payload].concat()).await.ok()?;
-            answer = loop {
-                let mut header = [0; 42];
-                receive.read_exact(&mut header).await.ok()?;
-                let field = |at: usize| (&header[at..]).get_u64();
-                let mut payload = vec![0; field(34) as usize];
-                receive.read_exact(&mut payload).await.ok()?;
-                let is_taken = function == Function::ADVERT && field(16) == Function::SUMMARY.0;
-                if field(8) == id || is_taken {
-                    break payload.into();
-                }
-            };
+    async fn open(&self, at: SocketAddr, way: Way) -> Option<Line> {
+        let own = quinn::Endpoint::client(([127, 0, 0, 1], 0).into()).unwrap();
+        let stream = match way {
+            Way::Tcp => self.dial(at, b"axep/1").await?,
+            Way::Meeting => self.dial(at, b"axep-meet/1").await?,
+            Way::Quic => {
+                let tls = QuicClientConfig::try_from(self.tls(b"axep/1")).unwrap();
+                let dial = own.connect_with(quinn::ClientConfig::new(Arc::new(tls)), at, "axep");
+                let (send, receive) = dial.unwrap().await.ok()?.open_bi().await.ok()?;
+                Box::new(tokio::io::join(receive, send))
+            }
+        };
+        Some(Line { stream, own })
+    }
+
+    /// A connection whose HELLO has been answered.
+    pub async fn link(&self, at: SocketAddr, way: Way) -> Option<Line> {
+        let mut line = self.open(at, way).await?;
+        line.hello().await.map(|_| line)
+    }
+
+    /// What answers a request on a new connection, if anything does.
+    pub async fn ask(
+        &self,
+        at: SocketAddr,
+        way: Way,
+        function: Function,
+        payload: Bytes,
+    ) -> Option<Bytes> {
+        match (way, function) {
+            (Way::Meeting, _) => self.open(at, way).await?.ask(function, payload).await,
+            (_, Function::HELLO) => self.open(at, way).await?.hello().await,
+            _ => self.link(at, way).await?.ask(function, payload).await,
         }
-        Some(answer)
+    }
+}
+
+/// What a function is sent over.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Way {
+    Quic,
+    Tcp,
+    Meeting,
+}
+
+/// A connection that carries frames.
+pub struct Line {
+    stream: Stream,
+    /// The port at which it says that it listens.
+    own: quinn::Endpoint,
+}
+
+impl Line {
+    async fn hello(&mut self) -> Option<Bytes> {
+        let address = self.own.local_addr().unwrap().to_string();
+        let hello = Hello { address, instance: rand::random(), ..Hello::default() };
+        self.ask(Function::HELLO, cbor::encode(&hello)).await
+    }
+
+    /// The response to a request. For a function that has none, it is the message which shows that
+    /// the node has acted: it wants the summary of an advert, hands a list on, or closes too.
+    pub async fn ask(&mut self, function: Function, payload: Bytes) -> Option<Bytes> {
+        let (id, mut frame) = (rand::random(), Vec::new());
+        [id, 0, function.0, 0].into_iter().for_each(|field| frame.put_u64(field));
+        frame.put_u16(1);
+        frame.put_u64(payload.len() as u64);
+        self.stream.write_all(&[&frame[..], &payload].concat()).await.ok()?;
+        self.stream.flush().await.ok()?;
+        loop {
+            let mut header = [0; 42];
+            self.stream.read_exact(&mut header).await.ok()?;
+            let field = |at: usize| (&header[at..]).get_u64();
+            let mut answer = vec![0; field(34) as usize];
+            self.stream.read_exact(&mut answer).await.ok()?;
+            let has_acted = match (function, Function(field(16))) {
+                (Function::ADVERT, Function::SUMMARY) | (Function::CLOSE, Function::CLOSE) => true,
+                (Function::REVOCATIONS, Function::REVOCATIONS) => answer == payload,
+                _ => false,
+            };
+            if field(8) == id || has_acted {
+                return Some(answer.into());
+            }
+        }
     }
 }
 

@@ -9,7 +9,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::super::protocol::{Hello, HistoryAnswer, HitNote, Refusal, SearchAnswer, refuse, reply};
 use super::super::{BareMember, Interests};
-use super::caller::Caller;
+use super::caller::{Caller, Way};
 use super::{Scene, fetch, only_for, wait};
 use crate::cbor;
 use crate::fixture::{Network, version, withdrawal};
@@ -197,7 +197,8 @@ async fn a_dropped_member_is_shut_out_by_a_seeder_that_has_only_heard_of_it_also
         let request = cbor::encode(&super::super::protocol::PeersRequest {
             info_hash: cut.info_hash.unwrap(),
         });
-        let roster = dropped.ask(hub.status().listen, Function::PEERS, request).await.unwrap();
+        let roster =
+            dropped.ask(hub.status().listen, Way::Quic, Function::PEERS, request).await.unwrap();
         String::from_utf8_lossy(&roster).contains("address")
     };
     wait("no seed is listed for it", async || !is_listed().await).await;

@@ -1,20 +1,24 @@
-//! Every kind of caller against every overlay function, HTTP route and way into a swarm.
+//! Every kind of caller against every overlay function, HTTP route and way into a swarm. A function or a
+//! route that is tried nowhere here fails the tests.
 
 use std::net::{SocketAddr, UdpSocket};
 use std::time::{Duration, SystemTime};
 
 use axep_certs::{Identity, JOIN_ALPN, Role};
+use axep_webcache::HTTP_ALPN;
 use bytes::Bytes;
 use ciborium::{Value, cbor};
+use reqwest::Method;
 use tokio::net::TcpStream;
 
 use super::super::BareMember;
 use super::super::protocol::{HistoryAnswer, HistoryRequest, PeersRequest, SearchRequest};
-use super::caller::{Caller, shakes_hands};
+use super::caller::{Caller, Way, shakes_hands};
+use super::routes::{declared_in, reaches};
 use super::{PATIENCE, Scene, fetch, only_for, wait};
 use crate::cbor::encode;
 use crate::fixture::Network;
-use crate::link::Function;
+use crate::link::{Function, http_client};
 use crate::node::{Draft, Get};
 use crate::object::{Bundle, InfoHash};
 use crate::query::{Order, Query};
@@ -70,11 +74,9 @@ async fn expired(scene: &Scene) -> Identity {
 }
 
 async fn revoked(scene: &Scene) -> Identity {
-    let (hub, home) = (&scene.hub.node, scene.home("revoked"));
-    let invited = hub.invite("named", Role::Hub, super::DAY).await.unwrap();
-    crate::Home::join(&home, &invited.invitation, &super::settings(&[])).await.unwrap();
-    hub.revoke("named").await.unwrap();
-    Identity::load(&home).unwrap()
+    let identity = scene.join("named", Role::Hub).await;
+    scene.hub.node.revoke("named").await.unwrap();
+    identity
 }
 
 /// The doors that have done what they should not.
@@ -129,7 +131,13 @@ async fn try_everything(scene: &Scene, caller: &Caller, standing: Standing) {
     // The hub dials what a hub lists, so that is a port of this test.
     let listed = UdpSocket::bind("127.0.0.1:0").unwrap();
     try_routes(scene, caller, &objects, listed.local_addr().unwrap(), &mut tally).await;
-    try_functions(scene, caller, &objects, &mut tally).await;
+    let mut tried = try_meetings(scene, caller, seeder.status().listen, &mut tally).await;
+    for way in [Way::Quic, Way::Tcp] {
+        tried.extend(try_functions(scene, caller, way, &objects, &mut tally).await);
+    }
+    for (name, function) in Function::ALL {
+        assert!(tried.contains(function), "{name} has no row: add one, also to docs/security.md");
+    }
     assert!(tally.1.is_empty(), "for a {standing:?}: {:#?}", tally.1);
 }
 
@@ -154,8 +162,6 @@ async fn try_routes(
         (format!("{public}/api/v1/status"), NOBODY, ""),
         (format!("{api}/feeds/acme?key=guess"), NOBODY, ""),
     ];
-    let reads = "status who connections members delivery transfers swarms audit follows news mappings rules";
-    routes.extend(reads.split(' ').map(|route| (format!("{api}/api/v1/{route}"), NOBODY, "")));
     for &Object { title, ref axoid, hash, inside, outside } in objects {
         let escaped: String = hash.0.iter().map(|byte| format!("%{byte:02x}")).collect();
         let peer = "peer_id=01234567890123456789&left=1&uploaded=0&downloaded=0&event=stopped";
@@ -171,25 +177,100 @@ async fn try_routes(
             (format!("{public}/catalogue"), outside, title),
             (format!("{public}/{announce}"), outside, "interval"),
             (format!("{public}/scrape?info_hash={escaped}"), outside, "complete"),
-            (format!("{api}/api/v1/objects/{axoid}"), NOBODY, ""),
         ]);
     }
+    let mut tried = Vec::new();
     for (url, open_to, sign) in routes {
-        tally.answer(&url, open_to, sign, caller.http(b"http/1.1", &url, None).await);
+        tally.answer(&url, open_to, sign, caller.get(HTTP_ALPN, &url).await);
+        tried.push(url);
     }
-    let uninvited = Some(r#"{"secret": "", "request": ""}"#);
-    for (alpn, url, post) in [
-        (JOIN_ALPN, format!("{members}/join"), uninvited),
-        (JOIN_ALPN, format!("{members}/feeds/acme"), None),
-        (JOIN_ALPN, format!("{members}/gwc?get=1"), None),
-        (b"http/1.1", format!("{members}/join"), uninvited),
-        (b"http/1.1", format!("{api}/api/v1/search"), Some(r#"{"query": "*"}"#)),
+    for url in [format!("{members}/feeds/acme"), format!("{members}/gwc?get=1")] {
+        tally.answer(&url, NOBODY, "", caller.get(JOIN_ALPN, &url).await);
+    }
+
+    let post = async |alpn, url: &str, body| caller.send(alpn, Method::POST, url, body).await;
+    for (port, open_to) in [(&members, MEMBERS), (&public, NOBODY)] {
+        let (url, list) = (format!("{port}/gwc"), scene.next_list());
+        let in_force = post(HTTP_ALPN, &url, list.clone()).await;
+        tally.door(&format!("POST {url}"), open_to, in_force == Some((200, list)));
+        let url = format!("{port}/renew");
+        let ruling = post(HTTP_ALPN, &url, renewal(scene)).await;
+        tally.answer(&url, open_to, RULING, ruling.map(|(_, body)| body));
+        tried.push(url);
+    }
+    let uninvited = Bytes::from(r#"{"secret": "", "request": ""}"#);
+    for (alpn, url) in [
+        (JOIN_ALPN, format!("{members}/join")),
+        (HTTP_ALPN, format!("{members}/join")),
+        // Only the stand-alone tracker takes uploads.
+        (HTTP_ALPN, format!("{public}/torrents")),
     ] {
-        tally.answer(&url, NOBODY, "", caller.http(alpn, &url, post).await);
+        let answer = post(alpn, &url, uninvited.clone()).await;
+        tally.door(&url, NOBODY, answer.is_some_and(|(status, _)| status < 400));
+        tried.push(url);
+    }
+
+    let of_api = declared_in("src/api");
+    assert!(of_api.contains(&"/transfers/x".to_owned()), "{of_api:?}");
+    let client = http_client(caller.tls(HTTP_ALPN)).build().unwrap();
+    for url in of_api.iter().map(|path| format!("{api}/api/v1{path}")) {
+        for method in [Method::GET, Method::POST, Method::PUT, Method::DELETE] {
+            let status = client.request(method.clone(), &url).send().await.unwrap().status();
+            tally.door(&format!("{method} {url}"), NOBODY, status != 401);
+        }
+    }
+    for path in ["src", "webcache/src"].into_iter().flat_map(declared_in) {
+        let has_row = of_api.contains(&path) || tried.iter().any(|url| reaches(url, &path));
+        assert!(has_row, "{path} has no row: add one, also to docs/security.md");
     }
 }
 
-async fn try_functions(scene: &Scene, caller: &Caller, objects: &[Object], tally: &mut Tally) {
+/// What the authority says to a request of [`renewal`], if that gets through to it.
+const RULING: &str = "not due";
+
+/// A genuine request for renewal, which is of no use to anybody but its signer.
+fn renewal(scene: &Scene) -> Bytes {
+    scene.member("onlooker", Role::Leaf).renewal_request().into()
+}
+
+fn of(value: Result<Value, ciborium::value::Error>) -> Bytes {
+    encode(&value.unwrap())
+}
+
+/// Gives the functions that it has tried. The port that the caller names is the seeder's.
+async fn try_meetings(
+    scene: &Scene,
+    caller: &Caller,
+    seeder: SocketAddr,
+    tally: &mut Tally,
+) -> Vec<Function> {
+    let payload = of(cbor!({ "member" => "seeder", "port" => seeder.port(), "ticket" => 1 }));
+    let rows = [
+        (Function::PROBE, MEMBERS, "does not answer at"),
+        (Function::CALL, MEMBERS, "does not answer at"),
+        (Function::RELAY, MEMBERS, "ok"),
+        // Nobody has been given that ticket.
+        (Function::ANSWER, NOBODY, ""),
+        (Function::WHO, NOBODY, "address"),
+    ];
+    let hub = scene.hub.node.status().listen;
+    for (function, at_a_hub, sign) in rows {
+        for (at, open_to) in [(hub, at_a_hub), (seeder, NOBODY)] {
+            let answer = caller.ask(at, Way::Meeting, function, payload.clone()).await;
+            tally.answer(&format!("{function:?} at a meeting with {at}"), open_to, sign, answer);
+        }
+    }
+    rows.map(|(function, ..)| function).into()
+}
+
+/// Gives the functions that it has tried.
+async fn try_functions(
+    scene: &Scene,
+    caller: &Caller,
+    way: Way,
+    objects: &[Object],
+    tally: &mut Tally,
+) -> Vec<Function> {
     let history = encode(&HistoryRequest::of("acme", None));
     let onlooker = BareMember::link(scene.member("onlooker", Role::Leaf), &scene.address()).await;
     let page = onlooker.unwrap().ask::<HistoryAnswer>(Function::HISTORY, history.clone()).await;
@@ -197,7 +278,6 @@ async fn try_functions(scene: &Scene, caller: &Caller, objects: &[Object], tally
     let query = Query::All.to_xml();
     let search =
         SearchRequest { query, order: Order::Best, after: None, limit: 9, deadline_ms: 60_000 };
-    let of = |value: Result<Value, _>| encode(&value.unwrap());
     let batch = of(cbor!({ "log" => 1, "after" => 0, "records" => Bundle::<u64>::default() }));
     // A hub puts its questions into an envelope, whose one route ends at its neighbour.
     let is_hub = tally.0 == Hub;
@@ -209,6 +289,12 @@ async fn try_functions(scene: &Scene, caller: &Caller, objects: &[Object], tally
     };
     let catch_up = of(cbor!({ "member" => "acme", "log" => log, "after" => 0 }));
     let mut functions = vec![
+        (Function::HELLO, Bytes::new(), MEMBERS, "instance"),
+        (Function::REVOCATIONS, of(cbor!({ "list" => scene.next_list() })), MEMBERS, "list"),
+        (Function::RECERTIFY, routed(of(cbor!({ "request" => renewal(scene) }))), MEMBERS, RULING),
+        // It is taken only from a hub that the node has dialled.
+        (Function::CALL_BACK, of(cbor!({ "caller" => "acme", "ticket" => 1 })), NOBODY, "ok"),
+        (Function::RELAY, of(cbor!({ "member" => "seeder" })), NOBODY, "ok"),
         (Function::TEST, Bytes::new(), MEMBERS, ""),
         (Function::ECHO, "hello".into(), MEMBERS, "hello"),
         (Function::WHO, routed(Bytes::new()), MEMBERS, "address"),
@@ -222,11 +308,15 @@ async fn try_functions(scene: &Scene, caller: &Caller, objects: &[Object], tally
         (Function::SUMMARY, of(cbor!({ "hub" => "acme", "at_least" => 0 })), &[Hub], "filter"),
         (
             Function::ADVERT,
-            of(cbor!({ "hub" => name, "seq" => 5, "revision" => 5 })),
+            of(cbor!({ "hub" => name, "seq" => 5 + way as u8, "revision" => 5 })),
             &[Hub],
             "at_least",
         ),
     ];
+    if way == Way::Tcp {
+        functions.push((Function::KEEP_ALIVE, Bytes::new(), MEMBERS, ""));
+        functions.push((Function::CLOSE, "goodbye".into(), MEMBERS, "goodbye"));
+    }
     for &Object { title, hash, inside, .. } in objects {
         let swarm = encode(&PeersRequest { info_hash: hash });
         functions.extend([
@@ -237,8 +327,11 @@ async fn try_functions(scene: &Scene, caller: &Caller, objects: &[Object], tally
             (Function::BORROW, routed(swarm), &[Hub], title),
         ]);
     }
+    let (at, mut tried) = (scene.hub.node.status().listen, Vec::new());
     for (function, payload, open_to, sign) in functions {
-        let answer = caller.ask(scene.hub.node.status().listen, function, payload).await;
-        tally.answer(&format!("{function:?}"), open_to, sign, answer);
+        let answer = caller.ask(at, way, function, payload).await;
+        tally.answer(&format!("{function:?} over {way:?}"), open_to, sign, answer);
+        tried.push(function);
     }
+    tried
 }

@@ -3,11 +3,14 @@
 mod caller;
 mod dishonest;
 mod matrix;
+mod revoking;
+mod routes;
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use axep_certs::{Authority, Identity, Key, Role};
+use bytes::Bytes;
 use tempfile::TempDir;
 
 use crate::api::Server;
@@ -62,6 +65,21 @@ impl Scene {
 
     fn member(&self, name: &str, role: Role) -> Identity {
         self.certify(name, role, DAY)
+    }
+
+    /// A member that has joined, and so can be revoked.
+    async fn join(&self, name: &str, role: Role) -> Identity {
+        let (invited, home) = (self.hub.node.invite(name, role, DAY).await, self.home(name));
+        Home::join(&home, &invited.unwrap().invitation, &settings(&[])).await.unwrap();
+        Identity::load(&home).unwrap()
+    }
+
+    /// A genuine revocation list that is newer than the hub's, in DER.
+    fn next_list(&self) -> Bytes {
+        let trust = self.authority.trust().unwrap();
+        trust.load_revocations(self.home("acme")).unwrap();
+        self.authority.revoke(&trust, &[], DAY).unwrap();
+        Bytes::copy_from_slice(trust.revocations().unwrap().der())
     }
 
     fn home(&self, name: &str) -> PathBuf {

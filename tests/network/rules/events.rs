@@ -29,13 +29,8 @@ impl Hook {
             (StatusCode::from_u16(status).unwrap(), [("location", "/login")])
         };
         let router = axum::Router::new().route("/s3cret", axum::routing::post(receive));
-        let router = router.fallback(async || "please log in");
-        let mut runtime = tokio::runtime::Builder::new_multi_thread();
-        let runtime = runtime.worker_threads(1).enable_all().build().unwrap();
-        let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
-        let setting = format!("webhook=http://{}/s3cret", listener.local_addr().unwrap());
-        runtime.spawn(axum::serve(listener, router).into_future());
-        Self { setting, state, _runtime: runtime }
+        let (url, _runtime) = crate::web::listen(router.fallback(async || "please log in"));
+        Self { setting: format!("webhook={url}/s3cret"), state, _runtime }
     }
 
     /// Waits until it has answered at least `count` calls with `status`, and gives their events.
