@@ -29,13 +29,15 @@ mod catalog;
 mod cbor;
 mod cli;
 mod feed;
-#[cfg(test)]
+#[cfg(any(test, feature = "fuzz"))]
+#[cfg_attr(not(test), expect(dead_code, reason = "the fuzz targets need only a part"))]
 mod fixture;
 mod harmless;
 mod index;
 mod link;
-#[cfg(test)]
-mod mangling;
+#[cfg(any(test, feature = "fuzz"))]
+#[doc(hidden)]
+pub mod mangling;
 mod mapping;
 mod node;
 mod oai;
@@ -43,6 +45,7 @@ mod object;
 mod overlay;
 mod public;
 mod query;
+mod quota;
 mod rules;
 mod shelf;
 mod store;

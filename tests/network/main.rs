@@ -15,6 +15,8 @@ mod federation;
 mod guard;
 mod harness;
 mod harvests;
+#[cfg(unix)]
+mod hostile;
 mod kills;
 mod leases;
 mod library;
