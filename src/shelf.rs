@@ -130,20 +130,9 @@ impl Searchable {
         Ok(scribe)
     }
 
-    /// Up to `limit` hits that rank after `after`, among the records that are not restricted.
+    /// Up to `limit` hits that rank after `after`, among the records that `reader` may see. An
+    /// empty name sees none that is restricted.
     pub async fn search(
-        &self,
-        query: Query,
-        order: Order,
-        after: Option<Rank>,
-        limit: usize,
-        deadline: Instant,
-    ) -> Result<Found, ShelfError> {
-        self.search_for("", query, order, after, limit, deadline).await
-    }
-
-    /// The same among all that `reader` may see.
-    pub async fn search_for(
         &self,
         reader: &str,
         query: Query,

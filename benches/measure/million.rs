@@ -102,8 +102,14 @@ async fn side_by_side(shelf: &Searchable, mut peer: Fts5) {
         let mut rounds: [Times; 3] = Default::default();
         for _ in 0..ROUNDS {
             let start = Instant::now();
-            let found =
-                shelf.search(query.clone(), Order::Best, None, 50, start + Duration::from_secs(60));
+            let found = shelf.search(
+                "",
+                query.clone(),
+                Order::Best,
+                None,
+                50,
+                start + Duration::from_secs(60),
+            );
             let hits = found.await.unwrap().hits.len();
             rounds[0].push(start.elapsed());
             for (sql, times) in statements.iter().zip(&mut rounds[1..]) {

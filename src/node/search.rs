@@ -317,8 +317,7 @@ impl Node {
         }
         let (order, after) = (search.order.clone(), search.after.clone());
         let deadline = Instant::now() + MAX_DEADLINE;
-        let found =
-            shelf.search_for(self.name(), query, order, after, search.limit, deadline).await?;
+        let found = shelf.search(self.name(), query, order, after, search.limit, deadline).await?;
         let hit = |(rank, sealed): (Rank, crate::object::Sealed)| {
             let signed =
                 SignedRecord { record: sealed.peek().map_err(StoreError::damaged)?, sealed };

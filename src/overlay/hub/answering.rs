@@ -85,7 +85,7 @@ impl Hub {
             .route(|router, _| router.own.synopsis().holdings.clone())
             .unwrap_or_default();
         let SearchRequest { order, after, .. } = request;
-        let found = self.parts.published.search_for(asker, query, order, after, limit, deadline);
+        let found = self.parts.published.search(asker, query, order, after, limit, deadline);
         let found = found.await.map_err(Refusal::failed)?;
         drop(turn);
         let hits = found
