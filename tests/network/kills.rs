@@ -324,6 +324,7 @@ impl Stage {
                 let found = folders.iter().flat_map(|folder| listing(&node.home.join(folder)));
                 let mut found = Vec::from_iter(found.map(|path| name(&path)));
                 let seeded = items(node.json(&["transfers"])).into_iter();
+                let seeded = seeded.filter(|one| one["replaced_by"].is_null());
                 let seeded = BTreeSet::from_iter(seeded.map(|one| text(&one["info_hash"])));
                 found.sort();
                 found.iter().eq(seeded.iter().map(String::as_str))
