@@ -55,6 +55,7 @@ mod text;
 pub mod torrent;
 mod tracker;
 mod transfer;
+mod web;
 
 pub use axep_certs::Role;
 pub use catalog::{ExportFormat, Row};

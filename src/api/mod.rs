@@ -1,55 +1,81 @@
-//! The HTTP API under `/api/v1`, behind a token. docs/api.md lists its routes.
+//! The HTTP API under `/api/v1`, and all else on its port. docs/api.md lists the routes.
 
-mod catalogues;
 mod client;
-mod follows;
-mod harvesters;
-mod library;
+mod gate;
+mod keyed;
+mod keys;
+mod metrics;
+mod openapi;
+mod operators;
+mod paging;
 mod port;
 mod problem;
-mod routes;
-mod rules;
+pub mod routes;
+#[cfg(feature = "soap")]
+mod soap;
+mod table;
+#[cfg(feature = "publishing")]
+mod uploads;
 
 use std::net::SocketAddr;
 use std::path::Path;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use axum::Extension;
-use axum::extract::{ConnectInfo, Request, State};
-use axum::http::header::AUTHORIZATION;
-use axum::middleware::{self, Next};
-use axum::response::{IntoResponse, Response};
+use axum::Router;
+use axum::extract::DefaultBodyLimit;
+use axum::http::header::CONTENT_TYPE;
+use axum::middleware::from_fn_with_state;
+use axum::routing::get;
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-pub use catalogues::SUMMARY_HEADER;
 pub use client::Client;
-pub use follows::News;
-pub use library::NewMapping;
-pub use routes::{Address, Invitation, Name, Object, Pem, Verify};
+pub use operators::{Access, Account};
 
-use crate::node::{Error, Home, Node, Setting};
-use crate::object::Digest;
-use crate::store::{AuditAction, Deed};
+use crate::node::{Error, Home, Node, Setting, Status};
 use crate::tasks::Tasks;
 
 /// Requests under way get this long to finish when the node stops.
 const DRAIN: Duration = Duration::from_millis(500);
 
+/// A batch of rows is a few megabytes.
+const MAX_BODY_BYTES: usize = 64 << 20;
+
+/// What a caller without a token may send.
+const MAX_OPEN_BODY_BYTES: usize = 32 << 10;
+
+/// Event streams that are open at once.
+const MAX_STREAMS: usize = 128;
+
 /// A node together with its API.
 pub struct Server {
     pub node: Node,
     pub address: SocketAddr,
+    api: Api,
+}
+
+/// What the routes share.
+struct Shared {
+    node: Node,
+    address: SocketAddr,
+    keys: keys::Keys,
+    operators: operators::Operators,
+    #[cfg(feature = "publishing")]
+    uploads: uploads::Uploads,
+    requests: metrics::Requests,
+    streams: Arc<Semaphore>,
     /// Cancelled to take no more requests.
     draining: CancellationToken,
     tasks: Tasks,
 }
 
-#[derive(Clone)]
-struct Guard {
-    /// Digests are compared, so that the time taken says nothing of the token.
-    token: Digest,
-    stopped: CancellationToken,
-    node: Node,
+type Api = Arc<Shared>;
+
+impl Shared {
+    fn status(&self) -> Status {
+        Status { api: Some(self.address), ..self.node.status() }
+    }
 }
 
 impl Server {
@@ -57,7 +83,7 @@ impl Server {
     pub async fn start(dir: &Path, overrides: &[Setting]) -> Result<Self, Error> {
         let mut home = Home::open(dir, overrides)?;
         let secret = home.token()?;
-        let token = Digest::of(secret.as_bytes());
+        let operators = operators::Operators::open(&home.dir, &secret)?;
         let (listener, address) = home.bind("api.listen", home.config.api_listen, |address| {
             let listener = std::net::TcpListener::bind(address)?;
             listener.set_nonblocking(true)?;
@@ -72,50 +98,61 @@ impl Server {
         // The node has to know the port, to keep members and feeds from naming it.
         home.config.api_listen = address;
         let node = Node::start(home).await?;
-        let (draining, tasks) = (CancellationToken::new(), Tasks::default());
-        let guard = Guard { token, stopped: tasks.stopping().clone(), node: node.clone() };
-        let readers = follows::Readers::new(&secret, address);
-        let routes = routes::router(node.clone(), address, readers.clone())
-            .layer(middleware::from_fn_with_state(guard, admit));
-        let routes = harvesters::doors(readers.clone(), node.clone()).merge(routes);
-        let routes = readers.router(node.clone()).merge(routes);
-        let serving = port::serve(listener, routes, draining.clone());
-        let stopped = tasks.stopping().clone();
-        tasks.spawn_draining(async move {
+        let api = Arc::new(Shared {
+            #[cfg(feature = "publishing")]
+            uploads: uploads::Uploads::new(&node.home().dir),
+            node: node.clone(),
+            address,
+            keys: keys::Keys::new(&secret, address),
+            operators,
+            requests: metrics::Requests::default(),
+            streams: Arc::new(Semaphore::new(MAX_STREAMS)),
+            draining: CancellationToken::new(),
+            tasks: Tasks::default(),
+        });
+        let serving = port::serve(listener, router(&api), api.draining.clone());
+        let stopped = api.tasks.stopping().clone();
+        api.tasks.spawn_draining(async move {
             serving.await;
             stopped.cancel();
         });
-        Ok(Self { node, address, draining, tasks })
+        Ok(Self { node, address, api })
+    }
+
+    /// A link that signs the home's owner in to the pages, once.
+    pub fn sign_in_link(&self) -> Result<String, Error> {
+        Ok(routes::operators::link_for(&self.api, operators::OWNER)?.url)
     }
 
     /// Lets requests under way finish if they are quick, and stops the node.
     pub async fn stop(self) {
-        self.draining.cancel();
-        let _ = tokio::time::timeout(DRAIN, self.tasks.stopping().cancelled()).await;
-        let _ = tokio::join!(tokio::time::timeout(DRAIN, self.tasks.stop()), self.node.stop());
+        let Shared { draining, tasks, .. } = &*self.api;
+        draining.cancel();
+        let _ = tokio::time::timeout(DRAIN, tasks.stopping().cancelled()).await;
+        let _ = tokio::join!(tokio::time::timeout(DRAIN, tasks.stop()), self.node.stop());
     }
 }
 
-async fn admit(
-    State(guard): State<Guard>,
-    ConnectInfo(from): ConnectInfo<SocketAddr>,
-    Extension(pass): Extension<port::Pass>,
-    request: Request,
-    next: Next,
-) -> Response {
-    let header = request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok());
-    let token = header
-        .and_then(|value| value.split_once(' '))
-        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
-    if token.is_none_or(|(_, token)| Digest::of(token.trim().as_bytes()) != guard.token) {
-        let why = "on the API: the token is missing or wrong";
-        guard.node.note(Deed::of_stranger(AuditAction::Refused, from.ip(), why));
-        return problem::unauthorized();
-    }
-    pass.grant();
-    match guard.stopped.run_until_cancelled(guard.node.unless_stuck(next.run(request))).await {
-        Some(Ok(response)) => problem::from_plain(response).await,
-        Some(Err(stuck)) => stuck.into_response(),
-        None => Error::stopping().into_response(),
-    }
+fn router(api: &Api) -> Router {
+    static DESCRIPTION: LazyLock<String> =
+        LazyLock::new(|| openapi::document(&routes::guarded(), &routes::open()).to_string());
+    let describe = async || ([(CONTENT_TYPE, "application/json")], DESCRIPTION.as_str());
+    let guarded = routes::guarded().router;
+    #[cfg(feature = "soap")]
+    let guarded = guarded.merge(soap::router());
+    let guarded = guarded
+        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
+        .layer(from_fn_with_state(api.clone(), gate::admit));
+    let open = routes::open().router.route("/openapi.json", get(describe));
+    let open = open.layer(axum::middleware::map_response(problem::from_plain));
+    let open = open.merge(keyed::router()).merge(crate::web::router());
+    // Whatever has no route goes to the one that is merged last.
+    let all = open.layer(DefaultBodyLimit::max(MAX_OPEN_BODY_BYTES)).merge(guarded);
+    all.layer(from_fn_with_state(api.clone(), gate::screen)).with_state(api.clone())
+}
+
+/// The path of every route that needs a token.
+#[cfg(test)]
+pub fn guarded_paths() -> Vec<&'static str> {
+    routes::guarded().operations.iter().map(|operation| operation.path).collect()
 }

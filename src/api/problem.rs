@@ -2,16 +2,18 @@
 
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::node::{Error, ErrorKind};
 
-const MEDIA_TYPE: &str = "application/problem+json";
+pub const MEDIA_TYPE: &str = "application/problem+json";
 
 /// The framework's own messages are a line long.
 const MAX_PLAIN_BYTES: usize = 16 << 10;
 
-#[derive(Serialize, Deserialize)]
+/// A failure. `detail` names its cause and the next step.
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Problem {
     title: String,
     status: u16,
@@ -39,11 +41,11 @@ impl IntoResponse for Error {
     }
 }
 
-pub fn unauthorized() -> Response {
+pub fn unauthorized(challenge: &'static str) -> Response {
     let detail =
-        "send the contents of api.token in the node's home as `Authorization: Bearer TOKEN`";
+        "send an operator's token, or that in the home's api.token, as `Authorization: Bearer TOKEN`";
     let mut response = problem(StatusCode::UNAUTHORIZED, ErrorKind::Forbidden, detail.to_owned());
-    response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+    response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
     response
 }
 

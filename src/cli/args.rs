@@ -38,12 +38,15 @@ pub struct Shared {
 
 #[derive(Subcommand)]
 pub enum Command {
+    #[cfg(feature = "hub")]
     /// Run a whole network on loopback and show what it does
+    #[command(after_help = "Example: axep demo --keep")]
     Demo {
         /// Leave the network running until Ctrl-C
         #[arg(long)]
         keep: bool,
     },
+    #[cfg(feature = "hub")]
     /// Found a network: its authority, first hub and WebCache
     #[command(after_help = "Example: axep init acme --network films --host hub.acme.example")]
     Init {
@@ -57,6 +60,7 @@ pub enum Command {
         host: Option<String>,
     },
     /// Become a member: make a key here and have the authority certify it
+    #[command(after_help = "Example: axep join 'axep1-…'")]
     Join {
         /// The line that `axep invite` printed, or - to read it from standard input
         invitation: String,
@@ -65,14 +69,25 @@ pub enum Command {
     #[command(subcommand)]
     Ca(super::ca::Command),
     /// Run the node until SIGINT or SIGTERM
-    Run,
+    #[command(after_help = "Example: axep run -c limits.upload=8MiB")]
+    Run {
+        /// The form of the log on standard error
+        #[arg(long, value_enum, default_value = "text", env = "AXEP_LOG_FORMAT")]
+        log_format: super::log::LogFormat,
+    },
+    /// Type the same commands at a prompt, with history and completion
+    #[command(after_help = "Example: axep --home studio console")]
+    Console,
     /// Check certificate, clock, ports, WebCaches, hubs and disk, and say what to mend
+    #[command(after_help = "Example: axep doctor")]
     Doctor,
+    #[cfg(feature = "hub")]
     /// Run a stand-alone BitTorrent tracker, HTTP and UDP, until SIGINT or SIGTERM
     #[command(after_help = "Example: axep tracker --listen '[::]:6969' --dir tracker")]
     Tracker(super::tracker::Tracker),
     #[command(flatten)]
     OnNode(NodeCommand),
+    #[cfg(feature = "publishing")]
     /// Publish a catalogue: a sheet, a workbook or JSON, with a record to a row
     #[command(after_help = "Example: axep import catalogue.xlsx --map Titel=title --dry-run")]
     Import(super::import::Import),
@@ -102,11 +117,35 @@ pub enum Command {
     /// Make, inspect, download or seed an ordinary torrent, without a node
     #[command(subcommand)]
     Torrent(super::torrent::Command),
+    /// Print the script that completes commands in a shell
+    #[command(after_help = "Example: axep completions bash > /etc/bash_completion.d/axep")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Print the man page, or write one for each command
+    #[command(after_help = "Example: axep man --out /usr/local/share/man/man1")]
+    Man {
+        /// The folder to write all pages to
+        #[arg(long, value_name = "DIR")]
+        out: Option<PathBuf>,
+    },
 }
 
 /// The commands that need the running node.
 #[derive(Subcommand)]
 pub enum NodeCommand {
+    /// Print a link that signs in to this node's web pages
+    #[command(after_help = "Example: axep open --operator buyer")]
+    Open {
+        /// Whom it signs in [default: the home's owner]
+        #[arg(long, value_name = "NAME")]
+        operator: Option<String>,
+    },
+    /// Manage who may use this node's pages and API
+    #[command(subcommand)]
+    Operator(super::operators::Command),
+    #[cfg(feature = "hub")]
     /// Print an invitation that works once
     #[command(after_help = "Example: axep invite studio-b --role leaf")]
     Invite {
@@ -119,23 +158,40 @@ pub enum NodeCommand {
         #[arg(long, default_value = "7d", value_name = "TIME", value_parser = humantime::parse_duration)]
         expires: Duration,
     },
+    #[cfg(feature = "hub")]
     /// Withdraw a member: every node closes its connections and drops its records
-    Revoke { name: String },
+    #[command(after_help = "Example: axep revoke studio-b")]
+    Revoke {
+        /// The member
+        name: String,
+    },
+    #[cfg(feature = "hub")]
     /// List the members that the authority has certified
+    #[command(after_help = "Example: axep members")]
     Members,
     /// Show this node's state
+    #[command(after_help = "Example: axep status --json")]
     Status,
     /// List the members that are online
+    #[command(after_help = "Example: axep who")]
     Who,
     /// List this node's links
+    #[command(after_help = "Example: axep connections")]
     Connections,
     /// Link to a hub, for as long as the node runs
+    #[command(after_help = "Example: axep connect hub.acme.example:4444")]
     Connect {
+        /// The hub's address
         #[arg(value_name = "HOST:PORT")]
         address: String,
     },
     /// Measure the round trip to a member
-    Ping { name: String },
+    #[command(after_help = "Example: axep ping studio-b")]
+    Ping {
+        /// The member
+        name: String,
+    },
+    #[cfg(feature = "publishing")]
     /// Publish a file or folder, or the next version of an object
     #[command(
         after_help = "Example: axep publish film.mkv --set title='Low Tide' --grant play,price=2.99"
@@ -144,14 +200,18 @@ pub enum NodeCommand {
     /// Write what this member has published, or the hits of a search, as a catalogue
     #[command(after_help = "Example: axep export --out catalogue.csv")]
     Export(super::export::Export),
+    #[cfg(feature = "publishing")]
     /// Withdraw an object
+    #[command(after_help = "Example: axep unpublish 0b0e7f5a --delete")]
     Unpublish {
+        /// An AXOID, its UUID, or the start of that
         axoid: String,
         /// Also remove its snapshots from the home
         #[arg(long)]
         delete: bool,
     },
     /// List what this member has published, or what is on another shelf
+    #[command(after_help = "Example: axep list --source inbox")]
     List {
         /// The shelf
         #[arg(long, value_enum, default_value = "published")]
@@ -161,11 +221,13 @@ pub enum NodeCommand {
         format: Format,
     },
     /// Show an object with its versions
+    #[command(after_help = "Example: axep show 0b0e7f5a")]
     Show(Object),
     /// Download an object, a magnet link, a .torrent or a URL into the inbox
     #[command(after_help = "Example: axep get 0b0e7f5a --out ~/films")]
     Get(Get),
     /// List the downloads and uploads, or show one with its peers and its log
+    #[command(after_help = "Example: axep transfers --watch")]
     Transfers {
         /// A transfer's ID, or the start of its AXOID or info-hash
         id: Option<String>,
@@ -174,41 +236,60 @@ pub enum NodeCommand {
         watch: bool,
     },
     /// Pause a transfer, also across restarts
-    Pause { id: String },
+    #[command(after_help = "Example: axep pause 0b0e7f5a")]
+    Pause {
+        /// A transfer's ID, or the start of its AXOID or info-hash
+        id: String,
+    },
     /// Let a paused transfer go on
-    Resume { id: String },
+    #[command(after_help = "Example: axep resume 0b0e7f5a")]
+    Resume {
+        /// A transfer's ID, or the start of its AXOID or info-hash
+        id: String,
+    },
     /// Limit the rates of one transfer
+    #[command(after_help = "Example: axep limit 0b0e7f5a --download-limit 2MiB")]
     Limit {
+        /// A transfer's ID, or the start of its AXOID or info-hash
         id: String,
         #[command(flatten)]
         limits: Limits,
     },
     /// Stop a download, or the seeding of one that is complete
+    #[command(after_help = "Example: axep cancel 0b0e7f5a --delete")]
     Cancel {
+        /// A transfer's ID, or the start of its AXOID or info-hash
         id: String,
         /// Also remove its files
         #[arg(long)]
         delete: bool,
     },
     /// Hash all that this node holds, and fetch again what is damaged or missing
+    #[command(after_help = "Example: axep verify --timeout 1m")]
     Verify {
         /// Stop waiting once nothing has come for this long. The downloads go on [default: 10s]
         #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
         timeout: Option<Duration>,
     },
     /// List the swarms that this node tracks, with their download counts
+    #[command(after_help = "Example: axep swarms")]
     Swarms,
     /// Print the URL at which an OAI-PMH harvester reaches each hub
+    #[command(after_help = "Example: axep oai")]
     Oai,
     /// Show who has published, fetched, joined and been refused
+    #[command(after_help = "Example: axep audit --action refused --limit 20")]
     Audit(super::audit::Audit),
     /// Take an object from the inbox into the library, through its publisher's mapping table
+    #[command(after_help = "Example: axep load 0b0e7f5a")]
     Load(Object),
     /// Take an object out of the library
+    #[command(after_help = "Example: axep unload 0b0e7f5a")]
     Unload(Object),
     /// Manage the tables through which publishers' metadata enters the library
     #[command(subcommand)]
     Mapping(super::mapping::Command),
+    #[cfg(feature = "rules")]
     /// Publish, download and load on a schedule, and act on events
     #[command(subcommand)]
     Rule(super::rules::Command),
@@ -219,8 +300,10 @@ pub enum NodeCommand {
     Follow(super::follow::FollowArgs),
     /// Stop following
     #[command(arg_required_else_help = true)]
+    #[command(after_help = "Example: axep unfollow studio-b")]
     Unfollow(super::follow::Target),
     /// Show what the followed channels have announced, newest first
+    #[command(after_help = "Example: axep news --limit 10")]
     News {
         /// Show what the node has heard already, without polling first
         #[arg(long)]
@@ -240,6 +323,7 @@ pub struct Object {
     pub from: Option<String>,
 }
 
+#[cfg(feature = "publishing")]
 #[derive(Args)]
 pub struct Publish {
     /// The file or folder. Without one, only the metadata is published or changed

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use super::output::{Output, note, several, size};
 use super::{Done, Outcome, absolute};
-use crate::api::{Client, Verify};
+use crate::api::Client;
+use crate::api::routes::upkeep::Verify;
 use crate::node::{Backup, Flaw, Home, Setting, Verified};
 
 pub async fn backup(

@@ -9,7 +9,8 @@ use serde_json::json;
 use super::membership::{member_table, revoked_line};
 use super::output::{Output, note, several};
 use super::{Failure, Outcome, read_input};
-use crate::api::{Client, Pem};
+use crate::api::Client;
+use crate::api::routes::network::Pem;
 use crate::node::{Error, Home, Installed, Offline, Setting, read_text};
 use crate::store::FileError;
 
@@ -24,6 +25,7 @@ pub enum Command {
     #[command(flatten)]
     OnAuthority(AuthorityCommand),
     /// On a member's machine: write a request for `ca sign`. The key stays in the home
+    #[command(after_help = "Example: axep ca request -o studio.csr")]
     Request {
         /// Ask for a new key, as after a revocation, instead of renewing the one in use
         #[arg(long)]
@@ -63,10 +65,16 @@ pub enum AuthorityCommand {
         out: Option<PathBuf>,
     },
     /// Withdraw a member, in a new revocation list
-    Revoke { name: String },
+    #[command(after_help = "Example: axep ca revoke studio")]
+    Revoke {
+        /// The member
+        name: String,
+    },
     /// Issue the revocation list again, with new dates
+    #[command(after_help = "Example: axep ca refresh")]
     Refresh,
     /// List the members that the authority has certified
+    #[command(after_help = "Example: axep ca list")]
     List,
 }
 

@@ -12,7 +12,8 @@ use crate::node::{Error, Home, Setting};
 const API_PATIENCE: Duration = Duration::from_secs(10);
 
 pub async fn run(home: &Path, settings: &[Setting], out: &mut Output) -> Outcome {
-    let checks = examine(home, settings, &pulse(home).await?).await?;
+    let report = examine(home, settings, &pulse(home).await?).await?;
+    let checks = &report.checks;
     let problems = checks.iter().filter(|check| check.state == Verdict::Problem).count();
     let rows = checks.iter().flat_map(|check| {
         let state = format!("{:?}", check.state).to_lowercase();
@@ -20,7 +21,6 @@ pub async fn run(home: &Path, settings: &[Setting], out: &mut Output) -> Outcome
             check.remedy.iter().map(|text| [String::new(), String::new(), format!("→ {text}")]);
         [[state, check.check.to_owned(), check.finding.clone()]].into_iter().chain(remedy)
     });
-    let report = serde_json::json!({ "healthy": problems == 0, "checks": checks });
     let done = out.result(&report, |out| out.table(["", "", ""], rows))?;
     match problems {
         0 => Ok(done),

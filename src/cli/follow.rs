@@ -8,7 +8,8 @@ use serde_json::json;
 
 use super::output::{Output, note, several};
 use super::{Done, Outcome};
-use crate::api::{Client, News};
+use crate::api::Client;
+use crate::api::routes::follows::News;
 use crate::feed::opml::{self, Outline};
 use crate::node::{Error, ErrorKind, Fetch, FetchState, Follow, Following, NewsItem, read_text};
 use crate::store::FileError;

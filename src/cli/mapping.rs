@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use super::Outcome;
 use super::args::Object;
 use super::output::{Output, note, several};
-use crate::api::{self, Client, NewMapping};
+use crate::api::Client;
+use crate::api::routes::library::{self, NewMapping};
 use crate::mapping::Table;
 use crate::node::{Error, Hit, Mapping, read_text};
 
@@ -20,8 +21,10 @@ pub enum Command {
         whose: Whose,
     },
     /// List the tables
+    #[command(after_help = "Example: axep mapping list")]
     List,
     /// Remove a table. What it has mapped stays so until it is loaded again
+    #[command(after_help = "Example: axep mapping remove --publisher studio")]
     Remove(Whose),
 }
 
@@ -83,7 +86,7 @@ fn list(mappings: Vec<Mapping>, out: &mut Output) -> Outcome {
 }
 
 pub async fn load(node: &Client, Object { axoid, from }: Object, out: &mut Output) -> Outcome {
-    let hit: Hit = node.post(&["library"], &api::Object { id: axoid, from }).await?;
+    let hit: Hit = node.post(&["library"], &library::Object { id: axoid, from }).await?;
     let how = match hit.original {
         Some(_) => "with mapped metadata".to_owned(),
         None => format!("as it was signed: no mapping table applies to {}", hit.publisher),

@@ -7,7 +7,8 @@ use axep_certs::Role;
 
 use super::output::{Output, note, several};
 use super::{Outcome, read_input};
-use crate::api::{Client, Invitation, Name};
+use crate::api::Client;
+use crate::api::routes::network::{Invitation, Name};
 use crate::node::{Certified, Home, Invite, Membership, Revoked, Setting};
 
 pub fn init(

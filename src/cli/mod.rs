@@ -4,25 +4,33 @@ mod args;
 mod audit;
 mod backup;
 mod ca;
+mod console;
 mod database;
+#[cfg(feature = "hub")]
 mod demo;
 mod doctor;
 mod export;
 mod follow;
 mod get;
 mod hits;
+#[cfg(feature = "publishing")]
 mod import;
 mod log;
+mod manual;
 mod mapping;
 mod membership;
 mod network;
 mod oai;
+mod operators;
 mod output;
+#[cfg(feature = "publishing")]
 mod publish;
+#[cfg(feature = "rules")]
 mod rules;
 mod run;
 mod search;
 mod torrent;
+#[cfg(feature = "hub")]
 mod tracker;
 mod transfers;
 
@@ -77,9 +85,9 @@ pub fn main() -> ExitCode {
     let mut out = Output::new(shared.json);
     let settings = all_settings(&arguments, shared.settings);
     let mut builder = match command {
-        Command::Run | Command::Torrent(_) | Command::Demo { .. } => {
-            tokio::runtime::Builder::new_multi_thread()
-        }
+        Command::Run { .. } | Command::Torrent(_) => tokio::runtime::Builder::new_multi_thread(),
+        #[cfg(feature = "hub")]
+        Command::Demo { .. } => tokio::runtime::Builder::new_multi_thread(),
         _ => tokio::runtime::Builder::new_current_thread(),
     };
     let outcome =
@@ -149,7 +157,9 @@ async fn dispatch(
             .ok_or_else(|| Error::usage("this account has no data folder: name one with --home"))
     };
     match command {
+        #[cfg(feature = "hub")]
         Command::Demo { keep } => demo::run(keep, out).await,
+        #[cfg(feature = "hub")]
         Command::Init { name, network, host } => {
             membership::init(&home()?, &name, network, host, settings, out)
         }
@@ -157,10 +167,15 @@ async fn dispatch(
             membership::join(&home()?, invitation, &settings, out).await
         }
         Command::Ca(command) => ca::run(&home()?, command, &settings, out).await,
-        Command::Run => run::run(&home()?, &settings, out).await,
+        Command::Run { log_format } => run::run(&home()?, &settings, log_format, out).await,
+        Command::Console => console::run(&home()?, out.json).await,
+        Command::Completions { shell } => manual::completions(shell, out),
+        Command::Man { out: dir } => manual::man(dir, out),
         Command::Doctor => doctor::run(&home()?, &settings, out).await,
+        #[cfg(feature = "hub")]
         Command::Tracker(tracker) => tracker::run(tracker, out).await,
         Command::Torrent(command) => torrent::run(command, out).await,
+        #[cfg(feature = "publishing")]
         Command::Import(import) => import::run(&home()?, &settings, import, out).await,
         Command::Search(search) => search::run(&home()?, search, out).await,
         Command::Backup { dir, no_content } => {
@@ -175,18 +190,25 @@ async fn dispatch(
 async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outcome {
     let pausing = |paused| Adjustment { paused: Some(paused), ..Adjustment::default() };
     match command {
+        NodeCommand::Open { operator } => operators::open(node, operator, out).await,
+        NodeCommand::Operator(command) => operators::run(node, command, out).await,
+        #[cfg(feature = "hub")]
         NodeCommand::Invite { name, role, expires } => {
             membership::invite(node, name, role, expires, out).await
         }
+        #[cfg(feature = "hub")]
         NodeCommand::Revoke { name } => membership::revoke(node, name, out).await,
+        #[cfg(feature = "hub")]
         NodeCommand::Members => membership::members(node, out).await,
         NodeCommand::Status => network::status(node, out).await,
         NodeCommand::Who => network::who(node, out).await,
         NodeCommand::Connections => network::connections(node, out).await,
         NodeCommand::Connect { address } => network::connect(node, address, out).await,
         NodeCommand::Ping { name } => network::ping(node, name, out).await,
+        #[cfg(feature = "publishing")]
         NodeCommand::Publish(publish) => publish::publish(node, publish, out).await,
         NodeCommand::Export(args) => export::run(node, args, out).await,
+        #[cfg(feature = "publishing")]
         NodeCommand::Unpublish { axoid, delete } => {
             publish::unpublish(node, &axoid, delete, out).await
         }
@@ -213,6 +235,7 @@ async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outco
         NodeCommand::Load(object) => mapping::load(node, object, out).await,
         NodeCommand::Unload(object) => mapping::unload(node, object, out).await,
         NodeCommand::Mapping(command) => mapping::run(node, command, out).await,
+        #[cfg(feature = "rules")]
         NodeCommand::Rule(command) => rules::run(node, command, out).await,
         NodeCommand::Follow(args) => follow::follow(node, args, out).await,
         NodeCommand::Unfollow(target) => follow::unfollow(node, target, out).await,

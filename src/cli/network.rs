@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use super::output::{Output, note, several, size};
 use super::{Done, Outcome};
-use crate::api::{Address, Client, Name};
+use crate::api::Client;
+use crate::api::routes::network::{Address, Name};
 use crate::node::{Pong, Status, Who};
 use crate::overlay::Connection;
 

@@ -28,8 +28,10 @@ pub enum Command {
         dry_run: bool,
     },
     /// List the rules, with their last and next runs
+    #[command(after_help = "Example: axep rule list")]
     List,
     /// Run a rule now, and wait for it
+    #[command(after_help = "Example: axep rule run download --dry-run")]
     Run {
         /// The rule's name
         name: String,
@@ -38,6 +40,7 @@ pub enum Command {
         dry_run: bool,
     },
     /// Show a rule's latest runs
+    #[command(after_help = "Example: axep rule log download --limit 5")]
     Log {
         /// The rule's name
         name: String,
@@ -46,6 +49,7 @@ pub enum Command {
         limit: u32,
     },
     /// Stop and forget a rule. What it has published, fetched or loaded stays
+    #[command(after_help = "Example: axep rule remove download")]
     Remove {
         /// The rule's name
         name: String,

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use super::log::start_logging;
+use super::log::{LogFormat, start_logging};
 use super::output::Output;
 use super::{Done, Outcome};
 use crate::api::Server;
@@ -40,8 +40,8 @@ pub fn interruption() -> Result<impl Future<Output = ()>, Error> {
     Ok(async { drop(tokio::signal::ctrl_c().await) })
 }
 
-pub async fn run(home: &Path, settings: &[Setting], out: &mut Output) -> Outcome {
-    start_logging("error,axep=info,axep_webcache=info");
+pub async fn run(home: &Path, settings: &[Setting], log: LogFormat, out: &mut Output) -> Outcome {
+    start_logging("error,axep=info,axep_webcache=info", log);
     make_room_for_callers();
     let mut interrupted = std::pin::pin!(interruption()?);
     let server = tokio::select! {
@@ -51,7 +51,7 @@ pub async fn run(home: &Path, settings: &[Setting], out: &mut Output) -> Outcome
     let status = Status { api: Some(server.address), ..server.node.status() };
     let Status { role, name, network, listen, .. } = &status;
     let ready = format!(
-        "The {role} {name} of {network} is running: members on {listen}, API on {}.",
+        "The {role} {name} of {network} is running: members on {listen}, pages and API on {}.",
         server.address
     );
     // The node is of use whether or not anybody reads this.

@@ -31,7 +31,11 @@ pub enum Command {
     )]
     Create(Create),
     /// Show what a .torrent holds
-    Info { file: PathBuf },
+    #[command(after_help = "Example: axep torrent info film.torrent")]
+    Info {
+        /// The .torrent
+        file: PathBuf,
+    },
     /// Download a torrent
     #[command(after_help = "Example: axep torrent get film.torrent --out films")]
     Get(Get),
@@ -92,6 +96,7 @@ pub struct Get {
 
 #[derive(Args)]
 pub struct Seed {
+    /// The .torrent
     file: PathBuf,
     /// The folder that holds the torrent's file or folder
     #[arg(long, default_value = ".")]
@@ -152,7 +157,7 @@ fn axoid(text: &str) -> Result<Axoid, AxoidError> {
 
 pub async fn run(command: Command, out: &mut Output) -> Outcome {
     // What the operator has to know is said below, once and made harmless for a terminal.
-    start_logging("off");
+    start_logging("off", Default::default());
     make_room_for_callers();
     match command {
         Command::Create(args) => create(args, out).await,

@@ -46,7 +46,7 @@ fn interval(text: &str) -> Result<Duration, &'static str> {
 pub async fn run(tracker: Tracker, out: &mut Output) -> Outcome {
     let Tracker { listen, open, dir, bans, token_file, interval } = tracker;
     let policy = Policy { open, interval: interval.unwrap_or(Policy::default().interval) };
-    start_logging("error,axep=info");
+    start_logging("error,axep=info", Default::default());
     make_room_for_callers();
     let mut interrupted = std::pin::pin!(interruption()?);
     let service = tokio::select! {

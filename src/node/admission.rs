@@ -11,6 +11,7 @@ use axum::routing::post;
 use axum::{Json, Router};
 use chrono::Utc;
 use data_encoding::BASE64;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::config::Config;
@@ -24,7 +25,7 @@ use crate::store::{AuditAction, Deed, Invited};
 const MAX_APPLICATION_BYTES: usize = 8 << 10;
 
 /// An invitation that has just been made.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Invite {
     /// The line to give to `axep join`. It is a secret until it has been used.

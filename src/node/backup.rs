@@ -9,6 +9,7 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use axep_certs::{Identity, Member};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 use tokio_util::sync::CancellationToken;
@@ -31,7 +32,7 @@ const FORMAT: u32 = 1;
 const CONTENT: [&str; 2] = ["published", "inbox"];
 
 /// A backup that has been made or restored.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Backup {
     /// The member that it is of.

@@ -3,6 +3,7 @@
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::num::NonZero;
 use std::ops::RangeInclusive;
+use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -48,6 +49,8 @@ const KEYS: &[(&str, Form, Reader)] = &[
     ("relay.rate", Form::Text, |c, v| rate(v).map(|v| c.reach.relay.rate = v)),
     ("relay.per_day", Form::Text, |c, v| reach::volume(v).map(|v| c.reach.relay.per_day = v)),
     ("api.listen", Form::Text, |c, v| socket(v).map(|v| c.api_listen = v)),
+    ("api.hosts", Form::List, |c, v| list(v, host_name).map(|v| c.api_hosts = v)),
+    ("api.folders", Form::List, |c, v| list(v, folder).map(|v| c.api_folders = v)),
     ("public.listen", Form::Text, |c, v| optional_socket(v).map(|v| c.public_listen = v)),
     ("public.peer_listen", Form::Text, |c, v| optional_socket(v).map(|v| c.peer_listen = v)),
     ("oai.name", Form::Text, |c, v| {
@@ -125,6 +128,10 @@ pub struct Config {
     pub advertise: Option<String>,
     pub reach: Reach,
     pub api_listen: SocketAddr,
+    /// The names by which the API may be called, besides `localhost` and addresses.
+    pub api_hosts: Vec<String>,
+    /// Where operators who do not administer may read and write.
+    pub api_folders: Vec<PathBuf>,
     pub public_listen: Option<SocketAddr>,
     pub peer_listen: Option<SocketAddr>,
     /// The default is the member's name.
@@ -167,6 +174,8 @@ impl Default for Config {
             advertise: None,
             reach: Reach::default(),
             api_listen: (Ipv4Addr::LOCALHOST, 7780).into(),
+            api_hosts: Vec::new(),
+            api_folders: Vec::new(),
             public_listen: None,
             peer_listen: None,
             oai_name: None,
@@ -295,6 +304,15 @@ fn host(text: &str) -> Result<Option<String>, String> {
     address(&whole)
         .map(|_| Some(text))
         .map_err(|_| "write HOST or HOST:PORT, such as hub.example".into())
+}
+
+fn host_name(text: &str) -> Result<String, String> {
+    let name = url::Host::parse(text).map(|host| host.to_string());
+    name.map_err(|_| "write names without a port, such as axep.acme.example".into())
+}
+
+fn folder(text: &str) -> Result<PathBuf, String> {
+    Some(PathBuf::from(text)).filter(|path| path.is_absolute()).ok_or_else(|| "write absolute paths".into())
 }
 
 fn webcache(text: &str) -> Result<String, String> {

@@ -1,5 +1,6 @@
 //! Reading and writing `config.toml`, with the operator's comments kept.
 
+use std::ops::Range;
 use std::path::Path;
 
 use axep_certs::Role;
@@ -28,7 +29,7 @@ pub fn save(path: &Path, text: &str) -> Result<(), Error> {
     super::home::write(path, text.as_bytes(), has_login)
 }
 
-fn parse(path: &Path, text: &str, overrides: &[Setting]) -> Result<Config, Error> {
+pub fn parse(path: &Path, text: &str, overrides: &[Setting]) -> Result<Config, Error> {
     let at = |offset: Option<usize>, why: &str| {
         let line = text.get(..offset.unwrap_or(0)).unwrap_or(text).matches('\n').count() + 1;
         Error::failed(format!("{}, line {line}: {why}", path.display()))
@@ -41,31 +42,32 @@ fn parse(path: &Path, text: &str, overrides: &[Setting]) -> Result<Config, Error
         at(error.span().map(|span| span.start), &why)
     })?;
     let mut config = Config::default();
-    read_table(&mut config, "", document.as_table()).map_err(|(offset, why)| at(offset, &why))?;
+    for Entry { key, value, span } in entries("", document.as_table()) {
+        config.set(&key, &value).map_err(|why| at(span.map(|span| span.start), &why))?;
+    }
     for Setting { key, value } in overrides {
         config.set(key, value).map_err(Error::usage)?;
     }
     Ok(config)
 }
 
-fn read_table(
-    config: &mut Config,
-    prefix: &str,
-    table: &dyn TableLike,
-) -> Result<(), (Option<usize>, String)> {
-    for (name, item) in table.iter() {
-        let key = format!("{prefix}{name}");
-        match item.as_table_like() {
-            Some(inner) => read_table(config, &format!("{key}."), inner)?,
-            None => {
-                let value = item.as_value().map(text_of).unwrap_or_default();
-                config
-                    .set(&key, &value)
-                    .map_err(|why| (item.span().map(|span| span.start), why))?;
-            }
+/// A key that a file sets.
+pub struct Entry {
+    pub key: String,
+    pub value: String,
+    /// Of the value.
+    pub span: Option<Range<usize>>,
+}
+
+pub fn entries(prefix: &str, table: &dyn TableLike) -> Vec<Entry> {
+    let of = |(name, item): (&str, &Item)| match item.as_table_like() {
+        Some(inner) => entries(&format!("{prefix}{name}."), inner),
+        None => {
+            let value = item.as_value().map(text_of).unwrap_or_default();
+            vec![Entry { key: format!("{prefix}{name}"), value, span: item.span() }]
         }
-    }
-    Ok(())
+    };
+    table.iter().flat_map(of).collect()
 }
 
 fn text_of(value: &Value) -> String {
@@ -81,7 +83,7 @@ fn text_of(value: &Value) -> String {
 }
 
 /// The commented example for a role, with the lines of `settings` in force, ready for their values.
-fn example(role: Role, settings: &[Setting]) -> String {
+pub fn example(role: Role, settings: &[Setting]) -> String {
     let text = match role {
         Role::Hub => include_str!("../../config/hub.toml"),
         Role::Leaf => include_str!("../../config/leaf.toml"),

@@ -5,6 +5,7 @@ use std::time::SystemTime;
 
 use axep_certs::{Certificate, Identity, Key, Revocations, Role, request_to_pem};
 use data_encoding::HEXLOWER;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::founding::{PENDING_KEY, Site, free_ports};
@@ -14,7 +15,7 @@ use super::{Error, Home, Node, RevocationList, Setting, config_file};
 use crate::tasks::blocking;
 
 /// What a home has once a certificate or a revocation list is installed.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Installed {
     /// The member's certified name.

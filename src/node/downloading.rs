@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::config::Config;
@@ -18,7 +19,7 @@ use crate::swarm::Metainfo;
 use crate::transfer::{self, Adjustment, Origin, Transfer, TransferError, Wanted, is_members_only};
 
 /// What to download.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Get {
@@ -187,6 +188,11 @@ impl Node {
     /// The downloads of this run, oldest first, and then all else that is seeded.
     pub async fn transfers(&self) -> Result<Vec<Transfer>, Error> {
         Ok(self.0.transfers.list().await?)
+    }
+
+    /// The downloads that have not ended, and all else that has a peer.
+    pub(crate) async fn active_transfers(&self) -> Result<Vec<Transfer>, Error> {
+        Ok(self.0.transfers.active().await?)
     }
 
     /// Pauses, resumes or limits a transfer.

@@ -1,5 +1,6 @@
 //! The one error that the node's callers see.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::catalog::CatalogError;
@@ -11,7 +12,7 @@ use crate::store::{FileError, StoreError};
 use crate::transfer::TransferError;
 
 /// What the caller can do about an [`Error`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum ErrorKind {
@@ -49,6 +50,10 @@ impl Error {
 
     pub(crate) fn not_found(message: impl ToString) -> Self {
         Self::new(ErrorKind::NotFound, message)
+    }
+
+    pub(crate) fn forbidden(message: impl ToString) -> Self {
+        Self::new(ErrorKind::Forbidden, message)
     }
 
     pub(crate) fn conflict(message: impl ToString) -> Self {

@@ -1,5 +1,6 @@
 //! Following: finding the channel or feed that the operator means, and listing what is followed.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
@@ -10,7 +11,7 @@ use crate::link::dialable;
 use crate::object::{Axoid, AxoidPattern, ObjectKey, SignedRecord, time_text};
 
 /// What to follow. Give either `target` or `query`.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Follow {
@@ -43,7 +44,7 @@ impl Follow {
 }
 
 /// A channel or an outside feed that is followed.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Following {
     /// What it is, for people.

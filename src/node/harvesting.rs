@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use axep_certs::Role;
 use axum::response::Response;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Error, Home, Node};
@@ -12,7 +13,7 @@ use crate::oai::{self, Call, Provider, Repository};
 use crate::store::Store;
 
 /// A hub's OAI-PMH provider.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Endpoint {
     pub hub: String,
     /// For this member's harvester. It is a secret.

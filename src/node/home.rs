@@ -30,8 +30,10 @@ const LOCK_PATIENCE: Duration = Duration::from_millis(300);
 /// A node's folder, locked against other processes, with its identity and configuration read.
 #[derive(Debug)]
 pub struct Home {
-    pub(super) dir: PathBuf,
+    pub(crate) dir: PathBuf,
     pub(crate) config: Config,
+    /// What holds for this run only.
+    pub(crate) overrides: Vec<Setting>,
     pub(super) identity: Identity,
     _lock: File,
 }
@@ -70,7 +72,7 @@ impl Home {
             let why = format!("has expired: {}", super::standing::AFTER_EXPIRY);
             return Err(Error::failed(format!("the certificate in {} {why}", dir.display())));
         }
-        Ok(Self { _lock: lock(&dir)?, dir, config, identity })
+        Ok(Self { _lock: lock(&dir)?, dir, config, overrides: overrides.to_vec(), identity })
     }
 
     /// The proxy that the configuration in `dir` names, with `overrides` on top.

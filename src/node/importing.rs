@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::changes::{Applied, Change, Edit, Terms};
@@ -17,7 +18,7 @@ use crate::transfer::Offer;
 const MAX_CATALOGUE_BYTES: usize = 64;
 
 /// Rows that are published in one transaction, with the terms for all of them.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Batch {
@@ -40,7 +41,7 @@ pub struct Batch {
 }
 
 /// Which objects of a batch belong to the catalogue that it names.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Claim {
@@ -54,7 +55,7 @@ pub enum Claim {
 }
 
 /// The outcome of importing rows.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Imported {
     /// Rows that made a new object.
@@ -74,7 +75,7 @@ pub struct Imported {
 }
 
 /// A row that was not taken.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct RowRefusal {
     /// Its place among the rows given, from 0.
@@ -84,7 +85,7 @@ pub struct RowRefusal {
 }
 
 /// Some of the objects that belong to a catalogue.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Catalogued {
     /// There may be none here, and more further on.

@@ -1,5 +1,6 @@
 //! From the inbox into the library, through the mapping table for each object's publisher.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::objects::the_one;
@@ -10,7 +11,7 @@ use crate::object::{Metadata, ObjectKey, SignedRecord, time_text};
 use crate::store::{Shelf, StoreError, StoredTable};
 
 /// A mapping table, and how the library stands to it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Mapping {
     /// Whose objects it is for. The default table, for all without one of their own, names nobody.
@@ -26,7 +27,7 @@ pub struct Mapping {
 }
 
 /// What the library has of an object.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Loaded {
     /// The version that was loaded.

@@ -13,6 +13,8 @@ pub mod doctor;
 mod downloading;
 mod error;
 mod exporting;
+mod facets;
+mod files;
 mod following;
 mod founding;
 mod harvesting;
@@ -32,7 +34,9 @@ mod recalling;
 mod register;
 mod restricting;
 mod rules;
+mod saved;
 mod search;
+mod settings;
 mod standing;
 mod tracking;
 mod typos;
@@ -45,7 +49,7 @@ use std::time::Duration;
 use axep_certs::{Authority, Role};
 use axep_webcache::WebCache;
 use axum::Router;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, broadcast, watch};
 
 pub use admission::Invite;
 pub use backup::Backup;
@@ -55,6 +59,8 @@ pub use credentials::Installed;
 pub use downloading::Get;
 pub use error::{Error, ErrorKind};
 pub use exporting::{Export, Exported};
+pub use facets::Facets;
+pub use files::Files;
 pub use following::{Follow, Following};
 pub use founding::Membership;
 pub use harvesting::Endpoint;
@@ -62,13 +68,15 @@ pub use home::Home;
 pub use importing::{Batch, Catalogued, Claim, Imported, RowRefusal};
 pub use loading::{Loaded, Mapping};
 pub use moving::Moved;
-pub use network::{Counters, Pong, Status, Who};
+pub use network::{Counters, Picture, Pong, Status, Who};
 pub use news::{Fetch, FetchState, NewsItem};
 pub use objects::{Details, Version};
 pub use offline::Offline;
 pub use publishing::{Draft, Published, Withdrawn};
 pub use register::{Certified, RevocationList, Revoked};
 pub use rules::{NewRule, RuleState, RuleStatus};
+pub use saved::SavedQuery;
+pub use settings::Configured;
 pub use search::{Hit, Results, Search, Source};
 pub use tracking::Swarm;
 pub use verifying::{Flaw, Verified};
@@ -79,7 +87,7 @@ use crate::oai::{Provider, Relay};
 use crate::overlay::{self, Overlay};
 use crate::public::Guard;
 use crate::shelf::Searchable;
-use crate::store::{Folders, Shelf, Store};
+use crate::store::{Event, Folders, Shelf, Store};
 use crate::tasks::{Tasks, blocking};
 use crate::tracker::OpenTracker;
 use crate::transfer::Transfers;
@@ -113,6 +121,7 @@ struct Parts {
     relay: Relay,
     rules: rules::Rulebook,
     standing: standing::Standing,
+    settings: settings::Editor,
     /// Versions are numbered by whoever has this.
     publishing_turn: Semaphore,
     /// And the public tracker is told what to list by whoever has this.
@@ -153,7 +162,7 @@ impl Node {
 
         let overlay = Overlay::start(
             identity,
-            settings(&home, listen, public),
+            overlay_settings(&home, listen, public),
             (udp, tcp.clone()),
             &store,
             &published,
@@ -207,6 +216,7 @@ impl Node {
         tasks.spawn_draining(store.clone().keep_auditing(tasks.stopping().clone()));
         let public = public.map(|address| (address, tracking::open_tracker(config)));
         let node = Self(Arc::new(Parts {
+            settings: settings::Editor::new(&home.dir),
             home,
             listen,
             public,
@@ -255,6 +265,15 @@ impl Node {
         self.0.store.close().await;
     }
 
+    pub(crate) fn home(&self) -> &Home {
+        &self.0.home
+    }
+
+    /// The events from now on, and a signal of each change to records or held content.
+    pub(crate) fn look_on(&self) -> (broadcast::Receiver<(i64, Event)>, watch::Receiver<()>) {
+        (self.0.store.look_on(), self.0.store.written())
+    }
+
     fn name(&self) -> &str {
         &self.0.home.identity.member().name
     }
@@ -286,7 +305,7 @@ impl Node {
     }
 }
 
-fn settings(home: &Home, listen: SocketAddr, public: Option<SocketAddr>) -> overlay::Settings {
+fn overlay_settings(home: &Home, listen: SocketAddr, public: Option<SocketAddr>) -> overlay::Settings {
     let config = &home.config;
     let own_cache = format!("https://{}/gwc", dialable(&listen.to_string()));
     let is_hub = home.identity.member().role == Role::Hub;

@@ -3,16 +3,17 @@
 use std::net::SocketAddr;
 
 use axep_certs::Role;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::register::seconds;
 use super::{Error, Node, RevocationList};
 use crate::link::dialable;
 use crate::object::time_text;
-use crate::overlay::{Connection, Participant};
+use crate::overlay::{Attendee, Connection, Participant};
 
 /// A node's state at a glance.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Status {
     /// The member's certified name.
@@ -21,6 +22,12 @@ pub struct Status {
     pub role: Role,
     /// The network that it belongs to.
     pub network: String,
+    /// The release of axep that it runs.
+    #[serde(default)]
+    pub release: String,
+    /// Whether it holds the network's authority.
+    #[serde(default)]
+    pub authority: bool,
     /// The members' port, as it is bound.
     pub listen: SocketAddr,
     /// Where others reach that port, as far as the node knows.
@@ -56,7 +63,7 @@ pub struct Status {
 }
 
 /// Totals since a node started.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Counters {
     /// Queries that came over a link, to be answered or passed on.
@@ -71,7 +78,7 @@ pub struct Counters {
 }
 
 /// The members that are online.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Who {
     /// Hubs first, then leaves, then consumers.
@@ -80,8 +87,17 @@ pub struct Who {
     pub silent_hubs: Vec<String>,
 }
 
+/// The whole network at one moment.
+#[derive(Debug, Serialize, JsonSchema)]
+pub struct Picture {
+    /// Hubs first, then leaves, then consumers.
+    pub members: Vec<Attendee>,
+    /// Hubs that did not answer. Members that are linked only to those are missing.
+    pub silent_hubs: Vec<String>,
+}
+
 /// The outcome of an ECHO.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Pong {
     /// Who answered.
@@ -103,6 +119,8 @@ impl Node {
             name: member.name.clone(),
             role: member.role,
             network: member.network.clone(),
+            release: env!("CARGO_PKG_VERSION").to_owned(),
+            authority: self.0.standing.register.is_some(),
             listen: self.0.listen,
             address: dialable(&overlay.address()),
             api: None,
@@ -138,6 +156,18 @@ impl Node {
     pub async fn who(&self) -> Result<Who, Error> {
         let (members, coverage) = self.0.overlay.who().await?;
         Ok(Who { members, silent_hubs: coverage.silent.into_iter().collect() })
+    }
+
+    /// Asks every hub for its links and its leases.
+    pub(crate) async fn picture(&self) -> Result<Picture, Error> {
+        let (members, coverage) = self.0.overlay.survey().await?;
+        Ok(Picture { members, silent_hubs: coverage.silent.into_iter().collect() })
+    }
+
+    /// Why the node cannot do its job now, in words that anybody may read.
+    pub(crate) fn ailment(&self) -> Option<&'static str> {
+        let outage = self.0.store.outage().map(|_| "the database cannot be reached");
+        outage.or(self.0.overlay.check_standing().err().map(|_| "the certificate is revoked"))
     }
 
     /// This node's own links, hubs first.

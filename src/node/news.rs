@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::response::Response;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
@@ -29,7 +30,7 @@ const LONGEST_WAIT: i64 = 3600;
 const WITHDRAWALS: u32 = 100;
 
 /// A version, a withdrawal or an outside item that something followed has announced.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct NewsItem {
     /// The object. An item of an outside feed has none, and no version or publisher.
@@ -59,7 +60,7 @@ pub struct NewsItem {
 }
 
 /// The download of what an item of news announces.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Fetch {
     /// Where it stands.
@@ -75,7 +76,7 @@ pub struct Fetch {
 }
 
 /// Where the download of an item stands.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum FetchState {

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::search::Found;
@@ -16,7 +17,7 @@ use crate::store::Shelf;
 const CANDIDATES: usize = 5;
 
 /// An object with its history.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Details {
     /// The newest version that is not a withdrawal, as it was signed.
@@ -36,7 +37,7 @@ pub struct Details {
 }
 
 /// One step in an object's history.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Version {
     /// Its number.

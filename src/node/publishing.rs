@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::changes::{Applied, Change, Terms};
@@ -19,7 +20,7 @@ use crate::swarm::Magnet;
 use crate::transfer::{Offer, Snapshot, TransferError};
 
 /// What is to be published. For a new version, whatever is left out stays as it was.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Draft {
@@ -42,7 +43,7 @@ pub struct Draft {
 }
 
 /// The outcome of publishing.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Published {
     /// The object.
@@ -69,7 +70,7 @@ pub struct Published {
 }
 
 /// The outcome of withdrawing.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Withdrawn {
     /// The object.
@@ -234,7 +235,7 @@ impl Node {
         Ok(swarms.clone().next_back())
     }
 
-    pub(super) fn check_role(&self) -> Result<(), Error> {
+    pub(crate) fn check_role(&self) -> Result<(), Error> {
         self.0.overlay.check_standing()?;
         let role = self.0.home.identity.member().role;
         role.may_publish().then_some(()).ok_or_else(|| {

@@ -51,8 +51,12 @@ pub fn volume(text: &str) -> Result<Option<u64>, String> {
 
 /// The value of a key for a message, unless it may hold a password.
 pub fn shown(key: &str, value: &str) -> String {
-    let is_secret = key.starts_with(PROXY_URL)
+    if is_secret(key, value) { "that URL".to_owned() } else { format!("{value:?}") }
+}
+
+/// Whether a value may hold a password.
+pub fn is_secret(key: &str, value: &str) -> bool {
+    key.starts_with(PROXY_URL)
         || value.contains("://") && value.contains('@')
-        || ["postgres", "password="].iter().any(|sign| value.contains(sign));
-    if is_secret { "that URL".to_owned() } else { format!("{value:?}") }
+        || ["postgres", "password="].iter().any(|sign| value.contains(sign))
 }

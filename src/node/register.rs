@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use axep_certs::{Authority, Certificate, Member, Revocations, Role, Trust, same_key};
 use chrono::{DateTime, Utc};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 
@@ -16,7 +17,7 @@ use crate::store::{Admission, Store};
 use crate::tasks::blocking;
 
 /// A member that the authority has certified.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Certified {
     /// Its name.
@@ -32,7 +33,7 @@ pub struct Certified {
 }
 
 /// A revocation list at a glance.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct RevocationList {
     /// Rises with every list.
@@ -53,7 +54,7 @@ impl RevocationList {
 }
 
 /// A member that has just been revoked.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Revoked {
     /// Its name.

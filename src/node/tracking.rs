@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::config::{Config, Mirror};
@@ -20,7 +21,7 @@ const PERIOD: Duration = Duration::from_secs(60);
 const REST_PER_LOOK: u32 = 10;
 
 /// An object's swarm, as this node's trackers see it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Swarm {
     /// The object.

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Error, Node};
@@ -20,7 +21,7 @@ const LISTED_RECORDS: usize = 100;
 const RESTORE: &str = "restore the home from a backup";
 
 /// The outcome of verifying.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Verified {
     /// Records whose signature was checked.
@@ -34,7 +35,7 @@ pub struct Verified {
 }
 
 /// Something that was found damaged or missing.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Flaw {
     /// The name of a file or folder, or which part of the node it is.

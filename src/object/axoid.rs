@@ -3,6 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
@@ -13,7 +14,7 @@ const KIND: &str = ":obj:";
 const DERIVED: Uuid = Uuid::from_u128(0x6f1c_42d7_0b5e_4c1a_9d53_a8e0_7b2f_31c4);
 
 /// An object's name, `urn:axmedis:00000:obj:UUID`. All versions of an object share it.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(try_from = "String", into = "String")]
 pub struct Axoid {
     issuer: u32,

@@ -16,8 +16,8 @@ pub struct HexError(usize);
 macro_rules! hash_type {
     ($(#[$doc:meta])* $name:ident, $len:literal, $algorithm:ty) => {
         $(#[$doc])*
-        #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-        pub struct $name(pub [u8; $len]);
+        #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, schemars::JsonSchema)]
+        pub struct $name(#[schemars(with = "String")] pub [u8; $len]);
 
         impl $name {
             /// The hash of `bytes`.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// The fifteen Dublin Core elements.
@@ -72,7 +73,7 @@ pub fn field_name(typed: &str) -> String {
 }
 
 /// Field names in canonical form, each with one or more values as they were given.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(try_from = "BTreeMap<String, Vec<String>>")]
 pub struct Metadata(BTreeMap<String, Vec<String>>);
 

@@ -13,6 +13,7 @@ use super::protocol::{
     Coverage, Gathering, HistoryAnswer, HistoryRequest, Participant, PeersRequest, Reach, Refusal,
     Roster, SearchAnswer, SearchRequest, read_reply, refuse,
 };
+use super::survey::{Attendee, WhoRequest};
 use super::{Overlay, OverlayError};
 use crate::cbor;
 use crate::index::Probe;
@@ -169,6 +170,14 @@ impl Overlay {
     /// Every member that is online, and the hubs that did not say who is linked to them.
     pub async fn who(&self) -> Result<(Vec<Participant>, Coverage), OverlayError> {
         let (_, roster) = self.ask(Function::WHO, Bytes::new(), self.settings.patience).await?;
+        let Roster { members, coverage } = roster;
+        Ok((members, coverage))
+    }
+
+    /// The same with each member's links, leases and totals, and with the leaves that are away.
+    pub async fn survey(&self) -> Result<(Vec<Attendee>, Coverage), OverlayError> {
+        let body = cbor::encode(&WhoRequest { detail: true });
+        let (_, roster) = self.ask(Function::WHO, body, self.settings.patience).await?;
         let Roster { members, coverage } = roster;
         Ok((members, coverage))
     }

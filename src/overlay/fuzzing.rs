@@ -72,6 +72,7 @@ pub fn payload(bytes: &[u8]) -> bool {
         is::<HistoryAnswer>,
         is::<PeersRequest>,
         is::<Roster<Participant>>,
+        is::<Roster<super::Attendee>>,
         is::<Roster<SwarmPeer>>,
         is::<Announcement>,
         is::<Interests>,

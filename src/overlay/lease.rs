@@ -33,6 +33,11 @@ impl Lease {
         self.expires <= now && self.holds_records()
     }
 
+    /// What is left of its term.
+    pub fn left(&self, now: Instant) -> Duration {
+        self.expires.saturating_duration_since(now)
+    }
+
     fn holds_records(&self) -> bool {
         self.id.is_some() || self.log.live > 0
     }

@@ -26,6 +26,7 @@ mod routing;
 mod seen;
 mod session;
 pub mod sim;
+mod survey;
 #[cfg(test)]
 mod tests;
 #[cfg(test)]
@@ -58,6 +59,7 @@ pub use protocol::{
 };
 pub use publishing::Delivery;
 pub use reach::RelayBudget;
+pub use survey::Attendee;
 pub use visitor::{Visit, Visitor};
 pub use web::Connection;
 
@@ -67,7 +69,7 @@ use crate::quota::Quota;
 use crate::shelf::{Searchable, ShelfError};
 use crate::store::{Store, StoreError};
 use crate::tasks::{Tasks, lock};
-use crate::tracker::{Presence, Swarms};
+use crate::tracker::{Presence, Swarms, Traffic};
 
 /// A member's certified name.
 type Name = Arc<str>;
@@ -294,6 +296,11 @@ impl Overlay {
             }
             None => swarms.remove(&hash).is_some(),
         });
+    }
+
+    /// Tells the hubs this node's totals.
+    pub fn report(&self, now: Traffic) {
+        self.web.traffic.send_if_modified(|told| std::mem::replace(told, now) != now);
     }
 
     /// Has the trackers list this node in a swarm for these members only, or for all.

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use axep_certs::Role;
 use bytes::Bytes;
+use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -135,7 +136,7 @@ pub struct Hello {
 }
 
 /// A member that takes part in the network.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Participant {
     /// Its certified name.

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant, SystemTime};
 use axep_certs::{Member, Role};
 use bytes::Bytes;
 use rand::seq::IteratorRandom;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, watch};
 
@@ -19,6 +20,7 @@ use crate::link::{Function, Kind, Link, Transport, with_observed_host};
 use crate::quota::Quota;
 use crate::store::KnownHub;
 use crate::tasks::lock;
+use crate::tracker::Traffic;
 
 /// Questions that may wait for this hub's answer. Beyond that it says that it has none.
 const MAX_WAITING_QUESTIONS: usize = 1024;
@@ -33,7 +35,7 @@ const LEAST_QUESTION_BYTES: usize = QUESTION_BYTES / MAX_WAITING_QUESTIONS;
 const HUBS_NAMED: usize = 8;
 
 /// A link, as the operator sees it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Connection {
     /// The peer's certified name.
@@ -106,6 +108,8 @@ pub struct Web {
     pub hub_count: watch::Sender<usize>,
     /// Whether the WebCaches have been asked once.
     pub bootstrapped: watch::Sender<bool>,
+    /// This node's own totals.
+    pub traffic: watch::Sender<Traffic>,
 }
 
 impl Web {
@@ -145,11 +149,11 @@ impl Web {
             failing_webcaches: Vec::new(),
         };
         let (questions, asked) = mpsc::channel(MAX_WAITING_QUESTIONS);
-        let (hub_count, bootstrapped) = Default::default();
+        let (hub_count, bootstrapped, traffic) = Default::default();
         let (state, max_leaves) = (Mutex::new(state), settings.max_leaves);
         let question_bytes = Quota::new(QUESTION_BYTES, QUESTION_BYTES_OF_ASKER);
         let web =
-            Self { me, max_leaves, state, questions, question_bytes, hub_count, bootstrapped };
+            Self { me, max_leaves, state, questions, question_bytes, hub_count, bootstrapped, traffic };
         (Arc::new(web), asked)
     }
 

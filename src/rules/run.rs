@@ -1,5 +1,6 @@
 //! What a run of a rule has done.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::object::{Axoid, time_text};
@@ -11,7 +12,7 @@ const LOGGED_STEPS: usize = 200;
 const MAX_TEXT_CHARS: usize = 1000;
 
 /// What set a run off.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Trigger {
@@ -24,7 +25,7 @@ pub enum Trigger {
 }
 
 /// What came of one step. In a dry run, what would.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum StepOutcome {
@@ -49,7 +50,7 @@ pub enum StepOutcome {
 }
 
 /// What a run did about one object or event.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct RuleStep {
     /// What came of it.
@@ -96,7 +97,7 @@ impl RuleStep {
 }
 
 /// One run of a rule.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct RuleRun {
     /// The rule's name.

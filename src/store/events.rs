@@ -4,7 +4,7 @@
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
-use tokio::sync::watch;
+use tokio::sync::{broadcast, watch};
 
 use super::rules::{from_json, to_json};
 use super::{Sql, Store, StoreError, Transaction, draw};
@@ -12,6 +12,9 @@ use crate::object::{Axoid, Grant, InfoHash, Metadata, Record, time_text};
 
 /// Events that a rule keeps for a receiver that does not take them. Beyond these the oldest go.
 const MAX_NOTICES: i64 = 100_000;
+
+/// Events that an onlooker may be behind before it misses some.
+pub(super) const MAX_UNSEEN: usize = 256;
 
 /// What has happened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -89,6 +92,11 @@ impl Store {
         self.happened.subscribe()
     }
 
+    /// The events from now on, with their numbers.
+    pub fn look_on(&self) -> broadcast::Receiver<(i64, Event)> {
+        self.onlookers.subscribe()
+    }
+
     /// Commits `transaction` together with the events that it gives rise to.
     pub(super) async fn commit_with(
         &self,
@@ -103,6 +111,9 @@ impl Store {
         }
         transaction.commit().await?;
         self.happened.send_if_modified(|()| !events.is_empty());
+        if self.onlookers.receiver_count() > 0 {
+            (first..).zip(events).for_each(|(id, event)| _ = self.onlookers.send((id, event.clone())));
+        }
         Ok(())
     }
 

@@ -25,6 +25,7 @@ mod records;
 mod retention;
 mod revoked;
 mod rules;
+mod saved;
 mod schema;
 mod sieve;
 mod signers;
@@ -36,7 +37,7 @@ mod transfers;
 
 use std::sync::Arc;
 
-use tokio::sync::watch;
+use tokio::sync::{broadcast, watch};
 
 use connection::{Pool, Transaction};
 use sql::Sql;
@@ -66,13 +67,14 @@ pub use transfers::{Control, Downloads};
 /// Every change of the schema, in order. One that has been released is never edited. Each is
 /// written for both databases, with `INTEGER`, `BIGINT`, `TEXT` and `BLOB`, and gives every table a
 /// primary key.
-const MIGRATIONS: [(&str, &str); 6] = [
+const MIGRATIONS: [(&str, &str); 7] = [
     ("first tables", include_str!("migrations/0001_first_tables.sql")),
     ("rules", include_str!("migrations/0002_rules.sql")),
     ("library", include_str!("migrations/0003_library.sql")),
     ("access", include_str!("migrations/0004_access.sql")),
     ("certificates", include_str!("migrations/0005_certificates.sql")),
     ("harvest", include_str!("migrations/0006_harvest.sql")),
+    ("saved queries", include_str!("migrations/0007_saved_queries.sql")),
 ];
 
 /// Rows to a statement: few round trips, and far below any limit on bound values.
@@ -146,6 +148,7 @@ pub struct Store {
     signers: Arc<signers::Signers>,
     written: watch::Sender<()>,
     happened: watch::Sender<()>,
+    onlookers: broadcast::Sender<(i64, Event)>,
     pending: Arc<audit::Pending>,
 }
 

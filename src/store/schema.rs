@@ -7,6 +7,7 @@ use std::time::Duration;
 use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
 use sqlx::{SqlSafeStr, SqlitePool};
+use tokio::sync::broadcast;
 
 use super::postgres::{Server, holder};
 use super::reading::with_suffix;
@@ -61,7 +62,8 @@ impl Store {
     async fn on(writer: Pool, readers: Pool) -> Result<Self, StoreError> {
         let signers = Arc::new(signers::Signers::load(&readers).await?);
         let (written, happened) = Default::default();
-        Ok(Self { writer, readers, signers, written, happened, pending: Arc::default() })
+        let onlookers = broadcast::Sender::new(super::events::MAX_UNSEEN);
+        Ok(Self { writer, readers, signers, written, happened, onlookers, pending: Arc::default() })
     }
 
     /// A number by which a home knows the database as it has left it. A copy has the same.

@@ -127,6 +127,12 @@ impl Engine {
         lock(&self.torrents).get(info_hash).cloned().map(Torrent)
     }
 
+    /// The torrents that have a peer.
+    pub fn busy(&self) -> Vec<InfoHash> {
+        let all = Vec::from_iter(lock(&self.torrents).values().cloned());
+        all.iter().filter(|it| it.session().has_peers()).map(|it| it.info_hash).collect()
+    }
+
     /// Has `witness` told of peers from now on, unless there is one already. It must not block.
     pub fn set_witness(&self, witness: Witness) {
         self.context.witness.get_or_init(|| witness);

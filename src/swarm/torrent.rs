@@ -76,6 +76,11 @@ impl Torrent {
         self.0.session().peers()
     }
 
+    /// The pieces that are here, as ranges from the first to one past the last.
+    pub fn held(&self) -> Vec<(u32, u32)> {
+        self.0.session().held()
+    }
+
     /// The latest events, oldest first.
     pub fn log(&self) -> Vec<(SystemTime, String)> {
         self.0.session().log.lines()

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use rand::Rng;
 use rand::seq::IteratorRandom;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::object::{InfoHash, MAX_READERS, Readers};
@@ -30,6 +31,17 @@ pub struct Announcement {
     /// It is in these for some members only. A hub that knows no such thing does not list it.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub restricted: Vec<Restricted>,
+    /// Its totals, if they have changed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub traffic: Option<Traffic>,
+}
+
+/// Bytes of content since a member's node started, by its own word.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Traffic {
+    pub uploaded: u64,
+    pub downloaded: u64,
 }
 
 /// Swarms that a member is in for the same few others.
@@ -132,6 +144,7 @@ struct Announcer {
     /// Each is kept once, however many swarms have it.
     lists: HashSet<Readers>,
     names: usize,
+    traffic: Traffic,
 }
 
 impl Announcer {
@@ -170,6 +183,7 @@ impl Tracker {
         let member = Arc::<str>::from(member);
         let announcer = self.members.entry(member.clone()).or_default();
         address.clone_into(&mut announcer.address);
+        announcer.traffic = news.traffic.unwrap_or(announcer.traffic);
         for hash in &news.left {
             announcer.swarms.remove(hash);
             leave(&mut self.swarms, hash, &member);
@@ -239,6 +253,11 @@ impl Tracker {
     pub fn size(&self, hash: &InfoHash, asker: Option<&str>) -> (usize, usize) {
         let seeds = self.seeds(hash, asker).count();
         (seeds, self.shown(hash, asker).count() - seeds)
+    }
+
+    /// What a member has last said of its totals.
+    pub fn traffic(&self, member: &str) -> Traffic {
+        self.members.get(member).map(|announcer| announcer.traffic).unwrap_or_default()
     }
 
     /// Every swarm that has a member.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Transfer, TransferError, TransferState, Transfers};
@@ -14,7 +15,7 @@ use crate::tasks::{blocking, lock};
 const WINDING_UP: Duration = Duration::from_secs(30);
 
 /// A change to a transfer. What is left out stays as it is, also across restarts.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Adjustment {

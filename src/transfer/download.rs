@@ -123,6 +123,7 @@ impl Transfers {
             };
             report.error = outcome.as_ref().err().map(ToString::to_string);
             (report.path, report.replaced_by) = (outcome.ok(), replaced_by);
+            report.took = Some(download.began.elapsed());
         });
     }
 

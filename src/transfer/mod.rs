@@ -35,9 +35,13 @@ use crate::public::{self, Outside, OutsideError};
 use crate::store::{Control, FileError, Folders, Store, StoreError};
 use crate::swarm::{CreateError, Engine, Metainfo, NoSuchFile, Peer, Settings, StorageError, Who};
 use crate::tasks::{Tasks, lock};
+use crate::tracker::Traffic;
 
 /// What a node that is stopping spends on noting how far its downloads have got.
 const NOTING: Duration = Duration::from_millis(600);
+
+/// How often the hubs hear of new totals.
+const REPORTING: Duration = Duration::from_secs(5);
 
 /// Why content cannot be taken in, fetched or handed out.
 #[derive(Debug, thiserror::Error)]
@@ -168,6 +172,7 @@ impl Transfers {
         transfers.clear_up().await?;
         transfers.review_access(None).await?;
         transfers.tasks.spawn(transfers.clone().keep_reviewing_access());
+        transfers.tasks.spawn(transfers.clone().keep_reporting());
         transfers.prune_inbox(None).await;
         transfers.prune_published(None).await;
         for held in transfers.store.seeded().await? {
@@ -200,6 +205,14 @@ impl Transfers {
     /// The operator's way out to servers.
     pub fn egress(&self) -> &public::Egress {
         self.outside.egress()
+    }
+
+    async fn keep_reporting(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(REPORTING).await;
+            let (uploaded, downloaded) = self.totals();
+            self.overlay.report(Traffic { uploaded, downloaded });
+        }
     }
 
     /// Bytes of content sent and received since the node started.

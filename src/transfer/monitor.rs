@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, Weak};
+use std::time::{Duration, Instant};
 
 use hashlink::LinkedHashMap;
 use tokio::sync::{Semaphore, watch};
@@ -33,11 +34,14 @@ pub(super) struct Report {
     pub path: Option<PathBuf>,
     pub error: Option<String>,
     pub replaced_by: Option<String>,
+    /// Once it has ended.
+    pub took: Option<Duration>,
 }
 
 pub(super) struct Download {
     pub id: String,
     pub wanted: Wanted,
+    pub began: Instant,
     pub report: watch::Sender<Report>,
     pub cancel: CancellationToken,
     /// Cancelled when a later version of its object has entered the inbox.
@@ -97,10 +101,12 @@ impl Monitor {
             path: None,
             error: None,
             replaced_by: None,
+            took: None,
         };
         let download = Arc::new(Download {
             id: free.clone(),
             wanted,
+            began: Instant::now(),
             report: watch::Sender::new(report),
             cancel: CancellationToken::new(),
             overtaken: CancellationToken::new(),

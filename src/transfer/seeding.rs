@@ -115,22 +115,40 @@ impl Transfers {
         Ok(held.map(|held| self.folders.resolve(&held.dir).join(held.name)))
     }
 
-    /// The place and size of one file of held content, by its path in the torrent, if outsiders may
-    /// have it and it is as it was when it was verified.
+    /// The place and size of one file of held content, by its path in the torrent, if it is as it
+    /// was when it was verified.
+    pub async fn held_file(
+        &self,
+        hash: &InfoHash,
+        path: PathBuf,
+    ) -> Result<Option<(PathBuf, u64)>, StoreError> {
+        self.sound_file(self.store.content(hash).await?, path, |_| true).await
+    }
+
+    /// The same, if outsiders may have it.
     pub async fn public_file(
         &self,
         hash: &InfoHash,
         path: PathBuf,
     ) -> Result<Option<(PathBuf, u64)>, StoreError> {
-        let held = self.store.content(hash).await?.filter(|held| held.leads.is_some());
-        let Some(held) = held.filter(|_| !self.control(hash).paused) else { return Ok(None) };
+        let held = self.store.content(hash).await?;
+        let held = held.filter(|held| held.leads.is_some() && !self.control(hash).paused);
+        self.sound_file(held, path, |metainfo| !is_members_only(metainfo)).await
+    }
+
+    async fn sound_file(
+        &self,
+        held: Option<HeldContent>,
+        path: PathBuf,
+        is_allowed: fn(&Metainfo) -> bool,
+    ) -> Result<Option<(PathBuf, u64)>, StoreError> {
+        let Some(held) = held else { return Ok(None) };
         let dir = self.folders.resolve(&held.dir);
         blocking(move || {
             let (metainfo, stamps) = unpack(&held)?;
             let found = metainfo.files().iter().enumerate().find(|(_, file)| file.path == path);
-            let sound = found.filter(|(index, _)| {
-                !is_members_only(&metainfo) && stamps.agree(*index, &dir.join(&path))
-            });
+            let sound = found
+                .filter(|(index, _)| is_allowed(&metainfo) && stamps.agree(*index, &dir.join(&path)));
             Ok(sound.map(|(_, file)| (dir.join(&file.path), file.size)))
         })
         .await

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::{Instant, SystemTime};
 
 use chrono::{DateTime, Utc};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::monitor::{Download, Report, id_of};
@@ -17,7 +18,7 @@ use crate::swarm::{Phase, Torrent};
 use crate::tasks::lock;
 
 /// Where a transfer stands.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum TransferState {
@@ -47,7 +48,7 @@ impl TransferState {
 }
 
 /// A download, or content that is offered to others. Byte counts run from the node's start.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Transfer {
     /// Names it among this node's transfers.
@@ -84,6 +85,12 @@ pub struct Transfer {
     pub seconds_left: Option<u64>,
     /// Peers connected now.
     pub peers: usize,
+    /// Those of them that have all of it.
+    #[serde(default)]
+    pub seeds: usize,
+    /// For how long a download has run, or ran, since the node started.
+    #[serde(default)]
+    pub elapsed_s: Option<u64>,
     /// Verified bytes by the member, outsider or web seed that sent them.
     pub sources: BTreeMap<String, u64>,
     /// Bytes by the member or outsider that took them.
@@ -100,6 +107,9 @@ pub struct Transfer {
     pub warning: Option<String>,
     /// How many pieces it has.
     pub pieces: u32,
+    /// Those that are here, as runs from the first to just past the last. A list leaves them out.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub held_pieces: Vec<(u32, u32)>,
     /// Its peers. A list of transfers leaves them out.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub peer_list: Vec<TransferPeer>,
@@ -109,7 +119,7 @@ pub struct Transfer {
 }
 
 /// A peer of a transfer.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct TransferPeer {
     /// A member's name, or an outsider's address.
@@ -125,7 +135,7 @@ pub struct TransferPeer {
 }
 
 /// An event of a transfer.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct LogLine {
     /// When, in RFC 3339.
@@ -154,6 +164,8 @@ impl Transfer {
             upload_rate: 0,
             seconds_left: None,
             peers: 0,
+            seeds: 0,
+            elapsed_s: None,
             sources: BTreeMap::new(),
             taken_by: BTreeMap::new(),
             path: None,
@@ -161,6 +173,7 @@ impl Transfer {
             replaced_by: None,
             warning: None,
             pieces: 0,
+            held_pieces: Vec::new(),
             peer_list: Vec::new(),
             log: Vec::new(),
         }
@@ -176,6 +189,7 @@ impl Transfer {
         (self.uploaded_bytes, self.upload_rate, self.taken_by) =
             (now.uploaded, now.upload_rate, now.sent_to);
         (self.peers, self.pieces, self.download_rate) = (now.peers, now.pieces, now.download_rate);
+        self.seeds = now.seeds;
         self.seconds_left = self.size.saturating_sub(now.verified).checked_div(now.download_rate);
         if matches!(self.state, TransferState::Downloading | TransferState::Seeding) {
             match now.phase {
@@ -196,7 +210,7 @@ impl Transfer {
                 downloaded_bytes: peer.downloaded,
             };
             self.peer_list = torrent.peers().into_iter().map(peer).collect();
-            self.log = log_lines(torrent.log());
+            (self.held_pieces, self.log) = (torrent.held(), log_lines(torrent.log()));
         }
     }
 
@@ -240,8 +254,24 @@ impl Transfers {
         Ok(all)
     }
 
+    /// The downloads that have not ended, and all else that has a peer.
+    pub async fn active(&self) -> Result<Vec<Transfer>, StoreError> {
+        let running = self.monitor.all().into_iter().filter(|download| !download.has_ended());
+        let mut all = Vec::from_iter(running.map(|download| self.view(&download, false)));
+        let mut busy = self.engine.busy();
+        busy.retain(|hash| all.iter().all(|transfer| transfer.info_hash != Some(*hash)));
+        busy.sort();
+        for hash in busy {
+            all.extend(match self.monitor.get(&id_of(&hash)) {
+                Some(download) => Some(self.view(&download, false)),
+                None => self.store.labels(Some(hash)).await?.pop().and_then(|label| self.view_held(label, false)),
+            });
+        }
+        Ok(all)
+    }
+
     pub(super) fn view(&self, download: &Download, in_detail: bool) -> Transfer {
-        let Report { state, torrent, path, error, replaced_by } = download.report.borrow().clone();
+        let Report { state, torrent, path, error, replaced_by, took } = download.report.borrow().clone();
         let (origin, hash) = (&download.wanted.origin, download.wanted.origin.info_hash());
         let name = match origin {
             Origin::Object(object) => object.1.name.clone(),
@@ -252,6 +282,7 @@ impl Transfers {
             path,
             error,
             replaced_by,
+            elapsed_s: Some(took.unwrap_or_else(|| download.began.elapsed()).as_secs()),
             ..Transfer::new(download.id.clone(), origin.swarm(), name, state)
         };
         if let Some((signed, content)) = origin.object() {

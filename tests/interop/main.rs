@@ -1,11 +1,12 @@
-//! axep with stock programs: libtorrent, aria2, Transmission, opentracker, feed readers and Sickle.
-//! And axep behind firewalls and NAT, made with nftables.
+//! axep with stock programs: libtorrent, aria2, Transmission, opentracker, feed readers, Sickle,
+//! Chromium, zeep and schemathesis. And axep behind firewalls and NAT, made with nftables.
 //!
 //! Every test is ignored by default, fails if its program is missing, and refuses to run outside a
 //! network namespace that has only loopback. `.ci/run` shows the command.
 
 #![cfg(target_os = "linux")]
 
+mod faces;
 mod firewalls;
 mod full_disk;
 #[expect(dead_code, reason = "the network tests use more of it")]
@@ -23,3 +24,4 @@ mod running;
 mod stock;
 mod trackers;
 mod transfers;
+mod tutorial;

@@ -15,7 +15,7 @@ use crate::harness::Site;
 fn exchange(mut stream: impl Read + Write, head: &str, body: &str) -> String {
     let length = body.len();
     let request = format!(
-        "{head}\r\nHost: axep\r\nConnection: close\r\nContent-Length: {length}\r\n\r\n{body}"
+        "{head}\r\nHost: localhost\r\nConnection: close\r\nContent-Length: {length}\r\n\r\n{body}"
     );
     let mut response = Vec::new();
     let _ = stream.write_all(request.as_bytes()).and_then(|()| stream.read_to_end(&mut response));

@@ -18,14 +18,27 @@ pub struct Fetched<B = String> {
     pub body: B,
 }
 
-/// A GET with further `headers`, each of which ends its line.
-pub fn fetch_bytes(url: &str, headers: &str) -> Fetched<Vec<u8>> {
+/// Sends a request with further `headers`, each of which ends its line.
+pub fn send(method: &str, url: &str, headers: &str, body: &[u8]) -> TcpStream {
     let (host, path) = url.strip_prefix("http://").unwrap().split_once('/').unwrap();
-    let (mut stream, mut response) = (TcpStream::connect(host).unwrap(), Vec::new());
-    write!(stream, "GET /{path} HTTP/1.0\r\nHost: {host}\r\n{headers}\r\n").unwrap();
+    let own = if headers.contains("Host: ") { String::new() } else { format!("Host: {host}\r\n") };
+    let (mut stream, length) = (TcpStream::connect(host).unwrap(), body.len());
+    let head = format!("{method} /{path} HTTP/1.0\r\n{own}{headers}Content-Length: {length}\r\n\r\n");
+    stream.write_all(&[head.as_bytes(), body].concat()).unwrap();
+    stream
+}
+
+/// The head and the body of the response.
+pub fn receive(mut stream: TcpStream) -> (String, Vec<u8>) {
+    let mut response = Vec::new();
     stream.read_to_end(&mut response).unwrap();
     let body = response.split_off(response.windows(4).position(|w| w == b"\r\n\r\n").unwrap() + 4);
-    let head = String::from_utf8(response).unwrap();
+    (String::from_utf8(response).unwrap(), body)
+}
+
+/// A GET with further `headers`.
+pub fn fetch_bytes(url: &str, headers: &str) -> Fetched<Vec<u8>> {
+    let (head, body) = receive(send("GET", url, headers, &[]));
     let etag = head.lines().find_map(|line| line.strip_prefix("etag: ")).unwrap_or_default();
     Fetched { status: head[9..12].parse().unwrap(), etag: etag.to_owned(), body }
 }

@@ -56,7 +56,7 @@ fn expect(holds: bool, what: &str) -> Result<(), Error> {
 }
 
 pub async fn run(keep: bool, out: &mut Output) -> Outcome {
-    super::log::start_logging("error");
+    super::log::start_logging("error", Default::default());
     let mut interrupted = std::pin::pin!(run::interruption()?);
     let mut stage = Stage::new()?;
     let outcome = tokio::select! {
@@ -64,7 +64,11 @@ pub async fn run(keep: bool, out: &mut Output) -> Outcome {
         () = &mut interrupted => Err(Error::failed("the demo was interrupted").into()),
     };
     if keep && outcome.is_ok() {
-        note("The network runs until Ctrl-C. In another terminal, try:");
+        note("The network runs until Ctrl-C. Each of these links signs in to a member's pages once:");
+        for name in ["north", "viewer"] {
+            note(format!("  {name:<7}{}", stage.sign_in_link(name)?));
+        }
+        note("Or try in another terminal:");
         note(format!("  axep --home {} search 'subject=sea'", stage.path("viewer").display()));
         interrupted.await;
     }

@@ -121,6 +121,11 @@ impl Stage {
         Ok(node)
     }
 
+    pub fn sign_in_link(&self, name: &str) -> Result<String, Error> {
+        let server = self.servers.iter().find(|server| server.node.status().name == name);
+        server.ok_or_else(|| Error::failed(format!("the demo has no {name}")))?.sign_in_link()
+    }
+
     /// Stops every node and removes the folder.
     pub async fn strike(self) {
         tokio::join!(join_all(self.servers.into_iter().map(Server::stop)), self.webcache.stop());

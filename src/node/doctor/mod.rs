@@ -9,6 +9,7 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use axep_certs::Identity;
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::home::CONFIG;
@@ -16,7 +17,7 @@ use super::{Error, Setting, Status, config_file};
 use crate::overlay::Connection;
 
 /// How a check came out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Verdict {
     Ok,
@@ -28,13 +29,21 @@ pub enum Verdict {
     Problem,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, JsonSchema)]
 pub struct Check {
     /// `node`, `config`, `certificate`, `clock`, `ports`, `webcache`, `hubs`, `database` or `disk`.
     pub check: &'static str,
     pub state: Verdict,
     pub finding: String,
     pub remedy: Option<String>,
+}
+
+/// The outcome of all checks.
+#[derive(Debug, Serialize, JsonSchema)]
+pub struct Diagnosis {
+    /// Whether none has found a problem.
+    pub healthy: bool,
+    pub checks: Vec<Check>,
 }
 
 impl Check {
@@ -72,7 +81,7 @@ pub async fn examine(
     dir: &Path,
     overrides: &[Setting],
     pulse: &Pulse,
-) -> Result<Vec<Check>, Error> {
+) -> Result<Diagnosis, Error> {
     let (config, identity) = (config_file::load(&dir.join(CONFIG), overrides), Identity::load(dir));
     let identity = identity.and_then(|own| own.trust().load_revocations(dir).map(|()| own));
     let mut checks = vec![match pulse {
@@ -116,5 +125,5 @@ pub async fn examine(
         checks.push(database::server(dir, &config.database).await);
     }
     checks.push(machine::disk(dir));
-    Ok(checks)
+    Ok(Diagnosis { healthy: checks.iter().all(|check| check.state != Verdict::Problem), checks })
 }

@@ -19,6 +19,7 @@ use crate::overlay::protocol::{
     Refusal, Roster, SearchAnswer, SearchRequest, read_request,
 };
 use crate::overlay::routing::{Holdings, Ticket};
+use crate::overlay::survey::WhoRequest;
 use crate::query::{Query, Rank, XmlQuery};
 use crate::shelf::PAGE_BYTES;
 use crate::store::{Log, Stretch, is_full};
@@ -69,6 +70,7 @@ impl Hub {
             Function::BORROW => cbor::encode(&self.lend(read_request(body)?).await?),
             Function::PEERS => roster(self.swarm(asker, read_request(body)?)),
             Function::RECERTIFY => cbor::encode(&self.rule_on(body).await?),
+            Function::WHO if WhoRequest::wants_detail(body) => roster(self.attendees()),
             Function::WHO => roster(self.linked_members()),
             other => return Err(Refusal::invalid(format!("function {other:?} is not routed"))),
         })
@@ -167,7 +169,7 @@ impl Hub {
     }
 
     /// This hub, and its leaves and consumers.
-    fn linked_members(&self) -> Vec<Participant> {
+    pub(super) fn linked_members(&self) -> Vec<Participant> {
         let web = &self.parts.web;
         let address = dialable(&web.address());
         let mut members = vec![Participant { name: web.me.to_string(), role: Role::Hub, address }];

@@ -21,6 +21,7 @@ use crate::overlay::protocol::{
     Refusal, Roster, SearchAnswer, SearchRequest, could_be, read_request, reply,
 };
 use crate::overlay::routing::Audience;
+use crate::overlay::survey::{Attendee, Survey, WhoRequest};
 use crate::overlay::web::Gathered;
 use crate::tracker::SwarmPeer;
 
@@ -62,6 +63,7 @@ impl Hub {
             Function::AX_QUERY => reply(self.gather_hits(inquiry).await),
             Function::HISTORY => reply(self.gather_history(inquiry).await),
             Function::PEERS => reply(self.gather_peers(inquiry).await),
+            _ if WhoRequest::wants_detail(&inquiry.body) => reply(self.gather_survey(inquiry).await),
             _ => reply(self.gather_participants(inquiry).await),
         })
     }
@@ -182,6 +184,15 @@ impl Hub {
         }
         members.truncate(MAX_PEERS);
         Ok(Roster { members, coverage })
+    }
+
+    async fn gather_survey(&self, inquiry: Inquiry<'_>) -> Result<Roster<Attendee>, Refusal> {
+        let (asker, mut survey) = (inquiry.asker, Survey::default());
+        let inquiry = Inquiry { body: cbor::encode(&WhoRequest { detail: true }), ..inquiry };
+        let each = |hub: &Name, answer: Roster<Attendee>| survey.add(hub, answer.members);
+        let coverage = self.inquire(inquiry, Audience::All, each).await?;
+        let only_of = Some(&**asker).filter(|_| *asker != self.parts.web.me);
+        Ok(Roster { members: survey.finish(only_of), coverage })
     }
 
     async fn gather_participants(

@@ -7,6 +7,7 @@ mod gathering;
 mod hinting;
 mod leasing;
 mod membership;
+mod surveying;
 mod upkeep;
 mod veiling;
 

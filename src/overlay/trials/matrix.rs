@@ -212,17 +212,25 @@ async fn try_routes(
         tried.push(url);
     }
 
-    let of_api = declared_in("src/api");
-    assert!(of_api.contains(&"/transfers/x".to_owned()), "{of_api:?}");
     let client = http_client(caller.tls(HTTP_ALPN)).build().unwrap();
-    for url in of_api.iter().map(|path| format!("{api}/api/v1{path}")) {
+    let guarded = crate::api::guarded_paths();
+    assert!(guarded.contains(&"/api/v1/transfers/{id}"), "{guarded:?}");
+    for path in guarded.into_iter().chain(["/WebServices/P2PMonitoring", "/nothing"]) {
+        let url = format!("{api}{path}");
         for method in [Method::GET, Method::POST, Method::PUT, Method::DELETE] {
             let status = client.request(method.clone(), &url).send().await.unwrap().status();
             tally.door(&format!("{method} {url}"), NOBODY, status != 401);
         }
     }
+    let file = format!("/content/{}/x?operator=owner&until=9999999999&key=", InfoHash([0; 20]));
+    let pages = ["/", "/favicon.ico", "/assets/main.js", "/openapi.json", "/healthz"];
+    for (path, admitted) in pages.map(|path| (path, ANYBODY)).into_iter().chain([(&*file, NOBODY)]) {
+        let url = format!("{api}{path}");
+        tally.door(&url, admitted, client.get(&url).send().await.unwrap().status() != 403);
+        tried.push(url);
+    }
     for path in ["src", "webcache/src"].into_iter().flat_map(declared_in) {
-        let has_row = of_api.contains(&path) || tried.iter().any(|url| reaches(url, &path));
+        let has_row = tried.iter().any(|url| reaches(url, &path));
         assert!(has_row, "{path} has no row: add one, also to docs/security.md");
     }
 }

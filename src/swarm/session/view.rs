@@ -112,6 +112,16 @@ impl Session {
         }
     }
 
+    /// Whether any peer is connected.
+    pub fn has_peers(&self) -> bool {
+        !self.links.is_empty()
+    }
+
+    /// The pieces that are here, as ranges from the first to one past the last.
+    pub fn held(&self) -> Vec<(u32, u32)> {
+        self.stored().as_ref().unwrap_or(&self.have).ranges()
+    }
+
     /// The connected peers, the oldest first.
     pub fn peers(&self) -> Vec<PeerView> {
         let total = self.layout().map_or(0, |layout| layout.pieces());

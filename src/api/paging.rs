@@ -1,0 +1,100 @@
+//! Lists a page at a time. The body stays a plain list, and headers say how to go on.
+
+use axum::Json;
+use axum::extract::{FromRequestParts, Query};
+use axum::http::header::LINK;
+use axum::http::request::Parts;
+use axum::response::{IntoResponse, Response};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::openapi::{Describe, Writer};
+use crate::node::Error;
+
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Window {
+    /// The most items to give.
+    limit: Option<u32>,
+    /// How many to skip.
+    #[serde(default)]
+    offset: u32,
+}
+
+/// The part of a list that a request asks for.
+pub struct Paging {
+    window: Window,
+    path: String,
+}
+
+/// That part, as a body of the type `B`.
+pub struct Page<B> {
+    body: B,
+    total: Option<usize>,
+    next: Option<String>,
+}
+
+impl Paging {
+    /// A page of a whole list.
+    pub fn of<T>(&self, all: Vec<T>) -> Page<Vec<T>> {
+        Page { total: Some(all.len()), ..self.cut(all, self.window.limit.unwrap_or(u32::MAX)) }
+    }
+
+    /// A page of a log, of which `read` gives the first so many items.
+    pub async fn of_log<T, F: Future<Output = Result<Vec<T>, Error>>>(
+        &self,
+        default_limit: u32,
+        read: impl FnOnce(u32) -> F,
+    ) -> Result<Page<Vec<T>>, Error> {
+        let limit = self.window.limit.unwrap_or(default_limit);
+        Ok(self.cut(read(self.window.offset.saturating_add(limit).saturating_add(1)).await?, limit))
+    }
+
+    fn cut<T>(&self, items: Vec<T>, limit: u32) -> Page<Vec<T>> {
+        let (offset, path) = (self.window.offset, &self.path);
+        let end = offset.saturating_add(limit);
+        let next = (limit > 0 && items.len() > end as usize)
+            .then(|| format!("<{path}?limit={limit}&offset={end}>; rel=\"next\""));
+        let body = items.into_iter().skip(offset as usize).take(limit as usize).collect();
+        Page { body, total: None, next }
+    }
+}
+
+impl<B> Page<B> {
+    pub fn map<C>(self, wrap: impl FnOnce(B) -> C) -> Page<C> {
+        Page { body: wrap(self.body), total: self.total, next: self.next }
+    }
+}
+
+impl<S: Send + Sync> FromRequestParts<S> for Paging {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Error> {
+        let window = Query::try_from_uri(&parts.uri).map_err(|it| Error::usage(it.body_text()))?;
+        Ok(Self { window: window.0, path: parts.uri.path().to_owned() })
+    }
+}
+
+impl<B: Serialize> IntoResponse for Page<B> {
+    fn into_response(self) -> Response {
+        let total = self.total.map(|total| [("x-total-count", total)]);
+        (total, self.next.map(|next| [(LINK, next)]), Json(self.body)).into_response()
+    }
+}
+
+impl Describe for Paging {
+    fn as_argument(writer: &mut Writer) {
+        Query::<Window>::as_argument(writer);
+    }
+}
+
+impl<B: JsonSchema> Describe for Page<B> {
+    fn as_result(writer: &mut Writer) {
+        Json::<B>::as_result(writer);
+        writer.operation["responses"]["200"]["headers"] = json!({
+            "Link": { "description": "The next page, if there is one.", "schema": { "type": "string" } },
+            "X-Total-Count": { "description": "All items, except of a log.", "schema": { "type": "integer" } },
+        });
+    }
+}

@@ -1,0 +1,51 @@
+//! Giving catalogues out.
+
+use axum::Json;
+use axum::body::Body;
+use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE};
+use axum::response::IntoResponse;
+use tokio::io::AsyncReadExt;
+
+use super::List;
+use crate::api::gate::{Admin, Reader};
+use crate::api::keyed::harvester_url;
+use crate::api::openapi::{Media, Raw};
+use crate::api::paging::Paging;
+use crate::api::table::routes;
+use crate::node::{Endpoint, Error, Export};
+
+routes! { "catalogues" under "/api/v1":
+    POST "/exports" export "This member's records, or a search's hits, as a file";
+    GET "/oai" list_harvest_urls "The secret URL at which a harvester reaches each hub";
+}
+
+/// It holds what is to be said of an export, as JSON.
+pub const SUMMARY_HEADER: &str = "axep-export";
+
+const CHUNK_BYTES: usize = 256 << 10;
+
+struct Catalogue;
+
+impl Media for Catalogue {
+    const TYPES: &[&str] = &["text/csv", "application/jsonl", "application/xml"];
+}
+
+async fn export(node: Reader, Json(export): Json<Export>) -> Result<Raw<Catalogue>, Error> {
+    let media_type = export.format.media_type();
+    let (file, exported) = node.export(export).await?;
+    let headers = [
+        (CONTENT_TYPE.as_str(), media_type.to_owned()),
+        (CONTENT_LENGTH.as_str(), file.metadata().map_err(Error::failed)?.len().to_string()),
+        (SUMMARY_HEADER, serde_json::to_string(&exported).map_err(Error::failed)?),
+    ];
+    let chunks = futures_util::stream::try_unfold(tokio::fs::File::from(file), async |mut file| {
+        let mut chunk = Vec::with_capacity(CHUNK_BYTES);
+        let read = file.read_buf(&mut chunk).await?;
+        Ok::<_, std::io::Error>((read > 0).then_some((chunk, file)))
+    });
+    Ok(Raw(Catalogue, (headers, Body::from_stream(chunks)).into_response()))
+}
+
+async fn list_harvest_urls(node: Admin, page: Paging) -> List<Endpoint> {
+    Ok(page.of(node.oai_endpoints(|hub| harvester_url(&node.api, hub)).await?))
+}

@@ -1,0 +1,91 @@
+//! What happens on the node, as server-sent events.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use axum::response::IntoResponse;
+use axum::response::sse::{Event as Message, KeepAlive, Sse};
+use futures_util::{StreamExt, stream};
+use serde_json::{Value, json};
+use tokio::sync::{OwnedSemaphorePermit, broadcast, watch};
+use tokio::time::{Interval, MissedTickBehavior};
+
+use crate::api::gate::Reader;
+use crate::api::openapi::{Media, Raw};
+use crate::api::table::routes;
+use crate::node::{Error, ErrorKind};
+use crate::store::Event;
+
+routes! { "events" under "/api/v1":
+    GET "/events" events "A stream of what happens from now on";
+}
+
+const PERIOD: Duration = Duration::from_secs(1);
+
+struct EventStream;
+
+impl Media for EventStream {
+    const TYPES: &[&str] = &["text/event-stream"];
+}
+
+struct Watch {
+    node: Reader,
+    happened: broadcast::Receiver<(i64, Event)>,
+    written: watch::Receiver<()>,
+    ticks: Interval,
+    /// The status and the transfers, as they were last sent.
+    told: [Value; 2],
+    _place: OwnedSemaphorePermit,
+}
+
+fn message(name: &str, data: &Value) -> Message {
+    Message::default().event(name).data(data.to_string())
+}
+
+impl Watch {
+    /// The next messages, or the end.
+    async fn next(&mut self) -> Option<Vec<Message>> {
+        let messages = tokio::select! {
+            () = self.node.api.draining.cancelled() => return None,
+            _ = self.ticks.tick() => self.changes().await,
+            event = self.happened.recv() => vec![match event {
+                Ok((id, event)) => {
+                    let data = json!(event);
+                    message(data["event"].as_str()?, &data).id(id.to_string())
+                }
+                Err(broadcast::error::RecvError::Lagged(count)) => {
+                    message("missed", &json!({ "count": count }))
+                }
+                Err(broadcast::error::RecvError::Closed) => return None,
+            }],
+        };
+        self.node.api.operators.still_admits(&self.node.operator).then_some(messages)
+    }
+
+    async fn changes(&mut self) -> Vec<Message> {
+        let transfers = self.node.active_transfers().await.map(|active| json!(active));
+        let now = [("status", Some(json!(self.node.api.status()))), ("transfers", transfers.ok())];
+        let mut messages = Vec::new();
+        for ((name, now), told) in now.into_iter().zip(&mut self.told) {
+            if let Some(now) = now.filter(|now| now != told) {
+                messages.push(message(name, &now));
+                *told = now;
+            }
+        }
+        if self.written.borrow_and_update().has_changed() {
+            messages.push(message("changed", &json!({})));
+        }
+        messages
+    }
+}
+
+async fn events(node: Reader) -> Result<Raw<EventStream>, Error> {
+    let full = |_| Error::new(ErrorKind::Unavailable, "too many event streams are open: close one");
+    let _place = node.api.streams.clone().try_acquire_owned().map_err(full)?;
+    let ((happened, written), mut ticks) = (node.look_on(), tokio::time::interval(PERIOD));
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let watch = Watch { node, happened, written, ticks, told: Default::default(), _place };
+    let batches = stream::unfold(watch, async |mut watch| Some((watch.next().await?, watch)));
+    let messages = batches.flat_map(stream::iter).map(Ok::<_, Infallible>);
+    Ok(Raw(EventStream, Sse::new(messages).keep_alive(KeepAlive::default()).into_response()))
+}

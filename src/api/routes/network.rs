@@ -1,0 +1,99 @@
+//! This node, its links, and the members.
+
+use std::time::Duration;
+
+use axep_certs::Role;
+use axum::Json;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{List, Reply};
+use crate::api::gate::{Admin, Reader};
+use crate::api::paging::Paging;
+use crate::api::table::routes;
+use crate::node::{Certified, Installed, Invite, Picture, Pong, Revoked, Status, Who};
+use crate::overlay::Connection;
+
+routes! { "network" under "/api/v1":
+    GET "/status" status "This node's state";
+    GET "/who" who "The members that are online";
+    GET "/network" network "Every member with its links, leases and traffic";
+    GET "/connections" list_connections "This node's links";
+    POST "/connections" connect "Link to a hub, for as long as the node runs";
+    POST "/ping" ping "Measure the round trip to a member";
+    GET "/members" list_members "The members that the authority has certified";
+    POST "/invitations" invite "Make an invitation that works once";
+    POST "/revocations" revoke "Withdraw a member";
+    POST "/credentials" install "Install a certificate or a revocation list";
+}
+
+const INVITATION_LIFETIME: Duration = Duration::from_secs(7 * 86_400);
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Invitation {
+    pub name: String,
+    pub role: Role,
+    /// Seven days by default.
+    pub expires_in_s: Option<u64>,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Address {
+    /// `HOST:PORT`.
+    pub address: String,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Name {
+    pub name: String,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Pem {
+    pub pem: String,
+}
+
+async fn status(node: Reader) -> Json<Status> {
+    Json(node.api.status())
+}
+
+async fn who(node: Reader) -> Reply<Who> {
+    node.who().await.map(Json)
+}
+
+async fn network(node: Reader) -> Reply<Picture> {
+    node.picture().await.map(Json)
+}
+
+async fn list_connections(node: Reader, page: Paging) -> List<Connection> {
+    Ok(page.of(node.connections()))
+}
+
+async fn connect(node: Admin, Json(Address { address }): Json<Address>) -> Reply<Connection> {
+    node.connect(&address).await.map(Json)
+}
+
+async fn ping(node: Reader, Json(Name { name }): Json<Name>) -> Reply<Pong> {
+    node.ping(&name).await.map(Json)
+}
+
+async fn list_members(node: Reader, page: Paging) -> List<Certified> {
+    Ok(page.of(node.members().await?))
+}
+
+async fn invite(node: Admin, Json(wish): Json<Invitation>) -> Reply<Invite> {
+    let lifetime = wish.expires_in_s.map_or(INVITATION_LIFETIME, Duration::from_secs);
+    node.invite(&wish.name, wish.role, lifetime).await.map(Json)
+}
+
+async fn revoke(node: Admin, Json(Name { name }): Json<Name>) -> Reply<Revoked> {
+    node.revoke(&name).await.map(Json)
+}
+
+async fn install(node: Admin, Json(Pem { pem }): Json<Pem>) -> Reply<Installed> {
+    node.install(pem).await.map(Json)
+}

@@ -1,0 +1,122 @@
+//! Operators, their sessions, and links that sign them in.
+
+use axum::Json;
+use axum::extract::Path;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{List, Reply};
+use crate::api::gate::{Admin, Reader};
+pub use crate::api::operators::Amendment;
+use crate::api::operators::{LINK_LIFETIME, Operator};
+use crate::api::paging::Paging;
+use crate::api::table::routes;
+use crate::api::{Access, Account, Api};
+use crate::node::Error;
+
+routes! { "operators" under "/api/v1":
+    GET "/session" session "Whose token this is";
+    DELETE "/session" sign_out "End the session that this token is of";
+    POST "/session/password" change_password "Change one's own password, which ends one's sessions";
+    GET "/operators" list_operators "The operators, except the home's owner";
+    POST "/operators" add_operator "Add an operator, and make its token";
+    POST "/operators/{name}" change_operator "Change an operator's access, password or token";
+    DELETE "/operators/{name}" remove_operator "Remove an operator";
+    POST "/links" make_link "Make a link that signs an operator in to the pages, once";
+}
+
+const FEATURES: [(&str, bool); 4] = [
+    ("hub", cfg!(feature = "hub")),
+    ("publishing", cfg!(feature = "publishing")),
+    ("rules", cfg!(feature = "rules")),
+    ("soap", cfg!(feature = "soap")),
+];
+
+#[derive(Serialize, JsonSchema)]
+struct Session {
+    operator: String,
+    access: Access,
+    /// The Cargo features that this program has been built with.
+    features: Vec<&'static str>,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewOperator {
+    pub name: String,
+    pub access: Access,
+    /// Without one, it signs in with its token or a link.
+    pub password: Option<String>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct NewPassword {
+    old: String,
+    new: String,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct WhoseLink {
+    /// By default, whoever asks.
+    pub operator: Option<String>,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct SignInLink {
+    pub url: String,
+    pub operator: String,
+    pub expires_in_s: u64,
+}
+
+async fn session(node: Reader) -> Json<Session> {
+    let Operator { name, access, .. } = node.operator;
+    let features = FEATURES.iter().filter(|(_, is_on)| *is_on).map(|(name, _)| *name).collect();
+    Json(Session { operator: name, access, features })
+}
+
+async fn sign_out(node: Reader) -> Reply<Session> {
+    node.api.operators.sign_out(&node.operator).await?;
+    Ok(session(node).await)
+}
+
+async fn change_password(node: Reader, Json(NewPassword { old, new }): Json<NewPassword>) -> Reply<Account> {
+    let (operators, name) = (&node.api.operators, &node.operator.name);
+    if !operators.has_password(name, old).await? {
+        return Err(Error::forbidden("the old password is wrong: an administrator can set one"));
+    }
+    let change = Amendment { password: Some(new), ..Amendment::default() };
+    operators.amend(name.clone(), change).await.map(Json)
+}
+
+async fn list_operators(node: Admin, page: Paging) -> List<Account> {
+    Ok(page.of(node.api.operators.accounts()))
+}
+
+async fn add_operator(node: Admin, Json(new): Json<NewOperator>) -> Reply<Account> {
+    node.api.operators.add(new.name, new.access, new.password).await.map(Json)
+}
+
+async fn change_operator(node: Admin, Path(name): Path<String>, Json(change): Json<Amendment>) -> Reply<Account> {
+    node.api.operators.amend(name, change).await.map(Json)
+}
+
+async fn remove_operator(node: Admin, Path(name): Path<String>) -> Reply<Account> {
+    let removed = node.api.operators.remove(name).await?;
+    // Shutting somebody out does not wait for the database.
+    if let Err(error) = node.forget_queries(&removed.name).await {
+        tracing::warn!("the saved queries of {} stay: {error}", removed.name);
+    }
+    Ok(Json(removed))
+}
+
+async fn make_link(node: Admin, Json(whose): Json<WhoseLink>) -> Reply<SignInLink> {
+    link_for(&node.api, whose.operator.as_ref().unwrap_or(&node.operator.name)).map(Json)
+}
+
+pub(in crate::api) fn link_for(api: &Api, operator: &str) -> Result<SignInLink, Error> {
+    // In the fragment, the code reaches no log, and nothing that only fetches the link uses it up.
+    let url = format!("{}/#/sign-in/{}", api.keys.origin(), api.operators.new_link(operator)?);
+    Ok(SignInLink { url, operator: operator.to_owned(), expires_in_s: LINK_LIFETIME.as_secs() })
+}

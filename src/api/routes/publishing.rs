@@ -1,0 +1,87 @@
+//! Uploading, publishing, importing and withdrawing.
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::{Path, Query};
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::Reply;
+use super::transfers::Removal;
+use crate::api::gate::{Publisher, Reader};
+use crate::api::table::routes;
+use crate::api::uploads::Upload;
+use crate::node::{Batch, Catalogued, Draft, Error, Imported, Published, Withdrawn};
+use crate::overlay::Delivery;
+
+routes! { "publishing" under "/api/v1":
+    POST "/objects" publish "Publish an object, or its next version";
+    DELETE "/objects/{id}" unpublish "Withdraw an object";
+    POST "/uploads" begin_upload "Begin to send the files of an object";
+    PUT "/uploads/{id}" upload "Send one file";
+    DELETE "/uploads/{id}" abandon_upload "Remove what has been sent";
+    POST "/imports" import "Publish and withdraw a catalogue's rows, in one transaction";
+    GET "/imports" list_catalogued "The objects that belong to a catalogue";
+    GET "/delivery" deliver "Wait until a hub has all that is published";
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct FileName {
+    /// Such as `film.mkv`, or `album/01.flac` for a file in a folder.
+    name: String,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Catalogue {
+    catalogue: String,
+    /// The `next` of the page before.
+    #[serde(default)]
+    after: u64,
+}
+
+pub(in crate::api) async fn publish(node: Publisher, Json(draft): Json<Draft>) -> Reply<Published> {
+    let Some(path) = draft.path.clone() else { return node.publish(draft).await.map(Json) };
+    node.may_name(&path).await?;
+    if draft.in_place && node.api.uploads.holds(&path) {
+        return Err(Error::usage("an upload does not stay where it is: leave out in_place"));
+    }
+    let published = node.publish(draft).await?;
+    node.api.uploads.release(&path).await;
+    Ok(Json(published))
+}
+
+async fn unpublish(node: Publisher, Path(id): Path<String>, Query(how): Query<Removal>) -> Reply<Withdrawn> {
+    node.unpublish(&id, how.delete).await.map(Json)
+}
+
+async fn begin_upload(node: Publisher) -> Reply<Upload> {
+    node.check_role()?;
+    node.api.uploads.begin(&node.operator.name).await.map(Json)
+}
+
+async fn upload(node: Publisher, Path(id): Path<String>, Query(file): Query<FileName>, body: Body) -> Reply<Upload> {
+    node.api.uploads.receive(&node.operator.name, id, &file.name, body).await.map(Json)
+}
+
+async fn abandon_upload(node: Publisher, Path(id): Path<String>) -> Reply<Upload> {
+    node.api.uploads.abandon(&node.operator.name, id).await.map(Json)
+}
+
+async fn import(node: Publisher, Json(batch): Json<Batch>) -> Reply<Imported> {
+    for row in &batch.rows {
+        if let Some(path) = &row.path {
+            node.may_name(path).await?;
+        }
+    }
+    node.import_batch(batch).await.map(Json)
+}
+
+async fn list_catalogued(node: Reader, Query(page): Query<Catalogue>) -> Reply<Catalogued> {
+    node.catalogued(&page.catalogue, page.after).await.map(Json)
+}
+
+async fn deliver(node: Reader) -> Json<Delivery> {
+    Json(node.deliver().await)
+}

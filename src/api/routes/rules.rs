@@ -1,0 +1,65 @@
+//! Rules. One can run any program, so only an administrator adds it.
+
+use axum::Json;
+use axum::extract::Path;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::{List, Reply};
+use crate::api::gate::{Admin, Publisher, Reader};
+use crate::api::paging::Paging;
+use crate::api::table::routes;
+use crate::node::{NewRule, RuleStatus};
+use crate::rules::RuleRun;
+
+routes! { "rules" under "/api/v1":
+    GET "/rules" list_rules "The rules, with their last and next runs";
+    POST "/rules" add_rule "Check a rule and put it to work";
+    POST "/rule-previews" preview_rule "Say what a rule would do now, without adding it";
+    DELETE "/rules/{name}" remove_rule "Stop and forget a rule";
+    GET "/rules/{name}/runs" list_runs "A rule's latest runs, newest first";
+    POST "/rules/{name}/runs" run_rule "Run a rule now, and wait for it";
+}
+
+const LOG_LIMIT: u32 = 20;
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+struct Trial {
+    /// Only say what it would do.
+    dry_run: bool,
+}
+
+type Name = Path<String>;
+
+/// A rule that has no file, such as one typed into the pages, starts its paths in the home.
+fn placed(node: &Admin, mut new: NewRule) -> NewRule {
+    if new.file.as_os_str().is_empty() {
+        new.file = node.home().dir.join("rule.toml");
+    }
+    new
+}
+
+async fn list_rules(node: Reader, page: Paging) -> List<RuleStatus> {
+    Ok(page.of(node.rules().await?))
+}
+
+async fn add_rule(node: Admin, Json(new): Json<NewRule>) -> Reply<RuleStatus> {
+    node.add_rule(placed(&node, new)).await.map(Json)
+}
+
+async fn preview_rule(node: Admin, Json(new): Json<NewRule>) -> Reply<RuleRun> {
+    node.preview_rule(placed(&node, new)).await.map(Json)
+}
+
+async fn remove_rule(node: Admin, Path(name): Name) -> Reply<RuleStatus> {
+    node.remove_rule(&name).await.map(Json)
+}
+
+async fn list_runs(node: Reader, Path(name): Name, page: Paging) -> List<RuleRun> {
+    page.of_log(LOG_LIMIT, |count| node.rule_log(&name, count)).await
+}
+
+async fn run_rule(node: Publisher, Path(name): Name, Json(trial): Json<Trial>) -> Reply<RuleRun> {
+    node.run_rule(&name, trial.dry_run).await.map(Json)
+}

@@ -1,0 +1,72 @@
+//! Searching, and working on queries.
+
+use axum::Json;
+use axum::extract::Query as Parameters;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::network::Name;
+use super::{List, Reply};
+use crate::api::gate::Reader;
+use crate::api::paging::Paging;
+use crate::api::table::routes;
+use crate::node::{Error, Facets, Results, SavedQuery, Search};
+use crate::query::{Outline, XmlQuery};
+
+routes! { "search" under "/api/v1":
+    POST "/search" search "Search the network or this node's shelves";
+    POST "/facets" facets "The values that a search's hits have most often";
+    POST "/conversions" convert "A query as text, as AXMEDIS XML and as a tree";
+    GET "/saved-queries" list_saved_queries "The queries that this operator has kept";
+    POST "/saved-queries" save_query "Keep a query, in the place of any with that name";
+    DELETE "/saved-queries" forget_query "Forget a query";
+}
+
+/// A query in one of its three forms.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Wording {
+    query: Option<String>,
+    xml: Option<String>,
+    tree: Option<Outline>,
+}
+
+/// A query in all of them.
+#[derive(Serialize, JsonSchema)]
+struct Conversion {
+    query: String,
+    xml: String,
+    tree: Outline,
+}
+
+async fn search(node: Reader, Json(search): Json<Search>) -> Reply<Results> {
+    node.search(search).await.map(Json)
+}
+
+async fn facets(node: Reader, Json(search): Json<Search>) -> Reply<Facets> {
+    node.facets(search).await.map(Json)
+}
+
+async fn convert(_: Reader, Json(Wording { query, xml, tree }): Json<Wording>) -> Reply<Conversion> {
+    let of_network = |query| XmlQuery { query, network: true, library: false };
+    let read = match (query, xml, tree) {
+        (Some(text), None, None) => of_network(text.parse()?),
+        (None, Some(xml), None) => XmlQuery::parse(&xml)?,
+        (None, None, Some(tree)) => of_network(tree.to_query()?),
+        _ => return Err(Error::usage("give one of query, xml and tree")),
+    };
+    let tree = Outline::of(&read.query);
+    Ok(Json(Conversion { query: read.query.to_string(), xml: read.to_xml(), tree }))
+}
+
+async fn list_saved_queries(node: Reader, page: Paging) -> List<SavedQuery> {
+    Ok(page.of(node.saved_queries(&node.operator.name).await?))
+}
+
+async fn save_query(node: Reader, Json(new): Json<SavedQuery>) -> Reply<SavedQuery> {
+    node.save_query(&node.operator.name, new).await.map(Json)
+}
+
+async fn forget_query(node: Reader, Parameters(Name { name }): Parameters<Name>) -> Reply<SavedQuery> {
+    node.forget_query(&node.operator.name, &name).await.map(Json)
+}

@@ -1,0 +1,60 @@
+//! Exchanging a password, a link or a token for a session.
+
+use std::net::SocketAddr;
+
+use axum::Json;
+use axum::extract::{ConnectInfo, State};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::Reply;
+use crate::api::Api;
+use crate::api::table::routes;
+use crate::node::Error;
+use crate::store::{AuditAction, Deed};
+
+routes! { "operators" under "":
+    POST "/sign-in" sign_in "Begin a session of 14 days";
+}
+
+/// A name with its password, or the code of a link.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Proof {
+    name: Option<String>,
+    /// The operator's token does as well.
+    password: Option<String>,
+    code: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct SignedIn {
+    /// It is sent like any other token.
+    token: String,
+}
+
+async fn sign_in(
+    State(api): State<Api>,
+    ConnectInfo(from): ConnectInfo<SocketAddr>,
+    Json(Proof { name, password, code }): Json<Proof>,
+) -> Reply<SignedIn> {
+    let operators = &api.operators;
+    let (known, why) = match (name, password, code) {
+        (Some(name), Some(secret), None) => {
+            let name = name.trim().to_lowercase();
+            let is_right = operators.is_token_of(&name, secret.trim())
+                || operators.has_password(&name, secret).await?;
+            (is_right.then_some(name), "the name or the password is wrong")
+        }
+        (None, None, Some(code)) => {
+            (operators.with_link(&code), "that link is used up or too old: `axep open` prints another")
+        }
+        _ => return Err(Error::usage("give a name with its password, or the code of a link")),
+    };
+    let Some(name) = known else {
+        api.node.note(Deed::of_stranger(AuditAction::Refused, from.ip(), "on the pages: a sign-in"));
+        return Err(Error::forbidden(why));
+    };
+    tracing::info!("the operator {name} has signed in from {}", from.ip());
+    Ok(Json(SignedIn { token: operators.sign_in(name).await? }))
+}

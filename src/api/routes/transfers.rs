@@ -1,0 +1,71 @@
+//! Downloads, uploads and the tracker's swarms.
+
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::{Path, Query};
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::{List, Reply};
+use crate::api::gate::{Publisher, Reader};
+use crate::api::paging::Paging;
+use crate::api::table::routes;
+use crate::node::{Get, Swarm};
+use crate::public::is_torrent_path;
+use crate::transfer::{Adjustment, Transfer};
+
+routes! { "transfers" under "/api/v1":
+    GET "/transfers" list_transfers "The downloads of this run, then all else that is seeded";
+    POST "/transfers" download "Start a download";
+    GET "/transfers/{id}" transfer "A transfer with its pieces, its peers and its log";
+    POST "/transfers/{id}" adjust "Pause, resume or limit a transfer";
+    DELETE "/transfers/{id}" cancel "Stop a download, or the seeding of one";
+    GET "/swarms" list_swarms "The objects that this node tracks, with their download counts";
+}
+
+const MAX_WAIT: Duration = Duration::from_secs(60);
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Removal {
+    /// Also remove its files.
+    pub delete: bool,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+struct Wait {
+    /// How long to wait for the end of a download, up to a minute.
+    wait_ms: u64,
+}
+
+async fn list_transfers(node: Reader, page: Paging) -> List<Transfer> {
+    Ok(page.of(node.transfers().await?))
+}
+
+pub(in crate::api) async fn download(node: Publisher, Json(get): Json<Get>) -> Reply<Transfer> {
+    if is_torrent_path(&get.id) {
+        node.may_name(get.id.as_ref()).await?;
+    }
+    if let Some(out) = &get.out {
+        node.may_name(out).await?;
+    }
+    node.get(get).await.map(Json)
+}
+
+async fn transfer(node: Reader, Path(id): Path<String>, Query(wait): Query<Wait>) -> Reply<Transfer> {
+    node.transfer(&id, Duration::from_millis(wait.wait_ms).min(MAX_WAIT)).await.map(Json)
+}
+
+async fn adjust(node: Publisher, Path(id): Path<String>, Json(change): Json<Adjustment>) -> Reply<Transfer> {
+    node.adjust(&id, change).await.map(Json)
+}
+
+async fn cancel(node: Publisher, Path(id): Path<String>, Query(how): Query<Removal>) -> Reply<Transfer> {
+    node.cancel(&id, how.delete).await.map(Json)
+}
+
+async fn list_swarms(node: Reader, page: Paging) -> List<Swarm> {
+    Ok(page.of(node.swarms().await?))
+}

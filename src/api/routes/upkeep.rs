@@ -1,0 +1,82 @@
+//! Looking after the node: checks, backups, the audit log and the settings.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::{Path, Query};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{List, Reply};
+use crate::api::gate::Admin;
+use crate::api::paging::Paging;
+use crate::api::table::routes;
+use crate::node::doctor::{Diagnosis, Pulse, examine};
+use crate::node::{Backup, Configured, Error, Home, Verified};
+use crate::store::{AuditEntry, AuditFilter};
+
+routes! { "upkeep" under "/api/v1":
+    GET "/doctor" doctor "Check certificate, clock, ports, WebCaches, hubs and disk";
+    POST "/verify" verify "Hash all that is held, and fetch again what is damaged";
+    POST "/backups" back_up "Copy the home into a new folder";
+    GET "/audit" audit "Who has published, fetched, joined and been refused";
+    GET "/settings" list_settings "The keys of config.toml";
+    POST "/settings/{key}" change_setting "Change a key, from the next start";
+}
+
+const MENDING_PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Verify {
+    /// Stop waiting once nothing has come for this long: 10 s by default.
+    pub timeout_ms: Option<u64>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct NewBackup {
+    /// A folder that is new or empty.
+    path: PathBuf,
+    /// Leave out the snapshots and the inbox.
+    #[serde(default)]
+    no_content: bool,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct NewValue {
+    /// With commas in a list. Null gives the key its default.
+    value: Option<String>,
+}
+
+async fn doctor(node: Admin) -> Reply<Diagnosis> {
+    let pulse = Pulse::Up(Box::new(node.api.status()), node.connections());
+    examine(&node.home().dir, &node.home().overrides, &pulse).await.map(Json)
+}
+
+async fn verify(node: Admin, Json(Verify { timeout_ms }): Json<Verify>) -> Reply<Verified> {
+    node.verify(timeout_ms.map_or(MENDING_PATIENCE, Duration::from_millis)).await.map(Json)
+}
+
+async fn back_up(node: Admin, Json(NewBackup { path, no_content }): Json<NewBackup>) -> Reply<Backup> {
+    if path.is_relative() {
+        return Err(Error::usage(format!("give {path:?} as an absolute path")));
+    }
+    let home = node.home();
+    Home::backup(&home.dir, &home.overrides, &path, !no_content).await.map(Json)
+}
+
+async fn audit(node: Admin, Query(filter): Query<AuditFilter>) -> Reply<Vec<AuditEntry>> {
+    node.audit(filter).await.map(Json)
+}
+
+async fn list_settings(node: Admin, page: Paging) -> List<Configured> {
+    Ok(page.of(node.settings().await?))
+}
+
+async fn change_setting(node: Admin, Path(key): Path<String>, Json(new): Json<NewValue>) -> Reply<Vec<Configured>> {
+    node.configure(key, new.value).await?;
+    node.settings().await.map(Json)
+}

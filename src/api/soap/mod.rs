@@ -1,0 +1,100 @@
+//! The SOAP 1.1 face for AXMEDIS workflow scripts: envelopes in and out. docs/soap.md describes it.
+
+mod operations;
+mod wsdl;
+
+use std::fmt::{self, Display};
+
+use axum::Router;
+use axum::body::Bytes;
+use axum::http::header::{CONTENT_TYPE, HOST};
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+
+use super::Api;
+use super::gate::Reader;
+use crate::catalog::xml::writer::Escaped;
+use crate::node::{Error, ErrorKind};
+use crate::query::xml_tree::Element;
+
+const PATH: &str = "/WebServices/P2PMonitoring";
+const NAMESPACE: &str = "http://p2p.axmedis.org";
+const ENVELOPE: &str = "http://schemas.xmlsoap.org/soap/envelope/";
+const MEDIA_TYPE: &str = "text/xml; charset=utf-8";
+
+/// What an element holds.
+enum Value {
+    Text(String),
+    Elements(Vec<(&'static str, Value)>),
+}
+
+impl Value {
+    fn text(text: impl ToString) -> Self {
+        Self::Text(text.to_string())
+    }
+
+    fn list(name: &'static str, items: impl IntoIterator<Item = Self>) -> Self {
+        Self::Elements(items.into_iter().map(|item| (name, item)).collect())
+    }
+}
+
+impl Display for Value {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Text(text) => Escaped(text).fmt(f),
+            Self::Elements(all) => {
+                all.iter().try_for_each(|(name, value)| write!(f, "<{name}>{value}</{name}>"))
+            }
+        }
+    }
+}
+
+pub fn router() -> Router<Api> {
+    Router::new().route(PATH, get(describe).post(call))
+}
+
+async fn describe(node: Reader, headers: HeaderMap) -> Response {
+    let header = |name: &str| headers.get(name).and_then(|value| value.to_str().ok());
+    let scheme = header("x-forwarded-proto").filter(|it| *it == "https").unwrap_or("http");
+    let origin = header(HOST.as_str()).map(|host| format!("{scheme}://{host}"));
+    let address = origin.unwrap_or_else(|| node.api.keys.origin()) + PATH;
+    ([(CONTENT_TYPE, MEDIA_TYPE)], wsdl::document(&address)).into_response()
+}
+
+async fn call(node: Reader, body: Bytes) -> Response {
+    let (status, content) = match answer(node, &body).await {
+        Ok(content) => (StatusCode::OK, content),
+        Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, fault(&error)),
+    };
+    let envelope = format!(
+        "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n\
+         <soap:Envelope xmlns:soap=\"{ENVELOPE}\"><soap:Body>{content}</soap:Body></soap:Envelope>\n"
+    );
+    (status, [(CONTENT_TYPE, MEDIA_TYPE)], envelope).into_response()
+}
+
+fn fault(error: &Error) -> String {
+    let is_ours = matches!(error.kind(), ErrorKind::Failed | ErrorKind::Unavailable);
+    let code = Value::text(if is_ours { "soap:Server" } else { "soap:Client" });
+    let parts = Value::Elements(vec![("faultcode", code), ("faultstring", Value::text(error))]);
+    format!("<soap:Fault>{parts}</soap:Fault>")
+}
+
+async fn answer(node: Reader, body: &[u8]) -> Result<String, Error> {
+    let unreadable = |why: &dyn Display| Error::usage(format!("the request cannot be read: {why}"));
+    let text = crate::text::decode(body).map_err(|why| unreadable(&why))?;
+    let envelope = Element::parse(&text).map_err(|error| {
+        let (line, why) = error.in_document();
+        unreadable(&format!("line {line}: {why}"))
+    })?;
+    let body = envelope.children.iter().find(|it| it.is("Body") && envelope.is("Envelope"));
+    let request = body.and_then(|body| body.children.first());
+    let request = request.ok_or_else(|| unreadable(&"send an Envelope with an operation in its Body"))?;
+    let Some((name, ..)) = wsdl::OPERATIONS.iter().find(|(name, ..)| request.is(name)) else {
+        let name = &request.name;
+        return Err(Error::usage(format!("there is no operation {name:.80}: see {PATH}?wsdl")));
+    };
+    let out = operations::perform(node, name, request).await?;
+    Ok(format!("<{name}Response xmlns=\"{NAMESPACE}\"><out>{out}</out></{name}Response>"))
+}

@@ -1,0 +1,142 @@
+//! Files that operators send over HTTP, kept in the home until they are published.
+
+use std::collections::HashMap;
+use std::path::{Component, Path, PathBuf};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use axum::body::{Body, HttpBody};
+use futures_util::StreamExt;
+use schemars::JsonSchema;
+use serde::Serialize;
+use tempfile::{NamedTempFile, TempDir};
+use tokio::io::{AsyncWriteExt, BufWriter};
+
+use crate::node::Error;
+use crate::store::FileError;
+use crate::tasks::{blocking, lock};
+
+/// Open uploads of one operator. A further one takes the place of the one that has rested longest.
+const MAX_OPEN: usize = 16;
+
+/// One that nothing has been added to for so long goes when the next is begun.
+const KEPT: Duration = Duration::from_secs(86_400);
+
+/// How long a body may stall.
+const PATIENCE: Duration = Duration::from_secs(120);
+
+const BUFFER_BYTES: usize = 1 << 20;
+
+/// A folder for the files of one object.
+#[derive(Serialize, JsonSchema)]
+pub struct Upload {
+    pub id: String,
+    /// After a file has been sent: what to give as `path` in order to publish it, or its folder.
+    pub path: Option<PathBuf>,
+}
+
+struct Open {
+    operator: String,
+    dir: Arc<TempDir>,
+    touched: Instant,
+}
+
+pub struct Uploads {
+    /// It is emptied when the node starts.
+    staging: PathBuf,
+    open: Mutex<HashMap<String, Open>>,
+}
+
+impl Uploads {
+    pub fn new(home: &Path) -> Self {
+        Self { staging: home.join("staging"), open: Mutex::default() }
+    }
+
+    pub fn folders_of(&self, operator: &str) -> Vec<PathBuf> {
+        let open = lock(&self.open);
+        let own = open.values().filter(|upload| upload.operator == operator);
+        own.map(|upload| upload.dir.path().to_owned()).collect()
+    }
+
+    pub async fn begin(&self, operator: &str) -> Result<Upload, Error> {
+        let dir = TempDir::with_prefix_in("upload-", &self.staging);
+        let dir = Arc::new(dir.map_err(FileError::on("create a folder in", &self.staging))?);
+        let (id, touched) = (uuid::Uuid::new_v4().simple().to_string(), Instant::now());
+        let oldest = {
+            let mut open = lock(&self.open);
+            open.insert(id.clone(), Open { operator: operator.to_owned(), dir, touched });
+            let own = open.values().filter(|upload| upload.operator == operator);
+            let is_over = own.clone().count() > MAX_OPEN;
+            own.map(|upload| upload.touched).min().filter(|_| is_over)
+        };
+        self.discard(|_, it| it.touched.elapsed() > KEPT || Some(it.touched) == oldest).await;
+        Ok(Upload { id, path: None })
+    }
+
+    /// Writes a body to the file `name`, which appears once it is whole.
+    pub async fn receive(&self, operator: &str, id: String, name: &str, body: Body) -> Result<Upload, Error> {
+        let dir = self.touch(operator, &id)?;
+        let is_plain = |part: &str| Path::new(part).components().eq([Component::Normal(part.as_ref())]);
+        if !name.split('/').all(is_plain) || name.contains(|c: char| c.is_control() || c == '\\') {
+            let why = "give a name such as film.mkv, or a path such as album/01.flac";
+            return Err(Error::usage(format!("{name:?} cannot name a file: {why}")));
+        }
+        // Publishing takes a snapshot, which may be a second copy.
+        let needed = body.size_hint().lower().saturating_mul(2);
+        if fs4::available_space(dir.path()).is_ok_and(|room| room < needed) {
+            let needed = bytesize::ByteSize(needed);
+            return Err(Error::conflict(format!("the node's disk lacks the {needed} that this needs")));
+        }
+        let (place, failed) = (dir.path().join(name), || FileError::on("write", Path::new(name)));
+        let (file, part) = NamedTempFile::new_in(dir.path()).map_err(failed())?.into_parts();
+        let mut file = BufWriter::with_capacity(BUFFER_BYTES, tokio::fs::File::from(file));
+        let mut chunks = body.into_data_stream();
+        let broken = || Error::usage(format!("{name:?} has not arrived whole: send it again"));
+        while let Some(chunk) = tokio::time::timeout(PATIENCE, chunks.next()).await.map_err(|_| broken())? {
+            file.write_all(&chunk.map_err(|_| broken())?).await.map_err(failed())?;
+        }
+        file.flush().await.map_err(failed())?;
+        drop(file);
+        let moved = blocking(move || {
+            place.parent().map_or(Ok(()), std::fs::create_dir_all)?;
+            part.persist(&place).map_err(std::io::Error::from)
+        });
+        // Its name is too long, or that of a folder, or goes through a file.
+        moved.await.map_err(|error| Error::usage(failed()(error)))?;
+        self.touch(operator, &id)?;
+        Ok(Upload { id, path: name.split('/').next().map(|top| dir.path().join(top)) })
+    }
+
+    fn touch(&self, operator: &str, id: &str) -> Result<Arc<TempDir>, Error> {
+        let mut open = lock(&self.open);
+        let upload = open.get_mut(id).filter(|upload| upload.operator == operator);
+        let gone = || Error::not_found(format!("there is no upload {id:?}: begin another"));
+        let upload = upload.ok_or_else(gone)?;
+        upload.touched = Instant::now();
+        Ok(upload.dir.clone())
+    }
+
+    /// Whether a path is in an upload, and so will not stay.
+    pub fn holds(&self, path: &Path) -> bool {
+        path.starts_with(&self.staging)
+    }
+
+    /// Removes the upload whose only file or folder `path` is, since that has been published.
+    pub async fn release(&self, path: &Path) {
+        let Some(dir) = path.parent().filter(|_| self.holds(path)) else { return };
+        if dir.read_dir().is_ok_and(|entries| entries.take(2).count() == 1) {
+            self.discard(|_, upload| upload.dir.path() == dir).await;
+        }
+    }
+
+    pub async fn abandon(&self, operator: &str, id: String) -> Result<Upload, Error> {
+        self.touch(operator, &id)?;
+        self.discard(|key, _| *key == id).await;
+        Ok(Upload { id, path: None })
+    }
+
+    async fn discard(&self, goes: impl Fn(&String, &Open) -> bool) {
+        let gone = Vec::from_iter(lock(&self.open).extract_if(|id, upload| goes(id, upload)));
+        blocking(move || drop(gone)).await;
+    }
+}

@@ -1,0 +1,53 @@
+//! The queries that each operator keeps for later.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Error, Node};
+use crate::query::Query;
+
+const MAX_SAVED: usize = 200;
+const MAX_NAME_CHARS: usize = 100;
+
+/// A query that an operator has kept.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct SavedQuery {
+    pub name: String,
+    /// As text.
+    pub query: String,
+}
+
+impl Node {
+    pub(crate) async fn saved_queries(&self, operator: &str) -> Result<Vec<SavedQuery>, Error> {
+        let all = self.0.store.saved_queries(operator).await?.into_iter();
+        Ok(all.map(|(name, query)| SavedQuery { name, query }).collect())
+    }
+
+    /// Keeps a query, in the place of any with that name.
+    pub(crate) async fn save_query(&self, operator: &str, new: SavedQuery) -> Result<SavedQuery, Error> {
+        let name = new.name.trim().to_owned();
+        if !(1..=MAX_NAME_CHARS).contains(&name.chars().count()) {
+            return Err(Error::usage(format!("give it a name of 1 to {MAX_NAME_CHARS} characters")));
+        }
+        new.query.parse::<Query>()?;
+        let all = self.saved_queries(operator).await?;
+        if all.iter().filter(|saved| saved.name != name).count() >= MAX_SAVED {
+            let why = format!("an operator keeps at most {MAX_SAVED} queries: remove one first");
+            return Err(Error::conflict(why));
+        }
+        self.0.store.save_query(operator, &name, &new.query).await?;
+        Ok(SavedQuery { name, ..new })
+    }
+
+    pub(crate) async fn forget_query(&self, operator: &str, name: &str) -> Result<SavedQuery, Error> {
+        let saved = self.saved_queries(operator).await?.into_iter().find(|it| it.name == name);
+        let saved = saved.ok_or_else(|| Error::not_found(format!("no query is saved as {name:?}")))?;
+        self.0.store.forget_queries(operator, Some(name)).await?;
+        Ok(saved)
+    }
+
+    pub(crate) async fn forget_queries(&self, operator: &str) -> Result<(), Error> {
+        Ok(self.0.store.forget_queries(operator, None).await?)
+    }
+}

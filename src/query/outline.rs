@@ -1,0 +1,109 @@
+//! The query tree as JSON, for programs and editors that put a query together.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::error::{Problem, QueryError};
+use super::limits::MAX_SYNTAX_DEPTH;
+use super::tree::{Operator, Query};
+
+/// A query as a tree.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(tag = "kind", rename_all = "lowercase", deny_unknown_fields)]
+pub enum Outline {
+    /// Holds when all parts do. Without any, it holds always.
+    And { parts: Vec<Outline> },
+    /// Holds when one of the parts does.
+    Or { parts: Vec<Outline> },
+    /// Holds when none of them does.
+    Not { parts: Vec<Outline> },
+    /// Holds when all of them do for one and the same grant.
+    Grant { parts: Vec<Outline> },
+    /// One test of one field.
+    Test {
+        /// Without one, `MATCH` looks in title, creator, subject and description.
+        #[serde(default)]
+        field: Option<String>,
+        /// One of the XML syntax, such as `MATCH` or `EQ`, or `BETWEEN` with a value `low..high`.
+        operator: String,
+        #[serde(default)]
+        value: String,
+    },
+}
+
+const BETWEEN: &str = "BETWEEN";
+
+impl Outline {
+    pub fn of(query: &Query) -> Self {
+        let all = |parts: &[Query]| parts.iter().map(Self::of).collect();
+        let parts = match (query, query.children()) {
+            (Query::Not(_), [Query::Or(parts)]) | (Query::Grant(_), [Query::And(parts)]) => all(parts),
+            (_, parts) => all(parts),
+        };
+        match query {
+            Query::All | Query::And(_) => Self::And { parts },
+            Query::Or(_) => Self::Or { parts },
+            Query::Not(_) => Self::Not { parts },
+            Query::Grant(_) => Self::Grant { parts },
+            Query::Test(test) => {
+                let is_range = test.operator == Operator::Between;
+                let operator = if is_range { BETWEEN } else { test.operator.spelling().1 }.into();
+                Self::Test { field: test.field.clone(), operator, value: test.value.clone() }
+            }
+        }
+    }
+
+    pub fn to_query(&self) -> Result<Query, QueryError> {
+        let query = self.build(0, false)?;
+        // The text syntax has every limit on a query.
+        query.to_string().parse()
+    }
+
+    fn build(&self, depth: usize, in_grant: bool) -> Result<Query, Problem> {
+        if depth > MAX_SYNTAX_DEPTH {
+            return Err(Problem::TooDeep);
+        }
+        let each = |parts: &[Self], in_grant| -> Result<Vec<_>, _> {
+            parts.iter().map(|part| part.build(depth + 1, in_grant)).collect()
+        };
+        let all = |parts: Vec<_>| if parts.is_empty() { Query::All } else { Query::all_of(parts) };
+        let any = |parts: Vec<_>| match parts.is_empty() {
+            true => Query::All.negated(),
+            false => Query::any_of(parts),
+        };
+        Ok(match self {
+            Self::And { parts } => all(each(parts, in_grant)?),
+            Self::Or { parts } => any(each(parts, in_grant)?),
+            Self::Not { parts } => any(each(parts, in_grant)?).negated(),
+            Self::Grant { .. } if in_grant => return Err(Problem::NestedGrant),
+            Self::Grant { parts } => Query::Grant(Box::new(all(each(parts, true)?))),
+            Self::Test { field, operator, value } => {
+                let range = (operator == BETWEEN).then_some(Operator::Between);
+                let unknown = || Problem::UnknownOperator(operator.as_str().into());
+                let operator = range.or(Operator::from_xml(operator)).ok_or_else(unknown)?;
+                Query::test(field.as_deref(), operator, value, in_grant)?
+            }
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_query_comes_back_from_its_outline_as_it_was() {
+        for text in [
+            "*",
+            "NOT *",
+            "river AND \"two words\" AND title:wor* AND date:1990..2004 AND rights:*",
+            "NOT (media=audio OR media=video) OR NOT (a~b AND size>=3)",
+            "grant(action=play AND price<=5 AND NOT territory=IT) AND grant(*)",
+        ] {
+            let query: Query = text.parse().unwrap();
+            let json = serde_json::to_string(&Outline::of(&query)).unwrap();
+            let outline: Outline = serde_json::from_str(&json).unwrap();
+            assert_eq!(outline.to_query().unwrap(), query, "{json}");
+        }
+    }
+}

@@ -1,0 +1,68 @@
+// What the followed channels have announced, and what is followed.
+
+import { post, remove } from "../api.js";
+import { go, h, place } from "../dom.js";
+import { dotted, size, when } from "../format.js";
+import { placeOf } from "../hits.js";
+import { may, on } from "../live.js";
+import { ask, badge, button, card, check, empty, field, heading, paged, reveal, toast } from "../widgets.js";
+
+/** @type {Record<string, [string, string]>} */
+const FETCHES = { pending: ["downloading", ""], done: ["downloaded", "good"], failed: ["will be tried again", "bad"], cancelled: ["cancelled", ""] };
+
+/** @param {NewsItem} it @returns {HTMLElement} */
+function item(it) {
+  const title = it.title ?? "Without a title";
+  const get = async () => {
+    await post("transfers", { id: it.axoid, from: it.publisher, version: it.version });
+    toast(`Downloading “${title}”`);
+  };
+  const words = h("div", {},
+    it.axoid && !it.withdrawn ? h("a", { class: "title clamp", href: placeOf(it) }, title) : h("span", "title clamp", title),
+    h("p", "soft small", dotted([it.publisher ?? it.feed, it.version !== null && `version ${it.version}`, size(it.size)]), " · ", when(it.heard)),
+    h("div", "row", it.withdrawn && badge("withdrawn", "warn"), it.fetch && badge(...FETCHES[it.fetch.state])),
+    it.fetch?.error && h("p", "soft small", it.fetch.error));
+  return h("li", "hit", words, it.axoid && it.size !== null && !it.withdrawn && !it.fetch && may("publish") && button("Download", get, "slim"));
+}
+
+/** @param {Following} it @returns {HTMLElement} */
+function followed(it) {
+  const href = it.axoid ? placeOf(it) : it.channel && place(["search"], { q: it.query ?? `member="${it.publisher}"` });
+  const stop = async () => (await remove("follows", { target: it.channel ?? it.feed }), go());
+  const reader = () => reveal("For a feed reader", "Whoever has this URL can read the channel.", it.reader ?? "");
+  return h("li", {},
+    href ? h("a", { href }, it.title) : it.title,
+    it.error && h("p", "danger small", it.error),
+    h("div", "row options small", it.download && badge("downloads", "good"), it.reader && button("Feed URL", reader, "plain"), may("publish") && button("Stop", stop, "plain")));
+}
+
+/** @returns {void} */
+function follow() {
+  const [target, download] = [h("input", { required: true, spellcheck: "false" }), h("input", { type: "checkbox" })];
+  ask("Follow", [field("A member, an AXOID, or the URL of a feed", target), check(download, "Download what it announces")], "Follow", async () => {
+    await post("follows", { target: target.value.trim(), download: download.checked });
+    go();
+  });
+}
+
+/** @type {Page} */
+export async function news({ signal }) {
+  const [items, follows] = await Promise.all([
+    paged("news", (/** @type {{ items: NewsItem[] }} */ page) => page.items.length > 0
+      ? h("ol", "card hits", page.items.map(item))
+      : empty("No news yet", "Follow a search, an object or a member, and its new versions appear here.")),
+    paged("follows", (/** @type {Following[]} */ all) => all.length > 0 ? h("ul", "stack", all.map(followed)) : h("p", "soft", "Nothing yet. Downloading an object follows it.")),
+  ]);
+  let isStale = false;
+  on(["new-version", "withdrawn", "transfer-done", "missed"], signal, () => (isStale = true));
+  on(["tick"], signal, () => isStale && ((isStale = false), items.reload().catch(() => {})));
+  const poll = async () => {
+    const troubles = /** @type {string[]} */ (await post("follows/poll"));
+    await Promise.all([items.reload(), follows.reload()]);
+    toast(troubles[0] ?? "The news is up to date", troubles.length > 0 ? "warn" : "good");
+  };
+  return [
+    heading("News", "New versions of what you follow.", button("Check now", poll), may("publish") && button("Follow", follow, "primary")),
+    h("div", "columns wide", items.element, card("Following", follows.element)),
+  ];
+}

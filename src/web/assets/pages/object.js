@@ -1,0 +1,109 @@
+// One object: what it is, who has signed it, who holds it, and its files.
+
+import { at, get, post, remove } from "../api.js";
+import { fill, go, h, place } from "../dom.js";
+import { DUBLIN_CORE } from "../fields.js";
+import { count, dotted, label, size, when } from "../format.js";
+import { download, priceOf, titleOf } from "../hits.js";
+import { isProducer, may, now, on } from "../live.js";
+import { ask, badge, button, card, check, facts, heading, notice, table, toast } from "../widgets.js";
+
+const FILES_SHOWN = 200;
+const LINKED = ["creator", "subject", "contributor", "type", "owner", "distributor"];
+
+/** @param {Metadata} metadata @returns {HTMLElement} */
+function fieldsOf(metadata) {
+  const rank = (/** @type {string} */ name) => (DUBLIN_CORE.includes(name) ? DUBLIN_CORE.indexOf(name) : DUBLIN_CORE.length);
+  const link = (/** @type {string} */ name, /** @type {string} */ value) => h("a", { href: place(["search"], { q: `${name}="${value.replace(/["\\]/g, "\\$&")}"` }) }, value);
+  const all = Object.entries(metadata).sort(([a], [b]) => rank(a) - rank(b));
+  return facts(all.map(([name, values]) => [label(name), LINKED.includes(name) ? values.map((value, index) => [index > 0 && " · ", link(name, value)]) : values.join("\n")]));
+}
+
+/** @param {ObjectFile} file @returns {HTMLElement} */
+function player({ path, url, preview }) {
+  const kind = preview?.split("/")[0];
+  const onerror = () => shown.replaceWith(h("p", "soft small", "This browser cannot show that file. Save it, and open it in another program."));
+  const shown = kind === "image" ? h("img", { src: url, alt: path, onerror }) : h(kind === "audio" ? "audio" : "video", { src: url, controls: true, preload: "metadata", onerror });
+  return h("div", "card preview", shown);
+}
+
+/** Fills in the files once a member has told of them. @param {Details} it @param {HTMLElement} stage @returns {HTMLElement} */
+function filesOf(it, stage) {
+  const list = h("div", "stack", h("p", "soft", "Asking a member that has them…"));
+  const show = (/** @type {{ total: number, files: ObjectFile[] }} */ { total, files }) => {
+    const playable = files.filter((file) => file.url && file.preview);
+    fill(stage, playable.slice(0, 1).map(player));
+    const rows = files.map((file) => [file.path, size(file.size), [
+      playable.length > 1 && playable.includes(file) && button("Show", () => fill(stage, player(file)).scrollIntoView({ block: "nearest" }), "slim"),
+      file.url && h("a", { class: "button slim", href: file.url, download: true }, "Save"),
+    ]]);
+    fill(list, table(["Name", "#Size", ""], rows), total > files.length && h("p", "soft small", `And ${count(total - files.length)} more.`));
+  };
+  get(at`objects/${it.axoid}/files`, { from: it.publisher, limit: FILES_SHOWN }).then(show, (error) => fill(list, notice(error.message)));
+  return card("Files", list);
+}
+
+/** @param {Details} it @param {Following | undefined} followed @returns {Child} */
+function actions(it, followed) {
+  const [isOwn, whose] = [it.publisher === now.status.name, { from: it.publisher }];
+  const then = (/** @type {string} */ done, /** @type {() => Promise<unknown>} */ work) => async () => (await work(), toast(done), go());
+  const withdraw = () => {
+    const erase = h("input", { type: "checkbox" });
+    const work = then("It is withdrawn", () => remove(at`objects/${it.axoid}`, { delete: erase.checked }));
+    ask("Withdraw this object?", [h("p", {}, "Nobody finds it any more. Copies that members have fetched stay with them."), check(erase, "Also delete its files from this node")], "Withdraw", work);
+  };
+  const mayLoad = isProducer() && !isOwn && it.path && (!it.library || it.library.outdated || it.library.version < it.version);
+  return [
+    it.info_hash && !it.path && !it.withdrawn && button("Download", () => download(it), "primary"),
+    !isOwn && (followed
+      ? button("Stop following", then("It is no longer followed", () => remove("follows", { target: followed.channel })))
+      : button("Follow", then("New versions will appear in the news", () => post("follows", { target: it.axoid, ...whose })))),
+    mayLoad && button("Load into the library", then("It is in the library", () => post("library", { id: it.axoid, ...whose }))),
+    it.library && button("Unload", then("It has left the library", () => remove(at`library/${it.axoid}`, whose))),
+    isOwn && h("a", { class: "button", href: place(["publish", it.axoid]) }, "New version"),
+    isOwn && !it.withdrawn && button("Withdraw", withdraw, "danger"),
+  ];
+}
+
+/** @type {Page} */
+export async function object({ parts, params, signal }) {
+  /** @type {[Details, Following[]]} */
+  const [it, follows] = await Promise.all([get(at`objects/${parts[1] ?? ""}`, { from: params.get("from") }), get("follows")]);
+  const followed = follows.find((one) => one.axoid === it.axoid && one.publisher === it.publisher);
+  const [stage, progress] = [h("div"), h("div")];
+  const watch = () => {
+    const transfer = now.transfers.find((one) => one.info_hash === it.info_hash && one.state !== "seeding");
+    const doing = transfer && h("a", { href: place(["transfers", transfer.id]) }, dotted([label(transfer.state), `${Math.floor(transfer.progress * 100)}%`, transfer.error]));
+    fill(progress, transfer && h("div", "card stack tight", doing, h("progress", { value: transfer.progress })));
+  };
+  if (it.info_hash && !it.path) {
+    watch();
+    on(["transfers"], signal, watch);
+    on(["transfer-done"], signal, async () => (await get(at`objects/${it.axoid}`, { from: it.publisher })).path && !signal.aborted && go());
+  }
+  const grants = it.grants.map((grant) => [grant.action, priceOf(grant), grant.territory?.join(", "), grant.from, grant.until]);
+  const versions = it.versions.map((one) => h("li", "row apart", h("span", {}, `Version ${one.version} `, one.withdrawn && badge("withdrawn", "warn")), h("span", "soft small", one.size !== null && `${size(one.size)} · `, when(one.published))));
+  const readers = it.open ? "Anybody, also outside the network" : it.to.length > 0 ? it.to.join(", ") : "Every member";
+  const contact = it.metadata.distributor?.[0] ?? it.metadata.owner?.[0] ?? it.publisher;
+  return [
+    heading(titleOf(it), dotted([it.metadata.creator?.join("; "), it.metadata.date?.[0]]), may("publish") && actions(it, followed)),
+    it.withdrawn && notice("Its publisher has withdrawn it"),
+    it.warning && notice(it.warning),
+    progress,
+    h("div", "columns wide",
+      h("div", "stack", stage,
+        card("Description", fieldsOf(it.metadata)),
+        it.library?.mapped && card("In the library", fieldsOf(it.library.metadata)),
+        card("Rights on offer", grants.length > 0 ? table(["Action", "Price", "Territory", "From", "Until"], grants) : h("p", "soft", `None are stated. Ask ${contact}.`)),
+        it.info_hash ? filesOf(it, stage) : card("Files", h("p", "soft", `This record has none on the network. Ask ${contact} for the work itself.`))),
+      h("div", "stack",
+        card("Origin", facts([
+          ["Signed by", h("a", { href: place(["search"], { q: `member="${it.publisher}"` }) }, it.publisher)],
+          ["For", readers],
+          ["Held by", it.info_hash && it.sources.join(", ")],
+          ["Listed on", it.hubs.join(", ")],
+          ["Here", it.path && (it.library ? "In the library" : it.publisher === now.status.name ? "Published" : "Downloaded")],
+        ]), h("code", "soft", it.axoid)),
+        card("Versions", h("ol", "stack tight", versions)))),
+  ];
+}

@@ -1,0 +1,48 @@
+// The query as a tree of nested groups.
+
+import { fill, h } from "../dom.js";
+import { AX_INFO, DUBLIN_CORE, OF_GRANT, OF_NODE, suggestions, testEditor } from "../fields.js";
+import { button, select } from "../widgets.js";
+
+const KINDS = { and: "All of these (AND)", or: "Any of these (OR)", not: "None of these (NOT)", grant: "One grant with all of these" };
+
+/** @returns {Test} */
+const blank = () => ({ kind: "test", field: null, operator: "MATCH", value: "" });
+
+/** @param {Test} test @param {() => void} changed @param {Child} removal @returns {HTMLElement} */
+function testRow(test, changed, removal) {
+  const oninput = () => ((test.field = name.value.trim() || null), changed());
+  const name = h("input", { class: "name", list: "fields", value: test.field, placeholder: "any text field", "aria-label": "Field", oninput });
+  return h("div", "test row", name, testEditor(test, "Value", changed), removal);
+}
+
+/** @param {Group} group @param {() => void} changed @param {Child} [removal] @returns {HTMLElement} */
+function groupBox(group, changed, removal) {
+  const item = (/** @type {Tree} */ part) => {
+    const drop = button("Remove", () => {
+      group.parts.splice(group.parts.indexOf(part), 1);
+      made.remove();
+      kind.focus();
+      changed();
+    }, "plain small");
+    const made = h("li", {}, part.kind === "test" ? testRow(part, changed, drop) : groupBox(part, changed, drop));
+    return made;
+  };
+  const add = (/** @type {Tree} */ part) => {
+    group.parts.push(part);
+    list.appendChild(item(part)).querySelector("input")?.focus();
+  };
+  const oninput = () => ((group.kind = /** @type {Group["kind"]} */ (kind.value)), changed());
+  const kind = select(KINDS, group.kind, { "aria-label": "Kind of group", oninput });
+  const list = fill(h("ul", "stack tight"), group.parts.map(item));
+  const nested = () => add({ kind: group.kind === "or" ? "and" : "or", parts: [blank()] });
+  return h("div", "group", h("div", "row", kind, button("Add a test", () => add(blank()), "slim"), button("Add a group", nested, "slim"), removal), list);
+}
+
+/** @param {Tree} tree @param {(tree: Tree) => void} changed @returns {HTMLElement} */
+export function treeEditor(tree, changed) {
+  /** @type {Group} */
+  const root = tree.kind === "test" ? { kind: "and", parts: [tree] } : tree;
+  if (root.parts.length === 0) root.parts.push(blank());
+  return h("div", {}, groupBox(root, () => changed(root)), suggestions([...DUBLIN_CORE, ...AX_INFO, ...OF_NODE, ...OF_GRANT]));
+}

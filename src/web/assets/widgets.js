@@ -1,0 +1,169 @@
+// The parts that every page is made of.
+
+import { request } from "./api.js";
+import { fill, h, queryOf } from "./dom.js";
+import { count, sentence } from "./format.js";
+
+const PAGE_ITEMS = 50;
+
+/** @param {Child} title @param {Child} [about] @param {Child[]} actions @returns {HTMLElement} */
+export function heading(title, about, ...actions) {
+  const words = h("div", "stack tight grow", h("h1", { dir: "auto" }, title), about && h("p", "soft", about));
+  return h("header", "row apart", words, h("div", "row", actions));
+}
+
+/** @param {Child} title @param {Child[]} content @returns {HTMLElement} */
+export const card = (title, ...content) => h("section", "card stack", title && h("h2", {}, title), content);
+
+/** @param {Child} text @param {string} [tone] @returns {HTMLElement} */
+export const badge = (text, tone = "") => h("span", `badge ${tone}`, text);
+
+/** What stands between backticks is shown as code. @param {string} text @returns {Child} */
+export const prose = (text) => text.split("`").map((part, index) => (index % 2 ? h("code", {}, part) : part));
+
+/** @param {string} text @param {string} [tone] @returns {HTMLElement} */
+export const notice = (text, tone = "warn") => h("p", { class: `notice ${tone}`, role: tone === "bad" && "alert" }, prose(sentence(text)));
+
+/** @param {unknown} error @returns {HTMLElement} */
+export const failure = (error) => notice(error instanceof Error ? error.message : String(error), "bad");
+
+/** @param {string} title @param {string} advice @param {Child} [action] @returns {HTMLElement} */
+export const empty = (title, advice, action) => h("div", "card empty stack tight", h("h2", {}, title), h("p", {}, prose(advice)), action);
+
+/** A failure stays until it is closed. @param {string} text @param {string} [tone] @returns {void} */
+export function toast(text, tone = "good") {
+  const close = h("button", { class: "plain", onclick: () => shown.remove() }, "Close");
+  const shown = h("div", `notice ${tone}`, h("span", {}, prose(sentence(text))), tone !== "good" && close);
+  fill(/** @type {HTMLElement} */ (document.getElementById("toasts")), shown);
+  if (tone === "good") setTimeout(() => shown.remove(), 5000);
+}
+
+/** Runs `work` unless `control` is busy already. @param {Element} control @param {() => unknown} work @param {(error: Error) => void} failed @returns {Promise<void>} */
+async function busy(control, work, failed) {
+  if (control.ariaDisabled === "true") return;
+  // A disabled button would lose the focus.
+  control.ariaDisabled = "true";
+  try {
+    await work();
+  } catch (error) {
+    failed(/** @type {Error} */ (error));
+  }
+  control.ariaDisabled = null;
+}
+
+/** @param {Child} text @param {() => unknown} work @param {string} [style] @returns {HTMLButtonElement} */
+export function button(text, work, style = "") {
+  const onclick = () => busy(made, work, (error) => toast(error.message, "bad"));
+  const made = h("button", { type: "button", class: style || null, onclick }, text);
+  return made;
+}
+
+/** A form that shows its failure, and keeps what was typed. @param {() => unknown} submit @param {Child[]} content @returns {HTMLFormElement} */
+export function form(submit, ...content) {
+  const trouble = h("div");
+  const onsubmit = (/** @type {SubmitEvent} */ event) => {
+    event.preventDefault();
+    fill(trouble);
+    busy(event.submitter ?? trouble, submit, (error) => fill(trouble, failure(error)).scrollIntoView({ block: "nearest" }));
+  };
+  return h("form", { class: "stack", onsubmit }, content, trouble);
+}
+
+/** @param {string} text @param {string} [style] @returns {HTMLButtonElement} */
+export const submit = (text, style = "primary") => h("button", { type: "submit", class: style }, text);
+
+/** @param {Child} name @param {Child} control @param {string} [help] @returns {HTMLElement} */
+export const field = (name, control, help) => h("label", "field", h("span", {}, name), control, help && h("span", "soft small", prose(help)));
+
+/** @param {HTMLInputElement} box @param {Child} text @returns {HTMLElement} */
+export const check = (box, text) => h("label", "check", box, text);
+
+/** @param {Record<string, string>} options @param {string} chosen @param {Props} [props] @returns {HTMLSelectElement} */
+export function select(options, chosen, props = {}) {
+  return h("select", props, Object.entries(options).map(([value, text]) => h("option", { value, selected: value === chosen }, text)));
+}
+
+/** @param {[string, Child][]} pairs @param {string} [style] @returns {HTMLElement} */
+export function facts(pairs, style = "facts") {
+  const given = pairs.filter(([, value]) => value || value === 0);
+  const shown = given.map(([name, value]) => [h("dt", {}, name), h("dd", {}, value)]);
+  return h("dl", style, style === "facts" ? shown : shown.map((pair) => h("div", {}, pair)));
+}
+
+/**
+ * A column whose name starts with `#` holds numbers, and one without a name holds buttons.
+ * @param {string[]} columns @param {Child[][]} rows @returns {HTMLElement}
+ */
+export function table(columns, rows) {
+  const names = columns.map((name) => name.replace("#", ""));
+  const styles = columns.map((name) => (name.startsWith("#") ? "number" : name ? null : "actions"));
+  const cell = (/** @type {Child} */ value, /** @type {number} */ index) =>
+    h("td", { class: styles[index], "data-label": names[index] || null }, names[index] ? value : h("div", "row", value));
+  const head = h("tr", {}, names.map((name, index) => h("th", { class: styles[index], scope: "col" }, name)));
+  return h("table", {}, h("thead", {}, head), h("tbody", {}, rows.map((row) => h("tr", {}, row.map(cell)))));
+}
+
+/**
+ * A list of the API, a page at a time.
+ * @param {string} path @param {(body: any, first: boolean) => Child} show
+ * @returns {Promise<{ element: HTMLElement, reload: () => Promise<void> }>}
+ */
+export async function paged(path, show) {
+  const [items, range] = [h("div"), h("span", "soft small")];
+  let offset = 0;
+  const turn = (/** @type {number} */ pages) => () => load(offset + pages * PAGE_ITEMS);
+  const [back, on] = [button("Previous", turn(-1), "slim"), button("Next", turn(1), "slim")];
+  const pager = h("div", "row apart", range, h("div", "row", back, on));
+  const load = async (/** @type {number} */ from) => {
+    const response = await request("GET", path + queryOf({ limit: PAGE_ITEMS, offset: from }));
+    const total = Number(response.headers.get("x-total-count"));
+    fill(items, show(await response.json(), from === 0));
+    [offset, back.disabled, on.disabled] = [from, from === 0, !response.headers.has("link")];
+    fill(range, total ? `${count(from + 1)} to ${count(Math.min(from + PAGE_ITEMS, total))} of ${count(total)}` : `From ${count(from + 1)}`);
+    pager.hidden = back.disabled && on.disabled;
+  };
+  await load(0);
+  return { element: h("div", "stack", items, pager), reload: () => load(offset) };
+}
+
+/** @param {string} name @param {Record<string, HTMLElement>} panels @returns {HTMLElement} */
+export function tabs(name, panels) {
+  const all = Object.entries(panels);
+  const choose = (/** @type {number} */ chosen) =>
+    all.forEach(([, panel], index) => {
+      panel.hidden = index !== chosen;
+      Object.assign(buttons[index], { ariaSelected: String(index === chosen), tabIndex: index === chosen ? 0 : -1 });
+    });
+  const buttons = all.map(([text, panel], index) => {
+    Object.assign(panel, { role: "tabpanel", ariaLabel: text });
+    const onkeydown = (/** @type {KeyboardEvent} */ event) => {
+      const step = { ArrowRight: 1, ArrowLeft: all.length - 1 }[event.key];
+      if (!step) return;
+      choose((index + step) % all.length);
+      buttons[(index + step) % all.length].focus();
+    };
+    return h("button", { type: "button", role: "tab", onclick: () => choose(index), onkeydown }, text);
+  });
+  choose(0);
+  return h("div", "stack", h("div", { role: "tablist", "aria-label": name }, buttons), Object.values(panels));
+}
+
+/**
+ * Asks in a dialog, which stays open if `work` fails. Without `work` it only tells.
+ * @param {string} title @param {Child} content @param {string} [action] @param {() => unknown} [work] @returns {void}
+ */
+export function ask(title, content, action, work) {
+  const buttons = h("div", "row", action && submit(action), button(action ? "Cancel" : "Close", () => dialog.close()));
+  const done = async () => (await work?.(), dialog.close());
+  const body = form(done, h("h2", {}, title), content, buttons);
+  const dialog = h("dialog", { class: "card", "aria-label": title, onclose: () => dialog.remove() }, body);
+  document.body.append(dialog);
+  dialog.showModal();
+}
+
+/** Shows something that is to be passed on. @param {string} title @param {string} advice @param {string} secret @returns {void} */
+export function reveal(title, advice, secret) {
+  // Over plain HTTP to another machine, a page may not use the clipboard.
+  const copy = navigator.clipboard && button("Copy", async () => (await navigator.clipboard.writeText(secret), fill(copy, "Copied")), "slim");
+  ask(title, [h("p", {}, prose(advice)), h("code", "secret", secret), h("div", {}, copy)]);
+}

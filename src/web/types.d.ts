@@ -1,0 +1,93 @@
+// What the pages read of the API's results, for the type check. /openapi.json has all of it.
+
+type Child = Node | string | number | null | undefined | false | Child[];
+type Props = Record<string, unknown>;
+type Access = "read" | "publish" | "admin";
+type Role = "hub" | "leaf" | "consumer";
+type Metadata = Record<string, string[]>;
+type Runs = [number, number][];
+
+/** A page's place. The signal fires when the page is left. */
+interface Visit { parts: string[]; params: URLSearchParams; signal: AbortSignal }
+type Page = (visit: Visit) => Promise<Child>;
+
+interface Session { operator: string; access: Access; features: string[] }
+interface Status {
+  name: string; role: Role; network: string; release: string; authority: boolean; address: string;
+  hubs: string[]; leaves: number; published: number; pending: number; certificate_expires: string;
+  warnings: string[]; counters: { payload_uploaded: number; payload_downloaded: number };
+}
+
+interface Test { kind: "test"; field: string | null; operator: string; value: string }
+interface Group { kind: "and" | "or" | "not" | "grant"; parts: Tree[] }
+type Tree = Test | Group;
+interface Conversion { query: string; tree: Tree }
+interface SavedQuery { name: string; query: string }
+interface Facets {
+  counted: number; truncated: boolean;
+  facets: { field: string; values: { value: string; hits: number; query: string }[] }[];
+}
+
+interface Grant { action: string; price?: string; currency?: string; territory?: string[]; from?: string; until?: string }
+interface Hit {
+  axoid: string; version: number; publisher: string; published: string; filename: string | null;
+  size: number | null; info_hash: string | null; open: boolean; to: string[]; metadata: Metadata;
+  grants: Grant[]; sources: string[]; hubs: string[]; found_in: string[];
+}
+interface Results {
+  hits: Hit[]; complete: boolean; truncated: boolean; silent_hubs: string[]; answered_hubs: string[];
+  skipped_hubs: string[]; hints: string[]; next: string | null;
+}
+interface Details extends Hit {
+  withdrawn: boolean; path: string | null; warning?: string;
+  library: { version: number; metadata: Metadata; mapped: boolean; outdated: boolean } | null;
+  versions: { version: number; published: string; withdrawn: boolean; size: number | null }[];
+}
+interface ObjectFile { path: string; size: number; url: string | null; preview: string | null }
+interface Published { axoid: string; version: number; changed: boolean; delivery: { state: string; reason?: string } }
+
+interface Transfer {
+  id: string; info_hash: string | null; axoid: string | null; version: number | null; publisher: string | null;
+  name: string; state: string; progress: number; size: number; downloaded_bytes: number; uploaded_bytes: number;
+  reused_bytes: number; download_rate: number; upload_rate: number; seconds_left: number | null; peers: number;
+  error: string | null; path: string | null; pieces: number; held_pieces?: Runs;
+  peer_list?: { name: string; client: string; pieces: Runs; uploaded_bytes: number; downloaded_bytes: number }[];
+  log?: { time: string; text: string }[];
+}
+interface Rates { down: number; up: number }
+interface Swarm {
+  axoid: string; version: number; publisher: string; name: string; size: number; seeds: number; leeches: number;
+  downloads: number; public_seeds: number; public_leeches: number; public_downloads: number;
+}
+
+interface Following {
+  title: string; channel: string | null; feed: string | null; axoid: string | null; publisher: string | null;
+  query: string | null; download: boolean; reader: string | null; polled: string | null; error: string | null;
+}
+interface NewsItem {
+  axoid: string | null; version: number | null; publisher: string | null; withdrawn: boolean; feed: string | null;
+  enclosure: string | null; title: string | null; size: number | null; heard: string;
+  fetch: { state: string; error: string | null } | null;
+}
+
+interface RuleRun {
+  trigger: string; dry_run: boolean; started: string; times: number; done: number; unchanged: number; waiting: number;
+  failed: number; omitted: number; error: string | null; steps: { outcome: string; subject: string; detail: string | null }[];
+}
+interface Rule {
+  name: string; description: string | null; action: string | null; schedule: string | null; state: string;
+  error: string | null; next_run: string | null; last_run: RuleRun | null;
+}
+interface Mapping { publisher: string | null; added: string; table: string; objects: number; outdated: number }
+
+interface Attendee {
+  name: string; role: Role; address: string; hubs: string[];
+  leases: { hub: string; objects: number; expires_in_s: number }[];
+  traffic: { uploaded: number; downloaded: number } | null;
+}
+interface Certified { name: string; role: Role; joined: string; expires: string; revoked: string | null }
+interface Account { name: string; access: Access; added: string; has_password: boolean; token: string | null }
+interface Configured {
+  key: string; value: string | null; hidden: boolean; example: string; help: string; changed: boolean; overridden: boolean;
+}
+interface Check { check: string; state: string; finding: string; remedy: string | null }

@@ -1,0 +1,136 @@
+"""Uses the pages of a hub and of a consumer in headless Chromium, as their operators would."""
+
+import json
+import sys
+
+from selenium import webdriver
+from selenium.common.exceptions import StaleElementReferenceException
+from selenium.webdriver.common.by import By
+from selenium.webdriver.common.keys import Keys
+from selenium.webdriver.support.ui import Select, WebDriverWait
+
+given = json.loads(sys.argv[1])
+options = webdriver.ChromeOptions()
+options.binary_location = "/usr/bin/chromium"
+for flag in ["headless=new", "no-sandbox", "disable-background-networking", "window-size=1280,900"]:
+    options.add_argument(f"--{flag}")
+options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
+browser = webdriver.Chrome(options, webdriver.ChromeService("/usr/bin/chromedriver"))
+
+
+def until(what, check):
+    waiting = WebDriverWait(browser, 90, 0.1, [StaleElementReferenceException])
+    return waiting.until(lambda _: check(), what)
+
+
+def all_of(selector):
+    how = By.XPATH if selector.startswith("//") else By.CSS_SELECTOR
+    return [it for it in browser.find_elements(how, selector) if it.is_displayed()]
+
+
+def find(selector):
+    return until(selector, lambda: all_of(selector))[0]
+
+
+def texts(selector):
+    return [it.text for it in all_of(selector)]
+
+
+def expect(selector, wanted):
+    until(f"{selector} is {wanted}", lambda: texts(selector) == wanted)
+
+
+def expect_value(selector, wanted):
+    until(f"{selector} is {wanted}", lambda: find(selector).get_attribute("value") == wanted)
+
+
+def press(text):
+    until(text, lambda: find(f"//*[self::button or self::a][.='{text}']").click() or True)
+
+
+def visit(title):
+    find(f"//nav//a[starts-with(., '{title}')]").click()
+    expect("h1", [title])
+
+
+def publish():
+    browser.get(given["hub"])
+    visit("Publish")
+    browser.find_element(By.CSS_SELECTOR, "input[type=file]").send_keys(given["file"])
+    find("[name=title]").send_keys(given["title"])
+    press("Add a grant")
+    browser.switch_to.active_element.send_keys("print", Keys.TAB, "dear", Keys.ENTER)
+    assert "not a number" in find("[role=alert]").text
+    assert len(browser.get_log("browser")) == 1
+    find("[placeholder='2.99']").send_keys(Keys.BACKSPACE * 4, "4.50", Keys.ENTER)
+    expect("h1", [given["title"]])
+
+
+def see_every_page(width):
+    titles = texts("nav a")
+    assert len(titles) == 14, titles
+    browser.set_window_size(width, 900)
+    for title in titles:
+        press("Menu")
+        visit(title)
+        assert not all_of("[role=alert]"), title
+        overflow = "return document.documentElement.scrollWidth - innerWidth"
+        assert browser.execute_script(overflow) <= 0, title
+    browser.set_window_size(1280, 900)
+
+
+def read_only():
+    press("Sign out")
+    find("input[autocomplete=username]").send_keys("read", Keys.TAB, given["reader"], Keys.ENTER)
+    visit("Published")
+    assert not {"Publish", "Operators", "Settings"} & set(texts("a"))
+
+
+def search():
+    browser.get(given["viewer"])
+    expect("nav a", ["Search", "News", "Downloads"])
+    find(".box input").send_keys("creator:turner", Keys.ENTER)
+    expect(".coverage", ["2 hits. 1 hub answered."])
+    press("Follow this search")
+    press("Follow")
+    until("it is followed", lambda: not all_of("dialog"))
+    press("Form")
+    expect_value("input[aria-label=Creator]", "turner")
+    find("input[aria-label=Date]").send_keys("1800..1820")
+    expect_value(".box input", "creator:turner AND date:1800..1820")
+    press("Tree")
+    expect_value(".test input[aria-label=Value]", "turner")
+    Select(find("[aria-label='Kind of group']")).select_by_value("not")
+    expect_value(".box input", "NOT (creator:turner OR date:1800..1820)")
+    find(".box input").send_keys(Keys.ENTER)
+    until("two others are found", lambda: set(texts(".hit .title")) == {"Mist", given["title"]})
+    find("//section[@class='facet']//a[@title='image']").click()
+    expect(".hit .title", [given["title"]])
+
+
+def download():
+    find(".hit .title").click()
+    expect("h1", [given["title"]])
+    press("Download")
+    until("it is shown", lambda: find(".preview img").get_property("naturalWidth") == 1)
+    assert browser.title.startswith(given["title"])
+    assert len(browser.find_elements(By.CSS_SELECTOR, "script, img[src=x]")) == 1
+    visit("Downloads")
+    expect("td .badge", ["seeding"])
+    press("Details")
+    assert find(".pieces").get_attribute("aria-label") == "1 of 1 pieces"
+
+
+try:
+    publish()
+    see_every_page(width=400)
+    read_only()
+    search()
+    download()
+    errors = browser.get_log("browser")
+    assert errors == [], errors
+except Exception:
+    print(browser.find_element(By.TAG_NAME, "body").text, browser.get_log("browser"))
+    raise
+finally:
+    browser.quit()

@@ -1,0 +1,100 @@
+//! A node's pages in Chromium, its SOAP face in zeep, and its API under schemathesis.
+
+use std::fs;
+use std::process::Command;
+
+use serde_json::{Value, json};
+
+use crate::harness::{Node, Ran, Site, noise, titles};
+use crate::namespace::Isolated;
+
+const HOSTILE: &str = "<script>document.title='x'</script><img src=x onerror=alert(1)> & ]]>";
+
+/// Runs a script of this folder, which has to succeed, with what it needs to know as JSON.
+#[track_caller]
+fn run(_: Isolated, script: &str, given: Value) {
+    let mut python = Command::new("python3");
+    python.arg(format!("{}/tests/interop/{script}", env!("CARGO_MANIFEST_DIR")));
+    let Ran { code, out, err } = Ran::of(python.arg(given.to_string()).env("no_proxy", "*"));
+    assert_eq!(code, 0, "{out}{err}");
+}
+
+fn origin(node: &Node) -> String {
+    format!("http://{}", node.status()["api"].as_str().unwrap())
+}
+
+fn token(node: &Node, access: &str) -> Value {
+    node.json(&["operator", "add", access, "--access", access])["token"].clone()
+}
+
+#[test]
+#[ignore = "needs chromium, chromium-driver, selenium and a network namespace"]
+fn in_chromium_one_member_publishes_and_another_searches_and_downloads() {
+    let (site, isolated) = (Site::new(), Isolated::check());
+    let hub = site.found("hub", &[]);
+    let viewer = site.join(&hub, "viewer", "consumer", &[]);
+    let rows = "title,creator,date\nEbb,Turner,1801\nFlood,Turner,1840\nMist,Klee,1920\n";
+    hub.json(&["import", &site.write("works.csv", rows)]);
+    // One grey pixel.
+    let gif = b"GIF89a\x01\0\x01\0\x80\0\0\x80\x80\x80\0\0\0,\0\0\0\0\x01\0\x01\0\0\x02\x02D\x01\0;";
+    let given = json!({
+        "hub": hub.json(&["open"])["url"], "viewer": viewer.json(&["open"])["url"],
+        "reader": token(&hub, "read"), "file": site.write("still.gif", gif), "title": HOSTILE,
+    });
+    run(isolated, "browse.py", given);
+
+    let inbox = viewer.json(&["search", "*", "--source", "inbox"]);
+    assert_eq!(titles(&inbox), [HOSTILE]);
+    assert_eq!(inbox["hits"][0]["grants"], json!([{ "action": "print", "price": "4.50" }]));
+    assert_eq!(viewer.fetch(&[inbox["hits"][0]["axoid"].as_str().unwrap()]), gif);
+    assert!(viewer.json(&["follow"]).to_string().contains("creator:turner"));
+}
+
+#[test]
+#[ignore = "needs zeep and a network namespace"]
+fn zeep_calls_every_soap_operation() {
+    let (site, isolated) = (Site::new(), Isolated::check());
+    let hub = site.found("hub", &["public.listen=127.0.0.1:0", "limits.upload=512KiB"]);
+    let folders = format!("api.folders={}", site.path("shared"));
+    let factory = site.join(&hub, "factory", "leaf", &[&folders]);
+    let film = hub.publish(&[&site.write("film & <b>.mkv", noise(1, 3 << 20))]);
+    let open = ["one", "two"].map(|name| hub.json(&["publish", &site.write(name, name), "--open"]));
+    site.write("shared/own.txt", "own");
+    let torrent = site.path("shared/own.torrent");
+    hub.json(&["torrent", "create", &site.path("shared/own.txt"), "-o", &torrent]);
+    factory.await_hits("*", 3);
+    let given = json!({
+        "factory": origin(&factory), "publisher": token(&factory, "publish"),
+        "reader": token(&factory, "read"), "hub": origin(&hub), "hub_reader": token(&hub, "read"),
+        "film": film, "open": open, "torrent": torrent, "saved": site.path("shared/two.torrent"),
+    });
+    run(isolated, "call_soap.py", given);
+    assert_eq!(factory.status()["published"], 0);
+}
+
+#[test]
+#[ignore = "needs schemathesis and a network namespace"]
+fn schemathesis_finds_the_api_as_it_is_described() {
+    let (site, _) = (Site::new(), Isolated::check());
+    let hub = site.found("hub", &["search.timeout=200ms"]);
+    hub.publish(&[&site.write("film.mkv", "frames"), "--set", "title=0", "--grant", "play,price=1"]);
+    hub.json(&["follow", "--query", "*"]);
+    // What cannot be reached is 503 here. Many a request fits its schema and still makes no sense.
+    let config = "[checks]\nnot_a_server_error.expected-statuses = [\"2xx\", \"4xx\", 503]\n\
+                  positive_data_acceptance.enabled = false\n";
+    let config = site.write("schemathesis.toml", config);
+    // Only one who may name no path is let loose on the routes that take one. A stream has no end.
+    let paths = "^(publish|import|download|back_up|add_rule|preview_rule)$";
+    let passes = [("publish", "--include", paths.to_owned()), ("admin", "--exclude", format!("{paths}|^events$"))];
+    for (access, choice, operations) in passes {
+        let bearer = format!("Authorization: Bearer {}", token(&hub, access).as_str().unwrap());
+        let mut check = Command::new("python3");
+        check.args(["-m", "schemathesis.cli", "--config-file", &config, "--no-color", "run"]);
+        check.args([&format!("{}/openapi.json", origin(&hub)), "--header", &bearer]);
+        check.args([&format!("{choice}-operation-id-regex"), &operations]);
+        check.args(["--phases", "coverage,fuzzing", "--max-examples", "20", "--seed", "1"]);
+        let Ran { code, out, err } = Ran::of(check.current_dir(site.path("")).env("no_proxy", "*"));
+        assert!(code == 0 && out.contains(" passed"), "{out}{err}");
+    }
+    assert!(!fs::read_to_string(hub.home.with_extension("log")).unwrap().contains("panicked"));
+}

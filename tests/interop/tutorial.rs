@@ -1,0 +1,63 @@
+//! The commands of docs/getting-started.md, on three hosts.
+
+use std::collections::HashMap;
+use std::process::Command;
+
+use crate::harness::{Ran, Site, until};
+use crate::internet::Internet;
+use crate::running::Running;
+
+/// The word after `start` in what a command has printed.
+fn word_from<'a>(text: &'a str, start: &str) -> Option<&'a str> {
+    text[text.find(start)?..].split_whitespace().next()
+}
+
+#[test]
+#[ignore = "needs root and a network namespace"]
+fn the_tutorial_works_as_it_is_written() {
+    let (site, internet) = (Site::new(), Internet::new());
+    let names = ["acme", "studio", "viewer"];
+    let hosts = HashMap::<_, _>::from_iter(names.into_iter().zip([1, 2, 3].map(|n| internet.host(n))));
+    site.write("studio/low-tide.mkv", "first cut");
+    let program = std::path::Path::new(env!("CARGO_BIN_EXE_axep")).parent().unwrap().display();
+    let path = format!("{program}:{}", std::env::var("PATH").unwrap());
+    // What the reader has to fill in.
+    let mut blanks = vec![("hub.acme.example".to_owned(), "192.0.2.1".to_owned())];
+    let (mut nodes, mut printed) = (Vec::new(), String::new());
+
+    let page = include_str!("../../docs/getting-started.md").replace("\\\n", "");
+    for block in page.split("```sh\n# on ").skip(1) {
+        let mut lines = block.split("```").next().unwrap().lines();
+        let name = lines.next().unwrap();
+        site.write(&format!("{name}/.profile"), "");
+        for line in lines {
+            let line = blanks.iter().fold(line.to_owned(), |line, (from, to)| line.replace(from, to));
+            let enter = hosts[name].enter();
+            let mut shell = Command::new(&enter[0]);
+            shell.args(&enter[1..]).args(["sh", "-c", &format!("exec {line}")]);
+            shell.env_clear().env("PATH", &path).env("HOME", site.path(name)).current_dir(site.path(name));
+            if line.starts_with("axep run") {
+                nodes.push(Running::start(&mut shell));
+                assert!(nodes[nodes.len() - 1].line().contains("is running"));
+                continue;
+            }
+            // A remark says what a reader would wait to see.
+            let awaited = line.split_once("# shows ").map(|(_, words)| words.trim_matches('"'));
+            let out = until(&line, || {
+                let ran = Ran::of(&mut shell);
+                assert!(ran.code == 0 || awaited.is_some(), "{line}: {ran:?}");
+                Some(ran.out).filter(|out| awaited.is_none_or(|words| out.contains(words)))
+            });
+            if let Some(invitation) = word_from(&out, "axep1-") {
+                let whose = line.split(' ').nth(2).unwrap().to_uppercase();
+                blanks.push((format!("{whose}-INVITATION"), invitation.to_owned()));
+            } else if let Some(axoid) = word_from(&out, "urn:axmedis:").filter(|_| line.contains(" publish ")) {
+                blanks.push(("0b0e7f5a".to_owned(), axoid.rsplit(':').next().unwrap()[..8].to_owned()));
+            }
+            printed += &out;
+        }
+    }
+    assert_eq!(nodes.len(), 3);
+    assert_eq!(std::fs::read(site.path("viewer/films/low-tide.mkv")).unwrap(), b"first cut");
+    assert!(printed.contains("/#/sign-in/"), "{printed}");
+}

@@ -1,0 +1,176 @@
+//! Several operators on one node, and what keeps other sites away from it.
+
+use std::collections::BTreeSet;
+use std::fs;
+
+use serde_json::{Value, json};
+
+use crate::caller::Caller;
+use crate::harness::{Ran, Site, each};
+
+/// What needs more than reading. Every other operation is for all operators.
+const NEEDS: [(&str, &str); 2] = [
+    (
+        "publish",
+        "abandon_upload adjust begin_upload cancel download follow import load publish run_rule \
+         unfollow unload unpublish upload",
+    ),
+    (
+        "admin",
+        "add_mapping add_operator add_rule audit back_up change_operator change_setting connect \
+         doctor install invite list_harvest_urls list_operators list_settings make_link \
+         preview_rule remove_mapping remove_operator remove_rule revoke verify",
+    ),
+];
+
+#[test]
+fn every_route_admits_just_the_access_that_it_is_meant_for() {
+    let site = Site::new();
+    let hub = site.found("hub", &[]);
+    let levels = ["read", "publish", "admin"];
+    let callers = levels.map(|access| Caller::operator(&hub, access));
+    let document = callers[0].with("").ask("GET /openapi.json").json();
+    let manual = ["api", "rules"].map(|page| {
+        fs::read_to_string(format!("{}/docs/{page}.md", env!("CARGO_MANIFEST_DIR"))).unwrap()
+    });
+    let (mut ids, mut open) = (BTreeSet::new(), Vec::new());
+    for (path, methods) in document["paths"].as_object().unwrap() {
+        for (method, operation) in methods.as_object().unwrap() {
+            let (id, method) = (operation["operationId"].as_str().unwrap(), method.to_uppercase());
+            assert!(ids.insert(id), "{id} names two operations");
+            let written = path.replace("/api/v1", "").replace(['{', '}'], "");
+            let written = format!("`{method} {written}`").to_lowercase();
+            assert!(manual.concat().to_lowercase().contains(&written), "{written} is undocumented");
+            if operation["security"] == json!([]) {
+                open.push(id);
+                continue;
+            }
+            let needed = NEEDS.iter().find(|(_, ids)| ids.split(' ').any(|it| it == id));
+            let needed = needed.map_or("read", |(access, _)| access);
+            assert_eq!(operation["x-access"], needed, "{id}");
+            // The wrong parameter and the missing body keep an admitted call from doing anything.
+            let route = format!("{method} {}?wrong=1", path.replace(['{', '}'], ""));
+            assert_eq!(callers[0].with("").ask(&route).status, 401, "{route}");
+            let least = levels.iter().position(|access| *access == needed).unwrap();
+            for (level, caller) in callers.iter().enumerate().filter(|_| id != "events") {
+                assert_eq!(caller.ask(&route).status == 403, level < least, "{route} as {level}");
+            }
+        }
+    }
+    assert_eq!(open, ["health", "sign_in"]);
+    assert!(NEEDS.iter().flat_map(|(_, ids)| ids.split(' ')).all(|id| ids.contains(id)));
+}
+
+fn sign_in(caller: &Caller, proof: Value) -> Caller {
+    caller.with(caller.with("").call("POST /sign-in", proof).json()["token"].as_str().unwrap())
+}
+
+#[test]
+fn a_session_outlasts_a_restart_but_no_sign_out_new_secret_or_removal() {
+    let site = Site::new();
+    let mut hub = site.found("hub", &[]);
+    let typed = fs::File::open(site.write("password", "correct horse\r\n")).unwrap();
+    let add = ["operator", "add", "ana", "--access", "publish", "--password", "--json"];
+    let added = Ran::of(hub.command(&add).stdin(typed)).json();
+    let ana = Caller::owner(&hub).with(added["token"].as_str().unwrap());
+    let by_password = json!({ "name": "Ana", "password": "correct horse" });
+    let [first, second] = [(); 2].map(|()| sign_in(&ana, by_password.clone()));
+    let kept = fs::read_to_string(hub.home.join("operators.json")).unwrap();
+    assert!(["correct horse", &ana.token, &first.token].iter().all(|secret| !kept.contains(secret)));
+
+    hub.kill();
+    hub.start();
+    assert_eq!(first.ask("GET session").json()["operator"], "ana");
+    let prolonged = ana.call("POST /sign-in", json!({ "name": "ana", "password": first.token }));
+    prolonged.refused(403, "is wrong");
+    first.ask("DELETE session").json();
+    first.ask("GET status").refused(401, "token");
+    hub.json(&["operator", "change", "ana", "--access", "read"]);
+    assert_eq!(second.ask("GET session").json()["access"], "read");
+
+    let change = |old| second.call("POST session/password", json!({ "old": old, "new": "battery staple" }));
+    change("wrong horse").refused(403, "old password");
+    change("correct horse").json();
+    assert_eq!([&second, &ana].map(|it| it.ask("GET status").status), [401, 200]);
+
+    let third = sign_in(&ana, json!({ "name": "ana", "password": ana.token }));
+    let renewed = ana.with(hub.json(&["operator", "change", "ana", "--new-token"])["token"].as_str().unwrap());
+    assert_eq!([&third, &ana, &renewed].map(|it| it.ask("GET status").status), [401, 401, 200]);
+    hub.json(&["operator", "remove", "ana"]);
+    assert_eq!(renewed.ask("GET status").status, 401);
+    assert_eq!(hub.json(&["operator", "list"]), json!([]));
+    hub.run(&["operator", "add", "owner", "--access", "read"]).failed(1, &["owner"]);
+}
+
+#[test]
+fn a_link_signs_in_once_and_passwords_cannot_be_guessed_at_speed() {
+    let site = Site::new();
+    let hub = site.found("hub", &[]);
+    let owner = Caller::owner(&hub);
+    let link = hub.run(&["open"]).out;
+    let code = link.trim().strip_prefix(&format!("{}/#/sign-in/", owner.origin)).unwrap();
+    assert_eq!(sign_in(&owner, json!({ "code": code })).ask("GET session").json()["access"], "admin");
+    owner.call("POST /sign-in", json!({ "code": code })).refused(403, "axep open");
+    hub.run(&["open", "--operator", "nobody"]).failed(1, &["nobody"]);
+
+    let add = |password| owner.call("POST operators", json!({ "name": "ana", "access": "read", "password": password }));
+    add("short").refused(400, "10 to");
+    add("correct horse").json();
+    let guess = |password| owner.call("POST /sign-in", json!({ "name": "ana", "password": password }));
+    (0..5).for_each(|_| guess("wrong horse").refused(403, "is wrong"));
+    guess("correct horse").refused(403, "too many");
+    assert!(hub.json(&["audit", "--action", "refused"]).to_string().contains("sign-in"));
+}
+
+#[test]
+fn only_an_administrator_names_paths_beyond_uploads_and_the_shared_folders() {
+    let site = Site::new();
+    let (shared, secret) = (site.write("shared/film.mkv", "frames"), site.write("secret", "key"));
+    let hub = site.found("hub", &[&format!("api.folders={}", site.path("shared"))]);
+    let (owner, editor) = (Caller::owner(&hub), Caller::operator(&hub, "publish"));
+    let publish = |path: &Value| editor.call("POST objects", json!({ "path": path }));
+    let film = publish(&json!(shared)).json()["axoid"].clone();
+
+    let mut beyond = vec![json!(secret), json!(site.path("shared/../secret")), json!(site.path("hub/inbox"))];
+    beyond.push(owner.upload(&[("theirs", "x")]));
+    #[cfg(unix)]
+    {
+        std::os::unix::fs::symlink(&secret, site.path("shared/link")).unwrap();
+        beyond.push(json!(site.path("shared/link")));
+    }
+    for path in &beyond {
+        publish(path).refused(403, "api.folders");
+        let rows = json!([{ "metadata": { "title": ["x"] }, "path": path }]);
+        editor.call("POST imports", json!({ "rows": rows })).refused(403, "api.folders");
+        editor.call("POST transfers", json!({ "id": film, "out": path })).refused(403, "api.folders");
+    }
+    editor.call("POST transfers", json!({ "id": site.path("a.torrent") })).refused(403, "api.folders");
+    editor.call("POST transfers", json!({ "id": film, "out": site.path("shared/new/copy") })).json();
+    assert_eq!(hub.status()["published"], 1);
+
+    hub.json(&["follow", "--query", "tide"]);
+    let readers = [owner, editor].map(|it| each(&it.ask("GET follows").json(), "reader")[0].is_null());
+    assert_eq!(readers, [false, true]);
+}
+
+#[test]
+fn a_page_of_another_site_gets_nothing_even_with_a_token() {
+    let site = Site::new();
+    let hub = site.found("hub", &["api.hosts=Axep.Acme.example"]);
+    let owner = Caller::owner(&hub);
+    for route in ["GET status", "GET /", "GET /openapi.json", "POST /sign-in", "GET /feeds"] {
+        owner.raw(route, "Host: rebound.example:7780\r\n", &[]).refused(403, "api.hosts");
+        for origin in ["http://other.example", "http://127.0.0.1:1", "null"] {
+            owner.raw(route, &format!("Origin: {origin}\r\n"), &[]).refused(403, "another site");
+        }
+    }
+    let own = format!("Origin: {}\r\n", owner.origin);
+    let proxied = "Origin: https://axep.acme.example\r\n";
+    for headers in ["Host: localhost:1\r\n", "Host: [::1]\r\n", "Host: axep.acme.EXAMPLE\r\n", &own, proxied] {
+        owner.raw("GET status", headers, &[]).json();
+    }
+    let page = owner.with("").ask("GET /").head;
+    for part in ["default-src 'none'; script-src 'self';", "frame-ancestors 'none'", "nosniff"] {
+        assert!(page.contains(part) && !page.contains("access-control"), "{page}");
+    }
+}
