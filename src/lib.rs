@@ -24,6 +24,9 @@
 //! # }
 //! ```
 
+// What the lower modules have for the parts that are left out, the linker drops.
+#![cfg_attr(not(feature = "full"), allow(dead_code, unused_imports, unused_variables, unused_mut))]
+
 mod api;
 mod catalog;
 mod cbor;
@@ -40,12 +43,14 @@ mod link;
 pub mod mangling;
 mod mapping;
 mod node;
+#[cfg(feature = "full")]
 mod oai;
 mod object;
 mod overlay;
 mod public;
 mod query;
 mod quota;
+#[cfg(feature = "full")]
 mod rules;
 mod shelf;
 mod store;
@@ -58,20 +63,26 @@ mod transfer;
 mod web;
 
 pub use axep_certs::Role;
-pub use catalog::{ExportFormat, Row};
+pub use catalog::ExportFormat;
+#[cfg(feature = "full")]
+pub use catalog::Row;
 pub use link::Transport;
-pub use node::{Backup, Flaw, Moved, Verified};
-pub use node::{Batch, Catalogued, Claim, Export, Exported};
 pub use node::{
-    Certified, Counters, Details, Draft, Error, ErrorKind, Fetch, FetchState, Follow, Following,
-    Get, Hit, Home, Imported, Installed, Invite, Loaded, Mapping, Membership, NewRule, NewsItem,
-    Node, Pong, Published, Results, RevocationList, Revoked, RowRefusal, RuleState, RuleStatus,
-    Search, Setting, Source, Status, Swarm, Version, Who, Withdrawn,
+    Backup, Certified, Counters, Details, Error, ErrorKind, Export, Exported, Fetch, FetchState,
+    Flaw, Follow, Following, Get, Hit, Home, Installed, Invite, Loaded, Mapping, Membership, Moved,
+    NewsItem, Node, Pong, Results, RevocationList, Revoked, Search, Setting, Source, Status, Swarm,
+    Verified, Version, Who,
+};
+#[cfg(feature = "full")]
+pub use node::{
+    Batch, Catalogued, Claim, Draft, Imported, NewRule, Published, RowRefusal, RuleState,
+    RuleStatus, Withdrawn,
 };
 pub use object::{
     Axoid, AxoidError, Grant, GrantError, HexError, InfoHash, Metadata, MetadataError,
 };
 pub use overlay::{Connection, Delivery, Participant};
+#[cfg(feature = "full")]
 pub use rules::{RuleRun, RuleStep, StepOutcome, Trigger};
 pub use store::{AuditAction, AuditEntry, AuditFilter};
 pub use transfer::{Adjustment, LogLine, Transfer, TransferPeer, TransferState};
@@ -80,6 +91,7 @@ pub use transfer::{Adjustment, LogLine, Transfer, TransferPeer, TransferState};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::cli::main;
+    #[cfg(feature = "full")]
     pub use crate::overlay::{BareMember, sim};
     pub use crate::query::{Check, Kind, Order, Query, Target, fold};
     pub use crate::shelf::Searchable;

@@ -64,7 +64,8 @@ fn check_site(headers: &HeaderMap, names: &[String]) -> Result<(), Error> {
     // A proxy in front may have replaced the host, and may speak HTTPS.
     let is_own = |origin: &str| {
         let site = origin.split_once("://").unwrap_or_default().1;
-        text(HOST).is_some_and(|host| host.eq_ignore_ascii_case(site)) || names.contains(&host_of(site))
+        text(HOST).is_some_and(|host| host.eq_ignore_ascii_case(site))
+            || names.contains(&host_of(site))
     };
     match text(ORIGIN).is_none_or(is_own) {
         true => Ok(()),
@@ -161,14 +162,15 @@ impl<const NEEDS: usize> Call<NEEDS> {
             return Ok(());
         }
         let (folders, named) = (self.home().config.api_folders.clone(), path.to_owned());
-        #[cfg(feature = "publishing")]
+        #[cfg(feature = "full")]
         let folders = [folders, self.api.uploads.folders_of(&self.operator.name)].concat();
         let home = self.home().dir.clone();
         let is_inside = blocking(move || {
             let folders = folders.iter().filter_map(|folder| folder.canonicalize().ok());
             // A folder that happens to hold the home opens neither that nor the way down to it.
             let opens = |folder: PathBuf, path: &Path| {
-                let is_apart = !path.starts_with(&home) || folder.starts_with(&home) && folder != home;
+                let is_apart =
+                    !path.starts_with(&home) || folder.starts_with(&home) && folder != home;
                 path.starts_with(&folder) && is_apart && !home.starts_with(path)
             };
             resolved(&named).is_some_and(|path| folders.into_iter().any(|it| opens(it, &path)))

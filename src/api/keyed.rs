@@ -16,6 +16,7 @@ use super::Api;
 use super::port::Pass;
 use crate::feed::{Feed, Params, Request};
 use crate::node::Error;
+#[cfg(feature = "full")]
 use crate::oai::{Call, PATH};
 use crate::object::InfoHash;
 use crate::public::serve_file;
@@ -24,9 +25,10 @@ use crate::public::serve_file;
 const FILE_HOURS: i64 = 12;
 
 pub fn router() -> Router<Api> {
-    Request::routes(get(channel))
-        .route(&format!("{PATH}/{{hub}}/{{key}}"), get(harvest).post(harvest))
-        .route("/content/{hash}/{*path}", get(file))
+    let routes = Request::routes(get(channel)).route("/content/{hash}/{*path}", get(file));
+    #[cfg(feature = "full")]
+    let routes = routes.route(&format!("{PATH}/{{hub}}/{{key}}"), get(harvest).post(harvest));
+    routes
 }
 
 fn wrong_key(command: &str) -> Response {
@@ -49,13 +51,19 @@ async fn channel(State(api): State<Api>, request: Request) -> Response {
     api.node.serve_reader(&request).await.into_response()
 }
 
+#[cfg(feature = "full")]
 /// Where a harvester reaches a hub. The key is in the path, since a harvester writes the whole query.
 pub fn harvester_url(api: &Api, hub: &str) -> String {
     let door = format!("{PATH}/{hub}");
     format!("{}{door}/{}", api.keys.origin(), api.keys.key(&door))
 }
 
-async fn harvest(State(api): State<Api>, Path((hub, key)): Path<(String, String)>, call: Call) -> Response {
+#[cfg(feature = "full")]
+async fn harvest(
+    State(api): State<Api>,
+    Path((hub, key)): Path<(String, String)>,
+    call: Call,
+) -> Response {
     if !api.keys.opens(&format!("{PATH}/{hub}"), Some(&key)) {
         return wrong_key("oai");
     }
@@ -108,8 +116,12 @@ async fn file(
     headers: HeaderMap,
 ) -> Result<Response, Error> {
     let door = file_door(&api, &hash, &operator, until);
-    if until < chrono::Utc::now().timestamp() || !door.is_some_and(|it| api.keys.opens(&it, Some(&key))) {
-        return Err(Error::forbidden("this link is wrong or too old: open the object's page again"));
+    if until < chrono::Utc::now().timestamp()
+        || !door.is_some_and(|it| api.keys.opens(&it, Some(&key)))
+    {
+        return Err(Error::forbidden(
+            "this link is wrong or too old: open the object's page again",
+        ));
     }
     pass.grant();
     let (place, size) = api.node.held_file(&hash, path.into()).await?;

@@ -32,12 +32,24 @@ pub async fn text(api: &Api) -> Result<String, Error> {
     let expires = expires.map_err(Error::failed)?.timestamp().cast_unsigned();
     let count = |count: usize| Some(count as u64);
     for (name, help, value) in [
-        ("healthy", "1 unless the database is down or the member is revoked", Some(is_healthy.into())),
+        (
+            "healthy",
+            "1 unless the database is down or the member is revoked",
+            Some(is_healthy.into()),
+        ),
         ("warnings", "What `axep status` warns of", count(status.warnings.len())),
         ("linked_hubs", "Hubs that are linked", count(status.hubs.len())),
         ("linked_leaves", "Leaves and consumers that are linked", count(status.leaves)),
-        ("reachable_hubs", "Other hubs that this hub can reach", status.reachable_hubs.and_then(count)),
-        ("current_summaries", "Those whose summary is up to date", status.current_summaries.and_then(count)),
+        (
+            "reachable_hubs",
+            "Other hubs that this hub can reach",
+            status.reachable_hubs.and_then(count),
+        ),
+        (
+            "current_summaries",
+            "Those whose summary is up to date",
+            status.current_summaries.and_then(count),
+        ),
         ("published_objects", "Objects that this member has published", Some(status.published)),
         ("pending_records", "Records that no hub has acknowledged", Some(status.pending)),
         ("downloads", "Downloads that have not ended", count(downloads)),
@@ -48,7 +60,8 @@ pub async fn text(api: &Api) -> Result<String, Error> {
             registry.register(name, help, ConstGauge::new(value.cast_signed()));
         }
     }
-    let Counters { queries_received, payload_uploaded, payload_downloaded, relayed } = status.counters;
+    let Counters { queries_received, payload_uploaded, payload_downloaded, relayed } =
+        status.counters;
     for (name, help, value) in [
         ("queries_received", "Queries that came over a link", queries_received),
         ("uploaded_bytes", "Content sent", payload_uploaded),
@@ -58,7 +71,8 @@ pub async fn text(api: &Api) -> Result<String, Error> {
         registry.register(name, help, ConstCounter::new(value));
     }
     registry.register("api_requests", "Requests to the API's port", api.requests.0.clone());
-    let labels = [("member", status.name), ("role", status.role.to_string()), ("release", status.release)];
+    let labels =
+        [("member", status.name), ("role", status.role.to_string()), ("release", status.release)];
     registry.register("node", "Who this is", Info::new(labels));
     let mut text = String::new();
     prometheus_client::encoding::text::encode(&mut text, &registry).map_err(Error::failed)?;

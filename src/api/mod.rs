@@ -11,10 +11,10 @@ mod paging;
 mod port;
 mod problem;
 pub mod routes;
-#[cfg(feature = "soap")]
+#[cfg(feature = "full")]
 mod soap;
 mod table;
-#[cfg(feature = "publishing")]
+#[cfg(feature = "full")]
 mod uploads;
 
 use std::net::SocketAddr;
@@ -61,7 +61,7 @@ struct Shared {
     address: SocketAddr,
     keys: keys::Keys,
     operators: operators::Operators,
-    #[cfg(feature = "publishing")]
+    #[cfg(feature = "full")]
     uploads: uploads::Uploads,
     requests: metrics::Requests,
     streams: Arc<Semaphore>,
@@ -99,7 +99,7 @@ impl Server {
         home.config.api_listen = address;
         let node = Node::start(home).await?;
         let api = Arc::new(Shared {
-            #[cfg(feature = "publishing")]
+            #[cfg(feature = "full")]
             uploads: uploads::Uploads::new(&node.home().dir),
             node: node.clone(),
             address,
@@ -138,7 +138,7 @@ fn router(api: &Api) -> Router {
         LazyLock::new(|| openapi::document(&routes::guarded(), &routes::open()).to_string());
     let describe = async || ([(CONTENT_TYPE, "application/json")], DESCRIPTION.as_str());
     let guarded = routes::guarded().router;
-    #[cfg(feature = "soap")]
+    #[cfg(feature = "full")]
     let guarded = guarded.merge(soap::router());
     let guarded = guarded
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))

@@ -95,12 +95,14 @@ fn without_null(mut schema: Value) -> Value {
 
 impl<T: JsonSchema> Describe for Json<T> {
     fn as_argument(writer: &mut Writer) {
-        let content = json!({ "application/json": { "schema": writer.schemas.subschema_for::<T>() } });
+        let content =
+            json!({ "application/json": { "schema": writer.schemas.subschema_for::<T>() } });
         writer.operation["requestBody"] = json!({ "required": true, "content": content });
     }
 
     fn as_result(writer: &mut Writer) {
-        let content = json!({ "application/json": { "schema": writer.schemas.subschema_for::<T>() } });
+        let content =
+            json!({ "application/json": { "schema": writer.schemas.subschema_for::<T>() } });
         writer.operation["responses"]["200"]["content"] = content;
     }
 }
@@ -108,7 +110,8 @@ impl<T: JsonSchema> Describe for Json<T> {
 impl Describe for Body {
     fn as_argument(writer: &mut Writer) {
         let schema = json!({ "schema": { "type": "string", "format": "binary" } });
-        writer.operation["requestBody"] = json!({ "content": { "application/octet-stream": schema } });
+        writer.operation["requestBody"] =
+            json!({ "content": { "application/octet-stream": schema } });
     }
 }
 
@@ -120,7 +123,10 @@ impl<T: Describe> Describe for Result<T, Error> {
 
 impl Writer {
     fn parameter(&mut self, parameter: Value) {
-        self.operation["parameters"].as_array_mut().into_iter().for_each(|all| all.push(parameter.clone()));
+        self.operation["parameters"]
+            .as_array_mut()
+            .into_iter()
+            .for_each(|all| all.push(parameter.clone()));
     }
 }
 
@@ -128,7 +134,8 @@ pub fn document(guarded: &Table, open: &Table) -> Value {
     let mut settings = SchemaSettings::draft2020_12();
     settings.definitions_path = "/components/schemas".into();
     let mut writer = Writer { operation: Value::Null, schemas: settings.into_generator() };
-    let content = json!({ problem::MEDIA_TYPE: { "schema": writer.schemas.subschema_for::<Problem>() } });
+    let content =
+        json!({ problem::MEDIA_TYPE: { "schema": writer.schemas.subschema_for::<Problem>() } });
     let mut paths = json!({});
     for Operation { method, path, tag, id, summary, describe } in
         guarded.operations.iter().chain(&open.operations)
@@ -147,7 +154,9 @@ pub fn document(guarded: &Table, open: &Table) -> Value {
         });
         for name in path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}')) {
             let schema = json!({ "type": "string", "minLength": 1 });
-            writer.parameter(json!({ "name": name, "in": "path", "required": true, "schema": schema }));
+            writer.parameter(
+                json!({ "name": name, "in": "path", "required": true, "schema": schema }),
+            );
         }
         describe(&mut writer);
         paths[path][method.to_lowercase()] = writer.operation.take();

@@ -46,8 +46,19 @@ const GUESSING: Duration = Duration::from_secs(60);
 const NAMES_REMEMBERED: usize = 8192;
 
 /// What an operator may do. Each includes those before it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[derive(Serialize, Deserialize, JsonSchema, clap::ValueEnum)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Serialize,
+    Deserialize,
+    JsonSchema,
+    clap::ValueEnum,
+)]
 #[serde(rename_all = "lowercase")]
 pub enum Access {
     /// Search, and look at objects, transfers and the network
@@ -212,7 +223,8 @@ impl Operators {
             let result = edit(&mut next)?;
             next.sessions.retain(|session| session.expires > now());
             let text = serde_json::to_vec_pretty(&next).map_err(Error::failed)?;
-            axep_certs::write_atomically(&file, &text, true).map_err(FileError::on("write", &file))?;
+            axep_certs::write_atomically(&file, &text, true)
+                .map_err(FileError::on("write", &file))?;
             *lock(&book) = next;
             Ok(result)
         })
@@ -254,9 +266,9 @@ impl Operators {
         let own = book.operators.iter().find(|(_, entry)| entry.token == digest);
         let own = own.map(|(name, _)| name.as_str()).or((digest == self.owner).then_some(OWNER));
         let session = || book.sessions.iter().find(|it| it.token == digest && it.expires > now());
-        let (name, held) = own.map(|name| (name, None)).or_else(|| {
-            session().map(|session| (session.operator.as_str(), Some(session.seal)))
-        })?;
+        let (name, held) = own
+            .map(|name| (name, None))
+            .or_else(|| session().map(|session| (session.operator.as_str(), Some(session.seal))))?;
         let (access, seal) = self.standing(&book, name)?;
         held.is_none_or(|held| held == seal).then(|| Operator { name: name.into(), access, digest })
     }
@@ -265,7 +277,12 @@ impl Operators {
         lock(&self.book).operators.iter().map(|(name, entry)| entry.account(name, None)).collect()
     }
 
-    pub async fn add(&self, name: String, access: Access, password: Option<String>) -> Result<Account, Error> {
+    pub async fn add(
+        &self,
+        name: String,
+        access: Access,
+        password: Option<String>,
+    ) -> Result<Account, Error> {
         axep_certs::check_name(&name)?;
         let password = hashed(password.unwrap_or_default()).await?;
         self.change(move |book| {
@@ -311,7 +328,8 @@ impl Operators {
 
     /// The code of a link that signs an operator in once.
     pub fn new_link(&self, name: &str) -> Result<String, Error> {
-        let (seal, (code, digest)) = (self.seal_of(name).ok_or_else(|| unknown(name))?, new_secret());
+        let (seal, (code, digest)) =
+            (self.seal_of(name).ok_or_else(|| unknown(name))?, new_secret());
         lock(&self.links).insert(digest, (name.to_owned(), seal, Instant::now() + LINK_LIFETIME));
         Ok(code)
     }
@@ -371,7 +389,9 @@ impl Operators {
 async fn hashed(text: String) -> Result<Option<Password>, Error> {
     match text.chars().count() {
         0 => Ok(None),
-        chars if PASSWORD_CHARS.contains(&chars) => Ok(Some(blocking(move || Password::new(&text)).await)),
+        chars if PASSWORD_CHARS.contains(&chars) => {
+            Ok(Some(blocking(move || Password::new(&text)).await))
+        }
         _ => Err(Error::usage(format!(
             "a password has {} to {} characters",
             PASSWORD_CHARS.start(),

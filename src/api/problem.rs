@@ -42,8 +42,7 @@ impl IntoResponse for Error {
 }
 
 pub fn unauthorized(challenge: &'static str) -> Response {
-    let detail =
-        "send an operator's token, or that in the home's api.token, as `Authorization: Bearer TOKEN`";
+    let detail = "send an operator's token, or that in the home's api.token, as `Authorization: Bearer TOKEN`";
     let mut response = problem(StatusCode::UNAUTHORIZED, ErrorKind::Forbidden, detail.to_owned());
     response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
     response

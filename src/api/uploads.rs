@@ -74,9 +74,16 @@ impl Uploads {
     }
 
     /// Writes a body to the file `name`, which appears once it is whole.
-    pub async fn receive(&self, operator: &str, id: String, name: &str, body: Body) -> Result<Upload, Error> {
+    pub async fn receive(
+        &self,
+        operator: &str,
+        id: String,
+        name: &str,
+        body: Body,
+    ) -> Result<Upload, Error> {
         let dir = self.touch(operator, &id)?;
-        let is_plain = |part: &str| Path::new(part).components().eq([Component::Normal(part.as_ref())]);
+        let is_plain =
+            |part: &str| Path::new(part).components().eq([Component::Normal(part.as_ref())]);
         if !name.split('/').all(is_plain) || name.contains(|c: char| c.is_control() || c == '\\') {
             let why = "give a name such as film.mkv, or a path such as album/01.flac";
             return Err(Error::usage(format!("{name:?} cannot name a file: {why}")));
@@ -85,14 +92,18 @@ impl Uploads {
         let needed = body.size_hint().lower().saturating_mul(2);
         if fs4::available_space(dir.path()).is_ok_and(|room| room < needed) {
             let needed = bytesize::ByteSize(needed);
-            return Err(Error::conflict(format!("the node's disk lacks the {needed} that this needs")));
+            return Err(Error::conflict(format!(
+                "the node's disk lacks the {needed} that this needs"
+            )));
         }
         let (place, failed) = (dir.path().join(name), || FileError::on("write", Path::new(name)));
         let (file, part) = NamedTempFile::new_in(dir.path()).map_err(failed())?.into_parts();
         let mut file = BufWriter::with_capacity(BUFFER_BYTES, tokio::fs::File::from(file));
         let mut chunks = body.into_data_stream();
         let broken = || Error::usage(format!("{name:?} has not arrived whole: send it again"));
-        while let Some(chunk) = tokio::time::timeout(PATIENCE, chunks.next()).await.map_err(|_| broken())? {
+        while let Some(chunk) =
+            tokio::time::timeout(PATIENCE, chunks.next()).await.map_err(|_| broken())?
+        {
             file.write_all(&chunk.map_err(|_| broken())?).await.map_err(failed())?;
         }
         file.flush().await.map_err(failed())?;

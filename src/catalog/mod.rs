@@ -10,8 +10,10 @@ mod dates;
 mod delimited;
 mod encoding;
 mod export;
+#[cfg(feature = "full")]
 mod formats;
 mod grants;
+#[cfg(feature = "full")]
 mod harvest;
 mod input;
 mod json;
@@ -22,15 +24,18 @@ mod reading;
 mod row;
 mod seen;
 mod source;
+#[cfg(feature = "full")]
 mod stream;
 mod table;
 #[cfg(test)]
 mod tests;
+#[cfg(feature = "full")]
 mod workbook;
 pub mod xml;
 
 pub use cells::{Cell, guarded};
 pub use export::{ExportFormat, Listing, Writer};
+#[cfg(feature = "full")]
 pub use harvest::{Progress, Remote, Selection};
 pub use json::json_row;
 pub use named::Named;
@@ -38,4 +43,5 @@ pub use reading::{DateOrder, Decimal, Files, Options, Reading};
 pub use row::Row;
 pub use seen::Seen;
 pub use source::{CatalogError, Entry, Item, Place, Source, Understanding};
+#[cfg(feature = "full")]
 pub use stream::Catalog;

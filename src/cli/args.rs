@@ -38,7 +38,7 @@ pub struct Shared {
 
 #[derive(Subcommand)]
 pub enum Command {
-    #[cfg(feature = "hub")]
+    #[cfg(feature = "full")]
     /// Run a whole network on loopback and show what it does
     #[command(after_help = "Example: axep demo --keep")]
     Demo {
@@ -46,7 +46,7 @@ pub enum Command {
         #[arg(long)]
         keep: bool,
     },
-    #[cfg(feature = "hub")]
+    #[cfg(feature = "full")]
     /// Found a network: its authority, first hub and WebCache
     #[command(after_help = "Example: axep init acme --network films --host hub.acme.example")]
     Init {
@@ -81,13 +81,13 @@ pub enum Command {
     /// Check certificate, clock, ports, WebCaches, hubs and disk, and say what to mend
     #[command(after_help = "Example: axep doctor")]
     Doctor,
-    #[cfg(feature = "hub")]
+    #[cfg(feature = "full")]
     /// Run a stand-alone BitTorrent tracker, HTTP and UDP, until SIGINT or SIGTERM
     #[command(after_help = "Example: axep tracker --listen '[::]:6969' --dir tracker")]
     Tracker(super::tracker::Tracker),
     #[command(flatten)]
     OnNode(NodeCommand),
-    #[cfg(feature = "publishing")]
+    #[cfg(feature = "full")]
     /// Publish a catalogue: a sheet, a workbook or JSON, with a record to a row
     #[command(after_help = "Example: axep import catalogue.xlsx --map Titel=title --dry-run")]
     Import(super::import::Import),
@@ -145,7 +145,7 @@ pub enum NodeCommand {
     /// Manage who may use this node's pages and API
     #[command(subcommand)]
     Operator(super::operators::Command),
-    #[cfg(feature = "hub")]
+    #[cfg(feature = "full")]
     /// Print an invitation that works once
     #[command(after_help = "Example: axep invite studio-b --role leaf")]
     Invite {
@@ -158,14 +158,14 @@ pub enum NodeCommand {
         #[arg(long, default_value = "7d", value_name = "TIME", value_parser = humantime::parse_duration)]
         expires: Duration,
     },
-    #[cfg(feature = "hub")]
+    #[cfg(feature = "full")]
     /// Withdraw a member: every node closes its connections and drops its records
     #[command(after_help = "Example: axep revoke studio-b")]
     Revoke {
         /// The member
         name: String,
     },
-    #[cfg(feature = "hub")]
+    #[cfg(feature = "full")]
     /// List the members that the authority has certified
     #[command(after_help = "Example: axep members")]
     Members,
@@ -191,7 +191,7 @@ pub enum NodeCommand {
         /// The member
         name: String,
     },
-    #[cfg(feature = "publishing")]
+    #[cfg(feature = "full")]
     /// Publish a file or folder, or the next version of an object
     #[command(
         after_help = "Example: axep publish film.mkv --set title='Low Tide' --grant play,price=2.99"
@@ -200,7 +200,7 @@ pub enum NodeCommand {
     /// Write what this member has published, or the hits of a search, as a catalogue
     #[command(after_help = "Example: axep export --out catalogue.csv")]
     Export(super::export::Export),
-    #[cfg(feature = "publishing")]
+    #[cfg(feature = "full")]
     /// Withdraw an object
     #[command(after_help = "Example: axep unpublish 0b0e7f5a --delete")]
     Unpublish {
@@ -274,6 +274,7 @@ pub enum NodeCommand {
     /// List the swarms that this node tracks, with their download counts
     #[command(after_help = "Example: axep swarms")]
     Swarms,
+    #[cfg(feature = "full")]
     /// Print the URL at which an OAI-PMH harvester reaches each hub
     #[command(after_help = "Example: axep oai")]
     Oai,
@@ -289,7 +290,7 @@ pub enum NodeCommand {
     /// Manage the tables through which publishers' metadata enters the library
     #[command(subcommand)]
     Mapping(super::mapping::Command),
-    #[cfg(feature = "rules")]
+    #[cfg(feature = "full")]
     /// Publish, download and load on a schedule, and act on events
     #[command(subcommand)]
     Rule(super::rules::Command),
@@ -323,7 +324,7 @@ pub struct Object {
     pub from: Option<String>,
 }
 
-#[cfg(feature = "publishing")]
+#[cfg(feature = "full")]
 #[derive(Args)]
 pub struct Publish {
     /// The file or folder. Without one, only the metadata is published or changed

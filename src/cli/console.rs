@@ -32,10 +32,13 @@ impl Grammar {
         let last = before.split_whitespace().next_back().and_then(|it| it.strip_prefix("--"));
         let option = command.get_arguments().find(|it| last.is_some() && it.get_long() == last);
         let all: Vec<_> = match option.filter(|it| it.get_action().takes_values()) {
-            Some(option) => option.get_possible_values().iter().map(|it| it.get_name().into()).collect(),
-            None if word.starts_with('-') => {
-                command.get_arguments().filter_map(|it| Some(format!("--{}", it.get_long()?))).collect()
+            Some(option) => {
+                option.get_possible_values().iter().map(|it| it.get_name().into()).collect()
             }
+            None if word.starts_with('-') => command
+                .get_arguments()
+                .filter_map(|it| Some(format!("--{}", it.get_long()?)))
+                .collect(),
             None => command.get_subcommands().map(|it| it.get_name().to_owned()).collect(),
         };
         all.into_iter().filter(|it| it.starts_with(word)).map(|it| it + " ").collect()
@@ -45,7 +48,12 @@ impl Grammar {
 impl Completer for Grammar {
     type Candidate = String;
 
-    fn complete(&self, line: &str, at: usize, _: &Context<'_>) -> rustyline::Result<(usize, Vec<String>)> {
+    fn complete(
+        &self,
+        line: &str,
+        at: usize,
+        _: &Context<'_>,
+    ) -> rustyline::Result<(usize, Vec<String>)> {
         let start = line[..at].rfind(' ').map_or(0, |space| space + 1);
         match self.candidates(&line[..start], &line[start..at]) {
             none if none.is_empty() => {
@@ -110,10 +118,13 @@ pub async fn run(home: &Path, json: bool) -> Outcome {
             let _ = editor.add_history_entry(&line).and_then(|_| editor.append_history(&history));
         }
         let words = words_of(&line);
-        all_worked &= match words.as_deref().map(|words| (words.first().map(String::as_str), words)) {
+        all_worked &= match words.as_deref().map(|words| (words.first().map(String::as_str), words))
+        {
             Some((None, _)) => true,
             Some((Some("exit" | "quit"), _)) => break,
-            Some((Some(first), words)) if first != "console" => perform(home, json, words, is_typed).await?,
+            Some((Some(first), words)) if first != "console" => {
+                perform(home, json, words, is_typed).await?
+            }
             Some(_) => {
                 note("error: this is the console already");
                 false

@@ -89,7 +89,13 @@ pub async fn get(node: &Client, args: args::Get, out: &mut Output) -> Outcome {
     };
     let done = Done::fully_if(warning.is_none());
     out.result(
-        &Transfer { warning, held_pieces: Vec::new(), peer_list: Vec::new(), log: Vec::new(), ..transfer.clone() },
+        &Transfer {
+            warning,
+            held_pieces: Vec::new(),
+            peer_list: Vec::new(),
+            log: Vec::new(),
+            ..transfer.clone()
+        },
         |out| {
             out.line(format!("{what} ({}, {origin}):", size(transfer.size)))?;
             out.line(path.display())

@@ -22,7 +22,8 @@ pub fn man(dir: Option<PathBuf>, out: &mut Output) -> Outcome {
     let Some(dir) = dir else {
         let mut page = Vec::new();
         clap_mangen::Man::new(Cli::command()).render(&mut page).map_err(Error::failed)?;
-        return out.result(&json!({ "page": String::from_utf8_lossy(&page) }), |out| out.bytes(&page));
+        return out
+            .result(&json!({ "page": String::from_utf8_lossy(&page) }), |out| out.bytes(&page));
     };
     let written = std::fs::create_dir_all(&dir);
     let written = written.and_then(|()| clap_mangen::generate_to(Cli::command(), &dir));
@@ -50,20 +51,29 @@ mod tests {
     #[test]
     fn every_command_has_an_example_that_it_accepts_and_a_place_in_the_manual() {
         let pages = ["commands", "torrents", "tracker"].map(|page| {
-            std::fs::read_to_string(format!("{}/docs/{page}.md", env!("CARGO_MANIFEST_DIR"))).unwrap()
+            std::fs::read_to_string(format!("{}/docs/{page}.md", env!("CARGO_MANIFEST_DIR")))
+                .unwrap()
         });
         let all = leaves(&Cli::command(), "");
         assert!(all.len() > 50);
         for (words, command) in all {
             let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
-            let example = help.strip_prefix("Example: ").unwrap_or_else(|| panic!("{words} has none"));
+            let example =
+                help.strip_prefix("Example: ").unwrap_or_else(|| panic!("{words} has none"));
             assert!(example.contains(&words), "{example} is not of{words}");
             let arguments = shlex::split(example.split(" > ").next().unwrap()).unwrap();
             assert!(Cli::try_parse_from(arguments).is_ok(), "{example}");
             let named = [format!("`{}", words.trim()), format!("axep{words}")];
-            assert!(named.iter().any(|name| pages.concat().contains(name)), "{words} is undocumented");
+            assert!(
+                named.iter().any(|name| pages.concat().contains(name)),
+                "{words} is undocumented"
+            );
             for argument in command.get_arguments() {
-                assert!(argument.get_help().is_some(), "{words}: {} has no help", argument.get_id());
+                assert!(
+                    argument.get_help().is_some(),
+                    "{words}: {} has no help",
+                    argument.get_id()
+                );
             }
         }
     }

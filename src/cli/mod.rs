@@ -6,31 +6,32 @@ mod backup;
 mod ca;
 mod console;
 mod database;
-#[cfg(feature = "hub")]
+#[cfg(feature = "full")]
 mod demo;
 mod doctor;
 mod export;
 mod follow;
 mod get;
 mod hits;
-#[cfg(feature = "publishing")]
+#[cfg(feature = "full")]
 mod import;
 mod log;
 mod manual;
 mod mapping;
 mod membership;
 mod network;
+#[cfg(feature = "full")]
 mod oai;
 mod operators;
 mod output;
-#[cfg(feature = "publishing")]
+#[cfg(feature = "full")]
 mod publish;
-#[cfg(feature = "rules")]
+#[cfg(feature = "full")]
 mod rules;
 mod run;
 mod search;
 mod torrent;
-#[cfg(feature = "hub")]
+#[cfg(feature = "full")]
 mod tracker;
 mod transfers;
 
@@ -86,7 +87,7 @@ pub fn main() -> ExitCode {
     let settings = all_settings(&arguments, shared.settings);
     let mut builder = match command {
         Command::Run { .. } | Command::Torrent(_) => tokio::runtime::Builder::new_multi_thread(),
-        #[cfg(feature = "hub")]
+        #[cfg(feature = "full")]
         Command::Demo { .. } => tokio::runtime::Builder::new_multi_thread(),
         _ => tokio::runtime::Builder::new_current_thread(),
     };
@@ -157,9 +158,9 @@ async fn dispatch(
             .ok_or_else(|| Error::usage("this account has no data folder: name one with --home"))
     };
     match command {
-        #[cfg(feature = "hub")]
+        #[cfg(feature = "full")]
         Command::Demo { keep } => demo::run(keep, out).await,
-        #[cfg(feature = "hub")]
+        #[cfg(feature = "full")]
         Command::Init { name, network, host } => {
             membership::init(&home()?, &name, network, host, settings, out)
         }
@@ -172,10 +173,10 @@ async fn dispatch(
         Command::Completions { shell } => manual::completions(shell, out),
         Command::Man { out: dir } => manual::man(dir, out),
         Command::Doctor => doctor::run(&home()?, &settings, out).await,
-        #[cfg(feature = "hub")]
+        #[cfg(feature = "full")]
         Command::Tracker(tracker) => tracker::run(tracker, out).await,
         Command::Torrent(command) => torrent::run(command, out).await,
-        #[cfg(feature = "publishing")]
+        #[cfg(feature = "full")]
         Command::Import(import) => import::run(&home()?, &settings, import, out).await,
         Command::Search(search) => search::run(&home()?, search, out).await,
         Command::Backup { dir, no_content } => {
@@ -192,23 +193,23 @@ async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outco
     match command {
         NodeCommand::Open { operator } => operators::open(node, operator, out).await,
         NodeCommand::Operator(command) => operators::run(node, command, out).await,
-        #[cfg(feature = "hub")]
+        #[cfg(feature = "full")]
         NodeCommand::Invite { name, role, expires } => {
             membership::invite(node, name, role, expires, out).await
         }
-        #[cfg(feature = "hub")]
+        #[cfg(feature = "full")]
         NodeCommand::Revoke { name } => membership::revoke(node, name, out).await,
-        #[cfg(feature = "hub")]
+        #[cfg(feature = "full")]
         NodeCommand::Members => membership::members(node, out).await,
         NodeCommand::Status => network::status(node, out).await,
         NodeCommand::Who => network::who(node, out).await,
         NodeCommand::Connections => network::connections(node, out).await,
         NodeCommand::Connect { address } => network::connect(node, address, out).await,
         NodeCommand::Ping { name } => network::ping(node, name, out).await,
-        #[cfg(feature = "publishing")]
+        #[cfg(feature = "full")]
         NodeCommand::Publish(publish) => publish::publish(node, publish, out).await,
         NodeCommand::Export(args) => export::run(node, args, out).await,
-        #[cfg(feature = "publishing")]
+        #[cfg(feature = "full")]
         NodeCommand::Unpublish { axoid, delete } => {
             publish::unpublish(node, &axoid, delete, out).await
         }
@@ -230,12 +231,13 @@ async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outco
         NodeCommand::Cancel { id, delete } => transfers::cancel(node, &id, delete, out).await,
         NodeCommand::Verify { timeout } => backup::verify(node, timeout, out).await,
         NodeCommand::Swarms => transfers::swarms(node, out).await,
+        #[cfg(feature = "full")]
         NodeCommand::Oai => oai::endpoints(node, out).await,
         NodeCommand::Audit(args) => audit::show(node, args, out).await,
         NodeCommand::Load(object) => mapping::load(node, object, out).await,
         NodeCommand::Unload(object) => mapping::unload(node, object, out).await,
         NodeCommand::Mapping(command) => mapping::run(node, command, out).await,
-        #[cfg(feature = "rules")]
+        #[cfg(feature = "full")]
         NodeCommand::Rule(command) => rules::run(node, command, out).await,
         NodeCommand::Follow(args) => follow::follow(node, args, out).await,
         NodeCommand::Unfollow(target) => follow::unfollow(node, target, out).await,

@@ -77,7 +77,8 @@ pub async fn run(node: &Client, command: Command, out: &mut Output) -> Outcome {
                 let password = if it.has_password { "yes" } else { "no" };
                 [it.name.clone(), it.access.to_string(), password.to_owned(), it.added.clone()]
             });
-            return out.result(&all, |out| out.table(["NAME", "ACCESS", "PASSWORD", "ADDED"], rows));
+            return out
+                .result(&all, |out| out.table(["NAME", "ACCESS", "PASSWORD", "ADDED"], rows));
         }
     };
     let Account { name, access, token, .. } = &account;

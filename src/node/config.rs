@@ -312,7 +312,9 @@ fn host_name(text: &str) -> Result<String, String> {
 }
 
 fn folder(text: &str) -> Result<PathBuf, String> {
-    Some(PathBuf::from(text)).filter(|path| path.is_absolute()).ok_or_else(|| "write absolute paths".into())
+    Some(PathBuf::from(text))
+        .filter(|path| path.is_absolute())
+        .ok_or_else(|| "write absolute paths".into())
 }
 
 fn webcache(text: &str) -> Result<String, String> {

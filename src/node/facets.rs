@@ -65,7 +65,10 @@ fn count(field: &'static str, hits: &[Hit]) -> Facet {
         // A value may be too long to be asked for.
         query.parse::<Query>().is_ok().then_some(FacetValue { value, hits, query })
     };
-    Facet { field, values: counts.into_iter().filter_map(describe).take(VALUES_PER_FIELD).collect() }
+    Facet {
+        field,
+        values: counts.into_iter().filter_map(describe).take(VALUES_PER_FIELD).collect(),
+    }
 }
 
 fn values(field: &str, hit: &Hit) -> Vec<String> {

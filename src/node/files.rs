@@ -28,7 +28,11 @@ impl Node {
     }
 
     /// The place and size of a file that is held, if it is as it was when it was verified.
-    pub(crate) async fn held_file(&self, hash: &InfoHash, path: PathBuf) -> Result<(PathBuf, u64), Error> {
+    pub(crate) async fn held_file(
+        &self,
+        hash: &InfoHash,
+        path: PathBuf,
+    ) -> Result<(PathBuf, u64), Error> {
         let why = "that file is not held, or has changed: download it, or run `axep verify`";
         self.0.transfers.held_file(hash, path).await?.ok_or_else(|| Error::not_found(why))
     }

@@ -67,6 +67,10 @@ impl Home {
         let dir = dir.canonicalize().map_err(FileError::on("read", dir))?;
         let config = config_file::load(&dir.join(CONFIG), overrides)?;
         let identity = Identity::load(&dir)?;
+        if !cfg!(feature = "full") && identity.member().role == axep_certs::Role::Hub {
+            let why = "and this is the consumer's tool: install axep with its default features";
+            return Err(Error::conflict(format!("{} is the home of a hub, {why}", dir.display())));
+        }
         // The authority's node renews its own certificate as it starts.
         if identity.member().expires < SystemTime::now() && !axep_certs::Authority::exists(&dir) {
             let why = format!("has expired: {}", super::standing::AFTER_EXPIRY);

@@ -3,11 +3,13 @@
 mod admission;
 mod auditing;
 mod backup;
+#[cfg(feature = "full")]
 mod changes;
 mod config;
 mod config_file;
 mod credentials;
 mod database;
+#[cfg(feature = "full")]
 mod describing;
 pub mod doctor;
 mod downloading;
@@ -17,8 +19,10 @@ mod facets;
 mod files;
 mod following;
 mod founding;
+#[cfg(feature = "full")]
 mod harvesting;
 mod home;
+#[cfg(feature = "full")]
 mod importing;
 mod loading;
 mod moving;
@@ -28,11 +32,15 @@ mod objects;
 mod offline;
 mod port;
 mod public_port;
+#[cfg(feature = "full")]
 mod publishing;
 mod reach;
+#[cfg(feature = "full")]
 mod recalling;
 mod register;
+#[cfg(feature = "full")]
 mod restricting;
+#[cfg(feature = "full")]
 mod rules;
 mod saved;
 mod search;
@@ -63,8 +71,10 @@ pub use facets::Facets;
 pub use files::Files;
 pub use following::{Follow, Following};
 pub use founding::Membership;
+#[cfg(feature = "full")]
 pub use harvesting::Endpoint;
 pub use home::Home;
+#[cfg(feature = "full")]
 pub use importing::{Batch, Catalogued, Claim, Imported, RowRefusal};
 pub use loading::{Loaded, Mapping};
 pub use moving::Moved;
@@ -72,17 +82,20 @@ pub use network::{Counters, Picture, Pong, Status, Who};
 pub use news::{Fetch, FetchState, NewsItem};
 pub use objects::{Details, Version};
 pub use offline::Offline;
+#[cfg(feature = "full")]
 pub use publishing::{Draft, Published, Withdrawn};
 pub use register::{Certified, RevocationList, Revoked};
+#[cfg(feature = "full")]
 pub use rules::{NewRule, RuleState, RuleStatus};
 pub use saved::SavedQuery;
-pub use settings::Configured;
 pub use search::{Hit, Results, Search, Source};
+pub use settings::Configured;
 pub use tracking::Swarm;
 pub use verifying::{Flaw, Verified};
 
 use crate::feed::{self, Follower};
 use crate::link::{Ports, Tcp, dialable};
+#[cfg(feature = "full")]
 use crate::oai::{Provider, Relay};
 use crate::overlay::{self, Overlay};
 use crate::public::Guard;
@@ -116,9 +129,12 @@ struct Parts {
     overlay: Arc<Overlay>,
     transfers: Arc<Transfers>,
     follower: Arc<Follower>,
+    #[cfg(feature = "full")]
     /// A hub's side of OAI-PMH, and the way to any hub's.
     provider: Option<Arc<Provider>>,
+    #[cfg(feature = "full")]
     relay: Relay,
+    #[cfg(feature = "full")]
     rules: rules::Rulebook,
     standing: standing::Standing,
     settings: settings::Editor,
@@ -157,7 +173,9 @@ impl Node {
         let joining = standing.register.clone().map(|books| admission::router(books, config));
         let tcp = Tcp::new(identity, joining.is_some()).map_err(Error::failed)?;
         let tcp = tcp.through(config.reach.proxy(Some(listen)));
+        #[cfg(feature = "full")]
         let provider = harvesting::provider(&home, &store).await?;
+        #[cfg(feature = "full")]
         let relay = Relay::new(identity, tcp.proxy()).map_err(Error::failed)?;
 
         let overlay = Overlay::start(
@@ -195,9 +213,11 @@ impl Node {
             members =
                 members.merge(WebCache::new(config.max_age).with_trust(identity.trust()).router());
         }
+        #[cfg(feature = "full")]
         if identity.member().role == Role::Hub {
             members = members.merge(standing::renewal_route(overlay.clone()));
         }
+        #[cfg(feature = "full")]
         if let Some(provider) = provider.clone() {
             members = members.merge(provider.clone().for_members(overlay.clone()));
             tasks.spawn(async move { provider.keep_time().await });
@@ -228,8 +248,11 @@ impl Node {
             overlay,
             transfers,
             follower,
+            #[cfg(feature = "full")]
             provider,
+            #[cfg(feature = "full")]
             relay,
+            #[cfg(feature = "full")]
             rules: rules::Rulebook::default(),
             standing,
             publishing_turn: Semaphore::new(1),
@@ -241,6 +264,7 @@ impl Node {
             node.start_tracking(public_ports).await?;
             node.0.follower.start().await?;
             node.0.tasks.spawn_draining(node.clone().keep_fetching());
+            #[cfg(feature = "full")]
             node.0.tasks.spawn(node.clone().recall());
             node.start_rules().await
         };
@@ -251,6 +275,25 @@ impl Node {
                 Err(error)
             }
         }
+    }
+
+    /// The consumer's tool has no rules to hand events to. It leaves them for those of the whole
+    /// program, if the home has any.
+    #[cfg(not(feature = "full"))]
+    async fn start_rules(&self) -> Result<(), Error> {
+        let store = self.0.store.clone();
+        if !store.rules::<serde::de::IgnoredAny>().await?.is_empty() {
+            tracing::warn!("this home has rules, which the consumer's tool does not run");
+            return Ok(());
+        }
+        self.0.tasks.spawn(async move {
+            let mut happened = store.happened();
+            // What a failure leaves goes with the next event.
+            while happened.changed().await.is_ok() {
+                let _ = store.hand_out(&[], i64::MAX).await;
+            }
+        });
+        Ok(())
     }
 
     /// Closes all links and ends all work. What was acknowledged is on disk already. The home is
@@ -305,7 +348,11 @@ impl Node {
     }
 }
 
-fn overlay_settings(home: &Home, listen: SocketAddr, public: Option<SocketAddr>) -> overlay::Settings {
+fn overlay_settings(
+    home: &Home,
+    listen: SocketAddr,
+    public: Option<SocketAddr>,
+) -> overlay::Settings {
     let config = &home.config;
     let own_cache = format!("https://{}/gwc", dialable(&listen.to_string()));
     let is_hub = home.identity.member().role == Role::Hub;

@@ -46,8 +46,10 @@ impl Node {
         let routes = Router::new()
             .route("/torrents/{name}", get(torrent))
             .route("/files/{hash}/{*path}", get(file));
-        let provider = self.0.provider.clone().map(|provider| provider.for_outsiders());
-        let routes = routes.with_state(served).merge(provider.unwrap_or_default());
+        let routes = routes.with_state(served);
+        #[cfg(feature = "full")]
+        let routes =
+            routes.merge(self.0.provider.clone().map(|it| it.for_outsiders()).unwrap_or_default());
         let (routes, tasks) =
             (routes.merge(tracker.router()).merge(self.feeds().for_outsiders()), &self.0.tasks);
         port::accept(listener, tasks, |stream, from| {

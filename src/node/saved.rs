@@ -25,10 +25,16 @@ impl Node {
     }
 
     /// Keeps a query, in the place of any with that name.
-    pub(crate) async fn save_query(&self, operator: &str, new: SavedQuery) -> Result<SavedQuery, Error> {
+    pub(crate) async fn save_query(
+        &self,
+        operator: &str,
+        new: SavedQuery,
+    ) -> Result<SavedQuery, Error> {
         let name = new.name.trim().to_owned();
         if !(1..=MAX_NAME_CHARS).contains(&name.chars().count()) {
-            return Err(Error::usage(format!("give it a name of 1 to {MAX_NAME_CHARS} characters")));
+            return Err(Error::usage(format!(
+                "give it a name of 1 to {MAX_NAME_CHARS} characters"
+            )));
         }
         new.query.parse::<Query>()?;
         let all = self.saved_queries(operator).await?;
@@ -40,9 +46,14 @@ impl Node {
         Ok(SavedQuery { name, ..new })
     }
 
-    pub(crate) async fn forget_query(&self, operator: &str, name: &str) -> Result<SavedQuery, Error> {
+    pub(crate) async fn forget_query(
+        &self,
+        operator: &str,
+        name: &str,
+    ) -> Result<SavedQuery, Error> {
         let saved = self.saved_queries(operator).await?.into_iter().find(|it| it.name == name);
-        let saved = saved.ok_or_else(|| Error::not_found(format!("no query is saved as {name:?}")))?;
+        let saved =
+            saved.ok_or_else(|| Error::not_found(format!("no query is saved as {name:?}")))?;
         self.0.store.forget_queries(operator, Some(name)).await?;
         Ok(saved)
     }

@@ -4,6 +4,7 @@
 //! which the simulator in [`sim`] runs on virtual time. The other modules drive them with tokio.
 
 mod asking;
+#[cfg(feature = "full")]
 mod bare;
 mod bootstrap;
 #[cfg(any(test, feature = "fuzz"))]
@@ -12,8 +13,10 @@ mod greeting;
 mod hints;
 mod history;
 mod hosts;
+#[cfg_attr(not(feature = "full"), path = "no_hub.rs")]
 mod hub;
 mod leaf;
+#[cfg(feature = "full")]
 mod lease;
 mod merge;
 mod mesh;
@@ -25,6 +28,7 @@ mod renewal;
 mod routing;
 mod seen;
 mod session;
+#[cfg(feature = "full")]
 pub mod sim;
 mod survey;
 #[cfg(test)]
@@ -48,6 +52,7 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 
 pub use asking::{Hit, LogPage, Search, SearchPage};
+#[cfg(feature = "full")]
 pub use bare::BareMember;
 pub use bootstrap::listed_address;
 pub use hints::Interests;
@@ -183,6 +188,7 @@ impl Overlay {
         let (verifier, tasks) = (Verifier::new(identity.trust().clone()), Tasks::default());
         let hints = Arc::<hints::Hints>::default();
         let hub = match identity.member().role {
+            #[cfg(feature = "full")]
             Role::Hub => {
                 let parts = hub::Parts {
                     web: web.clone(),
@@ -196,7 +202,7 @@ impl Overlay {
                 };
                 Some(hub::Hub::start(parts, questions).await?)
             }
-            Role::Leaf | Role::Consumer => None,
+            _ => None,
         };
         let overlay = Arc::new(Self {
             identity: identity.clone(),
@@ -224,6 +230,7 @@ impl Overlay {
         overlay.tasks.spawn(overlay.clone().exchange_revocations(caches.clone()));
         overlay.tasks.spawn(overlay.clone().consult_webcaches(caches));
         overlay.tasks.spawn(overlay.clone().remember_hubs());
+        #[cfg(feature = "full")]
         if let Some(hub) = &overlay.hub {
             overlay.tasks.spawn(hub.clone().track_own(overlay.swarms.subscribe()));
         }

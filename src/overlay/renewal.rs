@@ -31,6 +31,7 @@ pub(super) struct Ruling {
 }
 
 impl Overlay {
+    #[cfg(feature = "full")]
     /// Has this hub answer requests for renewal, since it holds the authority.
     pub fn renew_with(&self, renewer: Renewer) {
         if let Some(hub) = &self.hub {

@@ -8,7 +8,6 @@ use axep_certs::Role;
 use bytes::Bytes;
 use tokio::sync::Semaphore;
 
-use super::hub::Caller;
 use super::protocol::{Participant, Refusal, Roster, refuse, reply};
 use super::{Name, Overlay};
 use crate::cbor;
@@ -36,6 +35,14 @@ const ONE_LINK: [Function; 10] = [
 
 /// Set aside for further functions of that kind, which a hub that does not know them refuses.
 const LATER_ONE_LINK: RangeInclusive<u64> = 0xFFFF_0200..=0xFFFF_02FF;
+
+/// A member at the other end of a link.
+pub struct Caller {
+    pub name: Name,
+    /// Where it listens.
+    pub address: String,
+    pub link: Arc<Link>,
+}
 
 impl Overlay {
     /// Serves a link that has been admitted, until it ends.

@@ -152,8 +152,16 @@ impl Web {
         let (hub_count, bootstrapped, traffic) = Default::default();
         let (state, max_leaves) = (Mutex::new(state), settings.max_leaves);
         let question_bytes = Quota::new(QUESTION_BYTES, QUESTION_BYTES_OF_ASKER);
-        let web =
-            Self { me, max_leaves, state, questions, question_bytes, hub_count, bootstrapped, traffic };
+        let web = Self {
+            me,
+            max_leaves,
+            state,
+            questions,
+            question_bytes,
+            hub_count,
+            bootstrapped,
+            traffic,
+        };
         (Arc::new(web), asked)
     }
 

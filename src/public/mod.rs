@@ -25,7 +25,9 @@ pub use guard::{Egress, Guard, Members, Provenance};
 pub use http::{http_builder, http_client, is_http, shown, site};
 pub use outside::{Options, Outside};
 pub use ranges::serve_file;
-pub use resolve::{Link, ResolveError, Target, identify, is_link, is_torrent_path, read_torrent, resolve};
+pub use resolve::{
+    Link, ResolveError, Target, identify, is_link, is_torrent_path, read_torrent, resolve,
+};
 pub use web_file::{Answer, Edition, Setback, WebFile};
 pub use web_seed::WebSeed;
 

@@ -92,7 +92,9 @@ pub fn is_link(text: &str) -> bool {
 /// Whether it is a link to a file on this machine.
 pub fn is_torrent_path(text: &str) -> bool {
     let is_torrent = |ending: &std::ffi::OsStr| ending.eq_ignore_ascii_case("torrent");
-    !has_scheme(text, "magnet:") && !is_http(text) && Path::new(text).extension().is_some_and(is_torrent)
+    !has_scheme(text, "magnet:")
+        && !is_http(text)
+        && Path::new(text).extension().is_some_and(is_torrent)
 }
 
 /// Reads a magnet link, the path of a .torrent, or the HTTP or HTTPS URL of one.

@@ -37,7 +37,9 @@ impl Outline {
     pub fn of(query: &Query) -> Self {
         let all = |parts: &[Query]| parts.iter().map(Self::of).collect();
         let parts = match (query, query.children()) {
-            (Query::Not(_), [Query::Or(parts)]) | (Query::Grant(_), [Query::And(parts)]) => all(parts),
+            (Query::Not(_), [Query::Or(parts)]) | (Query::Grant(_), [Query::And(parts)]) => {
+                all(parts)
+            }
             (_, parts) => all(parts),
         };
         match query {

@@ -112,7 +112,9 @@ impl Store {
         transaction.commit().await?;
         self.happened.send_if_modified(|()| !events.is_empty());
         if self.onlookers.receiver_count() > 0 {
-            (first..).zip(events).for_each(|(id, event)| _ = self.onlookers.send((id, event.clone())));
+            (first..)
+                .zip(events)
+                .for_each(|(id, event)| _ = self.onlookers.send((id, event.clone())));
         }
         Ok(())
     }

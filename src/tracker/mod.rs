@@ -20,5 +20,5 @@ mod udp;
 mod udp_wire;
 
 pub use ban::Ban;
-pub use members::{Traffic, Announcement, MAX_HUBS_OF_PEER, Presence, SwarmPeer, Swarms, Tracker};
+pub use members::{Announcement, MAX_HUBS_OF_PEER, Presence, SwarmPeer, Swarms, Tracker, Traffic};
 pub use open::{Listing, MAX_INTERVAL, OpenTracker, Policy};

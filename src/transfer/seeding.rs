@@ -147,8 +147,9 @@ impl Transfers {
         blocking(move || {
             let (metainfo, stamps) = unpack(&held)?;
             let found = metainfo.files().iter().enumerate().find(|(_, file)| file.path == path);
-            let sound = found
-                .filter(|(index, _)| is_allowed(&metainfo) && stamps.agree(*index, &dir.join(&path)));
+            let sound = found.filter(|(index, _)| {
+                is_allowed(&metainfo) && stamps.agree(*index, &dir.join(&path))
+            });
             Ok(sound.map(|(_, file)| (dir.join(&file.path), file.size)))
         })
         .await

@@ -264,14 +264,20 @@ impl Transfers {
         for hash in busy {
             all.extend(match self.monitor.get(&id_of(&hash)) {
                 Some(download) => Some(self.view(&download, false)),
-                None => self.store.labels(Some(hash)).await?.pop().and_then(|label| self.view_held(label, false)),
+                None => self
+                    .store
+                    .labels(Some(hash))
+                    .await?
+                    .pop()
+                    .and_then(|label| self.view_held(label, false)),
             });
         }
         Ok(all)
     }
 
     pub(super) fn view(&self, download: &Download, in_detail: bool) -> Transfer {
-        let Report { state, torrent, path, error, replaced_by, took } = download.report.borrow().clone();
+        let Report { state, torrent, path, error, replaced_by, took } =
+            download.report.borrow().clone();
         let (origin, hash) = (&download.wanted.origin, download.wanted.origin.info_hash());
         let name = match origin {
             Origin::Object(object) => object.1.name.clone(),

@@ -11,7 +11,7 @@ type Runs = [number, number][];
 interface Visit { parts: string[]; params: URLSearchParams; signal: AbortSignal }
 type Page = (visit: Visit) => Promise<Child>;
 
-interface Session { operator: string; access: Access; features: string[] }
+interface Session { operator: string; access: Access; full: boolean }
 interface Status {
   name: string; role: Role; network: string; release: string; authority: boolean; address: string;
   hubs: string[]; leaves: number; published: number; pending: number; certificate_expires: string;

@@ -36,7 +36,8 @@ fn in_chromium_one_member_publishes_and_another_searches_and_downloads() {
     let rows = "title,creator,date\nEbb,Turner,1801\nFlood,Turner,1840\nMist,Klee,1920\n";
     hub.json(&["import", &site.write("works.csv", rows)]);
     // One grey pixel.
-    let gif = b"GIF89a\x01\0\x01\0\x80\0\0\x80\x80\x80\0\0\0,\0\0\0\0\x01\0\x01\0\0\x02\x02D\x01\0;";
+    let gif =
+        b"GIF89a\x01\0\x01\0\x80\0\0\x80\x80\x80\0\0\0,\0\0\0\0\x01\0\x01\0\0\x02\x02D\x01\0;";
     let given = json!({
         "hub": hub.json(&["open"])["url"], "viewer": viewer.json(&["open"])["url"],
         "reader": token(&hub, "read"), "file": site.write("still.gif", gif), "title": HOSTILE,
@@ -77,7 +78,13 @@ fn zeep_calls_every_soap_operation() {
 fn schemathesis_finds_the_api_as_it_is_described() {
     let (site, _) = (Site::new(), Isolated::check());
     let hub = site.found("hub", &["search.timeout=200ms"]);
-    hub.publish(&[&site.write("film.mkv", "frames"), "--set", "title=0", "--grant", "play,price=1"]);
+    hub.publish(&[
+        &site.write("film.mkv", "frames"),
+        "--set",
+        "title=0",
+        "--grant",
+        "play,price=1",
+    ]);
     hub.json(&["follow", "--query", "*"]);
     // What cannot be reached is 503 here. Many a request fits its schema and still makes no sense.
     let config = "[checks]\nnot_a_server_error.expected-statuses = [\"2xx\", \"4xx\", 503]\n\
@@ -85,7 +92,10 @@ fn schemathesis_finds_the_api_as_it_is_described() {
     let config = site.write("schemathesis.toml", config);
     // Only one who may name no path is let loose on the routes that take one. A stream has no end.
     let paths = "^(publish|import|download|back_up|add_rule|preview_rule)$";
-    let passes = [("publish", "--include", paths.to_owned()), ("admin", "--exclude", format!("{paths}|^events$"))];
+    let passes = [
+        ("publish", "--include", paths.to_owned()),
+        ("admin", "--exclude", format!("{paths}|^events$")),
+    ];
     for (access, choice, operations) in passes {
         let bearer = format!("Authorization: Bearer {}", token(&hub, access).as_str().unwrap());
         let mut check = Command::new("python3");

@@ -17,7 +17,8 @@ fn word_from<'a>(text: &'a str, start: &str) -> Option<&'a str> {
 fn the_tutorial_works_as_it_is_written() {
     let (site, internet) = (Site::new(), Internet::new());
     let names = ["acme", "studio", "viewer"];
-    let hosts = HashMap::<_, _>::from_iter(names.into_iter().zip([1, 2, 3].map(|n| internet.host(n))));
+    let hosts =
+        HashMap::<_, _>::from_iter(names.into_iter().zip([1, 2, 3].map(|n| internet.host(n))));
     site.write("studio/low-tide.mkv", "first cut");
     let program = std::path::Path::new(env!("CARGO_BIN_EXE_axep")).parent().unwrap().display();
     let path = format!("{program}:{}", std::env::var("PATH").unwrap());
@@ -31,11 +32,16 @@ fn the_tutorial_works_as_it_is_written() {
         let name = lines.next().unwrap();
         site.write(&format!("{name}/.profile"), "");
         for line in lines {
-            let line = blanks.iter().fold(line.to_owned(), |line, (from, to)| line.replace(from, to));
+            let line =
+                blanks.iter().fold(line.to_owned(), |line, (from, to)| line.replace(from, to));
             let enter = hosts[name].enter();
             let mut shell = Command::new(&enter[0]);
             shell.args(&enter[1..]).args(["sh", "-c", &format!("exec {line}")]);
-            shell.env_clear().env("PATH", &path).env("HOME", site.path(name)).current_dir(site.path(name));
+            shell
+                .env_clear()
+                .env("PATH", &path)
+                .env("HOME", site.path(name))
+                .current_dir(site.path(name));
             if line.starts_with("axep run") {
                 nodes.push(Running::start(&mut shell));
                 assert!(nodes[nodes.len() - 1].line().contains("is running"));
@@ -51,8 +57,13 @@ fn the_tutorial_works_as_it_is_written() {
             if let Some(invitation) = word_from(&out, "axep1-") {
                 let whose = line.split(' ').nth(2).unwrap().to_uppercase();
                 blanks.push((format!("{whose}-INVITATION"), invitation.to_owned()));
-            } else if let Some(axoid) = word_from(&out, "urn:axmedis:").filter(|_| line.contains(" publish ")) {
-                blanks.push(("0b0e7f5a".to_owned(), axoid.rsplit(':').next().unwrap()[..8].to_owned()));
+            } else if let Some(axoid) =
+                word_from(&out, "urn:axmedis:").filter(|_| line.contains(" publish "))
+            {
+                blanks.push((
+                    "0b0e7f5a".to_owned(),
+                    axoid.rsplit(':').next().unwrap()[..8].to_owned(),
+                ));
             }
             printed += &out;
         }

@@ -58,7 +58,8 @@ impl Caller {
     pub fn raw(&self, route: &str, headers: &str, body: &[u8]) -> Answer {
         let (method, path) = route.split_once(' ').unwrap();
         let base = if path.starts_with('/') { "" } else { "/api/v1/" };
-        let (url, headers) = (format!("{}{base}{path}", self.origin), self.authorization() + headers);
+        let (url, headers) =
+            (format!("{}{base}{path}", self.origin), self.authorization() + headers);
         let (head, body) = receive(send(method, &url, &headers, body));
         let text = String::from_utf8_lossy(&body).into_owned();
         Answer { status: head[9..12].parse().unwrap(), head, text }

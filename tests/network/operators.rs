@@ -76,7 +76,9 @@ fn a_session_outlasts_a_restart_but_no_sign_out_new_secret_or_removal() {
     let by_password = json!({ "name": "Ana", "password": "correct horse" });
     let [first, second] = [(); 2].map(|()| sign_in(&ana, by_password.clone()));
     let kept = fs::read_to_string(hub.home.join("operators.json")).unwrap();
-    assert!(["correct horse", &ana.token, &first.token].iter().all(|secret| !kept.contains(secret)));
+    assert!(
+        ["correct horse", &ana.token, &first.token].iter().all(|secret| !kept.contains(secret))
+    );
 
     hub.kill();
     hub.start();
@@ -88,13 +90,15 @@ fn a_session_outlasts_a_restart_but_no_sign_out_new_secret_or_removal() {
     hub.json(&["operator", "change", "ana", "--access", "read"]);
     assert_eq!(second.ask("GET session").json()["access"], "read");
 
-    let change = |old| second.call("POST session/password", json!({ "old": old, "new": "battery staple" }));
+    let change =
+        |old| second.call("POST session/password", json!({ "old": old, "new": "battery staple" }));
     change("wrong horse").refused(403, "old password");
     change("correct horse").json();
     assert_eq!([&second, &ana].map(|it| it.ask("GET status").status), [401, 200]);
 
     let third = sign_in(&ana, json!({ "name": "ana", "password": ana.token }));
-    let renewed = ana.with(hub.json(&["operator", "change", "ana", "--new-token"])["token"].as_str().unwrap());
+    let renewed = ana
+        .with(hub.json(&["operator", "change", "ana", "--new-token"])["token"].as_str().unwrap());
     assert_eq!([&third, &ana, &renewed].map(|it| it.ask("GET status").status), [401, 401, 200]);
     hub.json(&["operator", "remove", "ana"]);
     assert_eq!(renewed.ask("GET status").status, 401);
@@ -109,14 +113,23 @@ fn a_link_signs_in_once_and_passwords_cannot_be_guessed_at_speed() {
     let owner = Caller::owner(&hub);
     let link = hub.run(&["open"]).out;
     let code = link.trim().strip_prefix(&format!("{}/#/sign-in/", owner.origin)).unwrap();
-    assert_eq!(sign_in(&owner, json!({ "code": code })).ask("GET session").json()["access"], "admin");
+    assert_eq!(
+        sign_in(&owner, json!({ "code": code })).ask("GET session").json()["access"],
+        "admin"
+    );
     owner.call("POST /sign-in", json!({ "code": code })).refused(403, "axep open");
     hub.run(&["open", "--operator", "nobody"]).failed(1, &["nobody"]);
 
-    let add = |password| owner.call("POST operators", json!({ "name": "ana", "access": "read", "password": password }));
+    let add = |password| {
+        owner.call(
+            "POST operators",
+            json!({ "name": "ana", "access": "read", "password": password }),
+        )
+    };
     add("short").refused(400, "10 to");
     add("correct horse").json();
-    let guess = |password| owner.call("POST /sign-in", json!({ "name": "ana", "password": password }));
+    let guess =
+        |password| owner.call("POST /sign-in", json!({ "name": "ana", "password": password }));
     (0..5).for_each(|_| guess("wrong horse").refused(403, "is wrong"));
     guess("correct horse").refused(403, "too many");
     assert!(hub.json(&["audit", "--action", "refused"]).to_string().contains("sign-in"));
@@ -131,7 +144,8 @@ fn only_an_administrator_names_paths_beyond_uploads_and_the_shared_folders() {
     let publish = |path: &Value| editor.call("POST objects", json!({ "path": path }));
     let film = publish(&json!(shared)).json()["axoid"].clone();
 
-    let mut beyond = vec![json!(secret), json!(site.path("shared/../secret")), json!(site.path("hub/inbox"))];
+    let mut beyond =
+        vec![json!(secret), json!(site.path("shared/../secret")), json!(site.path("hub/inbox"))];
     beyond.push(owner.upload(&[("theirs", "x")]));
     #[cfg(unix)]
     {
@@ -142,14 +156,21 @@ fn only_an_administrator_names_paths_beyond_uploads_and_the_shared_folders() {
         publish(path).refused(403, "api.folders");
         let rows = json!([{ "metadata": { "title": ["x"] }, "path": path }]);
         editor.call("POST imports", json!({ "rows": rows })).refused(403, "api.folders");
-        editor.call("POST transfers", json!({ "id": film, "out": path })).refused(403, "api.folders");
+        editor
+            .call("POST transfers", json!({ "id": film, "out": path }))
+            .refused(403, "api.folders");
     }
-    editor.call("POST transfers", json!({ "id": site.path("a.torrent") })).refused(403, "api.folders");
-    editor.call("POST transfers", json!({ "id": film, "out": site.path("shared/new/copy") })).json();
+    editor
+        .call("POST transfers", json!({ "id": site.path("a.torrent") }))
+        .refused(403, "api.folders");
+    editor
+        .call("POST transfers", json!({ "id": film, "out": site.path("shared/new/copy") }))
+        .json();
     assert_eq!(hub.status()["published"], 1);
 
     hub.json(&["follow", "--query", "tide"]);
-    let readers = [owner, editor].map(|it| each(&it.ask("GET follows").json(), "reader")[0].is_null());
+    let readers =
+        [owner, editor].map(|it| each(&it.ask("GET follows").json(), "reader")[0].is_null());
     assert_eq!(readers, [false, true]);
 }
 
@@ -166,7 +187,9 @@ fn a_page_of_another_site_gets_nothing_even_with_a_token() {
     }
     let own = format!("Origin: {}\r\n", owner.origin);
     let proxied = "Origin: https://axep.acme.example\r\n";
-    for headers in ["Host: localhost:1\r\n", "Host: [::1]\r\n", "Host: axep.acme.EXAMPLE\r\n", &own, proxied] {
+    for headers in
+        ["Host: localhost:1\r\n", "Host: [::1]\r\n", "Host: axep.acme.EXAMPLE\r\n", &own, proxied]
+    {
         owner.raw("GET status", headers, &[]).json();
     }
     let page = owner.with("").ask("GET /").head;

@@ -16,7 +16,11 @@ fn an_uploaded_folder_is_published_and_its_files_come_back_unable_to_run_script(
     let viewer = site.join(&hub, "viewer", "consumer", &[]);
     let editor = Caller::operator(&hub, "publish");
     let script = "<script>alert(1)</script>";
-    let path = editor.upload(&[("set/a%20%3F.png", "pixels"), ("set/b.html", script), ("set/c/d.svg", script)]);
+    let path = editor.upload(&[
+        ("set/a%20%3F.png", "pixels"),
+        ("set/b.html", script),
+        ("set/c/d.svg", script),
+    ]);
     editor.call("POST objects", json!({ "path": path, "in_place": true })).refused(400, "in_place");
     let axoid = editor.call("POST objects", json!({ "path": path })).json()["axoid"].clone();
     assert_eq!(hub.home.join("staging").read_dir().unwrap().count(), 0);
@@ -57,11 +61,17 @@ fn lists_come_in_pages_and_a_query_in_three_forms_with_its_facets() {
     reader.call("POST saved-queries", json!({ "name": "d", "query": "(" })).refused(400, "");
     let first = reader.ask("GET saved-queries?limit=2");
     let next = "/api/v1/saved-queries?limit=2&offset=2";
-    assert!(first.head.contains(&format!("link: <{next}>; rel=\"next\"")) && first.head.contains("x-total-count: 3"));
+    assert!(
+        first.head.contains(&format!("link: <{next}>; rel=\"next\""))
+            && first.head.contains("x-total-count: 3")
+    );
     let last = reader.ask(&format!("GET {next}"));
     assert!(each(&last.json(), "name") == json!(["c/?"]) && !last.head.contains("link:"));
     reader.ask("DELETE saved-queries?name=c%2F%3F").json();
-    assert_eq!([&reader, &owner].map(|it| each(&it.ask("GET saved-queries").json(), "name")), [json!(["a", "b"]), json!([])]);
+    assert_eq!(
+        [&reader, &owner].map(|it| each(&it.ask("GET saved-queries").json(), "name")),
+        [json!(["a", "b"]), json!([])]
+    );
 
     let text = "creator:turner AND NOT (media=audio OR date:1990..2004)";
     let forms = reader.call("POST conversions", json!({ "query": text })).json();
@@ -88,7 +98,8 @@ fn the_event_stream_tells_of_a_new_version_and_its_download_and_ends_with_its_op
     let hub = site.found("hub", &[]);
     let viewer = site.join(&hub, "viewer", "consumer", &[]);
     let reader = Caller::operator(&viewer, "read");
-    let stream = send("GET", &format!("{}/api/v1/events", reader.origin), &reader.authorization(), &[]);
+    let stream =
+        send("GET", &format!("{}/api/v1/events", reader.origin), &reader.authorization(), &[]);
     let mut lines = BufReader::new(stream).lines().map(Result::unwrap).take(5000);
     let mut next = |name: &str| -> Value {
         lines.find(|line| *line == format!("event: {name}")).unwrap();
@@ -96,7 +107,8 @@ fn the_event_stream_tells_of_a_new_version_and_its_download_and_ends_with_its_op
     };
     assert_eq!(next("status")["name"], "viewer");
     viewer.json(&["follow", "hub", "--download"]);
-    let film = hub.publish(&[&site.write("film.mkv", noise(1, 300_000)), "--set", "title=a\n\nevent: b"]);
+    let film =
+        hub.publish(&[&site.write("film.mkv", noise(1, 300_000)), "--set", "title=a\n\nevent: b"]);
     assert_eq!(next("new-version")["metadata"]["title"][0], "a\n\nevent: b");
     assert_eq!(next("transfer-done")["axoid"], film);
     let transfer = viewer.json(&["transfers", &film]);
@@ -116,14 +128,19 @@ fn the_picture_has_every_link_and_shows_leases_and_traffic_to_hubs_and_their_own
     rival.fetch(&[&film]);
     let seen_by = |node| Caller::owner(node).ask("GET network").json()["members"].clone();
     let all = until("the totals are known", || {
-        let moved = |all: &Value| all[2]["traffic"]["downloaded"] == 50_000 && all[3]["traffic"]["uploaded"] == 50_000;
+        let moved = |all: &Value| {
+            all[2]["traffic"]["downloaded"] == 50_000 && all[3]["traffic"]["uploaded"] == 50_000
+        };
         Some(seen_by(&hubs[0])).filter(moved)
     });
     assert_eq!(each(&all, "name"), json!(["east", "north", "rival", "studio"]));
     assert_eq!(each(&all, "hubs"), json!([["north"], ["east"], ["east"], ["east", "north"]]));
     assert_eq!(each(&all[3]["leases"], "objects"), json!([1, 1]));
     let own = seen_by(&rival);
-    assert_eq!(each(&own, "traffic"), json!([null, null, { "uploaded": 0, "downloaded": 50_000 }, null]));
+    assert_eq!(
+        each(&own, "traffic"),
+        json!([null, null, { "uploaded": 0, "downloaded": 50_000 }, null])
+    );
     assert_eq!((each(&own, "hubs"), &own[3]["leases"]), (each(&all, "hubs"), &json!([])));
     studio.stop();
     wait("the leaf is away, with its leases", || {
@@ -145,15 +162,25 @@ fn monitoring_gets_health_figures_and_a_log_in_json() {
     assert_eq!(reader.with("").ask("GET /healthz").json(), json!({ "status": "ok" }));
     assert_eq!(reader.with("").ask("GET /metrics").status, 401);
     let figures = reader.ask("GET /metrics").text;
-    for line in ["axep_healthy 1", "axep_published_objects 1", "axep_uploaded_bytes_total 0", "axep_api_requests_total{status=\"401\"} 1", "# EOF"] {
+    for line in [
+        "axep_healthy 1",
+        "axep_published_objects 1",
+        "axep_uploaded_bytes_total 0",
+        "axep_api_requests_total{status=\"401\"} 1",
+        "# EOF",
+    ] {
         assert!(figures.lines().any(|it| it == line), "{line}: {figures}");
     }
     hub.json(&["revoke", "studio"]);
     wait("it is unwell", || reader.ask("GET /healthz").status == 503);
     assert!(reader.ask("GET /metrics").text.contains("axep_healthy 0"));
     studio.stop();
-    let log = Vec::from_iter(studio.log().lines().map(|it| serde_json::from_str::<Value>(it).unwrap()));
-    assert!(log.iter().any(|line| line["level"] == "INFO" && line["message"] == "stopping"), "{log:?}");
+    let log =
+        Vec::from_iter(studio.log().lines().map(|it| serde_json::from_str::<Value>(it).unwrap()));
+    assert!(
+        log.iter().any(|line| line["level"] == "INFO" && line["message"] == "stopping"),
+        "{log:?}"
+    );
 }
 
 #[test]
@@ -161,7 +188,9 @@ fn a_setting_is_checked_written_beside_the_comments_and_in_force_after_a_restart
     let site = Site::new();
     let mut hub = site.found("hub", &[]);
     let (owner, file) = (Caller::owner(&hub), hub.home.join("config.toml"));
-    let set = |key: &str, value: Value| owner.call(&format!("POST settings/{key}"), json!({ "value": value }));
+    let set = |key: &str, value: Value| {
+        owner.call(&format!("POST settings/{key}"), json!({ "value": value }))
+    };
     let before = fs::read_to_string(&file).unwrap();
     set("lease", json!("soon")).refused(400, "with its unit");
     set("leese", json!("1m")).refused(400, "did you mean lease");
@@ -170,7 +199,8 @@ fn a_setting_is_checked_written_beside_the_comments_and_in_force_after_a_restart
 
     assert!(!set("proxy.url", json!("http://me:hush@127.0.0.1:1")).text.contains("hush"));
     set("proxy.url", Value::Null).json();
-    let mut all = set("api.hosts", json!("a.example, b.example")).json().as_array().unwrap().clone();
+    let mut all =
+        set("api.hosts", json!("a.example, b.example")).json().as_array().unwrap().clone();
     all.retain(|it| it["changed"] == true);
     assert_eq!(each(&json!(all), "value"), json!(["a.example,b.example"]));
     let after = fs::read_to_string(&file).unwrap();

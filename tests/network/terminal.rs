@@ -13,15 +13,24 @@ fn the_console_runs_each_line_goes_on_after_a_mistake_and_tells_a_script_of_it()
         Ran::of(hub.command(&["console"]).stdin(File::open(site.write("lines", lines)).unwrap()))
     };
     let ran = console("# a remark\n\npublish --set 'title=Low Tide'\r\naxep list\nexit\nstatus\n");
-    assert!(ran.code == 0 && ran.out.contains("Low Tide") && !ran.out.contains("certificate"), "{ran:?}");
+    assert!(
+        ran.code == 0 && ran.out.contains("Low Tide") && !ran.out.contains("certificate"),
+        "{ran:?}"
+    );
     let ran = console("search 'tide\nnonsense\nconsole\nstatus\n");
-    assert!(ran.code == 3 && ran.err.contains("quote") && ran.out.contains("certificate"), "{ran:?}");
+    assert!(
+        ran.code == 3 && ran.err.contains("quote") && ran.out.contains("certificate"),
+        "{ran:?}"
+    );
 }
 
 #[test]
 fn there_are_completions_and_man_pages_and_no_colour_if_that_is_asked_for() {
     for shell in ["bash", "zsh", "fish", "powershell"] {
-        assert!(Ran::of(program().args(["completions", shell])).out.contains("in-place"), "{shell}");
+        assert!(
+            Ran::of(program().args(["completions", shell])).out.contains("in-place"),
+            "{shell}"
+        );
     }
     assert!(Ran::of(program().arg("man")).out.contains(".TH axep 1"));
     let site = Site::new();
@@ -40,7 +49,14 @@ fn a_closed_pipe_ends_a_command_quietly() {
     let site = Site::new();
     let hub = site.found("hub", &[]);
     hub.publish(&["--set", "title=Tide"]);
-    for args in [&["list"][..], &["export"], &["status", "--json"], &["man"], &["completions", "zsh"], &["--help"]] {
+    for args in [
+        &["list"][..],
+        &["export"],
+        &["status", "--json"],
+        &["man"],
+        &["completions", "zsh"],
+        &["--help"],
+    ] {
         let (reader, writer) = std::io::pipe().unwrap();
         drop(reader);
         let ran = hub.command(args).stdout(writer).stderr(Stdio::piped()).output().unwrap();
@@ -51,7 +67,8 @@ fn a_closed_pipe_ends_a_command_quietly() {
 #[cfg(unix)]
 #[test]
 fn the_systemd_unit_runs_a_node_from_each_commented_config() {
-    let read = |name: &str| fs::read_to_string(format!("{}/config/{name}", env!("CARGO_MANIFEST_DIR")));
+    let read =
+        |name: &str| fs::read_to_string(format!("{}/config/{name}", env!("CARGO_MANIFEST_DIR")));
     let (unit, site) = (read("axep.service").unwrap(), Site::new());
     let value = |key| unit.lines().find_map(|line| line.strip_prefix(key)).unwrap();
     let home = format!("/var/lib/{}", value("StateDirectory="));
@@ -71,7 +88,8 @@ fn the_systemd_unit_runs_a_node_from_each_commented_config() {
 
 #[test]
 fn every_public_item_of_the_library_is_in_the_manual() {
-    let read = |path: &str| fs::read_to_string(format!("{}/{path}", env!("CARGO_MANIFEST_DIR"))).unwrap();
+    let read =
+        |path: &str| fs::read_to_string(format!("{}/{path}", env!("CARGO_MANIFEST_DIR"))).unwrap();
     let (source, manual) = (read("src/lib.rs"), read("docs/rust.md"));
     let lists = source.split("\npub use ").skip(1).map(|rest| rest.split(';').next().unwrap());
     let words = lists.flat_map(|list| list.split(|c: char| !c.is_alphanumeric()));

@@ -23,7 +23,8 @@ pub fn send(method: &str, url: &str, headers: &str, body: &[u8]) -> TcpStream {
     let (host, path) = url.strip_prefix("http://").unwrap().split_once('/').unwrap();
     let own = if headers.contains("Host: ") { String::new() } else { format!("Host: {host}\r\n") };
     let (mut stream, length) = (TcpStream::connect(host).unwrap(), body.len());
-    let head = format!("{method} /{path} HTTP/1.0\r\n{own}{headers}Content-Length: {length}\r\n\r\n");
+    let head =
+        format!("{method} /{path} HTTP/1.0\r\n{own}{headers}Content-Length: {length}\r\n\r\n");
     stream.write_all(&[head.as_bytes(), body].concat()).unwrap();
     stream
 }
@@ -109,7 +110,9 @@ impl Server {
         Self::with(move |state, request| answer(request, state.answers.len()))
     }
 
-    fn with(answer: impl Fn(&mut State, &Request) -> Response + Clone + Send + Sync + 'static) -> Self {
+    fn with(
+        answer: impl Fn(&mut State, &Request) -> Response + Clone + Send + Sync + 'static,
+    ) -> Self {
         let state = Arc::<Mutex<State>>::default();
         let shared = state.clone();
         let (url, _runtime) =

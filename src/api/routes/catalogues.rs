@@ -6,17 +6,13 @@ use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use axum::response::IntoResponse;
 use tokio::io::AsyncReadExt;
 
-use super::List;
-use crate::api::gate::{Admin, Reader};
-use crate::api::keyed::harvester_url;
+use crate::api::gate::Reader;
 use crate::api::openapi::{Media, Raw};
-use crate::api::paging::Paging;
 use crate::api::table::routes;
-use crate::node::{Endpoint, Error, Export};
+use crate::node::{Error, Export};
 
 routes! { "catalogues" under "/api/v1":
     POST "/exports" export "This member's records, or a search's hits, as a file";
-    GET "/oai" list_harvest_urls "The secret URL at which a harvester reaches each hub";
 }
 
 /// It holds what is to be said of an export, as JSON.
@@ -44,8 +40,4 @@ async fn export(node: Reader, Json(export): Json<Export>) -> Result<Raw<Catalogu
         Ok::<_, std::io::Error>((read > 0).then_some((chunk, file)))
     });
     Ok(Raw(Catalogue, (headers, Body::from_stream(chunks)).into_response()))
-}
-
-async fn list_harvest_urls(node: Admin, page: Paging) -> List<Endpoint> {
-    Ok(page.of(node.oai_endpoints(|hub| harvester_url(&node.api, hub)).await?))
 }

@@ -7,9 +7,9 @@ pub mod library;
 pub mod network;
 pub mod objects;
 pub mod operators;
-#[cfg(feature = "publishing")]
+#[cfg(feature = "full")]
 pub mod publishing;
-#[cfg(feature = "rules")]
+#[cfg(feature = "full")]
 mod rules;
 mod searching;
 mod sign_in;
@@ -32,13 +32,13 @@ pub(super) fn guarded() -> Table {
         network::routes(),
         searching::routes(),
         objects::routes(),
-        #[cfg(feature = "publishing")]
+        #[cfg(feature = "full")]
         publishing::routes(),
         catalogues::routes(),
         transfers::routes(),
         follows::routes(),
         library::routes(),
-        #[cfg(feature = "rules")]
+        #[cfg(feature = "full")]
         rules::routes(),
         operators::routes(),
         upkeep::routes(),

@@ -58,7 +58,11 @@ async fn show(node: Reader, Path(id): Path<String>, Query(whose): Query<Whose>) 
     node.show(&id, whose.from.as_deref()).await.map(Json)
 }
 
-async fn list_files(node: Reader, Path(id): Path<String>, Query(which): Query<WhichFiles>) -> Reply<FileList> {
+async fn list_files(
+    node: Reader,
+    Path(id): Path<String>,
+    Query(which): Query<WhichFiles>,
+) -> Reply<FileList> {
     let Some(Files { metainfo, is_held }) = node.files(&id, which.from.as_deref()).await? else {
         return Ok(Json(FileList::default()));
     };

@@ -25,19 +25,12 @@ routes! { "operators" under "/api/v1":
     POST "/links" make_link "Make a link that signs an operator in to the pages, once";
 }
 
-const FEATURES: [(&str, bool); 4] = [
-    ("hub", cfg!(feature = "hub")),
-    ("publishing", cfg!(feature = "publishing")),
-    ("rules", cfg!(feature = "rules")),
-    ("soap", cfg!(feature = "soap")),
-];
-
 #[derive(Serialize, JsonSchema)]
 struct Session {
     operator: String,
     access: Access,
-    /// The Cargo features that this program has been built with.
-    features: Vec<&'static str>,
+    /// Whether this is the whole program, and not the consumer's tool.
+    full: bool,
 }
 
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -72,8 +65,7 @@ pub struct SignInLink {
 
 async fn session(node: Reader) -> Json<Session> {
     let Operator { name, access, .. } = node.operator;
-    let features = FEATURES.iter().filter(|(_, is_on)| *is_on).map(|(name, _)| *name).collect();
-    Json(Session { operator: name, access, features })
+    Json(Session { operator: name, access, full: cfg!(feature = "full") })
 }
 
 async fn sign_out(node: Reader) -> Reply<Session> {
@@ -81,7 +73,10 @@ async fn sign_out(node: Reader) -> Reply<Session> {
     Ok(session(node).await)
 }
 
-async fn change_password(node: Reader, Json(NewPassword { old, new }): Json<NewPassword>) -> Reply<Account> {
+async fn change_password(
+    node: Reader,
+    Json(NewPassword { old, new }): Json<NewPassword>,
+) -> Reply<Account> {
     let (operators, name) = (&node.api.operators, &node.operator.name);
     if !operators.has_password(name, old).await? {
         return Err(Error::forbidden("the old password is wrong: an administrator can set one"));
@@ -98,7 +93,11 @@ async fn add_operator(node: Admin, Json(new): Json<NewOperator>) -> Reply<Accoun
     node.api.operators.add(new.name, new.access, new.password).await.map(Json)
 }
 
-async fn change_operator(node: Admin, Path(name): Path<String>, Json(change): Json<Amendment>) -> Reply<Account> {
+async fn change_operator(
+    node: Admin,
+    Path(name): Path<String>,
+    Json(change): Json<Amendment>,
+) -> Reply<Account> {
     node.api.operators.amend(name, change).await.map(Json)
 }
 

@@ -6,12 +6,14 @@ use axum::extract::{Path, Query};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::Reply;
 use super::transfers::Removal;
-use crate::api::gate::{Publisher, Reader};
+use super::{List, Reply};
+use crate::api::gate::{Admin, Publisher, Reader};
+use crate::api::keyed::harvester_url;
+use crate::api::paging::Paging;
 use crate::api::table::routes;
 use crate::api::uploads::Upload;
-use crate::node::{Batch, Catalogued, Draft, Error, Imported, Published, Withdrawn};
+use crate::node::{Batch, Catalogued, Draft, Endpoint, Error, Imported, Published, Withdrawn};
 use crate::overlay::Delivery;
 
 routes! { "publishing" under "/api/v1":
@@ -23,6 +25,7 @@ routes! { "publishing" under "/api/v1":
     POST "/imports" import "Publish and withdraw a catalogue's rows, in one transaction";
     GET "/imports" list_catalogued "The objects that belong to a catalogue";
     GET "/delivery" deliver "Wait until a hub has all that is published";
+    GET "/oai" list_harvest_urls "The secret URL at which a harvester reaches each hub";
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -52,7 +55,11 @@ pub(in crate::api) async fn publish(node: Publisher, Json(draft): Json<Draft>) -
     Ok(Json(published))
 }
 
-async fn unpublish(node: Publisher, Path(id): Path<String>, Query(how): Query<Removal>) -> Reply<Withdrawn> {
+async fn unpublish(
+    node: Publisher,
+    Path(id): Path<String>,
+    Query(how): Query<Removal>,
+) -> Reply<Withdrawn> {
     node.unpublish(&id, how.delete).await.map(Json)
 }
 
@@ -61,7 +68,12 @@ async fn begin_upload(node: Publisher) -> Reply<Upload> {
     node.api.uploads.begin(&node.operator.name).await.map(Json)
 }
 
-async fn upload(node: Publisher, Path(id): Path<String>, Query(file): Query<FileName>, body: Body) -> Reply<Upload> {
+async fn upload(
+    node: Publisher,
+    Path(id): Path<String>,
+    Query(file): Query<FileName>,
+    body: Body,
+) -> Reply<Upload> {
     node.api.uploads.receive(&node.operator.name, id, &file.name, body).await.map(Json)
 }
 
@@ -84,4 +96,8 @@ async fn list_catalogued(node: Reader, Query(page): Query<Catalogue>) -> Reply<C
 
 async fn deliver(node: Reader) -> Json<Delivery> {
     Json(node.deliver().await)
+}
+
+async fn list_harvest_urls(node: Admin, page: Paging) -> List<Endpoint> {
+    Ok(page.of(node.oai_endpoints(|hub| harvester_url(&node.api, hub)).await?))
 }

@@ -47,7 +47,10 @@ async fn facets(node: Reader, Json(search): Json<Search>) -> Reply<Facets> {
     node.facets(search).await.map(Json)
 }
 
-async fn convert(_: Reader, Json(Wording { query, xml, tree }): Json<Wording>) -> Reply<Conversion> {
+async fn convert(
+    _: Reader,
+    Json(Wording { query, xml, tree }): Json<Wording>,
+) -> Reply<Conversion> {
     let of_network = |query| XmlQuery { query, network: true, library: false };
     let read = match (query, xml, tree) {
         (Some(text), None, None) => of_network(text.parse()?),
@@ -67,6 +70,9 @@ async fn save_query(node: Reader, Json(new): Json<SavedQuery>) -> Reply<SavedQue
     node.save_query(&node.operator.name, new).await.map(Json)
 }
 
-async fn forget_query(node: Reader, Parameters(Name { name }): Parameters<Name>) -> Reply<SavedQuery> {
+async fn forget_query(
+    node: Reader,
+    Parameters(Name { name }): Parameters<Name>,
+) -> Reply<SavedQuery> {
     node.forget_query(&node.operator.name, &name).await.map(Json)
 }

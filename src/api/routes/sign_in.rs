@@ -46,13 +46,18 @@ async fn sign_in(
                 || operators.has_password(&name, secret).await?;
             (is_right.then_some(name), "the name or the password is wrong")
         }
-        (None, None, Some(code)) => {
-            (operators.with_link(&code), "that link is used up or too old: `axep open` prints another")
-        }
+        (None, None, Some(code)) => (
+            operators.with_link(&code),
+            "that link is used up or too old: `axep open` prints another",
+        ),
         _ => return Err(Error::usage("give a name with its password, or the code of a link")),
     };
     let Some(name) = known else {
-        api.node.note(Deed::of_stranger(AuditAction::Refused, from.ip(), "on the pages: a sign-in"));
+        api.node.note(Deed::of_stranger(
+            AuditAction::Refused,
+            from.ip(),
+            "on the pages: a sign-in",
+        ));
         return Err(Error::forbidden(why));
     };
     tracing::info!("the operator {name} has signed in from {}", from.ip());

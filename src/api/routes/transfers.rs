@@ -54,15 +54,27 @@ pub(in crate::api) async fn download(node: Publisher, Json(get): Json<Get>) -> R
     node.get(get).await.map(Json)
 }
 
-async fn transfer(node: Reader, Path(id): Path<String>, Query(wait): Query<Wait>) -> Reply<Transfer> {
+async fn transfer(
+    node: Reader,
+    Path(id): Path<String>,
+    Query(wait): Query<Wait>,
+) -> Reply<Transfer> {
     node.transfer(&id, Duration::from_millis(wait.wait_ms).min(MAX_WAIT)).await.map(Json)
 }
 
-async fn adjust(node: Publisher, Path(id): Path<String>, Json(change): Json<Adjustment>) -> Reply<Transfer> {
+async fn adjust(
+    node: Publisher,
+    Path(id): Path<String>,
+    Json(change): Json<Adjustment>,
+) -> Reply<Transfer> {
     node.adjust(&id, change).await.map(Json)
 }
 
-async fn cancel(node: Publisher, Path(id): Path<String>, Query(how): Query<Removal>) -> Reply<Transfer> {
+async fn cancel(
+    node: Publisher,
+    Path(id): Path<String>,
+    Query(how): Query<Removal>,
+) -> Reply<Transfer> {
     node.cancel(&id, how.delete).await.map(Json)
 }
 

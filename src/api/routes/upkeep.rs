@@ -60,7 +60,10 @@ async fn verify(node: Admin, Json(Verify { timeout_ms }): Json<Verify>) -> Reply
     node.verify(timeout_ms.map_or(MENDING_PATIENCE, Duration::from_millis)).await.map(Json)
 }
 
-async fn back_up(node: Admin, Json(NewBackup { path, no_content }): Json<NewBackup>) -> Reply<Backup> {
+async fn back_up(
+    node: Admin,
+    Json(NewBackup { path, no_content }): Json<NewBackup>,
+) -> Reply<Backup> {
     if path.is_relative() {
         return Err(Error::usage(format!("give {path:?} as an absolute path")));
     }
@@ -76,7 +79,11 @@ async fn list_settings(node: Admin, page: Paging) -> List<Configured> {
     Ok(page.of(node.settings().await?))
 }
 
-async fn change_setting(node: Admin, Path(key): Path<String>, Json(new): Json<NewValue>) -> Reply<Vec<Configured>> {
+async fn change_setting(
+    node: Admin,
+    Path(key): Path<String>,
+    Json(new): Json<NewValue>,
+) -> Reply<Vec<Configured>> {
     node.configure(key, new.value).await?;
     node.settings().await.map(Json)
 }

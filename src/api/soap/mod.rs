@@ -90,7 +90,8 @@ async fn answer(node: Reader, body: &[u8]) -> Result<String, Error> {
     })?;
     let body = envelope.children.iter().find(|it| it.is("Body") && envelope.is("Envelope"));
     let request = body.and_then(|body| body.children.first());
-    let request = request.ok_or_else(|| unreadable(&"send an Envelope with an operation in its Body"))?;
+    let request =
+        request.ok_or_else(|| unreadable(&"send an Envelope with an operation in its Body"))?;
     let Some((name, ..)) = wsdl::OPERATIONS.iter().find(|(name, ..)| request.is(name)) else {
         let name = &request.name;
         return Err(Error::usage(format!("there is no operation {name:.80}: see {PATH}?wsdl")));

@@ -38,7 +38,8 @@ pub async fn perform(node: Reader, name: &str, request: &Element) -> Result<Valu
         "getDownloadedObjectURL" => {
             let Transfer { name, path, .. } = select(Among::Downloads).await?;
             let url = path.and_then(|path| url::Url::from_file_path(path).ok());
-            let early = || Error::conflict(format!("{name:?} has not arrived: see getDownloadStatus"));
+            let early =
+                || Error::conflict(format!("{name:?} has not arrived: see getDownloadStatus"));
             Value::text(url.ok_or_else(early)?)
         }
         _ => change(node.raise(Some(name))?, name, request).await.map(|()| Value::text(true))?,
@@ -46,7 +47,8 @@ pub async fn perform(node: Reader, name: &str, request: &Element) -> Result<Valu
 }
 
 async fn change(node: Publisher, name: &str, request: &Element) -> Result<(), Error> {
-    let download = async |node, id: &str| transfers::download(node, Json(Get::new(id))).await.map(drop);
+    let download =
+        async |node, id: &str| transfers::download(node, Json(Get::new(id))).await.map(drop);
     match name {
         "publishObject" => publish(node, request).await,
         "downloadObject" => download(node, needed(request, "torrentFile")?).await,
@@ -66,7 +68,9 @@ async fn change(node: Publisher, name: &str, request: &Element) -> Result<(), Er
         }
         "removePublishedObject" => {
             let axoid = select(&node, request, Among::Published).await?.axoid;
-            node.unpublish(&axoid.map(|id| id.to_string()).unwrap_or_default(), false).await.map(drop)
+            node.unpublish(&axoid.map(|id| id.to_string()).unwrap_or_default(), false)
+                .await
+                .map(drop)
         }
         "removeDownloadedObject" => {
             node.cancel(&select(&node, request, Among::Downloads).await?.id, true).await.map(drop)
@@ -99,7 +103,8 @@ async fn axoid_of(node: &Node, name: &str) -> Result<String, Error> {
     }
     let name = name.strip_suffix(".torrent").filter(|_| is_link(name)).unwrap_or(name);
     let query = Query::equals("filename", name).to_string();
-    let found = node.search(Search { sources: vec![Source::Network], ..Search::new(&query) }).await?;
+    let found =
+        node.search(Search { sources: vec![Source::Network], ..Search::new(&query) }).await?;
     match &found.hits[..] {
         [one] => Ok(one.axoid.to_string()),
         [] if name.parse::<AxoidPattern>().is_ok() => Ok(name.to_owned()),
@@ -122,7 +127,8 @@ async fn transfers_among(node: &Node, among: Among) -> Result<Vec<Transfer>, Err
         let is_own = it.publisher.as_ref() == Some(&me);
         among == Among::All || is_own == (among == Among::Published)
     });
-    let object = |it: &Transfer| (it.axoid, it.publisher.clone(), it.axoid.is_none().then(|| it.id.clone()));
+    let object =
+        |it: &Transfer| (it.axoid, it.publisher.clone(), it.axoid.is_none().then(|| it.id.clone()));
     all.sort_by_cached_key(|it| (object(it), std::cmp::Reverse(it.version)));
     all.dedup_by_key(|it| object(it));
     Ok(all)
@@ -147,7 +153,8 @@ async fn select(node: &Node, request: &Element, among: Among) -> Result<Transfer
         let own = Some(media.text.trim()).filter(|text| !text.is_empty());
         given(media, "AXOID").or(given(media, "localFileName")).or(own)
     });
-    let name = name.ok_or_else(|| Error::usage("give selectedMedia an AXOID or a localFileName"))?;
+    let name =
+        name.ok_or_else(|| Error::usage("give selectedMedia an AXOID or a localFileName"))?;
     let mut all = transfers_among(node, among).await?;
     all.retain(|it| {
         let is_object = matches!(name.parse(), Ok(AxoidPattern::Whole(id)) if it.axoid == Some(id));
@@ -155,7 +162,9 @@ async fn select(node: &Node, request: &Element, among: Among) -> Result<Transfer
     });
     match &all[..] {
         [one] => node.transfer(&one.id, Duration::ZERO).await,
-        [] => Err(Error::not_found(format!("{name:?} is not in the list that this operation is for"))),
+        [] => {
+            Err(Error::not_found(format!("{name:?} is not in the list that this operation is for")))
+        }
         _ => Err(Error::conflict(format!("{name:?} could mean several objects: give an AXOID"))),
     }
 }
@@ -184,7 +193,8 @@ fn download_status(transfer: Transfer) -> Value {
 
 fn publication_status(transfer: Transfer) -> Value {
     let segments = transfer.peer_list.iter().map(|peer| {
-        let runs = peer.pieces.iter().map(|(first, end)| format!("{first}-{}", end.saturating_sub(1)));
+        let runs =
+            peer.pieces.iter().map(|(first, end)| format!("{first}-{}", end.saturating_sub(1)));
         let runs = Value::text(Vec::from_iter(runs).join(","));
         Value::Elements(vec![("peer", Value::text(&peer.name)), ("segments", runs)])
     });

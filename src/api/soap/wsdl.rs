@@ -72,19 +72,24 @@ fn sequence(elements: &[(&str, &str)]) -> String {
 pub fn document(address: &str) -> String {
     let [mut schema, mut messages, mut port, mut binding] = <[String; 4]>::default();
     for (name, elements) in TYPES {
-        schema += &format!("<xsd:complexType name=\"{name}\">{}</xsd:complexType>\n", sequence(elements));
+        schema +=
+            &format!("<xsd:complexType name=\"{name}\">{}</xsd:complexType>\n", sequence(elements));
     }
     for (name, parameters, out) in OPERATIONS {
-        for (name, elements) in [(name, parameters), (&format!("{name}Response"), &[("out", out)])] {
+        for (name, elements) in [(name, parameters), (&format!("{name}Response"), &[("out", out)])]
+        {
             let kind = format!("<xsd:complexType>{}</xsd:complexType>", sequence(elements));
             schema += &format!("<xsd:element name=\"{name}\">{kind}</xsd:element>\n");
             let part = format!(r#"<part name="parameters" element="tns:{name}"/>"#);
             messages += &format!("<message name=\"{name}\">{part}</message>\n");
         }
-        let both = format!(r#"<input message="tns:{name}"/><output message="tns:{name}Response"/>"#);
+        let both =
+            format!(r#"<input message="tns:{name}"/><output message="tns:{name}Response"/>"#);
         port += &format!("<operation name=\"{name}\">{both}</operation>\n");
         let body = r#"<soap:body use="literal"/>"#;
-        let both = format!(r#"<soap:operation soapAction=""/><input>{body}</input><output>{body}</output>"#);
+        let both = format!(
+            r#"<soap:operation soapAction=""/><input>{body}</input><output>{body}</output>"#
+        );
         binding += &format!("<operation name=\"{name}\">{both}</operation>\n");
     }
     format!(

@@ -64,7 +64,9 @@ pub async fn run(keep: bool, out: &mut Output) -> Outcome {
         () = &mut interrupted => Err(Error::failed("the demo was interrupted").into()),
     };
     if keep && outcome.is_ok() {
-        note("The network runs until Ctrl-C. Each of these links signs in to a member's pages once:");
+        note(
+            "The network runs until Ctrl-C. Each of these links signs in to a member's pages once:",
+        );
         for name in ["north", "viewer"] {
             note(format!("  {name:<7}{}", stage.sign_in_link(name)?));
         }

@@ -77,11 +77,7 @@ pub enum Pulse {
 }
 
 /// Checks the home in `dir`, as `axep run` with `overrides` would find it.
-pub async fn examine(
-    dir: &Path,
-    overrides: &[Setting],
-    pulse: &Pulse,
-) -> Result<Diagnosis, Error> {
+pub async fn examine(dir: &Path, overrides: &[Setting], pulse: &Pulse) -> Result<Diagnosis, Error> {
     let (config, identity) = (config_file::load(&dir.join(CONFIG), overrides), Identity::load(dir));
     let identity = identity.and_then(|own| own.trust().load_revocations(dir).map(|()| own));
     let mut checks = vec![match pulse {

@@ -63,7 +63,9 @@ impl Hub {
             Function::AX_QUERY => reply(self.gather_hits(inquiry).await),
             Function::HISTORY => reply(self.gather_history(inquiry).await),
             Function::PEERS => reply(self.gather_peers(inquiry).await),
-            _ if WhoRequest::wants_detail(&inquiry.body) => reply(self.gather_survey(inquiry).await),
+            _ if WhoRequest::wants_detail(&inquiry.body) => {
+                reply(self.gather_survey(inquiry).await)
+            }
             _ => reply(self.gather_participants(inquiry).await),
         })
     }

@@ -25,10 +25,11 @@ use super::protocol::{Refusal, Renew, read_request, reply};
 use super::rate::Rate;
 use super::renewal::Renewer;
 use super::routing::Ticket;
+use super::session::Caller;
 use super::web::Web;
 use super::{Name, OverlayError, Settings};
 use crate::index::named_key;
-use crate::link::{Function, Link};
+use crate::link::Function;
 use crate::object::{InfoHash, Verifier};
 use crate::shelf::Searchable;
 use crate::store::{AuditAction, Deed, Downloads, Log, Offered, Store};
@@ -49,14 +50,6 @@ fn swarm_key(hash: &InfoHash) -> u64 {
 /// The summary key under which the hubs that hold a member's log are found.
 fn publisher_key(member: &str) -> u64 {
     named_key("publisher", member.as_bytes())
-}
-
-/// A member at the other end of a link.
-pub struct Caller {
-    pub name: Name,
-    /// Where it listens.
-    pub address: String,
-    pub link: Arc<Link>,
 }
 
 /// What a hub shares with the rest of its node.

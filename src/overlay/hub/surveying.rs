@@ -13,8 +13,13 @@ use crate::tasks::lock;
 impl Hub {
     pub(super) fn attendees(&self) -> Vec<Attendee> {
         let (web, now) = (&self.parts.web, Instant::now());
-        let bare = |Participant { name, role, address }| {
-            Attendee { name, role, address, hubs: Vec::new(), leases: Vec::new(), traffic: None }
+        let bare = |Participant { name, role, address }| Attendee {
+            name,
+            role,
+            address,
+            hubs: Vec::new(),
+            leases: Vec::new(),
+            traffic: None,
         };
         let mut all = BTreeMap::new();
         for member in self.linked_members().into_iter().take(MAX_ATTENDEES).map(bare) {

@@ -7,8 +7,8 @@ use super::{Answer, CallBack};
 use crate::cbor;
 use crate::link::{Frame, Function, Meeting, Scope, Transport};
 use crate::overlay::Overlay;
-use crate::overlay::hub::Caller;
 use crate::overlay::protocol::{Refusal, read_request, refuse, reply};
+use crate::overlay::session::Caller;
 
 /// How far inside an address lies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

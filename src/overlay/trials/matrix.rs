@@ -224,7 +224,8 @@ async fn try_routes(
     }
     let file = format!("/content/{}/x?operator=owner&until=9999999999&key=", InfoHash([0; 20]));
     let pages = ["/", "/favicon.ico", "/assets/main.js", "/openapi.json", "/healthz"];
-    for (path, admitted) in pages.map(|path| (path, ANYBODY)).into_iter().chain([(&*file, NOBODY)]) {
+    for (path, admitted) in pages.map(|path| (path, ANYBODY)).into_iter().chain([(&*file, NOBODY)])
+    {
         let url = format!("{api}{path}");
         tally.door(&url, admitted, client.get(&url).send().await.unwrap().status() != 403);
         tried.push(url);

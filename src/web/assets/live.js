@@ -27,7 +27,7 @@ export function may(access) {
 }
 
 /** @returns {boolean} */
-export const isProducer = () => now.status.role !== "consumer" && now.session.features.includes("publishing");
+export const isProducer = () => now.status.role !== "consumer" && now.session.full;
 
 /** @param {Rates[]} history @param {Transfer[]} transfers @returns {void} */
 export function sample(history, transfers) {

@@ -38,7 +38,7 @@ function pages() {
     ["Content", "inbox", "Inbox", shelf, full],
     ["Content", "library", "Library", shelf, full],
     ["Content", "tracker", "Tracker", tracker, full],
-    ["Automation", "rules", "Rules", rules, full && now.session.features.includes("rules")],
+    ["Automation", "rules", "Rules", rules, full],
     ["Automation", "mappings", "Mapping tables", mappings, full],
     ["Node", "network", "Network", network, full],
     ["Node", "members", "Members", members, now.status.authority],

@@ -164,6 +164,7 @@ export function ask(title, content, action, work) {
 /** Shows something that is to be passed on. @param {string} title @param {string} advice @param {string} secret @returns {void} */
 export function reveal(title, advice, secret) {
   // Over plain HTTP to another machine, a page may not use the clipboard.
+  /** @type {HTMLElement} */
   const copy = navigator.clipboard && button("Copy", async () => (await navigator.clipboard.writeText(secret), fill(copy, "Copied")), "slim");
   ask(title, [h("p", {}, prose(advice)), h("code", "secret", secret), h("div", {}, copy)]);
 }

@@ -73,6 +73,7 @@ function grantEditor(given) {
     const examples = { Action: "play", Price: "2.99", Currency: "EUR", Territory: "IT, FR", From: "2027-01-01", Until: "2027-12-31" };
     const values = [grant.action, grant.price, grant.currency, grant.territory?.join(", "), grant.from, grant.until];
     const inputs = Object.values(examples).map((placeholder, index) => h("input", { placeholder, value: values[index], required: index === 0 }));
+    /** @type {HTMLElement} */
     const row = h("div", "grid grant", Object.keys(examples).map((name, index) => field(name, inputs[index])), button("Remove", () => (rows.delete(row), row.remove())));
     rows.set(row, () => {
       const [action = "", price, currency, places = "", from, until] = inputs.map((input) => input.value.trim() || undefined);

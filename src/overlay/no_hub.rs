@@ -1,0 +1,42 @@
+//! What stands in for `hub` in the consumer's tool. No such hub can exist, so nothing here runs.
+
+use axep_certs::Certificate;
+use bytes::Bytes;
+
+use super::Name;
+use super::protocol::Refusal;
+use super::session::Caller;
+use crate::link::Function;
+use crate::object::{InfoHash, SignedRecord};
+
+pub enum Hub {}
+
+impl Hub {
+    pub async fn serve_leaf(&self, _: &Caller, _: Function, _: Bytes) -> Result<Bytes, Refusal> {
+        match *self {}
+    }
+
+    pub async fn gather(&self, _: Function, _: &Name, _: Bytes) -> Result<Bytes, Refusal> {
+        match *self {}
+    }
+
+    pub async fn petition(&self, _: &Name, _: Bytes) -> Result<Certificate, Refusal> {
+        match *self {}
+    }
+
+    pub async fn refresh(&self) -> Result<(), Refusal> {
+        match *self {}
+    }
+
+    pub fn charge(&self, _: &str, _: u32) -> Result<(), Refusal> {
+        match *self {}
+    }
+
+    pub fn swarm_size(&self, _: &InfoHash) -> (usize, usize) {
+        match *self {}
+    }
+
+    pub fn forget(&self, _: &str) {}
+
+    pub fn veil(&self, _: u64, _: &[(u64, SignedRecord)]) {}
+}
