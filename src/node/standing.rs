@@ -127,6 +127,7 @@ impl Node {
         self.0.tasks.spawn(self.clone().keep_certificate());
         if let Some(register) = self.0.standing.register.clone() {
             self.0.tasks.spawn(keep_list(register.clone()));
+            #[cfg(feature = "full")]
             self.0.overlay.renew_with(Box::new(move |held| {
                 let register = register.clone();
                 async move { register.renew_if_due(&held).await.map_err(|e| e.to_string()) }.boxed()
