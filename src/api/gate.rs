@@ -17,7 +17,9 @@ use data_encoding::BASE64;
 use super::operators::{Access, OWNER, Operator};
 use super::{Api, port, problem};
 use crate::node::{Error, Node};
+use crate::public::{is_http, shown};
 use crate::store::{AuditAction, Deed};
+use crate::swarm::Magnet;
 use crate::tasks::blocking;
 
 /// The routes that also take a token as a password, which is all that some SOAP clients can send.
@@ -61,11 +63,11 @@ fn check_site(headers: &HeaderMap, names: &[String]) -> Result<(), Error> {
             "this node does not answer to the name {host:?}: use its address, or add the name to api.hosts"
         )));
     }
-    // A proxy in front may have replaced the host, and may speak HTTPS.
+    // A proxy in front may have replaced the host. Another port of its name is another site.
     let is_own = |origin: &str| {
-        let site = origin.split_once("://").unwrap_or_default().1;
+        let (scheme, site) = origin.split_once("://").unwrap_or_default();
         text(HOST).is_some_and(|host| host.eq_ignore_ascii_case(site))
-            || names.contains(&host_of(site))
+            || scheme == "https" && names.iter().any(|name| name == site)
     };
     match text(ORIGIN).is_none_or(is_own) {
         true => Ok(()),
@@ -153,6 +155,20 @@ impl<const NEEDS: usize> Call<NEEDS> {
             tracing::info!("the operator {name} asks for {change}");
         }
         Ok(Call { api, operator })
+    }
+
+    /// Takes the login and the query out of an outside URL, unless this is an administrator.
+    pub fn veil(&self, url: &mut String) {
+        if self.operator.access < Access::Admin {
+            if is_http(url) {
+                *url = shown(url);
+            } else if url.starts_with("magnet:") {
+                *url = url
+                    .parse()
+                    .map(|it: Magnet| format!("magnet:?xt=urn:btih:{}", it.info_hash))
+                    .unwrap_or_default();
+            }
+        }
     }
 
     /// Refuses a path on the node's machine that is not this operator's to read or write. Any path

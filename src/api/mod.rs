@@ -27,13 +27,13 @@ use axum::extract::DefaultBodyLimit;
 use axum::http::header::CONTENT_TYPE;
 use axum::middleware::from_fn_with_state;
 use axum::routing::get;
-use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 pub use client::Client;
 pub use operators::{Access, Account};
 
 use crate::node::{Error, Home, Node, Setting, Status};
+use crate::quota::Quota;
 use crate::tasks::Tasks;
 
 /// Requests under way get this long to finish when the node stops.
@@ -46,7 +46,8 @@ const MAX_BODY_BYTES: usize = 64 << 20;
 const MAX_OPEN_BODY_BYTES: usize = 32 << 10;
 
 /// Event streams that are open at once.
-const MAX_STREAMS: usize = 128;
+const MAX_STREAMS: usize = 256;
+const STREAMS_OF_OPERATOR: usize = 32;
 
 /// A node together with its API.
 pub struct Server {
@@ -64,7 +65,7 @@ struct Shared {
     #[cfg(feature = "full")]
     uploads: uploads::Uploads,
     requests: metrics::Requests,
-    streams: Arc<Semaphore>,
+    streams: Quota<String>,
     /// Cancelled to take no more requests.
     draining: CancellationToken,
     tasks: Tasks,
@@ -106,7 +107,7 @@ impl Server {
             keys: keys::Keys::new(&secret, address),
             operators,
             requests: metrics::Requests::default(),
-            streams: Arc::new(Semaphore::new(MAX_STREAMS)),
+            streams: Quota::new(MAX_STREAMS, STREAMS_OF_OPERATOR),
             draining: CancellationToken::new(),
             tasks: Tasks::default(),
         });

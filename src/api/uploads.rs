@@ -89,22 +89,25 @@ impl Uploads {
             return Err(Error::usage(format!("{name:?} cannot name a file: {why}")));
         }
         // Publishing takes a snapshot, which may be a second copy.
-        let needed = body.size_hint().lower().saturating_mul(2);
-        if fs4::available_space(dir.path()).is_ok_and(|room| room < needed) {
-            let needed = bytesize::ByteSize(needed);
-            return Err(Error::conflict(format!(
-                "the node's disk lacks the {needed} that this needs"
-            )));
-        }
+        let room = fs4::available_space(dir.path()).map_or(u64::MAX, |free| free / 2);
+        let fits = |bytes| {
+            let full =
+                || format!("the node's disk has room for {} at most", bytesize::ByteSize(room));
+            (bytes <= room).then_some(()).ok_or_else(|| Error::conflict(full()))
+        };
+        fits(body.size_hint().lower())?;
         let (place, failed) = (dir.path().join(name), || FileError::on("write", Path::new(name)));
         let (file, part) = NamedTempFile::new_in(dir.path()).map_err(failed())?.into_parts();
         let mut file = BufWriter::with_capacity(BUFFER_BYTES, tokio::fs::File::from(file));
-        let mut chunks = body.into_data_stream();
+        let (mut chunks, mut received) = (body.into_data_stream(), 0);
         let broken = || Error::usage(format!("{name:?} has not arrived whole: send it again"));
         while let Some(chunk) =
             tokio::time::timeout(PATIENCE, chunks.next()).await.map_err(|_| broken())?
         {
-            file.write_all(&chunk.map_err(|_| broken())?).await.map_err(failed())?;
+            let chunk = chunk.map_err(|_| broken())?;
+            received += chunk.len() as u64;
+            fits(received)?;
+            file.write_all(&chunk).await.map_err(failed())?;
         }
         file.flush().await.map_err(failed())?;
         drop(file);

@@ -31,7 +31,7 @@ pub enum Command {
         /// What it may do from now on
         #[arg(long, group = "change")]
         access: Option<Access>,
-        /// Ask for a new password, or read it from standard input. An empty one removes it
+        /// Ask for a new password, or read it from standard input. An empty line removes it
         #[arg(long, group = "change")]
         password: bool,
         /// Replace its token, and sign it out everywhere
@@ -52,7 +52,10 @@ pub enum Command {
 /// Never from an argument, which other users of the machine can see.
 fn read_password() -> Result<String, Error> {
     if !std::io::stdin().is_terminal() {
-        return Ok(read_input()?.trim_end_matches(['\r', '\n']).to_owned());
+        let line = Some(read_input()?).filter(|text| !text.is_empty());
+        let line =
+            line.ok_or_else(|| Error::usage("standard input is empty: send the password there"))?;
+        return Ok(line.trim_end_matches(['\r', '\n']).to_owned());
     }
     let ask = |prompt| rpassword::prompt_password(prompt).map_err(Error::failed);
     let password = ask("Password: ")?;

@@ -41,6 +41,8 @@ def fault(words, operation, *arguments):
 
 
 assert requests.get(given["factory"] + WSDL).status_code == 401
+as_form = {"data": "<a/>", "auth": ("", given["publisher"]), "headers": {"Content-Type": "text/plain"}}
+assert requests.post(given["factory"] + WSDL, **as_form).status_code == 415
 factory = service(given["factory"], given["publisher"])
 reader = service(given["factory"], given["reader"], basic=True)
 hub = service(given["hub"], given["hub_reader"])

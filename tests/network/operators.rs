@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use crate::caller::Caller;
 use crate::harness::{Ran, Site, each};
+use crate::web::Server;
 
 /// What needs more than reading. Every other operation is for all operators.
 const NEEDS: [(&str, &str); 2] = [
@@ -118,6 +119,8 @@ fn a_link_signs_in_once_and_passwords_cannot_be_guessed_at_speed() {
         "admin"
     );
     owner.call("POST /sign-in", json!({ "code": code })).refused(403, "axep open");
+    let admin = Caller::operator(&hub, "admin");
+    admin.call("POST links", json!({ "operator": "owner" })).refused(403, "axep open");
     hub.run(&["open", "--operator", "nobody"]).failed(1, &["nobody"]);
 
     let add = |password| {
@@ -175,13 +178,35 @@ fn only_an_administrator_names_paths_beyond_uploads_and_the_shared_folders() {
 }
 
 #[test]
+fn only_an_administrator_sees_the_secrets_in_a_feeds_url() {
+    let (site, web) = (Site::new(), Server::new());
+    let hub = site.found("hub", &[]);
+    let item =
+        format!("<item><title>x</title><enclosure url=\"{}/a.torrent?key=hush\"/></item>", web.url);
+    let feed = format!("<rss version=\"2.0\"><channel>{item}</channel></rss>");
+    hub.json(&["follow", &web.put("/feed?key=hush", feed)]);
+    let (owner, editor) = (Caller::owner(&hub), Caller::operator(&hub, "publish"));
+    for route in ["GET follows", "GET news"] {
+        let told = [&owner, &editor].map(|it| it.ask(route).text);
+        assert!(
+            told[0].contains("hush") && told[1].contains("/feed") && !told[1].contains("hush"),
+            "{told:?}"
+        );
+    }
+    editor.ask(&format!("DELETE follows?target={}/feed", web.url)).json();
+    assert_eq!(hub.json(&["follow"]), json!([]));
+}
+
+#[test]
 fn a_page_of_another_site_gets_nothing_even_with_a_token() {
     let site = Site::new();
     let hub = site.found("hub", &["api.hosts=Axep.Acme.example"]);
     let owner = Caller::owner(&hub);
     for route in ["GET status", "GET /", "GET /openapi.json", "POST /sign-in", "GET /feeds"] {
         owner.raw(route, "Host: rebound.example:7780\r\n", &[]).refused(403, "api.hosts");
-        for origin in ["http://other.example", "http://127.0.0.1:1", "null"] {
+        for origin in
+            ["http://other.example", "http://127.0.0.1:1", "null", "https://axep.acme.example:8080"]
+        {
             owner.raw(route, &format!("Origin: {origin}\r\n"), &[]).refused(403, "another site");
         }
     }

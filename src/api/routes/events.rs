@@ -7,13 +7,14 @@ use axum::response::IntoResponse;
 use axum::response::sse::{Event as Message, KeepAlive, Sse};
 use futures_util::{StreamExt, stream};
 use serde_json::{Value, json};
-use tokio::sync::{OwnedSemaphorePermit, broadcast, watch};
+use tokio::sync::{broadcast, watch};
 use tokio::time::{Interval, MissedTickBehavior};
 
 use crate::api::gate::Reader;
 use crate::api::openapi::{Media, Raw};
 use crate::api::table::routes;
 use crate::node::{Error, ErrorKind};
+use crate::quota::Share;
 use crate::store::Event;
 
 routes! { "events" under "/api/v1":
@@ -35,7 +36,7 @@ struct Watch {
     ticks: Interval,
     /// The status and the transfers, as they were last sent.
     told: [Value; 2],
-    _place: OwnedSemaphorePermit,
+    _place: Share<String>,
 }
 
 fn message(name: &str, data: &Value) -> Message {
@@ -49,7 +50,8 @@ impl Watch {
             () = self.node.api.draining.cancelled() => return None,
             _ = self.ticks.tick() => self.changes().await,
             event = self.happened.recv() => vec![match event {
-                Ok((id, event)) => {
+                Ok((id, mut event)) => {
+                    event.url.iter_mut().for_each(|url| self.node.veil(url));
                     let data = json!(event);
                     message(data["event"].as_str()?, &data).id(id.to_string())
                 }
@@ -80,8 +82,8 @@ impl Watch {
 }
 
 async fn events(node: Reader) -> Result<Raw<EventStream>, Error> {
-    let full = |_| Error::new(ErrorKind::Unavailable, "too many event streams are open: close one");
-    let _place = node.api.streams.clone().try_acquire_owned().map_err(full)?;
+    let full = || Error::new(ErrorKind::Unavailable, "too many event streams are open: close one");
+    let _place = node.api.streams.take(node.operator.name.clone(), 1).ok_or_else(full)?;
     let ((happened, written), mut ticks) = (node.look_on(), tokio::time::interval(PERIOD));
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let watch = Watch { node, happened, written, ticks, told: Default::default(), _place };

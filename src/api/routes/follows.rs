@@ -29,22 +29,32 @@ pub struct News {
 }
 
 /// A reader's URL outlives any operator, so only an administrator gets it.
-fn with_reader<const NEEDS: usize>(call: &Call<NEEDS>, following: Following) -> Following {
-    let channel = following.channel.as_deref().filter(|_| call.operator.access == Access::Admin);
-    Following { reader: channel.and_then(|path| reader_url(&call.api, path)), ..following }
+fn as_seen_by<const NEEDS: usize>(call: &Call<NEEDS>, mut one: Following) -> Following {
+    let channel = one.channel.as_deref().filter(|_| call.operator.access == Access::Admin);
+    one.reader = channel.and_then(|path| reader_url(&call.api, path));
+    if one.channel.is_none() {
+        one.feed.iter_mut().chain([&mut one.title]).for_each(|url| call.veil(url));
+    }
+    one
 }
 
 async fn list_follows(node: Reader, page: Paging) -> List<Following> {
     let page = page.of(node.following().await?);
-    Ok(page.map(|all| all.into_iter().map(|one| with_reader(&node, one)).collect()))
+    Ok(page.map(|all| all.into_iter().map(|one| as_seen_by(&node, one)).collect()))
 }
 
 async fn follow(node: Publisher, Json(wish): Json<Follow>) -> Reply<Following> {
-    Ok(Json(with_reader(&node, node.follow(wish).await?)))
+    Ok(Json(as_seen_by(&node, node.follow(wish).await?)))
 }
 
-async fn unfollow(node: Publisher, Query(wish): Query<Follow>) -> Reply<Following> {
-    node.unfollow(wish).await.map(Json)
+async fn unfollow(node: Publisher, Query(mut wish): Query<Follow>) -> Reply<Following> {
+    // This operator may know a feed only by the URL that it was shown.
+    let outside = node.following().await?.into_iter().filter(|one| one.channel.is_none());
+    let meant = outside.filter(|one| as_seen_by(&node, one.clone()).feed == wish.target);
+    if let [one] = &Vec::from_iter(meant)[..] {
+        wish.target = one.feed.clone();
+    }
+    Ok(Json(as_seen_by(&node, node.unfollow(wish).await?)))
 }
 
 async fn poll(node: Reader) -> Json<Vec<String>> {
@@ -52,5 +62,12 @@ async fn poll(node: Reader) -> Json<Vec<String>> {
 }
 
 async fn news(node: Reader, page: Paging) -> Result<Page<News>, Error> {
-    Ok(page.of_log(NEWS_LIMIT, |count| node.news(count)).await?.map(|items| News { items }))
+    let page = page.of_log(NEWS_LIMIT, |count| node.news(count)).await?;
+    Ok(page.map(|mut items| {
+        // A guid is often the enclosure's URL.
+        for NewsItem { feed, enclosure, guid, .. } in &mut items {
+            feed.iter_mut().chain(enclosure).chain([guid]).for_each(|url| node.veil(url));
+        }
+        News { items }
+    }))
 }

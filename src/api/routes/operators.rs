@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{List, Reply};
 use crate::api::gate::{Admin, Reader};
 pub use crate::api::operators::Amendment;
-use crate::api::operators::{LINK_LIFETIME, Operator};
+use crate::api::operators::{LINK_LIFETIME, OWNER, Operator};
 use crate::api::paging::Paging;
 use crate::api::table::routes;
 use crate::api::{Access, Account, Api};
@@ -111,7 +111,12 @@ async fn remove_operator(node: Admin, Path(name): Path<String>) -> Reply<Account
 }
 
 async fn make_link(node: Admin, Json(whose): Json<WhoseLink>) -> Reply<SignInLink> {
-    link_for(&node.api, whose.operator.as_ref().unwrap_or(&node.operator.name)).map(Json)
+    let operator = whose.operator.as_ref().unwrap_or(&node.operator.name);
+    // Such a session would outlast the administrator who asked for it.
+    if operator == OWNER && node.operator.name != OWNER {
+        return Err(Error::forbidden("only `axep open` in the node's home signs the owner in"));
+    }
+    link_for(&node.api, operator).map(Json)
 }
 
 pub(in crate::api) fn link_for(api: &Api, operator: &str) -> Result<SignInLink, Error> {

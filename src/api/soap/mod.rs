@@ -62,7 +62,12 @@ async fn describe(node: Reader, headers: HeaderMap) -> Response {
     ([(CONTENT_TYPE, MEDIA_TYPE)], wsdl::document(&address)).into_response()
 }
 
-async fn call(node: Reader, body: Bytes) -> Response {
+async fn call(node: Reader, headers: HeaderMap, body: Bytes) -> Response {
+    // No form in a browser, which may remember a Basic login, can send this type.
+    let kind = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()?.split(';').next());
+    if !kind.is_some_and(|kind| kind.trim().to_ascii_lowercase().ends_with("xml")) {
+        return (StatusCode::UNSUPPORTED_MEDIA_TYPE, "send SOAP 1.1 as text/xml").into_response();
+    }
     let (status, content) = match answer(node, &body).await {
         Ok(content) => (StatusCode::OK, content),
         Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, fault(&error)),

@@ -16,12 +16,23 @@ const OPERATORS = {
 /** The list of names for an input with `list="fields"`. @param {string[]} names @returns {HTMLElement} */
 export const suggestions = (names) => h("datalist", { id: "fields" }, names.map((value) => h("option", { value })));
 
-/** @param {Tree} tree @returns {boolean} */
-export const isBlank = (tree) => (tree.kind === "test" ? !tree.value.trim() && tree.operator !== "EXISTS" : tree.parts.every(isBlank));
+/** Groups that mean something although they are empty, as in `grant(*)`. @type {WeakSet<Tree>} */
+const meant = new WeakSet();
 
-/** The tree without what has not been filled in. @param {Tree} tree @returns {Tree} */
+/** Notes the groups that a query has come with, before an editor adds its blanks. @param {Tree} tree @returns {Tree} */
+export function asGiven(tree) {
+  for (const part of tree.kind === "test" ? [] : tree.parts) {
+    if (part.kind !== "test" && part.parts.length === 0) meant.add(part);
+    asGiven(part);
+  }
+  return tree;
+}
+
+/** The tree without what has not been filled in. @param {Tree} tree @returns {Tree | null} */
 export function pruned(tree) {
-  return tree.kind === "test" ? tree : { kind: tree.kind, parts: tree.parts.filter((part) => !isBlank(part)).map(pruned) };
+  if (tree.kind === "test") return tree.value.trim() || tree.operator === "EXISTS" ? tree : null;
+  const parts = tree.parts.flatMap((part) => pruned(part) ?? []);
+  return parts.length > 0 || meant.has(tree) ? { kind: tree.kind, parts } : null;
 }
 
 /** An operator and a value, which write to `test`. @param {Test} test @param {string} name @param {() => void} changed @returns {HTMLElement} */

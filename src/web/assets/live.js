@@ -51,6 +51,7 @@ async function listen(signal) {
     try {
       const response = await request("GET", "events", undefined, signal);
       const reader = /** @type {ReadableStream} */ (response.body).pipeThrough(new TextDecoderStream()).getReader();
+      bus.dispatchEvent(new Event("missed"));
       for (let rest = "", chunk; !(chunk = await reader.read()).done; ) {
         const messages = (rest + chunk.value).split("\n\n");
         rest = messages.pop() ?? "";

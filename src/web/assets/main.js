@@ -72,7 +72,7 @@ function frame(signal) {
     return h("div", {}, group && h("h3", {}, group), links.map(([, to, title]) => h("a", { href: place([to]) }, title, to === "transfers" && running)));
   });
   const menu = button("Menu", () => (menu.ariaExpanded = String(side.classList.toggle("open"))), "slim");
-  const signOut = async () => (await remove("session"), token.set(null), go());
+  const signOut = () => remove("session").finally(() => (token.set(null), go()));
   const account = [button("Theme", switchTheme, "plain"), now.session.operator !== "owner" && button("Password", changePassword, "plain"), button("Sign out", signOut, "plain")];
   const side = h("aside", "side",
     h("div", "brand", h("img", { src: "/assets/icon.svg", alt: "axep", width: 32, height: 32 }), h("div", {}, h("strong", {}, name), h("span", "soft small", `${role} in ${of}`)), menu),

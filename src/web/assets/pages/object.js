@@ -65,22 +65,36 @@ function actions(it, followed) {
   ];
 }
 
+/** How the download of `it` stands. The page is shown anew once it has arrived. @param {Details} it @param {AbortSignal} signal @returns {HTMLElement} */
+function arrival(it, signal) {
+  const [doing, bar] = [h("a"), h("progress", { "aria-label": "Progress" })];
+  const element = h("div", { class: "card stack tight", hidden: true }, doing, bar);
+  const show = (/** @type {Transfer | undefined} */ transfer) => {
+    if (!transfer) return;
+    doing.href = place(["transfers", transfer.id]);
+    doing.textContent = dotted([label(transfer.state), `${Math.floor(transfer.progress * 100)}%`, transfer.error]);
+    [bar.value, element.hidden] = [transfer.progress, false];
+  };
+  const running = () => show(now.transfers.find((one) => one.info_hash === it.info_hash && !one.path));
+  const hasFailed = async () => {
+    const latest = /** @type {Transfer[]} */ (await get("transfers")).findLast((one) => one.info_hash === it.info_hash);
+    show(latest?.state === "failed" ? latest : undefined);
+  };
+  const hasArrived = async () => (await get(at`objects/${it.axoid}`, { from: it.publisher })).path && !signal.aborted && go();
+  on(["transfers"], signal, running);
+  on(["transfer-done", "missed"], signal, hasArrived);
+  on(["transfer-failed", "missed"], signal, hasFailed);
+  running();
+  return element;
+}
+
 /** @type {Page} */
 export async function object({ parts, params, signal }) {
   /** @type {[Details, Following[]]} */
   const [it, follows] = await Promise.all([get(at`objects/${parts[1] ?? ""}`, { from: params.get("from") }), get("follows")]);
   const followed = follows.find((one) => one.axoid === it.axoid && one.publisher === it.publisher);
-  const [stage, progress] = [h("div"), h("div")];
-  const watch = () => {
-    const transfer = now.transfers.find((one) => one.info_hash === it.info_hash && one.state !== "seeding");
-    const doing = transfer && h("a", { href: place(["transfers", transfer.id]) }, dotted([label(transfer.state), `${Math.floor(transfer.progress * 100)}%`, transfer.error]));
-    fill(progress, transfer && h("div", "card stack tight", doing, h("progress", { value: transfer.progress })));
-  };
-  if (it.info_hash && !it.path) {
-    watch();
-    on(["transfers"], signal, watch);
-    on(["transfer-done"], signal, async () => (await get(at`objects/${it.axoid}`, { from: it.publisher })).path && !signal.aborted && go());
-  }
+  const stage = h("div");
+  const progress = it.info_hash && !it.path && arrival(it, signal);
   const grants = it.grants.map((grant) => [grant.action, priceOf(grant), grant.territory?.join(", "), grant.from, grant.until]);
   const versions = it.versions.map((one) => h("li", "row apart", h("span", {}, `Version ${one.version} `, one.withdrawn && badge("withdrawn", "warn")), h("span", "soft small", one.size !== null && `${size(one.size)} · `, when(one.published))));
   const readers = it.open ? "Anybody, also outside the network" : it.to.length > 0 ? it.to.join(", ") : "Every member";

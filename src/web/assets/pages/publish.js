@@ -1,6 +1,6 @@
 // Publishing an object, or its next version: files, fields, grants and who may have it.
 
-import { at, get, post, put, remove } from "../api.js";
+import { Problem, at, get, post, put, remove } from "../api.js";
 import { fill, go, h } from "../dom.js";
 import { AX_INFO, DUBLIN_CORE, suggestions } from "../fields.js";
 import { label, several, size } from "../format.js";
@@ -104,27 +104,43 @@ function audienceEditor(last) {
   return { read, element: h("fieldset", { class: "stack tight", "aria-label": "Who may have it", onchange }, choices) };
 }
 
-/** Sends the files, and has `use` publish them. @param {File[]} files @param {HTMLProgressElement} bar @param {(path?: string) => Promise<Published>} use @returns {Promise<Published>} */
-async function withUpload(files, bar, use) {
-  if (files.length === 0) return use();
-  const { id } = await post("uploads");
-  const leaving = new AbortController();
-  addEventListener("beforeunload", (event) => event.preventDefault(), { signal: leaving.signal });
-  [bar.hidden, bar.max] = [false, files.reduce((sum, file) => sum + file.size, 1)];
-  try {
-    let [sent, path] = [0, ""];
-    for (const file of files) {
-      ({ path } = await put(at`uploads/${id}?name=${file.webkitRelativePath || file.name}`, file, (bytes) => (bar.value = sent + bytes)));
-      sent += file.size;
+/** Sends files and publishes them. After a refusal it does not send the same again. @param {HTMLProgressElement} bar @param {AbortSignal} left */
+function uploader(bar, left) {
+  /** @type {{ id: string, files: File[], path?: string } | undefined} */
+  let last;
+  const abandon = () => last && remove(at`uploads/${last.id}`).catch(() => {});
+  const send = async (/** @type {File[]} */ files) => {
+    if (files.length === 0 || (last?.path && last.files === files)) return last?.path;
+    await abandon();
+    const upload = (last = { id: (await post("uploads")).id, files, path: undefined });
+    const done = new AbortController();
+    addEventListener("beforeunload", (event) => event.preventDefault(), { signal: done.signal });
+    [bar.hidden, bar.max] = [false, files.reduce((sum, file) => sum + file.size, 1)];
+    try {
+      let [sent, answer] = [0, { path: undefined }];
+      for (const file of files) {
+        answer = await put(at`uploads/${upload.id}?name=${file.webkitRelativePath || file.name}`, file, (bytes) => (bar.value = sent + bytes));
+        sent += file.size;
+      }
+      return (upload.path = answer.path);
+    } finally {
+      bar.hidden = true;
+      done.abort();
     }
-    return await use(path);
-  } catch (error) {
-    remove(at`uploads/${id}`).catch(() => {});
-    throw error;
-  } finally {
-    bar.hidden = true;
-    leaving.abort();
-  }
+  };
+  let isRefused = false;
+  left.addEventListener("abort", () => isRefused && abandon());
+  return async (/** @type {File[]} */ files, /** @type {Props} */ draft) => {
+    isRefused = false;
+    try {
+      return /** @type {Published} */ (await post("objects", { ...draft, path: await send(files) }));
+    } catch (error) {
+      isRefused = true;
+      // After anything but a mistake in the form, the node may no longer have the files.
+      if (last && /** @type {Problem} */ (error).status !== 400) last.path = undefined;
+      throw error;
+    }
+  };
 }
 
 /** @type {Page} */
@@ -133,6 +149,7 @@ export async function publish({ parts, signal }) {
   const [picker, fields] = [filePicker(last?.filename ?? null), metadataEditor(last?.metadata ?? {})];
   const [grants, audience] = [grantEditor(last?.grants ?? []), audienceEditor(last)];
   const bar = h("progress", { hidden: true, "aria-label": "Upload" });
+  const upload = uploader(bar, signal);
   const send = async () => {
     const typed = fields.read();
     // What stays as it was is left out, so that `format` and `media` can follow a new file.
@@ -140,7 +157,7 @@ export async function publish({ parts, signal }) {
     const unset = Object.keys(last?.metadata ?? {}).filter((name) => !Object.hasOwn(typed, name));
     const draft = { id: last?.axoid, metadata: Object.fromEntries(Object.entries(typed).filter(differs)), unset, grants: grants.read(), ...audience.read() };
     if (!last && picker.files().length + Object.keys(typed).length === 0) throw new Error("Choose a file, or give at least a title");
-    const { axoid, version, changed, delivery } = await withUpload(picker.files(), bar, (path) => post("objects", { ...draft, path }));
+    const { axoid, version, changed, delivery } = await upload(picker.files(), draft);
     if (delivery.state === "indexed") toast(changed ? `Version ${version} is published` : "Nothing differs, so there is no new version");
     else toast(`It is stored, and is sent as soon as a hub takes it. ${delivery.reason ?? "None is linked"}`, "warn");
     if (!signal.aborted) go(placeOf({ axoid, publisher: now.status.name }));

@@ -2,7 +2,7 @@
 
 import { post } from "../api.js";
 import { fill, go, h, place } from "../dom.js";
-import { pruned } from "../fields.js";
+import { asGiven, pruned } from "../fields.js";
 import { count, several } from "../format.js";
 import { exportButton, hitList } from "../hits.js";
 import { isProducer, may } from "../live.js";
@@ -32,12 +32,12 @@ function editors(box, first) {
       (result) => (own === turn && (fill(trouble), use(result)), true),
       (error) => (own === turn && fill(trouble, failure(error)), false));
   };
-  const toBox = (/** @type {Tree} */ tree) => convert({ tree: pruned(tree) }, ({ query }) => (box.value = query === "*" ? "" : query));
+  const toBox = (/** @type {Tree} */ tree) => convert({ tree: pruned(tree) ?? { kind: "and", parts: [] } }, ({ query }) => (box.value = query === "*" ? "" : query));
   const fromBox = () => {
     const editor = Object.entries(EDITORS).find(([name]) => name === view)?.[1];
     element.hidden = !editor;
     buttons.forEach((it) => (it.ariaExpanded = String(it.textContent === view)));
-    if (editor) convert({ query: box.value.trim() || "*" }, ({ tree }) => fill(panel, editor(tree, toBox)));
+    if (editor) convert({ query: box.value.trim() || "*" }, ({ tree }) => fill(panel, editor(asGiven(tree), toBox)));
   };
   const buttons = Object.keys(EDITORS).map((name) => button(name, async () => (await pending, (view = view === name ? "" : name), fill(panel), fromBox()), "slim"));
   box.addEventListener("input", fromBox);
@@ -80,11 +80,14 @@ export async function search({ params }) {
   const outcome = h("div", "stack");
   const saved = savedQueries();
   const side = h("aside", { class: "stack", "aria-label": "Narrow the search" }, saved.element);
-  const wish = () => ({ query: query, sources: sources.filter((it) => it.checked).map((it) => it.value), sort: order.value || null });
+  const wish = () => ({ query, sources: sources.filter((it) => it.checked).map((it) => it.value), sort: order.value || null });
+  let turn = 0;
   const run = async () => {
-    const asked = wish();
+    sources[0].checked ||= sources.every((it) => !it.checked);
+    const [asked, own] = [wish(), ++turn];
     try {
       const results = /** @type {Results} */ (await post("search", asked));
+      if (own !== turn) return;
       const tools = [button("Save", () => saved.add(query), "plain"), may("publish") && button("Follow this search", () => follow(query), "plain"), results.hits.length > 0 && exportButton({ query, sources: asked.sources }, "plain")];
       fill(outcome,
         h("div", "row apart small", h("p", { class: "soft coverage", role: "status" }, coverage(results)), h("div", "row options", tools)),
@@ -94,11 +97,11 @@ export async function search({ params }) {
       const narrowed = (/** @type {string} */ test) => placeFor(query === "*" ? test : `${/\bor\b/i.test(query) ? `(${query})` : query} AND ${test}`);
       fill(side, saved.element, results.hits.length > 1 && facets(asked, narrowed));
     } catch (error) {
-      fill(outcome, failure(error));
+      if (own === turn) fill(outcome, failure(error));
     }
   };
   // The page stays, so that the focus does.
-  const again = () => query && (history.replaceState(null, "", placeFor(query)), run());
+  const again = () => query && (run(), history.replaceState(null, "", placeFor(query)));
   [...sources, order].forEach((control) => control.addEventListener("change", again));
   const examples = EXAMPLES.map(([q, what]) => h("li", {}, h("a", { href: place(["search"], { q }) }, h("code", {}, q), h("span", "soft small", what))));
   if (query) await run();

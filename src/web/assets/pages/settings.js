@@ -16,6 +16,7 @@ function setting(it, saved) {
   const save = Object.assign(submit("Save"), { hidden: true });
   const name = h("label", { for: it.key }, h("code", {}, it.key), " ", it.overridden && badge("set by -c for this run", "warn"));
   const write = async () => {
+    if (save.hidden) return;
     saved(await post(at`settings/${it.key}`, { value: input.value.trim() || null }));
     save.hidden = true;
     input.focus();

@@ -88,7 +88,7 @@ async function overview({ signal }) {
   const draw = () => void fill(chart, rateChart(now.rates));
   on(["transfers"], signal, update);
   on(["tick"], signal, draw);
-  on(["transfer-done", "transfer-failed"], signal, reload);
+  on(["transfer-done", "transfer-failed", "missed"], signal, reload);
   update();
   draw();
   return [heading(isProducer() ? "Transfers" : "Downloads", null, may("publish") && button("Download a link", fetchLink)), chart, card("Under way", idle, list), all.element];
