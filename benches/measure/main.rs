@@ -28,13 +28,14 @@ mod web;
 
 use std::process::ExitCode;
 
-const BENCHMARKS: [(&str, fn()); 10] = [
+const BENCHMARKS: [(&str, fn()); 11] = [
     ("web", web::hundred),
     ("web300", web::three_hundred),
     ("million", million::run),
     ("import", publishing::import),
     ("catalogues", catalogues::run),
     ("latency", publishing::latency),
+    ("revocation", publishing::revocation),
     ("leaves", leaves::run),
     ("crash", crash::run),
     ("tracker", tracker::run),

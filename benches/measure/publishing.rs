@@ -6,7 +6,7 @@ use axep::{Draft, Search};
 
 use crate::data::{TATE_ROWS, tate};
 use crate::figures::{Times, take_over};
-use crate::harness::Site;
+use crate::harness::{Site, wait};
 
 const RUNS: usize = 3;
 
@@ -64,4 +64,21 @@ pub async fn latency() {
     hubs.iter_mut().for_each(|hub| stops.take(|| hub.stop()));
     println!("SIGTERM until a linked hub has exited: {stops}");
     tokio::join!(studio.stop(), buyer.stop());
+}
+
+/// A leaf at one end of three hubs is revoked at the other.
+pub fn revocation() {
+    let (site, mut times) = (Site::new(), Times::default());
+    let hubs = site.chain(&["a", "b", "c"], &[]);
+    for number in 0..10 {
+        let leaf = site.attach(&hubs[0], &format!("leaf{number}"), "leaf", &[&hubs[2]], &[]);
+        leaf.publish(&["--set", "title=Tide"]);
+        hubs[0].await_hits("tide", 1);
+        times.take(|| {
+            hubs[0].json(&["revoke", &leaf.name]);
+            wait("its link is closed", || hubs[2].status()["leaves"] == 0);
+            hubs[2].await_hits("tide", 0);
+        });
+    }
+    println!("revoke until a hub two links away has closed the link and has no hit: {times}");
 }

@@ -18,6 +18,8 @@ pub enum Cell<'a> {
     Single(Cow<'a, str>),
     /// One value that needs no tidying: a number, a date cell, or what an export has written.
     Exact(Cow<'a, str>),
+    /// A number, and the currency that its spreadsheet shows beside it.
+    Money(String, String),
     /// What cannot be read, with the reason.
     Faulty(String),
 }
@@ -26,8 +28,13 @@ impl Cell<'_> {
     pub fn text(&self) -> &str {
         match self {
             Self::Typed(text) | Self::Single(text) | Self::Exact(text) => text,
+            Self::Money(amount, _) => amount,
             Self::Faulty(_) => "\u{fffd}",
         }
+    }
+
+    pub fn currency(&self) -> Option<String> {
+        if let Self::Money(_, currency) = self { Some(currency.clone()) } else { None }
     }
 
     pub fn is_blank(&self) -> bool {
@@ -62,7 +69,7 @@ impl Separators {
         let (mut text, is_typed) = match cell {
             Cell::Typed(text) => (text.trim(), true),
             Cell::Single(text) => (text.trim(), false),
-            Cell::Exact(text) => return take(text, true),
+            Cell::Exact(_) | Cell::Money(..) => return take(cell.text(), true),
             Cell::Faulty(why) => return Err(why.clone()),
         };
         if in_export && is_typed {

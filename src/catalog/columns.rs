@@ -71,6 +71,15 @@ impl Columns {
             let name = names[index].as_ref().trim().to_owned();
             let meaning = match Grant::FIELDS.into_iter().find(|part| has_offer && part == target) {
                 Some(part) => Meaning::GrantPart(1, part),
+                None if has_offer
+                    && target == "to"
+                    && !targets.iter().any(|t| t.ends_with("until")) =>
+                {
+                    return Err(format!(
+                        "the column {name:?} may be a grant's end: give --map '{name}=until', or \
+                         keep it as a field with --map '{name}=metadata.to'"
+                    ));
+                }
                 None => Meaning::of(target, is_export).map_err(|why| match options.is_sidecar {
                     true => why,
                     false => {
@@ -154,6 +163,10 @@ impl Columns {
             (Meaning::Field(field) | Meaning::Qualified(field), _) => {
                 column.separators.each(cell, *in_export, |text, is_exact| {
                     let value = match field.as_str() {
+                        "price" if is_exact => {
+                            *currency = cell.currency();
+                            text.to_owned()
+                        }
                         _ if is_exact => text.to_owned(),
                         "date" | "available_from" => {
                             dates::read(text, &column.name, reading)?.into()

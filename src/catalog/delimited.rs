@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io::{self, Cursor, Read};
+use std::iter;
 
 use super::encoding::Text;
 use super::input::{Gauge, Input};
@@ -90,16 +91,29 @@ impl Grid for Delimited {
         }
         if state.unclosed.front().is_some_and(|at| *at < end) {
             state.unclosed.retain(|at| *at >= end);
+            state.literal.retain(|(at, ..)| *at >= end);
             return Ok(Some((line, Err(UNCLOSED.into()))));
         }
-        let cell = |bytes| match str::from_utf8(bytes) {
-            Ok(text) => Cell::Typed(text.into()),
+        let quotes = Vec::from_iter(iter::from_fn(|| state.literal.pop_front_if(|it| it.0 < end)));
+        let is_tabbed = self.reader.get_ref().separator == b'\t';
+        let cell = |(number, bytes)| match str::from_utf8(bytes) {
+            // Many programs write a quote into a table with tabs just as it is.
+            Ok(text) if is_tabbed && text.contains('\t') && text.contains(['\r', '\n']) => {
+                Cell::Faulty(UNCLOSED.into())
+            }
+            Ok(text) => {
+                let quoted = quotes.iter().find(|(_, cell, _)| *cell == number);
+                match quoted.and_then(|(.., length)| text.split_at_checked(*length)) {
+                    Some((quoted, rest)) => Cell::Typed(format!("\"{quoted}\"{rest}").into()),
+                    None => Cell::Typed(text.into()),
+                }
+            }
             Err(_) => Cell::Faulty(
                 "it is not UTF-8, as the rest of the file is; type it again, or give --encoding"
                     .into(),
             ),
         };
-        Ok(Some((line, Ok(self.cells.iter().map(cell).collect()))))
+        Ok(Some((line, Ok(self.cells.iter().enumerate().map(cell).collect()))))
     }
 
     fn progress(&self) -> (u64, u64) {
@@ -132,9 +146,14 @@ struct State {
     quoting: Quoting,
     /// Offsets within cells that run over lines and are not closed as a cell is.
     unclosed: VecDeque<u64>,
+    /// The number of the cell within its row, and the bytes between its quotes so far.
+    cell: usize,
+    quoted: usize,
+    /// Those two, after an offset, for cells such as `"Heroes" (live)`, whose quotes are text.
+    literal: VecDeque<(u64, usize, usize)>,
 }
 
-/// The two states of a quoted cell hold the number of line ends before it.
+/// The states of a quoted cell hold the number of line ends before it.
 #[derive(Clone, Copy, Default)]
 enum Quoting {
     #[default]
@@ -142,6 +161,8 @@ enum Quoting {
     Unquoted,
     Quoted(u64),
     AfterQuote(u64),
+    /// Only spaces have followed the closing quote.
+    Closed(u64),
 }
 
 impl State {
@@ -162,11 +183,19 @@ impl State {
             (Quoting::CellStart, b'"') => Quoting::Quoted(self.ended),
             (Quoting::Quoted(since), b'"') => Quoting::AfterQuote(since),
             (Quoting::Quoted(since), _) | (Quoting::AfterQuote(since), b'"') => {
+                self.quoted += 1;
                 Quoting::Quoted(since)
             }
-            _ if byte == separator || byte == b'\r' || byte == b'\n' => Quoting::CellStart,
-            (Quoting::AfterQuote(since), _) if since < self.ended && byte != b' ' => {
-                self.unclosed.push_back(self.offset);
+            _ if byte == separator || byte == b'\r' || byte == b'\n' => {
+                (self.cell, self.quoted) = (if byte == separator { self.cell + 1 } else { 0 }, 0);
+                Quoting::CellStart
+            }
+            (Quoting::AfterQuote(since) | Quoting::Closed(since), b' ') => Quoting::Closed(since),
+            (Quoting::AfterQuote(since) | Quoting::Closed(since), _) => {
+                match since < self.ended {
+                    true => self.unclosed.push_back(self.offset),
+                    false => self.literal.push_back((self.offset, self.cell, self.quoted)),
+                }
                 Quoting::Unquoted
             }
             _ => Quoting::Unquoted,

@@ -54,6 +54,9 @@ impl Grants {
         cell: &Cell<'_>,
         origin: Origin<'_>,
     ) -> Result<(), String> {
+        if let Some(currency) = cell.currency().filter(|_| part == "price") {
+            self.parted.entry(number).or_default().beside = Some(currency);
+        }
         Separators::default().each(cell, origin.in_export, |text, is_exact| {
             self.parted.entry(number).or_default().set(part, text, is_exact, origin)
         })

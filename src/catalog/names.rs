@@ -61,6 +61,12 @@ impl Meaning {
             (told, true) if TOLD.contains(&told) => Some(Self::Ignored),
             ("file" | "filename" | "file name" | "file_name", _) => Some(Self::File),
             ("grant" | "grants", _) => Some(Self::Grants),
+            (other, false) if is_of_grant(other) && grant_part(other).is_none() => {
+                let parts = Grant::FIELDS.join(", ");
+                return Err(format!(
+                    "{other:?} is no part of a grant ({parts}): give it another name"
+                ));
+            }
             (other, _) => grant_part(other),
         };
         match special.or_else(|| if in_export { None } else { standard(name) }) {
@@ -93,6 +99,12 @@ impl Meaning {
         };
         ColumnUse { column: column.to_owned(), read_as, kind }
     }
+}
+
+/// `grant.` or `grant2.`, with anything after it.
+fn is_of_grant(name: &str) -> bool {
+    let number = name.strip_prefix("grant").and_then(|rest| rest.split_once('.'));
+    number.is_some_and(|(number, _)| number.bytes().all(|byte| byte.is_ascii_digit()))
 }
 
 /// `grant.price`, `grant_price` or `grant2.price`.

@@ -89,3 +89,12 @@ fn amount(number: &str, comma: bool) -> Option<String> {
     let is_number = is_grouped && whole.bytes().chain(fraction.bytes()).all(|b| b.is_ascii_digit());
     is_number.then(|| if fraction.is_empty() { whole } else { format!("{whole}.{fraction}") })
 }
+
+/// The currency in a spreadsheet's number format, as in `0.00 "€"` or `[$£-809]0.00`.
+pub fn currency_in(format: &str) -> Option<String> {
+    let positive = format.split(';').next()?;
+    let bracketed = positive.split_once("[$").and_then(|(_, rest)| rest.split(['-', ']']).next());
+    let is_plain = |c: char| c.is_ascii_digit() || c.is_whitespace() || "#?.,\"\\_*()-".contains(c);
+    let unit = bracketed.unwrap_or_else(|| positive.trim_matches(is_plain));
+    split(&format!("1 {unit}"))?.1
+}

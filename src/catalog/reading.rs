@@ -23,6 +23,8 @@ pub struct Options {
     pub encoding: Option<&'static Encoding>,
     /// A workbook's sheet, by name or number.
     pub sheet: Option<String>,
+    /// The number of the line that names the columns.
+    pub header: Option<u64>,
     /// Whether this is a single object's description, for which no flags can be given.
     pub is_sidecar: bool,
 }

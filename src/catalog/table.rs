@@ -1,5 +1,6 @@
 //! A table, from text or from a workbook: finding its header, and reading the rows below that.
 
+use std::cmp::Reverse;
 use std::collections::VecDeque;
 
 use super::columns::{Columns, is_mapped, telling};
@@ -41,22 +42,29 @@ fn owned(cell: Cell<'_>) -> Cell<'static> {
         Cell::Typed(text) => Cell::Typed(text.into_owned().into()),
         Cell::Single(text) => Cell::Single(text.into_owned().into()),
         Cell::Exact(text) => Cell::Exact(text.into_owned().into()),
+        Cell::Money(amount, currency) => Cell::Money(amount, currency),
         Cell::Faulty(why) => Cell::Faulty(why),
     }
+}
+
+fn width(cells: &[&str]) -> usize {
+    cells.iter().filter(|cell| !cell.trim().is_empty()).count()
 }
 
 /// Which of a table's first lines is its header, and how many known names that has. A title or a
 /// line such as `Date,2024-05-01` may have one too, but is narrower than the header below it.
 pub fn find_header(lines: &[Vec<&str>], reading: &Reading) -> Option<(usize, usize)> {
-    let mut best: Option<(usize, usize, usize)> = None;
-    for (at, cells) in lines.iter().enumerate() {
-        let known = telling(cells.iter().copied(), &reading.options);
-        let width = cells.iter().filter(|cell| !cell.trim().is_empty()).count();
-        if known > 0 && best.is_none_or(|(_, most, widest)| known > most && width >= widest) {
-            best = Some((at, known, width));
-        }
-    }
-    best.map(|(at, known, _)| (at, known))
+    let known = lines.iter().map(|cells| telling(cells.iter().copied(), &reading.options));
+    let candidates = known.enumerate().filter(|(_, known)| *known > 0);
+    candidates.min_by_key(|&(at, known)| Reverse((known, width(&lines[at]))))
+}
+
+/// A line above the supposed header that is as wide, and so may be the real one. What looks like
+/// the header would then be a row that happens to hold names of fields.
+fn rival(lines: &[Vec<&str>], at: usize, known: usize) -> Option<usize> {
+    let own = width(&lines[at]);
+    let is_clear = known == own;
+    lines[..at].iter().position(|cells| !is_clear && width(cells) >= own)
 }
 
 impl<G: Grid> Table<G> {
@@ -65,13 +73,20 @@ impl<G: Grid> Table<G> {
         while ahead.len() < HEADER_WITHIN
             && let Some(line) = grid.next_line()?
         {
-            if !is_blank(&line) {
+            if !is_blank(&line) && reading.options.header.is_none_or(|header| line.0 >= header) {
                 ahead.push_back((line.0, line.1.map(|all| all.into_iter().map(owned).collect())));
             }
         }
         let texts = ahead.iter().map(|(_, cells)| cells.iter().flatten().map(Cell::text).collect());
         let texts: Vec<Vec<_>> = texts.collect();
-        let Some((at, _)) = find_header(&texts, reading) else {
+        let found = match reading.options.header {
+            Some(line) if ahead.front().is_some_and(|first| first.0 == line) => Some((0, 0)),
+            Some(line) => {
+                return Err(input.unusable(format!("no row starts on line {line}: check --header")));
+            }
+            None => find_header(&texts, reading),
+        };
+        let Some((at, known)) = found else {
             return Err(input.unusable(match ahead.front() {
                 None => "it is empty; its first line should name the fields".to_owned(),
                 Some((line, Err(why))) => format!("line {line}: {why}"),
@@ -83,6 +98,11 @@ impl<G: Grid> Table<G> {
         };
         let mut header: Vec<_> = texts[at].iter().map(|name| name.trim().to_owned()).collect();
         let line = ahead[at].0;
+        if let Some(other) = rival(&texts, at, known).map(|above| ahead[above].0) {
+            return Err(input.unusable(format!(
+                "its header could be line {other} or line {line}: say which with --header LINE"
+            )));
+        }
         let unusable = |why| input.unusable(format!("line {line}: {why}"));
         if let Some(Cell::Faulty(why)) =
             ahead[at].1.iter().flatten().find(|cell| matches!(cell, Cell::Faulty(_)))

@@ -5,18 +5,20 @@ use std::io::BufReader;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread::JoinHandle;
 
-use calamine::{Data, Ods, Reader, SheetType, SheetVisible, Sheets, Xls, Xlsb, Xlsx};
+use calamine::{Data, DataRef, Ods, Reader, SheetType, SheetVisible, Sheets, Xls, Xlsb, Xlsx};
 use chrono::NaiveDateTime;
 
 use super::input::Input;
 use super::table::{Grid, HEADER_WITHIN, Line, find_header};
-use super::{CatalogError, Cell, Reading, Understanding, dates};
+use super::{CatalogError, Cell, Reading, Understanding, dates, prices};
 
 /// Lines that the reading thread may be ahead.
 const READ_AHEAD: usize = 256;
 
 /// No spreadsheet has more.
 const MAX_COLUMNS: usize = 16_384;
+
+const UNCOMPUTED: &str = "its formula has no stored result; open the workbook and save it";
 
 type Book = Sheets<BufReader<File>>;
 
@@ -131,12 +133,16 @@ fn each_line(
         goes_on
     };
     if let Sheets::Xlsx(book) = book {
+        let uncomputed = uncomputed(book, sheet)?;
         let mut reader = book.worksheet_cells_reader(sheet)?;
         let last = reader.dimensions().end.0;
         while let Some((found, style)) = reader.next_cell_with_style_id()? {
             let format = reader.styles().get(style).and_then(|style| style.number_format.as_ref());
             let ((row, column), data) = (found.get_position(), found.get_value().clone().into());
-            let cell = cell(data, format.map_or("", |format| &format.format_code));
+            let cell = match uncomputed.binary_search(&(row, column)) {
+                Ok(_) => Cell::Faulty(UNCOMPUTED.into()),
+                Err(_) => cell(data, format.map_or("", |format| &format.format_code)),
+            };
             if !cell.is_blank() && !put(Some(((row as usize, column as usize), cell)), last) {
                 return Ok(());
             }
@@ -156,6 +162,20 @@ fn each_line(
     Ok(())
 }
 
+/// The cells whose formula has no stored result, as when a script has written the workbook.
+fn uncomputed(
+    book: &mut Xlsx<BufReader<File>>,
+    sheet: &str,
+) -> Result<Vec<(u32, u32)>, calamine::Error> {
+    let (mut reader, mut found) = (book.worksheet_cells_reader(sheet)?, Vec::new());
+    // Damage is met again by the reading proper, which can say where it is.
+    while let Ok(Some(cell)) = reader.next_cell_with_formula() {
+        found.extend((cell.formula.is_some() && cell.value == DataRef::Empty).then_some(cell.pos));
+    }
+    found.sort_unstable();
+    Ok(found)
+}
+
 /// A cell as its owner sees it, with dates in ISO 8601.
 fn cell(data: Data, format: &str) -> Cell<'static> {
     let moment = |at: NaiveDateTime| dates::iso(at.date(), at.time());
@@ -163,7 +183,10 @@ fn cell(data: Data, format: &str) -> Cell<'static> {
         Data::Empty => return Cell::Typed("".into()),
         Data::String(text) => return Cell::Typed(text.into()),
         Data::Error(error) => return Cell::Faulty(format!("its formula gives {error}; mend that")),
-        Data::Int(whole) => number(whole as f64, format),
+        Data::Int(whole) => return cell(Data::Float(whole as f64), format),
+        Data::Float(value) if let Some(currency) = prices::currency_in(format) => {
+            return Cell::Money(number(value, format), currency);
+        }
         Data::Float(value) => number(value, format),
         Data::Bool(truth) => truth.to_string(),
         Data::DateTimeIso(text) => text.parse().map_or(text, moment),
@@ -175,6 +198,9 @@ fn cell(data: Data, format: &str) -> Cell<'static> {
         Data::DateTime(time) => match time.as_datetime() {
             Some(at) if ["yyyy", "yy"].contains(&&*format.to_lowercase()) => {
                 at.format("%Y").to_string()
+            }
+            Some(at) if format.contains("yy") && !format.contains(['d', 'D', 'h']) => {
+                at.format("%Y-%m").to_string()
             }
             Some(at) => moment(at),
             None => return Cell::Faulty("its date is not in the calendar; mend that".into()),

@@ -11,6 +11,7 @@ use scanner::Scanner;
 use super::encoding::Text;
 use super::input::{Gauge, Input};
 use super::{CatalogError, Entry, Item, Named, Place, Reading, Source, Understanding};
+use crate::object::{DUBLIN_CORE, field_name};
 
 /// The keys under which an object holds its list of records.
 const LISTS: [&str; 8] =
@@ -40,18 +41,28 @@ pub struct Json {
     understanding: Understanding,
 }
 
-/// Moves into the list of records of an object, if that is what follows.
-fn enter_wrapper(scanner: &mut Scanner<impl BufRead>) -> Option<()> {
+/// Moves into the list of records of an object, if that is what follows, and gives its key. Says too
+/// whether a key before it names a field.
+fn enter_wrapper(scanner: &mut Scanner<impl BufRead>) -> Option<(String, bool)> {
     scanner.skip(b'{').ok()?.then_some(())?;
+    let mut has_fields = false;
     loop {
         let key: String = serde_json::from_slice(&scanner.value().ok()?).ok()?;
         scanner.skip(b':').ok()?.then_some(())?;
         if LISTS.contains(&key.to_lowercase().as_str()) && scanner.skip(b'[').ok()? {
-            return matches!(scanner.peek().ok()?, Some(b'{' | b']')).then_some(());
+            return matches!(scanner.peek().ok()?, Some(b'{' | b']')).then_some((key, has_fields));
         }
+        has_fields |= DUBLIN_CORE.contains(&field_name(&key).as_str());
         scanner.value().ok()?;
         scanner.skip(b',').ok()?.then_some(())?;
     }
+}
+
+/// Whether this is a key for records with a list of objects after it.
+fn is_second_list(key: &[u8], value: &[u8]) -> bool {
+    let key = serde_json::from_slice::<String>(key).unwrap_or_default().to_lowercase();
+    let mut marks = value.iter().filter(|byte| !byte.is_ascii_whitespace());
+    LISTS.contains(&key.as_str()) && [marks.next(), marks.next()] == [Some(&b'['), Some(&b'{')]
 }
 
 impl Json {
@@ -70,7 +81,11 @@ impl Json {
             Shape::Lines
         } else if first.starts_with(b"[") {
             Shape::List { is_wrapped: false }
-        } else if enter_wrapper(&mut Scanner::new(&start[..])).is_some() {
+        } else if let Some((key, has_fields)) = enter_wrapper(&mut Scanner::new(&start[..])) {
+            let note = format!(
+                "the records are those under {key:?}; the fields beside that are passed over"
+            );
+            understanding.notes.extend(has_fields.then_some(note));
             Shape::List { is_wrapped: true }
         } else {
             Shape::Sequence
@@ -95,9 +110,16 @@ impl Json {
         if let Shape::List { is_wrapped } = self.shape {
             scanner.skip(b',')?;
             if scanner.skip(b']')? {
+                let mut key = Vec::new();
                 while is_wrapped && !scanner.skip(b'}')? {
                     if !(scanner.skip(b',')? || scanner.skip(b':')?) {
-                        scanner.value()?;
+                        let value = scanner.value()?;
+                        if is_second_list(&key, &value) {
+                            return Err(scanner::broken(
+                                "a second list of records follows the first",
+                            ));
+                        }
+                        key = value;
                     }
                 }
                 self.shape = Shape::Ended;

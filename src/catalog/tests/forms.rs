@@ -180,3 +180,33 @@ fn json_keeps_numbers_as_written_and_bars_within_the_items_of_a_list() {
     });
     assert_eq!(read(text), [json!({ "metadata": fields })]);
 }
+
+#[test]
+fn the_header_is_not_a_line_of_remarks_and_can_be_named() {
+    let titles = |text: &str, header| {
+        let rows = read_with(text, Options { header, ..Options::default() });
+        Value::from_iter(rows.iter().map(|row| row["metadata"]["title"][0].clone()))
+    };
+    assert_eq!(
+        titles("Title,Stock,Date,2024\nidentifier,title,creator\n1,Low,Bowie", None),
+        json!(["Low"])
+    );
+    assert_eq!(titles("Title,Stock list,\nNr,Title,Artist\n1,Low,Bowie", None), json!(["Low"]));
+    let doubtful = "\nNr,Title,Kind\n1,Low,LP\n2,Language,Media\n";
+    assert_eq!(titles(doubtful, Some(2)), json!(["Low", "Language"]));
+    let blank = Options { header: Some(1), ..Options::default() };
+    assert!(open("c", doubtful.as_bytes(), blank).unwrap_err().contains("check --header"));
+    let album = br#"{"title": "Low", "items": [{"title": "Warszawa"}]}"#;
+    assert!(open("c", album, Options::default()).unwrap().1.notes[0].contains("under \"items\""));
+}
+
+#[test]
+fn quotes_that_are_part_of_a_value_stay_and_swallow_no_rows() {
+    let rows = read(
+        "identifier\ttitle\tcreator\n\"1\" \t\"Héros\" (live)\t\"A\"B\n2\t\"Low\tX\n3\t12\"\tY\n",
+    );
+    let fields =
+        json!({ "identifier": ["1"], "title": ["\"Héros\" (live)"], "creator": ["\"A\"B"] });
+    assert_eq!(rows[0]["metadata"], fields);
+    assert_refused(&rows[1], &["line 3", "quote"]);
+}

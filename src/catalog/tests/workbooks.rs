@@ -1,5 +1,6 @@
 //! Workbooks made from cells of text: `@` starts a date, `#` a number, `%` one shown with three
-//! digits, and `!` is a formula's error.
+//! digits, and `!` is a formula's error. In xlsx `$` starts an amount in pounds, `~` a day that is shown
+//! as its month, and `=` a formula without a result, which with `"` has an empty one.
 
 use std::io::{Cursor, Write};
 
@@ -23,13 +24,16 @@ fn archive(files: &[(String, String)]) -> Vec<u8> {
 pub fn xlsx(sheets: &[(&str, Lines<'_>)]) -> Vec<u8> {
     const OFFICE: &str = "http://schemas.openxmlformats.org/officeDocument/2006/relationships";
     let cell = |text: &&str| match text.split_at_checked(1) {
-        Some(("@", date)) => {
+        Some((mark @ ("@" | "~"), date)) => {
             let epoch = NaiveDate::from_ymd_opt(1899, 12, 30).unwrap();
             let days = (date.parse::<NaiveDate>().unwrap() - epoch).num_days();
-            format!("<c s='1'><v>{days}</v></c>")
+            format!("<c s='{}'><v>{days}</v></c>", if mark == "@" { 1 } else { 4 })
         }
         Some(("#", number)) => format!("<c><v>{number}</v></c>"),
         Some(("%", number)) => format!("<c s='2'><v>{number}</v></c>"),
+        Some(("$", number)) => format!("<c s='3'><v>{number}</v></c>"),
+        Some(("=", "\"")) => "<c t='str'><f>A1</f><v></v></c>".to_owned(),
+        Some(("=", formula)) => format!("<c><f>{formula}</f><v/></c>"),
         Some(("!", _)) => "<c t='e'><v>#REF!</v></c>".to_owned(),
         _ => format!("<c t='inlineStr'><is><t>{text}</t></is></c>"),
     };
@@ -56,8 +60,11 @@ pub fn xlsx(sheets: &[(&str, Lines<'_>)]) -> Vec<u8> {
         ),
         (
             "xl/styles.xml",
-            "<styleSheet><numFmts><numFmt numFmtId='164' formatCode='000'/></numFmts><cellXfs>\
-             <xf numFmtId='0'/><xf numFmtId='14'/><xf numFmtId='164'/></cellXfs></styleSheet>",
+            "<styleSheet><numFmts><numFmt numFmtId='164' formatCode='000'/>\
+             <numFmt numFmtId='165' formatCode='[$£-809]#,##0.00'/>\
+             <numFmt numFmtId='166' formatCode='mmm yyyy'/></numFmts><cellXfs>\
+             <xf numFmtId='0'/><xf numFmtId='14'/><xf numFmtId='164'/>\
+             <xf numFmtId='165'/><xf numFmtId='166'/></cellXfs></styleSheet>",
         ),
     ]));
     archive(&files)
@@ -101,6 +108,26 @@ fn a_cell_is_read_as_its_owner_sees_it() {
         json!({ "identifier": ["007"], "date": ["1850"], "price": ["1.234"], "sum": ["0.3"] });
     assert_eq!(rows[0]["metadata"], fields);
     assert_refused(&rows[1], &["line 4", "sum", "#REF!"]);
+}
+
+#[test]
+fn a_cells_format_gives_its_currency_or_its_month_and_a_formula_needs_its_result() {
+    let lines: Lines<'_> = &[
+        &["title", "date", "action", "price", "insured"],
+        &["Dawn", "~1999-12-01", "play", "$5", "$900"],
+        &["Fog", "=\""],
+        &["=A2", "#1850"],
+    ];
+    let rows = read(xlsx(&[("Films", lines)]));
+    let fields = json!({ "title": ["Dawn"], "date": ["1999-12"], "insured": ["900.00"] });
+    let grants = json!([{ "action": "play", "price": "5.00", "currency": "GBP" }]);
+    assert_eq!(rows[0], json!({ "metadata": fields, "grants": grants }));
+    assert_eq!(rows[1]["metadata"], json!({ "title": ["Fog"] }));
+    assert_refused(&rows[2], &["line 4", "title", "no stored result"]);
+    let formats =
+        ["#,##0.00\\ \"€\";[Red]-0", "\"$\"#,##0_)", "0 [$CHF]", "[$-409]0.0", "General", "0%"];
+    let found = formats.map(|format| prices::currency_in(format).unwrap_or_default());
+    assert_eq!(found, ["EUR", "$", "CHF", "", "", ""]);
 }
 
 #[test]

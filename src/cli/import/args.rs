@@ -54,6 +54,9 @@ pub struct Import {
     /// The sheet of a workbook, by name or number
     #[arg(long, value_name = "NAME")]
     sheet: Option<String>,
+    /// The line of a table that names its columns [default: found by those names]
+    #[arg(long, value_name = "LINE")]
+    header: Option<u64>,
     /// Let outsiders have these objects too. That cannot be undone
     #[arg(long)]
     open: bool,
@@ -117,6 +120,7 @@ impl Import {
             decimal: self.decimal,
             encoding: self.encoding,
             sheet: self.sheet.clone(),
+            header: self.header,
             is_sidecar: false,
         })
     }

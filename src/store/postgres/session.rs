@@ -4,7 +4,7 @@
 //! has given nothing for a while, the server is asked over another connection what it is doing.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use futures_util::TryStreamExt;
@@ -50,11 +50,17 @@ pub struct Dialer {
     url: ServerUrl,
     /// Why requests fail without being tried.
     pub lost: watch::Sender<Option<String>>,
+    /// Counts the new connections that have worked.
+    reached: AtomicU64,
 }
 
 impl Dialer {
     pub fn new(url: &ServerUrl) -> Arc<Self> {
-        Arc::new(Self { url: url.clone(), lost: watch::Sender::new(None) })
+        Arc::new(Self {
+            url: url.clone(),
+            lost: watch::Sender::new(None),
+            reached: AtomicU64::new(0),
+        })
     }
 
     /// Fails while the server is lost.
@@ -78,17 +84,22 @@ impl Dialer {
         self.in_time(connect).await.map_err(|error| unreachable(cause(&error)))
     }
 
-    /// Bounds work on a new connection. If not even a refusal comes, the server is lost.
+    /// Bounds work on a new connection. If not even a refusal comes, the server is lost, unless
+    /// another has worked meanwhile: this one may be left over from an outage that has ended.
     async fn in_time<T>(
         &self,
         work: impl Future<Output = Result<T, sqlx::Error>>,
     ) -> Result<T, sqlx::Error> {
         let silent = |_| Err(std::io::Error::other("it does not answer").into());
-        timeout(CONNECT_TIMEOUT, work).await.unwrap_or_else(silent).inspect_err(|error| {
-            if error.as_database_error().is_none() {
-                self.lose(&unreachable(cause(error)));
-            }
-        })
+        let before = self.reached.load(Ordering::Relaxed);
+        let outcome = timeout(CONNECT_TIMEOUT, work).await.unwrap_or_else(silent);
+        match &outcome {
+            Ok(_) => _ = self.reached.fetch_add(1, Ordering::Relaxed),
+            Err(sqlx::Error::Database(_)) => {}
+            Err(_) if self.reached.load(Ordering::Relaxed) != before => {}
+            Err(error) => self.lose(&unreachable(cause(error))),
+        }
+        outcome
     }
 
     /// Whether a process of the server is busy with something other than waiting for its client.
