@@ -166,7 +166,7 @@ impl Store {
     /// How many notices a rule has.
     pub async fn count_notices(&self, rule: &str) -> Result<u64, StoreError> {
         let query = Sql::new("SELECT COUNT(*) FROM notices WHERE rule = $1").bind(rule);
-        Ok(query.fetch_one(&self.readers).await.map(i64::cast_unsigned)?)
+        query.fetch_one(&self.readers).await.map(i64::cast_unsigned)
     }
 
     /// Forgets a notice that has been received, or counts a failure and notes when to `retry`.

@@ -39,7 +39,7 @@ impl Store {
 
     /// The IDs and requests of the downloads that have not ended.
     pub async fn wanted(&self) -> Result<Vec<(String, Vec<u8>)>, StoreError> {
-        Ok(Sql::new("SELECT id, request FROM wanted ORDER BY id").fetch_all(&self.readers).await?)
+        Sql::new("SELECT id, request FROM wanted ORDER BY id").fetch_all(&self.readers).await
     }
 
     /// The settings of every swarm that has any.

@@ -67,7 +67,8 @@ fn queries_rules_tables_sidecars_and_lists_of_feeds_read_the_same_in_every_form(
         server.url
     );
     let association = format!("<association><mdO>{NAME}</mdO>\n<mdD>title</mdD></association>");
-    let kinds: [(&str, String, &dyn Fn(&str) -> Value); 8] = [
+    type Reading<'a> = &'a dyn Fn(&str) -> Value;
+    let kinds: [(&str, String, Reading<'_>); 8] = [
         ("query.xml", query, &search),
         (
             "rule.toml",

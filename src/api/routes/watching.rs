@@ -29,10 +29,11 @@ pub mod figures {
     use axum::http::header::CONTENT_TYPE;
     use axum::response::IntoResponse;
 
-    use super::{Error, routes};
+    use super::Error;
     use crate::api::gate::Reader;
     use crate::api::metrics::{MEDIA_TYPE, text};
     use crate::api::openapi::{Media, Raw};
+    use crate::api::table::routes;
 
     routes! { "upkeep" under "":
         GET "/metrics" metrics "The node's figures, for Prometheus";

@@ -112,11 +112,6 @@ impl Session {
         }
     }
 
-    /// Whether any peer is connected.
-    pub fn has_peers(&self) -> bool {
-        !self.links.is_empty()
-    }
-
     /// The pieces that are here, as ranges from the first to one past the last.
     pub fn held(&self) -> Vec<(u32, u32)> {
         self.stored().as_ref().unwrap_or(&self.have).ranges()
