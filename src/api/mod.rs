@@ -2,6 +2,7 @@
 
 mod client;
 mod gate;
+mod json;
 mod keyed;
 mod keys;
 mod metrics;

@@ -1,6 +1,5 @@
 //! The OpenAPI 3.1 document at `/openapi.json`.
 
-use axum::Json;
 use axum::body::Body;
 use axum::extract::{ConnectInfo, Path, Query, State};
 use axum::response::{IntoResponse, Response};
@@ -9,6 +8,7 @@ use schemars::{JsonSchema, SchemaGenerator};
 use serde_json::{Value, json};
 
 use super::gate::Call;
+use super::json::Json;
 use super::operators::Access;
 use super::problem::{self, Problem};
 use super::table::{Operation, Table};

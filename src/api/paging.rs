@@ -1,6 +1,5 @@
 //! Lists a page at a time. The body stays a plain list, and headers say how to go on.
 
-use axum::Json;
 use axum::extract::{FromRequestParts, Query};
 use axum::http::header::LINK;
 use axum::http::request::Parts;
@@ -9,6 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
+use super::json::Json;
 use super::openapi::{Describe, Writer};
 use crate::node::Error;
 

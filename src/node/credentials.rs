@@ -59,11 +59,17 @@ struct Credentials {
 
 impl Credentials {
     fn read(pem: &str) -> Result<Self, Error> {
-        let (mut members, mut others): (Vec<_>, Vec<_>) =
-            Certificate::all_in(pem)?.into_iter().partition(|found| found.member().is_ok());
-        let list = pem.contains("X509 CRL").then(|| Revocations::der_in(pem)).transpose()?;
+        let (mut members, mut others): (Vec<_>, Vec<_>) = Certificate::all_in(pem)
+            .map_err(Error::conflict)?
+            .into_iter()
+            .partition(|found| found.member().is_ok());
+        let list = pem
+            .contains("X509 CRL")
+            .then(|| Revocations::der_in(pem))
+            .transpose()
+            .map_err(Error::conflict)?;
         if members.len() > 1 || (members.is_empty() && list.is_none()) {
-            return Err(Error::failed(
+            return Err(Error::conflict(
                 "this is neither one member's certificate nor a revocation list: give what `axep \
                  ca sign` wrote, or the authority's revocations.pem",
             ));
@@ -73,7 +79,7 @@ impl Credentials {
             certificate.iter().flat_map(Certificate::member).find(|m| m.expires < now)
         {
             let next = "check the clock, or have the request signed again";
-            return Err(Error::failed(format!(
+            return Err(Error::conflict(format!(
                 "this certificate ran out at {}: {next}",
                 date(over.expires)
             )));

@@ -99,7 +99,7 @@ impl Node {
             _ => {}
         }
         let (origin, warning) = match public::is_link(&get.id) {
-            true => match public::identify(&egress, &get.id).await.map_err(Error::failed)? {
+            true => match public::identify(&egress, &get.id).await? {
                 Target::Torrent(link) => (self.origin_of_link(link).await?, None),
                 Target::File(file) if get.only.is_empty() => (Origin::File(file), None),
                 Target::File(file) => {

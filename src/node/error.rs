@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use crate::catalog::CatalogError;
 use crate::object::{AxoidError, RecordError};
 use crate::overlay::{OverlayError, Refusal};
+use crate::public::ResolveError;
 use crate::query::QueryError;
 use crate::shelf::ShelfError;
 use crate::store::{FileError, StoreError};
@@ -91,6 +92,16 @@ impl From<StoreError> for Error {
     fn from(error: StoreError) -> Self {
         let is_outage = matches!(error, StoreError::Unreachable(_) | StoreError::InDoubt(_));
         Self::new(if is_outage { ErrorKind::Unavailable } else { ErrorKind::Failed }, error)
+    }
+}
+
+impl From<ResolveError> for Error {
+    fn from(error: ResolveError) -> Self {
+        let kind = match error {
+            ResolveError::Magnet(_) => ErrorKind::Usage,
+            ResolveError::Unreadable { .. } | ResolveError::Unusable { .. } => ErrorKind::NotFound,
+        };
+        Self::new(kind, error)
     }
 }
 

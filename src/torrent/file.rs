@@ -5,7 +5,6 @@ use std::path::Path;
 use serde::Serialize;
 use tokio_util::sync::CancellationToken;
 
-use super::unresolved;
 use crate::node::{Error, ErrorKind};
 use crate::object::{Axoid, InfoHash};
 use crate::public;
@@ -75,7 +74,7 @@ impl TorrentFile {
     /// Reads a `.torrent` file. A hybrid one is read through its v1 half.
     pub async fn read(path: impl AsRef<Path>) -> Result<Self, Error> {
         let path = path.as_ref().to_owned();
-        blocking(move || public::read_torrent(&path)).await.map(Self).map_err(unresolved)
+        blocking(move || public::read_torrent(&path)).await.map(Self).map_err(Error::from)
     }
 
     /// The bytes of the `.torrent` file.

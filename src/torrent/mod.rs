@@ -34,14 +34,3 @@ mod swarm;
 pub use file::{Entry, Recipe, TorrentFile};
 pub use options::Options;
 pub use swarm::{Progress, Stage, Swarm};
-
-use crate::node::{Error, ErrorKind};
-use crate::public::ResolveError;
-
-fn unresolved(error: ResolveError) -> Error {
-    let kind = match error {
-        ResolveError::Magnet(_) => ErrorKind::Usage,
-        ResolveError::Unreadable { .. } | ResolveError::Unusable { .. } => ErrorKind::NotFound,
-    };
-    Error::new(kind, error)
-}

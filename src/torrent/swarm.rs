@@ -10,7 +10,7 @@ use tokio_util::sync::DropGuard;
 
 use super::download::{Download, stopped};
 use super::staging::Staging;
-use super::{Options, TorrentFile, unresolved};
+use super::{Options, TorrentFile};
 use crate::link::Ports;
 use crate::node::Error;
 use crate::object::InfoHash;
@@ -120,7 +120,7 @@ impl Swarm {
         options: Options,
     ) -> Result<Self, Error> {
         options.check()?;
-        let mut link = public::resolve(source).await.map_err(unresolved)?;
+        let mut link = public::resolve(source).await.map_err(Error::from)?;
         link.leads = options.extend(link.leads);
         let (info_hash, out) = (link.info_hash, out.as_ref().to_owned());
         let (outcome, swarm) = Self::start(info_hash, &options)?;

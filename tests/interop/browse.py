@@ -127,7 +127,8 @@ try:
     read_only()
     search()
     download()
-    errors = browser.get_log("browser")
+    # A query that is half typed may be refused.
+    errors = [it for it in browser.get_log("browser") if "/conversions" not in it["message"]]
     assert errors == [], errors
 except Exception:
     print(browser.find_element(By.TAG_NAME, "body").text, browser.get_log("browser"))

@@ -34,6 +34,7 @@ fn every_route_admits_just_the_access_that_it_is_meant_for() {
     let manual = ["api", "rules"].map(|page| {
         fs::read_to_string(format!("{}/docs/{page}.md", env!("CARGO_MANIFEST_DIR"))).unwrap()
     });
+    let manual = manual.concat().to_lowercase().replace(['{', '}'], "");
     let (mut ids, mut open) = (BTreeSet::new(), Vec::new());
     for (path, methods) in document["paths"].as_object().unwrap() {
         for (method, operation) in methods.as_object().unwrap() {
@@ -41,7 +42,7 @@ fn every_route_admits_just_the_access_that_it_is_meant_for() {
             assert!(ids.insert(id), "{id} names two operations");
             let written = path.replace("/api/v1", "").replace(['{', '}'], "");
             let written = format!("`{method} {written}`").to_lowercase();
-            assert!(manual.concat().to_lowercase().contains(&written), "{written} is undocumented");
+            assert!(manual.contains(&written), "{written} is undocumented");
             if operation["security"] == json!([]) {
                 open.push(id);
                 continue;

@@ -1,12 +1,12 @@
 //! Giving catalogues out.
 
-use axum::Json;
 use axum::body::Body;
 use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use axum::response::IntoResponse;
 use tokio::io::AsyncReadExt;
 
 use crate::api::gate::Reader;
+use crate::api::json::Json;
 use crate::api::openapi::{Media, Raw};
 use crate::api::table::routes;
 use crate::node::{Error, Export};

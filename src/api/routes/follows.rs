@@ -1,6 +1,5 @@
 //! Following, and the news.
 
-use axum::Json;
 use axum::extract::Query;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -8,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{List, Reply};
 use crate::api::Access;
 use crate::api::gate::{Call, Publisher, Reader};
+use crate::api::json::Json;
 use crate::api::keyed::reader_url;
 use crate::api::paging::{Page, Paging};
 use crate::api::table::routes;

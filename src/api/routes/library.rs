@@ -1,6 +1,5 @@
 //! The library and its mapping tables.
 
-use axum::Json;
 use axum::extract::{Path, Query};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -8,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::objects::Whose;
 use super::{List, Reply};
 use crate::api::gate::{Admin, Publisher, Reader};
+use crate::api::json::Json;
 use crate::api::paging::Paging;
 use crate::api::table::routes;
 use crate::node::{Hit, Mapping};

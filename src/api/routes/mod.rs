@@ -17,10 +17,9 @@ pub mod transfers;
 pub mod upkeep;
 mod watching;
 
-use axum::Json;
-
 use super::paging::Page;
 use super::table::Table;
+use crate::api::json::Json;
 use crate::node::Error;
 
 type Reply<T> = Result<Json<T>, Error>;

@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use axep_certs::Role;
-use axum::Json;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{List, Reply};
 use crate::api::gate::{Admin, Reader};
+use crate::api::json::Json;
 use crate::api::paging::Paging;
 use crate::api::table::routes;
 use crate::node::{Certified, Installed, Invite, Picture, Pong, Revoked, Status, Who};

@@ -1,12 +1,12 @@
 //! One object, and its files.
 
-use axum::Json;
 use axum::extract::{Path, Query};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Reply;
 use crate::api::gate::Reader;
+use crate::api::json::Json;
 use crate::api::keyed::{file_url, previewable};
 use crate::api::table::routes;
 use crate::node::{Details, Files};

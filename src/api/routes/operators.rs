@@ -1,12 +1,12 @@
 //! Operators, their sessions, and links that sign them in.
 
-use axum::Json;
 use axum::extract::Path;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{List, Reply};
 use crate::api::gate::{Admin, Reader};
+use crate::api::json::Json;
 pub use crate::api::operators::Amendment;
 use crate::api::operators::{LINK_LIFETIME, OWNER, Operator};
 use crate::api::paging::Paging;

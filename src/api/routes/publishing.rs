@@ -1,6 +1,5 @@
 //! Uploading, publishing, importing and withdrawing.
 
-use axum::Json;
 use axum::body::Body;
 use axum::extract::{Path, Query};
 use schemars::JsonSchema;
@@ -9,6 +8,7 @@ use serde::Deserialize;
 use super::transfers::Removal;
 use super::{List, Reply};
 use crate::api::gate::{Admin, Publisher, Reader};
+use crate::api::json::Json;
 use crate::api::keyed::harvester_url;
 use crate::api::paging::Paging;
 use crate::api::table::routes;

@@ -1,12 +1,12 @@
 //! Rules. One can run any program, so only an administrator adds it.
 
-use axum::Json;
 use axum::extract::Path;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{List, Reply};
 use crate::api::gate::{Admin, Publisher, Reader};
+use crate::api::json::Json;
 use crate::api::paging::Paging;
 use crate::api::table::routes;
 use crate::node::{NewRule, RuleStatus};

@@ -1,6 +1,5 @@
 //! Searching, and working on queries.
 
-use axum::Json;
 use axum::extract::Query as Parameters;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -8,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::network::Name;
 use super::{List, Reply};
 use crate::api::gate::Reader;
+use crate::api::json::Json;
 use crate::api::paging::Paging;
 use crate::api::table::routes;
 use crate::node::{Error, Facets, Results, SavedQuery, Search};

@@ -2,13 +2,13 @@
 
 use std::net::SocketAddr;
 
-use axum::Json;
 use axum::extract::{ConnectInfo, State};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Reply;
 use crate::api::Api;
+use crate::api::json::Json;
 use crate::api::table::routes;
 use crate::node::Error;
 use crate::store::{AuditAction, Deed};

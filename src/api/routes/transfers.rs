@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use axum::Json;
 use axum::extract::{Path, Query};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{List, Reply};
 use crate::api::gate::{Publisher, Reader};
+use crate::api::json::Json;
 use crate::api::paging::Paging;
 use crate::api::table::routes;
 use crate::node::{Get, Swarm};

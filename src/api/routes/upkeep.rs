@@ -3,13 +3,13 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use axum::Json;
 use axum::extract::{Path, Query};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{List, Reply};
 use crate::api::gate::Admin;
+use crate::api::json::Json;
 use crate::api::paging::Paging;
 use crate::api::table::routes;
 use crate::node::doctor::{Diagnosis, Pulse, examine};

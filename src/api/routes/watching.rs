@@ -1,12 +1,12 @@
 //! What monitoring asks for, at the paths where it looks by default.
 
-use axum::Json;
 use axum::extract::State;
 use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::Reply;
 use crate::api::Api;
+use crate::api::json::Json;
 use crate::api::table::routes;
 use crate::node::{Error, ErrorKind};
 

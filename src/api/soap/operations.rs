@@ -3,10 +3,9 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use axum::Json;
-
 use super::Value;
 use crate::api::gate::{Publisher, Reader};
+use crate::api::json::Json;
 use crate::api::routes::{publishing, transfers};
 use crate::node::{Draft, Error, Get, Node, Search, Source};
 use crate::object::AxoidPattern;

@@ -27,7 +27,7 @@ pub fn field(parser: &mut Parser<impl Read>, tag: &Tag, into: &mut Found) -> Par
 }
 
 fn put(parser: &mut Parser<impl Read>, name: String, mut values: Vec<String>, into: &mut Found) {
-    values.retain(|value| !value.trim().is_empty());
+    values.retain(|value| !value.is_empty() && (into.is_exact || !value.trim().is_empty()));
     if parser.spend(name.len() + values.last().map_or(0, String::len)) {
         into.add(name, values);
     }

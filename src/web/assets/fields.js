@@ -43,7 +43,7 @@ export function testEditor(test, name, changed) {
     value.disabled = test.operator === "EXISTS";
     changed();
   };
-  const operator = select(OPERATORS, test.operator, { "aria-label": `${name}: test`, oninput });
+  const operator = select(OPERATORS, test.operator, { "aria-label": `${name}: test`, onchange: oninput });
   const placeholder = test.field === "date" && "1990..2004";
   const value = h("input", { value: test.value, "aria-label": name, placeholder, disabled: test.operator === "EXISTS", oninput });
   return h("div", "pair", operator, value);

@@ -12,6 +12,7 @@ import { treeEditor } from "../search/tree.js";
 import { ask, button, card, check, empty, failure, form, heading, notice, select, submit, toast } from "../widgets.js";
 
 const SORTS = { "": "Best matches", "-published": "Newest", title: "Title", creator: "Creator", date: "Date, rising", "-date": "Date, falling", "-size": "Largest" };
+const TYPING_MS = 250;
 const EDITORS = { Form: formEditor, Tree: treeEditor };
 const EXAMPLES = [
   ["*", "Everything"],
@@ -25,10 +26,11 @@ function editors(box, first) {
   const [panel, trouble] = [h("div"), h("div")];
   const element = h("div", "card stack", panel, trouble);
   let [view, turn, pending] = [first, 0, Promise.resolve(true)];
-  /** Only the latest conversion counts. @param {Props} given @param {(result: Conversion) => void} use @returns {void} */
+  /** Only the latest conversion counts. It waits for a pause, since half a value is often a mistake. @param {Props} given @param {(result: Conversion) => void} use @returns {void} */
   const convert = (given, use) => {
     const own = ++turn;
-    pending = post("conversions", given).then(
+    const pause = new Promise((resolve) => setTimeout(resolve, panel.firstChild ? TYPING_MS : 0));
+    pending = pause.then(() => own === turn && post("conversions", given)).then(
       (result) => (own === turn && (fill(trouble), use(result)), true),
       (error) => (own === turn && fill(trouble, failure(error)), false));
   };

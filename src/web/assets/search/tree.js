@@ -32,8 +32,8 @@ function groupBox(group, changed, removal) {
     group.parts.push(part);
     list.appendChild(item(part)).querySelector("input")?.focus();
   };
-  const oninput = () => ((group.kind = /** @type {Group["kind"]} */ (kind.value)), changed());
-  const kind = select(KINDS, group.kind, { "aria-label": "Kind of group", oninput });
+  const onchange = () => ((group.kind = /** @type {Group["kind"]} */ (kind.value)), changed());
+  const kind = select(KINDS, group.kind, { "aria-label": "Kind of group", onchange });
   const list = fill(h("ul", "stack tight"), group.parts.map(item));
   const nested = () => add({ kind: group.kind === "or" ? "and" : "or", parts: [blank()] });
   return h("div", "group", h("div", "row", kind, button("Add a test", () => add(blank()), "slim"), button("Add a group", nested, "slim"), removal), list);
