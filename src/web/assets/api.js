@@ -51,7 +51,10 @@ export async function request(method, path, body, signal) {
   return response;
 }
 
-/** A path with its values escaped. @param {TemplateStringsArray} fixed @param {string[]} values @returns {string} */
+/**
+ * A path with its values escaped.
+ * @param {TemplateStringsArray} fixed @param {string[]} values @returns {string}
+ */
 export const at = (fixed, ...values) => String.raw(fixed, ...values.map(encodeURIComponent));
 
 /** @param {string} path @param {Props} [params] @returns {Promise<any>} */
@@ -63,7 +66,10 @@ export const post = async (path, body = {}) => (await request("POST", path, body
 /** @param {string} path @param {Props} [params] @returns {Promise<any>} */
 export const remove = async (path, params = {}) => (await request("DELETE", path + queryOf(params))).json();
 
-/** Sends a file. @param {string} path @param {File} file @param {(bytes: number) => void} sent @returns {Promise<any>} */
+/**
+ * Sends a file.
+ * @param {string} path @param {File} file @param {(bytes: number) => void} sent @returns {Promise<any>}
+ */
 export function put(path, file, sent) {
   // `fetch` does not tell how far a body has got.
   const call = new XMLHttpRequest();
@@ -71,15 +77,23 @@ export function put(path, file, sent) {
     call.open("PUT", `/api/v1/${path}`);
     call.setRequestHeader("Authorization", `Bearer ${token.get()}`);
     call.upload.onprogress = (event) => sent(event.loaded);
-    call.onerror = () => reject(new Problem(`${file.name} could not be sent. See that it is there, and that the node's disk has room`, 0));
-    call.onload = () => (call.status === 200 ? resolve(JSON.parse(call.response)) : reject(problemOf(call.status, call.response)));
+    call.onerror = () =>
+      reject(new Problem(`${file.name} could not be sent. See that it is there, and that the node's disk has room`, 0));
+    call.onload = () =>
+      call.status === 200 ? resolve(JSON.parse(call.response)) : reject(problemOf(call.status, call.response));
     call.send(file);
   });
 }
 
-/** Hands a response to the browser as a download. @param {Response} response @param {string} name @returns {Promise<void>} */
+/**
+ * Hands a response to the browser as a download.
+ * @param {Response} response @param {string} name @returns {Promise<void>}
+ */
 export async function save(response, name) {
-  const link = Object.assign(document.createElement("a"), { href: URL.createObjectURL(await response.blob()), download: name });
+  const link = Object.assign(document.createElement("a"), {
+    href: URL.createObjectURL(await response.blob()),
+    download: name,
+  });
   link.click();
   setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
 }

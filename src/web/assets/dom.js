@@ -17,7 +17,10 @@ function nodes(child) {
   return [typeof child === "number" ? String(child) : child];
 }
 
-/** Replaces an element's children. @template {Element} E @param {E} element @param {Child[]} children @returns {E} */
+/**
+ * Replaces an element's children.
+ * @template {Element} E @param {E} element @param {Child[]} children @returns {E}
+ */
 export function fill(element, ...children) {
   element.replaceChildren(...nodes(children));
   return element;
@@ -37,19 +40,28 @@ export function svg(tag, props, ...children) {
   return dress(document.createElementNS("http://www.w3.org/2000/svg", tag), props, children);
 }
 
-/** A query string, without the empty values. @param {Props} params @returns {string} */
+/**
+ * A query string, without the empty values.
+ * @param {Props} params @returns {string}
+ */
 export function queryOf(params) {
   const given = Object.entries(params).filter(([, value]) => value != null && value !== "");
   const query = new URLSearchParams(given.map(([key, value]) => [key, String(value)])).toString();
   return query && `?${query}`;
 }
 
-/** The address of a page. @param {string[]} parts @param {Props} [params] @returns {string} */
+/**
+ * The address of a page.
+ * @param {string[]} parts @param {Props} [params] @returns {string}
+ */
 export function place(parts, params = {}) {
   return `#/${parts.map(encodeURIComponent).join("/")}${queryOf(params)}`;
 }
 
-/** Shows a page, or the present one anew. @param {string} [hash] @returns {void} */
+/**
+ * Shows a page, or the present one anew.
+ * @param {string} [hash] @returns {void}
+ */
 export function go(hash = location.hash) {
   if (hash === location.hash) dispatchEvent(new Event("hashchange"));
   else location.hash = hash;

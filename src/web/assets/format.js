@@ -26,7 +26,10 @@ export function span(seconds) {
   return seconds < 172800 ? `${Math.round(seconds / 3600)} h` : `${Math.round(seconds / 86400)} days`;
 }
 
-/** A time of RFC 3339: how far away if that is little, and else the day. @param {string | null} text @returns {Child} */
+/**
+ * A time of RFC 3339: how far away if that is little, and else the day.
+ * @param {string | null} text @returns {Child}
+ */
 export function when(text) {
   if (!text) return null;
   const time = new Date(text);
@@ -39,8 +42,14 @@ export function when(text) {
 /** @param {(string | false | null | undefined)[]} parts @returns {string} */
 export const dotted = (parts) => parts.filter(Boolean).join(" · ");
 
-/** The node's sentences start in lower case. @param {string} text @returns {string} */
-export const sentence = (text) => text.replace(/^(the|this|that|there|no|a|an|give|cannot|several) /, (word) => word[0].toUpperCase() + word.slice(1)).replace(/\.?$/, ".");
+/**
+ * The node's sentences start in lower case.
+ * @param {string} text @returns {string}
+ */
+export const sentence = (text) =>
+  text
+    .replace(/^(the|this|that|there|no|a|an|at|give|cannot|several) /, (word) => word[0].toUpperCase() + word.slice(1))
+    .replace(/\.?$/, ".");
 
 /** @param {string} field @returns {string} */
 export const label = (field) => field.charAt(0).toUpperCase() + field.slice(1).replaceAll("_", " ");

@@ -24,7 +24,7 @@ export async function download(hit, version) {
 /** @param {Hit} hit @returns {HTMLElement} */
 function entry(hit) {
   const { creator, date, type, description } = hit.metadata;
-  const isHere = hit.publisher === now.status.name || hit.found_in.some((source) => source !== "network");
+  const isHere = hit.sources.includes(now.status.name) || hit.found_in.some((source) => source !== "network");
   const badges = [
     badge(hit.publisher),
     hit.version > 1 && badge(`version ${hit.version}`),
@@ -33,15 +33,26 @@ function entry(hit) {
     hit.open && badge("open", "warn"),
     hit.to.length > 0 && badge("restricted", "warn"),
   ];
-  const words = h("div", {},
+  const words = h(
+    "div",
+    {},
     h("a", { class: "title clamp", href: placeOf(hit), dir: "auto" }, titleOf(hit)),
     h("p", "soft clamp", dotted([creator?.join("; "), date?.[0], type?.[0]])),
     description && h("p", "soft small clamp", description[0]),
-    h("div", "row", badges));
-  return h("li", "hit", words, hit.info_hash && !isHere && may("publish") && button("Download", () => download(hit), "slim"));
+    h("div", "row", badges),
+  );
+  return h(
+    "li",
+    "hit",
+    words,
+    hit.info_hash && !isHere && may("publish") && button("Download", () => download(hit), "slim"),
+  );
 }
 
-/** The hits of `search`, which has given `results`, with a way to the next ones. @param {Props} search @param {Results} results @returns {HTMLElement} */
+/**
+ * The hits of `search`, which has given `results`, with a way to the next ones.
+ * @param {Props} search @param {Results} results @returns {HTMLElement}
+ */
 export function hitList(search, results) {
   const list = h("ol", "card hits", results.hits.map(entry));
   let next = results.next;
@@ -49,7 +60,8 @@ export function hitList(search, results) {
     const page = /** @type {Results} */ (await post("search", { ...search, after: next }));
     const entries = page.hits.map(entry);
     list.append(...entries);
-    if (!page.complete) list.before(notice(`${page.silent_hubs.join(", ") || "A hub"} did not answer, so further hits may be missing`));
+    if (!page.complete)
+      list.before(notice(`${page.silent_hubs.join(", ") || "A hub"} did not answer, so further hits may be missing`));
     entries[0]?.querySelector("a")?.focus();
     more.hidden = !(next = page.next);
   });
@@ -59,9 +71,14 @@ export function hitList(search, results) {
 
 /** @param {Props} what @param {string} style @returns {HTMLElement} */
 export function exportButton(what, style) {
-  return button("Export CSV", async () => {
-    const response = await request("POST", "exports", { format: "csv", ...what });
-    await save(response, "catalogue.csv");
-    if (!JSON.parse(response.headers.get("axep-export") ?? "{}").complete) toast("A hub did not answer, so the file may lack records", "warn");
-  }, style);
+  return button(
+    "Export CSV",
+    async () => {
+      const response = await request("POST", "exports", { format: "csv", ...what });
+      await save(response, "catalogue.csv");
+      if (!JSON.parse(response.headers.get("axep-export") ?? "{}").complete)
+        toast("A hub did not answer, so the file may lack records", "warn");
+    },
+    style,
+  );
 }

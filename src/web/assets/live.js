@@ -45,7 +45,10 @@ function hear(message) {
   bus.dispatchEvent(new Event(name));
 }
 
-/** `EventSource` cannot send a token. @param {AbortSignal} signal @returns {Promise<void>} */
+/**
+ * `EventSource` cannot send a token.
+ * @param {AbortSignal} signal @returns {Promise<void>}
+ */
 async function listen(signal) {
   while (!signal.aborted) {
     try {
@@ -65,7 +68,10 @@ async function listen(signal) {
   }
 }
 
-/** Keeps `now` up to date until `signal` fires. @param {AbortSignal} signal @returns {Promise<void>} */
+/**
+ * Keeps `now` up to date until `signal` fires.
+ * @param {AbortSignal} signal @returns {Promise<void>}
+ */
 export async function connect(signal) {
   [now.session, now.status] = await Promise.all([get("session"), get("status")]);
   let stream = new AbortController();

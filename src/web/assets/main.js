@@ -24,7 +24,10 @@ const app = /** @type {HTMLElement} */ (document.getElementById("app"));
 const main = h("main", { class: "stack", tabindex: -1 });
 let [visit, session] = [new AbortController(), /** @type {AbortController | null} */ (null)];
 
-/** What this operator has on this node: a group, a page's name, its title, the page. @returns {[string, string, string, Page][]} */
+/**
+ * What this operator has on this node: a group, a page's name, its title, the page.
+ * @returns {[string, string, string, Page][]}
+ */
 function pages() {
   const full = isProducer();
   /** @type {[string, string, string, Page, boolean][]} */
@@ -69,34 +72,73 @@ function frame(signal) {
   const listed = pages().filter(([, , title]) => title);
   const groups = [...new Set(listed.map(([group]) => group))].map((group) => {
     const links = listed.filter((page) => page[0] === group);
-    return h("div", {}, group && h("h3", {}, group), links.map(([, to, title]) => h("a", { href: place([to]) }, title, to === "transfers" && running)));
+    return h(
+      "div",
+      {},
+      group && h("h3", {}, group),
+      links.map(([, to, title]) => h("a", { href: place([to]) }, title, to === "transfers" && running)),
+    );
   });
   const menu = button("Menu", () => (menu.ariaExpanded = String(side.classList.toggle("open"))), "slim");
   const signOut = () => remove("session").finally(() => (token.set(null), go()));
-  const account = [button("Theme", switchTheme, "plain"), now.session.operator !== "owner" && button("Password", changePassword, "plain"), button("Sign out", signOut, "plain")];
-  const side = h("aside", "side",
-    h("div", "brand", h("img", { src: "/assets/icon.svg", alt: "axep", width: 32, height: 32 }), h("div", {}, h("strong", {}, name), h("span", "soft small", `${role} in ${of}`)), menu),
+  const account = [
+    button("Theme", switchTheme, "plain"),
+    now.session.operator !== "owner" && button("Password", changePassword, "plain"),
+    button("Sign out", signOut, "plain"),
+  ];
+  const side = h(
+    "aside",
+    "side",
+    h(
+      "div",
+      "brand",
+      h("img", { src: "/assets/icon.svg", alt: "axep", width: 32, height: 32 }),
+      h("div", {}, h("strong", {}, name), h("span", "soft small", `${role} in ${of}`)),
+      menu,
+    ),
     h("nav", { "aria-label": "Pages" }, groups),
-    h("footer", "stack tight small", standing, h("p", "soft", `${now.session.operator} · ${now.session.access}`), h("div", "row", account)));
+    h(
+      "footer",
+      "stack tight small",
+      standing,
+      h("p", "soft", `${now.session.operator} · ${now.session.access}`),
+      h("div", "row", account),
+    ),
+  );
   let told = "";
   const update = () => {
     const { hubs, leaves } = now.status;
     const downloads = now.transfers.filter((it) => it.state !== "seeding" && it.state !== "done").length;
     const links = role === "hub" ? several(hubs.length + leaves, "link") : several(hubs.length, "hub");
     const isAlone = role !== "hub" && hubs.length === 0;
-    const troubles = now.connected ? [...now.status.warnings] : ["The node does not answer. This page goes on when `axep run` is running again"];
-    if (now.connected && isAlone) troubles.push("No hub is linked, so the network cannot be searched. `axep doctor` says why");
+    const troubles = now.connected
+      ? [...now.status.warnings]
+      : ["The node does not answer. This page goes on when `axep run` is running again"];
+    if (now.connected && isAlone)
+      troubles.push("No hub is linked, so the network cannot be searched. `axep doctor` says why");
     fill(running, downloads > 0 && badge(downloads, "good"));
     fill(standing, now.connected ? badge(links, isAlone ? "warn" : "good") : badge("offline", "bad"));
-    if (told !== (told = troubles.join())) fill(warnings, troubles.map((text) => notice(text)));
+    if (told !== (told = troubles.join()))
+      fill(
+        warnings,
+        troubles.map((text) => notice(text)),
+      );
   };
   on(["status", "transfers"], signal, update);
   update();
-  return [button("Skip to the page", () => main.focus(), "skip"), h("div", "frame", side, h("div", {}, h("div", "banner", warnings), main))];
+  return [
+    button("Skip to the page", () => main.focus(), "skip"),
+    h("div", "frame", side, h("div", {}, h("div", "banner", warnings), main)),
+  ];
 }
 
 /** @param {unknown} error @returns {HTMLElement} */
-const broken = (error) => empty("This page cannot be shown", sentence(/** @type {Error} */ (error).message), button("Try again", () => go()));
+const broken = (error) =>
+  empty(
+    "This page cannot be shown",
+    sentence(/** @type {Error} */ (error).message),
+    button("Try again", () => go()),
+  );
 
 /** @returns {Promise<void>} */
 async function show() {
@@ -122,10 +164,17 @@ async function show() {
     }
     const name = parts[0] || "search";
     const [, , title, page] = pages().find((it) => it[1] === name) ?? [];
-    for (const link of app.querySelectorAll("nav a")) link.ariaCurrent = link.getAttribute("href") === place([name]) ? "page" : null;
+    for (const link of app.querySelectorAll("nav a"))
+      link.ariaCurrent = link.getAttribute("href") === place([name]) ? "page" : null;
     app.querySelector(".side")?.classList.remove("open");
     main.ariaBusy = "true";
-    const content = page ? await page(here) : empty("There is no such page", "It may need more access, or another kind of node.", h("a", { href: "#/search" }, "Go to the search"));
+    const content = page
+      ? await page(here)
+      : empty(
+          "There is no such page",
+          "It may need more access, or another kind of node.",
+          h("a", { href: "#/search" }, "Go to the search"),
+        );
     if (signal.aborted) return;
     fill(main, content);
     document.title = `${title || main.querySelector("h1")?.textContent || "axep"} · ${now.status.name}`;

@@ -18,19 +18,27 @@ export const card = (title, ...content) => h("section", "card stack", title && h
 /** @param {Child} text @param {string} [tone] @returns {HTMLElement} */
 export const badge = (text, tone = "") => h("span", `badge ${tone}`, text);
 
-/** What stands between backticks is shown as code. @param {string} text @returns {Child} */
+/**
+ * What stands between backticks is shown as code.
+ * @param {string} text @returns {Child}
+ */
 export const prose = (text) => text.split("`").map((part, index) => (index % 2 ? h("code", {}, part) : part));
 
 /** @param {string} text @param {string} [tone] @returns {HTMLElement} */
-export const notice = (text, tone = "warn") => h("p", { class: `notice ${tone}`, role: tone === "bad" && "alert" }, prose(sentence(text)));
+export const notice = (text, tone = "warn") =>
+  h("p", { class: `notice ${tone}`, role: tone === "bad" && "alert" }, prose(sentence(text)));
 
 /** @param {unknown} error @returns {HTMLElement} */
 export const failure = (error) => notice(error instanceof Error ? error.message : String(error), "bad");
 
 /** @param {string} title @param {string} advice @param {Child} [action] @returns {HTMLElement} */
-export const empty = (title, advice, action) => h("div", "card empty stack tight", h("h2", {}, title), h("p", {}, prose(advice)), action);
+export const empty = (title, advice, action) =>
+  h("div", "card empty stack tight", h("h2", {}, title), h("p", {}, prose(advice)), action);
 
-/** A failure stays until it is closed. @param {string} text @param {string} [tone] @returns {void} */
+/**
+ * A failure stays until it is closed.
+ * @param {string} text @param {string} [tone] @returns {void}
+ */
 export function toast(text, tone = "good") {
   const close = h("button", { class: "plain", onclick: () => shown.remove() }, "Close");
   const shown = h("div", `notice ${tone}`, h("span", {}, prose(sentence(text))), tone !== "good" && close);
@@ -38,7 +46,11 @@ export function toast(text, tone = "good") {
   if (tone === "good") setTimeout(() => shown.remove(), 5000);
 }
 
-/** Runs `work` unless `control` is busy already. @param {Element} control @param {() => unknown} work @param {(error: Error) => void} failed @returns {Promise<void>} */
+/**
+ * Runs `work` unless `control` is busy already.
+ * @param {Element} control @param {() => unknown} work @param {(error: Error) => void} failed
+ * @returns {Promise<void>}
+ */
 async function busy(control, work, failed) {
   if (control.ariaDisabled === "true") return;
   // A disabled button would lose the focus.
@@ -58,13 +70,18 @@ export function button(text, work, style = "") {
   return made;
 }
 
-/** A form that shows its failure, and keeps what was typed. @param {() => unknown} submit @param {Child[]} content @returns {HTMLFormElement} */
+/**
+ * A form that shows its failure, and keeps what was typed.
+ * @param {() => unknown} submit @param {Child[]} content @returns {HTMLFormElement}
+ */
 export function form(submit, ...content) {
   const trouble = h("div");
   const onsubmit = (/** @type {SubmitEvent} */ event) => {
     event.preventDefault();
     fill(trouble);
-    busy(event.submitter ?? trouble, submit, (error) => fill(trouble, failure(error)).scrollIntoView({ block: "nearest" }));
+    busy(event.submitter ?? trouble, submit, (error) =>
+      fill(trouble, failure(error)).scrollIntoView({ block: "nearest" }),
+    );
   };
   return h("form", { class: "stack", onsubmit }, content, trouble);
 }
@@ -73,14 +90,21 @@ export function form(submit, ...content) {
 export const submit = (text, style = "primary") => h("button", { type: "submit", class: style }, text);
 
 /** @param {Child} name @param {Child} control @param {string} [help] @returns {HTMLElement} */
-export const field = (name, control, help) => h("label", "field", h("span", {}, name), control, help && h("span", "soft small", prose(help)));
+export const field = (name, control, help) =>
+  h("label", "field", h("span", {}, name), control, help && h("span", "soft small", prose(help)));
 
 /** @param {HTMLInputElement} box @param {Child} text @returns {HTMLElement} */
 export const check = (box, text) => h("label", "check", box, text);
 
-/** @param {Record<string, string>} options @param {string} chosen @param {Props} [props] @returns {HTMLSelectElement} */
+/**
+ * @param {Record<string, string>} options @param {string} chosen @param {Props} [props] @returns {HTMLSelectElement}
+ */
 export function select(options, chosen, props = {}) {
-  return h("select", props, Object.entries(options).map(([value, text]) => h("option", { value, selected: value === chosen }, text)));
+  return h(
+    "select",
+    props,
+    Object.entries(options).map(([value, text]) => h("option", { value, selected: value === chosen }, text)),
+  );
 }
 
 /** @param {[string, Child][]} pairs @param {string} [style] @returns {HTMLElement} */
@@ -98,9 +122,26 @@ export function table(columns, rows) {
   const names = columns.map((name) => name.replace("#", ""));
   const styles = columns.map((name) => (name.startsWith("#") ? "number" : name ? null : "actions"));
   const cell = (/** @type {Child} */ value, /** @type {number} */ index) =>
-    h("td", { class: styles[index], "data-label": names[index] || null }, names[index] ? value : h("div", "row", value));
-  const head = h("tr", {}, names.map((name, index) => h("th", { class: styles[index], scope: "col" }, name)));
-  return h("table", {}, h("thead", {}, head), h("tbody", {}, rows.map((row) => h("tr", {}, row.map(cell)))));
+    h(
+      "td",
+      { class: styles[index], "data-label": names[index] || null },
+      names[index] ? value : h("div", "row", value),
+    );
+  const head = h(
+    "tr",
+    {},
+    names.map((name, index) => h("th", { class: styles[index], scope: "col" }, name)),
+  );
+  return h(
+    "table",
+    {},
+    h("thead", {}, head),
+    h(
+      "tbody",
+      {},
+      rows.map((row) => h("tr", {}, row.map(cell))),
+    ),
+  );
 }
 
 /**
@@ -119,7 +160,12 @@ export async function paged(path, show) {
     const total = Number(response.headers.get("x-total-count"));
     fill(items, show(await response.json(), from === 0));
     [offset, back.disabled, on.disabled] = [from, from === 0, !response.headers.has("link")];
-    fill(range, total ? `${count(from + 1)} to ${count(Math.min(from + PAGE_ITEMS, total))} of ${count(total)}` : `From ${count(from + 1)}`);
+    fill(
+      range,
+      total
+        ? `${count(from + 1)} to ${count(Math.min(from + PAGE_ITEMS, total))} of ${count(total)}`
+        : `From ${count(from + 1)}`,
+    );
     pager.hidden = back.disabled && on.disabled;
   };
   await load(0);
@@ -153,7 +199,12 @@ export function tabs(name, panels) {
  * @param {string} title @param {Child} content @param {string} [action] @param {() => unknown} [work] @returns {void}
  */
 export function ask(title, content, action, work) {
-  const buttons = h("div", "row", action && submit(action), button(action ? "Cancel" : "Close", () => dialog.close()));
+  const buttons = h(
+    "div",
+    "row",
+    action && submit(action),
+    button(action ? "Cancel" : "Close", () => dialog.close()),
+  );
   const done = async () => (await work?.(), dialog.close());
   const body = form(done, h("h2", {}, title), content, buttons);
   const dialog = h("dialog", { class: "card", "aria-label": title, onclose: () => dialog.remove() }, body);
@@ -161,10 +212,15 @@ export function ask(title, content, action, work) {
   dialog.showModal();
 }
 
-/** Shows something that is to be passed on. @param {string} title @param {string} advice @param {string} secret @returns {void} */
+/**
+ * Shows something that is to be passed on.
+ * @param {string} title @param {string} advice @param {string} secret @returns {void}
+ */
 export function reveal(title, advice, secret) {
   // Over plain HTTP to another machine, a page may not use the clipboard.
   /** @type {HTMLElement} */
-  const copy = navigator.clipboard && button("Copy", async () => (await navigator.clipboard.writeText(secret), fill(copy, "Copied")), "slim");
+  const copy =
+    navigator.clipboard &&
+    button("Copy", async () => (await navigator.clipboard.writeText(secret), fill(copy, "Copied")), "slim");
   ask(title, [h("p", {}, prose(advice)), h("code", "secret", secret), h("div", {}, copy)]);
 }

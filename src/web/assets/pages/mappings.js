@@ -23,7 +23,10 @@ distributor = "Acme"
 /** @param {Mapping} it @returns {string} */
 const nameOf = (it) => it.publisher ?? "Every other publisher";
 
-/** Selects the line that a message names. @param {HTMLTextAreaElement} text @param {string} message @returns {void} */
+/**
+ * Selects the line that a message names.
+ * @param {HTMLTextAreaElement} text @param {string} message @returns {void}
+ */
 function pointAt(text, message) {
   const [lines, number] = [text.value.split("\n"), Number(message.match(/line (\d+)/)?.[1])];
   if (!lines[number - 1]) return;
@@ -34,11 +37,21 @@ function pointAt(text, message) {
 
 /** @param {Mapping | undefined} it @param {Mapping[]} all @returns {HTMLElement} */
 function editor(it, all) {
-  const publisher = h("input", { value: it?.publisher, readonly: Boolean(it), placeholder: "Empty for the default table", spellcheck: "false" });
-  const text = h("textarea", { class: "code", rows: 16, spellcheck: "false", required: true, readonly: !may("admin") }, it?.table ?? EXAMPLE);
+  const publisher = h("input", {
+    value: it?.publisher,
+    readonly: Boolean(it),
+    placeholder: "Empty for the default table",
+    spellcheck: "false",
+  });
+  const text = h(
+    "textarea",
+    { class: "code", rows: 16, spellcheck: "false", required: true, readonly: !may("admin") },
+    it?.table ?? EXAMPLE,
+  );
   const save = async () => {
     const whose = publisher.value.trim() || null;
-    if (!it && all.some((other) => other.publisher === whose)) throw new Error("There is a table for that publisher already. Open it from the list");
+    if (!it && all.some((other) => other.publisher === whose))
+      throw new Error("There is a table for that publisher already. Open it from the list");
     await post("mappings", { publisher: whose, table: text.value }).catch((error) => {
       pointAt(text, error.message);
       throw error;
@@ -46,22 +59,47 @@ function editor(it, all) {
     toast("The table is in force for what is loaded from now on");
     go(place(["mappings"], { of: whose ?? "*" }));
   };
-  const drop = () => ask("Remove this table?", h("p", {}, "What it has mapped stays so until it is loaded again."), "Remove", async () => {
-    await remove("mappings", { publisher: it?.publisher });
-    go("#/mappings");
-  });
+  const drop = () =>
+    ask(
+      "Remove this table?",
+      h("p", {}, "What it has mapped stays so until it is loaded again."),
+      "Remove",
+      async () => {
+        await remove("mappings", { publisher: it?.publisher });
+        go("#/mappings");
+      },
+    );
   const buttons = may("admin") && h("div", "row", submit("Save the table"), it && button("Remove", drop, "danger"));
-  return card(it ? nameOf(it) : "A new table", form(save, !it && h("div", "grid", field("Publisher", publisher)), field("In TOML, or in AXMEDIS XML", text), buttons));
+  return card(
+    it ? nameOf(it) : "A new table",
+    form(
+      save,
+      !it && h("div", "grid", field("Publisher", publisher)),
+      field("In TOML, or in AXMEDIS XML", text),
+      buttons,
+    ),
+  );
 }
 
 /** @type {Page} */
 export async function mappings({ params }) {
   const all = /** @type {Mapping[]} */ (await get("mappings"));
   const open = all.find((it) => (it.publisher ?? "*") === params.get("of"));
-  const rows = all.map((it) => [h("a", { href: place(["mappings"], { of: it.publisher ?? "*" }) }, nameOf(it)), when(it.added), count(it.objects), count(it.outdated)]);
+  const rows = all.map((it) => [
+    h("a", { href: place(["mappings"], { of: it.publisher ?? "*" }) }, nameOf(it)),
+    when(it.added),
+    count(it.objects),
+    count(it.outdated),
+  ]);
   return [
-    heading("Mapping tables", "Each turns one publisher’s fields into the library’s own.", open && may("admin") && h("a", { class: "button", href: "#/mappings" }, "New table")),
-    all.length > 0 ? card(null, table(["For", "Changed", "#Objects", "#Loaded before that"], rows)) : empty("No tables yet", "Without one, an object enters the library as it was signed."),
+    heading(
+      "Mapping tables",
+      "Each turns one publisher’s fields into the library’s own.",
+      open && may("admin") && h("a", { class: "button", href: "#/mappings" }, "New table"),
+    ),
+    all.length > 0
+      ? card(null, table(["For", "Changed", "#Objects", "#Loaded before that"], rows))
+      : empty("No tables yet", "Without one, an object enters the library as it was signed."),
     (open || may("admin")) && editor(open, all),
   ];
 }

@@ -1,14 +1,19 @@
 // What the followed channels have announced, and what is followed.
 
 import { post, remove } from "../api.js";
-import { go, h, place } from "../dom.js";
+import { fill, go, h, place } from "../dom.js";
 import { dotted, size, when } from "../format.js";
-import { placeOf } from "../hits.js";
+import { placeOf, titleOf } from "../hits.js";
 import { may, on } from "../live.js";
 import { ask, badge, button, card, check, empty, field, heading, paged, reveal, toast } from "../widgets.js";
 
 /** @type {Record<string, [string, string]>} */
-const FETCHES = { pending: ["downloading", ""], done: ["downloaded", "good"], failed: ["will be tried again", "bad"], cancelled: ["cancelled", ""] };
+const FETCHES = {
+  pending: ["downloading", ""],
+  done: ["downloaded", "good"],
+  failed: ["will be tried again", "bad"],
+  cancelled: ["cancelled", ""],
+};
 
 /** @param {NewsItem} it @returns {HTMLElement} */
 function item(it) {
@@ -17,41 +22,100 @@ function item(it) {
     await post("transfers", { id: it.axoid, from: it.publisher, version: it.version });
     toast(`Downloading “${title}”`);
   };
-  const words = h("div", {},
-    it.axoid && !it.withdrawn ? h("a", { class: "title clamp", href: placeOf(it) }, title) : h("span", "title clamp", title),
-    h("p", "soft small", dotted([it.publisher ?? it.feed, it.version !== null && `version ${it.version}`, size(it.size)]), " · ", when(it.heard)),
+  const words = h(
+    "div",
+    {},
+    it.axoid && !it.withdrawn
+      ? h("a", { class: "title clamp", href: placeOf(it) }, title)
+      : h("span", "title clamp", title),
+    h(
+      "p",
+      "soft small",
+      dotted([it.publisher ?? it.feed, it.version !== null && `version ${it.version}`, size(it.size)]),
+      " · ",
+      when(it.heard),
+    ),
     h("div", "row", it.withdrawn && badge("withdrawn", "warn"), it.fetch && badge(...FETCHES[it.fetch.state])),
-    it.fetch?.error && h("p", "soft small", it.fetch.error));
-  return h("li", "hit", words, it.axoid && it.size !== null && !it.withdrawn && !it.fetch && may("publish") && button("Download", get, "slim"));
+    it.fetch?.error && h("p", "soft small", it.fetch.error),
+  );
+  return h(
+    "li",
+    "hit",
+    words,
+    it.axoid && it.size !== null && !it.withdrawn && !it.fetch && may("publish") && button("Download", get, "slim"),
+  );
 }
 
-/** @param {Following} it @returns {HTMLElement} */
-function followed(it) {
+/** @param {Following} it @param {Promise<Hit[]>} objects @returns {HTMLElement} */
+function followed(it, objects) {
   const href = it.axoid ? placeOf(it) : it.channel && place(["search"], { q: it.query ?? `member="${it.publisher}"` });
   const stop = async () => (await remove("follows", { target: it.channel ?? it.feed }), go());
   const reader = () => reveal("For a feed reader", "Whoever has this URL can read the channel.", it.reader ?? "");
-  return h("li", {},
-    href ? h("a", { href }, it.title) : it.title,
+  const name = h(href ? "a" : "span", { href }, it.axoid ? `An object of ${it.publisher}` : it.title);
+  objects.then((hits) =>
+    hits
+      .filter((hit) => hit.axoid === it.axoid && hit.publisher === it.publisher)
+      .forEach((hit) => fill(name, titleOf(hit))),
+  );
+  return h(
+    "li",
+    {},
+    name,
     it.error && h("p", "danger small", it.error),
-    h("div", "row options small", it.download && badge("downloads", "good"), it.reader && button("Feed URL", reader, "plain"), may("publish") && button("Stop", stop, "plain")));
+    h(
+      "div",
+      "row options small",
+      it.download && badge("downloads", "good"),
+      it.reader && button("Feed URL", reader, "plain"),
+      may("publish") && button("Stop", stop, "plain"),
+    ),
+  );
+}
+
+/**
+ * Followed objects get their titles once a search has found them.
+ * @param {Following[]} all @returns {HTMLElement}
+ */
+function following(all) {
+  const query = all.flatMap((it) => (it.axoid ? `axoid="${it.axoid}"` : [])).join(" OR ");
+  const objects = query
+    ? post("search", { query, sources: ["network", "inbox"] }).then(
+        ({ hits }) => hits,
+        () => [],
+      )
+    : Promise.resolve([]);
+  return all.length > 0
+    ? h(
+        "ul",
+        "stack",
+        all.map((it) => followed(it, objects)),
+      )
+    : h("p", "soft", "Nothing yet. Downloading an object follows it.");
 }
 
 /** @returns {void} */
 function follow() {
   const [target, download] = [h("input", { required: true, spellcheck: "false" }), h("input", { type: "checkbox" })];
-  ask("Follow", [field("A member, an AXOID, or the URL of a feed", target), check(download, "Download what it announces")], "Follow", async () => {
-    await post("follows", { target: target.value.trim(), download: download.checked });
-    go();
-  });
+  ask(
+    "Follow",
+    [field("A member, an AXOID, or the URL of a feed", target), check(download, "Download what it announces")],
+    "Follow",
+    async () => {
+      await post("follows", { target: target.value.trim(), download: download.checked });
+      go();
+    },
+  );
 }
 
 /** @type {Page} */
 export async function news({ signal }) {
   const [items, follows] = await Promise.all([
-    paged("news", (/** @type {{ items: NewsItem[] }} */ page) => page.items.length > 0
-      ? h("ol", "card hits", page.items.map(item))
-      : empty("No news yet", "Follow a search, an object or a member, and its new versions appear here.")),
-    paged("follows", (/** @type {Following[]} */ all) => all.length > 0 ? h("ul", "stack", all.map(followed)) : h("p", "soft", "Nothing yet. Downloading an object follows it.")),
+    paged("news", (/** @type {{ items: NewsItem[] }} */ page) =>
+      page.items.length > 0
+        ? h("ol", "card hits", page.items.map(item))
+        : empty("No news yet", "Follow a search, an object or a member, and its new versions appear here."),
+    ),
+    paged("follows", following),
   ]);
   let isStale = false;
   on(["new-version", "withdrawn", "transfer-done", "missed"], signal, () => (isStale = true));
@@ -62,7 +126,12 @@ export async function news({ signal }) {
     toast(troubles[0] ?? "The news is up to date", troubles.length > 0 ? "warn" : "good");
   };
   return [
-    heading("News", "New versions of what you follow.", button("Check now", poll), may("publish") && button("Follow", follow, "primary")),
+    heading(
+      "News",
+      "New versions of what you follow.",
+      button("Check now", poll),
+      may("publish") && button("Follow", follow, "primary"),
+    ),
     h("div", "columns wide", items.element, card("Following", follows.element)),
   ];
 }

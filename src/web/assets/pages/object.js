@@ -13,59 +13,120 @@ const LINKED = ["creator", "subject", "contributor", "type", "owner", "distribut
 
 /** @param {Metadata} metadata @returns {HTMLElement} */
 function fieldsOf(metadata) {
-  const rank = (/** @type {string} */ name) => (DUBLIN_CORE.includes(name) ? DUBLIN_CORE.indexOf(name) : DUBLIN_CORE.length);
-  const link = (/** @type {string} */ name, /** @type {string} */ value) => h("a", { href: place(["search"], { q: `${name}="${value.replace(/["\\]/g, "\\$&")}"` }) }, value);
+  const rank = (/** @type {string} */ name) =>
+    DUBLIN_CORE.includes(name) ? DUBLIN_CORE.indexOf(name) : DUBLIN_CORE.length;
+  const link = (/** @type {string} */ name, /** @type {string} */ value) =>
+    h("a", { href: place(["search"], { q: `${name}="${value.replace(/["\\]/g, "\\$&")}"` }) }, value);
   const all = Object.entries(metadata).sort(([a], [b]) => rank(a) - rank(b));
-  return facts(all.map(([name, values]) => [label(name), LINKED.includes(name) ? values.map((value, index) => [index > 0 && " · ", link(name, value)]) : values.join("\n")]));
+  return facts(
+    all.map(([name, values]) => [
+      label(name),
+      LINKED.includes(name) ? values.map((value, index) => [index > 0 && " · ", link(name, value)]) : values.join("\n"),
+    ]),
+  );
 }
 
 /** @param {ObjectFile} file @returns {HTMLElement} */
 function player({ path, url, preview }) {
   const kind = preview?.split("/")[0];
-  const onerror = () => shown.replaceWith(h("p", "soft small", "This browser cannot show that file. Save it, and open it in another program."));
-  const shown = kind === "image" ? h("img", { src: url, alt: path, onerror }) : h(kind === "audio" ? "audio" : "video", { src: url, controls: true, preload: "metadata", onerror });
+  const onerror = () =>
+    shown.replaceWith(
+      h("p", "soft small", "This browser cannot show that file. Save it, and open it in another program."),
+    );
+  const shown =
+    kind === "image"
+      ? h("img", { src: url, alt: path, onerror })
+      : h(kind === "audio" ? "audio" : "video", { src: url, controls: true, preload: "metadata", onerror });
   return h("div", "card preview", shown);
 }
 
-/** Fills in the files once a member has told of them. @param {Details} it @param {HTMLElement} stage @returns {HTMLElement} */
+/**
+ * Fills in the files once a member has told of them.
+ * @param {Details} it @param {HTMLElement} stage @returns {HTMLElement}
+ */
 function filesOf(it, stage) {
   const list = h("div", "stack", h("p", "soft", "Asking a member that has them…"));
   const show = (/** @type {{ total: number, files: ObjectFile[] }} */ { total, files }) => {
     const playable = files.filter((file) => file.url && file.preview);
     fill(stage, playable.slice(0, 1).map(player));
-    const rows = files.map((file) => [file.path, size(file.size), [
-      playable.length > 1 && playable.includes(file) && button("Show", () => fill(stage, player(file)).scrollIntoView({ block: "nearest" }), "slim"),
-      file.url && h("a", { class: "button slim", href: file.url, download: true }, "Save"),
-    ]]);
-    fill(list, table(["Name", "#Size", ""], rows), total > files.length && h("p", "soft small", `And ${count(total - files.length)} more.`));
+    const rows = files.map((file) => [
+      file.path,
+      size(file.size),
+      [
+        playable.length > 1 &&
+          playable.includes(file) &&
+          button("Show", () => fill(stage, player(file)).scrollIntoView({ block: "nearest" }), "slim"),
+        file.url && h("a", { class: "button slim", href: file.url, download: true }, "Save"),
+      ],
+    ]);
+    fill(
+      list,
+      table(["Name", "#Size", ""], rows),
+      total > files.length && h("p", "soft small", `And ${count(total - files.length)} more.`),
+    );
   };
-  get(at`objects/${it.axoid}/files`, { from: it.publisher, limit: FILES_SHOWN }).then(show, (error) => fill(list, notice(error.message)));
+  get(at`objects/${it.axoid}/files`, { from: it.publisher, limit: FILES_SHOWN }).then(show, (error) =>
+    fill(list, notice(error.message)),
+  );
   return card("Files", list);
 }
 
 /** @param {Details} it @param {Following | undefined} followed @returns {Child} */
 function actions(it, followed) {
   const [isOwn, whose] = [it.publisher === now.status.name, { from: it.publisher }];
-  const then = (/** @type {string} */ done, /** @type {() => Promise<unknown>} */ work) => async () => (await work(), toast(done), go());
+  const then = (/** @type {string} */ done, /** @type {() => Promise<unknown>} */ work) => async () => (
+    await work(),
+    toast(done),
+    go()
+  );
   const withdraw = () => {
     const erase = h("input", { type: "checkbox" });
     const work = then("It is withdrawn", () => remove(at`objects/${it.axoid}`, { delete: erase.checked }));
-    ask("Withdraw this object?", [h("p", {}, "Nobody finds it any more. Copies that members have fetched stay with them."), check(erase, "Also delete its files from this node")], "Withdraw", work);
+    ask(
+      "Withdraw this object?",
+      [
+        h("p", {}, "Nobody finds it any more. Copies that members have fetched stay with them."),
+        check(erase, "Also delete its files from this node"),
+      ],
+      "Withdraw",
+      work,
+    );
   };
-  const mayLoad = isProducer() && !isOwn && it.path && (!it.library || it.library.outdated || it.library.version < it.version);
+  const load = async () => {
+    // The files are here, but the inbox may have them under an earlier version.
+    const { id } = await post("transfers", { id: it.axoid, ...whose, no_follow: true });
+    await get(at`transfers/${id}`, { wait_ms: 60_000 });
+    await post("library", { id: it.axoid, ...whose });
+  };
+  const mayLoad =
+    isProducer() && !isOwn && it.path && (!it.library || it.library.outdated || it.library.version < it.version);
   return [
     it.info_hash && !it.path && !it.withdrawn && button("Download", () => download(it), "primary"),
-    !isOwn && (followed
-      ? button("Stop following", then("It is no longer followed", () => remove("follows", { target: followed.channel })))
-      : button("Follow", then("New versions will appear in the news", () => post("follows", { target: it.axoid, ...whose })))),
-    mayLoad && button("Load into the library", then("It is in the library", () => post("library", { id: it.axoid, ...whose }))),
-    it.library && button("Unload", then("It has left the library", () => remove(at`library/${it.axoid}`, whose))),
+    !isOwn &&
+      (followed
+        ? button(
+            "Stop following",
+            then("It is no longer followed", () => remove("follows", { target: followed.channel })),
+          )
+        : button(
+            "Follow",
+            then("New versions will appear in the news", () => post("follows", { target: it.axoid, ...whose })),
+          )),
+    mayLoad && button(it.library ? "Load it again" : "Load into the library", then("It is in the library", load)),
+    it.library &&
+      button(
+        "Unload",
+        then("It has left the library", () => remove(at`library/${it.axoid}`, whose)),
+      ),
     isOwn && h("a", { class: "button", href: place(["publish", it.axoid]) }, "New version"),
     isOwn && !it.withdrawn && button("Withdraw", withdraw, "danger"),
   ];
 }
 
-/** How the download of `it` stands. The page is shown anew once it has arrived. @param {Details} it @param {AbortSignal} signal @returns {HTMLElement} */
+/**
+ * How the download of `it` stands. The page is shown anew once it has arrived.
+ * @param {Details} it @param {AbortSignal} signal @returns {HTMLElement}
+ */
 function arrival(it, signal) {
   const [doing, bar] = [h("a"), h("progress", { "aria-label": "Progress" })];
   const element = h("div", { class: "card stack tight", hidden: true }, doing, bar);
@@ -80,7 +141,8 @@ function arrival(it, signal) {
     const latest = /** @type {Transfer[]} */ (await get("transfers")).findLast((one) => one.info_hash === it.info_hash);
     show(latest?.state === "failed" ? latest : undefined);
   };
-  const hasArrived = async () => (await get(at`objects/${it.axoid}`, { from: it.publisher })).path && !signal.aborted && go();
+  const hasArrived = async () =>
+    (await get(at`objects/${it.axoid}`, { from: it.publisher })).path && !signal.aborted && go();
   on(["transfers"], signal, running);
   on(["transfer-done", "missed"], signal, hasArrived);
   on(["transfer-failed", "missed"], signal, hasFailed);
@@ -91,33 +153,74 @@ function arrival(it, signal) {
 /** @type {Page} */
 export async function object({ parts, params, signal }) {
   /** @type {[Details, Following[]]} */
-  const [it, follows] = await Promise.all([get(at`objects/${parts[1] ?? ""}`, { from: params.get("from") }), get("follows")]);
+  const [it, follows] = await Promise.all([
+    get(at`objects/${parts[1] ?? ""}`, { from: params.get("from") }),
+    get("follows"),
+  ]);
   const followed = follows.find((one) => one.axoid === it.axoid && one.publisher === it.publisher);
   const stage = h("div");
   const progress = it.info_hash && !it.path && arrival(it, signal);
-  const grants = it.grants.map((grant) => [grant.action, priceOf(grant), grant.territory?.join(", "), grant.from, grant.until]);
-  const versions = it.versions.map((one) => h("li", "row apart", h("span", {}, `Version ${one.version} `, one.withdrawn && badge("withdrawn", "warn")), h("span", "soft small", one.size !== null && `${size(one.size)} · `, when(one.published))));
+  const grants = it.grants.map((grant) => [
+    grant.action,
+    priceOf(grant),
+    grant.territory?.join(", "),
+    grant.from,
+    grant.until,
+  ]);
+  const versions = it.versions.map((one) =>
+    h(
+      "li",
+      "row apart",
+      h("span", {}, `Version ${one.version} `, one.withdrawn && badge("withdrawn", "warn")),
+      h("span", "soft small", one.size !== null && `${size(one.size)} · `, when(one.published)),
+    ),
+  );
   const readers = it.open ? "Anybody, also outside the network" : it.to.length > 0 ? it.to.join(", ") : "Every member";
   const contact = it.metadata.distributor?.[0] ?? it.metadata.owner?.[0] ?? it.publisher;
   return [
-    heading(titleOf(it), dotted([it.metadata.creator?.join("; "), it.metadata.date?.[0]]), may("publish") && actions(it, followed)),
+    heading(
+      titleOf(it),
+      dotted([it.metadata.creator?.join("; "), it.metadata.date?.[0]]),
+      may("publish") && actions(it, followed),
+    ),
     it.withdrawn && notice("Its publisher has withdrawn it"),
     it.warning && notice(it.warning),
     progress,
-    h("div", "columns wide",
-      h("div", "stack", stage,
+    h(
+      "div",
+      "columns wide",
+      h(
+        "div",
+        "stack",
+        stage,
+        grants.length > 0 && card("Rights on offer", table(["Action", "Price", "Territory", "From", "Until"], grants)),
         card("Description", fieldsOf(it.metadata)),
         it.library?.mapped && card("In the library", fieldsOf(it.library.metadata)),
-        card("Rights on offer", grants.length > 0 ? table(["Action", "Price", "Territory", "From", "Until"], grants) : h("p", "soft", `None are stated. Ask ${contact}.`)),
-        it.info_hash ? filesOf(it, stage) : card("Files", h("p", "soft", `This record has none on the network. Ask ${contact} for the work itself.`))),
-      h("div", "stack",
-        card("Origin", facts([
-          ["Signed by", h("a", { href: place(["search"], { q: `member="${it.publisher}"` }) }, it.publisher)],
-          ["For", readers],
-          ["Held by", it.info_hash && it.sources.join(", ")],
-          ["Listed on", it.hubs.join(", ")],
-          ["Here", it.path && (it.library ? "In the library" : it.publisher === now.status.name ? "Published" : "Downloaded")],
-        ]), h("code", "soft", it.axoid)),
-        card("Versions", h("ol", "stack tight", versions)))),
+        it.info_hash
+          ? filesOf(it, stage)
+          : card("Files", h("p", "soft", `This record has none on the network. Ask ${contact} for the work itself.`)),
+      ),
+      h(
+        "div",
+        "stack",
+        card(
+          "Origin",
+          facts([
+            ["Signed by", h("a", { href: place(["search"], { q: `member="${it.publisher}"` }) }, it.publisher)],
+            ["For", readers],
+            ["Rights", grants.length === 0 && `Ask ${contact}`],
+            ["Held by", it.info_hash && it.sources.join(", ")],
+            ["Listed on", it.hubs.join(", ")],
+            [
+              "Here",
+              it.path &&
+                (it.library ? "In the library" : it.publisher === now.status.name ? "Published" : "Downloaded"),
+            ],
+          ]),
+          h("code", "soft", it.axoid),
+        ),
+        card("Versions", h("ol", "stack tight", versions)),
+      ),
+    ),
   ];
 }

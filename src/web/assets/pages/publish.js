@@ -8,17 +8,26 @@ import { placeOf, titleOf } from "../hits.js";
 import { now } from "../live.js";
 import { button, card, check, field, form, heading, submit, toast } from "../widgets.js";
 
-const USUAL = ["title", "creator", "date", "subject", "language", "description"];
+const USUAL = ["title", "creator", "date", "subject", "description"];
 
 /** @param {string | null} kept The file name of the last version. */
 function filePicker(kept) {
   /** @type {File[]} */
   let files = [];
-  const chosen = h("p", "soft", kept ? `Without new files it keeps ${kept}.` : "Drop a file here. Without one, only the description is published.");
+  const chosen = h(
+    "p",
+    "soft",
+    kept
+      ? `Without new files it keeps “${kept}”.`
+      : "Drop a file here. Without one, only the description is published.",
+  );
   const take = (/** @type {FileList | null | undefined} */ list) => {
     if (!list?.length) return;
     files = [...list];
-    const [name, bytes] = [files[0].webkitRelativePath.split("/")[0] || files[0].name, files.reduce((sum, file) => sum + file.size, 0)];
+    const [name, bytes] = [
+      files[0].webkitRelativePath.split("/")[0] || files[0].name,
+      files.reduce((sum, file) => sum + file.size, 0),
+    ];
     fill(chosen, h("strong", {}, name), ` · ${several(files.length, "file")}, ${size(bytes)}`);
   };
   const pickers = [false, true].map((webkitdirectory) => {
@@ -33,24 +42,39 @@ function filePicker(kept) {
     else toast("An object is one file or one folder. For several files, choose their folder", "warn");
   };
   const ondragover = (/** @type {DragEvent} */ event) => (event.preventDefault(), element.classList.add("over"));
-  const element = h("div", { class: "drop stack", ondrop, ondragover, ondragleave: () => element.classList.remove("over") }, chosen, h("div", "row", pickers));
+  const element = h(
+    "div",
+    { class: "drop stack", ondrop, ondragover, ondragleave: () => element.classList.remove("over") },
+    chosen,
+    h("div", "row", pickers),
+  );
   return { element, files: () => files };
 }
 
-/** Each value has an input of its own, so that no character is special. @param {Metadata} given */
+/**
+ * Each value has an input of its own, so that no character is special.
+ * @param {Metadata} given
+ */
 function metadataEditor(given) {
   /** @type {[() => string, HTMLInputElement | HTMLTextAreaElement][]} */
   const rows = [];
   const grid = h("div", "grid");
   const add = (/** @type {string} */ name, /** @type {string} */ text) => {
-    const value = name === "description" || text.includes("\n") ? h("textarea", { rows: 1, name }, text) : h("input", { value: text, name });
+    const value =
+      name === "description" || text.includes("\n")
+        ? h("textarea", { rows: 2, name }, text)
+        : h("input", { value: text, name });
     rows.push([() => name, value]);
     grid.append(field(label(name), value));
   };
   const values = new Map(Object.entries(given));
-  for (const name of new Set([...USUAL, ...values.keys()])) (values.get(name) ?? [""]).forEach((text) => add(name, text));
+  for (const name of new Set([...USUAL, ...values.keys()]))
+    (values.get(name) ?? [""]).forEach((text) => add(name, text));
   const another = () => {
-    const [name, value] = [h("input", { list: "fields", class: "slim", placeholder: "Field", "aria-label": "Field" }), h("input", { "aria-label": "Value" })];
+    const [name, value] = [
+      h("input", { list: "fields", class: "slim", placeholder: "Field", "aria-label": "Field" }),
+      h("input", { "aria-label": "Value" }),
+    ];
     rows.push([() => name.value.trim().toLowerCase(), value]);
     grid.append(h("div", "field", name, value));
     name.focus();
@@ -61,7 +85,14 @@ function metadataEditor(given) {
     for (const [name, { value }] of rows) if (value.trim()) all.set(name(), [...(all.get(name()) ?? []), value]);
     return Object.fromEntries(all);
   };
-  return { read, element: [grid, h("div", {}, button("Add a field or a value", another, "slim")), suggestions([...DUBLIN_CORE, ...AX_INFO])] };
+  return {
+    read,
+    element: [
+      grid,
+      h("div", {}, button("Add a field or a value", another, "slim")),
+      suggestions([...DUBLIN_CORE, ...AX_INFO]),
+    ],
+  };
 }
 
 /** @param {Grant[]} given */
@@ -70,27 +101,68 @@ function grantEditor(given) {
   const rows = new Map();
   const list = h("div", "stack");
   const add = (/** @type {Grant} */ grant) => {
-    const examples = { Action: "play", Price: "2.99", Currency: "EUR", Territory: "IT, FR", From: "2027-01-01", Until: "2027-12-31" };
+    const examples = {
+      Action: "play",
+      Price: "2.99",
+      Currency: "EUR",
+      Territory: "IT, FR",
+      From: "2027-01-01",
+      Until: "2027-12-31",
+    };
     const values = [grant.action, grant.price, grant.currency, grant.territory?.join(", "), grant.from, grant.until];
-    const inputs = Object.values(examples).map((placeholder, index) => h("input", { placeholder, value: values[index], required: index === 0 }));
+    const inputs = Object.values(examples).map((placeholder, index) =>
+      h("input", { placeholder, value: values[index], required: index === 0 }),
+    );
     /** @type {HTMLElement} */
-    const row = h("div", "grid grant", Object.keys(examples).map((name, index) => field(name, inputs[index])), button("Remove", () => (rows.delete(row), row.remove())));
+    const row = h(
+      "div",
+      "grid grant",
+      Object.keys(examples).map((name, index) => field(name, inputs[index])),
+      button("Remove", () => (rows.delete(row), row.remove())),
+    );
     rows.set(row, () => {
-      const [action = "", price, currency, places = "", from, until] = inputs.map((input) => input.value.trim() || undefined);
-      return { action, price, currency, territory: places.split(/[,|]/).map((it) => it.trim()).filter(Boolean), from, until };
+      const [action = "", price, currency, places = "", from, until] = inputs.map(
+        (input) => input.value.trim() || undefined,
+      );
+      return {
+        action,
+        price,
+        currency,
+        territory: places
+          .split(/[,|]/)
+          .map((it) => it.trim())
+          .filter(Boolean),
+        from,
+        until,
+      };
     });
     list.append(row);
     return inputs[0];
   };
   given.forEach(add);
-  return { read: () => [...rows.values()].map((read) => read()), element: [list, h("div", {}, button("Add a grant", () => add({ action: "" }).focus(), "slim"))] };
+  return {
+    read: () => [...rows.values()].map((read) => read()),
+    element: [
+      list,
+      h(
+        "div",
+        {},
+        button("Add a grant", () => add({ action: "" }).focus(), "slim"),
+      ),
+    ],
+  };
 }
 
 /** @param {Details | null} last */
 function audienceEditor(last) {
   const isRestricted = Boolean(last?.to.length);
-  const choice = (/** @type {boolean} */ checked, /** @type {boolean} */ disabled) => h("input", { type: "radio", name: "audience", checked, disabled });
-  const [all, some, open] = [choice(!last?.open && !isRestricted, !!last?.open), choice(isRestricted, !!last?.open), choice(!!last?.open, isRestricted)];
+  const choice = (/** @type {boolean} */ checked, /** @type {boolean} */ disabled) =>
+    h("input", { type: "radio", name: "audience", checked, disabled });
+  const [all, some, open] = [
+    choice(!last?.open && !isRestricted, !!last?.open),
+    choice(isRestricted, !!last?.open),
+    choice(!!last?.open, isRestricted),
+  ];
   const names = h("input", { value: last?.to.join(", "), placeholder: "distributor, festival" });
   const named = field("Their names", names);
   const onchange = () => ([named.hidden, names.required] = [!some.checked, some.checked]);
@@ -100,11 +172,19 @@ function audienceEditor(last) {
     if (some.checked && to.length === 0) throw new Error("Name the members that may have it");
     return open.checked ? { open: true } : { to };
   };
-  const choices = [check(all, "Every member"), check(some, "Only the members that I name"), named, check(open, "Anybody, also with an ordinary BitTorrent client. This cannot be taken back")];
+  const choices = [
+    check(all, "Every member"),
+    check(some, "Only the members that I name"),
+    named,
+    check(open, "Anybody, also with an ordinary BitTorrent client. This cannot be taken back"),
+  ];
   return { read, element: h("fieldset", { class: "stack tight", "aria-label": "Who may have it", onchange }, choices) };
 }
 
-/** Sends files and publishes them. After a refusal it does not send the same again. @param {HTMLProgressElement} bar @param {AbortSignal} left */
+/**
+ * Sends files and publishes them. After a refusal it does not send the same again.
+ * @param {HTMLProgressElement} bar @param {AbortSignal} left
+ */
 function uploader(bar, left) {
   /** @type {{ id: string, files: File[], path?: string } | undefined} */
   let last;
@@ -119,7 +199,11 @@ function uploader(bar, left) {
     try {
       let [sent, answer] = [0, { path: undefined }];
       for (const file of files) {
-        answer = await put(at`uploads/${upload.id}?name=${file.webkitRelativePath || file.name}`, file, (bytes) => (bar.value = sent + bytes));
+        answer = await put(
+          at`uploads/${upload.id}?name=${file.webkitRelativePath || file.name}`,
+          file,
+          (bytes) => (bar.value = sent + bytes),
+        );
         sent += file.size;
       }
       return (upload.path = answer.path);
@@ -145,7 +229,9 @@ function uploader(bar, left) {
 
 /** @type {Page} */
 export async function publish({ parts, signal }) {
-  const last = /** @type {Details | null} */ (parts[1] ? await get(at`objects/${parts[1]}`, { from: now.status.name }) : null);
+  const last = /** @type {Details | null} */ (
+    parts[1] ? await get(at`objects/${parts[1]}`, { from: now.status.name }) : null
+  );
   const [picker, fields] = [filePicker(last?.filename ?? null), metadataEditor(last?.metadata ?? {})];
   const [grants, audience] = [grantEditor(last?.grants ?? []), audienceEditor(last)];
   const bar = h("progress", { hidden: true, "aria-label": "Upload" });
@@ -153,17 +239,36 @@ export async function publish({ parts, signal }) {
   const send = async () => {
     const typed = fields.read();
     // What stays as it was is left out, so that `format` and `media` can follow a new file.
-    const differs = (/** @type {[string, string[]]} */ [name, values]) => JSON.stringify(values) !== JSON.stringify(last?.metadata[name]);
+    const differs = (/** @type {[string, string[]]} */ [name, values]) =>
+      JSON.stringify(values) !== JSON.stringify(last?.metadata[name]);
     const unset = Object.keys(last?.metadata ?? {}).filter((name) => !Object.hasOwn(typed, name));
-    const draft = { id: last?.axoid, metadata: Object.fromEntries(Object.entries(typed).filter(differs)), unset, grants: grants.read(), ...audience.read() };
-    if (!last && picker.files().length + Object.keys(typed).length === 0) throw new Error("Choose a file, or give at least a title");
+    const draft = {
+      id: last?.axoid,
+      metadata: Object.fromEntries(Object.entries(typed).filter(differs)),
+      unset,
+      grants: grants.read(),
+      ...audience.read(),
+    };
+    if (!last && picker.files().length + Object.keys(typed).length === 0)
+      throw new Error("Choose a file, or give at least a title");
     const { axoid, version, changed, delivery } = await upload(picker.files(), draft);
-    if (delivery.state === "indexed") toast(changed ? `Version ${version} is published` : "Nothing differs, so there is no new version");
+    if (delivery.state === "indexed")
+      toast(changed ? `Version ${version} is published` : "Nothing differs, so there is no new version");
     else toast(`It is stored, and is sent as soon as a hub takes it. ${delivery.reason ?? "None is linked"}`, "warn");
     if (!signal.aborted) go(placeOf({ axoid, publisher: now.status.name }));
   };
   return [
-    last ? heading("A new version", titleOf(last)) : heading("Publish", "It is signed with this member’s key, and others find it within seconds."),
-    form(send, card("Files", picker.element), card("Description", fields.element), card("Rights on offer", grants.element), card("Who may have it", audience.element), bar, h("div", {}, submit("Publish"))),
+    last
+      ? heading("A new version", titleOf(last))
+      : heading("Publish", "It is signed with this member’s key, and others find it within seconds."),
+    form(
+      send,
+      card("Files", picker.element),
+      card("Description", fields.element),
+      card("Rights on offer", grants.element),
+      card("Who may have it", audience.element),
+      bar,
+      h("div", {}, submit("Publish")),
+    ),
   ];
 }

@@ -4,7 +4,22 @@ import { at, post, remove } from "../api.js";
 import { fill, go, h, place } from "../dom.js";
 import { count, dotted, when } from "../format.js";
 import { may } from "../live.js";
-import { ask, badge, button, card, check, empty, field, form, heading, notice, paged, submit, table, toast } from "../widgets.js";
+import {
+  ask,
+  badge,
+  button,
+  card,
+  check,
+  empty,
+  field,
+  form,
+  heading,
+  notice,
+  paged,
+  submit,
+  table,
+  toast,
+} from "../widgets.js";
 
 const EXAMPLE = `name = "videos"
 description = "Videos that may be shown in Italy"
@@ -18,44 +33,97 @@ const TONES = { running: "good", expired: "warn", broken: "bad", failed: "bad", 
 
 /** @param {RuleRun} run @returns {string} */
 function outcome(run) {
-  const counts = Object.entries({ [run.dry_run ? "to do" : "done"]: run.done, unchanged: run.unchanged, waiting: run.waiting, failed: run.failed });
-  return dotted(counts.map(([name, value]) => value > 0 && `${count(value)} ${name}`)) || (run.error ? "failed" : "nothing to do");
+  const counts = Object.entries({
+    [run.dry_run ? "to do" : "done"]: run.done,
+    unchanged: run.unchanged,
+    waiting: run.waiting,
+    failed: run.failed,
+  });
+  return (
+    dotted(counts.map(([name, value]) => value > 0 && `${count(value)} ${name}`)) ||
+    (run.error ? "failed" : "nothing to do")
+  );
 }
 
 /** @param {RuleRun} run @returns {HTMLElement} */
 function report(run) {
-  const steps = run.steps.slice(0, 200).map((step) => [step.subject, badge(step.outcome, TONES[step.outcome] ?? "good"), step.detail]);
+  const steps = run.steps
+    .slice(0, 200)
+    .map((step) => [step.subject, badge(step.outcome, TONES[step.outcome] ?? "good"), step.detail]);
   const omitted = run.omitted + run.steps.length - steps.length;
-  return card(null,
-    h("div", "row apart", h("h2", {}, outcome(run)), h("span", "soft small", dotted([run.dry_run ? "dry run" : run.trigger, run.times > 1 && `${count(run.times)} times`]), " · ", when(run.started))),
+  return card(
+    null,
+    h(
+      "div",
+      "row apart",
+      h("h2", {}, outcome(run)),
+      h(
+        "span",
+        "soft small",
+        dotted([run.dry_run ? "dry run" : run.trigger, run.times > 1 && `${count(run.times)} times`]),
+        " · ",
+        when(run.started),
+      ),
+    ),
     run.error && notice(run.error, "bad"),
     steps.length > 0 && table(["Subject", "Outcome", "Detail"], steps),
-    omitted > 0 && h("p", "soft small", `And ${count(omitted)} more.`));
+    omitted > 0 && h("p", "soft small", `And ${count(omitted)} more.`),
+  );
 }
 
 /** @type {Page} */
 async function log({ parts: [, name] }) {
   const [path, trial] = [at`rules/${name}/runs`, h("div")];
-  const runs = await paged(path, (/** @type {RuleRun[]} */ all) => all.length > 0 ? h("div", "stack", all.map(report)) : empty("It has not run yet", "It runs on its schedule, or when you ask."));
-  const drop = () => ask(`Remove ${name}?`, h("p", {}, "Its log goes with it. What it has published, fetched or loaded stays."), "Remove", async () => {
-    await remove(at`rules/${name}`);
-    go("#/rules");
-  });
+  const runs = await paged(path, (/** @type {RuleRun[]} */ all) =>
+    all.length > 0
+      ? h("div", "stack", all.map(report))
+      : empty("It has not run yet", "It runs on its schedule, or when you ask."),
+  );
+  const drop = () =>
+    ask(
+      `Remove ${name}?`,
+      h("p", {}, "Its log goes with it. What it has published, fetched or loaded stays."),
+      "Remove",
+      async () => {
+        await remove(at`rules/${name}`);
+        go("#/rules");
+      },
+    );
   const actions = may("publish") && [
-    button("Run now", async () => (toast(`The run has ended: ${outcome(await post(path))}`), fill(trial), runs.reload()), "primary"),
+    button(
+      "Run now",
+      async () => (toast(`The run has ended: ${outcome(await post(path))}`), fill(trial), runs.reload()),
+      "primary",
+    ),
     button("Dry run", async () => fill(trial, report(await post(path, { dry_run: true })))),
   ];
-  return [heading(name, "This rule’s runs, newest first.", actions, may("admin") && button("Remove", drop, "danger")), trial, runs.element];
+  return [
+    heading(name, "This rule’s runs, newest first.", actions, may("admin") && button("Remove", drop, "danger")),
+    trial,
+    runs.element,
+  ];
 }
 
 /** @returns {HTMLElement} */
 function editor() {
-  const [text, replace, trial] = [h("textarea", { class: "code", rows: 8, spellcheck: "false", required: true }, EXAMPLE), h("input", { type: "checkbox" }), h("div")];
+  const [text, replace, trial] = [
+    h("textarea", { class: "code", rows: 8, spellcheck: "false", required: true }, EXAMPLE),
+    h("input", { type: "checkbox" }),
+    h("div"),
+  ];
   const rule = () => ({ text: text.value, replace: replace.checked });
   const add = async () => go(place(["rules", (await post("rules", rule())).name]));
   const preview = button("What would it do?", async () => fill(trial, report(await post("rule-previews", rule()))));
   const help = "The action is `publish`, `download`, `load`, `script` or `notify`. Paths are on the node’s machine.";
-  return card("A new rule", form(add, field("In TOML", text, help), h("div", "row", submit("Add the rule"), preview, check(replace, "Replace one of that name"))), trial);
+  return card(
+    "A new rule",
+    form(
+      add,
+      field("In TOML", text, help),
+      h("div", "row", submit("Add the rule"), preview, check(replace, "Replace one of that name")),
+    ),
+    trial,
+  );
 }
 
 /** @type {Page} */
@@ -63,12 +131,29 @@ export async function rules(visit) {
   if (visit.parts[1]) return log(visit);
   const row = (/** @type {Rule} */ it) => [
     [h("a", { href: place(["rules", it.name]) }, it.name), h("p", "soft small", it.error ?? it.description)],
-    it.action, it.schedule, badge(it.state, TONES[it.state]),
-    it.last_run && h("div", {}, when(it.last_run.started), h("p", it.last_run.failed || it.last_run.error ? "danger small" : "soft small", outcome(it.last_run))),
+    it.action,
+    it.schedule,
+    badge(it.state, TONES[it.state]),
+    it.last_run &&
+      h(
+        "div",
+        {},
+        when(it.last_run.started),
+        h("p", it.last_run.failed || it.last_run.error ? "danger small" : "soft small", outcome(it.last_run)),
+      ),
     when(it.next_run),
   ];
-  const { element } = await paged("rules", (/** @type {Rule[]} */ all) => all.length > 0
-    ? card(null, table(["Name", "Action", "Schedule", "State", "Last run", "Next run"], all.map(row)))
-    : empty("No rules yet", may("admin") ? "Write one below, or add a file with `axep rule add FILE`." : "An administrator can add one."));
-  return [heading("Rules", "They publish, download and load on a schedule, and act on events."), element, may("admin") && editor()];
+  const { element } = await paged("rules", (/** @type {Rule[]} */ all) =>
+    all.length > 0
+      ? card(null, table(["Name", "Action", "Schedule", "State", "Last run", "Next run"], all.map(row)))
+      : empty(
+          "No rules yet",
+          may("admin") ? "Write one below, or add a file with `axep rule add FILE`." : "An administrator can add one.",
+        ),
+  );
+  return [
+    heading("Rules", "They publish, download and load on a schedule, and act on events."),
+    element,
+    may("admin") && editor(),
+  ];
 }

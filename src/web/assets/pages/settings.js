@@ -12,9 +12,23 @@ const TONES = { ok: "good", warning: "warn", problem: "bad" };
 /** @param {Configured} it @param {(all: Configured[]) => void} saved @returns {HTMLElement} */
 function setting(it, saved) {
   const oninput = () => (save.hidden = false);
-  const input = h("input", { class: "grow", id: it.key, value: it.value, placeholder: it.hidden ? "set, and not shown" : it.example, spellcheck: "false", disabled: it.key === "database", oninput });
+  const input = h("input", {
+    class: "grow",
+    id: it.key,
+    value: it.value,
+    placeholder: it.hidden ? "set, and not shown" : it.example,
+    spellcheck: "false",
+    disabled: it.key === "database",
+    oninput,
+  });
   const save = Object.assign(submit("Save"), { hidden: true });
-  const name = h("label", { for: it.key }, h("code", {}, it.key), " ", it.overridden && badge("set by -c for this run", "warn"));
+  const name = h(
+    "label",
+    { for: it.key },
+    h("code", {}, it.key),
+    " ",
+    it.overridden && badge("set by -c for this run", "warn"),
+  );
   const write = async () => {
     if (save.hidden) return;
     saved(await post(at`settings/${it.key}`, { value: input.value.trim() || null }));
@@ -35,16 +49,47 @@ export async function settings() {
   };
   saved(all);
   const examine = async () => {
-    const row = (/** @type {Check} */ it) => [it.check, badge(it.state, TONES[it.state]), h("div", {}, prose(it.finding), it.remedy && h("p", "soft small", prose(it.remedy)))];
+    const row = (/** @type {Check} */ it) => [
+      it.check,
+      badge(it.state, TONES[it.state]),
+      h("div", {}, prose(it.finding), it.remedy && h("p", "soft small", prose(it.remedy))),
+    ];
     fill(checks, table(["Check", "State", "Finding"], (await get("doctor")).checks.map(row)));
   };
   const groups = [...new Set(all.map((it) => it.help))].map((help) =>
-    h("div", "setting", h("p", "soft", prose(help)), h("div", "stack tight", all.filter((it) => it.help === help).map((it) => setting(it, saved)))));
+    h(
+      "div",
+      "setting",
+      h("p", "soft", prose(help)),
+      h(
+        "div",
+        "stack tight",
+        all.filter((it) => it.help === help).map((it) => setting(it, saved)),
+      ),
+    ),
+  );
   const { name, role, network, address, release, certificate_expires: expires } = now.status;
   return [
     heading("Settings", null, button("Check this node", examine)),
     waiting,
-    card("This node", facts([["Member", `${name}, a ${role} of ${network}`], ["Reached at", address], ["Certified until", when(expires)], ["Release", release]]), checks),
-    card("Configuration", h("p", "soft", "A change is written to config.toml, and holds from the node’s next start. An empty key has its default; the grey text is that or an example."), groups),
+    card(
+      "This node",
+      facts([
+        ["Member", `${name}, a ${role} of ${network}`],
+        ["Reached at", address],
+        ["Certified until", when(expires)],
+        ["Release", release],
+      ]),
+      checks,
+    ),
+    card(
+      "Configuration",
+      h(
+        "p",
+        "soft",
+        "A change is written to config.toml, and holds from the node’s next start. An empty key has its default; the grey text is that or an example.",
+      ),
+      groups,
+    ),
   ];
 }

@@ -7,17 +7,31 @@ import { exportButton, hitList } from "../hits.js";
 import { may, now } from "../live.js";
 import { empty, form, heading, notice, submit } from "../widgets.js";
 
-/** Each with its title, what it is, and how something gets there. @type {Record<string, string[]>} */
+/**
+ * Each with its title, what it is, and how something gets there.
+ * @type {Record<string, string[]>}
+ */
 const SHELVES = {
-  published: ["Published", "What this member offers, newest first.", "Publish a file here, or bring a whole catalogue in with `axep import FILE`."],
+  published: [
+    "Published",
+    "What this member offers, newest first.",
+    "Publish a file here, or bring a whole catalogue in with `axep import FILE`.",
+  ],
   inbox: ["Inbox", "What has been downloaded and verified.", "Search the network, and download an object."],
-  library: ["Library", "What has been taken in, described in this member’s own terms.", "Open an object of the inbox, and load it into the library."],
+  library: [
+    "Library",
+    "What has been taken in, described in this member’s own terms.",
+    "Open an object of the inbox, and load it into the library.",
+  ],
 };
 
 /** @type {Page} */
 export async function shelf({ parts: [source] }) {
   const [title, about, advice] = SHELVES[source];
-  const [box, list] = [h("input", { type: "search", placeholder: "Words, or any query", "aria-label": "Filter" }), h("div")];
+  const [box, list] = [
+    h("input", { type: "search", placeholder: "Words, or any query", "aria-label": "Filter" }),
+    h("div"),
+  ];
   const load = async () => {
     const query = box.value.trim();
     const search = { query: query || "*", sources: [source], sort: "-published" };
@@ -28,10 +42,15 @@ export async function shelf({ parts: [source] }) {
   };
   const [hasAny, isOwn, { published, pending }] = [await load(), source === "published", now.status];
   return [
-    heading(title, isOwn && hasAny ? `${several(published, "object")}, newest first.` : about,
+    heading(
+      title,
+      isOwn && hasAny ? `${several(published, "object")}, newest first.` : about,
       hasAny && exportButton(isOwn ? {} : { query: "*", sources: [source] }, ""),
-      isOwn && may("publish") && h("a", { class: "button primary", href: "#/publish" }, "Publish")),
-    isOwn && pending > 0 && notice(`No hub has ${several(pending, "record")} yet. They are sent as soon as one takes them`),
+      isOwn && may("publish") && h("a", { class: "button primary", href: "#/publish" }, "Publish"),
+    ),
+    isOwn &&
+      pending > 0 &&
+      notice(`No hub has ${several(pending, "record")} yet. They are sent as soon as one takes them`),
     hasAny && form(load, h("div", "box", box, submit("Filter", ""))),
     list,
   ];

@@ -18,10 +18,16 @@ export async function signIn({ parts: [page, code] }) {
   }
   const name = h("input", { required: true, autocomplete: "username", autocapitalize: "off", spellcheck: "false" });
   const password = h("input", { required: true, type: "password", autocomplete: "current-password" });
-  const sheet = form(() => enter({ name: name.value, password: password.value }),
-    h("img", { src: "/assets/icon.svg", alt: "", width: 40, height: 40 }), h("h1", {}, "Sign in to axep"), trouble ?? null,
-    field("Name", name), field("Password or token", password), submit("Sign in"),
-    h("p", "soft small", prose("On the node’s machine, `axep open` prints a link that signs you in.")));
+  const sheet = form(
+    () => enter({ name: name.value, password: password.value }),
+    h("img", { src: "/assets/icon.svg", alt: "", width: 40, height: 40 }),
+    h("h1", {}, "Sign in to axep"),
+    trouble ?? null,
+    field("Name", name),
+    field("Password or token", password),
+    submit("Sign in"),
+    h("p", "soft small", prose("On the node’s machine, `axep open` prints a link that signs you in.")),
+  );
   sheet.classList.add("card");
   document.title = "Sign in · axep";
   return h("main", "gate", sheet);

@@ -9,14 +9,26 @@ import { card, empty, heading, paged, table } from "../widgets.js";
 /** @type {Page} */
 export async function tracker() {
   const row = (/** @type {Swarm} */ it) => [
-    h("a", { href: placeOf(it) }, it.name), it.publisher, it.version, size(it.size),
+    h("a", { href: placeOf(it) }, it.name),
+    it.publisher,
+    it.version,
+    size(it.size),
     ...[it.seeds + it.public_seeds, it.leeches + it.public_leeches, it.downloads, it.public_downloads].map(count),
   ];
-  const { element } = await paged("swarms", (/** @type {Swarm[]} */ all) => all.length > 0
-    ? card(null, table(["Name", "Publisher", "#Version", "#Size", "#Seeds", "#Fetching", "#By members", "#By outsiders"], all.map(row)))
-    : empty("No swarms yet", "An object appears here once it is published with files."));
-  const about = now.status.role === "hub"
-    ? "The files of this hub and its leaves, and how often each has been downloaded through it."
-    : "This member’s files. Downloads by members are counted on its hubs, and those by outsiders on its own public port.";
+  const { element } = await paged("swarms", (/** @type {Swarm[]} */ all) =>
+    all.length > 0
+      ? card(
+          null,
+          table(
+            ["Name", "Publisher", "#Version", "#Size", "#Seeds", "#Fetching", "#By members", "#By outsiders"],
+            all.map(row),
+          ),
+        )
+      : empty("No swarms yet", "An object appears here once it is published with files."),
+  );
+  const about =
+    now.status.role === "hub"
+      ? "The files of this hub and its leaves, and how often each has been downloaded through it."
+      : "This member’s files. Downloads by members are counted on its hubs, and those by outsiders on its own public port.";
   return [heading("Tracker", about), element];
 }

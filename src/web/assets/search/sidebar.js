@@ -13,10 +13,26 @@ export function facets(search, narrowed) {
   const show = (/** @type {Facets} */ { facets: all, counted, truncated }) => {
     const telling = all.filter(({ values }) => truncated || values.some(({ hits }) => hits < counted));
     const lists = telling.map(({ field: name, values }) => {
-      const links = values.map(({ value, hits, query }) => h("li", {}, h("a", { href: narrowed(query), title: value }, h("span", {}, value), h("span", "soft", count(hits)))));
+      const links = values.map(({ value, hits, query }) =>
+        h(
+          "li",
+          {},
+          h("a", { href: narrowed(query), title: value }, h("span", {}, value), h("span", "soft", count(hits))),
+        ),
+      );
       const list = h("ul", {}, links.slice(0, VALUES_SHOWN));
-      const more = button("More", () => (fill(list, links), links[VALUES_SHOWN].querySelector("a")?.focus(), more.remove()), "plain small");
-      return h("section", "facet", h("h3", {}, name === "action" ? "Rights" : label(name)), list, links.length > VALUES_SHOWN && more);
+      const more = button(
+        "More",
+        () => (fill(list, links), links[VALUES_SHOWN].querySelector("a")?.focus(), more.remove()),
+        "plain small",
+      );
+      return h(
+        "section",
+        "facet",
+        h("h3", {}, name === "action" ? "Rights" : label(name)),
+        list,
+        links.length > VALUES_SHOWN && more,
+      );
     });
     fill(box, lists, truncated && h("p", "soft small", `Counted among the first ${count(counted)} hits.`));
   };
@@ -30,9 +46,14 @@ export function savedQueries() {
   const entry = (/** @type {SavedQuery} */ { name, query }) => {
     const drop = button("×", async () => (await remove("saved-queries", { name }), load()), "plain");
     drop.ariaLabel = `Forget ${name}`;
-    return h("li", {}, h("span", {}, h("a", { href: place(["search"], { q: query }), title: query }, h("span", {}, name)), drop));
+    return h(
+      "li",
+      {},
+      h("span", {}, h("a", { href: place(["search"], { q: query }), title: query }, h("span", {}, name)), drop),
+    );
   };
-  const show = (/** @type {SavedQuery[]} */ all) => fill(element, all.length > 0 && [h("h3", {}, "Saved queries"), h("ul", {}, all.map(entry))]);
+  const show = (/** @type {SavedQuery[]} */ all) =>
+    fill(element, all.length > 0 && [h("h3", {}, "Saved queries"), h("ul", {}, all.map(entry))]);
   const load = () => get("saved-queries").then(show, (error) => fill(element, failure(error)));
   const add = (/** @type {string} */ query) => {
     const name = h("input", { required: true, maxlength: 100, value: query.slice(0, 100) });

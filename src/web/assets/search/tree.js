@@ -4,7 +4,12 @@ import { fill, h } from "../dom.js";
 import { AX_INFO, DUBLIN_CORE, OF_GRANT, OF_NODE, suggestions, testEditor } from "../fields.js";
 import { button, select } from "../widgets.js";
 
-const KINDS = { and: "All of these (AND)", or: "Any of these (OR)", not: "None of these (NOT)", grant: "One grant with all of these" };
+const KINDS = {
+  and: "All of these (AND)",
+  or: "Any of these (OR)",
+  not: "None of these (NOT)",
+  grant: "One grant with all of these",
+};
 
 /** @returns {Test} */
 const blank = () => ({ kind: "test", field: null, operator: "MATCH", value: "" });
@@ -12,19 +17,30 @@ const blank = () => ({ kind: "test", field: null, operator: "MATCH", value: "" }
 /** @param {Test} test @param {() => void} changed @param {Child} removal @returns {HTMLElement} */
 function testRow(test, changed, removal) {
   const oninput = () => ((test.field = name.value.trim() || null), changed());
-  const name = h("input", { class: "name", list: "fields", value: test.field, placeholder: "any text field", "aria-label": "Field", oninput });
+  const name = h("input", {
+    class: "name",
+    list: "fields",
+    value: test.field,
+    placeholder: "any text field",
+    "aria-label": "Field",
+    oninput,
+  });
   return h("div", "test row", name, testEditor(test, "Value", changed), removal);
 }
 
 /** @param {Group} group @param {() => void} changed @param {Child} [removal] @returns {HTMLElement} */
 function groupBox(group, changed, removal) {
   const item = (/** @type {Tree} */ part) => {
-    const drop = button("Remove", () => {
-      group.parts.splice(group.parts.indexOf(part), 1);
-      made.remove();
-      kind.focus();
-      changed();
-    }, "plain small");
+    const drop = button(
+      "Remove",
+      () => {
+        group.parts.splice(group.parts.indexOf(part), 1);
+        made.remove();
+        kind.focus();
+        changed();
+      },
+      "plain small",
+    );
     const made = h("li", {}, part.kind === "test" ? testRow(part, changed, drop) : groupBox(part, changed, drop));
     return made;
   };
@@ -36,7 +52,19 @@ function groupBox(group, changed, removal) {
   const kind = select(KINDS, group.kind, { "aria-label": "Kind of group", onchange });
   const list = fill(h("ul", "stack tight"), group.parts.map(item));
   const nested = () => add({ kind: group.kind === "or" ? "and" : "or", parts: [blank()] });
-  return h("div", "group", h("div", "row", kind, button("Add a test", () => add(blank()), "slim"), button("Add a group", nested, "slim"), removal), list);
+  return h(
+    "div",
+    "group",
+    h(
+      "div",
+      "row",
+      kind,
+      button("Add a test", () => add(blank()), "slim"),
+      button("Add a group", nested, "slim"),
+      removal,
+    ),
+    list,
+  );
 }
 
 /** @param {Tree} tree @param {(tree: Tree) => void} changed @returns {HTMLElement} */
@@ -44,5 +72,10 @@ export function treeEditor(tree, changed) {
   /** @type {Group} */
   const root = tree.kind === "test" ? { kind: "and", parts: [tree] } : tree;
   if (root.parts.length === 0) root.parts.push(blank());
-  return h("div", {}, groupBox(root, () => changed(root)), suggestions([...DUBLIN_CORE, ...AX_INFO, ...OF_NODE, ...OF_GRANT]));
+  return h(
+    "div",
+    {},
+    groupBox(root, () => changed(root)),
+    suggestions([...DUBLIN_CORE, ...AX_INFO, ...OF_NODE, ...OF_GRANT]),
+  );
 }
