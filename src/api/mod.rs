@@ -9,6 +9,7 @@ mod metrics;
 mod openapi;
 mod operators;
 mod paging;
+mod passwords;
 mod port;
 mod problem;
 pub mod routes;

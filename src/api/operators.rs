@@ -5,18 +5,16 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::num::NonZero;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use aws_lc_rs::pbkdf2::{self, PBKDF2_HMAC_SHA256};
 use data_encoding::HEXLOWER;
 use hashlink::LruCache;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use tokio::sync::Semaphore;
 
+use super::passwords::{Checker, Password};
 use crate::node::{Error, read_text};
 use crate::object::{Digest, time_text};
 use crate::store::FileError;
@@ -34,16 +32,6 @@ const SESSION_SECONDS: i64 = 14 * 86_400;
 
 pub const LINK_LIFETIME: Duration = Duration::from_secs(600);
 const MAX_LINKS: usize = 256;
-
-const PASSWORD_CHARS: std::ops::RangeInclusive<usize> = 10..=1000;
-
-/// What OWASP asks of PBKDF2 with SHA-256.
-const ROUNDS: NonZero<u32> = NonZero::new(600_000).unwrap();
-
-/// Wrong passwords for one name in a minute. The names that are remembered take longer to try.
-const GUESSES: u32 = 5;
-const GUESSING: Duration = Duration::from_secs(60);
-const NAMES_REMEMBERED: usize = 8192;
 
 /// What an operator may do. Each includes those before it.
 #[derive(
@@ -128,32 +116,12 @@ struct Entry {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-struct Password {
-    salt: Digest,
-    rounds: NonZero<u32>,
-    hash: Digest,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
 struct Session {
     token: Digest,
     operator: String,
     /// It holds only while the operator has this seal.
     seal: Digest,
     expires: i64,
-}
-
-impl Password {
-    fn new(text: &str) -> Self {
-        let (salt, mut hash) = (Digest(rand::random()), Digest([0; 32]));
-        pbkdf2::derive(PBKDF2_HMAC_SHA256, ROUNDS, &salt.0, text.as_bytes(), &mut hash.0);
-        Self { salt, rounds: ROUNDS, hash }
-    }
-
-    fn is(&self, text: &str) -> bool {
-        let Self { salt, rounds, hash } = self;
-        pbkdf2::verify(PBKDF2_HMAC_SHA256, *rounds, &salt.0, text.as_bytes(), &hash.0).is_ok()
-    }
 }
 
 impl Entry {
@@ -188,9 +156,7 @@ pub struct Operators {
     file: Arc<Mutex<PathBuf>>,
     /// By the digest of its code: whom each link signs in, under which seal, and until when.
     links: Mutex<LruCache<Digest, (String, Digest, Instant)>>,
-    guesses: Mutex<LruCache<Digest, (Instant, u32)>>,
-    /// One password is checked at a time, so that strangers cannot have every core.
-    checking: Arc<Semaphore>,
+    checker: Checker,
 }
 
 impl Operators {
@@ -206,8 +172,7 @@ impl Operators {
             book: Arc::new(Mutex::new(book)),
             file: Arc::new(Mutex::new(file)),
             links: Mutex::new(LruCache::new(MAX_LINKS)),
-            guesses: Mutex::new(LruCache::new(NAMES_REMEMBERED)),
-            checking: Arc::new(Semaphore::new(1)),
+            checker: Checker::default(),
         })
     }
 
@@ -284,7 +249,7 @@ impl Operators {
         password: Option<String>,
     ) -> Result<Account, Error> {
         axep_certs::check_name(&name)?;
-        let password = hashed(password.unwrap_or_default()).await?;
+        let password = Password::new(password.unwrap_or_default()).await?;
         self.change(move |book| {
             if name == OWNER || book.operators.contains_key(&name) {
                 return Err(Error::conflict(format!("there is an operator {name} already")));
@@ -301,7 +266,7 @@ impl Operators {
 
     pub async fn amend(&self, name: String, change: Amendment) -> Result<Account, Error> {
         let password = match change.password {
-            Some(text) => Some(hashed(text).await?),
+            Some(text) => Some(Password::new(text).await?),
             None => None,
         };
         self.change(move |book| {
@@ -342,22 +307,8 @@ impl Operators {
 
     /// Whether this is the operator's password. It fails after too many wrong ones.
     pub async fn has_password(&self, name: &str, text: String) -> Result<bool, Error> {
-        let turn = self.checking.clone().acquire_owned().await;
-        let (key, start) = (Digest::of(name.as_bytes()), Instant::now());
-        let earlier = lock(&self.guesses).get(&key).copied();
-        let (since, tries) = earlier.filter(|it| start < it.0 + GUESSING).unwrap_or((start, 0));
-        if tries >= GUESSES {
-            return Err(Error::forbidden("that was too many wrong passwords: wait for a minute"));
-        }
-        lock(&self.guesses).insert(key, (since, tries + 1));
         let known = lock(&self.book).operators.get(name).and_then(|entry| entry.password.clone());
-        // An unknown name takes as long as a known one.
-        let known = known.unwrap_or(Password { salt: key, rounds: ROUNDS, hash: Digest([0; 32]) });
-        let (is_right, _turn) = blocking(move || (known.is(&text), turn)).await;
-        if is_right {
-            lock(&self.guesses).remove(&key);
-        }
-        Ok(is_right)
+        self.checker.check(name, known, text).await
     }
 
     /// Begins a session, and gives its token.
@@ -383,19 +334,5 @@ impl Operators {
             Ok(())
         })
         .await
-    }
-}
-
-async fn hashed(text: String) -> Result<Option<Password>, Error> {
-    match text.chars().count() {
-        0 => Ok(None),
-        chars if PASSWORD_CHARS.contains(&chars) => {
-            Ok(Some(blocking(move || Password::new(&text)).await))
-        }
-        _ => Err(Error::usage(format!(
-            "a password has {} to {} characters",
-            PASSWORD_CHARS.start(),
-            PASSWORD_CHARS.end()
-        ))),
     }
 }

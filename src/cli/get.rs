@@ -48,6 +48,9 @@ pub async fn get(node: &Client, args: args::Get, out: &mut Output) -> Outcome {
         transfer.size,
         "[{bar:30}] {bytes} of {total_bytes}, {bytes_per_sec}  {wide_msg}",
     );
+    // What had come before is no part of the rate.
+    bar.set_position((transfer.progress * transfer.size as f64) as u64);
+    bar.reset_eta();
     let mut told = !bar.is_hidden();
     while transfer.replaced_by.is_some() || !transfer.state.has_ended() && transfer.path.is_none() {
         if args.timeout.is_some_and(|timeout| start.elapsed() >= timeout) {

@@ -10,12 +10,15 @@ use axep::{Home, NewRule, Role};
 use axep_certs::{Authority, Key};
 use serde_json::json;
 
+use crate::caller::Caller;
 use crate::damage::{execute, verify};
 use crate::harness::{Node, Site, each, titles, wait, with_config};
 use crate::running::tree;
 
 /// Nearly as long as the authority lasts.
 const VALIDITY: Duration = Duration::from_secs(99 * 365 * 86_400);
+
+const PASSWORD: &str = "correct horse";
 
 const OWN: &str = "urn:axmedis:00000:obj:11111111-0000-4000-8000-000000000000";
 const WITHDRAWN: &str = "urn:axmedis:00000:obj:22222222-0000-4000-8000-000000000000";
@@ -66,6 +69,11 @@ fn write_home(site: &Site) -> PathBuf {
     hub.json(&["get", FETCHED, "--no-follow"]);
     let table = site.write("studio.toml", "[fields]\ntitolo = \"subject\"\n");
     hub.json(&["mapping", "add", &table, "--publisher", "studio"]);
+    let owner = Caller::owner(&hub);
+    owner
+        .call("POST operators", json!({ "name": "ana", "access": "read", "password": PASSWORD }))
+        .json();
+    owner.call("POST saved-queries", json!({ "name": "Tides", "query": "tide" })).json();
     studio.stop();
     hub.stop();
     add_rule(&home);
@@ -110,6 +118,11 @@ fn assert_opens_whole(home: &Path) {
     assert_eq!(hub.json(&["rule", "log", "shelve"])[0]["steps"][0]["outcome"], "loaded");
     hub.json(&["rule", "run", "shelve"]);
     assert_eq!(each(&hub.json(&["members"]), "name"), json!(["acme", "studio"]));
+    if !home.ends_with("0.1.0-schema-5") {
+        let owner = Caller::owner(&hub);
+        owner.call("POST /sign-in", json!({ "name": "ana", "password": PASSWORD })).json();
+        assert_eq!(each(&owner.ask("GET saved-queries").json(), "query"), json!(["tide"]));
+    }
 
     let viewer = site.join(&hub, "viewer", "consumer", &[]);
     assert_eq!(viewer.fetch(&[OWN, "--version", "1"]), b"low");
