@@ -203,7 +203,8 @@ async fn dropping_records_puts_an_index_ahead_of_the_database_as_it_was() {
     bench.append(1, 0, vec![version(&bench.studio, "a", 1)]).await;
     assert_eq!(last_id().await, 1);
     bench.store.end_lease("studio", &[]).await.unwrap();
-    assert_eq!(last_id().await, 2);
+    // The deletion that harvesters are told of takes an id as well.
+    assert_eq!(last_id().await, 3);
 }
 
 #[tokio::test]
