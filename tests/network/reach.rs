@@ -112,11 +112,20 @@ fn plain_files_torrents_trackers_web_seeds_and_webhooks_go_through_the_proxy() {
     assert_eq!(hub.fetch(&[&files.put("/plain.txt", "plain")]), b"plain");
 
     let (film, torrent) = (site.write("film", "film"), site.path("film.torrent"));
-    let (announce, web_seed) = (format!("{}/announce", tracker.url), seed.put("/film", "film"));
-    let leads = ["--tracker", &announce, "--web-seed", &web_seed];
-    hub.json(&[&["torrent", "create", &film, "-o", &torrent][..], &leads].concat());
+    hub.json(&[
+        "torrent",
+        "create",
+        &film,
+        "-o",
+        &torrent,
+        "--web-seed",
+        &seed.put("/film", "film"),
+    ]);
     let torrent = torrents.put("/film.torrent", std::fs::read(torrent).unwrap());
     assert_eq!(hub.fetch(&[&torrent]), b"film");
+    // This one never ends. The other may do so before it has called a tracker.
+    let magnet = format!("magnet:?xt=urn:btih:{}&tr={}/announce", "ab".repeat(20), tracker.url);
+    hub.json(&["get", &magnet, "--detach"]);
     for server in [files, torrents, tracker, seed, hook] {
         wait("the server was called", || server.requests() > 0);
         assert!(proxy.seen().iter().any(|target| server.url.ends_with(target)), "{}", server.url);
