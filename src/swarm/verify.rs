@@ -9,6 +9,8 @@ use tokio_util::sync::CancellationToken;
 use super::files::{Access, StorageError, failed};
 use super::metainfo::Metainfo;
 use super::stamps::Stamps;
+use super::storage::go_on;
+use super::sweep::{sweep, threads_for};
 
 /// Hashes the data in `dir`, and gives the stamps to seed it with. Blocks.
 ///
@@ -26,17 +28,16 @@ pub fn verify(
     if let Some(file) = sizes.position(|(file, stamp)| file.size != stamp.size) {
         return Err(StorageError::Changed(path(file)));
     }
-    let (layout, mut buffer) = (metainfo.layout(), Vec::new());
-    let mut open: Option<(usize, File)> = None;
-    for piece in 0..layout.pieces() {
-        if stop.is_cancelled() {
-            return Err(StorageError::Stopped);
-        }
+    let (layout, mut open) = (metainfo.layout(), None::<(usize, File)>);
+    let read = |piece: usize, buffer: &mut Vec<u8>| {
+        go_on(stop)?;
         // Zeros stay where the piece covers a pad file.
         buffer.clear();
-        buffer.resize(layout.len(piece) as usize, 0);
-        let spans = || metainfo.spans(layout.start(piece), layout.len(piece) as usize);
-        for span in spans() {
+        buffer.resize(layout.len(piece as u32) as usize, 0);
+        if buffer.is_empty() {
+            return Ok(false);
+        }
+        for span in metainfo.piece_spans(piece as u32) {
             let file = match open.take() {
                 Some((index, file)) if index == span.file => file,
                 _ => Access::Read.open(&path(span.file))?,
@@ -47,12 +48,15 @@ pub fn verify(
                 .map_err(failed("read", &path(span.file)))?;
             open = Some((span.file, file));
         }
-        if !metainfo.verifies(piece, &buffer) {
-            let suspect = spans().max_by_key(|span| span.within.len()).map(|span| path(span.file));
-            return Err(StorageError::Changed(
-                suspect.unwrap_or_else(|| dir.join(metainfo.name())),
-            ));
+        Ok(true)
+    };
+    let judge = |piece: usize, data: &[u8]| {
+        if metainfo.verifies(piece as u32, data) {
+            return Ok(());
         }
-    }
-    Ok(stamps)
+        let largest = metainfo.piece_spans(piece as u32).max_by_key(|span| span.within.len());
+        let suspect = largest.map_or_else(|| dir.join(metainfo.name()), |span| path(span.file));
+        Err(StorageError::Changed(suspect))
+    };
+    sweep(threads_for(layout.size, layout.piece_length.into()), read, judge).map(|_| stamps)
 }

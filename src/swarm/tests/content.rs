@@ -26,21 +26,25 @@ fn the_info_dictionary_is_pinned() {
         b"7:privatei1e6:source4:acmee",
     ];
     assert_eq!(created.metainfo.info_bytes(), &expected.concat());
-    let first = &created.manifest.0[0];
-    assert_eq!((first.path.as_str(), first.size, first.sha256), ("top/a/x", 2, Digest::of(b"ab")));
 }
 
 #[test]
 fn hashes_listing_manifest_and_stamps_agree_with_the_disk() {
-    let sample =
-        Sample::new(&[("work/b", 1024 * KIB), ("work/a.b", 0), ("work/a/c", 4096 * KIB + 1)]);
+    let sample = Sample::of(
+        &[("work/b", 1024 * KIB), ("work/a.b", 0), ("work/a/c", 4096 * KIB + 1), ("work/c", 0)],
+        &Recipe { with_manifest: true, ..Recipe::default() },
+    );
     let (dir, metainfo) = (sample.dir.path(), &sample.created.metainfo);
     let listed = list_files(&dir.join("work")).unwrap();
-    assert_eq!(listed, ["work/a/c", "work/a.b", "work/b"].map(PathBuf::from));
+    assert_eq!(listed, ["work/a/c", "work/a.b", "work/b", "work/c"].map(PathBuf::from));
     assert!(metainfo.files().iter().map(|file| &file.path).eq(&listed));
     let mut pieces = (0..).zip(sample.bytes.chunks(16 * KIB));
     assert!(pieces.all(|(piece, data)| metainfo.verifies(piece, data)));
     sample.assert_copied_to(dir);
+    let first = &sample.created.manifest.0[0];
+    let (path, size) = (first.path.as_str(), 4096 * KIB + 1);
+    assert_eq!((path, first.size), ("work/a/c", size as u64));
+    assert_eq!(first.sha256, Digest::of(&sample.bytes[..size]));
     let stored = serde_json::to_string(&sample.created.stamps).unwrap();
     assert_eq!(Stamps::read(metainfo, dir).unwrap(), serde_json::from_str(&stored).unwrap());
 }

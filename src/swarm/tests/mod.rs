@@ -23,7 +23,7 @@ use tokio::io::{BufStream, DuplexStream, duplex};
 use tokio_util::sync::CancellationToken;
 
 use super::{Created, Engine, Goal, Name, Peer, Recipe, Settings, Torrent, Who, create, manifest};
-use crate::object::Digest;
+use crate::object::{Digest, Manifest, ManifestFile};
 
 const KIB: usize = 1024;
 /// Reached only when a test is about to fail.
@@ -74,6 +74,7 @@ struct Sample {
     created: Created,
     /// All files, end to end.
     bytes: Vec<u8>,
+    manifest: Manifest,
 }
 
 impl Sample {
@@ -87,11 +88,20 @@ impl Sample {
         for (seed, (path, size)) in (0..).zip(files) {
             write(&dir.path().join(path), &noise(*size, seed));
         }
+        Self::in_folder(dir, recipe)
+    }
+
+    fn in_folder(dir: TempDir, recipe: &Recipe) -> Self {
         let created = create(&dir.path().join("work"), recipe, &CancellationToken::new()).unwrap();
-        let read =
-            |file: &super::metainfo::FileEntry| fs::read(dir.path().join(&file.path)).unwrap();
-        let bytes = created.metainfo.files().iter().map(read).collect::<Vec<_>>().concat();
-        Self { dir, created, bytes }
+        let (mut bytes, mut manifest) = (Vec::new(), Manifest(Vec::new()));
+        for file in created.metainfo.files() {
+            let content = fs::read(dir.path().join(&file.path)).unwrap();
+            let (size, sha256) = (content.len() as u64, Digest::of(&content));
+            manifest.0.push(ManifestFile { path: file.portable_path(), size, sha256 });
+            bytes.extend(content);
+        }
+        assert!(!recipe.with_manifest || created.manifest == manifest);
+        Self { dir, created, bytes, manifest }
     }
 
     fn size(&self) -> u64 {
@@ -107,7 +117,7 @@ impl Sample {
 
     fn assert_copied_to(&self, dir: &Path) {
         let found = manifest(&self.created.metainfo, dir, &CancellationToken::new()).unwrap();
-        assert_eq!(found, self.created.manifest);
+        assert_eq!(found, self.manifest);
     }
 }
 

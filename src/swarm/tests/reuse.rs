@@ -13,9 +13,7 @@ const PIECE: usize = 16 * KIB;
 fn hashed(files: &[(&str, &[u8])], with_manifest: bool) -> Sample {
     let dir = TempDir::new().unwrap();
     files.iter().for_each(|(path, bytes)| write(&dir.path().join(path), bytes));
-    let recipe = Recipe { with_manifest, ..Recipe::default() };
-    let created = create(&dir.path().join("work"), &recipe, &CancellationToken::new()).unwrap();
-    Sample { dir, created, bytes: Vec::new() }
+    Sample::in_folder(dir, &Recipe { with_manifest, ..Recipe::default() })
 }
 
 fn version(files: &[(&str, &[u8])]) -> Sample {
