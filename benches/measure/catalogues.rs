@@ -3,15 +3,12 @@
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
-use crate::figures::{memory, memory_if_running};
+use crate::figures::{memory, memory_if_running, scaled};
 use crate::harness::{Node, Site};
 use crate::million::write_table;
 
-/// The smaller size, unless `AXEP_ROWS` names another. The larger is ten times that.
-const ROWS: usize = 70_000;
-
 pub fn run() {
-    let small = std::env::var("AXEP_ROWS").map_or(ROWS, |rows| rows.parse().unwrap());
+    let small = scaled(70_000) as usize;
     for rows in [small, small * 10] {
         let site = Site::new();
         let (table, export) = (site.path("table.csv"), site.path("export.csv"));

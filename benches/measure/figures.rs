@@ -1,11 +1,77 @@
 //! Taking and printing measurements.
 
 use std::fmt;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use axep::{Home, Node as Library};
 
 use crate::harness::Node;
+
+fn setting(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|text| text.parse().unwrap_or_else(|why| panic!("{name}: {why}")))
+}
+
+/// The usual size of some work, times `AXEP_BENCH_SCALE`.
+pub fn scaled(size: u64) -> u64 {
+    size * setting("AXEP_BENCH_SCALE").unwrap_or(1)
+}
+
+pub fn timed<T>(work: impl FnOnce() -> T) -> (Duration, T) {
+    let start = Instant::now();
+    let result = work();
+    (start.elapsed(), result)
+}
+
+pub fn median(figures: impl IntoIterator<Item = f64>) -> f64 {
+    let mut figures = Vec::from_iter(figures);
+    figures.sort_by(f64::total_cmp);
+    figures[figures.len() / 2]
+}
+
+/// The times of programs that take turns at the same work. The first one is the peer.
+pub struct Race {
+    runs: usize,
+    entries: Vec<(String, Times)>,
+}
+
+impl Race {
+    /// `AXEP_BENCH_RUNS` overrides `runs`.
+    pub fn new(runs: usize) -> Self {
+        let runs = setting("AXEP_BENCH_RUNS").map_or(runs, |runs| runs as usize);
+        Self { runs, entries: Vec::new() }
+    }
+
+    pub fn runs(&self) -> Range<usize> {
+        0..self.runs
+    }
+
+    pub fn note(&mut self, name: &str, time: Duration) {
+        match self.entries.iter_mut().find(|(known, _)| known == name) {
+            Some((_, times)) => times.push(time),
+            None => self.entries.push((name.to_owned(), Times(vec![time]))),
+        }
+    }
+
+    /// Runs `work`, and notes how long it took.
+    pub fn time<T>(&mut self, name: &str, work: impl FnOnce() -> T) -> T {
+        let (time, result) = timed(work);
+        self.note(name, time);
+        result
+    }
+
+    pub fn report(&self) {
+        let (peer, theirs) = &self.entries[0];
+        for (name, times) in &self.entries {
+            let [least, median, most] = [0, 50, 100].map(|percent| times.percentile(percent));
+            println!(
+                "  {name:28} {median:8.2?}, {:5.2} times {peer}'s speed ({} runs, {least:.2?} to {most:.2?})",
+                theirs.percentile(50).div_duration_f64(median),
+                self.runs
+            );
+        }
+    }
+}
 
 /// Times taken.
 #[derive(Default)]
@@ -18,9 +84,8 @@ impl Times {
 
     /// Runs `work`, and notes how long it took.
     pub fn take<T>(&mut self, work: impl FnOnce() -> T) -> T {
-        let start = Instant::now();
-        let result = work();
-        self.push(start.elapsed());
+        let (time, result) = timed(work);
+        self.push(time);
         result
     }
 
@@ -53,6 +118,14 @@ pub fn memory_if_running(process: u32, name: &str) -> Option<u64> {
     let status = status.expect("measuring memory needs Linux");
     let line = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
     line.and_then(|line| line.split_whitespace().next()?.parse().ok())
+}
+
+/// A process's seconds on a processor so far, of all its threads.
+pub fn busy(process: u32) -> f64 {
+    let stat = std::fs::read_to_string(format!("/proc/{process}/stat")).unwrap();
+    let user_and_system = stat.rsplit_once(") ").unwrap().1.split(' ').skip(11).take(2);
+    // Linux counts these in hundredths of a second.
+    user_and_system.map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum()
 }
 
 /// Moves a member into this process, so that a measurement does not include starting a program.

@@ -7,17 +7,15 @@ use axep::internal::BareMember;
 use axep_certs::{Authority, Identity, Key, Role};
 use futures_util::{StreamExt, stream};
 
-use crate::figures::{Times, memory, take_over};
+use crate::figures::{Times, memory, scaled, take_over};
 use crate::harness::Site;
-
-const LEAVES: usize = 5000;
 
 /// Several idle timeouts, so that only keep-alives can have held the links.
 const REST: Duration = Duration::from_secs(30);
 
 #[tokio::main]
 pub async fn run() {
-    let site = Site::new();
+    let (site, count) = (Site::new(), scaled(5000) as usize);
     let hub = site.found("hub", &["limits.queries_per_second=100000"]);
     let buyer = take_over(site.join(&hub, "buyer", "leaf", &[])).await;
     let (authority, address) = (Authority::load(&hub.home).unwrap(), hub.address());
@@ -32,18 +30,18 @@ pub async fn run() {
         leaf.publish(&format!("work{number}")).await.unwrap();
         leaf
     };
-    let leaves: Vec<_> = stream::iter(0..LEAVES).map(join).buffer_unordered(64).collect().await;
+    let leaves: Vec<_> = stream::iter(0..count).map(join).buffer_unordered(64).collect().await;
     println!("{} leaves linked and took a lease in {:.1?}", leaves.len(), start.elapsed());
     tokio::time::sleep(REST).await;
     let after = memory(&hub, "VmRSS");
     println!(
         "hub: {} MiB resident, {} KiB for each idle leaf",
         after / 1024,
-        (after - before) / LEAVES as u64
+        (after - before) / count as u64
     );
 
     let mut times = Times::default();
-    for number in (0..LEAVES).step_by(10) {
+    for number in (0..count).step_by(10) {
         let start = Instant::now();
         let found = buyer.search(Search::new(&format!("title:work{number}"))).await.unwrap();
         times.push(start.elapsed());
@@ -54,6 +52,6 @@ pub async fn run() {
         );
     }
     println!("searches from one more leaf: {times}");
-    assert_eq!(hub.status()["leaves"], LEAVES + 1);
+    assert_eq!(hub.status()["leaves"], count + 1);
     buyer.stop().await;
 }

@@ -1,49 +1,75 @@
 //! The benchmarks of docs/performance.md: `cargo bench --bench measure -- NAME…`.
 
+mod bare;
 mod catalogues;
 mod crash;
+mod crowd;
 #[path = "../../tests/network/data.rs"]
 mod data;
+mod distance;
 mod figures;
 mod fts5;
 #[expect(dead_code, reason = "the tests use more of it")]
 #[path = "../../tests/network/harness.rs"]
 mod harness;
+mod hashing;
 #[expect(dead_code, reason = "the tests use more of it")]
 #[path = "../../tests/network/web.rs"]
 mod http;
+#[expect(dead_code, reason = "the tests use more of it")]
+#[path = "../../tests/interop/internet.rs"]
+mod internet;
+mod isolation;
 #[path = "../../tests/network/kills.rs"]
 mod kills;
 mod leaves;
 #[path = "../../tests/interop/libtorrent.rs"]
 mod libtorrent;
 mod million;
+#[expect(dead_code, reason = "the tests use more of it")]
+#[path = "../../tests/interop/namespace.rs"]
+mod namespace;
 mod publishing;
+mod rest;
 #[expect(dead_code, reason = "the tests use more of it")]
 #[path = "../../tests/network/running.rs"]
 mod running;
 mod tracker;
 mod transfer;
 mod web;
+mod work;
 
 use std::process::ExitCode;
 
-const BENCHMARKS: [(&str, fn()); 11] = [
-    ("web", web::hundred),
-    ("web300", web::three_hundred),
+/// Those that stand beside a peer come first, and the long ones last.
+const BENCHMARKS: [(&str, fn()); 18] = [
+    ("transfer", transfer::large),
+    ("files", transfer::small),
+    ("capped", crowd::capped),
+    ("crowd", crowd::uncapped),
+    ("distance", distance::run),
+    ("hashing", hashing::run),
+    ("tracker", tracker::run),
     ("million", million::run),
-    ("import", publishing::import),
-    ("catalogues", catalogues::run),
+    ("queries", publishing::queries),
     ("latency", publishing::latency),
     ("revocation", publishing::revocation),
+    ("import", publishing::import),
+    ("catalogues", catalogues::run),
+    ("rest", rest::run),
     ("leaves", leaves::run),
     ("crash", crash::run),
-    ("tracker", tracker::run),
-    ("transfer", transfer::run),
+    ("web", web::hundred),
+    ("web300", web::three_hundred),
 ];
 
 fn main() -> ExitCode {
-    let names: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
+    let mut names: Vec<_> = std::env::args().skip(1).collect();
+    if names.first().is_some_and(|first| first == bare::COMMAND) {
+        bare::run(&names[1..]);
+        return ExitCode::SUCCESS;
+    }
+    names.retain(|name| !name.starts_with('-'));
     if let Some(unknown) =
         names.iter().find(|name| BENCHMARKS.iter().all(|(known, _)| known != name))
     {
@@ -54,9 +80,14 @@ fn main() -> ExitCode {
         return ExitCode::from(2);
     }
     for (name, run) in BENCHMARKS {
-        if names.is_empty() || names.iter().any(|wanted| wanted == name) {
-            println!("== {name}");
+        if !names.is_empty() && !names.iter().any(|wanted| wanted == name) {
+            continue;
+        }
+        if isolation::is_inside() {
             run();
+        } else {
+            println!("== {name}");
+            isolation::run_inside(name);
         }
     }
     ExitCode::SUCCESS

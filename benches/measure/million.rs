@@ -6,12 +6,14 @@ use axep::Search;
 use axep::internal::{Order, Query, Searchable, Shelf, Store};
 
 use crate::data::{TATE_ROWS, tate, tate_queries};
-use crate::figures::{Times, memory, take_over};
+use crate::figures::{Times, memory, scaled, take_over};
 use crate::fts5::{Fts5, top_fifty};
 use crate::harness::{Node, Site};
 use crate::http::fetch;
 
-const RECORDS: usize = 1_000_000;
+fn record_count() -> usize {
+    scaled(1_000_000) as usize
+}
 
 /// Each query is timed this often, and its median counts.
 const ROUNDS: usize = 7;
@@ -40,7 +42,7 @@ fn report_memory(hub: &Node, when: &str) {
 pub async fn run() {
     let site = Site::new();
     let table = site.path("million.csv");
-    write_table(&table, RECORDS);
+    write_table(&table, record_count());
     let mut peer = Fts5::build(site.path("fts5.db").as_ref(), table.as_ref()).await;
     for known in tate_queries() {
         let query: Query = known["query"].as_str().unwrap().parse().unwrap();
@@ -49,8 +51,8 @@ pub async fn run() {
     }
     let mut hub = site.found("hub", &["limits.queries_per_second=100000"]);
     let start = Instant::now();
-    assert_eq!(hub.json(&["import", &table])["added"], RECORDS);
-    println!("imported {RECORDS} records in {:.0?}", start.elapsed());
+    assert_eq!(hub.json(&["import", &table])["added"], record_count());
+    println!("imported {} records in {:.0?}", record_count(), start.elapsed());
     report_memory(&hub, "after the import");
     through_a_leaf(&site, &hub).await;
     harvest(&hub);
@@ -108,7 +110,7 @@ fn harvest(hub: &Node) {
         next =
             token.filter(|token| !token.is_empty()).map(|token| format!("resumptionToken={token}"));
     }
-    assert_eq!(records, RECORDS);
+    assert_eq!(records, record_count());
     println!("a page of a harvest: {times}");
     report_memory(hub, "after the harvest");
 }

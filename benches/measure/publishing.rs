@@ -1,10 +1,11 @@
-//! From publishing to being found: a whole catalogue, and single records.
+//! Three hubs in a row: what is done at one end, until it shows at the other.
 
 use std::time::{Duration, Instant};
 
 use axep::{Draft, Search};
+use futures_util::future::join_all;
 
-use crate::data::{TATE_ROWS, tate};
+use crate::data::{TATE_ROWS, tate, tate_queries};
 use crate::figures::{Times, take_over};
 use crate::harness::{Site, wait};
 
@@ -64,6 +65,39 @@ pub async fn latency() {
     hubs.iter_mut().for_each(|hub| stops.take(|| hub.stop()));
     println!("SIGTERM until a linked hub has exited: {stops}");
     tokio::join!(studio.stop(), buyer.stop());
+}
+
+/// The Tate queries, from a leaf at one end of three hubs to the catalogue at the other.
+#[tokio::main]
+pub async fn queries() {
+    const ROUND: Duration = Duration::from_secs(5);
+    let site = Site::new();
+    let hubs = site.chain(&["a", "b", "c"], &["limits.queries_per_second=100000"]);
+    assert_eq!(hubs[0].json(&["import", &site.write("tate.csv", tate())])["added"], TATE_ROWS);
+    hubs[2].await_hits("creator:cezanne", 5);
+    let buyer = take_over(site.attach(&hubs[0], "buyer", "leaf", &[&hubs[2]], &[])).await;
+    let known = tate_queries();
+    for (limit, callers) in [(50, 1), (50, 16), (1, 1), (1, 16)] {
+        let began = Instant::now();
+        let call = async |caller: usize| {
+            let mut times = Vec::new();
+            for query in known.iter().cycle().skip(caller).take_while(|_| began.elapsed() < ROUND) {
+                let mut search = Search::new(query["query"].as_str().unwrap());
+                search.limit = Some(limit);
+                let start = Instant::now();
+                let found = buyer.search(search).await.unwrap();
+                times.push(start.elapsed());
+                let expected = query["hits"].as_u64().unwrap().min(limit as u64);
+                assert!(found.complete && found.hits.len() as u64 == expected, "{query}");
+            }
+            times
+        };
+        let (all, mut times) = (join_all((0..callers).map(call)).await.concat(), Times::default());
+        let rate = all.len() as f64 / began.elapsed().as_secs_f64();
+        all.into_iter().for_each(|time| times.push(time));
+        println!("the best {limit}, {callers} at a time: {rate:.0} searches a second; {times}");
+    }
+    buyer.stop().await;
 }
 
 /// A leaf at one end of three hubs is revoked at the other.

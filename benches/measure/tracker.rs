@@ -1,7 +1,6 @@
 //! Announces a second over UDP and HTTP, beside Debian's opentracker.
 //!
-//! Debian builds it with a whitelist, so both trackers are given the same list of torrents. All of
-//! it runs in a network namespace that has only loopback, which needs Linux, `unshare` and `ip`.
+//! Debian builds it with a whitelist, so both trackers are given the same list of torrents.
 
 use std::collections::VecDeque;
 use std::io::{Read, Write};
@@ -11,12 +10,10 @@ use std::time::{Duration, Instant};
 
 use axep::{Axoid, InfoHash};
 
+use crate::figures::{busy, median, scaled};
 use crate::harness::{Site, program, wait};
 
-/// Set for the run inside the namespace.
-const INSIDE: &str = "AXEP_BENCH_TRACKER_NAMESPACE";
-
-const SWARMS: usize = 1000;
+const SWARMS: u64 = 1000;
 const PEERS_PER_SWARM: usize = 100;
 const WANTED: usize = 50;
 
@@ -51,8 +48,8 @@ impl Torrent {
 
 /// The torrent, port and bytes left of an announce. Peers take turns, and a quarter are seeds.
 fn nth(torrents: &[Torrent], number: usize) -> (&Torrent, u16, u64) {
-    let peer = number / SWARMS % PEERS_PER_SWARM;
-    (&torrents[number % SWARMS], 10_000 + peer as u16, peer as u64 % 4)
+    let peer = number / torrents.len() % PEERS_PER_SWARM;
+    (&torrents[number % torrents.len()], 10_000 + peer as u16, peer as u64 % 4)
 }
 
 /// Sends announces while `more` says so of their number, and hands `check` each reply's peers.
@@ -172,24 +169,16 @@ impl Running {
         wait("the tracker knows the torrents", || {
             call(address, &http_announce(torrents, 0)).is_some_and(|r| listed_peers(&r).is_some())
         });
-        over_udp(address, torrents, &|sent| sent < SWARMS * PEERS_PER_SWARM, &|_| ());
+        over_udp(address, torrents, &|sent| sent < torrents.len() * PEERS_PER_SWARM, &|_| ());
         running
-    }
-
-    /// Seconds on a processor so far, of all its threads.
-    fn busy(&self) -> f64 {
-        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.process.id())).unwrap();
-        let user_and_system = stat.rsplit_once(") ").unwrap().1.split(' ').skip(11).take(2);
-        // Linux counts these in hundredths of a second.
-        user_and_system.map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum()
     }
 
     /// Announces a second, and the tracker's microseconds on a processor for each.
     fn measure(&self, load: Load, torrents: &[Torrent]) -> [f64; 2] {
-        let (busy, start) = (self.busy(), Instant::now());
+        let (before, start) = (busy(self.process.id()), Instant::now());
         let full = |peers| assert_eq!(peers, WANTED);
         let count = load(self.address, torrents, &|_| start.elapsed() < ROUND, &full) as f64;
-        [count / start.elapsed().as_secs_f64(), (self.busy() - busy) * 1e6 / count]
+        [count / start.elapsed().as_secs_f64(), (busy(self.process.id()) - before) * 1e6 / count]
     }
 }
 
@@ -200,37 +189,20 @@ impl Drop for Running {
     }
 }
 
-fn run_in_namespace() {
-    // opentracker, started as root, changes to a user whom a user namespace would not know.
-    let root = Command::new("id").arg("-u").output().unwrap().stdout == b"0\n";
-    let mut unshare = Command::new("unshare");
-    unshare.args(if root { &[][..] } else { &["--map-current-user", "--keep-caps"] });
-    unshare.args(["--net", "sh", "-c", "ip link set lo up && exec \"$0\" tracker"]);
-    unshare.arg(std::env::current_exe().unwrap()).env(INSIDE, "1").stderr(Stdio::inherit());
-    let inner = unshare.output().expect("this benchmark needs unshare");
-    assert!(inner.status.success());
-    // Its first line is the heading once more.
-    String::from_utf8_lossy(&inner.stdout).lines().skip(1).for_each(|line| println!("{line}"));
-}
-
 pub fn run() {
-    if std::env::var_os(INSIDE).is_none() {
-        return run_in_namespace();
-    }
-    let (site, torrents) = (Site::new(), (0..SWARMS).map(|_| Torrent::new()).collect::<Vec<_>>());
+    let (site, swarms) = (Site::new(), scaled(SWARMS));
+    let torrents: Vec<_> = (0..swarms).map(|_| Torrent::new()).collect();
     let start = |((_, workers), port)| Running::start(&site, port, workers, &torrents);
     let trackers: Vec<_> = TRACKERS.into_iter().zip(6969..).map(start).collect();
     println!(
-        "{SWARMS} swarms of {PEERS_PER_SWARM} peers, {WANTED} in each reply; \
+        "{swarms} swarms of {PEERS_PER_SWARM} peers, {WANTED} in each reply; \
          medians of {ROUNDS} alternating rounds of {ROUND:?}"
     );
     for (protocol, load) in [("UDP", over_udp as Load), ("HTTP", over_http)] {
         let round = |_| trackers.iter().map(|one| one.measure(load, &torrents)).collect();
         let rounds: Vec<Vec<_>> = (0..ROUNDS).map(round).collect();
         let median = |tracker: usize, figure: usize| {
-            let mut figures: Vec<_> = rounds.iter().map(|round| round[tracker][figure]).collect();
-            figures.sort_by(f64::total_cmp);
-            figures[ROUNDS / 2]
+            median(rounds.iter().map(|round| round[tracker][figure]))
         };
         for (index, (name, _)) in TRACKERS.iter().enumerate() {
             let (rate, cost) = (median(index, 0), median(index, 1));

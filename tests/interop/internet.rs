@@ -11,7 +11,7 @@ use crate::namespace::Isolated;
 pub struct Host(Child);
 
 impl Host {
-    fn new(_: Isolated) -> Self {
+    pub fn new(_: Isolated) -> Self {
         // `cat` ends when its input does, so also if the tests are killed.
         let mut holder = Command::new("unshare");
         holder.args(["--net", "sh", "-c", "ip link set lo up && echo ready && exec cat"]);
@@ -22,9 +22,14 @@ impl Host {
         Self(holder)
     }
 
+    /// The process that holds it.
+    pub fn id(&self) -> u32 {
+        self.0.id()
+    }
+
     /// The words that run a program on this host.
     pub fn enter(&self) -> Vec<String> {
-        vec!["nsenter".into(), format!("--net=/proc/{}/ns/net", self.0.id())]
+        vec!["nsenter".into(), format!("--net=/proc/{}/ns/net", self.id())]
     }
 
     /// Runs a script that has to succeed, and gives what it printed.
@@ -38,7 +43,7 @@ impl Host {
 
     /// A cable from the interface `here` to the interface `eth0` of `other`.
     fn wire(&self, here: &str, other: &Self) {
-        let other_id = other.0.id();
+        let other_id = other.id();
         self.sh(&format!(
             "ip link add {here} type veth peer name eth0 netns {other_id}; ip link set {here} up"
         ));

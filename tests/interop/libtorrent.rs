@@ -20,5 +20,11 @@ pub fn lt_peer(args: &[&str]) -> Command {
 /// Waits for a line such as `ready 6881`, and gives the address with that port.
 #[track_caller]
 pub fn address(peer: &Running) -> String {
-    format!("127.0.0.1:{}", peer.line().split_once(' ').unwrap().1)
+    address_at("127.0.0.1", peer)
+}
+
+/// The same for a peer that was told to listen at `host`.
+#[track_caller]
+pub fn address_at(host: &str, peer: &Running) -> String {
+    format!("{host}:{}", peer.line().split_once(' ').unwrap().1)
 }

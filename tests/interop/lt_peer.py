@@ -1,4 +1,4 @@
-"""A libtorrent 2.0 peer that stays on loopback, for the interop tests and the benchmarks.
+"""A libtorrent 2.0 peer that stays on this machine, for the interop tests and the benchmarks.
 
   make PATH OUT      writes a hybrid torrent, with pad files
   fetch URL OUT      saves a .torrent from a server
@@ -8,7 +8,7 @@
 
 SOURCE is a .torrent or a magnet link. A peer or a DHT runs until SIGTERM, and a peer then prints
 "uploaded BYTES". DHT routers, local discovery and port mapping are off, and addresses outside
-127.0.0.0/8 are refused.
+127.0.0.0/8 are refused, but for 192.0.2.0/24, which the hosts of a test have in their namespaces.
 """
 
 from __future__ import annotations
@@ -26,6 +26,7 @@ from urllib.request import ProxyHandler, build_opener
 import libtorrent as lt
 
 LOOPBACK = "127.0.0.1"
+LOCAL = [ipaddress.IPv4Network("127.0.0.0/8"), ipaddress.IPv4Network("192.0.2.0/24")]
 FATAL = (lt.listen_failed_alert, lt.torrent_error_alert, lt.file_error_alert)
 
 # libtorrent takes many nodes on one address for an attack.
@@ -40,20 +41,20 @@ ONE_MACHINE_DHT = {
 }
 
 
-def require_loopback(host: str | None) -> None:
-    """Ends the program unless `host` is a loopback address."""
+def require_local(host: str | None) -> None:
+    """Ends the program unless `host` is on loopback or a host of a test."""
     try:
-        if ipaddress.IPv4Address(host).is_loopback:
+        if any(ipaddress.IPv4Address(host) in network for network in LOCAL):
             return
     except ValueError:
         pass
-    sys.exit(f"refusing the host {host!r}, which is not on loopback")
+    sys.exit(f"refusing the host {host!r}, which is not on this machine")
 
 
 def address(text: str) -> tuple[str, int]:
     """Reads HOST:PORT."""
     host, _, port = text.rpartition(":")
-    require_loopback(host)
+    require_local(host)
     return host, int(port)
 
 
@@ -65,12 +66,13 @@ def every_address(value: int) -> lt.ip_filter:
     return rules
 
 
-def open_session(overrides: dict[str, object]) -> lt.session:
+def open_session(overrides: dict[str, object], host: str = LOOPBACK) -> lt.session:
     """A session on a free port, with libtorrent's settings for speed."""
+    require_local(host)
     settings = lt.high_performance_seed()
     settings.update(
-        listen_interfaces=f"{LOOPBACK}:0",
-        outgoing_interfaces=LOOPBACK,
+        listen_interfaces=f"{host}:0",
+        outgoing_interfaces=host,
         enable_dht=False,
         dht_bootstrap_nodes="",
         enable_lsd=False,
@@ -87,7 +89,8 @@ def open_session(overrides: dict[str, object]) -> lt.session:
     settings.update(overrides)
     session = lt.session(settings)
     blocked = every_address(1)
-    blocked.add_rule("127.0.0.0", "127.255.255.255", 0)
+    for network in LOCAL:
+        blocked.add_rule(str(network[0]), str(network[-1]), 0)
     session.set_ip_filter(blocked)
     # Local peers are exempt from rate limits unless they are put in the global class.
     session.set_peer_class_filter(every_address(1 << lt.session.global_peer_class_id))
@@ -95,7 +98,7 @@ def open_session(overrides: dict[str, object]) -> lt.session:
 
 
 def add_torrent(session: lt.session, source: str, directory: str) -> lt.torrent_handle:
-    """Starts a torrent that names nothing beyond loopback."""
+    """Starts a torrent that names nothing beyond this machine."""
     if source.startswith("magnet:"):
         params = lt.parse_magnet_uri(source)
         urls = [*params.trackers, *params.url_seeds]
@@ -105,7 +108,7 @@ def add_torrent(session: lt.session, source: str, directory: str) -> lt.torrent_
         urls = [tracker.url for tracker in params.ti.trackers()]
         urls += [seed["url"] for seed in params.ti.web_seeds()]
     for url in urls:
-        require_loopback(urlsplit(url).hostname)
+        require_local(urlsplit(url).hostname)
     params.save_path = directory
     params.flags &= ~(lt.torrent_flags.auto_managed | lt.torrent_flags.paused)
     return session.add_torrent(params)
@@ -121,7 +124,7 @@ def termination() -> threading.Event:
 
 def fetch(args: argparse.Namespace) -> None:
     """Saves what a URL gives."""
-    require_loopback(urlsplit(args.url).hostname)
+    require_local(urlsplit(args.url).hostname)
     with build_opener(ProxyHandler({})).open(args.url) as response:
         Path(args.out).write_bytes(response.read())
 
@@ -142,7 +145,7 @@ def run_peer(args: argparse.Namespace) -> None:
     """Seeds or downloads until it is told to stop."""
     stop = termination()
     limit = {"upload_rate_limit": args.upload_limit}
-    session = open_session(limit | ONE_MACHINE_DHT if args.dht else limit)
+    session = open_session(limit | ONE_MACHINE_DHT if args.dht else limit, args.listen)
     if args.dht:
         session.add_dht_node(args.dht)
     if args.hold:
@@ -169,6 +172,8 @@ def run_peer(args: argparse.Namespace) -> None:
                     handle.connect_peer(peer)
             if isinstance(alert, lt.torrent_finished_alert) and not complete:
                 complete = True
+                if args.super_seed:
+                    handle.set_flags(lt.torrent_flags.super_seeding)
                 if args.mode == "seed":
                     print(f"ready {session.listen_port()}", flush=True)
                 else:
@@ -226,6 +231,8 @@ def main() -> None:
         mode.add_argument("--peer", type=address, action="append", default=[])
         mode.add_argument("--dht", type=address, metavar="HOST:PORT")
         mode.add_argument("--upload-limit", type=int, default=0, metavar="BYTES_PER_SECOND")
+        mode.add_argument("--listen", default=LOOPBACK, metavar="HOST")
+        mode.add_argument("--super-seed", action="store_true")
         mode.add_argument("--hold", metavar="FILE", help='print "port PORT", then wait for FILE')
         mode.set_defaults(run=run_peer)
     mode = modes.add_parser("dht")

@@ -128,8 +128,13 @@ pub fn create(path: &str, torrent: &str, args: &[&str]) -> Value {
 
 /// `axep torrent get --json` on loopback.
 pub fn get(source: &str, out: &str, args: &[&str]) -> Command {
+    get_at("127.0.0.1:0", source, out, args)
+}
+
+/// The same at another address.
+pub fn get_at(listen: &str, source: &str, out: &str, args: &[&str]) -> Command {
     let mut command = program();
-    command.args(["torrent", "get", source, "--out", out, "--listen", "127.0.0.1:0", "--json"]);
+    command.args(["torrent", "get", source, "--out", out, "--listen", listen, "--json"]);
     command.args(args);
     command
 }

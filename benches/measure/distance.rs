@@ -1,0 +1,130 @@
+//! One transfer over a link with a round trip of 100 ms that loses 0.5% of its packets each way.
+//!
+//! The link joins two network namespaces through VDE's `wirefilter`. It needs root.
+
+use std::process::{Child, Command, Stdio};
+
+use crate::bare;
+use crate::figures::{Race, scaled};
+use crate::harness::{Node, Site, wait};
+use crate::internet::Host;
+use crate::libtorrent::{address_at, lt_peer};
+use crate::namespace::Isolated;
+use crate::running::{Running, get_at, seed_command};
+use crate::work::{Work, seconds};
+
+const NEAR: &str = "192.0.2.1";
+const FAR: &str = "192.0.2.2";
+
+struct Link {
+    near: Host,
+    far: Host,
+    _wire: (Running, Filter, Host, Site),
+}
+
+/// It ends when its input does, so also if the benchmark is killed.
+struct Filter(Child);
+
+impl Drop for Filter {
+    fn drop(&mut self) {
+        _ = self.0.kill();
+        _ = self.0.wait();
+    }
+}
+
+impl Link {
+    /// `congestion` is what TCP uses on both hosts unless a program asks for another.
+    fn new(congestion: &str) -> Self {
+        let ([middle, near, far], site) = ([Isolated::check(); 3].map(Host::new), Site::new());
+        let socket = site.path("switch");
+        middle.sh("ip tuntap add near mode tap; ip tuntap add far mode tap");
+        let mut switch = Command::new("vde_switch");
+        switch.args(["--nostdin", "--hub", "--tap", "near", "--sock", &socket]);
+        let switch = Running::start(&mut on(&middle, &switch));
+        wait("the switch is up", || std::fs::exists(format!("{socket}/ctl")).unwrap());
+        let mut filter = Command::new("wirefilter");
+        filter.args(["-v", &format!("{socket}:tap://far"), "-d", "50", "-l", "0.5"]);
+        let filter = on(&middle, &filter).stdin(Stdio::piped()).stdout(Stdio::null()).spawn();
+        let filter = Filter(filter.unwrap());
+        for (host, tap, address) in [(&near, "near", NEAR), (&far, "far", FAR)] {
+            middle.sh(&format!("ip link set {tap} up"));
+            wait("the wire is plugged in", || {
+                !middle.sh(&format!("ip link show {tap}")).contains("NO-CARRIER")
+            });
+            middle.sh(&format!("ip link set {tap} netns {}", host.id()));
+            host.sh(&format!(
+                "ip link set {tap} txqueuelen 10000 up
+                 ip address add dev {tap} {address}/24 noprefixroute
+                 ip route add 192.0.2.0/24 dev {tap} congctl {congestion}"
+            ));
+        }
+        Self { near, far, _wire: (switch, filter, middle, site) }
+    }
+}
+
+/// The same command, run on `host`.
+fn on(host: &Host, command: &Command) -> Command {
+    let enter = host.enter();
+    let mut entered = Command::new(&enter[0]);
+    entered.args(&enter[1..]).arg(command.get_program()).args(command.get_args());
+    entered
+}
+
+fn member(site: &Site, (host, address): (&Host, &str), name: &str, command: &[&str]) -> Node {
+    let mut node = site.home(name);
+    node.wrapper = host.enter();
+    let listen = format!("listen={address}:0");
+    node.json(&[command, &["-c", &listen, "-c", "api.listen=127.0.0.1:0"]].concat());
+    node.start();
+    node
+}
+
+pub fn run() {
+    // Cubic, the default of most systems, moves a hundredth as much over this link.
+    over("bbr", scaled(64 << 20), &["tcp", "quic-bbr"]);
+    over("cubic", scaled(4 << 20), &["tcp", "quic-cubic"]);
+}
+
+fn over(congestion: &str, bytes: u64, bare_streams: &[&str]) {
+    println!("{} MiB between hosts whose TCP uses {congestion} by default", bytes >> 20);
+    let (Link { near, far, .. }, work) = (&Link::new(congestion), Work::file(bytes, &[]));
+    let Work { site, torrent, .. } = &work;
+    let (out, copy) = (site.path("out"), site.path("out/film"));
+    let their_seed = lt_peer(&["seed", torrent, &work.dir(), "--listen", NEAR]);
+    let their_seed = Running::start(&mut on(near, &their_seed));
+    let their_address = address_at(NEAR, &their_seed);
+    let our_seed = seed_command(torrent, &work.dir(), &["--listen", &format!("{NEAR}:6881")]);
+    let our_seed = Running::start(&mut on(near, &our_seed));
+    let our_address = our_seed.json()["listen"].as_str().unwrap().to_owned();
+    let hub = member(site, (near, NEAR), "studio", &["init", "studio", "--network", "films"]);
+    let buyer = member(site, (far, FAR), "buyer", &["join", &hub.invite("buyer", "consumer")]);
+
+    let (mut race, mut port) = (Race::new(5), 7000);
+    for _ in race.runs() {
+        let theirs = lt_peer(&["leech", torrent, &out, "--listen", FAR, "--peer", &their_address]);
+        race.note("libtorrent", seconds(&Running::start(&mut on(far, &theirs)).line()));
+        work.check([&copy]);
+
+        let ours = get_at(&format!("{FAR}:0"), torrent, &out, &["--peer", &our_address]);
+        let got = race.time("axep torrent", || Running::start(&mut on(far, &ours)).json());
+        work.check(got["path"].as_str());
+
+        let axoid = hub.publish(&[&work.original(), "--in-place"]);
+        buyer.await_hits(&format!("axoid={axoid}"), 1);
+        let got = race.time("between members", || buyer.json(&["get", &axoid]));
+        work.check(got["path"].as_str());
+
+        for transport in bare_streams {
+            port += 1;
+            let end = |host, role| {
+                let mut command = Command::new(std::env::current_exe().unwrap());
+                command.args([bare::COMMAND, role, transport, &format!("{NEAR}:{port}")]);
+                Running::start(&mut on(host, command.arg(bytes.to_string()).arg(&hub.home)))
+            };
+            let sender = end(near, "send");
+            assert_eq!(sender.line(), "ready");
+            race.note(&format!("a bare stream, {transport}"), seconds(&end(far, "receive").line()));
+        }
+    }
+    race.report();
+}

@@ -1,0 +1,106 @@
+//! Content to move, and the check of each copy.
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Duration;
+
+use crate::harness::{Site, noise};
+use crate::running::create;
+
+const MIB: u64 = 1 << 20;
+
+/// A file or folder at `seed/film`, and its torrent.
+pub struct Work {
+    pub site: Site,
+    pub bytes: u64,
+    pub torrent: String,
+}
+
+impl Work {
+    /// One file. `args` go to `axep torrent create`.
+    pub fn file(bytes: u64, args: &[&str]) -> Self {
+        let site = Site::new();
+        let mut file = File::create(site.write("seed/film", "")).unwrap();
+        for start in (0..bytes).step_by(MIB as usize) {
+            file.write_all(&noise(start, MIB.min(bytes - start) as usize)).unwrap();
+        }
+        Self::of(site, bytes, args)
+    }
+
+    /// Files of 1 to 8 KiB, a hundred to a folder.
+    pub fn folder(files: u64) -> Self {
+        let (site, size) = (Site::new(), |number| 1024 + number * 2311 % 7168);
+        for number in 0..files {
+            let path = format!("seed/film/{}/{number}", number / 100);
+            site.write(&path, noise(number, size(number) as usize));
+        }
+        Self::of(site, (0..files).map(size).sum(), &[])
+    }
+
+    fn of(site: Site, bytes: u64, args: &[&str]) -> Self {
+        let torrent = site.path("film.torrent");
+        create(&site.path("seed/film"), &torrent, args);
+        sync();
+        Self { site, bytes, torrent }
+    }
+
+    /// The folder that holds the original.
+    pub fn dir(&self) -> String {
+        self.site.path("seed")
+    }
+
+    pub fn original(&self) -> String {
+        self.site.path("seed/film")
+    }
+
+    /// Compares copies with the original and deletes them, so that no later run pays for them.
+    pub fn check(&self, copies: impl IntoIterator<Item = impl AsRef<Path>>) {
+        let originals = files(self.original().as_ref());
+        for copy in copies {
+            let copy = copy.as_ref();
+            let copied = files(copy);
+            assert_eq!(copied.len(), originals.len(), "in {copy:?}");
+            for (copied, original) in copied.iter().zip(&originals) {
+                assert_eq!(copied.strip_prefix(copy), original.strip_prefix(self.original()));
+                assert!(same(copied, original), "{copied:?} differs from the original");
+            }
+            if copy.is_dir() { fs::remove_dir_all(copy) } else { fs::remove_file(copy) }.unwrap();
+        }
+        sync();
+    }
+}
+
+/// Waits until the disk has all that was written.
+pub fn sync() {
+    assert!(Command::new("sync").status().unwrap().success());
+}
+
+/// The number in a line such as `done 3.5`.
+pub fn figure(line: &str) -> f64 {
+    line.rsplit(' ').next().unwrap().parse().unwrap()
+}
+
+/// The same as seconds.
+pub fn seconds(line: &str) -> Duration {
+    Duration::from_secs_f64(figure(line))
+}
+
+fn files(root: &Path) -> Vec<PathBuf> {
+    let entries = walkdir::WalkDir::new(root).sort_by_file_name().into_iter().map(Result::unwrap);
+    entries.filter(|entry| entry.file_type().is_file()).map(|entry| entry.into_path()).collect()
+}
+
+fn same(one: &Path, other: &Path) -> bool {
+    let (files, mut chunks) = ([one, other].map(|it| File::open(it).unwrap()), [vec![], vec![]]);
+    loop {
+        for (file, chunk) in files.iter().zip(&mut chunks) {
+            chunk.clear();
+            file.take(MIB / 4).read_to_end(chunk).unwrap();
+        }
+        if chunks[0] != chunks[1] || chunks[0].is_empty() {
+            return chunks[0] == chunks[1];
+        }
+    }
+}
