@@ -18,7 +18,7 @@ pub const COMMAND: &str = "--bare-stream";
 const ALPN: &[&[u8]] = &[b"bare"];
 
 /// More than the link holds, so that only congestion control limits.
-const WINDOW: u32 = 32 << 20;
+pub const WINDOW: u32 = 32 << 20;
 
 /// The arguments are `send` or `receive`, `tcp`, `quic-cubic` or `quic-bbr`, the sender's address,
 /// the bytes, and a member's home. The sender says `ready`, and the receiver `done SECONDS`.

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 
 use crate::figures::{Race, median, scaled};
 use crate::harness::Node;
-use crate::libtorrent::{address, lt_peer};
+use crate::libtorrent::address;
 use crate::running::{Running, get, seed};
-use crate::work::{Work, figure, seconds};
+use crate::work::{Work, figure, rival, seconds};
 
 const RUNS: usize = 3;
 const CAP: [&str; 2] = ["--upload-limit", "8388608"];
@@ -86,6 +86,7 @@ impl Crowd {
     fn ours(&self, origin_args: &[&str]) -> Outcome {
         let torrent = &self.work.torrent;
         let (origin, first) = seed(torrent, &self.work.dir(), &[self.args, origin_args].concat());
+        self.work.warm();
         let (mut peers, start) = (vec![format!("--peer={first}")], Instant::now());
         let join = |out: &String| {
             let download = Running::start(get(torrent, out, self.args).arg("--seed").args(&peers));
@@ -101,16 +102,17 @@ impl Crowd {
 
     fn theirs(&self, origin_args: &[&str]) -> Outcome {
         let (torrent, signal) = (&self.work.torrent, self.work.site.path("go"));
-        let mut origin = lt_peer(&["seed", torrent, &self.work.dir()]);
+        let mut origin = rival(&["seed", torrent, &self.work.dir()]);
         let origin = Running::start(origin.args(self.args).args(origin_args));
         let mut peers = vec![format!("--peer={}", address(&origin))];
         let join = |out: &String| {
-            let mut command = lt_peer(&["leech", torrent, out, "--hold", &signal]);
+            let mut command = rival(&["leech", torrent, out, "--hold", &signal]);
             let download = Running::start(command.args(self.args).args(&peers));
             peers.push(format!("--peer={}", address(&download)));
             download
         };
         let crowd: Vec<_> = self.outs.iter().map(join).collect();
+        self.work.warm();
         fs::write(&signal, "").unwrap();
         let slowest = crowd.iter().map(|download| seconds(&download.line())).max().unwrap();
         fs::remove_file(signal).unwrap();
@@ -121,6 +123,7 @@ impl Crowd {
     /// Running nodes are told to `get` a new object.
     fn members(&self, hub: &Node, buyers: &[Node]) -> Duration {
         let axoid = hub.publish(&[&self.work.original(), "--in-place"]);
+        self.work.warm();
         let start = Instant::now();
         let ask = |buyer: &Node| Running::start(&mut buyer.command(&["get", &axoid, "--json"]));
         let commands: Vec<_> = buyers.iter().map(ask).collect();

@@ -8,10 +8,10 @@ use crate::bare;
 use crate::figures::{Race, scaled};
 use crate::harness::{Node, Site, wait};
 use crate::internet::Host;
-use crate::libtorrent::{address_at, lt_peer};
+use crate::libtorrent::address_at;
 use crate::namespace::Isolated;
 use crate::running::{Running, get_at, seed_command};
-use crate::work::{Work, seconds};
+use crate::work::{Work, rival, seconds};
 
 const NEAR: &str = "192.0.2.1";
 const FAR: &str = "192.0.2.2";
@@ -19,13 +19,20 @@ const FAR: &str = "192.0.2.2";
 struct Link {
     near: Host,
     far: Host,
-    _wire: (Running, Filter, Host, Site),
+    _wire: (Part, Part, Host, Site),
 }
 
-/// It ends when its input does, so also if the benchmark is killed.
-struct Filter(Child);
+/// A program of VDE. It ends when its input does, so also if the benchmark is killed.
+struct Part(Child);
 
-impl Drop for Filter {
+impl Part {
+    fn start(host: &Host, program: &str, args: &[&str]) -> Self {
+        let mut command = on(host, Command::new(program).args(args));
+        Self(command.stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap())
+    }
+}
+
+impl Drop for Part {
     fn drop(&mut self) {
         _ = self.0.kill();
         _ = self.0.wait();
@@ -33,19 +40,17 @@ impl Drop for Filter {
 }
 
 impl Link {
-    /// `congestion` is what TCP uses on both hosts unless a program asks for another.
-    fn new(congestion: &str) -> Self {
+    /// `congestion` is what TCP uses on both hosts unless a program asks for another, and
+    /// `window` the most that it may buffer.
+    fn new(congestion: &str, window: u32) -> Self {
         let ([middle, near, far], site) = ([Isolated::check(); 3].map(Host::new), Site::new());
         let socket = site.path("switch");
         middle.sh("ip tuntap add near mode tap; ip tuntap add far mode tap");
-        let mut switch = Command::new("vde_switch");
-        switch.args(["--nostdin", "--hub", "--tap", "near", "--sock", &socket]);
-        let switch = Running::start(&mut on(&middle, &switch));
+        let switch =
+            Part::start(&middle, "vde_switch", &["--hub", "--tap", "near", "--sock", &socket]);
         wait("the switch is up", || std::fs::exists(format!("{socket}/ctl")).unwrap());
-        let mut filter = Command::new("wirefilter");
-        filter.args(["-v", &format!("{socket}:tap://far"), "-d", "50", "-l", "0.5"]);
-        let filter = on(&middle, &filter).stdin(Stdio::piped()).stdout(Stdio::null()).spawn();
-        let filter = Filter(filter.unwrap());
+        let ends = format!("{socket}:tap://far");
+        let filter = Part::start(&middle, "wirefilter", &["-v", &ends, "-d", "50", "-l", "0.5"]);
         for (host, tap, address) in [(&near, "near", NEAR), (&far, "far", FAR)] {
             middle.sh(&format!("ip link set {tap} up"));
             wait("the wire is plugged in", || {
@@ -55,7 +60,10 @@ impl Link {
             host.sh(&format!(
                 "ip link set {tap} txqueuelen 10000 up
                  ip address add dev {tap} {address}/24 noprefixroute
-                 ip route add 192.0.2.0/24 dev {tap} congctl {congestion}"
+                 ip route add 192.0.2.0/24 dev {tap} congctl {congestion}
+                 echo 4096 16384 {window} > /proc/sys/net/ipv4/tcp_wmem
+                 echo 4096 131072 {} > /proc/sys/net/ipv4/tcp_rmem",
+                2 * window
             ));
         }
         Self { near, far, _wire: (switch, filter, middle, site) }
@@ -80,17 +88,21 @@ fn member(site: &Site, (host, address): (&Host, &str), name: &str, command: &[&s
 }
 
 pub fn run() {
-    // Cubic, the default of most systems, moves a hundredth as much over this link.
-    over("bbr", scaled(64 << 20), &["tcp", "quic-bbr"]);
-    over("cubic", scaled(4 << 20), &["tcp", "quic-cubic"]);
+    /// Linux's own limit.
+    const USUAL_WINDOW: u32 = 4 << 20;
+    // Cubic, the default of most systems, moves a fiftieth as much over this link.
+    over("cubic", USUAL_WINDOW, scaled(4 << 20), &["tcp", "quic-cubic"]);
+    over("bbr", USUAL_WINDOW, scaled(64 << 20), &["tcp", "quic-bbr"]);
+    over("bbr", bare::WINDOW, scaled(64 << 20), &["tcp", "quic-bbr"]);
 }
 
-fn over(congestion: &str, bytes: u64, bare_streams: &[&str]) {
-    println!("{} MiB between hosts whose TCP uses {congestion} by default", bytes >> 20);
-    let (Link { near, far, .. }, work) = (&Link::new(congestion), Work::file(bytes, &[]));
+fn over(congestion: &str, window: u32, bytes: u64, bare_streams: &[&str]) {
+    let [size, buffer] = [bytes >> 20, u64::from(window) >> 20];
+    println!("{size} MiB between hosts whose TCP has {congestion} and sends from {buffer} MiB");
+    let (Link { near, far, .. }, work) = (&Link::new(congestion, window), Work::file(bytes, &[]));
     let Work { site, torrent, .. } = &work;
     let (out, copy) = (site.path("out"), site.path("out/film"));
-    let their_seed = lt_peer(&["seed", torrent, &work.dir(), "--listen", NEAR]);
+    let their_seed = rival(&["seed", torrent, &work.dir(), "--listen", NEAR]);
     let their_seed = Running::start(&mut on(near, &their_seed));
     let their_address = address_at(NEAR, &their_seed);
     let our_seed = seed_command(torrent, &work.dir(), &["--listen", &format!("{NEAR}:6881")]);
@@ -99,9 +111,18 @@ fn over(congestion: &str, bytes: u64, bare_streams: &[&str]) {
     let hub = member(site, (near, NEAR), "studio", &["init", "studio", "--network", "films"]);
     let buyer = member(site, (far, FAR), "buyer", &["join", &hub.invite("buyer", "consumer")]);
 
-    let (mut race, mut port) = (Race::new(5), 7000);
+    let (mut race, mut port) = (Race::new(3), 7000);
     for _ in race.runs() {
-        let theirs = lt_peer(&["leech", torrent, &out, "--listen", FAR, "--peer", &their_address]);
+        let theirs = rival(&[
+            "leech",
+            torrent,
+            &out,
+            "--listen",
+            FAR,
+            "--peer",
+            &their_address,
+            "--in-order",
+        ]);
         race.note("libtorrent", seconds(&Running::start(&mut on(far, &theirs)).line()));
         work.check([&copy]);
 

@@ -6,9 +6,9 @@ use std::net::{Ipv4Addr, TcpListener, TcpStream};
 use std::time::Duration;
 
 use crate::figures::{Race, memory, memory_of, scaled, timed};
-use crate::libtorrent::{address, lt_peer};
+use crate::libtorrent::address;
 use crate::running::{Running, get, seed};
-use crate::work::{Work, seconds, sync};
+use crate::work::{Work, rival, seconds, sync};
 
 const RUNS: usize = 5;
 
@@ -29,21 +29,29 @@ fn one_to_one(work: &Work, with_bare_copy: bool) {
     let Work { site, torrent, .. } = work;
     let (out, copy) = (site.path("out"), site.path("out/film"));
     let (our_seed, our_address) = seed(torrent, &work.dir(), &[]);
-    let their_seed = Running::start(&mut lt_peer(&["seed", torrent, &work.dir()]));
+    let their_seed = Running::start(&mut rival(&["seed", torrent, &work.dir()]));
     let their_address = address(&their_seed);
     let hub = site.found("studio", &[]);
     let axoid = hub.publish(&[&work.original(), "--in-place", "--set", "title=Film"]);
 
     let (mut race, mut get_memory, mut member_memory) = (Race::new(RUNS), 0, 0);
     for run in race.runs() {
-        let download =
-            Running::start(&mut lt_peer(&["leech", torrent, &out, "--peer", &their_address]));
+        work.warm();
+        let download = Running::start(&mut rival(&[
+            "leech",
+            torrent,
+            &out,
+            "--peer",
+            &their_address,
+            "--in-order",
+        ]));
         let time = seconds(&download.line());
         race.note("libtorrent", time);
         race.note("libtorrent, and then `sync`", time + timed(sync).0);
         download.terminate();
         work.check([&copy]);
 
+        work.warm();
         // With `--seed` the process stays, so that its peak memory can be read.
         let download = race.time("axep torrent", || {
             let download =
@@ -57,12 +65,14 @@ fn one_to_one(work: &Work, with_bare_copy: bool) {
 
         let buyer = site.attach(&hub, &format!("buyer{run}"), "consumer", &[&hub], &[]);
         buyer.await_hits("title=Film", 1);
+        work.warm();
         let got = race.time("between members", || buyer.json(&["get", &axoid]));
         member_memory = member_memory.max(memory(&buyer, "VmHWM"));
         drop(buyer);
         work.check(got["path"].as_str());
 
         if with_bare_copy {
+            work.warm();
             race.note("a bare TCP copy, synced", bare_copy(&work.original(), &copy));
             work.check([&copy]);
         }

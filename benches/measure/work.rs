@@ -1,12 +1,13 @@
 //! Content to move, and the check of each copy.
 
 use std::fs::{self, File};
-use std::io::{Read, Write};
+use std::io::{Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
 use crate::harness::{Site, noise};
+use crate::libtorrent::lt_peer;
 use crate::running::create;
 
 const MIB: u64 = 1 << 20;
@@ -46,6 +47,21 @@ impl Work {
         Self { site, bytes, torrent }
     }
 
+    /// Fills the free memory with cached files, as on any machine that has run for a while. A virtual
+    /// one gives free pages to its host, and getting them back costs up to two seconds a GiB.
+    pub fn warm(&self) {
+        let memory = fs::read_to_string("/proc/meminfo").unwrap();
+        let free = memory.lines().find_map(|line| line.strip_prefix("MemFree:")).unwrap();
+        let free: u64 = free.trim_end_matches("kB").trim().parse().unwrap();
+        let mut hole = File::options();
+        let hole = hole.read(true).append(true).create(true).open(self.site.path("hole"));
+        let mut hole = hole.unwrap();
+        let end = hole.seek(SeekFrom::End(0)).unwrap();
+        hole.set_len(end + 1024 * free).unwrap();
+        let mut chunk = vec![0; MIB as usize];
+        while hole.read(&mut chunk).unwrap() > 0 {}
+    }
+
     /// The folder that holds the original.
     pub fn dir(&self) -> String {
         self.site.path("seed")
@@ -55,7 +71,8 @@ impl Work {
         self.site.path("seed/film")
     }
 
-    /// Compares copies with the original and deletes them, so that no later run pays for them.
+    /// Compares copies with the original and clears them away, so that no later run pays for them.
+    /// Folders are only moved aside, since ext4 is slow to make files just after deleting many.
     pub fn check(&self, copies: impl IntoIterator<Item = impl AsRef<Path>>) {
         let originals = files(self.original().as_ref());
         for copy in copies {
@@ -66,10 +83,16 @@ impl Work {
                 assert_eq!(copied.strip_prefix(copy), original.strip_prefix(self.original()));
                 assert!(same(copied, original), "{copied:?} differs from the original");
             }
-            if copy.is_dir() { fs::remove_dir_all(copy) } else { fs::remove_file(copy) }.unwrap();
+            let aside = self.site.path(&format!("checked{}", rand::random::<u64>()));
+            if copy.is_dir() { fs::rename(copy, aside) } else { fs::remove_file(copy) }.unwrap();
         }
         sync();
     }
+}
+
+/// libtorrent with the fastest settings that we know.
+pub fn rival(args: &[&str]) -> Command {
+    lt_peer(&[args, &["--tuned"]].concat())
 }
 
 /// Waits until the disk has all that was written.

@@ -15,6 +15,8 @@ from __future__ import annotations
 
 import argparse
 import ipaddress
+import os
+import select
 import signal
 import sys
 import threading
@@ -39,6 +41,9 @@ ONE_MACHINE_DHT = {
     "dht_block_ratelimit": 10_000,
     "dht_upload_rate_limit": 1 << 20,
 }
+
+# Faster still than its own preset: no attempt at obfuscation, and a shorter wait between its rounds.
+TUNED = {"out_enc_policy": int(lt.enc_policy.disabled), "tick_interval": 50}
 
 
 def require_local(host: str | None) -> None:
@@ -144,8 +149,8 @@ def make(args: argparse.Namespace) -> None:
 def run_peer(args: argparse.Namespace) -> None:
     """Seeds or downloads until it is told to stop."""
     stop = termination()
-    limit = {"upload_rate_limit": args.upload_limit}
-    session = open_session(limit | ONE_MACHINE_DHT if args.dht else limit, args.listen)
+    settings = {"upload_rate_limit": args.upload_limit} | (TUNED if args.tuned else {})
+    session = open_session(settings | ONE_MACHINE_DHT if args.dht else settings, args.listen)
     if args.dht:
         session.add_dht_node(args.dht)
     if args.hold:
@@ -153,11 +158,17 @@ def run_peer(args: argparse.Namespace) -> None:
         while not Path(args.hold).exists() and not stop.is_set():
             time.sleep(0.002)
     start = asked = time.monotonic()
+    alerted, alerting = os.pipe()
+    os.set_blocking(alerting, False)
+    session.set_alert_fd(alerting)
     handle = add_torrent(session, args.source, args.dir)
+    if args.in_order:
+        handle.set_flags(lt.torrent_flags.sequential_download)
     complete = False
     while not stop.is_set():
-        # Polling keeps signals prompt, and is accurate to 5 ms.
-        time.sleep(0.05 if complete else 0.005)
+        # The timeout keeps signals prompt.
+        if select.select([alerted], [], [], 0.1)[0]:
+            os.read(alerted, 4096)
         if args.dht and time.monotonic() > asked + 2:
             # The first announce may have come before any node was known.
             handle.force_dht_announce()
@@ -233,6 +244,8 @@ def main() -> None:
         mode.add_argument("--upload-limit", type=int, default=0, metavar="BYTES_PER_SECOND")
         mode.add_argument("--listen", default=LOOPBACK, metavar="HOST")
         mode.add_argument("--super-seed", action="store_true")
+        mode.add_argument("--in-order", action="store_true")
+        mode.add_argument("--tuned", action="store_true")
         mode.add_argument("--hold", metavar="FILE", help='print "port PORT", then wait for FILE')
         mode.set_defaults(run=run_peer)
     mode = modes.add_parser("dht")
