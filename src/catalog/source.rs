@@ -62,7 +62,6 @@ impl fmt::Display for Place {
 pub enum Item {
     Row(Row),
     /// The record with this identifier is no more.
-    #[allow(dead_code, reason = "only a repository's records are deleted")]
     Deletion(String),
     Refusal {
         reason: String,

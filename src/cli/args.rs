@@ -434,7 +434,7 @@ pub struct Limits {
     pub upload_limit: Option<u64>,
 }
 
-fn rate_or_zero(text: &str) -> Result<u64, String> {
+pub fn rate_or_zero(text: &str) -> Result<u64, String> {
     crate::node::rate(text).map(Option::unwrap_or_default)
 }
 

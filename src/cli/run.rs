@@ -24,20 +24,8 @@ pub fn make_room_for_callers() {
 }
 
 /// Takes over SIGINT and SIGTERM now, and gives the wait for either.
-#[cfg(unix)]
 pub fn interruption() -> Result<impl Future<Output = ()>, Error> {
-    use tokio::signal::unix::{SignalKind, signal};
-    let mut interrupt = signal(SignalKind::interrupt()).map_err(Error::failed)?;
-    let mut terminate = signal(SignalKind::terminate()).map_err(Error::failed)?;
-    Ok(async move {
-        tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
-    })
-}
-
-/// Gives the wait for Ctrl-C.
-#[cfg(not(unix))]
-pub fn interruption() -> Result<impl Future<Output = ()>, Error> {
-    Ok(async { drop(tokio::signal::ctrl_c().await) })
+    axep_webcache::interruption().map_err(Error::failed)
 }
 
 pub async fn run(home: &Path, settings: &[Setting], log: LogFormat, out: &mut Output) -> Outcome {

@@ -9,6 +9,7 @@ use clap::{Args, Subcommand};
 use serde_json::json;
 use tokio::time::{Instant, sleep};
 
+use super::args::rate_or_zero;
 use super::log::start_logging;
 use super::output::{Output, note, plain, progress_bar, several, size};
 use super::run::{interruption, make_room_for_callers};
@@ -117,10 +118,10 @@ struct Reach {
     #[arg(long, value_name = "HOST:PORT")]
     peer: Vec<String>,
     /// Bytes a second, such as 8MiB
-    #[arg(long, value_name = "RATE", value_parser = rate)]
+    #[arg(long, value_name = "RATE", value_parser = rate_or_zero)]
     upload_limit: Option<u64>,
     /// Bytes a second, such as 8MiB
-    #[arg(long, value_name = "RATE", value_parser = rate)]
+    #[arg(long, value_name = "RATE", value_parser = rate_or_zero)]
     download_limit: Option<u64>,
     /// Use the DHT, starting from this node; may be repeated
     #[arg(long, value_name = "HOST:PORT")]
@@ -134,21 +135,15 @@ impl From<Reach> for Options {
     fn from(Reach { listen, peer, upload_limit, download_limit, dht, dht_listen }: Reach) -> Self {
         let usual = Self::default();
         let listen = listen.unwrap_or(usual.listen);
+        let [upload_limit, download_limit] =
+            [upload_limit, download_limit].map(|rate| rate.filter(|rate| *rate > 0));
         Self { listen, peers: peer, upload_limit, download_limit, dht, dht_listen, ..usual }
     }
 }
 
-fn bytes(text: &str) -> Option<u64> {
-    text.parse::<bytesize::ByteSize>().ok().map(|size| size.0)
-}
-
 fn piece_size(text: &str) -> Result<u32, &'static str> {
-    bytes(text).and_then(|size| size.try_into().ok()).ok_or("write a size such as 256KiB")
-}
-
-fn rate(text: &str) -> Result<u64, &'static str> {
-    let rate = bytes(text.trim_end_matches("/s")).filter(|rate| *rate >= 1024);
-    rate.ok_or("write bytes a second, 1KiB or more, such as 8MiB")
+    let size = text.parse::<bytesize::ByteSize>().ok();
+    size.and_then(|size| size.0.try_into().ok()).ok_or("write a size such as 256KiB")
 }
 
 fn axoid(text: &str) -> Result<Axoid, AxoidError> {

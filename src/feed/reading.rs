@@ -9,7 +9,7 @@ use reqwest::{RequestBuilder, Response, StatusCode};
 
 use super::rss::{self, Page};
 use super::{Channel, FeedError, Params};
-use crate::link::{dialable, root_cause};
+use crate::link::{dialable, read_body, root_cause};
 use crate::object::Verifier;
 use crate::overlay::{Overlay, OverlayError};
 use crate::tasks::blocking;
@@ -58,14 +58,9 @@ pub async fn body(mut response: Response) -> Result<Option<Vec<u8>>, String> {
         StatusCode::NOT_MODIFIED => return Ok(None),
         status => return Err(format!("the server answered {status}")),
     }
-    let mut body = Vec::new();
-    while let Some(chunk) = response.chunk().await.map_err(|error| root_cause(&error))? {
-        body.extend_from_slice(&chunk);
-        if body.len() > MAX_FEED_BYTES {
-            return Err(format!("it is longer than {} MiB", MAX_FEED_BYTES >> 20));
-        }
-    }
-    Ok(Some(body))
+    let body =
+        read_body(&mut response, MAX_FEED_BYTES).await.map_err(|error| root_cause(&error))?;
+    body.map(Some).ok_or_else(|| format!("it is longer than {} MiB", MAX_FEED_BYTES >> 20))
 }
 
 /// Reads channels from the linked hubs, or from this node if it is a hub.

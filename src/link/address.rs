@@ -115,8 +115,18 @@ pub(super) fn host_of(address: &str) -> &str {
 pub(super) async fn connect(address: &str) -> Result<TcpStream, LinkError> {
     let attempt = |address| async move { Ok(TcpStream::connect(address).await?) };
     let stream = first_to_answer(address, attempt).await?;
-    stream.set_nodelay(true)?;
+    tune(&stream)?;
     Ok(stream)
+}
+
+/// Readies a connection between peers, which batch their own messages.
+///
+/// Linux is asked for BBR, since the usual congestion control crawls over a long link that loses a
+/// packet now and then. Where it is not loaded or not allowed, the system's choice stands.
+pub fn tune(stream: &TcpStream) -> io::Result<()> {
+    #[cfg(target_os = "linux")]
+    let _ = socket2::SockRef::from(stream).set_tcp_congestion(b"bbr");
+    stream.set_nodelay(true)
 }
 
 /// What works first of two ways, or else both failures. The second starts when the first has

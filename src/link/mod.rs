@@ -20,8 +20,9 @@ use std::time::Duration;
 use rustls::AlertDescription;
 
 pub use address::{
-    Ports, dialable, has_port, on_host_of, port_of, with_fallback, with_observed_host,
+    Ports, dialable, has_port, on_host_of, port_of, tune, with_fallback, with_observed_host,
 };
+pub use axep_webcache::{read_body, root_cause};
 pub use backoff::Backoff;
 pub use channel::{Greeting, Link, Pump};
 pub use frame::{Frame, Function, Kind, MAX_PAYLOAD_BYTES};
@@ -99,12 +100,6 @@ impl From<io::Error> for LinkError {
             _ => Self::Closed(root_cause(&error)),
         }
     }
-}
-
-/// The innermost cause of an error. The layers around it only say that a request failed.
-pub fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
-    let causes = std::iter::successors(Some(error), |error| error.source());
-    causes.last().unwrap_or(error).to_string()
 }
 
 /// An HTTP client that goes where it is told and nowhere else: no proxy and no redirect.

@@ -14,7 +14,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::{LazyConfigAcceptor, TlsAcceptor, TlsConnector, TlsStream, server};
 
-use super::address::{connect, host_of};
+use super::address::{connect, host_of, tune};
 use super::line::Line;
 use super::{Greeting, LINK_ALPN, LinkError, Meeting, Proxy, Transport, in_time};
 
@@ -84,7 +84,7 @@ impl Tcp {
     /// Shakes hands with a caller.
     pub async fn accept(&self, stream: TcpStream) -> Result<Arrival, LinkError> {
         in_time(async {
-            stream.set_nodelay(true)?;
+            tune(&stream)?;
             let from = stream.peer_addr()?;
             let start = LazyConfigAcceptor::new(Acceptor::default(), stream).await?;
             let joins =

@@ -99,9 +99,8 @@ impl Node {
         self.list_open_objects().await?;
         if let Some((Ports { tcp, udp, .. }, (_, tracker))) = ports.zip(self.0.public.clone()) {
             let tcp = tokio::net::TcpListener::from_std(tcp).map_err(Error::failed)?;
-            let udp = tokio::net::UdpSocket::from_std(udp).map_err(Error::failed)?;
-            self.0.tasks.spawn(self.clone().serve_outsiders(tcp, tracker.clone()));
-            self.0.tasks.spawn(async move { tracker.serve_udp(udp).await });
+            tracker.serve_udp(udp, &self.0.tasks).map_err(Error::failed)?;
+            self.0.tasks.spawn(self.clone().serve_outsiders(tcp, tracker));
         }
         if self.0.public.is_some() || self.0.home.config.mirror != Mirror::Nothing {
             self.0.tasks.spawn(self.clone().keep_tracking());

@@ -8,7 +8,7 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 
 use super::service::{BASE, Call, PATH, come_back, xml};
-use crate::link::{Proxy, http_client, root_cause, through};
+use crate::link::{Proxy, http_client, read_body, root_cause, through};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const TIMEOUT: Duration = Duration::from_secs(90);
@@ -48,13 +48,7 @@ impl Relay {
                 return Ok((StatusCode::BAD_GATEWAY, why).into_response());
             }
         }
-        let mut page = Vec::new();
-        while let Some(chunk) = response.chunk().await.map_err(failed)? {
-            page.extend(chunk);
-            if page.len() > MAX_PAGE_BYTES {
-                return Err(format!("the hub at {address} sends a page without end"));
-            }
-        }
-        Ok(xml(page))
+        let page = read_body(&mut response, MAX_PAGE_BYTES).await.map_err(failed)?;
+        page.map(xml).ok_or_else(|| format!("the hub at {address} sends a page without end"))
     }
 }

@@ -45,7 +45,13 @@ pub const NODE_FIELDS: [&str; 6] = ["axoid", "version", "member", "size", "filen
 /// Fields in which a single `|` separates values, as catalogues commonly write them.
 const LIST_FIELDS: [&str; 4] = ["creator", "contributor", "subject", "language"];
 
-const MAX_NAME_BYTES: usize = 128;
+/// The longest field name that a record can hold.
+pub const MAX_NAME_BYTES: usize = 128;
+
+/// Whether a field can have this canonical name.
+pub fn is_field_name(name: &str) -> bool {
+    (1..=MAX_NAME_BYTES).contains(&name.len()) && !name.chars().any(char::is_control)
+}
 
 /// The fields that every network has, as against a publisher's own.
 pub fn standard_fields() -> impl Iterator<Item = &'static str> {
@@ -93,7 +99,7 @@ impl Metadata {
     /// The canonical form of `typed`, if metadata can hold a field of that name.
     pub fn checked_name(typed: &str) -> Result<String, MetadataError> {
         let name = field_name(typed);
-        if name.is_empty() || name.len() > MAX_NAME_BYTES || name.chars().any(char::is_control) {
+        if !is_field_name(&name) {
             return Err(MetadataError::BadName(typed.to_owned()));
         }
         if NODE_FIELDS.contains(&name.as_str()) {

@@ -16,8 +16,8 @@ pub use digest::{Digest, HexError, InfoHash};
 pub use grant::{Grant, GrantError};
 pub use manifest::{Manifest, ManifestFile};
 pub use metadata::{
-    AX_INFO, DUBLIN_CORE, Metadata, MetadataError, NODE_FIELDS, field_name, is_list_field,
-    is_standard_field, standard_fields,
+    AX_INFO, DUBLIN_CORE, MAX_NAME_BYTES, Metadata, MetadataError, NODE_FIELDS, field_name,
+    is_field_name, is_list_field, is_standard_field, standard_fields,
 };
 pub use readers::{MAX_READERS, Readers};
 pub use record::{Content, ObjectKey, OutsideSwarm, Record, time_text};

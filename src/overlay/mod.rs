@@ -10,6 +10,7 @@ mod bootstrap;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzzing;
 mod greeting;
+mod guarded;
 mod hints;
 mod history;
 mod hosts;

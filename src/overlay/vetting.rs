@@ -1,22 +1,20 @@
 //! Revocation in the overlay: learning the list before serving anyone, handing it on, and ending
-//! the links and streams of those whom it names.
+//! the links of those whom it names.
 
-use std::io;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::{Arc, Mutex};
-use std::task::{Context, Poll};
 use std::time::Duration;
 
 use axep_certs::{Member, Revocations, Role};
 use axep_webcache::Client;
 use bytes::Bytes;
 use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, join_all};
+use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::watch;
 use tokio::time::timeout;
 
+use super::guarded::Guarded;
 use super::protocol::Hello;
 use super::{FAREWELL, Overlay, OverlayError};
 use crate::cbor;
@@ -61,12 +59,6 @@ impl Overlay {
     /// A caller's stream under [guard](Self::guard), once it is known that it may be served.
     pub async fn admit<S>(&self, peer: &Member, stream: S) -> Option<Guarded<S>> {
         self.admits(peer).await.then(|| self.guard(peer, stream))
-    }
-
-    /// A member's stream, which fails from the moment that its certificate is revoked or runs out.
-    pub fn guard<S>(&self, peer: &Member, stream: S) -> Guarded<S> {
-        let lapse = || Lapse(Some(self.identity.trust().lapse(peer).boxed()));
-        Guarded { stream, reading: lapse(), writing: lapse() }
     }
 
     /// Whether the list in force names this node.
@@ -223,68 +215,5 @@ impl Overlay {
                 let _ = timeout(HUB_PERIOD, lists.next()).await;
             }
         }
-    }
-}
-
-/// The end of a membership, unless that has come.
-struct Lapse(Option<BoxFuture<'static, ()>>);
-
-impl Lapse {
-    fn check(&mut self, context: &mut Context<'_>) -> io::Result<()> {
-        self.0.take_if(|lapse| lapse.poll_unpin(context).is_ready());
-        let ended = || io::Error::other("the member's certificate is revoked or has run out");
-        self.0.as_ref().map(drop).ok_or_else(ended)
-    }
-}
-
-/// What [`Overlay::guard`] makes of a stream. Each direction has a waker of its own.
-pub struct Guarded<S> {
-    stream: S,
-    reading: Lapse,
-    writing: Lapse,
-}
-
-impl<S: AsyncRead + Unpin> AsyncRead for Guarded<S> {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        into: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        self.reading.check(context)?;
-        Pin::new(&mut self.stream).poll_read(context, into)
-    }
-}
-
-impl<S: AsyncWrite + Unpin> AsyncWrite for Guarded<S> {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        self.writing.check(context)?;
-        Pin::new(&mut self.stream).poll_write(context, bytes)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        parts: &[io::IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        self.writing.check(context)?;
-        Pin::new(&mut self.stream).poll_write_vectored(context, parts)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.stream.is_write_vectored()
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.writing.check(context)?;
-        Pin::new(&mut self.stream).poll_flush(context)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.writing.check(context)?;
-        Pin::new(&mut self.stream).poll_shutdown(context)
     }
 }

@@ -11,10 +11,9 @@ use axum::http::header::{
 };
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
-use bytes::BytesMut;
-use futures_util::stream;
 use tokio::fs::File;
 use tokio::io::{AsyncReadExt as _, AsyncSeekExt as _, Take};
+use tokio_util::io::ReaderStream;
 
 /// Read at a time, and so held for each client that is slow to take it.
 const CHUNK: usize = 128 << 10;
@@ -31,11 +30,7 @@ pub async fn serve_file(path: &Path, size: u64, headers: &HeaderMap) -> Response
     }
     let range = asked.clone().unwrap_or(0..size);
     let body = match open(path, size, &range).await {
-        Ok(file) => Body::from_stream(stream::try_unfold(file, async |mut file| {
-            let mut chunk = BytesMut::with_capacity(CHUNK);
-            let count = file.read_buf(&mut chunk).await?;
-            io::Result::Ok((count > 0).then(|| (chunk.freeze(), file)))
-        })),
+        Ok(file) => Body::from_stream(ReaderStream::with_capacity(file, CHUNK)),
         Err(error) => {
             tracing::warn!("cannot serve {}: {error}", path.display());
             return StatusCode::NOT_FOUND.into_response();

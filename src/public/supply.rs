@@ -22,7 +22,7 @@ use super::announcing::Announcer;
 use super::dht::DhtNode;
 use super::http::{is_http, site};
 use super::{Egress, Leads, Provenance, WebSeed};
-use crate::link::Backoff;
+use crate::link::{Backoff, tune};
 use crate::swarm::{Peer, Phase, Source, Torrent, Who};
 use crate::tasks::lock;
 use crate::tracker::client::{Announce, Event, Route as _};
@@ -88,8 +88,8 @@ pub struct Supply {
 
 /// A stream to or from `address` as the engine takes it.
 pub fn outsider(stream: TcpStream, address: SocketAddr) -> Peer {
-    // The engine batches its own messages. A socket that refuses this fails at its first use.
-    _ = stream.set_nodelay(true);
+    // A socket that refuses this fails at its first use.
+    _ = tune(&stream);
     Peer { who: who(address), stream: Box::new(stream) }
 }
 

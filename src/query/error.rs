@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::limits::*;
 use super::tree::Operator;
-use crate::object::Grant;
+use crate::object::{Grant, MAX_NAME_BYTES};
 
 /// Characters of the input that a message repeats: enough to recognise, too few to flood a log.
 const EXCERPT_CHARS: usize = 40;

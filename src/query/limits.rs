@@ -17,8 +17,6 @@ pub const MAX_WORDS: usize = 1024;
 pub const MAX_DEPTH: usize = 32;
 /// Field names and values together: enough for an AXOID in every test.
 pub const MAX_CONTENT_BYTES: usize = 16 * 1024;
-/// The longest field name that a record can hold.
-pub const MAX_NAME_BYTES: usize = 128;
 
 /// A text query: the content with every byte escaped, and the syntax of every test.
 pub const MAX_TEXT_BYTES: usize = 64 * 1024;

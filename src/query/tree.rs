@@ -3,9 +3,8 @@
 use std::collections::BTreeSet;
 
 use super::error::Problem;
-use super::limits::MAX_NAME_BYTES;
 use super::matcher::Target;
-use crate::object::{Grant, field_name};
+use crate::object::{Grant, field_name, is_field_name};
 
 /// The fields that a word without a field is looked for in, the most telling first.
 pub(super) const DEFAULT_FIELDS: [&str; 4] = ["title", "creator", "subject", "description"];
@@ -95,7 +94,7 @@ impl Test {
 /// The canonical form of a field name, if a record could have that field.
 pub(super) fn checked_field(typed: &str) -> Result<String, Problem> {
     let name = field_name(typed);
-    if name.is_empty() || name.len() > MAX_NAME_BYTES || name.chars().any(char::is_control) {
+    if !is_field_name(&name) {
         return Err(Problem::BadField(typed.into()));
     }
     Ok(name)

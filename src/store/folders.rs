@@ -65,7 +65,7 @@ impl Folders {
         self.home.starts_with(path) || at_top || path.starts_with(self.home.join("index"))
     }
 
-    /// A folder for a snapshot in the making, which goes away when it is dropped.
+    /// A folder for files in the making. It goes when it is dropped, or else at the next start.
     pub fn staging(&self) -> Result<TempDir, FileError> {
         let parent = self.home.join("staging");
         TempDir::new_in(&parent).map_err(FileError::on("create a folder in", &parent))

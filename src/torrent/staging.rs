@@ -4,15 +4,13 @@
 //! and the same command finds it again.
 
 use std::fs::{self, File, TryLockError};
-use std::io::{self, ErrorKind, Read as _};
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use crate::node::Error;
 use crate::object::InfoHash;
+use crate::store::same_bytes;
 use crate::swarm::{FileEntry, Resume};
-
-/// Compared at a time.
-const CHUNK: u64 = 256 << 10;
 
 /// One download's hidden folder, locked against a second process.
 pub struct Staging {
@@ -101,7 +99,7 @@ impl Staging {
             let (new, place) = paths(file);
             match self.occupant(file)? {
                 Occupant::Nothing => {}
-                Occupant::Lookalike if same(&new, &place).map_err(cannot("read", &place))? => {}
+                Occupant::Lookalike if same_bytes(&new, &place)? => {}
                 Occupant::Lookalike => return Err(occupied(&place)),
                 Occupant::Other(path) => return Err(occupied(&path)),
             }
@@ -159,17 +157,4 @@ pub fn occupied(path: &Path) -> Error {
 
 fn cannot(verb: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Error {
     move |cause| Error::failed(format!("cannot {verb} {}: {cause}", path.display()))
-}
-
-fn same(one: &Path, other: &Path) -> io::Result<bool> {
-    let (files, mut chunks) = ([File::open(one)?, File::open(other)?], [Vec::new(), Vec::new()]);
-    loop {
-        for (file, chunk) in files.iter().zip(&mut chunks) {
-            chunk.clear();
-            file.take(CHUNK).read_to_end(chunk)?;
-        }
-        if chunks[0] != chunks[1] || chunks[0].is_empty() {
-            return Ok(chunks[0] == chunks[1]);
-        }
-    }
 }

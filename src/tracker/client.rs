@@ -16,7 +16,7 @@ pub use super::announce::{Announce, Announced, Event};
 use super::http_wire;
 use super::open::MAX_INTERVAL;
 use super::udp_wire::{Ask, MAX_DATAGRAM, Reply, Request};
-use crate::link::root_cause;
+use crate::link::{read_body, root_cause};
 
 /// For a whole announce, after which the caller does better to try the next tracker.
 const ANNOUNCE_TIMEOUT: Duration = Duration::from_secs(20);
@@ -170,14 +170,7 @@ pub async fn upload(
 }
 
 async fn body(mut response: reqwest::Response) -> Result<Vec<u8>, AnnounceError> {
-    let mut body = Vec::new();
-    while let Some(chunk) = response.chunk().await? {
-        if body.len() + chunk.len() > MAX_REPLY_BYTES {
-            return Err(AnnounceError::Unreadable);
-        }
-        body.extend_from_slice(&chunk);
-    }
-    Ok(body)
+    read_body(&mut response, MAX_REPLY_BYTES).await?.ok_or(AnnounceError::Unreadable)
 }
 
 async fn over_http(

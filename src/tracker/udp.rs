@@ -4,51 +4,56 @@
 //! longer than the request for it, goes to an address that has not shown that it receives there.
 
 use std::hash::{Hash, Hasher};
-use std::io::ErrorKind;
-use std::net::IpAddr;
+use std::io::{self, ErrorKind};
+use std::net::{IpAddr, UdpSocket};
+use std::num::NonZero;
+use std::thread;
 use std::time::Duration;
 
 use siphasher::sip::SipHasher24;
-use tokio::net::UdpSocket;
+use tokio_util::sync::CancellationToken;
 
 use super::announce::{Contact, Family, Refusal};
 use super::open::{MAX_SCRAPE, OpenTracker};
 use super::table::Seconds;
 use super::udp_wire::{self, Ask, MAX_DATAGRAM, Request};
 use crate::object::InfoHash;
+use crate::tasks::{Tasks, blocking};
 
 /// An id holds in the period of its making and in the next, so for BEP 15's two minutes at least.
 pub const ID_PERIOD: Seconds = 120;
 
-/// Keeps a socket that fails again and again from taking a whole core.
-const ERROR_PAUSE: Duration = Duration::from_millis(100);
+/// How soon a stop is noticed, and how long a socket that fails is left alone.
+const PAUSE: Duration = Duration::from_millis(100);
+
+/// Beyond this many, threads only wait for the one socket.
+const MAX_THREADS: usize = 4;
 
 impl OpenTracker {
-    /// Answers announces and scrapes on `socket`, until this future is dropped.
-    pub async fn serve_udp(&self, socket: UdpSocket) {
-        let mut responder = Responder::new(self.clone());
-        let mut datagram = vec![0; MAX_DATAGRAM];
-        loop {
-            match socket.recv_from(&mut datagram).await {
-                Ok((length, from)) => {
-                    if let Some(reply) = responder.reply(self.now(), from.ip(), &datagram[..length])
-                    {
-                        // A client asks again if a reply is lost, here or on the way.
-                        let _ = socket.send_to(reply, from).await;
-                    }
-                }
-                // Windows reports here that an earlier reply found nobody listening.
-                Err(error) if error.kind() == ErrorKind::ConnectionReset => {}
-                Err(error) => {
-                    tracing::debug!("the tracker cannot receive a datagram: {error}");
-                    tokio::time::sleep(ERROR_PAUSE).await;
-                }
-            }
+    /// Answers announces and scrapes on `socket` until `tasks` stop.
+    ///
+    /// Threads wait in the socket's own calls: being told of each datagram by an event loop costs
+    /// more than answering it.
+    pub fn serve_udp(&self, socket: UdpSocket, tasks: &Tasks) -> io::Result<()> {
+        socket.set_nonblocking(false)?;
+        socket.set_read_timeout(Some(PAUSE))?;
+        socket.set_write_timeout(Some(PAUSE))?;
+        let responder = Responder::new(self.clone());
+        for _ in 0..thread::available_parallelism().map_or(1, NonZero::get).min(MAX_THREADS) {
+            let (responder, socket) = (responder.clone(), socket.try_clone()?);
+            let stop = tasks.stopping().child_token();
+            tasks.spawn_draining(async move {
+                // A runtime that ends waits for its threads.
+                let _stop_if_dropped = stop.clone().drop_guard();
+                blocking(move || responder.serve(&socket, &stop)).await;
+            });
         }
+        Ok(())
     }
 }
 
-/// Turns requests into replies, in buffers that it keeps.
+/// Turns requests into replies, in buffers that it keeps. Clones honour each other's ids.
+#[derive(Clone)]
 pub struct Responder {
     tracker: OpenTracker,
     secret: [u8; 16],
@@ -59,6 +64,30 @@ pub struct Responder {
 impl Responder {
     pub fn new(tracker: OpenTracker) -> Self {
         Self { tracker, secret: rand::random(), chosen: Vec::new(), out: Vec::new() }
+    }
+
+    fn serve(mut self, socket: &UdpSocket, stop: &CancellationToken) {
+        use ErrorKind::{ConnectionReset, Interrupted, TimedOut, WouldBlock};
+        let mut datagram = vec![0; MAX_DATAGRAM];
+        while !stop.is_cancelled() {
+            match socket.recv_from(&mut datagram) {
+                Ok((length, from)) => {
+                    if let Some(reply) =
+                        self.reply(self.tracker.now(), from.ip(), &datagram[..length])
+                    {
+                        // A client asks again if a reply is lost, here or on the way.
+                        let _ = socket.send_to(reply, from);
+                    }
+                }
+                Err(error) if matches!(error.kind(), WouldBlock | TimedOut | Interrupted) => {}
+                // Windows reports here that an earlier reply found nobody listening.
+                Err(error) if error.kind() == ConnectionReset => {}
+                Err(error) => {
+                    tracing::debug!("the tracker cannot receive a datagram: {error}");
+                    thread::sleep(PAUSE);
+                }
+            }
+        }
     }
 
     /// The reply to a datagram from `ip`, if it is to have one.

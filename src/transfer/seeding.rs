@@ -109,6 +109,11 @@ impl Transfers {
         Ok(())
     }
 
+    /// Where content is kept.
+    pub fn folders(&self) -> &Folders {
+        &self.folders
+    }
+
     /// Where the file or folder of a swarm is, if it is held.
     pub async fn path_of(&self, hash: &InfoHash) -> Result<Option<PathBuf>, StoreError> {
         let held = self.store.content(hash).await?;

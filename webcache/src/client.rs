@@ -8,7 +8,7 @@ use reqwest::{RequestBuilder, StatusCode};
 use rustls::AlertDescription;
 
 use crate::address::cache_url;
-use crate::{Error, HTTP_ALPN, Listing, check_address};
+use crate::{Error, HTTP_ALPN, Listing, check_address, read_body, root_cause};
 
 /// For a whole exchange. A node asks its WebCaches in turn, so a dead one must not hold it long.
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -131,14 +131,8 @@ async fn send(
         cause => Error::Unreachable { url: url.into(), cause },
     };
     let mut response = request.send().await.map_err(unreachable)?;
-    let mut body = Vec::new();
-    while let Some(chunk) = response.chunk().await.map_err(unreachable)? {
-        if body.len() + chunk.len() > max {
-            return Err(unexpected(url, "too long a reply"));
-        }
-        body.extend_from_slice(&chunk);
-    }
-    Ok((response.status(), body))
+    let body = read_body(&mut response, max).await.map_err(unreachable)?;
+    Ok((response.status(), body.ok_or_else(|| unexpected(url, "too long a reply"))?))
 }
 
 /// The field that follows `start` on the first line that has it.
@@ -153,15 +147,6 @@ fn period(reply: &str) -> Duration {
 
 fn unexpected(url: &str, reply: &str) -> Error {
     Error::Unexpected { url: url.to_owned(), reply: reply.to_owned() }
-}
-
-/// The outer errors say only that a request failed. The innermost says why.
-fn root_cause(error: &reqwest::Error) -> String {
-    let mut cause: &dyn std::error::Error = error;
-    while let Some(inner) = cause.source() {
-        cause = inner;
-    }
-    cause.to_string()
 }
 
 #[cfg(test)]

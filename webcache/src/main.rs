@@ -77,7 +77,7 @@ async fn run(Arguments { home, listen, max_age }: Arguments) -> Result<(), Failu
         return Err(Failure::Expired(home));
     }
     // Before the URL is printed, because whoever reads it may send a signal at once.
-    let interrupted = interruption().map_err(Failure::Signals)?;
+    let interrupted = axep_webcache::interruption().map_err(Failure::Signals)?;
     let cannot_listen = |cause| Failure::Listen(listen, cause);
     let listener = TcpListener::bind(listen).await.map_err(cannot_listen)?;
     let address = listener.local_addr().map_err(cannot_listen)?;
@@ -96,26 +96,4 @@ async fn run(Arguments { home, listen, max_age }: Arguments) -> Result<(), Failu
         stop_when_interrupted
     )?;
     Ok(())
-}
-
-#[cfg(unix)]
-fn interruption() -> io::Result<impl Future<Output = ()>> {
-    use tokio::signal::unix::{SignalKind, signal};
-
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut terminate = signal(SignalKind::terminate())?;
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    })
-}
-
-#[cfg(windows)]
-fn interruption() -> io::Result<impl Future<Output = ()>> {
-    let mut interrupt = tokio::signal::windows::ctrl_c()?;
-    Ok(async move {
-        interrupt.recv().await;
-    })
 }

@@ -3,7 +3,7 @@
 use axum::body::Body;
 use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use axum::response::IntoResponse;
-use tokio::io::AsyncReadExt;
+use tokio_util::io::ReaderStream;
 
 use crate::api::gate::Reader;
 use crate::api::json::Json;
@@ -34,10 +34,6 @@ async fn export(node: Reader, Json(export): Json<Export>) -> Result<Raw<Catalogu
         (CONTENT_LENGTH.as_str(), file.metadata().map_err(Error::failed)?.len().to_string()),
         (SUMMARY_HEADER, serde_json::to_string(&exported).map_err(Error::failed)?),
     ];
-    let chunks = futures_util::stream::try_unfold(tokio::fs::File::from(file), async |mut file| {
-        let mut chunk = Vec::with_capacity(CHUNK_BYTES);
-        let read = file.read_buf(&mut chunk).await?;
-        Ok::<_, std::io::Error>((read > 0).then_some((chunk, file)))
-    });
+    let chunks = ReaderStream::with_capacity(tokio::fs::File::from(file), CHUNK_BYTES);
     Ok(Raw(Catalogue, (headers, Body::from_stream(chunks)).into_response()))
 }

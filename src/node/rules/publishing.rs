@@ -8,7 +8,6 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tempfile::TempDir;
 
 use super::now;
 use super::selecting::Pages;
@@ -252,7 +251,7 @@ impl Node {
         };
         let mut staged = None;
         if let Some((command, input)) = terms.protect.as_ref().zip(path.as_ref()) {
-            let dir = staged.insert(self.staging()?).path();
+            let dir = staged.insert(self.0.transfers.folders().staging()?).path();
             path = Some(protect(command, input, dir, facts(axoid, description)).await?);
         }
         // The objects before this one, or its protection, may have taken long.
@@ -278,12 +277,6 @@ impl Node {
         blocking(move || drop(staged)).await;
         let step = RuleStep { version: Some(published.version), ..step.clone() };
         Ok(if published.changed { step } else { step.unchanged() })
-    }
-
-    /// A folder that goes when it is dropped, or else at the node's next start.
-    fn staging(&self) -> Result<TempDir, FileError> {
-        let parent = self.0.home.dir.join("staging");
-        TempDir::new_in(&parent).map_err(FileError::on("create a folder in", &parent))
     }
 
     async fn withdraw_lost(

@@ -25,7 +25,7 @@ pub enum Rejection {
     #[error("that is not a usable .torrent file: {0}")]
     Unreadable(#[from] MetainfoError),
     #[error(
-        "this tracker takes AXMEDIS objects only, and the torrent has no AXOID: publish it with `axep publish --open`, or run the tracker with --open"
+        "this tracker takes AXMEDIS objects only, and the torrent has no AXOID: make it with `axep publish --open` or `axep torrent create --axoid new`, or run the tracker with --open"
     )]
     NoAxoid,
     #[error(

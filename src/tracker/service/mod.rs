@@ -6,12 +6,12 @@ mod port;
 mod uploads;
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::net::{TcpListener, UdpSocket};
+use tokio::net::TcpListener;
 
 use super::{Ban, OpenTracker, Policy};
 use crate::link::Ports;
@@ -88,8 +88,8 @@ impl Service {
 
         let routes = tracker.router().merge(uploads::router(archive.clone(), token));
         let tasks = Tasks::default();
-        tasks.spawn_draining(port::serve(tcp, tracker.clone(), routes, tasks.stopping().clone()));
-        tasks.spawn(async move { tracker.serve_udp(udp).await });
+        tracker.serve_udp(udp, &tasks).map_err(|error| ServiceError::Listen(listen, error))?;
+        tasks.spawn_draining(port::serve(tcp, tracker, routes, tasks.stopping().clone()));
         tasks.spawn(keep_saving(archive.clone()));
         Ok(Self { address, archive, tasks })
     }
@@ -108,7 +108,7 @@ impl Service {
 
 fn bind(address: SocketAddr) -> io::Result<(TcpListener, UdpSocket, SocketAddr)> {
     let Ports { tcp, udp, address } = Ports::bind(address)?;
-    Ok((TcpListener::from_std(tcp)?, UdpSocket::from_std(udp)?, address))
+    Ok((TcpListener::from_std(tcp)?, udp, address))
 }
 
 /// Digests are compared, so that the time taken says nothing of the token.

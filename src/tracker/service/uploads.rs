@@ -11,8 +11,8 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use futures_util::StreamExt;
-use tokio::io::AsyncReadExt;
 use tokio::sync::Semaphore;
+use tokio_util::io::ReaderStream;
 
 use super::archive::{Archive, Kept, Rejection};
 use super::folder::named_hash;
@@ -170,11 +170,7 @@ async fn download(
 async fn stream_file(path: &std::path::Path) -> io::Result<(u64, Body)> {
     let file = tokio::fs::File::open(path).await?;
     let size = file.metadata().await?.len();
-    let chunks = futures_util::stream::try_unfold(file, |mut file| async move {
-        let mut chunk = Vec::with_capacity(CHUNK_BYTES);
-        io::Result::Ok((file.read_buf(&mut chunk).await? > 0).then_some((chunk, file)))
-    });
-    Ok((size, Body::from_stream(chunks)))
+    Ok((size, Body::from_stream(ReaderStream::with_capacity(file, CHUNK_BYTES))))
 }
 
 #[cfg(test)]
