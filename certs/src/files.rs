@@ -1,11 +1,11 @@
 //! Keys and certificates on disk. A crash leaves the old file or the new one, never a part.
 
 use std::fs::{self, OpenOptions};
+use std::hash::{BuildHasher as _, RandomState};
 use std::io::{self, Write};
 use std::path::Path;
 
 use crate::Error;
-use crate::key::random;
 
 /// The authority's certificate. A home that also holds the authority's key shares this one file.
 pub(crate) const AUTHORITY_FILE: &str = "authority.pem";
@@ -16,7 +16,8 @@ pub(crate) const AUTHORITY_FILE: &str = "authority.pem";
 /// permissions of its folder.
 pub fn write_atomically(path: &Path, bytes: &[u8], private: bool) -> io::Result<()> {
     let folder = path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let tag = u64::from_ne_bytes(random().map_err(io::Error::other)?);
+    // The generator for keys would take 40 ms to seed, which is most of a short command.
+    let tag = RandomState::new().hash_one(path);
     let beside = folder.join(format!(".axep-{tag:016x}.tmp"));
 
     let mut options = OpenOptions::new();
