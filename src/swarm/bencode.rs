@@ -76,8 +76,15 @@ fn is_number(digits: &[u8]) -> bool {
 }
 
 fn string(input: &[u8]) -> Option<(&[u8], &[u8])> {
-    let (digits, rest) = until(input, b':').filter(|(digits, _)| is_number(digits))?;
-    rest.split_at_checked(str::from_utf8(digits).ok()?.parse().ok()?)
+    let mut length = 0_usize;
+    for (at, byte) in input.iter().enumerate() {
+        match byte {
+            b'0'..=b'9' => length = length.checked_mul(10)?.checked_add((byte - b'0').into())?,
+            b':' if at > 0 => return input[at + 1..].split_at_checked(length),
+            _ => break,
+        }
+    }
+    None
 }
 
 fn skip(input: &[u8], depth: usize) -> Option<&[u8]> {
@@ -122,6 +129,7 @@ mod tests {
         assert!(Value::split(nested(MAX_DEPTH).as_bytes()).is_some());
         assert!(Value::split(nested(100_000).as_bytes()).is_none());
         assert!(Value::split(b"18446744073709551617:x").is_none());
+        assert!(Value::split(b"d:i1ee").is_none());
         assert_eq!(Value::split(b"i18446744073709551617e").unwrap().0.int::<u64>(), None);
     }
 }

@@ -63,9 +63,17 @@ impl Bitfield {
         present
     }
 
-    /// Whether the two sets share a piece.
-    pub fn intersects(&self, other: &Self) -> bool {
-        self.bytes.iter().zip(&other.bytes).any(|(ours, theirs)| ours & theirs != 0)
+    /// The lowest piece of the set that a peer has.
+    pub fn first_in(&self, holdings: &Holdings) -> Option<u32> {
+        let first = |(at, byte): (u32, u8)| (byte != 0).then(|| 8 * at + byte.leading_zeros());
+        match holdings {
+            Holdings::All => (0..).zip(self.bytes.iter().copied()).find_map(first),
+            Holdings::Listed(other) => {
+                let shared =
+                    self.bytes.iter().zip(&other.bytes).map(|(ours, theirs)| ours & theirs);
+                (0..).zip(shared).find_map(first)
+            }
+        }
     }
 
     /// The runs of pieces, each from its first to one past its last.

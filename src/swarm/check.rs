@@ -37,7 +37,8 @@ pub fn check(
     }
     refuse_aliases(choice, &dir, storage.disk())?;
     let mut found = vec![None; metainfo.files().len()];
-    for (index, file) in choice.files() {
+    let is_begun = inspect(&dir.join(metainfo.name()), |_| true)?.is_some();
+    for (index, file) in choice.files().filter(|_| is_begun) {
         go_on(stop)?;
         found[index] =
             inspect(&dir.join(&file.path), fs::Metadata::is_file)?.map(|m| Stamp::of(&m));

@@ -96,6 +96,12 @@ pub trait Disk: Send + Sync {
         file.sync_data()
     }
 
+    /// Makes all files durable that share a file system with `file`, and says whether that is
+    /// known to have worked for all that was written since `file` was opened or last given here.
+    fn sync_file_system(&self, file: &File) -> bool {
+        sync_file_system(file)
+    }
+
     /// Creates an empty file at `dir/path`, where there must be nothing, and its folders.
     fn create_new(&self, dir: &Path, path: &Path) -> io::Result<()> {
         let path = dir.join(path);
@@ -192,6 +198,23 @@ pub fn sync_folder(path: &Path) -> Result<(), StorageError> {
         }
     }
     Ok(())
+}
+
+/// Linux reports failures of this call from 5.8 on, and only local file systems are sure to heed it.
+#[cfg(target_os = "linux")]
+fn sync_file_system(file: &File) -> bool {
+    const EXT4_XFS_BTRFS: [u32; 3] = [0xef53, 0x5846_5342, 0x9123_683e];
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    let mut numbers = release.split('.').map(|number| number.parse::<u32>().ok());
+    (numbers.next().flatten(), numbers.next().flatten()) >= (Some(5), Some(8))
+        && rustix::fs::fstatfs(file)
+            .is_ok_and(|kind| EXT4_XFS_BTRFS.contains(&(kind.f_type as u32)))
+        && rustix::fs::syncfs(file).is_ok()
+}
+
+#[cfg(not(target_os = "linux"))]
+fn sync_file_system(_: &File) -> bool {
+    false
 }
 
 /// Whether a sync failed only because the file system has no such call, as those of discs do not.

@@ -1,5 +1,6 @@
 //! Decides which blocks to ask a peer for: started pieces first, then a few at random, then the
-//! rarest, and in the end game what slower peers still owe.
+//! rarest, and in the end game what slower peers still owe. With nobody to trade with, it takes the
+//! pieces in order, which both disks like best.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
@@ -51,6 +52,8 @@ pub struct Picker {
     capacity: usize,
     spare: Vec<Vec<u8>>,
     random_left: u32,
+    /// Whether no peer could gain by our having one piece rather than another.
+    pub in_order: bool,
 }
 
 impl Picker {
@@ -72,6 +75,7 @@ impl Picker {
             capacity: (BUFFER_BYTES / layout.piece_length).clamp(2, MAX_STARTED) as usize,
             spare: Vec::new(),
             random_left: RANDOM_FIRST.saturating_sub(have.count()),
+            in_order: false,
         }
     }
 
@@ -210,11 +214,11 @@ impl Picker {
     }
 
     fn choose(&self, has: &Holdings) -> Option<u32> {
-        let fewest = match has {
-            Holdings::All => 0,
-            Holdings::Listed(pieces) if pieces.intersects(&self.unstarted) => 1,
-            Holdings::Listed(_) => return None,
-        };
+        let first = self.unstarted.first_in(has)?;
+        if self.in_order {
+            return Some(first);
+        }
+        let fewest = u32::from(matches!(has, Holdings::Listed(_)));
         let mut offered =
             self.by_rarity.range((fewest, 0, 0)..).filter(|(_, _, piece)| has.contains(*piece));
         let chosen = match self.random_left {
@@ -303,6 +307,14 @@ mod tests {
         };
         assert!((0..20).map(|seed| first_pick(0, seed)).collect::<BTreeSet<_>>().len() > 8);
         assert!((0..20).all(|seed| first_pick(RANDOM_FIRST, seed) == 33));
+    }
+
+    #[test]
+    fn with_nobody_to_trade_with_pieces_go_in_order() {
+        let mut picker = picker(40, 2, 1);
+        picker.in_order = true;
+        let mut next = |has| picker.pick(A, has, 2, Instant::now())[0].piece;
+        assert_eq!([ALL, &listing([1, 2, 17, 30]), ALL].map(&mut next), [2, 17, 3]);
     }
 
     #[test]

@@ -2,13 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
-use std::io::{ErrorKind, Read as _};
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError, RwLock, RwLockReadGuard};
 use std::{mem, panic, thread};
 
-use sha2::{Digest as _, Sha256};
 use tokio_util::sync::CancellationToken;
 
 use super::bitfield::Bitfield;
@@ -20,12 +19,11 @@ use super::files::{
 use super::lock;
 use super::metainfo::{FileEntry, Metainfo};
 use super::stamps::{Stamp, Stamps};
-use crate::object::{Digest, Manifest, ManifestFile};
 
 /// Syncs that wait together share one commit of the file system's journal.
 const SYNC_THREADS: usize = 8;
-/// Large enough to make system calls rare, small enough to stay in the processor's cache.
-const READ_CHUNK: usize = 256 * 1024;
+/// From this many files on, syncing their whole file system is quicker than syncing each.
+const MANY_FILES: usize = 256;
 
 /// The files of one torrent.
 pub struct Storage {
@@ -40,6 +38,10 @@ pub struct Storage {
     unsynced: Mutex<Unsynced>,
     /// Held during a sync, so that a second does not return while the first is at work.
     syncing: Mutex<()>,
+    /// Writers of one file take turns here, asleep. In the system they would spin.
+    writing: [Mutex<()>; 4],
+    /// The folder of a torrent of many files, open from the first write to the first doubt.
+    folder: OnceLock<Mutex<Option<File>>>,
     open: Arc<OpenFiles>,
 }
 
@@ -64,6 +66,8 @@ impl Storage {
             untouched: Mutex::default(),
             unsynced: Mutex::default(),
             syncing: Mutex::default(),
+            writing: Default::default(),
+            folder: OnceLock::new(),
             open,
         }
     }
@@ -142,6 +146,10 @@ impl Storage {
             if self.choice.has(span.file) {
                 lock(&self.untouched).remove(&span.file);
                 let Opened { path, file, .. } = self.open(&dir, span.file, Access::Write)?;
+                if self.metainfo().files().len() >= MANY_FILES {
+                    self.folder.get_or_init(|| File::open(&*dir).ok().into());
+                }
+                let _turn = lock(&self.writing[span.file % self.writing.len()]);
                 let written = self.disk().write(&file, &data[span.within], span.offset);
                 written.map_err(failed("write", &path))?;
             }
@@ -179,6 +187,15 @@ impl Storage {
         outcome
     }
 
+    /// Makes so many files durable in one go, or says that each has to be synced.
+    fn syncs_together(&self, count: usize) -> bool {
+        let Some(folder) = self.folder.get().filter(|_| count >= MANY_FILES) else { return false };
+        let mut folder = lock(folder);
+        // A failure is told only once, and may be that of a file whose turn comes later.
+        folder.take_if(|folder| !self.disk().sync_file_system(folder));
+        folder.is_some()
+    }
+
     /// The pieces that a failed sync has put in doubt. They have to be written again.
     pub fn take_lost(&self) -> Vec<u32> {
         let _alone = lock(&self.syncing);
@@ -190,6 +207,9 @@ impl Storage {
     pub fn flush(&self, stop: &CancellationToken) -> Result<(), StorageError> {
         let dir = self.dir();
         self.syncing(|written| {
+            if self.syncs_together(written.len()) {
+                return Ok(());
+            }
             in_parallel(written, |&index| {
                 go_on(stop)?;
                 let Opened { path, file, .. } = self.open(&dir, index, Access::Write)?;
@@ -214,15 +234,20 @@ impl Storage {
             if is_edited || length.unwrap_or(0) < entry.size {
                 return Err(StorageError::Changed(path));
             }
-            // Data that is only to be seeded may be read-only, and Windows cannot sync that.
-            let file = if length != Some(entry.size) {
+            if length != Some(entry.size) {
                 lock(&self.untouched).remove(&index);
                 let file = Access::Write.open(&path)?;
                 file.set_len(entry.size).map_err(failed("truncate", &path))?;
-                file
-            } else if cfg!(unix) {
+            }
+            Ok(())
+        };
+        let sync = |&(_, entry): &(usize, &FileEntry)| {
+            go_on(stop)?;
+            let path = dir.join(&entry.path);
+            // Data that is only to be seeded may be read-only, and Windows cannot sync that.
+            let file = if cfg!(unix) {
                 Access::Read.open(&path)?
-            } else if found.is_some_and(|found| found.permissions().readonly()) {
+            } else if fs::metadata(&path).is_ok_and(|found| found.permissions().readonly()) {
                 return Ok(());
             } else {
                 Access::Write.open(&path)?
@@ -232,7 +257,12 @@ impl Storage {
                 synced => synced.map_err(failed("sync", &path)),
             }
         };
-        self.syncing(|_| in_parallel(&Vec::from_iter(self.choice.files()), settle))?;
+        let files = Vec::from_iter(self.choice.files());
+        self.syncing(|_| {
+            in_parallel(&files, settle)?;
+            if self.syncs_together(files.len()) { Ok(()) } else { in_parallel(&files, sync) }
+        })?;
+        self.folder.get().inspect(|folder| *lock(folder) = None);
         in_parallel(&Vec::from_iter(self.folders()), |folder| {
             go_on(stop)?;
             sync_folder(&dir.join(folder))
@@ -348,35 +378,6 @@ impl Reader<'_> {
         }
         Ok(())
     }
-}
-
-/// The manifest of the torrent's files as they are in `dir`. Blocks.
-pub fn manifest(
-    metainfo: &Metainfo,
-    dir: &Path,
-    stop: &CancellationToken,
-) -> Result<Manifest, StorageError> {
-    let mut buffer = vec![0; READ_CHUNK];
-    let files = metainfo.files().iter().map(|entry| {
-        let path = dir.join(&entry.path);
-        let mut file = Access::Read.open(&path)?;
-        let (mut hash, mut size) = (Sha256::new(), 0);
-        loop {
-            go_on(stop)?;
-            match file.read(&mut buffer) {
-                Ok(0) => break,
-                Ok(count) => {
-                    hash.update(&buffer[..count]);
-                    size += count as u64;
-                }
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => return Err(failed("read", &path)(error)),
-            }
-        }
-        let sha256 = Digest(hash.finalize().into());
-        Ok(ManifestFile { path: entry.portable_path(), size, sha256 })
-    });
-    files.collect::<Result<_, _>>().map(Manifest)
 }
 
 /// Fails once `stop` is cancelled.

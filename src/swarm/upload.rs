@@ -5,6 +5,10 @@ use super::layout::Block;
 use super::storage::Storage;
 use super::wire::{PIECE_HEADER, piece_header};
 
+/// Unused bytes before the frames. TLS copies them to five bytes past the start of a page, and
+/// some AMD processors do that twenty times more slowly from the start of another.
+const LEAD: usize = 1024;
+
 /// The buffers that one connection uploads from.
 #[derive(Default)]
 pub struct Upload {
@@ -16,22 +20,23 @@ pub struct Upload {
 impl Upload {
     /// The messages that [`Self::load`] made.
     pub fn frames(&self) -> &[u8] {
-        &self.frames
+        self.frames.get(LEAD..).unwrap_or_default()
     }
 
     /// Reads `blocks`. If a file's stamp is off, they are taken from pieces checked against their
     /// hashes instead. Blocks the thread.
     pub fn load(&mut self, storage: &Storage, blocks: &[Block]) -> Result<(), StorageError> {
         let layout = storage.metainfo().layout();
-        self.frames.resize(blocks.iter().map(|block| PIECE_HEADER + block.len as usize).sum(), 0);
+        let length: usize = blocks.iter().map(|block| PIECE_HEADER + block.len as usize).sum();
+        self.frames.resize(LEAD + length, 0);
         let mut reader = storage.reader();
-        frame(&mut self.frames, blocks, |block, data| {
+        frame(&mut self.frames[LEAD..], blocks, |block, data| {
             reader.read(layout.start(block.piece) + u64::from(block.begin), data)
         })?;
         if reader.finish()?.is_none() {
             return Ok(());
         }
-        frame(&mut self.frames, blocks, |block, data| {
+        frame(&mut self.frames[LEAD..], blocks, |block, data| {
             let (held, mut piece) = match self.verified.take() {
                 Some((index, piece)) => (index == block.piece, piece),
                 None => (false, Vec::new()),

@@ -188,9 +188,12 @@ impl Session {
 
     /// Fills one peer's request queue.
     pub(super) fn request_from(&mut self, id: LinkId, now: Instant) {
-        let (Some(link), Some(picker)) = (self.links.get_mut(&id), &mut self.picker) else {
-            return;
-        };
+        let pieces = self.piece_limit();
+        let Some(picker) = &mut self.picker else { return };
+        // A lone peer may be an origin that shows only some of what it has.
+        picker.in_order =
+            self.links.len() == 1 || self.links.values().all(|link| link.holdings.is_seed(pieces));
+        let Some(link) = self.links.get_mut(&id) else { return };
         if link.resting || link.wanted() == 0 {
             return;
         }

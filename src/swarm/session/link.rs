@@ -19,7 +19,7 @@ use crate::swarm::wire::{Handshake, Message};
 
 /// Requests that a peer may have waiting, for blocks and for parts of the metainfo each. It is
 /// twice what we ask of others, and covers the largest info dictionary.
-pub(super) const MAX_QUEUED: usize = 1024;
+pub(super) const MAX_QUEUED: usize = 2048;
 /// Unsent control messages. An honest peer causes a bitfield and some thousand short ones at most.
 const MAX_OUTBOX: usize = 512 * 1024;
 /// Pieces that a peer may let us have while it chokes us. BEP 6 suggests ten.

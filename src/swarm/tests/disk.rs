@@ -21,6 +21,7 @@ struct FakeDisk {
     /// Rewritten at the first read.
     edits: Option<PathBuf>,
     faults: AtomicU64,
+    syncs: AtomicU64,
     bytes_read: AtomicU64,
 }
 
@@ -60,7 +61,12 @@ impl Disk for FakeDisk {
     }
 
     fn sync(&self, file: &File) -> io::Result<()> {
+        self.syncs.fetch_add(1, Relaxed);
         if self.full_at_sync.swap(false, Relaxed) { self.fault() } else { System.sync(file) }
+    }
+
+    fn sync_file_system(&self, _: &File) -> bool {
+        !self.full_at_sync.load(Relaxed)
     }
 
     fn create_new(&self, dir: &Path, path: &Path) -> io::Result<()> {
@@ -126,6 +132,27 @@ async fn pieces_that_a_failed_sync_lost_are_fetched_again() {
     leech.finishes(&sample).await;
     let progress = leech.torrent.progress();
     assert_eq!((progress.verified, progress.downloaded), (sample.size(), 2 * sample.size()));
+}
+
+#[tokio::test]
+async fn many_files_are_synced_in_one_go_and_each_by_itself_if_that_fails() {
+    let paths = Vec::from_iter((0..300).map(|number| format!("work/{number}")));
+    let sample = Sample::new(&Vec::from_iter(paths.iter().map(|path| (&**path, 100))));
+    for fails in [false, true] {
+        let disk =
+            Arc::new(FakeDisk { full_at_sync: fails.into(), ..FakeDisk::with_room(u64::MAX) });
+        let leech = leech_on(&disk, TempDir::new().unwrap(), &sample, None);
+        let seed = Member::seed("seed", &sample, open_settings());
+        leech.dial(&seed);
+        if fails {
+            until(|| leech.torrent.log().iter().any(|(_, line)| line.contains("cannot sync")))
+                .await;
+            leech.dial(&seed);
+        }
+        leech.finishes(&sample).await;
+        assert_eq!(disk.syncs.load(Relaxed) > 0, fails);
+        assert_eq!(leech.torrent.progress().downloaded, (1 + u64::from(fails)) * sample.size());
+    }
 }
 
 #[tokio::test]

@@ -3,10 +3,9 @@
 use std::fs;
 
 use tempfile::TempDir;
-use tokio_util::sync::CancellationToken;
 
 use super::{KIB, Member, Sample, noise, open_settings, until, write};
-use crate::swarm::{Earlier, Goal, Metainfo, Phase, Recipe, create};
+use crate::swarm::{Earlier, Goal, Metainfo, Phase, Recipe};
 
 const PIECE: usize = 16 * KIB;
 
