@@ -8,7 +8,7 @@ mod excess;
 
 use axep_certs::Identity;
 
-use crate::harness::{Node, Site, noise, with_config};
+use crate::harness::{Node, Site, noise, wait, with_config};
 
 /// Of the node's data, in KiB. Most of it is threads' stacks and room that is never touched.
 const MEMORY_CAP: usize = 768 << 10;
@@ -39,7 +39,9 @@ impl Siege {
         hub.wrapper.clear();
         hub.start_as(run.env("AXEP_LOG", "axep=debug").env("TOKIO_WORKER_THREADS", "2"));
         let film = hub.json(&["publish", &site.write("film", noise(1, FILM_BYTES)), "--open"]);
-        Self { honest: site.join(&hub, "honest", "leaf", &[]), hub, film, site }
+        let honest = site.join(&hub, "honest", "leaf", &[]);
+        wait("the honest leaf is linked", || !honest.hubs().is_empty());
+        Self { honest, hub, film, site }
     }
 
     /// The address under this key of `status`.
