@@ -23,9 +23,14 @@ def until(what, check):
     return waiting.until(lambda _: check(), what)
 
 
+def steadily(what, action):
+    """A live page redraws itself, so an element may be gone by the time that it is used."""
+    return until(what, lambda: [action()])[0]
+
+
 def all_of(selector):
     how = By.XPATH if selector.startswith("//") else By.CSS_SELECTOR
-    return [it for it in browser.find_elements(how, selector) if it.is_displayed()]
+    return steadily(selector, lambda: [it for it in browser.find_elements(how, selector) if it.is_displayed()])
 
 
 def find(selector):
@@ -33,7 +38,11 @@ def find(selector):
 
 
 def texts(selector):
-    return [it.text for it in all_of(selector)]
+    return steadily(selector, lambda: [it.text for it in all_of(selector)])
+
+
+def click(selector):
+    steadily(selector, lambda: find(selector).click())
 
 
 def expect(selector, wanted):
@@ -45,11 +54,11 @@ def expect_value(selector, wanted):
 
 
 def press(text):
-    until(text, lambda: find(f"//*[self::button or self::a][.='{text}']").click() or True)
+    click(f"//*[self::button or self::a][.='{text}']")
 
 
 def visit(title):
-    find(f"//nav//a[starts-with(., '{title}')]").click()
+    click(f"//nav//a[starts-with(., '{title}')]")
     expect("h1", [title])
 
 
@@ -104,12 +113,12 @@ def search():
     expect_value(".box input", "NOT (creator:turner OR date:1800..1820)")
     find(".box input").send_keys(Keys.ENTER)
     until("two others are found", lambda: set(texts(".hit .title")) == {"Mist", given["title"]})
-    find("//section[@class='facet']//a[@title='image']").click()
+    click("//section[@class='facet']//a[@title='image']")
     expect(".hit .title", [given["title"]])
 
 
 def download():
-    find(".hit .title").click()
+    click(".hit .title")
     expect("h1", [given["title"]])
     press("Download")
     until("it is shown", lambda: find(".preview img").get_property("naturalWidth") == 1)
@@ -118,7 +127,7 @@ def download():
     visit("Downloads")
     expect("td .badge", ["seeding"])
     press("Details")
-    assert find(".pieces").get_attribute("aria-label") == "1 of 1 pieces"
+    assert steadily("pieces", lambda: find(".pieces").get_attribute("aria-label")) == "1 of 1 pieces"
 
 
 try:
