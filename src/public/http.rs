@@ -1,28 +1,18 @@
 //! The HTTP client for servers outside the network.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use reqwest::redirect::{Action, Attempt, Policy};
-use rustls::RootCertStore;
 
 use super::OutsideError;
+use super::roots::SystemRoots;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// A server that sends nothing for this long is gone. One that is merely slow may go on.
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
 /// Archives send a download on to a mirror, in one or two steps.
 const MAX_REDIRECTS: usize = 5;
-
-static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
-    let found = rustls_native_certs::load_native_certs();
-    for error in found.errors {
-        tracing::debug!("some of the system's root certificates are left out: {error}");
-    }
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(found.certs);
-    Arc::new(roots)
-});
 
 /// A client that trusts the system's root certificates, shows none of its own and uses no proxy.
 pub fn http_client() -> Result<reqwest::Client, OutsideError> {
@@ -36,10 +26,12 @@ pub fn build(client: reqwest::ClientBuilder) -> Result<reqwest::Client, OutsideE
 /// The makings of [`http_client`], for a caller with terms of its own.
 pub fn http_builder() -> Result<reqwest::ClientBuilder, OutsideError> {
     let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+    let roots = Arc::new(SystemRoots(provider.signature_verification_algorithms));
     let tls = rustls::ClientConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()
         .map_err(|error| OutsideError::Http(error.to_string()))?
-        .with_root_certificates(SYSTEM_ROOTS.clone())
+        .dangerous()
+        .with_custom_certificate_verifier(roots)
         .with_no_client_auth();
     Ok(crate::link::http_client(tls)
         .user_agent(concat!("axep/", env!("CARGO_PKG_VERSION")))

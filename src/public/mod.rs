@@ -13,6 +13,7 @@ mod http;
 mod outside;
 mod ranges;
 mod resolve;
+mod roots;
 mod supply;
 mod web_file;
 mod web_seed;

@@ -224,6 +224,8 @@ fn https_works_with_a_server_that_the_system_trusts_and_with_no_other() {
     let roots = site.write("roots.pem", made.cert.pem());
     let trusting = Running::start(node.command(&["run"]).env("SSL_CERT_FILE", roots));
     assert!(trusting.line().contains("is running"));
+    let by_another_name = archive.url.replace("127.0.0.1", "localhost");
+    node.run(&["get", &by_another_name]).failed(1, &["certificate", "localhost"]);
     assert!(node.fetch(&[&archive.url]) == noise(1, SIZE));
 }
 
