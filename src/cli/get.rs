@@ -39,10 +39,12 @@ pub async fn get(node: &Client, args: args::Get, out: &mut Output) -> Outcome {
     let mut transfer: Transfer = node.post(&["transfers"], &get).await?;
     let warning = transfer.warning.clone();
     warning.iter().for_each(note);
+    let done = Done::fully_if(warning.is_none());
     if args.detach {
-        return out.result(&transfer, |out| {
+        out.result(&transfer, |out| {
             out.line(format!("Started the transfer {}: `axep transfers` shows it.", transfer.id))
-        });
+        })?;
+        return Ok(done);
     }
     let bar = progress_bar(
         transfer.size,
@@ -90,7 +92,6 @@ pub async fn get(node: &Client, args: args::Get, out: &mut Output) -> Outcome {
         (None, Some(hash)) => format!("Verified the torrent {hash}"),
         (None, None) => format!("Fetched {}", transfer.name),
     };
-    let done = Done::fully_if(warning.is_none());
     out.result(
         &Transfer {
             warning,

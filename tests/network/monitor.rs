@@ -151,4 +151,5 @@ fn get_says_so_when_it_could_not_ask_whether_there_is_a_newer_version() {
         ran.code == 3 && ran.err.contains("newest version held here") && ran.json()["version"] == 1,
         "{ran:?}"
     );
+    assert_eq!(viewer.run(&["get", &axoid, "--detach"]).code, 3);
 }
