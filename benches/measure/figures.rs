@@ -7,15 +7,7 @@ use std::time::{Duration, Instant};
 use axep::{Home, Node as Library};
 
 use crate::harness::Node;
-
-fn setting(name: &str) -> Option<u64> {
-    std::env::var(name).ok().map(|text| text.parse().unwrap_or_else(|why| panic!("{name}: {why}")))
-}
-
-/// The usual size of some work, times `AXEP_BENCH_SCALE`.
-pub fn scaled(size: u64) -> u64 {
-    size * setting("AXEP_BENCH_SCALE").unwrap_or(1)
-}
+pub use crate::harness::scaled;
 
 pub fn timed<T>(work: impl FnOnce() -> T) -> (Duration, T) {
     let start = Instant::now();
@@ -38,7 +30,8 @@ pub struct Race {
 impl Race {
     /// `AXEP_BENCH_RUNS` overrides `runs`.
     pub fn new(runs: usize) -> Self {
-        let runs = setting("AXEP_BENCH_RUNS").map_or(runs, |runs| runs as usize);
+        let wanted = std::env::var("AXEP_BENCH_RUNS");
+        let runs = wanted.map_or(runs, |runs| runs.parse().expect("AXEP_BENCH_RUNS is no number"));
         Self { runs, entries: Vec::new() }
     }
 

@@ -16,7 +16,8 @@ const REST: Duration = Duration::from_secs(30);
 #[tokio::main]
 pub async fn run() {
     let (site, count) = (Site::new(), scaled(5000) as usize);
-    let hub = site.found("hub", &["limits.queries_per_second=100000"]);
+    let room = format!("limits.leaves={}", 2 * count);
+    let hub = site.found("hub", &["limits.queries_per_second=100000", &room]);
     let buyer = take_over(site.join(&hub, "buyer", "leaf", &[])).await;
     let (authority, address) = (Authority::load(&hub.home).unwrap(), hub.address());
     hub.publish(&["--set", "title=warm"]);

@@ -14,13 +14,21 @@ use tempfile::TempDir;
 
 use databases::Database;
 
-/// Only a test that is going to fail waits this long.
-const PATIENCE: Duration = Duration::from_secs(120);
-
 /// For a test that handles the database's file.
 pub const ON_SQLITE: &str = "database=axep.db";
 
 const LOOPBACK: [&str; 2] = ["listen=127.0.0.1:0", "api.listen=127.0.0.1:0"];
+
+/// The usual size of a benchmark's work, times `AXEP_BENCH_SCALE`.
+pub fn scaled(size: u64) -> u64 {
+    let scale = std::env::var("AXEP_BENCH_SCALE");
+    size * scale.map_or(1, |scale| scale.parse().expect("AXEP_BENCH_SCALE is no number"))
+}
+
+/// Only a test that is going to fail waits this long.
+pub fn patience() -> Duration {
+    Duration::from_secs(scaled(120))
+}
 
 /// Waits until `check` gives something.
 #[track_caller]
@@ -30,7 +38,7 @@ pub fn until<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
         if let Some(found) = check() {
             return found;
         }
-        assert!(start.elapsed() < PATIENCE, "waited in vain until {what}");
+        assert!(start.elapsed() < patience(), "waited in vain until {what}");
         std::thread::sleep(Duration::from_millis(50));
     }
 }

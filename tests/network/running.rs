@@ -11,10 +11,7 @@ use std::time::{Duration, Instant};
 use serde_json::Value;
 use tempfile::NamedTempFile;
 
-use crate::harness::{Ran, program, until};
-
-/// Only a test that is going to fail waits this long.
-const PATIENCE: Duration = Duration::from_secs(120);
+use crate::harness::{Ran, patience, program, until};
 
 /// Lines of output kept for a reader. Any more are dropped, so that no program ever blocks.
 const UNREAD_LINES: usize = 1000;
@@ -47,7 +44,7 @@ impl Running {
     /// Waits for the next line on standard output.
     #[track_caller]
     pub fn line(&self) -> String {
-        self.lines.recv_timeout(PATIENCE).expect("the program printed no further line")
+        self.lines.recv_timeout(patience()).expect("the program printed no further line")
     }
 
     #[track_caller]
@@ -68,7 +65,7 @@ impl Running {
             if let Some((line, _)) = self.errors().split_once(".\n") {
                 return line.strip_prefix("Listening on ").unwrap().to_owned();
             }
-            assert!(start.elapsed() < PATIENCE, "the download named no address");
+            assert!(start.elapsed() < patience(), "the download named no address");
             std::thread::sleep(Duration::from_millis(1));
         }
     }
