@@ -36,6 +36,8 @@ const READMISSION: Duration = Duration::from_secs(5);
 /// Holds a batch, and always has room behind an unfinished message.
 const READ_BUFFER: usize = MAX_BATCH;
 const _: () = assert!(READ_BUFFER > 4 + MAX_MESSAGE);
+/// The buffer starts so small, and doubles whenever it is full: most peers of a crowd send little.
+const FIRST_READ_BUFFER: usize = 4096;
 
 /// Any reliable, ordered stream of bytes.
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
@@ -177,9 +179,9 @@ impl Connection {
 
     async fn read(&self, mut stream: impl AsyncRead + Unpin) -> Result<(), Closed> {
         let (engine, limit) = (&self.torrent.engine, self.torrent.download_limits());
-        let (mut buffer, mut filled) = (vec![0; READ_BUFFER], 0);
+        let (mut buffer, mut filled) = (vec![0; FIRST_READ_BUFFER], 0);
         loop {
-            let end = READ_BUFFER.min(filled + limit.batch());
+            let end = buffer.len().min(filled + limit.batch());
             let mut room = ReadBuf::new(&mut buffer[filled..end]);
             let ended = timeout(IDLE_TIMEOUT, read_available(&mut stream, &mut room)).await?;
             filled += room.filled().len();
@@ -201,6 +203,9 @@ impl Connection {
             }
             let used = filled - rest.len();
             buffer.copy_within(used..filled, 0);
+            if filled == buffer.len() {
+                buffer.resize(READ_BUFFER.min(2 * filled), 0);
+            }
             filled -= used;
 
             let due = limit.reserve(payload as usize, now);
@@ -262,9 +267,12 @@ impl Connection {
         let Some(storage) = self.torrent.storage.get().filter(|_| payload > 0).cloned() else {
             return Ok(false);
         };
-        let mut buffers = mem::take(upload);
-        let read = move |_: &Shared| buffers.load(&storage, &blocks).map(|()| buffers);
-        *upload = self.torrent.blocking(read).await?;
+        // Changing threads costs more than copying from the system's cache.
+        if !upload.load_cached(&storage, &blocks) {
+            let mut buffers = mem::take(upload);
+            let read = move |_: &Shared| buffers.load(&storage, &blocks).map(|()| buffers);
+            *upload = self.torrent.blocking(read).await?;
+        }
         // Counted before it is sent, since a peer hangs up the moment it has the last block.
         self.torrent.session().count_upload((self.id, &self.name), payload, Instant::now());
         self.torrent.engine.uploaded.fetch_add(payload, Ordering::Relaxed);

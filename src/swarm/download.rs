@@ -1,7 +1,7 @@
 //! The course of a download: metainfo, checking, storing pieces, syncing.
 
 use std::collections::BTreeSet;
-use std::num::NonZero;
+use std::convert::Infallible;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
@@ -15,17 +15,21 @@ use super::check::{Resume, check};
 use super::choice::Choice;
 use super::files::StorageError;
 use super::lock;
+use super::manifest::HeadStart;
 use super::metainfo::{Metainfo, MetainfoError};
 use super::partial::Partial;
 use super::reuse::{Earlier, reuse};
 use super::shared::Shared;
-use super::storage::Storage;
+use super::storage::{Storage, go_on};
 use crate::object::{Digest, InfoHash};
+use crate::tasks::cores;
 
 /// Threads that hash and write for one download. Four outrun a 10 Gbit/s link.
 const MAX_STORERS: usize = 4;
 /// Written between syncs. Syncing along the way keeps the last sync short, and with it a shutdown.
 const FLUSH_BYTES: u64 = 64 << 20;
+/// Written between looks at what can be hashed for the manifest: it is then still in the cache.
+const DIGEST_BYTES: u64 = 2 << 20;
 /// After a full disk, the wait before each retry doubles from the first to the second of these.
 const RETRY: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(8));
 
@@ -46,6 +50,8 @@ pub struct Goal {
     pub resume: Option<Resume>,
     /// Versions to take pieces from, the likeliest first. A run that left `resume` has done that.
     pub earlier: Vec<Earlier>,
+    /// Whether [`Torrent::manifest`](super::Torrent::manifest) is to be prepared along the way.
+    pub with_manifest: bool,
 }
 
 impl Goal {
@@ -59,6 +65,7 @@ impl Goal {
             only: None,
             resume: None,
             earlier: Vec::new(),
+            with_manifest: false,
         }
     }
 }
@@ -108,7 +115,9 @@ async fn download(torrent: &Arc<Shared>, goal: Goal) -> Result<(), DownloadError
             unwritten: Mutex::new(unwritten),
             written: AtomicU64::new(0),
             flush: Notify::new(),
-            done: CancellationToken::new(),
+            gained: Notify::new(),
+            to_digest: goal.with_manifest.then(Notify::new),
+            done: torrent.stop.child_token(),
         });
         let error = match intake.attempt(torrent).await {
             Err(error) if error.may_pass() => error,
@@ -158,7 +167,9 @@ struct Intake {
     unwritten: Mutex<Option<Partial>>,
     written: AtomicU64,
     flush: Notify,
-    /// Cancelled when the last piece is stored, or a step fails.
+    gained: Notify,
+    to_digest: Option<Notify>,
+    /// Cancelled when the last piece is stored, a step fails, or the torrent stops.
     done: CancellationToken,
 }
 
@@ -169,11 +180,24 @@ impl Intake {
     /// On return no thread is at work for it.
     async fn attempt(self: &Arc<Self>, torrent: &Arc<Shared>) -> Result<(), StorageError> {
         self.on_thread(torrent, Self::begin).await?;
-        let storers = std::thread::available_parallelism().map_or(1, NonZero::get).min(MAX_STORERS);
+        let storers = cores().min(MAX_STORERS);
         let storing = (0..storers).map(|_| self.repeat(torrent, &torrent.work, Self::store));
         let syncing = self.repeat(torrent, &self.flush, Self::sync);
-        join_all(storing.chain([syncing])).await.into_iter().collect::<Result<(), _>>()?;
+        let digesting = self.to_digest.iter().map(|due| self.repeat(torrent, due, Self::digest));
+        let steps = join_all(storing.chain([syncing]).chain(digesting));
+        let (outcomes, _) = tokio::join!(steps, self.done.run_until_cancelled(self.tell(torrent)));
+        torrent.session().tell_gains();
+        outcomes.into_iter().collect::<Result<(), _>>()?;
+        go_on(&torrent.stop)?;
         self.on_thread(torrent, |intake, torrent| intake.storage.finish(&torrent.stop)).await
+    }
+
+    async fn tell(&self, torrent: &Shared) -> Infallible {
+        loop {
+            self.gained.notified().await;
+            let pause = torrent.session().tell_gains();
+            tokio::time::sleep(pause).await;
+        }
     }
 
     async fn on_thread(
@@ -204,6 +228,8 @@ impl Intake {
             self.storage.write(partial.piece(), partial.data())?;
         }
         *unwritten = None;
+        // What a failed sync has lost may have been read back already.
+        *lock(&torrent.head_start) = HeadStart::default();
         let known = torrent.session().stored();
         let stored = match known {
             Some(stored) => stored,
@@ -234,19 +260,18 @@ impl Intake {
         let mut next = torrent.session().take_whole();
         while let Some(mut partial) = next.take().filter(|_| !self.done.is_cancelled()) {
             let verdict = partial.judge(self.storage.metainfo());
-            if verdict.good {
-                if let Err(error) = self.storage.write(partial.piece(), partial.data()) {
-                    *lock(&self.unwritten) = Some(partial);
-                    return Err(error);
-                }
-                let length = partial.data().len() as u64;
-                let before = self.written.fetch_add(length, Ordering::Relaxed);
-                if before % FLUSH_BYTES + length >= FLUSH_BYTES {
-                    self.flush.notify_one();
-                }
+            let length = partial.data().len() as u64;
+            if verdict.good
+                && let Err(error) = self.storage.write(partial.piece(), partial.data())
+            {
+                *lock(&self.unwritten) = Some(partial);
+                return Err(error);
             }
             let mut session = torrent.session();
             session.settle(partial, &verdict, Instant::now());
+            if verdict.good {
+                self.count(length);
+            }
             next = session.take_whole();
             if session.has_work() {
                 torrent.work.notify_one();
@@ -254,6 +279,28 @@ impl Intake {
                 self.done.cancel();
             }
         }
+        Ok(())
+    }
+
+    /// Signals the steps that are due after so many more bytes.
+    fn count(&self, bytes: u64) {
+        let before = self.written.fetch_add(bytes, Ordering::Relaxed);
+        let is_due = |step| before % step + bytes >= step;
+        self.gained.notify_one();
+        if is_due(FLUSH_BYTES) {
+            self.flush.notify_one();
+        }
+        self.to_digest.iter().filter(|_| is_due(DIGEST_BYTES)).for_each(Notify::notify_one);
+    }
+
+    /// What cannot be read now is left for the end, where that is an error.
+    fn digest(&self, torrent: &Shared) -> Result<(), StorageError> {
+        let layout = self.storage.metainfo().layout();
+        let arrived = |at| {
+            let piece = (at / u64::from(layout.piece_length)) as u32;
+            layout.start(torrent.session().first_missing(piece))
+        };
+        _ = lock(&torrent.head_start).follow(&self.storage, arrived, &self.done);
         Ok(())
     }
 

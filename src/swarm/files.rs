@@ -86,6 +86,11 @@ pub trait Disk: Send + Sync {
         read_at(file, buffer, offset)
     }
 
+    /// Does the same if that takes no wait for the disk, and says whether it has.
+    fn read_cached(&self, _file: &File, _buffer: &mut [u8], _offset: u64) -> bool {
+        false
+    }
+
     /// Writes all of `data` from `offset` on. Threads may share `file`.
     fn write(&self, file: &File, data: &[u8], offset: u64) -> io::Result<()> {
         write_at(file, data, offset)
@@ -113,7 +118,14 @@ pub trait Disk: Send + Sync {
 /// The disk as it is.
 pub struct System;
 
-impl Disk for System {}
+impl Disk for System {
+    #[cfg(target_os = "linux")]
+    fn read_cached(&self, file: &File, buffer: &mut [u8], offset: u64) -> bool {
+        use rustix::io::{ReadWriteFlags, preadv2};
+        let (length, mut buffers) = (buffer.len(), [io::IoSliceMut::new(buffer)]);
+        preadv2(file, &mut buffers, offset, ReadWriteFlags::NOWAIT) == Ok(length)
+    }
+}
 
 /// What a file is opened for.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -172,10 +184,15 @@ impl OpenFiles {
         Self { cache: Mutex::new(LruCache::new(MAX_OPEN_FILES)), disk }
     }
 
+    /// The file under `key`, if it is open.
+    pub fn if_open(&self, key: FileKey) -> Option<Arc<File>> {
+        lock(&self.cache).get(&key).cloned()
+    }
+
     /// The file under `key`, opened at `path` if it is not open.
     pub fn get(&self, key: FileKey, path: &Path) -> Result<Arc<File>, StorageError> {
-        if let Some(file) = lock(&self.cache).get(&key) {
-            return Ok(file.clone());
+        if let Some(file) = self.if_open(key) {
+            return Ok(file);
         }
         let file = Arc::new(key.access.open(path)?);
         lock(&self.cache).insert(key, file.clone());

@@ -13,9 +13,12 @@ use super::layout::{Block, Layout};
 use super::partial::Partial;
 use super::{LinkId, Name};
 
-/// Memory for the pieces of one download between their first request and the disk. When the disk
-/// is the slower side, this is what holds the peers back.
+/// Memory for the pieces of one download between their first request and the disk.
 const BUFFER_BYTES: u32 = 32 << 20;
+/// While so much waits to be hashed and written, no piece is started: it would only take memory.
+const BACKLOG_BYTES: u32 = 4 << 20;
+/// The least backlog, in pieces. It keeps every thread busy that stores them.
+const MIN_BACKLOG: u32 = 8;
 /// Bounds the bookkeeping when pieces are tiny.
 const MAX_STARTED: u32 = 2048;
 /// A newcomer needs something to trade soon, and rare pieces are the slowest to come.
@@ -24,6 +27,14 @@ const RANDOM_FIRST: u32 = 4;
 pub const PATIENCE: Duration = Duration::from_millis(250);
 /// Blocks doubled at a time, which bounds what one peer can send in vain.
 const END_GAME_BATCH: usize = 16;
+
+/// Which of a peer's pieces is started next.
+#[derive(Clone, Copy)]
+pub enum Order {
+    Rarest,
+    /// For when no peer could gain by our having one piece rather than another.
+    Ascending,
+}
 
 /// What a block's arrival leads to.
 #[derive(Default)]
@@ -49,11 +60,10 @@ pub struct Picker {
     open: BTreeSet<u32>,
     /// Whole pieces that are away being hashed and written.
     away: usize,
+    backlog: usize,
     capacity: usize,
     spare: Vec<Vec<u8>>,
     random_left: u32,
-    /// Whether no peer could gain by our having one piece rather than another.
-    pub in_order: bool,
 }
 
 impl Picker {
@@ -72,10 +82,10 @@ impl Picker {
             started: BTreeMap::new(),
             open: BTreeSet::new(),
             away: 0,
+            backlog: (BACKLOG_BYTES / layout.piece_length).max(MIN_BACKLOG) as usize,
             capacity: (BUFFER_BYTES / layout.piece_length).clamp(2, MAX_STARTED) as usize,
             spare: Vec::new(),
             random_left: RANDOM_FIRST.saturating_sub(have.count()),
-            in_order: false,
         }
     }
 
@@ -101,7 +111,13 @@ impl Picker {
     }
 
     /// Assigns up to `count` blocks that nobody has been asked for.
-    pub fn pick(&mut self, peer: LinkId, has: &Holdings, count: usize, now: Instant) -> Vec<Block> {
+    pub fn pick(
+        &mut self,
+        (peer, has): (LinkId, &Holdings),
+        order: Order,
+        count: usize,
+        now: Instant,
+    ) -> Vec<Block> {
         let mut blocks = Vec::new();
         let mut from = 0;
         while blocks.len() < count
@@ -111,7 +127,7 @@ impl Picker {
             from = piece + 1;
         }
         while blocks.len() < count
-            && let Some(piece) = self.start(has)
+            && let Some(piece) = self.start(has, order)
         {
             self.change(piece, |partial| partial.assign(peer, count, now, &mut blocks));
         }
@@ -164,6 +180,11 @@ impl Picker {
         self.away > 0
     }
 
+    /// Whether pieces have to be stored before another is started.
+    pub fn is_held_back(&self) -> bool {
+        self.away >= self.backlog || self.is_full()
+    }
+
     fn is_full(&self) -> bool {
         self.started.len() + self.away >= self.capacity
     }
@@ -187,13 +208,16 @@ impl Picker {
         blocks
     }
 
-    fn start(&mut self, has: &Holdings) -> Option<u32> {
+    fn start(&mut self, has: &Holdings, order: Order) -> Option<u32> {
+        if self.away >= self.backlog {
+            return None;
+        }
         // Pieces whose sources have gone must not hold the memory for ever.
         let mut abandoned = None;
         if self.is_full() {
             abandoned = Some(*self.open.iter().find(|piece| self.started[piece].is_idle())?);
         }
-        let piece = self.choose(has)?;
+        let piece = self.choose(has, order)?;
         if let Some((old, partial)) = abandoned.and_then(|old| self.started.remove_entry(&old)) {
             self.open.remove(&old);
             self.unstarted.insert(old);
@@ -213,10 +237,12 @@ impl Picker {
         self.started.insert(piece, Partial::new(piece, spare.unwrap_or_else(|| vec![0; length])));
     }
 
-    fn choose(&self, has: &Holdings) -> Option<u32> {
-        let first = self.unstarted.first_in(has)?;
-        if self.in_order {
-            return Some(first);
+    fn choose(&self, has: &Holdings, order: Order) -> Option<u32> {
+        match (order, has) {
+            (Order::Ascending, _) => return self.unstarted.first_in(has),
+            // Comparing bitfields tells much sooner that a peer has nothing to offer.
+            (Order::Rarest, Holdings::Listed(_)) => _ = self.unstarted.first_in(has)?,
+            (Order::Rarest, Holdings::All) => {}
         }
         let fewest = u32::from(matches!(has, Holdings::Listed(_)));
         let mut offered =
@@ -278,6 +304,7 @@ impl Picker {
 #[cfg(test)]
 mod tests {
     use super::super::layout::BLOCK;
+    use super::Order::Rarest;
     use super::*;
 
     const A: LinkId = LinkId(1);
@@ -303,7 +330,7 @@ mod tests {
         let first_pick = |have, seed| {
             let mut picker = picker(40, have, seed);
             picker.count_peer(&listing((0..40).filter(|&piece| piece != 33)), 1);
-            picker.pick(A, ALL, 1, Instant::now())[0].piece
+            picker.pick((A, ALL), Rarest, 1, Instant::now())[0].piece
         };
         assert!((0..20).map(|seed| first_pick(0, seed)).collect::<BTreeSet<_>>().len() > 8);
         assert!((0..20).all(|seed| first_pick(RANDOM_FIRST, seed) == 33));
@@ -312,8 +339,7 @@ mod tests {
     #[test]
     fn with_nobody_to_trade_with_pieces_go_in_order() {
         let mut picker = picker(40, 2, 1);
-        picker.in_order = true;
-        let mut next = |has| picker.pick(A, has, 2, Instant::now())[0].piece;
+        let mut next = |has| picker.pick((A, has), Order::Ascending, 2, Instant::now())[0].piece;
         assert_eq!([ALL, &listing([1, 2, 17, 30]), ALL].map(&mut next), [2, 17, 3]);
     }
 
@@ -325,26 +351,26 @@ mod tests {
             picker.count_peer(holdings, 1);
         }
         (0..2).for_each(|_| picker.count_peer(&listing([4]), -1));
-        let picked = picker.pick(A, &source, 9, Instant::now());
+        let picked = picker.pick((A, &source), Rarest, 9, Instant::now());
         assert_eq!(Vec::from_iter(picked.iter().map(|block| block.piece)), [4, 4, 5, 5]);
     }
 
     #[test]
     fn a_started_piece_is_finished_first_and_released_blocks_go_to_others() {
         let (mut picker, now) = (picker(40, 0, 1), Instant::now());
-        let first = picker.pick(A, ALL, 1, now)[0];
-        assert_eq!(picker.pick(B, ALL, 1, now), [Block { begin: BLOCK, ..first }]);
+        let first = picker.pick((A, ALL), Rarest, 1, now)[0];
+        assert_eq!(picker.pick((B, ALL), Rarest, 1, now), [Block { begin: BLOCK, ..first }]);
         picker.release(A, first);
-        assert_eq!(picker.pick(B, ALL, 1, now), [first]);
+        assert_eq!(picker.pick((B, ALL), Rarest, 1, now), [first]);
     }
 
     #[test]
     fn the_end_game_doubles_overdue_requests_and_names_whom_to_cancel() {
         let (mut picker, start) = (picker(2, 0, 1), Instant::now());
         let later = start + PATIENCE;
-        picker.pick(A, ALL, 2, start);
+        picker.pick((A, ALL), Rarest, 2, start);
         assert_eq!(picker.end_game(B, ALL, 9, later), [], "a piece is still unstarted");
-        picker.pick(A, ALL, 2, start);
+        picker.pick((A, ALL), Rarest, 2, start);
         assert_eq!(picker.end_game(B, ALL, 9, start), [], "nothing is overdue");
         let doubled = picker.end_game(B, ALL, 9, later);
         assert_eq!(doubled.len(), 4);
@@ -362,15 +388,28 @@ mod tests {
         let (early, late) = (listing(0..5), listing(5..10));
         picker.count_peer(&early, 1);
         picker.count_peer(&late, 1);
-        let blocks = picker.pick(A, &early, 99, now);
+        let blocks = picker.pick((A, &early), Rarest, 99, now);
         assert_eq!(blocks.len(), 4);
         deliver(&mut picker, A, blocks[0]);
         let whole = deliver(&mut picker, A, blocks[1]).whole.unwrap();
-        assert_eq!(picker.pick(B, &late, 99, now), []);
+        assert_eq!(picker.pick((B, &late), Rarest, 99, now), []);
         picker.stored(whole);
-        assert_eq!(picker.pick(B, &late, 99, now).len(), 2);
+        assert_eq!(picker.pick((B, &late), Rarest, 99, now).len(), 2);
         blocks[2..].iter().for_each(|&block| picker.release(A, block));
-        assert_eq!(picker.pick(B, &late, 99, now).len(), 2);
+        assert_eq!(picker.pick((B, &late), Rarest, 99, now).len(), 2);
         assert!(picker.unstarted.contains(blocks[2].piece));
+    }
+
+    #[test]
+    fn no_piece_is_started_while_the_disk_is_behind() {
+        let (mut picker, now) = (picker(10, 0, 1), Instant::now());
+        picker.backlog = 1;
+        let blocks = picker.pick((A, ALL), Rarest, 3, now);
+        deliver(&mut picker, A, blocks[0]);
+        let whole = deliver(&mut picker, A, blocks[1]).whole.unwrap();
+        assert!(picker.is_held_back());
+        assert_eq!(picker.pick((A, ALL), Rarest, 9, now).len(), 1, "a started piece goes on");
+        picker.stored(whole);
+        assert_eq!(picker.pick((A, ALL), Rarest, 9, now).len(), 9);
     }
 }

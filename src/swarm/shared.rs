@@ -13,6 +13,7 @@ use super::context::Context;
 use super::files::StorageError;
 use super::limiter::{Limiter, Limits};
 use super::lock;
+use super::manifest::HeadStart;
 use super::metainfo::Metainfo;
 use super::session::{Phase, Session};
 use super::storage::Storage;
@@ -36,6 +37,8 @@ pub struct Shared {
     pub work: Notify,
     /// Signalled when a download that cannot store should try again at once.
     pub retry: Notify,
+    /// What a download has hashed for its manifest so far.
+    pub head_start: Mutex<HeadStart>,
     pub upload_limit: Limiter,
     pub download_limit: Limiter,
     /// Cancelled when the torrent fails, is removed, or its engine stops.
@@ -59,6 +62,7 @@ impl Shared {
             storage: OnceLock::new(),
             work: Notify::new(),
             retry: Notify::new(),
+            head_start: Mutex::default(),
             upload_limit: Limiter::new(None, Instant::now()),
             download_limit: Limiter::new(None, Instant::now()),
             settled: stop.child_token(),

@@ -1,12 +1,16 @@
 //! Sizes and modification times: the cheap sign that files are still what was hashed.
 
-use std::fs;
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io;
 use std::path::Path;
+use std::sync::Mutex;
 use std::time::{Duration, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
 use super::files::{StorageError, failed};
+use super::lock;
 use super::metainfo::Metainfo;
 
 /// The size and modification time of each file of a torrent.
@@ -45,5 +49,39 @@ impl Stamp {
         let since = metadata.modified().unwrap_or(UNIX_EPOCH).duration_since(UNIX_EPOCH);
         let modified = since.map_or_else(|before| -nanos(before.duration()), nanos);
         Self { size: metadata.len(), modified }
+    }
+}
+
+/// Files that are being written, each as our last write has left it. One that anybody else has
+/// changed drops out. Callers take turns for each file.
+#[derive(Default)]
+pub(super) struct Watched(Mutex<BTreeMap<usize, Stamp>>);
+
+impl Watched {
+    pub fn add(&self, index: usize, file: &File) {
+        if let Ok(found) = file.metadata() {
+            lock(&self.0).insert(index, Stamp::of(&found));
+        }
+    }
+
+    /// Makes a `write` of our own to a file, watched or not.
+    pub fn write(
+        &self,
+        (index, file): (usize, &File),
+        write: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<()> {
+        let before = lock(&self.0).remove(&index);
+        let agrees = |stamp| file.metadata().is_ok_and(|found| Stamp::of(&found) == stamp);
+        let is_unedited = before.is_some_and(agrees);
+        write()?;
+        if is_unedited {
+            self.add(index, file);
+        }
+        Ok(())
+    }
+
+    /// Whether a file that now has `stamp` has changed only by our writes since it was added.
+    pub fn is_unedited(&self, index: usize, stamp: Stamp) -> bool {
+        lock(&self.0).get(&index) == Some(&stamp)
     }
 }

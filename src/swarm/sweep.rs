@@ -1,10 +1,10 @@
 //! Going through content once: it is read in order, as disks like it, and hashed on all processors.
 
-use std::num::NonZero;
 use std::sync::Mutex;
 use std::thread;
 
 use super::lock;
+use crate::tasks::cores;
 
 /// Beyond this many, threads only wait for their turn to read.
 const MAX_THREADS: u64 = 8;
@@ -17,7 +17,7 @@ pub fn threads_for(size: u64, chunk: u64) -> usize {
     match size.div_ceil(chunk).min((MEMORY / chunk).clamp(2, MAX_THREADS)) as usize {
         // Counting the processors takes longer than hashing a small file.
         0 | 1 => 1,
-        useful => useful.min(thread::available_parallelism().map_or(1, NonZero::get)),
+        useful => useful.min(cores()),
     }
 }
 

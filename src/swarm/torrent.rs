@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
-use super::Name;
+use tokio_util::sync::CancellationToken;
+
 use super::check::Resume;
 use super::connection::{self, Peer};
 use super::files::StorageError;
@@ -15,7 +16,8 @@ use super::shared::Shared;
 use super::source::{self, Source};
 use super::stamps::Stamps;
 use super::who::{Party, Who};
-use crate::object::InfoHash;
+use super::{Name, lock};
+use crate::object::{InfoHash, Manifest};
 
 /// A torrent that an [`Engine`](super::Engine) seeds or downloads. Cheap to clone.
 #[derive(Clone)]
@@ -159,6 +161,13 @@ impl Torrent {
             Phase::Failed(reason) => Err(reason.clone()),
             _ => Err(StorageError::Stopped.to_string()),
         }
+    }
+
+    /// The SHA-256 of each file of a download that has [`finished`](Self::finished). Blocks.
+    pub fn manifest(&self, stop: &CancellationToken) -> Result<Manifest, StorageError> {
+        let storage = self.0.storage.get().ok_or(StorageError::Incomplete)?;
+        let head_start = std::mem::take(&mut *lock(&self.0.head_start));
+        head_start.finish(storage, stop)
     }
 
     /// Moves complete data to `new_dir/NAME`, on the same file system, and seeds on from there

@@ -23,20 +23,23 @@ impl Upload {
         self.frames.get(LEAD..).unwrap_or_default()
     }
 
+    /// Takes `blocks` from the system's memory if it has them all, and says whether it has.
+    pub fn load_cached(&mut self, storage: &Storage, blocks: &[Block]) -> bool {
+        let places = frame(&mut self.frames, blocks);
+        storage.read_cached(places.map(|(block, data)| (start(storage, block), data))).is_some()
+    }
+
     /// Reads `blocks`. If a file's stamp is off, they are taken from pieces checked against their
     /// hashes instead. Blocks the thread.
     pub fn load(&mut self, storage: &Storage, blocks: &[Block]) -> Result<(), StorageError> {
-        let layout = storage.metainfo().layout();
-        let length: usize = blocks.iter().map(|block| PIECE_HEADER + block.len as usize).sum();
-        self.frames.resize(LEAD + length, 0);
         let mut reader = storage.reader();
-        frame(&mut self.frames[LEAD..], blocks, |block, data| {
-            reader.read(layout.start(block.piece) + u64::from(block.begin), data)
-        })?;
+        for (block, data) in frame(&mut self.frames, blocks) {
+            reader.read(start(storage, block), data)?;
+        }
         if reader.finish()?.is_none() {
             return Ok(());
         }
-        frame(&mut self.frames[LEAD..], blocks, |block, data| {
+        for (block, data) in frame(&mut self.frames, blocks) {
             let (held, mut piece) = match self.verified.take() {
                 Some((index, piece)) => (index == block.piece, piece),
                 None => (false, Vec::new()),
@@ -46,22 +49,26 @@ impl Upload {
             }
             data.copy_from_slice(&piece[block.begin as usize..][..data.len()]);
             self.verified = Some((block.piece, piece));
-            Ok(())
-        })
+        }
+        Ok(())
     }
 }
 
-fn frame(
-    mut frames: &mut [u8],
-    blocks: &[Block],
-    mut fill: impl FnMut(Block, &mut [u8]) -> Result<(), StorageError>,
-) -> Result<(), StorageError> {
-    for &block in blocks {
-        let message;
-        (message, frames) = frames.split_at_mut(PIECE_HEADER + block.len as usize);
-        let (header, data) = message.split_at_mut(PIECE_HEADER);
-        header.copy_from_slice(&piece_header(block));
-        fill(block, data)?;
-    }
-    Ok(())
+fn start(storage: &Storage, block: Block) -> u64 {
+    storage.metainfo().layout().start(block.piece) + u64::from(block.begin)
+}
+
+/// Lays out a message for each block, and gives the places for their data.
+fn frame<'a>(
+    frames: &'a mut Vec<u8>,
+    blocks: &'a [Block],
+) -> impl Iterator<Item = (Block, &'a mut [u8])> {
+    let length = |block: &Block| PIECE_HEADER + block.len as usize;
+    frames.resize(LEAD + blocks.iter().map(length).sum::<usize>(), 0);
+    let mut rest = &mut frames[LEAD..];
+    blocks.iter().map_while(move |block| {
+        let (header, data) = rest.split_off_mut(..length(block))?.split_at_mut(PIECE_HEADER);
+        header.copy_from_slice(&piece_header(*block));
+        Some((*block, data))
+    })
 }

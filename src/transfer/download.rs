@@ -286,6 +286,7 @@ impl Transfers {
         self.restrict_as(origin);
         let mut goal = origin.goal(partial.to_owned());
         (goal.resume, goal.earlier) = (resume.clone(), self.earlier(origin).await?);
+        goal.with_manifest = only.is_empty();
         if let Some((lost, _)) = self.store.custody(&origin.info_hash()).await? {
             let known = Metainfo::from_info(lost.info).ok();
             goal.metainfo = goal.metainfo.or(known.filter(|m| check(origin, m, None).is_ok()));
@@ -324,8 +325,8 @@ impl Transfers {
     ) -> Result<(), TransferError> {
         download.set_state(TransferState::Verifying);
         let (origin, hash) = (&download.wanted.origin, metainfo.info_hash());
-        let (files, partial, stop) = (metainfo.clone(), self.folders.partial(&hash), stop.clone());
-        let manifest = blocking(move || swarm::manifest(&files, &partial, &stop)).await?.digest();
+        let (complete, stop) = (torrent.clone(), stop.clone());
+        let manifest = blocking(move || complete.manifest(&stop).map(|all| all.digest())).await?;
         check(origin, metainfo, Some(manifest))?;
         let is_download = home == self.folders.inbox(&hash);
         let held = HeldContent {

@@ -5,7 +5,8 @@ use std::convert::Infallible;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use futures_util::future::join_all;
+use futures_util::StreamExt as _;
+use futures_util::stream::FuturesUnordered;
 
 use super::download::check;
 use super::seeding::unpack;
@@ -17,6 +18,12 @@ use crate::tracker::SwarmPeer;
 
 /// Connections that a download makes. Others may connect to it as well.
 const DIALLED_PEERS: usize = 24;
+
+/// Each costs both sides a handshake, so a download dials this many, and twice as many more after
+/// each `WIDENING` for as long as it has more than `NEARLY_DONE` seconds to go.
+const FIRST_DIALS: usize = 3;
+const WIDENING: Duration = Duration::from_millis(500);
+const NEARLY_DONE: u64 = 5;
 
 /// Relays that a download asks for in one round, and only while nothing arrives by other ways.
 const RELAYS: usize = 4;
@@ -141,7 +148,8 @@ impl Transfers {
         Ok(metainfo)
     }
 
-    /// Dials the peers that are new. The result says why there is no source, should there be none.
+    /// Dials new peers as they are needed. The result says why there is no source, should there be
+    /// none.
     async fn connect_to(&self, peers: Vec<SwarmPeer>, torrent: &Torrent) -> String {
         let is_new = |peer: &SwarmPeer| {
             let who = Who::Member(peer.name.clone());
@@ -152,7 +160,7 @@ impl Transfers {
         let wants_relay = || {
             torrent.progress().download_rate == 0 && relays.fetch_add(1, Ordering::Relaxed) < RELAYS
         };
-        let dials = peers.into_iter().filter(is_new).take(room).map(|peer| async move {
+        let dial = |peer: SwarmPeer| async move {
             match self.overlay.reach(&peer, wants_relay).await {
                 Ok((member, stream)) => {
                     let stream = self.overlay.guard(&member, stream);
@@ -162,8 +170,31 @@ impl Transfers {
                 }
                 Err(why) => Some(why),
             }
-        });
-        let failure = join_all(dials).await.into_iter().flatten().next();
+        };
+        let wants_more = || {
+            let now = torrent.progress();
+            let left = now.wanted.saturating_sub(now.verified);
+            now.peers == 0 || now.download_rate == 0 || left / now.download_rate >= NEARLY_DONE
+        };
+        let mut waiting = peers.into_iter().filter(is_new).take(room).peekable();
+        let (mut dials, mut failure) = (FuturesUnordered::new(), None);
+        let (mut widening, mut step) = (tokio::time::interval(WIDENING), FIRST_DIALS);
+        loop {
+            tokio::select! {
+                Some(outcome) = dials.next() => if let Some(why) = outcome {
+                    failure.get_or_insert(why);
+                    dials.extend(waiting.next().map(dial));
+                },
+                _ = widening.tick(), if waiting.peek().is_some() => match wants_more() {
+                    true => {
+                        dials.extend(waiting.by_ref().take(step).map(dial));
+                        step *= 2;
+                    }
+                    false => waiting.by_ref().for_each(drop),
+                },
+                else => break,
+            }
+        }
         failure.unwrap_or_else(|| "nobody who is online offers it".to_owned())
     }
 }

@@ -124,6 +124,19 @@ fn a_download_uses_several_sources_and_outlives_its_publisher() {
 }
 
 #[test]
+fn a_slow_download_dials_more_than_its_first_three_sources() {
+    let site = Site::new();
+    let hub = site.found("hub", &[]);
+    let axoid = hub.publish(&[&site.write("film.mkv", noise(3, 4 << 20))]);
+    let mirrors = ["a", "b", "c", "d"].map(|name| site.join(&hub, name, "leaf", &[]));
+    mirrors.iter().for_each(|mirror| drop(mirror.fetch(&[&axoid])));
+    let viewer = site.join(&hub, "viewer", "consumer", &[]);
+    let started = viewer.json(&["get", &axoid, "--detach", "--download-limit", "32KiB"]);
+    let id = started["id"].as_str().unwrap();
+    wait("all five are connected", || viewer.json(&["transfers", id])["peers"] == 5);
+}
+
+#[test]
 fn a_follower_of_a_member_hears_of_new_objects_and_withdrawals_and_can_fetch_by_itself() {
     let site = Site::new();
     let hub = site.found("hub", &[]);

@@ -1,17 +1,19 @@
 //! The downloading side: who has which pieces, what to ask for, and what came of it.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use super::{Phase, Session};
+use super::{Link, Phase, Session};
 use crate::swarm::bitfield::{Bitfield, Holdings};
 use crate::swarm::layout::{Block, Layout};
 use crate::swarm::metainfo::MAX_PIECES;
 use crate::swarm::partial::{Partial, Verdict};
-use crate::swarm::picker::Picker;
+use crate::swarm::picker::{Order, Picker};
 use crate::swarm::wire::{Message, Violation};
 use crate::swarm::{LinkId, Name};
 
 const NO_SUCH_PIECE: Violation = Violation("claims a piece that the torrent does not have");
+/// Telling each peer of each piece by itself would cost a crowd more than moving the pieces.
+const GATHERING_PER_PEER: Duration = Duration::from_millis(2);
 
 impl Session {
     /// Starts fetching what is wanted and not in `stored`, after checking or after trouble. The same
@@ -191,7 +193,7 @@ impl Session {
         let pieces = self.piece_limit();
         let Some(picker) = &mut self.picker else { return };
         // A lone peer may be an origin that shows only some of what it has.
-        picker.in_order =
+        let is_alone =
             self.links.len() == 1 || self.links.values().all(|link| link.holdings.is_seed(pieces));
         let Some(link) = self.links.get_mut(&id) else { return };
         if link.resting || link.wanted() == 0 {
@@ -204,7 +206,8 @@ impl Session {
                 picker.pick_in(piece, id, room, now, &mut blocks);
             }
         } else {
-            blocks = picker.pick(id, &link.holdings, room, now);
+            let order = if is_alone { Order::Ascending } else { Order::Rarest };
+            blocks = picker.pick((id, &link.holdings), order, room, now);
             if blocks.is_empty() && link.pipeline.outstanding() == 0 {
                 blocks = picker.end_game(id, &link.holdings, room, now);
             }
@@ -264,6 +267,8 @@ impl Session {
             return;
         };
         let (layout, piece) = (choice.metainfo.layout(), partial.piece());
+        // Otherwise every peer has been asked for all that it can give.
+        let frees_work = !verdict.good || picker.is_held_back() || !self.sources.is_empty();
         if verdict.good {
             for (sender, data) in partial.contributions() {
                 self.received_from.add(sender, data.len() as u64);
@@ -277,14 +282,28 @@ impl Session {
             }
             for link in self.links.values_mut() {
                 link.set_wanted(link.wanted() - u32::from(link.holdings.contains(piece)));
-                link.wake();
             }
         } else {
             picker.retry(partial);
             self.log.note(format!("piece {piece} was wrong and is fetched again"));
         }
         verdict.culprits.iter().for_each(|culprit| self.ban(culprit, now));
-        self.advance(layout, now);
+        if frees_work || self.has_all() || self.paused {
+            self.advance(layout, now);
+        }
+    }
+
+    /// Has the peers told of the pieces gained, and says how long to gather the next ones. Peers
+    /// that are sent anything else meanwhile are told with that.
+    pub fn tell_gains(&self) -> Duration {
+        self.links.values().filter(|link| link.announced < self.gained.len()).for_each(Link::wake);
+        GATHERING_PER_PEER * self.links.len() as u32
+    }
+
+    /// The first piece from `piece` on that is not on the disk.
+    pub fn first_missing(&self, piece: u32) -> u32 {
+        let is_done = |&piece: &u32| self.done.as_ref().is_some_and(|done| done.contains(piece));
+        piece + (piece..self.piece_limit()).take_while(is_done).count() as u32
     }
 }
 

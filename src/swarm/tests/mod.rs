@@ -3,6 +3,7 @@
 mod content;
 mod crowding;
 mod decoding;
+mod digests;
 mod disk;
 mod faults;
 mod foreign;

@@ -1,12 +1,14 @@
-//! One torrent's data on disk. Everything here blocks.
+//! One torrent's data on disk: writing it and making it durable. Everything here blocks.
+
+mod reading;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::ErrorKind;
+use std::mem;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError, RwLock, RwLockReadGuard};
-use std::{mem, panic, thread};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, RwLock, RwLockReadGuard};
 
 use tokio_util::sync::CancellationToken;
 
@@ -18,7 +20,8 @@ use super::files::{
 };
 use super::lock;
 use super::metainfo::{FileEntry, Metainfo};
-use super::stamps::{Stamp, Stamps};
+use super::stamps::{Stamp, Stamps, Watched};
+use crate::tasks::in_parallel;
 
 /// Syncs that wait together share one commit of the file system's journal.
 const SYNC_THREADS: usize = 8;
@@ -35,6 +38,7 @@ pub struct Storage {
     stamps: OnceLock<Stamps>,
     /// Until then, how checking found the files that we have not written to since.
     untouched: Mutex<BTreeMap<usize, Stamp>>,
+    watched: Watched,
     unsynced: Mutex<Unsynced>,
     /// Held during a sync, so that a second does not return while the first is at work.
     syncing: Mutex<()>,
@@ -54,6 +58,12 @@ struct Unsynced {
     lost: bool,
 }
 
+struct Opened {
+    index: usize,
+    path: PathBuf,
+    file: Arc<File>,
+}
+
 impl Storage {
     /// Touches nothing. `stamps` are those of complete data.
     pub fn new(choice: Choice, dir: PathBuf, stamps: Option<Stamps>, open: Arc<OpenFiles>) -> Self {
@@ -64,6 +74,7 @@ impl Storage {
             dir: RwLock::new(dir),
             stamps: stamps.map_or_else(OnceLock::new, OnceLock::from),
             untouched: Mutex::default(),
+            watched: Watched::default(),
             unsynced: Mutex::default(),
             syncing: Mutex::default(),
             writing: Default::default(),
@@ -116,23 +127,22 @@ impl Storage {
         }
     }
 
-    /// Starts a batch of reads.
-    pub fn reader(&self) -> Reader<'_> {
-        Reader { storage: self, dir: self.dir(), current: None, changed: None }
+    fn turn_to_write(&self, file: usize) -> MutexGuard<'_, ()> {
+        lock(&self.writing[file % self.writing.len()])
     }
 
-    /// Reads a whole piece into `buffer` and checks it against its hash.
-    pub fn read_verified(&self, piece: u32, buffer: &mut Vec<u8>) -> Result<(), StorageError> {
-        let layout = self.metainfo().layout();
-        buffer.resize(layout.len(piece) as usize, 0);
-        let mut reader = self.reader();
-        reader.read(layout.start(piece), buffer)?;
-        let last = reader.current.as_ref().map(|opened| opened.path.clone());
-        let changed = reader.finish()?;
-        if self.metainfo().verifies(piece, buffer) {
-            return Ok(());
-        }
-        Err(StorageError::Changed(changed.or(last).unwrap_or_default()))
+    /// From now on, notices if anybody else changes this file.
+    pub fn watch(&self, index: usize) -> Result<(), StorageError> {
+        let Opened { file, .. } = self.open(&self.dir(), index, Access::Read)?;
+        let _turn = self.turn_to_write(index);
+        self.watched.add(index, &file);
+        Ok(())
+    }
+
+    /// Whether the data is complete, and nobody else has changed this file since [`Self::watch`].
+    pub fn is_unedited(&self, index: usize) -> bool {
+        let stamp = self.stamps.get().and_then(|stamps| stamps.0.get(index));
+        stamp.is_some_and(|&stamp| self.watched.is_unedited(index, stamp))
     }
 
     /// Writes the chosen parts of a piece that has been verified.
@@ -149,9 +159,9 @@ impl Storage {
                 if self.metainfo().files().len() >= MANY_FILES {
                     self.folder.get_or_init(|| File::open(&*dir).ok().into());
                 }
-                let _turn = lock(&self.writing[span.file % self.writing.len()]);
-                let written = self.disk().write(&file, &data[span.within], span.offset);
-                written.map_err(failed("write", &path))?;
+                let _turn = self.turn_to_write(span.file);
+                let write = || self.disk().write(&file, &data[span.within], span.offset);
+                self.watched.write((span.file, &file), write).map_err(failed("write", &path))?;
             }
         }
         padding(&data[covered..]).ok_or(StorageError::Padding)?;
@@ -210,7 +220,7 @@ impl Storage {
             if self.syncs_together(written.len()) {
                 return Ok(());
             }
-            in_parallel(written, |&index| {
+            for_each(written, |&index| {
                 go_on(stop)?;
                 let Opened { path, file, .. } = self.open(&dir, index, Access::Write)?;
                 self.disk().sync(&file).map_err(failed("sync", &path))
@@ -259,11 +269,11 @@ impl Storage {
         };
         let files = Vec::from_iter(self.choice.files());
         self.syncing(|_| {
-            in_parallel(&files, settle)?;
-            if self.syncs_together(files.len()) { Ok(()) } else { in_parallel(&files, sync) }
+            for_each(&files, settle)?;
+            if self.syncs_together(files.len()) { Ok(()) } else { for_each(&files, sync) }
         })?;
         self.folder.get().inspect(|folder| *lock(folder) = None);
-        in_parallel(&Vec::from_iter(self.folders()), |folder| {
+        for_each(&Vec::from_iter(self.folders()), |folder| {
             go_on(stop)?;
             sync_folder(&dir.join(folder))
         })?;
@@ -321,65 +331,6 @@ impl Storage {
     }
 }
 
-struct Opened {
-    index: usize,
-    path: PathBuf,
-    file: Arc<File>,
-}
-
-/// A batch of reads that looks at each file's stamp once, after reading from it, so that an edit
-/// in between is noticed too.
-pub struct Reader<'a> {
-    storage: &'a Storage,
-    dir: RwLockReadGuard<'a, PathBuf>,
-    current: Option<Opened>,
-    changed: Option<PathBuf>,
-}
-
-impl Reader<'_> {
-    /// Fills `buffer` from `start` in the torrent on.
-    pub fn read(&mut self, start: u64, buffer: &mut [u8]) -> Result<(), StorageError> {
-        let mut filled = 0;
-        for span in self.storage.metainfo().spans(start, buffer.len()) {
-            buffer[filled..span.within.start].fill(0);
-            filled = span.within.end;
-            let opened = match self.current.take_if(|opened| opened.index == span.file) {
-                Some(opened) => opened,
-                None => {
-                    self.leave_file()?;
-                    self.storage.open(&self.dir, span.file, Access::Read)?
-                }
-            };
-            self.storage.disk().read(&opened.file, &mut buffer[span.within], span.offset).map_err(
-                |error| match error.kind() {
-                    ErrorKind::UnexpectedEof => StorageError::Changed(opened.path.clone()),
-                    _ => failed("read", &opened.path)(error),
-                },
-            )?;
-            self.current = Some(opened);
-        }
-        buffer[filled..].fill(0);
-        Ok(())
-    }
-
-    /// A file that was read and whose stamp is not the expected one, if there is any.
-    pub fn finish(mut self) -> Result<Option<PathBuf>, StorageError> {
-        self.leave_file().map(|()| self.changed)
-    }
-
-    fn leave_file(&mut self) -> Result<(), StorageError> {
-        if let Some(opened) = self.current.take()
-            && let Some(expected) = self.storage.expected(opened.index)
-        {
-            let found = opened.file.metadata().map_err(failed("inspect", &opened.path))?;
-            if expected != Stamp::of(&found) {
-                self.changed = Some(opened.path);
-            }
-        }
-        Ok(())
-    }
-}
-
 /// Fails once `stop` is cancelled.
 pub fn go_on(stop: &CancellationToken) -> Result<(), StorageError> {
     if stop.is_cancelled() { Err(StorageError::Stopped) } else { Ok(()) }
@@ -398,18 +349,9 @@ pub fn inspect(
     }
 }
 
-fn in_parallel<T: Sync>(
+fn for_each<T: Sync>(
     items: &[T],
     work: impl Fn(&T) -> Result<(), StorageError> + Sync,
 ) -> Result<(), StorageError> {
-    thread::scope(|scope| {
-        let mut shares = items.chunks(items.len().div_ceil(SYNC_THREADS).max(1));
-        let own = shares.next().unwrap_or_default();
-        let helpers: Vec<_> =
-            shares.map(|share| scope.spawn(|| share.iter().try_for_each(&work))).collect();
-        own.iter().try_for_each(&work)?;
-        helpers
-            .into_iter()
-            .try_for_each(|helper| helper.join().unwrap_or_else(|p| panic::resume_unwind(p)))
-    })
+    in_parallel(SYNC_THREADS, items, work).map(drop)
 }
