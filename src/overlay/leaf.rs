@@ -15,7 +15,7 @@ use crate::cbor;
 use crate::link::{Backoff, Function, Link, LinkError};
 use crate::object::{Bundle, Sealed};
 use crate::store::{Log, Position, StoreError};
-use crate::tracker::{Announcement, Swarms, Traffic};
+use crate::tracker::{Announcement, Told, Traffic};
 
 /// A hub may have the batches of many leaves to take in before this one.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -41,12 +41,13 @@ impl Overlay {
     }
 
     async fn send_swarms(&self, link: &Link) -> Result<Infallible, LinkError> {
-        let (mut swarms, mut told) = (self.swarms.subscribe(), Swarms::new());
+        let (mut swarms, mut told) = (self.swarms.subscribe(), Told::default());
         let (mut traffic, mut moved) = (self.web.traffic.subscribe(), Traffic::default());
         loop {
-            let (now, totals) = (swarms.borrow_and_update().clone(), *traffic.borrow_and_update());
+            let totals = *traffic.borrow_and_update();
             let changed = Some(totals).filter(|totals| *totals != moved);
-            let news = Announcement { traffic: changed, ..Announcement::between(&told, &now) };
+            let news =
+                Announcement { traffic: changed, ..swarms.borrow_and_update().news(&mut told) };
             if news != Announcement::default() {
                 match request::<()>(link, Function::ANNOUNCE, cbor::encode(&news)).await {
                     Ok(()) => {}
@@ -54,7 +55,7 @@ impl Overlay {
                     Err(refused) => tracing::warn!("{refused}"),
                 }
             }
-            (told, moved) = (now, totals);
+            moved = totals;
             tokio::select! { _ = swarms.changed() => {}, _ = traffic.changed() => {} }
         }
     }

@@ -297,12 +297,9 @@ impl Overlay {
 
     /// Tells the trackers that this node has all of a swarm's content, part of it, or has left it.
     pub fn announce(&self, hash: InfoHash, whole: Option<bool>) {
-        self.swarms.send_if_modified(|swarms| match whole {
-            Some(whole) => {
-                let now = Presence { whole, readers: lock(&self.readers).get(&hash).cloned() };
-                swarms.insert(hash, now.clone()) != Some(now)
-            }
-            None => swarms.remove(&hash).is_some(),
+        self.swarms.send_if_modified(|swarms| {
+            let readers = lock(&self.readers).get(&hash).cloned();
+            swarms.set(hash, whole.map(|whole| Presence { whole, readers }))
         });
     }
 
@@ -318,7 +315,7 @@ impl Overlay {
                 Some(readers) => lock(&self.readers).insert(hash, readers),
                 None => lock(&self.readers).remove(&hash),
             };
-            swarms.get_mut(&hash).map(|presence| presence.readers = readers).is_some()
+            swarms.set(hash, swarms.get(&hash).map(|now| Presence { whole: now.whole, readers }))
         });
     }
 }

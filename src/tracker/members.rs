@@ -68,26 +68,30 @@ impl Presence {
     }
 }
 
-/// The swarms that a member is in.
-pub type Swarms = HashMap<InfoHash, Presence>;
+/// A swarm, how a tracker has last heard that a member is in it, and how it is now.
+type Change<'a> = (InfoHash, Option<Presence>, Option<&'a Presence>);
 
 impl Announcement {
-    /// What a tracker that knows `told` has to hear in order to know `now`.
-    pub fn between(told: &Swarms, now: &Swarms) -> Self {
+    /// Tells of swarms in which a member was and is as given.
+    pub(super) fn of<'a>(changes: impl Iterator<Item = Change<'a>>) -> Self {
         let (mut news, mut restricted) = (Self::default(), BTreeMap::<_, Restricted>::new());
-        news.left = told.keys().filter(|hash| !now.contains_key(hash)).copied().collect();
-        for (hash, presence) in now.iter().filter(|(hash, now)| told.get(hash) != Some(now)) {
+        for (hash, before, now) in changes.filter(|(_, before, now)| before.as_ref() != *now) {
+            let Some(presence) = now else {
+                news.left.push(hash);
+                continue;
+            };
             let (seeding, fetching) = match &presence.readers {
                 None => (&mut news.seeding, &mut news.fetching),
                 Some(to) => {
                     // For a hub that would pass over the rest.
-                    news.left.extend(told.get(hash).filter(|t| t.readers.is_none()).map(|_| hash));
+                    news.left
+                        .extend(before.filter(|before| before.readers.is_none()).map(|_| hash));
                     let new = || Restricted { to: to.clone(), ..Restricted::default() };
                     let group = restricted.entry(to).or_insert_with(new);
                     (&mut group.seeding, &mut group.fetching)
                 }
             };
-            if presence.whole { seeding } else { fetching }.push(*hash);
+            if presence.whole { seeding } else { fetching }.push(hash);
         }
         Self { restricted: restricted.into_values().collect(), ..news }
     }
@@ -168,6 +172,8 @@ impl Announcer {
 pub struct Tracker {
     swarms: HashMap<InfoHash, BTreeMap<Arc<str>, Presence>>,
     members: HashMap<Arc<str>, Announcer>,
+    /// The swarms that have gained a seed since they were last taken, and still have a member.
+    seeded: HashSet<InfoHash>,
 }
 
 impl Tracker {
@@ -186,7 +192,7 @@ impl Tracker {
         announcer.traffic = news.traffic.unwrap_or(announcer.traffic);
         for hash in &news.left {
             announcer.swarms.remove(hash);
-            leave(&mut self.swarms, hash, &member);
+            leave(&mut self.swarms, &mut self.seeded, hash, &member);
         }
         let mut news = news.clone();
         for group in &mut news.restricted {
@@ -199,6 +205,7 @@ impl Tracker {
             }
             announcer.swarms.insert(*hash);
             let before = self.swarms.entry(*hash).or_default().insert(member.clone(), presence);
+            self.seeded.extend(seed.then_some(*hash));
             finished.extend((seed && before.is_some_and(|before| !before.whole)).then_some(*hash));
         }
         Ok(finished)
@@ -207,7 +214,7 @@ impl Tracker {
     /// Takes a member whose link has ended out of every swarm.
     pub fn forget(&mut self, member: &str) {
         for hash in self.members.remove(member).unwrap_or_default().swarms {
-            leave(&mut self.swarms, &hash, member);
+            leave(&mut self.swarms, &mut self.seeded, &hash, member);
         }
     }
 
@@ -260,6 +267,11 @@ impl Tracker {
         self.members.get(member).map(|announcer| announcer.traffic).unwrap_or_default()
     }
 
+    /// The swarms that have gained a seed since the last call.
+    pub fn take_seeded(&mut self) -> HashSet<InfoHash> {
+        std::mem::take(&mut self.seeded)
+    }
+
     /// Every swarm that has a member.
     pub fn swarms(&self) -> impl Iterator<Item = &InfoHash> {
         self.swarms.keys()
@@ -268,6 +280,7 @@ impl Tracker {
 
 fn leave(
     swarms: &mut HashMap<InfoHash, BTreeMap<Arc<str>, Presence>>,
+    seeded: &mut HashSet<InfoHash>,
     hash: &InfoHash,
     member: &str,
 ) {
@@ -275,6 +288,7 @@ fn leave(
         swarm.remove(member);
         if swarm.is_empty() {
             swarms.remove(hash);
+            seeded.remove(hash);
         }
     }
 }
@@ -287,20 +301,10 @@ mod tests {
     const BOOK: InfoHash = InfoHash([2; 20]);
 
     #[test]
-    fn only_the_difference_is_announced() {
-        let of = |whole| Presence { whole, readers: None };
-        let told =
-            Swarms::from([(FILM, of(false)), (BOOK, of(true)), (InfoHash([3; 20]), of(true))]);
-        let now = Swarms::from([(FILM, of(true)), (InfoHash([3; 20]), of(true))]);
-        let expected = Announcement { seeding: vec![FILM], left: vec![BOOK], ..Default::default() };
-        assert_eq!(Announcement::between(&told, &now), expected);
-    }
-
-    #[test]
     fn a_swarm_that_becomes_restricted_is_listed_for_its_readers_alone_and_left_on_an_older_hub() {
-        let with = |readers| Swarms::from([(FILM, Presence { whole: true, readers })]);
-        let news =
-            Announcement::between(&with(None), &with(Some(Arc::new(["buyer".into()].into()))));
+        let with = |readers| Presence { whole: true, readers };
+        let restricted = with(Some(Arc::new(["buyer".into()].into())));
+        let news = Announcement::of([(FILM, Some(with(None)), Some(&restricted))].into_iter());
         assert_eq!((&news.left[..], news.seeding.len()), (&[FILM][..], 0));
         let mut tracker = Tracker::default();
         tracker.announce("studio", "a:1", &news).unwrap();
@@ -324,5 +328,6 @@ mod tests {
         assert_eq!(tracker.seeds(&FILM, None).count(), 0);
         tracker.forget("studio");
         assert_eq!(tracker.swarms().collect::<Vec<_>>(), [&FILM]);
+        assert_eq!([tracker.take_seeded(), tracker.take_seeded()], [[FILM].into(), [].into()]);
     }
 }

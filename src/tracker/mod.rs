@@ -13,6 +13,7 @@ mod http_wire;
 mod members;
 mod open;
 pub mod service;
+mod swarms;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -20,5 +21,6 @@ mod udp;
 mod udp_wire;
 
 pub use ban::Ban;
-pub use members::{Announcement, MAX_HUBS_OF_PEER, Presence, SwarmPeer, Swarms, Tracker, Traffic};
+pub use members::{Announcement, MAX_HUBS_OF_PEER, Presence, SwarmPeer, Tracker, Traffic};
 pub use open::{Listing, MAX_INTERVAL, OpenTracker, Policy};
+pub use swarms::{Swarms, Told};

@@ -6,7 +6,6 @@
 use std::hash::{Hash, Hasher};
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, UdpSocket};
-use std::num::NonZero;
 use std::thread;
 use std::time::Duration;
 
@@ -18,7 +17,7 @@ use super::open::{MAX_SCRAPE, OpenTracker};
 use super::table::Seconds;
 use super::udp_wire::{self, Ask, MAX_DATAGRAM, Request};
 use crate::object::InfoHash;
-use crate::tasks::{Tasks, blocking};
+use crate::tasks::{Tasks, blocking, cores};
 
 /// An id holds in the period of its making and in the next, so for BEP 15's two minutes at least.
 pub const ID_PERIOD: Seconds = 120;
@@ -39,7 +38,7 @@ impl OpenTracker {
         socket.set_read_timeout(Some(PAUSE))?;
         socket.set_write_timeout(Some(PAUSE))?;
         let responder = Responder::new(self.clone());
-        for _ in 0..thread::available_parallelism().map_or(1, NonZero::get).min(MAX_THREADS) {
+        for _ in 0..cores().min(MAX_THREADS) {
             let (responder, socket) = (responder.clone(), socket.try_clone()?);
             let stop = tasks.stopping().child_token();
             tasks.spawn_draining(async move {

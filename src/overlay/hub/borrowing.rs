@@ -34,25 +34,22 @@ impl Hub {
     pub(super) async fn borrow_seeded(self: Arc<Self>) {
         let (mut settled, mut since) = (HashSet::new(), Instant::now());
         loop {
-            let start = Instant::now();
-            let new: Vec<_> = {
-                let tracker = lock(&self.tracker);
-                let unsettled = tracker.swarms().filter(|hash| !settled.contains(*hash));
-                unsettled.filter(|hash| tracker.size(hash, None).0 > 0).copied().collect()
-            };
-            // With very many swarms, looking still takes no more than a hundredth of a core.
-            let pause = PERIOD.max(start.elapsed() * 100);
-            for hash in new {
+            let mut due = lock(&self.tracker).take_seeded();
+            if since.elapsed() > AGAIN {
+                (settled, since) = (HashSet::new(), Instant::now());
+                due.extend(lock(&self.tracker).swarms());
+            }
+            for hash in due {
+                let is_seeded = lock(&self.tracker).size(&hash, None).0 > 0;
+                if !is_seeded || !settled.insert(hash) {
+                    continue;
+                }
                 self.settle_down().await;
                 if let Err(refusal) = self.borrow(hash).await {
                     tracing::debug!("the record of {hash} cannot be copied: {refusal}");
                 }
-                settled.insert(hash);
             }
-            if since.elapsed() > AGAIN {
-                (settled, since) = (HashSet::new(), Instant::now());
-            }
-            tokio::time::sleep(pause).await;
+            tokio::time::sleep(PERIOD).await;
         }
     }
 

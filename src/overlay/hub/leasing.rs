@@ -15,10 +15,13 @@ use crate::overlay::protocol::{
 };
 use crate::overlay::routing::Holding;
 use crate::store::{Append, Keeping};
-use crate::tasks::{blocking, lock};
+use crate::tasks::{blocking, cores, in_parallel, lock};
 
 /// Batches that are being verified or wait to be written. Further leaves wait their turn.
 pub const WAITING_BATCHES: usize = 8;
+
+/// Fewer signatures are checked sooner than a thread is worth starting.
+const RECORDS_PER_THREAD: usize = 64;
 
 /// A batch whose records have been verified.
 pub struct Verified {
@@ -78,10 +81,12 @@ pub fn verify(verifier: &Verifier, member: &str, body: &[u8]) -> Result<Verified
         )));
     }
     let mut last = after;
-    let check = |(seq, sealed)| {
+    for &(seq, _) in &records.0 {
         if seq <= std::mem::replace(&mut last, seq) || seq > Holding::MAX_SEQ {
             return Err(Refusal::invalid(format!("entry {seq} is out of order")));
         }
+    }
+    let check = |(seq, sealed)| {
         let signed =
             verifier.verify(sealed).map_err(|e| Refusal::invalid(format!("entry {seq}: {e}")))?;
         if signed.record.member != member {
@@ -90,12 +95,8 @@ pub fn verify(verifier: &Verifier, member: &str, body: &[u8]) -> Result<Verified
         }
         Ok((seq, signed))
     };
-    Ok(Verified {
-        log,
-        after,
-        more,
-        entries: records.0.into_iter().map(check).collect::<Result<_, _>>()?,
-    })
+    let threads = cores().min(records.0.len() / RECORDS_PER_THREAD);
+    Ok(Verified { log, after, more, entries: in_parallel(threads, records.0, check)? })
 }
 
 impl Hub {

@@ -33,8 +33,8 @@ use crate::link::Function;
 use crate::object::{InfoHash, Verifier};
 use crate::shelf::Searchable;
 use crate::store::{AuditAction, Deed, Downloads, Log, Offered, Store};
-use crate::tasks::{Tasks, lock};
-use crate::tracker::{Announcement, Swarms, Tracker};
+use crate::tasks::{Tasks, cores, lock};
+use crate::tracker::{Announcement, Swarms, Told, Tracker};
 
 /// WHO goes to every hub, so it counts as this many queries.
 const WHO_COST: u32 = 10;
@@ -94,7 +94,6 @@ impl Hub {
             }
         }
         let (deliveries, delivered) = mpsc::channel(leasing::WAITING_BATCHES);
-        let cores = std::thread::available_parallelism().map_or(2, usize::from);
         let hub = Arc::new(Self {
             parts,
             started: Instant::now(),
@@ -106,7 +105,7 @@ impl Hub {
             deliveries,
             refreshes: upkeep::Refreshes::default(),
             renewer: OnceLock::new(),
-            searches: Semaphore::new(cores * 2),
+            searches: Semaphore::new(cores() * 2),
         });
         hub.update_summary(&mut upkeep::Staleness::total()).await?;
         let tasks = &hub.parts.tasks;
@@ -243,15 +242,12 @@ impl Hub {
 
     /// Lists this hub in its own tracker. Its address is filled in when a swarm is asked for.
     pub async fn track_own(self: Arc<Self>, mut swarms: watch::Receiver<Swarms>) {
-        let mut told = Swarms::new();
+        let mut told = Told::default();
         loop {
-            let now = swarms.borrow_and_update().clone();
-            if let Err(refusal) =
-                self.track(&self.parts.web.me, "", &Announcement::between(&told, &now)).await
-            {
+            let news = swarms.borrow_and_update().news(&mut told);
+            if let Err(refusal) = self.track(&self.parts.web.me, "", &news).await {
                 tracing::warn!("{refusal}");
             }
-            told = now;
             let _ = swarms.changed().await;
         }
     }
