@@ -18,7 +18,7 @@ use crate::feed::{Feed, Params, Request};
 use crate::node::Error;
 #[cfg(feature = "full")]
 use crate::oai::{Call, PATH};
-use crate::object::InfoHash;
+use crate::object::{InfoHash, unix_time};
 use crate::public::serve_file;
 
 /// A file's URL lasts from this many hours to one more.
@@ -84,7 +84,7 @@ fn file_door(api: &Api, hash: &InfoHash, operator: &str, until: i64) -> Option<S
 
 /// The path and query at which an operator's browser gets a file that is held.
 pub fn file_url(api: &Api, hash: &InfoHash, path: &FilePath, operator: &str) -> Option<String> {
-    let until = (chrono::Utc::now().timestamp() / 3600 + FILE_HOURS + 1) * 3600;
+    let until = (unix_time() / 3600 + FILE_HOURS + 1) * 3600;
     let key = api.keys.key(&file_door(api, hash, operator, until)?);
     let escaped = |part: &std::ffi::OsStr| format!("/{}", escape(&part.to_string_lossy()));
     let path = String::from_iter(path.iter().map(escaped));
@@ -116,9 +116,7 @@ async fn file(
     headers: HeaderMap,
 ) -> Result<Response, Error> {
     let door = file_door(&api, &hash, &operator, until);
-    if until < chrono::Utc::now().timestamp()
-        || !door.is_some_and(|it| api.keys.opens(&it, Some(&key)))
-    {
+    if until < unix_time() || !door.is_some_and(|it| api.keys.opens(&it, Some(&key))) {
         return Err(Error::forbidden(
             "this link is wrong or too old: open the object's page again",
         ));

@@ -103,7 +103,7 @@ impl Server {
         let node = Node::start(home).await?;
         let api = Arc::new(Shared {
             #[cfg(feature = "full")]
-            uploads: uploads::Uploads::new(&node.home().dir),
+            uploads: uploads::Uploads::new(node.scratch()),
             node: node.clone(),
             address,
             keys: keys::Keys::new(&secret, address),

@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use super::passwords::{Checker, Password};
 use crate::node::{Error, read_text};
-use crate::object::{Digest, time_text};
+use crate::object::{Digest, time_text, unix_time};
 use crate::store::FileError;
 use crate::tasks::{blocking, lock};
 
@@ -138,10 +138,6 @@ fn new_secret() -> (String, Digest) {
     (secret, digest)
 }
 
-fn now() -> i64 {
-    chrono::Utc::now().timestamp()
-}
-
 fn unknown(name: &str) -> Error {
     match name {
         OWNER => Error::conflict("the owner is whoever has api.token: add another operator"),
@@ -186,7 +182,7 @@ impl Operators {
             let file = lock(&file);
             let mut next = lock(&book).clone();
             let result = edit(&mut next)?;
-            next.sessions.retain(|session| session.expires > now());
+            next.sessions.retain(|session| session.expires > unix_time());
             let text = serde_json::to_vec_pretty(&next).map_err(Error::failed)?;
             axep_certs::write_atomically(&file, &text, true)
                 .map_err(FileError::on("write", &file))?;
@@ -230,7 +226,8 @@ impl Operators {
         let book = lock(&self.book);
         let own = book.operators.iter().find(|(_, entry)| entry.token == digest);
         let own = own.map(|(name, _)| name.as_str()).or((digest == self.owner).then_some(OWNER));
-        let session = || book.sessions.iter().find(|it| it.token == digest && it.expires > now());
+        let session =
+            || book.sessions.iter().find(|it| it.token == digest && it.expires > unix_time());
         let (name, held) = own
             .map(|name| (name, None))
             .or_else(|| session().map(|session| (session.operator.as_str(), Some(session.seal))))?;
@@ -258,7 +255,7 @@ impl Operators {
                 return Err(Error::conflict(why));
             }
             let (secret, token) = new_secret();
-            let entry = Entry { access, added: now(), token, password };
+            let entry = Entry { access, added: unix_time(), token, password };
             Ok(book.operators.entry(name.clone()).or_insert(entry).account(&name, Some(secret)))
         })
         .await
@@ -320,7 +317,12 @@ impl Operators {
                 book.sessions.iter().position(own).map(|oldest| book.sessions.remove(oldest));
             }
             let (secret, token) = new_secret();
-            book.sessions.push(Session { token, operator, seal, expires: now() + SESSION_SECONDS });
+            book.sessions.push(Session {
+                token,
+                operator,
+                seal,
+                expires: unix_time() + SESSION_SECONDS,
+            });
             Ok(secret)
         })
         .await

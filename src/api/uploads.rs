@@ -48,8 +48,8 @@ pub struct Uploads {
 }
 
 impl Uploads {
-    pub fn new(home: &Path) -> Self {
-        Self { staging: home.join("staging"), open: Mutex::default() }
+    pub fn new(staging: PathBuf) -> Self {
+        Self { staging, open: Mutex::default() }
     }
 
     pub fn folders_of(&self, operator: &str) -> Vec<PathBuf> {

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::object::unix_time;
 use crate::overlay::Cursor;
 use crate::store::Taking;
 
@@ -36,7 +37,7 @@ pub struct Bookmark {
 
 impl Bookmark {
     pub fn new(start: Option<Start>) -> Self {
-        let now = chrono::Utc::now().timestamp();
+        let now = unix_time();
         Self {
             start,
             since: if start == Some(Start::Backlog) { i64::MIN } else { now },

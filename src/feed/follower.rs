@@ -15,7 +15,7 @@ use super::reading::Hubs;
 use super::walk::Walk;
 use super::{Channel, Feed, FeedError};
 use crate::cbor;
-use crate::object::Record;
+use crate::object::{Record, unix_time};
 use crate::overlay::{Interests, Overlay};
 use crate::public::{Egress, Guard};
 use crate::store::{Followed, Store, StoreError};
@@ -300,7 +300,7 @@ impl Follower {
         self.polled.notify_one();
         let mut health = lock(&subscription.health);
         *health = match &outcome {
-            Ok(()) => (Some(chrono::Utc::now().timestamp()), None),
+            Ok(()) => (Some(unix_time()), None),
             Err(error) => (health.0, Some(error.to_string())),
         };
         outcome

@@ -9,7 +9,6 @@ use axum::extract::{ConnectInfo, DefaultBodyLimit, State};
 use axum::http::StatusCode;
 use axum::routing::post;
 use axum::{Json, Router};
-use chrono::Utc;
 use data_encoding::BASE64;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -18,7 +17,7 @@ use super::config::Config;
 use super::register::{Register, seconds};
 use super::{Certified, Error, ErrorKind, Node};
 use crate::link::dialable;
-use crate::object::{Digest, time_text};
+use crate::object::{Digest, time_text, unix_time};
 use crate::store::{AuditAction, Deed, Invited};
 
 /// An application takes some 400 bytes.
@@ -111,7 +110,7 @@ impl Registrar {
             // The answer to this key's first request was lost.
             Some(issued) if same_key(&issued, &request) => return Ok(self.welcome(&issued)),
             Some(_) => return Err(refused("this invitation has been used")),
-            None if Utc::now().timestamp() >= expires => {
+            None if unix_time() >= expires => {
                 return Err(refused(&format!("this invitation expired at {}", time_text(expires))));
             }
             None => {}

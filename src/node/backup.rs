@@ -18,7 +18,7 @@ use super::config::Config;
 use super::database::{self, DEFAULT as DATABASE, INDEXES, NOTE};
 use super::home::{CERTIFICATE, CONFIG, LABEL, LOCK, require, write};
 use super::{Error, Home, Setting, config_file};
-use crate::object::{Digest, time_text};
+use crate::object::{Digest, time_text, unix_time};
 use crate::store::{
     Custody, FileError, HeldContent, Owner, Place, Reading, Store, StoreError, copy_files,
     create_private, sync_folder,
@@ -100,7 +100,7 @@ impl Home {
         let target = Target::claim(to, &dir)?;
         let (to, copy) = (target.dir.clone(), target.dir.join(DATABASE));
         create_private(&to.join(LABEL))?;
-        let created = time_text(chrono::Utc::now().timestamp());
+        let created = time_text(unix_time());
         let has_run = database.path().is_some_and(Path::exists)
             || [INDEXES, NOTE].iter().any(|sign| dir.join(sign).exists());
         let mut held = Vec::new();

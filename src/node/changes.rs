@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 
 use super::{Error, Node};
-use crate::object::{Axoid, Content, ObjectKey, Record, SignedRecord};
+use crate::object::{Axoid, Content, ObjectKey, Record, SignedRecord, unix_time};
 use crate::store::Shelf;
 use crate::tasks::blocking;
 use crate::transfer::Snapshot;
@@ -97,7 +97,7 @@ impl Node {
         let mut signed = Signed::default();
         // Where the last record is of each object that has changed here.
         let mut latest = HashMap::with_capacity(changes.len());
-        let now = chrono::Utc::now().timestamp();
+        let now = unix_time();
         for Change { axoid, snapshot, edit } in changes {
             let last = latest.get(&axoid).and_then(|at: &usize| signed.records.get(*at));
             let last = last.or(stored.get(&axoid)).map(|signed| &signed.record);

@@ -57,7 +57,7 @@ impl Node {
     /// does not grow with the number of records, and a failure leaves nothing half done.
     pub async fn export(&self, export: Export) -> Result<(File, Exported), Error> {
         let Export { format, query, sources } = export;
-        let scratch = self.0.home.dir.join("staging");
+        let scratch = self.scratch();
         let mut file = tempfile::tempfile_in(&scratch).map_err(unwritten)?;
         let writer = file.try_clone().and_then(|out| format.writer(out, &scratch));
         let told = Exported { exported: 0, complete: true, silent_hubs: BTreeSet::new() };

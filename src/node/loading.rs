@@ -7,7 +7,7 @@ use super::objects::the_one;
 use super::search::Found;
 use super::{Error, Hit, Node, Source};
 use crate::mapping::Table;
-use crate::object::{Metadata, ObjectKey, SignedRecord, time_text};
+use crate::object::{Metadata, ObjectKey, SignedRecord, time_text, unix_time};
 use crate::store::{Shelf, StoreError, StoredTable};
 
 /// A mapping table, and how the library stands to it.
@@ -133,7 +133,7 @@ impl Node {
         let digest = Table::parse(table).map_err(Error::usage)?.digest();
         let stored = StoredTable {
             publisher: publisher.map(str::to_owned),
-            added: chrono::Utc::now().timestamp(),
+            added: unix_time(),
             text: table.to_owned(),
         };
         self.0.store.put_table(&stored, digest).await?;

@@ -312,6 +312,11 @@ impl Node {
         &self.0.home
     }
 
+    /// The folder for files in the making.
+    pub(crate) fn scratch(&self) -> std::path::PathBuf {
+        self.0.transfers.folders().scratch()
+    }
+
     /// The events from now on, and a signal of each change to records or held content.
     pub(crate) fn look_on(&self) -> (broadcast::Receiver<(i64, Event)>, watch::Receiver<()>) {
         (self.0.store.look_on(), self.0.store.written())

@@ -12,7 +12,7 @@ use tokio::task::JoinSet;
 
 use super::{Error, Get, Node};
 use crate::feed::{self, Channel, Feed, Params};
-use crate::object::{Axoid, time_text};
+use crate::object::{Axoid, time_text, unix_time};
 use crate::public::Provenance;
 use crate::store::{Fetching, News, Subject};
 use crate::transfer::{Origin, Transfer, TransferError, Wanted};
@@ -135,10 +135,6 @@ impl From<News> for NewsItem {
     }
 }
 
-fn now() -> i64 {
-    chrono::Utc::now().timestamp()
-}
-
 impl Node {
     /// The latest news, newest first.
     pub async fn news(&self, limit: u32) -> Result<Vec<NewsItem>, Error> {
@@ -185,7 +181,7 @@ impl Node {
                     wait = 10;
                 }
                 for item in unfetched.into_iter().flatten() {
-                    match item.due - now() {
+                    match item.due - unix_time() {
                         // One that is due later than any wait was noted by a clock that ran ahead.
                         later @ 1..=LONGEST_WAIT => wait = wait.min(later),
                         _ if ids.insert(item.id) => {
@@ -221,7 +217,7 @@ impl Node {
             Some(why) => {
                 tracing::warn!("an item of news has not been fetched: {why}");
                 (item.failures, item.transfer) = (item.failures.saturating_add(1), None);
-                item.due = now() + (1 << item.failures.min(20)).min(LONGEST_WAIT);
+                item.due = unix_time() + (1 << item.failures.min(20)).min(LONGEST_WAIT);
             }
         }
         if let Err(error) = self.0.store.note_fetching(&item).await {

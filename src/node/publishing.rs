@@ -13,6 +13,7 @@ use super::restricting::check_readers;
 use super::{Error, ErrorKind, Node};
 use crate::object::{
     Axoid, AxoidPattern, Content, Grant, InfoHash, Metadata, ObjectKey, Record, SignedRecord,
+    unix_time,
 };
 use crate::overlay::Delivery;
 use crate::store::Shelf;
@@ -208,7 +209,7 @@ impl Node {
         let history = self.0.store.versions(Shelf::Published, key).await?;
         let last = &history.last().ok_or_else(|| not_mine(&key.axoid.to_string()))?.record;
         if !last.withdrawn {
-            let withdrawal = last.withdrawal(chrono::Utc::now().timestamp());
+            let withdrawal = last.withdrawal(unix_time());
             self.0
                 .overlay
                 .append(vec![SignedRecord::sign(withdrawal, &self.0.home.identity)?], &[])

@@ -12,7 +12,7 @@ use tokio::sync::Semaphore;
 
 use super::config::Config;
 use super::{Error, ErrorKind};
-use crate::object::time_text;
+use crate::object::{time_text, unix_time};
 use crate::store::{Admission, Store};
 use crate::tasks::blocking;
 
@@ -171,7 +171,7 @@ impl Register {
         invitation: &[u8],
     ) -> Result<(), Error> {
         let Member { name, role, .. } = certificate.member()?;
-        let joined = joined.unwrap_or_else(|| Utc::now().timestamp());
+        let joined = joined.unwrap_or_else(unix_time);
         let member = Admission { name, role, joined, certificate: certificate.clone() };
         Ok(self.store.admit(&member, invitation).await?)
     }

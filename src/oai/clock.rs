@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Semaphore;
 
+use crate::object::unix_time;
 use crate::store::{Store, StoreError};
 
 /// Datestamps have no finer grain.
@@ -32,7 +33,7 @@ impl Clock {
     /// Seconds since 1970. All that has been committed is dated by now, and nothing else is.
     pub async fn now(&self) -> Result<i64, StoreError> {
         let _turn = self.turn.acquire().await;
-        let now = chrono::Utc::now().timestamp().max(self.latest.load(Ordering::Relaxed));
+        let now = unix_time().max(self.latest.load(Ordering::Relaxed));
         let now = self.store.date_the_rest(now).await?;
         self.latest.store(now, Ordering::Relaxed);
         Ok(now)

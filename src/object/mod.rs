@@ -20,5 +20,5 @@ pub use metadata::{
     is_field_name, is_list_field, is_standard_field, standard_fields,
 };
 pub use readers::{MAX_READERS, Readers};
-pub use record::{Content, ObjectKey, OutsideSwarm, Record, time_text};
+pub use record::{Content, ObjectKey, OutsideSwarm, Record, time_text, unix_time};
 pub use signed::{MAX_RECORD_BYTES, RecordError, Sealed, SignedRecord, Verifier};

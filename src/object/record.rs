@@ -8,6 +8,11 @@ use serde::{Deserialize, Serialize};
 
 use super::{Axoid, Digest, Grant, InfoHash, Metadata, NODE_FIELDS};
 
+/// Seconds since 1970.
+pub fn unix_time() -> i64 {
+    chrono::Utc::now().timestamp()
+}
+
 /// Seconds since 1970 in RFC 3339, UTC.
 pub fn time_text(seconds: i64) -> String {
     let time = DateTime::from_timestamp(seconds, 0).unwrap_or_default();

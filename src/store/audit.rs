@@ -10,7 +10,7 @@ use tokio::sync::{Notify, Semaphore};
 
 use super::sieve::{Counted, Sieve, WINDOW};
 use super::{Sql, Store, StoreError, Transaction, draw};
-use crate::object::{Axoid, InfoHash, Record, time_text};
+use crate::object::{Axoid, InfoHash, Record, time_text, unix_time};
 use crate::tasks::lock;
 
 /// Characters that are kept of a cause, which may quote a peer.
@@ -168,7 +168,7 @@ pub(super) async fn note_signed(
     records: &[&Record],
     own: bool,
 ) -> Result<(), StoreError> {
-    let (time, mut entries) = (chrono::Utc::now().timestamp(), Vec::new());
+    let (time, mut entries) = (unix_time(), Vec::new());
     for (action, withdrawn) in [(AuditAction::Published, false), (AuditAction::Withdrew, true)] {
         let records: Vec<_> = records.iter().filter(|r| r.withdrawn == withdrawn).collect();
         if records.len() > MAX_LISTED {
@@ -192,7 +192,7 @@ pub(super) async fn note_signed(
 impl Store {
     /// Adds to the audit log without waiting. [`Store::keep_auditing`] writes it.
     pub fn audit(&self, deed: Deed) {
-        let time = chrono::Utc::now().timestamp();
+        let time = unix_time();
         if lock(&self.pending.sieve).add(Instant::now(), time, deed) {
             self.pending.noted.notify_one();
         }

@@ -8,7 +8,7 @@ use tokio::sync::{broadcast, watch};
 
 use super::rules::{from_json, to_json};
 use super::{Sql, Store, StoreError, Transaction, draw};
-use crate::object::{Axoid, Grant, InfoHash, Metadata, Record, time_text};
+use crate::object::{Axoid, Grant, InfoHash, Metadata, Record, time_text, unix_time};
 
 /// Events that a rule keeps for a receiver that does not take them. Beyond these the oldest go.
 const MAX_NOTICES: i64 = 100_000;
@@ -60,7 +60,7 @@ impl Event {
         let content = record.and_then(|record| record.content.as_ref());
         Self {
             event,
-            time: time_text(chrono::Utc::now().timestamp()),
+            time: time_text(unix_time()),
             axoid: record.map(|record| record.axoid),
             version: record.map(|record| record.version),
             publisher: record.map(|record| record.member.clone()),

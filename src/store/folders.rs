@@ -12,6 +12,8 @@ use crate::object::InfoHash;
 /// A copy looks up this often to see whether it should stop.
 const COPY_STEP_BYTES: u64 = 64 << 20;
 
+const STAGING: &str = "staging";
+
 /// Holds an empty file for each folder that is [in doubt](Folders::doubt).
 const DOUBTS: &str = "doubts";
 
@@ -51,8 +53,8 @@ impl Folders {
     /// Makes the folders, and clears away snapshots that a crash left unfinished.
     pub fn open(home: &Path) -> Result<Self, FileError> {
         let folders = Self { home: home.to_owned() };
-        Self::remove(&home.join("staging"))?;
-        for name in ["staging", "published", "partial", "inbox", DOUBTS] {
+        Self::remove(&folders.scratch())?;
+        for name in [STAGING, "published", "partial", "inbox", DOUBTS] {
             let path = home.join(name);
             fs::create_dir_all(&path).map_err(FileError::on("create", &path))?;
         }
@@ -65,9 +67,14 @@ impl Folders {
         self.home.starts_with(path) || at_top || path.starts_with(self.home.join("index"))
     }
 
+    /// Where files in the making are. It is emptied at each start.
+    pub fn scratch(&self) -> PathBuf {
+        self.home.join(STAGING)
+    }
+
     /// A folder for files in the making. It goes when it is dropped, or else at the next start.
     pub fn staging(&self) -> Result<TempDir, FileError> {
-        let parent = self.home.join("staging");
+        let parent = self.scratch();
         TempDir::new_in(&parent).map_err(FileError::on("create a folder in", &parent))
     }
 

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::following::{advance, item_of};
 use super::{Event, EventKind, Followed, Sql, Store, StoreError, Transaction, draw};
 use crate::cbor;
-use crate::object::{Bundle, Digest, SignedRecord};
+use crate::object::{Bundle, Digest, SignedRecord, unix_time};
 
 /// An item of a feed from outside the network. Nothing vouches for what it says.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -248,7 +248,7 @@ async fn insert(
     let sql = "INSERT INTO news (id, item, precedence, follow, heard, body, shown) \
                VALUES ($1, $2, $3, $4, $5, $6, $7)";
     let query = Sql::new(sql).bind(id).bind(&item.0[..]).bind(precedence).bind(from.id as i64);
-    let query = query.bind(chrono::Utc::now().timestamp()).bind(cbor::encode(body).to_vec());
+    let query = query.bind(unix_time()).bind(cbor::encode(body).to_vec());
     query.bind(i64::from(shown)).execute(&mut *within).await?;
     Ok(())
 }

@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 
 use super::{Error, Node, read_text};
-use crate::object::time_text;
+use crate::object::{time_text, unix_time};
 use crate::rules::{Action, Origin, Rule, RuleRun, Trigger};
 use crate::store::{FileError, StoreError, StoredRule};
 use crate::tasks::{blocking, lock};
@@ -106,10 +106,6 @@ impl Default for Rulebook {
     }
 }
 
-fn now() -> i64 {
-    chrono::Utc::now().timestamp()
-}
-
 impl Node {
     pub(super) async fn start_rules(&self) -> Result<(), Error> {
         for StoredRule { name, origin, added, last_run } in self.0.store.rules::<Origin>().await? {
@@ -143,7 +139,7 @@ impl Node {
                 }
                 _ => {}
             }
-            let added = now();
+            let added = unix_time();
             node.dismiss_for(&name, node.0.store.put_rule(&name, &origin, added)).await?;
             node.employ(rule, added, None);
             node.rule(&name).await
@@ -155,9 +151,9 @@ impl Node {
     pub async fn preview_rule(&self, new: NewRule) -> Result<RuleRun, Error> {
         let (node, (_, rule)) = (self.clone(), self.examine(new).await?);
         self.to_the_end(async move {
-            let mut run = RuleRun::begin(&rule.name, Trigger::Manual, true, now());
+            let mut run = RuleRun::begin(&rule.name, Trigger::Manual, true, unix_time());
             let outcome = node.perform(&rule, &mut run).await;
-            run.end(outcome.err().map(|error| error.to_string()), now());
+            run.end(outcome.err().map(|error| error.to_string()), unix_time());
             Ok(run)
         })
         .await
@@ -170,7 +166,8 @@ impl Node {
         }
         let origin = Origin { file, text, set: set.into_iter().collect() };
         let (copy, home) = (origin.clone(), self.0.home.dir.clone());
-        let rule = blocking(move || copy.examine(&home, now())).await.map_err(Error::usage)?;
+        let rule =
+            blocking(move || copy.examine(&home, unix_time())).await.map_err(Error::usage)?;
         if matches!(rule.action, Action::Publish(_)) {
             self.check_role()?;
         }
@@ -206,12 +203,14 @@ impl Node {
             schedule: rule.map(|_| timed.map_or("on events".into(), |r| r.schedule.describe())),
             state: match &worker {
                 Some(worker) if worker.is_running() => RuleState::Running,
-                Some(worker) if worker.rule.schedule.has_expired(now()) => RuleState::Expired,
+                Some(worker) if worker.rule.schedule.has_expired(unix_time()) => RuleState::Expired,
                 None if error.is_some() => RuleState::Broken,
                 _ => RuleState::Idle,
             },
             error,
-            next_run: timed.and_then(|r| r.schedule.next(added, last_run, now())).map(time_text),
+            next_run: timed
+                .and_then(|r| r.schedule.next(added, last_run, unix_time()))
+                .map(time_text),
             last_run: latest.map(|run| RuleRun { steps: Vec::new(), ..run }),
             pending_events: self.0.store.count_notices(&name).await?,
             file: origin.file,
@@ -226,7 +225,7 @@ impl Node {
             let why = self.rule(name).await?.error.unwrap_or_default();
             return Err(Error::conflict(format!("the rule {name} has to be added again: {why}")));
         };
-        match worker.rule.schedule.out_of_force(now()) {
+        match worker.rule.schedule.out_of_force(unix_time()) {
             Some(why) if !dry_run => Err(Error::conflict(format!(
                 "the rule {name} {why}: change that in its file, and add it with --replace"
             ))),

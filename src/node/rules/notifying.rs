@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::now;
 use crate::node::{Error, Node};
+use crate::object::unix_time;
 use crate::rules::{Notify, Rule, RuleRun, RuleStep, StepOutcome, Trigger, retry_wait};
 use crate::store::Notice;
 use crate::tasks::lock;
@@ -29,7 +29,7 @@ fn is_down(run: &RuleRun) -> bool {
 
 /// One that is due later than any wait was noted by a clock that ran ahead.
 fn due(notice: &Notice) -> i64 {
-    if notice.due > now() + retry_wait(u32::MAX) { 0 } else { notice.due }
+    if notice.due > unix_time() + retry_wait(u32::MAX) { 0 } else { notice.due }
 }
 
 impl Node {
@@ -91,7 +91,7 @@ impl Node {
     ) -> Result<(), Error> {
         let limit = rule.limit.min(BATCH.into()) as u32;
         for notice in self.0.store.notices(&rule.name, limit).await? {
-            if is_down(run) || run.trigger == Trigger::Event && due(&notice) > now() {
+            if is_down(run) || run.trigger == Trigger::Event && due(&notice) > unix_time() {
                 break;
             }
             let Notice { id, event, failures, .. } = notice;
@@ -108,7 +108,8 @@ impl Node {
                 continue;
             }
             let failure = notify.tell(&body, self.0.overlay.proxy()).await.err();
-            let retry = failure.as_ref().map(|_| now() + retry_wait(failures.saturating_add(1)));
+            let retry =
+                failure.as_ref().map(|_| unix_time() + retry_wait(failures.saturating_add(1)));
             self.0.store.note_try(&rule.name, id, retry).await?;
             run.add(match failure {
                 Some(why) => step.failed(why),

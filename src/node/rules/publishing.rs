@@ -9,11 +9,10 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::now;
 use super::selecting::Pages;
 use crate::cbor;
 use crate::node::{Draft, Error, Hit, Node, Source};
-use crate::object::{Axoid, Digest, InfoHash, ObjectKey, Record};
+use crate::object::{Axoid, Digest, InfoHash, ObjectKey, Record, unix_time};
 use crate::rules::folder::{self, Entry, MARKER, Stamp};
 use crate::rules::{Command, Description, Publish, Rule, RuleRun, RuleStep, StepOutcome, likeness};
 use crate::store::FileError;
@@ -199,7 +198,7 @@ impl Node {
                     let record = Record {
                         metadata: said.metadata.clone(),
                         grants: said.grants.clone(),
-                        ..likeness(self.name(), axoid, now(), Some((&name, stamp.size)))
+                        ..likeness(self.name(), axoid, unix_time(), Some((&name, stamp.size)))
                     };
                     if rule.selection.matches(&record) {
                         let files = Files::Watched(path, stamp);

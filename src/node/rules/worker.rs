@@ -7,9 +7,9 @@ use std::time::Duration;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
-use super::now;
 use super::selecting::was_incomplete;
 use crate::node::{Error, ErrorKind, Node};
+use crate::object::unix_time;
 use crate::overlay::Delivery;
 use crate::rules::{Action, Rule, RuleRun, RuleStep, StepOutcome, Trigger, retry_wait};
 use crate::tasks::lock;
@@ -57,7 +57,7 @@ async fn reach(due: Option<i64>) -> bool {
     if left > 0 {
         tokio::time::sleep(Duration::from_millis(left as u64).min(LONGEST_NAP)).await;
     }
-    due <= now()
+    due <= unix_time()
 }
 
 impl Node {
@@ -91,14 +91,15 @@ impl Node {
         let (mut misses, mut retry) = (0, None);
         while !worker.stop.is_cancelled() {
             // What a clock that ran ahead has noted must not silence the rule until then.
-            (added, last_run) = (added.min(now()), last_run.map(|last| last.min(now())));
+            (added, last_run) =
+                (added.min(unix_time()), last_run.map(|last| last.min(unix_time())));
             let (trigger, due) = match rule.action {
                 Action::Notify(_) => {
                     (Trigger::Event, self.next_notice(rule).await.map(|due| due.max(rest_until)))
                 }
                 _ => {
-                    let retry = retry.filter(|at| !rule.schedule.has_expired(now().max(*at)));
-                    let next = rule.schedule.next(added, last_run, now());
+                    let retry = retry.filter(|at| !rule.schedule.has_expired(unix_time().max(*at)));
+                    let next = rule.schedule.next(added, last_run, unix_time());
                     (Trigger::Schedule, next.into_iter().chain(retry).min())
                 }
             };
@@ -112,9 +113,9 @@ impl Node {
                     if has_come {
                         let (run, counts) = self.run_once(&worker, trigger, false).await;
                         misses = if counts { 0 } else { misses + 1 };
-                        retry = (!counts).then(|| now() + retry_wait(misses));
-                        last_run = Some(now());
-                        rest_until = now() + super::notifying::rest_after(&run);
+                        retry = (!counts).then(|| unix_time() + retry_wait(misses));
+                        last_run = Some(unix_time());
+                        rest_until = unix_time() + super::notifying::rest_after(&run);
                     }
                 }
                 () = worker.bell.notified() => {}
@@ -126,7 +127,7 @@ impl Node {
     /// network or the database, is still due, so that a nightly rule does not lose a day to a restart.
     async fn run_once(&self, worker: &Worker, trigger: Trigger, dry_run: bool) -> (RuleRun, bool) {
         let name = &worker.rule.name;
-        let mut run = RuleRun::begin(name, trigger, dry_run, now());
+        let mut run = RuleRun::begin(name, trigger, dry_run, unix_time());
         worker.running.store(true, Ordering::Relaxed);
         let outcome = worker.stop.run_until_cancelled(self.perform(&worker.rule, &mut run)).await;
         let counts = match &outcome {
@@ -136,12 +137,12 @@ impl Node {
             Some(Ok(())) => !was_incomplete(&run),
             Some(Err(error)) => error.kind() != ErrorKind::Unavailable,
         };
-        let scheduled = (counts && trigger == Trigger::Schedule).then(now);
+        let scheduled = (counts && trigger == Trigger::Schedule).then(unix_time);
         let error = match outcome {
             Some(outcome) => outcome.err().map(|error| error.to_string()),
             None => Some("the run was cut short, because the node or the rule was stopped".into()),
         };
-        run.end(error, now());
+        run.end(error, unix_time());
         if !dry_run && let Err(error) = self.log(&run, scheduled).await {
             tracing::warn!("a run of the rule {name} is not logged: {error}");
         }
