@@ -78,7 +78,10 @@ pub fn check(
 /// for one. Only trying tells, since that can differ from folder to folder.
 fn refuse_aliases(choice: &Choice, dir: &Path, disk: &dyn Disk) -> Result<(), StorageError> {
     let fold = |path: &Path| -> PathBuf {
-        path.to_string_lossy().to_uppercase().to_lowercase().nfd().collect::<String>().into()
+        match path.to_string_lossy() {
+            text if text.is_ascii() => text.to_ascii_lowercase().into(),
+            text => text.to_uppercase().to_lowercase().nfd().collect::<String>().into(),
+        }
     };
     let mut folded = Vec::from_iter(choice.files().map(|(_, file)| (fold(&file.path), &file.path)));
     folded.sort_unstable();

@@ -28,6 +28,8 @@ use crate::tasks::cores;
 const MAX_STORERS: usize = 4;
 /// Written between syncs. Syncing along the way keeps the last sync short, and with it a shutdown.
 const FLUSH_BYTES: u64 = 64 << 20;
+/// A shorter write counts as this long, since it costs a sync as much.
+const LEAST_WRITE: usize = 16 << 10;
 /// Written between looks at what can be hashed for the manifest: it is then still in the cache.
 const DIGEST_BYTES: u64 = 2 << 20;
 /// After a full disk, the wait before each retry doubles from the first to the second of these.
@@ -260,7 +262,8 @@ impl Intake {
         let mut next = torrent.session().take_whole();
         while let Some(mut partial) = next.take().filter(|_| !self.done.is_cancelled()) {
             let verdict = partial.judge(self.storage.metainfo());
-            let length = partial.data().len() as u64;
+            let spans = self.storage.metainfo().piece_spans(partial.piece());
+            let weight = spans.map(|span| span.within.len().max(LEAST_WRITE) as u64).sum();
             if verdict.good
                 && let Err(error) = self.storage.write(partial.piece(), partial.data())
             {
@@ -270,7 +273,7 @@ impl Intake {
             let mut session = torrent.session();
             session.settle(partial, &verdict, Instant::now());
             if verdict.good {
-                self.count(length);
+                self.count(weight);
             }
             next = session.take_whole();
             if session.has_work() {

@@ -3,6 +3,8 @@
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
+#[cfg(target_os = "linux")]
+use std::os::unix::fs::OpenOptionsExt as _;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
@@ -146,10 +148,14 @@ impl Access {
             }
             return File::open(path).map_err(failed("open", path));
         }
-        if path.is_symlink() {
-            return Err(StorageError::InTheWay(path.to_owned()));
-        }
-        let open = || File::options().write(true).create(true).truncate(false).open(path);
+        let mut options = File::options();
+        options.write(true).create(true).truncate(false);
+        #[cfg(target_os = "linux")]
+        options.custom_flags(rustix::fs::OFlags::NOFOLLOW.bits().cast_signed());
+        let open = || match !cfg!(target_os = "linux") && path.is_symlink() {
+            true => Err(ErrorKind::InvalidInput.into()),
+            false => options.open(path),
+        };
         match (open(), path.parent()) {
             (Err(error), Some(folder)) if error.kind() == ErrorKind::NotFound => {
                 fs::create_dir_all(folder).map_err(failed("create", folder))?;
@@ -157,7 +163,10 @@ impl Access {
             }
             (opened, _) => opened,
         }
-        .map_err(failed("create", path))
+        .map_err(|error| match path.is_symlink() {
+            true => StorageError::InTheWay(path.to_owned()),
+            false => failed("create", path)(error),
+        })
     }
 }
 
@@ -289,5 +298,15 @@ mod tests {
         assert_eq!(still_open(), MAX_OPEN_FILES);
         cache.close(1);
         assert_eq!(still_open(), 0);
+    }
+
+    #[cfg(unix)]
+    #[test]
+    fn nothing_is_written_through_a_link() {
+        let dir = tempfile::tempdir().unwrap();
+        let (link, target) = (dir.path().join("link"), dir.path().join("target"));
+        std::os::unix::fs::symlink(&target, &link).unwrap();
+        assert!(matches!(Access::Write.open(&link), Err(StorageError::InTheWay(at)) if at == link));
+        assert!(!target.exists());
     }
 }

@@ -84,6 +84,11 @@ impl Staging {
     /// Refuses what can be told to differ before downloading, and says whether all the files seem
     /// to be there already.
     pub fn survey(&self, files: &[FileEntry], force: bool) -> Result<bool, Error> {
+        let top = files.first().and_then(|file| file.path.iter().next());
+        let found = top.map(|name| fs::symlink_metadata(self.out.join(name)));
+        if matches!(found, Some(Err(error)) if error.kind() == ErrorKind::NotFound) {
+            return Ok(false);
+        }
         files.iter().try_fold(true, |all, file| match self.occupant(file)? {
             Occupant::Other(path) if !force => Err(occupied(&path)),
             found => Ok(all && matches!(found, Occupant::Lookalike)),

@@ -174,15 +174,17 @@ impl Storage {
 
     /// The folders below `dir`, each before those within it.
     pub fn folders(&self) -> BTreeSet<&Path> {
-        let above = self.choice.files().flat_map(|(_, file)| file.path.ancestors().skip(1));
+        let mut parents = Vec::from_iter(self.choice.files().flat_map(|(_, f)| f.path.parent()));
+        parents.dedup();
+        let above = parents.into_iter().flat_map(Path::ancestors);
         above.filter(|folder| !folder.as_os_str().is_empty()).collect()
     }
 
     /// Has `sync` make the files durable that were written since it last succeeded.
-    fn syncing(
+    fn syncing<T>(
         &self,
-        sync: impl FnOnce(&[usize]) -> Result<(), StorageError>,
-    ) -> Result<(), StorageError> {
+        sync: impl FnOnce(&[usize]) -> Result<T, StorageError>,
+    ) -> Result<T, StorageError> {
         let _alone = lock(&self.syncing);
         let taken = mem::take(&mut *lock(&self.unsynced));
         let files = Vec::from_iter(taken.files);
@@ -244,12 +246,13 @@ impl Storage {
             if is_edited || length.unwrap_or(0) < entry.size {
                 return Err(StorageError::Changed(path));
             }
-            if length != Some(entry.size) {
-                lock(&self.untouched).remove(&index);
-                let file = Access::Write.open(&path)?;
-                file.set_len(entry.size).map_err(failed("truncate", &path))?;
+            if let Some(found) = found.filter(|found| found.len() == entry.size) {
+                return Ok((index, Stamp::of(&found)));
             }
-            Ok(())
+            lock(&self.untouched).remove(&index);
+            let file = Access::Write.open(&path)?;
+            file.set_len(entry.size).map_err(failed("truncate", &path))?;
+            Ok((index, Stamp::of(&file.metadata().map_err(failed("inspect", &path))?)))
         };
         let sync = |&(_, entry): &(usize, &FileEntry)| {
             go_on(stop)?;
@@ -268,33 +271,50 @@ impl Storage {
             }
         };
         let files = Vec::from_iter(self.choice.files());
-        self.syncing(|_| {
-            for_each(&files, settle)?;
-            if self.syncs_together(files.len()) { Ok(()) } else { for_each(&files, sync) }
+        let settled_together = self.syncing(|_| {
+            let settled = in_parallel(SYNC_THREADS, &files, settle)?;
+            match self.syncs_together(files.len()) {
+                true => Ok(Some(settled)),
+                false => for_each(&files, sync).map(|()| None),
+            }
         })?;
         self.folder.get().inspect(|folder| *lock(folder) = None);
-        for_each(&Vec::from_iter(self.folders()), |folder| {
-            go_on(stop)?;
-            sync_folder(&dir.join(folder))
-        })?;
-        if self.choice.files().next().is_some() {
-            sync_folder(&dir)?;
-        }
-        let stamps = self.stamps_now(&dir)?;
+        let stamps = match settled_together {
+            // That has covered the folders too, on a file system where a sync changes no time.
+            Some(settled) => self.stamps_of(settled),
+            None => {
+                self.sync_folders(&dir, stop)?;
+                self.stamps_now(&dir)?
+            }
+        };
         self.stamps.get_or_init(|| stamps);
         lock(&self.untouched).clear();
         Ok(())
     }
 
+    fn sync_folders(&self, dir: &Path, stop: &CancellationToken) -> Result<(), StorageError> {
+        for_each(&Vec::from_iter(self.folders()), |folder| {
+            go_on(stop)?;
+            sync_folder(&dir.join(folder))
+        })?;
+        self.choice.files().next().map_or(Ok(()), |_| sync_folder(dir))
+    }
+
     /// A file that we have not written to keeps its stamp: a new one would vouch for any edit.
     fn stamps_now(&self, dir: &Path) -> Result<Stamps, StorageError> {
-        let mut stamps = vec![Stamp::NONE; self.metainfo().files().len()];
+        let mut stamps = Vec::new();
         for (index, file) in self.choice.files() {
             if let Some(found) = inspect(&dir.join(&file.path), fs::Metadata::is_file)? {
-                stamps[index] = self.expected(index).unwrap_or_else(|| Stamp::of(&found));
+                stamps.push((index, self.expected(index).unwrap_or_else(|| Stamp::of(&found))));
             }
         }
-        Ok(Stamps(stamps))
+        Ok(self.stamps_of(stamps))
+    }
+
+    fn stamps_of(&self, found: Vec<(usize, Stamp)>) -> Stamps {
+        let mut stamps = vec![Stamp::NONE; self.metainfo().files().len()];
+        found.into_iter().for_each(|(index, stamp)| stamps[index] = stamp);
+        Stamps(stamps)
     }
 
     /// Makes `stored` durable, and describes it for the next start.

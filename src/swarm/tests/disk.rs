@@ -11,7 +11,7 @@ use crate::object::InfoHash;
 use crate::swarm::files::{Disk, System};
 use crate::swarm::layout::{BLOCK, Block};
 use crate::swarm::wire::Message;
-use crate::swarm::{Metainfo, Phase, Resume};
+use crate::swarm::{Metainfo, Phase, Resume, Stamps};
 
 #[derive(Default)]
 struct FakeDisk {
@@ -151,6 +151,8 @@ async fn many_files_are_synced_in_one_go_and_each_by_itself_if_that_fails() {
         }
         leech.finishes(&sample).await;
         assert_eq!(disk.syncs.load(Relaxed) > 0, fails);
+        let stamps = leech.torrent.relocate(leech.dir()).await.unwrap();
+        assert_eq!(stamps, Stamps::read(&sample.created.metainfo, &leech.dir()).unwrap());
         assert_eq!(leech.torrent.progress().downloaded, (1 + u64::from(fails)) * sample.size());
     }
 }
