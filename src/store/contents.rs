@@ -151,8 +151,7 @@ impl Store {
     pub async fn labels(&self, hash: Option<InfoHash>) -> Result<Vec<Label>, StoreError> {
         let sql = "SELECT contents.info_hash, name, dir, member, axoid, precedence FROM contents \
                    LEFT JOIN records ON id = (SELECT MAX(id + 0) FROM records WHERE info_hash = contents.info_hash) \
-                   WHERE seeding = 1 AND contents.info_hash = COALESCE($1, contents.info_hash) \
-                   ORDER BY id NULLS FIRST";
+                   WHERE seeding = 1";
         type Row = (String, String, String, Option<String>, Option<Vec<u8>>, Option<i64>);
         let label = |(hash, name, dir, member, axoid, precedence): Row| {
             let key = member.zip(axoid.as_deref().and_then(Axoid::from_bytes));
@@ -161,7 +160,11 @@ impl Store {
                 .map(|((member, axoid), at)| (ObjectKey { member, axoid }, (at / 2) as u32));
             Ok(Label { info_hash: hash.parse().map_err(StoreError::damaged)?, name, dir, object })
         };
-        let query = Sql::new(sql).bind(hash.map(|hash| hash.to_string()));
+        let mut query = Sql::new(sql);
+        match hash {
+            Some(hash) => query.push(" AND contents.info_hash = ").push_bind(hash.to_string()),
+            None => query.push(" ORDER BY id NULLS FIRST"),
+        };
         query.fetch_all(&self.readers).await?.into_iter().map(label).collect()
     }
 }

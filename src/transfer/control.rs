@@ -40,7 +40,7 @@ impl Transfers {
         let mut report = download.report.subscribe();
         let ended = async { report.wait_for(|report| report.state.has_ended()).await.is_ok() };
         let _ = tokio::time::timeout(patience, ended).await;
-        Ok(self.view(&download, true))
+        Ok(self.view_with_object(&download, true).await?)
     }
 
     /// The ID of the transfer that `name` stands for, and what its settings are kept under.

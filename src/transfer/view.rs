@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::monitor::{Download, Report, id_of};
 use super::web::Tally;
 use super::{Origin, Transfers};
-use crate::object::{Axoid, InfoHash, time_text};
+use crate::object::{Axoid, InfoHash, ObjectKey, time_text};
 use crate::public::WebFile;
 use crate::store::{Label, StoreError};
 use crate::swarm::{Phase, Torrent};
@@ -179,6 +179,12 @@ impl Transfer {
         }
     }
 
+    fn of_object(self, object: Option<(ObjectKey, u32)>) -> Self {
+        let (key, version) = object.unzip();
+        let (axoid, publisher) = key.map(|key| (key.axoid, key.member)).unzip();
+        Self { axoid, version, publisher, ..self }
+    }
+
     /// Fills in what the engine knows.
     fn observe(&mut self, torrent: &Torrent, in_detail: bool) {
         let now = torrent.progress();
@@ -241,8 +247,10 @@ fn log_lines(log: Vec<(SystemTime, String)>) -> Vec<LogLine> {
 impl Transfers {
     /// The downloads of this run, oldest first, and then all else that is offered.
     pub async fn list(&self) -> Result<Vec<Transfer>, StoreError> {
-        let mut all: Vec<_> =
-            self.monitor.all().iter().map(|download| self.view(download, false)).collect();
+        let mut all = Vec::new();
+        for download in self.monitor.all() {
+            all.push(self.view_with_object(&download, false).await?);
+        }
         let ids: HashSet<_> = all.iter().map(|transfer| transfer.id.clone()).collect();
         let others = self
             .store
@@ -263,7 +271,7 @@ impl Transfers {
         busy.sort();
         for hash in busy {
             all.extend(match self.monitor.get(&id_of(&hash)) {
-                Some(download) => Some(self.view(&download, false)),
+                Some(download) => Some(self.view_with_object(&download, false).await?),
                 None => self
                     .store
                     .labels(Some(hash))
@@ -273,6 +281,20 @@ impl Transfers {
             });
         }
         Ok(all)
+    }
+
+    /// A download, with the object that a torrent from outside has since been published as.
+    pub(super) async fn view_with_object(
+        &self,
+        download: &Download,
+        in_detail: bool,
+    ) -> Result<Transfer, StoreError> {
+        let view = self.view(download, in_detail);
+        if view.axoid.is_some() || view.state != TransferState::Seeding {
+            return Ok(view);
+        }
+        let label = self.store.labels(Some(download.wanted.origin.info_hash())).await?.pop();
+        Ok(view.of_object(label.and_then(|label| label.object)))
     }
 
     pub(super) fn view(&self, download: &Download, in_detail: bool) -> Transfer {
@@ -323,8 +345,6 @@ impl Transfers {
         let mut view =
             Transfer::new(id_of(&info_hash), Some(info_hash), name, TransferState::Seeding);
         view.observe(&self.engine.torrent(&info_hash)?, in_detail);
-        let (key, version) = object.unzip();
-        let (axoid, publisher) = key.map(|key| (key.axoid, key.member)).unzip();
-        Some(Transfer { axoid, version, publisher, path, progress: 1.0, ..view })
+        Some(Transfer { path, progress: 1.0, ..view.of_object(object) })
     }
 }

@@ -180,6 +180,8 @@ fn an_outside_torrent_is_fetched_then_published_with_its_info_hash_and_members_j
     assert_eq!((&got["axoid"], &got["info_hash"]), (&json!(null), &theirs["info_hash"]));
     let ours = archive.json(&["publish", text(&got, "path"), "--set", "title=Found footage"]);
     assert_eq!(ours["info_hash"], theirs["info_hash"]);
+    assert_eq!(archive.json(&["transfers"])[0]["axoid"], ours["axoid"]);
+    assert_eq!(archive.json(&["transfers", text(&ours, "axoid")])["publisher"], *archive.name);
     archive.stop();
 
     let hit = viewer.await_hits("footage", 1)["hits"][0].clone();
