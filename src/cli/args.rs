@@ -31,7 +31,7 @@ pub struct Shared {
     /// Print one JSON value on standard output
     #[arg(long, global = true)]
     pub json: bool,
-    /// Override a config key for this run; `init` and `join` write it to config.toml
+    /// Override a config key for this run; a command that makes a home writes it to config.toml
     #[arg(short = 'c', long = "config", global = true, value_name = "KEY=VALUE")]
     pub settings: Vec<String>,
 }
