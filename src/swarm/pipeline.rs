@@ -10,8 +10,8 @@ use super::layout::Block;
 
 /// So little that the first source to answer leaves most of a small object to the others.
 const MIN_DEPTH: usize = 4;
-/// 16 MiB under way, half of a download's memory: up to 160 MiB/s over a round trip of 100 ms.
-const MAX_DEPTH: usize = 1024;
+/// 24 MiB under way, of a download's 32. A lost packet holds all of it up for a round trip.
+const MAX_DEPTH: usize = 1536;
 /// Assumed of a peer that names no limit. BEP 10 gives it as libtorrent's.
 const DEFAULT_LIMIT: usize = 250;
 /// Not every client answers a cancel, so withdrawn requests are forgotten in the end.

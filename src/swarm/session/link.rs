@@ -18,7 +18,7 @@ use crate::swarm::pipeline::{self, Pipeline};
 use crate::swarm::wire::{Handshake, Message};
 
 /// Requests that a peer may have waiting, for blocks and for parts of the metainfo each. It is
-/// twice what we ask of others, and covers the largest info dictionary.
+/// more than we ask of others, and covers the largest info dictionary.
 pub(super) const MAX_QUEUED: usize = 2048;
 /// Unsent control messages. An honest peer causes a bitfield and some thousand short ones at most.
 const MAX_OUTBOX: usize = 512 * 1024;
