@@ -1,7 +1,8 @@
 //! The requests under way to one peer, and how many there should be.
 //!
 //! The queue holds what the peer delivered in the last second, plus a little. So it doubles with
-//! each round trip until the link is full, and shrinks again when the link slows.
+//! each round trip until the link is full, and shrinks again when the link slows. Until a second has
+//! passed, it holds what a whole one would bring, and so does not hold back the transport's own start.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -17,6 +18,8 @@ const DEFAULT_LIMIT: usize = 250;
 /// Not every client answers a cancel, so withdrawn requests are forgotten in the end.
 const MAX_WITHDRAWN: usize = 4 * MAX_DEPTH;
 const WINDOW: Duration = Duration::from_secs(1);
+/// In the first second, a delivered block stands for no more than this many.
+const MAX_FORECAST: f64 = 3.0;
 /// A peer that delivers nothing for this long loses its requests to others.
 pub const STALL: Duration = Duration::from_secs(5);
 
@@ -27,6 +30,7 @@ pub struct Pipeline {
     /// No longer counted on, but the answer may have been on its way.
     withdrawn: VecDeque<Block>,
     limit: usize,
+    first_asked: Option<Instant>,
     window_began: Instant,
     this_window: usize,
     last_window: usize,
@@ -41,6 +45,7 @@ impl Pipeline {
             asked: VecDeque::new(),
             withdrawn: VecDeque::new(),
             limit: DEFAULT_LIMIT,
+            first_asked: None,
             window_began: now,
             this_window: 0,
             last_window: 0,
@@ -69,6 +74,9 @@ impl Pipeline {
         self.slide(now);
         let overlap = 1.0 - (now - self.window_began).div_duration_f64(WINDOW);
         let recent = self.this_window + (self.last_window as f64 * overlap) as usize;
+        let age = self.first_asked.map_or(WINDOW, |first| now - first);
+        let forecast = WINDOW.div_duration_f64(age).clamp(1.0, MAX_FORECAST);
+        let recent = (recent as f64 * forecast) as usize;
         let depth = if self.stalled { 1 } else { (MIN_DEPTH + recent).min(self.limit) };
         depth.saturating_sub(self.asked.len())
     }
@@ -86,6 +94,7 @@ impl Pipeline {
         if self.asked.is_empty() {
             self.waiting_since = now;
         }
+        self.first_asked.get_or_insert(now);
         self.asked.push_back(block);
     }
 
@@ -143,17 +152,30 @@ mod tests {
     }
 
     #[test]
-    fn the_queue_doubles_each_round_trip_up_to_the_limit_and_shrinks_when_idle() {
+    fn the_queue_grows_each_round_trip_up_to_the_limit_and_shrinks_when_idle() {
         let mut now = Instant::now();
         let mut pipeline = Pipeline::new(now);
         pipeline.set_limit(100);
-        for expected in [4, 8, 16, 32, 64, 100, 100] {
+        for expected in [4, 16, 64, 100, 100] {
             assert_eq!(pipeline.room(now), expected);
             (0..expected).for_each(|piece| pipeline.ask(block(piece), now));
             now += Duration::from_millis(50);
             assert!((0..expected).all(|piece| pipeline.delivered(block(piece), now)));
         }
         assert_eq!(pipeline.room(now + 3 * WINDOW), MIN_DEPTH);
+    }
+
+    #[test]
+    fn a_steady_peer_is_asked_for_a_second_ahead_and_no_more() {
+        let start = Instant::now();
+        let mut pipeline = Pipeline::new(start);
+        for step in 0..30 {
+            let [asked, came] = [step, step + 1].map(|step| start + WINDOW / 10 * step);
+            pipeline.ask(block(0), asked);
+            assert!(pipeline.delivered(block(0), came));
+            let ahead = pipeline.room(came) - MIN_DEPTH;
+            assert!(ahead <= 11 && (step < 3 || ahead >= 9), "{ahead} after {step}");
+        }
     }
 
     #[test]
