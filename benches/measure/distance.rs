@@ -41,8 +41,8 @@ impl Drop for Part {
 
 impl Link {
     /// `congestion` is what TCP uses on both hosts unless a program asks for another, and
-    /// `window` the most that it may buffer.
-    fn new(congestion: &str, window: u32) -> Self {
+    /// `window` the most that it may buffer. `narrowing` are further options of `wirefilter`.
+    fn new(congestion: &str, window: u32, narrowing: &[&str]) -> Self {
         let ([middle, near, far], site) = ([Isolated::check(); 3].map(Host::new), Site::new());
         let socket = site.path("switch");
         middle.sh("ip tuntap add near mode tap; ip tuntap add far mode tap");
@@ -50,7 +50,8 @@ impl Link {
             Part::start(&middle, "vde_switch", &["--hub", "--tap", "near", "--sock", &socket]);
         wait("the switch is up", || std::fs::exists(format!("{socket}/ctl")).unwrap());
         let ends = format!("{socket}:tap://far");
-        let filter = Part::start(&middle, "wirefilter", &["-v", &ends, "-d", "50", "-l", "0.5"]);
+        let options = [&["-v", &ends, "-d", "50", "-l", "0.5"], narrowing].concat();
+        let filter = Part::start(&middle, "wirefilter", &options);
         for (host, tap, address) in [(&near, "near", NEAR), (&far, "far", FAR)] {
             middle.sh(&format!("ip link set {tap} up"));
             wait("the wire is plugged in", || {
@@ -90,16 +91,23 @@ fn member(site: &Site, (host, address): (&Host, &str), name: &str, command: &[&s
 pub fn run() {
     /// Linux's own limit.
     const USUAL_WINDOW: u32 = 4 << 20;
+    /// 5 MiB/s, behind a queue of 50 ms.
+    const NARROW: &[&str] = &["-b", "5M", "-c", "512K"];
+    over("bbr", USUAL_WINDOW, NARROW, scaled(32 << 20));
+    over("bbr", bare::WINDOW, &[], scaled(64 << 20));
+    over("bbr", USUAL_WINDOW, &[], scaled(64 << 20));
     // Cubic, the default of most systems, moves a fiftieth as much over this link.
-    over("cubic", USUAL_WINDOW, scaled(4 << 20), &["tcp", "quic-cubic"]);
-    over("bbr", USUAL_WINDOW, scaled(64 << 20), &["tcp", "quic-bbr"]);
-    over("bbr", bare::WINDOW, scaled(64 << 20), &["tcp", "quic-bbr"]);
+    over("cubic", USUAL_WINDOW, &[], scaled(4 << 20));
 }
 
-fn over(congestion: &str, window: u32, bytes: u64, bare_streams: &[&str]) {
+fn over(congestion: &str, window: u32, narrowing: &[&str], bytes: u64) {
     let [size, buffer] = [bytes >> 20, u64::from(window) >> 20];
-    println!("{size} MiB between hosts whose TCP has {congestion} and sends from {buffer} MiB");
-    let (Link { near, far, .. }, work) = (&Link::new(congestion, window), Work::file(bytes, &[]));
+    let narrow = if narrowing.is_empty() { "" } else { ", over a narrow link" };
+    println!(
+        "{size} MiB between hosts whose TCP has {congestion} and sends from {buffer} MiB{narrow}"
+    );
+    let Link { near, far, .. } = &Link::new(congestion, window, narrowing);
+    let work = Work::file(bytes, &[]);
     let Work { site, torrent, .. } = &work;
     let (out, copy) = (site.path("out"), site.path("out/film"));
     let their_seed = rival(&["seed", torrent, &work.dir(), "--listen", NEAR]);
@@ -109,7 +117,12 @@ fn over(congestion: &str, window: u32, bytes: u64, bare_streams: &[&str]) {
     let our_seed = Running::start(&mut on(near, &our_seed));
     let our_address = our_seed.json()["listen"].as_str().unwrap().to_owned();
     let hub = member(site, (near, NEAR), "studio", &["init", "studio", "--network", "films"]);
-    let buyer = member(site, (far, FAR), "buyer", &["join", &hub.invite("buyer", "consumer")]);
+    let buyers =
+        [("between members", "auto"), ("between members, on TCP", "tcp")].map(|(row, way)| {
+            let (invitation, transport) =
+                (hub.invite(way, "consumer"), format!("links.transport={way}"));
+            (row, member(site, (far, FAR), way, &["join", &invitation, "-c", &transport]))
+        });
 
     let (mut race, mut port) = (Race::new(3), 7000);
     for _ in race.runs() {
@@ -130,12 +143,14 @@ fn over(congestion: &str, window: u32, bytes: u64, bare_streams: &[&str]) {
         let got = race.time("axep torrent", || Running::start(&mut on(far, &ours)).json());
         work.check(got["path"].as_str());
 
-        let axoid = hub.publish(&[&work.original(), "--in-place"]);
-        buyer.await_hits(&format!("axoid={axoid}"), 1);
-        let got = race.time("between members", || buyer.json(&["get", &axoid]));
-        work.check(got["path"].as_str());
+        for (row, buyer) in &buyers {
+            let axoid = hub.publish(&[&work.original(), "--in-place"]);
+            buyer.await_hits(&format!("axoid={axoid}"), 1);
+            let got = race.time(row, || buyer.json(&["get", &axoid]));
+            work.check(got["path"].as_str());
+        }
 
-        for transport in bare_streams {
+        for transport in ["tcp", &format!("quic-{congestion}")] {
             port += 1;
             let end = |host, role| {
                 let mut command = Command::new(std::env::current_exe().unwrap());

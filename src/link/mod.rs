@@ -1,9 +1,10 @@
 //! Connections between members, all under mutual TLS: framed links over QUIC or TCP for the
-//! overlay, and byte streams over TCP for swarms and HTTP.
+//! overlay, and byte streams for swarms and HTTP.
 
 mod address;
 mod backoff;
 mod channel;
+mod far;
 mod frame;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzzing;
@@ -29,12 +30,15 @@ pub use frame::{Frame, Function, Kind, MAX_PAYLOAD_BYTES};
 pub use line::Transport;
 pub use meeting::Meeting;
 pub use proxy::{Bypass, Proxy, ProxyUrl};
-pub use quic::Quic;
+pub use quic::{Handshake, Quic};
 pub use scope::Scope;
 pub use tcp::{Arrival, Stream, Tcp};
 
 /// The overlay protocol and its version.
 const LINK_ALPN: &[u8] = b"axep/1";
+
+/// The BitTorrent wire inside mutual TLS.
+const SWARM_ALPN: &[u8] = b"axep-bt/1";
 
 /// A dead peer is noticed after three missed keep-alives.
 const KEEP_ALIVE: Duration = Duration::from_secs(3);

@@ -6,13 +6,16 @@ use std::sync::Arc;
 
 use aws_lc_rs::hmac;
 use axep_certs::{Identity, Member};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{ConnectionError, VarInt};
 use rustls::pki_types::CertificateDer;
 
 use super::address::first_to_answer;
+use super::far::Far;
 use super::line::Line;
-use super::{Greeting, IDLE_TIMEOUT, KEEP_ALIVE, LINK_ALPN, LinkError, in_time};
+use super::{Greeting, IDLE_TIMEOUT, KEEP_ALIVE, LINK_ALPN, LinkError, Stream, in_time};
 use crate::object::Digest;
 use crate::quota::Quota;
 
@@ -31,31 +34,31 @@ const HANDSHAKES_OF_SOURCE: usize = 2 * UNPROVEN_HANDSHAKES;
 const WAITING_CALLERS: usize = 4096;
 const WAITING_BYTES: u64 = 8 << 20;
 
+/// A caller's handshake, by what it has come for.
+pub enum Handshake {
+    Link(BoxFuture<'static, Result<Greeting, LinkError>>),
+    Swarm(BoxFuture<'static, Result<(Member, Stream), LinkError>>),
+}
+
 /// This node's QUIC endpoint.
 #[derive(Clone)]
 pub struct Quic {
     endpoint: quinn::Endpoint,
     handshakes: Quota<IpAddr>,
+    pub far: Far,
 }
 
 impl Quic {
     /// Accepts and dials links on `socket` as `identity`.
     pub fn new(socket: UdpSocket, identity: &Identity) -> io::Result<Self> {
-        let tls = identity.server_config(&[LINK_ALPN]).map_err(io::Error::other)?;
-        let tls = QuicServerConfig::try_from(tls).map_err(io::Error::other)?;
-        let mut server = quinn::ServerConfig::with_crypto(Arc::new(tls));
-        server.transport_config(transport(true));
+        let mut server = server_config(identity, LINK_ALPN, transport(true, WINDOW_BYTES))?;
         server.max_incoming(WAITING_CALLERS).incoming_buffer_size_total(WAITING_BYTES);
-
-        let tls = identity.client_config(&[LINK_ALPN]).map_err(io::Error::other)?;
-        let tls = QuicClientConfig::try_from(tls).map_err(io::Error::other)?;
-        let mut client = quinn::ClientConfig::new(Arc::new(tls));
-        client.transport_config(transport(false));
-
+        let client = client_config(identity, LINK_ALPN, transport(false, WINDOW_BYTES))?;
         let runtime = Arc::new(quinn::TokioRuntime);
         let mut endpoint = quinn::Endpoint::new(lasting(identity), Some(server), socket, runtime)?;
         endpoint.set_default_client_config(client);
-        Ok(Self { endpoint, handshakes: Quota::new(HANDSHAKES, HANDSHAKES_OF_SOURCE) })
+        let far = Far::new(endpoint.clone(), identity)?;
+        Ok(Self { endpoint, far, handshakes: Quota::new(HANDSHAKES, HANDSHAKES_OF_SOURCE) })
     }
 
     /// Connects to the member at `address`.
@@ -72,9 +75,7 @@ impl Quic {
     }
 
     /// The address and the handshake of the next caller, or nothing once the endpoint is closed.
-    pub async fn accept(
-        &self,
-    ) -> Option<(IpAddr, impl Future<Output = Result<Greeting, LinkError>> + use<>)> {
+    pub async fn accept(&self) -> Option<(IpAddr, Handshake)> {
         let (incoming, under_way) = loop {
             let incoming = self.endpoint.accept().await?;
             let calm = self.handshakes.taken() < UNPROVEN_HANDSHAKES;
@@ -89,13 +90,18 @@ impl Quic {
             }
         };
         let from = incoming.remote_address().ip();
+        if Far::is_meant(&incoming) {
+            let handshake = in_time(self.far.clone().accept(incoming));
+            let handshake = handshake.inspect(|_| drop(under_way));
+            return Some((from, Handshake::Swarm(Box::pin(handshake))));
+        }
         let handshake = in_time(async move {
             let _under_way = under_way;
             let connection = incoming.await?;
             let streams = connection.accept_bi().await?;
             greeting(connection, streams)
         });
-        Some((from, handshake))
+        Some((from, Handshake::Link(Box::pin(handshake))))
     }
 
     /// Closes every link, and waits until the peers have been told.
@@ -116,18 +122,43 @@ fn lasting(identity: &Identity) -> quinn::EndpointConfig {
     config
 }
 
-fn transport(accepting: bool) -> Arc<quinn::TransportConfig> {
+pub(super) fn server_config(
+    identity: &Identity,
+    alpn: &[u8],
+    transport: quinn::TransportConfig,
+) -> io::Result<quinn::ServerConfig> {
+    let tls = identity.server_config(&[alpn]).map_err(io::Error::other)?;
+    let tls = QuicServerConfig::try_from(tls).map_err(io::Error::other)?;
+    let mut config = quinn::ServerConfig::with_crypto(Arc::new(tls));
+    config.transport_config(Arc::new(transport));
+    Ok(config)
+}
+
+pub(super) fn client_config(
+    identity: &Identity,
+    alpn: &[u8],
+    transport: quinn::TransportConfig,
+) -> io::Result<quinn::ClientConfig> {
+    let tls = identity.client_config(&[alpn]).map_err(io::Error::other)?;
+    let tls = QuicClientConfig::try_from(tls).map_err(io::Error::other)?;
+    let mut config = quinn::ClientConfig::new(Arc::new(tls));
+    config.transport_config(Arc::new(transport));
+    Ok(config)
+}
+
+/// For a connection with one stream, which the dialler opens.
+pub(super) fn transport(accepting: bool, window_bytes: u32) -> quinn::TransportConfig {
     let mut transport = quinn::TransportConfig::default();
     transport
         .max_concurrent_bidi_streams(u32::from(accepting).into())
         .max_concurrent_uni_streams(0u32.into())
         .datagram_receive_buffer_size(None)
-        .stream_receive_window(WINDOW_BYTES.into())
-        .receive_window(WINDOW_BYTES.into())
-        .send_window(WINDOW_BYTES.into())
+        .stream_receive_window(window_bytes.into())
+        .receive_window(window_bytes.into())
+        .send_window(window_bytes.into())
         .max_idle_timeout(IDLE_TIMEOUT.try_into().ok())
         .keep_alive_interval((!accepting).then_some(KEEP_ALIVE));
-    Arc::new(transport)
+    transport
 }
 
 fn greeting(
@@ -138,7 +169,7 @@ fn greeting(
     Ok(Greeting::new(member, (Line::Quic(connection), Box::new(send), Box::new(receive))))
 }
 
-fn peer(connection: &quinn::Connection) -> Result<Member, LinkError> {
+pub(super) fn peer(connection: &quinn::Connection) -> Result<Member, LinkError> {
     let chain = connection.peer_identity().and_then(|id| id.downcast::<Vec<CertificateDer>>().ok());
     Member::of_peer(&chain.unwrap_or_default()).map_err(LinkError::handshake)
 }

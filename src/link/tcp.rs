@@ -1,6 +1,6 @@
 //! TLS on TCP. One port carries links, swarms, meetings, HTTP and joining, told apart by ALPN.
 //!
-//! Every stream to or from a member, whichever way it came, ends its handshake in [`Tcp::certified`].
+//! Every such stream to or from a member, whichever way it came, ends its handshake in [`Tcp::certified`].
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -16,10 +16,8 @@ use tokio_rustls::{LazyConfigAcceptor, TlsAcceptor, TlsConnector, TlsStream, ser
 
 use super::address::{connect, host_of, tune};
 use super::line::Line;
-use super::{Greeting, LINK_ALPN, LinkError, Meeting, Proxy, Transport, in_time};
+use super::{Greeting, LINK_ALPN, LinkError, Meeting, Proxy, SWARM_ALPN, Transport, in_time};
 
-/// The BitTorrent wire inside mutual TLS.
-const SWARM_ALPN: &[u8] = b"axep-bt/1";
 const MEETING_ALPN: &[u8] = b"axep-meet/1";
 const HTTP_ALPN: &[u8] = b"http/1.1";
 
@@ -108,11 +106,6 @@ impl Tcp {
         .await
     }
 
-    /// Connects to the member at `address` to speak BitTorrent.
-    pub async fn dial_swarm(&self, address: &str) -> Result<(Member, Stream), LinkError> {
-        Ok(self.dial(address, SWARM_ALPN).await?.0)
-    }
-
     /// Connects to the member at `address` for a link.
     pub async fn dial_link(&self, address: &str) -> Result<Greeting, LinkError> {
         let ((member, stream), remote) = self.dial(address, LINK_ALPN).await?;
@@ -147,24 +140,31 @@ impl Tcp {
         alpn: &[u8],
     ) -> Result<((Member, Stream), SocketAddr), LinkError> {
         in_time(async {
-            let stream = match self.proxy().filter(|proxy| proxy.serves(address)) {
-                Some(proxy) => proxy.tunnel(address).await?,
-                None => connect(address).await?,
-            };
+            let stream = self.open(address).await?;
             let remote = stream.peer_addr()?;
-            Ok((self.shake_hands(stream, host_of(address), alpn).await?, remote))
+            Ok((self.shake_hands(stream, address, alpn).await?, remote))
         })
         .await
     }
 
-    /// Members are known by their certified name. `host` is only for proxies that insist on one.
-    async fn shake_hands(
+    /// A socket that leads to `address`, before any handshake.
+    pub(super) async fn open(&self, address: &str) -> Result<TcpStream, LinkError> {
+        match self.proxy().filter(|proxy| proxy.serves(address)) {
+            Some(proxy) => proxy.tunnel(address).await,
+            None => connect(address).await,
+        }
+    }
+
+    /// Members are known by their certified name. The host of `address` is only for proxies that
+    /// insist on one.
+    pub(super) async fn shake_hands(
         &self,
         stream: impl Duplex,
-        host: &str,
+        address: &str,
         alpn: &[u8],
     ) -> Result<(Member, Stream), LinkError> {
-        let name = ServerName::try_from(host.to_owned()).unwrap_or(Ipv4Addr::UNSPECIFIED.into());
+        let host = host_of(address).to_owned();
+        let name = ServerName::try_from(host).unwrap_or(Ipv4Addr::UNSPECIFIED.into());
         let connector = TlsConnector::from(self.client.clone());
         let stream = connector.with_alpn(vec![alpn.to_vec()]).connect(name, stream).await;
         self.certified(stream.map_err(LinkError::handshake)?.into())

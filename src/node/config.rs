@@ -39,6 +39,10 @@ const KEYS: &[(&str, Form, Reader)] = &[
     ("listen", Form::Text, |c, v| socket(v).map(|v| c.listen = v)),
     ("advertise", Form::Text, |c, v| host(v).map(|v| c.advertise = v)),
     ("links.transport", Form::Text, |c, v| reach::tcp_only(v).map(|v| c.reach.tcp_only = v)),
+    ("transfers.quic_from", Form::Text, |c, v| {
+        let from = (!is_off(v)).then(|| span(v, Duration::ZERO..=SECOND * 5));
+        from.transpose().map(|v| c.reach.quic_from = v)
+    }),
     (reach::PROXY_URL, Form::Text, |c, v| {
         (!is_off(v)).then(|| v.parse()).transpose().map(|v| c.reach.proxy = v)
     }),

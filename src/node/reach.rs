@@ -1,6 +1,7 @@
 //! The config keys for firewalls, proxies and relays. docs/firewalls.md describes them.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use crate::link::{Bypass, Proxy, ProxyUrl, dialable};
 use crate::overlay::RelayBudget;
@@ -11,6 +12,7 @@ pub const PROXY_URL: &str = "proxy.url";
 #[derive(Clone, Debug)]
 pub struct Reach {
     pub tcp_only: bool,
+    pub quic_from: Option<Duration>,
     pub proxy: Option<ProxyUrl>,
     pub bypass: Vec<Bypass>,
     pub relay: RelayBudget,
@@ -20,6 +22,8 @@ impl Default for Reach {
     fn default() -> Self {
         Self {
             tcp_only: false,
+            // From here on, Linux's usual buffer of 4 MiB no longer fills a gigabit link.
+            quic_from: Some(Duration::from_millis(30)),
             proxy: None,
             bypass: Bypass::loopback(),
             relay: RelayBudget::default(),

@@ -1,5 +1,6 @@
 //! Making links: dialling, accepting, and the HELLO in which both sides agree to keep one.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -12,8 +13,8 @@ use super::web::{Linked, State, Unwanted};
 use super::{Name, Overlay, OverlayError};
 use crate::cbor;
 use crate::link::{
-    Frame, Function, Greeting, Kind, Link, LinkError, Pump, Transport, on_host_of, with_fallback,
-    with_observed_host,
+    Frame, Function, Greeting, Handshake, Kind, Link, LinkError, Pump, Transport, on_host_of,
+    with_fallback, with_observed_host,
 };
 use crate::store::{AuditAction, Deed};
 
@@ -186,14 +187,25 @@ impl Overlay {
 
     pub(super) async fn accept_links(self: Arc<Self>) {
         while let Some((from, handshake)) = self.quic.accept().await {
-            self.take_link(from, handshake);
+            match handshake {
+                Handshake::Link(handshake) => self.take_link(from, handshake),
+                Handshake::Swarm(handshake) => {
+                    let overlay = self.clone();
+                    self.tasks.spawn(async move {
+                        match handshake.await {
+                            Ok(caller) => overlay.pass_on(caller).await,
+                            Err(error) => overlay.turn_away(from, "a swarm", &error),
+                        }
+                    });
+                }
+            }
         }
     }
 
     /// Takes a caller that has come for a link, by either transport.
     pub fn take_link(
         self: &Arc<Self>,
-        from: std::net::IpAddr,
+        from: IpAddr,
         handshake: impl Future<Output = Result<Greeting, LinkError>> + Send + 'static,
     ) {
         let overlay = self.clone();
@@ -202,13 +214,18 @@ impl Overlay {
             match Box::pin(async { overlay.welcome(handshake.await?).await }).await {
                 Ok(Some((link, pump, address))) => overlay.keep(link, pump, address).await,
                 Ok(None) => {}
-                Err(error @ (LinkError::Handshake(_) | LinkError::Protocol(_))) => {
-                    let why = format!("on the members' port, for a link: {error}");
-                    overlay.store.audit(Deed::of_stranger(AuditAction::Refused, from, why));
-                }
-                Err(error) => tracing::debug!("a caller was turned away: {error}"),
+                Err(error) => overlay.turn_away(from, "a link", &error),
             }
         });
+    }
+
+    fn turn_away(&self, from: IpAddr, wanted: &str, error: &LinkError) {
+        if matches!(error, LinkError::Handshake(_) | LinkError::Protocol(_)) {
+            let why = format!("on the members' port, for {wanted}: {error}");
+            self.store.audit(Deed::of_stranger(AuditAction::Refused, from, why));
+        } else {
+            tracing::debug!("a caller was turned away: {error}");
+        }
     }
 
     /// Answers a caller's HELLO, and gives the link if it is to be kept.

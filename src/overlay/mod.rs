@@ -93,8 +93,10 @@ pub struct Settings {
     pub webcaches: Vec<String>,
     pub pinned_hubs: Vec<String>,
     pub hub_links: usize,
-    /// Whether links are dialled without trying QUIC.
+    /// Whether members are dialled without trying QUIC.
     pub tcp_only: bool,
+    /// The round trip from which a swarm's stream uses QUIC.
+    pub quic_from: Option<Duration>,
     pub relay: RelayBudget,
     pub lease: Duration,
     pub max_leaves: usize,

@@ -13,7 +13,7 @@ use super::protocol::{Renew, SearchAnswer, SearchRequest, Terms};
 use super::{BareMember, Overlay, Settings};
 use crate::cbor;
 use crate::fixture::{Network, version};
-use crate::link::{Frame, Function, LinkError, Ports, Tcp};
+use crate::link::{Frame, Function, Handshake, LinkError, Ports, Tcp};
 use crate::query::{Order, Query};
 use crate::shelf::Searchable;
 use crate::store::{Shelf, Store};
@@ -38,6 +38,7 @@ impl Bench {
             pinned_hubs: Vec::new(),
             hub_links: 6,
             tcp_only: false,
+            quic_from: None,
             relay: super::RelayBudget::default(),
             lease: Duration::from_secs(600),
             max_leaves: 10,
@@ -242,7 +243,12 @@ async fn a_host_that_a_member_claims_counts_as_its_own_only_if_a_certificate_ans
     line.receive().await.unwrap();
 
     let hosts = super::Hosts::new(bench.node.clone());
-    let answering = async { stranger.accept().await.unwrap().1.await.is_ok() };
+    let answering = async {
+        let Some((_, Handshake::Link(handshake))) = stranger.accept().await else {
+            panic!("no link")
+        };
+        handshake.await.is_ok()
+    };
     assert_eq!(tokio::join!(hosts.have(claimed, false), answering), (false, false));
     assert!(hosts.have(own.address, false).await);
     assert!(!hosts.have(own.address, true).await);

@@ -3,7 +3,7 @@
 use std::io::{self, BufRead, BufReader, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::thread;
 
 /// The proxy's password, and the same in a URL and in a header.
@@ -54,9 +54,15 @@ impl Middlebox {
 
     /// Passes TCP on to `target`. Its UDP port leads nowhere.
     pub fn forward(target: String) -> Self {
+        Self::forward_later(Arc::new(target.into()))
+    }
+
+    /// The same, for a target that has to be told this address before it starts.
+    pub fn forward_later(target: Arc<OnceLock<String>>) -> Self {
         Self::serve("127.0.0.1:0", move |caller, note| {
-            note(&target);
-            splice(caller, TcpStream::connect(&target)?)
+            let target = target.get().ok_or(io::ErrorKind::NotConnected)?;
+            note(target);
+            splice(caller, TcpStream::connect(target)?)
         })
     }
 

@@ -1,6 +1,8 @@
 //! Getting through: TCP in place of QUIC, a proxy, IPv6, names, connecting back and relays.
 //! `tests/interop/firewalls.rs` shows the same with real packet filters and NAT.
 
+use std::sync::{Arc, OnceLock};
+
 use serde_json::{Value, json};
 
 use crate::harness::{Node, Site, each, noise, wait, with_config};
@@ -49,6 +51,35 @@ fn a_link_falls_back_to_tcp_where_udp_leads_nowhere() {
     fetch_film(&hub, &publish_film(&site, &studio, 1), 1);
     studio.json(&["ping", "hub"]);
     wait("the round trip is known", || studio.json(&["connections"])[0]["round_trip_ms"] != 0.0);
+}
+
+#[test]
+fn files_come_over_quic_from_a_far_member_unless_udp_leads_nowhere() {
+    let (site, far) = (Site::new(), "transfers.quic_from=0s");
+    let hub = site.found("hub", &[]);
+    let buyer = site.join(&hub, "buyer", "consumer", &[far]);
+    let over_quic = |node: &Node, seed| node.log().contains(&format!("{seed} is far"));
+    // On a busy machine, QUIC may come too late for a download.
+    let mut films = (1..10).map(|seed| {
+        fetch_film(&buyer, &publish_film(&site, &hub, seed), seed);
+        over_quic(&buyer, "hub")
+    });
+    assert!(films.any(|over_quic| over_quic));
+
+    let near = site.join(&hub, "near", "consumer", &[]);
+    let barred = site.join(&hub, "barred", "consumer", &[far, "links.transport=tcp"]);
+    for (seed, node) in [(10, near), (11, barred)] {
+        fetch_film(&node, &publish_film(&site, &hub, seed), seed);
+        assert!(!over_quic(&node, "hub"));
+    }
+
+    let own = Arc::new(OnceLock::new());
+    let tcp_only = Middlebox::forward_later(own.clone());
+    let studio = site.join(&hub, "studio", "leaf", &[&format!("advertise={}", tcp_only.address)]);
+    own.set(studio.address()).unwrap();
+    fetch_film(&buyer, &publish_film(&site, &studio, 12), 12);
+    assert!(!over_quic(&buyer, "studio") && !tcp_only.seen().is_empty());
+    assert_eq!(hub.json(&["audit", "--action", "refused"]), json!([]));
 }
 
 #[cfg(unix)]

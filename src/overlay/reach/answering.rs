@@ -87,10 +87,9 @@ impl Overlay {
             true => Ok((member, stream)),
             false => self.tcp.accept_within(stream).await,
         };
-        match (caller, self.switchboard.callers.get()) {
-            (Ok(caller), Some(callers)) => drop(callers.send(caller).await),
-            (Ok(_), None) => tracing::debug!("a caller came before the node was ready"),
-            (Err(error), _) => tracing::debug!("a relayed caller was turned away: {error}"),
+        match caller {
+            Ok(caller) => self.pass_on(caller).await,
+            Err(error) => tracing::debug!("a relayed caller was turned away: {error}"),
         }
     }
 }

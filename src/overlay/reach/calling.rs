@@ -8,7 +8,7 @@ use rand::seq::SliceRandom;
 
 use super::{Call, DIAL_PATIENCE, Relay};
 use crate::cbor;
-use crate::link::{Function, LinkError, Meeting, Stream, port_of, with_fallback};
+use crate::link::{Function, LinkError, Meeting, Stream, Transport, port_of, with_fallback};
 use crate::overlay::protocol::read_reply;
 use crate::overlay::{Overlay, OverlayError};
 use crate::tasks::lock;
@@ -24,6 +24,7 @@ const MEMORY: Duration = Duration::from_secs(600);
 /// How a stream came about, the cheapest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Way {
+    Quic,
     Direct,
     CalledBack,
     Relayed,
@@ -46,8 +47,10 @@ impl Overlay {
         let head_start = |way, time| if known > way { Duration::ZERO } else { time };
         let hubs = self.hubs_of(peer);
         let direct = async {
-            let (member, stream) = self.tcp.dial_swarm(address).await?;
-            expect(name, &member.name).map(|()| ((member, stream), Way::Direct))
+            let from = self.settings.quic_from.filter(|_| !self.settings.tcp_only);
+            let ((member, stream), over) = self.quic.far.dial(&self.tcp, address, from).await?;
+            let way = if over == Transport::Quic { Way::Quic } else { Way::Direct };
+            expect(name, &member.name).map(|()| ((member, stream), way))
         };
         let relayed =
             async { if wants_relay() { self.through_relay(name, &hubs).await } else { Err(None) } };
@@ -59,6 +62,10 @@ impl Overlay {
                 if way != known {
                     lock(&self.switchboard.ways).insert(name.clone(), (way, Instant::now()));
                     match way {
+                        Way::Quic => tracing::info!("{name} is far, and is reached over QUIC"),
+                        Way::Direct if known == Way::Quic => {
+                            tracing::info!("{name} is reached over TCP")
+                        }
                         Way::Direct => tracing::info!("{name} can be dialled again"),
                         Way::CalledBack => tracing::info!("{name} has connected back"),
                         Way::Relayed => tracing::info!("{name} is reached through a relay"),

@@ -91,12 +91,19 @@ impl Switchboard {
 }
 
 impl Overlay {
-    /// The members that this node has connected back to, who speak BitTorrent as if they had
-    /// dialled. Only the first receiver gets any.
+    /// The members that this node has connected back to or that have come by QUIC, who speak
+    /// BitTorrent as if they had dialled the TCP port. Only the first receiver gets any.
     pub fn callers(&self) -> mpsc::Receiver<(Member, Stream)> {
         let (callers, called) = mpsc::channel(CALLS_AT_ONCE);
         self.switchboard.callers.get_or_init(|| callers);
         called
+    }
+
+    pub(super) async fn pass_on(&self, caller: (Member, Stream)) {
+        match self.switchboard.callers.get() {
+            Some(callers) => drop(callers.send(caller).await),
+            None => tracing::debug!("a caller came before the node was ready"),
+        }
     }
 
     /// Bytes that this hub has relayed since it started.

@@ -13,7 +13,7 @@ use super::caller::{Caller, Way};
 use super::{Scene, fetch, only_for, wait};
 use crate::cbor;
 use crate::fixture::{Network, version, withdrawal};
-use crate::link::{Function, Ports, Quic};
+use crate::link::{Function, Handshake, Ports, Quic};
 use crate::node::{Draft, ErrorKind, Get, Node, Search};
 use crate::object::{Bundle, Record, SignedRecord};
 use crate::query::{Order, Query, rank};
@@ -50,7 +50,7 @@ impl Liar {
             }
         };
         let serve = async move {
-            while let Some((_, handshake)) = quic.accept().await {
+            while let Some((_, Handshake::Link(handshake))) = quic.accept().await {
                 let Ok(mut line) = handshake.await else { continue };
                 while let Ok(frame) = line.receive().await {
                     let _ = line.send(&frame.reply(answer(frame.function))).await;
