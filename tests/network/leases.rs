@@ -188,7 +188,12 @@ fn a_withdrawal_wins_even_after_the_lease_that_brought_it_has_ended() {
 
     south.start();
     south.await_web(1);
-    assert_eq!(south.run(&["search", "gone", "--json"]).json()["hits"], json!([]));
+    // If the hubs have dialled each other at once, a search can go with the link that gives way.
+    let found = until("a search is complete", || {
+        Some(south.run(&["search", "gone", "--json"]).json())
+            .filter(|found| found["complete"] == true)
+    });
+    assert_eq!(found["hits"], json!([]));
     wait("south has dropped its copy", || south.log().contains("lease of studio has ended"));
 }
 
