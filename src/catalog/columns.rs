@@ -167,10 +167,10 @@ impl Columns {
                             *currency = cell.currency();
                             text.to_owned()
                         }
-                        _ if is_exact => text.to_owned(),
-                        "date" | "available_from" => {
+                        "date" | "available_from" if !(is_exact && *in_export) => {
                             dates::read(text, &column.name, reading)?.into()
                         }
+                        _ if is_exact => text.to_owned(),
                         "price" if let Some(price) = prices::read(text, &column.name, reading)? => {
                             *currency = price.currency;
                             price.amount

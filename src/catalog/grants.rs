@@ -82,7 +82,7 @@ impl Parts {
         part: &str,
         text: &str,
         is_exact: bool,
-        Origin { column, reading, .. }: Origin<'_>,
+        Origin { column, reading, in_export }: Origin<'_>,
     ) -> Result<(), String> {
         let words = text.split(['|', ',', ';']).map(str::trim).filter(|word| !word.is_empty());
         let words = || if is_exact { vec![text.into()] } else { words.map(Into::into).collect() };
@@ -103,7 +103,8 @@ impl Parts {
             }
             "currency" => (&mut self.terms.currency, text.to_owned()),
             _ => {
-                let date = if is_exact { text.into() } else { dates::read(text, column, reading)? };
+                let is_ours = is_exact && in_export;
+                let date = if is_ours { text.into() } else { dates::read(text, column, reading)? };
                 let Grant { from, until, .. } = &mut self.terms;
                 (if part == "from" { from } else { until }, date.into_owned())
             }

@@ -19,6 +19,7 @@ mod input;
 mod json;
 mod named;
 mod names;
+mod numbers;
 mod prices;
 mod reading;
 mod row;

@@ -9,6 +9,7 @@ use calamine::{Data, DataRef, Ods, Reader, SheetType, SheetVisible, Sheets, Xls,
 use chrono::NaiveDateTime;
 
 use super::input::Input;
+use super::numbers::number;
 use super::table::{Grid, HEADER_WITHIN, Line, find_header};
 use super::{CatalogError, Cell, Reading, Understanding, dates, prices};
 
@@ -207,22 +208,6 @@ fn cell(data: Data, format: &str) -> Cell<'static> {
         },
     };
     Cell::Exact(exact.into())
-}
-
-/// With the zeros that its format asks for, as in 007 and 1.50, and with no digit less.
-fn number(value: f64, format: &str) -> String {
-    // Spreadsheets show 15 digits, so that 0.1 + 0.2 is 0.3.
-    let value = format!("{value:.14e}").parse().unwrap_or(value).to_string();
-    let (whole, fraction) = value.split_once('.').unwrap_or((&value, ""));
-    let decimals = format.split_once("0.").filter(|_| !format.contains(['%', 'E']));
-    let decimals =
-        decimals.map_or(0, |(_, after)| after.bytes().take_while(|b| *b == b'0').count());
-    let is_padded = format.bytes().all(|byte| byte == b'0') && !whole.starts_with('-');
-    let width = if is_padded { format.len() } else { 0 };
-    match decimals.max(fraction.len()) {
-        0 => format!("{whole:0>width$}"),
-        decimals => format!("{whole}.{fraction:0<decimals$}"),
-    }
 }
 
 impl Grid for Workbook {

@@ -131,6 +131,21 @@ fn a_cells_format_gives_its_currency_or_its_month_and_a_formula_needs_its_result
 }
 
 #[test]
+fn a_count_of_days_is_refused_also_where_it_is_a_number() {
+    let lines: Lines<'_> = &[
+        &["title", "date", "action", "until"],
+        &["Dawn", "#36525"],
+        &["Fog", "#1850", "play", "#36525"],
+    ];
+    let rows =
+        [read(xlsx(&[("Films", lines)])), read(r#"[{"title":"Sea","date":36525}]"#)].concat();
+    assert_eq!(rows.len(), 3);
+    rows.iter().for_each(|row| assert_refused(row, &["36525", "count of days"]));
+    let kept = Options { dates: Some(DateOrder::Keep), ..Options::default() };
+    assert_eq!(read_with(xlsx(&[("Films", lines)]), kept)[0]["metadata"]["date"], json!(["36525"]));
+}
+
+#[test]
 fn the_one_sheet_with_a_header_is_read_and_of_two_one_has_to_be_named() {
     let notes: (_, Lines<'_>) = ("Read me", &[&["Fill in the next sheet"]]);
     let films: (_, Lines<'_>) = ("Films", &[&["title"], &["Dawn"]]);
