@@ -81,6 +81,12 @@ impl Summary {
         !seen && !self.filter.check_and_set(&Key(key))
     }
 
+    /// Adds keys that do not repeat. Not asking what was there lets the processor wait for many
+    /// places of a large filter at once.
+    pub fn insert_all(&mut self, keys: &[u64]) {
+        keys.iter().for_each(|&key| self.filter.set(&Key(key)));
+    }
+
     /// False only if the probe needs a key that was never inserted.
     pub fn may_match(&self, probe: &Probe) -> bool {
         probe.passes(&|key| self.filter.check(&Key(key)))

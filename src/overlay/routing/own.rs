@@ -28,12 +28,18 @@ pub struct Filter {
 impl Filter {
     /// A filter of `keys`, which should not repeat.
     pub fn of(keys: &[u64]) -> Self {
-        let capacity = (keys.len() * 3 / 2).max(LEAST_CAPACITY);
-        let mut summary = Summary::with_capacity(capacity.min(GREATEST_CAPACITY));
-        for key in keys {
-            summary.insert(*key);
-        }
-        Self { summary, room: capacity - keys.len() }
+        let (capacity, room) = capacity_and_room(keys.len());
+        let mut summary = Summary::with_capacity(capacity);
+        summary.insert_all(keys);
+        Self { summary, room }
+    }
+}
+
+/// The largest filter never counts as full, since building it again would give the same.
+fn capacity_and_room(keys: usize) -> (usize, usize) {
+    match (keys * 3 / 2).max(LEAST_CAPACITY) {
+        GREATEST_CAPACITY.. => (GREATEST_CAPACITY, usize::MAX),
+        capacity => (capacity, capacity - keys),
     }
 }
 
@@ -129,5 +135,24 @@ impl Own {
         let delta = Delta { base, keys: pack(keys), holdings: pack_holdings(&holdings), fields };
         let worth = self.synopsis.byte_len() / DELTA_SHARE;
         (delta.byte_len() <= worth.clamp(SMALL_DELTA_BYTES, MAX_DELTA_BYTES)).then_some(delta)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_filter_is_full_only_while_a_larger_one_can_be_built() {
+        assert_eq!(capacity_and_room(0), (512, 512));
+        assert_eq!(capacity_and_room(6_000_000), (9_000_000, 3_000_000));
+        assert_eq!(capacity_and_room(7_000_000), (10_000_000, usize::MAX));
+    }
+
+    #[test]
+    fn a_filter_built_at_once_is_the_one_that_single_keys_give() {
+        let (keys, mut own) = (Vec::from_iter(0..300), Own::new());
+        own.add_keys(keys.clone());
+        assert_eq!(Filter::of(&keys).summary.to_bytes(), own.synopsis.filter.to_bytes());
     }
 }
