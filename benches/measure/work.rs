@@ -1,7 +1,7 @@
 //! Content to move, and the check of each copy.
 
 use std::fs::{self, File};
-use std::io::{Read, Seek, SeekFrom, Write};
+use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
@@ -49,6 +49,7 @@ impl Work {
 
     /// Fills the free memory with cached files, as on any machine that has run for a while. A virtual
     /// one gives free pages to its host, and getting them back costs up to two seconds a GiB.
+    /// The original is read last, so that every contestant's seed finds it in memory.
     pub fn warm(&self) {
         let memory = fs::read_to_string("/proc/meminfo").unwrap();
         let free = memory.lines().find_map(|line| line.strip_prefix("MemFree:")).unwrap();
@@ -60,6 +61,9 @@ impl Work {
         hole.set_len(end + 1024 * free).unwrap();
         let mut chunk = vec![0; MIB as usize];
         while hole.read(&mut chunk).unwrap() > 0 {}
+        for original in files(self.original().as_ref()) {
+            io::copy(&mut File::open(original).unwrap(), &mut io::sink()).unwrap();
+        }
     }
 
     /// The folder that holds the original.

@@ -93,6 +93,11 @@ pub trait Disk: Send + Sync {
         false
     }
 
+    /// Has the system start on a read that is to come, and says whether it can.
+    fn read_ahead(&self, _file: &File, _offset: u64, _length: usize) -> bool {
+        false
+    }
+
     /// Writes all of `data` from `offset` on. Threads may share `file`.
     fn write(&self, file: &File, data: &[u8], offset: u64) -> io::Result<()> {
         write_at(file, data, offset)
@@ -126,6 +131,12 @@ impl Disk for System {
         use rustix::io::{ReadWriteFlags, preadv2};
         let (length, mut buffers) = (buffer.len(), [io::IoSliceMut::new(buffer)]);
         preadv2(file, &mut buffers, offset, ReadWriteFlags::NOWAIT) == Ok(length)
+    }
+
+    #[cfg(target_os = "linux")]
+    fn read_ahead(&self, file: &File, offset: u64, length: usize) -> bool {
+        use rustix::fs::{Advice, fadvise};
+        fadvise(file, offset, std::num::NonZero::new(length as u64), Advice::WillNeed).is_ok()
     }
 }
 

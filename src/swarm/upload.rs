@@ -33,6 +33,7 @@ impl Upload {
     /// hashes instead. Blocks the thread.
     pub fn load(&mut self, storage: &Storage, blocks: &[Block]) -> Result<(), StorageError> {
         let mut reader = storage.reader();
+        reader.read_ahead(blocks.iter().map(|&block| (start(storage, block), block.len as usize)));
         for (block, data) in frame(&mut self.frames, blocks) {
             reader.read(start(storage, block), data)?;
         }

@@ -61,6 +61,23 @@ pub struct Reader<'a> {
 }
 
 impl Reader<'_> {
+    /// If these stretches of the torrent lie in several files on the disk, has it read all at once.
+    /// One small file after the other would leave it idle most of the time.
+    pub fn read_ahead(&self, stretches: impl Iterator<Item = (u64, usize)>) -> Option<()> {
+        let (storage, disk) = (self.storage, self.storage.disk());
+        let spans = stretches.flat_map(|(start, length)| storage.metainfo().spans(start, length));
+        let spans = Vec::from_iter(spans);
+        let open = |file| storage.open(&self.dir, file, Access::Read).ok().map(|it| it.file);
+        // The first file may be in memory from the batch before.
+        let last = spans.last().filter(|last| last.file != spans[0].file)?;
+        if disk.read_cached(&*open(last.file)?, &mut [0], last.offset) {
+            return None;
+        }
+        spans.iter().try_for_each(|span| {
+            disk.read_ahead(&*open(span.file)?, span.offset, span.within.len()).then_some(())
+        })
+    }
+
     /// Fills `buffer` from `start` in the torrent on.
     pub fn read(&mut self, start: u64, buffer: &mut [u8]) -> Result<(), StorageError> {
         let mut filled = 0;

@@ -23,6 +23,9 @@ struct FakeDisk {
     faults: AtomicU64,
     syncs: AtomicU64,
     bytes_read: AtomicU64,
+    is_cached: bool,
+    /// Bytes that were announced before any was read.
+    bytes_foreseen: AtomicU64,
 }
 
 impl FakeDisk {
@@ -47,6 +50,17 @@ impl Disk for FakeDisk {
             file.set_modified(std::time::UNIX_EPOCH)?;
         }
         Ok(())
+    }
+
+    fn read_cached(&self, file: &File, buffer: &mut [u8], offset: u64) -> bool {
+        self.is_cached && System.read(file, buffer, offset).is_ok()
+    }
+
+    fn read_ahead(&self, _: &File, _: u64, length: usize) -> bool {
+        if self.bytes_read.load(Relaxed) == 0 {
+            self.bytes_foreseen.fetch_add(length as u64, Relaxed);
+        }
+        true
     }
 
     fn write(&self, file: &File, data: &[u8], offset: u64) -> io::Result<()> {
@@ -236,6 +250,25 @@ async fn names_that_differ_by_case_both_arrive_or_are_refused_by_name_where_case
         let reason = within(leech.torrent.finished()).await.unwrap_err();
         assert!(reason.starts_with(other) && reason.contains("by case"), "{reason}");
         assert_eq!(fs::read_dir(leech.dir()).unwrap().count(), 0);
+    }
+}
+
+#[tokio::test]
+async fn a_seed_asks_the_disk_for_many_small_files_at_once_unless_they_are_in_memory() {
+    let small = Sample::new(&[("work/a", 100), ("work/b", 0), ("work/c", 200), ("work/d", 300)]);
+    let single = Sample::new(&[("work", 600)]);
+    for (sample, is_cached, foreseen) in
+        [(&small, false, 600), (&small, true, 0), (&single, false, 0)]
+    {
+        let disk = Arc::new(FakeDisk { is_cached, ..FakeDisk::default() });
+        let engine = Engine::on_disk(open_settings(), disk.clone());
+        let Created { metainfo, stamps, .. } = sample.created.clone();
+        let torrent = engine.seed(metainfo, sample.dir.path().into(), stamps);
+        let seed = Member { name: "seed".into(), engine, torrent, home: TempDir::new().unwrap() };
+        let leech = Member::leech("leech", sample);
+        leech.dial(&seed);
+        leech.finishes(sample).await;
+        assert_eq!(disk.bytes_foreseen.load(Relaxed), foreseen);
     }
 }
 
