@@ -1,5 +1,6 @@
 //! `get`.
 
+use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
 use super::args;
@@ -15,6 +16,8 @@ const REFRESH_MS: u64 = 150;
 
 /// Without a terminal for the bar, the operator is told after this long that nothing comes.
 const QUIET: Duration = Duration::from_secs(5);
+/// Each cause is told once, and no more than this many.
+const MAX_CAUSES: usize = 8;
 
 pub async fn get(node: &Client, args: args::Get, out: &mut Output) -> Outcome {
     let start = Instant::now();
@@ -53,7 +56,7 @@ pub async fn get(node: &Client, args: args::Get, out: &mut Output) -> Outcome {
     // What had come before is no part of the rate.
     bar.set_position((transfer.progress * transfer.size as f64) as u64);
     bar.reset_eta();
-    let mut told = !bar.is_hidden();
+    let mut told = HashSet::new();
     while transfer.replaced_by.is_some() || !transfer.state.has_ended() && transfer.path.is_none() {
         if args.timeout.is_some_and(|timeout| start.elapsed() >= timeout) {
             let (percent, doing) = (transfer.progress * 100.0, activity(&transfer));
@@ -67,9 +70,10 @@ pub async fn get(node: &Client, args: args::Get, out: &mut Output) -> Outcome {
         bar.set_length(transfer.size);
         bar.set_position((transfer.progress * transfer.size as f64) as u64);
         bar.set_message(plain(&activity(&transfer)).into_owned());
-        if !told && transfer.peers == 0 && transfer.error.is_some() && start.elapsed() > QUIET {
+        let is_idle = transfer.peers == 0 && transfer.download_rate == 0;
+        let is_due = bar.is_hidden() && start.elapsed() > QUIET && told.len() < MAX_CAUSES;
+        if is_idle && is_due && transfer.error.clone().is_some_and(|cause| told.insert(cause)) {
             note(format!("Still {}.", activity(&transfer)));
-            told = true;
         }
     }
     drop(bar);

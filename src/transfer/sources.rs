@@ -176,6 +176,10 @@ impl Transfers {
             let left = now.wanted.saturating_sub(now.verified);
             now.peers == 0 || now.download_rate == 0 || left / now.download_rate >= NEARLY_DONE
         };
+        let otherwise = match peers.is_empty() {
+            true => "nobody who is online offers it",
+            false => "no connection to those who offer it has lasted",
+        };
         let mut waiting = peers.into_iter().filter(is_new).take(room).peekable();
         let (mut dials, mut failure) = (FuturesUnordered::new(), None);
         let (mut widening, mut step) = (tokio::time::interval(WIDENING), FIRST_DIALS);
@@ -195,6 +199,6 @@ impl Transfers {
                 else => break,
             }
         }
-        failure.unwrap_or_else(|| "nobody who is online offers it".to_owned())
+        failure.unwrap_or_else(|| otherwise.to_owned())
     }
 }

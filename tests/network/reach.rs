@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use crate::harness::{Node, Site, each, noise, wait, with_config};
 use crate::middleboxes::{Middlebox, PASSWORD, port};
+use crate::running::Running;
 use crate::web::Server;
 
 const FILM_BYTES: usize = 600_000;
@@ -229,7 +230,9 @@ fn a_relay_ends_with_its_budget_and_the_download_goes_on_when_there_is_more() {
     let mut hub = site.found("hub", &["relay.per_day=200KiB"]);
     let [studio, viewer] = ["studio", "viewer"].map(|name| hidden(&site, [&hub; 2], name, &wall));
     let film = publish_film(&site, &studio, 1);
-    await_trouble(&viewer, &film, "all that `relay.per_day` allows");
+    let get = Running::start(&mut viewer.command(&["get", &film]));
+    wait("the cause is told", || get.errors().contains("all that `relay.per_day` allows"));
+    assert!(!get.errors().contains("Still downloading"), "{}", get.errors());
     assert!((200 << 10..=216 << 10).contains(&hub.counter("relayed")));
     hub.stop();
     hub.start_with(&["-c", "relay.per_day=none"]);
