@@ -17,7 +17,7 @@ const FETCHES = {
 
 /** @param {NewsItem} it @returns {HTMLElement} */
 function item(it) {
-  const title = it.title ?? "Without a title";
+  const title = it.title ?? (it.withdrawn ? `An object of ${it.publisher}` : "Without a title");
   const get = async () => {
     await post("transfers", { id: it.axoid, from: it.publisher, version: it.version });
     toast(`Downloading “${title}”`);
