@@ -8,17 +8,17 @@ use std::net::SocketAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use axep_certs::{Identity, Member};
 use quinn::congestion::BbrConfig;
 use quinn::{ConnectionId, RecvStream, SendStream};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::quic::{client_config, peer, server_config, transport};
-use super::{LinkError, SWARM_ALPN, Stream, Tcp, Transport, in_time};
+use super::{LinkError, SWARM_ALPN, Stream, Tcp, Transport, in_time_from};
 
 /// Bytes in flight on a stream, each way: 160 MiB/s at a round trip of 100 ms.
 const WINDOW_BYTES: u32 = 16 << 20;
@@ -69,13 +69,13 @@ impl Far {
         from: Option<Duration>,
     ) -> Result<((Member, Stream), Transport), LinkError> {
         let start = Instant::now();
-        let socket = in_time(tcp.open(address)).await?;
+        let socket = in_time_from(start, tcp.open(address)).await?;
         let remote = socket.peer_addr()?;
         let round_trip = match remote.ip().to_canonical().is_loopback() {
             true => Duration::ZERO,
             false => start.elapsed(),
         };
-        let tls = in_time(tcp.shake_hands(socket, address, SWARM_ALPN));
+        let tls = in_time_from(start, tcp.shake_hands(socket, address, SWARM_ALPN));
         let Some(from) = from.filter(|from| round_trip >= *from && !tcp.is_proxied(address)) else {
             return Ok((tls.await?, Transport::Tcp));
         };

@@ -19,6 +19,7 @@ use std::io;
 use std::time::Duration;
 
 use rustls::AlertDescription;
+use tokio::time::{Instant, timeout_at};
 
 pub use address::{
     Ports, dialable, has_port, on_host_of, port_of, tune, with_fallback, with_observed_host,
@@ -119,5 +120,13 @@ pub fn through(proxy: Option<&Proxy>, client: reqwest::ClientBuilder) -> reqwest
 
 /// Gives a handshake its time and no more.
 async fn in_time<T>(step: impl Future<Output = Result<T, LinkError>>) -> Result<T, LinkError> {
-    tokio::time::timeout(HANDSHAKE_TIMEOUT, step).await.map_err(|_| LinkError::Timeout)?
+    in_time_from(Instant::now(), step).await
+}
+
+/// The same for a step of a handshake that began at `start`.
+async fn in_time_from<T>(
+    start: Instant,
+    step: impl Future<Output = Result<T, LinkError>>,
+) -> Result<T, LinkError> {
+    timeout_at(start + HANDSHAKE_TIMEOUT, step).await.map_err(|_| LinkError::Timeout)?
 }

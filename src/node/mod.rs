@@ -373,7 +373,7 @@ fn overlay_settings(
         pinned_hubs: config.hubs.clone(),
         hub_links: config.hub_links.unwrap_or(if is_hub { HUB_LINKS } else { LEAF_LINKS }),
         tcp_only: config.reach.tcp_only,
-        quic_from: config.reach.quic_from,
+        quic_from: config.reach.quic_from.filter(|_| !config.reach.tcp_only),
         relay: config.reach.relay,
         lease: config.lease,
         max_leaves: config.max_leaves,

@@ -95,7 +95,7 @@ pub struct Settings {
     pub hub_links: usize,
     /// Whether members are dialled without trying QUIC.
     pub tcp_only: bool,
-    /// The round trip from which a swarm's stream uses QUIC.
+    /// The round trip from which a swarm's stream uses QUIC, if it ever does.
     pub quic_from: Option<Duration>,
     pub relay: RelayBudget,
     pub lease: Duration,

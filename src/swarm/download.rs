@@ -262,19 +262,17 @@ impl Intake {
         let mut next = torrent.session().take_whole();
         while let Some(mut partial) = next.take().filter(|_| !self.done.is_cancelled()) {
             let verdict = partial.judge(self.storage.metainfo());
-            let spans = self.storage.metainfo().piece_spans(partial.piece());
-            let weight = spans.map(|span| span.within.len().max(LEAST_WRITE) as u64).sum();
-            if verdict.good
-                && let Err(error) = self.storage.write(partial.piece(), partial.data())
-            {
-                *lock(&self.unwritten) = Some(partial);
-                return Err(error);
-            }
+            let written = verdict.good.then(|| self.write(&partial));
+            let weight = match written.transpose() {
+                Ok(weight) => weight,
+                Err(error) => {
+                    *lock(&self.unwritten) = Some(partial);
+                    return Err(error);
+                }
+            };
             let mut session = torrent.session();
             session.settle(partial, &verdict, Instant::now());
-            if verdict.good {
-                self.count(weight);
-            }
+            weight.into_iter().for_each(|bytes| self.count(bytes));
             next = session.take_whole();
             if session.has_work() {
                 torrent.work.notify_one();
@@ -283,6 +281,13 @@ impl Intake {
             }
         }
         Ok(())
+    }
+
+    /// Writes a good piece, and gives the bytes that it counts for.
+    fn write(&self, partial: &Partial) -> Result<u64, StorageError> {
+        self.storage.write(partial.piece(), partial.data())?;
+        let spans = self.storage.metainfo().piece_spans(partial.piece());
+        Ok(spans.map(|span| span.within.len().max(LEAST_WRITE) as u64).sum())
     }
 
     /// Signals the steps that are due after so many more bytes.

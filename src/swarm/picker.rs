@@ -182,7 +182,11 @@ impl Picker {
 
     /// Whether pieces have to be stored before another is started.
     pub fn is_held_back(&self) -> bool {
-        self.away >= self.backlog || self.is_full()
+        self.is_disk_behind() || self.is_full()
+    }
+
+    fn is_disk_behind(&self) -> bool {
+        self.away >= self.backlog
     }
 
     fn is_full(&self) -> bool {
@@ -209,7 +213,7 @@ impl Picker {
     }
 
     fn start(&mut self, has: &Holdings, order: Order) -> Option<u32> {
-        if self.away >= self.backlog {
+        if self.is_disk_behind() {
             return None;
         }
         // Pieces whose sources have gone must not hold the memory for ever.

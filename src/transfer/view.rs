@@ -1,6 +1,6 @@
 //! What the operator sees of each download and upload.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::PathBuf;
 use std::time::{Instant, SystemTime};
 
@@ -179,6 +179,11 @@ impl Transfer {
         }
     }
 
+    /// Whether this is a whole download from outside, of which an object may since have been made.
+    fn may_be_published(&self) -> bool {
+        self.axoid.is_none() && self.state == TransferState::Seeding
+    }
+
     fn of_object(self, object: Option<(ObjectKey, u32)>) -> Self {
         let (key, version) = object.unzip();
         let (axoid, publisher) = key.map(|key| (key.axoid, key.member)).unzip();
@@ -247,17 +252,19 @@ fn log_lines(log: Vec<(SystemTime, String)>) -> Vec<LogLine> {
 impl Transfers {
     /// The downloads of this run, oldest first, and then all else that is offered.
     pub async fn list(&self) -> Result<Vec<Transfer>, StoreError> {
-        let mut all = Vec::new();
-        for download in self.monitor.all() {
-            all.push(self.view_with_object(&download, false).await?);
-        }
+        let labels = self.store.labels(None).await?;
+        let objects: HashMap<_, _> = labels.iter().map(|it| (it.info_hash, &it.object)).collect();
+        let view = |download: &Download| {
+            let view = self.view(download, false);
+            let object = objects.get(&download.wanted.origin.info_hash());
+            match object.filter(|_| view.may_be_published()) {
+                Some(&object) => view.of_object(object.clone()),
+                None => view,
+            }
+        };
+        let mut all = Vec::from_iter(self.monitor.all().iter().map(|download| view(download)));
         let ids: HashSet<_> = all.iter().map(|transfer| transfer.id.clone()).collect();
-        let others = self
-            .store
-            .labels(None)
-            .await?
-            .into_iter()
-            .filter(|label| !ids.contains(&id_of(&label.info_hash)));
+        let others = labels.into_iter().filter(|label| !ids.contains(&id_of(&label.info_hash)));
         all.extend(others.filter_map(|label| self.view_held(label, false)));
         Ok(all)
     }
@@ -290,7 +297,7 @@ impl Transfers {
         in_detail: bool,
     ) -> Result<Transfer, StoreError> {
         let view = self.view(download, in_detail);
-        if view.axoid.is_some() || view.state != TransferState::Seeding {
+        if !view.may_be_published() {
             return Ok(view);
         }
         let label = self.store.labels(Some(download.wanted.origin.info_hash())).await?.pop();

@@ -47,7 +47,7 @@ impl Overlay {
         let head_start = |way, time| if known > way { Duration::ZERO } else { time };
         let hubs = self.hubs_of(peer);
         let direct = async {
-            let from = self.settings.quic_from.filter(|_| !self.settings.tcp_only);
+            let from = self.settings.quic_from;
             let ((member, stream), over) = self.quic.far.dial(&self.tcp, address, from).await?;
             let way = if over == Transport::Quic { Way::Quic } else { Way::Direct };
             expect(name, &member.name).map(|()| ((member, stream), way))
