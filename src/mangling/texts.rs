@@ -6,11 +6,10 @@ use std::time::Duration;
 
 use axep_certs::{Invitation, Role};
 use data_encoding::BASE32_NOPAD;
-use sha2::{Digest as _, Sha256};
 
 use crate::feed::{Feed, opml};
 use crate::fixture::Network;
-use crate::object::{Axoid, Grant};
+use crate::object::{Axoid, Digest, Grant};
 use crate::swarm::Magnet;
 
 const INVITATION_PREFIX: &str = "axep1-";
@@ -43,7 +42,7 @@ pub fn invitations() -> Vec<Vec<u8>> {
 
 /// Anybody can compute the checksum, so the input is also tried inside a line that has a good one.
 pub fn invitation(bytes: &[u8]) -> bool {
-    let summed = [bytes, &Sha256::digest(bytes)[..CHECKSUM_BYTES]].concat();
+    let summed = [bytes, &Digest::of(bytes).0[..CHECKSUM_BYTES]].concat();
     let forged = INVITATION_PREFIX.to_owned() + &BASE32_NOPAD.encode(&summed).to_ascii_lowercase();
     let read = reread::<Invitation>(&String::from_utf8_lossy(bytes)).or_else(|| reread(&forged));
     let Some(Invitation { network, name, address, issuer, .. }) = read else { return false };

@@ -11,14 +11,13 @@ use std::path::{Path, PathBuf};
 use axep_certs::{Identity, Member};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use sha2::{Digest as _, Sha256};
 use tokio_util::sync::CancellationToken;
 
 use super::config::Config;
 use super::database::{self, DEFAULT as DATABASE, INDEXES, NOTE};
 use super::home::{CERTIFICATE, CONFIG, LABEL, LOCK, require, write};
 use super::{Error, Home, Setting, config_file};
-use crate::object::{Digest, time_text, unix_time};
+use crate::object::{Digest, Digester, time_text, unix_time};
 use crate::store::{
     Custody, FileError, HeldContent, Owner, Place, Reading, Store, StoreError, copy_files,
     create_private, sync_folder,
@@ -318,13 +317,13 @@ fn copy_private(from: &Path, to: &Path) -> Result<Digest, FileError> {
 /// Writes a file's bytes to `into`, and gives their digest.
 fn pour(from: &Path, mut into: impl Write) -> Result<Digest, FileError> {
     let file = File::open(from).map_err(FileError::on("read", from))?;
-    let (mut hash, mut chunk) = (Sha256::new(), Vec::new());
+    let (mut hash, mut chunk) = (Digester::default(), Vec::new());
     while (&file).take(1 << 20).read_to_end(&mut chunk).map_err(FileError::on("read", from))? > 0 {
-        hash.update(&chunk);
+        hash.add(&chunk);
         into.write_all(&chunk).map_err(FileError::on("copy", from))?;
         chunk.clear();
     }
-    Ok(Digest(hash.finalize().into()))
+    Ok(hash.finish())
 }
 
 /// A folder that was empty, and is again unless it is kept. It may be a mount point, and so cannot

@@ -1,12 +1,14 @@
 //! Fixed-size hashes: hexadecimal in text formats, raw bytes in binary ones.
+//!
+//! AWS-LC computes them. It uses a processor's SHA instructions, or else its vector instructions.
 
 use std::fmt;
 use std::str::FromStr;
 
+use aws_lc_rs::digest::{self, Context, SHA1_FOR_LEGACY_USE_ONLY, SHA256};
 use data_encoding::HEXLOWER_PERMISSIVE as HEX;
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
-use sha2::Digest as _;
 
 /// Text that is not a hash of the expected length.
 #[derive(Debug, thiserror::Error)]
@@ -14,7 +16,7 @@ use sha2::Digest as _;
 pub struct HexError(usize);
 
 macro_rules! hash_type {
-    ($(#[$doc:meta])* $name:ident, $len:literal, $algorithm:ty) => {
+    ($(#[$doc:meta])* $name:ident, $len:literal, $algorithm:expr) => {
         $(#[$doc])*
         #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, schemars::JsonSchema)]
         pub struct $name(#[schemars(with = "String")] pub [u8; $len]);
@@ -22,7 +24,7 @@ macro_rules! hash_type {
         impl $name {
             /// The hash of `bytes`.
             pub fn of(bytes: &[u8]) -> Self {
-                Self(<$algorithm>::digest(bytes).into())
+                Self(to_array(digest::digest(&$algorithm, bytes)))
             }
         }
 
@@ -71,11 +73,11 @@ macro_rules! hash_type {
 
 hash_type!(
     /// The SHA-1 of a torrent's info dictionary: the name of its swarm.
-    InfoHash, 20, sha1::Sha1
+    InfoHash, 20, SHA1_FOR_LEGACY_USE_ONLY
 );
 hash_type!(
     /// A SHA-256.
-    Digest, 32, sha2::Sha256
+    Digest, 32, SHA256
 );
 
 impl Digest {
@@ -83,5 +85,51 @@ impl Digest {
     pub fn short(&self) -> u64 {
         let [a, b, c, d, e, f, g, h, ..] = self.0;
         u64::from_be_bytes([a, b, c, d, e, f, g, h])
+    }
+}
+
+/// The SHA-1 by which a torrent checks one of its pieces.
+pub fn piece_hash(piece: &[u8]) -> [u8; 20] {
+    InfoHash::of(piece).0
+}
+
+/// Makes the [`Digest`] of bytes that come in parts.
+#[derive(Clone)]
+pub struct Digester(Context);
+
+impl Default for Digester {
+    fn default() -> Self {
+        Self(Context::new(&SHA256))
+    }
+}
+
+impl Digester {
+    /// Takes the next part.
+    pub fn add(&mut self, bytes: &[u8]) {
+        self.0.update(bytes);
+    }
+
+    /// The hash of all parts.
+    pub fn finish(self) -> Digest {
+        Digest(to_array(self.0.finish()))
+    }
+}
+
+fn to_array<const LEN: usize>(hash: digest::Digest) -> [u8; LEN] {
+    hash.as_ref().try_into().expect("each type has the length of its algorithm's hashes")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_hashes_are_those_of_the_standard_whole_or_in_parts() {
+        assert_eq!(InfoHash::of(b"abc").to_string(), "a9993e364706816aba3e25717850c26c9cd0d89d");
+        let sha256 = "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad";
+        assert_eq!(Digest::of(b"abc").to_string(), sha256);
+        let mut digester = Digester::default();
+        ["a", "", "bc"].iter().for_each(|part| digester.add(part.as_bytes()));
+        assert_eq!(digester.finish().to_string(), sha256);
     }
 }

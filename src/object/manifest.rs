@@ -1,8 +1,6 @@
 //! The list of an object's files with their SHA-256, so that integrity does not rest on SHA-1.
 
-use sha2::{Digest as _, Sha256};
-
-use super::Digest;
+use super::{Digest, Digester};
 
 /// One file of an object.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,14 +20,15 @@ pub struct Manifest(pub Vec<ManifestFile>);
 impl Manifest {
     /// What the signed record commits to. docs/protocol.md gives the layout.
     pub fn digest(&self) -> Digest {
-        let mut hash = Sha256::new_with_prefix(b"axep manifest 1\0");
+        let mut hash = Digester::default();
+        hash.add(b"axep manifest 1\0");
         for file in &self.0 {
-            hash.update((file.path.len() as u64).to_be_bytes());
-            hash.update(file.path.as_bytes());
-            hash.update(file.size.to_be_bytes());
-            hash.update(file.sha256.0);
+            hash.add(&(file.path.len() as u64).to_be_bytes());
+            hash.add(file.path.as_bytes());
+            hash.add(&file.size.to_be_bytes());
+            hash.add(&file.sha256.0);
         }
-        Digest(hash.finalize().into())
+        hash.finish()
     }
 }
 

@@ -12,7 +12,7 @@ mod signed;
 
 pub use axoid::{Axoid, AxoidError, AxoidPattern};
 pub use bundle::Bundle;
-pub use digest::{Digest, HexError, InfoHash};
+pub use digest::{Digest, Digester, HexError, InfoHash, piece_hash};
 pub use grant::{Grant, GrantError};
 pub use manifest::{Manifest, ManifestFile};
 pub use metadata::{

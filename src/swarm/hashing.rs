@@ -4,15 +4,13 @@ use std::fs::File;
 use std::io::{ErrorKind, Read as _};
 use std::slice;
 
-use sha1::Sha1;
-use sha2::{Digest as _, Sha256};
 use tokio_util::sync::CancellationToken;
 
 use super::layout::Layout;
 use super::listing::{CreateError, Found, unreadable};
 use super::rolling;
 use super::sweep::{sweep, threads_for};
-use crate::object::Digest;
+use crate::object::{Digest, Digester, piece_hash};
 
 /// Read at a time, unless a piece is larger.
 const CHUNK: u32 = 256 * 1024;
@@ -47,7 +45,7 @@ pub fn hash(
     let work = |_, chunk: &[u8]| {
         let (mut hashes, mut sums) = (Vec::new(), Vec::new());
         for piece in chunk.chunks(piece_length as usize) {
-            hashes.extend(Sha1::digest(piece));
+            hashes.extend(piece_hash(piece));
             if with_manifest {
                 sums.extend(rolling::sum(piece).to_be_bytes());
             }
@@ -73,7 +71,7 @@ struct Open<'a> {
     found: &'a Found,
     file: File,
     left: u64,
-    digest: Sha256,
+    digest: Digester,
 }
 
 impl Run<'_> {
@@ -85,7 +83,7 @@ impl Run<'_> {
                 None => {
                     let Some(found) = self.files.next() else { return Ok(()) };
                     let file = File::open(&found.source).map_err(unreadable(&found.source))?;
-                    Open { found, file, left: found.stamp.size, digest: Sha256::new() }
+                    Open { found, file, left: found.stamp.size, digest: Digester::default() }
                 }
             };
             let part;
@@ -96,14 +94,14 @@ impl Run<'_> {
             })?;
             open.left -= part.len() as u64;
             if self.digests.is_some() {
-                open.digest.update(part);
+                open.digest.add(part);
             }
             if open.left > 0 {
                 self.open = Some(open);
                 return Ok(());
             }
             if let Some(digests) = &mut self.digests {
-                digests.push(Digest(open.digest.finalize().into()));
+                digests.push(open.digest.finish());
             }
         }
     }

@@ -4,14 +4,13 @@ use std::collections::BTreeMap;
 use std::io::{ErrorKind, Read as _, Seek as _, SeekFrom};
 use std::path::Path;
 
-use sha2::{Digest as _, Sha256};
 use tokio_util::sync::CancellationToken;
 
 use super::files::{Access, StorageError, failed};
 use super::metainfo::{FileEntry, Metainfo};
 use super::storage::{Storage, go_on};
 use super::sweep::threads_for;
-use crate::object::{Digest, Manifest, ManifestFile};
+use crate::object::{Digester, Manifest, ManifestFile};
 use crate::tasks::in_parallel;
 
 /// Large enough to make system calls rare, small enough to stay in the processor's cache.
@@ -23,13 +22,13 @@ const LARGE_FILE: u64 = 4 << 20;
 /// The hash of a file's first bytes.
 #[derive(Clone, Default)]
 struct Begun {
-    hash: Sha256,
+    hash: Digester,
     size: u64,
 }
 
 impl Begun {
     fn add(&mut self, bytes: &[u8]) {
-        self.hash.update(bytes);
+        self.hash.add(bytes);
         self.size += bytes.len() as u64;
     }
 }
@@ -111,7 +110,7 @@ impl HeadStart {
                     Err(error) => return Err(failed("read", &path)(error)),
                 }
             }
-            let sha256 = Digest(begun.hash.finalize().into());
+            let sha256 = begun.hash.finish();
             Ok(ManifestFile { path: entry.portable_path(), size: begun.size, sha256 })
         };
         let threads = threads_for(metainfo.size(), LARGE_FILE);

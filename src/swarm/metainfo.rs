@@ -6,12 +6,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use sha1::{Digest as _, Sha1};
 
 use super::bencode::Value;
 use super::layout::Layout;
 use super::rolling::WORD;
-use crate::object::{Axoid, InfoHash};
+use crate::object::{Axoid, InfoHash, piece_hash};
 
 /// An info dictionary is held in memory whole. This much describes over 10 TiB.
 pub const MAX_INFO_BYTES: usize = 16 << 20;
@@ -193,7 +192,7 @@ impl Metainfo {
     /// Whether `data` is the content of `piece`.
     pub(super) fn verifies(&self, piece: u32, data: &[u8]) -> bool {
         let expected = self.0.piece_hashes.chunks_exact(HASH_BYTES).nth(piece as usize);
-        expected == Some(&Sha1::digest(data)[..])
+        expected == Some(&piece_hash(data)[..])
     }
 
     /// The SHA-256 that the manifest gives for a file.
