@@ -1,4 +1,4 @@
-//! libFuzzer's side of the targets in `src/mangling`. `fuzz/run` builds and starts it.
+//! libFuzzer's side of the targets in each crate's `fuzzing` module. `fuzz/run` builds and starts it.
 //!
 //! `AXEP_FUZZ_TARGET` names the target, whose valid samples go into the folder `AXEP_FUZZ_CORPUS`.
 //! Without a name it lists the targets.
@@ -9,16 +9,17 @@ use std::path::PathBuf;
 use std::sync::LazyLock;
 use std::{env, fs, process};
 
-use axep::mangling::{Mangler, TARGETS, Target};
+use axep::fuzzing::all_targets;
+use axep_core::fuzz::{Mangler, Target};
 use libfuzzer_sys::{fuzz_mutator, fuzz_target, fuzzer_mutate};
 
 static TARGET: LazyLock<&Target> = LazyLock::new(|| {
-    let names = TARGETS.iter().map(|target| target.name).collect::<Vec<_>>().join(" ");
+    let names = all_targets().map(|target| target.name).collect::<Vec<_>>().join(" ");
     let Ok(name) = env::var("AXEP_FUZZ_TARGET") else {
         println!("{names}");
         process::exit(0)
     };
-    TARGETS.iter().find(|target| target.name == name).unwrap_or_else(|| {
+    all_targets().find(|target| target.name == name).unwrap_or_else(|| {
         eprintln!("there is no fuzz target {name:?}: choose from {names}");
         process::exit(2)
     })

@@ -28,72 +28,56 @@
 #![cfg_attr(not(feature = "full"), allow(dead_code, unused_imports, unused_variables, unused_mut))]
 
 mod api;
-mod catalog;
-mod cbor;
 mod cli;
-mod feed;
-#[cfg(any(test, feature = "fuzz"))]
-#[cfg_attr(not(test), expect(dead_code, reason = "the fuzz targets need only a part"))]
-mod fixture;
-mod harmless;
-mod index;
-mod link;
 #[cfg(any(test, feature = "fuzz"))]
 #[doc(hidden)]
-pub mod mangling;
-mod mapping;
+pub mod fuzzing;
 mod node;
 #[cfg(feature = "full")]
 mod oai;
-mod object;
 mod overlay;
-mod public;
-mod query;
-mod quota;
 #[cfg(feature = "full")]
 mod rules;
-mod shelf;
-mod store;
-mod swarm;
-mod tasks;
-mod text;
+mod subscriptions;
 pub mod torrent;
-mod tracker;
-mod transfer;
-mod web;
+mod transfers;
+mod ui;
 
+pub use axep_catalog::ExportFormat;
+#[cfg(feature = "full")]
+pub use axep_catalog::Row;
 pub use axep_certs::Role;
-pub use catalog::ExportFormat;
-#[cfg(feature = "full")]
-pub use catalog::Row;
-pub use link::Transport;
-pub use node::{
-    Backup, Certified, Counters, Details, Error, ErrorKind, Export, Exported, Fetch, FetchState,
-    Flaw, Follow, Following, Get, Hit, Home, Installed, Invite, Loaded, Mapping, Membership, Moved,
-    NewsItem, Node, Pong, Results, RevocationList, Revoked, Search, Setting, Source, Status, Swarm,
-    Verified, Version, Who,
-};
-#[cfg(feature = "full")]
-pub use node::{
-    Batch, Catalogued, Claim, Draft, Imported, NewRule, Published, RowRefusal, RuleState,
-    RuleStatus, Withdrawn,
-};
-pub use object::{
+pub use axep_core::object::{
     Axoid, AxoidError, Grant, GrantError, HexError, InfoHash, Metadata, MetadataError,
 };
-pub use overlay::{Connection, Delivery, Participant};
+pub use axep_net::link::Transport;
+pub use axep_proto::messages::Participant;
+pub use axep_store::{AuditAction, AuditEntry, AuditFilter};
 #[cfg(feature = "full")]
-pub use rules::{RuleRun, RuleStep, StepOutcome, Trigger};
-pub use store::{AuditAction, AuditEntry, AuditFilter};
-pub use transfer::{Adjustment, LogLine, Transfer, TransferPeer, TransferState};
+pub use node::Batch;
+pub use node::{
+    Backup, Catalogued, Certified, Claim, Counters, Details, Draft, Error, ErrorKind, Export,
+    Exported, Fetch, FetchState, Flaw, Follow, Following, Get, Hit, Home, Imported, Installed,
+    Invite, Loaded, Mapping, Membership, Moved, NewRule, NewsItem, Node, Pong, Published, Results,
+    RevocationList, Revoked, RowRefusal, RuleState, RuleStatus, Search, Setting, Source, Status,
+    Swarm, Verified, Version, Who, Withdrawn,
+};
+pub use overlay::{Connection, Delivery};
+#[cfg(feature = "full")]
+pub use rules::RuleRun;
+pub use rules::{RuleStep, StepOutcome, Trigger};
+pub use transfers::{Adjustment, LogLine, Transfer, TransferPeer, TransferState};
 
 /// What this package's own program and benchmarks need. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use axep_core::query::{Check, Kind, Order, Query, Target, fold};
+    #[cfg(feature = "full")]
+    pub use axep_proto::sim;
+    pub use axep_store::collection::Searchable;
+    pub use axep_store::{Collection, Store};
+
     pub use crate::cli::main;
     #[cfg(feature = "full")]
-    pub use crate::overlay::{BareMember, sim};
-    pub use crate::query::{Check, Kind, Order, Query, Target, fold};
-    pub use crate::shelf::Searchable;
-    pub use crate::store::{Shelf, Store};
+    pub use crate::overlay::BareMember;
 }

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use axep::Search;
-use axep::internal::{Order, Query, Searchable, Shelf, Store};
+use axep::internal::{Collection, Order, Query, Searchable, Store};
 
 use crate::data::{TATE_ROWS, tate, tate_queries};
 use crate::figures::{Times, memory, scaled, take_over};
@@ -63,7 +63,7 @@ pub async fn run() {
     hub.stop();
 
     let store = Store::open(&hub.home.join("axep.db")).await.unwrap();
-    let shelf = Searchable::open(&store, Shelf::Published, &hub.home.join("index/published"))
+    let shelf = Searchable::open(&store, Collection::Published, &hub.home.join("index/published"))
         .await
         .unwrap();
     side_by_side(&shelf, peer).await;

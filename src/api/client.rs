@@ -3,13 +3,13 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use axep_net::link::{dialable, http_client, root_cause};
 use reqwest::{Method, RequestBuilder, Response};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use url::Url;
 
 use super::problem::Problem;
-use crate::link::{dialable, http_client, root_cause};
 use crate::node::{Error, ErrorKind, Home};
 
 /// Talks to the node that runs in a home.

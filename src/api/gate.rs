@@ -4,6 +4,10 @@ use std::net::{IpAddr, SocketAddr};
 use std::ops::Deref;
 use std::path::{Component, Path, PathBuf};
 
+use axep_bittorrent::swarm::Magnet;
+use axep_core::tasks::blocking;
+use axep_net::http::{is_http, shown};
+use axep_store::{AuditAction, AuditEvent};
 use axum::Extension;
 use axum::extract::{ConnectInfo, FromRequestParts, Request, State};
 use axum::http::header::{self, AUTHORIZATION, HOST, ORIGIN};
@@ -17,10 +21,6 @@ use data_encoding::BASE64;
 use super::operators::{Access, OWNER, Operator};
 use super::{Api, port, problem};
 use crate::node::{Error, Node};
-use crate::public::{is_http, shown};
-use crate::store::{AuditAction, Deed};
-use crate::swarm::Magnet;
-use crate::tasks::blocking;
 
 /// The routes that also take a token as a password, which is all that some SOAP clients can send.
 pub const WEB_SERVICES: &str = "/WebServices/";
@@ -96,7 +96,7 @@ pub async fn admit(
     let token = token_in(request.headers(), is_soap);
     let Some(operator) = token.and_then(|token| api.operators.with_token(&token)) else {
         let why = "on the API: the token is missing or wrong";
-        api.node.note(Deed::of_stranger(AuditAction::Refused, from.ip(), why));
+        api.node.note(AuditEvent::of_stranger(AuditAction::Refused, from.ip(), why));
         return problem::unauthorized(if is_soap { "Basic realm=\"axep\"" } else { "Bearer" });
     };
     pass.grant();

@@ -3,6 +3,8 @@
 
 use std::path::Path as FilePath;
 
+use axep_bittorrent::discovery::serve_file;
+use axep_core::object::{InfoHash, unix_time};
 use axum::extract::{Path, Query, State};
 use axum::http::header::{CONTENT_DISPOSITION, CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use axum::http::{HeaderMap, HeaderValue, StatusCode};
@@ -14,12 +16,11 @@ use serde::Deserialize;
 
 use super::Api;
 use super::port::Pass;
-use crate::feed::{Feed, Params, Request};
 use crate::node::Error;
 #[cfg(feature = "full")]
-use crate::oai::{Call, PATH};
-use crate::object::{InfoHash, unix_time};
-use crate::public::serve_file;
+use crate::oai::Call;
+use crate::oai::PATH;
+use crate::subscriptions::feed::{Feed, Params, Request};
 
 /// A file's URL lasts from this many hours to one more.
 const FILE_HOURS: i64 = 12;

@@ -3,8 +3,8 @@
 
 use std::net::SocketAddr;
 
-use crate::link::dialable;
-use crate::object::Digest;
+use axep_core::object::Digest;
+use axep_net::link::dialable;
 
 pub struct Keys {
     token: String,

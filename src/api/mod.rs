@@ -24,19 +24,18 @@ use std::path::Path;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use axep_core::quota::Quota;
+use axep_core::tasks::Tasks;
 use axum::Router;
 use axum::extract::DefaultBodyLimit;
 use axum::http::header::CONTENT_TYPE;
 use axum::middleware::from_fn_with_state;
 use axum::routing::get;
-use tokio_util::sync::CancellationToken;
-
 pub use client::Client;
 pub use operators::{Access, Account};
+use tokio_util::sync::CancellationToken;
 
 use crate::node::{Error, Home, Node, Setting, Status};
-use crate::quota::Quota;
-use crate::tasks::Tasks;
 
 /// Requests under way get this long to finish when the node stops.
 const DRAIN: Duration = Duration::from_millis(500);
@@ -148,7 +147,7 @@ fn router(api: &Api) -> Router {
         .layer(from_fn_with_state(api.clone(), gate::admit));
     let open = routes::open().router.route("/openapi.json", get(describe));
     let open = open.layer(axum::middleware::map_response(problem::from_plain));
-    let open = open.merge(keyed::router()).merge(crate::web::router());
+    let open = open.merge(keyed::router()).merge(crate::ui::router());
     // Whatever has no route goes to the one that is merged last.
     let all = open.layer(DefaultBodyLimit::max(MAX_OPEN_BODY_BYTES)).merge(guarded);
     all.layer(from_fn_with_state(api.clone(), gate::screen)).with_state(api.clone())

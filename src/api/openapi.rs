@@ -10,7 +10,8 @@ use serde_json::{Value, json};
 use super::gate::Call;
 use super::json::Json;
 use super::operators::Access;
-use super::problem::{self, Problem};
+use super::problem;
+use super::problem::Problem;
 use super::table::{Operation, Table};
 use crate::node::Error;
 

@@ -9,6 +9,9 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use axep_core::object::{Digest, time_text, unix_time};
+use axep_core::tasks::{blocking, lock};
+use axep_store::FileError;
 use data_encoding::HEXLOWER;
 use hashlink::LruCache;
 use schemars::JsonSchema;
@@ -16,9 +19,6 @@ use serde::{Deserialize, Serialize};
 
 use super::passwords::{Checker, Password};
 use crate::node::{Error, read_text};
-use crate::object::{Digest, time_text, unix_time};
-use crate::store::FileError;
-use crate::tasks::{blocking, lock};
 
 /// Whoever has the home's `api.token`.
 pub const OWNER: &str = "owner";

@@ -6,13 +6,13 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use aws_lc_rs::pbkdf2::{self, PBKDF2_HMAC_SHA256};
+use axep_core::object::Digest;
+use axep_core::tasks::{blocking, lock};
 use hashlink::LruCache;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 
 use crate::node::Error;
-use crate::object::Digest;
-use crate::tasks::{blocking, lock};
 
 const CHARS: RangeInclusive<usize> = 10..=1000;
 

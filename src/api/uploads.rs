@@ -5,6 +5,8 @@ use std::path::{Component, Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use axep_core::tasks::{blocking, lock};
+use axep_store::FileError;
 use axum::body::{Body, HttpBody};
 use futures_util::StreamExt;
 use schemars::JsonSchema;
@@ -13,8 +15,6 @@ use tempfile::{NamedTempFile, TempDir};
 use tokio::io::{AsyncWriteExt, BufWriter};
 
 use crate::node::Error;
-use crate::store::FileError;
-use crate::tasks::{blocking, lock};
 
 /// Open uploads of one operator. A further one takes the place of the one that has rested longest.
 const MAX_OPEN: usize = 16;

@@ -4,9 +4,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use axep_certs::Role;
+use axep_core::object::Grant;
 use clap::{Args, Parser, Subcommand, ValueEnum};
-
-use crate::object::Grant;
 
 /// A private content network: publish, search every member's catalogue, fetch from the swarm.
 #[derive(Parser)]

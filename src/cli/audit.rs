@@ -1,11 +1,11 @@
 //! `audit`.
 
+use axep_store::{AuditAction, AuditEntry, AuditFilter};
 use clap::Args;
 
 use super::Outcome;
 use super::output::Output;
 use crate::api::Client;
-use crate::store::{AuditAction, AuditEntry, AuditFilter};
 
 #[derive(Args)]
 pub struct Audit {
@@ -29,10 +29,14 @@ fn action(text: &str) -> Result<AuditAction, serde_json::Error> {
 
 pub async fn show(node: &Client, args: Audit, out: &mut Output) -> Outcome {
     let Audit { who, action, after, limit } = args;
-    let filter = AuditFilter { who, action, after, limit: Some(limit) };
+    let mut filter = AuditFilter::default();
+    filter.who = who;
+    filter.action = action;
+    filter.after = after;
+    filter.limit = Some(limit);
     let entries: Vec<AuditEntry> = node.get(&["audit"], &filter).await?;
     let rows = entries.iter().map(|entry| {
-        let AuditEntry { number, time, who, action, axoid, version, detail, count } = entry;
+        let AuditEntry { number, time, who, action, axoid, version, detail, count, .. } = entry;
         let times = if *count > 1 { format!(" ({count})") } else { String::new() };
         let object = axoid.zip(*version).map(|(id, version)| format!("{} v{version}", id.uuid()));
         let action = format!("{}{times}", action.as_str());

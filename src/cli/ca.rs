@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use axep_certs::{Role, write_atomically};
+use axep_store::FileError;
 use clap::Subcommand;
 use serde_json::json;
 
@@ -12,7 +13,6 @@ use super::{Failure, Outcome, read_input};
 use crate::api::Client;
 use crate::api::routes::network::Pem;
 use crate::node::{Error, Home, Installed, Offline, Setting, read_text};
-use crate::store::FileError;
 
 #[derive(Subcommand)]
 pub enum Command {

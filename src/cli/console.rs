@@ -59,7 +59,10 @@ impl Completer for Grammar {
             none if none.is_empty() => {
                 let (start, files) = self.1.complete_path(line, at)?;
                 let names = files.into_iter().map(|file| file.replacement);
-                Ok((start, names.filter(|name| !name.contains(crate::harmless::steers)).collect()))
+                Ok((
+                    start,
+                    names.filter(|name| !name.contains(axep_core::sanitize::steers)).collect(),
+                ))
             }
             words => Ok((start, words)),
         }

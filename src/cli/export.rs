@@ -5,6 +5,8 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use axep_catalog::ExportFormat;
+use axep_store::{FileError, sync_folder};
 use clap::Args;
 use tempfile::TempPath;
 
@@ -13,9 +15,8 @@ use super::output::{Output, note, progress_bar, several};
 use super::{Done, Outcome, absolute, search};
 use crate::api::Client;
 use crate::api::routes::catalogues::SUMMARY_HEADER;
-use crate::catalog::ExportFormat;
-use crate::node::{self, Error, Exported};
-use crate::store::{FileError, sync_folder};
+use crate::node;
+use crate::node::{Error, Exported};
 
 #[derive(Args)]
 pub struct Export {

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use axep_store::FileError;
 use clap::Args;
 use serde_json::json;
 
@@ -10,9 +11,9 @@ use super::output::{Output, note, several};
 use super::{Done, Outcome};
 use crate::api::Client;
 use crate::api::routes::follows::News;
-use crate::feed::opml::{self, Outline};
 use crate::node::{Error, ErrorKind, Fetch, FetchState, Follow, Following, NewsItem, read_text};
-use crate::store::FileError;
+use crate::subscriptions::feed::opml;
+use crate::subscriptions::feed::opml::Outline;
 
 /// `news` shows what there is if polling takes longer than this.
 const POLL_PATIENCE: Duration = Duration::from_secs(15);

@@ -3,13 +3,12 @@
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
-use super::args;
 use super::output::{Output, note, plain, progress_bar, size};
 use super::transfers::activity;
-use super::{Done, Outcome, absolute};
+use super::{Done, Outcome, absolute, args};
 use crate::api::Client;
 use crate::node::{Error, ErrorKind, Get};
-use crate::transfer::Transfer;
+use crate::transfers::Transfer;
 
 /// How often the progress bar moves.
 const REFRESH_MS: u64 = 150;
@@ -23,7 +22,7 @@ pub async fn get(node: &Client, args: args::Get, out: &mut Output) -> Outcome {
     let start = Instant::now();
     let is_file = !args.source.contains("://")
         && std::path::Path::new(&args.source).is_file()
-        && crate::public::is_link(&args.source);
+        && axep_bittorrent::discovery::is_link(&args.source);
     let get = Get {
         id: if is_file {
             absolute(args.source.as_ref())?.display().to_string()

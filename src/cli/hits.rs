@@ -3,6 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
 
+use axep_catalog::guarded;
+use axep_core::object::{AX_INFO, DUBLIN_CORE, Grant, is_standard_field};
 use quick_xml::escape::escape;
 use serde::Serialize;
 use unicode_width::UnicodeWidthStr;
@@ -10,9 +12,7 @@ use unicode_width::UnicodeWidthStr;
 use super::Failure;
 use super::args::Format;
 use super::output::{Output, fit, json_text, plain, size};
-use crate::catalog::guarded;
 use crate::node::{Error, Hit, Results};
-use crate::object::{AX_INFO, DUBLIN_CORE, Grant, is_standard_field};
 
 /// The table's columns with their greatest widths.
 const COLUMNS: [(&str, usize); 7] = [

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::io::{self, Write};
 
+use axep_core::sanitize;
 use tracing::{Event, Subscriber};
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::fmt::format::Writer;
@@ -10,7 +11,6 @@ use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::registry::LookupSpan;
 
 use super::output::note;
-use crate::harmless;
 
 /// A line may quote what a peer has sent, and so is cut here.
 const MAX_LINE_BYTES: usize = 4096;
@@ -56,7 +56,7 @@ where
             "target": event.metadata().target(),
             "message": message,
         });
-        writeln!(out, "{}", harmless::json(&line).map_err(|_| fmt::Error)?)
+        writeln!(out, "{}", sanitize::json(&line).map_err(|_| fmt::Error)?)
     }
 }
 

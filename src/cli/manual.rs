@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use axep_store::FileError;
 use clap::CommandFactory;
 use clap_complete::Shell;
 use serde_json::json;
@@ -10,7 +11,6 @@ use super::Outcome;
 use super::args::Cli;
 use super::output::Output;
 use crate::node::Error;
-use crate::store::FileError;
 
 pub fn completions(shell: Shell, out: &mut Output) -> Outcome {
     let mut script = Vec::new();

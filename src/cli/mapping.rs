@@ -2,12 +2,14 @@
 
 use std::path::PathBuf;
 
+use axep_catalog::mapping::Table;
+
 use super::Outcome;
 use super::args::Object;
 use super::output::{Output, note, several};
 use crate::api::Client;
-use crate::api::routes::library::{self, NewMapping};
-use crate::mapping::Table;
+use crate::api::routes::library;
+use crate::api::routes::library::NewMapping;
 use crate::node::{Error, Hit, Mapping, read_text};
 
 #[derive(clap::Subcommand)]

@@ -41,13 +41,13 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
+use args::{Cli, Command, NodeCommand};
 use clap::Parser;
+use output::Output;
 
 use crate::api::Client;
 use crate::node::{Error, ErrorKind, Setting};
-use crate::transfer::Adjustment;
-use args::{Cli, Command, NodeCommand};
-use output::Output;
+use crate::transfers::Adjustment;
 
 /// How a command that did not fail has ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -262,5 +262,5 @@ fn read_input() -> Result<String, Error> {
     let unreadable = |error| Error::failed(format!("cannot read standard input: {error}"));
     let mut bytes = Vec::new();
     io::Read::read_to_end(&mut io::stdin(), &mut bytes).map_err(unreadable)?;
-    crate::text::decode(&bytes).map_err(unreadable)
+    axep_core::text::decode(&bytes).map_err(unreadable)
 }

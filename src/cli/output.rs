@@ -4,12 +4,13 @@ use std::borrow::Cow;
 use std::fmt::Display;
 use std::io::{self, BufWriter, Stdout, Write};
 
+use axep_core::sanitize;
+use axep_core::sanitize::steers;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
 use super::{Done, Failure, Outcome};
-use crate::harmless::{self, steers};
 use crate::node::{Error, ErrorKind};
 
 /// Characters of a query shown on either side of a mistake.
@@ -30,7 +31,7 @@ pub fn plain(text: &str) -> Cow<'_, str> {
 
 /// `value` as JSON in which no character could steer a terminal.
 pub fn json_text(value: &impl Serialize) -> Result<String, Failure> {
-    Ok(harmless::json(value).map_err(Error::failed)?)
+    Ok(sanitize::json(value).map_err(Error::failed)?)
 }
 
 /// `text` cut or filled to exactly `width` columns.

@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
+use axep_core::object::Metadata;
+
 use super::args::Publish;
 use super::output::{Output, note, progress_bar, size};
 use super::{Done, Outcome, absolute};
 use crate::api::Client;
 use crate::node::{Draft, Error, Published, Withdrawn};
-use crate::object::Metadata;
 use crate::overlay::Delivery;
 use crate::rules::Description;
 

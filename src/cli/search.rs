@@ -3,14 +3,15 @@
 use std::collections::{BTreeSet, HashSet};
 use std::path::Path;
 
-use super::args::{self, Format, Object, Place};
+use axep_core::object::Metadata;
+use axep_core::query::{Query, XmlQuery};
+
+use super::args::{Format, Object, Place};
 use super::hits::{Printer, Totals};
 use super::output::{Output, note, several, size};
-use super::{Done, Failure, Outcome, read_input};
+use super::{Done, Failure, Outcome, args, read_input};
 use crate::api::Client;
 use crate::node::{Details, Error, Loaded, Results, Search, Source, read_text};
-use crate::object::Metadata;
-use crate::query::{Query, XmlQuery};
 
 pub fn sources(places: &[Place]) -> Vec<Source> {
     let all = [

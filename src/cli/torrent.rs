@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::pin::pin;
 use std::time::Duration;
 
+use axep_core::object::{Axoid, AxoidError};
 use clap::{Args, Subcommand};
 use serde_json::json;
 use tokio::time::{Instant, sleep};
@@ -15,7 +16,6 @@ use super::output::{Output, note, plain, progress_bar, several, size};
 use super::run::{interruption, make_room_for_callers};
 use super::{Done, Outcome};
 use crate::node::{Error, ErrorKind};
-use crate::object::{Axoid, AxoidError};
 use crate::torrent::{Options, Progress, Recipe, Stage, Swarm, TorrentFile};
 
 /// How often the progress bar moves, and a seed is looked at.

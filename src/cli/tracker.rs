@@ -4,6 +4,8 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use axep_bittorrent::tracker::service::{Options, Service};
+use axep_bittorrent::tracker::{Ban, MAX_INTERVAL, Policy};
 use clap::Args;
 use serde_json::json;
 
@@ -12,8 +14,6 @@ use super::output::Output;
 use super::run::{STOP_TIMEOUT, interruption, make_room_for_callers};
 use super::{Done, Outcome};
 use crate::node::Error;
-use crate::tracker::service::{Options, Service};
-use crate::tracker::{Ban, MAX_INTERVAL, Policy};
 
 #[derive(Args)]
 pub struct Tracker {

@@ -7,7 +7,7 @@ use super::output::{Output, several, size};
 use super::{Failure, Outcome};
 use crate::api::Client;
 use crate::node::{Error, Swarm};
-use crate::transfer::{Adjustment, Transfer, TransferState};
+use crate::transfers::{Adjustment, Transfer, TransferState};
 
 const REFRESH: Duration = Duration::from_secs(1);
 

@@ -5,6 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axep_certs::{Certificate, Invitation, Role, same_key};
+use axep_core::object::{Digest, time_text, unix_time};
+use axep_net::link::dialable;
+use axep_store::{AuditAction, AuditEvent, Invited};
 use axum::extract::{ConnectInfo, DefaultBodyLimit, State};
 use axum::http::StatusCode;
 use axum::routing::post;
@@ -16,9 +19,6 @@ use serde::{Deserialize, Serialize};
 use super::config::Config;
 use super::register::{Register, seconds};
 use super::{Certified, Error, ErrorKind, Node};
-use crate::link::dialable;
-use crate::object::{Digest, time_text, unix_time};
-use crate::store::{AuditAction, Deed, Invited};
 
 /// An application takes some 400 bytes.
 const MAX_APPLICATION_BYTES: usize = 8 << 10;
@@ -80,7 +80,11 @@ pub(super) fn router(register: Arc<Register>, config: &Config) -> Router {
         let welcome = registrar.admit(application).await.map(Json);
         if let Err(error) = &welcome {
             let why = format!("joining: {error}");
-            registrar.register.store.audit(Deed::of_stranger(AuditAction::Refused, from.ip(), why));
+            registrar.register.store.audit(AuditEvent::of_stranger(
+                AuditAction::Refused,
+                from.ip(),
+                why,
+            ));
         }
         welcome.map_err(|error| match error.kind() {
             ErrorKind::Failed => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()),
@@ -120,7 +124,11 @@ impl Registrar {
             ErrorKind::Conflict => refused(&format!("somebody has joined as {name} meanwhile")),
             _ => error,
         })?;
-        self.register.store.audit(Deed::new(AuditAction::Joined, &name, format!("as a {role}")));
+        self.register.store.audit(AuditEvent::new(
+            AuditAction::Joined,
+            &name,
+            format!("as a {role}"),
+        ));
         tracing::info!("{name} has joined as a {role}");
         Ok(self.welcome(&certificate))
     }

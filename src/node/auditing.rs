@@ -1,7 +1,8 @@
 //! Reading the audit log.
 
+use axep_store::{AuditEntry, AuditEvent, AuditFilter};
+
 use super::{Error, Node};
-use crate::store::{AuditEntry, AuditFilter, Deed};
 
 impl Node {
     /// Who has published, fetched, joined and been refused, as far as this node has seen it. The
@@ -17,7 +18,7 @@ impl Node {
     }
 
     /// Adds what the API has seen.
-    pub(crate) fn note(&self, deed: Deed) {
+    pub(crate) fn note(&self, deed: AuditEvent) {
         self.0.store.audit(deed);
     }
 }

@@ -8,23 +8,23 @@ use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
+use axep_bittorrent::swarm::list_files;
 use axep_certs::{Identity, Member};
+use axep_core::object::{Digest, Digester, time_text, unix_time};
+use axep_core::tasks::blocking;
+use axep_store::{
+    Custody, DatabaseLocation, FileError, HeldContent, Owner, Reading, Store, StoreError,
+    copy_files, create_private, sync_folder,
+};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
 use super::config::Config;
-use super::database::{self, DEFAULT as DATABASE, INDEXES, NOTE};
+use super::database::{DEFAULT as DATABASE, INDEXES, NOTE};
 use super::home::{CERTIFICATE, CONFIG, LABEL, LOCK, require, write};
-use super::{Error, Home, Setting, config_file};
-use crate::object::{Digest, Digester, time_text, unix_time};
-use crate::store::{
-    Custody, FileError, HeldContent, Owner, Place, Reading, Store, StoreError, copy_files,
-    create_private, sync_folder,
-};
-use crate::swarm::list_files;
-use crate::tasks::blocking;
-use crate::transfer::inspect;
+use super::{Error, Home, Setting, config_file, database};
+use crate::transfers::inspect;
 
 /// Raise this when an earlier release would restore a backup wrongly.
 const FORMAT: u32 = 1;
@@ -181,7 +181,7 @@ impl Home {
 
 /// Gives the content that the copy says is held.
 async fn copy_database(
-    database: &Place,
+    database: &DatabaseLocation,
     owner: &Owner,
     copy: &Path,
 ) -> Result<Vec<HeldContent>, StoreError> {

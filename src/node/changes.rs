@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use axep_core::object::{Axoid, Content, ObjectKey, Record, SignedRecord, unix_time};
+use axep_core::tasks::blocking;
+use axep_store::Collection;
+
 use super::{Error, Node};
-use crate::object::{Axoid, Content, ObjectKey, Record, SignedRecord, unix_time};
-use crate::store::Shelf;
-use crate::tasks::blocking;
-use crate::transfer::Snapshot;
+use crate::transfers::Snapshot;
 
 /// It gets a copy of the version in force, or a blank, with any new content. The second is the
 /// object's newest record, which may be a withdrawal.
@@ -85,7 +86,8 @@ impl Node {
                 parts.transfers.prune_published(Some(key)).await;
             }
             for key in &withdrawn {
-                let history = parts.store.insist(|| parts.store.versions(Shelf::Published, key));
+                let history =
+                    parts.store.insist(|| parts.store.versions(Collection::Published, key));
                 node.leave_swarms(&history.await?, false).await?;
             }
             Ok(outcomes)

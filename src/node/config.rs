@@ -7,15 +7,17 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
-use super::Error;
-use super::reach::{self, Reach};
-use crate::link::has_port;
-use crate::overlay::{MAX_DEADLINE, MAX_HUB_LINKS};
-use crate::public::Allowance;
-use crate::query::nearest_field;
-use crate::store::Place;
-use crate::tracker::Ban;
-use crate::transfer::Retention;
+use axep_bittorrent::tracker::Ban;
+use axep_core::query::nearest_field;
+use axep_net::http::Allowance;
+use axep_net::link::has_port;
+use axep_proto::messages::MAX_DEADLINE;
+use axep_proto::topology::MAX_HUB_LINKS;
+use axep_store::DatabaseLocation;
+
+use super::reach::Reach;
+use super::{Error, reach};
+use crate::transfers::Retention;
 
 const SECOND: Duration = Duration::from_secs(1);
 const YEAR: Duration = Duration::from_secs(365 * 86_400);
@@ -158,7 +160,7 @@ pub struct Config {
     pub records_per_leaf: u64,
     pub queries_per_second: u32,
     /// A file is relative to the home.
-    pub database: Place,
+    pub database: DatabaseLocation,
     pub webcaches: Vec<String>,
     pub serve_webcache: bool,
     pub max_age: Duration,
@@ -199,7 +201,7 @@ impl Default for Config {
             max_leaves: 10_000,
             records_per_leaf: 2_000_000,
             queries_per_second: 200,
-            database: Place::File(super::database::DEFAULT.into()),
+            database: DatabaseLocation::File(super::database::DEFAULT.into()),
             webcaches: Vec::new(),
             serve_webcache: false,
             max_age: SECOND * 600,

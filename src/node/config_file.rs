@@ -4,16 +4,17 @@ use std::ops::Range;
 use std::path::Path;
 
 use axep_certs::Role;
+use axep_store::FileError;
 use toml_edit::{Array, Document, DocumentMut, Item, Table, TableLike, Value};
 
 use super::config::{Config, Form, items};
 use super::{Error, Setting};
-use crate::store::FileError;
 
 /// Reads a small text file as an editor may have saved it.
 pub fn read_text(path: &Path) -> Result<String, Error> {
     let bytes = std::fs::read(path).map_err(FileError::on("read", path))?;
-    crate::text::decode(&bytes).map_err(|why| Error::failed(format!("{}, {why}", path.display())))
+    axep_core::text::decode(&bytes)
+        .map_err(|why| Error::failed(format!("{}, {why}", path.display())))
 }
 
 /// The configuration in the file at `path`, if there is one, with `overrides` on top.

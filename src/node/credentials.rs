@@ -4,6 +4,7 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use axep_certs::{Certificate, Identity, Key, Revocations, Role, request_to_pem};
+use axep_core::tasks::blocking;
 use data_encoding::HEXLOWER;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -12,7 +13,6 @@ use super::founding::{PENDING_KEY, Site, free_ports};
 use super::home::{CERTIFICATE, CONFIG, lock};
 use super::register::date;
 use super::{Error, Home, Node, RevocationList, Setting, config_file};
-use crate::tasks::blocking;
 
 /// What a home has once a certificate or a revocation list is installed.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

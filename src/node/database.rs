@@ -6,12 +6,12 @@
 use std::path::Path;
 
 use axep_certs::Certificate;
+use axep_store::{DatabaseLocation, Folders, Owner, Reading, Store, StoreError};
 use serde::{Deserialize, Serialize};
 
 use super::credentials::fingerprint;
 use super::home::{CERTIFICATE, write};
 use super::{Error, config_file};
-use crate::store::{Folders, Owner, Place, Reading, Store, StoreError};
 
 /// The database unless `database` names another.
 pub(super) const DEFAULT: &str = "axep.db";
@@ -67,7 +67,7 @@ pub(super) fn of(place: impl std::fmt::Display) -> impl Fn(StoreError) -> Error 
 }
 
 /// Refuses a database with which the home in `dir` would silently lose its data. It changes nothing.
-pub(super) async fn check(dir: &Path, configured: &Place) -> Result<(), Error> {
+pub(super) async fn check(dir: &Path, configured: &DatabaseLocation) -> Result<(), Error> {
     let (place, last) = (configured.within(dir), last_place(dir));
     let is_same = last == Some(configured.to_string());
     let (mut is_empty, mut stamp) = (true, None);
@@ -111,12 +111,14 @@ pub(super) async fn check(dir: &Path, configured: &Place) -> Result<(), Error> {
 }
 
 /// Opens the database of the locked home in `dir`, and drops search indexes that are of another.
-pub(super) async fn open(dir: &Path, configured: &Place) -> Result<Store, Error> {
+pub(super) async fn open(dir: &Path, configured: &DatabaseLocation) -> Result<Store, Error> {
     check(dir, configured).await?;
     let place = configured.within(dir);
     let opened = match &place {
-        Place::File(path) => Store::open(path).await,
-        Place::Server(url) => Store::connect(url, &owner(dir)?, &dir.join(DEFAULT)).await,
+        DatabaseLocation::File(path) => Store::open(path).await,
+        DatabaseLocation::Server(url) => {
+            Store::connect(url, &owner(dir)?, &dir.join(DEFAULT)).await
+        }
     };
     let store = opened.map_err(of(&place))?;
     let (old, new) = (store.stamp().await.map_err(of(&place))?, rand::random());

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::object::Record;
+use axep_core::object::Record;
 
 /// The fields that follow from a file's name.
 pub const FIELDS: [&str; 2] = ["format", "media"];

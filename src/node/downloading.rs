@@ -5,18 +5,21 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use axep_bittorrent::discovery;
+use axep_bittorrent::discovery::{Link, Target};
+use axep_bittorrent::swarm::Metainfo;
+use axep_core::object::{ObjectKey, SignedRecord};
+use axep_net::http::{Guard, Provenance};
+use axep_net::link::{Ports, Proxy};
 use futures_util::future::BoxFuture;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::config::Config;
 use super::{Error, ErrorKind, Node};
-use crate::link::{Ports, Proxy};
-use crate::object::{ObjectKey, SignedRecord};
 use crate::overlay::Hosts;
-use crate::public::{self, Guard, Link, Provenance, Target};
-use crate::swarm::Metainfo;
-use crate::transfer::{self, Adjustment, Origin, Transfer, TransferError, Wanted, is_members_only};
+use crate::transfers;
+use crate::transfers::{Adjustment, Origin, Transfer, TransferError, Wanted, is_members_only};
 
 /// What to download.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -51,7 +54,7 @@ impl Get {
     }
 }
 
-impl public::Members for Hosts {
+impl axep_net::http::Members for Hosts {
     fn have(&self, address: SocketAddr, on_this_machine: bool) -> BoxFuture<'_, bool> {
         Box::pin(Hosts::have(self, address, on_this_machine))
     }
@@ -62,15 +65,15 @@ pub(super) fn options(
     peer_ports: Option<Ports>,
     guard: Arc<Guard>,
     proxy: Option<&Proxy>,
-) -> transfer::Options {
-    let dht = public::Dht { listen: config.dht_listen, bootstrap: config.dht_bootstrap.clone() };
-    let outside = public::Options {
+) -> transfers::Options {
+    let dht = discovery::Dht { listen: config.dht_listen, bootstrap: config.dht_bootstrap.clone() };
+    let outside = discovery::Options {
         listen: peer_ports.map(|ports| ports.tcp),
         dht: Some(dht).filter(|dht| !dht.bootstrap.is_empty()),
         guard: Some(guard),
         proxy: proxy.cloned(),
     };
-    transfer::Options {
+    transfers::Options {
         upload_limit: config.upload,
         download_limit: config.download,
         outside,
@@ -98,8 +101,8 @@ impl Node {
             }
             _ => {}
         }
-        let (origin, warning) = match public::is_link(&get.id) {
-            true => match public::identify(&egress, &get.id).await? {
+        let (origin, warning) = match discovery::is_link(&get.id) {
+            true => match discovery::identify(&egress, &get.id).await? {
                 Target::Torrent(link) => (self.origin_of_link(link).await?, None),
                 Target::File(file) if get.only.is_empty() => (Origin::File(file), None),
                 Target::File(file) => {
@@ -109,7 +112,7 @@ impl Node {
             },
             false => self.origin_of_object(&get).await?,
         };
-        let is_exact = get.version.is_some() || public::is_link(&get.id);
+        let is_exact = get.version.is_some() || discovery::is_link(&get.id);
         let Get { out, force, only, download_limit, upload_limit, .. } = get;
         let adjustment = Adjustment { paused: Some(false), download_limit, upload_limit };
         self.0.transfers.adjust(origin.info_hash(), adjustment).await?;

@@ -1,16 +1,17 @@
 //! The one error that the node's callers see.
 
+use axep_bittorrent::discovery::ResolveError;
+use axep_catalog::CatalogError;
+use axep_core::object::{AxoidError, RecordError};
+use axep_core::query::QueryError;
+use axep_proto::messages::Refusal;
+use axep_store::collection::CollectionError;
+use axep_store::{FileError, StoreError};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::catalog::CatalogError;
-use crate::object::{AxoidError, RecordError};
-use crate::overlay::{OverlayError, Refusal};
-use crate::public::ResolveError;
-use crate::query::QueryError;
-use crate::shelf::ShelfError;
-use crate::store::{FileError, StoreError};
-use crate::transfer::TransferError;
+use crate::overlay::OverlayError;
+use crate::transfers::TransferError;
 
 /// What the caller can do about an [`Error`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -105,10 +106,10 @@ impl From<ResolveError> for Error {
     }
 }
 
-impl From<ShelfError> for Error {
-    fn from(error: ShelfError) -> Self {
+impl From<CollectionError> for Error {
+    fn from(error: CollectionError) -> Self {
         match error {
-            ShelfError::Store(error) => error.into(),
+            CollectionError::Store(error) => error.into(),
             error => Self::failed(error),
         }
     }
@@ -146,7 +147,7 @@ impl From<OverlayError> for Error {
                 _ => ErrorKind::Unavailable,
             },
             OverlayError::NoHub(_) | OverlayError::Link { .. } => ErrorKind::Unavailable,
-            OverlayError::Shelf(ShelfError::Store(StoreError::Unreachable(_))) => {
+            OverlayError::Shelf(CollectionError::Store(StoreError::Unreachable(_))) => {
                 ErrorKind::Unavailable
             }
             OverlayError::Revoked(_) => ErrorKind::Forbidden,

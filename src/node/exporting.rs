@@ -4,16 +4,16 @@ use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::{self, Seek};
 
+use axep_catalog::{ExportFormat, Listing, Seen, Writer};
+use axep_core::cbor;
+use axep_core::object::Record;
+use axep_core::tasks::blocking;
+use axep_store::{Changes, Collection, StoreError};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::{Error, Hit, Node, Search, Source};
-use crate::catalog::{ExportFormat, Listing, Seen, Writer};
-use crate::cbor;
-use crate::object::Record;
-use crate::store::{Changes, Shelf, StoreError};
-use crate::tasks::blocking;
 
 /// What is to be exported.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -63,7 +63,8 @@ impl Node {
         let told = Exported { exported: 0, complete: true, silent_hubs: BTreeSet::new() };
         let mut draft = Draft { writer: writer.map_err(unwritten)?, seen: Seen::default(), told };
         if query.is_none() && sources.is_empty() {
-            let (mut shelf, mut next) = (self.0.store.changes(Shelf::Published).await?, Some(0));
+            let (mut shelf, mut next) =
+                (self.0.store.changes(Collection::Published).await?, Some(0));
             while let Some(after) = next {
                 let records;
                 (records, next) = self.own_records(&mut shelf, after).await?;

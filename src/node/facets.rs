@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use axep_core::query::{Kind, Measure, Query, fold};
 use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::{Error, Hit, Node, Search};
-use crate::query::{Kind, Measure, Query, fold};
 
 const FIELDS: [&str; 8] =
     ["member", "media", "type", "date", "creator", "subject", "language", "action"];

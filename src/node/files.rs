@@ -2,10 +2,11 @@
 
 use std::path::PathBuf;
 
+use axep_bittorrent::swarm::Metainfo;
+use axep_core::object::InfoHash;
+
 use super::{Error, ErrorKind, Node};
-use crate::object::InfoHash;
-use crate::swarm::Metainfo;
-use crate::transfer::Origin;
+use crate::transfers::Origin;
 
 /// The content of an object's newest version.
 pub struct Files {

@@ -1,14 +1,14 @@
 //! Following: finding the channel or feed that the operator means, and listing what is followed.
 
+use axep_core::object::{Axoid, AxoidPattern, ObjectKey, SignedRecord, time_text};
+use axep_net::link::dialable;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::objects::the_one;
 use super::{Error, ErrorKind, Node};
-use crate::feed::{Channel, Feed, FeedError, Params, Start, Subscribed};
-use crate::link::dialable;
-use crate::object::{Axoid, AxoidPattern, ObjectKey, SignedRecord, time_text};
+use crate::subscriptions::feed::{Channel, Feed, FeedError, Params, Start, Subscribed};
 
 /// What to follow. Give either `target` or `query`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]

@@ -6,14 +6,14 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use axep_certs::{Authority, Certificate, Identity, Invitation, Key, Revocations, Role};
+use axep_net::link::{Ports, Proxy, http_client, root_cause, through};
+use axep_store::FileError;
 use serde::{Deserialize, Serialize};
 
 use super::admission::{Application, Welcome};
 use super::config::Config;
 use super::home::{CERTIFICATE, CONFIG, lock, write};
 use super::{Error, ErrorKind, Home, Setting, config_file};
-use crate::link::{Ports, Proxy, http_client, root_cause, through};
-use crate::store::FileError;
 
 /// A key that waits for its certificate. With it the same invitation can be tried again.
 pub(super) const PENDING_KEY: &str = "joining-key.pem";

@@ -3,14 +3,15 @@
 use std::sync::Arc;
 
 use axep_certs::Role;
+use axep_net::link::dialable;
+use axep_store::Store;
 use axum::response::Response;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Error, Home, Node};
-use crate::link::dialable;
-use crate::oai::{self, Call, Provider, Repository};
-use crate::store::Store;
+use crate::oai;
+use crate::oai::{Call, Provider, Repository};
 
 /// A hub's OAI-PMH provider.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

@@ -8,12 +8,12 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
 
 use axep_certs::{Identity, write_atomically};
+use axep_net::link::Proxy;
+use axep_store::FileError;
 use data_encoding::HEXLOWER;
 
 use super::config::Config;
 use super::{Error, Setting, config_file};
-use crate::link::Proxy;
-use crate::store::FileError;
 
 pub(super) const CONFIG: &str = "config.toml";
 pub(super) const CERTIFICATE: &str = "certificate.pem";

@@ -3,17 +3,17 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
+use axep_catalog::Row;
+use axep_core::object::{Axoid, Grant, ObjectKey, Record, SignedRecord};
+use axep_store::Collection;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::changes::{Applied, Change, Edit, Terms};
-use super::describing::{self, Kind};
+use super::describing::Kind;
 use super::restricting::check_readers;
-use super::{Error, ErrorKind, Node};
-use crate::catalog::Row;
-use crate::object::{Axoid, Grant, ObjectKey, Record, SignedRecord};
-use crate::store::Shelf;
-use crate::transfer::Offer;
+use super::{Error, ErrorKind, Node, describing};
+use crate::transfers::Offer;
 
 const MAX_CATALOGUE_BYTES: usize = 64;
 
@@ -194,7 +194,7 @@ impl Node {
 
     /// The objects of a catalogue that are not withdrawn, a page at a time. The first is `after` 0.
     pub async fn catalogued(&self, catalogue: &str, after: u64) -> Result<Catalogued, Error> {
-        let mut shelf = self.0.store.changes(Shelf::Published).await?;
+        let mut shelf = self.0.store.changes(Collection::Published).await?;
         let after = after.min(shelf.last_id);
         let (records, next) = self.own_records(&mut shelf, after).await?;
         let of_it = records.iter().filter(|record| record.catalogue.as_deref() == Some(catalogue));

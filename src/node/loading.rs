@@ -1,14 +1,14 @@
 //! From the inbox into the library, through the mapping table for each object's publisher.
 
+use axep_catalog::mapping::Table;
+use axep_core::object::{Metadata, ObjectKey, SignedRecord, time_text, unix_time};
+use axep_store::{Collection, StoreError, StoredTable};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::objects::the_one;
 use super::search::Found;
 use super::{Error, Hit, Node, Source};
-use crate::mapping::Table;
-use crate::object::{Metadata, ObjectKey, SignedRecord, time_text, unix_time};
-use crate::store::{Shelf, StoreError, StoredTable};
 
 /// A mapping table, and how the library stands to it.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -45,7 +45,9 @@ impl Node {
     /// its publisher. It replaces an older version there, or the work of an older table.
     pub async fn load(&self, id: &str, from: Option<&str>) -> Result<Hit, Error> {
         let store = &self.0.store;
-        let Some(signed) = self.newest_on(&[Shelf::Inbox, Shelf::Library], id, from).await? else {
+        let Some(signed) =
+            self.newest_on(&[Collection::Inbox, Collection::Library], id, from).await?
+        else {
             let by = from.map(|member| format!(" by {member}")).unwrap_or_default();
             return Err(Error::not_found(format!(
                 "the inbox has no object {id}{by}: fetch it with `axep get` first"
@@ -78,7 +80,7 @@ impl Node {
 
     /// Takes an object out of the library. The inbox and the files stay as they are.
     pub async fn unload(&self, id: &str, from: Option<&str>) -> Result<Hit, Error> {
-        let signed = self.newest_on(&[Shelf::Library], id, from).await?.ok_or_else(|| {
+        let signed = self.newest_on(&[Collection::Library], id, from).await?.ok_or_else(|| {
             Error::not_found(format!(
                 "the library has no object {id}: see `axep list --source library`"
             ))
@@ -92,7 +94,7 @@ impl Node {
     /// What the library has of an object.
     pub(super) async fn loaded(&self, key: &ObjectKey) -> Result<Option<Loaded>, Error> {
         let store = &self.0.store;
-        let signed = store.versions(Shelf::Library, key).await?.pop();
+        let signed = store.versions(Collection::Library, key).await?.pop();
         Ok(store.holding(key).await?.zip(signed).map(|(held, signed)| Loaded {
             version: held.version,
             mapped: held.mapped.is_some(),
@@ -104,7 +106,7 @@ impl Node {
     /// The newest record on these shelves of the one object that `id` names there.
     async fn newest_on(
         &self,
-        shelves: &[Shelf],
+        shelves: &[Collection],
         id: &str,
         from: Option<&str>,
     ) -> Result<Option<SignedRecord>, Error> {

@@ -54,12 +54,16 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use admission::Invite;
+use axep_bittorrent::tracker::OpenTracker;
 use axep_certs::{Authority, Role};
+use axep_core::tasks::{Tasks, blocking};
+use axep_net::http::Guard;
+use axep_net::link::{Ports, Tcp, dialable};
+use axep_store::collection::Searchable;
+use axep_store::{Collection, Event, Folders, Store};
 use axep_webcache::WebCache;
 use axum::Router;
-use tokio::sync::{Semaphore, broadcast, watch};
-
-pub use admission::Invite;
 pub use backup::Backup;
 pub use config::{Setting, rate};
 pub use config_file::read_text;
@@ -90,20 +94,18 @@ pub use rules::{NewRule, RuleState, RuleStatus};
 pub use saved::SavedQuery;
 pub use search::{Hit, Results, Search, Source};
 pub use settings::Configured;
+use tokio::sync::{Semaphore, broadcast, watch};
 pub use tracking::Swarm;
 pub use verifying::{Flaw, Verified};
 
-use crate::feed::{self, Follower};
-use crate::link::{Ports, Tcp, dialable};
 #[cfg(feature = "full")]
-use crate::oai::{Provider, Relay};
-use crate::overlay::{self, Overlay};
-use crate::public::Guard;
-use crate::shelf::Searchable;
-use crate::store::{Event, Folders, Shelf, Store};
-use crate::tasks::{Tasks, blocking};
-use crate::tracker::OpenTracker;
-use crate::transfer::Transfers;
+use crate::oai::Provider;
+use crate::oai::Relay;
+use crate::overlay;
+use crate::overlay::Overlay;
+use crate::subscriptions::feed;
+use crate::subscriptions::feed::Follower;
+use crate::transfers::Transfers;
 
 /// Links to hubs that a node aims for, unless `links.hubs` says otherwise.
 const HUB_LINKS: usize = 6;
@@ -166,9 +168,10 @@ impl Node {
         let folders = blocking(move || Folders::open(&dir)).await?;
         let indexes = home.dir.join(database::INDEXES);
         let published =
-            Searchable::open(&store, Shelf::Published, &indexes.join("published")).await?;
-        let inbox = Searchable::open(&store, Shelf::Inbox, &indexes.join("inbox")).await?;
-        let library = Searchable::open(&store, Shelf::Library, &indexes.join("library")).await?;
+            Searchable::open(&store, Collection::Published, &indexes.join("published")).await?;
+        let inbox = Searchable::open(&store, Collection::Inbox, &indexes.join("inbox")).await?;
+        let library =
+            Searchable::open(&store, Collection::Library, &indexes.join("library")).await?;
         let standing = standing::Standing::prepare(&home, &store).await?;
         let joining = standing.register.clone().map(|books| admission::router(books, config));
         let tcp = Tcp::new(identity, joining.is_some()).map_err(Error::failed)?;
@@ -379,7 +382,7 @@ fn overlay_settings(
         max_leaves: config.max_leaves,
         records_per_leaf: config.records_per_leaf,
         queries_per_second: config.queries_per_second,
-        patience: config.patience,
+        request_timeout: config.patience,
         // The authority's node has the newest list there is.
         revocations_wait: if Authority::exists(&home.dir) {
             Duration::ZERO

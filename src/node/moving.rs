@@ -6,12 +6,12 @@
 use std::path::Path;
 
 use axep_certs::{Authority, Role};
+use axep_store::{DatabaseLocation, Reading};
 use serde::{Deserialize, Serialize};
 
 use super::database::{Note, check, last_place, of, owner};
 use super::home::{CONFIG, lock, require};
 use super::{Error, Home, Setting, config_file};
-use crate::store::{Place, Reading};
 
 /// A move that is complete. Neither place has its password.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -76,8 +76,13 @@ impl Home {
 }
 
 /// The configured database, or the one that was used before the key was set to `target`.
-fn source(dir: &Path, configured: Place, target: &Place) -> Result<Place, Error> {
-    let is_other = |place: &Place| place.within(dir).to_string() != target.within(dir).to_string();
+fn source(
+    dir: &Path,
+    configured: DatabaseLocation,
+    target: &DatabaseLocation,
+) -> Result<DatabaseLocation, Error> {
+    let is_other =
+        |place: &DatabaseLocation| place.within(dir).to_string() != target.within(dir).to_string();
     let last = last_place(dir).and_then(|place| place.parse().ok());
     [Some(configured), last].into_iter().flatten().find(is_other).ok_or_else(|| {
         Error::usage(format!("this home uses {target} already: name the database to move to"))

@@ -3,14 +3,16 @@
 use std::net::SocketAddr;
 
 use axep_certs::Role;
+use axep_core::object::time_text;
+use axep_net::link::dialable;
+use axep_proto::messages::Participant;
+use axep_proto::survey::Attendee;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::register::seconds;
 use super::{Error, Node, RevocationList};
-use crate::link::dialable;
-use crate::object::time_text;
-use crate::overlay::{Attendee, Connection, Participant};
+use crate::overlay::Connection;
 
 /// A node's state at a glance.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

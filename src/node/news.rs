@@ -4,6 +4,9 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use axep_core::object::{Axoid, time_text, unix_time};
+use axep_net::http::Provenance;
+use axep_store::{Fetching, News, Subject};
 use axum::response::Response;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -11,11 +14,9 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
 use super::{Error, Get, Node};
-use crate::feed::{self, Channel, Feed, Params};
-use crate::object::{Axoid, time_text, unix_time};
-use crate::public::Provenance;
-use crate::store::{Fetching, News, Subject};
-use crate::transfer::{Origin, Transfer, TransferError, Wanted};
+use crate::subscriptions::feed;
+use crate::subscriptions::feed::{Channel, Feed, Params};
+use crate::transfers::{Origin, Transfer, TransferError, Wanted};
 
 /// Items whose transfers exist at once. Few of those run, and the others are queued.
 const UNDER_WAY: usize = 500;

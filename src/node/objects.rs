@@ -3,15 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
+use axep_core::object::{AxoidPattern, InfoHash, ObjectKey, SignedRecord};
+use axep_core::query::{Order, Query};
+use axep_store::Collection;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::search::Found;
 use super::{Error, ErrorKind, Hit, Loaded, Node, Source};
-use crate::object::{AxoidPattern, InfoHash, ObjectKey, SignedRecord};
-use crate::overlay::{self, OverlayError};
-use crate::query::{Order, Query};
-use crate::store::Shelf;
+use crate::overlay;
+use crate::overlay::OverlayError;
 
 /// Objects named in the error for an ambiguous AXOID.
 const CANDIDATES: usize = 5;
@@ -159,11 +160,16 @@ impl Node {
     }
 
     /// The shelves that may hold objects of `from`, with the member to look for on each.
-    fn shelves_of<'a>(&'a self, from: Option<&'a str>) -> Vec<(Shelf, Source, Option<&'a str>)> {
-        let mut shelves =
-            vec![(Shelf::Inbox, Source::Inbox, from), (Shelf::Library, Source::Library, from)];
+    fn shelves_of<'a>(
+        &'a self,
+        from: Option<&'a str>,
+    ) -> Vec<(Collection, Source, Option<&'a str>)> {
+        let mut shelves = vec![
+            (Collection::Inbox, Source::Inbox, from),
+            (Collection::Library, Source::Library, from),
+        ];
         if from.is_none_or(|member| member == self.name()) {
-            shelves.push((Shelf::Published, Source::Published, Some(self.name())));
+            shelves.push((Collection::Published, Source::Published, Some(self.name())));
         }
         shelves
     }

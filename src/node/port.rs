@@ -4,19 +4,19 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use axep_bittorrent::swarm::{Peer, Who};
 use axep_certs::Member;
+use axep_core::tasks::Tasks;
+use axep_net::link::{Arrival, Meeting, Stream, Tcp};
+use axep_store::{AuditAction, AuditEvent, Store};
 use axep_webcache::{Caller, Crowd, serve_http};
 use axum::extract::ConnectInfo;
 use axum::{Extension, Router};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 
-use crate::link::{Arrival, Meeting, Stream, Tcp};
 use crate::overlay::Overlay;
-use crate::store::{AuditAction, Deed, Store};
-use crate::swarm::{Peer, Who};
-use crate::tasks::Tasks;
-use crate::transfer::Transfers;
+use crate::transfers::Transfers;
 
 /// Callers in a handshake or speaking HTTP.
 const CALLERS: usize = 512;
@@ -92,7 +92,7 @@ impl Port {
             Err(error) => {
                 tracing::debug!("a caller from {from} was turned away: {error}");
                 let why = format!("on the members' port, TCP: {error}");
-                self.store.audit(Deed::of_stranger(AuditAction::Refused, from.ip(), why));
+                self.store.audit(AuditEvent::of_stranger(AuditAction::Refused, from.ip(), why));
             }
         }
     }

@@ -6,6 +6,12 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use axep_bittorrent::discovery::serve_file;
+use axep_bittorrent::swarm::TorrentFile;
+use axep_bittorrent::tracker::OpenTracker;
+use axep_core::object::{Digest, InfoHash};
+use axep_core::tasks::lock;
+use axep_store::{AuditAction, AuditEvent, Offered};
 use axum::extract::{ConnectInfo, Path, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
@@ -16,13 +22,7 @@ use hashlink::LruCache;
 use tokio::net::TcpListener;
 
 use super::{Error, Node, port};
-use crate::object::{Digest, InfoHash};
-use crate::public::serve_file;
-use crate::store::{AuditAction, Deed, Offered};
-use crate::swarm::TorrentFile;
-use crate::tasks::lock;
-use crate::tracker::OpenTracker;
-use crate::transfer::{Origin, is_members_only};
+use crate::transfers::{Origin, is_members_only};
 
 /// A web seed's connection may carry a whole object to a slow client. It can come again.
 const STAY: Duration = Duration::from_secs(3600);
@@ -130,7 +130,7 @@ async fn file(
         else {
             return Ok(None);
         };
-        let deed = Deed::of_stranger(AuditAction::Fetched, from.ip(), "from the web seed");
+        let deed = AuditEvent::of_stranger(AuditAction::Fetched, from.ip(), "from the web seed");
         node.note(deed.in_swarm(origin.info_hash()));
         Ok(Some(serve_file(&path, size, &headers).await))
     };

@@ -3,6 +3,12 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
+use axep_bittorrent::swarm::Magnet;
+use axep_core::object::{
+    Axoid, AxoidPattern, Content, Grant, InfoHash, Metadata, ObjectKey, Record, SignedRecord,
+    unix_time,
+};
+use axep_store::Collection;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -11,14 +17,8 @@ use super::describing::Kind;
 use super::objects::the_one;
 use super::restricting::check_readers;
 use super::{Error, ErrorKind, Node};
-use crate::object::{
-    Axoid, AxoidPattern, Content, Grant, InfoHash, Metadata, ObjectKey, Record, SignedRecord,
-    unix_time,
-};
 use crate::overlay::Delivery;
-use crate::store::Shelf;
-use crate::swarm::Magnet;
-use crate::transfer::{Offer, Snapshot, TransferError};
+use crate::transfers::{Offer, Snapshot, TransferError};
 
 /// What is to be published. For a new version, whatever is left out stays as it was.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -110,7 +110,7 @@ impl Node {
             Some(prefix) => self.own_object(&prefix).await?.axoid,
         };
         let key = ObjectKey { member: self.name().to_owned(), axoid };
-        let history = self.0.store.versions(Shelf::Published, &key).await?;
+        let history = self.0.store.versions(Collection::Published, &key).await?;
         if let [.., before, last] = &history[..]
             && last.record.withdrawn
         {
@@ -206,7 +206,7 @@ impl Node {
     ) -> Result<(u32, Option<InfoHash>), Error> {
         self.check_signing().await?;
         let _turn = self.0.publishing_turn.acquire().await;
-        let history = self.0.store.versions(Shelf::Published, key).await?;
+        let history = self.0.store.versions(Collection::Published, key).await?;
         let last = &history.last().ok_or_else(|| not_mine(&key.axoid.to_string()))?.record;
         if !last.withdrawn {
             let withdrawal = last.withdrawal(unix_time());
@@ -265,7 +265,7 @@ impl Node {
     }
 
     async fn own_object(&self, pattern: &AxoidPattern) -> Result<ObjectKey, Error> {
-        let keys = self.0.store.objects(Shelf::Published, Some(self.name()), pattern).await?;
+        let keys = self.0.store.objects(Collection::Published, Some(self.name()), pattern).await?;
         the_one(pattern, keys)?.ok_or_else(|| not_mine(&pattern.prefix()))
     }
 

@@ -3,7 +3,8 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use crate::link::{Bypass, Proxy, ProxyUrl, dialable};
+use axep_net::link::{Bypass, Proxy, ProxyUrl, dialable};
+
 use crate::overlay::RelayBudget;
 
 pub const PROXY_URL: &str = "proxy.url";

@@ -6,9 +6,11 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
+use axep_core::object::SignedRecord;
+use axep_proto::messages::{Cursor, HistoryRequest};
+
 use super::{Error, ErrorKind, Node};
-use crate::object::SignedRecord;
-use crate::overlay::{Cursor, HistoryRequest, LogPage};
+use crate::overlay::LogPage;
 
 /// Whoever wants to publish meanwhile waits this long.
 const PATIENCE: Duration = Duration::from_secs(5);

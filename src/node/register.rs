@@ -5,6 +5,9 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use axep_certs::{Authority, Certificate, Member, Revocations, Role, Trust, same_key};
+use axep_core::object::{time_text, unix_time};
+use axep_core::tasks::blocking;
+use axep_store::{Admission, Store};
 use chrono::{DateTime, Utc};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -12,9 +15,6 @@ use tokio::sync::Semaphore;
 
 use super::config::Config;
 use super::{Error, ErrorKind};
-use crate::object::{time_text, unix_time};
-use crate::store::{Admission, Store};
-use crate::tasks::blocking;
 
 /// A member that the authority has certified.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

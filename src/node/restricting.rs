@@ -2,8 +2,9 @@
 
 use std::collections::BTreeSet;
 
+use axep_core::object::{MAX_READERS, Record};
+
 use super::Error;
-use crate::object::{MAX_READERS, Record};
 
 /// Whether the version after `last` is restricted, if it can be for these members.
 pub fn check_readers(

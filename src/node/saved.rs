@@ -1,10 +1,10 @@
 //! The queries that each operator keeps for later.
 
+use axep_core::query::Query;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Error, Node};
-use crate::query::Query;
 
 const MAX_SAVED: usize = 200;
 const MAX_NAME_CHARS: usize = 100;

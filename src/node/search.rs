@@ -3,18 +3,20 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::time::{Duration, Instant};
 
+use axep_core::cbor;
+use axep_core::object::{Axoid, Grant, InfoHash, Metadata, Record, SignedRecord};
+use axep_core::query::{Order, Query, Rank, XmlQuery};
+use axep_proto::messages::{Coverage, MAX_DEADLINE, MAX_PAGE_HITS};
+use axep_store::StoreError;
+use axep_store::collection::Searchable;
 use data_encoding::HEXLOWER;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::typos::{query_hints, sort_hint};
 use super::{Error, Node};
-use crate::cbor;
-use crate::object::{Axoid, Grant, InfoHash, Metadata, Record, SignedRecord};
-use crate::overlay::{self, Coverage, MAX_DEADLINE, MAX_PAGE_HITS, SearchPage};
-use crate::query::{Order, Query, Rank, XmlQuery};
-use crate::shelf::Searchable;
-use crate::store::StoreError;
+use crate::overlay;
+use crate::overlay::SearchPage;
 
 const DEFAULT_LIMIT: usize = 50;
 
@@ -321,7 +323,7 @@ impl Node {
         let (order, after) = (search.order.clone(), search.after.clone());
         let deadline = Instant::now() + MAX_DEADLINE;
         let found = shelf.search(self.name(), query, order, after, search.limit, deadline).await?;
-        let hit = |(rank, sealed): (Rank, crate::object::Sealed)| {
+        let hit = |(rank, sealed): (Rank, axep_core::object::Sealed)| {
             let signed =
                 SignedRecord { record: sealed.peek().map_err(StoreError::damaged)?, sealed };
             Ok(overlay::Hit { signed, rank, seeds: BTreeSet::new(), hubs: BTreeSet::new() })

@@ -5,15 +5,15 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use axep_certs::Role;
+use axep_core::tasks::{blocking, lock};
 use schemars::JsonSchema;
 use serde::Serialize;
 use toml_edit::Document;
 
-use super::config_file::{self, Entry, entries, read_text};
+use super::config_file::{Entry, entries, read_text};
 use super::home::CONFIG;
 use super::reach::is_secret;
-use super::{Error, Node, Setting};
-use crate::tasks::{blocking, lock};
+use super::{Error, Node, Setting, config_file};
 
 /// A key of the configuration.
 #[derive(Debug, Serialize, JsonSchema)]

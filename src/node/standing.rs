@@ -4,6 +4,8 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
 use axep_certs::{Authority, Identity, Revocations};
+use axep_core::tasks::{blocking, lock};
+use axep_store::Store;
 use axep_webcache::Caller;
 use axum::body::Bytes;
 use axum::extract::DefaultBodyLimit;
@@ -16,8 +18,6 @@ use tokio::time::sleep;
 use super::register::{Register, date};
 use super::{Error, ErrorKind, Home, Node, Revoked};
 use crate::overlay::Overlay;
-use crate::store::Store;
-use crate::tasks::{blocking, lock};
 
 /// How often the authority's node looks whether a list is due.
 const LIST_CHECK: Duration = Duration::from_secs(1);

@@ -3,16 +3,16 @@
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
+use axep_bittorrent::tracker::{Listing, OpenTracker, Policy};
+use axep_core::object::{Axoid, InfoHash};
+use axep_net::link::Ports;
+use axep_store::{Downloads, Offered};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::config::{Config, Mirror};
 use super::{Error, Node};
-use crate::link::Ports;
-use crate::object::{Axoid, InfoHash};
-use crate::store::{Downloads, Offered};
-use crate::tracker::{Listing, OpenTracker, Policy};
-use crate::transfer::{Origin, Wanted};
+use crate::transfers::{Origin, Wanted};
 
 /// How often the public tracker's download counts are written down, and failed copies tried again.
 const PERIOD: Duration = Duration::from_secs(60);
@@ -62,7 +62,7 @@ impl Node {
         let listed = self.0.public.iter().flat_map(|(_, tracker)| tracker.catalogue());
         let listed: BTreeMap<_, _> = listed.map(|entry| (entry.listing.info_hash, entry)).collect();
         let counts = self.0.store.downloads().await?;
-        let describe = |signed: crate::object::SignedRecord| {
+        let describe = |signed: axep_core::object::SignedRecord| {
             let (record, content) = (&signed.record, signed.record.content.as_ref()?);
             let (hash, public) = (content.info_hash, listed.get(&content.info_hash));
             let (seeds, leeches) = self.0.overlay.swarm_size(&hash);

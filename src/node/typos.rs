@@ -2,10 +2,11 @@
 
 use std::collections::BTreeSet;
 
+use axep_core::object::{Grant, is_standard_field, standard_fields};
+use axep_core::query::{Order, Query, nearest_field};
+
 use super::search::Found;
-use crate::object::{Grant, is_standard_field, standard_fields};
 use crate::overlay::SearchPage;
-use crate::query::{Order, Query, nearest_field};
 
 /// A remark on each field of the query that no record has.
 pub fn query_hints<'a>(query: &Query, pages: impl Iterator<Item = &'a SearchPage>) -> Vec<String> {

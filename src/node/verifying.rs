@@ -4,13 +4,13 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use axep_core::object::{Axoid, RecordError, SignedRecord, Verifier};
+use axep_core::tasks::blocking;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Error, Node};
-use crate::object::{Axoid, RecordError, SignedRecord, Verifier};
-use crate::tasks::blocking;
-use crate::transfer::{Damage, Finding, TransferState};
+use crate::transfers::{Damage, Finding, TransferState};
 
 /// How often the downloads that mend something are looked at.
 const WATCH: Duration = Duration::from_millis(100);

@@ -7,10 +7,9 @@
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::{Duration, Instant};
 
+use axep_core::object::unix_time;
+use axep_store::{Store, StoreError};
 use tokio::sync::Semaphore;
-
-use crate::object::unix_time;
-use crate::store::{Store, StoreError};
 
 /// Datestamps have no finer grain.
 const TICK: Duration = Duration::from_secs(1);

@@ -1,14 +1,14 @@
 //! Finding the answer to a request, among what its caller may see.
 
+use axep_core::object::ObjectKey;
+use axep_core::tasks::blocking;
+use axep_store::{Datestamp, Item, Slice, Store, StoreError};
 use tokio::sync::Semaphore;
 
 use super::clock::Clock;
 use super::request::{Refusal, Selection, Start, Verb};
 use super::response::{Answer, Entry, Response};
 use super::token::Tokens;
-use crate::object::ObjectKey;
-use crate::store::{Datestamp, Item, Slice, Store, StoreError};
-use crate::tasks::blocking;
 
 /// Items or sets to a page, and the bytes of their records after which it ends early.
 const PAGE_ITEMS: usize = 500;

@@ -4,11 +4,11 @@
 use std::time::Duration;
 
 use axep_certs::Identity;
+use axep_net::link::{Proxy, http_client, read_body, root_cause, through};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 
 use super::service::{BASE, Call, PATH, come_back, xml};
-use crate::link::{Proxy, http_client, read_body, root_cause, through};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const TIMEOUT: Duration = Duration::from_secs(90);

@@ -1,9 +1,8 @@
 //! The six verbs with their arguments, and the errors that the protocol names.
 
+use axep_core::object::ObjectKey;
 use chrono::{NaiveDate, NaiveDateTime};
 use serde::{Deserialize, Serialize};
-
-use crate::object::ObjectKey;
 
 pub const PREFIX: &str = "oai_dc";
 

@@ -2,11 +2,12 @@
 
 use std::fmt::{self, Display, Formatter};
 
+use axep_bittorrent::swarm::Magnet;
+use axep_catalog::xml::writer::{DECLARATION, DublinCore, Escaped, OAI_DC, OAI_DC_SCHEMA, XSI};
+use axep_core::object::{ObjectKey, Record, time_text};
+
 use super::Repository;
 use super::request::{PREFIX, Refusal, identifier};
-use crate::catalog::xml::writer::{DECLARATION, DublinCore, Escaped, OAI_DC, OAI_DC_SCHEMA, XSI};
-use crate::object::{ObjectKey, Record, time_text};
-use crate::swarm::Magnet;
 
 const OAI: &str = "http://www.openarchives.org/OAI/2.0/";
 

@@ -1,13 +1,12 @@
 use std::collections::BTreeMap;
 
 use axep_certs::{Identity, Role};
+use axep_core::fixture::{Network, version};
+use axep_core::object::{Record, SignedRecord, time_text};
+use axep_store::{Append, Keeping, Store};
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::fixture::{Network, version};
-use crate::object::{Record, SignedRecord, time_text};
-use crate::store::tests::Scratch;
-use crate::store::{Append, Keeping, Store};
 
 /// The first second of 2100. Later dates than the clock's are kept, so a test can choose them.
 const FUTURE: i64 = 4_102_444_800;
@@ -18,7 +17,7 @@ struct Bench {
     store: Store,
     provider: Provider,
     studio: Identity,
-    _scratch: Scratch,
+    _dir: tempfile::TempDir,
 }
 
 /// The text of each element with this name.
@@ -49,12 +48,12 @@ fn apply(page: &str, mirror: &mut Mirror) {
 
 impl Bench {
     async fn new() -> Self {
-        let scratch = Scratch::new();
-        let store = scratch.open().await.unwrap();
+        let dir = tempfile::tempdir().unwrap();
+        let store = Store::open(&dir.path().join("db")).await.unwrap();
         let repository = Repository { name: "a & b".into(), email: "a@b.example".into() };
         let provider = Provider::open(store.clone(), repository).await.unwrap();
         let studio = Network::new().member("studio", Role::Leaf);
-        Self { store, provider, studio, _scratch: scratch }
+        Self { store, provider, studio, _dir: dir }
     }
 
     fn record(&self, title: &str, number: u32) -> Record {

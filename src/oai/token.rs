@@ -3,11 +3,10 @@
 //! They are encrypted, since a place in the list would tell an outsider how much is for members.
 
 use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, Nonce, UnboundKey};
+use axep_core::cbor;
 use data_encoding::BASE64URL_NOPAD;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-
-use crate::cbor;
 
 pub struct Tokens(LessSafeKey);
 

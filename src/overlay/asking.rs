@@ -4,24 +4,25 @@
 use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
+use axep_core::cbor;
+use axep_core::frame::Function;
+use axep_core::object::{Axoid, InfoHash, Sealed, SignedRecord, Verifier};
+use axep_core::query::{Order, Query, Rank, rank};
+use axep_core::tasks::blocking;
+use axep_proto::messages::{
+    Coverage, Gathering, HistoryAnswer, HistoryRequest, Participant, PeersRequest, Reach, Refusal,
+    Roster, SearchAnswer, SearchRequest, refuse,
+};
+use axep_proto::summary::Probe;
+use axep_proto::survey::{Attendee, WhoRequest};
+use axep_proto::tracker::SwarmPeer;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::time::timeout;
 
-use super::protocol::{
-    Coverage, Gathering, HistoryAnswer, HistoryRequest, Participant, PeersRequest, Reach, Refusal,
-    Roster, SearchAnswer, SearchRequest, read_reply, refuse,
-};
-use super::survey::{Attendee, WhoRequest};
 use super::{Overlay, OverlayError};
-use crate::cbor;
-use crate::index::Probe;
-use crate::link::Function;
-use crate::object::{Axoid, InfoHash, Sealed, SignedRecord, Verifier};
-use crate::query::{Order, Query, Rank, rank};
-use crate::tasks::blocking;
-use crate::tracker::SwarmPeer;
+use crate::overlay::read_reply;
 
 /// A node that has just started, or lost its last hub, gets this long to link to one.
 const LINKING: Duration = Duration::from_secs(2);
@@ -155,13 +156,13 @@ impl Overlay {
 
     /// How long this node waits for a hub that is silent.
     pub fn patience(&self) -> Duration {
-        self.settings.patience
+        self.settings.request_timeout
     }
 
     /// Other members of a swarm.
     pub async fn peers(&self, info_hash: InfoHash) -> Result<Vec<SwarmPeer>, OverlayError> {
         let request = cbor::encode(&PeersRequest { info_hash });
-        let (_, roster) = self.ask(Function::PEERS, request, self.settings.patience).await?;
+        let (_, roster) = self.ask(Function::PEERS, request, self.settings.request_timeout).await?;
         let Roster::<SwarmPeer> { mut members, .. } = roster;
         members.retain(|peer| *peer.name != *self.web.me);
         Ok(members)
@@ -169,7 +170,8 @@ impl Overlay {
 
     /// Every member that is online, and the hubs that did not say who is linked to them.
     pub async fn who(&self) -> Result<(Vec<Participant>, Coverage), OverlayError> {
-        let (_, roster) = self.ask(Function::WHO, Bytes::new(), self.settings.patience).await?;
+        let (_, roster) =
+            self.ask(Function::WHO, Bytes::new(), self.settings.request_timeout).await?;
         let Roster { members, coverage } = roster;
         Ok((members, coverage))
     }
@@ -177,7 +179,7 @@ impl Overlay {
     /// The same with each member's links, leases and totals, and with the leaves that are away.
     pub async fn survey(&self) -> Result<(Vec<Attendee>, Coverage), OverlayError> {
         let body = cbor::encode(&WhoRequest { detail: true });
-        let (_, roster) = self.ask(Function::WHO, body, self.settings.patience).await?;
+        let (_, roster) = self.ask(Function::WHO, body, self.settings.request_timeout).await?;
         let Roster { members, coverage } = roster;
         Ok((members, coverage))
     }
@@ -299,11 +301,11 @@ fn check_page(
 #[cfg(test)]
 mod tests {
     use axep_certs::Role;
+    use axep_core::fixture::{Network, version};
+    use axep_core::object::Bundle;
+    use axep_proto::messages::HitNote;
 
-    use super::super::protocol::HitNote;
     use super::*;
-    use crate::fixture::{Network, version};
-    use crate::object::Bundle;
 
     #[test]
     fn a_hit_that_is_altered_or_does_not_match_is_dropped_and_its_hub_distrusted() {

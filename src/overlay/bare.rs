@@ -2,14 +2,16 @@
 //! send what no node would, and a benchmark to be thousands of leaves in one process.
 
 use axep_certs::Identity;
+use axep_core::cbor;
+use axep_core::frame::{Frame, Function};
+use axep_core::object::{Axoid, Bundle, Record, SignedRecord};
+use axep_net::link::{Greeting, LinkError, Quic};
+use axep_proto::messages::{Batch, Hello, Terms};
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
 
 use super::OverlayError;
-use super::protocol::{Batch, Hello, Terms, read_reply};
-use crate::cbor;
-use crate::link::{Frame, Function, Greeting, LinkError, Quic};
-use crate::object::{Axoid, Bundle, Record, SignedRecord};
+use crate::overlay::read_reply;
 
 /// A link of its own, on a loopback socket of its own.
 pub struct BareMember {

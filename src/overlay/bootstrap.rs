@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use axep_core::backoff::Backoff;
+use axep_store::KnownHub;
 use axep_webcache::Client;
 
 use super::Overlay;
-use crate::link::Backoff;
-use crate::store::KnownHub;
 
 /// How often a hub that has its links looks for hubs in another partition.
 const HUB_PERIOD: Duration = Duration::from_secs(60);

@@ -1,20 +1,18 @@
 //! The fuzz target of the payloads between a member and its hub.
 
 use axep_certs::{Certificate, Role};
+use axep_core::cbor::{decode, encode};
+use axep_core::object::{Axoid, Bundle, InfoHash, Sealed};
+use axep_core::query::Rank;
+use axep_proto::messages::*;
+use axep_proto::tracker::{Announcement, SwarmPeer};
 use bytes::Bytes;
 use ciborium::{Value, cbor};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub use super::routing::fuzzing::{conversation, conversations, summaries, summary};
-
-use super::protocol::*;
 use super::renewal::{Petition, Ruling};
 use super::{Interests, reach, vetting};
-use crate::cbor::{decode, encode};
-use crate::object::{Axoid, Bundle, InfoHash, Sealed};
-use crate::query::Rank;
-use crate::tracker::{Announcement, SwarmPeer};
 
 fn one<N>(note: N) -> Bundle<N> {
     let (body, signature) = (Bytes::from("body"), Bytes::from("signature"));
@@ -23,7 +21,7 @@ fn one<N>(note: N) -> Bundle<N> {
 
 pub fn payloads() -> Vec<Vec<u8>> {
     let (hash, names) = (InfoHash([7; 20]), || ["a".to_owned()].into());
-    let hubs = vec![Participant { name: "a".into(), role: Role::Hub, address: "[::1]:1".into() }];
+    let hubs = vec![Participant::new("a".into(), Role::Hub, "[::1]:1".into())];
     let note = HitNote { rank: Rank::best(1, 2), seeds: names(), hubs: names(), holding: None };
     let coverage = || Coverage { answered: names(), skipped: names(), silent: names() };
     let (order, after) = ("-date".parse().unwrap(), Some(Rank::best(1, 1)));
@@ -51,10 +49,10 @@ pub fn payloads() -> Vec<Vec<u8>> {
 
 /// Whether it is a `T`, as a request or in a reply. What is read is written to the same effect.
 fn is<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> bool {
-    let read = [decode::<T>(bytes).ok(), read_reply("", bytes).ok()];
+    let read = [decode::<T>(bytes).ok(), read_reply(bytes).ok()];
     let written: Vec<_> = read.into_iter().flatten().map(|read| reply(Ok(read))).collect();
     for written in &written {
-        assert_eq!(reply(Ok(read_reply::<T>("", written).unwrap())), written);
+        assert_eq!(reply(Ok(read_reply::<T>(written).unwrap())), written);
     }
     !written.is_empty()
 }
@@ -72,7 +70,7 @@ pub fn payload(bytes: &[u8]) -> bool {
         is::<HistoryAnswer>,
         is::<PeersRequest>,
         is::<Roster<Participant>>,
-        is::<Roster<super::Attendee>>,
+        is::<Roster<axep_proto::survey::Attendee>>,
         is::<Roster<SwarmPeer>>,
         is::<Announcement>,
         is::<Interests>,

@@ -5,18 +5,20 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use axep_certs::Role;
+use axep_core::cbor;
+use axep_core::frame::{Frame, Function, Kind};
+use axep_net::link::{
+    Greeting, Handshake, Link, LinkError, Pump, Transport, on_host_of, with_fallback,
+    with_observed_host,
+};
+use axep_proto::Name;
+use axep_proto::messages::{Hello, MAX_REASON_CHARS, Refusal, Roster};
+use axep_proto::topology::Tie;
+use axep_store::{AuditAction, AuditEvent};
 use tokio::time::timeout;
 
-use super::mesh::Tie;
-use super::protocol::{Hello, MAX_REASON_CHARS, Refusal, Roster};
 use super::web::{Linked, State, Unwanted};
-use super::{Name, Overlay, OverlayError};
-use crate::cbor;
-use crate::link::{
-    Frame, Function, Greeting, Handshake, Kind, Link, LinkError, Pump, Transport, on_host_of,
-    with_fallback, with_observed_host,
-};
-use crate::store::{AuditAction, Deed};
+use super::{Overlay, OverlayError};
 
 /// How often a hub, or a leaf that is short of hubs, looks at its timers.
 const TICK: Duration = Duration::from_millis(100);
@@ -55,7 +57,7 @@ impl Overlay {
     ) -> Result<Duration, OverlayError> {
         let echo = async |link: Arc<Link>| {
             let (start, sent) = (Instant::now(), bytes::Bytes::from(text.to_owned()));
-            match link.request(Function::ECHO, sent.clone(), self.settings.patience).await? {
+            match link.request(Function::ECHO, sent.clone(), self.settings.request_timeout).await? {
                 echoed if echoed == sent => Ok(start.elapsed()),
                 _ => Err(LinkError::Protocol("its echo differs from what was sent".into())),
             }
@@ -222,7 +224,7 @@ impl Overlay {
     fn turn_away(&self, from: IpAddr, wanted: &str, error: &LinkError) {
         if matches!(error, LinkError::Handshake(_) | LinkError::Protocol(_)) {
             let why = format!("on the members' port, for {wanted}: {error}");
-            self.store.audit(Deed::of_stranger(AuditAction::Refused, from, why));
+            self.store.audit(AuditEvent::of_stranger(AuditAction::Refused, from, why));
         } else {
             tracing::debug!("a caller was turned away: {error}");
         }

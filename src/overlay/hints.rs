@@ -4,14 +4,16 @@ use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::sync::Mutex;
 
+use axep_core::backoff::Backoff;
+use axep_core::cbor;
+use axep_core::frame::Function;
+use axep_core::tasks::lock;
+use axep_net::link::{Link, LinkError};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, watch};
 
 use super::leaf::request;
 use super::{Overlay, OverlayError};
-use crate::cbor;
-use crate::link::{Backoff, Function, Link, LinkError};
-use crate::tasks::lock;
 
 /// What one member gets hints of. Any more is left to polling.
 pub const MAX_WATCHED_PUBLISHERS: usize = 10_000;

@@ -6,12 +6,12 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use axep_core::tasks::lock;
 use futures_util::future::join_all;
 use tokio::sync::OnceCell;
 use tokio::time::timeout;
 
 use super::Overlay;
-use crate::tasks::lock;
 
 /// WHO goes to every hub, so its answer serves for this long, however many addresses are in doubt.
 const FRESH: Duration = Duration::from_secs(60);

@@ -4,18 +4,23 @@ use std::convert::Infallible;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use axep_core::backoff::Backoff;
+use axep_core::cbor;
+use axep_core::frame::Function;
+use axep_core::object::{Bundle, Sealed};
+use axep_net::link::{Link, LinkError};
+use axep_proto::Name;
+use axep_proto::log::{Log, Position};
+use axep_proto::messages::{BATCH_BYTES, Batch, MAX_BATCH_ENTRIES, Refusal, Renew, Terms};
+use axep_proto::tracker::{Announcement, Told, Traffic};
+use axep_proto::uplink::{Step, Uplink};
+use axep_store::StoreError;
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
 
-use super::protocol::{BATCH_BYTES, Batch, MAX_BATCH_ENTRIES, Refusal, Renew, Terms, read_reply};
 use super::publishing::{Standing, new_log_id};
-use super::uplink::{Step, Uplink};
-use super::{Name, Overlay, OverlayError};
-use crate::cbor;
-use crate::link::{Backoff, Function, Link, LinkError};
-use crate::object::{Bundle, Sealed};
-use crate::store::{Log, Position, StoreError};
-use crate::tracker::{Announcement, Told, Traffic};
+use super::{Overlay, OverlayError};
+use crate::overlay::read_reply;
 
 /// A hub may have the batches of many leaves to take in before this one.
 const PATIENCE: Duration = Duration::from_secs(120);

@@ -12,31 +12,18 @@ pub mod fuzzing;
 mod greeting;
 mod guarded;
 mod hints;
-mod history;
 mod hosts;
 #[cfg_attr(not(feature = "full"), path = "no_hub.rs")]
 mod hub;
 mod leaf;
-#[cfg(feature = "full")]
-mod lease;
-mod merge;
-mod mesh;
-mod protocol;
 mod publishing;
-mod rate;
 mod reach;
 mod renewal;
-mod routing;
-mod seen;
 mod session;
-#[cfg(feature = "full")]
-pub mod sim;
-mod survey;
 #[cfg(test)]
 mod tests;
 #[cfg(test)]
 mod trials;
-mod uplink;
 mod vetting;
 mod visitor;
 mod web;
@@ -47,38 +34,29 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use axep_certs::{Identity, Role};
-use futures_util::future::join_all;
-use tokio::sync::watch;
-use tokio::time::timeout;
-
 pub use asking::{Hit, LogPage, Search, SearchPage};
+use axep_certs::{Identity, Role};
+use axep_core::object::{InfoHash, Readers, Verifier};
+use axep_core::quota::Quota;
+use axep_core::tasks::{Tasks, lock};
+use axep_net::link::{LinkError, Proxy, Quic, Tcp, dialable, on_host_of};
+use axep_proto::Name;
+use axep_proto::messages::{self, Refusal};
+use axep_proto::tracker::{Presence, Swarms, Traffic};
+use axep_store::collection::{CollectionError, Searchable};
+use axep_store::{Store, StoreError};
 #[cfg(feature = "full")]
 pub use bare::BareMember;
 pub use bootstrap::listed_address;
+use futures_util::future::join_all;
 pub use hints::Interests;
 pub use hosts::Hosts;
-pub use mesh::MAX_HUB_LINKS;
-pub use protocol::{
-    Coverage, Cursor, HistoryRequest, MAX_DEADLINE, MAX_HISTORY, MAX_PAGE_HITS, Participant, Reach,
-    Refusal,
-};
 pub use publishing::Delivery;
 pub use reach::RelayBudget;
-pub use survey::Attendee;
+use tokio::sync::watch;
+use tokio::time::timeout;
 pub use visitor::{Visit, Visitor};
 pub use web::Connection;
-
-use crate::link::{LinkError, Proxy, Quic, Tcp, dialable, on_host_of};
-use crate::object::{InfoHash, Readers, Verifier};
-use crate::quota::Quota;
-use crate::shelf::{Searchable, ShelfError};
-use crate::store::{Store, StoreError};
-use crate::tasks::{Tasks, lock};
-use crate::tracker::{Presence, Swarms, Traffic};
-
-/// A member's certified name.
-type Name = Arc<str>;
 
 /// What a node that is stopping spends on each of its two farewells.
 const FAREWELL: Duration = Duration::from_millis(300);
@@ -103,7 +81,7 @@ pub struct Settings {
     pub records_per_leaf: u64,
     pub queries_per_second: u32,
     /// How long to wait for a hub that is silent.
-    pub patience: Duration,
+    pub request_timeout: Duration,
     /// How long after its start the node waits to hear of revocations before it serves anyone.
     pub revocations_wait: Duration,
 }
@@ -130,7 +108,7 @@ pub enum OverlayError {
     Absent(String),
     /// This node's own records cannot be read or written.
     #[error(transparent)]
-    Shelf(#[from] ShelfError),
+    Shelf(#[from] CollectionError),
     /// The endpoint cannot be set up.
     #[error("cannot set up the links: {0}")]
     Setup(String),
@@ -320,4 +298,13 @@ impl Overlay {
             swarms.set(hash, swarms.get(&hash).map(|now| Presence { whole: now.whole, readers }))
         });
     }
+}
+
+/// Reads the response of `peer` to a request.
+fn read_reply<T: serde::de::DeserializeOwned>(
+    peer: &str,
+    payload: &[u8],
+) -> Result<T, OverlayError> {
+    messages::read_reply(payload)
+        .map_err(|refusal| OverlayError::Refused { peer: peer.to_owned(), refusal })
 }

@@ -1,13 +1,13 @@
 //! What stands in for `hub` in the consumer's tool. No such hub can exist, so nothing here runs.
 
 use axep_certs::Certificate;
+use axep_core::frame::Function;
+use axep_core::object::{InfoHash, SignedRecord};
+use axep_proto::Name;
+use axep_proto::messages::Refusal;
 use bytes::Bytes;
 
-use super::Name;
-use super::protocol::Refusal;
 use super::session::Caller;
-use crate::link::Function;
-use crate::object::{InfoHash, SignedRecord};
 
 pub enum Hub {}
 

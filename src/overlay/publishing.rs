@@ -4,15 +4,17 @@ use std::collections::BTreeMap;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+use axep_core::object::SignedRecord;
+use axep_proto::Name;
+use axep_proto::log::Log;
+use axep_proto::uplink::Uplink;
+use axep_store::{Append, HeldContent, Keeping, Store, StoreError};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tokio::time::timeout;
 
-use super::uplink::Uplink;
-use super::{Name, Overlay, OverlayError};
-use crate::object::SignedRecord;
-use crate::store::{Append, HeldContent, Keeping, Log, Store, StoreError};
+use super::{Overlay, OverlayError};
 
 /// After the first hub has a record, the second gets this long to have it too.
 const SECOND_HUB: Duration = Duration::from_millis(500);

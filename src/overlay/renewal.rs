@@ -1,15 +1,15 @@
 //! Asking the authority for the next certificate, by way of the hubs.
 
 use axep_certs::Certificate;
+use axep_core::cbor;
+use axep_core::frame::Function;
+use axep_proto::messages::Refusal;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 
 use super::leaf::request;
-use super::protocol::Refusal;
 use super::{Overlay, OverlayError};
-use crate::cbor;
-use crate::link::Function;
 
 /// Gives the successor of a certificate whose holder has asked for one.
 pub type Renewer =

@@ -5,13 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use axep_certs::Role;
+use axep_core::cbor;
+use axep_core::frame::{Frame, Function, Kind, MAX_PAYLOAD_BYTES};
+use axep_net::link::{Link, LinkError, Pump};
+use axep_proto::Name;
+use axep_proto::messages::{Participant, Refusal, Roster, refuse, reply};
 use bytes::Bytes;
 use tokio::sync::Semaphore;
 
-use super::protocol::{Participant, Refusal, Roster, refuse, reply};
-use super::{Name, Overlay};
-use crate::cbor;
-use crate::link::{Frame, Function, Kind, Link, LinkError, MAX_PAYLOAD_BYTES, Pump};
+use super::Overlay;
 
 /// Requests of one leaf that a hub works on at once. Further ones wait unread on its link.
 const REQUESTS_PER_LEAF: usize = 12;
@@ -144,7 +146,7 @@ impl Overlay {
             Function::TEST => Bytes::new(),
             Function::WHO => {
                 let (name, role) = (self.web.me.to_string(), self.identity.member().role);
-                let members = vec![Participant { name, role, address: self.address() }];
+                let members = vec![Participant::new(name, role, self.address())];
                 reply(Ok(Roster { members, coverage: Default::default() }))
             }
             other => refuse(Refusal::new(

@@ -6,17 +6,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axep_certs::Role;
+use axep_core::cbor;
+use axep_core::fixture::{Network, version};
+use axep_core::frame::{Frame, Function};
+use axep_core::query::{Order, Query};
+use axep_net::link::{Handshake, LinkError, Ports, Tcp};
+use axep_proto::messages::{Renew, SearchAnswer, SearchRequest, Terms};
+use axep_store::collection::Searchable;
+use axep_store::{Collection, Store};
 use bytes::Bytes;
 use tempfile::TempDir;
 
-use super::protocol::{Renew, SearchAnswer, SearchRequest, Terms};
 use super::{BareMember, Overlay, Settings};
-use crate::cbor;
-use crate::fixture::{Network, version};
-use crate::link::{Frame, Function, Handshake, LinkError, Ports, Tcp};
-use crate::query::{Order, Query};
-use crate::shelf::Searchable;
-use crate::store::{Shelf, Store};
 
 struct Bench {
     network: Network,
@@ -29,8 +30,9 @@ impl Bench {
         let (network, dir) = (Network::new(), TempDir::new().unwrap());
         let ports = Ports::bind("127.0.0.1:0".parse().unwrap()).unwrap();
         let store = Store::open(&dir.path().join("db")).await.unwrap();
-        let shelf =
-            Searchable::open(&store, Shelf::Published, &dir.path().join("index")).await.unwrap();
+        let shelf = Searchable::open(&store, Collection::Published, &dir.path().join("index"))
+            .await
+            .unwrap();
         let settings = Settings {
             address: ports.address.to_string(),
             public: None,
@@ -44,7 +46,7 @@ impl Bench {
             max_leaves: 10,
             records_per_leaf: 10,
             queries_per_second,
-            patience: Duration::from_secs(5),
+            request_timeout: Duration::from_secs(5),
             revocations_wait: Duration::ZERO,
         };
         let identity = network.member("node", role);
@@ -207,7 +209,7 @@ async fn a_malformed_summary_ends_the_link_with_its_name() {
     let mut hub = bench.call("hub", Role::Hub).await;
     let advert = cbor!({ "hub" => "hub", "seq" => 5, "revision" => 5 }).unwrap();
     hub.line
-        .send(&Frame::generic(1, Function::ADVERT, crate::cbor::encode(&advert)))
+        .send(&Frame::generic(1, Function::ADVERT, axep_core::cbor::encode(&advert)))
         .await
         .unwrap();
     let ended = loop {
@@ -216,7 +218,7 @@ async fn a_malformed_summary_ends_the_link_with_its_name() {
                 let (filter, holdings) = (Value::Bytes(vec![1; 45]), Value::Bytes(Vec::new()));
                 let whole = cbor!({ "revision" => 5, "filter" => filter, "holdings" => holdings, "fields" => [] });
                 let given = cbor!({ "summary" => whole.unwrap() }).unwrap();
-                hub.line.send(&wanted.reply(crate::cbor::encode(&given))).await.unwrap();
+                hub.line.send(&wanted.reply(axep_core::cbor::encode(&given))).await.unwrap();
             }
             Ok(_) => {}
             Err(ended) => break ended.to_string(),
@@ -229,8 +231,8 @@ async fn a_malformed_summary_ends_the_link_with_its_name() {
 #[cfg(target_os = "linux")]
 #[tokio::test]
 async fn a_host_that_a_member_claims_counts_as_its_own_only_if_a_certificate_answers_there() {
-    use super::protocol::Hello;
-    use crate::link::Quic;
+    use axep_net::link::Quic;
+    use axep_proto::messages::Hello;
     let bench = Bench::new(Role::Hub, 100).await;
     let ports = Ports::bind("127.0.0.2:0".parse().unwrap()).unwrap();
     let (claimed, stranger) = (ports.address, Network::new().member("rival", Role::Leaf));

@@ -6,6 +6,12 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use axep_certs::{Member, Revocations, Role};
+use axep_core::backoff::Backoff;
+use axep_core::cbor;
+use axep_core::frame::{Frame, Function};
+use axep_core::tasks::lock;
+use axep_net::link::{Link, LinkError};
+use axep_proto::messages::Hello;
 use axep_webcache::Client;
 use bytes::Bytes;
 use futures_util::FutureExt;
@@ -15,11 +21,7 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 
 use super::guarded::Guarded;
-use super::protocol::Hello;
 use super::{FAREWELL, Overlay, OverlayError};
-use crate::cbor;
-use crate::link::{Backoff, Frame, Function, Link, LinkError};
-use crate::tasks::lock;
 
 /// How often the WebCaches are asked for the list. That matters only to a node whose hubs hold it
 /// back or are cut off, and to a WebCache that has been away.

@@ -5,13 +5,15 @@ use std::net::{SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
 use axep_certs::Identity;
+use axep_core::cbor;
+use axep_core::frame::{Frame, Function, Kind};
+use axep_net::link::{Greeting, LinkError, Quic, Tcp};
+use axep_proto::messages::Hello;
 
 use super::OverlayError;
 use super::greeting::read_hello;
-use super::protocol::{Hello, read_reply};
 use super::reach::Probe;
-use crate::cbor;
-use crate::link::{Frame, Function, Greeting, Kind, LinkError, Quic, Tcp};
+use crate::overlay::read_reply;
 
 /// Longer than the hub waits for its own connection.
 const PROBE_PATIENCE: Duration = Duration::from_secs(8);

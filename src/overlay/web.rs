@@ -5,22 +5,24 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant, SystemTime};
 
 use axep_certs::{Member, Role};
+use axep_core::frame::{Function, Kind};
+use axep_core::quota::Quota;
+use axep_core::tasks::lock;
+use axep_net::link::{Link, Transport, with_observed_host};
+use axep_proto::Name;
+use axep_proto::messages::{Coverage, Participant};
+use axep_proto::routing::{Action, Audience, MAX_HUBS, Router, Ticket};
+use axep_proto::seen::Seen;
+use axep_proto::topology::{MAX_HUB_LINKS, Mesh, Move, Tie};
+use axep_proto::tracker::Traffic;
+use axep_store::KnownHub;
 use bytes::Bytes;
 use rand::seq::IteratorRandom;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, watch};
 
-use super::mesh::{MAX_HUB_LINKS, Mesh, Move, Tie};
-use super::protocol::{Coverage, Participant};
-use super::routing::{Action, Audience, MAX_HUBS, Router, Ticket};
-use super::seen::Seen;
-use super::{Name, Settings};
-use crate::link::{Function, Kind, Link, Transport, with_observed_host};
-use crate::quota::Quota;
-use crate::store::KnownHub;
-use crate::tasks::lock;
-use crate::tracker::Traffic;
+use super::Settings;
 
 /// Questions that may wait for this hub's answer. Beyond that it says that it has none.
 const MAX_WAITING_QUESTIONS: usize = 1024;
@@ -386,7 +388,7 @@ impl State {
         let named = reachable.map(|(name, hub)| {
             let address =
                 self.links.get(name).map_or(&hub.advert.address, |linked| &linked.address);
-            Participant { name: name.to_string(), role: Role::Hub, address: address.clone() }
+            Participant::new(name.to_string(), Role::Hub, address.clone())
         });
         named.sample(&mut rand::rng(), HUBS_NAMED)
     }

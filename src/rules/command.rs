@@ -4,12 +4,12 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::Duration;
 
+use axep_core::object::field_name;
 use serde_json::Value;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::Child;
 
 use super::table::{Field, Mistake};
-use crate::object::field_name;
 
 /// A longer value is cut, since Windows allows 32 Ki characters for all arguments together.
 const MAX_VALUE_CHARS: usize = 4096;

@@ -4,14 +4,14 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use axep_core::object::MAX_READERS;
+use axep_core::query::nearest_field;
 use serde::{Deserialize, Serialize};
 
 use super::table::{Field, Mistake, Place, Table};
 use super::{
     Action, Command, Description, Notify, Publish, Rule, Schedule, Script, Selection, script,
 };
-use crate::object::MAX_READERS;
-use crate::query::nearest_field;
 
 const MAX_FILE_BYTES: usize = 1 << 20;
 const MAX_NAME_BYTES: usize = 64;

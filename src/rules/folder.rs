@@ -6,9 +6,9 @@ use std::fs;
 use std::path::{Component, Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
-use crate::cbor;
-use crate::object::Digest;
-use crate::store::FileError;
+use axep_core::cbor;
+use axep_core::object::Digest;
+use axep_store::FileError;
 
 /// An empty file that shows a folder to be the one that was published from, and not the bare mount
 /// point of a disk that is away.

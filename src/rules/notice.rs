@@ -4,6 +4,10 @@ use std::path::Path;
 use std::sync::OnceLock;
 use std::time::Duration;
 
+use axep_core::object::{Axoid, Record};
+use axep_net::http::{http_builder, site};
+use axep_net::link::{Proxy, root_cause, through};
+use axep_store::{Event, EventKind};
 use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 use reqwest::redirect::Policy;
 use serde_json::Value;
@@ -12,10 +16,6 @@ use url::Url;
 use super::file::LEAST_TIMEOUT;
 use super::table::{Field, Mistake, Table};
 use super::{Action, Command, Rule, likeness};
-use crate::link::{Proxy, root_cause, through};
-use crate::object::{Axoid, Record};
-use crate::public::{http_builder, site};
-use crate::store::{Event, EventKind};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 

@@ -1,9 +1,8 @@
 //! What a run of a rule has done.
 
+use axep_core::object::{Axoid, time_text};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-
-use crate::object::{Axoid, time_text};
 
 /// Steps that a run lists, and those of them that its log keeps. All are counted.
 const LISTED_STEPS: usize = 10_000;

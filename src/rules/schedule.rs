@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
+use axep_core::object::time_text;
 use chrono::{DateTime, Local, NaiveDate, NaiveDateTime, NaiveTime, TimeZone};
 use croner::Cron;
 
 use super::table::{Mistake, Table};
-use crate::object::time_text;
 
 enum Rhythm {
     /// At the start if there is one, and else only by hand.

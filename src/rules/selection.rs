@@ -1,8 +1,9 @@
 //! Which objects a rule is about.
 
+use axep_core::object::{Axoid, Content, Digest, InfoHash, Record};
+use axep_core::query::{Order, Query, XmlQuery};
+
 use super::table::{Mistake, Table};
-use crate::object::{Axoid, Content, Digest, InfoHash, Record};
-use crate::query::{Order, Query, XmlQuery};
 
 pub struct Selection {
     /// The query as it is written, in either syntax, and as it is understood.

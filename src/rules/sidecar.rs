@@ -2,14 +2,14 @@
 
 use std::path::Path;
 
+use axep_catalog::xml::xml_row;
+use axep_catalog::{Catalog, CatalogError, Cell, Item, Named, Options, Reading, Row, json_row};
+use axep_core::object::{Grant, Metadata};
+use axep_core::query::xml_tree::Element;
 use serde::Serialize;
 use serde_json::Value;
 
 use super::table::{Field, Mistake, Place, Table};
-use crate::catalog::xml::xml_row;
-use crate::catalog::{Catalog, CatalogError, Cell, Item, Named, Options, Reading, Row, json_row};
-use crate::object::{Grant, Metadata};
-use crate::query::xml_tree::Element;
 
 /// The endings of the files that are read as a catalogue of one record.
 const CATALOGUES: [&str; 8] = ["json", "jsonl", "ndjson", "csv", "tsv", "xlsx", "xls", "ods"];
@@ -26,7 +26,7 @@ impl Description {
     pub fn read(path: &Path) -> Result<Self, String> {
         let text = || {
             let bytes = std::fs::read(path).map_err(|e| CatalogError::Read(path.into(), e));
-            let text = crate::text::decode(&bytes.map_err(|error| error.to_string())?);
+            let text = axep_core::text::decode(&bytes.map_err(|error| error.to_string())?);
             text.map_err(|why| format!("{}, {why}", path.display()))
         };
         let format = path.extension().unwrap_or_default().to_ascii_lowercase();

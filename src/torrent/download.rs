@@ -4,15 +4,17 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use axep_bittorrent::discovery::{Link, Outside};
+use axep_bittorrent::swarm;
+use axep_bittorrent::swarm::{
+    Engine, FileEntry, Goal, Metainfo, Stamps, StorageError, Torrent, choose,
+};
+use axep_core::tasks::blocking;
 use tokio_util::sync::CancellationToken;
 
 use super::Options;
 use super::staging::{Staging, occupied};
 use crate::node::{Error, ErrorKind};
-use crate::public::{Link, Outside};
-use crate::swarm::choose;
-use crate::swarm::{self, Engine, FileEntry, Goal, Metainfo, Stamps, StorageError, Torrent};
-use crate::tasks::blocking;
 
 /// All that one download works with.
 pub struct Download {

@@ -2,15 +2,16 @@
 
 use std::path::Path;
 
+use axep_bittorrent::swarm::{CreateError, FileEntry};
+use axep_bittorrent::tracker::client;
+use axep_bittorrent::tracker::client::AnnounceError;
+use axep_bittorrent::{discovery, swarm};
+use axep_core::object::{Axoid, InfoHash};
+use axep_core::tasks::blocking;
 use serde::Serialize;
 use tokio_util::sync::CancellationToken;
 
 use crate::node::{Error, ErrorKind};
-use crate::object::{Axoid, InfoHash};
-use crate::public;
-use crate::swarm::{self, CreateError, FileEntry};
-use crate::tasks::blocking;
-use crate::tracker::client::{self, AnnounceError};
 
 /// Stands before the AXOID where a node would put its member's name.
 const NO_MEMBER: &str = "-";
@@ -74,7 +75,7 @@ impl TorrentFile {
     /// Reads a `.torrent` file. A hybrid one is read through its v1 half.
     pub async fn read(path: impl AsRef<Path>) -> Result<Self, Error> {
         let path = path.as_ref().to_owned();
-        blocking(move || public::read_torrent(&path)).await.map(Self).map_err(Error::from)
+        blocking(move || discovery::read_torrent(&path)).await.map(Self).map_err(Error::from)
     }
 
     /// The bytes of the `.torrent` file.
@@ -85,7 +86,7 @@ impl TorrentFile {
     /// Puts the torrent into the catalogue of the `axep tracker` with this announce URL. `token` is
     /// for a tracker that asks for one.
     pub async fn publish(&self, tracker: &str, token: Option<&str>) -> Result<(), Error> {
-        let http = public::http_client().map_err(Error::failed)?;
+        let http = axep_net::http::http_client().map_err(Error::failed)?;
         client::upload(&http, tracker, self.to_bytes(), token).await.map_err(|error| {
             let kind = match error {
                 AnnounceError::Url => ErrorKind::Usage,

@@ -2,10 +2,11 @@
 
 use std::net::{Ipv6Addr, SocketAddr};
 
+use axep_bittorrent::discovery::{Dht, Leads};
+use axep_net::link::has_port;
+
 use super::file::check_url;
-use crate::link::has_port;
 use crate::node::Error;
-use crate::public::{Dht, Leads};
 
 /// How a [`Swarm`](super::Swarm) is joined. By default only what the torrent names is contacted.
 #[derive(Clone, Debug)]

@@ -7,10 +7,11 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
+use axep_bittorrent::swarm::{FileEntry, Resume};
+use axep_core::object::InfoHash;
+use axep_store::same_bytes;
+
 use crate::node::Error;
-use crate::object::InfoHash;
-use crate::store::same_bytes;
-use crate::swarm::{FileEntry, Resume};
 
 /// One download's hidden folder, locked against a second process.
 pub struct Staging {

@@ -5,18 +5,19 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use axep_bittorrent::discovery::{Link, Outside};
+use axep_bittorrent::swarm::{Engine, Phase, Settings, StorageError};
+use axep_bittorrent::{discovery, swarm};
+use axep_core::object::InfoHash;
+use axep_core::tasks::{Tasks, blocking};
+use axep_net::link::Ports;
 use tokio::sync::watch;
 use tokio_util::sync::DropGuard;
 
 use super::download::{Download, stopped};
 use super::staging::Staging;
 use super::{Options, TorrentFile};
-use crate::link::Ports;
 use crate::node::Error;
-use crate::object::InfoHash;
-use crate::public::{self, Link, Outside};
-use crate::swarm::{self, Engine, Phase, Settings, StorageError};
-use crate::tasks::{Tasks, blocking};
 
 /// The content's path, once it is known whether there will be one.
 type Outcome = Option<Result<PathBuf, Error>>;
@@ -120,7 +121,7 @@ impl Swarm {
         options: Options,
     ) -> Result<Self, Error> {
         options.check()?;
-        let mut link = public::resolve(source).await.map_err(Error::from)?;
+        let mut link = discovery::resolve(source).await.map_err(Error::from)?;
         link.leads = options.extend(link.leads);
         let (info_hash, out) = (link.info_hash, out.as_ref().to_owned());
         let (outcome, swarm) = Self::start(info_hash, &options)?;
@@ -153,8 +154,11 @@ impl Swarm {
             download_limit: options.download_limit,
             admit: Arc::new(|_, _| true),
         });
-        let reach =
-            public::Options { listen: Some(tcp), dht: options.dht(address), ..Default::default() };
+        let reach = discovery::Options {
+            listen: Some(tcp),
+            dht: options.dht(address),
+            ..Default::default()
+        };
         let outside = Outside::start(engine.clone(), reach).map_err(Error::failed)?;
         let ((sender, outcome), tasks) = (watch::channel(None), Tasks::default());
         let _stop = tasks.stopping().clone().drop_guard();

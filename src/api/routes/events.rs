@@ -3,6 +3,8 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
+use axep_core::quota::Share;
+use axep_store::Event;
 use axum::response::IntoResponse;
 use axum::response::sse::{Event as Message, KeepAlive, Sse};
 use futures_util::{StreamExt, stream};
@@ -14,8 +16,6 @@ use crate::api::gate::Reader;
 use crate::api::openapi::{Media, Raw};
 use crate::api::table::routes;
 use crate::node::{Error, ErrorKind};
-use crate::quota::Share;
-use crate::store::Event;
 
 routes! { "events" under "/api/v1":
     GET "/events" events "A stream of what happens from now on";

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use axep_certs::Role;
-
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 

@@ -1,5 +1,6 @@
 //! Searching, and working on queries.
 
+use axep_core::query::{Outline, XmlQuery};
 use axum::extract::Query as Parameters;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -11,7 +12,6 @@ use crate::api::json::Json;
 use crate::api::paging::Paging;
 use crate::api::table::routes;
 use crate::node::{Error, Facets, Results, SavedQuery, Search};
-use crate::query::{Outline, XmlQuery};
 
 routes! { "search" under "/api/v1":
     POST "/search" search "Search the network or this node's shelves";

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use axep_store::{AuditAction, AuditEvent};
 use axum::extract::{ConnectInfo, State};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -11,7 +12,6 @@ use crate::api::Api;
 use crate::api::json::Json;
 use crate::api::table::routes;
 use crate::node::Error;
-use crate::store::{AuditAction, Deed};
 
 routes! { "operators" under "":
     POST "/sign-in" sign_in "Begin a session of 14 days";
@@ -53,7 +53,7 @@ async fn sign_in(
         _ => return Err(Error::usage("give a name with its password, or the code of a link")),
     };
     let Some(name) = known else {
-        api.node.note(Deed::of_stranger(
+        api.node.note(AuditEvent::of_stranger(
             AuditAction::Refused,
             from.ip(),
             "on the pages: a sign-in",

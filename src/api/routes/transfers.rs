@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use axep_bittorrent::discovery::is_torrent_path;
 use axum::extract::{Path, Query};
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -12,8 +13,7 @@ use crate::api::json::Json;
 use crate::api::paging::Paging;
 use crate::api::table::routes;
 use crate::node::{Get, Swarm};
-use crate::public::is_torrent_path;
-use crate::transfer::{Adjustment, Transfer};
+use crate::transfers::{Adjustment, Transfer};
 
 routes! { "transfers" under "/api/v1":
     GET "/transfers" list_transfers "The downloads of this run, then all else that is seeded";

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use axep_store::{AuditEntry, AuditFilter};
 use axum::extract::{Path, Query};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -14,7 +15,6 @@ use crate::api::paging::Paging;
 use crate::api::table::routes;
 use crate::node::doctor::{Diagnosis, Pulse, examine};
 use crate::node::{Backup, Configured, Error, Home, Verified};
-use crate::store::{AuditEntry, AuditFilter};
 
 routes! { "upkeep" under "/api/v1":
     GET "/doctor" doctor "Check certificate, clock, ports, WebCaches, hubs and disk";

@@ -5,6 +5,8 @@ mod wsdl;
 
 use std::fmt::{self, Display};
 
+use axep_catalog::xml::writer::Escaped;
+use axep_core::query::xml_tree::Element;
 use axum::Router;
 use axum::body::Bytes;
 use axum::http::header::{CONTENT_TYPE, HOST};
@@ -14,9 +16,7 @@ use axum::routing::get;
 
 use super::Api;
 use super::gate::Reader;
-use crate::catalog::xml::writer::Escaped;
 use crate::node::{Error, ErrorKind};
-use crate::query::xml_tree::Element;
 
 const PATH: &str = "/WebServices/P2PMonitoring";
 const NAMESPACE: &str = "http://p2p.axmedis.org";
@@ -88,7 +88,7 @@ fn fault(error: &Error) -> String {
 
 async fn answer(node: Reader, body: &[u8]) -> Result<String, Error> {
     let unreadable = |why: &dyn Display| Error::usage(format!("the request cannot be read: {why}"));
-    let text = crate::text::decode(body).map_err(|why| unreadable(&why))?;
+    let text = axep_core::text::decode(body).map_err(|why| unreadable(&why))?;
     let envelope = Element::parse(&text).map_err(|error| {
         let (line, why) = error.in_document();
         unreadable(&format!("line {line}: {why}"))

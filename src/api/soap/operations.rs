@@ -3,17 +3,18 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use axep_bittorrent::discovery::{is_link, is_torrent_path, read_torrent};
+use axep_core::object::AxoidPattern;
+use axep_core::query::Query;
+use axep_core::query::xml_tree::Element;
+use axep_core::tasks::blocking;
+
 use super::Value;
 use crate::api::gate::{Publisher, Reader};
 use crate::api::json::Json;
 use crate::api::routes::{publishing, transfers};
 use crate::node::{Draft, Error, Get, Node, Search, Source};
-use crate::object::AxoidPattern;
-use crate::public::{is_link, is_torrent_path, read_torrent};
-use crate::query::Query;
-use crate::query::xml_tree::Element;
-use crate::tasks::blocking;
-use crate::transfer::{Adjustment, Transfer, TransferState};
+use crate::transfers::{Adjustment, Transfer, TransferState};
 
 /// The text of a child, unless it is missing or empty.
 fn given<'a>(parent: &'a Element, name: &str) -> Option<&'a str> {

@@ -1,7 +1,8 @@
 //! The service's operations and types, and the WSDL that is written from them.
 
+use axep_catalog::xml::writer::Escaped;
+
 use super::NAMESPACE;
-use crate::catalog::xml::writer::Escaped;
 
 /// Elements, each with its type. A name that ends in `*` may be repeated.
 type Elements = &'static [(&'static str, &'static str)];

@@ -6,19 +6,19 @@ use std::fs;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use axep_catalog::{Catalog, Options};
 use axep_certs::{Identity, Role};
+use axep_core::object::{Axoid, Metadata};
+use axep_net::link::LinkError;
+use axep_store::FileError;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
+use stage::{Stage, until};
 
 use super::output::{Output, note, several, size};
 use super::{Done, Failure, Outcome, run};
-use crate::catalog::{Catalog, Options};
-use crate::link::LinkError;
 use crate::node::{Draft, Error, Follow, Get, Node, Results, Search};
-use crate::object::{Axoid, Metadata};
-use crate::store::FileError;
-use crate::transfer::Transfer;
-use stage::{Stage, until};
+use crate::transfers::Transfer;
 
 const CATALOGUE: &str = include_str!("catalogue.csv");
 const FILM_BYTES: usize = 12 << 20;

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use axep_certs::{Identity, Role};
+use axep_core::tasks::Tasks;
 use axep_webcache::WebCache;
 use futures_util::future::join_all;
 use tempfile::TempDir;
@@ -11,7 +12,6 @@ use tokio::net::TcpListener;
 
 use crate::api::Server;
 use crate::node::{Error, Home, Node, Setting};
-use crate::tasks::Tasks;
 
 /// Any one step that takes longer has failed.
 const PATIENCE: Duration = Duration::from_secs(15);

@@ -2,13 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
+use axep_catalog::{DateOrder, Decimal, Files, Options, Selection};
+use axep_core::object::{Digest, field_name};
 use clap::Args;
 use encoding_rs::Encoding;
 
-use crate::catalog::{DateOrder, Decimal, Files, Options, Selection};
 use crate::cli::absolute;
 use crate::node::{Batch, Claim, Error};
-use crate::object::{Digest, field_name};
 
 /// Hexadecimal digits in the name of a catalogue that has been given none.
 const NAME_DIGITS: usize = 10;
@@ -98,7 +98,7 @@ impl Import {
 
     /// The catalogue for messages, without a URL's login and query.
     pub(super) fn shown(&self) -> PathBuf {
-        self.url().map_or_else(|| self.file.clone(), |url| crate::public::shown(url).into())
+        self.url().map_or_else(|| self.file.clone(), |url| axep_net::http::shown(url).into())
     }
 
     pub(super) fn options(&self, member: Option<String>) -> Result<Options, Error> {

@@ -3,11 +3,12 @@
 use std::path::Path;
 use std::time::Duration;
 
+use axep_catalog::{Catalog, Progress, Remote, Selection};
+use axep_core::tasks::blocking;
+
 use super::Import;
-use crate::catalog::{Catalog, Progress, Remote, Selection};
 use crate::cli::output::{progress_bar, several, size};
 use crate::node::{Error, Home, Setting};
-use crate::tasks::blocking;
 
 /// A home and the `-c` values, which say whether there is a proxy.
 pub type Setup<'a> = (&'a Path, &'a [Setting]);

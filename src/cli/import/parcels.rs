@@ -1,11 +1,11 @@
 //! A catalogue in parcels, each of which is read while the one before is dealt with.
 
+use axep_catalog::{Catalog, CatalogError, Entry, Item, Place, Row};
+use axep_core::object::Axoid;
+use axep_core::tasks::blocking;
 use serde::{Deserialize, Serialize};
 
-use crate::catalog::{Catalog, CatalogError, Entry, Item, Place, Row};
 use crate::node::Error;
-use crate::object::Axoid;
-use crate::tasks::blocking;
 
 /// Entries and bytes to a request, which is one transaction.
 const MAX_ENTRIES: usize = 2000;

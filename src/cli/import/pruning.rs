@@ -1,10 +1,11 @@
 //! `--prune`: withdrawing what a catalogue has had and has no longer, unless there is a doubt.
 
+use axep_catalog::Catalog;
+use axep_core::object::Axoid;
+
 use super::sending::Sender;
 use crate::api::Client;
-use crate::catalog::Catalog;
 use crate::node::{Catalogued, Error};
-use crate::object::Axoid;
 
 /// Gives the reason if it holds back. `catalog` has been read to its end.
 pub async fn prune(

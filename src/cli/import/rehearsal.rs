@@ -1,12 +1,13 @@
 //! `--dry-run`: the records as they are read, and then how the columns have been understood.
 
-use super::Summary;
-use super::parcels::{self, Parcel};
-use crate::catalog::{Catalog, Place, Row, Understanding};
-use crate::cbor;
+use axep_catalog::{Catalog, Place, Row, Understanding};
+use axep_core::cbor;
+use axep_core::object::{MAX_RECORD_BYTES, RecordError};
+
+use super::parcels::Parcel;
+use super::{Summary, parcels};
 use crate::cli::Failure;
 use crate::cli::output::{Output, json_text, several};
-use crate::object::{MAX_RECORD_BYTES, RecordError};
 
 pub async fn print(
     catalog: Catalog,
@@ -84,7 +85,7 @@ fn flaw(row: &Row) -> Option<String> {
 }
 
 fn show(place: Place, row: &Row, out: &mut Output) -> Result<(), Failure> {
-    let Row { axoid, metadata, grants, to, path } = row;
+    let Row { axoid, metadata, grants, to, path, .. } = row;
     let mut lines = Vec::from_iter(axoid.map(|axoid| ("axoid", axoid.to_string())));
     lines.extend(crate::cli::search::fields(metadata));
     lines.extend(grants.iter().flatten().map(|grant| ("grant", grant.to_string())));

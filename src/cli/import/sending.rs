@@ -3,15 +3,15 @@
 use std::io::{self, BufRead, BufReader, BufWriter, Seek, Write};
 use std::time::Duration;
 
+use axep_catalog::{Catalog, CatalogError};
+use axep_core::object::Axoid;
 use indicatif::ProgressBar;
 
-use super::Summary;
-use super::parcels::{self, Parcel};
+use super::parcels::Parcel;
+use super::{Summary, parcels};
 use crate::api::Client;
-use crate::catalog::{Catalog, CatalogError};
 use crate::cli::output::{progress_bar, several};
 use crate::node::{Batch, Claim, Error, Imported};
-use crate::object::Axoid;
 
 /// So much JSON of a strict import is one transaction, which not even a crash leaves half done.
 /// With one more parcel it still fits a request.

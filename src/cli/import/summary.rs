@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
+use axep_catalog::Place;
 use serde::Serialize;
 
-use crate::catalog::Place;
 use crate::cli::Outcome;
 use crate::cli::output::{Output, note};
 use crate::overlay::Delivery;

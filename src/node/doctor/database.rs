@@ -2,11 +2,12 @@
 
 use std::path::Path;
 
+use axep_store::{DatabaseLocation, Reading};
+
 use super::Check;
 use crate::node::{Error, database};
-use crate::store::{Place, Reading};
 
-pub async fn server(dir: &Path, place: &Place) -> Check {
+pub async fn server(dir: &Path, place: &DatabaseLocation) -> Check {
     let look = async {
         database::check(dir, place).await?;
         let reading = Reading::open(place, &database::owner(dir)?).await?;

@@ -6,14 +6,14 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use axep_certs::Identity;
+use axep_core::object::time_text;
+use axep_net::link::Ports;
 use bytesize::ByteSize;
 
 use super::Check;
-use crate::link::Ports;
 use crate::node::config::Config;
 use crate::node::home::addresses;
 use crate::node::register::seconds;
-use crate::object::time_text;
 
 /// Time enough to get hold of whoever keeps the authority.
 const EXPIRY_NOTICE: Duration = Duration::from_secs(14 * 86_400);
@@ -146,10 +146,10 @@ fn room(dir: &Path, free: u64) -> Check {
 #[cfg(test)]
 mod tests {
     use axep_certs::Role;
+    use axep_core::fixture::Network;
 
     use super::super::Verdict;
     use super::*;
-    use crate::fixture::Network;
 
     #[test]
     fn a_certificate_is_warned_of_before_it_runs_out() {

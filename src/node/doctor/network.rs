@@ -6,15 +6,16 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use axep_certs::{Identity, Role};
+use axep_core::tasks::Tasks;
+use axep_net::link::{LinkError, Ports, Proxy, Tcp, dialable, port_of};
+use axep_proto::messages::Refusal;
 use axep_webcache::Client;
 use futures_util::future::join_all;
 
 use super::{Check, Pulse, Verdict, machine};
-use crate::link::{LinkError, Ports, Proxy, Tcp, dialable, port_of};
 use crate::node::config::Config;
 use crate::node::{Error, port};
-use crate::overlay::{OverlayError, Refusal, Visit, Visitor, listed_address};
-use crate::tasks::Tasks;
+use crate::overlay::{OverlayError, Visit, Visitor, listed_address};
 
 /// Hubs that are tried: those that are linked or named in the configuration come first.
 const HUBS_TRIED: usize = 8;

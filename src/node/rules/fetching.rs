@@ -2,12 +2,13 @@
 
 use std::collections::{HashMap, HashSet};
 
+use axep_core::object::ObjectKey;
+use axep_store::Collection;
+
 use super::selecting::{Pages, step_for};
 use crate::node::{Error, Get, Hit, Node, Source};
-use crate::object::ObjectKey;
 use crate::rules::{Rule, RuleRun, RuleStep, StepOutcome};
-use crate::store::Shelf;
-use crate::transfer::TransferState;
+use crate::transfers::TransferState;
 
 type Version = (ObjectKey, u32);
 
@@ -47,7 +48,7 @@ impl Node {
         downloads: &Downloads,
     ) -> Result<Vec<Hit>, Error> {
         let axoids: Vec<_> = hits.iter().map(|hit| hit.axoid).collect();
-        let held = self.0.store.shelved_versions(Shelf::Inbox, &axoids).await?;
+        let held = self.0.store.shelved_versions(Collection::Inbox, &axoids).await?;
         hits.retain(|hit| {
             let version = version_of(hit);
             hit.info_hash.is_some()

@@ -11,16 +11,16 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
+use axep_core::object::{time_text, unix_time};
+use axep_core::tasks::{blocking, lock};
+use axep_store::{FileError, StoreError, StoredRule};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
+use worker::Worker;
 
 use super::{Error, Node, read_text};
-use crate::object::{time_text, unix_time};
 use crate::rules::{Action, Origin, Rule, RuleRun, Trigger};
-use crate::store::{FileError, StoreError, StoredRule};
-use crate::tasks::{blocking, lock};
-use worker::Worker;
 
 /// Each has a task, and may have a thread or a process.
 const MAX_RULES: usize = 1000;

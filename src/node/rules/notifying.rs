@@ -3,13 +3,13 @@
 
 use std::time::Duration;
 
+use axep_core::object::unix_time;
+use axep_core::tasks::lock;
+use axep_store::Notice;
 use serde_json::json;
 
 use crate::node::{Error, Node};
-use crate::object::unix_time;
 use crate::rules::{Notify, Rule, RuleRun, RuleStep, StepOutcome, Trigger, retry_wait};
-use crate::store::Notice;
-use crate::tasks::lock;
 
 /// Events read at once, to be handed out or told of.
 const BATCH: u32 = 500;

@@ -6,17 +6,19 @@
 use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
 
+use axep_core::cbor;
+use axep_core::object::{Axoid, Digest, InfoHash, ObjectKey, Record, unix_time};
+use axep_core::tasks::blocking;
+use axep_store::FileError;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::selecting::Pages;
-use crate::cbor;
 use crate::node::{Draft, Error, Hit, Node, Source};
-use crate::object::{Axoid, Digest, InfoHash, ObjectKey, Record, unix_time};
-use crate::rules::folder::{self, Entry, MARKER, Stamp};
-use crate::rules::{Command, Description, Publish, Rule, RuleRun, RuleStep, StepOutcome, likeness};
-use crate::store::FileError;
-use crate::tasks::blocking;
+use crate::rules::folder::{Entry, MARKER, Stamp};
+use crate::rules::{
+    Command, Description, Publish, Rule, RuleRun, RuleStep, StepOutcome, folder, likeness,
+};
 
 const STILL_CHANGING: &str = "it is still being written";
 

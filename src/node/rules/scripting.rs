@@ -2,6 +2,9 @@
 
 use std::path::PathBuf;
 
+use axep_core::object::Axoid;
+use axep_core::query::Query;
+use axep_core::tasks::blocking;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -10,11 +13,8 @@ use super::fetching::Downloads;
 use super::publishing::axoid_of;
 use super::selecting::{Pages, step_for};
 use crate::node::{Draft, Error, Hit, Node, Search, Source};
-use crate::object::Axoid;
-use crate::query::Query;
 use crate::rules::script::{Call, Message};
 use crate::rules::{Description, Rule, RuleRun, RuleStep, Script, StepOutcome, folder};
-use crate::tasks::blocking;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

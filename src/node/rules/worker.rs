@@ -4,15 +4,15 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use axep_core::object::unix_time;
+use axep_core::tasks::lock;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use super::selecting::was_incomplete;
 use crate::node::{Error, ErrorKind, Node};
-use crate::object::unix_time;
 use crate::overlay::Delivery;
 use crate::rules::{Action, Rule, RuleRun, RuleStep, StepOutcome, Trigger, retry_wait};
-use crate::tasks::lock;
 
 /// Runs that the operator has asked for and that wait their turn.
 const QUEUED_RUNS: usize = 8;

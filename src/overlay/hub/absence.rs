@@ -3,21 +3,21 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use axep_core::cbor;
+use axep_core::frame::Function;
+use axep_core::object::InfoHash;
+use axep_core::tasks::lock;
+use axep_proto::Name;
+use axep_proto::lease::Lease;
+use axep_proto::messages::{CatchUp, Refusal};
+use axep_proto::routing::{Audience, Holding, Tenure};
+use axep_proto::summary::Probe;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 
 use super::leasing::Order;
 use super::{Hub, swarm_key};
-use crate::cbor;
-use crate::index::Probe;
-use crate::link::Function;
-use crate::object::InfoHash;
-use crate::overlay::Name;
-use crate::overlay::lease::Lease;
-use crate::overlay::protocol::{CatchUp, Refusal};
-use crate::overlay::routing::{Audience, Holding, Tenure};
 use crate::overlay::web::Gathered;
-use crate::tasks::lock;
 
 /// How often leases are looked at.
 const PERIOD: Duration = Duration::from_millis(200);
@@ -114,7 +114,13 @@ impl Hub {
         let request = CatchUp { member: member.to_string(), log, after };
         let question = (Function::CATCH_UP, self.parts.web.me.clone(), cbor::encode(&request));
         let audience = Audience::One(from.clone());
-        match self.parts.web.ask(question, &audience, self.parts.settings.patience).recv().await {
+        match self
+            .parts
+            .web
+            .ask(question, &audience, self.parts.settings.request_timeout)
+            .recv()
+            .await
+        {
             Some(Gathered::Answer(_, body)) => Ok(body),
             _ => Err(Refusal::failed("it did not answer")),
         }

@@ -2,29 +2,30 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use axep_certs::Role;
+use axep_core::cbor;
+use axep_core::frame::Function;
+use axep_core::object::{Bundle, Sealed};
+use axep_core::query::Rank;
+use axep_core::tasks::lock;
+use axep_net::link::dialable;
+use axep_proto::log::Log;
+use axep_proto::merge::MAX_NAMED;
+use axep_proto::messages::{
+    BATCH_BYTES, Batch, CatchUp, Coverage, HistoryAnswer, HistoryRequest, HitNote,
+    MAX_BATCH_ENTRIES, MAX_HISTORY, PAGE_BYTES, Participant, PeersRequest, Reach, Refusal, Roster,
+    SearchAnswer, SearchRequest, read_request,
+};
+use axep_proto::routing::{Holdings, Ticket};
+use axep_proto::survey::WhoRequest;
+use axep_proto::tracker::SwarmPeer;
+use axep_store::{Stretch, is_full};
 use bytes::Bytes;
 use tokio::sync::{Semaphore, mpsc};
 
 use super::Hub;
-use crate::cbor;
-use crate::link::{Function, dialable};
-use crate::object::{Bundle, Sealed};
-use crate::overlay::merge::MAX_NAMED;
-use crate::overlay::protocol::{
-    BATCH_BYTES, Batch, CatchUp, Coverage, HistoryAnswer, HistoryRequest, HitNote,
-    MAX_BATCH_ENTRIES, MAX_DEADLINE, MAX_HISTORY, MAX_PAGE_HITS, Participant, PeersRequest, Reach,
-    Refusal, Roster, SearchAnswer, SearchRequest, read_request,
-};
-use crate::overlay::routing::{Holdings, Ticket};
-use crate::overlay::survey::WhoRequest;
-use crate::query::{Query, Rank, XmlQuery};
-use crate::shelf::PAGE_BYTES;
-use crate::store::{Log, Stretch, is_full};
-use crate::tasks::lock;
-use crate::tracker::SwarmPeer;
 
 /// Questions being worked on, each with up to a page in memory.
 const AT_ONCE: usize = 32;
@@ -34,15 +35,6 @@ pub const MAX_PEERS: usize = 50;
 
 /// The asker when a hub wants to know whether a record is still seeded. No member has this name.
 pub const UPKEEP: &str = "";
-
-impl SearchRequest {
-    /// The query, the number of hits and the time, all within bounds.
-    pub(super) fn bounded(&self) -> Result<(Query, usize, Duration), Refusal> {
-        let query = XmlQuery::parse(&self.query).map_err(Refusal::invalid)?.query;
-        let patience = Duration::from_millis(self.deadline_ms).min(MAX_DEADLINE);
-        Ok((query, self.limit.clamp(1, MAX_PAGE_HITS), patience))
-    }
-}
 
 impl Hub {
     pub(super) async fn answer_questions(
@@ -172,12 +164,14 @@ impl Hub {
     pub(super) fn linked_members(&self) -> Vec<Participant> {
         let web = &self.parts.web;
         let address = dialable(&web.address());
-        let mut members = vec![Participant { name: web.me.to_string(), role: Role::Hub, address }];
+        let mut members = vec![Participant::new(web.me.to_string(), Role::Hub, address)];
         web.with(|state, _| {
-            members.extend(state.leaves().map(|leaf| Participant {
-                name: leaf.link.member.name.clone(),
-                role: leaf.link.member.role,
-                address: leaf.address.clone(),
+            members.extend(state.leaves().map(|leaf| {
+                Participant::new(
+                    leaf.link.member.name.clone(),
+                    leaf.link.member.role,
+                    leaf.address.clone(),
+                )
             }));
         });
         members

@@ -8,21 +8,21 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use axep_core::cbor;
+use axep_core::frame::Function;
+use axep_core::object::{Bundle, InfoHash};
+use axep_core::tasks::{blocking, lock};
+use axep_proto::Name;
+use axep_proto::lease::Lease;
+use axep_proto::messages::{Batch, PeersRequest, Refusal};
+use axep_proto::routing::Audience;
+use axep_proto::summary::Probe;
+use axep_store::Offered;
 use bytes::Bytes;
 
 use super::leasing::{Order, verify};
 use super::{Hub, swarm_key};
-use crate::cbor;
-use crate::index::Probe;
-use crate::link::Function;
-use crate::object::{Bundle, InfoHash};
-use crate::overlay::Name;
-use crate::overlay::lease::Lease;
-use crate::overlay::protocol::{Batch, PeersRequest, Refusal};
-use crate::overlay::routing::Audience;
 use crate::overlay::web::Gathered;
-use crate::store::Offered;
-use crate::tasks::{blocking, lock};
 
 /// How often the tracker is looked at for swarms that are new.
 const PERIOD: Duration = Duration::from_millis(500);
@@ -65,7 +65,8 @@ impl Hub {
             cbor::encode(&PeersRequest { info_hash }),
         );
         let audience = Audience::Matching(Probe::key(swarm_key(&info_hash)));
-        let mut answers = self.parts.web.ask(question, &audience, self.parts.settings.patience);
+        let mut answers =
+            self.parts.web.ask(question, &audience, self.parts.settings.request_timeout);
         while let Some(Gathered::Answer(hub, body)) = answers.recv().await {
             self.take_borrowed(&hub, body, true).await?;
         }

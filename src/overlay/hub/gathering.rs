@@ -3,27 +3,27 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
+use axep_core::cbor;
+use axep_core::frame::Function;
+use axep_core::object::{InfoHash, is_standard_field};
+use axep_proto::Name;
+use axep_proto::history::Pages;
+use axep_proto::merge::Merge;
+use axep_proto::messages::{
+    Coverage, HistoryAnswer, HistoryRequest, MAX_QUESTION_BYTES, Participant, PeersRequest,
+    Refusal, Roster, SearchAnswer, SearchRequest, could_be, read_request, reply,
+};
+use axep_proto::routing::Audience;
+use axep_proto::summary::Probe;
+use axep_proto::survey::{Attendee, Survey, WhoRequest};
+use axep_proto::tracker::SwarmPeer;
 use bytes::Bytes;
 use rand::seq::SliceRandom;
 use serde::de::DeserializeOwned;
 
 use super::answering::{MAX_PEERS, UPKEEP};
 use super::{Hub, publisher_key, swarm_key};
-use crate::cbor;
-use crate::index::Probe;
-use crate::link::Function;
-use crate::object::{InfoHash, is_standard_field};
-use crate::overlay::Name;
-use crate::overlay::history::Pages;
-use crate::overlay::merge::Merge;
-use crate::overlay::protocol::{
-    Coverage, HistoryAnswer, HistoryRequest, MAX_QUESTION_BYTES, Participant, PeersRequest,
-    Refusal, Roster, SearchAnswer, SearchRequest, could_be, read_request, reply,
-};
-use crate::overlay::routing::Audience;
-use crate::overlay::survey::{Attendee, Survey, WhoRequest};
 use crate::overlay::web::Gathered;
-use crate::tracker::SwarmPeer;
 
 /// A hub that has just started holds questions back this long at most, while it finds the others.
 const SETTLING: Duration = Duration::from_secs(3);
@@ -58,7 +58,8 @@ impl Hub {
             )));
         }
         self.settle_down().await;
-        let inquiry = Inquiry { function, asker, body, patience: self.parts.settings.patience };
+        let inquiry =
+            Inquiry { function, asker, body, patience: self.parts.settings.request_timeout };
         Ok(match function {
             Function::AX_QUERY => reply(self.gather_hits(inquiry).await),
             Function::HISTORY => reply(self.gather_history(inquiry).await),
@@ -99,7 +100,7 @@ impl Hub {
     ) -> Result<Vec<SwarmPeer>, Refusal> {
         let (function, asker) = (Function::PEERS, &Name::from(UPKEEP));
         let (body, patience) =
-            (cbor::encode(&PeersRequest { info_hash }), self.parts.settings.patience);
+            (cbor::encode(&PeersRequest { info_hash }), self.parts.settings.request_timeout);
         Ok(self.gather_peers(Inquiry { function, asker, body, patience }).await?.members)
     }
 

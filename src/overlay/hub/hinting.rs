@@ -7,16 +7,17 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use axep_core::cbor;
+use axep_core::frame::{Frame, Function};
+use axep_core::query::Query;
+use axep_core::tasks::{blocking, lock};
+use axep_proto::Name;
+use axep_proto::routing::{Holdings, publisher_of, publisher_tag};
+use axep_proto::summary::{BloomFilter, Probe};
+
 use super::Hub;
 use super::veiling::Run;
-use crate::cbor;
-use crate::index::{Probe, Summary};
-use crate::link::{Frame, Function};
-use crate::overlay::Name;
 use crate::overlay::hints::{Interests, MAX_WATCHED_PUBLISHERS, MAX_WATCHED_QUERIES};
-use crate::overlay::routing::{Holdings, publisher_of, publisher_tag};
-use crate::query::Query;
-use crate::tasks::{blocking, lock};
 
 /// How often the summaries are looked at.
 const PERIOD: Duration = Duration::from_millis(200);
@@ -48,7 +49,7 @@ struct Growth {
     /// Growth that is restricted, and so counts for some members only.
     veiled: Vec<Run>,
     /// Filters that were rebuilt meanwhile. The new one has no trace of what was withdrawn.
-    retired: HashMap<Name, Summary>,
+    retired: HashMap<Name, BloomFilter>,
 }
 
 impl Hub {

@@ -4,18 +4,18 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use axep_certs::Trust;
+use axep_core::object::{SignedRecord, Verifier};
+use axep_core::tasks::{blocking, cores, in_parallel, lock};
+use axep_proto::Name;
+use axep_proto::messages::{
+    Batch, MAX_BATCH_BYTES, MAX_BATCH_ENTRIES, Refusal, Terms, read_request,
+};
+use axep_proto::routing::Holding;
+use axep_store::{Append, Keeping};
 use bytes::Bytes;
 use tokio::sync::{mpsc, oneshot};
 
 use super::{Hub, publisher_key};
-use crate::object::{SignedRecord, Verifier};
-use crate::overlay::Name;
-use crate::overlay::protocol::{
-    Batch, MAX_BATCH_BYTES, MAX_BATCH_ENTRIES, Refusal, Terms, read_request,
-};
-use crate::overlay::routing::Holding;
-use crate::store::{Append, Keeping};
-use crate::tasks::{blocking, cores, in_parallel, lock};
 
 /// Batches that are being verified or wait to be written. Further leaves wait their turn.
 pub const WAITING_BATCHES: usize = 8;

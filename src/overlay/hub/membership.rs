@@ -3,18 +3,19 @@
 use std::time::{Duration, Instant};
 
 use axep_certs::{Certificate, Revocations};
+use axep_core::cbor;
+use axep_core::frame::Function;
+use axep_core::tasks::lock;
+use axep_proto::Name;
+use axep_proto::log::Log;
+use axep_proto::messages::{Refusal, read_request};
+use axep_proto::routing::Audience;
+use axep_store::StoreError;
 use bytes::Bytes;
 
 use super::Hub;
-use crate::cbor;
-use crate::link::Function;
-use crate::overlay::Name;
-use crate::overlay::protocol::{Refusal, read_request};
 use crate::overlay::renewal::{Petition, Ruling};
-use crate::overlay::routing::Audience;
 use crate::overlay::web::Gathered;
-use crate::store::{Log, StoreError};
-use crate::tasks::lock;
 
 /// A request takes some 600 bytes.
 const MAX_PETITION_BYTES: usize = 4096;
@@ -56,7 +57,7 @@ impl Hub {
         self.settle_down().await;
         let question = (Function::RECERTIFY, asker.clone(), body);
         let mut answers =
-            self.parts.web.ask(question, &Audience::All, self.parts.settings.patience);
+            self.parts.web.ask(question, &Audience::All, self.parts.settings.request_timeout);
         let mut why = "the authority's node cannot be reached".to_owned();
         // Any hub can answer, but only the authority can make what passes this.
         let follows = |next: &Certificate| {

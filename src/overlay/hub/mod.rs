@@ -15,26 +15,28 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Instant;
 
+use axep_core::frame::Function;
+use axep_core::object::{InfoHash, Verifier};
+use axep_core::tasks::{Tasks, cores, lock};
+use axep_proto::Name;
+use axep_proto::lease::Leases;
+use axep_proto::log::Log;
+use axep_proto::messages::{Refusal, Renew, read_request, reply};
+use axep_proto::rate::Rate;
+use axep_proto::routing::Ticket;
+use axep_proto::summary::named_key;
+use axep_proto::tracker::{Announcement, Swarms, Told, Tracker};
+use axep_store::collection::Searchable;
+use axep_store::{AuditAction, AuditEvent, Downloads, Offered, Store};
 use bytes::Bytes;
 use hashlink::LruCache;
 use tokio::sync::{Semaphore, mpsc, watch};
 
 use super::hints::Hints;
-use super::lease::Leases;
-use super::protocol::{Refusal, Renew, read_request, reply};
-use super::rate::Rate;
 use super::renewal::Renewer;
-use super::routing::Ticket;
 use super::session::Caller;
 use super::web::Web;
-use super::{Name, OverlayError, Settings};
-use crate::index::named_key;
-use crate::link::Function;
-use crate::object::{InfoHash, Verifier};
-use crate::shelf::Searchable;
-use crate::store::{AuditAction, Deed, Downloads, Log, Offered, Store};
-use crate::tasks::{Tasks, cores, lock};
-use crate::tracker::{Announcement, Swarms, Told, Tracker};
+use super::{OverlayError, Settings};
 
 /// WHO goes to every hub, so it counts as this many queries.
 const WHO_COST: u32 = 10;
@@ -129,7 +131,7 @@ impl Hub {
     ) -> Result<Bytes, Refusal> {
         self.answer_leaf(from, function, body).await.inspect_err(|refusal| {
             if [Refusal::FORBIDDEN, Refusal::INVALID, Refusal::BUSY].contains(&&*refusal.code) {
-                self.parts.store.audit(Deed::new(AuditAction::Refused, &from.name, refusal));
+                self.parts.store.audit(AuditEvent::new(AuditAction::Refused, &from.name, refusal));
             }
         })
     }
@@ -204,7 +206,8 @@ impl Hub {
             if let Some(signed) = known.map_err(Refusal::failed)?.first() {
                 let me = &*self.parts.web.me;
                 if member != me && signed.record.is_for(me) {
-                    let deed = Deed::new(AuditAction::Fetched, member, "as it has told this hub");
+                    let deed =
+                        AuditEvent::new(AuditAction::Fetched, member, "as it has told this hub");
                     self.parts.store.audit(deed.about(&signed.record));
                 }
                 let one = Downloads { by_members: 1, by_outsiders: 0 };

@@ -4,16 +4,16 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use axep_certs::Role;
+use axep_core::tasks::lock;
+use axep_proto::messages::Participant;
+use axep_proto::survey::{Attendee, MAX_ATTENDEES, Tenancy};
 
 use super::Hub;
-use crate::overlay::protocol::Participant;
-use crate::overlay::survey::{Attendee, MAX_ATTENDEES, Tenancy};
-use crate::tasks::lock;
 
 impl Hub {
     pub(super) fn attendees(&self) -> Vec<Attendee> {
         let (web, now) = (&self.parts.web, Instant::now());
-        let bare = |Participant { name, role, address }| Attendee {
+        let bare = |Participant { name, role, address, .. }| Attendee {
             name,
             role,
             address,
@@ -36,7 +36,7 @@ impl Hub {
         let running = leases.iter().filter(|(_, lease)| lease.id.is_some());
         for (name, lease) in running.take(MAX_ATTENDEES) {
             let (role, address) = (Role::Leaf, String::new());
-            let away = || bare(Participant { name: name.to_string(), role, address });
+            let away = || bare(Participant::new(name.to_string(), role, address));
             all.entry(name.to_string()).or_insert_with(away).leases.push(Tenancy {
                 hub: web.me.to_string(),
                 objects: lease.log.live,

@@ -3,14 +3,14 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use axep_core::object::is_standard_field;
+use axep_core::tasks::{blocking, lock};
+use axep_proto::messages::Refusal;
+use axep_proto::routing::{Filter, Holding, Tenure, log_key};
+use axep_store::collection::CollectionError;
 use tokio::sync::watch;
 
 use super::{Hub, publisher_key, swarm_key};
-use crate::object::is_standard_field;
-use crate::overlay::protocol::Refusal;
-use crate::overlay::routing::{Filter, Holding, Tenure, log_key};
-use crate::shelf::ShelfError;
-use crate::tasks::{blocking, lock};
 
 /// During a long import nobody waits for the index, and it is committed this often.
 const PERIOD: Duration = Duration::from_secs(1);
@@ -85,7 +85,10 @@ impl Hub {
         }
     }
 
-    pub(super) async fn update_summary(&self, staleness: &mut Staleness) -> Result<(), ShelfError> {
+    pub(super) async fn update_summary(
+        &self,
+        staleness: &mut Staleness,
+    ) -> Result<(), CollectionError> {
         let (web, published) = (&self.parts.web, &self.parts.published);
         // Read before the index catches up, so that the summary never claims more than it has.
         let mut holdings = lock(&self.leases).holdings();
@@ -118,7 +121,7 @@ impl Hub {
         Ok(())
     }
 
-    async fn rebuild_filter(&self) -> Result<(), ShelfError> {
+    async fn rebuild_filter(&self) -> Result<(), CollectionError> {
         let mut keys = self.parts.published.keys().await?;
         keys.extend(self.service_keys());
         let filter = blocking(move || Filter::of(&keys)).await;

@@ -8,12 +8,13 @@ use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
+use axep_core::object::SignedRecord;
+use axep_core::tasks::lock;
+use axep_proto::Name;
+use axep_proto::routing::log_key;
+use axep_proto::summary::{Probe, named_key};
+
 use super::Hub;
-use crate::index::{Probe, named_key};
-use crate::object::SignedRecord;
-use crate::overlay::Name;
-use crate::overlay::routing::log_key;
-use crate::tasks::lock;
 
 /// How long those keys are carried over into a rebuilt filter, and how many.
 const KEPT: Duration = Duration::from_secs(60);

@@ -3,11 +3,13 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
+use axep_core::cbor;
+use axep_core::frame::{Frame, Function};
+use axep_net::link::{Meeting, Scope, Transport};
+use axep_proto::messages::{Refusal, read_request, refuse, reply};
+
 use super::{Answer, CallBack};
-use crate::cbor;
-use crate::link::{Frame, Function, Meeting, Scope, Transport};
 use crate::overlay::Overlay;
-use crate::overlay::protocol::{Refusal, read_request, refuse, reply};
 use crate::overlay::session::Caller;
 
 /// How far inside an address lies.

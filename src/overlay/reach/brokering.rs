@@ -6,15 +6,16 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use axep_certs::Member;
+use axep_core::cbor;
+use axep_core::frame::Function;
+use axep_net::link::{Link, Stream, dialable};
+use axep_proto::messages::Refusal;
+use axep_proto::tracker::MAX_HUBS_OF_PEER;
 
 use super::budget::Place;
 use super::{Call, CallBack, DIAL_PATIENCE, Relay};
-use crate::cbor;
-use crate::link::{Function, Link, Stream, dialable};
-use crate::overlay::protocol::{Refusal, read_reply};
 use crate::overlay::web::Web;
-use crate::overlay::{Overlay, OverlayError};
-use crate::tracker::MAX_HUBS_OF_PEER;
+use crate::overlay::{Overlay, OverlayError, read_reply};
 
 impl Web {
     /// The hubs through which `member`, which is linked to this hub or is this hub, can be called.

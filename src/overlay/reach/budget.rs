@@ -3,14 +3,13 @@
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use axep_bittorrent::swarm::Limiter;
+use axep_core::quota::{Quota, Share};
+use axep_core::tasks::lock;
+use axep_net::link::Stream;
+use axep_proto::messages::Refusal;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{sleep_until, timeout};
-
-use crate::link::Stream;
-use crate::overlay::Refusal;
-use crate::quota::{Quota, Share};
-use crate::swarm::Limiter;
-use crate::tasks::lock;
 
 const DAY: Duration = Duration::from_secs(86_400);
 

@@ -3,16 +3,16 @@
 use std::time::{Duration, Instant};
 
 use axep_certs::Member;
+use axep_core::cbor;
+use axep_core::frame::Function;
+use axep_core::tasks::lock;
+use axep_net::link::{LinkError, Meeting, Stream, Transport, port_of, with_fallback};
+use axep_proto::tracker::{MAX_HUBS_OF_PEER, SwarmPeer};
 use bytes::Bytes;
 use rand::seq::SliceRandom;
 
 use super::{Call, DIAL_PATIENCE, Relay};
-use crate::cbor;
-use crate::link::{Function, LinkError, Meeting, Stream, Transport, port_of, with_fallback};
-use crate::overlay::protocol::read_reply;
-use crate::overlay::{Overlay, OverlayError};
-use crate::tasks::lock;
-use crate::tracker::{MAX_HUBS_OF_PEER, SwarmPeer};
+use crate::overlay::{Overlay, OverlayError, read_reply};
 
 /// NAT drops a connection without a word, so each way gets only a head start over the next.
 const DIRECT_HEAD_START: Duration = Duration::from_secs(1);

@@ -14,15 +14,15 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use axep_certs::Member;
+use axep_core::frame::Function;
+use axep_net::link::{LinkError, Meeting, Stream};
+use axep_proto::messages::{Refusal, read_request, refuse, reply};
+pub use budget::RelayBudget;
 use hashlink::LruCache;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Semaphore, mpsc};
 
-pub use budget::RelayBudget;
-
 use super::Overlay;
-use super::protocol::{Refusal, read_request, refuse, reply};
-use crate::link::{Function, LinkError, Meeting, Stream};
 
 /// A handshake's time for the member that dials, and time for the messages around it.
 const DIAL_PATIENCE: Duration = Duration::from_secs(7);

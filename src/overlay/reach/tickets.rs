@@ -4,12 +4,12 @@ use std::collections::HashMap;
 use std::sync::Mutex;
 
 use axep_certs::Member;
+use axep_core::tasks::lock;
+use axep_net::link::{LinkError, Stream};
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use super::DIAL_PATIENCE;
-use crate::link::{LinkError, Stream};
-use crate::tasks::lock;
 
 type Waiter = oneshot::Sender<(Member, Stream)>;
 
@@ -61,7 +61,7 @@ mod tests {
     #[tokio::test]
     async fn a_ticket_works_once_and_only_for_its_member() {
         let (tickets, stream) = (Tickets::default(), || Box::new(tokio::io::empty()));
-        let network = crate::fixture::Network::new();
+        let network = axep_core::fixture::Network::new();
         let member = |name| network.member(name, axep_certs::Role::Leaf).member().clone();
         let ticket = tickets.issue("studio");
         assert!(tickets.redeem(ticket.number(), member("rival"), stream()).is_err());

@@ -3,18 +3,18 @@
 use std::time::Duration;
 
 use axep_certs::Role;
+use axep_core::cbor::encode;
+use axep_core::fixture::{full_record, version};
+use axep_core::frame::Function;
+use axep_core::fuzz::Mutator;
+use axep_core::object::{Bundle, Record, Sealed};
+use axep_core::query::{Order, Query, Rank};
+use axep_proto::messages::{Batch, Cursor, HistoryRequest, SearchRequest};
 use bytes::Bytes;
 use ciborium::{Value, cbor};
 
 use super::Bench;
-use crate::cbor::encode;
-use crate::fixture::{full_record, version};
-use crate::link::Function;
-use crate::mangling::Mangler;
-use crate::object::{Bundle, Record, Sealed};
-use crate::overlay::protocol::{Batch, Cursor, HistoryRequest, SearchRequest};
 use crate::overlay::{BareMember, Interests};
-use crate::query::{Order, Query, Rank};
 
 /// Whether the hub served the request. A handler that has panicked never answers.
 async fn is_served(leaf: &mut BareMember, function: Function, payload: Bytes) -> bool {
@@ -54,7 +54,7 @@ async fn every_damaged_request_is_answered_or_refused() {
         (Function::ANNOUNCE, encode(&cbor!({ "seeding" => [hash], "left" => [hash] }).unwrap())),
         (Function::WATCH, encode(&interests)),
     ];
-    let ((mut mangler, rounds), mut counts) = (Mangler::new(1000), [0; 2]);
+    let ((mut mangler, rounds), mut counts) = (Mutator::new(1000), [0; 2]);
     for _ in rounds {
         let (function, valid) = mangler.pick(&requests);
         counts[usize::from(is_served(&mut leaf, *function, mangler.cbor(valid).into()).await)] += 1;
@@ -71,7 +71,7 @@ async fn an_absurd_record_is_indexed_or_refused_and_spoils_no_search() {
     let mut leaf = bench.call("leaf", Role::Leaf).await;
     let valid = Record { member: "leaf".into(), ..full_record() };
 
-    let ((mut mangler, rounds), mut counts) = (Mangler::new(150), [0; 2]);
+    let ((mut mangler, rounds), mut counts) = (Mutator::new(150), [0; 2]);
     for round in rounds {
         let body = Bytes::from(mangler.cbor(&encode(&valid)));
         let signature = leaf.identity.sign(&[b"axep record 1\0", &body[..]].concat()).into();

@@ -4,6 +4,11 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use axep_certs::{Identity, Role};
+use axep_core::cbor;
+use axep_core::frame::Function;
+use axep_core::object::InfoHash;
+use axep_net::link::{Stream, http_client};
+use axep_proto::messages::Hello;
 use bytes::{Buf, BufMut, Bytes};
 use quinn::crypto::rustls::QuicClientConfig;
 use reqwest::Method;
@@ -15,11 +20,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-use super::super::protocol::Hello;
 use super::Scene;
-use crate::cbor;
-use crate::link::{Function, Stream, http_client};
-use crate::object::InfoHash;
 
 #[derive(Debug)]
 struct NoCertificate;

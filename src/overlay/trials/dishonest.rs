@@ -5,19 +5,20 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use axep_certs::{Identity, Role};
+use axep_core::cbor;
+use axep_core::fixture::{Network, version, withdrawal};
+use axep_core::frame::Function;
+use axep_core::object::{Bundle, Record, SignedRecord};
+use axep_core::query::{Order, Query, rank};
+use axep_net::link::{Handshake, Ports, Quic};
+use axep_proto::messages::{Hello, HistoryAnswer, HitNote, Refusal, SearchAnswer, refuse, reply};
+use axep_store::{AuditAction, AuditFilter, Collection, Store};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::super::protocol::{Hello, HistoryAnswer, HitNote, Refusal, SearchAnswer, refuse, reply};
 use super::super::{BareMember, Interests};
 use super::caller::{Caller, Way};
 use super::{Scene, fetch, only_for, wait};
-use crate::cbor;
-use crate::fixture::{Network, version, withdrawal};
-use crate::link::{Function, Handshake, Ports, Quic};
 use crate::node::{Draft, ErrorKind, Get, Node, Search};
-use crate::object::{Bundle, Record, SignedRecord};
-use crate::query::{Order, Query, rank};
-use crate::store::{AuditAction, AuditFilter, Shelf, Store};
 
 /// Takes every link, and answers every search and HISTORY with the same records.
 struct Liar {
@@ -102,7 +103,7 @@ async fn a_replayed_version_passes_only_with_a_node_that_has_seen_no_later_one()
     let later = version(&studio, "film", 2);
     std::fs::create_dir(scene.home("buyer")).unwrap();
     let store = Store::open(&scene.home("buyer").join("axep.db")).await.unwrap();
-    store.shelve(Shelf::Inbox, &later, None).await.unwrap();
+    store.shelve(Collection::Inbox, &later, None).await.unwrap();
     store.close().await;
 
     let buyer = linked(scene.leaf("buyer", &liar.address).await).await;
@@ -122,7 +123,8 @@ async fn a_hub_takes_no_replayed_version_over_its_withdrawal_and_none_from_anoth
     }
     assert!(rival.index(film).await.is_err());
     assert!(scene.hub.node.search(Search::new("*")).await.unwrap().hits.is_empty());
-    let refusals = AuditFilter { action: Some(AuditAction::Refused), ..AuditFilter::default() };
+    let mut refusals = AuditFilter::default();
+    refusals.action = Some(AuditAction::Refused);
     let refused = scene.hub.node.audit(refusals).await.unwrap().remove(0);
     assert_eq!((&*refused.who, &*refused.detail), ("rival", "entry 1 is not a record of rival"));
 }
@@ -168,7 +170,8 @@ async fn a_record_that_names_anothers_restricted_swarm_opens_neither_tracker_nor
     for node in [hub, &seeder] {
         assert!(!rival.enters(node.status().listen, cut.info_hash.unwrap()).await);
     }
-    let refusals = AuditFilter { who: Some("rival".into()), ..AuditFilter::default() };
+    let mut refusals = AuditFilter::default();
+    refusals.who = Some("rival".into());
     let noted = async || {
         let entries = seeder.audit(refusals.clone()).await.unwrap();
         entries.iter().any(|e| (e.action, e.axoid) == (AuditAction::Refused, Some(cut.axoid)))
@@ -194,9 +197,8 @@ async fn a_dropped_member_is_shut_out_by_a_seeder_that_has_only_heard_of_it_also
     scene.publish(hub, "recut", next).await;
     assert!(!enters(&dropped, hub).await && !enters(&added, hub).await);
     let is_listed = async || {
-        let request = cbor::encode(&super::super::protocol::PeersRequest {
-            info_hash: cut.info_hash.unwrap(),
-        });
+        let request =
+            cbor::encode(&axep_proto::messages::PeersRequest { info_hash: cut.info_hash.unwrap() });
         let roster =
             dropped.ask(hub.status().listen, Way::Quic, Function::PEERS, request).await.unwrap();
         String::from_utf8_lossy(&roster).contains("address")

@@ -5,6 +5,13 @@ use std::net::{SocketAddr, UdpSocket};
 use std::time::{Duration, SystemTime};
 
 use axep_certs::{Identity, JOIN_ALPN, Role};
+use axep_core::cbor::encode;
+use axep_core::fixture::Network;
+use axep_core::frame::Function;
+use axep_core::object::{Bundle, InfoHash};
+use axep_core::query::{Order, Query};
+use axep_net::link::http_client;
+use axep_proto::messages::{HistoryAnswer, HistoryRequest, PeersRequest, SearchRequest};
 use axep_webcache::HTTP_ALPN;
 use bytes::Bytes;
 use ciborium::{Value, cbor};
@@ -12,16 +19,10 @@ use reqwest::Method;
 use tokio::net::TcpStream;
 
 use super::super::BareMember;
-use super::super::protocol::{HistoryAnswer, HistoryRequest, PeersRequest, SearchRequest};
 use super::caller::{Caller, Way, shakes_hands};
 use super::routes::{declared_in, reaches};
 use super::{PATIENCE, Scene, fetch, only_for, wait};
-use crate::cbor::encode;
-use crate::fixture::Network;
-use crate::link::{Function, http_client};
 use crate::node::{Draft, Get};
-use crate::object::{Bundle, InfoHash};
-use crate::query::{Order, Query};
 
 /// What a caller should be taken for.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -15,7 +15,7 @@ use tempfile::TempDir;
 
 use crate::api::Server;
 use crate::node::{Draft, Get, Home, Node, Published, Setting};
-use crate::transfer::Transfer;
+use crate::transfers::Transfer;
 
 /// Only a test that is going to fail waits this long.
 const PATIENCE: Duration = Duration::from_secs(120);

@@ -1,6 +1,9 @@
 //! Revocation ends what a member has open, though that member pays no heed to the list.
 
 use axep_certs::Role;
+use axep_core::cbor::encode;
+use axep_core::frame::Function;
+use axep_net::link::Tcp;
 use bytes::Bytes;
 use ciborium::cbor;
 use tokio::io::AsyncReadExt;
@@ -8,8 +11,6 @@ use tokio::time::timeout;
 
 use super::caller::{Caller, Way, shakes_hands};
 use super::{PATIENCE, Scene, wait};
-use crate::cbor::encode;
-use crate::link::{Function, Tcp};
 use crate::node::Draft;
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]

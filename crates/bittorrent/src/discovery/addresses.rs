@@ -1,0 +1,137 @@
+//! The addresses at which a torrent may have peers, and when each is worth a try.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use axep_core::backoff::Backoff;
+
+/// Trackers, peers and DHT nodes can name any number. This many fill every connection many times.
+const MAX_ADDRESSES: usize = 1000;
+/// Tries before an address is forgotten, until somebody names it again. They span a client's restart.
+const MAX_TRIES: u32 = 8;
+/// A connection that lasts this long was of use, so its address starts afresh.
+const LASTING: Duration = Duration::from_secs(30);
+
+/// One torrent's address book. It does no input or output.
+#[derive(Default)]
+pub struct Addresses(HashMap<SocketAddr, Entry>);
+
+struct Entry {
+    /// Named by the operator or the magnet link, and so never forgotten.
+    pinned: bool,
+    backoff: Backoff,
+    state: State,
+}
+
+#[derive(Clone, Copy)]
+enum State {
+    DueAt(Instant),
+    Dialling,
+    ConnectedSince(Instant),
+}
+
+impl Addresses {
+    /// Notes an address, unless no peer can be there or the book is full.
+    pub fn add(&mut self, address: SocketAddr, pinned: bool, now: Instant) {
+        let address = match address.ip().to_canonical() {
+            ip @ IpAddr::V4(_) => SocketAddr::new(ip, address.port()),
+            IpAddr::V6(_) => address,
+        };
+        let ip = address.ip();
+        let is_broadcast = matches!(ip, IpAddr::V4(ip) if ip.is_broadcast());
+        if address.port() == 0 || ip.is_unspecified() || ip.is_multicast() || is_broadcast {
+            return;
+        }
+        if pinned || self.0.len() < MAX_ADDRESSES {
+            let new = Entry { pinned, backoff: Backoff::default(), state: State::DueAt(now) };
+            self.0.entry(address).or_insert(new).pinned |= pinned;
+        }
+    }
+
+    /// Up to `room` addresses to dial now, the least tried first. [`Self::dialled`] must follow.
+    pub fn take_due(&mut self, room: usize, now: Instant) -> Vec<SocketAddr> {
+        let is_due = |entry: &Entry| matches!(entry.state, State::DueAt(due) if due <= now);
+        let mut due: Vec<_> = self.0.iter_mut().filter(|(_, entry)| is_due(entry)).collect();
+        due.sort_by_key(|(_, entry)| (!entry.pinned, entry.backoff.failures()));
+        let take = |(address, entry): (&SocketAddr, &mut Entry)| {
+            entry.state = State::Dialling;
+            *address
+        };
+        due.into_iter().take(room).map(take).collect()
+    }
+
+    /// A dial is over. Whether it led to a peer shows at the next [`Self::review`].
+    pub fn dialled(&mut self, address: SocketAddr, now: Instant) {
+        if let Some(entry) = self.0.get_mut(&address) {
+            entry.state = State::ConnectedSince(now);
+        }
+    }
+
+    /// Gives each address whose connection is gone its next turn, or forgets it.
+    pub fn review(&mut self, is_connected: impl Fn(SocketAddr) -> bool, now: Instant) {
+        self.0.retain(|address, entry| {
+            if let State::ConnectedSince(since) = entry.state
+                && !is_connected(*address)
+            {
+                if now.duration_since(since) >= LASTING {
+                    entry.backoff = Backoff::default();
+                }
+                entry.state = State::DueAt(now + entry.backoff.fail(&mut rand::rng()));
+            }
+            entry.pinned || entry.backoff.failures() < MAX_TRIES
+        });
+    }
+
+    /// Whether there is nobody to dial or to watch.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn address(text: &str) -> SocketAddr {
+        text.parse().unwrap()
+    }
+
+    #[test]
+    fn a_mapped_address_is_its_ipv4_form_and_impossible_ones_are_left_out() {
+        let (mut book, now) = (Addresses::default(), Instant::now());
+        let impossible = ["127.0.0.1:0", "0.0.0.0:1", "224.0.0.1:1", "255.255.255.255:1"];
+        for text in impossible.into_iter().chain(["[::ffff:127.0.0.1]:7", "127.0.0.1:7"]) {
+            book.add(address(text), false, now);
+        }
+        assert_eq!(book.take_due(10, now), [address("127.0.0.1:7")]);
+        assert_eq!(book.take_due(10, now), []);
+    }
+
+    #[test]
+    fn a_dead_address_is_tried_a_few_times_unless_it_is_pinned() {
+        let (mut book, mut now) = (Addresses::default(), Instant::now());
+        let (heard, pinned) = (address("127.0.0.1:1"), address("127.0.0.1:2"));
+        book.add(heard, false, now);
+        book.add(pinned, true, now);
+        let mut tries = Vec::new();
+        for _ in 0..20 {
+            for address in book.take_due(10, now) {
+                book.dialled(address, now);
+                tries.push(address);
+            }
+            book.review(|_| false, now);
+            assert_eq!(book.take_due(10, now), []);
+            now += Duration::from_secs(20);
+        }
+        let count = |address| tries.iter().filter(|tried| **tried == address).count();
+        assert_eq!((count(heard), count(pinned)), (MAX_TRIES as usize, 20));
+    }
+
+    #[test]
+    fn a_flood_of_addresses_is_cut_off() {
+        let (mut book, now) = (Addresses::default(), Instant::now());
+        (1..=u16::MAX).for_each(|port| book.add(([127, 0, 0, 1], port).into(), false, now));
+        assert_eq!(book.take_due(usize::MAX, now).len(), MAX_ADDRESSES);
+    }
+}

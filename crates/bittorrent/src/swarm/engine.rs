@@ -1,0 +1,169 @@
+//! The set of torrents, and the door for incoming streams.
+
+use std::collections::HashMap;
+use std::mem;
+use std::path::PathBuf;
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, Mutex};
+
+use axep_core::object::InfoHash;
+use tokio_util::sync::DropGuard;
+
+use super::choice::Choice;
+use super::connection::Peer;
+use super::context::{Context, Settings, Totals, Visit, Witness};
+use super::download::Goal;
+use super::files::{Disk, System};
+use super::metainfo::Metainfo;
+use super::session::Session;
+use super::shared::Shared;
+use super::stamps::Stamps;
+use super::storage::Storage;
+use super::throttle::Throttle;
+use super::torrent::Torrent;
+use super::{connection, download, lock};
+
+/// Seeds and downloads torrents over streams that the caller provides. Cheap to clone.
+///
+/// Dropping the last clone stops its tasks, and [`Engine::shutdown`] also waits for them.
+#[derive(Clone)]
+pub struct Engine {
+    context: Arc<Context>,
+    torrents: Arc<Mutex<HashMap<InfoHash, Arc<Shared>>>>,
+    _stop: Arc<DropGuard>,
+}
+
+impl Engine {
+    /// An engine without torrents. It starts no task.
+    pub fn new(settings: Settings) -> Self {
+        Self::on_disk(settings, Arc::new(System))
+    }
+
+    pub(super) fn on_disk(settings: Settings, disk: Arc<dyn Disk>) -> Self {
+        let context = Arc::new(Context::new(settings, disk));
+        let stop = Arc::new(context.stop.clone().drop_guard());
+        Self { context, torrents: Arc::default(), _stop: stop }
+    }
+
+    /// Serves the complete data in `dir`, in place of any torrent with the same info-hash.
+    ///
+    /// The disk is not touched until a peer asks. What is read from a file that no longer has its
+    /// stamp is hashed before it is sent, and the torrent fails if that shows a change.
+    pub fn seed(&self, metainfo: Metainfo, dir: PathBuf, stamps: Stamps) -> Torrent {
+        let session = Session::seed(metainfo.clone());
+        let torrent = Shared::new(self.context.clone(), metainfo.info_hash(), session);
+        let storage =
+            Storage::new(Choice::all(metainfo), dir, Some(stamps), self.context.files.clone());
+        torrent.storage.get_or_init(|| Arc::new(storage));
+        torrent.settled.cancel();
+        self.insert(&torrent);
+        Torrent(torrent)
+    }
+
+    /// Fetches a torrent into its folder, going on from what is there, in place of any torrent with the
+    /// same info-hash.
+    pub fn download(&self, goal: Goal) -> Torrent {
+        let torrent = Shared::new(self.context.clone(), goal.info_hash, Session::empty());
+        if let Some(given) = goal.metainfo.as_ref().filter(|m| m.info_hash() == goal.info_hash) {
+            torrent.given.get_or_init(|| given.clone());
+        }
+        let replaced = self.insert(&torrent);
+        let course = download::run(torrent.clone(), goal);
+        torrent.spawn(async move {
+            // It may be writing its last pieces to the same files.
+            if let Some(replaced) = replaced {
+                replaced.halted().await;
+            }
+            course.await;
+        });
+        Torrent(torrent)
+    }
+
+    fn insert(&self, torrent: &Arc<Shared>) -> Option<Arc<Shared>> {
+        let replaced = lock(&self.torrents).insert(torrent.info_hash, torrent.clone());
+        replaced.inspect(|replaced| replaced.halt())
+    }
+
+    /// Takes over an incoming stream. One that asks for a torrent which is unknown, or which the
+    /// peer may not have, is closed without a byte, so that the two look alike.
+    pub fn accept(&self, mut peer: Peer) {
+        peer.who = peer.who.canonical();
+        let (context, torrents, who) =
+            (self.context.clone(), self.torrents.clone(), peer.who.clone());
+        let greeted = async move {
+            let theirs = connection::read_handshake(&mut peer.stream).await.ok()?;
+            // Asked even about an unknown torrent, so that the time taken tells nothing either.
+            let admitted = (context.admit)(&peer.who, &theirs.info_hash);
+            let torrent = lock(&torrents).get(&theirs.info_hash)?.clone();
+            if !admitted {
+                // Closed first, for the same reason.
+                drop(peer.stream);
+                context.tell(&peer.who, theirs.info_hash, Visit::Refused);
+                return None;
+            }
+            let permit = context.permit(&peer.who)?;
+            let served = connection::answer(torrent.clone(), peer, theirs);
+            torrent.spawn(async move {
+                served.await;
+                drop(permit);
+            });
+            Some(())
+        };
+        let greeted = self.context.stop.clone().run_until_cancelled_owned(greeted);
+        self.context.await_handshake(&who, self.context.tasks.spawn(greeted).abort_handle());
+    }
+
+    /// Forgets a torrent. On return its peers are gone and its files closed. None is deleted.
+    pub async fn remove(&self, info_hash: &InfoHash) {
+        let removed = lock(&self.torrents).remove(info_hash);
+        if let Some(torrent) = removed {
+            torrent.halt();
+            torrent.halted().await;
+        }
+    }
+
+    /// The torrent with this info-hash, if there is one.
+    pub fn torrent(&self, info_hash: &InfoHash) -> Option<Torrent> {
+        lock(&self.torrents).get(info_hash).cloned().map(Torrent)
+    }
+
+    /// The torrents that have a peer.
+    pub fn busy(&self) -> Vec<InfoHash> {
+        let all = Vec::from_iter(lock(&self.torrents).values().cloned());
+        all.iter().filter(|it| it.session().has_peers()).map(|it| it.info_hash).collect()
+    }
+
+    /// Has `witness` told of peers from now on, unless there is one already. It must not block.
+    pub fn set_witness(&self, witness: Witness) {
+        self.context.witness.get_or_init(|| witness);
+    }
+
+    /// Names the port at which outsiders can reach this engine. Those who connect later are told.
+    pub fn set_listen_port(&self, port: u16) {
+        self.context.listen_port.store(port, Ordering::Relaxed);
+    }
+
+    /// The id in our handshakes, which trackers are told too.
+    pub fn peer_id(&self) -> [u8; 20] {
+        self.context.peer_id
+    }
+
+    /// Puts a download that is no torrent under this engine's limit.
+    pub fn throttle(&self) -> Throttle {
+        Throttle::new(self.context.clone())
+    }
+
+    /// The payload moved so far, including that of torrents since removed.
+    pub fn totals(&self) -> Totals {
+        self.context.totals()
+    }
+
+    /// Stops every torrent and waits for all tasks and threads.
+    pub async fn shutdown(&self) {
+        self.context.stop.cancel();
+        let torrents = mem::take(&mut *lock(&self.torrents));
+        torrents.values().for_each(|torrent| torrent.halt());
+        self.context.tasks.close();
+        self.context.tasks.wait().await;
+    }
+}

@@ -1,0 +1,190 @@
+//! What the tasks of one torrent share, and how they are started and stopped.
+
+use std::panic;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::time::{Duration, Instant};
+
+use axep_core::object::InfoHash;
+use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::context::Context;
+use super::files::StorageError;
+use super::limiter::{Limiter, Limits};
+use super::lock;
+use super::manifest::HeadStart;
+use super::metainfo::Metainfo;
+use super::session::{Phase, Session};
+use super::storage::Storage;
+use super::who::Who;
+
+/// How soon a download notices an overdue request. Nothing on the usual path waits for a tick.
+const DOWNLOAD_TICK: Duration = Duration::from_millis(100);
+/// A seed has only its choking rounds to time.
+const SEED_TICK: Duration = Duration::from_secs(1);
+
+/// The inside of a torrent.
+pub struct Shared {
+    pub info_hash: InfoHash,
+    pub engine: Arc<Context>,
+    /// The metainfo that a download was started with, for callers who ask before it has begun.
+    pub given: OnceLock<Metainfo>,
+    /// There once the metainfo is.
+    pub storage: OnceLock<Arc<Storage>>,
+    /// Signalled when the session has something to be hashed.
+    pub work: Notify,
+    /// Signalled when a download that cannot store should try again at once.
+    pub retry: Notify,
+    /// What a download has hashed for its manifest so far.
+    pub head_start: Mutex<HeadStart>,
+    pub upload_limit: Limiter,
+    pub download_limit: Limiter,
+    /// Cancelled when the torrent fails, is removed, or its engine stops.
+    pub stop: CancellationToken,
+    /// Cancelled with `stop`, and when the torrent is complete.
+    pub settled: CancellationToken,
+    session: Mutex<Session>,
+    /// Cleared under the session's lock, so a peer that attaches later finds it clear.
+    ticking: AtomicBool,
+    tasks: TaskTracker,
+}
+
+impl Shared {
+    /// Starts no task.
+    pub fn new(engine: Arc<Context>, info_hash: InfoHash, session: Session) -> Arc<Self> {
+        let stop = engine.stop.child_token();
+        Arc::new(Self {
+            info_hash,
+            engine,
+            given: OnceLock::new(),
+            storage: OnceLock::new(),
+            work: Notify::new(),
+            retry: Notify::new(),
+            head_start: Mutex::default(),
+            upload_limit: Limiter::new(None, Instant::now()),
+            download_limit: Limiter::new(None, Instant::now()),
+            settled: stop.child_token(),
+            stop,
+            session: Mutex::new(session),
+            ticking: AtomicBool::new(false),
+            tasks: TaskTracker::new(),
+        })
+    }
+
+    /// Locks the session.
+    pub fn session(&self) -> MutexGuard<'_, Session> {
+        lock(&self.session)
+    }
+
+    /// Waits until `look` finds something, looking again whenever the session signals a change.
+    pub async fn when<T>(&self, mut look: impl FnMut(&mut Session) -> Option<T>) -> T {
+        let changed = self.session().changed.clone();
+        loop {
+            let next = changed.notified();
+            if let Some(found) = look(&mut self.session()) {
+                return found;
+            }
+            next.await;
+        }
+    }
+
+    /// What holds its uploads back.
+    pub fn upload_limits(&self) -> Limits<'_> {
+        Limits([&self.engine.upload_limit, &self.upload_limit])
+    }
+
+    /// What holds its downloads back.
+    pub fn download_limits(&self) -> Limits<'_> {
+        Limits([&self.engine.download_limit, &self.download_limit])
+    }
+
+    /// Whether the peer may have this torrent.
+    pub fn admits(&self, name: &Who) -> bool {
+        !self.stop.is_cancelled() && (self.engine.admit)(name, &self.info_hash)
+    }
+
+    /// Runs a task until it ends or the torrent stops.
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let task = self.stop.clone().run_until_cancelled_owned(task);
+        self.engine.tasks.spawn(self.tasks.track_future(task));
+    }
+
+    /// Runs `work` on a blocking thread. Stopping waits for it, so it should watch `stop`.
+    pub async fn blocking<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> Result<T, StorageError> + Send + 'static,
+    ) -> Result<T, StorageError> {
+        let (shared, running) = (self.clone(), self.tasks.token());
+        let thread = self.engine.tasks.spawn_blocking(move || {
+            let _running = running;
+            let result = work(&shared);
+            // The work may have opened files after whoever stopped the torrent closed them.
+            if shared.stop.is_cancelled() {
+                shared.close_files();
+            }
+            result
+        });
+        thread.await.unwrap_or_else(|error| match error.try_into_panic() {
+            Ok(payload) => panic::resume_unwind(payload),
+            Err(_) => Err(StorageError::Stopped),
+        })
+    }
+
+    /// Keeps the session's clock running for as long as it has peers, and then closes the files,
+    /// so that a torrent at rest costs only memory.
+    pub fn keep_ticking(self: &Arc<Self>) {
+        if self.ticking.swap(true, Ordering::Relaxed) {
+            return;
+        }
+        let shared = self.clone();
+        self.spawn(async move {
+            while let Some(pause) = shared.tick() {
+                tokio::time::sleep(pause).await;
+            }
+            shared.close_files();
+        });
+    }
+
+    fn tick(&self) -> Option<Duration> {
+        let mut session = self.session();
+        session.tick(Instant::now());
+        self.ticking.store(session.has_peers(), Ordering::Relaxed);
+        let at_ease = session.has_all() && !session.is_rationing();
+        session.has_peers().then_some(if at_ease { SEED_TICK } else { DOWNLOAD_TICK })
+    }
+
+    fn close_files(&self) {
+        if let Some(storage) = self.storage.get() {
+            storage.close();
+        }
+    }
+
+    /// Stops the torrent because of a fault.
+    pub fn fail(&self, reason: String) {
+        if !self.stop.is_cancelled() {
+            tracing::warn!(torrent = %self.info_hash, "transfer failed: {reason}");
+            self.session().fail(reason);
+            self.halt();
+        }
+    }
+
+    /// Tells every task to stop. A complete torrent stays complete, and any other has failed.
+    pub fn halt(&self) {
+        {
+            let mut session = self.session();
+            if *session.phase() != Phase::Complete {
+                session.fail(StorageError::Stopped.to_string());
+            }
+        }
+        self.stop.cancel();
+        self.tasks.close();
+        self.close_files();
+    }
+
+    /// Waits until the tasks of a halted torrent have ended.
+    pub async fn halted(&self) {
+        self.tasks.wait().await;
+    }
+}

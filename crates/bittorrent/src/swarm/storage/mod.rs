@@ -1,0 +1,377 @@
+//! One torrent's data on disk: writing it and making it durable. Everything here blocks.
+
+mod reading;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::{self, File};
+use std::io::ErrorKind;
+use std::mem;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, RwLock, RwLockReadGuard};
+
+use axep_core::tasks::in_parallel;
+use tokio_util::sync::CancellationToken;
+
+use super::bitfield::Bitfield;
+use super::check::Resume;
+use super::choice::Choice;
+use super::files::{
+    Access, Disk, FileKey, OpenFiles, StorageError, failed, is_sync_unsupported, sync_folder,
+};
+use super::lock;
+use super::metainfo::{FileEntry, Metainfo};
+use super::stamps::{Stamp, Stamps, Watched};
+
+/// Syncs that wait together share one commit of the file system's journal.
+const SYNC_THREADS: usize = 8;
+/// From this many files on, syncing their whole file system is quicker than syncing each.
+const MANY_FILES: usize = 256;
+
+/// The files of one torrent.
+pub struct Storage {
+    id: u64,
+    choice: Choice,
+    /// Held for reading during any access, so that none sees the data half moved.
+    dir: RwLock<PathBuf>,
+    /// Set once the data is complete. Until then the files change by our own writes.
+    stamps: OnceLock<Stamps>,
+    /// Until then, how checking found the files that we have not written to since.
+    untouched: Mutex<BTreeMap<usize, Stamp>>,
+    watched: Watched,
+    unsynced: Mutex<Unsynced>,
+    /// Held during a sync, so that a second does not return while the first is at work.
+    syncing: Mutex<()>,
+    /// Writers of one file take turns here, asleep. In the system they would spin.
+    writing: [Mutex<()>; 4],
+    /// The folder of a torrent of many files, open from the first write to the first doubt.
+    folder: OnceLock<Mutex<Option<File>>>,
+    open: Arc<OpenFiles>,
+}
+
+/// What has been written and is not yet known to be durable.
+#[derive(Default)]
+struct Unsynced {
+    files: BTreeSet<usize>,
+    pieces: Vec<u32>,
+    /// A sync has failed. Systems report that once and drop the data, so a retry proves nothing.
+    lost: bool,
+}
+
+struct Opened {
+    index: usize,
+    path: PathBuf,
+    file: Arc<File>,
+}
+
+impl Storage {
+    /// Touches nothing. `stamps` are those of complete data.
+    pub fn new(choice: Choice, dir: PathBuf, stamps: Option<Stamps>, open: Arc<OpenFiles>) -> Self {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        Self {
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            choice,
+            dir: RwLock::new(dir),
+            stamps: stamps.map_or_else(OnceLock::new, OnceLock::from),
+            untouched: Mutex::default(),
+            watched: Watched::default(),
+            unsynced: Mutex::default(),
+            syncing: Mutex::default(),
+            writing: Default::default(),
+            folder: OnceLock::new(),
+            open,
+        }
+    }
+
+    /// What the files should hold.
+    pub fn metainfo(&self) -> &Metainfo {
+        &self.choice.metainfo
+    }
+
+    /// Which files are kept.
+    pub fn choice(&self) -> &Choice {
+        &self.choice
+    }
+
+    /// What the files are on.
+    pub fn disk(&self) -> &dyn Disk {
+        &*self.open.disk
+    }
+
+    /// Closes the files. They are opened again on demand.
+    pub fn close(&self) {
+        self.open.close(self.id);
+    }
+
+    /// The folder that holds the data, and stays so while this is held.
+    pub fn dir(&self) -> RwLockReadGuard<'_, PathBuf> {
+        self.dir.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn open(&self, dir: &Path, index: usize, access: Access) -> Result<Opened, StorageError> {
+        let path = dir.join(&self.metainfo().files()[index].path);
+        let file = self.open.get(FileKey { storage: self.id, file: index, access }, &path)?;
+        Ok(Opened { index, path, file })
+    }
+
+    /// Checking is about to read a file that has this stamp.
+    pub fn note_stamp(&self, file: usize, stamp: Stamp) {
+        lock(&self.untouched).insert(file, stamp);
+    }
+
+    /// The stamp that a file should have, unless our own writes keep changing it.
+    fn expected(&self, file: usize) -> Option<Stamp> {
+        match self.stamps.get() {
+            Some(stamps) => Some(stamps.0.get(file).copied().unwrap_or(Stamp::NONE)),
+            None => lock(&self.untouched).get(&file).copied(),
+        }
+    }
+
+    fn turn_to_write(&self, file: usize) -> MutexGuard<'_, ()> {
+        lock(&self.writing[file % self.writing.len()])
+    }
+
+    /// From now on, notices if anybody else changes this file.
+    pub fn watch(&self, index: usize) -> Result<(), StorageError> {
+        let Opened { file, .. } = self.open(&self.dir(), index, Access::Read)?;
+        let _turn = self.turn_to_write(index);
+        self.watched.add(index, &file);
+        Ok(())
+    }
+
+    /// Whether the data is complete, and nobody else has changed this file since [`Self::watch`].
+    pub fn is_unedited(&self, index: usize) -> bool {
+        let stamp = self.stamps.get().and_then(|stamps| stamps.0.get(index));
+        stamp.is_some_and(|&stamp| self.watched.is_unedited(index, stamp))
+    }
+
+    /// Writes the chosen parts of a piece that has been verified.
+    pub fn write(&self, piece: u32, data: &[u8]) -> Result<(), StorageError> {
+        let (dir, mut covered) = (self.dir(), 0);
+        // Padding is read back as zeros, so anything else in it would be served wrong.
+        let padding = |gap: &[u8]| gap.iter().all(|&byte| byte == 0).then_some(());
+        for span in self.metainfo().piece_spans(piece) {
+            padding(&data[covered..span.within.start]).ok_or(StorageError::Padding)?;
+            covered = span.within.end;
+            if self.choice.has(span.file) {
+                lock(&self.untouched).remove(&span.file);
+                let Opened { path, file, .. } = self.open(&dir, span.file, Access::Write)?;
+                if self.metainfo().files().len() >= MANY_FILES {
+                    self.folder.get_or_init(|| File::open(&*dir).ok().into());
+                }
+                let _turn = self.turn_to_write(span.file);
+                let write = || self.disk().write(&file, &data[span.within], span.offset);
+                self.watched.write((span.file, &file), write).map_err(failed("write", &path))?;
+            }
+        }
+        padding(&data[covered..]).ok_or(StorageError::Padding)?;
+        let files = self.metainfo().piece_spans(piece).map(|span| span.file);
+        let mut unsynced = lock(&self.unsynced);
+        unsynced.files.extend(files.filter(|&file| self.choice.has(file)));
+        unsynced.pieces.push(piece);
+        Ok(())
+    }
+
+    /// The folders below `dir`, each before those within it.
+    pub fn folders(&self) -> BTreeSet<&Path> {
+        let mut parents = Vec::from_iter(self.choice.files().flat_map(|(_, f)| f.path.parent()));
+        parents.dedup();
+        let above = parents.into_iter().flat_map(Path::ancestors);
+        above.filter(|folder| !folder.as_os_str().is_empty()).collect()
+    }
+
+    /// Has `sync` make the files durable that were written since it last succeeded.
+    fn syncing<T>(
+        &self,
+        sync: impl FnOnce(&[usize]) -> Result<T, StorageError>,
+    ) -> Result<T, StorageError> {
+        let _alone = lock(&self.syncing);
+        let taken = mem::take(&mut *lock(&self.unsynced));
+        let files = Vec::from_iter(taken.files);
+        let outcome = if taken.lost { Err(StorageError::Unsynced) } else { sync(&files) };
+        if let Err(error) = &outcome {
+            let mut unsynced = lock(&self.unsynced);
+            unsynced.files.extend(files);
+            unsynced.pieces.extend(taken.pieces);
+            unsynced.lost =
+                taken.lost || matches!(error, StorageError::Io { operation: "sync", .. });
+        }
+        outcome
+    }
+
+    /// Makes so many files durable in one go, or says that each has to be synced.
+    fn syncs_together(&self, count: usize) -> bool {
+        let Some(folder) = self.folder.get().filter(|_| count >= MANY_FILES) else { return false };
+        let mut folder = lock(folder);
+        // A failure is told only once, and may be that of a file whose turn comes later.
+        folder.take_if(|folder| !self.disk().sync_file_system(folder));
+        folder.is_some()
+    }
+
+    /// The pieces that a failed sync has put in doubt. They have to be written again.
+    pub fn take_lost(&self) -> Vec<u32> {
+        let _alone = lock(&self.syncing);
+        let mut unsynced = lock(&self.unsynced);
+        if mem::take(&mut unsynced.lost) { mem::take(&mut unsynced.pieces) } else { Vec::new() }
+    }
+
+    /// Syncs the files written since the last call.
+    pub fn flush(&self, stop: &CancellationToken) -> Result<(), StorageError> {
+        let dir = self.dir();
+        self.syncing(|written| {
+            if self.syncs_together(written.len()) {
+                return Ok(());
+            }
+            for_each(written, |&index| {
+                go_on(stop)?;
+                let Opened { path, file, .. } = self.open(&dir, index, Access::Write)?;
+                self.disk().sync(&file).map_err(failed("sync", &path))
+            })
+        })
+    }
+
+    /// With every piece written: creates the empty files, cuts off what an earlier attempt left
+    /// beyond a file's end, makes it all durable, and takes the stamps.
+    pub fn finish(&self, stop: &CancellationToken) -> Result<(), StorageError> {
+        let dir = self.dir();
+        self.close();
+        let settle = |&(index, entry): &(usize, &FileEntry)| {
+            go_on(stop)?;
+            let path = dir.join(&entry.path);
+            let found = inspect(&path, fs::Metadata::is_file)?;
+            let length = found.as_ref().map(fs::Metadata::len);
+            let is_edited = self
+                .expected(index)
+                .is_some_and(|stamp| Some(stamp) != found.as_ref().map(Stamp::of));
+            if is_edited || length.unwrap_or(0) < entry.size {
+                return Err(StorageError::Changed(path));
+            }
+            if let Some(found) = found.filter(|found| found.len() == entry.size) {
+                return Ok((index, Stamp::of(&found)));
+            }
+            lock(&self.untouched).remove(&index);
+            let file = Access::Write.open(&path)?;
+            file.set_len(entry.size).map_err(failed("truncate", &path))?;
+            Ok((index, Stamp::of(&file.metadata().map_err(failed("inspect", &path))?)))
+        };
+        let sync = |&(_, entry): &(usize, &FileEntry)| {
+            go_on(stop)?;
+            let path = dir.join(&entry.path);
+            // Data that is only to be seeded may be read-only, and Windows cannot sync that.
+            let file = if cfg!(unix) {
+                Access::Read.open(&path)?
+            } else if fs::metadata(&path).is_ok_and(|found| found.permissions().readonly()) {
+                return Ok(());
+            } else {
+                Access::Write.open(&path)?
+            };
+            match self.disk().sync(&file) {
+                Err(error) if is_sync_unsupported(&error) => Ok(()),
+                synced => synced.map_err(failed("sync", &path)),
+            }
+        };
+        let files = Vec::from_iter(self.choice.files());
+        let settled_together = self.syncing(|_| {
+            let settled = in_parallel(SYNC_THREADS, &files, settle)?;
+            match self.syncs_together(files.len()) {
+                true => Ok(Some(settled)),
+                false => for_each(&files, sync).map(|()| None),
+            }
+        })?;
+        self.folder.get().inspect(|folder| *lock(folder) = None);
+        let stamps = match settled_together {
+            // That has covered the folders too, on a file system where a sync changes no time.
+            Some(settled) => self.stamps_of(settled),
+            None => {
+                self.sync_folders(&dir, stop)?;
+                self.stamps_now(&dir)?
+            }
+        };
+        self.stamps.get_or_init(|| stamps);
+        lock(&self.untouched).clear();
+        Ok(())
+    }
+
+    fn sync_folders(&self, dir: &Path, stop: &CancellationToken) -> Result<(), StorageError> {
+        for_each(&Vec::from_iter(self.folders()), |folder| {
+            go_on(stop)?;
+            sync_folder(&dir.join(folder))
+        })?;
+        self.choice.files().next().map_or(Ok(()), |_| sync_folder(dir))
+    }
+
+    /// A file that we have not written to keeps its stamp: a new one would vouch for any edit.
+    fn stamps_now(&self, dir: &Path) -> Result<Stamps, StorageError> {
+        let mut stamps = Vec::new();
+        for (index, file) in self.choice.files() {
+            if let Some(found) = inspect(&dir.join(&file.path), fs::Metadata::is_file)? {
+                stamps.push((index, self.expected(index).unwrap_or_else(|| Stamp::of(&found))));
+            }
+        }
+        Ok(self.stamps_of(stamps))
+    }
+
+    fn stamps_of(&self, found: Vec<(usize, Stamp)>) -> Stamps {
+        let mut stamps = vec![Stamp::NONE; self.metainfo().files().len()];
+        found.into_iter().for_each(|(index, stamp)| stamps[index] = stamp);
+        Stamps(stamps)
+    }
+
+    /// Makes `stored` durable, and describes it for the next start.
+    pub fn resume(&self, stored: &Bitfield) -> Result<Resume, StorageError> {
+        self.flush(&CancellationToken::new())?;
+        let stamps = self.stamps_now(&self.dir())?;
+        let pieces = stored.to_bytes(self.metainfo().layout().pieces());
+        Ok(Resume { info_hash: self.metainfo().info_hash(), pieces, stamps })
+    }
+
+    /// Moves complete data to `new_dir`, and overwrites nothing there.
+    ///
+    /// A rename keeps sizes and times, so the stamps stand. Reading them anew would vouch for any
+    /// edit made since they were taken.
+    pub fn relocate(&self, new_dir: PathBuf) -> Result<Stamps, StorageError> {
+        let stamps = self.stamps.get().ok_or(StorageError::Incomplete)?.clone();
+        let missing = new_dir.ancestors().take_while(|folder| !folder.exists()).count();
+        fs::create_dir_all(&new_dir).map_err(failed("create", &new_dir))?;
+        let old_dir = {
+            let mut dir = self.dir.write().unwrap_or_else(PoisonError::into_inner);
+            let (from, to) =
+                (dir.join(self.metainfo().name()), new_dir.join(self.metainfo().name()));
+            if from == to {
+                return Ok(stamps);
+            }
+            inspect(&to, |_| false)?;
+            // Windows does not move a folder that has open files.
+            self.close();
+            fs::rename(&from, &to).map_err(failed("move the data to", &to))?;
+            mem::replace(&mut *dir, new_dir.clone())
+        };
+        new_dir.ancestors().take(missing + 1).try_for_each(sync_folder)?;
+        sync_folder(&old_dir).map(|()| stamps)
+    }
+}
+
+/// Fails once `stop` is cancelled.
+pub fn go_on(stop: &CancellationToken) -> Result<(), StorageError> {
+    if stop.is_cancelled() { Err(StorageError::Stopped) } else { Ok(()) }
+}
+
+/// What is at `path`, which must be nothing or `expected`. Links are not followed.
+pub fn inspect(
+    path: &Path,
+    expected: fn(&fs::Metadata) -> bool,
+) -> Result<Option<fs::Metadata>, StorageError> {
+    match fs::symlink_metadata(path) {
+        Ok(found) if expected(&found) => Ok(Some(found)),
+        Ok(_) => Err(StorageError::InTheWay(path.to_owned())),
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(failed("inspect", path)(error)),
+    }
+}
+
+fn for_each<T: Sync>(
+    items: &[T],
+    work: impl Fn(&T) -> Result<(), StorageError> + Sync,
+) -> Result<(), StorageError> {
+    in_parallel(SYNC_THREADS, items, work).map(drop)
+}

@@ -1,0 +1,190 @@
+//! Tests of the engine as a whole, over in-memory streams, and what they have in common.
+
+mod content;
+mod crowding;
+mod decoding;
+mod digests;
+mod disk;
+mod faults;
+mod foreign;
+mod puppet;
+mod reuse;
+mod steering;
+mod transfers;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
+
+use axep_core::object::{Digest, Manifest, ManifestFile};
+use rand::rngs::SmallRng;
+use rand::{RngExt as _, SeedableRng as _};
+use tempfile::TempDir;
+use tokio::io::{BufStream, DuplexStream, duplex};
+use tokio_util::sync::CancellationToken;
+
+use super::{Created, Engine, Goal, Name, Peer, Recipe, Settings, Torrent, Who, create, manifest};
+
+const KIB: usize = 1024;
+/// Reached only when a test is about to fail.
+const DEADLINE: Duration = Duration::from_secs(60);
+
+async fn within<T>(future: impl Future<Output = T>) -> T {
+    tokio::time::timeout(DEADLINE, future).await.expect("the deadline passed")
+}
+
+async fn until(condition: impl Fn() -> bool) {
+    within(async {
+        while !condition() {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+    })
+    .await;
+}
+
+/// An outsider if `name` is an address, and otherwise a member.
+fn who(name: &str) -> Who {
+    name.parse().map_or_else(|_| Who::Member(name.into()), Who::Outsider)
+}
+
+pub fn name(name: &str) -> Name {
+    Name::new((&who(name)).into())
+}
+
+fn noise(size: usize, seed: u64) -> Vec<u8> {
+    let mut bytes = vec![0; size];
+    SmallRng::seed_from_u64(seed).fill(&mut bytes[..]);
+    bytes
+}
+
+fn write(path: &Path, bytes: &[u8]) {
+    fs::create_dir_all(path.parent().unwrap()).unwrap();
+    fs::write(path, bytes).unwrap();
+}
+
+/// A time far from now, so that the test does not depend on the clock's resolution.
+fn touch(path: &Path) {
+    let file = fs::File::options().write(true).open(path).unwrap();
+    file.set_modified(UNIX_EPOCH + Duration::from_secs(1 << 30)).unwrap();
+}
+
+/// Hashed content named `work`.
+struct Sample {
+    dir: TempDir,
+    created: Created,
+    /// All files, end to end.
+    bytes: Vec<u8>,
+    manifest: Manifest,
+}
+
+impl Sample {
+    /// Paths start with `work`.
+    fn new(files: &[(&str, usize)]) -> Self {
+        Self::of(files, &Recipe::default())
+    }
+
+    fn of(files: &[(&str, usize)], recipe: &Recipe) -> Self {
+        let dir = TempDir::new().unwrap();
+        for (seed, (path, size)) in (0..).zip(files) {
+            write(&dir.path().join(path), &noise(*size, seed));
+        }
+        Self::in_folder(dir, recipe)
+    }
+
+    fn in_folder(dir: TempDir, recipe: &Recipe) -> Self {
+        let created = create(&dir.path().join("work"), recipe, &CancellationToken::new()).unwrap();
+        let (mut bytes, mut manifest) = (Vec::new(), Manifest(Vec::new()));
+        for file in created.metainfo.files() {
+            let content = fs::read(dir.path().join(&file.path)).unwrap();
+            let (size, sha256) = (content.len() as u64, Digest::of(&content));
+            manifest.0.push(ManifestFile { path: file.portable_path(), size, sha256 });
+            bytes.extend(content);
+        }
+        assert!(!recipe.with_manifest || created.manifest == manifest);
+        Self { dir, created, bytes, manifest }
+    }
+
+    fn size(&self) -> u64 {
+        self.created.metainfo.size()
+    }
+
+    /// All of it, with the metainfo at hand.
+    fn goal(&self, home: &Path) -> Goal {
+        let metainfo = self.created.metainfo.clone();
+        let goal = Goal::new(metainfo.info_hash(), home.join("partial"));
+        Goal { metainfo: Some(metainfo), ..goal }
+    }
+
+    fn assert_copied_to(&self, dir: &Path) {
+        let found = manifest(&self.created.metainfo, dir, &CancellationToken::new()).unwrap();
+        assert_eq!(found, self.manifest);
+    }
+}
+
+fn open_settings() -> Settings {
+    Settings { upload_limit: None, download_limit: None, admit: Arc::new(|_, _| true) }
+}
+
+/// An engine with one torrent.
+struct Member {
+    name: String,
+    engine: Engine,
+    torrent: Torrent,
+    home: TempDir,
+}
+
+impl Member {
+    fn seed(name: &str, sample: &Sample, settings: Settings) -> Self {
+        let (engine, Created { metainfo, stamps, .. }) =
+            (Engine::new(settings), sample.created.clone());
+        let torrent = engine.seed(metainfo, sample.dir.path().into(), stamps);
+        Self { name: name.into(), engine, torrent, home: TempDir::new().unwrap() }
+    }
+
+    fn leech(name: &str, sample: &Sample) -> Self {
+        Self::leech_in(TempDir::new().unwrap(), name, sample, open_settings())
+    }
+
+    fn leech_in(home: TempDir, name: &str, sample: &Sample, settings: Settings) -> Self {
+        let (engine, metainfo) = (Engine::new(settings), &sample.created.metainfo);
+        let digest = Digest::of(metainfo.info_bytes());
+        let torrent = engine.download(Goal {
+            info_digest: Some(digest),
+            ..Goal::new(metainfo.info_hash(), home.path().join("partial"))
+        });
+        Self { name: name.into(), engine, torrent, home }
+    }
+
+    /// A downloader that has the metainfo from the start.
+    fn with(sample: &Sample, adjust: impl FnOnce(Goal) -> Goal) -> Self {
+        let (engine, home) = (Engine::new(open_settings()), TempDir::new().unwrap());
+        let torrent = engine.download(adjust(sample.goal(home.path())));
+        Self { name: "downloader".into(), engine, torrent, home }
+    }
+
+    fn dir(&self) -> PathBuf {
+        self.home.path().join("partial")
+    }
+
+    fn dial(&self, other: &Self) {
+        let (near, far) = pipe();
+        self.torrent.connect(peer(&other.name, near));
+        other.engine.accept(peer(&self.name, far));
+    }
+
+    async fn finishes(&self, sample: &Sample) {
+        within(self.torrent.finished()).await.unwrap();
+        sample.assert_copied_to(&self.dir());
+    }
+}
+
+/// Holds less than a block, so that a writer has to wait for its reader.
+fn pipe() -> (DuplexStream, DuplexStream) {
+    duplex(10_000)
+}
+
+/// Like TLS, the stream may keep what is written until it is flushed.
+fn peer(name: &str, stream: DuplexStream) -> Peer {
+    Peer { who: who(name), stream: Box::new(BufStream::new(stream)) }
+}

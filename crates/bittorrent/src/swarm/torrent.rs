@@ -1,0 +1,179 @@
+//! The handle on one torrent.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+
+use axep_core::object::{InfoHash, Manifest};
+use tokio_util::sync::CancellationToken;
+
+use super::check::Resume;
+use super::connection::Peer;
+use super::files::StorageError;
+use super::metainfo::Metainfo;
+use super::session::{PeerView, Phase, Progress};
+use super::shared::Shared;
+use super::source::Source;
+use super::stamps::Stamps;
+use super::who::{Party, Who};
+use super::{Name, connection, lock, source};
+
+/// A torrent that an [`Engine`](super::Engine) seeds or downloads. Cheap to clone.
+#[derive(Clone)]
+pub struct Torrent(pub(super) Arc<Shared>);
+
+impl Torrent {
+    /// Takes over a stream that the caller dialled. It is closed unused if the peer is banned, not
+    /// admitted or already connected. When two peers dial each other at once, both keep the
+    /// same one of the two streams.
+    pub fn connect(&self, peer: Peer) {
+        let name = Name::new(Party::from(&peer.who));
+        if let Some(permit) = self.0.engine.permit(&peer.who)
+            && self.0.admits(&peer.who.canonical())
+            && self.0.session().begin_dial(&name)
+        {
+            let served = connection::dial(self.0.clone(), name, peer.stream);
+            self.0.spawn(async move {
+                served.await;
+                drop(permit);
+            });
+        }
+    }
+
+    /// Whether the peer is connected, or a stream given to [`Self::connect`] is shaking hands.
+    pub fn is_connected(&self, who: &Who) -> bool {
+        !self.0.stop.is_cancelled() && self.0.session().is_connected(&who.into())
+    }
+
+    /// Whether the peer has sent wrong data for this torrent, and is turned away. An outsider is
+    /// banned by its IP address.
+    pub fn is_banned(&self, who: &Who) -> bool {
+        self.0.session().is_banned(&who.into())
+    }
+
+    /// The name of its swarm.
+    pub fn info_hash(&self) -> InfoHash {
+        self.0.info_hash
+    }
+
+    /// The metainfo, once it is here.
+    pub fn metainfo(&self) -> Option<Metainfo> {
+        self.0.storage.get().map(|storage| storage.metainfo()).or(self.0.given.get()).cloned()
+    }
+
+    /// The state at this moment.
+    pub fn progress(&self) -> Progress {
+        self.0.session().progress(Instant::now())
+    }
+
+    /// Waits for the metainfo. There is none if the torrent stops first.
+    pub async fn metainfo_known(&self) -> Option<Metainfo> {
+        let known = self.0.when(|session| session.metainfo().cloned());
+        self.0.stop.run_until_cancelled(known).await.or_else(|| self.metainfo())
+    }
+
+    /// The connected peers.
+    pub fn peers(&self) -> Vec<PeerView> {
+        self.0.session().peers()
+    }
+
+    /// The pieces that are here, as ranges from the first to one past the last.
+    pub fn held(&self) -> Vec<(u32, u32)> {
+        self.0.session().held()
+    }
+
+    /// The latest events, oldest first.
+    pub fn log(&self) -> Vec<(SystemTime, String)> {
+        self.0.session().log.lines()
+    }
+
+    /// The addresses that outsiders have told of since the last call. A private torrent has none.
+    pub fn take_discovered(&self) -> Vec<SocketAddr> {
+        self.0.session().take_discovered()
+    }
+
+    /// Drops all peers and turns new ones away. Sources are kept, and asked for nothing.
+    pub fn pause(&self) {
+        self.0.session().set_paused(true, Instant::now());
+    }
+
+    /// Ends a pause. The caller has to bring peers again. After a full disk, it retries at once.
+    pub fn resume(&self) {
+        self.0.session().set_paused(false, Instant::now());
+        self.0.retry.notify_waiters();
+    }
+
+    /// Waits until the torrent is neither paused nor failed. For a failed one that is for ever:
+    /// only a new download or seed takes its place.
+    pub async fn wanted_again(&self) {
+        let rests = |phase| matches!(phase, Phase::Paused(_) | Phase::Failed(_));
+        self.0.when(|session| (!rests(session.shown_phase())).then_some(())).await;
+    }
+
+    /// Limits this torrent's payload, in bytes per second, within the engine's limits.
+    pub fn set_limits(&self, up: Option<u64>, down: Option<u64>) {
+        self.0.upload_limit.set(up, Instant::now());
+        self.0.download_limit.set(down, Instant::now());
+    }
+
+    /// Whether to super-seed (BEP 16) while complete and no other seed is known.
+    pub fn set_origin(&self, origin: bool) {
+        self.0.session().set_origin(origin);
+    }
+
+    /// Fetches from a web seed as well, until it fails, sends wrong data or the download is
+    /// complete. Nothing happens if `name` is in use or banned, or there are eight sources already.
+    pub fn add_source(&self, name: &str, source: Arc<dyn Source>) {
+        let (torrent, name) = (self.0.clone(), Name::new(Party::Source(name.to_owned())));
+        let Some(dropped) = self.0.session().add_source(&name) else { return };
+        self.0.spawn(async move {
+            dropped.run_until_cancelled(source::run(&torrent, &name, &*source)).await;
+        });
+    }
+
+    /// Whether the source of this name is in use.
+    pub fn has_source(&self, name: &str) -> bool {
+        self.0.session().has_source(&Party::Source(name.to_owned()))
+    }
+
+    /// Syncs the data and describes it, for [`Goal::resume`](super::Goal::resume). There is nothing
+    /// to describe before checking has ended, or if the disk fails.
+    ///
+    /// A file that is written afterwards will be hashed again, so pause or stop the torrent first.
+    pub async fn resume_data(&self) -> Option<Resume> {
+        let at_rest = self.0.when(|session| (!session.is_winding_down()).then_some(()));
+        self.0.stop.run_until_cancelled(at_rest).await;
+        if self.0.stop.is_cancelled() {
+            self.0.halt();
+            self.0.halted().await;
+        }
+        let (stored, storage) = (self.0.session().stored()?, self.0.storage.get()?.clone());
+        let described = self.0.blocking(move |_| storage.resume(&stored)).await;
+        described.inspect_err(|error| tracing::warn!("no resume data: {error}")).ok()
+    }
+
+    /// Waits until the torrent is complete, or says why it never will be.
+    pub async fn finished(&self) -> Result<(), String> {
+        self.0.settled.cancelled().await;
+        match self.0.session().phase() {
+            Phase::Complete => Ok(()),
+            Phase::Failed(reason) => Err(reason.clone()),
+            _ => Err(StorageError::Stopped.to_string()),
+        }
+    }
+
+    /// The SHA-256 of each file of a download that has [`finished`](Self::finished). Blocks.
+    pub fn manifest(&self, stop: &CancellationToken) -> Result<Manifest, StorageError> {
+        let storage = self.0.storage.get().ok_or(StorageError::Incomplete)?;
+        let head_start = std::mem::take(&mut *lock(&self.0.head_start));
+        head_start.finish(storage, stop)
+    }
+
+    /// Moves complete data to `new_dir/NAME`, on the same file system, and seeds on from there
+    /// without dropping a peer. It fails if something is already at that path.
+    pub async fn relocate(&self, new_dir: PathBuf) -> Result<Stamps, StorageError> {
+        let storage = self.0.storage.get().ok_or(StorageError::Incomplete)?.clone();
+        self.0.blocking(move |_| storage.relocate(new_dir)).await
+    }
+}

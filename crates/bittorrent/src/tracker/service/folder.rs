@@ -1,0 +1,79 @@
+//! A tracker's folder: `torrents/INFOHASH.torrent`, `downloads.json` and `lock`.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File, TryLockError};
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use axep_certs::write_atomically;
+use axep_core::object::InfoHash;
+
+use super::ServiceError;
+
+const TORRENTS: &str = "torrents";
+const DOWNLOADS: &str = "downloads.json";
+const LOCK: &str = "lock";
+
+/// How often each torrent was downloaded.
+pub type Downloads = BTreeMap<InfoHash, u64>;
+
+/// The info-hash in a name of the form `INFOHASH.torrent`.
+pub fn named_hash(name: &str) -> Option<InfoHash> {
+    name.strip_suffix(".torrent")?.parse().ok()
+}
+
+/// A folder that no other tracker can use meanwhile.
+pub struct Folder {
+    dir: PathBuf,
+    _lock: File,
+}
+
+impl Folder {
+    /// Makes the folder if need be.
+    pub fn open(dir: PathBuf) -> Result<Self, ServiceError> {
+        let (torrents, path) = (dir.join(TORRENTS), dir.join(LOCK));
+        fs::create_dir_all(&torrents).map_err(ServiceError::on("create", &torrents))?;
+        let lock = File::options().create(true).truncate(false).write(true).open(&path);
+        let lock = lock.map_err(ServiceError::on("create", &path))?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Self { dir, _lock: lock }),
+            Err(TryLockError::WouldBlock) => Err(ServiceError::FolderInUse(dir)),
+            Err(TryLockError::Error(cause)) => Err(ServiceError::File("lock", path, cause)),
+        }
+    }
+
+    /// The info-hashes that files are named after.
+    pub fn torrents(&self) -> Result<Vec<InfoHash>, ServiceError> {
+        let dir = self.dir.join(TORRENTS);
+        let entries = fs::read_dir(&dir).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+        let entries = entries.map_err(ServiceError::on("list", &dir))?;
+        Ok(entries.iter().filter_map(|entry| named_hash(entry.file_name().to_str()?)).collect())
+    }
+
+    pub fn path_of(&self, hash: &InfoHash) -> PathBuf {
+        self.dir.join(TORRENTS).join(format!("{hash}.torrent"))
+    }
+
+    pub fn write_torrent(&self, hash: &InfoHash, bytes: &[u8]) -> Result<(), ServiceError> {
+        write(&self.path_of(hash), bytes)
+    }
+
+    pub fn read_downloads(&self) -> Result<Downloads, ServiceError> {
+        let path = self.dir.join(DOWNLOADS);
+        match fs::read(&path) {
+            Ok(json) => serde_json::from_slice(&json).map_err(|e| ServiceError::Counts(path, e)),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Downloads::new()),
+            Err(cause) => Err(ServiceError::File("read", path, cause)),
+        }
+    }
+
+    pub fn write_downloads(&self, downloads: &Downloads) -> Result<(), ServiceError> {
+        let path = self.dir.join(DOWNLOADS);
+        let json = serde_json::to_vec_pretty(downloads);
+        write(&path, &json.map_err(|error| ServiceError::Counts(path.clone(), error))?)
+    }
+}
+
+fn write(path: &Path, bytes: &[u8]) -> Result<(), ServiceError> {
+    write_atomically(path, bytes, false).map_err(ServiceError::on("write", path))
+}

@@ -1,0 +1,195 @@
+//! The routes by which torrents come in and go out, and who may use them.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use axep_core::object::Digest;
+use axep_core::tasks::blocking;
+use axum::body::{Body, to_bytes};
+use axum::extract::{ConnectInfo, Path, State};
+use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use futures_util::StreamExt;
+use tokio::sync::Semaphore;
+use tokio_util::io::ReaderStream;
+
+use super::archive::{Archive, Kept, Rejection};
+use super::folder::named_hash;
+use crate::tracker::Listing;
+use crate::tracker::announce::Refusal;
+
+/// The largest info dictionary that the engine reads, and 1 MiB for what stands around it.
+const MAX_TORRENT_BYTES: usize = 17 << 20;
+
+/// Uploads that are read into memory at once. Further ones wait.
+const UPLOADS: usize = 4;
+
+/// A file goes out in parts of this size, so a slow reader holds little memory.
+const CHUNK_BYTES: usize = 64 << 10;
+
+/// A browser or a proxy on this machine adds one of these when it acts for somebody elsewhere.
+const ON_BEHALF: [&str; 3] = ["origin", "forwarded", "x-forwarded-for"];
+
+struct Desk {
+    archive: Arc<Archive>,
+    token: Option<Digest>,
+    reading: Semaphore,
+    /// Has one permit.
+    storing: Arc<Semaphore>,
+}
+
+/// A refusal, which goes out as `{"error": …}`.
+#[derive(Debug)]
+struct Problem(StatusCode, String);
+
+impl Problem {
+    fn new(status: StatusCode, why: impl ToString) -> Self {
+        Self(status, why.to_string())
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        let challenge = (self.0 == StatusCode::UNAUTHORIZED)
+            .then_some([(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))]);
+        (self.0, challenge, Json(serde_json::json!({ "error": self.1 }))).into_response()
+    }
+}
+
+impl From<Rejection> for Problem {
+    fn from(rejection: Rejection) -> Self {
+        let status = match &rejection {
+            Rejection::Unreadable(_) => StatusCode::BAD_REQUEST,
+            Rejection::NoAxoid | Rejection::MembersOnly | Rejection::Banned => {
+                StatusCode::FORBIDDEN
+            }
+            Rejection::Full => StatusCode::INSUFFICIENT_STORAGE,
+            Rejection::Storage(cause) => {
+                tracing::error!("{cause}");
+                StatusCode::INTERNAL_SERVER_ERROR
+            }
+        };
+        Self::new(status, rejection)
+    }
+}
+
+/// `POST /torrents` and `GET /torrents/INFOHASH.torrent`.
+pub fn router(archive: Arc<Archive>, token: Option<Digest>) -> Router {
+    let (reading, storing) = (Semaphore::new(UPLOADS), Arc::new(Semaphore::new(1)));
+    Router::new()
+        .route("/torrents", post(upload))
+        .route("/torrents/{name}", get(download))
+        .with_state(Arc::new(Desk { archive, token, reading, storing }))
+}
+
+impl Desk {
+    fn admit(&self, ip: IpAddr) -> Result<(), Problem> {
+        match self.archive.tracker.bans().has_address(ip) {
+            true => Err(Problem::new(StatusCode::FORBIDDEN, Refusal::Banned)),
+            false => Ok(()),
+        }
+    }
+}
+
+fn may_upload(token: Option<Digest>, ip: IpAddr, headers: &HeaderMap) -> Result<(), Problem> {
+    let Some(token) = token else {
+        let local = ip.to_canonical().is_loopback()
+            && !ON_BEHALF.iter().any(|name| headers.contains_key(*name));
+        let why = "this tracker takes uploads from its own machine only: run it with --token-file";
+        return local.then_some(()).ok_or_else(|| Problem::new(StatusCode::FORBIDDEN, why));
+    };
+    let given = headers.get(header::AUTHORIZATION).and_then(|v| v.to_str().ok()?.split_once(' '));
+    let right = given.is_some_and(|(scheme, given)| {
+        scheme.eq_ignore_ascii_case("bearer") && Digest::of(given.trim().as_bytes()) == token
+    });
+    let why = "an upload needs this tracker's token: send it as `Authorization: Bearer TOKEN`";
+    right.then_some(()).ok_or_else(|| Problem::new(StatusCode::UNAUTHORIZED, why))
+}
+
+async fn upload(
+    State(desk): State<Arc<Desk>>,
+    ConnectInfo(from): ConnectInfo<SocketAddr>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<(StatusCode, Json<Listing>), Problem> {
+    let ip = from.ip().to_canonical();
+    if let Err(problem) = desk.admit(ip).and_then(|()| may_upload(desk.token, ip, &headers)) {
+        discard(body).await;
+        return Err(problem);
+    }
+    let _place = desk.reading.acquire().await;
+    let bytes = to_bytes(body, MAX_TORRENT_BYTES).await.map_err(|_| {
+        let most = MAX_TORRENT_BYTES >> 20;
+        let why = format!("a torrent may have {most} MiB at most: make it with larger pieces");
+        Problem::new(StatusCode::PAYLOAD_TOO_LARGE, why)
+    })?;
+    let (archive, turn) = (desk.archive.clone(), desk.storing.clone().acquire_owned().await);
+    let listing = blocking(move || {
+        // Held here, since the work goes on if the caller hangs up.
+        let _turn = turn;
+        archive.add(&bytes)
+    });
+    let listing = listing.await?;
+    tracing::info!("{} uploaded {} ({:?})", ip, listing.info_hash, listing.name);
+    Ok((StatusCode::CREATED, Json(listing)))
+}
+
+/// Closing on a body that is unread resets the connection, and the caller would miss the reason.
+async fn discard(body: Body) {
+    let (mut chunks, mut read) = (body.into_data_stream(), 0);
+    while read <= MAX_TORRENT_BYTES
+        && let Some(Ok(chunk)) = chunks.next().await
+    {
+        read += chunk.len();
+    }
+}
+
+async fn download(
+    State(desk): State<Arc<Desk>>,
+    ConnectInfo(from): ConnectInfo<SocketAddr>,
+    Path(name): Path<String>,
+) -> Result<Response, Problem> {
+    desk.admit(from.ip())?;
+    let missing = || Problem::new(StatusCode::NOT_FOUND, Refusal::NotTracked);
+    let kind = [(header::CONTENT_TYPE, "application/x-bittorrent")];
+    match named_hash(&name).and_then(|hash| desk.archive.find(&hash)).ok_or_else(missing)? {
+        Kept::Memory(bytes) => Ok((kind, bytes).into_response()),
+        Kept::File(path) => match stream_file(&path).await {
+            Ok((size, body)) => Ok((kind, [(header::CONTENT_LENGTH, size)], body).into_response()),
+            Err(error) => {
+                tracing::debug!("cannot read {}: {error}", path.display());
+                Err(missing())
+            }
+        },
+    }
+}
+
+async fn stream_file(path: &std::path::Path) -> io::Result<(u64, Body)> {
+    let file = tokio::fs::File::open(path).await?;
+    let size = file.metadata().await?.len();
+    Ok((size, Body::from_stream(ReaderStream::with_capacity(file, CHUNK_BYTES))))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn without_a_token_only_this_machine_may_upload() {
+        let allowed =
+            |ip: &str, headers: &HeaderMap| may_upload(None, ip.parse().unwrap(), headers).is_ok();
+        for ip in ["127.0.0.1", "::1", "::ffff:127.0.0.1"] {
+            assert!(allowed(ip, &HeaderMap::new()), "{ip}");
+        }
+        for ip in ["192.0.2.1", "2001:db8::1", "::ffff:192.0.2.1"] {
+            assert!(!allowed(ip, &HeaderMap::new()), "{ip}");
+        }
+        for name in ON_BEHALF {
+            let headers = HeaderMap::from_iter([(name.parse().unwrap(), "x".parse().unwrap())]);
+            assert!(!allowed("127.0.0.1", &headers), "{name}");
+        }
+    }
+}

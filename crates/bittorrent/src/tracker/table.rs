@@ -1,0 +1,266 @@
+//! The open tracker's swarms: a state machine without sockets, locks or a clock.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::net::{IpAddr, Ipv6Addr};
+
+use axep_core::object::InfoHash;
+
+use super::announce::{Announce, Contact, Counts, Event, Family, Refusal};
+
+/// Swarms in one table beyond which only listed ones are added. Each takes about 100 bytes.
+pub const MAX_SWARMS: usize = 4096;
+
+/// Peers in one table, at 44 bytes each. Going through all of them takes well under a millisecond.
+pub const MAX_PEERS: usize = 32_768;
+
+/// Leaves room in a table for the other swarms. Later peers are answered, but not handed out.
+pub const MAX_SWARM_PEERS: usize = 16_384;
+
+/// Peers of one swarm at one IPv4 address or IPv6 /64: enough for an office behind one router,
+/// and too few for one machine to fill a swarm by naming every port.
+pub const MAX_HOST_PEERS: usize = 256;
+
+/// Added to a peer's two intervals, so that a short interval still allows for a slow announce.
+const GRACE: Seconds = 5;
+
+/// Silent peers are looked for this often in an interval.
+const SWEEPS_PER_INTERVAL: Seconds = 8;
+
+/// Time on a monotonic clock with any origin.
+pub type Seconds = u32;
+
+/// Which peers an announcer is to be told of.
+#[derive(Clone, Copy)]
+pub struct Wish {
+    pub count: usize,
+    /// A UDP reply has room for one family only.
+    pub family: Option<Family>,
+    /// A random number, which decides among them.
+    pub dice: u32,
+}
+
+struct Peer {
+    contact: Contact,
+    /// Its download is in the count, so a repeated announce adds nothing.
+    counted: bool,
+    seen: Seconds,
+}
+
+/// Sorted by address, which puts each family and each host's peers side by side.
+#[derive(Default)]
+struct Peers(Vec<Peer>);
+
+impl Peers {
+    fn find(&self, who: &Contact) -> Result<usize, usize> {
+        self.0.binary_search_by_key(&(who.ip, who.port), |p| (p.contact.ip, p.contact.port))
+    }
+
+    fn take(&mut self, who: &Contact) -> Option<Peer> {
+        self.find(who).ok().map(|at| self.0.remove(at))
+    }
+
+    fn at_host(&self, ip: IpAddr) -> usize {
+        let host = |ip| match ip {
+            IpAddr::V4(_) => ip,
+            IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),
+        };
+        let rest = &self.0[self.0.partition_point(|peer| peer.contact.ip < host(ip))..];
+        rest.partition_point(|peer| host(peer.contact.ip) == host(ip))
+    }
+
+    fn of(&self, family: Option<Family>) -> &[Peer] {
+        let first_v6 = || self.0.partition_point(|peer| peer.contact.ip.is_ipv4());
+        match family {
+            None => &self.0,
+            Some(Family::V4) => &self.0[..first_v6()],
+            Some(Family::V6) => &self.0[first_v6()..],
+        }
+    }
+
+    fn retain(&mut self, keep: impl Fn(&Peer) -> bool) {
+        self.0.retain(keep);
+        // Otherwise swarms that were large once would add up to more than the bound on peers.
+        if self.0.capacity() > self.0.len() * 4 {
+            self.0.shrink_to_fit();
+        }
+    }
+}
+
+#[derive(Default)]
+struct Swarm {
+    seeds: Peers,
+    leeches: Peers,
+    downloads: u64,
+    listed: bool,
+}
+
+impl Swarm {
+    fn len(&self) -> usize {
+        self.seeds.0.len() + self.leeches.0.len()
+    }
+
+    fn counts(&self) -> Counts {
+        let (seeds, leeches) = (self.seeds.0.len() as u32, self.leeches.0.len() as u32);
+        Counts { seeds, leeches, downloads: self.downloads }
+    }
+
+    fn leave(&mut self, who: &Contact, whole: bool) {
+        self.seeds.take(who);
+        // A client that quits on its last piece may say only that it has stopped.
+        let finished = self.leeches.take(who).is_some_and(|peer| whole && !peer.counted);
+        self.downloads = self.downloads.saturating_add(finished.into());
+    }
+
+    fn enter(&mut self, contact: Contact, announce: &Announce, now: Seconds, room: bool) {
+        let room = room && self.len() < MAX_SWARM_PEERS;
+        let (own, other) = match announce.left {
+            0 => (&mut self.seeds, &mut self.leeches),
+            _ => (&mut self.leeches, &mut self.seeds),
+        };
+        let at = match own.find(&contact) {
+            Ok(at) => at,
+            Err(at) => {
+                let known = other.take(&contact);
+                let neighbours = own.at_host(contact.ip) + other.at_host(contact.ip);
+                if known.is_none() && !(room && neighbours < MAX_HOST_PEERS) {
+                    return;
+                }
+                own.0.insert(at, known.unwrap_or(Peer { contact, counted: false, seen: now }));
+                at
+            }
+        };
+        let peer = &mut own.0[at];
+        // Another id at the same address is another run of the client, with a download of its own.
+        let counted = peer.counted && peer.contact.id == contact.id;
+        let completed = announce.event == Event::Completed;
+        self.downloads = self.downloads.saturating_add((completed && !counted).into());
+        *peer = Peer { contact, counted: counted || completed, seen: now };
+    }
+
+    /// A seed hears only of leeches. A leech gets up to half seeds, or more if leeches are few.
+    fn choose(&self, asker: &Contact, whole: bool, wish: Wish, chosen: &mut Vec<Contact>) {
+        let leeches = self.leeches.of(wish.family);
+        if !whole {
+            let spare = wish.count.saturating_sub(leeches.len().saturating_sub(1));
+            let count = wish.count.div_ceil(2).max(spare);
+            chosen.extend(spread(self.seeds.of(wish.family), count, wish.dice, asker));
+        }
+        chosen.extend(spread(leeches, wish.count - chosen.len(), wish.dice, asker));
+    }
+}
+
+/// Up to `count` peers that the asker can dial, at even steps from a random start: neighbours in
+/// the list are neighbours in the network, and a swarm should not fall into islands.
+fn spread<'a>(
+    peers: &'a [Peer],
+    count: usize,
+    dice: u32,
+    asker: &'a Contact,
+) -> impl Iterator<Item = Contact> + 'a {
+    let (before, after) = peers.split_at(dice as usize % peers.len().max(1));
+    // One more than is wanted, since the asker may be among them.
+    let step = (peers.len() / (count + 1)).max(1);
+    let spaced = after.iter().chain(before).step_by(step).map(|peer| peer.contact);
+    spaced.filter(|c| c.port != 0 && (c.port, c.ip) != (asker.port, asker.ip)).take(count)
+}
+
+/// Some of a tracker's swarms.
+pub struct Table {
+    swarms: HashMap<InfoHash, Swarm>,
+    peers: usize,
+    open: bool,
+    interval: Seconds,
+    swept: Seconds,
+}
+
+impl Table {
+    /// An `open` table makes a swarm for any info-hash. Peers announce once an `interval`.
+    pub fn new(open: bool, interval: Seconds) -> Self {
+        Self { swarms: HashMap::new(), peers: 0, open, interval, swept: 0 }
+    }
+
+    /// Notes what the peer at `ip` says, and replaces `chosen` by the peers for it.
+    pub fn announce(
+        &mut self,
+        now: Seconds,
+        ip: IpAddr,
+        announce: &Announce,
+        wish: Wish,
+        chosen: &mut Vec<Contact>,
+    ) -> Result<Counts, Refusal> {
+        self.expire(now);
+        chosen.clear();
+        let (stopped, full) = (announce.event == Event::Stopped, self.swarms.len() >= MAX_SWARMS);
+        let swarm = match self.swarms.entry(announce.info_hash) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(_) if !self.open => return Err(Refusal::NotTracked),
+            Entry::Vacant(_) if stopped => return Ok(Counts::default()),
+            Entry::Vacant(_) if full || self.peers >= MAX_PEERS => return Err(Refusal::Full),
+            Entry::Vacant(entry) => entry.insert(Swarm::default()),
+        };
+        let contact = Contact { ip: ip.to_canonical(), port: announce.port, id: announce.peer_id };
+        let (whole, before) = (announce.left == 0, swarm.len());
+        if stopped {
+            swarm.leave(&contact, whole);
+        } else {
+            swarm.enter(contact, announce, now, self.peers < MAX_PEERS);
+            // aria2 starts a magnet link with nothing left, since it does not know the size yet.
+            swarm.choose(&contact, whole && announce.event != Event::Started, wish, chosen);
+        }
+        self.peers = self.peers + swarm.len() - before;
+        Ok(swarm.counts())
+    }
+
+    /// The counts of a swarm, if there is one.
+    pub fn scrape(&mut self, now: Seconds, hash: &InfoHash) -> Option<Counts> {
+        self.expire(now);
+        self.swarms.get(hash).map(Swarm::counts)
+    }
+
+    /// Keeps a swarm and its download count, with or without peers.
+    pub fn list(&mut self, hash: InfoHash) {
+        self.swarms.entry(hash).or_default().listed = true;
+    }
+
+    /// Makes a swarm like any that was never listed.
+    pub fn unlist(&mut self, hash: &InfoHash) {
+        if let Entry::Occupied(mut entry) = self.swarms.entry(*hash) {
+            match self.open {
+                true => entry.get_mut().listed = false,
+                false => self.peers -= entry.remove().len(),
+            }
+        }
+    }
+
+    /// Raises a swarm's download count to one that was saved.
+    pub fn restore_downloads(&mut self, hash: &InfoHash, downloads: u64) {
+        if let Some(swarm) = self.swarms.get_mut(hash) {
+            swarm.downloads = swarm.downloads.max(downloads);
+        }
+    }
+
+    /// Drops the peers at these addresses.
+    pub fn evict(&mut self, banned: impl Fn(IpAddr) -> bool) {
+        self.retain(|peer| !banned(peer.contact.ip));
+    }
+
+    /// Requests drive this, so a tracker at rest does no work at all.
+    fn expire(&mut self, now: Seconds) {
+        if now.saturating_sub(self.swept) > self.interval / SWEEPS_PER_INTERVAL {
+            self.swept = now;
+            let lifetime = self.interval.saturating_mul(2).saturating_add(GRACE);
+            self.retain(|peer| now.saturating_sub(peer.seen) <= lifetime);
+        }
+    }
+
+    fn retain(&mut self, keep: impl Fn(&Peer) -> bool) {
+        self.peers = 0;
+        self.swarms.retain(|_, swarm| {
+            swarm.seeds.retain(&keep);
+            swarm.leeches.retain(&keep);
+            self.peers += swarm.len();
+            swarm.listed || swarm.len() > 0
+        });
+    }
+}

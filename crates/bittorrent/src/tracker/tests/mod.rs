@@ -1,0 +1,55 @@
+//! The open tracker and its client.
+
+mod client;
+mod serving;
+mod tables;
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use axep_core::object::{Axoid, InfoHash};
+
+use super::announce::{Announce, Event};
+use super::{Listing, OpenTracker, Policy};
+
+const FILM: InfoHash = InfoHash([b'f'; 20]);
+const BOOK: InfoHash = InfoHash([b'b'; 20]);
+
+const INTERVAL: u32 = 60;
+
+fn ip(text: &str) -> IpAddr {
+    text.parse().unwrap()
+}
+
+fn at(text: &str) -> SocketAddr {
+    text.parse().unwrap()
+}
+
+fn leech(info_hash: InfoHash, port: u16) -> Announce {
+    let (peer_id, event) = ([b'p'; 20], Event::None);
+    Announce { info_hash, peer_id, key: 7, port, uploaded: 1, downloaded: 2, left: 3, event }
+}
+
+fn seed(info_hash: InfoHash, port: u16) -> Announce {
+    Announce { left: 0, ..leech(info_hash, port) }
+}
+
+fn listing(info_hash: InfoHash) -> Listing {
+    let axoid = Some(Axoid::derived("studio", &info_hash.to_string()));
+    Listing { info_hash, axoid, name: "film.mkv".into(), size: 9 }
+}
+
+fn tracker(open: bool, listed: &[InfoHash]) -> OpenTracker {
+    let tracker = OpenTracker::new(Policy { open, interval: Duration::from_secs(INTERVAL.into()) });
+    listed.iter().for_each(|hash| tracker.list(listing(*hash)));
+    tracker
+}
+
+fn http() -> reqwest::Client {
+    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+    let tls = rustls::ClientConfig::builder_with_provider(provider);
+    let tls = tls.with_safe_default_protocol_versions().unwrap();
+    let tls = tls.with_root_certificates(rustls::RootCertStore::empty()).with_no_client_auth();
+    axep_net::link::http_client(tls).build().unwrap()
+}

@@ -1,0 +1,58 @@
+//! A mapping table in AXMEDIS XML: `association` elements, each with the source field in `mdO`
+//! and the target in `mdD`. The elements around them may have any name.
+
+use axep_core::query::QueryError;
+use axep_core::query::xml_tree::Element;
+
+use super::{Table, TableError, source, target};
+
+const SOURCE: &str = "mdO";
+const TARGET: &str = "mdD";
+
+impl From<QueryError> for TableError {
+    fn from(error: QueryError) -> Self {
+        let (line, why) = error.in_document();
+        Self { line, why }
+    }
+}
+
+pub fn read(text: &str) -> Result<Table, TableError> {
+    let root = Element::parse_with(text, &[SOURCE, TARGET])?;
+    let mut table = Table::default();
+    gather(&root, &mut table)?;
+    if table.associations.is_empty() {
+        return Err(root.incomplete("an <association> with <mdO> and <mdD>").into());
+    }
+    Ok(table)
+}
+
+fn gather(element: &Element, table: &mut Table) -> Result<(), TableError> {
+    let is_end = |child: &Element| child.is(SOURCE) || child.is(TARGET);
+    if !element.is("association") {
+        if element.children.iter().any(is_end) {
+            return Err(element.unexpected("<association>").into());
+        }
+        return element.children.iter().try_for_each(|child| gather(child, table));
+    }
+    if let Some(stray) = element.elements()?.iter().find(|child| !is_end(child)) {
+        return Err(stray.unexpected("<mdO> or <mdD>").into());
+    }
+    let from = field(element, SOURCE, "<mdO>, the publisher's field", source)?;
+    let to = field(element, TARGET, "<mdD>, the library's field", target)?;
+    table.associate(from, to).map_err(|why| TableError { line: element.line, why })
+}
+
+/// The field that one end of an association names.
+fn field(
+    association: &Element,
+    end: &str,
+    described: &'static str,
+    checked: fn(&str) -> Result<String, String>,
+) -> Result<String, TableError> {
+    let mut ends = association.children.iter().filter(|child| child.is(end));
+    let first = ends.next().ok_or_else(|| association.incomplete(described))?;
+    if let Some(second) = ends.next() {
+        return Err(second.unexpected("only one in each association").into());
+    }
+    checked(first.content()?).map_err(|why| TableError { line: first.line, why })
+}

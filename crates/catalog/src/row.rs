@@ -1,0 +1,56 @@
+//! One record of a catalogue, and the object that it stands for.
+
+use std::path::{Path, PathBuf};
+
+use axep_core::cbor;
+use axep_core::object::{Axoid, Digest, Grant, Metadata};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// One record of a catalogue.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Row {
+    /// The object. Without it, the first `identifier` says which it is.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub axoid: Option<Axoid>,
+    /// Its fields.
+    pub metadata: Metadata,
+    /// The rights on offer. Without them the object keeps those that it has.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub grants: Option<Vec<Grant>>,
+    /// The only members that may have it. With none named, it stays for those that it is for.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub to: Vec<String>,
+    /// A file or folder to publish with it, by its absolute path.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub path: Option<PathBuf>,
+}
+
+impl Row {
+    /// A record without content.
+    pub fn new(metadata: Metadata) -> Self {
+        Self { metadata, ..Self::default() }
+    }
+
+    /// Whether it stays the same object when its values change.
+    #[doc(hidden)]
+    pub fn is_identified(&self) -> bool {
+        self.axoid.is_some() || self.metadata.first("identifier").is_some()
+    }
+
+    /// The object that this row stands for in a member's catalogue. Without an identifier a row is
+    /// known by its fields and its file's name, so that importing it again makes no second object.
+    #[doc(hidden)]
+    pub fn object(&self, member: &str) -> Axoid {
+        self.axoid.unwrap_or_else(|| match self.metadata.first("identifier") {
+            Some(identifier) => Axoid::derived(member, identifier),
+            None => {
+                let file = self.path.as_deref().and_then(Path::file_name);
+                let said = (&self.metadata, file.map(|name| name.to_string_lossy()));
+                Axoid::derived(member, &format!("\0{}", Digest::of(&cbor::encode(&said))))
+            }
+        })
+    }
+}

@@ -1,0 +1,162 @@
+//! Why a query cannot be read, and where.
+
+use std::fmt;
+
+use super::limits::*;
+use super::tree::Operator;
+use crate::object::{Grant, MAX_NAME_BYTES};
+
+/// Characters of the input that a message repeats: enough to recognise, too few to flood a log.
+const EXCERPT_CHARS: usize = 40;
+
+/// A query or sort order that cannot be read.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{place}{problem}")]
+pub struct QueryError {
+    place: Place,
+    problem: Problem,
+}
+
+impl QueryError {
+    /// Where in a text query the trouble starts, in characters, counting from 1.
+    pub fn column(&self) -> Option<usize> {
+        match self.place {
+            Place::Column(column) => Some(column),
+            Place::Line(_) | Place::Whole => None,
+        }
+    }
+
+    /// The line and the trouble, for XML that is not a query.
+    pub fn in_document(&self) -> (usize, String) {
+        let why = match &self.problem {
+            Problem::Empty => "the XML has no element: add one".to_owned(),
+            Problem::TooManyTests => {
+                format!("the XML has over {MAX_XML_ELEMENTS} elements: shorten it")
+            }
+            problem => problem.to_string(),
+        };
+        (if let Place::Line(line) = self.place { line } else { 1 }, why)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Place {
+    Whole,
+    Column(usize),
+    Line(usize),
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Whole => Ok(()),
+            Self::Column(column) => write!(f, "at column {column} of the query, "),
+            Self::Line(line) => write!(f, "on line {line} of the XML query, "),
+        }
+    }
+}
+
+/// A short, escaped piece of the input.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Excerpt(String);
+
+impl From<&str> for Excerpt {
+    fn from(text: &str) -> Self {
+        let more = text.chars().nth(EXCERPT_CHARS).map(|_| '…');
+        Self(text.chars().take(EXCERPT_CHARS).chain(more).collect())
+    }
+}
+
+impl fmt::Display for Excerpt {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}", self.0)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Problem {
+    #[error("the query is empty: give a word, a test such as creator:bach, or * for everything")]
+    Empty,
+    #[error("a term is missing: add a word or a test such as creator:bach")]
+    MissingTerm,
+    #[error("{0} lacks a term beside it: add one, or put the word in quotes to search for it")]
+    LoneKeyword(Excerpt),
+    #[error("\"not\" could be a word or an operator: put it in quotes, or write NOT")]
+    AmbiguousNot,
+    #[error("{0} is not an operator here: write {1}, or put the text in quotes")]
+    ForeignOperator(Excerpt, &'static str),
+    #[error("this parenthesis is never closed: add a ) after its last term")]
+    UnclosedParenthesis,
+    #[error("this parenthesis closes nothing: remove it, or put the text in quotes")]
+    StrayParenthesis,
+    #[error("this quote is never closed: add one after the text")]
+    UnclosedQuote,
+    #[error("the operator has no field: name one before it, as in creator=bach")]
+    MissingField,
+    #[error("the test has no value: give one, or ask with FIELD:* whether the field is there")]
+    MissingValue,
+    #[error("a field takes one value: repeat the field, as in (media=audio OR media=video)")]
+    GroupAsValue,
+    #[error("* stands only at the end of a word: use FIELD~text to find text anywhere")]
+    InnerStar,
+    #[error("{0} has no letter or digit: use FIELD~text to find other characters")]
+    NoWords(Excerpt),
+    #[error("{0} cannot name a field: use 1 to {MAX_NAME_BYTES} bytes and no control characters")]
+    BadField(Excerpt),
+    #[error("{0} cannot be compared: give {1}")]
+    BadBound(Excerpt, &'static str),
+    #[error("{0} is not a range: give the lower end first, as in 1990..2004, or quote the text")]
+    BadRange(Excerpt),
+    #[error("a test in a grant needs a grant's field: use one of {}", Grant::FIELDS.join(", "))]
+    NotAGrantField,
+    #[error("a grant cannot hold a grant: put them side by side")]
+    NestedGrant,
+    #[error("{0} is not a sort order: give a field, as in date, -date or date:desc")]
+    BadOrder(Excerpt),
+
+    #[error("the query is over the length limit of {0} bytes: shorten it")]
+    TooLong(usize),
+    #[error(
+        "the fields and values are over the length limit of {MAX_CONTENT_BYTES} bytes: shorten them"
+    )]
+    TooMuchContent,
+    #[error("the nesting is over the depth limit of {MAX_DEPTH} levels: flatten it")]
+    TooDeep,
+    #[error("the query is over the cost limit of {MAX_TESTS} tests: split it")]
+    TooManyTests,
+    #[error("the query is over the cost limit of {MAX_WORDS} words: shorten its phrases")]
+    TooManyWords,
+    #[error(
+        "the query is over the cost limit of {MAX_EXPENSIVE_TESTS} tests with ~ or word*: split it"
+    )]
+    TooExpensive,
+
+    #[error("a DTD is not allowed: remove the DOCTYPE")]
+    Dtd,
+    #[error("the entity {0} is not allowed: write the character itself or its number")]
+    Entity(Excerpt),
+    #[error("the XML is not well-formed ({0}): correct it")]
+    Malformed(String),
+    #[error("{0} does not belong here: expected {1}")]
+    Unexpected(Excerpt, &'static str),
+    #[error("{0} is incomplete: add {1}")]
+    Incomplete(Excerpt, &'static str),
+    #[error("the operator {0} is unknown: use one of {names}", names = Operator::xml_names())]
+    UnknownOperator(Excerpt),
+}
+
+impl Problem {
+    pub(super) fn at_column(self, column: usize) -> QueryError {
+        QueryError { place: Place::Column(column), problem: self }
+    }
+
+    pub(super) fn on_line(self, line: usize) -> QueryError {
+        QueryError { place: Place::Line(line), problem: self }
+    }
+}
+
+impl From<Problem> for QueryError {
+    fn from(problem: Problem) -> Self {
+        Self { place: Place::Whole, problem }
+    }
+}

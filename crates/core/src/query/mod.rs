@@ -1,0 +1,35 @@
+//! The query language: one tree, its text and XML syntax, and what it means.
+//!
+//! [`Query::matches`] and [`rank`] are the reference. Anything faster must agree with them.
+
+mod error;
+mod fold;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzzing;
+mod hint;
+mod lexer;
+pub mod limits;
+mod matcher;
+mod measure;
+mod order;
+mod outline;
+mod text;
+mod tree;
+mod xml;
+pub mod xml_tree;
+
+#[cfg(test)]
+#[expect(dead_code, reason = "the tests of the search index use the rest")]
+mod samples;
+#[cfg(test)]
+mod tests;
+
+pub use error::QueryError;
+pub use fold::{fold, words};
+pub use hint::nearest_field;
+pub use matcher::{Check, Target};
+pub use measure::{Kind, Measure, Span};
+pub use order::{Clue, Order, Rank, Scoring, rank, sort_key, tie_break, title_length};
+pub use outline::Outline;
+pub use tree::{Operator, Query};
+pub use xml::XmlQuery;

@@ -1,0 +1,231 @@
+//! Records and queries for tests: written out, random from a small vocabulary, or real.
+
+use std::io::Read;
+use std::path::PathBuf;
+
+use axep_core::object::{Axoid, Content, Digest, Grant, InfoHash, Record};
+use axep_core::query::limits::Budget;
+use axep_core::query::{Operator, Order, Query};
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::select;
+use proptest::test_runner::{Config, RngSeed};
+
+const FIELDS: [&str; 8] =
+    ["title", "creator", "subject", "description", "date", "age_min", "price", "shelf: \"mark\""];
+const NODE_FIELDS: [&str; 6] = ["axoid", "version", "member", "size", "filename", "published"];
+const WORDS: [&str; 16] = [
+    "river",
+    "Rivière",
+    "RIVERS",
+    "thames",
+    "a",
+    "ab",
+    "not",
+    "東京",
+    "京都",
+    "が",
+    "か",
+    "น้ำ",
+    "ΟΔΟΣ",
+    "2004",
+    "\0",
+    "\u{301}",
+];
+const JOINTS: [&str; 7] = [" ", " ", " ", "", ", ", "-", "\t\n"];
+const MEASURES: [&str; 16] = [
+    "1",
+    "2",
+    "0.99",
+    "1.00",
+    "-3",
+    "2KiB",
+    "2048",
+    "1999",
+    "2004",
+    "2004-05",
+    "2004-05-17",
+    "2004-12-31T23:30:00-02:00",
+    "2005",
+    "c. 1999",
+    "1999-2004",
+    "urn:axmedis:00000:obj:",
+];
+const OPERATORS: [Operator; 13] = [
+    Operator::Match,
+    Operator::Match,
+    Operator::Match,
+    Operator::Equal,
+    Operator::NotEqual,
+    Operator::Contains,
+    Operator::StartsWith,
+    Operator::Less,
+    Operator::AtMost,
+    Operator::Greater,
+    Operator::AtLeast,
+    Operator::Exists,
+    Operator::Between,
+];
+
+/// Settings under which a property test does the same on every run.
+pub fn seeded(cases: u32) -> Config {
+    Config { cases, rng_seed: RngSeed::Fixed(4444), failure_persistence: None, ..Config::default() }
+}
+
+/// A record with these values, in which `grant` stands for a grant and `size` for content.
+pub fn record(values: &[(&str, &str)]) -> Record {
+    let axoid = Axoid::derived("acme", &format!("{values:?}"));
+    // 2004-05-17T06:30:00Z
+    let mut record = Record::new("acme", axoid, 1_084_775_400);
+    for &(field, value) in values {
+        match field {
+            "grant" => record.grants.push(value.parse().unwrap()),
+            "size" => record.content = Some(content(value.parse().unwrap())),
+            _ => record.metadata.add(field, value).unwrap(),
+        }
+    }
+    record
+}
+
+fn content(size: u64) -> Content {
+    let (info_hash, digest) = (InfoHash::of(b""), Digest::of(b""));
+    Content {
+        name: "River.flac".into(),
+        size,
+        info_hash,
+        info_digest: digest,
+        manifest: digest,
+        outside: None,
+    }
+}
+
+/// Few enough different texts that random queries find random records.
+fn text() -> BoxedStrategy<String> {
+    let phrase = vec((select(&WORDS), select(&JOINTS)), 1..4)
+        .prop_map(|parts| parts.into_iter().flat_map(<[&str; 2]>::from).collect::<String>());
+    let long =
+        (select(&["x", "京é", "xy "]), select(&[21, 22, 63, 64, 65, 128, 130]), select(&WORDS))
+            .prop_map(|(piece, times, end)| piece.repeat(times) + end);
+    prop_oneof![6 => phrase, 3 => select(&MEASURES).prop_map(String::from), 1 => long].boxed()
+}
+
+/// Between `count.start` and `count.end` records of different objects.
+pub fn records(count: std::ops::Range<usize>) -> impl Strategy<Value = Vec<Record>> {
+    let measure = || proptest::option::of(select(&MEASURES).prop_map(String::from));
+    let grant = (text(), measure(), vec(text(), 0..3), measure()).prop_map(|parts| {
+        let mut grant = Grant::default();
+        (grant.action, grant.price, grant.territory, grant.until) = parts;
+        grant
+    });
+    let parts = (vec((select(&FIELDS), text()), 0..9), vec(grant, 0..3), 0..4u32);
+    vec(parts, count).prop_map(|all| {
+        let records = all.into_iter().enumerate().map(|(number, (values, grants, variant))| {
+            let axoid = Axoid::derived("acme", &number.to_string());
+            let mut record =
+                Record::new("acme", axoid, 1_060_000_000 + i64::from(variant) * 20_000_000);
+            values.iter().for_each(|(field, value)| record.metadata.add(field, value).unwrap());
+            record.content = (variant > 0).then(|| content(u64::from(variant) * 1024));
+            Record { grants, version: variant + 1, ..record }
+        });
+        records.collect()
+    })
+}
+
+fn leaf(values: BoxedStrategy<String>, in_grant: bool) -> impl Strategy<Value = Query> {
+    let named = |names: &'static [&'static str]| select(names).prop_map(Some);
+    let field = if in_grant {
+        named(&Grant::FIELDS).boxed()
+    } else {
+        prop_oneof![8 => named(&FIELDS), 2 => named(&NODE_FIELDS), 1 => named(&Grant::FIELDS), 3 => Just(None)]
+            .boxed()
+    };
+    let ends = (select(&MEASURES), select(&MEASURES));
+    (field, select(&OPERATORS), values, ends).prop_map(
+        move |(field, operator, value, (low, high))| {
+            let test = |operator, value: &str| Query::test(field, operator, value, in_grant);
+            test(operator, &value)
+                .or_else(|_| test(operator, low))
+                .or_else(|_| test(operator, &format!("{low}..{high}")))
+                .or_else(|_| test(Operator::Match, &value))
+                .unwrap_or(Query::All)
+        },
+    )
+}
+
+fn tree(leaf: impl Strategy<Value = Query> + 'static) -> impl Strategy<Value = Query> {
+    leaf.prop_recursive(3, 6, 2, |inner| {
+        prop_oneof![
+            inner.clone().prop_map(Query::negated),
+            vec(inner.clone(), 2..4).prop_map(Query::all_of),
+            vec(inner, 2..4).prop_map(Query::any_of),
+        ]
+    })
+}
+
+/// Queries whose values come from `values`.
+pub fn queries_of(values: BoxedStrategy<String>) -> impl Strategy<Value = Query> {
+    let grant = tree(leaf(values.clone(), true)).prop_map(|inner| Query::Grant(Box::new(inner)));
+    let leaf = prop_oneof![6 => leaf(values, false), 1 => grant].boxed();
+    prop_oneof![leaf.clone(), tree(leaf)]
+        .prop_filter("within the limits", |query| Budget::default().spend(query).is_ok())
+}
+
+/// Queries for whole values of [`records`], for parts of them, and for their AXOIDs.
+pub fn queries() -> impl Strategy<Value = Query> {
+    let part =
+        (text(), 0..3usize, 1..70usize, select(&["", "*"])).prop_map(|(text, skip, take, end)| {
+            text.chars().skip(skip).take(take).collect::<String>() + end
+        });
+    let axoid =
+        (0..9u8, 1..37usize, select(&OPERATORS[2..7])).prop_map(|(number, length, operator)| {
+            let uuid = Axoid::derived("acme", &number.to_string()).uuid().to_string();
+            Query::test(Some("axoid"), operator, &uuid[..length], false).unwrap()
+        });
+    prop_oneof![20 => queries_of(prop_oneof![text(), part].boxed()), 1 => axoid]
+}
+
+/// Every kind of order.
+pub fn orders() -> impl Strategy<Value = Order> {
+    let names = [&FIELDS[..], &NODE_FIELDS, &["until", "absent"]].concat();
+    let by_field = (select(names), any::<bool>())
+        .prop_map(|(name, descending)| Order::Field { name: name.into(), descending });
+    prop_oneof![Just(Order::Best), by_field]
+}
+
+fn data(file: &str) -> PathBuf {
+    PathBuf::from(std::env::var_os("AXEP_TEST_DATA").expect("AXEP_TEST_DATA is set")).join(file)
+}
+
+/// The Tate's catalogue.
+pub fn tate_records() -> Vec<Record> {
+    let mut text = String::new();
+    let file = std::fs::File::open(data("tate.csv.gz")).unwrap();
+    flate2::read::GzDecoder::new(file).read_to_string(&mut text).unwrap();
+    let mut reader = csv::Reader::from_reader(text.as_bytes());
+    let header = reader.headers().unwrap().clone();
+    let rows = reader.records().map(Result::unwrap);
+    rows.map(|row| {
+        let mut record = Record::new("tate", Axoid::derived("tate", &row[0]), 0);
+        header
+            .iter()
+            .zip(&row)
+            .for_each(|(field, cell)| record.metadata.add_cell(field, cell).unwrap());
+        record
+    })
+    .collect()
+}
+
+/// Asserts that `search` gives the known hits for each of the 66 queries on the Tate's catalogue.
+pub fn check_tate_queries<'a>(search: impl Fn(&Query) -> Vec<&'a Record>) {
+    let lines = std::fs::read_to_string(data("tate-queries.jsonl")).unwrap();
+    assert_eq!(lines.lines().count(), 66);
+    for line in lines.lines() {
+        let known: serde_json::Value = serde_json::from_str(line).unwrap();
+        let hits = search(&known["query"].as_str().unwrap().parse().unwrap());
+        let mut found: Vec<_> =
+            hits.iter().filter_map(|hit| hit.metadata.first("identifier")).collect();
+        found.sort_unstable();
+        assert_eq!(known["hits"], found.len(), "{line}");
+        assert_eq!(known["sha256"], Digest::of(found.join("\n").as_bytes()).to_string(), "{line}");
+    }
+}

@@ -1,0 +1,199 @@
+//! The query tree, which both syntaxes read into and write from.
+
+use std::collections::BTreeSet;
+
+use super::error::Problem;
+use super::matcher::Target;
+use crate::object::{Grant, field_name, is_field_name};
+
+/// The fields that a word without a field is looked for in, the most telling first.
+pub(super) const DEFAULT_FIELDS: [&str; 4] = ["title", "creator", "subject", "description"];
+
+/// A question that each record answers with yes or no.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Query {
+    /// Holds always.
+    All,
+    /// One test of one field.
+    Test(Test),
+    /// Holds when the query inside does not.
+    Not(Box<Query>),
+    /// Holds when all of two or more queries do.
+    And(Vec<Query>),
+    /// Holds when one of two or more queries does.
+    Or(Vec<Query>),
+    /// Holds when the query inside does for one and the same grant.
+    Grant(Box<Query>),
+}
+
+/// A field, an operator and a value, as they were written and as they are carried out.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Test {
+    /// `None` stands for [`DEFAULT_FIELDS`].
+    pub(super) field: Option<String>,
+    pub(super) operator: Operator,
+    pub(super) value: String,
+    targets: Vec<Target>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Operator {
+    Match,
+    Equal,
+    /// Never in a tree, which has `NOT` and `=` in its place.
+    NotEqual,
+    Contains,
+    StartsWith,
+    Less,
+    AtMost,
+    Greater,
+    AtLeast,
+    Exists,
+    /// The value is `low..high`. Unlike two comparisons, one value must meet both ends.
+    Between,
+}
+
+impl Operator {
+    /// Each operator with its text and its XML name.
+    const SPELLINGS: [(Self, &str, &str); 10] = [
+        (Self::Match, ":", "MATCH"),
+        (Self::Equal, "=", "EQ"),
+        (Self::NotEqual, "!=", "NE"),
+        (Self::Contains, "~", "CONTAINS"),
+        (Self::StartsWith, "^=", "STARTWITH"),
+        (Self::Less, "<", "LT"),
+        (Self::AtMost, "<=", "LE"),
+        (Self::Greater, ">", "GT"),
+        (Self::AtLeast, ">=", "GE"),
+        (Self::Exists, ":*", "EXISTS"),
+    ];
+
+    /// The text and the XML name. A range has no name of its own.
+    pub(super) fn spelling(self) -> (&'static str, &'static str) {
+        let found = Self::SPELLINGS.into_iter().find(|(operator, ..)| *operator == self);
+        found.map_or((":", ""), |(_, text, xml)| (text, xml))
+    }
+
+    pub(super) fn from_xml(name: &str) -> Option<Self> {
+        let found = Self::SPELLINGS.into_iter().find(|(.., xml)| xml.eq_ignore_ascii_case(name));
+        found.map(|(operator, ..)| operator)
+    }
+
+    pub(super) fn xml_names() -> String {
+        Self::SPELLINGS.map(|(.., xml)| xml).join(", ")
+    }
+}
+
+impl Test {
+    /// Where the test looks and what for. It holds when any of these does.
+    pub fn targets(&self) -> &[Target] {
+        &self.targets
+    }
+}
+
+/// The canonical form of a field name, if a record could have that field.
+pub(super) fn checked_field(typed: &str) -> Result<String, Problem> {
+    let name = field_name(typed);
+    if !is_field_name(&name) {
+        return Err(Problem::BadField(typed.into()));
+    }
+    Ok(name)
+}
+
+impl Query {
+    /// `field=value`. It finds nothing if the value is blank or no record could have the field.
+    pub fn equals(field: &str, value: &str) -> Self {
+        Self::test(Some(field), Operator::Equal, value, false).unwrap_or(Self::All.negated())
+    }
+
+    /// `field^=value`. Every value starts with a blank one.
+    pub fn starts_with(field: &str, value: &str) -> Self {
+        Self::test(Some(field), Operator::StartsWith, value, false)
+            .or_else(|_| Self::test(Some(field), Operator::Exists, "", false))
+            .unwrap_or(Self::All.negated())
+    }
+
+    /// Holds when both do.
+    pub fn and(self, other: Self) -> Self {
+        Self::all_of([self, other])
+    }
+
+    /// The record fields that the query names. A grant's fields are not among them.
+    pub fn fields(&self) -> BTreeSet<String> {
+        match self {
+            Self::Test(test) => test
+                .field
+                .iter()
+                .filter(|f| !Grant::FIELDS.contains(&f.as_str()))
+                .cloned()
+                .collect(),
+            _ => self.children().iter().flat_map(Self::fields).collect(),
+        }
+    }
+
+    pub fn test(
+        field: Option<&str>,
+        operator: Operator,
+        value: &str,
+        in_grant: bool,
+    ) -> Result<Self, Problem> {
+        let field = field.map(checked_field).transpose()?;
+        let value = if operator == Operator::Exists { "" } else { value.trim() };
+        let target = |name, in_grant| Target::new(name, in_grant, operator, value);
+        let targets = match (field.as_deref(), operator) {
+            (None, Operator::Exists) => return Ok(Self::All),
+            (Some(name), Operator::NotEqual) => {
+                return Self::test(Some(name), Operator::Equal, value, in_grant).map(Self::negated);
+            }
+            (Some(name), _) if Grant::FIELDS.contains(&name) && in_grant => {
+                vec![target(name, true)?]
+            }
+            _ if in_grant => return Err(Problem::NotAGrantField),
+            // A bare `price<5` may mean a custom field or a grant's, so it looks at both.
+            (Some(name), _) if Grant::FIELDS.contains(&name) => {
+                std::iter::once(target(name, false)?).chain(target(name, true).ok()).collect()
+            }
+            (Some(name), _) => vec![target(name, false)?],
+            (None, Operator::Match) => {
+                DEFAULT_FIELDS.iter().map(|name| target(name, false)).collect::<Result<_, _>>()?
+            }
+            (None, _) => return Err(Problem::MissingField),
+        };
+        Ok(Self::Test(Test { field, operator, value: value.to_owned(), targets }))
+    }
+
+    pub fn negated(self) -> Self {
+        match self {
+            Self::Not(inner) => *inner,
+            other => Self::Not(Box::new(other)),
+        }
+    }
+
+    pub fn all_of(parts: impl IntoIterator<Item = Self>) -> Self {
+        let flat = parts.into_iter().flat_map(|part| match part {
+            Self::And(parts) => parts,
+            other => vec![other],
+        });
+        Self::joined(flat.collect(), Self::And)
+    }
+
+    pub fn any_of(parts: impl IntoIterator<Item = Self>) -> Self {
+        let flat = parts.into_iter().flat_map(|part| match part {
+            Self::Or(parts) => parts,
+            other => vec![other],
+        });
+        Self::joined(flat.collect(), Self::Or)
+    }
+
+    fn joined(parts: Vec<Self>, join: fn(Vec<Self>) -> Self) -> Self {
+        <[Self; 1]>::try_from(parts).map_or_else(join, |[only]| only)
+    }
+
+    pub(super) fn children(&self) -> &[Self] {
+        match self {
+            Self::All | Self::Test(_) => &[],
+            Self::Not(inner) | Self::Grant(inner) => std::slice::from_ref(inner),
+            Self::And(parts) | Self::Or(parts) => parts,
+        }
+    }
+}

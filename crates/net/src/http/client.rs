@@ -1,0 +1,88 @@
+//! The HTTP client for servers outside the network.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use reqwest::redirect::{Action, Attempt, Policy};
+
+use super::ClientError;
+use super::roots::SystemRoots;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// A server that sends nothing for this long is gone. One that is merely slow may go on.
+const READ_TIMEOUT: Duration = Duration::from_secs(30);
+/// Archives send a download on to a mirror, in one or two steps.
+const MAX_REDIRECTS: usize = 5;
+
+/// A client that trusts the system's root certificates, shows none of its own and uses no proxy.
+pub fn http_client() -> Result<reqwest::Client, ClientError> {
+    build(http_builder()?)
+}
+
+pub fn build(client: reqwest::ClientBuilder) -> Result<reqwest::Client, ClientError> {
+    client.build().map_err(|error| ClientError(error.to_string()))
+}
+
+/// The makings of [`http_client`], for a caller with terms of its own.
+pub fn http_builder() -> Result<reqwest::ClientBuilder, ClientError> {
+    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+    let roots = Arc::new(SystemRoots(provider.signature_verification_algorithms));
+    let tls = rustls::ClientConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()
+        .map_err(|error| ClientError(error.to_string()))?
+        .dangerous()
+        .with_custom_certificate_verifier(roots)
+        .with_no_client_auth();
+    Ok(crate::link::http_client(tls)
+        .user_agent(concat!("axep/", env!("CARGO_PKG_VERSION")))
+        .redirect(Policy::custom(redirect))
+        .referer(false)
+        .connect_timeout(CONNECT_TIMEOUT)
+        .read_timeout(READ_TIMEOUT))
+}
+
+fn redirect(attempt: Attempt<'_>) -> Action {
+    match check_redirect(attempt.previous(), attempt.url()) {
+        Ok(()) => attempt.follow(),
+        Err(why) => attempt.error(why),
+    }
+}
+
+/// Says why a request that has `visited` these URLs may not go on to `next`.
+pub fn check_redirect(visited: &[url::Url], next: &url::Url) -> Result<(), &'static str> {
+    let was_secure = visited.iter().any(|url| url.scheme() == "https");
+    if visited.len() > MAX_REDIRECTS {
+        Err("it redirects too often")
+    } else if was_secure && next.scheme() != "https" {
+        Err("it redirects from https to plain http")
+    } else {
+        Ok(())
+    }
+}
+
+/// Whether `text` starts with `scheme`, whose case does not matter.
+pub fn has_scheme(text: &str, scheme: &str) -> bool {
+    text.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme))
+}
+
+/// Whether `text` is meant as an HTTP or HTTPS URL.
+pub fn is_http(text: &str) -> bool {
+    has_scheme(text, "http://") || has_scheme(text, "https://")
+}
+
+/// The scheme, host and port of `url`, for messages: the rest may hold a password or a passkey.
+pub fn site(url: &str) -> String {
+    match url::Url::parse(url) {
+        Ok(url) => {
+            let port = url.port().map(|port| format!(":{port}")).unwrap_or_default();
+            format!("{}://{}{port}", url.scheme(), url.host_str().unwrap_or_default())
+        }
+        Err(_) => "an unreadable URL".to_owned(),
+    }
+}
+
+/// `url` for messages, without its login and its query, which may be secret.
+pub fn shown(url: &str) -> String {
+    let path = url::Url::parse(url).map(|url| url.path().to_owned());
+    site(url) + &path.unwrap_or_default()
+}

@@ -1,0 +1,9 @@
+//! This crate's fuzz targets. Each runs as a seeded test, and under libFuzzer by `fuzz/run`.
+
+use crate::{routing, summary};
+
+axep_core::fuzz_targets! {
+    record: summary::fuzzing::records, summary::fuzzing::record, 1000;
+    routing: routing::fuzzing::conversations, routing::fuzzing::conversation, 500;
+    summary: routing::fuzzing::summaries, routing::fuzzing::summary, 3000;
+}

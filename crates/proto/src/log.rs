@@ -1,0 +1,144 @@
+//! A publisher's log, and the rules by which its entries are taken in.
+//!
+//! A publisher numbers everything it signs. Whoever holds a copy needs only a position to say how
+//! much of it they have, whatever the size of the catalogue.
+
+use serde::{Deserialize, Serialize};
+
+/// Withdrawn objects are remembered for ever, so they are bounded too: all objects together may be
+/// this many times the quota of live ones.
+const OBJECTS_PER_LIVE: u64 = 4;
+
+/// A place in a log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Position {
+    /// The number of an entry, from 1. At 0 the log has not begun.
+    pub seq: u64,
+    /// That entry's [mark](axep_core::object::Sealed::mark), which gives away a log that has forked.
+    pub mark: u64,
+}
+
+/// What a node holds of one publisher's log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Log {
+    /// Random. A publisher takes a new one to have its hubs start over.
+    pub id: u64,
+    /// Every entry up to here has been taken in.
+    pub position: Position,
+    /// Objects, withdrawn or not.
+    pub objects: u64,
+    /// Objects that are not withdrawn.
+    pub live: u64,
+    /// Once the lease has ended, the number of the last entry that was held.
+    pub ended_at: u64,
+}
+
+impl Log {
+    /// How many more objects fit under `quota`.
+    pub fn room(&self, quota: u64) -> u64 {
+        let all = quota.saturating_mul(OBJECTS_PER_LIVE).saturating_sub(self.objects);
+        quota.saturating_sub(self.live).min(all)
+    }
+
+    /// What is left when the lease ends: the withdrawals, and so many `spared` objects.
+    pub fn ended(self, spared: u64) -> Self {
+        let (objects, ended_at) =
+            (self.objects - self.live + spared, self.position.seq.max(self.ended_at));
+        Self { id: self.id, position: Position::default(), objects, live: spared, ended_at }
+    }
+}
+
+/// What becomes of one entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// It is now the object's newest record.
+    Newest,
+    /// The same or a later record is held already. It counts as history.
+    Older,
+    /// It would exceed the quota.
+    Refused,
+}
+
+/// Takes in one batch of entries.
+#[derive(Clone, Copy, Debug)]
+pub struct Intake {
+    /// The log so far.
+    pub log: Log,
+    /// Entries of this batch that were refused.
+    pub refused: u64,
+    quota: u64,
+    /// Whether nothing is missing before the next entry.
+    unbroken: bool,
+}
+
+impl Intake {
+    /// Starts on a batch whose entries follow number `after`.
+    pub fn new(log: Log, after: u64, quota: u64) -> Self {
+        Self {
+            log: Log { ended_at: 0, ..log },
+            refused: 0,
+            quota,
+            unbroken: after <= log.position.seq,
+        }
+    }
+
+    /// Judges the entry at `position` by its [precedence](axep_core::object::Record::precedence) and
+    /// that of the newest record held of the same object.
+    ///
+    /// Updates and withdrawals pass a refused entry, so a publisher at its quota can make room. The
+    /// position stays before the refused one, so it is offered again.
+    pub fn take(&mut self, position: Position, precedence: u64, held: Option<u64>) -> Verdict {
+        let is_live = |precedence: u64| precedence.is_multiple_of(2);
+        let (live, was_live) = (is_live(precedence), held.is_some_and(is_live));
+        let mut after = self.log;
+        let verdict = if held.is_some_and(|held| held >= precedence) {
+            Verdict::Older
+        } else {
+            after.live = after.live + u64::from(live) - u64::from(was_live);
+            after.objects += u64::from(held.is_none());
+            let too_many_live = after.live > self.quota && after.live > self.log.live;
+            let all = self.quota.saturating_mul(OBJECTS_PER_LIVE);
+            if too_many_live || (held.is_none() && after.objects > all) {
+                self.refused += 1;
+                self.unbroken = false;
+                return Verdict::Refused;
+            }
+            Verdict::Newest
+        };
+        if self.unbroken && position.seq > after.position.seq {
+            after.position = position;
+        }
+        self.log = after;
+        verdict
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(seq: u64) -> Position {
+        Position { seq, mark: seq }
+    }
+
+    #[test]
+    fn a_withdrawal_passes_a_refused_record_and_makes_room_for_it() {
+        let mut intake = Intake::new(Log::default(), 0, 1);
+        assert_eq!(intake.take(at(1), 2, None), Verdict::Newest);
+        assert_eq!(intake.take(at(2), 2, None), Verdict::Refused);
+        assert_eq!(intake.take(at(3), 3, Some(2)), Verdict::Newest);
+        assert_eq!((intake.log.position, intake.log.room(1)), (at(1), 1));
+
+        let mut again = Intake::new(intake.log, 1, 1);
+        assert_eq!(again.take(at(2), 2, None), Verdict::Newest);
+        assert_eq!(again.take(at(3), 3, Some(3)), Verdict::Older);
+        assert_eq!((again.log.position, again.log.live, again.log.objects), (at(3), 1, 2));
+    }
+
+    #[test]
+    fn a_batch_after_a_gap_does_not_move_the_position() {
+        let mut intake = Intake::new(Log::default(), 5, 10);
+        assert_eq!(intake.take(at(6), 2, None), Verdict::Newest);
+        assert_eq!(intake.log.position, Position::default());
+    }
+}

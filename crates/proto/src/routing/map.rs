@@ -1,0 +1,208 @@
+//! The web of hubs as their adverts describe it, and the ways through it.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap, HashMap};
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use super::holding::Holding;
+use super::own::MAX_DELTA_BYTES;
+use super::replica::Replica;
+use super::summary::{Delta, Malformed};
+use crate::Name;
+use crate::messages::MAX_ADDRESS_BYTES;
+use crate::topology::MAX_HUB_LINKS;
+
+/// Hubs that a map holds: ten times the largest network that it is meant for.
+pub const MAX_HUBS: usize = 4096;
+
+/// What a hub says of itself to all others.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Advert {
+    pub hub: Name,
+    /// Rises with every advert. It is 0 for a hub that is known only by hearsay.
+    pub seq: u64,
+    pub address: String,
+    /// The serial number of a certificate of the hub, by which all can tell that it is revoked.
+    #[serde(with = "serde_bytes", skip_serializing_if = "Vec::is_empty")]
+    pub serial: Vec<u8>,
+    /// The hubs that it is linked to.
+    pub links: Vec<Name>,
+    /// Of its summary.
+    pub revision: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub delta: Option<Delta>,
+    /// The hub has shut down, so its summary is final.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub stopped: bool,
+    /// For how long the sender has not been able to reach the hub.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lost_ms: Option<u64>,
+}
+
+impl Advert {
+    /// Refuses an advert that is out of bounds.
+    pub fn check(&self) -> Result<(), Malformed> {
+        let mut names = self.links.iter().chain([&self.hub]);
+        if self.links.len() > MAX_HUB_LINKS || names.any(|n| axep_certs::check_name(n).is_err()) {
+            return Err(Malformed("an advert has a bad name or too many links".into()));
+        }
+        if self.seq == 0 || self.address.len() > MAX_ADDRESS_BYTES || self.serial.len() > 20 {
+            return Err(Malformed("an advert has a bad number or address".into()));
+        }
+        if self.delta.as_ref().is_some_and(|delta| delta.byte_len() > MAX_DELTA_BYTES) {
+            return Err(Malformed(format!("a delta has more than {MAX_DELTA_BYTES} bytes")));
+        }
+        self.delta.as_ref().map_or(Ok(()), Delta::check)
+    }
+}
+
+/// Another hub.
+pub struct Hub {
+    /// Its last advert, without the delta.
+    pub advert: Advert,
+    pub summary: Replica,
+    /// The neighbour that passed that advert on, and is the likeliest to have the summary.
+    pub via: Option<Name>,
+    /// Since when there has been no way to it.
+    pub lost: Option<Instant>,
+}
+
+/// For each hub that can be reached, the hub before it on the way there.
+#[derive(Default)]
+pub struct Tree(HashMap<Name, Option<Name>>);
+
+impl Tree {
+    /// The hubs from a neighbour to `target`, both included.
+    pub fn path(&self, target: &Name) -> Option<Vec<Name>> {
+        let mut path = vec![target.clone()];
+        while let Some(before) = self.0.get(path.last()?)? {
+            path.push(before.clone());
+        }
+        path.reverse();
+        Some(path)
+    }
+}
+
+/// Every hub that this one knows of.
+pub struct Map {
+    me: Name,
+    pub neighbours: BTreeSet<Name>,
+    pub hubs: BTreeMap<Name, Hub>,
+    /// The shortest ways, as of the last survey.
+    tree: Tree,
+    /// Whether a link has come or gone since then.
+    pub changed: bool,
+    /// Whether any hub could not be reached then.
+    has_lost: bool,
+}
+
+impl Map {
+    pub fn new(me: Name) -> Self {
+        let (neighbours, hubs, tree) = Default::default();
+        Self { me, neighbours, hubs, tree, changed: false, has_lost: false }
+    }
+
+    /// The entry of a hub, which starts as hearsay. There is none for this hub or beyond the bound.
+    pub fn entry(&mut self, now: Instant, name: &Name, lost_for: Duration) -> Option<&mut Hub> {
+        if !self.hubs.contains_key(name) && *name != self.me && self.hubs.len() < MAX_HUBS {
+            let advert = Advert { hub: name.clone(), ..Advert::default() };
+            let lost = Some(now.checked_sub(lost_for).unwrap_or(now));
+            self.hubs
+                .insert(name.clone(), Hub { advert, summary: Replica::new(now), via: None, lost });
+            self.changed = true;
+        }
+        self.hubs.get_mut(name)
+    }
+
+    /// Works out again which hubs can be reached, if a link has changed. Says whether one had.
+    pub fn survey(&mut self, now: Instant) -> bool {
+        if !self.changed {
+            return false;
+        }
+        self.tree = self.explore(|_| 0, None);
+        let unknown = self.tree.0.keys().filter(|name| !self.hubs.contains_key(*name));
+        for name in unknown.cloned().collect::<Vec<_>>() {
+            self.entry(now, &name, Duration::ZERO);
+        }
+        for (name, hub) in &mut self.hubs {
+            hub.lost = if self.tree.0.contains_key(name) { None } else { hub.lost.or(Some(now)) };
+        }
+        self.has_lost = self.hubs.values().any(|hub| hub.lost.is_some());
+        self.changed = false;
+        true
+    }
+
+    /// Forgets the hubs that have been out of reach for `patience`. It follows a survey.
+    pub fn forget_lost(&mut self, now: Instant, patience: Duration) {
+        if self.has_lost {
+            self.hubs.retain(|_, hub| hub.lost.is_none_or(|since| now < since + patience));
+        }
+    }
+
+    /// The shortest ways to all hubs.
+    pub fn tree(&self) -> &Tree {
+        &self.tree
+    }
+
+    /// The cheapest ways to all hubs, where passing through a hub costs `toll` more than a hop, and
+    /// the own link to `except` is not used.
+    ///
+    /// A link counts on the word of its nearer end: that hub can be reached, so its word is fresh.
+    pub fn explore(&self, toll: impl Fn(&Name) -> u32, except: Option<&Name>) -> Tree {
+        let mut tree = HashMap::with_capacity(self.hubs.len());
+        let first = self.neighbours.iter().filter(|hub| Some(*hub) != except);
+        let mut frontier: BinaryHeap<_> = first.map(|hub| Reverse((1, hub, None))).collect();
+        while let Some(Reverse((cost, hub, before))) = frontier.pop() {
+            if tree.contains_key(hub) {
+                continue;
+            }
+            tree.insert(hub.clone(), Option::<&Name>::cloned(before));
+            let onward = self.links_of(hub).iter();
+            let onward = onward.filter(|next| **next != self.me && !tree.contains_key(*next));
+            frontier.extend(onward.map(|next| Reverse((cost + 1 + toll(hub), next, Some(hub)))));
+        }
+        Tree(tree)
+    }
+
+    fn links_of(&self, hub: &str) -> &[Name] {
+        self.hubs.get(hub).map_or(&[], |hub| &hub.advert.links)
+    }
+
+    /// Whether every link along `path` is still there.
+    pub fn is_open(&self, path: &[Name]) -> bool {
+        path.first().is_some_and(|first| self.neighbours.contains(first))
+            && path.windows(2).all(|hop| self.links_of(&hop[0]).contains(&hop[1]))
+    }
+
+    pub fn is_reachable(&self, hub: &str) -> bool {
+        self.tree.0.contains_key(hub)
+    }
+
+    /// How many hubs can be reached, and how many of those have a current summary here.
+    pub fn census(&self) -> (usize, usize) {
+        let reachable = self.hubs.values().filter(|hub| hub.lost.is_none());
+        (reachable.clone().count(), reachable.filter(|hub| hub.summary.current().is_some()).count())
+    }
+
+    /// How many links to hubs a hub has.
+    pub fn degree(&self, hub: &str) -> usize {
+        self.links_of(hub).len()
+    }
+
+    /// Whether a neighbour could be reached without the link to it.
+    pub fn has_way_around(&self, neighbour: &Name) -> bool {
+        self.explore(|_| 0, Some(neighbour)).0.contains_key(neighbour)
+    }
+
+    /// The reachable hub that holds the latest state of a log, if that is later than `ours`.
+    pub fn ahead(&self, log_key: u64, ours: Holding) -> Option<(Name, Holding)> {
+        let reachable = self.hubs.iter().filter(|(_, hub)| hub.lost.is_none());
+        let held = reachable.filter_map(|(name, hub)| {
+            Some((*hub.summary.current()?.holdings.get(&log_key)?, name))
+        });
+        held.max().filter(|(theirs, _)| *theirs > ours).map(|(theirs, name)| (name.clone(), theirs))
+    }
+}

@@ -1,0 +1,119 @@
+//! This hub's copy of another hub's summary, kept up by deltas or fetched whole.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use axep_core::backoff::Backoff;
+use rand::Rng;
+
+use super::own::MAX_DELTA_BYTES;
+use super::summary::{Delta, Malformed, Summary};
+
+/// Deltas kept while the whole is on its way, so that it can be brought up to date on arrival.
+const BACKLOG_DELTAS: usize = 32;
+const BACKLOG_BYTES: usize = 2 * MAX_DELTA_BYTES;
+
+/// The rate at which one hub's summary is fetched again and again, as during a large import. A
+/// summary that is behind costs only needless queries, so there is no hurry.
+const REFETCH_BYTES_PER_SECOND: f64 = 256.0 * 1024.0;
+
+/// How long a summary for which there was no room is done without.
+const SHED: Duration = Duration::from_secs(600);
+
+/// A copy of a summary.
+pub struct Replica {
+    /// The revision that its hub last advertised, or 0.
+    latest: u64,
+    held: Option<Summary>,
+    /// An unbroken chain of deltas that ends at `latest`.
+    backlog: VecDeque<(u64, Delta)>,
+    pub backoff: Backoff,
+    pub fetch_at: Instant,
+}
+
+impl Replica {
+    pub fn new(now: Instant) -> Self {
+        let backoff = Backoff::default();
+        Self { latest: 0, held: None, backlog: VecDeque::new(), backoff, fetch_at: now }
+    }
+
+    /// The summary, unless it is missing or known to be behind.
+    pub fn current(&self) -> Option<&Summary> {
+        self.held.as_ref().filter(|held| held.revision >= self.latest)
+    }
+
+    /// The summary, even if it is behind.
+    pub fn held(&self) -> Option<&Summary> {
+        self.held.as_ref()
+    }
+
+    /// The oldest revision that would bring this copy up to date, if it is not.
+    pub fn lacks(&self) -> Option<u64> {
+        let bridged = self.backlog.front().map_or(self.latest, |(_, delta)| delta.base);
+        (self.latest > 0 && self.current().is_none()).then_some(bridged)
+    }
+
+    /// Takes the word of an advert.
+    pub fn advertised(&mut self, revision: u64, delta: Option<Delta>) {
+        if revision == self.latest {
+            return;
+        }
+        if delta.as_ref().is_none_or(|delta| delta.base != self.latest) {
+            self.backlog.clear();
+        }
+        if revision < self.latest {
+            self.held = None;
+        }
+        self.latest = revision;
+        self.backlog.extend(delta.map(|delta| (revision, delta)));
+        self.bridge();
+        while self.backlog.len() > BACKLOG_DELTAS
+            || self.backlog.iter().map(|(_, d)| d.byte_len()).sum::<usize>() > BACKLOG_BYTES
+        {
+            self.backlog.pop_front();
+        }
+    }
+
+    /// Takes a summary that was fetched whole, and gives the one that it replaces.
+    pub fn fetched(&mut self, now: Instant, whole: Summary) -> Option<Summary> {
+        let pause = whole.byte_len() as f64 / REFETCH_BYTES_PER_SECOND;
+        (self.backoff, self.fetch_at) = (Backoff::default(), now + Duration::from_secs_f64(pause));
+        let newer = self.held.as_ref().is_none_or(|held| held.revision < whole.revision);
+        if !newer || whole.revision > self.latest {
+            return None;
+        }
+        let replaced = self.held.replace(whole);
+        self.bridge();
+        replaced
+    }
+
+    /// The bytes of the summary and of the deltas that wait.
+    pub fn byte_len(&self) -> usize {
+        let waiting = self.backlog.iter().map(|(_, delta)| delta.byte_len());
+        waiting.chain(self.held.as_ref().map(Summary::byte_len)).sum()
+    }
+
+    /// Gives up those bytes for a while.
+    pub fn shed(&mut self, now: Instant) {
+        (self.held, self.backlog, self.fetch_at) = (None, VecDeque::new(), now + SHED);
+    }
+
+    /// Notes that a neighbour could not give the summary.
+    pub fn fetch_failed(&mut self, now: Instant, rng: &mut impl Rng) {
+        self.fetch_at = now + self.backoff.fail(rng);
+    }
+
+    fn bridge(&mut self) {
+        let Some(held) = &mut self.held else { return };
+        let applied: Result<(), Malformed> =
+            self.backlog.iter().try_for_each(|(revision, delta)| {
+                if delta.base == held.revision { held.apply(*revision, delta) } else { Ok(()) }
+            });
+        if applied.is_err() {
+            self.held = None;
+        }
+        if applied.is_err() || self.current().is_some() {
+            self.backlog.clear();
+        }
+    }
+}

@@ -1,0 +1,322 @@
+//! What the simulated network goes through, and the oracle that judges every answer.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use axep_core::frame::Function;
+use rand::RngExt;
+use rand::seq::IteratorRandom;
+
+use super::hubs::{Object, PATIENCE, TOPICS, Wanted};
+use super::world::{LEASE, NOTICE, SECOND, World};
+
+/// A record has this long from its acknowledgement until it is to be found everywhere.
+const FRESH: Duration = Duration::from_secs(2);
+
+/// Objects that each leaf starts with.
+const OBJECTS: u32 = 3;
+
+/// Time for the web to come together, at the start and after a fault has been mended.
+const MENDING: Duration = Duration::from_secs(40);
+
+/// A network and its luck.
+#[derive(Clone, Copy, Debug)]
+pub struct Scenario {
+    /// The same seed gives the same run.
+    pub seed: u64,
+    /// How many hubs there are.
+    pub hubs: usize,
+    /// How many leaves there are.
+    pub leaves: usize,
+    /// The share of messages that lose a packet.
+    pub loss: f64,
+}
+
+/// What a run showed. Each count of faults should be 0.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Report {
+    /// Searches that were judged.
+    pub searches: u64,
+    /// Those that said that they were incomplete.
+    pub incomplete: u64,
+    /// Hits that those searches had to have.
+    pub hits_due: u64,
+    /// Fault: searches that were called complete and lacked a record.
+    pub falsely_complete: u64,
+    /// Fault: searches that lacked a record on a hub within reach, once broken links were noticed.
+    pub missed_reachable: u64,
+    /// Searches that lacked one while dead links still seemed alive. They said so.
+    pub missed_before_notice: u64,
+    /// Fault: searches that had a record which was withdrawn, or whose lease had run out.
+    pub stale: u64,
+    /// Fault: searches that were incomplete in a network without faults.
+    pub needlessly_incomplete: u64,
+    /// Fault: times that the web was in pieces, or a leaf was not on two hubs, after mending.
+    pub unmended: u64,
+    /// The mean number of a hub's links to hubs, at the end.
+    pub mean_links: f64,
+    /// The most that any hub had at any look.
+    pub most_links: usize,
+    /// Requests and responses for a search that one hub can answer.
+    pub messages_per_search: f64,
+    /// The requests alone of flooding that search over the same links.
+    pub messages_per_flood: f64,
+    /// Bytes of adverts and summaries sent to one hub while the network starts.
+    pub start_bytes_per_hub: u64,
+    /// The same for each record that is published or withdrawn later.
+    pub change_bytes_per_hub: u64,
+    /// Bytes of other hubs' summaries that one hub holds.
+    pub summary_bytes_per_hub: u64,
+}
+
+impl Report {
+    /// The sum of all counts that should be 0.
+    pub fn faults(&self) -> u64 {
+        self.falsely_complete
+            + self.missed_reachable
+            + self.stale
+            + self.needlessly_incomplete
+            + self.unmended
+    }
+}
+
+/// A search under way, with what it has to find.
+struct Trial {
+    wanted: Wanted,
+    /// Changes that were acknowledged after this may show or not.
+    as_of: Instant,
+    /// The matching objects on hubs within reach of the entry hub.
+    reachable: BTreeSet<Object>,
+    began: Instant,
+}
+
+struct Run {
+    world: World,
+    report: Report,
+    trials: BTreeMap<u64, Trial>,
+    /// When the present fault struck.
+    fault: Option<Instant>,
+    /// Leaves that have gone for good, and when.
+    gone: BTreeMap<usize, Instant>,
+}
+
+impl Scenario {
+    /// Starts the network, then takes it through crashes and a partition, with leaves coming, going
+    /// and publishing all the while.
+    pub fn run(self) -> Report {
+        let world = World::new(self.seed, self.hubs, self.leaves, self.loss);
+        let (report, trials, gone) = Default::default();
+        let mut run = Run { world, report, trials, fault: None, gone };
+        run.start();
+        run.measure();
+        run.calm();
+
+        let crashed = (0..self.hubs).sample(&mut run.world.rng, self.hubs.div_ceil(10));
+        run.world.crash(&crashed);
+        run.endure();
+        crashed.into_iter().for_each(|hub| run.world.start_hub(hub));
+        run.mend();
+
+        run.world.partition(0.3);
+        run.endure();
+        run.world.partition(0.0);
+        run.mend();
+
+        run.report.mean_links = run.world.wires.len() as f64 * 2.0 / self.hubs as f64;
+        run.report
+    }
+}
+
+impl Run {
+    fn start(&mut self) {
+        let (hubs, leaves) = (self.world.hubs.len(), self.world.leaves.len());
+        for hub in 0..hubs {
+            self.world.start_hub(hub);
+            self.world.run(SECOND * 5 / hubs as u32);
+        }
+        for leaf in 0..leaves {
+            (0..OBJECTS).for_each(|object| self.world.toggle(leaf, object));
+            self.world.start_leaf(leaf);
+            self.world.run(SECOND * 5 / leaves as u32);
+        }
+        self.world.run(MENDING);
+        self.check_shape();
+        self.report.start_bytes_per_hub = self.gossip_bytes() / hubs as u64;
+    }
+
+    fn gossip_bytes(&self) -> u64 {
+        let gossip =
+            [Function::ADVERT, Function::SUMMARY].map(|function| self.world.traffic.get(&function));
+        gossip.into_iter().flatten().map(|traffic| traffic.bytes).sum()
+    }
+
+    /// Measures the cost of a change, and of a search that one hub can answer.
+    fn measure(&mut self) {
+        const SAMPLES: u32 = 100;
+        let (hubs, before) = (self.world.hubs.len(), self.gossip_bytes());
+        for _ in 0..SAMPLES {
+            self.change_something();
+            self.world.run(SECOND / 10);
+        }
+        self.world.run(FRESH);
+        self.report.change_bytes_per_hub =
+            (self.gossip_bytes() - before) / u64::from(SAMPLES) / hubs as u64;
+        let maps = self.world.hubs.iter().flat_map(|hub| &hub.live).map(|live| live.router.map());
+        let summaries = maps.flat_map(|map| map.hubs.values()).filter_map(|hub| hub.summary.held());
+        self.report.summary_bytes_per_hub =
+            summaries.map(|summary| summary.byte_len() as u64).sum::<u64>() / hubs as u64;
+
+        // These belong to no leaf, so that each is on one hub, as a hub's own records are.
+        let lone = |sample: u32| (self.world.leaves.len() + sample as usize, 0);
+        let objects: Vec<_> = (0..SAMPLES).map(lone).collect();
+        for (owner, object) in &objects {
+            let hub = self.world.rng.random_range(0..hubs);
+            self.world.hubs[hub].take_in(
+                *owner,
+                0,
+                &[super::leaves::Entry { object: *object, precedence: 2 }],
+            );
+        }
+        self.world.run(FRESH);
+        for object in &objects {
+            let entry = self.world.rng.random_range(0..hubs);
+            self.world.search(entry, Wanted::Object(*object));
+        }
+        self.world.run(PATIENCE);
+        let found =
+            self.world.outcomes.drain(..).filter(|(_, outcome)| outcome.hits.len() == 1).count();
+        self.report.missed_reachable += u64::from(SAMPLES) - found as u64;
+        let messages =
+            self.world.traffic.get(&Function::AX_QUERY).map_or(0, |traffic| traffic.messages);
+        self.report.messages_per_search = messages as f64 / f64::from(SAMPLES);
+        // Each hub passes a flooded request to all neighbours but the one that it came from.
+        self.report.messages_per_flood = (self.world.wires.len() * 2 + 1 - hubs) as f64;
+        let leaves = self.world.leaves.len();
+        self.world.hubs.iter_mut().for_each(|hub| hub.held.retain(|owner, _| *owner < leaves));
+    }
+
+    fn change_something(&mut self) -> Object {
+        let leaf = self.world.rng.random_range(0..self.world.leaves.len());
+        let object = self.world.rng.random_range(0..OBJECTS * 2);
+        if !self.gone.contains_key(&leaf) {
+            self.world.toggle(leaf, object);
+        }
+        (leaf, object)
+    }
+
+    /// Ten seconds without a fault.
+    fn calm(&mut self) {
+        self.bustle(SECOND * 10);
+    }
+
+    /// Lives with a fault that has just struck. Some leaves stop meanwhile, a few of them for good.
+    fn endure(&mut self) {
+        self.fault = Some(self.world.now);
+        self.bustle(SECOND * 15);
+        let leaves = self.world.leaves.len();
+        for leaf in (0..leaves).sample(&mut self.world.rng, leaves.div_ceil(20)) {
+            self.world.stop_leaf(leaf);
+            if self.world.rng.random_bool(0.3) {
+                self.gone.entry(leaf).or_insert(self.world.now);
+            }
+        }
+        self.bustle(SECOND * 5);
+    }
+
+    /// Lets the network recover, judging its answers while it does and after.
+    fn mend(&mut self) {
+        for leaf in 0..self.world.leaves.len() {
+            if !self.world.leaves[leaf].is_online() && !self.gone.contains_key(&leaf) {
+                self.world.start_leaf(leaf);
+            }
+        }
+        self.bustle(SECOND * 10);
+        self.world.run(MENDING);
+        self.fault = None;
+        self.check_shape();
+        self.calm();
+    }
+
+    fn check_shape(&mut self) {
+        let in_pieces = self.world.components().iter().any(|component| *component != Some(0));
+        let online = self.world.leaves.iter().filter(|leaf| leaf.is_online());
+        let short = online.filter(|leaf| leaf.copies() < self.world.hubs.len().min(2)).count();
+        self.report.unmended += u64::from(in_pieces) + short as u64;
+    }
+
+    /// Publishes, withdraws and searches for `span`, then judges the searches.
+    fn bustle(&mut self, span: Duration) {
+        const STEP: Duration = Duration::from_millis(250);
+        let mut changed = Vec::new();
+        for step in 0..(span.as_millis() / STEP.as_millis()) as usize {
+            changed.push(self.change_something());
+            // Each change is looked for as soon as it has to show.
+            let due = step.checked_sub(9).map(|earlier| Wanted::Object(changed[earlier]));
+            let topic = Wanted::Topic(self.world.rng.random_range(0..TOPICS));
+            due.into_iter().chain([topic]).for_each(|wanted| self.begin(wanted));
+            self.world.run(STEP);
+            let links =
+                self.world.hubs.iter().flat_map(|hub| &hub.live).map(|live| live.links.len());
+            self.report.most_links = links.fold(self.report.most_links, usize::max);
+        }
+        self.world.run(PATIENCE + SECOND / 2);
+        self.judge();
+    }
+
+    fn begin(&mut self, wanted: Wanted) {
+        let components = self.world.components();
+        let up = (0..components.len()).filter(|hub| components[*hub].is_some());
+        let Some(entry) = up.choose(&mut self.world.rng) else { return };
+        let within_reach =
+            self.world.hubs.iter().zip(&components).filter(|(_, at)| **at == components[entry]);
+        let reachable = within_reach
+            .flat_map(|(hub, _)| hub.objects())
+            .filter(|o| wanted.matches(*o))
+            .collect();
+        let (began, as_of) = (self.world.now, self.fault.unwrap_or(self.world.now) - FRESH);
+        self.trials
+            .insert(self.world.search(entry, wanted), Trial { wanted, as_of, reachable, began });
+    }
+
+    /// Whether an object has to be among the hits, has to be absent, or may be either.
+    fn verdict(&self, (leaf, object): Object, trial: &Trial, ended: Instant) -> Option<bool> {
+        match self.gone.get(&leaf) {
+            // A hub that restarts gives each lease a fresh term.
+            Some(since) if trial.began > *since + LEASE + SECOND * 15 => return Some(false),
+            Some(since) if ended > *since + LEASE / 3 => return None,
+            _ => {}
+        }
+        let leaf = &self.world.leaves[leaf];
+        let last = leaf.log.iter().rposition(|entry| entry.object == object)?;
+        let settled = leaf.acknowledged.get(last).is_some_and(|time| *time <= trial.as_of);
+        settled.then_some(leaf.log[last].precedence.is_multiple_of(2))
+    }
+
+    fn judge(&mut self) {
+        let mut outcomes: BTreeMap<_, _> = self.world.outcomes.drain(..).collect();
+        for (number, trial) in std::mem::take(&mut self.trials) {
+            let outcome = outcomes.remove(&number).expect("every search ends by its deadline");
+            let all = (0..self.world.leaves.len())
+                .flat_map(|leaf| (0..OBJECTS * 2).map(move |n| (leaf, n)));
+            let (mut due, mut missed, mut stale) = (0, Vec::new(), false);
+            for object in all.filter(|object| trial.wanted.matches(*object)) {
+                let (verdict, found) =
+                    (self.verdict(object, &trial, outcome.ended), outcome.hits.contains(&object));
+                due += u64::from(verdict == Some(true));
+                missed.extend((verdict == Some(true) && !found).then_some(object));
+                stale |= verdict == Some(false) && found;
+            }
+            let complete = outcome.coverage.silent.is_empty();
+            let within_reach = missed.iter().any(|object| trial.reachable.contains(object));
+            let noticed = self.fault.is_none_or(|since| trial.began > since + NOTICE.end + FRESH);
+            let report = &mut self.report;
+            (report.searches, report.hits_due) = (report.searches + 1, report.hits_due + due);
+            report.incomplete += u64::from(!complete);
+            report.falsely_complete += u64::from(complete && !missed.is_empty());
+            report.missed_reachable += u64::from(within_reach && noticed);
+            report.missed_before_notice += u64::from(within_reach && !noticed);
+            report.stale += u64::from(stale);
+            report.needlessly_incomplete += u64::from(!complete && self.fault.is_none());
+        }
+    }
+}

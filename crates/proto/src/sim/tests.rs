@@ -1,0 +1,112 @@
+use std::time::Duration;
+
+use axep_core::frame::{Frame, Function};
+use bytes::Bytes;
+
+use super::Scenario;
+use super::hubs::{Hub, Outcome, PATIENCE, Wanted};
+use super::leaves::{Entry, leaf_name};
+use super::world::{SECOND, World};
+
+#[test]
+fn no_answer_is_wrong_through_loss_crashes_a_partition_and_churn() {
+    let mut incomplete = 0;
+    for (seed, hubs) in [(1, 2), (2, 3), (3, 5), (4, 9), (5, 16), (6, 24)] {
+        let report = Scenario { seed, hubs, leaves: hubs * 12, loss: 0.02 }.run();
+        assert_eq!(report.faults(), 0, "seed {seed}: {report:#?}");
+        assert!(
+            report.hits_due > 50 && report.most_links <= 20 && report.mean_links < 7.5,
+            "{report:#?}"
+        );
+        incomplete += report.incomplete;
+    }
+    assert!(incomplete > 50, "the faults did not bite");
+}
+
+#[test]
+fn a_seed_gives_the_same_run_again() {
+    let scenario = Scenario { seed: 7, hubs: 8, leaves: 30, loss: 0.05 };
+    assert_eq!(scenario.run(), scenario.run());
+}
+
+fn web(hubs: usize) -> World {
+    let mut world = World::new(11, hubs, 0, 0.0);
+    (0..hubs).for_each(|hub| world.start_hub(hub));
+    world.run(SECOND * 30);
+    world
+}
+
+/// Gives an object to a hub that is not a neighbour of hub 0, and says which hubs lead there.
+fn far_object(world: &mut World) -> Vec<usize> {
+    let map = world.hubs[0].live.as_ref().unwrap().router.map();
+    let paths = map.hubs.keys().filter_map(|hub| map.tree().path(hub));
+    let path: Vec<_> =
+        paths.max_by_key(Vec::len).unwrap().iter().map(|hub| Hub::number(hub)).collect();
+    assert!(path.len() > 1);
+    let hub = &mut world.hubs[*path.last().unwrap()];
+    let log = hub.take_in(0, 0, &[Entry { object: 0, precedence: 2 }]);
+    hub.live.as_mut().unwrap().leases.grant(world.now, &leaf_name(0), 1, log);
+    world.run(SECOND * 2);
+    path
+}
+
+fn outcome(world: &mut World, within: Duration) -> Outcome {
+    world.run(within);
+    world.outcomes.pop().expect("the search has ended").1
+}
+
+#[test]
+fn a_search_ends_with_the_last_answer_and_asks_only_the_hub_that_may_match() {
+    let mut world = web(30);
+    let path = far_object(&mut world);
+    world.search(0, Wanted::Object((0, 0)));
+    let Outcome { hits, coverage, .. } = outcome(&mut world, SECOND / 2);
+    assert_eq!((hits.len(), coverage.answered.len(), coverage.skipped.len()), (1, 1, 29));
+    assert_eq!(world.traffic[&Function::AX_QUERY].messages, path.len() as u64 * 2);
+}
+
+#[test]
+fn a_few_new_keys_travel_as_a_delta_and_many_as_a_whole_summary_once_to_each_hub() {
+    let mut world = web(12);
+    let fetches = |world: &World| world.traffic[&Function::SUMMARY].messages / 2;
+    let before = fetches(&world);
+    far_object(&mut world);
+    world.search(0, Wanted::Object((0, 0)));
+    assert_eq!((outcome(&mut world, SECOND).hits.len(), fetches(&world)), (1, before));
+
+    let many: Vec<_> = (0..900).map(|object| Entry { object, precedence: 2 }).collect();
+    world.hubs[5].take_in(1, 0, &many);
+    world.run(SECOND * 5);
+    let census = |hub: &Hub| hub.live.as_ref().unwrap().router.map().census();
+    assert!(world.hubs.iter().all(|hub| census(hub) == (11, 11)));
+    // A neighbour that is asked before it has the summary itself says so, and is asked again.
+    assert!((11..33).contains(&(fetches(&world) - before)), "{}", fetches(&world) - before);
+}
+
+#[test]
+fn a_query_goes_around_a_relay_that_dies_under_it() {
+    let mut world = web(30);
+    let relay = far_object(&mut world)[0];
+    world.search(0, Wanted::Object((0, 0)));
+    world.crash(&[relay]);
+    world.run(SECOND / 2);
+    assert!(world.outcomes.is_empty(), "the relay did not swallow the query");
+    let Outcome { hits, coverage, .. } = outcome(&mut world, SECOND * 2);
+    assert_eq!((hits.len(), coverage.silent.len()), (1, 0));
+}
+
+#[test]
+fn an_unknown_function_reaches_every_hub_once_and_only_under_its_rate() {
+    let (mut world, later) = (web(12), Function(0xFFFF_7777));
+    let now = world.now;
+    let router = &mut world.hubs[0].live.as_mut().unwrap().router;
+    for id in (0..100).chain(0..100) {
+        router
+            .receive(now, &"later".into(), Frame::generic(id, later, Bytes::from("news")))
+            .unwrap();
+    }
+    world.drain(0);
+    world.run(PATIENCE);
+    let per_flood = (world.wires.len() * 2 + 1 - 12) as u64;
+    assert_eq!(world.traffic[&later].messages, 10 * per_flood);
+}

@@ -1,0 +1,119 @@
+//! A Bloom filter of a hub's keys, and its form on the wire.
+
+use std::hash::{Hash, Hasher};
+
+use bloomfilter::Bloom;
+
+use super::Probe;
+
+/// The largest summary on the wire: some ten million keys, or three million catalogue records.
+const MAX_BYTES: usize = 12 << 20;
+/// What the `bloomfilter` crate writes before the bits.
+const HEADER_BYTES: usize = 45;
+/// Each costs time in every probe. Ours use seven.
+const MAX_HASH_FUNCTIONS: u32 = 16;
+/// Ten bits a key and seven hash functions give 0.8% false positives.
+const BITS_PER_KEY: usize = 10;
+/// Smaller filters would save nothing worth having.
+const MIN_KEYS: usize = 64;
+const MAX_KEYS: usize = (MAX_BYTES - HEADER_BYTES) * 8 / BITS_PER_KEY;
+/// 32 KiB, which stay in the processor's cache.
+const MAX_RECENT_KEYS: usize = 4096;
+/// Fixed, so that equal keys give equal bytes. The halves key two hash functions and must differ.
+const SEED: &[u8; 32] = b"axep summary 1 aaxep summary 1 b";
+
+/// Hashes as eight big-endian bytes. A `u64` would hash in the machine's own order.
+#[derive(Clone)]
+struct Key(u64);
+
+impl Hash for Key {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write(&self.0.to_be_bytes());
+    }
+}
+
+/// Says of a query that a hub has no hit for it, or that it may have one.
+#[derive(Clone, Debug)]
+pub struct BloomFilter {
+    filter: Bloom<Key>,
+    /// Keys inserted lately, each in the slot of its low bits. Most keys of a record are those of
+    /// other records too, and this spares them the filter. A peer's summary has no slots.
+    recent: Vec<u64>,
+}
+
+/// Bytes that are not a usable summary.
+#[derive(Debug, thiserror::Error)]
+pub enum BloomFilterError {
+    /// It is over the size limit.
+    #[error("the summary has {0} bytes, which is over the limit of {MAX_BYTES}")]
+    TooLarge(usize),
+    /// It has no bits.
+    #[error("the summary has an empty bitmap")]
+    Empty,
+    /// It would be slow to probe.
+    #[error("the summary has {0} hash functions, which is over the limit of {MAX_HASH_FUNCTIONS}")]
+    TooManyHashFunctions(u32),
+    /// Its header is wrong.
+    #[error("the summary is malformed ({0})")]
+    Malformed(&'static str),
+}
+
+impl BloomFilter {
+    /// An empty summary that gives about 1% false positives once it holds this many different keys.
+    ///
+    /// It is never larger than a peer accepts: beyond that size the rate rises instead.
+    pub fn with_capacity(keys: usize) -> Self {
+        let keys = keys.clamp(MIN_KEYS, MAX_KEYS);
+        let filter = Bloom::new_with_seed(keys * BITS_PER_KEY / 8, keys, SEED);
+        let slots = (keys / MIN_KEYS).next_power_of_two().clamp(2, MAX_RECENT_KEYS);
+        Self {
+            filter: filter.expect("a filter with a seed needs nothing that can fail"),
+            // Each slot starts with a key that belongs in another.
+            recent: (1..=slots as u64).collect(),
+        }
+    }
+
+    /// Adds a key, and says whether that changed the filter.
+    pub fn insert(&mut self, key: u64) -> bool {
+        let slot = key as usize & self.recent.len().wrapping_sub(1);
+        let seen =
+            self.recent.get_mut(slot).is_some_and(|last| std::mem::replace(last, key) == key);
+        !seen && !self.filter.check_and_set(&Key(key))
+    }
+
+    /// Adds keys that do not repeat. Not asking what was there lets the processor wait for many
+    /// places of a large filter at once.
+    pub fn insert_all(&mut self, keys: &[u64]) {
+        keys.iter().for_each(|&key| self.filter.set(&Key(key)));
+    }
+
+    /// False only if the probe needs a key that was never inserted.
+    pub fn may_match(&self, probe: &Probe) -> bool {
+        probe.passes(&|key| self.filter.check(&Key(key)))
+    }
+
+    /// The form on the wire.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        self.filter.to_bytes()
+    }
+
+    /// The length of [`Summary::to_bytes`].
+    pub fn byte_len(&self) -> usize {
+        self.filter.as_slice().len()
+    }
+
+    /// Reads a peer's summary.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self, BloomFilterError> {
+        if bytes.len() > MAX_BYTES {
+            return Err(BloomFilterError::TooLarge(bytes.len()));
+        }
+        let filter = Bloom::from_slice(bytes).map_err(BloomFilterError::Malformed)?;
+        match filter.number_of_hash_functions() {
+            _ if bytes.len() == HEADER_BYTES => Err(BloomFilterError::Empty),
+            count if count > MAX_HASH_FUNCTIONS => {
+                Err(BloomFilterError::TooManyHashFunctions(count))
+            }
+            _ => Ok(Self { filter, recent: Vec::new() }),
+        }
+    }
+}

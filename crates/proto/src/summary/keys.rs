@@ -1,0 +1,116 @@
+//! The keys of a summary: portable 64-bit hashes of what records hold.
+//!
+//! Keys are derived from terms alone, so a summary can be rebuilt from the index's dictionaries.
+//! They are part of the protocol: a hub that made other keys would be skipped wrongly.
+
+use std::hash::Hasher;
+
+use axep_core::query::{Kind, Measure};
+use bloomfilter::reexports::siphasher::sip::SipHasher13;
+
+use super::terms::{AXOID_TERM_BYTES, CONTINUED, Class, Term, first_chars, is_terse};
+
+/// The classes of term that give keys.
+pub const KEYED: [Class; 5] =
+    [Class::Present, Class::Value, Class::Word, Class::Date, Class::Reader];
+pub const MAX_KEYS_PER_TERM: usize = ERAS.len();
+
+/// Long enough to tell hubs apart, short enough to be shared by many words or values.
+const WORD_START_CHARS: usize = 3;
+const VALUE_START_CHARS: usize = 4;
+/// Years, decades and centuries, so that any range of dates is covered by a few keys.
+pub const ERAS: [i32; 3] = [1, 10, 100];
+/// Later years count as this one, which keeps an open range short.
+const LAST_YEAR: i32 = 2199;
+
+/// The key of something other than a record's content. `kind` keeps different things apart.
+pub fn named_key(kind: &str, bytes: &[u8]) -> u64 {
+    hash(&[b"k", kind.as_bytes(), b"\0", bytes])
+}
+
+/// Stands for all restricted records that `member` may see. They give no other key, or the hubs
+/// that a query skips would tell anybody which words they have.
+pub fn reader_key(member: &str) -> u64 {
+    named_key("reader", member.as_bytes())
+}
+
+fn hash(parts: &[&[u8]]) -> u64 {
+    let mut hasher = SipHasher13::new_with_keys(0, 0);
+    parts.iter().for_each(|part| hasher.write(part));
+    hasher.finish()
+}
+
+pub fn term_keys(term: Term<'_>, mut each: impl FnMut(u64)) {
+    let (keys, text) = (FieldKeys { field: term.field, in_grant: term.in_grant }, term.text);
+    let found = match term.class {
+        _ if text.starts_with(CONTINUED) => return,
+        Class::Present => return each(keys.present()),
+        Class::Value => [keys.value(text), keys.value_start(text)],
+        Class::Word => [keys.word(text), keys.word_start(text)],
+        Class::Date => {
+            let Ok(place) = u64::from_str_radix(text, 16) else { return };
+            return ERAS
+                .into_iter()
+                .filter_map(|years| keys.era(years, year(place)))
+                .for_each(each);
+        }
+        Class::Reader if !term.field.is_empty() => return each(reader_key(term.field)),
+        Class::Gram | Class::Number | Class::Reader => return,
+    };
+    found.into_iter().flatten().for_each(each);
+}
+
+/// The year under which a date's place is keyed.
+pub fn year(place: u64) -> i32 {
+    Measure::year(place).clamp(0, LAST_YEAR)
+}
+
+/// Makes the keys of one field. `None` means that records give no key for such a text.
+#[derive(Clone, Copy)]
+pub struct FieldKeys<'a> {
+    pub field: &'a str,
+    pub in_grant: bool,
+}
+
+impl FieldKeys<'_> {
+    pub fn present(self) -> u64 {
+        self.key(b'f', "")
+    }
+
+    /// `piece` is a value's first piece.
+    pub fn value(self, piece: &str) -> Option<u64> {
+        self.descriptive(b'v', piece)
+    }
+
+    pub fn value_start(self, text: &str) -> Option<u64> {
+        if self.field == "axoid" {
+            // Its 32 bits are more selective than a filter, so this key serves a whole AXOID too.
+            return Some(self.key(b's', text.get(..AXOID_TERM_BYTES)?));
+        }
+        self.descriptive(b's', first_chars(text, VALUE_START_CHARS)?)
+    }
+
+    /// `piece` is a word's first piece.
+    pub fn word(self, piece: &str) -> Option<u64> {
+        self.descriptive(b'w', piece)
+    }
+
+    pub fn word_start(self, text: &str) -> Option<u64> {
+        self.descriptive(b'p', first_chars(text, WORD_START_CHARS)?)
+    }
+
+    /// The key of the stretch of so many `years` that holds `year`.
+    pub fn era(self, years: i32, year: i32) -> Option<u64> {
+        let keyed = Kind::of(self.field, self.in_grant) == Kind::Date && !is_terse(self.field);
+        keyed.then(|| self.key(b'y', &format!("{}+{years}", year - year % years)))
+    }
+
+    fn descriptive(self, letter: u8, text: &str) -> Option<u64> {
+        (!is_terse(self.field)).then(|| self.key(letter, text))
+    }
+
+    fn key(self, letter: u8, text: &str) -> u64 {
+        let end: &[u8] = if self.in_grant { b"\x01\0" } else { b"\0" };
+        hash(&[&[letter], self.field.as_bytes(), end, text.as_bytes()])
+    }
+}

@@ -1,0 +1,116 @@
+//! What a summary must hold if its hub has a hit for a query.
+
+use std::sync::Arc;
+
+use axep_core::query::{Check, Query, Span, Target, words};
+
+use super::keys::{ERAS, FieldKeys, reader_key, year};
+use super::terms::pieces;
+
+/// Keys for one range of dates. Each adds its own chance of a false positive.
+const MAX_ERA_KEYS: i32 = 12;
+
+/// A query reduced to keys, worked out once and then put to any number of summaries.
+#[derive(Clone, Debug)]
+pub struct Probe(Arc<Need>);
+
+#[derive(Debug)]
+enum Need {
+    Key(u64),
+    All(Vec<Need>),
+    Any(Vec<Need>),
+}
+
+impl Probe {
+    /// Passes every summary of unrestricted records among which `query` has a hit.
+    pub fn of(query: &Query) -> Self {
+        Self(Arc::new(Need::of(query)))
+    }
+
+    /// Passes every summary of records among which `query` has a hit that `reader` may see.
+    pub fn for_reader(query: &Query, reader: &str) -> Self {
+        Self(Arc::new(Need::Any(vec![Need::of(query), Need::Key(reader_key(reader))])))
+    }
+
+    /// Passes every summary into which `key` was inserted.
+    pub fn key(key: u64) -> Self {
+        Self(Arc::new(Need::Key(key)))
+    }
+
+    pub(super) fn passes(&self, has: &impl Fn(u64) -> bool) -> bool {
+        self.0.is_met(has)
+    }
+}
+
+impl Need {
+    const NOTHING: Self = Self::All(Vec::new());
+
+    fn is_met(&self, has: &impl Fn(u64) -> bool) -> bool {
+        match self {
+            Self::Key(key) => has(*key),
+            Self::All(needs) => needs.iter().all(|need| need.is_met(has)),
+            Self::Any(needs) => needs.iter().any(|need| need.is_met(has)),
+        }
+    }
+
+    fn of(query: &Query) -> Self {
+        match query {
+            // A filter cannot tell that some record lacks a thing.
+            Query::All | Query::Not(_) => Self::NOTHING,
+            Query::Test(test) => Self::Any(test.targets().iter().map(Self::of_target).collect()),
+            Query::And(parts) => Self::All(parts.iter().map(Self::of).collect()),
+            Query::Or(parts) => Self::Any(parts.iter().map(Self::of).collect()),
+            Query::Grant(inner) => {
+                let some_grant = FieldKeys { field: "", in_grant: true }.present();
+                Self::All(vec![Self::Key(some_grant), Self::of(inner)])
+            }
+        }
+    }
+
+    fn of_target(target: &Target) -> Self {
+        let keys = FieldKeys { field: &target.field, in_grant: target.in_grant };
+        let word = |word: &str| keys.word(&first_piece(word));
+        // The words at the open ends of a text may be parts of longer ones.
+        let inner_words = |text, skip: usize| {
+            let mut inner: Vec<_> = words(text).skip(skip).map(word).collect();
+            inner.pop();
+            inner
+        };
+        let needed = match &target.check {
+            Check::Exists => Vec::new(),
+            Check::Within(_, span) => {
+                return Self::All(vec![Self::Key(keys.present()), Self::of_span(keys, span)]);
+            }
+            Check::Equals(text) => vec![keys.value(&first_piece(text)), keys.value_start(text)],
+            Check::StartsWith(text) => {
+                [vec![keys.value_start(text)], inner_words(text, 0)].concat()
+            }
+            Check::Contains(text) => inner_words(text, 1),
+            Check::Words { words, prefix } => {
+                let whole = &words[..words.len() - usize::from(*prefix)];
+                let starts = words.iter().map(|text| keys.word_start(text));
+                whole.iter().map(|text| word(text)).chain(starts).collect()
+            }
+        };
+        Self::All(needed.into_iter().flatten().chain([keys.present()]).map(Self::Key).collect())
+    }
+
+    fn of_span(keys: FieldKeys<'_>, span: &Span) -> Self {
+        let Some(dates) = &span.dates else { return Self::NOTHING };
+        let (first, last) = (year(*dates.start()), year(*dates.end()));
+        let [fine @ .., coarsest] = ERAS;
+        let fits = |years: &i32| last / years - first / years < MAX_ERA_KEYS;
+        let years = fine.into_iter().find(fits).unwrap_or(coarsest);
+        let eras =
+            (first / years..=last / years).map(|era| keys.era(years, era * years).map(Self::Key));
+        eras.collect::<Option<_>>().map_or(Self::NOTHING, Self::Any)
+    }
+}
+
+fn first_piece(text: &str) -> String {
+    let mut first = None;
+    pieces(text, |piece| {
+        first.get_or_insert_with(|| piece.to_owned());
+    });
+    first.unwrap_or_default()
+}

@@ -1,0 +1,141 @@
+//! WHO in detail: each member with its links, its leases and what it has moved.
+
+use std::collections::BTreeMap;
+
+use axep_certs::Role;
+use axep_core::cbor;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::routing::MAX_HUBS;
+use crate::messages::could_be;
+use crate::topology::MAX_HUB_LINKS;
+use crate::tracker::Traffic;
+
+/// Leaves and consumers in one answer, and leases of each. With these it still fits a payload.
+pub const MAX_ATTENDEES: usize = 20_000;
+const MAX_LEASES: usize = 4;
+
+/// The payload of WHO, which may also have none.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct WhoRequest {
+    pub detail: bool,
+}
+
+impl WhoRequest {
+    pub fn wants_detail(payload: &[u8]) -> bool {
+        cbor::decode(payload).is_ok_and(|request: Self| request.detail)
+    }
+}
+
+/// A member as its hubs see it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct Attendee {
+    pub name: String,
+    pub role: Role,
+    /// Where it listens. It is empty for a leaf that is away, whose records are still held.
+    pub address: String,
+    /// The hubs that it is linked to.
+    #[serde(default)]
+    pub hubs: Vec<String>,
+    /// Only hubs and the member itself are told of these and of its traffic.
+    #[serde(default)]
+    pub leases: Vec<Tenancy>,
+    #[serde(default)]
+    pub traffic: Option<Traffic>,
+}
+
+/// A hub's lease on a leaf's records.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct Tenancy {
+    pub hub: String,
+    pub objects: u64,
+    /// Unless it is renewed.
+    pub expires_in_s: u64,
+}
+
+/// The answers of all hubs, as they come.
+#[derive(Default)]
+pub struct Survey {
+    hubs: BTreeMap<String, Attendee>,
+    others: BTreeMap<String, Attendee>,
+}
+
+impl Survey {
+    /// Takes what `hub` says of itself, and of its own links and leases.
+    pub fn add(&mut self, hub: &str, answer: Vec<Attendee>) {
+        for mut told in answer.into_iter().filter(|told| could_be(&told.name, &told.address)) {
+            if told.role == Role::Hub {
+                told.hubs.truncate(MAX_HUB_LINKS);
+                told.hubs.retain(|name| could_be(name, ""));
+                if told.name == hub && self.hubs.len() < MAX_HUBS {
+                    self.hubs.insert(hub.to_owned(), Attendee { leases: Vec::new(), ..told });
+                }
+            } else if self.others.len() < MAX_ATTENDEES || self.others.contains_key(&told.name) {
+                let (lease, hubs, leases) = (told.leases.pop(), Vec::new(), Vec::new());
+                let first = || Attendee { hubs, leases, ..told.clone() };
+                let known = self.others.entry(told.name.clone()).or_insert_with(first);
+                let has_room = known.leases.len() < MAX_LEASES;
+                let lease = lease.filter(|_| has_room);
+                known.leases.extend(lease.map(|lease| Tenancy { hub: hub.to_owned(), ..lease }));
+                if !told.address.is_empty() && known.hubs.len() < MAX_HUB_LINKS {
+                    (known.address, known.traffic) = (told.address, told.traffic);
+                    known.hubs.push(hub.to_owned());
+                }
+            }
+        }
+    }
+
+    /// All members, with the figures of everybody or `only_of` one.
+    pub fn finish(self, only_of: Option<&str>) -> Vec<Attendee> {
+        let mut all = Vec::from_iter(self.hubs.into_values().chain(self.others.into_values()));
+        all.sort_by_key(|member| member.role);
+        for member in &mut all {
+            member.hubs.sort();
+            member.leases.sort_by(|a, b| a.hub.cmp(&b.hub));
+            if only_of.is_some_and(|asker| asker != member.name) {
+                (member.leases, member.traffic) = (Vec::new(), None);
+            }
+        }
+        all.retain(|member| !member.address.is_empty() || !member.leases.is_empty());
+        all
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hub_speaks_for_its_own_links_only_and_a_leaf_learns_only_its_own_figures() {
+        let told = |name: &str, role, address: &str| Attendee {
+            name: name.into(),
+            role,
+            address: address.into(),
+            hubs: vec!["east".into()],
+            leases: vec![Tenancy { hub: "east".into(), objects: 3, expires_in_s: 9 }],
+            traffic: Some(Traffic { uploaded: 1, downloaded: 2 }),
+        };
+        let survey = |asker| {
+            let mut survey = Survey::default();
+            let leaves = [("away", ""), ("rival", "b:1"), ("studio", "c:1")];
+            let leaves = leaves.map(|(name, address)| told(name, Role::Leaf, address));
+            survey.add("north", leaves.to_vec());
+            survey.add("north", ["north", "east"].map(|hub| told(hub, Role::Hub, "a:1")).to_vec());
+            survey.finish(asker)
+        };
+        let seen = |all: Vec<Attendee>| {
+            let of = |it: Attendee| {
+                let leases = Vec::from_iter(it.leases.into_iter().map(|lease| lease.hub));
+                format!("{} {:?} {leases:?} {}", it.name, it.hubs, it.traffic.is_some())
+            };
+            Vec::from_iter(all.into_iter().map(of))
+        };
+        let studio = r#"studio ["north"] ["north"] true"#;
+        let (north, away) = (r#"north ["east"] [] true"#, r#"away [] ["north"] true"#);
+        assert_eq!(seen(survey(None)), [north, away, r#"rival ["north"] ["north"] true"#, studio]);
+        let others = [r#"north ["east"] [] false"#, r#"rival ["north"] [] false"#, studio];
+        assert_eq!(seen(survey(Some("studio"))), others);
+    }
+}

@@ -1,0 +1,222 @@
+//! Keeps the best page of hits while the segments are searched one by one.
+//!
+//! Within a segment a rank is two integers, a standing and the tie-break. Only the few hits that
+//! may reach the page get a real [`Rank`].
+
+use std::collections::BinaryHeap;
+use std::io;
+use std::ops::Range;
+
+use axep_core::object::field_name;
+use axep_core::query::{Clue, Order, Query, Rank, Scoring};
+use tantivy::DocId;
+use tantivy::columnar::{BytesColumn, TermOrdHit};
+
+use super::docs::Docs;
+use super::select::Selector;
+use super::{IndexError, Page};
+
+/// Hits ranked between two looks at the clock: some tens of microseconds.
+const HITS_PER_CHECK: usize = 4096;
+
+pub struct Ranking<'a> {
+    by: By<'a>,
+    shortlist: Shortlist<'a>,
+}
+
+enum By<'a> {
+    Best(Scoring<'a>),
+    Field { name: String, descending: bool },
+}
+
+struct Shortlist<'a> {
+    after: Option<&'a Rank>,
+    limit: usize,
+    /// One more than the limit, to know whether there are more. The worst is on top.
+    best: BinaryHeap<(Rank, u64)>,
+}
+
+impl<'a> Ranking<'a> {
+    pub fn new(query: &'a Query, order: &Order, after: Option<&'a Rank>, limit: usize) -> Self {
+        let by = match order {
+            Order::Best => By::Best(Scoring::of(query)),
+            Order::Field { name, descending } => {
+                By::Field { name: field_name(name), descending: *descending }
+            }
+        };
+        Self { by, shortlist: Shortlist { after, limit, best: BinaryHeap::new() } }
+    }
+
+    /// Considers the hits of the selector's segment.
+    pub fn add(&mut self, selector: &Selector<'_>, hits: &Docs) -> Result<(), IndexError> {
+        if hits.is_empty() {
+            return Ok(());
+        }
+        match &self.by {
+            By::Best(scoring) => {
+                let mut points = points(scoring, selector, hits)?.into_iter();
+                let standings = hits.iter().map(|doc| {
+                    let length = selector.segment.title_lengths.get_val(doc) as u16;
+                    (Scoring::standing(points.next().unwrap_or(0), length), doc)
+                });
+                let rank = |standing, tie_break| Ok(Rank::best(standing, tie_break));
+                self.shortlist.add(selector, standings, Scoring::standing(0, u16::MAX), rank)
+            }
+            By::Field { name, descending } => {
+                let keys = SortKeys::new(&selector.segment.sort_keys, name, *descending)?;
+                let standings = hits.iter().map(|doc| (keys.standing(doc), doc));
+                let rank = |standing, tie_break| keys.rank(standing, tie_break);
+                self.shortlist.add(selector, standings, keys.count(), rank)
+            }
+        }
+    }
+
+    pub fn into_page(self) -> Page {
+        let Shortlist { limit, best, .. } = self.shortlist;
+        let mut hits = best.into_sorted_vec();
+        let more = hits.len() > limit;
+        hits.truncate(limit);
+        Page { hits, more }
+    }
+}
+
+impl Shortlist<'_> {
+    /// `rank` must rise with the standing, up to `worst`.
+    fn add(
+        &mut self,
+        selector: &Selector<'_>,
+        standings: impl Iterator<Item = (u64, DocId)>,
+        worst: u64,
+        rank: impl Fn(u64, u64) -> io::Result<Rank>,
+    ) -> Result<(), IndexError> {
+        let first = match self.after {
+            Some(after) => first_after(after, worst, &rank)?,
+            None => (0, 0),
+        };
+        let mut best = BinaryHeap::new();
+        let mut cutoff = u64::MAX;
+        for (count, (standing, doc)) in standings.enumerate() {
+            if count % HITS_PER_CHECK == 0 {
+                selector.check_deadline()?;
+            }
+            if !(first.0..=cutoff).contains(&standing) {
+                continue;
+            }
+            let tie_break = selector.segment.tie_breaks.get_val(doc);
+            if (standing, tie_break) >= first {
+                offer(&mut best, self.limit, (standing, tie_break, doc));
+                if best.len() > self.limit {
+                    cutoff = best.peek().map_or(cutoff, |&(standing, ..)| standing);
+                }
+            }
+        }
+        for (standing, tie_break, doc) in best.into_sorted_vec() {
+            selector.check_deadline()?;
+            let hit = (rank(standing, tie_break)?, selector.segment.ids.get_val(doc));
+            if !offer(&mut self.best, self.limit, hit) {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Keeps the least `limit + 1` items, and says whether this one is among them.
+fn offer<T: Ord>(best: &mut BinaryHeap<T>, limit: usize, item: T) -> bool {
+    if best.len() <= limit {
+        best.push(item);
+        return true;
+    }
+    best.peek_mut().filter(|worst| item < **worst).map(|mut worst| *worst = item).is_some()
+}
+
+/// The least standing and tie-break that rank after `after`. Bisection needs no knowledge of a
+/// rank's bytes, so it is right for any that a stranger sends.
+fn first_after(
+    after: &Rank,
+    worst: u64,
+    rank: impl Fn(u64, u64) -> io::Result<Rank>,
+) -> io::Result<(u64, u64)> {
+    let least = |mut range: Range<u64>, holds: &dyn Fn(u64) -> io::Result<bool>| {
+        while !range.is_empty() {
+            let middle = range.start.midpoint(range.end);
+            range = if holds(middle)? { range.start..middle } else { middle + 1..range.end };
+        }
+        io::Result::Ok(range.start)
+    };
+    let standing = least(0..worst + 1, &|standing| Ok(rank(standing, u64::MAX)? > *after))?;
+    let tie_break = least(0..u64::MAX, &|tie_break| Ok(rank(standing, tie_break)? > *after))?;
+    Ok((standing, tie_break))
+}
+
+/// The points of each hit, in the order of the documents. Empty if none has any.
+fn points(
+    scoring: &Scoring<'_>,
+    selector: &Selector<'_>,
+    hits: &Docs,
+) -> Result<Vec<u32>, IndexError> {
+    let mut points = Vec::new();
+    for (clue, worth) in &scoring.clues {
+        let found = match clue {
+            Clue::Alternative(query) => selector.query(query, None, hits)?,
+            Clue::Place(target) => selector.target(target, None, hits)?,
+        };
+        if found.is_empty() {
+            continue;
+        }
+        if points.is_empty() {
+            points = vec![0u32; hits.iter().count()];
+        }
+        let mut found = found.iter().peekable();
+        for (doc, points) in hits.iter().zip(&mut points) {
+            if found.next_if_eq(&doc).is_some() {
+                *points = points.saturating_add(*worth);
+            }
+        }
+    }
+    Ok(points)
+}
+
+/// One field's stretch of a segment's sorted dictionary of sort keys.
+struct SortKeys<'a> {
+    column: &'a BytesColumn,
+    ordinals: Range<u64>,
+    head_bytes: usize,
+    descending: bool,
+}
+
+impl<'a> SortKeys<'a> {
+    fn new(column: &'a BytesColumn, field: &str, descending: bool) -> io::Result<Self> {
+        let first_from = |mark: char| {
+            let hit = column.dictionary().term_ord_or_next(format!("{field}{mark}"))?;
+            let (TermOrdHit::Exact(ordinal) | TermOrdHit::Next(ordinal)) = hit;
+            io::Result::Ok(ordinal.min(column.num_terms() as u64))
+        };
+        // No record has such a field, but its name could pass for a field and part of a key.
+        let ordinals =
+            if field.contains('\0') { 0..0 } else { first_from('\0')?..first_from('\x01')? };
+        Ok(Self { column, ordinals, head_bytes: field.len() + 1, descending })
+    }
+
+    /// How many keys there are, which is also the standing of a document without one.
+    fn count(&self) -> u64 {
+        self.ordinals.end - self.ordinals.start
+    }
+
+    fn directed(&self, place: u64) -> u64 {
+        if self.descending { self.count() - 1 - place } else { place }
+    }
+
+    fn standing(&self, doc: DocId) -> u64 {
+        let ordinal = self.column.term_ords(doc).find(|ordinal| self.ordinals.contains(ordinal));
+        ordinal.map_or(self.count(), |ordinal| self.directed(ordinal - self.ordinals.start))
+    }
+
+    fn rank(&self, standing: u64, tie_break: u64) -> io::Result<Rank> {
+        let mut entry = Vec::new();
+        if standing < self.count() {
+            self.column.ord_to_bytes(self.ordinals.start + self.directed(standing), &mut entry)?;
+        }
+        Ok(Rank::sorted(entry.get(self.head_bytes..), self.descending, tie_break))
+    }
+}

@@ -1,0 +1,155 @@
+//! The tantivy side of a document: its fields, and the tokenizer that plays a record's script.
+
+use axep_core::object::{Grant, NODE_FIELDS, Record};
+use axep_core::query::{sort_key, tie_break, title_length};
+use axep_proto::summary::terms::{
+    Analysis, Class, END_OF_HEAD, END_OF_RUN, GRAM_CHARS, NEXT_TEXT, first_chars,
+};
+use tantivy::TantivyDocument;
+use tantivy::schema::{
+    FAST, Field, INDEXED, IndexRecordOption, Schema, TextFieldIndexing, TextOptions,
+};
+use tantivy::tokenizer::{Token, TokenStream, Tokenizer};
+
+/// Raise this whenever the same record would give other terms, measures or sort keys.
+const FORMAT: u32 = 2;
+
+pub const TOKENIZER: &str = "script";
+pub const ID: &str = "id";
+/// The halves of the AXOID's UUID.
+pub const UUID: [&str; 2] = ["uuid_high", "uuid_low"];
+pub const TIE_BREAK: &str = "tie_break";
+pub const TITLE_LENGTH: &str = "title_length";
+/// A copy of the commonest range's values, to test a few documents without reading its postings.
+pub const DATES: &str = "dates";
+/// `FIELD \0 KEY` for every field: one column, however many fields publishers invent.
+pub const SORT_KEYS: &str = "sort_keys";
+
+#[derive(Clone, Copy)]
+pub struct Fields {
+    pub terms: Field,
+    pub id: Field,
+    uuid: [Field; 2],
+    tie_break: Field,
+    title_length: Field,
+    dates: Field,
+    sort_keys: Field,
+}
+
+/// The schema. Its first field is named after all that the terms depend on, so an index of
+/// another format has another schema.
+pub fn schema() -> (Schema, Fields) {
+    let (letters, forms) = (char::UNICODE_VERSION.0, unicode_normalization::UNICODE_VERSION.0);
+    let indexing = TextFieldIndexing::default()
+        .set_tokenizer(TOKENIZER)
+        .set_fieldnorms(false)
+        .set_index_option(IndexRecordOption::WithFreqsAndPositions);
+    let mut builder = Schema::builder();
+    let fields = Fields {
+        terms: builder.add_text_field(
+            &format!("terms_{FORMAT}_unicode_{letters}_{forms}"),
+            TextOptions::default().set_indexing_options(indexing),
+        ),
+        id: builder.add_u64_field(ID, INDEXED | FAST),
+        uuid: UUID.map(|name| builder.add_u64_field(name, FAST)),
+        tie_break: builder.add_u64_field(TIE_BREAK, FAST),
+        title_length: builder.add_u64_field(TITLE_LENGTH, FAST),
+        dates: builder.add_u64_field(DATES, FAST),
+        sort_keys: builder.add_bytes_field(SORT_KEYS, FAST),
+    };
+    (builder.build(), fields)
+}
+
+impl Fields {
+    pub fn document(&self, id: u64, record: &Record, analysis: &Analysis) -> TantivyDocument {
+        let mut document = TantivyDocument::with_capacity(analysis.script.len() * 3 / 2);
+        document.add_text(self.terms, &analysis.script);
+        document.add_u64(self.id, id);
+        let (high, low) = record.axoid.uuid().as_u64_pair();
+        document.add_u64(self.uuid[0], high);
+        document.add_u64(self.uuid[1], low);
+        document.add_u64(self.tie_break, tie_break(record));
+        document.add_u64(self.title_length, title_length(record).into());
+        analysis.dates.iter().for_each(|&place| document.add_u64(self.dates, place));
+        let own = record.metadata.iter().map(|(field, _)| field).chain(NODE_FIELDS);
+        let of_grants = Grant::FIELDS.into_iter().filter(|_| !record.grants.is_empty());
+        for field in own.chain(of_grants) {
+            if let Some(key) = sort_key(record, field) {
+                document.add_bytes(self.sort_keys, &[field.as_bytes(), &[0], &key].concat());
+            }
+        }
+        document
+    }
+}
+
+/// Turns [`Analysis::script`] into terms. The script is several times smaller than the terms,
+/// which matters while documents wait for tantivy's thread.
+#[derive(Clone)]
+pub struct ScriptTokenizer;
+
+pub struct ScriptStream<'a> {
+    /// The runs not yet started.
+    runs: &'a str,
+    /// What is left of the current run.
+    texts: Option<&'a str>,
+    grams: bool,
+    head_bytes: usize,
+    token: Token,
+}
+
+impl Tokenizer for ScriptTokenizer {
+    type TokenStream<'a> = ScriptStream<'a>;
+
+    fn token_stream<'a>(&'a mut self, script: &'a str) -> ScriptStream<'a> {
+        let token = Token { position: 0, ..Token::default() };
+        ScriptStream { runs: script, texts: None, grams: false, head_bytes: 0, token }
+    }
+}
+
+impl<'a> ScriptStream<'a> {
+    fn start_run(&mut self) -> Option<&'a str> {
+        let (run, later) = split(self.runs, END_OF_RUN)?;
+        let (head, texts) = run.split_at(split(run, END_OF_HEAD)?.0.len() + 1);
+        self.runs = later;
+        self.grams = head.starts_with(Class::Gram.letter());
+        self.head_bytes = head.len();
+        self.token.text.clear();
+        self.token.text.push_str(head);
+        // The gap that no phrase crosses.
+        self.token.position += 1;
+        Some(texts)
+    }
+}
+
+/// `split_once` at an ASCII mark, several times quicker on texts this short.
+fn split(text: &str, mark: char) -> Option<(&str, &str)> {
+    let at = text.bytes().position(|byte| char::from(byte) == mark)?;
+    Some((&text[..at], &text[at + 1..]))
+}
+
+impl TokenStream for ScriptStream<'_> {
+    fn advance(&mut self) -> bool {
+        let Some(texts) = self.texts.or_else(|| self.start_run()) else { return false };
+        let text;
+        (text, self.texts) = if self.grams {
+            let mut later = texts.chars();
+            later.next();
+            let later = Some(later.as_str()).filter(|later| !later.is_empty());
+            (first_chars(texts, GRAM_CHARS).unwrap_or(texts), later)
+        } else {
+            split(texts, NEXT_TEXT).map_or((texts, None), |(text, later)| (text, Some(later)))
+        };
+        self.token.text.truncate(self.head_bytes);
+        self.token.text.push_str(text);
+        self.token.position += 1;
+        true
+    }
+
+    fn token(&self) -> &Token {
+        &self.token
+    }
+
+    fn token_mut(&mut self) -> &mut Token {
+        &mut self.token
+    }
+}

@@ -1,0 +1,389 @@
+//! Finds the documents of one segment that match a query.
+//!
+//! Each step gets a scope, the documents still in question, and returns those of them that pass.
+//! So after a rare word, the other tests of an AND look at a few documents only.
+
+use std::time::Instant;
+
+use axep_core::query::{Check, Query, Span, Target};
+use axep_proto::summary::terms::{
+    AXOID_TERM_BYTES, Class, GRAM_CHARS, always_has_grams, is_terse, pieces, place_text,
+};
+use tantivy::postings::{Postings, TermInfo};
+use tantivy::schema::IndexRecordOption::{Basic, WithFreqsAndPositions};
+use tantivy::{DocId, DocSet, TERMINATED};
+
+use super::IndexError;
+use super::docs::{Docs, Gatherer};
+use super::segment::Segment;
+
+/// Positions compared between two looks at the clock: some tens of microseconds.
+const POSITIONS_PER_CHECK: usize = 4096;
+
+type Found = Result<Docs, IndexError>;
+
+pub struct Selector<'a> {
+    pub segment: &'a Segment,
+    deadline: Instant,
+}
+
+/// Terms that must stand at these distances from the first.
+struct Phrase {
+    terms: Vec<(u32, String)>,
+    /// Whether the last is only the start of a term.
+    open: bool,
+}
+
+impl Phrase {
+    fn of<'a>(head: &str, texts: impl IntoIterator<Item = &'a String>, open: bool) -> Self {
+        let mut terms = Vec::new();
+        for text in texts {
+            pieces(text, |piece| terms.push((terms.len() as u32, [head, piece].concat())));
+        }
+        Self { terms, open }
+    }
+
+    /// Grams end to end, and one more for what is left over, pin down every character.
+    fn of_grams(head: &str, text: &str) -> Self {
+        let chars: Vec<char> = text.chars().collect();
+        let last = chars.len().saturating_sub(GRAM_CHARS);
+        let gram = |at: usize| head.chars().chain(chars[at..].iter().take(GRAM_CHARS).copied());
+        let starts = (0..last).step_by(GRAM_CHARS).chain([last]);
+        let terms = starts.map(|at| (at as u32, gram(at).collect())).collect();
+        Self { terms, open: chars.len() < GRAM_CHARS }
+    }
+}
+
+impl<'a> Selector<'a> {
+    pub fn new(segment: &'a Segment, deadline: Instant) -> Self {
+        Self { segment, deadline }
+    }
+
+    pub fn check_deadline(&self) -> Result<(), IndexError> {
+        if Instant::now() < self.deadline { Ok(()) } else { Err(IndexError::Deadline) }
+    }
+
+    /// The documents that match and have not been removed.
+    pub fn hits(&self, query: &Query) -> Found {
+        let reader = &self.segment.reader;
+        let found = self.query(query, None, &Docs::Every(reader.max_doc()))?;
+        Ok(match reader.alive_bitset() {
+            Some(alive) => self.filter(&found, |doc| alive.is_alive(doc)),
+            None => found,
+        })
+    }
+
+    /// Those of `docs` that `reader` may see.
+    pub fn visible(&self, docs: Docs, reader: &str) -> Found {
+        let restricted = self.having(&Class::Reader.head("", None), &docs)?;
+        if restricted.is_empty() {
+            return Ok(docs);
+        }
+        let named = match reader {
+            "" => Docs::NONE,
+            name => self.having(&Class::Reader.head(name, None), &restricted)?,
+        };
+        Ok(self.filter(&docs, |doc| !restricted.contains(doc) || named.contains(doc)))
+    }
+
+    /// `grant` is the number of the grant that a surrounding `grant(…)` is trying.
+    pub fn query(&self, query: &Query, grant: Option<usize>, scope: &Docs) -> Found {
+        self.check_deadline()?;
+        if scope.is_empty() {
+            return Ok(Docs::NONE);
+        }
+        match query {
+            Query::All => Ok(scope.clone()),
+            Query::Test(test) => self.union(test.targets(), |one| self.target(one, grant, scope)),
+            Query::Or(parts) => self.union(parts, |part| self.query(part, grant, scope)),
+            Query::And(parts) => {
+                let mut parts: Vec<_> = parts.iter().collect();
+                parts.sort_by_cached_key(|part| breadth(part));
+                parts
+                    .into_iter()
+                    .try_fold(scope.clone(), |left, part| self.query(part, grant, &left))
+            }
+            Query::Not(inner) => {
+                let unwanted = self.query(inner, grant, scope)?;
+                Ok(self.filter(scope, |doc| !unwanted.contains(doc)))
+            }
+            Query::Grant(inner) => {
+                self.any_grant(scope, |number, scope| self.query(inner, Some(number), scope))
+            }
+        }
+    }
+
+    pub fn target(&self, target: &Target, grant: Option<usize>, scope: &Docs) -> Found {
+        let Target { field, in_grant, check } = target;
+        if *in_grant && grant.is_none() {
+            return self.any_grant(scope, |number, scope| self.target(target, Some(number), scope));
+        }
+        let head = |class: Class| class.head(field, grant);
+        let phrase = match check {
+            Check::Exists => return self.having(&head(Class::Present), scope),
+            Check::Within(_, span) => return self.within(field, grant, span, scope),
+            _ if field == "axoid" => return self.axoids(&head(Class::Value), check, scope),
+            Check::Words { .. } if is_terse(field) => {
+                return self.scan_values(&head(Class::Value), check, scope);
+            }
+            Check::Words { words, prefix } => Phrase::of(&head(Class::Word), words, *prefix),
+            Check::Contains(text) if !always_has_grams(field) => {
+                let mut found = self.gatherer();
+                found.add_all(
+                    self.phrase(&Phrase::of_grams(&head(Class::Gram), text), scope)?.iter(),
+                );
+                self.gather_containing(&head(Class::Value), text, scope, &mut found)?;
+                return Ok(found.finish());
+            }
+            Check::Contains(text) => Phrase::of_grams(&head(Class::Gram), text),
+            Check::Equals(text) => Phrase::of(&head(Class::Value), [text], false),
+            Check::StartsWith(text) => Phrase::of(&head(Class::Value), [text], true),
+        };
+        self.phrase(&phrase, scope)
+    }
+
+    fn any_grant(&self, scope: &Docs, passing: impl Fn(usize, &Docs) -> Found) -> Found {
+        let mut found = self.gatherer();
+        for number in 0.. {
+            let with_grant = self.having(&Class::Present.head("", Some(number)), scope)?;
+            if with_grant.is_empty() {
+                break;
+            }
+            found.add_all(passing(number, &with_grant)?.iter());
+        }
+        Ok(found.finish())
+    }
+
+    fn within(&self, field: &str, grant: Option<usize>, span: &Span, scope: &Docs) -> Found {
+        if let ("date", Some(range), Docs::Few(_) | Docs::Many(_)) = (field, &span.dates, scope) {
+            let dates = &self.segment.dates;
+            return Ok(
+                self.filter(scope, |doc| dates.values_for_doc(doc).any(|at| range.contains(&at)))
+            );
+        }
+        let mut found = self.gatherer();
+        for (class, range) in [(Class::Number, &span.numbers), (Class::Date, &span.dates)] {
+            let Some(range) = range else { continue };
+            let term = |place: &u64| class.head(field, grant) + &place_text(*place);
+            let (first, last) = (term(range.start()), term(range.end()));
+            let mut stream = self.segment.between(first.as_bytes(), last.as_bytes())?;
+            while let Some((_, info)) = stream.next() {
+                self.gather(info, scope, &mut found)?;
+            }
+        }
+        Ok(found.finish())
+    }
+
+    /// Completes each AXOID whose start fits, and puts it to the reference matcher.
+    fn axoids(&self, head: &str, check: &Check, scope: &Docs) -> Found {
+        const DIGITS_IN_TERM: usize = 8;
+        let start = match check {
+            Check::Equals(text) | Check::StartsWith(text) => {
+                &text[..text.floor_char_boundary(AXOID_TERM_BYTES)]
+            }
+            _ => "",
+        };
+        let mut found = self.gatherer();
+        let mut stream = self.segment.starting_with(&[head, start].concat())?;
+        while let Some((term, info)) = stream.next() {
+            let start = String::from_utf8_lossy(&term[head.len()..]);
+            found.add_all(self.narrow(info, scope)?.iter().filter(|&doc| {
+                let uuid = self.segment.uuid(doc).to_string();
+                check.accepts(&[&start, &uuid[DIGITS_IN_TERM..]].concat())
+            }));
+        }
+        Ok(found.finish())
+    }
+
+    /// Gathers the documents with a value of one piece that has `needle` in it.
+    fn gather_containing(
+        &self,
+        head: &str,
+        needle: &str,
+        scope: &Docs,
+        found: &mut Gatherer,
+    ) -> Result<(), IndexError> {
+        self.check_deadline()?;
+        for value in self.segment.lexicon(head)?.containing(needle) {
+            if let Some(info) = self.segment.terms.terms().get([head, value].concat())? {
+                self.gather(&info, scope, found)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Puts each different value of a terse field to the reference matcher.
+    fn scan_values(&self, head: &str, check: &Check, scope: &Docs) -> Found {
+        let mut found = self.gatherer();
+        let mut stream = self.segment.starting_with(head)?;
+        while let Some((term, info)) = stream.next() {
+            self.check_deadline()?;
+            if check.accepts(&String::from_utf8_lossy(&term[head.len()..])) {
+                self.gather(info, scope, &mut found)?;
+            }
+        }
+        Ok(found.finish())
+    }
+
+    fn phrase(&self, phrase: &Phrase, scope: &Docs) -> Found {
+        let (whole, open) = phrase.terms.split_at(phrase.terms.len() - usize::from(phrase.open));
+        let mut placed = Vec::with_capacity(phrase.terms.len());
+        for (offset, term) in whole {
+            match self.segment.terms.terms().get(term)? {
+                Some(info) => placed.push((*offset, info)),
+                None => return Ok(Docs::NONE),
+            }
+        }
+        placed.sort_by_key(|(_, info)| info.doc_freq);
+        let mut candidates = scope.clone();
+        for (_, info) in &placed {
+            candidates = self.narrow(info, &candidates)?;
+            if candidates.is_empty() {
+                return Ok(Docs::NONE);
+            }
+        }
+        let mut found = self.gatherer();
+        match open {
+            [] if placed.len() == 1 => return Ok(candidates),
+            [] => self.gather_in_a_row(&placed, &candidates, &mut found)?,
+            [(offset, start), ..] => {
+                let mut endings = self.segment.starting_with(start)?;
+                while let Some((_, info)) = endings.next() {
+                    if whole.is_empty() {
+                        self.gather(info, scope, &mut found)?;
+                        continue;
+                    }
+                    placed.push((*offset, info.clone()));
+                    self.gather_in_a_row(&placed, &self.narrow(info, &candidates)?, &mut found)?;
+                    placed.pop();
+                }
+            }
+        }
+        Ok(found.finish())
+    }
+
+    /// Every candidate has all the terms. Gathers those that have them at the right distances.
+    fn gather_in_a_row(
+        &self,
+        placed: &[(u32, TermInfo)],
+        candidates: &Docs,
+        found: &mut Gatherer,
+    ) -> Result<(), IndexError> {
+        if candidates.is_empty() {
+            return Ok(());
+        }
+        let length = placed.iter().map(|(offset, _)| *offset).max().unwrap_or(0);
+        let mut cursors = Vec::with_capacity(placed.len());
+        for (offset, info) in placed {
+            let postings =
+                self.segment.terms.read_postings_from_terminfo(info, WithFreqsAndPositions)?;
+            cursors.push((length - offset, postings));
+        }
+        let (mut ends, mut positions, mut work) = (Vec::new(), Vec::new(), 0);
+        for doc in candidates.iter() {
+            ends.clear();
+            // Each term's positions are shifted to where the phrase would end.
+            let in_a_row = cursors.iter_mut().all(|(shift, postings)| {
+                postings.seek(doc);
+                postings.positions_with_offset(*shift, &mut positions);
+                work += positions.len();
+                if ends.is_empty() {
+                    std::mem::swap(&mut ends, &mut positions);
+                } else {
+                    ends.retain(|end| positions.binary_search(end).is_ok());
+                }
+                !ends.is_empty()
+            });
+            if in_a_row {
+                found.add(doc);
+            }
+            if work > POSITIONS_PER_CHECK {
+                work = 0;
+                self.check_deadline()?;
+            }
+        }
+        Ok(())
+    }
+
+    fn having(&self, term: &str, scope: &Docs) -> Found {
+        let info = self.segment.terms.terms().get(term)?;
+        info.map_or(Ok(Docs::NONE), |info| self.narrow(&info, scope))
+    }
+
+    fn narrow(&self, info: &TermInfo, scope: &Docs) -> Found {
+        let mut found = self.gatherer();
+        self.gather(info, scope, &mut found)?;
+        Ok(found.finish())
+    }
+
+    /// Gathers the documents in scope that have a term.
+    fn gather(
+        &self,
+        info: &TermInfo,
+        scope: &Docs,
+        found: &mut Gatherer,
+    ) -> Result<(), IndexError> {
+        self.check_deadline()?;
+        let Docs::Few(wanted) = scope else {
+            let mut blocks = self.segment.terms.read_block_postings_from_terminfo(info, Basic)?;
+            while !blocks.docs().is_empty() {
+                found.add_all(blocks.docs().iter().copied().filter(|&doc| scope.contains(doc)));
+                blocks.advance();
+            }
+            return Ok(());
+        };
+        let mut postings = self.segment.terms.read_postings_from_terminfo(info, Basic)?;
+        let mut wanted = wanted.as_slice();
+        while let [doc, later @ ..] = wanted {
+            let next = if postings.doc() < *doc { postings.seek(*doc) } else { postings.doc() };
+            if next == *doc {
+                found.add(next);
+            }
+            wanted = match later.first() {
+                _ if next == TERMINATED => &[],
+                Some(&following) if following < next => {
+                    &later[later.partition_point(|&doc| doc < next)..]
+                }
+                _ => later,
+            };
+        }
+        Ok(())
+    }
+
+    fn union<T>(&self, parts: &[T], passing: impl Fn(&T) -> Found) -> Found {
+        if let [only] = parts {
+            return passing(only);
+        }
+        let mut found = self.gatherer();
+        for part in parts {
+            found.add_all(passing(part)?.iter());
+        }
+        Ok(found.finish())
+    }
+
+    fn filter(&self, docs: &Docs, keep: impl Fn(DocId) -> bool) -> Docs {
+        let mut kept = self.gatherer();
+        kept.add_all(docs.iter().filter(|&doc| keep(doc)));
+        kept.finish()
+    }
+
+    fn gatherer(&self) -> Gatherer {
+        Gatherer::new(self.segment.reader.max_doc())
+    }
+}
+
+/// A guess at how much of an index a query reads and keeps. An AND starts with its narrowest part.
+fn breadth(query: &Query) -> u8 {
+    match query {
+        Query::Test(test) => match test.targets().first().map(|target| &target.check) {
+            Some(Check::Equals(_) | Check::Words { prefix: false, .. }) => 0,
+            Some(Check::StartsWith(_) | Check::Words { .. }) => 1,
+            Some(Check::Contains(_)) => 2,
+            _ => 3,
+        },
+        Query::And(parts) => parts.iter().map(breadth).min().unwrap_or(0),
+        Query::Or(parts) => parts.iter().map(breadth).max().unwrap_or(0),
+        Query::Grant(_) => 4,
+        Query::Not(_) | Query::All => 5,
+    }
+}

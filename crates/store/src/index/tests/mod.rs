@@ -1,0 +1,39 @@
+//! The index and its summary against the reference matcher.
+
+#[path = "../../../../core/src/query/samples.rs"]
+mod samples;
+mod search;
+mod storage;
+mod summary;
+
+use std::time::{Duration, Instant};
+
+use axep_core::object::Record;
+use axep_core::query::{Order, Query, Rank};
+use tempfile::TempDir;
+
+use super::{Index, Page, Writer, open};
+
+/// An index of `records`, whose ids are their places, committed `batch` at a time.
+fn indexed(records: &[Record], batch: usize) -> (Index, Writer, TempDir) {
+    let dir = TempDir::new().unwrap();
+    let (index, mut writer) = open(dir.path()).unwrap();
+    for (id, record) in records.iter().enumerate() {
+        writer.put(id as u64, record, |_| {}).unwrap();
+        if (id + 1) % batch == 0 || id + 1 == records.len() {
+            writer.commit(id as u64 + 1).unwrap();
+        }
+    }
+    (index, writer, dir)
+}
+
+fn page(index: &Index, query: &Query, order: &Order, after: Option<&Rank>, limit: usize) -> Page {
+    index.search("", query, order, after, limit, Instant::now() + Duration::from_secs(600)).unwrap()
+}
+
+fn ids(index: &Index, query: &str) -> Vec<u64> {
+    let hits = page(index, &query.parse().unwrap(), &Order::Best, None, usize::MAX).hits;
+    let mut ids: Vec<_> = hits.into_iter().map(|(_, id)| id).collect();
+    ids.sort_unstable();
+    ids
+}

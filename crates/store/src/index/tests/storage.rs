@@ -1,0 +1,96 @@
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use super::samples::record;
+use super::{ids, indexed};
+use crate::index::open;
+
+#[test]
+fn only_what_was_committed_is_seen_and_outlives_a_restart() {
+    let (index, mut writer, dir) = indexed(&[record(&[("title", "kept")])], 1);
+    writer.put(1, &record(&[("title", "lost")]), |_| {}).unwrap();
+    writer.remove(0);
+    assert_eq!(ids(&index, "*"), [0]);
+    drop((index, writer));
+    let (index, writer) = open(dir.path()).unwrap();
+    assert_eq!((writer.position(), index.len(), ids(&index, "kept")), (1, 1, vec![0]));
+}
+
+#[test]
+fn changes_within_one_commit_apply_in_their_order() {
+    let (index, mut writer, _dir) = indexed(&[record(&[("title", "old"), ("colour", "red")])], 1);
+    writer.remove(0);
+    writer.put(0, &record(&[("title", "new"), ("grant", "play")]), |_| {}).unwrap();
+    writer.put(1, &record(&[("title", "brief"), ("weight", "1")]), |_| {}).unwrap();
+    writer.remove(1);
+    writer.commit(2).unwrap();
+    assert_eq!((ids(&index, "new"), index.len()), (vec![0], 1));
+    let names = Vec::from_iter(index.field_names().unwrap());
+    assert_eq!(names, ["axoid", "member", "published", "title", "version"]);
+}
+
+#[test]
+fn clearing_removes_committed_and_pending_records_for_good() {
+    let (index, mut writer, dir) = indexed(&[record(&[])], 1);
+    writer.put(1, &record(&[]), |_| {}).unwrap();
+    writer.clear().unwrap();
+    assert_eq!((writer.position(), index.len()), (0, 0));
+    writer.put(2, &record(&[]), |_| {}).unwrap();
+    writer.commit(7).unwrap();
+    drop((index, writer));
+    let (index, writer) = open(dir.path()).unwrap();
+    assert_eq!((writer.position(), ids(&index, "*")), (7, vec![2]));
+}
+
+fn file(dir: &Path, ending: &str) -> PathBuf {
+    let mut paths = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
+    paths.find(|path| path.to_string_lossy().ends_with(ending)).unwrap()
+}
+
+#[test]
+fn a_damaged_index_or_one_of_another_format_is_made_anew() {
+    let damages: [fn(&Path); 5] = [
+        |dir| fs::write(file(dir, "meta.json"), "{").unwrap(),
+        |dir| fs::remove_file(file(dir, ".term")).unwrap(),
+        |dir| fs::write(file(dir, ".fast"), "").unwrap(),
+        |dir| {
+            let mut bytes = fs::read(file(dir, ".idx")).unwrap();
+            bytes[10] ^= 1;
+            fs::write(file(dir, ".idx"), bytes).unwrap();
+        },
+        |dir| {
+            let meta = fs::read_to_string(file(dir, "meta.json")).unwrap();
+            fs::write(file(dir, "meta.json"), meta.replace("terms_", "terms_0")).unwrap();
+        },
+    ];
+    for damage in damages {
+        let (index, writer, dir) = indexed(&[record(&[("title", "sea")])], 1);
+        drop((index, writer));
+        damage(dir.path());
+        let (index, mut writer) = open(dir.path()).unwrap();
+        assert_eq!((writer.position(), index.len()), (0, 0));
+        writer.put(5, &record(&[("title", "sea")]), |_| {}).unwrap();
+        writer.commit(1).unwrap();
+        assert_eq!(ids(&index, "sea"), [5]);
+    }
+}
+
+#[test]
+fn a_failed_commit_keeps_the_last_position_and_can_be_done_again() {
+    let (index, mut writer, dir) = indexed(&[record(&[])], 1);
+    let away = tempfile::tempdir().unwrap();
+    fs::rename(dir.path(), away.path().join("index")).unwrap();
+    assert!(writer.put(1, &record(&[]), |_| {}).and_then(|()| writer.commit(2)).is_err());
+    fs::rename(away.path().join("index"), dir.path()).unwrap();
+    assert_eq!(writer.position(), 1);
+    writer.put(1, &record(&[]), |_| {}).unwrap();
+    writer.commit(2).unwrap();
+    assert_eq!(ids(&index, "*"), [0, 1]);
+}
+
+#[test]
+fn a_folder_that_cannot_be_made_is_named() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let error = open(&file.path().join("index")).err().unwrap().to_string();
+    assert!(error.contains(&*file.path().to_string_lossy()), "{error}");
+}

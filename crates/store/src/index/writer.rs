@@ -1,0 +1,237 @@
+//! The writing side of the index: opening, repairing, and group commits.
+
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use axep_core::object::Record;
+use axep_proto::summary::keys::term_keys;
+use axep_proto::summary::terms::{Class, analyse};
+use tantivy::indexer::{IndexWriterOptions, LogMergePolicy};
+use tantivy::{IndexReader, IndexSettings, IndexWriter, ReloadPolicy, TantivyError, Term};
+
+use super::schema::{Fields, ScriptTokenizer, TOKENIZER, schema};
+use super::seals::Seals;
+use super::segment::Segment;
+use super::{Index, IndexError};
+
+/// Memory at which a segment is written out. It is taken as it is needed, and given back at each
+/// commit.
+const SEGMENT_MEMORY: usize = 96 << 20;
+/// Segments below this many documents merge with each other. With tantivy's 10,000, every few
+/// single records would rewrite that many.
+const SMALLEST_LAYER: u32 = 128;
+/// The share of removed documents at which a segment is rewritten. tantivy's default is never.
+const REMOVED_BEFORE_MERGE: f32 = 0.3;
+
+/// Changes the index. Nothing is visible or durable before [`Writer::commit`].
+///
+/// An error discards all changes since the last commit: go on from [`Writer::position`].
+pub struct Writer {
+    tantivy: tantivy::Index,
+    fields: Fields,
+    reader: IndexReader,
+    index: Index,
+    /// Made at the first change, since it has four threads.
+    writer: Option<IndexWriter>,
+    /// Removals not yet handed to `writer`.
+    removals: Vec<u64>,
+    changed: bool,
+    position: u64,
+    dir: PathBuf,
+    /// Of the segments that are shown. There are none after a failure to make the index anew.
+    seals: Option<Seals>,
+}
+
+impl Writer {
+    pub(super) fn open(dir: &Path) -> Result<Self, IndexError> {
+        Self::reopen(dir).or_else(|cause| {
+            if dir.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
+                tracing::warn!(dir = %dir.display(), %cause, "rebuilding the search index");
+            }
+            Self::create(dir).map_err(|cause| IndexError::Create { dir: dir.to_owned(), cause })
+        })
+    }
+
+    fn reopen(dir: &Path) -> tantivy::Result<Self> {
+        Self::new(Self::checked(dir)?, dir)
+    }
+
+    fn checked(dir: &Path) -> tantivy::Result<tantivy::Index> {
+        let tantivy = tantivy::Index::open_in_dir(dir)?;
+        if tantivy.schema() != schema().0 {
+            return Err(io::Error::other("it is of another format").into());
+        }
+        // tantivy trusts its files, and would panic or answer wrongly on a damaged one.
+        if let Some(file) = tantivy.validate_checksum()?.iter().next() {
+            return Err(io::Error::other(format!("{} is damaged", file.display())).into());
+        }
+        Ok(tantivy)
+    }
+
+    /// Whether there is reason to [examine](Self::examine) the index. It reads no file.
+    pub fn is_suspect(&self) -> bool {
+        self.seals.as_ref().is_none_or(Seals::are_broken)
+    }
+
+    /// Checks every file against its checksum. It discards all changes since the last commit.
+    pub fn examine(&mut self) -> tantivy::Result<()> {
+        // A merge would remove files under the check.
+        let _ = self.writer.take().map(IndexWriter::wait_merging_threads);
+        self.removals.clear();
+        self.seals.take().ok_or_else(|| io::Error::other("it has not been made anew"))?;
+        Self::checked(&self.dir)?;
+        // The segments that are shown may have been merged into others.
+        self.reader.reload()?;
+        self.show()
+    }
+
+    /// Makes the index anew, for the same readers: empty, and at position 0.
+    pub fn renew(&mut self) -> Result<(), IndexError> {
+        (self.writer, self.seals) = (None, None);
+        self.index.show(Default::default());
+        let made = Self::create(&self.dir);
+        let fresh = made.map_err(|cause| IndexError::Create { dir: self.dir.clone(), cause })?;
+        *self = Self { index: self.index.clone(), ..fresh };
+        Ok(())
+    }
+
+    fn create(dir: &Path) -> tantivy::Result<Self> {
+        if dir.exists() {
+            fs::remove_dir_all(dir)?;
+        }
+        fs::create_dir_all(dir)?;
+        let settings =
+            IndexSettings { docstore_compress_dedicated_thread: false, ..IndexSettings::default() };
+        Self::new(
+            tantivy::Index::builder().schema(schema().0).settings(settings).create_in_dir(dir)?,
+            dir,
+        )
+    }
+
+    fn new(tantivy: tantivy::Index, dir: &Path) -> tantivy::Result<Self> {
+        tantivy.tokenizers().register(TOKENIZER, ScriptTokenizer);
+        let mut writer = Self {
+            fields: schema().1,
+            reader: tantivy.reader_builder().reload_policy(ReloadPolicy::Manual).try_into()?,
+            index: Index::default(),
+            writer: None,
+            removals: Vec::new(),
+            changed: false,
+            position: stored_position(&tantivy)?,
+            tantivy,
+            dir: dir.to_owned(),
+            seals: None,
+        };
+        writer.show().map(|()| writer)
+    }
+
+    pub(super) fn index(&self) -> Index {
+        self.index.clone()
+    }
+
+    /// The number stored with the last commit, or 0 in a new index.
+    pub fn position(&self) -> u64 {
+        self.position
+    }
+
+    /// Adds a record under an id that is not in the index, and gives `each` its
+    /// summary keys.
+    pub fn put(
+        &mut self,
+        id: u64,
+        record: &Record,
+        mut each: impl FnMut(u64),
+    ) -> Result<(), IndexError> {
+        let analysis = analyse(record, |term| {
+            if record.to.is_empty() || term.class == Class::Reader {
+                term_keys(term, &mut each);
+            }
+        });
+        let document = self.fields.document(id, record, &analysis);
+        self.change(|writer| writer.add_document(document))
+    }
+
+    /// Removes the record with this id, if there is one.
+    pub fn remove(&mut self, id: u64) {
+        self.removals.push(id);
+    }
+
+    /// Makes all changes durable and searchable, and stores `position` with them.
+    pub fn commit(&mut self, position: u64) -> Result<(), IndexError> {
+        if !self.changed && self.removals.is_empty() && position == self.position {
+            return Ok(());
+        }
+        self.change(|writer| {
+            let mut commit = writer.prepare_commit()?;
+            commit.set_payload(&position.to_string());
+            commit.commit()
+        })?;
+        self.position = position;
+        self.reader.reload()?;
+        self.show()?;
+        self.changed = false;
+        Ok(())
+    }
+
+    /// Removes every record, and commits that at position 0.
+    pub fn clear(&mut self) -> Result<(), IndexError> {
+        // `delete_all_documents` would spare the documents that are not yet committed.
+        self.change(|writer| writer.delete_query(Box::new(tantivy::query::AllQuery)))?;
+        self.commit(0)
+    }
+
+    fn change(
+        &mut self,
+        apply: impl FnOnce(&mut IndexWriter) -> tantivy::Result<u64>,
+    ) -> Result<(), IndexError> {
+        let removals = std::mem::take(&mut self.removals);
+        let mut writer = self.writer.take().map_or_else(|| self.start(), Ok)?;
+        for id in removals {
+            writer.delete_term(Term::from_field_u64(self.fields.id, id));
+        }
+        self.changed = true;
+        if let Err(cause) = apply(&mut writer) {
+            // A commit can fail after it has reached the disk.
+            drop(writer);
+            self.position = stored_position(&self.tantivy).unwrap_or(self.position);
+            return Err(cause.into());
+        }
+        self.writer = Some(writer);
+        Ok(())
+    }
+
+    fn start(&self) -> tantivy::Result<IndexWriter> {
+        let options = IndexWriterOptions::builder()
+            .memory_budget_per_thread(SEGMENT_MEMORY)
+            .num_worker_threads(1)
+            // A second one keeps small segments from piling up behind a long merge.
+            .num_merge_threads(2)
+            .build();
+        let writer = self.tantivy.writer_with_options(options)?;
+        let mut policy = LogMergePolicy::default();
+        policy.set_min_layer_size(SMALLEST_LAYER);
+        policy.set_del_docs_ratio_before_merge(REMOVED_BEFORE_MERGE);
+        writer.set_merge_policy(Box::new(policy));
+        Ok(writer)
+    }
+
+    fn show(&mut self) -> tantivy::Result<()> {
+        let searcher = self.reader.searcher();
+        let shown = self.index.segments();
+        let segments = searcher.segment_readers().iter().map(|reader| {
+            match shown.iter().find(|old| old.reader.segment_id() == reader.segment_id()) {
+                Some(old) => Ok(old.renewed(reader)),
+                None => Segment::open(reader, self.fields.terms),
+            }
+        });
+        self.index.show(segments.collect::<tantivy::Result<_>>()?);
+        self.seals = Some(Seals::of(&self.dir, &self.index.segments()));
+        Ok(())
+    }
+}
+
+fn stored_position(tantivy: &tantivy::Index) -> tantivy::Result<u64> {
+    let payload = tantivy.load_metas()?.payload;
+    let unreadable = |_| TantivyError::from(io::Error::other("its position is unreadable"));
+    payload.map_or(Ok(0), |text| text.parse().map_err(unreadable))
+}

@@ -1,0 +1,54 @@
+//! How far a channel or a feed has been read. It is stored, so fields may only be added.
+
+use axep_core::object::unix_time;
+use axep_proto::messages::Cursor;
+use axep_store::Taking;
+use serde::{Deserialize, Serialize};
+
+/// What becomes of the items that are there when following begins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Start {
+    /// They are passed over.
+    Now,
+    /// They are news too.
+    Backlog,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Bookmark {
+    /// Until the first reading is complete.
+    pub start: Option<Start>,
+    /// Nothing older is of interest, in seconds since 1970. It judges only the entries that have
+    /// no place in the log at `cursor`.
+    pub since: i64,
+    /// In a publisher's log.
+    pub cursor: Cursor,
+    /// Of the first page, as it was at the last complete reading.
+    pub etag: Option<String>,
+    pub last_modified: Option<String>,
+    /// Pages of an outside feed that may have items which have not been seen.
+    pub older: Vec<String>,
+    /// An outside feed's own.
+    pub title: Option<String>,
+}
+
+impl Bookmark {
+    pub fn new(start: Option<Start>) -> Self {
+        let now = unix_time();
+        Self {
+            start,
+            since: if start == Some(Start::Backlog) { i64::MIN } else { now },
+            ..Self::default()
+        }
+    }
+
+    pub fn taking(&self) -> Taking {
+        match self.start {
+            Some(Start::Now) => Taking::Past,
+            Some(Start::Backlog) => Taking::Backlog,
+            None => Taking::News,
+        }
+    }
+}

@@ -1,0 +1,362 @@
+//! When each followed channel and feed is polled: every period, sooner after a failure, and at once
+//! on a hint.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use axep_core::cbor;
+use axep_core::object::{Record, unix_time};
+use axep_core::tasks::{Tasks, lock};
+use axep_net::http::{Egress, Guard};
+use axep_store::{Followed, Store, StoreError};
+use futures_util::{StreamExt, stream};
+use tokio::sync::{Notify, Semaphore};
+use tokio::time::{Instant, sleep, sleep_until};
+use tokio_util::sync::CancellationToken;
+
+use super::bookmark::{Bookmark, Start};
+use super::reading::Hubs;
+use super::walk::Walk;
+use super::{Channel, Feed, FeedError};
+use crate::overlay::{Interests, Overlay};
+
+/// Polls at once, of channels and apart from those of outside feeds, which may be slow.
+const AT_ONCE: usize = 8;
+
+/// Between the starts of routine polls. They then use a quarter of what a hub allows a member.
+const PACE: Duration = Duration::from_millis(20);
+
+/// Between two polls of one channel on hints, which come without pause during an import.
+const HINT_PAUSE: Duration = Duration::from_millis(500);
+
+/// With more followed objects of one publisher, its channel says which of them a hint is about.
+const POLLED_BLINDLY: usize = 8;
+
+/// Something that is followed, and how its polling goes.
+pub struct Subscribed {
+    pub feed: Feed,
+    pub download: bool,
+    /// An outside feed's own.
+    pub title: Option<String>,
+    /// When it was last read without a failure in this run, in seconds since 1970.
+    pub polled: Option<i64>,
+    /// Why the last poll failed.
+    pub error: Option<String>,
+}
+
+struct Subscription {
+    id: u64,
+    feed: Feed,
+    /// It is polled by whoever has this.
+    turn: Semaphore,
+    hinted: Notify,
+    ended: CancellationToken,
+    health: Mutex<(Option<i64>, Option<String>)>,
+}
+
+/// Follows channels and feeds on behalf of a node.
+pub struct Follower {
+    hubs: Hubs,
+    outside: Egress,
+    overlay: Arc<Overlay>,
+    store: Store,
+    period: Duration,
+    /// By their target.
+    subscriptions: Mutex<HashMap<String, Arc<Subscription>>>,
+    places: [Semaphore; 2],
+    next_routine: Mutex<Instant>,
+    /// Fires after a poll, which may have found something to fetch.
+    pub polled: Notify,
+    tasks: Tasks,
+}
+
+fn bookmark(followed: &Followed) -> Result<Bookmark, StoreError> {
+    cbor::decode_own(&followed.bookmark).map_err(StoreError::damaged)
+}
+
+fn add_interest(interests: &mut Interests, feed: &Feed) -> bool {
+    match feed {
+        Feed::Channel(Channel::Log { member, .. }) => interests.publishers.insert(member.clone()),
+        Feed::Channel(Channel::Query(query)) => interests.queries.insert(query.to_string()),
+        Feed::Outside(_) => false,
+    }
+}
+
+impl Follower {
+    /// A follower that reads channels from the linked hubs, or from `own_address` if that is a hub's.
+    pub fn new(
+        identity: &axep_certs::Identity,
+        own_address: Option<&str>,
+        period: Duration,
+        (overlay, store, tasks, guard): (Arc<Overlay>, Store, Tasks, Arc<Guard>),
+    ) -> Result<Self, String> {
+        let outside = Egress::new(Some(guard)).and_then(|egress| egress.through(overlay.proxy()));
+        Ok(Self {
+            hubs: Hubs::new(identity, own_address, overlay.clone())?,
+            outside: outside.map_err(|error| error.to_string())?,
+            overlay,
+            store,
+            period,
+            subscriptions: Mutex::default(),
+            places: [AT_ONCE; 2].map(Semaphore::new),
+            next_routine: Mutex::new(Instant::now()),
+            polled: Notify::new(),
+            tasks,
+        })
+    }
+
+    /// Goes on following what the last run followed.
+    pub async fn start(self: &Arc<Self>) -> Result<(), StoreError> {
+        for followed in self.store.followed(None).await? {
+            match Feed::from_target(&followed.target) {
+                Some(feed) => drop(self.subscribe(followed.id, feed)),
+                None => tracing::error!("{:?} cannot be followed", followed.target),
+            }
+        }
+        self.tasks.spawn(self.clone().act_on_hints());
+        Ok(())
+    }
+
+    /// Follows `feed`, and says whether that is new. If it is not, `download` can still be turned on
+    /// and the backlog asked for.
+    pub async fn follow(
+        self: &Arc<Self>,
+        feed: &Feed,
+        download: bool,
+        start: Start,
+    ) -> Result<bool, StoreError> {
+        let mark = cbor::encode(&Bookmark::new(Some(start)));
+        let followed = self.store.follow(&feed.target(), download, &mark, None).await?;
+        let (subscription, is_new) = self.subscribe(followed.id, feed.clone());
+        if !is_new && start == Start::Backlog {
+            let _turn = subscription.turn.acquire().await;
+            self.store.set_bookmark(followed.id, &mark, true).await?;
+            subscription.hinted.notify_one();
+        } else if download && matches!(feed, Feed::Channel(Channel::Log { axoid: Some(_), .. })) {
+            // Whoever asks for an object's versions wants the one that has just been announced too.
+            let _turn = subscription.turn.acquire().await;
+            self.store.want_heard(&followed).await?;
+            self.polled.notify_one();
+        }
+        Ok(is_new)
+    }
+
+    /// Follows the object whose newest version is `known`, without asking anybody.
+    pub async fn follow_object(self: &Arc<Self>, known: &Record) -> Result<(), StoreError> {
+        let feed = Feed::Channel(Channel::of(known.key()));
+        if self.id_of(&feed).is_none() {
+            let mark = cbor::encode(&Bookmark::new(None));
+            let followed = self.store.follow(&feed.target(), false, &mark, Some(known)).await?;
+            self.subscribe(followed.id, feed);
+        }
+        Ok(())
+    }
+
+    pub async fn unfollow(self: &Arc<Self>, feed: &Feed) -> Result<(), StoreError> {
+        let Some(subscription) = self.find(feed) else { return Ok(()) };
+        subscription.ended.cancel();
+        let _turn = subscription.turn.acquire().await;
+        let stored = self.store.unfollow(subscription.id).await;
+        let mut subscriptions = lock(&self.subscriptions);
+        subscriptions.remove(&feed.target());
+        self.overlay.hints().watch(|interests| {
+            *interests = Interests::default();
+            subscriptions.values().for_each(|other| _ = add_interest(interests, &other.feed));
+            true
+        });
+        drop(subscriptions);
+        // What is still stored is still followed.
+        stored.inspect_err(|_| drop(self.subscribe(subscription.id, feed.clone())))
+    }
+
+    fn find(&self, feed: &Feed) -> Option<Arc<Subscription>> {
+        lock(&self.subscriptions).get(&feed.target()).cloned()
+    }
+
+    /// The id under which `feed` is stored, if it is followed.
+    pub fn id_of(&self, feed: &Feed) -> Option<u64> {
+        self.find(feed).map(|subscription| subscription.id)
+    }
+
+    /// Everything that is followed, or the one with this id.
+    pub async fn list(&self, id: Option<u64>) -> Result<Vec<Subscribed>, StoreError> {
+        let all = self.store.followed(id).await?;
+        let subscriptions = lock(&self.subscriptions);
+        let describe = |followed: &Followed| {
+            let subscription = subscriptions.get(&followed.target)?;
+            let (polled, error) = lock(&subscription.health).clone();
+            let (feed, title) = (subscription.feed.clone(), bookmark(followed).ok()?.title);
+            Some(Subscribed { feed, download: followed.download, title, polled, error })
+        };
+        Ok(all.iter().filter_map(describe).collect())
+    }
+
+    /// Polls `feed` now, if it is followed.
+    pub async fn poll(&self, feed: &Feed) -> Result<(), FeedError> {
+        match self.find(feed) {
+            Some(subscription) => self.poll_once(&subscription, true).await,
+            None => Ok(()),
+        }
+    }
+
+    /// Polls everything once, and says what went wrong.
+    pub async fn poll_all(&self) -> Vec<FeedError> {
+        let mut all: Vec<_> = lock(&self.subscriptions).values().cloned().collect();
+        let is_channel = |one: &Arc<Subscription>| matches!(one.feed, Feed::Channel(_));
+        let mut failures = Vec::new();
+        if all.iter().any(is_channel)
+            && let Err(alone) = self.overlay.await_hub().await
+        {
+            failures.push(alone.into());
+            all.retain(|one| !is_channel(one));
+        }
+        let poll = async |subscription: Arc<Subscription>| {
+            self.keep_pace().await;
+            self.poll_once(&subscription, true).await.err()
+        };
+        let polls: Vec<_> = all.into_iter().map(poll).collect();
+        let mut polls = stream::iter(polls).buffer_unordered(2 * AT_ONCE);
+        while let Some(failure) = polls.next().await {
+            failures.extend(failure);
+        }
+        failures
+    }
+
+    fn subscribe(self: &Arc<Self>, id: u64, feed: Feed) -> (Arc<Subscription>, bool) {
+        let mut subscriptions = lock(&self.subscriptions);
+        if let Some(known) = subscriptions.get(&feed.target()) {
+            return (known.clone(), false);
+        }
+        self.overlay.hints().watch(|interests| add_interest(interests, &feed));
+        let (turn, (hinted, ended, health)) = (Semaphore::new(1), Default::default());
+        let subscription = Arc::new(Subscription { id, feed, turn, hinted, ended, health });
+        subscriptions.insert(subscription.feed.target(), subscription.clone());
+        let (ended, polling) =
+            (subscription.ended.clone(), self.clone().keep_polling(subscription.clone()));
+        self.tasks.spawn(async move { _ = ended.run_until_cancelled(polling).await });
+        (subscription, true)
+    }
+
+    async fn keep_pace(&self) {
+        let start = {
+            let mut next = lock(&self.next_routine);
+            *next = Instant::now().max(*next) + PACE;
+            *next - PACE
+        };
+        sleep_until(start).await;
+    }
+
+    async fn keep_polling(self: Arc<Self>, subscription: Arc<Subscription>) {
+        let (mut due, mut failures) = (Instant::now(), 0u32);
+        loop {
+            let routine = async {
+                sleep_until(due).await;
+                self.keep_pace().await;
+            };
+            let is_routine = tokio::select! {
+                () = routine => true,
+                () = subscription.hinted.notified() => false,
+            };
+            match Box::pin(self.poll_once(&subscription, is_routine)).await {
+                Ok(()) if is_routine => (due, failures) = (Instant::now() + self.period, 0),
+                Ok(()) => {}
+                Err(error) => {
+                    if failures == 0 && !matches!(error, FeedError::Overlay(_)) {
+                        tracing::warn!("{error}");
+                    }
+                    let pause = Duration::from_secs(1 << failures.min(20)).min(self.period);
+                    let again = Instant::now() + pause.mul_f64(rand::random_range(0.5..=1.0));
+                    (due, failures) =
+                        (if is_routine { again } else { due.min(again) }, failures + 1);
+                }
+            }
+            if !is_routine {
+                sleep(HINT_PAUSE).await;
+            }
+        }
+    }
+
+    async fn poll_once(
+        &self,
+        subscription: &Subscription,
+        thorough: bool,
+    ) -> Result<(), FeedError> {
+        let poll = async {
+            let _turn = subscription.turn.acquire().await;
+            let is_outside = matches!(subscription.feed, Feed::Outside(_));
+            let _place = self.places[usize::from(is_outside)].acquire().await;
+            let Some(followed) = self.store.followed(Some(subscription.id)).await?.pop() else {
+                return Ok(());
+            };
+            let mut walk = Walk { store: &self.store, mark: bookmark(&followed)?, followed };
+            match &subscription.feed {
+                Feed::Outside(url) => walk.outside(&self.outside, url).await,
+                Feed::Channel(log @ Channel::Log { .. }) => walk.log(&self.hubs, log).await,
+                Feed::Channel(query) => walk.query(&self.hubs, query, thorough).await,
+            }
+        };
+        let outcome = subscription.ended.run_until_cancelled(poll).await.unwrap_or(Ok(()));
+        self.polled.notify_one();
+        let mut health = lock(&subscription.health);
+        *health = match &outcome {
+            Ok(()) => (Some(unix_time()), None),
+            Err(error) => (health.0, Some(error.to_string())),
+        };
+        outcome
+    }
+
+    async fn act_on_hints(self: Arc<Self>) {
+        loop {
+            let hint = self.overlay.hints().next().await;
+            let mut objects = BTreeMap::<String, HashMap<_, _>>::new();
+            for one in lock(&self.subscriptions).values() {
+                match &one.feed {
+                    Feed::Channel(Channel::Log { member, axoid })
+                        if hint.publishers.contains(member) =>
+                    {
+                        match axoid {
+                            Some(axoid) => drop(
+                                objects
+                                    .entry(member.clone())
+                                    .or_default()
+                                    .insert(*axoid, one.clone()),
+                            ),
+                            None => one.hinted.notify_one(),
+                        }
+                    }
+                    Feed::Channel(Channel::Query(query))
+                        if hint.queries.contains(&query.to_string()) =>
+                    {
+                        one.hinted.notify_one();
+                    }
+                    _ => {}
+                }
+            }
+            for (member, followed) in objects {
+                if followed.len() <= POLLED_BLINDLY {
+                    followed.values().for_each(|one| one.hinted.notify_one());
+                } else if let Err(error) = self.narrow_hint(member, &followed).await {
+                    tracing::debug!("a hint is left to polling: {error}");
+                }
+            }
+            sleep(HINT_PAUSE / 5).await;
+        }
+    }
+
+    /// Has those of a member's objects polled that its latest entries have news of.
+    async fn narrow_hint(
+        &self,
+        member: String,
+        followed: &HashMap<axep_core::object::Axoid, Arc<Subscription>>,
+    ) -> Result<(), FeedError> {
+        for (_, signed) in self.hubs.head(&Channel::Log { member, axoid: None }).await?.entries {
+            let Some(one) = followed.get(&signed.record.axoid) else { continue };
+            let heard = self.store.heard(one.id, None).await?;
+            if heard.values().all(|known| *known < signed.record.precedence()) {
+                one.hinted.notify_one();
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,216 @@
+//! A page of a channel as RSS 2.0, and reading one back.
+//!
+//! For a follower, each item also carries its signed record and the channel its [`Standing`]. Both
+//! are categories, because feed parsers drop foreign namespaces.
+
+use std::collections::BTreeMap;
+
+use axep_bittorrent::swarm::Magnet;
+use axep_core::cbor;
+use axep_core::object::{Bundle, Record, RecordError, SignedRecord, Verifier};
+use axep_proto::messages::Reach;
+use chrono::DateTime;
+use data_encoding::BASE64;
+use quick_xml::escape::escape;
+use rss::extension::Extension;
+use rss::{Category, Enclosure, Guid, Item};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::channel::{Channel, Params, guid};
+
+const RECORD: &str = "urn:axep:record";
+const STANDING: &str = "urn:axep:standing";
+
+/// What a hub says of a page, beside its items.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Standing {
+    /// How much of the publisher's log the hubs hold.
+    pub reach: Reach,
+    /// Of a query's channel: changes whenever any of its pages may have.
+    pub revision: u64,
+    /// The next page.
+    pub next: Option<Params>,
+    /// Hubs that may have more.
+    pub silent: Vec<String>,
+}
+
+/// A page of a channel.
+#[derive(Debug, Default)]
+pub struct Page {
+    /// Newest first, each with its number in its publisher's log, or 0.
+    pub entries: Vec<(u64, SignedRecord)>,
+    pub standing: Standing,
+}
+
+/// Where and for whom a page is served.
+pub struct Venue<'a> {
+    /// Scheme, host and port.
+    pub origin: &'a str,
+    pub params: &'a Params,
+    /// Whether that origin has `.torrent` files, which more readers take than magnet links.
+    pub has_torrents: bool,
+}
+
+fn category(domain: &str, value: &impl Serialize) -> Category {
+    Category { name: BASE64.encode(&cbor::encode(value)), domain: Some(domain.to_owned()) }
+}
+
+pub fn write(channel: &Channel, page: &Page, venue: &Venue<'_>) -> String {
+    let Params { key, signed, .. } = venue.params;
+    let url = |page: &Params| {
+        let page = Params { key: key.clone(), signed: *signed, ..page.clone() };
+        format!("{}{}", venue.origin, channel.path(&page))
+    };
+    let link = |(relation, page): (&str, &Params)| {
+        let attrs = [("rel", relation.to_owned()), ("href", url(page))];
+        let attrs = attrs.map(|(name, value)| (name.to_owned(), value)).into();
+        Extension { name: "atom:link".to_owned(), attrs, ..Extension::default() }
+    };
+    // "next" is RFC 5005's.
+    let next = page.standing.next.iter().map(|next| ("next", next));
+    let links = [("self", venue.params)].into_iter().chain(next).map(link).collect();
+    let feed = rss::Channel {
+        title: xml_text(&format!("axep: {channel}")),
+        link: url(&Params::default()),
+        description: escape(xml_text(&format!("New versions and withdrawals: {channel}"))).into(),
+        categories: Vec::from_iter(signed.then(|| category(STANDING, &page.standing))),
+        items: page.entries.iter().map(|entry| item(entry, venue)).collect(),
+        namespaces: [("atom".to_owned(), "http://www.w3.org/2005/Atom".to_owned())].into(),
+        extensions: [("atom".to_owned(), BTreeMap::from([("link".to_owned(), links)]))].into(),
+        ..Default::default()
+    };
+    feed.to_string()
+}
+
+fn item((seq, SignedRecord { record, sealed }): &(u64, SignedRecord), venue: &Venue<'_>) -> Item {
+    let name = record.metadata.first("title").map_or_else(|| record.axoid.to_string(), xml_text);
+    let state = if record.withdrawn { "withdrawn at version" } else { "version" };
+    let proof = || category(RECORD, &Bundle(vec![(seq, sealed.clone())]));
+    Item {
+        title: Some(format!("{name} ({state} {})", record.version)),
+        // Readers show a description as HTML.
+        description: record.metadata.first("description").map(|text| escape(xml_text(text)).into()),
+        guid: Some(Guid { value: guid(record), permalink: false }),
+        pub_date: DateTime::from_timestamp(record.published, 0)
+            .filter(|date| (1970..10_000).contains(&chrono::Datelike::year(date)))
+            .map(|date| date.to_rfc2822()),
+        enclosure: enclosure(record, venue),
+        categories: Vec::from_iter(venue.params.signed.then(proof)),
+        ..Default::default()
+    }
+}
+
+/// As BEP 36 has it.
+fn enclosure(record: &Record, venue: &Venue<'_>) -> Option<Enclosure> {
+    let content = record.content.as_ref()?;
+    let url = match venue.has_torrents {
+        true => format!("{}/torrents/{}.torrent", venue.origin, content.info_hash),
+        false => Magnet::from(content).to_string(),
+    };
+    let (length, mime_type) = (content.size.to_string(), "application/x-bittorrent".to_owned());
+    Some(Enclosure { url, length, mime_type })
+}
+
+/// XML 1.0 has no way to write most control characters.
+pub fn xml_text(text: &str) -> String {
+    let allowed = |c: char| {
+        matches!(c, '\t' | '\n') || !(c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'))
+    };
+    text.chars().map(|c| if allowed(c) { c } else { ' ' }).collect()
+}
+
+fn categorised<T: DeserializeOwned>(all: &[feed_rs::model::Category], domain: &str) -> Option<T> {
+    let found = all.iter().find(|category| category.scheme.as_deref() == Some(domain))?;
+    cbor::decode(&BASE64.decode(found.term.as_bytes()).ok()?).ok()
+}
+
+/// Reads a page that was written for a follower. A single item that its publisher has not signed,
+/// or that does not belong in the channel, discredits the whole.
+pub fn read(xml: &[u8], channel: &Channel, verifier: &Verifier) -> Result<Page, String> {
+    super::shape::check(xml)?;
+    let feed = feed_rs::parser::parse(xml).map_err(|error| error.to_string())?;
+    let standing = categorised(&feed.categories, STANDING).ok_or("it is no channel of a hub")?;
+    let mut entries = Vec::new();
+    for entry in feed.entries {
+        let proof = categorised(&entry.categories, RECORD).and_then(|mut b: Bundle<u64>| b.0.pop());
+        let (seq, sealed) = proof.ok_or("an item has no signed record")?;
+        match verifier.verify(sealed) {
+            Ok(signed) if guid(&signed.record) == entry.id && channel.admits(&signed.record) => {
+                entries.push((seq, signed));
+            }
+            Ok(_) => return Err("an item is not what its signed record says".to_owned()),
+            Err(error @ RecordError::TooNew(_)) => tracing::warn!("{error}"),
+            Err(error) => return Err(error.to_string()),
+        }
+    }
+    Ok(Page { entries, standing })
+}
+
+#[cfg(test)]
+mod tests {
+    use axep_certs::Role;
+    use axep_core::fixture::{Network, version, withdrawal};
+
+    use super::*;
+
+    fn studio() -> Channel {
+        Channel::Log { member: "studio".into(), axoid: None }
+    }
+
+    fn written(records: Vec<SignedRecord>) -> String {
+        let next = Some(Params { before: Some(1), ..Params::default() });
+        let standing = Standing { next, ..Standing::default() };
+        let page = Page { entries: (1..).zip(records).collect(), standing };
+        let params = Params { signed: true, ..Params::default() };
+        write(
+            &studio(),
+            &page,
+            &Venue { origin: "https://hub", params: &params, has_torrents: false },
+        )
+    }
+
+    #[test]
+    fn a_page_announces_versions_and_withdrawals_and_keeps_markup_as_text() {
+        let by = Network::new().member("studio", Role::Leaf);
+        let mut first = version(&by, "</title>\u{1b}[2J & more", 1).record;
+        first.published = i64::MAX;
+        first.metadata.add("description", "]]><script>alert(1)</script>").unwrap();
+        let records = vec![withdrawal(&by, "gone", 1), SignedRecord::sign(first, &by).unwrap()];
+        let xml = written(records.clone());
+
+        assert!(xml.contains(r#"<rss version="2.0""#) && !xml.contains("<script>"), "{xml}");
+        let page = read(xml.as_bytes(), &studio(), &Verifier::new(by.trust().clone())).unwrap();
+        let entries = page.entries.into_iter().map(|(seq, signed)| (seq, signed.record));
+        assert!(entries.eq((1..).zip(records.into_iter().map(|signed| signed.record))));
+        let mut plain = feed_rs::parser::parse(xml.as_bytes()).unwrap();
+        assert_eq!(
+            plain.entries.remove(1).title.unwrap().content,
+            "</title> [2J & more (version 1)"
+        );
+        let next = plain.links.iter().find(|link| link.rel.as_deref() == Some("next")).unwrap();
+        assert_eq!(next.href, "https://hub/feeds/studio?signed=true&before=1");
+    }
+
+    #[test]
+    fn an_item_counts_only_with_its_publishers_signature() {
+        let network = Network::new();
+        let [by, other] = ["studio", "other"].map(|name| network.member(name, Role::Leaf));
+        let mut altered = version(&by, "tide", 9);
+        altered.sealed.signature = version(&by, "tide", 1).sealed.signature;
+        let honest = written(vec![version(&by, "tide", 1)]);
+        let invented = SignedRecord::sign(version(&by, "tide", 2).record, &other).unwrap();
+        for (xml, cause) in [
+            (written(vec![altered]), "does not match its signature"),
+            (written(vec![invented]), "may not sign"),
+            (written(vec![version(&other, "tide", 1)]), "not what its signed record says"),
+            (honest.replace("/studio/1<", "/studio/7<"), "not what its signed record says"),
+            (honest.replace(RECORD, "other"), "no signed record"),
+        ] {
+            let verifier = Verifier::new(by.trust().clone());
+            let error = read(xml.as_bytes(), &studio(), &verifier).unwrap_err();
+            assert!(error.contains(cause), "{error}");
+        }
+    }
+}

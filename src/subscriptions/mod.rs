@@ -1,0 +1,3 @@
+//! Following objects, members, queries and outside feeds.
+
+pub mod feed;

@@ -1,0 +1,141 @@
+//! The operator's hand on transfers: naming, watching, pausing, limiting and cancelling them.
+
+use std::time::Duration;
+
+use axep_bittorrent::swarm::Torrent;
+use axep_core::object::{AxoidPattern, InfoHash};
+use axep_core::tasks::{blocking, lock};
+use axep_store::{Control, Custody, Folders};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Transfer, TransferError, TransferState, Transfers};
+
+/// A cancelled download has this long to let go of its files.
+const WINDING_UP: Duration = Duration::from_secs(30);
+
+/// A change to a transfer. What is left out stays as it is, also across restarts.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Adjustment {
+    /// Pause it, or let it go on.
+    pub paused: Option<bool>,
+    /// Bytes a second that it may send. 0 lifts the limit.
+    pub upload_limit: Option<u64>,
+    /// Bytes a second that it may receive. 0 lifts the limit.
+    pub download_limit: Option<u64>,
+}
+
+impl Transfers {
+    /// The transfer that `name` stands for: its ID, or the start of its info-hash or AXOID. A
+    /// download is given as soon as it has ended, or else after `patience`.
+    pub async fn watch(&self, name: &str, patience: Duration) -> Result<Transfer, TransferError> {
+        let unknown = || TransferError::Unknown(name.to_owned());
+        let (id, hash) = self.identify(name).await?;
+        let Some(download) = self.monitor.get(&id) else {
+            let label = self.store.labels(Some(hash)).await?.pop();
+            return label.and_then(|label| self.view_held(label, true)).ok_or_else(unknown);
+        };
+        let mut report = download.report.subscribe();
+        let ended = async { report.wait_for(|report| report.state.has_ended()).await.is_ok() };
+        let _ = tokio::time::timeout(patience, ended).await;
+        Ok(self.view_with_object(&download, true).await?)
+    }
+
+    /// The ID of the transfer that `name` stands for, and what its settings are kept under.
+    pub async fn identify(&self, name: &str) -> Result<(String, InfoHash), TransferError> {
+        let listed = |id: &str| Some(self.monitor.get(id)?.wanted.origin.info_hash());
+        if let Some(hash) = listed(name) {
+            return Ok((name.to_owned(), hash));
+        }
+        let bounds = name.parse().ok().as_ref().map(AxoidPattern::bounds);
+        let mut named = self.list().await?;
+        named.retain(|transfer| {
+            let is_object = bounds
+                .zip(transfer.axoid)
+                .is_some_and(|((low, high), id)| (low..=high).contains(&id));
+            let hash = transfer.info_hash.map_or_else(|| transfer.id.clone(), |h| h.to_string());
+            is_object || !name.is_empty() && hash.starts_with(name)
+        });
+        // Of an object's versions, the one that is on its way is the one that is meant.
+        if named.iter().any(|transfer| transfer.path.is_none() && !transfer.state.has_ended()) {
+            named.retain(|transfer| transfer.path.is_none() && !transfer.state.has_ended());
+        }
+        match &named[..] {
+            [] => Err(TransferError::Unknown(name.to_owned())),
+            [one] => (one.info_hash.or_else(|| listed(&one.id)))
+                .map(|hash| (one.id.clone(), hash))
+                .ok_or_else(|| TransferError::Unknown(name.to_owned())),
+            _ => Err(TransferError::Ambiguous(name.to_owned())),
+        }
+    }
+
+    pub(super) fn control(&self, hash: &InfoHash) -> Control {
+        lock(&self.controls).get(hash).copied().unwrap_or_default()
+    }
+
+    pub(super) fn apply_control(&self, torrent: &Torrent) {
+        let Control { paused, upload, download } = self.control(&torrent.info_hash());
+        torrent.set_limits(upload, download);
+        if paused { torrent.pause() } else { torrent.resume() }
+    }
+
+    /// Pauses, resumes or limits a swarm, whether or not it has begun.
+    pub async fn adjust(&self, hash: InfoHash, change: Adjustment) -> Result<(), TransferError> {
+        let before = self.control(&hash);
+        let limit = |new: Option<u64>, old| new.map_or(old, |rate| (rate > 0).then_some(rate));
+        let control = Control {
+            paused: change.paused.unwrap_or(before.paused),
+            upload: limit(change.upload_limit, before.upload),
+            download: limit(change.download_limit, before.download),
+        };
+        if control != before {
+            self.store.set_control(&hash, control).await?;
+            lock(&self.controls).insert(hash, control);
+            self.adjusted.send_replace(());
+        }
+        self.engine.torrent(&hash).iter().for_each(|torrent| self.apply_control(torrent));
+        Ok(())
+    }
+
+    /// Stops a download, or the seeding of one that is complete, which also takes it out of the
+    /// inbox. The files stay for a later `get` unless `delete` is set.
+    pub async fn cancel(&self, name: &str, delete: bool) -> Result<Transfer, TransferError> {
+        let (id, hash) = self.identify(name).await?;
+        if let Some(download) = self.monitor.get(&id).filter(|download| !download.has_ended()) {
+            download.cancel.cancel();
+        }
+        let last = self.watch(&id, WINDING_UP).await?;
+        let turn = self.monitor.turn_for(hash);
+        // Another download of the same content keeps its files.
+        let Ok(_turn) = turn.try_acquire() else { return Ok(last) };
+        let (partial, inbox) = (self.folders.partial(&hash), self.folders.inbox(&hash));
+        let known = self.store.custody(&hash).await?;
+        let known = known.map(|(held, custody)| (self.folders.resolve(&held.dir), custody));
+        if delete {
+            self.folders.doubt(&inbox);
+        }
+        if let Some((dir, _)) = known.filter(|(dir, is)| *is != Custody::Lost || *dir == inbox) {
+            if dir != inbox || !self.store.unshelve(&hash, &self.me).await? {
+                self.folders.trust(&inbox);
+                return if last.path.is_some() { Err(TransferError::InUse) } else { Ok(last) };
+            }
+            self.leave(hash).await;
+        }
+        self.adjust(
+            hash,
+            Adjustment { paused: Some(false), upload_limit: Some(0), download_limit: Some(0) },
+        )
+        .await?;
+        self.monitor.forget(hash);
+        if delete {
+            blocking(move || Folders::remove(&partial).and_then(|()| Folders::remove(&inbox)))
+                .await?;
+            self.folders.trust(&self.folders.inbox(&hash));
+        }
+        let (error, path) =
+            (Some(TransferError::Cancelled.to_string()), last.path.filter(|_| !delete));
+        Ok(Transfer { state: TransferState::Failed, error, path, ..last })
+    }
+}
