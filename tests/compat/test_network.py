@@ -1,0 +1,132 @@
+"""Old and new nodes do the main job together, whichever role each has."""
+
+import unittest
+
+from nodes import NEW, OLD, Sandbox, assert_same_bytes, wait_until
+
+
+class MixedNetwork(unittest.TestCase):
+    def setUp(self):
+        self.sandbox = self.enterContext(Sandbox())
+
+    def test_old_hub_old_leaf_old_consumer(self):
+        self.with_one_hub(OLD, OLD, OLD)
+
+    def test_old_hub_old_leaf_new_consumer(self):
+        self.with_one_hub(OLD, OLD, NEW)
+
+    def test_old_hub_new_leaf_old_consumer(self):
+        self.with_one_hub(OLD, NEW, OLD)
+
+    def test_old_hub_new_leaf_new_consumer(self):
+        self.with_one_hub(OLD, NEW, NEW)
+
+    def test_new_hub_old_leaf_old_consumer(self):
+        self.with_one_hub(NEW, OLD, OLD)
+
+    def test_new_hub_old_leaf_new_consumer(self):
+        self.with_one_hub(NEW, OLD, NEW)
+
+    def test_new_hub_new_leaf_old_consumer(self):
+        self.with_one_hub(NEW, NEW, OLD)
+
+    def test_new_hub_new_leaf_new_consumer(self):
+        self.with_one_hub(NEW, NEW, NEW)
+
+    # On loopback, links use QUIC and files use TCP. These cover the other transport of each.
+
+    def test_links_over_tcp(self):
+        self.with_one_hub(OLD, NEW, OLD, "links.transport=tcp")
+        self.sandbox = self.enterContext(Sandbox())
+        self.with_one_hub(NEW, OLD, NEW, "links.transport=tcp")
+
+    def test_files_over_quic(self):
+        self.with_one_hub(OLD, NEW, OLD, "transfers.quic_from=0s")
+
+    def test_new_hub_joins_old_hub(self):
+        self.with_two_hubs(OLD, NEW)
+
+    def test_old_hub_joins_new_hub(self):
+        self.with_two_hubs(NEW, OLD)
+
+    def with_one_hub(self, hub_program, leaf_program, consumer_program, *settings):
+        hub = self.sandbox.found(hub_program, "hub", *settings)
+        leaf = self.sandbox.join(leaf_program, "studio", "leaf", hub, *settings)
+        consumer = self.sandbox.join(consumer_program, "viewer", "consumer", hub, *settings)
+        self.do_the_main_job(hub, hub, leaf, consumer)
+
+    def with_two_hubs(self, first, second):
+        """The leaf and the consumer have a hub each, so all between them crosses the hubs' link."""
+        founder = self.sandbox.found(first, "hub")
+        far_hub = self.sandbox.join(second, "far-hub", "hub", founder)
+        leaf = self.join_only(founder, "studio", "leaf", founder)
+        consumer = self.join_only(far_hub, "viewer", "consumer", founder)
+        self.do_the_main_job(founder, far_hub, leaf, consumer)
+        self.assertEqual(consumer.run("status")["hubs"], [far_hub.name])
+
+    def join_only(self, hub, name, role, founder):
+        settings = ["webcaches=", "links.hubs=1", f"hubs={hub.first_status['listen']}"]
+        node = self.sandbox.join(hub.program, name, role, founder, *settings)
+        self.assertEqual(node.run("status")["hubs"], [hub.name])
+        return node
+
+    def do_the_main_job(self, founder, consumers_hub, leaf, consumer):
+        self.publish_and_fetch(consumers_hub, leaf, "poster")
+        film = self.publish_and_fetch(leaf, consumer, "film")
+        self.follow_a_new_version(leaf, consumer, film)
+        self.restrict(leaf, consumer, other_member=founder)
+        self.withdraw(leaf, consumer, film)
+        self.revoke(founder, leaf, consumer)
+
+    def publish_and_fetch(self, publisher, reader, title, *flags):
+        file = self.sandbox.random_file(f"{title}.bin")
+        fields = [f"--set=title={title}", "--set=date=1998", "--grant=play,price=2.99"]
+        axoid = publisher.run("publish", file, *fields, *flags)["axoid"]
+        query = f"title:{title} AND date:1990..2004 AND grant(action=play AND price<=5)"
+        reader.wait_for_hits(query, {axoid: 1})
+        self.fetch(reader, axoid, file)
+        return axoid
+
+    def fetch(self, reader, axoid, original):
+        out = self.sandbox.folder / "fetched"
+        reader.run("get", axoid, "--out", out, "--no-follow")
+        assert_same_bytes(out / original.name, original)
+
+    def follow_a_new_version(self, leaf, consumer, axoid):
+        consumer.run("follow", axoid)
+        recut = self.sandbox.random_file("recut.bin")
+        leaf.run("publish", recut, "--id", axoid)
+        self.wait_for_news(consumer, axoid=axoid, version=2, withdrawn=False)
+        consumer.wait_for_hits("title:film", {axoid: 2})
+        self.fetch(consumer, axoid, recut)
+
+    def restrict(self, leaf, consumer, other_member):
+        file = self.sandbox.random_file("rushes.bin")
+        hidden = leaf.run("publish", file, "--to", other_member.name)["axoid"]
+        other_member.wait_for_hits("title:rushes", {hidden: 1})
+        self.publish_and_fetch(leaf, consumer, "screener", "--to", consumer.name)
+        consumer.wait_for_hits("title:rushes", {})
+        status, error = consumer.attempt("get", hidden)
+        self.assertEqual((status, error.get("kind")), (1, "not-found"))
+
+    def withdraw(self, leaf, consumer, axoid):
+        leaf.run("unpublish", axoid)
+        self.wait_for_news(consumer, axoid=axoid, withdrawn=True)
+        consumer.wait_for_hits("title:film", {})
+
+    def revoke(self, founder, leaf, consumer):
+        founder.run("revoke", leaf.name)
+        issued = founder.run("status")["revocations"]
+        wait_until("the leaf knows that it is revoked", lambda: leaf.run("status")["revoked"])
+        wait_until(
+            "the consumer has the revocation list",
+            lambda: consumer.run("status")["revocations"] == issued,
+        )
+        consumer.wait_for_hits(f"member={leaf.name}", {})
+
+    def wait_for_news(self, node, **expected):
+        # With --cached nothing is polled, so only the hub's hint can have brought the item.
+        wait_until(
+            f"{node.name} has the news {expected}",
+            lambda: any(expected.items() <= item.items() for item in node.run("news", "--cached")),
+        )
