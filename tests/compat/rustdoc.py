@@ -8,7 +8,7 @@ from typing import Any
 Json = Any
 
 STANDARD_CRATES = {"core", "alloc", "std"}
-# rustdoc says where an item is defined. These crates export theirs from another place than the root.
+# rustdoc says where an item is defined. Programs find it at its crate's root, or else here.
 EXPORTED_FROM = {"serde_core": "serde", "clap_builder": "clap", "axum_core": "axum::response"}
 
 

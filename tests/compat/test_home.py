@@ -21,8 +21,8 @@ RULES = {
     "tell": 'action = "notify"\nevents = ["withdrawn"]\ncommand = ["true"]\n',
 }
 
-# Messages may be reworded, and these others follow the clock or the moment's connections.
-UNCOMPARED_KEYS = {"help", "polled", "sources", "hubs"}
+# A rule's schedule is prose. The others follow the clock or the moment's connections.
+UNCOMPARED_KEYS = {"schedule", "polled", "sources", "hubs"}
 
 Download = namedtuple("Download", "id original bytes_held")
 
@@ -157,7 +157,8 @@ class UpgradedHome(unittest.TestCase):
             "versions": run("show", self.own),
             "withdrawal": run("show", self.withdrawn),
             "mappings": run("mapping", "list"),
-            "follows": run("follow"),
+            # A channel's title is prose.
+            "follows": [follow | {"title": None} for follow in run("follow")],
             "news": run("news", "--cached"),
             "rules": run("rule", "list"),
             "publishing rule's log": run("rule", "log", "drop"),

@@ -80,7 +80,7 @@ def is_exhaustive(item: Json) -> bool:
 
 
 def members(crate: Crate, kind: Json) -> tuple[dict[str, str], bool]:
-    """The public fields of a struct or variant with their types, and whether there are no others."""
+    """The public fields of a struct or variant with their types, and whether that is all."""
     if isinstance(kind, str):
         return {}, True
     ((shape, inner),) = kind.items()
