@@ -1,6 +1,9 @@
-//! A shelf of records together with its search index, which follows the database.
+//! A collection of records together with its search index.
+//!
+//! The database is authoritative. The index catches up with it in batches, and is rebuilt from it
+//! if it is missing, damaged or ahead of the database.
 
-mod mending;
+mod repair;
 
 use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
@@ -13,16 +16,19 @@ use axep_core::object::{Metadata, Record, Sealed};
 use axep_core::query::{Order, Query, Rank};
 use axep_core::tasks::blocking;
 use axep_proto::messages::PAGE_BYTES;
-use mending::Occasion;
+use repair::CheckTrigger;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
+use crate::database::Store;
+use crate::database::records::Collection;
+use crate::error::StoreError;
+use crate::index;
 use crate::index::{Index, IndexError, Writer};
-use crate::{Collection, Store, StoreError, index};
 
-/// Records read at once while filling a page, which bounds how far it can overshoot.
+/// The records that are read at once to fill a page. This limits how many are read in vain.
 const RECORDS_PER_READ: usize = 100;
 
-/// Why a shelf cannot be searched or brought up to date.
+/// Why a collection cannot be searched or indexed.
 #[derive(Debug, thiserror::Error)]
 pub enum CollectionError {
     /// The database failed.
@@ -33,56 +39,60 @@ pub enum CollectionError {
     Index(#[from] IndexError),
 }
 
-/// What the index gained and lost in catching up.
+/// What an index has gained and lost since it last caught up.
 #[derive(Default)]
-pub struct Growth {
+pub struct IndexDelta {
     /// Summary keys of the new records, with few repeats.
     pub keys: Vec<u64>,
-    /// Records that were dropped.
+    /// The number of records that were removed.
     pub removed: u64,
-    /// Whether the index was made anew, in which case the rest says too little.
+    /// Whether the index was rebuilt. If so, the other fields are incomplete.
     pub is_rebuilt: bool,
 }
 
-/// The first hits of a query.
-pub struct Found {
-    /// In order of rank.
+/// One page of a query's hits, with their records.
+pub struct SearchHits {
+    /// The hits in order of rank.
     pub hits: Vec<(Rank, Sealed)>,
-    /// The library's own metadata for those of them that went through a mapping table.
+    /// The library's own metadata for the hits that a mapping table has converted.
     pub mapped: HashMap<Rank, Metadata>,
-    /// The rank to go on after, if there may be more.
+    /// The cursor for the next page, if there may be more hits.
     pub next: Option<Rank>,
 }
 
-struct Scribe {
+/// The index's writer, with the state that is kept under the same lock.
+struct Indexer {
     writer: Writer,
-    /// The last record id given to the writer. It is ahead of the commit after a cancelled run.
-    written: u64,
-    growth: Growth,
-    /// When a failure last turned out not to come from damage.
-    examined: Option<Instant>,
+    /// The last record id that the writer was given. After a cancelled update it is ahead of the
+    /// last commit.
+    last_written: u64,
+    delta: IndexDelta,
+    /// When the index was last checked because of a failure.
+    last_failure_check: Option<Instant>,
 }
 
-/// A searchable shelf.
+/// A collection with its search index. Clones share the index.
 #[derive(Clone)]
+// RENAME: IndexedCollection
 pub struct Searchable {
     store: Store,
-    shelf: Collection,
+    collection: Collection,
     index: Index,
-    scribe: Arc<Mutex<Scribe>>,
-    /// Set while a damaged index is being replaced, and so lacks records.
-    is_filling: Arc<AtomicBool>,
+    indexer: Arc<Mutex<Indexer>>,
+    /// Set while a damaged index is being rebuilt, and so lacks records.
+    is_rebuilding: Arc<AtomicBool>,
 }
 
 impl Searchable {
-    /// Opens the index in `dir`. One that is missing or damaged fills again as it catches up.
+    /// Opens the index in `dir`. A missing or damaged index starts empty, and
+    /// [`catch_up`](Self::catch_up) fills it.
     pub async fn open(
         store: &Store,
-        shelf: Collection,
+        collection: Collection,
         dir: &Path,
     ) -> Result<Self, CollectionError> {
         let dir = dir.to_owned();
-        let last_id = store.changes(shelf).await?.last_id;
+        let last_id = store.changes(collection).await?.last_id;
         let (index, writer) = blocking(move || {
             let (index, mut writer) = index::open(&dir)?;
             if writer.position() > last_id {
@@ -92,50 +102,58 @@ impl Searchable {
             Ok::<_, IndexError>((index, writer))
         })
         .await?;
-        let (written, growth) = (writer.position(), Growth::default());
-        let scribe = Arc::new(Mutex::new(Scribe { written, writer, growth, examined: None }));
-        Ok(Self { store: store.clone(), shelf, index, scribe, is_filling: Arc::default() })
+        let indexer = Indexer {
+            last_written: writer.position(),
+            writer,
+            delta: IndexDelta::default(),
+            last_failure_check: None,
+        };
+        let indexer = Arc::new(Mutex::new(indexer));
+        Ok(Self { store: store.clone(), collection, index, indexer, is_rebuilding: Arc::default() })
     }
 
-    /// Brings the index up to the database, in one commit. Summary keys are gathered if `with_keys`.
-    pub async fn catch_up(&self, with_keys: bool) -> Result<Growth, CollectionError> {
-        self.mend(Occasion::Routine).await?;
-        let attempt = async || self.follow(self.scribe.clone().lock_owned().await, with_keys).await;
-        let mut scribe = match attempt().await {
-            Ok(scribe) => scribe,
-            Err(CollectionError::Index(_)) if self.mend(Occasion::Failure).await? => {
+    /// Brings the index up to date with the database, in one commit. It collects the new records'
+    /// summary keys if `with_keys` is set.
+    pub async fn catch_up(&self, with_keys: bool) -> Result<IndexDelta, CollectionError> {
+        self.repair(CheckTrigger::Routine).await?;
+        let attempt =
+            async || self.apply_changes(self.indexer.clone().lock_owned().await, with_keys).await;
+        let mut indexer = match attempt().await {
+            Ok(indexer) => indexer,
+            Err(CollectionError::Index(_)) if self.repair(CheckTrigger::Failure).await? => {
                 attempt().await?
             }
             Err(error) => return Err(error),
         };
-        Ok(std::mem::take(&mut scribe.growth))
+        Ok(std::mem::take(&mut indexer.delta))
     }
 
-    async fn follow(
+    /// Indexes the records that were added since the last update, and drops the retired ones.
+    async fn apply_changes(
         &self,
-        mut scribe: OwnedMutexGuard<Scribe>,
+        mut indexer: OwnedMutexGuard<Indexer>,
         with_keys: bool,
-    ) -> Result<OwnedMutexGuard<Scribe>, CollectionError> {
-        let mut changes = self.store.changes(self.shelf).await?;
+    ) -> Result<OwnedMutexGuard<Indexer>, CollectionError> {
+        let mut changes = self.store.changes(self.collection).await?;
         loop {
-            let added = changes.added_after(scribe.written).await?;
+            let added = changes.added_after(indexer.last_written).await?;
             if added.is_empty() {
                 break;
             }
-            scribe = blocking(move || scribe.add(added, with_keys).map(|()| scribe)).await?;
+            indexer = blocking(move || indexer.add(added, with_keys).map(|()| indexer)).await?;
         }
         let retired = Arc::new(std::mem::take(&mut changes.retired));
         let (last_id, dropped) = (changes.last_id, retired.clone());
         drop(changes);
-        let scribe = blocking(move || scribe.commit(&dropped, last_id).map(|()| scribe)).await?;
+        let indexer = blocking(move || indexer.commit(&dropped, last_id).map(|()| indexer)).await?;
         if !retired.is_empty() {
             self.store.forget_retired(&retired).await?;
         }
-        Ok(scribe)
+        Ok(indexer)
     }
 
-    /// Up to `limit` hits that rank after `after`, among the records that `reader` may see. An
-    /// empty name sees none that is restricted.
+    /// Returns up to `limit` hits that rank after `after`, among the records that the member
+    /// `reader` may see. An empty `reader` sees no restricted record.
     pub async fn search(
         &self,
         reader: &str,
@@ -144,18 +162,19 @@ impl Searchable {
         after: Option<Rank>,
         limit: usize,
         deadline: Instant,
-    ) -> Result<Found, CollectionError> {
+    ) -> Result<SearchHits, CollectionError> {
         let reader = reader.to_owned();
-        let page = self.consult(move |index| {
+        let page = self.read_index(move |index| {
             index.search(&reader, &query, &order, after.as_ref(), limit, deadline)
         });
         let page = page.await?;
         let hits = Vec::with_capacity(page.hits.len());
-        let (mut found, mut bytes) = (Found { hits, mapped: HashMap::new(), next: None }, 0);
+        let (mut found, mut bytes) = (SearchHits { hits, mapped: HashMap::new(), next: None }, 0);
         for chunk in page.hits.chunks(RECORDS_PER_READ) {
             let ids: Vec<_> = chunk.iter().map(|(_, id)| *id).collect();
-            // Read first, so that a record which is replaced meanwhile is not taken for unmapped.
-            let mut mapped = match self.shelf {
+            // This is read first, so that a record that is replaced meanwhile does not appear
+            // without its mapping.
+            let mut mapped = match self.collection {
                 Collection::Library => self.store.mapped_by_id(&ids).await?,
                 Collection::Published | Collection::Inbox => HashMap::new(),
             };
@@ -170,17 +189,19 @@ impl Searchable {
                     found.mapped.insert(rank.clone(), metadata);
                 }
                 if bytes >= PAGE_BYTES {
-                    return Ok(Found { next: Some(rank.clone()), ..found });
+                    return Ok(SearchHits { next: Some(rank.clone()), ..found });
                 }
             }
         }
-        let last = page.hits.last().map(|(rank, _)| rank.clone());
-        Ok(Found { next: last.filter(|_| page.more), ..found })
+        if page.more {
+            found.next = page.hits.last().map(|(rank, _)| rank.clone());
+        }
+        Ok(found)
     }
 
     /// The summary keys of all records, sorted and without repeats.
     pub async fn keys(&self) -> Result<Vec<u64>, CollectionError> {
-        self.consult(|index| {
+        self.read_index(|index| {
             let mut keys = Vec::new();
             index.keys(|key| keys.push(key))?;
             keys.sort_unstable();
@@ -192,40 +213,45 @@ impl Searchable {
 
     /// The names of the fields that some unrestricted record has.
     pub async fn field_names(&self) -> Result<BTreeSet<String>, CollectionError> {
-        self.consult(Index::field_names).await
+        self.read_index(Index::field_names).await
     }
 
-    /// How many records can be found.
+    /// The number of records in the index.
     pub fn count(&self) -> u64 {
         self.index.len()
     }
 }
 
-impl Scribe {
+impl Indexer {
     fn add(&mut self, rows: Vec<(i64, Vec<u8>)>, with_keys: bool) -> Result<(), CollectionError> {
         let mut keys = Vec::new();
         for (id, body) in rows {
             let record: Record =
                 cbor::decode(&body).map_err(|e| StoreError::Damaged(e.to_string()))?;
-            let put =
-                self.writer.put(id as u64, &record, |key| keys.extend(with_keys.then_some(key)));
-            put.inspect_err(|_| self.written = self.writer.position())?;
-            self.written = id as u64;
+            let put = self.writer.put(id as u64, &record, |key| {
+                if with_keys {
+                    keys.push(key);
+                }
+            });
+            put.inspect_err(|_| self.last_written = self.writer.position())?;
+            self.last_written = id as u64;
         }
         keys.sort_unstable();
         keys.dedup();
-        self.growth.keys.append(&mut keys);
+        self.delta.keys.append(&mut keys);
         Ok(())
     }
 
     fn commit(&mut self, retired: &[u64], last_id: u64) -> Result<(), IndexError> {
-        retired.iter().for_each(|id| self.writer.remove(*id));
-        if !retired.is_empty() || self.written != self.writer.position() {
+        for id in retired {
+            self.writer.remove(*id);
+        }
+        if !retired.is_empty() || self.last_written != self.writer.position() {
             let committed = self.writer.commit(last_id);
-            self.written = self.writer.position();
+            self.last_written = self.writer.position();
             committed?;
         }
-        self.growth.removed += retired.len() as u64;
+        self.delta.removed += retired.len() as u64;
         Ok(())
     }
 }

@@ -1,14 +1,14 @@
-//! Sets of a segment's documents, which take about one bit a document at most.
+//! Sets of a segment's documents. A set takes at most about one bit per document.
 
 use tantivy::DocId;
 
 #[derive(Clone)]
 pub enum Docs {
-    /// All of a segment of this size.
+    /// All documents of a segment of this size.
     Every(u32),
-    /// In ascending order.
+    /// A list in ascending order.
     Few(Vec<DocId>),
-    /// A bit for each document, at least one of them set.
+    /// A bitset in which at least one bit is set.
     Many(Vec<u64>),
 }
 
@@ -47,15 +47,15 @@ impl Docs {
     }
 }
 
-/// Gathers documents in any order, with repeats.
-pub struct Gatherer {
+/// Builds a [`Docs`] from documents that come in any order, and may repeat.
+pub struct DocsBuilder {
     size: u32,
     few: Vec<DocId>,
     many: Vec<u64>,
 }
 
-impl Gatherer {
-    /// For a segment of `size` documents.
+impl DocsBuilder {
+    /// Creates a builder for a segment of `size` documents.
     pub fn new(size: u32) -> Self {
         Self { size, few: Vec::new(), many: Vec::new() }
     }
@@ -66,7 +66,7 @@ impl Gatherer {
             return;
         }
         self.few.push(doc);
-        // From here on the list would be larger than the bits.
+        // From this length on, the list would be larger than a bitset.
         if self.few.len() > (self.size / DocId::BITS) as usize {
             self.many = vec![0; self.size.div_ceil(64) as usize];
             let few = std::mem::take(&mut self.few);
@@ -82,7 +82,7 @@ impl Gatherer {
         if !self.many.is_empty() {
             return Docs::Many(self.many);
         }
-        // The stable sort is quick on a few ascending runs, which is what postings give.
+        // The stable sort is fast on a few ascending runs, which is what postings yield.
         self.few.sort();
         self.few.dedup();
         Docs::Few(self.few)

@@ -1,22 +1,22 @@
-//! What can go wrong with an index.
+//! The error type of the search index.
 
 use std::io;
 use std::path::PathBuf;
 
 use tantivy::TantivyError;
 
-/// A call on the index that failed.
+/// Why an operation on the search index failed.
 #[derive(Debug, thiserror::Error)]
 pub enum IndexError {
-    /// The search was given up. The index is sound.
-    #[error("the search ran past its deadline: narrow the query or allow more time")]
+    /// The search timed out. The index is intact.
+    #[error("the search timed out: narrow the query or allow more time")]
     Deadline,
-    /// No index can be made in this folder.
+    /// The index cannot be created.
     #[error("cannot create the search index in {} ({cause}): check its permissions and free space", dir.display())]
     Create {
         /// The index's folder.
         dir: PathBuf,
-        /// What the system said.
+        /// The underlying error.
         cause: TantivyError,
     },
     /// Reading or writing failed.

@@ -1,12 +1,13 @@
-//! The different short values of one field in one segment, laid out to be searched for a substring.
+//! The distinct short values of one field in one segment, laid out for substring search.
 //!
-//! Outside titles, short values repeat: a catalogue has a few thousand names, media and subjects.
-//! Searching each once is nearly as quick as grams, and spares half of the terms to be indexed.
+//! Except in titles, short values repeat: a catalogue has a few thousand names, media and subjects.
+//! Scanning each value once is nearly as fast as an n-gram lookup, and halves the number of terms
+//! to index.
 
 /// Values are searched this many bytes at a time. `str::contains` is vectorised but does not say
 /// where it found something, so a block with a match is searched again value by value.
 const BLOCK_BYTES: usize = 1024;
-/// No folded text holds it.
+/// The separator between values. No normalised text contains it.
 const END_OF_VALUE: char = '\n';
 
 #[derive(Default)]
@@ -29,7 +30,7 @@ impl Lexicon {
         self.blocks.is_empty()
     }
 
-    /// The values that have `needle` in them.
+    /// The values that contain `needle`.
     pub fn containing(&self, needle: &str) -> impl Iterator<Item = &str> {
         let blocks = self.blocks.iter().filter(move |block| block.contains(needle));
         blocks

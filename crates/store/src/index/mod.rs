@@ -1,16 +1,16 @@
-//! A hub's search index, and the Bloom summary that tells other hubs what it may hold.
+//! The search index of one collection, which also yields the keys of a hub's summary.
 //!
-//! The index gives exactly the hits of [`Query::matches`], in the order of
-//! [`rank`](axep_core::query::rank), without storing any record. tantivy keeps the terms, postings and
-//! columns; the evaluation is our own, because its scores depend on what else an index holds.
-//! Every call blocks.
+//! The index returns exactly the hits of [`Query::matches`], in the order of
+//! [`rank`](axep_core::query::rank), without storing any record. tantivy keeps the terms, postings
+//! and columns. Queries are evaluated here, because tantivy's scores depend on what else an index
+//! holds, and so differ from hub to hub. Every call blocks.
 
 mod docs;
 mod error;
+mod fingerprint;
 mod lexicon;
 mod ranking;
 mod schema;
-mod seals;
 mod segment;
 mod select;
 mod writer;
@@ -34,7 +34,7 @@ pub use writer::Writer;
 
 /// Opens the index in `dir`, which must hold nothing else.
 ///
-/// One that is missing, damaged or of another format is made anew: empty, and at position 0.
+/// An index that is missing, damaged or of another format is recreated, empty and at position 0.
 pub fn open(dir: &Path) -> Result<(Index, Writer), IndexError> {
     let writer = Writer::open(dir)?;
     Ok((writer.index(), writer))
@@ -51,12 +51,13 @@ pub struct Index {
 pub struct Page {
     /// Ranks with their documents' ids, best first.
     pub hits: Vec<(Rank, u64)>,
-    /// Whether hits follow the last of these.
+    /// Whether more hits follow.
     pub more: bool,
 }
 
 impl Index {
-    /// The first `limit` hits that rank after `after`, among the records that `reader` may see.
+    /// Returns the first `limit` hits that rank after `after`, among the records that `reader` may
+    /// see.
     pub fn search(
         &self,
         reader: &str,
@@ -74,7 +75,7 @@ impl Index {
         Ok(ranking.into_page())
     }
 
-    /// The names of the fields that some unrestricted record has. A grant's are not among them.
+    /// The names of the fields that some unrestricted record has, except the fields of grants.
     pub fn field_names(&self) -> Result<BTreeSet<String>, IndexError> {
         let mut names = BTreeSet::new();
         self.live_terms(Class::Present, |term| {
@@ -85,9 +86,9 @@ impl Index {
         Ok(names)
     }
 
-    /// Gives the summary keys of all records that are in the index, some more than once.
+    /// Passes the summary keys of all indexed records to `each`. Some keys come more than once.
     pub fn keys(&self, mut each: impl FnMut(u64)) -> Result<(), IndexError> {
-        // Neighbouring terms share their prefix keys, and these repeats are cheap to leave out.
+        // Adjacent terms share their prefix keys, and those repeats are cheap to skip.
         let mut previous = [None; keys::MAX_KEYS_PER_TERM];
         keys::KEYED.into_iter().try_for_each(|class| {
             self.live_terms(class, |term| {
@@ -114,7 +115,8 @@ impl Index {
         self.segments.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
-    fn show(&self, segments: Arc<[Segment]>) {
+    /// Makes these segments the ones that searches see.
+    fn publish(&self, segments: Arc<[Segment]>) {
         *self.segments.write().unwrap_or_else(PoisonError::into_inner) = segments;
     }
 }

@@ -1,7 +1,7 @@
 //! Keeps the best page of hits while the segments are searched one by one.
 //!
-//! Within a segment a rank is two integers, a standing and the tie-break. Only the few hits that
-//! may reach the page get a real [`Rank`].
+//! Within a segment a rank is two integers: a sort value (lower is better) and the tie-break. Only
+//! the few hits that may reach the page get a real [`Rank`].
 
 use std::collections::BinaryHeap;
 use std::io;
@@ -16,15 +16,15 @@ use super::docs::Docs;
 use super::select::Selector;
 use super::{IndexError, Page};
 
-/// Hits ranked between two looks at the clock: some tens of microseconds.
+/// The hits that are ranked between two deadline checks. They take some tens of microseconds.
 const HITS_PER_CHECK: usize = 4096;
 
 pub struct Ranking<'a> {
-    by: By<'a>,
+    criterion: Criterion<'a>,
     shortlist: Shortlist<'a>,
 }
 
-enum By<'a> {
+enum Criterion<'a> {
     Best(Scoring<'a>),
     Field { name: String, descending: bool },
 }
@@ -32,19 +32,20 @@ enum By<'a> {
 struct Shortlist<'a> {
     after: Option<&'a Rank>,
     limit: usize,
-    /// One more than the limit, to know whether there are more. The worst is on top.
+    /// The best hits so far, with the worst on top. It holds one more than the limit, to detect
+    /// that more follow.
     best: BinaryHeap<(Rank, u64)>,
 }
 
 impl<'a> Ranking<'a> {
     pub fn new(query: &'a Query, order: &Order, after: Option<&'a Rank>, limit: usize) -> Self {
-        let by = match order {
-            Order::Best => By::Best(Scoring::of(query)),
+        let criterion = match order {
+            Order::Best => Criterion::Best(Scoring::of(query)),
             Order::Field { name, descending } => {
-                By::Field { name: field_name(name), descending: *descending }
+                Criterion::Field { name: field_name(name), descending: *descending }
             }
         };
-        Self { by, shortlist: Shortlist { after, limit, best: BinaryHeap::new() } }
+        Self { criterion, shortlist: Shortlist { after, limit, best: BinaryHeap::new() } }
     }
 
     /// Considers the hits of the selector's segment.
@@ -52,21 +53,21 @@ impl<'a> Ranking<'a> {
         if hits.is_empty() {
             return Ok(());
         }
-        match &self.by {
-            By::Best(scoring) => {
+        match &self.criterion {
+            Criterion::Best(scoring) => {
                 let mut points = points(scoring, selector, hits)?.into_iter();
-                let standings = hits.iter().map(|doc| {
+                let sort_values = hits.iter().map(|doc| {
                     let length = selector.segment.title_lengths.get_val(doc) as u16;
                     (Scoring::standing(points.next().unwrap_or(0), length), doc)
                 });
-                let rank = |standing, tie_break| Ok(Rank::best(standing, tie_break));
-                self.shortlist.add(selector, standings, Scoring::standing(0, u16::MAX), rank)
+                let rank = |sort_value, tie_break| Ok(Rank::best(sort_value, tie_break));
+                self.shortlist.add(selector, sort_values, Scoring::standing(0, u16::MAX), rank)
             }
-            By::Field { name, descending } => {
+            Criterion::Field { name, descending } => {
                 let keys = SortKeys::new(&selector.segment.sort_keys, name, *descending)?;
-                let standings = hits.iter().map(|doc| (keys.standing(doc), doc));
-                let rank = |standing, tie_break| keys.rank(standing, tie_break);
-                self.shortlist.add(selector, standings, keys.count(), rank)
+                let sort_values = hits.iter().map(|doc| (keys.sort_value(doc), doc));
+                let rank = |sort_value, tie_break| keys.rank(sort_value, tie_break);
+                self.shortlist.add(selector, sort_values, keys.count(), rank)
             }
         }
     }
@@ -81,11 +82,11 @@ impl<'a> Ranking<'a> {
 }
 
 impl Shortlist<'_> {
-    /// `rank` must rise with the standing, up to `worst`.
+    /// Considers the hits of one segment. `rank` must rise with the sort value, up to `worst`.
     fn add(
         &mut self,
         selector: &Selector<'_>,
-        standings: impl Iterator<Item = (u64, DocId)>,
+        sort_values: impl Iterator<Item = (u64, DocId)>,
         worst: u64,
         rank: impl Fn(u64, u64) -> io::Result<Rank>,
     ) -> Result<(), IndexError> {
@@ -95,24 +96,24 @@ impl Shortlist<'_> {
         };
         let mut best = BinaryHeap::new();
         let mut cutoff = u64::MAX;
-        for (count, (standing, doc)) in standings.enumerate() {
+        for (count, (sort_value, doc)) in sort_values.enumerate() {
             if count % HITS_PER_CHECK == 0 {
                 selector.check_deadline()?;
             }
-            if !(first.0..=cutoff).contains(&standing) {
+            if !(first.0..=cutoff).contains(&sort_value) {
                 continue;
             }
             let tie_break = selector.segment.tie_breaks.get_val(doc);
-            if (standing, tie_break) >= first {
-                offer(&mut best, self.limit, (standing, tie_break, doc));
+            if (sort_value, tie_break) >= first {
+                offer(&mut best, self.limit, (sort_value, tie_break, doc));
                 if best.len() > self.limit {
-                    cutoff = best.peek().map_or(cutoff, |&(standing, ..)| standing);
+                    cutoff = best.peek().map_or(cutoff, |&(sort_value, ..)| sort_value);
                 }
             }
         }
-        for (standing, tie_break, doc) in best.into_sorted_vec() {
+        for (sort_value, tie_break, doc) in best.into_sorted_vec() {
             selector.check_deadline()?;
-            let hit = (rank(standing, tie_break)?, selector.segment.ids.get_val(doc));
+            let hit = (rank(sort_value, tie_break)?, selector.segment.ids.get_val(doc));
             if !offer(&mut self.best, self.limit, hit) {
                 break;
             }
@@ -121,17 +122,23 @@ impl Shortlist<'_> {
     }
 }
 
-/// Keeps the least `limit + 1` items, and says whether this one is among them.
+/// Keeps the `limit + 1` smallest items, and returns whether `item` is among them.
 fn offer<T: Ord>(best: &mut BinaryHeap<T>, limit: usize, item: T) -> bool {
     if best.len() <= limit {
         best.push(item);
         return true;
     }
-    best.peek_mut().filter(|worst| item < **worst).map(|mut worst| *worst = item).is_some()
+    match best.peek_mut() {
+        Some(mut worst) if item < *worst => {
+            *worst = item;
+            true
+        }
+        _ => false,
+    }
 }
 
-/// The least standing and tie-break that rank after `after`. Bisection needs no knowledge of a
-/// rank's bytes, so it is right for any that a stranger sends.
+/// The smallest sort value and tie-break that rank after `after`. Bisection needs no knowledge of a
+/// rank's bytes, so it is correct for any cursor that a peer sends.
 fn first_after(
     after: &Rank,
     worst: u64,
@@ -144,9 +151,9 @@ fn first_after(
         }
         io::Result::Ok(range.start)
     };
-    let standing = least(0..worst + 1, &|standing| Ok(rank(standing, u64::MAX)? > *after))?;
-    let tie_break = least(0..u64::MAX, &|tie_break| Ok(rank(standing, tie_break)? > *after))?;
-    Ok((standing, tie_break))
+    let sort_value = least(0..worst + 1, &|sort_value| Ok(rank(sort_value, u64::MAX)? > *after))?;
+    let tie_break = least(0..u64::MAX, &|tie_break| Ok(rank(sort_value, tie_break)? > *after))?;
+    Ok((sort_value, tie_break))
 }
 
 /// The points of each hit, in the order of the documents. Empty if none has any.
@@ -177,7 +184,7 @@ fn points(
     Ok(points)
 }
 
-/// One field's stretch of a segment's sorted dictionary of sort keys.
+/// One field's range in a segment's sorted dictionary of sort keys.
 struct SortKeys<'a> {
     column: &'a BytesColumn,
     ordinals: Range<u64>,
@@ -192,30 +199,32 @@ impl<'a> SortKeys<'a> {
             let (TermOrdHit::Exact(ordinal) | TermOrdHit::Next(ordinal)) = hit;
             io::Result::Ok(ordinal.min(column.num_terms() as u64))
         };
-        // No record has such a field, but its name could pass for a field and part of a key.
+        // No record has a field with NUL in its name, but the name could be mistaken for a field
+        // and part of a key.
         let ordinals =
             if field.contains('\0') { 0..0 } else { first_from('\0')?..first_from('\x01')? };
         Ok(Self { column, ordinals, head_bytes: field.len() + 1, descending })
     }
 
-    /// How many keys there are, which is also the standing of a document without one.
+    /// The number of keys, which is also the sort value of a document that has none.
     fn count(&self) -> u64 {
         self.ordinals.end - self.ordinals.start
     }
 
-    fn directed(&self, place: u64) -> u64 {
-        if self.descending { self.count() - 1 - place } else { place }
+    fn directed(&self, position: u64) -> u64 {
+        if self.descending { self.count() - 1 - position } else { position }
     }
 
-    fn standing(&self, doc: DocId) -> u64 {
+    fn sort_value(&self, doc: DocId) -> u64 {
         let ordinal = self.column.term_ords(doc).find(|ordinal| self.ordinals.contains(ordinal));
         ordinal.map_or(self.count(), |ordinal| self.directed(ordinal - self.ordinals.start))
     }
 
-    fn rank(&self, standing: u64, tie_break: u64) -> io::Result<Rank> {
+    fn rank(&self, sort_value: u64, tie_break: u64) -> io::Result<Rank> {
         let mut entry = Vec::new();
-        if standing < self.count() {
-            self.column.ord_to_bytes(self.ordinals.start + self.directed(standing), &mut entry)?;
+        if sort_value < self.count() {
+            self.column
+                .ord_to_bytes(self.ordinals.start + self.directed(sort_value), &mut entry)?;
         }
         Ok(Rank::sorted(entry.get(self.head_bytes..), self.descending, tie_break))
     }

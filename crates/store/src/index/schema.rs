@@ -1,4 +1,4 @@
-//! The tantivy side of a document: its fields, and the tokenizer that plays a record's script.
+//! The tantivy schema of a record, and the tokenizer that expands an analysed record into terms.
 
 use axep_core::object::{Grant, NODE_FIELDS, Record};
 use axep_core::query::{sort_key, tie_break, title_length};
@@ -11,7 +11,7 @@ use tantivy::schema::{
 };
 use tantivy::tokenizer::{Token, TokenStream, Tokenizer};
 
-/// Raise this whenever the same record would give other terms, measures or sort keys.
+/// The index format. Raise it whenever the same record would get other terms, columns or sort keys.
 const FORMAT: u32 = 2;
 
 pub const TOKENIZER: &str = "script";
@@ -20,9 +20,10 @@ pub const ID: &str = "id";
 pub const UUID: [&str; 2] = ["uuid_high", "uuid_low"];
 pub const TIE_BREAK: &str = "tie_break";
 pub const TITLE_LENGTH: &str = "title_length";
-/// A copy of the commonest range's values, to test a few documents without reading its postings.
+/// A column with the values of `date`, the field of most range queries. It lets a few documents be
+/// tested without reading postings.
 pub const DATES: &str = "dates";
-/// `FIELD \0 KEY` for every field: one column, however many fields publishers invent.
+/// One column with `FIELD \0 KEY` for every field, however many fields publishers invent.
 pub const SORT_KEYS: &str = "sort_keys";
 
 #[derive(Clone, Copy)]
@@ -36,8 +37,8 @@ pub struct Fields {
     sort_keys: Field,
 }
 
-/// The schema. Its first field is named after all that the terms depend on, so an index of
-/// another format has another schema.
+/// Builds the schema. The name of its first field includes every version that the terms depend on,
+/// so an index of another format has a different schema.
 pub fn schema() -> (Schema, Fields) {
     let (letters, forms) = (char::UNICODE_VERSION.0, unicode_normalization::UNICODE_VERSION.0);
     let indexing = TextFieldIndexing::default()
@@ -70,10 +71,12 @@ impl Fields {
         document.add_u64(self.uuid[1], low);
         document.add_u64(self.tie_break, tie_break(record));
         document.add_u64(self.title_length, title_length(record).into());
-        analysis.dates.iter().for_each(|&place| document.add_u64(self.dates, place));
+        for &date in &analysis.dates {
+            document.add_u64(self.dates, date);
+        }
         let own = record.metadata.iter().map(|(field, _)| field).chain(NODE_FIELDS);
-        let of_grants = Grant::FIELDS.into_iter().filter(|_| !record.grants.is_empty());
-        for field in own.chain(of_grants) {
+        let of_grants: &[&str] = if record.grants.is_empty() { &[] } else { &Grant::FIELDS };
+        for field in own.chain(of_grants.iter().copied()) {
             if let Some(key) = sort_key(record, field) {
                 document.add_bytes(self.sort_keys, &[field.as_bytes(), &[0], &key].concat());
             }
@@ -115,13 +118,13 @@ impl<'a> ScriptStream<'a> {
         self.head_bytes = head.len();
         self.token.text.clear();
         self.token.text.push_str(head);
-        // The gap that no phrase crosses.
+        // This gap keeps a phrase from matching across two runs.
         self.token.position += 1;
         Some(texts)
     }
 }
 
-/// `split_once` at an ASCII mark, several times quicker on texts this short.
+/// Like `split_once` with an ASCII separator, but several times faster on texts this short.
 fn split(text: &str, mark: char) -> Option<(&str, &str)> {
     let at = text.bytes().position(|byte| char::from(byte) == mark)?;
     Some((&text[..at], &text[at + 1..]))

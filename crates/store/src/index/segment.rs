@@ -26,7 +26,7 @@ pub struct Segment {
     pub dates: Column<u64>,
     pub sort_keys: BytesColumn,
     uuids: [Arc<dyn ColumnValues<u64>>; 2],
-    /// By the head of their terms. Each is made when it is first needed.
+    /// The lexicons, by the head of their terms. Each is built on first use.
     lexicons: Arc<Mutex<HashMap<String, Arc<Lexicon>>>>,
 }
 
@@ -50,7 +50,7 @@ impl Segment {
     }
 
     /// The same segment after a later commit, which can only have removed documents from it.
-    pub fn renewed(&self, reader: &SegmentReader) -> Self {
+    pub fn with_reader(&self, reader: &SegmentReader) -> Self {
         Self { reader: reader.clone(), ..self.clone() }
     }
 
@@ -58,9 +58,9 @@ impl Segment {
         Uuid::from_u64_pair(self.uuids[0].get_val(doc), self.uuids[1].get_val(doc))
     }
 
-    /// The values of one piece among the terms that start with `head`.
+    /// The lexicon of the values that fit in a single term, among the terms that start with `head`.
     ///
-    /// Making it does not stop at a deadline, or a large one might never be finished.
+    /// Building it ignores the deadline, because a large one might otherwise never be finished.
     pub fn lexicon(&self, head: &str) -> io::Result<Arc<Lexicon>> {
         let lexicons = || self.lexicons.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(lexicon) = lexicons().get(head) {
@@ -93,8 +93,8 @@ impl Segment {
         self.between(prefix.as_bytes(), &[prefix.as_bytes(), &[0xff]].concat())
     }
 
-    /// Gives the terms of a class, except those that only removed documents have, and but for
-    /// the readers those that only restricted ones have.
+    /// Passes the terms of a class to `each`, except those that only removed documents have. Unless
+    /// the class is [`Class::Reader`], it also skips terms that only restricted documents have.
     pub fn live_terms(
         &self,
         class: Class,

@@ -1,7 +1,7 @@
 //! Finds the documents of one segment that match a query.
 //!
-//! Each step gets a scope, the documents still in question, and returns those of them that pass.
-//! So after a rare word, the other tests of an AND look at a few documents only.
+//! Each step gets a scope, which is the set of remaining candidates, and returns those that match.
+//! So after a rare word, the other conditions of an AND look at only a few documents.
 
 use std::time::Instant;
 
@@ -14,43 +14,46 @@ use tantivy::schema::IndexRecordOption::{Basic, WithFreqsAndPositions};
 use tantivy::{DocId, DocSet, TERMINATED};
 
 use super::IndexError;
-use super::docs::{Docs, Gatherer};
+use super::docs::{Docs, DocsBuilder};
 use super::segment::Segment;
 
-/// Positions compared between two looks at the clock: some tens of microseconds.
+/// The positions that are compared between two deadline checks. They take some tens of
+/// microseconds.
 const POSITIONS_PER_CHECK: usize = 4096;
 
-type Found = Result<Docs, IndexError>;
+type Matches = Result<Docs, IndexError>;
 
+/// Evaluates queries on one segment, until a deadline.
 pub struct Selector<'a> {
     pub segment: &'a Segment,
     deadline: Instant,
 }
 
-/// Terms that must stand at these distances from the first.
+/// Terms that must occur at these offsets from the first.
 struct Phrase {
     terms: Vec<(u32, String)>,
-    /// Whether the last is only the start of a term.
-    open: bool,
+    /// Whether the last term is a prefix.
+    is_prefix: bool,
 }
 
 impl Phrase {
-    fn of<'a>(head: &str, texts: impl IntoIterator<Item = &'a String>, open: bool) -> Self {
+    fn of<'a>(head: &str, texts: impl IntoIterator<Item = &'a String>, is_prefix: bool) -> Self {
         let mut terms = Vec::new();
         for text in texts {
             pieces(text, |piece| terms.push((terms.len() as u32, [head, piece].concat())));
         }
-        Self { terms, open }
+        Self { terms, is_prefix }
     }
 
-    /// Grams end to end, and one more for what is left over, pin down every character.
+    /// The phrase for a substring. Adjacent n-grams, and one more for the remainder, cover every
+    /// character.
     fn of_grams(head: &str, text: &str) -> Self {
         let chars: Vec<char> = text.chars().collect();
         let last = chars.len().saturating_sub(GRAM_CHARS);
         let gram = |at: usize| head.chars().chain(chars[at..].iter().take(GRAM_CHARS).copied());
         let starts = (0..last).step_by(GRAM_CHARS).chain([last]);
         let terms = starts.map(|at| (at as u32, gram(at).collect())).collect();
-        Self { terms, open: chars.len() < GRAM_CHARS }
+        Self { terms, is_prefix: chars.len() < GRAM_CHARS }
     }
 }
 
@@ -64,7 +67,7 @@ impl<'a> Selector<'a> {
     }
 
     /// The documents that match and have not been removed.
-    pub fn hits(&self, query: &Query) -> Found {
+    pub fn hits(&self, query: &Query) -> Matches {
         let reader = &self.segment.reader;
         let found = self.query(query, None, &Docs::Every(reader.max_doc()))?;
         Ok(match reader.alive_bitset() {
@@ -73,8 +76,8 @@ impl<'a> Selector<'a> {
         })
     }
 
-    /// Those of `docs` that `reader` may see.
-    pub fn visible(&self, docs: Docs, reader: &str) -> Found {
+    /// The documents among `docs` that `reader` may see.
+    pub fn visible(&self, docs: Docs, reader: &str) -> Matches {
         let restricted = self.having(&Class::Reader.head("", None), &docs)?;
         if restricted.is_empty() {
             return Ok(docs);
@@ -86,8 +89,9 @@ impl<'a> Selector<'a> {
         Ok(self.filter(&docs, |doc| !restricted.contains(doc) || named.contains(doc)))
     }
 
-    /// `grant` is the number of the grant that a surrounding `grant(…)` is trying.
-    pub fn query(&self, query: &Query, grant: Option<usize>, scope: &Docs) -> Found {
+    /// The documents in `scope` that match. `grant` is the index of the grant that an enclosing
+    /// `grant(…)` is testing.
+    pub fn query(&self, query: &Query, grant: Option<usize>, scope: &Docs) -> Matches {
         self.check_deadline()?;
         if scope.is_empty() {
             return Ok(Docs::NONE);
@@ -98,7 +102,7 @@ impl<'a> Selector<'a> {
             Query::Or(parts) => self.union(parts, |part| self.query(part, grant, scope)),
             Query::And(parts) => {
                 let mut parts: Vec<_> = parts.iter().collect();
-                parts.sort_by_cached_key(|part| breadth(part));
+                parts.sort_by_cached_key(|part| estimated_cost(part));
                 parts
                     .into_iter()
                     .try_fold(scope.clone(), |left, part| self.query(part, grant, &left))
@@ -113,7 +117,7 @@ impl<'a> Selector<'a> {
         }
     }
 
-    pub fn target(&self, target: &Target, grant: Option<usize>, scope: &Docs) -> Found {
+    pub fn target(&self, target: &Target, grant: Option<usize>, scope: &Docs) -> Matches {
         let Target { field, in_grant, check } = target;
         if *in_grant && grant.is_none() {
             return self.any_grant(scope, |number, scope| self.target(target, Some(number), scope));
@@ -128,11 +132,11 @@ impl<'a> Selector<'a> {
             }
             Check::Words { words, prefix } => Phrase::of(&head(Class::Word), words, *prefix),
             Check::Contains(text) if !always_has_grams(field) => {
-                let mut found = self.gatherer();
+                let mut found = self.builder();
                 found.add_all(
                     self.phrase(&Phrase::of_grams(&head(Class::Gram), text), scope)?.iter(),
                 );
-                self.gather_containing(&head(Class::Value), text, scope, &mut found)?;
+                self.collect_containing(&head(Class::Value), text, scope, &mut found)?;
                 return Ok(found.finish());
             }
             Check::Contains(text) => Phrase::of_grams(&head(Class::Gram), text),
@@ -142,8 +146,8 @@ impl<'a> Selector<'a> {
         self.phrase(&phrase, scope)
     }
 
-    fn any_grant(&self, scope: &Docs, passing: impl Fn(usize, &Docs) -> Found) -> Found {
-        let mut found = self.gatherer();
+    fn any_grant(&self, scope: &Docs, passing: impl Fn(usize, &Docs) -> Matches) -> Matches {
+        let mut found = self.builder();
         for number in 0.. {
             let with_grant = self.having(&Class::Present.head("", Some(number)), scope)?;
             if with_grant.is_empty() {
@@ -154,28 +158,29 @@ impl<'a> Selector<'a> {
         Ok(found.finish())
     }
 
-    fn within(&self, field: &str, grant: Option<usize>, span: &Span, scope: &Docs) -> Found {
+    fn within(&self, field: &str, grant: Option<usize>, span: &Span, scope: &Docs) -> Matches {
         if let ("date", Some(range), Docs::Few(_) | Docs::Many(_)) = (field, &span.dates, scope) {
             let dates = &self.segment.dates;
             return Ok(
                 self.filter(scope, |doc| dates.values_for_doc(doc).any(|at| range.contains(&at)))
             );
         }
-        let mut found = self.gatherer();
+        let mut found = self.builder();
         for (class, range) in [(Class::Number, &span.numbers), (Class::Date, &span.dates)] {
             let Some(range) = range else { continue };
-            let term = |place: &u64| class.head(field, grant) + &place_text(*place);
+            let term = |value: &u64| class.head(field, grant) + &place_text(*value);
             let (first, last) = (term(range.start()), term(range.end()));
             let mut stream = self.segment.between(first.as_bytes(), last.as_bytes())?;
             while let Some((_, info)) = stream.next() {
-                self.gather(info, scope, &mut found)?;
+                self.collect(info, scope, &mut found)?;
             }
         }
         Ok(found.finish())
     }
 
-    /// Completes each AXOID whose start fits, and puts it to the reference matcher.
-    fn axoids(&self, head: &str, check: &Check, scope: &Docs) -> Found {
+    /// Matches AXOIDs. A term holds only a prefix, so each candidate is completed from the UUID
+    /// columns and passed to the reference matcher.
+    fn axoids(&self, head: &str, check: &Check, scope: &Docs) -> Matches {
         const DIGITS_IN_TERM: usize = 8;
         let start = match check {
             Check::Equals(text) | Check::StartsWith(text) => {
@@ -183,7 +188,7 @@ impl<'a> Selector<'a> {
             }
             _ => "",
         };
-        let mut found = self.gatherer();
+        let mut found = self.builder();
         let mut stream = self.segment.starting_with(&[head, start].concat())?;
         while let Some((term, info)) = stream.next() {
             let start = String::from_utf8_lossy(&term[head.len()..]);
@@ -195,86 +200,88 @@ impl<'a> Selector<'a> {
         Ok(found.finish())
     }
 
-    /// Gathers the documents with a value of one piece that has `needle` in it.
-    fn gather_containing(
+    /// Collects the documents with a single-term value that contains `needle`.
+    fn collect_containing(
         &self,
         head: &str,
         needle: &str,
         scope: &Docs,
-        found: &mut Gatherer,
+        found: &mut DocsBuilder,
     ) -> Result<(), IndexError> {
         self.check_deadline()?;
         for value in self.segment.lexicon(head)?.containing(needle) {
             if let Some(info) = self.segment.terms.terms().get([head, value].concat())? {
-                self.gather(&info, scope, found)?;
+                self.collect(&info, scope, found)?;
             }
         }
         Ok(())
     }
 
-    /// Puts each different value of a terse field to the reference matcher.
-    fn scan_values(&self, head: &str, check: &Check, scope: &Docs) -> Found {
-        let mut found = self.gatherer();
+    /// Passes each distinct value of a field that has no word terms to the reference matcher.
+    fn scan_values(&self, head: &str, check: &Check, scope: &Docs) -> Matches {
+        let mut found = self.builder();
         let mut stream = self.segment.starting_with(head)?;
         while let Some((term, info)) = stream.next() {
             self.check_deadline()?;
             if check.accepts(&String::from_utf8_lossy(&term[head.len()..])) {
-                self.gather(info, scope, &mut found)?;
+                self.collect(info, scope, &mut found)?;
             }
         }
         Ok(found.finish())
     }
 
-    fn phrase(&self, phrase: &Phrase, scope: &Docs) -> Found {
-        let (whole, open) = phrase.terms.split_at(phrase.terms.len() - usize::from(phrase.open));
-        let mut placed = Vec::with_capacity(phrase.terms.len());
+    fn phrase(&self, phrase: &Phrase, scope: &Docs) -> Matches {
+        let (whole, prefix) =
+            phrase.terms.split_at(phrase.terms.len() - usize::from(phrase.is_prefix));
+        let mut terms = Vec::with_capacity(phrase.terms.len());
         for (offset, term) in whole {
             match self.segment.terms.terms().get(term)? {
-                Some(info) => placed.push((*offset, info)),
+                Some(info) => terms.push((*offset, info)),
                 None => return Ok(Docs::NONE),
             }
         }
-        placed.sort_by_key(|(_, info)| info.doc_freq);
+        terms.sort_by_key(|(_, info)| info.doc_freq);
         let mut candidates = scope.clone();
-        for (_, info) in &placed {
+        for (_, info) in &terms {
             candidates = self.narrow(info, &candidates)?;
             if candidates.is_empty() {
                 return Ok(Docs::NONE);
             }
         }
-        let mut found = self.gatherer();
-        match open {
-            [] if placed.len() == 1 => return Ok(candidates),
-            [] => self.gather_in_a_row(&placed, &candidates, &mut found)?,
+        let mut found = self.builder();
+        match prefix {
+            [] if terms.len() == 1 => return Ok(candidates),
+            [] => self.collect_phrase(&terms, &candidates, &mut found)?,
             [(offset, start), ..] => {
                 let mut endings = self.segment.starting_with(start)?;
                 while let Some((_, info)) = endings.next() {
                     if whole.is_empty() {
-                        self.gather(info, scope, &mut found)?;
+                        self.collect(info, scope, &mut found)?;
                         continue;
                     }
-                    placed.push((*offset, info.clone()));
-                    self.gather_in_a_row(&placed, &self.narrow(info, &candidates)?, &mut found)?;
-                    placed.pop();
+                    terms.push((*offset, info.clone()));
+                    self.collect_phrase(&terms, &self.narrow(info, &candidates)?, &mut found)?;
+                    terms.pop();
                 }
             }
         }
         Ok(found.finish())
     }
 
-    /// Every candidate has all the terms. Gathers those that have them at the right distances.
-    fn gather_in_a_row(
+    /// Collects the candidates that have the terms at the right offsets. Every candidate is known
+    /// to have all the terms.
+    fn collect_phrase(
         &self,
-        placed: &[(u32, TermInfo)],
+        terms: &[(u32, TermInfo)],
         candidates: &Docs,
-        found: &mut Gatherer,
+        found: &mut DocsBuilder,
     ) -> Result<(), IndexError> {
         if candidates.is_empty() {
             return Ok(());
         }
-        let length = placed.iter().map(|(offset, _)| *offset).max().unwrap_or(0);
-        let mut cursors = Vec::with_capacity(placed.len());
-        for (offset, info) in placed {
+        let length = terms.iter().map(|(offset, _)| *offset).max().unwrap_or(0);
+        let mut cursors = Vec::with_capacity(terms.len());
+        for (offset, info) in terms {
             let postings =
                 self.segment.terms.read_postings_from_terminfo(info, WithFreqsAndPositions)?;
             cursors.push((length - offset, postings));
@@ -305,23 +312,23 @@ impl<'a> Selector<'a> {
         Ok(())
     }
 
-    fn having(&self, term: &str, scope: &Docs) -> Found {
+    fn having(&self, term: &str, scope: &Docs) -> Matches {
         let info = self.segment.terms.terms().get(term)?;
         info.map_or(Ok(Docs::NONE), |info| self.narrow(&info, scope))
     }
 
-    fn narrow(&self, info: &TermInfo, scope: &Docs) -> Found {
-        let mut found = self.gatherer();
-        self.gather(info, scope, &mut found)?;
+    fn narrow(&self, info: &TermInfo, scope: &Docs) -> Matches {
+        let mut found = self.builder();
+        self.collect(info, scope, &mut found)?;
         Ok(found.finish())
     }
 
-    /// Gathers the documents in scope that have a term.
-    fn gather(
+    /// Collects the documents in `scope` that have a term.
+    fn collect(
         &self,
         info: &TermInfo,
         scope: &Docs,
-        found: &mut Gatherer,
+        found: &mut DocsBuilder,
     ) -> Result<(), IndexError> {
         self.check_deadline()?;
         let Docs::Few(wanted) = scope else {
@@ -350,11 +357,11 @@ impl<'a> Selector<'a> {
         Ok(())
     }
 
-    fn union<T>(&self, parts: &[T], passing: impl Fn(&T) -> Found) -> Found {
+    fn union<T>(&self, parts: &[T], passing: impl Fn(&T) -> Matches) -> Matches {
         if let [only] = parts {
             return passing(only);
         }
-        let mut found = self.gatherer();
+        let mut found = self.builder();
         for part in parts {
             found.add_all(passing(part)?.iter());
         }
@@ -362,18 +369,18 @@ impl<'a> Selector<'a> {
     }
 
     fn filter(&self, docs: &Docs, keep: impl Fn(DocId) -> bool) -> Docs {
-        let mut kept = self.gatherer();
+        let mut kept = self.builder();
         kept.add_all(docs.iter().filter(|&doc| keep(doc)));
         kept.finish()
     }
 
-    fn gatherer(&self) -> Gatherer {
-        Gatherer::new(self.segment.reader.max_doc())
+    fn builder(&self) -> DocsBuilder {
+        DocsBuilder::new(self.segment.reader.max_doc())
     }
 }
 
-/// A guess at how much of an index a query reads and keeps. An AND starts with its narrowest part.
-fn breadth(query: &Query) -> u8 {
+/// Estimates how much of an index a query reads and keeps. An AND starts with its cheapest part.
+fn estimated_cost(query: &Query) -> u8 {
     match query {
         Query::Test(test) => match test.targets().first().map(|target| &target.check) {
             Some(Check::Equals(_) | Check::Words { prefix: false, .. }) => 0,
@@ -381,8 +388,8 @@ fn breadth(query: &Query) -> u8 {
             Some(Check::Contains(_)) => 2,
             _ => 3,
         },
-        Query::And(parts) => parts.iter().map(breadth).min().unwrap_or(0),
-        Query::Or(parts) => parts.iter().map(breadth).max().unwrap_or(0),
+        Query::And(parts) => parts.iter().map(estimated_cost).min().unwrap_or(0),
+        Query::Or(parts) => parts.iter().map(estimated_cost).max().unwrap_or(0),
         Query::Grant(_) => 4,
         Query::Not(_) | Query::All => 5,
     }

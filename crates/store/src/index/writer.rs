@@ -1,4 +1,4 @@
-//! The writing side of the index: opening, repairing, and group commits.
+//! The writing side of the index: opening, checking, recreating and committing it.
 
 use std::path::{Path, PathBuf};
 use std::{fs, io};
@@ -9,37 +9,38 @@ use axep_proto::summary::terms::{Class, analyse};
 use tantivy::indexer::{IndexWriterOptions, LogMergePolicy};
 use tantivy::{IndexReader, IndexSettings, IndexWriter, ReloadPolicy, TantivyError, Term};
 
+use super::fingerprint::Fingerprint;
 use super::schema::{Fields, ScriptTokenizer, TOKENIZER, schema};
-use super::seals::Seals;
 use super::segment::Segment;
 use super::{Index, IndexError};
 
-/// Memory at which a segment is written out. It is taken as it is needed, and given back at each
+/// The memory use at which a segment is written out. It is allocated as needed, and freed at each
 /// commit.
 const SEGMENT_MEMORY: usize = 96 << 20;
-/// Segments below this many documents merge with each other. With tantivy's 10,000, every few
-/// single records would rewrite that many.
+/// Segments with fewer documents than this merge with each other. With tantivy's default of 10,000,
+/// every few single-record commits would rewrite that many documents.
 const SMALLEST_LAYER: u32 = 128;
 /// The share of removed documents at which a segment is rewritten. tantivy's default is never.
 const REMOVED_BEFORE_MERGE: f32 = 0.3;
 
 /// Changes the index. Nothing is visible or durable before [`Writer::commit`].
 ///
-/// An error discards all changes since the last commit: go on from [`Writer::position`].
+/// An error discards all changes since the last commit. Resume from [`Writer::position`].
 pub struct Writer {
     tantivy: tantivy::Index,
     fields: Fields,
     reader: IndexReader,
     index: Index,
-    /// Made at the first change, since it has four threads.
+    /// Created at the first change, because it starts four threads.
     writer: Option<IndexWriter>,
     /// Removals not yet handed to `writer`.
     removals: Vec<u64>,
     changed: bool,
     position: u64,
     dir: PathBuf,
-    /// Of the segments that are shown. There are none after a failure to make the index anew.
-    seals: Option<Seals>,
+    /// The fingerprint of the visible segments' files. It is `None` after a failed check or
+    /// rebuild.
+    fingerprint: Option<Fingerprint>,
 }
 
 impl Writer {
@@ -53,10 +54,10 @@ impl Writer {
     }
 
     fn reopen(dir: &Path) -> tantivy::Result<Self> {
-        Self::new(Self::checked(dir)?, dir)
+        Self::new(Self::open_verified(dir)?, dir)
     }
 
-    fn checked(dir: &Path) -> tantivy::Result<tantivy::Index> {
+    fn open_verified(dir: &Path) -> tantivy::Result<tantivy::Index> {
         let tantivy = tantivy::Index::open_in_dir(dir)?;
         if tantivy.schema() != schema().0 {
             return Err(io::Error::other("it is of another format").into());
@@ -68,27 +69,31 @@ impl Writer {
         Ok(tantivy)
     }
 
-    /// Whether there is reason to [examine](Self::examine) the index. It reads no file.
+    /// Whether the files look changed, so that the index should be [verified](Self::verify). It
+    /// reads only their metadata.
     pub fn is_suspect(&self) -> bool {
-        self.seals.as_ref().is_none_or(Seals::are_broken)
+        self.fingerprint.as_ref().is_none_or(Fingerprint::has_changed)
     }
 
     /// Checks every file against its checksum. It discards all changes since the last commit.
-    pub fn examine(&mut self) -> tantivy::Result<()> {
-        // A merge would remove files under the check.
+    pub fn verify(&mut self) -> tantivy::Result<()> {
+        // A running merge would delete files during the check.
         let _ = self.writer.take().map(IndexWriter::wait_merging_threads);
         self.removals.clear();
-        self.seals.take().ok_or_else(|| io::Error::other("it has not been made anew"))?;
-        Self::checked(&self.dir)?;
-        // The segments that are shown may have been merged into others.
+        self.fingerprint
+            .take()
+            .ok_or_else(|| io::Error::other("an earlier rebuild has not finished"))?;
+        Self::open_verified(&self.dir)?;
+        // The visible segments may have been merged into others.
         self.reader.reload()?;
-        self.show()
+        self.publish()
     }
 
-    /// Makes the index anew, for the same readers: empty, and at position 0.
-    pub fn renew(&mut self) -> Result<(), IndexError> {
-        (self.writer, self.seals) = (None, None);
-        self.index.show(Default::default());
+    /// Recreates the index, empty and at position 0. Existing readers see the new one.
+    pub fn recreate(&mut self) -> Result<(), IndexError> {
+        self.writer = None;
+        self.fingerprint = None;
+        self.index.publish(Default::default());
         let made = Self::create(&self.dir);
         let fresh = made.map_err(|cause| IndexError::Create { dir: self.dir.clone(), cause })?;
         *self = Self { index: self.index.clone(), ..fresh };
@@ -120,9 +125,9 @@ impl Writer {
             position: stored_position(&tantivy)?,
             tantivy,
             dir: dir.to_owned(),
-            seals: None,
+            fingerprint: None,
         };
-        writer.show().map(|()| writer)
+        writer.publish().map(|()| writer)
     }
 
     pub(super) fn index(&self) -> Index {
@@ -134,8 +139,7 @@ impl Writer {
         self.position
     }
 
-    /// Adds a record under an id that is not in the index, and gives `each` its
-    /// summary keys.
+    /// Adds a record under an id that is not in the index, and passes its summary keys to `each`.
     pub fn put(
         &mut self,
         id: u64,
@@ -168,14 +172,14 @@ impl Writer {
         })?;
         self.position = position;
         self.reader.reload()?;
-        self.show()?;
+        self.publish()?;
         self.changed = false;
         Ok(())
     }
 
     /// Removes every record, and commits that at position 0.
     pub fn clear(&mut self) -> Result<(), IndexError> {
-        // `delete_all_documents` would spare the documents that are not yet committed.
+        // `delete_all_documents` would skip the documents that are not yet committed.
         self.change(|writer| writer.delete_query(Box::new(tantivy::query::AllQuery)))?;
         self.commit(0)
     }
@@ -204,7 +208,7 @@ impl Writer {
         let options = IndexWriterOptions::builder()
             .memory_budget_per_thread(SEGMENT_MEMORY)
             .num_worker_threads(1)
-            // A second one keeps small segments from piling up behind a long merge.
+            // A second thread keeps small segments from piling up behind a long merge.
             .num_merge_threads(2)
             .build();
         let writer = self.tantivy.writer_with_options(options)?;
@@ -215,17 +219,18 @@ impl Writer {
         Ok(writer)
     }
 
-    fn show(&mut self) -> tantivy::Result<()> {
+    /// Makes the segments of the last commit visible to searches.
+    fn publish(&mut self) -> tantivy::Result<()> {
         let searcher = self.reader.searcher();
-        let shown = self.index.segments();
+        let visible = self.index.segments();
         let segments = searcher.segment_readers().iter().map(|reader| {
-            match shown.iter().find(|old| old.reader.segment_id() == reader.segment_id()) {
-                Some(old) => Ok(old.renewed(reader)),
+            match visible.iter().find(|old| old.reader.segment_id() == reader.segment_id()) {
+                Some(old) => Ok(old.with_reader(reader)),
                 None => Segment::open(reader, self.fields.terms),
             }
         });
-        self.index.show(segments.collect::<tantivy::Result<_>>()?);
-        self.seals = Some(Seals::of(&self.dir, &self.index.segments()));
+        self.index.publish(segments.collect::<tantivy::Result<_>>()?);
+        self.fingerprint = Some(Fingerprint::of(&self.dir, &self.index.segments()));
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! The index and its summary against the reference matcher.
+//! Tests of the index and its summary keys, mostly against the reference matcher.
 
 #[path = "../../../../core/src/query/samples.rs"]
 mod samples;
@@ -14,7 +14,7 @@ use tempfile::TempDir;
 
 use super::{Index, Page, Writer, open};
 
-/// An index of `records`, whose ids are their places, committed `batch` at a time.
+/// Builds an index of `records`, with their positions as ids, committing `batch` at a time.
 fn indexed(records: &[Record], batch: usize) -> (Index, Writer, TempDir) {
     let dir = TempDir::new().unwrap();
     let (index, mut writer) = open(dir.path()).unwrap();

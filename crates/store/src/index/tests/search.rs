@@ -1,3 +1,5 @@
+//! Searching, ranking and paging.
+
 use std::time::Instant;
 
 use axep_core::object::Record;
@@ -42,18 +44,18 @@ proptest! {
         let (removed, live): (Vec<_>, Vec<_>) = (0..).zip(&records).partition(|(id, _)| id % 7 == 6);
         removed.iter().for_each(|(id, _)| writer.remove(*id));
         writer.commit(0).unwrap();
-        let mut telling = 0;
+        let mut selective = 0;
         for (query, order, limit) in &searches {
             let hits = expected(&live, query, order);
             assert_eq!(paged(&index, query, order, *limit), hits, "{query} by {order:?}");
-            telling += usize::from(!hits.is_empty() && hits.len() < live.len());
+            selective += usize::from(!hits.is_empty() && hits.len() < live.len());
         }
-        assert!(telling > searches.len() / 3, "only {telling} queries told records apart");
+        assert!(selective > searches.len() / 3, "only {selective} queries told records apart");
     }
 }
 
 #[test]
-fn a_page_goes_on_after_a_rank_from_elsewhere() {
+fn paging_resumes_after_a_rank_that_this_index_never_gave() {
     let records = ["a", "b", "bb", "ccc"].map(|title| record(&[("title", title)]));
     let live: Vec<_> = (0..).zip(&records).collect();
     let (index, _writer, _dir) = indexed(&records, 2);
@@ -101,7 +103,7 @@ fn very_long_words_and_values_are_matched_to_their_last_character() {
 }
 
 #[test]
-fn the_tests_of_a_grant_are_not_met_by_different_grants() {
+fn the_conditions_on_a_grant_are_not_met_by_different_grants() {
     let split = record(&[("grant", "play,price=9"), ("grant", "copy,price=1")]);
     let second = record(&[("grant", "copy,price=9"), ("grant", "play,price=1")]);
     let (index, _writer, _dir) = indexed(&[split, second, record(&[])], 9);
@@ -111,7 +113,7 @@ fn the_tests_of_a_grant_are_not_met_by_different_grants() {
 }
 
 #[test]
-fn a_search_past_its_deadline_gives_up() {
+fn a_search_past_its_deadline_times_out() {
     let (index, _writer, _dir) = indexed(&[record(&[])], 1);
     let outcome = index.search("", &Query::All, &Order::Best, None, 1, Instant::now());
     assert!(matches!(outcome, Err(IndexError::Deadline)));

@@ -1,3 +1,5 @@
+//! Commits, restarts and damaged files.
+
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -6,7 +8,7 @@ use super::{ids, indexed};
 use crate::index::open;
 
 #[test]
-fn only_what_was_committed_is_seen_and_outlives_a_restart() {
+fn only_committed_changes_are_visible_and_survive_a_restart() {
     let (index, mut writer, dir) = indexed(&[record(&[("title", "kept")])], 1);
     writer.put(1, &record(&[("title", "lost")]), |_| {}).unwrap();
     writer.remove(0);
@@ -30,7 +32,7 @@ fn changes_within_one_commit_apply_in_their_order() {
 }
 
 #[test]
-fn clearing_removes_committed_and_pending_records_for_good() {
+fn clearing_removes_committed_and_pending_records_permanently() {
     let (index, mut writer, dir) = indexed(&[record(&[])], 1);
     writer.put(1, &record(&[]), |_| {}).unwrap();
     writer.clear().unwrap();
@@ -48,7 +50,7 @@ fn file(dir: &Path, ending: &str) -> PathBuf {
 }
 
 #[test]
-fn a_damaged_index_or_one_of_another_format_is_made_anew() {
+fn a_damaged_index_or_one_of_another_format_is_recreated() {
     let damages: [fn(&Path); 5] = [
         |dir| fs::write(file(dir, "meta.json"), "{").unwrap(),
         |dir| fs::remove_file(file(dir, ".term")).unwrap(),
@@ -76,7 +78,7 @@ fn a_damaged_index_or_one_of_another_format_is_made_anew() {
 }
 
 #[test]
-fn a_failed_commit_keeps_the_last_position_and_can_be_done_again() {
+fn a_failed_commit_keeps_the_last_position_and_can_be_retried() {
     let (index, mut writer, dir) = indexed(&[record(&[])], 1);
     let away = tempfile::tempdir().unwrap();
     fs::rename(dir.path(), away.path().join("index")).unwrap();
@@ -89,7 +91,7 @@ fn a_failed_commit_keeps_the_last_position_and_can_be_done_again() {
 }
 
 #[test]
-fn a_folder_that_cannot_be_made_is_named() {
+fn the_error_names_a_folder_that_cannot_be_created() {
     let file = tempfile::NamedTempFile::new().unwrap();
     let error = open(&file.path().join("index")).err().unwrap().to_string();
     assert!(error.contains(&*file.path().to_string_lossy()), "{error}");

@@ -1,3 +1,5 @@
+//! Summary keys, and the Bloom filter that holds them.
+
 use std::collections::BTreeSet;
 
 use axep_core::object::{Axoid, Digest, Record};
@@ -27,7 +29,7 @@ fn summary_of(keys: &BTreeSet<u64>, capacity: usize) -> BloomFilter {
 proptest! {
     #![proptest_config(ProptestConfig { max_shrink_iters: 0, ..seeded(4) })]
 
-    /// A summary for each record, so that no other record's keys can cover for a missing one.
+    /// Each record gets its own summary, so that no other record's keys can hide a missing one.
     #[test]
     fn a_summary_never_says_no_to_a_query_that_has_a_hit(
         records in records(60..80),
@@ -50,7 +52,7 @@ proptest! {
         assert_eq!(put, keys_of(&records[..1]));
         (0..99).step_by(5).for_each(|id| writer.remove(id));
         writer.commit(0).unwrap();
-        let live = records.iter().enumerate().filter(|(place, _)| place % 5 != 1);
+        let live = records.iter().enumerate().filter(|(position, _)| position % 5 != 1);
         let mut keys = BTreeSet::new();
         index.keys(|key| _ = keys.insert(key)).unwrap();
         assert_eq!(keys, keys_of(live.map(|(_, record)| record)));
@@ -58,7 +60,7 @@ proptest! {
 }
 
 #[test]
-fn a_summary_rules_out_what_its_keys_can_judge() {
+fn a_summary_rejects_the_queries_that_its_keys_can_decide() {
     let held = record(&[("title", "The River Thames"), ("date", "1850"), ("grant", "play")]);
     let summary = summary_of(&keys_of([&held]), 2000);
     let may_match = |text: &str| summary.may_match(&Probe::of(&text.parse().unwrap()));
@@ -114,7 +116,7 @@ fn keys_and_bytes_are_the_same_on_every_machine() {
 }
 
 #[test]
-fn a_malformed_summary_is_refused_by_name() {
+fn a_malformed_summary_is_rejected_with_the_cause() {
     let good = BloomFilter::with_capacity(64).to_bytes();
     let with = |at: usize, byte: u8, length: usize| {
         let mut bytes = good[..length].to_vec();

@@ -1,0 +1,4 @@
+//! What this node follows, and the news that has come from it.
+
+pub mod follows;
+pub mod news;

@@ -1,0 +1,239 @@
+//! The queue of events that rules act on, and each rule's queue of notifications.
+//!
+//! An event is written in the same transaction as the change that it reports, so a crash loses
+//! none.
+
+use std::path::PathBuf;
+
+use axep_core::object::{Axoid, Grant, InfoHash, Metadata, Record, time_text, unix_time};
+use serde::{Deserialize, Serialize};
+use tokio::sync::{broadcast, watch};
+
+use super::{from_json, to_json};
+use crate::database::{Store, allocate_ids};
+use crate::error::StoreError;
+use crate::sql::{Sql, Transaction};
+
+/// The most notifications that a rule keeps for a receiver that is down. Beyond that, the oldest
+/// are dropped.
+const MAX_NOTIFICATIONS: i64 = 100_000;
+
+/// How many events a subscriber may fall behind before it misses some.
+pub(crate) const MAX_SUBSCRIBER_LAG: usize = 256;
+
+/// The kind of a [`NodeEvent`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum EventKind {
+    /// A followed channel has announced a version, or an external feed has a new item.
+    NewVersion,
+    /// A followed channel has announced a withdrawal.
+    Withdrawn,
+    /// A download has been verified.
+    TransferDone,
+    /// A download has failed. A cancelled download causes no event.
+    TransferFailed,
+}
+
+/// An event, in the form in which a webhook or a command receives it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+// RENAME: NodeEvent
+pub struct Event {
+    /// What has happened.
+    pub event: EventKind,
+    /// When it happened, in RFC 3339.
+    pub time: String,
+    /// The object. It is `None` for anything from outside the network.
+    pub axoid: Option<Axoid>,
+    /// The object's version.
+    pub version: Option<u32>,
+    /// The member that published the object.
+    pub publisher: Option<String>,
+    /// The object's metadata, or the title of an external item.
+    pub metadata: Metadata,
+    /// The rights that the publisher offers.
+    pub grants: Vec<Grant>,
+    /// The name of the file or folder.
+    pub name: Option<String>,
+    /// The size of the content in bytes.
+    pub size: Option<u64>,
+    /// The info-hash of the content.
+    pub info_hash: Option<InfoHash>,
+    /// The enclosure of an external item, or the URL of a file.
+    pub url: Option<String>,
+    /// Where a finished download is.
+    pub path: Option<PathBuf>,
+    /// Why a download has failed.
+    pub error: Option<String>,
+}
+
+impl Event {
+    /// An event at the current time, with the details of `record` if there is one.
+    pub fn new(event: EventKind, record: Option<&Record>) -> Self {
+        let content = record.and_then(|record| record.content.as_ref());
+        Self {
+            event,
+            time: time_text(unix_time()),
+            axoid: record.map(|record| record.axoid),
+            version: record.map(|record| record.version),
+            publisher: record.map(|record| record.member.clone()),
+            metadata: record.map(|record| record.metadata.clone()).unwrap_or_default(),
+            name: content.map(|content| content.name.clone()),
+            grants: record.map(|record| record.grants.clone()).unwrap_or_default(),
+            size: content.map(|content| content.size),
+            info_hash: content.map(|content| content.info_hash),
+            url: None,
+            path: None,
+            error: None,
+        }
+    }
+}
+
+/// An event that a rule has yet to deliver.
+// RENAME: Notification
+pub struct Notice {
+    /// The event's id, which is never reused.
+    pub id: i64,
+    /// The event to deliver.
+    pub event: Event,
+    /// The number of failed attempts.
+    pub failures: u32,
+    /// When the next attempt is due, in seconds since 1970.
+    pub due: i64,
+}
+
+impl Store {
+    /// Returns a receiver that is signalled after events have been queued.
+    // RENAME: watch_events
+    pub fn happened(&self) -> watch::Receiver<()> {
+        self.events_queued.subscribe()
+    }
+
+    /// Subscribes to all future events, each with its id.
+    // RENAME: subscribe
+    pub fn look_on(&self) -> broadcast::Receiver<(i64, Event)> {
+        self.subscribers.subscribe()
+    }
+
+    /// Commits `transaction` together with the events that it causes.
+    pub(crate) async fn commit_with_events(
+        &self,
+        mut transaction: Transaction,
+        events: &[Event],
+    ) -> Result<(), StoreError> {
+        let first = allocate_ids(&mut transaction, "last_event", events.len()).await?;
+        for (id, event) in (first..).zip(events) {
+            let body = to_json(event)?;
+            let query = Sql::new("INSERT INTO events (id, body) VALUES ($1, $2)");
+            query.bind(id).bind(body).execute(&mut transaction).await?;
+        }
+        transaction.commit().await?;
+        self.events_queued.send_if_modified(|()| !events.is_empty());
+        if self.subscribers.receiver_count() > 0 {
+            for (id, event) in (first..).zip(events) {
+                let _ = self.subscribers.send((id, event.clone()));
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns the oldest events that have not been dispatched, with their ids.
+    // RENAME: pending_events
+    pub async fn events(&self, limit: u32) -> Result<Vec<(i64, Event)>, StoreError> {
+        let query = Sql::new("SELECT id, body FROM events ORDER BY id LIMIT $1");
+        let rows: Vec<(i64, String)> =
+            query.bind(i64::from(limit)).fetch_all(&self.readers).await?;
+        rows.iter().map(|(id, body)| Ok((*id, from_json(body)?))).collect()
+    }
+
+    /// Queues for each rule the events that `recipients` lists for it, and deletes all events up to
+    /// the id `last`. Returns how many older notifications were dropped to make room.
+    // RENAME: dispatch_events
+    pub async fn hand_out(
+        &self,
+        recipients: &[(&str, Vec<i64>)],
+        last: i64,
+    ) -> Result<u64, StoreError> {
+        let (mut transaction, mut dropped) = (self.writer.begin().await?, 0);
+        for (rule, events) in recipients.iter().filter(|(_, events)| !events.is_empty()) {
+            for id in events {
+                let sql = "INSERT INTO notices (rule, event, body) \
+                           SELECT $1, id, body FROM events WHERE id = $2";
+                Sql::new(sql).bind(*rule).bind(*id).execute(&mut transaction).await?;
+            }
+            let sql = "DELETE FROM notices WHERE rule = $1 AND event <= \
+                       (SELECT event FROM notices WHERE rule = $1 ORDER BY event DESC LIMIT 1 OFFSET $2)";
+            let query = Sql::new(sql).bind(*rule).bind(MAX_NOTIFICATIONS);
+            dropped += query.execute(&mut transaction).await?;
+        }
+        let query = Sql::new("DELETE FROM events WHERE id <= $1");
+        query.bind(last).execute(&mut transaction).await?;
+        transaction.commit().await?;
+        Ok(dropped)
+    }
+
+    /// Returns a rule's notifications in the order in which they are due. Those that were never
+    /// attempted come first, oldest first.
+    // RENAME: notifications
+    pub async fn notices(&self, rule: &str, limit: u32) -> Result<Vec<Notice>, StoreError> {
+        let sql = "SELECT event, body, failures, due FROM notices WHERE rule = $1 \
+                   ORDER BY due, event LIMIT $2";
+        let query = Sql::new(sql).bind(rule).bind(i64::from(limit));
+        let notification = |(id, body, failures, due): (i64, String, i64, i64)| {
+            Ok(Notice { id, event: from_json(&body)?, failures: failures as u32, due })
+        };
+        query.fetch_all(&self.readers).await?.into_iter().map(notification).collect()
+    }
+
+    /// Counts a rule's notifications.
+    // RENAME: count_notifications
+    pub async fn count_notices(&self, rule: &str) -> Result<u64, StoreError> {
+        let query = Sql::new("SELECT COUNT(*) FROM notices WHERE rule = $1").bind(rule);
+        query.fetch_one(&self.readers).await.map(i64::cast_unsigned)
+    }
+
+    /// Records an attempt to deliver a notification. With a time in `retry` it counts a failure and
+    /// postpones the notification; without one it deletes it as delivered.
+    // RENAME: record_attempt
+    pub async fn note_try(
+        &self,
+        rule: &str,
+        id: i64,
+        retry: Option<i64>,
+    ) -> Result<(), StoreError> {
+        let postpone = "UPDATE notices SET failures = failures + 1, due = $1 \
+                        WHERE rule = $2 AND event = $3";
+        let query = match retry {
+            Some(due) => Sql::new(postpone).bind(due),
+            None => Sql::new("DELETE FROM notices WHERE rule = $1 AND event = $2"),
+        };
+        query.bind(rule).bind(id).execute(&self.writer).await?;
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn dispatched_events_are_deleted_and_a_rules_queue_is_limited() {
+        let scratch = crate::database::tests::Scratch::new();
+        let store = scratch.open().await.unwrap();
+        store.put_rule("deaf", &(), 0).await.unwrap();
+        let backlog = "WITH RECURSIVE n (i) AS (SELECT CAST(1 AS BIGINT) UNION SELECT i + 1 FROM n WHERE i < $1) \
+                       INSERT INTO notices (rule, event, body, due) SELECT 'deaf', -i, '', 1 FROM n";
+        Sql::new(backlog).bind(MAX_NOTIFICATIONS).execute(&store.writer).await.unwrap();
+        let events = vec![Event::new(EventKind::TransferDone, None); 3];
+        store.commit_with_events(store.writer.begin().await.unwrap(), &events).await.unwrap();
+
+        assert_eq!(store.hand_out(&[], 1).await.unwrap(), 0);
+        assert_eq!(store.events(9).await.unwrap().len(), 2);
+        assert_eq!(store.hand_out(&[("deaf", vec![3])], 3).await.unwrap(), 1);
+        assert!(store.events(9).await.unwrap().is_empty());
+        assert_eq!(store.notices("deaf", 1).await.unwrap()[0].id, 3);
+        assert_eq!(store.count_notices("deaf").await.unwrap(), MAX_NOTIFICATIONS as u64);
+        store.remove_rule("deaf").await.unwrap();
+        assert_eq!(store.count_notices("deaf").await.unwrap(), 0);
+    }
+}

@@ -1,0 +1,72 @@
+//! The error type of the database.
+
+use crate::content::FileError;
+
+/// Why a database operation failed.
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    /// SQLite reported an error.
+    #[error("the database failed ({0}): check that its disk is writable and has room")]
+    Sql(#[from] sqlx::Error),
+    /// PostgreSQL rejected a statement.
+    #[error(
+        "the database failed ({0}): see its server's log, and check the user's privileges and the \
+         free space"
+    )]
+    Refused(String),
+    /// The server cannot be reached, or the connection to it broke. Nothing has changed.
+    #[error("{0}")]
+    Unreachable(String),
+    /// The connection broke during a commit, and the node stopped before it learnt the outcome.
+    #[error("it is not known whether the change was committed, because {0}")]
+    InDoubt(String),
+    /// Another process holds the database's lock.
+    #[error(
+        "the database is in use by another process: stop it, or give each node its own database"
+    )]
+    InUse,
+    /// After a reconnect, the database has commits that this node did not make, or lacks some that
+    /// it made.
+    #[error(
+        "the database was restored or changed by another process while this node was running: \
+         check that it is the right one, and restart the node"
+    )]
+    Changed,
+    /// The database on a server cannot be used by this node.
+    #[error("the database {0}")]
+    // RENAME: Unsuitable
+    Unfit(String),
+    /// The target of a move is not empty.
+    #[error(
+        "the target already holds data, and is never overwritten: name a new or empty database"
+    )]
+    // RENAME: NotEmpty
+    Occupied,
+    /// The copy of this table does not read back as it was written.
+    #[error(
+        "the copy of the table {0} differs from the original: run `axep verify`, and check both disks"
+    )]
+    // RENAME: CopyMismatch
+    Miscopied(String),
+    /// A later release has migrated the database.
+    #[error("the database was written by a newer release of axep: run that release")]
+    // RENAME: NewerSchema
+    Newer,
+    /// The backup that must precede a migration failed.
+    #[error("the database was not migrated, because it could not be backed up first: {0}")]
+    // RENAME: BackupFailed
+    NotCopied(Box<StoreError>),
+    /// A copy of the database cannot be written.
+    #[error("{0}; check the permissions and the free space")]
+    File(#[from] FileError),
+    /// A stored value is missing or malformed.
+    #[error("the database holds a damaged entry ({0}): restore it from a backup")]
+    Damaged(String),
+}
+
+impl StoreError {
+    /// Makes a [`StoreError::Damaged`]. Pass it to `map_err` where a stored value is parsed.
+    pub fn damaged(cause: impl ToString) -> Self {
+        Self::Damaged(cause.to_string())
+    }
+}

@@ -1,0 +1,139 @@
+//! Connection pools and transactions of either database, on which statements run.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, TryStreamExt};
+use sqlx::{AssertSqlSafe, Either, Executor, Sqlite, SqlitePool};
+
+use super::postgres::Server;
+use super::statement::{Row, Value};
+use super::{Sql, postgres};
+use crate::error::StoreError;
+
+/// Receives one row, and returns whether it wants another.
+pub type RowSink<'a> = &'a mut (dyn FnMut(&Row) -> Result<bool, StoreError> + Send);
+
+/// A running statement, which resolves to the number of rows that it changed.
+pub type Execution<'a> = BoxFuture<'a, Result<u64, StoreError>>;
+
+/// Something that a statement can run on: a pool, a transaction or a session.
+pub trait SqlExecutor: Send {
+    fn run<'a>(self, sql: Sql, each: RowSink<'a>) -> Execution<'a>
+    where
+        Self: 'a;
+}
+
+/// A set of connections, each of which serves one statement or transaction at a time.
+#[derive(Clone)]
+pub enum Pool {
+    Sqlite(SqlitePool),
+    PostgresReaders(Arc<Server>),
+    PostgresWriter(Arc<Server>),
+}
+
+/// A transaction. It sees one snapshot of the database, and is rolled back unless it is committed.
+pub enum Transaction {
+    Sqlite(sqlx::Transaction<'static, Sqlite>),
+    Postgres(Box<postgres::Transaction>),
+}
+
+impl Pool {
+    /// The PostgreSQL server, if the database is on one.
+    pub fn server(&self) -> Option<&Arc<Server>> {
+        match self {
+            Self::Sqlite(_) => None,
+            Self::PostgresReaders(server) | Self::PostgresWriter(server) => Some(server),
+        }
+    }
+
+    pub fn begin(&self) -> BoxFuture<'_, Result<Transaction, StoreError>> {
+        Box::pin(async move {
+            Ok(match self {
+                Self::Sqlite(pool) => Transaction::Sqlite(pool.begin().await?),
+                Self::PostgresReaders(server) => Transaction::Postgres(server.begin(false).await?),
+                Self::PostgresWriter(server) => Transaction::Postgres(server.begin(true).await?),
+            })
+        })
+    }
+
+    /// Waits for running statements, and closes the connections.
+    pub async fn close(&self) {
+        match self {
+            Self::Sqlite(pool) => pool.close().await,
+            Self::PostgresReaders(server) | Self::PostgresWriter(server) => server.close().await,
+        }
+    }
+}
+
+impl Transaction {
+    /// Commits. An error means that nothing has changed, unless it is [`StoreError::InDoubt`].
+    pub fn commit(self) -> BoxFuture<'static, Result<(), StoreError>> {
+        match self {
+            Self::Sqlite(transaction) => async { Ok(transaction.commit().await?) }.boxed(),
+            Self::Postgres(transaction) => transaction.commit().boxed(),
+        }
+    }
+}
+
+impl SqlExecutor for &Pool {
+    fn run<'a>(self, sql: Sql, each: RowSink<'a>) -> Execution<'a>
+    where
+        Self: 'a,
+    {
+        match self {
+            Pool::Sqlite(pool) => on_sqlite(pool, sql, each),
+            Pool::PostgresReaders(server) => server.read(sql, each).boxed(),
+            // A write always gets a transaction, because only then can its outcome be determined
+            // after a lost connection.
+            Pool::PostgresWriter(_) => Box::pin(async move {
+                let mut transaction = self.begin().await?;
+                let changed = transaction.run(sql, each).await?;
+                transaction.commit().await.map(|()| changed)
+            }),
+        }
+    }
+}
+
+impl SqlExecutor for &mut Transaction {
+    fn run<'a>(self, sql: Sql, each: RowSink<'a>) -> Execution<'a>
+    where
+        Self: 'a,
+    {
+        match self {
+            Transaction::Sqlite(transaction) => on_sqlite(&mut **transaction, sql, each),
+            Transaction::Postgres(transaction) => {
+                Box::pin(async move { transaction.session()?.query(&sql, each).await })
+            }
+        }
+    }
+}
+
+fn on_sqlite<'a>(
+    on: impl Executor<'a, Database = Sqlite>,
+    sql: Sql,
+    each: RowSink<'a>,
+) -> Execution<'a> {
+    let mut query = sqlx::query(AssertSqlSafe(sql.text));
+    for value in sql.values {
+        query = match value {
+            Value::Integer(number) => query.bind(number),
+            Value::Text(text) => query.bind(text),
+            Value::Bytes(bytes) => query.bind(bytes),
+        };
+    }
+    let (mut steps, mut changed) = (on.fetch_many(query), 0);
+    Box::pin(async move {
+        while let Some(step) = steps.try_next().await? {
+            match step {
+                Either::Left(done) => changed += done.rows_affected(),
+                Either::Right(row) => {
+                    if !each(&Row::Sqlite(row))? {
+                        break;
+                    }
+                }
+            }
+        }
+        Ok(changed)
+    })
+}
