@@ -1,4 +1,4 @@
-//! The web pages: static files inside the binary. All that they show comes from the API.
+//! The web UI: static files that are compiled into the binary. All data comes from the API.
 
 use axum::Router;
 use axum::extract::Path;
@@ -7,8 +7,9 @@ use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 
-/// Nothing inline, nothing from elsewhere, and no way to turn a string into markup.
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
+/// The content security policy. It allows no inline code, no other origin, and no way to turn a
+/// string into markup.
+const CSP: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
     media-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; \
     frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
 
@@ -19,12 +20,14 @@ macro_rules! assets {
 const ASSETS: &[(&str, &str)] = assets! {
     "index.html" "icon.svg" "base.css" "pages.css"
     "api.js" "charts.js" "dom.js" "fields.js" "format.js" "hits.js" "live.js" "main.js" "widgets.js"
+    "pages/collection.js"
     "pages/mappings.js" "pages/members.js" "pages/network.js" "pages/news.js" "pages/object.js"
     "pages/operators.js" "pages/publish.js" "pages/rules.js" "pages/search.js" "pages/settings.js"
-    "pages/shelf.js" "pages/sign-in.js" "pages/tracker.js" "pages/transfers.js"
+    "pages/sign-in.js" "pages/tracker.js" "pages/transfers.js"
     "search/form.js" "search/sidebar.js" "search/tree.js"
 };
 
+/// The routes that serve the web UI's files.
 pub fn router<S: Clone + Send + Sync + 'static>() -> Router<S> {
     Router::new()
         .route("/", get(async || asset("index.html")))
@@ -37,7 +40,7 @@ fn asset(name: &str) -> Response {
         return StatusCode::NOT_FOUND.into_response();
     };
     let kind = format!("{}; charset=utf-8", mime_guess::from_path(name).first_or_text_plain());
-    ([(CONTENT_TYPE, kind)], [(CONTENT_SECURITY_POLICY, POLICY)], *text).into_response()
+    ([(CONTENT_TYPE, kind)], [(CONTENT_SECURITY_POLICY, CSP)], *text).into_response()
 }
 
 #[cfg(test)]

@@ -1,15 +1,15 @@
-// What the pages read of the API's results, for the type check. /openapi.json has all of it.
+// The parts of the API's results that the web UI reads, for the type check. /openapi.json describes them in full.
 
 type Child = Node | string | number | null | undefined | false | Child[];
 type Props = Record<string, unknown>;
 type Access = "read" | "publish" | "admin";
 type Role = "hub" | "leaf" | "consumer";
 type Metadata = Record<string, string[]>;
-type Runs = [number, number][];
+type PieceRanges = [number, number][];
 
-/** A page's place. The signal fires when the page is left. */
-interface Visit { parts: string[]; params: URLSearchParams; signal: AbortSignal }
-type Page = (visit: Visit) => Promise<Child>;
+/** The parsed URL fragment of the page that is shown. The signal is aborted when the user leaves the page. */
+interface Route { parts: string[]; params: URLSearchParams; signal: AbortSignal }
+type Page = (route: Route) => Promise<Child>;
 
 interface Session { operator: string; access: Access; full: boolean }
 interface Status {
@@ -18,9 +18,9 @@ interface Status {
   warnings: string[]; counters: { payload_uploaded: number; payload_downloaded: number };
 }
 
-interface Test { kind: "test"; field: string | null; operator: string; value: string }
+interface Condition { kind: "test"; field: string | null; operator: string; value: string }
 interface Group { kind: "and" | "or" | "not" | "grant"; parts: Tree[] }
-type Tree = Test | Group;
+type Tree = Condition | Group;
 interface Conversion { query: string; tree: Tree }
 interface SavedQuery { name: string; query: string }
 interface Facets {
@@ -50,8 +50,8 @@ interface Transfer {
   id: string; info_hash: string | null; axoid: string | null; version: number | null; publisher: string | null;
   name: string; state: string; progress: number; size: number; downloaded_bytes: number; uploaded_bytes: number;
   reused_bytes: number; download_rate: number; upload_rate: number; seconds_left: number | null; peers: number;
-  error: string | null; path: string | null; pieces: number; held_pieces?: Runs;
-  peer_list?: { name: string; client: string; pieces: Runs; uploaded_bytes: number; downloaded_bytes: number }[];
+  error: string | null; path: string | null; pieces: number; held_pieces?: PieceRanges;
+  peer_list?: { name: string; client: string; pieces: PieceRanges; uploaded_bytes: number; downloaded_bytes: number }[];
   log?: { time: string; text: string }[];
 }
 interface Rates { down: number; up: number }
@@ -80,14 +80,14 @@ interface Rule {
 }
 interface Mapping { publisher: string | null; added: string; table: string; objects: number; outdated: number }
 
-interface Attendee {
+interface Participant {
   name: string; role: Role; address: string; hubs: string[];
   leases: { hub: string; objects: number; expires_in_s: number }[];
   traffic: { uploaded: number; downloaded: number } | null;
 }
-interface Certified { name: string; role: Role; joined: string; expires: string; revoked: string | null }
+interface RegisteredMember { name: string; role: Role; joined: string; expires: string; revoked: string | null }
 interface Account { name: string; access: Access; added: string; has_password: boolean; token: string | null }
-interface Configured {
+interface Setting {
   key: string; value: string | null; hidden: boolean; example: string; help: string; changed: boolean; overridden: boolean;
 }
 interface Check { check: string; state: string; finding: string; remedy: string | null }

@@ -1,7 +1,7 @@
-// Calling the node. The session's token is kept in this origin's storage and not in a cookie, so no
-// other site, and no other port of this machine, ever has it sent.
+// The API client. The session token is kept in this origin's localStorage and not in a cookie, so the browser never
+// sends it to another site, or to another port of this machine.
 
-import { go, queryOf } from "./dom.js";
+import { navigate, queryString } from "./dom.js";
 
 const KEY = "axep.token";
 
@@ -12,7 +12,8 @@ export const token = {
   set: (value) => (value ? localStorage.setItem(KEY, value) : localStorage.removeItem(KEY)),
 };
 
-export class Problem extends Error {
+/** A failed request. The status is 0 if no response came. */
+export class ApiError extends Error {
   /** @param {string} detail @param {number} status */
   constructor(detail, status) {
     super(detail);
@@ -20,24 +21,25 @@ export class Problem extends Error {
   }
 }
 
-const unreachable = () => new Problem("The node does not answer. See that `axep run` is running, and try again", 0);
+const unreachable = () =>
+  new ApiError("The node is not responding. Check that `axep run` is running, and try again", 0);
 
-/** @param {number} status @param {string} body @returns {Problem} */
-function problemOf(status, body) {
+/** @param {number} status @param {string} body @returns {ApiError} */
+function errorOf(status, body) {
   if (status === 401) {
     token.set(null);
-    go();
-    return new Problem("The session has ended. Sign in again", status);
+    navigate();
+    return new ApiError("The session has ended. Sign in again", status);
   }
   try {
-    return new Problem(JSON.parse(body).detail, status);
+    return new ApiError(JSON.parse(body).detail, status);
   } catch {
-    return new Problem(`The node has answered with the status ${status}. See its log`, status);
+    return new ApiError(`The node returned the HTTP status ${status}. See its log`, status);
   }
 }
 
 /**
- * A response that is no failure. A path without a `/` in front is below /api/v1.
+ * Sends a request, and throws unless it succeeds. A path without a leading `/` is relative to /api/v1.
  * @param {string} method @param {string} path @param {unknown} [body] @param {AbortSignal} [signal]
  * @returns {Promise<Response>}
  */
@@ -47,41 +49,43 @@ export async function request(method, path, body, signal) {
   const response = await fetch(url, { method, headers, signal, body: JSON.stringify(body) }).catch(() => {
     throw unreachable();
   });
-  if (!response.ok) throw problemOf(response.status, await response.text());
+  if (!response.ok) throw errorOf(response.status, await response.text());
   return response;
 }
 
 /**
- * A path with its values escaped.
+ * A template tag that builds an API path, and URL-encodes the values in it.
  * @param {TemplateStringsArray} fixed @param {string[]} values @returns {string}
  */
-export const at = (fixed, ...values) => String.raw(fixed, ...values.map(encodeURIComponent));
+export const apiPath = (fixed, ...values) => String.raw(fixed, ...values.map(encodeURIComponent));
 
 /** @param {string} path @param {Props} [params] @returns {Promise<any>} */
-export const get = async (path, params = {}) => (await request("GET", path + queryOf(params))).json();
+export const get = async (path, params = {}) => (await request("GET", path + queryString(params))).json();
 
 /** @param {string} path @param {unknown} [body] @returns {Promise<any>} */
 export const post = async (path, body = {}) => (await request("POST", path, body)).json();
 
 /** @param {string} path @param {Props} [params] @returns {Promise<any>} */
-export const remove = async (path, params = {}) => (await request("DELETE", path + queryOf(params))).json();
+export const remove = async (path, params = {}) => (await request("DELETE", path + queryString(params))).json();
 
 /**
- * Sends a file.
- * @param {string} path @param {File} file @param {(bytes: number) => void} sent @returns {Promise<any>}
+ * Uploads a file, and reports the number of bytes sent so far.
+ * @param {string} path @param {File} file @param {(bytes: number) => void} onProgress @returns {Promise<any>}
  */
-export function put(path, file, sent) {
-  // `fetch` does not tell how far a body has got.
-  const call = new XMLHttpRequest();
+export function put(path, file, onProgress) {
+  // `fetch` does not report upload progress.
+  const xhr = new XMLHttpRequest();
   return new Promise((resolve, reject) => {
-    call.open("PUT", `/api/v1/${path}`);
-    call.setRequestHeader("Authorization", `Bearer ${token.get()}`);
-    call.upload.onprogress = (event) => sent(event.loaded);
-    call.onerror = () =>
-      reject(new Problem(`${file.name} could not be sent. See that it is there, and that the node's disk has room`, 0));
-    call.onload = () =>
-      call.status === 200 ? resolve(JSON.parse(call.response)) : reject(problemOf(call.status, call.response));
-    call.send(file);
+    xhr.open("PUT", `/api/v1/${path}`);
+    xhr.setRequestHeader("Authorization", `Bearer ${token.get()}`);
+    xhr.upload.onprogress = (event) => onProgress(event.loaded);
+    xhr.onerror = () =>
+      reject(
+        new ApiError(`${file.name} could not be uploaded. Check that it exists and that the node has free space`, 0),
+      );
+    xhr.onload = () =>
+      xhr.status === 200 ? resolve(JSON.parse(xhr.response)) : reject(errorOf(xhr.status, xhr.response));
+    xhr.send(file);
   });
 }
 

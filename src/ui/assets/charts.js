@@ -1,4 +1,4 @@
-// The small pictures of a transfer: its rates, and its pieces.
+// Charts of a transfer's rates and of its pieces.
 
 import { h, svg } from "./dom.js";
 import { rate } from "./format.js";
@@ -29,7 +29,7 @@ export function rateChart(history) {
   return h("figure", "chart stack tight", caption, svg("svg", frame, curve("up"), curve("down")));
 }
 
-/** @param {Runs} runs @param {number} pieces @param {string} [style] @returns {SVGElement} */
+/** @param {PieceRanges} runs @param {number} pieces @param {string} [style] @returns {SVGElement} */
 export function pieceMap(runs, pieces, style = "") {
   const held = runs.reduce((sum, [first, end]) => sum + end - first, 0);
   const frame = {

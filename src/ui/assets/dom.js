@@ -1,7 +1,8 @@
-// Making elements. A string only ever becomes a text node or an attribute, and never markup.
+// Helpers for building elements and page URLs. A string only ever becomes a text node or an attribute, never
+// markup.
 
 /** @template {Element} E @param {E} element @param {Props} props @param {Child[]} children @returns {E} */
-function dress(element, props, children) {
+function populate(element, props, children) {
   for (const [key, value] of Object.entries(props)) {
     if (typeof value === "function") element.addEventListener(key.slice(2), /** @type {EventListener} */ (value));
     else if (value === true) element.setAttribute(key, "");
@@ -27,42 +28,42 @@ export function fill(element, ...children) {
 }
 
 /**
- * An element. A string for `props` is its class, and a function among them is a listener.
+ * Creates an element. If `props` is a string, it is the class. A function among the props is an event listener.
  * @template {keyof HTMLElementTagNameMap} T
  * @param {T} tag @param {Props | string} [props] @param {Child[]} children @returns {HTMLElementTagNameMap[T]}
  */
 export function h(tag, props = {}, ...children) {
-  return dress(document.createElement(tag), typeof props === "string" ? { class: props || null } : props, children);
+  return populate(document.createElement(tag), typeof props === "string" ? { class: props || null } : props, children);
 }
 
 /** @param {string} tag @param {Props} props @param {Child[]} children @returns {SVGElement} */
 export function svg(tag, props, ...children) {
-  return dress(document.createElementNS("http://www.w3.org/2000/svg", tag), props, children);
+  return populate(document.createElementNS("http://www.w3.org/2000/svg", tag), props, children);
 }
 
 /**
  * A query string, without the empty values.
  * @param {Props} params @returns {string}
  */
-export function queryOf(params) {
+export function queryString(params) {
   const given = Object.entries(params).filter(([, value]) => value != null && value !== "");
   const query = new URLSearchParams(given.map(([key, value]) => [key, String(value)])).toString();
   return query && `?${query}`;
 }
 
 /**
- * The address of a page.
+ * The URL fragment of a page.
  * @param {string[]} parts @param {Props} [params] @returns {string}
  */
-export function place(parts, params = {}) {
-  return `#/${parts.map(encodeURIComponent).join("/")}${queryOf(params)}`;
+export function pageUrl(parts, params = {}) {
+  return `#/${parts.map(encodeURIComponent).join("/")}${queryString(params)}`;
 }
 
 /**
- * Shows a page, or the present one anew.
+ * Navigates to a page, or reloads the current one.
  * @param {string} [hash] @returns {void}
  */
-export function go(hash = location.hash) {
+export function navigate(hash = location.hash) {
   if (hash === location.hash) dispatchEvent(new Event("hashchange"));
   else location.hash = hash;
 }

@@ -1,4 +1,4 @@
-// The fields that every network has, and the tests that a query can make of one.
+// The standard metadata fields, and the conditions that a query can put on a field.
 
 import { h } from "./dom.js";
 import { select } from "./widgets.js";
@@ -11,8 +11,8 @@ export const AX_INFO =
   "owner distributor status access_mode media age_min age_max business_model cultural_level delivery available_from".split(
     " ",
   );
-export const OF_NODE = "member filename size version published axoid".split(" ");
-export const OF_GRANT = "action price currency territory from until".split(" ");
+export const NODE_FIELDS = "member filename size version published axoid".split(" ");
+export const GRANT_FIELDS = "action price currency territory from until".split(" ");
 
 const OPERATORS = {
   MATCH: "has words",
@@ -23,7 +23,7 @@ const OPERATORS = {
   LE: "at most",
   GT: "more than",
   LT: "less than",
-  EXISTS: "is there",
+  EXISTS: "exists",
 };
 
 /**
@@ -38,51 +38,52 @@ export const suggestions = (names) =>
   );
 
 /**
- * Groups that mean something although they are empty, as in `grant(*)`.
+ * Groups that have a meaning although they are empty, as in `grant(*)`.
  * @type {WeakSet<Tree>}
  */
-const meant = new WeakSet();
+const meaningfulGroups = new WeakSet();
 
 /**
- * Notes the groups that a query has come with, before an editor adds its blanks.
+ * Remembers the empty groups of a parsed query, before an editor adds blank ones of its own.
  * @param {Tree} tree @returns {Tree}
  */
-export function asGiven(tree) {
+export function keepEmptyGroups(tree) {
   for (const part of tree.kind === "test" ? [] : tree.parts) {
-    if (part.kind !== "test" && part.parts.length === 0) meant.add(part);
-    asGiven(part);
+    if (part.kind !== "test" && part.parts.length === 0) meaningfulGroups.add(part);
+    keepEmptyGroups(part);
   }
   return tree;
 }
 
 /**
- * The tree without what has not been filled in.
+ * Returns the tree without the conditions and groups that were left blank.
  * @param {Tree} tree @returns {Tree | null}
  */
 export function pruned(tree) {
   if (tree.kind === "test") return tree.value.trim() || tree.operator === "EXISTS" ? tree : null;
   const parts = tree.parts.flatMap((part) => pruned(part) ?? []);
-  return parts.length > 0 || meant.has(tree) ? { kind: tree.kind, parts } : null;
+  return parts.length > 0 || meaningfulGroups.has(tree) ? { kind: tree.kind, parts } : null;
 }
 
 /**
- * An operator and a value, which write to `test`.
- * @param {Test} test @param {string} name @param {() => void} changed @returns {HTMLElement}
+ * The operator and value inputs of one condition. They write to `test`.
+ * @param {Condition} condition @param {string} name @param {() => void} changed @returns {HTMLElement}
  */
-export function testEditor(test, name, changed) {
+export function conditionEditor(condition, name, changed) {
   const oninput = () => {
     const isRange = operator.value === "MATCH" && /^[\w+.:-]+\.\.[\w+.:-]+$/.test(value.value.trim());
-    [test.operator, test.value] = [isRange ? "BETWEEN" : operator.value, value.value];
-    value.disabled = test.operator === "EXISTS";
+    condition.operator = isRange ? "BETWEEN" : operator.value;
+    condition.value = value.value;
+    value.disabled = condition.operator === "EXISTS";
     changed();
   };
-  const operator = select(OPERATORS, test.operator, { "aria-label": `${name}: test`, onchange: oninput });
-  const placeholder = test.field === "date" && "1990..2004";
+  const operator = select(OPERATORS, condition.operator, { "aria-label": `${name}: operator`, onchange: oninput });
+  const placeholder = condition.field === "date" && "1990..2004";
   const value = h("input", {
-    value: test.value,
+    value: condition.value,
     "aria-label": name,
     placeholder,
-    disabled: test.operator === "EXISTS",
+    disabled: condition.operator === "EXISTS",
     oninput,
   });
   return h("div", "pair", operator, value);

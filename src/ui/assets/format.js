@@ -1,4 +1,4 @@
-// Numbers, times and lists, for people.
+// Formats numbers, times and lists for display.
 
 import { h } from "./dom.js";
 
@@ -6,7 +6,7 @@ import { h } from "./dom.js";
 export const count = (value) => value.toLocaleString("en");
 
 /** @param {number} value @param {string} one @param {string} [many] @returns {string} */
-export const several = (value, one, many = `${one}s`) => `${count(value)} ${value === 1 ? one : many}`;
+export const plural = (value, one, many = `${one}s`) => `${count(value)} ${value === 1 ? one : many}`;
 
 /** @param {number | null} bytes @returns {string} */
 export function size(bytes) {
@@ -20,30 +20,30 @@ export function size(bytes) {
 export const rate = (bytes) => `${size(bytes)}/s`;
 
 /** @param {number} seconds @returns {string} */
-export function span(seconds) {
+export function duration(seconds) {
   if (seconds < 90) return `${Math.round(seconds)} s`;
   if (seconds < 5400) return `${Math.round(seconds / 60)} min`;
   return seconds < 172800 ? `${Math.round(seconds / 3600)} h` : `${Math.round(seconds / 86400)} days`;
 }
 
 /**
- * A time of RFC 3339: how far away if that is little, and else the day.
+ * Shows an RFC 3339 time: as a relative time if it is less than a day away, and as a date otherwise.
  * @param {string | null} text @returns {Child}
  */
-export function when(text) {
+export function timestamp(text) {
   if (!text) return null;
   const time = new Date(text);
   const ago = (Date.now() - time.getTime()) / 1000;
-  const near = Math.abs(ago) < 10 ? "just now" : ago > 0 ? `${span(ago)} ago` : `in ${span(-ago)}`;
+  const near = Math.abs(ago) < 10 ? "just now" : ago > 0 ? `${duration(ago)} ago` : `in ${duration(-ago)}`;
   const shown = Math.abs(ago) < 86400 ? near : time.toLocaleDateString("en-GB", { dateStyle: "medium" });
   return h("time", { datetime: text, title: time.toLocaleString("en-GB") }, shown);
 }
 
 /** @param {(string | false | null | undefined)[]} parts @returns {string} */
-export const dotted = (parts) => parts.filter(Boolean).join(" · ");
+export const joinWithDots = (parts) => parts.filter(Boolean).join(" · ");
 
 /**
- * The node's sentences start in lower case.
+ * Turns one of the node's messages, which start in lower case, into a sentence.
  * @param {string} text @returns {string}
  */
 export const sentence = (text) =>

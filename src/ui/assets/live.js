@@ -1,11 +1,11 @@
-// Who has signed in, and the node's state as its event stream keeps it up to date.
+// The session and the node's live state, which the API's event stream keeps up to date.
 
 import { get, request } from "./api.js";
 
 /** Seconds of rates that a chart shows. */
 export const HISTORY = 90;
 
-export const now = {
+export const live = {
   session: /** @type {Session} */ ({}),
   status: /** @type {Status} */ ({}),
   transfers: /** @type {Transfer[]} */ ([]),
@@ -23,11 +23,11 @@ export function on(events, signal, listener) {
 /** @param {Access} access @returns {boolean} */
 export function may(access) {
   const order = ["read", "publish", "admin"];
-  return order.indexOf(now.session.access) >= order.indexOf(access);
+  return order.indexOf(live.session.access) >= order.indexOf(access);
 }
 
 /** @returns {boolean} */
-export const isProducer = () => now.status.role !== "consumer" && now.session.full;
+export const isProducer = () => live.status.role !== "consumer" && live.session.full;
 
 /** @param {Rates[]} history @param {Transfer[]} transfers @returns {void} */
 export function sample(history, transfers) {
@@ -37,16 +37,17 @@ export function sample(history, transfers) {
 }
 
 /** @param {string} message @returns {void} */
-function hear(message) {
+function handleMessage(message) {
   const [name, data] = ["event", "data"].map((key) => message.match(new RegExp(`(?:^|\n)${key}: ?([^\n]*)`))?.[1]);
   if (!name || !data) return;
-  if (name === "status" || name === "transfers") now[name] = JSON.parse(data);
-  now.connected = true;
+  if (name === "status" || name === "transfers") live[name] = JSON.parse(data);
+  live.connected = true;
   bus.dispatchEvent(new Event(name));
 }
 
 /**
- * `EventSource` cannot send a token.
+ * Reads the event stream, and reconnects when it ends. It uses `fetch`, because `EventSource` cannot send a token.
+ * The event "missed" tells pages that they may have missed events.
  * @param {AbortSignal} signal @returns {Promise<void>}
  */
 async function listen(signal) {
@@ -58,10 +59,10 @@ async function listen(signal) {
       for (let rest = "", chunk; !(chunk = await reader.read()).done; ) {
         const messages = (rest + chunk.value).split("\n\n");
         rest = messages.pop() ?? "";
-        messages.forEach(hear);
+        messages.forEach(handleMessage);
       }
     } catch {
-      now.connected = signal.aborted;
+      live.connected = signal.aborted;
       bus.dispatchEvent(new Event("status"));
     }
     await new Promise((resolve) => setTimeout(resolve, 2000));
@@ -69,24 +70,29 @@ async function listen(signal) {
 }
 
 /**
- * Keeps `now` up to date until `signal` fires.
+ * Loads `live`, and keeps it up to date until `signal` is aborted.
  * @param {AbortSignal} signal @returns {Promise<void>}
  */
 export async function connect(signal) {
-  [now.session, now.status] = await Promise.all([get("session"), get("status")]);
+  const [session, status] = await Promise.all([get("session"), get("status")]);
+  live.session = session;
+  live.status = status;
   let stream = new AbortController();
-  // A browser opens only six connections to one address, so a hidden tab gives its own up.
-  const follow = () => {
+  // A browser opens only six connections to one origin, so a hidden tab closes its stream.
+  const restartStream = () => {
     stream.abort();
     stream = new AbortController();
     if (!document.hidden && !signal.aborted) listen(stream.signal);
   };
-  const ticking = setInterval(() => {
+  const timer = setInterval(() => {
     if (document.hidden) return;
-    sample(now.rates, now.transfers);
+    sample(live.rates, live.transfers);
     bus.dispatchEvent(new Event("tick"));
   }, 1000);
-  document.addEventListener("visibilitychange", follow, { signal });
-  signal.addEventListener("abort", () => (clearInterval(ticking), follow()));
-  follow();
+  document.addEventListener("visibilitychange", restartStream, { signal });
+  signal.addEventListener("abort", () => {
+    clearInterval(timer);
+    restartStream();
+  });
+  restartStream();
 }

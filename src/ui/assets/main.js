@@ -1,9 +1,10 @@
-// The frame around the pages, and which page an address stands for.
+// The entry point: the layout around the pages, and the router that maps a URL fragment to a page.
 
 import { remove, token } from "./api.js";
-import { fill, go, h, place } from "./dom.js";
-import { sentence, several } from "./format.js";
-import { connect, isProducer, may, now, on } from "./live.js";
+import { fill, h, navigate, pageUrl } from "./dom.js";
+import { plural, sentence } from "./format.js";
+import { connect, isProducer, live, may, on } from "./live.js";
+import { collection } from "./pages/collection.js";
 import { mappings } from "./pages/mappings.js";
 import { members } from "./pages/members.js";
 import { network } from "./pages/network.js";
@@ -14,18 +15,20 @@ import { publish } from "./pages/publish.js";
 import { rules } from "./pages/rules.js";
 import { search } from "./pages/search.js";
 import { settings } from "./pages/settings.js";
-import { shelf } from "./pages/shelf.js";
 import { signIn } from "./pages/sign-in.js";
 import { tracker } from "./pages/tracker.js";
 import { transfers } from "./pages/transfers.js";
-import { badge, button, empty, notice } from "./widgets.js";
+import { badge, button, emptyState, notice } from "./widgets.js";
 
 const app = /** @type {HTMLElement} */ (document.getElementById("app"));
 const main = h("main", { class: "stack", tabindex: -1 });
-let [visit, session] = [new AbortController(), /** @type {AbortController | null} */ (null)];
+/** Aborted when the user leaves the current page. */
+let navigation = new AbortController();
+/** Aborted when the user signs out. */
+let session = /** @type {AbortController | null} */ (null);
 
 /**
- * What this operator has on this node: a group, a page's name, its title, the page.
+ * The pages that this operator can use on this node, each as its menu group, name, title and function.
  * @returns {[string, string, string, Page][]}
  */
 function pages() {
@@ -37,14 +40,14 @@ function pages() {
     ["", "transfers", full ? "Transfers" : "Downloads", transfers, true],
     ["", "object", "", object, true],
     ["Content", "publish", "Publish", publish, full && may("publish")],
-    ["Content", "published", "Published", shelf, full],
-    ["Content", "inbox", "Inbox", shelf, full],
-    ["Content", "library", "Library", shelf, full],
+    ["Content", "published", "Published", collection, full],
+    ["Content", "inbox", "Inbox", collection, full],
+    ["Content", "library", "Library", collection, full],
     ["Content", "tracker", "Tracker", tracker, full],
     ["Automation", "rules", "Rules", rules, full],
     ["Automation", "mappings", "Mapping tables", mappings, full],
     ["Node", "network", "Network", network, full],
-    ["Node", "members", "Members", members, now.status.authority],
+    ["Node", "members", "Members", members, live.status.authority],
     ["Node", "operators", "Operators", operators, full && may("admin")],
     ["Node", "settings", "Settings", settings, full && may("admin")],
   ];
@@ -66,9 +69,11 @@ function switchTheme() {
 }
 
 /** @param {AbortSignal} signal @returns {Child} */
-function frame(signal) {
-  const { name, role, network: of } = now.status;
-  const [running, standing, warnings] = [h("span"), h("div"), h("div", "stack tight")];
+function layout(signal) {
+  const { name, role, network: networkName } = live.status;
+  const running = h("span");
+  const linkStatus = h("div");
+  const warnings = h("div", "stack tight");
   const listed = pages().filter(([, , title]) => title);
   const groups = [...new Set(listed.map(([group]) => group))].map((group) => {
     const links = listed.filter((page) => page[0] === group);
@@ -76,14 +81,18 @@ function frame(signal) {
       "div",
       {},
       group && h("h3", {}, group),
-      links.map(([, to, title]) => h("a", { href: place([to]) }, title, to === "transfers" && running)),
+      links.map(([, to, title]) => h("a", { href: pageUrl([to]) }, title, to === "transfers" && running)),
     );
   });
   const menu = button("Menu", () => (menu.ariaExpanded = String(side.classList.toggle("open"))), "slim");
-  const signOut = () => remove("session").finally(() => (token.set(null), go()));
+  const signOut = () =>
+    remove("session").finally(() => {
+      token.set(null);
+      navigate();
+    });
   const account = [
     button("Theme", switchTheme, "plain"),
-    now.session.operator !== "owner" && button("Password", changePassword, "plain"),
+    live.session.operator !== "owner" && button("Password", changePassword, "plain"),
     button("Sign out", signOut, "plain"),
   ];
   const side = h(
@@ -93,36 +102,38 @@ function frame(signal) {
       "div",
       "brand",
       h("img", { src: "/assets/icon.svg", alt: "axep", width: 32, height: 32 }),
-      h("div", {}, h("strong", {}, name), h("span", "soft small", `${role} in ${of}`)),
+      h("div", {}, h("strong", {}, name), h("span", "soft small", `${role} in ${networkName}`)),
       menu,
     ),
     h("nav", { "aria-label": "Pages" }, groups),
     h(
       "footer",
       "stack tight small",
-      standing,
-      h("p", "soft", `${now.session.operator} · ${now.session.access}`),
+      linkStatus,
+      h("p", "soft", `${live.session.operator} · ${live.session.access}`),
       h("div", "row", account),
     ),
   );
-  let told = "";
+  let shownProblems = "";
   const update = () => {
-    const { hubs, leaves } = now.status;
-    const downloads = now.transfers.filter((it) => it.state !== "seeding" && it.state !== "done").length;
-    const links = role === "hub" ? several(hubs.length + leaves, "link") : several(hubs.length, "hub");
+    const { hubs, leaves } = live.status;
+    const downloads = live.transfers.filter((it) => it.state !== "seeding" && it.state !== "done").length;
+    const links = role === "hub" ? plural(hubs.length + leaves, "link") : plural(hubs.length, "hub");
     const isAlone = role !== "hub" && hubs.length === 0;
-    const troubles = now.connected
-      ? [...now.status.warnings]
-      : ["The node does not answer. This page goes on when `axep run` is running again"];
-    if (now.connected && isAlone)
-      troubles.push("No hub is linked, so the network cannot be searched. `axep doctor` says why");
+    const problems = live.connected
+      ? [...live.status.warnings]
+      : ["The node is not responding. This page reconnects when `axep run` is running again"];
+    if (live.connected && isAlone)
+      problems.push("No hub is linked, so the network cannot be searched. Run `axep doctor` to find out why");
     fill(running, downloads > 0 && badge(downloads, "good"));
-    fill(standing, now.connected ? badge(links, isAlone ? "warn" : "good") : badge("offline", "bad"));
-    if (told !== (told = troubles.join()))
+    fill(linkStatus, live.connected ? badge(links, isAlone ? "warn" : "good") : badge("offline", "bad"));
+    if (shownProblems !== problems.join()) {
+      shownProblems = problems.join();
       fill(
         warnings,
-        troubles.map((text) => notice(text)),
+        problems.map((text) => notice(text)),
       );
+    }
   };
   on(["status", "transfers"], signal, update);
   update();
@@ -133,54 +144,56 @@ function frame(signal) {
 }
 
 /** @param {unknown} error @returns {HTMLElement} */
-const broken = (error) =>
-  empty(
+const errorPage = (error) =>
+  emptyState(
     "This page cannot be shown",
     sentence(/** @type {Error} */ (error).message),
-    button("Try again", () => go()),
+    button("Try again", () => navigate()),
   );
 
 /** @returns {Promise<void>} */
 async function show() {
-  visit.abort();
-  const { signal } = (visit = new AbortController());
+  navigation.abort();
+  navigation = new AbortController();
+  const { signal } = navigation;
   const [path, ...query] = location.hash.slice(2).split("?");
   const parts = path.split("/").map((part) => new URLSearchParams(`=${part}`).get("") ?? "");
-  const here = { parts, params: new URLSearchParams(query.join("?")), signal };
+  const route = { parts, params: new URLSearchParams(query.join("?")), signal };
   document.querySelectorAll("dialog:not(:has(.secret))").forEach((dialog) => dialog.remove());
   if (!token.get() || parts[0] === "sign-in") {
     session?.abort();
     session = null;
-    const gate = await signIn(here);
-    if (!signal.aborted) fill(app, gate).querySelector("input")?.focus();
+    const signInPage = await signIn(route);
+    if (!signal.aborted) fill(app, signInPage).querySelector("input")?.focus();
     return;
   }
   try {
     if (!session) {
-      const begun = new AbortController();
-      await connect(begun.signal);
-      if (signal.aborted) return begun.abort();
-      fill(app, frame((session = begun).signal));
+      const starting = new AbortController();
+      await connect(starting.signal);
+      if (signal.aborted) return starting.abort();
+      session = starting;
+      fill(app, layout(session.signal));
     }
     const name = parts[0] || "search";
     const [, , title, page] = pages().find((it) => it[1] === name) ?? [];
     for (const link of app.querySelectorAll("nav a"))
-      link.ariaCurrent = link.getAttribute("href") === place([name]) ? "page" : null;
+      link.ariaCurrent = link.getAttribute("href") === pageUrl([name]) ? "page" : null;
     app.querySelector(".side")?.classList.remove("open");
     main.ariaBusy = "true";
     const content = page
-      ? await page(here)
-      : empty(
+      ? await page(route)
+      : emptyState(
           "There is no such page",
           "It may need more access, or another kind of node.",
           h("a", { href: "#/search" }, "Go to the search"),
         );
     if (signal.aborted) return;
     fill(main, content);
-    document.title = `${title || main.querySelector("h1")?.textContent || "axep"} · ${now.status.name}`;
+    document.title = `${title || main.querySelector("h1")?.textContent || "axep"} · ${live.status.name}`;
   } catch (error) {
     if (signal.aborted) return;
-    fill(main, broken(error));
+    fill(main, errorPage(error));
     if (!session) fill(app, main);
   }
   main.ariaBusy = null;
@@ -195,7 +208,7 @@ addEventListener("keydown", (event) => {
   event.preventDefault();
   const box = /** @type {HTMLElement | null} */ (main.querySelector(".box input"));
   if (box) box.focus();
-  else go("#/search");
+  else navigate("#/search");
 });
 applyTheme();
 show();

@@ -1,15 +1,15 @@
-// The parts that every page is made of.
+// The widgets that the pages are built from.
 
 import { request } from "./api.js";
-import { fill, h, queryOf } from "./dom.js";
+import { fill, h, queryString } from "./dom.js";
 import { count, sentence } from "./format.js";
 
 const PAGE_ITEMS = 50;
 
 /** @param {Child} title @param {Child} [about] @param {Child[]} actions @returns {HTMLElement} */
 export function heading(title, about, ...actions) {
-  const words = h("div", "stack tight grow", h("h1", { dir: "auto" }, title), about && h("p", "soft", about));
-  return h("header", "row apart", words, h("div", "row", actions));
+  const text = h("div", "stack tight grow", h("h1", { dir: "auto" }, title), about && h("p", "soft", about));
+  return h("header", "row apart", text, h("div", "row", actions));
 }
 
 /** @param {Child} title @param {Child[]} content @returns {HTMLElement} */
@@ -19,7 +19,7 @@ export const card = (title, ...content) => h("section", "card stack", title && h
 export const badge = (text, tone = "") => h("span", `badge ${tone}`, text);
 
 /**
- * What stands between backticks is shown as code.
+ * Renders the text between backticks as code.
  * @param {string} text @returns {Child}
  */
 export const prose = (text) => text.split("`").map((part, index) => (index % 2 ? h("code", {}, part) : part));
@@ -29,14 +29,14 @@ export const notice = (text, tone = "warn") =>
   h("p", { class: `notice ${tone}`, role: tone === "bad" && "alert" }, prose(sentence(text)));
 
 /** @param {unknown} error @returns {HTMLElement} */
-export const failure = (error) => notice(error instanceof Error ? error.message : String(error), "bad");
+export const errorNotice = (error) => notice(error instanceof Error ? error.message : String(error), "bad");
 
 /** @param {string} title @param {string} advice @param {Child} [action] @returns {HTMLElement} */
-export const empty = (title, advice, action) =>
+export const emptyState = (title, advice, action) =>
   h("div", "card empty stack tight", h("h2", {}, title), h("p", {}, prose(advice)), action);
 
 /**
- * A failure stays until it is closed.
+ * Shows a toast. A success disappears after five seconds; a warning or an error stays until it is closed.
  * @param {string} text @param {string} [tone] @returns {void}
  */
 export function toast(text, tone = "good") {
@@ -51,7 +51,7 @@ export function toast(text, tone = "good") {
  * @param {Element} control @param {() => unknown} work @param {(error: Error) => void} failed
  * @returns {Promise<void>}
  */
-async function busy(control, work, failed) {
+async function whileBusy(control, work, failed) {
   if (control.ariaDisabled === "true") return;
   // A disabled button would lose the focus.
   control.ariaDisabled = "true";
@@ -65,25 +65,25 @@ async function busy(control, work, failed) {
 
 /** @param {Child} text @param {() => unknown} work @param {string} [style] @returns {HTMLButtonElement} */
 export function button(text, work, style = "") {
-  const onclick = () => busy(made, work, (error) => toast(error.message, "bad"));
-  const made = h("button", { type: "button", class: style || null, onclick }, text);
-  return made;
+  const onclick = () => whileBusy(element, work, (error) => toast(error.message, "bad"));
+  const element = h("button", { type: "button", class: style || null, onclick }, text);
+  return element;
 }
 
 /**
- * A form that shows its failure, and keeps what was typed.
+ * A form that shows the error if `submit` fails, and keeps what was typed.
  * @param {() => unknown} submit @param {Child[]} content @returns {HTMLFormElement}
  */
 export function form(submit, ...content) {
-  const trouble = h("div");
+  const errorBox = h("div");
   const onsubmit = (/** @type {SubmitEvent} */ event) => {
     event.preventDefault();
-    fill(trouble);
-    busy(event.submitter ?? trouble, submit, (error) =>
-      fill(trouble, failure(error)).scrollIntoView({ block: "nearest" }),
+    fill(errorBox);
+    whileBusy(event.submitter ?? errorBox, submit, (error) =>
+      fill(errorBox, errorNotice(error)).scrollIntoView({ block: "nearest" }),
     );
   };
-  return h("form", { class: "stack", onsubmit }, content, trouble);
+  return h("form", { class: "stack", onsubmit }, content, errorBox);
 }
 
 /** @param {string} text @param {string} [style] @returns {HTMLButtonElement} */
@@ -94,7 +94,7 @@ export const field = (name, control, help) =>
   h("label", "field", h("span", {}, name), control, help && h("span", "soft small", prose(help)));
 
 /** @param {HTMLInputElement} box @param {Child} text @returns {HTMLElement} */
-export const check = (box, text) => h("label", "check", box, text);
+export const checkbox = (box, text) => h("label", "check", box, text);
 
 /**
  * @param {Record<string, string>} options @param {string} chosen @param {Props} [props] @returns {HTMLSelectElement}
@@ -145,28 +145,32 @@ export function table(columns, rows) {
 }
 
 /**
- * A list of the API, a page at a time.
+ * Shows one of the API's lists, with buttons for the previous and next page.
  * @param {string} path @param {(body: any, first: boolean) => Child} show
  * @returns {Promise<{ element: HTMLElement, reload: () => Promise<void> }>}
  */
 export async function paged(path, show) {
-  const [items, range] = [h("div"), h("span", "soft small")];
+  const items = h("div");
+  const range = h("span", "soft small");
   let offset = 0;
-  const turn = (/** @type {number} */ pages) => () => load(offset + pages * PAGE_ITEMS);
-  const [back, on] = [button("Previous", turn(-1), "slim"), button("Next", turn(1), "slim")];
-  const pager = h("div", "row apart", range, h("div", "row", back, on));
+  const step = (/** @type {number} */ pages) => () => load(offset + pages * PAGE_ITEMS);
+  const previous = button("Previous", step(-1), "slim");
+  const next = button("Next", step(1), "slim");
+  const pager = h("div", "row apart", range, h("div", "row", previous, next));
   const load = async (/** @type {number} */ from) => {
-    const response = await request("GET", path + queryOf({ limit: PAGE_ITEMS, offset: from }));
+    const response = await request("GET", path + queryString({ limit: PAGE_ITEMS, offset: from }));
     const total = Number(response.headers.get("x-total-count"));
     fill(items, show(await response.json(), from === 0));
-    [offset, back.disabled, on.disabled] = [from, from === 0, !response.headers.has("link")];
+    offset = from;
+    previous.disabled = from === 0;
+    next.disabled = !response.headers.has("link");
     fill(
       range,
       total
         ? `${count(from + 1)} to ${count(Math.min(from + PAGE_ITEMS, total))} of ${count(total)}`
         : `From ${count(from + 1)}`,
     );
-    pager.hidden = back.disabled && on.disabled;
+    pager.hidden = previous.disabled && next.disabled;
   };
   await load(0);
   return { element: h("div", "stack", items, pager), reload: () => load(offset) };
@@ -195,17 +199,20 @@ export function tabs(name, panels) {
 }
 
 /**
- * Asks in a dialog, which stays open if `work` fails. Without `work` it only tells.
+ * Opens a modal dialog, which stays open if `work` fails. Without `action` it only has a Close button.
  * @param {string} title @param {Child} content @param {string} [action] @param {() => unknown} [work] @returns {void}
  */
-export function ask(title, content, action, work) {
+export function showDialog(title, content, action, work) {
   const buttons = h(
     "div",
     "row",
     action && submit(action),
     button(action ? "Cancel" : "Close", () => dialog.close()),
   );
-  const done = async () => (await work?.(), dialog.close());
+  const done = async () => {
+    await work?.();
+    dialog.close();
+  };
   const body = form(done, h("h2", {}, title), content, buttons);
   const dialog = h("dialog", { class: "card", "aria-label": title, onclose: () => dialog.remove() }, body);
   document.body.append(dialog);
@@ -213,14 +220,21 @@ export function ask(title, content, action, work) {
 }
 
 /**
- * Shows something that is to be passed on.
+ * Shows a secret in a dialog, with a button to copy it.
  * @param {string} title @param {string} advice @param {string} secret @returns {void}
  */
-export function reveal(title, advice, secret) {
-  // Over plain HTTP to another machine, a page may not use the clipboard.
+export function showSecret(title, advice, secret) {
+  // The clipboard API is missing on a page that came over plain HTTP from another machine.
   /** @type {HTMLElement} */
   const copy =
     navigator.clipboard &&
-    button("Copy", async () => (await navigator.clipboard.writeText(secret), fill(copy, "Copied")), "slim");
-  ask(title, [h("p", {}, prose(advice)), h("code", "secret", secret), h("div", {}, copy)]);
+    button(
+      "Copy",
+      async () => {
+        await navigator.clipboard.writeText(secret);
+        fill(copy, "Copied");
+      },
+      "slim",
+    );
+  showDialog(title, [h("p", {}, prose(advice)), h("code", "secret", secret), h("div", {}, copy)]);
 }

@@ -1,10 +1,10 @@
-// The tables through which publishers' fields enter the library, and an editor for them.
+// The mapping tables that convert publishers' fields for the library, and an editor for them.
 
 import { get, post, remove } from "../api.js";
-import { go, h, place } from "../dom.js";
-import { count, when } from "../format.js";
+import { h, navigate, pageUrl } from "../dom.js";
+import { count, timestamp } from "../format.js";
 import { may } from "../live.js";
-import { ask, button, card, empty, field, form, heading, submit, table, toast } from "../widgets.js";
+import { button, card, emptyState, field, form, heading, showDialog, submit, table, toast } from "../widgets.js";
 
 const EXAMPLE = `# The publisher's field = the library's field, or a list of them.
 [fields]
@@ -24,11 +24,12 @@ distributor = "Acme"
 const nameOf = (it) => it.publisher ?? "Every other publisher";
 
 /**
- * Selects the line that a message names.
+ * Selects the line that an error message refers to.
  * @param {HTMLTextAreaElement} text @param {string} message @returns {void}
  */
-function pointAt(text, message) {
-  const [lines, number] = [text.value.split("\n"), Number(message.match(/line (\d+)/)?.[1])];
+function selectErrorLine(text, message) {
+  const lines = text.value.split("\n");
+  const number = Number(message.match(/line (\d+)/)?.[1]);
   if (!lines[number - 1]) return;
   const end = lines.slice(0, number).join("\n").length;
   text.focus();
@@ -49,27 +50,28 @@ function editor(it, all) {
     it?.table ?? EXAMPLE,
   );
   const save = async () => {
-    const whose = publisher.value.trim() || null;
-    if (!it && all.some((other) => other.publisher === whose))
+    const publisherName = publisher.value.trim() || null;
+    if (!it && all.some((other) => other.publisher === publisherName))
       throw new Error("There is a table for that publisher already. Open it from the list");
-    await post("mappings", { publisher: whose, table: text.value }).catch((error) => {
-      pointAt(text, error.message);
+    await post("mappings", { publisher: publisherName, table: text.value }).catch((error) => {
+      selectErrorLine(text, error.message);
       throw error;
     });
-    toast("The table is in force for what is loaded from now on");
-    go(place(["mappings"], { of: whose ?? "*" }));
+    toast("The table is saved. It applies to objects that are loaded from now on");
+    navigate(pageUrl(["mappings"], { of: publisherName ?? "*" }));
   };
-  const drop = () =>
-    ask(
+  const confirmRemove = () =>
+    showDialog(
       "Remove this table?",
-      h("p", {}, "What it has mapped stays so until it is loaded again."),
+      h("p", {}, "Objects that it has converted keep their metadata until they are loaded again."),
       "Remove",
       async () => {
         await remove("mappings", { publisher: it?.publisher });
-        go("#/mappings");
+        navigate("#/mappings");
       },
     );
-  const buttons = may("admin") && h("div", "row", submit("Save the table"), it && button("Remove", drop, "danger"));
+  const buttons =
+    may("admin") && h("div", "row", submit("Save the table"), it && button("Remove", confirmRemove, "danger"));
   return card(
     it ? nameOf(it) : "A new table",
     form(
@@ -86,8 +88,8 @@ export async function mappings({ params }) {
   const all = /** @type {Mapping[]} */ (await get("mappings"));
   const open = all.find((it) => (it.publisher ?? "*") === params.get("of"));
   const rows = all.map((it) => [
-    h("a", { href: place(["mappings"], { of: it.publisher ?? "*" }) }, nameOf(it)),
-    when(it.added),
+    h("a", { href: pageUrl(["mappings"], { of: it.publisher ?? "*" }) }, nameOf(it)),
+    timestamp(it.added),
     count(it.objects),
     count(it.outdated),
   ]);
@@ -98,8 +100,8 @@ export async function mappings({ params }) {
       open && may("admin") && h("a", { class: "button", href: "#/mappings" }, "New table"),
     ),
     all.length > 0
-      ? card(null, table(["For", "Changed", "#Objects", "#Loaded before that"], rows))
-      : empty("No tables yet", "Without one, an object enters the library as it was signed."),
+      ? card(null, table(["Publisher", "Changed", "#Objects", "#Outdated"], rows))
+      : emptyState("No tables yet", "Without one, an object enters the library as it was signed."),
     (open || may("admin")) && editor(open, all),
   ];
 }

@@ -1,10 +1,22 @@
-// On the authority's node: who is a member, inviting and revoking.
+// The member register on the authority's node, with inviting and revoking.
 
 import { post } from "../api.js";
-import { go, h } from "../dom.js";
-import { when } from "../format.js";
-import { may, now } from "../live.js";
-import { ask, badge, button, card, field, heading, paged, reveal, select, table, toast } from "../widgets.js";
+import { h, navigate } from "../dom.js";
+import { timestamp } from "../format.js";
+import { live, may } from "../live.js";
+import {
+  badge,
+  button,
+  card,
+  field,
+  heading,
+  paged,
+  select,
+  showDialog,
+  showSecret,
+  table,
+  toast,
+} from "../widgets.js";
 
 const ROLES = {
   leaf: "Leaf: publishes through hubs",
@@ -15,25 +27,23 @@ const LIFETIMES = { 3600: "An hour", 86400: "A day", 604800: "A week", 2592000: 
 
 /** @returns {void} */
 function invite() {
-  const [name, role, lifetime] = [
-    h("input", { required: true, spellcheck: "false", autocapitalize: "off" }),
-    select(ROLES, "leaf"),
-    select(LIFETIMES, "604800"),
-  ];
-  ask(
+  const name = h("input", { required: true, spellcheck: "false", autocapitalize: "off" });
+  const role = select(ROLES, "leaf");
+  const lifetime = select(LIFETIMES, "604800");
+  showDialog(
     "Invite a member",
-    [field("Name", name, "Small letters, digits and hyphens."), field("Role", role), field("Valid for", lifetime)],
-    "Make the invitation",
+    [field("Name", name, "Lower-case letters, digits and hyphens."), field("Role", role), field("Valid for", lifetime)],
+    "Create the invitation",
     async () => {
-      const made = await post("invitations", {
+      const created = await post("invitations", {
         name: name.value.trim(),
         role: role.value,
         expires_in_s: Number(lifetime.value),
       });
-      reveal(
-        `The invitation for ${made.name}`,
-        "Send this command as you would a password. It works once, for whoever has it.",
-        `axep join '${made.invitation}'`,
+      showSecret(
+        `The invitation for ${created.name}`,
+        "Keep this command as secret as a password. Anyone who has it can use it, once.",
+        `axep join '${created.invitation}'`,
       );
     },
   );
@@ -47,27 +57,27 @@ function revoke(name) {
     {},
     "Within seconds every node closes its connections and drops its records. To come back, it needs a new invitation.",
   );
-  ask(`Revoke ${name}?`, [effect, field("Type its name to go on", typed)], "Revoke", async () => {
-    if (typed.value.trim() !== name) throw new Error(`That is not “${name}”`);
+  showDialog(`Revoke ${name}?`, [effect, field("Type its name to confirm", typed)], "Revoke", async () => {
+    if (typed.value.trim() !== name) throw new Error(`Type “${name}” exactly to confirm`);
     await post("revocations", { name });
     toast(`${name} is revoked`);
-    go();
+    navigate();
   });
 }
 
 /** @type {Page} */
 export async function members() {
-  const row = (/** @type {Certified} */ it) => [
+  const row = (/** @type {RegisteredMember} */ it) => [
     h("strong", {}, it.name),
     badge(it.role, it.role === "hub" ? "good" : ""),
-    when(it.joined),
-    it.revoked ? badge(["revoked ", when(it.revoked)], "bad") : when(it.expires),
+    timestamp(it.joined),
+    it.revoked ? badge(["revoked ", timestamp(it.revoked)], "bad") : timestamp(it.expires),
     may("admin") &&
       !it.revoked &&
-      it.name !== now.status.name &&
+      it.name !== live.status.name &&
       button("Revoke", () => revoke(it.name), "slim danger"),
   ];
-  const { element } = await paged("members", (/** @type {Certified[]} */ all) =>
+  const { element } = await paged("members", (/** @type {RegisteredMember[]} */ all) =>
     card(null, table(["Name", "Role", "Joined", "Certified until", ""], all.map(row))),
   );
   return [

@@ -1,17 +1,29 @@
-// What the followed channels have announced, and what is followed.
+// The news page: what the followed channels and feeds have announced, and the list of them.
 
 import { post, remove } from "../api.js";
-import { fill, go, h, place } from "../dom.js";
-import { dotted, size, when } from "../format.js";
-import { placeOf, titleOf } from "../hits.js";
+import { fill, h, navigate, pageUrl } from "../dom.js";
+import { joinWithDots, size, timestamp } from "../format.js";
+import { objectUrl, titleOf } from "../hits.js";
 import { may, on } from "../live.js";
-import { ask, badge, button, card, check, empty, field, heading, paged, reveal, toast } from "../widgets.js";
+import {
+  badge,
+  button,
+  card,
+  checkbox,
+  emptyState,
+  field,
+  heading,
+  paged,
+  showDialog,
+  showSecret,
+  toast,
+} from "../widgets.js";
 
 /** @type {Record<string, [string, string]>} */
-const FETCHES = {
+const DOWNLOAD_BADGES = {
   pending: ["downloading", ""],
   done: ["downloaded", "good"],
-  failed: ["will be tried again", "bad"],
+  failed: ["will be retried", "bad"],
   cancelled: ["cancelled", ""],
 };
 
@@ -22,35 +34,40 @@ function item(it) {
     await post("transfers", { id: it.axoid, from: it.publisher, version: it.version });
     toast(`Downloading “${title}”`);
   };
-  const words = h(
+  const text = h(
     "div",
     {},
     it.axoid && !it.withdrawn
-      ? h("a", { class: "title clamp", href: placeOf(it) }, title)
+      ? h("a", { class: "title clamp", href: objectUrl(it) }, title)
       : h("span", "title clamp", title),
     h(
       "p",
       "soft small",
-      dotted([it.publisher ?? it.feed, it.version !== null && `version ${it.version}`, size(it.size)]),
+      joinWithDots([it.publisher ?? it.feed, it.version !== null && `version ${it.version}`, size(it.size)]),
       " · ",
-      when(it.heard),
+      timestamp(it.heard),
     ),
-    h("div", "row", it.withdrawn && badge("withdrawn", "warn"), it.fetch && badge(...FETCHES[it.fetch.state])),
+    h("div", "row", it.withdrawn && badge("withdrawn", "warn"), it.fetch && badge(...DOWNLOAD_BADGES[it.fetch.state])),
     it.fetch?.error && h("p", "soft small", it.fetch.error),
   );
   return h(
     "li",
     "hit",
-    words,
+    text,
     it.axoid && it.size !== null && !it.withdrawn && !it.fetch && may("publish") && button("Download", get, "slim"),
   );
 }
 
 /** @param {Following} it @param {Promise<Hit[]>} objects @returns {HTMLElement} */
 function followed(it, objects) {
-  const href = it.axoid ? placeOf(it) : it.channel && place(["search"], { q: it.query ?? `member="${it.publisher}"` });
-  const stop = async () => (await remove("follows", { target: it.channel ?? it.feed }), go());
-  const reader = () => reveal("For a feed reader", "Whoever has this URL can read the channel.", it.reader ?? "");
+  const href = it.axoid
+    ? objectUrl(it)
+    : it.channel && pageUrl(["search"], { q: it.query ?? `member="${it.publisher}"` });
+  const stop = async () => {
+    await remove("follows", { target: it.channel ?? it.feed });
+    navigate();
+  };
+  const reader = () => showSecret("For a feed reader", "Whoever has this URL can read the channel.", it.reader ?? "");
   const name = h(href ? "a" : "span", { href }, it.axoid ? `An object of ${it.publisher}` : it.title);
   objects.then((hits) =>
     hits
@@ -73,7 +90,7 @@ function followed(it, objects) {
 }
 
 /**
- * Followed objects get their titles once a search has found them.
+ * Lists what is followed. Objects get their titles once a search has found them.
  * @param {Following[]} all @returns {HTMLElement}
  */
 function following(all) {
@@ -95,14 +112,15 @@ function following(all) {
 
 /** @returns {void} */
 function follow() {
-  const [target, download] = [h("input", { required: true, spellcheck: "false" }), h("input", { type: "checkbox" })];
-  ask(
+  const target = h("input", { required: true, spellcheck: "false" });
+  const download = h("input", { type: "checkbox" });
+  showDialog(
     "Follow",
-    [field("A member, an AXOID, or the URL of a feed", target), check(download, "Download what it announces")],
+    [field("A member, an AXOID, or the URL of a feed", target), checkbox(download, "Download what it announces")],
     "Follow",
     async () => {
       await post("follows", { target: target.value.trim(), download: download.checked });
-      go();
+      navigate();
     },
   );
 }
@@ -113,17 +131,21 @@ export async function news({ signal }) {
     paged("news", (/** @type {{ items: NewsItem[] }} */ page) =>
       page.items.length > 0
         ? h("ol", "card hits", page.items.map(item))
-        : empty("No news yet", "Follow a search, an object or a member, and its new versions appear here."),
+        : emptyState("No news yet", "Follow a search, an object or a member, and its new versions appear here."),
     ),
     paged("follows", following),
   ]);
   let isStale = false;
   on(["new-version", "withdrawn", "transfer-done", "missed"], signal, () => (isStale = true));
-  on(["tick"], signal, () => isStale && ((isStale = false), items.reload().catch(() => {})));
+  on(["tick"], signal, () => {
+    if (!isStale) return;
+    isStale = false;
+    items.reload().catch(() => {});
+  });
   const poll = async () => {
-    const troubles = /** @type {string[]} */ (await post("follows/poll"));
+    const problems = /** @type {string[]} */ (await post("follows/poll"));
     await Promise.all([items.reload(), follows.reload()]);
-    toast(troubles[0] ?? "The news is up to date", troubles.length > 0 ? "warn" : "good");
+    toast(problems[0] ?? "The news is up to date", problems.length > 0 ? "warn" : "good");
   };
   return [
     heading(

@@ -1,12 +1,12 @@
-// One object: what it is, who has signed it, who holds it, and its files.
+// The page of one object: its metadata, its publisher, its sources and its files.
 
-import { at, get, post, remove } from "../api.js";
-import { fill, go, h, place } from "../dom.js";
+import { apiPath, get, post, remove } from "../api.js";
+import { fill, h, navigate, pageUrl } from "../dom.js";
 import { DUBLIN_CORE } from "../fields.js";
-import { count, dotted, label, size, when } from "../format.js";
+import { count, joinWithDots, label, size, timestamp } from "../format.js";
 import { download, priceOf, titleOf } from "../hits.js";
-import { isProducer, may, now, on } from "../live.js";
-import { ask, badge, button, card, check, facts, heading, notice, table, toast } from "../widgets.js";
+import { isProducer, live, may, on } from "../live.js";
+import { badge, button, card, checkbox, facts, heading, notice, showDialog, table, toast } from "../widgets.js";
 
 const FILES_SHOWN = 200;
 const LINKED = ["creator", "subject", "contributor", "type", "owner", "distributor"];
@@ -16,7 +16,7 @@ function fieldsOf(metadata) {
   const rank = (/** @type {string} */ name) =>
     DUBLIN_CORE.includes(name) ? DUBLIN_CORE.indexOf(name) : DUBLIN_CORE.length;
   const link = (/** @type {string} */ name, /** @type {string} */ value) =>
-    h("a", { href: place(["search"], { q: `${name}="${value.replace(/["\\]/g, "\\$&")}"` }) }, value);
+    h("a", { href: pageUrl(["search"], { q: `${name}="${value.replace(/["\\]/g, "\\$&")}"` }) }, value);
   const all = Object.entries(metadata).sort(([a], [b]) => rank(a) - rank(b));
   return facts(
     all.map(([name, values]) => [
@@ -41,21 +41,21 @@ function player({ path, url, preview }) {
 }
 
 /**
- * Fills in the files once a member has told of them.
- * @param {Details} it @param {HTMLElement} stage @returns {HTMLElement}
+ * The list of files, which is filled in once a member that has them has sent it.
+ * @param {Details} it @param {HTMLElement} previewArea @returns {HTMLElement}
  */
-function filesOf(it, stage) {
+function filesOf(it, previewArea) {
   const list = h("div", "stack", h("p", "soft", "Asking a member that has them…"));
   const show = (/** @type {{ total: number, files: ObjectFile[] }} */ { total, files }) => {
     const playable = files.filter((file) => file.url && file.preview);
-    fill(stage, playable.slice(0, 1).map(player));
+    fill(previewArea, playable.slice(0, 1).map(player));
     const rows = files.map((file) => [
       file.path,
       size(file.size),
       [
         playable.length > 1 &&
           playable.includes(file) &&
-          button("Show", () => fill(stage, player(file)).scrollIntoView({ block: "nearest" }), "slim"),
+          button("Show", () => fill(previewArea, player(file)).scrollIntoView({ block: "nearest" }), "slim"),
         file.url && h("a", { class: "button slim", href: file.url, download: true }, "Save"),
       ],
     ]);
@@ -65,7 +65,7 @@ function filesOf(it, stage) {
       total > files.length && h("p", "soft small", `And ${count(total - files.length)} more.`),
     );
   };
-  get(at`objects/${it.axoid}/files`, { from: it.publisher, limit: FILES_SHOWN }).then(show, (error) =>
+  get(apiPath`objects/${it.axoid}/files`, { from: it.publisher, limit: FILES_SHOWN }).then(show, (error) =>
     fill(list, notice(error.message)),
   );
   return card("Files", list);
@@ -73,20 +73,23 @@ function filesOf(it, stage) {
 
 /** @param {Details} it @param {Following | undefined} followed @returns {Child} */
 function actions(it, followed) {
-  const [isOwn, whose] = [it.publisher === now.status.name, { from: it.publisher }];
-  const then = (/** @type {string} */ done, /** @type {() => Promise<unknown>} */ work) => async () => (
-    await work(),
-    toast(done),
-    go()
-  );
+  const isOwn = it.publisher === live.status.name;
+  const publisherParam = { from: it.publisher };
+  const withToast = (/** @type {string} */ done, /** @type {() => Promise<unknown>} */ work) => async () => {
+    await work();
+    toast(done);
+    navigate();
+  };
   const withdraw = () => {
     const erase = h("input", { type: "checkbox" });
-    const work = then("It is withdrawn", () => remove(at`objects/${it.axoid}`, { delete: erase.checked }));
-    ask(
+    const work = withToast("The object is withdrawn", () =>
+      remove(apiPath`objects/${it.axoid}`, { delete: erase.checked }),
+    );
+    showDialog(
       "Withdraw this object?",
       [
-        h("p", {}, "Nobody finds it any more. Copies that members have fetched stay with them."),
-        check(erase, "Also delete its files from this node"),
+        h("p", {}, "It will no longer be found. Members that have downloaded it keep their copies."),
+        checkbox(erase, "Also delete its files from this node"),
       ],
       "Withdraw",
       work,
@@ -94,9 +97,9 @@ function actions(it, followed) {
   };
   const load = async () => {
     // The files are here, but the inbox may have them under an earlier version.
-    const { id } = await post("transfers", { id: it.axoid, ...whose, no_follow: true });
-    await get(at`transfers/${id}`, { wait_ms: 60_000 });
-    await post("library", { id: it.axoid, ...whose });
+    const { id } = await post("transfers", { id: it.axoid, ...publisherParam, no_follow: true });
+    await get(apiPath`transfers/${id}`, { wait_ms: 60_000 });
+    await post("library", { id: it.axoid, ...publisherParam });
   };
   const mayLoad =
     isProducer() && !isOwn && it.path && (!it.library || it.library.outdated || it.library.version < it.version);
@@ -106,47 +109,56 @@ function actions(it, followed) {
       (followed
         ? button(
             "Stop following",
-            then("It is no longer followed", () => remove("follows", { target: followed.channel })),
+            withToast("The object is no longer followed", () => remove("follows", { target: followed.channel })),
           )
         : button(
             "Follow",
-            then("New versions will appear in the news", () => post("follows", { target: it.axoid, ...whose })),
+            withToast("New versions will appear in the news", () =>
+              post("follows", { target: it.axoid, ...publisherParam }),
+            ),
           )),
-    mayLoad && button(it.library ? "Load it again" : "Load into the library", then("It is in the library", load)),
+    mayLoad &&
+      button(it.library ? "Load it again" : "Load into the library", withToast("The object is in the library", load)),
     it.library &&
       button(
         "Unload",
-        then("It has left the library", () => remove(at`library/${it.axoid}`, whose)),
+        withToast("The object is removed from the library", () => remove(apiPath`library/${it.axoid}`, publisherParam)),
       ),
-    isOwn && h("a", { class: "button", href: place(["publish", it.axoid]) }, "New version"),
+    isOwn && h("a", { class: "button", href: pageUrl(["publish", it.axoid]) }, "New version"),
     isOwn && !it.withdrawn && button("Withdraw", withdraw, "danger"),
   ];
 }
 
 /**
- * How the download of `it` stands. The page is shown anew once it has arrived.
+ * Shows the progress of the object's download, and reloads the page when it has finished.
  * @param {Details} it @param {AbortSignal} signal @returns {HTMLElement}
  */
-function arrival(it, signal) {
-  const [doing, bar] = [h("a"), h("progress", { "aria-label": "Progress" })];
-  const element = h("div", { class: "card stack tight", hidden: true }, doing, bar);
+function downloadProgress(it, signal) {
+  const statusLink = h("a");
+  const bar = h("progress", { "aria-label": "Progress" });
+  const element = h("div", { class: "card stack tight", hidden: true }, statusLink, bar);
   const show = (/** @type {Transfer | undefined} */ transfer) => {
     if (!transfer) return;
-    doing.href = place(["transfers", transfer.id]);
-    doing.textContent = dotted([label(transfer.state), `${Math.floor(transfer.progress * 100)}%`, transfer.error]);
-    [bar.value, element.hidden] = [transfer.progress, false];
+    statusLink.href = pageUrl(["transfers", transfer.id]);
+    statusLink.textContent = joinWithDots([
+      label(transfer.state),
+      `${Math.floor(transfer.progress * 100)}%`,
+      transfer.error,
+    ]);
+    bar.value = transfer.progress;
+    element.hidden = false;
   };
-  const running = () => show(now.transfers.find((one) => one.info_hash === it.info_hash && !one.path));
-  const hasFailed = async () => {
+  const showRunning = () => show(live.transfers.find((one) => one.info_hash === it.info_hash && !one.path));
+  const showFailure = async () => {
     const latest = /** @type {Transfer[]} */ (await get("transfers")).findLast((one) => one.info_hash === it.info_hash);
     show(latest?.state === "failed" ? latest : undefined);
   };
-  const hasArrived = async () =>
-    (await get(at`objects/${it.axoid}`, { from: it.publisher })).path && !signal.aborted && go();
-  on(["transfers"], signal, running);
-  on(["transfer-done", "missed"], signal, hasArrived);
-  on(["transfer-failed", "missed"], signal, hasFailed);
-  running();
+  const reloadIfDownloaded = async () =>
+    (await get(apiPath`objects/${it.axoid}`, { from: it.publisher })).path && !signal.aborted && navigate();
+  on(["transfers"], signal, showRunning);
+  on(["transfer-done", "missed"], signal, reloadIfDownloaded);
+  on(["transfer-failed", "missed"], signal, showFailure);
+  showRunning();
   return element;
 }
 
@@ -154,12 +166,12 @@ function arrival(it, signal) {
 export async function object({ parts, params, signal }) {
   /** @type {[Details, Following[]]} */
   const [it, follows] = await Promise.all([
-    get(at`objects/${parts[1] ?? ""}`, { from: params.get("from") }),
+    get(apiPath`objects/${parts[1] ?? ""}`, { from: params.get("from") }),
     get("follows"),
   ]);
   const followed = follows.find((one) => one.axoid === it.axoid && one.publisher === it.publisher);
-  const stage = h("div");
-  const progress = it.info_hash && !it.path && arrival(it, signal);
+  const previewArea = h("div");
+  const progress = it.info_hash && !it.path && downloadProgress(it, signal);
   const grants = it.grants.map((grant) => [
     grant.action,
     priceOf(grant),
@@ -172,7 +184,7 @@ export async function object({ parts, params, signal }) {
       "li",
       "row apart",
       h("span", {}, `Version ${one.version} `, one.withdrawn && badge("withdrawn", "warn")),
-      h("span", "soft small", one.size !== null && `${size(one.size)} · `, when(one.published)),
+      h("span", "soft small", one.size !== null && `${size(one.size)} · `, timestamp(one.published)),
     ),
   );
   const readers = it.open ? "Anybody, also outside the network" : it.to.length > 0 ? it.to.join(", ") : "Every member";
@@ -180,7 +192,7 @@ export async function object({ parts, params, signal }) {
   return [
     heading(
       titleOf(it),
-      dotted([it.metadata.creator?.join("; "), it.metadata.date?.[0]]),
+      joinWithDots([it.metadata.creator?.join("; "), it.metadata.date?.[0]]),
       may("publish") && actions(it, followed),
     ),
     it.withdrawn && notice("Its publisher has withdrawn it"),
@@ -192,13 +204,13 @@ export async function object({ parts, params, signal }) {
       h(
         "div",
         "stack",
-        stage,
+        previewArea,
         grants.length > 0 && card("Rights on offer", table(["Action", "Price", "Territory", "From", "Until"], grants)),
         card("Description", fieldsOf(it.metadata)),
         it.library?.mapped && card("In the library", fieldsOf(it.library.metadata)),
         it.info_hash
-          ? filesOf(it, stage)
-          : card("Files", h("p", "soft", `This record has none on the network. Ask ${contact} for the work itself.`)),
+          ? filesOf(it, previewArea)
+          : card("Files", h("p", "soft", `This object has no files on the network. Ask ${contact} for them.`)),
       ),
       h(
         "div",
@@ -206,15 +218,15 @@ export async function object({ parts, params, signal }) {
         card(
           "Origin",
           facts([
-            ["Signed by", h("a", { href: place(["search"], { q: `member="${it.publisher}"` }) }, it.publisher)],
-            ["For", readers],
+            ["Signed by", h("a", { href: pageUrl(["search"], { q: `member="${it.publisher}"` }) }, it.publisher)],
+            ["Available to", readers],
             ["Rights", grants.length === 0 && `Ask ${contact}`],
             ["Held by", it.info_hash && it.sources.join(", ")],
             ["Listed on", it.hubs.join(", ")],
             [
               "Here",
               it.path &&
-                (it.library ? "In the library" : it.publisher === now.status.name ? "Published" : "Downloaded"),
+                (it.library ? "In the library" : it.publisher === live.status.name ? "Published" : "Downloaded"),
             ],
           ]),
           h("code", "soft", it.axoid),

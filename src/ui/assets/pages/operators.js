@@ -1,26 +1,26 @@
-// The people and programs that may use this node.
+// The operators page: the accounts of the people and programs that may use this node.
 
-import { at, post, remove, token } from "../api.js";
-import { go, h } from "../dom.js";
-import { when } from "../format.js";
+import { apiPath, post, remove, token } from "../api.js";
+import { h, navigate } from "../dom.js";
+import { timestamp } from "../format.js";
 import {
-  ask,
   badge,
   button,
   card,
-  check,
-  empty,
+  checkbox,
+  emptyState,
   field,
   heading,
   paged,
-  reveal,
   select,
+  showDialog,
+  showSecret,
   table,
   toast,
 } from "../widgets.js";
 
 const ACCESS = {
-  read: "Read: searches and looks",
+  read: "Read: searches and views",
   publish: "Publish: also downloads, follows and loads",
   admin: "Administer: everything",
 };
@@ -31,43 +31,43 @@ const newPassword = (required) =>
 
 /** @param {Account} account @returns {void} */
 function showToken({ name, token: secret }) {
-  go();
+  navigate();
   if (secret)
-    reveal(
+    showSecret(
       `The token of ${name}`,
-      "It is not shown again. A program sends it as `Authorization: Bearer TOKEN`, and it does as a password here.",
+      "It is shown only once. A program sends it as `Authorization: Bearer TOKEN`. It also works as a password here.",
       secret,
     );
 }
 
 /** @returns {void} */
 function add() {
-  const [name, access, password] = [
-    h("input", { required: true, spellcheck: "false", autocapitalize: "off" }),
-    select(ACCESS, "read"),
-    newPassword(false),
-  ];
+  const name = h("input", { required: true, spellcheck: "false", autocapitalize: "off" });
+  const access = select(ACCESS, "read");
+  const password = newPassword(false);
   const fields = [
-    field("Name", name, "Small letters, digits and hyphens."),
+    field("Name", name, "Lower-case letters, digits and hyphens."),
     field("Access", access),
     field("Password", password, "Ten characters or more. A program needs none."),
   ];
-  ask("Add an operator", fields, "Add", async () =>
+  showDialog("Add an operator", fields, "Add", async () =>
     showToken(await post("operators", { name: name.value.trim(), access: access.value, password: password.value })),
   );
 }
 
 /** @param {Account} it @returns {void} */
 function change(it) {
-  const [access, password, renew] = [select(ACCESS, it.access), newPassword(false), h("input", { type: "checkbox" })];
+  const access = select(ACCESS, it.access);
+  const password = newPassword(false);
+  const renew = h("input", { type: "checkbox" });
   const fields = [
     field("Access", access),
     field("New password", password, "Leave it empty to keep the old one."),
-    check(renew, "Replace the token, and sign out everywhere"),
+    checkbox(renew, "Replace the token, and sign out everywhere"),
   ];
-  ask(`Change ${it.name}`, fields, "Save", async () =>
+  showDialog(`Change ${it.name}`, fields, "Save", async () =>
     showToken(
-      await post(at`operators/${it.name}`, {
+      await post(apiPath`operators/${it.name}`, {
         access: access.value,
         password: password.value || null,
         new_token: renew.checked,
@@ -78,19 +78,17 @@ function change(it) {
 
 /** @returns {void} */
 export function changePassword() {
-  const [old, wanted] = [
-    h("input", { type: "password", autocomplete: "current-password", required: true }),
-    newPassword(true),
-  ];
-  ask(
+  const old = h("input", { type: "password", autocomplete: "current-password", required: true });
+  const wanted = newPassword(true);
+  showDialog(
     "Change your password",
-    [field("Present password", old), field("New password", wanted, "Ten characters or more.")],
+    [field("Current password", old), field("New password", wanted, "Ten characters or more.")],
     "Change",
     async () => {
       await post("session/password", { old: old.value, new: wanted.value });
       token.set(null);
       toast("The password is changed. Sign in with it");
-      go();
+      navigate();
     },
   );
 }
@@ -98,33 +96,36 @@ export function changePassword() {
 /** @type {Page} */
 export async function operators() {
   const link = async (/** @type {string} */ operator) =>
-    reveal(
+    showSecret(
       `A link for ${operator}`,
       "It signs in once, within ten minutes.",
       location.origin + "/" + new URL((await post("links", { operator })).url).hash,
     );
-  const drop = (/** @type {string} */ name) =>
-    ask(
+  const confirmRemove = (/** @type {string} */ name) =>
+    showDialog(
       `Remove ${name}?`,
       h("p", {}, "Its token and its sessions stop working at once."),
       "Remove",
-      async () => (await remove(at`operators/${name}`), go()),
+      async () => {
+        await remove(apiPath`operators/${name}`);
+        navigate();
+      },
     );
   const row = (/** @type {Account} */ it) => [
     h("strong", {}, it.name),
     badge(it.access, { read: "", publish: "good", admin: "warn" }[it.access]),
     it.has_password ? "password or token" : "token",
-    when(it.added),
+    timestamp(it.added),
     [
       button("Sign-in link", () => link(it.name), "slim"),
       button("Change", () => change(it), "slim"),
-      button("Remove", () => drop(it.name), "slim danger"),
+      button("Remove", () => confirmRemove(it.name), "slim danger"),
     ],
   ];
   const { element } = await paged("operators", (/** @type {Account[]} */ all) =>
     all.length > 0
       ? card(null, table(["Name", "Access", "Signs in with", "Added", ""], all.map(row)))
-      : empty(
+      : emptyState(
           "Only the owner so far",
           "The owner is whoever can run `axep open` in the node’s home. Give each colleague and each program an operator of its own.",
         ),

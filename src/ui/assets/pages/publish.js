@@ -1,14 +1,14 @@
-// Publishing an object, or its next version: files, fields, grants and who may have it.
+// The form that publishes an object or its next version: files, metadata, grants and audience.
 
-import { Problem, at, get, post, put, remove } from "../api.js";
-import { fill, go, h } from "../dom.js";
+import { ApiError, apiPath, get, post, put, remove } from "../api.js";
+import { fill, h, navigate } from "../dom.js";
 import { AX_INFO, DUBLIN_CORE, suggestions } from "../fields.js";
-import { label, several, size } from "../format.js";
-import { placeOf, titleOf } from "../hits.js";
-import { now } from "../live.js";
-import { button, card, check, field, form, heading, submit, toast } from "../widgets.js";
+import { label, plural, size } from "../format.js";
+import { objectUrl, titleOf } from "../hits.js";
+import { live } from "../live.js";
+import { button, card, checkbox, field, form, heading, submit, toast } from "../widgets.js";
 
-const USUAL = ["title", "creator", "date", "subject", "description"];
+const DEFAULT_FIELDS = ["title", "creator", "date", "subject", "description"];
 
 /** @param {string | null} kept The file name of the last version. */
 function filePicker(kept) {
@@ -24,11 +24,9 @@ function filePicker(kept) {
   const take = (/** @type {FileList | null | undefined} */ list) => {
     if (!list?.length) return;
     files = [...list];
-    const [name, bytes] = [
-      files[0].webkitRelativePath.split("/")[0] || files[0].name,
-      files.reduce((sum, file) => sum + file.size, 0),
-    ];
-    fill(chosen, h("strong", {}, name), ` · ${several(files.length, "file")}, ${size(bytes)}`);
+    const name = files[0].webkitRelativePath.split("/")[0] || files[0].name;
+    const bytes = files.reduce((sum, file) => sum + file.size, 0);
+    fill(chosen, h("strong", {}, name), ` · ${plural(files.length, "file")}, ${size(bytes)}`);
   };
   const pickers = [false, true].map((webkitdirectory) => {
     const input = h("input", { type: "file", hidden: true, webkitdirectory, onchange: () => take(input.files) });
@@ -41,7 +39,10 @@ function filePicker(kept) {
     if (items.length === 1 && !items[0].webkitGetAsEntry()?.isDirectory) take(event.dataTransfer?.files);
     else toast("An object is one file or one folder. For several files, choose their folder", "warn");
   };
-  const ondragover = (/** @type {DragEvent} */ event) => (event.preventDefault(), element.classList.add("over"));
+  const ondragover = (/** @type {DragEvent} */ event) => {
+    event.preventDefault();
+    element.classList.add("over");
+  };
   const element = h(
     "div",
     { class: "drop stack", ondrop, ondragover, ondragleave: () => element.classList.remove("over") },
@@ -52,7 +53,7 @@ function filePicker(kept) {
 }
 
 /**
- * Each value has an input of its own, so that no character is special.
+ * Edits metadata. Each value has its own input, so that no character has to serve as a separator.
  * @param {Metadata} given
  */
 function metadataEditor(given) {
@@ -68,13 +69,11 @@ function metadataEditor(given) {
     grid.append(field(label(name), value));
   };
   const values = new Map(Object.entries(given));
-  for (const name of new Set([...USUAL, ...values.keys()]))
+  for (const name of new Set([...DEFAULT_FIELDS, ...values.keys()]))
     (values.get(name) ?? [""]).forEach((text) => add(name, text));
   const another = () => {
-    const [name, value] = [
-      h("input", { list: "fields", class: "slim", placeholder: "Field", "aria-label": "Field" }),
-      h("input", { "aria-label": "Value" }),
-    ];
+    const name = h("input", { list: "fields", class: "slim", placeholder: "Field", "aria-label": "Field" });
+    const value = h("input", { "aria-label": "Value" });
     rows.push([() => name.value.trim().toLowerCase(), value]);
     grid.append(h("div", "field", name, value));
     name.focus();
@@ -118,17 +117,20 @@ function grantEditor(given) {
       "div",
       "grid grant",
       Object.keys(examples).map((name, index) => field(name, inputs[index])),
-      button("Remove", () => (rows.delete(row), row.remove())),
+      button("Remove", () => {
+        rows.delete(row);
+        row.remove();
+      }),
     );
     rows.set(row, () => {
-      const [action = "", price, currency, places = "", from, until] = inputs.map(
+      const [action = "", price, currency, territories = "", from, until] = inputs.map(
         (input) => input.value.trim() || undefined,
       );
       return {
         action,
         price,
         currency,
-        territory: places
+        territory: territories
           .split(/[,|]/)
           .map((it) => it.trim())
           .filter(Boolean),
@@ -158,14 +160,15 @@ function audienceEditor(last) {
   const isRestricted = Boolean(last?.to.length);
   const choice = (/** @type {boolean} */ checked, /** @type {boolean} */ disabled) =>
     h("input", { type: "radio", name: "audience", checked, disabled });
-  const [all, some, open] = [
-    choice(!last?.open && !isRestricted, !!last?.open),
-    choice(isRestricted, !!last?.open),
-    choice(!!last?.open, isRestricted),
-  ];
+  const all = choice(!last?.open && !isRestricted, !!last?.open);
+  const some = choice(isRestricted, !!last?.open);
+  const open = choice(!!last?.open, isRestricted);
   const names = h("input", { value: last?.to.join(", "), placeholder: "distributor, festival" });
   const named = field("Their names", names);
-  const onchange = () => ([named.hidden, names.required] = [!some.checked, some.checked]);
+  const onchange = () => {
+    named.hidden = !some.checked;
+    names.required = some.checked;
+  };
   onchange();
   const read = () => {
     const to = some.checked ? names.value.split(/[\s,]+/).filter(Boolean) : [];
@@ -173,55 +176,58 @@ function audienceEditor(last) {
     return open.checked ? { open: true } : { to };
   };
   const choices = [
-    check(all, "Every member"),
-    check(some, "Only the members that I name"),
+    checkbox(all, "Every member"),
+    checkbox(some, "Only the members that I name"),
     named,
-    check(open, "Anybody, also with an ordinary BitTorrent client. This cannot be taken back"),
+    checkbox(open, "Anybody, even with a standard BitTorrent client. This cannot be undone"),
   ];
   return { read, element: h("fieldset", { class: "stack tight", "aria-label": "Who may have it", onchange }, choices) };
 }
 
 /**
- * Sends files and publishes them. After a refusal it does not send the same again.
- * @param {HTMLProgressElement} bar @param {AbortSignal} left
+ * Returns a function that uploads files and publishes them. If the form is rejected, the next attempt reuses the upload.
+ * @param {HTMLProgressElement} bar @param {AbortSignal} pageLeft
  */
-function uploader(bar, left) {
+function uploader(bar, pageLeft) {
   /** @type {{ id: string, files: File[], path?: string } | undefined} */
   let last;
-  const abandon = () => last && remove(at`uploads/${last.id}`).catch(() => {});
+  const abandon = () => last && remove(apiPath`uploads/${last.id}`).catch(() => {});
   const send = async (/** @type {File[]} */ files) => {
     if (files.length === 0 || (last?.path && last.files === files)) return last?.path;
     await abandon();
     const upload = (last = { id: (await post("uploads")).id, files, path: undefined });
     const done = new AbortController();
     addEventListener("beforeunload", (event) => event.preventDefault(), { signal: done.signal });
-    [bar.hidden, bar.max] = [false, files.reduce((sum, file) => sum + file.size, 1)];
+    bar.hidden = false;
+    bar.max = files.reduce((sum, file) => sum + file.size, 1);
     try {
-      let [sent, answer] = [0, { path: undefined }];
+      let sent = 0;
+      let answer = { path: undefined };
       for (const file of files) {
         answer = await put(
-          at`uploads/${upload.id}?name=${file.webkitRelativePath || file.name}`,
+          apiPath`uploads/${upload.id}?name=${file.webkitRelativePath || file.name}`,
           file,
           (bytes) => (bar.value = sent + bytes),
         );
         sent += file.size;
       }
-      return (upload.path = answer.path);
+      upload.path = answer.path;
+      return upload.path;
     } finally {
       bar.hidden = true;
       done.abort();
     }
   };
-  let isRefused = false;
-  left.addEventListener("abort", () => isRefused && abandon());
+  let wasRejected = false;
+  pageLeft.addEventListener("abort", () => wasRejected && abandon());
   return async (/** @type {File[]} */ files, /** @type {Props} */ draft) => {
-    isRefused = false;
+    wasRejected = false;
     try {
       return /** @type {Published} */ (await post("objects", { ...draft, path: await send(files) }));
     } catch (error) {
-      isRefused = true;
-      // After anything but a mistake in the form, the node may no longer have the files.
-      if (last && /** @type {Problem} */ (error).status !== 400) last.path = undefined;
+      wasRejected = true;
+      // After any error but an invalid form, the node may no longer have the files.
+      if (last && /** @type {ApiError} */ (error).status !== 400) last.path = undefined;
       throw error;
     }
   };
@@ -230,15 +236,17 @@ function uploader(bar, left) {
 /** @type {Page} */
 export async function publish({ parts, signal }) {
   const last = /** @type {Details | null} */ (
-    parts[1] ? await get(at`objects/${parts[1]}`, { from: now.status.name }) : null
+    parts[1] ? await get(apiPath`objects/${parts[1]}`, { from: live.status.name }) : null
   );
-  const [picker, fields] = [filePicker(last?.filename ?? null), metadataEditor(last?.metadata ?? {})];
-  const [grants, audience] = [grantEditor(last?.grants ?? []), audienceEditor(last)];
+  const picker = filePicker(last?.filename ?? null);
+  const fields = metadataEditor(last?.metadata ?? {});
+  const grants = grantEditor(last?.grants ?? []);
+  const audience = audienceEditor(last);
   const bar = h("progress", { hidden: true, "aria-label": "Upload" });
   const upload = uploader(bar, signal);
   const send = async () => {
     const typed = fields.read();
-    // What stays as it was is left out, so that `format` and `media` can follow a new file.
+    // Unchanged fields are left out, so that the node can derive `format` and `media` from a new file.
     const differs = (/** @type {[string, string[]]} */ [name, values]) =>
       JSON.stringify(values) !== JSON.stringify(last?.metadata[name]);
     const unset = Object.keys(last?.metadata ?? {}).filter((name) => !Object.hasOwn(typed, name));
@@ -253,14 +261,18 @@ export async function publish({ parts, signal }) {
       throw new Error("Choose a file, or give at least a title");
     const { axoid, version, changed, delivery } = await upload(picker.files(), draft);
     if (delivery.state === "indexed")
-      toast(changed ? `Version ${version} is published` : "Nothing differs, so there is no new version");
-    else toast(`It is stored, and is sent as soon as a hub takes it. ${delivery.reason ?? "None is linked"}`, "warn");
-    if (!signal.aborted) go(placeOf({ axoid, publisher: now.status.name }));
+      toast(changed ? `Version ${version} is published` : "Nothing has changed, so there is no new version");
+    else
+      toast(
+        `The object is stored, and will be sent when a hub accepts it. ${delivery.reason ?? "No hub is linked"}`,
+        "warn",
+      );
+    if (!signal.aborted) navigate(objectUrl({ axoid, publisher: live.status.name }));
   };
   return [
     last
       ? heading("A new version", titleOf(last))
-      : heading("Publish", "It is signed with this member’s key, and others find it within seconds."),
+      : heading("Publish", "The object is signed with this member’s key, and others can find it within seconds."),
     form(
       send,
       card("Files", picker.element),

@@ -1,21 +1,21 @@
-// Rules, and the log of each.
+// The list of rules, an editor for a new one, and each rule's log.
 
-import { at, post, remove } from "../api.js";
-import { fill, go, h, place } from "../dom.js";
-import { count, dotted, when } from "../format.js";
+import { apiPath, post, remove } from "../api.js";
+import { fill, h, navigate, pageUrl } from "../dom.js";
+import { count, joinWithDots, timestamp } from "../format.js";
 import { may } from "../live.js";
 import {
-  ask,
   badge,
   button,
   card,
-  check,
-  empty,
+  checkbox,
+  emptyState,
   field,
   form,
   heading,
   notice,
   paged,
+  showDialog,
   submit,
   table,
   toast,
@@ -40,7 +40,7 @@ function outcome(run) {
     failed: run.failed,
   });
   return (
-    dotted(counts.map(([name, value]) => value > 0 && `${count(value)} ${name}`)) ||
+    joinWithDots(counts.map(([name, value]) => value > 0 && `${count(value)} ${name}`)) ||
     (run.error ? "failed" : "nothing to do")
   );
 }
@@ -60,9 +60,9 @@ function report(run) {
       h(
         "span",
         "soft small",
-        dotted([run.dry_run ? "dry run" : run.trigger, run.times > 1 && `${count(run.times)} times`]),
+        joinWithDots([run.dry_run ? "dry run" : run.trigger, run.times > 1 && `${count(run.times)} times`]),
         " · ",
-        when(run.started),
+        timestamp(run.started),
       ),
     ),
     run.error && notice(run.error, "bad"),
@@ -73,64 +73,72 @@ function report(run) {
 
 /** @type {Page} */
 async function log({ parts: [, name] }) {
-  const [path, trial] = [at`rules/${name}/runs`, h("div")];
+  const path = apiPath`rules/${name}/runs`;
+  const dryRunReport = h("div");
   const runs = await paged(path, (/** @type {RuleRun[]} */ all) =>
     all.length > 0
       ? h("div", "stack", all.map(report))
-      : empty("It has not run yet", "It runs on its schedule, or when you ask."),
+      : emptyState("The rule has not run yet", "It runs on its schedule, or when you start it."),
   );
-  const drop = () =>
-    ask(
+  const confirmRemove = () =>
+    showDialog(
       `Remove ${name}?`,
-      h("p", {}, "Its log goes with it. What it has published, fetched or loaded stays."),
+      h("p", {}, "Its log is deleted too. What it has published, downloaded or loaded stays."),
       "Remove",
       async () => {
-        await remove(at`rules/${name}`);
-        go("#/rules");
+        await remove(apiPath`rules/${name}`);
+        navigate("#/rules");
       },
     );
   const actions = may("publish") && [
     button(
       "Run now",
-      async () => (toast(`The run has ended: ${outcome(await post(path))}`), fill(trial), runs.reload()),
+      async () => {
+        toast(`The run has finished: ${outcome(await post(path))}`);
+        fill(dryRunReport);
+        await runs.reload();
+      },
       "primary",
     ),
-    button("Dry run", async () => fill(trial, report(await post(path, { dry_run: true })))),
+    button("Dry run", async () => fill(dryRunReport, report(await post(path, { dry_run: true })))),
   ];
   return [
-    heading(name, "This rule’s runs, newest first.", actions, may("admin") && button("Remove", drop, "danger")),
-    trial,
+    heading(
+      name,
+      "This rule’s runs, newest first.",
+      actions,
+      may("admin") && button("Remove", confirmRemove, "danger"),
+    ),
+    dryRunReport,
     runs.element,
   ];
 }
 
 /** @returns {HTMLElement} */
 function editor() {
-  const [text, replace, trial] = [
-    h("textarea", { class: "code", rows: 8, spellcheck: "false", required: true }, EXAMPLE),
-    h("input", { type: "checkbox" }),
-    h("div"),
-  ];
+  const text = h("textarea", { class: "code", rows: 8, spellcheck: "false", required: true }, EXAMPLE);
+  const replace = h("input", { type: "checkbox" });
+  const dryRunReport = h("div");
   const rule = () => ({ text: text.value, replace: replace.checked });
-  const add = async () => go(place(["rules", (await post("rules", rule())).name]));
-  const preview = button("What would it do?", async () => fill(trial, report(await post("rule-previews", rule()))));
+  const add = async () => navigate(pageUrl(["rules", (await post("rules", rule())).name]));
+  const preview = button("Dry run", async () => fill(dryRunReport, report(await post("rule-previews", rule()))));
   const help = "The action is `publish`, `download`, `load`, `script` or `notify`. Paths are on the node’s machine.";
   return card(
     "A new rule",
     form(
       add,
       field("In TOML", text, help),
-      h("div", "row", submit("Add the rule"), preview, check(replace, "Replace one of that name")),
+      h("div", "row", submit("Add the rule"), preview, checkbox(replace, "Replace one of that name")),
     ),
-    trial,
+    dryRunReport,
   );
 }
 
 /** @type {Page} */
-export async function rules(visit) {
-  if (visit.parts[1]) return log(visit);
+export async function rules(route) {
+  if (route.parts[1]) return log(route);
   const row = (/** @type {Rule} */ it) => [
-    [h("a", { href: place(["rules", it.name]) }, it.name), h("p", "soft small", it.error ?? it.description)],
+    [h("a", { href: pageUrl(["rules", it.name]) }, it.name), h("p", "soft small", it.error ?? it.description)],
     it.action,
     it.schedule,
     badge(it.state, TONES[it.state]),
@@ -138,15 +146,15 @@ export async function rules(visit) {
       h(
         "div",
         {},
-        when(it.last_run.started),
+        timestamp(it.last_run.started),
         h("p", it.last_run.failed || it.last_run.error ? "danger small" : "soft small", outcome(it.last_run)),
       ),
-    when(it.next_run),
+    timestamp(it.next_run),
   ];
   const { element } = await paged("rules", (/** @type {Rule[]} */ all) =>
     all.length > 0
       ? card(null, table(["Name", "Action", "Schedule", "State", "Last run", "Next run"], all.map(row)))
-      : empty(
+      : emptyState(
           "No rules yet",
           may("admin") ? "Write one below, or add a file with `axep rule add FILE`." : "An administrator can add one.",
         ),

@@ -1,22 +1,22 @@
-// This node, its checks, and the keys of config.toml.
+// The settings page: this node's identity, its health checks, and the keys of config.toml.
 
-import { at, get, post } from "../api.js";
+import { apiPath, get, post } from "../api.js";
 import { fill, h } from "../dom.js";
-import { when } from "../format.js";
-import { now } from "../live.js";
+import { timestamp } from "../format.js";
+import { live } from "../live.js";
 import { badge, button, card, facts, form, heading, notice, prose, submit, table, toast } from "../widgets.js";
 
 /** @type {Record<string, string>} */
 const TONES = { ok: "good", warning: "warn", problem: "bad" };
 
-/** @param {Configured} it @param {(all: Configured[]) => void} saved @returns {HTMLElement} */
+/** @param {Setting} it @param {(all: Setting[]) => void} saved @returns {HTMLElement} */
 function setting(it, saved) {
   const oninput = () => (save.hidden = false);
   const input = h("input", {
     class: "grow",
     id: it.key,
     value: it.value,
-    placeholder: it.hidden ? "set, and not shown" : it.example,
+    placeholder: it.hidden ? "set, but hidden" : it.example,
     spellcheck: "false",
     disabled: it.key === "database",
     oninput,
@@ -31,7 +31,7 @@ function setting(it, saved) {
   );
   const write = async () => {
     if (save.hidden) return;
-    saved(await post(at`settings/${it.key}`, { value: input.value.trim() || null }));
+    saved(await post(apiPath`settings/${it.key}`, { value: input.value.trim() || null }));
     save.hidden = true;
     input.focus();
     toast(`${it.key} is saved`);
@@ -41,14 +41,15 @@ function setting(it, saved) {
 
 /** @type {Page} */
 export async function settings() {
-  const all = /** @type {Configured[]} */ (await get("settings"));
-  const [waiting, checks] = [h("div"), h("div")];
-  const saved = (/** @type {Configured[]} */ latest) => {
+  const all = /** @type {Setting[]} */ (await get("settings"));
+  const restartNotice = h("div");
+  const checks = h("div");
+  const saved = (/** @type {Setting[]} */ latest) => {
     const keys = latest.filter((it) => it.changed).map((it) => `\`${it.key}\``);
-    fill(waiting, keys.length > 0 && notice(`Restart the node to put ${keys.join(", ")} in force`));
+    fill(restartNotice, keys.length > 0 && notice(`Restart the node to apply ${keys.join(", ")}`));
   };
   saved(all);
-  const examine = async () => {
+  const runChecks = async () => {
     const row = (/** @type {Check} */ it) => [
       it.check,
       badge(it.state, TONES[it.state]),
@@ -68,16 +69,16 @@ export async function settings() {
       ),
     ),
   );
-  const { name, role, network, address, release, certificate_expires: expires } = now.status;
+  const { name, role, network, address, release, certificate_expires: expires } = live.status;
   return [
-    heading("Settings", null, button("Check this node", examine)),
-    waiting,
+    heading("Settings", null, button("Check this node", runChecks)),
+    restartNotice,
     card(
       "This node",
       facts([
         ["Member", `${name}, a ${role} of ${network}`],
-        ["Reached at", address],
-        ["Certified until", when(expires)],
+        ["Address", address],
+        ["Certified until", timestamp(expires)],
         ["Release", release],
       ]),
       checks,
@@ -87,7 +88,7 @@ export async function settings() {
       h(
         "p",
         "soft",
-        "A change is written to config.toml, and holds from the node’s next start. An empty key has its default; the grey text is that or an example.",
+        "Changes are written to config.toml, and take effect when the node restarts. An empty key has its default value; the grey text shows that or an example.",
       ),
       groups,
     ),

@@ -1,34 +1,34 @@
-// Signing in, with a password or by a link.
+// The sign-in page, which takes a password, a token or a one-time link.
 
 import { post, token } from "../api.js";
-import { go, h } from "../dom.js";
-import { failure, field, form, prose, submit } from "../widgets.js";
+import { h, navigate } from "../dom.js";
+import { errorNotice, field, form, prose, submit } from "../widgets.js";
 
 /** @type {Page} */
 export async function signIn({ parts: [page, code] }) {
-  const enter = async (/** @type {Props} */ proof) => {
-    token.set((await post("/sign-in", proof)).token);
-    go();
+  const enter = async (/** @type {Props} */ credentials) => {
+    token.set((await post("/sign-in", credentials)).token);
+    navigate();
   };
-  let trouble = null;
+  let errorBox = null;
   if (page === "sign-in") {
-    // The code is of no more use, and stays out of the browser's history.
+    // The code works only once, and is kept out of the browser's history.
     history.replaceState(null, "", "#/search");
-    trouble = code ? await enter({ code }).catch(failure) : null;
+    errorBox = code ? await enter({ code }).catch(errorNotice) : null;
   }
   const name = h("input", { required: true, autocomplete: "username", autocapitalize: "off", spellcheck: "false" });
   const password = h("input", { required: true, type: "password", autocomplete: "current-password" });
-  const sheet = form(
+  const signInForm = form(
     () => enter({ name: name.value, password: password.value }),
     h("img", { src: "/assets/icon.svg", alt: "", width: 40, height: 40 }),
     h("h1", {}, "Sign in to axep"),
-    trouble ?? null,
+    errorBox ?? null,
     field("Name", name),
     field("Password or token", password),
     submit("Sign in"),
     h("p", "soft small", prose("On the node’s machine, `axep open` prints a link that signs you in.")),
   );
-  sheet.classList.add("card");
+  signInForm.classList.add("card");
   document.title = "Sign in · axep";
-  return h("main", "gate", sheet);
+  return h("main", "sign-in", signInForm);
 }

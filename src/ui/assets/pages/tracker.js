@@ -2,14 +2,14 @@
 
 import { h } from "../dom.js";
 import { count, size } from "../format.js";
-import { placeOf } from "../hits.js";
-import { now } from "../live.js";
-import { card, empty, heading, paged, table } from "../widgets.js";
+import { objectUrl } from "../hits.js";
+import { live } from "../live.js";
+import { card, emptyState, heading, paged, table } from "../widgets.js";
 
 /** @type {Page} */
 export async function tracker() {
   const row = (/** @type {Swarm} */ it) => [
-    h("a", { href: placeOf(it) }, it.name),
+    h("a", { href: objectUrl(it) }, it.name),
     it.publisher,
     it.version,
     size(it.size),
@@ -20,14 +20,14 @@ export async function tracker() {
       ? card(
           null,
           table(
-            ["Name", "Publisher", "#Version", "#Size", "#Seeds", "#Fetching", "#By members", "#By outsiders"],
+            ["Name", "Publisher", "#Version", "#Size", "#Seeds", "#Leeches", "#By members", "#By outsiders"],
             all.map(row),
           ),
         )
-      : empty("No swarms yet", "An object appears here once it is published with files."),
+      : emptyState("No swarms yet", "An object appears here once it is published with files."),
   );
   const about =
-    now.status.role === "hub"
+    live.status.role === "hub"
       ? "The files of this hub and its leaves, and how often each has been downloaded through it."
       : "This member’s files. Downloads by members are counted on its hubs, and those by outsiders on its own public port.";
   return [heading("Tracker", about), element];

@@ -1,23 +1,23 @@
-// Downloads and uploads as they happen.
+// The transfers page, and the details of one transfer. Both update live.
 
-import { at, get, post, remove } from "../api.js";
+import { apiPath, get, post, remove } from "../api.js";
 import { pieceMap, rateChart } from "../charts.js";
-import { fill, go, h, place } from "../dom.js";
-import { dotted, rate, several, size, span, when } from "../format.js";
-import { placeOf } from "../hits.js";
-import { isProducer, may, now, on, sample } from "../live.js";
+import { fill, h, navigate, pageUrl } from "../dom.js";
+import { duration, joinWithDots, plural, rate, size, timestamp } from "../format.js";
+import { objectUrl } from "../hits.js";
+import { isProducer, live, may, on, sample } from "../live.js";
 import {
-  ask,
   badge,
   button,
   card,
-  check,
-  empty,
+  checkbox,
+  emptyState,
   facts,
   field,
   heading,
   notice,
   paged,
+  showDialog,
   table,
   toast,
 } from "../widgets.js";
@@ -29,57 +29,61 @@ const TONES = { downloading: "good", seeding: "good", done: "good", paused: "war
 const stateOf = (it) => badge(it.state, TONES[it.state]);
 
 /** @param {Transfer} it @returns {HTMLElement} */
-const linkTo = (it) => h("a", { href: place(["transfers", it.id]) }, it.name);
+const linkTo = (it) => h("a", { href: pageUrl(["transfers", it.id]) }, it.name);
 
-/** @param {Transfer} it @param {() => void} then @returns {void} */
-function cancel(it, then) {
+/** @param {Transfer} it @param {() => void} onCancelled @returns {void} */
+function cancel(it, onCancelled) {
   const erase = h("input", { type: "checkbox" });
   const what = it.path
-    ? "It leaves the inbox, and is no longer offered to others."
-    : "What has arrived is kept for another try.";
-  ask(`Cancel ${it.name}?`, [h("p", {}, what), check(erase, "Also delete its files")], "Yes, cancel it", async () => {
-    await remove(at`transfers/${it.id}`, { delete: erase.checked });
-    then();
-  });
+    ? "It is removed from the inbox, and is no longer seeded."
+    : "The data that has arrived is kept for another attempt.";
+  showDialog(
+    `Cancel ${it.name}?`,
+    [h("p", {}, what), checkbox(erase, "Also delete its files")],
+    "Yes, cancel it",
+    async () => {
+      await remove(apiPath`transfers/${it.id}`, { delete: erase.checked });
+      onCancelled();
+    },
+  );
 }
 
 /**
- * A transfer's bar and buttons. They stay in place as it changes, so that the focus does.
+ * A transfer's progress bar and buttons. They are updated in place, so that they keep the focus.
  * @param {Transfer} first @param {() => void} cancelled
  */
-function gauge(first, cancelled) {
+function progressView(first, cancelled) {
   let it = first;
-  const [state, bar, line, trouble] = [
-    h("span"),
-    h("progress", { "aria-label": "Progress" }),
-    h("p", "soft small"),
-    h("div"),
-  ];
+  const state = h("span");
+  const bar = h("progress", { "aria-label": "Progress" });
+  const line = h("p", "soft small");
+  const errorBox = h("div");
   const pause = button(
     "",
-    async () => update(await post(at`transfers/${it.id}`, { paused: it.state !== "paused" })),
+    async () => update(await post(apiPath`transfers/${it.id}`, { paused: it.state !== "paused" })),
     "slim",
   );
   const controls =
     may("publish") &&
-    h("div", "row", pause, it.publisher !== now.status.name && button("Cancel", () => cancel(it, cancelled), "slim"));
+    h("div", "row", pause, it.publisher !== live.status.name && button("Cancel", () => cancel(it, cancelled), "slim"));
   const update = (/** @type {Transfer} */ latest) => {
     it = latest;
-    const isComing = it.progress < 1;
+    const isIncomplete = it.progress < 1;
     fill(state, stateOf(it));
     pause.textContent = it.state === "paused" ? "Resume" : "Pause";
-    [bar.value, pause.hidden] = [it.progress, it.state === "failed" || it.state === "done"];
+    bar.value = it.progress;
+    pause.hidden = it.state === "failed" || it.state === "done";
     fill(
       line,
-      dotted([
-        isComing ? `${size(it.progress * it.size)} of ${size(it.size)}` : size(it.size),
-        it.download_rate > 0 && isComing && `↓ ${rate(it.download_rate)}`,
+      joinWithDots([
+        isIncomplete ? `${size(it.progress * it.size)} of ${size(it.size)}` : size(it.size),
+        it.download_rate > 0 && isIncomplete && `↓ ${rate(it.download_rate)}`,
         it.upload_rate > 0 && `↑ ${rate(it.upload_rate)}`,
-        several(it.peers, "peer"),
-        isComing && it.state === "downloading" && it.seconds_left !== null && `${span(it.seconds_left)} left`,
+        plural(it.peers, "peer"),
+        isIncomplete && it.state === "downloading" && it.seconds_left !== null && `${duration(it.seconds_left)} left`,
       ]),
     );
-    fill(trouble, it.error && notice(it.error));
+    fill(errorBox, it.error && notice(it.error));
   };
   update(it);
   return {
@@ -90,7 +94,7 @@ function gauge(first, cancelled) {
       h("div", "row apart", h("div", "row", linkTo(it), state), controls),
       bar,
       line,
-      trouble,
+      errorBox,
     ),
   };
 }
@@ -98,7 +102,7 @@ function gauge(first, cancelled) {
 /** @returns {void} */
 function fetchLink() {
   const id = h("input", { required: true, spellcheck: "false" });
-  ask(
+  showDialog(
     "Download",
     field("AXOID or link", id, "A magnet link, or the URL of a torrent or of any file."),
     "Download",
@@ -110,23 +114,24 @@ function fetchLink() {
 
 /** @type {Page} */
 async function overview({ signal }) {
-  const [chart, list] = [h("div", "card"), h("div", "stack")];
-  const idle = h("p", "soft", "Nothing is moving. A download that you start from the search appears here.");
-  /** @type {Map<string, ReturnType<typeof gauge>>} */
-  const gauges = new Map();
+  const chart = h("div", "card");
+  const list = h("div", "stack");
+  const idle = h("p", "soft", "No transfer is active. A download that you start from the search appears here.");
+  /** @type {Map<string, ReturnType<typeof progressView>>} */
+  const views = new Map();
   const rows = (/** @type {Transfer[]} */ all) =>
     all.map((it) => [
-      it.axoid ? h("a", { href: placeOf(it) }, it.name) : it.name,
-      it.publisher ?? "outside",
+      it.axoid ? h("a", { href: objectUrl(it) }, it.name) : it.name,
+      it.publisher ?? "external",
       stateOf(it),
       size(it.size),
       size(it.uploaded_bytes),
-      h("a", { href: place(["transfers", it.id]) }, "Details"),
+      h("a", { href: pageUrl(["transfers", it.id]) }, "Details"),
     ]);
   const all = await paged("transfers", (/** @type {Transfer[]} */ page) =>
     page.length > 0
       ? card("All", table(["Name", "From", "State", "#Size", "#Sent", ""], rows(page)))
-      : empty(
+      : emptyState(
           "No files yet",
           "Search for an object that has files, and download it.",
           h("a", { href: "#/search" }, "Go to the search"),
@@ -135,17 +140,27 @@ async function overview({ signal }) {
   const reload = () => void all.reload().catch(() => {});
   let states = "";
   const update = () => {
-    for (const [id, { element }] of gauges)
-      if (!now.transfers.some((it) => it.id === id)) (gauges.delete(id), element.remove());
-    for (const it of now.transfers) {
-      const shown = gauges.get(it.id) ?? gauge(it, reload);
-      if (!gauges.has(it.id)) (gauges.set(it.id, shown), list.append(shown.element));
+    for (const [id, { element }] of views) {
+      if (live.transfers.some((it) => it.id === id)) continue;
+      views.delete(id);
+      element.remove();
+    }
+    for (const it of live.transfers) {
+      const shown = views.get(it.id) ?? progressView(it, reload);
+      if (!views.has(it.id)) {
+        views.set(it.id, shown);
+        list.append(shown.element);
+      }
       shown.update(it);
     }
-    idle.hidden = gauges.size > 0;
-    if (states !== (states = now.transfers.map((it) => it.id + it.state).join())) reload();
+    idle.hidden = views.size > 0;
+    const latestStates = live.transfers.map((it) => it.id + it.state).join();
+    if (latestStates !== states) {
+      states = latestStates;
+      reload();
+    }
   };
-  const draw = () => void fill(chart, rateChart(now.rates));
+  const draw = () => void fill(chart, rateChart(live.rates));
   on(["transfers"], signal, update);
   on(["tick"], signal, draw);
   on(["transfer-done", "transfer-failed", "missed"], signal, reload);
@@ -154,16 +169,18 @@ async function overview({ signal }) {
   return [
     heading(isProducer() ? "Transfers" : "Downloads", null, may("publish") && button("Download a link", fetchLink)),
     chart,
-    card("Under way", idle, list),
+    card("Active", idle, list),
     all.element,
   ];
 }
 
 /** @type {Page} */
 async function detail({ parts, signal }) {
-  const read = () => /** @type {Promise<Transfer>} */ (get(at`transfers/${parts[1]}`));
-  const [first, rates, rest] = [await read(), /** @type {Rates[]} */ ([]), h("div", "stack")];
-  const top = gauge(first, () => go("#/transfers"));
+  const read = () => /** @type {Promise<Transfer>} */ (get(apiPath`transfers/${parts[1]}`));
+  const first = await read();
+  const rates = /** @type {Rates[]} */ ([]);
+  const rest = h("div", "stack");
+  const top = progressView(first, () => navigate("#/transfers"));
   const show = (/** @type {Transfer} */ it) => {
     top.update(it);
     sample(rates, [it]);
@@ -177,7 +194,7 @@ async function detail({ parts, signal }) {
     const log = (it.log ?? [])
       .slice(-20)
       .reverse()
-      .map((line) => h("li", "row apart", line.text, h("span", "soft small", when(line.time))));
+      .map((line) => h("li", "row apart", line.text, h("span", "soft small", timestamp(line.time))));
     fill(
       rest,
       card(
@@ -192,19 +209,19 @@ async function detail({ parts, signal }) {
         ),
         rateChart(rates),
       ),
-      it.pieces > 0 && card(several(it.pieces, "piece"), pieceMap(it.held_pieces ?? [], it.pieces, "tall")),
+      it.pieces > 0 && card(plural(it.pieces, "piece"), pieceMap(it.held_pieces ?? [], it.pieces, "tall")),
       card(
         "Peers",
         peers.length > 0
-          ? table(["Name", "Program", "Pieces", "#From it", "#To it"], peers)
-          : h("p", "soft", "None is connected now."),
+          ? table(["Name", "Client", "Pieces", "#Received", "#Sent"], peers)
+          : h("p", "soft", "No peer is connected."),
       ),
       log.length > 0 && card("Log", h("ol", "stack tight", log)),
     );
   };
   show(first);
   on(["tick"], signal, () => read().then(show, (error) => fill(rest, notice(error.message))));
-  const object = first.axoid && h("a", { class: "button", href: placeOf(first) }, "Show the object");
+  const object = first.axoid && h("a", { class: "button", href: objectUrl(first) }, "Show the object");
   return [
     heading(first.name, first.publisher && `Version ${first.version}, signed by ${first.publisher}`, object),
     h("div", "card", top.element),
@@ -213,4 +230,4 @@ async function detail({ parts, signal }) {
 }
 
 /** @type {Page} */
-export const transfers = (visit) => (visit.parts[1] ? detail(visit) : overview(visit));
+export const transfers = (route) => (route.parts[1] ? detail(route) : overview(route));

@@ -1,12 +1,12 @@
-// The query as a form, with a test for each standard field.
+// The form view of a query, with one condition for each standard field.
 
 import { h } from "../dom.js";
-import { AX_INFO, DUBLIN_CORE, OF_GRANT, testEditor } from "../fields.js";
+import { AX_INFO, DUBLIN_CORE, GRANT_FIELDS, conditionEditor } from "../fields.js";
 import { label } from "../format.js";
 import { tabs } from "../widgets.js";
 
 /** @type {Record<string, string>} */
-const USUAL = {
+const DEFAULT_OPERATORS = {
   price: "LE",
   from: "LE",
   until: "GE",
@@ -20,7 +20,7 @@ const USUAL = {
 };
 
 /**
- * Inputs for these fields of a group, which gains a blank test for each that it lacks.
+ * The inputs for these fields of a group. A blank condition is added to the group for each field that it lacks.
  * @param {Group} group @param {string[]} fields @param {() => void} changed @param {Set<Tree>} shown
  * @returns {HTMLElement}
  */
@@ -30,10 +30,12 @@ function inputs(group, fields, changed, shown) {
     "grid form-fields",
     fields.map((field) => {
       const known = group.parts.find((part) => part.kind === "test" && part.field === field);
-      const test = /** @type {Test} */ (known ?? { kind: "test", field, operator: USUAL[field] ?? "MATCH", value: "" });
-      if (!known) group.parts.push(test);
-      shown.add(test);
-      return h("div", "field", h("span", {}, label(field)), testEditor(test, label(field), changed));
+      const condition = /** @type {Condition} */ (
+        known ?? { kind: "test", field, operator: DEFAULT_OPERATORS[field] ?? "MATCH", value: "" }
+      );
+      if (!known) group.parts.push(condition);
+      shown.add(condition);
+      return h("div", "field", h("span", {}, label(field)), conditionEditor(condition, label(field), changed));
     }),
   );
 }
@@ -43,15 +45,16 @@ export function formEditor(tree, changed) {
   /** @type {Group} */
   const root = tree.kind === "and" ? tree : { kind: "and", parts: [tree] };
   const grant = /** @type {Group} */ (root.parts.find((part) => part.kind === "grant") ?? { kind: "grant", parts: [] });
-  const [tell, shown] = [() => changed(root), new Set(/** @type {Tree[]} */ ([grant]))];
+  const notify = () => changed(root);
+  const shown = new Set(/** @type {Tree[]} */ ([grant]));
   const panels = {
-    "Dublin Core": inputs(root, DUBLIN_CORE, tell, shown),
-    AXInfo: inputs(root, AX_INFO, tell, shown),
+    "Dublin Core": inputs(root, DUBLIN_CORE, notify, shown),
+    AXInfo: inputs(root, AX_INFO, notify, shown),
     Rights: h(
       "div",
       "stack",
-      h("p", "soft small", "One and the same grant has to meet all of these."),
-      inputs(grant, OF_GRANT, tell, shown),
+      h("p", "soft small", "A single grant must meet all of these conditions."),
+      inputs(grant, GRANT_FIELDS, notify, shown),
     ),
   };
   if (!root.parts.includes(grant)) root.parts.push(grant);
@@ -60,6 +63,6 @@ export function formEditor(tree, changed) {
     "div",
     "stack",
     tabs("Kinds of field", panels),
-    hasMore && h("p", "soft small", "The query has further parts, which stay as they are. The tree shows them all."),
+    hasMore && h("p", "soft small", "The query has other conditions, which are kept. The tree shows them all."),
   );
 }

@@ -1,18 +1,18 @@
-// Beside the hits: values to narrow the search by, and the operator's saved queries.
+// The search page's sidebar: facets that narrow the search, and the operator's saved queries.
 
 import { get, post, remove } from "../api.js";
-import { fill, h, place } from "../dom.js";
+import { fill, h, pageUrl } from "../dom.js";
 import { count, label } from "../format.js";
-import { ask, button, failure, field, toast } from "../widgets.js";
+import { button, errorNotice, field, showDialog, toast } from "../widgets.js";
 
 const VALUES_SHOWN = 6;
 
-/** @param {Props} search @param {(test: string) => string} narrowed @returns {HTMLElement} */
+/** @param {Props} search @param {(condition: string) => string} narrowed @returns {HTMLElement} */
 export function facets(search, narrowed) {
   const box = h("div", "stack");
   const show = (/** @type {Facets} */ { facets: all, counted, truncated }) => {
-    const telling = all.filter(({ values }) => truncated || values.some(({ hits }) => hits < counted));
-    const lists = telling.map(({ field: name, values }) => {
+    const selective = all.filter(({ values }) => truncated || values.some(({ hits }) => hits < counted));
+    const lists = selective.map(({ field: name, values }) => {
       const links = values.map(({ value, hits, query }) =>
         h(
           "li",
@@ -23,7 +23,11 @@ export function facets(search, narrowed) {
       const list = h("ul", {}, links.slice(0, VALUES_SHOWN));
       const more = button(
         "More",
-        () => (fill(list, links), links[VALUES_SHOWN].querySelector("a")?.focus(), more.remove()),
+        () => {
+          fill(list, links);
+          links[VALUES_SHOWN].querySelector("a")?.focus();
+          more.remove();
+        },
         "plain small",
       );
       return h(
@@ -36,7 +40,7 @@ export function facets(search, narrowed) {
     });
     fill(box, lists, truncated && h("p", "soft small", `Counted among the first ${count(counted)} hits.`));
   };
-  post("facets", search).then(show, (error) => fill(box, failure(error)));
+  post("facets", search).then(show, (error) => fill(box, errorNotice(error)));
   return box;
 }
 
@@ -44,20 +48,24 @@ export function facets(search, narrowed) {
 export function savedQueries() {
   const element = h("div", "facet");
   const entry = (/** @type {SavedQuery} */ { name, query }) => {
-    const drop = button("×", async () => (await remove("saved-queries", { name }), load()), "plain");
-    drop.ariaLabel = `Forget ${name}`;
+    const deleteQuery = async () => {
+      await remove("saved-queries", { name });
+      await load();
+    };
+    const drop = button("×", deleteQuery, "plain");
+    drop.ariaLabel = `Delete ${name}`;
     return h(
       "li",
       {},
-      h("span", {}, h("a", { href: place(["search"], { q: query }), title: query }, h("span", {}, name)), drop),
+      h("span", {}, h("a", { href: pageUrl(["search"], { q: query }), title: query }, h("span", {}, name)), drop),
     );
   };
   const show = (/** @type {SavedQuery[]} */ all) =>
     fill(element, all.length > 0 && [h("h3", {}, "Saved queries"), h("ul", {}, all.map(entry))]);
-  const load = () => get("saved-queries").then(show, (error) => fill(element, failure(error)));
+  const load = () => get("saved-queries").then(show, (error) => fill(element, errorNotice(error)));
   const add = (/** @type {string} */ query) => {
     const name = h("input", { required: true, maxlength: 100, value: query.slice(0, 100) });
-    ask("Save this query", field("Name", name), "Save", async () => {
+    showDialog("Save this query", field("Name", name), "Save", async () => {
       await post("saved-queries", { name: name.value, query });
       toast("The query is saved");
       load();

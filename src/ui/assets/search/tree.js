@@ -1,7 +1,7 @@
-// The query as a tree of nested groups.
+// The tree view of a query, with nested groups of conditions.
 
 import { fill, h } from "../dom.js";
-import { AX_INFO, DUBLIN_CORE, OF_GRANT, OF_NODE, suggestions, testEditor } from "../fields.js";
+import { AX_INFO, DUBLIN_CORE, GRANT_FIELDS, NODE_FIELDS, conditionEditor, suggestions } from "../fields.js";
 import { button, select } from "../widgets.js";
 
 const KINDS = {
@@ -11,44 +11,54 @@ const KINDS = {
   grant: "One grant with all of these",
 };
 
-/** @returns {Test} */
+/** @returns {Condition} */
 const blank = () => ({ kind: "test", field: null, operator: "MATCH", value: "" });
 
-/** @param {Test} test @param {() => void} changed @param {Child} removal @returns {HTMLElement} */
-function testRow(test, changed, removal) {
-  const oninput = () => ((test.field = name.value.trim() || null), changed());
+/** @param {Condition} condition @param {() => void} changed @param {Child} removeButton @returns {HTMLElement} */
+function conditionRow(condition, changed, removeButton) {
+  const oninput = () => {
+    condition.field = name.value.trim() || null;
+    changed();
+  };
   const name = h("input", {
     class: "name",
     list: "fields",
-    value: test.field,
+    value: condition.field,
     placeholder: "any text field",
     "aria-label": "Field",
     oninput,
   });
-  return h("div", "test row", name, testEditor(test, "Value", changed), removal);
+  return h("div", "test row", name, conditionEditor(condition, "Value", changed), removeButton);
 }
 
-/** @param {Group} group @param {() => void} changed @param {Child} [removal] @returns {HTMLElement} */
-function groupBox(group, changed, removal) {
+/** @param {Group} group @param {() => void} changed @param {Child} [removeButton] @returns {HTMLElement} */
+function groupBox(group, changed, removeButton) {
   const item = (/** @type {Tree} */ part) => {
     const drop = button(
       "Remove",
       () => {
         group.parts.splice(group.parts.indexOf(part), 1);
-        made.remove();
+        element.remove();
         kind.focus();
         changed();
       },
       "plain small",
     );
-    const made = h("li", {}, part.kind === "test" ? testRow(part, changed, drop) : groupBox(part, changed, drop));
-    return made;
+    const element = h(
+      "li",
+      {},
+      part.kind === "test" ? conditionRow(part, changed, drop) : groupBox(part, changed, drop),
+    );
+    return element;
   };
   const add = (/** @type {Tree} */ part) => {
     group.parts.push(part);
     list.appendChild(item(part)).querySelector("input")?.focus();
   };
-  const onchange = () => ((group.kind = /** @type {Group["kind"]} */ (kind.value)), changed());
+  const onchange = () => {
+    group.kind = /** @type {Group["kind"]} */ (kind.value);
+    changed();
+  };
   const kind = select(KINDS, group.kind, { "aria-label": "Kind of group", onchange });
   const list = fill(h("ul", "stack tight"), group.parts.map(item));
   const nested = () => add({ kind: group.kind === "or" ? "and" : "or", parts: [blank()] });
@@ -59,9 +69,9 @@ function groupBox(group, changed, removal) {
       "div",
       "row",
       kind,
-      button("Add a test", () => add(blank()), "slim"),
+      button("Add a condition", () => add(blank()), "slim"),
       button("Add a group", nested, "slim"),
-      removal,
+      removeButton,
     ),
     list,
   );
@@ -76,6 +86,6 @@ export function treeEditor(tree, changed) {
     "div",
     {},
     groupBox(root, () => changed(root)),
-    suggestions([...DUBLIN_CORE, ...AX_INFO, ...OF_NODE, ...OF_GRANT]),
+    suggestions([...DUBLIN_CORE, ...AX_INFO, ...NODE_FIELDS, ...GRANT_FIELDS]),
   );
 }
