@@ -65,7 +65,7 @@ impl Searchable {
         let (mut indexer, is_rebuilding) =
             (self.indexer.clone().lock_owned().await, self.is_rebuilding.clone());
         let verify = move || {
-            if let Some(cause) = indexer.damage(trigger) {
+            if let Some(cause) = indexer.find_damage(trigger) {
                 tracing::warn!(%cause, "rebuilding the search index");
                 is_rebuilding.store(true, Ordering::SeqCst);
                 indexer.last_written = 0;
@@ -79,7 +79,7 @@ impl Searchable {
             return Ok(false);
         }
         indexer.delta.is_rebuilt = true;
-        let _scribe = self.apply_changes(indexer, false).await?;
+        let _indexer = self.apply_changes(indexer, false).await?;
         self.is_rebuilding.store(false, Ordering::SeqCst);
         Ok(true)
     }
@@ -87,7 +87,7 @@ impl Searchable {
 
 impl Indexer {
     /// Checks the index if a check is due, and describes the damage that it finds.
-    fn damage(&mut self, trigger: CheckTrigger) -> Option<String> {
+    fn find_damage(&mut self, trigger: CheckTrigger) -> Option<String> {
         let is_trusted = self.last_failure_check.is_some_and(|at| at.elapsed() < TRUSTED_FOR);
         let is_due =
             trigger == CheckTrigger::Request || trigger == CheckTrigger::Failure && !is_trusted;

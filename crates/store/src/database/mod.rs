@@ -10,7 +10,9 @@
 //! | [`rules`] | rules, their runs, and the events that they act on |
 //! | [`oai`] | datestamps and tombstones for OAI-PMH |
 //! | [`audit`] | the audit log |
-//! | [`members`], [`hubs`], [`saved_queries`] | what their names say |
+//! | [`members`] | the member register and invitations |
+//! | [`hubs`] | the hubs that the node has seen |
+//! | [`saved_queries`] | the operators' saved queries |
 //!
 //! The other modules concern the database as a whole.
 
@@ -32,12 +34,12 @@ pub mod transfers;
 
 use std::sync::Arc;
 
-use audit::AuditQueue;
 use axep_core::object::Axoid;
-use records::signers::Signers;
-use rules::events::Event;
 use tokio::sync::{broadcast, watch};
 
+use self::audit::AuditQueue;
+use self::records::signers::Signers;
+use self::rules::events::Event;
 use crate::error::StoreError;
 use crate::sql::{Pool, Sql, Transaction};
 

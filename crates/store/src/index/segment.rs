@@ -103,8 +103,10 @@ impl Segment {
         let hidden = if class == Class::Reader { Vec::new() } else { self.restricted()? };
         let mut stream = self.starting_with(&class.letter().to_string())?;
         while let Some((bytes, info)) = stream.next() {
-            if self.is_live(info, &hidden)? {
-                Term::read(class, bytes).into_iter().for_each(&mut each);
+            if self.is_live(info, &hidden)?
+                && let Some(term) = Term::read(class, bytes)
+            {
+                each(term);
             }
         }
         Ok(())

@@ -65,7 +65,7 @@ impl AuditThrottle {
             Some((_, count)) => *count += 1,
             None => {
                 self.repeats.insert(event.clone(), (time, 0));
-                self.enqueue(vec![CountedEvent { event: event, time, count: 1 }]);
+                self.enqueue(vec![CountedEvent { event, time, count: 1 }]);
             }
         }
         !self.waiting.is_empty()

@@ -9,7 +9,7 @@ use crate::sql::Sql;
 
 /// An object's current record, or its tombstone.
 #[derive(Clone, Debug, PartialEq, Eq)]
-// RENAME: OaiItem
+// RENAME: OaiListEntry
 pub struct Item {
     /// The id of the record or tombstone. Both come from one counter.
     pub id: i64,

@@ -185,7 +185,9 @@ impl Store {
             }
             Stretch::Above { mark, all } => {
                 let lowest = [&mark.to_be_bytes()[..], &[u8::MAX; 64]].concat();
-                sql.push(if all { "" } else { " AND seq = 0" });
+                if !all {
+                    sql.push(" AND seq = 0");
+                }
                 sql.push(" AND signature > ").push_bind(lowest).push(" ORDER BY signature")
             }
             Stretch::Latest { before } => {

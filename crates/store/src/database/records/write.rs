@@ -33,7 +33,7 @@ pub enum Keeping {
 }
 
 /// Entries of one publisher's log, which are added to the published collection atomically.
-// RENAME: LogBatch
+// RENAME: LogAppend
 pub struct Append<'a> {
     /// The publisher.
     pub member: &'a str,

@@ -291,7 +291,8 @@ async fn a_failed_or_dropped_transaction_changes_nothing_and_blocks_no_other() {
 
 #[tokio::test]
 async fn a_copy_has_every_row_and_goes_only_into_an_empty_database() {
-    let (fixture, owner) = (Fixture::with(Scratch::of(None)).await, Owner::default());
+    let fixture = Fixture::with(Scratch::of(None)).await;
+    let owner = Owner::default();
     fixture.append(1, 0, (1..=60).map(|n| version(&fixture.studio, "a", n)).collect()).await;
     fixture.store.hold(&content("a\0b")).await.unwrap();
     for n in 0..9 {

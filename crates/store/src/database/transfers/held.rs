@@ -28,6 +28,7 @@ pub struct HeldContent {
     pub stamps: Bytes,
     /// Where outsiders find peers for it, encoded by the caller. It is `None` unless outsiders may
     /// have the content.
+    // RENAME: peer_sources
     pub leads: Option<Bytes>,
 }
 

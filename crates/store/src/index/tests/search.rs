@@ -42,7 +42,9 @@ proptest! {
     ) {
         let (index, mut writer, _dir) = indexed(&records, batch);
         let (removed, live): (Vec<_>, Vec<_>) = (0..).zip(&records).partition(|(id, _)| id % 7 == 6);
-        removed.iter().for_each(|(id, _)| writer.remove(*id));
+        for (id, _) in removed {
+            writer.remove(id);
+        }
         writer.commit(0).unwrap();
         let mut selective = 0;
         for (query, order, limit) in &searches {

@@ -22,7 +22,9 @@ fn keys_of<'a>(records: impl IntoIterator<Item = &'a Record>) -> BTreeSet<u64> {
 
 fn summary_of(keys: &BTreeSet<u64>, capacity: usize) -> BloomFilter {
     let mut summary = BloomFilter::with_capacity(capacity);
-    keys.iter().for_each(|&key| _ = summary.insert(key));
+    for &key in keys {
+        summary.insert(key);
+    }
     BloomFilter::from_bytes(&summary.to_bytes()).unwrap()
 }
 
@@ -50,7 +52,9 @@ proptest! {
         let mut put = BTreeSet::new();
         writer.put(99, &records[0], |key| _ = put.insert(key)).unwrap();
         assert_eq!(put, keys_of(&records[..1]));
-        (0..99).step_by(5).for_each(|id| writer.remove(id));
+        for id in (0..99).step_by(5) {
+            writer.remove(id);
+        }
         writer.commit(0).unwrap();
         let live = records.iter().enumerate().filter(|(position, _)| position % 5 != 1);
         let mut keys = BTreeSet::new();

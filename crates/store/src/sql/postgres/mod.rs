@@ -82,7 +82,8 @@ impl Server {
     pub async fn read(self: &Arc<Self>, sql: Sql, each: RowSink<'_>) -> Result<u64, StoreError> {
         let mut is_fresh = false;
         loop {
-            let (mut pooled, mut has_begun) = (self.check_out(false, is_fresh).await?, false);
+            let mut pooled = self.check_out_reader(is_fresh).await?;
+            let mut has_begun = false;
             let mut tracked = |row: &_| {
                 has_begun = true;
                 each(row)
@@ -96,42 +97,47 @@ impl Server {
 
     /// Begins a transaction. If its connection turns out to be closed, it is retried once.
     pub async fn begin(self: &Arc<Self>, writes: bool) -> Result<Box<Transaction>, StoreError> {
-        match Transaction::begin(self.check_out(writes, false).await?).await {
-            Err(StoreError::Unreachable(_)) => {
-                Transaction::begin(self.check_out(writes, true).await?).await
+        let check_out = |is_fresh| async move {
+            if writes {
+                self.check_out_writer().await
+            } else {
+                self.check_out_reader(is_fresh).await
             }
+        };
+        match Transaction::begin(check_out(false).await?).await {
+            Err(StoreError::Unreachable(_)) => Transaction::begin(check_out(true).await?).await,
             begun => begun,
         }
     }
 
-    /// Checks out the writer's session or a reader's. With `is_fresh`, a reader gets a new
-    /// connection.
-    async fn check_out(
+    /// Checks out the writer's session, and reconnects it if needed.
+    async fn check_out_writer(self: &Arc<Self>) -> Result<PooledSession, StoreError> {
+        self.connector.check()?;
+        let mut outage = self.outage();
+        // The current writer may be waiting for the server's return, so an outage ends this wait.
+        let mut slot = loop {
+            tokio::select! {
+                slot = self.writer.clone().lock_owned() => break slot,
+                _ = outage.changed() => self.connector.check()?,
+            }
+        };
+        self.connector.check()?;
+        if slot.session.is_none() {
+            let is_first = slot.mark.is_none();
+            // Once the node is running, any failure to reconnect counts as an outage.
+            let outage = |cause: StoreError| StoreError::Unreachable(cause.to_string());
+            let connected = self.connect_writer(&mut slot).await;
+            connected.map_err(|cause| if is_first { cause } else { outage(cause) })?;
+        }
+        Ok(PooledSession::of_writer(self, slot))
+    }
+
+    /// Checks out a reader's session. With `is_fresh`, it is a new connection.
+    async fn check_out_reader(
         self: &Arc<Self>,
-        writes: bool,
         is_fresh: bool,
     ) -> Result<PooledSession, StoreError> {
         self.connector.check()?;
-        if writes {
-            let mut outage = self.outage();
-            // The current writer may be waiting for the server's return, so an outage ends this
-            // wait.
-            let mut slot = loop {
-                tokio::select! {
-                    slot = self.writer.clone().lock_owned() => break slot,
-                    _ = outage.changed() => self.connector.check()?,
-                }
-            };
-            self.connector.check()?;
-            if slot.session.is_none() {
-                let is_first = slot.mark.is_none();
-                // Once the node is running, any failure to reconnect counts as an outage.
-                let outage = |cause: StoreError| StoreError::Unreachable(cause.to_string());
-                let connected = self.connect_writer(&mut slot).await;
-                connected.map_err(|cause| if is_first { cause } else { outage(cause) })?;
-            }
-            return Ok(PooledSession::of_writer(self, slot));
-        }
         let permit = self.reader_permits.clone().acquire_owned().await.map_err(|_| closed())?;
         self.connector.check()?;
         if is_fresh {
