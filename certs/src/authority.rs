@@ -12,20 +12,22 @@ use rcgen::{
 };
 use time::OffsetDateTime;
 
-use crate::certificate::Contents;
+use crate::certificate::CertificateFields;
 use crate::files::{self, AUTHORITY_FILE};
 use crate::key::random;
 use crate::{Certificate, Error, Key, Member, Role, Trust, check_name};
 
 const KEY_FILE: &str = "authority-key.pem";
 
-/// A certificate starts this long ago, so that a peer whose clock is behind accepts it at once.
+/// A certificate is backdated by this much, so that a peer whose clock is behind accepts it at
+/// once.
 pub(crate) const CLOCK_SKEW: Duration = Duration::from_secs(60 * 60);
 
-/// Every member pins the authority, so its end would be the end of the network.
+/// Every member pins the authority's certificate, so its expiry would end the network.
 const AUTHORITY_VALIDITY: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
 
-/// Our requests have about 130 bytes. The rest is room for those made by other tools.
+/// The largest certificate request, in bytes. Those of axep have about 130; the rest is room for
+/// other tools' requests.
 const MAX_REQUEST: usize = 4096;
 
 /// A network's authority, with its private key.
@@ -41,8 +43,8 @@ impl Authority {
     pub fn create(network: &str) -> Result<Self, Error> {
         check_name(network)?;
         let key = Key::generate()?;
-        let mut params = fresh_params(network, AUTHORITY_VALIDITY)?;
-        // The space keeps this apart from every member's name.
+        let mut params = common_params(network, AUTHORITY_VALIDITY)?;
+        // The space keeps this name distinct from every member's name.
         params.distinguished_name.push(DnType::CommonName, "axep authority");
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
@@ -64,15 +66,15 @@ impl Authority {
         Self::from_parts(key, certificate).map_err(|error| error.in_file(path))
     }
 
-    /// Writes `authority.pem` and `authority-key.pem` (mode 0600) into `dir`, which is made if need
-    /// be. Refuses to replace the key of another authority, since nothing could bring it back.
+    /// Writes `authority.pem` and `authority-key.pem` (mode 0600) into `dir`, creating it if
+    /// needed. It refuses to replace the key of another authority, which could not be recovered.
     pub fn save(&self, dir: impl AsRef<Path>) -> Result<(), Error> {
         let dir = dir.as_ref();
         let key = self.key.to_pem();
         if Self::exists(dir) && files::load(&dir.join(KEY_FILE), Key::from_pem)?.to_pem() != key {
             return Err(Error::Occupied(dir.to_owned()));
         }
-        // The key goes last, so that `exists` is true only of a whole authority.
+        // The key is written last, so that `exists` is true only of a complete authority.
         files::save(dir, AUTHORITY_FILE, &self.certificate.to_pem(), false)?;
         files::save(dir, KEY_FILE, &key, true)
     }
@@ -93,7 +95,7 @@ impl Authority {
         validity: Duration,
     ) -> Result<Certificate, Error> {
         check_name(name)?;
-        let public_key = proven_key(request_der).ok_or(Error::BadRequest)?;
+        let public_key = verified_request_key(request_der).ok_or(Error::BadRequest)?;
         self.certify(&public_key, name, role, validity)
     }
 
@@ -104,18 +106,18 @@ impl Authority {
         certificate: &Certificate,
         validity: Duration,
     ) -> Result<Certificate, Error> {
-        let contents = Contents::read(certificate.der())?;
-        let Member { name, role, .. } = contents.member()?;
-        self.certify(&CertifiedKey(contents.public_key), &name, role, validity)
+        let fields = CertificateFields::read(certificate.der())?;
+        let Member { name, role, .. } = fields.member()?;
+        self.certify(&CertifiedKey(fields.public_key), &name, role, validity)
     }
 
-    /// A trust in this authority, without any revocation list yet.
+    /// Creates a [`Trust`] in this authority that has no revocation list yet.
     pub fn trust(&self) -> Result<Trust, Error> {
         Trust::new(self.certificate.der())
     }
 
-    /// Issues the list that follows the one in `trust`, and puts it in force there. It names all
-    /// that `trust` has seen revoked, and the certificates of `members`.
+    /// Issues the next revocation list, and makes it the current one in `trust`. It lists every
+    /// certificate that `trust` has seen revoked, and the certificates of `members`.
     ///
     /// Entries are never dropped, because a record outlives the certificate that signed it.
     pub fn revoke(
@@ -126,7 +128,7 @@ impl Authority {
     ) -> Result<(), Error> {
         let known: Vec<_> = {
             let lists = trust.0.lists.borrow();
-            lists.stray.iter().chain(&lists.held).cloned().collect()
+            lists.diverged.iter().chain(&lists.current).cloned().collect()
         };
         let now = SystemTime::now();
         let mut serials: BTreeMap<_, _> = members.iter().map(|m| (m.serial.clone(), now)).collect();
@@ -137,8 +139,8 @@ impl Authority {
             reason_code: None,
             invalidity_date: None,
         };
-        // With the time as its floor, the number rises even if the last list has been lost. No list
-        // is made in a microsecond, so the numbers never run ahead of the clock.
+        // The number is at least the current time, so it rises even if the last list was lost.
+        // Issuing a list takes over a microsecond, so numbers never run ahead of the clock.
         let micros = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
         let number =
             known.iter().map(|list| list.number().saturating_add(1)).fold(micros, u64::max);
@@ -166,7 +168,7 @@ impl Authority {
         role: Role,
         validity: Duration,
     ) -> Result<Certificate, Error> {
-        let mut params = fresh_params(&self.network, validity)?;
+        let mut params = common_params(&self.network, validity)?;
         params.distinguished_name.push(DnType::OrganizationalUnitName, role.as_str());
         params.distinguished_name.push(DnType::CommonName, name);
         params.is_ca = IsCa::ExplicitNoCa;
@@ -179,25 +181,25 @@ impl Authority {
     }
 
     fn from_parts(key: Key, certificate: Certificate) -> Result<Self, Error> {
-        let contents = Contents::read(certificate.der())?;
-        let network = contents.governed_network()?;
-        key.check_certified_by(&contents)?;
+        let fields = CertificateFields::read(certificate.der())?;
+        let network = fields.authority_network()?;
+        key.check_certified_by(&fields)?;
         Ok(Self { key, certificate, network })
     }
 }
 
 /// Whether a request is signed by the key that `cert` certifies.
 ///
-/// A node whose join succeeded but whose reply was lost can then be given the same certificate.
+/// This lets a node whose join succeeded, but whose reply was lost, get the same certificate again.
 pub fn same_key(cert: &Certificate, request_der: &[u8]) -> bool {
-    match (Contents::read(cert.der()), proven_key(request_der)) {
-        (Ok(contents), Some(key)) => key.der_bytes() == contents.public_key,
+    match (CertificateFields::read(cert.der()), verified_request_key(request_der)) {
+        (Ok(fields), Some(key)) => key.der_bytes() == fields.public_key,
         _ => false,
     }
 }
 
-/// The Ed25519 key of a request, if that key signed it.
-fn proven_key(request_der: &[u8]) -> Option<rcgen::PublicKey> {
+/// Returns the Ed25519 key of a request, if that key signed the request.
+fn verified_request_key(request_der: &[u8]) -> Option<rcgen::PublicKey> {
     if request_der.len() > MAX_REQUEST {
         return None;
     }
@@ -205,11 +207,12 @@ fn proven_key(request_der: &[u8]) -> Option<rcgen::PublicKey> {
     (key.algorithm() == &PKCS_ED25519 && key.der_bytes().len() == 32).then_some(key)
 }
 
-/// Sets what rcgen would otherwise fix: dates, and a serial that a revocation list can single out.
-fn fresh_params(network: &str, validity: Duration) -> Result<CertificateParams, Error> {
+/// The parameters that all certificates share: the dates, the network, and a random serial number
+/// by which a revocation list can name the certificate.
+fn common_params(network: &str, validity: Duration) -> Result<CertificateParams, Error> {
     let now = OffsetDateTime::now_utc();
     let mut serial = random::<16>()?;
-    // Positive and without a leading zero, so that DER keeps all sixteen bytes as they are.
+    // The serial is positive and has no leading zero, so that DER keeps all sixteen bytes.
     serial[0] = (serial[0] & 0x7f) | 0x40;
 
     let mut params = CertificateParams::default();

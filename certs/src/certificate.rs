@@ -24,12 +24,13 @@ pub(crate) fn pem(label: &str, der: &[u8]) -> String {
     format!("-----BEGIN {label}-----\n{lines}-----END {label}-----\n")
 }
 
-/// A certificate, cheap to clone. Holding one proves nothing: ask a [`Trust`](crate::Trust).
+/// A certificate, which is cheap to clone. It is not verified; use a [`Trust`](crate::Trust) for
+/// that.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Certificate(Arc<[u8]>);
 
 impl Certificate {
-    /// Wraps DER bytes without looking at them.
+    /// Wraps DER bytes without parsing them.
     pub fn from_der(der: impl Into<Vec<u8>>) -> Self {
         Self(der.into().into())
     }
@@ -43,7 +44,7 @@ impl Certificate {
     pub fn from_pem(pem: &str) -> Result<Self, Error> {
         let der =
             CertificateDer::from_pem_slice(pem.as_bytes()).map_err(|_| Error::BadCertificate)?;
-        Contents::read(&der)?;
+        CertificateFields::read(&der)?;
         Ok(Self::from_der(der.as_ref()))
     }
 
@@ -56,19 +57,20 @@ impl Certificate {
     pub fn all_in(pem: &str) -> Result<Vec<Self>, Error> {
         let read = |der: Result<CertificateDer, _>| {
             let der = der.or(Err(Error::BadCertificate))?;
-            Contents::read(&der).map(|_| Self::from_der(der.as_ref()))
+            CertificateFields::read(&der).map(|_| Self::from_der(der.as_ref()))
         };
         CertificateDer::pem_slice_iter(pem.as_bytes()).map(read).collect()
     }
 
-    /// The member that it claims to be for. This verifies nothing.
+    /// The member that the certificate claims to be for. This verifies nothing.
     pub fn member(&self) -> Result<Member, Error> {
-        Contents::read(self.der())?.member()
+        CertificateFields::read(self.der())?.member()
     }
 
-    /// Whether both are for one key.
+    /// Whether both certificates are for the same key.
     pub fn shares_key_with(&self, other: &Self) -> bool {
-        let key = |of: &Self| Contents::read(of.der()).ok().map(|contents| contents.public_key);
+        let key =
+            |of: &Self| CertificateFields::read(of.der()).ok().map(|fields| fields.public_key);
         key(self).is_some_and(|own| Some(own) == key(other))
     }
 
@@ -100,10 +102,10 @@ impl<'de> Deserialize<'de> for Certificate {
     }
 }
 
-/// What a certificate claims, before anyone has checked its signature.
-pub(crate) struct Contents {
+/// The fields of a certificate. Its signature has not been checked.
+pub(crate) struct CertificateFields {
     pub(crate) public_key: [u8; 32],
-    pub(crate) starts: SystemTime,
+    pub(crate) not_before: SystemTime,
     expires: SystemTime,
     serial: Vec<u8>,
     is_authority: bool,
@@ -112,7 +114,7 @@ pub(crate) struct Contents {
     network: Option<String>,
 }
 
-impl Contents {
+impl CertificateFields {
     pub(crate) fn read(der: &[u8]) -> Result<Self, Error> {
         let Ok(([], x509)) = x509_parser::parse_x509_certificate(der) else {
             return Err(Error::BadCertificate);
@@ -128,22 +130,22 @@ impl Contents {
                 .as_ref()
                 .try_into()
                 .or(Err(Error::BadCertificate))?,
-            starts: system_time(x509.validity().not_before).ok_or(Error::BadCertificate)?,
+            not_before: system_time(x509.validity().not_before).ok_or(Error::BadCertificate)?,
             expires: system_time(x509.validity().not_after).ok_or(Error::BadCertificate)?,
             serial: x509.raw_serial().to_vec(),
             is_authority: x509.is_ca(),
-            name: sole_name(subject.iter_common_name()),
-            role: sole_name(subject.iter_organizational_unit()),
-            network: sole_name(subject.iter_organization()),
+            name: single_name(subject.iter_common_name()),
+            role: single_name(subject.iter_organizational_unit()),
+            network: single_name(subject.iter_organization()),
         })
     }
 
-    /// The member that this describes. An authority is never one.
+    /// The member that the certificate describes. An authority is never a member.
     pub(crate) fn member(&self) -> Result<Member, Error> {
         let role = self.role.as_deref().and_then(|role| role.parse().ok());
         match (self.name.clone(), role, self.network.clone()) {
             (Some(name), Some(role), Some(network)) if !self.is_authority => {
-                let (issued, serial) = (self.starts + CLOCK_SKEW, self.serial.clone());
+                let (issued, serial) = (self.not_before + CLOCK_SKEW, self.serial.clone());
                 Ok(Member { name, role, network, issued, expires: self.expires, serial })
             }
             _ => Err(Error::NotMember),
@@ -151,8 +153,11 @@ impl Contents {
     }
 
     /// The network of which this is the authority.
-    pub(crate) fn governed_network(&self) -> Result<String, Error> {
-        self.network.clone().filter(|_| self.is_authority).ok_or(Error::NotAuthority)
+    pub(crate) fn authority_network(&self) -> Result<String, Error> {
+        match &self.network {
+            Some(network) if self.is_authority => Ok(network.clone()),
+            _ => Err(Error::NotAuthority),
+        }
     }
 }
 
@@ -160,8 +165,9 @@ pub(crate) fn system_time(time: ASN1Time) -> Option<SystemTime> {
     UNIX_EPOCH.checked_add(Duration::from_secs(time.timestamp().try_into().ok()?))
 }
 
-/// A repeated attribute counts as none, since two readers might each pick a different value.
-fn sole_name<'a, 'der: 'a>(
+/// Reads an attribute that must be a valid name. A repeated attribute counts as missing, because
+/// two readers might each pick a different value.
+fn single_name<'a, 'der: 'a>(
     mut values: impl Iterator<Item = &'a AttributeTypeAndValue<'der>>,
 ) -> Option<String> {
     let name = values.next()?.as_str().ok()?;

@@ -1,11 +1,11 @@
-//! What can go wrong with keys, certificates and invitations.
+//! The error type for keys, certificates and invitations.
 
 use std::io;
 use std::path::PathBuf;
 
 use crate::NameError;
 
-/// A failure. Each message is complete: it includes its cause and says what to do next.
+/// An error. Each message is complete: it includes its cause and says what to do next.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -16,9 +16,9 @@ pub enum Error {
     #[error("{0:?} is not a role; use hub, leaf or consumer")]
     Role(String),
     /// The text is not `HOST:PORT`.
-    #[error("{0:?} is not an address that others can dial; write it as HOST:PORT")]
+    #[error("{0:?} is not an address that others can connect to; write it as HOST:PORT")]
     Address(String),
-    /// A certificate or invitation would outlast what a date can express.
+    /// A certificate or invitation would expire after the latest date that can be expressed.
     #[error("that lifetime ends after the year 9999; choose a shorter one")]
     Lifetime,
     /// A file could not be read.
@@ -29,7 +29,7 @@ pub enum Error {
     Read {
         /// The file.
         path: PathBuf,
-        /// What the system said.
+        /// The underlying error.
         cause: io::Error,
     },
     /// A file or folder could not be written.
@@ -37,10 +37,10 @@ pub enum Error {
     Write {
         /// The file or folder.
         path: PathBuf,
-        /// What the system said.
+        /// The underlying error.
         cause: io::Error,
     },
-    /// A file was read, but what it holds is unusable.
+    /// A file was read, but its contents are unusable.
     #[error("cannot use {path}: {cause}")]
     Content {
         /// The file.
@@ -78,27 +78,27 @@ pub enum Error {
     /// The certificate of this member is on the revocation list.
     #[error("this certificate of {0} has been revoked; it needs a new key and a new admission")]
     Revoked(String),
-    /// A certificate cannot take the place of the one in use, for this reason.
+    /// A certificate cannot replace the one in use, for this reason.
     #[error("the certificate cannot replace the one in use, since it {0}; ask for another")]
     NoSuccessor(&'static str),
     /// The bytes are not a revocation list.
     #[error("this is not an X.509 revocation list; copy revocations.pem from another member")]
     BadList,
     /// A revocation list is over [`MAX_LIST_BYTES`](crate::MAX_LIST_BYTES).
-    #[error("a revocation list cannot be longer than 1 MiB; found a new network")]
+    #[error("a revocation list cannot be longer than 1 MiB; create a new network")]
     LongList,
     /// A revocation list was not signed by the authority.
     #[error("the revocation list is not signed by this network's authority; use one that is")]
     ForeignList,
-    /// A revocation list is not newer than the one in force.
-    #[error("the revocation list {offered} is not newer than {held}, which is in force; keep that")]
+    /// A revocation list is not newer than the current one.
+    #[error("the revocation list {offered} is not newer than the current list {held}; keep that")]
     OlderList {
-        /// Its number.
+        /// The number of the offered list.
         offered: u64,
-        /// The number of the one in force.
+        /// The number of the current list.
         held: u64,
     },
-    /// A newer revocation list would let a revoked member in again.
+    /// A newer revocation list would readmit a revoked member.
     #[error(
         "the revocation list leaves out certificates that are revoked already; give the authority \
          this node's revocations.pem, and have it issue another"
@@ -107,7 +107,7 @@ pub enum Error {
     /// The text does not begin as an invitation does.
     #[error("this is not an invitation; paste the line starting `axep1-` that `axep invite` gave")]
     NotInvitation,
-    /// An invitation was changed or cut on its way.
+    /// An invitation was altered or truncated.
     #[error("the invitation is damaged or cut short; copy the whole line again")]
     DamagedInvitation,
     /// The cryptographic library failed for a reason that no input explains.

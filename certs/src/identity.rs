@@ -5,35 +5,37 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use rustls::{ClientConfig, ServerConfig};
 
-use crate::certificate::Contents;
+use crate::certificate::CertificateFields;
 use crate::files::{self, AUTHORITY_FILE};
 use crate::{Certificate, Error, Key, Member, Trust, tls};
 
 const KEY_FILE: &str = "key.pem";
 const CERTIFICATE_FILE: &str = "certificate.pem";
 
-/// Keeps the signature on a renewal request from being taken for any other.
+/// The prefix of the signed bytes in a renewal request, so that its signature is valid for nothing
+/// else.
 pub(crate) const RENEWAL_CONTEXT: &[u8] = b"axep renewal 1\0";
 
-/// All that a node needs to prove who it is and to check others. Cheap to clone.
+/// Everything that a node needs to authenticate itself and others. It is cheap to clone.
 #[derive(Clone, Debug)]
-pub struct Identity(Arc<Parts>);
+pub struct Identity(Arc<Inner>);
 
 #[derive(Debug)]
-struct Parts {
+struct Inner {
     key: Key,
-    first: Term,
+    first: CertificateVersion,
     renewing: Mutex<()>,
     authority: Certificate,
     trust: Trust,
 }
 
-/// A certificate, and the one that has replaced it. None is freed, so each can be lent out.
+/// A certificate, linked to the one that has replaced it. Old ones are never freed, so that
+/// references to them stay valid.
 #[derive(Debug)]
-struct Term {
+struct CertificateVersion {
     certificate: Certificate,
     member: Member,
-    next: OnceLock<Box<Term>>,
+    next: OnceLock<Box<CertificateVersion>>,
 }
 
 impl Identity {
@@ -44,9 +46,9 @@ impl Identity {
     pub fn new(key: Key, certificate: Certificate, authority: Certificate) -> Result<Self, Error> {
         let trust = Trust::new(authority.der())?;
         let member = trust.verify_signer(&certificate)?.member().clone();
-        key.check_certified_by(&Contents::read(certificate.der())?)?;
-        let first = Term { certificate, member, next: OnceLock::new() };
-        Ok(Self(Arc::new(Parts { key, first, renewing: Mutex::default(), authority, trust })))
+        key.check_certified_by(&CertificateFields::read(certificate.der())?)?;
+        let first = CertificateVersion { certificate, member, next: OnceLock::new() };
+        Ok(Self(Arc::new(Inner { key, first, renewing: Mutex::default(), authority, trust })))
     }
 
     /// Reads `key.pem`, `certificate.pem` and `authority.pem` from `dir`, and `revocations.pem` if it
@@ -65,7 +67,7 @@ impl Identity {
     }
 
     /// Writes `key.pem` (mode 0600), `authority.pem`, any `revocations.pem` and, last,
-    /// `certificate.pem` into `dir`, which is made if need be.
+    /// `certificate.pem` into `dir`, creating it if needed.
     pub fn save(&self, dir: impl AsRef<Path>) -> Result<(), Error> {
         let dir = dir.as_ref();
         files::save(dir, KEY_FILE, &self.0.key.to_pem(), true)?;
@@ -74,7 +76,8 @@ impl Identity {
         files::save(dir, CERTIFICATE_FILE, &self.certificate().to_pem(), false)
     }
 
-    /// Asks for the next certificate: a signature over the present one, and then that.
+    /// Builds a request for renewal: a signature over the current certificate, followed by that
+    /// certificate.
     pub fn renewal_request(&self) -> Vec<u8> {
         let der = self.certificate().der();
         [&self.sign(&[RENEWAL_CONTEXT, der].concat()), der].concat()
@@ -83,39 +86,41 @@ impl Identity {
     /// Writes a later certificate for the same key, name and role into `dir`. From then on every
     /// clone and every TLS configuration of this identity uses it.
     pub fn renew(&self, certificate: Certificate, dir: impl AsRef<Path>) -> Result<(), Error> {
-        let _turn = self.0.renewing.lock().unwrap_or_else(PoisonError::into_inner);
-        let (term, member) =
-            (self.term(), self.trust().verify_signer(&certificate)?.member().clone());
-        if !certificate.shares_key_with(&term.certificate) {
+        let _guard = self.0.renewing.lock().unwrap_or_else(PoisonError::into_inner);
+        let (latest, member) =
+            (self.latest(), self.trust().verify_signer(&certificate)?.member().clone());
+        if !certificate.shares_key_with(&latest.certificate) {
             return Err(Error::NoSuccessor("is for another key"));
         }
-        if (&member.name, member.role) != (&term.member.name, term.member.role) {
+        if (&member.name, member.role) != (&latest.member.name, latest.member.role) {
             return Err(Error::NoSuccessor("has another name or role"));
         }
-        if (member.issued, member.expires) <= (term.member.issued, term.member.expires) {
+        if (member.issued, member.expires) <= (latest.member.issued, latest.member.expires) {
             return Err(Error::NoSuccessor("is not newer"));
         }
         files::save(dir.as_ref(), CERTIFICATE_FILE, &certificate.to_pem(), false)?;
-        term.next.get_or_init(|| Box::new(Term { certificate, member, next: OnceLock::new() }));
+        latest.next.get_or_init(|| {
+            Box::new(CertificateVersion { certificate, member, next: OnceLock::new() })
+        });
         Ok(())
     }
 
-    fn term(&self) -> &Term {
-        let mut term = &self.0.first;
-        while let Some(next) = term.next.get() {
-            term = next;
+    fn latest(&self) -> &CertificateVersion {
+        let mut latest = &self.0.first;
+        while let Some(next) = latest.next.get() {
+            latest = next;
         }
-        term
+        latest
     }
 
-    /// Who this is.
+    /// The member that this identity belongs to.
     pub fn member(&self) -> &Member {
-        &self.term().member
+        &self.latest().member
     }
 
     /// This member's newest certificate.
     pub fn certificate(&self) -> &Certificate {
-        &self.term().certificate
+        &self.latest().certificate
     }
 
     /// The authority's certificate.
@@ -123,7 +128,7 @@ impl Identity {
         &self.0.authority
     }
 
-    /// Checks other members' certificates.
+    /// The [`Trust`] that checks other members' certificates.
     pub fn trust(&self) -> &Trust {
         &self.0.trust
     }
@@ -136,12 +141,13 @@ impl Identity {
         self.0.key.sign(message)
     }
 
-    /// TLS for accepting members, over TCP or QUIC. A client must show a current certificate.
+    /// The TLS configuration for accepting members, over TCP or QUIC. A client must present a
+    /// current certificate.
     pub fn server_config(&self, alpn: &[&[u8]]) -> Result<ServerConfig, Error> {
         tls::member_server(self, alpn)
     }
 
-    /// TLS for dialling members, over TCP or QUIC.
+    /// The TLS configuration for connecting to members, over TCP or QUIC.
     ///
     /// Any current member is accepted under any host name. To learn which one answered, use
     /// [`Member::of_peer`].
@@ -149,10 +155,10 @@ impl Identity {
         tls::member_client(self, alpn)
     }
 
-    /// TLS for accepting those who hold an [`Invitation`](crate::Invitation), under
+    /// The TLS configuration for accepting holders of an [`Invitation`](crate::Invitation), under
     /// [`JOIN_ALPN`](crate::JOIN_ALPN).
     ///
-    /// It asks for no certificate, so serve nothing but joining on such a connection.
+    /// It asks for no client certificate, so serve nothing but joining on such a connection.
     pub fn joining_server_config(&self) -> Result<ServerConfig, Error> {
         tls::joining_server(self)
     }

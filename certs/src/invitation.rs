@@ -1,4 +1,4 @@
-//! Invitations: one line that tells a newcomer where to join, whom to trust and what to say.
+//! Invitations: one line with the address to join at, the authority to trust, and a secret.
 //!
 //! The line is `axep1-` and then, in lower-case base32 without padding:
 //!
@@ -7,7 +7,7 @@
 //! | 32 | the authority's fingerprint |
 //! | 32 | the secret |
 //! | 8 | the expiry in seconds since 1970, big-endian |
-//! | any | network, name, role, address and issuer, parted by spaces; further words are ignored |
+//! | any | network, name, role, address and issuer, separated by spaces; further words are ignored |
 //! | 4 | the start of the SHA-256 of all the above |
 
 use std::fmt;
@@ -31,13 +31,13 @@ const LATEST_EXPIRY: u64 = 253_402_300_799;
 /// The longest DNS name, a colon and a port.
 const MAX_ADDRESS: usize = 253 + 6;
 
-/// What shells, chat and mail programs put around a pasted line or before its parts.
-/// The last three are invisible: a byte-order mark, and two that allow a line to break.
+/// The characters that shells, chat and mail programs put around a pasted line or before its parts.
+/// The last three are invisible: a byte-order mark, a zero-width space and a soft hyphen.
 const WRAPPING: &[char] =
     &['\'', '"', '`', '‘', '’', '“', '”', '<', '>', '\u{feff}', '\u{200b}', '\u{ad}'];
 
-/// Leave to join a network under one name and role. Whoever holds it can use it, so send it
-/// privately. The issuer enforces the expiry and that it is used once.
+/// Permission to join a network under one name and role. Whoever holds it can use it, so send it
+/// privately. The issuer enforces its expiry and that it is used only once.
 #[derive(Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Invitation {
@@ -53,9 +53,9 @@ pub struct Invitation {
     pub issuer: String,
     /// The fingerprint of the authority's certificate.
     pub authority: [u8; 32],
-    /// Shown to the issuer as proof of being invited.
+    /// The secret that proves to the issuer that the holder is invited.
     pub secret: [u8; 32],
-    /// When it stops working, in whole seconds.
+    /// When it expires, in whole seconds.
     pub expires: SystemTime,
 }
 
@@ -85,15 +85,16 @@ impl Invitation {
         })
     }
 
-    /// SHA-256 of the secret. The issuer stores this, so that its database admits nobody.
+    /// SHA-256 of the secret. The issuer stores only this, so that a stolen database admits nobody.
     pub fn secret_digest(&self) -> [u8; 32] {
         Sha256::digest(self.secret).into()
     }
 
-    /// TLS for joining, under [`JOIN_ALPN`](crate::JOIN_ALPN) and without a client certificate.
+    /// The TLS configuration for joining, under [`JOIN_ALPN`](crate::JOIN_ALPN) and without a
+    /// client certificate.
     ///
     /// It accepts only the issuer, certified by the pinned authority, so that not even another
-    /// member can collect the secret.
+    /// member can obtain the secret.
     pub fn client_config(&self) -> Result<ClientConfig, Error> {
         tls::joining_client(self.authority, &self.issuer)
     }
@@ -167,7 +168,10 @@ fn unix_seconds(time: SystemTime) -> u64 {
 }
 
 fn expiry(seconds: u64) -> Option<SystemTime> {
-    UNIX_EPOCH.checked_add(Duration::from_secs(seconds)).filter(|_| seconds <= LATEST_EXPIRY)
+    if seconds > LATEST_EXPIRY {
+        return None;
+    }
+    UNIX_EPOCH.checked_add(Duration::from_secs(seconds))
 }
 
 /// Whether the text is shaped like `HOST:PORT`, and so is safe to print and to put in a URL.

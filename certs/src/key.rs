@@ -9,20 +9,20 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateSigningRequestDer, PrivateKeyDer, PrivatePkcs8KeyDer};
 
 use crate::Error;
-use crate::certificate::{Contents, pem};
+use crate::certificate::{CertificateFields, pem};
 
 /// An Ed25519 private key, cheap to clone.
 #[derive(Clone)]
-pub struct Key(Arc<Forms>);
+pub struct Key(Arc<ParsedKey>);
 
 /// One key, parsed once for each library that signs with it.
-struct Forms {
+struct ParsedKey {
     certificates: KeyPair,
     messages: Ed25519KeyPair,
 }
 
 impl Key {
-    /// Makes a key from the system's randomness.
+    /// Generates a key from the system's randomness.
     pub fn generate() -> Result<Self, Error> {
         // Version 1 of PKCS #8 is the one that every OpenSSL reads.
         let pkcs8 = Ed25519KeyPair::generate().and_then(|pair| pair.to_pkcs8v1());
@@ -41,7 +41,8 @@ impl Key {
         self.pair().serialize_pem()
     }
 
-    /// A PKCS #10 request in DER. It holds the public key alone: the authority chooses the rest.
+    /// A PKCS #10 request in DER. It holds only the public key, because the authority chooses the
+    /// rest.
     pub fn request(&self) -> Result<Vec<u8>, Error> {
         let mut params = CertificateParams::default();
         params.distinguished_name = DistinguishedName::new();
@@ -53,7 +54,7 @@ impl Key {
         let messages = Ed25519KeyPair::from_pkcs8(der.secret_pkcs8_der());
         match (certificates, messages) {
             (Ok(certificates), Ok(messages)) => {
-                Ok(Self(Arc::new(Forms { certificates, messages })))
+                Ok(Self(Arc::new(ParsedKey { certificates, messages })))
             }
             _ => Err(Error::BadKey),
         }
@@ -71,8 +72,8 @@ impl Key {
         PrivatePkcs8KeyDer::from(self.pair().serialize_der()).into()
     }
 
-    pub(crate) fn check_certified_by(&self, contents: &Contents) -> Result<(), Error> {
-        if self.pair().public_key_raw() == contents.public_key {
+    pub(crate) fn check_certified_by(&self, fields: &CertificateFields) -> Result<(), Error> {
+        if self.pair().public_key_raw() == fields.public_key {
             Ok(())
         } else {
             Err(Error::OtherKey)
@@ -97,7 +98,7 @@ pub fn request_from_pem(pem: &str) -> Result<Vec<u8>, Error> {
     der.map(|der| der.to_vec()).or(Err(Error::NotRequest))
 }
 
-/// Bytes that nobody can guess.
+/// Returns cryptographically secure random bytes.
 pub(crate) fn random<const N: usize>() -> Result<[u8; N], Error> {
     let mut bytes = [0; N];
     aws_lc_rs::rand::fill(&mut bytes).map_err(Error::crypto)?;

@@ -25,6 +25,7 @@
 
 mod authority;
 mod certificate;
+mod current_list;
 mod error;
 mod files;
 mod identity;
@@ -32,12 +33,12 @@ mod invitation;
 mod key;
 mod member;
 mod revocations;
-mod standing;
 mod tls;
 mod trust;
 
 pub use authority::{Authority, same_key};
 pub use certificate::Certificate;
+pub use current_list::{Changes, REVOCATIONS_FILE};
 pub use error::Error;
 pub use files::write_atomically;
 pub use identity::Identity;
@@ -45,6 +46,5 @@ pub use invitation::Invitation;
 pub use key::{Key, request_from_pem, request_to_pem};
 pub use member::{Member, NameError, Role, check_name};
 pub use revocations::{MAX_LIST_BYTES, Revocations};
-pub use standing::{Changes, REVOCATIONS_FILE};
 pub use tls::JOIN_ALPN;
 pub use trust::{Signer, Trust};

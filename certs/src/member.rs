@@ -8,9 +8,9 @@ use rustls::pki_types::CertificateDer;
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
-use crate::certificate::Contents;
+use crate::certificate::CertificateFields;
 
-/// The length of a DNS label, which is also within X.509's bound of 64 on a common name.
+/// The longest name. It is that of a DNS label, and within X.509's limit of 64 for a common name.
 const MAX_NAME: usize = 63;
 
 /// What a member may do.
@@ -20,7 +20,7 @@ const MAX_NAME: usize = 63;
 pub enum Role {
     /// Accepts links, holds its leaves' records, answers queries and publishes.
     Hub,
-    /// Dials out to hubs, publishes and searches.
+    /// Connects to hubs, publishes and searches.
     Leaf,
     /// A leaf that may not publish.
     Consumer,
@@ -62,13 +62,13 @@ impl FromStr for Role {
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum NameError {
-    /// It has this many characters: none, or too many.
+    /// The name has this many characters, which is none or too many.
     #[error("a name cannot have {0} characters; choose one of 1 to 63")]
     Length(usize),
-    /// It holds this character.
+    /// The name contains this character.
     #[error("a name cannot contain {0:?}; use only a-z, 0-9, '-', '_' and '.'")]
     Character(char),
-    /// It starts with this punctuation mark.
+    /// The name starts with this punctuation mark.
     #[error("a name cannot start with {0:?}; start it with a letter or a digit")]
     Start(char),
 }
@@ -100,24 +100,24 @@ pub struct Member {
     pub network: String,
     /// When the certificate was issued.
     pub issued: SystemTime,
-    /// When the certificate ends.
+    /// When the certificate expires.
     pub expires: SystemTime,
     /// The certificate's serial number, by which a revocation list names it.
     pub serial: Vec<u8>,
 }
 
 impl Member {
-    /// How long the certificate lasts in all.
+    /// The certificate's total validity period.
     pub fn validity(&self) -> Duration {
         self.expires.duration_since(self.issued).unwrap_or_default()
     }
 
-    /// From when on the certificate is renewed: the middle of its life.
+    /// The time from which the certificate is renewed, which is halfway through its validity.
     pub fn renewal_due(&self) -> SystemTime {
         self.expires - self.validity() / 2
     }
 
-    /// How long to wait after a renewal has failed: a hundredth of the life, and an hour at most.
+    /// The delay after a failed renewal: a hundredth of the validity, between 250 ms and an hour.
     pub fn renewal_pause(&self) -> Duration {
         (self.validity() / 100).clamp(Duration::from_millis(250), Duration::from_secs(3600))
     }
@@ -127,6 +127,6 @@ impl Member {
     /// This verifies nothing: the chain must come from a finished handshake that used one of this
     /// crate's TLS configurations.
     pub fn of_peer(chain: &[CertificateDer<'_>]) -> Result<Self, Error> {
-        Contents::read(chain.first().ok_or(Error::NotMember)?)?.member()
+        CertificateFields::read(chain.first().ok_or(Error::NotMember)?)?.member()
     }
 }

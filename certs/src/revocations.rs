@@ -12,10 +12,10 @@ use rustls::pki_types::pem::PemObject;
 use crate::certificate::{pem, system_time};
 use crate::{Certificate, Error, Member};
 
-/// Room for some 29,000 certificates.
+/// The largest revocation list, in bytes. It has room for about 29,000 certificates.
 pub const MAX_LIST_BYTES: usize = 1 << 20;
 
-/// A list whose signature has been checked by a [`Trust`](crate::Trust). Cheap to clone.
+/// A revocation list whose signature a [`Trust`](crate::Trust) has checked. It is cheap to clone.
 #[derive(Clone)]
 pub struct Revocations(Arc<List>);
 
@@ -69,7 +69,7 @@ impl Revocations {
         pem("X509 CRL", self.der())
     }
 
-    /// Rises with every list that the authority issues.
+    /// The CRL number, which rises with every list that the authority issues.
     pub fn number(&self) -> u64 {
         self.0.number
     }
@@ -79,22 +79,22 @@ impl Revocations {
         self.0.issued
     }
 
-    /// When the next one is due. This one stays in force until that has come.
+    /// When the next list is due. This one stays in effect until a newer one arrives.
     pub fn expires(&self) -> SystemTime {
         self.0.expires
     }
 
-    /// How many certificates it names.
+    /// The number of revoked certificates.
     pub fn count(&self) -> usize {
         self.0.serials.len()
     }
 
-    /// Whether it names the certificate with this serial number.
+    /// Whether the certificate with this serial number is revoked.
     pub fn names(&self, serial: &[u8]) -> bool {
         self.0.serials.contains_key(serial)
     }
 
-    /// Whether it names this certificate.
+    /// Whether this certificate is revoked.
     pub fn names_certificate(&self, certificate: &Certificate) -> bool {
         certificate.member().is_ok_and(|member| self.names(&member.serial))
     }
@@ -104,13 +104,13 @@ impl Revocations {
         self.0.serials.get(&member.serial).copied()
     }
 
-    /// Whether it names all that `other` does.
+    /// Whether this list revokes every certificate that `other` does.
     pub(crate) fn covers(&self, other: &Self) -> bool {
         other.0.serials.keys().all(|serial| self.names(serial))
     }
 
-    /// Whether it would take the place of `other`.
-    pub(crate) fn outdoes(&self, other: &Self) -> bool {
+    /// Whether this list would replace `other`.
+    pub(crate) fn supersedes(&self, other: &Self) -> bool {
         self.number() > other.number() && self.covers(other)
     }
 

@@ -31,12 +31,12 @@ static ED25519_ONLY: WebPkiSupportedAlgorithms = WebPkiSupportedAlgorithms {
 
 pub(crate) fn member_server(own: &Identity, alpn: &[&[u8]]) -> Result<ServerConfig, Error> {
     let verifier = Arc::new(ClientVerifier(own.trust().clone()));
-    server(Shown::new(own, None)?, verifier, alpn)
+    server(OwnCertResolver::new(own, None)?, verifier, alpn)
 }
 
 pub(crate) fn joining_server(own: &Identity) -> Result<ServerConfig, Error> {
-    let shown = Shown::new(own, Some(own.authority().to_rustls()))?;
-    server(shown, Arc::new(NoClientAuth), &[JOIN_ALPN])
+    let resolver = OwnCertResolver::new(own, Some(own.authority().to_rustls()))?;
+    server(resolver, Arc::new(NoClientAuth), &[JOIN_ALPN])
 }
 
 pub(crate) fn member_client(own: &Identity, alpn: &[&[u8]]) -> Result<ClientConfig, Error> {
@@ -47,13 +47,13 @@ pub(crate) fn joining_client(authority: [u8; 32], issuer: &str) -> Result<Client
     client(None, ServerVerifier::Issuer { authority, name: issuer.to_owned() }, &[JOIN_ALPN])
 }
 
-/// Named here, so that nothing depends on what else in the process has installed a default.
+/// The provider is chosen explicitly, so that a process-wide default makes no difference.
 fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::aws_lc_rs::default_provider())
 }
 
 fn server(
-    shown: Arc<Shown>,
+    resolver: Arc<OwnCertResolver>,
     verifier: Arc<dyn ClientCertVerifier>,
     alpn: &[&[u8]],
 ) -> Result<ServerConfig, Error> {
@@ -61,7 +61,7 @@ fn server(
         .with_protocol_versions(&[&TLS13])
         .map_err(Error::crypto)?
         .with_client_cert_verifier(verifier)
-        .with_cert_resolver(shown);
+        .with_cert_resolver(resolver);
     config.alpn_protocols = alpn.iter().map(|name| name.to_vec()).collect();
     config.session_storage = Arc::new(NoServerSessionStorage {});
     config.send_tls13_tickets = 0;
@@ -79,7 +79,7 @@ fn client(
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(verifier));
     let mut config = match own {
-        Some(own) => builder.with_client_cert_resolver(Shown::new(own, None)?),
+        Some(own) => builder.with_client_cert_resolver(OwnCertResolver::new(own, None)?),
         None => builder.with_no_client_auth(),
     };
     config.alpn_protocols = alpn.iter().map(|name| name.to_vec()).collect();
@@ -87,35 +87,36 @@ fn client(
     Ok(config)
 }
 
-/// The chain that this side shows. It is looked up for each handshake, so a renewal counts at once.
+/// Resolves this side's certificate chain. It is looked up for each handshake, so a renewal takes
+/// effect at once.
 #[derive(Debug)]
-struct Shown {
+struct OwnCertResolver {
     own: Identity,
     authority: Option<CertificateDer<'static>>,
     key: Arc<dyn SigningKey>,
 }
 
-impl Shown {
+impl OwnCertResolver {
     fn new(own: &Identity, authority: Option<CertificateDer<'static>>) -> Result<Arc<Self>, Error> {
         let key = provider().key_provider.load_private_key(own.key().to_rustls());
         Ok(Arc::new(Self { own: own.clone(), authority, key: key.map_err(Error::crypto)? }))
     }
 
-    fn now(&self) -> Arc<CertifiedKey> {
+    fn current_chain(&self) -> Arc<CertifiedKey> {
         let chain = [self.own.certificate().to_rustls()].into_iter().chain(self.authority.clone());
         Arc::new(CertifiedKey::new(chain.collect(), self.key.clone()))
     }
 }
 
-impl ResolvesServerCert for Shown {
+impl ResolvesServerCert for OwnCertResolver {
     fn resolve(&self, _hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        Some(self.now())
+        Some(self.current_chain())
     }
 }
 
-impl ResolvesClientCert for Shown {
+impl ResolvesClientCert for OwnCertResolver {
     fn resolve(&self, _hints: &[&[u8]], _: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
-        Some(self.now())
+        Some(self.current_chain())
     }
 
     fn has_certs(&self) -> bool {
@@ -123,7 +124,7 @@ impl ResolvesClientCert for Shown {
     }
 }
 
-/// The servers that a client will talk to.
+/// Decides which servers a client accepts.
 #[derive(Debug)]
 enum ServerVerifier {
     /// Any member.
@@ -182,7 +183,7 @@ impl ServerCertVerifier for ServerVerifier {
     }
 }
 
-/// Admits any member, and nobody without a certificate.
+/// Accepts any member, and rejects a client without a certificate.
 #[derive(Debug)]
 struct ClientVerifier(Trust);
 

@@ -9,12 +9,12 @@ use rustls::pki_types::{CertificateDer, TrustAnchor, UnixTime};
 use tokio::sync::watch;
 use webpki::{EndEntityCert, KeyUsage};
 
-use crate::certificate::Contents;
+use crate::certificate::CertificateFields;
+use crate::current_list::Lists;
 use crate::identity::RENEWAL_CONTEXT;
-use crate::standing::Lists;
 use crate::{Certificate, Error, Member};
 
-/// Tells a network's members from everyone else. Cheap to clone.
+/// Verifies that certificates belong to a network's members. It is cheap to clone.
 #[derive(Clone, Debug)]
 pub struct Trust(pub(crate) Arc<Root>);
 
@@ -29,21 +29,26 @@ pub(crate) struct Root {
 
 impl Trust {
     pub(crate) fn new(authority: &[u8]) -> Result<Self, Error> {
-        let contents = Contents::read(authority)?;
-        let (network, public_key) = (contents.governed_network()?, contents.public_key);
+        let fields = CertificateFields::read(authority)?;
+        let (network, public_key) = (fields.authority_network()?, fields.public_key);
         let der = CertificateDer::from(authority);
         let anchor = webpki::anchor_from_trusted_cert(&der).or(Err(Error::NotAuthority))?;
-        let (anchor, (lists, saving)) = (anchor.to_owned(), Default::default());
-        Ok(Self(Arc::new(Root { anchor, network, public_key, lists, saving })))
+        Ok(Self(Arc::new(Root {
+            anchor: anchor.to_owned(),
+            network,
+            public_key,
+            lists: watch::Sender::default(),
+            saving: Mutex::default(),
+        })))
     }
 
     /// Checks that the authority issued `certificate` to a member, and has not revoked it.
     ///
     /// The dates are not checked, because a record outlives the certificate that signed it.
     pub fn verify_signer(&self, certificate: &Certificate) -> Result<Signer, Error> {
-        let contents = Contents::read(certificate.der())?;
-        let member = contents.member()?;
-        let start = contents.starts.duration_since(UNIX_EPOCH).unwrap_or_default();
+        let fields = CertificateFields::read(certificate.der())?;
+        let member = fields.member()?;
+        let start = fields.not_before.duration_since(UNIX_EPOCH).unwrap_or_default();
         let start = UnixTime::since_unix_epoch(start);
         self.verify(&certificate.der().into(), start, KeyUsage::client_auth()).map_err(
             |refusal| match refusal {
@@ -52,11 +57,12 @@ impl Trust {
             },
         )?;
         let key =
-            ParsedPublicKey::new(&ED25519, contents.public_key).or(Err(Error::BadCertificate))?;
+            ParsedPublicKey::new(&ED25519, fields.public_key).or(Err(Error::BadCertificate))?;
         Ok(Signer(Arc::new(Verified { member, key })))
     }
 
-    /// The certificate whose holder made this [renewal request](crate::Identity::renewal_request).
+    /// Verifies a [renewal request](crate::Identity::renewal_request), and returns the certificate
+    /// of its sender.
     pub fn verify_renewal(&self, request: &[u8]) -> Result<Certificate, Error> {
         let (signature, der) = request.split_first_chunk::<64>().ok_or(Error::BadRequest)?;
         let certificate = Certificate::from_der(der);
@@ -65,8 +71,8 @@ impl Trust {
         signed.then_some(certificate).ok_or(Error::BadRequest)
     }
 
-    /// Checks signature, dates, usage, name, role, network and revocation. The error picks the TLS
-    /// alert.
+    /// Checks signature, dates, usage, name, role, network and revocation. The error determines the
+    /// TLS alert.
     pub(crate) fn verify(
         &self,
         der: &CertificateDer<'_>,
@@ -75,7 +81,8 @@ impl Trust {
     ) -> Result<Member, CertificateError> {
         let algorithms = [webpki::aws_lc_rs::ED25519];
         let anchors = std::slice::from_ref(&self.0.anchor);
-        // No intermediates: the authority signs every member itself.
+        // There are no intermediates, because the authority signs every member's certificate
+        // itself.
         EndEntityCert::try_from(der)
             .or(Err(CertificateError::BadEncoding))?
             .verify_for_usage(&algorithms, anchors, &[], now, usage, None, None)
@@ -96,7 +103,7 @@ fn refusal(error: webpki::Error) -> CertificateError {
         webpki::Error::CertNotValidYet { time, not_before } => {
             CertificateError::NotValidYetContext { time, not_before }
         }
-        // Another authority that chose the same network name shows as a wrong signature.
+        // Another authority with the same network name shows up as a wrong signature.
         webpki::Error::UnknownIssuer | webpki::Error::InvalidSignatureForPublicKey => {
             CertificateError::UnknownIssuer
         }
@@ -104,7 +111,7 @@ fn refusal(error: webpki::Error) -> CertificateError {
     }
 }
 
-/// A certified member and its public key, parsed once. Cheap to clone.
+/// A certified member with its parsed public key. It is cheap to clone.
 #[derive(Clone, Debug)]
 pub struct Signer(Arc<Verified>);
 
@@ -115,7 +122,7 @@ struct Verified {
 }
 
 impl Signer {
-    /// Who signs with this key.
+    /// The member that signs with this key.
     pub fn member(&self) -> &Member {
         &self.0.member
     }

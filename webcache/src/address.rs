@@ -1,4 +1,5 @@
-//! The addresses and URLs that may be listed. None can break a line of the protocol.
+//! Validates the addresses and URLs that a WebCache lists, so that none can break a line of the
+//! protocol.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -15,7 +16,8 @@ const MAX_URL: usize = 512;
 
 /// Checks `HOST:PORT`, where the host is a name, an IPv4 address or an IPv6 address in brackets.
 ///
-/// An unspecified address such as `0.0.0.0:4444` passes: a WebCache lists the caller's own instead.
+/// An unspecified address such as `0.0.0.0:4444` is valid, because a WebCache replaces it with the
+/// client's own.
 pub fn check_address(address: &str) -> Result<(), Error> {
     let valid = address.rsplit_once(':').is_some_and(|(host, port)| {
         is_port(port) && (is_host_name(host) || address.parse().is_ok_and(is_unicast))
@@ -23,11 +25,11 @@ pub fn check_address(address: &str) -> Result<(), Error> {
     if valid { Ok(()) } else { Err(Error::Address(address.to_owned())) }
 }
 
-/// The address to list for a hub that calls from `caller`.
-pub(crate) fn dialable(address: &str, caller: IpAddr) -> Result<String, Error> {
+/// The address to list for a hub that connects from `client`.
+pub(crate) fn dialable(address: &str, client: IpAddr) -> Result<String, Error> {
     check_address(address)?;
     Ok(match unspecified_port(address) {
-        Some(port) => SocketAddr::new(caller.to_canonical(), port).to_string(),
+        Some(port) => SocketAddr::new(client.to_canonical(), port).to_string(),
         None => address.to_owned(),
     })
 }
@@ -37,7 +39,7 @@ pub(crate) fn is_dialable(address: &str) -> bool {
     check_address(address).is_ok() && unspecified_port(address).is_none()
 }
 
-/// Reads the URL of a WebCache: HTTPS, with no login, query or fragment.
+/// Parses the URL of a WebCache: HTTPS, without credentials, query or fragment.
 pub(crate) fn cache_url(text: &str) -> Result<Url, Error> {
     let is_plain = |url: &Url| {
         url.scheme() == "https"
@@ -54,7 +56,7 @@ fn unspecified_port(address: &str) -> Option<u16> {
     socket.ip().to_canonical().is_unspecified().then_some(socket.port())
 }
 
-/// Without a sign or leading zeros, which would also let a port be of any length.
+/// Whether this is a port without a sign or leading zeros, which would let it be of any length.
 fn is_port(port: &str) -> bool {
     !port.starts_with(['0', '+']) && port.parse::<u16>().is_ok()
 }
@@ -104,8 +106,8 @@ mod tests {
     }
 
     #[test]
-    fn an_unspecified_address_becomes_the_callers() {
-        let listed = |address, caller: &str| dialable(address, caller.parse().unwrap()).unwrap();
+    fn an_unspecified_address_becomes_the_clients() {
+        let listed = |address, client: &str| dialable(address, client.parse().unwrap()).unwrap();
         assert_eq!(listed("0.0.0.0:4444", "2001:db8::1"), "[2001:db8::1]:4444");
         assert_eq!(listed("[::]:4444", "::ffff:192.0.2.1"), "192.0.2.1:4444");
         assert_eq!(listed("hub.example:4444", "192.0.2.1"), "hub.example:4444");

@@ -1,4 +1,4 @@
-//! Asking a WebCache, as a member.
+//! The client with which a member queries a WebCache.
 
 use std::time::Duration;
 
@@ -10,22 +10,24 @@ use rustls::AlertDescription;
 use crate::address::cache_url;
 use crate::{Error, HTTP_ALPN, Listing, check_address, read_body, root_cause};
 
-/// For a whole exchange. A node asks its WebCaches in turn, so a dead one must not hold it long.
+/// The timeout of a whole request. A node tries its WebCaches one after another, so a dead one must
+/// not delay it for long.
 const TIMEOUT: Duration = Duration::from_secs(5);
 
-/// The longest honest reply has about 22 KiB.
+/// The largest reply that is read. The longest valid one has about 22 KiB.
 pub(crate) const MAX_REPLY: usize = 64 * 1024;
 const MAX_REASON: usize = 200;
 
-/// A WebCache can neither make a hub call without pause nor send it away for good.
-const SHORTEST_PERIOD: Duration = Duration::from_secs(1);
-const LONGEST_PERIOD: Duration = Duration::from_secs(60 * 60);
-const UNSTATED_PERIOD: Duration = Duration::from_secs(60);
+/// The limits on the period that a WebCache asks for, so that it can neither make a hub call
+/// continuously nor keep it away permanently.
+const MIN_PERIOD: Duration = Duration::from_secs(1);
+const MAX_PERIOD: Duration = Duration::from_secs(60 * 60);
+const DEFAULT_PERIOD: Duration = Duration::from_secs(60);
 
-/// Talks to WebCaches with a member's certificate. Cheap to clone.
+/// Queries WebCaches with a member's certificate. It is cheap to clone.
 ///
 /// Each `url` is like `https://hub.example:4444/gwc`. Proxies named in the environment are not
-/// used, and redirects are not followed. Every call ends within five seconds.
+/// used, and redirects are not followed. Every call times out after five seconds.
 #[derive(Clone, Debug)]
 pub struct Client {
     http: reqwest::Client,
@@ -33,41 +35,40 @@ pub struct Client {
 }
 
 impl Client {
-    /// A client that shows `identity` and accepts only members of its network.
+    /// Creates a client that authenticates as `identity`, and accepts only members of its network.
     pub fn new(identity: &Identity) -> Result<Self, Error> {
         Self::through(identity, None)
     }
 
-    /// The same, dialling through `proxy` if there is one.
+    /// Like [`Client::new`], but connects through `proxy` if there is one.
     pub fn through(identity: &Identity, proxy: Option<reqwest::Proxy>) -> Result<Self, Error> {
         let tls: rustls::ClientConfig = identity.client_config(&[HTTP_ALPN])?;
-        let http = reqwest::Client::builder()
+        let mut builder = reqwest::Client::builder()
             .tls_backend_preconfigured(tls)
             .no_proxy()
             .redirect(Policy::none())
             .timeout(TIMEOUT)
-            // Calls are minutes apart, and each should check the certificate afresh.
+            // Calls are minutes apart, and each should check the certificate again.
             .pool_max_idle_per_host(0);
-        let http = proxy
-            .into_iter()
-            .fold(http, reqwest::ClientBuilder::proxy)
-            .build()
-            .map_err(|error| Error::Setup(root_cause(&error)))?;
+        if let Some(proxy) = proxy {
+            builder = builder.proxy(proxy);
+        }
+        let http = builder.build().map_err(|error| Error::Setup(root_cause(&error)))?;
         Ok(Self { http, trust: identity.trust().clone() })
     }
 
-    /// The hubs and the other WebCaches that the one at `url` knows.
+    /// Fetches the hubs and the other WebCaches that the one at `url` lists.
     pub async fn hubs(&self, url: &str) -> Result<Listing, Error> {
-        Ok(Listing::parse(&self.ask(url, &[("get", "1")]).await?))
+        Ok(Listing::parse(&self.get(url, &[("get", "1")]).await?))
     }
 
-    /// Lists this hub at `address`, and gives the time after which to do so again: between a second
-    /// and an hour.
+    /// Registers this hub at `address`, and returns when to register again: after a second at
+    /// least, and an hour at most.
     ///
-    /// For an unspecified host, as in `0.0.0.0:4444`, the WebCache lists the one that it sees.
+    /// For an unspecified host, as in `0.0.0.0:4444`, the WebCache lists the address that it sees.
     pub async fn register(&self, url: &str, address: &str) -> Result<Duration, Error> {
         check_address(address)?;
-        let reply = self.ask(url, &[("update", "1"), ("ip", address)]).await?;
+        let reply = self.get(url, &[("update", "1"), ("ip", address)]).await?;
         match field_after(&reply, "I|update|") {
             Some("OK") => Ok(period(&reply)),
             _ => Err(unexpected(url, "no answer to the update")),
@@ -76,11 +77,11 @@ impl Client {
 
     /// Checks that a WebCache of this network answers at `url`.
     pub async fn ping(&self, url: &str) -> Result<(), Error> {
-        let reply = self.ask(url, &[("ping", "1")]).await?;
+        let reply = self.get(url, &[("ping", "1")]).await?;
         field_after(&reply, "I|pong").map(drop).ok_or_else(|| unexpected(url, "no pong"))
     }
 
-    /// Leaves this member and the WebCache at `url` both with the newer of their revocation lists.
+    /// Exchanges revocation lists with the WebCache at `url`, so that both have the newer one.
     pub async fn exchange_revocations(&self, url: &str) -> Result<(), Error> {
         let own = self.trust.revocations().map(|list| list.der().to_vec()).unwrap_or_default();
         let theirs = self.post(cache_url(url)?.as_str(), own, MAX_LIST_BYTES).await?;
@@ -90,7 +91,7 @@ impl Client {
         Ok(())
     }
 
-    /// The body of a successful reply.
+    /// Posts `body`, and returns the body of a successful reply.
     pub(crate) async fn post(
         &self,
         url: &str,
@@ -103,7 +104,7 @@ impl Client {
         }
     }
 
-    async fn ask(&self, url: &str, query: &[(&str, &str)]) -> Result<String, Error> {
+    async fn get(&self, url: &str, query: &[(&str, &str)]) -> Result<String, Error> {
         let (status, body) =
             send(self.http.get(cache_url(url)?).query(query), url, MAX_REPLY).await?;
         let reply = String::from_utf8_lossy(&body).into_owned();
@@ -124,7 +125,7 @@ async fn send(
     url: &str,
     max: usize,
 ) -> Result<(StatusCode, Vec<u8>), Error> {
-    // The alert is wrapped in errors that give away nothing but its text.
+    // The TLS alert is wrapped in errors that expose nothing but its text.
     let revoked = rustls::Error::AlertReceived(AlertDescription::CertificateRevoked).to_string();
     let unreachable = |error| match root_cause(&error) {
         cause if cause == revoked => Error::Revoked(url.into()),
@@ -142,7 +143,7 @@ fn field_after<'a>(reply: &'a str, start: &str) -> Option<&'a str> {
 
 fn period(reply: &str) -> Duration {
     let seconds = field_after(reply, "I|access|period|").and_then(|field| field.parse().ok());
-    seconds.map_or(UNSTATED_PERIOD, Duration::from_secs).clamp(SHORTEST_PERIOD, LONGEST_PERIOD)
+    seconds.map_or(DEFAULT_PERIOD, Duration::from_secs).clamp(MIN_PERIOD, MAX_PERIOD)
 }
 
 fn unexpected(url: &str, reply: &str) -> Error {
@@ -156,8 +157,8 @@ mod tests {
     #[test]
     fn the_period_is_clamped_and_has_a_default() {
         assert_eq!(period("I|access|period|200|later\n"), Duration::from_secs(200));
-        assert_eq!(period("I|access|period|0\n"), SHORTEST_PERIOD);
-        assert_eq!(period("I|access|period|99999999999\n"), LONGEST_PERIOD);
-        assert_eq!(period("I|access|period|soon\n"), UNSTATED_PERIOD);
+        assert_eq!(period("I|access|period|0\n"), MIN_PERIOD);
+        assert_eq!(period("I|access|period|99999999999\n"), MAX_PERIOD);
+        assert_eq!(period("I|access|period|soon\n"), DEFAULT_PERIOD);
     }
 }

@@ -1,10 +1,10 @@
-//! What can go wrong in running or asking a WebCache.
+//! The error type for running and querying a WebCache.
 
-/// A failure. Each message is complete: it includes its cause and says what to do next.
+/// An error. Each message is complete: it includes its cause and says what to do next.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The member's identity gave no TLS configuration.
+    /// No TLS configuration could be made from the member's identity.
     #[error(transparent)]
     Identity(#[from] axep_certs::Error),
     /// The HTTP client could not be set up.
@@ -30,18 +30,18 @@ pub enum Error {
     /// The WebCache ended the handshake because this member is on its revocation list.
     #[error("the WebCache at {0} says that this node's certificate has been revoked")]
     Revoked(String),
-    /// The WebCache would not list the caller.
+    /// The WebCache refused to list this hub.
     #[error("the WebCache at {url} refused: {reason}")]
     Refused {
         /// The WebCache.
         url: String,
-        /// Its own words, made safe to print.
+        /// The reason that it gave, sanitized for printing.
         reason: String,
     },
     /// A member replied, but not as a WebCache does.
     #[error("{url} sent {reply}; check that this is the URL of a WebCache, which ends in /gwc")]
     Unexpected {
-        /// What was asked.
+        /// The URL that was requested.
         url: String,
         /// What was wrong with the reply.
         reply: String,

@@ -22,20 +22,21 @@ pub struct Listing {
     pub caches: Vec<String>,
 }
 
-/// A hub that registered. Only a handshake with it proves that the name is at the address.
+/// A hub that has registered. Only a handshake proves that this member is at this address.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ListedHub {
     /// Its certified name.
     pub name: String,
-    /// Where to dial it, as `HOST:PORT`.
+    /// Its address, as `HOST:PORT`.
     pub address: String,
     /// How long ago it last registered.
     pub age: Duration,
 }
 
 impl Listing {
-    /// Skips lines and fields that are unknown or bad, so that releases mix.
+    /// Parses a reply. Unknown or invalid lines and fields are skipped, so that releases can be
+    /// mixed.
     pub(crate) fn parse(reply: &str) -> Self {
         let mut listing = Self::default();
         for line in reply.lines() {
@@ -87,7 +88,7 @@ mod tests {
     }
 
     #[test]
-    fn a_listing_is_bounded_whatever_was_sent() {
+    fn a_listing_is_limited_whatever_was_sent() {
         let reply: String = (0..99).map(|n| format!("H|a:1|0|h{n}\nU|https://c{n}/|0\n")).collect();
         let listing = Listing::parse(&reply);
         assert_eq!((listing.hubs.len(), listing.caches.len()), (MAX_HUBS, MAX_CACHES));

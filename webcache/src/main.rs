@@ -1,4 +1,4 @@
-//! A WebCache that stands alone, apart from any hub.
+//! A standalone WebCache, which runs without a hub.
 
 use std::io::{self, Write};
 use std::net::SocketAddr;
@@ -14,13 +14,13 @@ use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::filter::LevelFilter;
 
-/// Hubs come back after a third of the age, and at most once a second.
+/// Hubs register again after a third of the maximum age, and at most once a second.
 const SHORTEST_MAX_AGE: Duration = Duration::from_secs(3);
 
 /// Lists the live hubs of an axep network to its members.
 ///
-/// Prints its URL once it is listening, and runs until interrupted. With RUST_LOG=debug it logs who
-/// is listed and who is turned away.
+/// Prints its URL once it is listening, and runs until interrupted. With RUST_LOG=debug it logs
+/// each hub that registers and each connection that is rejected.
 #[derive(Parser)]
 #[command(version)]
 struct Arguments {
@@ -30,7 +30,7 @@ struct Arguments {
     /// The IP address and TCP port to listen on; port 0 picks a free one
     #[arg(long, value_name = "ADDR")]
     listen: SocketAddr,
-    /// How long a silent hub stays listed
+    /// How long a hub stays listed after it last registered
     #[arg(long, value_name = "TIME", default_value = "10m", value_parser = max_age)]
     max_age: Duration,
 }
@@ -76,12 +76,12 @@ async fn run(Arguments { home, listen, max_age }: Arguments) -> Result<(), Failu
     if identity.member().expires < SystemTime::now() {
         return Err(Failure::Expired(home));
     }
-    // Before the URL is printed, because whoever reads it may send a signal at once.
-    let interrupted = axep_webcache::interruption().map_err(Failure::Signals)?;
+    // This comes before the URL is printed, because whoever reads it may send a signal at once.
+    let interrupted = axep_webcache::shutdown_signal().map_err(Failure::Signals)?;
     let cannot_listen = |cause| Failure::Listen(listen, cause);
     let listener = TcpListener::bind(listen).await.map_err(cannot_listen)?;
     let address = listener.local_addr().map_err(cannot_listen)?;
-    // That nobody reads the URL is no reason not to serve.
+    // A closed standard output is no reason to stop serving.
     let _ = writeln!(io::stdout(), "https://{address}/gwc");
 
     let (cache, stop) = (WebCache::new(max_age), CancellationToken::new());

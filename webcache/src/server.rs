@@ -1,4 +1,4 @@
-//! Connections: accepting members over TLS, and HTTP/1.1 on each stream.
+//! Accepts members over TLS, and serves HTTP/1.1 on each stream.
 
 use std::io;
 use std::net::SocketAddr;
@@ -18,30 +18,31 @@ use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 use tokio_util::sync::CancellationToken;
 
-use crate::{Caller, Crowd};
+use crate::{Caller, ConnectionLimiter};
 
 /// The ALPN name that a [`Client`](crate::Client) offers, and that a hub's TLS port must accept.
 pub const HTTP_ALPN: &[u8] = b"http/1.1";
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Also ends a kept-alive connection that stays idle.
+/// The time allowed for a request's header. It also closes an idle keep-alive connection.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A channel's URL holds its query, and a URL may have 64 KiB.
 const MAX_HEADER: usize = 80 * 1024;
 
-/// Half of the two seconds in which a program must exit.
+/// The time that requests in progress get at shutdown: half of the two seconds in which a program
+/// must exit.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// A WebCache's replies are small, so this ends only a member that has stopped reading.
+/// A WebCache's replies are small, so this limit only affects a member that has stopped reading.
 const CONNECTION_LIFETIME: Duration = Duration::from_secs(60);
 
 /// Half of the 1,024 open files that a process is commonly allowed.
-const MAX_CALLERS: usize = 512;
+const MAX_CONNECTIONS: usize = 512;
 
 /// Serves HTTP/1.1 on one accepted stream, until the peer closes it, takes over ten seconds to send
-/// a request's header, or `stop` is cancelled. A request under way then has one second to end.
+/// a request's header, or `stop` is cancelled. A request in progress then has one second to finish.
 pub async fn serve_http<S>(stream: S, router: Router, stop: CancellationToken)
 where
     S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
@@ -64,7 +65,7 @@ where
     }
 }
 
-/// Accepts members until `stop`, then waits for their connections to end.
+/// Accepts members until `stop` is cancelled, then waits for their connections to end.
 pub(crate) async fn serve_members(
     listener: TcpListener,
     tls: TlsAcceptor,
@@ -72,23 +73,24 @@ pub(crate) async fn serve_members(
     router: Router,
     stop: CancellationToken,
 ) {
-    let mut callers = JoinSet::new();
-    let accepting = Crowd::new(MAX_CALLERS).serve(listener, |stream, address| {
-        while callers.try_join_next().is_some() {}
-        let admitted = stop.clone().run_until_cancelled_owned(admit(tls.clone(), stream, address));
+    let mut connections = JoinSet::new();
+    let accepting = ConnectionLimiter::new(MAX_CONNECTIONS).serve(listener, |stream, address| {
+        while connections.try_join_next().is_some() {}
+        let authenticated =
+            stop.clone().run_until_cancelled_owned(authenticate(tls.clone(), stream, address));
         let (trust, router, stop) = (trust.clone(), router.clone(), stop.clone());
-        callers.spawn(timeout(CONNECTION_LIFETIME, async move {
-            let Some((stream, caller)) = admitted.await.flatten() else { return };
-            let lapse = trust.lapse(&caller.member);
+        connections.spawn(timeout(CONNECTION_LIFETIME, async move {
+            let Some((stream, caller)) = authenticated.await.flatten() else { return };
+            let invalidated = trust.lapse(&caller.member);
             let served = serve_http(stream, router.layer(Extension(caller)), stop);
-            tokio::select! { () = lapse => {}, () = served => {} }
+            tokio::select! { () = invalidated => {}, () = served => {} }
         }))
     });
     stop.run_until_cancelled(accepting).await;
-    while callers.join_next().await.is_some() {}
+    while connections.join_next().await.is_some() {}
 }
 
-async fn admit(
+async fn authenticate(
     tls: TlsAcceptor,
     stream: TcpStream,
     address: SocketAddr,
@@ -100,5 +102,7 @@ async fn admit(
         let member = Member::of_peer(chain).map_err(io::Error::other)?;
         io::Result::Ok((stream, Caller::new(member, address)))
     };
-    handshake.await.inspect_err(|error| tracing::debug!(%address, %error, "turned away")).ok()
+    let rejected =
+        |error: &io::Error| tracing::debug!(peer = %address, %error, "rejected a connection");
+    handshake.await.inspect_err(rejected).ok()
 }

@@ -1,4 +1,4 @@
-//! The GWebCache 2 service: who may ask what, and the lines that they get back.
+//! The GWebCache 2 service: its requests, who may make them, and its replies.
 
 use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
@@ -17,12 +17,13 @@ use tokio_util::sync::CancellationToken;
 
 use crate::address::{cache_url, dialable};
 use crate::listing::{MAX_CACHES, MAX_HUBS};
-use crate::roster::{Report, Roster};
+use crate::registry::{Registry, Report};
 use crate::{Error, HTTP_ALPN, server};
 
 const PONG: &str = concat!("I|pong|axep-webcache ", env!("CARGO_PKG_VERSION"), "\n");
 
-/// Who made a request. Whoever finished the TLS handshake adds it as a request extension.
+/// The member that made a request. The code that completes the TLS handshake adds it as a request
+/// extension.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Caller {
@@ -43,14 +44,14 @@ impl Caller {
 #[derive(Clone, Debug)]
 pub struct WebCache {
     max_age: Duration,
-    rosters: Arc<Mutex<Rosters>>,
+    registries: Arc<Mutex<Registries>>,
     trust: Option<Trust>,
 }
 
 #[derive(Debug)]
-struct Rosters {
-    hubs: Roster,
-    caches: Roster,
+struct Registries {
+    hubs: Registry,
+    caches: Registry,
     /// The certificate with which each hub last reported.
     reporters: HashMap<String, Member>,
 }
@@ -68,17 +69,17 @@ struct Request {
 type Refusal = (StatusCode, String);
 
 impl WebCache {
-    /// An empty list, from which a hub drops when it has not registered for `max_age`.
+    /// Creates an empty list, from which a hub is removed when it has not registered for `max_age`.
     ///
-    /// Hubs are told to come back after a third of that, but not more than once a second.
+    /// Hubs are told to register again after a third of that, but not more than once a second.
     pub fn new(max_age: Duration) -> Self {
-        let (hubs, caches) = (Roster::new(max_age), Roster::new(max_age));
-        let rosters = Rosters { hubs, caches, reporters: HashMap::new() };
-        Self { max_age, rosters: Arc::new(Mutex::new(rosters)), trust: None }
+        let (hubs, caches) = (Registry::new(max_age), Registry::new(max_age));
+        let registries = Registries { hubs, caches, reporters: HashMap::new() };
+        Self { max_age, registries: Arc::new(Mutex::new(registries)), trust: None }
     }
 
-    /// Also hands on the revocation list of `trust`, takes newer ones into it, and lists no revoked
-    /// hub. [`WebCache::serve`] does this by itself.
+    /// Makes the WebCache serve the revocation list of `trust`, adopt newer ones into it, and list
+    /// no revoked hub. [`WebCache::serve`] does this automatically.
     #[must_use]
     pub fn with_trust(self, trust: &Trust) -> Self {
         Self { trust: Some(trust.clone()), ..self }
@@ -90,7 +91,8 @@ impl WebCache {
         Router::new().route("/gwc", methods).with_state(self.clone())
     }
 
-    /// Serves members on `listener` until `stop`, then gives requests under way a second to end.
+    /// Serves members on `listener` until `stop` is cancelled, then gives requests in progress a
+    /// second to finish.
     pub async fn serve(
         &self,
         listener: TcpListener,
@@ -119,42 +121,42 @@ impl WebCache {
         let url = request.url.as_deref().map(cache_url).transpose();
         let url = url.map_err(|_| bad("url is not a WebCache's; write it as https://HOST/gwc"))?;
 
-        let mut rosters = self.rosters();
-        rosters.reporters.insert(caller.member.name.clone(), caller.member.clone());
+        let mut registries = self.registries();
+        registries.reporters.insert(caller.member.name.clone(), caller.member.clone());
         if let Some(address) = address {
-            tracing::debug!(hub = caller.member.name, address, "listed");
-            rosters.hubs.report(&caller.member.name, address, now);
+            tracing::debug!(member = caller.member.name, address, "a hub has registered");
+            registries.hubs.report(&caller.member.name, address, now);
         }
         if let Some(url) = url {
-            rosters.caches.report(&caller.member.name, url.into(), now);
+            registries.caches.report(&caller.member.name, url.into(), now);
         }
-        // A third, so that one lost update does not drop a hub.
+        // With a third of the maximum age, one lost update does not remove a hub.
         let period = (self.max_age.as_secs() / 3).max(1);
         Ok(format!("I|update|OK\nI|access|period|{period}\n"))
     }
 
-    /// The addresses of some listed hubs.
-    pub(crate) fn some_hubs(&self, limit: usize) -> Vec<String> {
-        let mut rosters = self.rosters();
-        let hubs = rosters.hubs.sample(limit, Instant::now(), &mut rand::rng());
+    /// The addresses of a random sample of the listed hubs.
+    pub(crate) fn sample_hubs(&self, limit: usize) -> Vec<String> {
+        let mut registries = self.registries();
+        let hubs = registries.hubs.sample(limit, Instant::now(), &mut rand::rng());
         hubs.iter().map(|report| report.value.to_owned()).collect()
     }
 
     fn list(&self, now: Instant) -> String {
         let rng = &mut rand::rng();
-        let mut rosters = self.rosters();
-        let Rosters { hubs, caches, reporters } = &mut *rosters;
+        let mut registries = self.registries();
+        let Registries { hubs, caches, reporters } = &mut *registries;
         let revoked = |hub: &Member| self.trust.as_ref().is_some_and(|trust| trust.is_revoked(hub));
         for (name, _) in reporters.extract_if(|_, hub| revoked(hub)) {
             hubs.forget(&name);
             caches.forget(&name);
         }
         let mut lines = String::new();
-        for Report { hub, value, age } in rosters.hubs.sample(MAX_HUBS, now, rng) {
+        for Report { hub, value, age } in registries.hubs.sample(MAX_HUBS, now, rng) {
             lines += &format!("H|{value}|{}|{hub}\n", age.as_secs());
         }
         let mut seen = HashSet::new();
-        for Report { value, age, .. } in rosters.caches.sample(MAX_CACHES, now, rng) {
+        for Report { value, age, .. } in registries.caches.sample(MAX_CACHES, now, rng) {
             if seen.insert(value) {
                 lines += &format!("U|{value}|{}\n", age.as_secs());
             }
@@ -162,28 +164,28 @@ impl WebCache {
         lines
     }
 
-    fn rosters(&self) -> MutexGuard<'_, Rosters> {
+    fn registries(&self) -> MutexGuard<'_, Registries> {
         // Each change is one insertion or removal, so a panic leaves nothing half done.
-        self.rosters.lock().unwrap_or_else(PoisonError::into_inner)
+        self.registries.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-fn stranger() -> Refusal {
+fn not_a_member() -> Refusal {
     (StatusCode::FORBIDDEN, "I|error|only members may ask\n".to_owned())
 }
 
-/// Takes the caller's revocation list if it is newer, and gives the one that is then in force.
+/// Adopts the client's revocation list if it is newer, and returns the current one.
 async fn exchange(
     State(cache): State<WebCache>,
     caller: Option<Extension<Caller>>,
     offered: Bytes,
 ) -> Result<Vec<u8>, Refusal> {
-    let Extension(caller) = caller.ok_or_else(stranger)?;
+    let Extension(caller) = caller.ok_or_else(not_a_member)?;
     let Some(trust) = &cache.trust else { return Ok(Vec::new()) };
     if !offered.is_empty()
         && let Err(error) = trust.adopt(&offered)
     {
-        tracing::debug!(member = caller.member.name, %error, "its revocation list is not taken");
+        tracing::debug!(member = caller.member.name, %error, "rejected a revocation list");
     }
     Ok(trust.revocations().map(|list| list.der().to_vec()).unwrap_or_default())
 }
@@ -193,7 +195,7 @@ async fn answer(
     caller: Option<Extension<Caller>>,
     Query(request): Query<Request>,
 ) -> Result<String, Refusal> {
-    let Extension(caller) = caller.ok_or_else(stranger)?;
+    let Extension(caller) = caller.ok_or_else(not_a_member)?;
     let asked = |flag: &Option<String>| flag.as_deref() == Some("1");
     let now = Instant::now();
     let mut reply = String::new();
@@ -206,7 +208,7 @@ async fn answer(
     if asked(&request.get) {
         reply += &cache.list(now);
     }
-    // GWebCache clients take an empty reply for a broken cache.
+    // GWebCache clients treat an empty reply as a broken cache.
     if reply.is_empty() {
         reply += "I|nothing\n";
     }

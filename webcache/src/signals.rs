@@ -1,10 +1,10 @@
-//! Being told to stop.
+//! Waits for the signal to shut down.
 
 use std::io;
 
-/// Takes over SIGINT and SIGTERM now, and gives the wait for either.
+/// Installs handlers for SIGINT and SIGTERM at once, and returns a future that waits for either.
 #[cfg(unix)]
-pub fn interruption() -> io::Result<impl Future<Output = ()>> {
+pub fn shutdown_signal() -> io::Result<impl Future<Output = ()>> {
     use tokio::signal::unix::{SignalKind, signal};
 
     let mut interrupt = signal(SignalKind::interrupt())?;
@@ -14,9 +14,9 @@ pub fn interruption() -> io::Result<impl Future<Output = ()>> {
     })
 }
 
-/// Takes over Ctrl-C now, and gives the wait for it.
+/// Installs a handler for Ctrl-C at once, and returns a future that waits for it.
 #[cfg(windows)]
-pub fn interruption() -> io::Result<impl Future<Output = ()>> {
+pub fn shutdown_signal() -> io::Result<impl Future<Output = ()>> {
     let mut interrupt = tokio::signal::windows::ctrl_c()?;
     Ok(async move {
         interrupt.recv().await;

@@ -8,7 +8,7 @@ use tempfile::tempdir;
 use crate::{admit, films};
 
 #[test]
-fn an_identity_and_its_authority_come_back_from_one_home() {
+fn an_identity_and_its_authority_load_from_one_home() {
     let (authority, dir) = (films(), tempdir().unwrap());
     let (hub, home) = (admit(&authority, "acme", Role::Hub), dir.path().join("home"));
     hub.save(&home).unwrap();
@@ -61,7 +61,7 @@ fn a_missing_or_damaged_file_is_named() {
 }
 
 #[test]
-fn a_write_leaves_nothing_beside_its_file_even_when_it_fails() {
+fn a_write_leaves_no_temporary_file_even_when_it_fails() {
     let dir = tempdir().unwrap();
     let (file, folder) = (dir.path().join("file"), dir.path().join("folder"));
     write_atomically(&file, b"old and long", false).unwrap();

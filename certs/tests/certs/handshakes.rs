@@ -1,4 +1,4 @@
-//! Who gets through mutual TLS.
+//! Which peers mutual TLS accepts.
 
 use std::sync::Arc;
 
@@ -23,30 +23,31 @@ fn server(identity: &Identity) -> ServerConfig {
     identity.server_config(ALPN).unwrap()
 }
 
-/// Shows `der` to `member` first as a client's certificate, then as a server's.
+/// Presents `der` to `member` first as a client's certificate, then as a server's.
 fn assert_refused_both_ways(member: &Identity, der: &[u8], key: &Key, why: CertificateError) {
     let key = PrivateKeyDer::from_pem_slice(key.to_pem().as_bytes()).unwrap();
     let key = rustls::crypto::aws_lc_rs::sign::any_supported_type(&key).unwrap();
-    let shown = Arc::new(SingleCertAndKey::from(CertifiedKey::new(vec![der.to_vec().into()], key)));
+    let presented =
+        Arc::new(SingleCertAndKey::from(CertifiedKey::new(vec![der.to_vec().into()], key)));
 
-    let mut stranger = client(member);
-    stranger.client_auth_cert_resolver = shown.clone();
-    assert_eq!(handshake(stranger, server(member)).unwrap_err(), Refused::by_server(why.clone()));
+    let mut impostor = client(member);
+    impostor.client_auth_cert_resolver = presented.clone();
+    assert_eq!(handshake(impostor, server(member)).unwrap_err(), Refused::by_server(why.clone()));
 
-    let mut stranger = server(member);
-    stranger.cert_resolver = shown;
-    assert_eq!(handshake(client(member), stranger).unwrap_err(), Refused::by_client(why));
+    let mut impostor = server(member);
+    impostor.cert_resolver = presented;
+    assert_eq!(handshake(client(member), impostor).unwrap_err(), Refused::by_client(why));
 }
 
 #[test]
 fn members_learn_each_others_name_and_role() {
     let authority = films();
     let (hub, leaf) = (admit(&authority, "acme", Role::Hub), admit(&authority, "b", Role::Leaf));
-    let (dialler, listener) = handshake(client(&leaf), server(&hub)).unwrap();
-    assert_eq!(&Member::of_peer(dialler.peer_certificates().unwrap()).unwrap(), hub.member());
+    let (outgoing, listener) = handshake(client(&leaf), server(&hub)).unwrap();
+    assert_eq!(&Member::of_peer(outgoing.peer_certificates().unwrap()).unwrap(), hub.member());
     assert_eq!(&Member::of_peer(listener.peer_certificates().unwrap()).unwrap(), leaf.member());
-    assert_eq!(dialler.alpn_protocol(), Some(ALPN[0]));
-    assert_eq!(dialler.protocol_version(), Some(ProtocolVersion::TLSv1_3));
+    assert_eq!(outgoing.alpn_protocol(), Some(ALPN[0]));
+    assert_eq!(outgoing.protocol_version(), Some(ProtocolVersion::TLSv1_3));
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! The invitation line, and whom its holder will talk to.
+//! The invitation line, and which servers its holder accepts.
 
 use std::time::Duration;
 
@@ -37,7 +37,7 @@ fn quotes_and_line_breaks_do_no_harm() {
 }
 
 #[test]
-fn every_single_character_change_and_every_cut_is_refused() {
+fn every_single_character_change_and_every_truncation_is_refused() {
     let line = invitation().to_string();
     for at in 0..line.len() {
         let (head, tail) = (&line[..at], &line[at + 1..]);
@@ -61,7 +61,7 @@ fn a_good_checksum_does_not_excuse_bad_fields() {
 }
 
 #[test]
-fn an_invitation_needs_a_name_an_address_and_an_end() {
+fn an_invitation_needs_a_valid_name_address_and_lifetime() {
     let hub = admit(&films(), "acme", Role::Hub);
     let new = |name, address, lifetime| Invitation::new(&hub, name, Role::Leaf, address, lifetime);
     new("b", "[::1]:4444", DAY).unwrap();
@@ -99,10 +99,10 @@ fn a_server_under_another_authority_is_refused() {
 fn showing_the_pinned_authority_without_its_signature_is_refused() {
     let (hub, outsider) = (admit(&films(), "acme", Role::Hub), admit(&films(), "acme", Role::Hub));
     let resolver = outsider.client_config(&[]).unwrap().client_auth_cert_resolver;
-    let mut shown = CertifiedKey::clone(&resolver.resolve(&[], &[]).unwrap());
-    shown.cert.push(hub.authority().der().to_vec().into());
+    let mut presented = CertifiedKey::clone(&resolver.resolve(&[], &[]).unwrap());
+    presented.cert.push(hub.authority().der().to_vec().into());
     let mut impostor = outsider.joining_server_config().unwrap();
-    impostor.cert_resolver = std::sync::Arc::new(SingleCertAndKey::from(shown));
+    impostor.cert_resolver = std::sync::Arc::new(SingleCertAndKey::from(presented));
     let refused = handshake(invite(&hub).client_config().unwrap(), impostor).unwrap_err();
     assert_eq!(refused, Refused::by_client(UnknownIssuer));
 }

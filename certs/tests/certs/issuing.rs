@@ -24,12 +24,15 @@ fn names_are_short_lower_case_and_safe_in_paths() {
 fn a_certificate_carries_name_role_network_and_expiry() {
     let authority = films();
     for (role, publishes) in [(Role::Hub, true), (Role::Leaf, true), (Role::Consumer, false)] {
+        let before = SystemTime::now();
         let identity = admit(&authority, "b", role);
+        let after = SystemTime::now();
         let member = identity.member();
         assert_eq!((&*member.name, member.role, &*member.network), ("b", role, "films"));
         assert_eq!(member.role.may_publish(), publishes);
-        let left = member.expires.duration_since(SystemTime::now()).unwrap();
-        assert!(left <= DAY && left > DAY - Duration::from_secs(600));
+        // A certificate's dates are rounded down to whole seconds.
+        let earliest = before + DAY - Duration::from_secs(1);
+        assert!((earliest..=after + DAY).contains(&member.expires));
     }
 }
 
@@ -131,7 +134,7 @@ fn a_signer_outlives_its_certificate() {
 }
 
 #[test]
-fn a_certificate_altered_cut_or_extended_is_no_signer() {
+fn an_altered_truncated_or_extended_certificate_is_no_signer() {
     let hub = admit(&films(), "acme", Role::Hub);
     let der = hub.certificate().der();
     let refused = |der: &[u8]| hub.trust().verify_signer(&Certificate::from_der(der)).is_err();

@@ -45,7 +45,7 @@ fn subject(name: &str, role: &str, network: &str) -> rcgen::CertificateParams {
     params
 }
 
-/// The side that broke off a handshake, and why.
+/// The side that aborted a handshake, and why.
 #[derive(Debug, PartialEq)]
 enum Refused {
     ByClient(rustls::Error),
@@ -62,7 +62,7 @@ impl Refused {
     }
 }
 
-/// Runs a handshake until neither side has more to say. Gives the client, then the server.
+/// Runs a handshake until neither side has more to send. Returns the client, then the server.
 fn handshake(
     client: impl Into<Arc<ClientConfig>>,
     server: impl Into<Arc<ServerConfig>>,

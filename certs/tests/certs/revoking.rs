@@ -7,15 +7,15 @@ use rustls::CertificateError;
 
 use crate::{DAY, Refused, admit, films, handshake};
 
-/// The next list of an authority that keeps its lists in `books`.
-fn revoke(authority: &Authority, books: &Trust, who: &[&Identity]) -> Revocations {
+/// Issues the next list of an authority that keeps its lists in `trust`.
+fn revoke(authority: &Authority, trust: &Trust, who: &[&Identity]) -> Revocations {
     let members: Vec<_> = who.iter().map(|identity| identity.member().clone()).collect();
-    authority.revoke(books, &members, DAY).unwrap();
-    books.revocations().unwrap()
+    authority.revoke(trust, &members, DAY).unwrap();
+    trust.revocations().unwrap()
 }
 
 #[test]
-fn a_revoked_member_fails_on_both_sides_of_configurations_that_were_made_before() {
+fn existing_tls_configurations_reject_a_revoked_member_on_both_sides() {
     let films = films();
     let [hub, studio, other] =
         ["hub", "studio", "other"].map(|name| admit(&films, name, Role::Hub));
@@ -23,20 +23,20 @@ fn a_revoked_member_fails_on_both_sides_of_configurations_that_were_made_before(
     let list = revoke(&films, &films.trust().unwrap(), &[&studio]);
     assert!(hub.trust().adopt(list.der()).unwrap());
 
-    let calling = handshake(studio.client_config(&[]).unwrap(), server.clone());
-    assert_eq!(calling.unwrap_err(), Refused::by_server(CertificateError::Revoked));
-    let called = handshake(client, studio.server_config(&[]).unwrap());
-    assert_eq!(called.unwrap_err(), Refused::by_client(CertificateError::Revoked));
+    let as_client = handshake(studio.client_config(&[]).unwrap(), server.clone());
+    assert_eq!(as_client.unwrap_err(), Refused::by_server(CertificateError::Revoked));
+    let as_server = handshake(client, studio.server_config(&[]).unwrap());
+    assert_eq!(as_server.unwrap_err(), Refused::by_client(CertificateError::Revoked));
     assert!(matches!(hub.trust().verify_signer(studio.certificate()), Err(Error::Revoked(_))));
     handshake(other.client_config(&[]).unwrap(), server).unwrap();
 }
 
 #[test]
-fn an_older_foreign_damaged_or_huge_list_does_not_replace_the_one_in_force() {
+fn an_older_foreign_damaged_or_huge_list_does_not_replace_the_current_one() {
     let (films, other) = (films(), films());
-    let (books, hub) = (films.trust().unwrap(), admit(&films, "hub", Role::Hub));
-    let older = revoke(&films, &books, &[]);
-    let newer = revoke(&films, &books, &[&admit(&films, "studio", Role::Leaf)]);
+    let (authority_trust, hub) = (films.trust().unwrap(), admit(&films, "hub", Role::Hub));
+    let older = revoke(&films, &authority_trust, &[]);
+    let newer = revoke(&films, &authority_trust, &[&admit(&films, "studio", Role::Leaf)]);
     let trust = hub.trust();
     assert!(trust.adopt(newer.der()).unwrap() && !trust.adopt(newer.der()).unwrap());
 
@@ -45,7 +45,7 @@ fn an_older_foreign_damaged_or_huge_list_does_not_replace_the_one_in_force() {
     assert!(matches!(trust.adopt(foreign.der()), Err(Error::ForeignList)));
     assert!(matches!(trust.adopt(&vec![0; MAX_LIST_BYTES + 1]), Err(Error::LongList)));
     assert!(matches!(trust.adopt(hub.certificate().der()), Err(Error::BadList)));
-    let next = revoke(&films, &books, &[]);
+    let next = revoke(&films, &authority_trust, &[]);
     for length in 0..next.der().len() {
         assert!(trust.adopt(&next.der()[..length]).is_err());
     }
@@ -78,7 +78,7 @@ fn a_restored_authority_numbers_above_all_that_it_has_issued_however_fast() {
 }
 
 #[test]
-fn an_authority_whose_clock_was_behind_outbids_the_list_that_the_network_has() {
+fn an_authority_whose_clock_was_behind_supersedes_the_networks_list() {
     let films = films();
     let [hub, studio] = ["hub", "studio"].map(|name| admit(&films, name, Role::Hub));
     let restored = films.trust().unwrap();
@@ -91,7 +91,7 @@ fn an_authority_whose_clock_was_behind_outbids_the_list_that_the_network_has() {
 }
 
 #[test]
-fn a_list_that_has_run_out_is_stored_and_stays_in_force() {
+fn an_expired_list_is_stored_and_stays_in_effect() {
     let (films, home) = (films(), tempfile::tempdir().unwrap());
     let [hub, studio, other] =
         ["hub", "studio", "other"].map(|name| admit(&films, name, Role::Hub));
@@ -106,7 +106,7 @@ fn a_list_that_has_run_out_is_stored_and_stays_in_force() {
 }
 
 #[test]
-fn a_renewed_certificate_is_stored_and_shown_by_configurations_that_were_made_before() {
+fn a_renewed_certificate_is_stored_and_existing_tls_configurations_present_it() {
     let (films, home) = (films(), tempfile::tempdir().unwrap());
     let (hub, studio) = (admit(&films, "hub", Role::Hub), admit(&films, "studio", Role::Leaf));
     studio.save(&home).unwrap();
@@ -121,8 +121,8 @@ fn a_renewed_certificate_is_stored_and_shown_by_configurations_that_were_made_be
         next.member().unwrap()
     );
     assert_eq!(Identity::load(&home).unwrap().certificate(), &next);
-    for unfit in [first, films.renew(hub.certificate(), DAY * 3).unwrap()] {
-        assert!(matches!(studio.renew(unfit, &home), Err(Error::NoSuccessor(_))));
+    for unsuitable in [first, films.renew(hub.certificate(), DAY * 3).unwrap()] {
+        assert!(matches!(studio.renew(unsuitable, &home), Err(Error::NoSuccessor(_))));
     }
     request[0] ^= 1;
     assert!(matches!(hub.trust().verify_renewal(&request), Err(Error::BadRequest)));

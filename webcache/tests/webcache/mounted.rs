@@ -1,5 +1,6 @@
 //! The parts that a hub mounts, and the client against servers that misbehave.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use axep_certs::Role;
@@ -8,7 +9,7 @@ use axum::Router;
 use axum::response::{IntoResponse, Redirect};
 use axum::routing::get;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
@@ -24,7 +25,7 @@ async fn exchange(router: Router, target: &str, headers: &str, stop: Cancellatio
     reply
 }
 
-/// The error that a hub gets on registering with a member that answers `reply`.
+/// The error that a hub gets when it registers with a member that answers `reply`.
 async fn register_with(reply: impl IntoResponse + Clone + Send + Sync + 'static) -> Error {
     let hub = admit(&films(), "acme", Role::Hub);
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
@@ -47,7 +48,7 @@ async fn a_request_without_a_caller_is_refused() {
 }
 
 #[tokio::test]
-async fn a_request_under_way_at_the_stop_is_answered() {
+async fn a_request_in_progress_at_shutdown_is_answered() {
     let stop = CancellationToken::new();
     let stopper = stop.clone();
     let handler = move || async move {
@@ -60,7 +61,7 @@ async fn a_request_under_way_at_the_stop_is_answered() {
 }
 
 #[tokio::test]
-async fn a_request_that_never_ends_does_not_hold_up_the_stop() {
+async fn a_request_that_never_ends_does_not_block_shutdown() {
     let stop = CancellationToken::new();
     let stopper = stop.clone();
     let handler = move || async move {
@@ -68,6 +69,42 @@ async fn a_request_that_never_ends_does_not_hold_up_the_stop() {
         std::future::pending::<()>().await
     };
     assert_eq!(exchange(Router::new().route("/", get(handler)), "/", "", stop).await, "");
+}
+
+#[tokio::test]
+async fn shutdown_does_not_wait_for_an_unfinished_handshake() {
+    let identity = admit(&films(), "cache", Role::Consumer);
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap();
+    let cache = WebCache::new(HOUR);
+    let stop = CancellationToken::new();
+    let mut serving = pin!(cache.serve(listener, &identity, stop.clone()));
+
+    let _unfinished = TcpStream::connect(address).await.unwrap();
+    // Connections are accepted in order, so the rejection of a second proves that the first is in.
+    let second_is_rejected = async {
+        let mut second = TcpStream::connect(address).await.unwrap();
+        second.write_all(b"this is not TLS").await.unwrap();
+        let _ = second.read_to_end(&mut Vec::new()).await;
+    };
+    tokio::select! {
+        () = second_is_rejected => {}
+        _ = &mut serving => panic!("the server stopped by itself"),
+    }
+
+    // The runtime has one thread, so this counts turns of its scheduler and not time. Cancelling the
+    // handshake takes a few, but waiting for its timeout would take millions.
+    stop.cancel();
+    let many_turns = async {
+        for _ in 0..100 {
+            tokio::task::yield_now().await;
+        }
+    };
+    tokio::select! {
+        biased;
+        served = serving => served.unwrap(),
+        () = many_turns => panic!("the server waits for the handshake"),
+    }
 }
 
 #[tokio::test]

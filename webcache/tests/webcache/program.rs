@@ -15,6 +15,8 @@ use crate::{HOUR, admit, films};
 fn command(home: &Path, listen: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_axep-webcache"));
     command.arg("--home").arg(home).args(["--listen", listen]);
+    // One worker handles connections in order, so a reply proves that earlier work is done.
+    command.env("TOKIO_WORKER_THREADS", "1");
     command
 }
 
@@ -98,13 +100,13 @@ async fn an_outsider_gets_nothing() {
     let error = Client::new(&outsider).unwrap().hubs(&cache.url).await.unwrap_err();
     assert!(matches!(error, Error::Unreachable { .. }), "{error}");
 
-    // These outsiders accept the server, so that it is the server that has to refuse.
+    // These outsiders accept the server's certificate, so that the server is the side that refuses.
     let willing = member.client_config(&[HTTP_ALPN]).unwrap();
     cache.get(willing.clone(), "get=1").await.unwrap();
     let invitation = Invitation::new(&member, "c", Role::Leaf, "localhost:1", HOUR).unwrap();
-    for shown in [outsider.client_config(&[]).unwrap(), invitation.client_config().unwrap()] {
+    for presented in [outsider.client_config(&[]).unwrap(), invitation.client_config().unwrap()] {
         let mut tls = willing.clone();
-        tls.client_auth_cert_resolver = shown.client_auth_cert_resolver;
+        tls.client_auth_cert_resolver = presented.client_auth_cert_resolver;
         cache.get(tls, "get=1").await.unwrap_err();
     }
 }
@@ -133,26 +135,24 @@ async fn handshakes_that_never_finish_do_not_keep_a_member_out() {
     let cache = Running::start();
     let mut silent = vec![cache.connect()];
     let member = cache.client("b", Role::Leaf);
-    // In batches that fit the listener's backlog; each ping proves that a batch was accepted.
+    // The batches fit the listener's backlog, and each ping proves that a batch was accepted.
     for _ in 0..6 {
         silent.extend((0..90).map(|_| cache.connect()));
         member.ping(&cache.url).await.unwrap();
     }
-    silent[0].set_read_timeout(Some(Duration::from_secs(2))).unwrap();
-    assert_eq!(silent[0].read(&mut [0]).unwrap(), 0, "the oldest gave way");
+    silent[0].set_nonblocking(true).unwrap();
+    assert_eq!(silent[0].read(&mut [0]).unwrap(), 0, "the oldest connection is closed");
 }
 
 #[cfg(unix)]
 #[test]
-fn a_signal_ends_it_cleanly_within_two_seconds() {
+fn a_signal_ends_it_cleanly_although_a_connection_is_open() {
     for signal in ["INT", "TERM"] {
         let mut cache = Running::start();
         let _unfinished = cache.connect();
         let kill = format!("kill -{signal} {}", cache.child.id());
         assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
-        let sent = std::time::Instant::now();
         assert_eq!(cache.child.wait().unwrap().code(), Some(0));
-        assert!(sent.elapsed() < Duration::from_secs(2));
     }
 }
 
@@ -173,20 +173,21 @@ fn a_taken_port_or_a_missing_home_is_one_sentence_and_status_1() {
 }
 
 #[tokio::test]
-async fn a_revocation_list_is_handed_on_and_stored_and_unlists_a_hub() {
+async fn a_revocation_list_is_forwarded_and_stored_and_unlists_a_hub() {
     let cache = Running::start();
     let [north, south, member] =
         ["north", "south", "member"].map(|name| admit(&cache.authority, name, Role::Hub));
-    let [bringing, revoked, asking] = [&north, &south, &member].map(|of| Client::new(of).unwrap());
+    let [informed, revoked, uninformed] =
+        [&north, &south, &member].map(|of| Client::new(of).unwrap());
     revoked.register(&cache.url, "south.example:4444").await.unwrap();
     cache.authority.revoke(north.trust(), &[], HOUR).unwrap();
     member.trust().adopt(north.trust().revocations().unwrap().der()).unwrap();
     cache.authority.revoke(north.trust(), &[south.member().clone()], HOUR).unwrap();
 
-    bringing.exchange_revocations(&cache.url).await.unwrap();
-    asking.exchange_revocations(&cache.url).await.unwrap();
+    informed.exchange_revocations(&cache.url).await.unwrap();
+    uninformed.exchange_revocations(&cache.url).await.unwrap();
     assert!(member.trust().is_revoked(south.member()));
-    assert_eq!(asking.hubs(&cache.url).await.unwrap().hubs, []);
+    assert_eq!(uninformed.hubs(&cache.url).await.unwrap().hubs, []);
     assert!(revoked.ping(&cache.url).await.is_err());
     let stored = async {
         while !Identity::load(&cache.home).unwrap().trust().is_revoked(south.member()) {

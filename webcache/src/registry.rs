@@ -1,4 +1,4 @@
-//! What each hub last reported. A state machine: the time and the randomness are arguments.
+//! What each hub last reported. It does no I/O: the time and the randomness are arguments.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -6,12 +6,12 @@ use std::time::{Duration, Instant};
 use rand::Rng;
 use rand::seq::{IteratorRandom, SliceRandom};
 
-/// Far more hubs than a network has, in about 2 MiB at worst.
+/// The most entries. That is far more hubs than a network has, and takes about 2 MiB at worst.
 const MAX_ENTRIES: usize = 4096;
 
-/// One value for each hub, so that no hub can crowd out or overwrite another.
+/// Holds one value for each hub, so that no hub can displace or overwrite another's.
 #[derive(Debug)]
-pub(crate) struct Roster {
+pub(crate) struct Registry {
     max_age: Duration,
     entries: BTreeMap<String, Entry>,
 }
@@ -22,7 +22,7 @@ struct Entry {
     reported: Instant,
 }
 
-/// An entry that has not aged out.
+/// An entry that has not expired.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Report<'a> {
     pub(crate) hub: &'a str,
@@ -30,12 +30,12 @@ pub(crate) struct Report<'a> {
     pub(crate) age: Duration,
 }
 
-impl Roster {
+impl Registry {
     pub(crate) fn new(max_age: Duration) -> Self {
         Self { max_age, entries: BTreeMap::new() }
     }
 
-    /// Replaces what `hub` reported before. A full roster drops the hub that is longest silent.
+    /// Replaces what `hub` reported before. When full, this evicts the entry that is oldest.
     pub(crate) fn report(&mut self, hub: &str, value: String, now: Instant) {
         self.entries.insert(hub.to_owned(), Entry { value, reported: now });
         if self.entries.len() > MAX_ENTRIES
@@ -49,7 +49,8 @@ impl Roster {
         self.entries.remove(hub);
     }
 
-    /// Up to `limit` live entries in random order, which spreads newcomers over the hubs.
+    /// Returns up to `limit` unexpired entries in random order, which spreads new nodes over the
+    /// hubs.
     pub(crate) fn sample(
         &mut self,
         limit: usize,
@@ -79,52 +80,52 @@ mod tests {
 
     const MINUTE: Duration = Duration::from_secs(60);
 
-    fn all(roster: &mut Roster, now: Instant) -> Vec<Report<'_>> {
-        roster.sample(MAX_ENTRIES + 1, now, &mut StdRng::seed_from_u64(1))
+    fn all(registry: &mut Registry, now: Instant) -> Vec<Report<'_>> {
+        registry.sample(MAX_ENTRIES + 1, now, &mut StdRng::seed_from_u64(1))
     }
 
     #[test]
-    fn a_silent_hub_ages_out() {
-        let (mut roster, start) = (Roster::new(10 * MINUTE), Instant::now());
-        roster.report("acme", "a:1".into(), start);
+    fn the_entry_of_a_silent_hub_expires() {
+        let (mut registry, start) = (Registry::new(10 * MINUTE), Instant::now());
+        registry.report("acme", "a:1".into(), start);
         let listed = Report { hub: "acme", value: "a:1", age: 9 * MINUTE };
-        assert_eq!(all(&mut roster, start + 9 * MINUTE), [listed]);
-        assert_eq!(all(&mut roster, start + 10 * MINUTE), []);
+        assert_eq!(all(&mut registry, start + 9 * MINUTE), [listed]);
+        assert_eq!(all(&mut registry, start + 10 * MINUTE), []);
     }
 
     #[test]
     fn a_hub_that_comes_back_replaces_and_renews_only_its_own_entry() {
-        let (mut roster, start) = (Roster::new(10 * MINUTE), Instant::now());
-        roster.report("acme", "a:1".into(), start);
-        roster.report("other", "b:1".into(), start);
-        roster.report("acme", "b:1".into(), start + 5 * MINUTE);
-        assert_eq!(all(&mut roster, start + 5 * MINUTE).len(), 2);
+        let (mut registry, start) = (Registry::new(10 * MINUTE), Instant::now());
+        registry.report("acme", "a:1".into(), start);
+        registry.report("other", "b:1".into(), start);
+        registry.report("acme", "b:1".into(), start + 5 * MINUTE);
+        assert_eq!(all(&mut registry, start + 5 * MINUTE).len(), 2);
         let renewed = Report { hub: "acme", value: "b:1", age: 7 * MINUTE };
-        assert_eq!(all(&mut roster, start + 12 * MINUTE), [renewed]);
+        assert_eq!(all(&mut registry, start + 12 * MINUTE), [renewed]);
     }
 
     #[test]
-    fn a_full_roster_drops_the_hub_that_is_longest_silent() {
-        let (mut roster, start) = (Roster::new(10 * MINUTE), Instant::now());
-        roster.report("silent", "a:1".into(), start);
+    fn a_full_registry_evicts_the_oldest_entry() {
+        let (mut registry, start) = (Registry::new(10 * MINUTE), Instant::now());
+        registry.report("silent", "a:1".into(), start);
         for n in 0..MAX_ENTRIES {
-            roster.report(&format!("hub-{n}"), "a:1".into(), start + MINUTE);
+            registry.report(&format!("hub-{n}"), "a:1".into(), start + MINUTE);
         }
-        let reports = all(&mut roster, start + MINUTE);
+        let reports = all(&mut registry, start + MINUTE);
         assert_eq!(reports.len(), MAX_ENTRIES);
         assert!(reports.iter().all(|report| report.hub != "silent"));
     }
 
     #[test]
-    fn samples_are_bounded_and_give_every_hub_a_turn_at_the_top() {
-        let (mut roster, now) = (Roster::new(MINUTE), Instant::now());
+    fn samples_are_limited_and_every_hub_sometimes_comes_first() {
+        let (mut registry, now) = (Registry::new(MINUTE), Instant::now());
         for n in 0..8 {
-            roster.report(&format!("hub-{n}"), "a:1".into(), now);
+            registry.report(&format!("hub-{n}"), "a:1".into(), now);
         }
         let mut rng = StdRng::seed_from_u64(1);
         let mut first = BTreeSet::new();
         for _ in 0..200 {
-            let reports = roster.sample(5, now, &mut rng);
+            let reports = registry.sample(5, now, &mut rng);
             assert_eq!(reports.len(), 5);
             first.insert(reports[0].hub.to_owned());
         }

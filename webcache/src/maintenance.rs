@@ -1,4 +1,4 @@
-//! What a WebCache without a node does for its own home: storing lists, renewing its certificate.
+//! Maintains the home of a standalone WebCache: stores revocation lists and renews its certificate.
 
 use std::path::Path;
 use std::time::SystemTime;
@@ -10,12 +10,12 @@ use tokio_util::sync::CancellationToken;
 use crate::client::MAX_REPLY;
 use crate::{Client, Error, WebCache};
 
-/// Listed hubs that are asked to pass one renewal on to the authority.
+/// How many listed hubs are asked to forward a renewal to the authority.
 const HUBS_TRIED: usize = 3;
 
 impl WebCache {
-    /// Until `stop`, writes each new revocation list into `home`, and renews the certificate there
-    /// through the hubs that are listed.
+    /// Until `stop` is cancelled, writes each new revocation list into `home`, and renews the
+    /// certificate there through the listed hubs.
     pub async fn keep_home(
         &self,
         identity: &Identity,
@@ -53,7 +53,7 @@ impl WebCache {
 
     async fn renew(&self, client: &Client, identity: &Identity, home: &Path) {
         let mut failure = "no hub is listed".to_owned();
-        for hub in self.some_hubs(HUBS_TRIED) {
+        for hub in self.sample_hubs(HUBS_TRIED) {
             let renewed = async {
                 let url = format!("https://{hub}/renew");
                 let der = client.post(&url, identity.renewal_request(), MAX_REPLY).await?;
@@ -65,8 +65,6 @@ impl WebCache {
             }
         }
         let expires = humantime::format_rfc3339_seconds(identity.member().expires);
-        tracing::warn!(
-            "the certificate runs out at {expires} and cannot be renewed yet: {failure}"
-        );
+        tracing::warn!("the certificate expires at {expires} and cannot be renewed yet: {failure}");
     }
 }

@@ -1,10 +1,10 @@
-//! What every HTTP client of the network does with a reply, or with the lack of one.
+//! Helpers for HTTP clients: reading a response's body, and describing a failed request.
 
 use std::error::Error;
 
 use reqwest::Response;
 
-/// The body, unless it is longer than `max` bytes.
+/// Reads the body of a response. Returns `None` if it is longer than `max` bytes.
 pub async fn read_body(response: &mut Response, max: usize) -> reqwest::Result<Option<Vec<u8>>> {
     let mut body = Vec::new();
     while let Some(chunk) = response.chunk().await? {
