@@ -38,7 +38,6 @@ pub enum Subject {
     /// A version or a withdrawal that a channel has announced.
     Record(Box<SignedRecord>),
     /// An item of an external feed.
-    // RENAME: External
     Outside(OutsideItem),
 }
 

@@ -18,7 +18,6 @@ pub enum Offered {
     /// The current records in the published collection.
     Current,
     /// The current records in the published collection whose content this node does not hold.
-    // RENAME: NotHeld
     Unheld,
 }
 
@@ -34,7 +33,6 @@ pub enum Stretch {
     /// The first entries after this sequence number.
     After(u64),
     /// Records in the order of their marks.
-    // RENAME: AfterMark
     Above {
         /// Only records with a higher mark than this.
         mark: u64,
