@@ -1,4 +1,4 @@
-//! The operator's hand on transfers: naming, watching, pausing, limiting and cancelling them.
+//! What an operator can do to a transfer: look it up, wait for it, pause, limit or cancel it.
 
 use std::time::Duration;
 
@@ -9,43 +9,47 @@ use axep_store::{Control, Custody, Folders};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Transfer, TransferError, TransferState, Transfers};
+use super::Transfers;
+use super::error::TransferError;
+use super::status::{Transfer, TransferState};
 
-/// A cancelled download has this long to let go of its files.
-const WINDING_UP: Duration = Duration::from_secs(30);
+/// How long `cancel` waits for a download to close its files.
+const CANCEL_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A change to a transfer. What is left out stays as it is, also across restarts.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Adjustment {
-    /// Pause it, or let it go on.
+    /// Pause or resume it.
     pub paused: Option<bool>,
-    /// Bytes a second that it may send. 0 lifts the limit.
+    /// Bytes per second that it may send. 0 removes the limit.
     pub upload_limit: Option<u64>,
-    /// Bytes a second that it may receive. 0 lifts the limit.
+    /// Bytes per second that it may receive. 0 removes the limit.
     pub download_limit: Option<u64>,
 }
 
 impl Transfers {
-    /// The transfer that `name` stands for: its ID, or the start of its info-hash or AXOID. A
-    /// download is given as soon as it has ended, or else after `patience`.
-    pub async fn watch(&self, name: &str, patience: Duration) -> Result<Transfer, TransferError> {
+    /// Returns the transfer with this ID, or with this prefix of its info-hash or AXOID. For a
+    /// running download, waits until it has ended or `timeout` has passed.
+    // RENAME: wait_for_transfer
+    pub async fn watch(&self, name: &str, timeout: Duration) -> Result<Transfer, TransferError> {
         let unknown = || TransferError::Unknown(name.to_owned());
         let (id, hash) = self.identify(name).await?;
-        let Some(download) = self.monitor.get(&id) else {
+        let Some(download) = self.registry.get(&id) else {
             let label = self.store.labels(Some(hash)).await?.pop();
             return label.and_then(|label| self.view_held(label, true)).ok_or_else(unknown);
         };
-        let mut report = download.report.subscribe();
-        let ended = async { report.wait_for(|report| report.state.has_ended()).await.is_ok() };
-        let _ = tokio::time::timeout(patience, ended).await;
+        let mut status = download.status.subscribe();
+        let ended = async { status.wait_for(|status| status.state.has_ended()).await.is_ok() };
+        let _ = tokio::time::timeout(timeout, ended).await;
         Ok(self.view_with_object(&download, true).await?)
     }
 
-    /// The ID of the transfer that `name` stands for, and what its settings are kept under.
+    /// Resolves `name` to a transfer's ID and the info-hash under which its settings are stored.
+    // RENAME: resolve_name
     pub async fn identify(&self, name: &str) -> Result<(String, InfoHash), TransferError> {
-        let listed = |id: &str| Some(self.monitor.get(id)?.wanted.origin.info_hash());
+        let listed = |id: &str| Some(self.registry.get(id)?.request.origin.info_hash());
         if let Some(hash) = listed(name) {
             return Ok((name.to_owned(), hash));
         }
@@ -58,9 +62,11 @@ impl Transfers {
             let hash = transfer.info_hash.map_or_else(|| transfer.id.clone(), |h| h.to_string());
             is_object || !name.is_empty() && hash.starts_with(name)
         });
-        // Of an object's versions, the one that is on its way is the one that is meant.
-        if named.iter().any(|transfer| transfer.path.is_none() && !transfer.state.has_ended()) {
-            named.retain(|transfer| transfer.path.is_none() && !transfer.state.has_ended());
+        // Among an object's versions, the one that is being downloaded is meant.
+        let is_running =
+            |transfer: &Transfer| transfer.path.is_none() && !transfer.state.has_ended();
+        if named.iter().any(is_running) {
+            named.retain(is_running);
         }
         match &named[..] {
             [] => Err(TransferError::Unknown(name.to_owned())),
@@ -81,7 +87,7 @@ impl Transfers {
         if paused { torrent.pause() } else { torrent.resume() }
     }
 
-    /// Pauses, resumes or limits a swarm, whether or not it has begun.
+    /// Pauses, resumes or limits a swarm, whether or not it has started.
     pub async fn adjust(&self, hash: InfoHash, change: Adjustment) -> Result<(), TransferError> {
         let before = self.control(&hash);
         let limit = |new: Option<u64>, old| new.map_or(old, |rate| (rate > 0).then_some(rate));
@@ -93,9 +99,18 @@ impl Transfers {
         if control != before {
             self.store.set_control(&hash, control).await?;
             lock(&self.controls).insert(hash, control);
-            self.adjusted.send_replace(());
+            self.controls_changed.send_replace(());
+            tracing::info!(
+                info_hash = %hash,
+                paused = control.paused,
+                upload_limit = control.upload,
+                download_limit = control.download,
+                "transfer settings changed"
+            );
         }
-        self.engine.torrent(&hash).iter().for_each(|torrent| self.apply_control(torrent));
+        if let Some(torrent) = self.engine.torrent(&hash) {
+            self.apply_control(&torrent);
+        }
         Ok(())
     }
 
@@ -103,39 +118,39 @@ impl Transfers {
     /// inbox. The files stay for a later `get` unless `delete` is set.
     pub async fn cancel(&self, name: &str, delete: bool) -> Result<Transfer, TransferError> {
         let (id, hash) = self.identify(name).await?;
-        if let Some(download) = self.monitor.get(&id).filter(|download| !download.has_ended()) {
+        if let Some(download) = self.registry.get(&id).filter(|download| !download.has_ended()) {
             download.cancel.cancel();
         }
-        let last = self.watch(&id, WINDING_UP).await?;
-        let turn = self.monitor.turn_for(hash);
+        let last = self.watch(&id, CANCEL_TIMEOUT).await?;
+        let swarm_lock = self.registry.swarm_lock(hash);
         // Another download of the same content keeps its files.
-        let Ok(_turn) = turn.try_acquire() else { return Ok(last) };
+        let Ok(_permit) = swarm_lock.try_acquire() else { return Ok(last) };
         let (partial, inbox) = (self.folders.partial(&hash), self.folders.inbox(&hash));
         let known = self.store.custody(&hash).await?;
         let known = known.map(|(held, custody)| (self.folders.resolve(&held.dir), custody));
         if delete {
             self.folders.doubt(&inbox);
         }
-        if let Some((dir, _)) = known.filter(|(dir, is)| *is != Custody::Lost || *dir == inbox) {
-            if dir != inbox || !self.store.unshelve(&hash, &self.me).await? {
+        if let Some((dir, custody)) = known
+            && (custody != Custody::Lost || dir == inbox)
+        {
+            if dir != inbox || !self.store.unshelve(&hash, &self.member).await? {
                 self.folders.trust(&inbox);
                 return if last.path.is_some() { Err(TransferError::InUse) } else { Ok(last) };
             }
-            self.leave(hash).await;
+            self.leave_swarm(hash).await;
         }
-        self.adjust(
-            hash,
-            Adjustment { paused: Some(false), upload_limit: Some(0), download_limit: Some(0) },
-        )
-        .await?;
-        self.monitor.forget(hash);
+        let defaults =
+            Adjustment { paused: Some(false), upload_limit: Some(0), download_limit: Some(0) };
+        self.adjust(hash, defaults).await?;
+        self.registry.forget(hash);
         if delete {
             blocking(move || Folders::remove(&partial).and_then(|()| Folders::remove(&inbox)))
                 .await?;
             self.folders.trust(&self.folders.inbox(&hash));
         }
-        let (error, path) =
-            (Some(TransferError::Cancelled.to_string()), last.path.filter(|_| !delete));
+        let error = Some(TransferError::Cancelled.to_string());
+        let path = if delete { None } else { last.path };
         Ok(Transfer { state: TransferState::Failed, error, path, ..last })
     }
 }

@@ -1,217 +1,170 @@
-//! Moving content: snapshots for publishing, downloads into the inbox, and seeding all that is held.
+//! Moves content: snapshots for publishing, downloads into the inbox, and seeding of all that the
+//! node holds.
+//!
+//! [`Transfers`] owns the BitTorrent engine and the list of downloads. Its methods are grouped by job:
+//!
+//! | module | job |
+//! | --- | --- |
+//! | `download`, `http_download` | the state machine of a download, and downloads from HTTP servers |
+//! | `sources` | finding and connecting to the members of a swarm |
+//! | `seeding`, `access` | joining and leaving swarms, and who may take part in them |
+//! | `publishing` | snapshots and withdrawals |
+//! | `versions`, `repair` | reusing and pruning other versions; crash recovery and verification |
+//! | `control`, `view` | what an operator does to transfers, and sees of them |
 
 mod access;
 mod control;
 mod download;
+mod error;
 mod export;
-mod mending;
-mod monitor;
-mod part;
+mod held;
+mod http_download;
+mod origin;
+#[cfg(feature = "full")]
+mod publishing;
+mod registry;
+mod repair;
+mod request;
 mod seeding;
-mod snapshot;
 mod sources;
+mod status;
 mod versions;
 mod view;
-mod wanted;
-mod web;
 
 use std::collections::{HashMap, HashSet};
-use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use axep_bittorrent::discovery;
-use axep_bittorrent::discovery::{Outside, OutsideError};
-use axep_bittorrent::swarm::{
-    CreateError, Engine, Metainfo, NoSuchFile, Peer, Settings, StorageError, Who,
-};
+use axep_bittorrent::discovery::Outside;
+use axep_bittorrent::swarm::{Engine, Peer, Settings, Who};
 use axep_core::object::InfoHash;
 use axep_core::tasks::{Tasks, lock};
 use axep_proto::tracker::Traffic;
-use axep_store::{Control, FileError, Folders, Store, StoreError};
+use axep_store::{Control, Folders, Store};
 pub use control::Adjustment;
-pub use mending::{Damage, Finding, inspect};
-pub use snapshot::{Offer, Snapshot};
+pub use error::TransferError;
+pub use held::is_members_only;
+pub use origin::Origin;
+#[cfg(feature = "full")]
+pub use publishing::{Offer, Snapshot};
+pub use repair::{Damage, Finding, inspect};
+pub use request::Wanted;
+pub use status::{LogLine, Transfer, TransferPeer, TransferState};
 use tokio::sync::watch;
 pub use versions::Retention;
-pub use view::{LogLine, Transfer, TransferPeer, TransferState};
-pub use wanted::{Origin, Wanted};
 
 use crate::overlay::Overlay;
 
-/// What a node that is stopping spends on noting how far its downloads have got.
-const NOTING: Duration = Duration::from_millis(600);
+/// How long a stopping node may spend on saving the resume data of its downloads.
+const RESUME_DATA_TIMEOUT: Duration = Duration::from_millis(600);
 
-/// How often the hubs hear of new totals.
-const REPORTING: Duration = Duration::from_secs(5);
-
-/// Why content cannot be taken in, fetched or handed out.
-#[derive(Debug, thiserror::Error)]
-pub enum TransferError {
-    /// The database failed.
-    #[error(transparent)]
-    Store(#[from] StoreError),
-    /// A file could not be copied, moved or removed.
-    #[error("{0}; check the path, its permissions and the free space")]
-    File(#[from] FileError),
-    /// The files to be published could not be hashed.
-    #[error(transparent)]
-    Create(#[from] CreateError),
-    /// The files of a torrent could not be read or written.
-    #[error(transparent)]
-    Storage(#[from] StorageError),
-    /// The files that were asked for are not in the torrent.
-    #[error(transparent)]
-    Choice(#[from] NoSuchFile),
-    /// The ports for outsiders cannot be set up.
-    #[error(transparent)]
-    Outside(#[from] OutsideError),
-    /// The engine gave up on the torrent.
-    #[error("{0}")]
-    Swarm(String),
-    /// The server of a plain file does not give it.
-    #[error("cannot fetch {url}: {cause}; `axep get` tries again from what has come")]
-    Server { url: String, cause: String },
-    /// The publisher signed for other content than its swarm has.
-    #[error("the files do not agree with the signed record, so they are not kept: tell {0}")]
-    Mismatch(String),
-    /// A link leads to content that only its signed record can vouch for.
-    #[error("that torrent is an object for members only: get it by its AXOID")]
-    MembersOnly,
-    /// Something else is where the files should go.
-    #[error("{} exists and differs: choose another --out, or replace it with --force", .0.display())]
-    Occupied(PathBuf),
-    /// A folder or a link is where a file should go, or the reverse.
-    #[error("{} is in the way: move it, or choose another --out", .0.display())]
-    InTheWay(PathBuf),
-    /// Publishing the path would give away the node's key.
-    #[error("{} would give away files of this node's home, which has its key: publish another path", .0.display())]
-    HoldsHome(PathBuf),
-    /// No transfer has that name.
-    #[error("there is no transfer {0:?}: `axep transfers` lists those that there are")]
-    Unknown(String),
-    /// Several have.
-    #[error("{0:?} could mean several transfers: give one of the IDs that `axep transfers` lists")]
-    Ambiguous(String),
-    /// The content is not the transfer's to stop.
-    #[error(
-        "this member has published that or has it in its library: use `axep pause`, `axep unpublish` or `axep unload`"
-    )]
-    InUse,
-    /// It is of no use any more.
-    #[error("a later version has arrived, and nobody offers this one: the later stands in for it")]
-    Superseded,
-    /// The operator cancelled it.
-    #[error("the transfer was cancelled")]
-    Cancelled,
-}
+/// How often the upload and download totals are reported to the hubs.
+const REPORT_INTERVAL: Duration = Duration::from_secs(5);
 
 /// How a node takes part in swarms.
+// RENAME: TransferOptions
 pub struct Options {
     /// Bytes per second, for all swarms together.
     pub upload_limit: Option<u64>,
+    /// Bytes per second, for all downloads together.
     pub download_limit: Option<u64>,
+    /// The public peer port, the DHT and the HTTP client.
     pub outside: discovery::Options,
     pub retention: Retention,
 }
 
 /// All of a node's swarms.
 pub struct Transfers {
-    me: String,
+    /// This node's certified name.
+    member: String,
     engine: Engine,
     overlay: Arc<Overlay>,
+    /// Trackers, peers and web seeds outside the network.
     outside: Outside,
     /// The swarms that outsiders may take part in.
     public: Arc<Mutex<HashSet<InfoHash>>>,
-    gate: Arc<access::Gate>,
+    access_list: Arc<access::AccessList>,
+    /// The operator's pause and rate settings for each transfer.
     controls: Mutex<HashMap<InfoHash, Control>>,
-    /// Fires after any of those has changed.
-    adjusted: watch::Sender<()>,
+    controls_changed: watch::Sender<()>,
     store: Store,
     folders: Folders,
     retention: Retention,
-    monitor: monitor::Monitor,
+    registry: registry::Registry,
     tasks: Tasks,
 }
 
-/// Whether a torrent is that of an object that is not open. No outsider may hear of one.
-pub fn is_members_only(metainfo: &Metainfo) -> bool {
-    metainfo.is_private() && metainfo.axoid().is_some()
-}
-
 impl Transfers {
-    /// Seeds all that `me` holds, and goes on with the downloads of the last run.
+    /// Seeds all that `member` holds, and resumes the downloads of the last run.
     pub async fn start(
-        me: &str,
+        member: &str,
         (overlay, store, folders): (Arc<Overlay>, Store, Folders),
         Options { upload_limit, download_limit, outside, retention }: Options,
     ) -> Result<Arc<Self>, TransferError> {
         let public = Arc::new(Mutex::new(HashSet::new()));
-        let open = public.clone();
-        let gate = Arc::<access::Gate>::default();
-        let restricted = gate.clone();
-        let admit = Arc::new(move |who: &Who, hash: &InfoHash| match who {
-            Who::Member(name) => restricted.admits(name, hash),
-            Who::Outsider(_) => lock(&open).contains(hash),
+        let access_list = Arc::<access::AccessList>::default();
+        let admit = Arc::new({
+            let public = public.clone();
+            let access_list = access_list.clone();
+            move |who: &Who, hash: &InfoHash| match who {
+                Who::Member(name) => access_list.admits(name, hash),
+                Who::Outsider(_) => lock(&public).contains(hash),
+            }
         });
         let engine = Engine::new(Settings { upload_limit, download_limit, admit });
-        engine.set_witness(Box::new(access::witness(store.clone())));
+        engine.set_witness(Box::new(access::audit_hook(store.clone())));
         let transfers = Arc::new(Self {
-            me: me.to_owned(),
+            member: member.to_owned(),
             outside: Outside::start(engine.clone(), outside)?,
             controls: Mutex::new(store.controls().await?),
-            adjusted: watch::Sender::default(),
+            controls_changed: watch::Sender::default(),
             engine,
             overlay,
             public,
-            gate,
+            access_list,
             store,
             folders,
             retention,
-            monitor: monitor::Monitor::default(),
+            registry: registry::Registry::default(),
             tasks: Tasks::default(),
         });
-        transfers.clear_up().await?;
+        transfers.recover_from_crash().await?;
         transfers.review_access(None).await?;
-        transfers.tasks.spawn(transfers.clone().keep_reviewing_access());
-        transfers.tasks.spawn(transfers.clone().keep_reporting());
+        transfers.tasks.spawn(transfers.clone().refresh_access_on_changes());
+        transfers.tasks.spawn(transfers.clone().report_totals_periodically());
         transfers.prune_inbox(None).await;
         transfers.prune_published(None).await;
         for held in transfers.store.seeded().await? {
             if let Err(error) = transfers.seed(&held) {
-                tracing::error!("{} is not seeded: {error}", held.info_hash);
+                tracing::error!(info_hash = %held.info_hash, name = held.name, %error, "cannot seed");
             }
         }
-        for (id, request) in transfers.store.wanted().await? {
-            match Wanted::decode(&request) {
-                Ok(wanted) => transfers.begin(id, wanted),
-                Err(error) => tracing::error!("a download is not resumed: {error}"),
-            }
-        }
+        transfers.resume_downloads().await?;
         Ok(transfers)
     }
 
     /// Ends all downloads and connections. What has been verified stays on disk.
     pub async fn stop(&self) {
         self.tasks.stop().await;
-        let _ =
-            tokio::join!(tokio::time::timeout(NOTING, self.note_progress()), self.outside.stop());
+        let saving = tokio::time::timeout(RESUME_DATA_TIMEOUT, self.save_resume_data());
+        let _ = tokio::join!(saving, self.outside.stop());
         self.engine.shutdown().await;
     }
 
-    /// Takes a connection from a member that speaks BitTorrent.
+    /// Accepts an incoming BitTorrent connection from a member.
     pub fn accept(&self, peer: Peer) {
         self.engine.accept(peer);
     }
 
-    /// The operator's way out to servers.
+    /// The HTTP client for servers outside the network.
     pub fn egress(&self) -> &axep_net::http::Egress {
         self.outside.egress()
     }
 
-    async fn keep_reporting(self: Arc<Self>) {
+    async fn report_totals_periodically(self: Arc<Self>) {
         loop {
-            tokio::time::sleep(REPORTING).await;
+            tokio::time::sleep(REPORT_INTERVAL).await;
             let (uploaded, downloaded) = self.totals();
             self.overlay.report(Traffic { uploaded, downloaded });
         }

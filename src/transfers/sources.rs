@@ -1,7 +1,8 @@
-//! Finding the members of a swarm through the hubs' trackers, and connecting to them.
+//! Finds the members of a swarm through the hubs' trackers, connects to them, and explains stalls.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
@@ -12,70 +13,89 @@ use axep_proto::tracker::SwarmPeer;
 use futures_util::StreamExt as _;
 use futures_util::stream::FuturesUnordered;
 
-use super::download::check;
-use super::seeding::unpack;
-use super::{Origin, TransferError, Transfers};
+use super::Transfers;
+use super::error::TransferError;
+use super::held::unpack;
+use super::origin::Origin;
 
 /// Connections that a download makes. Others may connect to it as well.
-const DIALLED_PEERS: usize = 24;
+const MAX_DIALLED_PEERS: usize = 24;
 
-/// Each costs both sides a handshake, so a download dials this many, and twice as many more after
-/// each `WIDENING` for as long as it has more than `NEARLY_DONE` seconds to go.
+/// A connection costs both sides a handshake, so a download first dials only this many peers. After
+/// each `DIAL_INTERVAL` it dials twice as many more, until it has under `NEARLY_DONE_SECONDS` to go.
 const FIRST_DIALS: usize = 3;
-const WIDENING: Duration = Duration::from_millis(500);
-const NEARLY_DONE: u64 = 5;
+const DIAL_INTERVAL: Duration = Duration::from_millis(500);
+const NEARLY_DONE_SECONDS: u64 = 5;
 
-/// Relays that a download asks for in one round, and only while nothing arrives by other ways.
-const RELAYS: usize = 4;
+/// Relays that a download asks for in one round, and only while no data arrives by another route.
+const MAX_RELAYS: usize = 4;
 
 /// How soon the loss of the last source is noticed.
-const WATCH: Duration = Duration::from_millis(500);
+const SOURCE_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 /// A download that has had no source for this long no longer holds up the queue.
-const STALL: Duration = Duration::from_secs(3);
+const STALL_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// How long the members have to give a metainfo that is wanted by itself.
-const METAINFO_PATIENCE: Duration = Duration::from_secs(10);
+/// How long the members have to send a metainfo that is requested without its content.
+const METAINFO_TIMEOUT: Duration = Duration::from_secs(10);
 
 impl Transfers {
-    /// Keeps a torrent supplied with members. It asks often at first, and at once if it loses all.
-    /// `tell` hears why there is no source, or that there is one again.
+    /// Keeps a torrent connected to members. It asks the hubs with exponential backoff, and at once
+    /// when the last source is lost.
+    ///
+    /// After each round, `report` gets the reason why there is no source, or `None` if there is one.
+    /// `on_stall` is called when the torrent is paused or has had no source for `STALL_TIMEOUT`.
     pub(super) async fn find_sources(
         &self,
         torrent: &Torrent,
-        tell: impl Fn(Option<String>),
-        mut stalled: impl FnMut(),
+        report: impl Fn(Option<String>),
+        mut on_stall: impl FnMut(),
     ) -> Infallible {
-        let (hash, mut backoff, mut supplied_at) =
-            (torrent.info_hash(), Backoff::default(), Instant::now());
-        let supplied = || {
-            let now = torrent.progress();
-            now.peers > 0 || now.download_rate > 0
+        let hash = torrent.info_hash();
+        let mut backoff = Backoff::default();
+        let mut last_had_source = Instant::now();
+        let mut connected_before = BTreeSet::new();
+        let mut stall_log = StallLog::default();
+        let has_source = || {
+            let progress = torrent.progress();
+            progress.peers > 0 || progress.download_rate > 0
         };
         loop {
-            if matches!(torrent.progress().phase, Phase::Paused(_)) {
-                stalled();
+            if let Phase::Paused(cause) = torrent.progress().phase {
+                tracing::info!(
+                    reason = cause.as_deref().unwrap_or("by the operator"),
+                    "download paused"
+                );
+                on_stall();
                 torrent.wanted_again().await;
+                tracing::info!("download resumed");
                 backoff = Backoff::default();
+                connected_before.clear();
             }
-            let trouble = match self.overlay.peers(hash).await {
-                Ok(peers) => self.connect_to(peers, torrent).await,
+            let reason = match self.overlay.peers(hash).await {
+                Ok(peers) => self.connect_to(peers, torrent).await.explain(&mut connected_before),
                 Err(error) => error.to_string(),
             };
-            let was_supplied = supplied();
-            tell((!was_supplied).then(|| self.outside.trouble(&hash).unwrap_or(trouble)));
-            if was_supplied {
-                supplied_at = Instant::now();
-            } else if supplied_at.elapsed() > STALL {
-                stalled();
+            let had_source = has_source();
+            if had_source {
+                report(None);
+                stall_log.recovered();
+                last_had_source = Instant::now();
+            } else {
+                let reason = self.outside.trouble(&hash).unwrap_or(reason);
+                report(Some(reason.clone()));
+                if last_had_source.elapsed() > STALL_TIMEOUT {
+                    stall_log.stalled(reason);
+                    on_stall();
+                }
             }
-            let alone_again = async {
-                while !was_supplied || supplied() {
-                    tokio::time::sleep(WATCH).await;
+            let last_source_lost = async {
+                while !had_source || has_source() {
+                    tokio::time::sleep(SOURCE_CHECK_INTERVAL).await;
                 }
             };
-            let pause = backoff.fail(&mut rand::rng());
-            if tokio::time::timeout(pause, alone_again).await.is_ok() {
+            let delay = backoff.fail(&mut rand::rng());
+            if tokio::time::timeout(delay, last_source_lost).await.is_ok() {
                 backoff = Backoff::default();
             }
         }
@@ -83,7 +103,7 @@ impl Transfers {
 
     /// The metainfo of a swarm, from this node's disk or else from the members that are in it.
     pub async fn metainfo(
-        self: &std::sync::Arc<Self>,
+        self: &Arc<Self>,
         origin: Origin,
     ) -> Result<Option<Metainfo>, TransferError> {
         let hash = origin.info_hash();
@@ -98,29 +118,30 @@ impl Transfers {
         {
             return Ok(None);
         }
-        // In a task of its own, so that the torrent is removed also if the caller stops waiting.
+        // The lookup has its own task, so the torrent is removed even if the caller stops waiting.
         let (found, outcome) = tokio::sync::oneshot::channel();
         let transfers = self.clone();
         self.tasks.spawn(async move {
-            let turn = transfers.monitor.turn_for(hash);
-            let Ok(_turn) = tokio::time::timeout(METAINFO_PATIENCE, turn.acquire()).await else {
+            let swarm_lock = transfers.registry.swarm_lock(hash);
+            let Ok(_permit) = tokio::time::timeout(METAINFO_TIMEOUT, swarm_lock.acquire()).await
+            else {
                 return;
             };
             if let Some(torrent) = transfers.engine.torrent(&hash) {
                 return drop(found.send(torrent.metainfo()));
             }
-            let looking =
-                tokio::time::timeout(METAINFO_PATIENCE, transfers.look_for_metainfo(&origin, None));
-            let metainfo = looking.await.ok().and_then(Result::ok);
-            transfers.leave(hash).await;
+            let lookup =
+                tokio::time::timeout(METAINFO_TIMEOUT, transfers.fetch_metainfo(&origin, None));
+            let metainfo = lookup.await.ok().and_then(Result::ok);
+            transfers.leave_swarm(hash).await;
             let _ = found.send(metainfo);
         });
         Ok(outcome.await.ok().flatten())
     }
 
     /// Puts a torrent without any wanted file into the engine, and waits for its metainfo. The
-    /// caller has the swarm's turn, and takes that torrent out again.
-    pub(super) async fn look_for_metainfo(
+    /// caller must hold the swarm's lock, and remove that torrent afterwards.
+    pub(super) async fn fetch_metainfo(
         &self,
         origin: &Origin,
         leads: Option<Leads>,
@@ -132,7 +153,7 @@ impl Transfers {
         goal.only = Some(BTreeSet::new());
         let (torrent, with_outsiders) = (self.engine.download(goal), leads.is_some());
         if with_outsiders {
-            self.enter(&torrent, false, leads);
+            self.join_swarm(&torrent, false, leads);
         }
         let metainfo = tokio::select! {
             known = torrent.metainfo_known() => known,
@@ -142,63 +163,149 @@ impl Transfers {
             return Err(TransferError::Swarm(torrent.finished().await.err().unwrap_or_default()));
         };
         if with_outsiders {
-            self.leave_outside(torrent.info_hash()).await;
-            check(origin, &metainfo, None)?;
+            self.leave_public_swarm(torrent.info_hash()).await;
+            origin.check(&metainfo, None)?;
         }
         Ok(metainfo)
     }
 
-    /// Dials new peers as they are needed. The result says why there is no source, should there be
-    /// none.
-    async fn connect_to(&self, peers: Vec<SwarmPeer>, torrent: &Torrent) -> String {
+    /// Dials as many new peers as the download needs.
+    async fn connect_to(&self, peers: Vec<SwarmPeer>, torrent: &Torrent) -> DialRound {
         let is_new = |peer: &SwarmPeer| {
             let who = Who::Member(peer.name.clone());
             !torrent.is_connected(&who) && !torrent.is_banned(&who)
         };
-        let room = DIALLED_PEERS.saturating_sub(torrent.progress().peers);
+        let room = MAX_DIALLED_PEERS.saturating_sub(torrent.progress().peers);
         let relays = AtomicUsize::new(0);
         let wants_relay = || {
-            torrent.progress().download_rate == 0 && relays.fetch_add(1, Ordering::Relaxed) < RELAYS
+            torrent.progress().download_rate == 0
+                && relays.fetch_add(1, Ordering::Relaxed) < MAX_RELAYS
         };
         let dial = |peer: SwarmPeer| async move {
             match self.overlay.reach(&peer, wants_relay).await {
                 Ok((member, stream)) => {
-                    let stream = self.overlay.guard(&member, stream);
-                    torrent
-                        .connect(Peer { who: Who::Member(member.name), stream: Box::new(stream) });
-                    None
+                    tracing::debug!(member = %member.name, "connected to a source");
+                    let stream = Box::new(self.overlay.guard(&member, stream));
+                    torrent.connect(Peer { who: Who::Member(member.name), stream });
+                    Ok(peer.name)
                 }
-                Err(why) => Some(why),
+                Err(reason) => {
+                    tracing::debug!(member = %peer.name, %reason, "cannot connect to a source");
+                    Err(reason)
+                }
             }
         };
         let wants_more = || {
             let now = torrent.progress();
             let left = now.wanted.saturating_sub(now.verified);
-            now.peers == 0 || now.download_rate == 0 || left / now.download_rate >= NEARLY_DONE
+            now.peers == 0
+                || now.download_rate == 0
+                || left / now.download_rate >= NEARLY_DONE_SECONDS
         };
-        let otherwise = match peers.is_empty() {
-            true => "nobody who is online offers it",
-            false => "no connection to those who offer it has lasted",
-        };
+        let names = peers.iter().map(|peer| peer.name.clone());
+        let banned = names.filter(|name| torrent.is_banned(&Who::Member(name.clone()))).collect();
+        let mut round = DialRound { listed: peers.len(), banned, ..DialRound::default() };
         let mut waiting = peers.into_iter().filter(is_new).take(room).peekable();
-        let (mut dials, mut failure) = (FuturesUnordered::new(), None);
-        let (mut widening, mut step) = (tokio::time::interval(WIDENING), FIRST_DIALS);
+        let mut dials = FuturesUnordered::new();
+        let (mut dial_timer, mut step) = (tokio::time::interval(DIAL_INTERVAL), FIRST_DIALS);
         loop {
             tokio::select! {
-                Some(outcome) = dials.next() => if let Some(why) = outcome {
-                    failure.get_or_insert(why);
-                    dials.extend(waiting.next().map(dial));
+                Some(outcome) = dials.next() => match outcome {
+                    Ok(name) => round.connected.push(name),
+                    Err(reason) => {
+                        round.first_failure.get_or_insert(reason);
+                        dials.extend(waiting.next().map(dial));
+                    }
                 },
-                _ = widening.tick(), if waiting.peek().is_some() => match wants_more() {
-                    true => {
+                _ = dial_timer.tick(), if waiting.peek().is_some() => {
+                    if wants_more() {
                         dials.extend(waiting.by_ref().take(step).map(dial));
                         step *= 2;
+                    } else {
+                        waiting.by_ref().for_each(drop);
                     }
-                    false => waiting.by_ref().for_each(drop),
-                },
-                else => break,
+                }
+                else => return round,
             }
         }
-        failure.unwrap_or_else(|| otherwise.to_owned())
+    }
+}
+
+/// What happened in one round of dialling.
+#[derive(Default)]
+struct DialRound {
+    /// How many peers the hubs listed.
+    listed: usize,
+    /// The members that were not dialled because they had sent corrupt data.
+    banned: Vec<String>,
+    /// The members that accepted a connection. The BitTorrent handshake may still fail.
+    connected: Vec<String>,
+    first_failure: Option<String>,
+}
+
+impl DialRound {
+    /// Says why the download has no source, in case it has none. `connected_before` collects the
+    /// members of all rounds: one that had to be dialled again has lost its earlier connection.
+    fn explain(self, connected_before: &mut BTreeSet<String>) -> String {
+        let lost = self.connected.iter().find(|name| connected_before.contains(*name));
+        connected_before.extend(self.connected.iter().cloned());
+        if let Some(failure) = self.first_failure {
+            failure
+        } else if let Some(name) = lost {
+            format!(
+                "lost the connection to {name}, which may be paused or unable to read the files"
+            )
+        } else if let Some(name) = self.connected.first() {
+            format!("waiting for {name} to answer")
+        } else if let Some(name) = self.banned.first() {
+            format!("{name} is banned from this transfer for sending corrupt data")
+        } else if self.listed == 0 {
+            "nobody who is online offers it".to_owned()
+        } else {
+            "lost the connection to every source".to_owned()
+        }
+    }
+}
+
+/// Logs a stall when it starts, when its reason changes and when it ends, but not in every round.
+#[derive(Default)]
+struct StallLog {
+    reason: Option<String>,
+}
+
+impl StallLog {
+    fn stalled(&mut self, reason: String) {
+        if self.reason.as_ref() != Some(&reason) {
+            tracing::info!(%reason, "download stalled: no source");
+            self.reason = Some(reason);
+        }
+    }
+
+    fn recovered(&mut self) {
+        if self.reason.take().is_some() {
+            tracing::info!("download has a source again");
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stall_names_its_cause() {
+        let mut before = BTreeSet::new();
+        let studio = || vec!["studio".to_owned()];
+        let round = || DialRound { listed: 1, ..DialRound::default() };
+        assert_eq!(DialRound::default().explain(&mut before), "nobody who is online offers it");
+        let banned = DialRound { banned: studio(), ..round() }.explain(&mut before);
+        assert!(banned.starts_with("studio is banned"), "{banned}");
+        let first = DialRound { connected: studio(), ..round() }.explain(&mut before);
+        assert_eq!(first, "waiting for studio to answer");
+        let again = DialRound { connected: studio(), ..round() }.explain(&mut before);
+        assert!(again.starts_with("lost the connection to studio"), "{again}");
+        let failed =
+            DialRound { first_failure: Some("refused".into()), connected: studio(), ..round() };
+        assert_eq!(failed.explain(&mut before), "refused");
     }
 }

@@ -1,4 +1,4 @@
-//! An object's other versions: offering them to a download, and removing those that are too old.
+//! An object's other versions: reusing their pieces, superseding their downloads, and pruning them.
 
 use std::num::NonZero;
 use std::path::PathBuf;
@@ -9,12 +9,16 @@ use axep_core::object::{InfoHash, ObjectKey, Record};
 use axep_core::tasks::blocking;
 use axep_store::{Collection, Folders, HeldContent, StoreError};
 
-use super::monitor::{Download, id_of};
-use super::seeding::unpack;
-use super::{Origin, TransferError, Transfers, Wanted};
+use super::Transfers;
+use super::error::TransferError;
+use super::held::unpack;
+use super::origin::Origin;
+use super::registry::Download;
+use super::request::Wanted;
+use super::status::transfer_id;
 
 /// Versions that a download takes pieces from. Each costs its metainfo in memory.
-const NEIGHBOURS: u32 = 3;
+const MAX_REUSED_VERSIONS: u32 = 3;
 
 /// How many versions of each object keep their content. By default all do.
 #[derive(Clone, Copy, Debug, Default)]
@@ -25,10 +29,10 @@ pub struct Retention {
 
 impl Transfers {
     /// What is on disk of other versions of the same object, the nearest first.
-    pub(super) async fn earlier(&self, origin: &Origin) -> Result<Vec<Earlier>, StoreError> {
+    pub(super) async fn other_versions(&self, origin: &Origin) -> Result<Vec<Earlier>, StoreError> {
         let Some((signed, content)) = origin.object() else { return Ok(Vec::new()) };
         let version = (&signed.record.key(), signed.record.precedence());
-        let mut held = self.store.neighbours(version, NEIGHBOURS).await?;
+        let mut held = self.store.neighbours(version, MAX_REUSED_VERSIONS).await?;
         held.retain(|held| held.info_hash != content.info_hash);
         let folders = self.folders.clone();
         let open = move |held: HeldContent| {
@@ -37,55 +41,54 @@ impl Transfers {
         blocking(move || held.into_iter().map(open).collect()).await
     }
 
-    /// A version has entered the inbox: tells the downloads of earlier ones, and prunes.
-    pub(super) async fn supersede(&self, record: &Record) {
+    /// Notifies the downloads of older versions that `record` has entered the inbox, and prunes.
+    pub(super) async fn supersede_older(&self, record: &Record) {
         let key = record.key();
-        for download in self.monitor.all() {
-            let other = download.wanted.origin.object().map(|(signed, _)| &signed.record);
+        for download in self.registry.all() {
+            let other = download.request.origin.object().map(|(signed, _)| &signed.record);
             if other.is_some_and(|other| other.version < record.version && other.key() == key) {
-                download.overtaken.cancel();
+                download.superseded.cancel();
             }
         }
         self.prune_inbox(Some(&key)).await;
     }
 
     /// Waits until a later version is in the inbox and this one has no source. Its publisher may
-    /// have removed it, and then it would be waited for without end.
-    pub(super) async fn superseded(&self, download: &Download) {
-        let Some((signed, _)) =
-            download.wanted.origin.object().filter(|_| !download.wanted.is_exact)
-        else {
-            return std::future::pending().await;
+    /// have removed it, and the download would then never end.
+    pub(super) async fn wait_until_superseded(&self, download: &Download) {
+        let signed = match download.request.origin.object() {
+            Some((signed, _)) if !download.request.is_exact => signed,
+            _ => return std::future::pending().await,
         };
         let held = self.store.versions(Collection::Inbox, &signed.record.key()).await;
         if held.iter().flatten().all(|other| other.record.version <= signed.record.version) {
-            download.overtaken.cancelled().await;
+            download.superseded.cancelled().await;
         }
-        let _ = download.report.subscribe().wait_for(|report| report.error.is_some()).await;
+        let _ = download.status.subscribe().wait_for(|status| status.error.is_some()).await;
     }
 
-    /// Lets the newest version in the inbox stand in for one that has been given up, in `out` too.
-    /// Gives the ID of its transfer.
-    pub(super) async fn hand_over(
+    /// Replaces a superseded request with the newest version in the inbox, which is also copied to
+    /// `out` if that was requested. Returns the ID of that version's transfer.
+    pub(super) async fn start_successor(
         self: &Arc<Self>,
-        wanted: &Wanted,
+        request: &Wanted,
     ) -> Result<Option<String>, StoreError> {
-        let Some((signed, _)) = wanted.origin.object() else { return Ok(None) };
+        let Some((signed, _)) = request.origin.object() else { return Ok(None) };
         let key = signed.record.key();
         let held = self.store.insist(|| self.store.versions(Collection::Inbox, &key)).await?;
         let later = held.into_iter().filter(|other| other.record.version > signed.record.version);
         let Some(origin) = later.rev().find_map(Origin::of) else { return Ok(None) };
-        let id = id_of(&origin.info_hash());
-        if wanted.out.is_none() {
+        let id = transfer_id(&origin.info_hash());
+        if request.out.is_none() {
             return Ok(Some(id));
         }
         let (next, is_new) =
-            self.monitor.list(&id, Wanted { origin, resume: None, ..wanted.clone() });
+            self.registry.register(&id, Wanted { origin, resume: None, ..request.clone() });
         if is_new {
-            let request = next.wanted.clone().encode();
-            let noted = self.store.insist(|| self.store.want(&next.id, &request)).await;
-            self.launch(next.clone());
-            noted?;
+            let encoded = next.request.clone().encode();
+            let stored = self.store.insist(|| self.store.want(&next.id, &encoded)).await;
+            self.spawn_download(next.clone());
+            stored?;
         }
         Ok(Some(next.id.clone()))
     }
@@ -95,20 +98,22 @@ impl Transfers {
         let Some(keep) = self.retention.inbox else { return };
         let pruned = async {
             for version in self.store.outdated_downloads(keep, key).await? {
-                let (hash, turn) = (version.info_hash, self.monitor.turn_for(version.info_hash));
-                // One that is being copied out, or has just been asked for, is left for next time.
-                let Ok(_turn) = turn.try_acquire() else { continue };
+                let (hash, swarm_lock) =
+                    (version.info_hash, self.registry.swarm_lock(version.info_hash));
+                // A version that is being copied out or was just requested is pruned next time.
+                let Ok(_permit) = swarm_lock.try_acquire() else { continue };
                 let inbox = self.folders.inbox(&hash);
                 let dir = self.folders.stored(&inbox)?;
                 self.folders.doubt(&inbox);
-                match self.store.drop_download(&version, &dir, &self.me).await? {
-                    true => self.discard(hash, inbox).await?,
-                    false => self.folders.trust(&inbox),
+                if self.store.drop_download(&version, &dir, &self.member).await? {
+                    self.discard(hash, inbox).await?;
+                } else {
+                    self.folders.trust(&inbox);
                 }
             }
             Ok(())
         };
-        report(pruned.await);
+        log_prune_failure(pruned.await);
     }
 
     /// Applies `keep.published` to one of this member's objects, or to all. The records stay, and
@@ -117,10 +122,10 @@ impl Transfers {
     pub async fn prune_published(&self, key: Option<&ObjectKey>) {
         let Some(keep) = self.retention.published else { return };
         let pruned = async {
-            let outdated = self.store.outdated_snapshots((&self.me, keep), key).await?;
+            let outdated = self.store.outdated_snapshots((&self.member, keep), key).await?;
             for hash in outdated.into_iter().map(|version| version.info_hash) {
-                let turn = self.monitor.turn_for(hash);
-                let Ok(_turn) = turn.try_acquire() else { continue };
+                let swarm_lock = self.registry.swarm_lock(hash);
+                let Ok(_permit) = swarm_lock.try_acquire() else { continue };
                 let held = self.store.custody(&hash).await?.map(|(held, _)| held);
                 if held.is_some_and(|h| self.folders.resolve(&h.dir) != self.folders.inbox(&hash)) {
                     self.folders.doubt(&self.folders.published(&hash));
@@ -130,22 +135,22 @@ impl Transfers {
             }
             Ok(())
         };
-        report(pruned.await);
+        log_prune_failure(pruned.await);
     }
 
     async fn discard(&self, hash: InfoHash, dir: PathBuf) -> Result<(), TransferError> {
-        self.leave(hash).await;
-        self.monitor.forget(hash);
+        self.leave_swarm(hash).await;
+        self.registry.forget(hash);
         let folders = self.folders.clone();
         blocking(move || Folders::remove(&dir).map(|()| folders.trust(&dir))).await?;
-        tracing::info!("{hash} is an old version, and is no longer kept");
+        tracing::info!(pruned = %hash, "removed the files of an old version");
         Ok(())
     }
 }
 
-/// The new version is safe by now, so trouble with an old one does not fail it.
-fn report(pruned: Result<(), TransferError>) {
+/// The new version is already stored, so a failure to remove an old one is only logged.
+fn log_prune_failure(pruned: Result<(), TransferError>) {
     if let Err(error) = pruned {
-        tracing::warn!("an old version has not been removed: {error}");
+        tracing::warn!(%error, "cannot remove an old version");
     }
 }

@@ -1,4 +1,4 @@
-//! Taking in a file or folder for publishing: a copy that later edits cannot reach, and its torrent.
+//! Prepares a file or folder for publishing: a copy that later edits cannot change, and its torrent.
 
 use std::path::{Path, PathBuf};
 
@@ -11,36 +11,40 @@ use axep_store::{FileError, Folders, HeldContent, copy_files};
 use tempfile::TempDir;
 use tokio_util::sync::CancellationToken;
 
-use super::seeding::{leads_of, stored_leads, unpack};
-use super::{TransferError, Transfers};
+use crate::transfers::Transfers;
+use crate::transfers::error::TransferError;
+use crate::transfers::held::{leads_of, stored_leads, unpack};
 
 /// How content is to be offered.
 #[derive(Clone, Debug, Default)]
+// RENAME: SnapshotOptions
 pub struct Offer {
-    /// From where it is, without a copy.
+    /// Whether the files are seeded from where they are, without a copy.
     pub in_place: bool,
-    /// To named members only, and so never in a swarm that outsiders have.
+    /// Whether only named members may download it, so that it must never reuse a public swarm.
     pub restricted: bool,
-    /// To outsiders as well, through the public ports at these `HOST:PORT`s.
+    /// The `HOST:PORT`s of the public trackers. If there are any, outsiders may download it too.
     pub trackers: Vec<String>,
-    /// The one among them that is this node's, and so serves the files too.
+    /// The `HOST:PORT` of this node's own public port, which also serves the files as a web seed.
     pub web_seed: Option<String>,
 }
 
 /// Content that has been hashed and is not yet published. Dropping it leaves nothing behind.
 pub struct Snapshot {
-    /// What the record is to say of it.
+    /// Its description for the record.
     pub content: Content,
-    /// The path of its largest file, which tells best what kind of thing it is.
+    /// The path of its largest file, which best indicates the media type.
     pub largest: PathBuf,
-    place: Place,
+    location: Location,
 }
 
-enum Place {
+/// Where the files of a snapshot are until it is published.
+enum Location {
+    /// A copy in the staging folder.
     Staged(TempDir, Metainfo, Stamps),
     /// The folder that the original is in.
     Original(PathBuf, Metainfo, Stamps),
-    /// It came from outside, and is in the inbox.
+    /// An external torrent in the inbox.
     Held(HeldContent),
 }
 
@@ -60,15 +64,16 @@ fn largest(metainfo: &Metainfo) -> PathBuf {
     file.map(|file| file.path.clone()).unwrap_or_default()
 }
 
-/// The content among `fetched` that `path` is a copy of, which then keeps its swarm.
-fn recognise(
+/// Finds the content among `downloaded` that `path` is a copy of. That content keeps its swarm.
+fn match_downloaded(
     folders: &Folders,
     path: &Path,
-    fetched: Vec<HeldContent>,
+    downloaded: Vec<HeldContent>,
     stop: &CancellationToken,
 ) -> Result<Option<Snapshot>, TransferError> {
-    for held in fetched {
-        let ((metainfo, stamps), dir) = (unpack(&held)?, folders.resolve(&held.dir));
+    for held in downloaded {
+        let (metainfo, stamps) = unpack(&held)?;
+        let dir = folders.resolve(&held.dir);
         let is_same = |at: &Path| {
             swarm::manifest(&metainfo, at, stop).is_ok_and(|m| m.digest() == held.manifest)
         };
@@ -82,32 +87,32 @@ fn recognise(
             return Ok(Some(Snapshot {
                 content: describe(&metainfo, held.manifest, outside),
                 largest: largest(&metainfo),
-                place: Place::Held(held),
+                location: Location::Held(held),
             }));
         }
     }
     Ok(None)
 }
 
-fn take(
+fn create_snapshot(
     folders: &Folders,
     path: &Path,
-    offer: Offer,
+    options: Offer,
     source: String,
     stop: &CancellationToken,
 ) -> Result<Snapshot, TransferError> {
-    let (Some(parent), Some(name), false) =
-        (path.parent(), path.file_name(), folders.exposes_home(path))
-    else {
-        return Err(TransferError::HoldsHome(path.to_owned()));
-    };
+    let exposes_home = || TransferError::HoldsHome(path.to_owned());
+    let (parent, name) = path.parent().zip(path.file_name()).ok_or_else(exposes_home)?;
+    if folders.exposes_home(path) {
+        return Err(exposes_home());
+    }
     let recipe = Recipe {
         source: Some(source),
-        private: offer.trackers.is_empty(),
+        private: options.trackers.is_empty(),
         piece_length: None,
         with_manifest: true,
     };
-    let staged = (!offer.in_place).then(|| folders.staging()).transpose()?;
+    let staged = (!options.in_place).then(|| folders.staging()).transpose()?;
     if let Some(staged) = &staged {
         copy_files(&swarm::list_files(path)?, parent, staged.path(), stop)?;
     }
@@ -117,8 +122,8 @@ fn take(
     // Naming each tracker's UDP side too would have clients announce twice, and be counted twice.
     let tier = |at: &String| vec![format!("http://{at}/announce")];
     let outside = (!recipe.private).then(|| OutsideSwarm {
-        trackers: offer.trackers.iter().map(tier).collect(),
-        web_seeds: offer
+        trackers: options.trackers.iter().map(tier).collect(),
+        web_seeds: options
             .web_seed
             .iter()
             .map(|at| format!("http://{at}/files/{}/", metainfo.info_hash()))
@@ -126,67 +131,70 @@ fn take(
     });
     let content = describe(&metainfo, manifest.digest(), outside);
     let largest = largest(&metainfo);
-    let place = match staged {
-        Some(staged) => Place::Staged(staged, metainfo, stamps),
-        None => Place::Original(parent.to_owned(), metainfo, stamps),
+    let location = match staged {
+        Some(staged) => Location::Staged(staged, metainfo, stamps),
+        None => Location::Original(parent.to_owned(), metainfo, stamps),
     };
-    Ok(Snapshot { content, largest, place })
+    Ok(Snapshot { content, largest, location })
 }
 
 impl Transfers {
-    /// Hashes the content of an object, after copying it unless it is to stay in place. A torrent
-    /// from outside that this node has fetched is recognised, and keeps its info-hash.
+    /// Hashes the content of an object, after copying it unless it is to stay in place. An external
+    /// torrent that this node has downloaded is recognised, and keeps its info-hash.
     pub async fn snapshot(
         &self,
         object: &ObjectKey,
         path: PathBuf,
-        offer: Offer,
+        options: Offer,
     ) -> Result<Snapshot, TransferError> {
         let path = tokio::fs::canonicalize(&path).await.map_err(FileError::on("read", &path))?;
-        let mut fetched = self
-            .store
-            .public_contents(&path.file_name().unwrap_or_default().to_string_lossy())
-            .await?;
-        fetched.retain(|_| !offer.restricted);
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        let mut downloaded = self.store.public_contents(&name).await?;
+        if options.restricted {
+            downloaded.clear();
+        }
         // With the object named in the torrent, no two objects share a snapshot.
         let source = format!("{}/{}", object.member, object.axoid);
         let (folders, stop) = (self.folders.clone(), self.tasks.stopping().child_token());
-        let _stop_if_dropped = stop.clone().drop_guard();
-        blocking(move || match recognise(&folders, &path, fetched, &stop)? {
+        let _stop_on_drop = stop.clone().drop_guard();
+        blocking(move || match match_downloaded(&folders, &path, downloaded, &stop)? {
             Some(known) => Ok(known),
-            None => take(&folders, &path, offer, source, &stop),
+            None => create_snapshot(&folders, &path, options, source, &stop),
         })
         .await
     }
 
-    /// Moves a snapshot to where it will stay, unless the same is there already, and gives what the
-    /// database is to note of it.
+    /// Moves a snapshot to its permanent folder, unless an intact copy is already there, and returns
+    /// its description for the database.
+    // RENAME: commit_snapshot
     pub async fn keep(
         &self,
-        Snapshot { content, place, .. }: Snapshot,
+        Snapshot { content, location, .. }: Snapshot,
     ) -> Result<HeldContent, TransferError> {
         let (folders, earlier) =
             (self.folders.clone(), self.store.content(&content.info_hash).await?);
         blocking(move || {
-            let (home, leads) = (
+            let (snapshot_dir, leads) = (
                 folders.published(&content.info_hash),
                 leads_of(&content).as_ref().map(cbor::encode),
             );
             let is_intact = |held: &HeldContent| {
-                let same =
-                    |(metainfo, stamps)| Stamps::read(&metainfo, &home).is_ok_and(|s| s == stamps);
-                folders.resolve(&held.dir) == home && unpack(held).is_ok_and(same)
+                let same = |(metainfo, stamps)| {
+                    Stamps::read(&metainfo, &snapshot_dir).is_ok_and(|s| s == stamps)
+                };
+                folders.resolve(&held.dir) == snapshot_dir && unpack(held).is_ok_and(same)
             };
             if let Some(earlier) = earlier.filter(is_intact) {
                 return Ok(HeldContent { leads, ..earlier });
             }
-            let (dir, metainfo, stamps) = match place {
-                Place::Staged(staged, metainfo, stamps) => {
-                    folders.doubt(&home);
-                    (Folders::settle(staged, &home).map(|()| home)?, metainfo, stamps)
+            let (dir, metainfo, stamps) = match location {
+                Location::Staged(staged, metainfo, stamps) => {
+                    folders.doubt(&snapshot_dir);
+                    Folders::settle(staged, &snapshot_dir)?;
+                    (snapshot_dir, metainfo, stamps)
                 }
-                Place::Original(dir, metainfo, stamps) => (dir, metainfo, stamps),
-                Place::Held(held) => return Ok(held),
+                Location::Original(dir, metainfo, stamps) => (dir, metainfo, stamps),
+                Location::Held(held) => return Ok(held),
             };
             Ok(HeldContent {
                 info_hash: content.info_hash,

@@ -1,4 +1,4 @@
-//! Making the content folders and the database agree: after a crash, and after damage to the files.
+//! Makes the content folders and the database agree again, after a crash or after damage to files.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -9,25 +9,29 @@ use axep_bittorrent::swarm::{Metainfo, Phase, Stamps};
 use axep_core::cbor;
 use axep_core::object::{InfoHash, Record, SignedRecord};
 use axep_core::tasks::blocking;
-use axep_store::{Custody, Folders, HeldContent, StoreError};
+use axep_store::{Custody, Folders, HeldContent};
 use bytes::Bytes;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-use super::download::check;
-use super::seeding::{leads_of, stored_leads, unpack};
-use super::{Origin, TransferError, Transfers, Wanted};
+use super::Transfers;
+use super::error::TransferError;
+use super::held::{leads_of, stored_leads, unpack};
+use super::origin::Origin;
+use super::request::Wanted;
 
-/// What hashing some content has shown.
+/// The result of verifying stored content.
+// RENAME: Integrity
 pub enum Finding {
-    /// So many bytes are as they should be.
+    /// All files match their hashes. The number is their size in bytes.
+    // RENAME: Intact
     Sound(u64),
     Damaged(Box<Damage>),
     /// It has been removed or replaced meanwhile.
     Gone,
 }
 
-/// Content that is not what it should be.
+/// Content that is damaged or missing.
 pub struct Damage {
     pub name: String,
     pub record: Option<Record>,
@@ -38,8 +42,9 @@ pub struct Damage {
     pub refetch: Result<String, &'static str>,
 }
 
-/// Hashes the files of `held` in `dir`, and gives their size and their stamps, or what is wrong.
-/// Blocks.
+/// Hashes the files of `held` in `dir`, and returns their size and stamps, or what is wrong with
+/// them. Blocks.
+// RENAME: verify_files
 pub fn inspect(
     held: &HeldContent,
     dir: &Path,
@@ -61,10 +66,10 @@ pub fn inspect(
 }
 
 impl Transfers {
-    /// Finishes the removals that the last run died in, and undoes the snapshots that it did not
-    /// get to publish.
-    pub(super) async fn clear_up(&self) -> Result<(), TransferError> {
-        self.store.release_withdrawn(&self.me).await?;
+    /// Completes the removals that a crash interrupted, and deletes snapshots that were never
+    /// published.
+    pub(super) async fn recover_from_crash(&self) -> Result<(), TransferError> {
+        self.store.release_withdrawn(&self.member).await?;
         for (hash, dir) in self.folders.doubted() {
             let known = self.store.custody(&hash).await?;
             match known.filter(|(held, _)| self.folders.resolve(&held.dir) == dir) {
@@ -75,7 +80,7 @@ impl Transfers {
                 None => {
                     let orphan = dir.clone();
                     if let Err(error) = blocking(move || Folders::remove(&orphan)).await {
-                        tracing::warn!("{error}");
+                        tracing::warn!(info_hash = %hash, %error, "cannot remove leftover content");
                         continue;
                     }
                 }
@@ -85,68 +90,76 @@ impl Transfers {
         Ok(())
     }
 
-    /// Stops seeding what only withdrawn objects have.
-    pub async fn leave_withdrawn(&self) -> Result<(), StoreError> {
-        for hash in self.store.release_withdrawn(&self.me).await? {
-            self.leave(hash).await;
-        }
-        Ok(())
-    }
-
-    /// Hashes some content, against the record that vouches for it if there is one. What is damaged
-    /// is no longer offered, and is fetched again. Whoever publishes has `publishing_turn`.
+    /// Hashes stored content, and checks it against its signed record if it has one. Damaged content
+    /// is no longer seeded and is downloaded again. `publish_lock` is the lock held while publishing.
     pub async fn verify(
         self: &Arc<Self>,
         hash: InfoHash,
-        voucher: Option<SignedRecord>,
-        publishing_turn: &Semaphore,
+        signed: Option<SignedRecord>,
+        publish_lock: &Semaphore,
     ) -> Result<Finding, TransferError> {
-        // A download that waits for a source has the turn for as long as it does.
-        let turn = self.monitor.turn_for(hash);
-        let _turn = turn.try_acquire();
-        let (before, origin) = (self.store.custody(&hash).await?, voucher.and_then(Origin::of));
+        // A download without a source holds the lock indefinitely, so this does not wait for it.
+        let swarm_lock = self.registry.swarm_lock(hash);
+        let _permit = swarm_lock.try_acquire();
+        let (before, origin) = (self.store.custody(&hash).await?, signed.and_then(Origin::of));
         let Some((held, custody)) = self.as_signed(before.clone(), origin.as_ref()).await? else {
             return Ok(Finding::Gone);
         };
         let dir = self.folders.resolve(&held.dir);
-        let (files, at, stop) = (held.clone(), dir.clone(), self.tasks.stopping().child_token());
-        let _stop_if_dropped = stop.clone().drop_guard();
-        let found = blocking(move || inspect(&files, &at, &stop)).await;
+        let stop = self.tasks.stopping().child_token();
+        let _stop_on_drop = stop.clone().drop_guard();
+        let found = blocking({
+            let held = held.clone();
+            let dir = dir.clone();
+            move || inspect(&held, &dir, &stop)
+        })
+        .await;
         if self.tasks.stopping().is_cancelled() {
             return Err(TransferError::Cancelled);
         }
 
-        let _publishing_turn = publishing_turn.acquire().await;
-        let state = |known: Option<(HeldContent, _)>| known.map(|(h, is)| (h.dir, h.stamps, is));
+        let _publish_permit = publish_lock.acquire().await;
+        let state = |known: Option<(HeldContent, _)>| {
+            known.map(|(held, custody)| (held.dir, held.stamps, custody))
+        };
         if state(self.store.custody(&hash).await?) != state(before) {
             return Ok(Finding::Gone);
         }
         let cause = match found {
             Ok((size, stamps)) => {
-                return self.vouch_for(held, custody, stamps).await.map(|()| Finding::Sound(size));
+                return self
+                    .mark_intact(held, custody, stamps)
+                    .await
+                    .map(|()| Finding::Sound(size));
             }
             Err(cause) => cause,
         };
+        tracing::warn!(info_hash = %hash, reason = %cause, "stored content is damaged");
         if custody != Custody::Idle {
             self.store.set_custody((held.clone(), Custody::Lost)).await?;
-            self.monitor.forget(hash);
+            self.registry.forget(hash);
         }
         if custody == Custody::Seeded {
-            self.leave(hash).await;
+            self.leave_swarm(hash).await;
         }
-        let record = origin.as_ref().and_then(Origin::object).map(|(s, _)| s.record.clone());
+        let record =
+            origin.as_ref().and_then(Origin::object).map(|(signed, _)| signed.record.clone());
         let is_ours = dir == self.folders.inbox(&hash) || dir == self.folders.published(&hash);
         let refetch = match origin.or_else(|| link_to(&held)) {
-            _ if custody == Custody::Idle => Err("it is withdrawn: `unpublish --delete` drops it"),
-            _ if !is_ours => Err("it is published in place: put it back, or publish it again"),
+            _ if custody == Custody::Idle => {
+                Err("it is withdrawn: `unpublish --delete` removes it")
+            }
+            _ if !is_ours => {
+                Err("it is published in place: restore the files, or publish it again")
+            }
             Some(origin) => Ok(self.refetch(origin).await?),
-            None => Err("nothing says where it came from: `axep get` it again"),
+            None => Err("its origin is unknown: `axep get` it again"),
         };
         let path = dir.join(&held.name);
         Ok(Finding::Damaged(Box::new(Damage { name: held.name, record, path, cause, refetch })))
     }
 
-    /// What is noted of some content, with what its record says in place of anything that differs.
+    /// Returns the stored description of some content, corrected from its signed record.
     async fn as_signed(
         &self,
         known: Option<(HeldContent, Custody)>,
@@ -157,13 +170,13 @@ impl Transfers {
         };
         if let Some((mut held, custody)) = known {
             let described = Metainfo::from_info(held.info.clone());
-            if !described.is_ok_and(|metainfo| check(origin, &metainfo, None).is_ok()) {
+            if !described.is_ok_and(|metainfo| origin.check(&metainfo, None).is_ok()) {
                 held.info = Bytes::new();
             }
             return Ok(Some((HeldContent { manifest: content.manifest, ..held }, custody)));
         }
         // Only the newest version of an object is sure not to have been pruned.
-        let newest = self.store.newest(&self.me, &[signed.record.axoid]).await?;
+        let newest = self.store.newest(&self.member, &[signed.record.axoid]).await?;
         let mut offered = newest.values().filter_map(|signed| signed.record.content.as_ref());
         let unheld = HeldContent {
             info_hash: content.info_hash,
@@ -177,8 +190,8 @@ impl Transfers {
         Ok(offered.any(|offered| offered == content).then_some((unheld, Custody::Lost)))
     }
 
-    /// Offers sound content again if it was not, and notes the stamps that it has now.
-    async fn vouch_for(
+    /// Stores the current stamps of intact content, and seeds it again if seeding had stopped.
+    async fn mark_intact(
         &self,
         held: HeldContent,
         custody: Custody,
@@ -193,26 +206,28 @@ impl Transfers {
         let custody = if custody == Custody::Idle { custody } else { Custody::Seeded };
         self.store.set_custody((held.clone(), custody)).await?;
         if custody == Custody::Seeded {
-            self.monitor.forget(held.info_hash);
+            self.registry.forget(held.info_hash);
             self.seed(&held)?;
         }
         Ok(())
     }
 
-    /// The ID of a download of all of it, which is started unless there is one.
+    /// Returns the ID of a download of all files, and starts one if none is running.
     async fn refetch(self: &Arc<Self>, origin: Origin) -> Result<String, TransferError> {
-        let under_way = self.monitor.all().into_iter().find(|download| {
-            let Wanted { origin: theirs, only, .. } = &download.wanted;
-            theirs.info_hash() == origin.info_hash() && only.is_empty() && !download.has_ended()
+        let running = self.registry.all().into_iter().find(|download| {
+            let request = &download.request;
+            request.origin.info_hash() == origin.info_hash()
+                && request.is_whole()
+                && !download.has_ended()
         });
-        match under_way {
+        match running {
             Some(download) => Ok(download.id.clone()),
             None => Ok(self.get(Wanted { is_exact: true, ..Wanted::new(origin) }).await?.id),
         }
     }
 }
 
-/// The way to content that came from outside.
+/// The link from which an external torrent can be downloaded again.
 fn link_to(held: &HeldContent) -> Option<Origin> {
     Some(Origin::Link(Link {
         info_hash: held.info_hash,

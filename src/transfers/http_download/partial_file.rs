@@ -1,8 +1,9 @@
-//! What is on disk of a plain file, and which edition that is of. Everything here blocks.
+//! The part of an HTTP download that is on disk, and the edition of the file that it belongs to.
+//! Everything here blocks.
 //!
-//! No hash vouches for such a file. So a download that goes on asks for the end of what it has once
-//! more, and starts anew if that differs: the file has changed unannounced, or a crash has left
-//! something else than was written.
+//! Such a file has no hash to verify. A resumed download therefore requests the last bytes that it
+//! has once more, and restarts if they differ: either the file has changed on the server without
+//! notice, or a crash has corrupted what was written.
 
 use std::fs::{self, File};
 use std::io::{self, Read as _, Seek as _, SeekFrom, Write as _};
@@ -12,11 +13,11 @@ use axep_bittorrent::discovery::Edition;
 use axep_core::cbor;
 use axep_store::{FileError, Folders};
 
-/// Bytes that are asked for again.
+/// Bytes that are requested again on resuming.
 const OVERLAP: u64 = 1024;
 
-/// The start of a file.
-pub struct Part {
+/// The first part of a file.
+pub struct PartialFile {
     path: PathBuf,
     file: File,
     edition: Option<Edition>,
@@ -25,8 +26,8 @@ pub struct Part {
     position: u64,
 }
 
-impl Part {
-    /// What an earlier attempt left in `dir`, if anything.
+impl PartialFile {
+    /// Opens what an earlier attempt left in `dir`, or creates an empty file.
     pub fn open(dir: &Path) -> Result<Self, FileError> {
         let path = dir.join("data");
         let open = || {
@@ -36,49 +37,52 @@ impl Part {
             io::Result::Ok((file.metadata()?.len(), file))
         };
         let (length, file) = open().map_err(FileError::on("create", &path))?;
-        let noted = fs::read(path.with_file_name("edition")).ok();
-        let edition = noted.and_then(|bytes| cbor::decode(&bytes).ok());
+        let stored = fs::read(path.with_file_name("edition")).ok();
+        let edition = stored.and_then(|bytes| cbor::decode(&bytes).ok());
         Ok(Self { path, file, edition, length, position: 0 })
     }
 
-    /// What to ask the server for.
-    pub fn rest(&self) -> Option<(u64, Edition)> {
+    /// The offset and edition to request from the server, if the download can be resumed.
+    pub fn resume_point(&self) -> Option<(u64, Edition)> {
         Some((self.length.saturating_sub(OVERLAP), self.edition.clone()?))
     }
 
-    /// How far the server's bytes have come.
+    /// The offset of the next byte from the server.
     pub fn position(&self) -> u64 {
         self.position
     }
 
-    /// Gets ready for the bytes of `edition` from `start` on.
-    pub fn go_on(&mut self, start: u64, edition: &Edition) -> Result<(), FileError> {
+    /// Prepares to receive `edition` from the offset `start`.
+    pub fn resume_at(&mut self, start: u64, edition: &Edition) -> Result<(), FileError> {
         if start == 0 {
-            // In this order, the note never speaks of another edition's bytes.
+            // The data is cleared first, so the stored edition never describes another one's bytes.
             self.clear()?;
-            let note = self.path.with_file_name("edition");
-            fs::write(&note, cbor::encode(edition)).map_err(FileError::on("write", &note))?;
+            let path = self.path.with_file_name("edition");
+            fs::write(&path, cbor::encode(edition)).map_err(FileError::on("write", &path))?;
         }
         self.position = start;
         self.file.seek(SeekFrom::Start(start)).map(drop).map_err(FileError::on("read", &self.path))
     }
 
-    /// Drops all that has come.
+    /// Discards all data.
     pub fn clear(&mut self) -> Result<(), FileError> {
         if self.length > 0 {
             let cleared = self.file.set_len(0).and_then(|()| self.file.sync_data());
             cleared.map_err(FileError::on("truncate", &self.path))?;
         }
-        (self.length, self.position) = (0, 0);
+        self.length = 0;
+        self.position = 0;
         Ok(())
     }
 
-    /// Adds the next bytes, and says whether they fit. If not, all is dropped.
+    /// Appends the next bytes. If they overlap the data on disk and differ from it, discards all
+    /// data and returns `false`.
     pub fn write(&mut self, bytes: &[u8]) -> Result<bool, FileError> {
         let known = (self.length - self.position).min(bytes.len() as u64) as usize;
-        let ((again, new), mut ours) = (bytes.split_at(known), vec![0; known]);
-        self.file.read_exact(&mut ours).map_err(FileError::on("read", &self.path))?;
-        if ours != again {
+        let (overlap, new) = bytes.split_at(known);
+        let mut on_disk = vec![0; known];
+        self.file.read_exact(&mut on_disk).map_err(FileError::on("read", &self.path))?;
+        if on_disk != overlap {
             return self.clear().map(|()| false);
         }
         self.file.write_all(new).map_err(FileError::on("write", &self.path))?;
@@ -87,13 +91,13 @@ impl Part {
         Ok(true)
     }
 
-    /// Makes the whole file durable, and moves it to `place`.
-    pub fn finish(self, place: &Path) -> Result<(), FileError> {
+    /// Makes the whole file durable, and moves it to `destination`.
+    pub fn finish(self, destination: &Path) -> Result<(), FileError> {
         let Self { path, file, .. } = self;
         let synced = file.sync_all().map_err(FileError::on("sync", &path));
         drop(file);
-        // A system reports lost writes only once, so what is there cannot be gone on from.
+        // The operating system reports lost writes only once, so the data must not be resumed from.
         synced.inspect_err(|_| drop(fs::remove_file(&path)))?;
-        Folders::settle_file(&path, place)
+        Folders::settle_file(&path, destination)
     }
 }

@@ -1,0 +1,310 @@
+//! The work of a download: one function for each [`State`]. No step decides what comes next.
+
+use std::ops::ControlFlow;
+use std::path::{Path, PathBuf};
+
+use axep_bittorrent::swarm;
+use axep_bittorrent::swarm::{Metainfo, Stamps};
+use axep_core::cbor;
+use axep_core::tasks::blocking;
+use axep_store::{Collection, Custody, FileError, Folders, HeldContent, StoreError};
+use tokio::sync::{OwnedSemaphorePermit, SemaphorePermit};
+use tokio_util::sync::CancellationToken;
+
+use super::state::{Fetched, LocalContent, State, StepResult};
+use crate::transfers::Transfers;
+use crate::transfers::error::TransferError;
+use crate::transfers::export::{ExportTarget, export_torrent};
+use crate::transfers::held::unpack;
+use crate::transfers::registry::Download;
+use crate::transfers::request::Wanted;
+use crate::transfers::status::TransferState;
+
+/// Drives one download through its states, and holds its permits from one step to the next.
+pub struct Driver<'a> {
+    transfers: &'a Transfers,
+    download: &'a Download,
+    request: &'a Wanted,
+    stop: &'a CancellationToken,
+    swarm_lock: Option<OwnedSemaphorePermit>,
+    slot: Option<SemaphorePermit<'a>>,
+}
+
+impl<'a> Driver<'a> {
+    pub fn new(
+        transfers: &'a Transfers,
+        download: &'a Download,
+        stop: &'a CancellationToken,
+    ) -> Self {
+        Self { transfers, download, request: &download.request, stop, swarm_lock: None, slot: None }
+    }
+
+    /// Runs the download to its end, and returns the path of its file or folder.
+    pub async fn run(mut self) -> Result<PathBuf, TransferError> {
+        let mut state = State::Queued;
+        loop {
+            log_state(&state);
+            if !state.keeps_slot() {
+                self.slot = None;
+            }
+            if !state.keeps_swarm_lock() {
+                self.swarm_lock = None;
+            }
+            match self.step(state).await {
+                ControlFlow::Continue(result) => state = State::after(result, self.request),
+                ControlFlow::Break(outcome) => return outcome,
+            }
+        }
+    }
+
+    async fn step(
+        &mut self,
+        state: State,
+    ) -> ControlFlow<Result<PathBuf, TransferError>, StepResult> {
+        ControlFlow::Continue(match state {
+            State::Queued => StepResult::Locked(self.lock_swarm().await),
+            State::FetchingHttp(file) => StepResult::Delivered(
+                self.transfers.download_over_http(self.download, &file, self.stop).await,
+            ),
+            State::CheckingDisk => StepResult::CheckedDisk(self.find_intact_copy().await),
+            State::Reusing(held) => StepResult::Reused(self.reuse(held).await),
+            State::Preparing => StepResult::Prepared(self.prepare().await),
+            State::Fetching { destination } => StepResult::Fetched(self.fetch(destination).await),
+            State::Verifying(fetched) => StepResult::Verified(self.verify(fetched).await),
+            State::CleaningUp(outcome) => StepResult::CleanedUp(self.clean_up(outcome).await),
+            State::Rechecking { cause } => {
+                StepResult::Rechecked { cause, found: self.find_intact_copy().await }
+            }
+            State::Delivering(content) => StepResult::Delivered(self.deliver(content).await),
+            State::WaitingForDatabase(outage) => {
+                StepResult::WaitedForDatabase(self.wait_for_database(outage).await)
+            }
+            State::Finished(outcome) => return ControlFlow::Break(outcome),
+        })
+    }
+
+    async fn lock_swarm(&mut self) -> Result<(), TransferError> {
+        let swarm_lock = self.transfers.registry.swarm_lock(self.request.origin.info_hash());
+        self.swarm_lock = self.unless_stopped(swarm_lock.acquire_owned()).await?.ok();
+        Ok(())
+    }
+
+    /// Returns the content if it is on disk and has not changed since it was verified.
+    async fn find_intact_copy(&self) -> Result<Option<HeldContent>, TransferError> {
+        let Transfers { store, folders, .. } = self.transfers;
+        let origin = &self.request.origin;
+        let Some(held) = store.content(&origin.info_hash()).await? else { return Ok(None) };
+        let (metainfo, stamps) = unpack(&held)?;
+        origin.check(&metainfo, Some(held.manifest))?;
+        let dir = folders.resolve(&held.dir);
+        let stop = self.stop.clone();
+        let is_intact = blocking(move || {
+            Stamps::read(&metainfo, &dir).is_ok_and(|now| now == stamps)
+                || swarm::manifest(&metainfo, &dir, &stop)
+                    .is_ok_and(|manifest| manifest.digest() == held.manifest)
+        });
+        Ok(is_intact.await.then_some(held))
+    }
+
+    async fn reuse(&self, held: HeldContent) -> Result<LocalContent, TransferError> {
+        let Transfers { member, store, folders, .. } = self.transfers;
+        if let Some((signed, _)) = self.request.origin.object()
+            && signed.record.member != *member
+            && self.request.is_whole()
+        {
+            store.shelve(Collection::Inbox, signed, None).await?;
+        }
+        let partial = folders.partial(&held.info_hash);
+        blocking(move || Folders::remove(&partial)).await?;
+        let (metainfo, _) = unpack(&held)?;
+        Ok(LocalContent { metainfo, dir: folders.resolve(&held.dir), is_temporary: false })
+    }
+
+    /// Returns the folder in which the files end up: their folder in the inbox, that of the lost
+    /// snapshot which they replace, or the partial folder if only some files are requested.
+    async fn prepare(&mut self) -> Result<PathBuf, TransferError> {
+        let Transfers { store, folders, registry, .. } = self.transfers;
+        let hash = self.request.origin.info_hash();
+        self.slot = self.unless_stopped(registry.slots.acquire()).await?.ok();
+        let mut complete = folders.inbox(&hash);
+        if let Some((held, custody)) = store.custody(&hash).await? {
+            let dir = folders.resolve(&held.dir);
+            let is_lost_snapshot = custody == Custody::Lost && dir == folders.published(&hash);
+            if dir == complete {
+                store.set_custody((held, Custody::Lost)).await?;
+            } else if is_lost_snapshot && self.request.is_whole() {
+                complete = dir;
+            }
+        }
+        self.transfers.leave_swarm(hash).await;
+        let partial = folders.partial(&hash);
+        let destination = if self.request.is_whole() { complete.clone() } else { partial.clone() };
+        blocking(move || reopen_as_partial(&complete, &partial)).await?;
+        Ok(destination)
+    }
+
+    async fn fetch(&mut self, destination: PathBuf) -> Result<Fetched, TransferError> {
+        let Self { transfers, download, request, stop, .. } = *self;
+        let origin = &request.origin;
+        download.set_state(TransferState::Downloading);
+        transfers.restrict_swarm(origin);
+        let mut goal = origin.goal(transfers.folders.partial(&origin.info_hash()));
+        goal.resume = request.resume.clone();
+        goal.earlier = transfers.other_versions(origin).await?;
+        goal.with_manifest = request.is_whole();
+        if let Some((lost, _)) = transfers.store.custody(&origin.info_hash()).await? {
+            let stored = Metainfo::from_info(lost.info).ok();
+            let stored = stored.filter(|metainfo| origin.check(metainfo, None).is_ok());
+            goal.metainfo = goal.metainfo.or(stored);
+        }
+        if !request.is_whole() {
+            let lookup = transfers.fetch_metainfo(origin, origin.leads());
+            let metainfo = self.unless_stopped(lookup).await??;
+            goal.only = swarm::choose(&metainfo, &request.only)?;
+            goal.metainfo = Some(metainfo);
+        }
+        let torrent = transfers.engine.download(goal);
+        download.status.send_modify(|status| status.torrent = Some(torrent.clone()));
+        transfers.join_swarm(&torrent, false, origin.leads());
+
+        let complete = async {
+            let metainfo = torrent.metainfo_known().await;
+            if let Some(metainfo) = &metainfo {
+                origin.check(metainfo, None)?;
+            }
+            torrent.finished().await.map_err(TransferError::Swarm)?;
+            metainfo.ok_or(TransferError::Cancelled)
+        };
+        let report = |cause| download.set_error(cause);
+        // A download that is paused or has no source lets the next one in the queue start.
+        let release_slot = || self.slot = None;
+        let metainfo = tokio::select! {
+            metainfo = complete => metainfo,
+            never = transfers.find_sources(&torrent, report, release_slot) => match never {},
+            () = transfers.wait_until_superseded(download) => Err(TransferError::Superseded),
+            () = stop.cancelled() => Err(TransferError::Cancelled),
+        }?;
+        Ok(Fetched { metainfo, torrent, destination })
+    }
+
+    async fn verify(&self, fetched: Fetched) -> Result<LocalContent, TransferError> {
+        let Transfers { store, folders, overlay, outside, .. } = self.transfers;
+        let Fetched { metainfo, torrent, destination } = fetched;
+        let origin = &self.request.origin;
+        let hash = metainfo.info_hash();
+        self.download.set_state(TransferState::Verifying);
+        let complete = torrent.clone();
+        let stop = self.stop.clone();
+        let manifest = blocking(move || complete.manifest(&stop).map(|all| all.digest())).await?;
+        origin.check(&metainfo, Some(manifest))?;
+        let held = HeldContent {
+            info_hash: hash,
+            name: metainfo.name().to_owned(),
+            info: metainfo.info_bytes().clone(),
+            manifest,
+            dir: folders.stored(&destination)?,
+            stamps: cbor::encode(&torrent.relocate(destination.clone()).await?),
+            leads: origin.leads().as_ref().map(cbor::encode),
+        };
+        match origin.object() {
+            Some((signed, _)) if destination == folders.inbox(&hash) => {
+                store.insist(|| store.shelve(Collection::Inbox, signed, Some(&held))).await?
+            }
+            _ => store.insist(|| store.hold(&held)).await?,
+        }
+        overlay.announce(hash, Some(true));
+        if outside.port().is_none() {
+            self.transfers.leave_public_swarm(hash).await;
+        }
+        Ok(LocalContent { metainfo, dir: destination, is_temporary: false })
+    }
+
+    /// Passes `outcome` on, unless the cleanup itself fails.
+    async fn clean_up(
+        &self,
+        outcome: Result<LocalContent, TransferError>,
+    ) -> Result<LocalContent, TransferError> {
+        let hash = self.request.origin.info_hash();
+        let is_seeded = outcome.is_ok() && self.request.is_whole();
+        if !is_seeded {
+            self.transfers.leave_swarm(hash).await;
+            // Whatever this node seeded before the download is seeded again.
+            if let Some(held) = self.transfers.store.content(&hash).await? {
+                self.transfers.seed(&held)?;
+            }
+        }
+        // After any other failure, the partial data stays for the next attempt.
+        let is_useless = matches!(
+            outcome,
+            Err(TransferError::Mismatch(_)
+                | TransferError::MembersOnly
+                | TransferError::Superseded)
+        );
+        if is_seeded || is_useless {
+            let partial = self.transfers.folders.partial(&hash);
+            blocking(move || Folders::remove(&partial)).await?;
+        }
+        outcome
+    }
+
+    async fn deliver(&self, content: LocalContent) -> Result<PathBuf, TransferError> {
+        let LocalContent { metainfo, dir, is_temporary } = content;
+        if let Some((signed, _)) = self.request.origin.object()
+            && self.request.is_whole()
+        {
+            // The swarm's lock is still held, so the requested version is not pruned even if it is old.
+            self.transfers.supersede_older(&signed.record).await;
+        }
+        let Some(target) = ExportTarget::of(self.request) else {
+            return Ok(dir.join(metainfo.name()));
+        };
+        self.download.set_state(TransferState::Verifying);
+        let selected = swarm::choose(&metainfo, &self.request.only)?;
+        let stop = self.stop.clone();
+        blocking(move || {
+            let path = export_torrent(&metainfo, selected.as_ref(), &dir, &target, &stop)?;
+            if is_temporary {
+                Folders::remove(&dir)?;
+            }
+            Ok(path)
+        })
+        .await
+    }
+
+    async fn wait_for_database(&self, outage: StoreError) -> Result<(), TransferError> {
+        self.download.set_error(Some(outage.to_string()));
+        self.unless_stopped(self.transfers.store.outlast(outage)).await??;
+        self.download.set_error(None);
+        Ok(())
+    }
+
+    async fn unless_stopped<T>(&self, work: impl Future<Output = T>) -> Result<T, TransferError> {
+        self.stop.run_until_cancelled(work).await.ok_or(TransferError::Cancelled)
+    }
+}
+
+/// Logs the states in which a download can spend time at info, and the others at debug.
+fn log_state(entered: &State) {
+    let state = entered.name();
+    match entered {
+        State::Queued => tracing::info!(state, "download queued"),
+        State::Fetching { .. } | State::FetchingHttp(_) => tracing::info!(state, "downloading"),
+        State::Reusing(_) => tracing::info!(state, "the files are already on disk"),
+        State::Verifying(_) => tracing::info!(state, "verifying the download"),
+        State::WaitingForDatabase(error) => {
+            tracing::warn!(state, %error, "download stalled: waiting for the database")
+        }
+        _ => tracing::debug!(state, "download changed state"),
+    }
+}
+
+/// Turns a copy that is damaged or no longer in the inbox back into a partial download, so that
+/// its good pieces are reused.
+fn reopen_as_partial(complete: &Path, partial: &Path) -> Result<(), FileError> {
+    // The partial folder is empty if the node crashed just after moving the files out of it.
+    let _ = std::fs::remove_dir(partial);
+    if complete.exists() && !partial.exists() {
+        std::fs::rename(complete, partial).map_err(FileError::on("move", complete))?;
+    }
+    Folders::remove(complete)
+}

@@ -1,0 +1,71 @@
+//! The errors of snapshots, downloads and exports.
+
+use std::path::PathBuf;
+
+use axep_bittorrent::discovery::OutsideError;
+use axep_bittorrent::swarm::{CreateError, NoSuchFile, StorageError};
+use axep_store::{FileError, StoreError};
+
+/// Why content cannot be published, downloaded or copied out.
+#[derive(Debug, thiserror::Error)]
+pub enum TransferError {
+    /// The database failed.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    /// A file could not be copied, moved or removed.
+    #[error("{0}; check the path, its permissions and the free space")]
+    File(#[from] FileError),
+    /// The files to be published could not be hashed.
+    #[error(transparent)]
+    Create(#[from] CreateError),
+    /// The files of a torrent could not be read or written.
+    #[error(transparent)]
+    Storage(#[from] StorageError),
+    /// The requested files are not in the torrent.
+    #[error(transparent)]
+    FileSelection(#[from] NoSuchFile),
+    /// The public ports cannot be set up.
+    #[error(transparent)]
+    Outside(#[from] OutsideError),
+    /// The engine stopped the torrent.
+    #[error("{0}")]
+    Swarm(String),
+    /// An HTTP server did not deliver the file.
+    #[error("cannot fetch {url}: {cause}; run `axep get` again to resume")]
+    Server { url: String, cause: String },
+    /// The swarm's content differs from what this publisher signed.
+    #[error("the files do not match the signed record and were discarded; report this to {0}")]
+    Mismatch(String),
+    /// A link leads to content that can only be verified against its signed record.
+    #[error("that torrent is an object for members only: get it by its AXOID")]
+    MembersOnly,
+    /// A different file exists where a file should go.
+    #[error("{} exists and differs: choose another --out, or replace it with --force", .0.display())]
+    // RENAME: TargetDiffers
+    Occupied(PathBuf),
+    /// A folder or a link is where a file should go, or the reverse.
+    #[error("{} is in the way: move it, or choose another --out", .0.display())]
+    // RENAME: TargetBlocked
+    InTheWay(PathBuf),
+    /// Publishing the path would expose the node's key.
+    #[error("{} would expose files in this node's home, which holds its private key: publish another path", .0.display())]
+    // RENAME: ExposesHome
+    HoldsHome(PathBuf),
+    /// No transfer has that name.
+    #[error("there is no transfer {0:?}: `axep transfers` lists them")]
+    Unknown(String),
+    /// Several transfers match the name.
+    #[error("{0:?} matches several transfers: use one of the IDs that `axep transfers` lists")]
+    Ambiguous(String),
+    /// The content is published or in the library, so its transfer cannot be cancelled.
+    #[error(
+        "that content is published by this member or is in its library: use `axep pause`, `axep unpublish` or `axep unload`"
+    )]
+    InUse,
+    /// A later version replaces the requested one.
+    #[error("nobody offers this version any more; a later version was downloaded in its place")]
+    Superseded,
+    /// The operator cancelled it.
+    #[error("the transfer was cancelled")]
+    Cancelled,
+}

@@ -1,0 +1,107 @@
+//! A download request, and the encoding in which it survives a restart.
+
+use std::path::PathBuf;
+
+use axep_bittorrent::discovery::{Leads, Link, WebFile};
+use axep_bittorrent::swarm::{Metainfo, Resume};
+use axep_core::cbor;
+use axep_core::object::{Bundle, InfoHash, Sealed, SignedRecord};
+use axep_store::StoreError;
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::origin::Origin;
+
+/// What is to be downloaded, and where to.
+#[derive(Clone)]
+// RENAME: DownloadRequest
+pub struct Wanted {
+    pub origin: Origin,
+    /// A folder to copy the files into as well.
+    pub out: Option<PathBuf>,
+    /// Whether that copy may replace files that differ.
+    pub force: bool,
+    /// Numbers or patterns of files. If there are any, only those are fetched, and only to `out`.
+    pub only: Vec<String>,
+    /// Whether exactly this version was requested, so that no later one may replace it.
+    pub is_exact: bool,
+    /// The pieces that an earlier run of the node had downloaded.
+    pub(super) resume: Option<Resume>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum StoredOrigin {
+    Object(Bundle<()>),
+    Link { info_hash: InfoHash, info: Option<Bytes>, name: Option<String>, leads: Leads },
+    File(WebFile),
+}
+
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    origin: StoredOrigin,
+    out: Option<PathBuf>,
+    force: bool,
+    only: Vec<String>,
+    is_exact: bool,
+    resume: Option<Resume>,
+}
+
+impl Wanted {
+    /// A download into the inbox alone.
+    pub fn new(origin: Origin) -> Self {
+        Self { origin, out: None, force: false, only: Vec::new(), is_exact: false, resume: None }
+    }
+
+    /// Whether all files are requested, as opposed to a selection.
+    pub(super) fn is_whole(&self) -> bool {
+        self.only.is_empty()
+    }
+
+    /// Whether `other` requests exactly the same.
+    pub(super) fn is_same(&self, other: &Self) -> bool {
+        let signature = |request: &Self| {
+            request.origin.object().map(|(signed, _)| signed.sealed.signature.clone())
+        };
+        self.origin.info_hash() == other.origin.info_hash()
+            && signature(self) == signature(other)
+            && self.out == other.out
+            && self.force == other.force
+            && self.only == other.only
+            && self.is_exact == other.is_exact
+    }
+
+    pub(super) fn encode(self) -> Bytes {
+        let Self { origin, out, force, only, is_exact, resume } = self;
+        let origin = match origin {
+            Origin::Object(object) => StoredOrigin::Object(Bundle(vec![((), object.0.sealed)])),
+            Origin::File(file) => StoredOrigin::File(file),
+            Origin::Link(Link { info_hash, metainfo, name, leads }) => {
+                let info = metainfo.map(|metainfo| metainfo.info_bytes().clone());
+                StoredOrigin::Link { info_hash, info, name, leads }
+            }
+        };
+        cbor::encode(&Stored { origin, out, force, only, is_exact, resume })
+    }
+
+    pub(super) fn decode(bytes: &[u8]) -> Result<Self, StoreError> {
+        let Stored { origin, out, force, only, is_exact, resume } =
+            cbor::decode_own(bytes).map_err(StoreError::damaged)?;
+        let origin = match origin {
+            StoredOrigin::Object(mut bundle) => {
+                let open = |sealed: Sealed| {
+                    Origin::of(SignedRecord { record: sealed.peek().ok()?, sealed })
+                };
+                let origin = bundle.0.pop().and_then(|((), sealed)| open(sealed));
+                origin.ok_or_else(|| StoreError::damaged("a download's record"))?
+            }
+            StoredOrigin::File(file) => Origin::File(file),
+            StoredOrigin::Link { info_hash, info, name, leads } => {
+                let metainfo =
+                    info.map(Metainfo::from_info).transpose().map_err(StoreError::damaged)?;
+                Origin::Link(Link { info_hash, metainfo, name, leads })
+            }
+        };
+        Ok(Self { origin, out, force, only, is_exact, resume })
+    }
+}
