@@ -1,24 +1,24 @@
-//! `audit`.
+//! `audit`: prints entries of the audit log.
 
 use axep_store::{AuditAction, AuditEntry, AuditFilter};
 use clap::Args;
 
-use super::Outcome;
+use super::outcome::Outcome;
 use super::output::Output;
 use crate::api::Client;
 
 #[derive(Args)]
 pub struct Audit {
-    /// Only what this member or address has done
+    /// Only the entries for this member or address
     #[arg(long, value_name = "MEMBER")]
     who: Option<String>,
-    /// Only one of published, withdrew, fetched, joined and refused
+    /// Only this action: published, withdrew, fetched, joined or refused
     #[arg(long, value_parser = action)]
     action: Option<AuditAction>,
     /// The first entries after this number, instead of the latest
     #[arg(long, value_name = "NUMBER")]
     after: Option<u64>,
-    /// The most entries to show
+    /// The maximum number of entries to show
     #[arg(long, default_value = "100", value_name = "N", value_parser = clap::value_parser!(u32).range(1..=10_000))]
     limit: u32,
 }

@@ -3,8 +3,9 @@
 use std::path::Path;
 use std::time::Duration;
 
-use super::output::{Output, note, several, size};
-use super::{Done, Outcome, absolute};
+use super::input::absolute;
+use super::outcome::{Completion, Outcome};
+use super::output::{Output, counted, note, size};
 use crate::api::Client;
 use crate::api::routes::upkeep::Verify;
 use crate::node::{Backup, Flaw, Home, Setting, Verified};
@@ -19,7 +20,7 @@ pub async fn backup(
     let backup = Home::backup(home, settings, &absolute(to)?, with_content).await?;
     let Backup { name, path, .. } = &backup;
     let done = format!("Backed up {name} to {}", path.display());
-    report(&backup, done, "It holds the member's key: keep it as safe as the home.", out)
+    report(&backup, done, "It contains the member's private key: keep it as safe as the home.", out)
 }
 
 pub async fn restore(from: &Path, home: &Path, out: &mut Output) -> Outcome {
@@ -29,7 +30,7 @@ pub async fn restore(from: &Path, home: &Path, out: &mut Output) -> Outcome {
     report(
         &backup,
         done,
-        "Start it with `axep run`. `axep verify` then fetches what it lacks.",
+        "Start it with `axep run`. `axep verify` then downloads any missing files.",
         out,
     )
 }
@@ -38,7 +39,7 @@ fn report(backup: &Backup, done: String, next: &str, out: &mut Output) -> Outcom
     let Backup { contents, bytes, left_out, problems, .. } = backup;
     problems.iter().for_each(|problem| note(format!("warning: {problem}")));
     out.result(backup, |out| {
-        let (with, bytes) = (several(*contents, "version"), size(*bytes));
+        let (with, bytes) = (counted(*contents, "version"), size(*bytes));
         let without = (*left_out > 0).then(|| format!(" and without those of {left_out}"));
         out.line(format!(
             "{done}, with the files of {with} ({bytes}){}.",
@@ -46,30 +47,32 @@ fn report(backup: &Backup, done: String, next: &str, out: &mut Output) -> Outcom
         ))?;
         out.line(next)
     })?;
-    Ok(Done::fully_if(problems.is_empty()))
+    Ok(Completion::complete_if(problems.is_empty()))
 }
 
-pub async fn verify(node: &Client, patience: Option<Duration>, out: &mut Output) -> Outcome {
-    let timeout_ms = patience.map(|time| time.as_millis().try_into().unwrap_or(u64::MAX));
+pub async fn verify(node: &Client, timeout: Option<Duration>, out: &mut Output) -> Outcome {
+    let timeout_ms = timeout.map(|time| time.as_millis().try_into().unwrap_or(u64::MAX));
     let verified: Verified = node.post(&["verify"], &Verify { timeout_ms }).await?;
     let Verified { records, contents, bytes, flaws } = &verified;
     let left = flaws.iter().filter(|flaw| !flaw.mended).count();
     out.result(&verified, |out| {
         for Flaw { name, cause, advice, mended, .. } in flaws {
-            match advice.as_ref().filter(|_| !mended) {
-                Some(advice) => out.line(format!("{name}: {cause}. Not mended: {advice}."))?,
-                None => out.line(format!("{name}: {cause}. Mended."))?,
+            match advice {
+                Some(advice) if !mended => {
+                    out.line(format!("{name}: {cause}. Not repaired: {advice}."))?
+                }
+                _ => out.line(format!("{name}: {cause}. Repaired."))?,
             }
         }
-        let (records, contents) = (several(*records, "record"), several(*contents, "version"));
+        let (records, contents) = (counted(*records, "record"), counted(*contents, "version"));
         let flawed = match flaws.len() {
             0 => "Nothing is damaged".to_owned(),
-            all => format!("{} mended, {left} not", all - left),
+            all => format!("{} repaired, {left} not repaired", all - left),
         };
         out.line(format!(
-            "Checked {records}; the files of {contents} ({}) were sound. {flawed}.",
+            "Checked {records}; the files of {contents} ({}) are intact. {flawed}.",
             size(*bytes)
         ))
     })?;
-    Ok(Done::fully_if(left == 0))
+    Ok(Completion::complete_if(left == 0))
 }

@@ -1,4 +1,4 @@
-//! `ca`: an authority on an offline machine, and what a member does to deal with one.
+//! `ca`: the commands of an offline certificate authority, and those of its members.
 
 use std::path::{Path, PathBuf};
 
@@ -7,16 +7,17 @@ use axep_store::FileError;
 use clap::Subcommand;
 use serde_json::json;
 
+use super::input::read_input;
 use super::membership::{member_table, revoked_line};
-use super::output::{Output, note, several};
-use super::{Failure, Outcome, read_input};
+use super::outcome::{Failure, Outcome};
+use super::output::{Output, counted, note};
 use crate::api::Client;
 use crate::api::routes::network::Pem;
 use crate::node::{Error, Home, Installed, Offline, Setting, read_text};
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Found a network whose authority is this folder, with no node
+    /// Create a network whose authority is this folder, without a node
     #[command(after_help = "Example: axep --home /media/vault/films ca init films")]
     Init {
         /// The network's name
@@ -27,7 +28,7 @@ pub enum Command {
     /// On a member's machine: write a request for `ca sign`. The key stays in the home
     #[command(after_help = "Example: axep ca request -o studio.csr")]
     Request {
-        /// Ask for a new key, as after a revocation, instead of renewing the one in use
+        /// Create a new key, for example after a revocation, instead of renewing the current one
         #[arg(long)]
         new_key: bool,
         /// The file to write [default: standard output]
@@ -47,14 +48,14 @@ pub enum Command {
 /// The commands that need the authority's key.
 #[derive(Subcommand)]
 pub enum AuthorityCommand {
-    /// Certify a request: admit a new member, or renew one
+    /// Sign a request: admit a new member, or renew one
     #[command(
         after_help = "Example: axep ca sign studio.csr --name studio --role leaf -o studio.pem"
     )]
     Sign {
         /// The file from `ca request`, or - for standard input
         request: PathBuf,
-        /// The name that a new member gets
+        /// A new member's name
         #[arg(long)]
         name: Option<String>,
         /// hub, leaf or consumer
@@ -64,13 +65,13 @@ pub enum AuthorityCommand {
         #[arg(short, long, value_name = "FILE")]
         out: Option<PathBuf>,
     },
-    /// Withdraw a member, in a new revocation list
+    /// Revoke a member, and issue a new revocation list
     #[command(after_help = "Example: axep ca revoke studio")]
     Revoke {
         /// The member
         name: String,
     },
-    /// Issue the revocation list again, with new dates
+    /// Reissue the revocation list with new dates
     #[command(after_help = "Example: axep ca refresh")]
     Refresh,
     /// List the members that the authority has certified
@@ -84,11 +85,11 @@ pub async fn run(home: &Path, command: Command, settings: &[Setting], out: &mut 
             let made = Offline::init(home, &network, settings)?;
             out.result(&made, |out| {
                 out.line(format!(
-                    "Founded the network {network}, with its authority in {}.",
+                    "Created the network {network}, with its authority in {}.",
                     made.home.display()
                 ))?;
                 out.line(format!("Its fingerprint is {}.", made.authority))?;
-                out.line("Make the first hub's request with `axep ca request` on that machine.")
+                out.line("Next, run `axep ca request` on the first hub's machine.")
             })
         }
         Command::OnAuthority(command) => {
@@ -99,9 +100,9 @@ pub async fn run(home: &Path, command: Command, settings: &[Setting], out: &mut 
         }
         Command::Request { new_key, out: file } => {
             let pem = Home::request(home, new_key)?;
-            deliver(&pem, file.as_deref(), out)?;
+            write_pem(&pem, file.as_deref(), out)?;
             out.result(&json!({ "pem": pem }), |_| {
-                note("Take the request to the authority for `axep ca sign`.");
+                note("Take the request to the authority and run `axep ca sign` there.");
                 Ok(())
             })
         }
@@ -110,16 +111,18 @@ pub async fn run(home: &Path, command: Command, settings: &[Setting], out: &mut 
 }
 
 async fn on_authority(authority: &Offline, command: AuthorityCommand, out: &mut Output) -> Outcome {
-    let spread =
-        format!("Take {} to any linked node for `axep ca install`.", authority.list_path.display());
+    let next_step = format!(
+        "Take {} to any linked node and run `axep ca install` there.",
+        authority.list_path.display()
+    );
     match command {
         AuthorityCommand::Sign { request, name, role, out: file } => {
             let signed = authority.sign(&read(&request)?, name.as_deref(), role).await?;
-            deliver(&signed.pem, file.as_deref(), out)?;
+            write_pem(&signed.pem, file.as_deref(), out)?;
             out.result(&signed, |_| {
                 let done = if signed.renewed { "Renewed" } else { "Admitted" };
                 let (role, name, expires) = (signed.role, &signed.name, &signed.expires);
-                note(format!("{done} the {role} {name} until {expires}. Take the certificate there for `axep ca install`."));
+                note(format!("{done} the {role} {name} until {expires}. Run `axep ca install` with the certificate on its machine."));
                 Ok(())
             })
         }
@@ -127,14 +130,17 @@ async fn on_authority(authority: &Offline, command: AuthorityCommand, out: &mut 
             let revoked = authority.revoke(&name).await?;
             out.result(&revoked, |out| {
                 out.line(revoked_line(&revoked))?;
-                out.line(spread)
+                out.line(next_step)
             })
         }
         AuthorityCommand::Refresh => {
             let list = authority.refresh().await?;
             out.result(&list, |out| {
-                out.line(format!("Issued a revocation list that lasts until {}.", list.expires))?;
-                out.line(spread)
+                out.line(format!(
+                    "Issued a revocation list that is valid until {}.",
+                    list.expires
+                ))?;
+                out.line(next_step)
             })
         }
         AuthorityCommand::List => member_table(&authority.members().await?, out),
@@ -151,7 +157,7 @@ async fn install(home: &Path, pem: String, settings: &[Setting], out: &mut Outpu
         out.line(format!("{name} is a {role} of {network} until {certificate_expires}."))?;
         out.line(format!("The authority's fingerprint is {authority}."))?;
         installed.revocations.iter().try_for_each(|list| {
-            let named = several(list.certificates, "certificate");
+            let named = counted(list.certificates, "certificate");
             out.line(format!("The revocation list of {} names {named}.", list.issued))
         })
     })
@@ -163,8 +169,8 @@ fn read(file: &Path) -> Result<String, Error> {
     Ok(text.lines().flat_map(|line| [line.trim(), "\n"]).collect())
 }
 
-/// Writes PEM text to a file, or else prints it unless it is part of the JSON.
-fn deliver(pem: &str, file: Option<&Path>, out: &mut Output) -> Result<(), Failure> {
+/// Writes PEM text to a file. Without a file it prints the text, unless the JSON result has it.
+fn write_pem(pem: &str, file: Option<&Path>, out: &mut Output) -> Result<(), Failure> {
     match file {
         Some(file) => {
             Ok(write_atomically(file, pem.as_bytes(), false)

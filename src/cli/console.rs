@@ -13,17 +13,18 @@ use rustyline::history::FileHistory;
 use rustyline::{CompletionType, Config, Context, Editor};
 
 use super::args::Cli;
+use super::outcome::{Completion, Outcome};
 use super::output::note;
-use super::{Done, Outcome};
 use crate::node::Error;
 
 const HISTORY: &str = "console.history";
 const HISTORY_LINES: usize = 2000;
 
+/// Completes commands, flags and their values, and otherwise file names.
 struct Grammar(clap::Command, FilenameCompleter);
 
 impl Grammar {
-    /// What the grammar allows after `before`, as far as it starts like `word`.
+    /// The words that may follow `before` and start with `word`.
     fn candidates(&self, before: &str, word: &str) -> Vec<String> {
         let mut command = &self.0;
         for name in before.split_whitespace() {
@@ -83,7 +84,7 @@ fn grammar() -> Grammar {
 }
 
 fn words_of(line: &str) -> Option<Vec<String>> {
-    // There a backslash is part of a path.
+    // On Windows a backslash is part of a path, not an escape.
     let line = if cfg!(windows) { line.replace('\\', r"\\") } else { line.to_owned() };
     let mut words = shlex::split(line.trim_start_matches('\u{feff}'))?;
     if words.first().is_some_and(|first| first == "axep") {
@@ -92,7 +93,7 @@ fn words_of(line: &str) -> Option<Vec<String>> {
     Some(words)
 }
 
-/// An invitation, or a URL with a login.
+/// Whether a line has an invitation or credentials, and so must stay out of the history.
 fn is_secret(line: &str) -> bool {
     ["axep1-", "password="].iter().any(|sign| line.contains(sign))
         || line.contains("://") && line.contains('@')
@@ -103,57 +104,62 @@ pub async fn run(home: &Path, json: bool) -> Outcome {
     let config = config.history_ignore_space(true).completion_type(CompletionType::List).build();
     let mut editor = Editor::<_, FileHistory>::with_config(config).map_err(Error::failed)?;
     editor.set_helper(Some(grammar()));
-    let (history, is_typed) = (home.join(HISTORY), stdin().is_terminal());
-    if is_typed {
+    let (history, is_interactive) = (home.join(HISTORY), stdin().is_terminal());
+    if is_interactive {
         let _ = editor.load_history(&history);
-        note("Type commands without `axep`. Tab completes, `help` lists them, `exit` leaves.");
+        note("Type commands without `axep`. Tab completes, `help` lists them, `exit` quits.");
     }
-    let mut all_worked = true;
+    let mut all_succeeded = true;
     loop {
-        let line = match editor.readline(if is_typed { "axep> " } else { "" }) {
+        let line = match editor.readline(if is_interactive { "axep> " } else { "" }) {
             Ok(line) => line,
             Err(ReadlineError::Interrupted) => continue,
             Err(ReadlineError::Eof) => break,
             Err(error) => return Err(Error::failed(format!("cannot read a line: {error}")).into()),
         };
-        if is_typed && !is_secret(&line) {
+        if is_interactive && !is_secret(&line) {
             // Before `init` there is no home to keep it in.
             let _ = editor.add_history_entry(&line).and_then(|_| editor.append_history(&history));
         }
         let words = words_of(&line);
-        all_worked &= match words.as_deref().map(|words| (words.first().map(String::as_str), words))
-        {
-            Some((None, _)) => true,
-            Some((Some("exit" | "quit"), _)) => break,
-            Some((Some(first), words)) if first != "console" => {
-                perform(home, json, words, is_typed).await?
-            }
-            Some(_) => {
-                note("error: this is the console already");
-                false
-            }
-            None => {
-                note("error: a quote is not closed");
-                false
-            }
-        };
+        all_succeeded &=
+            match words.as_deref().map(|words| (words.first().map(String::as_str), words)) {
+                Some((None, _)) => true,
+                Some((Some("exit" | "quit"), _)) => break,
+                Some((Some(first), words)) if first != "console" => {
+                    run_line(home, json, words, is_interactive).await?
+                }
+                Some(_) => {
+                    note("error: the console is already running");
+                    false
+                }
+                None => {
+                    note("error: a quote is not closed");
+                    false
+                }
+            };
     }
-    // Somebody who types has seen each failure. A script has not.
-    Ok(Done::fully_if(is_typed || all_worked))
+    // An interactive user has seen each failure, but a script needs the exit code.
+    Ok(Completion::complete_if(is_interactive || all_succeeded))
 }
 
-async fn perform(home: &Path, json: bool, words: &[String], is_typed: bool) -> Result<bool, Error> {
-    let unstarted = |error| Error::failed(format!("cannot run the command: {error}"));
-    let mut command = tokio::process::Command::new(std::env::current_exe().map_err(unstarted)?);
+async fn run_line(
+    home: &Path,
+    json: bool,
+    words: &[String],
+    is_interactive: bool,
+) -> Result<bool, Error> {
+    let spawn_error = |error| Error::failed(format!("cannot run the command: {error}"));
+    let mut command = tokio::process::Command::new(std::env::current_exe().map_err(spawn_error)?);
     let wants_json = json && !words.iter().any(|word| word == "--json");
     command.env("AXEP_HOME", home).args(wants_json.then_some("--json")).args(words);
-    command.stdin(if is_typed { Stdio::inherit() } else { Stdio::null() });
-    let mut child = command.spawn().map_err(unstarted)?;
+    command.stdin(if is_interactive { Stdio::inherit() } else { Stdio::null() });
+    let mut child = command.spawn().map_err(spawn_error)?;
     loop {
         tokio::select! {
-            status = child.wait() => return Ok(status.map_err(unstarted)?.success()),
-            // The command has had the signal too.
-            Ok(()) = tokio::signal::ctrl_c(), if is_typed => {}
+            status = child.wait() => return Ok(status.map_err(spawn_error)?.success()),
+            // The child process receives the signal too, and decides whether to stop.
+            Ok(()) = tokio::signal::ctrl_c(), if is_interactive => {}
         }
     }
 }

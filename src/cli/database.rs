@@ -1,20 +1,21 @@
-//! `database move`.
+//! `database move`: moves the node's data between SQLite and PostgreSQL.
 
 use std::path::Path;
 
 use clap::Subcommand;
 
-use super::output::{Output, progress_bar, several};
-use super::{Done, Outcome, read_input};
+use super::input::read_input;
+use super::outcome::{Completion, Outcome};
+use super::output::{Output, counted, progress_bar};
 use crate::node::{Home, Moved, Setting};
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Copy all data into an empty database, check it, and use that from now on. Stop the node first
+    /// Copy all data into an empty database, verify it, and switch to it. Stop the node first
     #[command(after_help = "Example: axep database move postgres://axep@db.acme.example/axep")]
     Move {
         /// A postgres:// URL, an SQLite file relative to the home, or - to read either from standard
-        /// input [default: what `database` has been changed to]
+        /// input [default: the new value of the config key `database`]
         to: Option<String>,
     },
 }
@@ -28,8 +29,10 @@ pub async fn run(home: &Path, command: Command, settings: &[Setting], out: &mut 
     let moved = moved?;
     let Moved { from, to, rows } = &moved;
     out.result(&moved, |out| {
-        out.line(format!("Copied {} to {to} and checked them.", several(*rows, "row")))?;
-        out.line(format!("The node uses that from now on. {from} is as it was, and can go."))
+        out.line(format!("Copied {} to {to} and verified them.", counted(*rows, "row")))?;
+        out.line(format!(
+            "The node now uses the new database. {from} is unchanged and can be removed."
+        ))
     })?;
-    Ok(Done::Fully)
+    Ok(Completion::Complete)
 }

@@ -1,15 +1,15 @@
-//! `doctor`.
+//! `doctor`: checks a home and its node, and prints a remedy for each problem.
 
 use std::path::Path;
 use std::time::Duration;
 
-use super::Outcome;
-use super::output::{Output, several};
+use super::outcome::Outcome;
+use super::output::{Output, counted};
 use crate::api::Client;
 use crate::node::doctor::{Pulse, Verdict, examine};
 use crate::node::{Error, Home, Setting};
 
-const API_PATIENCE: Duration = Duration::from_secs(10);
+const API_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub async fn run(home: &Path, settings: &[Setting], out: &mut Output) -> Outcome {
     let report = examine(home, settings, &pulse(home).await?).await?;
@@ -24,10 +24,11 @@ pub async fn run(home: &Path, settings: &[Setting], out: &mut Output) -> Outcome
     let done = out.result(&report, |out| out.table(["", "", ""], rows))?;
     match problems {
         0 => Ok(done),
-        _ => Err(Error::failed(format!("{} to mend", several(problems, "problem"))).into()),
+        _ => Err(Error::failed(format!("{} to fix", counted(problems, "problem"))).into()),
     }
 }
 
+/// Asks the node for its status and links, if it is running.
 async fn pulse(home: &Path) -> Result<Pulse, Error> {
     if Home::locate(home)?.is_none() {
         return Ok(Pulse::Down);
@@ -36,7 +37,7 @@ async fn pulse(home: &Path) -> Result<Pulse, Error> {
         let node = Client::connect(home)?;
         Ok(Pulse::Up(node.get(&["status"], &()).await?, node.get(&["connections"], &()).await?))
     };
-    let answer = tokio::time::timeout(API_PATIENCE, asked).await;
-    let answer = answer.unwrap_or_else(|_| Err(Error::failed("its API is silent")));
+    let answer = tokio::time::timeout(API_TIMEOUT, asked).await;
+    let answer = answer.unwrap_or_else(|_| Err(Error::failed("its API did not answer in time")));
     Ok(answer.unwrap_or_else(|error| Pulse::Silent(error.to_string())))
 }

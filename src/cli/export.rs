@@ -10,9 +10,11 @@ use axep_store::{FileError, sync_folder};
 use clap::Args;
 use tempfile::TempPath;
 
-use super::args::Place;
-use super::output::{Output, note, progress_bar, several};
-use super::{Done, Outcome, absolute, search};
+use super::flags::SourceArg;
+use super::input::absolute;
+use super::outcome::{Completion, Outcome};
+use super::output::{Output, counted, note, progress_bar};
+use super::search;
 use crate::api::Client;
 use crate::api::routes::catalogues::SUMMARY_HEADER;
 use crate::node;
@@ -25,12 +27,12 @@ pub struct Export {
     /// The file to write, or to replace [default: standard output]
     #[arg(short, long, value_name = "FILE")]
     out: Option<PathBuf>,
-    /// The form of the catalogue [default: as FILE's name says, or csv]
+    /// The format of the catalogue [default: from FILE's extension, or csv]
     #[arg(long, value_enum)]
     format: Option<ExportFormat>,
     /// Where to search [default: network]
     #[arg(long, value_enum, value_delimiter = ',')]
-    source: Vec<Place>,
+    source: Vec<SourceArg>,
 }
 
 pub async fn run(node: &Client, args: Export, out: &mut Output) -> Outcome {
@@ -40,14 +42,14 @@ pub async fn run(node: &Client, args: Export, out: &mut Output) -> Outcome {
         (Some(path), None) if path.extension().is_some() => {
             ExportFormat::of(path).ok_or_else(|| {
                 Error::usage(format!(
-                    "the name {path:?} tells no format of an export: give --format"
+                    "cannot tell the export format from the name {path:?}: use --format"
                 ))
             })?
         }
         (_, format) => format.unwrap_or_default(),
     };
-    let file = path.as_deref().map(Destination::begin).transpose()?;
-    let query = Some(args.query.join(" ")).filter(|_| !args.query.is_empty());
+    let file = path.as_deref().map(Destination::open).transpose()?;
+    let query = (!args.query.is_empty()).then(|| args.query.join(" "));
     let export = node::Export { format, query, sources: search::sources(&args.source) };
     let spinner = progress_bar(0, "{spinner} exporting, {elapsed}");
     spinner.enable_steady_tick(Duration::from_millis(200));
@@ -58,18 +60,18 @@ pub async fn run(node: &Client, args: Export, out: &mut Output) -> Outcome {
     let mut next = async || response.chunk().await.map_err(|error| node.lost(error));
 
     if let Some(mut file) = file {
-        // Without this mark Excel does not take the file for UTF-8.
+        // Excel needs the byte-order mark to recognise UTF-8.
         file.write(if format == ExportFormat::Csv { "\u{feff}".as_bytes() } else { b"" })?;
         while let Some(chunk) = next().await? {
             file.write(&chunk)?;
         }
         let path = file.finish()?;
-        let mut told = serde_json::json!(exported);
-        told["path"] = path.to_string_lossy().into();
-        let records = several(exported.exported, "record");
-        out.result(&told, |out| out.line(format!("Wrote {records} to {}.", path.display())))?;
+        let mut report = serde_json::json!(exported);
+        report["path"] = path.to_string_lossy().into();
+        let records = counted(exported.exported, "record");
+        out.result(&report, |out| out.line(format!("Wrote {records} to {}.", path.display())))?;
     } else {
-        // As one JSON value, the lines are the items of a list.
+        // With `--json`, the JSON Lines become one array: each newline but the last becomes a comma.
         let mut commas = if out.json { exported.exported.saturating_sub(1) } else { 0 };
         out.raw(if out.json { "[" } else { "" })?;
         while let Some(chunk) = next().await? {
@@ -84,40 +86,42 @@ pub async fn run(node: &Client, args: Export, out: &mut Output) -> Outcome {
     if !exported.complete && exported.silent_hubs.is_empty() {
         note("Incomplete: no hub is linked, so the network was not searched.");
     }
-    search::name_the_silent(exported.silent_hubs);
-    Ok(Done::fully_if(exported.complete))
+    search::report_silent_hubs(exported.silent_hubs);
+    Ok(Completion::complete_if(exported.complete))
 }
 
-/// A file that is written beside its place, and takes that only once it is whole.
+/// A file that is written under a temporary name, and renamed once it is complete.
 struct Destination {
     path: PathBuf,
     file: File,
-    /// None for a pipe or a device, which is written as it is.
-    beside: Option<TempPath>,
+    /// `None` for a pipe or a device, which is written directly.
+    temporary: Option<TempPath>,
 }
 
 impl Destination {
-    fn begin(path: &Path) -> Result<Self, Error> {
-        let earlier = path.metadata().ok();
-        let is_special = earlier.as_ref().is_some_and(|about| !about.is_file());
-        let path =
-            path.canonicalize().ok().filter(|_| !is_special).map_or_else(|| absolute(path), Ok)?;
+    fn open(path: &Path) -> Result<Self, Error> {
+        let existing = path.metadata().ok();
+        let is_special = existing.as_ref().is_some_and(|metadata| !metadata.is_file());
+        let path = match path.canonicalize() {
+            Ok(real) if !is_special => real,
+            _ => absolute(path)?,
+        };
         let open = || -> io::Result<_> {
             if is_special {
                 return Ok((File::options().write(true).open(&path)?, None));
             }
-            // As `File::create` would, it leaves the permissions of a new file to the user's umask.
+            // Like `File::create`, this leaves the permissions of a new file to the user's umask.
             let create = |at: &Path| File::create_new(at);
             let folder = path.parent().unwrap_or(&path);
             let made = tempfile::Builder::new().prefix(".axep-").make_in(folder, create)?;
-            earlier
-                .iter()
-                .try_for_each(|about| made.as_file().set_permissions(about.permissions()))?;
-            let (file, beside) = made.into_parts();
-            Ok((file, Some(beside)))
+            if let Some(metadata) = &existing {
+                made.as_file().set_permissions(metadata.permissions())?;
+            }
+            let (file, temporary) = made.into_parts();
+            Ok((file, Some(temporary)))
         };
-        let (file, beside) = open().map_err(FileError::on("write", &path))?;
-        Ok(Self { path, file, beside })
+        let (file, temporary) = open().map_err(FileError::on("write", &path))?;
+        Ok(Self { path, file, temporary })
     }
 
     fn write(&mut self, bytes: &[u8]) -> Result<(), FileError> {
@@ -125,10 +129,10 @@ impl Destination {
     }
 
     fn finish(self) -> Result<PathBuf, FileError> {
-        let Self { path, file, beside } = self;
-        if let Some(beside) = beside {
-            let settled = file.sync_all().and_then(|()| Ok(beside.persist(&path)?));
-            settled.map_err(FileError::on("write", &path))?;
+        let Self { path, file, temporary } = self;
+        if let Some(temporary) = temporary {
+            let persisted = file.sync_all().and_then(|()| Ok(temporary.persist(&path)?));
+            persisted.map_err(FileError::on("write", &path))?;
             path.parent().map_or(Ok(()), sync_folder)?;
         }
         Ok(path)

@@ -7,19 +7,19 @@ use axep_store::FileError;
 use clap::Args;
 use serde_json::json;
 
-use super::output::{Output, note, several};
-use super::{Done, Outcome};
+use super::outcome::{Completion, Outcome};
+use super::output::{Output, counted, note};
 use crate::api::Client;
 use crate::api::routes::follows::News;
 use crate::node::{Error, ErrorKind, Fetch, FetchState, Follow, Following, NewsItem, read_text};
 use crate::subscriptions::feed::opml;
 use crate::subscriptions::feed::opml::Outline;
 
-/// `news` shows what there is if polling takes longer than this.
-const POLL_PATIENCE: Duration = Duration::from_secs(15);
+/// `news` shows the cached items if polling takes longer than this.
+const POLL_TIMEOUT: Duration = Duration::from_secs(15);
 
 #[derive(Args)]
-pub struct Target {
+pub struct FollowTarget {
     /// An AXOID, a member's name, or the URL of a channel or of an RSS or Atom feed
     #[arg(group = "what")]
     target: Option<String>,
@@ -34,7 +34,7 @@ pub struct Target {
 #[derive(Args)]
 pub struct FollowArgs {
     #[command(flatten)]
-    what: Target,
+    what: FollowTarget,
     /// Follow every feed of an OPML file
     #[arg(long, value_name = "FILE", group = "what")]
     import: Option<PathBuf>,
@@ -44,39 +44,39 @@ pub struct FollowArgs {
     /// Also download what is announced
     #[arg(long, requires = "what")]
     download: bool,
-    /// Count what is there already as news [default for the URL of an outside feed]
+    /// Treat existing items as news [default for the URL of an external feed]
     #[arg(long, requires = "what")]
     backlog: bool,
-    /// Pass over what is there already [default for all else]
+    /// Skip existing items [default for everything else]
     #[arg(long, requires = "what", conflicts_with = "backlog")]
     new_only: bool,
 }
 
-impl From<Target> for Follow {
-    fn from(Target { target, from, query }: Target) -> Self {
+impl From<FollowTarget> for Follow {
+    fn from(FollowTarget { target, from, query }: FollowTarget) -> Self {
         Self { target, from, query, ..Self::default() }
     }
 }
 
 pub async fn follow(node: &Client, args: FollowArgs, out: &mut Output) -> Outcome {
     let backlog = (args.backlog || args.new_only).then_some(args.backlog);
-    let wish = Follow { download: args.download, backlog, ..args.what.into() };
+    let request = Follow { download: args.download, backlog, ..args.what.into() };
     match (args.import, args.export) {
-        (Some(file), _) => return import(node, &file, wish, out).await,
+        (Some(file), _) => return import(node, &file, request, out).await,
         (_, Some(file)) => return export(node, &file, out).await,
-        _ if wish.target.is_none() && wish.query.is_none() => return list(node, out).await,
+        _ if request.target.is_none() && request.query.is_none() => return list(node, out).await,
         _ => {}
     }
-    let following: Following = node.post(&["follows"], &wish).await?;
+    let following: Following = node.post(&["follows"], &request).await?;
     following.error.iter().for_each(note);
-    let also = if following.download { ", and it is downloaded" } else { "" };
+    let also = if following.download { ", and new items are downloaded" } else { "" };
     out.result(&following, |out| {
         out.line(format!("Following {}. `axep news` shows what is new{also}.", following.title))?;
         following.reader.iter().try_for_each(|url| out.line(format!("For a feed reader: {url}")))
     })
 }
 
-pub async fn unfollow(node: &Client, target: Target, out: &mut Output) -> Outcome {
+pub async fn unfollow(node: &Client, target: FollowTarget, out: &mut Output) -> Outcome {
     let following: Following = node.delete(&["follows"], &Follow::from(target)).await?;
     out.result(&following, |out| out.line(format!("No longer following {}.", following.title)))
 }
@@ -91,23 +91,26 @@ async fn list(node: &Client, out: &mut Output) -> Outcome {
         let state = following.error.clone().or(following.polled.clone()).unwrap_or_default();
         [what, if following.download { "yes" } else { "no" }.to_owned(), state]
     });
-    out.result(&all, |out| match all.is_empty() {
-        true => out.line("Nothing is followed. Name an AXOID, a member, a URL or a --query."),
-        false => out.table(["FOLLOWING", "DOWNLOAD", "LAST POLL"], rows),
+    out.result(&all, |out| {
+        if all.is_empty() {
+            out.line("Nothing is followed. Name an AXOID, a member, a URL or a --query.")
+        } else {
+            out.table(["FOLLOWING", "DOWNLOAD", "LAST POLL"], rows)
+        }
     })
 }
 
-async fn import(node: &Client, file: &Path, terms: Follow, out: &mut Output) -> Outcome {
+async fn import(node: &Client, file: &Path, defaults: Follow, out: &mut Output) -> Outcome {
     let unreadable = |why| Error::failed(format!("{}, {why}", file.display()));
     let (mut followed, mut refused) = (0u64, Vec::new());
     for (line, outline) in opml::read(&read_text(file)?).map_err(unreadable)? {
-        let wish = Follow {
-            download: terms.download || outline.download,
-            backlog: terms.backlog.or(Some(false)),
+        let request = Follow {
+            download: defaults.download || outline.download,
+            backlog: defaults.backlog.or(Some(false)),
             unchecked: true,
             ..Follow::new(outline.channel.unwrap_or(outline.url))
         };
-        match node.post::<Following>(&["follows"], &wish).await {
+        match node.post::<Following>(&["follows"], &request).await {
             Ok(_) => followed += 1,
             Err(error) if [ErrorKind::Usage, ErrorKind::NotFound].contains(&error.kind()) => {
                 note(format!("{}, line {line}: {error}", file.display()));
@@ -118,11 +121,11 @@ async fn import(node: &Client, file: &Path, terms: Follow, out: &mut Output) -> 
     }
     out.result(&json!({ "followed": followed, "refused": refused }), |out| {
         out.line(format!(
-            "Following {}. `axep follow` shows how they do.",
-            several(followed, "feed")
+            "Following {}. `axep follow` shows their status.",
+            counted(followed, "feed")
         ))
     })?;
-    Ok(Done::fully_if(refused.is_empty()))
+    Ok(Completion::complete_if(refused.is_empty()))
 }
 
 async fn export(node: &Client, file: &Path, out: &mut Output) -> Outcome {
@@ -137,11 +140,11 @@ async fn export(node: &Client, file: &Path, out: &mut Output) -> Outcome {
     if file == Path::new("-") {
         return out.result(&json!({ "exported": count, "opml": xml }), |out| out.raw(&xml));
     }
-    // It has the secrets of the readers' URLs.
+    // The file is private, because the reader URLs contain secrets.
     axep_certs::write_atomically(file, xml.as_bytes(), true)
         .map_err(FileError::on("write", file))?;
     out.result(&json!({ "exported": count }), |out| {
-        out.line(format!("Wrote {} to {}.", several(count, "feed"), file.display()))
+        out.line(format!("Wrote {} to {}.", counted(count, "feed"), file.display()))
     })
 }
 
@@ -166,12 +169,10 @@ fn row(item: &NewsItem) -> [String; 6] {
 
 pub async fn news(node: &Client, cached: bool, limit: u32, out: &mut Output) -> Outcome {
     if !cached {
-        let polled = tokio::time::timeout(
-            POLL_PATIENCE,
-            node.post::<Vec<String>>(&["follows", "poll"], &()),
-        )
-        .await;
-        let failures = polled.unwrap_or_else(|_| Ok(vec!["polling takes too long".to_owned()]))?;
+        let polled =
+            tokio::time::timeout(POLL_TIMEOUT, node.post::<Vec<String>>(&["follows", "poll"], &()))
+                .await;
+        let failures = polled.unwrap_or_else(|_| Ok(vec!["polling timed out".to_owned()]))?;
         failures
             .iter()
             .take(3)
@@ -181,12 +182,15 @@ pub async fn news(node: &Client, cached: bool, limit: u32, out: &mut Output) -> 
     for item in &items {
         if let Some(Fetch { error: Some(why), retry_at: Some(at), .. }) = &item.fetch {
             let name = item.title.as_ref().unwrap_or(&item.guid);
-            note(format!("{name:?} has not been fetched, and is tried again at {at}: {why}"));
+            note(format!("{name:?} was not downloaded; retrying at {at}: {why}"));
         }
     }
     let head = ["PUBLISHED", "AXOID", "VER", "FROM", "FETCH", "TITLE"];
-    out.result(&items, |out| match items.is_empty() {
-        true => out.line("No news. `axep follow` lists what is followed."),
-        false => out.table(head, items.iter().map(row)),
+    out.result(&items, |out| {
+        if items.is_empty() {
+            out.line("No news. `axep follow` lists what is followed.")
+        } else {
+            out.table(head, items.iter().map(row))
+        }
     })
 }

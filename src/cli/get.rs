@@ -1,11 +1,16 @@
-//! `get`.
+//! `get`: starts a download on the node, and shows its progress until it ends.
 
 use std::collections::HashSet;
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use super::output::{Output, note, plain, progress_bar, size};
+use clap::Args;
+
+use super::flags::RateLimits;
+use super::input::absolute;
+use super::outcome::{Completion, Outcome};
+use super::output::{Output, note, progress_bar, sanitized, size};
 use super::transfers::activity;
-use super::{Done, Outcome, absolute, args};
 use crate::api::Client;
 use crate::node::{Error, ErrorKind, Get};
 use crate::transfers::Transfer;
@@ -13,12 +18,44 @@ use crate::transfers::Transfer;
 /// How often the progress bar moves.
 const REFRESH_MS: u64 = 150;
 
-/// Without a terminal for the bar, the operator is told after this long that nothing comes.
-const QUIET: Duration = Duration::from_secs(5);
-/// Each cause is told once, and no more than this many.
+/// Without a terminal for the bar, a stall is reported after this long.
+const STALL_NOTICE_DELAY: Duration = Duration::from_secs(5);
+/// Each cause of a stall is reported once, up to this many causes.
 const MAX_CAUSES: usize = 8;
 
-pub async fn get(node: &Client, args: args::Get, out: &mut Output) -> Outcome {
+#[derive(Args)]
+pub struct GetArgs {
+    /// An AXOID or its prefix, a magnet link, a .torrent file, or the URL of a .torrent or any other file
+    source: String,
+    /// The publisher, if several claim the AXOID
+    #[arg(long, value_name = "PUBLISHER")]
+    from: Option<String>,
+    /// Download only the files with this number or pattern, and only to --out
+    #[arg(long, value_name = "FILE", requires = "out")]
+    only: Vec<String>,
+    #[command(flatten)]
+    limits: RateLimits,
+    /// Also copy the files to DIR/NAME
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+    /// Replace files in DIR that differ
+    #[arg(long, requires = "out")]
+    force: bool,
+    /// A version other than the newest
+    #[arg(long, value_name = "N")]
+    version: Option<u32>,
+    /// Start the download and return
+    #[arg(long)]
+    detach: bool,
+    /// Stop waiting after this long. The download continues in the background
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration, conflicts_with = "detach")]
+    timeout: Option<Duration>,
+    /// Do not follow the object
+    #[arg(long)]
+    no_follow: bool,
+}
+
+pub async fn get(node: &Client, args: GetArgs, out: &mut Output) -> Outcome {
     let start = Instant::now();
     let is_file = !args.source.contains("://")
         && std::path::Path::new(&args.source).is_file()
@@ -38,53 +75,74 @@ pub async fn get(node: &Client, args: args::Get, out: &mut Output) -> Outcome {
         force: args.force,
         no_follow: args.no_follow,
     };
-    let mut transfer: Transfer = node.post(&["transfers"], &get).await?;
+    let transfer: Transfer = node.post(&["transfers"], &get).await?;
     let warning = transfer.warning.clone();
     warning.iter().for_each(note);
-    let done = Done::fully_if(warning.is_none());
+    let done = Completion::complete_if(warning.is_none());
     if args.detach {
         out.result(&transfer, |out| {
             out.line(format!("Started the transfer {}: `axep transfers` shows it.", transfer.id))
         })?;
         return Ok(done);
     }
+    let transfer = wait_with_progress(node, transfer, start, args.timeout).await?;
+    print_result(Transfer { warning, ..transfer }, out)?;
+    Ok(done)
+}
+
+/// Polls a download, or the one that replaces it, until it ends or `timeout` has passed since `start`.
+async fn wait_with_progress(
+    node: &Client,
+    mut transfer: Transfer,
+    start: Instant,
+    timeout: Option<Duration>,
+) -> Result<Transfer, Error> {
     let bar = progress_bar(
         transfer.size,
         "[{bar:30}] {bytes} of {total_bytes}, {bytes_per_sec}  {wide_msg}",
     );
-    // What had come before is no part of the rate.
+    // Data from an earlier attempt does not count towards the rate.
     bar.set_position((transfer.progress * transfer.size as f64) as u64);
     bar.reset_eta();
-    let mut told = HashSet::new();
+    let mut reported = HashSet::new();
     while transfer.replaced_by.is_some() || !transfer.state.has_ended() && transfer.path.is_none() {
-        if args.timeout.is_some_and(|timeout| start.elapsed() >= timeout) {
-            let (percent, doing) = (transfer.progress * 100.0, activity(&transfer));
-            let next = format!("it goes on in the node until `axep cancel {}`", transfer.id);
-            let why =
-                format!("the time is up with the download at {percent:.0}% ({doing}): {next}");
-            return Err(Error::new(ErrorKind::Unavailable, why).into());
+        if timeout.is_some_and(|timeout| start.elapsed() >= timeout) {
+            let message = format!(
+                "timed out at {:.0}%; the download continues in the background ({}). To stop it, run `axep cancel {}`",
+                transfer.progress * 100.0,
+                activity(&transfer),
+                transfer.id
+            );
+            return Err(Error::new(ErrorKind::Unavailable, message));
         }
         let id = transfer.replaced_by.unwrap_or(transfer.id);
         transfer = node.get(&["transfers", &id], &[("wait_ms", REFRESH_MS)]).await?;
         bar.set_length(transfer.size);
         bar.set_position((transfer.progress * transfer.size as f64) as u64);
-        bar.set_message(plain(&activity(&transfer)).into_owned());
+        bar.set_message(sanitized(&activity(&transfer)).into_owned());
         let is_idle = transfer.peers == 0 && transfer.download_rate == 0;
-        let is_due = bar.is_hidden() && start.elapsed() > QUIET && told.len() < MAX_CAUSES;
-        if is_idle && is_due && transfer.error.clone().is_some_and(|cause| told.insert(cause)) {
+        let is_due =
+            bar.is_hidden() && start.elapsed() > STALL_NOTICE_DELAY && reported.len() < MAX_CAUSES;
+        if is_idle && is_due && transfer.error.clone().is_some_and(|cause| reported.insert(cause)) {
             note(format!("Still {}.", activity(&transfer)));
         }
     }
-    drop(bar);
+    Ok(transfer)
+}
+
+fn print_result(mut transfer: Transfer, out: &mut Output) -> Outcome {
+    transfer.held_pieces.clear();
+    transfer.peer_list.clear();
+    transfer.log.clear();
     let Some(path) = &transfer.path else {
         return Err(Error::failed(transfer.error.unwrap_or_default()).into());
     };
     let origin = match transfer.sources.keys().cloned().collect::<Vec<_>>() {
-        none if none.is_empty() => "here already".to_owned(),
+        none if none.is_empty() => "already on disk".to_owned(),
         members if transfer.reused_bytes == 0 => format!("from {}", members.join(", ")),
         members => {
             format!(
-                "{} from {} and the rest here already",
+                "{} from {} and the rest already on disk",
                 size(transfer.downloaded_bytes),
                 members.join(", ")
             )
@@ -93,20 +151,10 @@ pub async fn get(node: &Client, args: args::Get, out: &mut Output) -> Outcome {
     let what = match (transfer.axoid.zip(transfer.version), transfer.info_hash) {
         (Some((axoid, version)), _) => format!("Verified version {version} of {axoid}"),
         (None, Some(hash)) => format!("Verified the torrent {hash}"),
-        (None, None) => format!("Fetched {}", transfer.name),
+        (None, None) => format!("Downloaded {}", transfer.name),
     };
-    out.result(
-        &Transfer {
-            warning,
-            held_pieces: Vec::new(),
-            peer_list: Vec::new(),
-            log: Vec::new(),
-            ..transfer.clone()
-        },
-        |out| {
-            out.line(format!("{what} ({}, {origin}):", size(transfer.size)))?;
-            out.line(path.display())
-        },
-    )?;
-    Ok(done)
+    out.result(&transfer, |out| {
+        out.line(format!("{what} ({}, {origin}):", size(transfer.size)))?;
+        out.line(path.display())
+    })
 }

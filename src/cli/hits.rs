@@ -9,12 +9,12 @@ use quick_xml::escape::escape;
 use serde::Serialize;
 use unicode_width::UnicodeWidthStr;
 
-use super::Failure;
-use super::args::Format;
-use super::output::{Output, fit, json_text, plain, size};
+use super::flags::Format;
+use super::outcome::Failure;
+use super::output::{Output, fit, json_text, sanitized, size};
 use crate::node::{Error, Hit, Results};
 
-/// The table's columns with their greatest widths.
+/// The table's columns with their maximum widths.
 const COLUMNS: [(&str, usize); 7] = [
     ("AXOID", 13),
     ("VER", 4),
@@ -28,7 +28,7 @@ const COLUMNS: [(&str, usize); 7] = [
 const CSV_FIRST: [&str; 6] = ["axoid", "version", "member", "published", "size", "info_hash"];
 const CSV_LAST: [&str; 3] = ["custom", "grants", "sources"];
 
-/// What all pages together say.
+/// The status of a search, summed over all its pages.
 #[derive(Serialize)]
 pub struct Totals {
     pub complete: bool,
@@ -57,27 +57,28 @@ impl Totals {
     }
 }
 
+/// Prints hits as their pages arrive. A table takes its column widths from the first page.
 pub struct Printer {
     format: Format,
     /// Whether JSON is an object with the totals, or only the list.
     with_totals: bool,
-    begun: bool,
+    has_header: bool,
     printed: usize,
     widths: [usize; COLUMNS.len()],
 }
 
 impl Printer {
     pub fn new(format: Format, with_totals: bool) -> Self {
-        Self { format, with_totals, begun: false, printed: 0, widths: Default::default() }
+        Self { format, with_totals, has_header: false, printed: 0, widths: Default::default() }
     }
 
-    pub fn is_for_people(&self) -> bool {
+    pub fn is_table(&self) -> bool {
         self.format == Format::Table
     }
 
     pub fn hits(&mut self, hits: &[Hit], out: &mut Output) -> Result<(), Failure> {
-        if !std::mem::replace(&mut self.begun, true) {
-            self.begin(hits, out)?;
+        if !std::mem::replace(&mut self.has_header, true) {
+            self.print_header(hits, out)?;
         }
         for hit in hits {
             match self.format {
@@ -95,14 +96,14 @@ impl Printer {
         Ok(())
     }
 
-    fn begin(&mut self, first: &[Hit], out: &mut Output) -> Result<(), Failure> {
+    fn print_header(&mut self, first: &[Hit], out: &mut Output) -> Result<(), Failure> {
         match self.format {
             Format::Table if first.is_empty() => Ok(()),
             Format::Table => {
                 let rows: Vec<_> = first.iter().map(cells).collect();
-                for (column, (title, most)) in COLUMNS.into_iter().enumerate() {
+                for (column, (title, max_width)) in COLUMNS.into_iter().enumerate() {
                     let widest = rows.iter().map(|row| row[column].width()).max();
-                    self.widths[column] = widest.unwrap_or(0).clamp(title.len(), most);
+                    self.widths[column] = widest.unwrap_or(0).clamp(title.len(), max_width);
                 }
                 out.line(self.table_row(&COLUMNS.map(|(title, _)| title.to_owned())))
             }
@@ -140,7 +141,7 @@ impl Printer {
 
 fn cells(hit: &Hit) -> [String; COLUMNS.len()] {
     let field = |name| hit.metadata.get(name).join("; ");
-    // Enough of the UUID to be unique among millions, and `get` takes it as it is.
+    // Enough of the UUID to be unique among millions, and `get` accepts it as a prefix.
     let short = hit.axoid.uuid().to_string().chars().take(COLUMNS[0].1).collect();
     let bytes = hit.size.map_or_else(|| "-".to_owned(), size);
     [
@@ -173,12 +174,11 @@ fn csv_cells(hit: &Hit) -> Result<Vec<String>, Failure> {
     Ok(cells)
 }
 
-/// Line breaks and tabs stay. Other characters that could steer a terminal, or that XML cannot
-/// hold, do not.
+/// Sanitizes text for a terminal and for XML, but keeps line breaks and tabs.
 fn multiline(text: &str) -> String {
     let keep = |part: &str| match part.strip_suffix(['\n', '\t']) {
-        Some(before) => format!("{}{}", plain(before), &part[before.len()..]),
-        None => plain(part).into_owned(),
+        Some(before) => format!("{}{}", sanitized(before), &part[before.len()..]),
+        None => sanitized(part).into_owned(),
     };
     text.split_inclusive(['\n', '\t'])
         .map(keep)

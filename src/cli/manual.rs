@@ -1,4 +1,4 @@
-//! `completions` and `man`, which are both made from the command line's grammar.
+//! `completions` and `man`, which are both generated from the command line's grammar.
 
 use std::path::PathBuf;
 
@@ -7,8 +7,8 @@ use clap::CommandFactory;
 use clap_complete::Shell;
 use serde_json::json;
 
-use super::Outcome;
 use super::args::Cli;
+use super::outcome::Outcome;
 use super::output::Output;
 use crate::node::Error;
 
@@ -39,12 +39,13 @@ mod tests {
 
     use super::*;
 
-    /// Each command that has none below it, with the words that name it.
+    /// Each command without subcommands, with the words that name it.
     fn leaves(command: &clap::Command, words: &str) -> Vec<(String, clap::Command)> {
         let words = format!("{words} {}", command.get_name());
-        match command.has_subcommands() {
-            true => command.get_subcommands().flat_map(|below| leaves(below, &words)).collect(),
-            false => vec![(words.replace(" axep", ""), command.clone())],
+        if command.has_subcommands() {
+            command.get_subcommands().flat_map(|below| leaves(below, &words)).collect()
+        } else {
+            vec![(words.replace(" axep", ""), command.clone())]
         }
     }
 

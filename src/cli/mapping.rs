@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use axep_catalog::mapping::Table;
 
-use super::Outcome;
-use super::args::Object;
-use super::output::{Output, note, several};
+use super::flags::ObjectArgs;
+use super::outcome::Outcome;
+use super::output::{Output, counted, note};
 use crate::api::Client;
 use crate::api::routes::library;
 use crate::api::routes::library::NewMapping;
@@ -20,20 +20,20 @@ pub enum Command {
         /// The table, in TOML or AXMEDIS XML
         file: PathBuf,
         #[command(flatten)]
-        whose: Whose,
+        owner: TableOwner,
     },
     /// List the tables
     #[command(after_help = "Example: axep mapping list")]
     List,
-    /// Remove a table. What it has mapped stays so until it is loaded again
+    /// Remove a table. Objects keep their mapped metadata until they are loaded again
     #[command(after_help = "Example: axep mapping remove --publisher studio")]
-    Remove(Whose),
+    Remove(TableOwner),
 }
 
 #[derive(clap::Args)]
 #[group(required = true, multiple = false)]
-pub struct Whose {
-    /// The member whose objects go through the table
+pub struct TableOwner {
+    /// The member whose objects the table applies to
     #[arg(long, value_name = "NAME")]
     publisher: Option<String>,
     /// The table for every publisher without one of its own
@@ -43,31 +43,31 @@ pub struct Whose {
 
 pub async fn run(node: &Client, command: Command, out: &mut Output) -> Outcome {
     match command {
-        Command::Add { file, whose: Whose { publisher, .. } } => {
+        Command::Add { file, owner: TableOwner { publisher, .. } } => {
             let table = read_text(&file)?;
-            // Read here as well, so that a mistake is named with its file.
+            // The table is parsed here too, so that an error message can name the file.
             Table::parse(&table)
                 .map_err(|error| Error::usage(format!("{}, {error}", file.display())))?;
             changed(node.post(&["mappings"], &NewMapping { publisher, table }).await?, "Added", out)
         }
-        Command::Remove(Whose { publisher, .. }) => {
+        Command::Remove(TableOwner { publisher, .. }) => {
             changed(node.delete(&["mappings"], &[("publisher", publisher)]).await?, "Removed", out)
         }
         Command::List => list(node.get(&["mappings"], &()).await?, out),
     }
 }
 
-fn changed(mapping: Mapping, how: &str, out: &mut Output) -> Outcome {
+fn changed(mapping: Mapping, verb: &str, out: &mut Output) -> Outcome {
     out.result(&mapping, |out| {
         match &mapping.publisher {
-            Some(publisher) => out.line(format!("{how} the table for {publisher}."))?,
-            None => out.line(format!("{how} the default table."))?,
+            Some(publisher) => out.line(format!("{verb} the table for {publisher}."))?,
+            None => out.line(format!("{verb} the default table."))?,
         }
         match mapping.outdated {
             0 => Ok(()),
             outdated => out.line(format!(
-                "This outdates {} in the library: `axep load` or a loading rule maps each anew.",
-                several(outdated, "object")
+                "Now out of date in the library: {}. Use `axep load` or a loading rule to map them again.",
+                counted(outdated, "object")
             )),
         }
     })
@@ -80,25 +80,37 @@ fn list(mappings: Vec<Mapping>, out: &mut Output) -> Outcome {
     };
     out.result(&mappings, |out| {
         if mappings.is_empty() {
-            note("There is no table, so objects are loaded as they were signed.");
+            note(
+                "There are no mapping tables, so objects are loaded with their original metadata.",
+            );
             return Ok(());
         }
         out.table(["PUBLISHER", "ADDED", "OBJECTS", "OUTDATED"], mappings.iter().map(row))
     })
 }
 
-pub async fn load(node: &Client, Object { axoid, from }: Object, out: &mut Output) -> Outcome {
+pub async fn load(
+    node: &Client,
+    ObjectArgs { axoid, from }: ObjectArgs,
+    out: &mut Output,
+) -> Outcome {
     let hit: Hit = node.post(&["library"], &library::Object { id: axoid, from }).await?;
-    let how = match hit.original {
+    let verb = match hit.original {
         Some(_) => "with mapped metadata".to_owned(),
-        None => format!("as it was signed: no mapping table applies to {}", hit.publisher),
+        None => {
+            format!("with its original metadata: no mapping table applies to {}", hit.publisher)
+        }
     };
     out.result(&hit, |out| {
-        out.line(format!("Version {} of {} is in the library, {how}.", hit.version, hit.axoid))
+        out.line(format!("Version {} of {} is in the library, {verb}.", hit.version, hit.axoid))
     })
 }
 
-pub async fn unload(node: &Client, Object { axoid, from }: Object, out: &mut Output) -> Outcome {
+pub async fn unload(
+    node: &Client,
+    ObjectArgs { axoid, from }: ObjectArgs,
+    out: &mut Output,
+) -> Outcome {
     let hit: Hit = node.delete(&["library", &axoid], &[("from", from)]).await?;
-    out.result(&hit, |out| out.line(format!("{} has left the library.", hit.axoid)))
+    out.result(&hit, |out| out.line(format!("Removed {} from the library.", hit.axoid)))
 }

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use axep_certs::Role;
 
-use super::output::{Output, note, several};
-use super::{Outcome, read_input};
+use super::input::read_input;
+use super::outcome::Outcome;
+use super::output::{Output, counted, note};
 use crate::api::Client;
 use crate::api::routes::network::{Invitation, Name};
 use crate::node::{Certified, Home, Invite, Membership, Revoked, Setting};
@@ -23,7 +24,7 @@ pub fn init(
     let made = Home::init(home, name, network.as_deref().unwrap_or(name), &settings)?;
     out.result(&made, |out| {
         out.line(format!(
-            "Founded the network {}, with {} as its authority and first hub.",
+            "Created the network {}, with {} as its authority and first hub.",
             made.network, made.name
         ))?;
         out.line(next_step(&made))
@@ -58,8 +59,8 @@ pub async fn invite(
     expires: Duration,
     out: &mut Output,
 ) -> Outcome {
-    let wish = Invitation { name, role, expires_in_s: Some(expires.as_secs().max(1)) };
-    let invite: Invite = node.post(&["invitations"], &wish).await?;
+    let request = Invitation { name, role, expires_in_s: Some(expires.as_secs().max(1)) };
+    let invite: Invite = node.post(&["invitations"], &request).await?;
     let done = out.result(&invite, |out| out.line(&invite.invitation))?;
     if !out.json {
         note(format!(
@@ -68,7 +69,7 @@ pub async fn invite(
         ));
         if invite.address.parse().is_ok_and(|at: std::net::SocketAddr| at.ip().is_loopback()) {
             note(format!(
-                "It names {}, so it works on this machine only: set `advertise` for others.",
+                "It points to {}, so it works on this machine only. Set `advertise` to invite other machines.",
                 invite.address
             ));
         }
@@ -82,7 +83,7 @@ pub async fn revoke(node: &Client, name: String, out: &mut Output) -> Outcome {
 }
 
 pub fn revoked_line(Revoked { name, certificates, .. }: &Revoked) -> String {
-    format!("Revoked {name}, with its {}.", several(*certificates, "certificate"))
+    format!("Revoked {name} and its {}.", counted(*certificates, "certificate"))
 }
 
 pub async fn members(node: &Client, out: &mut Output) -> Outcome {

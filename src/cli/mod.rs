@@ -1,20 +1,26 @@
-//! The `axep` command: it parses, calls the node and prints.
+//! The `axep` command: it parses the arguments, calls the node and prints the result.
+//!
+//! `args` defines the commands, and each group of commands has a module that runs it. `output` does
+//! all printing, and `outcome` decides the exit code.
 
 mod args;
 mod audit;
 mod backup;
 mod ca;
 mod console;
+mod daemon;
 mod database;
 #[cfg(feature = "full")]
 mod demo;
 mod doctor;
 mod export;
+mod flags;
 mod follow;
 mod get;
 mod hits;
 #[cfg(feature = "full")]
 mod import;
+mod input;
 mod log;
 mod manual;
 mod mapping;
@@ -23,12 +29,12 @@ mod network;
 #[cfg(feature = "full")]
 mod oai;
 mod operators;
+mod outcome;
 mod output;
 #[cfg(feature = "full")]
 mod publish;
 #[cfg(feature = "full")]
 mod rules;
-mod run;
 mod search;
 mod torrent;
 #[cfg(feature = "full")]
@@ -37,54 +43,25 @@ mod transfers;
 
 use std::ffi::OsString;
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use args::{Cli, Command, NodeCommand};
 use clap::Parser;
+use outcome::{Completion, Failure, Outcome};
 use output::Output;
 
 use crate::api::Client;
 use crate::node::{Error, ErrorKind, Setting};
 use crate::transfers::Adjustment;
 
-/// How a command that did not fail has ended.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Done {
-    Fully,
-    /// A hub stayed silent, or some rows were refused.
-    InPart,
-}
-
-impl Done {
-    fn fully_if(whole: bool) -> Self {
-        if whole { Self::Fully } else { Self::InPart }
-    }
-}
-
-enum Failure {
-    Node(Error),
-    /// A query with a mistake at this column.
-    Query(Error, String, usize),
-    /// Standard output cannot be written.
-    Output(io::Error),
-}
-
-impl<E: Into<Error>> From<E> for Failure {
-    fn from(error: E) -> Self {
-        Self::Node(error.into())
-    }
-}
-
-type Outcome = Result<Done, Failure>;
-
 /// Runs the command line of this process.
 pub fn main() -> ExitCode {
     let arguments: Vec<_> = std::env::args_os().collect();
-    let Cli { shared, command } = parse(&arguments);
-    let mut out = Output::new(shared.json);
-    let settings = all_settings(&arguments, shared.settings);
+    let Cli { global, command } = parse(&arguments);
+    let mut out = Output::new(global.json);
+    let settings = all_settings(&arguments, global.settings);
     let mut builder = match command {
         Command::Run { .. } | Command::Torrent(_) => tokio::runtime::Builder::new_multi_thread(),
         #[cfg(feature = "full")]
@@ -93,15 +70,15 @@ pub fn main() -> ExitCode {
     };
     let outcome =
         builder.enable_all().build().map_err(|e| Error::failed(e).into()).and_then(|runtime| {
-            let outcome = runtime.block_on(dispatch(command, shared.home, settings, &mut out));
-            // Work on the disk that is still under way is not worth waiting for: none of it was
-            // acknowledged, and the next start clears it away.
+            let outcome = runtime.block_on(dispatch(command, global.home, settings, &mut out));
+            // Disk work in progress is not worth waiting for: none of it was acknowledged, and the
+            // next start cleans it up.
             runtime.shutdown_timeout(Duration::from_millis(100));
             outcome
         });
     let error = match outcome.and_then(|done| out.flush().map(|()| done)) {
-        Ok(Done::Fully) => return ExitCode::SUCCESS,
-        Ok(Done::InPart) => return ExitCode::from(3),
+        Ok(Completion::Complete) => return ExitCode::SUCCESS,
+        Ok(Completion::Partial) => return ExitCode::from(3),
         Err(Failure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
             return ExitCode::SUCCESS;
         }
@@ -118,7 +95,8 @@ pub fn main() -> ExitCode {
     ExitCode::from(if error == ErrorKind::Usage { 2 } else { 1 })
 }
 
-/// The command line. A wrong one ends the process, with the one JSON value if that was asked for.
+/// Parses the command line. On a usage error it exits, after printing the error as JSON if `--json`
+/// was given.
 fn parse(arguments: &[OsString]) -> Cli {
     Cli::try_parse_from(arguments).unwrap_or_else(|error| {
         let mut flags = arguments.iter().take_while(|argument| *argument != "--");
@@ -137,7 +115,8 @@ fn parse(arguments: &[OsString]) -> Cli {
 /// are both.
 fn all_settings(arguments: &[OsString], parsed: Vec<String>) -> Vec<String> {
     let head = clap::Command::new("axep").allow_external_subcommands(true);
-    let head = <args::Shared as clap::Args>::augment_args(head).mut_args(|arg| arg.global(false));
+    let head =
+        <args::GlobalArgs as clap::Args>::augment_args(head).mut_args(|arg| arg.global(false));
     let head = head.try_get_matches_from(arguments).ok();
     let before = head.iter().flat_map(|head| head.get_many::<String>("settings")).flatten();
     before.cloned().chain(parsed).collect()
@@ -154,8 +133,9 @@ async fn dispatch(
         let default = || {
             directories::ProjectDirs::from("", "", "axep").map(|dirs| dirs.data_dir().to_owned())
         };
-        home.or_else(default)
-            .ok_or_else(|| Error::usage("this account has no data folder: name one with --home"))
+        home.or_else(default).ok_or_else(|| {
+            Error::usage("this user account has no data folder: choose one with --home")
+        })
     };
     match command {
         #[cfg(feature = "full")]
@@ -168,7 +148,7 @@ async fn dispatch(
             membership::join(&home()?, invitation, &settings, out).await
         }
         Command::Ca(command) => ca::run(&home()?, command, &settings, out).await,
-        Command::Run { log_format } => run::run(&home()?, &settings, log_format, out).await,
+        Command::Run { log_format } => daemon::run(&home()?, &settings, log_format, out).await,
         Command::Console => console::run(&home()?, out.json).await,
         Command::Completions { shell } => manual::completions(shell, out),
         Command::Man { out: dir } => manual::man(dir, out),
@@ -189,7 +169,7 @@ async fn dispatch(
 }
 
 async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outcome {
-    let pausing = |paused| Adjustment { paused: Some(paused), ..Adjustment::default() };
+    let set_paused = |paused| Adjustment { paused: Some(paused), ..Adjustment::default() };
     match command {
         NodeCommand::Open { operator } => operators::open(node, operator, out).await,
         NodeCommand::Operator(command) => operators::run(node, command, out).await,
@@ -217,16 +197,11 @@ async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outco
         NodeCommand::Show(object) => search::show(node, object, out).await,
         NodeCommand::Get(get) => get::get(node, get, out).await,
         NodeCommand::Transfers { id, watch } => transfers::show(node, id, watch, out).await,
-        NodeCommand::Pause { id } => transfers::adjust(node, &id, pausing(true), out).await,
-        NodeCommand::Resume { id } => transfers::adjust(node, &id, pausing(false), out).await,
-        NodeCommand::Limit { id, limits: args::Limits { download_limit, upload_limit } } => {
-            transfers::adjust(
-                node,
-                &id,
-                Adjustment { paused: None, download_limit, upload_limit },
-                out,
-            )
-            .await
+        NodeCommand::Pause { id } => transfers::adjust(node, &id, set_paused(true), out).await,
+        NodeCommand::Resume { id } => transfers::adjust(node, &id, set_paused(false), out).await,
+        NodeCommand::Limit { id, limits: flags::RateLimits { download_limit, upload_limit } } => {
+            let adjustment = Adjustment { paused: None, download_limit, upload_limit };
+            transfers::adjust(node, &id, adjustment, out).await
         }
         NodeCommand::Cancel { id, delete } => transfers::cancel(node, &id, delete, out).await,
         NodeCommand::Verify { timeout } => backup::verify(node, timeout, out).await,
@@ -243,24 +218,4 @@ async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outco
         NodeCommand::Unfollow(target) => follow::unfollow(node, target, out).await,
         NodeCommand::News { cached, limit } => follow::news(node, cached, limit, out).await,
     }
-}
-
-/// A path as the node needs it, since it does not share this process's working folder.
-fn absolute(path: &Path) -> Result<PathBuf, Error> {
-    let unusable =
-        |why: &dyn std::fmt::Display| Error::failed(format!("cannot use the path {path:?}: {why}"));
-    let absolute = std::path::absolute(path).map_err(|error| unusable(&error))?;
-    absolute
-        .to_str()
-        .is_some()
-        .then_some(absolute)
-        .ok_or_else(|| unusable(&"it is not UTF-8; rename it"))
-}
-
-/// All of standard input, which PowerShell may have given a byte-order mark.
-fn read_input() -> Result<String, Error> {
-    let unreadable = |error| Error::failed(format!("cannot read standard input: {error}"));
-    let mut bytes = Vec::new();
-    io::Read::read_to_end(&mut io::stdin(), &mut bytes).map_err(unreadable)?;
-    axep_core::text::decode(&bytes).map_err(unreadable)
 }

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::output::{Output, note, several, size};
-use super::{Done, Outcome};
+use super::outcome::{Completion, Outcome};
+use super::output::{Output, counted, note, size};
 use crate::api::Client;
 use crate::api::routes::network::{Address, Name};
 use crate::node::{Pong, Status, Who};
@@ -23,17 +23,15 @@ pub async fn status(node: &Client, out: &mut Output) -> Outcome {
         ("peers", status.public_peers.map(|at| format!("plain BitTorrent on {at}"))),
         ("hubs", Some(hubs)),
         (
-            "web",
-            status
-                .reachable_hubs
-                .map(|hubs| format!("{} within reach", several(hubs, "other hub"))),
+            "hub mesh",
+            status.reachable_hubs.map(|hubs| format!("{} reachable", counted(hubs, "other hub"))),
         ),
         ("leaves", status.reachable_hubs.map(|_| status.leaves.to_string())),
-        ("published", role.may_publish().then(|| several(status.published, "object"))),
+        ("published", role.may_publish().then(|| counted(status.published, "object"))),
         (
             "pending",
             (status.pending > 0)
-                .then(|| format!("{} that no hub has yet", several(status.pending, "record"))),
+                .then(|| format!("{} not yet on any hub", counted(status.pending, "record"))),
         ),
         (
             "queries",
@@ -43,15 +41,16 @@ pub async fn status(node: &Client, out: &mut Output) -> Outcome {
         ("relayed", (counters.relayed > 0).then(|| size(counters.relayed))),
         (
             "certificate",
-            Some(match status.revoked {
-                true => "revoked".to_owned(),
-                false => format!("valid until {}", status.certificate_expires),
+            Some(if status.revoked {
+                "revoked".to_owned()
+            } else {
+                format!("valid until {}", status.certificate_expires)
             }),
         ),
         (
             "revocations",
             status.revocations.as_ref().map(|list| {
-                format!("{} as of {}", several(list.certificates, "certificate"), list.issued)
+                format!("{} as of {}", counted(list.certificates, "certificate"), list.issued)
             }),
         ),
     ];
@@ -67,7 +66,7 @@ pub async fn who(node: &Client, out: &mut Output) -> Outcome {
     if !silent_hubs.is_empty() {
         note(format!("Incomplete: {} did not answer.", silent_hubs.join(", ")));
     }
-    Ok(Done::fully_if(silent_hubs.is_empty()))
+    Ok(Completion::complete_if(silent_hubs.is_empty()))
 }
 
 pub async fn connections(node: &Client, out: &mut Output) -> Outcome {
@@ -84,7 +83,10 @@ pub async fn connections(node: &Client, out: &mut Output) -> Outcome {
         ]
     });
     out.result(&links, |out| {
-        out.table(["NAME", "ROLE", "ADDRESS", "WAY", "OVER", "ROUND TRIP", "UP FOR"], rows)
+        out.table(
+            ["NAME", "ROLE", "ADDRESS", "DIRECTION", "TRANSPORT", "ROUND TRIP", "UP FOR"],
+            rows,
+        )
     })
 }
 

@@ -1,9 +1,10 @@
-//! `operator` and `open`: who may use this node's pages and API.
+//! `operator` and `open`: who may use this node's web UI and API.
 
 use std::io::IsTerminal;
 
+use super::input::read_input;
+use super::outcome::Outcome;
 use super::output::{Output, note};
-use super::{Outcome, read_input};
 use crate::api::routes::operators::{Amendment, NewOperator, SignInLink, WhoseLink};
 use crate::api::{Access, Account, Client};
 use crate::node::Error;
@@ -13,9 +14,9 @@ pub enum Command {
     /// Add an operator, and print its token
     #[command(after_help = "Example: axep operator add buyer --access read --password")]
     Add {
-        /// The name that it signs in with
+        /// The operator's user name
         name: String,
-        /// What it may do
+        /// The access level
         #[arg(long)]
         access: Access,
         /// Ask for a password, or read it from standard input
@@ -28,7 +29,7 @@ pub enum Command {
     Change {
         /// The operator
         name: String,
-        /// What it may do from now on
+        /// The new access level
         #[arg(long, group = "change")]
         access: Option<Access>,
         /// Ask for a new password, or read it from standard input. An empty line removes it
@@ -49,7 +50,8 @@ pub enum Command {
     },
 }
 
-/// Never from an argument, which other users of the machine can see.
+/// Reads a password from the terminal or standard input. It is never an argument, which other users
+/// of the machine could see.
 fn read_password() -> Result<String, Error> {
     if !std::io::stdin().is_terminal() {
         let line = Some(read_input()?).filter(|text| !text.is_empty());
@@ -59,7 +61,10 @@ fn read_password() -> Result<String, Error> {
     }
     let ask = |prompt| rpassword::prompt_password(prompt).map_err(Error::failed);
     let password = ask("Password: ")?;
-    (ask("Again: ")? == password).then_some(password).ok_or_else(|| Error::usage("the two differ"))
+    if ask("Again: ")? != password {
+        return Err(Error::usage("the passwords do not match"));
+    }
+    Ok(password)
 }
 
 pub async fn run(node: &Client, command: Command, out: &mut Output) -> Outcome {
@@ -86,9 +91,9 @@ pub async fn run(node: &Client, command: Command, out: &mut Output) -> Outcome {
     };
     let Account { name, access, token, .. } = &account;
     out.result(&account, |out| {
-        let done = format!("{done} the operator {name}, with the access {access}.");
+        let done = format!("{done} the operator {name}, with {access} access.");
         let Some(token) = token else { return out.line(done) };
-        note(format!("{done} Its token is not shown again:"));
+        note(format!("{done} The token is shown only once:"));
         out.line(token)
     })
 }
@@ -97,7 +102,10 @@ pub async fn open(node: &Client, operator: Option<String>, out: &mut Output) -> 
     let link: SignInLink = node.post(&["links"], &WhoseLink { operator }).await?;
     out.result(&link, |out| {
         let minutes = link.expires_in_s / 60;
-        note(format!("This link signs {} in once, within {minutes} minutes:", link.operator));
+        note(format!(
+            "This link signs in {}. It works once, within {minutes} minutes:",
+            link.operator
+        ));
         out.line(&link.url)
     })
 }

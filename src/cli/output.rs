@@ -1,4 +1,5 @@
-//! Printing. Whatever a member has written stays text: it cannot steer the terminal.
+//! Prints results as text or JSON. All text is sanitized, so that what a member has written cannot
+//! inject terminal escape sequences.
 
 use std::borrow::Cow;
 use std::fmt::Display;
@@ -10,33 +11,33 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
-use super::{Done, Failure, Outcome};
+use super::outcome::{Completion, Failure, Outcome};
 use crate::node::{Error, ErrorKind};
 
-/// Characters of a query shown on either side of a mistake.
-const CONTEXT: usize = 60;
+/// Characters of a query shown on either side of a syntax error.
+const CONTEXT_CHARS: usize = 60;
 
-/// `text` on one line, with a stand-in for each character that could steer a terminal.
-pub fn plain(text: &str) -> Cow<'_, str> {
+/// `text` on one line, with each control or bidirectional-override character replaced.
+pub fn sanitized(text: &str) -> Cow<'_, str> {
     if !text.contains(steers) {
         return text.into();
     }
-    let harmless = |c: char| match c {
+    let replace = |c: char| match c {
         _ if !steers(c) => c,
         _ if c.is_whitespace() => ' ',
         _ => char::REPLACEMENT_CHARACTER,
     };
-    text.chars().map(harmless).collect()
+    text.chars().map(replace).collect()
 }
 
-/// `value` as JSON in which no character could steer a terminal.
+/// `value` as JSON with all such characters escaped.
 pub fn json_text(value: &impl Serialize) -> Result<String, Failure> {
     Ok(sanitize::json(value).map_err(Error::failed)?)
 }
 
-/// `text` cut or filled to exactly `width` columns.
+/// `text` truncated or padded to exactly `width` columns.
 pub fn fit(text: &str, width: usize) -> String {
-    let text = plain(text);
+    let text = sanitized(text);
     let room = if text.width() > width { width.saturating_sub(1) } else { width };
     let mut used = 0;
     let fits = |c: &char| {
@@ -49,29 +50,29 @@ pub fn fit(text: &str, width: usize) -> String {
     cell + &" ".repeat(fill)
 }
 
-/// A size for people.
+/// A size in human-readable units.
 pub fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).to_string()
 }
 
-/// `count` of a thing whose plural ends in s.
-pub fn several(count: impl TryInto<u64>, thing: &str) -> String {
+/// `count` with a noun whose plural ends in s, such as "1 hub" or "2 hubs".
+pub fn counted(count: impl TryInto<u64>, thing: &str) -> String {
     match count.try_into().unwrap_or(u64::MAX) {
         1 => format!("1 {thing}"),
         count => format!("{count} {thing}s"),
     }
 }
 
-/// A remark on standard error.
+/// Prints a notice on standard error.
 pub fn note(text: impl Display) {
-    // In one write, so that the lines of processes that share a log do not mix.
-    let _ = io::stderr().write_all(format!("{}\n", plain(&text.to_string())).as_bytes());
+    // One write per line keeps the lines of processes that share a log from mixing.
+    let _ = io::stderr().write_all(format!("{}\n", sanitized(&text.to_string())).as_bytes());
 }
 
 /// Shows a query with a mark under one of its columns, which count from 1.
 pub fn point_at(query: &str, column: usize) {
-    let skipped = column.saturating_sub(CONTEXT);
-    let shown: String = plain(query).chars().skip(skipped).take(CONTEXT * 2).collect();
+    let skipped = column.saturating_sub(CONTEXT_CHARS);
+    let shown: String = sanitized(query).chars().skip(skipped).take(CONTEXT_CHARS * 2).collect();
     let before: String = shown.chars().take(column.saturating_sub(skipped + 1)).collect();
     note(format!("  {shown}"));
     note(format!("  {}^", " ".repeat(before.width())));
@@ -98,19 +99,19 @@ impl Output {
         Self { json, stdout: BufWriter::new(io::stdout()), written: false }
     }
 
-    /// Writes text that has been made safe already.
+    /// Writes text that is already sanitized.
     pub fn raw(&mut self, text: &str) -> Result<(), Failure> {
         self.bytes(text.as_bytes())
     }
 
-    /// The same for a piece of such text, which may end within a character.
+    /// Writes a chunk of sanitized text, which may end within a character.
     pub fn bytes(&mut self, piece: &[u8]) -> Result<(), Failure> {
         self.written = true;
         self.stdout.write_all(piece).map_err(Failure::Output)
     }
 
     pub fn line(&mut self, text: impl Display) -> Result<(), Failure> {
-        self.raw(plain(&text.to_string()).trim_end())?;
+        self.raw(sanitized(&text.to_string()).trim_end())?;
         self.raw("\n")
     }
 
@@ -118,17 +119,18 @@ impl Output {
         self.stdout.flush().map_err(Failure::Output)
     }
 
-    /// Prints `value` as JSON, or else has `for_people` print it.
+    /// Prints `value` as JSON, or else calls `print_text`.
     pub fn result(
         &mut self,
         value: &impl Serialize,
-        for_people: impl FnOnce(&mut Self) -> Result<(), Failure>,
+        print_text: impl FnOnce(&mut Self) -> Result<(), Failure>,
     ) -> Outcome {
-        match self.json {
-            true => self.raw(&(json_text(value)? + "\n"))?,
-            false => for_people(self)?,
+        if self.json {
+            self.raw(&(json_text(value)? + "\n"))?
+        } else {
+            print_text(self)?
         }
-        self.flush().map(|()| Done::Fully)
+        self.flush().map(|()| Completion::Complete)
     }
 
     /// Prints rows in columns. The first is the heading, unless it is empty.
@@ -140,7 +142,7 @@ impl Output {
         let heading =
             heading.iter().any(|title| !title.is_empty()).then(|| heading.map(str::to_owned));
         let rows: Vec<_> = heading.into_iter().chain(rows).collect();
-        let widest = |column: usize| rows.iter().map(|row| plain(&row[column]).width()).max();
+        let widest = |column: usize| rows.iter().map(|row| sanitized(&row[column]).width()).max();
         let widths: Vec<_> = (0..N - 1).map(|column| widest(column).unwrap_or(0)).collect();
         rows.iter().try_for_each(|row| {
             let padded = row.iter().zip(&widths).map(|(cell, width)| fit(cell, *width) + "  ");
@@ -148,7 +150,7 @@ impl Output {
         })
     }
 
-    /// Gives a failure as the one JSON value, if that is wanted and none has been begun.
+    /// With `--json`, prints an error as the command's one JSON value, unless output has started.
     pub fn fail_in_json(&mut self, error: &Error) {
         if self.json && !self.written {
             let value = serde_json::json!({ "error": error.to_string(), "kind": error.kind() });
@@ -156,7 +158,7 @@ impl Output {
         }
     }
 
-    /// Reports a failure, to people and in JSON.
+    /// Reports an error on standard error, and with `--json` also on standard output.
     pub fn fail(&mut self, error: Error) -> ErrorKind {
         self.fail_in_json(&error);
         let _ = self.flush();
@@ -172,7 +174,7 @@ mod tests {
     #[test]
     fn escape_sequences_do_not_reach_the_terminal() {
         let hostile = "a\u{1b}[2J\u{9b}b\nc\u{202e}";
-        assert_eq!(plain(hostile), "a\u{fffd}[2J\u{fffd}b c\u{fffd}");
+        assert_eq!(sanitized(hostile), "a\u{fffd}[2J\u{fffd}b c\u{fffd}");
         let Ok(json) = json_text(&hostile) else { panic!("a string is JSON") };
         assert!(json.is_ascii());
         assert_eq!(serde_json::from_str::<String>(&json).unwrap(), hostile);

@@ -1,18 +1,56 @@
 //! `publish` and `unpublish`.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
-use axep_core::object::Metadata;
+use axep_core::object::{Grant, Metadata};
+use clap::Args;
 
-use super::args::Publish;
+use super::input::absolute;
+use super::outcome::{Completion, Outcome};
 use super::output::{Output, note, progress_bar, size};
-use super::{Done, Outcome, absolute};
 use crate::api::Client;
 use crate::node::{Draft, Error, Published, Withdrawn};
 use crate::overlay::Delivery;
 use crate::rules::Description;
 
-pub async fn publish(node: &Client, args: Publish, out: &mut Output) -> Outcome {
+#[derive(Args)]
+pub struct PublishArgs {
+    /// The file or folder. Without one, only the metadata is published or changed
+    path: Option<PathBuf>,
+    /// Give a field a value. Repeat it for more fields or more values
+    #[arg(long, value_name = "FIELD=VALUE")]
+    set: Vec<String>,
+    /// Read fields and grants from a TOML, JSON or XML file, or a one-row spreadsheet. --set and --grant override it
+    #[arg(long, value_name = "FILE")]
+    meta: Option<PathBuf>,
+    /// Remove a field of the previous version
+    #[arg(long, value_name = "FIELD", requires = "id")]
+    unset: Vec<String>,
+    /// Offer a right, such as play,price=0.99,currency=EUR,territory=IT|FR
+    #[arg(long)]
+    grant: Vec<Grant>,
+    /// Remove the grants of the previous version
+    #[arg(long, requires = "id", conflicts_with = "grant")]
+    no_grants: bool,
+    /// Make this the next version of that object
+    #[arg(long, value_name = "AXOID")]
+    id: Option<String>,
+    /// Seed the files from where they are, without a snapshot. They must not change
+    #[arg(long, requires = "path")]
+    in_place: bool,
+    /// Let outsiders download it too, with standard BitTorrent clients
+    #[arg(long)]
+    open: bool,
+    /// Let only this member find and download it. Can be repeated; replaces the previous version's list
+    #[arg(long, value_name = "MEMBER", conflicts_with = "open")]
+    to: Vec<String>,
+    /// Let every member have this version, even if the previous one was restricted
+    #[arg(long, requires = "id", conflicts_with = "to")]
+    to_all: bool,
+}
+
+pub async fn publish(node: &Client, args: PublishArgs, out: &mut Output) -> Outcome {
     let mut metadata = Metadata::default();
     for pair in &args.set {
         let malformed =
@@ -20,12 +58,14 @@ pub async fn publish(node: &Client, args: Publish, out: &mut Output) -> Outcome 
         let (field, value) = pair.split_once('=').ok_or_else(malformed)?;
         metadata.add(field, value).map_err(Error::usage)?;
     }
-    let mut said = Description { metadata, grants: args.grant };
+    let mut description = Description { metadata, grants: args.grant };
     if let Some(file) = &args.meta {
-        said = said.or(&Description::read(file).map_err(Error::usage)?);
+        description = description.or(&Description::read(file).map_err(Error::usage)?);
     }
-    let Description { metadata, mut grants } = said;
-    grants.retain(|_| !args.no_grants);
+    let Description { metadata, mut grants } = description;
+    if args.no_grants {
+        grants.clear();
+    }
     let draft = Draft {
         id: args.id,
         path: args.path.as_deref().map(absolute).transpose()?,
@@ -42,9 +82,10 @@ pub async fn publish(node: &Client, args: Publish, out: &mut Output) -> Outcome 
     drop(spinner);
     out.result(&published, |out| {
         let Published { axoid, version, .. } = &published;
-        out.line(match published.changed {
-            true => format!("Published {axoid}, version {version}."),
-            false => format!("Nothing has changed: {axoid} stays at version {version}."),
+        out.line(if published.changed {
+            format!("Published {axoid}, version {version}.")
+        } else {
+            format!("Nothing has changed: {axoid} stays at version {version}.")
         })?;
         let rows = [
             ("only for", Some(published.to.join(", ")).filter(|names| !names.is_empty())),
@@ -52,7 +93,7 @@ pub async fn publish(node: &Client, args: Publish, out: &mut Output) -> Outcome 
             ("info-hash", published.info_hash.map(|hash| hash.to_string())),
             ("feed", published.feed.clone()),
             ("torrent", published.torrent.clone()),
-            ("magnet", published.magnet.clone().filter(|_| published.torrent.is_some())),
+            ("magnet", published.torrent.as_ref().and(published.magnet.clone())),
         ];
         out.table(
             ["", ""],
@@ -75,15 +116,15 @@ pub async fn unpublish(node: &Client, id: &str, delete: bool, out: &mut Output) 
 }
 
 /// Tells the operator if the network does not have a record yet.
-pub fn report(delivery: &Delivery) -> Done {
+pub fn report(delivery: &Delivery) -> Completion {
     match delivery {
         Delivery::Indexed { .. } => {}
-        Delivery::Queued => {
-            note("Queued: no hub is linked or answering. It is sent as soon as one is.")
-        }
+        Delivery::Queued => note(
+            "Queued: no hub is linked or answering. It will be sent as soon as a hub is available.",
+        ),
         Delivery::Refused { reason } => {
-            note(format!("Saved here, but not all of it can be found yet: {reason}."))
+            note(format!("Saved on this node, but not all of it is searchable yet: {reason}."))
         }
     }
-    Done::fully_if(!matches!(delivery, Delivery::Refused { .. }))
+    Completion::complete_if(!matches!(delivery, Delivery::Refused { .. }))
 }

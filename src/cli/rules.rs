@@ -4,15 +4,16 @@ use std::path::PathBuf;
 
 use serde_json::json;
 
-use super::output::{Output, note, several};
-use super::{Done, Failure, Outcome, absolute};
+use super::input::absolute;
+use super::outcome::{Completion, Failure, Outcome};
+use super::output::{Output, counted, note};
 use crate::api::Client;
 use crate::node::{Error, NewRule, RuleState, RuleStatus};
 use crate::rules::{RuleRun, RuleStep, StepOutcome, Trigger};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Check a rule's file and put the rule to work
+    /// Validate a rule's file and activate the rule
     #[command(after_help = "Example: axep rule add download.toml --set selection=creator:bach")]
     Add {
         /// A TOML file. The node keeps a copy
@@ -20,10 +21,10 @@ pub enum Command {
         /// Use this value instead of the file's; an empty one removes the key
         #[arg(long, value_name = "KEY=VALUE")]
         set: Vec<String>,
-        /// Take the place of the rule with the same name
+        /// Replace the rule with the same name
         #[arg(long)]
         replace: bool,
-        /// Only say what it would do now, and do not add it
+        /// Only show what it would do now, and do not add it
         #[arg(long)]
         dry_run: bool,
     },
@@ -35,7 +36,7 @@ pub enum Command {
     Run {
         /// The rule's name
         name: String,
-        /// Only say what it would do
+        /// Only show what it would do
         #[arg(long)]
         dry_run: bool,
     },
@@ -44,11 +45,11 @@ pub enum Command {
     Log {
         /// The rule's name
         name: String,
-        /// How many
+        /// The number of runs to show
         #[arg(long, default_value_t = 20)]
         limit: u32,
     },
-    /// Stop and forget a rule. What it has published, fetched or loaded stays
+    /// Stop and remove a rule. What it has published, downloaded or loaded stays
     #[command(after_help = "Example: axep rule remove download")]
     Remove {
         /// The rule's name
@@ -67,9 +68,10 @@ pub async fn run(node: &Client, command: Command, out: &mut Output) -> Outcome {
                 let (key, value) = pair.split_once('=').ok_or_else(malformed)?;
                 new.set.insert(key.trim().to_owned(), value.to_owned());
             }
-            match dry_run {
-                true => report(node.post(&["rule-previews"], &new).await?, out),
-                false => added(&node.post(&["rules"], &new).await?, out),
+            if dry_run {
+                report(node.post(&["rule-previews"], &new).await?, out)
+            } else {
+                added(&node.post(&["rules"], &new).await?, out)
             }
         }
         Command::List => list(&node.get::<Vec<_>>(&["rules"], &()).await?, out),
@@ -79,15 +81,21 @@ pub async fn run(node: &Client, command: Command, out: &mut Output) -> Outcome {
         Command::Log { name, limit } => {
             let runs: Vec<RuleRun> =
                 node.get(&["rules", &name, "runs"], &[("limit", limit)]).await?;
-            out.result(&runs, |out| match runs.is_empty() {
-                true => out.line(format!("{name} has not run yet.")),
-                false => runs.iter().rev().try_for_each(|run| log_entry(run, out)),
+            out.result(&runs, |out| {
+                if runs.is_empty() {
+                    out.line(format!("{name} has not run yet."))
+                } else {
+                    runs.iter().rev().try_for_each(|run| log_entry(run, out))
+                }
             })
         }
         Command::Remove { name } => {
             let rule: RuleStatus = node.delete(&["rules", &name], &()).await?;
             if rule.pending_events > 0 {
-                note(format!("It had yet to tell of {}.", several(rule.pending_events, "event")));
+                note(format!(
+                    "Discarded {} that it had not yet delivered.",
+                    counted(rule.pending_events, "event")
+                ));
             }
             out.result(&rule, |out| out.line(format!("Removed the rule {name}.")))
         }
@@ -110,7 +118,7 @@ fn list(rules: &[RuleStatus], out: &mut Output) -> Outcome {
         let next = match (rule.state, rule.pending_events) {
             (RuleState::Running, _) => Some("running".to_owned()),
             (RuleState::Broken, _) => Some("broken".to_owned()),
-            (_, events @ 1..) => Some(several(events, "event")),
+            (_, events @ 1..) => Some(counted(events, "event")),
             (RuleState::Expired, _) => Some("expired".to_owned()),
             (RuleState::Idle, _) => rule.next_run.clone(),
         };
@@ -119,9 +127,12 @@ fn list(rules: &[RuleStatus], out: &mut Output) -> Outcome {
         [Some(name), action, author, schedule, next, last].map(|c| c.unwrap_or_else(|| "-".into()))
     };
     let head = ["NAME", "ACTION", "AUTHOR", "SCHEDULE", "NEXT", "LAST RUN"];
-    out.result(&rules, |out| match rules.is_empty() {
-        true => out.line("There are no rules. `axep rule add FILE` adds one."),
-        false => out.table(head, rules.iter().map(row)),
+    out.result(&rules, |out| {
+        if rules.is_empty() {
+            out.line("There are no rules. `axep rule add FILE` adds one.")
+        } else {
+            out.table(head, rules.iter().map(row))
+        }
     })
 }
 
@@ -134,7 +145,7 @@ fn summary(run: &RuleRun) -> String {
     ];
     let counts = counts.iter().filter(|(count, _)| *count > 0);
     let mut parts: Vec<_> = counts.map(|(count, what)| format!("{count} {what}")).collect();
-    parts.extend(run.error.as_ref().map(|_| "stopped short".to_owned()));
+    parts.extend(run.error.as_ref().map(|_| "stopped early".to_owned()));
     if parts.is_empty() { "nothing to do".to_owned() } else { parts.join(", ") }
 }
 
@@ -176,16 +187,16 @@ fn report(run: RuleRun, out: &mut Output) -> Outcome {
         Some(why) if run.done == 0 => Err(Error::failed(why).into()),
         Some(why) => {
             note(format!("error: {why}"));
-            Ok(Done::InPart)
+            Ok(Completion::Partial)
         }
-        None => Ok(Done::fully_if(run.failed == 0)),
+        None => Ok(Completion::complete_if(run.failed == 0)),
     }
 }
 
 fn log_entry(run: &RuleRun, out: &mut Output) -> Result<(), Failure> {
     let trigger = match run.trigger {
         Trigger::Schedule => "on schedule",
-        Trigger::Manual => "by hand",
+        Trigger::Manual => "manually",
         Trigger::Event => "on events",
     };
     let again = match run.times {

@@ -1,38 +1,74 @@
 //! `search`, `list` and `show`.
 
 use std::collections::{BTreeSet, HashSet};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use axep_core::object::Metadata;
 use axep_core::query::{Query, XmlQuery};
+use clap::Args;
 
-use super::args::{Format, Object, Place};
+use super::flags::{Format, ObjectArgs, SourceArg};
 use super::hits::{Printer, Totals};
-use super::output::{Output, note, several, size};
-use super::{Done, Failure, Outcome, args, read_input};
+use super::input::read_input;
+use super::outcome::{Completion, Failure, Outcome};
+use super::output::{Output, counted, note, size};
 use crate::api::Client;
 use crate::node::{Details, Error, Loaded, Results, Search, Source, read_text};
 
-pub fn sources(places: &[Place]) -> Vec<Source> {
+#[derive(Args)]
+pub struct SearchArgs {
+    /// Words, FIELD:WORD, FIELD=VALUE, FIELD:FROM..TO, with AND, OR, NOT and parentheses
+    #[arg(required_unless_present = "xml")]
+    query: Vec<String>,
+    /// Read the query as AXMEDIS XML from a file, or from standard input with -
+    #[arg(long, value_name = "FILE", conflicts_with = "query")]
+    xml: Option<PathBuf>,
+    /// Print a text query as XML, or an XML one as text, and do not search
+    #[arg(long)]
+    convert: bool,
+    /// The maximum number of hits to show
+    #[arg(long, default_value = "50", value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    limit: u64,
+    /// Show every hit
+    #[arg(long, conflicts_with = "limit")]
+    all: bool,
+    /// Sort by a field, in descending order with -FIELD [default: best matches first]
+    #[arg(long, value_name = "FIELD", allow_hyphen_values = true)]
+    sort: Option<String>,
+    /// Where to search [default: network]
+    #[arg(long, value_enum, value_delimiter = ',')]
+    source: Vec<SourceArg>,
+    /// The output format
+    #[arg(long, value_enum, default_value = "table")]
+    format: Format,
+    /// How long to wait for a hub that does not answer [default: search.timeout]
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    timeout: Option<Duration>,
+}
+
+/// The sources that the values of `--source` stand for.
+pub fn sources(selected: &[SourceArg]) -> Vec<Source> {
     let all = [
-        (Place::Network, Source::Network),
-        (Place::Published, Source::Published),
-        (Place::Inbox, Source::Inbox),
-        (Place::Library, Source::Library),
+        (SourceArg::Network, Source::Network),
+        (SourceArg::Published, Source::Published),
+        (SourceArg::Inbox, Source::Inbox),
+        (SourceArg::Library, Source::Library),
     ];
-    let chosen =
-        all.into_iter().filter(|(place, _)| places.contains(place) || places.contains(&Place::All));
+    let chosen = all
+        .into_iter()
+        .filter(|(arg, _)| selected.contains(arg) || selected.contains(&SourceArg::All));
     chosen.map(|(_, source)| source).collect()
 }
 
-pub async fn run(home: &Path, args: args::Search, out: &mut Output) -> Outcome {
+pub async fn run(home: &Path, args: SearchArgs, out: &mut Output) -> Outcome {
     let mut search = Search {
         sources: sources(&args.source),
         sort: args.sort,
         timeout_ms: args.timeout.map(|timeout| timeout.as_millis() as u64),
         ..Search::default()
     };
-    // The query is read here as well, so that a mistake is pointed out even with the node down.
+    // The query is parsed here too, so that a syntax error is shown even if the node is down.
     let read = if let Some(path) = &args.xml {
         let xml = if path == Path::new("-") { read_input()? } else { read_text(path)? };
         let read = XmlQuery::parse(&xml)
@@ -63,14 +99,14 @@ pub async fn run(home: &Path, args: args::Search, out: &mut Output) -> Outcome {
     page_through(&Client::connect(home)?, search, limit, printer, out).await
 }
 
-pub async fn list(node: &Client, source: Place, format: Format, out: &mut Output) -> Outcome {
+pub async fn list(node: &Client, source: SourceArg, format: Format, out: &mut Output) -> Outcome {
     let search =
         Search { sources: sources(&[source]), sort: Some("-published".into()), ..Search::new("*") };
     let printer = Printer::new(if out.json { Format::Json } else { format }, false);
     page_through(node, search, u64::MAX, printer, out).await
 }
 
-/// Prints up to `limit` hits as their pages come.
+/// Prints up to `limit` hits as their pages arrive.
 async fn page_through(
     node: &Client,
     mut search: Search,
@@ -91,7 +127,7 @@ async fn page_through(
             }
             Err(error) => return Err(error.into()),
         };
-        // An object that changes between two pages may move from the one to the other.
+        // An object that changes between two pages may move from one to the other.
         page.hits.retain(|hit| listed.insert((hit.axoid, hit.publisher.clone())));
         printer.hits(&page.hits, out)?;
         hints.extend(page.hints.drain(..));
@@ -104,15 +140,15 @@ async fn page_through(
     totals.hints = hints;
     printer.finish(&totals, out)?;
     out.flush()?;
-    if printer.is_for_people() {
+    if printer.is_table() {
         note(summary(listed.len(), &totals));
     }
     totals.hints.iter().for_each(|hint| note(format!("Hint: {hint}")));
-    name_the_silent(totals.silent_hubs);
-    Ok(Done::fully_if(totals.complete))
+    report_silent_hubs(totals.silent_hubs);
+    Ok(Completion::complete_if(totals.complete))
 }
 
-pub fn name_the_silent(hubs: BTreeSet<String>) {
+pub fn report_silent_hubs(hubs: BTreeSet<String>) {
     if !hubs.is_empty() {
         let silent = Vec::from_iter(hubs).join(", ");
         note(format!(
@@ -126,15 +162,20 @@ fn summary(hits: usize, totals: &Totals) -> String {
         if totals.truncated { ", and there are more: raise --limit or use --all" } else { "" };
     let hubs = match (totals.answered_hubs.len(), totals.skipped_hubs.len()) {
         (0, 0) => String::new(),
-        (answered, 0) => format!(" {} answered.", several(answered, "hub")),
+        (answered, 0) => format!(" Searched {}.", counted(answered, "hub")),
+        (0, skipped) => format!(" No match on {}.", counted(skipped, "hub")),
         (answered, skipped) => {
-            format!(" {} answered, {skipped} ruled out by summary.", several(answered, "hub"))
+            format!(" Searched {}, and skipped {skipped} with no match.", counted(answered, "hub"))
         }
     };
-    format!("{}{more}.{hubs}", several(hits, "hit"))
+    format!("{}{more}.{hubs}", counted(hits, "hit"))
 }
 
-pub async fn show(node: &Client, Object { axoid, from }: Object, out: &mut Output) -> Outcome {
+pub async fn show(
+    node: &Client,
+    ObjectArgs { axoid, from }: ObjectArgs,
+    out: &mut Output,
+) -> Outcome {
     let details: Details = node.get(&["objects", &axoid], &[("from", from)]).await?;
     let Details { hit, withdrawn, path, library, versions, warning } = &details;
     warning.iter().for_each(note);
@@ -153,9 +194,9 @@ pub async fn show(node: &Client, Object { axoid, from }: Object, out: &mut Outpu
             .map(|(name, bytes)| ("content", format!("{name}, {}", size(bytes)))),
     );
     rows.extend(hit.info_hash.map(|_| ("sources", hit.sources.join(", "))));
-    rows.extend(path.iter().map(|path| ("held at", path.display().to_string())));
+    rows.extend(path.iter().map(|path| ("stored at", path.display().to_string())));
     rows.extend(library.iter().map(|Loaded { version, mapped, outdated, .. }| {
-        let how = if *mapped { "mapped as below" } else { "as it was signed" };
+        let how = if *mapped { "mapped as below" } else { "with its original metadata" };
         let since = if *outdated { "; the table has changed since, so load it again" } else { "" };
         ("library", format!("version {version}, {how}{since}"))
     }));
@@ -177,7 +218,7 @@ pub async fn show(node: &Client, Object { axoid, from }: Object, out: &mut Outpu
         }
         out.table(["VERSION", "PUBLISHED", "CONTENT"], history)
     })?;
-    Ok(Done::fully_if(warning.is_none()))
+    Ok(Completion::complete_if(warning.is_none()))
 }
 
 /// Each value with its field.

@@ -10,28 +10,28 @@ use clap::{Args, Subcommand};
 use serde_json::json;
 use tokio::time::{Instant, sleep};
 
-use super::args::rate_or_zero;
+use super::daemon::{interruption, raise_open_file_limit};
+use super::flags::rate_or_zero;
 use super::log::start_logging;
-use super::output::{Output, note, plain, progress_bar, several, size};
-use super::run::{interruption, make_room_for_callers};
-use super::{Done, Outcome};
+use super::outcome::{Completion, Outcome};
+use super::output::{Output, counted, note, progress_bar, sanitized, size};
 use crate::node::{Error, ErrorKind};
 use crate::torrent::{Options, Progress, Recipe, Stage, Swarm, TorrentFile};
 
-/// How often the progress bar moves, and a seed is looked at.
-const REFRESH: Duration = Duration::from_millis(150);
+/// How often the progress bar moves, and how often a seed's state is checked.
+const REFRESH_INTERVAL: Duration = Duration::from_millis(150);
 
-/// Without a terminal for the bar, the operator is told after this long that nothing comes.
-const QUIET: Duration = Duration::from_secs(5);
+/// Without a terminal for the bar, a stall is reported after this long.
+const STALL_NOTICE_DELAY: Duration = Duration::from_secs(5);
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Make a .torrent of a file or folder
+    /// Create a .torrent of a file or folder
     #[command(
         after_help = "Example: axep torrent create film.mkv -o film.torrent --tracker udp://tracker.example:6969"
     )]
-    Create(Create),
-    /// Show what a .torrent holds
+    Create(CreateArgs),
+    /// Show the contents of a .torrent
     #[command(after_help = "Example: axep torrent info film.torrent")]
     Info {
         /// The .torrent
@@ -39,14 +39,14 @@ pub enum Command {
     },
     /// Download a torrent
     #[command(after_help = "Example: axep torrent get film.torrent --out films")]
-    Get(Get),
+    Get(GetArgs),
     /// Check a torrent's data, and serve it until SIGINT or SIGTERM
     #[command(after_help = "Example: axep torrent seed film.torrent --dir films")]
-    Seed(Seed),
+    Seed(SeedArgs),
 }
 
 #[derive(Args)]
-pub struct Create {
+pub struct CreateArgs {
     /// The file or folder
     path: PathBuf,
     /// The .torrent to write
@@ -58,10 +58,10 @@ pub struct Create {
     /// An HTTP or HTTPS URL that serves the content; may be repeated
     #[arg(long, value_name = "URL")]
     web_seed: Vec<String>,
-    /// A power of two from 16KiB to 32MiB [default: by the size]
+    /// A power of two from 16KiB to 32MiB [default: chosen from the total size]
     #[arg(long, value_name = "SIZE", value_parser = piece_size)]
     piece_size: Option<u32>,
-    /// Let clients take peers from the trackers only
+    /// Let clients find peers through the trackers only
     #[arg(long)]
     private: bool,
     /// Mark it as this AXMEDIS object, or without a value as a new one, for `axep tracker`
@@ -70,7 +70,7 @@ pub struct Create {
 }
 
 #[derive(Args)]
-pub struct Get {
+pub struct GetArgs {
     /// A magnet link, a .torrent, or the URL of one
     source: String,
     /// The folder in which the file or folder appears
@@ -79,48 +79,48 @@ pub struct Get {
     /// Only the file with this number in `torrent info`, or those that match; may be repeated
     #[arg(long, value_name = "N|GLOB", conflicts_with = "seed")]
     only: Vec<String>,
-    /// A further HTTP or HTTPS source; may be repeated
+    /// An additional HTTP or HTTPS source; may be repeated
     #[arg(long, value_name = "URL")]
     web_seed: Vec<String>,
-    /// Replace files that are there and differ
+    /// Replace existing files that differ
     #[arg(long)]
     force: bool,
     /// Give up after this long, and keep what has arrived
     #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
     timeout: Option<Duration>,
-    /// Go on to seed, until SIGINT or SIGTERM
+    /// Seed after the download, until SIGINT or SIGTERM
     #[arg(long)]
     seed: bool,
     #[command(flatten)]
-    reach: Reach,
+    network: NetworkArgs,
 }
 
 #[derive(Args)]
-pub struct Seed {
+pub struct SeedArgs {
     /// The .torrent
     file: PathBuf,
     /// The folder that holds the torrent's file or folder
     #[arg(long, default_value = ".")]
     dir: PathBuf,
-    /// While there is no other seed, hand out each piece once and let the peers pass it on
+    /// While there is no other seed, upload each piece once and let the peers pass it on
     #[arg(long)]
     super_seed: bool,
     #[command(flatten)]
-    reach: Reach,
+    network: NetworkArgs,
 }
 
 #[derive(Args)]
-struct Reach {
+struct NetworkArgs {
     /// Where to accept peers [default: a free port on all addresses]
     #[arg(long, value_name = "ADDR")]
     listen: Option<SocketAddr>,
-    /// A peer to dial; may be repeated
+    /// A peer to connect to; may be repeated
     #[arg(long, value_name = "HOST:PORT")]
     peer: Vec<String>,
-    /// Bytes a second, such as 8MiB
+    /// The upload limit in bytes per second, such as 8MiB
     #[arg(long, value_name = "RATE", value_parser = rate_or_zero)]
     upload_limit: Option<u64>,
-    /// Bytes a second, such as 8MiB
+    /// The download limit in bytes per second, such as 8MiB
     #[arg(long, value_name = "RATE", value_parser = rate_or_zero)]
     download_limit: Option<u64>,
     /// Use the DHT, starting from this node; may be repeated
@@ -131,13 +131,15 @@ struct Reach {
     dht_listen: Option<SocketAddr>,
 }
 
-impl From<Reach> for Options {
-    fn from(Reach { listen, peer, upload_limit, download_limit, dht, dht_listen }: Reach) -> Self {
-        let usual = Self::default();
-        let listen = listen.unwrap_or(usual.listen);
+impl From<NetworkArgs> for Options {
+    fn from(
+        NetworkArgs { listen, peer, upload_limit, download_limit, dht, dht_listen }: NetworkArgs,
+    ) -> Self {
+        let defaults = Self::default();
+        let listen = listen.unwrap_or(defaults.listen);
         let [upload_limit, download_limit] =
             [upload_limit, download_limit].map(|rate| rate.filter(|rate| *rate > 0));
-        Self { listen, peers: peer, upload_limit, download_limit, dht, dht_listen, ..usual }
+        Self { listen, peers: peer, upload_limit, download_limit, dht, dht_listen, ..defaults }
     }
 }
 
@@ -151,9 +153,9 @@ fn axoid(text: &str) -> Result<Axoid, AxoidError> {
 }
 
 pub async fn run(command: Command, out: &mut Output) -> Outcome {
-    // What the operator has to know is said below, once and made harmless for a terminal.
+    // These commands report stalls and failures themselves, so the log would only repeat them.
     start_logging("off", Default::default());
-    make_room_for_callers();
+    raise_open_file_limit();
     match command {
         Command::Create(args) => create(args, out).await,
         Command::Info { file } => describe(&TorrentFile::read(file).await?, out),
@@ -162,11 +164,11 @@ pub async fn run(command: Command, out: &mut Output) -> Outcome {
     }
 }
 
-async fn create(args: Create, out: &mut Output) -> Outcome {
-    let Create { path, output, tracker, web_seed, piece_size, private, axoid } = args;
-    // A slip of the hand must not put the torrent in place of the content, or of any other file.
+async fn create(args: CreateArgs, out: &mut Output) -> Outcome {
+    let CreateArgs { path, output, tracker, web_seed, piece_size, private, axoid } = args;
+    // A mistyped `--output` must not overwrite the content, or any other file.
     if output.exists() && TorrentFile::read(&output).await.is_err() && !is_empty(&output) {
-        let why = format!("{} exists and is no torrent: choose another name", output.display());
+        let why = format!("{} exists and is not a torrent: choose another name", output.display());
         return Err(Error::conflict(why).into());
     }
     let trackers =
@@ -217,22 +219,22 @@ fn describe(torrent: &TorrentFile, out: &mut Output) -> Outcome {
     })
 }
 
-async fn get(args: Get, out: &mut Output) -> Outcome {
-    let Get { source, out: dir, only, web_seed, force, timeout, seed, reach } = args;
-    let options = Options { only, web_seeds: web_seed, force, ..reach.into() };
+async fn get(args: GetArgs, out: &mut Output) -> Outcome {
+    let GetArgs { source, out: dir, only, web_seed, force, timeout, seed, network } = args;
+    let options = Options { only, web_seeds: web_seed, force, ..network.into() };
     let mut interrupted = pin!(interruption()?);
-    let mut time_is_up = pin!(sleep(timeout.unwrap_or(Duration::MAX)));
+    let mut deadline = pin!(sleep(timeout.unwrap_or(Duration::MAX)));
     let swarm = tokio::select! {
         swarm = Swarm::download(&source, &dir, options) => swarm?,
         () = &mut interrupted => return Err(unfinished("interrupted", &Progress::default()).into()),
-        () = &mut time_is_up => return Err(unfinished("the time is up", &Progress::default()).into()),
+        () = &mut deadline => return Err(unfinished("timed out", &Progress::default()).into()),
     };
     note(format!("Listening on {}.", swarm.address()));
-    let course = async {
+    let download = async {
         let path = tokio::select! {
             path = show_progress(&swarm) => path?,
             () = &mut interrupted => return Err(unfinished("interrupted", &swarm.progress()).into()),
-            () = &mut time_is_up => return Err(unfinished("the time is up", &swarm.progress()).into()),
+            () = &mut deadline => return Err(unfinished("timed out", &swarm.progress()).into()),
         };
         let Progress { wanted, downloaded, reused, .. } = swarm.progress();
         let reused = if downloaded == 0 { wanted } else { reused };
@@ -245,12 +247,12 @@ async fn get(args: Get, out: &mut Output) -> Outcome {
             "listen": swarm.address(),
         });
         out.result(&value, |out| {
-            out.line(format!("Verified {} ({} were here already):", size(wanted), size(reused)))?;
+            out.line(format!("Verified {} ({} already on disk):", size(wanted), size(reused)))?;
             out.line(path.display())
         })?;
-        if seed { serve(&swarm, interrupted).await } else { Ok(Done::Fully) }
+        if seed { serve(&swarm, interrupted).await } else { Ok(Completion::Complete) }
     };
-    let outcome = course.await;
+    let outcome = download.await;
     swarm.stop().await;
     outcome
 }
@@ -258,27 +260,27 @@ async fn get(args: Get, out: &mut Output) -> Outcome {
 fn unfinished(why: &str, progress: &Progress) -> Error {
     let percent = (u128::from(progress.verified) * 100).checked_div(progress.wanted.into());
     let state = format!("{}% ({})", percent.unwrap_or(0), activity(progress));
-    let message =
-        format!("{why} with the download at {state}: the same command goes on from there");
+    let message = format!("{why} at {state}; run the same command again to resume");
     Error::new(ErrorKind::Unavailable, message)
 }
 
 async fn show_progress(swarm: &Swarm) -> Result<PathBuf, Error> {
     let bar = progress_bar(0, "[{bar:30}] {bytes} of {total_bytes}, {bytes_per_sec}  {wide_msg}");
-    let (mut untroubled, mut told) = (Instant::now(), false);
+    let (mut last_progress, mut reported) = (Instant::now(), false);
     loop {
-        if let Ok(outcome) = tokio::time::timeout(REFRESH, swarm.finished()).await {
+        if let Ok(outcome) = tokio::time::timeout(REFRESH_INTERVAL, swarm.finished()).await {
             return outcome;
         }
         let progress = swarm.progress();
         bar.set_length(progress.wanted);
         bar.set_position(progress.verified);
-        bar.set_message(plain(&activity(&progress)).into_owned());
+        bar.set_message(sanitized(&activity(&progress)).into_owned());
         if progress.trouble.is_none() {
-            (untroubled, told) = (Instant::now(), told && progress.downloaded == 0);
-        } else if bar.is_hidden() && !told && untroubled.elapsed() > QUIET {
+            last_progress = Instant::now();
+            reported = reported && progress.downloaded == 0;
+        } else if bar.is_hidden() && !reported && last_progress.elapsed() > STALL_NOTICE_DELAY {
             note(format!("Still {}.", activity(&progress)));
-            told = true;
+            reported = true;
         }
     }
 }
@@ -287,23 +289,23 @@ async fn show_progress(swarm: &Swarm) -> Result<PathBuf, Error> {
 fn activity(progress: &Progress) -> String {
     match (progress.stage, &progress.trouble) {
         (Stage::Metainfo | Stage::Downloading, Some(why)) => format!("waiting for a source: {why}"),
-        (Stage::Metainfo, None) => "asking for the metainfo".to_owned(),
-        (Stage::Downloading, None) => several(progress.peers, "peer"),
+        (Stage::Metainfo, None) => "fetching the metainfo".to_owned(),
+        (Stage::Downloading, None) => counted(progress.peers, "peer"),
         (stage, Some(why)) => format!("{}: {why}", format!("{stage:?}").to_lowercase()),
         (stage, None) => format!("{stage:?}").to_lowercase(),
     }
 }
 
-async fn seed(Seed { file, dir, super_seed, reach }: Seed, out: &mut Output) -> Outcome {
+async fn seed(SeedArgs { file, dir, super_seed, network }: SeedArgs, out: &mut Output) -> Outcome {
     let torrent = TorrentFile::read(file).await?;
     let mut interrupted = pin!(interruption()?);
     let swarm = tokio::select! {
-        swarm = Swarm::seed(&torrent, dir, Options { super_seed, ..reach.into() }) => swarm?,
-        () = &mut interrupted => return Ok(Done::Fully),
+        swarm = Swarm::seed(&torrent, dir, Options { super_seed, ..network.into() }) => swarm?,
+        () = &mut interrupted => return Ok(Completion::Complete),
     };
     let (name, listen) = (torrent.name(), swarm.address());
     let value = json!({ "info_hash": torrent.info_hash(), "name": name, "listen": listen });
-    // The seed is of use whether or not anybody reads this.
+    // Seeding continues even if standard output is closed.
     let _ = out.result(&value, |out| {
         out.line(format!("Seeding {name} ({}) on {listen}.", size(torrent.size())))
     });
@@ -312,10 +314,10 @@ async fn seed(Seed { file, dir, super_seed, reach }: Seed, out: &mut Output) -> 
     outcome
 }
 
-/// Seeds until the operator says to stop, or the data turns out to have changed.
+/// Seeds until a signal arrives, or the data turns out to have changed.
 async fn serve(swarm: &Swarm, interrupted: impl Future<Output = ()>) -> Outcome {
     let mut interrupted = pin!(interrupted);
-    while tokio::time::timeout(REFRESH, &mut interrupted).await.is_err() {
+    while tokio::time::timeout(REFRESH_INTERVAL, &mut interrupted).await.is_err() {
         if let Progress { stage: Stage::Failed, trouble, .. } = swarm.progress() {
             let why = trouble.unwrap_or_default();
             return Err(Error::failed(format!("seeding has stopped: {why}")).into());
@@ -323,5 +325,5 @@ async fn serve(swarm: &Swarm, interrupted: impl Future<Output = ()>) -> Outcome 
     }
     let uploaded = swarm.progress().uploaded;
     note(format!("Uploaded {} ({uploaded} bytes).", size(uploaded)));
-    Ok(Done::Fully)
+    Ok(Completion::Complete)
 }

@@ -1,4 +1,4 @@
-//! `tracker`: a stand-alone tracker in the foreground, until it is told to stop.
+//! `tracker`: a stand-alone tracker in the foreground, until a signal stops it.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
@@ -9,15 +9,15 @@ use axep_bittorrent::tracker::{Ban, MAX_INTERVAL, Policy};
 use clap::Args;
 use serde_json::json;
 
+use super::daemon::{STOP_TIMEOUT, interruption, raise_open_file_limit};
 use super::log::start_logging;
+use super::outcome::{Completion, Outcome};
 use super::output::Output;
-use super::run::{STOP_TIMEOUT, interruption, make_room_for_callers};
-use super::{Done, Outcome};
 use crate::node::Error;
 
 #[derive(Args)]
 pub struct Tracker {
-    /// Where to listen, for HTTP and UDP alike; [::]:PORT is every address, and port 0 a free one
+    /// Where to listen, for both HTTP and UDP; [::]:PORT is every address, and port 0 picks a free port
     #[arg(long, value_name = "IP:PORT")]
     listen: SocketAddr,
     /// Track any info-hash [default: only uploaded torrents that have an AXOID]
@@ -29,10 +29,10 @@ pub struct Tracker {
     /// Refuse an address, a range such as 192.0.2.0/24, or an info-hash; can be repeated
     #[arg(long = "ban", value_name = "RULE")]
     bans: Vec<Ban>,
-    /// Take uploads that carry the bearer token in this file [default: those from this machine]
+    /// Accept uploads that carry the bearer token in this file [default: those from this machine]
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
-    /// How often peers are to announce [default: 5m]
+    /// How often peers should announce [default: 5m]
     #[arg(long, value_name = "TIME", value_parser = interval)]
     interval: Option<Duration>,
 }
@@ -47,24 +47,25 @@ pub async fn run(tracker: Tracker, out: &mut Output) -> Outcome {
     let Tracker { listen, open, dir, bans, token_file, interval } = tracker;
     let policy = Policy { open, interval: interval.unwrap_or(Policy::default().interval) };
     start_logging("error,axep=info", Default::default());
-    make_room_for_callers();
+    raise_open_file_limit();
     let mut interrupted = std::pin::pin!(interruption()?);
     let service = tokio::select! {
         service = Service::start(Options { listen, policy, dir, bans, token_file }) => {
             service.map_err(Error::failed)?
         }
-        () = &mut interrupted => return Ok(Done::Fully),
+        () = &mut interrupted => return Ok(Completion::Complete),
     };
     let listen = service.address();
-    // "Every address" cannot be dialled, and this machine cannot tell by which name others know it.
-    let at = match listen.ip().is_unspecified() {
-        true => SocketAddr::from((Ipv4Addr::LOCALHOST, listen.port())),
-        false => listen,
+    // Nobody can connect to the wildcard address, and this machine's public name is unknown.
+    let at = if listen.ip().is_unspecified() {
+        SocketAddr::from((Ipv4Addr::LOCALHOST, listen.port()))
+    } else {
+        listen
     };
     let [http, udp] = ["http", "udp"].map(|scheme| format!("{scheme}://{at}/announce"));
     let what = if open { "any torrent" } else { "uploaded AXMEDIS objects" };
     let ready = format!("The tracker is running on {listen} for {what}: {http} and {udp}");
-    // The tracker is of use whether or not anybody reads this.
+    // The tracker keeps running even if standard output is closed.
     let _ = out
         .result(&json!({ "http": http, "udp": udp, "listen": listen, "open": open }), |out| {
             out.line(ready)
@@ -75,5 +76,5 @@ pub async fn run(tracker: Tracker, out: &mut Output) -> Outcome {
         .await
         .map_err(late)?
         .map_err(Error::failed)?;
-    Ok(Done::Fully)
+    Ok(Completion::Complete)
 }

@@ -3,13 +3,13 @@
 use std::io::IsTerminal;
 use std::time::Duration;
 
-use super::output::{Output, several, size};
-use super::{Failure, Outcome};
+use super::outcome::{Failure, Outcome};
+use super::output::{Output, counted, size};
 use crate::api::Client;
 use crate::node::{Error, Swarm};
 use crate::transfers::{Adjustment, Transfer, TransferState};
 
-const REFRESH: Duration = Duration::from_secs(1);
+const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Characters in a peer's piece map.
 const MAP_WIDTH: u64 = 32;
@@ -23,7 +23,7 @@ pub fn activity(transfer: &Transfer) -> String {
         (TransferState::Downloading, _) if transfer.peers > 0 || transfer.download_rate > 0 => {
             format!(
                 "downloading from {}{}",
-                several(transfer.peers, "peer"),
+                counted(transfer.peers, "peer"),
                 left.unwrap_or_default()
             )
         }
@@ -56,7 +56,7 @@ pub async fn show(node: &Client, id: Option<String>, watch: bool, out: &mut Outp
         return Err(Error::usage("--json prints one value, so leave out --watch").into());
     }
     loop {
-        // Home and clear. Elsewhere than on a terminal, the views follow each other.
+        // A terminal is cleared before each view. In a pipe or file, the views follow each other.
         let clear = if watch && std::io::stdout().is_terminal() { "\x1b[H\x1b[2J" } else { "" };
         let done = match &id {
             Some(id) => {
@@ -71,14 +71,14 @@ pub async fn show(node: &Client, id: Option<String>, watch: bool, out: &mut Outp
         if !watch {
             return Ok(done);
         }
-        tokio::time::sleep(REFRESH).await;
+        tokio::time::sleep(REFRESH_INTERVAL).await;
     }
 }
 
 fn list(all: &[Transfer], out: &mut Output) -> Result<(), Failure> {
     let rows = all.iter().map(|transfer| {
         let taken = (!transfer.taken_by.is_empty())
-            .then(|| format!("; taken by {}", shares(&transfer.taken_by)));
+            .then(|| format!("; sent to {}", shares(&transfer.taken_by)));
         [
             transfer.id.clone(),
             transfer.name.clone(),
@@ -93,7 +93,7 @@ fn list(all: &[Transfer], out: &mut Output) -> Result<(), Failure> {
     out.table(["ID", "NAME", "VER", "SIZE", "DONE", "DOWN", "UP", "STATE"], rows)
 }
 
-/// A row of `#`, `+` and `.` for stretches of which a peer holds all, some and no pieces.
+/// A row of `#`, `+` and `.` for ranges of which a peer holds all, some and no pieces.
 fn piece_map(held: &[(u32, u32)], pieces: u32) -> String {
     let (pieces, width) = (u64::from(pieces), MAP_WIDTH.min(pieces.into()));
     let cell = |at: u64| {
@@ -140,7 +140,7 @@ fn detail(transfer: &Transfer, out: &mut Output) -> Result<(), Failure> {
             ]
         });
         out.line("")?;
-        out.table(["PEER", "PIECES", "FROM IT", "TO IT", "CLIENT"], peers)?;
+        out.table(["PEER", "PIECES", "RECEIVED", "SENT", "CLIENT"], peers)?;
     }
     out.line("")?;
     out.table(["", ""], transfer.log.iter().map(|line| [line.time.clone(), line.text.clone()]))
@@ -154,9 +154,9 @@ pub async fn adjust(node: &Client, id: &str, adjustment: Adjustment, out: &mut O
 pub async fn cancel(node: &Client, id: &str, delete: bool, out: &mut Output) -> Outcome {
     let transfer: Transfer = node.delete(&["transfers", id], &[("delete", delete)]).await?;
     let files = if delete {
-        "Its files are removed"
+        "Its files were removed"
     } else {
-        "Its files stay, and `axep get` goes on from them"
+        "Its files were kept, so `axep get` can resume it"
     };
     out.result(&transfer, |out| {
         out.line(format!("Stopped the transfer of {}. {files}.", transfer.name))
@@ -175,7 +175,7 @@ pub async fn swarms(node: &Client, out: &mut Output) -> Outcome {
         ]
     });
     out.result(&all, |out| {
-        out.table(["AXOID", "INFO-HASH", "SEED/FETCH/DONE", "PUBLIC", "NAME"], rows)
+        out.table(["AXOID", "INFO-HASH", "SEEDS/LEECHES/DONE", "PUBLIC", "NAME"], rows)
     })
 }
 

@@ -1,6 +1,7 @@
-//! `demo`: a whole network doing the main job. Each line reports what was observed.
+//! `demo`: a whole network that publishes, searches, downloads and updates.
+//! Each line reports what was observed.
 
-mod stage;
+mod testbed;
 
 use std::fs;
 use std::path::Path;
@@ -13,10 +14,11 @@ use axep_net::link::LinkError;
 use axep_store::FileError;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
-use stage::{Stage, until};
+use testbed::{Testbed, until};
 
-use super::output::{Output, note, several, size};
-use super::{Done, Failure, Outcome, run};
+use super::daemon;
+use super::outcome::{Completion, Failure, Outcome};
+use super::output::{Output, counted, note, size};
 use crate::node::{Draft, Error, Follow, Get, Node, Results, Search};
 use crate::transfers::Transfer;
 
@@ -26,7 +28,7 @@ const NEW_OPENING_BYTES: usize = 500_000;
 const QUERY: &str =
     "subject=lighthouse AND date:1990..2004 AND (media=audio OR media=video) AND NOT language=de";
 
-struct Cast {
+struct Members {
     hubs: [Node; 3],
     studio: Node,
     archive: Node,
@@ -34,6 +36,7 @@ struct Cast {
     webcache: String,
 }
 
+/// Prints each step as it happens, and collects the lines for the JSON result.
 struct Narrator<'a> {
     out: &'a mut Output,
     lines: Vec<String>,
@@ -52,60 +55,63 @@ impl Narrator<'_> {
 }
 
 fn expect(holds: bool, what: &str) -> Result<(), Error> {
-    holds.then_some(()).ok_or_else(|| Error::failed(format!("the demo expected that {what}")))
+    if holds { Ok(()) } else { Err(Error::failed(format!("the demo expected that {what}"))) }
 }
 
 pub async fn run(keep: bool, out: &mut Output) -> Outcome {
     super::log::start_logging("error", Default::default());
-    let mut interrupted = std::pin::pin!(run::interruption()?);
-    let mut stage = Stage::new()?;
+    let mut interrupted = std::pin::pin!(daemon::interruption()?);
+    let mut testbed = Testbed::new()?;
     let outcome = tokio::select! {
-        outcome = perform(&mut stage, out) => outcome,
+        outcome = run_steps(&mut testbed, out) => outcome,
         () = &mut interrupted => Err(Error::failed("the demo was interrupted").into()),
     };
     if keep && outcome.is_ok() {
         note(
-            "The network runs until Ctrl-C. Each of these links signs in to a member's pages once:",
+            "The network runs until Ctrl-C. Each of these links signs in to a member's web UI once:",
         );
         for name in ["north", "viewer"] {
-            note(format!("  {name:<7}{}", stage.sign_in_link(name)?));
+            note(format!("  {name:<7}{}", testbed.sign_in_link(name)?));
         }
         note("Or try in another terminal:");
-        note(format!("  axep --home {} search 'subject=sea'", stage.path("viewer").display()));
+        note(format!("  axep --home {} search 'subject=sea'", testbed.path("viewer").display()));
         interrupted.await;
     }
-    stage.strike().await;
+    testbed.shut_down().await;
     outcome
 }
 
-async fn perform(stage: &mut Stage, out: &mut Output) -> Outcome {
+async fn run_steps(testbed: &mut Testbed, out: &mut Output) -> Outcome {
     let (start, mut narrator) = (Instant::now(), Narrator { out, lines: Vec::new() });
-    let cast = assemble(stage, &mut narrator).await?;
-    let film = publish(stage, &cast, &mut narrator).await?;
-    search(&cast, &mut narrator).await?;
-    download(stage, &cast, film, &mut narrator).await?;
-    update(stage, &cast, film, &mut narrator).await?;
-    intrude(stage, &cast, &mut narrator).await?;
+    let members = start_network(testbed, &mut narrator).await?;
+    let film = publish(testbed, &members, &mut narrator).await?;
+    search(&members, &mut narrator).await?;
+    download(testbed, &members, film, &mut narrator).await?;
+    update(testbed, &members, film, &mut narrator).await?;
+    reject_outsider(testbed, &members, &mut narrator).await?;
     let seconds = start.elapsed().as_secs_f64();
     narrator.say("Done", format!("Every step worked, in {seconds:.1} s."))?;
     let report = serde_json::json!({ "steps": narrator.lines, "seconds": seconds });
-    out.result(&report, |_| Ok(())).map(|_| Done::Fully)
+    out.result(&report, |_| Ok(())).map(|_| Completion::Complete)
 }
 
-async fn assemble(stage: &mut Stage, narrator: &mut Narrator<'_>) -> Result<Cast, Failure> {
-    let (north, webcache) = stage.found("north", "films").await?;
-    let east = stage.add(&north, "east", Role::Hub, &[]).await?;
-    let south = stage.add(&north, "south", Role::Hub, &[]).await?;
+async fn start_network(
+    testbed: &mut Testbed,
+    narrator: &mut Narrator<'_>,
+) -> Result<Members, Failure> {
+    let (north, webcache) = testbed.create_network("north", "films").await?;
+    let east = testbed.add(&north, "east", Role::Hub, &[]).await?;
+    let south = testbed.add(&north, "south", Role::Hub, &[]).await?;
     let on = |a: &Node, b: &Node| [format!("hubs={},{}", a.status().listen, b.status().listen)];
-    let studio = stage.add(&north, "studio", Role::Leaf, &on(&north, &east)).await?;
-    let archive = stage.add(&north, "archive", Role::Leaf, &on(&east, &south)).await?;
-    let viewer = stage.add(&north, "viewer", Role::Consumer, &[]).await?;
+    let studio = testbed.add(&north, "studio", Role::Leaf, &on(&north, &east)).await?;
+    let archive = testbed.add(&north, "archive", Role::Leaf, &on(&east, &south)).await?;
+    let viewer = testbed.add(&north, "viewer", Role::Consumer, &[]).await?;
     let all = [&north, &east, &south, &studio, &archive, &viewer];
     let linked =
         |node: &&Node| node.status().hubs.len() == 2 && node.status().current_summaries != Some(1);
     until("every node had two hubs", async || Ok(all.iter().all(linked).then_some(()))).await?;
 
-    narrator.say("Network", "north founded \"films\", and each member joined by an invitation.")?;
+    narrator.say("Network", "north created \"films\", and each member joined by an invitation.")?;
     narrator.say("", format!("The hubs found each other through the WebCache at {webcache}."))?;
     for status in all.map(Node::status) {
         let (role, hubs) = (status.role.to_string(), status.hubs.join(" and "));
@@ -118,11 +124,11 @@ async fn assemble(stage: &mut Stage, narrator: &mut Narrator<'_>) -> Result<Cast
             ),
         )?;
     }
-    Ok(Cast { hubs: [north, east, south], studio, archive, viewer, webcache })
+    Ok(Members { hubs: [north, east, south], studio, archive, viewer, webcache })
 }
 
-/// Writes a film of noise, always the same, after so many bytes of a new opening.
-fn shoot(path: &Path, opening: usize) -> Result<(), Error> {
+/// Writes a film of fixed pseudo-random bytes, preceded by `opening` bytes of new material.
+fn write_film(path: &Path, opening: usize) -> Result<(), Error> {
     let mut frames = vec![0; opening + FILM_BYTES];
     StdRng::seed_from_u64(1).fill_bytes(&mut frames[opening..]);
     StdRng::seed_from_u64(2).fill_bytes(&mut frames[..opening]);
@@ -130,15 +136,15 @@ fn shoot(path: &Path, opening: usize) -> Result<(), Error> {
 }
 
 async fn publish(
-    stage: &Stage,
-    cast: &Cast,
+    testbed: &Testbed,
+    members: &Members,
     narrator: &mut Narrator<'_>,
 ) -> Result<Axoid, Failure> {
-    let (sheet, film) = (stage.path("catalogue.csv"), stage.path("beacon.mkv"));
+    let (sheet, film) = (testbed.path("catalogue.csv"), testbed.path("beacon.mkv"));
     fs::write(&sheet, CATALOGUE).map_err(FileError::on("write", &sheet))?;
     let rows = Catalog::rows(&sheet, Options::default(), usize::MAX)?;
-    let imported = cast.studio.import(rows).await?;
-    shoot(&film, 0)?;
+    let imported = members.studio.import(rows).await?;
+    write_film(&film, 0)?;
     let mut metadata = Metadata::default();
     for (field, value) in
         [("title", "The Beacon"), ("subject", "lighthouse"), ("date", "2004"), ("media", "video")]
@@ -146,15 +152,15 @@ async fn publish(
         metadata.add(field, value).map_err(Error::failed)?;
     }
     let published =
-        cast.studio.publish(Draft { path: Some(film), metadata, ..Draft::default() }).await?;
+        members.studio.publish(Draft { path: Some(film), metadata, ..Draft::default() }).await?;
     let crate::overlay::Delivery::Indexed { hubs } = &published.delivery else {
         return Err(Error::failed(format!(
-            "no hub took the demo's records: {:?}",
+            "no hub accepted the demo's records: {:?}",
             published.delivery
         ))
         .into());
     };
-    let (records, bytes) = (several(imported.added, "record"), size(published.size.unwrap_or(0)));
+    let (records, bytes) = (counted(imported.added, "record"), size(published.size.unwrap_or(0)));
     narrator.say(
         "Publish",
         format!("studio imported {records} and published \"The Beacon\" ({bytes})."),
@@ -164,11 +170,11 @@ async fn publish(
     Ok(published.axoid)
 }
 
-async fn search(cast: &Cast, narrator: &mut Narrator<'_>) -> Result<(), Failure> {
+async fn search(members: &Members, narrator: &mut Narrator<'_>) -> Result<(), Failure> {
     let settled = |results: &Results| {
         results.complete && results.hits.len() == 3 && !results.skipped_hubs.is_empty()
     };
-    let ask = async || Ok(Some(cast.viewer.search(Search::new(QUERY)).await?).filter(settled));
+    let ask = async || Ok(Some(members.viewer.search(Search::new(QUERY)).await?).filter(settled));
     let results = until("a search found three records and skipped a hub", ask).await?;
     let (first, second) = QUERY.split_once(" AND (").unwrap_or((QUERY, ""));
     narrator.say("Search", format!("viewer: {first}"))?;
@@ -188,7 +194,8 @@ async fn search(cast: &Cast, narrator: &mut Narrator<'_>) -> Result<(), Failure>
     }
     let (asked, skipped) =
         (results.answered_hubs.join(" and "), results.skipped_hubs.join(" and "));
-    narrator.say("", format!("Asked {asked}. Skipped {skipped}, whose Bloom summary ruled it out."))
+    narrator
+        .say("", format!("Searched {asked}. Skipped {skipped}, whose Bloom filter shows no match."))
 }
 
 /// Waits for a download, and checks it against the original.
@@ -213,37 +220,39 @@ fn shares(transfer: &Transfer) -> String {
 }
 
 async fn download(
-    stage: &Stage,
-    cast: &Cast,
+    testbed: &Testbed,
+    members: &Members,
     film: Axoid,
     narrator: &mut Narrator<'_>,
 ) -> Result<(), Failure> {
-    let original = stage.path("beacon.mkv");
-    let started = cast.archive.get(Get::new(film)).await?;
-    let first = finished(&cast.archive, &started.id, &original).await?;
-    narrator.say("Download", format!("archive took {}, and now seeds it too.", shares(&first)))?;
-    let started = cast.viewer.get(Get::new(film)).await?;
-    let second = finished(&cast.viewer, &started.id, &original).await?;
+    let original = testbed.path("beacon.mkv");
+    let started = members.archive.get(Get::new(film)).await?;
+    let first = finished(&members.archive, &started.id, &original).await?;
+    narrator
+        .say("Download", format!("archive downloaded {}, and now seeds it too.", shares(&first)))?;
+    let started = members.viewer.get(Get::new(film)).await?;
+    let second = finished(&members.viewer, &started.id, &original).await?;
     expect(second.sources.len() == 2, "both sources take part")?;
-    narrator.say("", format!("viewer took {} at once.", shares(&second)))?;
-    narrator.say("", "Every piece was checked, and the whole against the signed record.")
+    narrator.say("", format!("viewer downloaded {} in parallel.", shares(&second)))?;
+    narrator
+        .say("", "Every piece was verified, and the whole file checked against the signed record.")
 }
 
 async fn update(
-    stage: &Stage,
-    cast: &Cast,
+    testbed: &Testbed,
+    members: &Members,
     film: Axoid,
     narrator: &mut Narrator<'_>,
 ) -> Result<(), Failure> {
-    let original = stage.path("beacon.mkv");
-    cast.viewer.follow(Follow { download: true, ..Follow::new(film) }).await?;
-    shoot(&original, NEW_OPENING_BYTES)?;
+    let original = testbed.path("beacon.mkv");
+    members.viewer.follow(Follow { download: true, ..Follow::new(film) }).await?;
+    write_film(&original, NEW_OPENING_BYTES)?;
     let draft =
         Draft { id: Some(film.to_string()), path: Some(original.clone()), ..Draft::default() };
-    let version = cast.studio.publish(draft).await?.version;
+    let version = members.studio.publish(draft).await?.version;
     let start = Instant::now();
     let news =
-        until("the viewer heard of version 2", async || Ok(cast.viewer.news(1).await?.pop()))
+        until("the viewer heard of version 2", async || Ok(members.viewer.news(1).await?.pop()))
             .await?;
     expect(news.version == Some(2) && version == 2, "the news is of version 2")?;
     let waited = start.elapsed().as_millis();
@@ -254,23 +263,23 @@ async fn update(
         ),
     )?;
     let transfer = until("the viewer started to download version 2", async || {
-        let all = cast.viewer.transfers().await?;
+        let all = members.viewer.transfers().await?;
         Ok(all.into_iter().find(|transfer| transfer.version == Some(version)))
     })
     .await?;
-    let transfer = finished(&cast.viewer, &transfer.id, &original).await?;
+    let transfer = finished(&members.viewer, &transfer.id, &original).await?;
     expect(transfer.reused_bytes > transfer.downloaded_bytes, "most of version 1 is reused")?;
     let kept = size(transfer.reused_bytes);
-    narrator.say("", format!("by itself fetched {}, and reused {kept}.", shares(&transfer)))
+    narrator.say("", format!("automatically downloaded {}, and reused {kept}.", shares(&transfer)))
 }
 
-async fn intrude(
-    stage: &mut Stage,
-    cast: &Cast,
+async fn reject_outsider(
+    testbed: &mut Testbed,
+    members: &Members,
     narrator: &mut Narrator<'_>,
 ) -> Result<(), Failure> {
-    let outsider = stage.init("outsider", "films", &[]).await?;
-    let north = cast.hubs[0].status();
+    let outsider = testbed.init("outsider", "films", &[]).await?;
+    let north = members.hubs[0].status();
     let refusal =
         outsider.connect(&north.listen.to_string()).await.err().map(|error| error.to_string());
     let handshake = LinkError::Handshake(String::new()).to_string();
@@ -279,9 +288,12 @@ async fn intrude(
         refusal.is_some_and(|refusal| refusal.contains(failed)),
         "TLS keeps the outsider from linking",
     )?;
-    let client = axep_webcache::Client::new(&Identity::load(stage.path("outsider"))?)
+    let client = axep_webcache::Client::new(&Identity::load(testbed.path("outsider"))?)
         .map_err(Error::failed)?;
-    expect(client.hubs(&cast.webcache).await.is_err(), "the WebCache gives the outsider no list")?;
+    expect(
+        client.hubs(&members.webcache).await.is_err(),
+        "the WebCache gives the outsider no list",
+    )?;
     expect(outsider.search(Search::new("*")).await?.hits.is_empty(), "the outsider finds nothing")?;
     narrator.say(
         "Outsider",

@@ -7,10 +7,10 @@ use axep_core::object::{Digest, field_name};
 use clap::Args;
 use encoding_rs::Encoding;
 
-use crate::cli::absolute;
+use crate::cli::input::absolute;
 use crate::node::{Batch, Claim, Error};
 
-/// Hexadecimal digits in the name of a catalogue that has been given none.
+/// Hexadecimal digits in the name of a catalogue without `--catalogue`.
 const NAME_DIGITS: usize = 10;
 
 #[derive(Args)]
@@ -18,16 +18,16 @@ pub struct Import {
     /// CSV, TSV, xlsx, ods, JSON, JSON Lines or XML, a DSpace archive's folder, the URL of a file
     /// or of an OAI-PMH repository, or - for standard input
     pub file: PathBuf,
-    /// Show how the columns and records are understood, and publish nothing
+    /// Show how the columns and records are interpreted, and publish nothing
     #[arg(long)]
     pub dry_run: bool,
     /// Import nothing if a row is refused
     #[arg(long)]
     pub strict: bool,
-    /// Withdraw the objects of this catalogue that it no longer has
+    /// Withdraw the objects that are no longer in this catalogue
     #[arg(long)]
     pub prune: bool,
-    /// The catalogue that this is, for --prune [default: the one that its rows are in]
+    /// The catalogue's name, for --prune [default: the catalogue that its rows already belong to]
     #[arg(long, value_name = "NAME")]
     catalogue: Option<String>,
     /// The folder of the files that a `file` column names [default: that of FILE]
@@ -36,16 +36,16 @@ pub struct Import {
     /// Ignore the `file` column
     #[arg(long, conflicts_with = "files")]
     metadata_only: bool,
-    /// Read a column as a field, or with COLUMN= not at all. Repeat it for more
+    /// Read a column as a field, or ignore it with COLUMN=. Can be repeated
     #[arg(long, value_name = "COLUMN=FIELD", value_parser = mapping)]
     map: Vec<(String, String)>,
-    /// What separates the values in a cell, such as ';', or in those of one field
+    /// The separator of multiple values in a cell, such as ';', for all fields or for one
     #[arg(long, value_name = "[FIELD=]SEPARATOR", value_parser = splitting, allow_hyphen_values = true)]
     split: Vec<(Option<String>, String)>,
-    /// How a date such as 03/04/2005 is read [default: as the others in its column]
+    /// How a date such as 03/04/2005 is read [default: inferred from its column]
     #[arg(long, value_enum, value_name = "ORDER")]
     dates: Option<DateOrder>,
-    /// The decimal mark of a price such as 1,250 [default: as the others in its column]
+    /// The decimal mark of a price such as 1,250 [default: inferred from its column]
     #[arg(long, value_enum, value_name = "MARK")]
     decimal: Option<Decimal>,
     /// The encoding of a file that is neither Unicode nor Windows-1252, such as windows-1250
@@ -54,16 +54,16 @@ pub struct Import {
     /// The sheet of a workbook, by name or number
     #[arg(long, value_name = "NAME")]
     sheet: Option<String>,
-    /// The line of a table that names its columns [default: found by those names]
+    /// The line that has the column names [default: detected from the names]
     #[arg(long, value_name = "LINE")]
     header: Option<u64>,
     /// Let outsiders have these objects too. That cannot be undone
     #[arg(long)]
     open: bool,
-    /// Let only this member find and fetch them. Repeat it for more
+    /// Let only this member find and download them. Can be repeated
     #[arg(long, value_name = "MEMBER", conflicts_with = "open")]
     to: Vec<String>,
-    /// Let every member have those that have been restricted
+    /// Let every member have the objects that were restricted
     #[arg(long, conflicts_with = "to")]
     to_all: bool,
     #[command(flatten)]
@@ -88,7 +88,7 @@ fn splitting(text: &str) -> Result<(Option<String>, String), &'static str> {
 
 fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {
     Encoding::for_label_no_replacement(label.as_bytes())
-        .ok_or("name one such as windows-1250, windows-1251, macintosh or shift_jis")
+        .ok_or("name an encoding such as windows-1250, windows-1251, macintosh or shift_jis")
 }
 
 impl Import {
@@ -96,7 +96,7 @@ impl Import {
         self.file.to_str().filter(|name| name.contains("://"))
     }
 
-    /// The catalogue for messages, without a URL's login and query.
+    /// The catalogue's name in messages. A URL is shown without credentials and query.
     pub(super) fn shown(&self) -> PathBuf {
         self.url().map_or_else(|| self.file.clone(), |url| axep_net::http::shown(url).into())
     }
@@ -105,7 +105,7 @@ impl Import {
         let files = match &self.files {
             _ if self.metadata_only => Files::Skipped,
             Some(dir) if !dir.is_dir() => {
-                return Err(Error::not_found(format!("--files {dir:?} is no folder: check it")));
+                return Err(Error::not_found(format!("--files {dir:?} is not a folder")));
             }
             Some(dir) => Files::In(absolute(dir)?),
             None if self.url().is_some() => Files::Skipped,
@@ -125,10 +125,10 @@ impl Import {
         })
     }
 
-    /// A batch without its rows.
-    pub(super) fn terms(&self, member: &str) -> Batch {
+    /// A batch with this import's settings and no rows.
+    pub(super) fn template(&self, member: &str) -> Batch {
         Batch {
-            catalogue: Some(self.catalogue.clone().unwrap_or_else(|| self.own_name(member))),
+            catalogue: Some(self.catalogue.clone().unwrap_or_else(|| self.default_name(member))),
             claim: if self.catalogue.is_some() { Claim::All } else { Claim::Tentative },
             to: (self.to_all || !self.to.is_empty()).then(|| self.to.clone()),
             open: self.open,
@@ -137,12 +137,12 @@ impl Import {
         }
     }
 
-    /// It follows from where the catalogue is, and does not tell that to other members.
-    fn own_name(&self, member: &str) -> String {
+    /// A name derived from the catalogue's location, hashed so that other members do not learn it.
+    fn default_name(&self, member: &str) -> String {
         let place = match self.file.canonicalize() {
             Ok(path) if (path.is_file() || path.is_dir()) && self.file != Path::new("-") => path,
             _ if self.url().is_some() => self.file.clone(),
-            // Two catalogues that come through a pipe have nothing in common for that.
+            // Two catalogues are not the same just because both come through a pipe.
             _ => uuid::Uuid::new_v4().to_string().into(),
         };
         let sheet = self.sheet.as_deref().unwrap_or_default();

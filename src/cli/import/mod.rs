@@ -1,83 +1,92 @@
-//! `import`: a catalogue to the node, a batch of rows at a time.
+//! `import`: reads a catalogue and sends it to the node, one batch of rows at a time.
 
 mod args;
-mod opening;
-mod parcels;
-mod pruning;
-mod rehearsal;
-mod sending;
-mod summary;
+mod chunks;
+mod dry_run;
+mod open;
+mod prune;
+mod report;
+mod sender;
 
 use std::path::Path;
 
 pub use args::Import;
-use opening::{Setup, open};
-use sending::Sender;
-use summary::Summary;
+use open::{ProxyConfig, open};
+use report::ImportReport;
+use sender::Sender;
 
+use super::outcome::{Completion, Outcome};
 use super::output::{Output, note};
-use super::{Done, Outcome, publish};
+use super::publish;
 use crate::api::Client;
 use crate::node::{Error, Setting, Status};
 
 pub async fn run(home: &Path, settings: &[Setting], args: Import, out: &mut Output) -> Outcome {
-    let mut summary = Summary::default();
-    let done = match args.dry_run {
-        true => rehearse((home, settings), &args, &mut summary, out).await,
-        false => send((home, settings), &args, &mut summary, out).await,
+    let mut report = ImportReport::default();
+    let proxy_config = ProxyConfig { home, settings };
+    let done = if args.dry_run {
+        run_dry(proxy_config, &args, &mut report, out).await
+    } else {
+        send(proxy_config, &args, &mut report, out).await
     };
-    summary.list_problems(&args.shown());
-    let is_whole = done? == Done::Fully && summary.refused == 0;
-    if args.strict && summary.refused > 0 && summary.taken() == 0 {
-        let why = "with --strict nothing is imported while a row is refused: mend the rows above";
+    report.list_problems(&args.shown());
+    let is_whole = done? == Completion::Complete && report.refused == 0;
+    if args.strict && report.refused > 0 && report.accepted() == 0 {
+        let why = "with --strict, nothing is imported if any row is refused: fix the rows above";
         return Err(Error::failed(why).into());
     }
-    Ok(Done::fully_if(is_whole))
+    Ok(Completion::complete_if(is_whole))
 }
 
-async fn rehearse(
-    setup: Setup<'_>,
+async fn run_dry(
+    proxy_config: ProxyConfig<'_>,
     args: &Import,
-    summary: &mut Summary,
+    report: &mut ImportReport,
     out: &mut Output,
 ) -> Outcome {
-    rehearsal::print(open(setup, args, None).await?, summary, out).await?;
+    dry_run::print(open(proxy_config, args, None).await?, report, out).await?;
     if args.prune {
         note("A dry run does not ask the node, and so cannot say what --prune would withdraw.");
     }
-    Ok(Done::Fully)
+    Ok(Completion::Complete)
 }
 
-async fn send(setup: Setup<'_>, args: &Import, summary: &mut Summary, out: &mut Output) -> Outcome {
-    let node = &Client::connect(setup.0)?;
+async fn send(
+    proxy_config: ProxyConfig<'_>,
+    args: &Import,
+    report: &mut ImportReport,
+    out: &mut Output,
+) -> Outcome {
+    let node = &Client::connect(proxy_config.home)?;
     let Status { name, .. } = node.get(&["status"], &()).await?;
-    let catalog = open(setup, args, Some(name.clone())).await?;
-    let mut sender = Sender::new(node, args.terms(&name), summary);
+    let catalog = open(proxy_config, args, Some(name.clone())).await?;
+    let mut sender = Sender::new(node, args.template(&name), report);
     let sent = async {
         let mut catalog = sender.send_all(catalog).await?;
-        let is_stopped = args.strict && sender.summary.refused > 0;
-        let held_back = match args.prune && !is_stopped {
-            true => pruning::prune(&mut sender, &mut catalog).await?,
-            false => None,
+        let is_stopped = args.strict && sender.report.refused > 0;
+        let prune_skipped = if args.prune && !is_stopped {
+            prune::prune(&mut sender, &mut catalog).await?
+        } else {
+            None
         };
-        if !is_stopped || sender.summary.taken() > 0 {
+        if !is_stopped || sender.report.accepted() > 0 {
             sender.bar.set_message("waiting for the hubs");
-            sender.summary.delivery = Some(node.get(&["delivery"], &()).await?);
+            sender.report.delivery = Some(node.get(&["delivery"], &()).await?);
         }
-        Ok::<_, Error>((catalog.understanding().notes, held_back))
+        Ok::<_, Error>((catalog.understanding().notes, prune_skipped))
     };
     let sent = sent.await;
     drop(sender);
-    let (notes, held_back) = sent.map_err(|error| match summary.taken() {
+    let (notes, prune_skipped) = sent.map_err(|error| match report.accepted() {
         0 => error,
         rows => Error::new(
             error.kind(),
-            format!("{error}; {rows} rows are in, and importing again adds the rest"),
+            format!("{error}; {rows} rows were imported; import again to add the rest"),
         ),
     })?;
-    summary.notes = notes;
-    summary.notes.extend(held_back.as_ref().map(|why| format!("nothing is pruned: {why}")));
-    summary.print(out)?;
-    let delivered = summary.delivery.as_ref().map_or(Done::Fully, publish::report);
-    Ok(Done::fully_if(delivered == Done::Fully && held_back.is_none()))
+    report.notes = notes;
+    report.notes.extend(prune_skipped.as_ref().map(|why| format!("nothing was pruned: {why}")));
+    report.print(out)?;
+    let delivered = report.delivery.as_ref().map_or(Completion::Complete, publish::report);
+    Ok(Completion::complete_if(delivered == Completion::Complete && prune_skipped.is_none()))
 }

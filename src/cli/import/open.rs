@@ -1,4 +1,4 @@
-//! Opening whatever the user has named: a file, a folder or a URL.
+//! Opens a catalogue from a file, a folder or a URL.
 
 use std::path::Path;
 use std::time::Duration;
@@ -6,15 +6,19 @@ use std::time::Duration;
 use axep_catalog::{Catalog, Progress, Remote, Selection};
 use axep_core::tasks::blocking;
 
-use super::Import;
-use crate::cli::output::{progress_bar, several, size};
+use super::args::Import;
+use crate::cli::output::{counted, progress_bar, size};
 use crate::node::{Error, Home, Setting};
 
-/// A home and the `-c` values, which say whether there is a proxy.
-pub type Setup<'a> = (&'a Path, &'a [Setting]);
+/// A home and the `-c` values, which decide whether a URL is fetched through a proxy.
+#[derive(Clone, Copy)]
+pub struct ProxyConfig<'a> {
+    pub home: &'a Path,
+    pub settings: &'a [Setting],
+}
 
 pub async fn open(
-    (home, settings): Setup<'_>,
+    ProxyConfig { home, settings }: ProxyConfig<'_>,
     args: &Import,
     member: Option<String>,
 ) -> Result<Catalog, Error> {
@@ -29,13 +33,13 @@ pub async fn open(
     spinner.enable_steady_tick(Duration::from_millis(200));
     let report = &|progress| {
         spinner.set_message(match progress {
-            Progress::Records(records, None) => format!("{} harvested", several(records, "record")),
+            Progress::Records(records, None) => format!("{} harvested", counted(records, "record")),
             Progress::Records(records, Some(all)) => {
                 format!("{records} of {all} records harvested")
             }
             Progress::Bytes(bytes) => format!("{} downloaded", size(bytes)),
             Progress::Waiting(wait) => {
-                format!("asking again in {}", humantime::format_duration(wait))
+                format!("retrying in {}", humantime::format_duration(wait))
             }
         })
     };

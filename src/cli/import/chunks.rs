@@ -1,4 +1,4 @@
-//! A catalogue in parcels, each of which is read while the one before is dealt with.
+//! Reads a catalogue in chunks. Each is read while the previous one is being processed.
 
 use axep_catalog::{Catalog, CatalogError, Entry, Item, Place, Row};
 use axep_core::object::Axoid;
@@ -7,27 +7,28 @@ use serde::{Deserialize, Serialize};
 
 use crate::node::Error;
 
-/// Entries and bytes to a request, which is one transaction.
+/// The limits on entries and bytes per request, which is one transaction.
 const MAX_ENTRIES: usize = 2000;
 const MAX_BYTES: usize = 4 << 20;
 
-/// Files take their time, and wait in the node's staging folder until their parcel is done.
+/// Files are slow to hash, and occupy the node's staging folder until their chunk is committed.
 const MAX_FILES: usize = 100;
 
 #[derive(Default, Serialize, Deserialize)]
-pub struct Parcel {
+pub struct Chunk {
     pub rows: Vec<Row>,
-    /// The place of each row, and whether it says which object it is.
+    /// The position of each row, and whether the row identifies its object.
     pub places: Vec<(Place, bool)>,
-    /// Each with its identifier.
+    /// Each deletion's position, its identifier in the catalogue, and its object.
     pub deletions: Vec<(Place, String, Axoid)>,
-    /// Each with its reason, and whether it is known which object it is about.
+    /// Each refused row's position, the reason, and whether the row identifies its object.
     pub refusals: Vec<(Place, String, bool)>,
+    /// How much of the catalogue has been read, and its total size.
     pub progress: (u64, u64),
 }
 
-impl Parcel {
-    /// Takes in the next, which has no refusals.
+impl Chunk {
+    /// Appends the next chunk, which must have no refusals.
     pub fn append(&mut self, next: Self) {
         self.rows.extend(next.rows);
         self.places.extend(next.places);
@@ -35,9 +36,9 @@ impl Parcel {
         self.progress = next.progress;
     }
 
-    /// None at the end.
+    /// Reads the next chunk, or returns `None` at the end.
     fn read(catalog: &mut Catalog) -> Result<Option<Self>, CatalogError> {
-        let (mut parcel, mut entries, mut bytes, mut files) = (Self::default(), 0, 0, 0);
+        let (mut chunk, mut entries, mut bytes, mut files) = (Self::default(), 0, 0, 0);
         while entries < MAX_ENTRIES
             && bytes < MAX_BYTES
             && files < MAX_FILES
@@ -49,37 +50,37 @@ impl Parcel {
                     let values = row.metadata.iter().flat_map(|(_, values)| values);
                     bytes += values.map(|value| value.len() + 4).sum::<usize>();
                     files += usize::from(row.path.is_some());
-                    parcel.places.push((place, row.is_identified()));
-                    parcel.rows.push(row);
+                    chunk.places.push((place, row.is_identified()));
+                    chunk.rows.push(row);
                 }
                 Item::Deletion(id) => {
-                    parcel.deletions.extend(object.map(|axoid| (place, id, axoid)))
+                    chunk.deletions.extend(object.map(|axoid| (place, id, axoid)))
                 }
                 Item::Refusal { reason, .. } => {
-                    parcel.refusals.push((place, reason, object.is_some()))
+                    chunk.refusals.push((place, reason, object.is_some()))
                 }
             }
         }
-        parcel.progress = catalog.progress();
-        Ok((entries > 0).then_some(parcel))
+        chunk.progress = catalog.progress();
+        Ok((entries > 0).then_some(chunk))
     }
 }
 
-/// Has `take` deal with each parcel, and gives the catalogue back at its end.
-pub async fn each<E: From<Error>>(
+/// Calls `handle` with each chunk, and returns the catalogue after the last one.
+pub async fn for_each<E: From<Error>>(
     catalog: Catalog,
-    mut take: impl AsyncFnMut(Parcel) -> Result<(), E>,
+    mut handle: impl AsyncFnMut(Chunk) -> Result<(), E>,
 ) -> Result<Catalog, E> {
     let read = |mut catalog: Catalog| {
-        blocking(move || Ok::<_, Error>((Parcel::read(&mut catalog)?, catalog)))
+        blocking(move || Ok::<_, Error>((Chunk::read(&mut catalog)?, catalog)))
     };
     let mut next = read(catalog).await;
     loop {
         match next? {
             (None, catalog) => return Ok(catalog),
-            (Some(parcel), catalog) => {
+            (Some(chunk), catalog) => {
                 let reading = async { Ok(read(catalog).await) };
-                (next, ()) = tokio::try_join!(reading, take(parcel))?;
+                (next, ()) = tokio::try_join!(reading, handle(chunk))?;
             }
         }
     }

@@ -5,7 +5,7 @@ use std::path::Path;
 use axep_catalog::Place;
 use serde::Serialize;
 
-use crate::cli::Outcome;
+use crate::cli::outcome::Outcome;
 use crate::cli::output::{Output, note};
 use crate::overlay::Delivery;
 
@@ -13,7 +13,7 @@ use crate::overlay::Delivery;
 const PROBLEMS_LISTED: usize = 1000;
 
 #[derive(Default, Serialize)]
-pub struct Summary {
+pub struct ImportReport {
     pub added: u64,
     pub updated: u64,
     pub unchanged: u64,
@@ -23,7 +23,7 @@ pub struct Summary {
     pub notes: Vec<String>,
     pub catalogue: Option<String>,
     pub delivery: Option<Delivery>,
-    /// The first refused row that may be about any object.
+    /// The first refused row that does not identify its object.
     #[serde(skip)]
     pub unidentified: Option<Place>,
 }
@@ -35,7 +35,7 @@ pub struct Problem {
     reason: String,
 }
 
-impl Summary {
+impl ImportReport {
     pub fn refuse(&mut self, place: Place, reason: String, is_identified: bool) {
         self.refused += 1;
         self.unidentified = self.unidentified.or((!is_identified).then_some(place));
@@ -45,8 +45,8 @@ impl Summary {
         }
     }
 
-    /// Rows that are in.
-    pub fn taken(&self) -> u64 {
+    /// The number of rows that the node has accepted.
+    pub fn accepted(&self) -> u64 {
         self.added + self.updated + self.unchanged
     }
 
@@ -57,7 +57,7 @@ impl Summary {
             note(format!("{file}, {place}: {reason}"));
         }
         if let unlisted @ 1.. = self.refused - self.problems.len() as u64 {
-            note(format!("{file}: {unlisted} more rows are refused"));
+            note(format!("{file}: {unlisted} more rows were refused"));
         }
     }
 

@@ -13,15 +13,15 @@ use tokio::net::TcpListener;
 use crate::api::Server;
 use crate::node::{Error, Home, Node, Setting};
 
-/// Any one step that takes longer has failed.
-const PATIENCE: Duration = Duration::from_secs(15);
+/// A step that takes longer than this has failed.
+const STEP_TIMEOUT: Duration = Duration::from_secs(15);
 
 const HOUR: Duration = Duration::from_secs(3600);
 
 /// Each source is slow enough that a download has reason to use both.
 pub const UPLOAD_LIMIT: &str = "8MiB";
 
-pub struct Stage {
+pub struct Testbed {
     dir: TempDir,
     servers: Vec<Server>,
     webcache: Tasks,
@@ -33,28 +33,28 @@ fn settings(more: &[String]) -> Result<Vec<Setting>, Error> {
     always.into_iter().chain(more.iter().map(String::as_str)).map(str::parse).collect()
 }
 
-/// Waits until `check` gives something.
+/// Polls `check` until it returns a value.
 pub async fn until<T>(
     what: &str,
     mut check: impl AsyncFnMut() -> Result<Option<T>, Error>,
 ) -> Result<T, Error> {
     let waiting = async {
         loop {
-            if let Some(found) = check().await? {
-                return Ok(found);
+            if let Some(value) = check().await? {
+                return Ok(value);
             }
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
     };
-    let outcome = tokio::time::timeout(PATIENCE, waiting).await;
-    outcome.map_err(|_| Error::failed(format!("the demo waited in vain until {what}")))?
+    let outcome = tokio::time::timeout(STEP_TIMEOUT, waiting).await;
+    outcome.map_err(|_| Error::failed(format!("the demo timed out waiting until {what}")))?
 }
 
-impl Stage {
+impl Testbed {
     pub fn new() -> Result<Self, Error> {
         let dir = tempfile::Builder::new().prefix("axep-demo-").tempdir();
-        let dir =
-            dir.map_err(|error| Error::failed(format!("cannot make a temporary folder: {error}")))?;
+        let dir = dir
+            .map_err(|error| Error::failed(format!("cannot create a temporary folder: {error}")))?;
         Ok(Self { dir, servers: Vec::new(), webcache: Tasks::default() })
     }
 
@@ -62,8 +62,12 @@ impl Stage {
         self.dir.path().join(name)
     }
 
-    /// Founds a network whose WebCache stands alone, and gives its first hub and the cache's URL.
-    pub async fn found(&mut self, name: &str, network: &str) -> Result<(Node, String), Error> {
+    /// Creates a network with a standalone WebCache, and returns its first hub and the cache's URL.
+    pub async fn create_network(
+        &mut self,
+        name: &str,
+        network: &str,
+    ) -> Result<(Node, String), Error> {
         let listener = TcpListener::bind("127.0.0.1:0").await.map_err(Error::failed)?;
         let url = format!("https://{}/gwc", listener.local_addr().map_err(Error::failed)?);
         let hub = self
@@ -80,7 +84,7 @@ impl Stage {
         Ok((hub, url))
     }
 
-    /// Founds a network and starts its first hub.
+    /// Creates a network and starts its first hub.
     pub async fn init(
         &mut self,
         name: &str,
@@ -127,7 +131,7 @@ impl Stage {
     }
 
     /// Stops every node and removes the folder.
-    pub async fn strike(self) {
+    pub async fn shut_down(self) {
         tokio::join!(join_all(self.servers.into_iter().map(Server::stop)), self.webcache.stop());
     }
 }

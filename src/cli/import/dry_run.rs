@@ -1,30 +1,32 @@
-//! `--dry-run`: the records as they are read, and then how the columns have been understood.
+//! `--dry-run`: prints the records as they are read, and then how the columns were interpreted.
 
 use axep_catalog::{Catalog, Place, Row, Understanding};
 use axep_core::cbor;
 use axep_core::object::{MAX_RECORD_BYTES, RecordError};
 
-use super::parcels::Parcel;
-use super::{Summary, parcels};
-use crate::cli::Failure;
-use crate::cli::output::{Output, json_text, several};
+use super::chunks;
+use super::chunks::Chunk;
+use super::report::ImportReport;
+use crate::cli::outcome::Failure;
+use crate::cli::output::{Output, counted, json_text};
 
 pub async fn print(
     catalog: Catalog,
-    summary: &mut Summary,
+    report: &mut ImportReport,
     out: &mut Output,
 ) -> Result<(), Failure> {
     let (mut records, mut deleted) = (0u64, 0u64);
-    let print = async |Parcel { rows, places, deletions, refusals, .. }| {
-        refusals.into_iter().for_each(|(place, why, known)| summary.refuse(place, why, known));
+    let print = async |Chunk { rows, places, deletions, refusals, .. }| {
+        refusals.into_iter().for_each(|(place, why, known)| report.refuse(place, why, known));
         for (row, (place, known)) in rows.iter().zip(places) {
-            if let Some(why) = flaw(row) {
-                summary.refuse(place, why, known);
+            if let Some(why) = rejection_reason(row) {
+                report.refuse(place, why, known);
                 continue;
             }
-            match out.json {
-                true => out.raw(&format!("{}{}", opening(records), json_text(row)?))?,
-                false => show(place, row, out)?,
+            if out.json {
+                out.raw(&format!("{}{}", json_prefix(records), json_text(row)?))?
+            } else {
+                show(place, row, out)?
             }
             records += 1;
         }
@@ -36,24 +38,24 @@ pub async fn print(
         }
         Ok(())
     };
-    let read = parcels::each::<Failure>(catalog, print).await;
+    let read = chunks::for_each::<Failure>(catalog, print).await;
     let Understanding { format, columns, notes, .. } =
         read.as_ref().map(Catalog::understanding).unwrap_or_default();
-    summary.notes = notes;
-    // What has been begun stays one JSON value, also if the rest cannot be read.
+    report.notes = notes;
+    // JSON output that has started is completed, even if the rest of the catalogue cannot be read.
     if out.json && (read.is_ok() || records > 0) {
         let mut rest = serde_json::json!({
             "format": format,
             "columns": columns,
             "deleted": deleted,
-            "refused": summary.refused,
-            "problems": summary.problems,
-            "notes": summary.notes,
+            "refused": report.refused,
+            "problems": report.problems,
+            "notes": report.notes,
         });
         if let Err(Failure::Node(error)) = &read {
             rest["error"] = error.to_string().into();
         }
-        let start = if records == 0 { opening(0) } else { "" };
+        let start = if records == 0 { json_prefix(0) } else { "" };
         out.raw(&format!("{start}],{}\n", &json_text(&rest)?[1..]))?;
     }
     read?;
@@ -62,22 +64,22 @@ pub async fn print(
         let rows = columns.into_iter().map(|used| [used.column, used.read_as, used.kind.into()]);
         out.table(["COLUMN", "READ AS", "KIND"], rows)?;
         let deleted = if deleted > 0 { format!("{deleted} deleted, ") } else { String::new() };
-        let (records, refused) = (several(records, "record"), summary.refused);
+        let (records, refused) = (counted(records, "record"), report.refused);
         out.line(format!("{records} read, {deleted}{refused} refused. Nothing was published."))?;
     }
     out.flush()
 }
 
-/// What stands before a record in JSON, after so many others.
-fn opening(records: u64) -> &'static str {
+/// The JSON text that precedes a record, given how many have been printed.
+fn json_prefix(records: u64) -> &'static str {
     if records == 0 { r#"{"records":["# } else { "," }
 }
 
-/// Why the node would refuse a row, as far as that shows without it.
-fn flaw(row: &Row) -> Option<String> {
+/// Why the node would refuse a row, as far as that can be told without the node.
+fn rejection_reason(row: &Row) -> Option<String> {
     match (&row.path, cbor::encode(&row.metadata).len()) {
         (Some(path), _) if !path.exists() => Some(format!(
-            "there is no file {}; name its folder with --files, or give --metadata-only",
+            "there is no file {}; name its folder with --files, or use --metadata-only",
             path.display()
         )),
         (_, bytes) => (bytes > MAX_RECORD_BYTES).then(|| RecordError::TooLarge(bytes).to_string()),
