@@ -15,7 +15,8 @@ use crate::subscriptions::feed::{Feed, opml};
 const INVITATION_PREFIX: &str = "axep1-";
 const CHECKSUM_BYTES: usize = 4;
 
-fn reread<T: FromStr + Display + PartialEq + Debug>(text: &str) -> Option<T> {
+/// Parses `text`, and asserts that the value survives printing and parsing again.
+fn round_trip<T: FromStr + Display + PartialEq + Debug>(text: &str) -> Option<T> {
     let read: T = text.parse().ok()?;
     assert_eq!(read.to_string().parse().ok().as_ref(), Some(&read));
     Some(read)
@@ -28,10 +29,10 @@ pub fn magnets() -> Vec<Vec<u8>> {
 }
 
 pub fn magnet(bytes: &[u8]) -> bool {
-    reread::<Magnet>(&String::from_utf8_lossy(bytes)).is_some()
+    round_trip::<Magnet>(&String::from_utf8_lossy(bytes)).is_some()
 }
 
-/// A line, and the bytes inside it.
+/// Seeds: an invitation line, and the bytes that it encodes.
 pub fn invitations() -> Vec<Vec<u8>> {
     let (hub, day) = (Network::new().member("hub", Role::Hub), Duration::from_secs(86_400));
     let line = Invitation::new(&hub, "studio", Role::Leaf, "[::1]:4444", day).unwrap().to_string();
@@ -40,11 +41,12 @@ pub fn invitations() -> Vec<Vec<u8>> {
     vec![line.into_bytes(), inside[..inside.len() - CHECKSUM_BYTES].to_vec()]
 }
 
-/// Anybody can compute the checksum, so the input is also tried inside a line that has a good one.
+/// Anybody can compute the checksum, so the input is also tried inside a line that has a valid one.
 pub fn invitation(bytes: &[u8]) -> bool {
     let summed = [bytes, &Digest::of(bytes).0[..CHECKSUM_BYTES]].concat();
     let forged = INVITATION_PREFIX.to_owned() + &BASE32_NOPAD.encode(&summed).to_ascii_lowercase();
-    let read = reread::<Invitation>(&String::from_utf8_lossy(bytes)).or_else(|| reread(&forged));
+    let read =
+        round_trip::<Invitation>(&String::from_utf8_lossy(bytes)).or_else(|| round_trip(&forged));
     let Some(Invitation { network, name, address, issuer, .. }) = read else { return false };
     assert!([network, name, address, issuer].concat().bytes().all(|byte| byte.is_ascii_graphic()));
     true
@@ -69,7 +71,7 @@ pub fn name(bytes: &[u8]) -> bool {
     let channel = target(&text);
     assert_eq!(channel.as_deref().and_then(target), channel);
     channel.is_some()
-        | reread::<Axoid>(&text).is_some()
-        | reread::<Grant>(&text).is_some()
+        | round_trip::<Axoid>(&text).is_some()
+        | round_trip::<Grant>(&text).is_some()
         | opml::read(&text).is_ok()
 }

@@ -1,8 +1,8 @@
 //! The time of a response, and the datestamps of records, from one clock that never goes back.
 //!
-//! A record is dated after its commit, and a response takes its time before it reads, in turn with
-//! that. So whatever a response lacks is dated no earlier than the response, however long its
-//! transaction took, and a harvester that goes on from there misses nothing.
+//! A record gets its datestamp after its commit, and a response gets its time before it reads, both
+//! under one lock. A record that a response lacks is therefore dated no earlier than that response,
+//! however long its transaction took, and a harvester that continues from there misses nothing.
 
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::{Duration, Instant};
@@ -11,50 +11,50 @@ use axep_core::object::unix_time;
 use axep_store::{Store, StoreError};
 use tokio::sync::Semaphore;
 
-/// Datestamps have no finer grain.
+/// The granularity of datestamps.
 const TICK: Duration = Duration::from_secs(1);
 
-/// For how long a deletion is told, in seconds.
-const REMEMBERED: i64 = 366 * 86_400;
-const FORGETTING: Duration = Duration::from_secs(3600);
+/// How long a deletion is reported to harvesters.
+const TOMBSTONE_SECONDS: i64 = 366 * 86_400;
+const PURGE_INTERVAL: Duration = Duration::from_secs(3600);
 
 pub struct Clock {
     store: Store,
-    turn: Semaphore,
+    lock: Semaphore,
     latest: AtomicI64,
 }
 
 impl Clock {
     pub fn new(store: Store) -> Self {
-        Self { store, turn: Semaphore::new(1), latest: AtomicI64::new(0) }
+        Self { store, lock: Semaphore::new(1), latest: AtomicI64::new(0) }
     }
 
-    /// Seconds since 1970. All that has been committed is dated by now, and nothing else is.
+    /// Dates all committed records that have no datestamp yet, and returns the Unix time.
     pub async fn now(&self) -> Result<i64, StoreError> {
-        let _turn = self.turn.acquire().await;
+        let _permit = self.lock.acquire().await;
         let now = unix_time().max(self.latest.load(Ordering::Relaxed));
         let now = self.store.date_the_rest(now).await?;
         self.latest.store(now, Ordering::Relaxed);
         Ok(now)
     }
 
-    /// Dates records as they come, and not only when a harvester asks.
+    /// Dates records as they arrive, and not only when a harvester asks.
     pub async fn run(&self) {
-        let (mut written, mut forgotten) = (self.store.written(), None::<Instant>);
+        let (mut written, mut last_purge) = (self.store.written(), None::<Instant>);
         loop {
             let tick = async {
                 let now = self.now().await?;
-                if forgotten.is_none_or(|at| at.elapsed() > FORGETTING) {
-                    forgotten = Some(Instant::now());
-                    self.store.forget_departures(now - REMEMBERED).await?;
+                if last_purge.is_none_or(|at| at.elapsed() > PURGE_INTERVAL) {
+                    last_purge = Some(Instant::now());
+                    self.store.forget_departures(now - TOMBSTONE_SECONDS).await?;
                 }
                 Ok::<_, StoreError>(())
             };
             if let Err(error) = tick.await {
-                tracing::warn!("new records have no datestamp for harvesters yet: {error}");
+                tracing::warn!(%error, "cannot give new records their OAI-PMH datestamps");
             }
             tokio::time::sleep(TICK).await;
-            let _ = tokio::time::timeout(FORGETTING, written.changed()).await;
+            let _ = tokio::time::timeout(PURGE_INTERVAL, written.changed()).await;
         }
     }
 }

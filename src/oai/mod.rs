@@ -1,11 +1,11 @@
-//! A hub as an OAI-PMH 2.0 provider. Harvesting from others is part of `catalog`.
+//! A hub as an OAI-PMH 2.0 provider. Harvesting from others is part of `axep_catalog`.
 //!
 //! `request` reads the arguments, `provider` finds the answer and `response` writes it. `service`
-//! puts that on the ports, and `relay` takes a member's requests to a hub.
+//! serves that over HTTP, and `proxy` forwards a member's requests to a hub.
 
 mod clock;
 mod provider;
-mod relay;
+mod proxy;
 mod request;
 mod response;
 mod service;
@@ -13,6 +13,7 @@ mod service;
 mod tests;
 mod token;
 
-pub use provider::{Provider, Repository};
-pub use relay::Relay;
+pub use provider::Provider;
+pub use proxy::Relay;
+pub use response::Repository;
 pub use service::{Call, PATH};

@@ -10,7 +10,7 @@ const TOKEN: &str = "resumptionToken";
 
 /// Why a request is answered with an error.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Refusal {
+pub enum OaiError {
     BadVerb,
     BadArgument(String),
     BadResumptionToken,
@@ -21,9 +21,9 @@ pub enum Refusal {
     NoSetHierarchy,
 }
 
-impl Refusal {
-    /// Its code and its message.
-    pub fn told(&self) -> (&'static str, &str) {
+impl OaiError {
+    /// The protocol's error code, and a message for the harvester.
+    pub fn code_and_message(&self) -> (&'static str, &str) {
         match self {
             Self::BadVerb => (
                 "badVerb",
@@ -43,10 +43,10 @@ impl Refusal {
     }
 }
 
-/// The records that a list is of, and how far it has got. It is all that a token holds.
+/// Which records a list selects, and the position reached in it. A resumption token holds just this.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Selection {
-    /// Seconds since 1970, both included.
+pub struct ListCursor {
+    /// Unix times. Both bounds are inclusive.
     pub from: Option<i64>,
     pub until: Option<i64>,
     pub set: Option<String>,
@@ -57,7 +57,7 @@ pub struct Selection {
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Start {
-    Anew(Selection),
+    First(ListCursor),
     Token(String),
 }
 
@@ -75,11 +75,11 @@ pub fn identifier(key: &ObjectKey) -> String {
     format!("{}/{}", key.axoid, key.member)
 }
 
-fn object(text: &str) -> Result<ObjectKey, Refusal> {
+fn object(text: &str) -> Result<ObjectKey, OaiError> {
     let key = text.split_once('/').and_then(|(axoid, member)| {
         Some(ObjectKey { member: member.to_owned(), axoid: axoid.parse().ok()? })
     });
-    key.filter(|key| identifier(key) == text).ok_or(Refusal::IdDoesNotExist)
+    key.filter(|key| identifier(key) == text).ok_or(OaiError::IdDoesNotExist)
 }
 
 /// The first and the last second of a date in either granularity.
@@ -112,10 +112,13 @@ fn is_well_formed(name: &str, value: &str) -> bool {
 }
 
 impl Verb {
-    pub fn of(arguments: &[(String, String)]) -> Result<Self, Refusal> {
+    pub fn of(arguments: &[(String, String)]) -> Result<Self, OaiError> {
         let all = |name: &'static str| arguments.iter().filter(move |(given, _)| given == name);
         let get = |name| all(name).next().map(|(_, value)| value.as_str());
-        let verb = get("verb").filter(|_| all("verb").count() == 1).ok_or(Refusal::BadVerb)?;
+        if all("verb").count() > 1 {
+            return Err(OaiError::BadVerb);
+        }
+        let verb = get("verb").ok_or(OaiError::BadVerb)?;
         let (required, optional): (&[_], &[_]) = match verb {
             "ListSets" | "ListIdentifiers" | "ListRecords" if get(TOKEN).is_some() => {
                 (&[TOKEN], &[])
@@ -124,12 +127,14 @@ impl Verb {
             "ListMetadataFormats" => (&[], &["identifier"]),
             "ListIdentifiers" | "ListRecords" => (&["metadataPrefix"], &["from", "until", "set"]),
             "GetRecord" => (&["identifier", "metadataPrefix"], &[]),
-            _ => return Err(Refusal::BadVerb),
+            _ => return Err(OaiError::BadVerb),
         };
-        let bad = |why: String| Err(Refusal::BadArgument(why));
+        let bad = |why: String| Err(OaiError::BadArgument(why));
         for (name, value) in arguments.iter().filter(|(name, _)| name != "verb") {
             match required.iter().chain(optional).find(|known| *known == name) {
-                None if required == [TOKEN] => return bad(format!("{TOKEN} goes with no {name}")),
+                None if required == [TOKEN] => {
+                    return bad(format!("{TOKEN} cannot be combined with {name}"));
+                }
                 None => return bad(format!("{verb} takes no {name}")),
                 Some(name) if all(name).count() > 1 => return bad(format!("{name} is repeated")),
                 Some(name) if !is_well_formed(name, value) => {
@@ -147,13 +152,13 @@ impl Verb {
             }
             Some((from, until)) if from > until => return bad("from is later than until".into()),
             _ if get("metadataPrefix").is_some_and(|prefix| prefix != PREFIX) => {
-                return Err(Refusal::CannotDisseminateFormat);
+                return Err(OaiError::CannotDisseminateFormat);
             }
             _ => {}
         }
         let (key, token) =
             (get("identifier").map(object).transpose()?, get(TOKEN).map(String::from));
-        let selection = Selection {
+        let cursor = ListCursor {
             from: get("from").and_then(period).map(|(first, _)| first),
             until: get("until").and_then(period).map(|(_, last)| last),
             set: get("set").map(String::from),
@@ -166,7 +171,7 @@ impl Verb {
             (_, Some(key)) => Self::GetRecord(key),
             (list, None) => Self::List {
                 with_metadata: list == "ListRecords",
-                start: token.map_or(Start::Anew(selection), Start::Token),
+                start: token.map_or(Start::First(cursor), Start::Token),
             },
         })
     }

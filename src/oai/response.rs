@@ -6,26 +6,32 @@ use axep_bittorrent::swarm::Magnet;
 use axep_catalog::xml::writer::{DECLARATION, DublinCore, Escaped, OAI_DC, OAI_DC_SCHEMA, XSI};
 use axep_core::object::{ObjectKey, Record, time_text};
 
-use super::Repository;
-use super::request::{PREFIX, Refusal, identifier};
+use super::request::{OaiError, PREFIX, identifier};
 
 const OAI: &str = "http://www.openarchives.org/OAI/2.0/";
 
-/// An item as it is shown.
-pub struct Entry {
+/// The repository's description, for `Identify`.
+#[derive(Clone, Debug)]
+pub struct Repository {
+    pub name: String,
+    pub email: String,
+}
+
+/// An item's header, with its record if that was requested.
+pub struct OaiItem {
     pub key: ObjectKey,
     pub time: i64,
     pub is_deleted: bool,
     pub record: Option<Record>,
 }
 
-/// `next` is a list's token, if the list comes in parts.
-pub enum Answer {
+/// The body of a successful response. `next` is the resumption token of a list with several pages.
+pub enum Payload {
     Identify { repository: Repository, earliest: i64 },
     Formats,
     Sets { sets: Vec<String>, next: Option<String> },
-    List { with_metadata: bool, entries: Vec<Entry>, next: Option<String> },
-    Record(Box<Entry>),
+    List { with_metadata: bool, entries: Vec<OaiItem>, next: Option<String> },
+    Record(Box<OaiItem>),
 }
 
 pub struct Response {
@@ -33,7 +39,7 @@ pub struct Response {
     /// The URL that was asked, without its query.
     pub base: String,
     pub arguments: Vec<(String, String)>,
-    pub answer: Result<Answer, Refusal>,
+    pub answer: Result<Payload, OaiError>,
 }
 
 impl Display for Response {
@@ -45,8 +51,8 @@ impl Display for Response {
             time_text(self.time)
         )?;
         f.write_str("<request")?;
-        // After these two the protocol forbids repeating arguments, whose names may be anything.
-        if !matches!(self.answer, Err(Refusal::BadVerb | Refusal::BadArgument(_))) {
+        // After these two errors the protocol forbids repeating arguments, whose names may be anything.
+        if !matches!(self.answer, Err(OaiError::BadVerb | OaiError::BadArgument(_))) {
             for (name, value) in &self.arguments {
                 match name.as_str() {
                     "identifier" => write!(f, " {name}=\"{}\"", Escaped(&as_uri(value)))?,
@@ -64,7 +70,7 @@ impl Display for Response {
                 writeln!(f, "</{verb}>")?;
             }
             Err(refusal) => {
-                let (code, message) = refusal.told();
+                let (code, message) = refusal.code_and_message();
                 writeln!(f, "<error code=\"{code}\">{}</error>", Escaped(message))?;
             }
         }
@@ -75,45 +81,45 @@ impl Display for Response {
 /// An identifier as it was asked for. The schema wants a URI, so anything else is encoded.
 fn as_uri(asked: &str) -> String {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_.~:/".contains(c);
-    match asked.chars().all(is_plain) && !asked.contains("//") && url::Url::parse(asked).is_ok() {
-        true => asked.to_owned(),
-        false => percent_encoding::utf8_percent_encode(asked, percent_encoding::NON_ALPHANUMERIC)
-            .to_string(),
+    if asked.chars().all(is_plain) && !asked.contains("//") && url::Url::parse(asked).is_ok() {
+        asked.to_owned()
+    } else {
+        percent_encoding::utf8_percent_encode(asked, percent_encoding::NON_ALPHANUMERIC).to_string()
     }
 }
 
 impl Response {
-    fn write(&self, answer: &Answer, f: &mut Formatter<'_>) -> fmt::Result {
+    fn write(&self, answer: &Payload, f: &mut Formatter<'_>) -> fmt::Result {
         match answer {
-            Answer::Identify { repository, earliest } => [
+            Payload::Identify { repository, earliest } => [
                 ("repositoryName", repository.name.as_str()),
                 ("baseURL", &self.base),
                 ("protocolVersion", "2.0"),
                 ("adminEmail", &repository.email),
                 ("earliestDatestamp", &time_text(*earliest)),
-                // They are forgotten in the end, and a restored hub lacks the latest.
+                // Deletions are purged eventually, and a restored hub lacks the latest ones.
                 ("deletedRecord", "transient"),
                 ("granularity", "YYYY-MM-DDThh:mm:ssZ"),
             ]
             .iter()
             .try_for_each(|(name, value)| writeln!(f, "<{name}>{}</{name}>", Escaped(value)))?,
-            Answer::Formats => writeln!(
+            Payload::Formats => writeln!(
                 f,
                 "<metadataFormat><metadataPrefix>{PREFIX}</metadataPrefix>\
                  <schema>{OAI_DC_SCHEMA}</schema><metadataNamespace>{OAI_DC}</metadataNamespace>\
                  </metadataFormat>"
             )?,
-            Answer::Sets { sets, .. } => sets.iter().try_for_each(|set| {
+            Payload::Sets { sets, .. } => sets.iter().try_for_each(|set| {
                 writeln!(f, "<set><setSpec>{0}</setSpec><setName>{0}</setName></set>", Escaped(set))
             })?,
-            Answer::List { with_metadata, entries, .. } => {
-                let write = if *with_metadata { Entry::record } else { Entry::header };
+            Payload::List { with_metadata, entries, .. } => {
+                let write = if *with_metadata { OaiItem::record } else { OaiItem::header };
                 entries.iter().try_for_each(|entry| write(entry, f))?
             }
-            Answer::Record(entry) => entry.record(f)?,
+            Payload::Record(entry) => entry.record(f)?,
         }
         match answer {
-            Answer::Sets { next: Some(token), .. } | Answer::List { next: Some(token), .. } => {
+            Payload::Sets { next: Some(token), .. } | Payload::List { next: Some(token), .. } => {
                 writeln!(f, "<resumptionToken>{token}</resumptionToken>")
             }
             _ => Ok(()),
@@ -121,7 +127,7 @@ impl Response {
     }
 }
 
-impl Entry {
+impl OaiItem {
     fn header(&self, f: &mut Formatter<'_>) -> fmt::Result {
         writeln!(
             f,
@@ -140,7 +146,9 @@ impl Entry {
         if let Some(record) = &self.record {
             let mut metadata = record.metadata.clone();
             // Whoever finds an open object in a harvester's catalogue needs a way to its files.
-            if let Some(content) = record.content.as_ref().filter(|_| record.open) {
+            if let Some(content) = &record.content
+                && record.open
+            {
                 metadata.push("identifier", Magnet::from(content).to_string());
             }
             write!(f, "<metadata>{}</metadata>", DublinCore(&metadata))?;

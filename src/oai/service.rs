@@ -15,17 +15,17 @@ use crate::overlay::Overlay;
 
 pub const PATH: &str = "/oai";
 
-/// Under this a member's node tells its hub the URL at which the harvester has asked.
-pub(super) const BASE: HeaderName = HeaderName::from_static("axep-base-url");
+/// The header in which a forwarding node tells the hub the URL that the harvester used.
+pub(super) const BASE_URL_HEADER: HeaderName = HeaderName::from_static("axep-base-url");
 
-/// Of a POST's body. A GET has the same bound through its header.
+/// The limit for a POST's body. The header limit restricts a GET to the same size.
 const MAX_FORM_BYTES: usize = 16 << 10;
 const FORM_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
 
 /// A harvester's request, by GET or by POST.
+// RENAME: HarvestRequest
 pub struct Call {
-    /// Its host and path.
-    pub(super) place: String,
+    pub(super) host_and_path: String,
     pub(super) relayed_from: Option<String>,
     pub(super) arguments: Vec<(String, String)>,
 }
@@ -37,7 +37,7 @@ impl<S: Sync> FromRequest<S> for Call {
         let (parts, body) = request.into_parts();
         let read = |name| parts.headers.get(name)?.to_str().ok();
         let host = read(header::HOST).and_then(|host| host.parse::<Authority>().ok());
-        let place =
+        let host_and_path =
             format!("{}{}", host.as_ref().map_or("localhost", |it| it.as_str()), parts.uri.path());
         let mut form = parts.uri.query().unwrap_or_default().as_bytes().to_vec();
         if parts.method == Method::POST {
@@ -48,7 +48,11 @@ impl<S: Sync> FromRequest<S> for Call {
             form.extend(body.map_err(|_| StatusCode::PAYLOAD_TOO_LARGE)?);
         }
         let arguments = url::form_urlencoded::parse(&form).into_owned().collect();
-        Ok(Self { place, relayed_from: read(BASE).map(str::to_owned), arguments })
+        Ok(Self {
+            host_and_path,
+            relayed_from: read(BASE_URL_HEADER).map(str::to_owned),
+            arguments,
+        })
     }
 }
 
@@ -64,7 +68,7 @@ pub(super) fn xml(body: impl IntoResponse) -> Response {
 }
 
 /// The protocol's way to ask a harvester to wait.
-pub(super) fn come_back(seconds: u32, why: impl ToString) -> Response {
+pub(super) fn retry_after(seconds: u32, why: impl ToString) -> Response {
     let retry = [(header::RETRY_AFTER, seconds.to_string())];
     (StatusCode::SERVICE_UNAVAILABLE, retry, why.to_string()).into_response()
 }
@@ -74,17 +78,19 @@ impl Provider {
     pub fn for_members(self: Arc<Self>, overlay: Arc<Overlay>) -> Router {
         let serve = async move |Extension(caller): Extension<Caller>, call: Call| {
             if let Err(refusal) = overlay.charge(&caller.member.name) {
-                return come_back(1, refusal.message);
+                return retry_after(1, refusal.message);
             }
-            let base = call.relayed_from.unwrap_or_else(|| format!("https://{}", call.place));
+            let base =
+                call.relayed_from.unwrap_or_else(|| format!("https://{}", call.host_and_path));
             self.serve(Some(&caller.member.name), base, call.arguments).await
         };
         Router::new().route(PATH, get(serve.clone()).post(serve))
     }
 
+    /// For the public port, which serves open records only.
     pub fn for_outsiders(self: Arc<Self>) -> Router {
         let serve = async move |call: Call| {
-            self.serve(None, format!("http://{}", call.place), call.arguments).await
+            self.serve(None, format!("http://{}", call.host_and_path), call.arguments).await
         };
         Router::new().route(PATH, get(serve.clone()).post(serve))
     }
@@ -96,8 +102,8 @@ impl Provider {
         arguments: Vec<(String, String)>,
     ) -> Response {
         self.respond(reader, base, arguments).await.map(xml).unwrap_or_else(|error| {
-            tracing::warn!("a request of a harvester has failed: {error}");
-            come_back(60, "the repository cannot be read now")
+            tracing::warn!(member = reader, %error, "cannot answer an OAI-PMH request");
+            retry_after(60, "the repository cannot be read now")
         })
     }
 }

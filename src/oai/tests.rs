@@ -13,7 +13,7 @@ const FUTURE: i64 = 4_102_444_800;
 
 const RECORDS: &str = "verb=ListRecords&metadataPrefix=oai_dc";
 
-struct Bench {
+struct Fixture {
     store: Store,
     provider: Provider,
     studio: Identity,
@@ -46,7 +46,7 @@ fn apply(page: &str, mirror: &mut Mirror) {
     }
 }
 
-impl Bench {
+impl Fixture {
     async fn new() -> Self {
         let dir = tempfile::tempdir().unwrap();
         let store = Store::open(&dir.path().join("db")).await.unwrap();
@@ -81,52 +81,53 @@ impl Bench {
 
 #[tokio::test]
 async fn a_harvester_that_asks_only_for_changes_has_just_what_it_may_see_whatever_happens() {
-    let (bench, mut random) = (Bench::new().await, rand::rngs::StdRng::seed_from_u64(7));
+    let (fixture, mut random) = (Fixture::new().await, rand::rngs::StdRng::seed_from_u64(7));
     let mut held = BTreeMap::<String, Record>::new();
     let mut harvesters = [None, Some("a"), Some("b_"), Some("bb")]
         .map(|reader| (reader, Mirror::new(), String::new(), Vec::new()));
     for step in 1..=200 {
-        let mut record = bench.record(&random.random_range(0..4).to_string(), step);
+        let mut record = fixture.record(&random.random_range(0..4).to_string(), step);
         let identifier = request::identifier(&record.key());
         record.metadata.remove("title");
         record.metadata.add("title", &step.to_string()).unwrap();
         match random.random_range(0..12) {
             0 => {
-                bench.store.end_lease("studio", &[]).await.unwrap();
+                fixture.store.end_lease("studio", &[]).await.unwrap();
                 held.clear();
             }
             1 => {
-                bench.store.erase_log("studio").await.unwrap();
+                fixture.store.erase_log("studio").await.unwrap();
                 held.clear();
             }
             2 | 3 => {
-                bench.take([Record { withdrawn: true, ..record }]).await;
+                fixture.take([Record { withdrawn: true, ..record }]).await;
                 held.remove(&identifier);
             }
             audience => {
                 let to: &[&str] = [&[][..], &["a"], &["a", "bb"], &[]][audience % 4];
                 record.restrict(to.iter().map(|name| name.to_string()).collect());
                 record.open = audience % 4 == 0;
-                bench.take([record.clone()]).await;
+                fixture.take([record.clone()]).await;
                 held.insert(identifier, record);
             }
         }
         if random.random_bool(0.7) {
-            bench.store.date_the_rest(FUTURE + i64::from(step)).await.unwrap();
+            fixture.store.date_the_rest(FUTURE + i64::from(step)).await.unwrap();
         }
         for (reader, mirror, from, allowed) in &mut harvesters {
             let may_see = |record: &Record| reader.map_or(record.open, |name| record.is_for(name));
             let seen = held.iter().filter(|(_, record)| may_see(record));
-            let due: Mirror = seen.map(|(id, it)| (id.clone(), it.version.to_string())).collect();
-            allowed.extend(due.keys().cloned());
+            let expected: Mirror =
+                seen.map(|(id, it)| (id.clone(), it.version.to_string())).collect();
+            allowed.extend(expected.keys().cloned());
             if random.random_bool(0.3) {
-                let page = bench.ask(*reader, &format!("{RECORDS}{from}")).await;
+                let page = fixture.ask(*reader, &format!("{RECORDS}{from}")).await;
                 apply(&page, mirror);
-                assert_eq!(*mirror, due, "step {step}, {reader:?}");
-                let mut told = all(&page, "identifier");
-                assert!(told.iter().all(|id| allowed.iter().any(|it| it == id)), "{page}");
-                told.sort();
-                assert!(told.windows(2).all(|pair| pair[0] != pair[1]), "{page}");
+                assert_eq!(*mirror, expected, "step {step}, {reader:?}");
+                let mut listed = all(&page, "identifier");
+                assert!(listed.iter().all(|id| allowed.iter().any(|it| it == id)), "{page}");
+                listed.sort();
+                assert!(listed.windows(2).all(|pair| pair[0] != pair[1]), "{page}");
                 *from = format!("&from={}", all(&page, "responseDate")[0]);
             }
         }
@@ -134,18 +135,20 @@ async fn a_harvester_that_asks_only_for_changes_has_just_what_it_may_see_whateve
 }
 
 #[tokio::test]
-async fn a_list_under_way_loses_nothing_to_changes_and_its_tokens_outlast_the_provider() {
-    let mut bench = Bench::new().await;
-    bench.take((0..1100).map(|n| bench.record(&n.to_string(), 1))).await;
-    let first = bench.ask(Some("a"), RECORDS).await;
-    let second = bench.page_after(&first).await;
-    assert_eq!(all(&second, "record"), all(&bench.page_after(&first).await, "record"));
+async fn a_list_in_progress_loses_nothing_to_changes_and_its_tokens_survive_a_restart() {
+    let mut fixture = Fixture::new().await;
+    fixture.take((0..1100).map(|n| fixture.record(&n.to_string(), 1))).await;
+    let first = fixture.ask(Some("a"), RECORDS).await;
+    let second = fixture.page_after(&first).await;
+    assert_eq!(all(&second, "record"), all(&fixture.page_after(&first).await, "record"));
 
-    let gone = |title| Record { withdrawn: true, ..bench.record(title, 1) };
-    bench.take([gone("3"), gone("1050"), bench.record("4", 2), bench.record("1051", 2)]).await;
+    let gone = |title| Record { withdrawn: true, ..fixture.record(title, 1) };
+    fixture
+        .take([gone("3"), gone("1050"), fixture.record("4", 2), fixture.record("1051", 2)])
+        .await;
     let repository = Repository { name: "again".into(), email: "a@b.example".into() };
-    bench.provider = Provider::open(bench.store.clone(), repository).await.unwrap();
-    let last = bench.page_after(&second).await;
+    fixture.provider = Provider::open(fixture.store.clone(), repository).await.unwrap();
+    let last = fixture.page_after(&second).await;
     let mut mirror = Mirror::new();
     [&first, &second, &last].into_iter().for_each(|page| apply(page, &mut mirror));
     assert_eq!([&first, &second, &last].map(|page| all(page, "record").len()), [500, 500, 102]);
@@ -155,33 +158,33 @@ async fn a_list_under_way_loses_nothing_to_changes_and_its_tokens_outlast_the_pr
     for (reader, verb) in
         [(None, "ListRecords"), (Some("a"), "ListIdentifiers"), (Some("a"), "ListSets")]
     {
-        let page = bench.ask(reader, &format!("verb={verb}&resumptionToken={token}")).await;
+        let page = fixture.ask(reader, &format!("verb={verb}&resumptionToken={token}")).await;
         assert_eq!(error(&page), "badResumptionToken");
     }
 }
 
 #[tokio::test]
 async fn a_page_of_large_records_ends_early() {
-    let bench = Bench::new().await;
+    let fixture = Fixture::new().await;
     let large = |n: u32| {
-        let mut record = bench.record(&n.to_string(), 1);
+        let mut record = fixture.record(&n.to_string(), 1);
         record.metadata.add("description", &"x".repeat(200_000)).unwrap();
         record
     };
-    bench.take((0..8).map(large)).await;
-    let first = bench.ask(Some("a"), RECORDS).await;
+    fixture.take((0..8).map(large)).await;
+    let first = fixture.ask(Some("a"), RECORDS).await;
     assert_eq!(
-        [all(&first, "record").len(), all(&bench.page_after(&first).await, "record").len()],
+        [all(&first, "record").len(), all(&fixture.page_after(&first).await, "record").len()],
         [6, 2]
     );
 }
 
 #[tokio::test]
 async fn from_and_until_include_both_ends_in_either_granularity() {
-    let bench = Bench::new().await;
+    let fixture = Fixture::new().await;
     for (title, time) in [("a", FUTURE), ("b", FUTURE + 86_399), ("c", FUTURE + 86_400)] {
-        bench.take([bench.record(title, 1)]).await;
-        bench.store.date_the_rest(time).await.unwrap();
+        fixture.take([fixture.record(title, 1)]).await;
+        fixture.store.date_the_rest(time).await.unwrap();
     }
     for (bounds, titles) in [
         ("from=2100-01-01&until=2100-01-01", "ab"),
@@ -193,33 +196,33 @@ async fn from_and_until_include_both_ends_in_either_granularity() {
         ("set=studio&until=2100-01-01T23:59:58Z", "a"),
         ("set=other", ""),
     ] {
-        let page = bench.ask(Some("a"), &format!("{RECORDS}&{bounds}")).await;
+        let page = fixture.ask(Some("a"), &format!("{RECORDS}&{bounds}")).await;
         assert_eq!(all(&page, "dc:title").concat(), titles, "{bounds}");
         assert_eq!(error(&page) == "noRecordsMatch", titles.is_empty());
     }
-    let identity = bench.ask(None, "verb=Identify").await;
+    let identity = fixture.ask(None, "verb=Identify").await;
     assert_eq!(all(&identity, "earliestDatestamp"), [time_text(FUTURE)]);
 }
 
 #[tokio::test]
-async fn a_deletion_is_told_until_it_is_forgotten() {
-    let bench = Bench::new().await;
-    bench.take([bench.record("a", 1)]).await;
-    bench.store.end_lease("studio", &[]).await.unwrap();
-    bench.store.date_the_rest(FUTURE).await.unwrap();
+async fn a_deletion_is_reported_until_it_is_purged() {
+    let fixture = Fixture::new().await;
+    fixture.take([fixture.record("a", 1)]).await;
+    fixture.store.end_lease("studio", &[]).await.unwrap();
+    fixture.store.date_the_rest(FUTURE).await.unwrap();
     for (before, sets) in [(FUTURE, 1), (FUTURE + 1, 0)] {
-        bench.store.forget_departures(before).await.unwrap();
-        assert_eq!(bench.ask(Some("a"), RECORDS).await.matches("\"deleted\"").count(), sets);
-        assert_eq!(all(&bench.ask(Some("a"), "verb=ListSets").await, "set").len(), sets);
+        fixture.store.forget_departures(before).await.unwrap();
+        assert_eq!(fixture.ask(Some("a"), RECORDS).await.matches("\"deleted\"").count(), sets);
+        assert_eq!(all(&fixture.ask(Some("a"), "verb=ListSets").await, "set").len(), sets);
     }
 }
 
 #[tokio::test]
-async fn each_error_has_its_conditions_and_only_sound_arguments_are_repeated() {
-    let bench = Bench::new().await;
-    let (there, gone) = (bench.record("there", 1), bench.record("gone", 1));
-    bench.take([there.clone(), gone.clone()]).await;
-    bench.take([Record { withdrawn: true, ..gone.clone() }]).await;
+async fn each_error_has_its_conditions_and_only_valid_arguments_are_repeated() {
+    let fixture = Fixture::new().await;
+    let (there, gone) = (fixture.record("there", 1), fixture.record("gone", 1));
+    fixture.take([there.clone(), gone.clone()]).await;
+    fixture.take([Record { withdrawn: true, ..gone.clone() }]).await;
     let [there, gone] = [there, gone].map(|record| request::identifier(&record.key()));
     let get = "verb=GetRecord&metadataPrefix=oai_dc&identifier";
     for (reader, query, code) in [
@@ -251,7 +254,7 @@ async fn each_error_has_its_conditions_and_only_sound_arguments_are_repeated() {
         (Some("a"), &format!("{get}={there}"), ""),
         (Some("a"), &format!("{get}={gone}"), ""),
     ] {
-        let page = bench.ask(reader, query).await;
+        let page = fixture.ask(reader, query).await;
         assert_eq!(error(&page), code, "{query}");
         assert_eq!(
             page.contains("<request>"),

@@ -1,6 +1,6 @@
 //! Resumption tokens. Each holds all that its next page needs, so none expires.
 //!
-//! They are encrypted, since a place in the list would tell an outsider how much is for members.
+//! They are encrypted, because a position in the list would reveal the number of members-only records.
 
 use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, Nonce, UnboundKey};
 use axep_core::cbor;
@@ -10,7 +10,8 @@ use serde::de::DeserializeOwned;
 
 pub struct Tokens(LessSafeKey);
 
-/// With this cipher one nonce shows only whether two tokens are equal, as the same page's should be.
+/// AES-GCM-SIV tolerates a fixed nonce: it reveals only whether two tokens are equal, which the
+/// tokens of one page should be anyway.
 fn nonce() -> Nonce {
     Nonce::assume_unique_for_key([0; _])
 }
@@ -20,9 +21,9 @@ impl Tokens {
         UnboundKey::new(&AES_256_GCM_SIV, secret).map(LessSafeKey::new).map(Self).ok()
     }
 
-    /// A token that is good for the list `list` only.
-    pub fn seal(&self, list: &str, place: &impl Serialize) -> String {
-        let mut bytes = cbor::encode(place).to_vec();
+    /// A token that is valid for the list `list` only.
+    pub fn seal(&self, list: &str, cursor: &impl Serialize) -> String {
+        let mut bytes = cbor::encode(cursor).to_vec();
         let sealed = self.0.seal_in_place_append_tag(nonce(), Aad::from(list), &mut bytes);
         sealed.expect("it fails only on gigabytes");
         BASE64URL_NOPAD.encode(&bytes)

@@ -1,4 +1,4 @@
-//! The course of a download: find out what it is, see what is there, fetch, put it in place.
+//! A standalone download: fetch the metainfo, check existing files, download, and move into place.
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -13,7 +13,7 @@ use axep_core::tasks::blocking;
 use tokio_util::sync::CancellationToken;
 
 use super::Options;
-use super::staging::{Staging, occupied};
+use super::staging::{Staging, target_differs};
 use crate::node::{Error, ErrorKind};
 
 /// All that one download works with.
@@ -27,9 +27,9 @@ pub struct Download {
 }
 
 impl Download {
-    /// Gives the path of the content. If it ends early, what has arrived is kept for the next time.
+    /// Returns the path of the content. If it ends early, the partial data is kept for a later attempt.
     pub async fn run(self) -> Result<PathBuf, Error> {
-        let outcome = self.course().await;
+        let outcome = self.download().await;
         if outcome.is_err() {
             let torrent = self.engine.torrent(&self.link.info_hash);
             let resume = match torrent {
@@ -55,21 +55,23 @@ impl Download {
         outcome
     }
 
-    async fn course(&self) -> Result<PathBuf, Error> {
+    async fn download(&self) -> Result<PathBuf, Error> {
         let (metainfo, mut running) = match &self.link.metainfo {
             Some(metainfo) => (metainfo.clone(), None),
-            None => self.learn().await?,
+            None => self.fetch_metainfo().await?,
         };
         let only = choose(&metainfo, &self.options.only).map_err(Error::not_found)?;
         let is_chosen = |index: &usize| only.as_ref().is_none_or(|only| only.contains(index));
         let chosen = (0..metainfo.files().len()).filter(is_chosen);
         let files: Arc<[FileEntry]> = chosen.map(|index| metainfo.files()[index].clone()).collect();
-        let (whole, force) = (only.is_none(), self.options.force);
+        let (is_whole, force) = (only.is_none(), self.options.force);
         let path = self.staging.out().join(metainfo.name());
 
-        let surveyed = files.clone();
-        if self.on_disk(move |staging| staging.survey(&surveyed, force)).await? && whole {
-            running.take().inspect(|torrent| torrent.pause());
+        let checked = files.clone();
+        if self.on_disk(move |staging| staging.check_targets(&checked, force)).await? && is_whole {
+            if let Some(torrent) = running.take() {
+                torrent.pause();
+            }
             let (known, stop) = (metainfo.clone(), self.stop.clone());
             match self.on_disk(move |staging| swarm::verify(&known, staging.out(), &stop)).await {
                 Ok(stamps) => {
@@ -77,7 +79,7 @@ impl Download {
                     return Ok(path);
                 }
                 Err(StorageError::Changed(_)) if force => {}
-                Err(StorageError::Changed(path)) => return Err(occupied(&path)),
+                Err(StorageError::Changed(path)) => return Err(target_differs(&path)),
                 Err(error) => return Err(Error::failed(error)),
             }
         }
@@ -87,16 +89,16 @@ impl Download {
             None => self.fetch(Some(metainfo.clone()), only).await,
         };
         self.unless_stopped(torrent.finished()).await?.map_err(Error::failed)?;
-        if whole {
-            // One rename, which keeps the peers, is enough unless something is there.
+        if is_whole {
+            // Unless the target exists, one rename is enough, and it keeps the peers connected.
             match torrent.relocate(self.staging.out().to_owned()).await {
                 Err(StorageError::InTheWay(_)) => {}
                 moved => return moved.map(|_| path).map_err(Error::failed),
             }
         }
         torrent.pause();
-        self.on_disk(move |staging| staging.place(&files, force)).await?;
-        if whole {
+        self.on_disk(move |staging| staging.move_into_place(&files, force)).await?;
+        if is_whole {
             let known = metainfo.clone();
             let stamps = self.on_disk(move |staging| Stamps::read(&known, staging.out())).await;
             self.seed(metainfo, stamps.map_err(Error::failed)?).await;
@@ -104,8 +106,8 @@ impl Download {
         Ok(path)
     }
 
-    /// Gets a magnet link's metainfo, and gives the torrent too if it can simply go on.
-    async fn learn(&self) -> Result<(Metainfo, Option<Torrent>), Error> {
+    /// Fetches a magnet link's metainfo. If all files are wanted, also returns the running torrent.
+    async fn fetch_metainfo(&self) -> Result<(Metainfo, Option<Torrent>), Error> {
         let everything = self.options.only.is_empty();
         let torrent = self.fetch(None, (!everything).then(BTreeSet::new)).await;
         match self.unless_stopped(torrent.metainfo_known()).await? {
@@ -116,7 +118,8 @@ impl Download {
 
     async fn fetch(&self, metainfo: Option<Metainfo>, only: Option<BTreeSet<usize>>) -> Torrent {
         let mut goal = Goal::new(self.link.info_hash, self.staging.data());
-        (goal.metainfo, goal.only) = (metainfo, only);
+        goal.metainfo = metainfo;
+        goal.only = only;
         goal.resume = self.on_disk(Staging::resume).await;
         let torrent = self.engine.download(goal);
         self.outside.join(torrent.clone(), self.link.leads.clone());
@@ -142,7 +145,7 @@ impl Download {
     }
 }
 
-/// How a download ends that was told to.
+/// The error of a download that was stopped.
 pub fn stopped() -> Error {
-    Error::new(ErrorKind::Unavailable, "the download was stopped: start it again to go on")
+    Error::new(ErrorKind::Unavailable, "the download was stopped: start it again to resume")
 }

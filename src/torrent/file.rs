@@ -1,4 +1,4 @@
-//! Making, reading and publishing a `.torrent` file.
+//! Creates, reads and publishes a `.torrent` file.
 
 use std::path::Path;
 
@@ -13,22 +13,22 @@ use tokio_util::sync::CancellationToken;
 
 use crate::node::{Error, ErrorKind};
 
-/// Stands before the AXOID where a node would put its member's name.
+/// The placeholder before the AXOID in a torrent's `source`, where a node puts its member's name.
 const NO_MEMBER: &str = "-";
 
 /// What goes into a new torrent besides its content.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Recipe {
-    /// Announce URLs in tiers. A later tier is asked when those before it are of no help.
+    /// Announce URLs in tiers. A later tier is used when the earlier ones fail.
     pub trackers: Vec<Vec<String>>,
     /// HTTP or HTTPS URLs that serve the content.
     pub web_seeds: Vec<String>,
     /// A power of two from 16 KiB to 32 MiB. By default it follows from the size.
     pub piece_length: Option<u32>,
-    /// Whether clients may take peers from the trackers only.
+    /// Whether clients may find peers through the trackers only.
     pub private: bool,
-    /// Marks the torrent as this AXMEDIS object, which `axep tracker` asks for unless it is open.
+    /// Marks the torrent as this AXMEDIS object, which `axep tracker` requires unless it is open.
     pub axoid: Option<Axoid>,
 }
 
@@ -68,7 +68,8 @@ impl TorrentFile {
             _ => Error::failed(error),
         })?;
         let mut file = swarm::TorrentFile::new(created.metainfo);
-        (file.trackers, file.web_seeds) = (trackers, web_seeds);
+        file.trackers = trackers;
+        file.web_seeds = web_seeds;
         Ok(Self(file))
     }
 
@@ -97,7 +98,7 @@ impl TorrentFile {
         })
     }
 
-    /// The name of its swarm.
+    /// The hash that identifies its swarm.
     pub fn info_hash(&self) -> InfoHash {
         self.0.metainfo.info_hash()
     }
@@ -122,7 +123,7 @@ impl TorrentFile {
         self.0.metainfo.files().iter().map(Entry::of).collect()
     }
 
-    /// Whether clients may take peers from the trackers only.
+    /// Whether clients may find peers through the trackers only.
     pub fn is_private(&self) -> bool {
         self.0.metainfo.is_private()
     }

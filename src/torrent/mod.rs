@@ -1,4 +1,4 @@
-//! Ordinary torrents, without a home or a node: make one, give it to a tracker, seed it, fetch it.
+//! Ordinary torrents, without a home or a node: create, publish, seed and download them.
 //!
 //! Nothing here is private to a network. Whoever can reach the address and knows the info-hash
 //! gets the data, over plain BitTorrent.

@@ -14,7 +14,7 @@ use crate::node::Error;
 pub struct Options {
     /// Where to accept peers. By default a free port on all addresses.
     pub listen: SocketAddr,
-    /// Peers to dial besides those that are found, each a `HOST:PORT`.
+    /// Peers to connect to besides those that are discovered, each a `HOST:PORT`.
     pub peers: Vec<String>,
     /// Web seeds besides those of the torrent.
     pub web_seeds: Vec<String>,
@@ -27,12 +27,12 @@ pub struct Options {
     /// The UDP address of our DHT node. By default that on which peers are accepted.
     pub dht_listen: Option<SocketAddr>,
     /// The files to download, or none for all. Each is a file's number, counted from 1, or a glob
-    /// for its path, with or without the torrent's name in front. Such a download does not go on to
-    /// seed.
+    /// for its path, with or without the torrent's name in front. Such a download does not seed
+    /// afterwards.
     pub only: Vec<String>,
-    /// Whether a download may replace files that are there and differ.
+    /// Whether a download may replace existing files that differ.
     pub force: bool,
-    /// Whether a seed hands out each piece once, for as long as it knows of no other seed (BEP 16).
+    /// Whether a seed uploads each piece once, for as long as it knows of no other seed (BEP 16).
     pub super_seed: bool,
 }
 
@@ -64,7 +64,7 @@ impl Options {
         self.web_seeds.iter().try_for_each(|url| check_url(url, &["http", "https"]))
     }
 
-    /// Ours come first, since only so many are used.
+    /// Adds these options' peers and web seeds. They come first, because only a limited number is used.
     pub(super) fn extend(&self, Leads { trackers, mut web_seeds, peers, by }: Leads) -> Leads {
         web_seeds.retain(|url| !self.web_seeds.contains(url));
         Leads {

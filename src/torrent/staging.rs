@@ -1,4 +1,4 @@
-//! Where a download lives until it is complete, and how it then takes its place. All of it blocks.
+//! The folder that holds a download until it is complete and moved into place. Everything blocks.
 //!
 //! The data grows in `OUT/.axep-INFOHASH/data`, so nothing under its real name is ever half written,
 //! and the same command finds it again.
@@ -20,17 +20,17 @@ pub struct Staging {
     _lock: File,
 }
 
-/// What stands where a file of the torrent belongs.
-enum Occupant {
+/// What exists at the path of one of the torrent's files.
+enum ExistingFile {
     Nothing,
     /// A regular file of the right size.
-    Lookalike,
-    /// This file or link, at the path or where one of its folders belongs.
+    SameSize,
+    /// Another file or a symbolic link, at the path itself or in place of a parent folder.
     Other(PathBuf),
 }
 
 impl Staging {
-    /// Makes the folder, or takes over the one that an earlier attempt left.
+    /// Creates the folder, or takes over the one that an earlier attempt left.
     pub fn open(out: &Path, info_hash: InfoHash) -> Result<Self, Error> {
         let folder = out.join(format!(".axep-{info_hash}"));
         fs::create_dir_all(folder.join("data")).map_err(cannot("write to", out))?;
@@ -40,7 +40,7 @@ impl Staging {
         // A file system without locks is no reason to refuse.
         if let Err(TryLockError::WouldBlock) = lock.try_lock() {
             return Err(Error::conflict(format!(
-                "this torrent is being downloaded to {} already: wait for that, or stop it",
+                "this torrent is already being downloaded to {}: wait for that download, or stop it",
                 out.display()
             )));
         }
@@ -57,12 +57,12 @@ impl Staging {
         self.folder.join("data")
     }
 
-    /// What the last clean stop noted. Without it, the data is hashed again.
+    /// The resume data from the last clean stop. Without it, the data is hashed again.
     pub fn resume(&self) -> Option<Resume> {
         serde_json::from_slice(&fs::read(self.folder.join("resume.json")).ok()?).ok()
     }
 
-    /// Notes how far the download has come.
+    /// Saves the resume data.
     pub fn save(&self, resume: &Resume) -> io::Result<()> {
         let bytes = serde_json::to_vec(resume)?;
         axep_certs::write_atomically(&self.folder.join("resume.json"), &bytes, false)
@@ -82,52 +82,53 @@ impl Staging {
         }
     }
 
-    /// Refuses what can be told to differ before downloading, and says whether all the files seem
-    /// to be there already.
-    pub fn survey(&self, files: &[FileEntry], force: bool) -> Result<bool, Error> {
+    /// Rejects existing files that obviously differ, before anything is downloaded. Returns whether
+    /// all files exist with the right size.
+    pub fn check_targets(&self, files: &[FileEntry], force: bool) -> Result<bool, Error> {
         let top = files.first().and_then(|file| file.path.iter().next());
         let found = top.map(|name| fs::symlink_metadata(self.out.join(name)));
         if matches!(found, Some(Err(error)) if error.kind() == ErrorKind::NotFound) {
             return Ok(false);
         }
-        files.iter().try_fold(true, |all, file| match self.occupant(file)? {
-            Occupant::Other(path) if !force => Err(occupied(&path)),
-            found => Ok(all && matches!(found, Occupant::Lookalike)),
+        files.iter().try_fold(true, |all, file| match self.existing_file(file)? {
+            ExistingFile::Other(path) if !force => Err(target_differs(&path)),
+            found => Ok(all && matches!(found, ExistingFile::SameSize)),
         })
     }
 
-    /// Moves finished files to their places. Other files in the same folders are left alone, and
+    /// Moves finished files to their targets. Other files in the same folders are left alone, and
     /// without `force` nothing moves unless all can.
-    pub fn place(&self, files: &[FileEntry], force: bool) -> Result<(), Error> {
+    pub fn move_into_place(&self, files: &[FileEntry], force: bool) -> Result<(), Error> {
         let data = self.data();
         let paths = |file: &FileEntry| (data.join(&file.path), self.out.join(&file.path));
-        for file in files.iter().filter(|_| !force) {
-            let (new, place) = paths(file);
-            match self.occupant(file)? {
-                Occupant::Nothing => {}
-                Occupant::Lookalike if same_bytes(&new, &place)? => {}
-                Occupant::Lookalike => return Err(occupied(&place)),
-                Occupant::Other(path) => return Err(occupied(&path)),
+        let must_match = if force { &[] } else { files };
+        for file in must_match {
+            let (new, target) = paths(file);
+            match self.existing_file(file)? {
+                ExistingFile::Nothing => {}
+                ExistingFile::SameSize if same_bytes(&new, &target)? => {}
+                ExistingFile::SameSize => return Err(target_differs(&target)),
+                ExistingFile::Other(path) => return Err(target_differs(&path)),
             }
         }
         files.iter().try_for_each(|file| {
-            let (new, place) = paths(file);
-            match self.occupant(file)? {
-                Occupant::Lookalike if !force => return Ok(()),
-                Occupant::Other(path) if !force => return Err(occupied(&path)),
-                Occupant::Other(path) if path != place => {
+            let (new, target) = paths(file);
+            match self.existing_file(file)? {
+                ExistingFile::SameSize if !force => return Ok(()),
+                ExistingFile::Other(path) if !force => return Err(target_differs(&path)),
+                ExistingFile::Other(path) if path != target => {
                     fs::remove_file(&path).map_err(cannot("replace", &path))?;
                 }
                 _ => {}
             }
-            let folder = place.parent().unwrap_or(&self.out);
+            let folder = target.parent().unwrap_or(&self.out);
             fs::create_dir_all(folder).map_err(cannot("create", folder))?;
-            fs::rename(&new, &place).map_err(cannot("write", &place))
+            fs::rename(&new, &target).map_err(cannot("write", &target))
         })
     }
 
-    /// Follows no link, so that none can lead a file out of the folder.
-    fn occupant(&self, file: &FileEntry) -> Result<Occupant, Error> {
+    /// Does not follow symbolic links, which could lead out of the output folder.
+    fn existing_file(&self, file: &FileEntry) -> Result<ExistingFile, Error> {
         let (mut path, mut parts) = (self.out.clone(), file.path.iter().peekable());
         while let Some(part) = parts.next() {
             path.push(part);
@@ -144,17 +145,17 @@ impl Staging {
                     )));
                 }
                 (false, true) if found.is_file() && found.len() == file.size => {
-                    return Ok(Occupant::Lookalike);
+                    return Ok(ExistingFile::SameSize);
                 }
-                (false, _) => return Ok(Occupant::Other(path)),
+                (false, _) => return Ok(ExistingFile::Other(path)),
             }
         }
-        Ok(Occupant::Nothing)
+        Ok(ExistingFile::Nothing)
     }
 }
 
-/// The refusal to overwrite `path`.
-pub fn occupied(path: &Path) -> Error {
+/// The error for an existing file that would be overwritten.
+pub fn target_differs(path: &Path) -> Error {
     Error::conflict(format!(
         "{} exists and differs from the torrent: move it, or replace it with --force",
         path.display()

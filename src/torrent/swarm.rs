@@ -22,10 +22,10 @@ use crate::node::Error;
 /// The content's path, once it is known whether there will be one.
 type Outcome = Option<Result<PathBuf, Error>>;
 
-/// Our part in the swarm of one torrent, as a seed or as a download that goes on to seed.
+/// Our part in the swarm of one torrent, as a seed or as a download that seeds afterwards.
 ///
-/// Dropping it ends its work. [`Swarm::stop`] also waits for that, tells the trackers, and notes
-/// how far a download has come so that the next need not hash it again.
+/// Dropping it ends its work. [`Swarm::stop`] also waits for that, tells the trackers, and saves
+/// a download's resume data so that the next attempt need not hash it again.
 pub struct Swarm {
     engine: Engine,
     outside: Outside,
@@ -40,18 +40,18 @@ pub struct Swarm {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Stage {
-    /// Waiting for a peer to say what a magnet link stands for.
+    /// Waiting for a peer to send the metainfo of a magnet link.
     Metainfo,
     /// Hashing what is on the disk.
     #[default]
     Checking,
     /// Fetching pieces.
     Downloading,
-    /// Held up, by a full disk for instance.
+    /// Paused, for example because the disk is full.
     Paused,
-    /// All that was wanted is in its place.
+    /// All selected files are in place.
     Complete,
-    /// Stopped for good.
+    /// Stopped permanently.
     Failed,
 }
 
@@ -61,9 +61,9 @@ pub enum Stage {
 pub struct Progress {
     /// What it is doing.
     pub stage: Stage,
-    /// What has been chosen. Zero until the metainfo is here.
+    /// The size of the selected files. Zero until the metainfo is here.
     pub wanted: u64,
-    /// On the disk and known to be right.
+    /// On the disk and verified.
     pub verified: u64,
     /// Payload received since the start.
     pub downloaded: u64,
@@ -87,8 +87,9 @@ impl Swarm {
         options.check()?;
         let (metainfo, dir) = (torrent.0.metainfo.clone(), dir.as_ref().to_owned());
         let (outcome, swarm) = Self::start(metainfo.info_hash(), &options)?;
-        let (known, place, stop) = (metainfo.clone(), dir.clone(), swarm.tasks.stopping().clone());
-        let stamps = blocking(move || swarm::verify(&known, &place, &stop)).await;
+        let (known, content_dir, stop) =
+            (metainfo.clone(), dir.clone(), swarm.tasks.stopping().clone());
+        let stamps = blocking(move || swarm::verify(&known, &content_dir, &stop)).await;
         let stamps = stamps.map_err(|error| match error {
             StorageError::Io { path, cause, .. } if cause.kind() == ErrorKind::NotFound => {
                 Error::not_found(format!(
@@ -147,25 +148,26 @@ impl Swarm {
             let listen = options.listen;
             Error::failed(format!("cannot listen on {listen} ({error}): choose another address"))
         })?;
-        // It has shown that the number is free for the DHT too.
+        // The UDP socket only showed that the port is free for the DHT too.
         drop(udp);
         let engine = Engine::new(Settings {
             upload_limit: options.upload_limit,
             download_limit: options.download_limit,
             admit: Arc::new(|_, _| true),
         });
-        let reach = discovery::Options {
+        let discovery_options = discovery::Options {
             listen: Some(tcp),
             dht: options.dht(address),
             ..Default::default()
         };
-        let outside = Outside::start(engine.clone(), reach).map_err(Error::failed)?;
-        let ((sender, outcome), tasks) = (watch::channel(None), Tasks::default());
+        let outside = Outside::start(engine.clone(), discovery_options).map_err(Error::failed)?;
+        let (sender, outcome) = watch::channel(None);
+        let tasks = Tasks::default();
         let _stop = tasks.stopping().clone().drop_guard();
         Ok((sender, Self { engine, outside, info_hash, address, outcome, tasks, _stop }))
     }
 
-    /// The name of the swarm.
+    /// The hash that identifies the swarm.
     pub fn info_hash(&self) -> InfoHash {
         self.info_hash
     }
@@ -187,7 +189,8 @@ impl Swarm {
         if let Some(progress) =
             self.engine.torrent(&self.info_hash).map(|torrent| torrent.progress())
         {
-            (report.wanted, report.peers) = (progress.wanted, progress.peers);
+            report.wanted = progress.wanted;
+            report.peers = progress.peers;
             report.verified = progress.verified.min(progress.wanted);
             report.reused = progress.reused.min(report.verified);
             (report.stage, report.trouble) = match progress.phase {
@@ -201,12 +204,13 @@ impl Swarm {
             };
         }
         if let Some(Err(error)) = outcome {
-            (report.stage, report.trouble) = (Stage::Failed, Some(error.to_string()));
+            report.stage = Stage::Failed;
+            report.trouble = Some(error.to_string());
         }
         report
     }
 
-    /// Waits until the content is verified and in its place, and gives its path.
+    /// Waits until the content is verified and in its place, and returns its path.
     pub async fn finished(&self) -> Result<PathBuf, Error> {
         let mut outcome = self.outcome.clone();
         let ended = outcome.wait_for(Option::is_some).await.ok().and_then(|ended| ended.clone());

@@ -1,5 +1,5 @@
-//! Taking a harvester's request to a hub under this member's certificate, which a stock harvester
-//! cannot show.
+//! Forwards a harvester's request to a hub with this member's certificate, which a standard harvester
+//! cannot present.
 
 use std::time::Duration;
 
@@ -8,17 +8,19 @@ use axep_net::link::{Proxy, http_client, read_body, root_cause, through};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 
-use super::service::{BASE, Call, PATH, come_back, xml};
+use super::service::{BASE_URL_HEADER, Call, PATH, retry_after, xml};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const TIMEOUT: Duration = Duration::from_secs(90);
 
-/// A page of the shortest values, which markup inflates some twenty times.
+/// The size of a page of very short values, which markup inflates about twenty times.
 const MAX_PAGE_BYTES: usize = 64 << 20;
 
-/// Seconds after which a hub that is away is worth another try.
-const PAUSE: u32 = 10;
+/// The `Retry-After` for a hub that cannot be reached.
+const RETRY_SECONDS: u32 = 10;
 
+/// The HTTP client with which a node forwards its harvester's requests.
+// RENAME: OaiProxy
 pub struct Relay(reqwest::Client);
 
 impl Relay {
@@ -28,27 +30,28 @@ impl Relay {
         client.timeout(TIMEOUT).build().map(Self).map_err(|error| root_cause(&error))
     }
 
-    /// The answer of the hub at `address`, or if there is none the reason as a 503.
+    /// Returns the response of the hub at `address`, or a 503 with the reason why there is none.
+    // RENAME: forward
     pub async fn pass(&self, address: Result<String, String>, call: Call) -> Response {
         let asked = async { self.ask(&address?, call).await };
-        asked.await.unwrap_or_else(|why| come_back(PAUSE, why))
+        asked.await.unwrap_or_else(|why| retry_after(RETRY_SECONDS, why))
     }
 
     async fn ask(&self, address: &str, call: Call) -> Result<Response, String> {
         let failed = |error: reqwest::Error| format!("{address}: {}", root_cause(&error));
         let request = self.0.get(format!("https://{address}{PATH}")).query(&call.arguments);
-        let request = request.header(BASE, format!("http://{}", call.place));
+        let request = request.header(BASE_URL_HEADER, format!("http://{}", call.host_and_path));
         let mut response = request.send().await.map_err(failed)?;
         let wait = response.headers().get(header::RETRY_AFTER);
         match (response.status(), wait.and_then(|wait| wait.to_str().ok()?.parse().ok())) {
             (StatusCode::OK, _) => {}
-            (_, Some(seconds)) => return Ok(come_back(seconds, "the hub is busy")),
+            (_, Some(seconds)) => return Ok(retry_after(seconds, "the hub is busy")),
             (status, None) => {
                 let why = format!("the hub at {address} answers {status}");
                 return Ok((StatusCode::BAD_GATEWAY, why).into_response());
             }
         }
         let page = read_body(&mut response, MAX_PAGE_BYTES).await.map_err(failed)?;
-        page.map(xml).ok_or_else(|| format!("the hub at {address} sends a page without end"))
+        page.map(xml).ok_or_else(|| format!("the hub at {address} sent a page that is too large"))
     }
 }
