@@ -83,6 +83,7 @@ fn grammar() -> Grammar {
     Grammar(command, FilenameCompleter::new())
 }
 
+/// Splits a line as a shell would, without a leading `axep`. Returns `None` if a quote is not closed.
 fn words_of(line: &str) -> Option<Vec<String>> {
     // On Windows a backslash is part of a path, not an escape.
     let line = if cfg!(windows) { line.replace('\\', r"\\") } else { line.to_owned() };
@@ -121,28 +122,26 @@ pub async fn run(home: &Path, json: bool) -> Outcome {
             // Before `init` there is no home to keep it in.
             let _ = editor.add_history_entry(&line).and_then(|_| editor.append_history(&history));
         }
-        let words = words_of(&line);
-        all_succeeded &=
-            match words.as_deref().map(|words| (words.first().map(String::as_str), words)) {
-                Some((None, _)) => true,
-                Some((Some("exit" | "quit"), _)) => break,
-                Some((Some(first), words)) if first != "console" => {
-                    run_line(home, json, words, is_interactive).await?
-                }
-                Some(_) => {
-                    note("error: the console is already running");
-                    false
-                }
-                None => {
-                    note("error: a quote is not closed");
-                    false
-                }
-            };
+        let Some(words) = words_of(&line) else {
+            note("error: a quote is not closed");
+            all_succeeded = false;
+            continue;
+        };
+        match words.first().map(String::as_str) {
+            None => {}
+            Some("exit" | "quit") => break,
+            Some("console") => {
+                note("error: the console is already running");
+                all_succeeded = false;
+            }
+            Some(_) => all_succeeded &= run_line(home, json, &words, is_interactive).await?,
+        }
     }
     // An interactive user has seen each failure, but a script needs the exit code.
     Ok(Completion::complete_if(is_interactive || all_succeeded))
 }
 
+/// Runs one command as a child process, and returns whether it succeeded.
 async fn run_line(
     home: &Path,
     json: bool,

@@ -68,7 +68,9 @@ pub async fn follow(node: &Client, args: FollowArgs, out: &mut Output) -> Outcom
         _ => {}
     }
     let following: Following = node.post(&["follows"], &request).await?;
-    following.error.iter().for_each(note);
+    if let Some(error) = &following.error {
+        note(error);
+    }
     let also = if following.download { ", and new items are downloaded" } else { "" };
     out.result(&following, |out| {
         out.line(format!("Following {}. `axep news` shows what is new{also}.", following.title))?;
@@ -169,14 +171,12 @@ fn row(item: &NewsItem) -> [String; 6] {
 
 pub async fn news(node: &Client, cached: bool, limit: u32, out: &mut Output) -> Outcome {
     if !cached {
-        let polled =
-            tokio::time::timeout(POLL_TIMEOUT, node.post::<Vec<String>>(&["follows", "poll"], &()))
-                .await;
+        let poll = node.post::<Vec<String>>(&["follows", "poll"], &());
+        let polled = tokio::time::timeout(POLL_TIMEOUT, poll).await;
         let failures = polled.unwrap_or_else(|_| Ok(vec!["polling timed out".to_owned()]))?;
-        failures
-            .iter()
-            .take(3)
-            .for_each(|failure| note(format!("The news may be out of date: {failure}")));
+        for failure in failures.iter().take(3) {
+            note(format!("The news may be out of date: {failure}"));
+        }
     }
     let News { items } = node.get(&["news"], &[("limit", limit)]).await?;
     for item in &items {

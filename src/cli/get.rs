@@ -60,12 +60,10 @@ pub async fn get(node: &Client, args: GetArgs, out: &mut Output) -> Outcome {
     let is_file = !args.source.contains("://")
         && std::path::Path::new(&args.source).is_file()
         && axep_bittorrent::discovery::is_link(&args.source);
+    let id =
+        if is_file { absolute(args.source.as_ref())?.display().to_string() } else { args.source };
     let get = Get {
-        id: if is_file {
-            absolute(args.source.as_ref())?.display().to_string()
-        } else {
-            args.source
-        },
+        id,
         from: args.from,
         only: args.only,
         download_limit: args.limits.download_limit,
@@ -77,7 +75,9 @@ pub async fn get(node: &Client, args: GetArgs, out: &mut Output) -> Outcome {
     };
     let transfer: Transfer = node.post(&["transfers"], &get).await?;
     let warning = transfer.warning.clone();
-    warning.iter().for_each(note);
+    if let Some(warning) = &warning {
+        note(warning);
+    }
     let done = Completion::complete_if(warning.is_none());
     if args.detach {
         out.result(&transfer, |out| {

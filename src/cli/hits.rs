@@ -41,8 +41,14 @@ pub struct Totals {
 
 impl Default for Totals {
     fn default() -> Self {
-        let (silent_hubs, answered_hubs, skipped_hubs, hints) = Default::default();
-        Self { complete: true, truncated: false, silent_hubs, answered_hubs, skipped_hubs, hints }
+        Self {
+            complete: true,
+            truncated: false,
+            silent_hubs: BTreeSet::new(),
+            answered_hubs: BTreeSet::new(),
+            skipped_hubs: BTreeSet::new(),
+            hints: BTreeSet::new(),
+        }
     }
 }
 
@@ -84,11 +90,10 @@ impl Printer {
             match self.format {
                 Format::Table => out.line(self.table_row(&cells(hit)))?,
                 Format::Csv => out.raw(&csv_row(csv_cells(hit)?)?)?,
-                Format::Json => out.raw(&format!(
-                    "{}{}",
-                    if self.printed > 0 { "," } else { "" },
-                    json_text(hit)?
-                ))?,
+                Format::Json => {
+                    let separator = if self.printed > 0 { "," } else { "" };
+                    out.raw(&format!("{separator}{}", json_text(hit)?))?
+                }
                 Format::Xml => out.raw(&xml(hit))?,
             }
             self.printed += 1;
@@ -120,6 +125,7 @@ impl Printer {
         match self.format {
             Format::Table | Format::Csv => Ok(()),
             Format::Json if self.with_totals => {
+                // Without its opening brace, the object of totals continues the one that has `hits`.
                 out.raw(&format!("],{}\n", &json_text(totals)?[1..]))
             }
             Format::Json => out.raw("]\n"),

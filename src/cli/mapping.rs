@@ -95,14 +95,14 @@ pub async fn load(
     out: &mut Output,
 ) -> Outcome {
     let hit: Hit = node.post(&["library"], &library::Object { id: axoid, from }).await?;
-    let verb = match hit.original {
+    let how = match hit.original {
         Some(_) => "with mapped metadata".to_owned(),
         None => {
             format!("with its original metadata: no mapping table applies to {}", hit.publisher)
         }
     };
     out.result(&hit, |out| {
-        out.line(format!("Version {} of {} is in the library, {verb}.", hit.version, hit.axoid))
+        out.line(format!("Version {} of {} is in the library, {how}.", hit.version, hit.axoid))
     })
 }
 

@@ -69,12 +69,12 @@ pub async fn run(home: &Path, args: SearchArgs, out: &mut Output) -> Outcome {
         ..Search::default()
     };
     // The query is parsed here too, so that a syntax error is shown even if the node is down.
-    let read = if let Some(path) = &args.xml {
+    let parsed = if let Some(path) = &args.xml {
         let xml = if path == Path::new("-") { read_input()? } else { read_text(path)? };
-        let read = XmlQuery::parse(&xml)
+        let parsed = XmlQuery::parse(&xml)
             .map_err(|error| Error::usage(format!("{}: {error}", path.display())))?;
         search.xml = Some(xml);
-        read
+        parsed
     } else {
         let text = args.query.join(" ");
         let query = text.parse::<Query>().map_err(|error| match error.column() {
@@ -86,7 +86,7 @@ pub async fn run(home: &Path, args: SearchArgs, out: &mut Output) -> Outcome {
         XmlQuery { query, network: !library || search.sources.contains(&Source::Network), library }
     };
     if args.convert {
-        let (text, xml) = (read.query.to_string(), read.to_xml());
+        let (text, xml) = (parsed.query.to_string(), parsed.to_xml());
         return out.result(&serde_json::json!({ "query": text, "xml": xml }), |out| {
             match args.xml {
                 Some(_) => out.line(&text),
@@ -148,6 +148,7 @@ async fn page_through(
     Ok(Completion::complete_if(totals.complete))
 }
 
+/// Warns that the result is incomplete, if any hubs did not answer.
 pub fn report_silent_hubs(hubs: BTreeSet<String>) {
     if !hubs.is_empty() {
         let silent = Vec::from_iter(hubs).join(", ");
@@ -157,6 +158,7 @@ pub fn report_silent_hubs(hubs: BTreeSet<String>) {
     }
 }
 
+/// The line that follows a table of hits. A hub is skipped if its summary shows that it has no match.
 fn summary(hits: usize, totals: &Totals) -> String {
     let more =
         if totals.truncated { ", and there are more: raise --limit or use --all" } else { "" };
@@ -178,7 +180,9 @@ pub async fn show(
 ) -> Outcome {
     let details: Details = node.get(&["objects", &axoid], &[("from", from)]).await?;
     let Details { hit, withdrawn, path, library, versions, warning } = &details;
-    warning.iter().for_each(note);
+    if let Some(warning) = warning {
+        note(warning);
+    }
     let mut rows = vec![
         ("axoid", hit.axoid.to_string()),
         ("version", format!("{}{}", hit.version, if *withdrawn { ", withdrawn" } else { "" })),
@@ -224,4 +228,18 @@ pub async fn show(
 /// Each value with its field.
 pub fn fields(metadata: &Metadata) -> impl Iterator<Item = (&str, String)> {
     metadata.iter().flat_map(|(field, all)| all.iter().map(move |value| (field, value.clone())))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn hubs_without_a_match_are_not_reported_as_an_outage() {
+        let mut totals =
+            Totals { skipped_hubs: ["east".into(), "south".into()].into(), ..Totals::default() };
+        assert_eq!(summary(0, &totals), "0 hits. No match on 2 hubs.");
+        totals.answered_hubs.insert("north".into());
+        assert_eq!(summary(1, &totals), "1 hit. Searched 1 hub, and skipped 2 with no match.");
+    }
 }

@@ -266,7 +266,7 @@ fn unfinished(why: &str, progress: &Progress) -> Error {
 
 async fn show_progress(swarm: &Swarm) -> Result<PathBuf, Error> {
     let bar = progress_bar(0, "[{bar:30}] {bytes} of {total_bytes}, {bytes_per_sec}  {wide_msg}");
-    let (mut last_progress, mut reported) = (Instant::now(), false);
+    let (mut last_without_trouble, mut reported) = (Instant::now(), false);
     loop {
         if let Ok(outcome) = tokio::time::timeout(REFRESH_INTERVAL, swarm.finished()).await {
             return outcome;
@@ -276,9 +276,12 @@ async fn show_progress(swarm: &Swarm) -> Result<PathBuf, Error> {
         bar.set_position(progress.verified);
         bar.set_message(sanitized(&activity(&progress)).into_owned());
         if progress.trouble.is_none() {
-            last_progress = Instant::now();
+            last_without_trouble = Instant::now();
             reported = reported && progress.downloaded == 0;
-        } else if bar.is_hidden() && !reported && last_progress.elapsed() > STALL_NOTICE_DELAY {
+        } else if bar.is_hidden()
+            && !reported
+            && last_without_trouble.elapsed() > STALL_NOTICE_DELAY
+        {
             note(format!("Still {}.", activity(&progress)));
             reported = true;
         }

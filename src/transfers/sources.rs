@@ -256,7 +256,7 @@ impl DialRound {
                 "lost the connection to {name}, which may be paused or unable to read the files"
             )
         } else if let Some(name) = self.connected.first() {
-            format!("waiting for {name} to answer")
+            format!("{name} has not answered yet")
         } else if let Some(name) = self.banned.first() {
             format!("{name} is banned from this transfer for sending corrupt data")
         } else if self.listed == 0 {
@@ -301,7 +301,7 @@ mod tests {
         let banned = DialRound { banned: studio(), ..round() }.explain(&mut before);
         assert!(banned.starts_with("studio is banned"), "{banned}");
         let first = DialRound { connected: studio(), ..round() }.explain(&mut before);
-        assert_eq!(first, "waiting for studio to answer");
+        assert_eq!(first, "studio has not answered yet");
         let again = DialRound { connected: studio(), ..round() }.explain(&mut before);
         assert!(again.starts_with("lost the connection to studio"), "{again}");
         let failed =

@@ -143,7 +143,7 @@ impl Transfers {
         self.registry.forget(hash);
         let folders = self.folders.clone();
         blocking(move || Folders::remove(&dir).map(|()| folders.trust(&dir))).await?;
-        tracing::info!(pruned = %hash, "removed the files of an old version");
+        tracing::info!(info_hash = %hash, "removed the files of an old version");
         Ok(())
     }
 }

@@ -14,15 +14,32 @@ const MAX_BYTES: usize = 4 << 20;
 /// Files are slow to hash, and occupy the node's staging folder until their chunk is committed.
 const MAX_FILES: usize = 100;
 
+/// Where a row is in the catalogue.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct RowOrigin {
+    pub place: Place,
+    /// Whether the row says which object it is about.
+    pub is_identified: bool,
+}
+
+/// An entry that withdraws an object.
+#[derive(Serialize, Deserialize)]
+pub struct Deletion {
+    pub place: Place,
+    /// The object's identifier in the catalogue.
+    pub identifier: String,
+    pub axoid: Axoid,
+}
+
+/// Consecutive entries of a catalogue.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Chunk {
     pub rows: Vec<Row>,
-    /// The position of each row, and whether the row identifies its object.
-    pub places: Vec<(Place, bool)>,
-    /// Each deletion's position, its identifier in the catalogue, and its object.
-    pub deletions: Vec<(Place, String, Axoid)>,
-    /// Each refused row's position, the reason, and whether the row identifies its object.
-    pub refusals: Vec<(Place, String, bool)>,
+    /// One for each of `rows`.
+    pub origins: Vec<RowOrigin>,
+    pub deletions: Vec<Deletion>,
+    /// The rows that could not be read, each with the reason.
+    pub refusals: Vec<(RowOrigin, String)>,
     /// How much of the catalogue has been read, and its total size.
     pub progress: (u64, u64),
 }
@@ -31,7 +48,7 @@ impl Chunk {
     /// Appends the next chunk, which must have no refusals.
     pub fn append(&mut self, next: Self) {
         self.rows.extend(next.rows);
-        self.places.extend(next.places);
+        self.origins.extend(next.origins);
         self.deletions.extend(next.deletions);
         self.progress = next.progress;
     }
@@ -50,14 +67,15 @@ impl Chunk {
                     let values = row.metadata.iter().flat_map(|(_, values)| values);
                     bytes += values.map(|value| value.len() + 4).sum::<usize>();
                     files += usize::from(row.path.is_some());
-                    chunk.places.push((place, row.is_identified()));
+                    chunk.origins.push(RowOrigin { place, is_identified: row.is_identified() });
                     chunk.rows.push(row);
                 }
-                Item::Deletion(id) => {
-                    chunk.deletions.extend(object.map(|axoid| (place, id, axoid)))
-                }
+                Item::Deletion(identifier) => chunk
+                    .deletions
+                    .extend(object.map(|axoid| Deletion { place, identifier, axoid })),
                 Item::Refusal { reason, .. } => {
-                    chunk.refusals.push((place, reason, object.is_some()))
+                    let origin = RowOrigin { place, is_identified: object.is_some() };
+                    chunk.refusals.push((origin, reason));
                 }
             }
         }

@@ -5,7 +5,7 @@ use axep_core::cbor;
 use axep_core::object::{MAX_RECORD_BYTES, RecordError};
 
 use super::chunks;
-use super::chunks::Chunk;
+use super::chunks::{Chunk, Deletion};
 use super::report::ImportReport;
 use crate::cli::outcome::Failure;
 use crate::cli::output::{Output, counted, json_text};
@@ -16,23 +16,25 @@ pub async fn print(
     out: &mut Output,
 ) -> Result<(), Failure> {
     let (mut records, mut deleted) = (0u64, 0u64);
-    let print = async |Chunk { rows, places, deletions, refusals, .. }| {
-        refusals.into_iter().for_each(|(place, why, known)| report.refuse(place, why, known));
-        for (row, (place, known)) in rows.iter().zip(places) {
-            if let Some(why) = rejection_reason(row) {
-                report.refuse(place, why, known);
+    let print = async |Chunk { rows, origins, deletions, refusals, .. }| {
+        for (origin, reason) in refusals {
+            report.refuse(origin, reason);
+        }
+        for (row, origin) in rows.iter().zip(origins) {
+            if let Some(reason) = rejection_reason(row) {
+                report.refuse(origin, reason);
                 continue;
             }
             if out.json {
                 out.raw(&format!("{}{}", json_prefix(records), json_text(row)?))?
             } else {
-                show(place, row, out)?
+                show(origin.place, row, out)?
             }
             records += 1;
         }
         deleted += deletions.len() as u64;
         if !out.json {
-            for (place, identifier, _) in deletions {
+            for Deletion { place, identifier, .. } in deletions {
                 out.line(format!("{place} deletes {identifier}"))?;
             }
         }

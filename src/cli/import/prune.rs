@@ -30,8 +30,8 @@ pub async fn prune(
     if sender.has_other_name || is_all_new {
         let (mut all, mut gone) = (0, 0);
         let count = async |objects: usize, missing: Vec<Axoid>| {
-            all = all + objects;
-            gone = gone + missing.len();
+            all += objects;
+            gone += missing.len();
             Ok(())
         };
         each_page(node, &name, catalog, count).await?;

@@ -5,6 +5,7 @@ use std::path::Path;
 use axep_catalog::Place;
 use serde::Serialize;
 
+use super::chunks::RowOrigin;
 use crate::cli::outcome::Outcome;
 use crate::cli::output::{Output, note};
 use crate::overlay::Delivery;
@@ -36,9 +37,12 @@ pub struct Problem {
 }
 
 impl ImportReport {
-    pub fn refuse(&mut self, place: Place, reason: String, is_identified: bool) {
+    pub fn refuse(&mut self, origin: RowOrigin, reason: String) {
+        let RowOrigin { place, is_identified } = origin;
         self.refused += 1;
-        self.unidentified = self.unidentified.or((!is_identified).then_some(place));
+        if !is_identified {
+            self.unidentified.get_or_insert(place);
+        }
         if self.problems.len() < PROBLEMS_LISTED {
             let at = self.problems.partition_point(|earlier| earlier.place <= place);
             self.problems.insert(at, Problem { place, reason });

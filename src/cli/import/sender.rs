@@ -30,7 +30,7 @@ pub struct Sender<'a> {
     sent: usize,
 }
 
-fn scratch(error: impl Into<io::Error>) -> Error {
+fn spool_error(error: impl Into<io::Error>) -> Error {
     CatalogError::Scratch(error.into()).into()
 }
 
@@ -49,23 +49,23 @@ impl<'a> Sender<'a> {
         }
         // The checked rows are spooled to a file, so that exactly those are stored even if the
         // catalogue changes meanwhile.
-        let mut checked = BufWriter::new(tempfile::tempfile().map_err(scratch)?);
+        let mut checked = BufWriter::new(tempfile::tempfile().map_err(spool_error)?);
         let check = async |chunk: Chunk| {
-            serde_json::to_writer(&mut checked, &chunk).map_err(scratch)?;
-            checked.write_all(b"\n").map_err(scratch)?;
+            serde_json::to_writer(&mut checked, &chunk).map_err(spool_error)?;
+            checked.write_all(b"\n").map_err(spool_error)?;
             self.send(chunk, true).await
         };
         let catalog = chunks::for_each(catalog, check).await?;
-        let mut checked = checked.into_inner().map_err(scratch)?;
-        checked.rewind().map_err(scratch)?;
+        let mut checked = checked.into_inner().map_err(spool_error)?;
+        checked.rewind().map_err(spool_error)?;
         self.sent = 0;
         let mut lines = BufReader::new(checked).lines();
         while self.report.refused == 0 {
             let (mut all, mut bytes) = (Chunk::default(), 0);
             while bytes < STRICT_BYTES
-                && let Some(line) = lines.next().transpose().map_err(scratch)?
+                && let Some(line) = lines.next().transpose().map_err(spool_error)?
             {
-                all.append(serde_json::from_str(&line).map_err(scratch)?);
+                all.append(serde_json::from_str(&line).map_err(spool_error)?);
                 bytes += line.len();
             }
             if bytes == 0 {
@@ -78,25 +78,25 @@ impl<'a> Sender<'a> {
     }
 
     async fn send(&mut self, chunk: Chunk, check: bool) -> Result<(), Error> {
-        let Chunk { rows, places, deletions, refusals, progress: (done, all) } = chunk;
-        for (place, reason, is_identified) in refusals {
-            self.report.refuse(place, reason, is_identified);
+        let Chunk { rows, origins, deletions, refusals, progress: (done, all) } = chunk;
+        for (origin, reason) in refusals {
+            self.report.refuse(origin, reason);
         }
-        let withdraw = deletions.into_iter().map(|(.., axoid)| axoid).collect();
+        let withdraw = deletions.into_iter().map(|deletion| deletion.axoid).collect();
         let Imported { refused, catalogue, .. } =
             self.post(Batch { rows, withdraw, check, ..self.template.clone() }).await?;
-        if self.template.claim == Claim::Tentative && !places.is_empty() {
+        if self.template.claim == Claim::Tentative && !origins.is_empty() {
             self.has_other_name = catalogue != self.template.catalogue;
             self.template.claim = Claim::Added;
             self.template.catalogue = catalogue.clone();
         }
         self.report.catalogue = catalogue;
         for refusal in refused {
-            if let Some((place, is_identified)) = places.get(refusal.row) {
-                self.report.refuse(*place, refusal.reason, *is_identified);
+            if let Some(origin) = origins.get(refusal.row) {
+                self.report.refuse(*origin, refusal.reason);
             }
         }
-        self.sent += places.len();
+        self.sent += origins.len();
         self.bar.set_length(all.max(1));
         self.bar.set_position(done.min(all));
         self.bar.set_message(counted(self.sent, "row") + if check { " checked" } else { "" });
