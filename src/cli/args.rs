@@ -3,7 +3,6 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use axep_certs::Role;
 use clap::{Args, Parser, Subcommand};
 
 use super::flags::{Format, ObjectArgs, RateLimits, SourceArg};
@@ -153,7 +152,7 @@ pub enum NodeCommand {
         name: String,
         /// hub, leaf or consumer
         #[arg(long)]
-        role: Role,
+        role: axep_certs::Role,
         /// How long the invitation is valid
         #[arg(long, default_value = "7d", value_name = "TIME", value_parser = humantime::parse_duration)]
         expires: Duration,

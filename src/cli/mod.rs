@@ -5,6 +5,8 @@
 
 mod args;
 mod audit;
+#[cfg(feature = "full")]
+mod authority;
 mod backup;
 mod ca;
 mod console;
@@ -142,7 +144,7 @@ async fn dispatch(
         Command::Demo { keep } => demo::run(keep, out).await,
         #[cfg(feature = "full")]
         Command::Init { name, network, host } => {
-            membership::init(&home()?, &name, network, host, settings, out)
+            authority::init(&home()?, &name, network, host, settings, out)
         }
         Command::Join { invitation } => {
             membership::join(&home()?, invitation, &settings, out).await
@@ -175,12 +177,12 @@ async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outco
         NodeCommand::Operator(command) => operators::run(node, command, out).await,
         #[cfg(feature = "full")]
         NodeCommand::Invite { name, role, expires } => {
-            membership::invite(node, name, role, expires, out).await
+            authority::invite(node, name, role, expires, out).await
         }
         #[cfg(feature = "full")]
-        NodeCommand::Revoke { name } => membership::revoke(node, name, out).await,
+        NodeCommand::Revoke { name } => authority::revoke(node, name, out).await,
         #[cfg(feature = "full")]
-        NodeCommand::Members => membership::members(node, out).await,
+        NodeCommand::Members => authority::members(node, out).await,
         NodeCommand::Status => network::status(node, out).await,
         NodeCommand::Who => network::who(node, out).await,
         NodeCommand::Connections => network::connections(node, out).await,

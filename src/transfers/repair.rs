@@ -24,7 +24,6 @@ use super::request::Wanted;
 // RENAME: Integrity
 pub enum Finding {
     /// All files match their hashes. The number is their size in bytes.
-    // RENAME: Intact
     Sound(u64),
     Damaged(Box<Damage>),
     /// It has been removed or replaced meanwhile.
