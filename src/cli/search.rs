@@ -1,44 +1,80 @@
 //! `search`, `list` and `show`.
 
 use std::collections::{BTreeSet, HashSet};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use axep_core::object::Metadata;
 use axep_core::query::{Query, XmlQuery};
+use clap::Args;
 
-use super::args::{Format, Object, Place};
+use super::flags::{Format, ObjectArgs, SourceArg};
 use super::hits::{Printer, Totals};
-use super::output::{Output, note, several, size};
-use super::{Done, Failure, Outcome, args, read_input};
+use super::input::read_input;
+use super::outcome::{Completion, Failure, Outcome};
+use super::output::{Output, counted, note, size};
 use crate::api::Client;
 use crate::node::{Details, Error, Loaded, Results, Search, Source, read_text};
 
-pub fn sources(places: &[Place]) -> Vec<Source> {
+#[derive(Args)]
+pub struct SearchArgs {
+    /// Words, FIELD:WORD, FIELD=VALUE, FIELD:FROM..TO, with AND, OR, NOT and parentheses
+    #[arg(required_unless_present = "xml")]
+    query: Vec<String>,
+    /// Read the query as AXMEDIS XML from a file, or from standard input with -
+    #[arg(long, value_name = "FILE", conflicts_with = "query")]
+    xml: Option<PathBuf>,
+    /// Print a text query as XML, or an XML one as text, and do not search
+    #[arg(long)]
+    convert: bool,
+    /// The maximum number of hits to show
+    #[arg(long, default_value = "50", value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    limit: u64,
+    /// Show every hit
+    #[arg(long, conflicts_with = "limit")]
+    all: bool,
+    /// Sort by a field, in descending order with -FIELD [default: best matches first]
+    #[arg(long, value_name = "FIELD", allow_hyphen_values = true)]
+    sort: Option<String>,
+    /// Where to search [default: network]
+    #[arg(long, value_enum, value_delimiter = ',')]
+    source: Vec<SourceArg>,
+    /// The output format
+    #[arg(long, value_enum, default_value = "table")]
+    format: Format,
+    /// How long to wait for a hub that does not answer [default: search.timeout]
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    timeout: Option<Duration>,
+}
+
+/// The sources that the values of `--source` stand for.
+pub fn sources(selected: &[SourceArg]) -> Vec<Source> {
     let all = [
-        (Place::Network, Source::Network),
-        (Place::Published, Source::Published),
-        (Place::Inbox, Source::Inbox),
-        (Place::Library, Source::Library),
+        (SourceArg::Network, Source::Network),
+        (SourceArg::Published, Source::Published),
+        (SourceArg::Inbox, Source::Inbox),
+        (SourceArg::Library, Source::Library),
     ];
-    let chosen =
-        all.into_iter().filter(|(place, _)| places.contains(place) || places.contains(&Place::All));
+    let chosen = all
+        .into_iter()
+        .filter(|(arg, _)| selected.contains(arg) || selected.contains(&SourceArg::All));
     chosen.map(|(_, source)| source).collect()
 }
 
-pub async fn run(home: &Path, args: args::Search, out: &mut Output) -> Outcome {
+pub async fn run(home: &Path, args: SearchArgs, out: &mut Output) -> Outcome {
     let mut search = Search {
         sources: sources(&args.source),
         sort: args.sort,
         timeout_ms: args.timeout.map(|timeout| timeout.as_millis() as u64),
         ..Search::default()
     };
-    // The query is read here as well, so that a mistake is pointed out even with the node down.
-    let read = if let Some(path) = &args.xml {
+    // The query is parsed here too, so that a syntax error is shown even if the node is down.
+    let parsed = if let Some(path) = &args.xml {
         let xml = if path == Path::new("-") { read_input()? } else { read_text(path)? };
-        let read = XmlQuery::parse(&xml)
+        let parsed = XmlQuery::parse(&xml)
             .map_err(|error| Error::usage(format!("{}: {error}", path.display())))?;
         search.xml = Some(xml);
-        read
+        parsed
     } else {
         let text = args.query.join(" ");
         let query = text.parse::<Query>().map_err(|error| match error.column() {
@@ -50,7 +86,7 @@ pub async fn run(home: &Path, args: args::Search, out: &mut Output) -> Outcome {
         XmlQuery { query, network: !library || search.sources.contains(&Source::Network), library }
     };
     if args.convert {
-        let (text, xml) = (read.query.to_string(), read.to_xml());
+        let (text, xml) = (parsed.query.to_string(), parsed.to_xml());
         return out.result(&serde_json::json!({ "query": text, "xml": xml }), |out| {
             match args.xml {
                 Some(_) => out.line(&text),
@@ -63,14 +99,14 @@ pub async fn run(home: &Path, args: args::Search, out: &mut Output) -> Outcome {
     page_through(&Client::connect(home)?, search, limit, printer, out).await
 }
 
-pub async fn list(node: &Client, source: Place, format: Format, out: &mut Output) -> Outcome {
+pub async fn list(node: &Client, source: SourceArg, format: Format, out: &mut Output) -> Outcome {
     let search =
         Search { sources: sources(&[source]), sort: Some("-published".into()), ..Search::new("*") };
     let printer = Printer::new(if out.json { Format::Json } else { format }, false);
     page_through(node, search, u64::MAX, printer, out).await
 }
 
-/// Prints up to `limit` hits as their pages come.
+/// Prints up to `limit` hits as their pages arrive.
 async fn page_through(
     node: &Client,
     mut search: Search,
@@ -91,7 +127,7 @@ async fn page_through(
             }
             Err(error) => return Err(error.into()),
         };
-        // An object that changes between two pages may move from the one to the other.
+        // An object that changes between two pages may move from one to the other.
         page.hits.retain(|hit| listed.insert((hit.axoid, hit.publisher.clone())));
         printer.hits(&page.hits, out)?;
         hints.extend(page.hints.drain(..));
@@ -104,15 +140,16 @@ async fn page_through(
     totals.hints = hints;
     printer.finish(&totals, out)?;
     out.flush()?;
-    if printer.is_for_people() {
+    if printer.is_table() {
         note(summary(listed.len(), &totals));
     }
     totals.hints.iter().for_each(|hint| note(format!("Hint: {hint}")));
-    name_the_silent(totals.silent_hubs);
-    Ok(Done::fully_if(totals.complete))
+    report_silent_hubs(totals.silent_hubs);
+    Ok(Completion::complete_if(totals.complete))
 }
 
-pub fn name_the_silent(hubs: BTreeSet<String>) {
+/// Warns that the result is incomplete, if any hubs did not answer.
+pub fn report_silent_hubs(hubs: BTreeSet<String>) {
     if !hubs.is_empty() {
         let silent = Vec::from_iter(hubs).join(", ");
         note(format!(
@@ -121,23 +158,31 @@ pub fn name_the_silent(hubs: BTreeSet<String>) {
     }
 }
 
+/// The line that follows a table of hits. A hub is skipped if its summary shows that it has no match.
 fn summary(hits: usize, totals: &Totals) -> String {
     let more =
         if totals.truncated { ", and there are more: raise --limit or use --all" } else { "" };
     let hubs = match (totals.answered_hubs.len(), totals.skipped_hubs.len()) {
         (0, 0) => String::new(),
-        (answered, 0) => format!(" {} answered.", several(answered, "hub")),
+        (answered, 0) => format!(" Searched {}.", counted(answered, "hub")),
+        (0, skipped) => format!(" No match on {}.", counted(skipped, "hub")),
         (answered, skipped) => {
-            format!(" {} answered, {skipped} ruled out by summary.", several(answered, "hub"))
+            format!(" Searched {}, and skipped {skipped} with no match.", counted(answered, "hub"))
         }
     };
-    format!("{}{more}.{hubs}", several(hits, "hit"))
+    format!("{}{more}.{hubs}", counted(hits, "hit"))
 }
 
-pub async fn show(node: &Client, Object { axoid, from }: Object, out: &mut Output) -> Outcome {
+pub async fn show(
+    node: &Client,
+    ObjectArgs { axoid, from }: ObjectArgs,
+    out: &mut Output,
+) -> Outcome {
     let details: Details = node.get(&["objects", &axoid], &[("from", from)]).await?;
     let Details { hit, withdrawn, path, library, versions, warning } = &details;
-    warning.iter().for_each(note);
+    if let Some(warning) = warning {
+        note(warning);
+    }
     let mut rows = vec![
         ("axoid", hit.axoid.to_string()),
         ("version", format!("{}{}", hit.version, if *withdrawn { ", withdrawn" } else { "" })),
@@ -153,9 +198,9 @@ pub async fn show(node: &Client, Object { axoid, from }: Object, out: &mut Outpu
             .map(|(name, bytes)| ("content", format!("{name}, {}", size(bytes)))),
     );
     rows.extend(hit.info_hash.map(|_| ("sources", hit.sources.join(", "))));
-    rows.extend(path.iter().map(|path| ("held at", path.display().to_string())));
+    rows.extend(path.iter().map(|path| ("stored at", path.display().to_string())));
     rows.extend(library.iter().map(|Loaded { version, mapped, outdated, .. }| {
-        let how = if *mapped { "mapped as below" } else { "as it was signed" };
+        let how = if *mapped { "mapped as below" } else { "with its original metadata" };
         let since = if *outdated { "; the table has changed since, so load it again" } else { "" };
         ("library", format!("version {version}, {how}{since}"))
     }));
@@ -177,10 +222,24 @@ pub async fn show(node: &Client, Object { axoid, from }: Object, out: &mut Outpu
         }
         out.table(["VERSION", "PUBLISHED", "CONTENT"], history)
     })?;
-    Ok(Done::fully_if(warning.is_none()))
+    Ok(Completion::complete_if(warning.is_none()))
 }
 
 /// Each value with its field.
 pub fn fields(metadata: &Metadata) -> impl Iterator<Item = (&str, String)> {
     metadata.iter().flat_map(|(field, all)| all.iter().map(move |value| (field, value.clone())))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn hubs_without_a_match_are_not_reported_as_an_outage() {
+        let mut totals =
+            Totals { skipped_hubs: ["east".into(), "south".into()].into(), ..Totals::default() };
+        assert_eq!(summary(0, &totals), "0 hits. No match on 2 hubs.");
+        totals.answered_hubs.insert("north".into());
+        assert_eq!(summary(1, &totals), "1 hit. Searched 1 hub, and skipped 2 with no match.");
+    }
 }
