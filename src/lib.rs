@@ -24,20 +24,34 @@
 //! # }
 //! ```
 
-// What the lower modules have for the parts that are left out, the linker drops.
-#![cfg_attr(not(feature = "full"), allow(dead_code, unused_imports, unused_variables, unused_mut))]
-
 mod api;
 mod cli;
+mod completion;
+mod downloads;
+mod error;
 #[cfg(any(test, feature = "fuzz"))]
 #[doc(hidden)]
 pub mod fuzzing;
+#[cfg(feature = "full")]
+mod harvest;
+mod home;
+#[cfg(test)]
+mod layers;
+mod library;
+mod listener;
+mod maintenance;
+mod membership;
 mod node;
 #[cfg(feature = "full")]
 mod oai;
 mod overlay;
+mod public_tracker;
+#[cfg(feature = "full")]
+mod publishing;
 #[cfg(feature = "full")]
 mod rules;
+mod search;
+mod status;
 mod subscriptions;
 pub mod torrent;
 mod transfers;
@@ -53,19 +67,22 @@ pub use axep_core::object::{
 pub use axep_net::link::Transport;
 pub use axep_proto::messages::Participant;
 pub use axep_store::{AuditAction, AuditEntry, AuditFilter};
-#[cfg(feature = "full")]
-pub use node::Batch;
-pub use node::{
-    Backup, Catalogued, Certified, Claim, Counters, Details, Draft, Error, ErrorKind, Export,
-    Exported, Fetch, FetchState, Flaw, Follow, Following, Get, Hit, Home, Imported, Installed,
-    Invite, Loaded, Mapping, Membership, Moved, NewRule, NewsItem, Node, Pong, Published, Results,
-    RevocationList, Revoked, RowRefusal, RuleState, RuleStatus, Search, Setting, Source, Status,
-    Swarm, Verified, Version, Who, Withdrawn,
-};
+pub use downloads::Get;
+pub use error::{Error, ErrorKind};
+pub use home::{Home, Setting};
+pub use library::{Details, Loaded, Mapping, Version};
+pub use maintenance::{Backup, Flaw, Moved, Verified};
+pub use membership::{Certified, Installed, Invite, Membership, RevocationList, Revoked};
+pub use node::Node;
 pub use overlay::{Connection, Delivery};
+pub use public_tracker::Swarm;
 #[cfg(feature = "full")]
-pub use rules::RuleRun;
-pub use rules::{RuleStep, StepOutcome, Trigger};
+pub use publishing::{Batch, Catalogued, Claim, Draft, Imported, Published, RowRefusal, Withdrawn};
+#[cfg(feature = "full")]
+pub use rules::{NewRule, RuleRun, RuleState, RuleStatus, RuleStep, StepOutcome, Trigger};
+pub use search::{Export, Exported, Hit, Results, Search, Source};
+pub use status::{Counters, Pong, Status, Who};
+pub use subscriptions::{Fetch, FetchState, Follow, Following, NewsItem};
 pub use transfers::{Adjustment, LogLine, Transfer, TransferPeer, TransferState};
 
 /// What this package's own program and benchmarks need. It may change in any release.

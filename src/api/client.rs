@@ -10,7 +10,8 @@ use serde::de::DeserializeOwned;
 use url::Url;
 
 use super::problem::Problem;
-use crate::node::{Error, ErrorKind, Home};
+use crate::error::{Error, ErrorKind};
+use crate::home::Home;
 
 /// Talks to the node that runs in a home.
 pub struct Client {

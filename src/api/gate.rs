@@ -20,7 +20,8 @@ use data_encoding::BASE64;
 
 use super::operators::{Access, OWNER, Operator};
 use super::{Api, port, problem};
-use crate::node::{Error, Node};
+use crate::error::Error;
+use crate::node::Node;
 
 /// The routes that also take a token as a password, which is all that some SOAP clients can send.
 pub const WEB_SERVICES: &str = "/WebServices/";
@@ -96,7 +97,7 @@ pub async fn admit(
     let token = token_in(request.headers(), is_soap);
     let Some(operator) = token.and_then(|token| api.operators.with_token(&token)) else {
         let why = "on the API: the token is missing or wrong";
-        api.node.note(AuditEvent::of_stranger(AuditAction::Refused, from.ip(), why));
+        api.node.store().audit(AuditEvent::of_stranger(AuditAction::Refused, from.ip(), why));
         return problem::unauthorized(if is_soap { "Basic realm=\"axep\"" } else { "Bearer" });
     };
     pass.grant();

@@ -7,7 +7,7 @@ use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::node::Error;
+use crate::error::Error;
 
 pub struct Json<T>(pub T);
 

@@ -16,7 +16,7 @@ use serde::Deserialize;
 
 use super::Api;
 use super::port::Pass;
-use crate::node::Error;
+use crate::error::Error;
 #[cfg(feature = "full")]
 use crate::oai::Call;
 use crate::oai::PATH;
@@ -49,7 +49,7 @@ async fn channel(State(api): State<Api>, request: Request) -> Response {
     if !api.keys.opens(&channel, request.params.key.as_deref()) {
         return wrong_key("follow");
     }
-    api.node.serve_reader(&request).await.into_response()
+    api.node.subscriptions().serve_reader(&request).await.into_response()
 }
 
 #[cfg(feature = "full")]
@@ -68,7 +68,7 @@ async fn harvest(
     if !api.keys.opens(&format!("{PATH}/{hub}"), Some(&key)) {
         return wrong_key("oai");
     }
-    api.node.serve_harvester(&hub, call).await
+    api.node.oai_gateway().serve_harvester(&hub, call).await
 }
 
 #[derive(Deserialize)]
@@ -123,7 +123,7 @@ async fn file(
         ));
     }
     pass.grant();
-    let (place, size) = api.node.held_file(&hash, path.into()).await?;
+    let (place, size) = api.node.downloader().held_file(&hash, path.into()).await?;
     let mut response = serve_file(&place, size, &headers).await;
     let (kind, name) = (previewable(&place), place.file_name().unwrap_or_default());
     let how = if kind.is_some() { "inline" } else { "attachment" };

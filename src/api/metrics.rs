@@ -8,7 +8,8 @@ use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::Registry;
 
 use super::Api;
-use crate::node::{Counters, Error};
+use crate::error::Error;
+use crate::status::Counters;
 
 pub const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -26,7 +27,8 @@ pub async fn text(api: &Api) -> Result<String, Error> {
     let (status, mut registry) = (api.status(), Registry::with_prefix("axep"));
     // The other figures are of most use when the database is down.
     let is_healthy = api.node.ailment().is_none();
-    let active = if is_healthy { api.node.active_transfers().await? } else { Vec::new() };
+    let active =
+        if is_healthy { api.node.downloader().active_transfers().await? } else { Vec::new() };
     let downloads = active.iter().filter(|transfer| !transfer.state.has_ended()).count();
     let expires = chrono::DateTime::parse_from_rfc3339(&status.certificate_expires);
     let expires = expires.map_err(Error::failed)?.timestamp().cast_unsigned();

@@ -35,7 +35,10 @@ pub use client::Client;
 pub use operators::{Access, Account};
 use tokio_util::sync::CancellationToken;
 
-use crate::node::{Error, Home, Node, Setting, Status};
+use crate::error::Error;
+use crate::home::{Home, Setting};
+use crate::node::Node;
+use crate::status::Status;
 
 /// Requests under way get this long to finish when the node stops.
 const DRAIN: Duration = Duration::from_millis(500);
@@ -102,7 +105,7 @@ impl Server {
         let node = Node::start(home).await?;
         let api = Arc::new(Shared {
             #[cfg(feature = "full")]
-            uploads: uploads::Uploads::new(node.scratch()),
+            uploads: uploads::Uploads::new(node.publisher().transfers.folders().scratch()),
             node: node.clone(),
             address,
             keys: keys::Keys::new(&secret, address),

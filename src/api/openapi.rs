@@ -13,7 +13,7 @@ use super::operators::Access;
 use super::problem;
 use super::problem::Problem;
 use super::table::{Operation, Table};
-use crate::node::Error;
+use crate::error::Error;
 
 const INTRODUCTION: &str = "Everything that the `axep` command does with a running node. Send an \
     operator's token as `Authorization: Bearer TOKEN`. Later releases may add keys to results. An \

@@ -18,7 +18,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::passwords::{Checker, Password};
-use crate::node::{Error, read_text};
+use crate::error::Error;
+use crate::home::read_text;
 
 /// Whoever has the home's `api.token`.
 pub const OWNER: &str = "owner";

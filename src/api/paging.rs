@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::json::Json;
 use super::openapi::{Describe, Writer};
-use crate::node::Error;
+use crate::error::Error;
 
 #[derive(Clone, Copy, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]

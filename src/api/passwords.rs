@@ -12,7 +12,7 @@ use hashlink::LruCache;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 
-use crate::node::Error;
+use crate::error::Error;
 
 const CHARS: RangeInclusive<usize> = 10..=1000;
 

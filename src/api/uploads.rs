@@ -14,7 +14,7 @@ use serde::Serialize;
 use tempfile::{NamedTempFile, TempDir};
 use tokio::io::{AsyncWriteExt, BufWriter};
 
-use crate::node::Error;
+use crate::error::Error;
 
 /// Open uploads of one operator. A further one takes the place of the one that has rested longest.
 const MAX_OPEN: usize = 16;

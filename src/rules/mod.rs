@@ -2,6 +2,7 @@
 //! that they reach. Nothing here knows the node, which drives it all.
 
 mod command;
+mod engine;
 mod file;
 pub mod folder;
 mod notice;
@@ -18,6 +19,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 pub use command::Command;
+pub use engine::{NewRule, RuleEngine, RuleState, RuleStatus};
 pub use file::Origin;
 pub use notice::{Notify, retry_wait};
 pub use run::{RuleRun, RuleStep, StepOutcome, Trigger};

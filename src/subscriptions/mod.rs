@@ -1,3 +1,11 @@
-//! Following objects, members, queries and outside feeds.
+//! Following objects, members, queries and external feeds.
+//!
+//! [`Subscriptions`] is what an operator works with. Below it, `feed` serves and polls the channels.
 
 pub mod feed;
+mod news;
+mod service;
+pub mod urls;
+
+pub use news::{Fetch, FetchState, NewsItem};
+pub use service::{Follow, Following, Subscriptions};

@@ -9,7 +9,8 @@ use crate::api::gate::Reader;
 use crate::api::json::Json;
 use crate::api::openapi::{Media, Raw};
 use crate::api::table::routes;
-use crate::node::{Error, Export};
+use crate::error::Error;
+use crate::search::Export;
 
 routes! { "catalogues" under "/api/v1":
     POST "/exports" export "This member's records, or a search's hits, as a file";

@@ -15,7 +15,7 @@ use tokio::time::{Interval, MissedTickBehavior};
 use crate::api::gate::Reader;
 use crate::api::openapi::{Media, Raw};
 use crate::api::table::routes;
-use crate::node::{Error, ErrorKind};
+use crate::error::{Error, ErrorKind};
 
 routes! { "events" under "/api/v1":
     GET "/events" events "A stream of what happens from now on";
@@ -65,7 +65,7 @@ impl Watch {
     }
 
     async fn changes(&mut self) -> Vec<Message> {
-        let transfers = self.node.active_transfers().await.map(|active| json!(active));
+        let transfers = self.node.downloader().active_transfers().await.map(|active| json!(active));
         let now = [("status", Some(json!(self.node.api.status()))), ("transfers", transfers.ok())];
         let mut messages = Vec::new();
         for ((name, now), told) in now.into_iter().zip(&mut self.told) {
@@ -84,7 +84,9 @@ impl Watch {
 async fn events(node: Reader) -> Result<Raw<EventStream>, Error> {
     let full = || Error::new(ErrorKind::Unavailable, "too many event streams are open: close one");
     let _place = node.api.streams.take(node.operator.name.clone(), 1).ok_or_else(full)?;
-    let ((happened, written), mut ticks) = (node.look_on(), tokio::time::interval(PERIOD));
+    let happened = node.store().look_on();
+    let written = node.store().written();
+    let mut ticks = tokio::time::interval(PERIOD);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let watch = Watch { node, happened, written, ticks, told: Default::default(), _place };
     let batches = stream::unfold(watch, async |mut watch| Some((watch.next().await?, watch)));

@@ -11,7 +11,8 @@ use crate::api::json::Json;
 use crate::api::keyed::reader_url;
 use crate::api::paging::{Page, Paging};
 use crate::api::table::routes;
-use crate::node::{Error, Follow, Following, NewsItem};
+use crate::error::Error;
+use crate::subscriptions::{Follow, Following, NewsItem};
 
 routes! { "following" under "/api/v1":
     GET "/follows" list_follows "What is followed";

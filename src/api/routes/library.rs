@@ -10,7 +10,8 @@ use crate::api::gate::{Admin, Publisher, Reader};
 use crate::api::json::Json;
 use crate::api::paging::Paging;
 use crate::api::table::routes;
-use crate::node::{Hit, Mapping};
+use crate::library::Mapping;
+use crate::search::Hit;
 
 routes! { "library" under "/api/v1":
     POST "/library" load "Take an object from the inbox into the library";

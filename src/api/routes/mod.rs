@@ -20,7 +20,7 @@ mod watching;
 use super::paging::Page;
 use super::table::Table;
 use crate::api::json::Json;
-use crate::node::Error;
+use crate::error::Error;
 
 type Reply<T> = Result<Json<T>, Error>;
 type List<T> = Result<Page<Vec<T>>, Error>;

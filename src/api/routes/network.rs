@@ -11,8 +11,9 @@ use crate::api::gate::{Admin, Reader};
 use crate::api::json::Json;
 use crate::api::paging::Paging;
 use crate::api::table::routes;
-use crate::node::{Certified, Installed, Invite, Picture, Pong, Revoked, Status, Who};
+use crate::membership::{Certified, Installed, Invite, Revoked};
 use crate::overlay::Connection;
+use crate::status::{Picture, Pong, Status, Who};
 
 routes! { "network" under "/api/v1":
     GET "/status" status "This node's state";

@@ -9,7 +9,8 @@ use crate::api::gate::Reader;
 use crate::api::json::Json;
 use crate::api::keyed::{file_url, previewable};
 use crate::api::table::routes;
-use crate::node::{Details, Files};
+use crate::downloads::Files;
+use crate::library::Details;
 
 routes! { "objects" under "/api/v1":
     GET "/objects/{id}" show "An object with its versions, by its AXOID or the start of that";
@@ -63,7 +64,9 @@ async fn list_files(
     Path(id): Path<String>,
     Query(which): Query<WhichFiles>,
 ) -> Reply<FileList> {
-    let Some(Files { metainfo, is_held }) = node.files(&id, which.from.as_deref()).await? else {
+    let Some(Files { metainfo, is_held }) =
+        node.downloader().files(&id, which.from.as_deref()).await?
+    else {
         return Ok(Json(FileList::default()));
     };
     let (all, hash) = (metainfo.files(), metainfo.info_hash());

@@ -12,7 +12,7 @@ use crate::api::operators::{LINK_LIFETIME, OWNER, Operator};
 use crate::api::paging::Paging;
 use crate::api::table::routes;
 use crate::api::{Access, Account, Api};
-use crate::node::Error;
+use crate::error::Error;
 
 routes! { "operators" under "/api/v1":
     GET "/session" session "Whose token this is";
@@ -104,7 +104,7 @@ async fn change_operator(
 async fn remove_operator(node: Admin, Path(name): Path<String>) -> Reply<Account> {
     let removed = node.api.operators.remove(name).await?;
     // Shutting somebody out does not wait for the database.
-    if let Err(error) = node.forget_queries(&removed.name).await {
+    if let Err(error) = node.saved_queries().remove_all(&removed.name).await {
         tracing::warn!("the saved queries of {} stay: {error}", removed.name);
     }
     Ok(Json(removed))

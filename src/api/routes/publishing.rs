@@ -13,8 +13,10 @@ use crate::api::keyed::harvester_url;
 use crate::api::paging::Paging;
 use crate::api::table::routes;
 use crate::api::uploads::Upload;
-use crate::node::{Batch, Catalogued, Draft, Endpoint, Error, Imported, Published, Withdrawn};
+use crate::error::Error;
+use crate::harvest::Endpoint;
 use crate::overlay::Delivery;
+use crate::publishing::{Batch, Catalogued, Draft, Imported, Published, Withdrawn};
 
 routes! { "publishing" under "/api/v1":
     POST "/objects" publish "Publish an object, or its next version";
@@ -64,7 +66,7 @@ async fn unpublish(
 }
 
 async fn begin_upload(node: Publisher) -> Reply<Upload> {
-    node.check_role()?;
+    node.publisher().check_role()?;
     node.api.uploads.begin(&node.operator.name).await.map(Json)
 }
 
@@ -99,5 +101,5 @@ async fn deliver(node: Reader) -> Json<Delivery> {
 }
 
 async fn list_harvest_urls(node: Admin, page: Paging) -> List<Endpoint> {
-    Ok(page.of(node.oai_endpoints(|hub| harvester_url(&node.api, hub)).await?))
+    Ok(page.of(node.oai_gateway().endpoints(|hub| harvester_url(&node.api, hub)).await?))
 }

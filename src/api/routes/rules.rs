@@ -9,8 +9,7 @@ use crate::api::gate::{Admin, Publisher, Reader};
 use crate::api::json::Json;
 use crate::api::paging::Paging;
 use crate::api::table::routes;
-use crate::node::{NewRule, RuleStatus};
-use crate::rules::RuleRun;
+use crate::rules::{NewRule, RuleRun, RuleStatus};
 
 routes! { "rules" under "/api/v1":
     GET "/rules" list_rules "The rules, with their last and next runs";

@@ -11,7 +11,8 @@ use crate::api::gate::Reader;
 use crate::api::json::Json;
 use crate::api::paging::Paging;
 use crate::api::table::routes;
-use crate::node::{Error, Facets, Results, SavedQuery, Search};
+use crate::error::Error;
+use crate::search::{Facets, Results, SavedQuery, Search};
 
 routes! { "search" under "/api/v1":
     POST "/search" search "Search the network or this node's shelves";
@@ -44,7 +45,7 @@ async fn search(node: Reader, Json(search): Json<Search>) -> Reply<Results> {
 }
 
 async fn facets(node: Reader, Json(search): Json<Search>) -> Reply<Facets> {
-    node.facets(search).await.map(Json)
+    node.search_service().facets(search).await.map(Json)
 }
 
 async fn convert(
@@ -63,16 +64,16 @@ async fn convert(
 }
 
 async fn list_saved_queries(node: Reader, page: Paging) -> List<SavedQuery> {
-    Ok(page.of(node.saved_queries(&node.operator.name).await?))
+    Ok(page.of(node.saved_queries().list(&node.operator.name).await?))
 }
 
 async fn save_query(node: Reader, Json(new): Json<SavedQuery>) -> Reply<SavedQuery> {
-    node.save_query(&node.operator.name, new).await.map(Json)
+    node.saved_queries().save(&node.operator.name, new).await.map(Json)
 }
 
 async fn forget_query(
     node: Reader,
     Parameters(Name { name }): Parameters<Name>,
 ) -> Reply<SavedQuery> {
-    node.forget_query(&node.operator.name, &name).await.map(Json)
+    node.saved_queries().remove(&node.operator.name, &name).await.map(Json)
 }

@@ -11,7 +11,7 @@ use super::Reply;
 use crate::api::Api;
 use crate::api::json::Json;
 use crate::api::table::routes;
-use crate::node::Error;
+use crate::error::Error;
 
 routes! { "operators" under "":
     POST "/sign-in" sign_in "Begin a session of 14 days";
@@ -53,7 +53,7 @@ async fn sign_in(
         _ => return Err(Error::usage("give a name with its password, or the code of a link")),
     };
     let Some(name) = known else {
-        api.node.note(AuditEvent::of_stranger(
+        api.node.store().audit(AuditEvent::of_stranger(
             AuditAction::Refused,
             from.ip(),
             "on the pages: a sign-in",

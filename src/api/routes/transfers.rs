@@ -12,7 +12,8 @@ use crate::api::gate::{Publisher, Reader};
 use crate::api::json::Json;
 use crate::api::paging::Paging;
 use crate::api::table::routes;
-use crate::node::{Get, Swarm};
+use crate::downloads::Get;
+use crate::public_tracker::Swarm;
 use crate::transfers::{Adjustment, Transfer};
 
 routes! { "transfers" under "/api/v1":

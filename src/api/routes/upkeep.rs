@@ -13,8 +13,10 @@ use crate::api::gate::Admin;
 use crate::api::json::Json;
 use crate::api::paging::Paging;
 use crate::api::table::routes;
-use crate::node::doctor::{Diagnosis, Pulse, examine};
-use crate::node::{Backup, Configured, Error, Home, Verified};
+use crate::error::Error;
+use crate::home::{Configured, Home};
+use crate::maintenance::doctor::{Diagnosis, Pulse, examine};
+use crate::maintenance::{Backup, Verified};
 
 routes! { "upkeep" under "/api/v1":
     GET "/doctor" doctor "Check certificate, clock, ports, WebCaches, hubs and disk";
@@ -76,7 +78,7 @@ async fn audit(node: Admin, Query(filter): Query<AuditFilter>) -> Reply<Vec<Audi
 }
 
 async fn list_settings(node: Admin, page: Paging) -> List<Configured> {
-    Ok(page.of(node.settings().await?))
+    Ok(page.of(node.config_editor().settings().await?))
 }
 
 async fn change_setting(
@@ -84,6 +86,6 @@ async fn change_setting(
     Path(key): Path<String>,
     Json(new): Json<NewValue>,
 ) -> Reply<Vec<Configured>> {
-    node.configure(key, new.value).await?;
-    node.settings().await.map(Json)
+    node.config_editor().configure(key, new.value).await?;
+    node.config_editor().settings().await.map(Json)
 }

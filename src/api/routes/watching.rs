@@ -8,7 +8,7 @@ use super::Reply;
 use crate::api::Api;
 use crate::api::json::Json;
 use crate::api::table::routes;
-use crate::node::{Error, ErrorKind};
+use crate::error::{Error, ErrorKind};
 
 routes! { "upkeep" under "":
     GET "/healthz" health "200 if the node can do its job, and else 503";

@@ -16,7 +16,7 @@ use axum::routing::get;
 
 use super::Api;
 use super::gate::Reader;
-use crate::node::{Error, ErrorKind};
+use crate::error::{Error, ErrorKind};
 
 const PATH: &str = "/WebServices/P2PMonitoring";
 const NAMESPACE: &str = "http://p2p.axmedis.org";

@@ -13,7 +13,11 @@ use super::Value;
 use crate::api::gate::{Publisher, Reader};
 use crate::api::json::Json;
 use crate::api::routes::{publishing, transfers};
-use crate::node::{Draft, Error, Get, Node, Search, Source};
+use crate::downloads::Get;
+use crate::error::Error;
+use crate::node::Node;
+use crate::publishing::Draft;
+use crate::search::{Search, Source};
 use crate::transfers::{Adjustment, Transfer, TransferState};
 
 /// The text of a child, unless it is missing or empty.

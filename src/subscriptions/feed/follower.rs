@@ -89,7 +89,10 @@ impl Follower {
         identity: &axep_certs::Identity,
         own_address: Option<&str>,
         period: Duration,
-        (overlay, store, tasks, guard): (Arc<Overlay>, Store, Tasks, Arc<Guard>),
+        overlay: Arc<Overlay>,
+        store: Store,
+        tasks: Tasks,
+        guard: Arc<Guard>,
     ) -> Result<Self, String> {
         let outside = Egress::new(Some(guard)).and_then(|egress| egress.through(overlay.proxy()));
         Ok(Self {

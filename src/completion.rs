@@ -1,0 +1,15 @@
+//! Work that must not be left half done when its caller goes away.
+
+use axep_core::tasks::Tasks;
+
+use crate::error::Error;
+
+/// Runs `work` to its end in `tasks`, even if the caller stops waiting.
+pub async fn run_to_completion<T: Send + 'static>(
+    tasks: &Tasks,
+    work: impl Future<Output = Result<T, Error>> + Send + 'static,
+) -> Result<T, Error> {
+    let (done, outcome) = tokio::sync::oneshot::channel();
+    tasks.spawn(async move { drop(done.send(work.await)) });
+    outcome.await.unwrap_or_else(|_| Err(Error::stopping()))
+}

@@ -1,0 +1,202 @@
+//! Downloads and uploads: starting, watching and steering them.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axep_bittorrent::discovery;
+use axep_bittorrent::discovery::{Link, Target};
+use axep_bittorrent::swarm::Metainfo;
+use axep_core::object::{ObjectKey, SignedRecord};
+use axep_core::tasks::Tasks;
+use axep_net::http::Provenance;
+use axep_store::Store;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::completion::run_to_completion;
+use crate::error::{Error, ErrorKind};
+use crate::search::SearchService;
+use crate::subscriptions::feed::Follower;
+use crate::transfers::{
+    Adjustment, Origin, Transfer, TransferError, Transfers, Wanted, is_members_only,
+};
+
+/// What to download.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Get {
+    /// An AXOID or its start, a magnet link, the absolute path of a `.torrent` file, or the URL of
+    /// that or of any other file.
+    pub id: String,
+    /// The object's publisher, if several claim the AXOID.
+    pub from: Option<String>,
+    /// A version other than the newest.
+    pub version: Option<u32>,
+    /// A folder to copy the files into, by its absolute path.
+    pub out: Option<PathBuf>,
+    /// Let that copy replace files of the same name.
+    pub force: bool,
+    /// Fetch only the files with these numbers or patterns, and only to `out`.
+    pub only: Vec<String>,
+    /// Bytes a second that this transfer may receive.
+    pub download_limit: Option<u64>,
+    /// Bytes a second that it may send.
+    pub upload_limit: Option<u64>,
+    /// Do not follow the object's channel.
+    pub no_follow: bool,
+}
+
+impl Get {
+    /// A download of the newest version into the inbox.
+    pub fn new(id: impl ToString) -> Self {
+        Self { id: id.to_string(), ..Self::default() }
+    }
+}
+
+/// Starts, watches and controls downloads on behalf of operators, rules and subscriptions.
+#[derive(Clone)]
+pub struct Downloader {
+    /// This member's name.
+    pub member: String,
+    pub store: Store,
+    pub transfers: Arc<Transfers>,
+    pub search: SearchService,
+    pub follower: Arc<Follower>,
+    pub tasks: Tasks,
+}
+
+impl Downloader {
+    /// Starts a download into the inbox, and follows the object.
+    pub async fn get(&self, get: Get) -> Result<Transfer, Error> {
+        self.get_named_by(get, &Provenance::Operator).await
+    }
+
+    /// The same for a link that may not be the operator's.
+    pub async fn get_named_by(&self, get: Get, by: &Provenance) -> Result<Transfer, Error> {
+        let egress = self.transfers.egress().named_by(by);
+        match &get.out {
+            Some(out) if out.is_relative() => {
+                return Err(Error::usage(format!("give {} as an absolute path", out.display())));
+            }
+            None if !get.only.is_empty() => {
+                return Err(Error::usage(
+                    "chosen files do not enter the inbox: give --out as well",
+                ));
+            }
+            _ => {}
+        }
+        let (origin, warning) = match discovery::is_link(&get.id) {
+            true => match discovery::identify(&egress, &get.id).await? {
+                Target::Torrent(link) => (self.origin_of_link(link).await?, None),
+                Target::File(file) if get.only.is_empty() => (Origin::File(file), None),
+                Target::File(file) => {
+                    let why = format!("{} is one plain file: leave out --only", file.shown());
+                    return Err(Error::usage(why));
+                }
+            },
+            false => self.origin_of_object(&get).await?,
+        };
+        let is_exact = get.version.is_some() || discovery::is_link(&get.id);
+        let Get { out, force, only, download_limit, upload_limit, .. } = get;
+        let adjustment = Adjustment { paused: Some(false), download_limit, upload_limit };
+        self.transfers.adjust(origin.info_hash(), adjustment).await?;
+        let mut wanted = Wanted::new(origin);
+        (wanted.out, wanted.force, wanted.only, wanted.is_exact) = (out, force, only, is_exact);
+        Ok(Transfer { warning, ..self.transfers.get(wanted).await? })
+    }
+
+    async fn origin_of_object(&self, get: &Get) -> Result<(Origin, Option<String>), Error> {
+        let (found, warning) = self.search.resolve(&get.id, get.from.as_deref()).await?;
+        let (key, newest) = (found.signed.record.key(), found.signed);
+        let signed = match get.version.filter(|version| *version != newest.record.version) {
+            None => newest.clone(),
+            Some(version) => {
+                let mut history = self.search.history(&key).await?.into_iter();
+                history.find(|s| s.record.version == version && !s.record.withdrawn).ok_or_else(
+                    || {
+                        let why = "`axep show` lists those that are";
+                        Error::not_found(format!(
+                            "version {version} of {} is not known: {why}",
+                            key.axoid
+                        ))
+                    },
+                )?
+            }
+        };
+        let origin = Origin::of(signed).ok_or_else(|| {
+            let contact =
+                ["distributor", "owner"].iter().find_map(|f| newest.record.metadata.first(f));
+            let contact = contact.map(|contact| format!(" or {contact:?}")).unwrap_or_default();
+            Error::not_found(format!(
+                "{} has no files on the network: ask {}{contact} for it",
+                key.axoid, key.member
+            ))
+        })?;
+        if !get.no_follow && key.member != self.member {
+            self.follower.follow_object(&newest.record).await?;
+        }
+        Ok((origin, warning.filter(|_| get.version.is_none())))
+    }
+
+    /// The record that vouches for a link if it leads to one of the network's objects, and else the
+    /// link itself. The members are asked first, so that no outsider hears of an object of theirs.
+    async fn origin_of_link(&self, mut link: Link) -> Result<Origin, Error> {
+        if link.metainfo.is_none() {
+            link.metainfo = self.transfers.metainfo(Origin::Link(link.clone())).await?;
+        }
+        let Some(metainfo) = &link.metainfo else { return Ok(Origin::Link(link)) };
+        match self.record_of(metainfo).await?.and_then(Origin::of) {
+            Some(object) => Ok(object),
+            None if is_members_only(metainfo) => {
+                Err(Error::new(ErrorKind::NotFound, TransferError::MembersOnly))
+            }
+            None => Ok(Origin::Link(link)),
+        }
+    }
+
+    async fn record_of(&self, metainfo: &Metainfo) -> Result<Option<SignedRecord>, Error> {
+        let member =
+            metainfo.source().and_then(|source| source.split_once('/')).map(|(member, _)| member);
+        let Some((member, axoid)) = member.zip(metainfo.axoid()) else { return Ok(None) };
+        let history = self.search.history(&ObjectKey { member: member.to_owned(), axoid }).await?;
+        let in_force = history.into_iter().take_while(|signed| !signed.record.withdrawn);
+        let mut with_content = in_force.filter(|s| {
+            s.record.content.as_ref().is_some_and(|c| c.info_hash == metainfo.info_hash())
+        });
+        Ok(with_content.next())
+    }
+
+    /// A transfer with its peers and its log, by its ID or the start of its AXOID or info-hash.
+    pub async fn transfer(&self, id: &str, patience: Duration) -> Result<Transfer, Error> {
+        Ok(self.transfers.watch(id, patience).await?)
+    }
+
+    /// The downloads of this run, oldest first, and then all else that is seeded.
+    pub async fn transfers(&self) -> Result<Vec<Transfer>, Error> {
+        Ok(self.transfers.list().await?)
+    }
+
+    /// The downloads that have not ended, and all else that has a peer.
+    pub async fn active_transfers(&self) -> Result<Vec<Transfer>, Error> {
+        Ok(self.transfers.active().await?)
+    }
+
+    /// Pauses, resumes or limits a transfer.
+    pub async fn adjust(&self, id: &str, adjustment: Adjustment) -> Result<Transfer, Error> {
+        let (id, info_hash) = self.transfers.identify(id).await?;
+        self.transfers.adjust(info_hash, adjustment).await?;
+        self.transfer(&id, Duration::ZERO).await
+    }
+
+    /// Stops a download, or the seeding of one that is complete, which also takes it out of the
+    /// inbox.
+    pub async fn cancel(&self, id: &str, delete: bool) -> Result<Transfer, Error> {
+        let (downloader, id) = (self.clone(), id.to_owned());
+        run_to_completion(&self.tasks, async move {
+            Ok(downloader.transfers.cancel(&id, delete).await?)
+        })
+        .await
+    }
+}

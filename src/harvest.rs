@@ -1,0 +1,88 @@
+//! OAI-PMH on a node: a hub's provider, and where this member's harvesters find each hub's.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use axep_certs::Role;
+use axep_net::link::dialable;
+use axep_store::Store;
+use axum::response::Response;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::error::Error;
+use crate::home::Home;
+use crate::oai;
+use crate::oai::{Call, Provider, Relay, Repository};
+use crate::overlay::Overlay;
+
+/// A hub's OAI-PMH provider.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Endpoint {
+    pub hub: String,
+    /// For this member's harvester. It is a secret.
+    pub url: String,
+    /// For anybody, if this node is that hub and has a port for outsiders.
+    pub public: Option<String>,
+}
+
+/// The provider of a hub.
+pub async fn open_provider(home: &Home, store: &Store) -> Result<Option<Arc<Provider>>, Error> {
+    let (member, config) = (home.identity.member(), &home.config);
+    if member.role != Role::Hub {
+        return Ok(None);
+    }
+    let name = config.oai_name.clone().unwrap_or_else(|| member.name.clone());
+    let repository = Repository { name, email: config.oai_email.clone() };
+    Ok(Some(Arc::new(Provider::open(store.clone(), repository).await?)))
+}
+
+/// Passes the requests of this member's harvesters on to the hubs.
+pub struct OaiGateway {
+    /// This member's name.
+    pub member: String,
+    /// The members' port, as it is bound.
+    pub listen: SocketAddr,
+    /// This node's own provider, if it is a hub.
+    pub provider: Option<Arc<Provider>>,
+    pub relay: Relay,
+    pub overlay: Arc<Overlay>,
+}
+
+impl OaiGateway {
+    /// The hubs that are online, each with the URL that `url` gives its name.
+    pub async fn endpoints(&self, url: impl Fn(&str) -> String) -> Result<Vec<Endpoint>, Error> {
+        let (members, _) = self.overlay.who().await?;
+        let hubs = members.into_iter().filter(|it| it.role == Role::Hub);
+        let endpoint = |hub: String| {
+            let port = self.overlay.public_port().filter(|_| hub == self.member);
+            let public = port.map(|port| format!("http://{}{}", dialable(&port), oai::PATH));
+            Endpoint { url: url(&hub), public, hub }
+        };
+        Ok(hubs.map(|hub| endpoint(hub.name)).collect())
+    }
+
+    /// Answers a harvester on this member's side, who has shown its secret.
+    pub async fn serve_harvester(&self, hub: &str, call: Call) -> Response {
+        let address = self.hub_address(hub).await.map_err(|error| error.to_string());
+        self.relay.pass(address, call).await
+    }
+
+    async fn hub_address(&self, hub: &str) -> Result<String, Error> {
+        self.overlay.check_standing()?;
+        if hub == self.member && self.provider.is_some() {
+            return Ok(dialable(&self.listen.to_string()));
+        }
+        if let Some((_, address)) = self.overlay.hubs().into_iter().find(|(name, _)| name == hub) {
+            return Ok(address);
+        }
+        let (online, _) = self.overlay.who().await?;
+        let found =
+            online.into_iter().find(|member| member.role == Role::Hub && member.name == hub);
+        found.map(|hub| dialable(&hub.address)).ok_or_else(|| {
+            Error::not_found(format!(
+                "the hub {hub} is not online: `axep oai` lists those that are"
+            ))
+        })
+    }
+}

@@ -1,0 +1,84 @@
+//! The names of the files in a home, and reading, writing and locking them.
+
+use std::collections::BTreeMap;
+use std::fs::{File, TryLockError};
+use std::net::SocketAddr;
+use std::path::Path;
+use std::time::{Duration, Instant};
+use std::{fs, io};
+
+use axep_certs::write_atomically;
+use axep_store::FileError;
+
+use crate::error::Error;
+
+pub const CONFIG: &str = "config.toml";
+pub const CERTIFICATE: &str = "certificate.pem";
+/// What a backup has, and a home does not.
+pub const LABEL: &str = "backup.json";
+pub const LOCK: &str = "lock";
+pub const TOKEN: &str = "api.token";
+/// Where the node listens or last listened, by config key.
+pub const ADDRESSES: &str = "addresses.json";
+/// The database unless `database` names another.
+pub const DATABASE: &str = "axep.db";
+pub const NOTE: &str = "database.json";
+pub const INDEXES: &str = "index";
+
+/// A client that looks whether the node runs holds the lock for an instant. This outlasts it.
+const LOCK_PATIENCE: Duration = Duration::from_millis(300);
+
+pub fn require(dir: &Path) -> Result<(), Error> {
+    if dir.join(LABEL).exists() {
+        let (dir, why) = (dir.display(), "make a home of it with `axep --home NEW restore`");
+        return Err(Error::conflict(format!("{dir} is a backup: {why}")));
+    }
+    match fs::metadata(dir.join(CERTIFICATE)) {
+        Ok(_) => Ok(()),
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+            Err(FileError::on("read", dir)(error).into())
+        }
+        Err(_) => Err(Error::not_found(format!(
+            "there is no node in {}: make one with `axep init` or `axep join`, or name another with --home",
+            dir.display()
+        ))),
+    }
+}
+
+pub fn addresses(dir: &Path) -> BTreeMap<String, SocketAddr> {
+    let text = fs::read(dir.join(ADDRESSES)).unwrap_or_default();
+    serde_json::from_slice(&text).unwrap_or_default()
+}
+
+/// Reads a small text file as an editor may have saved it.
+pub fn read_text(path: &Path) -> Result<String, Error> {
+    let bytes = std::fs::read(path).map_err(FileError::on("read", path))?;
+    axep_core::text::decode(&bytes)
+        .map_err(|why| Error::failed(format!("{}, {why}", path.display())))
+}
+
+pub fn write_file(path: &Path, bytes: &[u8], private: bool) -> Result<(), Error> {
+    Ok(write_atomically(path, bytes, private).map_err(FileError::on("write", path))?)
+}
+
+pub fn lock_home(dir: &Path) -> Result<File, Error> {
+    let path = dir.join(LOCK);
+    let file = File::options().create(true).truncate(false).write(true).open(&path);
+    let (file, start) = (file.map_err(FileError::on("create", &path))?, Instant::now());
+    loop {
+        match file.try_lock() {
+            Ok(()) => return Ok(file),
+            Err(TryLockError::Error(error)) => {
+                return Err(FileError::on("lock", &path)(error).into());
+            }
+            Err(TryLockError::WouldBlock) if start.elapsed() > LOCK_PATIENCE => {
+                let why = "stop it first, or name another home with --home";
+                return Err(Error::conflict(format!(
+                    "a node is running in {} already: {why}",
+                    dir.display()
+                )));
+            }
+            Err(TryLockError::WouldBlock) => std::thread::sleep(LOCK_PATIENCE / 10),
+        }
+    }
+}

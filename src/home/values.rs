@@ -1,0 +1,167 @@
+//! Parsers for the values of config keys. Each error says how to write a valid value.
+
+use std::net::{Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::num::NonZero;
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use axep_bittorrent::tracker::Ban;
+use axep_net::link::has_port;
+
+pub const PROXY_URL: &str = "proxy.url";
+
+pub const SECOND: Duration = Duration::from_secs(1);
+
+pub const YEAR: Duration = Duration::from_secs(365 * 86_400);
+
+/// Thirty years as `humantime` counts them.
+pub const DECADES: Duration = Duration::from_secs(30 * 31_557_600);
+
+/// The items of a list, which may be written in TOML's brackets and quotes or without.
+pub fn items(text: &str) -> impl Iterator<Item = &str> {
+    let bracketed = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
+    let items = bracketed.unwrap_or(text).split(',');
+    items.map(|item| item.trim().trim_matches(['"', '\''])).filter(|item| !item.is_empty())
+}
+
+pub fn list<T>(text: &str, read: fn(&str) -> Result<T, String>) -> Result<Vec<T>, String> {
+    items(text).map(read).collect()
+}
+
+pub fn socket(text: &str) -> Result<SocketAddr, String> {
+    let text = if text.starts_with(':') && !text.starts_with("::") {
+        format!("[::]{text}")
+    } else {
+        text.to_owned()
+    };
+    let found = text.to_socket_addrs().ok().and_then(|all| all.min_by_key(SocketAddr::is_ipv6));
+    found.ok_or_else(|| "write an address and a port, such as 0.0.0.0:4444 or 127.0.0.1:0".into())
+}
+
+pub fn address(text: &str) -> Result<String, String> {
+    axep_webcache::check_address(text).map(|()| text.to_owned()).map_err(|error| error.to_string())
+}
+
+pub fn host(text: &str) -> Result<Option<String>, String> {
+    let text = if text.parse::<Ipv6Addr>().is_ok() { format!("[{text}]") } else { text.to_owned() };
+    if text.is_empty() {
+        return Ok(None);
+    }
+    let whole = if has_port(&text) { text.clone() } else { format!("{text}:1") };
+    address(&whole)
+        .map(|_| Some(text))
+        .map_err(|_| "write HOST or HOST:PORT, such as hub.example".into())
+}
+
+pub fn host_name(text: &str) -> Result<String, String> {
+    let name = url::Host::parse(text).map(|host| host.to_string());
+    name.map_err(|_| "write names without a port, such as axep.acme.example".into())
+}
+
+pub fn folder(text: &str) -> Result<PathBuf, String> {
+    Some(PathBuf::from(text))
+        .filter(|path| path.is_absolute())
+        .ok_or_else(|| "write absolute paths".into())
+}
+
+pub fn webcache(text: &str) -> Result<String, String> {
+    let url = url::Url::parse(text).ok().filter(|url| url.scheme() == "https" && url.has_host());
+    url.map(|_| text.to_owned())
+        .ok_or_else(|| "write a URL such as https://hub.example:4444/gwc".into())
+}
+
+pub fn email(text: &str) -> Result<String, String> {
+    let parts = text.split_once('@').filter(|_| !text.contains(char::is_whitespace));
+    let parts =
+        parts.filter(|(user, domain)| !user.is_empty() && domain.trim_matches('.').contains('.'));
+    parts
+        .map(|_| text.to_owned())
+        .ok_or_else(|| "write an address such as archive@acme.example".into())
+}
+
+pub fn is_off(text: &str) -> bool {
+    ["", "off", "none", "false"].contains(&text.to_ascii_lowercase().as_str())
+}
+
+pub fn optional_socket(text: &str) -> Result<Option<SocketAddr>, String> {
+    (!is_off(text)).then(|| socket(text)).transpose()
+}
+
+pub fn ban(text: &str) -> Result<Ban, String> {
+    text.parse::<Ban>().map_err(|error| error.to_string())
+}
+
+pub fn flag(text: &str) -> Result<bool, String> {
+    text.parse().map_err(|_| "write true or false".into())
+}
+
+pub fn span(text: &str, allowed: RangeInclusive<Duration>) -> Result<Duration, String> {
+    humantime::parse_duration(text).ok().filter(|span| allowed.contains(span)).ok_or_else(|| {
+        let least = humantime::format_duration(*allowed.start());
+        match allowed.end() {
+            &YEAR => format!("write a time with its unit, such as 10m, from {least} to a year"),
+            most => format!(
+                "write a time with its unit, from {least} to {}",
+                humantime::format_duration(*most)
+            ),
+        }
+    })
+}
+
+pub fn number<T>(text: &str, allowed: RangeInclusive<T>) -> Result<T, String>
+where
+    T: FromStr + PartialOrd + std::fmt::Display,
+{
+    let number = text.parse().ok().filter(|number| allowed.contains(number));
+    number.ok_or_else(|| {
+        format!("write a whole number from {} to {}", allowed.start(), allowed.end())
+    })
+}
+
+pub fn versions(text: &str) -> Result<Option<NonZero<u32>>, String> {
+    let count = (text != "all").then(|| text.parse()).transpose();
+    count.map_err(|_| "write a number of versions, 1 or more, or all".into())
+}
+
+/// Bytes a second, or no limit.
+pub fn rate(text: &str) -> Result<Option<u64>, String> {
+    if is_off(text) || text == "0" {
+        return Ok(None);
+    }
+    let bytes = text
+        .trim_end_matches("/s")
+        .parse::<bytesize::ByteSize>()
+        .ok()
+        .filter(|size| size.0 >= 1024);
+    bytes
+        .map(|size| Some(size.0))
+        .ok_or_else(|| "write bytes a second, 1KiB or more, such as 8MiB, or none".into())
+}
+
+pub fn tcp_only(text: &str) -> Result<bool, String> {
+    match text {
+        "auto" => Ok(false),
+        "tcp" => Ok(true),
+        _ => Err("write auto or tcp".into()),
+    }
+}
+
+/// A number of bytes, or no limit. 0 is refused, since it could mean either.
+pub fn volume(text: &str) -> Result<Option<u64>, String> {
+    let bytes = rate(text).ok().filter(|_| text != "0" && !text.ends_with("/s"));
+    bytes.ok_or_else(|| "write a size, 1KiB or more, such as 50GiB, or none".into())
+}
+
+/// The value of a key for a message, unless it may hold a password.
+pub fn shown(key: &str, value: &str) -> String {
+    if is_secret(key, value) { "that URL".to_owned() } else { format!("{value:?}") }
+}
+
+/// Whether a value may hold a password.
+pub fn is_secret(key: &str, value: &str) -> bool {
+    key.starts_with(PROXY_URL)
+        || value.contains("://") && value.contains('@')
+        || ["postgres", "password="].iter().any(|sign| value.contains(sign))
+}

@@ -1,0 +1,77 @@
+//! One object with its history, its files and its entry in the library.
+
+use std::path::PathBuf;
+
+use axep_core::object::{InfoHash, SignedRecord};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::service::{Library, Loaded};
+use crate::error::Error;
+use crate::search::Hit;
+
+/// An object with its history.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Details {
+    /// The newest version that is not a withdrawal, as it was signed.
+    #[serde(flatten)]
+    pub hit: Hit,
+    /// Whether the publisher has withdrawn it since.
+    pub withdrawn: bool,
+    /// Where that version's file or folder is on this node, if it is held.
+    pub path: Option<PathBuf>,
+    /// What the library has of it.
+    pub library: Option<Loaded>,
+    /// Why there may be a newer version than this.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
+    /// The versions that are known, newest first.
+    pub versions: Vec<Version>,
+}
+
+/// One step in an object's history.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Version {
+    /// Its number.
+    pub version: u32,
+    /// When it was signed, in RFC 3339.
+    pub published: String,
+    /// Whether this step withdraws the version.
+    pub withdrawn: bool,
+    /// Bytes of content.
+    pub size: Option<u64>,
+    /// The swarm of its content.
+    pub info_hash: Option<InfoHash>,
+}
+
+impl Library {
+    /// An object's metadata and history, from the network and from this node's shelves.
+    pub async fn details(&self, id: &str, from: Option<&str>) -> Result<Details, Error> {
+        let (found, warning) = self.search.resolve(id, from).await?;
+        let history = self.search.history(&found.signed.record.key()).await?;
+        let withdrawn = history.first().is_some_and(|signed| signed.record.withdrawn);
+        let version = |SignedRecord { record, .. }| Version {
+            version: record.version,
+            published: record.published_text(),
+            withdrawn: record.withdrawn,
+            size: record.content.as_ref().map(|content| content.size),
+            info_hash: record.content.map(|content| content.info_hash),
+        };
+        let library = self.loaded(&found.signed.record.key()).await?;
+        let hit = Hit::new(found);
+        let path = match &hit.info_hash {
+            Some(hash) => self.transfers.path_of(hash).await?,
+            None => None,
+        };
+        Ok(Details {
+            hit,
+            withdrawn,
+            warning,
+            path,
+            library,
+            versions: history.into_iter().map(version).collect(),
+        })
+    }
+}

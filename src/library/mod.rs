@@ -1,0 +1,7 @@
+//! The library: the objects that this member has loaded, with metadata in its own fields.
+
+mod details;
+mod service;
+
+pub use details::{Details, Version};
+pub use service::{Library, Loaded, Mapping};

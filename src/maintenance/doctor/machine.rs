@@ -1,0 +1,186 @@
+//! The checks that need no other member: certificate, clock, free ports and disk.
+
+use std::io;
+use std::io::Write;
+use std::net::{SocketAddr, TcpListener};
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+use axep_certs::Identity;
+use axep_core::object::time_text;
+use axep_net::link::Ports;
+use bytesize::ByteSize;
+
+use super::Check;
+use crate::home::config::Config;
+use crate::home::files::addresses;
+use crate::membership::time::seconds;
+
+/// Time enough to get hold of whoever keeps the authority.
+const EXPIRY_NOTICE: Duration = Duration::from_secs(14 * 86_400);
+
+/// Records are dated by this clock, and certificates judged by it.
+const SKEW_WARNING_S: u64 = 30;
+const SKEW_PROBLEM_S: u64 = 300;
+const SET_THE_CLOCK: &str = "set this machine's clock, and keep it set by NTP";
+
+/// Room for a few downloads, and room for the database and the indexes to go on.
+const DISK_WARNING: u64 = 1 << 30;
+const DISK_PROBLEM: u64 = 64 << 20;
+
+pub fn certificate(identity: &Identity, now: SystemTime) -> Check {
+    let member = identity.member();
+    let (who, until) = (&member.name, time_text(seconds(member.expires)));
+    match member.expires.duration_since(now) {
+        _ if identity.trust().is_revoked(member) => Check::problem(
+            "certificate",
+            format!("that of {who} has been revoked"),
+            "ask the authority for a new invitation, and join again in this home",
+        ),
+        Ok(left) if left > EXPIRY_NOTICE => {
+            let (role, network) = (member.role, &member.network);
+            Check::ok("certificate", format!("{who} is a {role} of {network} until {until}"))
+        }
+        Ok(_) => Check::warning(
+            "certificate",
+            format!("that of {who} runs out at {until}"),
+            "have the authority renew it before then",
+        ),
+        Err(_) => Check::problem(
+            "certificate",
+            format!("that of {who} ran out at {until}"),
+            "check the clock; if that is right, ask the authority for a new certificate",
+        ),
+    }
+}
+
+/// Judges the clock by the certificate's start, and by how far it is ahead of each hub's.
+pub fn clock(identity: &Identity, now: SystemTime, mut ahead_ms: Vec<(i64, &str)>) -> Check {
+    let parsed = x509_parser::parse_x509_certificate(identity.certificate().der());
+    let starts = parsed.map_or(0, |(_, parsed)| parsed.validity().not_before.timestamp());
+    if seconds(now) < starts {
+        let (now, starts) = (time_text(seconds(now)), time_text(starts));
+        let finding = format!("it reads {now}, and the certificate begins only at {starts}");
+        return Check::problem("clock", finding, SET_THE_CLOCK);
+    }
+    // The middle one, so that one hub with a wrong clock is outvoted.
+    ahead_ms.sort_unstable();
+    let Some(&(ahead_ms, hub)) = ahead_ms.get(ahead_ms.len() / 2) else {
+        return Check::unknown("clock", "no other hub has answered to compare it with");
+    };
+    let (skew, way) =
+        (ahead_ms.unsigned_abs() / 1000, if ahead_ms > 0 { "ahead of" } else { "behind" });
+    let finding = format!("it is {skew} s {way} that of {hub}");
+    let remedy = format!("{SET_THE_CLOCK}; if it is right, tell the operator of {hub}");
+    match skew {
+        SKEW_PROBLEM_S.. => Check::problem("clock", finding, remedy),
+        SKEW_WARNING_S.. => Check::warning("clock", finding, remedy),
+        _ => Check::ok("clock", format!("it agrees with that of {hub}")),
+    }
+}
+
+/// The members' port as the next start will try it.
+pub fn next_listen(dir: &Path, config: &Config) -> SocketAddr {
+    let kept = addresses(dir).remove("listen").filter(|_| config.listen.port() == 0);
+    SocketAddr::new(config.listen.ip(), kept.unwrap_or(config.listen).port())
+}
+
+/// Whether a node that is down could bind its ports.
+pub fn free_ports(dir: &Path, config: &Config) -> Vec<Check> {
+    let ports = [
+        ("listen", Some(config.listen)),
+        ("api.listen", Some(config.api_listen)),
+        ("public.listen", config.public_listen),
+        ("public.peer_listen", config.peer_listen),
+    ];
+    let trouble = |(key, address): (&str, Option<SocketAddr>)| {
+        let address = address?;
+        let error = match key {
+            "api.listen" => TcpListener::bind(address).err()?,
+            _ => Ports::bind(address).err()?,
+        };
+        let remedy = match error.kind() {
+            io::ErrorKind::AddrInUse => {
+                format!("stop the program that has it, or set another `{key}`")
+            }
+            _ => format!("set `{key}` to an address of this machine and a port above 1023"),
+        };
+        Some(Check::problem("ports", format!("cannot listen on {address} ({error})"), remedy))
+    };
+    let mut checks: Vec<_> = ports.into_iter().filter_map(trouble).collect();
+    if checks.is_empty() {
+        checks.push(Check::ok(
+            "ports",
+            format!("the node can listen on {}", next_listen(dir, config)),
+        ));
+    }
+    checks
+}
+
+pub fn disk(dir: &Path) -> Check {
+    let tried = || {
+        let mut file = tempfile::tempfile_in(dir)?;
+        file.write_all(&[0; 4096])?;
+        file.sync_all()?;
+        fs4::available_space(dir)
+    };
+    match tried() {
+        Ok(free) => room(dir, free),
+        Err(error) => Check::problem(
+            "disk",
+            format!("cannot write in {} ({error})", dir.display()),
+            "make room there, and let this user write to it",
+        ),
+    }
+}
+
+fn room(dir: &Path, free: u64) -> Check {
+    let finding = format!("{} are free in {}", ByteSize(free), dir.display());
+    let remedy = "make room there, or keep fewer versions with `keep.inbox` and `keep.published`";
+    match free {
+        DISK_WARNING.. => Check::ok("disk", finding),
+        DISK_PROBLEM.. => Check::warning("disk", finding, remedy),
+        _ => Check::problem("disk", finding, remedy),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use axep_certs::Role;
+    use axep_core::fixture::Network;
+
+    use super::super::Verdict;
+    use super::*;
+
+    #[test]
+    fn a_certificate_is_warned_of_before_it_runs_out() {
+        let leaf = Network::new().member("studio", Role::Leaf);
+        let (ends, second) = (leaf.member().expires, Duration::from_secs(1));
+        let states = [ends - EXPIRY_NOTICE - second, ends - second, ends + second]
+            .map(|now| certificate(&leaf, now).state);
+        assert_eq!(states, [Verdict::Ok, Verdict::Warning, Verdict::Problem]);
+    }
+
+    #[test]
+    fn a_clock_is_judged_by_most_hubs_and_by_the_certificate() {
+        let (leaf, now) = (Network::new().member("studio", Role::Leaf), SystemTime::now());
+        let judged = |hubs: &[(i64, &str)]| clock(&leaf, now, hubs.to_vec());
+        assert_eq!(judged(&[(900_000, "odd"), (20, "a"), (-20, "b")]).state, Verdict::Ok);
+        assert_eq!(judged(&[(31_000, "a")]).state, Verdict::Warning);
+        let behind = judged(&[(-400_000, "a")]);
+        assert_eq!(
+            (behind.state, &*behind.finding),
+            (Verdict::Problem, "it is 400 s behind that of a")
+        );
+        assert_eq!(judged(&[]).state, Verdict::Unknown);
+        assert_eq!(clock(&leaf, SystemTime::UNIX_EPOCH, Vec::new()).state, Verdict::Problem);
+    }
+
+    #[test]
+    fn a_disk_that_fills_or_takes_no_file_is_named() {
+        let dir = tempfile::tempdir().unwrap();
+        let states = [2 << 30, 100 << 20, 1 << 20].map(|free| room(dir.path(), free).state);
+        assert_eq!(states, [Verdict::Ok, Verdict::Warning, Verdict::Problem]);
+        assert!(disk(&dir.path().join("gone")).finding.contains("cannot write"));
+    }
+}

@@ -1,0 +1,127 @@
+//! `axep doctor`: what is wrong with a home or its network, and what mends it. It takes no lock and
+//! writes to no database, so it works whether or not the node runs.
+
+mod database;
+mod machine;
+mod network;
+
+use std::path::Path;
+use std::time::SystemTime;
+
+use axep_certs::Identity;
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use crate::error::Error;
+use crate::home::files::CONFIG;
+use crate::home::{Setting, config_file};
+use crate::overlay::Connection;
+use crate::status::Status;
+
+/// How a check came out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Verdict {
+    Ok,
+    /// It could not be made, because of something that another check names.
+    Unknown,
+    /// The node works, but less well than it could.
+    Warning,
+    /// The node cannot do its job.
+    Problem,
+}
+
+#[derive(Debug, Serialize, JsonSchema)]
+pub struct Check {
+    /// `node`, `config`, `certificate`, `clock`, `ports`, `webcache`, `hubs`, `database` or `disk`.
+    pub check: &'static str,
+    pub state: Verdict,
+    pub finding: String,
+    pub remedy: Option<String>,
+}
+
+/// The outcome of all checks.
+#[derive(Debug, Serialize, JsonSchema)]
+pub struct Diagnosis {
+    /// Whether none has found a problem.
+    pub healthy: bool,
+    pub checks: Vec<Check>,
+}
+
+impl Check {
+    fn ok(check: &'static str, finding: impl ToString) -> Self {
+        Self { check, state: Verdict::Ok, finding: finding.to_string(), remedy: None }
+    }
+
+    fn unknown(check: &'static str, finding: &str) -> Self {
+        Self { state: Verdict::Unknown, ..Self::ok(check, finding) }
+    }
+
+    fn warning(check: &'static str, finding: impl ToString, remedy: impl ToString) -> Self {
+        Self {
+            state: Verdict::Warning,
+            remedy: Some(remedy.to_string()),
+            ..Self::ok(check, finding)
+        }
+    }
+
+    fn problem(check: &'static str, finding: impl ToString, remedy: impl ToString) -> Self {
+        Self { state: Verdict::Problem, ..Self::warning(check, finding, remedy) }
+    }
+}
+
+/// What the node of a home says of itself.
+pub enum Pulse {
+    Down,
+    /// It holds the home, and its API fails for this reason.
+    Silent(String),
+    Up(Box<Status>, Vec<Connection>),
+}
+
+/// Checks the home in `dir`, as `axep run` with `overrides` would find it.
+pub async fn examine(dir: &Path, overrides: &[Setting], pulse: &Pulse) -> Result<Diagnosis, Error> {
+    let (config, identity) = (config_file::load(&dir.join(CONFIG), overrides), Identity::load(dir));
+    let identity = identity.and_then(|own| own.trust().load_revocations(dir).map(|()| own));
+    let mut checks = vec![match pulse {
+        Pulse::Up(status, _) if status.hubs.is_empty() && status.reachable_hubs.is_none() => {
+            Check::warning("node", "it runs, but no hub is linked", "see `hubs` below, and its log")
+        }
+        Pulse::Up(..) => Check::ok("node", "it is running"),
+        Pulse::Down => {
+            let start = format!("start it with `axep --home {} run`", dir.display());
+            Check::warning("node", "it is not running", start)
+        }
+        Pulse::Silent(cause) => Check::problem(
+            "node",
+            format!("it does not answer: {cause}"),
+            "see its log, and restart it",
+        ),
+    }];
+    if let Err(error) = &config {
+        checks.push(Check::problem("config", error, "correct that line"));
+    }
+    checks.push(match &identity {
+        Ok(identity) => machine::certificate(identity, SystemTime::now()),
+        Err(error) => {
+            let remedy =
+                "put the home's .pem files back from a backup, or join again in a new home";
+            Check::problem("certificate", error, remedy)
+        }
+    });
+    if let (Ok(config), Pulse::Down) = (&config, pulse) {
+        checks.extend(machine::free_ports(dir, config));
+    }
+    match (&config, &identity) {
+        (Ok(config), Ok(identity)) => {
+            checks.extend(network::examine(dir, config, identity, pulse).await?)
+        }
+        _ => checks.extend(["clock", "webcache", "hubs"].map(|check| {
+            Check::unknown(check, "not tried, for want of a certificate or a configuration")
+        })),
+    }
+    if let Some(config) = config.ok().filter(|config| config.database.path().is_none()) {
+        checks.push(database::server(dir, &config.database).await);
+    }
+    checks.push(machine::disk(dir));
+    Ok(Diagnosis { healthy: checks.iter().all(|check| check.state != Verdict::Problem), checks })
+}

@@ -1,0 +1,197 @@
+//! Checking all that a node keeps, and mending what can be.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use axep_certs::Trust;
+use axep_core::object::{Axoid, RecordError, SignedRecord, Verifier};
+use axep_core::tasks::{Tasks, blocking};
+use axep_store::Store;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use tokio::sync::Semaphore;
+
+use crate::completion::run_to_completion;
+use crate::error::Error;
+use crate::search::Indexes;
+use crate::transfers::{Damage, Finding, TransferState, Transfers};
+
+/// How often the downloads that mend something are looked at.
+const WATCH: Duration = Duration::from_millis(100);
+
+/// Damaged records that are listed. Many mean no more than a few do.
+const LISTED_RECORDS: usize = 100;
+
+const RESTORE: &str = "restore the home from a backup";
+
+/// The outcome of verifying.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Verified {
+    /// Records whose signature was checked.
+    pub records: u64,
+    /// Files and folders, one to a version, that were found sound.
+    pub contents: u64,
+    /// Their size.
+    pub bytes: u64,
+    /// What was not sound.
+    pub flaws: Vec<Flaw>,
+}
+
+/// Something that was found damaged or missing.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Flaw {
+    /// The name of a file or folder, or which part of the node it is.
+    pub name: String,
+    /// The object, if it is of one.
+    pub axoid: Option<Axoid>,
+    /// The object's version.
+    pub version: Option<u32>,
+    /// Where the file or folder belongs.
+    pub path: Option<PathBuf>,
+    /// What was wrong.
+    pub cause: String,
+    /// Whether it is sound now.
+    pub mended: bool,
+    /// The ID of the download that fetches it again.
+    pub transfer: Option<String>,
+    /// Why it is not mended, and what to do.
+    pub advice: Option<String>,
+}
+
+impl Flaw {
+    fn in_database(name: impl ToString, cause: impl ToString) -> Self {
+        let advice = Some(RESTORE.to_owned());
+        Self { name: name.to_string(), cause: cause.to_string(), advice, ..Self::default() }
+    }
+}
+
+impl From<Damage> for Flaw {
+    fn from(Damage { name, record, path, cause, refetch }: Damage) -> Self {
+        let (axoid, version) = record.map(|record| (record.axoid, record.version)).unzip();
+        let advice = refetch.as_ref().err().map(ToString::to_string);
+        let (path, transfer) = (Some(path), refetch.ok());
+        Self { name, axoid, version, path, cause, mended: false, transfer, advice }
+    }
+}
+
+/// Checks the database, the indexes and the content of a running node.
+#[derive(Clone)]
+pub struct IntegrityCheck {
+    /// This member's name.
+    pub member: String,
+    pub trust: Trust,
+    pub store: Store,
+    pub indexes: Indexes,
+    pub transfers: Arc<Transfers>,
+    /// The lock that publishing holds, so that content is not judged while it is being published.
+    pub version_lock: Arc<Semaphore>,
+    pub tasks: Tasks,
+}
+
+impl IntegrityCheck {
+    /// Checks the database, every record's signature, the search indexes and the hash of every file
+    /// that is held.
+    pub async fn verify(&self, patience: Duration) -> Result<Verified, Error> {
+        let check = self.clone();
+        let mut verified =
+            run_to_completion(&self.tasks, async move { check.find_flaws().await }).await?;
+        self.await_mending(&mut verified.flaws, patience).await;
+        Ok(verified)
+    }
+
+    async fn find_flaws(&self) -> Result<Verified, Error> {
+        let mut verified = Verified::default();
+        let flaws = self.store.flaws().await?.into_iter();
+        verified.flaws.extend(flaws.map(|cause| Flaw::in_database("the database", cause)));
+        let verifier = Verifier::new(self.trust.clone());
+        self.check_records(&verifier, &mut verified).await?;
+        if !verified.flaws.is_empty() {
+            // What it says of the indexes and the files cannot be acted on.
+            return Ok(verified);
+        }
+        let Indexes { published, inbox, library } = &self.indexes;
+        for (name, shelf) in [("published", published), ("inbox", inbox), ("library", library)] {
+            if shelf.verify().await? {
+                let (name, cause) =
+                    (format!("index/{name}"), "the search index was damaged".into());
+                verified.flaws.push(Flaw { name, cause, mended: true, ..Flaw::default() });
+            }
+        }
+        for hash in self.store.owed(&self.member).await? {
+            let voucher = match self.store.voucher(&hash, &self.member).await? {
+                Some(sealed) => Some(SignedRecord { record: sealed.peek()?, sealed }),
+                None => None,
+            };
+            match self.transfers.verify(hash, voucher, &self.version_lock).await? {
+                Finding::Sound(size) => {
+                    verified.contents += 1;
+                    verified.bytes += size;
+                }
+                Finding::Damaged(damage) => verified.flaws.push(Flaw::from(*damage)),
+                Finding::Gone => {}
+            }
+        }
+        Ok(verified)
+    }
+
+    async fn check_records(&self, verifier: &Verifier, found: &mut Verified) -> Result<(), Error> {
+        let mut last = 0;
+        while found.flaws.len() < LISTED_RECORDS {
+            let (page, verifier) = (self.store.records_after(last).await?, verifier.clone());
+            let Some((id, _)) = page.last() else { break };
+            last = *id;
+            found.records += page.len() as u64;
+            // That a signer is no longer believed does not mean that the disk has failed.
+            let flaw = move |(id, sealed)| match verifier.verify(sealed) {
+                Err(cause @ (RecordError::Altered | RecordError::Malformed(_))) => {
+                    Some(Flaw::in_database(format!("record {id}"), cause))
+                }
+                _ => None,
+            };
+            found
+                .flaws
+                .extend(blocking(|| Vec::from_iter(page.into_iter().filter_map(flaw))).await);
+        }
+        Ok(())
+    }
+
+    async fn await_mending(&self, flaws: &mut [Flaw], patience: Duration) {
+        let mut open = Vec::from_iter(flaws.iter_mut().filter(|flaw| flaw.transfer.is_some()));
+        let (mut progress, mut moved) = (HashMap::new(), Instant::now());
+        while !open.is_empty() {
+            let mut still_open = Vec::new();
+            for flaw in open {
+                let id = flaw.transfer.clone().unwrap_or_default();
+                let transfer = match self.transfers.watch(&id, Duration::ZERO).await {
+                    Ok(transfer) => transfer,
+                    Err(error) => {
+                        flaw.advice = Some(error.to_string());
+                        continue;
+                    }
+                };
+                let is_hashing =
+                    matches!(transfer.state, TransferState::Checking | TransferState::Verifying);
+                if progress.insert(id, transfer.progress) != Some(transfer.progress) || is_hashing {
+                    moved = Instant::now();
+                }
+                flaw.mended = transfer.path.is_some();
+                if transfer.state.has_ended() {
+                    flaw.advice = transfer.error;
+                } else {
+                    let why = transfer.error.unwrap_or_else(|| "it has not come yet".into());
+                    flaw.advice = Some(format!("{why}; transfer {} goes on trying", transfer.id));
+                    still_open.push(flaw);
+                }
+            }
+            open = still_open;
+            if moved.elapsed() >= patience {
+                break;
+            }
+            tokio::time::sleep(WATCH).await;
+        }
+    }
+}

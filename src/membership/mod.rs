@@ -1,0 +1,20 @@
+//! Certificates over time: founding and joining a network, admission, renewal and revocation.
+//!
+//! `enrolment` and `credentials` are the member's side, `register` and `admission` the authority's,
+//! and `offline` is an authority without a node. [`MembershipService`] runs all that on a node.
+
+pub mod admission;
+mod credentials;
+mod enrolment;
+mod offline;
+mod register;
+mod service;
+mod setup;
+pub mod time;
+
+pub use admission::Invite;
+pub use credentials::Installed;
+pub use offline::Offline;
+pub use register::{Certified, RevocationList, Revoked};
+pub use service::{MembershipService, Uplink};
+pub use setup::Membership;

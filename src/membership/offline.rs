@@ -1,0 +1,147 @@
+//! An authority without a node, for a machine that is never on the network.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+use axep_certs::{Authority, REVOCATIONS_FILE, Role, request_from_pem};
+use serde::Serialize;
+
+use super::register::{Certified, Register, RevocationList, Revoked};
+use super::setup::Site;
+use super::time::date;
+use crate::error::Error;
+use crate::home::database::fingerprint;
+use crate::home::files::{CONFIG, lock_home, write_file};
+use crate::home::{Setting, config_file, database};
+
+/// An authority that has just been made.
+#[derive(Serialize)]
+pub struct Founded {
+    pub network: String,
+    pub home: PathBuf,
+    /// The SHA-256 of its certificate.
+    pub authority: String,
+}
+
+/// A certificate that has just been issued.
+#[derive(Serialize)]
+pub struct Signed {
+    pub name: String,
+    pub role: Role,
+    pub expires: String,
+    /// Whether the member had this key before.
+    pub renewed: bool,
+    /// For `axep ca install`: the certificate, the authority's, and the revocation list.
+    pub pem: String,
+}
+
+/// An authority's folder, locked against other processes.
+pub struct Offline {
+    register: Register,
+    /// Where the revocation list is.
+    pub list_path: PathBuf,
+    _lock: File,
+}
+
+impl Offline {
+    /// Makes the authority of `network` in `dir`. `settings` are written to `config.toml`.
+    pub fn init(dir: &Path, network: &str, settings: &[Setting]) -> Result<Founded, Error> {
+        axep_certs::check_name(network)?;
+        let mut site = Site::open(dir)?;
+        let path = dir.join(CONFIG);
+        let (config, authority) =
+            (config_file::load(&path, settings)?, Authority::create(network)?);
+        if !path.exists() {
+            write_file(&path, include_bytes!("../../config/authority.toml"), false)?;
+        }
+        config_file::save(&path, &config_file::compose(&path, Role::Hub, &[], settings)?)?;
+        let trust = authority.trust()?;
+        authority.revoke(&trust, &[], config.list_validity)?;
+        trust.save_revocations(dir)?;
+        authority.save(dir)?;
+        let home = site.complete();
+        Ok(Founded {
+            network: network.to_owned(),
+            home,
+            authority: fingerprint(authority.certificate()),
+        })
+    }
+
+    /// Opens the authority in `dir`. `overrides` hold for this command only.
+    pub async fn open(dir: &Path, overrides: &[Setting]) -> Result<Self, Error> {
+        if !Authority::exists(dir) {
+            let next = "make one with `axep ca init`, or name its folder with --home";
+            return Err(Error::not_found(format!(
+                "there is no authority in {}: {next}",
+                dir.display()
+            )));
+        }
+        let (lock, config) = (lock_home(dir)?, config_file::load(&dir.join(CONFIG), overrides)?);
+        let trust = Authority::load(dir)?.trust()?;
+        trust.load_revocations(dir)?;
+        let store = database::open(dir, &config.database).await?;
+        store.stop_waiting();
+        let register = Register::open(dir, &config, &store, &trust)?;
+        Ok(Self { register, list_path: dir.join(REVOCATIONS_FILE), _lock: lock })
+    }
+
+    /// Certifies the key of a request. A member's own key is renewed; any other needs a name and a
+    /// role.
+    pub async fn sign(
+        &self,
+        request: &str,
+        name: Option<&str>,
+        role: Option<Role>,
+    ) -> Result<Signed, Error> {
+        let (register, request) = (&self.register, request_from_pem(request)?);
+        let holder = register.holder_of(&request).await?;
+        let certificate = match (&holder, name.zip(role)) {
+            (Some(holder), _) => {
+                if name.is_some_and(|name| name != holder.name)
+                    || role.is_some_and(|role| role != holder.role)
+                {
+                    let next = "leave out --name and --role to renew it";
+                    return Err(Error::conflict(format!(
+                        "this is the key of the {} {}: {next}",
+                        holder.role, holder.name
+                    )));
+                }
+                register.renew(&holder.certificate).await?
+            }
+            (None, Some((name, role))) => register.admit(name, role, &request, &[]).await?,
+            (None, None) => {
+                return Err(Error::usage(
+                    "this is no member's key: give --name and --role to admit it",
+                ));
+            }
+        };
+        if register.list_is_due() {
+            register.refresh().await?;
+        }
+        let list = register.trust.revocations().map(|list| list.to_pem()).unwrap_or_default();
+        let pem = certificate.to_pem() + &register.authority.certificate().to_pem() + &list;
+        let member = certificate.member()?;
+        let (expires, renewed) = (date(member.expires), holder.is_some());
+        Ok(Signed { name: member.name, role: member.role, expires, renewed, pem })
+    }
+
+    /// Issues a list that names every certificate of a member.
+    pub async fn revoke(&self, name: &str) -> Result<Revoked, Error> {
+        self.register.revoke(name).await
+    }
+
+    /// Issues the same list with new dates.
+    pub async fn refresh(&self) -> Result<RevocationList, Error> {
+        self.register.refresh().await
+    }
+
+    /// Everyone who has been admitted.
+    pub async fn members(&self) -> Result<Vec<Certified>, Error> {
+        self.register.members().await
+    }
+
+    /// Leaves the books in one file, ready to be copied.
+    pub async fn close(self) {
+        self.register.store.close().await;
+    }
+}

@@ -1,0 +1,268 @@
+//! The authority with its books: who is a member, and admitting, renewing and revoking one. The
+//! founder's node and an authority on an offline machine both work through this.
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use axep_certs::{Authority, Certificate, Member, Revocations, Role, Trust, same_key};
+use axep_core::object::{time_text, unix_time};
+use axep_core::tasks::blocking;
+use axep_store::{Admission, Store};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use tokio::sync::Semaphore;
+
+use super::time::date;
+use crate::error::{Error, ErrorKind};
+use crate::home::config::Config;
+
+/// A member that the authority has certified.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Certified {
+    /// Its name.
+    pub name: String,
+    /// Its role.
+    pub role: Role,
+    /// When it joined, in RFC 3339.
+    pub joined: String,
+    /// When its newest certificate runs out, likewise.
+    pub expires: String,
+    /// When it was revoked, if it was.
+    pub revoked: Option<String>,
+}
+
+/// A revocation list at a glance.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct RevocationList {
+    /// Rises with every list.
+    pub number: u64,
+    /// When it was issued, in RFC 3339.
+    pub issued: String,
+    /// When the next is due. This one stays in force until that has come.
+    pub expires: String,
+    /// How many certificates it names.
+    pub certificates: usize,
+}
+
+impl RevocationList {
+    pub(crate) fn of(list: &Revocations) -> Self {
+        let (issued, expires) = (date(list.issued()), date(list.expires()));
+        Self { number: list.number(), issued, expires, certificates: list.count() }
+    }
+}
+
+/// A member that has just been revoked.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Revoked {
+    /// Its name.
+    pub name: String,
+    /// How many certificates it has had.
+    pub certificates: usize,
+    /// The list that names them.
+    pub list: RevocationList,
+}
+
+fn forbidden(why: impl ToString) -> Error {
+    Error::new(ErrorKind::Forbidden, why)
+}
+
+pub struct Register {
+    pub authority: Authority,
+    pub trust: Trust,
+    pub store: Store,
+    dir: PathBuf,
+    validity: Duration,
+    list_validity: Duration,
+    /// Whoever has this may sign, so that no certificate is issued behind a revocation's back.
+    turn: Semaphore,
+}
+
+impl Register {
+    /// The authority in `dir`. Its lists are put in force in `trust`.
+    pub fn open(dir: &Path, config: &Config, store: &Store, trust: &Trust) -> Result<Self, Error> {
+        Ok(Self {
+            authority: Authority::load(dir)?,
+            trust: trust.clone(),
+            store: store.clone(),
+            dir: dir.to_owned(),
+            validity: config.certificate_validity,
+            list_validity: config.list_validity,
+            turn: Semaphore::new(1),
+        })
+    }
+
+    /// Everyone who has been admitted, by name.
+    pub async fn members(&self) -> Result<Vec<Certified>, Error> {
+        let list = self.trust.revocations();
+        let describe = |Admission { name, role, joined, certificate }| {
+            let member = certificate.member()?;
+            let revoked = list.as_ref().and_then(|list| list.revoked_at(&member)).map(date);
+            Ok(Certified {
+                name,
+                role,
+                joined: time_text(joined),
+                expires: date(member.expires),
+                revoked,
+            })
+        };
+        self.store.members().await?.into_iter().map(describe).collect()
+    }
+
+    fn is_revoked(&self, certificate: &Certificate) -> bool {
+        certificate.member().is_ok_and(|member| self.trust.is_revoked(&member))
+    }
+
+    /// The member of that name, unless there is none or it is revoked.
+    pub async fn in_good_standing(&self, name: &str) -> Result<Option<Admission>, Error> {
+        Ok(self.store.member(name).await?.filter(|member| !self.is_revoked(&member.certificate)))
+    }
+
+    /// Fails unless `name` is free to be given out.
+    pub async fn check_vacant(&self, name: &str) -> Result<(), Error> {
+        let next = "choose another name, or revoke it first if it needs a new key";
+        match self.in_good_standing(name).await? {
+            Some(_) => Err(Error::conflict(format!("{name} is a member already: {next}"))),
+            None => Ok(()),
+        }
+    }
+
+    /// Certifies the key of a PKCS #10 request, and uses up the invitation with this digest.
+    pub async fn admit(
+        &self,
+        name: &str,
+        role: Role,
+        request: &[u8],
+        invitation: &[u8],
+    ) -> Result<Certificate, Error> {
+        let _turn = self.turn.acquire().await;
+        self.check_vacant(name).await?;
+        let certificate =
+            self.authority.issue(request, name, role, self.validity).map_err(Error::usage)?;
+        let issued = self.store.certificates(None).await?;
+        if issued.iter().any(|old| old.shares_key_with(&certificate) && self.is_revoked(old)) {
+            return Err(forbidden("this key has been revoked: ask with a new one"));
+        }
+        self.enter(&certificate, None, invitation).await?;
+        Ok(certificate)
+    }
+
+    /// Enters the founder, who came in without an invitation, unless it is in the books already.
+    pub async fn enter_founder(&self, certificate: &Certificate) -> Result<(), Error> {
+        match self.store.member(&certificate.member()?.name).await? {
+            Some(_) => Ok(()),
+            None => self.enter(certificate, None, &[]).await,
+        }
+    }
+
+    async fn enter(
+        &self,
+        certificate: &Certificate,
+        joined: Option<i64>,
+        invitation: &[u8],
+    ) -> Result<(), Error> {
+        let Member { name, role, .. } = certificate.member()?;
+        let joined = joined.unwrap_or_else(unix_time);
+        let member = Admission { name, role, joined, certificate: certificate.clone() };
+        Ok(self.store.admit(&member, invitation).await?)
+    }
+
+    /// The member in good standing whose key has signed a PKCS #10 request.
+    pub async fn holder_of(&self, request: &[u8]) -> Result<Option<Admission>, Error> {
+        let holds = |member: &Admission| {
+            same_key(&member.certificate, request) && !self.is_revoked(&member.certificate)
+        };
+        Ok(self.store.members().await?.into_iter().find(holds))
+    }
+
+    /// The successor of a genuine certificate whose holder asks for one. It has to be due and not
+    /// yet over, so nobody can lengthen a future list at will, nor come back from expiry.
+    pub async fn renew_if_due(&self, held: &Certificate) -> Result<Certificate, Error> {
+        let (member, now) = (held.member()?, SystemTime::now());
+        if now > member.expires {
+            let (name, at) = (&member.name, date(member.expires));
+            let next = "have it revoked and invited again";
+            return Err(forbidden(format!("the certificate of {name} ran out at {at}: {next}")));
+        }
+        if now < member.renewal_due() {
+            let due = date(member.renewal_due());
+            return Err(forbidden(format!("the renewal is not due before {due}: check the clock")));
+        }
+        self.renew(held).await
+    }
+
+    /// The successor of a genuine certificate, which is issued unless it has been already.
+    pub async fn renew(&self, held: &Certificate) -> Result<Certificate, Error> {
+        let _turn = self.turn.acquire().await;
+        let member = held.member()?;
+        let issued = self.store.certificates(Some(&member.name)).await?;
+        let revoked = || forbidden(axep_certs::Error::Revoked(member.name.clone()));
+        if self.is_revoked(held) {
+            return Err(revoked());
+        }
+        if issued.iter().any(|old| old.shares_key_with(held) && self.is_revoked(old)) {
+            // Books from a backup did not know of this certificate when its key was revoked.
+            self.issue_list(std::slice::from_ref(&member)).await?;
+            return Err(revoked());
+        }
+        let known = self.in_good_standing(&member.name).await?;
+        if let Some(Admission { certificate: newest, .. }) = &known {
+            if !newest.shares_key_with(held) {
+                return Err(forbidden(format!(
+                    "{} has another key: have it revoked and invited again",
+                    member.name
+                )));
+            }
+            if newest.member()?.issued > member.issued {
+                return Ok(newest.clone());
+            }
+        }
+        let joined = known.map(|known| known.joined);
+        if !issued.contains(held) {
+            self.enter(held, joined, &[]).await?;
+        }
+        let certificate = self.authority.renew(held, self.validity)?;
+        self.enter(&certificate, joined, &[]).await?;
+        Ok(certificate)
+    }
+
+    /// Issues a list that names every certificate of a member, and voids its invitations.
+    pub async fn revoke(&self, name: &str) -> Result<Revoked, Error> {
+        axep_certs::check_name(name)?;
+        let _turn = self.turn.acquire().await;
+        let issued = self.store.certificates(Some(name)).await?;
+        let members = issued.iter().map(Certificate::member).collect::<Result<Vec<_>, _>>()?;
+        if members.is_empty() {
+            let next = "`axep members` or `axep ca list` shows those that there are";
+            return Err(Error::not_found(format!("there is no member named {name}: {next}")));
+        }
+        self.store.void_invitations(name).await?;
+        let list = self.issue_list(&members).await?;
+        Ok(Revoked { name: name.to_owned(), certificates: members.len(), list })
+    }
+
+    /// Issues the same list with new dates.
+    pub async fn refresh(&self) -> Result<RevocationList, Error> {
+        let _turn = self.turn.acquire().await;
+        self.issue_list(&[]).await
+    }
+
+    /// Whether the list is missing, has diverged, or has a quarter of its time behind it.
+    pub fn list_is_due(&self) -> bool {
+        let is_old = |list: Revocations| {
+            let life = list.expires().duration_since(list.issued()).unwrap_or_default();
+            SystemTime::now() > list.issued() + life.min(self.list_validity) / 4
+        };
+        self.trust.has_diverged() || self.trust.revocations().is_none_or(is_old)
+    }
+
+    async fn issue_list(&self, members: &[Member]) -> Result<RevocationList, Error> {
+        self.authority.revoke(&self.trust, members, self.list_validity)?;
+        let (trust, dir) = (self.trust.clone(), self.dir.clone());
+        blocking(move || trust.save_revocations(dir)).await?;
+        let list = self.trust.revocations().as_ref().map(RevocationList::of);
+        list.ok_or_else(|| Error::failed("the new revocation list is not in force: try again"))
+    }
+}

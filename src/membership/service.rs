@@ -1,0 +1,201 @@
+//! Staying a member: storing each revocation list, renewing the certificate, and warning in time.
+
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, SystemTime};
+
+use axep_certs::{Authority, Certificate, Identity, Revocations};
+use axep_core::tasks::{Tasks, blocking, lock};
+use axep_store::Store;
+use axum::body::Bytes;
+use futures_util::future::BoxFuture;
+use tokio::time::sleep;
+
+use super::register::{Register, Revoked};
+use super::time::date;
+use crate::completion::run_to_completion;
+use crate::error::{Error, ErrorKind};
+use crate::home::{AFTER_EXPIRY, Home};
+
+/// How often the authority's node looks whether a list is due.
+const LIST_CHECK: Duration = Duration::from_secs(1);
+
+/// The pause after a list could not be issued or stored.
+const RETRY: Duration = Duration::from_secs(10);
+
+/// What membership needs from the overlay, which lies above it.
+pub trait Uplink: Send + Sync {
+    /// Why this member counts as revoked, if it does.
+    fn revocation_notice(&self) -> Option<String>;
+
+    /// Sends a renewal request to the authority, by way of a hub.
+    fn request_renewal(&self, request: Bytes) -> BoxFuture<'_, Result<Certificate, Error>>;
+}
+
+/// Keeps a node's certificate and revocation list current. On the authority's node it also admits
+/// and revokes members.
+#[derive(Clone)]
+pub struct MembershipService {
+    pub(super) identity: Identity,
+    /// The home's folder.
+    pub(super) dir: PathBuf,
+    pub(super) store: Store,
+    /// The member register, if this home holds the authority.
+    pub register: Option<Arc<Register>>,
+    /// Why the last attempt at renewal failed, if it did.
+    renewal_failure: Arc<Mutex<Option<String>>>,
+    tasks: Tasks,
+}
+
+impl MembershipService {
+    /// Does what must be done before the first handshake.
+    pub async fn prepare(home: &Home, store: &Store, tasks: &Tasks) -> Result<Self, Error> {
+        let Home { dir, config, identity, .. } = home;
+        let mut register = None;
+        if Authority::exists(dir) {
+            let books = Register::open(dir, config, store, identity.trust())?;
+            books.enter_founder(identity.certificate()).await?;
+            if renewal_is_due(identity) {
+                identity.renew(books.renew(identity.certificate()).await?, dir)?;
+            }
+            if books.list_is_due() {
+                books.refresh().await?;
+            }
+            register = Some(Arc::new(books));
+        }
+        match store.sign_anew(identity).await? {
+            0 => {}
+            count => tracing::info!("{count} records have been signed again with the new key"),
+        }
+        Ok(Self {
+            identity: identity.clone(),
+            dir: dir.clone(),
+            store: store.clone(),
+            register,
+            renewal_failure: Arc::default(),
+            tasks: tasks.clone(),
+        })
+    }
+
+    /// Withdraws a member from the whole network.
+    pub async fn revoke(&self, name: &str) -> Result<Revoked, Error> {
+        let (register, name) = (self.register()?.clone(), name.to_owned());
+        if name == self.identity.member().name {
+            let why = "holds the authority and cannot revoke itself: name another member";
+            return Err(Error::conflict(format!("{name} {why}")));
+        }
+        let revoked =
+            run_to_completion(&self.tasks, async move { register.revoke(&name).await }).await?;
+        tracing::info!("{} has been revoked", revoked.name);
+        Ok(revoked)
+    }
+
+    pub fn register(&self) -> Result<&Arc<Register>, Error> {
+        let why = "this node does not hold the network's authority: ask the one that ran `axep \
+                   init`, or use `axep ca` where its key is";
+        self.register.as_ref().ok_or_else(|| Error::new(ErrorKind::Forbidden, why))
+    }
+
+    /// What the operator should act on, each in one sentence.
+    pub fn warnings(&self, uplink: &dyn Uplink) -> Vec<String> {
+        if let Some(notice) = uplink.revocation_notice() {
+            return vec![notice];
+        }
+        let (identity, now) = (&self.identity, SystemTime::now());
+        let (member, mut warnings) = (identity.member(), Vec::new());
+        let at = date(member.expires);
+        if now > member.expires {
+            warnings.push(format!("the certificate ran out at {at}: {AFTER_EXPIRY}"));
+        } else if now + member.validity() / 4 > member.expires {
+            let cause = lock(&self.renewal_failure).clone();
+            warnings.push(format!(
+                "the certificate runs out at {at} and is not renewed yet ({}): start the \
+                 authority's node, or take `axep ca request` to the authority",
+                cause.as_deref().unwrap_or("the authority has not answered")
+            ));
+        }
+        if let Some(list) = identity.trust().revocations().filter(|list| now > list.expires()) {
+            warnings.push(format!(
+                "the revocation list ran out at {} and stays in force, but later revocations may \
+                 be missing: start the authority's node, or install the list of `axep ca refresh`",
+                date(list.expires())
+            ));
+        }
+        warnings
+    }
+
+    /// Starts the tasks that store revocation lists, renew the certificate and reissue the list.
+    pub fn start(&self, uplink: Arc<dyn Uplink>) {
+        self.tasks.spawn(self.clone().store_lists(uplink.clone()));
+        self.tasks.spawn(self.clone().keep_certificate(uplink));
+        if let Some(register) = self.register.clone() {
+            self.tasks.spawn(keep_list(register));
+        }
+    }
+
+    async fn store_lists(self, uplink: Arc<dyn Uplink>) {
+        let mut lists = self.identity.trust().changes();
+        loop {
+            let list = lists.next().await;
+            if let Some(notice) = uplink.revocation_notice() {
+                tracing::error!("{notice}");
+            }
+            while let Err(error) = self.store_list(&list).await {
+                tracing::error!("{error}");
+                sleep(RETRY).await;
+            }
+        }
+    }
+
+    async fn store_list(&self, list: &Revocations) -> Result<(), Error> {
+        let (trust, dir) = (self.identity.trust().clone(), self.dir.clone());
+        blocking(move || trust.save_revocations(dir)).await?;
+        Ok(self.store.erase_news(list).await?)
+    }
+
+    async fn keep_certificate(self, uplink: Arc<dyn Uplink>) {
+        let identity = &self.identity;
+        while !identity.trust().is_revoked(identity.member()) {
+            if renewal_is_due(identity) {
+                let failure = self.renew(&*uplink).await.err().map(|error| error.to_string());
+                let before = std::mem::replace(&mut *lock(&self.renewal_failure), failure.clone());
+                match failure {
+                    None => tracing::info!(
+                        "the certificate is renewed until {}",
+                        date(identity.member().expires)
+                    ),
+                    Some(why) if before.is_none() => {
+                        tracing::warn!("the certificate cannot be renewed yet: {why}")
+                    }
+                    Some(_) => {}
+                }
+            }
+            sleep(identity.member().renewal_pause()).await;
+        }
+    }
+
+    async fn renew(&self, uplink: &dyn Uplink) -> Result<(), Error> {
+        let (identity, dir) = (self.identity.clone(), self.dir.clone());
+        let next = match &self.register {
+            Some(register) => register.renew(identity.certificate()).await?,
+            None => uplink.request_renewal(identity.renewal_request().into()).await?,
+        };
+        Ok(blocking(move || identity.renew(next, dir)).await?)
+    }
+}
+
+async fn keep_list(register: Arc<Register>) {
+    loop {
+        sleep(LIST_CHECK).await;
+        if register.list_is_due()
+            && let Err(error) = register.refresh().await
+        {
+            tracing::error!("the revocation list cannot be issued: {error}");
+            sleep(RETRY).await;
+        }
+    }
+}
+
+fn renewal_is_due(identity: &Identity) -> bool {
+    SystemTime::now() >= identity.member().renewal_due()
+}

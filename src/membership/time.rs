@@ -1,0 +1,14 @@
+//! The times in certificates and revocation lists, as numbers and as text.
+
+use std::time::SystemTime;
+
+use axep_core::object::time_text;
+use chrono::{DateTime, Utc};
+
+pub fn seconds(time: SystemTime) -> i64 {
+    DateTime::<Utc>::from(time).timestamp()
+}
+
+pub fn date(time: SystemTime) -> String {
+    time_text(seconds(time))
+}

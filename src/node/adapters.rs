@@ -1,0 +1,102 @@
+//! Connects the overlay and the transfers to the configuration, to membership and to the address
+//! filter, none of which knows of them.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axep_bittorrent::discovery;
+use axep_certs::{Authority, Certificate, Role};
+use axep_net::http::Guard;
+use axep_net::link::{Ports, Proxy, dialable};
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+
+use crate::error::Error;
+use crate::home::Home;
+use crate::home::config::Config;
+use crate::membership::Uplink;
+use crate::overlay::{Hosts, Overlay, RelayBudget};
+use crate::transfers::Retention;
+use crate::{overlay, transfers};
+
+/// Links to hubs that a node aims for, unless `links.hubs` says otherwise.
+const HUB_LINKS: usize = 6;
+const LEAF_LINKS: usize = 2;
+
+pub fn overlay_settings(
+    home: &Home,
+    listen: SocketAddr,
+    public: Option<SocketAddr>,
+) -> overlay::Settings {
+    let config = &home.config;
+    let own_cache = format!("https://{}/gwc", dialable(&listen.to_string()));
+    let is_hub = home.identity.member().role == Role::Hub;
+    overlay::Settings {
+        address: config.advertised(listen),
+        public: public.map(|address| address.to_string()),
+        webcaches: config
+            .serve_webcache
+            .then_some(own_cache)
+            .into_iter()
+            .chain(config.webcaches.clone())
+            .collect(),
+        pinned_hubs: config.hubs.clone(),
+        hub_links: config.hub_links.unwrap_or(if is_hub { HUB_LINKS } else { LEAF_LINKS }),
+        tcp_only: config.reach.tcp_only,
+        quic_from: config.reach.quic_from.filter(|_| !config.reach.tcp_only),
+        relay: RelayBudget {
+            streams: config.reach.relay_streams,
+            rate: config.reach.relay_rate,
+            per_day: config.reach.relay_per_day,
+        },
+        lease: config.lease,
+        max_leaves: config.max_leaves,
+        records_per_leaf: config.records_per_leaf,
+        queries_per_second: config.queries_per_second,
+        request_timeout: config.patience,
+        // The authority's node has the newest list there is.
+        revocations_wait: if Authority::exists(&home.dir) {
+            Duration::ZERO
+        } else {
+            config.revocations_wait
+        },
+    }
+}
+
+impl axep_net::http::Members for Hosts {
+    fn have(&self, address: SocketAddr, on_this_machine: bool) -> BoxFuture<'_, bool> {
+        Box::pin(Hosts::have(self, address, on_this_machine))
+    }
+}
+
+pub(super) fn transfer_options(
+    config: &Config,
+    peer_ports: Option<Ports>,
+    guard: Arc<Guard>,
+    proxy: Option<&Proxy>,
+) -> transfers::Options {
+    let dht = discovery::Dht { listen: config.dht_listen, bootstrap: config.dht_bootstrap.clone() };
+    let outside = discovery::Options {
+        listen: peer_ports.map(|ports| ports.tcp),
+        dht: Some(dht).filter(|dht| !dht.bootstrap.is_empty()),
+        guard: Some(guard),
+        proxy: proxy.cloned(),
+    };
+    transfers::Options {
+        upload_limit: config.upload,
+        download_limit: config.download,
+        outside,
+        retention: Retention { inbox: config.keep_inbox, published: config.keep_published },
+    }
+}
+
+impl Uplink for Overlay {
+    fn revocation_notice(&self) -> Option<String> {
+        self.check_standing().err().map(|revoked| revoked.to_string())
+    }
+
+    fn request_renewal(&self, request: Bytes) -> BoxFuture<'_, Result<Certificate, Error>> {
+        Box::pin(async move { Ok(self.recertify(request).await?) })
+    }
+}

@@ -1,0 +1,293 @@
+//! Starting and stopping a node: building its parts, and handing each what it uses.
+
+use std::sync::Arc;
+
+use axep_certs::{Member, Role};
+use axep_core::tasks::{Tasks, blocking};
+use axep_net::http::Guard;
+use axep_net::link::{Ports, Tcp};
+use axep_store::Folders;
+use axep_webcache::WebCache;
+use axum::Router;
+use tokio::sync::Semaphore;
+
+use super::adapters::{overlay_settings, transfer_options};
+use super::members_port::Port;
+use super::{Node, Parts};
+use crate::downloads::Downloader;
+use crate::error::Error;
+use crate::home::files::INDEXES;
+use crate::home::{ConfigEditor, Home, database};
+use crate::library::Library;
+use crate::maintenance::IntegrityCheck;
+use crate::membership::{MembershipService, admission};
+use crate::overlay::{Hosts, Overlay};
+use crate::public_tracker::{PublicTracker, open_tracker};
+use crate::search::{Indexes, SavedQueries, SearchService};
+use crate::subscriptions::Subscriptions;
+use crate::subscriptions::feed::Follower;
+use crate::transfers::Transfers;
+
+/// The sockets that a node has bound, and their addresses.
+struct Sockets {
+    members: Ports,
+    /// HTTP and the tracker, for outsiders.
+    public: Option<Ports>,
+    /// Plain BitTorrent, for outsiders.
+    public_peers: Option<Ports>,
+}
+
+impl Sockets {
+    fn bind(home: &Home) -> Result<Self, Error> {
+        let open = |wanted| {
+            let ports = Ports::bind(wanted)?;
+            let bound = ports.address;
+            Ok((ports, bound))
+        };
+        let bind = |key, wanted| home.bind(key, wanted, open).map(|(ports, _)| ports);
+        let config = &home.config;
+        Ok(Self {
+            members: bind("listen", config.listen)?,
+            public: config.public_listen.map(|at| bind("public.listen", at)).transpose()?,
+            public_peers: config
+                .peer_listen
+                .map(|at| bind("public.peer_listen", at))
+                .transpose()?,
+        })
+    }
+}
+
+impl Node {
+    /// Binds the members' port, opens the database, and starts linking, seeding and following.
+    pub async fn start(home: Home) -> Result<Self, Error> {
+        let home = Arc::new(home);
+        let Home { config, identity, .. } = &*home;
+        let Member { name: member, role, .. } = identity.member().clone();
+        let tasks = Tasks::default();
+
+        let sockets = Sockets::bind(&home)?;
+        let Ports { tcp: listener, udp, address: listen } = sockets.members;
+        let listener = tokio::net::TcpListener::from_std(listener).map_err(Error::failed)?;
+        let public = sockets.public.as_ref().map(|ports| ports.address);
+        let public_peers = sockets.public_peers.as_ref().map(|ports| ports.address);
+
+        let store = database::open(&home.dir, &config.database).await?;
+        let dir = home.dir.clone();
+        let folders = blocking(move || Folders::open(&dir)).await?;
+        let indexes = Indexes::open(&store, &home.dir.join(INDEXES)).await?;
+        let membership = MembershipService::prepare(&home, &store, &tasks).await?;
+        let tcp = Tcp::new(identity, membership.register.is_some()).map_err(Error::failed)?;
+        let tcp = tcp.through(config.reach.proxy(Some(listen)));
+        #[cfg(feature = "full")]
+        let provider = crate::harvest::open_provider(&home, &store).await?;
+        #[cfg(feature = "full")]
+        let relay = crate::oai::Relay::new(identity, tcp.proxy()).map_err(Error::failed)?;
+
+        let overlay = Overlay::start(
+            identity,
+            overlay_settings(&home, listen, public),
+            (udp, tcp.clone()),
+            &store,
+            &indexes.published,
+        )
+        .await?;
+        let hosts = Hosts::new(overlay.clone());
+        let guard = Arc::new(Guard::new(config.allowed.clone(), config.api_listen.port(), hosts));
+        let options = transfer_options(config, sockets.public_peers, guard.clone(), tcp.proxy());
+        let own_feeds = (role == Role::Hub).then(|| listen.to_string());
+        let above_overlay = async {
+            let follower = Follower::new(
+                identity,
+                own_feeds.as_deref(),
+                config.feeds_poll,
+                overlay.clone(),
+                store.clone(),
+                tasks.clone(),
+                guard,
+            );
+            let follower = follower.map_err(Error::failed)?;
+            let parts = (overlay.clone(), store.clone(), folders);
+            let transfers = Transfers::start(&identity.member().name, parts, options).await?;
+            Ok::<_, Error>((transfers, Arc::new(follower)))
+        };
+        let (transfers, follower) = match above_overlay.await {
+            Ok(started) => started,
+            Err(error) => {
+                overlay.stop().await;
+                return Err(error);
+            }
+        };
+
+        let version_lock = Arc::new(Semaphore::new(1));
+        let search = SearchService {
+            member: member.clone(),
+            timeout: config.patience,
+            scratch: transfers.folders().scratch(),
+            store: store.clone(),
+            overlay: overlay.clone(),
+            indexes: indexes.clone(),
+        };
+        let subscriptions = Subscriptions {
+            follower: follower.clone(),
+            store: store.clone(),
+            overlay: overlay.clone(),
+            search: search.clone(),
+            tasks: tasks.clone(),
+        };
+        let downloads = Downloader {
+            member: member.clone(),
+            store: store.clone(),
+            transfers: transfers.clone(),
+            search: search.clone(),
+            follower,
+            tasks: tasks.clone(),
+        };
+        let library =
+            Library { store: store.clone(), search: search.clone(), transfers: transfers.clone() };
+        let public_tracker = PublicTracker {
+            member: member.clone(),
+            tracker: public.map(|_| open_tracker(config)),
+            mirror: config.mirror,
+            store: store.clone(),
+            overlay: overlay.clone(),
+            transfers: transfers.clone(),
+            listing_lock: Arc::new(Semaphore::new(1)),
+        };
+        #[cfg(feature = "full")]
+        let publisher = crate::publishing::PublishService {
+            identity: identity.clone(),
+            lease: config.lease,
+            store: store.clone(),
+            overlay: overlay.clone(),
+            transfers: transfers.clone(),
+            search: search.clone(),
+            public_tracker: public_tracker.clone(),
+            version_lock: version_lock.clone(),
+            tasks: tasks.clone(),
+        };
+        let node = Self(Arc::new(Parts {
+            #[cfg(feature = "full")]
+            rules: crate::rules::RuleEngine {
+                member: member.clone(),
+                home_dir: home.dir.clone(),
+                proxy: overlay.proxy().cloned(),
+                store: store.clone(),
+                transfers: transfers.clone(),
+                search: search.clone(),
+                publisher: publisher.clone(),
+                downloads: downloads.clone(),
+                library: library.clone(),
+                tasks: tasks.clone(),
+                registry: Arc::default(),
+            },
+            #[cfg(feature = "full")]
+            publisher,
+            #[cfg(feature = "full")]
+            oai: crate::harvest::OaiGateway {
+                member: member.clone(),
+                listen,
+                provider,
+                relay,
+                overlay: overlay.clone(),
+            },
+            integrity: IntegrityCheck {
+                member,
+                trust: identity.trust().clone(),
+                store: store.clone(),
+                indexes,
+                transfers: transfers.clone(),
+                version_lock,
+                tasks: tasks.clone(),
+            },
+            saved_queries: SavedQueries { store: store.clone() },
+            config_editor: ConfigEditor::new(&home.dir, role, &home.overrides),
+            home,
+            listen,
+            public,
+            public_peers,
+            store,
+            overlay,
+            transfers,
+            membership,
+            search,
+            subscriptions,
+            downloads,
+            library,
+            public_tracker,
+            tasks,
+        }));
+
+        node.serve_members(tcp, listener);
+        if let Err(error) = node.start_tasks(sockets.public).await {
+            node.stop().await;
+            return Err(error);
+        }
+        Ok(node)
+    }
+
+    /// Starts accepting TCP connections on the members' port.
+    fn serve_members(&self, tcp: Tcp, listener: tokio::net::TcpListener) {
+        let Parts { home, store, overlay, transfers, membership, tasks, .. } = &*self.0;
+        let mut members = Router::new();
+        if home.config.serve_webcache {
+            let cache = WebCache::new(home.config.max_age).with_trust(home.identity.trust());
+            members = members.merge(cache.router());
+        }
+        #[cfg(feature = "full")]
+        let members = members.merge(self.start_hub_services());
+        let register = membership.register.clone();
+        let joining = register.map(|register| admission::router(register, &home.config));
+        let port = Port {
+            tcp,
+            overlay: overlay.clone(),
+            transfers: transfers.clone(),
+            members,
+            joining: joining.unwrap_or_default(),
+            store: store.clone(),
+            tasks: tasks.clone(),
+        };
+        tasks.spawn(port.listen(listener));
+    }
+
+    /// Starts the background work of every part, and serves the public port if there is one.
+    async fn start_tasks(&self, public: Option<Ports>) -> Result<(), Error> {
+        let parts = &*self.0;
+        let Parts { store, tasks, .. } = parts;
+        // The parts keep working if the `Node` is dropped without `stop`, so the home stays locked.
+        let home = parts.home.clone();
+        tasks.spawn(async move {
+            let _locked = home;
+            std::future::pending().await
+        });
+        tasks.spawn_draining(store.clone().keep_auditing(tasks.stopping().clone()));
+        parts.membership.start(parts.overlay.clone());
+
+        let routes = parts.subscriptions.feeds().for_outsiders();
+        #[cfg(feature = "full")]
+        let routes = routes
+            .merge(parts.oai.provider.clone().map(|it| it.for_outsiders()).unwrap_or_default());
+        parts.public_tracker.start(public, routes, tasks).await?;
+        parts.subscriptions.follower.start().await?;
+        tasks.spawn_draining(parts.downloads.clone().keep_fetching());
+
+        #[cfg(feature = "full")]
+        {
+            tasks.spawn(parts.publisher.clone().recall());
+            parts.rules.start().await
+        }
+        #[cfg(not(feature = "full"))]
+        super::consumer::skip_rules(store, tasks).await
+    }
+
+    /// Closes all links and ends all work. What was acknowledged is on disk already. The home is
+    /// free for another node once the last clone has been dropped.
+    pub async fn stop(&self) {
+        self.0.store.stop_waiting();
+        self.0.tasks.stop().await;
+        tokio::join!(self.0.transfers.stop(), self.0.overlay.stop());
+        if let Err(error) = self.0.public_tracker.note_public_downloads().await {
+            tracing::warn!("{error}");
+        }
+        self.0.store.close().await;
+    }
+}

@@ -1,0 +1,97 @@
+//! The methods of [`Node`] that report on it and on the network.
+
+use axep_certs::Role;
+use axep_core::object::time_text;
+use axep_net::link::dialable;
+
+use super::Node;
+use crate::error::Error;
+use crate::membership::RevocationList;
+use crate::membership::time::seconds;
+use crate::overlay::Connection;
+use crate::status::{Counters, Picture, Pong, Status, Who};
+
+impl Node {
+    /// The node's state at a glance.
+    pub fn status(&self) -> Status {
+        let (overlay, member) = (&self.0.overlay, self.0.home.identity.member());
+        let (hubs, leaves): (Vec<_>, Vec<_>) =
+            self.connections().into_iter().partition(|link| link.role == Role::Hub);
+        let (published, pending) = overlay.published();
+        let (payload_uploaded, payload_downloaded) = self.0.transfers.totals();
+        let (reachable_hubs, current_summaries) = overlay.web_size().unzip();
+        let revocations = self.0.home.identity.trust().revocations();
+        Status {
+            name: member.name.clone(),
+            role: member.role,
+            network: member.network.clone(),
+            release: env!("CARGO_PKG_VERSION").to_owned(),
+            authority: self.0.membership.register.is_some(),
+            listen: self.0.listen,
+            address: dialable(&overlay.address()),
+            api: None,
+            public: self.0.public,
+            public_peers: self.0.public_peers,
+            hubs: hubs.into_iter().map(|link| link.name).collect(),
+            leaves: leaves.len(),
+            reachable_hubs,
+            current_summaries,
+            published,
+            pending,
+            certificate_expires: time_text(seconds(member.expires)),
+            revoked: overlay.check_standing().is_err(),
+            revocations: revocations.as_ref().map(RevocationList::of),
+            warnings: self
+                .0
+                .store
+                .outage()
+                .into_iter()
+                .chain(self.0.membership.warnings(&**overlay))
+                .collect(),
+            counters: Counters {
+                queries_received: overlay.queries_received(),
+                payload_uploaded,
+                payload_downloaded,
+                relayed: overlay.relayed(),
+            },
+        }
+    }
+
+    /// Asks every hub who is linked to it.
+    pub async fn who(&self) -> Result<Who, Error> {
+        let (members, coverage) = self.0.overlay.who().await?;
+        Ok(Who { members, silent_hubs: coverage.silent.into_iter().collect() })
+    }
+
+    /// Asks every hub for its links and its leases.
+    pub(crate) async fn picture(&self) -> Result<Picture, Error> {
+        let (members, coverage) = self.0.overlay.survey().await?;
+        Ok(Picture { members, silent_hubs: coverage.silent.into_iter().collect() })
+    }
+
+    /// Why the node cannot do its job now, in words that anybody may read.
+    pub(crate) fn ailment(&self) -> Option<&'static str> {
+        let outage = self.0.store.outage().map(|_| "the database cannot be reached");
+        outage.or(self.0.overlay.check_standing().err().map(|_| "the certificate is revoked"))
+    }
+
+    /// This node's own links, hubs first.
+    pub fn connections(&self) -> Vec<Connection> {
+        self.0.overlay.connections()
+    }
+
+    /// Links to the hub at `HOST:PORT`, and keeps that link for as long as the node runs.
+    pub async fn connect(&self, address: &str) -> Result<Connection, Error> {
+        axep_webcache::check_address(address).map_err(Error::usage)?;
+        let name = self.0.overlay.connect(address).await?;
+        let link = self.connections().into_iter().find(|link| link.name == name);
+        link.ok_or_else(|| Error::failed(format!("the link to {name} ended at once: try again")))
+    }
+
+    /// Has a member echo a few bytes.
+    pub async fn ping(&self, name: &str) -> Result<Pong, Error> {
+        let round_trip =
+            self.0.overlay.echo(name, &format!("ping from {}", self.0.overlay.name())).await?;
+        Ok(Pong { name: name.to_owned(), round_trip_ms: round_trip.as_micros() as f64 / 1000.0 })
+    }
+}

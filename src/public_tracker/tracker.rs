@@ -1,0 +1,219 @@
+//! A node as a tracker: listing open objects for outsiders, counting downloads, and seeding copies.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use axep_bittorrent::tracker::{Listing, OpenTracker, Policy};
+use axep_core::object::{Axoid, InfoHash};
+use axep_core::tasks::Tasks;
+use axep_net::link::Ports;
+use axep_store::{Downloads, Offered, Store};
+use axum::Router;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use tokio::sync::Semaphore;
+
+use crate::error::Error;
+use crate::home::config::{Config, Mirror};
+use crate::overlay::Overlay;
+use crate::public_tracker::http;
+use crate::transfers::{Origin, Transfers, Wanted};
+
+/// How often the public tracker's download counts are written down, and failed copies tried again.
+const PERIOD: Duration = Duration::from_secs(60);
+
+/// During an import the database changes without pause, and looking takes at most this share.
+const REST_PER_LOOK: u32 = 10;
+
+/// An object's swarm, as this node's trackers see it.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Swarm {
+    /// The object.
+    pub axoid: Axoid,
+    /// Its version.
+    pub version: u32,
+    /// Its publisher.
+    pub publisher: String,
+    /// The swarm.
+    pub info_hash: InfoHash,
+    /// The name of its file or folder.
+    pub name: String,
+    /// Bytes of content.
+    pub size: u64,
+    /// Members linked to this hub that seed it.
+    pub seeds: usize,
+    /// Those that are fetching it.
+    pub leeches: usize,
+    /// How often one of them has finished.
+    pub downloads: u64,
+    /// Seeds at the public tracker, if the object is open.
+    pub public_seeds: u32,
+    /// Those that are fetching it there.
+    pub public_leeches: u32,
+    /// How often one of those has finished.
+    pub public_downloads: u64,
+}
+
+pub fn open_tracker(config: &Config) -> OpenTracker {
+    let tracker = OpenTracker::new(Policy { open: config.open_tracker, ..Policy::default() });
+    tracker.set_bans(config.bans.clone());
+    tracker
+}
+
+/// Keeps the tracker for outsiders in step with the database, and seeds copies of leaves' objects.
+#[derive(Clone)]
+pub struct PublicTracker {
+    /// This member's name.
+    pub member: String,
+    /// The tracker on the public port, if there is such a port.
+    pub tracker: Option<OpenTracker>,
+    pub mirror: Mirror,
+    pub store: Store,
+    pub overlay: Arc<Overlay>,
+    pub transfers: Arc<Transfers>,
+    /// Whoever updates the tracker's list holds its one permit.
+    pub listing_lock: Arc<Semaphore>,
+}
+
+impl PublicTracker {
+    /// The swarms of the objects in AXDBOUT: this member's own and, on a hub, its leaves'.
+    pub async fn swarms(&self) -> Result<Vec<Swarm>, Error> {
+        let listed = self.tracker.iter().flat_map(OpenTracker::catalogue);
+        let listed: BTreeMap<_, _> = listed.map(|entry| (entry.listing.info_hash, entry)).collect();
+        let counts = self.store.downloads().await?;
+        let describe = |signed: axep_core::object::SignedRecord| {
+            let (record, content) = (&signed.record, signed.record.content.as_ref()?);
+            let (hash, public) = (content.info_hash, listed.get(&content.info_hash));
+            let (seeds, leeches) = self.overlay.swarm_size(&hash);
+            Some(Swarm {
+                axoid: record.axoid,
+                version: record.version,
+                publisher: record.member.clone(),
+                info_hash: hash,
+                name: content.name.clone(),
+                size: content.size,
+                seeds,
+                leeches,
+                downloads: counts.get(&hash).map_or(0, |counts| counts.by_members),
+                public_seeds: public.map_or(0, |entry| entry.seeds),
+                public_leeches: public.map_or(0, |entry| entry.leeches),
+                public_downloads: public.map_or(0, |entry| entry.downloads),
+            })
+        };
+        let mut all: Vec<_> = self
+            .store
+            .offered(Offered::Current, None)
+            .await?
+            .into_iter()
+            .filter(|signed| signed.record.is_for(&self.member))
+            .filter_map(describe)
+            .collect();
+        all.sort_by(|a, b| (&a.publisher, &a.name).cmp(&(&b.publisher, &b.name)));
+        Ok(all)
+    }
+
+    /// Serves the public port if there is one, with `routes` beside the tracker's own, and follows
+    /// the database from then on.
+    pub async fn start(
+        &self,
+        ports: Option<Ports>,
+        routes: Router,
+        tasks: &Tasks,
+    ) -> Result<(), Error> {
+        self.list_open_objects().await?;
+        if let Some((Ports { tcp, udp, .. }, tracker)) = ports.zip(self.tracker.as_ref()) {
+            let tcp = tokio::net::TcpListener::from_std(tcp).map_err(Error::failed)?;
+            tracker.serve_udp(udp, tasks).map_err(Error::failed)?;
+            let content = http::content_routes(self.store.clone(), self.transfers.clone());
+            let routes = content.merge(tracker.router()).merge(routes);
+            tasks.spawn(http::serve(tcp, routes, tasks.clone()));
+        }
+        if self.tracker.is_some() || self.mirror != Mirror::Nothing {
+            tasks.spawn(self.clone().keep_tracking());
+        }
+        Ok(())
+    }
+
+    async fn keep_tracking(self) {
+        let (mut written, mut period) = (self.store.written(), tokio::time::interval(PERIOD));
+        let mut begun = HashSet::new();
+        loop {
+            let noted = tokio::select! {
+                _ = written.changed() => Ok(()),
+                _ = period.tick() => {
+                    begun.clear();
+                    self.note_public_downloads().await
+                }
+            };
+            let start = tokio::time::Instant::now();
+            let listed = noted.and(self.list_open_objects().await);
+            if let Err(error) = listed.and(self.seed_copies(&mut begun).await) {
+                tracing::warn!("{error}");
+            }
+            tokio::time::sleep(start.elapsed() * REST_PER_LOOK).await;
+        }
+    }
+
+    /// Has the public tracker list just the open objects that this node has a record of.
+    pub async fn list_open_objects(&self) -> Result<(), Error> {
+        let Some(tracker) = &self.tracker else { return Ok(()) };
+        let _turn = self.listing_lock.acquire().await;
+        let mut gone: HashSet<_> =
+            tracker.catalogue().into_iter().map(|entry| entry.listing.info_hash).collect();
+        let (mut counts, mut listed) = (None, HashSet::new());
+        for record in
+            self.store.offered(Offered::Open, None).await?.into_iter().map(|signed| signed.record)
+        {
+            let Some(content) = record.content.filter(|content| listed.insert(content.info_hash))
+            else {
+                continue;
+            };
+            if !gone.remove(&content.info_hash) {
+                if counts.is_none() {
+                    counts = Some(self.store.downloads().await?);
+                }
+                let (info_hash, axoid) = (content.info_hash, Some(record.axoid));
+                tracker.list(Listing { info_hash, axoid, name: content.name, size: content.size });
+                let before = counts.iter().find_map(|counts| counts.get(&info_hash));
+                tracker
+                    .restore_downloads(info_hash, before.map_or(0, |counts| counts.by_outsiders));
+            }
+        }
+        gone.iter().for_each(|hash| tracker.unlist(hash));
+        Ok(())
+    }
+
+    pub async fn note_public_downloads(&self) -> Result<(), Error> {
+        let Some(tracker) = &self.tracker else { return Ok(()) };
+        let noted = self.store.downloads().await?;
+        for entry in tracker.catalogue() {
+            let before =
+                noted.get(&entry.listing.info_hash).map_or(0, |counts| counts.by_outsiders);
+            if entry.downloads > before {
+                let more = Downloads { by_members: 0, by_outsiders: entry.downloads - before };
+                self.store.count_downloads(&entry.listing.info_hash, more).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Fetches the objects that `tracker.seed` asks for, but for those that have been `begun`.
+    async fn seed_copies(&self, begun: &mut HashSet<InfoHash>) -> Result<(), Error> {
+        let mirror = self.mirror;
+        if mirror == Mirror::Nothing {
+            return Ok(());
+        }
+        let mut unheld = self.store.offered(Offered::Unheld, None).await?;
+        unheld.retain(|signed| {
+            signed.record.open || mirror == Mirror::All && signed.record.to.is_empty()
+        });
+        for origin in unheld.into_iter().filter_map(Origin::of) {
+            if begun.insert(origin.info_hash()) {
+                self.transfers.get(Wanted::new(origin)).await?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,270 @@
+//! Publishing the rows of a catalogue, a batch at a time, and withdrawing those that are gone.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+
+use axep_catalog::Row;
+use axep_core::object::{Axoid, Grant, ObjectKey, Record, SignedRecord};
+use axep_store::Collection;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::audience::check_readers;
+use super::changes::{Applied, Change, Edit, Terms};
+use super::media_type;
+use super::media_type::Kind;
+use super::service::PublishService;
+use crate::error::{Error, ErrorKind};
+use crate::transfers::Offer;
+
+const MAX_CATALOGUE_BYTES: usize = 64;
+
+/// Rows that are published in one transaction, with the terms for all of them.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Batch {
+    /// A row replaces the fields of its object. It keeps the grants and content that it does not give.
+    pub rows: Vec<Row>,
+    /// Objects to withdraw after that. Those that belong to no catalogue are left alone.
+    pub withdraw: Vec<Axoid>,
+    /// The catalogue that new objects belong to. Every member that sees them can read this.
+    pub catalogue: Option<String>,
+    /// How firmly that is meant.
+    pub claim: Claim,
+    /// The only members that may have these objects. An empty list lets every member again.
+    pub to: Option<Vec<String>>,
+    /// Let outsiders have them too.
+    pub open: bool,
+    /// Store nothing if a row is refused.
+    pub strict: bool,
+    /// Store nothing in any case: only say what would happen.
+    pub check: bool,
+}
+
+/// Which objects of a batch belong to the catalogue that it names.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Claim {
+    /// Those that it adds.
+    #[default]
+    Added,
+    /// The same, unless half of its rows are in one catalogue already: it then goes on with that.
+    Tentative,
+    /// Also those that have belonged to another.
+    All,
+}
+
+/// The outcome of importing rows.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Imported {
+    /// Rows that made a new object.
+    pub added: u64,
+    /// Rows that made a new version.
+    pub updated: u64,
+    /// Rows that said nothing new.
+    pub unchanged: u64,
+    /// Objects that were withdrawn.
+    #[serde(default)]
+    pub withdrawn: u64,
+    /// Rows that were not taken.
+    pub refused: Vec<RowRefusal>,
+    /// The catalogue that new objects belong to.
+    #[serde(default)]
+    pub catalogue: Option<String>,
+}
+
+/// A row that was not taken.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct RowRefusal {
+    /// Its place among the rows given, from 0.
+    pub row: usize,
+    /// Why.
+    pub reason: String,
+}
+
+/// Some of the objects that belong to a catalogue.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Catalogued {
+    /// There may be none here, and more further on.
+    pub objects: Vec<Axoid>,
+    /// The `after` for the next ones, unless this is the end.
+    pub next: Option<u64>,
+}
+
+/// What holds for each row of a batch.
+struct Common {
+    catalogue: Option<String>,
+    claim: Claim,
+    open: bool,
+}
+
+impl PublishService {
+    /// Publishes rows that belong to no catalogue, as [`Node::import_batch`](crate::Node::import_batch) does.
+    pub async fn import(&self, rows: Vec<Row>) -> Result<Imported, Error> {
+        self.import_batch(Batch { rows, ..Batch::default() }).await
+    }
+
+    /// Publishes rows of a catalogue, all in one transaction.
+    pub async fn import_batch(&self, batch: Batch) -> Result<Imported, Error> {
+        self.check_signing().await?;
+        let Batch { rows, withdraw, mut catalogue, claim, to, open, strict, check } = batch;
+        let to = to.map(BTreeSet::from_iter);
+        check_readers(to.as_ref(), None, open, true)?;
+        if catalogue.as_ref().is_some_and(|name| !(1..=MAX_CATALOGUE_BYTES).contains(&name.len())) {
+            let why = format!("give the catalogue a name of 1 to {MAX_CATALOGUE_BYTES} bytes");
+            return Err(Error::usage(why));
+        }
+        let axoids: Vec<_> = rows.iter().map(|row| row.object(self.member())).collect();
+        let needs_last = claim == Claim::Tentative || rows.iter().any(|row| row.path.is_some());
+        let lasts =
+            self.store.newest(self.member(), if needs_last { &axoids } else { &[] }).await?;
+        if claim == Claim::Tentative {
+            catalogue = likeliest_catalogue(&lasts, rows.len()).or(catalogue);
+        }
+        let mut imported = Imported { catalogue: catalogue.clone(), ..Imported::default() };
+        let common = Arc::new(Common { catalogue, claim, open });
+        let (mut changes, mut numbers) = (Vec::new(), Vec::new());
+        for (number, (mut row, axoid)) in rows.into_iter().zip(axoids).enumerate() {
+            let own = Some(BTreeSet::from_iter(row.to.drain(..))).filter(|to| !to.is_empty());
+            let (to, mut snapshot) = (to.clone().or(own), Ok(None));
+            if row.path.is_some() {
+                let last = lasts.get(&axoid).map(|signed| &signed.record);
+                let restricted = to.as_ref().or(last.map(|l| &l.to)).is_some_and(|t| !t.is_empty());
+                let offer = match !restricted && (open || last.is_some_and(|last| last.open)) {
+                    true => self.open_offer().await?,
+                    false => Offer { restricted, ..Offer::default() },
+                };
+                let key = ObjectKey { member: self.member().to_owned(), axoid };
+                let offer = Offer { in_place: check, ..offer };
+                snapshot = self.snapshot(&key, row.path.clone(), offer).await;
+            }
+            match snapshot {
+                Ok(snapshot) => {
+                    let kind = snapshot.as_ref().map(|snapshot| Kind::of(&snapshot.largest));
+                    changes.push(Change { axoid, snapshot, edit: edit(row, to, kind, &common) });
+                    numbers.push(number);
+                }
+                Err(error) if error.kind() == ErrorKind::NotFound => {
+                    let why =
+                        format!("{error}; --files names its folder, and --metadata-only skips it");
+                    imported.refuse(number, Error::not_found(why))
+                }
+                Err(error) => imported.refuse(number, error),
+            }
+        }
+        changes.extend(withdraw.into_iter().map(withdrawal));
+        let terms = match (check, strict) {
+            (false, false) => Terms::Each,
+            (false, true) if imported.refused.is_empty() => Terms::AllOrNone,
+            _ => Terms::None,
+        };
+        let (mut opened, mut outcomes) =
+            (Vec::new(), self.apply(changes, terms).await?.into_iter());
+        for (number, outcome) in numbers.into_iter().zip(&mut outcomes) {
+            match outcome {
+                Ok(Applied { version, before: Some(before), .. }) if version == before => {
+                    imported.unchanged += 1
+                }
+                Ok(Applied { before, open, content, .. }) => {
+                    *if before.is_some() { &mut imported.updated } else { &mut imported.added } +=
+                        1;
+                    opened.extend(content.filter(|_| open));
+                }
+                Err(error) => imported.refuse(number, error),
+            }
+        }
+        imported.withdrawn = outcomes.flatten().count() as u64;
+        imported.refused.sort_by_key(|refusal| refusal.row);
+        if strict && !imported.refused.is_empty() {
+            let Imported { refused, catalogue, .. } = imported;
+            return Ok(Imported { refused, catalogue, ..Imported::default() });
+        }
+        if !check && !opened.is_empty() {
+            self.public_tracker.list_open_objects().await?;
+            for content in &opened {
+                self.transfers.announce_again(content).await;
+            }
+        }
+        Ok(imported)
+    }
+
+    /// The objects of a catalogue that are not withdrawn, a page at a time.
+    pub async fn catalogued(&self, catalogue: &str, after: u64) -> Result<Catalogued, Error> {
+        let mut shelf = self.store.changes(Collection::Published).await?;
+        let after = after.min(shelf.last_id);
+        let (records, next) = self.search.own_records(&mut shelf, after).await?;
+        let of_it = records.iter().filter(|record| record.catalogue.as_deref() == Some(catalogue));
+        Ok(Catalogued { objects: of_it.map(|record| record.axoid).collect(), next })
+    }
+}
+
+impl Imported {
+    fn refuse(&mut self, row: usize, error: Error) {
+        self.refused.push(RowRefusal { row, reason: error.to_string() });
+    }
+}
+
+/// The catalogue that at least half of so many rows are in.
+fn likeliest_catalogue(lasts: &HashMap<Axoid, SignedRecord>, rows: usize) -> Option<String> {
+    let mut counts = HashMap::<_, usize>::new();
+    for name in lasts.values().filter_map(|signed| signed.record.catalogue.as_ref()) {
+        *counts.entry(name).or_default() += 1;
+    }
+    let (name, count) = counts.into_iter().max_by_key(|(name, count)| (*count, *name))?;
+    (count * 2 >= rows).then(|| name.clone())
+}
+
+fn edit(row: Row, to: Option<BTreeSet<String>>, kind: Option<Kind>, common: &Arc<Common>) -> Edit {
+    let common = common.clone();
+    Box::new(move |record, last| {
+        let Row { metadata, grants, path, .. } = row;
+        let open = common.open || record.open;
+        if open && !to.as_ref().unwrap_or(&record.to).is_empty() && !record.open {
+            return Err(Error::usage(
+                "it is for named members: leave out --open, or give --to-all",
+            ));
+        }
+        check_readers(to.as_ref(), last, open, path.is_some())?;
+        if open && !record.open && record.content.is_some() && path.is_none() {
+            return Err(Error::usage("an open object gets a torrent of its own: name its file"));
+        }
+        grants.iter().flatten().try_for_each(Grant::check).map_err(Error::usage)?;
+        let earlier = std::mem::replace(&mut record.metadata, metadata);
+        match kind {
+            Some(kind) => kind.fill(record, last),
+            // The content stays, and so does what it has told of itself.
+            None if record.content.is_some() => {
+                for field in media_type::FIELDS {
+                    if record.metadata.get(field).is_empty() {
+                        earlier
+                            .get(field)
+                            .iter()
+                            .for_each(|v| record.metadata.push(field, v.clone()));
+                    }
+                }
+            }
+            None => {}
+        }
+        record.open = open;
+        to.into_iter().for_each(|to| record.restrict(to));
+        record.grants = grants.unwrap_or_else(|| std::mem::take(&mut record.grants));
+        let is_added = last.is_none_or(|last| last.withdrawn);
+        if is_added || common.claim == Claim::All && record.catalogue.is_some() {
+            record.catalogue.clone_from(&common.catalogue);
+        }
+        Ok(())
+    })
+}
+
+fn withdrawal(axoid: Axoid) -> Change {
+    let edit = |record: &mut Record, _: Option<&Record>| {
+        record.withdrawn = record.catalogue.is_some();
+        record.withdrawn.then_some(()).ok_or_else(|| Error::not_found("no catalogue has it"))
+    };
+    Change { axoid, snapshot: None, edit: Box::new(edit) }
+}

@@ -1,0 +1,16 @@
+//! Publishing, importing and withdrawing this member's objects.
+//!
+//! Every change becomes the next signed record of its object in `changes`, and is appended to the
+//! member's log in one transaction. The consumer-only build leaves this module out.
+
+mod audience;
+mod changes;
+mod import;
+mod media_type;
+mod publish;
+mod restore_sync;
+mod service;
+
+pub use import::{Batch, Catalogued, Claim, Imported, RowRefusal};
+pub use publish::{Draft, Published, Withdrawn};
+pub use service::PublishService;

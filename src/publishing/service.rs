@@ -1,0 +1,85 @@
+//! The state that all publishing shares, and the checks that come before signing.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axep_certs::Identity;
+use axep_core::object::{InfoHash, SignedRecord};
+use axep_core::tasks::Tasks;
+use axep_store::Store;
+use tokio::sync::Semaphore;
+
+use crate::error::{Error, ErrorKind};
+use crate::overlay::Overlay;
+use crate::public_tracker::PublicTracker;
+use crate::search::SearchService;
+use crate::transfers::{TransferError, Transfers};
+
+/// Whoever wants to publish meanwhile waits this long.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// Signs and stores this member's records, and hands them to the overlay.
+#[derive(Clone)]
+pub struct PublishService {
+    pub identity: Identity,
+    /// The `lease` of the configuration. A hub that is silent for this long no longer holds up a
+    /// restored home.
+    pub lease: Duration,
+    pub store: Store,
+    pub overlay: Arc<Overlay>,
+    pub transfers: Arc<Transfers>,
+    pub search: SearchService,
+    pub public_tracker: PublicTracker,
+    /// Whoever numbers versions holds its one permit.
+    pub version_lock: Arc<Semaphore>,
+    pub tasks: Tasks,
+}
+
+impl PublishService {
+    /// This member's name.
+    pub(super) fn member(&self) -> &str {
+        &self.identity.member().name
+    }
+
+    /// Fails unless this member has a role that may publish, and is not revoked.
+    pub fn check_role(&self) -> Result<(), Error> {
+        self.overlay.check_standing()?;
+        let role = self.identity.member().role;
+        role.may_publish().then_some(()).ok_or_else(|| {
+            let why = format!(
+                "{} is a {role} and may not publish: ask for an invitation as a leaf",
+                self.member()
+            );
+            Error::new(ErrorKind::Forbidden, why)
+        })
+    }
+
+    /// Fails unless the node may sign, or soon can.
+    pub async fn check_signing(&self) -> Result<(), Error> {
+        self.check_role()?;
+        tokio::time::timeout(PATIENCE, self.overlay.log_is_whole()).await.map_err(|_| {
+            let why = "this home is restored, and its hubs have yet to say what it published after \
+                       the backup: see in `axep status` that one is linked, and try again";
+            Error::new(ErrorKind::Unavailable, why)
+        })
+    }
+
+    /// Stops seeding the versions of a withdrawn object, and gives the swarm of the last.
+    pub async fn leave_swarms(
+        &self,
+        history: &[SignedRecord],
+        delete: bool,
+    ) -> Result<Option<InfoHash>, Error> {
+        let swarms =
+            history.iter().filter_map(|signed| Some(signed.record.content.as_ref()?.info_hash));
+        for hash in swarms.clone().collect::<BTreeSet<_>>() {
+            // The withdrawal stands, so its content must not be left to be seeded.
+            while let Err(error) = self.transfers.withdraw(hash, delete).await {
+                let TransferError::Store(error) = error else { return Err(error.into()) };
+                self.store.outlast(error).await?;
+            }
+        }
+        Ok(swarms.clone().next_back())
+    }
+}

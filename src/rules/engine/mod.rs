@@ -1,0 +1,16 @@
+//! The engine that runs rules on a node.
+//!
+//! `service` adds, lists and removes rules, and `worker` is the task of one rule. Each action has a
+//! file of its own.
+
+mod download;
+mod notify;
+mod publish;
+mod script_host;
+mod selection_pages;
+mod service;
+mod types;
+mod worker;
+
+pub use service::RuleEngine;
+pub use types::{NewRule, RuleState, RuleStatus};

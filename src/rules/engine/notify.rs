@@ -1,0 +1,122 @@
+//! Events on their way to webhooks and commands. Each rule gets its own copy of an event, and keeps
+//! that until the receiver has taken it.
+
+use std::time::Duration;
+
+use axep_core::object::unix_time;
+use axep_core::tasks::lock;
+use axep_store::Notice;
+use serde_json::json;
+
+use super::service::RuleEngine;
+use crate::error::Error;
+use crate::rules::{Notify, Rule, RuleRun, RuleStep, StepOutcome, Trigger, retry_wait};
+
+/// Events read at once, to be handed out or told of.
+const BATCH: u32 = 500;
+
+/// After so many failures and no success the receiver is taken to be down, and is left alone.
+const FAILURES_TO_REST: u64 = 5;
+const REST_SECONDS: i64 = 30;
+
+/// Seconds to wait after a run, whatever else is due.
+pub(super) fn rest_after(run: &RuleRun) -> i64 {
+    if run.error.is_some() || is_down(run) { REST_SECONDS } else { 0 }
+}
+
+fn is_down(run: &RuleRun) -> bool {
+    run.done == 0 && run.failed >= FAILURES_TO_REST
+}
+
+/// One that is due later than any wait was noted by a clock that ran ahead.
+fn due(notice: &Notice) -> i64 {
+    if notice.due > unix_time() + retry_wait(u32::MAX) { 0 } else { notice.due }
+}
+
+impl RuleEngine {
+    /// Empties the list of events for as long as the node runs, whether or not any rule listens.
+    pub(super) async fn hand_out_events(self) {
+        let mut happened = self.store.happened();
+        loop {
+            match self.hand_out_batch().await {
+                Ok(true) => {}
+                Ok(false) => _ = happened.changed().await,
+                Err(error) => {
+                    tracing::warn!("events are not handed to the rules: {error}");
+                    tokio::time::sleep(Duration::from_secs(REST_SECONDS as u64)).await;
+                }
+            }
+        }
+    }
+
+    /// Says whether there were any.
+    async fn hand_out_batch(&self) -> Result<bool, Error> {
+        let _turn = self.registry.change_lock.acquire().await;
+        let events = self.store.events(BATCH).await?;
+        let Some((last, _)) = events.last() else { return Ok(false) };
+        let workers: Vec<_> = lock(&self.registry.workers).values().cloned().collect();
+        let mut shares = Vec::new();
+        for worker in &workers {
+            let heard = events.iter().filter(|(_, event)| worker.rule.listens_to(event));
+            shares.push((worker.rule.name.as_str(), Vec::from_iter(heard.map(|(id, _)| *id))));
+        }
+        let dropped = self.store.hand_out(&shares, *last).await?;
+        if dropped > 0 {
+            tracing::error!(
+                "{dropped} events were never received and are dropped: see `axep rule list`"
+            );
+        }
+        for (worker, (_, share)) in workers.iter().zip(shares) {
+            if !share.is_empty() {
+                worker.bell.notify_one();
+            }
+        }
+        Ok(true)
+    }
+
+    /// When a rule next has something to tell.
+    pub(super) async fn next_notice(&self, rule: &Rule) -> Option<i64> {
+        match self.store.notices(&rule.name, 1).await {
+            Ok(notices) => notices.first().map(due),
+            // The run meets the same error, and logs it.
+            Err(_) => Some(0),
+        }
+    }
+
+    /// Tells of the events that are due. The operator's run does not wait for that.
+    pub(super) async fn notify_by(
+        &self,
+        rule: &Rule,
+        notify: &Notify,
+        run: &mut RuleRun,
+    ) -> Result<(), Error> {
+        let limit = rule.limit.min(BATCH.into()) as u32;
+        for notice in self.store.notices(&rule.name, limit).await? {
+            if is_down(run) || run.trigger == Trigger::Event && due(&notice) > unix_time() {
+                break;
+            }
+            let Notice { id, event, failures, .. } = notice;
+            let mut body = serde_json::to_value(&event).map_err(Error::failed)?;
+            (body["id"], body["rule"], body["node"]) =
+                (json!(id), json!(rule.name), json!(&self.member));
+            let about = event.metadata.first("title").or(event.name.as_deref());
+            let kind = body["event"].as_str().unwrap_or_default();
+            let subject = about.map_or(kind.to_owned(), |about| format!("{kind}: {about}"));
+            let step = RuleStep::new(StepOutcome::Notified, &subject);
+            let step = RuleStep { axoid: event.axoid, version: event.version, ..step };
+            if run.dry_run {
+                run.add(step);
+                continue;
+            }
+            let failure = notify.tell(&body, self.proxy.as_ref()).await.err();
+            let retry =
+                failure.as_ref().map(|_| unix_time() + retry_wait(failures.saturating_add(1)));
+            self.store.note_try(&rule.name, id, retry).await?;
+            run.add(match failure {
+                Some(why) => step.failed(why),
+                None => step,
+            });
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,247 @@
+//! The node's side of a script: what each of its calls may do.
+
+use std::path::PathBuf;
+
+use axep_core::object::Axoid;
+use axep_core::query::Query;
+use axep_core::tasks::blocking;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::download::Downloads;
+use super::publish::axoid_of;
+use super::selection_pages::{Pages, step_for};
+use super::service::RuleEngine;
+use crate::error::Error;
+use crate::publishing::Draft;
+use crate::rules::script::{Call, Message};
+use crate::rules::{Description, Rule, RuleRun, RuleStep, Script, StepOutcome, folder};
+use crate::search::{Hit, Search, Source};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Question {
+    query: String,
+    source: Option<Source>,
+    sort: Option<String>,
+    limit: Option<usize>,
+    after: Option<String>,
+}
+
+/// An object of the network. A script cannot name a URL, a torrent or a place to put files.
+#[derive(Deserialize)]
+struct Object {
+    id: Axoid,
+    from: Option<String>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Offer {
+    id: Option<Axoid>,
+    /// Within the rule's folder.
+    path: Option<String>,
+    metadata: serde_json::Map<String, Value>,
+    grants: Option<Value>,
+    unset: Vec<String>,
+}
+
+/// One run of a script.
+struct Session<'a> {
+    engine: &'a RuleEngine,
+    rule: &'a Rule,
+    script: &'a Script,
+    run: &'a mut RuleRun,
+    pages: Option<Pages>,
+    downloads: Option<Downloads>,
+}
+
+fn read<T: DeserializeOwned>(argument: Value) -> Result<T, Error> {
+    serde_json::from_value(argument).map_err(Error::usage)
+}
+
+fn write(value: impl Serialize) -> Result<Value, Error> {
+    serde_json::to_value(value).map_err(Error::failed)
+}
+
+impl RuleEngine {
+    pub(super) async fn run_script(
+        &self,
+        rule: &Rule,
+        script: &Script,
+        run: &mut RuleRun,
+    ) -> Result<(), Error> {
+        let setting = json!({ "member": &self.member, "rule": rule.name, "dryRun": run.dry_run });
+        let mut session = Session { engine: self, rule, script, run, pages: None, downloads: None };
+        let serving = async {
+            let mut running = script.start(setting).await?;
+            loop {
+                match running.next().await {
+                    Message::End(outcome) => return outcome,
+                    Message::Call(Call { function, argument, answer }) => {
+                        let outcome = session.answer(&function, argument).await;
+                        let _ =
+                            answer.send(outcome.map_err(|why| format!("axep.{function}: {why}")));
+                    }
+                }
+            }
+        };
+        let outcome = tokio::time::timeout(script.timeout, serving).await.unwrap_or_else(|_| {
+            let limit = humantime::format_duration(script.timeout);
+            Err(format!("the script was stopped after {limit}: raise the rule's `timeout`"))
+        });
+        outcome.map_err(Error::failed)
+    }
+}
+
+impl Session<'_> {
+    /// An error here is thrown in the script. What goes wrong with one object is not: it is a step
+    /// of the run, and the call's result.
+    async fn answer(&mut self, function: &str, argument: Value) -> Result<Value, Error> {
+        let step = match function {
+            "selection" => return write(self.selection(read(argument)?).await?),
+            "search" => {
+                let Question { query, source, sort, limit, after } = read(argument)?;
+                let sources = Vec::from_iter(source);
+                let search = Search { sources, sort, limit, after, ..Search::new(&query) };
+                return write(self.engine.search.search(search).await?);
+            }
+            "files" => return self.files().await,
+            "transfers" => return write(self.engine.downloads.transfers().await?),
+            "log" => {
+                RuleStep::new(StepOutcome::Note, "the script").because(read::<String>(argument)?)
+            }
+            "publish" => self.publish(read(argument)?).await,
+            "download" => self.download(read(argument)?).await?,
+            "load" => self.load(read(argument)?).await?,
+            _ => return Err(Error::usage("there is no such function")),
+        };
+        self.run.add(step.clone());
+        write(step)
+    }
+
+    async fn selection(&mut self, afresh: bool) -> Result<Option<Vec<Hit>>, Error> {
+        if !self.rule.selection.is_given() {
+            return Err(Error::usage("the rule has no key `selection`"));
+        }
+        let source = read(self.script.source.as_str().into())?;
+        self.pages.take_if(|_| afresh);
+        let pages = self.pages.get_or_insert_with(|| Pages::new(&self.rule.selection, source));
+        pages.next(&self.engine.search, self.run).await
+    }
+
+    fn folder(&self) -> Result<PathBuf, Error> {
+        let missing = || Error::usage("a script reaches only the files in its rule's `folder`");
+        self.script.folder.clone().ok_or_else(missing)
+    }
+
+    async fn files(&self) -> Result<Value, Error> {
+        let folder = self.folder()?;
+        let file = |entry: folder::Entry| {
+            let stamp = entry.stamp.ok().filter(|stamp| !stamp.unfinished)?;
+            Some(json!({ "path": entry.name, "size": stamp.size }))
+        };
+        Ok(blocking(move || folder::scan(&folder)).await?.into_iter().filter_map(file).collect())
+    }
+
+    async fn publish(&self, offer: Offer) -> RuleStep {
+        let title = offer.metadata.get("title").map(|title| title.get(0).unwrap_or(title));
+        let subject = offer.path.as_deref().or(title.and_then(Value::as_str)).unwrap_or_default();
+        let step = RuleStep::new(StepOutcome::Published, subject);
+        let (axoid, draft) = match self.draft(offer).await {
+            Ok(checked) => checked,
+            Err(error) => return step.failed(error),
+        };
+        let step = RuleStep { axoid: Some(axoid), ..step };
+        if self.run.done >= self.rule.limit {
+            return step.deferred();
+        } else if self.run.dry_run {
+            return step;
+        }
+        match self.engine.publisher.publish_and_wait(draft, false).await {
+            Ok(published) => {
+                let step = RuleStep { version: Some(published.version), ..step };
+                if published.changed { step } else { step.unchanged() }
+            }
+            Err(error) => step.failed(error),
+        }
+    }
+
+    /// The object is always the same for the same offer, so that the next run makes no second one.
+    async fn draft(&self, offer: Offer) -> Result<(Axoid, Draft), Error> {
+        self.engine.publisher.check_role()?;
+        let Offer { id, path: name, metadata: mut fields, grants, unset } = offer;
+        fields.extend(grants.map(|grants| ("grants".to_owned(), grants)));
+        let has_grants = fields.contains_key("grants");
+        let said = Description::from_json(&fields.into()).map_err(Error::usage)?;
+        let me = &self.engine.member;
+        let axoid = id
+            .or_else(|| Some(Axoid::derived(me, said.metadata.first("identifier")?)))
+            .or_else(|| Some(axoid_of(me, &self.rule.name, name.as_ref()?)))
+            .ok_or_else(|| Error::usage("give an id, a path or an identifier to know it by"))?;
+        let mut path = None;
+        if let Some(name) = name {
+            let folder = self.folder()?;
+            path =
+                Some(blocking(move || folder::within(&folder, &name)).await.map_err(Error::usage)?);
+            let newest = self.engine.store.newest(me, &[axoid]).await?.remove(&axoid);
+            if !self.script.open && newest.is_some_and(|signed| signed.record.open) {
+                return Err(Error::usage("the object is open, so the rule needs open = true"));
+            }
+        }
+        let draft = Draft {
+            id: Some(axoid.to_string()),
+            open: self.script.open && path.is_some(),
+            to: self.script.to.clone(),
+            path,
+            metadata: said.metadata,
+            grants: has_grants.then_some(said.grants),
+            unset,
+            ..Draft::default()
+        };
+        Ok((axoid, draft))
+    }
+
+    /// The object's hit in `source`, or the step that says why there is none.
+    async fn find(&self, Object { id, from }: Object, source: Source) -> Result<Hit, RuleStep> {
+        let step = RuleStep { axoid: Some(id), ..RuleStep::new(StepOutcome::Failed, "") };
+        let by = from.iter().map(|member| Query::equals("member", member));
+        let xml = Some(by.fold(Query::equals("axoid", &id.to_string()), Query::and).to_xml());
+        let found =
+            self.engine.search.search(Search { xml, sources: vec![source], ..Search::default() });
+        match found.await.map(|results| <[Hit; 1]>::try_from(results.hits)) {
+            Ok(Ok([hit])) => Ok(hit),
+            Ok(Err(hits)) if hits.is_empty() => Err(step.because(match source {
+                Source::Inbox => "it is not in the inbox",
+                _ => "it is not found on the network",
+            })),
+            Ok(Err(_)) => {
+                Err(step.because("several members claim it: pass a hit, with its publisher"))
+            }
+            Err(error) => Err(step.because(error)),
+        }
+    }
+
+    async fn download(&mut self, object: Object) -> Result<RuleStep, Error> {
+        let hit = match self.find(object, Source::Network).await {
+            Ok(hit) => hit,
+            Err(step) => return Ok(step),
+        };
+        let downloads = match &mut self.downloads {
+            Some(downloads) => downloads,
+            none => none.insert(self.engine.downloads().await?),
+        };
+        if self.engine.lacking(vec![hit.clone()], downloads).await?.is_empty() {
+            return Ok(step_for(StepOutcome::Unchanged, &hit));
+        }
+        Ok(self.engine.download(&hit, self.script.follow, self.rule, self.run, downloads).await)
+    }
+
+    async fn load(&self, object: Object) -> Result<RuleStep, Error> {
+        Ok(match self.find(object, Source::Inbox).await {
+            Ok(hit) => self.engine.load_hit(&hit, self.rule, self.run).await,
+            Err(step) => step,
+        })
+    }
+}

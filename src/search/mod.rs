@@ -1,0 +1,20 @@
+//! Finding objects on the network and in this node's own collections.
+//!
+//! [`SearchService`] runs searches, resolves an AXOID to one object, counts facets and writes exports.
+
+mod export;
+mod facets;
+mod hints;
+mod indexes;
+mod lookup;
+mod saved;
+mod service;
+mod types;
+
+pub use export::{Export, Exported};
+pub use facets::Facets;
+pub use indexes::Indexes;
+pub use lookup::the_one;
+pub use saved::{SavedQueries, SavedQuery};
+pub use service::SearchService;
+pub use types::{Found, Hit, Results, Search, Source};

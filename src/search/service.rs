@@ -1,0 +1,208 @@
+//! Searching the network and the node's own shelves as one.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use axep_core::cbor;
+use axep_core::object::{Metadata, SignedRecord};
+use axep_core::query::{Order, Query, Rank, XmlQuery};
+use axep_proto::messages::{Coverage, MAX_DEADLINE};
+use axep_store::collection::Searchable;
+use axep_store::{Store, StoreError};
+use data_encoding::HEXLOWER;
+
+use super::hints::{query_hints, sort_hint};
+use super::indexes::Indexes;
+use super::types::{Found, Hit, Results, Search, Source};
+use crate::error::Error;
+use crate::overlay;
+use crate::overlay::{Overlay, SearchPage};
+
+const DEFAULT_LIMIT: usize = 50;
+
+/// Pages read to fill one result. Nearly always the first does.
+const MAX_PAGES: usize = 64;
+
+/// Searches the network and this node's three collections.
+#[derive(Clone)]
+pub struct SearchService {
+    /// This member's name.
+    pub member: String,
+    /// How long to wait for a silent hub, unless the search says otherwise.
+    pub timeout: Duration,
+    /// The folder in which exports are written.
+    pub scratch: PathBuf,
+    pub store: Store,
+    pub overlay: Arc<Overlay>,
+    pub indexes: Indexes,
+}
+
+/// The next hits of one source.
+struct Page {
+    source: Source,
+    answer: SearchPage,
+    mapped: HashMap<Rank, Metadata>,
+}
+
+impl SearchService {
+    /// Searches.
+    pub async fn search(&self, search: Search) -> Result<Results, Error> {
+        let (mut page, mut sources) = self.plan(search)?;
+        let mut alone = None;
+        if sources.len() > 1 && sources.contains(&Source::Network) {
+            alone = self.overlay.await_hub().await.err();
+            sources.retain(|source| alone.is_none() || *source != Source::Network);
+        }
+        let (limit, from_the_start) = (page.limit, page.after.is_none());
+        let (mut hits, mut listed) = (Vec::new(), HashSet::new());
+        let (mut coverage, mut hints) = (Coverage::default(), None);
+        for _ in 0..MAX_PAGES {
+            page.limit = limit - hits.len();
+            let mut pages = Vec::new();
+            for source in &sources {
+                pages.push(self.page_of(*source, &page).await?);
+            }
+            hints.get_or_insert_with(|| {
+                query_hints(&page.query, pages.iter().map(|page| &page.answer))
+            });
+            for Page { answer, .. } in &mut pages {
+                coverage.answered.append(&mut answer.coverage.answered);
+                coverage.skipped.append(&mut answer.coverage.skipped);
+                coverage.silent.append(&mut answer.coverage.silent);
+            }
+            let (found, next) = merge(pages, page.limit);
+            hits.extend(found.into_iter().filter(|found| listed.insert(found.signed.record.key())));
+            page.after = next;
+            if page.after.is_none() || hits.len() >= limit {
+                break;
+            }
+        }
+        let mut hints = hints.unwrap_or_default();
+        hints.extend(
+            hits.first().filter(|_| from_the_start).and_then(|first| sort_hint(&page.order, first)),
+        );
+        hints.extend(alone.iter().map(|why| format!("the network was not searched: {why}")));
+        Ok(Results {
+            hits: hits.into_iter().map(Hit::new).collect(),
+            complete: coverage.silent.is_empty() && alone.is_none(),
+            truncated: page.after.is_some(),
+            silent_hubs: coverage.silent.into_iter().collect(),
+            skipped_hubs: coverage.skipped.difference(&coverage.answered).cloned().collect(),
+            answered_hubs: coverage.answered.into_iter().collect(),
+            hints,
+            next: page.after.map(|rank| HEXLOWER.encode(&cbor::encode(&rank))),
+        })
+    }
+
+    fn plan(&self, search: Search) -> Result<(overlay::Search, BTreeSet<Source>), Error> {
+        let XmlQuery { query, network, library } = match (search.query, search.xml) {
+            (Some(text), None) => XmlQuery { query: text.parse()?, network: true, library: false },
+            (None, Some(xml)) => XmlQuery::parse(&xml)?,
+            _ => return Err(Error::usage("give the query either as text or as XML")),
+        };
+        let mut sources = BTreeSet::from_iter(search.sources);
+        if sources.is_empty() {
+            sources.extend(
+                network
+                    .then_some(Source::Network)
+                    .into_iter()
+                    .chain(library.then_some(Source::Library)),
+            );
+        }
+        let limit = search.limit.unwrap_or(DEFAULT_LIMIT);
+        if !(1..=Search::MAX_LIMIT).contains(&limit) {
+            return Err(Error::usage(format!(
+                "ask for 1 to {} hits, and page with `after`",
+                Search::MAX_LIMIT
+            )));
+        }
+        let cursor = |text: String| {
+            let rank =
+                HEXLOWER.decode(text.as_bytes()).ok().and_then(|bytes| cbor::decode(&bytes).ok());
+            rank.ok_or_else(|| Error::usage("`after` has to be the `next` of earlier results"))
+        };
+        let patience = search.timeout_ms.map_or(self.timeout, Duration::from_millis);
+        let plan = overlay::Search {
+            query,
+            order: search
+                .sort
+                .map_or(Ok(Order::Best), |sort| sort.parse())
+                .map_err(Error::usage)?,
+            after: search.after.map(cursor).transpose()?,
+            limit,
+            patience: patience.min(MAX_DEADLINE),
+        };
+        Ok((plan, sources))
+    }
+
+    async fn page_of(&self, source: Source, search: &overlay::Search) -> Result<Page, Error> {
+        let mut query = search.query.clone();
+        let shelf: &Searchable = match source {
+            Source::Network => {
+                let answer = self.overlay.search(search.clone()).await?;
+                return Ok(Page { source, answer, mapped: HashMap::new() });
+            }
+            Source::Published => &self.indexes.published,
+            Source::Inbox => &self.indexes.inbox,
+            Source::Library => &self.indexes.library,
+        };
+        let on_hub =
+            if source == Source::Published { self.overlay.refresh_index().await } else { None };
+        match on_hub {
+            // A hub's AXDBOUT holds its leaves' records too.
+            Some(refreshed) => {
+                query = refreshed.map(|()| query.and(Query::equals("member", &self.member)))?
+            }
+            None => drop(shelf.catch_up(false).await?),
+        }
+        let (order, after) = (search.order.clone(), search.after.clone());
+        let deadline = Instant::now() + MAX_DEADLINE;
+        let found = shelf.search(&self.member, query, order, after, search.limit, deadline).await?;
+        let hit = |(rank, sealed): (Rank, axep_core::object::Sealed)| {
+            let signed =
+                SignedRecord { record: sealed.peek().map_err(StoreError::damaged)?, sealed };
+            Ok(overlay::Hit { signed, rank, seeds: BTreeSet::new(), hubs: BTreeSet::new() })
+        };
+        let hits = found.hits.into_iter().map(hit).collect::<Result<_, Error>>()?;
+        let answer = SearchPage {
+            hits,
+            next: found.next,
+            coverage: Coverage::default(),
+            fields: Some(shelf.field_names().await?),
+        };
+        Ok(Page { source, answer, mapped: found.mapped })
+    }
+}
+
+/// The first `limit` objects of several pages, as far as all of them reach, and where to go on.
+fn merge(pages: Vec<Page>, limit: usize) -> (Vec<Found>, Option<Rank>) {
+    let mut next = pages.iter().filter_map(|page| page.answer.next.clone()).min();
+    let mut objects = HashMap::<_, (Rank, Found)>::new();
+    for Page { source, answer, mut mapped } in pages {
+        for hit in
+            answer.hits.into_iter().filter(|hit| next.as_ref().is_none_or(|cut| hit.rank <= *cut))
+        {
+            let (key, rank) = (hit.signed.record.key(), hit.rank.clone());
+            let found = Found { mapped: mapped.remove(&rank), ..Found::new(hit, source) };
+            match objects.get_mut(&key) {
+                Some((place, known)) => {
+                    // An object is ranked by the metadata that is shown.
+                    if found.prevails_over(known) {
+                        *place = rank;
+                    }
+                    known.absorb(found);
+                }
+                None => drop(objects.insert(key, (rank, found))),
+            }
+        }
+    }
+    let mut ranked: Vec<_> = objects.into_values().collect();
+    ranked.sort_by(|a, b| a.0.cmp(&b.0));
+    if ranked.len() > limit {
+        ranked.truncate(limit);
+        next = ranked.last().map(|(rank, _)| rank.clone());
+    }
+    (ranked.into_iter().map(|(_, found)| found).collect(), next)
+}

@@ -1,0 +1,152 @@
+//! The news, and fetching what it announces until that has worked.
+
+use axep_core::object::{Axoid, time_text};
+use axep_store::{Fetching, News, Subject};
+use axum::response::Response;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::service::Subscriptions;
+use crate::error::Error;
+use crate::subscriptions::feed;
+use crate::subscriptions::feed::{Channel, Feed, Params};
+
+/// Withdrawals on top of a followed query's channel, for a reader.
+const WITHDRAWALS: u32 = 100;
+
+/// A version, a withdrawal or an outside item that something followed has announced.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct NewsItem {
+    /// The object. An item of an outside feed has none, and no version or publisher.
+    pub axoid: Option<Axoid>,
+    /// Its version.
+    pub version: Option<u32>,
+    /// The member that signed it.
+    pub publisher: Option<String>,
+    /// Whether this withdraws the version.
+    pub withdrawn: bool,
+    /// The item's guid.
+    pub guid: String,
+    /// The URL of the outside feed.
+    pub feed: Option<String>,
+    /// The outside item's torrent, magnet link or media file.
+    pub enclosure: Option<String>,
+    /// Its first title.
+    pub title: Option<String>,
+    /// Bytes of content.
+    pub size: Option<u64>,
+    /// When it was signed, or what the outside feed says, in RFC 3339.
+    pub published: Option<String>,
+    /// When this node heard of it, in RFC 3339.
+    pub heard: String,
+    /// How its download stands, if one was asked for.
+    pub fetch: Option<Fetch>,
+}
+
+/// The download of what an item of news announces.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Fetch {
+    /// Where it stands.
+    pub state: FetchState,
+    /// The ID of its transfer.
+    pub transfer: Option<String>,
+    /// Tries that have failed.
+    pub failures: u32,
+    /// Why the last one did.
+    pub error: Option<String>,
+    /// When the next is due, in RFC 3339.
+    pub retry_at: Option<String>,
+}
+
+/// Where the download of an item stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum FetchState {
+    /// It is queued or under way.
+    Pending,
+    /// The last try has failed, and there will be another.
+    Failed,
+    /// It has been verified.
+    Done,
+    /// The operator has cancelled its transfer.
+    Cancelled,
+}
+
+impl From<News> for NewsItem {
+    fn from(News { heard, subject, fetching, failures, due, transfer, error, .. }: News) -> Self {
+        let state = match fetching {
+            Fetching::Unwanted => None,
+            Fetching::Wanted if error.is_some() && transfer.is_none() => Some(FetchState::Failed),
+            Fetching::Wanted => Some(FetchState::Pending),
+            Fetching::Done => Some(FetchState::Done),
+            Fetching::Cancelled => Some(FetchState::Cancelled),
+        };
+        let retry_at = (state == Some(FetchState::Failed)).then(|| time_text(due));
+        let fetch = state.map(|state| Fetch { state, transfer, failures, error, retry_at });
+        let heard = time_text(heard);
+        match subject {
+            Subject::Record(signed) => Self {
+                axoid: Some(signed.record.axoid),
+                version: Some(signed.record.version),
+                withdrawn: signed.record.withdrawn,
+                guid: feed::guid(&signed.record),
+                feed: None,
+                enclosure: None,
+                title: signed.record.metadata.first("title").map(str::to_owned),
+                size: signed.record.content.as_ref().map(|content| content.size),
+                published: Some(signed.record.published_text()),
+                publisher: Some(signed.record.member),
+                heard,
+                fetch,
+            },
+            Subject::Outside(item) => Self {
+                axoid: None,
+                version: None,
+                publisher: None,
+                withdrawn: false,
+                guid: item.guid,
+                feed: Some(item.feed),
+                enclosure: item.enclosure,
+                title: item.title,
+                size: item.size,
+                published: item.published.map(time_text),
+                heard,
+                fetch,
+            },
+        }
+    }
+}
+
+impl Subscriptions {
+    /// The latest news, newest first.
+    pub async fn news(&self, limit: u32) -> Result<Vec<NewsItem>, Error> {
+        Ok(self.store.news(limit).await?.into_iter().map(NewsItem::from).collect())
+    }
+
+    /// A page of a channel for a reader of this member's. A search finds no withdrawals, so a query's
+    /// channel gets those that following it has brought to light.
+    pub async fn serve_reader(&self, request: &feed::Request) -> Result<Response, Error> {
+        let is_top = Params { key: None, q: None, ..request.params.clone() } == Params::default();
+        let followed = self.follower.id_of(&Feed::Channel(request.channel.clone()));
+        let withdrawals =
+            match followed.filter(|_| is_top && matches!(request.channel, Channel::Query(_))) {
+                Some(id) => self.store.withdrawals(id, WITHDRAWALS).await?,
+                None => Vec::new(),
+            };
+        let record = |news: News| match news.subject {
+            Subject::Record(signed) => Some(*signed),
+            Subject::Outside(_) => None,
+        };
+        Ok(self
+            .feeds()
+            .for_reader(request, withdrawals.into_iter().filter_map(record).collect())
+            .await)
+    }
+
+    pub fn feeds(&self) -> feed::Service {
+        feed::Service { overlay: self.overlay.clone(), store: self.store.clone() }
+    }
+}

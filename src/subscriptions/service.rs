@@ -1,0 +1,277 @@
+//! Following: finding the channel or feed that the operator means, and listing what is followed.
+
+use std::sync::Arc;
+
+use axep_core::object::{Axoid, AxoidPattern, ObjectKey, time_text};
+use axep_core::tasks::Tasks;
+use axep_proto::messages::Participant;
+use axep_store::Store;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use super::urls::on_hub;
+use crate::completion::run_to_completion;
+use crate::error::{Error, ErrorKind};
+use crate::overlay::Overlay;
+use crate::search::{SearchService, the_one};
+use crate::subscriptions::feed::{Channel, Feed, FeedError, Follower, Start, Subscribed};
+
+/// What to follow. Give either `target` or `query`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Follow {
+    /// An AXOID or its start, a member's name, a channel's URL or path, or the URL of an RSS or
+    /// Atom feed.
+    pub target: Option<String>,
+    /// The object's publisher, if several claim the AXOID.
+    pub from: Option<String>,
+    /// A query, as text.
+    pub query: Option<String>,
+    /// Fetch what it announces.
+    pub download: bool,
+    /// Whether what is there already counts as news. By default it does in an outside feed, and
+    /// does not in a channel.
+    pub backlog: Option<bool>,
+    /// Follow a URL or a channel's path even if it cannot be read now.
+    pub unchecked: bool,
+}
+
+impl Follow {
+    /// Follows an object, a member or a URL.
+    pub fn new(target: impl ToString) -> Self {
+        Self { target: Some(target.to_string()), ..Self::default() }
+    }
+
+    /// Follows every object that matches a query.
+    pub fn query(query: &str) -> Self {
+        Self { query: Some(query.to_owned()), ..Self::default() }
+    }
+}
+
+/// A channel or an outside feed that is followed.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Following {
+    /// What it is, for people.
+    pub title: String,
+    /// A channel's path, which is the same on every node. An outside feed has none.
+    pub channel: Option<String>,
+    /// The member whose channel it is.
+    pub publisher: Option<String>,
+    /// The object, unless it is all that the member publishes.
+    pub axoid: Option<Axoid>,
+    /// The query whose channel it is.
+    pub query: Option<String>,
+    /// Whether what it announces is downloaded.
+    pub download: bool,
+    /// An outside feed's URL, or a channel's on a hub if one is linked.
+    pub feed: Option<String>,
+    /// A channel's secret URL on this node's API port, for an ordinary feed reader.
+    pub reader: Option<String>,
+    /// When it was last read since the node started, in RFC 3339.
+    pub polled: Option<String>,
+    /// Why the last poll failed.
+    pub error: Option<String>,
+}
+
+fn not_followed(what: &str) -> Error {
+    Error::not_found(format!("{what:?} is not followed: `axep follow` lists what is"))
+}
+
+impl Follow {
+    /// What this names by its form alone, or else the name or AXOID to look up.
+    fn parse(&self) -> Result<Result<Feed, &str>, Error> {
+        let target = match (self.target.as_deref().map(str::trim), &self.query) {
+            (None, Some(query)) => return Ok(Ok(Feed::Channel(Channel::Query(query.parse()?)))),
+            (Some(target), None) => target,
+            _ => return Err(Error::usage("give either an AXOID, a member or a URL, or a query")),
+        };
+        let feed = match target.parse::<Url>() {
+            _ if target.starts_with('/') => Feed::from_target(target),
+            Ok(url) if ["http", "https"].contains(&url.scheme()) => Some(Feed::Outside(url.into())),
+            _ if target.contains("://") || target.starts_with("magnet:") => None,
+            _ => return Ok(Err(target)),
+        };
+        let why = "give an AXOID, a member's name, or the http or https URL of a feed";
+        feed.map(Ok).ok_or_else(|| Error::usage(format!("{target:?} cannot be followed: {why}")))
+    }
+}
+
+/// The channel that an outside URL has the form of.
+fn lookalike(feed: &Feed) -> Option<(Url, Channel)> {
+    let Feed::Outside(url) = feed else { return None };
+    let url = url.parse().ok()?;
+    Channel::from_url(&url).map(|channel| (url, channel))
+}
+
+/// What this member follows, and the news that has arrived.
+#[derive(Clone)]
+pub struct Subscriptions {
+    pub follower: Arc<Follower>,
+    pub store: Store,
+    pub overlay: Arc<Overlay>,
+    pub search: SearchService,
+    pub tasks: Tasks,
+}
+
+impl Subscriptions {
+    /// Follows a channel or an outside feed.
+    pub async fn follow(&self, follow: Follow) -> Result<Following, Error> {
+        let feed = match follow.parse()? {
+            Ok(feed) => self.recognise(feed).await,
+            Err(name) => Feed::Channel(self.find_channel(name, follow.from.as_deref()).await?),
+        };
+        let service = self.clone();
+        run_to_completion(&self.tasks, async move {
+            let follower = &service.follower;
+            let is_new_outside =
+                matches!(feed, Feed::Outside(_)) && follower.id_of(&feed).is_none();
+            let start =
+                if follow.backlog.unwrap_or(is_new_outside) { Start::Backlog } else { Start::Now };
+            if follower.follow(&feed, follow.download, start).await? && !follow.unchecked {
+                match follower.poll(&feed).await {
+                    Ok(()) | Err(FeedError::Incomplete(_)) => {}
+                    Err(error) => {
+                        follower.unfollow(&feed).await?;
+                        let why = format!("{error}; nothing new is followed");
+                        return Err(Error::new(ErrorKind::Unavailable, why));
+                    }
+                }
+            }
+            service.following_of(&feed).await
+        })
+        .await
+    }
+
+    /// Stops following what [`Node::follow`](crate::Node::follow) was given.
+    pub async fn unfollow(&self, follow: Follow) -> Result<Following, Error> {
+        let is_followed = |feed: &Feed| self.follower.id_of(feed).is_some();
+        let feed = match follow.parse()? {
+            Ok(feed) if is_followed(&feed) => feed,
+            Ok(feed) => lookalike(&feed).map_or(feed, |(_, channel)| Feed::Channel(channel)),
+            Err(name) => match Feed::Channel(Channel::Log { member: name.to_owned(), axoid: None })
+            {
+                member if is_followed(&member) => member,
+                _ => self.followed_object(name, follow.from.as_deref()).await?,
+            },
+        };
+        if !is_followed(&feed) {
+            return Err(not_followed(&follow.target.or(follow.query).unwrap_or_default()));
+        }
+        let (service, following) = (self.clone(), self.following_of(&feed).await?);
+        run_to_completion(&self.tasks, async move { Ok(service.follower.unfollow(&feed).await?) })
+            .await?;
+        Ok(following)
+    }
+
+    /// Everything that is followed, oldest first.
+    pub async fn following(&self) -> Result<Vec<Following>, Error> {
+        Ok(self.follower.list(None).await?.into_iter().map(|one| self.describe(one)).collect())
+    }
+
+    /// Polls everything that is followed now, and says what went wrong.
+    pub async fn poll_feeds(&self) -> Vec<String> {
+        self.follower.poll_all().await.iter().map(ToString::to_string).collect()
+    }
+
+    /// The members that are online.
+    async fn online(&self) -> Result<Vec<Participant>, Error> {
+        let (members, _) = self.overlay.who().await?;
+        Ok(members)
+    }
+
+    async fn following_of(&self, feed: &Feed) -> Result<Following, Error> {
+        let missing = || not_followed(&feed.target());
+        let id = self.follower.id_of(feed).ok_or_else(missing)?;
+        Ok(self.describe(self.follower.list(Some(id)).await?.pop().ok_or_else(missing)?))
+    }
+
+    async fn followed_object(&self, id: &str, from: Option<&str>) -> Result<Feed, Error> {
+        let pattern: AxoidPattern = id.parse().map_err(|_| not_followed(id))?;
+        let (lowest, highest) = pattern.bounds();
+        let key = |one: Subscribed| match one.feed {
+            Feed::Channel(Channel::Log { member, axoid: Some(axoid) }) => {
+                Some(ObjectKey { member, axoid })
+            }
+            _ => None,
+        };
+        let keys = self.follower.list(None).await?.into_iter().filter_map(key).filter(|key| {
+            (lowest..=highest).contains(&key.axoid) && from.is_none_or(|from| from == key.member)
+        });
+        let key = the_one(&pattern, keys.collect())?.ok_or_else(|| not_followed(id))?;
+        Ok(Feed::Channel(Channel::of(key)))
+    }
+
+    /// The channel behind a URL on one of this network's nodes. Any other stays an outside feed,
+    /// even if it has the same form.
+    async fn recognise(&self, feed: Feed) -> Feed {
+        let Some((url, channel)) = lookalike(&feed) else { return feed };
+        let at = format!(
+            "{}:{}",
+            url.host_str().unwrap_or_default(),
+            url.port_or_known_default().unwrap_or(0)
+        );
+        let overlay = &self.overlay;
+        let linked = overlay.hubs().into_iter().map(|(_, address)| address);
+        let mut known = linked.chain(overlay.hubs_public_ports()).chain(overlay.public_port());
+        let is_ours = match &channel {
+            Channel::Log { member, axoid: Some(axoid) } => {
+                self.search.resolve(&axoid.to_string(), Some(member)).await.is_ok()
+            }
+            _ if known.any(|address| address == at) => true,
+            _ => self.online().await.is_ok_and(|members| members.iter().any(|m| m.address == at)),
+        };
+        if is_ours { Feed::Channel(channel) } else { feed }
+    }
+
+    /// The channel of the member or the object that `name` stands for.
+    async fn find_channel(&self, name: &str, from: Option<&str>) -> Result<Channel, Error> {
+        let pattern = name.parse::<AxoidPattern>();
+        // A short name such as "cafe" could also start an AXOID. The member comes first.
+        if !matches!(pattern, Ok(AxoidPattern::Whole(_))) && axep_certs::check_name(name).is_ok() {
+            let (known, coverage) = self.overlay.history(name, None).await?;
+            if !known.is_empty() || self.online().await?.iter().any(|m| m.name == name) {
+                return Ok(Channel::Log { member: name.to_owned(), axoid: None });
+            }
+            if pattern.is_err() {
+                let kind = match coverage.silent.is_empty() {
+                    true => ErrorKind::NotFound,
+                    false => ErrorKind::Unavailable,
+                };
+                let why = "`axep who` lists those that are online";
+                return Err(Error::new(kind, format!("no hub knows of a member {name:?}: {why}")));
+            }
+        }
+        Ok(Channel::of(self.search.resolve(name, from).await?.0.signed.record.key()))
+    }
+
+    fn describe(
+        &self,
+        Subscribed { feed, download, title, polled, error }: Subscribed,
+    ) -> Following {
+        let target = feed.target();
+        let outside = Following {
+            title: title.unwrap_or_else(|| target.clone()),
+            channel: None,
+            publisher: None,
+            axoid: None,
+            query: None,
+            download,
+            feed: Some(target.clone()),
+            reader: None,
+            polled: polled.map(time_text),
+            error,
+        };
+        let Feed::Channel(channel) = feed else { return outside };
+        let (title, feed) = (channel.to_string(), on_hub(&self.overlay, &target));
+        let following = Following { title, feed, channel: Some(target), ..outside };
+        match channel {
+            Channel::Log { member, axoid } => {
+                Following { publisher: Some(member), axoid, ..following }
+            }
+            Channel::Query(query) => Following { query: Some(query.to_string()), ..following },
+        }
+    }
+}
