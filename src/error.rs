@@ -1,4 +1,4 @@
-//! The one error that the node's callers see.
+//! The error type of the library, and its conversions from those of the lower crates.
 
 use axep_bittorrent::discovery::ResolveError;
 use axep_catalog::CatalogError;
@@ -20,7 +20,7 @@ pub enum ErrorKind {
     NotFound,
     /// This member may not do that.
     Forbidden,
-    /// It clashes with what is there already, or could mean several things.
+    /// It conflicts with what exists already, or is ambiguous.
     Conflict,
     /// The network or the database cannot be reached, or is busy. Try again.
     Unavailable,

@@ -1,4 +1,5 @@
-//! OAI-PMH on a node: a hub's provider, and where this member's harvesters find each hub's.
+//! OAI-PMH on a node: a hub's provider, and the gateway through which this member's harvesters
+//! reach any hub.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -20,13 +21,13 @@ use crate::overlay::Overlay;
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Endpoint {
     pub hub: String,
-    /// For this member's harvester. It is a secret.
+    /// The secret URL for this member's harvester.
     pub url: String,
-    /// For anybody, if this node is that hub and has a port for outsiders.
+    /// The URL for anybody, if this node is that hub and has a public port.
     pub public: Option<String>,
 }
 
-/// The provider of a hub.
+/// Opens the OAI-PMH provider, if the home is a hub's.
 pub async fn open_provider(home: &Home, store: &Store) -> Result<Option<Arc<Provider>>, Error> {
     let (member, config) = (home.identity.member(), &home.config);
     if member.role != Role::Hub {
@@ -55,14 +56,14 @@ impl OaiGateway {
         let (members, _) = self.overlay.who().await?;
         let hubs = members.into_iter().filter(|it| it.role == Role::Hub);
         let endpoint = |hub: String| {
-            let port = self.overlay.public_port().filter(|_| hub == self.member);
+            let port = if hub == self.member { self.overlay.public_port() } else { None };
             let public = port.map(|port| format!("http://{}{}", dialable(&port), oai::PATH));
             Endpoint { url: url(&hub), public, hub }
         };
         Ok(hubs.map(|hub| endpoint(hub.name)).collect())
     }
 
-    /// Answers a harvester on this member's side, who has shown its secret.
+    /// Relays the request of one of this member's harvesters, whose key has been checked, to a hub.
     pub async fn serve_harvester(&self, hub: &str, call: Call) -> Response {
         let address = self.hub_address(hub).await.map_err(|error| error.to_string());
         self.relay.pass(address, call).await

@@ -27,13 +27,22 @@ fn layer_of(module: &str) -> Option<usize> {
     LAYERS.iter().position(|layer| layer.contains(&module))
 }
 
-/// The first segment of every `crate::` path outside comments and the file's test module. It is
-/// empty for `crate::{..}`, which would hide what is imported.
-fn imports(source: &str) -> Vec<&str> {
+/// The first segment of every `crate::` path outside comments and the file's test module.
+fn imports(source: &str) -> Vec<String> {
     let lines = source.lines().take_while(|line| *line != "mod tests {");
-    let code = lines.filter(|line| !line.trim_start().starts_with("//"));
-    let paths = code.flat_map(|line| line.split("crate::").skip(1));
-    paths.filter_map(|path| path.split(|c: char| !c.is_alphanumeric() && c != '_').next()).collect()
+    let code: String = lines.filter(|line| !line.trim_start().starts_with("//")).collect();
+    let first_segment = |path: &str| -> String {
+        path.trim_start().chars().take_while(|c| c.is_alphanumeric() || *c == '_').collect()
+    };
+    let mut modules = Vec::new();
+    for path in code.split("crate::").skip(1) {
+        match path.strip_prefix('{').and_then(|group| group.split_once('}')) {
+            Some((group, _)) => modules.extend(group.split(',').map(first_segment)),
+            None => modules.push(first_segment(path)),
+        }
+    }
+    modules.retain(|module| !module.is_empty());
+    modules
 }
 
 #[test]
@@ -54,7 +63,7 @@ fn every_module_imports_only_lower_layers() {
         }
         let own = layer_of(module).unwrap_or_else(|| panic!("add `{module}` to LAYERS"));
         for import in imports(&std::fs::read_to_string(&path).unwrap()) {
-            if import != module && layer_of(import).is_none_or(|layer| layer <= own) {
+            if import != module && layer_of(&import).is_none_or(|layer| layer <= own) {
                 violations.push(format!("{} imports crate::{import}", relative.display()));
             }
         }
@@ -65,6 +74,6 @@ fn every_module_imports_only_lower_layers() {
 #[test]
 fn imports_are_found_in_code_and_not_in_comments_or_tests() {
     let source =
-        "use crate::home::Home;\n// crate::cli\nlet a = crate::node::f();\nmod tests {\ncrate::api";
-    assert_eq!(imports(source), ["home", "node"]);
+        "use crate::{home, ui};\n// crate::cli\nlet a = crate::node::f();\nmod tests {\ncrate::api";
+    assert_eq!(imports(source), ["home", "ui", "node"]);
 }

@@ -6,16 +6,17 @@ use axep_core::tasks::Tasks;
 use axep_webcache::Crowd;
 use tokio::net::{TcpListener, TcpStream};
 
-/// Callers in a handshake or speaking HTTP.
-const CALLERS: usize = 512;
+/// The limit on connections that are in a handshake or speak HTTP.
+const MAX_CONNECTIONS: usize = 512;
 
-/// Takes callers for ever, each into a task of `tasks`, and no more at once than there are places.
+/// Accepts connections for ever, each into a task of `tasks`. When the port is full, the oldest
+/// connection from the busiest source is closed.
 pub async fn accept<F: Future<Output = ()> + Send + 'static>(
     listener: TcpListener,
     tasks: &Tasks,
     serve: impl Fn(TcpStream, SocketAddr) -> F,
 ) {
-    Crowd::new(CALLERS)
+    Crowd::new(MAX_CONNECTIONS)
         .serve(listener, |stream, from| tasks.spawn_abortable(serve(stream, from)))
         .await;
 }

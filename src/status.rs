@@ -1,4 +1,4 @@
-//! Looking at the node and at who else is there.
+//! What a node reports about itself and about the members that are online.
 
 use std::net::SocketAddr;
 
@@ -48,11 +48,11 @@ pub struct Status {
     pub published: u64,
     /// Records that no hub has acknowledged yet.
     pub pending: u64,
-    /// When the certificate runs out, in RFC 3339.
+    /// When the certificate expires, in RFC 3339.
     pub certificate_expires: String,
     /// Whether this member has been revoked.
     pub revoked: bool,
-    /// The revocation list in force.
+    /// The current revocation list.
     pub revocations: Option<RevocationList>,
     /// What the operator should act on, each in one sentence.
     pub warnings: Vec<String>,
@@ -70,7 +70,7 @@ pub struct Counters {
     pub payload_uploaded: u64,
     /// Bytes of content received.
     pub payload_downloaded: u64,
-    /// Bytes that this hub has passed on between members who cannot dial each other.
+    /// Bytes that this hub has relayed between members that cannot connect to each other.
     #[serde(default)]
     pub relayed: u64,
 }
@@ -87,7 +87,8 @@ pub struct Who {
 
 /// The whole network at one moment.
 #[derive(Debug, Serialize, JsonSchema)]
-pub struct Picture {
+#[serde(rename = "Picture")]
+pub struct Topology {
     /// Hubs first, then leaves, then consumers.
     pub members: Vec<Attendee>,
     /// Hubs that did not answer. Members that are linked only to those are missing.

@@ -1,4 +1,4 @@
-//! The calling side of the API, for the command line.
+//! The HTTP client through which the command line calls the API.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -32,7 +32,7 @@ fn not_running(home: &Path) -> Error {
 impl Client {
     pub fn connect(home: &Path) -> Result<Self, Error> {
         let (address, token) = Home::locate(home)?.ok_or_else(|| not_running(home))?;
-        // The API is plain HTTP, but the library wants TLS settings. These trust nobody.
+        // The API is plain HTTP, but `reqwest` needs TLS settings. These trust no certificate.
         let tls = rustls::ClientConfig::builder_with_provider(Arc::new(
             rustls::crypto::aws_lc_rs::default_provider(),
         ));
@@ -72,7 +72,7 @@ impl Client {
     }
 
     fn request(&self, method: Method, path: &[&str]) -> Result<RequestBuilder, Error> {
-        // A URL cannot hold these as a segment: it would lead to another route.
+        // As a path segment, any of these would change which route is called.
         if let Some(name) = path.iter().find(|name| matches!(**name, "" | "." | "..")) {
             return Err(Error::usage(format!("{name:?} names nothing: give an AXOID, ID or name")));
         }
@@ -83,7 +83,7 @@ impl Client {
         Ok(self.http.request(method, url).bearer_auth(&self.token))
     }
 
-    /// The same for a result that is no JSON, and may be long.
+    /// Sends a POST whose response is not JSON and may be large, and returns it unread.
     pub async fn download(&self, path: &[&str], body: &impl Serialize) -> Result<Response, Error> {
         self.respond(self.request(Method::POST, path)?.json(body)).await
     }
@@ -101,7 +101,8 @@ impl Client {
         Err(Error::new(kind, detail))
     }
 
-    /// What it means that a request or its response did not get through.
+    /// Explains why a request or its response did not get through.
+    // RENAME: transport_error
     pub fn lost(&self, error: reqwest::Error) -> Error {
         match root_cause(&error) {
             _ if error.is_connect() => not_running(&self.home),
@@ -110,7 +111,7 @@ impl Client {
             }
             cause => Error::new(
                 ErrorKind::Unavailable,
-                format!("the node broke off ({cause}): see its log"),
+                format!("the node closed the connection ({cause}): see its log"),
             ),
         }
     }

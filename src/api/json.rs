@@ -1,5 +1,5 @@
-//! JSON in and out. A request has to be an object: serde would also take its values as a list, in
-//! an order that no release promises to keep.
+//! The JSON extractor and response. A request body has to be an object. Serde would also accept its
+//! values as a list, in an order that no release promises to keep.
 
 use axum::body::{Body, Bytes};
 use axum::extract::{FromRequest, Request};
@@ -11,15 +11,15 @@ use crate::error::Error;
 
 pub struct Json<T>(pub T);
 
-/// The request with its whole body, unless that is a list.
+/// Buffers the request's body, and rejects it if it is a JSON list.
 async fn without_list(request: Request) -> Result<Request, Response> {
     let (parts, body) = request.into_parts();
     let bytes = Bytes::from_request(Request::from_parts(parts.clone(), body), &()).await;
     let bytes = bytes.map_err(IntoResponse::into_response)?;
-    match bytes.trim_ascii_start().starts_with(b"[") {
-        true => Err(Error::usage("send a JSON object, and not a list").into_response()),
-        false => Ok(Request::from_parts(parts, Body::from(bytes))),
+    if bytes.trim_ascii_start().starts_with(b"[") {
+        return Err(Error::usage("send a JSON object, and not a list").into_response());
     }
+    Ok(Request::from_parts(parts, Body::from(bytes)))
 }
 
 impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Json<T> {

@@ -1,4 +1,4 @@
-//! A node's figures in the OpenMetrics text that Prometheus reads.
+//! A node's metrics in the OpenMetrics text format, which Prometheus reads.
 
 use axum::http::StatusCode;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
@@ -25,8 +25,8 @@ impl Requests {
 
 pub async fn text(api: &Api) -> Result<String, Error> {
     let (status, mut registry) = (api.status(), Registry::with_prefix("axep"));
-    // The other figures are of most use when the database is down.
-    let is_healthy = api.node.ailment().is_none();
+    // Transfers are skipped while the database is down, because the other metrics matter most then.
+    let is_healthy = api.node.health_problem().is_none();
     let active =
         if is_healthy { api.node.downloader().active_transfers().await? } else { Vec::new() };
     let downloads = active.iter().filter(|transfer| !transfer.state.has_ended()).count();
@@ -49,14 +49,14 @@ pub async fn text(api: &Api) -> Result<String, Error> {
         ),
         (
             "current_summaries",
-            "Those whose summary is up to date",
+            "Reachable hubs whose summary is up to date",
             status.current_summaries.and_then(count),
         ),
         ("published_objects", "Objects that this member has published", Some(status.published)),
         ("pending_records", "Records that no hub has acknowledged", Some(status.pending)),
         ("downloads", "Downloads that have not ended", count(downloads)),
         ("peers", "Connections in swarms", count(active.iter().map(|it| it.peers).sum())),
-        ("certificate_expiry_timestamp_seconds", "When the certificate runs out", Some(expires)),
+        ("certificate_expiry_timestamp_seconds", "When the certificate expires", Some(expires)),
     ] {
         if let Some(value) = value {
             registry.register(name, help, ConstGauge::new(value.cast_signed()));
@@ -68,7 +68,7 @@ pub async fn text(api: &Api) -> Result<String, Error> {
         ("queries_received", "Queries that came over a link", queries_received),
         ("uploaded_bytes", "Content sent", payload_uploaded),
         ("downloaded_bytes", "Content received", payload_downloaded),
-        ("relayed_bytes", "Bytes passed on between members", relayed),
+        ("relayed_bytes", "Bytes relayed between members", relayed),
     ] {
         registry.register(name, help, ConstCounter::new(value));
     }

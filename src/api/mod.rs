@@ -1,23 +1,26 @@
-//! The HTTP API under `/api/v1`, and all else on its port. docs/api.md lists the routes.
+//! The HTTP API under `/api/v1`, and everything else that its port serves. docs/api.md lists the
+//! routes.
 
+mod auth;
 mod client;
-mod gate;
+#[cfg(feature = "full")]
+mod harvester;
 mod json;
-mod keyed;
-mod keys;
+mod listener;
 mod metrics;
 mod openapi;
 mod operators;
 mod paging;
 mod passwords;
-mod port;
 mod problem;
+mod route_table;
 pub mod routes;
+mod secret_urls;
 #[cfg(feature = "full")]
 mod soap;
-mod table;
 #[cfg(feature = "full")]
 mod uploads;
+mod url_keys;
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -40,18 +43,18 @@ use crate::home::{Home, Setting};
 use crate::node::Node;
 use crate::status::Status;
 
-/// Requests under way get this long to finish when the node stops.
-const DRAIN: Duration = Duration::from_millis(500);
+/// How long requests in progress get to finish when the node stops.
+const DRAIN_TIMEOUT: Duration = Duration::from_millis(500);
 
-/// A batch of rows is a few megabytes.
+/// The limit on a request body. A batch of imported rows takes a few megabytes.
 const MAX_BODY_BYTES: usize = 64 << 20;
 
-/// What a caller without a token may send.
+/// The limit on the body of a request without a token.
 const MAX_OPEN_BODY_BYTES: usize = 32 << 10;
 
-/// Event streams that are open at once.
+/// The limit on open event streams.
 const MAX_STREAMS: usize = 256;
-const STREAMS_OF_OPERATOR: usize = 32;
+const MAX_STREAMS_PER_OPERATOR: usize = 32;
 
 /// A node together with its API.
 pub struct Server {
@@ -60,17 +63,17 @@ pub struct Server {
     api: Api,
 }
 
-/// What the routes share.
+/// The state that all routes share.
 struct Shared {
     node: Node,
     address: SocketAddr,
-    keys: keys::Keys,
+    keys: url_keys::UrlKeys,
     operators: operators::Operators,
     #[cfg(feature = "full")]
     uploads: uploads::Uploads,
     requests: metrics::Requests,
     streams: Quota<String>,
-    /// Cancelled to take no more requests.
+    /// Cancelled when the server stops accepting requests.
     draining: CancellationToken,
     tasks: Tasks,
 }
@@ -100,7 +103,8 @@ impl Server {
                 "the API on {address} is plain HTTP, so its token crosses the network unprotected"
             );
         }
-        // The node has to know the port, to keep members and feeds from naming it.
+        // The address filter needs the bound port, so that members and feeds cannot direct requests
+        // to the API.
         home.config.api_listen = address;
         let node = Node::start(home).await?;
         let api = Arc::new(Shared {
@@ -108,14 +112,14 @@ impl Server {
             uploads: uploads::Uploads::new(node.publisher().transfers.folders().scratch()),
             node: node.clone(),
             address,
-            keys: keys::Keys::new(&secret, address),
+            keys: url_keys::UrlKeys::new(&secret, address),
             operators,
             requests: metrics::Requests::default(),
-            streams: Quota::new(MAX_STREAMS, STREAMS_OF_OPERATOR),
+            streams: Quota::new(MAX_STREAMS, MAX_STREAMS_PER_OPERATOR),
             draining: CancellationToken::new(),
             tasks: Tasks::default(),
         });
-        let serving = port::serve(listener, router(&api), api.draining.clone());
+        let serving = listener::serve(listener, router(&api), api.draining.clone());
         let stopped = api.tasks.stopping().clone();
         api.tasks.spawn_draining(async move {
             serving.await;
@@ -124,17 +128,17 @@ impl Server {
         Ok(Self { node, address, api })
     }
 
-    /// A link that signs the home's owner in to the pages, once.
+    /// Creates a single-use link that signs the home's owner in to the web UI.
     pub fn sign_in_link(&self) -> Result<String, Error> {
         Ok(routes::operators::link_for(&self.api, operators::OWNER)?.url)
     }
 
-    /// Lets requests under way finish if they are quick, and stops the node.
+    /// Lets requests in progress finish if they are quick, and stops the node.
     pub async fn stop(self) {
         let Shared { draining, tasks, .. } = &*self.api;
         draining.cancel();
-        let _ = tokio::time::timeout(DRAIN, tasks.stopping().cancelled()).await;
-        let _ = tokio::join!(tokio::time::timeout(DRAIN, tasks.stop()), self.node.stop());
+        let _ = tokio::time::timeout(DRAIN_TIMEOUT, tasks.stopping().cancelled()).await;
+        let _ = tokio::join!(tokio::time::timeout(DRAIN_TIMEOUT, tasks.stop()), self.node.stop());
     }
 }
 
@@ -147,17 +151,19 @@ fn router(api: &Api) -> Router {
     let guarded = guarded.merge(soap::router());
     let guarded = guarded
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
-        .layer(from_fn_with_state(api.clone(), gate::admit));
+        .layer(from_fn_with_state(api.clone(), auth::authenticate));
     let open = routes::open().router.route("/openapi.json", get(describe));
     let open = open.layer(axum::middleware::map_response(problem::from_plain));
-    let open = open.merge(keyed::router()).merge(crate::ui::router());
-    // Whatever has no route goes to the one that is merged last.
+    let open = open.merge(secret_urls::router()).merge(crate::ui::router());
+    #[cfg(feature = "full")]
+    let open = open.merge(harvester::router());
+    // The router that is merged last supplies the fallback, so an unknown path needs a token too.
     let all = open.layer(DefaultBodyLimit::max(MAX_OPEN_BODY_BYTES)).merge(guarded);
-    all.layer(from_fn_with_state(api.clone(), gate::screen)).with_state(api.clone())
+    all.layer(from_fn_with_state(api.clone(), auth::check_origin)).with_state(api.clone())
 }
 
 /// The path of every route that needs a token.
 #[cfg(test)]
 pub fn guarded_paths() -> Vec<&'static str> {
-    routes::guarded().operations.iter().map(|operation| operation.path).collect()
+    routes::guarded().operations.iter().map(|operation| operation.route.path).collect()
 }

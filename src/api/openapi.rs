@@ -7,28 +7,28 @@ use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, SchemaGenerator};
 use serde_json::{Value, json};
 
-use super::gate::Call;
+use super::auth::Authorized;
 use super::json::Json;
 use super::operators::Access;
 use super::problem;
 use super::problem::Problem;
-use super::table::{Operation, Table};
+use super::route_table::{Operation, Route, RouteTable};
 use crate::error::Error;
 
 const INTRODUCTION: &str = "Everything that the `axep` command does with a running node. Send an \
     operator's token as `Authorization: Bearer TOKEN`. Later releases may add keys to results. An \
     unknown key in a request is refused. Paths are absolute, on the node's machine.";
 
-/// The operation that is being described, and the schemas of all.
-pub struct Writer {
+/// Collects the operation that is being described, and the schemas of all operations.
+pub struct SpecWriter {
     pub operation: Value,
     schemas: SchemaGenerator,
 }
 
-/// An extractor or a response, as it shows in the document.
+/// An extractor or a response that can describe itself in the OpenAPI document.
 pub trait Describe {
-    fn as_argument(_: &mut Writer) {}
-    fn as_result(_: &mut Writer) {}
+    fn as_argument(_: &mut SpecWriter) {}
+    fn as_result(_: &mut SpecWriter) {}
 }
 
 /// A response that is not JSON, and has one of the media types of `M`.
@@ -45,7 +45,7 @@ impl<M> IntoResponse for Raw<M> {
 }
 
 impl<M: Media> Describe for Raw<M> {
-    fn as_result(writer: &mut Writer) {
+    fn as_result(writer: &mut SpecWriter) {
         for kind in M::TYPES {
             writer.operation["responses"]["200"]["content"][kind] = json!({});
         }
@@ -55,12 +55,12 @@ impl<M: Media> Describe for Raw<M> {
 impl<T> Describe for State<T> {}
 impl<T> Describe for ConnectInfo<T> {}
 
-/// Its parameters are read from the path.
+/// Path parameters are documented from the route's path, not from this type.
 impl<T> Describe for Path<T> {}
 
-impl<const NEEDS: usize> Describe for Call<NEEDS> {
-    fn as_argument(writer: &mut Writer) {
-        let access = Access::ALL[NEEDS];
+impl<const ACCESS: usize> Describe for Authorized<ACCESS> {
+    fn as_argument(writer: &mut SpecWriter) {
+        let access = Access::ALL[ACCESS];
         writer.operation["description"] = json!(format!("It needs the access `{access}`."));
         writer.operation["x-access"] = json!(access);
         writer.operation["security"] = json!([{ "token": [] }]);
@@ -68,7 +68,7 @@ impl<const NEEDS: usize> Describe for Call<NEEDS> {
 }
 
 impl<T: JsonSchema> Describe for Query<T> {
-    fn as_argument(writer: &mut Writer) {
+    fn as_argument(writer: &mut SpecWriter) {
         let whole = T::json_schema(&mut writer.schemas).to_value();
         let required = whole["required"].as_array().cloned().unwrap_or_default();
         for (name, schema) in whole["properties"].as_object().into_iter().flatten() {
@@ -83,7 +83,7 @@ impl<T: JsonSchema> Describe for Query<T> {
     }
 }
 
-/// A query cannot say null. It leaves the parameter out instead.
+/// Removes `null` from a schema. A query string omits the parameter instead.
 fn without_null(mut schema: Value) -> Value {
     if let Some(kind) = schema.pointer("/type/0").cloned() {
         schema["type"] = kind;
@@ -95,13 +95,13 @@ fn without_null(mut schema: Value) -> Value {
 }
 
 impl<T: JsonSchema> Describe for Json<T> {
-    fn as_argument(writer: &mut Writer) {
+    fn as_argument(writer: &mut SpecWriter) {
         let content =
             json!({ "application/json": { "schema": writer.schemas.subschema_for::<T>() } });
         writer.operation["requestBody"] = json!({ "required": true, "content": content });
     }
 
-    fn as_result(writer: &mut Writer) {
+    fn as_result(writer: &mut SpecWriter) {
         let content =
             json!({ "application/json": { "schema": writer.schemas.subschema_for::<T>() } });
         writer.operation["responses"]["200"]["content"] = content;
@@ -109,7 +109,7 @@ impl<T: JsonSchema> Describe for Json<T> {
 }
 
 impl Describe for Body {
-    fn as_argument(writer: &mut Writer) {
+    fn as_argument(writer: &mut SpecWriter) {
         let schema = json!({ "schema": { "type": "string", "format": "binary" } });
         writer.operation["requestBody"] =
             json!({ "content": { "application/octet-stream": schema } });
@@ -117,30 +117,28 @@ impl Describe for Body {
 }
 
 impl<T: Describe> Describe for Result<T, Error> {
-    fn as_result(writer: &mut Writer) {
+    fn as_result(writer: &mut SpecWriter) {
         T::as_result(writer);
     }
 }
 
-impl Writer {
+impl SpecWriter {
     fn parameter(&mut self, parameter: Value) {
-        self.operation["parameters"]
-            .as_array_mut()
-            .into_iter()
-            .for_each(|all| all.push(parameter.clone()));
+        if let Some(all) = self.operation["parameters"].as_array_mut() {
+            all.push(parameter);
+        }
     }
 }
 
-pub fn document(guarded: &Table, open: &Table) -> Value {
+pub fn document(guarded: &RouteTable, open: &RouteTable) -> Value {
     let mut settings = SchemaSettings::draft2020_12();
     settings.definitions_path = "/components/schemas".into();
-    let mut writer = Writer { operation: Value::Null, schemas: settings.into_generator() };
+    let mut writer = SpecWriter { operation: Value::Null, schemas: settings.into_generator() };
     let content =
         json!({ problem::MEDIA_TYPE: { "schema": writer.schemas.subschema_for::<Problem>() } });
     let mut paths = json!({});
-    for Operation { method, path, tag, id, summary, describe } in
-        guarded.operations.iter().chain(&open.operations)
-    {
+    for Operation { route, describe } in guarded.operations.iter().chain(&open.operations) {
+        let Route { method, path, tag, id, summary } = route;
         writer.operation = json!({
             "operationId": id,
             "tags": [tag],

@@ -1,4 +1,4 @@
-//! Lists a page at a time. The body stays a plain list, and headers say how to go on.
+//! Pagination. The body stays a plain list, and the `Link` header points to the next page.
 
 use axum::extract::{FromRequestParts, Query};
 use axum::http::header::LINK;
@@ -9,26 +9,26 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::json::Json;
-use super::openapi::{Describe, Writer};
+use super::openapi::{Describe, SpecWriter};
 use crate::error::Error;
 
 #[derive(Clone, Copy, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Window {
-    /// The most items to give.
+struct PageQuery {
+    /// The most items to return.
     limit: Option<u32>,
-    /// How many to skip.
+    /// How many items to skip.
     #[serde(default)]
     offset: u32,
 }
 
 /// The part of a list that a request asks for.
 pub struct Paging {
-    window: Window,
+    query: PageQuery,
     path: String,
 }
 
-/// That part, as a body of the type `B`.
+/// One page of a list, as a body of the type `B`.
 pub struct Page<B> {
     body: B,
     total: Option<usize>,
@@ -36,23 +36,23 @@ pub struct Page<B> {
 }
 
 impl Paging {
-    /// A page of a whole list.
+    /// Cuts the requested page out of a complete list.
     pub fn of<T>(&self, all: Vec<T>) -> Page<Vec<T>> {
-        Page { total: Some(all.len()), ..self.cut(all, self.window.limit.unwrap_or(u32::MAX)) }
+        Page { total: Some(all.len()), ..self.cut(all, self.query.limit.unwrap_or(u32::MAX)) }
     }
 
-    /// A page of a log, of which `read` gives the first so many items.
+    /// Reads the requested page of a log. `read(n)` returns the log's first `n` items.
     pub async fn of_log<T, F: Future<Output = Result<Vec<T>, Error>>>(
         &self,
         default_limit: u32,
         read: impl FnOnce(u32) -> F,
     ) -> Result<Page<Vec<T>>, Error> {
-        let limit = self.window.limit.unwrap_or(default_limit);
-        Ok(self.cut(read(self.window.offset.saturating_add(limit).saturating_add(1)).await?, limit))
+        let limit = self.query.limit.unwrap_or(default_limit);
+        Ok(self.cut(read(self.query.offset.saturating_add(limit).saturating_add(1)).await?, limit))
     }
 
     fn cut<T>(&self, items: Vec<T>, limit: u32) -> Page<Vec<T>> {
-        let (offset, path) = (self.window.offset, &self.path);
+        let (offset, path) = (self.query.offset, &self.path);
         let end = offset.saturating_add(limit);
         let next = (limit > 0 && items.len() > end as usize)
             .then(|| format!("<{path}?limit={limit}&offset={end}>; rel=\"next\""));
@@ -71,8 +71,8 @@ impl<S: Send + Sync> FromRequestParts<S> for Paging {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Error> {
-        let window = Query::try_from_uri(&parts.uri).map_err(|it| Error::usage(it.body_text()))?;
-        Ok(Self { window: window.0, path: parts.uri.path().to_owned() })
+        let query = Query::try_from_uri(&parts.uri).map_err(|it| Error::usage(it.body_text()))?;
+        Ok(Self { query: query.0, path: parts.uri.path().to_owned() })
     }
 }
 
@@ -84,13 +84,13 @@ impl<B: Serialize> IntoResponse for Page<B> {
 }
 
 impl Describe for Paging {
-    fn as_argument(writer: &mut Writer) {
-        Query::<Window>::as_argument(writer);
+    fn as_argument(writer: &mut SpecWriter) {
+        Query::<PageQuery>::as_argument(writer);
     }
 }
 
 impl<B: JsonSchema> Describe for Page<B> {
-    fn as_result(writer: &mut Writer) {
+    fn as_result(writer: &mut SpecWriter) {
         Json::<B>::as_result(writer);
         writer.operation["responses"]["200"]["headers"] = json!({
             "Link": { "description": "The next page, if there is one.", "schema": { "type": "string" } },

@@ -1,4 +1,4 @@
-//! Operators' passwords: keeping them as hashes, and checking them no faster than people type.
+//! Hashing operators' passwords, and rate-limiting attempts to sign in with one.
 
 use std::num::NonZero;
 use std::ops::RangeInclusive;
@@ -14,15 +14,16 @@ use tokio::sync::Semaphore;
 
 use crate::error::Error;
 
-const CHARS: RangeInclusive<usize> = 10..=1000;
+const LENGTH_RANGE: RangeInclusive<usize> = 10..=1000;
 
-/// What OWASP asks of PBKDF2 with SHA-256.
+/// The number of iterations that OWASP recommends for PBKDF2 with SHA-256.
 const ROUNDS: NonZero<u32> = NonZero::new(600_000).unwrap();
 
-/// Wrong passwords for one name in a minute. The names that are remembered take longer to try.
-const GUESSES: u32 = 5;
-const GUESSING: Duration = Duration::from_secs(60);
-const NAMES_REMEMBERED: usize = 8192;
+/// The limit on wrong passwords for one name within [`FAILURE_WINDOW`]. Flushing a name out of the
+/// cache by trying other names takes longer than the window.
+const MAX_FAILURES: u32 = 5;
+const FAILURE_WINDOW: Duration = Duration::from_secs(60);
+const MAX_TRACKED_NAMES: usize = 8192;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Password {
@@ -32,13 +33,13 @@ pub struct Password {
 }
 
 impl Password {
-    /// An empty text is no password.
+    /// Hashes a password. An empty text means that there is none.
     pub async fn new(text: String) -> Result<Option<Self>, Error> {
         if text.is_empty() {
             return Ok(None);
-        } else if !CHARS.contains(&text.chars().count()) {
-            let (least, most) = CHARS.into_inner();
-            return Err(Error::usage(format!("a password has {least} to {most} characters")));
+        } else if !LENGTH_RANGE.contains(&text.chars().count()) {
+            let (min, max) = LENGTH_RANGE.into_inner();
+            return Err(Error::usage(format!("a password has {min} to {max} characters")));
         }
         let derive = move || {
             let (salt, mut hash) = (Digest(rand::random()), Digest([0; 32]));
@@ -54,41 +55,42 @@ impl Password {
     }
 }
 
-pub struct Checker {
-    /// By the digest of a name: since when it has been tried, and how often.
-    guesses: Mutex<LruCache<Digest, (Instant, u32)>>,
-    /// One password is checked at a time, so that strangers cannot have every core.
-    turn: Arc<Semaphore>,
+pub struct PasswordChecker {
+    /// By the digest of a name: when its window began, and the attempts since then.
+    failures: Mutex<LruCache<Digest, (Instant, u32)>>,
+    /// One password is checked at a time, so that unauthenticated clients cannot occupy every core.
+    permit: Arc<Semaphore>,
 }
 
-impl Default for Checker {
+impl Default for PasswordChecker {
     fn default() -> Self {
-        let guesses = Mutex::new(LruCache::new(NAMES_REMEMBERED));
-        Self { guesses, turn: Arc::new(Semaphore::new(1)) }
+        let failures = Mutex::new(LruCache::new(MAX_TRACKED_NAMES));
+        Self { failures, permit: Arc::new(Semaphore::new(1)) }
     }
 }
 
-impl Checker {
-    /// Whether `text` is the `known` password of `name`. It fails after too many wrong ones.
+impl PasswordChecker {
+    /// Whether `text` is the `known` password of `name`. It fails after too many wrong attempts.
     pub async fn check(
         &self,
         name: &str,
         known: Option<Password>,
         text: String,
     ) -> Result<bool, Error> {
-        let turn = self.turn.clone().acquire_owned().await;
+        let permit = self.permit.clone().acquire_owned().await;
         let (key, start) = (Digest::of(name.as_bytes()), Instant::now());
-        let earlier = lock(&self.guesses).get(&key).copied();
-        let (since, tries) = earlier.filter(|it| start < it.0 + GUESSING).unwrap_or((start, 0));
-        if tries >= GUESSES {
+        let earlier = lock(&self.failures).get(&key).copied();
+        let (since, attempts) =
+            earlier.filter(|it| start < it.0 + FAILURE_WINDOW).unwrap_or((start, 0));
+        if attempts >= MAX_FAILURES {
             return Err(Error::forbidden("that was too many wrong passwords: wait for a minute"));
         }
-        lock(&self.guesses).insert(key, (since, tries + 1));
-        // An unknown name takes as long as a known one.
+        lock(&self.failures).insert(key, (since, attempts + 1));
+        // An unknown name is hashed too, so that timing does not reveal which names exist.
         let known = known.unwrap_or(Password { salt: key, rounds: ROUNDS, hash: Digest([0; 32]) });
-        let (is_right, _turn) = blocking(move || (known.is(&text), turn)).await;
+        let (is_right, _permit) = blocking(move || (known.is(&text), permit)).await;
         if is_right {
-            lock(&self.guesses).remove(&key);
+            lock(&self.failures).remove(&key);
         }
         Ok(is_right)
     }

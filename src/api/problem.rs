@@ -9,7 +9,7 @@ use crate::error::{Error, ErrorKind};
 
 pub const MEDIA_TYPE: &str = "application/problem+json";
 
-/// The framework's own messages are a line long.
+/// The limit on an error message from axum. Those are one line long.
 const MAX_PLAIN_BYTES: usize = 16 << 10;
 
 /// A failure. `detail` names its cause and the next step.
@@ -48,7 +48,8 @@ pub fn unauthorized(challenge: &'static str) -> Response {
     response
 }
 
-/// Gives the framework's refusals, of an unknown route or a malformed body, the same form as ours.
+/// Converts axum's plain-text rejections, such as for an unknown route or a malformed body, into
+/// problem details.
 pub async fn from_plain(response: Response) -> Response {
     let is_problem =
         response.headers().get(header::CONTENT_TYPE).is_some_and(|kind| kind == MEDIA_TYPE);

@@ -16,14 +16,14 @@ use tokio::io::{AsyncWriteExt, BufWriter};
 
 use crate::error::Error;
 
-/// Open uploads of one operator. A further one takes the place of the one that has rested longest.
+/// The limit on one operator's open uploads. A further one evicts the least recently used.
 const MAX_OPEN: usize = 16;
 
-/// One that nothing has been added to for so long goes when the next is begun.
-const KEPT: Duration = Duration::from_secs(86_400);
+/// An upload that has been idle for this long is removed when the next one begins.
+const RETENTION: Duration = Duration::from_secs(86_400);
 
 /// How long a body may stall.
-const PATIENCE: Duration = Duration::from_secs(120);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 
 const BUFFER_BYTES: usize = 1 << 20;
 
@@ -35,16 +35,16 @@ pub struct Upload {
     pub path: Option<PathBuf>,
 }
 
-struct Open {
+struct OpenUpload {
     operator: String,
     dir: Arc<TempDir>,
     touched: Instant,
 }
 
 pub struct Uploads {
-    /// It is emptied when the node starts.
+    /// The folder that holds the uploads. It is emptied when the node starts.
     staging: PathBuf,
-    open: Mutex<HashMap<String, Open>>,
+    open: Mutex<HashMap<String, OpenUpload>>,
 }
 
 impl Uploads {
@@ -64,16 +64,16 @@ impl Uploads {
         let (id, touched) = (uuid::Uuid::new_v4().simple().to_string(), Instant::now());
         let oldest = {
             let mut open = lock(&self.open);
-            open.insert(id.clone(), Open { operator: operator.to_owned(), dir, touched });
+            open.insert(id.clone(), OpenUpload { operator: operator.to_owned(), dir, touched });
             let own = open.values().filter(|upload| upload.operator == operator);
             let is_over = own.clone().count() > MAX_OPEN;
-            own.map(|upload| upload.touched).min().filter(|_| is_over)
+            if is_over { own.map(|upload| upload.touched).min() } else { None }
         };
-        self.discard(|_, it| it.touched.elapsed() > KEPT || Some(it.touched) == oldest).await;
+        self.discard(|_, it| it.touched.elapsed() > RETENTION || Some(it.touched) == oldest).await;
         Ok(Upload { id, path: None })
     }
 
-    /// Writes a body to the file `name`, which appears once it is whole.
+    /// Writes a body to the file `name`, which appears only once it is complete.
     pub async fn receive(
         &self,
         operator: &str,
@@ -88,21 +88,24 @@ impl Uploads {
             let why = "give a name such as film.mkv, or a path such as album/01.flac";
             return Err(Error::usage(format!("{name:?} cannot name a file: {why}")));
         }
-        // Publishing takes a snapshot, which may be a second copy.
-        let room = fs4::available_space(dir.path()).map_or(u64::MAX, |free| free / 2);
+        // Only half of the free space counts, because publishing takes a snapshot, which may be a
+        // second copy.
+        let available = fs4::available_space(dir.path()).map_or(u64::MAX, |free| free / 2);
         let fits = |bytes| {
-            let full =
-                || format!("the node's disk has room for {} at most", bytesize::ByteSize(room));
-            (bytes <= room).then_some(()).ok_or_else(|| Error::conflict(full()))
+            let full = || {
+                format!("the node's disk has room for {} at most", bytesize::ByteSize(available))
+            };
+            if bytes <= available { Ok(()) } else { Err(Error::conflict(full())) }
         };
         fits(body.size_hint().lower())?;
-        let (place, failed) = (dir.path().join(name), || FileError::on("write", Path::new(name)));
+        let (destination, failed) =
+            (dir.path().join(name), || FileError::on("write", Path::new(name)));
         let (file, part) = NamedTempFile::new_in(dir.path()).map_err(failed())?.into_parts();
         let mut file = BufWriter::with_capacity(BUFFER_BYTES, tokio::fs::File::from(file));
         let (mut chunks, mut received) = (body.into_data_stream(), 0);
-        let broken = || Error::usage(format!("{name:?} has not arrived whole: send it again"));
+        let broken = || Error::usage(format!("{name:?} did not arrive completely: send it again"));
         while let Some(chunk) =
-            tokio::time::timeout(PATIENCE, chunks.next()).await.map_err(|_| broken())?
+            tokio::time::timeout(IDLE_TIMEOUT, chunks.next()).await.map_err(|_| broken())?
         {
             let chunk = chunk.map_err(|_| broken())?;
             received += chunk.len() as u64;
@@ -112,10 +115,10 @@ impl Uploads {
         file.flush().await.map_err(failed())?;
         drop(file);
         let moved = blocking(move || {
-            place.parent().map_or(Ok(()), std::fs::create_dir_all)?;
-            part.persist(&place).map_err(std::io::Error::from)
+            destination.parent().map_or(Ok(()), std::fs::create_dir_all)?;
+            part.persist(&destination).map_err(std::io::Error::from)
         });
-        // Its name is too long, or that of a folder, or goes through a file.
+        // The move fails if the name is too long, is that of a folder, or has a file as a parent.
         moved.await.map_err(|error| Error::usage(failed()(error)))?;
         self.touch(operator, &id)?;
         Ok(Upload { id, path: name.split('/').next().map(|top| dir.path().join(top)) })
@@ -130,15 +133,17 @@ impl Uploads {
         Ok(upload.dir.clone())
     }
 
-    /// Whether a path is in an upload, and so will not stay.
+    /// Whether a path is inside an upload, and is therefore temporary.
     pub fn holds(&self, path: &Path) -> bool {
         path.starts_with(&self.staging)
     }
 
     /// Removes the upload whose only file or folder `path` is, since that has been published.
     pub async fn release(&self, path: &Path) {
-        let Some(dir) = path.parent().filter(|_| self.holds(path)) else { return };
-        if dir.read_dir().is_ok_and(|entries| entries.take(2).count() == 1) {
+        if self.holds(path)
+            && let Some(dir) = path.parent()
+            && dir.read_dir().is_ok_and(|entries| entries.take(2).count() == 1)
+        {
             self.discard(|_, upload| upload.dir.path() == dir).await;
         }
     }
@@ -149,8 +154,9 @@ impl Uploads {
         Ok(Upload { id, path: None })
     }
 
-    async fn discard(&self, goes: impl Fn(&String, &Open) -> bool) {
-        let gone = Vec::from_iter(lock(&self.open).extract_if(|id, upload| goes(id, upload)));
+    async fn discard(&self, should_discard: impl Fn(&String, &OpenUpload) -> bool) {
+        let gone =
+            Vec::from_iter(lock(&self.open).extract_if(|id, upload| should_discard(id, upload)));
         blocking(move || drop(gone)).await;
     }
 }

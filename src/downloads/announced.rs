@@ -14,55 +14,56 @@ use super::service::{Downloader, Get};
 use crate::error::Error;
 use crate::transfers::{Origin, Transfer, TransferError, Wanted};
 
-/// Items whose transfers exist at once. Few of those run, and the others are queued.
-const UNDER_WAY: usize = 500;
+/// The limit on items that have a transfer at once. Few of those run, and the others are queued.
+const MAX_IN_PROGRESS: usize = 500;
 
-/// Of those, the ones whose `.torrent` file is being asked for.
-const STARTING: usize = 4;
+/// The limit on items whose `.torrent` file is being fetched at once.
+const MAX_STARTING: usize = 4;
 
-/// The waits between tries double from two seconds to this many.
-const LONGEST_WAIT: i64 = 3600;
+/// The delay between attempts doubles from two seconds up to this many.
+const MAX_BACKOFF_S: i64 = 3600;
 
 impl Downloader {
-    pub async fn keep_fetching(self) {
-        let starting = Arc::new(Semaphore::new(STARTING));
-        let (mut tries, mut ids) = (JoinSet::new(), HashSet::new());
+    pub async fn download_announced(self) {
+        let starting = Arc::new(Semaphore::new(MAX_STARTING));
+        let (mut attempts, mut ids) = (JoinSet::new(), HashSet::new());
         loop {
-            while let Some(ended) = tries.try_join_next() {
+            while let Some(ended) = attempts.try_join_next() {
                 ended.iter().for_each(|id| _ = ids.remove(id));
             }
-            let mut wait = LONGEST_WAIT;
-            // Half of the places have to be free, so that the list is not read for each single one.
-            if ids.len() <= UNDER_WAY / 2 {
-                let unfetched = self.store.unfetched(UNDER_WAY as u32).await;
+            let mut wait = MAX_BACKOFF_S;
+            // The list is read only when half of the slots are free, and not once for each slot.
+            if ids.len() <= MAX_IN_PROGRESS / 2 {
+                let unfetched = self.store.unfetched(MAX_IN_PROGRESS as u32).await;
                 if let Err(error) = &unfetched {
-                    tracing::warn!("{error}");
+                    tracing::warn!("cannot read the announced downloads: {error}");
                     wait = 10;
                 }
                 for item in unfetched.into_iter().flatten() {
                     match item.due - unix_time() {
-                        // One that is due later than any wait was noted by a clock that ran ahead.
-                        later @ 1..=LONGEST_WAIT => wait = wait.min(later),
+                        // An item that is due later than the longest backoff was stored by a clock
+                        // that ran ahead, so it is started now.
+                        later @ 1..=MAX_BACKOFF_S => wait = wait.min(later),
                         _ if ids.insert(item.id) => {
-                            _ = tries.spawn(self.clone().fetch(item, starting.clone()))
+                            _ = attempts.spawn(self.clone().attempt(item, starting.clone()))
                         }
                         _ => {}
                     }
                 }
             }
             tokio::select! {
-                Some(Ok(id)) = tries.join_next() => {
+                Some(Ok(id)) = attempts.join_next() => {
                     ids.remove(&id);
                 }
                 () = self.follower.polled.notified() => {}
                 () = tokio::time::sleep(Duration::from_secs(wait as u64)) => {}
-                () = self.tasks.stopping().cancelled() => return tries.shutdown().await,
+                () = self.tasks.stopping().cancelled() => return attempts.shutdown().await,
             }
         }
     }
 
-    /// One try at an item, whose id it gives.
-    async fn fetch(self, mut item: News, starting: Arc<Semaphore>) -> u64 {
+    /// Makes one attempt to download an item, stores the outcome, and returns the item's id.
+    async fn attempt(self, mut item: News, starting: Arc<Semaphore>) -> u64 {
         let outcome =
             self.run_transfer(&mut item, &starting).await.map_err(|error| error.to_string());
         let failure =
@@ -74,19 +75,24 @@ impl Downloader {
                 item.fetching = Fetching::Cancelled
             }
             Some(why) => {
-                tracing::warn!("an item of news has not been fetched: {why}");
-                (item.failures, item.transfer) = (item.failures.saturating_add(1), None);
-                item.due = unix_time() + (1 << item.failures.min(20)).min(LONGEST_WAIT);
+                tracing::warn!(
+                    transfer = item.transfer.as_deref(),
+                    "an announced download has failed, and will be retried: {why}"
+                );
+                item.failures = item.failures.saturating_add(1);
+                item.transfer = None;
+                item.due = unix_time() + (1 << item.failures.min(20)).min(MAX_BACKOFF_S);
             }
         }
         if let Err(error) = self.store.note_fetching(&item).await {
-            tracing::warn!("{error}");
+            tracing::warn!("cannot store the state of an announced download: {error}");
             tokio::time::sleep(Duration::from_secs(10)).await;
         }
         item.id
     }
 
-    /// The item's transfer once it has ended. One that goes on from the last run is left as it is.
+    /// Starts the item's transfer, or adopts the one resumed from the last run, and waits for its
+    /// end.
     async fn run_transfer(&self, item: &mut News, starting: &Semaphore) -> Result<Transfer, Error> {
         let resumed = match &item.transfer {
             Some(id) => {
@@ -102,9 +108,9 @@ impl Downloader {
                 self.transfers.get(Wanted::new(origin)).await?
             }
             (None, Subject::Outside(outside)) => {
-                let _place = starting.acquire().await;
+                let _permit = starting.acquire().await;
                 let get = Get::new(outside.enclosure.as_deref().unwrap_or_default());
-                self.get_named_by(get, &Provenance::Feed(outside.feed.clone())).await?
+                self.get_with_provenance(get, &Provenance::Feed(outside.feed.clone())).await?
             }
         };
         item.transfer = Some(transfer.id.clone());

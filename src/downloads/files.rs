@@ -16,7 +16,8 @@ pub struct Files {
 }
 
 impl Downloader {
-    /// It asks a member that has them, unless this node does. An object may have none.
+    /// The files of an object, if it has any. Unless this node holds them, it asks a member that
+    /// does.
     pub async fn files(&self, id: &str, from: Option<&str>) -> Result<Option<Files>, Error> {
         let Some(origin) = Origin::of(self.search.resolve(id, from).await?.0.signed) else {
             return Ok(None);
@@ -29,7 +30,7 @@ impl Downloader {
         Ok(Some(Files { metainfo, is_held }))
     }
 
-    /// The place and size of a file that is held, if it is as it was when it was verified.
+    /// The path and size of a file that this node holds, if it is unchanged since it was verified.
     pub async fn held_file(&self, hash: &InfoHash, path: PathBuf) -> Result<(PathBuf, u64), Error> {
         let why = "that file is not held, or has changed: download it, or run `axep verify`";
         self.transfers.held_file(hash, path).await?.ok_or_else(|| Error::not_found(why))

@@ -1,4 +1,4 @@
-//! Downloads and uploads: starting, watching and steering them.
+//! Starting, watching and controlling downloads.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -27,8 +27,8 @@ use crate::transfers::{
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Get {
-    /// An AXOID or its start, a magnet link, the absolute path of a `.torrent` file, or the URL of
-    /// that or of any other file.
+    /// An AXOID or a prefix of one, a magnet link, the absolute path of a `.torrent` file, or the
+    /// URL of a `.torrent` or any other file.
     pub id: String,
     /// The object's publisher, if several claim the AXOID.
     pub from: Option<String>,
@@ -70,11 +70,11 @@ pub struct Downloader {
 impl Downloader {
     /// Starts a download into the inbox, and follows the object.
     pub async fn get(&self, get: Get) -> Result<Transfer, Error> {
-        self.get_named_by(get, &Provenance::Operator).await
+        self.get_with_provenance(get, &Provenance::Operator).await
     }
 
-    /// The same for a link that may not be the operator's.
-    pub async fn get_named_by(&self, get: Get, by: &Provenance) -> Result<Transfer, Error> {
+    /// Starts a download whose link comes from `by`, which decides what the address filter allows.
+    pub async fn get_with_provenance(&self, get: Get, by: &Provenance) -> Result<Transfer, Error> {
         let egress = self.transfers.egress().named_by(by);
         match &get.out {
             Some(out) if out.is_relative() => {
@@ -87,23 +87,27 @@ impl Downloader {
             }
             _ => {}
         }
-        let (origin, warning) = match discovery::is_link(&get.id) {
-            true => match discovery::identify(&egress, &get.id).await? {
+        let (origin, warning) = if discovery::is_link(&get.id) {
+            match discovery::identify(&egress, &get.id).await? {
                 Target::Torrent(link) => (self.origin_of_link(link).await?, None),
                 Target::File(file) if get.only.is_empty() => (Origin::File(file), None),
                 Target::File(file) => {
                     let why = format!("{} is one plain file: leave out --only", file.shown());
                     return Err(Error::usage(why));
                 }
-            },
-            false => self.origin_of_object(&get).await?,
+            }
+        } else {
+            self.origin_of_object(&get).await?
         };
         let is_exact = get.version.is_some() || discovery::is_link(&get.id);
         let Get { out, force, only, download_limit, upload_limit, .. } = get;
         let adjustment = Adjustment { paused: Some(false), download_limit, upload_limit };
         self.transfers.adjust(origin.info_hash(), adjustment).await?;
         let mut wanted = Wanted::new(origin);
-        (wanted.out, wanted.force, wanted.only, wanted.is_exact) = (out, force, only, is_exact);
+        wanted.out = out;
+        wanted.force = force;
+        wanted.only = only;
+        wanted.is_exact = is_exact;
         Ok(Transfer { warning, ..self.transfers.get(wanted).await? })
     }
 
@@ -137,11 +141,12 @@ impl Downloader {
         if !get.no_follow && key.member != self.member {
             self.follower.follow_object(&newest.record).await?;
         }
-        Ok((origin, warning.filter(|_| get.version.is_none())))
+        Ok((origin, if get.version.is_none() { warning } else { None }))
     }
 
-    /// The record that vouches for a link if it leads to one of the network's objects, and else the
-    /// link itself. The members are asked first, so that no outsider hears of an object of theirs.
+    /// Resolves a link to the signed record of one of the network's objects if it is one, and
+    /// otherwise keeps the link. The members are asked first, so that no outsider learns of their
+    /// objects.
     async fn origin_of_link(&self, mut link: Link) -> Result<Origin, Error> {
         if link.metainfo.is_none() {
             link.metainfo = self.transfers.metainfo(Origin::Link(link.clone())).await?;
@@ -161,16 +166,16 @@ impl Downloader {
             metainfo.source().and_then(|source| source.split_once('/')).map(|(member, _)| member);
         let Some((member, axoid)) = member.zip(metainfo.axoid()) else { return Ok(None) };
         let history = self.search.history(&ObjectKey { member: member.to_owned(), axoid }).await?;
-        let in_force = history.into_iter().take_while(|signed| !signed.record.withdrawn);
-        let mut with_content = in_force.filter(|s| {
+        let active = history.into_iter().take_while(|signed| !signed.record.withdrawn);
+        let mut with_content = active.filter(|s| {
             s.record.content.as_ref().is_some_and(|c| c.info_hash == metainfo.info_hash())
         });
         Ok(with_content.next())
     }
 
-    /// A transfer with its peers and its log, by its ID or the start of its AXOID or info-hash.
-    pub async fn transfer(&self, id: &str, patience: Duration) -> Result<Transfer, Error> {
-        Ok(self.transfers.watch(id, patience).await?)
+    /// A transfer with its peers and its log, by its ID or a prefix of its AXOID or info-hash.
+    pub async fn transfer(&self, id: &str, timeout: Duration) -> Result<Transfer, Error> {
+        Ok(self.transfers.watch(id, timeout).await?)
     }
 
     /// The downloads of this run, oldest first, and then all else that is seeded.
@@ -178,7 +183,7 @@ impl Downloader {
         Ok(self.transfers.list().await?)
     }
 
-    /// The downloads that have not ended, and all else that has a peer.
+    /// The downloads that have not ended, and every other transfer that has a peer.
     pub async fn active_transfers(&self) -> Result<Vec<Transfer>, Error> {
         Ok(self.transfers.active().await?)
     }

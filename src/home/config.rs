@@ -1,4 +1,4 @@
-//! The keys of `config.toml`: their defaults, and reading each from text.
+//! The keys of `config.toml`, their defaults, and the parser of each.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::num::NonZero;
@@ -14,96 +14,103 @@ use axep_proto::messages::MAX_DEADLINE;
 use axep_proto::topology::MAX_HUB_LINKS;
 use axep_store::DatabaseLocation;
 
-use super::connectivity::Reach;
+use super::connectivity::Connectivity;
 use super::files::DATABASE;
 use super::values::{
-    DECADES, PROXY_URL, SECOND, YEAR, address, ban, email, flag, folder, host, host_name, is_off,
-    list, number, optional_socket, rate, shown, socket, span, tcp_only, versions, volume, webcache,
+    PROXY_URL, SECOND, THIRTY_YEARS, YEAR, address, ban, duration, email, flag, folder,
+    for_message, host, host_name, is_off, list, number, optional_socket, rate, socket, tcp_only,
+    versions, volume, webcache,
 };
 use crate::error::Error;
 
 /// How a key's value is written in TOML.
 #[derive(Clone, Copy)]
-pub enum Form {
+pub enum ValueType {
     Text,
-    /// Or a word, where the key takes one.
+    /// A number, or a word such as `all` where the key takes one.
     Number,
     Flag,
     List,
 }
 
-type Reader = fn(&mut Config, &str) -> Result<(), String>;
+type Setter = fn(&mut Config, &str) -> Result<(), String>;
 
 /// Every key. docs/configuration.md describes them.
-const KEYS: &[(&str, Form, Reader)] = &[
-    ("listen", Form::Text, |c, v| socket(v).map(|v| c.listen = v)),
-    ("advertise", Form::Text, |c, v| host(v).map(|v| c.advertise = v)),
-    ("links.transport", Form::Text, |c, v| tcp_only(v).map(|v| c.reach.tcp_only = v)),
-    ("transfers.quic_from", Form::Text, |c, v| {
-        let from = (!is_off(v)).then(|| span(v, Duration::ZERO..=SECOND * 5));
-        from.transpose().map(|v| c.reach.quic_from = v)
+const KEYS: &[(&str, ValueType, Setter)] = &[
+    ("listen", ValueType::Text, |c, v| socket(v).map(|v| c.listen = v)),
+    ("advertise", ValueType::Text, |c, v| host(v).map(|v| c.advertise = v)),
+    ("links.transport", ValueType::Text, |c, v| tcp_only(v).map(|v| c.connectivity.tcp_only = v)),
+    ("transfers.quic_from", ValueType::Text, |c, v| {
+        let from = (!is_off(v)).then(|| duration(v, Duration::ZERO..=SECOND * 5));
+        from.transpose().map(|v| c.connectivity.quic_from = v)
     }),
-    (PROXY_URL, Form::Text, |c, v| {
-        (!is_off(v)).then(|| v.parse()).transpose().map(|v| c.reach.proxy = v)
+    (PROXY_URL, ValueType::Text, |c, v| {
+        (!is_off(v)).then(|| v.parse()).transpose().map(|v| c.connectivity.proxy = v)
     }),
-    ("proxy.bypass", Form::List, |c, v| list(v, str::parse).map(|v| c.reach.bypass = v)),
-    ("relay.streams", Form::Number, |c, v| {
-        number(v, 0..=10_000).map(|v| c.reach.relay_streams = v)
+    ("proxy.bypass", ValueType::List, |c, v| {
+        list(v, str::parse).map(|v| c.connectivity.bypass = v)
     }),
-    ("relay.rate", Form::Text, |c, v| rate(v).map(|v| c.reach.relay_rate = v)),
-    ("relay.per_day", Form::Text, |c, v| volume(v).map(|v| c.reach.relay_per_day = v)),
-    ("api.listen", Form::Text, |c, v| socket(v).map(|v| c.api_listen = v)),
-    ("api.hosts", Form::List, |c, v| list(v, host_name).map(|v| c.api_hosts = v)),
-    ("api.folders", Form::List, |c, v| list(v, folder).map(|v| c.api_folders = v)),
-    ("public.listen", Form::Text, |c, v| optional_socket(v).map(|v| c.public_listen = v)),
-    ("public.peer_listen", Form::Text, |c, v| optional_socket(v).map(|v| c.peer_listen = v)),
-    ("oai.name", Form::Text, |c, v| {
+    ("relay.streams", ValueType::Number, |c, v| {
+        number(v, 0..=10_000).map(|v| c.connectivity.relay_streams = v)
+    }),
+    ("relay.rate", ValueType::Text, |c, v| rate(v).map(|v| c.connectivity.relay_rate = v)),
+    ("relay.per_day", ValueType::Text, |c, v| volume(v).map(|v| c.connectivity.relay_per_day = v)),
+    ("api.listen", ValueType::Text, |c, v| socket(v).map(|v| c.api_listen = v)),
+    ("api.hosts", ValueType::List, |c, v| list(v, host_name).map(|v| c.api_hosts = v)),
+    ("api.folders", ValueType::List, |c, v| list(v, folder).map(|v| c.api_folders = v)),
+    ("public.listen", ValueType::Text, |c, v| optional_socket(v).map(|v| c.public_listen = v)),
+    ("public.peer_listen", ValueType::Text, |c, v| optional_socket(v).map(|v| c.peer_listen = v)),
+    ("oai.name", ValueType::Text, |c, v| {
         c.oai_name = Some(v.to_owned()).filter(|name| !name.is_empty());
         Ok(())
     }),
-    ("oai.email", Form::Text, |c, v| email(v).map(|v| c.oai_email = v)),
-    ("tracker.open", Form::Flag, |c, v| flag(v).map(|v| c.open_tracker = v)),
-    ("tracker.bans", Form::List, |c, v| list(v, ban).map(|v| c.bans = v)),
-    ("tracker.seed", Form::Text, |c, v| v.parse().map(|v| c.mirror = v)),
-    ("dht.listen", Form::Text, |c, v| socket(v).map(|v| c.dht_listen = v)),
-    ("dht.bootstrap", Form::List, |c, v| list(v, address).map(|v| c.dht_bootstrap = v)),
-    ("outside.allow", Form::List, |c, v| list(v, str::parse).map(|v| c.allowed = v)),
-    ("lease", Form::Text, |c, v| span(v, SECOND..=YEAR).map(|v| c.lease = v)),
-    ("feeds.poll", Form::Text, |c, v| span(v, SECOND / 10..=YEAR).map(|v| c.feeds_poll = v)),
-    ("keep.inbox", Form::Number, |c, v| versions(v).map(|v| c.keep_inbox = v)),
-    ("keep.published", Form::Number, |c, v| versions(v).map(|v| c.keep_published = v)),
-    ("limits.upload", Form::Text, |c, v| rate(v).map(|v| c.upload = v)),
-    ("limits.download", Form::Text, |c, v| rate(v).map(|v| c.download = v)),
-    ("limits.leaves", Form::Number, |c, v| number(v, 0..=90_000).map(|v| c.max_leaves = v)),
-    ("limits.records_per_leaf", Form::Number, |c, v| {
+    ("oai.email", ValueType::Text, |c, v| email(v).map(|v| c.oai_email = v)),
+    ("tracker.open", ValueType::Flag, |c, v| flag(v).map(|v| c.open_tracker = v)),
+    ("tracker.bans", ValueType::List, |c, v| list(v, ban).map(|v| c.bans = v)),
+    ("tracker.seed", ValueType::Text, |c, v| v.parse().map(|v| c.mirror = v)),
+    ("dht.listen", ValueType::Text, |c, v| socket(v).map(|v| c.dht_listen = v)),
+    ("dht.bootstrap", ValueType::List, |c, v| list(v, address).map(|v| c.dht_bootstrap = v)),
+    ("outside.allow", ValueType::List, |c, v| list(v, str::parse).map(|v| c.allowed = v)),
+    ("lease", ValueType::Text, |c, v| duration(v, SECOND..=YEAR).map(|v| c.lease = v)),
+    ("feeds.poll", ValueType::Text, |c, v| {
+        duration(v, SECOND / 10..=YEAR).map(|v| c.feeds_poll = v)
+    }),
+    ("keep.inbox", ValueType::Number, |c, v| versions(v).map(|v| c.keep_inbox = v)),
+    ("keep.published", ValueType::Number, |c, v| versions(v).map(|v| c.keep_published = v)),
+    ("limits.upload", ValueType::Text, |c, v| rate(v).map(|v| c.upload = v)),
+    ("limits.download", ValueType::Text, |c, v| rate(v).map(|v| c.download = v)),
+    ("limits.leaves", ValueType::Number, |c, v| number(v, 0..=90_000).map(|v| c.max_leaves = v)),
+    ("limits.records_per_leaf", ValueType::Number, |c, v| {
         number(v, 1..=1_000_000_000).map(|v| c.records_per_leaf = v)
     }),
-    ("limits.queries_per_second", Form::Number, |c, v| {
+    ("limits.queries_per_second", ValueType::Number, |c, v| {
         number(v, 1..=1_000_000).map(|v| c.queries_per_second = v)
     }),
-    ("database", Form::Text, |c, v| v.parse().map(|v| c.database = v)),
-    ("webcaches", Form::List, |c, v| list(v, webcache).map(|v| c.webcaches = v)),
-    ("webcache.serve", Form::Flag, |c, v| flag(v).map(|v| c.serve_webcache = v)),
-    ("webcache.max_age", Form::Text, |c, v| span(v, SECOND * 3..=YEAR).map(|v| c.max_age = v)),
-    ("certificates.validity", Form::Text, |c, v| {
-        span(v, SECOND * 4..=DECADES).map(|v| c.certificate_validity = v)
+    ("database", ValueType::Text, |c, v| v.parse().map(|v| c.database = v)),
+    ("webcaches", ValueType::List, |c, v| list(v, webcache).map(|v| c.webcaches = v)),
+    ("webcache.serve", ValueType::Flag, |c, v| flag(v).map(|v| c.serve_webcache = v)),
+    ("webcache.max_age", ValueType::Text, |c, v| {
+        duration(v, SECOND * 3..=YEAR).map(|v| c.max_age = v)
     }),
-    ("revocations.validity", Form::Text, |c, v| {
-        span(v, SECOND * 4..=DECADES).map(|v| c.list_validity = v)
+    ("certificates.validity", ValueType::Text, |c, v| {
+        duration(v, SECOND * 4..=THIRTY_YEARS).map(|v| c.certificate_validity = v)
     }),
-    ("revocations.wait", Form::Text, |c, v| {
-        span(v, Duration::ZERO..=YEAR).map(|v| c.revocations_wait = v)
+    ("revocations.validity", ValueType::Text, |c, v| {
+        duration(v, SECOND * 4..=THIRTY_YEARS).map(|v| c.list_validity = v)
     }),
-    ("hubs", Form::List, |c, v| list(v, address).map(|v| c.hubs = v)),
-    ("links.hubs", Form::Number, |c, v| {
+    ("revocations.wait", ValueType::Text, |c, v| {
+        duration(v, Duration::ZERO..=YEAR).map(|v| c.revocations_wait = v)
+    }),
+    ("hubs", ValueType::List, |c, v| list(v, address).map(|v| c.hubs = v)),
+    ("links.hubs", ValueType::Number, |c, v| {
         number(v, 1..=MAX_HUB_LINKS).map(|v| c.hub_links = Some(v))
     }),
-    ("search.timeout", Form::Text, |c, v| {
-        span(v, SECOND / 10..=MAX_DEADLINE).map(|v| c.patience = v)
+    ("search.timeout", ValueType::Text, |c, v| {
+        duration(v, SECOND / 10..=MAX_DEADLINE).map(|v| c.search_timeout = v)
     }),
 ];
 
-/// Which of its leaves' objects a hub fetches and seeds by itself.
+/// Which of its leaves' objects a hub downloads and seeds automatically.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mirror {
     Nothing,
@@ -130,11 +137,11 @@ pub struct Config {
     pub listen: SocketAddr,
     /// A host, with or without a port.
     pub advertise: Option<String>,
-    pub reach: Reach,
+    pub connectivity: Connectivity,
     pub api_listen: SocketAddr,
     /// The names by which the API may be called, besides `localhost` and addresses.
     pub api_hosts: Vec<String>,
-    /// Where operators who do not administer may read and write.
+    /// The folders in which operators other than administrators may read and write.
     pub api_folders: Vec<PathBuf>,
     pub public_listen: Option<SocketAddr>,
     pub peer_listen: Option<SocketAddr>,
@@ -145,7 +152,7 @@ pub struct Config {
     pub bans: Vec<Ban>,
     pub mirror: Mirror,
     pub dht_listen: SocketAddr,
-    /// The DHT is off without any.
+    /// The DHT is off if this is empty.
     pub dht_bootstrap: Vec<String>,
     /// Private addresses that members and feeds may name.
     pub allowed: Vec<Allowance>,
@@ -159,7 +166,7 @@ pub struct Config {
     pub max_leaves: usize,
     pub records_per_leaf: u64,
     pub queries_per_second: u32,
-    /// A file is relative to the home.
+    /// Where the database is. A file's path is relative to the home.
     pub database: DatabaseLocation,
     pub webcaches: Vec<String>,
     pub serve_webcache: bool,
@@ -170,7 +177,7 @@ pub struct Config {
     pub hubs: Vec<String>,
     /// The default depends on the role.
     pub hub_links: Option<usize>,
-    pub patience: Duration,
+    pub search_timeout: Duration,
 }
 
 impl Default for Config {
@@ -178,14 +185,14 @@ impl Default for Config {
         Self {
             listen: (Ipv6Addr::UNSPECIFIED, 4444).into(),
             advertise: None,
-            reach: Reach::default(),
+            connectivity: Connectivity::default(),
             api_listen: (Ipv4Addr::LOCALHOST, 7780).into(),
             api_hosts: Vec::new(),
             api_folders: Vec::new(),
             public_listen: None,
             peer_listen: None,
             oai_name: None,
-            // The protocol needs one, and this domain is reserved to lead nowhere.
+            // OAI-PMH requires an address, and `.invalid` is reserved never to resolve.
             oai_email: "nobody@oai.invalid".into(),
             open_tracker: false,
             bans: Vec::new(),
@@ -208,11 +215,11 @@ impl Default for Config {
             max_age: SECOND * 600,
             certificate_validity: YEAR,
             list_validity: SECOND * 30 * 86_400,
-            // Less than a caller waits for an answer, so that none has to call twice.
+            // This is below a client's request timeout, so that no client has to retry.
             revocations_wait: SECOND * 4,
             hubs: Vec::new(),
             hub_links: None,
-            patience: SECOND * 5,
+            search_timeout: SECOND * 5,
         }
     }
 }
@@ -227,8 +234,8 @@ impl Config {
         }
     }
 
-    /// Sets one key, and says in which form it is written.
-    pub fn set(&mut self, key: &str, value: &str) -> Result<Form, String> {
+    /// Sets one key, and returns the type in which its value is written.
+    pub fn set(&mut self, key: &str, value: &str) -> Result<ValueType, String> {
         let Some((_, form, read)) = KEYS.iter().find(|(name, ..)| *name == key) else {
             return Err(match nearest_field(key, KEYS.iter().map(|(name, ..)| *name)) {
                 Some(nearest) => format!("there is no config key {key:?}: did you mean {nearest}?"),
@@ -240,7 +247,7 @@ impl Config {
         };
         read(self, value.trim())
             .map(|()| *form)
-            .map_err(|why| format!("{key} cannot be {}: {why}", shown(key, value)))
+            .map_err(|why| format!("{key} cannot be {}: {why}", for_message(key, value)))
     }
 }
 
@@ -262,7 +269,7 @@ impl Setting {
 
 impl std::fmt::Debug for Setting {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "Setting({} = {})", self.key, shown(&self.key, &self.value))
+        write!(f, "Setting({} = {})", self.key, for_message(&self.key, &self.value))
     }
 }
 
@@ -270,7 +277,7 @@ impl FromStr for Setting {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        let shown = shown(text, text);
+        let shown = for_message(text, text);
         let malformed = || Error::usage(format!("write {shown} as KEY=VALUE, such as lease=5m"));
         let (key, value) = text.split_once('=').ok_or_else(malformed)?;
         Self::new(key, value)

@@ -6,7 +6,7 @@ use std::path::Path;
 use axep_certs::Role;
 use toml_edit::{Array, Document, DocumentMut, Item, Table, TableLike, Value};
 
-use super::config::{Config, Form, Setting};
+use super::config::{Config, Setting, ValueType};
 use super::files::{read_text, write_file};
 use super::values::items;
 use crate::error::Error;
@@ -17,11 +17,11 @@ pub fn load(path: &Path, overrides: &[Setting]) -> Result<Config, Error> {
     parse(path, &text, overrides)
 }
 
-/// Writes the file, for its owner's eyes only if it has a login.
+/// Writes the file. If it contains credentials, only its owner can read it.
 pub fn save(path: &Path, text: &str) -> Result<(), Error> {
-    let mut in_force = text.lines().filter(|line| !line.starts_with('#'));
-    let has_login = in_force.any(|line| line.contains('@') || line.contains("password="));
-    write_file(path, text.as_bytes(), has_login)
+    let mut active = text.lines().filter(|line| !line.starts_with('#'));
+    let has_credentials = active.any(|line| line.contains('@') || line.contains("password="));
+    write_file(path, text.as_bytes(), has_credentials)
 }
 
 pub fn parse(path: &Path, text: &str, overrides: &[Setting]) -> Result<Config, Error> {
@@ -37,7 +37,7 @@ pub fn parse(path: &Path, text: &str, overrides: &[Setting]) -> Result<Config, E
         at(error.span().map(|span| span.start), &why)
     })?;
     let mut config = Config::default();
-    for Entry { key, value, span } in entries("", document.as_table()) {
+    for ConfigEntry { key, value, span } in entries("", document.as_table()) {
         config.set(&key, &value).map_err(|why| at(span.map(|span| span.start), &why))?;
     }
     for Setting { key, value } in overrides {
@@ -47,19 +47,19 @@ pub fn parse(path: &Path, text: &str, overrides: &[Setting]) -> Result<Config, E
 }
 
 /// A key that a file sets.
-pub struct Entry {
+pub struct ConfigEntry {
     pub key: String,
     pub value: String,
-    /// Of the value.
+    /// Where the value is in the file.
     pub span: Option<Range<usize>>,
 }
 
-pub fn entries(prefix: &str, table: &dyn TableLike) -> Vec<Entry> {
+pub fn entries(prefix: &str, table: &dyn TableLike) -> Vec<ConfigEntry> {
     let of = |(name, item): (&str, &Item)| match item.as_table_like() {
         Some(inner) => entries(&format!("{prefix}{name}."), inner),
         None => {
             let value = item.as_value().map(text_of).unwrap_or_default();
-            vec![Entry { key: format!("{prefix}{name}"), value, span: item.span() }]
+            vec![ConfigEntry { key: format!("{prefix}{name}"), value, span: item.span() }]
         }
     };
     table.iter().flat_map(of).collect()
@@ -77,7 +77,8 @@ fn text_of(value: &Value) -> String {
     }
 }
 
-/// The commented example for a role, with the lines of `settings` in force, ready for their values.
+/// The commented example for a role, with the lines of `settings` uncommented and ready for their
+/// values.
 pub fn example(role: Role, settings: &[Setting]) -> String {
     let text = match role {
         Role::Hub => include_str!("../../config/hub.toml"),
@@ -98,33 +99,38 @@ pub fn compose(
     defaults: &[Setting],
     settings: &[Setting],
 ) -> Result<String, Error> {
-    let prepared = path.exists();
+    let existing = path.exists();
     let text =
-        if prepared { read_text(path)? } else { example(role, &[defaults, settings].concat()) };
+        if existing { read_text(path)? } else { example(role, &[defaults, settings].concat()) };
     let mut config = parse(path, &text, &[])?;
     let mut document: DocumentMut = text.parse().map_err(Error::failed)?;
     let all = defaults
         .iter()
-        .map(|setting| (setting, !prepared))
+        .map(|setting| (setting, !existing))
         .chain(settings.iter().map(|s| (s, true)));
     for (Setting { key, value }, overwrite) in all {
-        let (mut table, mut name): (&mut dyn TableLike, &str) = (document.as_table_mut(), key);
-        if let Some((group, rest)) = key.split_once('.').filter(|_| !table.contains_key(key)) {
+        let mut table: &mut dyn TableLike = document.as_table_mut();
+        let mut name = key.as_str();
+        if let Some((group, rest)) = key.split_once('.')
+            && !table.contains_key(key)
+        {
             let mut dotted = Table::new();
             dotted.set_dotted(true);
             let group = table.entry(group).or_insert(Item::Table(dotted)).as_table_like_mut();
-            (table, name) =
-                (group.ok_or_else(|| Error::failed(format!("cannot set {key}")))?, rest);
+            table = group.ok_or_else(|| Error::failed(format!("cannot set {key}")))?;
+            name = rest;
         }
         if overwrite || !table.contains_key(name) {
             let value = value.trim();
             let value = match config.set(key, value).map_err(Error::usage)? {
-                Form::Text => Value::from(value),
-                Form::Number => value.parse::<i64>().map_or_else(|_| value.into(), Value::from),
-                Form::Flag => (value == "true").into(),
-                Form::List => items(value).collect::<Array>().into(),
+                ValueType::Text => Value::from(value),
+                ValueType::Number => {
+                    value.parse::<i64>().map_or_else(|_| value.into(), Value::from)
+                }
+                ValueType::Flag => (value == "true").into(),
+                ValueType::List => items(value).collect::<Array>().into(),
             };
-            // Through the entry, so that the comment above the key stays.
+            // Assigning through the entry keeps the comment above the key.
             *table.entry(name).or_insert(Item::None) = Item::Value(value);
         }
     }
@@ -142,7 +148,7 @@ mod tests {
     }
 
     #[test]
-    fn a_mistake_is_named_with_its_line() {
+    fn an_error_names_its_line() {
         for (text, cause) in [
             ("\n\nleese = \"1m\"", "line 3: there is no config key \"leese\": did you mean lease?"),
             ("[feeds]\npoll = 5", "line 2: feeds.poll cannot be \"5\": write a time with its unit"),
@@ -169,12 +175,12 @@ mod tests {
     }
 
     #[test]
-    fn a_prepared_file_keeps_its_comments_and_its_keys_beat_the_defaults() {
+    fn an_existing_file_keeps_its_comments_and_overrides_the_defaults() {
         let file = tempfile::NamedTempFile::new().unwrap();
-        let prepared = "\u{feff}# ours\r\nlease = \"1h\"\r\n[limits]\r\nupload = \"1MiB\"\r\n";
+        let existing = "\u{feff}# ours\r\nlease = \"1h\"\r\n[limits]\r\nupload = \"1MiB\"\r\n";
         std::fs::write(
             &file,
-            prepared.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>(),
+            existing.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>(),
         )
         .unwrap();
         let defaults = ["lease=2m", "hubs=[::1]:1, a.example:2"].map(|s| s.parse().unwrap());

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use axep_net::link::{Bypass, Proxy, ProxyUrl, dialable};
 
-/// How a node gets through to other members.
+/// How a node reaches other members.
 #[derive(Clone, Debug)]
-pub struct Reach {
+pub struct Connectivity {
     pub tcp_only: bool,
     pub quic_from: Option<Duration>,
     pub proxy: Option<ProxyUrl>,
@@ -20,11 +20,12 @@ pub struct Reach {
     pub relay_per_day: Option<u64>,
 }
 
-impl Default for Reach {
+impl Default for Connectivity {
     fn default() -> Self {
         Self {
             tcp_only: false,
-            // From here on, Linux's usual buffer of 4 MiB no longer fills a gigabit link.
+            // From this round-trip time on, Linux's usual TCP buffer of 4 MiB no longer fills a
+            // gigabit link.
             quic_from: Some(Duration::from_millis(30)),
             proxy: None,
             bypass: Bypass::loopback(),
@@ -35,7 +36,7 @@ impl Default for Reach {
     }
 }
 
-impl Reach {
+impl Connectivity {
     /// The proxy of a node whose own port is `listen`.
     pub fn proxy(&self, listen: Option<SocketAddr>) -> Option<Proxy> {
         let own = listen.map(|listen| dialable(&listen.to_string()));

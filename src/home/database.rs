@@ -1,7 +1,8 @@
 //! Opening a home's database, after making sure that it is the one with the home's data.
 //!
-//! Each start gives the database a new random stamp, and notes that in the home. A database that has
-//! the noted stamp is the one that the search indexes have followed, or a faithful copy of it.
+//! Each start gives the database a new random stamp, and records that in the home's stamp file. A
+//! database with the recorded stamp is the one that the search indexes were built from, or an exact
+//! copy of it.
 
 use std::path::Path;
 
@@ -10,126 +11,141 @@ use axep_store::{DatabaseLocation, Folders, Owner, Reading, Store, StoreError};
 use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 
-use super::files::{CERTIFICATE, DATABASE, INDEXES, NOTE, read_text, write_file};
+use super::files::{CERTIFICATE, DATABASE, INDEXES, STAMP_FILE, read_text, write_file};
 use crate::error::Error;
 
-/// What a home knows of the database that it has last used.
+/// The contents of `database.json`: what a home knows of the database that it last used.
 #[derive(Serialize, Deserialize)]
-pub struct Note {
-    /// As `database` said it, without a password.
-    pub place: String,
-    /// Two while the stamp is being replaced.
+pub struct StampFile {
+    /// The value of the key `database`, without its password.
+    #[serde(rename = "place")]
+    pub location: String,
+    /// The current stamp. There are two while it is being replaced.
     pub stamps: Vec<i64>,
 }
 
-impl Note {
+impl StampFile {
     pub fn read(dir: &Path) -> Option<Self> {
-        serde_json::from_slice(&std::fs::read(dir.join(NOTE)).ok()?).ok()
+        serde_json::from_slice(&std::fs::read(dir.join(STAMP_FILE)).ok()?).ok()
     }
 
     pub fn write(&self, dir: &Path) -> Result<(), Error> {
-        write_file(&dir.join(NOTE), &serde_json::to_vec_pretty(self).map_err(Error::failed)?, false)
+        write_file(
+            &dir.join(STAMP_FILE),
+            &serde_json::to_vec_pretty(self).map_err(Error::failed)?,
+            false,
+        )
     }
 
-    fn knows(&self, stamp: Option<i64>) -> bool {
+    fn has_stamp(&self, stamp: Option<i64>) -> bool {
         stamp.is_some_and(|stamp| self.stamps.contains(&stamp))
     }
 }
 
 /// Where the home in `dir` has its data, whatever its configuration says now.
-pub fn last_place(dir: &Path) -> Option<String> {
-    let unnoted = || dir.join(DATABASE).exists().then(|| DATABASE.to_owned());
-    Note::read(dir).map(|note| note.place).or_else(unnoted)
+pub fn last_location(dir: &Path) -> Option<String> {
+    let default_file = || dir.join(DATABASE).exists().then(|| DATABASE.to_owned());
+    StampFile::read(dir).map(|stamp_file| stamp_file.location).or_else(default_file)
 }
 
-/// By name and not by key, which may be replaced.
+/// The owner that a database on a server must have. It is a name and not a key, because a key may
+/// be replaced.
 pub fn owner(dir: &Path) -> Result<Owner, Error> {
     let read = |name| Ok::<_, Error>(Certificate::from_pem(&read_text(&dir.join(name))?)?);
-    let member = match dir.join(CERTIFICATE).exists() {
-        true => read(CERTIFICATE)?.member()?.name,
-        false => "an offline authority".to_owned(),
+    let member = if dir.join(CERTIFICATE).exists() {
+        read(CERTIFICATE)?.member()?.name
+    } else {
+        "an offline authority".to_owned()
     };
     Ok(Owner { member, authority: fingerprint(&read("authority.pem")?) })
 }
 
-/// For `map_err`: says which database an error is of.
-pub fn of(place: impl std::fmt::Display) -> impl Fn(StoreError) -> Error {
+/// Returns a function for `map_err` that names the database in an error.
+pub fn error_in(location: impl std::fmt::Display) -> impl Fn(StoreError) -> Error {
     move |error| {
         let error = Error::from(error);
-        Error::new(error.kind(), format!("{place}: {error}"))
+        Error::new(error.kind(), format!("{location}: {error}"))
     }
 }
 
-/// Refuses a database with which the home in `dir` would silently lose its data. It changes nothing.
+/// Rejects a database with which the home in `dir` would silently lose its data. It changes
+/// nothing.
 pub async fn check(dir: &Path, configured: &DatabaseLocation) -> Result<(), Error> {
-    let (place, last) = (configured.within(dir), last_place(dir));
+    let (location, last) = (configured.within(dir), last_location(dir));
     let is_same = last == Some(configured.to_string());
     let (mut is_empty, mut stamp) = (true, None);
-    match place.path() {
-        // A file that is gone from its place is lost, and no slip in the configuration.
+    match location.path() {
+        // The location is unchanged, so a missing file is lost and not a configuration error.
         Some(_) if is_same => return Ok(()),
         Some(path) if !path.exists() => {}
         path => {
             let database = match path {
                 Some(path) => Reading::at_rest(path).await,
-                None => Reading::open(&place, &owner(dir)?).await,
+                None => Reading::open(&location, &owner(dir)?).await,
             };
-            let database = database.map_err(of(&place))?;
+            let database = database.map_err(error_in(&location))?;
             let stamped = database.stamp().await;
             is_empty = database.is_empty();
             database.close().await;
-            stamp = stamped.map_err(of(&place))?;
+            stamp = stamped.map_err(error_in(&location))?;
         }
     }
-    let signs =
-        Vec::from_iter([NOTE, DATABASE, INDEXES].into_iter().filter(|s| dir.join(s).exists()));
-    let afresh = format!("To start empty, take {} out of the home", signs.join(", "));
+    let traces = Vec::from_iter(
+        [STAMP_FILE, DATABASE, INDEXES].into_iter().filter(|s| dir.join(s).exists()),
+    );
+    let start_empty = format!("To start empty, take {} out of the home", traces.join(", "));
     let why = match last {
         Some(last) if is_empty && !is_same => format!(
             "is empty, and this home's data is in {last}: bring it across with `axep database \
-             move`, or set `database` back. {afresh}"
+             move`, or set `database` back. {start_empty}"
         ),
-        _ if is_empty && !signs.is_empty() => format!(
+        _ if is_empty && !traces.is_empty() => format!(
             "is empty, though this home has had data: correct `database`, or restore a backup. \
-             {afresh}"
+             {start_empty}"
         ),
-        Some(last) if !is_same && Note::read(dir).is_some_and(|note| !note.knows(stamp)) => {
+        Some(last)
+            if !is_same
+                && StampFile::read(dir).is_some_and(|stamp_file| !stamp_file.has_stamp(stamp)) =>
+        {
             format!(
                 "is not as this home has left its data in {last}: set `database` back. To use it all \
-             the same, take {NOTE} out of the home"
+             the same, take {STAMP_FILE} out of the home"
             )
         }
         _ => return Ok(()),
     };
-    Err(Error::conflict(format!("the database {place} {why}")))
+    Err(Error::conflict(format!("the database {location} {why}")))
 }
 
-/// Opens the database of the locked home in `dir`, and drops search indexes that are of another.
+/// Opens the database of the locked home in `dir`, and removes search indexes that were built from
+/// another database.
 pub async fn open(dir: &Path, configured: &DatabaseLocation) -> Result<Store, Error> {
     check(dir, configured).await?;
-    let place = configured.within(dir);
-    let opened = match &place {
+    let location = configured.within(dir);
+    let opened = match &location {
         DatabaseLocation::File(path) => Store::open(path).await,
         DatabaseLocation::Server(url) => {
             Store::connect(url, &owner(dir)?, &dir.join(DATABASE)).await
         }
     };
-    let store = opened.map_err(of(&place))?;
-    let (old, new) = (store.stamp().await.map_err(of(&place))?, rand::random());
-    let is_in_step = Note::read(dir).is_some_and(|note| note.knows(old));
-    if !is_in_step && dir.join(INDEXES).exists() {
-        tracing::warn!("{place} is not as this home has left it, so the indexes are made anew");
+    let store = opened.map_err(error_in(&location))?;
+    let (old, new) = (store.stamp().await.map_err(error_in(&location))?, rand::random());
+    let is_in_sync = StampFile::read(dir).is_some_and(|stamp_file| stamp_file.has_stamp(old));
+    if !is_in_sync && dir.join(INDEXES).exists() {
+        tracing::warn!(
+            "{location} has changed since this home last used it: rebuilding the indexes"
+        );
         Folders::remove(&dir.join(INDEXES))?;
     }
-    let note = |stamps| Note { place: configured.to_string(), stamps }.write(dir);
+    let save = |stamps| StampFile { location: configured.to_string(), stamps }.write(dir);
     let stamped = async {
-        note(old.into_iter().chain([new]).collect())?;
+        save(old.into_iter().chain([new]).collect())?;
         store.set_stamp(new).await?;
-        note(vec![new])
+        save(vec![new])
     };
     match stamped.await {
         // A full disk must not keep a node from serving what it has.
-        Err(error) if is_in_step => tracing::warn!("{error}"),
+        Err(error) if is_in_sync => tracing::warn!("{error}"),
         other => other?,
     }
     Ok(store)

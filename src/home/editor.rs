@@ -1,4 +1,4 @@
-//! Showing and changing `config.toml` while the node runs. A change holds from the next start.
+//! Showing and changing `config.toml` while the node runs. A change takes effect at the next start.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -12,14 +12,15 @@ use toml_edit::Document;
 
 use super::config::Setting;
 use super::config_file;
-use super::config_file::{Entry, entries};
+use super::config_file::{ConfigEntry, entries};
 use super::files::{CONFIG, read_text};
 use super::values::is_secret;
 use crate::error::Error;
 
 /// A key of the configuration.
 #[derive(Debug, Serialize, JsonSchema)]
-pub struct Configured {
+#[serde(rename = "Configured")]
+pub struct ConfigKey {
     pub key: String,
     /// What the file says, with commas in a list. Null if it says nothing, or the value is hidden.
     pub value: Option<String>,
@@ -50,7 +51,7 @@ fn text_of(file: &Path) -> Result<String, Error> {
     if file.exists() { read_text(file) } else { Ok(String::new()) }
 }
 
-fn read(text: &str) -> Vec<Entry> {
+fn read(text: &str) -> Vec<ConfigEntry> {
     Document::parse(text).map(|document| entries("", document.as_table())).unwrap_or_default()
 }
 
@@ -61,7 +62,7 @@ fn values(file: &Path) -> Result<BTreeMap<String, String>, Error> {
 }
 
 /// The keys in the commented example for `role`, each with the comment above it.
-fn explained(role: Role) -> Vec<(Entry, String)> {
+fn documented_keys(role: Role) -> Vec<(ConfigEntry, String)> {
     let (example, mut all) = (config_file::example(role, &[]), Vec::new());
     for paragraph in example.replace('\r', "").split("\n\n") {
         let lines = paragraph.lines().filter_map(|line| line.strip_prefix('#'));
@@ -73,7 +74,7 @@ fn explained(role: Role) -> Vec<(Entry, String)> {
 }
 
 /// `text` without the lines that set `key`. The comments above them stay.
-fn without(text: &str, key: &str) -> Result<String, Error> {
+fn remove_key(text: &str, key: &str) -> Result<String, Error> {
     let before = read(text);
     let Some(span) = before.iter().find(|entry| entry.key == key).and_then(|it| it.span.clone())
     else {
@@ -92,14 +93,14 @@ impl ConfigEditor {
         Self { file: Arc::new(Mutex::new(file)), role, at_start, overrides: overrides.to_vec() }
     }
 
-    /// The keys that matter in this node's role.
-    pub async fn settings(&self) -> Result<Vec<Configured>, Error> {
+    /// The keys that apply to this node's role.
+    pub async fn settings(&self) -> Result<Vec<ConfigKey>, Error> {
         let file = self.file.clone();
         let now = blocking(move || values(&lock(&file))).await?;
-        let describe = |(Entry { key, value: example, .. }, help)| {
+        let describe = |(ConfigEntry { key, value: example, .. }, help)| {
             let hidden = now.get(&key).is_some_and(|value| is_secret(&key, value));
-            Configured {
-                value: now.get(&key).filter(|_| !hidden).cloned(),
+            ConfigKey {
+                value: if hidden { None } else { now.get(&key).cloned() },
                 changed: now.get(&key) != self.at_start.get(&key),
                 overridden: self.overrides.iter().any(|setting| setting.key == key),
                 key,
@@ -108,7 +109,7 @@ impl ConfigEditor {
                 help,
             }
         };
-        Ok(explained(self.role).into_iter().map(describe).collect())
+        Ok(documented_keys(self.role).into_iter().map(describe).collect())
     }
 
     /// Sets a key in the file, or with no value gives it its default. The comments stay.
@@ -122,7 +123,7 @@ impl ConfigEditor {
             let file = lock(&file);
             let text = match setting {
                 Some(setting) => config_file::compose(&file, role, &[], &[setting])?,
-                None => without(&text_of(&file)?, &key)?,
+                None => remove_key(&text_of(&file)?, &key)?,
             };
             // A file that does not load would keep the node from starting.
             config_file::parse(&file, &text, &[]).map_err(Error::usage)?;
@@ -139,9 +140,9 @@ mod tests {
     #[test]
     fn a_key_is_taken_out_without_its_comments_and_never_with_another() {
         let text = "# ours\nhubs = [\n  \"a:1\",\n]\nlease = \"1h\"\nkeep = { inbox = 1, published = 2 }\n";
-        let after = without(text, "hubs").unwrap();
+        let after = remove_key(text, "hubs").unwrap();
         assert!(after.starts_with("# ours\n\nlease"), "{after}");
-        assert_eq!(without(text, "advertise").unwrap(), text);
-        assert!(without(text, "keep.inbox").is_err());
+        assert_eq!(remove_key(text, "advertise").unwrap(), text);
+        assert!(remove_key(text, "keep.inbox").is_err());
     }
 }

@@ -1,4 +1,8 @@
-//! A node's folder: who may run it, and how a client finds the node that does.
+//! A node's home: its folder, its configuration and its database.
+//!
+//! [`Home`] locks the folder for one process, and records the addresses at which clients find that
+//! process. `membership` adds the methods that create a home, and `maintenance` those that back it
+//! up.
 
 pub mod config;
 pub mod config_file;
@@ -20,14 +24,14 @@ use axep_store::FileError;
 use config::Config;
 pub use config::Setting;
 use data_encoding::HEXLOWER;
-pub use editor::{ConfigEditor, Configured};
+pub use editor::{ConfigEditor, ConfigKey};
 pub use files::read_text;
-use files::{ADDRESSES, CONFIG, LOCK, TOKEN, addresses, lock_home, require, write_file};
+use files::{ADDRESSES, CONFIG, LOCK, TOKEN, addresses, lock_home, require_home, write_file};
 pub use values::rate;
 
 use crate::error::Error;
 
-/// The ways back for a member whose certificate has run out.
+/// The remedies for a member whose certificate has expired.
 pub const AFTER_EXPIRY: &str = "check the clock; else have the member revoked and invited \
     again and run `axep join` in this home, or take `axep ca request` to an offline authority";
 
@@ -36,7 +40,7 @@ pub const AFTER_EXPIRY: &str = "check the clock; else have the member revoked an
 pub struct Home {
     pub(crate) dir: PathBuf,
     pub(crate) config: Config,
-    /// What holds for this run only.
+    /// The settings that apply to this run only.
     pub(crate) overrides: Vec<Setting>,
     pub(crate) identity: Identity,
     _lock: File,
@@ -45,12 +49,12 @@ pub struct Home {
 impl Home {
     /// Opens a home that [`Home::init`] or [`Home::join`] made. `overrides` hold for this run only.
     pub fn open(dir: &Path, overrides: &[Setting]) -> Result<Self, Error> {
-        require(dir)?;
+        require_home(dir)?;
         let dir = dir.canonicalize().map_err(FileError::on("read", dir))?;
         let config = config_file::load(&dir.join(CONFIG), overrides)?;
         let identity = Identity::load(&dir)?;
         if !cfg!(feature = "full") && identity.member().role == axep_certs::Role::Hub {
-            let why = "and this is the consumer's tool: install axep with its default features";
+            let why = "and this is the consumer-only build: install axep with its default features";
             return Err(Error::conflict(format!("{} is the home of a hub, {why}", dir.display())));
         }
         // The authority's node renews its own certificate as it starts.
@@ -63,11 +67,11 @@ impl Home {
 
     /// The proxy that the configuration in `dir` names, with `overrides` on top.
     pub(crate) fn proxy(dir: &Path, overrides: &[Setting]) -> Result<Option<Proxy>, Error> {
-        Ok(config_file::load(&dir.join(CONFIG), overrides)?.reach.proxy(None))
+        Ok(config_file::load(&dir.join(CONFIG), overrides)?.connectivity.proxy(None))
     }
 
-    /// Binds what the config key `key` says. Port 0 means the port of the last run if that is
-    /// still free, and else any.
+    /// Binds the address of the config key `key`. Port 0 means the port of the last run if that is
+    /// still free, and otherwise any.
     pub(crate) fn bind<T>(
         &self,
         key: &str,
@@ -75,14 +79,16 @@ impl Home {
         bind: impl Fn(SocketAddr) -> io::Result<(T, SocketAddr)>,
     ) -> Result<(T, SocketAddr), Error> {
         let mut addresses = addresses(&self.dir);
-        let kept = addresses.get(key).filter(|_| wanted.port() == 0).map(SocketAddr::port);
-        let again = kept.and_then(|port| {
+        let kept = if wanted.port() == 0 { addresses.get(key).map(SocketAddr::port) } else { None };
+        let rebound = kept.and_then(|port| {
             let bound = bind(SocketAddr::new(wanted.ip(), port));
             bound
-                .inspect_err(|e| tracing::warn!("{key} leaves port {port} for a free one: {e}"))
+                .inspect_err(|e| {
+                    tracing::warn!("{key} cannot reuse port {port}, so it takes a free one: {e}")
+                })
                 .ok()
         });
-        let (socket, address) = again.map_or_else(|| bind(wanted), Ok).map_err(|error| {
+        let (socket, address) = rebound.map_or_else(|| bind(wanted), Ok).map_err(|error| {
             let cause = match error.kind() {
                 io::ErrorKind::AddrInUse => "the port is taken".to_owned(),
                 _ => error.to_string(),
@@ -100,7 +106,7 @@ impl Home {
         Ok((socket, address))
     }
 
-    /// The secret that opens the API, which is made on first use.
+    /// The owner's API token, which is created on first use.
     pub(crate) fn token(&self) -> Result<String, Error> {
         let path = self.dir.join(TOKEN);
         if !read_token(&self.dir).is_ok_and(|token| token.len() >= 16) {
@@ -110,14 +116,18 @@ impl Home {
     }
 
     /// The API's address and token, if a node is running in `dir`.
+    // RENAME: locate_api
     pub(crate) fn locate(dir: &Path) -> Result<Option<(SocketAddr, String)>, Error> {
-        require(dir)?;
-        // Without this, the token could go to whatever has taken the port since.
+        require_home(dir)?;
+        // Unless the lock is held, the token could go to whichever program has taken the port
+        // since.
         let held = |file: File| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock));
         let address = addresses(dir).remove("api.listen");
-        match address.filter(|_| File::open(dir.join(LOCK)).is_ok_and(held)) {
-            Some(address) => Ok(Some((address, read_token(dir)?))),
-            None => Ok(None),
+        match address {
+            Some(address) if File::open(dir.join(LOCK)).is_ok_and(held) => {
+                Ok(Some((address, read_token(dir)?)))
+            }
+            _ => Ok(None),
         }
     }
 }

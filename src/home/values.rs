@@ -17,7 +17,7 @@ pub const SECOND: Duration = Duration::from_secs(1);
 pub const YEAR: Duration = Duration::from_secs(365 * 86_400);
 
 /// Thirty years as `humantime` counts them.
-pub const DECADES: Duration = Duration::from_secs(30 * 31_557_600);
+pub const THIRTY_YEARS: Duration = Duration::from_secs(30 * 31_557_600);
 
 /// The items of a list, which may be written in TOML's brackets and quotes or without.
 pub fn items(text: &str) -> impl Iterator<Item = &str> {
@@ -73,12 +73,14 @@ pub fn webcache(text: &str) -> Result<String, String> {
 }
 
 pub fn email(text: &str) -> Result<String, String> {
-    let parts = text.split_once('@').filter(|_| !text.contains(char::is_whitespace));
-    let parts =
-        parts.filter(|(user, domain)| !user.is_empty() && domain.trim_matches('.').contains('.'));
-    parts
-        .map(|_| text.to_owned())
-        .ok_or_else(|| "write an address such as archive@acme.example".into())
+    let (user, domain) = text.split_once('@').unwrap_or_default();
+    if user.is_empty()
+        || !domain.trim_matches('.').contains('.')
+        || text.contains(char::is_whitespace)
+    {
+        return Err("write an address such as archive@acme.example".into());
+    }
+    Ok(text.to_owned())
 }
 
 pub fn is_off(text: &str) -> bool {
@@ -97,17 +99,19 @@ pub fn flag(text: &str) -> Result<bool, String> {
     text.parse().map_err(|_| "write true or false".into())
 }
 
-pub fn span(text: &str, allowed: RangeInclusive<Duration>) -> Result<Duration, String> {
-    humantime::parse_duration(text).ok().filter(|span| allowed.contains(span)).ok_or_else(|| {
-        let least = humantime::format_duration(*allowed.start());
-        match allowed.end() {
-            &YEAR => format!("write a time with its unit, such as 10m, from {least} to a year"),
-            most => format!(
-                "write a time with its unit, from {least} to {}",
-                humantime::format_duration(*most)
-            ),
-        }
-    })
+pub fn duration(text: &str, allowed: RangeInclusive<Duration>) -> Result<Duration, String> {
+    humantime::parse_duration(text).ok().filter(|duration| allowed.contains(duration)).ok_or_else(
+        || {
+            let min = humantime::format_duration(*allowed.start());
+            match allowed.end() {
+                &YEAR => format!("write a time with its unit, such as 10m, from {min} to a year"),
+                max => format!(
+                    "write a time with its unit, from {min} to {}",
+                    humantime::format_duration(*max)
+                ),
+            }
+        },
+    )
 }
 
 pub fn number<T>(text: &str, allowed: RangeInclusive<T>) -> Result<T, String>
@@ -125,7 +129,8 @@ pub fn versions(text: &str) -> Result<Option<NonZero<u32>>, String> {
     count.map_err(|_| "write a number of versions, 1 or more, or all".into())
 }
 
-/// Bytes a second, or no limit.
+/// Parses a rate in bytes a second. `None` means no limit.
+// RENAME: parse_rate
 pub fn rate(text: &str) -> Result<Option<u64>, String> {
     if is_off(text) || text == "0" {
         return Ok(None);
@@ -148,14 +153,16 @@ pub fn tcp_only(text: &str) -> Result<bool, String> {
     }
 }
 
-/// A number of bytes, or no limit. 0 is refused, since it could mean either.
+/// Parses a number of bytes. `None` means no limit, and 0 is rejected because it is ambiguous.
 pub fn volume(text: &str) -> Result<Option<u64>, String> {
-    let bytes = rate(text).ok().filter(|_| text != "0" && !text.ends_with("/s"));
-    bytes.ok_or_else(|| "write a size, 1KiB or more, such as 50GiB, or none".into())
+    match rate(text) {
+        Ok(bytes) if text != "0" && !text.ends_with("/s") => Ok(bytes),
+        _ => Err("write a size, 1KiB or more, such as 50GiB, or none".into()),
+    }
 }
 
-/// The value of a key for a message, unless it may hold a password.
-pub fn shown(key: &str, value: &str) -> String {
+/// A key's value as an error message shows it. One that may hold a password is hidden.
+pub fn for_message(key: &str, value: &str) -> String {
     if is_secret(key, value) { "that URL".to_owned() } else { format!("{value:?}") }
 }
 

@@ -47,7 +47,7 @@ pub struct Version {
 }
 
 impl Library {
-    /// An object's metadata and history, from the network and from this node's shelves.
+    /// An object's metadata and history, from the network and from this node's collections.
     pub async fn details(&self, id: &str, from: Option<&str>) -> Result<Details, Error> {
         let (found, warning) = self.search.resolve(id, from).await?;
         let history = self.search.history(&found.signed.record.key()).await?;

@@ -1,4 +1,4 @@
-//! From the inbox into the library, through the mapping table for each object's publisher.
+//! Loading objects from the inbox into the library, through the mapping table for each publisher.
 
 use std::sync::Arc;
 
@@ -9,14 +9,15 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::error::Error;
-use crate::search::{Found, Hit, SearchService, Source, the_one};
+use crate::search::{FoundRecord, Hit, SearchService, Source, single_match};
 use crate::transfers::Transfers;
 
-/// A mapping table, and how the library stands to it.
+/// A mapping table, and how many of the library's objects it applies to.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Mapping {
-    /// Whose objects it is for. The default table, for all without one of their own, names nobody.
+    /// The publisher whose objects it maps. The default table, for all publishers without their
+    /// own, has none.
     pub publisher: Option<String>,
     /// When it was added, in RFC 3339.
     pub added: String,
@@ -51,12 +52,11 @@ pub struct Library {
 }
 
 impl Library {
-    /// Takes the newest version of an object in the inbox into the library, through the table for
-    /// its publisher.
+    /// Loads the newest version of an object from the inbox, through the table for its publisher.
     pub async fn load(&self, id: &str, from: Option<&str>) -> Result<Hit, Error> {
         let store = &self.store;
         let Some(signed) =
-            self.newest_on(&[Collection::Inbox, Collection::Library], id, from).await?
+            self.newest_in(&[Collection::Inbox, Collection::Library], id, from).await?
         else {
             let by = from.map(|member| format!(" by {member}")).unwrap_or_default();
             return Err(Error::not_found(format!(
@@ -90,7 +90,7 @@ impl Library {
 
     /// Takes an object out of the library.
     pub async fn unload(&self, id: &str, from: Option<&str>) -> Result<Hit, Error> {
-        let signed = self.newest_on(&[Collection::Library], id, from).await?.ok_or_else(|| {
+        let signed = self.newest_in(&[Collection::Library], id, from).await?.ok_or_else(|| {
             Error::not_found(format!(
                 "the library has no object {id}: see `axep list --source library`"
             ))
@@ -113,23 +113,23 @@ impl Library {
         }))
     }
 
-    /// The newest record on these shelves of the one object that `id` names there.
-    async fn newest_on(
+    /// The newest record in these collections of the one object that `id` names there.
+    async fn newest_in(
         &self,
-        shelves: &[Collection],
+        collections: &[Collection],
         id: &str,
         from: Option<&str>,
     ) -> Result<Option<SignedRecord>, Error> {
         let (pattern, store) = (id.parse()?, &self.store);
         let (mut keys, mut records) = (Vec::new(), Vec::new());
-        for shelf in shelves {
-            keys.extend(store.objects(*shelf, from, &pattern).await?);
+        for collection in collections {
+            keys.extend(store.objects(*collection, from, &pattern).await?);
         }
         keys.sort();
         keys.dedup();
-        let Some(key) = the_one(&pattern, keys)? else { return Ok(None) };
-        for shelf in shelves {
-            records.extend(store.versions(*shelf, &key).await?.pop());
+        let Some(key) = single_match(&pattern, keys)? else { return Ok(None) };
+        for collection in collections {
+            records.extend(store.versions(*collection, &key).await?.pop());
         }
         Ok(records.into_iter().max_by_key(|signed| signed.record.precedence()))
     }
@@ -179,5 +179,5 @@ impl Library {
 }
 
 fn in_library(signed: SignedRecord, mapped: Option<Metadata>) -> Hit {
-    Hit::new(Found { mapped, ..Found::here(signed, Source::Library) })
+    Hit::new(FoundRecord { mapped, ..FoundRecord::local(signed, Source::Library) })
 }

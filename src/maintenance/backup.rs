@@ -1,7 +1,7 @@
-//! Copying a home into a backup, whether or not its node runs, and making a home of one again.
+//! Copying a home into a backup, whether or not its node runs, and restoring a home from one.
 //!
-//! A backup has the layout of a home. Its label is filled in last, and so is a restored home's
-//! certificate, so that half of either is never taken for the whole.
+//! A backup has the layout of a home. Its manifest is written last, and so is a restored home's
+//! certificate, so that an incomplete copy is never mistaken for a complete one.
 
 use std::collections::{BTreeMap, HashSet};
 use std::fs::File;
@@ -24,20 +24,21 @@ use tokio_util::sync::CancellationToken;
 use crate::error::Error;
 use crate::home::config::Config;
 use crate::home::files::{
-    CERTIFICATE, CONFIG, DATABASE, INDEXES, LABEL, LOCK, NOTE, require, write_file,
+    BACKUP_MANIFEST, CERTIFICATE, CONFIG, DATABASE, INDEXES, LOCK, STAMP_FILE, require_home,
+    write_file,
 };
 use crate::home::{Home, Setting, config_file, database, read_text};
 use crate::transfers::inspect;
 
 /// Raise this when an earlier release would restore a backup wrongly.
 const FORMAT: u32 = 1;
-const CONTENT: [&str; 2] = ["published", "inbox"];
+const CONTENT_FOLDERS: [&str; 2] = ["published", "inbox"];
 
 /// A backup that has been made or restored.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Backup {
-    /// The member that it is of.
+    /// The member whose home it holds.
     pub name: String,
     /// That member's network.
     pub network: String,
@@ -45,11 +46,12 @@ pub struct Backup {
     pub created: String,
     /// The folder that was written.
     pub path: PathBuf,
-    /// Files and folders, one to a version, that are there and match their hashes.
+    /// The number of files and folders, one for each version, that are present and match their
+    /// hashes.
     pub contents: u64,
     /// Their size.
     pub bytes: u64,
-    /// Those that were not to be copied.
+    /// The number that were deliberately not copied.
     pub left_out: u64,
     /// What is wrong with each of the rest.
     pub problems: Vec<String>,
@@ -57,23 +59,23 @@ pub struct Backup {
 
 /// What `backup.json` holds.
 #[derive(Serialize, Deserialize)]
-struct Label {
+struct BackupManifest {
     format: u32,
     release: String,
     created: String,
     with_content: bool,
-    /// The SHA-256 of each file at the top.
+    /// The SHA-256 of each top-level file.
     files: BTreeMap<String, Digest>,
 }
 
 impl Backup {
-    fn new(Member { name, network, .. }: &Member, label: &Label, path: &Path) -> Self {
-        let (name, network, created) = (name.clone(), network.clone(), label.created.clone());
+    fn new(Member { name, network, .. }: &Member, manifest: &BackupManifest, path: &Path) -> Self {
+        let (name, network, created) = (name.clone(), network.clone(), manifest.created.clone());
         let (path, problems) = (path.to_owned(), Vec::new());
         Self { name, network, created, path, contents: 0, bytes: 0, left_out: 0, problems }
     }
 
-    /// Hashes content below [`Backup::path`], and gives its stamps or what is wrong.
+    /// Hashes content below [`Backup::path`], and returns its file stamps or what is wrong.
     async fn check(&mut self, held: &HeldContent) -> Result<bytes::Bytes, String> {
         let (files, dir) = (held.clone(), self.path.join(&held.dir));
         let (size, stamps) =
@@ -93,38 +95,38 @@ impl Home {
         to: &Path,
         with_content: bool,
     ) -> Result<Backup, Error> {
-        require(dir)?;
+        require_home(dir)?;
         let dir = dir.canonicalize().map_err(FileError::on("read", dir))?;
         let configured = config_file::load(&dir.join(CONFIG), overrides)?.database;
         let (database, owner) = (configured.within(&dir), database::owner(&dir)?);
-        // A backup of the wrong database would be found out when it is needed.
+        // A backup of the wrong database would otherwise be noticed only when it is needed.
         database::check(&dir, &configured).await?;
-        let target = Target::claim(to, &dir)?;
+        let target = Destination::claim(to, &dir)?;
         let (to, copy) = (target.dir.clone(), target.dir.join(DATABASE));
-        create_private(&to.join(LABEL))?;
+        create_private(&to.join(BACKUP_MANIFEST))?;
         let created = time_text(unix_time());
         let has_run = database.path().is_some_and(Path::exists)
-            || [INDEXES, NOTE].iter().any(|sign| dir.join(sign).exists());
+            || [INDEXES, STAMP_FILE].iter().any(|sign| dir.join(sign).exists());
         let mut held = Vec::new();
         if has_run {
             let copied = copy_database(&database, &owner, &copy).await;
-            held = copied.map_err(database::of(&database))?;
+            held = copied.map_err(database::error_in(&database))?;
         }
 
         let live = database.path().map_or_else(|| dir.join(DATABASE), Path::to_owned);
-        let (from, place) = (dir.clone(), to.clone());
+        let (from, location) = (dir.clone(), to.clone());
         let (files, mut failures) = blocking(move || {
-            let mut files = copy_top(&from, &place, &live)?;
+            let mut files = copy_top(&from, &location, &live)?;
             if has_run {
-                files.insert(DATABASE.to_owned(), pour(&copy, io::sink())?);
+                files.insert(DATABASE.to_owned(), copy_and_hash(&copy, io::sink())?);
             }
-            let failures = if with_content { copy_content(&from, &place)? } else { Vec::new() };
+            let failures = if with_content { copy_content(&from, &location)? } else { Vec::new() };
             Ok::<_, Error>((files, failures))
         })
         .await?;
         let release = env!("CARGO_PKG_VERSION").to_owned();
-        let label = Label { format: FORMAT, release, created, with_content, files };
-        let mut backup = Backup::new(Identity::load(&to)?.member(), &label, &to);
+        let manifest = BackupManifest { format: FORMAT, release, created, with_content, files };
+        let mut backup = Backup::new(Identity::load(&to)?.member(), &manifest, &to);
         let mut damaged = Vec::new();
         for held in held {
             if !(with_content && is_in_home(&held)) {
@@ -134,8 +136,9 @@ impl Home {
             }
         }
         if !damaged.is_empty() {
-            // What the node has let go of meanwhile is not missed.
-            let live = Reading::open(&database, &owner).await.map_err(database::of(&database))?;
+            // Content that the node has removed since the copy began is not a problem.
+            let live =
+                Reading::open(&database, &owner).await.map_err(database::error_in(&database))?;
             let still: HashSet<_> = live.contents().await?.iter().map(|h| h.info_hash).collect();
             live.close().await;
             damaged.retain(|(held, _)| still.contains(&held.info_hash));
@@ -143,8 +146,8 @@ impl Home {
         backup.problems.extend(damaged.into_iter().map(|(_, cause)| cause));
         backup.problems.append(&mut failures);
         write_file(
-            &to.join(LABEL),
-            &serde_json::to_vec_pretty(&label).map_err(Error::failed)?,
+            &to.join(BACKUP_MANIFEST),
+            &serde_json::to_vec_pretty(&manifest).map_err(Error::failed)?,
             true,
         )?;
         target.keep().map(|()| backup)
@@ -153,15 +156,15 @@ impl Home {
     /// Makes a home in the new or empty folder `dir` from the backup in `from`. Its node asks the
     /// hubs what it has published since, before it publishes anything.
     pub async fn restore(from: &Path, dir: &Path) -> Result<Backup, Error> {
-        let label = read_label(from)?;
+        let manifest = read_manifest(from)?;
         let from = from.canonicalize().map_err(FileError::on("read", from))?;
-        let target = Target::claim(dir, &from)?;
+        let target = Destination::claim(dir, &from)?;
         let (source, dir) = (from.clone(), target.dir.clone());
-        let (label, problems) = blocking(move || {
-            for (name, digest) in &label.files {
+        let (manifest, problems) = blocking(move || {
+            for (name, digest) in &manifest.files {
                 let file = source.join(name);
                 let found = match name.as_str() {
-                    CERTIFICATE => pour(&file, io::sink())?,
+                    CERTIFICATE => copy_and_hash(&file, io::sink())?,
                     _ => copy_private(&file, &dir.join(name))?,
                 };
                 if found != *digest {
@@ -170,15 +173,15 @@ impl Home {
                 }
             }
             keep_database_in_home(&dir)?;
-            copy_content(&source, &dir).map(|problems| (label, problems))
+            copy_content(&source, &dir).map(|problems| (manifest, problems))
         })
         .await?;
 
         let (dir, identity) = (&target.dir, Identity::load(&from)?);
-        let mut backup = Backup { problems, ..Backup::new(identity.member(), &label, dir) };
+        let mut backup = Backup { problems, ..Backup::new(identity.member(), &manifest, dir) };
         let in_backup = |error| Error::failed(format!("{}: {error}", from.display()));
         let store = Store::open(&dir.join(DATABASE)).await.map_err(in_backup)?;
-        let taken = take_stock(&store, &label, &mut backup).await;
+        let taken = reconcile_content(&store, &manifest, &mut backup).await;
         store.close().await;
         taken?;
         write_file(&dir.join(CERTIFICATE), identity.certificate().to_pem().as_bytes(), false)?;
@@ -186,7 +189,7 @@ impl Home {
     }
 }
 
-/// Gives the content that the copy says is held.
+/// Copies the database to the file `copy`, and returns the content that the copy lists as held.
 async fn copy_database(
     database: &DatabaseLocation,
     owner: &Owner,
@@ -202,14 +205,18 @@ async fn copy_database(
     held
 }
 
-/// Has a restored database say which content is there, and which is not.
-async fn take_stock(store: &Store, label: &Label, backup: &mut Backup) -> Result<(), StoreError> {
+/// Updates a restored database to say which content is present and which is lost.
+async fn reconcile_content(
+    store: &Store,
+    manifest: &BackupManifest,
+    backup: &mut Backup,
+) -> Result<(), StoreError> {
     store.note_restored().await?;
     for hash in store.owed(&backup.name).await? {
         let Some((held, custody)) = store.custody(&hash).await? else { continue };
         let checked = backup.check(&held).await;
         match &checked {
-            Err(_) if !label.with_content || !is_in_home(&held) => backup.left_out += 1,
+            Err(_) if !manifest.with_content || !is_in_home(&held) => backup.left_out += 1,
             Err(cause) => backup.problems.push(cause.clone()),
             Ok(_) => {}
         }
@@ -229,16 +236,16 @@ async fn take_stock(store: &Store, label: &Label, backup: &mut Backup) -> Result
 
 /// Whether it is a snapshot or a download, and not published in place.
 fn is_in_home(held: &HeldContent) -> bool {
-    let place = |folder| Path::new(folder).join(held.info_hash.to_string());
-    CONTENT.into_iter().any(|folder| place(folder) == Path::new(&held.dir))
+    let location = |folder| Path::new(folder).join(held.info_hash.to_string());
+    CONTENT_FOLDERS.into_iter().any(|folder| location(folder) == Path::new(&held.dir))
 }
 
-fn read_label(backup: &Path) -> Result<Label, Error> {
+fn read_manifest(backup: &Path) -> Result<BackupManifest, Error> {
     #[derive(Deserialize)]
     struct Head {
         format: u32,
     }
-    let (path, shown) = (backup.join(LABEL), backup.display());
+    let (path, shown) = (backup.join(BACKUP_MANIFEST), backup.display());
     if !path.is_file() {
         let why = "name a folder that `axep backup` has made";
         return Err(Error::not_found(format!("there is no backup in {shown}: {why}")));
@@ -249,8 +256,8 @@ fn read_label(backup: &Path) -> Result<Label, Error> {
         return Err(Error::failed(format!("the backup in {shown} {why}")));
     }
     let is_plain = |name: &String| Path::new(name).file_name() == Some(name.as_ref());
-    let label = serde_json::from_str::<Label>(&text).ok();
-    label.filter(|label| label.files.keys().all(is_plain)).ok_or_else(|| {
+    let manifest = serde_json::from_str::<BackupManifest>(&text).ok();
+    manifest.filter(|manifest| manifest.files.keys().all(is_plain)).ok_or_else(|| {
         Error::failed(format!("the backup in {shown} is unfinished or damaged: use another"))
     })
 }
@@ -272,7 +279,7 @@ fn entries(dir: &Path) -> Result<Vec<PathBuf>, FileError> {
     listed.map_err(FileError::on("read", dir))
 }
 
-/// Copies the files at the top of a home, but for its lock and all that is of a database.
+/// Copies the top-level files of a home, except its lock and the files of a database.
 fn copy_top(home: &Path, to: &Path, database: &Path) -> Result<BTreeMap<String, Digest>, Error> {
     let mut files = BTreeMap::new();
     for path in entries(home)? {
@@ -282,18 +289,19 @@ fn copy_top(home: &Path, to: &Path, database: &Path) -> Result<BTreeMap<String, 
             let rest = path.strip_prefix(&*database);
             rest.is_some_and(|r| r.is_empty() || r.starts_with('-') || r.starts_with(".schema-"))
         };
-        let is_passing = [LOCK, NOTE].contains(&name) || name.starts_with(".axep-");
-        if path.is_file() && !is_passing && !is_of(database) && !is_of(&home.join(DATABASE)) {
+        let is_transient = [LOCK, STAMP_FILE].contains(&name) || name.starts_with(".axep-");
+        if path.is_file() && !is_transient && !is_of(database) && !is_of(&home.join(DATABASE)) {
             files.insert(name.to_owned(), copy_private(&path, &to.join(name))?);
         }
     }
     Ok(files)
 }
 
-/// Copies the snapshots and the inbox, and says which cannot be. Only a full disk fails it all.
+/// Copies the snapshots and the inbox, and returns the problems. Only a full disk fails the whole
+/// copy.
 fn copy_content(from: &Path, to: &Path) -> Result<Vec<String>, Error> {
     let mut problems = Vec::new();
-    for name in CONTENT.into_iter().filter(|name| from.join(name).is_dir()) {
+    for name in CONTENT_FOLDERS.into_iter().filter(|name| from.join(name).is_dir()) {
         let (source, target) = (from.join(name), to.join(name));
         for dir in entries(&source)? {
             let cause = match list_files(&dir) {
@@ -306,7 +314,8 @@ fn copy_content(from: &Path, to: &Path) -> Result<Vec<String>, Error> {
                 }
                 Err(error) => error.to_string(),
             };
-            // The node may be removing it, or about to move a download in.
+            // An empty folder is no problem: the node may be removing it, or about to move a
+            // download in.
             if entries(&dir).is_ok_and(|left| !left.is_empty()) {
                 problems.push(cause);
             }
@@ -317,12 +326,12 @@ fn copy_content(from: &Path, to: &Path) -> Result<Vec<String>, Error> {
 
 fn copy_private(from: &Path, to: &Path) -> Result<Digest, FileError> {
     let copy = create_private(to)?;
-    let digest = pour(from, &copy)?;
+    let digest = copy_and_hash(from, &copy)?;
     copy.sync_all().map(|()| digest).map_err(FileError::on("write", to))
 }
 
-/// Writes a file's bytes to `into`, and gives their digest.
-fn pour(from: &Path, mut into: impl Write) -> Result<Digest, FileError> {
+/// Writes a file's bytes to `into`, and returns their digest.
+fn copy_and_hash(from: &Path, mut into: impl Write) -> Result<Digest, FileError> {
     let file = File::open(from).map_err(FileError::on("read", from))?;
     let (mut hash, mut chunk) = (Digester::default(), Vec::new());
     while (&file).take(1 << 20).read_to_end(&mut chunk).map_err(FileError::on("read", from))? > 0 {
@@ -333,21 +342,22 @@ fn pour(from: &Path, mut into: impl Write) -> Result<Digest, FileError> {
     Ok(hash.finish())
 }
 
-/// A folder that was empty, and is again unless it is kept. It may be a mount point, and so cannot
-/// be written elsewhere and renamed.
-struct Target {
+/// The folder being written, which is emptied again on drop unless it is kept. It may be a mount
+/// point, so it cannot be written elsewhere and renamed.
+struct Destination {
     dir: PathBuf,
     is_new: bool,
     is_kept: bool,
 }
 
-impl Target {
+impl Destination {
     fn claim(dir: &Path, source: &Path) -> Result<Self, Error> {
         let is_new = !dir.exists();
         if !is_new && !Self::contents(dir)?.is_empty() {
-            let what = match dir.join(CERTIFICATE).exists() && !dir.join(LABEL).exists() {
-                true => "holds a node",
-                false => "is not empty",
+            let what = if dir.join(CERTIFICATE).exists() && !dir.join(BACKUP_MANIFEST).exists() {
+                "holds a node"
+            } else {
+                "is not empty"
             };
             let why = "nothing is written over, so name a new folder or move this one away";
             return Err(Error::conflict(format!("{} {what}: {why}", dir.display())));
@@ -359,7 +369,7 @@ impl Target {
             let (dir, source) = (dir.display(), source.display());
             return Err(Error::usage(format!("{dir} is inside {source}: name a folder elsewhere")));
         }
-        // Some file systems have no modes.
+        // Some file systems have no permission bits, so a failure is ignored.
         #[cfg(unix)]
         let _ = fs::set_permissions(dir, std::os::unix::fs::PermissionsExt::from_mode(0o700));
         Ok(target)
@@ -370,13 +380,17 @@ impl Target {
     }
 
     fn keep(mut self) -> Result<(), Error> {
-        self.dir.parent().filter(|_| self.is_new).map_or(Ok(()), sync_folder)?;
+        if self.is_new
+            && let Some(parent) = self.dir.parent()
+        {
+            sync_folder(parent)?;
+        }
         self.is_kept = true;
         Ok(())
     }
 }
 
-impl Drop for Target {
+impl Drop for Destination {
     fn drop(&mut self) {
         if self.is_kept {
             return;

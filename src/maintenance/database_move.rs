@@ -10,11 +10,11 @@ use axep_store::{DatabaseLocation, Reading};
 use serde::{Deserialize, Serialize};
 
 use crate::error::Error;
-use crate::home::database::Note;
-use crate::home::files::{CONFIG, lock_home, require};
+use crate::home::database::StampFile;
+use crate::home::files::{CONFIG, lock_home, require_home};
 use crate::home::{Home, Setting, config_file, database};
 
-/// A move that is complete. Neither place has its password.
+/// A completed move. Neither location shows its password.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Moved {
@@ -37,7 +37,7 @@ impl Home {
         progress: impl Fn(u64) + Sync,
     ) -> Result<Moved, Error> {
         if !Authority::exists(dir) {
-            require(dir)?;
+            require_home(dir)?;
         }
         let (_lock, path) = (lock_home(dir)?, dir.join(CONFIG));
         let setting = Vec::from_iter(to.map(|to| Setting::new("database", to)).transpose()?);
@@ -45,7 +45,8 @@ impl Home {
         let target = config_file::load(&path, &setting)?.database;
         let source = source(dir, configured, &target)?;
         database::check(dir, &source).await?;
-        // What can go wrong with the file does so before the work.
+        // The new configuration is composed first, so that an error in the file stops the move
+        // before it starts.
         let config = config_file::compose(&path, Role::Hub, &[], &setting)?;
 
         let (from, to, owner) = (source.within(dir), target.within(dir), database::owner(dir)?);
@@ -56,13 +57,12 @@ impl Home {
         if from.path().is_some_and(|file| !file.exists()) {
             return Err(nothing());
         }
-        let reader = Reading::alone(&from, &owner).await.map_err(database::of(&from))?;
-        let rows = match reader.is_empty() {
-            true => Err(nothing()),
-            false => {
-                let moved = reader.move_to(&to, &owner, &progress).await;
-                moved.map_err(database::of(format!("{from} is not moved to {to}")))
-            }
+        let reader = Reading::alone(&from, &owner).await.map_err(database::error_in(&from))?;
+        let rows = if reader.is_empty() {
+            Err(nothing())
+        } else {
+            let moved = reader.move_to(&to, &owner, &progress).await;
+            moved.map_err(database::error_in(format!("{from} is not moved to {to}")))
         };
         reader.close().await;
         let rows = rows?;
@@ -70,8 +70,8 @@ impl Home {
         if !setting.is_empty() {
             config_file::save(&path, &config)?;
         }
-        let stamps = Note::read(dir).map(|note| note.stamps).unwrap_or_default();
-        Note { place: target.to_string(), stamps }.write(dir)?;
+        let stamps = StampFile::read(dir).map(|stamp_file| stamp_file.stamps).unwrap_or_default();
+        StampFile { location: target.to_string(), stamps }.write(dir)?;
         Ok(Moved { from: from.to_string(), to: to.to_string(), rows })
     }
 }
@@ -82,9 +82,10 @@ fn source(
     configured: DatabaseLocation,
     target: &DatabaseLocation,
 ) -> Result<DatabaseLocation, Error> {
-    let is_other =
-        |place: &DatabaseLocation| place.within(dir).to_string() != target.within(dir).to_string();
-    let last = database::last_place(dir).and_then(|place| place.parse().ok());
+    let is_other = |location: &DatabaseLocation| {
+        location.within(dir).to_string() != target.within(dir).to_string()
+    };
+    let last = database::last_location(dir).and_then(|location| location.parse().ok());
     [Some(configured), last].into_iter().flatten().find(is_other).ok_or_else(|| {
         Error::usage(format!("this home uses {target} already: name the database to move to"))
     })

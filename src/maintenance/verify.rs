@@ -1,4 +1,4 @@
-//! Checking all that a node keeps, and mending what can be.
+//! Verifying everything that a node stores, and repairing what can be repaired.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -18,13 +18,13 @@ use crate::error::Error;
 use crate::search::Indexes;
 use crate::transfers::{Damage, Finding, TransferState, Transfers};
 
-/// How often the downloads that mend something are looked at.
-const WATCH: Duration = Duration::from_millis(100);
+/// How often the downloads that repair content are polled.
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
-/// Damaged records that are listed. Many mean no more than a few do.
-const LISTED_RECORDS: usize = 100;
+/// The limit on damaged records that are listed. The remedy is the same however many there are.
+const MAX_LISTED_RECORDS: usize = 100;
 
-const RESTORE: &str = "restore the home from a backup";
+const RESTORE_ADVICE: &str = "restore the home from a backup";
 
 /// The outcome of verifying.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -32,11 +32,11 @@ const RESTORE: &str = "restore the home from a backup";
 pub struct Verified {
     /// Records whose signature was checked.
     pub records: u64,
-    /// Files and folders, one to a version, that were found sound.
+    /// The number of files and folders, one for each version, that are intact.
     pub contents: u64,
     /// Their size.
     pub bytes: u64,
-    /// What was not sound.
+    /// What was damaged or missing.
     pub flaws: Vec<Flaw>,
 }
 
@@ -54,17 +54,17 @@ pub struct Flaw {
     pub path: Option<PathBuf>,
     /// What was wrong.
     pub cause: String,
-    /// Whether it is sound now.
+    /// Whether it has been repaired.
     pub mended: bool,
     /// The ID of the download that fetches it again.
     pub transfer: Option<String>,
-    /// Why it is not mended, and what to do.
+    /// Why it is not repaired, and what to do.
     pub advice: Option<String>,
 }
 
 impl Flaw {
     fn in_database(name: impl ToString, cause: impl ToString) -> Self {
-        let advice = Some(RESTORE.to_owned());
+        let advice = Some(RESTORE_ADVICE.to_owned());
         Self { name: name.to_string(), cause: cause.to_string(), advice, ..Self::default() }
     }
 }
@@ -95,11 +95,11 @@ pub struct IntegrityCheck {
 impl IntegrityCheck {
     /// Checks the database, every record's signature, the search indexes and the hash of every file
     /// that is held.
-    pub async fn verify(&self, patience: Duration) -> Result<Verified, Error> {
+    pub async fn verify(&self, timeout: Duration) -> Result<Verified, Error> {
         let check = self.clone();
         let mut verified =
             run_to_completion(&self.tasks, async move { check.find_flaws().await }).await?;
-        self.await_mending(&mut verified.flaws, patience).await;
+        self.await_repairs(&mut verified.flaws, timeout).await;
         Ok(verified)
     }
 
@@ -110,12 +110,12 @@ impl IntegrityCheck {
         let verifier = Verifier::new(self.trust.clone());
         self.check_records(&verifier, &mut verified).await?;
         if !verified.flaws.is_empty() {
-            // What it says of the indexes and the files cannot be acted on.
+            // A damaged database cannot be trusted about the indexes and the files.
             return Ok(verified);
         }
         let Indexes { published, inbox, library } = &self.indexes;
-        for (name, shelf) in [("published", published), ("inbox", inbox), ("library", library)] {
-            if shelf.verify().await? {
+        for (name, index) in [("published", published), ("inbox", inbox), ("library", library)] {
+            if index.verify().await? {
                 let (name, cause) =
                     (format!("index/{name}"), "the search index was damaged".into());
                 verified.flaws.push(Flaw { name, cause, mended: true, ..Flaw::default() });
@@ -140,12 +140,13 @@ impl IntegrityCheck {
 
     async fn check_records(&self, verifier: &Verifier, found: &mut Verified) -> Result<(), Error> {
         let mut last = 0;
-        while found.flaws.len() < LISTED_RECORDS {
+        while found.flaws.len() < MAX_LISTED_RECORDS {
             let (page, verifier) = (self.store.records_after(last).await?, verifier.clone());
             let Some((id, _)) = page.last() else { break };
             last = *id;
             found.records += page.len() as u64;
-            // That a signer is no longer believed does not mean that the disk has failed.
+            // A signer that is revoked or expired is not a sign of damage, so other errors are
+            // ignored.
             let flaw = move |(id, sealed)| match verifier.verify(sealed) {
                 Err(cause @ (RecordError::Altered | RecordError::Malformed(_))) => {
                     Some(Flaw::in_database(format!("record {id}"), cause))
@@ -159,9 +160,9 @@ impl IntegrityCheck {
         Ok(())
     }
 
-    async fn await_mending(&self, flaws: &mut [Flaw], patience: Duration) {
+    async fn await_repairs(&self, flaws: &mut [Flaw], timeout: Duration) {
         let mut open = Vec::from_iter(flaws.iter_mut().filter(|flaw| flaw.transfer.is_some()));
-        let (mut progress, mut moved) = (HashMap::new(), Instant::now());
+        let (mut progress, mut last_progress) = (HashMap::new(), Instant::now());
         while !open.is_empty() {
             let mut still_open = Vec::new();
             for flaw in open {
@@ -176,22 +177,22 @@ impl IntegrityCheck {
                 let is_hashing =
                     matches!(transfer.state, TransferState::Checking | TransferState::Verifying);
                 if progress.insert(id, transfer.progress) != Some(transfer.progress) || is_hashing {
-                    moved = Instant::now();
+                    last_progress = Instant::now();
                 }
                 flaw.mended = transfer.path.is_some();
                 if transfer.state.has_ended() {
                     flaw.advice = transfer.error;
                 } else {
-                    let why = transfer.error.unwrap_or_else(|| "it has not come yet".into());
-                    flaw.advice = Some(format!("{why}; transfer {} goes on trying", transfer.id));
+                    let why = transfer.error.unwrap_or_else(|| "it has not arrived yet".into());
+                    flaw.advice = Some(format!("{why}; transfer {} keeps retrying", transfer.id));
                     still_open.push(flaw);
                 }
             }
             open = still_open;
-            if moved.elapsed() >= patience {
+            if last_progress.elapsed() >= timeout {
                 break;
             }
-            tokio::time::sleep(WATCH).await;
+            tokio::time::sleep(POLL_INTERVAL).await;
         }
     }
 }

@@ -17,12 +17,12 @@ use serde::{Deserialize, Serialize};
 
 use super::register::{Certified, Register};
 use super::service::MembershipService;
-use super::time::seconds;
+use super::time::unix_seconds;
 use crate::error::{Error, ErrorKind};
 use crate::home::config::Config;
 
-/// An application takes some 400 bytes.
-const MAX_APPLICATION_BYTES: usize = 8 << 10;
+/// A join request takes about 400 bytes.
+const MAX_JOIN_REQUEST_BYTES: usize = 8 << 10;
 
 /// An invitation that has just been made.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -36,50 +36,50 @@ pub struct Invite {
     pub role: Role,
     /// Where the joining node will look for the authority.
     pub address: String,
-    /// When it lapses, in RFC 3339.
+    /// When it expires, in RFC 3339.
     pub expires: String,
 }
 
-/// What a joining node sends, both in base64.
+/// What a joining node sends. Both fields are in base64.
 #[derive(Serialize, Deserialize)]
-pub struct Application {
+pub struct JoinRequest {
     secret: String,
     /// A PKCS #10 request.
     request: String,
 }
 
-impl Application {
+impl JoinRequest {
     pub fn new(secret: &[u8], request: &[u8]) -> Self {
         Self { secret: BASE64.encode(secret), request: BASE64.encode(request) }
     }
 }
 
-/// What it gets back.
+/// The authority's answer to a [`JoinRequest`].
 #[derive(Serialize, Deserialize)]
-pub struct Welcome {
+pub struct JoinResponse {
     pub certificate: String,
     pub authority: String,
-    /// The revocation list, in PEM like those two.
+    /// The revocation list, in PEM like the two certificates.
     pub revocations: Option<String>,
     /// Whether the node that answers has a WebCache at `/gwc`.
     pub serves_webcache: bool,
     pub webcaches: Vec<String>,
 }
 
-/// Lets new members in.
+/// The state of the `/join` route.
 struct Registrar {
     register: Arc<Register>,
     serves_webcache: bool,
     webcaches: Vec<String>,
 }
 
-/// The one route for callers without a certificate.
+/// The `/join` route, which is the only one for clients without a certificate.
 pub fn router(register: Arc<Register>, config: &Config) -> Router {
     let join = async |State(registrar): State<Arc<Registrar>>,
                       ConnectInfo(from): ConnectInfo<SocketAddr>,
-                      Json(application): Json<Application>| {
-        let welcome = registrar.admit(application).await.map(Json);
-        if let Err(error) = &welcome {
+                      Json(join_request): Json<JoinRequest>| {
+        let response = registrar.admit(join_request).await.map(Json);
+        if let Err(error) = &response {
             let why = format!("joining: {error}");
             registrar.register.store.audit(AuditEvent::of_stranger(
                 AuditAction::Refused,
@@ -87,19 +87,19 @@ pub fn router(register: Arc<Register>, config: &Config) -> Router {
                 why,
             ));
         }
-        welcome.map_err(|error| match error.kind() {
+        response.map_err(|error| match error.kind() {
             ErrorKind::Failed => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()),
             _ => (StatusCode::FORBIDDEN, error.to_string()),
         })
     };
     let (serves_webcache, webcaches) = (config.serve_webcache, config.webcaches.clone());
     let routes = Router::new().route("/join", post(join));
-    let routes = routes.layer(DefaultBodyLimit::max(MAX_APPLICATION_BYTES));
+    let routes = routes.layer(DefaultBodyLimit::max(MAX_JOIN_REQUEST_BYTES));
     routes.with_state(Arc::new(Registrar { register, serves_webcache, webcaches }))
 }
 
 impl Registrar {
-    async fn admit(&self, application: Application) -> Result<Welcome, Error> {
+    async fn admit(&self, join_request: JoinRequest) -> Result<JoinResponse, Error> {
         let refused = |why: &str| {
             Error::new(ErrorKind::Forbidden, format!("{why}: ask for a new invitation"))
         };
@@ -107,13 +107,13 @@ impl Registrar {
             BASE64.decode(text.as_bytes()).map_err(|_| refused("the request is malformed"))
         };
         let (digest, request) =
-            (Digest::of(&decode(&application.secret)?), decode(&application.request)?);
+            (Digest::of(&decode(&join_request.secret)?), decode(&join_request.request)?);
         let invited = self.register.store.invitation(&digest.0).await?;
         let Invited { name, role, expires, certificate } =
             invited.ok_or_else(|| refused("the authority does not know this invitation"))?;
         match certificate {
-            // The answer to this key's first request was lost.
-            Some(issued) if same_key(&issued, &request) => return Ok(self.welcome(&issued)),
+            // This is a retry, because the answer to this key's first request was lost.
+            Some(issued) if same_key(&issued, &request) => return Ok(self.response(&issued)),
             Some(_) => return Err(refused("this invitation has been used")),
             None if unix_time() >= expires => {
                 return Err(refused(&format!("this invitation expired at {}", time_text(expires))));
@@ -130,12 +130,12 @@ impl Registrar {
             &name,
             format!("as a {role}"),
         ));
-        tracing::info!("{name} has joined as a {role}");
-        Ok(self.welcome(&certificate))
+        tracing::info!(member = %name, "{name} has joined as a {role}");
+        Ok(self.response(&certificate))
     }
 
-    fn welcome(&self, certificate: &Certificate) -> Welcome {
-        Welcome {
+    fn response(&self, certificate: &Certificate) -> JoinResponse {
+        JoinResponse {
             certificate: certificate.to_pem(),
             authority: self.register.authority.certificate().to_pem(),
             revocations: self.register.trust.revocations().map(|list| list.to_pem()),
@@ -146,7 +146,8 @@ impl Registrar {
 }
 
 impl MembershipService {
-    /// Makes an invitation that works once, within `lifetime`.
+    /// Creates a single-use invitation that is valid for `lifetime`, and names `address` as the
+    /// authority's.
     pub async fn invite(
         &self,
         name: &str,
@@ -155,11 +156,11 @@ impl MembershipService {
         address: String,
     ) -> Result<Invite, Error> {
         axep_certs::check_name(name)?;
-        self.register()?.check_vacant(name).await?;
+        self.register()?.check_name_is_free(name).await?;
 
         let invitation = Invitation::new(&self.identity, name, role, &address, lifetime);
         let invitation = invitation.map_err(Error::usage)?;
-        let expires = seconds(invitation.expires);
+        let expires = unix_seconds(invitation.expires);
         let invited = Invited { name: name.to_owned(), role, expires, certificate: None };
         self.store.invite(&invitation.secret_digest(), &invited).await?;
         let (invitation, expires) = (invitation.to_string(), time_text(expires));

@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use super::register::RevocationList;
 use super::service::MembershipService;
-use super::setup::{PENDING_KEY, Site, free_ports};
-use super::time::date;
+use super::setup::{HomeBuilder, PENDING_KEY, free_ports};
+use super::time::rfc3339;
 use crate::error::Error;
 use crate::home::database::fingerprint;
 use crate::home::files::{CERTIFICATE, CONFIG, lock_home};
@@ -29,9 +29,9 @@ pub struct Installed {
     pub network: String,
     /// The SHA-256 of the authority's certificate.
     pub authority: String,
-    /// When its certificate runs out, in RFC 3339.
+    /// When its certificate expires, in RFC 3339.
     pub certificate_expires: String,
-    /// The list in force.
+    /// The current list.
     pub revocations: Option<RevocationList>,
 }
 
@@ -43,7 +43,7 @@ impl Installed {
             role: member.role,
             network: member.network,
             authority: fingerprint(identity.authority()),
-            certificate_expires: date(member.expires),
+            certificate_expires: rfc3339(member.expires),
             revocations: identity.trust().revocations().as_ref().map(RevocationList::of),
         }
     }
@@ -74,19 +74,19 @@ impl Credentials {
             ));
         }
         let (certificate, now) = (members.pop(), SystemTime::now());
-        if let Some(over) =
+        if let Some(expired) =
             certificate.iter().flat_map(Certificate::member).find(|m| m.expires < now)
         {
             let next = "check the clock, or have the request signed again";
             return Err(Error::conflict(format!(
-                "this certificate ran out at {}: {next}",
-                date(over.expires)
+                "this certificate expired at {}: {next}",
+                rfc3339(expired.expires)
             )));
         }
         Ok(Self { certificate, authority: others.pop(), list })
     }
 
-    /// The identity that this makes of the key which waits in `dir`, if it is for that key.
+    /// Builds an identity from the pending key in `dir`, if this certificate is for that key.
     fn for_pending_key(&self, dir: &Path) -> Result<Option<Identity>, Error> {
         let pending = dir.join(PENDING_KEY);
         let (Some(certificate), Some(authority), true) =
@@ -105,7 +105,8 @@ impl Credentials {
 
     fn adopt_list(&self, identity: &Identity) -> Result<(), Error> {
         match self.list.as_ref().map(|list| identity.trust().adopt(list)) {
-            // The list that comes with a certificate may well have been overtaken on its way.
+            // The list that comes with a certificate may have been superseded on its way, which is
+            // no error.
             Some(Err(axep_certs::Error::OlderList { .. })) if self.certificate.is_some() => Ok(()),
             Some(Err(refused)) => Err(refused.into()),
             Some(Ok(_)) | None => Ok(()),
@@ -129,11 +130,11 @@ impl Home {
     pub fn request(dir: &Path, new_key: bool) -> Result<String, Error> {
         let key = match (dir.join(CERTIFICATE).exists(), new_key) {
             (true, false) => Key::from_pem(&read_text(&dir.join("key.pem"))?)?,
-            (true, true) => Site::pending_key(dir)?,
+            (true, true) => HomeBuilder::pending_key(dir)?,
             (false, _) => {
-                let mut site = Site::open(dir)?;
-                let key = Site::pending_key(dir)?;
-                site.complete();
+                let mut setup = HomeBuilder::open(dir)?;
+                let key = HomeBuilder::pending_key(dir)?;
+                setup.complete();
                 key
             }
         };
@@ -147,24 +148,24 @@ impl Home {
         match (credentials.for_pending_key(dir)?, dir.join(CERTIFICATE).exists()) {
             (Some(identity), true) => {
                 let member = identity.member();
-                let site = Site::reopen(
+                let setup = HomeBuilder::reopen(
                     dir,
                     &identity.authority().fingerprint(),
                     &member.name,
                     member.role,
                 )?;
-                site.replace_key(&identity, settings)?;
+                setup.replace_key(&identity, settings)?;
                 Ok(Installed::of(&identity))
             }
             (Some(identity), false) => {
-                let (site, role) = (Site::open(dir)?, identity.member().role);
+                let (setup, role) = (HomeBuilder::open(dir)?, identity.member().role);
                 let config = config_file::compose(
                     &dir.join(CONFIG),
                     role,
                     &free_ports(settings)?,
                     settings,
                 )?;
-                site.finish(&identity, &config)?;
+                setup.finish(&identity, &config)?;
                 Ok(Installed::of(&identity))
             }
             (None, true) => {

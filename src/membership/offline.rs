@@ -7,8 +7,8 @@ use axep_certs::{Authority, REVOCATIONS_FILE, Role, request_from_pem};
 use serde::Serialize;
 
 use super::register::{Certified, Register, RevocationList, Revoked};
-use super::setup::Site;
-use super::time::date;
+use super::setup::HomeBuilder;
+use super::time::rfc3339;
 use crate::error::Error;
 use crate::home::database::fingerprint;
 use crate::home::files::{CONFIG, lock_home, write_file};
@@ -16,7 +16,7 @@ use crate::home::{Setting, config_file, database};
 
 /// An authority that has just been made.
 #[derive(Serialize)]
-pub struct Founded {
+pub struct CreatedAuthority {
     pub network: String,
     pub home: PathBuf,
     /// The SHA-256 of its certificate.
@@ -25,7 +25,7 @@ pub struct Founded {
 
 /// A certificate that has just been issued.
 #[derive(Serialize)]
-pub struct Signed {
+pub struct IssuedCertificate {
     pub name: String,
     pub role: Role,
     pub expires: String,
@@ -36,6 +36,7 @@ pub struct Signed {
 }
 
 /// An authority's folder, locked against other processes.
+// RENAME: OfflineAuthority
 pub struct Offline {
     register: Register,
     /// Where the revocation list is.
@@ -45,9 +46,13 @@ pub struct Offline {
 
 impl Offline {
     /// Makes the authority of `network` in `dir`. `settings` are written to `config.toml`.
-    pub fn init(dir: &Path, network: &str, settings: &[Setting]) -> Result<Founded, Error> {
+    pub fn init(
+        dir: &Path,
+        network: &str,
+        settings: &[Setting],
+    ) -> Result<CreatedAuthority, Error> {
         axep_certs::check_name(network)?;
-        let mut site = Site::open(dir)?;
+        let mut setup = HomeBuilder::open(dir)?;
         let path = dir.join(CONFIG);
         let (config, authority) =
             (config_file::load(&path, settings)?, Authority::create(network)?);
@@ -59,8 +64,8 @@ impl Offline {
         authority.revoke(&trust, &[], config.list_validity)?;
         trust.save_revocations(dir)?;
         authority.save(dir)?;
-        let home = site.complete();
-        Ok(Founded {
+        let home = setup.complete();
+        Ok(CreatedAuthority {
             network: network.to_owned(),
             home,
             authority: fingerprint(authority.certificate()),
@@ -92,7 +97,7 @@ impl Offline {
         request: &str,
         name: Option<&str>,
         role: Option<Role>,
-    ) -> Result<Signed, Error> {
+    ) -> Result<IssuedCertificate, Error> {
         let (register, request) = (&self.register, request_from_pem(request)?);
         let holder = register.holder_of(&request).await?;
         let certificate = match (&holder, name.zip(role)) {
@@ -121,8 +126,8 @@ impl Offline {
         let list = register.trust.revocations().map(|list| list.to_pem()).unwrap_or_default();
         let pem = certificate.to_pem() + &register.authority.certificate().to_pem() + &list;
         let member = certificate.member()?;
-        let (expires, renewed) = (date(member.expires), holder.is_some());
-        Ok(Signed { name: member.name, role: member.role, expires, renewed, pem })
+        let (expires, renewed) = (rfc3339(member.expires), holder.is_some());
+        Ok(IssuedCertificate { name: member.name, role: member.role, expires, renewed, pem })
     }
 
     /// Issues a list that names every certificate of a member.
@@ -140,7 +145,7 @@ impl Offline {
         self.register.members().await
     }
 
-    /// Leaves the books in one file, ready to be copied.
+    /// Closes the database, which leaves the member register in one file that can be copied.
     pub async fn close(self) {
         self.register.store.close().await;
     }

@@ -1,5 +1,5 @@
-//! The authority with its books: who is a member, and admitting, renewing and revoking one. The
-//! founder's node and an authority on an offline machine both work through this.
+//! The authority and its member register: admitting, renewing and revoking members. The founder's
+//! node and an offline authority both use this.
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
@@ -12,7 +12,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 
-use super::time::date;
+use super::time::rfc3339;
 use crate::error::{Error, ErrorKind};
 use crate::home::config::Config;
 
@@ -26,7 +26,7 @@ pub struct Certified {
     pub role: Role,
     /// When it joined, in RFC 3339.
     pub joined: String,
-    /// When its newest certificate runs out, likewise.
+    /// When its newest certificate expires, in RFC 3339.
     pub expires: String,
     /// When it was revoked, if it was.
     pub revoked: Option<String>,
@@ -36,11 +36,11 @@ pub struct Certified {
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct RevocationList {
-    /// Rises with every list.
+    /// Its sequence number, which rises with every list.
     pub number: u64,
     /// When it was issued, in RFC 3339.
     pub issued: String,
-    /// When the next is due. This one stays in force until that has come.
+    /// When the next list is due. This one stays in effect until that arrives.
     pub expires: String,
     /// How many certificates it names.
     pub certificates: usize,
@@ -48,7 +48,7 @@ pub struct RevocationList {
 
 impl RevocationList {
     pub(crate) fn of(list: &Revocations) -> Self {
-        let (issued, expires) = (date(list.issued()), date(list.expires()));
+        let (issued, expires) = (rfc3339(list.issued()), rfc3339(list.expires()));
         Self { number: list.number(), issued, expires, certificates: list.count() }
     }
 }
@@ -76,12 +76,12 @@ pub struct Register {
     dir: PathBuf,
     validity: Duration,
     list_validity: Duration,
-    /// Whoever has this may sign, so that no certificate is issued behind a revocation's back.
-    turn: Semaphore,
+    /// Whoever signs holds its one permit, so that no certificate is issued during a revocation.
+    signing_lock: Semaphore,
 }
 
 impl Register {
-    /// The authority in `dir`. Its lists are put in force in `trust`.
+    /// Opens the authority in `dir`. The lists that it issues take effect in `trust`.
     pub fn open(dir: &Path, config: &Config, store: &Store, trust: &Trust) -> Result<Self, Error> {
         Ok(Self {
             authority: Authority::load(dir)?,
@@ -90,7 +90,7 @@ impl Register {
             dir: dir.to_owned(),
             validity: config.certificate_validity,
             list_validity: config.list_validity,
-            turn: Semaphore::new(1),
+            signing_lock: Semaphore::new(1),
         })
     }
 
@@ -99,12 +99,12 @@ impl Register {
         let list = self.trust.revocations();
         let describe = |Admission { name, role, joined, certificate }| {
             let member = certificate.member()?;
-            let revoked = list.as_ref().and_then(|list| list.revoked_at(&member)).map(date);
+            let revoked = list.as_ref().and_then(|list| list.revoked_at(&member)).map(rfc3339);
             Ok(Certified {
                 name,
                 role,
                 joined: time_text(joined),
-                expires: date(member.expires),
+                expires: rfc3339(member.expires),
                 revoked,
             })
         };
@@ -116,14 +116,14 @@ impl Register {
     }
 
     /// The member of that name, unless there is none or it is revoked.
-    pub async fn in_good_standing(&self, name: &str) -> Result<Option<Admission>, Error> {
+    pub async fn active_member(&self, name: &str) -> Result<Option<Admission>, Error> {
         Ok(self.store.member(name).await?.filter(|member| !self.is_revoked(&member.certificate)))
     }
 
     /// Fails unless `name` is free to be given out.
-    pub async fn check_vacant(&self, name: &str) -> Result<(), Error> {
+    pub async fn check_name_is_free(&self, name: &str) -> Result<(), Error> {
         let next = "choose another name, or revoke it first if it needs a new key";
-        match self.in_good_standing(name).await? {
+        match self.active_member(name).await? {
             Some(_) => Err(Error::conflict(format!("{name} is a member already: {next}"))),
             None => Ok(()),
         }
@@ -137,27 +137,27 @@ impl Register {
         request: &[u8],
         invitation: &[u8],
     ) -> Result<Certificate, Error> {
-        let _turn = self.turn.acquire().await;
-        self.check_vacant(name).await?;
+        let _permit = self.signing_lock.acquire().await;
+        self.check_name_is_free(name).await?;
         let certificate =
             self.authority.issue(request, name, role, self.validity).map_err(Error::usage)?;
         let issued = self.store.certificates(None).await?;
         if issued.iter().any(|old| old.shares_key_with(&certificate) && self.is_revoked(old)) {
             return Err(forbidden("this key has been revoked: ask with a new one"));
         }
-        self.enter(&certificate, None, invitation).await?;
+        self.insert(&certificate, None, invitation).await?;
         Ok(certificate)
     }
 
-    /// Enters the founder, who came in without an invitation, unless it is in the books already.
-    pub async fn enter_founder(&self, certificate: &Certificate) -> Result<(), Error> {
+    /// Adds the founder, who needed no invitation, unless it is in the register already.
+    pub async fn register_founder(&self, certificate: &Certificate) -> Result<(), Error> {
         match self.store.member(&certificate.member()?.name).await? {
             Some(_) => Ok(()),
-            None => self.enter(certificate, None, &[]).await,
+            None => self.insert(certificate, None, &[]).await,
         }
     }
 
-    async fn enter(
+    async fn insert(
         &self,
         certificate: &Certificate,
         joined: Option<i64>,
@@ -169,7 +169,7 @@ impl Register {
         Ok(self.store.admit(&member, invitation).await?)
     }
 
-    /// The member in good standing whose key has signed a PKCS #10 request.
+    /// The unrevoked member whose key has signed a PKCS #10 request.
     pub async fn holder_of(&self, request: &[u8]) -> Result<Option<Admission>, Error> {
         let holds = |member: &Admission| {
             same_key(&member.certificate, request) && !self.is_revoked(&member.certificate)
@@ -177,25 +177,26 @@ impl Register {
         Ok(self.store.members().await?.into_iter().find(holds))
     }
 
-    /// The successor of a genuine certificate whose holder asks for one. It has to be due and not
-    /// yet over, so nobody can lengthen a future list at will, nor come back from expiry.
+    /// Renews a verified certificate at its holder's request. The renewal has to be due, so that
+    /// nobody can inflate a future revocation list, and the certificate must not have expired.
+    #[cfg(feature = "full")]
     pub async fn renew_if_due(&self, held: &Certificate) -> Result<Certificate, Error> {
         let (member, now) = (held.member()?, SystemTime::now());
         if now > member.expires {
-            let (name, at) = (&member.name, date(member.expires));
+            let (name, at) = (&member.name, rfc3339(member.expires));
             let next = "have it revoked and invited again";
-            return Err(forbidden(format!("the certificate of {name} ran out at {at}: {next}")));
+            return Err(forbidden(format!("the certificate of {name} expired at {at}: {next}")));
         }
         if now < member.renewal_due() {
-            let due = date(member.renewal_due());
+            let due = rfc3339(member.renewal_due());
             return Err(forbidden(format!("the renewal is not due before {due}: check the clock")));
         }
         self.renew(held).await
     }
 
-    /// The successor of a genuine certificate, which is issued unless it has been already.
+    /// Returns the successor of a verified certificate, and issues one unless it exists already.
     pub async fn renew(&self, held: &Certificate) -> Result<Certificate, Error> {
-        let _turn = self.turn.acquire().await;
+        let _permit = self.signing_lock.acquire().await;
         let member = held.member()?;
         let issued = self.store.certificates(Some(&member.name)).await?;
         let revoked = || forbidden(axep_certs::Error::Revoked(member.name.clone()));
@@ -203,11 +204,12 @@ impl Register {
             return Err(revoked());
         }
         if issued.iter().any(|old| old.shares_key_with(held) && self.is_revoked(old)) {
-            // Books from a backup did not know of this certificate when its key was revoked.
+            // The register was restored from a backup, and did not know this certificate when its
+            // key was revoked.
             self.issue_list(std::slice::from_ref(&member)).await?;
             return Err(revoked());
         }
-        let known = self.in_good_standing(&member.name).await?;
+        let known = self.active_member(&member.name).await?;
         if let Some(Admission { certificate: newest, .. }) = &known {
             if !newest.shares_key_with(held) {
                 return Err(forbidden(format!(
@@ -221,17 +223,17 @@ impl Register {
         }
         let joined = known.map(|known| known.joined);
         if !issued.contains(held) {
-            self.enter(held, joined, &[]).await?;
+            self.insert(held, joined, &[]).await?;
         }
         let certificate = self.authority.renew(held, self.validity)?;
-        self.enter(&certificate, joined, &[]).await?;
+        self.insert(&certificate, joined, &[]).await?;
         Ok(certificate)
     }
 
     /// Issues a list that names every certificate of a member, and voids its invitations.
     pub async fn revoke(&self, name: &str) -> Result<Revoked, Error> {
         axep_certs::check_name(name)?;
-        let _turn = self.turn.acquire().await;
+        let _permit = self.signing_lock.acquire().await;
         let issued = self.store.certificates(Some(name)).await?;
         let members = issued.iter().map(Certificate::member).collect::<Result<Vec<_>, _>>()?;
         if members.is_empty() {
@@ -245,11 +247,11 @@ impl Register {
 
     /// Issues the same list with new dates.
     pub async fn refresh(&self) -> Result<RevocationList, Error> {
-        let _turn = self.turn.acquire().await;
+        let _permit = self.signing_lock.acquire().await;
         self.issue_list(&[]).await
     }
 
-    /// Whether the list is missing, has diverged, or has a quarter of its time behind it.
+    /// Whether the list is missing, has diverged, or is past a quarter of its validity.
     pub fn list_is_due(&self) -> bool {
         let is_old = |list: Revocations| {
             let life = list.expires().duration_since(list.issued()).unwrap_or_default();

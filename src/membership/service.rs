@@ -12,16 +12,16 @@ use futures_util::future::BoxFuture;
 use tokio::time::sleep;
 
 use super::register::{Register, Revoked};
-use super::time::date;
+use super::time::rfc3339;
 use crate::completion::run_to_completion;
 use crate::error::{Error, ErrorKind};
 use crate::home::{AFTER_EXPIRY, Home};
 
-/// How often the authority's node looks whether a list is due.
-const LIST_CHECK: Duration = Duration::from_secs(1);
+/// How often the authority's node checks whether a new list is due.
+const LIST_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The pause after a list could not be issued or stored.
-const RETRY: Duration = Duration::from_secs(10);
+const RETRY_DELAY: Duration = Duration::from_secs(10);
 
 /// What membership needs from the overlay, which lies above it.
 pub trait Uplink: Send + Sync {
@@ -48,20 +48,21 @@ pub struct MembershipService {
 }
 
 impl MembershipService {
-    /// Does what must be done before the first handshake.
+    /// Does what must precede the first handshake: opens the register, and brings the certificate,
+    /// the revocation list and the records' signatures up to date.
     pub async fn prepare(home: &Home, store: &Store, tasks: &Tasks) -> Result<Self, Error> {
         let Home { dir, config, identity, .. } = home;
         let mut register = None;
         if Authority::exists(dir) {
-            let books = Register::open(dir, config, store, identity.trust())?;
-            books.enter_founder(identity.certificate()).await?;
+            let opened = Register::open(dir, config, store, identity.trust())?;
+            opened.register_founder(identity.certificate()).await?;
             if renewal_is_due(identity) {
-                identity.renew(books.renew(identity.certificate()).await?, dir)?;
+                identity.renew(opened.renew(identity.certificate()).await?, dir)?;
             }
-            if books.list_is_due() {
-                books.refresh().await?;
+            if opened.list_is_due() {
+                opened.refresh().await?;
             }
-            register = Some(Arc::new(books));
+            register = Some(Arc::new(opened));
         }
         match store.sign_anew(identity).await? {
             0 => {}
@@ -86,7 +87,7 @@ impl MembershipService {
         }
         let revoked =
             run_to_completion(&self.tasks, async move { register.revoke(&name).await }).await?;
-        tracing::info!("{} has been revoked", revoked.name);
+        tracing::info!(member = %revoked.name, "{} has been revoked", revoked.name);
         Ok(revoked)
     }
 
@@ -103,22 +104,22 @@ impl MembershipService {
         }
         let (identity, now) = (&self.identity, SystemTime::now());
         let (member, mut warnings) = (identity.member(), Vec::new());
-        let at = date(member.expires);
+        let at = rfc3339(member.expires);
         if now > member.expires {
-            warnings.push(format!("the certificate ran out at {at}: {AFTER_EXPIRY}"));
+            warnings.push(format!("the certificate expired at {at}: {AFTER_EXPIRY}"));
         } else if now + member.validity() / 4 > member.expires {
             let cause = lock(&self.renewal_failure).clone();
             warnings.push(format!(
-                "the certificate runs out at {at} and is not renewed yet ({}): start the \
+                "the certificate expires at {at} and is not renewed yet ({}): start the \
                  authority's node, or take `axep ca request` to the authority",
                 cause.as_deref().unwrap_or("the authority has not answered")
             ));
         }
         if let Some(list) = identity.trust().revocations().filter(|list| now > list.expires()) {
             warnings.push(format!(
-                "the revocation list ran out at {} and stays in force, but later revocations may \
+                "the revocation list expired at {} and stays in force, but later revocations may \
                  be missing: start the authority's node, or install the list of `axep ca refresh`",
-                date(list.expires())
+                rfc3339(list.expires())
             ));
         }
         warnings
@@ -126,34 +127,34 @@ impl MembershipService {
 
     /// Starts the tasks that store revocation lists, renew the certificate and reissue the list.
     pub fn start(&self, uplink: Arc<dyn Uplink>) {
-        self.tasks.spawn(self.clone().store_lists(uplink.clone()));
-        self.tasks.spawn(self.clone().keep_certificate(uplink));
+        self.tasks.spawn(self.clone().persist_lists(uplink.clone()));
+        self.tasks.spawn(self.clone().keep_certificate_current(uplink));
         if let Some(register) = self.register.clone() {
-            self.tasks.spawn(keep_list(register));
+            self.tasks.spawn(keep_list_current(register));
         }
     }
 
-    async fn store_lists(self, uplink: Arc<dyn Uplink>) {
+    async fn persist_lists(self, uplink: Arc<dyn Uplink>) {
         let mut lists = self.identity.trust().changes();
         loop {
             let list = lists.next().await;
             if let Some(notice) = uplink.revocation_notice() {
                 tracing::error!("{notice}");
             }
-            while let Err(error) = self.store_list(&list).await {
+            while let Err(error) = self.persist_list(&list).await {
                 tracing::error!("{error}");
-                sleep(RETRY).await;
+                sleep(RETRY_DELAY).await;
             }
         }
     }
 
-    async fn store_list(&self, list: &Revocations) -> Result<(), Error> {
+    async fn persist_list(&self, list: &Revocations) -> Result<(), Error> {
         let (trust, dir) = (self.identity.trust().clone(), self.dir.clone());
         blocking(move || trust.save_revocations(dir)).await?;
         Ok(self.store.erase_news(list).await?)
     }
 
-    async fn keep_certificate(self, uplink: Arc<dyn Uplink>) {
+    async fn keep_certificate_current(self, uplink: Arc<dyn Uplink>) {
         let identity = &self.identity;
         while !identity.trust().is_revoked(identity.member()) {
             if renewal_is_due(identity) {
@@ -162,7 +163,7 @@ impl MembershipService {
                 match failure {
                     None => tracing::info!(
                         "the certificate is renewed until {}",
-                        date(identity.member().expires)
+                        rfc3339(identity.member().expires)
                     ),
                     Some(why) if before.is_none() => {
                         tracing::warn!("the certificate cannot be renewed yet: {why}")
@@ -184,14 +185,14 @@ impl MembershipService {
     }
 }
 
-async fn keep_list(register: Arc<Register>) {
+async fn keep_list_current(register: Arc<Register>) {
     loop {
-        sleep(LIST_CHECK).await;
+        sleep(LIST_CHECK_INTERVAL).await;
         if register.list_is_due()
             && let Err(error) = register.refresh().await
         {
             tracing::error!("the revocation list cannot be issued: {error}");
-            sleep(RETRY).await;
+            sleep(RETRY_DELAY).await;
         }
     }
 }

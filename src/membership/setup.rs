@@ -15,7 +15,8 @@ use crate::home::config::Config;
 use crate::home::files::{CERTIFICATE, CONFIG, lock_home, write_file};
 use crate::home::{Setting, config_file, read_text};
 
-/// A key that waits for its certificate. With it the same invitation can be tried again.
+/// The file of a key that waits for its certificate. Keeping it lets the same invitation be
+/// retried.
 pub const PENDING_KEY: &str = "joining-key.pem";
 
 /// A home that has just been made.
@@ -32,35 +33,35 @@ pub struct Membership {
     pub home: PathBuf,
 }
 
-/// A home in the making. Unless it is finished, what was written goes away again.
-pub struct Site {
+/// A home that is being created. Unless it is completed, dropping this removes what was written.
+pub struct HomeBuilder {
     dir: PathBuf,
-    /// What was there before, or nothing if the folder was not.
+    /// The files that existed before, or `None` if the folder did not.
     before: Option<Vec<PathBuf>>,
     pub keep: bool,
-    /// Held while a member that is there already gets a new key.
+    /// The home's lock, which is held while an existing member gets a new key.
     pub lock: Option<File>,
 }
 
-fn listing(dir: &Path) -> std::io::Result<Vec<PathBuf>> {
+fn list_dir(dir: &Path) -> std::io::Result<Vec<PathBuf>> {
     fs::read_dir(dir)?.map(|entry| Ok(entry?.path())).collect()
 }
 
-fn occupied(dir: &Path) -> Error {
+fn already_a_home(dir: &Path) -> Error {
     let why = "start it with `axep run`, or name another folder with --home";
     Error::conflict(format!("{} holds a node already: {why}", dir.display()))
 }
 
-impl Site {
+impl HomeBuilder {
     pub fn open(dir: &Path) -> Result<Self, Error> {
         if [CERTIFICATE, "key.pem"].iter().any(|name| dir.join(name).exists()) {
-            return Err(occupied(dir));
+            return Err(already_a_home(dir));
         }
         if Authority::exists(dir) {
             let why = "holds an authority already: name another folder with --home";
             return Err(Error::conflict(format!("{} {why}", dir.display())));
         }
-        let before = listing(dir).ok();
+        let before = list_dir(dir).ok();
         let mut builder = fs::DirBuilder::new();
         #[cfg(unix)]
         std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
@@ -71,18 +72,20 @@ impl Site {
         Ok(Self { dir: dir.to_owned(), before, keep: false, lock: None })
     }
 
-    /// The home of a member that is admitted again, by the same authority and as what it was.
+    /// Opens the home of a member that is readmitted by the same authority, with the same name and
+    /// role.
     pub fn reopen(dir: &Path, authority: &[u8; 32], name: &str, role: Role) -> Result<Self, Error> {
-        // Not the whole identity, which a crash may have left with the new key and the old certificate.
+        // Only the certificates are read, because a crash may have left the new key beside the old
+        // certificate.
         let read = |file| Ok::<_, Error>(Certificate::from_pem(&read_text(&dir.join(file))?)?);
         let member = read(CERTIFICATE)?.member()?;
         if (&*member.name, member.role) != (name, role)
             || read("authority.pem")?.fingerprint() != *authority
         {
-            return Err(occupied(dir));
+            return Err(already_a_home(dir));
         }
         let lock = Some(lock_home(dir)?);
-        let before = Some(listing(dir).map_err(FileError::on("read", dir))?);
+        let before = Some(list_dir(dir).map_err(FileError::on("read", dir))?);
         Ok(Self { dir: dir.to_owned(), before, keep: false, lock })
     }
 
@@ -97,7 +100,7 @@ impl Site {
         Ok(key)
     }
 
-    /// Keeps what was written, and gives the folder's whole path.
+    /// Keeps what was written, and returns the folder's absolute path.
     pub fn complete(&mut self) -> PathBuf {
         self.keep = true;
         std::path::absolute(&self.dir).unwrap_or_else(|_| self.dir.clone())
@@ -111,13 +114,13 @@ impl Site {
         Ok(Membership { name: member.name, role: member.role, network: member.network, home })
     }
 
-    /// Finishes a home that was reopened. Its configuration stays, but for `settings`.
+    /// Finishes a home that was reopened. Its configuration stays, except for `settings`.
     pub fn replace_key(
         self,
         identity: &Identity,
         settings: &[Setting],
     ) -> Result<Membership, Error> {
-        // Of the home's list and the one that came with the certificate, the newer stands.
+        // The newer of the home's list and the one that came with the certificate is kept.
         let _ = identity.trust().load_revocations(&self.dir);
         let role = identity.member().role;
         let config = config_file::compose(&self.dir.join(CONFIG), role, &[], settings)?;
@@ -125,12 +128,12 @@ impl Site {
     }
 }
 
-impl Drop for Site {
+impl Drop for HomeBuilder {
     fn drop(&mut self) {
         if self.keep {
             return;
         }
-        for path in listing(&self.dir).unwrap_or_default() {
+        for path in list_dir(&self.dir).unwrap_or_default() {
             if self.before.as_ref().is_none_or(|before| !before.contains(&path)) {
                 let _ = fs::remove_file(path);
             }
@@ -141,7 +144,8 @@ impl Drop for Site {
     }
 }
 
-/// Port 0 for each default port that another program has, as a second home on one machine finds.
+/// Settings that choose port 0 for each default port that is in use, as it is for a second home on
+/// one machine.
 pub fn free_ports(settings: &[Setting]) -> Result<Vec<Setting>, Error> {
     let Config { listen, api_listen, .. } = Config::default();
     let unset = |key: &str| settings.iter().all(|setting| setting.key != key);

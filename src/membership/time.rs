@@ -5,10 +5,10 @@ use std::time::SystemTime;
 use axep_core::object::time_text;
 use chrono::{DateTime, Utc};
 
-pub fn seconds(time: SystemTime) -> i64 {
+pub fn unix_seconds(time: SystemTime) -> i64 {
     DateTime::<Utc>::from(time).timestamp()
 }
 
-pub fn date(time: SystemTime) -> String {
-    time_text(seconds(time))
+pub fn rfc3339(time: SystemTime) -> String {
+    time_text(unix_seconds(time))
 }

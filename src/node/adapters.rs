@@ -20,7 +20,7 @@ use crate::overlay::{Hosts, Overlay, RelayBudget};
 use crate::transfers::Retention;
 use crate::{overlay, transfers};
 
-/// Links to hubs that a node aims for, unless `links.hubs` says otherwise.
+/// The number of hubs that a hub and a leaf link to, unless `links.hubs` is set.
 const HUB_LINKS: usize = 6;
 const LEAF_LINKS: usize = 2;
 
@@ -43,19 +43,19 @@ pub fn overlay_settings(
             .collect(),
         pinned_hubs: config.hubs.clone(),
         hub_links: config.hub_links.unwrap_or(if is_hub { HUB_LINKS } else { LEAF_LINKS }),
-        tcp_only: config.reach.tcp_only,
-        quic_from: config.reach.quic_from.filter(|_| !config.reach.tcp_only),
+        tcp_only: config.connectivity.tcp_only,
+        quic_from: if config.connectivity.tcp_only { None } else { config.connectivity.quic_from },
         relay: RelayBudget {
-            streams: config.reach.relay_streams,
-            rate: config.reach.relay_rate,
-            per_day: config.reach.relay_per_day,
+            streams: config.connectivity.relay_streams,
+            rate: config.connectivity.relay_rate,
+            per_day: config.connectivity.relay_per_day,
         },
         lease: config.lease,
         max_leaves: config.max_leaves,
         records_per_leaf: config.records_per_leaf,
         queries_per_second: config.queries_per_second,
-        request_timeout: config.patience,
-        // The authority's node has the newest list there is.
+        request_timeout: config.search_timeout,
+        // The authority's node has the newest list, so it need not wait for one.
         revocations_wait: if Authority::exists(&home.dir) {
             Duration::ZERO
         } else {

@@ -55,12 +55,12 @@ impl Node {
         self.0.search.search(search).await
     }
 
-    /// An object's metadata and history, from the network and from this node's shelves.
+    /// An object's metadata and history, from the network and from this node's collections.
     pub async fn show(&self, id: &str, from: Option<&str>) -> Result<Details, Error> {
         self.0.library.details(id, from).await
     }
 
-    /// Writes an export to a file without a name, and gives that file, ready to be read. Memory
+    /// Writes an export to a file without a name, and returns that file, ready to be read. Memory
     /// does not grow with the number of records, and a failure leaves nothing half done.
     pub async fn export(&self, export: Export) -> Result<(File, Exported), Error> {
         self.0.search.export(export).await
@@ -74,10 +74,10 @@ impl Node {
         self.0.downloads.get(get).await
     }
 
-    /// A transfer with its peers and its log, by its ID or the start of its AXOID or info-hash. A
-    /// download is given as soon as it has ended, or else after `patience`.
-    pub async fn transfer(&self, id: &str, patience: Duration) -> Result<Transfer, Error> {
-        self.0.downloads.transfer(id, patience).await
+    /// A transfer with its peers and its log, by its ID or a prefix of its AXOID or info-hash. A
+    /// download is returned as soon as it has ended, or else after `timeout`.
+    pub async fn transfer(&self, id: &str, timeout: Duration) -> Result<Transfer, Error> {
+        self.0.downloads.transfer(id, timeout).await
     }
 
     /// The downloads of this run, oldest first, and then all else that is seeded.
@@ -104,7 +104,7 @@ impl Node {
 
 /// The library.
 impl Node {
-    /// Takes the newest version of an object in the inbox into the library, through the table for
+    /// Loads the newest version of an object in the inbox into the library, through the table for
     /// its publisher. It replaces an older version there, or the work of an older table.
     pub async fn load(&self, id: &str, from: Option<&str>) -> Result<Hit, Error> {
         self.0.library.load(id, from).await
@@ -144,7 +144,7 @@ impl Node {
 
 /// Subscriptions.
 impl Node {
-    /// Follows a channel or an outside feed. What it announces from now on becomes news, and with
+    /// Follows a channel or an external feed. What it announces from now on becomes news, and with
     /// `download` is fetched as well.
     pub async fn follow(&self, follow: Follow) -> Result<Following, Error> {
         self.0.subscriptions.follow(follow).await
@@ -160,7 +160,7 @@ impl Node {
         self.0.subscriptions.following().await
     }
 
-    /// Polls everything that is followed now, and says what went wrong.
+    /// Polls everything that is followed now, and returns what went wrong.
     pub async fn poll_feeds(&self) -> Vec<String> {
         self.0.subscriptions.poll_feeds().await
     }
@@ -174,10 +174,10 @@ impl Node {
 /// Maintenance.
 impl Node {
     /// Checks the database, every record's signature, the search indexes and the hash of every file
-    /// that is held. Damaged content is fetched again: that is waited for until nothing has come
-    /// for `patience`, and then goes on in the background.
-    pub async fn verify(&self, patience: Duration) -> Result<Verified, Error> {
-        self.0.integrity.verify(patience).await
+    /// that is held. Damaged content is downloaded again. The call waits for that until there has
+    /// been no progress for `timeout`, and the download then continues in the background.
+    pub async fn verify(&self, timeout: Duration) -> Result<Verified, Error> {
+        self.0.integrity.verify(timeout).await
     }
 
     /// Who has published, fetched, joined and been refused, as far as this node has seen it. The

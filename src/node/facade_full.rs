@@ -45,12 +45,12 @@ impl Node {
 
 /// Rules.
 impl Node {
-    /// Checks a rule and puts it to work. Adding the very same again changes nothing.
+    /// Checks a rule and starts it. Adding the very same again changes nothing.
     pub async fn add_rule(&self, new: NewRule) -> Result<RuleStatus, Error> {
         self.0.rules.add_rule(new).await
     }
 
-    /// Checks a rule and says what it would do now, without adding it.
+    /// Checks a rule and reports what it would do now, without adding it.
     pub async fn preview_rule(&self, new: NewRule) -> Result<RuleRun, Error> {
         self.0.rules.preview_rule(new).await
     }
@@ -60,7 +60,7 @@ impl Node {
         self.0.rules.rules().await
     }
 
-    /// Runs a rule now, or as soon as a run under way has ended. Its schedule stays as it is. A
+    /// Runs a rule now, or as soon as a run in progress has ended. Its schedule stays as it is. A
     /// `dry_run` changes nothing, and is not logged.
     pub async fn run_rule(&self, name: &str, dry_run: bool) -> Result<RuleRun, Error> {
         self.0.rules.run_rule(name, dry_run).await
@@ -71,8 +71,8 @@ impl Node {
         self.0.rules.rule_log(name, limit).await
     }
 
-    /// Stops a rule, and forgets it with its log and the events that it has not told of. What it
-    /// has published, fetched or loaded stays.
+    /// Stops a rule, and forgets it with its log and its undelivered events. What it has published,
+    /// fetched or loaded stays.
     pub async fn remove_rule(&self, name: &str) -> Result<RuleStatus, Error> {
         self.0.rules.remove_rule(name).await
     }

@@ -39,7 +39,8 @@ impl Node {
 /// A renewal request takes some 600 bytes.
 const MAX_RENEWAL_BYTES: usize = 2048;
 
-/// On a hub: the route by which a member without links, such as a WebCache by itself, renews.
+/// The route by which a member without links, such as a standalone WebCache, renews its
+/// certificate.
 fn renewal_route(overlay: Arc<Overlay>) -> Router {
     let renew = async move |Extension(caller): Extension<Caller>, request: Bytes| {
         let charged = overlay.charge(&caller.member.name);

@@ -1,34 +1,29 @@
-//! Starting and stopping a node: building its parts, and handing each what it uses.
+//! Starting and stopping a node: its sockets, its database, its overlay and its background tasks.
 
 use std::sync::Arc;
 
-use axep_certs::{Member, Role};
+use axep_certs::Role;
 use axep_core::tasks::{Tasks, blocking};
 use axep_net::http::Guard;
 use axep_net::link::{Ports, Tcp};
 use axep_store::Folders;
 use axep_webcache::WebCache;
 use axum::Router;
-use tokio::sync::Semaphore;
 
 use super::adapters::{overlay_settings, transfer_options};
-use super::members_port::Port;
+use super::assembly::Foundation;
+use super::members_port::MembersPort;
 use super::{Node, Parts};
-use crate::downloads::Downloader;
 use crate::error::Error;
 use crate::home::files::INDEXES;
-use crate::home::{ConfigEditor, Home, database};
-use crate::library::Library;
-use crate::maintenance::IntegrityCheck;
+use crate::home::{Home, database};
 use crate::membership::{MembershipService, admission};
 use crate::overlay::{Hosts, Overlay};
-use crate::public_tracker::{PublicTracker, open_tracker};
-use crate::search::{Indexes, SavedQueries, SearchService};
-use crate::subscriptions::Subscriptions;
+use crate::search::Indexes;
 use crate::subscriptions::feed::Follower;
 use crate::transfers::Transfers;
 
-/// The sockets that a node has bound, and their addresses.
+/// The sockets that a node has bound.
 struct Sockets {
     members: Ports,
     /// HTTP and the tracker, for outsiders.
@@ -62,7 +57,7 @@ impl Node {
     pub async fn start(home: Home) -> Result<Self, Error> {
         let home = Arc::new(home);
         let Home { config, identity, .. } = &*home;
-        let Member { name: member, role, .. } = identity.member().clone();
+
         let tasks = Tasks::default();
 
         let sockets = Sockets::bind(&home)?;
@@ -77,7 +72,7 @@ impl Node {
         let indexes = Indexes::open(&store, &home.dir.join(INDEXES)).await?;
         let membership = MembershipService::prepare(&home, &store, &tasks).await?;
         let tcp = Tcp::new(identity, membership.register.is_some()).map_err(Error::failed)?;
-        let tcp = tcp.through(config.reach.proxy(Some(listen)));
+        let tcp = tcp.through(config.connectivity.proxy(Some(listen)));
         #[cfg(feature = "full")]
         let provider = crate::harvest::open_provider(&home, &store).await?;
         #[cfg(feature = "full")]
@@ -94,7 +89,7 @@ impl Node {
         let hosts = Hosts::new(overlay.clone());
         let guard = Arc::new(Guard::new(config.allowed.clone(), config.api_listen.port(), hosts));
         let options = transfer_options(config, sockets.public_peers, guard.clone(), tcp.proxy());
-        let own_feeds = (role == Role::Hub).then(|| listen.to_string());
+        let own_feeds = (identity.member().role == Role::Hub).then(|| listen.to_string());
         let above_overlay = async {
             let follower = Follower::new(
                 identity,
@@ -118,105 +113,28 @@ impl Node {
             }
         };
 
-        let version_lock = Arc::new(Semaphore::new(1));
-        let search = SearchService {
-            member: member.clone(),
-            timeout: config.patience,
-            scratch: transfers.folders().scratch(),
-            store: store.clone(),
-            overlay: overlay.clone(),
-            indexes: indexes.clone(),
-        };
-        let subscriptions = Subscriptions {
-            follower: follower.clone(),
-            store: store.clone(),
-            overlay: overlay.clone(),
-            search: search.clone(),
-            tasks: tasks.clone(),
-        };
-        let downloads = Downloader {
-            member: member.clone(),
-            store: store.clone(),
-            transfers: transfers.clone(),
-            search: search.clone(),
-            follower,
-            tasks: tasks.clone(),
-        };
-        let library =
-            Library { store: store.clone(), search: search.clone(), transfers: transfers.clone() };
-        let public_tracker = PublicTracker {
-            member: member.clone(),
-            tracker: public.map(|_| open_tracker(config)),
-            mirror: config.mirror,
-            store: store.clone(),
-            overlay: overlay.clone(),
-            transfers: transfers.clone(),
-            listing_lock: Arc::new(Semaphore::new(1)),
-        };
-        #[cfg(feature = "full")]
-        let publisher = crate::publishing::PublishService {
-            identity: identity.clone(),
-            lease: config.lease,
-            store: store.clone(),
-            overlay: overlay.clone(),
-            transfers: transfers.clone(),
-            search: search.clone(),
-            public_tracker: public_tracker.clone(),
-            version_lock: version_lock.clone(),
-            tasks: tasks.clone(),
-        };
-        let node = Self(Arc::new(Parts {
-            #[cfg(feature = "full")]
-            rules: crate::rules::RuleEngine {
-                member: member.clone(),
-                home_dir: home.dir.clone(),
-                proxy: overlay.proxy().cloned(),
-                store: store.clone(),
-                transfers: transfers.clone(),
-                search: search.clone(),
-                publisher: publisher.clone(),
-                downloads: downloads.clone(),
-                library: library.clone(),
-                tasks: tasks.clone(),
-                registry: Arc::default(),
-            },
-            #[cfg(feature = "full")]
-            publisher,
+        let foundation = Foundation {
             #[cfg(feature = "full")]
             oai: crate::harvest::OaiGateway {
-                member: member.clone(),
+                member: identity.member().name.clone(),
                 listen,
                 provider,
                 relay,
                 overlay: overlay.clone(),
             },
-            integrity: IntegrityCheck {
-                member,
-                trust: identity.trust().clone(),
-                store: store.clone(),
-                indexes,
-                transfers: transfers.clone(),
-                version_lock,
-                tasks: tasks.clone(),
-            },
-            saved_queries: SavedQueries { store: store.clone() },
-            config_editor: ConfigEditor::new(&home.dir, role, &home.overrides),
             home,
             listen,
             public,
             public_peers,
             store,
+            indexes,
+            membership,
             overlay,
             transfers,
-            membership,
-            search,
-            subscriptions,
-            downloads,
-            library,
-            public_tracker,
+            follower,
             tasks,
-        }));
-
+        };
+        let node = Self(Arc::new(foundation.assemble()));
         node.serve_members(tcp, listener);
         if let Err(error) = node.start_tasks(sockets.public).await {
             node.stop().await;
@@ -237,7 +155,7 @@ impl Node {
         let members = members.merge(self.start_hub_services());
         let register = membership.register.clone();
         let joining = register.map(|register| admission::router(register, &home.config));
-        let port = Port {
+        let port = MembersPort {
             tcp,
             overlay: overlay.clone(),
             transfers: transfers.clone(),
@@ -268,11 +186,11 @@ impl Node {
             .merge(parts.oai.provider.clone().map(|it| it.for_outsiders()).unwrap_or_default());
         parts.public_tracker.start(public, routes, tasks).await?;
         parts.subscriptions.follower.start().await?;
-        tasks.spawn_draining(parts.downloads.clone().keep_fetching());
+        tasks.spawn_draining(parts.downloads.clone().download_announced());
 
         #[cfg(feature = "full")]
         {
-            tasks.spawn(parts.publisher.clone().recall());
+            tasks.spawn(parts.publisher.clone().sync_after_restore());
             parts.rules.start().await
         }
         #[cfg(not(feature = "full"))]
@@ -285,8 +203,8 @@ impl Node {
         self.0.store.stop_waiting();
         self.0.tasks.stop().await;
         tokio::join!(self.0.transfers.stop(), self.0.overlay.stop());
-        if let Err(error) = self.0.public_tracker.note_public_downloads().await {
-            tracing::warn!("{error}");
+        if let Err(error) = self.0.public_tracker.save_download_counts().await {
+            tracing::warn!("cannot save the download counts: {error}");
         }
         self.0.store.close().await;
     }

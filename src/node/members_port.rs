@@ -1,4 +1,5 @@
-//! The members' TCP port: who may come in, and which part of the node each caller gets.
+//! The members' TCP port: authenticates each connection, and passes it to the part that speaks its
+//! protocol.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -19,33 +20,33 @@ use crate::listener::accept;
 use crate::overlay::Overlay;
 use crate::transfers::Transfers;
 
-/// The longest that an HTTP connection is kept, for a member and for somebody who is not one yet.
-const MEMBER_STAY: Duration = Duration::from_secs(300);
-const JOINING_STAY: Duration = Duration::from_secs(10);
+/// The longest that an HTTP connection is kept, for a member and for a client that is joining.
+const MEMBER_HTTP_TIMEOUT: Duration = Duration::from_secs(300);
+const JOIN_HTTP_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub struct Port {
+pub struct MembersPort {
     pub tcp: Tcp,
     pub overlay: Arc<Overlay>,
     pub transfers: Arc<Transfers>,
-    /// For members: a hub's feeds and WebCache.
+    /// The routes for members: a hub's channels, WebCache, renewal and OAI-PMH.
     pub members: Router,
-    /// For callers without a certificate.
+    /// The route for clients without a certificate.
     pub joining: Router,
     pub store: Store,
     pub tasks: Tasks,
 }
 
-impl Port {
+impl MembersPort {
     pub async fn listen(self, listener: TcpListener) {
         let port = Arc::new(self);
         let mut callers = port.overlay.callers();
-        let called_back = async {
+        let reverse_connections = async {
             while let Some((member, stream)) = callers.recv().await {
                 port.serve_swarm(member, stream).await;
             }
         };
         let serve = |stream, from| port.clone().serve(stream, from);
-        tokio::join!(accept(listener, &port.tasks, serve), called_back);
+        tokio::join!(accept(listener, &port.tasks, serve), reverse_connections);
     }
 
     async fn serve_swarm(&self, member: Member, stream: Stream) {
@@ -63,21 +64,21 @@ impl Port {
                 let Some(stream) = self.overlay.admit(&member, stream).await else { return };
                 let meeting = Meeting { member, remote, stream: Box::new(stream) };
                 if let Err(error) = self.overlay.meet(meeting).await {
-                    tracing::debug!("a meeting with {from} came to nothing: {error}");
+                    tracing::debug!(peer = %from, %error, "rendezvous failed");
                 }
             }
             Ok(Arrival::Swarm(member, stream)) => self.serve_swarm(member, stream).await,
             Ok(Arrival::Http(member, stream)) => {
                 let Some(stream) = self.overlay.admit(&member, stream).await else { return };
                 let routes = self.members.clone().layer(Extension(Caller::new(member, from)));
-                let _ = timeout(MEMBER_STAY, serve_http(stream, routes, stop)).await;
+                let _ = timeout(MEMBER_HTTP_TIMEOUT, serve_http(stream, routes, stop)).await;
             }
             Ok(Arrival::Joining(stream)) => {
                 let routes = self.joining.clone().layer(Extension(ConnectInfo(from)));
-                let _ = timeout(JOINING_STAY, serve_http(stream, routes, stop)).await;
+                let _ = timeout(JOIN_HTTP_TIMEOUT, serve_http(stream, routes, stop)).await;
             }
             Err(error) => {
-                tracing::debug!("a caller from {from} was turned away: {error}");
+                tracing::debug!(peer = %from, %error, "connection rejected");
                 let why = format!("on the members' port, TCP: {error}");
                 self.store.audit(AuditEvent::of_stranger(AuditAction::Refused, from.ip(), why));
             }

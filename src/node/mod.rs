@@ -1,9 +1,10 @@
 //! A running node: the facade of the library, and the wiring of its parts.
 //!
-//! Each part owns its state and is handed only what it uses. None is handed the [`Node`]. `lifecycle`
-//! builds the parts, and `facade` delegates the public methods to them.
+//! Each part owns its state and is handed only what it uses. None is handed the [`Node`].
+//! `lifecycle` and `assembly` build the parts, and `facade` delegates the public methods to them.
 
 mod adapters;
+mod assembly;
 #[cfg(not(feature = "full"))]
 mod consumer;
 mod conversions;
@@ -56,7 +57,7 @@ pub use crate::{
 // END FORWARDS
 
 /// How long a request waits for a database that is lost in the middle of it.
-const OUTAGE_PATIENCE: Duration = Duration::from_secs(3);
+const OUTAGE_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A member of a network at work. Clones share the one node, which runs until [`Node::stop`].
 #[derive(Clone)]
@@ -120,19 +121,20 @@ impl Node {
         &self.0.downloads
     }
 
-    /// Waits for `work`, but not through an outage of the database. It then goes on unwatched,
-    /// since it may have been committed, and has to act on that once the database is back.
-    pub(crate) async fn unless_stuck<T: Send + 'static>(
+    /// Waits for `work`, but gives up during an outage of the database. The work then continues in
+    /// the background, because it may have been committed and has to finish once the database is
+    /// back.
+    pub(crate) async fn unless_database_is_down<T: Send + 'static>(
         &self,
         work: impl Future<Output = T> + Send + 'static,
     ) -> Result<T, Error> {
         let mut work = Box::pin(work);
         let cause = tokio::select! {
             done = &mut work => return Ok(done),
-            cause = self.0.store.outage_of(OUTAGE_PATIENCE) => cause,
+            cause = self.0.store.outage_of(OUTAGE_TIMEOUT) => cause,
         };
         self.0.tasks.spawn(async move { drop(work.await) });
-        let why = format!("this was under way and may yet be carried out, but {cause}");
+        let why = format!("this was in progress and may still complete, but {cause}");
         Err(Error::new(ErrorKind::Unavailable, why))
     }
 }

@@ -7,9 +7,9 @@ use axep_net::link::dialable;
 use super::Node;
 use crate::error::Error;
 use crate::membership::RevocationList;
-use crate::membership::time::seconds;
+use crate::membership::time::unix_seconds;
 use crate::overlay::Connection;
-use crate::status::{Counters, Picture, Pong, Status, Who};
+use crate::status::{Counters, Pong, Status, Topology, Who};
 
 impl Node {
     /// The node's state at a glance.
@@ -38,7 +38,7 @@ impl Node {
             current_summaries,
             published,
             pending,
-            certificate_expires: time_text(seconds(member.expires)),
+            certificate_expires: time_text(unix_seconds(member.expires)),
             revoked: overlay.check_standing().is_err(),
             revocations: revocations.as_ref().map(RevocationList::of),
             warnings: self
@@ -64,13 +64,13 @@ impl Node {
     }
 
     /// Asks every hub for its links and its leases.
-    pub(crate) async fn picture(&self) -> Result<Picture, Error> {
+    pub(crate) async fn topology(&self) -> Result<Topology, Error> {
         let (members, coverage) = self.0.overlay.survey().await?;
-        Ok(Picture { members, silent_hubs: coverage.silent.into_iter().collect() })
+        Ok(Topology { members, silent_hubs: coverage.silent.into_iter().collect() })
     }
 
     /// Why the node cannot do its job now, in words that anybody may read.
-    pub(crate) fn ailment(&self) -> Option<&'static str> {
+    pub(crate) fn health_problem(&self) -> Option<&'static str> {
         let outage = self.0.store.outage().map(|_| "the database cannot be reached");
         outage.or(self.0.overlay.check_standing().err().map(|_| "the certificate is revoked"))
     }

@@ -24,27 +24,29 @@ use crate::error::Error;
 use crate::listener::accept;
 use crate::transfers::{Origin, Transfers, is_members_only};
 
-/// A web seed's connection may carry a whole object to a slow client. It can come again.
-const STAY: Duration = Duration::from_secs(3600);
+/// The longest that a connection is kept. A web seed may send a whole object to a slow client,
+/// which can reconnect.
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(3600);
 
-/// `.torrent` files that are kept, so that a hub need not ask its leaf for each request.
-const TORRENTS_KEPT: usize = 32;
+/// The number of cached `.torrent` files. The cache saves a hub from asking its leaf for each
+/// request.
+const TORRENT_CACHE_SIZE: usize = 32;
 
 #[derive(Clone)]
-struct Served {
+struct OpenContent {
     store: Store,
     transfers: Arc<Transfers>,
-    /// By the signature of their record.
+    /// The cached `.torrent` files, by the signature of their record.
     torrents: Arc<Mutex<LruCache<Bytes, Bytes>>>,
 }
 
 /// The routes of open objects' `.torrent` files and of the web seed.
 pub fn content_routes(store: Store, transfers: Arc<Transfers>) -> Router {
-    let torrents = Arc::new(Mutex::new(LruCache::new(TORRENTS_KEPT)));
+    let torrents = Arc::new(Mutex::new(LruCache::new(TORRENT_CACHE_SIZE)));
     Router::new()
         .route("/torrents/{name}", get(torrent))
         .route("/files/{hash}/{*path}", get(file))
-        .with_state(Served { store, transfers, torrents })
+        .with_state(OpenContent { store, transfers, torrents })
 }
 
 /// Serves `routes` until `tasks` stop.
@@ -54,14 +56,17 @@ pub async fn serve(listener: TcpListener, routes: Router, tasks: Tasks) {
         let stop = tasks.stopping().clone();
         async move {
             let _ = stream.set_nodelay(true);
-            let _ =
-                tokio::time::timeout(STAY, axep_webcache::serve_http(stream, routes, stop)).await;
+            let _ = tokio::time::timeout(
+                CONNECTION_TIMEOUT,
+                axep_webcache::serve_http(stream, routes, stop),
+            )
+            .await;
         }
     })
     .await;
 }
 
-impl Served {
+impl OpenContent {
     async fn open_object(&self, hash: &str) -> Result<Option<Origin>, Error> {
         let Ok(hash) = hash.parse::<InfoHash>() else { return Ok(None) };
         Ok(self.store.offered(Offered::Open, Some(hash)).await?.pop().and_then(Origin::of))
@@ -79,7 +84,7 @@ fn respond(outcome: Result<Option<Response>, Error>) -> Response {
     }
 }
 
-async fn torrent(State(served): State<Served>, Path(name): Path<String>) -> Response {
+async fn torrent(State(served): State<OpenContent>, Path(name): Path<String>) -> Response {
     let reply =
         |bytes| ([(header::CONTENT_TYPE, "application/x-bittorrent")], bytes).into_response();
     respond(
@@ -89,15 +94,15 @@ async fn torrent(State(served): State<Served>, Path(name): Path<String>) -> Resp
     )
 }
 
-async fn torrent_file(served: &Served, hash: &str) -> Result<Option<Bytes>, Error> {
+async fn torrent_file(served: &OpenContent, hash: &str) -> Result<Option<Bytes>, Error> {
     let origin = served.open_object(hash).await?;
     let Some(((signed, content), origin)) =
         origin.as_ref().and_then(Origin::object).zip(origin.clone())
     else {
         return Ok(None);
     };
-    if let Some(kept) = lock(&served.torrents).get(&signed.sealed.signature) {
-        return Ok(Some(kept.clone()));
+    if let Some(cached) = lock(&served.torrents).get(&signed.sealed.signature) {
+        return Ok(Some(cached.clone()));
     }
     let absent = || Error::failed(format!("no member that has {} is online", content.info_hash));
     let metainfo = served.transfers.metainfo(origin).await?.ok_or_else(absent)?;
@@ -106,14 +111,15 @@ async fn torrent_file(served: &Served, hash: &str) -> Result<Option<Bytes>, Erro
     }
     let (mut file, outside) =
         (TorrentFile::new(metainfo), content.outside.clone().unwrap_or_default());
-    (file.trackers, file.web_seeds) = (outside.trackers, outside.web_seeds);
+    file.trackers = outside.trackers;
+    file.web_seeds = outside.web_seeds;
     let bytes = Bytes::from(file.to_bytes());
     lock(&served.torrents).insert(signed.sealed.signature.clone(), bytes.clone());
     Ok(Some(bytes))
 }
 
 async fn file(
-    State(served): State<Served>,
+    State(served): State<OpenContent>,
     ConnectInfo(from): ConnectInfo<SocketAddr>,
     Path((hash, path)): Path<(String, String)>,
     headers: HeaderMap,
@@ -125,8 +131,8 @@ async fn file(
         else {
             return Ok(None);
         };
-        let deed = AuditEvent::of_stranger(AuditAction::Fetched, from.ip(), "from the web seed");
-        served.store.audit(deed.in_swarm(origin.info_hash()));
+        let event = AuditEvent::of_stranger(AuditAction::Fetched, from.ip(), "from the web seed");
+        served.store.audit(event.in_swarm(origin.info_hash()));
         Ok(Some(serve_file(&path, size, &headers).await))
     };
     respond(found.await)

@@ -14,17 +14,18 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 
+use super::http;
 use crate::error::Error;
 use crate::home::config::{Config, Mirror};
 use crate::overlay::Overlay;
-use crate::public_tracker::http;
 use crate::transfers::{Origin, Transfers, Wanted};
 
-/// How often the public tracker's download counts are written down, and failed copies tried again.
-const PERIOD: Duration = Duration::from_secs(60);
+/// How often the public tracker's download counts are saved, and failed copies are retried.
+const SAVE_INTERVAL: Duration = Duration::from_secs(60);
 
-/// During an import the database changes without pause, and looking takes at most this share.
-const REST_PER_LOOK: u32 = 10;
+/// Each pass is followed by a pause this many times as long, because the database changes
+/// constantly during an import.
+const PAUSE_FACTOR: u32 = 10;
 
 /// An object's swarm, as this node's trackers see it.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -131,35 +132,36 @@ impl PublicTracker {
             tasks.spawn(http::serve(tcp, routes, tasks.clone()));
         }
         if self.tracker.is_some() || self.mirror != Mirror::Nothing {
-            tasks.spawn(self.clone().keep_tracking());
+            tasks.spawn(self.clone().follow_database());
         }
         Ok(())
     }
 
-    async fn keep_tracking(self) {
-        let (mut written, mut period) = (self.store.written(), tokio::time::interval(PERIOD));
-        let mut begun = HashSet::new();
+    async fn follow_database(self) {
+        let (mut written, mut period) =
+            (self.store.written(), tokio::time::interval(SAVE_INTERVAL));
+        let mut started = HashSet::new();
         loop {
-            let noted = tokio::select! {
+            let saved = tokio::select! {
                 _ = written.changed() => Ok(()),
                 _ = period.tick() => {
-                    begun.clear();
-                    self.note_public_downloads().await
+                    started.clear();
+                    self.save_download_counts().await
                 }
             };
             let start = tokio::time::Instant::now();
-            let listed = noted.and(self.list_open_objects().await);
-            if let Err(error) = listed.and(self.seed_copies(&mut begun).await) {
-                tracing::warn!("{error}");
+            let listed = saved.and(self.list_open_objects().await);
+            if let Err(error) = listed.and(self.seed_copies(&mut started).await) {
+                tracing::warn!("cannot update the public tracker or its copies: {error}");
             }
-            tokio::time::sleep(start.elapsed() * REST_PER_LOOK).await;
+            tokio::time::sleep(start.elapsed() * PAUSE_FACTOR).await;
         }
     }
 
-    /// Has the public tracker list just the open objects that this node has a record of.
+    /// Makes the public tracker list exactly the open objects that this node has a record of.
     pub async fn list_open_objects(&self) -> Result<(), Error> {
         let Some(tracker) = &self.tracker else { return Ok(()) };
-        let _turn = self.listing_lock.acquire().await;
+        let _permit = self.listing_lock.acquire().await;
         let mut gone: HashSet<_> =
             tracker.catalogue().into_iter().map(|entry| entry.listing.info_hash).collect();
         let (mut counts, mut listed) = (None, HashSet::new());
@@ -185,12 +187,12 @@ impl PublicTracker {
         Ok(())
     }
 
-    pub async fn note_public_downloads(&self) -> Result<(), Error> {
+    pub async fn save_download_counts(&self) -> Result<(), Error> {
         let Some(tracker) = &self.tracker else { return Ok(()) };
-        let noted = self.store.downloads().await?;
+        let saved = self.store.downloads().await?;
         for entry in tracker.catalogue() {
             let before =
-                noted.get(&entry.listing.info_hash).map_or(0, |counts| counts.by_outsiders);
+                saved.get(&entry.listing.info_hash).map_or(0, |counts| counts.by_outsiders);
             if entry.downloads > before {
                 let more = Downloads { by_members: 0, by_outsiders: entry.downloads - before };
                 self.store.count_downloads(&entry.listing.info_hash, more).await?;
@@ -199,8 +201,8 @@ impl PublicTracker {
         Ok(())
     }
 
-    /// Fetches the objects that `tracker.seed` asks for, but for those that have been `begun`.
-    async fn seed_copies(&self, begun: &mut HashSet<InfoHash>) -> Result<(), Error> {
+    /// Downloads the objects that `tracker.seed` asks for, except those in `started`.
+    async fn seed_copies(&self, started: &mut HashSet<InfoHash>) -> Result<(), Error> {
         let mirror = self.mirror;
         if mirror == Mirror::Nothing {
             return Ok(());
@@ -210,7 +212,7 @@ impl PublicTracker {
             signed.record.open || mirror == Mirror::All && signed.record.to.is_empty()
         });
         for origin in unheld.into_iter().filter_map(Origin::of) {
-            if begun.insert(origin.info_hash()) {
+            if started.insert(origin.info_hash()) {
                 self.transfers.get(Wanted::new(origin)).await?;
             }
         }

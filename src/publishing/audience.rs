@@ -1,4 +1,4 @@
-//! Whether a new version can be for the members that its draft names.
+//! Checks that a new version can be restricted to the members that its draft names.
 
 use std::collections::BTreeSet;
 
@@ -6,8 +6,9 @@ use axep_core::object::{MAX_READERS, Record};
 
 use crate::error::Error;
 
-/// Whether the version after `last` is restricted, if it can be for these members.
-pub fn check_readers(
+/// Whether the version after `last` is restricted. It fails if the version cannot be restricted to
+/// these members.
+pub fn check_audience(
     to: Option<&BTreeSet<String>>,
     last: Option<&Record>,
     open: bool,

@@ -11,20 +11,20 @@ use crate::completion::run_to_completion;
 use crate::error::Error;
 use crate::transfers::Snapshot;
 
-/// It gets a copy of the version in force, or a blank, with any new content. The second is the
-/// object's newest record, which may be a withdrawal.
+/// Edits a copy of the current version, or a blank record, which already has any new content. The
+/// second argument is the object's newest record, which may be a withdrawal.
 pub type Edit = Box<dyn FnOnce(&mut Record, Option<&Record>) -> Result<(), Error> + Send>;
 
-/// A change to one object. An edit withdraws the version in force by setting `withdrawn`.
+/// A change to one object. An edit withdraws the current version by setting `withdrawn`.
 pub struct Change {
     pub axoid: Axoid,
     pub snapshot: Option<Snapshot>,
     pub edit: Edit,
 }
 
-/// Which of the changes that can be made are stored.
+/// Which of the valid changes are committed.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Terms {
+pub enum CommitPolicy {
     Each,
     AllOrNone,
     None,
@@ -33,7 +33,7 @@ pub enum Terms {
 /// An object after a change.
 pub struct Applied {
     pub version: u32,
-    /// The version that was in force before, if any.
+    /// The version that was current before, if any.
     pub before: Option<u32>,
     pub withdrawn: bool,
     pub open: bool,
@@ -42,34 +42,35 @@ pub struct Applied {
 }
 
 #[derive(Default)]
-struct Signed {
+struct SignedBatch {
     outcomes: Vec<Result<Applied, Error>>,
     records: Vec<SignedRecord>,
     snapshots: Vec<Snapshot>,
     /// Objects that are restricted, or have been until now.
     restricted: BTreeSet<ObjectKey>,
-    /// Objects with content that have a later version now, and those that are withdrawn.
+    /// Objects with content that have a later version now.
     renewed: Vec<ObjectKey>,
+    /// Objects with content that are withdrawn now.
     withdrawn: Vec<ObjectKey>,
 }
 
 impl PublishService {
-    /// Signs and stores the changes that change something.
+    /// Signs and stores the changes that make a difference, and returns the outcome of each.
     pub async fn apply(
         &self,
         changes: Vec<Change>,
-        terms: Terms,
+        policy: CommitPolicy,
     ) -> Result<Vec<Result<Applied, Error>>, Error> {
         let service = self.clone();
         run_to_completion(&self.tasks, async move {
-            let _turn = service.version_lock.acquire().await;
+            let _permit = service.version_lock.acquire().await;
             let axoids: Vec<_> = changes.iter().map(|change| change.axoid).collect();
             let newest = service.store.newest(service.member(), &axoids).await?;
             let signer = service.clone();
-            let Signed { outcomes, records, snapshots, restricted, renewed, withdrawn } =
+            let SignedBatch { outcomes, records, snapshots, restricted, renewed, withdrawn } =
                 blocking(move || signer.sign(changes, &newest)).await;
-            let failed = terms == Terms::AllOrNone && outcomes.iter().any(Result::is_err);
-            if terms == Terms::None || failed {
+            let failed = policy == CommitPolicy::AllOrNone && outcomes.iter().any(Result::is_err);
+            if policy == CommitPolicy::None || failed {
                 return Ok(outcomes);
             }
             let mut contents = Vec::new();
@@ -96,9 +97,9 @@ impl PublishService {
         .await
     }
 
-    fn sign(&self, changes: Vec<Change>, stored: &HashMap<Axoid, SignedRecord>) -> Signed {
-        let mut signed = Signed::default();
-        // Where the last record is of each object that has changed here.
+    fn sign(&self, changes: Vec<Change>, stored: &HashMap<Axoid, SignedRecord>) -> SignedBatch {
+        let mut signed = SignedBatch::default();
+        // For each object that this batch has changed, the index of its last record.
         let mut latest = HashMap::with_capacity(changes.len());
         let now = unix_time();
         for Change { axoid, snapshot, edit } in changes {
@@ -125,8 +126,8 @@ impl PublishService {
                 };
                 Ok((applied(&next), Some(SignedRecord::sign(next, &self.identity)?)))
             });
-            let (was_restricted, had_content) =
-                last.map_or((false, false), |last| (!last.to.is_empty(), last.content.is_some()));
+            let was_restricted = last.is_some_and(|last| !last.to.is_empty());
+            let had_content = last.is_some_and(|last| last.content.is_some());
             let key = || ObjectKey { member: self.member().to_owned(), axoid };
             signed.outcomes.push(outcome.map(|(applied, new)| {
                 let has_content = had_content || applied.content.is_some();
@@ -137,10 +138,10 @@ impl PublishService {
                 }
                 signed.snapshots.extend(snapshot);
                 if let Some(new) = new {
-                    match applied.withdrawn {
-                        true if had_content => signed.withdrawn.push(key()),
-                        false if has_content && applied.version > 1 => signed.renewed.push(key()),
-                        _ => {}
+                    if applied.withdrawn && had_content {
+                        signed.withdrawn.push(key());
+                    } else if !applied.withdrawn && has_content && applied.version > 1 {
+                        signed.renewed.push(key());
                     }
                     latest.insert(axoid, signed.records.len());
                     signed.records.push(new);
@@ -158,8 +159,8 @@ impl PublishService {
         content: Option<Content>,
         edit: Edit,
     ) -> Result<Record, Error> {
-        let in_force = last.filter(|last| !last.withdrawn);
-        let mut next = in_force.cloned().unwrap_or_else(|| Record::new(self.member(), axoid, 0));
+        let current = last.filter(|last| !last.withdrawn);
+        let mut next = current.cloned().unwrap_or_else(|| Record::new(self.member(), axoid, 0));
         // An object that comes back after a withdrawal is still for the same members.
         next.restrict(last.map(|last| last.to.clone()).unwrap_or_default());
         next.content = content.or(next.content);

@@ -9,17 +9,17 @@ use axep_store::Collection;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::audience::check_readers;
-use super::changes::{Applied, Change, Edit, Terms};
+use super::audience::check_audience;
+use super::changes::{Applied, Change, CommitPolicy, Edit};
 use super::media_type;
-use super::media_type::Kind;
+use super::media_type::MediaType;
 use super::service::PublishService;
 use crate::error::{Error, ErrorKind};
 use crate::transfers::Offer;
 
 const MAX_CATALOGUE_BYTES: usize = 64;
 
-/// Rows that are published in one transaction, with the terms for all of them.
+/// Rows that are published in one transaction, with the settings for all of them.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
@@ -30,7 +30,7 @@ pub struct Batch {
     pub withdraw: Vec<Axoid>,
     /// The catalogue that new objects belong to. Every member that sees them can read this.
     pub catalogue: Option<String>,
-    /// How firmly that is meant.
+    /// Which of the objects join that catalogue.
     pub claim: Claim,
     /// The only members that may have these objects. An empty list lets every member again.
     pub to: Option<Vec<String>>,
@@ -50,7 +50,8 @@ pub enum Claim {
     /// Those that it adds.
     #[default]
     Added,
-    /// The same, unless half of its rows are in one catalogue already: it then goes on with that.
+    /// Those that it adds. If half of its rows are in one catalogue already, that catalogue is used
+    /// instead.
     Tentative,
     /// Also those that have belonged to another.
     All,
@@ -64,25 +65,25 @@ pub struct Imported {
     pub added: u64,
     /// Rows that made a new version.
     pub updated: u64,
-    /// Rows that said nothing new.
+    /// Rows that changed nothing.
     pub unchanged: u64,
     /// Objects that were withdrawn.
     #[serde(default)]
     pub withdrawn: u64,
-    /// Rows that were not taken.
+    /// Rows that were rejected.
     pub refused: Vec<RowRefusal>,
     /// The catalogue that new objects belong to.
     #[serde(default)]
     pub catalogue: Option<String>,
 }
 
-/// A row that was not taken.
+/// A row that was rejected.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct RowRefusal {
-    /// Its place among the rows given, from 0.
+    /// Its index among the rows given, from 0.
     pub row: usize,
-    /// Why.
+    /// Why it was rejected.
     pub reason: String,
 }
 
@@ -90,14 +91,14 @@ pub struct RowRefusal {
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Catalogued {
-    /// There may be none here, and more further on.
+    /// The objects on this page. A page may be empty although more follow.
     pub objects: Vec<Axoid>,
     /// The `after` for the next ones, unless this is the end.
     pub next: Option<u64>,
 }
 
-/// What holds for each row of a batch.
-struct Common {
+/// The settings that apply to each row of a batch.
+struct BatchSettings {
     catalogue: Option<String>,
     claim: Claim,
     open: bool,
@@ -114,30 +115,31 @@ impl PublishService {
         self.check_signing().await?;
         let Batch { rows, withdraw, mut catalogue, claim, to, open, strict, check } = batch;
         let to = to.map(BTreeSet::from_iter);
-        check_readers(to.as_ref(), None, open, true)?;
+        check_audience(to.as_ref(), None, open, true)?;
         if catalogue.as_ref().is_some_and(|name| !(1..=MAX_CATALOGUE_BYTES).contains(&name.len())) {
             let why = format!("give the catalogue a name of 1 to {MAX_CATALOGUE_BYTES} bytes");
             return Err(Error::usage(why));
         }
         let axoids: Vec<_> = rows.iter().map(|row| row.object(self.member())).collect();
         let needs_last = claim == Claim::Tentative || rows.iter().any(|row| row.path.is_some());
-        let lasts =
+        let newest =
             self.store.newest(self.member(), if needs_last { &axoids } else { &[] }).await?;
         if claim == Claim::Tentative {
-            catalogue = likeliest_catalogue(&lasts, rows.len()).or(catalogue);
+            catalogue = majority_catalogue(&newest, rows.len()).or(catalogue);
         }
         let mut imported = Imported { catalogue: catalogue.clone(), ..Imported::default() };
-        let common = Arc::new(Common { catalogue, claim, open });
+        let settings = Arc::new(BatchSettings { catalogue, claim, open });
         let (mut changes, mut numbers) = (Vec::new(), Vec::new());
         for (number, (mut row, axoid)) in rows.into_iter().zip(axoids).enumerate() {
             let own = Some(BTreeSet::from_iter(row.to.drain(..))).filter(|to| !to.is_empty());
             let (to, mut snapshot) = (to.clone().or(own), Ok(None));
             if row.path.is_some() {
-                let last = lasts.get(&axoid).map(|signed| &signed.record);
+                let last = newest.get(&axoid).map(|signed| &signed.record);
                 let restricted = to.as_ref().or(last.map(|l| &l.to)).is_some_and(|t| !t.is_empty());
-                let offer = match !restricted && (open || last.is_some_and(|last| last.open)) {
-                    true => self.open_offer().await?,
-                    false => Offer { restricted, ..Offer::default() },
+                let offer = if !restricted && (open || last.is_some_and(|last| last.open)) {
+                    self.open_offer().await?
+                } else {
+                    Offer { restricted, ..Offer::default() }
                 };
                 let key = ObjectKey { member: self.member().to_owned(), axoid };
                 let offer = Offer { in_place: check, ..offer };
@@ -145,8 +147,8 @@ impl PublishService {
             }
             match snapshot {
                 Ok(snapshot) => {
-                    let kind = snapshot.as_ref().map(|snapshot| Kind::of(&snapshot.largest));
-                    changes.push(Change { axoid, snapshot, edit: edit(row, to, kind, &common) });
+                    let kind = snapshot.as_ref().map(|snapshot| MediaType::of(&snapshot.largest));
+                    changes.push(Change { axoid, snapshot, edit: edit(row, to, kind, &settings) });
                     numbers.push(number);
                 }
                 Err(error) if error.kind() == ErrorKind::NotFound => {
@@ -158,22 +160,27 @@ impl PublishService {
             }
         }
         changes.extend(withdraw.into_iter().map(withdrawal));
-        let terms = match (check, strict) {
-            (false, false) => Terms::Each,
-            (false, true) if imported.refused.is_empty() => Terms::AllOrNone,
-            _ => Terms::None,
+        let policy = match (check, strict) {
+            (false, false) => CommitPolicy::Each,
+            (false, true) if imported.refused.is_empty() => CommitPolicy::AllOrNone,
+            _ => CommitPolicy::None,
         };
         let (mut opened, mut outcomes) =
-            (Vec::new(), self.apply(changes, terms).await?.into_iter());
+            (Vec::new(), self.apply(changes, policy).await?.into_iter());
         for (number, outcome) in numbers.into_iter().zip(&mut outcomes) {
             match outcome {
                 Ok(Applied { version, before: Some(before), .. }) if version == before => {
                     imported.unchanged += 1
                 }
                 Ok(Applied { before, open, content, .. }) => {
-                    *if before.is_some() { &mut imported.updated } else { &mut imported.added } +=
-                        1;
-                    opened.extend(content.filter(|_| open));
+                    if before.is_some() {
+                        imported.updated += 1;
+                    } else {
+                        imported.added += 1;
+                    }
+                    if open {
+                        opened.extend(content);
+                    }
                 }
                 Err(error) => imported.refuse(number, error),
             }
@@ -195,9 +202,9 @@ impl PublishService {
 
     /// The objects of a catalogue that are not withdrawn, a page at a time.
     pub async fn catalogued(&self, catalogue: &str, after: u64) -> Result<Catalogued, Error> {
-        let mut shelf = self.store.changes(Collection::Published).await?;
-        let after = after.min(shelf.last_id);
-        let (records, next) = self.search.own_records(&mut shelf, after).await?;
+        let mut changes = self.store.changes(Collection::Published).await?;
+        let after = after.min(changes.last_id);
+        let (records, next) = self.search.own_records(&mut changes, after).await?;
         let of_it = records.iter().filter(|record| record.catalogue.as_deref() == Some(catalogue));
         Ok(Catalogued { objects: of_it.map(|record| record.axoid).collect(), next })
     }
@@ -209,27 +216,32 @@ impl Imported {
     }
 }
 
-/// The catalogue that at least half of so many rows are in.
-fn likeliest_catalogue(lasts: &HashMap<Axoid, SignedRecord>, rows: usize) -> Option<String> {
+/// The catalogue that at least half of the `rows` rows belong to already.
+fn majority_catalogue(newest: &HashMap<Axoid, SignedRecord>, rows: usize) -> Option<String> {
     let mut counts = HashMap::<_, usize>::new();
-    for name in lasts.values().filter_map(|signed| signed.record.catalogue.as_ref()) {
+    for name in newest.values().filter_map(|signed| signed.record.catalogue.as_ref()) {
         *counts.entry(name).or_default() += 1;
     }
     let (name, count) = counts.into_iter().max_by_key(|(name, count)| (*count, *name))?;
     (count * 2 >= rows).then(|| name.clone())
 }
 
-fn edit(row: Row, to: Option<BTreeSet<String>>, kind: Option<Kind>, common: &Arc<Common>) -> Edit {
-    let common = common.clone();
+fn edit(
+    row: Row,
+    to: Option<BTreeSet<String>>,
+    kind: Option<MediaType>,
+    settings: &Arc<BatchSettings>,
+) -> Edit {
+    let settings = settings.clone();
     Box::new(move |record, last| {
         let Row { metadata, grants, path, .. } = row;
-        let open = common.open || record.open;
+        let open = settings.open || record.open;
         if open && !to.as_ref().unwrap_or(&record.to).is_empty() && !record.open {
             return Err(Error::usage(
                 "it is for named members: leave out --open, or give --to-all",
             ));
         }
-        check_readers(to.as_ref(), last, open, path.is_some())?;
+        check_audience(to.as_ref(), last, open, path.is_some())?;
         if open && !record.open && record.content.is_some() && path.is_none() {
             return Err(Error::usage("an open object gets a torrent of its own: name its file"));
         }
@@ -237,25 +249,26 @@ fn edit(row: Row, to: Option<BTreeSet<String>>, kind: Option<Kind>, common: &Arc
         let earlier = std::mem::replace(&mut record.metadata, metadata);
         match kind {
             Some(kind) => kind.fill(record, last),
-            // The content stays, and so does what it has told of itself.
+            // The content stays, so the fields that were derived from it stay too.
             None if record.content.is_some() => {
                 for field in media_type::FIELDS {
                     if record.metadata.get(field).is_empty() {
-                        earlier
-                            .get(field)
-                            .iter()
-                            .for_each(|v| record.metadata.push(field, v.clone()));
+                        for value in earlier.get(field) {
+                            record.metadata.push(field, value.clone());
+                        }
                     }
                 }
             }
             None => {}
         }
         record.open = open;
-        to.into_iter().for_each(|to| record.restrict(to));
+        if let Some(to) = to {
+            record.restrict(to);
+        }
         record.grants = grants.unwrap_or_else(|| std::mem::take(&mut record.grants));
         let is_added = last.is_none_or(|last| last.withdrawn);
-        if is_added || common.claim == Claim::All && record.catalogue.is_some() {
-            record.catalogue.clone_from(&common.catalogue);
+        if is_added || settings.claim == Claim::All && record.catalogue.is_some() {
+            record.catalogue.clone_from(&settings.catalogue);
         }
         Ok(())
     })
@@ -264,7 +277,7 @@ fn edit(row: Row, to: Option<BTreeSet<String>>, kind: Option<Kind>, common: &Arc
 fn withdrawal(axoid: Axoid) -> Change {
     let edit = |record: &mut Record, _: Option<&Record>| {
         record.withdrawn = record.catalogue.is_some();
-        record.withdrawn.then_some(()).ok_or_else(|| Error::not_found("no catalogue has it"))
+        if record.withdrawn { Ok(()) } else { Err(Error::not_found("no catalogue has it")) }
     };
     Change { axoid, snapshot: None, edit: Box::new(edit) }
 }

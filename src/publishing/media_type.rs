@@ -1,4 +1,4 @@
-//! What content tells of itself: the `format` and `media` that nobody has to type.
+//! Derives the fields `format` and `media` from a file's name.
 
 use std::path::Path;
 
@@ -7,21 +7,21 @@ use axep_core::object::Record;
 /// The fields that follow from a file's name.
 pub const FIELDS: [&str; 2] = ["format", "media"];
 
-/// Parts of the names of the `application/` types that are there to be read.
-const READING_MATTER: [&str; 7] =
+/// Substrings of the `application/` media types that count as text.
+const DOCUMENT_TYPES: [&str; 7] =
     ["pdf", "epub", "rtf", "msword", "wordprocessingml", "opendocument.text", "mobipocket"];
 
-/// The values of [`FIELDS`], as far as they can be told.
-pub struct Kind([Option<&'static str>; 2]);
+/// The values of [`FIELDS`], where they can be derived.
+pub struct MediaType([Option<&'static str>; 2]);
 
-impl Kind {
+impl MediaType {
     pub fn of(file: &Path) -> Self {
         let format = mime_guess::from_path(file).first_raw();
         let format = format.filter(|format| *format != "application/octet-stream");
         let media = format.and_then(|format| match format.split_once('/')? {
             (media @ ("audio" | "video" | "image" | "text"), _) => Some(media),
             (_, "mxf") => Some("video"),
-            (_, rest) => READING_MATTER.iter().any(|part| rest.contains(part)).then_some("text"),
+            (_, rest) => DOCUMENT_TYPES.iter().any(|part| rest.contains(part)).then_some("text"),
         });
         Self([format, media])
     }
@@ -30,16 +30,20 @@ impl Kind {
     pub fn fill(&self, next: &mut Record, last: Option<&Record>) {
         let same = last.filter(|last| last.content == next.content);
         for (field, value) in FIELDS.into_iter().zip(self.0) {
-            // Content that has gone without a field so far makes no new version to get it.
+            // Unchanged content that lacked a field keeps lacking it, so that upgrading creates no
+            // new version.
             let is_wanted = same.is_none_or(|last| !last.metadata.get(field).is_empty());
-            if let Some(value) = value.filter(|_| is_wanted && next.metadata.get(field).is_empty())
+            if let Some(value) = value
+                && is_wanted
+                && next.metadata.get(field).is_empty()
             {
                 next.metadata.push(field, value.to_owned());
             }
         }
     }
 
-    /// The same, after dropping those that only followed from the name of the last content.
+    /// Like [`MediaType::fill`], but first drops the values that were derived from the previous
+    /// content's name.
     pub fn renew(&self, next: &mut Record, last: Option<&Record>) {
         let earlier = last.and_then(|last| last.content.as_ref());
         if let Some(earlier) = earlier.filter(|earlier| next.content.as_ref() != Some(earlier)) {

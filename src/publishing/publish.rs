@@ -12,15 +12,16 @@ use axep_store::Collection;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::audience::check_readers;
-use super::changes::{Applied, Change, Terms};
-use super::media_type::Kind;
+use super::audience::check_audience;
+use super::changes::{Applied, Change, CommitPolicy};
+use super::media_type::MediaType;
 use super::service::PublishService;
 use crate::completion::run_to_completion;
 use crate::error::Error;
-use crate::overlay::Delivery;
-use crate::search::the_one;
-use crate::subscriptions::urls::object_feed;
+use crate::overlay::{Delivery, Overlay};
+use crate::search::single_match;
+use crate::subscriptions::feed::{Channel, PageParams};
+use crate::subscriptions::urls::on_hub;
 use crate::transfers::{Offer, Snapshot};
 
 /// What is to be published. For a new version, whatever is left out stays as it was.
@@ -28,13 +29,13 @@ use crate::transfers::{Offer, Snapshot};
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Draft {
-    /// The object that this is a new version of: its AXOID, or the start of that.
+    /// The object that this is a new version of: its AXOID, or a prefix of that.
     pub id: Option<String>,
     /// The file or folder, by its absolute path.
     pub path: Option<PathBuf>,
     /// Seed it from where it is, instead of from a snapshot.
     pub in_place: bool,
-    /// Let outsiders have it too, with stock BitTorrent clients. Later versions stay open.
+    /// Let outsiders have it too, with standard BitTorrent clients. Later versions stay open.
     pub open: bool,
     /// The only members that may find and fetch it. An empty list lets every member again.
     pub to: Option<Vec<String>>,
@@ -93,7 +94,8 @@ impl PublishService {
         self.publish_and_wait(draft, true).await
     }
 
-    /// A caller with many objects need not `wait` for a hub after each.
+    /// Publishes a draft. A caller with many objects passes `wait = false`, and waits for a hub
+    /// once at the end.
     pub async fn publish_and_wait(&self, draft: Draft, wait: bool) -> Result<Published, Error> {
         self.check_signing().await?;
         let Draft { id, path, in_place, open, to, mut metadata, unset, mut grants } = draft;
@@ -123,7 +125,7 @@ impl PublishService {
             metadata.overlay(given);
             grants = grants.or_else(|| Some(before.record.grants.clone()));
         } else if history.is_empty() && path.is_none() && metadata.is_empty() {
-            return Err(not_mine(&axoid.to_string()));
+            return Err(not_published(&axoid.to_string()));
         }
         let last = history.last().map(|signed| &signed.record);
         if open && path.is_none() && !last.is_some_and(|last| last.open) {
@@ -133,30 +135,36 @@ impl PublishService {
         }
         let open = open || last.is_some_and(|last| last.open);
         let to = to.map(BTreeSet::from_iter);
-        let restricted = check_readers(to.as_ref(), last, open, path.is_some())?;
+        let restricted = check_audience(to.as_ref(), last, open, path.is_some())?;
         let offer =
             if open && path.is_some() { self.open_offer().await? } else { Offer::default() };
         let snapshot = self.snapshot(&key, path, Offer { in_place, restricted, ..offer }).await?;
-        let kind = snapshot.as_ref().map(|snapshot| Kind::of(&snapshot.largest));
+        let kind = snapshot.as_ref().map(|snapshot| MediaType::of(&snapshot.largest));
         let edit = Box::new(move |record: &mut Record, last: Option<&Record>| {
-            kind.iter().for_each(|kind| kind.renew(record, last));
+            if let Some(kind) = &kind {
+                kind.renew(record, last);
+            }
             unset.iter().for_each(|field| record.metadata.remove(field));
             record.metadata.overlay(metadata);
             record.open = open;
-            to.into_iter().for_each(|to| record.restrict(to));
+            if let Some(to) = to {
+                record.restrict(to);
+            }
             record.grants = grants.unwrap_or_else(|| std::mem::take(&mut record.grants));
-            // What has been changed by hand is no longer a catalogue's to withdraw.
+            // An object that has been edited by hand leaves its catalogue, so that no import
+            // withdraws it.
             if last != Some(record) {
                 record.catalogue = None;
             }
             Ok(())
         });
-        let outcome = self.apply(vec![Change { axoid, snapshot, edit }], Terms::Each).await?.pop();
+        let outcome =
+            self.apply(vec![Change { axoid, snapshot, edit }], CommitPolicy::Each).await?.pop();
         let Applied { version, before, to, content, .. } =
             outcome.unwrap_or_else(|| Err(Error::stopping()))?;
         let delivery = if wait { self.deliver().await } else { Delivery::Queued };
         let content = content.as_ref();
-        if let Some(content) = content.filter(|_| open) {
+        if open && let Some(content) = content {
             self.public_tracker.list_open_objects().await?;
             self.transfers.announce_again(content).await;
         }
@@ -173,7 +181,7 @@ impl PublishService {
             size: content.map(|content| content.size),
             info_hash: content.map(|content| content.info_hash),
             magnet: content.map(|content| Magnet::from(content).to_string()),
-            torrent: content.filter(|_| open).and_then(torrent),
+            torrent: if open { content.and_then(torrent) } else { None },
             feed: object_feed(&self.overlay, key, open),
             delivery,
         })
@@ -205,9 +213,9 @@ impl PublishService {
         delete: bool,
     ) -> Result<(u32, Option<InfoHash>), Error> {
         self.check_signing().await?;
-        let _turn = self.version_lock.acquire().await;
+        let _permit = self.version_lock.acquire().await;
         let history = self.store.versions(Collection::Published, key).await?;
-        let last = &history.last().ok_or_else(|| not_mine(&key.axoid.to_string()))?.record;
+        let last = &history.last().ok_or_else(|| not_published(&key.axoid.to_string()))?.record;
         if !last.withdrawn {
             let withdrawal = last.withdrawal(unix_time());
             self.overlay.append(vec![SignedRecord::sign(withdrawal, &self.identity)?], &[]).await?;
@@ -215,8 +223,8 @@ impl PublishService {
         Ok((last.version, self.leave_swarms(&history, delete).await?))
     }
 
-    /// The ports through which outsiders get an open object. A hub's comes first, as the likelier
-    /// to be up.
+    /// The ports through which outsiders get an open object. A hub's comes first, because it is
+    /// more likely to be online.
     pub async fn open_offer(&self) -> Result<Offer, Error> {
         let web_seed = self.overlay.public_port();
         if web_seed.is_none() {
@@ -225,7 +233,7 @@ impl PublishService {
         let trackers: Vec<_> =
             self.overlay.hubs_public_ports().into_iter().chain(web_seed.clone()).collect();
         if trackers.is_empty() {
-            let why = "outsiders have no way in: set public.listen on this node or on its hub, and public.peer_listen here";
+            let why = "outsiders have no port to connect to: set public.listen on this node or on its hub, and public.peer_listen here";
             return Err(Error::conflict(why));
         }
         Ok(Offer { trackers, web_seed, ..Offer::default() })
@@ -233,7 +241,7 @@ impl PublishService {
 
     async fn own_object(&self, pattern: &AxoidPattern) -> Result<ObjectKey, Error> {
         let keys = self.store.objects(Collection::Published, Some(self.member()), pattern).await?;
-        the_one(pattern, keys)?.ok_or_else(|| not_mine(&pattern.prefix()))
+        single_match(pattern, keys)?.ok_or_else(|| not_published(&pattern.prefix()))
     }
 
     pub async fn snapshot(
@@ -252,8 +260,18 @@ impl PublishService {
     }
 }
 
-fn not_mine(id: &str) -> Error {
+fn not_published(id: &str) -> Error {
     Error::not_found(format!(
         "this member has published no object {id}: `axep list` shows those that it has"
     ))
+}
+
+/// The URL of an object's channel. For an open object it is on a public port, if there is one.
+fn object_feed(overlay: &Overlay, key: ObjectKey, open: bool) -> Option<String> {
+    let path = Channel::of(key).path(&PageParams::default());
+    let public = overlay.hubs_public_ports().pop().or_else(|| overlay.public_port());
+    match public {
+        Some(at) if open => Some(format!("http://{at}{path}")),
+        _ => on_hub(overlay, &path),
+    }
 }

@@ -16,8 +16,8 @@ use crate::public_tracker::PublicTracker;
 use crate::search::SearchService;
 use crate::transfers::{TransferError, Transfers};
 
-/// Whoever wants to publish meanwhile waits this long.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// How long publishing waits for a restored home to recover its log.
+const SIGNING_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Signs and stores this member's records, and hands them to the overlay.
 #[derive(Clone)]
@@ -46,26 +46,27 @@ impl PublishService {
     pub fn check_role(&self) -> Result<(), Error> {
         self.overlay.check_standing()?;
         let role = self.identity.member().role;
-        role.may_publish().then_some(()).ok_or_else(|| {
-            let why = format!(
-                "{} is a {role} and may not publish: ask for an invitation as a leaf",
-                self.member()
-            );
-            Error::new(ErrorKind::Forbidden, why)
-        })
+        if role.may_publish() {
+            return Ok(());
+        }
+        let name = self.member();
+        let why =
+            format!("{name} is a {role} and may not publish: ask for an invitation as a leaf");
+        Err(Error::new(ErrorKind::Forbidden, why))
     }
 
-    /// Fails unless the node may sign, or soon can.
+    /// Fails unless the node may sign. It waits briefly if a restored home is still recovering its
+    /// log.
     pub async fn check_signing(&self) -> Result<(), Error> {
         self.check_role()?;
-        tokio::time::timeout(PATIENCE, self.overlay.log_is_whole()).await.map_err(|_| {
+        tokio::time::timeout(SIGNING_TIMEOUT, self.overlay.log_is_whole()).await.map_err(|_| {
             let why = "this home is restored, and its hubs have yet to say what it published after \
                        the backup: see in `axep status` that one is linked, and try again";
             Error::new(ErrorKind::Unavailable, why)
         })
     }
 
-    /// Stops seeding the versions of a withdrawn object, and gives the swarm of the last.
+    /// Stops seeding the versions of a withdrawn object, and returns the swarm of the last.
     pub async fn leave_swarms(
         &self,
         history: &[SignedRecord],
@@ -74,7 +75,8 @@ impl PublishService {
         let swarms =
             history.iter().filter_map(|signed| Some(signed.record.content.as_ref()?.info_hash));
         for hash in swarms.clone().collect::<BTreeSet<_>>() {
-            // The withdrawal stands, so its content must not be left to be seeded.
+            // The withdrawal is committed, so this is retried until the content is no longer
+            // seeded.
             while let Err(error) = self.transfers.withdraw(hash, delete).await {
                 let TransferError::Store(error) = error else { return Err(error.into()) };
                 self.store.outlast(error).await?;

@@ -8,7 +8,7 @@ use axep_core::object::MAX_READERS;
 use axep_core::query::nearest_field;
 use serde::{Deserialize, Serialize};
 
-use super::table::{Field, Mistake, Place, Table};
+use super::fields::{Field, Fields, FileProblem, Location};
 use super::{
     Action, Command, Description, Notify, Publish, Rule, Schedule, Script, Selection, script,
 };
@@ -17,10 +17,10 @@ const MAX_FILE_BYTES: usize = 1 << 20;
 const MAX_NAME_BYTES: usize = 64;
 
 const LIMIT: u64 = 1000;
-/// Longer than the pauses of a copy over a local network.
+/// The default settling time, which is longer than the pauses of a copy over a local network.
 const SETTLE: Duration = Duration::from_secs(10);
 const PROTECT_TIMEOUT: Duration = Duration::from_secs(3600);
-pub(super) const LEAST_TIMEOUT: Duration = Duration::from_millis(100);
+pub(super) const MIN_TIMEOUT: Duration = Duration::from_millis(100);
 
 /// The keys of every rule, and those of each action. One that ends in a dot is a table.
 const COMMON_KEYS: &str = "name author description action start expiry selection limit";
@@ -33,45 +33,49 @@ const ACTIONS: [(&str, &str); 5] = [
     ("notify", "events webhook headers. command timeout"),
 ];
 
-/// All that a rule is read from. The node keeps this, so the file may change or go.
+/// Everything that a rule is parsed from. The node stores this, so the file may change or be
+/// removed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Origin {
-    /// An absolute path. It names the rule, and relative paths start beside it.
+pub struct RuleDefinition {
+    /// An absolute path. It gives the rule its default name, and relative paths start in its
+    /// folder.
     pub file: PathBuf,
     pub text: String,
     /// Keys that replace those of the text.
     pub set: Vec<(String, String)>,
 }
 
-impl Origin {
-    /// Reads a rule that was accepted earlier, whatever has become of its folders and programs.
+impl RuleDefinition {
+    /// Parses a rule that was accepted earlier, without checking that its folders and programs
+    /// still exist.
     pub fn read(&self) -> Result<Rule, String> {
-        self.table().and_then(|table| self.rule(&table)).map_err(|mistake| self.tell(&mistake))
+        self.table().and_then(|table| self.rule(&table)).map_err(|problem| self.describe(&problem))
     }
 
-    /// Reads a new rule, and checks that it could run from `now` on, for the node in `home`. Blocks.
-    pub fn examine(&self, home: &Path, now: i64) -> Result<Rule, String> {
-        let examined = self.table().and_then(|table| {
+    /// Parses a new rule, and checks that it could run from `now` on, for the node in `home`.
+    /// Blocks.
+    pub fn validate(&self, home: &Path, now: i64) -> Result<Rule, String> {
+        let validated = self.table().and_then(|table| {
             let rule = self.rule(&table)?;
             check(&rule, &table, home, now).map(|()| rule)
         });
-        examined.map_err(|mistake| self.tell(&mistake))
+        validated.map_err(|problem| self.describe(&problem))
     }
 
-    fn tell(&self, mistake: &Mistake) -> String {
-        format!("{}{mistake}", self.file.display())
+    fn describe(&self, problem: &FileProblem) -> String {
+        format!("{}{problem}", self.file.display())
     }
 
-    fn table(&self) -> Result<Table, Mistake> {
+    fn table(&self) -> Result<Fields, FileProblem> {
         if self.text.len() > MAX_FILE_BYTES {
-            return Err(Mistake(Place::Whole, "it is over 1 MiB, so it is no rule".into()));
+            return Err(FileProblem(Location::Whole, "a rule cannot be larger than 1 MiB".into()));
         }
-        let mut table = Table::parse(&self.text)?;
+        let mut table = Fields::parse(&self.text)?;
         self.set.iter().for_each(|(key, value)| table.set(key, value));
         Ok(table)
     }
 
-    fn rule(&self, table: &Table) -> Result<Rule, Mistake> {
+    fn rule(&self, table: &Fields) -> Result<Rule, FileProblem> {
         let (action, field) = action_of(table)?;
         let base = self.file.parent().unwrap_or(&self.file);
         let folder = table.get("folder", |path| match path.trim() {
@@ -85,13 +89,13 @@ impl Origin {
         if needs_selection && table.field("selection").is_none() {
             let or = if action == "publish" { ", or a folder" } else { "" };
             let why = format!("{action} needs a selection, such as selection = \"*\" for all{or}");
-            return Err(field.mistake(why));
+            return Err(field.problem(why));
         }
         let stem = self.file.file_stem().unwrap_or_default().to_string_lossy();
         let name = match table.get("name", name)? {
             Some(name) => name,
             None => name(&stem).map_err(|why| {
-                Mistake(Place::Line(1), format!("the rule needs a key `name`: {why}"))
+                FileProblem(Location::Line(1), format!("the rule needs a key `name`: {why}"))
             })?,
         };
         Ok(Rule {
@@ -121,12 +125,12 @@ fn name(text: &str) -> Result<String, String> {
     })
 }
 
-/// The rule's action, once it is clear that each key goes with it.
-fn action_of(table: &Table) -> Result<(&'static str, &Field), Mistake> {
+/// The rule's action. It fails if any key does not belong to that action.
+fn action_of(table: &Fields) -> Result<(&'static str, &Field), FileProblem> {
     let all = ACTIONS.map(|(action, _)| action).join(", ");
     let Some(field) = table.field("action") else {
-        return Err(Mistake(
-            Place::Line(1),
+        return Err(FileProblem(
+            Location::Line(1),
             format!("the rule needs a key `action`, one of {all}"),
         ));
     };
@@ -138,31 +142,35 @@ fn action_of(table: &Table) -> Result<(&'static str, &Field), Mistake> {
     let timed = if action == "notify" { "" } else { TIMED_KEYS };
     let keys: Vec<_> =
         [COMMON_KEYS, timed, own].iter().flat_map(|k| k.split_whitespace()).collect();
-    for Field { name, place, .. } in &table.0 {
+    for Field { name, location, .. } in &table.0 {
         if !keys.iter().any(|key| key == name || key.ends_with('.') && name.starts_with(key)) {
             let hint = match nearest_field(name, keys.iter().copied()) {
                 Some(table) if table.ends_with('.') => format!("write {table}NAME = \"value\""),
                 Some(nearest) => format!("did you mean {nearest}?"),
                 None => format!("its keys are {}", keys.join(", ").replace('.', "")),
             };
-            return Err(Mistake(*place, format!("a rule to {action} has no key {name:?}: {hint}")));
+            return Err(FileProblem(
+                *location,
+                format!("a rule to {action} has no key {name:?}: {hint}"),
+            ));
         }
     }
     Ok((action, field))
 }
 
-fn publish(table: &Table, base: &Path, folder: Option<PathBuf>) -> Result<Publish, Mistake> {
+fn publish(table: &Fields, base: &Path, folder: Option<PathBuf>) -> Result<Publish, FileProblem> {
     let (misplaced, why) = match folder {
         Some(_) => (["sort", "top"], "a folder has no order to choose by; leave this out"),
         None => (["settle", "require_sidecar"], "this is for a watched folder; give `folder` too"),
     };
-    misplaced.iter().try_for_each(|key| table.refuse(key, why))?;
-    let timeout = table.duration("timeout", LEAST_TIMEOUT)?.unwrap_or(PROTECT_TIMEOUT);
+    misplaced.iter().try_for_each(|key| table.reject(key, why))?;
+    let timeout = table.duration("timeout", MIN_TIMEOUT)?.unwrap_or(PROTECT_TIMEOUT);
     let protect = table.field("protect").map(|field| {
         let command = Command::read(field, base, &["input", "output", "axoid"], timeout)?;
-        match command.names("input") && command.names("output") {
-            true => Ok(command),
-            false => Err(field.mistake("give {input} and {output} among its arguments")),
+        if command.names("input") && command.names("output") {
+            Ok(command)
+        } else {
+            Err(field.problem("give {input} and {output} among its arguments"))
         }
     });
     let grants = table.field("grants").map(|field| ("grants", field));
@@ -179,27 +187,27 @@ fn publish(table: &Table, base: &Path, folder: Option<PathBuf>) -> Result<Publis
 }
 
 /// The members in `to`, if the rule has that key.
-pub(super) fn readers(table: &Table) -> Result<Option<Vec<String>>, Mistake> {
+pub(super) fn readers(table: &Fields) -> Result<Option<Vec<String>>, FileProblem> {
     let Some(field) = table.field("to") else { return Ok(None) };
     let names: BTreeSet<_> = field.values.iter().cloned().collect();
-    let unusable = |why| field.mistake(format!("give a list of members' names ({why})"));
+    let unusable = |why| field.problem(format!("give a list of members' names ({why})"));
     names.iter().try_for_each(|name| axep_certs::check_name(name).map_err(unusable))?;
     if names.len() > MAX_READERS {
-        return Err(field.mistake(format!("an object can be for at most {MAX_READERS} members")));
+        return Err(field.problem(format!("an object can be for at most {MAX_READERS} members")));
     }
     if !names.is_empty() && table.flag("open")? == Some(true) {
-        return Err(field.mistake("an object for named members cannot be open; leave one out"));
+        return Err(field.problem("an object for named members cannot be open; leave one out"));
     }
     Ok(Some(names.into_iter().collect()))
 }
 
-/// What depends on the moment and the machine, or takes long.
-fn check(rule: &Rule, table: &Table, home: &Path, now: i64) -> Result<(), Mistake> {
+/// The checks that depend on the time or the machine, or that are slow.
+fn check(rule: &Rule, table: &Fields, home: &Path, now: i64) -> Result<(), FileProblem> {
     if rule.schedule.has_expired(now) {
-        table.refuse("expiry", "that has passed, so the rule would never run")?;
+        table.reject("expiry", "that has passed, so the rule would never run")?;
     }
     if rule.schedule.next(now, None, now).is_none() {
-        table.refuse("cron", "no such time comes while the rule is in force")?;
+        table.reject("cron", "no such time comes while the rule is in force")?;
     }
     let (folder, command) = match &rule.action {
         Action::Publish(publish) => (publish.folder.as_ref(), publish.protect.as_ref()),
@@ -214,13 +222,13 @@ fn check(rule: &Rule, table: &Table, home: &Path, now: i64) -> Result<(), Mistak
         && let Err(error) = std::fs::read_dir(folder)
     {
         let why = format!("cannot read {}: {error}; make or mount it first", folder.display());
-        table.refuse("folder", &why)?;
+        table.reject("folder", &why)?;
     }
     if folder.and_then(|f| f.canonicalize().ok()).is_some_and(|real| home.starts_with(real)) {
-        table.refuse("folder", "it holds this node's home, which has its key; choose another")?;
+        table.reject("folder", "it holds this node's home, which has its key; choose another")?;
     }
     if let Some(Err(why)) = command.map(Command::find) {
-        ["protect", "command"].iter().try_for_each(|key| table.refuse(key, &why))?;
+        ["protect", "command"].iter().try_for_each(|key| table.reject(key, &why))?;
     }
     Ok(())
 }

@@ -10,59 +10,59 @@ use axep_core::cbor;
 use axep_core::object::Digest;
 use axep_store::FileError;
 
-/// An empty file that shows a folder to be the one that was published from, and not the bare mount
-/// point of a disk that is away.
+/// An empty file that marks the folder that was published from. It tells that folder from the bare
+/// mount point of an unmounted disk.
 pub const MARKER: &str = ".axep-folder";
 
-const SIDECAR_ENDINGS: [&str; 3] = [".meta.toml", ".meta.json", ".meta.xml"];
+const SIDECAR_SUFFIXES: [&str; 3] = [".meta.toml", ".meta.json", ".meta.xml"];
 const MAX_SIDECAR_BYTES: u64 = 1 << 20;
 
 /// How browsers, FTP clients and editors name a file until it is complete.
-const UNFINISHED_ENDINGS: [&str; 6] =
+const UNFINISHED_SUFFIXES: [&str; 6] =
     [".part", ".partial", ".filepart", ".crdownload", ".download", ".tmp"];
 const SYSTEM_NAMES: [&str; 5] =
     ["thumbs.db", "desktop.ini", "lost+found", "$recycle.bin", "system volume information"];
 
 /// A file or folder at the top of a watched folder.
-pub struct Entry {
+pub struct FolderEntry {
     pub name: String,
     pub path: PathBuf,
     pub sidecar: Option<PathBuf>,
-    /// Or why it cannot be published.
-    pub stamp: Result<Stamp, String>,
+    /// Its state, or why it cannot be published.
+    pub stamp: Result<FileState, String>,
 }
 
 /// The state of a file, or of all files in a folder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Stamp {
-    /// Of each file's name, size and time of change.
+pub struct FileState {
+    /// A digest of each file's name, size and modification time.
     pub digest: Digest,
     pub size: u64,
     /// Whether it is empty, or holds a file that is named as unfinished.
     pub unfinished: bool,
 }
 
-fn ends_in(name: &str, endings: &[&str]) -> bool {
+fn ends_in(name: &str, suffixes: &[&str]) -> bool {
     let name = name.to_lowercase();
-    endings.iter().any(|ending| name.ends_with(ending))
+    suffixes.iter().any(|suffix| name.ends_with(suffix))
 }
 
-fn is_passed_over(name: &str) -> bool {
+fn is_ignored(name: &str) -> bool {
     name.starts_with(['.', '~'])
         || name.ends_with('~')
-        || ends_in(name, &UNFINISHED_ENDINGS)
+        || ends_in(name, &UNFINISHED_SUFFIXES)
         || SYSTEM_NAMES.contains(&name.to_lowercase().as_str())
 }
 
 /// The objects in `folder`, by name.
-pub fn scan(folder: &Path) -> Result<Vec<Entry>, FileError> {
+pub fn scan(folder: &Path) -> Result<Vec<FolderEntry>, FileError> {
     let mut names = BTreeSet::new();
     for entry in fs::read_dir(folder).map_err(FileError::on("read", folder))? {
         names.insert(entry.map_err(FileError::on("read", folder))?.file_name());
     }
-    names.retain(|name| !is_passed_over(&name.to_string_lossy()));
+    names.retain(|name| !is_ignored(&name.to_string_lossy()));
     let (sidecars, objects): (Vec<_>, Vec<_>) =
-        names.into_iter().partition(|name| ends_in(&name.to_string_lossy(), &SIDECAR_ENDINGS));
+        names.into_iter().partition(|name| ends_in(&name.to_string_lossy(), &SIDECAR_SUFFIXES));
     let mut by_subject = std::collections::HashMap::<_, Vec<_>>::new();
     for name in sidecars {
         let subject = Path::new(Path::new(&name).file_stem().unwrap_or_default()).file_stem();
@@ -73,7 +73,7 @@ pub fn scan(folder: &Path) -> Result<Vec<Entry>, FileError> {
         let path = folder.join(&name);
         let sidecars = by_subject.get(&name).or_else(|| by_subject.get(path.file_stem()?));
         let sidecars = sidecars.map_or(&[][..], Vec::as_slice);
-        Entry {
+        FolderEntry {
             name: name.to_string_lossy().into_owned(),
             sidecar: sidecars.first().cloned(),
             stamp: check_sidecars(sidecars).and_then(|()| stamp(&path)),
@@ -97,8 +97,9 @@ fn check_sidecars(sidecars: &[PathBuf]) -> Result<(), String> {
     }
 }
 
-/// Whoever can write to a watched folder must not reach other files through it, so links are refused.
-pub fn stamp(root: &Path) -> Result<Stamp, String> {
+/// Reads the state of a file or folder. Links are rejected, so that whoever can write to a watched
+/// folder cannot publish other files through it.
+pub fn stamp(root: &Path) -> Result<FileState, String> {
     let (mut files, mut pending, mut unfinished) = (Vec::new(), vec![root.to_owned()], false);
     while let Some(path) = pending.pop() {
         let unreadable = |error| FileError::on("read", &path)(error).to_string();
@@ -111,7 +112,7 @@ pub fn stamp(root: &Path) -> Result<Stamp, String> {
             let name = path.strip_prefix(root.parent().unwrap_or(root)).unwrap_or(&path);
             let name = name.to_string_lossy().into_owned();
             let changed = about.modified().ok().and_then(|at| at.duration_since(UNIX_EPOCH).ok());
-            unfinished |= ends_in(&name, &UNFINISHED_ENDINGS);
+            unfinished |= ends_in(&name, &UNFINISHED_SUFFIXES);
             files.push((name, about.len(), changed));
         } else {
             let why = "is a link or a device: put the file itself there";
@@ -120,7 +121,7 @@ pub fn stamp(root: &Path) -> Result<Stamp, String> {
     }
     files.sort();
     let size = files.iter().fold(0u64, |sum, (_, size, _)| sum.saturating_add(*size));
-    Ok(Stamp {
+    Ok(FileState {
         digest: Digest::of(&cbor::encode(&files)),
         size,
         unfinished: unfinished || size == 0,
@@ -133,7 +134,7 @@ pub fn within(folder: &Path, relative: &str) -> Result<PathBuf, String> {
     let descends = Path::new(relative)
         .components()
         .all(|part| matches!(part, Component::Normal(_) | Component::CurDir));
-    let real = |path: &Path| path.canonicalize().ok().filter(|_| descends);
+    let real = |path: &Path| if descends { path.canonicalize().ok() } else { None };
     match (real(folder), real(&folder.join(relative))) {
         (Some(folder), Some(path)) if path.starts_with(&folder) && path != folder => Ok(path),
         _ => Err(format!("there is no {relative:?} inside {}", folder.display())),

@@ -1,17 +1,19 @@
-//! Rules: what their files say, when they are due, and the folders, commands, scripts and webhooks
-//! that they reach. Nothing here knows the node, which drives it all.
+//! Rules: automatic publishing, downloading, loading, scripts and notifications.
+//!
+//! `engine` runs rules on a node. The other files need no node: they parse a rule's file, work out
+//! when it is due, and reach its folders, commands, scripts and webhooks.
 
 mod command;
 mod engine;
+mod fields;
 mod file;
 pub mod folder;
-mod notice;
+mod notification;
 mod run;
 mod schedule;
 pub mod script;
 mod selection;
 mod sidecar;
-mod table;
 #[cfg(test)]
 mod tests;
 
@@ -20,12 +22,12 @@ use std::time::Duration;
 
 pub use command::Command;
 pub use engine::{NewRule, RuleEngine, RuleState, RuleStatus};
-pub use file::Origin;
-pub use notice::{Notify, retry_wait};
+pub use file::RuleDefinition;
+pub use notification::{Notify, retry_delay};
 pub use run::{RuleRun, RuleStep, StepOutcome, Trigger};
 pub use schedule::Schedule;
 pub use script::Script;
-pub use selection::{Selection, likeness};
+pub use selection::{Selection, synthetic_record};
 pub use sidecar::Description;
 
 /// A rule, as its file describes it.
@@ -35,7 +37,7 @@ pub struct Rule {
     pub description: Option<String>,
     pub schedule: Schedule,
     pub selection: Selection,
-    /// The most objects that one run acts on. The others wait for the next.
+    /// The most objects that one run acts on. The others wait for the next run.
     pub limit: u64,
     pub action: Action,
 }
@@ -49,17 +51,18 @@ pub enum Action {
     Notify(Notify),
 }
 
-/// The terms on which a rule publishes.
+/// The settings of a rule that publishes.
 pub struct Publish {
     /// The watched folder. Without one, the selection is from the library.
     pub folder: Option<PathBuf>,
-    /// How long a file has to stay as it is.
+    /// How long a file has to stay unchanged before it is published.
     pub settle: Duration,
     pub require_sidecar: bool,
-    /// What holds for each object that does not say otherwise.
+    /// The metadata and grants of each object that does not have its own.
     pub defaults: Description,
     pub open: bool,
-    /// The members that it publishes for, or with none all. Without it, each object keeps its own.
+    /// The members that it publishes for. An empty list means all, and `None` keeps each object's
+    /// own.
     pub to: Option<Vec<String>>,
     pub protect: Option<Command>,
     /// Whether what leaves the selection is withdrawn.

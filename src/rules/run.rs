@@ -4,13 +4,13 @@ use axep_core::object::{Axoid, time_text};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-/// Steps that a run lists, and those of them that its log keeps. All are counted.
-const LISTED_STEPS: usize = 10_000;
-const LOGGED_STEPS: usize = 200;
+/// The limits on the steps that a run lists and that its log keeps. All steps are counted.
+const MAX_LISTED_STEPS: usize = 10_000;
+const MAX_LOGGED_STEPS: usize = 200;
 
 const MAX_TEXT_CHARS: usize = 1000;
 
-/// What set a run off.
+/// What triggered a run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
@@ -19,11 +19,11 @@ pub enum Trigger {
     Schedule,
     /// The operator asked for it.
     Manual,
-    /// There were events to tell of.
+    /// There were events to deliver.
     Event,
 }
 
-/// What came of one step. In a dry run, what would.
+/// The outcome of one step. In a dry run, the outcome that it would have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
@@ -36,7 +36,7 @@ pub enum StepOutcome {
     Downloading,
     /// It is in the library.
     Loaded,
-    /// The webhook or the command has had the event.
+    /// The webhook or the command has accepted the event.
     Notified,
     /// There was nothing to do. Such a step is counted and not listed.
     Unchanged,
@@ -44,7 +44,7 @@ pub enum StepOutcome {
     Waiting,
     /// It went wrong, and the next run tries again.
     Failed,
-    /// A remark, such as a line that a script has logged.
+    /// A notice, such as a line that a script has logged.
     Note,
 }
 
@@ -60,21 +60,21 @@ pub struct RuleStep {
     pub axoid: Option<Axoid>,
     /// Its version.
     pub version: Option<u32>,
-    /// Why it failed or waits, or a remark.
+    /// Why it failed or waits, or the text of a notice.
     pub detail: Option<String>,
 }
 
-fn clipped(text: &str) -> String {
+fn truncated(text: &str) -> String {
     text.chars().take(MAX_TEXT_CHARS).collect()
 }
 
 impl RuleStep {
     pub(crate) fn new(outcome: StepOutcome, subject: &str) -> Self {
-        Self { outcome, subject: clipped(subject), axoid: None, version: None, detail: None }
+        Self { outcome, subject: truncated(subject), axoid: None, version: None, detail: None }
     }
 
     pub(crate) fn because(self, detail: impl ToString) -> Self {
-        Self { detail: Some(clipped(&detail.to_string())), ..self }
+        Self { detail: Some(truncated(&detail.to_string())), ..self }
     }
 
     pub(crate) fn failed(self, why: impl ToString) -> Self {
@@ -101,7 +101,7 @@ impl RuleStep {
 pub struct RuleRun {
     /// The rule's name.
     pub rule: String,
-    /// What set it off.
+    /// What triggered it.
     pub trigger: Trigger,
     /// Whether it only says what it would do.
     pub dry_run: bool,
@@ -109,7 +109,8 @@ pub struct RuleRun {
     pub started: String,
     /// When it ended.
     pub ended: String,
-    /// In a log, the runs in a row that came to just this. The times span them all.
+    /// In a log, the number of consecutive runs with this same result. `started` and `ended` span
+    /// them all.
     pub times: u64,
     /// Objects or events that it acted on.
     pub done: u64,
@@ -155,7 +156,7 @@ impl RuleRun {
             _ => self.done += 1,
         }
         let is_first_failure = step.outcome == StepOutcome::Failed && self.failed <= 10;
-        if self.steps.len() < LISTED_STEPS || is_first_failure {
+        if self.steps.len() < MAX_LISTED_STEPS || is_first_failure {
             self.steps.push(step);
         } else {
             self.omitted += 1;
@@ -163,16 +164,17 @@ impl RuleRun {
     }
 
     pub(crate) fn end(&mut self, error: Option<String>, now: i64) {
-        (self.error, self.ended) = (error.as_deref().map(clipped), time_text(now));
+        self.error = error.as_deref().map(truncated);
+        self.ended = time_text(now);
     }
 
-    /// The run as a log keeps it. Failures have the first claim to the room, and what waits the last.
+    /// The run as the log stores it. Failed steps are kept first, and waiting steps last.
     pub(crate) fn abridged(&self) -> Self {
         let mut steps: Vec<_> = self.steps.iter().enumerate().collect();
         steps.sort_by_key(|(_, step)| {
             (step.outcome != StepOutcome::Failed, step.outcome == StepOutcome::Waiting)
         });
-        steps.truncate(LOGGED_STEPS);
+        steps.truncate(MAX_LOGGED_STEPS);
         steps.sort_by_key(|(number, _)| *number);
         Self {
             omitted: self.omitted + (self.steps.len() - steps.len()) as u64,
@@ -181,14 +183,15 @@ impl RuleRun {
         }
     }
 
-    /// Takes in the run before it if both did nothing in the same way, so that idle runs and a
-    /// lasting failure do not push all else out of the log. Says whether it did.
-    pub(crate) fn absorb(&mut self, before: Self) -> bool {
+    /// Merges the previous run into this one if both did nothing in the same way, and returns
+    /// whether it did. This keeps idle runs and a lasting failure from filling the log.
+    pub(crate) fn merge_repeat(&mut self, before: Self) -> bool {
         let is_repeat = self.done + before.done == 0
             && (self.trigger, &self.steps, &self.error)
                 == (before.trigger, &before.steps, &before.error);
         if is_repeat {
-            (self.started, self.times) = (before.started, before.times + 1);
+            self.started = before.started;
+            self.times = before.times + 1;
         }
         is_repeat
     }

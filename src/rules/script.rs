@@ -1,5 +1,5 @@
 //! A rule's JavaScript body. It runs on a thread of its own, in an engine that has no files, sockets,
-//! timers or modules. All that it can do is send [`Call`]s, which the node is free to refuse.
+//! timers or modules. All that it can do is send [`HostCall`]s, which the node is free to refuse.
 
 use std::cell::RefCell;
 use std::path::PathBuf;
@@ -12,14 +12,14 @@ use serde_json::{Value, json};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::file::LEAST_TIMEOUT;
-use super::table::{Field, Mistake, Place, Table};
+use super::fields::{Field, Fields, FileProblem, Location};
+use super::file::MIN_TIMEOUT;
 
 const TIMEOUT: Duration = Duration::from_secs(60);
 const MEMORY: u64 = 64 << 20;
 const MEMORY_RANGE: std::ops::RangeInclusive<u64> = 4 << 20..=2 << 30;
 
-/// The engine stops a script at the first, well before its thread runs out of the second.
+/// The engine stops a script at this depth, well before the thread's stack overflows.
 const SCRIPT_STACK: usize = 1 << 20;
 const THREAD_STACK: usize = 16 << 20;
 
@@ -30,60 +30,62 @@ const MODULE: &str = "rule-script";
 
 #[derive(Clone)]
 pub struct Script {
-    /// With blank lines before it, so that the engine counts lines as the rule's file does.
+    /// The source, padded with blank lines so that the engine's line numbers match the rule's file.
     body: Arc<str>,
-    place: Place,
+    location: Location,
     /// Where the rule's selection is searched.
     pub source: String,
     /// The only folder that it may publish files from.
     pub folder: Option<PathBuf>,
     /// Whether what it publishes is open to outsiders.
     pub open: bool,
-    /// The members that it publishes for, or with none all. Without it, each object keeps its own.
+    /// The members that it publishes for. An empty list means all, and `None` keeps each object's
+    /// own.
     pub to: Option<Vec<String>>,
     pub follow: bool,
     pub timeout: Duration,
     memory: usize,
-    /// Held by the thread, which a long call into the engine's own library can keep past its time.
-    turn: Arc<Semaphore>,
+    /// Held by the script's thread. A long call into the engine's own library can keep that alive
+    /// past its timeout.
+    thread_permit: Arc<Semaphore>,
 }
 
-/// What a script asks of the node. It waits until that is answered.
-pub struct Call {
+/// A call from a script to the node. The script blocks until it is answered.
+pub struct HostCall {
     pub function: String,
     pub argument: Value,
     pub answer: oneshot::Sender<Result<Value, String>>,
 }
 
-pub enum Message {
-    Call(Call),
+pub enum ScriptMessage {
+    HostCall(HostCall),
     End(Result<(), String>),
 }
 
-/// A script at work. Dropping this stops it.
-pub struct Running {
-    messages: mpsc::Receiver<Message>,
+/// A running script. Dropping this stops it.
+pub struct RunningScript {
+    messages: mpsc::Receiver<ScriptMessage>,
     _stop: DropGuard,
 }
 
-impl Running {
-    pub async fn next(&mut self) -> Message {
-        let lost = || Message::End(Err("the script's engine has failed".to_owned()));
+impl RunningScript {
+    pub async fn next(&mut self) -> ScriptMessage {
+        let lost = || ScriptMessage::End(Err("the script's engine has failed".to_owned()));
         self.messages.recv().await.unwrap_or_else(lost)
     }
 }
 
 impl Script {
     pub(super) fn read(
-        table: &Table,
+        table: &Fields,
         action: &Field,
         folder: Option<PathBuf>,
-    ) -> Result<Self, Mistake> {
-        let missing = || action.mistake("give the JavaScript as script = '''…'''");
+    ) -> Result<Self, FileProblem> {
+        let missing = || action.problem("give the JavaScript as script = '''…'''");
         let field = table.field("script").ok_or_else(missing)?;
-        let above = match field.place {
-            Place::Line(line) => line - 1 + usize::from(field.starts_below),
-            Place::Setting | Place::Whole => 0,
+        let above = match field.location {
+            Location::Line(line) => line - 1 + usize::from(field.starts_below),
+            Location::Setting | Location::Whole => 0,
         };
         let source = table.get("source", |text| match text {
             "network" | "published" | "inbox" | "library" => Ok(text.to_owned()),
@@ -95,34 +97,36 @@ impl Script {
         })?;
         Ok(Self {
             body: ("\n".repeat(above) + &field.one(str::parse::<String>)?).into(),
-            place: field.place,
+            location: field.location,
             source: source.unwrap_or_else(|| "network".to_owned()),
             folder,
             open: table.flag("open")?.unwrap_or(false),
             to: super::file::readers(table)?,
             follow: table.flag("follow")?.unwrap_or(true),
-            timeout: table.duration("timeout", LEAST_TIMEOUT)?.unwrap_or(TIMEOUT),
+            timeout: table.duration("timeout", MIN_TIMEOUT)?.unwrap_or(TIMEOUT),
             memory: memory.unwrap_or(MEMORY) as usize,
-            turn: Arc::new(Semaphore::new(1)),
+            thread_permit: Arc::new(Semaphore::new(1)),
         })
     }
 
     /// Starts it, with the keys of `setting` as constants of `axep`.
-    pub async fn start(&self, setting: Value) -> Result<Running, String> {
-        let turn = self.turn.clone().acquire_owned().await;
+    pub async fn start(&self, setting: Value) -> Result<RunningScript, String> {
+        let thread_permit = self.thread_permit.clone().acquire_owned().await;
         let (sender, messages) = mpsc::channel(1);
         let (script, stop) = (self.clone(), CancellationToken::new());
-        let running = Running { messages, _stop: stop.clone().drop_guard() };
+        let running = RunningScript { messages, _stop: stop.clone().drop_guard() };
         let work = move || {
             let outcome = script.run(&setting, sender.clone(), stop);
-            drop(turn);
-            let _ = sender.blocking_send(Message::End(outcome.map_err(|fault| script.tell(fault))));
+            drop(thread_permit);
+            let _ = sender.blocking_send(ScriptMessage::End(
+                outcome.map_err(|error| script.describe_error(error)),
+            ));
         };
         thread().spawn(work).map_err(|error| format!("cannot start the script: {error}"))?;
         Ok(running)
     }
 
-    fn engine(&self) -> Result<(Runtime, Context), Fault> {
+    fn engine(&self) -> Result<(Runtime, Context), ScriptError> {
         let runtime = Runtime::new()?;
         runtime.set_memory_limit(self.memory);
         runtime.set_max_stack_size(SCRIPT_STACK);
@@ -133,40 +137,42 @@ impl Script {
     fn run(
         &self,
         setting: &Value,
-        node: mpsc::Sender<Message>,
+        node: mpsc::Sender<ScriptMessage>,
         stop: CancellationToken,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), ScriptError> {
         let (runtime, context) = self.engine()?;
         runtime.set_interrupt_handler(Some(Box::new(move || stop.is_cancelled())));
-        // Or an `async` function that throws would end the run as if all were well.
+        // Unhandled rejections are tracked. Otherwise an `async` function that throws would end the
+        // run as a success.
         let unhandled = Rc::new(RefCell::new((0, None)));
         let noted = unhandled.clone();
         runtime.set_host_promise_rejection_tracker(Some(Box::new(move |_, _, reason, handled| {
-            let fault = (!handled).then(|| Fault::thrown(&reason));
+            let error = (!handled).then(|| ScriptError::thrown(&reason));
             let (count, last) = &mut *noted.borrow_mut();
             *count += if handled { -1 } else { 1 };
-            *last = fault.or(last.take());
+            *last = error.or(last.take());
         })));
-        let host = move |function: String, argument: String| match ask(&node, function, &argument) {
-            Ok(value) => json!({ "value": value }).to_string(),
-            Err(error) => json!({ "error": error }).to_string(),
-        };
+        let host =
+            move |function: String, argument: String| match call_host(&node, function, &argument) {
+                Ok(value) => json!({ "value": value }).to_string(),
+                Err(error) => json!({ "error": error }).to_string(),
+            };
         let evaluate = |ctx: Ctx<'_>| {
             let prelude: Function = ctx.eval(include_str!("prelude.js"))?;
             prelude.call::<_, ()>((Function::new(ctx.clone(), host)?, setting.to_string()))?;
             Module::evaluate(ctx.clone(), MODULE, &*self.body)?.finish::<()>()?;
             ctx.drain_jobs().or_else(|job| Err(ctx.throw(job.into_value(&ctx)?)))
         };
-        context.with(|ctx| evaluate(ctx.clone()).catch(&ctx).map_err(Fault::from))?;
+        context.with(|ctx| evaluate(ctx.clone()).catch(&ctx).map_err(ScriptError::from))?;
         match unhandled.take() {
-            (1.., Some(fault)) => Err(fault),
+            (1.., Some(error)) => Err(error),
             _ => Ok(()),
         }
     }
 
-    fn tell(&self, Fault { line, why }: Fault) -> String {
+    fn describe_error(&self, ScriptError { line, why }: ScriptError) -> String {
         let at = line.map(|line| format!(" on line {line}")).unwrap_or_default();
-        // Without room for an error, the engine throws null.
+        // The engine throws null if it has no memory left for an error.
         if why.contains("out of memory") || why == "null" {
             let limit = bytesize::ByteSize(self.memory as u64);
             return format!("the script ran out of its {limit}{at}: raise the rule's `memory`");
@@ -176,20 +182,21 @@ impl Script {
 }
 
 /// Checks the syntax, and runs nothing. Blocks.
-pub(super) fn compile(script: &Script) -> Result<(), Mistake> {
+pub(super) fn compile(script: &Script) -> Result<(), FileProblem> {
     let copy = script.clone();
     let compiling = thread().spawn(move || {
         let (_runtime, context) = copy.engine()?;
         context.with(|ctx| {
             let declared = Module::declare(ctx.clone(), MODULE, &*copy.body);
-            declared.map(drop).catch(&ctx).map_err(Fault::from)
+            declared.map(drop).catch(&ctx).map_err(ScriptError::from)
         })
     });
     let outcome = compiling.ok().and_then(|thread| thread.join().ok());
-    let outcome = outcome.unwrap_or_else(|| Err(Fault::plain("the engine cannot be started")));
-    outcome.map_err(|Fault { line, why }| {
-        let line = line.filter(|_| script.place != Place::Setting);
-        Mistake(line.map_or(script.place, Place::Line), format!("script: {why}"))
+    let outcome =
+        outcome.unwrap_or_else(|| Err(ScriptError::plain("the engine cannot be started")));
+    outcome.map_err(|ScriptError { line, why }| {
+        let line = if script.location == Location::Setting { None } else { line };
+        FileProblem(line.map_or(script.location, Location::Line), format!("script: {why}"))
     })
 }
 
@@ -197,24 +204,28 @@ fn thread() -> std::thread::Builder {
     std::thread::Builder::new().name(MODULE.to_owned()).stack_size(THREAD_STACK)
 }
 
-fn ask(node: &mpsc::Sender<Message>, function: String, argument: &str) -> Result<Value, String> {
+fn call_host(
+    node: &mpsc::Sender<ScriptMessage>,
+    function: String,
+    argument: &str,
+) -> Result<Value, String> {
     if argument.len() > MAX_ARGUMENT_BYTES {
         return Err(format!("the argument of {function} is over 1 MiB"));
     }
     let argument = serde_json::from_str(argument).map_err(|error| error.to_string())?;
     let (answer, answered) = oneshot::channel();
     // If the run has ended, the answer's sender is dropped with the message.
-    let _ = node.blocking_send(Message::Call(Call { function, argument, answer }));
+    let _ = node.blocking_send(ScriptMessage::HostCall(HostCall { function, argument, answer }));
     answered.blocking_recv().unwrap_or_else(|_| Err("the run has been stopped".to_owned()))
 }
 
 /// What a script has thrown, and on which line.
-struct Fault {
+struct ScriptError {
     line: Option<usize>,
     why: String,
 }
 
-impl Fault {
+impl ScriptError {
     fn plain(why: impl ToString) -> Self {
         Self { line: None, why: why.to_string() }
     }
@@ -232,7 +243,7 @@ impl Fault {
     }
 }
 
-impl From<rquickjs::Error> for Fault {
+impl From<rquickjs::Error> for ScriptError {
     fn from(error: rquickjs::Error) -> Self {
         match error {
             rquickjs::Error::WouldBlock => Self::plain("it awaits something that never happens"),
@@ -241,7 +252,7 @@ impl From<rquickjs::Error> for Fault {
     }
 }
 
-impl From<CaughtError<'_>> for Fault {
+impl From<CaughtError<'_>> for ScriptError {
     fn from(caught: CaughtError<'_>) -> Self {
         match caught {
             CaughtError::Error(error) => error.into(),

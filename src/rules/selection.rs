@@ -3,13 +3,13 @@
 use axep_core::object::{Axoid, Content, Digest, InfoHash, Record};
 use axep_core::query::{Order, Query, XmlQuery};
 
-use super::table::{Mistake, Table};
+use super::fields::{Fields, FileProblem};
 
 pub struct Selection {
-    /// The query as it is written, in either syntax, and as it is understood.
+    /// The query as it is written, in either syntax, and as it is parsed.
     query: Option<(String, Query)>,
     pub sort: Option<String>,
-    /// Only so many of the first hits are selected.
+    /// The number of leading hits that are selected.
     pub top: Option<u64>,
 }
 
@@ -18,7 +18,7 @@ fn is_xml(text: &str) -> bool {
 }
 
 impl Selection {
-    pub(super) fn read(table: &Table) -> Result<Self, Mistake> {
+    pub(super) fn read(table: &Fields) -> Result<Self, FileProblem> {
         let query = table.get("selection", |text| {
             let text = text.trim();
             let query = if is_xml(text) {
@@ -49,7 +49,12 @@ impl Selection {
 }
 
 /// A record to test a selection on, for a file or an event that has none of its own.
-pub fn likeness(member: &str, axoid: Axoid, published: i64, file: Option<(&str, u64)>) -> Record {
+pub fn synthetic_record(
+    member: &str,
+    axoid: Axoid,
+    published: i64,
+    file: Option<(&str, u64)>,
+) -> Record {
     let content = file.map(|(name, size)| Content {
         name: name.to_owned(),
         size,

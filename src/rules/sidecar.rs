@@ -9,12 +9,12 @@ use axep_core::query::xml_tree::Element;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::table::{Field, Mistake, Place, Table};
+use super::fields::{Field, Fields, FileProblem, Location};
 
-/// The endings of the files that are read as a catalogue of one record.
+/// The extensions of the files that are read as a catalogue of one record.
 const CATALOGUES: [&str; 8] = ["json", "jsonl", "ndjson", "csv", "tsv", "xlsx", "xls", "ods"];
 
-/// What is said of an object.
+/// An object's metadata and grants.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Description {
     pub metadata: Metadata,
@@ -39,12 +39,12 @@ impl Description {
                 return Self::of_item(item).map_err(|why| format!("{}: {why}", path.display()));
             }
             "xml" => Element::parse(&text()?)
-                .map_err(|why| Mistake(Place::Whole, why.to_string()))
+                .map_err(|why| FileProblem(Location::Whole, why.to_string()))
                 .and_then(|root| from_xml(&root)),
-            _ => Table::parse(&text()?).map(|table| table.0),
+            _ => Fields::parse(&text()?).map(|table| table.0),
         };
         let described = fields.and_then(|fields| Self::of_fields(&fields));
-        described.map_err(|mistake| format!("{}{mistake}", path.display()))
+        described.map_err(|problem| format!("{}{problem}", path.display()))
     }
 
     /// Reads an object whose keys are fields, as a JSON sidecar has it.
@@ -63,7 +63,7 @@ impl Description {
         }
     }
 
-    fn of_fields(fields: &[Field]) -> Result<Self, Mistake> {
+    fn of_fields(fields: &[Field]) -> Result<Self, FileProblem> {
         let mut named = Named::new(&Reading::new(options()));
         let mut read = |fields: &[Field]| {
             let cells = |field: &Field| {
@@ -73,8 +73,8 @@ impl Description {
             Self::of_item(named.row(&Vec::from_iter(fields.iter().map(cells))))
         };
         read(fields).map_err(|why| {
-            let culprit = fields.chunks(1).find(|field| read(field).as_ref() == Err(&why));
-            Mistake(culprit.map_or(Place::Whole, |field| field[0].place), why)
+            let offender = fields.chunks(1).find(|field| read(field).as_ref() == Err(&why));
+            FileProblem(offender.map_or(Location::Whole, |field| field[0].location), why)
         })
     }
 
@@ -90,21 +90,21 @@ impl Description {
 
     pub(super) fn of<'a>(
         fields: impl Iterator<Item = (&'a str, &'a Field)>,
-    ) -> Result<Self, Mistake> {
+    ) -> Result<Self, FileProblem> {
         let mut described = Self::default();
         for (name, field) in fields {
             for value in &field.values {
                 if ["grant", "grants"].iter().any(|key| name.eq_ignore_ascii_case(key)) {
-                    described.grants.push(value.parse().map_err(|why| field.mistake(why))?);
+                    described.grants.push(value.parse().map_err(|why| field.problem(why))?);
                 } else {
-                    described.metadata.add(name, value.trim()).map_err(|why| field.mistake(why))?;
+                    described.metadata.add(name, value.trim()).map_err(|why| field.problem(why))?;
                 }
             }
         }
         Ok(described)
     }
 
-    /// This, with `defaults` for the fields that it lacks and for the grants if it has none.
+    /// Fills in `defaults` for the missing fields, and for the grants if there are none.
     pub fn or(self, defaults: &Self) -> Self {
         let mut metadata = defaults.metadata.clone();
         metadata.overlay(self.metadata);
@@ -118,12 +118,12 @@ fn options() -> Options {
 }
 
 /// Each element that holds text is a field, however deep it lies: Dublin Core comes in many wrappers.
-fn from_xml(parent: &Element) -> Result<Vec<Field>, Mistake> {
+fn from_xml(parent: &Element) -> Result<Vec<Field>, FileProblem> {
     let mut fields = Vec::new();
-    for element in parent.elements().map_err(|why| Mistake(Place::Whole, why.to_string()))? {
+    for element in parent.elements().map_err(|why| FileProblem(Location::Whole, why.to_string()))? {
         if element.children.is_empty() {
             let values = vec![element.text.clone()];
-            fields.push(Field::new(&element.name, values, Place::Line(element.line)));
+            fields.push(Field::new(&element.name, values, Location::Line(element.line)));
         } else {
             fields.extend(from_xml(element)?);
         }

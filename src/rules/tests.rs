@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use super::script::Message;
+use super::script::ScriptMessage;
 use super::*;
 
 /// 2030-01-01T00:00:00Z.
@@ -14,17 +14,18 @@ const HOUR: i64 = 3600;
 const LOAD: &str = "action = 'load'\nselection = '*'\n";
 const NOTIFY: &str = "action = 'notify'\nevents = ['transfer-done']\n";
 
-fn examine(text: &str) -> Result<Rule, String> {
+fn validate(text: &str) -> Result<Rule, String> {
     let file = std::env::temp_dir().join("r.toml");
-    Origin { file, text: text.to_owned(), set: Vec::new() }.examine(Path::new("home"), NEW_YEAR)
+    RuleDefinition { file, text: text.to_owned(), set: Vec::new() }
+        .validate(Path::new("home"), NEW_YEAR)
 }
 
 fn schedule(keys: &str) -> Schedule {
-    examine(&format!("{LOAD}{keys}")).unwrap().schedule
+    validate(&format!("{LOAD}{keys}")).unwrap().schedule
 }
 
 #[test]
-fn a_mistake_is_named_with_its_line() {
+fn an_error_names_its_line() {
     for (head, rest, cause) in [
         ("", "", "line 1: the rule needs a key `action`"),
         ("", "\naction = 'fetch'", "line 2: action: there is no action \"fetch\""),
@@ -37,8 +38,8 @@ fn a_mistake_is_named_with_its_line() {
         (LOAD, "period = '1m'\ncron = '* * * * *'", "line 4: cron: give either"),
         (LOAD, "cron = '61 * * * *'", "line 3: cron: "),
         (LOAD, "cron = '0 0 30 2 *'", "line 3: cron: no such time comes"),
-        (LOAD, "start = '01/02/2031'", "line 3: start: \"01/02/2031\" is no time"),
-        (LOAD, "start = '01-02-31'", "line 3: start: \"01-02-31\" is no time"),
+        (LOAD, "start = '01/02/2031'", "line 3: start: \"01/02/2031\" is not a valid time"),
+        (LOAD, "start = '01-02-31'", "line 3: start: \"01-02-31\" is not a valid time"),
         (LOAD, "expiry = 2029-01-01", "line 3: expiry: that has passed"),
         (LOAD, "start = 2032-01-01\nexpiry = 2031-01-01", "line 4: expiry: it has to be later"),
         (LOAD, "limit = 0", "line 3: limit: write a whole number"),
@@ -53,20 +54,20 @@ fn a_mistake_is_named_with_its_line() {
         (NOTIFY, "", "line 1: action: give a webhook or else a command"),
         (NOTIFY, "webhook = 'file:///x'", "line 3: webhook: write a URL"),
         (NOTIFY, "command = 'no-such-program now'", "line 3: command: the node finds no program"),
-        (NOTIFY, "command = ['echo', '{titel}']", "line 3: command: {titel} stands for nothing"),
+        (NOTIFY, "command = ['echo', '{titel}']", "line 3: command: {titel} is not a placeholder"),
         (NOTIFY, "command = ['{name}']", "line 3: command: write the program"),
         (NOTIFY, "command = ['env', 'bash', '-ec', 'echo {name}']", "a shell would run"),
         (NOTIFY, "command = ['cmd.exe', '/c', 'echo', '{name}']", "a shell would run"),
         ("action = 'script'\n", "script = '''\nlet a;\nlet = = 1\n'''", "line 4: script: Syntax"),
         ("action = 'script'\n", "script = '''let a;\nlet = = 1'''", "line 3: script: Syntax"),
     ] {
-        let error = examine(&format!("{head}{rest}")).err().unwrap_or_default();
+        let error = validate(&format!("{head}{rest}")).err().unwrap_or_default();
         assert!(error.contains(cause) && !error.contains('\n'), "{rest}: {error}");
     }
 }
 
 #[test]
-fn a_period_keeps_its_beat_and_missed_runs_are_due_once() {
+fn a_period_does_not_drift_and_missed_runs_are_due_once() {
     let hourly = schedule("start = 2030-01-01T01:00:00Z\nperiod = '1h'");
     let next = |last, now| hourly.next(NEW_YEAR, last, now).unwrap() - NEW_YEAR;
     assert_eq!(next(None, NEW_YEAR), HOUR);
@@ -96,8 +97,8 @@ fn a_start_alone_is_one_run_and_no_time_at_all_is_none() {
 }
 
 #[test]
-fn waits_between_tries_double_up_to_ten_minutes() {
-    assert_eq!([1, 2, 3, 10, 11, u32::MAX].map(retry_wait), [1, 2, 4, 512, 600, 600]);
+fn retry_delays_double_up_to_ten_minutes() {
+    assert_eq!([1, 2, 3, 10, 11, u32::MAX].map(retry_delay), [1, 2, 4, 512, 600, 600]);
 }
 
 #[test]
@@ -134,7 +135,7 @@ fn a_sidecar_says_the_same_in_each_format() {
 #[test]
 fn a_value_stays_one_argument_and_is_not_searched_for_placeholders() {
     let command = "command = ['sh', '-c', 'echo \"${{1}\"', 'sh', 't={metadata.Title}', '{url}']";
-    let Action::Notify(notify) = examine(&format!("{NOTIFY}{command}")).unwrap().action else {
+    let Action::Notify(notify) = validate(&format!("{NOTIFY}{command}")).unwrap().action else {
         panic!("it is a rule to notify")
     };
     let event = json!({ "metadata": { "title": ["a {path} \0b"] }, "path": "/x" });
@@ -152,23 +153,23 @@ fn a_log_keeps_the_failures_of_a_long_run_and_folds_runs_that_repeat() {
     assert_eq!((logged.done, logged.steps.len(), logged.omitted), (20_000, 200, 19_801));
     assert_eq!(logged.steps[199].subject, "bad");
     let mut idle = begin();
-    assert!(!idle.absorb(logged) && idle.absorb(begin()) && idle.times == 2);
+    assert!(!idle.merge_repeat(logged) && idle.merge_repeat(begin()) && idle.times == 2);
 }
 
 fn script(memory: &str, body: &str) -> Script {
-    let rule = examine(&format!("action = 'script'\nmemory = '{memory}'\nscript = '''{body} '''"));
+    let rule = validate(&format!("action = 'script'\nmemory = '{memory}'\nscript = '''{body} '''"));
     let Action::Script(script) = rule.unwrap().action else { panic!("it is a script") };
     script
 }
 
-/// Runs a script whose calls all give null. Gives what it has logged, and how it ended.
-async fn play(memory: &str, body: &str) -> (Vec<Value>, Result<(), String>) {
+/// Runs a script whose calls all give null. Returns what it has logged, and how it ended.
+async fn run_script(memory: &str, body: &str) -> (Vec<Value>, Result<(), String>) {
     let script = script(memory, body);
     let (mut running, mut logged) = (script.start(json!({})).await.unwrap(), Vec::new());
     loop {
         match running.next().await {
-            Message::End(outcome) => return (logged, outcome),
-            Message::Call(call) => {
+            ScriptMessage::End(outcome) => return (logged, outcome),
+            ScriptMessage::HostCall(call) => {
                 logged.push(call.argument);
                 call.answer.send(Ok(Value::Null)).unwrap();
             }
@@ -184,7 +185,7 @@ async fn a_script_has_no_way_out_but_its_calls() {
          for (const name of ['os', 'std', 'qjs:os', './r.toml'])
              await import(name).then(() => console.log('imported'), () => console.log('refused'));"
     );
-    let (logged, outcome) = play("8MiB", &body).await;
+    let (logged, outcome) = run_script("8MiB", &body).await;
     assert_eq!(json!(logged), json!(["[]", "refused", "refused", "refused", "refused"]));
     assert_eq!(outcome, Ok(()));
 }
@@ -202,10 +203,10 @@ async fn a_script_that_goes_wrong_says_where_and_why() {
         ("await new Promise(() => {})", "never happens"),
         ("console.log('x'.repeat(2 << 20))", "over 1 MiB"),
     ] {
-        let error = play("32MiB", body).await.1.unwrap_err();
+        let error = run_script("32MiB", body).await.1.unwrap_err();
         assert!(error.contains(cause), "{body}: {error}");
     }
-    assert_eq!(play("8MiB", "await Promise.reject(1).catch(() => {})").await.1, Ok(()));
+    assert_eq!(run_script("8MiB", "await Promise.reject(1).catch(() => {})").await.1, Ok(()));
 }
 
 #[tokio::test]
@@ -221,14 +222,14 @@ async fn a_script_is_held_to_its_memory_however_it_asks() {
     ] {
         for memory in ["4MiB", "4500KiB", "5MiB"] {
             let body = format!("const all = []; for (let i = 0; ; i++) all.push({item})");
-            let error = play(memory, &body).await.1.unwrap_err();
+            let error = run_script(memory, &body).await.1.unwrap_err();
             assert!(error.contains("raise the rule's `memory`"), "{item}: {error}");
         }
     }
 }
 
 #[tokio::test]
-async fn a_script_that_is_dropped_lets_go_of_its_thread() {
+async fn a_dropped_script_releases_its_thread() {
     for endless in [
         "for (;;) try { for (;;); } catch {}",
         "const spin = () => { Promise.resolve().then(spin, spin) }; spin()",
@@ -241,7 +242,9 @@ async fn a_script_that_is_dropped_lets_go_of_its_thread() {
         for _ in 0..2 {
             let starting = tokio::time::timeout(Duration::from_secs(100), script.start(json!({})));
             let mut running = starting.await.expect(endless).unwrap();
-            let Message::Call(call) = running.next().await else { panic!("{endless} has ended") };
+            let ScriptMessage::HostCall(call) = running.next().await else {
+                panic!("{endless} has ended")
+            };
             call.answer.send(Ok(Value::Null)).unwrap();
         }
     }

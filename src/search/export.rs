@@ -1,4 +1,4 @@
-//! This member's records, or the hits of a search, as a catalogue file.
+//! Exporting this member's records, or the hits of a search, as a catalogue file.
 
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -25,7 +25,7 @@ use crate::error::Error;
 pub struct Export {
     /// The form of the file.
     pub format: ExportFormat,
-    /// A query whose hits are wanted. With neither this nor `sources`, this member's records are.
+    /// A query whose hits are exported. Without this and `sources`, this member's records are.
     pub query: Option<String>,
     /// Where to search: by default the network.
     pub sources: Vec<Source>,
@@ -37,70 +37,76 @@ pub struct Export {
 pub struct Exported {
     /// The number of records.
     pub exported: u64,
-    /// Whether every record that it was to have has been accounted for.
+    /// Whether every record that belongs in it has been accounted for.
     pub complete: bool,
     /// Hubs that did not answer and whose records nobody else holds.
     pub silent_hubs: BTreeSet<String>,
 }
 
-/// An export under way.
-struct Draft {
+/// An export in progress.
+struct ExportWriter {
     writer: Box<dyn Writer>,
-    /// An object that changes between two pages of a search may be on both.
+    /// The objects written so far. One that changes between two pages of a search may be on both.
     seen: Seen,
-    told: Exported,
+    report: Exported,
 }
 
-fn unwritten(error: io::Error) -> Error {
+fn write_error(error: io::Error) -> Error {
     Error::failed(format!("the export cannot be written in the node's home: {error}"))
 }
 
 impl SearchService {
-    /// Writes an export to a file without a name, and gives that file, ready to be read.
+    /// Writes an export to a file without a name, and returns that file, ready to be read.
     pub async fn export(&self, export: Export) -> Result<(File, Exported), Error> {
         let Export { format, query, sources } = export;
 
-        let mut file = tempfile::tempfile_in(&self.scratch).map_err(unwritten)?;
+        let mut file = tempfile::tempfile_in(&self.scratch).map_err(write_error)?;
         let writer = file.try_clone().and_then(|out| format.writer(out, &self.scratch));
-        let told = Exported { exported: 0, complete: true, silent_hubs: BTreeSet::new() };
-        let mut draft = Draft { writer: writer.map_err(unwritten)?, seen: Seen::default(), told };
+        let report = Exported { exported: 0, complete: true, silent_hubs: BTreeSet::new() };
+        let mut output =
+            ExportWriter { writer: writer.map_err(write_error)?, seen: Seen::default(), report };
         if query.is_none() && sources.is_empty() {
-            let (mut shelf, mut next) = (self.store.changes(Collection::Published).await?, Some(0));
+            let (mut changes, mut next) =
+                (self.store.changes(Collection::Published).await?, Some(0));
             while let Some(after) = next {
                 let records;
-                (records, next) = self.own_records(&mut shelf, after).await?;
-                draft = draft.add(records.into_iter().map(of_record).collect()).await?;
+                (records, next) = self.own_records(&mut changes, after).await?;
+                output = output.add(records.into_iter().map(record_listing).collect()).await?;
             }
         } else {
             let all = Search::new(query.as_deref().unwrap_or("*"));
             let mut search = Search { sources, limit: Some(Search::MAX_LIMIT), ..all };
             loop {
                 let page = self.search(search.clone()).await?;
-                draft.told.complete &= page.complete;
-                draft.told.silent_hubs.extend(page.silent_hubs);
-                draft = draft.add(page.hits.into_iter().map(of_hit).collect()).await?;
+                output.report.complete &= page.complete;
+                output.report.silent_hubs.extend(page.silent_hubs);
+                output = output.add(page.hits.into_iter().map(hit_listing).collect()).await?;
                 search.after = page.next;
                 if search.after.is_none() {
                     break;
                 }
             }
         }
-        let Draft { writer, told, .. } = draft;
-        blocking(move || writer.finish()).await.and_then(|()| file.rewind()).map_err(unwritten)?;
-        Ok((file, told))
+        let ExportWriter { writer, report, .. } = output;
+        blocking(move || writer.finish())
+            .await
+            .and_then(|()| file.rewind())
+            .map_err(write_error)?;
+        Ok((file, report))
     }
 
-    /// The next of this member's records that are in force, oldest first, and where to go on.
+    /// The next page of this member's current records, oldest first, and the cursor for the page
+    /// after it.
     pub async fn own_records(
         &self,
-        shelf: &mut Changes,
+        changes: &mut Changes,
         after: u64,
     ) -> Result<(Vec<Record>, Option<u64>), Error> {
-        let (bodies, me) = (shelf.added_after(after).await?, self.member.clone());
+        let (bodies, me) = (changes.added_after(after).await?, self.member.clone());
         let next = bodies.last().map(|(id, _)| *id as u64);
         let read = move || {
             let all = bodies.iter().map(|(_, body)| cbor::decode::<Record>(body));
-            // A hub's shelf holds its leaves' records too.
+            // On a hub, the published collection holds its leaves' records too.
             all.filter(|record| record.as_ref().map_or(true, |record| record.member == me))
                 .collect::<Result<_, _>>()
         };
@@ -108,7 +114,7 @@ impl SearchService {
     }
 }
 
-impl Draft {
+impl ExportWriter {
     async fn add(mut self, listings: Vec<Listing>) -> Result<Self, Error> {
         let write = move || {
             for listing in &listings {
@@ -119,15 +125,15 @@ impl Draft {
                     continue;
                 }
                 self.writer.write(listing)?;
-                self.told.exported += 1;
+                self.report.exported += 1;
             }
             Ok(self)
         };
-        blocking(write).await.map_err(unwritten)
+        blocking(write).await.map_err(write_error)
     }
 }
 
-fn of_record(record: Record) -> Listing {
+fn record_listing(record: Record) -> Listing {
     let published = record.published_text();
     let Record { axoid, version, open, to, metadata, grants, content, .. } = record;
     let (filename, size) = content.map(|content| (content.name, content.size)).unzip();
@@ -135,7 +141,7 @@ fn of_record(record: Record) -> Listing {
     Listing { axoid, version, member, published, filename, size, open, to, metadata, grants }
 }
 
-fn of_hit(hit: Hit) -> Listing {
+fn hit_listing(hit: Hit) -> Listing {
     let Hit { axoid, version, published, filename, size, open, to, metadata, grants, .. } = hit;
     let member = Some(hit.publisher);
     Listing { axoid, version, member, published, filename, size, open, to, metadata, grants }

@@ -1,4 +1,4 @@
-//! The values that a search's hits have most often, to narrow it by.
+//! Facets: the most frequent values among a search's hits, by which it can be narrowed.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -27,7 +27,7 @@ pub struct Facets {
 #[derive(Debug, Serialize, JsonSchema)]
 pub struct Facet {
     pub field: &'static str,
-    /// The most frequent first. Dates go by decades.
+    /// The values, most frequent first. Dates are grouped by decade.
     pub values: Vec<FacetValue>,
 }
 
@@ -35,7 +35,7 @@ pub struct Facet {
 pub struct FacetValue {
     pub value: String,
     pub hits: usize,
-    /// The test that finds them, to be joined with the query by `AND`.
+    /// The condition that finds these hits, to be joined with the query by `AND`.
     pub query: String,
 }
 
@@ -64,7 +64,7 @@ fn count(field: &'static str, hits: &[Hit]) -> Facet {
             "date" => format!("date:{}", value.replace('–', "..")),
             _ => Query::equals(field, &value).to_string(),
         };
-        // A value may be too long to be asked for.
+        // A value that is too long for a query is left out.
         query.parse::<Query>().is_ok().then_some(FacetValue { value, hits, query })
     };
     Facet {

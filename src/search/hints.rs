@@ -1,17 +1,17 @@
-//! Remarks on the fields of a search that are most likely mistyped.
+//! Hints about the fields of a search that are probably mistyped.
 
 use std::collections::BTreeSet;
 
 use axep_core::object::{Grant, is_standard_field, standard_fields};
 use axep_core::query::{Order, Query, nearest_field};
 
-use super::types::Found;
+use super::types::FoundRecord;
 use crate::overlay::SearchPage;
 
-/// A remark on each field of the query that no record has.
+/// A hint for each field of the query that no record has.
 pub fn query_hints<'a>(query: &Query, pages: impl Iterator<Item = &'a SearchPage>) -> Vec<String> {
     let pages: Vec<_> = pages.collect();
-    // A page without a list of fields has all that the query names.
+    // A page has no list of fields if it knows all those that the query names.
     let Some(lists) = pages.iter().map(|page| page.fields.as_ref()).collect::<Option<Vec<_>>>()
     else {
         return Vec::new();
@@ -31,8 +31,9 @@ pub fn query_hints<'a>(query: &Query, pages: impl Iterator<Item = &'a SearchPage
     unknown.map(hint).collect()
 }
 
-/// A remark on a sort field that no hit has. Hits without it come last, so the first one tells.
-pub fn sort_hint(order: &Order, first: &Found) -> Option<String> {
+/// A hint about a sort field that no hit has. Hits without the field sort last, so checking the
+/// first is enough.
+pub fn sort_hint(order: &Order, first: &FoundRecord) -> Option<String> {
     let Order::Field { name, .. } = order else { return None };
     let metadata = first.mapped.as_ref().unwrap_or(&first.signed.record.metadata);
     let is_known = is_standard_field(name) || Grant::FIELDS.contains(&name.as_str());

@@ -1,4 +1,4 @@
-//! One object at a time: finding it by what the operator typed, and showing it.
+//! Resolving an AXOID or its prefix to one object, and reading that object's history.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -7,16 +7,16 @@ use axep_core::query::{Order, Query};
 use axep_store::Collection;
 
 use super::service::SearchService;
-use super::types::{Found, Source};
+use super::types::{FoundRecord, Source};
 use crate::error::{Error, ErrorKind};
 use crate::overlay;
 use crate::overlay::OverlayError;
 
-/// Objects named in the error for an ambiguous AXOID.
-const CANDIDATES: usize = 5;
+/// The limit on objects that the error for an ambiguous AXOID names.
+const MAX_CANDIDATES: usize = 5;
 
-/// The one object that `pattern` matches, if it matches any.
-pub fn the_one(
+/// The one object among `keys`, if there is any. It fails if `pattern` is ambiguous.
+pub fn single_match(
     pattern: &AxoidPattern,
     mut keys: Vec<ObjectKey>,
 ) -> Result<Option<ObjectKey>, Error> {
@@ -24,7 +24,7 @@ pub fn the_one(
         return Ok(keys.pop());
     }
     let one_axoid = keys.iter().all(|key| key.axoid == keys[0].axoid);
-    let named = keys.iter().take(CANDIDATES);
+    let named = keys.iter().take(MAX_CANDIDATES);
     Err(Error::conflict(if one_axoid {
         let members = named.map(|key| key.member.as_str()).collect::<Vec<_>>().join(", ");
         format!(
@@ -38,31 +38,32 @@ pub fn the_one(
 }
 
 impl SearchService {
-    /// The newest version of the one object that `id` names. It does without the network if that
-    /// cannot be asked and this node has the object, and then says so.
+    /// The newest version of the one object that `id` names. If the network cannot be reached and
+    /// this node has the object, it returns the local version with a warning.
     pub async fn resolve(
         &self,
         id: &str,
         from: Option<&str>,
-    ) -> Result<(Found, Option<String>), Error> {
+    ) -> Result<(FoundRecord, Option<String>), Error> {
         let pattern: AxoidPattern = id.parse()?;
-        let mut objects = BTreeMap::<ObjectKey, Found>::new();
-        let mut add = |found: Found| match objects.get_mut(&found.signed.record.key()) {
-            Some(known) => known.absorb(found),
+        let mut objects = BTreeMap::<ObjectKey, FoundRecord>::new();
+        let mut add = |found: FoundRecord| match objects.get_mut(&found.signed.record.key()) {
+            Some(known) => known.merge_from(found),
             None => drop(objects.insert(found.signed.record.key(), found)),
         };
-        for (shelf, source, member) in self.shelves_of(from) {
-            for key in self.store.objects(shelf, member, &pattern).await? {
-                let mut versions = self.store.versions(shelf, &key).await?.into_iter();
-                versions
-                    .rfind(|s| !s.record.withdrawn)
-                    .into_iter()
-                    .for_each(|s| add(Found::here(s, source)));
+        for (collection, source, member) in self.collections_of(from) {
+            for key in self.store.objects(collection, member, &pattern).await? {
+                let mut versions = self.store.versions(collection, &key).await?.into_iter();
+                if let Some(newest) = versions.rfind(|signed| !signed.record.withdrawn) {
+                    add(FoundRecord::local(newest, source));
+                }
             }
         }
-        let unheard = match self.look_up(&pattern, from).await {
+        let lookup_error = match self.look_up(&pattern, from).await {
             Ok(page) => {
-                page.hits.into_iter().for_each(|hit| add(Found::new(hit, Source::Network)));
+                for hit in page.hits {
+                    add(FoundRecord::new(hit, Source::Network));
+                }
                 let silent = Vec::from_iter(page.coverage.silent).join(", ");
                 (!silent.is_empty()).then(|| {
                     let why = format!(
@@ -73,7 +74,7 @@ impl SearchService {
             }
             Err(error) => Some(error.into()),
         };
-        let key = the_one(&pattern, objects.keys().cloned().collect())?;
+        let key = single_match(&pattern, objects.keys().cloned().collect())?;
         let Some(found) = key.and_then(|key| objects.remove(&key)) else {
             let by = from.map(|member| format!(" by {member}")).unwrap_or_default();
             let unknown = || {
@@ -81,31 +82,34 @@ impl SearchService {
                     "no object {id} is published{by}: look for it with `axep search`"
                 ))
             };
-            return Err(unheard.unwrap_or_else(unknown));
+            return Err(lookup_error.unwrap_or_else(unknown));
         };
-        let vouched = found
+        let is_confirmed = found
             .found_in
             .iter()
             .any(|source| matches!(source, Source::Network | Source::Published));
-        let warning = unheard
-            .filter(|_| !vouched)
-            .map(|why| format!("This is the newest version held here; {why}"));
+        let warning = match lookup_error {
+            Some(why) if !is_confirmed => {
+                Some(format!("This is the newest version held here; {why}"))
+            }
+            _ => None,
+        };
         Ok((found, warning))
     }
 
-    /// The shelves that may hold objects of `from`, with the member to look for on each.
-    fn shelves_of<'a>(
+    /// The collections that may hold objects of `from`, with the member to look for on each.
+    fn collections_of<'a>(
         &'a self,
         from: Option<&'a str>,
     ) -> Vec<(Collection, Source, Option<&'a str>)> {
-        let mut shelves = vec![
+        let mut collections = vec![
             (Collection::Inbox, Source::Inbox, from),
             (Collection::Library, Source::Library, from),
         ];
         if from.is_none_or(|member| member == self.member) {
-            shelves.push((Collection::Published, Source::Published, Some(&self.member)));
+            collections.push((Collection::Published, Source::Published, Some(&self.member)));
         }
-        shelves
+        collections
     }
 
     async fn look_up(
@@ -113,30 +117,29 @@ impl SearchService {
         pattern: &AxoidPattern,
         from: Option<&str>,
     ) -> Result<overlay::SearchPage, OverlayError> {
-        let query = match pattern {
+        let mut query = match pattern {
             AxoidPattern::Whole(axoid) => Query::equals("axoid", &axoid.to_string()),
             AxoidPattern::Prefix(prefix) => Query::starts_with("axoid", prefix),
         };
-        let query = from
-            .into_iter()
-            .fold(query, |query, member| query.and(Query::equals("member", member)));
-        let patience = self.timeout;
-        self.overlay
-            .search(overlay::Search {
-                query,
-                order: Order::Best,
-                after: None,
-                limit: CANDIDATES,
-                patience,
-            })
-            .await
+        if let Some(member) = from {
+            query = query.and(Query::equals("member", member));
+        }
+        let search = overlay::Search {
+            query,
+            order: Order::Best,
+            after: None,
+            limit: MAX_CANDIDATES,
+            patience: self.timeout,
+        };
+        self.overlay.search(search).await
     }
 
-    /// All records of an object that this node or, if it can be asked, the network has, newest first.
+    /// All records of an object, newest first, from this node and from the network if that can be
+    /// reached.
     pub async fn history(&self, key: &ObjectKey) -> Result<Vec<SignedRecord>, Error> {
         let mut records = Vec::new();
-        for (shelf, ..) in self.shelves_of(Some(&key.member)) {
-            records.extend(self.store.versions(shelf, key).await?);
+        for (collection, ..) in self.collections_of(Some(&key.member)) {
+            records.extend(self.store.versions(collection, key).await?);
         }
         if key.member != self.member {
             let remote = self.overlay.history(&key.member, Some(key.axoid)).await;

@@ -1,4 +1,4 @@
-//! The queries that each operator keeps for later.
+//! The queries that each operator has saved.
 
 use axep_core::query::Query;
 use axep_store::Store;
@@ -10,12 +10,12 @@ use crate::error::Error;
 const MAX_SAVED: usize = 200;
 const MAX_NAME_CHARS: usize = 100;
 
-/// A query that an operator has kept.
+/// A query that an operator has saved.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SavedQuery {
     pub name: String,
-    /// As text.
+    /// The query, as text.
     pub query: String,
 }
 
@@ -30,7 +30,7 @@ impl SavedQueries {
         Ok(all.map(|(name, query)| SavedQuery { name, query }).collect())
     }
 
-    /// Keeps a query, in the place of any with that name.
+    /// Saves a query, and replaces any with the same name.
     pub async fn save(&self, operator: &str, new: SavedQuery) -> Result<SavedQuery, Error> {
         let name = new.name.trim().to_owned();
         if !(1..=MAX_NAME_CHARS).contains(&name.chars().count()) {

@@ -1,4 +1,4 @@
-//! Searching the network and the node's own shelves as one.
+//! Searching the network and the node's own collections, and merging their hits.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::path::PathBuf;
@@ -15,14 +15,14 @@ use data_encoding::HEXLOWER;
 
 use super::hints::{query_hints, sort_hint};
 use super::indexes::Indexes;
-use super::types::{Found, Hit, Results, Search, Source};
+use super::types::{FoundRecord, Hit, Results, Search, Source};
 use crate::error::Error;
 use crate::overlay;
 use crate::overlay::{Overlay, SearchPage};
 
 const DEFAULT_LIMIT: usize = 50;
 
-/// Pages read to fill one result. Nearly always the first does.
+/// The limit on pages that are read to fill one result. The first is nearly always enough.
 const MAX_PAGES: usize = 64;
 
 /// Searches the network and this node's three collections.
@@ -40,20 +40,20 @@ pub struct SearchService {
 }
 
 /// The next hits of one source.
-struct Page {
+struct SourcePage {
     source: Source,
     answer: SearchPage,
     mapped: HashMap<Rank, Metadata>,
 }
 
 impl SearchService {
-    /// Searches.
+    /// Runs a search. A silent hub makes the result incomplete, and does not fail it.
     pub async fn search(&self, search: Search) -> Result<Results, Error> {
         let (mut page, mut sources) = self.plan(search)?;
-        let mut alone = None;
+        let mut no_hub = None;
         if sources.len() > 1 && sources.contains(&Source::Network) {
-            alone = self.overlay.await_hub().await.err();
-            sources.retain(|source| alone.is_none() || *source != Source::Network);
+            no_hub = self.overlay.await_hub().await.err();
+            sources.retain(|source| no_hub.is_none() || *source != Source::Network);
         }
         let (limit, from_the_start) = (page.limit, page.after.is_none());
         let (mut hits, mut listed) = (Vec::new(), HashSet::new());
@@ -62,12 +62,12 @@ impl SearchService {
             page.limit = limit - hits.len();
             let mut pages = Vec::new();
             for source in &sources {
-                pages.push(self.page_of(*source, &page).await?);
+                pages.push(self.next_page(*source, &page).await?);
             }
             hints.get_or_insert_with(|| {
                 query_hints(&page.query, pages.iter().map(|page| &page.answer))
             });
-            for Page { answer, .. } in &mut pages {
+            for SourcePage { answer, .. } in &mut pages {
                 coverage.answered.append(&mut answer.coverage.answered);
                 coverage.skipped.append(&mut answer.coverage.skipped);
                 coverage.silent.append(&mut answer.coverage.silent);
@@ -80,13 +80,13 @@ impl SearchService {
             }
         }
         let mut hints = hints.unwrap_or_default();
-        hints.extend(
-            hits.first().filter(|_| from_the_start).and_then(|first| sort_hint(&page.order, first)),
-        );
-        hints.extend(alone.iter().map(|why| format!("the network was not searched: {why}")));
+        if from_the_start && let Some(first) = hits.first() {
+            hints.extend(sort_hint(&page.order, first));
+        }
+        hints.extend(no_hub.iter().map(|why| format!("the network was not searched: {why}")));
         Ok(Results {
             hits: hits.into_iter().map(Hit::new).collect(),
-            complete: coverage.silent.is_empty() && alone.is_none(),
+            complete: coverage.silent.is_empty() && no_hub.is_none(),
             truncated: page.after.is_some(),
             silent_hubs: coverage.silent.into_iter().collect(),
             skipped_hubs: coverage.skipped.difference(&coverage.answered).cloned().collect(),
@@ -104,12 +104,8 @@ impl SearchService {
         };
         let mut sources = BTreeSet::from_iter(search.sources);
         if sources.is_empty() {
-            sources.extend(
-                network
-                    .then_some(Source::Network)
-                    .into_iter()
-                    .chain(library.then_some(Source::Library)),
-            );
+            sources.extend(network.then_some(Source::Network));
+            sources.extend(library.then_some(Source::Library));
         }
         let limit = search.limit.unwrap_or(DEFAULT_LIMIT);
         if !(1..=Search::MAX_LIMIT).contains(&limit) {
@@ -123,7 +119,7 @@ impl SearchService {
                 HEXLOWER.decode(text.as_bytes()).ok().and_then(|bytes| cbor::decode(&bytes).ok());
             rank.ok_or_else(|| Error::usage("`after` has to be the `next` of earlier results"))
         };
-        let patience = search.timeout_ms.map_or(self.timeout, Duration::from_millis);
+        let timeout = search.timeout_ms.map_or(self.timeout, Duration::from_millis);
         let plan = overlay::Search {
             query,
             order: search
@@ -132,17 +128,21 @@ impl SearchService {
                 .map_err(Error::usage)?,
             after: search.after.map(cursor).transpose()?,
             limit,
-            patience: patience.min(MAX_DEADLINE),
+            patience: timeout.min(MAX_DEADLINE),
         };
         Ok((plan, sources))
     }
 
-    async fn page_of(&self, source: Source, search: &overlay::Search) -> Result<Page, Error> {
+    async fn next_page(
+        &self,
+        source: Source,
+        search: &overlay::Search,
+    ) -> Result<SourcePage, Error> {
         let mut query = search.query.clone();
-        let shelf: &Searchable = match source {
+        let index: &Searchable = match source {
             Source::Network => {
                 let answer = self.overlay.search(search.clone()).await?;
-                return Ok(Page { source, answer, mapped: HashMap::new() });
+                return Ok(SourcePage { source, answer, mapped: HashMap::new() });
             }
             Source::Published => &self.indexes.published,
             Source::Inbox => &self.indexes.inbox,
@@ -151,15 +151,15 @@ impl SearchService {
         let on_hub =
             if source == Source::Published { self.overlay.refresh_index().await } else { None };
         match on_hub {
-            // A hub's AXDBOUT holds its leaves' records too.
+            // On a hub, the published collection holds its leaves' records too.
             Some(refreshed) => {
                 query = refreshed.map(|()| query.and(Query::equals("member", &self.member)))?
             }
-            None => drop(shelf.catch_up(false).await?),
+            None => drop(index.catch_up(false).await?),
         }
         let (order, after) = (search.order.clone(), search.after.clone());
         let deadline = Instant::now() + MAX_DEADLINE;
-        let found = shelf.search(&self.member, query, order, after, search.limit, deadline).await?;
+        let found = index.search(&self.member, query, order, after, search.limit, deadline).await?;
         let hit = |(rank, sealed): (Rank, axep_core::object::Sealed)| {
             let signed =
                 SignedRecord { record: sealed.peek().map_err(StoreError::damaged)?, sealed };
@@ -170,29 +170,31 @@ impl SearchService {
             hits,
             next: found.next,
             coverage: Coverage::default(),
-            fields: Some(shelf.field_names().await?),
+            fields: Some(index.field_names().await?),
         };
-        Ok(Page { source, answer, mapped: found.mapped })
+        Ok(SourcePage { source, answer, mapped: found.mapped })
     }
 }
 
-/// The first `limit` objects of several pages, as far as all of them reach, and where to go on.
-fn merge(pages: Vec<Page>, limit: usize) -> (Vec<Found>, Option<Rank>) {
+/// Merges pages into their first `limit` objects, and returns the cursor for the next page. It
+/// stops at the rank up to which all the pages are complete.
+fn merge(pages: Vec<SourcePage>, limit: usize) -> (Vec<FoundRecord>, Option<Rank>) {
     let mut next = pages.iter().filter_map(|page| page.answer.next.clone()).min();
-    let mut objects = HashMap::<_, (Rank, Found)>::new();
-    for Page { source, answer, mut mapped } in pages {
+    let mut objects = HashMap::<_, (Rank, FoundRecord)>::new();
+    for SourcePage { source, answer, mut mapped } in pages {
         for hit in
             answer.hits.into_iter().filter(|hit| next.as_ref().is_none_or(|cut| hit.rank <= *cut))
         {
             let (key, rank) = (hit.signed.record.key(), hit.rank.clone());
-            let found = Found { mapped: mapped.remove(&rank), ..Found::new(hit, source) };
+            let found =
+                FoundRecord { mapped: mapped.remove(&rank), ..FoundRecord::new(hit, source) };
             match objects.get_mut(&key) {
-                Some((place, known)) => {
+                Some((known_rank, known)) => {
                     // An object is ranked by the metadata that is shown.
-                    if found.prevails_over(known) {
-                        *place = rank;
+                    if found.outranks(known) {
+                        *known_rank = rank;
                     }
-                    known.absorb(found);
+                    known.merge_from(found);
                 }
                 None => drop(objects.insert(key, (rank, found))),
             }

@@ -37,18 +37,19 @@ pub struct Search {
     pub xml: Option<String>,
     /// Where to search: by default where the XML says, or else the network.
     pub sources: Vec<Source>,
-    /// A field to sort by, with `-` before it for falling order. By default best matches come first.
+    /// A field to sort by, with `-` before it for descending order. By default best matches come
+    /// first.
     pub sort: Option<String>,
-    /// The most hits to give: 50 by default, and no more than [`Search::MAX_LIMIT`].
+    /// The most hits to return: 50 by default, and no more than [`Search::MAX_LIMIT`].
     pub limit: Option<usize>,
-    /// Goes on from the `next` of earlier results.
+    /// Continues from the `next` of earlier results.
     pub after: Option<String>,
     /// How long to wait for a hub that is silent. By default `search.timeout` holds.
     pub timeout_ms: Option<u64>,
 }
 
 impl Search {
-    /// The most hits in one result. Further ones are had by passing `next` as `after`.
+    /// The most hits in one result. To get further ones, pass `next` as `after`.
     pub const MAX_LIMIT: usize = MAX_PAGE_HITS;
 
     /// A search of the network for a query in text.
@@ -67,7 +68,7 @@ pub struct Hit {
     pub version: u32,
     /// The member that signed it.
     pub publisher: String,
-    /// When, in RFC 3339.
+    /// When it was signed, in RFC 3339.
     pub published: String,
     /// The name of its file or folder, if it has content.
     pub filename: Option<String>,
@@ -91,13 +92,13 @@ pub struct Hit {
     pub sources: Vec<String>,
     /// The hubs that answered with it.
     pub hubs: Vec<String>,
-    /// Which of the places searched have it.
+    /// Which of the sources that were searched have it.
     pub found_in: Vec<Source>,
 }
 
 impl Hit {
-    pub(crate) fn new(found: Found) -> Self {
-        let Found { signed, mapped, seeds, hubs, found_in } = found;
+    pub(crate) fn new(found: FoundRecord) -> Self {
+        let FoundRecord { signed, mapped, seeds, hubs, found_in } = found;
         let published = signed.record.published_text();
         let Record { axoid, member, version, metadata, grants, content, open, to, .. } =
             signed.record;
@@ -130,7 +131,7 @@ impl Hit {
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Results {
-    /// In order, one for each object.
+    /// The hits in order, one for each object.
     pub hits: Vec<Hit>,
     /// Whether every record of the network has been accounted for.
     pub complete: bool,
@@ -140,16 +141,16 @@ pub struct Results {
     pub silent_hubs: Vec<String>,
     /// Hubs that were asked and answered.
     pub answered_hubs: Vec<String>,
-    /// Hubs whose summary ruled them out.
+    /// Hubs that were not asked, because their summary shows no match.
     pub skipped_hubs: Vec<String>,
-    /// Remarks on the query, such as a field that no record has.
+    /// Hints about the query, such as a field that no record has.
     pub hints: Vec<String>,
     /// The `after` for the next hits, if there are more.
     pub next: Option<String>,
 }
 
 /// A record with where it was found.
-pub struct Found {
+pub struct FoundRecord {
     pub signed: SignedRecord,
     /// The library's own metadata for it.
     pub mapped: Option<Metadata>,
@@ -158,25 +159,30 @@ pub struct Found {
     pub found_in: Vec<Source>,
 }
 
-impl Found {
+impl FoundRecord {
     pub fn new(hit: overlay::Hit, source: Source) -> Self {
-        Self { seeds: hit.seeds, hubs: hit.hubs, ..Self::here(hit.signed, source) }
+        Self { seeds: hit.seeds, hubs: hit.hubs, ..Self::local(hit.signed, source) }
     }
 
-    pub fn here(signed: SignedRecord, source: Source) -> Self {
-        let (seeds, hubs) = Default::default();
-        Self { signed, mapped: None, seeds, hubs, found_in: vec![source] }
+    pub fn local(signed: SignedRecord, source: Source) -> Self {
+        Self {
+            signed,
+            mapped: None,
+            seeds: BTreeSet::new(),
+            hubs: BTreeSet::new(),
+            found_in: vec![source],
+        }
     }
 
-    /// Whether this is shown rather than `other`: the newer version is, and then the mapped one.
-    pub fn prevails_over(&self, other: &Self) -> bool {
-        let standing = |found: &Self| (found.signed.record.precedence(), found.mapped.is_some());
-        standing(self) > standing(other)
+    /// Whether this is shown rather than `other`. The newer version wins, and then the mapped one.
+    pub fn outranks(&self, other: &Self) -> bool {
+        let priority = |found: &Self| (found.signed.record.precedence(), found.mapped.is_some());
+        priority(self) > priority(other)
     }
 
-    /// Takes in the same object from another place.
-    pub fn absorb(&mut self, mut other: Self) {
-        if other.prevails_over(self) {
+    /// Merges in the same object as another source has it.
+    pub fn merge_from(&mut self, mut other: Self) {
+        if other.outranks(self) {
             std::mem::swap(self, &mut other);
         }
         if other.signed.record.precedence() == self.signed.record.precedence() {

@@ -1,4 +1,4 @@
-//! The news, and fetching what it announces until that has worked.
+//! The news: the items that followed channels and feeds have announced.
 
 use axep_core::object::{Axoid, time_text};
 use axep_store::{Fetching, News, Subject};
@@ -9,16 +9,16 @@ use serde::{Deserialize, Serialize};
 use super::service::Subscriptions;
 use crate::error::Error;
 use crate::subscriptions::feed;
-use crate::subscriptions::feed::{Channel, Feed, Params};
+use crate::subscriptions::feed::{Channel, Feed, PageParams};
 
-/// Withdrawals on top of a followed query's channel, for a reader.
-const WITHDRAWALS: u32 = 100;
+/// The limit on withdrawals that a feed reader gets at the top of a followed query's channel.
+const MAX_WITHDRAWALS: u32 = 100;
 
-/// A version, a withdrawal or an outside item that something followed has announced.
+/// A version, a withdrawal or an external item that something followed has announced.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct NewsItem {
-    /// The object. An item of an outside feed has none, and no version or publisher.
+    /// The object. An item of an external feed has none, and no version or publisher.
     pub axoid: Option<Axoid>,
     /// Its version.
     pub version: Option<u32>,
@@ -28,19 +28,19 @@ pub struct NewsItem {
     pub withdrawn: bool,
     /// The item's guid.
     pub guid: String,
-    /// The URL of the outside feed.
+    /// The URL of the external feed.
     pub feed: Option<String>,
-    /// The outside item's torrent, magnet link or media file.
+    /// The external item's torrent, magnet link or media file.
     pub enclosure: Option<String>,
     /// Its first title.
     pub title: Option<String>,
     /// Bytes of content.
     pub size: Option<u64>,
-    /// When it was signed, or what the outside feed says, in RFC 3339.
+    /// When it was signed, or what the external feed says, in RFC 3339.
     pub published: Option<String>,
-    /// When this node heard of it, in RFC 3339.
+    /// When this node learned of it, in RFC 3339.
     pub heard: String,
-    /// How its download stands, if one was asked for.
+    /// Its download, if one was requested.
     pub fetch: Option<Fetch>,
 }
 
@@ -48,26 +48,26 @@ pub struct NewsItem {
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Fetch {
-    /// Where it stands.
+    /// Its state.
     pub state: FetchState,
     /// The ID of its transfer.
     pub transfer: Option<String>,
-    /// Tries that have failed.
+    /// The number of attempts that have failed.
     pub failures: u32,
-    /// Why the last one did.
+    /// Why the last attempt failed.
     pub error: Option<String>,
-    /// When the next is due, in RFC 3339.
+    /// When the next attempt is due, in RFC 3339.
     pub retry_at: Option<String>,
 }
 
-/// Where the download of an item stands.
+/// The state of an item's download.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum FetchState {
-    /// It is queued or under way.
+    /// It is queued or in progress.
     Pending,
-    /// The last try has failed, and there will be another.
+    /// The last attempt has failed, and there will be another.
     Failed,
     /// It has been verified.
     Done,
@@ -126,16 +126,18 @@ impl Subscriptions {
         Ok(self.store.news(limit).await?.into_iter().map(NewsItem::from).collect())
     }
 
-    /// A page of a channel for a reader of this member's. A search finds no withdrawals, so a query's
-    /// channel gets those that following it has brought to light.
-    pub async fn serve_reader(&self, request: &feed::Request) -> Result<Response, Error> {
-        let is_top = Params { key: None, q: None, ..request.params.clone() } == Params::default();
+    /// Serves a channel's page to one of this member's feed readers. A search finds no withdrawals,
+    /// so a query's channel gets those that following it has found.
+    pub async fn serve_reader(&self, request: &feed::PageRequest) -> Result<Response, Error> {
+        let is_top =
+            PageParams { key: None, q: None, ..request.params.clone() } == PageParams::default();
         let followed = self.follower.id_of(&Feed::Channel(request.channel.clone()));
-        let withdrawals =
-            match followed.filter(|_| is_top && matches!(request.channel, Channel::Query(_))) {
-                Some(id) => self.store.withdrawals(id, WITHDRAWALS).await?,
-                None => Vec::new(),
-            };
+        let withdrawals = match (followed, &request.channel) {
+            (Some(id), Channel::Query(_)) if is_top => {
+                self.store.withdrawals(id, MAX_WITHDRAWALS).await?
+            }
+            _ => Vec::new(),
+        };
         let record = |news: News| match news.subject {
             Subject::Record(signed) => Some(*signed),
             Subject::Outside(_) => None,
@@ -146,7 +148,7 @@ impl Subscriptions {
             .await)
     }
 
-    pub fn feeds(&self) -> feed::Service {
-        feed::Service { overlay: self.overlay.clone(), store: self.store.clone() }
+    pub fn feeds(&self) -> feed::ChannelServer {
+        feed::ChannelServer { overlay: self.overlay.clone(), store: self.store.clone() }
     }
 }

@@ -14,16 +14,16 @@ use super::urls::on_hub;
 use crate::completion::run_to_completion;
 use crate::error::{Error, ErrorKind};
 use crate::overlay::Overlay;
-use crate::search::{SearchService, the_one};
-use crate::subscriptions::feed::{Channel, Feed, FeedError, Follower, Start, Subscribed};
+use crate::search::{SearchService, single_match};
+use crate::subscriptions::feed::{Channel, Feed, FeedError, Follower, Start, SubscriptionStatus};
 
 /// What to follow. Give either `target` or `query`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Follow {
-    /// An AXOID or its start, a member's name, a channel's URL or path, or the URL of an RSS or
-    /// Atom feed.
+    /// An AXOID or a prefix of one, a member's name, a channel's URL or path, or the URL of an RSS
+    /// or Atom feed.
     pub target: Option<String>,
     /// The object's publisher, if several claim the AXOID.
     pub from: Option<String>,
@@ -31,7 +31,7 @@ pub struct Follow {
     pub query: Option<String>,
     /// Fetch what it announces.
     pub download: bool,
-    /// Whether what is there already counts as news. By default it does in an outside feed, and
+    /// Whether what is there already counts as news. By default it does in an external feed, and
     /// does not in a channel.
     pub backlog: Option<bool>,
     /// Follow a URL or a channel's path even if it cannot be read now.
@@ -50,13 +50,13 @@ impl Follow {
     }
 }
 
-/// A channel or an outside feed that is followed.
+/// A channel or an external feed that is followed.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Following {
     /// What it is, for people.
     pub title: String,
-    /// A channel's path, which is the same on every node. An outside feed has none.
+    /// A channel's path, which is the same on every node. An external feed has none.
     pub channel: Option<String>,
     /// The member whose channel it is.
     pub publisher: Option<String>,
@@ -66,7 +66,7 @@ pub struct Following {
     pub query: Option<String>,
     /// Whether what it announces is downloaded.
     pub download: bool,
-    /// An outside feed's URL, or a channel's on a hub if one is linked.
+    /// An external feed's URL, or a channel's on a hub if one is linked.
     pub feed: Option<String>,
     /// A channel's secret URL on this node's API port, for an ordinary feed reader.
     pub reader: Option<String>,
@@ -76,32 +76,44 @@ pub struct Following {
     pub error: Option<String>,
 }
 
+/// What a [`Follow`] names.
+enum FollowTarget<'a> {
+    /// A feed that its form alone identifies.
+    Feed(Feed),
+    /// A member's name or an AXOID, which has to be looked up.
+    Name(&'a str),
+}
+
 fn not_followed(what: &str) -> Error {
     Error::not_found(format!("{what:?} is not followed: `axep follow` lists what is"))
 }
 
 impl Follow {
-    /// What this names by its form alone, or else the name or AXOID to look up.
-    fn parse(&self) -> Result<Result<Feed, &str>, Error> {
+    fn parse(&self) -> Result<FollowTarget<'_>, Error> {
         let target = match (self.target.as_deref().map(str::trim), &self.query) {
-            (None, Some(query)) => return Ok(Ok(Feed::Channel(Channel::Query(query.parse()?)))),
+            (None, Some(query)) => {
+                return Ok(FollowTarget::Feed(Feed::Channel(Channel::Query(query.parse()?))));
+            }
             (Some(target), None) => target,
             _ => return Err(Error::usage("give either an AXOID, a member or a URL, or a query")),
         };
         let feed = match target.parse::<Url>() {
             _ if target.starts_with('/') => Feed::from_target(target),
-            Ok(url) if ["http", "https"].contains(&url.scheme()) => Some(Feed::Outside(url.into())),
+            Ok(url) if ["http", "https"].contains(&url.scheme()) => {
+                Some(Feed::External(url.into()))
+            }
             _ if target.contains("://") || target.starts_with("magnet:") => None,
-            _ => return Ok(Err(target)),
+            _ => return Ok(FollowTarget::Name(target)),
         };
         let why = "give an AXOID, a member's name, or the http or https URL of a feed";
-        feed.map(Ok).ok_or_else(|| Error::usage(format!("{target:?} cannot be followed: {why}")))
+        feed.map(FollowTarget::Feed)
+            .ok_or_else(|| Error::usage(format!("{target:?} cannot be followed: {why}")))
     }
 }
 
-/// The channel that an outside URL has the form of.
-fn lookalike(feed: &Feed) -> Option<(Url, Channel)> {
-    let Feed::Outside(url) = feed else { return None };
+/// Parses an external feed's URL as a channel's, if it has that form.
+fn as_channel_url(feed: &Feed) -> Option<(Url, Channel)> {
+    let Feed::External(url) = feed else { return None };
     let url = url.parse().ok()?;
     Channel::from_url(&url).map(|channel| (url, channel))
 }
@@ -117,19 +129,21 @@ pub struct Subscriptions {
 }
 
 impl Subscriptions {
-    /// Follows a channel or an outside feed.
+    /// Follows a channel or an external feed.
     pub async fn follow(&self, follow: Follow) -> Result<Following, Error> {
         let feed = match follow.parse()? {
-            Ok(feed) => self.recognise(feed).await,
-            Err(name) => Feed::Channel(self.find_channel(name, follow.from.as_deref()).await?),
+            FollowTarget::Feed(feed) => self.recognise(feed).await,
+            FollowTarget::Name(name) => {
+                Feed::Channel(self.find_channel(name, follow.from.as_deref()).await?)
+            }
         };
         let service = self.clone();
         run_to_completion(&self.tasks, async move {
             let follower = &service.follower;
-            let is_new_outside =
-                matches!(feed, Feed::Outside(_)) && follower.id_of(&feed).is_none();
+            let is_new_external =
+                matches!(feed, Feed::External(_)) && follower.id_of(&feed).is_none();
             let start =
-                if follow.backlog.unwrap_or(is_new_outside) { Start::Backlog } else { Start::Now };
+                if follow.backlog.unwrap_or(is_new_external) { Start::Backlog } else { Start::Now };
             if follower.follow(&feed, follow.download, start).await? && !follow.unchecked {
                 match follower.poll(&feed).await {
                     Ok(()) | Err(FeedError::Incomplete(_)) => {}
@@ -149,13 +163,16 @@ impl Subscriptions {
     pub async fn unfollow(&self, follow: Follow) -> Result<Following, Error> {
         let is_followed = |feed: &Feed| self.follower.id_of(feed).is_some();
         let feed = match follow.parse()? {
-            Ok(feed) if is_followed(&feed) => feed,
-            Ok(feed) => lookalike(&feed).map_or(feed, |(_, channel)| Feed::Channel(channel)),
-            Err(name) => match Feed::Channel(Channel::Log { member: name.to_owned(), axoid: None })
-            {
-                member if is_followed(&member) => member,
-                _ => self.followed_object(name, follow.from.as_deref()).await?,
-            },
+            FollowTarget::Feed(feed) if is_followed(&feed) => feed,
+            FollowTarget::Feed(feed) => {
+                as_channel_url(&feed).map_or(feed, |(_, channel)| Feed::Channel(channel))
+            }
+            FollowTarget::Name(name) => {
+                match Feed::Channel(Channel::Log { member: name.to_owned(), axoid: None }) {
+                    member if is_followed(&member) => member,
+                    _ => self.followed_object(name, follow.from.as_deref()).await?,
+                }
+            }
         };
         if !is_followed(&feed) {
             return Err(not_followed(&follow.target.or(follow.query).unwrap_or_default()));
@@ -171,7 +188,7 @@ impl Subscriptions {
         Ok(self.follower.list(None).await?.into_iter().map(|one| self.describe(one)).collect())
     }
 
-    /// Polls everything that is followed now, and says what went wrong.
+    /// Polls everything that is followed now, and returns what went wrong.
     pub async fn poll_feeds(&self) -> Vec<String> {
         self.follower.poll_all().await.iter().map(ToString::to_string).collect()
     }
@@ -191,7 +208,7 @@ impl Subscriptions {
     async fn followed_object(&self, id: &str, from: Option<&str>) -> Result<Feed, Error> {
         let pattern: AxoidPattern = id.parse().map_err(|_| not_followed(id))?;
         let (lowest, highest) = pattern.bounds();
-        let key = |one: Subscribed| match one.feed {
+        let key = |one: SubscriptionStatus| match one.feed {
             Feed::Channel(Channel::Log { member, axoid: Some(axoid) }) => {
                 Some(ObjectKey { member, axoid })
             }
@@ -200,14 +217,14 @@ impl Subscriptions {
         let keys = self.follower.list(None).await?.into_iter().filter_map(key).filter(|key| {
             (lowest..=highest).contains(&key.axoid) && from.is_none_or(|from| from == key.member)
         });
-        let key = the_one(&pattern, keys.collect())?.ok_or_else(|| not_followed(id))?;
+        let key = single_match(&pattern, keys.collect())?.ok_or_else(|| not_followed(id))?;
         Ok(Feed::Channel(Channel::of(key)))
     }
 
-    /// The channel behind a URL on one of this network's nodes. Any other stays an outside feed,
+    /// The channel behind a URL on one of this network's nodes. Any other stays an external feed,
     /// even if it has the same form.
     async fn recognise(&self, feed: Feed) -> Feed {
-        let Some((url, channel)) = lookalike(&feed) else { return feed };
+        let Some((url, channel)) = as_channel_url(&feed) else { return feed };
         let at = format!(
             "{}:{}",
             url.host_str().unwrap_or_default(),
@@ -236,9 +253,10 @@ impl Subscriptions {
                 return Ok(Channel::Log { member: name.to_owned(), axoid: None });
             }
             if pattern.is_err() {
-                let kind = match coverage.silent.is_empty() {
-                    true => ErrorKind::NotFound,
-                    false => ErrorKind::Unavailable,
+                let kind = if coverage.silent.is_empty() {
+                    ErrorKind::NotFound
+                } else {
+                    ErrorKind::Unavailable
                 };
                 let why = "`axep who` lists those that are online";
                 return Err(Error::new(kind, format!("no hub knows of a member {name:?}: {why}")));
@@ -249,10 +267,10 @@ impl Subscriptions {
 
     fn describe(
         &self,
-        Subscribed { feed, download, title, polled, error }: Subscribed,
+        SubscriptionStatus { feed, download, title, polled, error }: SubscriptionStatus,
     ) -> Following {
         let target = feed.target();
-        let outside = Following {
+        let external = Following {
             title: title.unwrap_or_else(|| target.clone()),
             channel: None,
             publisher: None,
@@ -264,9 +282,9 @@ impl Subscriptions {
             polled: polled.map(time_text),
             error,
         };
-        let Feed::Channel(channel) = feed else { return outside };
+        let Feed::Channel(channel) = feed else { return external };
         let (title, feed) = (channel.to_string(), on_hub(&self.overlay, &target));
-        let following = Following { title, feed, channel: Some(target), ..outside };
+        let following = Following { title, feed, channel: Some(target), ..external };
         match channel {
             Channel::Log { member, axoid } => {
                 Following { publisher: Some(member), axoid, ..following }

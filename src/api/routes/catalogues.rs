@@ -1,14 +1,14 @@
-//! Giving catalogues out.
+//! Exporting catalogues.
 
 use axum::body::Body;
 use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use axum::response::IntoResponse;
 use tokio_util::io::ReaderStream;
 
-use crate::api::gate::Reader;
+use crate::api::auth::Reader;
 use crate::api::json::Json;
 use crate::api::openapi::{Media, Raw};
-use crate::api::table::routes;
+use crate::api::route_table::routes;
 use crate::error::Error;
 use crate::search::Export;
 
@@ -16,7 +16,7 @@ routes! { "catalogues" under "/api/v1":
     POST "/exports" export "This member's records, or a search's hits, as a file";
 }
 
-/// It holds what is to be said of an export, as JSON.
+/// The response header that holds an export's summary, as JSON.
 pub const SUMMARY_HEADER: &str = "axep-export";
 
 const CHUNK_BYTES: usize = 256 << 10;

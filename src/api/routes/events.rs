@@ -12,9 +12,9 @@ use serde_json::{Value, json};
 use tokio::sync::{broadcast, watch};
 use tokio::time::{Interval, MissedTickBehavior};
 
-use crate::api::gate::Reader;
+use crate::api::auth::Reader;
 use crate::api::openapi::{Media, Raw};
-use crate::api::table::routes;
+use crate::api::route_table::routes;
 use crate::error::{Error, ErrorKind};
 
 routes! { "events" under "/api/v1":
@@ -29,29 +29,29 @@ impl Media for EventStream {
     const TYPES: &[&str] = &["text/event-stream"];
 }
 
-struct Watch {
+struct EventSubscription {
     node: Reader,
     happened: broadcast::Receiver<(i64, Event)>,
     written: watch::Receiver<()>,
     ticks: Interval,
     /// The status and the transfers, as they were last sent.
-    told: [Value; 2],
-    _place: Share<String>,
+    last_sent: [Value; 2],
+    _slot: Share<String>,
 }
 
 fn message(name: &str, data: &Value) -> Message {
     Message::default().event(name).data(data.to_string())
 }
 
-impl Watch {
-    /// The next messages, or the end.
+impl EventSubscription {
+    /// Waits for the next messages. `None` ends the stream.
     async fn next(&mut self) -> Option<Vec<Message>> {
         let messages = tokio::select! {
             () = self.node.api.draining.cancelled() => return None,
             _ = self.ticks.tick() => self.changes().await,
             event = self.happened.recv() => vec![match event {
                 Ok((id, mut event)) => {
-                    event.url.iter_mut().for_each(|url| self.node.veil(url));
+                    event.url.iter_mut().for_each(|url| self.node.redact_url(url));
                     let data = json!(event);
                     message(data["event"].as_str()?, &data).id(id.to_string())
                 }
@@ -61,17 +61,17 @@ impl Watch {
                 Err(broadcast::error::RecvError::Closed) => return None,
             }],
         };
-        self.node.api.operators.still_admits(&self.node.operator).then_some(messages)
+        self.node.api.operators.is_still_valid(&self.node.operator).then_some(messages)
     }
 
     async fn changes(&mut self) -> Vec<Message> {
         let transfers = self.node.downloader().active_transfers().await.map(|active| json!(active));
         let now = [("status", Some(json!(self.node.api.status()))), ("transfers", transfers.ok())];
         let mut messages = Vec::new();
-        for ((name, now), told) in now.into_iter().zip(&mut self.told) {
-            if let Some(now) = now.filter(|now| now != told) {
+        for ((name, now), last_sent) in now.into_iter().zip(&mut self.last_sent) {
+            if let Some(now) = now.filter(|now| now != last_sent) {
                 messages.push(message(name, &now));
-                *told = now;
+                *last_sent = now;
             }
         }
         if self.written.borrow_and_update().has_changed() {
@@ -83,12 +83,13 @@ impl Watch {
 
 async fn events(node: Reader) -> Result<Raw<EventStream>, Error> {
     let full = || Error::new(ErrorKind::Unavailable, "too many event streams are open: close one");
-    let _place = node.api.streams.take(node.operator.name.clone(), 1).ok_or_else(full)?;
+    let _slot = node.api.streams.take(node.operator.name.clone(), 1).ok_or_else(full)?;
     let happened = node.store().look_on();
     let written = node.store().written();
     let mut ticks = tokio::time::interval(PERIOD);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let watch = Watch { node, happened, written, ticks, told: Default::default(), _place };
+    let watch =
+        EventSubscription { node, happened, written, ticks, last_sent: Default::default(), _slot };
     let batches = stream::unfold(watch, async |mut watch| Some((watch.next().await?, watch)));
     let messages = batches.flat_map(stream::iter).map(Ok::<_, Infallible>);
     Ok(Raw(EventStream, Sse::new(messages).keep_alive(KeepAlive::default()).into_response()))

@@ -1,4 +1,4 @@
-//! Following, and the news.
+//! Subscriptions and their news.
 
 use axum::extract::Query;
 use schemars::JsonSchema;
@@ -6,11 +6,11 @@ use serde::{Deserialize, Serialize};
 
 use super::{List, Reply};
 use crate::api::Access;
-use crate::api::gate::{Call, Publisher, Reader};
+use crate::api::auth::{Authorized, Publisher, Reader};
 use crate::api::json::Json;
-use crate::api::keyed::reader_url;
 use crate::api::paging::{Page, Paging};
-use crate::api::table::routes;
+use crate::api::route_table::routes;
+use crate::api::secret_urls::reader_url;
 use crate::error::Error;
 use crate::subscriptions::{Follow, Following, NewsItem};
 
@@ -29,33 +29,36 @@ pub struct News {
     pub items: Vec<NewsItem>,
 }
 
-/// A reader's URL outlives any operator, so only an administrator gets it.
-fn as_seen_by<const NEEDS: usize>(call: &Call<NEEDS>, mut one: Following) -> Following {
-    let channel = one.channel.as_deref().filter(|_| call.operator.access == Access::Admin);
-    one.reader = channel.and_then(|path| reader_url(&call.api, path));
+/// Hides what this operator may not see. A reader URL stays valid after an operator is removed, so
+/// only an administrator gets it.
+fn redacted_for<const ACCESS: usize>(call: &Authorized<ACCESS>, mut one: Following) -> Following {
+    one.reader = match &one.channel {
+        Some(path) if call.operator.access == Access::Admin => reader_url(&call.api, path),
+        _ => None,
+    };
     if one.channel.is_none() {
-        one.feed.iter_mut().chain([&mut one.title]).for_each(|url| call.veil(url));
+        one.feed.iter_mut().chain([&mut one.title]).for_each(|url| call.redact_url(url));
     }
     one
 }
 
 async fn list_follows(node: Reader, page: Paging) -> List<Following> {
     let page = page.of(node.following().await?);
-    Ok(page.map(|all| all.into_iter().map(|one| as_seen_by(&node, one)).collect()))
+    Ok(page.map(|all| all.into_iter().map(|one| redacted_for(&node, one)).collect()))
 }
 
-async fn follow(node: Publisher, Json(wish): Json<Follow>) -> Reply<Following> {
-    Ok(Json(as_seen_by(&node, node.follow(wish).await?)))
+async fn follow(node: Publisher, Json(request): Json<Follow>) -> Reply<Following> {
+    Ok(Json(redacted_for(&node, node.follow(request).await?)))
 }
 
-async fn unfollow(node: Publisher, Query(mut wish): Query<Follow>) -> Reply<Following> {
-    // This operator may know a feed only by the URL that it was shown.
-    let outside = node.following().await?.into_iter().filter(|one| one.channel.is_none());
-    let meant = outside.filter(|one| as_seen_by(&node, one.clone()).feed == wish.target);
+async fn unfollow(node: Publisher, Query(mut request): Query<Follow>) -> Reply<Following> {
+    // This operator may know a feed only by its redacted URL.
+    let external = node.following().await?.into_iter().filter(|one| one.channel.is_none());
+    let meant = external.filter(|one| redacted_for(&node, one.clone()).feed == request.target);
     if let [one] = &Vec::from_iter(meant)[..] {
-        wish.target = one.feed.clone();
+        request.target = one.feed.clone();
     }
-    Ok(Json(as_seen_by(&node, node.unfollow(wish).await?)))
+    Ok(Json(redacted_for(&node, node.unfollow(request).await?)))
 }
 
 async fn poll(node: Reader) -> Json<Vec<String>> {
@@ -67,7 +70,7 @@ async fn news(node: Reader, page: Paging) -> Result<Page<News>, Error> {
     Ok(page.map(|mut items| {
         // A guid is often the enclosure's URL.
         for NewsItem { feed, enclosure, guid, .. } in &mut items {
-            feed.iter_mut().chain(enclosure).chain([guid]).for_each(|url| node.veil(url));
+            feed.iter_mut().chain(enclosure).chain([guid]).for_each(|url| node.redact_url(url));
         }
         News { items }
     }))

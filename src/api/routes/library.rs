@@ -4,17 +4,17 @@ use axum::extract::{Path, Query};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::objects::Whose;
+use super::objects::PublisherQuery;
 use super::{List, Reply};
-use crate::api::gate::{Admin, Publisher, Reader};
+use crate::api::auth::{Admin, Publisher, Reader};
 use crate::api::json::Json;
 use crate::api::paging::Paging;
-use crate::api::table::routes;
+use crate::api::route_table::routes;
 use crate::library::Mapping;
 use crate::search::Hit;
 
 routes! { "library" under "/api/v1":
-    POST "/library" load "Take an object from the inbox into the library";
+    POST "/library" load "Load an object from the inbox into the library";
     DELETE "/library/{id}" unload "Take an object out of the library";
     GET "/mappings" list_mappings "The mapping tables";
     POST "/mappings" add_mapping "Add or replace a mapping table";
@@ -24,7 +24,7 @@ routes! { "library" under "/api/v1":
 #[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Object {
-    /// An AXOID, or the start of that.
+    /// An AXOID, or a prefix of one.
     pub id: String,
     /// The publisher, if several claim it.
     pub from: Option<String>,
@@ -33,16 +33,16 @@ pub struct Object {
 #[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewMapping {
-    /// The default table names nobody.
+    /// Leave it out for the default table.
     pub publisher: Option<String>,
-    /// In TOML or AXMEDIS XML.
+    /// The table, in TOML or AXMEDIS XML.
     pub table: String,
 }
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct WhoseTable {
-    /// The default table names nobody.
+struct MappingQuery {
+    /// Leave it out for the default table.
     publisher: Option<String>,
 }
 
@@ -50,8 +50,8 @@ async fn load(node: Publisher, Json(Object { id, from }): Json<Object>) -> Reply
     node.load(&id, from.as_deref()).await.map(Json)
 }
 
-async fn unload(node: Publisher, id: Path<String>, whose: Query<Whose>) -> Reply<Hit> {
-    node.unload(&id, whose.from.as_deref()).await.map(Json)
+async fn unload(node: Publisher, id: Path<String>, query: Query<PublisherQuery>) -> Reply<Hit> {
+    node.unload(&id, query.from.as_deref()).await.map(Json)
 }
 
 async fn list_mappings(node: Reader, page: Paging) -> List<Mapping> {
@@ -62,6 +62,6 @@ async fn add_mapping(node: Admin, Json(new): Json<NewMapping>) -> Reply<Mapping>
     node.add_mapping(new.publisher.as_deref(), &new.table).await.map(Json)
 }
 
-async fn remove_mapping(node: Admin, whose: Query<WhoseTable>) -> Reply<Mapping> {
-    node.remove_mapping(whose.publisher.as_deref()).await.map(Json)
+async fn remove_mapping(node: Admin, query: Query<MappingQuery>) -> Reply<Mapping> {
+    node.remove_mapping(query.publisher.as_deref()).await.map(Json)
 }

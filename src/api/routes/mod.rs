@@ -4,6 +4,8 @@ pub mod catalogues;
 mod events;
 pub mod follows;
 pub mod library;
+pub mod maintenance;
+mod monitoring;
 pub mod network;
 pub mod objects;
 pub mod operators;
@@ -11,25 +13,27 @@ pub mod operators;
 pub mod publishing;
 #[cfg(feature = "full")]
 mod rules;
-mod searching;
+mod search;
 mod sign_in;
 pub mod transfers;
-pub mod upkeep;
-mod watching;
 
+// BEGIN FORWARDS: items that other modules still import from here.
+pub use maintenance as upkeep;
+
+// END FORWARDS
 use super::paging::Page;
-use super::table::Table;
+use super::route_table::RouteTable;
 use crate::api::json::Json;
 use crate::error::Error;
 
 type Reply<T> = Result<Json<T>, Error>;
 type List<T> = Result<Page<Vec<T>>, Error>;
 
-/// Those that need a token.
-pub(super) fn guarded() -> Table {
+/// The routes that need a token.
+pub(super) fn guarded() -> RouteTable {
     let all = [
         network::routes(),
-        searching::routes(),
+        search::routes(),
         objects::routes(),
         #[cfg(feature = "full")]
         publishing::routes(),
@@ -40,14 +44,14 @@ pub(super) fn guarded() -> Table {
         #[cfg(feature = "full")]
         rules::routes(),
         operators::routes(),
-        upkeep::routes(),
+        maintenance::routes(),
         events::routes(),
-        watching::figures::routes(),
+        monitoring::metrics::routes(),
     ];
-    all.into_iter().fold(Table::default(), Table::merge)
+    all.into_iter().fold(RouteTable::default(), RouteTable::merge)
 }
 
-/// Those that need none.
-pub(super) fn open() -> Table {
-    sign_in::routes().merge(watching::routes())
+/// The routes that need no token.
+pub(super) fn open() -> RouteTable {
+    sign_in::routes().merge(monitoring::routes())
 }

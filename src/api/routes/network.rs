@@ -7,13 +7,13 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{List, Reply};
-use crate::api::gate::{Admin, Reader};
+use crate::api::auth::{Admin, Reader};
 use crate::api::json::Json;
 use crate::api::paging::Paging;
-use crate::api::table::routes;
+use crate::api::route_table::routes;
 use crate::membership::{Certified, Installed, Invite, Revoked};
 use crate::overlay::Connection;
-use crate::status::{Picture, Pong, Status, Who};
+use crate::status::{Pong, Status, Topology, Who};
 
 routes! { "network" under "/api/v1":
     GET "/status" status "This node's state";
@@ -35,14 +35,14 @@ const INVITATION_LIFETIME: Duration = Duration::from_secs(7 * 86_400);
 pub struct Invitation {
     pub name: String,
     pub role: Role,
-    /// Seven days by default.
+    /// How long the invitation is valid: seven days by default.
     pub expires_in_s: Option<u64>,
 }
 
 #[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Address {
-    /// `HOST:PORT`.
+    /// The hub, as `HOST:PORT`.
     pub address: String,
 }
 
@@ -66,8 +66,8 @@ async fn who(node: Reader) -> Reply<Who> {
     node.who().await.map(Json)
 }
 
-async fn network(node: Reader) -> Reply<Picture> {
-    node.picture().await.map(Json)
+async fn network(node: Reader) -> Reply<Topology> {
+    node.topology().await.map(Json)
 }
 
 async fn list_connections(node: Reader, page: Paging) -> List<Connection> {
@@ -86,9 +86,9 @@ async fn list_members(node: Reader, page: Paging) -> List<Certified> {
     Ok(page.of(node.members().await?))
 }
 
-async fn invite(node: Admin, Json(wish): Json<Invitation>) -> Reply<Invite> {
-    let lifetime = wish.expires_in_s.map_or(INVITATION_LIFETIME, Duration::from_secs);
-    node.invite(&wish.name, wish.role, lifetime).await.map(Json)
+async fn invite(node: Admin, Json(request): Json<Invitation>) -> Reply<Invite> {
+    let lifetime = request.expires_in_s.map_or(INVITATION_LIFETIME, Duration::from_secs);
+    node.invite(&request.name, request.role, lifetime).await.map(Json)
 }
 
 async fn revoke(node: Admin, Json(Name { name }): Json<Name>) -> Reply<Revoked> {

@@ -5,12 +5,12 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{List, Reply};
-use crate::api::gate::{Admin, Reader};
+use crate::api::auth::{Admin, Reader};
 use crate::api::json::Json;
 pub use crate::api::operators::Amendment;
 use crate::api::operators::{LINK_LIFETIME, OWNER, Operator};
 use crate::api::paging::Paging;
-use crate::api::table::routes;
+use crate::api::route_table::routes;
 use crate::api::{Access, Account, Api};
 use crate::error::Error;
 
@@ -22,14 +22,14 @@ routes! { "operators" under "/api/v1":
     POST "/operators" add_operator "Add an operator, and make its token";
     POST "/operators/{name}" change_operator "Change an operator's access, password or token";
     DELETE "/operators/{name}" remove_operator "Remove an operator";
-    POST "/links" make_link "Make a link that signs an operator in to the pages, once";
+    POST "/links" make_link "Make a link that signs an operator in to the web UI, once";
 }
 
 #[derive(Serialize, JsonSchema)]
 struct Session {
     operator: String,
     access: Access,
-    /// Whether this is the whole program, and not the consumer's tool.
+    /// Whether this is the full build, and not the consumer-only one.
     full: bool,
 }
 
@@ -38,7 +38,7 @@ struct Session {
 pub struct NewOperator {
     pub name: String,
     pub access: Access,
-    /// Without one, it signs in with its token or a link.
+    /// Without a password, the operator signs in with its token or a link.
     pub password: Option<String>,
 }
 
@@ -50,9 +50,10 @@ struct NewPassword {
 }
 
 #[derive(Serialize, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, rename = "WhoseLink")]
+// RENAME: LinkRequest
 pub struct WhoseLink {
-    /// By default, whoever asks.
+    /// The operator to sign in: by default the one who asks.
     pub operator: Option<String>,
 }
 
@@ -82,7 +83,7 @@ async fn change_password(
         return Err(Error::forbidden("the old password is wrong: an administrator can set one"));
     }
     let change = Amendment { password: Some(new), ..Amendment::default() };
-    operators.amend(name.clone(), change).await.map(Json)
+    operators.update(name.clone(), change).await.map(Json)
 }
 
 async fn list_operators(node: Admin, page: Paging) -> List<Account> {
@@ -98,21 +99,21 @@ async fn change_operator(
     Path(name): Path<String>,
     Json(change): Json<Amendment>,
 ) -> Reply<Account> {
-    node.api.operators.amend(name, change).await.map(Json)
+    node.api.operators.update(name, change).await.map(Json)
 }
 
 async fn remove_operator(node: Admin, Path(name): Path<String>) -> Reply<Account> {
     let removed = node.api.operators.remove(name).await?;
-    // Shutting somebody out does not wait for the database.
+    // The operator is removed even if the database is down.
     if let Err(error) = node.saved_queries().remove_all(&removed.name).await {
         tracing::warn!("the saved queries of {} stay: {error}", removed.name);
     }
     Ok(Json(removed))
 }
 
-async fn make_link(node: Admin, Json(whose): Json<WhoseLink>) -> Reply<SignInLink> {
-    let operator = whose.operator.as_ref().unwrap_or(&node.operator.name);
-    // Such a session would outlast the administrator who asked for it.
+async fn make_link(node: Admin, Json(request): Json<WhoseLink>) -> Reply<SignInLink> {
+    let operator = request.operator.as_ref().unwrap_or(&node.operator.name);
+    // The owner's session would survive the removal of the administrator who asked for it.
     if operator == OWNER && node.operator.name != OWNER {
         return Err(Error::forbidden("only `axep open` in the node's home signs the owner in"));
     }
@@ -120,7 +121,7 @@ async fn make_link(node: Admin, Json(whose): Json<WhoseLink>) -> Reply<SignInLin
 }
 
 pub(in crate::api) fn link_for(api: &Api, operator: &str) -> Result<SignInLink, Error> {
-    // In the fragment, the code reaches no log, and nothing that only fetches the link uses it up.
+    // The code is in the fragment, so it reaches no log, and a link preview does not consume it.
     let url = format!("{}/#/sign-in/{}", api.keys.origin(), api.operators.new_link(operator)?);
     Ok(SignInLink { url, operator: operator.to_owned(), expires_in_s: LINK_LIFETIME.as_secs() })
 }

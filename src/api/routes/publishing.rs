@@ -5,13 +5,13 @@ use axum::extract::{Path, Query};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::transfers::Removal;
+use super::transfers::DeleteQuery;
 use super::{List, Reply};
-use crate::api::gate::{Admin, Publisher, Reader};
+use crate::api::auth::{Admin, Publisher, Reader};
+use crate::api::harvester::harvester_url;
 use crate::api::json::Json;
-use crate::api::keyed::harvester_url;
 use crate::api::paging::Paging;
-use crate::api::table::routes;
+use crate::api::route_table::routes;
 use crate::api::uploads::Upload;
 use crate::error::Error;
 use crate::harvest::Endpoint;
@@ -41,14 +41,14 @@ struct FileName {
 #[serde(deny_unknown_fields)]
 struct Catalogue {
     catalogue: String,
-    /// The `next` of the page before.
+    /// The `next` of the previous page.
     #[serde(default)]
     after: u64,
 }
 
 pub(in crate::api) async fn publish(node: Publisher, Json(draft): Json<Draft>) -> Reply<Published> {
     let Some(path) = draft.path.clone() else { return node.publish(draft).await.map(Json) };
-    node.may_name(&path).await?;
+    node.check_path(&path).await?;
     if draft.in_place && node.api.uploads.holds(&path) {
         return Err(Error::usage("an upload does not stay where it is: leave out in_place"));
     }
@@ -60,7 +60,7 @@ pub(in crate::api) async fn publish(node: Publisher, Json(draft): Json<Draft>) -
 async fn unpublish(
     node: Publisher,
     Path(id): Path<String>,
-    Query(how): Query<Removal>,
+    Query(how): Query<DeleteQuery>,
 ) -> Reply<Withdrawn> {
     node.unpublish(&id, how.delete).await.map(Json)
 }
@@ -86,7 +86,7 @@ async fn abandon_upload(node: Publisher, Path(id): Path<String>) -> Reply<Upload
 async fn import(node: Publisher, Json(batch): Json<Batch>) -> Reply<Imported> {
     for row in &batch.rows {
         if let Some(path) = &row.path {
-            node.may_name(path).await?;
+            node.check_path(path).await?;
         }
     }
     node.import_batch(batch).await.map(Json)

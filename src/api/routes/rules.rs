@@ -1,19 +1,19 @@
-//! Rules. One can run any program, so only an administrator adds it.
+//! Managing rules. A rule can run any program, so only an administrator may add one.
 
 use axum::extract::Path;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{List, Reply};
-use crate::api::gate::{Admin, Publisher, Reader};
+use crate::api::auth::{Admin, Publisher, Reader};
 use crate::api::json::Json;
 use crate::api::paging::Paging;
-use crate::api::table::routes;
+use crate::api::route_table::routes;
 use crate::rules::{NewRule, RuleRun, RuleStatus};
 
 routes! { "rules" under "/api/v1":
     GET "/rules" list_rules "The rules, with their last and next runs";
-    POST "/rules" add_rule "Check a rule and put it to work";
+    POST "/rules" add_rule "Validate a rule and start it";
     POST "/rule-previews" preview_rule "Say what a rule would do now, without adding it";
     DELETE "/rules/{name}" remove_rule "Stop and forget a rule";
     GET "/rules/{name}/runs" list_runs "A rule's latest runs, newest first";
@@ -23,16 +23,17 @@ routes! { "rules" under "/api/v1":
 const LOG_LIMIT: u32 = 20;
 
 #[derive(Default, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-struct Trial {
+#[serde(default, deny_unknown_fields, rename = "Trial")]
+struct RunOptions {
     /// Only say what it would do.
     dry_run: bool,
 }
 
 type Name = Path<String>;
 
-/// A rule that has no file, such as one typed into the pages, starts its paths in the home.
-fn placed(node: &Admin, mut new: NewRule) -> NewRule {
+/// A rule without a file, such as one typed into the web UI, resolves its relative paths against
+/// the home.
+fn with_default_file(node: &Admin, mut new: NewRule) -> NewRule {
     if new.file.as_os_str().is_empty() {
         new.file = node.home().dir.join("rule.toml");
     }
@@ -44,11 +45,11 @@ async fn list_rules(node: Reader, page: Paging) -> List<RuleStatus> {
 }
 
 async fn add_rule(node: Admin, Json(new): Json<NewRule>) -> Reply<RuleStatus> {
-    node.add_rule(placed(&node, new)).await.map(Json)
+    node.add_rule(with_default_file(&node, new)).await.map(Json)
 }
 
 async fn preview_rule(node: Admin, Json(new): Json<NewRule>) -> Reply<RuleRun> {
-    node.preview_rule(placed(&node, new)).await.map(Json)
+    node.preview_rule(with_default_file(&node, new)).await.map(Json)
 }
 
 async fn remove_rule(node: Admin, Path(name): Name) -> Reply<RuleStatus> {
@@ -59,6 +60,10 @@ async fn list_runs(node: Reader, Path(name): Name, page: Paging) -> List<RuleRun
     page.of_log(LOG_LIMIT, |count| node.rule_log(&name, count)).await
 }
 
-async fn run_rule(node: Publisher, Path(name): Name, Json(trial): Json<Trial>) -> Reply<RuleRun> {
-    node.run_rule(&name, trial.dry_run).await.map(Json)
+async fn run_rule(
+    node: Publisher,
+    Path(name): Name,
+    Json(options): Json<RunOptions>,
+) -> Reply<RuleRun> {
+    node.run_rule(&name, options.dry_run).await.map(Json)
 }

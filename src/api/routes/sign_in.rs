@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::Reply;
 use crate::api::Api;
 use crate::api::json::Json;
-use crate::api::table::routes;
+use crate::api::route_table::routes;
 use crate::error::Error;
 
 routes! { "operators" under "":
@@ -19,24 +19,24 @@ routes! { "operators" under "":
 
 /// A name with its password, or the code of a link.
 #[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-struct Proof {
+#[serde(deny_unknown_fields, rename = "Proof")]
+struct SignInRequest {
     name: Option<String>,
-    /// The operator's token does as well.
+    /// The operator's password, or its token.
     password: Option<String>,
     code: Option<String>,
 }
 
 #[derive(Serialize, JsonSchema)]
 struct SignedIn {
-    /// It is sent like any other token.
+    /// The session's token, which is sent like any other.
     token: String,
 }
 
 async fn sign_in(
     State(api): State<Api>,
     ConnectInfo(from): ConnectInfo<SocketAddr>,
-    Json(Proof { name, password, code }): Json<Proof>,
+    Json(SignInRequest { name, password, code }): Json<SignInRequest>,
 ) -> Reply<SignedIn> {
     let operators = &api.operators;
     let (known, why) = match (name, password, code) {

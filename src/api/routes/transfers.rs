@@ -8,10 +8,10 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{List, Reply};
-use crate::api::gate::{Publisher, Reader};
+use crate::api::auth::{Publisher, Reader};
 use crate::api::json::Json;
 use crate::api::paging::Paging;
-use crate::api::table::routes;
+use crate::api::route_table::routes;
 use crate::downloads::Get;
 use crate::public_tracker::Swarm;
 use crate::transfers::{Adjustment, Transfer};
@@ -29,14 +29,14 @@ const MAX_WAIT: Duration = Duration::from_secs(60);
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-pub(super) struct Removal {
+pub(super) struct DeleteQuery {
     /// Also remove its files.
     pub delete: bool,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-struct Wait {
+struct WaitQuery {
     /// How long to wait for the end of a download, up to a minute.
     wait_ms: u64,
 }
@@ -47,10 +47,10 @@ async fn list_transfers(node: Reader, page: Paging) -> List<Transfer> {
 
 pub(in crate::api) async fn download(node: Publisher, Json(get): Json<Get>) -> Reply<Transfer> {
     if is_torrent_path(&get.id) {
-        node.may_name(get.id.as_ref()).await?;
+        node.check_path(get.id.as_ref()).await?;
     }
     if let Some(out) = &get.out {
-        node.may_name(out).await?;
+        node.check_path(out).await?;
     }
     node.get(get).await.map(Json)
 }
@@ -58,7 +58,7 @@ pub(in crate::api) async fn download(node: Publisher, Json(get): Json<Get>) -> R
 async fn transfer(
     node: Reader,
     Path(id): Path<String>,
-    Query(wait): Query<Wait>,
+    Query(wait): Query<WaitQuery>,
 ) -> Reply<Transfer> {
     node.transfer(&id, Duration::from_millis(wait.wait_ms).min(MAX_WAIT)).await.map(Json)
 }
@@ -74,7 +74,7 @@ async fn adjust(
 async fn cancel(
     node: Publisher,
     Path(id): Path<String>,
-    Query(how): Query<Removal>,
+    Query(how): Query<DeleteQuery>,
 ) -> Reply<Transfer> {
     node.cancel(&id, how.delete).await.map(Json)
 }

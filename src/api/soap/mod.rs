@@ -1,4 +1,5 @@
-//! The SOAP 1.1 face for AXMEDIS workflow scripts: envelopes in and out. docs/soap.md describes it.
+//! The SOAP 1.1 interface for AXMEDIS workflow scripts: parsing and writing envelopes. docs/soap.md
+//! describes it.
 
 mod operations;
 mod wsdl;
@@ -15,7 +16,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 
 use super::Api;
-use super::gate::Reader;
+use super::auth::Reader;
 use crate::error::{Error, ErrorKind};
 
 const PATH: &str = "/WebServices/P2PMonitoring";
@@ -23,7 +24,7 @@ const NAMESPACE: &str = "http://p2p.axmedis.org";
 const ENVELOPE: &str = "http://schemas.xmlsoap.org/soap/envelope/";
 const MEDIA_TYPE: &str = "text/xml; charset=utf-8";
 
-/// What an element holds.
+/// The content of an XML element.
 enum Value {
     Text(String),
     Elements(Vec<(&'static str, Value)>),
@@ -63,7 +64,7 @@ async fn describe(node: Reader, headers: HeaderMap) -> Response {
 }
 
 async fn call(node: Reader, headers: HeaderMap, body: Bytes) -> Response {
-    // No form in a browser, which may remember a Basic login, can send this type.
+    // A browser may remember Basic credentials, but an HTML form cannot send this media type.
     let kind = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()?.split(';').next());
     if !kind.is_some_and(|kind| kind.trim().to_ascii_lowercase().ends_with("xml")) {
         return (StatusCode::UNSUPPORTED_MEDIA_TYPE, "send SOAP 1.1 as text/xml").into_response();

@@ -10,7 +10,7 @@ use axep_core::query::xml_tree::Element;
 use axep_core::tasks::blocking;
 
 use super::Value;
-use crate::api::gate::{Publisher, Reader};
+use crate::api::auth::{Publisher, Reader};
 use crate::api::json::Json;
 use crate::api::routes::{publishing, transfers};
 use crate::downloads::Get;
@@ -21,32 +21,33 @@ use crate::search::{Search, Source};
 use crate::transfers::{Adjustment, Transfer, TransferState};
 
 /// The text of a child, unless it is missing or empty.
-fn given<'a>(parent: &'a Element, name: &str) -> Option<&'a str> {
+fn optional_text<'a>(parent: &'a Element, name: &str) -> Option<&'a str> {
     let child = parent.children.iter().find(|child| child.is(name))?;
     Some(child.text.trim()).filter(|text| !text.is_empty())
 }
 
-fn needed<'a>(request: &'a Element, name: &str) -> Result<&'a str, Error> {
-    given(request, name).ok_or_else(|| Error::usage(format!("{} needs {name}", request.name)))
+fn required_text<'a>(request: &'a Element, name: &str) -> Result<&'a str, Error> {
+    optional_text(request, name)
+        .ok_or_else(|| Error::usage(format!("{} needs {name}", request.name)))
 }
 
 pub async fn perform(node: Reader, name: &str, request: &Element) -> Result<Value, Error> {
-    let select = async |among| select(&node, request, among).await;
+    let select = async |scope| select(&node, request, scope).await;
     Ok(match name {
         "getVersion" => Value::text(format!("axep {}", node.status().release)),
-        "getPublishedObjectList" => list(&node, Among::Published).await?,
-        "getDownloadingObjectList" => list(&node, Among::Downloads).await?,
-        "getStatus" => state(&select(Among::All).await?),
-        "getDownloadStatus" => download_status(select(Among::Downloads).await?),
-        "getPublicationStatus" => publication_status(select(Among::Published).await?),
+        "getPublishedObjectList" => list(&node, Scope::Published).await?,
+        "getDownloadingObjectList" => list(&node, Scope::Downloads).await?,
+        "getStatus" => state(&select(Scope::All).await?),
+        "getDownloadStatus" => download_status(select(Scope::Downloads).await?),
+        "getPublicationStatus" => publication_status(select(Scope::Published).await?),
         "getDownloadedObjectURL" => {
-            let Transfer { name, path, .. } = select(Among::Downloads).await?;
+            let Transfer { name, path, .. } = select(Scope::Downloads).await?;
             let url = path.and_then(|path| url::Url::from_file_path(path).ok());
             let early =
                 || Error::conflict(format!("{name:?} has not arrived: see getDownloadStatus"));
             Value::text(url.ok_or_else(early)?)
         }
-        _ => change(node.raise(Some(name))?, name, request).await.map(|()| Value::text(true))?,
+        _ => change(node.require(Some(name))?, name, request).await.map(|()| Value::text(true))?,
     })
 }
 
@@ -55,42 +56,42 @@ async fn change(node: Publisher, name: &str, request: &Element) -> Result<(), Er
         async |node, id: &str| transfers::download(node, Json(Get::new(id))).await.map(drop);
     match name {
         "publishObject" => publish(node, request).await,
-        "downloadObject" => download(node, needed(request, "torrentFile")?).await,
-        "downloadObjectURL" => download(node, needed(request, "torrentURL")?).await,
+        "downloadObject" => download(node, required_text(request, "torrentFile")?).await,
+        "downloadObjectURL" => download(node, required_text(request, "torrentURL")?).await,
         "downloadObject1" => {
-            let id = axoid_of(&node, needed(request, "axoidfn")?).await?;
+            let id = axoid_of(&node, required_text(request, "axoidfn")?).await?;
             download(node, &id).await
         }
         "controlDownloadingObject" => {
-            let paused = Some(match &*needed(request, "startstop")?.to_ascii_lowercase() {
+            let paused = Some(match &*required_text(request, "startstop")?.to_ascii_lowercase() {
                 "start" | "true" | "1" => false,
                 "stop" | "false" | "0" => true,
                 _ => return Err(Error::usage("startstop is start or stop, or true or false")),
             });
-            let id = select(&node, request, Among::Downloads).await?.id;
+            let id = select(&node, request, Scope::Downloads).await?.id;
             node.adjust(&id, Adjustment { paused, ..Adjustment::default() }).await.map(drop)
         }
         "removePublishedObject" => {
-            let axoid = select(&node, request, Among::Published).await?.axoid;
+            let axoid = select(&node, request, Scope::Published).await?.axoid;
             node.unpublish(&axoid.map(|id| id.to_string()).unwrap_or_default(), false)
                 .await
                 .map(drop)
         }
         "removeDownloadedObject" => {
-            node.cancel(&select(&node, request, Among::Downloads).await?.id, true).await.map(drop)
+            node.cancel(&select(&node, request, Scope::Downloads).await?.id, true).await.map(drop)
         }
         _ => Err(Error::usage(format!("there is no operation {name}"))),
     }
 }
 
 async fn publish(node: Publisher, request: &Element) -> Result<(), Error> {
-    let mut draft = Draft { id: Some(needed(request, "AXOID")?.to_owned()), ..Draft::default() };
-    let path = PathBuf::from(needed(request, "localBitTorrent")?);
-    node.may_name(&path).await?;
-    draft.path = Some(match is_torrent_path(&path.to_string_lossy()) {
-        true => blocking(move || content_beside(&path)).await?,
-        false => path,
-    });
+    let mut draft =
+        Draft { id: Some(required_text(request, "AXOID")?.to_owned()), ..Draft::default() };
+    let path = PathBuf::from(required_text(request, "localBitTorrent")?);
+    node.check_path(&path).await?;
+    let is_torrent = is_torrent_path(&path.to_string_lossy());
+    draft.path =
+        Some(if is_torrent { blocking(move || content_beside(&path)).await? } else { path });
     publishing::publish(node, Json(draft)).await.map(drop)
 }
 
@@ -100,12 +101,12 @@ fn content_beside(torrent: &Path) -> Result<PathBuf, Error> {
     Ok(torrent.with_file_name(file.metainfo.name()))
 }
 
-/// An AXOID as it is, or that of the one object with this file name.
+/// Returns `name` if it is an AXOID, and otherwise the AXOID of the one object with that file name.
 async fn axoid_of(node: &Node, name: &str) -> Result<String, Error> {
     if matches!(name.parse(), Ok(AxoidPattern::Whole(_))) {
         return Ok(name.to_owned());
     }
-    let name = name.strip_suffix(".torrent").filter(|_| is_link(name)).unwrap_or(name);
+    let name = if is_link(name) { name.strip_suffix(".torrent").unwrap_or(name) } else { name };
     let query = Query::equals("filename", name).to_string();
     let found =
         node.search(Search { sources: vec![Source::Network], ..Search::new(&query) }).await?;
@@ -118,18 +119,18 @@ async fn axoid_of(node: &Node, name: &str) -> Result<String, Error> {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Among {
+enum Scope {
     Published,
     Downloads,
     All,
 }
 
 /// The transfer of each object's latest version.
-async fn transfers_among(node: &Node, among: Among) -> Result<Vec<Transfer>, Error> {
+async fn transfers_in(node: &Node, scope: Scope) -> Result<Vec<Transfer>, Error> {
     let (me, mut all) = (node.status().name, node.transfers().await?);
     all.retain(|it| {
         let is_own = it.publisher.as_ref() == Some(&me);
-        among == Among::All || is_own == (among == Among::Published)
+        scope == Scope::All || is_own == (scope == Scope::Published)
     });
     let object =
         |it: &Transfer| (it.axoid, it.publisher.clone(), it.axoid.is_none().then(|| it.id.clone()));
@@ -138,7 +139,7 @@ async fn transfers_among(node: &Node, among: Among) -> Result<Vec<Transfer>, Err
     Ok(all)
 }
 
-async fn list(node: &Node, among: Among) -> Result<Value, Error> {
+async fn list(node: &Node, scope: Scope) -> Result<Value, Error> {
     let optional = |text: Option<String>| Value::Text(text.unwrap_or_default());
     let item = |transfer: Transfer| {
         Value::Elements(vec![
@@ -147,19 +148,19 @@ async fn list(node: &Node, among: Among) -> Result<Value, Error> {
             ("localFileName", Value::Text(transfer.name)),
         ])
     };
-    Ok(Value::list("item", transfers_among(node, among).await?.into_iter().map(item)))
+    Ok(Value::list("item", transfers_in(node, scope).await?.into_iter().map(item)))
 }
 
 /// The one transfer that `selectedMedia` names, with its peers.
-async fn select(node: &Node, request: &Element, among: Among) -> Result<Transfer, Error> {
+async fn select(node: &Node, request: &Element, scope: Scope) -> Result<Transfer, Error> {
     let media = request.children.iter().find(|child| child.is("selectedMedia"));
     let name = media.and_then(|media| {
         let own = Some(media.text.trim()).filter(|text| !text.is_empty());
-        given(media, "AXOID").or(given(media, "localFileName")).or(own)
+        optional_text(media, "AXOID").or(optional_text(media, "localFileName")).or(own)
     });
     let name =
         name.ok_or_else(|| Error::usage("give selectedMedia an AXOID or a localFileName"))?;
-    let mut all = transfers_among(node, among).await?;
+    let mut all = transfers_in(node, scope).await?;
     all.retain(|it| {
         let is_object = matches!(name.parse(), Ok(AxoidPattern::Whole(id)) if it.axoid == Some(id));
         is_object || it.name == name || it.path.as_deref() == Some(Path::new(name))

@@ -13,7 +13,7 @@ const LONG: &str = "xsd:long";
 const MEDIA: (&str, &str) = ("selectedMedia", "tns:SelectedMedia");
 const TRACKER: (&str, &str) = ("trackerURL", STRING);
 
-/// Each with its parameters and the type of `out`.
+/// Each operation's name, its parameters and the type of `out`.
 pub const OPERATIONS: [(&str, Elements, &str); 14] = [
     ("publishObject", &[("AXOID", STRING), TRACKER, ("localBitTorrent", STRING)], BOOLEAN),
     ("downloadObject", &[("torrentFile", STRING)], BOOLEAN),
@@ -63,8 +63,8 @@ const TYPES: [(&str, Elements); 8] = [
 
 fn sequence(elements: &[(&str, &str)]) -> String {
     let element = |(name, kind): &(&str, &str)| {
-        let (name, most) = name.strip_suffix('*').map_or((*name, "1"), |name| (name, "unbounded"));
-        format!(r#"<xsd:element name="{name}" type="{kind}" minOccurs="0" maxOccurs="{most}"/>"#)
+        let (name, max) = name.strip_suffix('*').map_or((*name, "1"), |name| (name, "unbounded"));
+        format!(r#"<xsd:element name="{name}" type="{kind}" minOccurs="0" maxOccurs="{max}"/>"#)
     };
     format!("<xsd:sequence>{}</xsd:sequence>", String::from_iter(elements.iter().map(element)))
 }

@@ -8,10 +8,10 @@ use super::Check;
 use crate::error::Error;
 use crate::home::database;
 
-pub async fn server(dir: &Path, place: &DatabaseLocation) -> Check {
+pub async fn server(dir: &Path, location: &DatabaseLocation) -> Check {
     let look = async {
-        database::check(dir, place).await?;
-        let reading = Reading::open(place, &database::owner(dir)?).await?;
+        database::check(dir, location).await?;
+        let reading = Reading::open(location, &database::owner(dir)?).await?;
         let server = reading.server().await;
         reading.close().await;
         Ok::<_, Error>(server?)
@@ -19,10 +19,10 @@ pub async fn server(dir: &Path, place: &DatabaseLocation) -> Check {
     match look.await {
         Ok((version, is_encrypted)) => {
             let with = if is_encrypted { "with" } else { "without" };
-            Check::ok("database", format!("PostgreSQL {version} answers at {place}, {with} TLS"))
+            Check::ok("database", format!("PostgreSQL {version} answers at {location}, {with} TLS"))
         }
         Err(error) => {
-            // Every error says its cause, and after the last colon the next step.
+            // Every error message gives its cause, and then its remedy after the last colon.
             let text = error.to_string();
             let (finding, remedy) = text.rsplit_once(": ").unwrap_or((&text, "see its server"));
             Check::problem("database", finding, remedy)

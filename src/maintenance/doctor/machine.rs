@@ -14,41 +14,42 @@ use bytesize::ByteSize;
 use super::Check;
 use crate::home::config::Config;
 use crate::home::files::addresses;
-use crate::membership::time::seconds;
+use crate::membership::time::unix_seconds;
 
-/// Time enough to get hold of whoever keeps the authority.
-const EXPIRY_NOTICE: Duration = Duration::from_secs(14 * 86_400);
+/// This leaves time to reach whoever operates the authority.
+const EXPIRY_WARNING: Duration = Duration::from_secs(14 * 86_400);
 
-/// Records are dated by this clock, and certificates judged by it.
+/// Clock skew matters because records are dated, and certificates are checked, by this clock.
 const SKEW_WARNING_S: u64 = 30;
 const SKEW_PROBLEM_S: u64 = 300;
 const SET_THE_CLOCK: &str = "set this machine's clock, and keep it set by NTP";
 
-/// Room for a few downloads, and room for the database and the indexes to go on.
+/// The warning leaves room for a few downloads. Below the second limit, the database and the
+/// indexes cannot grow.
 const DISK_WARNING: u64 = 1 << 30;
 const DISK_PROBLEM: u64 = 64 << 20;
 
 pub fn certificate(identity: &Identity, now: SystemTime) -> Check {
     let member = identity.member();
-    let (who, until) = (&member.name, time_text(seconds(member.expires)));
+    let (who, until) = (&member.name, time_text(unix_seconds(member.expires)));
     match member.expires.duration_since(now) {
         _ if identity.trust().is_revoked(member) => Check::problem(
             "certificate",
-            format!("that of {who} has been revoked"),
+            format!("the certificate of {who} has been revoked"),
             "ask the authority for a new invitation, and join again in this home",
         ),
-        Ok(left) if left > EXPIRY_NOTICE => {
+        Ok(left) if left > EXPIRY_WARNING => {
             let (role, network) = (member.role, &member.network);
             Check::ok("certificate", format!("{who} is a {role} of {network} until {until}"))
         }
         Ok(_) => Check::warning(
             "certificate",
-            format!("that of {who} runs out at {until}"),
+            format!("the certificate of {who} expires at {until}"),
             "have the authority renew it before then",
         ),
         Err(_) => Check::problem(
             "certificate",
-            format!("that of {who} ran out at {until}"),
+            format!("the certificate of {who} expired at {until}"),
             "check the clock; if that is right, ask the authority for a new certificate",
         ),
     }
@@ -58,30 +59,30 @@ pub fn certificate(identity: &Identity, now: SystemTime) -> Check {
 pub fn clock(identity: &Identity, now: SystemTime, mut ahead_ms: Vec<(i64, &str)>) -> Check {
     let parsed = x509_parser::parse_x509_certificate(identity.certificate().der());
     let starts = parsed.map_or(0, |(_, parsed)| parsed.validity().not_before.timestamp());
-    if seconds(now) < starts {
-        let (now, starts) = (time_text(seconds(now)), time_text(starts));
+    if unix_seconds(now) < starts {
+        let (now, starts) = (time_text(unix_seconds(now)), time_text(starts));
         let finding = format!("it reads {now}, and the certificate begins only at {starts}");
         return Check::problem("clock", finding, SET_THE_CLOCK);
     }
-    // The middle one, so that one hub with a wrong clock is outvoted.
+    // The median is used, so that one hub with a wrong clock is outvoted.
     ahead_ms.sort_unstable();
     let Some(&(ahead_ms, hub)) = ahead_ms.get(ahead_ms.len() / 2) else {
         return Check::unknown("clock", "no other hub has answered to compare it with");
     };
     let (skew, way) =
         (ahead_ms.unsigned_abs() / 1000, if ahead_ms > 0 { "ahead of" } else { "behind" });
-    let finding = format!("it is {skew} s {way} that of {hub}");
+    let finding = format!("it is {skew} s {way} the clock of {hub}");
     let remedy = format!("{SET_THE_CLOCK}; if it is right, tell the operator of {hub}");
     match skew {
         SKEW_PROBLEM_S.. => Check::problem("clock", finding, remedy),
         SKEW_WARNING_S.. => Check::warning("clock", finding, remedy),
-        _ => Check::ok("clock", format!("it agrees with that of {hub}")),
+        _ => Check::ok("clock", format!("it agrees with the clock of {hub}")),
     }
 }
 
 /// The members' port as the next start will try it.
 pub fn next_listen(dir: &Path, config: &Config) -> SocketAddr {
-    let kept = addresses(dir).remove("listen").filter(|_| config.listen.port() == 0);
+    let kept = if config.listen.port() == 0 { addresses(dir).remove("listen") } else { None };
     SocketAddr::new(config.listen.ip(), kept.unwrap_or(config.listen).port())
 }
 
@@ -93,7 +94,7 @@ pub fn free_ports(dir: &Path, config: &Config) -> Vec<Check> {
         ("public.listen", config.public_listen),
         ("public.peer_listen", config.peer_listen),
     ];
-    let trouble = |(key, address): (&str, Option<SocketAddr>)| {
+    let bind_problem = |(key, address): (&str, Option<SocketAddr>)| {
         let address = address?;
         let error = match key {
             "api.listen" => TcpListener::bind(address).err()?,
@@ -107,7 +108,7 @@ pub fn free_ports(dir: &Path, config: &Config) -> Vec<Check> {
         };
         Some(Check::problem("ports", format!("cannot listen on {address} ({error})"), remedy))
     };
-    let mut checks: Vec<_> = ports.into_iter().filter_map(trouble).collect();
+    let mut checks: Vec<_> = ports.into_iter().filter_map(bind_problem).collect();
     if checks.is_empty() {
         checks.push(Check::ok(
             "ports",
@@ -125,7 +126,7 @@ pub fn disk(dir: &Path) -> Check {
         fs4::available_space(dir)
     };
     match tried() {
-        Ok(free) => room(dir, free),
+        Ok(free) => free_space(dir, free),
         Err(error) => Check::problem(
             "disk",
             format!("cannot write in {} ({error})", dir.display()),
@@ -134,7 +135,7 @@ pub fn disk(dir: &Path) -> Check {
     }
 }
 
-fn room(dir: &Path, free: u64) -> Check {
+fn free_space(dir: &Path, free: u64) -> Check {
     let finding = format!("{} are free in {}", ByteSize(free), dir.display());
     let remedy = "make room there, or keep fewer versions with `keep.inbox` and `keep.published`";
     match free {
@@ -153,10 +154,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_certificate_is_warned_of_before_it_runs_out() {
+    fn warns_before_a_certificate_expires() {
         let leaf = Network::new().member("studio", Role::Leaf);
         let (ends, second) = (leaf.member().expires, Duration::from_secs(1));
-        let states = [ends - EXPIRY_NOTICE - second, ends - second, ends + second]
+        let states = [ends - EXPIRY_WARNING - second, ends - second, ends + second]
             .map(|now| certificate(&leaf, now).state);
         assert_eq!(states, [Verdict::Ok, Verdict::Warning, Verdict::Problem]);
     }
@@ -170,16 +171,16 @@ mod tests {
         let behind = judged(&[(-400_000, "a")]);
         assert_eq!(
             (behind.state, &*behind.finding),
-            (Verdict::Problem, "it is 400 s behind that of a")
+            (Verdict::Problem, "it is 400 s behind the clock of a")
         );
         assert_eq!(judged(&[]).state, Verdict::Unknown);
         assert_eq!(clock(&leaf, SystemTime::UNIX_EPOCH, Vec::new()).state, Verdict::Problem);
     }
 
     #[test]
-    fn a_disk_that_fills_or_takes_no_file_is_named() {
+    fn reports_a_full_or_unwritable_disk() {
         let dir = tempfile::tempdir().unwrap();
-        let states = [2 << 30, 100 << 20, 1 << 20].map(|free| room(dir.path(), free).state);
+        let states = [2 << 30, 100 << 20, 1 << 20].map(|free| free_space(dir.path(), free).state);
         assert_eq!(states, [Verdict::Ok, Verdict::Warning, Verdict::Problem]);
         assert!(disk(&dir.path().join("gone")).finding.contains("cannot write"));
     }

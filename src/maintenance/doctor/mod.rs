@@ -1,5 +1,5 @@
-//! `axep doctor`: what is wrong with a home or its network, and what mends it. It takes no lock and
-//! writes to no database, so it works whether or not the node runs.
+//! `axep doctor`: finds what is wrong with a home or its network, and names the remedy. It takes no
+//! lock and writes to no database, so it works whether or not the node runs.
 
 mod database;
 mod machine;
@@ -18,12 +18,13 @@ use crate::home::{Setting, config_file};
 use crate::overlay::Connection;
 use crate::status::Status;
 
-/// How a check came out.
+/// The result of a check.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
+#[serde(rename = "Verdict", rename_all = "lowercase")]
+// RENAME: CheckState
 pub enum Verdict {
     Ok,
-    /// It could not be made, because of something that another check names.
+    /// The check could not run, because of a problem that another check reports.
     Unknown,
     /// The node works, but less well than it could.
     Warning,
@@ -70,19 +71,26 @@ impl Check {
     }
 }
 
-/// What the node of a home says of itself.
+/// Whether the node of a home runs, and what it reports.
+// RENAME: NodeState
 pub enum Pulse {
     Down,
-    /// It holds the home, and its API fails for this reason.
+    /// A process holds the home's lock, but its API fails for this reason.
+    // RENAME: Unresponsive
     Silent(String),
     Up(Box<Status>, Vec<Connection>),
 }
 
 /// Checks the home in `dir`, as `axep run` with `overrides` would find it.
-pub async fn examine(dir: &Path, overrides: &[Setting], pulse: &Pulse) -> Result<Diagnosis, Error> {
+// RENAME: diagnose
+pub async fn examine(
+    dir: &Path,
+    overrides: &[Setting],
+    node_state: &Pulse,
+) -> Result<Diagnosis, Error> {
     let (config, identity) = (config_file::load(&dir.join(CONFIG), overrides), Identity::load(dir));
     let identity = identity.and_then(|own| own.trust().load_revocations(dir).map(|()| own));
-    let mut checks = vec![match pulse {
+    let mut checks = vec![match node_state {
         Pulse::Up(status, _) if status.hubs.is_empty() && status.reachable_hubs.is_none() => {
             Check::warning("node", "it runs, but no hub is linked", "see `hubs` below, and its log")
         }
@@ -108,15 +116,18 @@ pub async fn examine(dir: &Path, overrides: &[Setting], pulse: &Pulse) -> Result
             Check::problem("certificate", error, remedy)
         }
     });
-    if let (Ok(config), Pulse::Down) = (&config, pulse) {
+    if let (Ok(config), Pulse::Down) = (&config, node_state) {
         checks.extend(machine::free_ports(dir, config));
     }
     match (&config, &identity) {
         (Ok(config), Ok(identity)) => {
-            checks.extend(network::examine(dir, config, identity, pulse).await?)
+            checks.extend(network::examine(dir, config, identity, node_state).await?)
         }
         _ => checks.extend(["clock", "webcache", "hubs"].map(|check| {
-            Check::unknown(check, "not tried, for want of a certificate or a configuration")
+            Check::unknown(
+                check,
+                "not checked, because the certificate or the config cannot be read",
+            )
         })),
     }
     if let Some(config) = config.ok().filter(|config| config.database.path().is_none()) {

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use axep_core::object::ObjectKey;
 use axep_store::Collection;
 
-use super::selection_pages::{Pages, step_for};
+use super::selection_pages::{SelectionPages, step_for};
 use super::service::RuleEngine;
 use crate::downloads::Get;
 use crate::error::Error;
@@ -13,23 +13,23 @@ use crate::rules::{Rule, RuleRun, RuleStep, StepOutcome};
 use crate::search::{Hit, Source};
 use crate::transfers::TransferState;
 
-type Version = (ObjectKey, u32);
+type ObjectVersion = (ObjectKey, u32);
 
-fn version_of(hit: &Hit) -> Version {
+fn version_of(hit: &Hit) -> ObjectVersion {
     (ObjectKey { member: hit.publisher.clone(), axoid: hit.axoid }, hit.version)
 }
 
-/// The downloads as a run found them. They are read before the inbox is, so one that ends in
+/// The downloads as a run found them. They are read before the inbox, so that one which ends in
 /// between is not started again.
 #[derive(Default)]
-pub(super) struct Downloads {
-    under_way: HashSet<Version>,
-    failed: HashMap<Version, String>,
+pub(super) struct DownloadStates {
+    in_progress: HashSet<ObjectVersion>,
+    failed: HashMap<ObjectVersion, String>,
 }
 
 impl RuleEngine {
-    pub(super) async fn downloads(&self) -> Result<Downloads, Error> {
-        let mut downloads = Downloads::default();
+    pub(super) async fn download_states(&self) -> Result<DownloadStates, Error> {
+        let mut downloads = DownloadStates::default();
         for transfer in self.downloads.transfers().await? {
             let key = transfer.publisher.zip(transfer.axoid);
             let key = key.map(|(member, axoid)| ObjectKey { member, axoid });
@@ -37,18 +37,18 @@ impl RuleEngine {
             if transfer.state == TransferState::Failed {
                 downloads.failed.insert(version, transfer.error.unwrap_or_default());
             } else if !transfer.state.has_ended() {
-                downloads.under_way.insert(version);
+                downloads.in_progress.insert(version);
             }
         }
         Ok(downloads)
     }
 
-    /// Those of `hits` that have files of another member's, and are neither in the inbox at that
-    /// version nor under way.
-    pub(super) async fn lacking(
+    /// Those of `hits` that have another member's files, and are neither in the inbox at that
+    /// version nor in progress.
+    pub(super) async fn missing(
         &self,
         mut hits: Vec<Hit>,
-        downloads: &Downloads,
+        downloads: &DownloadStates,
     ) -> Result<Vec<Hit>, Error> {
         let axoids: Vec<_> = hits.iter().map(|hit| hit.axoid).collect();
         let held = self.store.shelved_versions(Collection::Inbox, &axoids).await?;
@@ -57,32 +57,32 @@ impl RuleEngine {
             hit.info_hash.is_some()
                 && hit.publisher != self.member
                 && held.get(&version.0).is_none_or(|held| *held < hit.version)
-                && !downloads.under_way.contains(&version)
+                && !downloads.in_progress.contains(&version)
         });
         Ok(hits)
     }
 
-    pub(super) async fn download_by(
+    pub(super) async fn run_download(
         &self,
         rule: &Rule,
         follow: bool,
         run: &mut RuleRun,
     ) -> Result<(), Error> {
-        let (mut downloads, mut again) = (self.downloads().await?, Vec::new());
-        let mut pages = Pages::new(&rule.selection, Source::Network);
+        let (mut downloads, mut again) = (self.download_states().await?, Vec::new());
+        let mut pages = SelectionPages::new(&rule.selection, Source::Network);
         while run.waiting == 0
             && let Some(hits) = pages.next(&self.search, run).await?
         {
-            let (seen, lacking) = (hits.len(), self.lacking(hits, &downloads).await?);
-            run.unchanged += (seen - lacking.len()) as u64;
-            for hit in lacking {
+            let (seen, missing) = (hits.len(), self.missing(hits, &downloads).await?);
+            run.unchanged += (seen - missing.len()) as u64;
+            for hit in missing {
                 match downloads.failed.remove(&version_of(&hit)) {
                     Some(why) => again.push((hit, why)),
                     None => run.add(self.download(&hit, follow, rule, run, &mut downloads).await),
                 }
             }
         }
-        // These come last, so that they cannot use up the limit in every run.
+        // Failed downloads are retried last, so that they cannot use up the limit in every run.
         for (hit, why) in again {
             run.add(
                 step_for(StepOutcome::Failed, &hit).because(format!("its last download: {why}")),
@@ -92,14 +92,14 @@ impl RuleEngine {
         Ok(())
     }
 
-    /// Starts a download. It goes on without the rule, also across restarts.
+    /// Starts a download. It continues without the rule, also across restarts.
     pub(super) async fn download(
         &self,
         hit: &Hit,
         follow: bool,
         rule: &Rule,
         run: &RuleRun,
-        downloads: &mut Downloads,
+        downloads: &mut DownloadStates,
     ) -> RuleStep {
         let step = step_for(StepOutcome::Downloading, hit);
         if run.done >= rule.limit {
@@ -112,12 +112,12 @@ impl RuleEngine {
         {
             return step.failed(error);
         }
-        downloads.under_way.insert(version_of(hit));
+        downloads.in_progress.insert(version_of(hit));
         step
     }
 
-    pub(super) async fn load_by(&self, rule: &Rule, run: &mut RuleRun) -> Result<(), Error> {
-        let mut pages = Pages::new(&rule.selection, Source::Inbox);
+    pub(super) async fn run_load(&self, rule: &Rule, run: &mut RuleRun) -> Result<(), Error> {
+        let mut pages = SelectionPages::new(&rule.selection, Source::Inbox);
         while run.waiting == 0
             && let Some(hits) = pages.next(&self.search, run).await?
         {

@@ -1,5 +1,5 @@
-//! Events on their way to webhooks and commands. Each rule gets its own copy of an event, and keeps
-//! that until the receiver has taken it.
+//! Delivers events to webhooks and commands. Each rule gets its own copy of an event, which is kept
+//! until the receiver has accepted it.
 
 use std::time::Duration;
 
@@ -10,48 +10,50 @@ use serde_json::json;
 
 use super::service::RuleEngine;
 use crate::error::Error;
-use crate::rules::{Notify, Rule, RuleRun, RuleStep, StepOutcome, Trigger, retry_wait};
+use crate::rules::{Notify, Rule, RuleRun, RuleStep, StepOutcome, Trigger, retry_delay};
 
-/// Events read at once, to be handed out or told of.
+/// The most events that are read at once, to be dispatched or delivered.
 const BATCH: u32 = 500;
 
-/// After so many failures and no success the receiver is taken to be down, and is left alone.
-const FAILURES_TO_REST: u64 = 5;
-const REST_SECONDS: i64 = 30;
+/// After this many failures without a success, the receiver counts as down and the rule pauses.
+const FAILURES_BEFORE_PAUSE: u64 = 5;
+const PAUSE_S: i64 = 30;
 
 /// Seconds to wait after a run, whatever else is due.
-pub(super) fn rest_after(run: &RuleRun) -> i64 {
-    if run.error.is_some() || is_down(run) { REST_SECONDS } else { 0 }
+pub(super) fn pause_after(run: &RuleRun) -> i64 {
+    if run.error.is_some() || is_down(run) { PAUSE_S } else { 0 }
 }
 
 fn is_down(run: &RuleRun) -> bool {
-    run.done == 0 && run.failed >= FAILURES_TO_REST
+    run.done == 0 && run.failed >= FAILURES_BEFORE_PAUSE
 }
 
-/// One that is due later than any wait was noted by a clock that ran ahead.
+/// When a notification is due. A time beyond the longest backoff was stored by a clock that ran
+/// ahead, and counts as now.
 fn due(notice: &Notice) -> i64 {
-    if notice.due > unix_time() + retry_wait(u32::MAX) { 0 } else { notice.due }
+    if notice.due > unix_time() + retry_delay(u32::MAX) { 0 } else { notice.due }
 }
 
 impl RuleEngine {
-    /// Empties the list of events for as long as the node runs, whether or not any rule listens.
-    pub(super) async fn hand_out_events(self) {
+    /// Dispatches events to the rules' queues for as long as the node runs, whether or not any rule
+    /// listens.
+    pub(super) async fn dispatch_events(self) {
         let mut happened = self.store.happened();
         loop {
-            match self.hand_out_batch().await {
+            match self.dispatch_batch().await {
                 Ok(true) => {}
                 Ok(false) => _ = happened.changed().await,
                 Err(error) => {
-                    tracing::warn!("events are not handed to the rules: {error}");
-                    tokio::time::sleep(Duration::from_secs(REST_SECONDS as u64)).await;
+                    tracing::warn!("cannot dispatch events to the rules: {error}");
+                    tokio::time::sleep(Duration::from_secs(PAUSE_S as u64)).await;
                 }
             }
         }
     }
 
-    /// Says whether there were any.
-    async fn hand_out_batch(&self) -> Result<bool, Error> {
-        let _turn = self.registry.change_lock.acquire().await;
+    /// Dispatches one batch, and returns whether there were any events.
+    async fn dispatch_batch(&self) -> Result<bool, Error> {
+        let _permit = self.registry.change_lock.acquire().await;
         let events = self.store.events(BATCH).await?;
         let Some((last, _)) = events.last() else { return Ok(false) };
         let workers: Vec<_> = lock(&self.registry.workers).values().cloned().collect();
@@ -68,23 +70,23 @@ impl RuleEngine {
         }
         for (worker, (_, share)) in workers.iter().zip(shares) {
             if !share.is_empty() {
-                worker.bell.notify_one();
+                worker.events_ready.notify_one();
             }
         }
         Ok(true)
     }
 
-    /// When a rule next has something to tell.
-    pub(super) async fn next_notice(&self, rule: &Rule) -> Option<i64> {
+    /// When a rule's next notification is due.
+    pub(super) async fn next_notification_due(&self, rule: &Rule) -> Option<i64> {
         match self.store.notices(&rule.name, 1).await {
             Ok(notices) => notices.first().map(due),
-            // The run meets the same error, and logs it.
+            // Running the rule now meets the same error, and logs it.
             Err(_) => Some(0),
         }
     }
 
-    /// Tells of the events that are due. The operator's run does not wait for that.
-    pub(super) async fn notify_by(
+    /// Delivers the events that are due. A manual run also delivers those that are not due yet.
+    pub(super) async fn run_notify(
         &self,
         rule: &Rule,
         notify: &Notify,
@@ -97,8 +99,9 @@ impl RuleEngine {
             }
             let Notice { id, event, failures, .. } = notice;
             let mut body = serde_json::to_value(&event).map_err(Error::failed)?;
-            (body["id"], body["rule"], body["node"]) =
-                (json!(id), json!(rule.name), json!(&self.member));
+            body["id"] = json!(id);
+            body["rule"] = json!(rule.name);
+            body["node"] = json!(&self.member);
             let about = event.metadata.first("title").or(event.name.as_deref());
             let kind = body["event"].as_str().unwrap_or_default();
             let subject = about.map_or(kind.to_owned(), |about| format!("{kind}: {about}"));
@@ -108,9 +111,9 @@ impl RuleEngine {
                 run.add(step);
                 continue;
             }
-            let failure = notify.tell(&body, self.proxy.as_ref()).await.err();
+            let failure = notify.deliver(&body, self.proxy.as_ref()).await.err();
             let retry =
-                failure.as_ref().map(|_| unix_time() + retry_wait(failures.saturating_add(1)));
+                failure.as_ref().map(|_| unix_time() + retry_delay(failures.saturating_add(1)));
             self.store.note_try(&rule.name, id, retry).await?;
             run.add(match failure {
                 Some(why) => step.failed(why),

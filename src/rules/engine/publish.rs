@@ -1,7 +1,7 @@
 //! Rules that publish from a watched folder or from the library.
 //!
-//! A run looks at its source twice, with the settling time between, and acts only on what was the
-//! same both times. So nothing has to be remembered of a file that is still being written.
+//! A run scans its source twice, with the settling time between, and acts only on what was the same
+//! both times. So no state has to be kept for a file that is still being written.
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
@@ -13,37 +13,41 @@ use axep_store::FileError;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::selection_pages::Pages;
+use super::selection_pages::SelectionPages;
 use super::service::RuleEngine;
 use crate::completion::run_to_completion;
 use crate::error::Error;
 use crate::publishing::Draft;
-use crate::rules::folder::{Entry, MARKER, Stamp};
+use crate::rules::folder::{FileState, FolderEntry, MARKER};
 use crate::rules::{
-    Command, Description, Publish, Rule, RuleRun, RuleStep, StepOutcome, folder, likeness,
+    Command, Description, Publish, Rule, RuleRun, RuleStep, StepOutcome, folder, synthetic_record,
 };
 use crate::search::{Hit, Source};
 
 const STILL_CHANGING: &str = "it is still being written";
 
-/// What a rule has made of an object.
+/// What a rule last published for an object. It is stored, and shows whether anything has changed
+/// since.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-struct Mark {
+struct PublishMark {
     /// The name of its file, or its title in the library.
     subject: String,
-    /// Of all that the content came from, and of what was said of it.
+    /// A digest of everything that the content was made from.
     content: Digest,
-    said: Digest,
-    /// What the rule has set. Anything else, such as an imported row's fields, is not its to drop.
+    /// A digest of its metadata, grants and readers.
+    #[serde(rename = "said")]
+    metadata: Digest,
+    /// The fields that the rule has set. It must not remove any others, such as those of an
+    /// imported row.
     fields: Vec<String>,
     granted: bool,
     withdrawn: bool,
 }
 
-type Marks = HashMap<Axoid, Mark>;
+type PublishMarks = HashMap<Axoid, PublishMark>;
 
-enum Files {
-    Watched(PathBuf, Stamp),
+enum ContentSource {
+    Watched(PathBuf, FileState),
     Held(InfoHash),
     None,
 }
@@ -51,21 +55,21 @@ enum Files {
 /// An object of the selection.
 struct Candidate {
     description: Description,
-    files: Files,
-    mark: Mark,
+    files: ContentSource,
+    mark: PublishMark,
 }
 
-/// One look at a rule's source.
+/// One scan of a rule's source.
 #[derive(Default)]
-struct Survey {
+struct Scan {
     selected: BTreeMap<Axoid, Candidate>,
     /// The files that cannot be judged or published yet, by name. They have not left the selection.
-    held_up: BTreeMap<String, RuleStep>,
+    blocked: BTreeMap<String, RuleStep>,
 }
 
-impl Survey {
+impl Scan {
     /// Of two files with one identifier, the one that the object was published from keeps it.
-    fn select(&mut self, axoid: Axoid, mut file: Candidate, marks: &Marks) {
+    fn select(&mut self, axoid: Axoid, mut file: Candidate, marks: &PublishMarks) {
         let Some(holder) = self.selected.get_mut(&axoid) else {
             return drop(self.selected.insert(axoid, file));
         };
@@ -74,70 +78,79 @@ impl Survey {
         }
         let why = format!("{:?} has the same identifier: change one", holder.mark.subject);
         let step = RuleStep::new(StepOutcome::Failed, &file.mark.subject).because(why);
-        self.held_up.insert(file.mark.subject, step);
+        self.blocked.insert(file.mark.subject, step);
     }
 
-    fn has_lost(&self, axoid: &Axoid, mark: &Mark) -> bool {
+    fn has_lost(&self, axoid: &Axoid, mark: &PublishMark) -> bool {
         !(mark.withdrawn
             || self.selected.contains_key(axoid)
-            || self.held_up.contains_key(&mark.subject))
+            || self.blocked.contains_key(&mark.subject))
     }
 }
 
-/// The AXOID of what a rule knows by `source` alone. No catalogue's identifier gives the same.
+/// The AXOID of an object that a rule knows only by `source`. No catalogue's identifier can give
+/// the same one.
 pub(super) fn axoid_of(member: &str, rule: &str, source: &str) -> Axoid {
     Axoid::derived(member, &format!("\0rule\0{rule}\0{source}"))
 }
 
-/// What the protecting command is told, besides its two paths.
+/// The values that the `protect` command gets, besides its two paths.
 fn facts(axoid: Axoid, description: &Description) -> Value {
     json!({ "axoid": axoid, "metadata": description.metadata, "grants": description.grants })
 }
 
 impl Candidate {
-    fn new(terms: &Publish, axoid: Axoid, subject: &str, said: Description, files: Files) -> Self {
+    fn new(
+        action: &Publish,
+        axoid: Axoid,
+        subject: &str,
+        description: Description,
+        files: ContentSource,
+    ) -> Self {
         let state = match &files {
-            Files::Watched(_, stamp) => stamp.digest.to_string(),
-            Files::Held(hash) => hash.to_string(),
-            Files::None => String::new(),
+            ContentSource::Watched(_, stamp) => stamp.digest.to_string(),
+            ContentSource::Held(hash) => hash.to_string(),
+            ContentSource::None => String::new(),
         };
-        let protection = terms.protect.as_ref();
-        let protection = protection.map(|c| (c.written(), c.arguments(&facts(axoid, &said))));
-        // Without `to` this adds nothing, so the marks of earlier releases still hold.
-        let readers = terms.to.as_ref().map(cbor::encode).unwrap_or_default();
-        let mark = Mark {
+        let protection = action.protect.as_ref();
+        let protection =
+            protection.map(|c| (c.written(), c.arguments(&facts(axoid, &description))));
+        // Without `to` this is empty, so the marks of earlier releases stay valid.
+        let readers = action.to.as_ref().map(cbor::encode).unwrap_or_default();
+        let mark = PublishMark {
             subject: subject.to_owned(),
-            content: Digest::of(&cbor::encode(&(state, terms.open, protection))),
-            said: Digest::of(&[cbor::encode(&said), readers].concat()),
-            fields: said.metadata.iter().map(|(field, _)| field.to_owned()).collect(),
-            granted: !said.grants.is_empty(),
+            content: Digest::of(&cbor::encode(&(state, action.open, protection))),
+            metadata: Digest::of(&[cbor::encode(&description), readers].concat()),
+            fields: description.metadata.iter().map(|(field, _)| field.to_owned()).collect(),
+            granted: !description.grants.is_empty(),
             withdrawn: false,
         };
-        Self { description: said, files, mark }
+        Self { description: description, files, mark }
     }
 }
 
 impl RuleEngine {
-    pub(super) async fn publish_by(
+    pub(super) async fn run_publish(
         &self,
         rule: &Rule,
-        terms: &Publish,
+        action: &Publish,
         run: &mut RuleRun,
     ) -> Result<(), Error> {
-        let marks: Marks = self.store.marks(&rule.name).await?;
-        let first = self.survey(rule, terms, &marks, run).await?;
+        let marks: PublishMarks = self.store.marks(&rule.name).await?;
+        let first = self.scan_source(rule, action, &marks, run).await?;
         let is_due = first.selected.iter().any(|(axoid, c)| marks.get(axoid) != Some(&c.mark))
-            || terms.unpublish && marks.iter().any(|(axoid, mark)| first.has_lost(axoid, mark));
-        if is_due && terms.folder.is_some() {
-            tokio::time::sleep(terms.settle).await;
+            || action.unpublish && marks.iter().any(|(axoid, mark)| first.has_lost(axoid, mark));
+        if is_due && action.folder.is_some() {
+            tokio::time::sleep(action.settle).await;
         }
-        let second = if is_due { Some(self.survey(rule, terms, &marks, run).await?) } else { None };
+        let second =
+            if is_due { Some(self.scan_source(rule, action, &marks, run).await?) } else { None };
         let second = second.as_ref().unwrap_or(&first);
-        second.held_up.values().for_each(|step| run.add(step.clone()));
+        second.blocked.values().for_each(|step| run.add(step.clone()));
 
         let mut selected = Vec::from_iter(&second.selected);
         selected.sort_by_key(|(_, candidate)| &candidate.mark.subject);
-        let mut is_first = marks.is_empty() && terms.unpublish;
+        let mut is_first = marks.is_empty() && action.unpublish;
         for (axoid, candidate) in selected {
             let (mark, last) = (&candidate.mark, marks.get(axoid));
             let step = RuleStep::new(StepOutcome::Published, &mark.subject);
@@ -151,116 +164,129 @@ impl RuleEngine {
             } else if run.dry_run {
                 step
             } else {
-                if let Some(folder) =
-                    terms.folder.as_ref().filter(|_| std::mem::take(&mut is_first))
+                if let Some(folder) = &action.folder
+                    && std::mem::take(&mut is_first)
                 {
                     // If the folder is read-only, the operator is told once the marker is needed.
                     let _ = tokio::fs::File::create_new(folder.join(MARKER)).await;
                 }
-                let published = self.publish_candidate(rule, terms, *axoid, candidate, last, &step);
+                let published =
+                    self.publish_candidate(rule, action, *axoid, candidate, last, &step);
                 published.await.unwrap_or_else(|error| step.clone().failed(error))
             };
             run.add(step);
         }
 
-        let mut lost = Vec::from_iter(marks.iter().filter(|_| terms.unpublish));
+        if !action.unpublish {
+            return Ok(());
+        }
+        let mut lost = Vec::from_iter(&marks);
         lost.retain(|(axoid, mark)| first.has_lost(axoid, mark) && second.has_lost(axoid, mark));
         lost.sort_by_key(|(_, mark)| &mark.subject);
-        self.withdraw_lost(rule, terms, lost, run).await
+        self.withdraw_lost(rule, action, lost, run).await
     }
 
-    async fn survey(
+    async fn scan_source(
         &self,
         rule: &Rule,
-        terms: &Publish,
-        marks: &Marks,
+        action: &Publish,
+        marks: &PublishMarks,
         run: &mut RuleRun,
-    ) -> Result<Survey, Error> {
-        let mut survey = Survey::default();
-        let Some(folder) = terms.folder.clone() else {
-            let mut pages = Pages::new(&rule.selection, Source::Library);
+    ) -> Result<Scan, Error> {
+        let mut scan = Scan::default();
+        let Some(folder) = action.folder.clone() else {
+            let mut pages = SelectionPages::new(&rule.selection, Source::Library);
             while let Some(hits) = pages.next(&self.search, run).await? {
-                survey
-                    .selected
-                    .extend(hits.into_iter().map(|hit| self.in_library(rule, terms, hit)));
+                scan.selected
+                    .extend(hits.into_iter().map(|hit| self.in_library(rule, action, hit)));
             }
-            return Ok(survey);
+            return Ok(scan);
         };
         for (entry, sidecar) in blocking(move || read_folder(&folder)).await? {
-            let Entry { name, path, stamp, .. } = entry;
+            let FolderEntry { name, path, stamp, .. } = entry;
             let step = RuleStep::new(StepOutcome::Published, &name);
-            let held_up = match stamp.and_then(|stamp| Ok((stamp, sidecar?))) {
+            let blocked = match stamp.and_then(|stamp| Ok((stamp, sidecar?))) {
                 Err(why) => step.failed(why),
                 Ok((stamp, _)) if stamp.unfinished => step.waiting("it is empty or unfinished"),
-                Ok((_, None)) if terms.require_sidecar => step.waiting("it has no sidecar yet"),
+                Ok((_, None)) if action.require_sidecar => step.waiting("it has no sidecar yet"),
                 Ok((stamp, sidecar)) => {
                     let own = sidecar.unwrap_or_default();
                     // A sidecar that comes after its file was published does not make a second object.
                     let by_name = axoid_of(&self.member, &rule.name, &name);
-                    let is_out = marks.get(&by_name).is_some_and(|mark| !mark.withdrawn);
-                    let identifier = own.metadata.first("identifier").filter(|_| !is_out);
+                    let is_published = marks.get(&by_name).is_some_and(|mark| !mark.withdrawn);
+                    let identifier =
+                        if is_published { None } else { own.metadata.first("identifier") };
                     let axoid = identifier.map_or(by_name, |id| Axoid::derived(&self.member, id));
-                    let said = own.or(&terms.defaults);
+                    let description = own.or(&action.defaults);
                     let record = Record {
-                        metadata: said.metadata.clone(),
-                        grants: said.grants.clone(),
-                        ..likeness(&self.member, axoid, unix_time(), Some((&name, stamp.size)))
+                        metadata: description.metadata.clone(),
+                        grants: description.grants.clone(),
+                        ..synthetic_record(
+                            &self.member,
+                            axoid,
+                            unix_time(),
+                            Some((&name, stamp.size)),
+                        )
                     };
                     if rule.selection.matches(&record) {
-                        let files = Files::Watched(path, stamp);
-                        survey.select(
+                        let files = ContentSource::Watched(path, stamp);
+                        scan.select(
                             axoid,
-                            Candidate::new(terms, axoid, &name, said, files),
+                            Candidate::new(action, axoid, &name, description, files),
                             marks,
                         );
                     }
                     continue;
                 }
             };
-            survey.held_up.insert(name, held_up);
+            scan.blocked.insert(name, blocked);
         }
-        Ok(survey)
+        Ok(scan)
     }
 
-    /// An object of the library as one of this member's own, which names the original as a `source`.
-    fn in_library(&self, rule: &Rule, terms: &Publish, hit: Hit) -> (Axoid, Candidate) {
+    /// Turns an object of the library into one of this member's own, which names the original as a
+    /// `source`.
+    fn in_library(&self, rule: &Rule, action: &Publish, hit: Hit) -> (Axoid, Candidate) {
         let axoid = axoid_of(&self.member, &rule.name, &format!("{}/{}", hit.publisher, hit.axoid));
         let subject = hit.metadata.first("title").unwrap_or_default().to_owned();
-        // The terms on which this member offers it are the rule's to say.
-        let mut said =
-            terms.defaults.clone().or(&Description { metadata: hit.metadata, grants: hit.grants });
+        // The rule's metadata and grants override those of the original.
+        let mut description =
+            action.defaults.clone().or(&Description { metadata: hit.metadata, grants: hit.grants });
         // "source" is a valid name, so this cannot fail.
-        let _ = said.metadata.add("source", &hit.axoid.to_string());
-        let files = hit.info_hash.map_or(Files::None, Files::Held);
-        (axoid, Candidate::new(terms, axoid, &subject, said, files))
+        let _ = description.metadata.add("source", &hit.axoid.to_string());
+        let files = hit.info_hash.map_or(ContentSource::None, ContentSource::Held);
+        (axoid, Candidate::new(action, axoid, &subject, description, files))
     }
 
     async fn publish_candidate(
         &self,
         rule: &Rule,
-        terms: &Publish,
+        action: &Publish,
         axoid: Axoid,
         Candidate { description, files, mark }: &Candidate,
-        last: Option<&Mark>,
+        last: Option<&PublishMark>,
         step: &RuleStep,
     ) -> Result<RuleStep, Error> {
         let newest = self.store.newest(&self.member, &[axoid]).await?.remove(&axoid);
-        let is_out = newest.is_some_and(|signed| !signed.record.withdrawn);
+        let is_published = newest.is_some_and(|signed| !signed.record.withdrawn);
         let mut path = match files {
-            _ if is_out && last.is_some_and(|last| last.content == mark.content) => None,
-            Files::None => None,
-            Files::Watched(path, _) => Some(path.clone()),
-            Files::Held(hash) => Some(self.transfers.path_of(hash).await?.ok_or_else(|| {
-                Error::not_found("its files are not on this node: fetch them with `axep get`")
-            })?),
+            _ if is_published && last.is_some_and(|last| last.content == mark.content) => None,
+            ContentSource::None => None,
+            ContentSource::Watched(path, _) => Some(path.clone()),
+            ContentSource::Held(hash) => {
+                Some(self.transfers.path_of(hash).await?.ok_or_else(|| {
+                    Error::not_found("its files are not on this node: fetch them with `axep get`")
+                })?)
+            }
         };
         let mut staged = None;
-        if let Some((command, input)) = terms.protect.as_ref().zip(path.as_ref()) {
+        if let Some((command, input)) = action.protect.as_ref().zip(path.as_ref()) {
             let dir = staged.insert(self.transfers.folders().staging()?).path();
             path = Some(protect(command, input, dir, facts(axoid, description)).await?);
         }
-        // The objects before this one, or its protection, may have taken long.
-        if let Files::Watched(original, stamp) = files {
+        // The file is checked again, because earlier objects or the `protect` command may have
+        // taken long.
+        if let ContentSource::Watched(original, stamp) = files {
             let original = original.clone();
             if blocking(move || folder::stamp(&original)).await != Ok(*stamp) {
                 return Ok(step.clone().waiting(STILL_CHANGING));
@@ -269,8 +295,8 @@ impl RuleEngine {
         let grants = mark.granted || last.is_some_and(|last| last.granted);
         let draft = Draft {
             id: Some(axoid.to_string()),
-            open: terms.open && path.is_some(),
-            to: terms.to.clone(),
+            open: action.open && path.is_some(),
+            to: action.to.clone(),
             path,
             metadata: description.metadata.clone(),
             unset: last.map(|last| last.fields.clone()).unwrap_or_default(),
@@ -287,11 +313,11 @@ impl RuleEngine {
     async fn withdraw_lost(
         &self,
         rule: &Rule,
-        terms: &Publish,
-        lost: Vec<(&Axoid, &Mark)>,
+        action: &Publish,
+        lost: Vec<(&Axoid, &PublishMark)>,
         run: &mut RuleRun,
     ) -> Result<(), Error> {
-        if let Some(marker) = terms.folder.as_ref().map(|folder| folder.join(MARKER))
+        if let Some(marker) = action.folder.as_ref().map(|folder| folder.join(MARKER))
             && !lost.is_empty()
             && !tokio::fs::try_exists(&marker).await.unwrap_or(false)
         {
@@ -310,8 +336,9 @@ impl RuleEngine {
                 run.add(if run.done >= rule.limit { step.deferred() } else { step });
                 continue;
             }
-            // Noted first, or a file that is back after a crash here would pass for published.
-            let unsure = Mark { said: Digest([0; 32]), ..mark.clone() };
+            // The mark is invalidated first. Otherwise a file that returns after a crash here would
+            // count as published.
+            let unsure = PublishMark { metadata: Digest([0; 32]), ..mark.clone() };
             self.store.set_mark(&rule.name, *axoid, &unsure).await?;
             let (engine, key) =
                 (self.clone(), ObjectKey { member: self.member.clone(), axoid: *axoid });
@@ -321,7 +348,7 @@ impl RuleEngine {
             .await
             {
                 Ok((version, _)) => {
-                    let mark = Mark { withdrawn: true, ..unsure };
+                    let mark = PublishMark { withdrawn: true, ..unsure };
                     self.store.set_mark(&rule.name, *axoid, &mark).await?;
                     run.add(RuleStep { version: Some(version), ..step });
                 }
@@ -334,18 +361,21 @@ impl RuleEngine {
 
 type Sidecar = Result<Option<Description>, String>;
 
-fn read_folder(folder: &Path) -> Result<Vec<(Entry, Sidecar)>, Error> {
+fn read_folder(folder: &Path) -> Result<Vec<(FolderEntry, Sidecar)>, Error> {
     let entries = folder::scan(folder)
         .map_err(|error| Error::failed(format!("{error}; check that the folder is mounted")))?;
-    let read = |path: &PathBuf| Description::read(path);
-    let with_sidecar = |entry: Entry| {
-        let sidecar = entry.sidecar.as_ref().filter(|_| entry.stamp.is_ok()).map(read).transpose();
+
+    let with_sidecar = |entry: FolderEntry| {
+        let sidecar = match &entry.sidecar {
+            Some(path) if entry.stamp.is_ok() => Description::read(path).map(Some),
+            _ => Ok(None),
+        };
         (entry, sidecar)
     };
     Ok(entries.into_iter().map(with_sidecar).collect())
 }
 
-/// Has `command` write a protected copy of `input` into the empty folder `dir`, under any name.
+/// Runs `command` to write a protected copy of `input` into the empty folder `dir`, under any name.
 async fn protect(
     command: &Command,
     input: &Path,

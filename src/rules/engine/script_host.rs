@@ -1,4 +1,4 @@
-//! The node's side of a script: what each of its calls may do.
+//! The host functions that a rule's script can call, and what each may do.
 
 use std::path::PathBuf;
 
@@ -9,19 +9,19 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::download::Downloads;
+use super::download::DownloadStates;
 use super::publish::axoid_of;
-use super::selection_pages::{Pages, step_for};
+use super::selection_pages::{SelectionPages, step_for};
 use super::service::RuleEngine;
 use crate::error::Error;
 use crate::publishing::Draft;
-use crate::rules::script::{Call, Message};
+use crate::rules::script::{HostCall, ScriptMessage};
 use crate::rules::{Description, Rule, RuleRun, RuleStep, Script, StepOutcome, folder};
 use crate::search::{Hit, Search, Source};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Question {
+struct SearchArgs {
     query: String,
     source: Option<Source>,
     sort: Option<String>,
@@ -31,16 +31,16 @@ struct Question {
 
 /// An object of the network. A script cannot name a URL, a torrent or a place to put files.
 #[derive(Deserialize)]
-struct Object {
+struct ObjectRef {
     id: Axoid,
     from: Option<String>,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-struct Offer {
+struct PublishArgs {
     id: Option<Axoid>,
-    /// Within the rule's folder.
+    /// A path inside the rule's folder.
     path: Option<String>,
     metadata: serde_json::Map<String, Value>,
     grants: Option<Value>,
@@ -48,13 +48,13 @@ struct Offer {
 }
 
 /// One run of a script.
-struct Session<'a> {
+struct ScriptHost<'a> {
     engine: &'a RuleEngine,
     rule: &'a Rule,
     script: &'a Script,
     run: &'a mut RuleRun,
-    pages: Option<Pages>,
-    downloads: Option<Downloads>,
+    pages: Option<SelectionPages>,
+    downloads: Option<DownloadStates>,
 }
 
 fn read<T: DeserializeOwned>(argument: Value) -> Result<T, Error> {
@@ -73,14 +73,14 @@ impl RuleEngine {
         run: &mut RuleRun,
     ) -> Result<(), Error> {
         let setting = json!({ "member": &self.member, "rule": rule.name, "dryRun": run.dry_run });
-        let mut session = Session { engine: self, rule, script, run, pages: None, downloads: None };
+        let mut host = ScriptHost { engine: self, rule, script, run, pages: None, downloads: None };
         let serving = async {
             let mut running = script.start(setting).await?;
             loop {
                 match running.next().await {
-                    Message::End(outcome) => return outcome,
-                    Message::Call(Call { function, argument, answer }) => {
-                        let outcome = session.answer(&function, argument).await;
+                    ScriptMessage::End(outcome) => return outcome,
+                    ScriptMessage::HostCall(HostCall { function, argument, answer }) => {
+                        let outcome = host.answer(&function, argument).await;
                         let _ =
                             answer.send(outcome.map_err(|why| format!("axep.{function}: {why}")));
                     }
@@ -95,14 +95,14 @@ impl RuleEngine {
     }
 }
 
-impl Session<'_> {
-    /// An error here is thrown in the script. What goes wrong with one object is not: it is a step
-    /// of the run, and the call's result.
+impl ScriptHost<'_> {
+    /// Serves one call. An error is thrown in the script. A failure with one object is no error: it
+    /// is a step of the run, and the call's result.
     async fn answer(&mut self, function: &str, argument: Value) -> Result<Value, Error> {
         let step = match function {
             "selection" => return write(self.selection(read(argument)?).await?),
             "search" => {
-                let Question { query, source, sort, limit, after } = read(argument)?;
+                let SearchArgs { query, source, sort, limit, after } = read(argument)?;
                 let sources = Vec::from_iter(source);
                 let search = Search { sources, sort, limit, after, ..Search::new(&query) };
                 return write(self.engine.search.search(search).await?);
@@ -121,13 +121,14 @@ impl Session<'_> {
         write(step)
     }
 
-    async fn selection(&mut self, afresh: bool) -> Result<Option<Vec<Hit>>, Error> {
+    async fn selection(&mut self, restart: bool) -> Result<Option<Vec<Hit>>, Error> {
         if !self.rule.selection.is_given() {
             return Err(Error::usage("the rule has no key `selection`"));
         }
         let source = read(self.script.source.as_str().into())?;
-        self.pages.take_if(|_| afresh);
-        let pages = self.pages.get_or_insert_with(|| Pages::new(&self.rule.selection, source));
+        self.pages.take_if(|_| restart);
+        let pages =
+            self.pages.get_or_insert_with(|| SelectionPages::new(&self.rule.selection, source));
         pages.next(&self.engine.search, self.run).await
     }
 
@@ -138,18 +139,18 @@ impl Session<'_> {
 
     async fn files(&self) -> Result<Value, Error> {
         let folder = self.folder()?;
-        let file = |entry: folder::Entry| {
+        let file = |entry: folder::FolderEntry| {
             let stamp = entry.stamp.ok().filter(|stamp| !stamp.unfinished)?;
             Some(json!({ "path": entry.name, "size": stamp.size }))
         };
         Ok(blocking(move || folder::scan(&folder)).await?.into_iter().filter_map(file).collect())
     }
 
-    async fn publish(&self, offer: Offer) -> RuleStep {
-        let title = offer.metadata.get("title").map(|title| title.get(0).unwrap_or(title));
-        let subject = offer.path.as_deref().or(title.and_then(Value::as_str)).unwrap_or_default();
+    async fn publish(&self, args: PublishArgs) -> RuleStep {
+        let title = args.metadata.get("title").map(|title| title.get(0).unwrap_or(title));
+        let subject = args.path.as_deref().or(title.and_then(Value::as_str)).unwrap_or_default();
         let step = RuleStep::new(StepOutcome::Published, subject);
-        let (axoid, draft) = match self.draft(offer).await {
+        let (axoid, draft) = match self.draft(args).await {
             Ok(checked) => checked,
             Err(error) => return step.failed(error),
         };
@@ -168,16 +169,17 @@ impl Session<'_> {
         }
     }
 
-    /// The object is always the same for the same offer, so that the next run makes no second one.
-    async fn draft(&self, offer: Offer) -> Result<(Axoid, Draft), Error> {
+    /// Builds the draft. The same arguments always give the same AXOID, so that the next run
+    /// creates no duplicate.
+    async fn draft(&self, args: PublishArgs) -> Result<(Axoid, Draft), Error> {
         self.engine.publisher.check_role()?;
-        let Offer { id, path: name, metadata: mut fields, grants, unset } = offer;
+        let PublishArgs { id, path: name, metadata: mut fields, grants, unset } = args;
         fields.extend(grants.map(|grants| ("grants".to_owned(), grants)));
         let has_grants = fields.contains_key("grants");
-        let said = Description::from_json(&fields.into()).map_err(Error::usage)?;
+        let description = Description::from_json(&fields.into()).map_err(Error::usage)?;
         let me = &self.engine.member;
         let axoid = id
-            .or_else(|| Some(Axoid::derived(me, said.metadata.first("identifier")?)))
+            .or_else(|| Some(Axoid::derived(me, description.metadata.first("identifier")?)))
             .or_else(|| Some(axoid_of(me, &self.rule.name, name.as_ref()?)))
             .ok_or_else(|| Error::usage("give an id, a path or an identifier to know it by"))?;
         let mut path = None;
@@ -195,8 +197,8 @@ impl Session<'_> {
             open: self.script.open && path.is_some(),
             to: self.script.to.clone(),
             path,
-            metadata: said.metadata,
-            grants: has_grants.then_some(said.grants),
+            metadata: description.metadata,
+            grants: has_grants.then_some(description.grants),
             unset,
             ..Draft::default()
         };
@@ -204,7 +206,11 @@ impl Session<'_> {
     }
 
     /// The object's hit in `source`, or the step that says why there is none.
-    async fn find(&self, Object { id, from }: Object, source: Source) -> Result<Hit, RuleStep> {
+    async fn find(
+        &self,
+        ObjectRef { id, from }: ObjectRef,
+        source: Source,
+    ) -> Result<Hit, RuleStep> {
         let step = RuleStep { axoid: Some(id), ..RuleStep::new(StepOutcome::Failed, "") };
         let by = from.iter().map(|member| Query::equals("member", member));
         let xml = Some(by.fold(Query::equals("axoid", &id.to_string()), Query::and).to_xml());
@@ -223,22 +229,22 @@ impl Session<'_> {
         }
     }
 
-    async fn download(&mut self, object: Object) -> Result<RuleStep, Error> {
+    async fn download(&mut self, object: ObjectRef) -> Result<RuleStep, Error> {
         let hit = match self.find(object, Source::Network).await {
             Ok(hit) => hit,
             Err(step) => return Ok(step),
         };
         let downloads = match &mut self.downloads {
             Some(downloads) => downloads,
-            none => none.insert(self.engine.downloads().await?),
+            none => none.insert(self.engine.download_states().await?),
         };
-        if self.engine.lacking(vec![hit.clone()], downloads).await?.is_empty() {
+        if self.engine.missing(vec![hit.clone()], downloads).await?.is_empty() {
             return Ok(step_for(StepOutcome::Unchanged, &hit));
         }
         Ok(self.engine.download(&hit, self.script.follow, self.rule, self.run, downloads).await)
     }
 
-    async fn load(&self, object: Object) -> Result<RuleStep, Error> {
+    async fn load(&self, object: ObjectRef) -> Result<RuleStep, Error> {
         Ok(match self.find(object, Source::Inbox).await {
             Ok(hit) => self.engine.load_hit(&hit, self.rule, self.run).await,
             Err(step) => step,

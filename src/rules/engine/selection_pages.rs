@@ -4,30 +4,35 @@ use crate::error::Error;
 use crate::rules::{RuleRun, RuleStep, Selection, StepOutcome};
 use crate::search::{Hit, Search, SearchService, Source};
 
-/// What a step about the selection as a whole is called.
+/// The subject of a step that concerns the selection as a whole.
 const SUBJECT: &str = "the selection";
 
-pub(super) struct Pages {
+pub(super) struct SelectionPages {
     /// The search for the next page, if there is one.
     search: Option<Search>,
     /// Hits that the selection's `top` still allows.
     room: u64,
 }
 
-impl Pages {
+impl SelectionPages {
     pub fn new(selection: &Selection, source: Source) -> Self {
-        let ((query, xml), sort) = (selection.written(), selection.sort.clone());
+        let (query, xml) = selection.written();
+        let sort = selection.sort.clone();
         let search = Search { query, xml, sort, sources: vec![source], ..Search::default() };
         Self { search: Some(search), room: selection.top.unwrap_or(u64::MAX) }
     }
 
-    /// The next hits. `run` is told of a hub that is silent, and of a field that looks like a typo.
+    /// The next page of hits. A silent hub, or a field that looks mistyped, is added to `run` as a
+    /// step.
     pub async fn next(
         &mut self,
         service: &SearchService,
         run: &mut RuleRun,
     ) -> Result<Option<Vec<Hit>>, Error> {
-        let Some(search) = self.search.take().filter(|_| self.room > 0) else { return Ok(None) };
+        if self.room == 0 {
+            return Ok(None);
+        }
+        let Some(search) = self.search.take() else { return Ok(None) };
         let limit = Some(self.room.min(Search::MAX_LIMIT as u64) as usize);
         let results = service.search(Search { limit, ..search.clone() }).await?;
         let step = || RuleStep::new(StepOutcome::Note, SUBJECT);
@@ -37,7 +42,9 @@ impl Pages {
             remarks.push(step().failed(format!("it may be incomplete: {silent} did not answer")));
         }
         remarks.retain(|remark| !run.steps.contains(remark));
-        remarks.into_iter().for_each(|remark| run.add(remark));
+        for remark in remarks {
+            run.add(remark);
+        }
         self.room = self.room.saturating_sub(results.hits.len() as u64);
         self.search = results.next.map(|next| Search { after: Some(next), ..search });
         Ok(Some(results.hits))

@@ -1,4 +1,4 @@
-//! Rules at work on a node: adding, listing, running and removing them.
+//! Adding, listing, running and removing rules.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -17,11 +17,11 @@ use crate::downloads::Downloader;
 use crate::error::Error;
 use crate::library::Library;
 use crate::publishing::PublishService;
-use crate::rules::{Action, Origin, Rule, RuleRun, Trigger};
+use crate::rules::{Action, Rule, RuleDefinition, RuleRun, Trigger};
 use crate::search::SearchService;
 use crate::transfers::Transfers;
 
-/// Each has a task, and may have a thread or a process.
+/// The limit on rules. Each has a task, and may have a thread or a process.
 const MAX_RULES: usize = 1000;
 
 /// Runs a node's rules. Clones share the one engine.
@@ -58,23 +58,25 @@ impl Default for Registry {
 
 impl RuleEngine {
     pub async fn start(&self) -> Result<(), Error> {
-        for StoredRule { name, origin, added, last_run } in self.store.rules::<Origin>().await? {
+        for StoredRule { name, origin, added, last_run } in
+            self.store.rules::<RuleDefinition>().await?
+        {
             match origin.read() {
-                Ok(rule) => self.employ(rule, added, last_run),
+                Ok(rule) => self.spawn_worker(rule, added, last_run),
                 Err(why) => tracing::error!("the rule {name} does not run: {why}"),
             }
         }
-        self.tasks.spawn(self.clone().hand_out_events());
+        self.tasks.spawn(self.clone().dispatch_events());
         Ok(())
     }
 
-    /// Checks a rule and puts it to work.
+    /// Validates a rule and starts it.
     pub async fn add_rule(&self, new: NewRule) -> Result<RuleStatus, Error> {
         let (engine, replace) = (self.clone(), new.replace);
-        let (origin, rule) = self.examine(new).await?;
+        let (origin, rule) = self.validate(new).await?;
         run_to_completion(&self.tasks, async move {
-            let _turn = engine.registry.change_lock.acquire().await;
-            let (name, all) = (rule.name.clone(), engine.store.rules::<Origin>().await?);
+            let _permit = engine.registry.change_lock.acquire().await;
+            let (name, all) = (rule.name.clone(), engine.store.rules::<RuleDefinition>().await?);
             match all.iter().find(|stored| stored.name == name) {
                 Some(same) if same.origin == origin => return engine.rule(&name).await,
                 Some(_) if !replace => {
@@ -90,16 +92,17 @@ impl RuleEngine {
                 _ => {}
             }
             let added = unix_time();
-            engine.dismiss_for(&name, engine.store.put_rule(&name, &origin, added)).await?;
-            engine.employ(rule, added, None);
+            engine.stop_worker_for(&name, engine.store.put_rule(&name, &origin, added)).await?;
+            engine.spawn_worker(rule, added, None);
             engine.rule(&name).await
         })
         .await
     }
 
-    /// Checks a rule and says what it would do now, without adding it.
+    /// Checks a rule and reports what it would do now, without adding it.
     pub async fn preview_rule(&self, new: NewRule) -> Result<RuleRun, Error> {
-        let (engine, (_, rule)) = (self.clone(), self.examine(new).await?);
+        let (_, rule) = self.validate(new).await?;
+        let engine = self.clone();
         run_to_completion(&self.tasks, async move {
             let mut run = RuleRun::begin(&rule.name, Trigger::Manual, true, unix_time());
             let outcome = engine.perform(&rule, &mut run).await;
@@ -109,15 +112,15 @@ impl RuleEngine {
         .await
     }
 
-    async fn examine(&self, new: NewRule) -> Result<(Origin, Rule), Error> {
+    async fn validate(&self, new: NewRule) -> Result<(RuleDefinition, Rule), Error> {
         let NewRule { file, text, set, .. } = new;
         if file.is_relative() {
             return Err(Error::usage(format!("give the rule's file {file:?} as an absolute path")));
         }
-        let origin = Origin { file, text, set: set.into_iter().collect() };
+        let origin = RuleDefinition { file, text, set: set.into_iter().collect() };
         let (copy, home) = (origin.clone(), self.home_dir.clone());
         let rule =
-            blocking(move || copy.examine(&home, unix_time())).await.map_err(Error::usage)?;
+            blocking(move || copy.validate(&home, unix_time())).await.map_err(Error::usage)?;
         if matches!(rule.action, Action::Publish(_)) {
             self.publisher.check_role()?;
         }
@@ -138,7 +141,7 @@ impl RuleEngine {
         self.rule_status(stored.ok_or_else(|| unknown(name))?).await
     }
 
-    async fn rule_status(&self, stored: StoredRule<Origin>) -> Result<RuleStatus, Error> {
+    async fn rule_status(&self, stored: StoredRule<RuleDefinition>) -> Result<RuleStatus, Error> {
         let StoredRule { name, origin, added, last_run } = stored;
         let worker = self.worker(&name);
         let rule = worker.as_ref().map(|worker| &worker.rule);
@@ -168,17 +171,17 @@ impl RuleEngine {
         })
     }
 
-    /// Runs a rule now, or as soon as a run under way has ended.
+    /// Runs a rule now, or as soon as a run in progress has ended.
     pub async fn run_rule(&self, name: &str, dry_run: bool) -> Result<RuleRun, Error> {
         let Some(worker) = self.worker(name) else {
             let why = self.rule(name).await?.error.unwrap_or_default();
             return Err(Error::conflict(format!("the rule {name} has to be added again: {why}")));
         };
-        match worker.rule.schedule.out_of_force(unix_time()) {
+        match worker.rule.schedule.inactive_reason(unix_time()) {
             Some(why) if !dry_run => Err(Error::conflict(format!(
                 "the rule {name} {why}: change that in its file, and add it with --replace"
             ))),
-            _ => worker.ask(dry_run).await,
+            _ => worker.request_run(dry_run).await,
         }
     }
 
@@ -188,31 +191,33 @@ impl RuleEngine {
         Ok(self.store.runs(name, limit).await?)
     }
 
-    /// Stops a rule, and forgets it with its log and the events that it has not told of.
+    /// Stops a rule, and forgets it with its log and its undelivered events.
     pub async fn remove_rule(&self, name: &str) -> Result<RuleStatus, Error> {
         let (engine, name) = (self.clone(), name.to_owned());
         run_to_completion(&self.tasks, async move {
-            let _turn = engine.registry.change_lock.acquire().await;
+            let _permit = engine.registry.change_lock.acquire().await;
             let status = engine.rule(&name).await?;
-            engine.dismiss_for(&name, engine.store.remove_rule(&name)).await?;
+            engine.stop_worker_for(&name, engine.store.remove_rule(&name)).await?;
             Ok(status)
         })
         .await
     }
 
-    /// Stops a rule's task for a change to what is stored of it. If that fails, the rule goes on.
-    async fn dismiss_for(
+    /// Stops a rule's worker, and then makes `change` in the database. If that fails, the worker is
+    /// started again.
+    async fn stop_worker_for(
         &self,
         name: &str,
         change: impl Future<Output = Result<(), StoreError>>,
     ) -> Result<(), Error> {
-        let stored = self.store.rules::<Origin>().await?.into_iter().find(|s| s.name == name);
-        self.dismiss(name).await;
+        let stored =
+            self.store.rules::<RuleDefinition>().await?.into_iter().find(|s| s.name == name);
+        self.stop_worker(name).await;
         let changed = change.await;
         if let (Err(_), Some(StoredRule { origin, added, last_run, .. })) = (&changed, stored)
             && let Ok(rule) = origin.read()
         {
-            self.employ(rule, added, last_run);
+            self.spawn_worker(rule, added, last_run);
         }
         Ok(changed?)
     }

@@ -23,7 +23,7 @@ pub struct NewRule {
     pub text: String,
     /// Keys that replace those of the text. An empty value removes one.
     pub set: BTreeMap<String, String>,
-    /// Let it take the place of a rule with the same name, whose log and objects it keeps.
+    /// Let it replace a rule with the same name, whose log and objects it keeps.
     pub replace: bool,
 }
 
@@ -42,7 +42,7 @@ impl NewRule {
 pub enum RuleState {
     /// It waits for its time, an event or the operator.
     Idle,
-    /// A run is under way.
+    /// A run is in progress.
     Running,
     /// Its expiry has passed.
     Expired,
@@ -58,9 +58,9 @@ pub struct RuleStatus {
     pub name: String,
     /// The file that it was read from.
     pub file: PathBuf,
-    /// When, in RFC 3339.
+    /// When it was added, in RFC 3339.
     pub added: String,
-    /// Who answers for it.
+    /// Who is responsible for it.
     pub author: Option<String>,
     /// What it is for.
     pub description: Option<String>,
@@ -76,6 +76,6 @@ pub struct RuleStatus {
     pub next_run: Option<String>,
     /// Its latest run, without the steps.
     pub last_run: Option<RuleRun>,
-    /// Events that it has yet to tell of.
+    /// Events that it has not delivered yet.
     pub pending_events: u64,
 }

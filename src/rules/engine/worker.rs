@@ -13,21 +13,25 @@ use super::selection_pages::was_incomplete;
 use super::service::RuleEngine;
 use crate::error::{Error, ErrorKind};
 use crate::overlay::Delivery;
-use crate::rules::{Action, Rule, RuleRun, RuleStep, StepOutcome, Trigger, retry_wait};
+use crate::rules::{Action, Rule, RuleRun, RuleStep, StepOutcome, Trigger, retry_delay};
 
-/// Runs that the operator has asked for and that wait their turn.
-const QUEUED_RUNS: usize = 8;
+/// The limit on manual runs that are queued for one rule.
+const MAX_QUEUED_RUNS: usize = 8;
 
-/// The clock may be set, and a laptop may sleep, so no wait for a time of day is longer than this.
-const LONGEST_NAP: Duration = Duration::from_secs(30);
+/// The longest sleep towards a time of day, because the clock may be set and a laptop may be
+/// suspended.
+const MAX_SLEEP: Duration = Duration::from_secs(30);
 
-/// Whether it is a dry run, and who waits for it.
-type Request = (bool, oneshot::Sender<RuleRun>);
+/// A run that an operator has asked for.
+struct Request {
+    dry_run: bool,
+    answer: oneshot::Sender<RuleRun>,
+}
 
 pub(super) struct Worker {
     pub rule: Rule,
-    /// Rung when the rule has been handed events.
-    pub bell: Notify,
+    /// Notified when events have been dispatched to the rule.
+    pub events_ready: Notify,
     requests: mpsc::Sender<Request>,
     running: AtomicBool,
     stop: CancellationToken,
@@ -38,41 +42,47 @@ impl Worker {
         self.running.load(Ordering::Relaxed)
     }
 
-    pub async fn ask(&self, dry_run: bool) -> Result<RuleRun, Error> {
-        let (name, (answer, answered)) = (&self.rule.name, oneshot::channel());
-        if let Err(mpsc::error::TrySendError::Full(_)) = self.requests.try_send((dry_run, answer)) {
-            let why = format!("{QUEUED_RUNS} runs of {name} are waiting already: try again later");
+    pub async fn request_run(&self, dry_run: bool) -> Result<RuleRun, Error> {
+        let name = &self.rule.name;
+        let (answer, answered) = oneshot::channel();
+        if let Err(mpsc::error::TrySendError::Full(_)) =
+            self.requests.try_send(Request { dry_run, answer })
+        {
+            let why =
+                format!("{MAX_QUEUED_RUNS} runs of {name} are waiting already: try again later");
             return Err(Error::new(ErrorKind::Unavailable, why));
         }
         answered.await.map_err(|_| {
-            let why = format!("the rule {name} was stopped before its turn: see `axep rule list`");
+            let why =
+                format!("the rule {name} was stopped before this run began: see `axep rule list`");
             Error::new(ErrorKind::Unavailable, why)
         })
     }
 }
 
-/// Waits towards `due`, and says whether it has come.
-async fn reach(due: Option<i64>) -> bool {
+/// Sleeps until `due` or for [`MAX_SLEEP`], and returns whether `due` has come.
+async fn sleep_towards(due: Option<i64>) -> bool {
     let Some(due) = due else { return std::future::pending().await };
     let left = due.saturating_mul(1000) - chrono::Utc::now().timestamp_millis();
     if left > 0 {
-        tokio::time::sleep(Duration::from_millis(left as u64).min(LONGEST_NAP)).await;
+        tokio::time::sleep(Duration::from_millis(left as u64).min(MAX_SLEEP)).await;
     }
     due <= unix_time()
 }
 
 impl RuleEngine {
-    pub(super) fn employ(&self, rule: Rule, added: i64, last_run: Option<i64>) {
-        let (requests, asked) = mpsc::channel(QUEUED_RUNS);
+    pub(super) fn spawn_worker(&self, rule: Rule, added: i64, last_run: Option<i64>) {
+        let (requests, requests_rx) = mpsc::channel(MAX_QUEUED_RUNS);
         let stop = self.tasks.stopping().child_token();
-        let (bell, running) = Default::default();
-        let worker = Arc::new(Worker { rule, bell, requests, running, stop });
+        let events_ready = Notify::new();
+        let running = AtomicBool::new(false);
+        let worker = Arc::new(Worker { rule, events_ready, requests, running, stop });
         lock(&self.registry.workers).insert(worker.rule.name.clone(), worker.clone());
-        self.tasks.spawn_draining(self.clone().work(worker, asked, added, last_run));
+        self.tasks.spawn_draining(self.clone().work(worker, requests_rx, added, last_run));
     }
 
     /// Stops a rule's task, if it has one, and waits until it has ended.
-    pub(super) async fn dismiss(&self, name: &str) {
+    pub(super) async fn stop_worker(&self, name: &str) {
         let worker = lock(&self.registry.workers).remove(name);
         if let Some(worker) = worker {
             worker.stop.cancel();
@@ -83,21 +93,22 @@ impl RuleEngine {
     async fn work(
         self,
         worker: Arc<Worker>,
-        mut asked: mpsc::Receiver<Request>,
+        mut requests_rx: mpsc::Receiver<Request>,
         mut added: i64,
         mut last_run: Option<i64>,
     ) {
-        let (rule, mut rest_until) = (&worker.rule, 0);
-        // Runs in a row that the network has let down, and when the next try is.
-        let (mut misses, mut retry) = (0, None);
+        let (rule, mut paused_until) = (&worker.rule, 0);
+        // Consecutive runs that failed for lack of the network, and the time of the next attempt.
+        let (mut failed_runs, mut retry) = (0, None);
         while !worker.stop.is_cancelled() {
-            // What a clock that ran ahead has noted must not silence the rule until then.
-            (added, last_run) =
-                (added.min(unix_time()), last_run.map(|last| last.min(unix_time())));
+            // A time stored by a clock that ran ahead must not suspend the rule until then.
+            added = added.min(unix_time());
+            last_run = last_run.map(|last| last.min(unix_time()));
             let (trigger, due) = match rule.action {
-                Action::Notify(_) => {
-                    (Trigger::Event, self.next_notice(rule).await.map(|due| due.max(rest_until)))
-                }
+                Action::Notify(_) => (
+                    Trigger::Event,
+                    self.next_notification_due(rule).await.map(|due| due.max(paused_until)),
+                ),
                 _ => {
                     let retry = retry.filter(|at| !rule.schedule.has_expired(unix_time().max(*at)));
                     let next = rule.schedule.next(added, last_run, unix_time());
@@ -107,25 +118,26 @@ impl RuleEngine {
             tokio::select! {
                 biased;
                 () = worker.stop.cancelled() => {}
-                Some((dry_run, answer)) = asked.recv() => {
+                Some(Request { dry_run, answer }) = requests_rx.recv() => {
                     let _ = answer.send(self.run_once(&worker, Trigger::Manual, dry_run).await.0);
                 }
-                has_come = reach(due) => {
+                has_come = sleep_towards(due) => {
                     if has_come {
                         let (run, counts) = self.run_once(&worker, trigger, false).await;
-                        misses = if counts { 0 } else { misses + 1 };
-                        retry = (!counts).then(|| unix_time() + retry_wait(misses));
+                        failed_runs = if counts { 0 } else { failed_runs + 1 };
+                        retry = (!counts).then(|| unix_time() + retry_delay(failed_runs));
                         last_run = Some(unix_time());
-                        rest_until = unix_time() + super::notify::rest_after(&run);
+                        paused_until = unix_time() + super::notify::pause_after(&run);
                     }
                 }
-                () = worker.bell.notified() => {}
+                () = worker.events_ready.notified() => {}
             }
         }
     }
 
-    /// Also says whether the run counts. One that was cut short, or found nothing for want of the
-    /// network or the database, is still due, so that a nightly rule does not lose a day to a restart.
+    /// Runs the rule, and also returns whether the run counts. A run that was interrupted, or found
+    /// nothing because the network or the database was down, is still due. So a nightly rule does
+    /// not lose a day to a restart.
     async fn run_once(&self, worker: &Worker, trigger: Trigger, dry_run: bool) -> (RuleRun, bool) {
         let name = &worker.rule.name;
         let mut run = RuleRun::begin(name, trigger, dry_run, unix_time());
@@ -141,7 +153,9 @@ impl RuleEngine {
         let scheduled = (counts && trigger == Trigger::Schedule).then(unix_time);
         let error = match outcome {
             Some(outcome) => outcome.err().map(|error| error.to_string()),
-            None => Some("the run was cut short, because the node or the rule was stopped".into()),
+            None => {
+                Some("the run was interrupted, because the node or the rule was stopped".into())
+            }
         };
         run.end(error, unix_time());
         if !dry_run && let Err(error) = self.log(&run, scheduled).await {
@@ -152,12 +166,13 @@ impl RuleEngine {
     }
 
     async fn log(&self, run: &RuleRun, scheduled: Option<i64>) -> Result<(), Error> {
-        let (mut entry, RuleRun { rule, done, failed, .. }) = (run.abridged(), run);
+        let RuleRun { rule, done, failed, .. } = run;
+        let mut entry = run.abridged();
         let before = self.store.runs(rule, 1).await?.pop();
-        let is_repeat = before.is_some_and(|before| entry.absorb(before));
+        let is_repeat = before.is_some_and(|before| entry.merge_repeat(before));
         match &run.error {
             _ if is_repeat => {}
-            Some(why) => tracing::warn!("the rule {rule} has stopped short: {why:?}"),
+            Some(why) => tracing::warn!("the rule {rule} has failed: {why:?}"),
             None if *failed > 0 => tracing::warn!("the rule {rule}: {done} done, {failed} failed"),
             None if *done > 0 => tracing::info!("the rule {rule}: {done} done"),
             None => {}
@@ -165,14 +180,15 @@ impl RuleEngine {
         Ok(self.store.log_run(rule, &entry, is_repeat, scheduled).await?)
     }
 
-    /// One run. It fails only as a whole: what goes wrong with one object is a step of `run`.
+    /// Performs one run. An error means that the whole run failed. A failure with one object is a
+    /// step of `run`.
     pub(super) async fn perform(&self, rule: &Rule, run: &mut RuleRun) -> Result<(), Error> {
         match &rule.action {
-            Action::Publish(terms) => self.publish_by(rule, terms, run).await?,
-            Action::Download { follow } => self.download_by(rule, *follow, run).await?,
-            Action::Load => self.load_by(rule, run).await?,
+            Action::Publish(terms) => self.run_publish(rule, terms, run).await?,
+            Action::Download { follow } => self.run_download(rule, *follow, run).await?,
+            Action::Load => self.run_load(rule, run).await?,
             Action::Script(script) => self.run_script(rule, script, run).await?,
-            Action::Notify(notify) => self.notify_by(rule, notify, run).await?,
+            Action::Notify(notify) => self.run_notify(rule, notify, run).await?,
         }
         let signs =
             |s: &RuleStep| matches!(s.outcome, StepOutcome::Published | StepOutcome::Withdrawn);

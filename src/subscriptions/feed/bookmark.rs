@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Start {
-    /// They are passed over.
+    /// They are skipped.
     Now,
     /// They are news too.
     Backlog,
@@ -18,19 +18,19 @@ pub enum Start {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Bookmark {
-    /// Until the first reading is complete.
+    /// Set until the first poll is complete.
     pub start: Option<Start>,
-    /// Nothing older is of interest, in seconds since 1970. It judges only the entries that have
-    /// no place in the log at `cursor`.
+    /// Older entries are ignored, in Unix seconds. This applies only to entries that have no
+    /// position in the log at `cursor`.
     pub since: i64,
-    /// In a publisher's log.
+    /// The position in a publisher's log.
     pub cursor: Cursor,
-    /// Of the first page, as it was at the last complete reading.
+    /// The ETag of the first page at the last complete poll.
     pub etag: Option<String>,
     pub last_modified: Option<String>,
-    /// Pages of an outside feed that may have items which have not been seen.
+    /// Pages of an external feed that may have items which have not been seen.
     pub older: Vec<String>,
-    /// An outside feed's own.
+    /// The title of an external feed.
     pub title: Option<String>,
 }
 

@@ -21,13 +21,13 @@ pub enum Channel {
 pub enum Feed {
     Channel(Channel),
     /// RSS or Atom at this URL.
-    Outside(String),
+    External(String),
 }
 
 /// The query string of a channel's URL.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Params {
+pub struct PageParams {
     /// The query of a query's channel.
     pub q: Option<String>,
     /// The secret of a reader's URL.
@@ -41,7 +41,7 @@ pub struct Params {
     pub log: Option<u64>,
     /// In a query's channel: the hits after this rank.
     pub from: Option<String>,
-    /// On a port for outsiders: so many items are left out.
+    /// On a public port: the number of items to skip.
     pub skip: Option<u64>,
 }
 
@@ -52,7 +52,7 @@ impl Channel {
     }
 
     /// The path and query of one of its pages.
-    pub fn path(&self, page: &Params) -> String {
+    pub fn path(&self, page: &PageParams) -> String {
         let mut pairs = form_urlencoded::Serializer::new(String::new());
         let path = match self {
             Self::Log { member, axoid: None } => format!("/feeds/{member}"),
@@ -109,15 +109,15 @@ impl Feed {
     /// The text by which it is stored: a channel's path, or a URL.
     pub fn target(&self) -> String {
         match self {
-            Self::Channel(channel) => channel.path(&Params::default()),
-            Self::Outside(url) => url.clone(),
+            Self::Channel(channel) => channel.path(&PageParams::default()),
+            Self::External(url) => url.clone(),
         }
     }
 
     /// Reads what [`Feed::target`] gave.
     pub fn from_target(target: &str) -> Option<Self> {
         if !target.starts_with('/') {
-            return Some(Self::Outside(target.to_owned()));
+            return Some(Self::External(target.to_owned()));
         }
         Channel::from_url(&format!("https://hub{target}").parse().ok()?).map(Self::Channel)
     }
@@ -150,7 +150,8 @@ mod tests {
         for channel in [log(None), log(Some(Axoid::random())), query] {
             let target = Feed::Channel(channel.clone()).target();
             assert_eq!(Feed::from_target(&target).unwrap().target(), target);
-            let page = Params { key: Some("k".into()), before: Some(7), ..Params::default() };
+            let page =
+                PageParams { key: Some("k".into()), before: Some(7), ..PageParams::default() };
             let url = format!("http://[::1]:4444{}", channel.path(&page)).parse().unwrap();
             assert_eq!(Feed::Channel(Channel::from_url(&url).unwrap()).target(), target);
         }

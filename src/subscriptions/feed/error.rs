@@ -7,10 +7,10 @@ use crate::overlay::OverlayError;
 /// Why a poll has failed.
 #[derive(Debug, thiserror::Error)]
 pub enum FeedError {
-    /// There is no feed to be had there.
+    /// The feed cannot be fetched or parsed.
     #[error("cannot read {url}: {cause}")]
     Fetch { url: String, cause: String },
-    /// What could be read has been taken in.
+    /// Some hubs did not answer. What the others gave has been stored.
     #[error("{} did not answer, so there may be more news", .0.join(", "))]
     Incomplete(Vec<String>),
     /// No hub is linked.

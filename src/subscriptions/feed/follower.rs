@@ -1,5 +1,5 @@
-//! When each followed channel and feed is polled: every period, sooner after a failure, and at once
-//! on a hint.
+//! Schedules the polls of followed channels and feeds: every period, sooner after a failure, and at
+//! once on a hint.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
@@ -16,28 +16,31 @@ use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::bookmark::{Bookmark, Start};
-use super::reading::Hubs;
-use super::walk::Walk;
+use super::client::ChannelClient;
+use super::poll::FeedPoll;
 use super::{Channel, Feed, FeedError};
 use crate::overlay::{Interests, Overlay};
 
-/// Polls at once, of channels and apart from those of outside feeds, which may be slow.
-const AT_ONCE: usize = 8;
+/// The limit on concurrent polls. Channels and external feeds each have their own, because external
+/// feeds may be slow.
+const MAX_CONCURRENT_POLLS: usize = 8;
 
-/// Between the starts of routine polls. They then use a quarter of what a hub allows a member.
-const PACE: Duration = Duration::from_millis(20);
+/// The interval between the starts of routine polls, which keeps them to a quarter of a hub's rate
+/// limit.
+const POLL_SPACING: Duration = Duration::from_millis(20);
 
-/// Between two polls of one channel on hints, which come without pause during an import.
+/// The pause between two polls of one channel on hints, which arrive constantly during an import.
 const HINT_PAUSE: Duration = Duration::from_millis(500);
 
-/// With more followed objects of one publisher, its channel says which of them a hint is about.
-const POLLED_BLINDLY: usize = 8;
+/// If more objects of one publisher are followed, its channel is read first to learn which of them
+/// a hint is about.
+const MAX_POLLED_PER_HINT: usize = 8;
 
 /// Something that is followed, and how its polling goes.
-pub struct Subscribed {
+pub struct SubscriptionStatus {
     pub feed: Feed,
     pub download: bool,
-    /// An outside feed's own.
+    /// The title of an external feed.
     pub title: Option<String>,
     /// When it was last read without a failure in this run, in seconds since 1970.
     pub polled: Option<i64>,
@@ -48,23 +51,31 @@ pub struct Subscribed {
 struct Subscription {
     id: u64,
     feed: Feed,
-    /// It is polled by whoever has this.
-    turn: Semaphore,
+    /// Whoever polls the feed holds its one permit.
+    poll_lock: Semaphore,
     hinted: Notify,
     ended: CancellationToken,
-    health: Mutex<(Option<i64>, Option<String>)>,
+    health: Mutex<PollHealth>,
+}
+
+/// The outcome of the recent polls, as [`SubscriptionStatus`] reports it.
+#[derive(Clone, Default)]
+struct PollHealth {
+    polled: Option<i64>,
+    error: Option<String>,
 }
 
 /// Follows channels and feeds on behalf of a node.
 pub struct Follower {
-    hubs: Hubs,
-    outside: Egress,
+    hubs: ChannelClient,
+    external: Egress,
     overlay: Arc<Overlay>,
     store: Store,
     period: Duration,
-    /// By their target.
+    /// The subscriptions, by [`Feed::target`].
     subscriptions: Mutex<HashMap<String, Arc<Subscription>>>,
-    places: [Semaphore; 2],
+    channel_slots: Semaphore,
+    external_slots: Semaphore,
     next_routine: Mutex<Instant>,
     /// Fires after a poll, which may have found something to fetch.
     pub polled: Notify,
@@ -79,7 +90,7 @@ fn add_interest(interests: &mut Interests, feed: &Feed) -> bool {
     match feed {
         Feed::Channel(Channel::Log { member, .. }) => interests.publishers.insert(member.clone()),
         Feed::Channel(Channel::Query(query)) => interests.queries.insert(query.to_string()),
-        Feed::Outside(_) => false,
+        Feed::External(_) => false,
     }
 }
 
@@ -94,22 +105,23 @@ impl Follower {
         tasks: Tasks,
         guard: Arc<Guard>,
     ) -> Result<Self, String> {
-        let outside = Egress::new(Some(guard)).and_then(|egress| egress.through(overlay.proxy()));
+        let external = Egress::new(Some(guard)).and_then(|egress| egress.through(overlay.proxy()));
         Ok(Self {
-            hubs: Hubs::new(identity, own_address, overlay.clone())?,
-            outside: outside.map_err(|error| error.to_string())?,
+            hubs: ChannelClient::new(identity, own_address, overlay.clone())?,
+            external: external.map_err(|error| error.to_string())?,
             overlay,
             store,
             period,
             subscriptions: Mutex::default(),
-            places: [AT_ONCE; 2].map(Semaphore::new),
+            channel_slots: Semaphore::new(MAX_CONCURRENT_POLLS),
+            external_slots: Semaphore::new(MAX_CONCURRENT_POLLS),
             next_routine: Mutex::new(Instant::now()),
             polled: Notify::new(),
             tasks,
         })
     }
 
-    /// Goes on following what the last run followed.
+    /// Resumes the stored subscriptions.
     pub async fn start(self: &Arc<Self>) -> Result<(), StoreError> {
         for followed in self.store.followed(None).await? {
             match Feed::from_target(&followed.target) {
@@ -121,8 +133,8 @@ impl Follower {
         Ok(())
     }
 
-    /// Follows `feed`, and says whether that is new. If it is not, `download` can still be turned on
-    /// and the backlog asked for.
+    /// Follows `feed`, and returns whether it is new. For an existing subscription, this can still
+    /// turn on `download` and request the backlog.
     pub async fn follow(
         self: &Arc<Self>,
         feed: &Feed,
@@ -133,12 +145,12 @@ impl Follower {
         let followed = self.store.follow(&feed.target(), download, &mark, None).await?;
         let (subscription, is_new) = self.subscribe(followed.id, feed.clone());
         if !is_new && start == Start::Backlog {
-            let _turn = subscription.turn.acquire().await;
+            let _permit = subscription.poll_lock.acquire().await;
             self.store.set_bookmark(followed.id, &mark, true).await?;
             subscription.hinted.notify_one();
         } else if download && matches!(feed, Feed::Channel(Channel::Log { axoid: Some(_), .. })) {
             // Whoever asks for an object's versions wants the one that has just been announced too.
-            let _turn = subscription.turn.acquire().await;
+            let _permit = subscription.poll_lock.acquire().await;
             self.store.want_heard(&followed).await?;
             self.polled.notify_one();
         }
@@ -159,7 +171,7 @@ impl Follower {
     pub async fn unfollow(self: &Arc<Self>, feed: &Feed) -> Result<(), StoreError> {
         let Some(subscription) = self.find(feed) else { return Ok(()) };
         subscription.ended.cancel();
-        let _turn = subscription.turn.acquire().await;
+        let _permit = subscription.poll_lock.acquire().await;
         let stored = self.store.unfollow(subscription.id).await;
         let mut subscriptions = lock(&self.subscriptions);
         subscriptions.remove(&feed.target());
@@ -169,7 +181,7 @@ impl Follower {
             true
         });
         drop(subscriptions);
-        // What is still stored is still followed.
+        // If the database still has the subscription, it is resumed.
         stored.inspect_err(|_| drop(self.subscribe(subscription.id, feed.clone())))
     }
 
@@ -183,14 +195,14 @@ impl Follower {
     }
 
     /// Everything that is followed, or the one with this id.
-    pub async fn list(&self, id: Option<u64>) -> Result<Vec<Subscribed>, StoreError> {
+    pub async fn list(&self, id: Option<u64>) -> Result<Vec<SubscriptionStatus>, StoreError> {
         let all = self.store.followed(id).await?;
         let subscriptions = lock(&self.subscriptions);
         let describe = |followed: &Followed| {
             let subscription = subscriptions.get(&followed.target)?;
-            let (polled, error) = lock(&subscription.health).clone();
+            let PollHealth { polled, error } = lock(&subscription.health).clone();
             let (feed, title) = (subscription.feed.clone(), bookmark(followed).ok()?.title);
-            Some(Subscribed { feed, download: followed.download, title, polled, error })
+            Some(SubscriptionStatus { feed, download: followed.download, title, polled, error })
         };
         Ok(all.iter().filter_map(describe).collect())
     }
@@ -203,23 +215,23 @@ impl Follower {
         }
     }
 
-    /// Polls everything once, and says what went wrong.
+    /// Polls everything once, and returns what went wrong.
     pub async fn poll_all(&self) -> Vec<FeedError> {
         let mut all: Vec<_> = lock(&self.subscriptions).values().cloned().collect();
         let is_channel = |one: &Arc<Subscription>| matches!(one.feed, Feed::Channel(_));
         let mut failures = Vec::new();
         if all.iter().any(is_channel)
-            && let Err(alone) = self.overlay.await_hub().await
+            && let Err(no_hub) = self.overlay.await_hub().await
         {
-            failures.push(alone.into());
+            failures.push(no_hub.into());
             all.retain(|one| !is_channel(one));
         }
         let poll = async |subscription: Arc<Subscription>| {
-            self.keep_pace().await;
+            self.wait_for_poll_slot().await;
             self.poll_once(&subscription, true).await.err()
         };
         let polls: Vec<_> = all.into_iter().map(poll).collect();
-        let mut polls = stream::iter(polls).buffer_unordered(2 * AT_ONCE);
+        let mut polls = stream::iter(polls).buffer_unordered(2 * MAX_CONCURRENT_POLLS);
         while let Some(failure) = polls.next().await {
             failures.extend(failure);
         }
@@ -232,8 +244,15 @@ impl Follower {
             return (known.clone(), false);
         }
         self.overlay.hints().watch(|interests| add_interest(interests, &feed));
-        let (turn, (hinted, ended, health)) = (Semaphore::new(1), Default::default());
-        let subscription = Arc::new(Subscription { id, feed, turn, hinted, ended, health });
+
+        let subscription = Arc::new(Subscription {
+            id,
+            feed,
+            poll_lock: Semaphore::new(1),
+            hinted: Notify::new(),
+            ended: CancellationToken::new(),
+            health: Mutex::default(),
+        });
         subscriptions.insert(subscription.feed.target(), subscription.clone());
         let (ended, polling) =
             (subscription.ended.clone(), self.clone().keep_polling(subscription.clone()));
@@ -241,11 +260,11 @@ impl Follower {
         (subscription, true)
     }
 
-    async fn keep_pace(&self) {
+    async fn wait_for_poll_slot(&self) {
         let start = {
             let mut next = lock(&self.next_routine);
-            *next = Instant::now().max(*next) + PACE;
-            *next - PACE
+            *next = Instant::now().max(*next) + POLL_SPACING;
+            *next - POLL_SPACING
         };
         sleep_until(start).await;
     }
@@ -255,14 +274,17 @@ impl Follower {
         loop {
             let routine = async {
                 sleep_until(due).await;
-                self.keep_pace().await;
+                self.wait_for_poll_slot().await;
             };
             let is_routine = tokio::select! {
                 () = routine => true,
                 () = subscription.hinted.notified() => false,
             };
             match Box::pin(self.poll_once(&subscription, is_routine)).await {
-                Ok(()) if is_routine => (due, failures) = (Instant::now() + self.period, 0),
+                Ok(()) if is_routine => {
+                    due = Instant::now() + self.period;
+                    failures = 0;
+                }
                 Ok(()) => {}
                 Err(error) => {
                     if failures == 0 && !matches!(error, FeedError::Overlay(_)) {
@@ -270,8 +292,8 @@ impl Follower {
                     }
                     let pause = Duration::from_secs(1 << failures.min(20)).min(self.period);
                     let again = Instant::now() + pause.mul_f64(rand::random_range(0.5..=1.0));
-                    (due, failures) =
-                        (if is_routine { again } else { due.min(again) }, failures + 1);
+                    due = if is_routine { again } else { due.min(again) };
+                    failures += 1;
                 }
             }
             if !is_routine {
@@ -283,28 +305,32 @@ impl Follower {
     async fn poll_once(
         &self,
         subscription: &Subscription,
-        thorough: bool,
+        read_all_pages: bool,
     ) -> Result<(), FeedError> {
         let poll = async {
-            let _turn = subscription.turn.acquire().await;
-            let is_outside = matches!(subscription.feed, Feed::Outside(_));
-            let _place = self.places[usize::from(is_outside)].acquire().await;
+            let _permit = subscription.poll_lock.acquire().await;
+            let slots = match subscription.feed {
+                Feed::Channel(_) => &self.channel_slots,
+                Feed::External(_) => &self.external_slots,
+            };
+            let _slot = slots.acquire().await;
             let Some(followed) = self.store.followed(Some(subscription.id)).await?.pop() else {
                 return Ok(());
             };
-            let mut walk = Walk { store: &self.store, mark: bookmark(&followed)?, followed };
+            let mut feed_poll =
+                FeedPoll { store: &self.store, bookmark: bookmark(&followed)?, followed };
             match &subscription.feed {
-                Feed::Outside(url) => walk.outside(&self.outside, url).await,
-                Feed::Channel(log @ Channel::Log { .. }) => walk.log(&self.hubs, log).await,
-                Feed::Channel(query) => walk.query(&self.hubs, query, thorough).await,
+                Feed::External(url) => feed_poll.external(&self.external, url).await,
+                Feed::Channel(log @ Channel::Log { .. }) => feed_poll.log(&self.hubs, log).await,
+                Feed::Channel(query) => feed_poll.query(&self.hubs, query, read_all_pages).await,
             }
         };
         let outcome = subscription.ended.run_until_cancelled(poll).await.unwrap_or(Ok(()));
         self.polled.notify_one();
         let mut health = lock(&subscription.health);
         *health = match &outcome {
-            Ok(()) => (Some(unix_time()), None),
-            Err(error) => (health.0, Some(error.to_string())),
+            Ok(()) => PollHealth { polled: Some(unix_time()), error: None },
+            Err(error) => PollHealth { polled: health.polled, error: Some(error.to_string()) },
         };
         outcome
     }
@@ -319,12 +345,10 @@ impl Follower {
                         if hint.publishers.contains(member) =>
                     {
                         match axoid {
-                            Some(axoid) => drop(
-                                objects
-                                    .entry(member.clone())
-                                    .or_default()
-                                    .insert(*axoid, one.clone()),
-                            ),
+                            Some(axoid) => {
+                                let of_member = objects.entry(member.clone()).or_default();
+                                of_member.insert(*axoid, one.clone());
+                            }
                             None => one.hinted.notify_one(),
                         }
                     }
@@ -337,7 +361,7 @@ impl Follower {
                 }
             }
             for (member, followed) in objects {
-                if followed.len() <= POLLED_BLINDLY {
+                if followed.len() <= MAX_POLLED_PER_HINT {
                     followed.values().for_each(|one| one.hinted.notify_one());
                 } else if let Err(error) = self.narrow_hint(member, &followed).await {
                     tracing::debug!("a hint is left to polling: {error}");
@@ -347,7 +371,8 @@ impl Follower {
         }
     }
 
-    /// Has those of a member's objects polled that its latest entries have news of.
+    /// Reads the head of a member's channel, and wakes the subscriptions of the objects that have
+    /// news in it.
     async fn narrow_hint(
         &self,
         member: String,

@@ -1,20 +1,22 @@
-//! Update channels: the RSS 2.0 that nodes serve, and the follower of those and of outside feeds.
+//! Update channels: the RSS 2.0 that nodes serve, and the follower of those and of external feeds.
 
+mod backpressure;
 mod bookmark;
 mod channel;
+mod client;
 mod error;
+mod external;
 mod follower;
+#[cfg(feature = "full")]
+mod hub_server;
+mod limits;
 pub mod opml;
-mod outside;
-mod reading;
+mod poll;
 mod rss;
-mod service;
-mod shape;
-mod unread;
-mod walk;
+mod server;
 
 pub use bookmark::Start;
-pub use channel::{Channel, Feed, Params, guid};
+pub use channel::{Channel, Feed, PageParams, guid};
 pub use error::FeedError;
-pub use follower::{Follower, Subscribed};
-pub use service::{Request, Service};
+pub use follower::{Follower, SubscriptionStatus};
+pub use server::{ChannelServer, PageRequest};

@@ -5,11 +5,12 @@ use quick_xml::events::{BytesStart, Event};
 
 use super::rss::xml_text;
 
-/// Far more than anybody reads, and what a node can poll in a few minutes.
+/// This is far more than anybody reads, and as many as a node can poll in a few minutes.
 const MAX_OUTLINES: usize = 20_000;
 
 /// One subscription.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+// RENAME: OpmlEntry
 pub struct Outline {
     pub text: String,
     /// Where an ordinary reader finds it.
@@ -39,7 +40,8 @@ pub fn write(outlines: &[Outline]) -> String {
     )
 }
 
-/// The subscriptions at any depth, each with its line. An error starts with a line too.
+/// Parses the subscriptions at any depth, each with its line number. An error starts with a line
+/// number too.
 pub fn read(xml: &str) -> Result<Vec<(usize, Outline)>, String> {
     let mut reader = quick_xml::Reader::from_str(xml);
     let (mut outlines, mut depth, mut is_opml) = (Vec::new(), 0usize, false);
@@ -82,7 +84,8 @@ fn outline(element: &BytesStart<'_>) -> Result<Outline, String> {
     let mut outline = Outline::default();
     for attribute in element.attributes() {
         let attribute = attribute.map_err(|error| error.to_string())?;
-        // Some readers write an ampersand as it is.
+        // Some readers do not escape ampersands, so a value that cannot be unescaped is taken as it
+        // is.
         let value =
             quick_xml::escape::unescape(&attribute.value).unwrap_or(attribute.value.clone());
         let value = value.trim().to_owned();

@@ -1,6 +1,6 @@
 //! A page of a channel as RSS 2.0, and reading one back.
 //!
-//! For a follower, each item also carries its signed record and the channel its [`Standing`]. Both
+//! For a follower, each item also carries its signed record and the channel its [`PageInfo`]. Both
 //! are categories, because feed parsers drop foreign namespaces.
 
 use std::collections::BTreeMap;
@@ -17,38 +17,38 @@ use rss::{Category, Enclosure, Guid, Item};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::channel::{Channel, Params, guid};
+use super::channel::{Channel, PageParams, guid};
 
 const RECORD: &str = "urn:axep:record";
-const STANDING: &str = "urn:axep:standing";
+const PAGE_INFO: &str = "urn:axep:standing";
 
-/// What a hub says of a page, beside its items.
+/// What a hub reports about a page, besides its items.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Standing {
+pub struct PageInfo {
     /// How much of the publisher's log the hubs hold.
     pub reach: Reach,
-    /// Of a query's channel: changes whenever any of its pages may have.
+    /// For a query's channel: a number that changes whenever any of its pages may have.
     pub revision: u64,
     /// The next page.
-    pub next: Option<Params>,
-    /// Hubs that may have more.
+    pub next: Option<PageParams>,
+    /// Hubs that did not answer, and may have more.
     pub silent: Vec<String>,
 }
 
 /// A page of a channel.
 #[derive(Debug, Default)]
-pub struct Page {
+pub struct ChannelPage {
     /// Newest first, each with its number in its publisher's log, or 0.
     pub entries: Vec<(u64, SignedRecord)>,
-    pub standing: Standing,
+    pub info: PageInfo,
 }
 
 /// Where and for whom a page is served.
-pub struct Venue<'a> {
+pub struct RenderContext<'a> {
     /// Scheme, host and port.
     pub origin: &'a str,
-    pub params: &'a Params,
+    pub params: &'a PageParams,
     /// Whether that origin has `.torrent` files, which more readers take than magnet links.
     pub has_torrents: bool,
 }
@@ -57,26 +57,26 @@ fn category(domain: &str, value: &impl Serialize) -> Category {
     Category { name: BASE64.encode(&cbor::encode(value)), domain: Some(domain.to_owned()) }
 }
 
-pub fn write(channel: &Channel, page: &Page, venue: &Venue<'_>) -> String {
-    let Params { key, signed, .. } = venue.params;
-    let url = |page: &Params| {
-        let page = Params { key: key.clone(), signed: *signed, ..page.clone() };
-        format!("{}{}", venue.origin, channel.path(&page))
+pub fn write(channel: &Channel, page: &ChannelPage, context: &RenderContext<'_>) -> String {
+    let PageParams { key, signed, .. } = context.params;
+    let url = |page: &PageParams| {
+        let page = PageParams { key: key.clone(), signed: *signed, ..page.clone() };
+        format!("{}{}", context.origin, channel.path(&page))
     };
-    let link = |(relation, page): (&str, &Params)| {
+    let link = |(relation, page): (&str, &PageParams)| {
         let attrs = [("rel", relation.to_owned()), ("href", url(page))];
         let attrs = attrs.map(|(name, value)| (name.to_owned(), value)).into();
         Extension { name: "atom:link".to_owned(), attrs, ..Extension::default() }
     };
-    // "next" is RFC 5005's.
-    let next = page.standing.next.iter().map(|next| ("next", next));
-    let links = [("self", venue.params)].into_iter().chain(next).map(link).collect();
+    // RFC 5005 defines the relation "next".
+    let next = page.info.next.iter().map(|next| ("next", next));
+    let links = [("self", context.params)].into_iter().chain(next).map(link).collect();
     let feed = rss::Channel {
         title: xml_text(&format!("axep: {channel}")),
-        link: url(&Params::default()),
+        link: url(&PageParams::default()),
         description: escape(xml_text(&format!("New versions and withdrawals: {channel}"))).into(),
-        categories: Vec::from_iter(signed.then(|| category(STANDING, &page.standing))),
-        items: page.entries.iter().map(|entry| item(entry, venue)).collect(),
+        categories: Vec::from_iter(signed.then(|| category(PAGE_INFO, &page.info))),
+        items: page.entries.iter().map(|entry| item(entry, context)).collect(),
         namespaces: [("atom".to_owned(), "http://www.w3.org/2005/Atom".to_owned())].into(),
         extensions: [("atom".to_owned(), BTreeMap::from([("link".to_owned(), links)]))].into(),
         ..Default::default()
@@ -84,7 +84,10 @@ pub fn write(channel: &Channel, page: &Page, venue: &Venue<'_>) -> String {
     feed.to_string()
 }
 
-fn item((seq, SignedRecord { record, sealed }): &(u64, SignedRecord), venue: &Venue<'_>) -> Item {
+fn item(
+    (seq, SignedRecord { record, sealed }): &(u64, SignedRecord),
+    context: &RenderContext<'_>,
+) -> Item {
     let name = record.metadata.first("title").map_or_else(|| record.axoid.to_string(), xml_text);
     let state = if record.withdrawn { "withdrawn at version" } else { "version" };
     let proof = || category(RECORD, &Bundle(vec![(seq, sealed.clone())]));
@@ -96,24 +99,25 @@ fn item((seq, SignedRecord { record, sealed }): &(u64, SignedRecord), venue: &Ve
         pub_date: DateTime::from_timestamp(record.published, 0)
             .filter(|date| (1970..10_000).contains(&chrono::Datelike::year(date)))
             .map(|date| date.to_rfc2822()),
-        enclosure: enclosure(record, venue),
-        categories: Vec::from_iter(venue.params.signed.then(proof)),
+        enclosure: enclosure(record, context),
+        categories: Vec::from_iter(context.params.signed.then(proof)),
         ..Default::default()
     }
 }
 
-/// As BEP 36 has it.
-fn enclosure(record: &Record, venue: &Venue<'_>) -> Option<Enclosure> {
+/// The enclosure of a record with content, as BEP 36 specifies it.
+fn enclosure(record: &Record, context: &RenderContext<'_>) -> Option<Enclosure> {
     let content = record.content.as_ref()?;
-    let url = match venue.has_torrents {
-        true => format!("{}/torrents/{}.torrent", venue.origin, content.info_hash),
-        false => Magnet::from(content).to_string(),
+    let url = if context.has_torrents {
+        format!("{}/torrents/{}.torrent", context.origin, content.info_hash)
+    } else {
+        Magnet::from(content).to_string()
     };
     let (length, mime_type) = (content.size.to_string(), "application/x-bittorrent".to_owned());
     Some(Enclosure { url, length, mime_type })
 }
 
-/// XML 1.0 has no way to write most control characters.
+/// Replaces the control characters that XML 1.0 cannot represent.
 pub fn xml_text(text: &str) -> String {
     let allowed = |c: char| {
         matches!(c, '\t' | '\n') || !(c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'))
@@ -121,20 +125,24 @@ pub fn xml_text(text: &str) -> String {
     text.chars().map(|c| if allowed(c) { c } else { ' ' }).collect()
 }
 
-fn categorised<T: DeserializeOwned>(all: &[feed_rs::model::Category], domain: &str) -> Option<T> {
+fn decode_category<T: DeserializeOwned>(
+    all: &[feed_rs::model::Category],
+    domain: &str,
+) -> Option<T> {
     let found = all.iter().find(|category| category.scheme.as_deref() == Some(domain))?;
     cbor::decode(&BASE64.decode(found.term.as_bytes()).ok()?).ok()
 }
 
-/// Reads a page that was written for a follower. A single item that its publisher has not signed,
-/// or that does not belong in the channel, discredits the whole.
-pub fn read(xml: &[u8], channel: &Channel, verifier: &Verifier) -> Result<Page, String> {
-    super::shape::check(xml)?;
+/// Parses a page that was written for a follower. The whole page is rejected if one item lacks its
+/// publisher's signature or does not belong in the channel.
+pub fn read(xml: &[u8], channel: &Channel, verifier: &Verifier) -> Result<ChannelPage, String> {
+    super::limits::check(xml)?;
     let feed = feed_rs::parser::parse(xml).map_err(|error| error.to_string())?;
-    let standing = categorised(&feed.categories, STANDING).ok_or("it is no channel of a hub")?;
+    let info = decode_category(&feed.categories, PAGE_INFO).ok_or("it is not a hub's channel")?;
     let mut entries = Vec::new();
     for entry in feed.entries {
-        let proof = categorised(&entry.categories, RECORD).and_then(|mut b: Bundle<u64>| b.0.pop());
+        let proof =
+            decode_category(&entry.categories, RECORD).and_then(|mut b: Bundle<u64>| b.0.pop());
         let (seq, sealed) = proof.ok_or("an item has no signed record")?;
         match verifier.verify(sealed) {
             Ok(signed) if guid(&signed.record) == entry.id && channel.admits(&signed.record) => {
@@ -145,7 +153,7 @@ pub fn read(xml: &[u8], channel: &Channel, verifier: &Verifier) -> Result<Page, 
             Err(error) => return Err(error.to_string()),
         }
     }
-    Ok(Page { entries, standing })
+    Ok(ChannelPage { entries, info })
 }
 
 #[cfg(test)]
@@ -160,14 +168,14 @@ mod tests {
     }
 
     fn written(records: Vec<SignedRecord>) -> String {
-        let next = Some(Params { before: Some(1), ..Params::default() });
-        let standing = Standing { next, ..Standing::default() };
-        let page = Page { entries: (1..).zip(records).collect(), standing };
-        let params = Params { signed: true, ..Params::default() };
+        let next = Some(PageParams { before: Some(1), ..PageParams::default() });
+        let info = PageInfo { next, ..PageInfo::default() };
+        let page = ChannelPage { entries: (1..).zip(records).collect(), info };
+        let params = PageParams { signed: true, ..PageParams::default() };
         write(
             &studio(),
             &page,
-            &Venue { origin: "https://hub", params: &params, has_torrents: false },
+            &RenderContext { origin: "https://hub", params: &params, has_torrents: false },
         )
     }
 

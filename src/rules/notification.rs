@@ -1,4 +1,4 @@
-//! Telling a webhook or a command of an event.
+//! Delivering an event to a webhook or a command.
 
 use std::path::Path;
 use std::sync::OnceLock;
@@ -13,14 +13,14 @@ use reqwest::redirect::Policy;
 use serde_json::Value;
 use url::Url;
 
-use super::file::LEAST_TIMEOUT;
-use super::table::{Field, Mistake, Table};
-use super::{Action, Command, Rule, likeness};
+use super::fields::{Field, Fields, FileProblem};
+use super::file::MIN_TIMEOUT;
+use super::{Action, Command, Rule, synthetic_record};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 
-/// The waits between tries double from one second to this many.
-const LONGEST_WAIT: i64 = 600;
+/// The delay between attempts doubles from one second up to this many.
+const MAX_BACKOFF_S: i64 = 600;
 
 const EVENTS: &str = "new-version, withdrawn, transfer-done and transfer-failed";
 const KEYS: [&str; 11] = [
@@ -37,9 +37,9 @@ const KEYS: [&str; 11] = [
     "error",
 ];
 
-/// Seconds from the last of so many failures to the next try.
-pub fn retry_wait(failures: u32) -> i64 {
-    (1 << failures.saturating_sub(1).min(20)).min(LONGEST_WAIT)
+/// The seconds to wait before the next attempt, after this many failures.
+pub fn retry_delay(failures: u32) -> i64 {
+    (1 << failures.saturating_sub(1).min(20)).min(MAX_BACKOFF_S)
 }
 
 pub struct Notify {
@@ -56,14 +56,16 @@ struct Webhook {
     url: Url,
     headers: HeaderMap,
     timeout: Duration,
-    /// Made at the first event, since a rule is read without its node's proxy.
+    /// The client is built at the first event, because the proxy is not known when the rule is
+    /// parsed.
     http: OnceLock<Result<reqwest::Client, String>>,
 }
 
 impl Webhook {
     fn client(&self, proxy: Option<&Proxy>) -> Result<reqwest::Client, String> {
         let builder = through(proxy, http_builder().map_err(|why| why.to_string())?);
-        // A redirect would turn the POST into a GET, whose success says nothing.
+        // A redirect would turn the POST into a GET, whose success would not mean that the event
+        // arrived.
         let builder = builder.redirect(Policy::none()).default_headers(self.headers.clone());
         let http = builder.read_timeout(self.timeout).timeout(self.timeout).build();
         http.map_err(|why| why.to_string())
@@ -71,24 +73,24 @@ impl Webhook {
 }
 
 impl Notify {
-    pub(super) fn read(table: &Table, action: &Field, base: &Path) -> Result<Self, Mistake> {
+    pub(super) fn read(table: &Fields, action: &Field, base: &Path) -> Result<Self, FileProblem> {
         let listed = table.field("events").filter(|events| !events.values.is_empty());
         let listed =
-            listed.ok_or_else(|| action.mistake(format!("give `events`, a list of {EVENTS}")))?;
+            listed.ok_or_else(|| action.problem(format!("give `events`, a list of {EVENTS}")))?;
         let kind = |name: &String| {
             serde_json::from_value(name.trim().into())
-                .map_err(|_| listed.mistake(format!("there is no {name:?}, only {EVENTS}")))
+                .map_err(|_| listed.problem(format!("there is no {name:?}, only {EVENTS}")))
         };
         let events = listed.values.iter().map(kind).collect::<Result<_, _>>()?;
-        let timeout = table.duration("timeout", LEAST_TIMEOUT)?.unwrap_or(TIMEOUT);
+        let timeout = table.duration("timeout", MIN_TIMEOUT)?.unwrap_or(TIMEOUT);
         let receiver = match (table.field("webhook"), table.field("command")) {
             (Some(url), None) => webhook(table, url, timeout)?,
             (None, Some(command)) => match table.group("headers").next() {
-                Some((_, header)) => return Err(header.mistake("only a webhook has headers")),
+                Some((_, header)) => return Err(header.problem("only a webhook has headers")),
                 None => Receiver::Command(Command::read(command, base, &KEYS, timeout)?),
             },
             (_, command) => {
-                return Err(command.unwrap_or(action).mistake("give a webhook or else a command"));
+                return Err(command.unwrap_or(action).problem("give a webhook or else a command"));
             }
         };
         Ok(Self { events, receiver })
@@ -101,15 +103,15 @@ impl Notify {
         }
     }
 
-    /// Hands over one event. Only a status of 2xx, or an exit status of 0, counts as received.
-    pub async fn tell(&self, event: &Value, proxy: Option<&Proxy>) -> Result<(), String> {
+    /// Delivers one event. Only a status of 2xx, or an exit status of 0, counts as received.
+    pub async fn deliver(&self, event: &Value, proxy: Option<&Proxy>) -> Result<(), String> {
         let (http, url) = match &self.receiver {
             Receiver::Command(command) => return command.run(event).await,
             Receiver::Webhook(hook) => {
                 (hook.http.get_or_init(|| hook.client(proxy)).clone()?, &hook.url)
             }
         };
-        // The rest of the URL is often the secret.
+        // Messages show only the site, because the rest of the URL is often a secret.
         let site = site(url.as_str());
         match http.post(url.clone()).json(event).send().await {
             Ok(response) if response.status().is_success() => Ok(()),
@@ -121,21 +123,21 @@ impl Notify {
     }
 }
 
-fn webhook(table: &Table, field: &Field, timeout: Duration) -> Result<Receiver, Mistake> {
+fn webhook(table: &Fields, field: &Field, timeout: Duration) -> Result<Receiver, FileProblem> {
     let url = field.one(|text| {
         let url = Url::parse(text).ok().filter(|url| ["http", "https"].contains(&url.scheme()));
         url.ok_or("write a URL such as https://cms.example/hooks/axep")
     })?;
     let mut headers = HeaderMap::new();
     for (name, header) in table.group("headers") {
-        let name = HeaderName::try_from(name).map_err(|why| header.mistake(why))?;
+        let name = HeaderName::try_from(name).map_err(|why| header.problem(why))?;
         headers.append(name, header.one(HeaderValue::from_str)?);
     }
     Ok(Receiver::Webhook(Box::new(Webhook { url, headers, timeout, http: OnceLock::new() })))
 }
 
 impl Rule {
-    /// Whether this rule is to tell of `event`.
+    /// Whether this rule subscribes to `event`.
     pub fn listens_to(&self, event: &Event) -> bool {
         let Action::Notify(notify) = &self.action else { return false };
         let time = chrono::DateTime::parse_from_rfc3339(&event.time).map_or(0, |t| t.timestamp());
@@ -146,11 +148,16 @@ impl Rule {
                 version: event.version.unwrap_or(0),
                 metadata: event.metadata.clone(),
                 grants: event.grants.clone(),
-                ..likeness(event.publisher.as_deref().unwrap_or_default(), axoid, time, file)
+                ..synthetic_record(
+                    event.publisher.as_deref().unwrap_or_default(),
+                    axoid,
+                    time,
+                    file,
+                )
             }
         };
         notify.events.contains(&event.event)
-            && self.schedule.out_of_force(time).is_none()
+            && self.schedule.inactive_reason(time).is_none()
             && self.selection.matches(&record())
     }
 }

@@ -1,4 +1,4 @@
-//! Searching, and working on queries.
+//! Searching, converting queries, and saved queries.
 
 use axep_core::query::{Outline, XmlQuery};
 use axum::extract::Query as Parameters;
@@ -7,32 +7,32 @@ use serde::{Deserialize, Serialize};
 
 use super::network::Name;
 use super::{List, Reply};
-use crate::api::gate::Reader;
+use crate::api::auth::Reader;
 use crate::api::json::Json;
 use crate::api::paging::Paging;
-use crate::api::table::routes;
+use crate::api::route_table::routes;
 use crate::error::Error;
 use crate::search::{Facets, Results, SavedQuery, Search};
 
 routes! { "search" under "/api/v1":
-    POST "/search" search "Search the network or this node's shelves";
+    POST "/search" search "Search the network or this node's collections";
     POST "/facets" facets "The values that a search's hits have most often";
     POST "/conversions" convert "A query as text, as AXMEDIS XML and as a tree";
-    GET "/saved-queries" list_saved_queries "The queries that this operator has kept";
-    POST "/saved-queries" save_query "Keep a query, in the place of any with that name";
-    DELETE "/saved-queries" forget_query "Forget a query";
+    GET "/saved-queries" list_saved_queries "The queries that this operator has saved";
+    POST "/saved-queries" save_query "Save a query, replacing any with that name";
+    DELETE "/saved-queries" forget_query "Delete a saved query";
 }
 
 /// A query in one of its three forms.
 #[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-struct Wording {
+#[serde(deny_unknown_fields, rename = "Wording")]
+struct QueryInput {
     query: Option<String>,
     xml: Option<String>,
     tree: Option<Outline>,
 }
 
-/// A query in all of them.
+/// A query in all three forms.
 #[derive(Serialize, JsonSchema)]
 struct Conversion {
     query: String,
@@ -50,7 +50,7 @@ async fn facets(node: Reader, Json(search): Json<Search>) -> Reply<Facets> {
 
 async fn convert(
     _: Reader,
-    Json(Wording { query, xml, tree }): Json<Wording>,
+    Json(QueryInput { query, xml, tree }): Json<QueryInput>,
 ) -> Reply<Conversion> {
     let of_network = |query| XmlQuery { query, network: true, library: false };
     let read = match (query, xml, tree) {

@@ -10,7 +10,7 @@ const YEAR: Duration = Duration::from_secs(366 * 86_400);
 
 /// Where something is written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Place {
+pub enum Location {
     Line(usize),
     /// On the command line.
     Setting,
@@ -18,54 +18,54 @@ pub enum Place {
     Whole,
 }
 
-/// What is wrong with a file. It reads on from the file's name.
+/// What is wrong with a file, and where. Its text is meant to follow the file's name.
 #[derive(Debug)]
-pub struct Mistake(pub Place, pub String);
+pub struct FileProblem(pub Location, pub String);
 
-impl Display for Mistake {
+impl Display for FileProblem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self(Place::Line(line), why) => write!(f, ", line {line}: {why}"),
-            Self(Place::Setting, why) => write!(f, ", with --set: {why}"),
-            Self(Place::Whole, why) => write!(f, ": {why}"),
+            Self(Location::Line(line), why) => write!(f, ", line {line}: {why}"),
+            Self(Location::Setting, why) => write!(f, ", with --set: {why}"),
+            Self(Location::Whole, why) => write!(f, ": {why}"),
         }
     }
 }
 
-/// A key, with those of its tables before it, and its value or list of values as text.
+/// A dotted key, and its value or list of values as text.
 pub struct Field {
     pub name: String,
     pub values: Vec<String>,
-    pub place: Place,
+    pub location: Location,
     /// Whether the value starts on the line after the key's, as one in triple quotes may.
     pub starts_below: bool,
 }
 
 impl Field {
-    pub fn new(name: &str, values: Vec<String>, place: Place) -> Self {
-        Self { name: name.to_owned(), values, place, starts_below: false }
+    pub fn new(name: &str, values: Vec<String>, location: Location) -> Self {
+        Self { name: name.to_owned(), values, location, starts_below: false }
     }
 
-    pub fn mistake(&self, why: impl Display) -> Mistake {
-        Mistake(self.place, format!("{}: {why}", self.name))
+    pub fn problem(&self, why: impl Display) -> FileProblem {
+        FileProblem(self.location, format!("{}: {why}", self.name))
     }
 
-    /// Its one value, as `read` understands it.
+    /// Parses the field's single value with `read`.
     pub fn one<T, E: Display>(
         &self,
         read: impl FnOnce(&str) -> Result<T, E>,
-    ) -> Result<T, Mistake> {
+    ) -> Result<T, FileProblem> {
         match &self.values[..] {
-            [value] => read(value).map_err(|why| self.mistake(why)),
-            _ => Err(self.mistake("give one value, not a list")),
+            [value] => read(value).map_err(|why| self.problem(why)),
+            _ => Err(self.problem("give one value, not a list")),
         }
     }
 }
 
-pub struct Table(pub Vec<Field>);
+pub struct Fields(pub Vec<Field>);
 
-impl Table {
-    pub fn parse(text: &str) -> Result<Self, Mistake> {
+impl Fields {
+    pub fn parse(text: &str) -> Result<Self, FileProblem> {
         let document = Document::parse(text).map_err(|error| {
             let line = line_at(text, error.span());
             let hint = match text.lines().nth(line - 1) {
@@ -73,24 +73,30 @@ impl Table {
                 _ => "write each key once, like key = \"value\", with plain quotes",
             };
             let why = error.message().trim().replace('\n', ", ");
-            Mistake(Place::Line(line), format!("{why}; {hint}"))
+            FileProblem(Location::Line(line), format!("{why}; {hint}"))
         })?;
         let mut table = Self(Vec::new());
         table.gather(text, "", document.as_table())?;
         Ok(table)
     }
 
-    fn gather(&mut self, text: &str, prefix: &str, table: &dyn TableLike) -> Result<(), Mistake> {
+    fn gather(
+        &mut self,
+        text: &str,
+        prefix: &str,
+        table: &dyn TableLike,
+    ) -> Result<(), FileProblem> {
         for (key, item) in table.iter() {
             let name = format!("{prefix}{key}");
             if let Some(inner) = item.as_table_like() {
                 self.gather(text, &format!("{name}."), inner)?;
                 continue;
             }
-            let mut field = Field::new(&name, Vec::new(), Place::Line(line_at(text, item.span())));
+            let mut field =
+                Field::new(&name, Vec::new(), Location::Line(line_at(text, item.span())));
             let values = item.as_value().and_then(|value| values_of(text, value));
             field.values =
-                values.ok_or_else(|| field.mistake("give a value or a list of values"))?;
+                values.ok_or_else(|| field.problem("give a value or a list of values"))?;
             let written = item.span().and_then(|span| text.get(span)).unwrap_or_default();
             field.starts_below = matches!(written.lines().next(), Some("'''" | "\"\"\""));
             self.0.push(field);
@@ -106,7 +112,7 @@ impl Table {
             let list = typed.starts_with('[').then(|| Self::parse(&format!("list = {typed}")).ok());
             let list = list.flatten().and_then(|mut table| table.0.pop());
             let values = list.map_or_else(|| vec![typed.to_owned()], |list| list.values);
-            self.0.push(Field::new(name, values, Place::Setting));
+            self.0.push(Field::new(name, values, Location::Setting));
         }
     }
 
@@ -123,38 +129,38 @@ impl Table {
         &self,
         name: &str,
         read: impl FnOnce(&str) -> Result<T, E>,
-    ) -> Result<Option<T>, Mistake> {
+    ) -> Result<Option<T>, FileProblem> {
         self.field(name).map(|field| field.one(read)).transpose()
     }
 
-    pub fn text(&self, name: &str) -> Result<Option<String>, Mistake> {
+    pub fn text(&self, name: &str) -> Result<Option<String>, FileProblem> {
         self.get(name, str::parse::<String>)
     }
 
-    pub fn flag(&self, name: &str) -> Result<Option<bool>, Mistake> {
+    pub fn flag(&self, name: &str) -> Result<Option<bool>, FileProblem> {
         self.get(name, |text| text.parse().map_err(|_| "write true or false"))
     }
 
-    pub fn count(&self, name: &str) -> Result<Option<u64>, Mistake> {
+    pub fn count(&self, name: &str) -> Result<Option<u64>, FileProblem> {
         self.get(name, |text| {
             let count = text.replace('_', "").parse().ok().filter(|count| *count > 0);
             count.ok_or("write a whole number from 1 up")
         })
     }
 
-    pub fn duration(&self, name: &str, least: Duration) -> Result<Option<Duration>, Mistake> {
+    pub fn duration(&self, name: &str, min: Duration) -> Result<Option<Duration>, FileProblem> {
         self.get(name, |text| {
             let span = humantime::parse_duration(text).ok();
-            span.filter(|span| (least..=YEAR).contains(span)).ok_or_else(|| {
-                let least = humantime::format_duration(least);
-                format!("write a time with its unit, such as \"10m\", from {least} to a year")
+            span.filter(|span| (min..=YEAR).contains(span)).ok_or_else(|| {
+                let min = humantime::format_duration(min);
+                format!("write a time with its unit, such as \"10m\", from {min} to a year")
             })
         })
     }
 
-    /// Refuses the field `name`, if it is there.
-    pub fn refuse(&self, name: &str, why: &str) -> Result<(), Mistake> {
-        self.field(name).map_or(Ok(()), |field| Err(field.mistake(why)))
+    /// Fails with `why` if the field `name` is present.
+    pub fn reject(&self, name: &str, why: &str) -> Result<(), FileProblem> {
+        self.field(name).map_or(Ok(()), |field| Err(field.problem(why)))
     }
 }
 

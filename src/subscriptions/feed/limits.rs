@@ -1,4 +1,5 @@
-//! Bounds on the shape of a feed. Its parsers recurse, and take hundreds of bytes for an empty item.
+//! Limits on the structure of a feed. Its parsers recurse, and allocate hundreds of bytes for an
+//! empty item.
 
 use quick_xml::Reader;
 use quick_xml::events::Event;
@@ -10,30 +11,36 @@ const MAX_DEPTH: usize = 100;
 const MAX_ITEMS: usize = 100_000;
 const MAX_ELEMENTS: usize = 1_000_000;
 
-/// Says why a page is not to be parsed. What is only malformed is left to the parsers.
+/// Fails if a page exceeds a limit. Syntax errors are left to the parsers.
 pub fn check(page: &[u8]) -> Result<(), String> {
     let over = |most: usize, what: &str| Err(format!("it has more than {most} {what}"));
-    // The first of these decides whether it is taken for JSON, whose parser bounds the depth itself.
+    // The first `<` or `{` decides whether the page is parsed as JSON, whose parser limits the
+    // depth itself.
     if page.iter().find(|byte| b"<{".contains(byte)) == Some(&b'{') {
         let count = |marks: &[u8]| page.iter().filter(|byte| marks.contains(byte)).count();
-        return match () {
-            () if count(b"{") > MAX_ITEMS => over(MAX_ITEMS, "items"),
-            () if count(b",") > MAX_ELEMENTS => over(MAX_ELEMENTS, "elements"),
-            () => Ok(()),
-        };
+        if count(b"{") > MAX_ITEMS {
+            return over(MAX_ITEMS, "items");
+        }
+        if count(b",") > MAX_ELEMENTS {
+            return over(MAX_ELEMENTS, "elements");
+        }
+        return Ok(());
     }
-    // By its byte order mark. In any encoding that has none, the markup is ASCII.
+    // A byte order mark selects the encoding. In any encoding that has none, the markup is ASCII.
     let (text, ..) = encoding_rs::UTF_8.decode(page);
     let mut reader = Reader::from_str(&text);
     let config = reader.config_mut();
-    (config.check_end_names, config.allow_unmatched_ends) = (false, true);
-    (config.allow_dangling_amp, config.expand_empty_elements) = (true, true);
+    config.check_end_names = false;
+    config.allow_unmatched_ends = true;
+    config.allow_dangling_amp = true;
+    config.expand_empty_elements = true;
     let (mut depth, mut elements, mut items) = (0usize, 0, 0);
     loop {
         let at = reader.buffer_position();
         match reader.read_event() {
             Ok(Event::Start(element)) => {
-                (depth, elements) = (depth + 1, elements + 1);
+                depth += 1;
+                elements += 1;
                 items += usize::from(matches!(element.local_name().into_inner(), "item" | "entry"));
             }
             Ok(Event::End(_)) => depth = depth.saturating_sub(1),
@@ -41,11 +48,14 @@ pub fn check(page: &[u8]) -> Result<(), String> {
             Err(_) if reader.buffer_position() == at => return Ok(()),
             Ok(_) | Err(_) => {}
         }
-        match () {
-            () if depth > MAX_DEPTH => return over(MAX_DEPTH, "levels of elements"),
-            () if items > MAX_ITEMS => return over(MAX_ITEMS, "items"),
-            () if elements > MAX_ELEMENTS => return over(MAX_ELEMENTS, "elements"),
-            () => {}
+        if depth > MAX_DEPTH {
+            return over(MAX_DEPTH, "levels of elements");
+        }
+        if items > MAX_ITEMS {
+            return over(MAX_ITEMS, "items");
+        }
+        if elements > MAX_ELEMENTS {
+            return over(MAX_ELEMENTS, "elements");
         }
     }
 }
@@ -55,7 +65,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_shape_is_seen_in_any_encoding_and_syntax() {
+    fn limits_apply_in_any_encoding_and_syntax() {
         let deep = "<a:b>".repeat(MAX_DEPTH + 1);
         let utf16 = |text: &str| {
             Vec::from_iter(format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes))

@@ -1,4 +1,4 @@
-//! Looking after the node: checks, backups, the audit log and the settings.
+//! Maintenance: diagnosis, verification, backups, the audit log and the settings.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -9,12 +9,12 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{List, Reply};
-use crate::api::gate::Admin;
+use crate::api::auth::Admin;
 use crate::api::json::Json;
 use crate::api::paging::Paging;
-use crate::api::table::routes;
+use crate::api::route_table::routes;
 use crate::error::Error;
-use crate::home::{Configured, Home};
+use crate::home::{ConfigKey, Home};
 use crate::maintenance::doctor::{Diagnosis, Pulse, examine};
 use crate::maintenance::{Backup, Verified};
 
@@ -27,12 +27,12 @@ routes! { "upkeep" under "/api/v1":
     POST "/settings/{key}" change_setting "Change a key, from the next start";
 }
 
-const MENDING_PATIENCE: Duration = Duration::from_secs(10);
+const REPAIR_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Verify {
-    /// Stop waiting once nothing has come for this long: 10 s by default.
+    /// Stop waiting for repairs after this long without progress: 10 s by default.
     pub timeout_ms: Option<u64>,
 }
 
@@ -49,17 +49,17 @@ struct NewBackup {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct NewValue {
-    /// With commas in a list. Null gives the key its default.
+    /// The new value, with commas between a list's items. Null resets the key to its default.
     value: Option<String>,
 }
 
 async fn doctor(node: Admin) -> Reply<Diagnosis> {
-    let pulse = Pulse::Up(Box::new(node.api.status()), node.connections());
-    examine(&node.home().dir, &node.home().overrides, &pulse).await.map(Json)
+    let node_state = Pulse::Up(Box::new(node.api.status()), node.connections());
+    examine(&node.home().dir, &node.home().overrides, &node_state).await.map(Json)
 }
 
 async fn verify(node: Admin, Json(Verify { timeout_ms }): Json<Verify>) -> Reply<Verified> {
-    node.verify(timeout_ms.map_or(MENDING_PATIENCE, Duration::from_millis)).await.map(Json)
+    node.verify(timeout_ms.map_or(REPAIR_TIMEOUT, Duration::from_millis)).await.map(Json)
 }
 
 async fn back_up(
@@ -77,7 +77,7 @@ async fn audit(node: Admin, Query(filter): Query<AuditFilter>) -> Reply<Vec<Audi
     node.audit(filter).await.map(Json)
 }
 
-async fn list_settings(node: Admin, page: Paging) -> List<Configured> {
+async fn list_settings(node: Admin, page: Paging) -> List<ConfigKey> {
     Ok(page.of(node.config_editor().settings().await?))
 }
 
@@ -85,7 +85,7 @@ async fn change_setting(
     node: Admin,
     Path(key): Path<String>,
     Json(new): Json<NewValue>,
-) -> Reply<Vec<Configured>> {
+) -> Reply<Vec<ConfigKey>> {
     node.config_editor().configure(key, new.value).await?;
     node.config_editor().settings().await.map(Json)
 }

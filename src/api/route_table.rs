@@ -1,20 +1,26 @@
-//! The table of routes. The router and the OpenAPI document are both made from it, and what a
-//! handler takes and gives is read from its types, so the two cannot differ.
+//! The table of routes. The router and the OpenAPI document are both built from it, and a handler's
+//! schemas come from its types, so the two cannot differ.
 
 use axum::Router;
 use axum::handler::Handler;
 use axum::routing::{MethodFilter, on};
 
 use super::Api;
-use super::openapi::{Describe, Writer};
+use super::openapi::{Describe, SpecWriter};
 
 /// Declares `routes()`, with a line for each: method, path, handler and summary.
 macro_rules! routes {
     ($tag:literal under $base:literal: $($method:ident $path:literal $handler:ident $summary:literal;)+) => {
-        pub(in $crate::api) fn routes() -> $crate::api::table::Table {
-            $crate::api::table::Table::default()$(.add(
+        pub(in $crate::api) fn routes() -> $crate::api::route_table::RouteTable {
+            $crate::api::route_table::RouteTable::default()$(.add(
                 axum::routing::MethodFilter::$method,
-                [stringify!($method), concat!($base, $path), $tag, stringify!($handler), $summary],
+                $crate::api::route_table::Route {
+                    method: stringify!($method),
+                    path: concat!($base, $path),
+                    tag: $tag,
+                    id: stringify!($handler),
+                    summary: $summary,
+                },
                 $handler,
             ))+
         }
@@ -22,34 +28,41 @@ macro_rules! routes {
 }
 pub(super) use routes;
 
-pub struct Operation {
+/// One line of a `routes!` declaration.
+pub struct Route {
     pub method: &'static str,
     pub path: &'static str,
     pub tag: &'static str,
     /// The handler's name. Generated clients are named after it, so it must not change.
     pub id: &'static str,
     pub summary: &'static str,
-    pub describe: fn(&mut Writer),
+}
+
+/// A route, with the function that writes its arguments and result into the OpenAPI document.
+pub struct Operation {
+    pub route: Route,
+    pub describe: fn(&mut SpecWriter),
 }
 
 #[derive(Default)]
-pub struct Table {
+pub struct RouteTable {
     pub router: Router<Api>,
     pub operations: Vec<Operation>,
 }
 
-impl Table {
+impl RouteTable {
     pub fn add<H, T: 'static, Arguments>(
         mut self,
         filter: MethodFilter,
-        [method, path, tag, id, summary]: [&'static str; 5],
+        route: Route,
         handler: H,
     ) -> Self
     where
         H: Handler<T, Api> + Signature<Arguments>,
     {
-        self.operations.push(Operation { method, path, tag, id, summary, describe: H::describe });
-        Self { router: self.router.route(path, on(filter, handler)), ..self }
+        self.router = self.router.route(route.path, on(filter, handler));
+        self.operations.push(Operation { route, describe: H::describe });
+        self
     }
 
     pub fn merge(mut self, other: Self) -> Self {
@@ -60,7 +73,7 @@ impl Table {
 
 /// A handler whose arguments and result can all be described.
 pub trait Signature<Arguments> {
-    fn describe(writer: &mut Writer);
+    fn describe(writer: &mut SpecWriter);
 }
 
 macro_rules! signature {
@@ -70,7 +83,7 @@ macro_rules! signature {
             F: FnOnce($($argument),+) -> R,
             R: Future<Output: Describe>,
         {
-            fn describe(writer: &mut Writer) {
+            fn describe(writer: &mut SpecWriter) {
                 $($argument::as_argument(writer);)+
                 R::Output::as_result(writer);
             }

@@ -10,14 +10,14 @@ use reqwest::header;
 use url::Url;
 
 use super::FeedError;
-use super::reading::{body, header_of, unless_known};
-use super::walk::Walk;
+use super::client::{body, conditional, header_of};
+use super::poll::FeedPoll;
 
-/// Older pages that are read in one poll, and that may wait for the next.
+/// The limits on older pages that are read in one poll, and that are queued for the next.
 const PAGES_PER_POLL: usize = 100;
-const PAGES_WAITING: usize = 16;
+const MAX_QUEUED_PAGES: usize = 16;
 
-/// Characters that are kept of a title, and bytes that a URL may have.
+/// The limits on the characters that are kept of a title, and on the bytes of a URL.
 const MAX_TITLE: usize = 1000;
 const MAX_URL: usize = 16 << 10;
 
@@ -25,16 +25,25 @@ const ACCEPT: &str = "application/rss+xml, application/atom+xml, application/xml
 
 /// One page of a feed.
 #[derive(Debug)]
-struct Page {
+struct ExternalPage {
     title: Option<String>,
-    /// Oldest first, if the feed has the usual order.
+    /// The items, oldest first if the feed has the usual order.
     items: Vec<OutsideItem>,
     /// The page before it, in the sense of RFC 5005.
     older: Option<String>,
 }
 
-fn short(text: &str) -> Option<String> {
+fn truncated_title(text: &str) -> Option<String> {
     Some(text.trim().chars().take(MAX_TITLE).collect()).filter(|text: &String| !text.is_empty())
+}
+
+/// A URL that an entry names, and that may be worth downloading.
+struct EnclosureCandidate {
+    url: Url,
+    media_type: Option<String>,
+    size: Option<u64>,
+    /// Whether the feed marks it as the entry's media, and not as an ordinary link.
+    is_enclosure: bool,
 }
 
 /// What is to be fetched for an entry, with its size: a torrent if it has one, else its first media.
@@ -44,23 +53,31 @@ fn enclosure(
     at: &Url,
 ) -> Option<(String, Option<u64>)> {
     let plain = plain.filter(|plain| !plain.url.trim().is_empty()).and_then(|plain| {
-        Some((
-            at.join(&plain.url).ok()?,
-            Some(plain.mime_type.clone()),
-            plain.length.parse().ok(),
-            true,
-        ))
+        Some(EnclosureCandidate {
+            url: at.join(&plain.url).ok()?,
+            media_type: Some(plain.mime_type.clone()),
+            size: plain.length.parse().ok(),
+            is_enclosure: true,
+        })
     });
     let media = entry.media.iter().flat_map(|media| &media.content).filter_map(|content| {
-        let kind = content.content_type.as_ref().map(ToString::to_string);
-        Some((content.url.clone()?, kind, content.size, true))
+        Some(EnclosureCandidate {
+            url: content.url.clone()?,
+            media_type: content.content_type.as_ref().map(ToString::to_string),
+            size: content.size,
+            is_enclosure: true,
+        })
     });
     let links = entry.links.iter().filter_map(|link| {
-        let is_enclosure = link.rel.as_deref() == Some("enclosure");
-        Some((link.href.parse().ok()?, link.media_type.clone(), link.length, is_enclosure))
+        Some(EnclosureCandidate {
+            url: link.href.parse().ok()?,
+            media_type: link.media_type.clone(),
+            size: link.length,
+            is_enclosure: link.rel.as_deref() == Some("enclosure"),
+        })
     });
-    let rank = |(url, kind, size, is_enclosure): (Url, Option<String>, Option<u64>, bool)| {
-        let kind = kind.unwrap_or_default().to_ascii_lowercase();
+    let rank = |EnclosureCandidate { url, media_type, size, is_enclosure }| {
+        let kind = media_type.unwrap_or_default().to_ascii_lowercase();
         let is_torrent = kind.starts_with("application/x-bittorrent")
             || url.path().to_ascii_lowercase().ends_with(".torrent");
         // Media RSS also lists players and pictures of the media.
@@ -86,22 +103,23 @@ fn enclosure(
 }
 
 /// Reads a page of `feed` that was found at `at`.
-fn read(xml: &[u8], feed: &str, at: &Url) -> Result<Page, String> {
-    super::shape::check(xml)?;
-    // The parser would make up a guid, and for some items a different one each time.
+fn read(xml: &[u8], feed: &str, at: &Url) -> Result<ExternalPage, String> {
+    super::limits::check(xml)?;
+    // By default the parser invents a missing guid, and for some items a different one each time.
     let parser = feed_rs::parser::Builder::new().id_generator(|_, _, _| String::new());
     let parsed = parser.base_uri(Some(at)).build().parse(xml);
     let parsed = parsed.map_err(|error| format!("it is not RSS or Atom ({error})"))?;
     if parsed.feed_type == FeedType::JSON && parsed.entries.is_empty() {
         return Err("it is not RSS or Atom".to_owned());
     }
-    // That parser drops the enclosure of an item that has Media RSS content too, such as an avatar.
+    // `feed_rs` drops the enclosure of an item that also has Media RSS content, such as an avatar,
+    // so `rss` parses the page too.
     let plain = rss::Channel::read_from(xml).map(|channel| channel.items).unwrap_or_default();
     let plain = if plain.len() == parsed.entries.len() { plain } else { Vec::new() };
     let item = |(number, entry): (usize, Entry)| {
         let plain = plain.get(number).and_then(rss::Item::enclosure);
         let (enclosure, size) = enclosure(&entry, plain, at).unzip();
-        let title = entry.title.and_then(|title| short(&title.content));
+        let title = entry.title.and_then(|title| truncated_title(&title.content));
         let link = entry.links.into_iter().next().map(|link| link.href);
         let guid = Some(entry.id).filter(|id| !id.is_empty());
         let guid = guid.or_else(|| enclosure.clone()).or(link).or_else(|| title.clone())?;
@@ -124,42 +142,44 @@ fn read(xml: &[u8], feed: &str, at: &Url) -> Result<Page, String> {
         .find(|link| matches!(link.rel.as_deref(), Some("next" | "prev-archive")));
     let older = older.and_then(|link| at.join(&link.href).ok());
     let older = older.filter(|url| url.origin() == at.origin() && url.as_str().len() <= MAX_URL);
-    let title = parsed.title.and_then(|title| short(&title.content));
-    Ok(Page { title, items, older: older.map(String::from) })
+    let title = parsed.title.and_then(|title| truncated_title(&title.content));
+    Ok(ExternalPage { title, items, older: older.map(String::from) })
 }
 
 /// The page in a response, unless it has not changed.
-async fn page(response: reqwest::Response, feed: &str) -> Result<Option<Page>, String> {
+async fn page(response: reqwest::Response, feed: &str) -> Result<Option<ExternalPage>, String> {
     let (feed, at) = (feed.to_owned(), response.url().clone());
     let Some(xml) = body(response).await? else { return Ok(None) };
     blocking(move || read(&xml, &feed, &at)).await.map(Some)
 }
 
-impl Walk<'_> {
-    /// Reads an outside feed, and its older pages back to one with an item that is known.
-    pub async fn outside(&mut self, egress: &Egress, url: &str) -> Result<(), FeedError> {
+impl FeedPoll<'_> {
+    /// Reads an external feed, and its older pages back to one with an item that is known.
+    pub async fn external(&mut self, egress: &Egress, url: &str) -> Result<(), FeedError> {
         let egress = egress.named_by(&Provenance::Feed(url.to_owned()));
         let get = |url: &str| egress.get(url).header(header::ACCEPT, ACCEPT);
         let failed = |at: &str| {
             let url = shown(at);
             move |cause| FeedError::Fetch { url, cause }
         };
-        let mark = &self.mark;
-        let request = unless_known(get(url), mark.etag.as_deref(), mark.last_modified.as_deref());
+        let bookmark = &self.bookmark;
+        let request =
+            conditional(get(url), bookmark.etag.as_deref(), bookmark.last_modified.as_deref());
         let response = egress.send(request).await.map_err(failed(url))?;
-        let validators =
-            [header::ETAG, header::LAST_MODIFIED].map(|name| header_of(&response, name));
+        let etag = header_of(&response, header::ETAG);
+        let last_modified = header_of(&response, header::LAST_MODIFIED);
         if let Some(first) = page(response, url).await.map_err(failed(url))? {
-            self.mark.title.clone_from(&first.title);
+            self.bookmark.title.clone_from(&first.title);
             self.take_page(first).await?;
-            [self.mark.etag, self.mark.last_modified] = validators;
-            self.mark.start = None;
+            self.bookmark.etag = etag;
+            self.bookmark.last_modified = last_modified;
+            self.bookmark.start = None;
             self.save().await?;
         }
         for _ in 0..PAGES_PER_POLL {
-            let Some(older) = self.mark.older.pop() else { break };
+            let Some(older) = self.bookmark.older.pop() else { break };
             let response =
-                egress.send(unless_known(get(&older), None, None)).await.map_err(failed(&older))?;
+                egress.send(conditional(get(&older), None, None)).await.map_err(failed(&older))?;
             let is_gone = [404, 410].contains(&response.status().as_u16());
             if !is_gone && let Some(page) = page(response, url).await.map_err(failed(&older))? {
                 self.take_page(page).await?;
@@ -169,12 +189,15 @@ impl Walk<'_> {
         Ok(())
     }
 
-    async fn take_page(&mut self, Page { items, older, .. }: Page) -> Result<(), FeedError> {
-        let known = self.store.hear_outside(&self.followed, &items, self.mark.taking()).await?;
+    async fn take_page(
+        &mut self,
+        ExternalPage { items, older, .. }: ExternalPage,
+    ) -> Result<(), FeedError> {
+        let known = self.store.hear_outside(&self.followed, &items, self.bookmark.taking()).await?;
         // The archive behind the first page of the first reading is not news.
-        let is_gap = known == 0 && !items.is_empty() && self.mark.start.is_none();
-        if self.mark.older.len() < PAGES_WAITING {
-            self.mark.older.extend(older.filter(|_| is_gap));
+        let is_gap = known == 0 && !items.is_empty() && self.bookmark.start.is_none();
+        if is_gap && self.bookmark.older.len() < MAX_QUEUED_PAGES {
+            self.bookmark.older.extend(older);
         }
         Ok(())
     }
@@ -184,7 +207,7 @@ impl Walk<'_> {
 mod tests {
     use super::*;
 
-    fn page_of(xml: &[u8]) -> Page {
+    fn page_of(xml: &[u8]) -> ExternalPage {
         read(xml, "feed", &"http://127.0.0.1/dir/feed.xml".parse().unwrap()).unwrap()
     }
 

@@ -1,4 +1,4 @@
-//! What monitoring asks for, at the paths where it looks by default.
+//! The health check and the metrics, at the paths where monitoring tools look by default.
 
 use axum::extract::State;
 use schemars::JsonSchema;
@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::Reply;
 use crate::api::Api;
 use crate::api::json::Json;
-use crate::api::table::routes;
+use crate::api::route_table::routes;
 use crate::error::{Error, ErrorKind};
 
 routes! { "upkeep" under "":
@@ -16,27 +16,28 @@ routes! { "upkeep" under "":
 
 #[derive(Serialize, JsonSchema)]
 struct Health {
-    /// `ok`.
+    /// Always `ok`.
     status: &'static str,
 }
 
 async fn health(State(api): State<Api>) -> Reply<Health> {
-    let ailment = api.node.ailment().map(|why| Error::new(ErrorKind::Unavailable, why));
-    ailment.map_or(Ok(Json(Health { status: "ok" })), Err)
+    let health_problem =
+        api.node.health_problem().map(|why| Error::new(ErrorKind::Unavailable, why));
+    health_problem.map_or(Ok(Json(Health { status: "ok" })), Err)
 }
 
-pub mod figures {
+pub mod metrics {
     use axum::http::header::CONTENT_TYPE;
     use axum::response::IntoResponse;
 
     use super::Error;
-    use crate::api::gate::Reader;
+    use crate::api::auth::Reader;
     use crate::api::metrics::{MEDIA_TYPE, text};
     use crate::api::openapi::{Media, Raw};
-    use crate::api::table::routes;
+    use crate::api::route_table::routes;
 
     routes! { "upkeep" under "":
-        GET "/metrics" metrics "The node's figures, for Prometheus";
+        GET "/metrics" metrics "The node's metrics, for Prometheus";
     }
 
     struct OpenMetrics;

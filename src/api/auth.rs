@@ -1,4 +1,5 @@
-//! Who gets in, and to what: the checks of name and origin, the token, and each operator's access.
+//! Authentication and authorisation: the `Host` and `Origin` checks, the token, and each operator's
+//! access level.
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Deref;
@@ -19,14 +20,14 @@ use axum::response::{IntoResponse, Response};
 use data_encoding::BASE64;
 
 use super::operators::{Access, OWNER, Operator};
-use super::{Api, port, problem};
+use super::{Api, listener, problem};
 use crate::error::Error;
 use crate::node::Node;
 
 /// The routes that also take a token as a password, which is all that some SOAP clients can send.
 pub const WEB_SERVICES: &str = "/WebServices/";
 
-/// What every response has, unless it says otherwise.
+/// The security headers that a response gets unless it sets them itself.
 const HEADERS: [(HeaderName, &str); 5] = [
     (header::CONTENT_SECURITY_POLICY, "default-src 'none'; frame-ancestors 'none'"),
     (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
@@ -35,8 +36,9 @@ const HEADERS: [(HeaderName, &str); 5] = [
     (HeaderName::from_static("cross-origin-resource-policy"), "same-origin"),
 ];
 
-/// Turns away what a page of another site has sent, and counts every request.
-pub async fn screen(State(api): State<Api>, request: Request, next: Next) -> Response {
+/// Rejects cross-origin requests and unknown host names, adds the security headers, and counts
+/// every request.
+pub async fn check_origin(State(api): State<Api>, request: Request, next: Next) -> Response {
     let mut response = match check_site(request.headers(), &api.node.home().config.api_hosts) {
         Ok(()) => next.run(request).await,
         Err(error) => error.into_response(),
@@ -54,7 +56,8 @@ fn check_site(headers: &HeaderMap, names: &[String]) -> Result<(), Error> {
         let authority = authority.parse::<Authority>().ok();
         authority.map(|it| it.host().to_ascii_lowercase()).unwrap_or_default()
     };
-    // Somebody else's name may have been pointed at this machine. An address cannot be.
+    // An unknown name may have been pointed at this machine (DNS rebinding). An IP address cannot
+    // be.
     if let Some(host) = text(HOST).map(host_of)
         && host.trim_matches(['[', ']']).parse::<IpAddr>().is_err()
         && host != "localhost"
@@ -64,16 +67,17 @@ fn check_site(headers: &HeaderMap, names: &[String]) -> Result<(), Error> {
             "this node does not answer to the name {host:?}: use its address, or add the name to api.hosts"
         )));
     }
-    // A proxy in front may have replaced the host. Another port of its name is another site.
+    // A reverse proxy may have replaced the `Host` header. The same name with another port is
+    // another origin.
     let is_own = |origin: &str| {
         let (scheme, site) = origin.split_once("://").unwrap_or_default();
         text(HOST).is_some_and(|host| host.eq_ignore_ascii_case(site))
             || scheme == "https" && names.iter().any(|name| name == site)
     };
-    match text(ORIGIN).is_none_or(is_own) {
-        true => Ok(()),
-        false => Err(Error::forbidden("a page of another site may not call this node")),
+    if !text(ORIGIN).is_none_or(is_own) {
+        return Err(Error::forbidden("a page of another site may not call this node"));
     }
+    Ok(())
 }
 
 fn token_in(headers: &HeaderMap, may_be_password: bool) -> Option<String> {
@@ -85,11 +89,12 @@ fn token_in(headers: &HeaderMap, may_be_password: bool) -> Option<String> {
     scheme.eq_ignore_ascii_case("bearer").then(|| secret.trim().to_owned())
 }
 
-/// Lets a request in that has an operator's token. No cookie counts, so no other site can borrow one.
-pub async fn admit(
+/// Admits a request that carries an operator's token. Cookies are ignored, so no other site can
+/// forge a request.
+pub async fn authenticate(
     State(api): State<Api>,
     ConnectInfo(from): ConnectInfo<SocketAddr>,
-    Extension(pass): Extension<port::Pass>,
+    Extension(auth_signal): Extension<listener::AuthSignal>,
     mut request: Request,
     next: Next,
 ) -> Response {
@@ -100,27 +105,27 @@ pub async fn admit(
         api.node.store().audit(AuditEvent::of_stranger(AuditAction::Refused, from.ip(), why));
         return problem::unauthorized(if is_soap { "Basic realm=\"axep\"" } else { "Bearer" });
     };
-    pass.grant();
+    auth_signal.grant();
     request.extensions_mut().insert(operator);
     let stopped = api.tasks.stopping();
-    match stopped.run_until_cancelled(api.node.unless_stuck(next.run(request))).await {
+    match stopped.run_until_cancelled(api.node.unless_database_is_down(next.run(request))).await {
         Some(Ok(response)) => problem::from_plain(response).await,
         Some(Err(stuck)) => stuck.into_response(),
         None => Error::stopping().into_response(),
     }
 }
 
-/// The node, in the hands of an operator who has the access `Access::ALL[NEEDS]` or more.
-pub struct Call<const NEEDS: usize> {
+/// An extractor that gives the node to an operator whose access is at least `Access::ALL[ACCESS]`.
+pub struct Authorized<const ACCESS: usize> {
     pub api: Api,
     pub operator: Operator,
 }
 
-pub type Reader = Call<{ Access::Read as usize }>;
-pub type Publisher = Call<{ Access::Publish as usize }>;
-pub type Admin = Call<{ Access::Admin as usize }>;
+pub type Reader = Authorized<{ Access::Read as usize }>;
+pub type Publisher = Authorized<{ Access::Publish as usize }>;
+pub type Admin = Authorized<{ Access::Admin as usize }>;
 
-impl<const NEEDS: usize> Deref for Call<NEEDS> {
+impl<const ACCESS: usize> Deref for Authorized<ACCESS> {
     type Target = Node;
 
     fn deref(&self) -> &Node {
@@ -128,7 +133,7 @@ impl<const NEEDS: usize> Deref for Call<NEEDS> {
     }
 }
 
-impl<const NEEDS: usize> FromRequestParts<Api> for Call<NEEDS> {
+impl<const ACCESS: usize> FromRequestParts<Api> for Authorized<ACCESS> {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, api: &Api) -> Result<Self, Error> {
@@ -136,30 +141,38 @@ impl<const NEEDS: usize> FromRequestParts<Api> for Call<NEEDS> {
         let operator = operator.ok_or_else(|| Error::forbidden("nobody has signed in"))?;
         let call = Reader { api: api.clone(), operator };
         match parts.method {
-            Method::GET => call.raise(None),
-            _ => call.raise(Some(&format!("{} {}", parts.method, parts.uri.path()))),
+            Method::GET => call.require(None),
+            _ => call.require(Some(&format!("{} {}", parts.method, parts.uri.path()))),
         }
     }
 }
 
-impl<const NEEDS: usize> Call<NEEDS> {
-    /// The same call with more access. A `change` that needs more than reading goes into the log.
-    pub fn raise<const MORE: usize>(self, change: Option<&str>) -> Result<Call<MORE>, Error> {
-        let (Self { api, operator }, needed) = (self, Access::ALL[MORE]);
+impl<const ACCESS: usize> Authorized<ACCESS> {
+    /// Fails unless the operator also has the access `NEEDED`. A `change` that needs more than read
+    /// access is logged.
+    pub fn require<const NEEDED: usize>(
+        self,
+        change: Option<&str>,
+    ) -> Result<Authorized<NEEDED>, Error> {
+        let (Self { api, operator }, needed) = (self, Access::ALL[NEEDED]);
         let Operator { name, access, .. } = &operator;
         if *access < needed {
             return Err(Error::forbidden(format!(
                 "{name} has the access {access}, and this needs {needed}: ask an administrator"
             )));
         }
-        if let Some(change) = change.filter(|_| needed > Access::Read && name != OWNER) {
+        if let Some(change) = change
+            && needed > Access::Read
+            && name != OWNER
+        {
             tracing::info!("the operator {name} asks for {change}");
         }
-        Ok(Call { api, operator })
+        Ok(Authorized { api, operator })
     }
 
-    /// Takes the login and the query out of an outside URL, unless this is an administrator.
-    pub fn veil(&self, url: &mut String) {
+    /// Removes the credentials and the query string from an external URL, unless the operator is an
+    /// administrator.
+    pub fn redact_url(&self, url: &mut String) {
         if self.operator.access < Access::Admin {
             if is_http(url) {
                 *url = shown(url);
@@ -172,9 +185,9 @@ impl<const NEEDS: usize> Call<NEEDS> {
         }
     }
 
-    /// Refuses a path on the node's machine that is not this operator's to read or write. Any path
-    /// would be as good as the node's keys.
-    pub async fn may_name(&self, path: &Path) -> Result<(), Error> {
+    /// Rejects a path on the node's machine that this operator may not read or write. Access to any
+    /// path would give away the node's keys.
+    pub async fn check_path(&self, path: &Path) -> Result<(), Error> {
         if self.operator.access == Access::Admin {
             return Ok(());
         }
@@ -184,24 +197,26 @@ impl<const NEEDS: usize> Call<NEEDS> {
         let home = self.home().dir.clone();
         let is_inside = blocking(move || {
             let folders = folders.iter().filter_map(|folder| folder.canonicalize().ok());
-            // A folder that happens to hold the home opens neither that nor the way down to it.
-            let opens = |folder: PathBuf, path: &Path| {
+            // An allowed folder that contains the home gives access neither to the home nor to its
+            // parent folders.
+            let allows = |folder: PathBuf, path: &Path| {
                 let is_apart =
                     !path.starts_with(&home) || folder.starts_with(&home) && folder != home;
                 path.starts_with(&folder) && is_apart && !home.starts_with(path)
             };
-            resolved(&named).is_some_and(|path| folders.into_iter().any(|it| opens(it, &path)))
+            resolved(&named).is_some_and(|path| folders.into_iter().any(|it| allows(it, &path)))
         });
-        is_inside.await.then_some(()).ok_or_else(|| {
-            Error::forbidden(format!(
-                "{} may not name {path:?}: upload the files, or have a folder added to api.folders",
-                self.operator.name
-            ))
-        })
+        if is_inside.await {
+            return Ok(());
+        }
+        Err(Error::forbidden(format!(
+            "{} may not name {path:?}: upload the files, or have a folder added to api.folders",
+            self.operator.name
+        )))
     }
 }
 
-/// Where an absolute path leads, of which the end need not exist yet.
+/// Resolves the symbolic links in an absolute path, whose last components need not exist yet.
 fn resolved(path: &Path) -> Option<PathBuf> {
     if path.is_relative() || path.components().any(|part| part == Component::ParentDir) {
         return None;

@@ -1,4 +1,5 @@
-//! Fetching pages over HTTP: a channel's from whichever hub gives it, with every item verified.
+//! Fetching feeds over HTTP. A channel's page comes from the first hub that serves it, and every
+//! item is verified.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,40 +11,42 @@ use axep_net::link::{dialable, read_body, root_cause};
 use reqwest::header::{self, HeaderName};
 use reqwest::{RequestBuilder, Response, StatusCode};
 
-use super::rss::Page;
-use super::{Channel, FeedError, Params, rss};
+use super::rss::ChannelPage;
+use super::{Channel, FeedError, PageParams, rss};
 use crate::overlay::{Overlay, OverlayError};
 
-/// A page of records, which markup and base64 may inflate a few times over. The largest podcast
-/// feeds are about half of this.
+/// The limit on a feed's size. It fits a page of records, which markup and base64 may inflate a few
+/// times over. The largest podcast feeds are about half of this.
 const MAX_FEED_BYTES: usize = 64 << 20;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const FETCH_TIMEOUT: Duration = Duration::from_secs(90);
 
-/// A hub that finds this member too quick is asked again this often, this long apart.
-const BUSY_TRIES: usize = 5;
-const BUSY_PAUSE: Duration = Duration::from_secs(1);
+/// How often a request is retried when a hub answers 429.
+const BUSY_RETRIES: usize = 5;
+const BUSY_RETRY_DELAY: Duration = Duration::from_secs(1);
 
-/// Makes a GET ask for the body only if it is not the one with these validators.
-pub fn unless_known(
+/// Makes a GET conditional on these validators.
+pub fn conditional(
     mut request: RequestBuilder,
     etag: Option<&str>,
     last_modified: Option<&str>,
 ) -> RequestBuilder {
     for (name, value) in [(header::IF_NONE_MATCH, etag), (header::IF_MODIFIED_SINCE, last_modified)]
     {
-        request = value.into_iter().fold(request, |request, value| request.header(&name, value));
+        if let Some(value) = value {
+            request = request.header(name, value);
+        }
     }
     request.timeout(FETCH_TIMEOUT)
 }
 
-async fn ask(
+async fn send_conditional(
     request: RequestBuilder,
     etag: Option<&str>,
     last_modified: Option<&str>,
 ) -> Result<Response, String> {
-    let response = unless_known(request, etag, last_modified).send().await;
+    let response = conditional(request, etag, last_modified).send().await;
     response.map_err(|error| root_cause(&error.without_url()))
 }
 
@@ -51,7 +54,7 @@ pub fn header_of(response: &Response, name: HeaderName) -> Option<String> {
     Some(response.headers().get(name)?.to_str().ok()?.to_owned())
 }
 
-/// The body, or nothing if it has not changed.
+/// Reads the body. `None` means that it has not changed.
 pub async fn body(mut response: Response) -> Result<Option<Vec<u8>>, String> {
     match response.status() {
         StatusCode::OK => {}
@@ -64,14 +67,14 @@ pub async fn body(mut response: Response) -> Result<Option<Vec<u8>>, String> {
 }
 
 /// Reads channels from the linked hubs, or from this node if it is a hub.
-pub struct Hubs {
+pub struct ChannelClient {
     client: reqwest::Client,
     own_address: Option<String>,
     overlay: Arc<Overlay>,
     verifier: Verifier,
 }
 
-impl Hubs {
+impl ChannelClient {
     pub fn new(
         identity: &Identity,
         own_address: Option<&str>,
@@ -88,15 +91,16 @@ impl Hubs {
         })
     }
 
-    /// A page with its ETag from the first hub that gives a genuine one, unless it has `etag`.
+    /// Fetches a page and its ETag from the first hub that serves a valid one. `None` means that it
+    /// still has `etag`.
     pub async fn page(
         &self,
         channel: &Channel,
-        params: Params,
+        params: PageParams,
         etag: Option<&str>,
-    ) -> Result<Option<(Page, Option<String>)>, FeedError> {
+    ) -> Result<Option<(ChannelPage, Option<String>)>, FeedError> {
         self.overlay.await_hub().await?;
-        let path = channel.path(&Params { signed: true, key: None, ..params });
+        let path = channel.path(&PageParams { signed: true, key: None, ..params });
         let linked = self.overlay.hubs().into_iter().map(|(_, address)| address);
         let mut failure = OverlayError::NoHub("the last link has just ended".into()).into();
         for address in self.own_address.clone().into_iter().chain(linked) {
@@ -110,9 +114,9 @@ impl Hubs {
         Err(failure)
     }
 
-    /// The first page, whatever it was before.
-    pub async fn head(&self, channel: &Channel) -> Result<Page, FeedError> {
-        let page = self.page(channel, Params::default(), None).await?;
+    /// Fetches the first page unconditionally.
+    pub async fn head(&self, channel: &Channel) -> Result<ChannelPage, FeedError> {
+        let page = self.page(channel, PageParams::default(), None).await?;
         Ok(page.map(|(page, _)| page).unwrap_or_default())
     }
 
@@ -121,12 +125,12 @@ impl Hubs {
         channel: &Channel,
         url: &str,
         etag: Option<&str>,
-    ) -> Result<Option<(Page, Option<String>)>, String> {
-        let mut response = ask(self.client.get(url), etag, None).await?;
-        for _ in 0..BUSY_TRIES {
+    ) -> Result<Option<(ChannelPage, Option<String>)>, String> {
+        let mut response = send_conditional(self.client.get(url), etag, None).await?;
+        for _ in 0..BUSY_RETRIES {
             if response.status() == StatusCode::TOO_MANY_REQUESTS {
-                tokio::time::sleep(BUSY_PAUSE).await;
-                response = ask(self.client.get(url), etag, None).await?;
+                tokio::time::sleep(BUSY_RETRY_DELAY).await;
+                response = send_conditional(self.client.get(url), etag, None).await?;
             }
         }
         let etag = header_of(&response, header::ETAG);
