@@ -20,7 +20,7 @@ const LAYERS: &[&[&str]] = &[
     &["error"],
 ];
 
-/// Files and folders of test code, which may use any module.
+/// How the names of test files and folders end. Those may use any module.
 const TEST_CODE: [&str; 4] = ["tests", "trials", "fuzzing", "layers"];
 
 fn layer_of(module: &str) -> Option<usize> {
@@ -57,7 +57,8 @@ fn every_module_imports_only_lower_layers() {
         let relative = path.strip_prefix(&root).unwrap().with_extension("");
         let segments: Vec<_> = relative.iter().map(|part| part.to_str().unwrap()).collect();
         let module = segments[0];
-        let is_test = segments.iter().any(|segment| TEST_CODE.contains(segment));
+        let is_test =
+            segments.iter().any(|segment| TEST_CODE.iter().any(|end| segment.ends_with(end)));
         if is_test || ["lib", "main"].contains(&module) {
             continue;
         }

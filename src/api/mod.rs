@@ -129,6 +129,7 @@ impl Server {
     }
 
     /// Creates a single-use link that signs the home's owner in to the web UI.
+    #[cfg(feature = "full")]
     pub fn sign_in_link(&self) -> Result<String, Error> {
         Ok(routes::operators::link_for(&self.api, operators::OWNER)?.url)
     }

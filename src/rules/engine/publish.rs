@@ -125,7 +125,7 @@ impl Candidate {
             granted: !description.grants.is_empty(),
             withdrawn: false,
         };
-        Self { description: description, files, mark }
+        Self { description, files, mark }
     }
 }
 
