@@ -76,7 +76,6 @@ impl Check {
 pub enum Pulse {
     Down,
     /// A process holds the home's lock, but its API fails for this reason.
-    // RENAME: Unresponsive
     Silent(String),
     Up(Box<Status>, Vec<Connection>),
 }
