@@ -5,16 +5,18 @@ use axum::extract::{Path, Query};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::transfers::Removal;
+use super::transfers::DeleteQuery;
 use super::{List, Reply};
-use crate::api::gate::{Admin, Publisher, Reader};
+use crate::api::auth::{Admin, Publisher, Reader};
+use crate::api::harvester::harvester_url;
 use crate::api::json::Json;
-use crate::api::keyed::harvester_url;
 use crate::api::paging::Paging;
-use crate::api::table::routes;
+use crate::api::route_table::routes;
 use crate::api::uploads::Upload;
-use crate::node::{Batch, Catalogued, Draft, Endpoint, Error, Imported, Published, Withdrawn};
+use crate::error::Error;
+use crate::harvest::Endpoint;
 use crate::overlay::Delivery;
+use crate::publishing::{Batch, Catalogued, Draft, Imported, Published, Withdrawn};
 
 routes! { "publishing" under "/api/v1":
     POST "/objects" publish "Publish an object, or its next version";
@@ -39,14 +41,14 @@ struct FileName {
 #[serde(deny_unknown_fields)]
 struct Catalogue {
     catalogue: String,
-    /// The `next` of the page before.
+    /// The `next` of the previous page.
     #[serde(default)]
     after: u64,
 }
 
 pub(in crate::api) async fn publish(node: Publisher, Json(draft): Json<Draft>) -> Reply<Published> {
     let Some(path) = draft.path.clone() else { return node.publish(draft).await.map(Json) };
-    node.may_name(&path).await?;
+    node.check_path(&path).await?;
     if draft.in_place && node.api.uploads.holds(&path) {
         return Err(Error::usage("an upload does not stay where it is: leave out in_place"));
     }
@@ -58,13 +60,13 @@ pub(in crate::api) async fn publish(node: Publisher, Json(draft): Json<Draft>) -
 async fn unpublish(
     node: Publisher,
     Path(id): Path<String>,
-    Query(how): Query<Removal>,
+    Query(how): Query<DeleteQuery>,
 ) -> Reply<Withdrawn> {
     node.unpublish(&id, how.delete).await.map(Json)
 }
 
 async fn begin_upload(node: Publisher) -> Reply<Upload> {
-    node.check_role()?;
+    node.publisher().check_role()?;
     node.api.uploads.begin(&node.operator.name).await.map(Json)
 }
 
@@ -84,7 +86,7 @@ async fn abandon_upload(node: Publisher, Path(id): Path<String>) -> Reply<Upload
 async fn import(node: Publisher, Json(batch): Json<Batch>) -> Reply<Imported> {
     for row in &batch.rows {
         if let Some(path) = &row.path {
-            node.may_name(path).await?;
+            node.check_path(path).await?;
         }
     }
     node.import_batch(batch).await.map(Json)
@@ -99,5 +101,5 @@ async fn deliver(node: Reader) -> Json<Delivery> {
 }
 
 async fn list_harvest_urls(node: Admin, page: Paging) -> List<Endpoint> {
-    Ok(page.of(node.oai_endpoints(|hub| harvester_url(&node.api, hub)).await?))
+    Ok(page.of(node.oai_gateway().endpoints(|hub| harvester_url(&node.api, hub)).await?))
 }

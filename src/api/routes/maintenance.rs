@@ -1,0 +1,91 @@
+//! Maintenance: diagnosis, verification, backups, the audit log and the settings.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use axep_store::{AuditEntry, AuditFilter};
+use axum::extract::{Path, Query};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{List, Reply};
+use crate::api::auth::Admin;
+use crate::api::json::Json;
+use crate::api::paging::Paging;
+use crate::api::route_table::routes;
+use crate::error::Error;
+use crate::home::{ConfigKey, Home};
+use crate::maintenance::doctor::{Diagnosis, Pulse, examine};
+use crate::maintenance::{Backup, Verified};
+
+routes! { "upkeep" under "/api/v1":
+    GET "/doctor" doctor "Check certificate, clock, ports, WebCaches, hubs and disk";
+    POST "/verify" verify "Hash all that is held, and fetch again what is damaged";
+    POST "/backups" back_up "Copy the home into a new folder";
+    GET "/audit" audit "Who has published, fetched, joined and been refused";
+    GET "/settings" list_settings "The keys of config.toml";
+    POST "/settings/{key}" change_setting "Change a key, from the next start";
+}
+
+const REPAIR_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Verify {
+    /// Stop waiting for repairs after this long without progress: 10 s by default.
+    pub timeout_ms: Option<u64>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct NewBackup {
+    /// A folder that is new or empty.
+    path: PathBuf,
+    /// Leave out the snapshots and the inbox.
+    #[serde(default)]
+    no_content: bool,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct NewValue {
+    /// The new value, with commas between a list's items. Null resets the key to its default.
+    value: Option<String>,
+}
+
+async fn doctor(node: Admin) -> Reply<Diagnosis> {
+    let node_state = Pulse::Up(Box::new(node.api.status()), node.connections());
+    examine(&node.home().dir, &node.home().overrides, &node_state).await.map(Json)
+}
+
+async fn verify(node: Admin, Json(Verify { timeout_ms }): Json<Verify>) -> Reply<Verified> {
+    node.verify(timeout_ms.map_or(REPAIR_TIMEOUT, Duration::from_millis)).await.map(Json)
+}
+
+async fn back_up(
+    node: Admin,
+    Json(NewBackup { path, no_content }): Json<NewBackup>,
+) -> Reply<Backup> {
+    if path.is_relative() {
+        return Err(Error::usage(format!("give {path:?} as an absolute path")));
+    }
+    let home = node.home();
+    Home::backup(&home.dir, &home.overrides, &path, !no_content).await.map(Json)
+}
+
+async fn audit(node: Admin, Query(filter): Query<AuditFilter>) -> Reply<Vec<AuditEntry>> {
+    node.audit(filter).await.map(Json)
+}
+
+async fn list_settings(node: Admin, page: Paging) -> List<ConfigKey> {
+    Ok(page.of(node.config_editor().settings().await?))
+}
+
+async fn change_setting(
+    node: Admin,
+    Path(key): Path<String>,
+    Json(new): Json<NewValue>,
+) -> Reply<Vec<ConfigKey>> {
+    node.config_editor().configure(key, new.value).await?;
+    node.config_editor().settings().await.map(Json)
+}

@@ -1,0 +1,123 @@
+//! Downloads what followed channels and feeds announce, and retries with exponential backoff.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axep_core::object::unix_time;
+use axep_net::http::Provenance;
+use axep_store::{Fetching, News, Subject};
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+
+use super::service::{Downloader, Get};
+use crate::error::Error;
+use crate::transfers::{Origin, Transfer, TransferError, Wanted};
+
+/// The limit on items that have a transfer at once. Few of those run, and the others are queued.
+const MAX_IN_PROGRESS: usize = 500;
+
+/// The limit on items whose `.torrent` file is being fetched at once.
+const MAX_STARTING: usize = 4;
+
+/// The delay between attempts doubles from two seconds up to this many.
+const MAX_BACKOFF_S: i64 = 3600;
+
+impl Downloader {
+    pub async fn download_announced(self) {
+        let starting = Arc::new(Semaphore::new(MAX_STARTING));
+        let (mut attempts, mut ids) = (JoinSet::new(), HashSet::new());
+        loop {
+            while let Some(ended) = attempts.try_join_next() {
+                ended.iter().for_each(|id| _ = ids.remove(id));
+            }
+            let mut wait = MAX_BACKOFF_S;
+            // The list is read only when half of the slots are free, and not once for each slot.
+            if ids.len() <= MAX_IN_PROGRESS / 2 {
+                let unfetched = self.store.unfetched(MAX_IN_PROGRESS as u32).await;
+                if let Err(error) = &unfetched {
+                    tracing::warn!("cannot read the announced downloads: {error}");
+                    wait = 10;
+                }
+                for item in unfetched.into_iter().flatten() {
+                    match item.due - unix_time() {
+                        // An item that is due later than the longest backoff was stored by a clock
+                        // that ran ahead, so it is started now.
+                        later @ 1..=MAX_BACKOFF_S => wait = wait.min(later),
+                        _ if ids.insert(item.id) => {
+                            _ = attempts.spawn(self.clone().attempt(item, starting.clone()))
+                        }
+                        _ => {}
+                    }
+                }
+            }
+            tokio::select! {
+                Some(Ok(id)) = attempts.join_next() => {
+                    ids.remove(&id);
+                }
+                () = self.follower.polled.notified() => {}
+                () = tokio::time::sleep(Duration::from_secs(wait as u64)) => {}
+                () = self.tasks.stopping().cancelled() => return attempts.shutdown().await,
+            }
+        }
+    }
+
+    /// Makes one attempt to download an item, stores the outcome, and returns the item's id.
+    async fn attempt(self, mut item: News, starting: Arc<Semaphore>) -> u64 {
+        let outcome =
+            self.run_transfer(&mut item, &starting).await.map_err(|error| error.to_string());
+        let failure =
+            |ended: Transfer| ended.path.is_none().then(|| ended.error.unwrap_or_default());
+        item.error = outcome.map_or_else(Some, failure);
+        match &item.error {
+            None => item.fetching = Fetching::Done,
+            Some(why) if *why == TransferError::Cancelled.to_string() => {
+                item.fetching = Fetching::Cancelled
+            }
+            Some(why) => {
+                tracing::warn!(
+                    transfer = item.transfer.as_deref(),
+                    "an announced download has failed, and will be retried: {why}"
+                );
+                item.failures = item.failures.saturating_add(1);
+                item.transfer = None;
+                item.due = unix_time() + (1 << item.failures.min(20)).min(MAX_BACKOFF_S);
+            }
+        }
+        if let Err(error) = self.store.note_fetching(&item).await {
+            tracing::warn!("cannot store the state of an announced download: {error}");
+            tokio::time::sleep(Duration::from_secs(10)).await;
+        }
+        item.id
+    }
+
+    /// Starts the item's transfer, or adopts the one resumed from the last run, and waits for its
+    /// end.
+    async fn run_transfer(&self, item: &mut News, starting: &Semaphore) -> Result<Transfer, Error> {
+        let resumed = match &item.transfer {
+            Some(id) => {
+                self.transfer(id, Duration::ZERO).await.ok().filter(|t| !t.state.has_ended())
+            }
+            None => None,
+        };
+        let mut transfer = match (resumed, &item.subject) {
+            (Some(transfer), _) => transfer,
+            (None, Subject::Record(signed)) => {
+                let origin =
+                    Origin::of(*signed.clone()).ok_or_else(|| Error::failed("it has no files"))?;
+                self.transfers.get(Wanted::new(origin)).await?
+            }
+            (None, Subject::Outside(outside)) => {
+                let _permit = starting.acquire().await;
+                let get = Get::new(outside.enclosure.as_deref().unwrap_or_default());
+                self.get_with_provenance(get, &Provenance::Feed(outside.feed.clone())).await?
+            }
+        };
+        item.transfer = Some(transfer.id.clone());
+        self.store.note_fetching(item).await?;
+        while !transfer.state.has_ended() {
+            transfer = self.transfer(&transfer.id, Duration::MAX).await?;
+        }
+        Ok(transfer)
+    }
+}

@@ -1,0 +1,285 @@
+//! The keys of `config.toml`, their defaults, and the parser of each.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::num::NonZero;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use axep_bittorrent::tracker::Ban;
+use axep_core::query::nearest_field;
+use axep_net::http::Allowance;
+use axep_net::link::has_port;
+use axep_proto::messages::MAX_DEADLINE;
+use axep_proto::topology::MAX_HUB_LINKS;
+use axep_store::DatabaseLocation;
+
+use super::connectivity::Connectivity;
+use super::files::DATABASE;
+use super::values::{
+    PROXY_URL, SECOND, THIRTY_YEARS, YEAR, address, ban, duration, email, flag, folder,
+    for_message, host, host_name, is_off, list, number, optional_socket, rate, socket, tcp_only,
+    versions, volume, webcache,
+};
+use crate::error::Error;
+
+/// How a key's value is written in TOML.
+#[derive(Clone, Copy)]
+pub enum ValueType {
+    Text,
+    /// A number, or a word such as `all` where the key takes one.
+    Number,
+    Flag,
+    List,
+}
+
+type Setter = fn(&mut Config, &str) -> Result<(), String>;
+
+/// Every key. docs/configuration.md describes them.
+const KEYS: &[(&str, ValueType, Setter)] = &[
+    ("listen", ValueType::Text, |c, v| socket(v).map(|v| c.listen = v)),
+    ("advertise", ValueType::Text, |c, v| host(v).map(|v| c.advertise = v)),
+    ("links.transport", ValueType::Text, |c, v| tcp_only(v).map(|v| c.connectivity.tcp_only = v)),
+    ("transfers.quic_from", ValueType::Text, |c, v| {
+        let from = (!is_off(v)).then(|| duration(v, Duration::ZERO..=SECOND * 5));
+        from.transpose().map(|v| c.connectivity.quic_from = v)
+    }),
+    (PROXY_URL, ValueType::Text, |c, v| {
+        (!is_off(v)).then(|| v.parse()).transpose().map(|v| c.connectivity.proxy = v)
+    }),
+    ("proxy.bypass", ValueType::List, |c, v| {
+        list(v, str::parse).map(|v| c.connectivity.bypass = v)
+    }),
+    ("relay.streams", ValueType::Number, |c, v| {
+        number(v, 0..=10_000).map(|v| c.connectivity.relay_streams = v)
+    }),
+    ("relay.rate", ValueType::Text, |c, v| rate(v).map(|v| c.connectivity.relay_rate = v)),
+    ("relay.per_day", ValueType::Text, |c, v| volume(v).map(|v| c.connectivity.relay_per_day = v)),
+    ("api.listen", ValueType::Text, |c, v| socket(v).map(|v| c.api_listen = v)),
+    ("api.hosts", ValueType::List, |c, v| list(v, host_name).map(|v| c.api_hosts = v)),
+    ("api.folders", ValueType::List, |c, v| list(v, folder).map(|v| c.api_folders = v)),
+    ("public.listen", ValueType::Text, |c, v| optional_socket(v).map(|v| c.public_listen = v)),
+    ("public.peer_listen", ValueType::Text, |c, v| optional_socket(v).map(|v| c.peer_listen = v)),
+    ("oai.name", ValueType::Text, |c, v| {
+        c.oai_name = Some(v.to_owned()).filter(|name| !name.is_empty());
+        Ok(())
+    }),
+    ("oai.email", ValueType::Text, |c, v| email(v).map(|v| c.oai_email = v)),
+    ("tracker.open", ValueType::Flag, |c, v| flag(v).map(|v| c.open_tracker = v)),
+    ("tracker.bans", ValueType::List, |c, v| list(v, ban).map(|v| c.bans = v)),
+    ("tracker.seed", ValueType::Text, |c, v| v.parse().map(|v| c.mirror = v)),
+    ("dht.listen", ValueType::Text, |c, v| socket(v).map(|v| c.dht_listen = v)),
+    ("dht.bootstrap", ValueType::List, |c, v| list(v, address).map(|v| c.dht_bootstrap = v)),
+    ("outside.allow", ValueType::List, |c, v| list(v, str::parse).map(|v| c.allowed = v)),
+    ("lease", ValueType::Text, |c, v| duration(v, SECOND..=YEAR).map(|v| c.lease = v)),
+    ("feeds.poll", ValueType::Text, |c, v| {
+        duration(v, SECOND / 10..=YEAR).map(|v| c.feeds_poll = v)
+    }),
+    ("keep.inbox", ValueType::Number, |c, v| versions(v).map(|v| c.keep_inbox = v)),
+    ("keep.published", ValueType::Number, |c, v| versions(v).map(|v| c.keep_published = v)),
+    ("limits.upload", ValueType::Text, |c, v| rate(v).map(|v| c.upload = v)),
+    ("limits.download", ValueType::Text, |c, v| rate(v).map(|v| c.download = v)),
+    ("limits.leaves", ValueType::Number, |c, v| number(v, 0..=90_000).map(|v| c.max_leaves = v)),
+    ("limits.records_per_leaf", ValueType::Number, |c, v| {
+        number(v, 1..=1_000_000_000).map(|v| c.records_per_leaf = v)
+    }),
+    ("limits.queries_per_second", ValueType::Number, |c, v| {
+        number(v, 1..=1_000_000).map(|v| c.queries_per_second = v)
+    }),
+    ("database", ValueType::Text, |c, v| v.parse().map(|v| c.database = v)),
+    ("webcaches", ValueType::List, |c, v| list(v, webcache).map(|v| c.webcaches = v)),
+    ("webcache.serve", ValueType::Flag, |c, v| flag(v).map(|v| c.serve_webcache = v)),
+    ("webcache.max_age", ValueType::Text, |c, v| {
+        duration(v, SECOND * 3..=YEAR).map(|v| c.max_age = v)
+    }),
+    ("certificates.validity", ValueType::Text, |c, v| {
+        duration(v, SECOND * 4..=THIRTY_YEARS).map(|v| c.certificate_validity = v)
+    }),
+    ("revocations.validity", ValueType::Text, |c, v| {
+        duration(v, SECOND * 4..=THIRTY_YEARS).map(|v| c.list_validity = v)
+    }),
+    ("revocations.wait", ValueType::Text, |c, v| {
+        duration(v, Duration::ZERO..=YEAR).map(|v| c.revocations_wait = v)
+    }),
+    ("hubs", ValueType::List, |c, v| list(v, address).map(|v| c.hubs = v)),
+    ("links.hubs", ValueType::Number, |c, v| {
+        number(v, 1..=MAX_HUB_LINKS).map(|v| c.hub_links = Some(v))
+    }),
+    ("search.timeout", ValueType::Text, |c, v| {
+        duration(v, SECOND / 10..=MAX_DEADLINE).map(|v| c.search_timeout = v)
+    }),
+];
+
+/// Which of its leaves' objects a hub downloads and seeds automatically.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mirror {
+    Nothing,
+    Open,
+    All,
+}
+
+impl FromStr for Mirror {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text {
+            "open" => Ok(Self::Open),
+            "all" | "true" => Ok(Self::All),
+            off if is_off(off) => Ok(Self::Nothing),
+            _ => Err("write none, open or all".into()),
+        }
+    }
+}
+
+/// A node's configuration.
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub listen: SocketAddr,
+    /// A host, with or without a port.
+    pub advertise: Option<String>,
+    pub connectivity: Connectivity,
+    pub api_listen: SocketAddr,
+    /// The names by which the API may be called, besides `localhost` and addresses.
+    pub api_hosts: Vec<String>,
+    /// The folders in which operators other than administrators may read and write.
+    pub api_folders: Vec<PathBuf>,
+    pub public_listen: Option<SocketAddr>,
+    pub peer_listen: Option<SocketAddr>,
+    /// The default is the member's name.
+    pub oai_name: Option<String>,
+    pub oai_email: String,
+    pub open_tracker: bool,
+    pub bans: Vec<Ban>,
+    pub mirror: Mirror,
+    pub dht_listen: SocketAddr,
+    /// The DHT is off if this is empty.
+    pub dht_bootstrap: Vec<String>,
+    /// Private addresses that members and feeds may name.
+    pub allowed: Vec<Allowance>,
+    pub lease: Duration,
+    pub feeds_poll: Duration,
+    /// How many versions of each object keep their content. By default all do.
+    pub keep_inbox: Option<NonZero<u32>>,
+    pub keep_published: Option<NonZero<u32>>,
+    pub upload: Option<u64>,
+    pub download: Option<u64>,
+    pub max_leaves: usize,
+    pub records_per_leaf: u64,
+    pub queries_per_second: u32,
+    /// Where the database is. A file's path is relative to the home.
+    pub database: DatabaseLocation,
+    pub webcaches: Vec<String>,
+    pub serve_webcache: bool,
+    pub max_age: Duration,
+    pub certificate_validity: Duration,
+    pub list_validity: Duration,
+    pub revocations_wait: Duration,
+    pub hubs: Vec<String>,
+    /// The default depends on the role.
+    pub hub_links: Option<usize>,
+    pub search_timeout: Duration,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            listen: (Ipv6Addr::UNSPECIFIED, 4444).into(),
+            advertise: None,
+            connectivity: Connectivity::default(),
+            api_listen: (Ipv4Addr::LOCALHOST, 7780).into(),
+            api_hosts: Vec::new(),
+            api_folders: Vec::new(),
+            public_listen: None,
+            peer_listen: None,
+            oai_name: None,
+            // OAI-PMH requires an address, and `.invalid` is reserved never to resolve.
+            oai_email: "nobody@oai.invalid".into(),
+            open_tracker: false,
+            bans: Vec::new(),
+            mirror: Mirror::Nothing,
+            dht_listen: (Ipv4Addr::UNSPECIFIED, 0).into(),
+            dht_bootstrap: Vec::new(),
+            allowed: Vec::new(),
+            lease: SECOND * 600,
+            feeds_poll: SECOND * 300,
+            keep_inbox: None,
+            keep_published: None,
+            upload: None,
+            download: None,
+            max_leaves: 10_000,
+            records_per_leaf: 2_000_000,
+            queries_per_second: 200,
+            database: DatabaseLocation::File(DATABASE.into()),
+            webcaches: Vec::new(),
+            serve_webcache: false,
+            max_age: SECOND * 600,
+            certificate_validity: YEAR,
+            list_validity: SECOND * 30 * 86_400,
+            // This is below a client's request timeout, so that no client has to retry.
+            revocations_wait: SECOND * 4,
+            hubs: Vec::new(),
+            hub_links: None,
+            search_timeout: SECOND * 5,
+        }
+    }
+}
+
+impl Config {
+    /// The `HOST:PORT` for others to dial, of a node that listens on `listen`.
+    pub fn advertised(&self, listen: SocketAddr) -> String {
+        match &self.advertise {
+            Some(address) if has_port(address) => address.clone(),
+            Some(host) => format!("{host}:{}", listen.port()),
+            None => listen.to_string(),
+        }
+    }
+
+    /// Sets one key, and returns the type in which its value is written.
+    pub fn set(&mut self, key: &str, value: &str) -> Result<ValueType, String> {
+        let Some((_, form, read)) = KEYS.iter().find(|(name, ..)| *name == key) else {
+            return Err(match nearest_field(key, KEYS.iter().map(|(name, ..)| *name)) {
+                Some(nearest) => format!("there is no config key {key:?}: did you mean {nearest}?"),
+                None => {
+                    let all = Vec::from_iter(KEYS.iter().map(|(name, ..)| *name)).join(", ");
+                    format!("there is no config key {key:?}: use one of {all}")
+                }
+            });
+        };
+        read(self, value.trim())
+            .map(|()| *form)
+            .map_err(|why| format!("{key} cannot be {}: {why}", for_message(key, value)))
+    }
+}
+
+/// One config key with a value, as in `-c lease=5m`. A list is separated by commas.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Setting {
+    pub(crate) key: String,
+    pub(crate) value: String,
+}
+
+impl Setting {
+    /// Checks that the key exists and can have that value.
+    pub fn new(key: &str, value: impl ToString) -> Result<Self, Error> {
+        let (key, value) = (key.trim().to_owned(), value.to_string());
+        Config::default().set(&key, &value).map_err(Error::usage)?;
+        Ok(Self { key, value })
+    }
+}
+
+impl std::fmt::Debug for Setting {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Setting({} = {})", self.key, for_message(&self.key, &self.value))
+    }
+}
+
+impl FromStr for Setting {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let shown = for_message(text, text);
+        let malformed = || Error::usage(format!("write {shown} as KEY=VALUE, such as lease=5m"));
+        let (key, value) = text.split_once('=').ok_or_else(malformed)?;
+        Self::new(key, value)
+    }
+}

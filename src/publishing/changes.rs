@@ -1,0 +1,173 @@
+//! Changes to this member's objects: numbering, signing and storing them, all in one transaction.
+
+use std::collections::{BTreeSet, HashMap};
+
+use axep_core::object::{Axoid, Content, ObjectKey, Record, SignedRecord, unix_time};
+use axep_core::tasks::blocking;
+use axep_store::Collection;
+
+use super::service::PublishService;
+use crate::completion::run_to_completion;
+use crate::error::Error;
+use crate::transfers::Snapshot;
+
+/// Edits a copy of the current version, or a blank record, which already has any new content. The
+/// second argument is the object's newest record, which may be a withdrawal.
+pub type Edit = Box<dyn FnOnce(&mut Record, Option<&Record>) -> Result<(), Error> + Send>;
+
+/// A change to one object. An edit withdraws the current version by setting `withdrawn`.
+pub struct Change {
+    pub axoid: Axoid,
+    pub snapshot: Option<Snapshot>,
+    pub edit: Edit,
+}
+
+/// Which of the valid changes are committed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum CommitPolicy {
+    Each,
+    AllOrNone,
+    None,
+}
+
+/// An object after a change.
+pub struct Applied {
+    pub version: u32,
+    /// The version that was current before, if any.
+    pub before: Option<u32>,
+    pub withdrawn: bool,
+    pub open: bool,
+    pub to: BTreeSet<String>,
+    pub content: Option<Content>,
+}
+
+#[derive(Default)]
+struct SignedBatch {
+    outcomes: Vec<Result<Applied, Error>>,
+    records: Vec<SignedRecord>,
+    snapshots: Vec<Snapshot>,
+    /// Objects that are restricted, or have been until now.
+    restricted: BTreeSet<ObjectKey>,
+    /// Objects with content that have a later version now.
+    renewed: Vec<ObjectKey>,
+    /// Objects with content that are withdrawn now.
+    withdrawn: Vec<ObjectKey>,
+}
+
+impl PublishService {
+    /// Signs and stores the changes that make a difference, and returns the outcome of each.
+    pub async fn apply(
+        &self,
+        changes: Vec<Change>,
+        policy: CommitPolicy,
+    ) -> Result<Vec<Result<Applied, Error>>, Error> {
+        let service = self.clone();
+        run_to_completion(&self.tasks, async move {
+            let _permit = service.version_lock.acquire().await;
+            let axoids: Vec<_> = changes.iter().map(|change| change.axoid).collect();
+            let newest = service.store.newest(service.member(), &axoids).await?;
+            let signer = service.clone();
+            let SignedBatch { outcomes, records, snapshots, restricted, renewed, withdrawn } =
+                blocking(move || signer.sign(changes, &newest)).await;
+            let failed = policy == CommitPolicy::AllOrNone && outcomes.iter().any(Result::is_err);
+            if policy == CommitPolicy::None || failed {
+                return Ok(outcomes);
+            }
+            let mut contents = Vec::new();
+            for snapshot in snapshots {
+                contents.push(service.transfers.keep(snapshot).await?);
+            }
+            if !(records.is_empty() && contents.is_empty()) {
+                service.overlay.append(records, &contents).await?;
+            }
+            for key in &restricted {
+                service.store.insist(|| service.transfers.review_access(Some(key))).await?;
+            }
+            contents.iter().try_for_each(|held| service.transfers.seed(held))?;
+            for key in &renewed {
+                service.transfers.prune_published(Some(key)).await;
+            }
+            for key in &withdrawn {
+                let history =
+                    service.store.insist(|| service.store.versions(Collection::Published, key));
+                service.leave_swarms(&history.await?, false).await?;
+            }
+            Ok(outcomes)
+        })
+        .await
+    }
+
+    fn sign(&self, changes: Vec<Change>, stored: &HashMap<Axoid, SignedRecord>) -> SignedBatch {
+        let mut signed = SignedBatch::default();
+        // For each object that this batch has changed, the index of its last record.
+        let mut latest = HashMap::with_capacity(changes.len());
+        let now = unix_time();
+        for Change { axoid, snapshot, edit } in changes {
+            let last = latest.get(&axoid).and_then(|at: &usize| signed.records.get(*at));
+            let last = last.or(stored.get(&axoid)).map(|signed| &signed.record);
+            let before = last.filter(|last| !last.withdrawn).map(|last| last.version);
+            let content = snapshot.as_ref().map(|snapshot| snapshot.content.clone());
+            let outcome = self.next_record(axoid, last, content, edit).and_then(|next| {
+                let applied = |record: &Record| Applied {
+                    version: record.version,
+                    before,
+                    withdrawn: record.withdrawn,
+                    open: record.open,
+                    to: record.to.clone(),
+                    content: record.content.clone(),
+                };
+                let next = match last.filter(|last| !last.withdrawn) {
+                    Some(last) if *last == next => return Ok((applied(last), None)),
+                    Some(last) if next.withdrawn => last.withdrawal(now),
+                    _ => {
+                        let version = last.map_or(1, |last| last.version.saturating_add(1));
+                        Record { version, published: now, ..next }
+                    }
+                };
+                Ok((applied(&next), Some(SignedRecord::sign(next, &self.identity)?)))
+            });
+            let was_restricted = last.is_some_and(|last| !last.to.is_empty());
+            let had_content = last.is_some_and(|last| last.content.is_some());
+            let key = || ObjectKey { member: self.member().to_owned(), axoid };
+            signed.outcomes.push(outcome.map(|(applied, new)| {
+                let has_content = had_content || applied.content.is_some();
+                // A new object without content has no swarm to close.
+                let may_have_swarm = has_content || new.is_some() && applied.version > 1;
+                if may_have_swarm && (was_restricted || !applied.to.is_empty()) {
+                    signed.restricted.insert(key());
+                }
+                signed.snapshots.extend(snapshot);
+                if let Some(new) = new {
+                    if applied.withdrawn && had_content {
+                        signed.withdrawn.push(key());
+                    } else if !applied.withdrawn && has_content && applied.version > 1 {
+                        signed.renewed.push(key());
+                    }
+                    latest.insert(axoid, signed.records.len());
+                    signed.records.push(new);
+                }
+                applied
+            }));
+        }
+        signed
+    }
+
+    fn next_record(
+        &self,
+        axoid: Axoid,
+        last: Option<&Record>,
+        content: Option<Content>,
+        edit: Edit,
+    ) -> Result<Record, Error> {
+        let current = last.filter(|last| !last.withdrawn);
+        let mut next = current.cloned().unwrap_or_else(|| Record::new(self.member(), axoid, 0));
+        // An object that comes back after a withdrawal is still for the same members.
+        next.restrict(last.map(|last| last.to.clone()).unwrap_or_default());
+        next.content = content.or(next.content);
+        edit(&mut next, last)?;
+        if let (Some(content), None) = (&next.content, next.metadata.first("title")) {
+            next.metadata.push("title", content.name.clone());
+        }
+        Ok(next)
+    }
+}

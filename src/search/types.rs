@@ -1,0 +1,195 @@
+//! A search request and its results.
+
+use std::collections::BTreeSet;
+
+use axep_core::object::{Axoid, Grant, InfoHash, Metadata, Record, SignedRecord};
+use axep_proto::messages::MAX_PAGE_HITS;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::overlay;
+
+/// Where to search.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Source {
+    /// What every member has published.
+    Network,
+    /// What this member has published.
+    Published,
+    /// What this member has downloaded.
+    Inbox,
+    /// What this member has loaded into its library.
+    Library,
+}
+
+/// A search. Give either `query` or `xml`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Search {
+    /// The query as text.
+    pub query: Option<String>,
+    /// The query as AXMEDIS XML.
+    pub xml: Option<String>,
+    /// Where to search: by default where the XML says, or else the network.
+    pub sources: Vec<Source>,
+    /// A field to sort by, with `-` before it for descending order. By default best matches come
+    /// first.
+    pub sort: Option<String>,
+    /// The most hits to return: 50 by default, and no more than [`Search::MAX_LIMIT`].
+    pub limit: Option<usize>,
+    /// Continues from the `next` of earlier results.
+    pub after: Option<String>,
+    /// How long to wait for a hub that is silent. By default `search.timeout` holds.
+    pub timeout_ms: Option<u64>,
+}
+
+impl Search {
+    /// The most hits in one result. To get further ones, pass `next` as `after`.
+    pub const MAX_LIMIT: usize = MAX_PAGE_HITS;
+
+    /// A search of the network for a query in text.
+    pub fn new(query: &str) -> Self {
+        Self { query: Some(query.to_owned()), ..Self::default() }
+    }
+}
+
+/// An object that matches, at its newest version.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Hit {
+    /// The object.
+    pub axoid: Axoid,
+    /// Its version.
+    pub version: u32,
+    /// The member that signed it.
+    pub publisher: String,
+    /// When it was signed, in RFC 3339.
+    pub published: String,
+    /// The name of its file or folder, if it has content.
+    pub filename: Option<String>,
+    /// Bytes of content.
+    pub size: Option<u64>,
+    /// The swarm of its content.
+    pub info_hash: Option<InfoHash>,
+    /// Whether outsiders may have its content too.
+    pub open: bool,
+    /// The members that it is restricted to, if it is.
+    #[serde(default)]
+    pub to: Vec<String>,
+    /// Its fields: as they were signed, or as a mapping table has made them for the library.
+    pub metadata: Metadata,
+    /// The signed fields, if `metadata` has the mapped ones.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub original: Option<Metadata>,
+    /// The rights on offer.
+    pub grants: Vec<Grant>,
+    /// Members to get it from: its publisher, then others that are known to seed it.
+    pub sources: Vec<String>,
+    /// The hubs that answered with it.
+    pub hubs: Vec<String>,
+    /// Which of the sources that were searched have it.
+    pub found_in: Vec<Source>,
+}
+
+impl Hit {
+    pub(crate) fn new(found: FoundRecord) -> Self {
+        let FoundRecord { signed, mapped, seeds, hubs, found_in } = found;
+        let published = signed.record.published_text();
+        let Record { axoid, member, version, metadata, grants, content, open, to, .. } =
+            signed.record;
+        let (metadata, original) = match mapped {
+            Some(mapped) => (mapped, Some(metadata)),
+            None => (metadata, None),
+        };
+        let others = seeds.into_iter().filter(|seed| *seed != member);
+        Self {
+            axoid,
+            version,
+            published,
+            open,
+            to: to.into_iter().collect(),
+            size: content.as_ref().map(|content| content.size),
+            info_hash: content.as_ref().map(|content| content.info_hash),
+            filename: content.map(|content| content.name),
+            metadata,
+            original,
+            grants,
+            sources: [member.clone()].into_iter().chain(others).collect(),
+            hubs: hubs.into_iter().collect(),
+            found_in,
+            publisher: member,
+        }
+    }
+}
+
+/// What a search found.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Results {
+    /// The hits in order, one for each object.
+    pub hits: Vec<Hit>,
+    /// Whether every record of the network has been accounted for.
+    pub complete: bool,
+    /// Whether there are more hits than these.
+    pub truncated: bool,
+    /// Hubs that did not answer and whose records nobody else holds.
+    pub silent_hubs: Vec<String>,
+    /// Hubs that were asked and answered.
+    pub answered_hubs: Vec<String>,
+    /// Hubs that were not asked, because their summary shows no match.
+    pub skipped_hubs: Vec<String>,
+    /// Hints about the query, such as a field that no record has.
+    pub hints: Vec<String>,
+    /// The `after` for the next hits, if there are more.
+    pub next: Option<String>,
+}
+
+/// A record with where it was found.
+pub struct FoundRecord {
+    pub signed: SignedRecord,
+    /// The library's own metadata for it.
+    pub mapped: Option<Metadata>,
+    pub seeds: BTreeSet<String>,
+    pub hubs: BTreeSet<String>,
+    pub found_in: Vec<Source>,
+}
+
+impl FoundRecord {
+    pub fn new(hit: overlay::Hit, source: Source) -> Self {
+        Self { seeds: hit.seeds, hubs: hit.hubs, ..Self::local(hit.signed, source) }
+    }
+
+    pub fn local(signed: SignedRecord, source: Source) -> Self {
+        Self {
+            signed,
+            mapped: None,
+            seeds: BTreeSet::new(),
+            hubs: BTreeSet::new(),
+            found_in: vec![source],
+        }
+    }
+
+    /// Whether this is shown rather than `other`. The newer version wins, and then the mapped one.
+    pub fn outranks(&self, other: &Self) -> bool {
+        let priority = |found: &Self| (found.signed.record.precedence(), found.mapped.is_some());
+        priority(self) > priority(other)
+    }
+
+    /// Merges in the same object as another source has it.
+    pub fn merge_from(&mut self, mut other: Self) {
+        if other.outranks(self) {
+            std::mem::swap(self, &mut other);
+        }
+        if other.signed.record.precedence() == self.signed.record.precedence() {
+            self.seeds.append(&mut other.seeds);
+            self.hubs.append(&mut other.hubs);
+        }
+        self.found_in.append(&mut other.found_in);
+        self.found_in.sort();
+    }
+}
