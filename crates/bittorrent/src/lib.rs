@@ -5,6 +5,7 @@
 //!
 //! This crate is a part of `axep`. Only the items that `axep` re-exports are kept compatible.
 
+mod bencode;
 pub mod discovery;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzzing;

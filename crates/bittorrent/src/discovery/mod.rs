@@ -5,23 +5,23 @@
 //! peers and nodes that those name in turn.
 
 mod addresses;
-mod announcing;
+mod announcer;
 mod dht;
-mod outside;
-mod ranges;
+mod file_server;
+mod peer_finder;
 mod resolve;
-mod supply;
+mod service;
 mod web_file;
 mod web_seed;
 
 use axep_net::http::{ClientError, Provenance};
 pub use dht::Dht;
-pub use outside::{Options, Outside};
-pub use ranges::serve_file;
+pub use file_server::serve_file;
 pub use resolve::{
     Link, ResolveError, Target, identify, is_link, is_torrent_path, read_torrent, resolve,
 };
 use serde::{Deserialize, Serialize};
+pub use service::{Options, Outside};
 pub use web_file::{Answer, Edition, Setback, WebFile};
 pub use web_seed::WebSeed;
 

@@ -14,7 +14,7 @@ use reqwest::Response;
 use reqwest::header::CONTENT_TYPE;
 
 use super::{Leads, WebFile};
-use crate::swarm::bencode::Value;
+use crate::bencode::Value;
 use crate::swarm::{Magnet, Metainfo, TorrentFile};
 
 /// The largest info dictionary, and as much again for a hybrid torrent's piece layers.

@@ -14,10 +14,10 @@ use tokio::task::AbortHandle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::files::{Disk, OpenFiles};
-use super::limiter::Limiter;
-use super::who::Who;
-use super::wire::Handshake;
+use crate::swarm::peer::identity::Who;
+use crate::swarm::peer::wire::Handshake;
+use crate::swarm::rate_limit::Limiter;
+use crate::swarm::storage::disk::{Disk, OpenFiles};
 
 /// Streams of all torrents together.
 pub const MAX_CONNECTIONS: usize = 512;

@@ -8,21 +8,20 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use axep_core::object::{Digest, InfoHash};
-use axep_core::tasks::cores;
+use axep_core::tasks::{cores, lock};
 use futures_util::future::join_all;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-use super::check::{Resume, check};
-use super::choice::Choice;
-use super::files::StorageError;
-use super::lock;
-use super::manifest::HeadStart;
-use super::metainfo::{Metainfo, MetainfoError};
-use super::partial::Partial;
-use super::reuse::{Earlier, reuse};
-use super::shared::Shared;
-use super::storage::{Storage, go_on};
+use crate::swarm::metainfo::selection::Choice;
+use crate::swarm::metainfo::{Metainfo, MetainfoError};
+use crate::swarm::shared::Shared;
+use crate::swarm::storage::disk::StorageError;
+use crate::swarm::storage::manifest::HeadStart;
+use crate::swarm::storage::resume::{Resume, check};
+use crate::swarm::storage::reuse::{Earlier, reuse};
+use crate::swarm::storage::{Storage, go_on};
+use crate::swarm::strategy::partial_piece::Partial;
 
 /// Threads that hash and write for one download. Four outrun a 10 Gbit/s link.
 const MAX_STORERS: usize = 4;

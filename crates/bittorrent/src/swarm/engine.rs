@@ -7,21 +7,23 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 
 use axep_core::object::InfoHash;
+use axep_core::tasks::lock;
 use tokio_util::sync::DropGuard;
 
-use super::choice::Choice;
-use super::connection::Peer;
-use super::context::{Context, Settings, Totals, Visit, Witness};
-use super::download::Goal;
-use super::files::{Disk, System};
-use super::metainfo::Metainfo;
-use super::session::Session;
-use super::shared::Shared;
-use super::stamps::Stamps;
-use super::storage::Storage;
-use super::throttle::Throttle;
-use super::torrent::Torrent;
-use super::{connection, download, lock};
+use crate::swarm::context::{Context, Settings, Totals, Visit, Witness};
+use crate::swarm::download;
+use crate::swarm::download::Goal;
+use crate::swarm::metainfo::Metainfo;
+use crate::swarm::metainfo::selection::Choice;
+use crate::swarm::peer::connection;
+use crate::swarm::peer::connection::Peer;
+use crate::swarm::session::Session;
+use crate::swarm::shared::Shared;
+use crate::swarm::storage::Storage;
+use crate::swarm::storage::disk::{Disk, System};
+use crate::swarm::storage::stamps::Stamps;
+use crate::swarm::throttle::Throttle;
+use crate::swarm::torrent::Torrent;
 
 /// Seeds and downloads torrents over streams that the caller provides. Cheap to clone.
 ///

@@ -8,15 +8,16 @@ use std::time::{Duration, Instant};
 use axep_core::object::InfoHash;
 use tokio_util::sync::CancellationToken;
 
-use super::bencode::Value;
-use super::bitfield::Bitfield;
-use super::choice::Choice;
-use super::extension::{EXCHANGE_ID, Exchange, GREETING_ID, Greeting, PEX_ID};
-use super::layout::Block;
-use super::session::{Link, Session};
-use super::who::Party;
-use super::wire::{Handshake, Message};
-use super::{Metainfo, TorrentFile, Who, pex};
+use crate::bencode::Value;
+use crate::swarm::metainfo::bitfield::Bitfield;
+use crate::swarm::metainfo::layout::Block;
+use crate::swarm::metainfo::selection::Choice;
+use crate::swarm::peer::extension::{EXCHANGE_ID, Exchange, GREETING_ID, Greeting, PEX_ID};
+use crate::swarm::peer::identity::Party;
+use crate::swarm::peer::pex;
+use crate::swarm::peer::wire::{Handshake, Message};
+use crate::swarm::session::{Link, Session};
+use crate::swarm::{Metainfo, TorrentFile, Who};
 
 const PIECE: [u8; 16] = [0; 16];
 

@@ -7,81 +7,54 @@
 //!
 //! A torrent's data lives at `dir/NAME`, a file or a folder. Every function takes that `dir`.
 
-pub mod bencode;
-mod bitfield;
-mod check;
-mod choice;
-mod choker;
-mod connection;
 mod context;
 mod create;
 mod download;
 mod engine;
-mod extension;
-mod files;
 #[cfg(any(test, feature = "fuzz"))]
-pub mod fuzzing;
-mod hashing;
-mod layout;
-mod ledger;
-mod limiter;
-mod listing;
-mod magnet;
-mod manifest;
+pub(crate) mod fuzzing;
 mod metainfo;
-mod partial;
-mod patterns;
-mod pex;
-mod picker;
-mod pipeline;
-mod rations;
-mod reuse;
-mod rolling;
+mod peer;
+mod rate_limit;
 mod session;
 mod shared;
-mod source;
-mod stamps;
+mod stats;
 mod storage;
-mod sweep;
+mod strategy;
 #[cfg(test)]
 mod tests;
 mod throttle;
 mod torrent;
-mod torrent_file;
-mod upload;
-mod verify;
-mod who;
-mod wire;
+mod web_seed;
 
 use std::sync::Arc;
 
-use axep_core::tasks::lock;
-pub use check::Resume;
-pub use connection::Peer;
 pub use context::{Settings, Visit};
+pub use create::walk::{CreateError, list_files};
 pub use create::{Created, Recipe, create};
 pub use download::Goal;
 pub use engine::Engine;
-pub use files::StorageError;
-pub use ledger::{Log, Meter};
-pub use limiter::Limiter;
-pub use listing::{CreateError, list_files};
-pub use magnet::Magnet;
-pub use manifest::manifest;
+pub use metainfo::magnet::Magnet;
+pub use metainfo::patterns::{NoSuchFile, choose};
+pub use metainfo::torrent_file::TorrentFile;
 pub use metainfo::{FileEntry, Metainfo, MetainfoError, safe_name};
-pub use patterns::{NoSuchFile, choose};
-pub use reuse::Earlier;
+pub use peer::connection::Peer;
+pub use peer::identity::Who;
+pub use rate_limit::Limiter;
 pub use session::{PeerView, Phase};
-pub use source::Source;
-pub use stamps::Stamps;
+pub use stats::{Log, Meter};
+pub use storage::disk::StorageError;
+pub use storage::manifest::manifest;
+pub use storage::resume::Resume;
+pub use storage::reuse::Earlier;
+pub use storage::stamps::Stamps;
+pub use storage::verify::verify;
 pub use throttle::Throttle;
 pub use torrent::Torrent;
-pub use torrent_file::TorrentFile;
-pub use verify::verify;
-pub use who::Who;
+pub use web_seed::Source;
 
 /// A peer or a source. Credit and blame go to it, so they outlast a connection.
-type Name = Arc<who::Party>;
+type Name = Arc<peer::identity::Party>;
 
 /// Numbers the connections and sources of one torrent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -6,19 +6,19 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::{Duration, Instant};
 
 use axep_core::object::InfoHash;
+use axep_core::tasks::lock;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::context::Context;
-use super::files::StorageError;
-use super::limiter::{Limiter, Limits};
-use super::lock;
-use super::manifest::HeadStart;
-use super::metainfo::Metainfo;
-use super::session::{Phase, Session};
-use super::storage::Storage;
-use super::who::Who;
+use crate::swarm::context::Context;
+use crate::swarm::metainfo::Metainfo;
+use crate::swarm::peer::identity::Who;
+use crate::swarm::rate_limit::{Limiter, Limits};
+use crate::swarm::session::{Phase, Session};
+use crate::swarm::storage::Storage;
+use crate::swarm::storage::disk::StorageError;
+use crate::swarm::storage::manifest::HeadStart;
 
 /// How soon a download notices an overdue request. Nothing on the usual path waits for a tick.
 const DOWNLOAD_TICK: Duration = Duration::from_millis(100);

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Instant;
 
-use super::context::Context;
-use super::limiter::{Limiter, Limits};
+use crate::swarm::context::Context;
+use crate::swarm::rate_limit::{Limiter, Limits};
 
 /// One download's share of an engine's limit, with a limit of its own.
 pub struct Throttle {

@@ -6,18 +6,21 @@ use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use axep_core::object::{InfoHash, Manifest};
+use axep_core::tasks::lock;
 use tokio_util::sync::CancellationToken;
 
-use super::check::Resume;
-use super::connection::Peer;
-use super::files::StorageError;
-use super::metainfo::Metainfo;
-use super::session::{PeerView, Phase, Progress};
-use super::shared::Shared;
-use super::source::Source;
-use super::stamps::Stamps;
-use super::who::{Party, Who};
-use super::{Name, connection, lock, source};
+use crate::swarm::Name;
+use crate::swarm::metainfo::Metainfo;
+use crate::swarm::peer::connection;
+use crate::swarm::peer::connection::Peer;
+use crate::swarm::peer::identity::{Party, Who};
+use crate::swarm::session::{PeerView, Phase, Progress};
+use crate::swarm::shared::Shared;
+use crate::swarm::storage::disk::StorageError;
+use crate::swarm::storage::resume::Resume;
+use crate::swarm::storage::stamps::Stamps;
+use crate::swarm::web_seed;
+use crate::swarm::web_seed::Source;
 
 /// A torrent that an [`Engine`](super::Engine) seeds or downloads. Cheap to clone.
 #[derive(Clone)]
@@ -128,7 +131,7 @@ impl Torrent {
         let (torrent, name) = (self.0.clone(), Name::new(Party::Source(name.to_owned())));
         let Some(dropped) = self.0.session().add_source(&name) else { return };
         self.0.spawn(async move {
-            dropped.run_until_cancelled(source::run(&torrent, &name, &*source)).await;
+            dropped.run_until_cancelled(web_seed::run(&torrent, &name, &*source)).await;
         });
     }
 

@@ -9,7 +9,7 @@ use super::announce::{Announce, Event};
 use super::udp::Responder;
 use super::udp_wire::{Ask, Reply};
 use super::{OpenTracker, Policy, http_wire, udp_wire};
-use crate::swarm::bencode::Value;
+use crate::bencode::Value;
 
 const CALLER: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 

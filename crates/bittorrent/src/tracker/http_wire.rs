@@ -10,7 +10,7 @@ use axep_core::object::InfoHash;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 
 use super::announce::{Announce, Announced, Contact, Counts, Event, Family, Refusal};
-use crate::swarm::bencode::Value;
+use crate::bencode::Value;
 
 /// All but RFC 3986's unreserved characters. Trackers disagree on what a bare `+` means.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');

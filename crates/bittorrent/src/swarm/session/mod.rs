@@ -5,39 +5,39 @@
 //! and `origin` tells them what we have, `info` exchanges the metainfo and `gossip` addresses,
 //! `leech` and `sources` fetch pieces, `serve` answers requests, and `view` reports on it all.
 
-mod gossip;
-mod info;
-mod leech;
-mod link;
-mod origin;
-mod roster;
-mod serve;
-mod sources;
-mod view;
+mod download;
+mod metadata;
+mod peer_state;
+mod peers;
+mod pex;
+mod status;
+mod super_seeding;
+mod upload;
+mod web_seeds;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-pub use link::Link;
+pub use peer_state::Link;
+pub use status::{PeerView, Phase, Progress};
 use tokio::sync::Notify;
 use tokio_util::sync::DropGuard;
-pub use view::{PeerView, Phase, Progress};
 
-use super::bitfield::{Bitfield, Holdings};
-use super::choice::Choice;
-use super::choker::Choker;
-use super::extension::{EXCHANGE_ID, Exchange, GREETING_ID, Greeting, PEX_ID};
-use super::layout::Layout;
-use super::ledger::{Accounts, Log, Meter};
-use super::metainfo::Metainfo;
-use super::partial::Partial;
-use super::picker::Picker;
-use super::rations::Rations;
-use super::who::Party;
-use super::wire::{Message, Violation};
-use super::{LinkId, Name};
+use crate::swarm::metainfo::Metainfo;
+use crate::swarm::metainfo::bitfield::{Bitfield, Holdings};
+use crate::swarm::metainfo::layout::Layout;
+use crate::swarm::metainfo::selection::Choice;
+use crate::swarm::peer::extension::{EXCHANGE_ID, Exchange, GREETING_ID, Greeting, PEX_ID};
+use crate::swarm::peer::identity::Party;
+use crate::swarm::peer::wire::{Message, Violation};
+use crate::swarm::stats::{Accounts, Log, Meter};
+use crate::swarm::strategy::choker::Choker;
+use crate::swarm::strategy::partial_piece::Partial;
+use crate::swarm::strategy::picker::Picker;
+use crate::swarm::strategy::super_seeding::Rations;
+use crate::swarm::{LinkId, Name};
 
 /// The state of one torrent.
 pub struct Session {
@@ -70,7 +70,7 @@ pub struct Session {
     origin: bool,
     seed_seen: Option<Instant>,
     rations: Option<Box<Rations>>,
-    fetch: info::Fetch,
+    fetch: metadata::Fetch,
     /// There while pieces are being fetched.
     picker: Option<Box<Picker>>,
     /// Pieces that wait to be hashed. The picker bounds their number.
@@ -108,7 +108,7 @@ impl Session {
             origin: false,
             seed_seen: None,
             rations: None,
-            fetch: info::Fetch::Idle,
+            fetch: metadata::Fetch::Idle,
             picker: None,
             whole: VecDeque::new(),
             verified: 0,
@@ -164,7 +164,7 @@ impl Session {
 
     /// Whether an info dictionary or a piece waits to be hashed.
     pub fn has_work(&self) -> bool {
-        !self.whole.is_empty() || matches!(self.fetch, info::Fetch::Arrived(..))
+        !self.whole.is_empty() || matches!(self.fetch, metadata::Fetch::Arrived(..))
     }
 
     /// Whether it is paused, and the last pieces are still on their way to the disk.
@@ -204,7 +204,7 @@ impl Session {
         self.links.clear();
         self.sources.clear();
         self.whole.clear();
-        (self.picker, self.rations, self.fetch) = (None, None, info::Fetch::Idle);
+        (self.picker, self.rations, self.fetch) = (None, None, metadata::Fetch::Idle);
     }
 
     /// Payload received so far.

@@ -1,6 +1,13 @@
 //! One torrent's data on disk: writing it and making it durable. Everything here blocks.
 
-mod reading;
+pub mod disk;
+pub mod manifest;
+pub mod parallel_hash;
+mod reader;
+pub mod resume;
+pub mod reuse;
+pub mod stamps;
+pub mod verify;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
@@ -10,18 +17,17 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, RwLock, RwLockReadGuard};
 
-use axep_core::tasks::in_parallel;
+use axep_core::tasks::{in_parallel, lock};
 use tokio_util::sync::CancellationToken;
 
-use super::bitfield::Bitfield;
-use super::check::Resume;
-use super::choice::Choice;
-use super::files::{
+use crate::swarm::metainfo::bitfield::Bitfield;
+use crate::swarm::metainfo::selection::Choice;
+use crate::swarm::metainfo::{FileEntry, Metainfo};
+use crate::swarm::storage::disk::{
     Access, Disk, FileKey, OpenFiles, StorageError, failed, is_sync_unsupported, sync_folder,
 };
-use super::lock;
-use super::metainfo::{FileEntry, Metainfo};
-use super::stamps::{Stamp, Stamps, Watched};
+use crate::swarm::storage::resume::Resume;
+use crate::swarm::storage::stamps::{Stamp, Stamps, Watched};
 
 /// Syncs that wait together share one commit of the file system's journal.
 const SYNC_THREADS: usize = 8;

@@ -7,11 +7,11 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use axep_core::object::InfoHash;
 
-use super::puppet::Puppet;
+use super::fake_peer::Puppet;
 use super::*;
-use crate::swarm::files::{Disk, System};
-use crate::swarm::layout::{BLOCK, Block};
-use crate::swarm::wire::Message;
+use crate::swarm::metainfo::layout::{BLOCK, Block};
+use crate::swarm::peer::wire::Message;
+use crate::swarm::storage::disk::{Disk, System};
 use crate::swarm::{Metainfo, Phase, Resume, Stamps};
 
 #[derive(Default)]

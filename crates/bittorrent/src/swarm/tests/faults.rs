@@ -4,12 +4,12 @@ use std::time::Instant;
 
 use axep_core::object::InfoHash;
 
-use super::puppet::{Conduct, Puppet, ScriptedSeed};
+use super::fake_peer::{Conduct, Puppet, ScriptedSeed};
 use super::*;
 use crate::swarm::Phase;
-use crate::swarm::layout::{BLOCK, Block};
-use crate::swarm::pipeline::STALL;
-use crate::swarm::wire::Message;
+use crate::swarm::metainfo::layout::{BLOCK, Block};
+use crate::swarm::peer::wire::Message;
+use crate::swarm::strategy::pipeline::STALL;
 
 fn sample() -> Sample {
     Sample::new(&[("work/a", 200 * KIB), ("work/b", 200 * KIB)])

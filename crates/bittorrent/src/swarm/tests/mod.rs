@@ -1,15 +1,15 @@
 //! Tests of the engine as a whole, over in-memory streams, and what they have in common.
 
-mod content;
-mod crowding;
-mod decoding;
-mod digests;
+mod compatibility;
+mod connection_limits;
+mod controls;
+mod create;
 mod disk;
+mod fake_peer;
 mod faults;
-mod foreign;
-mod puppet;
+mod manifests;
+mod protocol;
 mod reuse;
-mod steering;
 mod transfers;
 
 use std::fs;

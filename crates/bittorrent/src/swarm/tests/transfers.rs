@@ -2,10 +2,10 @@
 
 use std::time::Instant;
 
-use super::puppet::{Conduct, Puppet, ScriptedSeed};
+use super::fake_peer::{Conduct, Puppet, ScriptedSeed};
 use super::*;
-use crate::swarm::layout::{BLOCK, Block};
-use crate::swarm::wire::Message;
+use crate::swarm::metainfo::layout::{BLOCK, Block};
+use crate::swarm::peer::wire::Message;
 use crate::swarm::{Phase, Stamps, StorageError};
 
 fn album() -> Sample {

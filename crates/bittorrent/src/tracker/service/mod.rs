@@ -1,8 +1,8 @@
 //! The stand-alone tracker: an [`OpenTracker`] on a port of its own, to which torrents are uploaded.
 
-mod archive;
-mod folder;
-mod port;
+mod data_dir;
+mod store;
+mod tcp;
 mod uploads;
 
 use std::io;
@@ -11,10 +11,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use archive::Archive;
 use axep_core::object::Digest;
 use axep_core::tasks::{Tasks, blocking};
 use axep_net::link::Ports;
+use store::Archive;
 use tokio::net::TcpListener;
 
 use super::{Ban, OpenTracker, Policy};

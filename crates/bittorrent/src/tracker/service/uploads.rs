@@ -16,8 +16,8 @@ use futures_util::StreamExt;
 use tokio::sync::Semaphore;
 use tokio_util::io::ReaderStream;
 
-use super::archive::{Archive, Kept, Rejection};
-use super::folder::named_hash;
+use super::data_dir::named_hash;
+use super::store::{Archive, Kept, Rejection};
 use crate::tracker::Listing;
 use crate::tracker::announce::Refusal;
 

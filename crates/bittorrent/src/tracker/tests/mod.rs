@@ -1,7 +1,7 @@
 //! The open tracker and its client.
 
 mod client;
-mod serving;
+mod server;
 mod tables;
 
 use std::net::{IpAddr, SocketAddr};

@@ -1,0 +1,408 @@
+//! Keeps one torrent supplied: asks trackers and the DHT, dials what they and its peers name, and
+//! offers it its web seeds again whenever it has dropped one.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use axep_core::backoff::Backoff;
+use axep_core::tasks::lock;
+use axep_net::http::{Egress, Provenance, is_http, site};
+use axep_net::link::tune;
+use bytes::Bytes;
+use futures_util::future::{BoxFuture, join_all};
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt as _, StreamExt as _};
+use tokio::net::{TcpStream, lookup_host};
+use tokio::sync::{Notify, Semaphore};
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use super::addresses::Addresses;
+use super::announcer::Announcer;
+use super::dht::DhtNode;
+use super::{Leads, WebSeed};
+use crate::swarm::{Peer, Phase, Source, Torrent, Who};
+use crate::tracker::client::{Announce, Event};
+
+/// Dialling stops at this many peers, which leaves the engine room for those that dial us.
+const WANTED_PEERS: usize = 40;
+/// Connections being made at once for one torrent, so that its dead addresses starve no other.
+const MAX_DIALS: usize = 16;
+const DIAL_TIMEOUT: Duration = Duration::from_secs(5);
+/// Each of a magnet link's peers may cost a name look-up.
+const MAX_NAMED_PEERS: usize = 64;
+/// Each web seed in use holds a run of pieces in memory.
+const MAX_WEB_SEEDS: usize = 8;
+/// How soon a lost source, a pause or an address from a peer is noticed.
+const WATCH: Duration = Duration::from_millis(250);
+/// The same for a seed with nobody to dial, of which a node may have thousands.
+const WATCH_AT_REST: Duration = Duration::from_secs(10);
+/// How soon the first announce follows the check of what is on disk.
+const WATCH_CHECK: Duration = Duration::from_millis(20);
+/// The life of one DHT look-up. A download starts the next at once.
+const DHT_LOOKUP: Duration = Duration::from_secs(60);
+/// A seed's wait between look-ups, which renew its entry. Nodes keep one for about half an hour.
+const DHT_RENEWAL: Duration = Duration::from_secs(14 * 60);
+/// What is announced as missing while the size is unknown. Zero would make us a seed.
+const UNKNOWN_LEFT: u64 = 16 << 10;
+
+/// What the supplies of all torrents share.
+pub struct Means {
+    pub peer_id: [u8; 20],
+    /// Lets a tracker know us again at another address.
+    pub key: u32,
+    pub port: Option<u16>,
+    pub egress: Egress,
+    pub dht: Option<DhtNode>,
+    pub dials: Semaphore,
+    pub announces: Semaphore,
+}
+
+/// A way to a torrent's data, in the order in which their troubles are told.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Way {
+    Trackers,
+    Dht,
+    Peers,
+    WebSeeds,
+}
+
+/// The search for one torrent's sources.
+pub struct Supply {
+    means: Arc<Means>,
+    egress: Egress,
+    torrent: Torrent,
+    addresses: Mutex<Addresses>,
+    /// Signalled when there are new addresses.
+    news: Notify,
+    /// The latest disappointment on each way.
+    troubles: Mutex<BTreeMap<Way, String>>,
+    /// By URL. They outlast a pause, because the engine keeps them through one.
+    web_seeds: Mutex<BTreeMap<String, Arc<Watched>>>,
+    stop: CancellationToken,
+    ended: CancellationToken,
+}
+
+/// A stream to or from `address` as the engine takes it.
+pub fn outsider(stream: TcpStream, address: SocketAddr) -> Peer {
+    // A socket that refuses this fails at its first use.
+    _ = tune(&stream);
+    Peer { who: who(address), stream: Box::new(stream) }
+}
+
+fn who(address: SocketAddr) -> Who {
+    Who::Outsider(SocketAddr::new(address.ip().to_canonical(), address.port()))
+}
+
+impl Supply {
+    /// Does nothing until it is run.
+    pub fn new(
+        means: Arc<Means>,
+        torrent: Torrent,
+        by: &Provenance,
+        stop: CancellationToken,
+    ) -> Self {
+        Self {
+            egress: means.egress.named_by(by),
+            means,
+            torrent,
+            addresses: Mutex::default(),
+            news: Notify::new(),
+            troubles: Mutex::default(),
+            web_seeds: Mutex::default(),
+            stop,
+            ended: CancellationToken::new(),
+        }
+    }
+
+    /// Works until it is stopped, and rests while the torrent does.
+    pub async fn run(&self, Leads { trackers, mut web_seeds, mut peers, .. }: Leads) {
+        let _ended = self.ended.drop_guard_ref();
+        let mut announcer = Announcer::new(self.egress.clone(), trackers);
+        web_seeds.retain(|url| is_http(url));
+        web_seeds.truncate(MAX_WEB_SEEDS);
+        peers.truncate(MAX_NAMED_PEERS);
+        if announcer.is_empty() && web_seeds.is_empty() && peers.is_empty() {
+            self.note(Way::Trackers, "it names no tracker, web seed or peer".to_owned());
+        }
+        // Until the engine has taken it in, the torrent would pass for a magnet link's.
+        if self.torrent.metainfo().is_some() {
+            self.stop.run_until_cancelled(self.torrent.metainfo_known()).await;
+        }
+        while self.stop.run_until_cancelled(self.torrent.wanted_again()).await.is_some() {
+            let seek = async {
+                tokio::join!(
+                    self.ask_trackers(&mut announcer),
+                    self.ask_dht(),
+                    join_all(peers.iter().map(|peer| self.look_up(peer))),
+                    join_all(web_seeds.iter().map(|url| self.offer_web_seed(url))),
+                    std::future::pending::<()>(),
+                )
+            };
+            tokio::select! {
+                () = self.stop.cancelled() => {}
+                () = self.dial_while_running() => {}
+                _ = seek => {}
+            }
+            *lock(&self.addresses) = Addresses::default();
+            announcer.farewell(|event| self.state(event)).await;
+        }
+    }
+
+    /// Stops [`Self::run`] and waits for it.
+    pub async fn end(&self) {
+        self.stop.cancel();
+        self.ended.cancelled().await;
+    }
+
+    /// Why there is no source, if there is none and anything has gone wrong yet.
+    pub fn trouble(&self) -> Option<String> {
+        if self.has_source() {
+            return None;
+        }
+        let troubles: Vec<_> = lock(&self.troubles).values().cloned().collect();
+        (!troubles.is_empty()).then(|| troubles.join("; "))
+    }
+
+    fn note(&self, way: Way, trouble: String) {
+        tracing::debug!(torrent = %self.torrent.info_hash(), "{trouble}");
+        lock(&self.troubles).insert(way, trouble);
+    }
+
+    fn phase(&self) -> Phase {
+        self.torrent.progress().phase
+    }
+
+    fn has_source(&self) -> bool {
+        let delivers = |seed: &Arc<Watched>| seed.delivers() && self.torrent.has_source(&seed.name);
+        self.torrent.progress().peers > 0 || lock(&self.web_seeds).values().any(delivers)
+    }
+
+    fn is_starving(&self) -> bool {
+        self.phase() != Phase::Complete && !self.has_source()
+    }
+
+    fn add(&self, addresses: impl IntoIterator<Item = SocketAddr>, pinned: bool) {
+        let (mut book, now) = (lock(&self.addresses), Instant::now());
+        addresses.into_iter().for_each(|address| book.add(address, pinned, now));
+        self.news.notify_one();
+    }
+
+    async fn dial_while_running(&self) {
+        let mut dials = FuturesUnordered::new();
+        loop {
+            let (progress, now) = (self.torrent.progress(), Instant::now());
+            if matches!(progress.phase, Phase::Paused(_) | Phase::Failed(_)) {
+                return;
+            }
+            let at_rest = {
+                let mut book = lock(&self.addresses);
+                self.torrent
+                    .take_discovered()
+                    .into_iter()
+                    .for_each(|new| book.add(new, false, now));
+                book.review(|address| self.torrent.is_connected(&who(address)), now);
+                let room = WANTED_PEERS.saturating_sub(progress.peers).min(MAX_DIALS);
+                let due = book.take_due(room.saturating_sub(dials.len()), now);
+                dials.extend(due.into_iter().map(|address| self.dial(address)));
+                book.is_empty() && progress.phase == Phase::Complete
+            };
+            tokio::select! {
+                Some(()) = dials.next() => {}
+                () = self.news.notified() => {}
+                () = sleep(if at_rest { WATCH_AT_REST } else { WATCH }) => {}
+            }
+        }
+    }
+
+    async fn dial(&self, address: SocketAddr) {
+        let trouble = if self.torrent.is_banned(&who(address)) {
+            format!("{address} is banned for sending wrong data")
+        } else if let Err(refusal) = self.egress.may_call(address).await {
+            refusal
+        } else {
+            let _turn = self.means.dials.acquire().await;
+            match timeout(DIAL_TIMEOUT, TcpStream::connect(address)).await {
+                Ok(Ok(stream)) => {
+                    self.torrent.connect(outsider(stream, address));
+                    "no peer that was reached offers it".to_owned()
+                }
+                Ok(Err(error)) => format!("cannot reach {address}: {error}"),
+                Err(_) => format!("cannot reach {address}: no answer in time"),
+            }
+        };
+        lock(&self.troubles).insert(Way::Peers, trouble);
+        lock(&self.addresses).dialled(address, Instant::now());
+    }
+
+    async fn look_up(&self, peer: &str) {
+        let mut backoff = Backoff::default();
+        loop {
+            match lookup_host(peer).await {
+                // One address of each family is enough, and bounds what a name can add.
+                Ok(found) => {
+                    let (v4, v6): (Vec<_>, Vec<_>) = found.partition(SocketAddr::is_ipv4);
+                    return self.add(v4.first().into_iter().chain(v6.first()).copied(), true);
+                }
+                Err(error) => self.note(Way::Peers, format!("cannot resolve {peer}: {error}")),
+            }
+            let pause = backoff.fail(&mut rand::rng());
+            sleep(pause).await;
+        }
+    }
+
+    /// What a tracker is told. Somebody who chose only some files never becomes a seed.
+    fn state(&self, event: Event) -> Announce {
+        let progress = self.torrent.progress();
+        let left = match self.torrent.metainfo() {
+            Some(_) => progress.size.saturating_sub(progress.verified),
+            None => UNKNOWN_LEFT,
+        };
+        Announce {
+            info_hash: self.torrent.info_hash(),
+            peer_id: self.means.peer_id,
+            key: self.means.key,
+            port: self.means.port.unwrap_or(0),
+            uploaded: progress.uploaded,
+            downloaded: progress.downloaded,
+            left,
+            event,
+        }
+    }
+
+    async fn ask_trackers(&self, announcer: &mut Announcer) {
+        if announcer.is_empty() {
+            return;
+        }
+        loop {
+            while self.phase() == Phase::Checking {
+                sleep(WATCH_CHECK).await;
+            }
+            let was_complete = self.phase() == Phase::Complete;
+            let outcome = {
+                let _turn = self.means.announces.acquire().await;
+                let found = |peers| self.add(peers, false);
+                announcer.round(|event| self.state(event), || self.is_starving(), found).await
+            };
+            let interval = match outcome {
+                Ok(interval) => interval,
+                Err(why) => {
+                    self.note(Way::Trackers, why);
+                    sleep(announcer.retry()).await;
+                    continue;
+                }
+            };
+            lock(&self.troubles).insert(Way::Trackers, "no tracker knows of a source".to_owned());
+            if was_complete {
+                announcer.succeeded();
+                sleep(interval).await;
+                continue;
+            }
+            let soonest = announcer.retry();
+            let starved = async {
+                sleep(soonest).await;
+                while !self.is_starving() {
+                    sleep(WATCH).await;
+                }
+            };
+            tokio::select! {
+                () = starved => {}
+                () = sleep(interval) => announcer.succeeded(),
+                Ok(()) = self.torrent.finished() => {}
+            }
+        }
+    }
+
+    /// A magnet link does not say whether its torrent is private, so that ends the search later.
+    async fn ask_dht(&self) {
+        let Some(dht) = &self.means.dht else { return };
+        let is_private = async {
+            if self.torrent.metainfo_known().await.is_some_and(|known| !known.is_private()) {
+                std::future::pending::<()>().await;
+            }
+        };
+        let search = async {
+            self.note(Way::Dht, "no DHT node has answered".to_owned());
+            while !dht.has_neighbours() {
+                sleep(WATCH).await;
+            }
+            self.note(Way::Dht, "the DHT knows of no source".to_owned());
+            loop {
+                let peers = dht.peers(self.torrent.info_hash(), self.means.port);
+                let gather = peers.map(|peer| self.add([peer], false)).count();
+                _ = tokio::join!(timeout(DHT_LOOKUP, gather), sleep(DHT_LOOKUP));
+                if self.phase() == Phase::Complete {
+                    sleep(DHT_RENEWAL).await;
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            () = is_private => drop(lock(&self.troubles).remove(&Way::Dht)),
+            () = search => {}
+        }
+    }
+
+    async fn offer_web_seed(&self, url: &str) {
+        let Some(metainfo) = self.torrent.metainfo_known().await else { return };
+        let new = || {
+            Arc::new(Watched {
+                name: url.to_owned(),
+                seed: WebSeed::new(self.egress.clone(), url, &metainfo),
+                delivered: AtomicBool::new(false),
+                failure: Mutex::default(),
+            })
+        };
+        let seed = lock(&self.web_seeds).entry(url.to_owned()).or_insert_with(new).clone();
+        let mut backoff = Backoff::default();
+        while self.phase() != Phase::Complete {
+            self.torrent.add_source(&seed.name, seed.clone());
+            while self.torrent.has_source(&seed.name) && self.phase() != Phase::Complete {
+                sleep(WATCH).await;
+            }
+            let failure = lock(&seed.failure).take();
+            match (failure, seed.delivered.swap(false, Ordering::Relaxed)) {
+                (Some(why), delivered) => {
+                    self.note(Way::WebSeeds, format!("the web seed {} failed: {why}", site(url)));
+                    if delivered {
+                        backoff = Backoff::default();
+                    }
+                }
+                (None, true) if self.phase() != Phase::Complete => {
+                    self.note(Way::WebSeeds, format!("the web seed {} sent wrong data", site(url)));
+                }
+                (None, _) => {}
+            }
+            let pause = backoff.fail(&mut rand::rng());
+            sleep(pause).await;
+        }
+    }
+}
+
+/// A web seed, and how it has fared since the engine was last given it.
+struct Watched {
+    name: String,
+    seed: WebSeed,
+    delivered: AtomicBool,
+    failure: Mutex<Option<String>>,
+}
+
+impl Watched {
+    fn delivers(&self) -> bool {
+        self.delivered.load(Ordering::Relaxed)
+    }
+}
+
+impl Source for Watched {
+    fn read(&self, file: usize, range: Range<u64>) -> BoxFuture<'_, Result<Bytes, String>> {
+        let note = |read: &Result<Bytes, String>| match read {
+            Ok(_) => self.delivered.store(true, Ordering::Relaxed),
+            Err(why) => *lock(&self.failure) = Some(why.clone()),
+        };
+        self.seed.read(file, range).inspect(note).boxed()
+    }
+}

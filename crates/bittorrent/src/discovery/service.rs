@@ -1,0 +1,136 @@
+//! The door for outsiders, and the set of torrents that are kept supplied with them.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use axep_core::object::InfoHash;
+use axep_core::tasks::{Tasks, lock};
+use axep_net::http::{Egress, Guard};
+use axep_net::link::Proxy;
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio_util::sync::DropGuard;
+
+use super::dht::{Dht, DhtNode};
+use super::peer_finder::{Means, Supply, outsider};
+use super::{Leads, OutsideError};
+use crate::swarm::{Engine, Torrent};
+
+/// Connections being made at once, for all torrents. Each holds a file descriptor.
+const MAX_DIALS: usize = 32;
+/// Torrents that speak to their trackers at once, so that a start with thousands is no flood.
+const MAX_ANNOUNCES: usize = 32;
+/// `accept` fails at once for as long as the process has no file descriptor to spare.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// What an [`Outside`] offers besides dialling out.
+#[derive(Default)]
+pub struct Options {
+    /// Takes plain BitTorrent connections.
+    pub listen: Option<std::net::TcpListener>,
+    /// Without it no DHT packet is ever sent.
+    pub dht: Option<Dht>,
+    /// Without it every lead counts as the operator's.
+    pub guard: Option<Arc<Guard>>,
+    /// For all that is HTTP. Peers, UDP trackers and the DHT are called without it.
+    pub proxy: Option<Proxy>,
+}
+
+/// An engine's dealings with peers that are not members. Cheap to clone.
+///
+/// Dropping the last clone stops its tasks, and [`Outside::stop`] also waits for them.
+#[derive(Clone)]
+pub struct Outside {
+    means: Arc<Means>,
+    joined: Arc<Mutex<HashMap<InfoHash, Arc<Supply>>>>,
+    tasks: Tasks,
+    _stop: Arc<DropGuard>,
+}
+
+impl Outside {
+    /// Starts to accept peers. Which torrents they may have is for the engine's `admit` to say.
+    pub fn start(engine: Engine, options: Options) -> Result<Self, OutsideError> {
+        let listen = |listener: std::net::TcpListener| {
+            listener.set_nonblocking(true)?;
+            Ok((listener.local_addr()?.port(), TcpListener::from_std(listener)?))
+        };
+        let (port, listener) =
+            options.listen.map(listen).transpose().map_err(OutsideError::Listen)?.unzip();
+        let tasks = Tasks::default();
+        let start_dht = |dht| DhtNode::start(dht, tasks.stopping().child_token());
+        let means = Means {
+            peer_id: engine.peer_id(),
+            key: rand::random(),
+            port,
+            egress: Egress::new(options.guard)?.through(options.proxy.as_ref())?,
+            dht: options.dht.map(start_dht).transpose()?,
+            dials: Semaphore::new(MAX_DIALS),
+            announces: Semaphore::new(MAX_ANNOUNCES),
+        };
+        if let Some((port, listener)) = port.zip(listener) {
+            engine.set_listen_port(port);
+            tasks.spawn(accept(listener, engine));
+        }
+        let stop = Arc::new(tasks.stopping().clone().drop_guard());
+        Ok(Self { means: Arc::new(means), joined: Arc::default(), tasks, _stop: stop })
+    }
+
+    /// The operator's way out to servers.
+    pub fn egress(&self) -> &Egress {
+        &self.means.egress
+    }
+
+    /// The port on which peers are accepted.
+    pub fn port(&self) -> Option<u16> {
+        self.means.port
+    }
+
+    /// Keeps `torrent` supplied with peers and web seeds, in place of any earlier call for its
+    /// info-hash. While it is paused or has failed, nobody is contacted.
+    pub fn join(&self, torrent: Torrent, leads: Leads) {
+        let info_hash = torrent.info_hash();
+        let stop = self.tasks.stopping().child_token();
+        let supply = Arc::new(Supply::new(self.means.clone(), torrent, &leads.by, stop));
+        let replaced = lock(&self.joined).insert(info_hash, supply.clone());
+        self.tasks.spawn_draining(async move {
+            // Its goodbye must reach the trackers before our greeting.
+            if let Some(replaced) = replaced {
+                replaced.end().await;
+            }
+            supply.run(leads).await;
+        });
+    }
+
+    /// Stops looking for a torrent's peers, and tells its trackers. Connections stay as they are.
+    pub async fn leave(&self, info_hash: &InfoHash) {
+        let left = lock(&self.joined).remove(info_hash);
+        if let Some(supply) = left {
+            supply.end().await;
+        }
+    }
+
+    /// Why a joined torrent has neither a peer nor a web seed, if that is so and the cause is known.
+    pub fn trouble(&self, info_hash: &InfoHash) -> Option<String> {
+        let supply = lock(&self.joined).get(info_hash).cloned();
+        supply?.trouble()
+    }
+
+    /// Leaves every swarm, closes the port and waits for all tasks.
+    pub async fn stop(&self) {
+        self.tasks.stop().await;
+        lock(&self.joined).clear();
+    }
+}
+
+async fn accept(listener: TcpListener, engine: Engine) {
+    loop {
+        match listener.accept().await {
+            Ok((stream, address)) => engine.accept(outsider(stream, address)),
+            Err(error) => {
+                tracing::debug!("cannot accept a BitTorrent peer: {error}");
+                tokio::time::sleep(ACCEPT_PAUSE).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! Makes a torrent and a manifest of a file or folder, reading it once.
+
+mod hashing;
+pub mod walk;
+
+use std::path::Path;
+
+use axep_core::object::{Digest, Manifest, ManifestFile};
+use tokio_util::sync::CancellationToken;
+
+use crate::bencode::{put_bytes, put_entry};
+use crate::swarm::create::hashing::{Hashes, hash};
+use crate::swarm::create::walk::{CreateError, Found, ensure_unchanged, walk};
+use crate::swarm::metainfo::layout::{BLOCK, Layout};
+use crate::swarm::metainfo::{MANIFEST_KEY, MAX_INFO_BYTES, MAX_PIECE_LENGTH, Metainfo};
+use crate::swarm::storage::stamps::Stamps;
+
+/// How a torrent is to be made.
+#[derive(Clone, Debug, Default)]
+pub struct Recipe {
+    /// Goes into the info dictionary, so that equal content from different sources makes
+    /// different swarms.
+    pub source: Option<String>,
+    /// Whether peers may come from its trackers only (BEP 27).
+    pub private: bool,
+    /// A power of two from 16 KiB to 32 MiB. By default it follows from the size.
+    pub piece_length: Option<u32>,
+    /// Whether the info dictionary is to tell a downloader what an earlier version has of it.
+    pub with_manifest: bool,
+}
+
+/// What hashing a file or folder gives.
+#[derive(Clone, Debug)]
+pub struct Created {
+    /// A torrent of it.
+    pub metainfo: Metainfo,
+    /// The SHA-256 of each file, if the recipe asks for a manifest.
+    pub manifest: Manifest,
+    /// The stamps that the files had from before hashing until after.
+    pub stamps: Stamps,
+}
+
+/// Hashes a file or folder. Blocks.
+pub fn create(
+    path: &Path,
+    recipe: &Recipe,
+    stop: &CancellationToken,
+) -> Result<Created, CreateError> {
+    if let Some(length) = recipe.piece_length
+        && !(length.is_power_of_two() && (BLOCK..=MAX_PIECE_LENGTH).contains(&length))
+    {
+        return Err(CreateError::PieceLength(length));
+    }
+    let files = walk(path, stop)?;
+    let size = files.iter().fold(0u64, |sum, file| sum.saturating_add(file.stamp.size));
+    let piece_length = recipe.piece_length.unwrap_or_else(|| piece_length(size));
+    let Hashes { pieces, sums, digests } =
+        hash(&files, Layout { size, piece_length }, recipe.with_manifest, stop)?;
+    ensure_unchanged(path, &files, stop)?;
+
+    let mut info = encode(&files, piece_length, &pieces, recipe);
+    if recipe.with_manifest {
+        add_manifest(&mut info, &digests, &sums);
+    }
+    let metainfo = Metainfo::from_info(info.into())
+        .map_err(|cause| CreateError::Unfit { path: path.to_owned(), cause })?;
+    let listed = metainfo.files().iter().zip(digests).map(|(file, sha256)| ManifestFile {
+        path: file.portable_path(),
+        size: file.size,
+        sha256,
+    });
+    let manifest = Manifest(listed.collect());
+    let stamps = Stamps(files.iter().map(|file| file.stamp).collect());
+    Ok(Created { metainfo, manifest, stamps })
+}
+
+/// About a thousand pieces. Beyond 4 MiB a piece grows only to keep the metainfo small, since
+/// large pieces leave room for few at a time in a downloader's memory.
+fn piece_length(size: u64) -> u32 {
+    let for_count = |pieces: u64| size.div_ceil(pieces).next_power_of_two();
+    for_count(1 << 10).clamp(BLOCK.into(), 4 << 20).max(for_count(1 << 18).min(16 << 20)) as u32
+}
+
+/// The info dictionary of at least one file, with its keys in the order that bencode demands.
+fn encode(files: &[Found], piece_length: u32, pieces: &[u8], recipe: &Recipe) -> Vec<u8> {
+    let mut names = files[0].relative.iter();
+    let name = names.next().unwrap_or_default();
+    let mut out = b"d".to_vec();
+    if names.next().is_none() {
+        put_entry(&mut out, "length", files[0].stamp.size);
+    } else {
+        out.extend(b"5:filesl");
+        for file in files {
+            out.push(b'd');
+            put_entry(&mut out, "length", file.stamp.size);
+            out.extend(b"4:pathl");
+            for part in file.relative.iter().skip(1) {
+                put_bytes(&mut out, part.as_encoded_bytes());
+            }
+            out.extend(b"ee");
+        }
+        out.push(b'e');
+    }
+    out.extend(b"4:name");
+    put_bytes(&mut out, name.as_encoded_bytes());
+    put_entry(&mut out, "piece length", u64::from(piece_length));
+    out.extend(b"6:pieces");
+    put_bytes(&mut out, pieces);
+    if recipe.private {
+        put_entry(&mut out, "private", 1);
+    }
+    if let Some(source) = &recipe.source {
+        out.extend(b"6:source");
+        put_bytes(&mut out, source.as_bytes());
+    }
+    out.push(b'e');
+    out
+}
+
+/// Makes the manifest the first entry of `info`, unless that would grow too large for any peer.
+fn add_manifest(info: &mut Vec<u8>, digests: &[Digest], sums: &[u8]) {
+    let mut entry = Vec::new();
+    put_bytes(&mut entry, MANIFEST_KEY.as_bytes());
+    entry.extend(b"d6:sha256");
+    put_bytes(&mut entry, &Vec::from_iter(digests.iter().flat_map(|digest| digest.0)));
+    entry.extend(b"4:sums");
+    put_bytes(&mut entry, sums);
+    entry.push(b'e');
+    if info.len() + entry.len() <= MAX_INFO_BYTES {
+        info.splice(1..1, entry);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    #[test]
+    fn pieces_grow_with_the_content_up_to_a_limit() {
+        let lengths =
+            [0, 16 << 20, 64 << 20, 1 << 30, 1 << 40, 1 << 41, u64::MAX].map(piece_length);
+        assert_eq!(lengths, [16 << 10, 16 << 10, 64 << 10, 1 << 20, 4 << 20, 8 << 20, 16 << 20]);
+    }
+
+    #[test]
+    fn a_file_that_shrinks_grows_or_appears_during_hashing_is_named() {
+        let (dir, stop) = (tempfile::tempdir().unwrap(), CancellationToken::new());
+        for (name, content) in [("b", "x"), ("b", "much longer"), ("a", "new")] {
+            fs::write(dir.path().join("b"), "before").unwrap();
+            let files = walk(dir.path(), &stop).unwrap();
+            fs::write(dir.path().join(name), content).unwrap();
+            let result = hash(&files, Layout { size: 6, piece_length: BLOCK }, false, &stop)
+                .and_then(|_| ensure_unchanged(dir.path(), &files, &stop));
+            assert!(matches!(result, Err(CreateError::Changed(path)) if path.ends_with(name)));
+        }
+    }
+}

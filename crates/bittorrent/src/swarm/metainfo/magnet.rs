@@ -1,0 +1,163 @@
+//! Magnet links (BEP 9).
+
+use std::fmt;
+use std::str::FromStr;
+
+use axep_core::object::InfoHash;
+use data_encoding::BASE32;
+use url::form_urlencoded;
+
+use crate::swarm::metainfo::torrent_file::{MAX_LEADS, MAX_URL_BYTES};
+
+/// A torrent by its info-hash, with hints on where to find it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Magnet {
+    /// The swarm.
+    pub info_hash: InfoHash,
+    /// What to call it until the metainfo is here. Nothing vouches for it.
+    pub name: Option<String>,
+    /// Announce URLs.
+    pub trackers: Vec<String>,
+    /// URLs in the sense of BEP 19.
+    pub web_seeds: Vec<String>,
+    /// Peers, as `HOST:PORT`.
+    pub peers: Vec<String>,
+}
+
+/// Text that is not a usable magnet link.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum MagnetError {
+    /// The scheme is another.
+    #[error("a magnet link starts with \"magnet:?\"")]
+    Scheme,
+    /// No info-hash, or a malformed one.
+    #[error("the magnet link needs xt=urn:btih: and 40 hexadecimal or 32 base32 digits")]
+    Hash,
+    /// It names only a swarm of BEP 52.
+    #[error("the magnet link is for BitTorrent v2 only: ask for a v1 or hybrid torrent")]
+    V2Only,
+}
+
+impl From<&axep_core::object::Content> for Magnet {
+    fn from(content: &axep_core::object::Content) -> Self {
+        let outside = content.outside.clone().unwrap_or_default();
+        Self {
+            name: Some(content.name.clone()),
+            trackers: outside.trackers.concat(),
+            web_seeds: outside.web_seeds,
+            ..Self::new(content.info_hash)
+        }
+    }
+}
+
+impl Magnet {
+    /// A link without hints.
+    pub fn new(info_hash: InfoHash) -> Self {
+        let (trackers, web_seeds, peers) = Default::default();
+        Self { info_hash, name: None, trackers, web_seeds, peers }
+    }
+}
+
+impl FromStr for Magnet {
+    type Err = MagnetError;
+
+    fn from_str(text: &str) -> Result<Self, MagnetError> {
+        let query = after(text.trim(), "magnet:?").ok_or(MagnetError::Scheme)?;
+        let values = |wanted: &'static str| {
+            form_urlencoded::parse(query.as_bytes())
+                // A repeated key may be numbered, as in `tr.1`.
+                .filter(move |(key, _)| {
+                    key.trim_end_matches(|c: char| c.is_ascii_digit() || c == '.') == wanted
+                })
+                .map(|(_, value)| value.into_owned())
+                .filter(|value| (1..=MAX_URL_BYTES).contains(&value.len()))
+                .take(MAX_LEADS)
+        };
+        let Some(info_hash) = values("xt").find_map(|urn| info_hash(after(&urn, "urn:btih:")?))
+        else {
+            let is_v2 = values("xt").any(|urn| after(&urn, "urn:btmh:").is_some());
+            return Err(if is_v2 { MagnetError::V2Only } else { MagnetError::Hash });
+        };
+        Ok(Self {
+            info_hash,
+            name: values("dn").next(),
+            trackers: values("tr").collect(),
+            web_seeds: values("ws").collect(),
+            peers: values("x.pe").collect(),
+        })
+    }
+}
+
+impl fmt::Display for Magnet {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "magnet:?xt=urn:btih:{}", self.info_hash)?;
+        // Not every client reads `+` as a space, or unescapes the address of a peer.
+        for (key, values, kept) in [
+            ("dn", self.name.as_slice(), ""),
+            ("tr", &self.trackers, ""),
+            ("ws", &self.web_seeds, ""),
+            ("x.pe", &self.peers, ":[]"),
+        ] {
+            for value in values {
+                write!(f, "&{key}=")?;
+                value.bytes().try_for_each(|byte| match char::from(byte) {
+                    c if c.is_ascii_alphanumeric() || "-._~".contains(c) || kept.contains(c) => {
+                        write!(f, "{c}")
+                    }
+                    _ => write!(f, "%{byte:02X}"),
+                })?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// What follows `prefix`, in whichever case that is written.
+fn after<'a>(text: &'a str, prefix: &str) -> Option<&'a str> {
+    let (head, rest) = text.split_at_checked(prefix.len())?;
+    head.eq_ignore_ascii_case(prefix).then_some(rest)
+}
+
+fn info_hash(digits: &str) -> Option<InfoHash> {
+    digits.parse().ok().or_else(|| {
+        let bytes = BASE32.decode(digits.to_ascii_uppercase().as_bytes()).ok()?;
+        bytes.try_into().ok().map(InfoHash)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_link_survives_being_written_and_read() {
+        let magnet = Magnet {
+            name: Some("a b+c&é".into()),
+            trackers: vec!["udp://t.test:1/a?k=1&l=2".into()],
+            web_seeds: vec!["http://w.test/a%20b".into()],
+            peers: vec!["[::1]:7".into()],
+            ..Magnet::new(InfoHash([0x2b; 20]))
+        };
+        let text = magnet.to_string();
+        assert!(text.contains("&dn=a%20b%2Bc%26%C3%A9&") && text.ends_with("&x.pe=[::1]:7"));
+        assert_eq!(text.parse(), Ok(magnet));
+    }
+
+    #[test]
+    fn the_hash_may_be_hexadecimal_or_base32_in_either_case() {
+        for digits in ["ff".repeat(20), "FF".repeat(20), "7".repeat(32)] {
+            let text = format!("MAGNET:?xt=urn:btmh:1220aa&xt.2=URN:BTIH:{digits}&tr.1=x");
+            let magnet: Magnet = text.parse().unwrap();
+            assert_eq!((magnet.info_hash.0, magnet.trackers), ([0xff; 20], vec!["x".into()]));
+        }
+        let lower = format!("magnet:?xt=urn:btih:{}", "a".repeat(32));
+        assert_eq!(lower.parse(), Ok(Magnet::new(InfoHash([0; 20]))));
+    }
+
+    #[test]
+    fn a_link_without_a_v1_hash_says_what_is_wrong() {
+        assert_eq!("magnet:?xt=urn:btmh:1220aa".parse::<Magnet>(), Err(MagnetError::V2Only));
+        assert_eq!("magnet:?xt=urn:btih:abc".parse::<Magnet>(), Err(MagnetError::Hash));
+        assert_eq!("http://a.test/".parse::<Magnet>(), Err(MagnetError::Scheme));
+    }
+}

@@ -1,0 +1,311 @@
+//! Drives one stream: the handshake, then a reading and a writing half.
+//!
+//! The reading half never waits for the writing half, so two peers that both write cannot block
+//! each other.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::task::Poll;
+use std::time::{Duration, Instant};
+use std::{io, mem};
+
+use tokio::io::{AsyncRead, AsyncReadExt as _, AsyncWrite, AsyncWriteExt as _, ReadBuf};
+use tokio::sync::Notify;
+use tokio::time::error::Elapsed;
+use tokio::time::{sleep, sleep_until, timeout};
+use tokio_util::sync::CancellationToken;
+
+use crate::swarm::peer::identity::Party;
+use crate::swarm::peer::upload::Upload;
+use crate::swarm::peer::wire::{Handshake, MAX_MESSAGE, Message, Violation};
+use crate::swarm::rate_limit::MAX_BATCH;
+use crate::swarm::session::{Link, Session};
+use crate::swarm::shared::Shared;
+use crate::swarm::storage::disk::StorageError;
+use crate::swarm::{LinkId, Name, Who};
+
+/// The stream is already open, so a handshake is one round trip away.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// Half the two minutes of BEP 3, after which some clients hang up.
+const KEEP_ALIVE: Duration = Duration::from_secs(60);
+/// A peer that sends or takes nothing for this long is gone: BEP 3's two minutes, and some grace.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(150);
+/// How long a peer keeps a connection after losing the right to it.
+const READMISSION: Duration = Duration::from_secs(5);
+/// Holds a batch, and always has room behind an unfinished message.
+const READ_BUFFER: usize = MAX_BATCH;
+const _: () = assert!(READ_BUFFER > 4 + MAX_MESSAGE);
+/// The buffer starts so small, and doubles whenever it is full: most peers of a crowd send little.
+const FIRST_READ_BUFFER: usize = 4096;
+
+/// Any reliable, ordered stream of bytes.
+pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for T {}
+
+/// A stream to a peer.
+pub struct Peer {
+    /// Who is at the other end.
+    pub who: Who,
+    /// Nothing of BitTorrent has passed over it yet.
+    pub stream: Box<dyn Stream>,
+}
+
+/// Why a connection ended.
+#[derive(Debug, thiserror::Error)]
+pub enum Closed {
+    #[error(transparent)]
+    Stream(#[from] io::Error),
+    #[error(transparent)]
+    Violation(#[from] Violation),
+    #[error(transparent)]
+    Storage(#[from] StorageError),
+    #[error("the peer fell silent")]
+    Silent(#[from] Elapsed),
+    #[error("the peer is no longer admitted")]
+    NotAdmitted,
+    #[error("the torrent has no use for the peer")]
+    Unwanted,
+}
+
+/// Reads a peer's handshake.
+pub async fn read_handshake(stream: &mut Box<dyn Stream>) -> Result<Handshake, Closed> {
+    let mut bytes = [0; Handshake::LEN];
+    timeout(HANDSHAKE_TIMEOUT, stream.read_exact(&mut bytes)).await??;
+    Ok(Handshake::decode(&bytes)?)
+}
+
+/// Serves an admitted peer whose handshake has been read. If it is turned away, it is told nothing.
+pub async fn answer(torrent: Arc<Shared>, peer: Peer, theirs: Handshake) {
+    let Peer { who, mut stream } = peer;
+    let name = Name::new(Party::Peer(who));
+    let attached = Connection::attach(&torrent, &mut torrent.session(), &name, &theirs, false);
+    let served = async {
+        let connection = attached?;
+        send(&mut stream, &torrent.engine.handshake(torrent.info_hash).encode()).await?;
+        connection.run(stream).await
+    };
+    report(&torrent, &name, served.await);
+}
+
+/// Serves an admitted peer that we dialled, after [`Session::begin_dial`].
+pub async fn dial(torrent: Arc<Shared>, name: Name, mut stream: Box<dyn Stream>) {
+    let greeted = async {
+        send(&mut stream, &torrent.engine.handshake(torrent.info_hash).encode()).await?;
+        let theirs = read_handshake(&mut stream).await?;
+        if theirs.info_hash != torrent.info_hash {
+            return Err(Closed::from(Violation("answered for another torrent")));
+        }
+        Ok(theirs)
+    }
+    .await;
+    let attached = {
+        let mut session = torrent.session();
+        session.end_dial(&name);
+        greeted.and_then(|theirs| Connection::attach(&torrent, &mut session, &name, &theirs, true))
+    };
+    report(&torrent, &name, async { attached?.run(stream).await }.await);
+}
+
+fn report(torrent: &Shared, name: &Party, outcome: Result<(), Closed>) {
+    match outcome {
+        Ok(()) => {}
+        Err(Closed::Storage(error)) if !error.is_transient() => torrent.fail(error.to_string()),
+        Err(why) => tracing::debug!(torrent = %torrent.info_hash, peer = %name, "closed: {why}"),
+    }
+}
+
+/// A peer's place in a session, which it gives up when dropped.
+struct Connection {
+    torrent: Arc<Shared>,
+    id: LinkId,
+    name: Name,
+    wake: Arc<Notify>,
+    dropped: CancellationToken,
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.torrent.session().detach(self.id, Instant::now());
+    }
+}
+
+impl Connection {
+    fn attach(
+        torrent: &Arc<Shared>,
+        session: &mut Session,
+        name: &Name,
+        theirs: &Handshake,
+        dialled: bool,
+    ) -> Result<Self, Closed> {
+        if theirs.peer_id == torrent.engine.peer_id {
+            return Err(Closed::Unwanted);
+        }
+        session.listen_port = torrent.engine.listen_port.load(Ordering::Relaxed);
+        let (wake, dropped, now) =
+            (Arc::<Notify>::default(), CancellationToken::new(), Instant::now());
+        let close = dropped.clone().drop_guard();
+        let link = Link::new(
+            name.clone(),
+            theirs,
+            &torrent.engine.peer_id,
+            dialled,
+            wake.clone(),
+            close,
+            now,
+        );
+        let id = session.attach(link, now).ok_or(Closed::Unwanted)?;
+        Ok(Self { torrent: torrent.clone(), id, name: name.clone(), wake, dropped })
+    }
+
+    async fn run(self, stream: Box<dyn Stream>) -> Result<(), Closed> {
+        self.torrent.keep_ticking();
+        let (reader, writer) = tokio::io::split(stream);
+        tokio::select! {
+            result = self.read(reader) => result,
+            result = self.write(writer) => result,
+            () = self.watch_admission() => Err(Closed::NotAdmitted),
+            () = self.dropped.cancelled() => Err(Closed::Unwanted),
+        }
+    }
+
+    async fn watch_admission(&self) {
+        sleep(READMISSION).await;
+        while matches!(&*self.name, Party::Peer(who) if self.torrent.admits(who)) {
+            sleep(READMISSION).await;
+        }
+    }
+
+    async fn read(&self, mut stream: impl AsyncRead + Unpin) -> Result<(), Closed> {
+        let (engine, limit) = (&self.torrent.engine, self.torrent.download_limits());
+        let (mut buffer, mut filled) = (vec![0; FIRST_READ_BUFFER], 0);
+        loop {
+            let end = buffer.len().min(filled + limit.batch());
+            let mut room = ReadBuf::new(&mut buffer[filled..end]);
+            let ended = timeout(IDLE_TIMEOUT, read_available(&mut stream, &mut room)).await?;
+            filled += room.filled().len();
+
+            let (mut rest, now) = (&buffer[..filled], Instant::now());
+            let payload = {
+                let mut session = self.torrent.session();
+                let before = session.downloaded();
+                let outcome = session.receive(self.id, &mut rest, now);
+                let payload = session.downloaded() - before;
+                engine.downloaded.fetch_add(payload, Ordering::Relaxed);
+                if session.has_work() {
+                    self.torrent.work.notify_one();
+                }
+                outcome.map(|()| payload)?
+            };
+            if let Some(end) = ended {
+                return Ok(end?);
+            }
+            let used = filled - rest.len();
+            buffer.copy_within(used..filled, 0);
+            if filled == buffer.len() {
+                buffer.resize(READ_BUFFER.min(2 * filled), 0);
+            }
+            filled -= used;
+
+            let due = limit.reserve(payload as usize, now);
+            if due > now {
+                sleep_until(due.into()).await;
+            }
+        }
+    }
+
+    async fn write(&self, mut stream: impl AsyncWrite + Unpin) -> Result<(), Closed> {
+        let limit = self.torrent.upload_limits();
+        let (mut control, mut upload) = (Vec::new(), Upload::default());
+        // Payload reserved under the limit. Control messages and cancels go on until it is due.
+        let mut reserved: Option<(Instant, usize)> = None;
+        let mut last_sent = Instant::now();
+        let mut untold = Some(&*self.name);
+        loop {
+            let waiting = self.torrent.session().drain(self.id, &mut control, limit.batch());
+            if control.is_empty() && last_sent.elapsed() >= KEEP_ALIVE {
+                Message::KeepAlive.encode(&mut control);
+                upload = Upload::default();
+            }
+            if !control.is_empty() {
+                send(&mut stream, &control).await?;
+                last_sent = Instant::now();
+            }
+            let mut wake_at = last_sent + KEEP_ALIVE;
+            if waiting > 0 {
+                let now = Instant::now();
+                let (due, bytes) =
+                    *reserved.get_or_insert_with(|| (limit.reserve(waiting, now), waiting));
+                if due <= now {
+                    reserved = None;
+                    if self.load(&mut upload, bytes).await? {
+                        if let Some(Party::Peer(who)) = untold.take() {
+                            self.torrent.engine.tell(
+                                who,
+                                self.torrent.info_hash,
+                                crate::swarm::Visit::Served,
+                            );
+                        }
+                        send(&mut stream, upload.frames()).await?;
+                        last_sent = Instant::now();
+                    }
+                    continue;
+                }
+                wake_at = wake_at.min(due);
+            }
+            if control.is_empty() {
+                _ = tokio::time::timeout_at(wake_at.into(), self.wake.notified()).await;
+            }
+        }
+    }
+
+    /// Reads about `bytes` of what the peer has asked for, and says whether there was any.
+    async fn load(&self, upload: &mut Upload, bytes: usize) -> Result<bool, StorageError> {
+        let blocks = self.torrent.session().take_uploads(self.id, bytes);
+        let payload = blocks.iter().map(|block| u64::from(block.len)).sum();
+        let Some(storage) = self.torrent.storage.get().filter(|_| payload > 0).cloned() else {
+            return Ok(false);
+        };
+        // Changing threads costs more than copying from the system's cache.
+        if !upload.load_cached(&storage, &blocks) {
+            let mut buffers = mem::take(upload);
+            let read = move |_: &Shared| buffers.load(&storage, &blocks).map(|()| buffers);
+            *upload = self.torrent.blocking(read).await?;
+        }
+        // Counted before it is sent, since a peer hangs up the moment it has the last block.
+        self.torrent.session().count_upload((self.id, &self.name), payload, Instant::now());
+        self.torrent.engine.uploaded.fetch_add(payload, Ordering::Relaxed);
+        Ok(true)
+    }
+}
+
+async fn send(stream: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> Result<(), Closed> {
+    let written = async {
+        stream.write_all(bytes).await?;
+        stream.flush().await
+    };
+    Ok(timeout(IDLE_TIMEOUT, written).await??)
+}
+
+/// Waits for bytes, then takes all that are ready and fit: TLS yields a record at a time, and a
+/// batch should cost one lock. Returns how the stream ended, if it did after those bytes.
+async fn read_available(
+    stream: &mut (impl AsyncRead + Unpin),
+    buffer: &mut ReadBuf<'_>,
+) -> Option<io::Result<()>> {
+    poll_fn(|context| {
+        while buffer.remaining() > 0 {
+            let before = buffer.filled().len();
+            match Pin::new(&mut *stream).poll_read(context, buffer) {
+                Poll::Ready(Ok(())) if buffer.filled().len() > before => {}
+                Poll::Ready(end) => return Poll::Ready(Some(end)),
+                Poll::Pending if before == 0 => return Poll::Pending,
+                Poll::Pending => break,
+            }
+        }
+        Poll::Ready(None)
+    })
+    .await
+}

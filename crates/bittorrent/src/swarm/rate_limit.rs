@@ -1,0 +1,87 @@
+//! Rate limits that the connections of an engine or a torrent share, first come, first served.
+
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use axep_core::tasks::lock;
+
+use crate::swarm::metainfo::layout::BLOCK;
+
+/// Moved at a time when nothing limits the rate: sixteen blocks to a lock and a system call.
+pub const MAX_BATCH: usize = 256 * 1024;
+/// Unused allowance is kept this long, which makes up for timers that fire late.
+const BURST: Duration = Duration::from_millis(100);
+/// Under a limit, connections take turns this often.
+const TURNS_PER_SECOND: u64 = 50;
+
+/// Hands out moments at which bytes may move.
+pub struct Limiter {
+    /// Zero for no limit.
+    rate: AtomicU64,
+    /// When everything reserved so far is paid for.
+    paid: Mutex<Instant>,
+}
+
+impl Limiter {
+    /// `rate` is in bytes per second. Zero, as in other clients, means no limit.
+    pub fn new(rate: Option<u64>, now: Instant) -> Self {
+        Self { rate: rate.unwrap_or(0).into(), paid: Mutex::new(now) }
+    }
+
+    /// Changes the rate, and forgives what was reserved at the old one.
+    pub fn set(&self, rate: Option<u64>, now: Instant) {
+        self.rate.store(rate.unwrap_or(0), Ordering::Relaxed);
+        *lock(&self.paid) = now;
+    }
+
+    fn rate(&self) -> Option<u64> {
+        Some(self.rate.load(Ordering::Relaxed)).filter(|&rate| rate > 0)
+    }
+
+    /// Reserves `bytes`, and says when they may move.
+    pub fn reserve(&self, bytes: usize, now: Instant) -> Instant {
+        let Some(rate) = self.rate().filter(|_| bytes > 0) else { return now };
+        let mut paid = lock(&self.paid);
+        let from = now.checked_sub(BURST).unwrap_or(now).max(*paid);
+        *paid = from + Duration::from_secs_f64(bytes as f64 / rate as f64);
+        *paid
+    }
+}
+
+/// The engine's limit and a torrent's, for one direction.
+#[derive(Clone, Copy)]
+pub struct Limits<'a>(pub [&'a Limiter; 2]);
+
+impl Limits<'_> {
+    /// The most that may move in a second.
+    pub fn rate(self) -> u64 {
+        self.0.into_iter().filter_map(Limiter::rate).min().unwrap_or(u64::MAX)
+    }
+
+    /// How many bytes to move in one turn.
+    pub fn batch(self) -> usize {
+        (self.rate() / TURNS_PER_SECOND).clamp(BLOCK.into(), MAX_BATCH as u64) as usize
+    }
+
+    /// Reserves `bytes` under both, and says when they may move.
+    pub fn reserve(self, bytes: usize, now: Instant) -> Instant {
+        self.0.into_iter().fold(now, |due, limiter| due.max(limiter.reserve(bytes, now)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reservations_queue_up_and_idle_time_earns_only_a_short_burst() {
+        let (start, second) = (Instant::now(), Duration::from_secs(1));
+        let limiter = Limiter::new(Some(1000), start);
+        assert_eq!(limiter.reserve(1000, start), start + second);
+        assert_eq!(limiter.reserve(2000, start), start + 3 * second);
+        let later = start + 60 * second;
+        assert_eq!(limiter.reserve(1000, later), later + second - BURST);
+        assert_eq!(Limiter::new(None, start).reserve(1 << 30, start), start);
+    }
+}

@@ -1,0 +1,128 @@
+//! The SHA-256 of each file, by which a record vouches for content. Everything here blocks.
+
+use std::collections::BTreeMap;
+use std::io::{ErrorKind, Read as _, Seek as _, SeekFrom};
+use std::path::Path;
+
+use axep_core::object::{Digester, Manifest, ManifestFile};
+use axep_core::tasks::in_parallel;
+use tokio_util::sync::CancellationToken;
+
+use crate::swarm::metainfo::{FileEntry, Metainfo};
+use crate::swarm::storage::disk::{Access, StorageError, failed};
+use crate::swarm::storage::parallel_hash::threads_for;
+use crate::swarm::storage::{Storage, go_on};
+
+/// Large enough to make system calls rare, small enough to stay in the processor's cache.
+const READ_CHUNK: u64 = 256 * 1024;
+
+/// Smaller files are hashed at the end, side by side.
+const LARGE_FILE: u64 = 4 << 20;
+
+/// The hash of a file's first bytes.
+#[derive(Clone, Default)]
+struct Begun {
+    hash: Digester,
+    size: u64,
+}
+
+impl Begun {
+    fn add(&mut self, bytes: &[u8]) {
+        self.hash.add(bytes);
+        self.size += bytes.len() as u64;
+    }
+}
+
+/// The part of a manifest that is made while a download runs: large files are read back from their
+/// start, as far as they have arrived without a gap.
+#[derive(Default)]
+pub struct HeadStart {
+    begun: BTreeMap<usize, Begun>,
+    /// No file before this one has anything left to read.
+    file: usize,
+}
+
+impl HeadStart {
+    /// Reads on until it comes to a gap. `arrived` is given a place in the torrent, and says where
+    /// the next gap begins.
+    pub fn follow(
+        &mut self,
+        storage: &Storage,
+        arrived: impl Fn(u64) -> u64,
+        stop: &CancellationToken,
+    ) -> Result<(), StorageError> {
+        let (mut buffer, mut gap) = (Vec::new(), 0);
+        while let Some(entry) = storage.metainfo().files().get(self.file) {
+            let read = self.begun.get(&self.file).map_or(0, |begun| begun.size);
+            if entry.size < LARGE_FILE || read == entry.size {
+                self.file += 1;
+                continue;
+            }
+            go_on(stop)?;
+            let at = entry.start + read;
+            if gap <= at {
+                gap = arrived(at);
+            }
+            let length = gap.saturating_sub(at).min(entry.size - read).min(READ_CHUNK);
+            if length == 0 {
+                break;
+            }
+            if read == 0 {
+                storage.watch(self.file)?;
+            }
+            buffer.resize(length as usize, 0);
+            storage.reader().read(at, &mut buffer)?;
+            self.begun.entry(self.file).or_default().add(&buffer);
+        }
+        Ok(())
+    }
+
+    /// The manifest of a complete download. A file that somebody else has changed is read anew.
+    pub fn finish(
+        mut self,
+        storage: &Storage,
+        stop: &CancellationToken,
+    ) -> Result<Manifest, StorageError> {
+        self.begun.retain(|&file, _| storage.is_unedited(file));
+        self.read_the_rest(storage.metainfo(), &storage.dir().clone(), stop)
+    }
+
+    fn read_the_rest(
+        &self,
+        metainfo: &Metainfo,
+        dir: &Path,
+        stop: &CancellationToken,
+    ) -> Result<Manifest, StorageError> {
+        let digest = |(index, entry): (usize, &FileEntry)| {
+            let path = dir.join(&entry.path);
+            let mut file = Access::Read.open(&path)?;
+            let mut begun = self.begun.get(&index).cloned().unwrap_or_default();
+            if begun.size > 0 {
+                file.seek(SeekFrom::Start(begun.size)).map_err(failed("read", &path))?;
+            }
+            let mut buffer = vec![0; entry.size.clamp(4096, READ_CHUNK) as usize];
+            loop {
+                go_on(stop)?;
+                match file.read(&mut buffer) {
+                    Ok(0) => break,
+                    Ok(count) => begun.add(&buffer[..count]),
+                    Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                    Err(error) => return Err(failed("read", &path)(error)),
+                }
+            }
+            let sha256 = begun.hash.finish();
+            Ok(ManifestFile { path: entry.portable_path(), size: begun.size, sha256 })
+        };
+        let threads = threads_for(metainfo.size(), LARGE_FILE);
+        in_parallel(threads, metainfo.files().iter().enumerate(), digest).map(Manifest)
+    }
+}
+
+/// The manifest of the torrent's files as they are in `dir`.
+pub fn manifest(
+    metainfo: &Metainfo,
+    dir: &Path,
+    stop: &CancellationToken,
+) -> Result<Manifest, StorageError> {
+    HeadStart::default().read_the_rest(metainfo, dir, stop)
+}

@@ -1,0 +1,114 @@
+//! What a download finds in its folder before it begins. Everything here blocks.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use axep_core::object::InfoHash;
+use serde::{Deserialize, Serialize};
+use tokio_util::sync::CancellationToken;
+use unicode_normalization::UnicodeNormalization as _;
+
+use crate::swarm::metainfo::bitfield::Bitfield;
+use crate::swarm::metainfo::selection::Choice;
+use crate::swarm::storage::disk::{Disk, StorageError, failed};
+use crate::swarm::storage::stamps::{Stamp, Stamps};
+use crate::swarm::storage::{Storage, go_on, inspect};
+
+/// Which pieces were on disk, and how the files looked then. It spares a restart the hashing.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Resume {
+    pub(crate) info_hash: InfoHash,
+    #[serde(with = "serde_bytes")]
+    pub(crate) pieces: Vec<u8>,
+    pub(crate) stamps: Stamps,
+}
+
+/// The good pieces that an earlier attempt left in `dir`. Refuses links, which could lead outside.
+pub fn check(
+    storage: &Storage,
+    resume: Option<Resume>,
+    stop: &CancellationToken,
+) -> Result<Bitfield, StorageError> {
+    let (dir, choice, metainfo) = (storage.dir().clone(), storage.choice(), storage.metainfo());
+    for folder in storage.folders() {
+        inspect(&dir.join(folder), fs::Metadata::is_dir)?;
+    }
+    refuse_aliases(choice, &dir, storage.disk())?;
+    let mut found = vec![None; metainfo.files().len()];
+    let is_begun = inspect(&dir.join(metainfo.name()), |_| true)?.is_some();
+    for (index, file) in choice.files().filter(|_| is_begun) {
+        go_on(stop)?;
+        found[index] =
+            inspect(&dir.join(&file.path), fs::Metadata::is_file)?.map(|m| Stamp::of(&m));
+        found[index].into_iter().for_each(|stamp| storage.note_stamp(index, stamp));
+    }
+    let (known, stamps) = match resume.filter(|resume| resume.info_hash == metainfo.info_hash()) {
+        Some(resume) => (Bitfield::from_bytes(&resume.pieces), resume.stamps.0),
+        None => Default::default(),
+    };
+    let unchanged = |file: usize| found[file].is_some_and(|now| stamps.get(file) == Some(&now));
+    let (mut stored, mut buffer) = (Bitfield::default(), Vec::new());
+    for piece in (0..metainfo.layout().pieces()).filter(|&piece| choice.wants(piece)) {
+        go_on(stop)?;
+        let spans = || metainfo.piece_spans(piece);
+        let is_good = if spans().next().is_some()
+            && spans().all(|span| !choice.has(span.file) || unchanged(span.file))
+        {
+            known.contains(piece)
+        } else if spans().all(|span| {
+            found[span.file].is_some_and(|now| span.offset + span.within.len() as u64 <= now.size)
+        }) {
+            match storage.read_verified(piece, &mut buffer) {
+                Err(StorageError::Changed(_)) => false,
+                outcome => outcome.map(|()| true)?,
+            }
+        } else {
+            false
+        };
+        if is_good {
+            stored.insert(piece);
+        }
+    }
+    Ok(stored)
+}
+
+/// Refuses paths that differ only by case or Unicode form, if the file system in `dir` takes them
+/// for one. Only trying tells, since that can differ from folder to folder.
+fn refuse_aliases(choice: &Choice, dir: &Path, disk: &dyn Disk) -> Result<(), StorageError> {
+    let fold = |path: &Path| -> PathBuf {
+        match path.to_string_lossy() {
+            text if text.is_ascii() => text.to_ascii_lowercase().into(),
+            text => text.to_uppercase().to_lowercase().nfd().collect::<String>().into(),
+        }
+    };
+    let mut folded = Vec::from_iter(choice.files().map(|(_, file)| (fold(&file.path), &file.path)));
+    folded.sort_unstable();
+    let alike = folded.windows(2).filter(|pair| pair[1].0.starts_with(&pair[0].0));
+    let suspects: BTreeSet<_> = alike.flatten().map(|(_, path)| *path).collect();
+    if suspects.is_empty() {
+        return Ok(());
+    }
+    fs::create_dir_all(dir).map_err(failed("create", dir))?;
+    let trial = match tempfile::tempdir_in(dir) {
+        // Data may be seeded from a folder in which nothing can be created.
+        Err(error)
+            if matches!(
+                error.kind(),
+                ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem
+            ) =>
+        {
+            return Ok(());
+        }
+        trial => trial.map_err(failed("create a folder in", dir))?,
+    };
+    suspects.into_iter().try_for_each(|path| {
+        disk.create_new(trial.path(), path).map_err(|error| match error.kind() {
+            ErrorKind::AlreadyExists | ErrorKind::NotADirectory => {
+                StorageError::Alias(path.clone())
+            }
+            _ => failed("create", &dir.join(path))(error),
+        })
+    })
+}

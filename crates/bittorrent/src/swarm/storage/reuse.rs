@@ -1,0 +1,272 @@
+//! Taking pieces from an earlier version on disk instead of from peers. Everything here blocks.
+//!
+//! The manifest in the metainfo says where to look: a file's digest finds it under any name, and a
+//! piece's rolling checksum finds it at any offset. Only the piece's own hash decides whether it is
+//! taken. The earlier version is only read, and whatever is wrong with it costs a download.
+
+use std::collections::{HashMap, HashSet};
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use tokio_util::sync::CancellationToken;
+
+use crate::swarm::metainfo::bitfield::Bitfield;
+use crate::swarm::metainfo::layout::Layout;
+use crate::swarm::metainfo::rolling_checksum::{WORD, Window};
+use crate::swarm::metainfo::selection::Choice;
+use crate::swarm::metainfo::{Metainfo, Span};
+use crate::swarm::storage::disk::{OpenFiles, StorageError};
+use crate::swarm::storage::{Storage, go_on};
+
+/// Offsets tried between two reads: a whole number of words, and small enough to stay in the cache.
+const STRIDE: usize = 128 * 1024;
+/// Searching is taken to be this many times faster than downloading. Beyond the files that have
+/// changed, no more is searched than would take as long as fetching all that is missing.
+const SEARCH_SPEEDUP: u64 = 32;
+/// A search skips what it has matched, so a stretch that is wanted twice takes a second one.
+const FURTHER_SEARCHES: usize = 2;
+/// With this many bits for each sum, the sieve stops all but one offset in as many.
+const SIEVE_BITS: usize = 256;
+/// The sieve grows to 8 MiB at most.
+const MAX_SIEVE_BITS: usize = 1 << 26;
+
+/// Complete content on disk that may have much in common with a download.
+#[derive(Clone, Debug)]
+pub struct Earlier {
+    /// What it holds.
+    pub metainfo: Metainfo,
+    /// It is at `dir/NAME`.
+    pub dir: PathBuf,
+}
+
+/// Writes the missing pieces that `earlier` has to `storage`, and adds them to `stored`. The
+/// likeliest version comes first.
+pub fn reuse(
+    (storage, stored): (&Storage, &mut Bitfield),
+    earlier: &[Earlier],
+    open: &Arc<OpenFiles>,
+    stop: &CancellationToken,
+) -> Result<(), StorageError> {
+    let layout = storage.metainfo().layout();
+    for (rank, Earlier { metainfo, dir }) in earlier.iter().enumerate() {
+        let old = Storage::new(Choice::all(metainfo.clone()), dir.clone(), None, open.clone());
+        let search = Search { new: storage, layout, stored, old: &old, buffer: Vec::new(), stop };
+        let outcome = search.run(rank == 0);
+        old.close();
+        outcome?;
+    }
+    Ok(())
+}
+
+/// One earlier version, read as one run of bytes like a torrent.
+struct Search<'a> {
+    new: &'a Storage,
+    layout: Layout,
+    stored: &'a mut Bitfield,
+    old: &'a Storage,
+    buffer: Vec<u8>,
+    stop: &'a CancellationToken,
+}
+
+impl Search<'_> {
+    fn run(mut self, is_likeliest: bool) -> Result<(), StorageError> {
+        let (old, twins) = (self.old.metainfo(), twins(self.new.metainfo(), self.old.metainfo()));
+        self.copy_twins(&twins)?;
+        // The last piece is short, so no window fits it. It is likely to end the old version too.
+        let (last, size) = (self.layout.pieces().saturating_sub(1), old.layout().size);
+        self.take(last, size.saturating_sub(self.layout.len(last).into()))?;
+
+        let changed = changed_stretches(old, &twins, self.layout.piece_length.into());
+        let mut is_spent = false;
+        if is_likeliest {
+            is_spent = !self.scan(&changed)? && changed.first() == Some(&(0..size));
+        }
+        for _ in 0..FURTHER_SEARCHES {
+            let missing = self.missing().count() as u64 * u64::from(self.layout.piece_length);
+            if is_spent || missing.saturating_mul(SEARCH_SPEEDUP) < size {
+                break;
+            }
+            is_spent = !self.scan(std::slice::from_ref(&(0..size)))?;
+        }
+        Ok(())
+    }
+
+    fn lacks(&self, piece: u32) -> bool {
+        piece < self.layout.pieces()
+            && !self.stored.contains(piece)
+            && self.new.choice().wants(piece)
+    }
+
+    fn missing(&self) -> impl Iterator<Item = u32> {
+        (0..self.layout.pieces()).filter(|&piece| self.lacks(piece))
+    }
+
+    /// Takes the pieces that lie wholly in files which the old version has too.
+    fn copy_twins(&mut self, twins: &[Option<usize>]) -> Result<(), StorageError> {
+        let (new, old) = (self.new.metainfo(), self.old.metainfo());
+        for piece in 0..self.layout.pieces() {
+            let place = |span: Span| {
+                Some((old.files()[twins[span.file]?].start + span.offset, span.within))
+            };
+            let places: Option<Vec<_>> = new.piece_spans(piece).map(place).collect();
+            let Some(places) = places.filter(|_| self.lacks(piece)) else { continue };
+            self.buffer.clear();
+            self.buffer.resize(self.layout.len(piece) as usize, 0);
+            for (start, within) in places {
+                read(self.old, start, &mut self.buffer[within]);
+            }
+            self.keep_if_right(piece)?;
+        }
+        Ok(())
+    }
+
+    /// Takes a missing piece if it is at this offset of the old version, and says whether it did.
+    fn take(&mut self, piece: u32, at: u64) -> Result<bool, StorageError> {
+        if !self.lacks(piece) {
+            return Ok(false);
+        }
+        self.buffer.resize(self.layout.len(piece) as usize, 0);
+        read(self.old, at, &mut self.buffer);
+        self.keep_if_right(piece)
+    }
+
+    fn keep_if_right(&mut self, piece: u32) -> Result<bool, StorageError> {
+        go_on(self.stop)?;
+        let is_right = self.new.metainfo().verifies(piece, &self.buffer);
+        if is_right {
+            self.new.write(piece, &self.buffer)?;
+            self.stored.insert(piece);
+        }
+        Ok(is_right)
+    }
+
+    /// Looks for the missing pieces at every offset in `stretches`, and says whether it took any.
+    fn scan(&mut self, stretches: &[Range<u64>]) -> Result<bool, StorageError> {
+        let (length, before) = (self.layout.piece_length, self.stored.count());
+        let whole = self.missing().filter(|&piece| self.layout.len(piece) == length);
+        let summed = |piece| Some((self.new.metainfo().piece_sum(piece)?, piece));
+        let mut sought = Sought::new(whole.filter_map(summed));
+        for stretch in stretches {
+            let mut from = stretch.start;
+            while let Some((at, pieces)) = self.seek(from..stretch.end, &mut sought)? {
+                from = at + 1;
+                for first in pieces {
+                    // What follows a piece in one version mostly follows it in the other.
+                    let (mut piece, mut end) = (first, at);
+                    while self.take(piece, end)? {
+                        sought.remove(self.new.metainfo().piece_sum(piece), piece);
+                        (piece, end) = (piece + 1, end + u64::from(self.layout.len(piece)));
+                    }
+                    from = from.max(end);
+                }
+            }
+        }
+        Ok(self.stored.count() > before)
+    }
+
+    /// The first offset in `offsets` that has the sum of any pieces. They are not sought again, so
+    /// that sums which were made to match everywhere cost one hash each.
+    fn seek(
+        &mut self,
+        offsets: Range<u64>,
+        sought: &mut Sought,
+    ) -> Result<Option<(u64, Vec<u32>)>, StorageError> {
+        let length = u64::from(self.layout.piece_length);
+        let end = offsets.end.min((self.old.metainfo().layout().size + 1).saturating_sub(length));
+        if offsets.start >= end || sought.pieces.is_empty() {
+            return Ok(None);
+        }
+        self.buffer.resize(length as usize + WORD, 0);
+        read(self.old, offsets.start, &mut self.buffer);
+        let mut window = Window::new(&self.buffer);
+        let (mut first, mut after) = (Vec::new(), Vec::new());
+        for at in (offsets.start..end).step_by(STRIDE) {
+            go_on(self.stop)?;
+            for (edge, start) in [(&mut first, at), (&mut after, at + length)] {
+                edge.resize((end - at).min(STRIDE as u64) as usize + WORD, 0);
+                read(self.old, start, edge);
+            }
+            if let Some((moved, sum)) = window.seek((&first, &after), |sum| sought.has(sum)) {
+                return Ok(sought.pieces.remove(&sum).map(|pieces| (at + moved as u64, pieces)));
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// Fills `buffer` from `start` on, with zeros past the end and for whatever cannot be read.
+fn read(old: &Storage, start: u64, buffer: &mut [u8]) {
+    let (mut reader, mut filled) = (old.reader(), 0);
+    for span in old.metainfo().spans(start, buffer.len()) {
+        buffer[filled..span.within.start].fill(0);
+        filled = span.within.end;
+        let (start, part) = (start + span.within.start as u64, &mut buffer[span.within]);
+        if reader.read(start, part).is_err() {
+            part.fill(0);
+        }
+    }
+    buffer[filled..].fill(0);
+}
+
+/// For each new file, the old one with its digest. A torrent from outside has no digests, and then
+/// the one with its path has to do.
+fn twins(new: &Metainfo, old: &Metainfo) -> Vec<Option<usize>> {
+    let by_digest = new.file_digest(0).and(old.file_digest(0)).is_some();
+    let (olds, news) = (0..old.files().len(), 0..new.files().len());
+    fn key(of: &Metainfo, file: usize, by_digest: bool) -> (u64, Option<&[u8]>) {
+        let entry = &of.files()[file];
+        let below_name = entry.path.strip_prefix(of.name()).ok();
+        let path = below_name.map(|path| path.as_os_str().as_encoded_bytes());
+        (entry.size, if by_digest { of.file_digest(file) } else { path })
+    }
+    let known: HashMap<_, _> = olds.map(|file| (key(old, file, by_digest), file)).collect();
+    news.map(|file| known.get(&key(new, file, by_digest)).copied()).collect()
+}
+
+/// The offsets of the old version at which a window reaches into a file that is no twin.
+fn changed_stretches(old: &Metainfo, twins: &[Option<usize>], window: u64) -> Vec<Range<u64>> {
+    let kept: HashSet<_> = twins.iter().flatten().collect();
+    let mut stretches = Vec::<Range<u64>>::new();
+    for (_, file) in old.files().iter().enumerate().filter(|(index, _)| !kept.contains(index)) {
+        let (start, end) = (file.start.saturating_sub(window), file.start + file.size);
+        match stretches.last_mut() {
+            Some(last) if last.end >= start => last.end = end,
+            _ => stretches.push(start..end),
+        }
+    }
+    stretches
+}
+
+/// The missing pieces by their sums.
+struct Sought {
+    pieces: HashMap<u64, Vec<u32>>,
+    /// A bit for the top of each sum, which spares almost every offset a look into the map.
+    sieve: Vec<u64>,
+    shift: u32,
+}
+
+impl Sought {
+    fn new(sums: impl Iterator<Item = (u64, u32)>) -> Self {
+        let mut pieces = HashMap::<_, Vec<_>>::new();
+        sums.for_each(|(sum, piece)| pieces.entry(sum).or_default().push(piece));
+        let bits = (pieces.len().max(1) * SIEVE_BITS).next_power_of_two().min(MAX_SIEVE_BITS);
+        let (mut sieve, shift) = (vec![0; bits / 64], 64 - bits.ilog2());
+        for bit in pieces.keys().map(|sum| (sum >> shift) as usize) {
+            sieve[bit / 64] |= 1 << (bit % 64);
+        }
+        Self { pieces, sieve, shift }
+    }
+
+    fn has(&self, sum: u64) -> bool {
+        let bit = (sum >> self.shift) as usize;
+        self.sieve[bit / 64] >> (bit % 64) & 1 == 1 && self.pieces.contains_key(&sum)
+    }
+
+    /// Stops looking for a piece, unless others share its sum.
+    fn remove(&mut self, sum: Option<u64>, piece: u32) {
+        if let Some(sum) = sum.filter(|sum| self.pieces.get(sum).is_some_and(|p| p == &[piece])) {
+            self.pieces.remove(&sum);
+        }
+    }
+}

@@ -1,0 +1,198 @@
+//! Decides whom to upload to: tit-for-tat, one optimistic slot, and no slot left idle.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use crate::swarm::LinkId;
+
+/// Peers served at once, the optimistic one included. Twice BEP 3's four, for faster links.
+const SLOTS: usize = 8;
+/// From BEP 3: long enough for a connection to reach its speed.
+const ROUND: Duration = Duration::from_secs(10);
+/// From BEP 3: long enough for the optimistic peer to answer in kind.
+const OPTIMISTIC_TURN: Duration = Duration::from_secs(30);
+
+/// What to tell a peer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Decision {
+    Choke(LinkId),
+    Unchoke(LinkId),
+}
+
+struct Standing {
+    interested: bool,
+    unchoked: bool,
+    snubs_us: bool,
+    /// Payload in this round.
+    received: u64,
+    sent: u64,
+    waiting_since: Instant,
+}
+
+/// The upload slots of one torrent.
+#[derive(Default)]
+pub struct Choker {
+    /// Those who have ever been interested.
+    peers: BTreeMap<LinkId, Standing>,
+    round_began: Option<Instant>,
+    optimistic: Option<(LinkId, Instant)>,
+}
+
+impl Choker {
+    /// A peer has said whether it wants anything.
+    pub fn interest(&mut self, id: LinkId, interested: bool, now: Instant) -> Vec<Decision> {
+        let newcomer = Standing {
+            interested,
+            unchoked: false,
+            snubs_us: false,
+            received: 0,
+            sent: 0,
+            waiting_since: now,
+        };
+        self.peers.entry(id).or_insert(newcomer).interested = interested;
+        self.fill(now)
+    }
+
+    /// A peer has gone.
+    pub fn leave(&mut self, id: LinkId, now: Instant) -> Vec<Decision> {
+        self.peers.remove(&id);
+        self.fill(now)
+    }
+
+    /// Payload came from a peer, which ends a snub.
+    pub fn received(&mut self, id: LinkId, bytes: u64) {
+        if let Some(peer) = self.peers.get_mut(&id) {
+            peer.received += bytes;
+            peer.snubs_us = false;
+        }
+    }
+
+    /// Payload went to a peer.
+    pub fn sent(&mut self, id: LinkId, bytes: u64) {
+        if let Some(peer) = self.peers.get_mut(&id) {
+            peer.sent += bytes;
+        }
+    }
+
+    /// Whether a peer wants a slot and has none.
+    pub fn keeps_waiting(&self, id: LinkId) -> bool {
+        self.peers.get(&id).is_some_and(|peer| peer.interested && !peer.unchoked)
+    }
+
+    /// A peer sits on our requests. It ranks last until it delivers.
+    pub fn snubbed_by(&mut self, id: LinkId) {
+        if let Some(peer) = self.peers.get_mut(&id) {
+            peer.snubs_us = true;
+        }
+    }
+
+    /// Once a round, gives the slots to those who gave most. Among equals, and so on a seed, they
+    /// go to those who took fastest.
+    pub fn tick(&mut self, now: Instant) -> Vec<Decision> {
+        if now - *self.round_began.get_or_insert(now) < ROUND {
+            return Vec::new();
+        }
+        self.round_began = Some(now);
+        let mut ranked: Vec<_> = self.peers.iter().filter(|(_, peer)| peer.interested).collect();
+        ranked.sort_by_key(|(_, peer)| (peer.snubs_us, Reverse((peer.received, peer.sent))));
+        let (best, others) = ranked.split_at(ranked.len().min(SLOTS - 1));
+        let stays = |&(id, since): &(LinkId, Instant)| {
+            now - since < OPTIMISTIC_TURN && others.iter().any(|(other, _)| **other == id)
+        };
+        self.optimistic = self.optimistic.filter(stays).or_else(|| {
+            let next = others.iter().min_by_key(|(_, peer)| (peer.unchoked, peer.waiting_since));
+            next.map(|(id, _)| (**id, now))
+        });
+        let chosen: Vec<_> =
+            best.iter().map(|(id, _)| **id).chain(self.optimistic.map(|(id, _)| id)).collect();
+
+        let mut decisions = Vec::new();
+        for (&id, peer) in &mut self.peers {
+            (peer.received, peer.sent) = (0, 0);
+            if peer.unchoked != chosen.contains(&id) {
+                decisions.push(peer.toggle(id, now));
+            }
+        }
+        decisions
+    }
+
+    /// Gives free slots to those who have waited longest. A peer that has lost interest keeps its
+    /// slot until another needs it, which saves a round trip when its interest returns.
+    fn fill(&mut self, now: Instant) -> Vec<Decision> {
+        let mut decisions = Vec::new();
+        loop {
+            let waiting = self.peers.iter().filter(|(_, peer)| peer.interested && !peer.unchoked);
+            let next = waiting.min_by_key(|(_, peer)| (peer.snubs_us, peer.waiting_since));
+            let Some((&next, _)) = next else { return decisions };
+            if self.peers.values().filter(|peer| peer.unchoked).count() >= SLOTS {
+                match self.peers.iter_mut().find(|(_, peer)| peer.unchoked && !peer.interested) {
+                    Some((&id, idle)) => decisions.push(idle.toggle(id, now)),
+                    None => return decisions,
+                }
+            }
+            decisions.extend(self.peers.get_mut(&next).map(|peer| peer.toggle(next, now)));
+        }
+    }
+}
+
+impl Standing {
+    fn toggle(&mut self, id: LinkId, now: Instant) -> Decision {
+        self.unchoked = !self.unchoked;
+        self.waiting_since = now;
+        if self.unchoked { Decision::Unchoke(id) } else { Decision::Choke(id) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Decision::{Choke, Unchoke};
+    use super::*;
+
+    /// Peers 0 to 7 hold the slots, and 8 to 11 wait.
+    fn crowded(now: Instant) -> Choker {
+        let mut choker = Choker::default();
+        for id in (0..12).map(LinkId) {
+            let expected = if id.0 < 8 { vec![Unchoke(id)] } else { vec![] };
+            assert_eq!(choker.interest(id, true, now), expected);
+        }
+        assert_eq!(choker.tick(now), []);
+        choker
+    }
+
+    fn unchoked(choker: &Choker) -> Vec<u64> {
+        choker.peers.iter().filter(|(_, peer)| peer.unchoked).map(|(id, _)| id.0).collect()
+    }
+
+    #[test]
+    fn a_freed_slot_is_given_at_once() {
+        let now = Instant::now();
+        let mut choker = crowded(now);
+        assert_eq!(choker.leave(LinkId(0), now), [Unchoke(LinkId(8))]);
+        assert_eq!(choker.interest(LinkId(1), false, now), [Choke(LinkId(1)), Unchoke(LinkId(9))]);
+    }
+
+    #[test]
+    fn those_who_give_keep_the_slots_while_the_optimistic_one_goes_round() {
+        let start = Instant::now();
+        let mut choker = crowded(start);
+        let mut lucky = Vec::new();
+        for round in 1..=15 {
+            (5..12).for_each(|id| choker.received(LinkId(id), 1000));
+            choker.tick(start + round * ROUND);
+            let served = unchoked(&choker);
+            assert_eq!(served[1..], [5, 6, 7, 8, 9, 10, 11]);
+            lucky.push(served[0]);
+        }
+        assert_eq!(lucky, [0, 0, 0, 1, 1, 1, 2, 2, 2, 3, 3, 3, 4, 4, 4]);
+    }
+
+    #[test]
+    fn a_peer_that_snubs_us_loses_its_slot() {
+        let start = Instant::now();
+        let mut choker = crowded(start);
+        choker.received(LinkId(0), 1 << 30);
+        choker.snubbed_by(LinkId(0));
+        assert_eq!(choker.tick(start + ROUND), [Choke(LinkId(0)), Unchoke(LinkId(8))]);
+    }
+}

@@ -1,0 +1,419 @@
+//! Decides which blocks to ask a peer for: started pieces first, then a few at random, then the
+//! rarest, and in the end game what slower peers still owe. With nobody to trade with, it takes the
+//! pieces in order, which both disks like best.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use rand::rngs::SmallRng;
+use rand::{RngExt as _, SeedableRng as _};
+
+use crate::swarm::metainfo::bitfield::{Bitfield, Holdings};
+use crate::swarm::metainfo::layout::{Block, Layout};
+use crate::swarm::strategy::partial_piece::Partial;
+use crate::swarm::{LinkId, Name};
+
+/// Memory for the pieces of one download between their first request and the disk.
+const BUFFER_BYTES: u32 = 32 << 20;
+/// While so much waits to be hashed and written, no piece is started: it would only take memory.
+const BACKLOG_BYTES: u32 = 4 << 20;
+/// The least backlog, in pieces. It keeps every thread busy that stores them.
+const MIN_BACKLOG: u32 = 8;
+/// Bounds the bookkeeping when pieces are tiny.
+const MAX_STARTED: u32 = 2048;
+/// A newcomer needs something to trade soon, and rare pieces are the slowest to come.
+const RANDOM_FIRST: u32 = 4;
+/// A request younger than this is not doubled, so that a healthy transfer fetches nothing twice.
+pub const PATIENCE: Duration = Duration::from_millis(250);
+/// Blocks doubled at a time, which bounds what one peer can send in vain.
+const END_GAME_BATCH: usize = 16;
+
+/// Which of a peer's pieces is started next.
+#[derive(Clone, Copy)]
+pub enum Order {
+    Rarest,
+    /// For when no peer could gain by our having one piece rather than another.
+    Ascending,
+}
+
+/// What a block's arrival leads to.
+#[derive(Default)]
+pub struct Receipt {
+    /// The peers that had been asked for it, perhaps its sender among them.
+    pub asked: [Option<LinkId>; 2],
+    /// The piece that it completed, to be handed back by [`Picker::stored`] or [`Picker::retry`].
+    pub whole: Option<Partial>,
+}
+
+/// The missing pieces of one download.
+pub struct Picker {
+    layout: Layout,
+    /// By piece, how many peers list it. Those that have all make no piece rarer than another.
+    copies: Vec<u32>,
+    /// By piece, a random number that breaks ties, so that downloaders spread out.
+    lot: Vec<u32>,
+    unstarted: Bitfield,
+    /// The unstarted pieces as (copies, lot, piece).
+    by_rarity: BTreeSet<(u32, u32, u32)>,
+    started: BTreeMap<u32, Partial>,
+    /// The started pieces that have a free block.
+    open: BTreeSet<u32>,
+    /// Whole pieces that are away being hashed and written.
+    away: usize,
+    backlog: usize,
+    capacity: usize,
+    spare: Vec<Vec<u8>>,
+    random_left: u32,
+}
+
+impl Picker {
+    /// Picks what `have` lacks. The same `seed` gives the same choices.
+    pub fn new(layout: Layout, have: &Bitfield, seed: u64) -> Self {
+        let mut rng = SmallRng::seed_from_u64(seed);
+        let lot: Vec<u32> = (0..layout.pieces()).map(|_| rng.random()).collect();
+        let unstarted: Bitfield =
+            (0..layout.pieces()).filter(|&piece| !have.contains(piece)).collect();
+        Self {
+            layout,
+            copies: vec![0; lot.len()],
+            by_rarity: unstarted.iter().map(|piece| (0, lot[piece as usize], piece)).collect(),
+            lot,
+            unstarted,
+            started: BTreeMap::new(),
+            open: BTreeSet::new(),
+            away: 0,
+            backlog: (BACKLOG_BYTES / layout.piece_length).max(MIN_BACKLOG) as usize,
+            capacity: (BUFFER_BYTES / layout.piece_length).clamp(2, MAX_STARTED) as usize,
+            spare: Vec::new(),
+            random_left: RANDOM_FIRST.saturating_sub(have.count()),
+        }
+    }
+
+    fn key(&self, piece: u32) -> (u32, u32, u32) {
+        (self.copies[piece as usize], self.lot[piece as usize], piece)
+    }
+
+    /// One peer more (1) or fewer (-1) lists `piece`.
+    pub fn count_piece(&mut self, piece: u32, change: i32) {
+        let unstarted = self.by_rarity.remove(&self.key(piece));
+        let copies = &mut self.copies[piece as usize];
+        *copies = copies.saturating_add_signed(change);
+        if unstarted {
+            self.by_rarity.insert(self.key(piece));
+        }
+    }
+
+    /// A peer with `holdings` has come (1) or gone (-1).
+    pub fn count_peer(&mut self, holdings: &Holdings, change: i32) {
+        if let Holdings::Listed(pieces) = holdings {
+            pieces.iter().for_each(|piece| self.count_piece(piece, change));
+        }
+    }
+
+    /// Assigns up to `count` blocks that nobody has been asked for.
+    pub fn pick(
+        &mut self,
+        (peer, has): (LinkId, &Holdings),
+        order: Order,
+        count: usize,
+        now: Instant,
+    ) -> Vec<Block> {
+        let mut blocks = Vec::new();
+        let mut from = 0;
+        while blocks.len() < count
+            && let Some(&piece) = self.open.range(from..).find(|&&piece| has.contains(piece))
+        {
+            self.change(piece, |partial| partial.assign(peer, count, now, &mut blocks));
+            from = piece + 1;
+        }
+        while blocks.len() < count
+            && let Some(piece) = self.start(has, order)
+        {
+            self.change(piece, |partial| partial.assign(peer, count, now, &mut blocks));
+        }
+        blocks
+    }
+
+    /// Assigns blocks of one piece, which the peer has, until `out` has `count`.
+    pub fn pick_in(
+        &mut self,
+        piece: u32,
+        peer: LinkId,
+        count: usize,
+        now: Instant,
+        out: &mut Vec<Block>,
+    ) {
+        if out.len() < count {
+            if self.unstarted.contains(piece) && !self.is_full() {
+                self.open_up(piece);
+            }
+            self.change(piece, |partial| partial.assign(peer, count, now, out));
+        }
+    }
+
+    /// Assigns up to about `bytes` to a source that has everything and likes long ranges: what
+    /// peers have abandoned, or else the unstarted pieces around the rarest.
+    pub fn pick_run(&mut self, source: LinkId, bytes: u64, now: Instant) -> Vec<Block> {
+        let run = (bytes / u64::from(self.layout.piece_length)).clamp(1, MAX_STARTED.into()) as u32;
+        let abandoned = self.open.iter().copied().filter(|piece| self.started[piece].is_idle());
+        let mut pieces = Vec::from_iter(abandoned.take(run as usize));
+        if pieces.is_empty()
+            && !self.is_full()
+            && let Some(&(_, _, rarest)) = self.by_rarity.first()
+        {
+            // Waiting for room for a whole run keeps the requests long when the disk is slow.
+            if self.away > 0 && self.started.len() + self.away + run as usize > self.capacity {
+                return Vec::new();
+            }
+            let first = rarest - rarest % run;
+            pieces.extend((first..first + run).filter(|&piece| self.unstarted.contains(piece)));
+        }
+        let mut blocks = Vec::new();
+        pieces
+            .into_iter()
+            .for_each(|piece| self.pick_in(piece, source, usize::MAX, now, &mut blocks));
+        blocks
+    }
+
+    /// Whether a whole piece is waiting to be hashed and written, or is being so.
+    pub fn is_storing(&self) -> bool {
+        self.away > 0
+    }
+
+    /// Whether pieces have to be stored before another is started.
+    pub fn is_held_back(&self) -> bool {
+        self.is_disk_behind() || self.is_full()
+    }
+
+    fn is_disk_behind(&self) -> bool {
+        self.away >= self.backlog
+    }
+
+    fn is_full(&self) -> bool {
+        self.started.len() + self.away >= self.capacity
+    }
+
+    /// For a peer that has nothing to do, assigns blocks that others are slow to send, provided
+    /// that they are all that the download is waiting for.
+    pub fn end_game(
+        &mut self,
+        peer: LinkId,
+        has: &Holdings,
+        count: usize,
+        now: Instant,
+    ) -> Vec<Block> {
+        let mut blocks = Vec::new();
+        let held_up = self.unstarted.count() == 0 || self.started.len() >= self.capacity;
+        if let Some(before) = now.checked_sub(PATIENCE).filter(|_| held_up) {
+            for (_, partial) in self.started.iter_mut().filter(|(piece, _)| has.contains(**piece)) {
+                partial.double(peer, count.min(END_GAME_BATCH), before, &mut blocks);
+            }
+        }
+        blocks
+    }
+
+    fn start(&mut self, has: &Holdings, order: Order) -> Option<u32> {
+        if self.is_disk_behind() {
+            return None;
+        }
+        // Pieces whose sources have gone must not hold the memory for ever.
+        let mut abandoned = None;
+        if self.is_full() {
+            abandoned = Some(*self.open.iter().find(|piece| self.started[piece].is_idle())?);
+        }
+        let piece = self.choose(has, order)?;
+        if let Some((old, partial)) = abandoned.and_then(|old| self.started.remove_entry(&old)) {
+            self.open.remove(&old);
+            self.unstarted.insert(old);
+            self.by_rarity.insert(self.key(old));
+            self.spare.push(partial.into_buffer());
+        }
+        self.open_up(piece);
+        Some(piece)
+    }
+
+    fn open_up(&mut self, piece: u32) {
+        self.unstarted.remove(piece);
+        self.by_rarity.remove(&self.key(piece));
+        self.random_left = self.random_left.saturating_sub(1);
+        let length = self.layout.len(piece) as usize;
+        let spare = self.spare.pop().filter(|buffer| buffer.len() == length);
+        self.started.insert(piece, Partial::new(piece, spare.unwrap_or_else(|| vec![0; length])));
+    }
+
+    fn choose(&self, has: &Holdings, order: Order) -> Option<u32> {
+        match (order, has) {
+            (Order::Ascending, _) => return self.unstarted.first_in(has),
+            // Comparing bitfields tells much sooner that a peer has nothing to offer.
+            (Order::Rarest, Holdings::Listed(_)) => _ = self.unstarted.first_in(has)?,
+            (Order::Rarest, Holdings::All) => {}
+        }
+        let fewest = u32::from(matches!(has, Holdings::Listed(_)));
+        let mut offered =
+            self.by_rarity.range((fewest, 0, 0)..).filter(|(_, _, piece)| has.contains(*piece));
+        let chosen = match self.random_left {
+            0 => offered.next(),
+            _ => offered.min_by_key(|(_, lot, _)| lot),
+        };
+        chosen.map(|&(_, _, piece)| piece)
+    }
+
+    /// Applies `change` to a started piece, and keeps `open` true.
+    fn change<T>(&mut self, piece: u32, change: impl FnOnce(&mut Partial) -> T) -> Option<T> {
+        let partial = self.started.get_mut(&piece)?;
+        let result = change(partial);
+        if partial.is_open() {
+            self.open.insert(piece);
+        } else {
+            self.open.remove(&piece);
+        }
+        Some(result)
+    }
+
+    /// `peer` is no longer expected to send a block that was assigned to it.
+    pub fn release(&mut self, peer: LinkId, block: Block) {
+        self.change(block.piece, |partial| partial.release(peer, block));
+    }
+
+    /// A block that was at some time assigned to its sender has come.
+    pub fn receive(&mut self, from: (LinkId, &Name), block: Block, data: &[u8]) -> Receipt {
+        let filled = self
+            .change(block.piece, |partial| (partial.fill(from, block, data), partial.is_whole()));
+        let Some((asked, is_whole)) = filled else { return Receipt::default() };
+        self.away += usize::from(is_whole);
+        Receipt { asked, whole: is_whole.then(|| self.started.remove(&block.piece)).flatten() }
+    }
+
+    /// A whole piece is on disk.
+    pub fn stored(&mut self, partial: Partial) {
+        self.away -= 1;
+        self.spare.push(partial.into_buffer());
+    }
+
+    /// A whole piece was bad, and has been emptied.
+    pub fn retry(&mut self, partial: Partial) {
+        self.away -= 1;
+        self.open.insert(partial.piece());
+        self.started.insert(partial.piece(), partial);
+    }
+
+    /// Forgets the blocks that a banned party sent.
+    pub fn discard(&mut self, name: &Name) {
+        for piece in Vec::from_iter(self.started.keys().copied()) {
+            self.change(piece, |partial| partial.discard(name));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Order::Rarest;
+    use super::*;
+    use crate::swarm::metainfo::layout::BLOCK;
+
+    const A: LinkId = LinkId(1);
+    const B: LinkId = LinkId(2);
+    const ALL: &Holdings = &Holdings::All;
+
+    /// Pieces of two blocks, of which the first `have` are here.
+    fn picker(pieces: u32, have: u32, seed: u64) -> Picker {
+        let layout = Layout { size: u64::from(pieces * 2 * BLOCK), piece_length: 2 * BLOCK };
+        Picker::new(layout, &Bitfield::full(have), seed)
+    }
+
+    fn listing(pieces: impl IntoIterator<Item = u32>) -> Holdings {
+        Holdings::Listed(pieces.into_iter().collect())
+    }
+
+    fn deliver(picker: &mut Picker, peer: LinkId, block: Block) -> Receipt {
+        picker.receive((peer, &crate::swarm::tests::name("member")), block, &[0; BLOCK as usize])
+    }
+
+    #[test]
+    fn the_first_pieces_are_random_and_later_ones_the_rarest() {
+        let first_pick = |have, seed| {
+            let mut picker = picker(40, have, seed);
+            picker.count_peer(&listing((0..40).filter(|&piece| piece != 33)), 1);
+            picker.pick((A, ALL), Rarest, 1, Instant::now())[0].piece
+        };
+        assert!((0..20).map(|seed| first_pick(0, seed)).collect::<BTreeSet<_>>().len() > 8);
+        assert!((0..20).all(|seed| first_pick(RANDOM_FIRST, seed) == 33));
+    }
+
+    #[test]
+    fn with_nobody_to_trade_with_pieces_go_in_order() {
+        let mut picker = picker(40, 2, 1);
+        let mut next = |has| picker.pick((A, has), Order::Ascending, 2, Instant::now())[0].piece;
+        assert_eq!([ALL, &listing([1, 2, 17, 30]), ALL].map(&mut next), [2, 17, 3]);
+    }
+
+    #[test]
+    fn rarity_follows_peers_that_come_and_go() {
+        let mut picker = picker(7, 4, 0);
+        let source = listing([4, 5]);
+        for holdings in [&source, &listing([4]), &listing([4]), &listing([5])] {
+            picker.count_peer(holdings, 1);
+        }
+        (0..2).for_each(|_| picker.count_peer(&listing([4]), -1));
+        let picked = picker.pick((A, &source), Rarest, 9, Instant::now());
+        assert_eq!(Vec::from_iter(picked.iter().map(|block| block.piece)), [4, 4, 5, 5]);
+    }
+
+    #[test]
+    fn a_started_piece_is_finished_first_and_released_blocks_go_to_others() {
+        let (mut picker, now) = (picker(40, 0, 1), Instant::now());
+        let first = picker.pick((A, ALL), Rarest, 1, now)[0];
+        assert_eq!(picker.pick((B, ALL), Rarest, 1, now), [Block { begin: BLOCK, ..first }]);
+        picker.release(A, first);
+        assert_eq!(picker.pick((B, ALL), Rarest, 1, now), [first]);
+    }
+
+    #[test]
+    fn the_end_game_doubles_overdue_requests_and_names_whom_to_cancel() {
+        let (mut picker, start) = (picker(2, 0, 1), Instant::now());
+        let later = start + PATIENCE;
+        picker.pick((A, ALL), Rarest, 2, start);
+        assert_eq!(picker.end_game(B, ALL, 9, later), [], "a piece is still unstarted");
+        picker.pick((A, ALL), Rarest, 2, start);
+        assert_eq!(picker.end_game(B, ALL, 9, start), [], "nothing is overdue");
+        let doubled = picker.end_game(B, ALL, 9, later);
+        assert_eq!(doubled.len(), 4);
+        assert_eq!(picker.end_game(LinkId(3), ALL, 9, later), []);
+
+        assert_eq!(deliver(&mut picker, B, doubled[0]).asked, [Some(A), Some(B)]);
+        assert_eq!(deliver(&mut picker, A, doubled[0]).asked, [None, None]);
+        assert!(deliver(&mut picker, B, doubled[1]).whole.is_some());
+    }
+
+    #[test]
+    fn memory_is_bounded_and_abandoned_pieces_give_theirs_up() {
+        let (mut picker, now) = (picker(10, 0, 1), Instant::now());
+        picker.capacity = 2;
+        let (early, late) = (listing(0..5), listing(5..10));
+        picker.count_peer(&early, 1);
+        picker.count_peer(&late, 1);
+        let blocks = picker.pick((A, &early), Rarest, 99, now);
+        assert_eq!(blocks.len(), 4);
+        deliver(&mut picker, A, blocks[0]);
+        let whole = deliver(&mut picker, A, blocks[1]).whole.unwrap();
+        assert_eq!(picker.pick((B, &late), Rarest, 99, now), []);
+        picker.stored(whole);
+        assert_eq!(picker.pick((B, &late), Rarest, 99, now).len(), 2);
+        blocks[2..].iter().for_each(|&block| picker.release(A, block));
+        assert_eq!(picker.pick((B, &late), Rarest, 99, now).len(), 2);
+        assert!(picker.unstarted.contains(blocks[2].piece));
+    }
+
+    #[test]
+    fn no_piece_is_started_while_the_disk_is_behind() {
+        let (mut picker, now) = (picker(10, 0, 1), Instant::now());
+        picker.backlog = 1;
+        let blocks = picker.pick((A, ALL), Rarest, 3, now);
+        deliver(&mut picker, A, blocks[0]);
+        let whole = deliver(&mut picker, A, blocks[1]).whole.unwrap();
+        assert!(picker.is_held_back());
+        assert_eq!(picker.pick((A, ALL), Rarest, 9, now).len(), 1, "a started piece goes on");
+        picker.stored(whole);
+        assert_eq!(picker.pick((A, ALL), Rarest, 9, now).len(), 9);
+    }
+}

@@ -1,0 +1,195 @@
+//! The requests under way to one peer, and how many there should be.
+//!
+//! The queue holds what the peer delivered in the last second, plus a little. So it doubles with
+//! each round trip until the link is full, and shrinks again when the link slows. Until a second has
+//! passed, it holds what a whole one would bring, and so does not hold back the transport's own start.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use crate::swarm::metainfo::layout::Block;
+
+/// So little that the first source to answer leaves most of a small object to the others.
+const MIN_DEPTH: usize = 4;
+/// 24 MiB under way, of a download's 32. A lost packet holds all of it up for a round trip.
+const MAX_DEPTH: usize = 1536;
+/// Assumed of a peer that names no limit. BEP 10 gives it as libtorrent's.
+const DEFAULT_LIMIT: usize = 250;
+/// Not every client answers a cancel, so withdrawn requests are forgotten in the end.
+const MAX_WITHDRAWN: usize = 4 * MAX_DEPTH;
+const WINDOW: Duration = Duration::from_secs(1);
+/// In the first second, a delivered block stands for no more than this many.
+const MAX_FORECAST: f64 = 3.0;
+/// A peer that delivers nothing for this long loses its requests to others.
+pub const STALL: Duration = Duration::from_secs(5);
+
+/// Our requests to one peer.
+pub struct Pipeline {
+    /// Oldest first, the order in which peers answer.
+    asked: VecDeque<Block>,
+    /// No longer counted on, but the answer may have been on its way.
+    withdrawn: VecDeque<Block>,
+    limit: usize,
+    first_asked: Option<Instant>,
+    window_began: Instant,
+    this_window: usize,
+    last_window: usize,
+    waiting_since: Instant,
+    stalled: bool,
+}
+
+impl Pipeline {
+    /// Nothing asked yet.
+    pub fn new(now: Instant) -> Self {
+        Self {
+            asked: VecDeque::new(),
+            withdrawn: VecDeque::new(),
+            limit: DEFAULT_LIMIT,
+            first_asked: None,
+            window_began: now,
+            this_window: 0,
+            last_window: 0,
+            waiting_since: now,
+            stalled: false,
+        }
+    }
+
+    /// The peer has said how many requests it queues.
+    pub fn set_limit(&mut self, limit: usize) {
+        self.limit = limit.clamp(1, MAX_DEPTH);
+    }
+
+    /// How many requests are under way.
+    pub fn outstanding(&self) -> usize {
+        self.asked.len()
+    }
+
+    /// Whether the peer has delivered nothing since it last stalled.
+    pub fn is_stalled(&self) -> bool {
+        self.stalled
+    }
+
+    /// How many more requests to send now.
+    pub fn room(&mut self, now: Instant) -> usize {
+        self.slide(now);
+        let overlap = 1.0 - (now - self.window_began).div_duration_f64(WINDOW);
+        let recent = self.this_window + (self.last_window as f64 * overlap) as usize;
+        let age = self.first_asked.map_or(WINDOW, |first| now - first);
+        let forecast = WINDOW.div_duration_f64(age).clamp(1.0, MAX_FORECAST);
+        let recent = (recent as f64 * forecast) as usize;
+        let depth = if self.stalled { 1 } else { (MIN_DEPTH + recent).min(self.limit) };
+        depth.saturating_sub(self.asked.len())
+    }
+
+    fn slide(&mut self, now: Instant) {
+        let age = now - self.window_began;
+        if age >= WINDOW {
+            self.last_window = if age < 2 * WINDOW { self.this_window } else { 0 };
+            (self.window_began, self.this_window) = (now, 0);
+        }
+    }
+
+    /// A request is sent.
+    pub fn ask(&mut self, block: Block, now: Instant) {
+        if self.asked.is_empty() {
+            self.waiting_since = now;
+        }
+        self.first_asked.get_or_insert(now);
+        self.asked.push_back(block);
+    }
+
+    /// A block came. Says whether it was ever asked for.
+    pub fn delivered(&mut self, block: Block, now: Instant) -> bool {
+        self.slide(now);
+        self.this_window += 1;
+        (self.waiting_since, self.stalled) = (now, false);
+        take(&mut self.asked, block) || take(&mut self.withdrawn, block)
+    }
+
+    /// The peer refuses a block. Says whether we were counting on it.
+    pub fn rejected(&mut self, block: Block) -> bool {
+        !take(&mut self.withdrawn, block) && take(&mut self.asked, block)
+    }
+
+    /// Stops counting on a block. Says whether it was under way.
+    pub fn withdraw(&mut self, block: Block) -> bool {
+        let was_asked = take(&mut self.asked, block);
+        if was_asked {
+            if self.withdrawn.len() == MAX_WITHDRAWN {
+                self.withdrawn.pop_front();
+            }
+            self.withdrawn.push_back(block);
+        }
+        was_asked
+    }
+
+    /// Stops counting on every block under way, and returns them.
+    pub fn withdraw_all(&mut self) -> Vec<Block> {
+        let blocks = Vec::from_iter(self.asked.iter().copied());
+        blocks.iter().for_each(|&block| _ = self.withdraw(block));
+        blocks
+    }
+
+    /// Whether the peer has sat on its requests for too long. It then gets one at a time.
+    pub fn stalls(&mut self, now: Instant) -> bool {
+        let stalls = !self.asked.is_empty() && now - self.waiting_since >= STALL;
+        self.stalled |= stalls;
+        stalls
+    }
+}
+
+/// Removes `block` from `queue`, and says whether it was there.
+pub fn take(queue: &mut VecDeque<Block>, block: Block) -> bool {
+    queue.iter().position(|queued| *queued == block).and_then(|at| queue.remove(at)).is_some()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn block(piece: usize) -> Block {
+        Block { piece: piece as u32, begin: 0, len: 1 }
+    }
+
+    #[test]
+    fn the_queue_grows_each_round_trip_up_to_the_limit_and_shrinks_when_idle() {
+        let mut now = Instant::now();
+        let mut pipeline = Pipeline::new(now);
+        pipeline.set_limit(100);
+        for expected in [4, 16, 64, 100, 100] {
+            assert_eq!(pipeline.room(now), expected);
+            (0..expected).for_each(|piece| pipeline.ask(block(piece), now));
+            now += Duration::from_millis(50);
+            assert!((0..expected).all(|piece| pipeline.delivered(block(piece), now)));
+        }
+        assert_eq!(pipeline.room(now + 3 * WINDOW), MIN_DEPTH);
+    }
+
+    #[test]
+    fn a_steady_peer_is_asked_for_a_second_ahead_and_no_more() {
+        let start = Instant::now();
+        let mut pipeline = Pipeline::new(start);
+        for step in 0..30 {
+            let [asked, came] = [step, step + 1].map(|step| start + WINDOW / 10 * step);
+            pipeline.ask(block(0), asked);
+            assert!(pipeline.delivered(block(0), came));
+            let ahead = pipeline.room(came) - MIN_DEPTH;
+            assert!(ahead <= 11 && (step < 3 || ahead >= 9), "{ahead} after {step}");
+        }
+    }
+
+    #[test]
+    fn a_stalled_peer_gets_one_request_until_it_delivers() {
+        let start = Instant::now();
+        let mut pipeline = Pipeline::new(start);
+        pipeline.ask(block(1), start);
+        assert!(!pipeline.stalls(start + STALL / 2));
+        let now = start + STALL;
+        assert!(pipeline.stalls(now));
+        assert_eq!(pipeline.withdraw_all(), [block(1)]);
+        assert_eq!(pipeline.room(now), 1);
+        assert!(pipeline.delivered(block(1), now), "a late answer is still an answer");
+        assert!(pipeline.room(now) > 1);
+        assert!(!pipeline.delivered(block(1), now));
+    }
+}

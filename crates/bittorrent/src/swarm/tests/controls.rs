@@ -1,0 +1,227 @@
+//! Choosing files, pausing, limits, web seeds and super-seeding.
+
+use std::ops::Range;
+use std::sync::Mutex;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+
+use super::compatibility::padded;
+use super::fake_peer::{Conduct, Puppet, ScriptedSeed};
+use super::*;
+use crate::swarm::metainfo::layout::Block;
+use crate::swarm::peer::wire::Message;
+use crate::swarm::{Phase, Source};
+
+const MIB: usize = 1024 * KIB;
+
+#[tokio::test]
+async fn only_chosen_files_are_fetched_and_created_and_more_can_be_chosen_later() {
+    let sample = Sample::new(&[("work/a/x", 72 * KIB), ("work/b", 48 * KIB), ("work/c", 72 * KIB)]);
+    let seed = Member::seed("seed", &sample, open_settings());
+    let mut leech = Member::with(&sample, |goal| Goal { only: Some([1].into()), ..goal });
+    leech.dial(&seed);
+    within(leech.torrent.finished()).await.unwrap();
+    let progress = leech.torrent.progress();
+    assert_eq!(
+        [progress.wanted, progress.verified, progress.downloaded],
+        [48 << 10, 48 << 10, 64 << 10]
+    );
+    assert_eq!(fs::read(leech.dir().join("work/b")).unwrap(), sample.bytes[72 * KIB..120 * KIB]);
+    assert_eq!(fs::read_dir(leech.dir().join("work")).unwrap().count(), 1);
+    let mut puppet = Puppet::join("puppet", &leech, true).await;
+    assert_eq!(puppet.next().await, Some(Message::Bitfield(&[0b110, 0])), "only whole pieces");
+
+    let resume = within(leech.torrent.resume_data()).await;
+    leech.torrent = leech.engine.download(Goal { resume, ..sample.goal(leech.home.path()) });
+    leech.dial(&seed);
+    leech.finishes(&sample).await;
+    assert_eq!(leech.torrent.progress().reused, 32 << 10);
+
+    let wrong = Member::with(&sample, |goal| Goal { only: Some([3].into()), ..goal });
+    assert!(within(wrong.torrent.finished()).await.unwrap_err().contains("only 3 files"));
+}
+
+#[tokio::test]
+async fn a_limited_download_is_paused_turns_peers_away_and_is_resumed() {
+    let sample = Sample::new(&[("work", 4 * MIB)]);
+    let (seed, leech) =
+        (Member::seed("seed", &sample, open_settings()), Member::leech("leech", &sample));
+    leech.torrent.set_limits(None, Some(32 << 10));
+    leech.dial(&seed);
+    until(|| leech.torrent.progress().verified > 0).await;
+    let progress = leech.torrent.progress();
+    assert!(progress.download_rate > 0 && (progress.seeds, progress.pieces) == (1, 256));
+
+    leech.torrent.pause();
+    assert!(within(leech.torrent.resume_data()).await.is_some());
+    let progress = leech.torrent.progress();
+    assert_eq!((progress.phase, progress.peers), (Phase::Paused(None), 0));
+    assert!(progress.verified < sample.size());
+    let knocker = Puppet::knock("puppet", &leech, leech.torrent.info_hash(), true).await;
+    assert_eq!(knocker.rest().await, b"");
+
+    leech.torrent.set_limits(None, None);
+    leech.torrent.resume();
+    within(leech.torrent.wanted_again()).await;
+    leech.dial(&seed);
+    leech.finishes(&sample).await;
+    assert!(seed.torrent.progress().sent_to["leech"] >= sample.size());
+}
+
+#[tokio::test]
+async fn an_allowed_piece_is_asked_for_while_choked() {
+    let sample = Sample::new(&[("work", 40 * KIB)]);
+    let leech = Member::with(&sample, |goal| goal);
+    let mut puppet = Puppet::join("puppet", &leech, true).await;
+    puppet.send(&[Message::HaveAll, Message::AllowedFast(u32::MAX), Message::AllowedFast(2)]).await;
+    let request = Message::Request(Block { piece: 2, begin: 0, len: 8192 });
+    while puppet.next().await.unwrap() != request {}
+}
+
+type Answer = fn(Vec<u8>) -> Option<Result<Vec<u8>, String>>;
+
+/// A web seed whose answers pass through a function. It never gives one that comes out as `None`.
+struct Mirror {
+    files: Vec<Vec<u8>>,
+    answer: Answer,
+    asked: Mutex<Vec<u64>>,
+}
+
+impl Mirror {
+    fn new(sample: &Sample, answer: Answer) -> Arc<Self> {
+        let files = sample.created.metainfo.files().iter();
+        let files = files.map(|file| fs::read(sample.dir.path().join(&file.path)).unwrap());
+        Arc::new(Self { files: files.collect(), answer, asked: Mutex::default() })
+    }
+
+    fn asked(&self) -> Vec<u64> {
+        self.asked.lock().unwrap().clone()
+    }
+}
+
+impl Source for Mirror {
+    fn read(&self, file: usize, range: Range<u64>) -> BoxFuture<'_, Result<Bytes, String>> {
+        self.asked.lock().unwrap().push(range.end - range.start);
+        match (self.answer)(self.files[file][range.start as usize..range.end as usize].to_vec()) {
+            Some(answer) => Box::pin(std::future::ready(answer.map(Bytes::from))),
+            None => Box::pin(std::future::pending()),
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_web_seed_alone_is_asked_for_long_runs_split_by_file_and_never_for_padding() {
+    let large = Sample::new(&[("work/a", 9 * MIB + 1), ("work/b", 0), ("work/c", 5)]);
+    for (sample, lengths) in
+        [(large, &[5, (1 << 20) + 1, 4 << 20, 4 << 20][..]), (padded(0), &[100, 100])]
+    {
+        let (leech, mirror) =
+            (Member::with(&sample, |goal| goal), Mirror::new(&sample, |data| Some(Ok(data))));
+        leech.torrent.add_source("mirror", mirror.clone());
+        leech.finishes(&sample).await;
+        let mut asked = mirror.asked();
+        asked.sort_unstable();
+        assert_eq!(asked, lengths);
+        assert_eq!(Vec::from_iter(leech.torrent.progress().received_from.keys()), ["mirror"]);
+    }
+}
+
+#[tokio::test]
+async fn a_failing_web_seed_may_come_back_and_a_lying_one_may_not() {
+    let sample = Sample::new(&[("work", 100 * KIB)]);
+    let leech = Member::with(&sample, |goal| goal);
+    let faults: [(&str, Answer); 3] = [
+        ("mirror", |_| Some(Err("404".into()))),
+        ("mirror", |data| Some(Ok(data[1..].to_vec()))),
+        ("liar", |data| Some(Ok(vec![0; data.len()]))),
+    ];
+    for (name, answer) in faults {
+        let mirror = Mirror::new(&sample, answer);
+        leech.torrent.add_source(name, mirror.clone());
+        until(|| !leech.torrent.has_source(name)).await;
+        assert!(!mirror.asked().is_empty());
+    }
+    let honest = Mirror::new(&sample, |data| Some(Ok(data)));
+    leech.torrent.add_source("liar", honest.clone());
+    assert!(!leech.torrent.has_source("liar"));
+    leech.torrent.add_source("mirror", honest);
+    leech.finishes(&sample).await;
+}
+
+#[tokio::test]
+async fn peers_and_web_seeds_take_over_what_the_other_sits_on() {
+    let sample = Sample::new(&[("work", MIB)]);
+    let (leech, silent) = (Member::with(&sample, |goal| goal), Mirror::new(&sample, |_| None));
+    leech.torrent.add_source("mirror", silent.clone());
+    until(|| !silent.asked().is_empty()).await;
+    let seed = Member::seed("seed", &sample, open_settings());
+    leech.dial(&seed);
+    leech.finishes(&sample).await;
+
+    let leech = Member::leech("leech", &sample);
+    let idler = ScriptedSeed::join("idler", &leech, &sample, Conduct::IgnoresRequests).await;
+    until(|| idler.requests() > 0).await;
+    leech.torrent.add_source("mirror", Mirror::new(&sample, |data| Some(Ok(data))));
+    leech.finishes(&sample).await;
+}
+
+fn origin(sample: &Sample, settings: Settings) -> Member {
+    let origin = Member::seed("origin", sample, settings);
+    origin.torrent.set_origin(true);
+    origin
+}
+
+#[tokio::test]
+async fn an_origin_shows_each_peer_other_pieces_until_another_seed_appears() {
+    let sample = Sample::of(
+        &[("work", 4 * MIB)],
+        &Recipe { piece_length: Some(1 << 19), ..Recipe::default() },
+    );
+    let origin = origin(&sample, open_settings());
+    let mut puppets = Vec::new();
+    for (name, first) in [("one", 0), ("two", 2)] {
+        let mut puppet = Puppet::join(name, &origin, true).await;
+        assert_eq!(puppet.next().await, Some(Message::HaveNone));
+        puppet.extended(0).await;
+        assert_eq!(puppet.next().await, Some(Message::Have(first)));
+        assert_eq!(puppet.next().await, Some(Message::Have(first + 1)));
+        puppets.push(puppet);
+    }
+    puppets[1].send(&[Message::HaveAll]).await;
+    while puppets[0].next().await.unwrap() != Message::Have(7) {}
+    assert_eq!(Puppet::join("late", &origin, true).await.next().await, Some(Message::HaveAll));
+}
+
+#[tokio::test]
+async fn an_origin_serves_a_lone_downloader_and_those_that_cannot_reach_each_other() {
+    let sample = Sample::new(&[("work", 5 * MIB)]);
+    for count in [1, 10] {
+        let origin = origin(&sample, open_settings());
+        let leeches = Vec::from_iter((0..count).map(|n| Member::leech(&format!("m{n}"), &sample)));
+        leeches.iter().for_each(|leech| leech.dial(&origin));
+        for leech in &leeches {
+            leech.finishes(&sample).await;
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn sixteen_downloaders_take_little_more_than_one_copy_from_an_origin() {
+    let sample = Sample::new(&[("work", 4 * MIB)]);
+    let settings = Settings { upload_limit: Some(1 << 20), ..open_settings() };
+    let origin = origin(&sample, settings.clone());
+    let leech =
+        |n| Member::leech_in(TempDir::new().unwrap(), &format!("m{n}"), &sample, settings.clone());
+    let leeches = Vec::from_iter((0..16).map(leech));
+    for (index, leech) in leeches.iter().enumerate() {
+        leech.dial(&origin);
+        leeches[..index].iter().for_each(|other| leech.dial(other));
+    }
+    for leech in &leeches {
+        within(leech.torrent.finished()).await.unwrap();
+    }
+    let copies = origin.torrent.progress().uploaded as f64 / sample.size() as f64;
+    // It is under 1.1 at leisure. On a loaded machine, downloaders starve and are given more.
+    assert!(copies < 2.0, "{copies}");
+}

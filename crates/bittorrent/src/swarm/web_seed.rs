@@ -1,0 +1,117 @@
+//! Fetching from something that has whole files and is no peer, such as a web seed (BEP 19).
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures_util::future::{BoxFuture, try_join_all};
+use futures_util::{StreamExt as _, stream};
+use tokio::time::{sleep_until, timeout};
+
+use crate::swarm::metainfo::Metainfo;
+use crate::swarm::metainfo::layout::Block;
+use crate::swarm::shared::Shared;
+use crate::swarm::strategy::picker::PATIENCE;
+use crate::swarm::{LinkId, Name};
+
+/// Asked for at a time: enough to hide a round trip, and an eighth of a download's memory.
+const RUN_BYTES: u64 = 4 << 20;
+/// Runs under way from one source, so that one arrives while the next is being asked for.
+const LANES: usize = 2;
+/// Reads under way for one run, which matters when the files are small.
+const READS_AT_ONCE: usize = 4;
+/// Lets a run come at 14 KiB/s. Peers take over overdue blocks long before.
+const RUN_TIMEOUT: Duration = Duration::from_secs(300);
+
+/// Gives ranges of a torrent's files. Nothing that it gives is trusted.
+pub trait Source: Send + Sync {
+    /// Exactly the bytes in `range` of the file with this index into [`Metainfo::files`], or why
+    /// they cannot be had.
+    fn read(&self, file: usize, range: Range<u64>) -> BoxFuture<'_, Result<Bytes, String>>;
+}
+
+/// Fetches from a source until it fails.
+pub async fn run(torrent: &Arc<Shared>, name: &Name, source: &dyn Source) {
+    let metainfo = torrent.when(|session| session.metainfo().cloned()).await;
+    // One id for all lanes, so that none takes over what another is slow to deliver.
+    let id = torrent.session().new_id();
+    let lanes = [(); LANES].map(|()| lane(torrent, &metainfo, (id, name), source));
+    if let Err(why) = try_join_all(lanes).await {
+        torrent.session().drop_source(name, &why);
+    }
+}
+
+/// Blocks assigned to a source. However the fetching ends, those not delivered go to others.
+struct Claim<'a> {
+    torrent: &'a Shared,
+    id: LinkId,
+    blocks: Vec<Block>,
+}
+
+impl Drop for Claim<'_> {
+    fn drop(&mut self) {
+        self.torrent.session().release_run(self.id, &self.blocks, Instant::now());
+    }
+}
+
+async fn lane(
+    torrent: &Shared,
+    metainfo: &Metainfo,
+    (id, name): (LinkId, &Name),
+    source: &dyn Source,
+) -> Result<(), String> {
+    let layout = metainfo.layout();
+    let start = |block: &Block| layout.start(block.piece) + u64::from(block.begin);
+    loop {
+        let limits = torrent.download_limits();
+        let bytes = limits.rate().min(RUN_BYTES);
+        let picked = torrent.when(|session| session.pick_run(id, bytes, Instant::now()));
+        // A peer's requests become overdue without any event.
+        let Ok(blocks) = timeout(PATIENCE, picked).await else { continue };
+        let claim = Claim { torrent, id, blocks };
+        let mut due = Instant::now();
+        for run in claim.blocks.chunk_by(|a, b| start(a) + u64::from(a.len) == start(b)) {
+            let length = run.iter().map(|block| block.len as usize).sum();
+            due = limits.reserve(length, Instant::now());
+            let data = timeout(RUN_TIMEOUT, read(metainfo, source, start(&run[0]), length)).await;
+            let data = data.map_err(|_| "it is too slow".to_owned())??;
+            torrent.engine.downloaded.fetch_add(length as u64, Ordering::Relaxed);
+            torrent.session().deliver_run((id, name), run, &data, Instant::now());
+            torrent.work.notify_one();
+        }
+        drop(claim);
+        if due > Instant::now() {
+            sleep_until(due.into()).await;
+        }
+    }
+}
+
+/// `length` bytes of the torrent from `start` on, with zeros for its padding.
+async fn read(
+    metainfo: &Metainfo,
+    source: &dyn Source,
+    start: u64,
+    length: usize,
+) -> Result<Bytes, String> {
+    let parts = Vec::from_iter(metainfo.spans(start, length).map(|span| async move {
+        let (range, wanted) =
+            (span.offset..span.offset + span.within.len() as u64, span.within.len());
+        match source.read(span.file, range).await? {
+            bytes if bytes.len() == wanted => Ok((span.within, bytes)),
+            bytes => Err(format!("it sent {} bytes where {wanted} were asked for", bytes.len())),
+        }
+    }));
+    let (mut parts, mut whole) = (stream::iter(parts).buffer_unordered(READS_AT_ONCE), Vec::new());
+    while let Some(part) = parts.next().await {
+        let (within, bytes) = part?;
+        if bytes.len() == length {
+            return Ok(bytes);
+        }
+        whole.resize(length, 0);
+        whole[within].copy_from_slice(&bytes);
+    }
+    whole.resize(length, 0);
+    Ok(whole.into())
+}
