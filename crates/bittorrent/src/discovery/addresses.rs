@@ -9,29 +9,29 @@ use axep_core::backoff::Backoff;
 /// Trackers, peers and DHT nodes can name any number. This many fill every connection many times.
 const MAX_ADDRESSES: usize = 1000;
 /// Tries before an address is forgotten, until somebody names it again. They span a client's restart.
-const MAX_TRIES: u32 = 8;
+const MAX_ATTEMPTS: u32 = 8;
 /// A connection that lasts this long was of use, so its address starts afresh.
-const LASTING: Duration = Duration::from_secs(30);
+const STABLE_CONNECTION: Duration = Duration::from_secs(30);
 
 /// One torrent's address book. It does no input or output.
 #[derive(Default)]
-pub struct Addresses(HashMap<SocketAddr, Entry>);
+pub struct AddressBook(HashMap<SocketAddr, Candidate>);
 
-struct Entry {
+struct Candidate {
     /// Named by the operator or the magnet link, and so never forgotten.
     pinned: bool,
     backoff: Backoff,
-    state: State,
+    state: DialState,
 }
 
 #[derive(Clone, Copy)]
-enum State {
+enum DialState {
     DueAt(Instant),
     Dialling,
     ConnectedSince(Instant),
 }
 
-impl Addresses {
+impl AddressBook {
     /// Notes an address, unless no peer can be there or the book is full.
     pub fn add(&mut self, address: SocketAddr, pinned: bool, now: Instant) {
         let address = match address.ip().to_canonical() {
@@ -44,18 +44,19 @@ impl Addresses {
             return;
         }
         if pinned || self.0.len() < MAX_ADDRESSES {
-            let new = Entry { pinned, backoff: Backoff::default(), state: State::DueAt(now) };
+            let new =
+                Candidate { pinned, backoff: Backoff::default(), state: DialState::DueAt(now) };
             self.0.entry(address).or_insert(new).pinned |= pinned;
         }
     }
 
     /// Up to `room` addresses to dial now, the least tried first. [`Self::dialled`] must follow.
     pub fn take_due(&mut self, room: usize, now: Instant) -> Vec<SocketAddr> {
-        let is_due = |entry: &Entry| matches!(entry.state, State::DueAt(due) if due <= now);
+        let is_due = |entry: &Candidate| matches!(entry.state, DialState::DueAt(due) if due <= now);
         let mut due: Vec<_> = self.0.iter_mut().filter(|(_, entry)| is_due(entry)).collect();
         due.sort_by_key(|(_, entry)| (!entry.pinned, entry.backoff.failures()));
-        let take = |(address, entry): (&SocketAddr, &mut Entry)| {
-            entry.state = State::Dialling;
+        let take = |(address, entry): (&SocketAddr, &mut Candidate)| {
+            entry.state = DialState::Dialling;
             *address
         };
         due.into_iter().take(room).map(take).collect()
@@ -64,22 +65,22 @@ impl Addresses {
     /// A dial is over. Whether it led to a peer shows at the next [`Self::review`].
     pub fn dialled(&mut self, address: SocketAddr, now: Instant) {
         if let Some(entry) = self.0.get_mut(&address) {
-            entry.state = State::ConnectedSince(now);
+            entry.state = DialState::ConnectedSince(now);
         }
     }
 
     /// Gives each address whose connection is gone its next turn, or forgets it.
     pub fn review(&mut self, is_connected: impl Fn(SocketAddr) -> bool, now: Instant) {
         self.0.retain(|address, entry| {
-            if let State::ConnectedSince(since) = entry.state
+            if let DialState::ConnectedSince(since) = entry.state
                 && !is_connected(*address)
             {
-                if now.duration_since(since) >= LASTING {
+                if now.duration_since(since) >= STABLE_CONNECTION {
                     entry.backoff = Backoff::default();
                 }
-                entry.state = State::DueAt(now + entry.backoff.fail(&mut rand::rng()));
+                entry.state = DialState::DueAt(now + entry.backoff.fail(&mut rand::rng()));
             }
-            entry.pinned || entry.backoff.failures() < MAX_TRIES
+            entry.pinned || entry.backoff.failures() < MAX_ATTEMPTS
         });
     }
 
@@ -99,7 +100,7 @@ mod tests {
 
     #[test]
     fn a_mapped_address_is_its_ipv4_form_and_impossible_ones_are_left_out() {
-        let (mut book, now) = (Addresses::default(), Instant::now());
+        let (mut book, now) = (AddressBook::default(), Instant::now());
         let impossible = ["127.0.0.1:0", "0.0.0.0:1", "224.0.0.1:1", "255.255.255.255:1"];
         for text in impossible.into_iter().chain(["[::ffff:127.0.0.1]:7", "127.0.0.1:7"]) {
             book.add(address(text), false, now);
@@ -110,7 +111,7 @@ mod tests {
 
     #[test]
     fn a_dead_address_is_tried_a_few_times_unless_it_is_pinned() {
-        let (mut book, mut now) = (Addresses::default(), Instant::now());
+        let (mut book, mut now) = (AddressBook::default(), Instant::now());
         let (heard, pinned) = (address("127.0.0.1:1"), address("127.0.0.1:2"));
         book.add(heard, false, now);
         book.add(pinned, true, now);
@@ -125,12 +126,12 @@ mod tests {
             now += Duration::from_secs(20);
         }
         let count = |address| tries.iter().filter(|tried| **tried == address).count();
-        assert_eq!((count(heard), count(pinned)), (MAX_TRIES as usize, 20));
+        assert_eq!((count(heard), count(pinned)), (MAX_ATTEMPTS as usize, 20));
     }
 
     #[test]
     fn a_flood_of_addresses_is_cut_off() {
-        let (mut book, now) = (Addresses::default(), Instant::now());
+        let (mut book, now) = (AddressBook::default(), Instant::now());
         (1..=u16::MAX).for_each(|port| book.add(([127, 0, 0, 1], port).into(), false, now));
         assert_eq!(book.take_due(usize::MAX, now).len(), MAX_ADDRESSES);
     }

@@ -10,12 +10,12 @@ use rand::RngExt as _;
 use rand::seq::SliceRandom as _;
 use tokio::time::timeout;
 
-use crate::tracker::client::{Announce, Announced, Event, announce};
+use crate::tracker::client::{Announce, AnnounceResponse, Event, announce};
 
 /// A torrent can list any number. The longest lists in circulation have under a hundred.
 const MAX_TRACKERS: usize = 100;
 /// A goodbye is a courtesy, and must not hold up a shutdown.
-const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
+const STOP_ANNOUNCE_TIMEOUT: Duration = Duration::from_secs(1);
 /// The first wait after a round that brought nothing. It doubles from there.
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 /// The longest such wait, which public trackers do not take for hammering.
@@ -24,18 +24,18 @@ const LONGEST_RETRY: Duration = Duration::from_secs(15 * 60);
 /// The trackers of one torrent, and what each has been told.
 pub struct Announcer {
     http: Egress,
-    tiers: Vec<Vec<Tracker>>,
+    tiers: Vec<Vec<TrackerEntry>>,
     /// Rounds in a row that brought nothing.
-    fruitless: u32,
+    failed_rounds: u32,
 }
 
-struct Tracker {
+struct TrackerEntry {
     url: String,
-    told: Told,
+    announced: AnnouncedState,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Told {
+enum AnnouncedState {
     Nothing,
     Leeching,
     Seeding,
@@ -48,12 +48,13 @@ impl Announcer {
         let tier = |urls: Vec<String>| {
             let is_new = |url: &String| seen.len() < MAX_TRACKERS && seen.insert(url.clone());
             let trackers = urls.into_iter().filter(is_new);
-            let mut tier: Vec<_> =
-                trackers.map(|url| Tracker { url, told: Told::Nothing }).collect();
+            let mut tier: Vec<_> = trackers
+                .map(|url| TrackerEntry { url, announced: AnnouncedState::Nothing })
+                .collect();
             tier.shuffle(&mut rand::rng());
             (!tier.is_empty()).then_some(tier)
         };
-        Self { http, tiers: tiers.into_iter().filter_map(tier).collect(), fruitless: 0 }
+        Self { http, tiers: tiers.into_iter().filter_map(tier).collect(), failed_rounds: 0 }
     }
 
     /// Whether there is no tracker at all.
@@ -75,7 +76,7 @@ impl Announcer {
         for tier in &mut self.tiers {
             for at in 0..tier.len() {
                 match tier[at].update(&self.http, &state).await {
-                    Ok(Announced { interval, peers, .. }) => {
+                    Ok(AnnounceResponse { interval, peers, .. }) => {
                         found(peers);
                         outcome = Ok(outcome.map_or(interval, |other| interval.min(other)));
                         tier[..=at].rotate_right(1);
@@ -92,42 +93,42 @@ impl Announcer {
     }
 
     /// The wait before asking again ahead of the interval. It doubles with each call.
-    pub fn retry(&mut self) -> Duration {
-        let ceiling = (FIRST_RETRY * 2u32.pow(self.fruitless.min(16))).min(LONGEST_RETRY);
-        self.fruitless = self.fruitless.saturating_add(1);
+    pub fn next_retry_delay(&mut self) -> Duration {
+        let ceiling = (FIRST_RETRY * 2u32.pow(self.failed_rounds.min(16))).min(LONGEST_RETRY);
+        self.failed_rounds = self.failed_rounds.saturating_add(1);
         ceiling.mul_f64(rand::rng().random_range(0.75..=1.0))
     }
 
     /// All is well, so the next trouble is met with a short wait again.
     pub fn succeeded(&mut self) {
-        self.fruitless = 0;
+        self.failed_rounds = 0;
     }
 
     /// Tells the trackers that list us that we leave, after any news of completion that is due.
-    pub async fn farewell(&mut self, state: impl Fn(Event) -> Announce) {
+    pub async fn announce_stopped(&mut self, state: impl Fn(Event) -> Announce) {
         let (http, state) = (&self.http, &state);
-        let goodbyes = join_all(self.tiers.iter_mut().flatten().map(|tracker| async move {
-            if tracker.told == Told::Nothing {
+        let announces = join_all(self.tiers.iter_mut().flatten().map(|tracker| async move {
+            if tracker.announced == AnnouncedState::Nothing {
                 return;
             }
             let due = tracker.event(&state(Event::None));
-            tracker.told = Told::Nothing;
+            tracker.announced = AnnouncedState::Nothing;
             if matches!(due, Event::Completed) {
                 _ = announce(http, &tracker.url, &state(due)).await;
             }
             _ = announce(http, &tracker.url, &state(Event::Stopped)).await;
         }));
-        _ = timeout(FAREWELL_TIMEOUT, goodbyes).await;
+        _ = timeout(STOP_ANNOUNCE_TIMEOUT, announces).await;
     }
 }
 
-impl Tracker {
+impl TrackerEntry {
     /// Data that was found on the disk is no download, and is not counted as one.
     fn event(&self, now: &Announce) -> Event {
-        match self.told {
-            Told::Nothing => Event::Started,
-            Told::Leeching if now.left == 0 && now.downloaded > 0 => Event::Completed,
-            Told::Leeching | Told::Seeding => Event::None,
+        match self.announced {
+            AnnouncedState::Nothing => Event::Started,
+            AnnouncedState::Leeching if now.left == 0 && now.downloaded > 0 => Event::Completed,
+            AnnouncedState::Leeching | AnnouncedState::Seeding => Event::None,
         }
     }
 
@@ -135,14 +136,15 @@ impl Tracker {
         &mut self,
         http: &Egress,
         state: impl Fn(Event) -> Announce,
-    ) -> Result<Announced, String> {
+    ) -> Result<AnnounceResponse, String> {
         let mut request = state(Event::None);
         request.event = self.event(&request);
         // Noted beforehand: if the wait for the answer is cancelled, the tracker has still heard.
-        let told = if request.left == 0 { Told::Seeding } else { Told::Leeching };
-        let before = std::mem::replace(&mut self.told, told);
+        let announced =
+            if request.left == 0 { AnnouncedState::Seeding } else { AnnouncedState::Leeching };
+        let before = std::mem::replace(&mut self.announced, announced);
         announce(http, &self.url, &request).await.map_err(|error| {
-            self.told = before;
+            self.announced = before;
             format!("{}: {error}", site(&self.url))
         })
     }

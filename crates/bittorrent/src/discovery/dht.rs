@@ -55,7 +55,7 @@ impl DhtNode {
     }
 
     /// Whether any other node is known.
-    pub fn has_neighbours(&self) -> bool {
+    pub fn has_nodes(&self) -> bool {
         let stats = self.0.stats();
         stats.routing_table_size + stats.routing_table_size_v6 > 0
     }

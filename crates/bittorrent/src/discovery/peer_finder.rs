@@ -21,7 +21,7 @@ use tokio::sync::{Notify, Semaphore};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::addresses::Addresses;
+use super::addresses::AddressBook;
 use super::announcer::Announcer;
 use super::dht::DhtNode;
 use super::{Leads, WebSeed};
@@ -38,33 +38,33 @@ const MAX_NAMED_PEERS: usize = 64;
 /// Each web seed in use holds a run of pieces in memory.
 const MAX_WEB_SEEDS: usize = 8;
 /// How soon a lost source, a pause or an address from a peer is noticed.
-const WATCH: Duration = Duration::from_millis(250);
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// The same for a seed with nobody to dial, of which a node may have thousands.
-const WATCH_AT_REST: Duration = Duration::from_secs(10);
+const IDLE_POLL_INTERVAL: Duration = Duration::from_secs(10);
 /// How soon the first announce follows the check of what is on disk.
-const WATCH_CHECK: Duration = Duration::from_millis(20);
+const CHECKING_POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// The life of one DHT look-up. A download starts the next at once.
-const DHT_LOOKUP: Duration = Duration::from_secs(60);
+const DHT_LOOKUP_DURATION: Duration = Duration::from_secs(60);
 /// A seed's wait between look-ups, which renew its entry. Nodes keep one for about half an hour.
-const DHT_RENEWAL: Duration = Duration::from_secs(14 * 60);
+const DHT_REANNOUNCE_INTERVAL: Duration = Duration::from_secs(14 * 60);
 /// What is announced as missing while the size is unknown. Zero would make us a seed.
 const UNKNOWN_LEFT: u64 = 16 << 10;
 
 /// What the supplies of all torrents share.
-pub struct Means {
+pub struct DiscoveryContext {
     pub peer_id: [u8; 20],
     /// Lets a tracker know us again at another address.
     pub key: u32,
     pub port: Option<u16>,
     pub egress: Egress,
     pub dht: Option<DhtNode>,
-    pub dials: Semaphore,
-    pub announces: Semaphore,
+    pub dial_permits: Semaphore,
+    pub announce_permits: Semaphore,
 }
 
 /// A way to a torrent's data, in the order in which their troubles are told.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Way {
+enum DiscoveryMethod {
     Trackers,
     Dht,
     Peers,
@@ -72,47 +72,47 @@ enum Way {
 }
 
 /// The search for one torrent's sources.
-pub struct Supply {
-    means: Arc<Means>,
+pub struct PeerFinder {
+    context: Arc<DiscoveryContext>,
     egress: Egress,
     torrent: Torrent,
-    addresses: Mutex<Addresses>,
+    addresses: Mutex<AddressBook>,
     /// Signalled when there are new addresses.
-    news: Notify,
+    new_addresses: Notify,
     /// The latest disappointment on each way.
-    troubles: Mutex<BTreeMap<Way, String>>,
+    problems: Mutex<BTreeMap<DiscoveryMethod, String>>,
     /// By URL. They outlast a pause, because the engine keeps them through one.
-    web_seeds: Mutex<BTreeMap<String, Arc<Watched>>>,
+    web_seeds: Mutex<BTreeMap<String, Arc<MonitoredWebSeed>>>,
     stop: CancellationToken,
     ended: CancellationToken,
 }
 
 /// A stream to or from `address` as the engine takes it.
-pub fn outsider(stream: TcpStream, address: SocketAddr) -> Peer {
+pub fn anonymous_peer(stream: TcpStream, address: SocketAddr) -> Peer {
     // A socket that refuses this fails at its first use.
     _ = tune(&stream);
-    Peer { who: who(address), stream: Box::new(stream) }
+    Peer { who: identity(address), stream: Box::new(stream) }
 }
 
-fn who(address: SocketAddr) -> Who {
+fn identity(address: SocketAddr) -> Who {
     Who::Outsider(SocketAddr::new(address.ip().to_canonical(), address.port()))
 }
 
-impl Supply {
+impl PeerFinder {
     /// Does nothing until it is run.
     pub fn new(
-        means: Arc<Means>,
+        context: Arc<DiscoveryContext>,
         torrent: Torrent,
         by: &Provenance,
         stop: CancellationToken,
     ) -> Self {
         Self {
-            egress: means.egress.named_by(by),
-            means,
+            egress: context.egress.named_by(by),
+            context,
             torrent,
             addresses: Mutex::default(),
-            news: Notify::new(),
-            troubles: Mutex::default(),
+            new_addresses: Notify::new(),
+            problems: Mutex::default(),
             web_seeds: Mutex::default(),
             stop,
             ended: CancellationToken::new(),
@@ -127,7 +127,10 @@ impl Supply {
         web_seeds.truncate(MAX_WEB_SEEDS);
         peers.truncate(MAX_NAMED_PEERS);
         if announcer.is_empty() && web_seeds.is_empty() && peers.is_empty() {
-            self.note(Way::Trackers, "it names no tracker, web seed or peer".to_owned());
+            self.note(
+                DiscoveryMethod::Trackers,
+                "it names no tracker, web seed or peer".to_owned(),
+            );
         }
         // Until the engine has taken it in, the torrent would pass for a magnet link's.
         if self.torrent.metainfo().is_some() {
@@ -136,10 +139,10 @@ impl Supply {
         while self.stop.run_until_cancelled(self.torrent.wanted_again()).await.is_some() {
             let seek = async {
                 tokio::join!(
-                    self.ask_trackers(&mut announcer),
-                    self.ask_dht(),
-                    join_all(peers.iter().map(|peer| self.look_up(peer))),
-                    join_all(web_seeds.iter().map(|url| self.offer_web_seed(url))),
+                    self.announce_loop(&mut announcer),
+                    self.dht_loop(),
+                    join_all(peers.iter().map(|peer| self.resolve_peer(peer))),
+                    join_all(web_seeds.iter().map(|url| self.web_seed_loop(url))),
                     std::future::pending::<()>(),
                 )
             };
@@ -148,8 +151,8 @@ impl Supply {
                 () = self.dial_while_running() => {}
                 _ = seek => {}
             }
-            *lock(&self.addresses) = Addresses::default();
-            announcer.farewell(|event| self.state(event)).await;
+            *lock(&self.addresses) = AddressBook::default();
+            announcer.announce_stopped(|event| self.state(event)).await;
         }
     }
 
@@ -164,13 +167,13 @@ impl Supply {
         if self.has_source() {
             return None;
         }
-        let troubles: Vec<_> = lock(&self.troubles).values().cloned().collect();
-        (!troubles.is_empty()).then(|| troubles.join("; "))
+        let problems: Vec<_> = lock(&self.problems).values().cloned().collect();
+        (!problems.is_empty()).then(|| problems.join("; "))
     }
 
-    fn note(&self, way: Way, trouble: String) {
+    fn note(&self, method: DiscoveryMethod, trouble: String) {
         tracing::debug!(torrent = %self.torrent.info_hash(), "{trouble}");
-        lock(&self.troubles).insert(way, trouble);
+        lock(&self.problems).insert(method, trouble);
     }
 
     fn phase(&self) -> Phase {
@@ -178,7 +181,8 @@ impl Supply {
     }
 
     fn has_source(&self) -> bool {
-        let delivers = |seed: &Arc<Watched>| seed.delivers() && self.torrent.has_source(&seed.name);
+        let delivers =
+            |seed: &Arc<MonitoredWebSeed>| seed.delivers() && self.torrent.has_web_seed(&seed.name);
         self.torrent.progress().peers > 0 || lock(&self.web_seeds).values().any(delivers)
     }
 
@@ -189,7 +193,7 @@ impl Supply {
     fn add(&self, addresses: impl IntoIterator<Item = SocketAddr>, pinned: bool) {
         let (mut book, now) = (lock(&self.addresses), Instant::now());
         addresses.into_iter().for_each(|address| book.add(address, pinned, now));
-        self.news.notify_one();
+        self.new_addresses.notify_one();
     }
 
     async fn dial_while_running(&self) {
@@ -199,13 +203,13 @@ impl Supply {
             if matches!(progress.phase, Phase::Paused(_) | Phase::Failed(_)) {
                 return;
             }
-            let at_rest = {
+            let is_idle = {
                 let mut book = lock(&self.addresses);
                 self.torrent
                     .take_discovered()
                     .into_iter()
                     .for_each(|new| book.add(new, false, now));
-                book.review(|address| self.torrent.is_connected(&who(address)), now);
+                book.review(|address| self.torrent.is_connected(&identity(address)), now);
                 let room = WANTED_PEERS.saturating_sub(progress.peers).min(MAX_DIALS);
                 let due = book.take_due(room.saturating_sub(dials.len()), now);
                 dials.extend(due.into_iter().map(|address| self.dial(address)));
@@ -213,33 +217,33 @@ impl Supply {
             };
             tokio::select! {
                 Some(()) = dials.next() => {}
-                () = self.news.notified() => {}
-                () = sleep(if at_rest { WATCH_AT_REST } else { WATCH }) => {}
+                () = self.new_addresses.notified() => {}
+                () = sleep(if is_idle { IDLE_POLL_INTERVAL } else { POLL_INTERVAL }) => {}
             }
         }
     }
 
     async fn dial(&self, address: SocketAddr) {
-        let trouble = if self.torrent.is_banned(&who(address)) {
+        let trouble = if self.torrent.is_banned(&identity(address)) {
             format!("{address} is banned for sending wrong data")
         } else if let Err(refusal) = self.egress.may_call(address).await {
             refusal
         } else {
-            let _turn = self.means.dials.acquire().await;
+            let _permit = self.context.dial_permits.acquire().await;
             match timeout(DIAL_TIMEOUT, TcpStream::connect(address)).await {
                 Ok(Ok(stream)) => {
-                    self.torrent.connect(outsider(stream, address));
+                    self.torrent.connect(anonymous_peer(stream, address));
                     "no peer that was reached offers it".to_owned()
                 }
                 Ok(Err(error)) => format!("cannot reach {address}: {error}"),
                 Err(_) => format!("cannot reach {address}: no answer in time"),
             }
         };
-        lock(&self.troubles).insert(Way::Peers, trouble);
+        lock(&self.problems).insert(DiscoveryMethod::Peers, trouble);
         lock(&self.addresses).dialled(address, Instant::now());
     }
 
-    async fn look_up(&self, peer: &str) {
+    async fn resolve_peer(&self, peer: &str) {
         let mut backoff = Backoff::default();
         loop {
             match lookup_host(peer).await {
@@ -248,7 +252,9 @@ impl Supply {
                     let (v4, v6): (Vec<_>, Vec<_>) = found.partition(SocketAddr::is_ipv4);
                     return self.add(v4.first().into_iter().chain(v6.first()).copied(), true);
                 }
-                Err(error) => self.note(Way::Peers, format!("cannot resolve {peer}: {error}")),
+                Err(error) => {
+                    self.note(DiscoveryMethod::Peers, format!("cannot resolve {peer}: {error}"))
+                }
             }
             let pause = backoff.fail(&mut rand::rng());
             sleep(pause).await;
@@ -264,9 +270,9 @@ impl Supply {
         };
         Announce {
             info_hash: self.torrent.info_hash(),
-            peer_id: self.means.peer_id,
-            key: self.means.key,
-            port: self.means.port.unwrap_or(0),
+            peer_id: self.context.peer_id,
+            key: self.context.key,
+            port: self.context.port.unwrap_or(0),
             uploaded: progress.uploaded,
             downloaded: progress.downloaded,
             left,
@@ -274,39 +280,40 @@ impl Supply {
         }
     }
 
-    async fn ask_trackers(&self, announcer: &mut Announcer) {
+    async fn announce_loop(&self, announcer: &mut Announcer) {
         if announcer.is_empty() {
             return;
         }
         loop {
             while self.phase() == Phase::Checking {
-                sleep(WATCH_CHECK).await;
+                sleep(CHECKING_POLL_INTERVAL).await;
             }
             let was_complete = self.phase() == Phase::Complete;
             let outcome = {
-                let _turn = self.means.announces.acquire().await;
+                let _permit = self.context.announce_permits.acquire().await;
                 let found = |peers| self.add(peers, false);
                 announcer.round(|event| self.state(event), || self.is_starving(), found).await
             };
             let interval = match outcome {
                 Ok(interval) => interval,
                 Err(why) => {
-                    self.note(Way::Trackers, why);
-                    sleep(announcer.retry()).await;
+                    self.note(DiscoveryMethod::Trackers, why);
+                    sleep(announcer.next_retry_delay()).await;
                     continue;
                 }
             };
-            lock(&self.troubles).insert(Way::Trackers, "no tracker knows of a source".to_owned());
+            lock(&self.problems)
+                .insert(DiscoveryMethod::Trackers, "no tracker knows of a source".to_owned());
             if was_complete {
                 announcer.succeeded();
                 sleep(interval).await;
                 continue;
             }
-            let soonest = announcer.retry();
+            let soonest = announcer.next_retry_delay();
             let starved = async {
                 sleep(soonest).await;
                 while !self.is_starving() {
-                    sleep(WATCH).await;
+                    sleep(POLL_INTERVAL).await;
                 }
             };
             tokio::select! {
@@ -318,39 +325,39 @@ impl Supply {
     }
 
     /// A magnet link does not say whether its torrent is private, so that ends the search later.
-    async fn ask_dht(&self) {
-        let Some(dht) = &self.means.dht else { return };
+    async fn dht_loop(&self) {
+        let Some(dht) = &self.context.dht else { return };
         let is_private = async {
             if self.torrent.metainfo_known().await.is_some_and(|known| !known.is_private()) {
                 std::future::pending::<()>().await;
             }
         };
         let search = async {
-            self.note(Way::Dht, "no DHT node has answered".to_owned());
-            while !dht.has_neighbours() {
-                sleep(WATCH).await;
+            self.note(DiscoveryMethod::Dht, "no DHT node has answered".to_owned());
+            while !dht.has_nodes() {
+                sleep(POLL_INTERVAL).await;
             }
-            self.note(Way::Dht, "the DHT knows of no source".to_owned());
+            self.note(DiscoveryMethod::Dht, "the DHT knows of no source".to_owned());
             loop {
-                let peers = dht.peers(self.torrent.info_hash(), self.means.port);
+                let peers = dht.peers(self.torrent.info_hash(), self.context.port);
                 let gather = peers.map(|peer| self.add([peer], false)).count();
-                _ = tokio::join!(timeout(DHT_LOOKUP, gather), sleep(DHT_LOOKUP));
+                _ = tokio::join!(timeout(DHT_LOOKUP_DURATION, gather), sleep(DHT_LOOKUP_DURATION));
                 if self.phase() == Phase::Complete {
-                    sleep(DHT_RENEWAL).await;
+                    sleep(DHT_REANNOUNCE_INTERVAL).await;
                 }
             }
         };
         tokio::select! {
             biased;
-            () = is_private => drop(lock(&self.troubles).remove(&Way::Dht)),
+            () = is_private => drop(lock(&self.problems).remove(&DiscoveryMethod::Dht)),
             () = search => {}
         }
     }
 
-    async fn offer_web_seed(&self, url: &str) {
+    async fn web_seed_loop(&self, url: &str) {
         let Some(metainfo) = self.torrent.metainfo_known().await else { return };
         let new = || {
-            Arc::new(Watched {
+            Arc::new(MonitoredWebSeed {
                 name: url.to_owned(),
                 seed: WebSeed::new(self.egress.clone(), url, &metainfo),
                 delivered: AtomicBool::new(false),
@@ -360,20 +367,26 @@ impl Supply {
         let seed = lock(&self.web_seeds).entry(url.to_owned()).or_insert_with(new).clone();
         let mut backoff = Backoff::default();
         while self.phase() != Phase::Complete {
-            self.torrent.add_source(&seed.name, seed.clone());
-            while self.torrent.has_source(&seed.name) && self.phase() != Phase::Complete {
-                sleep(WATCH).await;
+            self.torrent.add_web_seed(&seed.name, seed.clone());
+            while self.torrent.has_web_seed(&seed.name) && self.phase() != Phase::Complete {
+                sleep(POLL_INTERVAL).await;
             }
             let failure = lock(&seed.failure).take();
             match (failure, seed.delivered.swap(false, Ordering::Relaxed)) {
                 (Some(why), delivered) => {
-                    self.note(Way::WebSeeds, format!("the web seed {} failed: {why}", site(url)));
+                    self.note(
+                        DiscoveryMethod::WebSeeds,
+                        format!("the web seed {} failed: {why}", site(url)),
+                    );
                     if delivered {
                         backoff = Backoff::default();
                     }
                 }
                 (None, true) if self.phase() != Phase::Complete => {
-                    self.note(Way::WebSeeds, format!("the web seed {} sent wrong data", site(url)));
+                    self.note(
+                        DiscoveryMethod::WebSeeds,
+                        format!("the web seed {} sent wrong data", site(url)),
+                    );
                 }
                 (None, _) => {}
             }
@@ -384,20 +397,20 @@ impl Supply {
 }
 
 /// A web seed, and how it has fared since the engine was last given it.
-struct Watched {
+struct MonitoredWebSeed {
     name: String,
     seed: WebSeed,
     delivered: AtomicBool,
     failure: Mutex<Option<String>>,
 }
 
-impl Watched {
+impl MonitoredWebSeed {
     fn delivers(&self) -> bool {
         self.delivered.load(Ordering::Relaxed)
     }
 }
 
-impl Source for Watched {
+impl Source for MonitoredWebSeed {
     fn read(&self, file: usize, range: Range<u64>) -> BoxFuture<'_, Result<Bytes, String>> {
         let note = |read: &Result<Bytes, String>| match read {
             Ok(_) => self.delivered.store(true, Ordering::Relaxed),

@@ -13,7 +13,7 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::DropGuard;
 
 use super::dht::{Dht, DhtNode};
-use super::peer_finder::{Means, Supply, outsider};
+use super::peer_finder::{DiscoveryContext, PeerFinder, anonymous_peer};
 use super::{Leads, OutsideError};
 use crate::swarm::{Engine, Torrent};
 
@@ -22,7 +22,7 @@ const MAX_DIALS: usize = 32;
 /// Torrents that speak to their trackers at once, so that a start with thousands is no flood.
 const MAX_ANNOUNCES: usize = 32;
 /// `accept` fails at once for as long as the process has no file descriptor to spare.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// What an [`Outside`] offers besides dialling out.
 #[derive(Default)]
@@ -42,8 +42,8 @@ pub struct Options {
 /// Dropping the last clone stops its tasks, and [`Outside::stop`] also waits for them.
 #[derive(Clone)]
 pub struct Outside {
-    means: Arc<Means>,
-    joined: Arc<Mutex<HashMap<InfoHash, Arc<Supply>>>>,
+    context: Arc<DiscoveryContext>,
+    joined: Arc<Mutex<HashMap<InfoHash, Arc<PeerFinder>>>>,
     tasks: Tasks,
     _stop: Arc<DropGuard>,
 }
@@ -59,31 +59,31 @@ impl Outside {
             options.listen.map(listen).transpose().map_err(OutsideError::Listen)?.unzip();
         let tasks = Tasks::default();
         let start_dht = |dht| DhtNode::start(dht, tasks.stopping().child_token());
-        let means = Means {
+        let context = DiscoveryContext {
             peer_id: engine.peer_id(),
             key: rand::random(),
             port,
             egress: Egress::new(options.guard)?.through(options.proxy.as_ref())?,
             dht: options.dht.map(start_dht).transpose()?,
-            dials: Semaphore::new(MAX_DIALS),
-            announces: Semaphore::new(MAX_ANNOUNCES),
+            dial_permits: Semaphore::new(MAX_DIALS),
+            announce_permits: Semaphore::new(MAX_ANNOUNCES),
         };
         if let Some((port, listener)) = port.zip(listener) {
             engine.set_listen_port(port);
             tasks.spawn(accept(listener, engine));
         }
         let stop = Arc::new(tasks.stopping().clone().drop_guard());
-        Ok(Self { means: Arc::new(means), joined: Arc::default(), tasks, _stop: stop })
+        Ok(Self { context: Arc::new(context), joined: Arc::default(), tasks, _stop: stop })
     }
 
     /// The operator's way out to servers.
     pub fn egress(&self) -> &Egress {
-        &self.means.egress
+        &self.context.egress
     }
 
     /// The port on which peers are accepted.
     pub fn port(&self) -> Option<u16> {
-        self.means.port
+        self.context.port
     }
 
     /// Keeps `torrent` supplied with peers and web seeds, in place of any earlier call for its
@@ -91,29 +91,29 @@ impl Outside {
     pub fn join(&self, torrent: Torrent, leads: Leads) {
         let info_hash = torrent.info_hash();
         let stop = self.tasks.stopping().child_token();
-        let supply = Arc::new(Supply::new(self.means.clone(), torrent, &leads.by, stop));
-        let replaced = lock(&self.joined).insert(info_hash, supply.clone());
+        let finder = Arc::new(PeerFinder::new(self.context.clone(), torrent, &leads.by, stop));
+        let replaced = lock(&self.joined).insert(info_hash, finder.clone());
         self.tasks.spawn_draining(async move {
             // Its goodbye must reach the trackers before our greeting.
             if let Some(replaced) = replaced {
                 replaced.end().await;
             }
-            supply.run(leads).await;
+            finder.run(leads).await;
         });
     }
 
     /// Stops looking for a torrent's peers, and tells its trackers. Connections stay as they are.
     pub async fn leave(&self, info_hash: &InfoHash) {
         let left = lock(&self.joined).remove(info_hash);
-        if let Some(supply) = left {
-            supply.end().await;
+        if let Some(finder) = left {
+            finder.end().await;
         }
     }
 
     /// Why a joined torrent has neither a peer nor a web seed, if that is so and the cause is known.
     pub fn trouble(&self, info_hash: &InfoHash) -> Option<String> {
-        let supply = lock(&self.joined).get(info_hash).cloned();
-        supply?.trouble()
+        let finder = lock(&self.joined).get(info_hash).cloned();
+        finder?.trouble()
     }
 
     /// Leaves every swarm, closes the port and waits for all tasks.
@@ -126,10 +126,10 @@ impl Outside {
 async fn accept(listener: TcpListener, engine: Engine) {
     loop {
         match listener.accept().await {
-            Ok((stream, address)) => engine.accept(outsider(stream, address)),
+            Ok((stream, address)) => engine.accept(anonymous_peer(stream, address)),
             Err(error) => {
                 tracing::debug!("cannot accept a BitTorrent peer: {error}");
-                tokio::time::sleep(ACCEPT_PAUSE).await;
+                tokio::time::sleep(ACCEPT_RETRY_DELAY).await;
             }
         }
     }

@@ -119,12 +119,12 @@ fn read(response: Response) -> Result<Option<Answer>, Setback> {
         status => {
             let is_busy =
                 matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS);
-            let setback = if is_busy || status.is_server_error() {
+            let error = if is_busy || status.is_server_error() {
                 Setback::Passing
             } else {
                 Setback::Lasting
             };
-            return Err(setback(format!("the server answered {status}")));
+            return Err(error(format!("the server answered {status}")));
         }
     };
     let strong = header(&response, ETAG).filter(|tag| !tag.starts_with("W/"));

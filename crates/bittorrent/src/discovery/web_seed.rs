@@ -25,11 +25,11 @@ pub struct WebSeed {
     metainfo: Metainfo,
     /// The unread rest of a whole file from a server that ignores `Range`. Later ranges go on from
     /// it, so that the file's start is not fetched again for each.
-    rest: Mutex<Option<Reply>>,
+    rest: Mutex<Option<BodyReader>>,
 }
 
 /// A response body, read up to `position` in `file`.
-struct Reply {
+struct BodyReader {
     file: usize,
     position: u64,
     unread: Bytes,
@@ -62,21 +62,21 @@ impl WebSeed {
         }
         let rest =
             lock(&self.rest).take_if(|rest| rest.file == file && rest.position <= range.start);
-        let mut reply = match rest {
+        let mut body = match rest {
             Some(rest) => rest,
             None => self.request(file, &range).await?,
         };
-        let bytes = reply.read(range).await?;
-        if reply.response.status() == StatusCode::OK {
-            *lock(&self.rest) = Some(reply);
+        let bytes = body.read(range).await?;
+        if body.response.status() == StatusCode::OK {
+            *lock(&self.rest) = Some(body);
         }
         Ok(bytes)
     }
 
-    async fn request(&self, file: usize, range: &Range<u64>) -> Result<Reply, String> {
+    async fn request(&self, file: usize, range: &Range<u64>) -> Result<BodyReader, String> {
         let url = self.url_of(file).ok_or("the torrent has no such file")?;
-        let asked = format!("bytes={}-{}", range.start, range.end - 1);
-        let response = self.http.send(self.http.get(&url).header(RANGE, asked)).await?;
+        let header = format!("bytes={}-{}", range.start, range.end - 1);
+        let response = self.http.send(self.http.get(&url).header(RANGE, header)).await?;
         let position = match response.status() {
             StatusCode::OK => 0,
             StatusCode::PARTIAL_CONTENT => first_byte(&response)
@@ -84,7 +84,7 @@ impl WebSeed {
                 .ok_or("it answered with another range than was asked for")?,
             status => return Err(format!("it answered {status}")),
         };
-        Ok(Reply { file, position, unread: Bytes::new(), response })
+        Ok(BodyReader { file, position, unread: Bytes::new(), response })
     }
 }
 
@@ -94,7 +94,7 @@ impl Source for WebSeed {
     }
 }
 
-impl Reply {
+impl BodyReader {
     /// Skips to `range`, and reads no further than its end whatever the server sends.
     async fn read(&mut self, range: Range<u64>) -> Result<Bytes, String> {
         let mut bytes = BytesMut::with_capacity((range.end - range.start) as usize);

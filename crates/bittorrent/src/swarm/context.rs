@@ -22,15 +22,15 @@ use crate::swarm::storage::disk::{Disk, OpenFiles};
 /// Streams of all torrents together.
 pub const MAX_CONNECTIONS: usize = 512;
 /// Those of them that outsiders may take, so that they cannot keep members out.
-const MAX_OUTSIDE_CONNECTIONS: usize = 384;
+const MAX_ANONYMOUS_CONNECTIONS: usize = 384;
 /// Those of them that one member or one outsider may take.
-pub const MAX_CONNECTIONS_OF_SOURCE: usize = 128;
+pub const MAX_CONNECTIONS_PER_SOURCE: usize = 128;
 /// Callers that have yet to name a torrent: so many members, and as many outsiders.
-pub const MAX_CALLERS: usize = 256;
+pub const MAX_PENDING_HANDSHAKES: usize = 256;
 /// The client and version, in the style of BEP 20.
 const PEER_ID_PREFIX: &[u8] = b"-AE0100-";
 
-type Admit = Arc<dyn Fn(&Who, &InfoHash) -> bool + Send + Sync>;
+type AdmitFn = Arc<dyn Fn(&Who, &InfoHash) -> bool + Send + Sync>;
 
 /// What has become of a peer that came for a torrent which the engine has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,7 +41,7 @@ pub enum Visit {
     Refused,
 }
 
-pub type Witness = Box<dyn Fn(&Who, InfoHash, Visit) + Send + Sync>;
+pub type AccessObserver = Box<dyn Fn(&Who, InfoHash, Visit) + Send + Sync>;
 
 /// How an engine behaves.
 #[derive(Clone)]
@@ -52,7 +52,7 @@ pub struct Settings {
     pub download_limit: Option<u64>,
     /// Whether the peer may have a torrent. It is asked for streams in both directions,
     /// and again every few seconds while they last, with no lock held. It must not block.
-    pub admit: Admit,
+    pub admit: AdmitFn,
 }
 
 /// Payload bytes that an engine has moved since it started.
@@ -67,16 +67,16 @@ pub struct Totals {
 /// The shared parts of an engine.
 pub struct Context {
     pub peer_id: [u8; 20],
-    pub admit: Admit,
-    pub witness: OnceLock<Witness>,
+    pub admit: AdmitFn,
+    pub observer: OnceLock<AccessObserver>,
     pub upload_limit: Limiter,
     pub download_limit: Limiter,
     pub uploaded: AtomicU64,
     pub downloaded: AtomicU64,
     pub connections: Quota<Who>,
-    outside_connections: Quota<Who>,
+    anonymous_connections: Quota<Who>,
     /// Members, and outsiders.
-    callers: [Mutex<Crowd<Who>>; 2],
+    pending_handshakes: [Mutex<Crowd<Who>>; 2],
     /// Zero while there is none.
     pub listen_port: AtomicU16,
     pub files: Arc<OpenFiles>,
@@ -93,14 +93,17 @@ impl Context {
                 PEER_ID_PREFIX.get(at).copied().unwrap_or_else(|| rng.sample(Alphanumeric))
             }),
             admit: settings.admit,
-            witness: OnceLock::new(),
+            observer: OnceLock::new(),
             upload_limit: Limiter::new(settings.upload_limit, now),
             download_limit: Limiter::new(settings.download_limit, now),
             uploaded: AtomicU64::new(0),
             downloaded: AtomicU64::new(0),
-            connections: Quota::new(MAX_CONNECTIONS, MAX_CONNECTIONS_OF_SOURCE),
-            outside_connections: Quota::new(MAX_OUTSIDE_CONNECTIONS, MAX_CONNECTIONS_OF_SOURCE),
-            callers: [(); 2].map(|()| Mutex::new(Crowd::new(MAX_CALLERS))),
+            connections: Quota::new(MAX_CONNECTIONS, MAX_CONNECTIONS_PER_SOURCE),
+            anonymous_connections: Quota::new(
+                MAX_ANONYMOUS_CONNECTIONS,
+                MAX_CONNECTIONS_PER_SOURCE,
+            ),
+            pending_handshakes: [(); 2].map(|()| Mutex::new(Crowd::new(MAX_PENDING_HANDSHAKES))),
             listen_port: AtomicU16::new(0),
             files: Arc::new(OpenFiles::new(disk)),
             tasks: TaskTracker::new(),
@@ -110,20 +113,20 @@ impl Context {
 
     /// The right to one more stream, if there is room for it.
     pub fn permit(&self, who: &Who) -> Option<Vec<Share<Who>>> {
-        let outside = matches!(who, Who::Outsider(_)).then_some(&self.outside_connections);
+        let outside = matches!(who, Who::Outsider(_)).then_some(&self.anonymous_connections);
         let pools = outside.into_iter().chain([&self.connections]);
         pools.map(|pool| pool.take(who.source(), 1)).collect()
     }
 
     /// Notes the task that waits for a caller's handshake. An earlier one may have to give way.
     pub fn await_handshake(&self, who: &Who, task: AbortHandle) {
-        let crowd = &self.callers[usize::from(matches!(who, Who::Outsider(_)))];
+        let crowd = &self.pending_handshakes[usize::from(matches!(who, Who::Outsider(_)))];
         lock(crowd).admit(who.source(), task);
     }
 
     /// Tells the witness, if there is one.
-    pub fn tell(&self, who: &Who, info_hash: InfoHash, visit: Visit) {
-        self.witness.get().iter().for_each(|witness| witness(who, info_hash, visit));
+    pub fn notify_observer(&self, who: &Who, info_hash: InfoHash, visit: Visit) {
+        self.observer.get().iter().for_each(|observer| observer(who, info_hash, visit));
     }
 
     /// Our handshake for a torrent.

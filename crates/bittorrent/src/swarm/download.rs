@@ -13,26 +13,26 @@ use futures_util::future::join_all;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-use crate::swarm::metainfo::selection::Choice;
+use crate::swarm::metainfo::selection::FileSelection;
 use crate::swarm::metainfo::{Metainfo, MetainfoError};
 use crate::swarm::shared::Shared;
 use crate::swarm::storage::disk::StorageError;
-use crate::swarm::storage::manifest::HeadStart;
+use crate::swarm::storage::manifest::IncrementalManifest;
 use crate::swarm::storage::resume::{Resume, check};
 use crate::swarm::storage::reuse::{Earlier, reuse};
-use crate::swarm::storage::{Storage, go_on};
-use crate::swarm::strategy::partial_piece::Partial;
+use crate::swarm::storage::{Storage, check_cancelled};
+use crate::swarm::strategy::partial_piece::PartialPiece;
 
 /// Threads that hash and write for one download. Four outrun a 10 Gbit/s link.
-const MAX_STORERS: usize = 4;
+const MAX_WRITER_THREADS: usize = 4;
 /// Written between syncs. Syncing along the way keeps the last sync short, and with it a shutdown.
 const FLUSH_BYTES: u64 = 64 << 20;
 /// A shorter write counts as this long, since it costs a sync as much.
-const LEAST_WRITE: usize = 16 << 10;
+const MIN_WRITE_COST: usize = 16 << 10;
 /// Written between looks at what can be hashed for the manifest: it is then still in the cache.
 const DIGEST_BYTES: u64 = 2 << 20;
 /// After a full disk, the wait before each retry doubles from the first to the second of these.
-const RETRY: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(8));
+const RETRY_DELAYS: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(8));
 
 /// What a download is to fetch, and where to.
 #[derive(Clone, Debug)]
@@ -98,41 +98,41 @@ async fn download(torrent: &Arc<Shared>, goal: Goal) -> Result<(), DownloadError
         None => await_metainfo(torrent, goal.info_digest).await?,
     };
     let files = metainfo.files().len();
-    let choice = match goal.only {
+    let selection = match goal.only {
         Some(only) if only.last() >= Some(&files) => return Err(DownloadError::NoSuchFile(files)),
-        Some(only) if only.len() < files => Choice::only(metainfo, only),
-        _ => Choice::all(metainfo),
+        Some(only) if only.len() < files => FileSelection::only(metainfo, only),
+        _ => FileSelection::all(metainfo),
     };
-    let storage = Storage::new(choice.clone(), goal.dir, None, torrent.engine.files.clone());
+    let storage = Storage::new(selection.clone(), goal.dir, None, torrent.engine.files.clone());
     let storage = torrent.storage.get_or_init(|| Arc::new(storage)).clone();
-    torrent.session().accept_info(choice, Instant::now());
+    torrent.session().accept_metadata(selection, Instant::now());
 
-    let (mut wait, mut unwritten) = (RETRY.0, None);
+    let (mut wait, mut failed_write) = (RETRY_DELAYS.0, None);
     loop {
-        let intake = Arc::new(Intake {
+        let attempt = Arc::new(WriteAttempt {
             storage: storage.clone(),
             resume: goal.resume.clone(),
             earlier: goal.earlier.clone(),
-            unwritten: Mutex::new(unwritten),
+            failed_write: Mutex::new(failed_write),
             written: AtomicU64::new(0),
             flush: Notify::new(),
             gained: Notify::new(),
             to_digest: goal.with_manifest.then(Notify::new),
             done: torrent.stop.child_token(),
         });
-        let error = match intake.attempt(torrent).await {
-            Err(error) if error.may_pass() => error,
+        let error = match attempt.attempt(torrent).await {
+            Err(error) if error.is_retryable() => error,
             outcome => return Ok(outcome?),
         };
-        if wait == RETRY.0 {
+        if wait == RETRY_DELAYS.0 {
             tracing::warn!(torrent = %torrent.info_hash, "transfer paused: {error}");
         }
         let (storage, retry) = (storage.clone(), torrent.retry.notified());
         let lost = torrent.blocking(move |_| Ok(storage.take_lost())).await?;
         torrent.session().suspend(error.to_string(), &lost);
-        unwritten = lock(&intake.unwritten).take();
+        failed_write = lock(&attempt.failed_write).take();
         _ = tokio::time::timeout(wait, retry).await;
-        wait = RETRY.1.min(2 * wait);
+        wait = RETRY_DELAYS.1.min(2 * wait);
     }
 }
 
@@ -142,30 +142,30 @@ async fn await_metainfo(
     digest: Option<Digest>,
 ) -> Result<Metainfo, DownloadError> {
     loop {
-        let arrived = torrent.session().take_info();
+        let arrived = torrent.session().take_metadata();
         let Some((sender, bytes)) = arrived else {
             torrent.work.notified().await;
             continue;
         };
-        let judged = torrent.blocking(move |torrent| {
+        let checked = torrent.blocking(move |torrent| {
             let genuine = InfoHash::of(&bytes) == torrent.info_hash
                 && digest.is_none_or(|digest| Digest::of(&bytes) == digest);
             Ok(genuine.then(|| Metainfo::from_info(bytes.into())))
         });
-        match judged.await? {
+        match checked.await? {
             Some(parsed) => return Ok(parsed?),
-            None => torrent.session().refuse_info(&sender, Instant::now()),
+            None => torrent.session().reject_metadata(&sender, Instant::now()),
         }
     }
 }
 
 /// The way from the session to the disk, for one attempt: until all is stored or the disk fails.
-struct Intake {
+struct WriteAttempt {
     storage: Arc<Storage>,
     resume: Option<Resume>,
     earlier: Vec<Earlier>,
     /// A good piece that could not be written. Trying it again shows whether there is room.
-    unwritten: Mutex<Option<Partial>>,
+    failed_write: Mutex<Option<PartialPiece>>,
     written: AtomicU64,
     flush: Notify,
     gained: Notify,
@@ -175,28 +175,29 @@ struct Intake {
 }
 
 /// Blocking work for a download.
-type Step = fn(&Intake, &Shared) -> Result<(), StorageError>;
+type Step = fn(&WriteAttempt, &Shared) -> Result<(), StorageError>;
 
-impl Intake {
+impl WriteAttempt {
     /// On return no thread is at work for it.
     async fn attempt(self: &Arc<Self>, torrent: &Arc<Shared>) -> Result<(), StorageError> {
         self.on_thread(torrent, Self::begin).await?;
-        let storers = cores().min(MAX_STORERS);
-        let storing = (0..storers).map(|_| self.repeat(torrent, &torrent.work, Self::store));
+        let writers = cores().min(MAX_WRITER_THREADS);
+        let storing = (0..writers).map(|_| self.repeat(torrent, &torrent.work, Self::store));
         let syncing = self.repeat(torrent, &self.flush, Self::sync);
         let digesting = self.to_digest.iter().map(|due| self.repeat(torrent, due, Self::digest));
         let steps = join_all(storing.chain([syncing]).chain(digesting));
-        let (outcomes, _) = tokio::join!(steps, self.done.run_until_cancelled(self.tell(torrent)));
-        torrent.session().tell_gains();
+        let (outcomes, _) =
+            tokio::join!(steps, self.done.run_until_cancelled(self.announce_pieces(torrent)));
+        torrent.session().broadcast_haves();
         outcomes.into_iter().collect::<Result<(), _>>()?;
-        go_on(&torrent.stop)?;
-        self.on_thread(torrent, |intake, torrent| intake.storage.finish(&torrent.stop)).await
+        check_cancelled(&torrent.stop)?;
+        self.on_thread(torrent, |attempt, torrent| attempt.storage.finish(&torrent.stop)).await
     }
 
-    async fn tell(&self, torrent: &Shared) -> Infallible {
+    async fn announce_pieces(&self, torrent: &Shared) -> Infallible {
         loop {
             self.gained.notified().await;
-            let pause = torrent.session().tell_gains();
+            let pause = torrent.session().broadcast_haves();
             tokio::time::sleep(pause).await;
         }
     }
@@ -206,8 +207,8 @@ impl Intake {
         torrent: &Arc<Shared>,
         step: Step,
     ) -> Result<(), StorageError> {
-        let intake = self.clone();
-        torrent.blocking(move |torrent| step(&intake, torrent)).await
+        let attempt = self.clone();
+        torrent.blocking(move |torrent| step(&attempt, torrent)).await
     }
 
     /// Takes `step` at each `signal`. One that has begun is seen through, lest its error be lost.
@@ -224,13 +225,13 @@ impl Intake {
     }
 
     fn begin(&self, torrent: &Shared) -> Result<(), StorageError> {
-        let mut unwritten = lock(&self.unwritten);
-        if let Some(partial) = &*unwritten {
+        let mut failed_write = lock(&self.failed_write);
+        if let Some(partial) = &*failed_write {
             self.storage.write(partial.piece(), partial.data())?;
         }
-        *unwritten = None;
+        *failed_write = None;
         // What a failed sync has lost may have been read back already.
-        *lock(&torrent.head_start) = HeadStart::default();
+        *lock(&torrent.incremental_manifest) = IncrementalManifest::default();
         let known = torrent.session().stored();
         let stored = match known {
             Some(stored) => stored,
@@ -258,21 +259,21 @@ impl Intake {
     /// Hashes and writes pieces for as long as any is waiting, so a busy download changes threads
     /// seldom however small its pieces are.
     fn store(&self, torrent: &Shared) -> Result<(), StorageError> {
-        let mut next = torrent.session().take_whole();
+        let mut next = torrent.session().take_completed();
         while let Some(mut partial) = next.take().filter(|_| !self.done.is_cancelled()) {
-            let verdict = partial.judge(self.storage.metainfo());
-            let written = verdict.good.then(|| self.write(&partial));
+            let outcome = partial.verify(self.storage.metainfo());
+            let written = outcome.good.then(|| self.write(&partial));
             let weight = match written.transpose() {
                 Ok(weight) => weight,
                 Err(error) => {
-                    *lock(&self.unwritten) = Some(partial);
+                    *lock(&self.failed_write) = Some(partial);
                     return Err(error);
                 }
             };
             let mut session = torrent.session();
-            session.settle(partial, &verdict, Instant::now());
-            weight.into_iter().for_each(|bytes| self.count(bytes));
-            next = session.take_whole();
+            session.finish_piece(partial, &outcome, Instant::now());
+            weight.into_iter().for_each(|bytes| self.count_written(bytes));
+            next = session.take_completed();
             if session.has_work() {
                 torrent.work.notify_one();
             } else if session.has_all() {
@@ -283,14 +284,14 @@ impl Intake {
     }
 
     /// Writes a good piece, and gives the bytes that it counts for.
-    fn write(&self, partial: &Partial) -> Result<u64, StorageError> {
+    fn write(&self, partial: &PartialPiece) -> Result<u64, StorageError> {
         self.storage.write(partial.piece(), partial.data())?;
         let spans = self.storage.metainfo().piece_spans(partial.piece());
-        Ok(spans.map(|span| span.within.len().max(LEAST_WRITE) as u64).sum())
+        Ok(spans.map(|span| span.within.len().max(MIN_WRITE_COST) as u64).sum())
     }
 
     /// Signals the steps that are due after so many more bytes.
-    fn count(&self, bytes: u64) {
+    fn count_written(&self, bytes: u64) {
         let before = self.written.fetch_add(bytes, Ordering::Relaxed);
         let is_due = |step| before % step + bytes >= step;
         self.gained.notify_one();
@@ -307,7 +308,7 @@ impl Intake {
             let piece = (at / u64::from(layout.piece_length)) as u32;
             layout.start(torrent.session().first_missing(piece))
         };
-        _ = lock(&torrent.head_start).follow(&self.storage, arrived, &self.done);
+        _ = lock(&torrent.incremental_manifest).follow(&self.storage, arrived, &self.done);
         Ok(())
     }
 

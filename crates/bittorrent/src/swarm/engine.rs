@@ -10,17 +10,17 @@ use axep_core::object::InfoHash;
 use axep_core::tasks::lock;
 use tokio_util::sync::DropGuard;
 
-use crate::swarm::context::{Context, Settings, Totals, Visit, Witness};
+use crate::swarm::context::{AccessObserver, Context, Settings, Totals, Visit};
 use crate::swarm::download;
 use crate::swarm::download::Goal;
 use crate::swarm::metainfo::Metainfo;
-use crate::swarm::metainfo::selection::Choice;
+use crate::swarm::metainfo::selection::FileSelection;
 use crate::swarm::peer::connection;
 use crate::swarm::peer::connection::Peer;
 use crate::swarm::session::Session;
 use crate::swarm::shared::Shared;
 use crate::swarm::storage::Storage;
-use crate::swarm::storage::disk::{Disk, System};
+use crate::swarm::storage::disk::{Disk, SystemDisk};
 use crate::swarm::storage::stamps::Stamps;
 use crate::swarm::throttle::Throttle;
 use crate::swarm::torrent::Torrent;
@@ -38,7 +38,7 @@ pub struct Engine {
 impl Engine {
     /// An engine without torrents. It starts no task.
     pub fn new(settings: Settings) -> Self {
-        Self::on_disk(settings, Arc::new(System))
+        Self::on_disk(settings, Arc::new(SystemDisk))
     }
 
     pub(super) fn on_disk(settings: Settings, disk: Arc<dyn Disk>) -> Self {
@@ -54,8 +54,12 @@ impl Engine {
     pub fn seed(&self, metainfo: Metainfo, dir: PathBuf, stamps: Stamps) -> Torrent {
         let session = Session::seed(metainfo.clone());
         let torrent = Shared::new(self.context.clone(), metainfo.info_hash(), session);
-        let storage =
-            Storage::new(Choice::all(metainfo), dir, Some(stamps), self.context.files.clone());
+        let storage = Storage::new(
+            FileSelection::all(metainfo),
+            dir,
+            Some(stamps),
+            self.context.files.clone(),
+        );
         torrent.storage.get_or_init(|| Arc::new(storage));
         torrent.settled.cancel();
         self.insert(&torrent);
@@ -66,24 +70,26 @@ impl Engine {
     /// same info-hash.
     pub fn download(&self, goal: Goal) -> Torrent {
         let torrent = Shared::new(self.context.clone(), goal.info_hash, Session::empty());
-        if let Some(given) = goal.metainfo.as_ref().filter(|m| m.info_hash() == goal.info_hash) {
-            torrent.given.get_or_init(|| given.clone());
+        if let Some(initial_metainfo) =
+            goal.metainfo.as_ref().filter(|m| m.info_hash() == goal.info_hash)
+        {
+            torrent.initial_metainfo.get_or_init(|| initial_metainfo.clone());
         }
         let replaced = self.insert(&torrent);
-        let course = download::run(torrent.clone(), goal);
+        let task = download::run(torrent.clone(), goal);
         torrent.spawn(async move {
             // It may be writing its last pieces to the same files.
             if let Some(replaced) = replaced {
-                replaced.halted().await;
+                replaced.wait_for_tasks().await;
             }
-            course.await;
+            task.await;
         });
         Torrent(torrent)
     }
 
     fn insert(&self, torrent: &Arc<Shared>) -> Option<Arc<Shared>> {
         let replaced = lock(&self.torrents).insert(torrent.info_hash, torrent.clone());
-        replaced.inspect(|replaced| replaced.halt())
+        replaced.inspect(|replaced| replaced.shut_down())
     }
 
     /// Takes over an incoming stream. One that asks for a torrent which is unknown, or which the
@@ -92,7 +98,7 @@ impl Engine {
         peer.who = peer.who.canonical();
         let (context, torrents, who) =
             (self.context.clone(), self.torrents.clone(), peer.who.clone());
-        let greeted = async move {
+        let handshake = async move {
             let theirs = connection::read_handshake(&mut peer.stream).await.ok()?;
             // Asked even about an unknown torrent, so that the time taken tells nothing either.
             let admitted = (context.admit)(&peer.who, &theirs.info_hash);
@@ -100,27 +106,27 @@ impl Engine {
             if !admitted {
                 // Closed first, for the same reason.
                 drop(peer.stream);
-                context.tell(&peer.who, theirs.info_hash, Visit::Refused);
+                context.notify_observer(&peer.who, theirs.info_hash, Visit::Refused);
                 return None;
             }
             let permit = context.permit(&peer.who)?;
-            let served = connection::answer(torrent.clone(), peer, theirs);
+            let served = connection::serve_incoming(torrent.clone(), peer, theirs);
             torrent.spawn(async move {
                 served.await;
                 drop(permit);
             });
             Some(())
         };
-        let greeted = self.context.stop.clone().run_until_cancelled_owned(greeted);
-        self.context.await_handshake(&who, self.context.tasks.spawn(greeted).abort_handle());
+        let handshake = self.context.stop.clone().run_until_cancelled_owned(handshake);
+        self.context.await_handshake(&who, self.context.tasks.spawn(handshake).abort_handle());
     }
 
     /// Forgets a torrent. On return its peers are gone and its files closed. None is deleted.
     pub async fn remove(&self, info_hash: &InfoHash) {
         let removed = lock(&self.torrents).remove(info_hash);
         if let Some(torrent) = removed {
-            torrent.halt();
-            torrent.halted().await;
+            torrent.shut_down();
+            torrent.wait_for_tasks().await;
         }
     }
 
@@ -135,9 +141,9 @@ impl Engine {
         all.iter().filter(|it| it.session().has_peers()).map(|it| it.info_hash).collect()
     }
 
-    /// Has `witness` told of peers from now on, unless there is one already. It must not block.
-    pub fn set_witness(&self, witness: Witness) {
-        self.context.witness.get_or_init(|| witness);
+    /// Has `observer` told of peers from now on, unless there is one already. It must not block.
+    pub fn set_witness(&self, observer: AccessObserver) {
+        self.context.observer.get_or_init(|| observer);
     }
 
     /// Names the port at which outsiders can reach this engine. Those who connect later are told.
@@ -164,7 +170,7 @@ impl Engine {
     pub async fn shutdown(&self) {
         self.context.stop.cancel();
         let torrents = mem::take(&mut *lock(&self.torrents));
-        torrents.values().for_each(|torrent| torrent.halt());
+        torrents.values().for_each(|torrent| torrent.shut_down());
         self.context.tasks.close();
         self.context.tasks.wait().await;
     }

@@ -11,12 +11,14 @@ use tokio_util::sync::CancellationToken;
 use crate::bencode::Value;
 use crate::swarm::metainfo::bitfield::Bitfield;
 use crate::swarm::metainfo::layout::Block;
-use crate::swarm::metainfo::selection::Choice;
-use crate::swarm::peer::extension::{EXCHANGE_ID, Exchange, GREETING_ID, Greeting, PEX_ID};
-use crate::swarm::peer::identity::Party;
-use crate::swarm::peer::pex;
-use crate::swarm::peer::wire::{Handshake, Message};
-use crate::swarm::session::{Link, Session};
+use crate::swarm::metainfo::selection::FileSelection;
+use crate::swarm::peer_address::extension::{
+    ExtensionHandshake, HANDSHAKE_ID, METADATA_ID, MetadataMessage, PEX_ID,
+};
+use crate::swarm::peer_address::identity::Remote;
+use crate::swarm::peer_address::pex;
+use crate::swarm::peer_address::wire::{Handshake, Message};
+use crate::swarm::session::{PeerState, Session};
 use crate::swarm::{Metainfo, TorrentFile, Who};
 
 const PIECE: [u8; 16] = [0; 16];
@@ -73,25 +75,25 @@ pub fn torrent(bytes: &[u8]) -> bool {
     true
 }
 
-fn peer() -> SocketAddr {
+fn peer_address() -> SocketAddr {
     ([127, 0, 0, 1], 6881).into()
 }
 
 pub fn extensions() -> Vec<Vec<u8>> {
     let info = ZEROS.info_bytes();
-    let greeting = Greeting {
-        exchange_id: Some(3),
-        info_size: Some(info.len()),
-        queue: Some(9),
+    let handshake = ExtensionHandshake {
+        metadata_id: Some(3),
+        metadata_size: Some(info.len()),
+        request_queue: Some(9),
         pex_id: Some(2),
         port: Some(7),
         client: Some("x 1.0".into()),
     };
     vec![
-        greeting.encode(),
-        Exchange::Request(0).encode(),
-        Exchange::Data { part: 0, total: info.len(), bytes: info }.encode(),
-        pex::encode(&[peer(), "[::1]:2".parse().unwrap()], &[peer()]),
+        handshake.encode(),
+        MetadataMessage::Request(0).encode(),
+        MetadataMessage::Data { part: 0, total: info.len(), bytes: info }.encode(),
+        pex::encode(&[peer_address(), "[::1]:2".parse().unwrap()], &[peer_address()]),
     ]
 }
 
@@ -100,50 +102,51 @@ pub fn extension(bytes: &[u8]) -> bool {
     let added = pex::added(bytes);
     assert!(added.len() <= 2 * pex::MAX_CHANGES);
     assert!(pex::added(&pex::encode(&added, &[])).iter().all(|again| added.contains(again)));
-    if let Ok(Some(exchange)) = Exchange::decode(bytes) {
-        assert_eq!(Exchange::decode(&exchange.encode()), Ok(Some(exchange)));
+    if let Ok(Some(message)) = MetadataMessage::decode(bytes) {
+        assert_eq!(MetadataMessage::decode(&message.encode()), Ok(Some(message)));
     }
-    let Ok(greeting) = Greeting::decode(bytes) else { return false };
-    assert!(!greeting.client.iter().any(|name| name.contains(char::is_control)));
-    assert_eq!(Greeting::decode(&greeting.encode()), Ok(greeting));
+    let Ok(handshake) = ExtensionHandshake::decode(bytes) else { return false };
+    assert!(!handshake.client.iter().any(|name| name.contains(char::is_control)));
+    assert_eq!(ExtensionHandshake::decode(&handshake.encode()), Ok(handshake));
     true
 }
 
 /// What a seed says, and what a peer says that wants to fetch.
 pub fn streams() -> Vec<Vec<u8>> {
     use Message::*;
-    let [greeting, request, info, others] = &extensions()[..] else { unreachable!() };
+    let [handshake, request, info, others] = &extensions()[..] else { unreachable!() };
     let block = |piece| Block { piece, begin: 0, len: PIECE.len() as u32 };
-    let seed = [Extended(EXCHANGE_ID, info), HaveAll, AllowedFast(1), Choke, Unchoke, Suggest(0)];
+    let seed = [Extended(METADATA_ID, info), HaveAll, AllowedFast(1), Choke, Unchoke, Suggest(0)];
     let pieces = [0, 1, 2].map(|piece| Piece(block(piece), &PIECE));
-    let asking = [Bitfield(&[0x80]), Have(1), Extended(EXCHANGE_ID, request), Interested];
+    let requesting = [Bitfield(&[0x80]), Have(1), Extended(METADATA_ID, request), Interested];
     let blocks = [Request(block(2)), Cancel(block(2)), Extended(PEX_ID, others), NotInterested];
-    let hello =
+    let theirs =
         Handshake { info_hash: ZEROS.info_hash(), peer_id: [7; 20], fast: true, extended: true };
     let stream = |messages: Vec<Message<'_>>| {
-        let mut out = hello.encode().to_vec();
-        Extended(GREETING_ID, greeting).encode(&mut out);
+        let mut out = theirs.encode().to_vec();
+        Extended(HANDSHAKE_ID, handshake).encode(&mut out);
         messages.into_iter().for_each(|message| message.encode(&mut out));
         out
     };
-    vec![stream([&seed[..], &pieces].concat()), stream([asking, blocks].concat())]
+    vec![stream([&seed[..], &pieces].concat()), stream([requesting, blocks].concat())]
 }
 
 /// All that a peer sends, put to a seed and to a download that has only the info-hash.
 pub fn stream(bytes: &[u8]) -> bool {
-    let Some((hello, rest)) = bytes.split_first_chunk() else { return false };
-    let Ok(hello) = Handshake::decode(hello) else { return false };
-    assert_eq!(Handshake::decode(&hello.encode()), Ok(hello));
-    converse(Session::seed(ZEROS.clone()), &hello, rest) | converse(Session::empty(), &hello, rest)
+    let Some((theirs, rest)) = bytes.split_first_chunk() else { return false };
+    let Ok(theirs) = Handshake::decode(theirs) else { return false };
+    assert_eq!(Handshake::decode(&theirs.encode()), Ok(theirs));
+    feed_session(Session::seed(ZEROS.clone()), &theirs, rest)
+        | feed_session(Session::empty(), &theirs, rest)
 }
 
 /// Messages are written as they were read, the session's own are well-formed, and it offers only
 /// blocks that the torrent has.
-fn converse(mut session: Session, hello: &Handshake, mut rest: &[u8]) -> bool {
-    let (name, mut now) = (Arc::new(Party::Peer(Who::Outsider(peer()))), Instant::now());
+fn feed_session(mut session: Session, theirs: &Handshake, mut rest: &[u8]) -> bool {
+    let (name, mut now) = (Arc::new(Remote::Peer(Who::Outsider(peer_address()))), Instant::now());
     let close = CancellationToken::new().drop_guard();
-    let link = Link::new(name, hello, &[0; 20], true, Arc::default(), close, now);
-    let (id, mut bytes) = (session.attach(link, now).unwrap(), Vec::new());
+    let peer = PeerState::new(name, theirs, &[0; 20], true, Arc::default(), close, now);
+    let (id, mut bytes) = (session.attach(peer, now).unwrap(), Vec::new());
     while let Ok(Some(message)) = Message::decode(&mut rest) {
         bytes.clear();
         message.encode(&mut bytes);
@@ -152,7 +155,7 @@ fn converse(mut session: Session, hello: &Handshake, mut rest: &[u8]) -> bool {
             session.detach(id, now);
             return false;
         }
-        hash_what_has_come(&mut session, now);
+        process_received(&mut session, now);
         now += Duration::from_secs(1);
         session.tick(now);
         session.drain(id, &mut bytes, 0);
@@ -166,17 +169,17 @@ fn converse(mut session: Session, hello: &Handshake, mut rest: &[u8]) -> bool {
     rest.is_empty()
 }
 
-fn hash_what_has_come(session: &mut Session, now: Instant) {
-    match session.take_info() {
+fn process_received(session: &mut Session, now: Instant) {
+    match session.take_metadata() {
         Some((_, info)) if info == *ZEROS.info_bytes() => {
-            session.accept_info(Choice::all(ZEROS.clone()), now);
+            session.accept_metadata(FileSelection::all(ZEROS.clone()), now);
             session.begin(&Bitfield::default(), 0, now);
         }
-        Some((sender, _)) => session.refuse_info(&sender, now),
+        Some((sender, _)) => session.reject_metadata(&sender, now),
         None => {}
     }
-    while let Some(mut partial) = session.take_whole() {
-        let verdict = partial.judge(&ZEROS);
-        session.settle(partial, &verdict, now);
+    while let Some(mut partial) = session.take_completed() {
+        let outcome = partial.verify(&ZEROS);
+        session.finish_piece(partial, &outcome, now);
     }
 }

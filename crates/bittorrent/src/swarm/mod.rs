@@ -54,8 +54,8 @@ pub use torrent::Torrent;
 pub use web_seed::Source;
 
 /// A peer or a source. Credit and blame go to it, so they outlast a connection.
-type Name = Arc<peer::identity::Party>;
+type RemoteRef = Arc<peer::identity::Remote>;
 
 /// Numbers the connections and sources of one torrent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct LinkId(u64);
+struct ConnectionId(u64);

@@ -13,26 +13,26 @@ pub const MAX_BATCH: usize = 256 * 1024;
 /// Unused allowance is kept this long, which makes up for timers that fire late.
 const BURST: Duration = Duration::from_millis(100);
 /// Under a limit, connections take turns this often.
-const TURNS_PER_SECOND: u64 = 50;
+const BATCHES_PER_SECOND: u64 = 50;
 
 /// Hands out moments at which bytes may move.
 pub struct Limiter {
     /// Zero for no limit.
     rate: AtomicU64,
     /// When everything reserved so far is paid for.
-    paid: Mutex<Instant>,
+    reserved_until: Mutex<Instant>,
 }
 
 impl Limiter {
     /// `rate` is in bytes per second. Zero, as in other clients, means no limit.
     pub fn new(rate: Option<u64>, now: Instant) -> Self {
-        Self { rate: rate.unwrap_or(0).into(), paid: Mutex::new(now) }
+        Self { rate: rate.unwrap_or(0).into(), reserved_until: Mutex::new(now) }
     }
 
     /// Changes the rate, and forgives what was reserved at the old one.
     pub fn set(&self, rate: Option<u64>, now: Instant) {
         self.rate.store(rate.unwrap_or(0), Ordering::Relaxed);
-        *lock(&self.paid) = now;
+        *lock(&self.reserved_until) = now;
     }
 
     fn rate(&self) -> Option<u64> {
@@ -42,18 +42,18 @@ impl Limiter {
     /// Reserves `bytes`, and says when they may move.
     pub fn reserve(&self, bytes: usize, now: Instant) -> Instant {
         let Some(rate) = self.rate().filter(|_| bytes > 0) else { return now };
-        let mut paid = lock(&self.paid);
-        let from = now.checked_sub(BURST).unwrap_or(now).max(*paid);
-        *paid = from + Duration::from_secs_f64(bytes as f64 / rate as f64);
-        *paid
+        let mut reserved_until = lock(&self.reserved_until);
+        let from = now.checked_sub(BURST).unwrap_or(now).max(*reserved_until);
+        *reserved_until = from + Duration::from_secs_f64(bytes as f64 / rate as f64);
+        *reserved_until
     }
 }
 
 /// The engine's limit and a torrent's, for one direction.
 #[derive(Clone, Copy)]
-pub struct Limits<'a>(pub [&'a Limiter; 2]);
+pub struct RateLimits<'a>(pub [&'a Limiter; 2]);
 
-impl Limits<'_> {
+impl RateLimits<'_> {
     /// The most that may move in a second.
     pub fn rate(self) -> u64 {
         self.0.into_iter().filter_map(Limiter::rate).min().unwrap_or(u64::MAX)
@@ -61,7 +61,7 @@ impl Limits<'_> {
 
     /// How many bytes to move in one turn.
     pub fn batch(self) -> usize {
-        (self.rate() / TURNS_PER_SECOND).clamp(BLOCK.into(), MAX_BATCH as u64) as usize
+        (self.rate() / BATCHES_PER_SECOND).clamp(BLOCK.into(), MAX_BATCH as u64) as usize
     }
 
     /// Reserves `bytes` under both, and says when they may move.

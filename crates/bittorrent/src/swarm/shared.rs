@@ -14,11 +14,11 @@ use tokio_util::task::TaskTracker;
 use crate::swarm::context::Context;
 use crate::swarm::metainfo::Metainfo;
 use crate::swarm::peer::identity::Who;
-use crate::swarm::rate_limit::{Limiter, Limits};
+use crate::swarm::rate_limit::{Limiter, RateLimits};
 use crate::swarm::session::{Phase, Session};
 use crate::swarm::storage::Storage;
 use crate::swarm::storage::disk::StorageError;
-use crate::swarm::storage::manifest::HeadStart;
+use crate::swarm::storage::manifest::IncrementalManifest;
 
 /// How soon a download notices an overdue request. Nothing on the usual path waits for a tick.
 const DOWNLOAD_TICK: Duration = Duration::from_millis(100);
@@ -30,7 +30,7 @@ pub struct Shared {
     pub info_hash: InfoHash,
     pub engine: Arc<Context>,
     /// The metainfo that a download was started with, for callers who ask before it has begun.
-    pub given: OnceLock<Metainfo>,
+    pub initial_metainfo: OnceLock<Metainfo>,
     /// There once the metainfo is.
     pub storage: OnceLock<Arc<Storage>>,
     /// Signalled when the session has something to be hashed.
@@ -38,7 +38,7 @@ pub struct Shared {
     /// Signalled when a download that cannot store should try again at once.
     pub retry: Notify,
     /// What a download has hashed for its manifest so far.
-    pub head_start: Mutex<HeadStart>,
+    pub incremental_manifest: Mutex<IncrementalManifest>,
     pub upload_limit: Limiter,
     pub download_limit: Limiter,
     /// Cancelled when the torrent fails, is removed, or its engine stops.
@@ -58,11 +58,11 @@ impl Shared {
         Arc::new(Self {
             info_hash,
             engine,
-            given: OnceLock::new(),
+            initial_metainfo: OnceLock::new(),
             storage: OnceLock::new(),
             work: Notify::new(),
             retry: Notify::new(),
-            head_start: Mutex::default(),
+            incremental_manifest: Mutex::default(),
             upload_limit: Limiter::new(None, Instant::now()),
             download_limit: Limiter::new(None, Instant::now()),
             settled: stop.child_token(),
@@ -78,12 +78,12 @@ impl Shared {
         lock(&self.session)
     }
 
-    /// Waits until `look` finds something, looking again whenever the session signals a change.
-    pub async fn when<T>(&self, mut look: impl FnMut(&mut Session) -> Option<T>) -> T {
+    /// Waits until `check` finds something, looking again whenever the session signals a change.
+    pub async fn wait_for<T>(&self, mut check: impl FnMut(&mut Session) -> Option<T>) -> T {
         let changed = self.session().changed.clone();
         loop {
             let next = changed.notified();
-            if let Some(found) = look(&mut self.session()) {
+            if let Some(found) = check(&mut self.session()) {
                 return found;
             }
             next.await;
@@ -91,13 +91,13 @@ impl Shared {
     }
 
     /// What holds its uploads back.
-    pub fn upload_limits(&self) -> Limits<'_> {
-        Limits([&self.engine.upload_limit, &self.upload_limit])
+    pub fn upload_limits(&self) -> RateLimits<'_> {
+        RateLimits([&self.engine.upload_limit, &self.upload_limit])
     }
 
     /// What holds its downloads back.
-    pub fn download_limits(&self) -> Limits<'_> {
-        Limits([&self.engine.download_limit, &self.download_limit])
+    pub fn download_limits(&self) -> RateLimits<'_> {
+        RateLimits([&self.engine.download_limit, &self.download_limit])
     }
 
     /// Whether the peer may have this torrent.
@@ -134,7 +134,7 @@ impl Shared {
 
     /// Keeps the session's clock running for as long as it has peers, and then closes the files,
     /// so that a torrent at rest costs only memory.
-    pub fn keep_ticking(self: &Arc<Self>) {
+    pub fn start_ticker(self: &Arc<Self>) {
         if self.ticking.swap(true, Ordering::Relaxed) {
             return;
         }
@@ -151,8 +151,8 @@ impl Shared {
         let mut session = self.session();
         session.tick(Instant::now());
         self.ticking.store(session.has_peers(), Ordering::Relaxed);
-        let at_ease = session.has_all() && !session.is_rationing();
-        session.has_peers().then_some(if at_ease { SEED_TICK } else { DOWNLOAD_TICK })
+        let is_idle_seed = session.has_all() && !session.is_super_seeding();
+        session.has_peers().then_some(if is_idle_seed { SEED_TICK } else { DOWNLOAD_TICK })
     }
 
     fn close_files(&self) {
@@ -166,12 +166,12 @@ impl Shared {
         if !self.stop.is_cancelled() {
             tracing::warn!(torrent = %self.info_hash, "transfer failed: {reason}");
             self.session().fail(reason);
-            self.halt();
+            self.shut_down();
         }
     }
 
     /// Tells every task to stop. A complete torrent stays complete, and any other has failed.
-    pub fn halt(&self) {
+    pub fn shut_down(&self) {
         {
             let mut session = self.session();
             if *session.phase() != Phase::Complete {
@@ -184,7 +184,7 @@ impl Shared {
     }
 
     /// Waits until the tasks of a halted torrent have ended.
-    pub async fn halted(&self) {
+    pub async fn wait_for_tasks(&self) {
         self.tasks.wait().await;
     }
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use crate::swarm::context::Context;
-use crate::swarm::rate_limit::{Limiter, Limits};
+use crate::swarm::rate_limit::{Limiter, RateLimits};
 
 /// One download's share of an engine's limit, with a limit of its own.
 pub struct Throttle {
@@ -19,8 +19,8 @@ impl Throttle {
         Self { engine, own: Limiter::new(None, Instant::now()), rate: None }
     }
 
-    fn limits(&self) -> Limits<'_> {
-        Limits([&self.engine.download_limit, &self.own])
+    fn limits(&self) -> RateLimits<'_> {
+        RateLimits([&self.engine.download_limit, &self.own])
     }
 
     /// Sets its own limit, in bytes a second.

@@ -9,11 +9,11 @@ use axep_core::object::{InfoHash, Manifest};
 use axep_core::tasks::lock;
 use tokio_util::sync::CancellationToken;
 
-use crate::swarm::Name;
+use crate::swarm::RemoteRef;
 use crate::swarm::metainfo::Metainfo;
 use crate::swarm::peer::connection;
 use crate::swarm::peer::connection::Peer;
-use crate::swarm::peer::identity::{Party, Who};
+use crate::swarm::peer::identity::{Remote, Who};
 use crate::swarm::session::{PeerView, Phase, Progress};
 use crate::swarm::shared::Shared;
 use crate::swarm::storage::disk::StorageError;
@@ -31,12 +31,12 @@ impl Torrent {
     /// admitted or already connected. When two peers dial each other at once, both keep the
     /// same one of the two streams.
     pub fn connect(&self, peer: Peer) {
-        let name = Name::new(Party::from(&peer.who));
+        let name = RemoteRef::new(Remote::from(&peer.who));
         if let Some(permit) = self.0.engine.permit(&peer.who)
             && self.0.admits(&peer.who.canonical())
             && self.0.session().begin_dial(&name)
         {
-            let served = connection::dial(self.0.clone(), name, peer.stream);
+            let served = connection::serve_outgoing(self.0.clone(), name, peer.stream);
             self.0.spawn(async move {
                 served.await;
                 drop(permit);
@@ -62,7 +62,12 @@ impl Torrent {
 
     /// The metainfo, once it is here.
     pub fn metainfo(&self) -> Option<Metainfo> {
-        self.0.storage.get().map(|storage| storage.metainfo()).or(self.0.given.get()).cloned()
+        self.0
+            .storage
+            .get()
+            .map(|storage| storage.metainfo())
+            .or(self.0.initial_metainfo.get())
+            .cloned()
     }
 
     /// The state at this moment.
@@ -72,7 +77,7 @@ impl Torrent {
 
     /// Waits for the metainfo. There is none if the torrent stops first.
     pub async fn metainfo_known(&self) -> Option<Metainfo> {
-        let known = self.0.when(|session| session.metainfo().cloned());
+        let known = self.0.wait_for(|session| session.metainfo().cloned());
         self.0.stop.run_until_cancelled(known).await.or_else(|| self.metainfo())
     }
 
@@ -111,7 +116,7 @@ impl Torrent {
     /// only a new download or seed takes its place.
     pub async fn wanted_again(&self) {
         let rests = |phase| matches!(phase, Phase::Paused(_) | Phase::Failed(_));
-        self.0.when(|session| (!rests(session.shown_phase())).then_some(())).await;
+        self.0.wait_for(|session| (!rests(session.visible_phase())).then_some(())).await;
     }
 
     /// Limits this torrent's payload, in bytes per second, within the engine's limits.
@@ -127,17 +132,17 @@ impl Torrent {
 
     /// Fetches from a web seed as well, until it fails, sends wrong data or the download is
     /// complete. Nothing happens if `name` is in use or banned, or there are eight sources already.
-    pub fn add_source(&self, name: &str, source: Arc<dyn Source>) {
-        let (torrent, name) = (self.0.clone(), Name::new(Party::Source(name.to_owned())));
-        let Some(dropped) = self.0.session().add_source(&name) else { return };
+    pub fn add_web_seed(&self, name: &str, source: Arc<dyn Source>) {
+        let (torrent, name) = (self.0.clone(), RemoteRef::new(Remote::Source(name.to_owned())));
+        let Some(dropped) = self.0.session().add_web_seed(&name) else { return };
         self.0.spawn(async move {
             dropped.run_until_cancelled(web_seed::run(&torrent, &name, &*source)).await;
         });
     }
 
     /// Whether the source of this name is in use.
-    pub fn has_source(&self, name: &str) -> bool {
-        self.0.session().has_source(&Party::Source(name.to_owned()))
+    pub fn has_web_seed(&self, name: &str) -> bool {
+        self.0.session().has_web_seed(&Remote::Source(name.to_owned()))
     }
 
     /// Syncs the data and describes it, for [`Goal::resume`](super::Goal::resume). There is nothing
@@ -145,11 +150,11 @@ impl Torrent {
     ///
     /// A file that is written afterwards will be hashed again, so pause or stop the torrent first.
     pub async fn resume_data(&self) -> Option<Resume> {
-        let at_rest = self.0.when(|session| (!session.is_winding_down()).then_some(()));
+        let at_rest = self.0.wait_for(|session| (!session.is_draining()).then_some(()));
         self.0.stop.run_until_cancelled(at_rest).await;
         if self.0.stop.is_cancelled() {
-            self.0.halt();
-            self.0.halted().await;
+            self.0.shut_down();
+            self.0.wait_for_tasks().await;
         }
         let (stored, storage) = (self.0.session().stored()?, self.0.storage.get()?.clone());
         let described = self.0.blocking(move |_| storage.resume(&stored)).await;
@@ -169,8 +174,8 @@ impl Torrent {
     /// The SHA-256 of each file of a download that has [`finished`](Self::finished). Blocks.
     pub fn manifest(&self, stop: &CancellationToken) -> Result<Manifest, StorageError> {
         let storage = self.0.storage.get().ok_or(StorageError::Incomplete)?;
-        let head_start = std::mem::take(&mut *lock(&self.0.head_start));
-        head_start.finish(storage, stop)
+        let incremental_manifest = std::mem::take(&mut *lock(&self.0.incremental_manifest));
+        incremental_manifest.finish(storage, stop)
     }
 
     /// Moves complete data to `new_dir/NAME`, on the same file system, and seeds on from there

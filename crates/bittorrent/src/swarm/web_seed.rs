@@ -13,13 +13,13 @@ use tokio::time::{sleep_until, timeout};
 use crate::swarm::metainfo::Metainfo;
 use crate::swarm::metainfo::layout::Block;
 use crate::swarm::shared::Shared;
-use crate::swarm::strategy::picker::PATIENCE;
-use crate::swarm::{LinkId, Name};
+use crate::swarm::strategy::picker::END_GAME_DELAY;
+use crate::swarm::{ConnectionId, RemoteRef};
 
 /// Asked for at a time: enough to hide a round trip, and an eighth of a download's memory.
 const RUN_BYTES: u64 = 4 << 20;
 /// Runs under way from one source, so that one arrives while the next is being asked for.
-const LANES: usize = 2;
+const PARALLEL_RUNS: usize = 2;
 /// Reads under way for one run, which matters when the files are small.
 const READS_AT_ONCE: usize = 4;
 /// Lets a run come at 14 KiB/s. Peers take over overdue blocks long before.
@@ -33,33 +33,34 @@ pub trait Source: Send + Sync {
 }
 
 /// Fetches from a source until it fails.
-pub async fn run(torrent: &Arc<Shared>, name: &Name, source: &dyn Source) {
-    let metainfo = torrent.when(|session| session.metainfo().cloned()).await;
+pub async fn run(torrent: &Arc<Shared>, remote: &RemoteRef, source: &dyn Source) {
+    let metainfo = torrent.wait_for(|session| session.metainfo().cloned()).await;
     // One id for all lanes, so that none takes over what another is slow to deliver.
     let id = torrent.session().new_id();
-    let lanes = [(); LANES].map(|()| lane(torrent, &metainfo, (id, name), source));
-    if let Err(why) = try_join_all(lanes).await {
-        torrent.session().drop_source(name, &why);
+    let workers =
+        [(); PARALLEL_RUNS].map(|()| fetch_runs(torrent, &metainfo, (id, remote), source));
+    if let Err(why) = try_join_all(workers).await {
+        torrent.session().drop_web_seed(remote, &why);
     }
 }
 
 /// Blocks assigned to a source. However the fetching ends, those not delivered go to others.
-struct Claim<'a> {
+struct AssignedBlocks<'a> {
     torrent: &'a Shared,
-    id: LinkId,
+    id: ConnectionId,
     blocks: Vec<Block>,
 }
 
-impl Drop for Claim<'_> {
+impl Drop for AssignedBlocks<'_> {
     fn drop(&mut self) {
         self.torrent.session().release_run(self.id, &self.blocks, Instant::now());
     }
 }
 
-async fn lane(
+async fn fetch_runs(
     torrent: &Shared,
     metainfo: &Metainfo,
-    (id, name): (LinkId, &Name),
+    (id, remote): (ConnectionId, &RemoteRef),
     source: &dyn Source,
 ) -> Result<(), String> {
     let layout = metainfo.layout();
@@ -67,21 +68,21 @@ async fn lane(
     loop {
         let limits = torrent.download_limits();
         let bytes = limits.rate().min(RUN_BYTES);
-        let picked = torrent.when(|session| session.pick_run(id, bytes, Instant::now()));
+        let picked = torrent.wait_for(|session| session.pick_run(id, bytes, Instant::now()));
         // A peer's requests become overdue without any event.
-        let Ok(blocks) = timeout(PATIENCE, picked).await else { continue };
-        let claim = Claim { torrent, id, blocks };
+        let Ok(blocks) = timeout(END_GAME_DELAY, picked).await else { continue };
+        let assigned = AssignedBlocks { torrent, id, blocks };
         let mut due = Instant::now();
-        for run in claim.blocks.chunk_by(|a, b| start(a) + u64::from(a.len) == start(b)) {
+        for run in assigned.blocks.chunk_by(|a, b| start(a) + u64::from(a.len) == start(b)) {
             let length = run.iter().map(|block| block.len as usize).sum();
             due = limits.reserve(length, Instant::now());
             let data = timeout(RUN_TIMEOUT, read(metainfo, source, start(&run[0]), length)).await;
             let data = data.map_err(|_| "it is too slow".to_owned())??;
             torrent.engine.downloaded.fetch_add(length as u64, Ordering::Relaxed);
-            torrent.session().deliver_run((id, name), run, &data, Instant::now());
+            torrent.session().deliver_run((id, remote), run, &data, Instant::now());
             torrent.work.notify_one();
         }
-        drop(claim);
+        drop(assigned);
         if due > Instant::now() {
             sleep_until(due.into()).await;
         }

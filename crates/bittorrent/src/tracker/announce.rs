@@ -42,7 +42,7 @@ pub struct Announce {
 
 /// A tracker's answer.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Announced {
+pub struct AnnounceResponse {
     /// When to announce again.
     pub interval: Duration,
     /// Others in the swarm.
@@ -51,7 +51,7 @@ pub struct Announced {
 
 /// The size of a swarm, and how often its content was downloaded.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Counts {
+pub struct SwarmCounts {
     pub seeds: u32,
     pub leeches: u32,
     pub downloads: u64,
@@ -59,13 +59,13 @@ pub struct Counts {
 
 /// A peer as others are told of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Contact {
+pub struct PeerContact {
     pub ip: IpAddr,
     pub port: u16,
     pub id: [u8; 20],
 }
 
-impl Contact {
+impl PeerContact {
     /// Appends the compact form of BEP 23 or BEP 7: the address, then the port.
     pub fn put_compact(&self, out: &mut Vec<u8>) {
         match self.ip {
@@ -111,7 +111,7 @@ impl Family {
 
 /// Why a tracker does not answer a request. The text goes to the peer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Refusal {
+pub enum TrackerRefusal {
     /// One text for all of them, so that it confirms nothing about any.
     #[error("this tracker does not track that torrent")]
     NotTracked,

@@ -69,7 +69,7 @@ impl Bans {
             }
         }
         all.ranges.sort_by_key(|range| (range.network(), range.prefix_len()));
-        all.ranges.dedup_by(|next, kept| kept.contains(&*next));
+        all.ranges.dedup_by(|next, stored| stored.contains(&*next));
         all
     }
 

@@ -14,10 +14,10 @@ use tokio::time::{Instant, timeout, timeout_at};
 use url::Url;
 
 use super::announce::Family;
-pub use super::announce::{Announce, Announced, Event};
+pub use super::announce::{Announce, AnnounceResponse, Event};
 use super::http_wire;
 use super::open::MAX_INTERVAL;
-use super::udp_wire::{Ask, MAX_DATAGRAM, Reply, Request};
+use super::udp_wire::{Action, MAX_DATAGRAM, Reply, Request};
 
 /// For a whole announce, after which the caller does better to try the next tracker.
 const ANNOUNCE_TIMEOUT: Duration = Duration::from_secs(20);
@@ -90,7 +90,7 @@ impl From<reqwest::Error> for AnnounceError {
 }
 
 /// The way to trackers, which may be closed for some addresses. An error is its cause in words.
-pub trait Route: Sync {
+pub trait TrackerTransport: Sync {
     /// Sends a GET.
     fn fetch(&self, url: Url) -> impl Future<Output = Result<reqwest::Response, String>> + Send;
 
@@ -98,7 +98,7 @@ pub trait Route: Sync {
     fn may_call(&self, address: SocketAddr) -> impl Future<Output = Result<(), String>> + Send;
 }
 
-impl Route for Egress {
+impl TrackerTransport for Egress {
     async fn fetch(&self, url: Url) -> Result<reqwest::Response, String> {
         self.send(self.get(url.as_str())).await
     }
@@ -109,7 +109,7 @@ impl Route for Egress {
 }
 
 #[cfg(test)]
-impl Route for reqwest::Client {
+impl TrackerTransport for reqwest::Client {
     async fn fetch(&self, url: Url) -> Result<reqwest::Response, String> {
         self.get(url).send().await.map_err(|error| root_cause(&error.without_url()))
     }
@@ -121,10 +121,10 @@ impl Route for reqwest::Client {
 
 /// Announces to the tracker at `url`. Each peer is given once, and can be dialled as it is.
 pub async fn announce(
-    http: &impl Route,
+    http: &impl TrackerTransport,
     url: &str,
     announce: &Announce,
-) -> Result<Announced, AnnounceError> {
+) -> Result<AnnounceResponse, AnnounceError> {
     let url = Url::parse(url).map_err(|_| AnnounceError::Url)?;
     let wanted = if announce.event == Event::Stopped { 0 } else { WANTED_PEERS };
     let asking = async {
@@ -138,7 +138,7 @@ pub async fn announce(
     let mut seen = HashSet::new();
     let peers = answer.peers.iter().map(|at| SocketAddr::new(at.ip().to_canonical(), at.port()));
     let peers = peers.filter(|at| is_dialable(at) && seen.insert(*at)).take(MAX_PEERS).collect();
-    Ok(Announced { interval: answer.interval.clamp(MIN_INTERVAL, MAX_INTERVAL), peers })
+    Ok(AnnounceResponse { interval: answer.interval.clamp(MIN_INTERVAL, MAX_INTERVAL), peers })
 }
 
 fn is_dialable(peer: &SocketAddr) -> bool {
@@ -184,11 +184,11 @@ async fn body(mut response: reqwest::Response) -> Result<Vec<u8>, AnnounceError>
 }
 
 async fn over_http(
-    http: &impl Route,
+    http: &impl TrackerTransport,
     mut url: Url,
     announce: &Announce,
     wanted: usize,
-) -> Result<Announced, AnnounceError> {
+) -> Result<AnnounceResponse, AnnounceError> {
     let own = url.query().filter(|own| !own.is_empty()).map(|own| format!("{own}&"));
     url.set_query(Some(&(own.unwrap_or_default() + &http_wire::announce_query(announce, wanted))));
     let response = http.fetch(url).await.map_err(AnnounceError::Unreachable)?;
@@ -202,17 +202,17 @@ async fn over_http(
 }
 
 async fn over_udp(
-    route: &impl Route,
+    transport: &impl TrackerTransport,
     url: &Url,
     announce: &Announce,
     wanted: usize,
-) -> Result<Announced, AnnounceError> {
+) -> Result<AnnounceResponse, AnnounceError> {
     let (host, port) = url.host_str().zip(url.port()).ok_or(AnnounceError::Url)?;
     let addresses = tokio::net::lookup_host(format!("{host}:{port}")).await?;
     // Connecting leaves no trace at a tracker, so all of its addresses can be tried at once.
     let mut tries = FuturesUnordered::new();
     for address in addresses.take(MAX_ADDRESSES) {
-        tries.push(connect(route, address));
+        tries.push(connect(transport, address));
     }
     let (socket, connection) = loop {
         match tries.next().await.ok_or(AnnounceError::Url)? {
@@ -222,22 +222,22 @@ async fn over_udp(
     };
     drop(tries);
     let family = Family::of(socket.peer_addr()?.ip());
-    let ask = Ask::Announce(*announce, Some(wanted));
-    exchange(&socket, Request { connection, transaction: rand::random(), ask }, |reply| {
+    let action = Action::Announce(*announce, Some(wanted));
+    exchange(&socket, Request { connection, transaction: rand::random(), action }, |reply| {
         let Reply::Announced { interval, peers } = reply else { return None };
         let interval = Duration::from_secs(interval.into());
-        Some(Announced { interval, peers: family.read_compact(peers).collect() })
+        Some(AnnounceResponse { interval, peers: family.read_compact(peers).collect() })
     })
     .await
 }
 
 /// A socket that hears only the tracker at `address`, and a connection id from it.
 async fn connect(
-    route: &impl Route,
+    transport: &impl TrackerTransport,
     mut address: SocketAddr,
 ) -> Result<(UdpSocket, u64), AnnounceError> {
     address.set_ip(address.ip().to_canonical());
-    route.may_call(address).await.map_err(AnnounceError::Unreachable)?;
+    transport.may_call(address).await.map_err(AnnounceError::Unreachable)?;
     let socket = match address {
         SocketAddr::V4(_) => UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)).await?,
         SocketAddr::V6(_) => UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).await?,

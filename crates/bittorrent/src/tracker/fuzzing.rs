@@ -7,11 +7,11 @@ use axep_core::object::InfoHash;
 
 use super::announce::{Announce, Event};
 use super::udp::Responder;
-use super::udp_wire::{Ask, Reply};
+use super::udp_wire::{Action, Reply};
 use super::{OpenTracker, Policy, http_wire, udp_wire};
 use crate::bencode::Value;
 
-const CALLER: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
+const CLIENT: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 
 const ANNOUNCE: Announce = Announce {
     info_hash: InfoHash(*b"a swarm+of 20 bytes\xff"),
@@ -28,7 +28,7 @@ const ANNOUNCE: Announce = Announce {
 fn tracker() -> OpenTracker {
     let tracker = OpenTracker::new(Policy { open: true, interval: Duration::from_secs(60) });
     let other = Announce { peer_id: [b'o'; 20], port: 1, ..ANNOUNCE };
-    tracker.announce(CALLER, &other, None, None, &mut Vec::new()).unwrap();
+    tracker.announce(CLIENT, &other, None, None, &mut Vec::new()).unwrap();
     tracker
 }
 
@@ -43,7 +43,7 @@ fn signed(announce: Announce) -> Announce {
 pub fn queries() -> Vec<Vec<u8>> {
     let compact = http_wire::announce_query(&ANNOUNCE, 9);
     let wordy = compact.replace("%20", "+") + "&compact=0&no_peer_id=0";
-    let with_reply = |query: String| [tracker().answer_announce(CALLER, &query), query.into()];
+    let with_reply = |query: String| [tracker().answer_announce(CLIENT, &query), query.into()];
     [compact, wordy].map(with_reply).concat()
 }
 
@@ -54,40 +54,40 @@ pub fn query(bytes: &[u8]) -> bool {
     let read = parse(&query).inspect(|announce| {
         assert_eq!(parse(&http_wire::announce_query(announce, 9)), Ok(signed(*announce)));
     });
-    let reply = tracker.answer_announce(CALLER, &query);
+    let reply = tracker.answer_announce(CLIENT, &query);
     assert_eq!(http_wire::parse_reply(&reply).unwrap().is_ok(), read.is_ok());
-    assert!(matches!(Value::split(&tracker.answer_scrape(CALLER, &query)), Some((_, []))));
+    assert!(matches!(Value::split(&tracker.answer_scrape(CLIENT, &query)), Some((_, []))));
     read.is_ok() | http_wire::parse_reply(bytes).is_some()
 }
 
 pub fn datagrams() -> Vec<Vec<u8>> {
-    let request = |ask| udp_wire::Request { connection: 1, transaction: 2, ask }.to_bytes();
+    let request = |action| udp_wire::Request { connection: 1, transaction: 2, action }.to_bytes();
     vec![
         udp_wire::Request::connect(2).to_bytes(),
-        request(Ask::Announce(ANNOUNCE, Some(9))),
-        request(Ask::Scrape(&[ANNOUNCE.info_hash.0, [0; 20]])),
+        request(Action::Announce(ANNOUNCE, Some(9))),
+        request(Action::Scrape(&[ANNOUNCE.info_hash.0, [0; 20]])),
     ]
 }
 
 /// A request is written as it was read. It gets a longer reply only with a connection id.
 pub fn datagram(bytes: &[u8]) -> bool {
     let mut responder = Responder::new(tracker());
-    assert!(responder.reply(0, CALLER, bytes).is_none_or(|reply| reply.len() <= bytes.len()));
+    assert!(responder.reply(0, CLIENT, bytes).is_none_or(|reply| reply.len() <= bytes.len()));
     if let Some(Reply::Announced { peers, .. }) = Reply::parse(bytes, 2) {
         assert!(bytes.ends_with(peers));
     }
     let Some(mut request) = udp_wire::Request::parse(bytes) else { return false };
-    if let Ask::Announce(announce, _) = &mut request.ask {
+    if let Action::Announce(announce, _) = &mut request.action {
         *announce = signed(*announce);
     }
     assert_eq!(udp_wire::Request::parse(&request.to_bytes()).as_ref(), Some(&request));
 
-    let given = responder.reply(0, CALLER, &udp_wire::Request::connect(0).to_bytes()).unwrap();
+    let given = responder.reply(0, CLIENT, &udp_wire::Request::connect(0).to_bytes()).unwrap();
     let Some(Reply::Connected(id)) = Reply::parse(given, 0) else { panic!("no id in {given:?}") };
-    if request.ask != Ask::Connect {
+    if request.action != Action::Connect {
         request.connection = id;
     }
-    let reply = responder.reply(0, CALLER, &request.to_bytes()).unwrap();
+    let reply = responder.reply(0, CLIENT, &request.to_bytes()).unwrap();
     assert!(Reply::parse(reply, request.transaction).is_some());
     true
 }

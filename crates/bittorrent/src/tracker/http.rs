@@ -12,7 +12,7 @@ use axum::routing::get;
 use axum::{Json, Router};
 use serde::Deserialize;
 
-use super::announce::Refusal;
+use super::announce::TrackerRefusal;
 use super::http_wire;
 use super::http_wire::Request;
 use super::open::{MAX_SCRAPE, OpenTracker};
@@ -48,13 +48,13 @@ impl OpenTracker {
     pub(super) fn answer_scrape(&self, ip: IpAddr, query: &str) -> Vec<u8> {
         bencoded(|out| {
             if self.bans().has_address(ip) {
-                return Err(Refusal::Banned);
+                return Err(TrackerRefusal::Banned);
             }
             let hashes = http_wire::scraped_hashes(query, |hash| self.scrape(hash).is_some());
             let hashes = hashes.take(MAX_SCRAPE).collect::<Result<BTreeSet<_>, _>>()?;
             // A scrape of everything would tell strangers what is shared through an open tracker.
             if hashes.is_empty() {
-                return Err(Refusal::Malformed("info_hash"));
+                return Err(TrackerRefusal::Malformed("info_hash"));
             }
             let swarms = hashes.into_iter().filter_map(|hash| Some((hash, self.scrape(&hash)?)));
             http_wire::put_scraped(out, swarms);
@@ -64,7 +64,7 @@ impl OpenTracker {
 }
 
 /// What `answer` writes, or its refusal. Clients show the reason only if the status is 200.
-fn bencoded(answer: impl FnOnce(&mut Vec<u8>) -> Result<(), Refusal>) -> Vec<u8> {
+fn bencoded(answer: impl FnOnce(&mut Vec<u8>) -> Result<(), TrackerRefusal>) -> Vec<u8> {
     let mut out = Vec::with_capacity(USUAL_REPLY_BYTES);
     if let Err(refusal) = answer(&mut out) {
         http_wire::put_refusal(&mut out, refusal);
@@ -89,7 +89,7 @@ async fn scrape(
 }
 
 #[derive(Deserialize)]
-struct Selection {
+struct CatalogueQuery {
     axoid: Option<Axoid>,
     after: Option<InfoHash>,
 }
@@ -97,10 +97,10 @@ struct Selection {
 async fn catalogue(
     State(tracker): State<OpenTracker>,
     ConnectInfo(from): ConnectInfo<SocketAddr>,
-    Query(Selection { axoid, after }): Query<Selection>,
+    Query(CatalogueQuery { axoid, after }): Query<CatalogueQuery>,
 ) -> Response {
     if tracker.bans().has_address(from.ip()) {
-        return (StatusCode::FORBIDDEN, Refusal::Banned.to_string()).into_response();
+        return (StatusCode::FORBIDDEN, TrackerRefusal::Banned.to_string()).into_response();
     }
     blocking(move || {
         let mut entries = tracker.page(axoid, after, CATALOGUE_PAGE + 1);

@@ -9,21 +9,23 @@ use std::time::Duration;
 use axep_core::object::InfoHash;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 
-use super::announce::{Announce, Announced, Contact, Counts, Event, Family, Refusal};
+use super::announce::{
+    Announce, AnnounceResponse, Event, Family, PeerContact, SwarmCounts, TrackerRefusal,
+};
 use crate::bencode::Value;
 
 /// All but RFC 3986's unreserved characters. Trackers disagree on what a bare `+` means.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 /// Taken if a reply names no interval. It is what most trackers ask for.
-const USUAL_INTERVAL: u64 = 30 * 60;
+const DEFAULT_INTERVAL: u64 = 30 * 60;
 
 const EVENTS: [(Event, &str); 3] =
     [(Event::Started, "started"), (Event::Completed, "completed"), (Event::Stopped, "stopped")];
 
 /// How a reply lists peers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Form {
+pub enum PeerListFormat {
     Compact,
     Dictionaries { ids: bool },
 }
@@ -33,7 +35,7 @@ pub enum Form {
 pub struct Request {
     pub announce: Announce,
     pub wanted: Option<usize>,
-    pub form: Form,
+    pub form: PeerListFormat,
 }
 
 fn pairs(query: &str) -> impl Iterator<Item = (&str, &str)> {
@@ -66,7 +68,7 @@ fn info_hash(value: &str, tracked: impl Fn(&InfoHash) -> bool) -> Option<InfoHas
 
 impl Request {
     /// Reads a query. Whatever address it claims is ignored.
-    pub fn parse(query: &str, tracked: impl Fn(&InfoHash) -> bool) -> Result<Self, Refusal> {
+    pub fn parse(query: &str, tracked: impl Fn(&InfoHash) -> bool) -> Result<Self, TrackerRefusal> {
         let (mut hash, mut peer_id, mut port, mut wanted) = (None, None, None, None);
         // A client that does not know the size yet leaves `left` out, or says -1. It is no seed.
         let (mut uploaded, mut downloaded, mut left) = (0, 0, u64::MAX);
@@ -87,12 +89,13 @@ impl Request {
                 _ => {}
             }
         }
-        let info_hash = hash.ok_or(Refusal::Malformed("info_hash"))?;
-        let peer_id = peer_id.ok_or(Refusal::Malformed("peer_id"))?;
-        let port = port.ok_or(Refusal::Malformed("port"))?;
+        let info_hash = hash.ok_or(TrackerRefusal::Malformed("info_hash"))?;
+        let peer_id = peer_id.ok_or(TrackerRefusal::Malformed("peer_id"))?;
+        let port = port.ok_or(TrackerRefusal::Malformed("port"))?;
         let announce =
             Announce { info_hash, peer_id, key, port, uploaded, downloaded, left, event };
-        let form = if compact { Form::Compact } else { Form::Dictionaries { ids } };
+        let form =
+            if compact { PeerListFormat::Compact } else { PeerListFormat::Dictionaries { ids } };
         Ok(Self { announce, wanted, form })
     }
 }
@@ -101,9 +104,11 @@ impl Request {
 pub fn scraped_hashes(
     query: &str,
     tracked: impl Fn(&InfoHash) -> bool,
-) -> impl Iterator<Item = Result<InfoHash, Refusal>> {
+) -> impl Iterator<Item = Result<InfoHash, TrackerRefusal>> {
     let values = pairs(query).filter(|(name, _)| *name == "info_hash");
-    values.map(move |(_, value)| info_hash(value, &tracked).ok_or(Refusal::Malformed("info_hash")))
+    values.map(move |(_, value)| {
+        info_hash(value, &tracked).ok_or(TrackerRefusal::Malformed("info_hash"))
+    })
 }
 
 /// The query of an announce that asks for `wanted` peers in compact form.
@@ -131,13 +136,13 @@ macro_rules! put {
 pub fn put_announced(
     out: &mut Vec<u8>,
     interval: u32,
-    Counts { seeds, leeches, .. }: Counts,
-    peers: &[Contact],
-    form: Form,
+    SwarmCounts { seeds, leeches, .. }: SwarmCounts,
+    peers: &[PeerContact],
+    form: PeerListFormat,
 ) {
     put!(out, "d8:completei{seeds}e10:incompletei{leeches}e8:intervali{interval}e");
     match form {
-        Form::Compact => {
+        PeerListFormat::Compact => {
             for (key, family) in [("5:peers", Family::V4), ("6:peers6", Family::V6)] {
                 let listed = peers.iter().filter(|peer| Family::of(peer.ip) == family);
                 let length = listed.clone().count() * family.compact_size();
@@ -147,9 +152,9 @@ pub fn put_announced(
                 }
             }
         }
-        Form::Dictionaries { ids } => {
+        PeerListFormat::Dictionaries { ids } => {
             put!(out, "5:peersl");
-            for Contact { ip, port, id } in peers {
+            for PeerContact { ip, port, id } in peers {
                 let ip = ip.to_string();
                 put!(out, "d2:ip{}:{ip}", ip.len());
                 if ids {
@@ -165,9 +170,9 @@ pub fn put_announced(
 }
 
 /// Appends the reply to a scrape. Bencode wants `swarms` in the order of their info-hashes.
-pub fn put_scraped(out: &mut Vec<u8>, swarms: impl Iterator<Item = (InfoHash, Counts)>) {
+pub fn put_scraped(out: &mut Vec<u8>, swarms: impl Iterator<Item = (InfoHash, SwarmCounts)>) {
     put!(out, "d5:filesd");
-    for (hash, Counts { seeds, leeches, downloads }) in swarms {
+    for (hash, SwarmCounts { seeds, leeches, downloads }) in swarms {
         put!(out, "20:");
         out.extend_from_slice(&hash.0);
         put!(out, "d8:completei{seeds}e10:downloadedi{downloads}e10:incompletei{leeches}ee");
@@ -175,13 +180,13 @@ pub fn put_scraped(out: &mut Vec<u8>, swarms: impl Iterator<Item = (InfoHash, Co
     put!(out, "ee");
 }
 
-pub fn put_refusal(out: &mut Vec<u8>, refusal: Refusal) {
+pub fn put_refusal(out: &mut Vec<u8>, refusal: TrackerRefusal) {
     let reason = refusal.to_string();
     put!(out, "d14:failure reason{}:{reason}e", reason.len());
 }
 
 /// A tracker's answer to an announce, or its reason for refusing, if `body` is either.
-pub fn parse_reply(body: &[u8]) -> Option<Result<Announced, &[u8]>> {
+pub fn parse_reply(body: &[u8]) -> Option<Result<AnnounceResponse, &[u8]>> {
     let (reply, _) = Value::split(body.trim_ascii_start())?;
     if let Some(reason) = reply.get("failure reason") {
         return reason.bytes().map(Err);
@@ -191,13 +196,13 @@ pub fn parse_reply(body: &[u8]) -> Option<Result<Announced, &[u8]>> {
     if interval.is_none() && v4.is_none() && v6.is_none() {
         return None;
     }
-    let interval = interval.unwrap_or(USUAL_INTERVAL).max(seconds("min interval").unwrap_or(0));
+    let interval = interval.unwrap_or(DEFAULT_INTERVAL).max(seconds("min interval").unwrap_or(0));
     let mut peers = Vec::new();
     for (list, family) in [(v4, Family::V4), (v6, Family::V6)] {
         peers.extend(family.read_compact(list.and_then(Value::bytes).unwrap_or_default()));
         peers.extend(list.and_then(Value::list).into_iter().flatten().filter_map(dictionary_peer));
     }
-    Some(Ok(Announced { interval: Duration::from_secs(interval), peers }))
+    Some(Ok(AnnounceResponse { interval: Duration::from_secs(interval), peers }))
 }
 
 /// A peer that is given by a host name is left out: a stranger is not to choose what we look up.

@@ -11,15 +11,15 @@ use axep_core::object::{Axoid, InfoHash};
 use axep_core::tasks::lock;
 use serde::{Deserialize, Serialize};
 
-use super::announce::{Announce, Contact, Counts, Family, Refusal};
+use super::announce::{Announce, Family, PeerContact, SwarmCounts, TrackerRefusal};
 use super::ban::{Ban, Bans};
-use super::table::{Seconds, Table, Wish};
+use super::table::{PeerSelection, Seconds, SwarmTable};
 
 /// Each has a lock and bounds of its own, so that no request waits for work on all swarms.
-const TABLES: usize = 64;
+const SHARDS: usize = 64;
 
 /// Peers in a reply if the request names no number. BEP 3's trackers give as many.
-const USUAL_PEERS: usize = 50;
+const DEFAULT_NUMWANT: usize = 50;
 
 /// Peers in a reply at most. As many IPv4 peers just fit a datagram that no path has to split.
 const MAX_REPLY_PEERS: usize = 200;
@@ -84,10 +84,10 @@ struct Shared {
     interval: Seconds,
     started: Instant,
     /// Keyed, so that nobody can aim made-up info-hashes at the table of a real one.
-    placing: RandomState,
+    shard_hasher: RandomState,
     listings: Mutex<BTreeMap<InfoHash, Listing>>,
     bans: RwLock<Bans>,
-    tables: [Mutex<Table>; TABLES],
+    tables: [Mutex<SwarmTable>; SHARDS],
 }
 
 impl OpenTracker {
@@ -97,10 +97,10 @@ impl OpenTracker {
         Self(Arc::new(Shared {
             interval,
             started: Instant::now(),
-            placing: RandomState::new(),
+            shard_hasher: RandomState::new(),
             listings: Mutex::default(),
             bans: RwLock::default(),
-            tables: std::array::from_fn(|_| Mutex::new(Table::new(policy.open, interval))),
+            tables: std::array::from_fn(|_| Mutex::new(SwarmTable::new(policy.open, interval))),
         }))
     }
 
@@ -144,7 +144,7 @@ impl OpenTracker {
         limit: usize,
     ) -> Vec<CatalogueEntry> {
         let entry = |listing: &Listing| {
-            let Counts { seeds, leeches, downloads } = self.scrape(&listing.info_hash)?;
+            let SwarmCounts { seeds, leeches, downloads } = self.scrape(&listing.info_hash)?;
             Some(CatalogueEntry { listing: listing.clone(), seeds, leeches, downloads })
         };
         let listings = lock(&self.0.listings);
@@ -163,27 +163,28 @@ impl OpenTracker {
         announce: &Announce,
         wanted: Option<usize>,
         datagram: Option<Family>,
-        chosen: &mut Vec<Contact>,
-    ) -> Result<Counts, Refusal> {
+        chosen: &mut Vec<PeerContact>,
+    ) -> Result<SwarmCounts, TrackerRefusal> {
         // Held to the end, so that a peer cannot slip in behind the eviction of a new ban.
         let bans = self.bans();
         if bans.has_address(ip) {
-            return Err(Refusal::Banned);
+            return Err(TrackerRefusal::Banned);
         }
         if bans.has_torrent(&announce.info_hash) {
-            return Err(Refusal::NotTracked);
+            return Err(TrackerRefusal::NotTracked);
         }
         let most = match datagram {
             Some(Family::V6) => MAX_DATAGRAM_V6_PEERS,
             _ => MAX_REPLY_PEERS,
         };
-        let count = wanted.unwrap_or(USUAL_PEERS).min(most);
-        let (wish, now) = (Wish { count, family: datagram, dice: rand::random() }, self.now());
-        self.table(&announce.info_hash).announce(now, ip, announce, wish, chosen)
+        let count = wanted.unwrap_or(DEFAULT_NUMWANT).min(most);
+        let (selection, now) =
+            (PeerSelection { count, family: datagram, random: rand::random() }, self.now());
+        self.table(&announce.info_hash).announce(now, ip, announce, selection, chosen)
     }
 
     /// The counts of a swarm that is tracked.
-    pub(super) fn scrape(&self, hash: &InfoHash) -> Option<Counts> {
+    pub(super) fn scrape(&self, hash: &InfoHash) -> Option<SwarmCounts> {
         if self.bans().has_torrent(hash) {
             return None;
         }
@@ -202,7 +203,7 @@ impl OpenTracker {
         self.0.started.elapsed().as_secs() as Seconds
     }
 
-    fn table(&self, hash: &InfoHash) -> MutexGuard<'_, Table> {
-        lock(&self.0.tables[self.0.placing.hash_one(hash) as usize % TABLES])
+    fn table(&self, hash: &InfoHash) -> MutexGuard<'_, SwarmTable> {
+        lock(&self.0.tables[self.0.shard_hasher.hash_one(hash) as usize % SHARDS])
     }
 }

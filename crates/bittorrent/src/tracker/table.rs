@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use axep_core::object::InfoHash;
 
-use super::announce::{Announce, Contact, Counts, Event, Family, Refusal};
+use super::announce::{Announce, Event, Family, PeerContact, SwarmCounts, TrackerRefusal};
 
 /// Swarms in one table beyond which only listed ones are added. Each takes about 100 bytes.
 pub const MAX_SWARMS: usize = 4096;
@@ -32,16 +32,16 @@ pub type Seconds = u32;
 
 /// Which peers an announcer is to be told of.
 #[derive(Clone, Copy)]
-pub struct Wish {
+pub struct PeerSelection {
     pub count: usize,
     /// A UDP reply has room for one family only.
     pub family: Option<Family>,
     /// A random number, which decides among them.
-    pub dice: u32,
+    pub random: u32,
 }
 
-struct Peer {
-    contact: Contact,
+struct TrackedPeer {
+    contact: PeerContact,
     /// Its download is in the count, so a repeated announce adds nothing.
     counted: bool,
     seen: Seconds,
@@ -49,14 +49,14 @@ struct Peer {
 
 /// Sorted by address, which puts each family and each host's peers side by side.
 #[derive(Default)]
-struct Peers(Vec<Peer>);
+struct PeerList(Vec<TrackedPeer>);
 
-impl Peers {
-    fn find(&self, who: &Contact) -> Result<usize, usize> {
+impl PeerList {
+    fn find(&self, who: &PeerContact) -> Result<usize, usize> {
         self.0.binary_search_by_key(&(who.ip, who.port), |p| (p.contact.ip, p.contact.port))
     }
 
-    fn take(&mut self, who: &Contact) -> Option<Peer> {
+    fn take(&mut self, who: &PeerContact) -> Option<TrackedPeer> {
         self.find(who).ok().map(|at| self.0.remove(at))
     }
 
@@ -69,7 +69,7 @@ impl Peers {
         rest.partition_point(|peer| host(peer.contact.ip) == host(ip))
     }
 
-    fn of(&self, family: Option<Family>) -> &[Peer] {
+    fn of(&self, family: Option<Family>) -> &[TrackedPeer] {
         let first_v6 = || self.0.partition_point(|peer| peer.contact.ip.is_ipv4());
         match family {
             None => &self.0,
@@ -78,7 +78,7 @@ impl Peers {
         }
     }
 
-    fn retain(&mut self, keep: impl Fn(&Peer) -> bool) {
+    fn retain(&mut self, keep: impl Fn(&TrackedPeer) -> bool) {
         self.0.retain(keep);
         // Otherwise swarms that were large once would add up to more than the bound on peers.
         if self.0.capacity() > self.0.len() * 4 {
@@ -89,8 +89,8 @@ impl Peers {
 
 #[derive(Default)]
 struct Swarm {
-    seeds: Peers,
-    leeches: Peers,
+    seeds: PeerList,
+    leeches: PeerList,
     downloads: u64,
     listed: bool,
 }
@@ -100,20 +100,20 @@ impl Swarm {
         self.seeds.0.len() + self.leeches.0.len()
     }
 
-    fn counts(&self) -> Counts {
+    fn counts(&self) -> SwarmCounts {
         let (seeds, leeches) = (self.seeds.0.len() as u32, self.leeches.0.len() as u32);
-        Counts { seeds, leeches, downloads: self.downloads }
+        SwarmCounts { seeds, leeches, downloads: self.downloads }
     }
 
-    fn leave(&mut self, who: &Contact, whole: bool) {
+    fn leave(&mut self, who: &PeerContact, is_seed: bool) {
         self.seeds.take(who);
         // A client that quits on its last piece may say only that it has stopped.
-        let finished = self.leeches.take(who).is_some_and(|peer| whole && !peer.counted);
+        let finished = self.leeches.take(who).is_some_and(|peer| is_seed && !peer.counted);
         self.downloads = self.downloads.saturating_add(finished.into());
     }
 
-    fn enter(&mut self, contact: Contact, announce: &Announce, now: Seconds, room: bool) {
-        let room = room && self.len() < MAX_SWARM_PEERS;
+    fn upsert(&mut self, contact: PeerContact, announce: &Announce, now: Seconds, has_room: bool) {
+        let has_room = has_room && self.len() < MAX_SWARM_PEERS;
         let (own, other) = match announce.left {
             0 => (&mut self.seeds, &mut self.leeches),
             _ => (&mut self.leeches, &mut self.seeds),
@@ -123,10 +123,13 @@ impl Swarm {
             Err(at) => {
                 let known = other.take(&contact);
                 let neighbours = own.at_host(contact.ip) + other.at_host(contact.ip);
-                if known.is_none() && !(room && neighbours < MAX_HOST_PEERS) {
+                if known.is_none() && !(has_room && neighbours < MAX_HOST_PEERS) {
                     return;
                 }
-                own.0.insert(at, known.unwrap_or(Peer { contact, counted: false, seen: now }));
+                own.0.insert(
+                    at,
+                    known.unwrap_or(TrackedPeer { contact, counted: false, seen: now }),
+                );
                 at
             }
         };
@@ -135,38 +138,49 @@ impl Swarm {
         let counted = peer.counted && peer.contact.id == contact.id;
         let completed = announce.event == Event::Completed;
         self.downloads = self.downloads.saturating_add((completed && !counted).into());
-        *peer = Peer { contact, counted: counted || completed, seen: now };
+        *peer = TrackedPeer { contact, counted: counted || completed, seen: now };
     }
 
     /// A seed hears only of leeches. A leech gets up to half seeds, or more if leeches are few.
-    fn choose(&self, asker: &Contact, whole: bool, wish: Wish, chosen: &mut Vec<Contact>) {
-        let leeches = self.leeches.of(wish.family);
-        if !whole {
-            let spare = wish.count.saturating_sub(leeches.len().saturating_sub(1));
-            let count = wish.count.div_ceil(2).max(spare);
-            chosen.extend(spread(self.seeds.of(wish.family), count, wish.dice, asker));
+    fn choose(
+        &self,
+        requester: &PeerContact,
+        is_seed: bool,
+        selection: PeerSelection,
+        chosen: &mut Vec<PeerContact>,
+    ) {
+        let leeches = self.leeches.of(selection.family);
+        if !is_seed {
+            let spare = selection.count.saturating_sub(leeches.len().saturating_sub(1));
+            let count = selection.count.div_ceil(2).max(spare);
+            chosen.extend(spread(
+                self.seeds.of(selection.family),
+                count,
+                selection.random,
+                requester,
+            ));
         }
-        chosen.extend(spread(leeches, wish.count - chosen.len(), wish.dice, asker));
+        chosen.extend(spread(leeches, selection.count - chosen.len(), selection.random, requester));
     }
 }
 
 /// Up to `count` peers that the asker can dial, at even steps from a random start: neighbours in
 /// the list are neighbours in the network, and a swarm should not fall into islands.
 fn spread<'a>(
-    peers: &'a [Peer],
+    peers: &'a [TrackedPeer],
     count: usize,
-    dice: u32,
-    asker: &'a Contact,
-) -> impl Iterator<Item = Contact> + 'a {
-    let (before, after) = peers.split_at(dice as usize % peers.len().max(1));
+    random: u32,
+    requester: &'a PeerContact,
+) -> impl Iterator<Item = PeerContact> + 'a {
+    let (before, after) = peers.split_at(random as usize % peers.len().max(1));
     // One more than is wanted, since the asker may be among them.
     let step = (peers.len() / (count + 1)).max(1);
     let spaced = after.iter().chain(before).step_by(step).map(|peer| peer.contact);
-    spaced.filter(|c| c.port != 0 && (c.port, c.ip) != (asker.port, asker.ip)).take(count)
+    spaced.filter(|c| c.port != 0 && (c.port, c.ip) != (requester.port, requester.ip)).take(count)
 }
 
 /// Some of a tracker's swarms.
-pub struct Table {
+pub struct SwarmTable {
     swarms: HashMap<InfoHash, Swarm>,
     peers: usize,
     open: bool,
@@ -174,7 +188,7 @@ pub struct Table {
     swept: Seconds,
 }
 
-impl Table {
+impl SwarmTable {
     /// An `open` table makes a swarm for any info-hash. Peers announce once an `interval`.
     pub fn new(open: bool, interval: Seconds) -> Self {
         Self { swarms: HashMap::new(), peers: 0, open, interval, swept: 0 }
@@ -186,34 +200,37 @@ impl Table {
         now: Seconds,
         ip: IpAddr,
         announce: &Announce,
-        wish: Wish,
-        chosen: &mut Vec<Contact>,
-    ) -> Result<Counts, Refusal> {
+        selection: PeerSelection,
+        chosen: &mut Vec<PeerContact>,
+    ) -> Result<SwarmCounts, TrackerRefusal> {
         self.expire(now);
         chosen.clear();
         let (stopped, full) = (announce.event == Event::Stopped, self.swarms.len() >= MAX_SWARMS);
         let swarm = match self.swarms.entry(announce.info_hash) {
             Entry::Occupied(entry) => entry.into_mut(),
-            Entry::Vacant(_) if !self.open => return Err(Refusal::NotTracked),
-            Entry::Vacant(_) if stopped => return Ok(Counts::default()),
-            Entry::Vacant(_) if full || self.peers >= MAX_PEERS => return Err(Refusal::Full),
+            Entry::Vacant(_) if !self.open => return Err(TrackerRefusal::NotTracked),
+            Entry::Vacant(_) if stopped => return Ok(SwarmCounts::default()),
+            Entry::Vacant(_) if full || self.peers >= MAX_PEERS => {
+                return Err(TrackerRefusal::Full);
+            }
             Entry::Vacant(entry) => entry.insert(Swarm::default()),
         };
-        let contact = Contact { ip: ip.to_canonical(), port: announce.port, id: announce.peer_id };
-        let (whole, before) = (announce.left == 0, swarm.len());
+        let contact =
+            PeerContact { ip: ip.to_canonical(), port: announce.port, id: announce.peer_id };
+        let (is_seed, before) = (announce.left == 0, swarm.len());
         if stopped {
-            swarm.leave(&contact, whole);
+            swarm.leave(&contact, is_seed);
         } else {
-            swarm.enter(contact, announce, now, self.peers < MAX_PEERS);
+            swarm.upsert(contact, announce, now, self.peers < MAX_PEERS);
             // aria2 starts a magnet link with nothing left, since it does not know the size yet.
-            swarm.choose(&contact, whole && announce.event != Event::Started, wish, chosen);
+            swarm.choose(&contact, is_seed && announce.event != Event::Started, selection, chosen);
         }
         self.peers = self.peers + swarm.len() - before;
         Ok(swarm.counts())
     }
 
     /// The counts of a swarm, if there is one.
-    pub fn scrape(&mut self, now: Seconds, hash: &InfoHash) -> Option<Counts> {
+    pub fn scrape(&mut self, now: Seconds, hash: &InfoHash) -> Option<SwarmCounts> {
         self.expire(now);
         self.swarms.get(hash).map(Swarm::counts)
     }
@@ -254,7 +271,7 @@ impl Table {
         }
     }
 
-    fn retain(&mut self, keep: impl Fn(&Peer) -> bool) {
+    fn retain(&mut self, keep: impl Fn(&TrackedPeer) -> bool) {
         self.peers = 0;
         self.swarms.retain(|_, swarm| {
             swarm.seeds.retain(&keep);

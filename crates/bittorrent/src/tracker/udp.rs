@@ -14,17 +14,17 @@ use axep_core::tasks::{Tasks, blocking, cores};
 use siphasher::sip::SipHasher24;
 use tokio_util::sync::CancellationToken;
 
-use super::announce::{Contact, Family, Refusal};
+use super::announce::{Family, PeerContact, TrackerRefusal};
 use super::open::{MAX_SCRAPE, OpenTracker};
 use super::table::Seconds;
 use super::udp_wire;
-use super::udp_wire::{Ask, MAX_DATAGRAM, Request};
+use super::udp_wire::{Action, MAX_DATAGRAM, Request};
 
 /// An id holds in the period of its making and in the next, so for BEP 15's two minutes at least.
 pub const ID_PERIOD: Seconds = 120;
 
 /// How soon a stop is noticed, and how long a socket that fails is left alone.
-const PAUSE: Duration = Duration::from_millis(100);
+const SOCKET_TIMEOUT: Duration = Duration::from_millis(100);
 
 /// Beyond this many, threads only wait for the one socket.
 const MAX_THREADS: usize = 4;
@@ -36,8 +36,8 @@ impl OpenTracker {
     /// more than answering it.
     pub fn serve_udp(&self, socket: UdpSocket, tasks: &Tasks) -> io::Result<()> {
         socket.set_nonblocking(false)?;
-        socket.set_read_timeout(Some(PAUSE))?;
-        socket.set_write_timeout(Some(PAUSE))?;
+        socket.set_read_timeout(Some(SOCKET_TIMEOUT))?;
+        socket.set_write_timeout(Some(SOCKET_TIMEOUT))?;
         let responder = Responder::new(self.clone());
         for _ in 0..cores().min(MAX_THREADS) {
             let (responder, socket) = (responder.clone(), socket.try_clone()?);
@@ -57,7 +57,7 @@ impl OpenTracker {
 pub struct Responder {
     tracker: OpenTracker,
     secret: [u8; 16],
-    chosen: Vec<Contact>,
+    chosen: Vec<PeerContact>,
     out: Vec<u8>,
 }
 
@@ -84,7 +84,7 @@ impl Responder {
                 Err(error) if error.kind() == ConnectionReset => {}
                 Err(error) => {
                     tracing::debug!("the tracker cannot receive a datagram: {error}");
-                    thread::sleep(PAUSE);
+                    thread::sleep(SOCKET_TIMEOUT);
                 }
             }
         }
@@ -92,17 +92,17 @@ impl Responder {
 
     /// The reply to a datagram from `ip`, if it is to have one.
     pub fn reply(&mut self, now: Seconds, ip: IpAddr, datagram: &[u8]) -> Option<&[u8]> {
-        let Request { connection, transaction, ask } = Request::parse(datagram)?;
+        let Request { connection, transaction, action } = Request::parse(datagram)?;
         let period = now / ID_PERIOD;
         let id = |period| connection_id(&self.secret, ip, period);
         let (tracker, out) = (&self.tracker, &mut self.out);
         out.clear();
-        match ask {
-            Ask::Connect => udp_wire::put_connected(out, transaction, id(period)),
+        match action {
+            Action::Connect => udp_wire::put_connected(out, transaction, id(period)),
             _ if connection != id(period) && connection != id(period.wrapping_sub(1)) => {
                 return None;
             }
-            Ask::Announce(announce, wanted) => {
+            Action::Announce(announce, wanted) => {
                 let (family, peers) = (Some(Family::of(ip)), &mut self.chosen);
                 match tracker.announce(ip, &announce, wanted, family, peers) {
                     Ok(counts) => {
@@ -117,10 +117,10 @@ impl Responder {
                     Err(refusal) => udp_wire::put_refusal(out, transaction, refusal),
                 }
             }
-            Ask::Scrape(_) if tracker.bans().has_address(ip) => {
-                udp_wire::put_refusal(out, transaction, Refusal::Banned);
+            Action::Scrape(_) if tracker.bans().has_address(ip) => {
+                udp_wire::put_refusal(out, transaction, TrackerRefusal::Banned);
             }
-            Ask::Scrape(hashes) => {
+            Action::Scrape(hashes) => {
                 let counts = |hash: &[u8; 20]| tracker.scrape(&InfoHash(*hash)).unwrap_or_default();
                 udp_wire::put_scraped(out, transaction, hashes.iter().take(MAX_SCRAPE).map(counts));
             }

@@ -2,7 +2,7 @@
 
 use axep_core::object::InfoHash;
 
-use super::announce::{Announce, Contact, Counts, Event, Refusal};
+use super::announce::{Announce, Event, PeerContact, SwarmCounts, TrackerRefusal};
 
 /// Stands in the place of the connection id in a request for one.
 const PROTOCOL: u64 = 0x0417_2710_1980;
@@ -46,12 +46,12 @@ fn put_numbers<const N: usize>(out: &mut Vec<u8>, numbers: [u32; N]) {
 pub struct Request<'a> {
     pub connection: u64,
     pub transaction: u32,
-    pub ask: Ask<'a>,
+    pub action: Action<'a>,
 }
 
 /// What a [`Request`] asks for.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Ask<'a> {
+pub enum Action<'a> {
     Connect,
     /// With the number of peers that are wanted, if one is named.
     Announce(Announce, Option<usize>),
@@ -60,14 +60,14 @@ pub enum Ask<'a> {
 
 impl<'a> Request<'a> {
     pub fn connect(transaction: u32) -> Self {
-        Self { connection: PROTOCOL, transaction, ask: Ask::Connect }
+        Self { connection: PROTOCOL, transaction, action: Action::Connect }
     }
 
     pub fn parse(datagram: &'a [u8]) -> Option<Self> {
         let mut fields = Fields(datagram);
         let (connection, action, transaction) = (fields.u64()?, fields.u32()?, fields.u32()?);
-        let ask = match action {
-            CONNECT if connection == PROTOCOL => Ask::Connect,
+        let action = match action {
+            CONNECT if connection == PROTOCOL => Action::Connect,
             ANNOUNCE => {
                 let (info_hash, peer_id) = (InfoHash(fields.take()?), fields.take()?);
                 let (downloaded, left, uploaded) = (fields.u64()?, fields.u64()?, fields.u64()?);
@@ -78,19 +78,19 @@ impl<'a> Request<'a> {
                 let port = u16::from_be_bytes(fields.take()?);
                 let announce =
                     Announce { info_hash, peer_id, key, port, uploaded, downloaded, left, event };
-                Ask::Announce(announce, wanted)
+                Action::Announce(announce, wanted)
             }
-            SCRAPE => Ask::Scrape(fields.0.as_chunks().0),
+            SCRAPE => Action::Scrape(fields.0.as_chunks().0),
             _ => return None,
         };
-        Some(Self { connection, transaction, ask })
+        Some(Self { connection, transaction, action })
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut out = self.connection.to_be_bytes().to_vec();
-        match self.ask {
-            Ask::Connect => put_numbers(&mut out, [CONNECT, self.transaction]),
-            Ask::Announce(announce, wanted) => {
+        match self.action {
+            Action::Connect => put_numbers(&mut out, [CONNECT, self.transaction]),
+            Action::Announce(announce, wanted) => {
                 put_numbers(&mut out, [ANNOUNCE, self.transaction]);
                 out.extend(announce.info_hash.0.iter().chain(&announce.peer_id));
                 for amount in [announce.downloaded, announce.left, announce.uploaded] {
@@ -101,7 +101,7 @@ impl<'a> Request<'a> {
                 put_numbers(&mut out, [event as u32, 0, announce.key, wanted]);
                 out.extend(announce.port.to_be_bytes());
             }
-            Ask::Scrape(hashes) => {
+            Action::Scrape(hashes) => {
                 put_numbers(&mut out, [SCRAPE, self.transaction]);
                 out.extend_from_slice(hashes.as_flattened());
             }
@@ -150,22 +150,22 @@ pub fn put_announced(
     out: &mut Vec<u8>,
     transaction: u32,
     interval: u32,
-    counts: Counts,
-    peers: &[Contact],
+    counts: SwarmCounts,
+    peers: &[PeerContact],
 ) {
     put_numbers(out, [ANNOUNCE, transaction, interval, counts.leeches, counts.seeds]);
     peers.iter().for_each(|peer| peer.put_compact(out));
 }
 
-pub fn put_scraped(out: &mut Vec<u8>, transaction: u32, swarms: impl Iterator<Item = Counts>) {
+pub fn put_scraped(out: &mut Vec<u8>, transaction: u32, swarms: impl Iterator<Item = SwarmCounts>) {
     put_numbers(out, [SCRAPE, transaction]);
-    for Counts { seeds, leeches, downloads } in swarms {
+    for SwarmCounts { seeds, leeches, downloads } in swarms {
         let downloads = i32::try_from(downloads).unwrap_or(i32::MAX).cast_unsigned();
         put_numbers(out, [seeds, downloads, leeches]);
     }
 }
 
-pub fn put_refusal(out: &mut Vec<u8>, transaction: u32, refusal: Refusal) {
+pub fn put_refusal(out: &mut Vec<u8>, transaction: u32, refusal: TrackerRefusal) {
     put_numbers(out, [ERROR, transaction]);
     out.extend_from_slice(refusal.to_string().as_bytes());
 }

@@ -7,10 +7,10 @@ use std::slice;
 use axep_core::object::{Digest, Digester, piece_hash};
 use tokio_util::sync::CancellationToken;
 
-use crate::swarm::create::walk::{CreateError, Found, unreadable};
+use crate::swarm::create::walk::{CreateError, WalkedFile, unreadable};
 use crate::swarm::metainfo::layout::Layout;
 use crate::swarm::metainfo::rolling_checksum;
-use crate::swarm::storage::parallel_hash::{sweep, threads_for};
+use crate::swarm::storage::parallel_hash::{hash_in_parallel, threads_for};
 
 /// Read at a time, unless a piece is larger.
 const CHUNK: u32 = 256 * 1024;
@@ -27,20 +27,21 @@ pub struct Hashes {
 
 /// Reads each file once. Blocks.
 pub fn hash(
-    files: &[Found],
+    files: &[WalkedFile],
     Layout { size, piece_length }: Layout,
     with_manifest: bool,
     stop: &CancellationToken,
 ) -> Result<Hashes, CreateError> {
     let chunk_length = u64::from(CHUNK.max(piece_length));
-    let mut run = Run { files: files.iter(), open: None, digests: with_manifest.then(Vec::new) };
+    let mut reader =
+        ConcatReader { files: files.iter(), open: None, digests: with_manifest.then(Vec::new) };
     let read = |number: usize, chunk: &mut Vec<u8>| {
         if stop.is_cancelled() {
             return Err(CreateError::Stopped);
         }
         let left = size.saturating_sub(number as u64 * chunk_length);
         chunk.resize(left.min(chunk_length) as usize, 0);
-        run.fill(chunk).map(|()| left > 0)
+        reader.fill(chunk).map(|()| left > 0)
     };
     let work = |_, chunk: &[u8]| {
         let (mut hashes, mut sums) = (Vec::new(), Vec::new());
@@ -53,28 +54,28 @@ pub fn hash(
         Ok((hashes, sums))
     };
     let mut all = Hashes::default();
-    for (hashes, sums) in sweep(threads_for(size, chunk_length), read, work)? {
+    for (hashes, sums) in hash_in_parallel(threads_for(size, chunk_length), read, work)? {
         all.pieces.extend(hashes);
         all.sums.extend(sums);
     }
-    Ok(Hashes { digests: run.digests.unwrap_or_default(), ..all })
+    Ok(Hashes { digests: reader.digests.unwrap_or_default(), ..all })
 }
 
 /// Files as one run of bytes.
-struct Run<'a> {
-    files: slice::Iter<'a, Found>,
-    open: Option<Open<'a>>,
+struct ConcatReader<'a> {
+    files: slice::Iter<'a, WalkedFile>,
+    open: Option<OpenFile<'a>>,
     digests: Option<Vec<Digest>>,
 }
 
-struct Open<'a> {
-    found: &'a Found,
+struct OpenFile<'a> {
+    found: &'a WalkedFile,
     file: File,
     left: u64,
     digest: Digester,
 }
 
-impl Run<'_> {
+impl ConcatReader<'_> {
     /// Fills `chunk`, and passes any empty files that follow.
     fn fill(&mut self, mut chunk: &mut [u8]) -> Result<(), CreateError> {
         loop {
@@ -83,7 +84,7 @@ impl Run<'_> {
                 None => {
                     let Some(found) = self.files.next() else { return Ok(()) };
                     let file = File::open(&found.source).map_err(unreadable(&found.source))?;
-                    Open { found, file, left: found.stamp.size, digest: Digester::default() }
+                    OpenFile { found, file, left: found.stamp.size, digest: Digester::default() }
                 }
             };
             let part;

@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::bencode::{put_bytes, put_entry};
 use crate::swarm::create::hashing::{Hashes, hash};
-use crate::swarm::create::walk::{CreateError, Found, ensure_unchanged, walk};
+use crate::swarm::create::walk::{CreateError, WalkedFile, ensure_unchanged, walk};
 use crate::swarm::metainfo::layout::{BLOCK, Layout};
 use crate::swarm::metainfo::{MANIFEST_KEY, MAX_INFO_BYTES, MAX_PIECE_LENGTH, Metainfo};
 use crate::swarm::storage::stamps::Stamps;
@@ -82,7 +82,7 @@ fn piece_length(size: u64) -> u32 {
 }
 
 /// The info dictionary of at least one file, with its keys in the order that bencode demands.
-fn encode(files: &[Found], piece_length: u32, pieces: &[u8], recipe: &Recipe) -> Vec<u8> {
+fn encode(files: &[WalkedFile], piece_length: u32, pieces: &[u8], recipe: &Recipe) -> Vec<u8> {
     let mut names = files[0].relative.iter();
     let name = names.next().unwrap_or_default();
     let mut out = b"d".to_vec();

@@ -55,7 +55,7 @@ pub enum CreateError {
 
 /// A file as it was when the folder was walked.
 #[derive(PartialEq)]
-pub struct Found {
+pub struct WalkedFile {
     /// Where to read it.
     pub source: PathBuf,
     /// Starts with the torrent's name.
@@ -75,7 +75,7 @@ pub fn unreadable(path: &Path) -> impl Fn(io::Error) -> CreateError {
 }
 
 /// Depth first, by the bytes of each name. `root` itself may be a link.
-pub fn walk(root: &Path, stop: &CancellationToken) -> Result<Vec<Found>, CreateError> {
+pub fn walk(root: &Path, stop: &CancellationToken) -> Result<Vec<WalkedFile>, CreateError> {
     let name = root.file_name().ok_or_else(|| CreateError::Nameless(root.to_owned()))?;
     let metadata = fs::metadata(root).map_err(unreadable(root))?;
     let mut pending = vec![(root.to_owned(), PathBuf::from(name), metadata)];
@@ -88,7 +88,7 @@ pub fn walk(root: &Path, stop: &CancellationToken) -> Result<Vec<Found>, CreateE
         } else if metadata.is_symlink() {
             return Err(CreateError::Symlink(source));
         } else if metadata.is_file() {
-            files.push(Found { source, relative, stamp: Stamp::of(&metadata) });
+            files.push(WalkedFile { source, relative, stamp: Stamp::of(&metadata) });
         } else if metadata.is_dir() {
             let first = pending.len();
             for entry in fs::read_dir(&source).map_err(unreadable(&source))? {
@@ -108,7 +108,7 @@ pub fn walk(root: &Path, stop: &CancellationToken) -> Result<Vec<Found>, CreateE
 /// Walks again, since a file may also change after its turn, or appear.
 pub fn ensure_unchanged(
     root: &Path,
-    before: &[Found],
+    before: &[WalkedFile],
     stop: &CancellationToken,
 ) -> Result<(), CreateError> {
     let after = walk(root, stop)?;

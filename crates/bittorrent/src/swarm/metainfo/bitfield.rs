@@ -64,11 +64,11 @@ impl Bitfield {
     }
 
     /// The lowest piece of the set that a peer has.
-    pub fn first_in(&self, holdings: &Holdings) -> Option<u32> {
+    pub fn first_in(&self, advertised: &PeerPieces) -> Option<u32> {
         let first = |(at, byte): (u32, u8)| (byte != 0).then(|| 8 * at + byte.leading_zeros());
-        match holdings {
-            Holdings::All => (0..).zip(self.bytes.iter().copied()).find_map(first),
-            Holdings::Listed(other) => {
+        match advertised {
+            PeerPieces::All => (0..).zip(self.bytes.iter().copied()).find_map(first),
+            PeerPieces::Listed(other) => {
                 let shared =
                     self.bytes.iter().zip(&other.bytes).map(|(ours, theirs)| ours & theirs);
                 (0..).zip(shared).find_map(first)
@@ -110,14 +110,14 @@ fn mask(piece: u32) -> u8 {
 
 /// The pieces that a peer says it has, which it may say before their number is known.
 #[derive(Clone, Debug)]
-pub enum Holdings {
+pub enum PeerPieces {
     /// The peer sent "have all".
     All,
     /// The peer listed them.
     Listed(Bitfield),
 }
 
-impl Holdings {
+impl PeerPieces {
     /// No piece at all.
     pub fn none() -> Self {
         Self::Listed(Bitfield::default())

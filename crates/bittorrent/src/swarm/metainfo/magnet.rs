@@ -7,7 +7,7 @@ use axep_core::object::InfoHash;
 use data_encoding::BASE32;
 use url::form_urlencoded;
 
-use crate::swarm::metainfo::torrent_file::{MAX_LEADS, MAX_URL_BYTES};
+use crate::swarm::metainfo::torrent_file::{MAX_URL_BYTES, MAX_URLS};
 
 /// A torrent by its info-hash, with hints on where to find it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -71,7 +71,7 @@ impl FromStr for Magnet {
                 })
                 .map(|(_, value)| value.into_owned())
                 .filter(|value| (1..=MAX_URL_BYTES).contains(&value.len()))
-                .take(MAX_LEADS)
+                .take(MAX_URLS)
         };
         let Some(info_hash) = values("xt").find_map(|urn| info_hash(after(&urn, "urn:btih:")?))
         else {

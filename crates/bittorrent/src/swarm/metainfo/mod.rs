@@ -196,7 +196,7 @@ impl Metainfo {
     }
 
     /// Whether `data` is the content of `piece`.
-    pub(crate) fn verifies(&self, piece: u32, data: &[u8]) -> bool {
+    pub(crate) fn verify_piece(&self, piece: u32, data: &[u8]) -> bool {
         let expected = self.0.piece_hashes.chunks_exact(HASH_BYTES).nth(piece as usize);
         expected == Some(&piece_hash(data)[..])
     }

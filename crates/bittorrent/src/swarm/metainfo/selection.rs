@@ -10,14 +10,14 @@ use crate::swarm::metainfo::{FileEntry, Metainfo};
 /// No byte of any other file is written. So a piece that reaches into one is fetched and checked,
 /// but cannot be passed on.
 #[derive(Clone)]
-pub struct Choice {
+pub struct FileSelection {
     pub metainfo: Metainfo,
     only: Option<Arc<BTreeSet<usize>>>,
     /// Bytes in the chosen files.
     pub size: u64,
 }
 
-impl Choice {
+impl FileSelection {
     /// Every file.
     pub fn all(metainfo: Metainfo) -> Self {
         Self { size: metainfo.size(), metainfo, only: None }

@@ -7,7 +7,7 @@ use crate::swarm::metainfo::magnet::Magnet;
 use crate::swarm::metainfo::{Metainfo, MetainfoError};
 
 /// Trackers, web seeds or peers taken from one file or link. Each may be contacted.
-pub const MAX_LEADS: usize = 256;
+pub const MAX_URLS: usize = 256;
 /// Longer URLs are skipped: web servers commonly refuse them.
 pub const MAX_URL_BYTES: usize = 4096;
 
@@ -33,7 +33,7 @@ impl TorrentFile {
         let (file, _) = Value::split(bytes).ok_or(MetainfoError::Syntax)?;
         let info = file.get("info").ok_or(MetainfoError::Field("info"))?;
         let metainfo = Metainfo::from_info(Bytes::copy_from_slice(info.raw()))?;
-        let (mut trackers, mut room) = (Vec::new(), MAX_LEADS);
+        let (mut trackers, mut room) = (Vec::new(), MAX_URLS);
         let tiers = file.get("announce-list").and_then(Value::list).into_iter().flatten();
         for tier in tiers {
             let tier = urls(tier, room);
@@ -43,7 +43,7 @@ impl TorrentFile {
         if trackers.is_empty() {
             trackers.extend(file.get("announce").and_then(url).map(|url| vec![url]));
         }
-        let web_seeds = file.get("url-list").map(|list| urls(list, MAX_LEADS)).unwrap_or_default();
+        let web_seeds = file.get("url-list").map(|list| urls(list, MAX_URLS)).unwrap_or_default();
         Ok(Self { metainfo, trackers, web_seeds })
     }
 

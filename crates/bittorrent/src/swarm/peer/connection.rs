@@ -17,14 +17,14 @@ use tokio::time::error::Elapsed;
 use tokio::time::{sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::swarm::peer::identity::Party;
-use crate::swarm::peer::upload::Upload;
-use crate::swarm::peer::wire::{Handshake, MAX_MESSAGE, Message, Violation};
+use crate::swarm::peer::identity::Remote;
+use crate::swarm::peer::upload::UploadBuffer;
+use crate::swarm::peer::wire::{Handshake, MAX_MESSAGE, Message, ProtocolViolation};
 use crate::swarm::rate_limit::MAX_BATCH;
-use crate::swarm::session::{Link, Session};
+use crate::swarm::session::{PeerState, Session};
 use crate::swarm::shared::Shared;
 use crate::swarm::storage::disk::StorageError;
-use crate::swarm::{LinkId, Name, Who};
+use crate::swarm::{ConnectionId, RemoteRef, Who};
 
 /// The stream is already open, so a handshake is one round trip away.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -33,7 +33,7 @@ const KEEP_ALIVE: Duration = Duration::from_secs(60);
 /// A peer that sends or takes nothing for this long is gone: BEP 3's two minutes, and some grace.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(150);
 /// How long a peer keeps a connection after losing the right to it.
-const READMISSION: Duration = Duration::from_secs(5);
+const ADMISSION_CHECK_INTERVAL: Duration = Duration::from_secs(5);
 /// Holds a batch, and always has room behind an unfinished message.
 const READ_BUFFER: usize = MAX_BATCH;
 const _: () = assert!(READ_BUFFER > 4 + MAX_MESSAGE);
@@ -55,15 +55,15 @@ pub struct Peer {
 
 /// Why a connection ended.
 #[derive(Debug, thiserror::Error)]
-pub enum Closed {
+pub enum ConnectionError {
     #[error(transparent)]
     Stream(#[from] io::Error),
     #[error(transparent)]
-    Violation(#[from] Violation),
+    ProtocolViolation(#[from] ProtocolViolation),
     #[error(transparent)]
     Storage(#[from] StorageError),
     #[error("the peer fell silent")]
-    Silent(#[from] Elapsed),
+    Timeout(#[from] Elapsed),
     #[error("the peer is no longer admitted")]
     NotAdmitted,
     #[error("the torrent has no use for the peer")]
@@ -71,57 +71,60 @@ pub enum Closed {
 }
 
 /// Reads a peer's handshake.
-pub async fn read_handshake(stream: &mut Box<dyn Stream>) -> Result<Handshake, Closed> {
+pub async fn read_handshake(stream: &mut Box<dyn Stream>) -> Result<Handshake, ConnectionError> {
     let mut bytes = [0; Handshake::LEN];
     timeout(HANDSHAKE_TIMEOUT, stream.read_exact(&mut bytes)).await??;
     Ok(Handshake::decode(&bytes)?)
 }
 
 /// Serves an admitted peer whose handshake has been read. If it is turned away, it is told nothing.
-pub async fn answer(torrent: Arc<Shared>, peer: Peer, theirs: Handshake) {
+pub async fn serve_incoming(torrent: Arc<Shared>, peer: Peer, theirs: Handshake) {
     let Peer { who, mut stream } = peer;
-    let name = Name::new(Party::Peer(who));
-    let attached = Connection::attach(&torrent, &mut torrent.session(), &name, &theirs, false);
+    let remote = RemoteRef::new(Remote::Peer(who));
+    let attached = Connection::attach(&torrent, &mut torrent.session(), &remote, &theirs, false);
     let served = async {
         let connection = attached?;
         send(&mut stream, &torrent.engine.handshake(torrent.info_hash).encode()).await?;
         connection.run(stream).await
     };
-    report(&torrent, &name, served.await);
+    report(&torrent, &remote, served.await);
 }
 
 /// Serves an admitted peer that we dialled, after [`Session::begin_dial`].
-pub async fn dial(torrent: Arc<Shared>, name: Name, mut stream: Box<dyn Stream>) {
-    let greeted = async {
+pub async fn serve_outgoing(torrent: Arc<Shared>, remote: RemoteRef, mut stream: Box<dyn Stream>) {
+    let handshake = async {
         send(&mut stream, &torrent.engine.handshake(torrent.info_hash).encode()).await?;
         let theirs = read_handshake(&mut stream).await?;
         if theirs.info_hash != torrent.info_hash {
-            return Err(Closed::from(Violation("answered for another torrent")));
+            return Err(ConnectionError::from(ProtocolViolation("answered for another torrent")));
         }
         Ok(theirs)
     }
     .await;
     let attached = {
         let mut session = torrent.session();
-        session.end_dial(&name);
-        greeted.and_then(|theirs| Connection::attach(&torrent, &mut session, &name, &theirs, true))
+        session.end_dial(&remote);
+        handshake
+            .and_then(|theirs| Connection::attach(&torrent, &mut session, &remote, &theirs, true))
     };
-    report(&torrent, &name, async { attached?.run(stream).await }.await);
+    report(&torrent, &remote, async { attached?.run(stream).await }.await);
 }
 
-fn report(torrent: &Shared, name: &Party, outcome: Result<(), Closed>) {
+fn report(torrent: &Shared, remote: &Remote, outcome: Result<(), ConnectionError>) {
     match outcome {
         Ok(()) => {}
-        Err(Closed::Storage(error)) if !error.is_transient() => torrent.fail(error.to_string()),
-        Err(why) => tracing::debug!(torrent = %torrent.info_hash, peer = %name, "closed: {why}"),
+        Err(ConnectionError::Storage(error)) if !error.is_out_of_descriptors() => {
+            torrent.fail(error.to_string())
+        }
+        Err(why) => tracing::debug!(torrent = %torrent.info_hash, peer = %remote, "closed: {why}"),
     }
 }
 
 /// A peer's place in a session, which it gives up when dropped.
 struct Connection {
     torrent: Arc<Shared>,
-    id: LinkId,
-    name: Name,
+    id: ConnectionId,
+    remote: RemoteRef,
     wake: Arc<Notify>,
     dropped: CancellationToken,
 }
@@ -136,19 +139,19 @@ impl Connection {
     fn attach(
         torrent: &Arc<Shared>,
         session: &mut Session,
-        name: &Name,
+        remote: &RemoteRef,
         theirs: &Handshake,
         dialled: bool,
-    ) -> Result<Self, Closed> {
+    ) -> Result<Self, ConnectionError> {
         if theirs.peer_id == torrent.engine.peer_id {
-            return Err(Closed::Unwanted);
+            return Err(ConnectionError::Unwanted);
         }
         session.listen_port = torrent.engine.listen_port.load(Ordering::Relaxed);
         let (wake, dropped, now) =
             (Arc::<Notify>::default(), CancellationToken::new(), Instant::now());
         let close = dropped.clone().drop_guard();
-        let link = Link::new(
-            name.clone(),
+        let peer = PeerState::new(
+            remote.clone(),
             theirs,
             &torrent.engine.peer_id,
             dialled,
@@ -156,29 +159,29 @@ impl Connection {
             close,
             now,
         );
-        let id = session.attach(link, now).ok_or(Closed::Unwanted)?;
-        Ok(Self { torrent: torrent.clone(), id, name: name.clone(), wake, dropped })
+        let id = session.attach(peer, now).ok_or(ConnectionError::Unwanted)?;
+        Ok(Self { torrent: torrent.clone(), id, remote: remote.clone(), wake, dropped })
     }
 
-    async fn run(self, stream: Box<dyn Stream>) -> Result<(), Closed> {
-        self.torrent.keep_ticking();
+    async fn run(self, stream: Box<dyn Stream>) -> Result<(), ConnectionError> {
+        self.torrent.start_ticker();
         let (reader, writer) = tokio::io::split(stream);
         tokio::select! {
             result = self.read(reader) => result,
             result = self.write(writer) => result,
-            () = self.watch_admission() => Err(Closed::NotAdmitted),
-            () = self.dropped.cancelled() => Err(Closed::Unwanted),
+            () = self.watch_admission() => Err(ConnectionError::NotAdmitted),
+            () = self.dropped.cancelled() => Err(ConnectionError::Unwanted),
         }
     }
 
     async fn watch_admission(&self) {
-        sleep(READMISSION).await;
-        while matches!(&*self.name, Party::Peer(who) if self.torrent.admits(who)) {
-            sleep(READMISSION).await;
+        sleep(ADMISSION_CHECK_INTERVAL).await;
+        while matches!(&*self.remote, Remote::Peer(who) if self.torrent.admits(who)) {
+            sleep(ADMISSION_CHECK_INTERVAL).await;
         }
     }
 
-    async fn read(&self, mut stream: impl AsyncRead + Unpin) -> Result<(), Closed> {
+    async fn read(&self, mut stream: impl AsyncRead + Unpin) -> Result<(), ConnectionError> {
         let (engine, limit) = (&self.torrent.engine, self.torrent.download_limits());
         let (mut buffer, mut filled) = (vec![0; FIRST_READ_BUFFER], 0);
         loop {
@@ -216,18 +219,18 @@ impl Connection {
         }
     }
 
-    async fn write(&self, mut stream: impl AsyncWrite + Unpin) -> Result<(), Closed> {
+    async fn write(&self, mut stream: impl AsyncWrite + Unpin) -> Result<(), ConnectionError> {
         let limit = self.torrent.upload_limits();
-        let (mut control, mut upload) = (Vec::new(), Upload::default());
+        let (mut control, mut upload) = (Vec::new(), UploadBuffer::default());
         // Payload reserved under the limit. Control messages and cancels go on until it is due.
         let mut reserved: Option<(Instant, usize)> = None;
         let mut last_sent = Instant::now();
-        let mut untold = Some(&*self.name);
+        let mut unreported = Some(&*self.remote);
         loop {
             let waiting = self.torrent.session().drain(self.id, &mut control, limit.batch());
             if control.is_empty() && last_sent.elapsed() >= KEEP_ALIVE {
                 Message::KeepAlive.encode(&mut control);
-                upload = Upload::default();
+                upload = UploadBuffer::default();
             }
             if !control.is_empty() {
                 send(&mut stream, &control).await?;
@@ -241,8 +244,8 @@ impl Connection {
                 if due <= now {
                     reserved = None;
                     if self.load(&mut upload, bytes).await? {
-                        if let Some(Party::Peer(who)) = untold.take() {
-                            self.torrent.engine.tell(
+                        if let Some(Remote::Peer(who)) = unreported.take() {
+                            self.torrent.engine.notify_observer(
                                 who,
                                 self.torrent.info_hash,
                                 crate::swarm::Visit::Served,
@@ -262,7 +265,7 @@ impl Connection {
     }
 
     /// Reads about `bytes` of what the peer has asked for, and says whether there was any.
-    async fn load(&self, upload: &mut Upload, bytes: usize) -> Result<bool, StorageError> {
+    async fn load(&self, upload: &mut UploadBuffer, bytes: usize) -> Result<bool, StorageError> {
         let blocks = self.torrent.session().take_uploads(self.id, bytes);
         let payload = blocks.iter().map(|block| u64::from(block.len)).sum();
         let Some(storage) = self.torrent.storage.get().filter(|_| payload > 0).cloned() else {
@@ -275,13 +278,13 @@ impl Connection {
             *upload = self.torrent.blocking(read).await?;
         }
         // Counted before it is sent, since a peer hangs up the moment it has the last block.
-        self.torrent.session().count_upload((self.id, &self.name), payload, Instant::now());
+        self.torrent.session().count_upload((self.id, &self.remote), payload, Instant::now());
         self.torrent.engine.uploaded.fetch_add(payload, Ordering::Relaxed);
         Ok(true)
     }
 }
 
-async fn send(stream: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> Result<(), Closed> {
+async fn send(stream: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> Result<(), ConnectionError> {
     let written = async {
         stream.write_all(bytes).await?;
         stream.flush().await

@@ -1,30 +1,30 @@
 //! The payloads of extended messages: the handshake of BEP 10 and the metadata exchange of BEP 9.
 
 use crate::bencode::{Value, put_bytes, put_entry};
-use crate::swarm::peer::wire::Violation;
+use crate::swarm::peer::wire::ProtocolViolation;
 
-/// The extended message that carries a [`Greeting`].
-pub const GREETING_ID: u8 = 0;
-/// The extended message under which we receive an [`Exchange`].
-pub const EXCHANGE_ID: u8 = 1;
+/// The extended message that carries a [`ExtensionHandshake`].
+pub const HANDSHAKE_ID: u8 = 0;
+/// The extended message under which we receive an [`MetadataMessage`].
+pub const METADATA_ID: u8 = 1;
 /// The extended message under which we receive a peer exchange (BEP 11).
 pub const PEX_ID: u8 = 2;
 /// Characters kept of the name that a peer gives its program.
 const MAX_CLIENT: usize = 40;
 /// BEP 9 moves the info dictionary in parts of this size.
-pub const PART: usize = 16 * 1024;
+pub const METADATA_PART_BYTES: usize = 16 * 1024;
 
-const MALFORMED: Violation = Violation("sent a malformed extended message");
+const MALFORMED: ProtocolViolation = ProtocolViolation("sent a malformed extended message");
 
 /// An extension handshake. It may be repeated, and then names only what changes.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub struct Greeting {
-    /// The id under which the sender receives an [`Exchange`]; zero turns that off.
-    pub exchange_id: Option<u8>,
+pub struct ExtensionHandshake {
+    /// The id under which the sender receives an [`MetadataMessage`]; zero turns that off.
+    pub metadata_id: Option<u8>,
     /// The length of the info dictionary, if the sender has it.
-    pub info_size: Option<usize>,
+    pub metadata_size: Option<usize>,
     /// How many requests the sender queues.
-    pub queue: Option<usize>,
+    pub request_queue: Option<usize>,
     /// The id under which the sender receives a peer exchange; zero turns that off.
     pub pex_id: Option<u8>,
     /// The port at which the sender listens.
@@ -33,18 +33,20 @@ pub struct Greeting {
     pub client: Option<String>,
 }
 
-impl Greeting {
+impl ExtensionHandshake {
     /// The payload to send.
     pub fn encode(&self) -> Vec<u8> {
         let mut out = b"d1:md".to_vec();
-        for (key, id) in [("ut_metadata", self.exchange_id), ("ut_pex", self.pex_id)] {
+        for (key, id) in [("ut_metadata", self.metadata_id), ("ut_pex", self.pex_id)] {
             if let Some(id) = id {
                 put_entry(&mut out, key, id.into());
             }
         }
         let port = self.port.map(usize::from);
         out.push(b'e');
-        for (key, value) in [("metadata_size", self.info_size), ("p", port), ("reqq", self.queue)] {
+        for (key, value) in
+            [("metadata_size", self.metadata_size), ("p", port), ("reqq", self.request_queue)]
+        {
             if let Some(value) = value {
                 put_entry(&mut out, key, value as u64);
             }
@@ -58,34 +60,34 @@ impl Greeting {
     }
 
     /// Reads a payload.
-    pub fn decode(payload: &[u8]) -> Result<Self, Violation> {
-        let (greeting, _) = Value::split(payload).ok_or(MALFORMED)?;
+    pub fn decode(payload: &[u8]) -> Result<Self, ProtocolViolation> {
+        let (handshake, _) = Value::split(payload).ok_or(MALFORMED)?;
         Ok(Self {
-            exchange_id: greeting.get("m").and_then(|ids| ids.get("ut_metadata")?.int()),
-            info_size: greeting.get("metadata_size").and_then(Value::int),
-            queue: greeting.get("reqq").and_then(Value::int),
-            pex_id: greeting.get("m").and_then(|ids| ids.get("ut_pex")?.int()),
-            port: greeting.get("p").and_then(Value::int).filter(|&port| port != 0),
-            client: greeting.get("v").and_then(Value::bytes).map(printable),
+            metadata_id: handshake.get("m").and_then(|ids| ids.get("ut_metadata")?.int()),
+            metadata_size: handshake.get("metadata_size").and_then(Value::int),
+            request_queue: handshake.get("reqq").and_then(Value::int),
+            pex_id: handshake.get("m").and_then(|ids| ids.get("ut_pex")?.int()),
+            port: handshake.get("p").and_then(Value::int).filter(|&port| port != 0),
+            client: handshake.get("v").and_then(Value::bytes).map(sanitize_client_name),
         })
     }
 }
 
 /// What a peer calls its program, cut short and without anything that could steer a terminal.
-pub fn printable(name: &[u8]) -> String {
+pub fn sanitize_client_name(name: &[u8]) -> String {
     let is_plain = |c: &char| c.is_alphanumeric() || c.is_ascii_graphic() || *c == ' ';
     String::from_utf8_lossy(name).chars().filter(is_plain).take(MAX_CLIENT).collect()
 }
 
 /// A message about one part of the info dictionary.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Exchange<'a> {
+pub enum MetadataMessage<'a> {
     Request(u32),
     Data { part: u32, total: usize, bytes: &'a [u8] },
     Reject(u32),
 }
 
-impl<'a> Exchange<'a> {
+impl<'a> MetadataMessage<'a> {
     /// The payload to send.
     pub fn encode(self) -> Vec<u8> {
         let (kind, part, data) = match self {
@@ -105,7 +107,7 @@ impl<'a> Exchange<'a> {
     }
 
     /// Reads a payload. BEP 9 has unknown kinds ignored: they give `None`.
-    pub fn decode(payload: &'a [u8]) -> Result<Option<Self>, Violation> {
+    pub fn decode(payload: &'a [u8]) -> Result<Option<Self>, ProtocolViolation> {
         let (head, bytes) = Value::split(payload).ok_or(MALFORMED)?;
         let number = |key| head.get(key).and_then(Value::int::<u32>).ok_or(MALFORMED);
         Ok(match number("msg_type")? {

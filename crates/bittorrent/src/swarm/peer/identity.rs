@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Who {
     /// A member, by its certified name.
-    Member(String),
+    TestClient(String),
     /// Anyone else, by the address at the far end of the stream.
     Outsider(SocketAddr),
 }
@@ -36,7 +36,7 @@ impl Who {
 impl fmt::Display for Who {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Member(name) => name.fmt(f),
+            Self::TestClient(name) => name.fmt(f),
             Self::Outsider(address) => address.fmt(f),
         }
     }
@@ -44,15 +44,15 @@ impl fmt::Display for Who {
 
 /// Someone that data comes from or goes to.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Party {
+pub enum Remote {
     Peer(Who),
     /// A web seed, by the name under which it was added.
     Source(String),
 }
 
-impl Party {
+impl Remote {
     /// What a ban attaches to. An outsider can have another port for the asking.
-    pub fn answerable(&self) -> Self {
+    pub fn ban_key(&self) -> Self {
         match self {
             Self::Peer(Who::Outsider(address)) => {
                 Self::Peer(Who::Outsider((address.ip().to_canonical(), 0).into()))
@@ -70,13 +70,13 @@ impl Party {
     }
 }
 
-impl From<&Who> for Party {
+impl From<&Who> for Remote {
     fn from(who: &Who) -> Self {
         Self::Peer(who.clone().canonical())
     }
 }
 
-impl fmt::Display for Party {
+impl fmt::Display for Remote {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Peer(who) => who.fmt(f),

@@ -58,27 +58,27 @@ where
 
 /// Whether `address` may be told to, or believed from, a peer at `peer`. A distant peer must
 /// neither learn of our own network nor send us into it.
-pub fn is_for(peer: IpAddr, address: SocketAddr) -> bool {
-    address.port() != 0 && reach(address.ip()).is_some_and(|far| Some(far) >= reach(peer))
+pub fn is_shareable_with(peer: IpAddr, address: SocketAddr) -> bool {
+    address.port() != 0 && scope(address.ip()).is_some_and(|far| Some(far) >= scope(peer))
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Reach {
+enum AddressScope {
     Host,
     Site,
     World,
 }
 
 /// From how far an address has a meaning, if a peer can be there at all.
-fn reach(ip: IpAddr) -> Option<Reach> {
+fn scope(ip: IpAddr) -> Option<AddressScope> {
     match ip {
         _ if ip.is_unspecified() || ip.is_multicast() => None,
-        _ if ip.is_loopback() => Some(Reach::Host),
+        _ if ip.is_loopback() => Some(AddressScope::Host),
         IpAddr::V4(ip) if ip.is_broadcast() || ip.is_link_local() => None,
         IpAddr::V6(ip) if ip.is_unicast_link_local() => None,
-        IpAddr::V4(ip) if ip.is_private() => Some(Reach::Site),
-        IpAddr::V6(ip) if ip.is_unique_local() => Some(Reach::Site),
-        _ => Some(Reach::World),
+        IpAddr::V4(ip) if ip.is_private() => Some(AddressScope::Site),
+        IpAddr::V6(ip) if ip.is_unique_local() => Some(AddressScope::Site),
+        _ => Some(AddressScope::World),
     }
 }
 
@@ -102,8 +102,12 @@ mod tests {
     fn a_distant_peer_has_nothing_to_do_with_near_addresses() {
         let (far, near) = (at("192.0.2.1:1"), at("10.0.0.1:1"));
         for address in ["127.0.0.1:1", "10.0.0.2:1", "[fd00::1]:1", "224.0.0.1:1", "192.0.2.2:0"] {
-            assert!(!is_for(far.ip(), at(address)), "{address}");
+            assert!(!is_shareable_with(far.ip(), at(address)), "{address}");
         }
-        assert!(is_for(near.ip(), far) && is_for(near.ip(), near) && is_for(far.ip(), far));
+        assert!(
+            is_shareable_with(near.ip(), far)
+                && is_shareable_with(near.ip(), near)
+                && is_shareable_with(far.ip(), far)
+        );
     }
 }

@@ -7,26 +7,26 @@ use crate::swarm::storage::disk::StorageError;
 
 /// Unused bytes before the frames. TLS copies them to five bytes past the start of a page, and
 /// some AMD processors do that twenty times more slowly from the start of another.
-const LEAD: usize = 1024;
+const FRAME_OFFSET: usize = 1024;
 
 /// The buffers that one connection uploads from.
 #[derive(Default)]
-pub struct Upload {
+pub struct UploadBuffer {
     frames: Vec<u8>,
     /// The last piece that had to be hashed, kept for the requests that follow.
     verified: Option<(u32, Vec<u8>)>,
 }
 
-impl Upload {
+impl UploadBuffer {
     /// The messages that [`Self::load`] made.
     pub fn frames(&self) -> &[u8] {
-        self.frames.get(LEAD..).unwrap_or_default()
+        self.frames.get(FRAME_OFFSET..).unwrap_or_default()
     }
 
     /// Takes `blocks` from the system's memory if it has them all, and says whether it has.
     pub fn load_cached(&mut self, storage: &Storage, blocks: &[Block]) -> bool {
-        let places = frame(&mut self.frames, blocks);
-        storage.read_cached(places.map(|(block, data)| (start(storage, block), data))).is_some()
+        let buffers = frame(&mut self.frames, blocks);
+        storage.read_cached(buffers.map(|(block, data)| (start(storage, block), data))).is_some()
     }
 
     /// Reads `blocks`. If a file's stamp is off, they are taken from pieces checked against their
@@ -41,11 +41,11 @@ impl Upload {
             return Ok(());
         }
         for (block, data) in frame(&mut self.frames, blocks) {
-            let (held, mut piece) = match self.verified.take() {
+            let (is_cached, mut piece) = match self.verified.take() {
                 Some((index, piece)) => (index == block.piece, piece),
                 None => (false, Vec::new()),
             };
-            if !held {
+            if !is_cached {
                 storage.read_verified(block.piece, &mut piece)?;
             }
             data.copy_from_slice(&piece[block.begin as usize..][..data.len()]);
@@ -65,8 +65,8 @@ fn frame<'a>(
     blocks: &'a [Block],
 ) -> impl Iterator<Item = (Block, &'a mut [u8])> {
     let length = |block: &Block| PIECE_HEADER + block.len as usize;
-    frames.resize(LEAD + blocks.iter().map(length).sum::<usize>(), 0);
-    let mut rest = &mut frames[LEAD..];
+    frames.resize(FRAME_OFFSET + blocks.iter().map(length).sum::<usize>(), 0);
+    let mut rest = &mut frames[FRAME_OFFSET..];
     blocks.iter().map_while(move |block| {
         let (header, data) = rest.split_off_mut(..length(block))?.split_at_mut(PIECE_HEADER);
         header.copy_from_slice(&piece_header(*block));

@@ -16,7 +16,7 @@ const PROTOCOL: &[u8; 20] = b"\x13BitTorrent protocol";
 /// Something that a peer must not do. It ends the connection.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the peer {0}")]
-pub struct Violation(pub &'static str);
+pub struct ProtocolViolation(pub &'static str);
 
 /// The first thing that each side sends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,9 +47,9 @@ impl Handshake {
     }
 
     /// Reads what a peer sent.
-    pub fn decode(bytes: &[u8; Self::LEN]) -> Result<Self, Violation> {
+    pub fn decode(bytes: &[u8; Self::LEN]) -> Result<Self, ProtocolViolation> {
         if !bytes.starts_with(PROTOCOL) {
-            return Err(Violation("does not speak BitTorrent"));
+            return Err(ProtocolViolation("does not speak BitTorrent"));
         }
         Ok(Self {
             info_hash: InfoHash(std::array::from_fn(|at| bytes[28 + at])),
@@ -85,15 +85,15 @@ pub enum Message<'a> {
 
 impl<'a> Message<'a> {
     /// Takes one message off the front of `input`, if it is all there.
-    pub fn decode(input: &mut &'a [u8]) -> Result<Option<Self>, Violation> {
+    pub fn decode(input: &mut &'a [u8]) -> Result<Option<Self>, ProtocolViolation> {
         let Some((length, rest)) = input.split_first_chunk() else { return Ok(None) };
         let length = u32::from_be_bytes(*length) as usize;
         if length > MAX_MESSAGE {
-            return Err(Violation("sent an oversized message"));
+            return Err(ProtocolViolation("sent an oversized message"));
         }
         let Some((frame, rest)) = rest.split_at_checked(length) else { return Ok(None) };
         *input = rest;
-        Self::parse(frame).map(Some).ok_or(Violation("sent a message of the wrong length"))
+        Self::parse(frame).map(Some).ok_or(ProtocolViolation("sent a message of the wrong length"))
     }
 
     fn parse(frame: &'a [u8]) -> Option<Self> {

@@ -8,88 +8,94 @@ use std::time::{Duration, Instant};
 use super::peer_state::MAX_QUEUED;
 use super::{Phase, Session};
 use crate::swarm::metainfo::bitfield::Bitfield;
-use crate::swarm::metainfo::selection::Choice;
-use crate::swarm::peer::extension::{Exchange, PART};
-use crate::swarm::peer::wire::Violation;
-use crate::swarm::strategy::pipeline::STALL;
-use crate::swarm::{LinkId, Name};
+use crate::swarm::metainfo::selection::FileSelection;
+use crate::swarm::peer::extension::{METADATA_PART_BYTES, MetadataMessage};
+use crate::swarm::peer::wire::ProtocolViolation;
+use crate::swarm::strategy::pipeline::REQUEST_TIMEOUT;
+use crate::swarm::{ConnectionId, RemoteRef};
 
 /// How long a peer that did not supply the metainfo is left alone.
 const RETRY: Duration = Duration::from_secs(2);
 /// Parts queued for a peer in one go, so that the outbox stays small.
 const PARTS_AT_ONCE: usize = 8;
 /// Parts asked for and not yet received. Transmission rejects what goes beyond 64.
-const PARTS_UNDER_WAY: u32 = 32;
+const MAX_PARTS_IN_FLIGHT: u32 = 32;
 
 /// Where the fetching of the info dictionary stands.
-pub(super) enum Fetch {
+pub(super) enum MetadataFetch {
     Idle,
-    Asking { from: LinkId, bytes: Vec<u8>, parts: Bitfield, heard: Instant },
-    Arrived(Name, Vec<u8>),
+    Requesting { from: ConnectionId, bytes: Vec<u8>, parts: Bitfield, last_received: Instant },
+    Arrived(RemoteRef, Vec<u8>),
     Hashing,
 }
 
 impl Session {
     /// Asks a peer for the metainfo, if we lack it and nobody is about to deliver.
-    pub(super) fn fetch_info(&mut self, now: Instant) {
-        match self.fetch {
-            Fetch::Idle if self.phase == Phase::Metainfo => {}
-            Fetch::Asking { from, heard, .. } => match self.links.get_mut(&from) {
-                Some(_) if now - heard < STALL => return,
-                Some(link) => link.info_failed = Some(now),
-                None => {}
-            },
+    pub(super) fn fetch_metadata(&mut self, now: Instant) {
+        match self.metadata_fetch {
+            MetadataFetch::Idle if self.phase == Phase::Metainfo => {}
+            MetadataFetch::Requesting { from, last_received, .. } => {
+                match self.peers.get_mut(&from) {
+                    Some(_) if now - last_received < REQUEST_TIMEOUT => return,
+                    Some(peer) => peer.metadata_failed_at = Some(now),
+                    None => {}
+                }
+            }
             _ => return,
         }
-        self.fetch = Fetch::Idle;
-        let source = (self.links.iter_mut())
-            .filter(|(_, link)| link.info_failed.is_none_or(|at| now - at >= RETRY))
-            .filter_map(|(id, link)| Some((*id, link.info_on_offer()?, link)))
-            .min_by_key(|(_, _, link)| link.info_failed);
-        if let Some((from, size, link)) = source {
-            for part in 0..PARTS_UNDER_WAY.min(size.div_ceil(PART) as u32) {
-                link.send_exchange(Exchange::Request(part));
+        self.metadata_fetch = MetadataFetch::Idle;
+        let source = (self.peers.iter_mut())
+            .filter(|(_, peer)| peer.metadata_failed_at.is_none_or(|at| now - at >= RETRY))
+            .filter_map(|(id, peer)| Some((*id, peer.offered_metadata_size()?, peer)))
+            .min_by_key(|(_, _, peer)| peer.metadata_failed_at);
+        if let Some((from, size, peer)) = source {
+            for part in 0..MAX_PARTS_IN_FLIGHT.min(size.div_ceil(METADATA_PART_BYTES) as u32) {
+                peer.send_metadata_message(MetadataMessage::Request(part));
             }
             let (bytes, parts) = (vec![0; size], Bitfield::default());
-            self.fetch = Fetch::Asking { from, bytes, parts, heard: now };
+            self.metadata_fetch =
+                MetadataFetch::Requesting { from, bytes, parts, last_received: now };
         }
     }
 
-    pub(super) fn on_exchange(
+    pub(super) fn on_metadata_message(
         &mut self,
-        id: LinkId,
-        exchange: Exchange<'_>,
+        id: ConnectionId,
+        message: MetadataMessage<'_>,
         now: Instant,
-    ) -> Result<(), Violation> {
-        let Some(link) = self.links.get_mut(&id) else { return Ok(()) };
-        match (exchange, &mut self.fetch) {
-            (Exchange::Request(part), _) if link.info_requests.len() < MAX_QUEUED => {
-                link.info_requests.push_back(part);
-                link.wake();
+    ) -> Result<(), ProtocolViolation> {
+        let Some(peer) = self.peers.get_mut(&id) else { return Ok(()) };
+        match (message, &mut self.metadata_fetch) {
+            (MetadataMessage::Request(part), _) if peer.metadata_requests.len() < MAX_QUEUED => {
+                peer.metadata_requests.push_back(part);
+                peer.wake();
             }
-            (Exchange::Request(part), _) => link.send_exchange(Exchange::Reject(part)),
-            (Exchange::Reject(_), Fetch::Asking { from, .. }) if *from == id => {
-                link.info_failed = Some(now);
-                self.fetch = Fetch::Idle;
-                self.fetch_info(now);
+            (MetadataMessage::Request(part), _) => {
+                peer.send_metadata_message(MetadataMessage::Reject(part))
+            }
+            (MetadataMessage::Reject(_), MetadataFetch::Requesting { from, .. }) if *from == id => {
+                peer.metadata_failed_at = Some(now);
+                self.metadata_fetch = MetadataFetch::Idle;
+                self.fetch_metadata(now);
             }
             (
-                Exchange::Data { part, bytes: data, .. },
-                Fetch::Asking { from, bytes, parts, heard },
+                MetadataMessage::Data { part, bytes: data, .. },
+                MetadataFetch::Requesting { from, bytes, parts, last_received },
             ) if *from == id => {
-                (bytes.chunks_mut(PART).nth(part as usize))
+                (bytes.chunks_mut(METADATA_PART_BYTES).nth(part as usize))
                     .filter(|place| place.len() == data.len())
-                    .ok_or(Violation("sent a part of the metainfo that does not fit"))?
+                    .ok_or(ProtocolViolation("sent a part of the metainfo that does not fit"))?
                     .copy_from_slice(data);
                 if parts.insert(part) {
-                    *heard = now;
-                    let next = parts.count() + PARTS_UNDER_WAY - 1;
-                    if (next as usize) < bytes.len().div_ceil(PART) {
-                        link.send_exchange(Exchange::Request(next));
+                    *last_received = now;
+                    let next = parts.count() + MAX_PARTS_IN_FLIGHT - 1;
+                    if (next as usize) < bytes.len().div_ceil(METADATA_PART_BYTES) {
+                        peer.send_metadata_message(MetadataMessage::Request(next));
                     }
                 }
-                if parts.count() as usize == bytes.len().div_ceil(PART) {
-                    self.fetch = Fetch::Arrived(link.name.clone(), mem::take(bytes));
+                if parts.count() as usize == bytes.len().div_ceil(METADATA_PART_BYTES) {
+                    self.metadata_fetch =
+                        MetadataFetch::Arrived(peer.remote.clone(), mem::take(bytes));
                 }
             }
             // A late answer from a peer that we gave up on.
@@ -99,48 +105,49 @@ impl Session {
     }
 
     /// Queues answers to some of a peer's requests for the metainfo.
-    pub(super) fn answer_info_requests(&mut self, id: LinkId) {
-        let Some(link) = self.links.get_mut(&id) else { return };
-        let info = self.choice.as_ref().map_or(&[][..], |choice| choice.metainfo.info_bytes());
+    pub(super) fn answer_metadata_requests(&mut self, id: ConnectionId) {
+        let Some(peer) = self.peers.get_mut(&id) else { return };
+        let info =
+            self.selection.as_ref().map_or(&[][..], |selection| selection.metainfo.info_bytes());
         for _ in 0..PARTS_AT_ONCE {
-            let Some(part) = link.info_requests.pop_front() else { break };
-            link.send_exchange(match info.chunks(PART).nth(part as usize) {
-                Some(bytes) => Exchange::Data { part, total: info.len(), bytes },
-                None => Exchange::Reject(part),
+            let Some(part) = peer.metadata_requests.pop_front() else { break };
+            peer.send_metadata_message(match info.chunks(METADATA_PART_BYTES).nth(part as usize) {
+                Some(bytes) => MetadataMessage::Data { part, total: info.len(), bytes },
+                None => MetadataMessage::Reject(part),
             });
         }
     }
 
-    /// An info dictionary that has arrived, with its sender. [`Self::accept_info`] or
-    /// [`Self::refuse_info`] must follow.
-    pub fn take_info(&mut self) -> Option<(Name, Vec<u8>)> {
-        let Fetch::Arrived(sender, bytes) = &mut self.fetch else { return None };
+    /// An info dictionary that has arrived, with its sender. [`Self::accept_metadata`] or
+    /// [`Self::reject_metadata`] must follow.
+    pub fn take_metadata(&mut self) -> Option<(RemoteRef, Vec<u8>)> {
+        let MetadataFetch::Arrived(sender, bytes) = &mut self.metadata_fetch else { return None };
         let arrived = (sender.clone(), mem::take(bytes));
-        self.fetch = Fetch::Hashing;
+        self.metadata_fetch = MetadataFetch::Hashing;
         Some(arrived)
     }
 
     /// The dictionary that `sender` gave is not the one we want.
-    pub fn refuse_info(&mut self, sender: &Name, now: Instant) {
+    pub fn reject_metadata(&mut self, sender: &RemoteRef, now: Instant) {
         self.ban(sender, now);
-        self.fetch = Fetch::Idle;
-        self.fetch_info(now);
+        self.metadata_fetch = MetadataFetch::Idle;
+        self.fetch_metadata(now);
     }
 
     /// The metainfo is here. Peers that lack it learn that we have it.
-    pub fn accept_info(&mut self, choice: Choice, now: Instant) {
+    pub fn accept_metadata(&mut self, selection: FileSelection, now: Instant) {
         if self.phase != Phase::Metainfo {
             return;
         }
-        (self.phase, self.fetch) = (Phase::Checking, Fetch::Idle);
-        let metainfo = &choice.metainfo;
-        self.detach_if(now, |link| !link.holdings.fits(metainfo.layout().pieces()));
-        for link in self.links.values_mut() {
-            if link.info_on_offer().is_none() || link.pex_offered && metainfo.is_private() {
-                link.greet(Some(metainfo), self.listen_port);
+        (self.phase, self.metadata_fetch) = (Phase::Checking, MetadataFetch::Idle);
+        let metainfo = &selection.metainfo;
+        self.detach_if(now, |peer| !peer.advertised.fits(metainfo.layout().pieces()));
+        for peer in self.peers.values_mut() {
+            if peer.offered_metadata_size().is_none() || peer.pex_offered && metainfo.is_private() {
+                peer.send_extension_handshake(Some(metainfo), self.listen_port);
             }
         }
-        self.choice = Some(choice);
-        self.announce("checking what is on disk");
+        self.selection = Some(selection);
+        self.record_event("checking what is on disk");
     }
 }

@@ -1,9 +1,9 @@
 //! What one torrent knows of its peers, and what it says to them. Nothing here waits or touches
-//! a stream or a file: messages and the time go in, and replies are queued on each [`Link`].
+//! a stream or a file: messages and the time go in, and replies are queued on each [`PeerState`].
 //!
 //! This file has the torrent's own course and sorts the peers' messages. `roster` lets peers in
-//! and `origin` tells them what we have, `info` exchanges the metainfo and `gossip` addresses,
-//! `leech` and `sources` fetch pieces, `serve` answers requests, and `view` reports on it all.
+//! and `super_seeding` tells them what we have, `info` exchanges the metainfo and `send_pex` addresses,
+//! `leech` and `web_seeds` fetch pieces, `serve` answers requests, and `view` reports on it all.
 
 mod download;
 mod metadata;
@@ -20,24 +20,26 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-pub use peer_state::Link;
+pub use peer_state::PeerState;
 pub use status::{PeerView, Phase, Progress};
 use tokio::sync::Notify;
 use tokio_util::sync::DropGuard;
 
 use crate::swarm::metainfo::Metainfo;
-use crate::swarm::metainfo::bitfield::{Bitfield, Holdings};
+use crate::swarm::metainfo::bitfield::{Bitfield, PeerPieces};
 use crate::swarm::metainfo::layout::Layout;
-use crate::swarm::metainfo::selection::Choice;
-use crate::swarm::peer::extension::{EXCHANGE_ID, Exchange, GREETING_ID, Greeting, PEX_ID};
-use crate::swarm::peer::identity::Party;
-use crate::swarm::peer::wire::{Message, Violation};
-use crate::swarm::stats::{Accounts, Log, Meter};
+use crate::swarm::metainfo::selection::FileSelection;
+use crate::swarm::peer::extension::{
+    ExtensionHandshake, HANDSHAKE_ID, METADATA_ID, MetadataMessage, PEX_ID,
+};
+use crate::swarm::peer::identity::Remote;
+use crate::swarm::peer::wire::{Message, ProtocolViolation};
+use crate::swarm::stats::{Log, Meter, TransferTotals};
 use crate::swarm::strategy::choker::Choker;
-use crate::swarm::strategy::partial_piece::Partial;
+use crate::swarm::strategy::partial_piece::PartialPiece;
 use crate::swarm::strategy::picker::Picker;
-use crate::swarm::strategy::super_seeding::Rations;
-use crate::swarm::{LinkId, Name};
+use crate::swarm::strategy::super_seeding::SuperSeeder;
+use crate::swarm::{ConnectionId, RemoteRef};
 
 /// The state of one torrent.
 pub struct Session {
@@ -45,10 +47,10 @@ pub struct Session {
     phase: Phase,
     paused: bool,
     /// Why nothing can be stored for now.
-    trouble: Option<String>,
+    storage_error: Option<String>,
     /// Signalled when the phase changes, or a source may find work.
     pub changed: Arc<Notify>,
-    choice: Option<Choice>,
+    selection: Option<FileSelection>,
     /// The pieces that we can serve.
     have: Bitfield,
     /// The pieces that need no fetching: stored, or not wanted. There once checking has ended.
@@ -56,32 +58,32 @@ pub struct Session {
     /// The pieces gained, in order. Each link announces them at its own pace.
     gained: Vec<u32>,
 
-    links: BTreeMap<LinkId, Link>,
-    next_link: u64,
-    sources: BTreeMap<Name, DropGuard>,
+    peers: BTreeMap<ConnectionId, PeerState>,
+    next_id: u64,
+    web_seeds: BTreeMap<RemoteRef, DropGuard>,
     /// Peers to whom our handshake is on its way.
-    dialling: BTreeSet<Name>,
-    banned: BTreeSet<Party>,
+    dialling: BTreeSet<RemoteRef>,
+    banned: BTreeSet<Remote>,
     discovered: BTreeSet<SocketAddr>,
     /// What outsiders are told; zero for nothing.
     pub listen_port: u16,
 
     choker: Choker,
-    origin: bool,
+    super_seeding: bool,
     seed_seen: Option<Instant>,
-    rations: Option<Box<Rations>>,
-    fetch: metadata::Fetch,
+    super_seeder: Option<Box<SuperSeeder>>,
+    metadata_fetch: metadata::MetadataFetch,
     /// There while pieces are being fetched.
     picker: Option<Box<Picker>>,
     /// Pieces that wait to be hashed. The picker bounds their number.
-    whole: VecDeque<Partial>,
+    completed: VecDeque<PartialPiece>,
 
     verified: u64,
     reused: u64,
     downloaded: Meter,
     uploaded: Meter,
-    received_from: Accounts,
-    sent_to: Accounts,
+    received_from: TransferTotals,
+    sent_to: TransferTotals,
     pub log: Log,
 }
 
@@ -91,32 +93,32 @@ impl Session {
         Self {
             phase: Phase::Metainfo,
             paused: false,
-            trouble: None,
+            storage_error: None,
             changed: Arc::default(),
-            choice: None,
+            selection: None,
             have: Bitfield::default(),
             done: None,
             gained: Vec::new(),
-            links: BTreeMap::new(),
-            next_link: 0,
-            sources: BTreeMap::new(),
+            peers: BTreeMap::new(),
+            next_id: 0,
+            web_seeds: BTreeMap::new(),
             dialling: BTreeSet::new(),
             banned: BTreeSet::new(),
             discovered: BTreeSet::new(),
             listen_port: 0,
             choker: Choker::default(),
-            origin: false,
+            super_seeding: false,
             seed_seen: None,
-            rations: None,
-            fetch: metadata::Fetch::Idle,
+            super_seeder: None,
+            metadata_fetch: metadata::MetadataFetch::Idle,
             picker: None,
-            whole: VecDeque::new(),
+            completed: VecDeque::new(),
             verified: 0,
             reused: 0,
             downloaded: Meter::default(),
             uploaded: Meter::default(),
-            received_from: Accounts::default(),
-            sent_to: Accounts::default(),
+            received_from: TransferTotals::default(),
+            sent_to: TransferTotals::default(),
             log: Log::default(),
         }
     }
@@ -129,7 +131,7 @@ impl Session {
             done: Some(have.clone()),
             have,
             verified: metainfo.size(),
-            choice: Some(Choice::all(metainfo)),
+            selection: Some(FileSelection::all(metainfo)),
             ..Self::empty()
         }
     }
@@ -141,7 +143,7 @@ impl Session {
 
     /// The metainfo, once it is here.
     pub fn metainfo(&self) -> Option<&Metainfo> {
-        self.choice.as_ref().map(|choice| &choice.metainfo)
+        self.selection.as_ref().map(|selection| &selection.metainfo)
     }
 
     fn layout(&self) -> Option<Layout> {
@@ -158,21 +160,22 @@ impl Session {
 
     /// The pieces whose chosen parts are on disk, once that is known.
     pub fn stored(&self) -> Option<Bitfield> {
-        let (done, choice) = self.done.as_ref().zip(self.choice.as_ref())?;
-        Some(done.iter().filter(|&piece| choice.wants(piece)).collect())
+        let (done, selection) = self.done.as_ref().zip(self.selection.as_ref())?;
+        Some(done.iter().filter(|&piece| selection.wants(piece)).collect())
     }
 
     /// Whether an info dictionary or a piece waits to be hashed.
     pub fn has_work(&self) -> bool {
-        !self.whole.is_empty() || matches!(self.fetch, metadata::Fetch::Arrived(..))
+        !self.completed.is_empty()
+            || matches!(self.metadata_fetch, metadata::MetadataFetch::Arrived(..))
     }
 
     /// Whether it is paused, and the last pieces are still on their way to the disk.
-    pub fn is_winding_down(&self) -> bool {
+    pub fn is_draining(&self) -> bool {
         self.paused && self.picker.as_ref().is_some_and(|picker| picker.is_storing())
     }
 
-    fn announce(&mut self, event: impl Into<String>) {
+    fn record_event(&mut self, event: impl Into<String>) {
         self.log.note(event);
         self.changed.notify_waiters();
     }
@@ -181,8 +184,8 @@ impl Session {
     pub fn complete(&mut self) {
         if self.phase == Phase::Downloading {
             self.phase = Phase::Complete;
-            self.sources.clear();
-            self.announce("complete");
+            self.web_seeds.clear();
+            self.record_event("complete");
         }
     }
 
@@ -191,20 +194,21 @@ impl Session {
         if self.paused != paused {
             self.paused = paused;
             self.detach_if(now, |_| paused);
-            self.announce(if paused { "paused" } else { "resumed" });
+            self.record_event(if paused { "paused" } else { "resumed" });
         }
     }
 
     /// Drops all peers and buffers. The first reason given stands.
     pub fn fail(&mut self, reason: String) {
         if !matches!(self.phase, Phase::Failed(_)) {
-            self.announce(format!("failed: {reason}"));
+            self.record_event(format!("failed: {reason}"));
             self.phase = Phase::Failed(reason);
         }
-        self.links.clear();
-        self.sources.clear();
-        self.whole.clear();
-        (self.picker, self.rations, self.fetch) = (None, None, metadata::Fetch::Idle);
+        self.peers.clear();
+        self.web_seeds.clear();
+        self.completed.clear();
+        (self.picker, self.super_seeder, self.metadata_fetch) =
+            (None, None, metadata::MetadataFetch::Idle);
     }
 
     /// Payload received so far.
@@ -215,54 +219,59 @@ impl Session {
     /// Takes the whole messages off the front of `input` and handles them.
     pub fn receive(
         &mut self,
-        id: LinkId,
+        id: ConnectionId,
         input: &mut &[u8],
         now: Instant,
-    ) -> Result<(), Violation> {
+    ) -> Result<(), ProtocolViolation> {
         while let Some(message) = Message::decode(input)? {
             self.handle(id, message, now)?;
         }
         self.request_from(id, now);
-        self.ration(id);
+        self.offer_pieces(id);
         Ok(())
     }
 
-    fn handle(&mut self, id: LinkId, message: Message<'_>, now: Instant) -> Result<(), Violation> {
-        let Some(link) = self.links.get_mut(&id) else { return Ok(()) };
-        if message.is_fast() && !link.fast {
-            return Err(Violation("used the fast extension without offering it"));
+    fn handle(
+        &mut self,
+        id: ConnectionId,
+        message: Message<'_>,
+        now: Instant,
+    ) -> Result<(), ProtocolViolation> {
+        let Some(peer) = self.peers.get_mut(&id) else { return Ok(()) };
+        if message.is_fast() && !peer.fast {
+            return Err(ProtocolViolation("used the fast extension without offering it"));
         }
-        if link.is_clogged() {
-            return Err(Violation("does not read the replies that it asks for"));
+        if peer.is_outbox_full() {
+            return Err(ProtocolViolation("does not read the replies that it asks for"));
         }
         match message {
             Message::Choke => self.on_choke(id, now),
-            Message::Unchoke => link.chokes_us = false,
+            Message::Unchoke => peer.chokes_us = false,
             Message::Interested | Message::NotInterested => {
                 let decisions = self.choker.interest(id, message == Message::Interested, now);
                 self.apply(decisions);
             }
             Message::Have(piece) => self.on_have(id, piece, now)?,
             Message::Bitfield(bits) => {
-                self.on_holdings(id, Holdings::Listed(Bitfield::from_bytes(bits)), now)?;
+                self.on_bitfield(id, PeerPieces::Listed(Bitfield::from_bytes(bits)), now)?;
             }
-            Message::HaveAll => self.on_holdings(id, Holdings::All, now)?,
-            Message::HaveNone => self.on_holdings(id, Holdings::none(), now)?,
+            Message::HaveAll => self.on_bitfield(id, PeerPieces::All, now)?,
+            Message::HaveNone => self.on_bitfield(id, PeerPieces::none(), now)?,
             Message::Request(block) => self.on_request(id, block)?,
-            Message::Cancel(block) => link.cancel_upload(block),
+            Message::Cancel(block) => peer.cancel_upload(block),
             Message::Piece(block, data) => self.on_block(id, block, data, now)?,
             Message::Reject(block) => self.on_reject(id, block),
-            Message::Extended(GREETING_ID, payload) => {
-                link.on_greeting(&Greeting::decode(payload)?);
-                self.fetch_info(now);
+            Message::Extended(HANDSHAKE_ID, payload) => {
+                peer.on_extension_handshake(&ExtensionHandshake::decode(payload)?);
+                self.fetch_metadata(now);
             }
-            Message::Extended(EXCHANGE_ID, payload) => {
-                if let Some(exchange) = Exchange::decode(payload)? {
-                    self.on_exchange(id, exchange, now)?;
+            Message::Extended(METADATA_ID, payload) => {
+                if let Some(message) = MetadataMessage::decode(payload)? {
+                    self.on_metadata_message(id, message, now)?;
                 }
             }
             Message::Extended(PEX_ID, payload) => self.on_pex(id, payload),
-            Message::AllowedFast(piece) => link.on_allowed(piece),
+            Message::AllowedFast(piece) => peer.on_allowed_fast(piece),
             // BEP 6 makes suggestions advisory.
             Message::Suggest(_) => {}
             Message::KeepAlive | Message::Extended(..) | Message::Unknown(_) => {}
@@ -272,10 +281,10 @@ impl Session {
 
     /// Acts on time having passed.
     pub fn tick(&mut self, now: Instant) {
-        self.fetch_info(now);
-        self.relieve_stalled(now);
-        self.review_rations(now);
-        self.gossip(now);
+        self.fetch_metadata(now);
+        self.time_out_requests(now);
+        self.review_super_seeding(now);
+        self.send_pex(now);
         let decisions = self.choker.tick(now);
         self.apply(decisions);
     }

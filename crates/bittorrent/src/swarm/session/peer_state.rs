@@ -9,12 +9,12 @@ use std::time::Instant;
 use tokio::sync::Notify;
 use tokio_util::sync::DropGuard;
 
-use crate::swarm::Name;
-use crate::swarm::metainfo::bitfield::Holdings;
+use crate::swarm::RemoteRef;
+use crate::swarm::metainfo::bitfield::PeerPieces;
 use crate::swarm::metainfo::layout::Block;
 use crate::swarm::metainfo::{MAX_INFO_BYTES, Metainfo};
 use crate::swarm::peer::extension::{
-    EXCHANGE_ID, Exchange, GREETING_ID, Greeting, PEX_ID, printable,
+    ExtensionHandshake, HANDSHAKE_ID, METADATA_ID, MetadataMessage, PEX_ID, sanitize_client_name,
 };
 use crate::swarm::peer::wire::{Handshake, Message};
 use crate::swarm::strategy::pipeline;
@@ -29,13 +29,13 @@ const MAX_OUTBOX: usize = 512 * 1024;
 const MAX_ALLOWED: usize = 32;
 
 /// A session's end of one connection. Dropping it closes the connection.
-pub struct Link {
-    pub(super) name: Name,
+pub struct PeerState {
+    pub(super) remote: RemoteRef,
     peer_id: [u8; 20],
     preferred: bool,
     pub(super) fast: bool,
     extended: bool,
-    pub(super) holdings: Holdings,
+    pub(super) advertised: PeerPieces,
     pub(super) client: String,
     pub(super) uploaded: u64,
     pub(super) downloaded: u64,
@@ -44,19 +44,19 @@ pub struct Link {
     wanted: u32,
     pub(super) chokes_us: bool,
     /// It has rejected a request, and is asked again only after the next tick.
-    pub(super) resting: bool,
+    pub(super) backing_off: bool,
     pub(super) pipeline: Pipeline,
     /// Pieces that we may ask for while it chokes us.
-    pub(super) allows_us: Vec<u32>,
+    pub(super) allowed_fast_in: Vec<u32>,
 
     pub(super) choked: bool,
     pub(super) uploads: VecDeque<Block>,
     /// How many of the pieces that the session gained it has been told of.
     pub(super) announced: usize,
     /// Pieces that it may ask for while choked, each with the bytes that remain of that right.
-    allowed: Vec<(u32, u32)>,
+    allowed_fast_out: Vec<(u32, u32)>,
     /// Whether it is shown only some of our pieces.
-    pub(super) rationed: bool,
+    pub(super) super_seeded: bool,
     /// The pieces still to be announced after its rationing has ended.
     pub(super) revealing: Range<u32>,
 
@@ -66,23 +66,23 @@ pub struct Link {
     pub(super) pex_id: u8,
     pub(super) next_pex: Instant,
     /// The peers that it has been told of.
-    pub(super) told: BTreeSet<SocketAddr>,
+    pub(super) pex_sent: BTreeSet<SocketAddr>,
 
-    exchange_id: u8,
-    info_size: Option<usize>,
+    metadata_id: u8,
+    metadata_size: Option<usize>,
     /// When it last failed to supply the metainfo.
-    pub(super) info_failed: Option<Instant>,
-    pub(super) info_requests: VecDeque<u32>,
+    pub(super) metadata_failed_at: Option<Instant>,
+    pub(super) metadata_requests: VecDeque<u32>,
 
     pub(super) outbox: Vec<u8>,
     wake: Arc<Notify>,
     _close: DropGuard,
 }
 
-impl Link {
+impl PeerState {
     /// `dialled` is whether we opened the stream. `wake` is signalled when there is something to send.
     pub fn new(
-        name: Name,
+        remote: RemoteRef,
         theirs: &Handshake,
         our_id: &[u8; 20],
         dialled: bool,
@@ -91,66 +91,66 @@ impl Link {
         now: Instant,
     ) -> Self {
         Self {
-            listens_at: name.address().filter(|_| dialled),
-            name,
+            listens_at: remote.address().filter(|_| dialled),
+            remote,
             peer_id: theirs.peer_id,
             // The stream that the greater id dialled, which is the one that libtorrent keeps too.
             preferred: dialled == (*our_id > theirs.peer_id),
-            client: printable(&theirs.peer_id[..8]),
+            client: sanitize_client_name(&theirs.peer_id[..8]),
             uploaded: 0,
             downloaded: 0,
-            allows_us: Vec::new(),
-            allowed: Vec::new(),
-            rationed: false,
+            allowed_fast_in: Vec::new(),
+            allowed_fast_out: Vec::new(),
+            super_seeded: false,
             revealing: 0..0,
             pex_offered: false,
             pex_id: 0,
             next_pex: now,
-            told: BTreeSet::new(),
+            pex_sent: BTreeSet::new(),
             fast: theirs.fast,
             extended: theirs.extended,
-            holdings: Holdings::none(),
+            advertised: PeerPieces::none(),
             wanted: 0,
             chokes_us: true,
-            resting: false,
+            backing_off: false,
             pipeline: Pipeline::new(now),
             choked: true,
             uploads: VecDeque::new(),
             announced: 0,
-            exchange_id: 0,
-            info_size: None,
-            info_failed: None,
-            info_requests: VecDeque::new(),
+            metadata_id: 0,
+            metadata_size: None,
+            metadata_failed_at: None,
+            metadata_requests: VecDeque::new(),
             outbox: Vec::new(),
             wake,
             _close: close,
         }
     }
 
-    pub(super) fn is_outsider(&self) -> bool {
-        self.name.address().is_some()
+    pub(super) fn is_anonymous(&self) -> bool {
+        self.remote.address().is_some()
     }
 
     /// Whether both lead to one peer. An outsider's port varies, so its peer id has to tell.
-    pub(super) fn is_twin_of(&self, other: &Self) -> bool {
-        self.name == other.name
-            || (self.is_outsider() || other.is_outsider()) && self.peer_id == other.peer_id
+    pub(super) fn is_duplicate_of(&self, other: &Self) -> bool {
+        self.remote == other.remote
+            || (self.is_anonymous() || other.is_anonymous()) && self.peer_id == other.peer_id
     }
 
     /// Whether this link should replace its older twin. Of two that crossed, both ends keep the
     /// preferred one. Otherwise the peer has restarted or given the old one up.
     pub(super) fn supersedes(&self, old: &Self) -> bool {
         // Anyone can claim a peer id, so it ousts no member and nobody at another address.
-        if self.name.answerable() != old.name.answerable() {
-            return !self.is_outsider();
+        if self.remote.ban_key() != old.remote.ban_key() {
+            return !self.is_anonymous();
         }
         self.peer_id != old.peer_id || self.preferred || !old.preferred
     }
 
     /// Keeps what a twin showed of where the peer listens, so that it is not dialled again.
-    pub(super) fn learn_address(&mut self, twin: &Self) {
-        if self.name.answerable() == twin.name.answerable() {
-            self.listens_at = self.listens_at.or(twin.listens_at);
+    pub(super) fn learn_address(&mut self, duplicate: &Self) {
+        if self.remote.ban_key() == duplicate.remote.ban_key() {
+            self.listens_at = self.listens_at.or(duplicate.listens_at);
         }
     }
 
@@ -165,7 +165,7 @@ impl Link {
         message.encode(&mut self.outbox);
     }
 
-    pub(super) fn is_clogged(&self) -> bool {
+    pub(super) fn is_outbox_full(&self) -> bool {
         self.outbox.len() > MAX_OUTBOX
     }
 
@@ -182,87 +182,88 @@ impl Link {
 
     /// Peer exchange is offered while the torrent may still prove public, since libtorrent looks
     /// for it in the first greeting only. It is withdrawn if the torrent proves private.
-    pub(super) fn greet(&mut self, metainfo: Option<&Metainfo>, port: u16) {
+    pub(super) fn send_extension_handshake(&mut self, metainfo: Option<&Metainfo>, port: u16) {
         if self.extended {
-            let offer = self.is_outsider() && !metainfo.is_some_and(Metainfo::is_private);
-            let greeting = Greeting {
-                exchange_id: Some(EXCHANGE_ID),
-                info_size: metainfo.map(|metainfo| metainfo.info_bytes().len()),
-                queue: Some(MAX_QUEUED),
+            let offer = self.is_anonymous() && !metainfo.is_some_and(Metainfo::is_private);
+            let handshake = ExtensionHandshake {
+                metadata_id: Some(METADATA_ID),
+                metadata_size: metainfo.map(|metainfo| metainfo.info_bytes().len()),
+                request_queue: Some(MAX_QUEUED),
                 pex_id: if offer { Some(PEX_ID) } else { self.pex_offered.then_some(0) },
-                port: (self.is_outsider() && port != 0).then_some(port),
+                port: (self.is_anonymous() && port != 0).then_some(port),
                 client: Some(concat!("axep ", env!("CARGO_PKG_VERSION")).to_owned()),
             };
             self.pex_offered = offer;
-            self.send(Message::Extended(GREETING_ID, &greeting.encode()));
+            self.send(Message::Extended(HANDSHAKE_ID, &handshake.encode()));
         }
     }
 
-    pub(super) fn on_greeting(&mut self, greeting: &Greeting) {
-        self.exchange_id = greeting.exchange_id.unwrap_or(self.exchange_id);
-        self.pex_id = greeting.pex_id.unwrap_or(self.pex_id);
-        if let Some(client) = &greeting.client {
+    pub(super) fn on_extension_handshake(&mut self, handshake: &ExtensionHandshake) {
+        self.metadata_id = handshake.metadata_id.unwrap_or(self.metadata_id);
+        self.pex_id = handshake.pex_id.unwrap_or(self.pex_id);
+        if let Some(client) = &handshake.client {
             self.client.clone_from(client);
         }
         if let (None, Some(from), Some(port)) =
-            (self.listens_at, self.name.address(), greeting.port)
+            (self.listens_at, self.remote.address(), handshake.port)
         {
             self.listens_at = Some(SocketAddr::new(from.ip(), port));
         }
-        self.info_size = greeting.info_size.or(self.info_size);
-        if let Some(queue) = greeting.queue {
-            self.pipeline.set_limit(queue);
+        self.metadata_size = handshake.metadata_size.or(self.metadata_size);
+        if let Some(request_queue) = handshake.request_queue {
+            self.pipeline.set_limit(request_queue);
         }
     }
 
     /// The length of the info dictionary that it offers, if we would take one so long.
-    pub(super) fn info_on_offer(&self) -> Option<usize> {
-        self.info_size.filter(|size| self.exchange_id != 0 && (1..=MAX_INFO_BYTES).contains(size))
+    pub(super) fn offered_metadata_size(&self) -> Option<usize> {
+        self.metadata_size
+            .filter(|size| self.metadata_id != 0 && (1..=MAX_INFO_BYTES).contains(size))
     }
 
-    pub(super) fn send_exchange(&mut self, exchange: Exchange<'_>) {
-        if self.exchange_id != 0 {
-            self.send(Message::Extended(self.exchange_id, &exchange.encode()));
+    pub(super) fn send_metadata_message(&mut self, message: MetadataMessage<'_>) {
+        if self.metadata_id != 0 {
+            self.send(Message::Extended(self.metadata_id, &message.encode()));
         }
     }
 
-    pub(super) fn is_due_pex(&self, now: Instant) -> bool {
+    pub(super) fn is_pex_due(&self, now: Instant) -> bool {
         self.pex_offered && self.pex_id != 0 && now >= self.next_pex
     }
 
-    pub(super) fn show(&mut self, pieces: &[u32]) {
+    pub(super) fn send_haves(&mut self, pieces: &[u32]) {
         pieces.iter().for_each(|&piece| self.send(Message::Have(piece)));
     }
 
     /// Ends its rationing, in a torrent of `pieces`.
     pub(super) fn reveal(&mut self, pieces: u32) {
-        if self.rationed {
-            (self.rationed, self.revealing) = (false, 0..pieces);
+        if self.super_seeded {
+            (self.super_seeded, self.revealing) = (false, 0..pieces);
             self.wake();
         }
     }
 
     /// Lets it have one piece once without a slot.
-    pub(super) fn allow(&mut self, piece: u32, length: u32) {
-        self.allowed.push((piece, length));
+    pub(super) fn send_allowed_fast(&mut self, piece: u32, length: u32) {
+        self.allowed_fast_out.push((piece, length));
         self.send(Message::AllowedFast(piece));
     }
 
     /// Whether it may have `block` while choked. If so, that much of its right is used up.
-    pub(super) fn spend_allowance(&mut self, block: Block) -> bool {
-        let mut rights = self.allowed.iter_mut();
+    pub(super) fn spend_allowed_fast(&mut self, block: Block) -> bool {
+        let mut rights = self.allowed_fast_out.iter_mut();
         let right = rights.find(|(piece, left)| *piece == block.piece && *left >= block.len);
         right.map(|(_, left)| *left -= block.len).is_some()
     }
 
-    pub(super) fn on_allowed(&mut self, piece: u32) {
-        if self.allows_us.len() < MAX_ALLOWED {
-            self.allows_us.push(piece);
+    pub(super) fn on_allowed_fast(&mut self, piece: u32) {
+        if self.allowed_fast_in.len() < MAX_ALLOWED {
+            self.allowed_fast_in.push(piece);
         }
     }
 
     /// Under BEP 6 every request gets an answer. Without it, a refusal is silent.
-    pub(super) fn refuse(&mut self, block: Block) {
+    pub(super) fn reject(&mut self, block: Block) {
         if self.fast {
             self.send(Message::Reject(block));
         }
@@ -270,7 +271,7 @@ impl Link {
 
     pub(super) fn cancel_upload(&mut self, block: Block) {
         if pipeline::take(&mut self.uploads, block) {
-            self.refuse(block);
+            self.reject(block);
         }
     }
 }

@@ -4,128 +4,131 @@ use std::time::Instant;
 
 use axep_webcache::first_of_largest;
 
-use super::{Link, Phase, Session};
-use crate::swarm::peer::identity::Party;
-use crate::swarm::{LinkId, Name};
+use super::{PeerState, Phase, Session};
+use crate::swarm::peer::identity::Remote;
+use crate::swarm::{ConnectionId, RemoteRef};
 
 /// Peers of one torrent. Each costs up to half a MiB in buffers.
 const MAX_PEERS: usize = 64;
 /// Outsiders among them, so that they cannot keep members out.
-const MAX_OUTSIDERS: usize = 50;
+const MAX_ANONYMOUS_PEERS: usize = 50;
 /// Whoever has an IPv6 network has addresses without end. Beyond this, an earlier ban lapses.
 const MAX_BANS: usize = 4096;
 
 impl Session {
     /// Whether any peer is connected.
     pub fn has_peers(&self) -> bool {
-        !self.links.is_empty()
+        !self.peers.is_empty()
     }
 
     /// Whether a peer is connected, or about to be. An outsider that came to us is also known by
     /// the address at which it listens.
-    pub fn is_connected(&self, name: &Party) -> bool {
-        let listens = |link: &Link| link.listens_at.is_some_and(|at| Some(at) == name.address());
-        self.dialling.contains(name)
-            || self.links.values().any(|link| *link.name == *name || listens(link))
+    pub fn is_connected(&self, remote: &Remote) -> bool {
+        let listens =
+            |peer: &PeerState| peer.listens_at.is_some_and(|at| Some(at) == remote.address());
+        self.dialling.contains(remote)
+            || self.peers.values().any(|peer| *peer.remote == *remote || listens(peer))
     }
 
     /// Whether a party has sent wrong data.
-    pub fn is_banned(&self, name: &Party) -> bool {
-        self.banned.contains(&name.answerable())
+    pub fn is_banned(&self, remote: &Remote) -> bool {
+        self.banned.contains(&remote.ban_key())
     }
 
     /// Says whether to use a stream that we dialled. If so, [`Self::end_dial`] must follow.
-    pub fn begin_dial(&mut self, name: &Name) -> bool {
-        !(self.paused || self.is_connected(name) || self.is_banned(name))
-            && self.dialling.insert(name.clone())
+    pub fn begin_dial(&mut self, remote: &RemoteRef) -> bool {
+        !(self.paused || self.is_connected(remote) || self.is_banned(remote))
+            && self.dialling.insert(remote.clone())
     }
 
     /// The handshake on a stream that we dialled is over.
-    pub fn end_dial(&mut self, name: &Name) {
-        self.dialling.remove(name);
+    pub fn end_dial(&mut self, remote: &RemoteRef) {
+        self.dialling.remove(remote);
     }
 
     /// A number that no link or source of this torrent has had.
-    pub fn new_id(&mut self) -> LinkId {
-        self.next_link += 1;
-        LinkId(self.next_link)
+    pub fn new_id(&mut self) -> ConnectionId {
+        self.next_id += 1;
+        ConnectionId(self.next_id)
     }
 
     /// Takes on a peer that has shaken hands, unless it is banned, one too many, or already here.
-    pub fn attach(&mut self, mut link: Link, now: Instant) -> Option<LinkId> {
-        if self.paused || matches!(self.phase, Phase::Failed(_)) || self.is_banned(&link.name) {
+    pub fn attach(&mut self, mut peer: PeerState, now: Instant) -> Option<ConnectionId> {
+        if self.paused || matches!(self.phase, Phase::Failed(_)) || self.is_banned(&peer.remote) {
             return None;
         }
-        if let Some((&id, old)) = self.links.iter_mut().find(|(_, old)| link.is_twin_of(old)) {
-            if !link.supersedes(old) {
-                old.learn_address(&link);
+        if let Some((&id, old)) = self.peers.iter_mut().find(|(_, old)| peer.is_duplicate_of(old)) {
+            if !peer.supersedes(old) {
+                old.learn_address(&peer);
                 return None;
             }
-            link.learn_address(old);
+            peer.learn_address(old);
             self.detach(id, now);
         }
-        let outsiders = self.links.values().filter(|link| link.is_outsider()).count();
-        if self.links.len() >= MAX_PEERS || link.is_outsider() && outsiders >= MAX_OUTSIDERS {
-            self.detach(self.giving_way_to(&link)?, now);
+        let anonymous = self.peers.values().filter(|peer| peer.is_anonymous()).count();
+        if self.peers.len() >= MAX_PEERS || peer.is_anonymous() && anonymous >= MAX_ANONYMOUS_PEERS
+        {
+            self.detach(self.eviction_candidate(&peer)?, now);
         }
         // Outsiders could flush everything else out of the log.
-        if !link.is_outsider() {
-            self.log.note(format!("{} connected", link.name));
+        if !peer.is_anonymous() {
+            self.log.note(format!("{} connected", peer.remote));
         }
         let id = self.new_id();
-        self.introduce(id, &mut link, now);
-        self.links.insert(id, link);
+        self.send_initial_messages(id, &mut peer, now);
+        self.peers.insert(id, peer);
         Some(id)
     }
 
     /// The oldest link of the outsider that has the most, unless that leaves it fewer than `new`'s.
-    fn giving_way_to(&self, new: &Link) -> Option<LinkId> {
-        let source = |link: &Link| link.name.address().map(|at| axep_webcache::source(at.ip()));
-        let outsiders: Vec<_> =
-            self.links.iter().filter_map(|(id, link)| Some((*id, source(link)?))).collect();
-        let (oldest, most) = first_of_largest(outsiders.iter().map(|(_, source)| source))?;
-        let own = outsiders.iter().filter(|(_, other)| Some(*other) == source(new)).count();
-        (most > own + 1).then(|| outsiders[oldest].0)
+    fn eviction_candidate(&self, new: &PeerState) -> Option<ConnectionId> {
+        let source =
+            |peer: &PeerState| peer.remote.address().map(|at| axep_webcache::source(at.ip()));
+        let anonymous: Vec<_> =
+            self.peers.iter().filter_map(|(id, peer)| Some((*id, source(peer)?))).collect();
+        let (oldest, most) = first_of_largest(anonymous.iter().map(|(_, source)| source))?;
+        let own = anonymous.iter().filter(|(_, other)| Some(*other) == source(new)).count();
+        (most > own + 1).then(|| anonymous[oldest].0)
     }
 
     /// Drops a peer, if it is still here, and gives its slot and its requests to others.
-    pub fn detach(&mut self, id: LinkId, now: Instant) {
-        let Some(mut link) = self.links.remove(&id) else { return };
-        if !link.is_outsider() {
-            self.log.note(format!("{} left", link.name));
+    pub fn detach(&mut self, id: ConnectionId, now: Instant) {
+        let Some(mut peer) = self.peers.remove(&id) else { return };
+        if !peer.is_anonymous() {
+            self.log.note(format!("{} left", peer.remote));
         }
         if let Some(picker) = &mut self.picker {
-            picker.count_peer(&link.holdings, -1);
-            link.pipeline.withdraw_all().into_iter().for_each(|block| picker.release(id, block));
+            picker.count_peer(&peer.advertised, -1);
+            peer.pipeline.withdraw_all().into_iter().for_each(|block| picker.release(id, block));
         }
-        self.rations.take_if(|_| self.links.is_empty());
-        self.rations.iter_mut().for_each(|rations| rations.leave(id));
+        self.super_seeder.take_if(|_| self.peers.is_empty());
+        self.super_seeder.iter_mut().for_each(|super_seeder| super_seeder.leave(id));
         let decisions = self.choker.leave(id, now);
         self.apply(decisions);
-        self.fetch_info(now);
+        self.fetch_metadata(now);
         self.request_from_all(now);
     }
 
-    pub(super) fn detach_if(&mut self, now: Instant, unwanted: impl Fn(&Link) -> bool) {
-        let ids = self.links.iter().filter(|(_, link)| unwanted(link)).map(|(id, _)| *id);
+    pub(super) fn detach_if(&mut self, now: Instant, unwanted: impl Fn(&PeerState) -> bool) {
+        let ids = self.peers.iter().filter(|(_, peer)| unwanted(peer)).map(|(id, _)| *id);
         for id in ids.collect::<Vec<_>>() {
             self.detach(id, now);
         }
     }
 
-    pub(super) fn ban(&mut self, name: &Name, now: Instant) {
-        let culprit = name.answerable();
+    pub(super) fn ban(&mut self, remote: &RemoteRef, now: Instant) {
+        let culprit = remote.ban_key();
         if self.banned.len() >= MAX_BANS {
             self.banned.extract_if(.., |banned| banned.address().is_some()).next();
         }
         if self.banned.insert(culprit.clone()) {
-            tracing::warn!(peer = %name, "banned from a transfer for sending wrong data");
-            self.log.note(format!("banned {name} for sending wrong data"));
+            tracing::warn!(peer = %remote, "banned from a transfer for sending wrong data");
+            self.log.note(format!("banned {remote} for sending wrong data"));
         }
         if let Some(picker) = &mut self.picker {
-            picker.discard(name);
+            picker.discard(remote);
         }
-        self.sources.remove(name);
-        self.detach_if(now, |link| link.name.answerable() == culprit);
+        self.web_seeds.remove(remote);
+        self.detach_if(now, |peer| peer.remote.ban_key() == culprit);
     }
 }

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use super::Session;
-use crate::swarm::LinkId;
+use crate::swarm::ConnectionId;
 use crate::swarm::peer::pex;
 use crate::swarm::peer::wire::Message;
 
@@ -22,11 +22,12 @@ impl Session {
         self.metainfo().is_some_and(|metainfo| !metainfo.is_private())
     }
 
-    pub(super) fn on_pex(&mut self, id: LinkId, payload: &[u8]) {
-        let link = self.links.get(&id).filter(|link| link.pex_offered);
-        let Some(sender) = link.and_then(|link| link.name.address()) else { return };
+    pub(super) fn on_pex(&mut self, id: ConnectionId, payload: &[u8]) {
+        let peer = self.peers.get(&id).filter(|peer| peer.pex_offered);
+        let Some(sender) = peer.and_then(|peer| peer.remote.address()) else { return };
         let room = MAX_DISCOVERED.saturating_sub(self.discovered.len());
-        let added = pex::added(payload).into_iter().filter(|&new| pex::is_for(sender.ip(), new));
+        let added =
+            pex::added(payload).into_iter().filter(|&new| pex::is_shareable_with(sender.ip(), new));
         self.discovered.extend(added.take(room));
     }
 
@@ -36,24 +37,27 @@ impl Session {
     }
 
     /// Tells the outsiders whose turn it is which other outsiders have come and gone.
-    pub(super) fn gossip(&mut self, now: Instant) {
-        if !self.is_public() || !self.links.values().any(|link| link.is_due_pex(now)) {
+    pub(super) fn send_pex(&mut self, now: Instant) {
+        if !self.is_public() || !self.peers.values().any(|peer| peer.is_pex_due(now)) {
             return;
         }
-        let here: BTreeSet<_> = self.links.values().filter_map(|link| link.listens_at).collect();
-        for link in self.links.values_mut().filter(|link| link.is_due_pex(now)) {
-            let Some(peer) = link.name.address() else { continue };
-            let news = (here.difference(&link.told).copied())
-                .filter(|&new| Some(new) != link.listens_at && pex::is_for(peer.ip(), new));
-            let added = Vec::from_iter(news.take(pex::MAX_CHANGES));
-            let dropped =
-                Vec::from_iter(link.told.difference(&here).take(pex::MAX_CHANGES).copied());
-            link.next_pex = now + RECHECK;
+        let connected: BTreeSet<_> =
+            self.peers.values().filter_map(|peer| peer.listens_at).collect();
+        for peer in self.peers.values_mut().filter(|peer| peer.is_pex_due(now)) {
+            let Some(recipient) = peer.remote.address() else { continue };
+            let unsent = (connected.difference(&peer.pex_sent).copied()).filter(|&new| {
+                Some(new) != peer.listens_at && pex::is_shareable_with(recipient.ip(), new)
+            });
+            let added = Vec::from_iter(unsent.take(pex::MAX_CHANGES));
+            let dropped = Vec::from_iter(
+                peer.pex_sent.difference(&connected).take(pex::MAX_CHANGES).copied(),
+            );
+            peer.next_pex = now + RECHECK;
             if !added.is_empty() || !dropped.is_empty() {
-                link.next_pex = now + INTERVAL;
-                link.told.retain(|address| !dropped.contains(address));
-                link.told.extend(&added);
-                link.send(Message::Extended(link.pex_id, &pex::encode(&added, &dropped)));
+                peer.next_pex = now + INTERVAL;
+                peer.pex_sent.retain(|address| !dropped.contains(address));
+                peer.pex_sent.extend(&added);
+                peer.send(Message::Extended(peer.pex_id, &pex::encode(&added, &dropped)));
             }
         }
     }

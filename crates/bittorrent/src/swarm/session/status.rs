@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use super::Session;
-use crate::swarm::metainfo::bitfield::Holdings;
-use crate::swarm::peer::identity::{Party, Who};
+use crate::swarm::metainfo::bitfield::PeerPieces;
+use crate::swarm::peer::identity::{Remote, Who};
 
 /// How far a torrent has come.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -79,11 +79,11 @@ pub struct PeerView {
 
 impl Session {
     /// The phase, or the pause that hides it.
-    pub fn shown_phase(&self) -> Phase {
+    pub fn visible_phase(&self) -> Phase {
         match &self.phase {
             Phase::Failed(_) => self.phase.clone(),
             _ if self.paused => Phase::Paused(None),
-            _ if self.trouble.is_some() => Phase::Paused(self.trouble.clone()),
+            _ if self.storage_error.is_some() => Phase::Paused(self.storage_error.clone()),
             phase => phase.clone(),
         }
     }
@@ -92,9 +92,9 @@ impl Session {
     pub fn progress(&self, now: Instant) -> Progress {
         let pieces = self.layout().map_or(0, |layout| layout.pieces());
         Progress {
-            phase: self.shown_phase(),
+            phase: self.visible_phase(),
             size: self.metainfo().map_or(0, |metainfo| metainfo.size()),
-            wanted: self.choice.as_ref().map_or(0, |choice| choice.size),
+            wanted: self.selection.as_ref().map_or(0, |selection| selection.size),
             pieces,
             verified: self.verified,
             downloaded: self.downloaded.total,
@@ -102,8 +102,8 @@ impl Session {
             download_rate: self.downloaded.rate(now),
             upload_rate: self.uploaded.rate(now),
             reused: self.reused,
-            peers: self.links.len(),
-            seeds: self.links.values().filter(|link| link.holdings.is_seed(pieces)).count(),
+            peers: self.peers.len(),
+            seeds: self.peers.values().filter(|peer| peer.advertised.is_seed(pieces)).count(),
             received_from: self.received_from.by_name(),
             sent_to: self.sent_to.by_name(),
         }
@@ -117,23 +117,23 @@ impl Session {
     /// The connected peers, the oldest first.
     pub fn peers(&self) -> Vec<PeerView> {
         let total = self.layout().map_or(0, |layout| layout.pieces());
-        let views = self.links.values().filter_map(|link| {
-            let Party::Peer(who) = &*link.name else { return None };
-            let (pieces, share) = match &link.holdings {
-                Holdings::All => (Vec::from_iter((total > 0).then_some((0, total))), 1.0),
-                Holdings::Listed(_) if total == 0 => (Vec::new(), 0.0),
-                Holdings::Listed(held) => {
+        let views = self.peers.values().filter_map(|peer| {
+            let Remote::Peer(who) = &*peer.remote else { return None };
+            let (pieces, share) = match &peer.advertised {
+                PeerPieces::All => (Vec::from_iter((total > 0).then_some((0, total))), 1.0),
+                PeerPieces::Listed(_) if total == 0 => (Vec::new(), 0.0),
+                PeerPieces::Listed(held) => {
                     (held.ranges(), f64::from(held.count()) / f64::from(total))
                 }
             };
             Some(PeerView {
                 who: who.clone(),
-                client: link.client.clone(),
+                client: peer.client.clone(),
                 pieces,
                 share,
-                uploaded: link.uploaded,
-                downloaded: link.downloaded,
-                choked: link.choked,
+                uploaded: peer.uploaded,
+                downloaded: peer.downloaded,
+                choked: peer.choked,
             })
         });
         views.collect()

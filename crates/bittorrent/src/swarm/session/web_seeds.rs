@@ -5,49 +5,49 @@ use std::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::{Phase, Session};
-use crate::swarm::metainfo::bitfield::Holdings;
+use crate::swarm::metainfo::bitfield::PeerPieces;
 use crate::swarm::metainfo::layout::Block;
-use crate::swarm::peer::identity::Party;
-use crate::swarm::{LinkId, Name};
+use crate::swarm::peer::identity::Remote;
+use crate::swarm::{ConnectionId, RemoteRef};
 
 /// Each source has up to 8 MiB under way, and a torrent file may list hundreds.
-const MAX_SOURCES: usize = 8;
+const MAX_WEB_SEEDS: usize = 8;
 
 impl Session {
     /// Takes on a source, unless it is here already, banned, one too many or of no use. The token
     /// is cancelled when it is dropped.
-    pub fn add_source(&mut self, name: &Name) -> Option<CancellationToken> {
+    pub fn add_web_seed(&mut self, remote: &RemoteRef) -> Option<CancellationToken> {
         let is_over = matches!(self.phase, Phase::Complete | Phase::Failed(_));
         if is_over
-            || self.has_source(name)
-            || self.is_banned(name)
-            || self.sources.len() >= MAX_SOURCES
+            || self.has_web_seed(remote)
+            || self.is_banned(remote)
+            || self.web_seeds.len() >= MAX_WEB_SEEDS
         {
             return None;
         }
         let dropped = CancellationToken::new();
-        self.sources.insert(name.clone(), dropped.clone().drop_guard());
+        self.web_seeds.insert(remote.clone(), dropped.clone().drop_guard());
         Some(dropped)
     }
 
     /// Whether the source is in use.
-    pub fn has_source(&self, name: &Party) -> bool {
-        self.sources.contains_key(name)
+    pub fn has_web_seed(&self, remote: &Remote) -> bool {
+        self.web_seeds.contains_key(remote)
     }
 
     /// A source has failed.
-    pub fn drop_source(&mut self, name: &Party, why: &str) {
-        if self.sources.remove(name).is_some() {
-            self.log.note(format!("dropped the source {name}: {why}"));
+    pub fn drop_web_seed(&mut self, remote: &Remote, why: &str) {
+        if self.web_seeds.remove(remote).is_some() {
+            self.log.note(format!("dropped the source {remote}: {why}"));
         }
     }
 
     /// Assigns about `bytes` to a source, in ascending order, if there is anything for it to do.
-    pub fn pick_run(&mut self, id: LinkId, bytes: u64, now: Instant) -> Option<Vec<Block>> {
+    pub fn pick_run(&mut self, id: ConnectionId, bytes: u64, now: Instant) -> Option<Vec<Block>> {
         let picker = self.picker.as_mut().filter(|_| !self.paused)?;
         let mut blocks = picker.pick_run(id, bytes, now);
         if blocks.is_empty() {
-            blocks = picker.end_game(id, &Holdings::All, usize::MAX, now);
+            blocks = picker.end_game(id, &PeerPieces::All, usize::MAX, now);
         }
         blocks.sort_unstable_by_key(|block| (block.piece, block.begin));
         (!blocks.is_empty()).then_some(blocks)
@@ -56,13 +56,13 @@ impl Session {
     /// `data` is what a source gave for `blocks`, end to end.
     pub fn deliver_run(
         &mut self,
-        from: (LinkId, &Name),
+        from: (ConnectionId, &RemoteRef),
         blocks: &[Block],
         mut data: &[u8],
         now: Instant,
     ) {
         self.downloaded.add(data.len() as u64, now);
-        if self.paused || !self.has_source(from.1) {
+        if self.paused || !self.has_web_seed(from.1) {
             return;
         }
         for &block in blocks {
@@ -73,7 +73,7 @@ impl Session {
     }
 
     /// A source is no longer expected to send any of `blocks`.
-    pub fn release_run(&mut self, id: LinkId, blocks: &[Block], now: Instant) {
+    pub fn release_run(&mut self, id: ConnectionId, blocks: &[Block], now: Instant) {
         if let Some(picker) = &mut self.picker {
             blocks.iter().for_each(|&block| picker.release(id, block));
             self.request_from_all(now);

@@ -56,16 +56,16 @@ pub enum StorageError {
 
 impl StorageError {
     /// Whether the same work may succeed later, when there is room again.
-    pub(crate) fn may_pass(&self) -> bool {
+    pub(crate) fn is_retryable(&self) -> bool {
         use ErrorKind::{QuotaExceeded, StorageFull};
         match self {
             Self::Io { cause, .. } if matches!(cause.kind(), StorageFull | QuotaExceeded) => true,
-            _ => matches!(self, Self::Unsynced) || self.is_transient(),
+            _ => matches!(self, Self::Unsynced) || self.is_out_of_descriptors(),
         }
     }
 
     /// Whether the process has run out of descriptors, which says nothing about the data.
-    pub(crate) fn is_transient(&self) -> bool {
+    pub(crate) fn is_out_of_descriptors(&self) -> bool {
         const ENFILE: i32 = 23;
         const EMFILE: i32 = 24;
         cfg!(unix)
@@ -121,9 +121,9 @@ pub trait Disk: Send + Sync {
 }
 
 /// The disk as it is.
-pub struct System;
+pub struct SystemDisk;
 
-impl Disk for System {
+impl Disk for SystemDisk {
     #[cfg(target_os = "linux")]
     fn read_cached(&self, file: &File, buffer: &mut [u8], offset: u64) -> bool {
         use rustix::io::{ReadWriteFlags, preadv2};
@@ -297,7 +297,7 @@ mod tests {
 
     #[test]
     fn only_the_files_used_last_stay_open() {
-        let (dir, cache) = (tempfile::tempdir().unwrap(), OpenFiles::new(Arc::new(System)));
+        let (dir, cache) = (tempfile::tempdir().unwrap(), OpenFiles::new(Arc::new(SystemDisk)));
         let open = |file: usize| {
             let key = FileKey { storage: 1, file, access: Access::Write };
             Arc::downgrade(&cache.get(key, &dir.path().join(format!("sub/{file}"))).unwrap())

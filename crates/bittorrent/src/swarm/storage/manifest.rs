@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 use crate::swarm::metainfo::{FileEntry, Metainfo};
 use crate::swarm::storage::disk::{Access, StorageError, failed};
 use crate::swarm::storage::parallel_hash::threads_for;
-use crate::swarm::storage::{Storage, go_on};
+use crate::swarm::storage::{Storage, check_cancelled};
 
 /// Large enough to make system calls rare, small enough to stay in the processor's cache.
 const READ_CHUNK: u64 = 256 * 1024;
@@ -21,12 +21,12 @@ const LARGE_FILE: u64 = 4 << 20;
 
 /// The hash of a file's first bytes.
 #[derive(Clone, Default)]
-struct Begun {
+struct PrefixHash {
     hash: Digester,
     size: u64,
 }
 
-impl Begun {
+impl PrefixHash {
     fn add(&mut self, bytes: &[u8]) {
         self.hash.add(bytes);
         self.size += bytes.len() as u64;
@@ -36,13 +36,13 @@ impl Begun {
 /// The part of a manifest that is made while a download runs: large files are read back from their
 /// start, as far as they have arrived without a gap.
 #[derive(Default)]
-pub struct HeadStart {
-    begun: BTreeMap<usize, Begun>,
+pub struct IncrementalManifest {
+    prefixes: BTreeMap<usize, PrefixHash>,
     /// No file before this one has anything left to read.
     file: usize,
 }
 
-impl HeadStart {
+impl IncrementalManifest {
     /// Reads on until it comes to a gap. `arrived` is given a place in the torrent, and says where
     /// the next gap begins.
     pub fn follow(
@@ -53,12 +53,12 @@ impl HeadStart {
     ) -> Result<(), StorageError> {
         let (mut buffer, mut gap) = (Vec::new(), 0);
         while let Some(entry) = storage.metainfo().files().get(self.file) {
-            let read = self.begun.get(&self.file).map_or(0, |begun| begun.size);
+            let read = self.prefixes.get(&self.file).map_or(0, |prefix| prefix.size);
             if entry.size < LARGE_FILE || read == entry.size {
                 self.file += 1;
                 continue;
             }
-            go_on(stop)?;
+            check_cancelled(stop)?;
             let at = entry.start + read;
             if gap <= at {
                 gap = arrived(at);
@@ -72,7 +72,7 @@ impl HeadStart {
             }
             buffer.resize(length as usize, 0);
             storage.reader().read(at, &mut buffer)?;
-            self.begun.entry(self.file).or_default().add(&buffer);
+            self.prefixes.entry(self.file).or_default().add(&buffer);
         }
         Ok(())
     }
@@ -83,11 +83,11 @@ impl HeadStart {
         storage: &Storage,
         stop: &CancellationToken,
     ) -> Result<Manifest, StorageError> {
-        self.begun.retain(|&file, _| storage.is_unedited(file));
-        self.read_the_rest(storage.metainfo(), &storage.dir().clone(), stop)
+        self.prefixes.retain(|&file, _| storage.is_unedited(file));
+        self.hash_remainder(storage.metainfo(), &storage.dir().clone(), stop)
     }
 
-    fn read_the_rest(
+    fn hash_remainder(
         &self,
         metainfo: &Metainfo,
         dir: &Path,
@@ -96,22 +96,22 @@ impl HeadStart {
         let digest = |(index, entry): (usize, &FileEntry)| {
             let path = dir.join(&entry.path);
             let mut file = Access::Read.open(&path)?;
-            let mut begun = self.begun.get(&index).cloned().unwrap_or_default();
-            if begun.size > 0 {
-                file.seek(SeekFrom::Start(begun.size)).map_err(failed("read", &path))?;
+            let mut prefix = self.prefixes.get(&index).cloned().unwrap_or_default();
+            if prefix.size > 0 {
+                file.seek(SeekFrom::Start(prefix.size)).map_err(failed("read", &path))?;
             }
             let mut buffer = vec![0; entry.size.clamp(4096, READ_CHUNK) as usize];
             loop {
-                go_on(stop)?;
+                check_cancelled(stop)?;
                 match file.read(&mut buffer) {
                     Ok(0) => break,
-                    Ok(count) => begun.add(&buffer[..count]),
+                    Ok(count) => prefix.add(&buffer[..count]),
                     Err(error) if error.kind() == ErrorKind::Interrupted => {}
                     Err(error) => return Err(failed("read", &path)(error)),
                 }
             }
-            let sha256 = begun.hash.finish();
-            Ok(ManifestFile { path: entry.portable_path(), size: begun.size, sha256 })
+            let sha256 = prefix.hash.finish();
+            Ok(ManifestFile { path: entry.portable_path(), size: prefix.size, sha256 })
         };
         let threads = threads_for(metainfo.size(), LARGE_FILE);
         in_parallel(threads, metainfo.files().iter().enumerate(), digest).map(Manifest)
@@ -124,5 +124,5 @@ pub fn manifest(
     dir: &Path,
     stop: &CancellationToken,
 ) -> Result<Manifest, StorageError> {
-    HeadStart::default().read_the_rest(metainfo, dir, stop)
+    IncrementalManifest::default().hash_remainder(metainfo, dir, stop)
 }

@@ -21,13 +21,13 @@ use axep_core::tasks::{in_parallel, lock};
 use tokio_util::sync::CancellationToken;
 
 use crate::swarm::metainfo::bitfield::Bitfield;
-use crate::swarm::metainfo::selection::Choice;
+use crate::swarm::metainfo::selection::FileSelection;
 use crate::swarm::metainfo::{FileEntry, Metainfo};
 use crate::swarm::storage::disk::{
     Access, Disk, FileKey, OpenFiles, StorageError, failed, is_sync_unsupported, sync_folder,
 };
 use crate::swarm::storage::resume::Resume;
-use crate::swarm::storage::stamps::{Stamp, Stamps, Watched};
+use crate::swarm::storage::stamps::{Stamp, Stamps, WatchedFiles};
 
 /// Syncs that wait together share one commit of the file system's journal.
 const SYNC_THREADS: usize = 8;
@@ -37,19 +37,19 @@ const MANY_FILES: usize = 256;
 /// The files of one torrent.
 pub struct Storage {
     id: u64,
-    choice: Choice,
+    selection: FileSelection,
     /// Held for reading during any access, so that none sees the data half moved.
     dir: RwLock<PathBuf>,
     /// Set once the data is complete. Until then the files change by our own writes.
     stamps: OnceLock<Stamps>,
     /// Until then, how checking found the files that we have not written to since.
     untouched: Mutex<BTreeMap<usize, Stamp>>,
-    watched: Watched,
+    watched: WatchedFiles,
     unsynced: Mutex<Unsynced>,
     /// Held during a sync, so that a second does not return while the first is at work.
     syncing: Mutex<()>,
     /// Writers of one file take turns here, asleep. In the system they would spin.
-    writing: [Mutex<()>; 4],
+    write_locks: [Mutex<()>; 4],
     /// The folder of a torrent of many files, open from the first write to the first doubt.
     folder: OnceLock<Mutex<Option<File>>>,
     open: Arc<OpenFiles>,
@@ -64,7 +64,7 @@ struct Unsynced {
     lost: bool,
 }
 
-struct Opened {
+struct OpenedFile {
     index: usize,
     path: PathBuf,
     file: Arc<File>,
@@ -72,18 +72,23 @@ struct Opened {
 
 impl Storage {
     /// Touches nothing. `stamps` are those of complete data.
-    pub fn new(choice: Choice, dir: PathBuf, stamps: Option<Stamps>, open: Arc<OpenFiles>) -> Self {
+    pub fn new(
+        selection: FileSelection,
+        dir: PathBuf,
+        stamps: Option<Stamps>,
+        open: Arc<OpenFiles>,
+    ) -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         Self {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
-            choice,
+            selection,
             dir: RwLock::new(dir),
             stamps: stamps.map_or_else(OnceLock::new, OnceLock::from),
             untouched: Mutex::default(),
-            watched: Watched::default(),
+            watched: WatchedFiles::default(),
             unsynced: Mutex::default(),
             syncing: Mutex::default(),
-            writing: Default::default(),
+            write_locks: Default::default(),
             folder: OnceLock::new(),
             open,
         }
@@ -91,12 +96,12 @@ impl Storage {
 
     /// What the files should hold.
     pub fn metainfo(&self) -> &Metainfo {
-        &self.choice.metainfo
+        &self.selection.metainfo
     }
 
     /// Which files are kept.
-    pub fn choice(&self) -> &Choice {
-        &self.choice
+    pub fn selection(&self) -> &FileSelection {
+        &self.selection
     }
 
     /// What the files are on.
@@ -114,10 +119,10 @@ impl Storage {
         self.dir.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn open(&self, dir: &Path, index: usize, access: Access) -> Result<Opened, StorageError> {
+    fn open(&self, dir: &Path, index: usize, access: Access) -> Result<OpenedFile, StorageError> {
         let path = dir.join(&self.metainfo().files()[index].path);
         let file = self.open.get(FileKey { storage: self.id, file: index, access }, &path)?;
-        Ok(Opened { index, path, file })
+        Ok(OpenedFile { index, path, file })
     }
 
     /// Checking is about to read a file that has this stamp.
@@ -133,14 +138,14 @@ impl Storage {
         }
     }
 
-    fn turn_to_write(&self, file: usize) -> MutexGuard<'_, ()> {
-        lock(&self.writing[file % self.writing.len()])
+    fn write_lock(&self, file: usize) -> MutexGuard<'_, ()> {
+        lock(&self.write_locks[file % self.write_locks.len()])
     }
 
     /// From now on, notices if anybody else changes this file.
     pub fn watch(&self, index: usize) -> Result<(), StorageError> {
-        let Opened { file, .. } = self.open(&self.dir(), index, Access::Read)?;
-        let _turn = self.turn_to_write(index);
+        let OpenedFile { file, .. } = self.open(&self.dir(), index, Access::Read)?;
+        let _guard = self.write_lock(index);
         self.watched.add(index, &file);
         Ok(())
     }
@@ -159,13 +164,13 @@ impl Storage {
         for span in self.metainfo().piece_spans(piece) {
             padding(&data[covered..span.within.start]).ok_or(StorageError::Padding)?;
             covered = span.within.end;
-            if self.choice.has(span.file) {
+            if self.selection.has(span.file) {
                 lock(&self.untouched).remove(&span.file);
-                let Opened { path, file, .. } = self.open(&dir, span.file, Access::Write)?;
+                let OpenedFile { path, file, .. } = self.open(&dir, span.file, Access::Write)?;
                 if self.metainfo().files().len() >= MANY_FILES {
                     self.folder.get_or_init(|| File::open(&*dir).ok().into());
                 }
-                let _turn = self.turn_to_write(span.file);
+                let _guard = self.write_lock(span.file);
                 let write = || self.disk().write(&file, &data[span.within], span.offset);
                 self.watched.write((span.file, &file), write).map_err(failed("write", &path))?;
             }
@@ -173,14 +178,14 @@ impl Storage {
         padding(&data[covered..]).ok_or(StorageError::Padding)?;
         let files = self.metainfo().piece_spans(piece).map(|span| span.file);
         let mut unsynced = lock(&self.unsynced);
-        unsynced.files.extend(files.filter(|&file| self.choice.has(file)));
+        unsynced.files.extend(files.filter(|&file| self.selection.has(file)));
         unsynced.pieces.push(piece);
         Ok(())
     }
 
     /// The folders below `dir`, each before those within it.
     pub fn folders(&self) -> BTreeSet<&Path> {
-        let mut parents = Vec::from_iter(self.choice.files().flat_map(|(_, f)| f.path.parent()));
+        let mut parents = Vec::from_iter(self.selection.files().flat_map(|(_, f)| f.path.parent()));
         parents.dedup();
         let above = parents.into_iter().flat_map(Path::ancestors);
         above.filter(|folder| !folder.as_os_str().is_empty()).collect()
@@ -191,7 +196,7 @@ impl Storage {
         &self,
         sync: impl FnOnce(&[usize]) -> Result<T, StorageError>,
     ) -> Result<T, StorageError> {
-        let _alone = lock(&self.syncing);
+        let _guard = lock(&self.syncing);
         let taken = mem::take(&mut *lock(&self.unsynced));
         let files = Vec::from_iter(taken.files);
         let outcome = if taken.lost { Err(StorageError::Unsynced) } else { sync(&files) };
@@ -206,7 +211,7 @@ impl Storage {
     }
 
     /// Makes so many files durable in one go, or says that each has to be synced.
-    fn syncs_together(&self, count: usize) -> bool {
+    fn try_sync_file_system(&self, count: usize) -> bool {
         let Some(folder) = self.folder.get().filter(|_| count >= MANY_FILES) else { return false };
         let mut folder = lock(folder);
         // A failure is told only once, and may be that of a file whose turn comes later.
@@ -216,7 +221,7 @@ impl Storage {
 
     /// The pieces that a failed sync has put in doubt. They have to be written again.
     pub fn take_lost(&self) -> Vec<u32> {
-        let _alone = lock(&self.syncing);
+        let _guard = lock(&self.syncing);
         let mut unsynced = lock(&self.unsynced);
         if mem::take(&mut unsynced.lost) { mem::take(&mut unsynced.pieces) } else { Vec::new() }
     }
@@ -225,12 +230,12 @@ impl Storage {
     pub fn flush(&self, stop: &CancellationToken) -> Result<(), StorageError> {
         let dir = self.dir();
         self.syncing(|written| {
-            if self.syncs_together(written.len()) {
+            if self.try_sync_file_system(written.len()) {
                 return Ok(());
             }
             for_each(written, |&index| {
-                go_on(stop)?;
-                let Opened { path, file, .. } = self.open(&dir, index, Access::Write)?;
+                check_cancelled(stop)?;
+                let OpenedFile { path, file, .. } = self.open(&dir, index, Access::Write)?;
                 self.disk().sync(&file).map_err(failed("sync", &path))
             })
         })
@@ -241,8 +246,8 @@ impl Storage {
     pub fn finish(&self, stop: &CancellationToken) -> Result<(), StorageError> {
         let dir = self.dir();
         self.close();
-        let settle = |&(index, entry): &(usize, &FileEntry)| {
-            go_on(stop)?;
+        let finalize = |&(index, entry): &(usize, &FileEntry)| {
+            check_cancelled(stop)?;
             let path = dir.join(&entry.path);
             let found = inspect(&path, fs::Metadata::is_file)?;
             let length = found.as_ref().map(fs::Metadata::len);
@@ -261,7 +266,7 @@ impl Storage {
             Ok((index, Stamp::of(&file.metadata().map_err(failed("inspect", &path))?)))
         };
         let sync = |&(_, entry): &(usize, &FileEntry)| {
-            go_on(stop)?;
+            check_cancelled(stop)?;
             let path = dir.join(&entry.path);
             // Data that is only to be seeded may be read-only, and Windows cannot sync that.
             let file = if cfg!(unix) {
@@ -276,18 +281,18 @@ impl Storage {
                 synced => synced.map_err(failed("sync", &path)),
             }
         };
-        let files = Vec::from_iter(self.choice.files());
-        let settled_together = self.syncing(|_| {
-            let settled = in_parallel(SYNC_THREADS, &files, settle)?;
-            match self.syncs_together(files.len()) {
-                true => Ok(Some(settled)),
+        let files = Vec::from_iter(self.selection.files());
+        let synced_together = self.syncing(|_| {
+            let finalized = in_parallel(SYNC_THREADS, &files, finalize)?;
+            match self.try_sync_file_system(files.len()) {
+                true => Ok(Some(finalized)),
                 false => for_each(&files, sync).map(|()| None),
             }
         })?;
         self.folder.get().inspect(|folder| *lock(folder) = None);
-        let stamps = match settled_together {
+        let stamps = match synced_together {
             // That has covered the folders too, on a file system where a sync changes no time.
-            Some(settled) => self.stamps_of(settled),
+            Some(finalized) => self.stamps_of(finalized),
             None => {
                 self.sync_folders(&dir, stop)?;
                 self.stamps_now(&dir)?
@@ -300,16 +305,16 @@ impl Storage {
 
     fn sync_folders(&self, dir: &Path, stop: &CancellationToken) -> Result<(), StorageError> {
         for_each(&Vec::from_iter(self.folders()), |folder| {
-            go_on(stop)?;
+            check_cancelled(stop)?;
             sync_folder(&dir.join(folder))
         })?;
-        self.choice.files().next().map_or(Ok(()), |_| sync_folder(dir))
+        self.selection.files().next().map_or(Ok(()), |_| sync_folder(dir))
     }
 
     /// A file that we have not written to keeps its stamp: a new one would vouch for any edit.
     fn stamps_now(&self, dir: &Path) -> Result<Stamps, StorageError> {
         let mut stamps = Vec::new();
-        for (index, file) in self.choice.files() {
+        for (index, file) in self.selection.files() {
             if let Some(found) = inspect(&dir.join(&file.path), fs::Metadata::is_file)? {
                 stamps.push((index, self.expected(index).unwrap_or_else(|| Stamp::of(&found))));
             }
@@ -358,7 +363,7 @@ impl Storage {
 }
 
 /// Fails once `stop` is cancelled.
-pub fn go_on(stop: &CancellationToken) -> Result<(), StorageError> {
+pub fn check_cancelled(stop: &CancellationToken) -> Result<(), StorageError> {
     if stop.is_cancelled() { Err(StorageError::Stopped) } else { Ok(()) }
 }
 

@@ -8,19 +8,19 @@ use axep_core::tasks::{cores, lock};
 /// Beyond this many, threads only wait for their turn to read.
 const MAX_THREADS: u64 = 8;
 /// For the chunks of all threads together, unless two are more.
-const MEMORY: u64 = 64 << 20;
+const MAX_BUFFER_BYTES: u64 = 64 << 20;
 
 /// How many threads to give `size` bytes that come in chunks of `chunk`.
 pub fn threads_for(size: u64, chunk: u64) -> usize {
     let chunk = chunk.max(1);
-    match size.div_ceil(chunk).min((MEMORY / chunk).clamp(2, MAX_THREADS)) as usize {
+    match size.div_ceil(chunk).min((MAX_BUFFER_BYTES / chunk).clamp(2, MAX_THREADS)) as usize {
         // Counting the processors takes longer than hashing a small file.
         0 | 1 => 1,
         useful => useful.min(cores()),
     }
 }
 
-struct Progress<R, T, E> {
+struct SharedReader<R, T, E> {
     read: R,
     /// By chunk; nothing while a thread is at work on it.
     outcomes: Vec<Option<Result<T, E>>>,
@@ -30,36 +30,36 @@ struct Progress<R, T, E> {
 /// Has `threads` threads take turns to `read` the next chunk, until there is none, and each `work`
 /// on its own while the processor's cache still has it. Both are told the chunk's number. The
 /// results are in the chunks' order, and so the error is that of the earliest. Blocks.
-pub fn sweep<T: Send, E: Send>(
+pub fn hash_in_parallel<T: Send, E: Send>(
     threads: usize,
     read: impl FnMut(usize, &mut Vec<u8>) -> Result<bool, E> + Send,
     work: impl Fn(usize, &[u8]) -> Result<T, E> + Sync,
 ) -> Result<Vec<T>, E> {
-    let progress = Mutex::new(Progress { read, outcomes: Vec::new(), ended: false });
-    let take_turns = || {
-        let (mut chunk, mut turn) = (Vec::new(), lock(&progress));
-        while !turn.ended {
-            let number = turn.outcomes.len();
-            match (turn.read)(number, &mut chunk) {
-                Ok(true) => turn.outcomes.push(None),
+    let shared = Mutex::new(SharedReader { read, outcomes: Vec::new(), ended: false });
+    let worker = || {
+        let (mut chunk, mut guard) = (Vec::new(), lock(&shared));
+        while !guard.ended {
+            let number = guard.outcomes.len();
+            match (guard.read)(number, &mut chunk) {
+                Ok(true) => guard.outcomes.push(None),
                 last => {
-                    turn.outcomes.push(last.err().map(Err));
-                    turn.ended = true;
+                    guard.outcomes.push(last.err().map(Err));
+                    guard.ended = true;
                     return;
                 }
             }
-            drop(turn);
+            drop(guard);
             let outcome = work(number, &chunk);
-            turn = lock(&progress);
-            turn.ended |= outcome.is_err();
-            turn.outcomes[number] = Some(outcome);
+            guard = lock(&shared);
+            guard.ended |= outcome.is_err();
+            guard.outcomes[number] = Some(outcome);
         }
     };
     thread::scope(|scope| {
-        (1..threads).for_each(|_| drop(scope.spawn(take_turns)));
-        take_turns();
+        (1..threads).for_each(|_| drop(scope.spawn(worker)));
+        worker();
     });
-    let outcomes = std::mem::take(&mut lock(&progress).outcomes);
+    let outcomes = std::mem::take(&mut lock(&shared).outcomes);
     outcomes.into_iter().flatten().collect()
 }
 
@@ -77,12 +77,12 @@ mod tests {
     #[test]
     fn results_keep_their_order_and_the_earliest_error_is_told() {
         for threads in [1, 2, 7] {
-            let lengths = sweep(threads, count_to(500), |_, chunk| Ok(chunk.len()));
+            let lengths = hash_in_parallel(threads, count_to(500), |_, chunk| Ok(chunk.len()));
             assert_eq!(lengths, Ok(Vec::from_iter(0..500)));
             let from_100 = |number, _: &[u8]| if number < 100 { Ok(()) } else { Err(number) };
-            assert_eq!(sweep(threads, count_to(usize::MAX), from_100), Err(100));
+            assert_eq!(hash_in_parallel(threads, count_to(usize::MAX), from_100), Err(100));
             let unreadable = |number, _: &mut Vec<u8>| if number < 9 { Ok(true) } else { Err(9) };
-            assert_eq!(sweep(threads, unreadable, from_100), Err(9));
+            assert_eq!(hash_in_parallel(threads, unreadable, from_100), Err(9));
         }
     }
 }

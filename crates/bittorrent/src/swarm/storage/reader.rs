@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::sync::RwLockReadGuard;
 
-use super::{Opened, Storage};
+use super::{OpenedFile, Storage};
 use crate::swarm::storage::disk::{Access, FileKey, StorageError, failed};
 use crate::swarm::storage::stamps::Stamp;
 
@@ -22,7 +22,7 @@ impl Storage {
         reader.read(layout.start(piece), buffer)?;
         let last = reader.current.as_ref().map(|opened| opened.path.clone());
         let changed = reader.finish()?;
-        if self.metainfo().verifies(piece, buffer) {
+        if self.metainfo().verify_piece(piece, buffer) {
             return Ok(());
         }
         Err(StorageError::Changed(changed.or(last).unwrap_or_default()))
@@ -56,16 +56,16 @@ impl Storage {
 pub struct Reader<'a> {
     storage: &'a Storage,
     dir: RwLockReadGuard<'a, PathBuf>,
-    current: Option<Opened>,
+    current: Option<OpenedFile>,
     changed: Option<PathBuf>,
 }
 
 impl Reader<'_> {
     /// If these stretches of the torrent lie in several files on the disk, has it read all at once.
     /// One small file after the other would leave it idle most of the time.
-    pub fn read_ahead(&self, stretches: impl Iterator<Item = (u64, usize)>) -> Option<()> {
+    pub fn read_ahead(&self, ranges: impl Iterator<Item = (u64, usize)>) -> Option<()> {
         let (storage, disk) = (self.storage, self.storage.disk());
-        let spans = stretches.flat_map(|(start, length)| storage.metainfo().spans(start, length));
+        let spans = ranges.flat_map(|(start, length)| storage.metainfo().spans(start, length));
         let spans = Vec::from_iter(spans);
         let open = |file| storage.open(&self.dir, file, Access::Read).ok().map(|it| it.file);
         // The first file may be in memory from the batch before.

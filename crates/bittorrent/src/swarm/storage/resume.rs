@@ -11,10 +11,10 @@ use tokio_util::sync::CancellationToken;
 use unicode_normalization::UnicodeNormalization as _;
 
 use crate::swarm::metainfo::bitfield::Bitfield;
-use crate::swarm::metainfo::selection::Choice;
+use crate::swarm::metainfo::selection::FileSelection;
 use crate::swarm::storage::disk::{Disk, StorageError, failed};
 use crate::swarm::storage::stamps::{Stamp, Stamps};
-use crate::swarm::storage::{Storage, go_on, inspect};
+use crate::swarm::storage::{Storage, check_cancelled, inspect};
 
 /// Which pieces were on disk, and how the files looked then. It spares a restart the hashing.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -31,15 +31,16 @@ pub fn check(
     resume: Option<Resume>,
     stop: &CancellationToken,
 ) -> Result<Bitfield, StorageError> {
-    let (dir, choice, metainfo) = (storage.dir().clone(), storage.choice(), storage.metainfo());
+    let (dir, selection, metainfo) =
+        (storage.dir().clone(), storage.selection(), storage.metainfo());
     for folder in storage.folders() {
         inspect(&dir.join(folder), fs::Metadata::is_dir)?;
     }
-    refuse_aliases(choice, &dir, storage.disk())?;
+    reject_case_collisions(selection, &dir, storage.disk())?;
     let mut found = vec![None; metainfo.files().len()];
     let is_begun = inspect(&dir.join(metainfo.name()), |_| true)?.is_some();
-    for (index, file) in choice.files().filter(|_| is_begun) {
-        go_on(stop)?;
+    for (index, file) in selection.files().filter(|_| is_begun) {
+        check_cancelled(stop)?;
         found[index] =
             inspect(&dir.join(&file.path), fs::Metadata::is_file)?.map(|m| Stamp::of(&m));
         found[index].into_iter().for_each(|stamp| storage.note_stamp(index, stamp));
@@ -50,11 +51,11 @@ pub fn check(
     };
     let unchanged = |file: usize| found[file].is_some_and(|now| stamps.get(file) == Some(&now));
     let (mut stored, mut buffer) = (Bitfield::default(), Vec::new());
-    for piece in (0..metainfo.layout().pieces()).filter(|&piece| choice.wants(piece)) {
-        go_on(stop)?;
+    for piece in (0..metainfo.layout().pieces()).filter(|&piece| selection.wants(piece)) {
+        check_cancelled(stop)?;
         let spans = || metainfo.piece_spans(piece);
         let is_good = if spans().next().is_some()
-            && spans().all(|span| !choice.has(span.file) || unchanged(span.file))
+            && spans().all(|span| !selection.has(span.file) || unchanged(span.file))
         {
             known.contains(piece)
         } else if spans().all(|span| {
@@ -76,14 +77,19 @@ pub fn check(
 
 /// Refuses paths that differ only by case or Unicode form, if the file system in `dir` takes them
 /// for one. Only trying tells, since that can differ from folder to folder.
-fn refuse_aliases(choice: &Choice, dir: &Path, disk: &dyn Disk) -> Result<(), StorageError> {
+fn reject_case_collisions(
+    selection: &FileSelection,
+    dir: &Path,
+    disk: &dyn Disk,
+) -> Result<(), StorageError> {
     let fold = |path: &Path| -> PathBuf {
         match path.to_string_lossy() {
             text if text.is_ascii() => text.to_ascii_lowercase().into(),
             text => text.to_uppercase().to_lowercase().nfd().collect::<String>().into(),
         }
     };
-    let mut folded = Vec::from_iter(choice.files().map(|(_, file)| (fold(&file.path), &file.path)));
+    let mut folded =
+        Vec::from_iter(selection.files().map(|(_, file)| (fold(&file.path), &file.path)));
     folded.sort_unstable();
     let alike = folded.windows(2).filter(|pair| pair[1].0.starts_with(&pair[0].0));
     let suspects: BTreeSet<_> = alike.flatten().map(|(_, path)| *path).collect();

@@ -14,10 +14,10 @@ use tokio_util::sync::CancellationToken;
 use crate::swarm::metainfo::bitfield::Bitfield;
 use crate::swarm::metainfo::layout::Layout;
 use crate::swarm::metainfo::rolling_checksum::{WORD, Window};
-use crate::swarm::metainfo::selection::Choice;
+use crate::swarm::metainfo::selection::FileSelection;
 use crate::swarm::metainfo::{Metainfo, Span};
 use crate::swarm::storage::disk::{OpenFiles, StorageError};
-use crate::swarm::storage::{Storage, go_on};
+use crate::swarm::storage::{Storage, check_cancelled};
 
 /// Offsets tried between two reads: a whole number of words, and small enough to stay in the cache.
 const STRIDE: usize = 128 * 1024;
@@ -25,11 +25,11 @@ const STRIDE: usize = 128 * 1024;
 /// changed, no more is searched than would take as long as fetching all that is missing.
 const SEARCH_SPEEDUP: u64 = 32;
 /// A search skips what it has matched, so a stretch that is wanted twice takes a second one.
-const FURTHER_SEARCHES: usize = 2;
+const EXTRA_SCANS: usize = 2;
 /// With this many bits for each sum, the sieve stops all but one offset in as many.
-const SIEVE_BITS: usize = 256;
+const PREFILTER_BITS_PER_SUM: usize = 256;
 /// The sieve grows to 8 MiB at most.
-const MAX_SIEVE_BITS: usize = 1 << 26;
+const MAX_PREFILTER_BITS: usize = 1 << 26;
 
 /// Complete content on disk that may have much in common with a download.
 #[derive(Clone, Debug)]
@@ -50,9 +50,11 @@ pub fn reuse(
 ) -> Result<(), StorageError> {
     let layout = storage.metainfo().layout();
     for (rank, Earlier { metainfo, dir }) in earlier.iter().enumerate() {
-        let old = Storage::new(Choice::all(metainfo.clone()), dir.clone(), None, open.clone());
-        let search = Search { new: storage, layout, stored, old: &old, buffer: Vec::new(), stop };
-        let outcome = search.run(rank == 0);
+        let old =
+            Storage::new(FileSelection::all(metainfo.clone()), dir.clone(), None, open.clone());
+        let scanner =
+            VersionScanner { new: storage, layout, stored, old: &old, buffer: Vec::new(), stop };
+        let outcome = scanner.run(rank == 0);
         old.close();
         outcome?;
     }
@@ -60,7 +62,7 @@ pub fn reuse(
 }
 
 /// One earlier version, read as one run of bytes like a torrent.
-struct Search<'a> {
+struct VersionScanner<'a> {
     new: &'a Storage,
     layout: Layout,
     stored: &'a mut Bitfield,
@@ -69,25 +71,26 @@ struct Search<'a> {
     stop: &'a CancellationToken,
 }
 
-impl Search<'_> {
+impl VersionScanner<'_> {
     fn run(mut self, is_likeliest: bool) -> Result<(), StorageError> {
-        let (old, twins) = (self.old.metainfo(), twins(self.new.metainfo(), self.old.metainfo()));
-        self.copy_twins(&twins)?;
+        let (old, matches) =
+            (self.old.metainfo(), matching_files(self.new.metainfo(), self.old.metainfo()));
+        self.copy_matching_files(&matches)?;
         // The last piece is short, so no window fits it. It is likely to end the old version too.
         let (last, size) = (self.layout.pieces().saturating_sub(1), old.layout().size);
         self.take(last, size.saturating_sub(self.layout.len(last).into()))?;
 
-        let changed = changed_stretches(old, &twins, self.layout.piece_length.into());
-        let mut is_spent = false;
+        let changed = changed_ranges(old, &matches, self.layout.piece_length.into());
+        let mut is_exhausted = false;
         if is_likeliest {
-            is_spent = !self.scan(&changed)? && changed.first() == Some(&(0..size));
+            is_exhausted = !self.scan(&changed)? && changed.first() == Some(&(0..size));
         }
-        for _ in 0..FURTHER_SEARCHES {
+        for _ in 0..EXTRA_SCANS {
             let missing = self.missing().count() as u64 * u64::from(self.layout.piece_length);
-            if is_spent || missing.saturating_mul(SEARCH_SPEEDUP) < size {
+            if is_exhausted || missing.saturating_mul(SEARCH_SPEEDUP) < size {
                 break;
             }
-            is_spent = !self.scan(std::slice::from_ref(&(0..size)))?;
+            is_exhausted = !self.scan(std::slice::from_ref(&(0..size)))?;
         }
         Ok(())
     }
@@ -95,7 +98,7 @@ impl Search<'_> {
     fn lacks(&self, piece: u32) -> bool {
         piece < self.layout.pieces()
             && !self.stored.contains(piece)
-            && self.new.choice().wants(piece)
+            && self.new.selection().wants(piece)
     }
 
     fn missing(&self) -> impl Iterator<Item = u32> {
@@ -103,20 +106,20 @@ impl Search<'_> {
     }
 
     /// Takes the pieces that lie wholly in files which the old version has too.
-    fn copy_twins(&mut self, twins: &[Option<usize>]) -> Result<(), StorageError> {
+    fn copy_matching_files(&mut self, matches: &[Option<usize>]) -> Result<(), StorageError> {
         let (new, old) = (self.new.metainfo(), self.old.metainfo());
         for piece in 0..self.layout.pieces() {
-            let place = |span: Span| {
-                Some((old.files()[twins[span.file]?].start + span.offset, span.within))
+            let locate = |span: Span| {
+                Some((old.files()[matches[span.file]?].start + span.offset, span.within))
             };
-            let places: Option<Vec<_>> = new.piece_spans(piece).map(place).collect();
-            let Some(places) = places.filter(|_| self.lacks(piece)) else { continue };
+            let locations: Option<Vec<_>> = new.piece_spans(piece).map(locate).collect();
+            let Some(locations) = locations.filter(|_| self.lacks(piece)) else { continue };
             self.buffer.clear();
             self.buffer.resize(self.layout.len(piece) as usize, 0);
-            for (start, within) in places {
+            for (start, within) in locations {
                 read(self.old, start, &mut self.buffer[within]);
             }
-            self.keep_if_right(piece)?;
+            self.store_if_valid(piece)?;
         }
         Ok(())
     }
@@ -128,34 +131,34 @@ impl Search<'_> {
         }
         self.buffer.resize(self.layout.len(piece) as usize, 0);
         read(self.old, at, &mut self.buffer);
-        self.keep_if_right(piece)
+        self.store_if_valid(piece)
     }
 
-    fn keep_if_right(&mut self, piece: u32) -> Result<bool, StorageError> {
-        go_on(self.stop)?;
-        let is_right = self.new.metainfo().verifies(piece, &self.buffer);
-        if is_right {
+    fn store_if_valid(&mut self, piece: u32) -> Result<bool, StorageError> {
+        check_cancelled(self.stop)?;
+        let is_valid = self.new.metainfo().verify_piece(piece, &self.buffer);
+        if is_valid {
             self.new.write(piece, &self.buffer)?;
             self.stored.insert(piece);
         }
-        Ok(is_right)
+        Ok(is_valid)
     }
 
-    /// Looks for the missing pieces at every offset in `stretches`, and says whether it took any.
-    fn scan(&mut self, stretches: &[Range<u64>]) -> Result<bool, StorageError> {
+    /// Looks for the missing pieces at every offset in `ranges`, and says whether it took any.
+    fn scan(&mut self, ranges: &[Range<u64>]) -> Result<bool, StorageError> {
         let (length, before) = (self.layout.piece_length, self.stored.count());
         let whole = self.missing().filter(|&piece| self.layout.len(piece) == length);
         let summed = |piece| Some((self.new.metainfo().piece_sum(piece)?, piece));
-        let mut sought = Sought::new(whole.filter_map(summed));
-        for stretch in stretches {
-            let mut from = stretch.start;
-            while let Some((at, pieces)) = self.seek(from..stretch.end, &mut sought)? {
+        let mut wanted = WantedSums::new(whole.filter_map(summed));
+        for range in ranges {
+            let mut from = range.start;
+            while let Some((at, pieces)) = self.seek(from..range.end, &mut wanted)? {
                 from = at + 1;
                 for first in pieces {
                     // What follows a piece in one version mostly follows it in the other.
                     let (mut piece, mut end) = (first, at);
                     while self.take(piece, end)? {
-                        sought.remove(self.new.metainfo().piece_sum(piece), piece);
+                        wanted.remove(self.new.metainfo().piece_sum(piece), piece);
                         (piece, end) = (piece + 1, end + u64::from(self.layout.len(piece)));
                     }
                     from = from.max(end);
@@ -170,11 +173,11 @@ impl Search<'_> {
     fn seek(
         &mut self,
         offsets: Range<u64>,
-        sought: &mut Sought,
+        wanted: &mut WantedSums,
     ) -> Result<Option<(u64, Vec<u32>)>, StorageError> {
         let length = u64::from(self.layout.piece_length);
         let end = offsets.end.min((self.old.metainfo().layout().size + 1).saturating_sub(length));
-        if offsets.start >= end || sought.pieces.is_empty() {
+        if offsets.start >= end || wanted.pieces.is_empty() {
             return Ok(None);
         }
         self.buffer.resize(length as usize + WORD, 0);
@@ -182,13 +185,13 @@ impl Search<'_> {
         let mut window = Window::new(&self.buffer);
         let (mut first, mut after) = (Vec::new(), Vec::new());
         for at in (offsets.start..end).step_by(STRIDE) {
-            go_on(self.stop)?;
+            check_cancelled(self.stop)?;
             for (edge, start) in [(&mut first, at), (&mut after, at + length)] {
                 edge.resize((end - at).min(STRIDE as u64) as usize + WORD, 0);
                 read(self.old, start, edge);
             }
-            if let Some((moved, sum)) = window.seek((&first, &after), |sum| sought.has(sum)) {
-                return Ok(sought.pieces.remove(&sum).map(|pieces| (at + moved as u64, pieces)));
+            if let Some((moved, sum)) = window.seek((&first, &after), |sum| wanted.has(sum)) {
+                return Ok(wanted.pieces.remove(&sum).map(|pieces| (at + moved as u64, pieces)));
             }
         }
         Ok(None)
@@ -211,7 +214,7 @@ fn read(old: &Storage, start: u64, buffer: &mut [u8]) {
 
 /// For each new file, the old one with its digest. A torrent from outside has no digests, and then
 /// the one with its path has to do.
-fn twins(new: &Metainfo, old: &Metainfo) -> Vec<Option<usize>> {
+fn matching_files(new: &Metainfo, old: &Metainfo) -> Vec<Option<usize>> {
     let by_digest = new.file_digest(0).and(old.file_digest(0)).is_some();
     let (olds, news) = (0..old.files().len(), 0..new.files().len());
     fn key(of: &Metainfo, file: usize, by_digest: bool) -> (u64, Option<&[u8]>) {
@@ -225,42 +228,44 @@ fn twins(new: &Metainfo, old: &Metainfo) -> Vec<Option<usize>> {
 }
 
 /// The offsets of the old version at which a window reaches into a file that is no twin.
-fn changed_stretches(old: &Metainfo, twins: &[Option<usize>], window: u64) -> Vec<Range<u64>> {
-    let kept: HashSet<_> = twins.iter().flatten().collect();
-    let mut stretches = Vec::<Range<u64>>::new();
+fn changed_ranges(old: &Metainfo, matches: &[Option<usize>], window: u64) -> Vec<Range<u64>> {
+    let kept: HashSet<_> = matches.iter().flatten().collect();
+    let mut ranges = Vec::<Range<u64>>::new();
     for (_, file) in old.files().iter().enumerate().filter(|(index, _)| !kept.contains(index)) {
         let (start, end) = (file.start.saturating_sub(window), file.start + file.size);
-        match stretches.last_mut() {
+        match ranges.last_mut() {
             Some(last) if last.end >= start => last.end = end,
-            _ => stretches.push(start..end),
+            _ => ranges.push(start..end),
         }
     }
-    stretches
+    ranges
 }
 
 /// The missing pieces by their sums.
-struct Sought {
+struct WantedSums {
     pieces: HashMap<u64, Vec<u32>>,
     /// A bit for the top of each sum, which spares almost every offset a look into the map.
-    sieve: Vec<u64>,
+    prefilter: Vec<u64>,
     shift: u32,
 }
 
-impl Sought {
+impl WantedSums {
     fn new(sums: impl Iterator<Item = (u64, u32)>) -> Self {
         let mut pieces = HashMap::<_, Vec<_>>::new();
         sums.for_each(|(sum, piece)| pieces.entry(sum).or_default().push(piece));
-        let bits = (pieces.len().max(1) * SIEVE_BITS).next_power_of_two().min(MAX_SIEVE_BITS);
-        let (mut sieve, shift) = (vec![0; bits / 64], 64 - bits.ilog2());
+        let bits = (pieces.len().max(1) * PREFILTER_BITS_PER_SUM)
+            .next_power_of_two()
+            .min(MAX_PREFILTER_BITS);
+        let (mut prefilter, shift) = (vec![0; bits / 64], 64 - bits.ilog2());
         for bit in pieces.keys().map(|sum| (sum >> shift) as usize) {
-            sieve[bit / 64] |= 1 << (bit % 64);
+            prefilter[bit / 64] |= 1 << (bit % 64);
         }
-        Self { pieces, sieve, shift }
+        Self { pieces, prefilter, shift }
     }
 
     fn has(&self, sum: u64) -> bool {
         let bit = (sum >> self.shift) as usize;
-        self.sieve[bit / 64] >> (bit % 64) & 1 == 1 && self.pieces.contains_key(&sum)
+        self.prefilter[bit / 64] >> (bit % 64) & 1 == 1 && self.pieces.contains_key(&sum)
     }
 
     /// Stops looking for a piece, unless others share its sum.

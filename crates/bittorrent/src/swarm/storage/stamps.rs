@@ -55,9 +55,9 @@ impl Stamp {
 /// Files that are being written, each as our last write has left it. One that anybody else has
 /// changed drops out. Callers take turns for each file.
 #[derive(Default)]
-pub(crate) struct Watched(Mutex<BTreeMap<usize, Stamp>>);
+pub(crate) struct WatchedFiles(Mutex<BTreeMap<usize, Stamp>>);
 
-impl Watched {
+impl WatchedFiles {
     pub fn add(&self, index: usize, file: &File) {
         if let Ok(found) = file.metadata() {
             lock(&self.0).insert(index, Stamp::of(&found));

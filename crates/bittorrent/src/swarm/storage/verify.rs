@@ -7,9 +7,9 @@ use std::path::Path;
 use tokio_util::sync::CancellationToken;
 
 use crate::swarm::metainfo::Metainfo;
+use crate::swarm::storage::check_cancelled;
 use crate::swarm::storage::disk::{Access, StorageError, failed};
-use crate::swarm::storage::go_on;
-use crate::swarm::storage::parallel_hash::{sweep, threads_for};
+use crate::swarm::storage::parallel_hash::{hash_in_parallel, threads_for};
 use crate::swarm::storage::stamps::Stamps;
 
 /// Hashes the data in `dir`, and gives the stamps to seed it with. Blocks.
@@ -30,7 +30,7 @@ pub fn verify(
     }
     let (layout, mut open) = (metainfo.layout(), None::<(usize, File)>);
     let read = |piece: usize, buffer: &mut Vec<u8>| {
-        go_on(stop)?;
+        check_cancelled(stop)?;
         // Zeros stay where the piece covers a pad file.
         buffer.clear();
         buffer.resize(layout.len(piece as u32) as usize, 0);
@@ -51,12 +51,13 @@ pub fn verify(
         Ok(true)
     };
     let judge = |piece: usize, data: &[u8]| {
-        if metainfo.verifies(piece as u32, data) {
+        if metainfo.verify_piece(piece as u32, data) {
             return Ok(());
         }
         let largest = metainfo.piece_spans(piece as u32).max_by_key(|span| span.within.len());
         let suspect = largest.map_or_else(|| dir.join(metainfo.name()), |span| path(span.file));
         Err(StorageError::Changed(suspect))
     };
-    sweep(threads_for(layout.size, layout.piece_length.into()), read, judge).map(|_| stamps)
+    hash_in_parallel(threads_for(layout.size, layout.piece_length.into()), read, judge)
+        .map(|_| stamps)
 }

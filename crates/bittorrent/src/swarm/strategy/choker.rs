@@ -4,23 +4,23 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use crate::swarm::LinkId;
+use crate::swarm::ConnectionId;
 
 /// Peers served at once, the optimistic one included. Twice BEP 3's four, for faster links.
-const SLOTS: usize = 8;
+const UPLOAD_SLOTS: usize = 8;
 /// From BEP 3: long enough for a connection to reach its speed.
-const ROUND: Duration = Duration::from_secs(10);
+const UNCHOKE_INTERVAL: Duration = Duration::from_secs(10);
 /// From BEP 3: long enough for the optimistic peer to answer in kind.
-const OPTIMISTIC_TURN: Duration = Duration::from_secs(30);
+const OPTIMISTIC_UNCHOKE_INTERVAL: Duration = Duration::from_secs(30);
 
 /// What to tell a peer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Decision {
-    Choke(LinkId),
-    Unchoke(LinkId),
+    Choke(ConnectionId),
+    Unchoke(ConnectionId),
 }
 
-struct Standing {
+struct ChokeState {
     interested: bool,
     unchoked: bool,
     snubs_us: bool,
@@ -34,15 +34,15 @@ struct Standing {
 #[derive(Default)]
 pub struct Choker {
     /// Those who have ever been interested.
-    peers: BTreeMap<LinkId, Standing>,
+    peers: BTreeMap<ConnectionId, ChokeState>,
     round_began: Option<Instant>,
-    optimistic: Option<(LinkId, Instant)>,
+    optimistic: Option<(ConnectionId, Instant)>,
 }
 
 impl Choker {
     /// A peer has said whether it wants anything.
-    pub fn interest(&mut self, id: LinkId, interested: bool, now: Instant) -> Vec<Decision> {
-        let newcomer = Standing {
+    pub fn interest(&mut self, id: ConnectionId, interested: bool, now: Instant) -> Vec<Decision> {
+        let newcomer = ChokeState {
             interested,
             unchoked: false,
             snubs_us: false,
@@ -51,17 +51,17 @@ impl Choker {
             waiting_since: now,
         };
         self.peers.entry(id).or_insert(newcomer).interested = interested;
-        self.fill(now)
+        self.fill_free_slots(now)
     }
 
     /// A peer has gone.
-    pub fn leave(&mut self, id: LinkId, now: Instant) -> Vec<Decision> {
+    pub fn leave(&mut self, id: ConnectionId, now: Instant) -> Vec<Decision> {
         self.peers.remove(&id);
-        self.fill(now)
+        self.fill_free_slots(now)
     }
 
     /// Payload came from a peer, which ends a snub.
-    pub fn received(&mut self, id: LinkId, bytes: u64) {
+    pub fn received(&mut self, id: ConnectionId, bytes: u64) {
         if let Some(peer) = self.peers.get_mut(&id) {
             peer.received += bytes;
             peer.snubs_us = false;
@@ -69,19 +69,19 @@ impl Choker {
     }
 
     /// Payload went to a peer.
-    pub fn sent(&mut self, id: LinkId, bytes: u64) {
+    pub fn sent(&mut self, id: ConnectionId, bytes: u64) {
         if let Some(peer) = self.peers.get_mut(&id) {
             peer.sent += bytes;
         }
     }
 
     /// Whether a peer wants a slot and has none.
-    pub fn keeps_waiting(&self, id: LinkId) -> bool {
+    pub fn is_waiting(&self, id: ConnectionId) -> bool {
         self.peers.get(&id).is_some_and(|peer| peer.interested && !peer.unchoked)
     }
 
     /// A peer sits on our requests. It ranks last until it delivers.
-    pub fn snubbed_by(&mut self, id: LinkId) {
+    pub fn snubbed_by(&mut self, id: ConnectionId) {
         if let Some(peer) = self.peers.get_mut(&id) {
             peer.snubs_us = true;
         }
@@ -90,15 +90,16 @@ impl Choker {
     /// Once a round, gives the slots to those who gave most. Among equals, and so on a seed, they
     /// go to those who took fastest.
     pub fn tick(&mut self, now: Instant) -> Vec<Decision> {
-        if now - *self.round_began.get_or_insert(now) < ROUND {
+        if now - *self.round_began.get_or_insert(now) < UNCHOKE_INTERVAL {
             return Vec::new();
         }
         self.round_began = Some(now);
         let mut ranked: Vec<_> = self.peers.iter().filter(|(_, peer)| peer.interested).collect();
         ranked.sort_by_key(|(_, peer)| (peer.snubs_us, Reverse((peer.received, peer.sent))));
-        let (best, others) = ranked.split_at(ranked.len().min(SLOTS - 1));
-        let stays = |&(id, since): &(LinkId, Instant)| {
-            now - since < OPTIMISTIC_TURN && others.iter().any(|(other, _)| **other == id)
+        let (best, others) = ranked.split_at(ranked.len().min(UPLOAD_SLOTS - 1));
+        let stays = |&(id, since): &(ConnectionId, Instant)| {
+            now - since < OPTIMISTIC_UNCHOKE_INTERVAL
+                && others.iter().any(|(other, _)| **other == id)
         };
         self.optimistic = self.optimistic.filter(stays).or_else(|| {
             let next = others.iter().min_by_key(|(_, peer)| (peer.unchoked, peer.waiting_since));
@@ -119,13 +120,13 @@ impl Choker {
 
     /// Gives free slots to those who have waited longest. A peer that has lost interest keeps its
     /// slot until another needs it, which saves a round trip when its interest returns.
-    fn fill(&mut self, now: Instant) -> Vec<Decision> {
+    fn fill_free_slots(&mut self, now: Instant) -> Vec<Decision> {
         let mut decisions = Vec::new();
         loop {
             let waiting = self.peers.iter().filter(|(_, peer)| peer.interested && !peer.unchoked);
             let next = waiting.min_by_key(|(_, peer)| (peer.snubs_us, peer.waiting_since));
             let Some((&next, _)) = next else { return decisions };
-            if self.peers.values().filter(|peer| peer.unchoked).count() >= SLOTS {
+            if self.peers.values().filter(|peer| peer.unchoked).count() >= UPLOAD_SLOTS {
                 match self.peers.iter_mut().find(|(_, peer)| peer.unchoked && !peer.interested) {
                     Some((&id, idle)) => decisions.push(idle.toggle(id, now)),
                     None => return decisions,
@@ -136,8 +137,8 @@ impl Choker {
     }
 }
 
-impl Standing {
-    fn toggle(&mut self, id: LinkId, now: Instant) -> Decision {
+impl ChokeState {
+    fn toggle(&mut self, id: ConnectionId, now: Instant) -> Decision {
         self.unchoked = !self.unchoked;
         self.waiting_since = now;
         if self.unchoked { Decision::Unchoke(id) } else { Decision::Choke(id) }
@@ -152,7 +153,7 @@ mod tests {
     /// Peers 0 to 7 hold the slots, and 8 to 11 wait.
     fn crowded(now: Instant) -> Choker {
         let mut choker = Choker::default();
-        for id in (0..12).map(LinkId) {
+        for id in (0..12).map(ConnectionId) {
             let expected = if id.0 < 8 { vec![Unchoke(id)] } else { vec![] };
             assert_eq!(choker.interest(id, true, now), expected);
         }
@@ -168,31 +169,37 @@ mod tests {
     fn a_freed_slot_is_given_at_once() {
         let now = Instant::now();
         let mut choker = crowded(now);
-        assert_eq!(choker.leave(LinkId(0), now), [Unchoke(LinkId(8))]);
-        assert_eq!(choker.interest(LinkId(1), false, now), [Choke(LinkId(1)), Unchoke(LinkId(9))]);
+        assert_eq!(choker.leave(ConnectionId(0), now), [Unchoke(ConnectionId(8))]);
+        assert_eq!(
+            choker.interest(ConnectionId(1), false, now),
+            [Choke(ConnectionId(1)), Unchoke(ConnectionId(9))]
+        );
     }
 
     #[test]
     fn those_who_give_keep_the_slots_while_the_optimistic_one_goes_round() {
         let start = Instant::now();
         let mut choker = crowded(start);
-        let mut lucky = Vec::new();
+        let mut optimistic = Vec::new();
         for round in 1..=15 {
-            (5..12).for_each(|id| choker.received(LinkId(id), 1000));
-            choker.tick(start + round * ROUND);
+            (5..12).for_each(|id| choker.received(ConnectionId(id), 1000));
+            choker.tick(start + round * UNCHOKE_INTERVAL);
             let served = unchoked(&choker);
             assert_eq!(served[1..], [5, 6, 7, 8, 9, 10, 11]);
-            lucky.push(served[0]);
+            optimistic.push(served[0]);
         }
-        assert_eq!(lucky, [0, 0, 0, 1, 1, 1, 2, 2, 2, 3, 3, 3, 4, 4, 4]);
+        assert_eq!(optimistic, [0, 0, 0, 1, 1, 1, 2, 2, 2, 3, 3, 3, 4, 4, 4]);
     }
 
     #[test]
     fn a_peer_that_snubs_us_loses_its_slot() {
         let start = Instant::now();
         let mut choker = crowded(start);
-        choker.received(LinkId(0), 1 << 30);
-        choker.snubbed_by(LinkId(0));
-        assert_eq!(choker.tick(start + ROUND), [Choke(LinkId(0)), Unchoke(LinkId(8))]);
+        choker.received(ConnectionId(0), 1 << 30);
+        choker.snubbed_by(ConnectionId(0));
+        assert_eq!(
+            choker.tick(start + UNCHOKE_INTERVAL),
+            [Choke(ConnectionId(0)), Unchoke(ConnectionId(8))]
+        );
     }
 }

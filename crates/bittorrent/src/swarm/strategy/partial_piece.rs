@@ -10,50 +10,50 @@ use axep_core::object::Digest;
 
 use crate::swarm::metainfo::Metainfo;
 use crate::swarm::metainfo::layout::{BLOCK, Block};
-use crate::swarm::{LinkId, Name};
+use crate::swarm::{ConnectionId, RemoteRef};
 
 #[derive(Clone)]
-enum Slot {
+enum BlockState {
     Free,
-    Asked { first: LinkId, second: Option<LinkId>, at: Instant },
-    Filled(Name),
+    Requested { first: ConnectionId, second: Option<ConnectionId>, at: Instant },
+    Received(RemoteRef),
 }
 
 /// Who sent each block of a bad copy, and the hash of what they sent.
-type Evidence = Vec<(Name, Digest)>;
+type Evidence = Vec<(RemoteRef, Digest)>;
 
 /// A piece of which blocks are missing.
-pub struct Partial {
+pub struct PartialPiece {
     piece: u32,
     data: Vec<u8>,
-    slots: Vec<Slot>,
-    asked: usize,
-    filled: usize,
+    states: Vec<BlockState>,
+    requested: usize,
+    received: usize,
     evidence: Evidence,
     /// The one peer that may supply a piece with evidence.
-    owner: Option<LinkId>,
+    owner: Option<ConnectionId>,
 }
 
-impl Partial {
+impl PartialPiece {
     /// `data` has the piece's length, and any content.
     pub fn new(piece: u32, data: Vec<u8>) -> Self {
-        let slots = vec![Slot::Free; data.len().div_ceil(BLOCK as usize)];
-        Self { piece, data, slots, asked: 0, filled: 0, evidence: Vec::new(), owner: None }
+        let states = vec![BlockState::Free; data.len().div_ceil(BLOCK as usize)];
+        Self { piece, data, states, requested: 0, received: 0, evidence: Vec::new(), owner: None }
     }
 
     /// Whether some block is neither here nor asked for.
-    pub fn is_open(&self) -> bool {
-        self.asked + self.filled < self.slots.len()
+    pub fn has_free_blocks(&self) -> bool {
+        self.requested + self.received < self.states.len()
     }
 
     /// Whether nobody is working on it.
     pub fn is_idle(&self) -> bool {
-        self.asked == 0
+        self.requested == 0
     }
 
     /// Whether every block is here.
-    pub fn is_whole(&self) -> bool {
-        self.filled == self.slots.len()
+    pub fn is_complete(&self) -> bool {
+        self.received == self.states.len()
     }
 
     /// Gives the piece up for the sake of its memory.
@@ -67,21 +67,21 @@ impl Partial {
     }
 
     /// Assigns free blocks to `peer` until `out` has `count`.
-    pub fn assign(&mut self, peer: LinkId, count: usize, now: Instant, out: &mut Vec<Block>) {
+    pub fn assign(&mut self, peer: ConnectionId, count: usize, now: Instant, out: &mut Vec<Block>) {
         if !self.evidence.is_empty() && self.owner != Some(peer) {
             if !self.is_idle() {
                 return;
             }
-            self.slots.fill(Slot::Free);
-            (self.filled, self.owner) = (0, Some(peer));
+            self.states.fill(BlockState::Free);
+            (self.received, self.owner) = (0, Some(peer));
         }
-        for index in 0..self.slots.len() {
+        for index in 0..self.states.len() {
             if out.len() >= count {
                 break;
             }
-            if matches!(self.slots[index], Slot::Free) {
-                self.slots[index] = Slot::Asked { first: peer, second: None, at: now };
-                self.asked += 1;
+            if matches!(self.states[index], BlockState::Free) {
+                self.states[index] = BlockState::Requested { first: peer, second: None, at: now };
+                self.requested += 1;
                 out.push(self.block(index));
             }
         }
@@ -89,12 +89,19 @@ impl Partial {
 
     /// Assigns to `peer` as well, until `out` has `count`, blocks that one other peer was asked for
     /// by `before`. The last come first, being the least likely to be on their way.
-    pub fn double(&mut self, peer: LinkId, count: usize, before: Instant, out: &mut Vec<Block>) {
-        for index in (0..self.slots.len()).rev() {
+    pub fn assign_duplicates(
+        &mut self,
+        peer: ConnectionId,
+        count: usize,
+        before: Instant,
+        out: &mut Vec<Block>,
+    ) {
+        for index in (0..self.states.len()).rev() {
             if out.len() >= count || !self.evidence.is_empty() {
                 break;
             }
-            if let Slot::Asked { first, second: second @ None, at } = &mut self.slots[index]
+            if let BlockState::Requested { first, second: second @ None, at } =
+                &mut self.states[index]
                 && *first != peer
                 && *at <= before
             {
@@ -105,51 +112,51 @@ impl Partial {
     }
 
     /// `peer` is no longer expected to send `block`.
-    pub fn release(&mut self, peer: LinkId, block: Block) {
-        let slot = &mut self.slots[(block.begin / BLOCK) as usize];
-        let Slot::Asked { first, second, at } = *slot else { return };
+    pub fn release(&mut self, peer: ConnectionId, block: Block) {
+        let state = &mut self.states[(block.begin / BLOCK) as usize];
+        let BlockState::Requested { first, second, at } = *state else { return };
         match [Some(first), second].into_iter().flatten().find(|&other| other != peer) {
             Some(_) if first != peer && second != Some(peer) => {}
-            Some(first) => *slot = Slot::Asked { first, second: None, at },
+            Some(first) => *state = BlockState::Requested { first, second: None, at },
             None => {
-                *slot = Slot::Free;
-                self.asked -= 1;
+                *state = BlockState::Free;
+                self.requested -= 1;
             }
         }
     }
 
     /// Keeps a block that was once assigned, if it is still of use, and returns the peers that
     /// were expected to send it.
-    pub fn fill(
+    pub fn receive_block(
         &mut self,
-        from: (LinkId, &Name),
+        from: (ConnectionId, &RemoteRef),
         block: Block,
         data: &[u8],
-    ) -> [Option<LinkId>; 2] {
+    ) -> [Option<ConnectionId>; 2] {
         if !self.evidence.is_empty() && self.owner != Some(from.0) {
             return [None; 2];
         }
-        let slot = &mut self.slots[(block.begin / BLOCK) as usize];
-        let expected = match *slot {
-            Slot::Filled(_) => return [None; 2],
-            Slot::Free => [None; 2],
-            Slot::Asked { first, second, .. } => {
-                self.asked -= 1;
+        let state = &mut self.states[(block.begin / BLOCK) as usize];
+        let expected = match *state {
+            BlockState::Received(_) => return [None; 2],
+            BlockState::Free => [None; 2],
+            BlockState::Requested { first, second, .. } => {
+                self.requested -= 1;
                 [Some(first), second]
             }
         };
-        *slot = Slot::Filled(from.1.clone());
-        self.filled += 1;
+        *state = BlockState::Received(from.1.clone());
+        self.received += 1;
         self.data[block.begin as usize..][..data.len()].copy_from_slice(data);
         expected
     }
 
     /// Forgets what a banned member sent.
-    pub fn discard(&mut self, name: &Name) {
-        for slot in &mut self.slots {
-            if matches!(slot, Slot::Filled(sender) if sender == name) {
-                *slot = Slot::Free;
-                self.filled -= 1;
+    pub fn discard(&mut self, remote: &RemoteRef) {
+        for state in &mut self.states {
+            if matches!(state, BlockState::Received(sender) if sender == remote) {
+                *state = BlockState::Free;
+                self.received -= 1;
             }
         }
     }
@@ -165,17 +172,17 @@ impl Partial {
     }
 
     /// The blocks that are here, each with its sender.
-    pub fn contributions(&self) -> impl Iterator<Item = (&Name, &[u8])> {
-        let blocks = self.slots.iter().zip(self.data.chunks(BLOCK as usize));
-        blocks.filter_map(|(slot, data)| match slot {
-            Slot::Filled(sender) => Some((sender, data)),
+    pub fn contributions(&self) -> impl Iterator<Item = (&RemoteRef, &[u8])> {
+        let blocks = self.states.iter().zip(self.data.chunks(BLOCK as usize));
+        blocks.filter_map(|(state, data)| match state {
+            BlockState::Received(sender) => Some((sender, data)),
             _ => None,
         })
     }
 
     /// Hashes a whole piece, which takes a while. A bad one is emptied, to be fetched again.
-    pub fn judge(&mut self, metainfo: &Metainfo) -> Verdict {
-        let good = metainfo.verifies(self.piece, &self.data);
+    pub fn verify(&mut self, metainfo: &Metainfo) -> HashOutcome {
+        let good = metainfo.verify_piece(self.piece, &self.data);
         let mut culprits = Vec::new();
         if good {
             let compared = self.evidence.iter().zip(self.data.chunks(BLOCK as usize));
@@ -189,19 +196,19 @@ impl Partial {
                 let sent = self.contributions().map(|(by, data)| (by.clone(), Digest::of(data)));
                 self.evidence = sent.collect();
             }
-            self.slots.fill(Slot::Free);
-            (self.filled, self.owner) = (0, None);
+            self.states.fill(BlockState::Free);
+            (self.received, self.owner) = (0, None);
         }
-        Verdict { good, culprits }
+        HashOutcome { good, culprits }
     }
 }
 
 /// What hashing a piece has shown.
-pub struct Verdict {
+pub struct HashOutcome {
     /// Whether it agrees with the metainfo.
     pub good: bool,
     /// Members proven to have sent wrong bytes of it, now or earlier.
-    pub culprits: Vec<Name>,
+    pub culprits: Vec<RemoteRef>,
 }
 
 #[cfg(test)]
@@ -209,7 +216,7 @@ mod tests {
     use axep_core::object::InfoHash;
 
     use super::*;
-    use crate::swarm::tests::name;
+    use crate::swarm::tests::remote;
 
     #[test]
     fn of_two_members_behind_a_bad_piece_only_the_liar_is_blamed() {
@@ -217,26 +224,29 @@ mod tests {
         let head = b"d6:lengthi32768e4:name1:a12:piece lengthi32768e6:pieces20:";
         let info = [&head[..], &InfoHash::of(&right).0, b"e"].concat();
         let metainfo = Metainfo::from_info(info.into()).unwrap();
-        let (honest, liar) = ((LinkId(1), &name("honest")), (LinkId(2), &name("liar")));
+        let (honest, liar) =
+            ((ConnectionId(1), &remote("honest")), (ConnectionId(2), &remote("liar")));
         let (now, mut blocks) = (Instant::now(), Vec::new());
-        let mut partial = Partial::new(0, vec![0; right.len()]);
+        let mut partial = PartialPiece::new(0, vec![0; right.len()]);
 
         partial.assign(honest.0, 1, now, &mut blocks);
         partial.assign(liar.0, 2, now, &mut blocks);
-        partial.fill(honest, blocks[0], &[7; BLOCK as usize]);
-        partial.fill(liar, blocks[1], &[8; BLOCK as usize]);
-        let verdict = partial.judge(&metainfo);
-        assert!(!verdict.good && verdict.culprits.is_empty());
+        partial.receive_block(honest, blocks[0], &[7; BLOCK as usize]);
+        partial.receive_block(liar, blocks[1], &[8; BLOCK as usize]);
+        let outcome = partial.verify(&metainfo);
+        assert!(!outcome.good && outcome.culprits.is_empty());
 
         blocks.clear();
         partial.assign(honest.0, 1, now, &mut blocks);
         partial.assign(liar.0, 2, now, &mut blocks);
         assert_eq!(blocks.len(), 1, "the second attempt has one source");
         partial.assign(honest.0, 2, now, &mut blocks);
-        partial.fill(liar, blocks[1], &[8; BLOCK as usize]);
-        blocks.iter().for_each(|&block| _ = partial.fill(honest, block, &[7; BLOCK as usize]));
-        let verdict = partial.judge(&metainfo);
-        assert!(verdict.good);
-        assert_eq!(verdict.culprits, std::slice::from_ref(liar.1));
+        partial.receive_block(liar, blocks[1], &[8; BLOCK as usize]);
+        blocks
+            .iter()
+            .for_each(|&block| _ = partial.receive_block(honest, block, &[7; BLOCK as usize]));
+        let outcome = partial.verify(&metainfo);
+        assert!(outcome.good);
+        assert_eq!(outcome.culprits, std::slice::from_ref(liar.1));
     }
 }

@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 use rand::rngs::SmallRng;
 use rand::{RngExt as _, SeedableRng as _};
 
-use crate::swarm::metainfo::bitfield::{Bitfield, Holdings};
+use crate::swarm::metainfo::bitfield::{Bitfield, PeerPieces};
 use crate::swarm::metainfo::layout::{Block, Layout};
-use crate::swarm::strategy::partial_piece::Partial;
-use crate::swarm::{LinkId, Name};
+use crate::swarm::strategy::partial_piece::PartialPiece;
+use crate::swarm::{ConnectionId, RemoteRef};
 
 /// Memory for the pieces of one download between their first request and the disk.
 const BUFFER_BYTES: u32 = 32 << 20;
@@ -24,13 +24,13 @@ const MAX_STARTED: u32 = 2048;
 /// A newcomer needs something to trade soon, and rare pieces are the slowest to come.
 const RANDOM_FIRST: u32 = 4;
 /// A request younger than this is not doubled, so that a healthy transfer fetches nothing twice.
-pub const PATIENCE: Duration = Duration::from_millis(250);
+pub const END_GAME_DELAY: Duration = Duration::from_millis(250);
 /// Blocks doubled at a time, which bounds what one peer can send in vain.
 const END_GAME_BATCH: usize = 16;
 
 /// Which of a peer's pieces is started next.
 #[derive(Clone, Copy)]
-pub enum Order {
+pub enum PickOrder {
     Rarest,
     /// For when no peer could gain by our having one piece rather than another.
     Ascending,
@@ -38,31 +38,31 @@ pub enum Order {
 
 /// What a block's arrival leads to.
 #[derive(Default)]
-pub struct Receipt {
+pub struct BlockReceipt {
     /// The peers that had been asked for it, perhaps its sender among them.
-    pub asked: [Option<LinkId>; 2],
+    pub requested: [Option<ConnectionId>; 2],
     /// The piece that it completed, to be handed back by [`Picker::stored`] or [`Picker::retry`].
-    pub whole: Option<Partial>,
+    pub completed: Option<PartialPiece>,
 }
 
 /// The missing pieces of one download.
 pub struct Picker {
     layout: Layout,
     /// By piece, how many peers list it. Those that have all make no piece rarer than another.
-    copies: Vec<u32>,
+    availability: Vec<u32>,
     /// By piece, a random number that breaks ties, so that downloaders spread out.
-    lot: Vec<u32>,
+    tie_breaker: Vec<u32>,
     unstarted: Bitfield,
     /// The unstarted pieces as (copies, lot, piece).
     by_rarity: BTreeSet<(u32, u32, u32)>,
-    started: BTreeMap<u32, Partial>,
+    started: BTreeMap<u32, PartialPiece>,
     /// The started pieces that have a free block.
     open: BTreeSet<u32>,
     /// Whole pieces that are away being hashed and written.
-    away: usize,
+    hashing: usize,
     backlog: usize,
     capacity: usize,
-    spare: Vec<Vec<u8>>,
+    spare_buffers: Vec<Vec<u8>>,
     random_left: u32,
 }
 
@@ -70,42 +70,45 @@ impl Picker {
     /// Picks what `have` lacks. The same `seed` gives the same choices.
     pub fn new(layout: Layout, have: &Bitfield, seed: u64) -> Self {
         let mut rng = SmallRng::seed_from_u64(seed);
-        let lot: Vec<u32> = (0..layout.pieces()).map(|_| rng.random()).collect();
+        let tie_breaker: Vec<u32> = (0..layout.pieces()).map(|_| rng.random()).collect();
         let unstarted: Bitfield =
             (0..layout.pieces()).filter(|&piece| !have.contains(piece)).collect();
         Self {
             layout,
-            copies: vec![0; lot.len()],
-            by_rarity: unstarted.iter().map(|piece| (0, lot[piece as usize], piece)).collect(),
-            lot,
+            availability: vec![0; tie_breaker.len()],
+            by_rarity: unstarted
+                .iter()
+                .map(|piece| (0, tie_breaker[piece as usize], piece))
+                .collect(),
+            tie_breaker,
             unstarted,
             started: BTreeMap::new(),
             open: BTreeSet::new(),
-            away: 0,
+            hashing: 0,
             backlog: (BACKLOG_BYTES / layout.piece_length).max(MIN_BACKLOG) as usize,
             capacity: (BUFFER_BYTES / layout.piece_length).clamp(2, MAX_STARTED) as usize,
-            spare: Vec::new(),
+            spare_buffers: Vec::new(),
             random_left: RANDOM_FIRST.saturating_sub(have.count()),
         }
     }
 
     fn key(&self, piece: u32) -> (u32, u32, u32) {
-        (self.copies[piece as usize], self.lot[piece as usize], piece)
+        (self.availability[piece as usize], self.tie_breaker[piece as usize], piece)
     }
 
     /// One peer more (1) or fewer (-1) lists `piece`.
     pub fn count_piece(&mut self, piece: u32, change: i32) {
         let unstarted = self.by_rarity.remove(&self.key(piece));
-        let copies = &mut self.copies[piece as usize];
-        *copies = copies.saturating_add_signed(change);
+        let availability = &mut self.availability[piece as usize];
+        *availability = availability.saturating_add_signed(change);
         if unstarted {
             self.by_rarity.insert(self.key(piece));
         }
     }
 
-    /// A peer with `holdings` has come (1) or gone (-1).
-    pub fn count_peer(&mut self, holdings: &Holdings, change: i32) {
-        if let Holdings::Listed(pieces) = holdings {
+    /// A peer with `advertised` has come (1) or gone (-1).
+    pub fn count_peer(&mut self, advertised: &PeerPieces, change: i32) {
+        if let PeerPieces::Listed(pieces) = advertised {
             pieces.iter().for_each(|piece| self.count_piece(piece, change));
         }
     }
@@ -113,8 +116,8 @@ impl Picker {
     /// Assigns up to `count` blocks that nobody has been asked for.
     pub fn pick(
         &mut self,
-        (peer, has): (LinkId, &Holdings),
-        order: Order,
+        (peer, has): (ConnectionId, &PeerPieces),
+        order: PickOrder,
         count: usize,
         now: Instant,
     ) -> Vec<Block> {
@@ -138,14 +141,14 @@ impl Picker {
     pub fn pick_in(
         &mut self,
         piece: u32,
-        peer: LinkId,
+        peer: ConnectionId,
         count: usize,
         now: Instant,
         out: &mut Vec<Block>,
     ) {
         if out.len() < count {
             if self.unstarted.contains(piece) && !self.is_full() {
-                self.open_up(piece);
+                self.start_piece(piece);
             }
             self.change(piece, |partial| partial.assign(peer, count, now, out));
         }
@@ -153,7 +156,7 @@ impl Picker {
 
     /// Assigns up to about `bytes` to a source that has everything and likes long ranges: what
     /// peers have abandoned, or else the unstarted pieces around the rarest.
-    pub fn pick_run(&mut self, source: LinkId, bytes: u64, now: Instant) -> Vec<Block> {
+    pub fn pick_run(&mut self, source: ConnectionId, bytes: u64, now: Instant) -> Vec<Block> {
         let run = (bytes / u64::from(self.layout.piece_length)).clamp(1, MAX_STARTED.into()) as u32;
         let abandoned = self.open.iter().copied().filter(|piece| self.started[piece].is_idle());
         let mut pieces = Vec::from_iter(abandoned.take(run as usize));
@@ -162,7 +165,8 @@ impl Picker {
             && let Some(&(_, _, rarest)) = self.by_rarity.first()
         {
             // Waiting for room for a whole run keeps the requests long when the disk is slow.
-            if self.away > 0 && self.started.len() + self.away + run as usize > self.capacity {
+            if self.hashing > 0 && self.started.len() + self.hashing + run as usize > self.capacity
+            {
                 return Vec::new();
             }
             let first = rarest - rarest % run;
@@ -177,42 +181,42 @@ impl Picker {
 
     /// Whether a whole piece is waiting to be hashed and written, or is being so.
     pub fn is_storing(&self) -> bool {
-        self.away > 0
+        self.hashing > 0
     }
 
     /// Whether pieces have to be stored before another is started.
-    pub fn is_held_back(&self) -> bool {
+    pub fn is_backlogged(&self) -> bool {
         self.is_disk_behind() || self.is_full()
     }
 
     fn is_disk_behind(&self) -> bool {
-        self.away >= self.backlog
+        self.hashing >= self.backlog
     }
 
     fn is_full(&self) -> bool {
-        self.started.len() + self.away >= self.capacity
+        self.started.len() + self.hashing >= self.capacity
     }
 
     /// For a peer that has nothing to do, assigns blocks that others are slow to send, provided
     /// that they are all that the download is waiting for.
     pub fn end_game(
         &mut self,
-        peer: LinkId,
-        has: &Holdings,
+        peer: ConnectionId,
+        has: &PeerPieces,
         count: usize,
         now: Instant,
     ) -> Vec<Block> {
         let mut blocks = Vec::new();
-        let held_up = self.unstarted.count() == 0 || self.started.len() >= self.capacity;
-        if let Some(before) = now.checked_sub(PATIENCE).filter(|_| held_up) {
+        let is_end_game = self.unstarted.count() == 0 || self.started.len() >= self.capacity;
+        if let Some(before) = now.checked_sub(END_GAME_DELAY).filter(|_| is_end_game) {
             for (_, partial) in self.started.iter_mut().filter(|(piece, _)| has.contains(**piece)) {
-                partial.double(peer, count.min(END_GAME_BATCH), before, &mut blocks);
+                partial.assign_duplicates(peer, count.min(END_GAME_BATCH), before, &mut blocks);
             }
         }
         blocks
     }
 
-    fn start(&mut self, has: &Holdings, order: Order) -> Option<u32> {
+    fn start(&mut self, has: &PeerPieces, order: PickOrder) -> Option<u32> {
         if self.is_disk_behind() {
             return None;
         }
@@ -226,43 +230,46 @@ impl Picker {
             self.open.remove(&old);
             self.unstarted.insert(old);
             self.by_rarity.insert(self.key(old));
-            self.spare.push(partial.into_buffer());
+            self.spare_buffers.push(partial.into_buffer());
         }
-        self.open_up(piece);
+        self.start_piece(piece);
         Some(piece)
     }
 
-    fn open_up(&mut self, piece: u32) {
+    fn start_piece(&mut self, piece: u32) {
         self.unstarted.remove(piece);
         self.by_rarity.remove(&self.key(piece));
         self.random_left = self.random_left.saturating_sub(1);
         let length = self.layout.len(piece) as usize;
-        let spare = self.spare.pop().filter(|buffer| buffer.len() == length);
-        self.started.insert(piece, Partial::new(piece, spare.unwrap_or_else(|| vec![0; length])));
+        let spare_buffers = self.spare_buffers.pop().filter(|buffer| buffer.len() == length);
+        self.started.insert(
+            piece,
+            PartialPiece::new(piece, spare_buffers.unwrap_or_else(|| vec![0; length])),
+        );
     }
 
-    fn choose(&self, has: &Holdings, order: Order) -> Option<u32> {
+    fn choose(&self, has: &PeerPieces, order: PickOrder) -> Option<u32> {
         match (order, has) {
-            (Order::Ascending, _) => return self.unstarted.first_in(has),
+            (PickOrder::Ascending, _) => return self.unstarted.first_in(has),
             // Comparing bitfields tells much sooner that a peer has nothing to offer.
-            (Order::Rarest, Holdings::Listed(_)) => _ = self.unstarted.first_in(has)?,
-            (Order::Rarest, Holdings::All) => {}
+            (PickOrder::Rarest, PeerPieces::Listed(_)) => _ = self.unstarted.first_in(has)?,
+            (PickOrder::Rarest, PeerPieces::All) => {}
         }
-        let fewest = u32::from(matches!(has, Holdings::Listed(_)));
+        let fewest = u32::from(matches!(has, PeerPieces::Listed(_)));
         let mut offered =
             self.by_rarity.range((fewest, 0, 0)..).filter(|(_, _, piece)| has.contains(*piece));
         let chosen = match self.random_left {
             0 => offered.next(),
-            _ => offered.min_by_key(|(_, lot, _)| lot),
+            _ => offered.min_by_key(|(_, tie_breaker, _)| tie_breaker),
         };
         chosen.map(|&(_, _, piece)| piece)
     }
 
     /// Applies `change` to a started piece, and keeps `open` true.
-    fn change<T>(&mut self, piece: u32, change: impl FnOnce(&mut Partial) -> T) -> Option<T> {
+    fn change<T>(&mut self, piece: u32, change: impl FnOnce(&mut PartialPiece) -> T) -> Option<T> {
         let partial = self.started.get_mut(&piece)?;
         let result = change(partial);
-        if partial.is_open() {
+        if partial.has_free_blocks() {
             self.open.insert(piece);
         } else {
             self.open.remove(&piece);
@@ -271,49 +278,58 @@ impl Picker {
     }
 
     /// `peer` is no longer expected to send a block that was assigned to it.
-    pub fn release(&mut self, peer: LinkId, block: Block) {
+    pub fn release(&mut self, peer: ConnectionId, block: Block) {
         self.change(block.piece, |partial| partial.release(peer, block));
     }
 
     /// A block that was at some time assigned to its sender has come.
-    pub fn receive(&mut self, from: (LinkId, &Name), block: Block, data: &[u8]) -> Receipt {
-        let filled = self
-            .change(block.piece, |partial| (partial.fill(from, block, data), partial.is_whole()));
-        let Some((asked, is_whole)) = filled else { return Receipt::default() };
-        self.away += usize::from(is_whole);
-        Receipt { asked, whole: is_whole.then(|| self.started.remove(&block.piece)).flatten() }
+    pub fn receive(
+        &mut self,
+        from: (ConnectionId, &RemoteRef),
+        block: Block,
+        data: &[u8],
+    ) -> BlockReceipt {
+        let received = self.change(block.piece, |partial| {
+            (partial.receive_block(from, block, data), partial.is_complete())
+        });
+        let Some((requested, is_complete)) = received else { return BlockReceipt::default() };
+        self.hashing += usize::from(is_complete);
+        BlockReceipt {
+            requested,
+            completed: is_complete.then(|| self.started.remove(&block.piece)).flatten(),
+        }
     }
 
     /// A whole piece is on disk.
-    pub fn stored(&mut self, partial: Partial) {
-        self.away -= 1;
-        self.spare.push(partial.into_buffer());
+    pub fn stored(&mut self, partial: PartialPiece) {
+        self.hashing -= 1;
+        self.spare_buffers.push(partial.into_buffer());
     }
 
     /// A whole piece was bad, and has been emptied.
-    pub fn retry(&mut self, partial: Partial) {
-        self.away -= 1;
+    pub fn retry(&mut self, partial: PartialPiece) {
+        self.hashing -= 1;
         self.open.insert(partial.piece());
         self.started.insert(partial.piece(), partial);
     }
 
     /// Forgets the blocks that a banned party sent.
-    pub fn discard(&mut self, name: &Name) {
+    pub fn discard(&mut self, remote: &RemoteRef) {
         for piece in Vec::from_iter(self.started.keys().copied()) {
-            self.change(piece, |partial| partial.discard(name));
+            self.change(piece, |partial| partial.discard(remote));
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::Order::Rarest;
+    use super::PickOrder::Rarest;
     use super::*;
     use crate::swarm::metainfo::layout::BLOCK;
 
-    const A: LinkId = LinkId(1);
-    const B: LinkId = LinkId(2);
-    const ALL: &Holdings = &Holdings::All;
+    const A: ConnectionId = ConnectionId(1);
+    const B: ConnectionId = ConnectionId(2);
+    const ALL: &PeerPieces = &PeerPieces::All;
 
     /// Pieces of two blocks, of which the first `have` are here.
     fn picker(pieces: u32, have: u32, seed: u64) -> Picker {
@@ -321,19 +337,19 @@ mod tests {
         Picker::new(layout, &Bitfield::full(have), seed)
     }
 
-    fn listing(pieces: impl IntoIterator<Item = u32>) -> Holdings {
-        Holdings::Listed(pieces.into_iter().collect())
+    fn advertising(pieces: impl IntoIterator<Item = u32>) -> PeerPieces {
+        PeerPieces::Listed(pieces.into_iter().collect())
     }
 
-    fn deliver(picker: &mut Picker, peer: LinkId, block: Block) -> Receipt {
-        picker.receive((peer, &crate::swarm::tests::name("member")), block, &[0; BLOCK as usize])
+    fn deliver(picker: &mut Picker, peer: ConnectionId, block: Block) -> BlockReceipt {
+        picker.receive((peer, &crate::swarm::tests::remote("member")), block, &[0; BLOCK as usize])
     }
 
     #[test]
     fn the_first_pieces_are_random_and_later_ones_the_rarest() {
         let first_pick = |have, seed| {
             let mut picker = picker(40, have, seed);
-            picker.count_peer(&listing((0..40).filter(|&piece| piece != 33)), 1);
+            picker.count_peer(&advertising((0..40).filter(|&piece| piece != 33)), 1);
             picker.pick((A, ALL), Rarest, 1, Instant::now())[0].piece
         };
         assert!((0..20).map(|seed| first_pick(0, seed)).collect::<BTreeSet<_>>().len() > 8);
@@ -343,18 +359,19 @@ mod tests {
     #[test]
     fn with_nobody_to_trade_with_pieces_go_in_order() {
         let mut picker = picker(40, 2, 1);
-        let mut next = |has| picker.pick((A, has), Order::Ascending, 2, Instant::now())[0].piece;
-        assert_eq!([ALL, &listing([1, 2, 17, 30]), ALL].map(&mut next), [2, 17, 3]);
+        let mut next =
+            |has| picker.pick((A, has), PickOrder::Ascending, 2, Instant::now())[0].piece;
+        assert_eq!([ALL, &advertising([1, 2, 17, 30]), ALL].map(&mut next), [2, 17, 3]);
     }
 
     #[test]
     fn rarity_follows_peers_that_come_and_go() {
         let mut picker = picker(7, 4, 0);
-        let source = listing([4, 5]);
-        for holdings in [&source, &listing([4]), &listing([4]), &listing([5])] {
-            picker.count_peer(holdings, 1);
+        let source = advertising([4, 5]);
+        for advertised in [&source, &advertising([4]), &advertising([4]), &advertising([5])] {
+            picker.count_peer(advertised, 1);
         }
-        (0..2).for_each(|_| picker.count_peer(&listing([4]), -1));
+        (0..2).for_each(|_| picker.count_peer(&advertising([4]), -1));
         let picked = picker.pick((A, &source), Rarest, 9, Instant::now());
         assert_eq!(Vec::from_iter(picked.iter().map(|block| block.piece)), [4, 4, 5, 5]);
     }
@@ -371,33 +388,33 @@ mod tests {
     #[test]
     fn the_end_game_doubles_overdue_requests_and_names_whom_to_cancel() {
         let (mut picker, start) = (picker(2, 0, 1), Instant::now());
-        let later = start + PATIENCE;
+        let later = start + END_GAME_DELAY;
         picker.pick((A, ALL), Rarest, 2, start);
         assert_eq!(picker.end_game(B, ALL, 9, later), [], "a piece is still unstarted");
         picker.pick((A, ALL), Rarest, 2, start);
         assert_eq!(picker.end_game(B, ALL, 9, start), [], "nothing is overdue");
-        let doubled = picker.end_game(B, ALL, 9, later);
-        assert_eq!(doubled.len(), 4);
-        assert_eq!(picker.end_game(LinkId(3), ALL, 9, later), []);
+        let duplicates = picker.end_game(B, ALL, 9, later);
+        assert_eq!(duplicates.len(), 4);
+        assert_eq!(picker.end_game(ConnectionId(3), ALL, 9, later), []);
 
-        assert_eq!(deliver(&mut picker, B, doubled[0]).asked, [Some(A), Some(B)]);
-        assert_eq!(deliver(&mut picker, A, doubled[0]).asked, [None, None]);
-        assert!(deliver(&mut picker, B, doubled[1]).whole.is_some());
+        assert_eq!(deliver(&mut picker, B, duplicates[0]).requested, [Some(A), Some(B)]);
+        assert_eq!(deliver(&mut picker, A, duplicates[0]).requested, [None, None]);
+        assert!(deliver(&mut picker, B, duplicates[1]).completed.is_some());
     }
 
     #[test]
     fn memory_is_bounded_and_abandoned_pieces_give_theirs_up() {
         let (mut picker, now) = (picker(10, 0, 1), Instant::now());
         picker.capacity = 2;
-        let (early, late) = (listing(0..5), listing(5..10));
+        let (early, late) = (advertising(0..5), advertising(5..10));
         picker.count_peer(&early, 1);
         picker.count_peer(&late, 1);
         let blocks = picker.pick((A, &early), Rarest, 99, now);
         assert_eq!(blocks.len(), 4);
         deliver(&mut picker, A, blocks[0]);
-        let whole = deliver(&mut picker, A, blocks[1]).whole.unwrap();
+        let completed = deliver(&mut picker, A, blocks[1]).completed.unwrap();
         assert_eq!(picker.pick((B, &late), Rarest, 99, now), []);
-        picker.stored(whole);
+        picker.stored(completed);
         assert_eq!(picker.pick((B, &late), Rarest, 99, now).len(), 2);
         blocks[2..].iter().for_each(|&block| picker.release(A, block));
         assert_eq!(picker.pick((B, &late), Rarest, 99, now).len(), 2);
@@ -410,10 +427,10 @@ mod tests {
         picker.backlog = 1;
         let blocks = picker.pick((A, ALL), Rarest, 3, now);
         deliver(&mut picker, A, blocks[0]);
-        let whole = deliver(&mut picker, A, blocks[1]).whole.unwrap();
-        assert!(picker.is_held_back());
+        let completed = deliver(&mut picker, A, blocks[1]).completed.unwrap();
+        assert!(picker.is_backlogged());
         assert_eq!(picker.pick((A, ALL), Rarest, 9, now).len(), 1, "a started piece goes on");
-        picker.stored(whole);
+        picker.stored(completed);
         assert_eq!(picker.pick((A, ALL), Rarest, 9, now).len(), 9);
     }
 }

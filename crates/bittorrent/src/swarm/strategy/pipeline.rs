@@ -21,16 +21,16 @@ const WINDOW: Duration = Duration::from_secs(1);
 /// In the first second, a delivered block stands for no more than this many.
 const MAX_FORECAST: f64 = 3.0;
 /// A peer that delivers nothing for this long loses its requests to others.
-pub const STALL: Duration = Duration::from_secs(5);
+pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Our requests to one peer.
 pub struct Pipeline {
     /// Oldest first, the order in which peers answer.
-    asked: VecDeque<Block>,
+    in_flight: VecDeque<Block>,
     /// No longer counted on, but the answer may have been on its way.
     withdrawn: VecDeque<Block>,
     limit: usize,
-    first_asked: Option<Instant>,
+    first_request_at: Option<Instant>,
     window_began: Instant,
     this_window: usize,
     last_window: usize,
@@ -42,10 +42,10 @@ impl Pipeline {
     /// Nothing asked yet.
     pub fn new(now: Instant) -> Self {
         Self {
-            asked: VecDeque::new(),
+            in_flight: VecDeque::new(),
             withdrawn: VecDeque::new(),
             limit: DEFAULT_LIMIT,
-            first_asked: None,
+            first_request_at: None,
             window_began: now,
             this_window: 0,
             last_window: 0,
@@ -61,7 +61,7 @@ impl Pipeline {
 
     /// How many requests are under way.
     pub fn outstanding(&self) -> usize {
-        self.asked.len()
+        self.in_flight.len()
     }
 
     /// Whether the peer has delivered nothing since it last stalled.
@@ -70,15 +70,15 @@ impl Pipeline {
     }
 
     /// How many more requests to send now.
-    pub fn room(&mut self, now: Instant) -> usize {
+    pub fn free_slots(&mut self, now: Instant) -> usize {
         self.slide(now);
         let overlap = 1.0 - (now - self.window_began).div_duration_f64(WINDOW);
         let recent = self.this_window + (self.last_window as f64 * overlap) as usize;
-        let age = self.first_asked.map_or(WINDOW, |first| now - first);
+        let age = self.first_request_at.map_or(WINDOW, |first| now - first);
         let forecast = WINDOW.div_duration_f64(age).clamp(1.0, MAX_FORECAST);
         let recent = (recent as f64 * forecast) as usize;
         let depth = if self.stalled { 1 } else { (MIN_DEPTH + recent).min(self.limit) };
-        depth.saturating_sub(self.asked.len())
+        depth.saturating_sub(self.in_flight.len())
     }
 
     fn slide(&mut self, now: Instant) {
@@ -90,12 +90,12 @@ impl Pipeline {
     }
 
     /// A request is sent.
-    pub fn ask(&mut self, block: Block, now: Instant) {
-        if self.asked.is_empty() {
+    pub fn push(&mut self, block: Block, now: Instant) {
+        if self.in_flight.is_empty() {
             self.waiting_since = now;
         }
-        self.first_asked.get_or_insert(now);
-        self.asked.push_back(block);
+        self.first_request_at.get_or_insert(now);
+        self.in_flight.push_back(block);
     }
 
     /// A block came. Says whether it was ever asked for.
@@ -103,38 +103,38 @@ impl Pipeline {
         self.slide(now);
         self.this_window += 1;
         (self.waiting_since, self.stalled) = (now, false);
-        take(&mut self.asked, block) || take(&mut self.withdrawn, block)
+        take(&mut self.in_flight, block) || take(&mut self.withdrawn, block)
     }
 
     /// The peer refuses a block. Says whether we were counting on it.
     pub fn rejected(&mut self, block: Block) -> bool {
-        !take(&mut self.withdrawn, block) && take(&mut self.asked, block)
+        !take(&mut self.withdrawn, block) && take(&mut self.in_flight, block)
     }
 
     /// Stops counting on a block. Says whether it was under way.
     pub fn withdraw(&mut self, block: Block) -> bool {
-        let was_asked = take(&mut self.asked, block);
-        if was_asked {
+        let was_in_flight = take(&mut self.in_flight, block);
+        if was_in_flight {
             if self.withdrawn.len() == MAX_WITHDRAWN {
                 self.withdrawn.pop_front();
             }
             self.withdrawn.push_back(block);
         }
-        was_asked
+        was_in_flight
     }
 
     /// Stops counting on every block under way, and returns them.
     pub fn withdraw_all(&mut self) -> Vec<Block> {
-        let blocks = Vec::from_iter(self.asked.iter().copied());
+        let blocks = Vec::from_iter(self.in_flight.iter().copied());
         blocks.iter().for_each(|&block| _ = self.withdraw(block));
         blocks
     }
 
     /// Whether the peer has sat on its requests for too long. It then gets one at a time.
-    pub fn stalls(&mut self, now: Instant) -> bool {
-        let stalls = !self.asked.is_empty() && now - self.waiting_since >= STALL;
-        self.stalled |= stalls;
-        stalls
+    pub fn check_timeout(&mut self, now: Instant) -> bool {
+        let timed_out = !self.in_flight.is_empty() && now - self.waiting_since >= REQUEST_TIMEOUT;
+        self.stalled |= timed_out;
+        timed_out
     }
 }
 
@@ -157,12 +157,12 @@ mod tests {
         let mut pipeline = Pipeline::new(now);
         pipeline.set_limit(100);
         for expected in [4, 16, 64, 100, 100] {
-            assert_eq!(pipeline.room(now), expected);
-            (0..expected).for_each(|piece| pipeline.ask(block(piece), now));
+            assert_eq!(pipeline.free_slots(now), expected);
+            (0..expected).for_each(|piece| pipeline.push(block(piece), now));
             now += Duration::from_millis(50);
             assert!((0..expected).all(|piece| pipeline.delivered(block(piece), now)));
         }
-        assert_eq!(pipeline.room(now + 3 * WINDOW), MIN_DEPTH);
+        assert_eq!(pipeline.free_slots(now + 3 * WINDOW), MIN_DEPTH);
     }
 
     #[test]
@@ -170,10 +170,10 @@ mod tests {
         let start = Instant::now();
         let mut pipeline = Pipeline::new(start);
         for step in 0..30 {
-            let [asked, came] = [step, step + 1].map(|step| start + WINDOW / 10 * step);
-            pipeline.ask(block(0), asked);
+            let [sent, came] = [step, step + 1].map(|step| start + WINDOW / 10 * step);
+            pipeline.push(block(0), sent);
             assert!(pipeline.delivered(block(0), came));
-            let ahead = pipeline.room(came) - MIN_DEPTH;
+            let ahead = pipeline.free_slots(came) - MIN_DEPTH;
             assert!(ahead <= 11 && (step < 3 || ahead >= 9), "{ahead} after {step}");
         }
     }
@@ -182,14 +182,14 @@ mod tests {
     fn a_stalled_peer_gets_one_request_until_it_delivers() {
         let start = Instant::now();
         let mut pipeline = Pipeline::new(start);
-        pipeline.ask(block(1), start);
-        assert!(!pipeline.stalls(start + STALL / 2));
-        let now = start + STALL;
-        assert!(pipeline.stalls(now));
+        pipeline.push(block(1), start);
+        assert!(!pipeline.check_timeout(start + REQUEST_TIMEOUT / 2));
+        let now = start + REQUEST_TIMEOUT;
+        assert!(pipeline.check_timeout(now));
         assert_eq!(pipeline.withdraw_all(), [block(1)]);
-        assert_eq!(pipeline.room(now), 1);
+        assert_eq!(pipeline.free_slots(now), 1);
         assert!(pipeline.delivered(block(1), now), "a late answer is still an answer");
-        assert!(pipeline.room(now) > 1);
+        assert!(pipeline.free_slots(now) > 1);
         assert!(!pipeline.delivered(block(1), now));
     }
 }

@@ -12,113 +12,117 @@ use std::time::{Duration, Instant};
 use rand::RngExt as _;
 use rand::rngs::SmallRng;
 
-use crate::swarm::LinkId;
+use crate::swarm::ConnectionId;
 use crate::swarm::metainfo::bitfield::Bitfield;
 use crate::swarm::metainfo::layout::{Block, Layout};
 
 /// How often a peer's progress is judged.
-const BEAT: Duration = Duration::from_millis(500);
+const REVIEW_INTERVAL: Duration = Duration::from_millis(500);
 /// On show to a peer that has taken nothing yet, unless two pieces are more.
 const MIN_WINDOW: u64 = 256 * 1024;
 /// A peer starves if the swarm gives it less than the origin's best rate divided by this.
-const STARVING: u64 = 4;
+const STARVATION_DIVISOR: u64 = 4;
 /// Some clients act on new pieces only every few seconds, and would crawl. A starving peer that
 /// asks for nothing at so many beats in a row is shown everything.
-const IDLE_BEATS: u32 = 4;
+const MAX_IDLE_INTERVALS: u32 = 4;
 
 /// What is on show to whom.
-pub struct Rations {
+pub struct SuperSeeder {
     layout: Layout,
     /// By piece, the peers that hold it or have been shown it.
     copies: Vec<u16>,
     /// The pieces without a copy.
-    fresh: BTreeSet<u32>,
-    peers: BTreeMap<LinkId, Ration>,
+    unoffered: BTreeSet<u32>,
+    peers: BTreeMap<ConnectionId, OfferedPieces>,
     /// The most that the origin has sent in one beat.
-    best: u64,
+    best_interval_bytes: u64,
     rng: SmallRng,
 }
 
 #[derive(Default)]
-struct Ration {
+struct OfferedPieces {
     /// Held by the peer or shown to it.
     counted: Bitfield,
     /// Shown and not yet sent, with the bytes that remain.
-    open: BTreeMap<u32, u32>,
+    unsent: BTreeMap<u32, u32>,
     /// Where the search for a piece that it lacks goes on.
     cursor: u32,
-    beat_began: Option<Instant>,
+    interval_start: Option<Instant>,
     /// Bytes from the origin in this beat and the last, and from others in this beat.
     sent: u64,
     sent_before: u64,
     from_others: u64,
     starving: bool,
-    idle_beats: u32,
+    idle_intervals: u32,
 }
 
-impl Rations {
+impl SuperSeeder {
     /// For a torrent of at least one piece.
     pub fn new(layout: Layout, rng: SmallRng) -> Self {
-        let (copies, fresh) = (vec![0; layout.pieces() as usize], (0..layout.pieces()).collect());
-        Self { layout, copies, fresh, peers: BTreeMap::new(), best: 0, rng }
+        let (copies, unoffered) =
+            (vec![0; layout.pieces() as usize], (0..layout.pieces()).collect());
+        Self { layout, copies, unoffered, peers: BTreeMap::new(), best_interval_bytes: 0, rng }
     }
 
     /// A peer has come. Returns the pieces to show it: some at once, so that it has a start.
-    pub fn join(&mut self, id: LinkId, now: Instant) -> Vec<u32> {
+    pub fn join(&mut self, id: ConnectionId, now: Instant) -> Vec<u32> {
         let cursor = self.rng.random_range(0..self.layout.pieces());
-        self.peers.insert(id, Ration { cursor, beat_began: Some(now), ..Ration::default() });
-        self.show(id, true)
+        self.peers.insert(
+            id,
+            OfferedPieces { cursor, interval_start: Some(now), ..OfferedPieces::default() },
+        );
+        self.offer(id, true)
     }
 
     /// A peer has gone. What only it had is fresh again.
-    pub fn leave(&mut self, id: LinkId) {
+    pub fn leave(&mut self, id: ConnectionId) {
         for piece in self.peers.remove(&id).unwrap_or_default().counted.iter() {
             self.copies[piece as usize] -= 1;
             if self.copies[piece as usize] == 0 {
-                self.fresh.insert(piece);
+                self.unoffered.insert(piece);
             }
         }
     }
 
     /// A peer says that it has `piece`.
-    pub fn holds(&mut self, id: LinkId, piece: u32) {
+    pub fn on_have(&mut self, id: ConnectionId, piece: u32) {
         let Some(peer) = self.peers.get_mut(&id) else { return };
         let is_new = peer.counted.insert(piece);
-        if peer.open.remove(&piece).is_some() || is_new {
+        if peer.unsent.remove(&piece).is_some() || is_new {
             peer.from_others += u64::from(self.layout.len(piece));
         }
         if is_new {
             self.copies[piece as usize] += 1;
-            self.fresh.remove(&piece);
+            self.unoffered.remove(&piece);
         }
     }
 
     /// A block goes to a peer.
-    pub fn sent(&mut self, id: LinkId, block: Block) {
+    pub fn sent(&mut self, id: ConnectionId, block: Block) {
         let Some(peer) = self.peers.get_mut(&id) else { return };
         peer.sent += u64::from(block.len);
-        if let Some(left) = peer.open.get_mut(&block.piece) {
+        if let Some(left) = peer.unsent.get_mut(&block.piece) {
             *left = left.saturating_sub(block.len);
             if *left == 0 {
-                peer.open.remove(&block.piece);
+                peer.unsent.remove(&block.piece);
             }
         }
     }
 
     /// More pieces to show a peer, if it is due any.
-    pub fn top_up(&mut self, id: LinkId) -> Vec<u32> {
+    pub fn top_up(&mut self, id: ConnectionId) -> Vec<u32> {
         let starving = self.peers.get(&id).is_some_and(|peer| peer.starving);
-        self.show(id, starving)
+        self.offer(id, starving)
     }
 
     /// Keeps about a second of the peer's intake on show, as its request queue holds.
-    fn show(&mut self, id: LinkId, repeats: bool) -> Vec<u32> {
-        let (mut shown, pieces) = (Vec::new(), self.layout.pieces());
-        let Some(peer) = self.peers.get_mut(&id) else { return shown };
+    fn offer(&mut self, id: ConnectionId, repeats: bool) -> Vec<u32> {
+        let (mut offered, pieces) = (Vec::new(), self.layout.pieces());
+        let Some(peer) = self.peers.get_mut(&id) else { return offered };
         let window =
             (MIN_WINDOW + peer.sent + peer.sent_before) / u64::from(self.layout.piece_length);
-        while (peer.open.len() as u64) < window.max(2) {
-            let piece = match self.fresh.pop_first() {
+        while (peer.unsent.len() as u64) < window.max(2) {
+            let piece = match self.unoffered.pop_first() {
                 Some(piece) => piece,
                 None if repeats && peer.counted.count() < pieces => {
                     while peer.counted.contains(peer.cursor) {
@@ -129,25 +133,28 @@ impl Rations {
                 None => break,
             };
             peer.counted.insert(piece);
-            peer.open.insert(piece, self.layout.len(piece));
+            peer.unsent.insert(piece, self.layout.len(piece));
             self.copies[piece as usize] += 1;
-            shown.push(piece);
+            offered.push(piece);
         }
-        shown
+        offered
     }
 
     /// Judges a peer if its beat is over, and says whether it should be shown everything.
-    /// `waits` is whether it is waiting for the origin, and `rate` is the origin's, per second.
-    pub fn review(&mut self, id: LinkId, waits: bool, rate: u64, now: Instant) -> bool {
+    /// `is_waiting` is whether it is waiting for the origin, and `rate` is the origin's, per second.
+    pub fn review(&mut self, id: ConnectionId, is_waiting: bool, rate: u64, now: Instant) -> bool {
         let Some(peer) = self.peers.get_mut(&id) else { return false };
-        self.best = self.best.max((rate as f64 * BEAT.as_secs_f64()) as u64);
-        if peer.beat_began.take_if(|began| now - *began >= BEAT).is_some() {
-            peer.beat_began = Some(now);
-            peer.starving = mem::take(&mut peer.from_others) <= self.best / STARVING;
+        self.best_interval_bytes =
+            self.best_interval_bytes.max((rate as f64 * REVIEW_INTERVAL.as_secs_f64()) as u64);
+        if peer.interval_start.take_if(|began| now - *began >= REVIEW_INTERVAL).is_some() {
+            peer.interval_start = Some(now);
+            peer.starving =
+                mem::take(&mut peer.from_others) <= self.best_interval_bytes / STARVATION_DIVISOR;
             peer.sent_before = mem::take(&mut peer.sent);
-            peer.idle_beats = if peer.starving && !waits { peer.idle_beats + 1 } else { 0 };
+            peer.idle_intervals =
+                if peer.starving && !is_waiting { peer.idle_intervals + 1 } else { 0 };
         }
-        peer.idle_beats >= IDLE_BEATS
+        peer.idle_intervals >= MAX_IDLE_INTERVALS
     }
 }
 
@@ -158,54 +165,62 @@ mod tests {
     use super::*;
 
     const PIECE: u32 = 128 * 1024;
-    const A: LinkId = LinkId(0);
-    const B: LinkId = LinkId(1);
+    const A: ConnectionId = ConnectionId(0);
+    const B: ConnectionId = ConnectionId(1);
 
-    fn rations(pieces: u32) -> Rations {
+    fn super_seeder(pieces: u32) -> SuperSeeder {
         let layout = Layout { size: (pieces * PIECE).into(), piece_length: PIECE };
-        Rations::new(layout, SmallRng::seed_from_u64(0))
+        SuperSeeder::new(layout, SmallRng::seed_from_u64(0))
     }
 
     /// Sends a peer all that it is shown, and returns that.
-    fn serve(rations: &mut Rations, id: LinkId, mut shown: Vec<u32>) -> BTreeSet<u32> {
+    fn serve(
+        super_seeder: &mut SuperSeeder,
+        id: ConnectionId,
+        mut offered: Vec<u32>,
+    ) -> BTreeSet<u32> {
         let mut taken = BTreeSet::new();
-        while let Some(piece) = shown.pop() {
+        while let Some(piece) = offered.pop() {
             assert!(taken.insert(piece));
-            rations.sent(id, Block { piece, begin: 0, len: PIECE });
-            shown.extend(rations.top_up(id));
+            super_seeder.sent(id, Block { piece, begin: 0, len: PIECE });
+            offered.extend(super_seeder.top_up(id));
         }
         taken
     }
 
     #[test]
     fn a_lone_peer_is_shown_everything_without_any_time_passing() {
-        let mut rations = rations(100);
-        let shown = rations.join(A, Instant::now());
-        assert_eq!(shown, [0, 1]);
-        assert_eq!(serve(&mut rations, A, shown).len(), 100);
+        let mut super_seeder = super_seeder(100);
+        let offered = super_seeder.join(A, Instant::now());
+        assert_eq!(offered, [0, 1]);
+        assert_eq!(serve(&mut super_seeder, A, offered).len(), 100);
     }
 
     #[test]
     fn a_piece_is_shown_twice_only_to_a_peer_that_the_swarm_does_not_feed() {
-        let (mut rations, start) = (rations(100), Instant::now());
-        let [a, b] = [A, B].map(|id| rations.join(id, start));
-        assert_eq!((serve(&mut rations, A, a).len(), serve(&mut rations, B, b).len()), (98, 2));
-        (10..20).for_each(|piece| rations.holds(B, piece));
-        rations.review(B, false, PIECE.into(), start + BEAT);
-        assert_eq!(rations.top_up(B), [0; 0]);
-        rations.review(B, false, PIECE.into(), start + 2 * BEAT);
-        let shown = rations.top_up(B);
-        assert_eq!(serve(&mut rations, B, shown).len(), 88);
+        let (mut super_seeder, start) = (super_seeder(100), Instant::now());
+        let [a, b] = [A, B].map(|id| super_seeder.join(id, start));
+        assert_eq!(
+            (serve(&mut super_seeder, A, a).len(), serve(&mut super_seeder, B, b).len()),
+            (98, 2)
+        );
+        (10..20).for_each(|piece| super_seeder.on_have(B, piece));
+        super_seeder.review(B, false, PIECE.into(), start + REVIEW_INTERVAL);
+        assert_eq!(super_seeder.top_up(B), [0; 0]);
+        super_seeder.review(B, false, PIECE.into(), start + 2 * REVIEW_INTERVAL);
+        let offered = super_seeder.top_up(B);
+        assert_eq!(serve(&mut super_seeder, B, offered).len(), 88);
     }
 
     #[test]
     fn what_a_departed_peer_took_is_shown_again_and_an_idle_one_is_shown_all() {
-        let (mut rations, start) = (rations(4), Instant::now());
-        let [_, b] = [A, B].map(|id| rations.join(id, start));
-        serve(&mut rations, B, b);
-        rations.leave(A);
-        assert_eq!(rations.top_up(B), [0, 1]);
-        let verdicts = [1, 2, 3, 4].map(|beat| rations.review(B, false, 0, start + beat * BEAT));
+        let (mut super_seeder, start) = (super_seeder(4), Instant::now());
+        let [_, b] = [A, B].map(|id| super_seeder.join(id, start));
+        serve(&mut super_seeder, B, b);
+        super_seeder.leave(A);
+        assert_eq!(super_seeder.top_up(B), [0, 1]);
+        let verdicts = [1, 2, 3, 4]
+            .map(|interval| super_seeder.review(B, false, 0, start + interval * REVIEW_INTERVAL));
         assert_eq!(verdicts, [false, false, false, true]);
     }
 }

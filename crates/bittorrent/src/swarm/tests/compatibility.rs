@@ -4,9 +4,11 @@ use std::net::SocketAddr;
 
 use axep_core::object::{Axoid, InfoHash};
 
-use super::fake_peer::{Conduct, Puppet, ScriptedSeed};
+use super::fake_peer::{Behaviour, FakePeer, ScriptedSeed};
 use super::*;
-use crate::swarm::peer::extension::{EXCHANGE_ID, Exchange, GREETING_ID, Greeting, PEX_ID};
+use crate::swarm::peer::extension::{
+    ExtensionHandshake, HANDSHAKE_ID, METADATA_ID, MetadataMessage, PEX_ID,
+};
 use crate::swarm::peer::pex;
 use crate::swarm::peer::wire::Message;
 use crate::swarm::{Metainfo, MetainfoError, Phase, TorrentFile};
@@ -69,8 +71,8 @@ pub(super) fn padded(filler: u8) -> Sample {
 #[tokio::test]
 async fn padding_and_symbolic_links_are_served_as_zeros_and_never_reach_the_disk() {
     let sample = padded(0);
-    let seed = Member::seed("seed", &sample, open_settings());
-    let leech = Member::leech("leech", &sample);
+    let seed = TestClient::seed("seed", &sample, admit_all());
+    let leech = TestClient::leech("leech", &sample);
     leech.dial(&seed);
     leech.finishes(&sample).await;
     assert_eq!(fs::read_dir(leech.dir().join("work")).unwrap().count(), 2);
@@ -80,8 +82,8 @@ async fn padding_and_symbolic_links_are_served_as_zeros_and_never_reach_the_disk
 #[tokio::test]
 async fn a_torrent_with_data_in_its_padding_fails() {
     let sample = padded(1);
-    let leech = Member::leech("leech", &sample);
-    let _seed = ScriptedSeed::join("seed", &leech, &sample, Conduct::Honest).await;
+    let leech = TestClient::leech("leech", &sample);
+    let _seed = ScriptedSeed::join("seed", &leech, &sample, Behaviour::Honest).await;
     assert!(within(leech.torrent.finished()).await.unwrap_err().contains("padding"));
 }
 
@@ -90,29 +92,31 @@ fn at(text: &str) -> SocketAddr {
 }
 
 /// Joins, offers peer exchange under id 7, tells of one address, and returns our greeting.
-async fn gossiper(name: &str, port: u16, member: &Member) -> (Puppet, Greeting) {
-    let mut puppet = Puppet::join(name, member, true).await;
-    let greeting = Greeting { pex_id: Some(7), port: Some(port), ..Greeting::default() }.encode();
+async fn pex_peer(name: &str, port: u16, client: &TestClient) -> (FakePeer, ExtensionHandshake) {
+    let mut fake = FakePeer::join(name, client, true).await;
+    let handshake =
+        ExtensionHandshake { pex_id: Some(7), port: Some(port), ..ExtensionHandshake::default() }
+            .encode();
     let news = pex::encode(&[at("127.0.0.99:99")], &[]);
-    let greeting = Message::Extended(GREETING_ID, &greeting);
-    puppet.send(&[greeting, Message::Extended(PEX_ID, &news), Message::Interested]).await;
-    let ours = Greeting::decode(&puppet.extended(GREETING_ID).await).unwrap();
-    while puppet.next().await.unwrap() != Message::Unchoke {}
-    (puppet, ours)
+    let handshake = Message::Extended(HANDSHAKE_ID, &handshake);
+    fake.send(&[handshake, Message::Extended(PEX_ID, &news), Message::Interested]).await;
+    let ours = ExtensionHandshake::decode(&fake.extended(HANDSHAKE_ID).await).unwrap();
+    while fake.next().await.unwrap() != Message::Unchoke {}
+    (fake, ours)
 }
 
 #[tokio::test]
 async fn outsiders_hear_of_each_other_and_members_are_left_out_of_it() {
     let sample = Sample::new(&[("work", 40 * KIB)]);
-    let seed = Member::seed("seed", &sample, open_settings());
+    let seed = TestClient::seed("seed", &sample, admit_all());
     seed.engine.set_listen_port(4000);
-    let (_member, greeting) = gossiper("member", 1, &seed).await;
-    assert_eq!((greeting.pex_id, greeting.port), (None, None));
+    let (_member, handshake) = pex_peer("member", 1, &seed).await;
+    assert_eq!((handshake.pex_id, handshake.port), (None, None));
     assert_eq!(seed.torrent.take_discovered(), []);
 
-    let (mut four, greeting) = gossiper("[::ffff:127.0.0.4]:50000", 4, &seed).await;
-    assert_eq!((greeting.pex_id, greeting.port), (Some(PEX_ID), Some(4000)));
-    let (mut six, _) = gossiper("[::1]:50000", 6, &seed).await;
+    let (mut four, handshake) = pex_peer("[::ffff:127.0.0.4]:50000", 4, &seed).await;
+    assert_eq!((handshake.pex_id, handshake.port), (Some(PEX_ID), Some(4000)));
+    let (mut six, _) = pex_peer("[::1]:50000", 6, &seed).await;
     assert_eq!(pex::added(&four.extended(7).await), [at("[::1]:6")]);
     assert_eq!(pex::added(&six.extended(7).await), [at("127.0.0.4:4")]);
     assert_eq!(seed.torrent.take_discovered(), [at("127.0.0.99:99")]);
@@ -122,13 +126,16 @@ async fn outsiders_hear_of_each_other_and_members_are_left_out_of_it() {
 #[tokio::test]
 async fn a_private_torrent_exchanges_no_peers_even_if_that_shows_late() {
     let sample = Sample::of(&[("work", 40 * KIB)], &Recipe { private: true, ..Recipe::default() });
-    let leech = Member::leech("leech", &sample);
-    let (mut early, greeting) = gossiper("127.0.0.4:50000", 4, &leech).await;
-    assert_eq!((greeting.pex_id, leech.torrent.take_discovered()), (Some(PEX_ID), vec![]));
-    let _seed = ScriptedSeed::join("seed", &leech, &sample, Conduct::RejectsRequests).await;
-    assert_eq!(Greeting::decode(&early.extended(GREETING_ID).await).unwrap().pex_id, Some(0));
-    let (_late, greeting) = gossiper("127.0.0.5:50000", 5, &leech).await;
-    assert_eq!((greeting.pex_id, leech.torrent.take_discovered()), (None, vec![]));
+    let leech = TestClient::leech("leech", &sample);
+    let (mut early, handshake) = pex_peer("127.0.0.4:50000", 4, &leech).await;
+    assert_eq!((handshake.pex_id, leech.torrent.take_discovered()), (Some(PEX_ID), vec![]));
+    let _seed = ScriptedSeed::join("seed", &leech, &sample, Behaviour::RejectsRequests).await;
+    assert_eq!(
+        ExtensionHandshake::decode(&early.extended(HANDSHAKE_ID).await).unwrap().pex_id,
+        Some(0)
+    );
+    let (_late, handshake) = pex_peer("127.0.0.5:50000", 5, &leech).await;
+    assert_eq!((handshake.pex_id, leech.torrent.take_discovered()), (None, vec![]));
 
     leech.torrent.0.session().tick(std::time::Instant::now());
     early
@@ -144,51 +151,52 @@ async fn a_private_torrent_exchanges_no_peers_even_if_that_shows_late() {
 #[tokio::test]
 async fn an_outsider_that_lies_is_banned_at_every_port_of_its_address() {
     let sample = Sample::new(&[("work", 40 * KIB)]);
-    let leech = Member::leech("leech", &sample);
-    let _liar = ScriptedSeed::join("127.0.0.2:1", &leech, &sample, Conduct::CorruptsBlocks).await;
+    let leech = TestClient::leech("leech", &sample);
+    let _liar = ScriptedSeed::join("127.0.0.2:1", &leech, &sample, Behaviour::CorruptsBlocks).await;
     until(|| leech.torrent.is_banned(&who("[::ffff:127.0.0.2]:2"))).await;
-    let again = Puppet::knock("127.0.0.2:3", &leech, leech.torrent.info_hash(), true).await;
+    let again = FakePeer::connect("127.0.0.2:3", &leech, leech.torrent.info_hash(), true).await;
     assert_eq!(again.rest().await, b"");
-    let _honest = ScriptedSeed::join("127.0.0.3:1", &leech, &sample, Conduct::Honest).await;
+    let _honest = ScriptedSeed::join("127.0.0.3:1", &leech, &sample, Behaviour::Honest).await;
     leech.finishes(&sample).await;
 }
 
 #[tokio::test]
 async fn a_peer_id_shows_a_duplicate_or_ourselves_and_ousts_nobody_elsewhere() {
     let sample = Sample::new(&[("work", 40 * KIB)]);
-    let seed = Member::seed("seed", &sample, open_settings());
-    let knock = |name, id| Puppet::knock_as(id, name, &seed, seed.torrent.info_hash(), true);
+    let seed = TestClient::seed("seed", &sample, admit_all());
+    let connect = |name, id| FakePeer::connect_as(id, name, &seed, seed.torrent.info_hash(), true);
     let peers = || Vec::from_iter(seed.torrent.peers().into_iter().map(|peer| peer.who));
-    assert_eq!(knock("127.0.0.2:1", seed.torrent.0.engine.peer_id).await.rest().await, b"");
-    let first = knock("127.0.0.2:1", [1; 20]).await;
+    assert_eq!(connect("127.0.0.2:1", seed.torrent.0.engine.peer_id).await.rest().await, b"");
+    let first = connect("127.0.0.2:1", [1; 20]).await;
     until(|| peers() == [who("127.0.0.2:1")]).await;
-    assert_eq!(knock("127.0.0.3:1", [1; 20]).await.rest().await, b"");
-    let _second = knock("127.0.0.2:2", [1; 20]).await;
+    assert_eq!(connect("127.0.0.3:1", [1; 20]).await.rest().await, b"");
+    let _second = connect("127.0.0.2:2", [1; 20]).await;
     first.rest().await;
-    let _neighbour = knock("127.0.0.2:3", [2; 20]).await;
+    let _neighbour = connect("127.0.0.2:3", [2; 20]).await;
     until(|| peers() == ["127.0.0.2:2", "127.0.0.2:3"].map(who)).await;
 }
 
 #[tokio::test]
 async fn the_metainfo_is_served_before_any_piece_and_unknown_messages_are_skipped() {
     let sample = Sample::new(&[("work", 160 * KIB)]);
-    let leech = Member::with(&sample, |goal| goal);
+    let leech = TestClient::with(&sample, |goal| goal);
     within(leech.torrent.metainfo_known()).await.unwrap();
-    let mut puppet = Puppet::join("127.0.0.2:1", &leech, false).await;
+    let mut fake = FakePeer::join("127.0.0.2:1", &leech, false).await;
     let client = Some("Stock\x1b 1.0".into());
-    let greeting = Greeting { exchange_id: Some(5), client, ..Greeting::default() }.encode();
-    let request = Exchange::Request(0).encode();
-    puppet
-        .send(&[
-            Message::Extended(GREETING_ID, &greeting),
-            Message::Bitfield(&[0xd0, 0x40]),
-            Message::KeepAlive,
-            Message::Unknown(9),
-            Message::Extended(77, b"?"),
-            Message::Extended(EXCHANGE_ID, &request),
-        ])
-        .await;
-    assert!(puppet.extended(5).await.ends_with(sample.created.metainfo.info_bytes()));
+    let handshake =
+        ExtensionHandshake { metadata_id: Some(5), client, ..ExtensionHandshake::default() }
+            .encode();
+    let request = MetadataMessage::Request(0).encode();
+    fake.send(&[
+        Message::Extended(HANDSHAKE_ID, &handshake),
+        Message::Bitfield(&[0xd0, 0x40]),
+        Message::KeepAlive,
+        Message::Unknown(9),
+        Message::Extended(77, b"?"),
+        Message::Extended(METADATA_ID, &request),
+    ])
+    .await;
+    assert!(fake.extended(5).await.ends_with(sample.created.metainfo.info_bytes()));
     let peer = &leech.torrent.peers()[0];
     assert_eq!((&*peer.client, peer.share), ("Stock 1.0", 0.4));
     assert_eq!(peer.pieces, [(0, 2), (3, 4), (9, 10)]);
@@ -202,7 +210,8 @@ async fn a_metainfo_of_more_parts_than_are_asked_for_at_once_arrives() {
         format!("d6:lengthi65536e4:name4:work12:piece lengthi1e6:pieces{}:{hashes}e", hashes.len());
     let mut sample = Sample::new(&[("work", 0)]);
     sample.created.metainfo = Metainfo::from_info(info.into()).unwrap();
-    let (holder, leech) = (Member::with(&sample, |goal| goal), Member::leech("leech", &sample));
+    let (holder, leech) =
+        (TestClient::with(&sample, |goal| goal), TestClient::leech("leech", &sample));
     leech.dial(&holder);
     assert!(within(leech.torrent.metainfo_known()).await.is_some());
 }

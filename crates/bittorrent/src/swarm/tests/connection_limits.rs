@@ -2,13 +2,13 @@
 
 use tokio::io::AsyncReadExt as _;
 
-use super::fake_peer::Puppet;
+use super::fake_peer::FakePeer;
 use super::*;
-use crate::swarm::context::{MAX_CALLERS, MAX_CONNECTIONS, MAX_CONNECTIONS_OF_SOURCE};
+use crate::swarm::context::{MAX_CONNECTIONS, MAX_CONNECTIONS_PER_SOURCE, MAX_PENDING_HANDSHAKES};
 
-fn seed() -> (Member, Sample) {
+fn seed() -> (TestClient, Sample) {
     let sample = Sample::new(&[("work", 40 * KIB)]);
-    (Member::seed("seed", &sample, open_settings()), sample)
+    (TestClient::seed("seed", &sample, admit_all()), sample)
 }
 
 #[tokio::test]
@@ -22,8 +22,8 @@ async fn silent_callers_give_way_to_each_other_and_not_to_one_from_elsewhere() {
         };
         let mut slow = call(honest);
         let mut flood = Vec::from_iter((0..MAX_CONNECTIONS).map(|_| call(silent)));
-        Puppet::join(honest, &seed, true).await;
-        for ousted in &mut flood[..MAX_CONNECTIONS - MAX_CALLERS] {
+        FakePeer::join(honest, &seed, true).await;
+        for ousted in &mut flood[..MAX_CONNECTIONS - MAX_PENDING_HANDSHAKES] {
             assert!(ousted.read_u8().await.is_err());
         }
         assert!(futures_util::FutureExt::now_or_never(slow.read_u8()).is_none());
@@ -34,11 +34,11 @@ async fn silent_callers_give_way_to_each_other_and_not_to_one_from_elsewhere() {
 async fn an_outsider_that_has_all_of_a_torrents_places_gives_one_up_to_another() {
     let ((seed, _sample), mut idle) = (seed(), Vec::new());
     for port in 1..=50 {
-        idle.push(Puppet::join(&format!("127.0.0.2:{port}"), &seed, true).await);
+        idle.push(FakePeer::join(&format!("127.0.0.2:{port}"), &seed, true).await);
     }
-    let further = Puppet::knock("127.0.0.2:51", &seed, seed.torrent.info_hash(), true).await;
+    let further = FakePeer::connect("127.0.0.2:51", &seed, seed.torrent.info_hash(), true).await;
     assert_eq!(further.rest().await, b"");
-    let _honest = Puppet::join("127.0.0.3:1", &seed, true).await;
+    let _honest = FakePeer::join("127.0.0.3:1", &seed, true).await;
     idle.swap_remove(0).rest().await;
 }
 
@@ -47,7 +47,7 @@ async fn no_member_and_no_address_takes_all_connections() {
     let context = &seed().0.torrent.0.engine;
     for greedy in ["rival", "127.0.0.2:1"] {
         let held = Vec::from_iter(std::iter::from_fn(|| context.permit(&who(greedy))));
-        assert_eq!(held.len(), MAX_CONNECTIONS_OF_SOURCE);
+        assert_eq!(held.len(), MAX_CONNECTIONS_PER_SOURCE);
         assert!(context.permit(&who("viewer")).and(context.permit(&who("127.0.0.3:1"))).is_some());
     }
 }

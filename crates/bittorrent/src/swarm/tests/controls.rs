@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
 use super::compatibility::padded;
-use super::fake_peer::{Conduct, Puppet, ScriptedSeed};
+use super::fake_peer::{Behaviour, FakePeer, ScriptedSeed};
 use super::*;
 use crate::swarm::metainfo::layout::Block;
 use crate::swarm::peer::wire::Message;
@@ -18,8 +18,8 @@ const MIB: usize = 1024 * KIB;
 #[tokio::test]
 async fn only_chosen_files_are_fetched_and_created_and_more_can_be_chosen_later() {
     let sample = Sample::new(&[("work/a/x", 72 * KIB), ("work/b", 48 * KIB), ("work/c", 72 * KIB)]);
-    let seed = Member::seed("seed", &sample, open_settings());
-    let mut leech = Member::with(&sample, |goal| Goal { only: Some([1].into()), ..goal });
+    let seed = TestClient::seed("seed", &sample, admit_all());
+    let mut leech = TestClient::with(&sample, |goal| Goal { only: Some([1].into()), ..goal });
     leech.dial(&seed);
     within(leech.torrent.finished()).await.unwrap();
     let progress = leech.torrent.progress();
@@ -29,8 +29,8 @@ async fn only_chosen_files_are_fetched_and_created_and_more_can_be_chosen_later(
     );
     assert_eq!(fs::read(leech.dir().join("work/b")).unwrap(), sample.bytes[72 * KIB..120 * KIB]);
     assert_eq!(fs::read_dir(leech.dir().join("work")).unwrap().count(), 1);
-    let mut puppet = Puppet::join("puppet", &leech, true).await;
-    assert_eq!(puppet.next().await, Some(Message::Bitfield(&[0b110, 0])), "only whole pieces");
+    let mut fake = FakePeer::join("puppet", &leech, true).await;
+    assert_eq!(fake.next().await, Some(Message::Bitfield(&[0b110, 0])), "only whole pieces");
 
     let resume = within(leech.torrent.resume_data()).await;
     leech.torrent = leech.engine.download(Goal { resume, ..sample.goal(leech.home.path()) });
@@ -38,7 +38,7 @@ async fn only_chosen_files_are_fetched_and_created_and_more_can_be_chosen_later(
     leech.finishes(&sample).await;
     assert_eq!(leech.torrent.progress().reused, 32 << 10);
 
-    let wrong = Member::with(&sample, |goal| Goal { only: Some([3].into()), ..goal });
+    let wrong = TestClient::with(&sample, |goal| Goal { only: Some([3].into()), ..goal });
     assert!(within(wrong.torrent.finished()).await.unwrap_err().contains("only 3 files"));
 }
 
@@ -46,7 +46,7 @@ async fn only_chosen_files_are_fetched_and_created_and_more_can_be_chosen_later(
 async fn a_limited_download_is_paused_turns_peers_away_and_is_resumed() {
     let sample = Sample::new(&[("work", 4 * MIB)]);
     let (seed, leech) =
-        (Member::seed("seed", &sample, open_settings()), Member::leech("leech", &sample));
+        (TestClient::seed("seed", &sample, admit_all()), TestClient::leech("leech", &sample));
     leech.torrent.set_limits(None, Some(32 << 10));
     leech.dial(&seed);
     until(|| leech.torrent.progress().verified > 0).await;
@@ -58,8 +58,8 @@ async fn a_limited_download_is_paused_turns_peers_away_and_is_resumed() {
     let progress = leech.torrent.progress();
     assert_eq!((progress.phase, progress.peers), (Phase::Paused(None), 0));
     assert!(progress.verified < sample.size());
-    let knocker = Puppet::knock("puppet", &leech, leech.torrent.info_hash(), true).await;
-    assert_eq!(knocker.rest().await, b"");
+    let rejected = FakePeer::connect("puppet", &leech, leech.torrent.info_hash(), true).await;
+    assert_eq!(rejected.rest().await, b"");
 
     leech.torrent.set_limits(None, None);
     leech.torrent.resume();
@@ -72,23 +72,23 @@ async fn a_limited_download_is_paused_turns_peers_away_and_is_resumed() {
 #[tokio::test]
 async fn an_allowed_piece_is_asked_for_while_choked() {
     let sample = Sample::new(&[("work", 40 * KIB)]);
-    let leech = Member::with(&sample, |goal| goal);
-    let mut puppet = Puppet::join("puppet", &leech, true).await;
-    puppet.send(&[Message::HaveAll, Message::AllowedFast(u32::MAX), Message::AllowedFast(2)]).await;
+    let leech = TestClient::with(&sample, |goal| goal);
+    let mut fake = FakePeer::join("puppet", &leech, true).await;
+    fake.send(&[Message::HaveAll, Message::AllowedFast(u32::MAX), Message::AllowedFast(2)]).await;
     let request = Message::Request(Block { piece: 2, begin: 0, len: 8192 });
-    while puppet.next().await.unwrap() != request {}
+    while fake.next().await.unwrap() != request {}
 }
 
 type Answer = fn(Vec<u8>) -> Option<Result<Vec<u8>, String>>;
 
 /// A web seed whose answers pass through a function. It never gives one that comes out as `None`.
-struct Mirror {
+struct FakeWebSeed {
     files: Vec<Vec<u8>>,
     answer: Answer,
     asked: Mutex<Vec<u64>>,
 }
 
-impl Mirror {
+impl FakeWebSeed {
     fn new(sample: &Sample, answer: Answer) -> Arc<Self> {
         let files = sample.created.metainfo.files().iter();
         let files = files.map(|file| fs::read(sample.dir.path().join(&file.path)).unwrap());
@@ -100,7 +100,7 @@ impl Mirror {
     }
 }
 
-impl Source for Mirror {
+impl Source for FakeWebSeed {
     fn read(&self, file: usize, range: Range<u64>) -> BoxFuture<'_, Result<Bytes, String>> {
         self.asked.lock().unwrap().push(range.end - range.start);
         match (self.answer)(self.files[file][range.start as usize..range.end as usize].to_vec()) {
@@ -116,9 +116,11 @@ async fn a_web_seed_alone_is_asked_for_long_runs_split_by_file_and_never_for_pad
     for (sample, lengths) in
         [(large, &[5, (1 << 20) + 1, 4 << 20, 4 << 20][..]), (padded(0), &[100, 100])]
     {
-        let (leech, mirror) =
-            (Member::with(&sample, |goal| goal), Mirror::new(&sample, |data| Some(Ok(data))));
-        leech.torrent.add_source("mirror", mirror.clone());
+        let (leech, mirror) = (
+            TestClient::with(&sample, |goal| goal),
+            FakeWebSeed::new(&sample, |data| Some(Ok(data))),
+        );
+        leech.torrent.add_web_seed("mirror", mirror.clone());
         leech.finishes(&sample).await;
         let mut asked = mirror.asked();
         asked.sort_unstable();
@@ -130,44 +132,45 @@ async fn a_web_seed_alone_is_asked_for_long_runs_split_by_file_and_never_for_pad
 #[tokio::test]
 async fn a_failing_web_seed_may_come_back_and_a_lying_one_may_not() {
     let sample = Sample::new(&[("work", 100 * KIB)]);
-    let leech = Member::with(&sample, |goal| goal);
+    let leech = TestClient::with(&sample, |goal| goal);
     let faults: [(&str, Answer); 3] = [
         ("mirror", |_| Some(Err("404".into()))),
         ("mirror", |data| Some(Ok(data[1..].to_vec()))),
         ("liar", |data| Some(Ok(vec![0; data.len()]))),
     ];
     for (name, answer) in faults {
-        let mirror = Mirror::new(&sample, answer);
-        leech.torrent.add_source(name, mirror.clone());
-        until(|| !leech.torrent.has_source(name)).await;
+        let mirror = FakeWebSeed::new(&sample, answer);
+        leech.torrent.add_web_seed(name, mirror.clone());
+        until(|| !leech.torrent.has_web_seed(name)).await;
         assert!(!mirror.asked().is_empty());
     }
-    let honest = Mirror::new(&sample, |data| Some(Ok(data)));
-    leech.torrent.add_source("liar", honest.clone());
-    assert!(!leech.torrent.has_source("liar"));
-    leech.torrent.add_source("mirror", honest);
+    let honest = FakeWebSeed::new(&sample, |data| Some(Ok(data)));
+    leech.torrent.add_web_seed("liar", honest.clone());
+    assert!(!leech.torrent.has_web_seed("liar"));
+    leech.torrent.add_web_seed("mirror", honest);
     leech.finishes(&sample).await;
 }
 
 #[tokio::test]
 async fn peers_and_web_seeds_take_over_what_the_other_sits_on() {
     let sample = Sample::new(&[("work", MIB)]);
-    let (leech, silent) = (Member::with(&sample, |goal| goal), Mirror::new(&sample, |_| None));
-    leech.torrent.add_source("mirror", silent.clone());
+    let (leech, silent) =
+        (TestClient::with(&sample, |goal| goal), FakeWebSeed::new(&sample, |_| None));
+    leech.torrent.add_web_seed("mirror", silent.clone());
     until(|| !silent.asked().is_empty()).await;
-    let seed = Member::seed("seed", &sample, open_settings());
+    let seed = TestClient::seed("seed", &sample, admit_all());
     leech.dial(&seed);
     leech.finishes(&sample).await;
 
-    let leech = Member::leech("leech", &sample);
-    let idler = ScriptedSeed::join("idler", &leech, &sample, Conduct::IgnoresRequests).await;
+    let leech = TestClient::leech("leech", &sample);
+    let idler = ScriptedSeed::join("idler", &leech, &sample, Behaviour::IgnoresRequests).await;
     until(|| idler.requests() > 0).await;
-    leech.torrent.add_source("mirror", Mirror::new(&sample, |data| Some(Ok(data))));
+    leech.torrent.add_web_seed("mirror", FakeWebSeed::new(&sample, |data| Some(Ok(data))));
     leech.finishes(&sample).await;
 }
 
-fn origin(sample: &Sample, settings: Settings) -> Member {
-    let origin = Member::seed("origin", sample, settings);
+fn origin(sample: &Sample, settings: Settings) -> TestClient {
+    let origin = TestClient::seed("origin", sample, settings);
     origin.torrent.set_origin(true);
     origin
 }
@@ -178,27 +181,28 @@ async fn an_origin_shows_each_peer_other_pieces_until_another_seed_appears() {
         &[("work", 4 * MIB)],
         &Recipe { piece_length: Some(1 << 19), ..Recipe::default() },
     );
-    let origin = origin(&sample, open_settings());
-    let mut puppets = Vec::new();
+    let origin = origin(&sample, admit_all());
+    let mut fakes = Vec::new();
     for (name, first) in [("one", 0), ("two", 2)] {
-        let mut puppet = Puppet::join(name, &origin, true).await;
-        assert_eq!(puppet.next().await, Some(Message::HaveNone));
-        puppet.extended(0).await;
-        assert_eq!(puppet.next().await, Some(Message::Have(first)));
-        assert_eq!(puppet.next().await, Some(Message::Have(first + 1)));
-        puppets.push(puppet);
+        let mut fake = FakePeer::join(name, &origin, true).await;
+        assert_eq!(fake.next().await, Some(Message::HaveNone));
+        fake.extended(0).await;
+        assert_eq!(fake.next().await, Some(Message::Have(first)));
+        assert_eq!(fake.next().await, Some(Message::Have(first + 1)));
+        fakes.push(fake);
     }
-    puppets[1].send(&[Message::HaveAll]).await;
-    while puppets[0].next().await.unwrap() != Message::Have(7) {}
-    assert_eq!(Puppet::join("late", &origin, true).await.next().await, Some(Message::HaveAll));
+    fakes[1].send(&[Message::HaveAll]).await;
+    while fakes[0].next().await.unwrap() != Message::Have(7) {}
+    assert_eq!(FakePeer::join("late", &origin, true).await.next().await, Some(Message::HaveAll));
 }
 
 #[tokio::test]
 async fn an_origin_serves_a_lone_downloader_and_those_that_cannot_reach_each_other() {
     let sample = Sample::new(&[("work", 5 * MIB)]);
     for count in [1, 10] {
-        let origin = origin(&sample, open_settings());
-        let leeches = Vec::from_iter((0..count).map(|n| Member::leech(&format!("m{n}"), &sample)));
+        let origin = origin(&sample, admit_all());
+        let leeches =
+            Vec::from_iter((0..count).map(|n| TestClient::leech(&format!("m{n}"), &sample)));
         leeches.iter().for_each(|leech| leech.dial(&origin));
         for leech in &leeches {
             leech.finishes(&sample).await;
@@ -209,10 +213,11 @@ async fn an_origin_serves_a_lone_downloader_and_those_that_cannot_reach_each_oth
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn sixteen_downloaders_take_little_more_than_one_copy_from_an_origin() {
     let sample = Sample::new(&[("work", 4 * MIB)]);
-    let settings = Settings { upload_limit: Some(1 << 20), ..open_settings() };
+    let settings = Settings { upload_limit: Some(1 << 20), ..admit_all() };
     let origin = origin(&sample, settings.clone());
-    let leech =
-        |n| Member::leech_in(TempDir::new().unwrap(), &format!("m{n}"), &sample, settings.clone());
+    let leech = |n| {
+        TestClient::leech_in(TempDir::new().unwrap(), &format!("m{n}"), &sample, settings.clone())
+    };
     let leeches = Vec::from_iter((0..16).map(leech));
     for (index, leech) in leeches.iter().enumerate() {
         leech.dial(&origin);

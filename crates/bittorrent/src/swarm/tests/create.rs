@@ -40,7 +40,7 @@ fn hashes_listing_manifest_and_stamps_agree_with_the_disk() {
     assert_eq!(listed, ["work/a/c", "work/a.b", "work/b", "work/c"].map(PathBuf::from));
     assert!(metainfo.files().iter().map(|file| &file.path).eq(&listed));
     let mut pieces = (0..).zip(sample.bytes.chunks(16 * KIB));
-    assert!(pieces.all(|(piece, data)| metainfo.verifies(piece, data)));
+    assert!(pieces.all(|(piece, data)| metainfo.verify_piece(piece, data)));
     sample.assert_copied_to(dir);
     let first = &sample.created.manifest.0[0];
     let (path, size) = (first.path.as_str(), 4096 * KIB + 1);

@@ -7,11 +7,11 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use axep_core::object::InfoHash;
 
-use super::fake_peer::Puppet;
+use super::fake_peer::FakePeer;
 use super::*;
 use crate::swarm::metainfo::layout::{BLOCK, Block};
 use crate::swarm::peer::wire::Message;
-use crate::swarm::storage::disk::{Disk, System};
+use crate::swarm::storage::disk::{Disk, SystemDisk};
 use crate::swarm::{Metainfo, Phase, Resume, Stamps};
 
 #[derive(Default)]
@@ -26,7 +26,7 @@ struct FakeDisk {
     bytes_read: AtomicU64,
     is_cached: bool,
     /// Bytes that were announced before any was read.
-    bytes_foreseen: AtomicU64,
+    bytes_read_ahead: AtomicU64,
 }
 
 impl FakeDisk {
@@ -42,24 +42,24 @@ impl FakeDisk {
 
 impl Disk for FakeDisk {
     fn read(&self, file: &File, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        System.read(file, buffer, offset)?;
+        SystemDisk.read(file, buffer, offset)?;
         if let (0, Some(path)) =
             (self.bytes_read.fetch_add(buffer.len() as u64, Relaxed), &self.edits)
         {
             let file = File::options().write(true).open(path)?;
-            System.write(&file, b"edit", 0)?;
+            SystemDisk.write(&file, b"edit", 0)?;
             file.set_modified(std::time::UNIX_EPOCH)?;
         }
         Ok(())
     }
 
     fn read_cached(&self, file: &File, buffer: &mut [u8], offset: u64) -> bool {
-        self.is_cached && System.read(file, buffer, offset).is_ok()
+        self.is_cached && SystemDisk.read(file, buffer, offset).is_ok()
     }
 
     fn read_ahead(&self, _: &File, _: u64, length: usize) -> bool {
         if self.bytes_read.load(Relaxed) == 0 {
-            self.bytes_foreseen.fetch_add(length as u64, Relaxed);
+            self.bytes_read_ahead.fetch_add(length as u64, Relaxed);
         }
         true
     }
@@ -68,16 +68,16 @@ impl Disk for FakeDisk {
         match self.room.fetch_update(Relaxed, Relaxed, |room| room.checked_sub(data.len() as u64)) {
             // What a sync is going to fail on never reaches the disk.
             Ok(_) if self.full_at_sync.load(Relaxed) => {
-                System.write(file, &vec![0; data.len()], offset)
+                SystemDisk.write(file, &vec![0; data.len()], offset)
             }
-            Ok(_) => System.write(file, data, offset),
-            Err(_) => System.write(file, &data[..data.len() / 2], offset).and(self.fault()),
+            Ok(_) => SystemDisk.write(file, data, offset),
+            Err(_) => SystemDisk.write(file, &data[..data.len() / 2], offset).and(self.fault()),
         }
     }
 
     fn sync(&self, file: &File) -> io::Result<()> {
         self.syncs.fetch_add(1, Relaxed);
-        if self.full_at_sync.swap(false, Relaxed) { self.fault() } else { System.sync(file) }
+        if self.full_at_sync.swap(false, Relaxed) { self.fault() } else { SystemDisk.sync(file) }
     }
 
     fn sync_file_system(&self, _: &File) -> bool {
@@ -86,7 +86,7 @@ impl Disk for FakeDisk {
 
     fn create_new(&self, dir: &Path, path: &Path) -> io::Result<()> {
         let folded = path.to_string_lossy().to_lowercase();
-        System.create_new(dir, if self.ignores_case { Path::new(&folded) } else { path })
+        SystemDisk.create_new(dir, if self.ignores_case { Path::new(&folded) } else { path })
     }
 }
 
@@ -102,17 +102,17 @@ fn leech_on(
     home: TempDir,
     sample: &Sample,
     resume: Option<Resume>,
-) -> Member {
-    let engine = Engine::on_disk(open_settings(), disk.clone());
+) -> TestClient {
+    let engine = Engine::on_disk(admit_all(), disk.clone());
     let torrent = engine.download(Goal { resume, ..sample.goal(home.path()) });
-    Member { name: "leech".into(), engine, torrent, home }
+    TestClient { name: "leech".into(), engine, torrent, home }
 }
 
 /// A download that has run out of room at 80%, with its seed and its disk.
-async fn stuck(sample: &Sample) -> (Member, Member, Arc<FakeDisk>) {
+async fn stuck(sample: &Sample) -> (TestClient, TestClient, Arc<FakeDisk>) {
     let disk = Arc::new(FakeDisk::with_room(40 * PIECE));
     let leech = leech_on(&disk, TempDir::new().unwrap(), sample, None);
-    let seed = Member::seed("seed", sample, open_settings());
+    let seed = TestClient::seed("seed", sample, admit_all());
     leech.dial(&seed);
     until(|| matches!(leech.torrent.progress().phase, Phase::Paused(Some(_)))).await;
     assert_eq!(leech.torrent.progress().verified, 40 * PIECE);
@@ -140,7 +140,7 @@ async fn pieces_that_a_failed_sync_lost_are_fetched_again() {
     let sample = sample();
     let disk = Arc::new(FakeDisk { full_at_sync: true.into(), ..FakeDisk::with_room(u64::MAX) });
     let leech = leech_on(&disk, TempDir::new().unwrap(), &sample, None);
-    let seed = Member::seed("seed", &sample, open_settings());
+    let seed = TestClient::seed("seed", &sample, admit_all());
     leech.dial(&seed);
     until(|| leech.torrent.log().iter().any(|(_, line)| line.contains("cannot sync"))).await;
     leech.dial(&seed);
@@ -157,7 +157,7 @@ async fn many_files_are_synced_in_one_go_and_each_by_itself_if_that_fails() {
         let disk =
             Arc::new(FakeDisk { full_at_sync: fails.into(), ..FakeDisk::with_room(u64::MAX) });
         let leech = leech_on(&disk, TempDir::new().unwrap(), &sample, None);
-        let seed = Member::seed("seed", &sample, open_settings());
+        let seed = TestClient::seed("seed", &sample, admit_all());
         leech.dial(&seed);
         if fails {
             until(|| leech.torrent.log().iter().any(|(_, line)| line.contains("cannot sync")))
@@ -181,7 +181,7 @@ async fn a_download_killed_at_80_percent_goes_on_from_what_is_on_disk() {
     for file in ["work/a", "work/b"] {
         write(&home.path().join("partial").join(file), &fs::read(leech.dir().join(file)).unwrap());
     }
-    let again = Member::leech_in(home, "again", &sample, open_settings());
+    let again = TestClient::leech_in(home, "again", &sample, admit_all());
     again.dial(&seed);
     again.finishes(&sample).await;
     let progress = again.torrent.progress();
@@ -201,7 +201,7 @@ async fn a_clean_restart_rehashes_nothing_but_a_file_edited_meanwhile() {
     assert_eq!((disk.bytes_read.load(Relaxed), again.torrent.progress().reused), (0, 40 * PIECE));
 
     let edited = again.dir().join("work/a");
-    write(&edited, &noise(160 * KIB, 99));
+    write(&edited, &random_bytes(160 * KIB, 99));
     touch(&edited);
     let resume = within(again.torrent.resume_data()).await;
     let third = leech_on(&disk, again.home, &sample, resume);
@@ -221,16 +221,16 @@ async fn a_file_edited_while_it_is_being_checked_is_not_seeded() {
     write(&edited, a);
     write(&home.path().join("partial/work/b"), b);
     let disk = Arc::new(FakeDisk { edits: Some(edited), ..FakeDisk::default() });
-    let member = leech_on(&disk, home, &sample, None);
-    assert!(within(member.torrent.finished()).await.unwrap_err().contains("has changed"));
+    let client = leech_on(&disk, home, &sample, None);
+    assert!(within(client.torrent.finished()).await.unwrap_err().contains("has changed"));
 }
 
 #[tokio::test]
 async fn names_of_255_bytes_in_nfd_and_with_url_characters_arrive_as_they_are() {
     let long = format!("work/{}/{}x", "d".repeat(255), "é".repeat(127));
     let sample = Sample::new(&[(&long, 20 * KIB), ("work/e\u{301} #%41 ?&+", 5), ("work/ e", 0)]);
-    let leech = Member::leech("leech", &sample);
-    let seed = Member::seed("seed", &sample, open_settings());
+    let leech = TestClient::leech("leech", &sample);
+    let seed = TestClient::seed("seed", &sample, admit_all());
     leech.dial(&seed);
     leech.finishes(&sample).await;
 }
@@ -240,8 +240,8 @@ async fn names_of_255_bytes_in_nfd_and_with_url_characters_arrive_as_they_are() 
 async fn names_that_differ_by_case_both_arrive_or_are_refused_by_name_where_case_is_ignored() {
     for other in ["work/readme", "work/readme/inner"] {
         let sample = Sample::new(&[("work/README", 100), (other, 200)]);
-        let seed = Member::seed("seed", &sample, open_settings());
-        let leech = Member::leech("leech", &sample);
+        let seed = TestClient::seed("seed", &sample, admit_all());
+        let leech = TestClient::leech("leech", &sample);
         leech.dial(&seed);
         leech.finishes(&sample).await;
         assert_eq!(fs::read_dir(leech.dir()).unwrap().count(), 1);
@@ -258,25 +258,26 @@ async fn names_that_differ_by_case_both_arrive_or_are_refused_by_name_where_case
 async fn a_seed_asks_the_disk_for_many_small_files_at_once_unless_they_are_in_memory() {
     let small = Sample::new(&[("work/a", 100), ("work/b", 0), ("work/c", 200), ("work/d", 300)]);
     let single = Sample::new(&[("work", 600)]);
-    for (sample, is_cached, foreseen) in
+    for (sample, is_cached, read_ahead) in
         [(&small, false, 600), (&small, true, 0), (&single, false, 0)]
     {
         let disk = Arc::new(FakeDisk { is_cached, ..FakeDisk::default() });
-        let engine = Engine::on_disk(open_settings(), disk.clone());
+        let engine = Engine::on_disk(admit_all(), disk.clone());
         let Created { metainfo, stamps, .. } = sample.created.clone();
         let torrent = engine.seed(metainfo, sample.dir.path().into(), stamps);
-        let seed = Member { name: "seed".into(), engine, torrent, home: TempDir::new().unwrap() };
-        let leech = Member::leech("leech", sample);
+        let seed =
+            TestClient { name: "seed".into(), engine, torrent, home: TempDir::new().unwrap() };
+        let leech = TestClient::leech("leech", sample);
         leech.dial(&seed);
         leech.finishes(sample).await;
-        assert_eq!(disk.bytes_foreseen.load(Relaxed), foreseen);
+        assert_eq!(disk.bytes_read_ahead.load(Relaxed), read_ahead);
     }
 }
 
 #[cfg(unix)]
 #[tokio::test]
 async fn a_piece_beyond_four_gibibytes_of_a_file_is_stored_and_served() {
-    let (last, tail) = (5 << 10, noise(100, 1));
+    let (last, tail) = (5 << 10, random_bytes(100, 1));
     let head = format!(
         "d6:lengthi{}e4:name4:work12:piece lengthi1048576e6:pieces{}:",
         (5u64 << 30) + 100,
@@ -285,19 +286,19 @@ async fn a_piece_beyond_four_gibibytes_of_a_file_is_stored_and_served() {
     let info = [head.as_bytes(), &vec![0; 20 * last], &InfoHash::of(&tail).0, b"e"].concat();
     let mut sample = Sample::new(&[("work", 0)]);
     sample.created.metainfo = Metainfo::from_info(info.into()).unwrap();
-    let leech = Member::with(&sample, |goal| goal);
+    let leech = TestClient::with(&sample, |goal| goal);
 
     let block = Block { piece: last as u32, begin: 0, len: 100 };
-    let mut giver = Puppet::join("giver", &leech, true).await;
+    let mut giver = FakePeer::join("giver", &leech, true).await;
     giver.send(&[Message::HaveNone, Message::Have(block.piece), Message::Unchoke]).await;
     while giver.next().await.unwrap() != Message::Request(block) {}
     giver.send(&[Message::Piece(block, &tail)]).await;
     until(|| leech.torrent.progress().verified == 100).await;
     let mut found = vec![0; 100];
-    System.read(&File::open(leech.dir().join("work")).unwrap(), &mut found, 5 << 30).unwrap();
+    SystemDisk.read(&File::open(leech.dir().join("work")).unwrap(), &mut found, 5 << 30).unwrap();
     assert_eq!(found, tail);
 
-    let mut taker = Puppet::unchoked("taker", &leech).await;
+    let mut taker = FakePeer::unchoked("taker", &leech).await;
     taker.send(&[Message::Request(block)]).await;
     assert_eq!(taker.next().await, Some(Message::Piece(block, &tail)));
 }

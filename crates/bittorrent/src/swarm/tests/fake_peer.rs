@@ -8,47 +8,49 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::*;
 use crate::swarm::metainfo::bitfield::Bitfield;
-use crate::swarm::peer::extension::{EXCHANGE_ID, Exchange, GREETING_ID, Greeting, PART};
+use crate::swarm::peer::extension::{
+    ExtensionHandshake, HANDSHAKE_ID, METADATA_ID, METADATA_PART_BYTES, MetadataMessage,
+};
 use crate::swarm::peer::wire::{Handshake, Message};
 
-pub struct Puppet {
+pub struct FakePeer {
     stream: DuplexStream,
     frame: Vec<u8>,
 }
 
-impl Puppet {
-    /// Opens a stream to `member` and sends a handshake.
-    pub async fn knock(name: &str, member: &Member, info_hash: InfoHash, fast: bool) -> Self {
-        Self::knock_as(rand::random(), name, member, info_hash, fast).await
+impl FakePeer {
+    /// Opens a stream to `client` and sends a handshake.
+    pub async fn connect(name: &str, client: &TestClient, info_hash: InfoHash, fast: bool) -> Self {
+        Self::connect_as(rand::random(), name, client, info_hash, fast).await
     }
 
-    pub async fn knock_as(
+    pub async fn connect_as(
         peer_id: [u8; 20],
         name: &str,
-        member: &Member,
+        client: &TestClient,
         info_hash: InfoHash,
         fast: bool,
     ) -> Self {
         let (mut stream, far) = duplex(1 << 20);
-        member.engine.accept(peer(name, far));
+        client.engine.accept(peer(name, far));
         let handshake = Handshake { info_hash, peer_id, fast, extended: true };
         stream.write_all(&handshake.encode()).await.unwrap();
         Self { stream, frame: Vec::new() }
     }
 
     /// Also reads the handshake that comes back.
-    pub async fn join(name: &str, member: &Member, fast: bool) -> Self {
-        let mut puppet = Self::knock(name, member, member.torrent.0.info_hash, fast).await;
-        within(puppet.stream.read_exact(&mut [0; Handshake::LEN])).await.unwrap();
-        puppet
+    pub async fn join(name: &str, client: &TestClient, fast: bool) -> Self {
+        let mut fake = Self::connect(name, client, client.torrent.0.info_hash, fast).await;
+        within(fake.stream.read_exact(&mut [0; Handshake::LEN])).await.unwrap();
+        fake
     }
 
     /// Joins, shows interest and waits for a slot.
-    pub async fn unchoked(name: &str, member: &Member) -> Self {
-        let mut puppet = Self::join(name, member, true).await;
-        puppet.send(&[Message::HaveNone, Message::Interested]).await;
-        while puppet.next().await.unwrap() != Message::Unchoke {}
-        puppet
+    pub async fn unchoked(name: &str, client: &TestClient) -> Self {
+        let mut fake = Self::join(name, client, true).await;
+        fake.send(&[Message::HaveNone, Message::Interested]).await;
+        while fake.next().await.unwrap() != Message::Unchoke {}
+        fake
     }
 
     /// Sends in one write. A closed stream shows at the next read.
@@ -86,7 +88,7 @@ impl Puppet {
 
 /// How a scripted seed behaves.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Conduct {
+pub enum Behaviour {
     Honest,
     CorruptsBlocks,
     CorruptsMetainfo,
@@ -102,44 +104,57 @@ pub struct ScriptedSeed {
 }
 
 impl ScriptedSeed {
-    pub async fn join(name: &str, member: &Member, sample: &Sample, conduct: Conduct) -> Self {
-        let mut puppet = Puppet::join(name, member, conduct == Conduct::RejectsRequests).await;
+    pub async fn join(
+        name: &str,
+        client: &TestClient,
+        sample: &Sample,
+        behaviour: Behaviour,
+    ) -> Self {
+        let mut fake = FakePeer::join(name, client, behaviour == Behaviour::RejectsRequests).await;
         let layout = sample.created.metainfo.layout();
         let (mut info, mut content) =
             (sample.created.metainfo.info_bytes().to_vec(), sample.bytes.clone());
-        match conduct {
-            Conduct::CorruptsBlocks => content.iter_mut().step_by(KIB).for_each(|byte| *byte ^= 1),
-            Conduct::CorruptsMetainfo => *info.iter_mut().nth_back(1).unwrap() ^= 1,
+        match behaviour {
+            Behaviour::CorruptsBlocks => {
+                content.iter_mut().step_by(KIB).for_each(|byte| *byte ^= 1)
+            }
+            Behaviour::CorruptsMetainfo => *info.iter_mut().nth_back(1).unwrap() ^= 1,
             _ => {}
         }
-        let greeting =
-            Greeting { exchange_id: Some(9), info_size: Some(info.len()), ..Greeting::default() };
+        let handshake = ExtensionHandshake {
+            metadata_id: Some(9),
+            metadata_size: Some(info.len()),
+            ..ExtensionHandshake::default()
+        };
         let pieces = Bitfield::full(layout.pieces()).to_bytes(layout.pieces());
-        let greeting = Message::Extended(GREETING_ID, &greeting.encode());
-        puppet.send(&[Message::Bitfield(&pieces), greeting, Message::Unchoke]).await;
+        let handshake = Message::Extended(HANDSHAKE_ID, &handshake.encode());
+        fake.send(&[Message::Bitfield(&pieces), handshake, Message::Unchoke]).await;
 
         let (requests, cancels) = <(Arc<AtomicUsize>, Arc<AtomicUsize>)>::default();
         let (requested, cancelled) = (requests.clone(), cancels.clone());
         let task = tokio::spawn(async move {
-            while let Some(message) = puppet.next().await {
+            while let Some(message) = fake.next().await {
                 match message {
                     Message::Extended(9, payload) => {
-                        let Ok(Some(Exchange::Request(part))) = Exchange::decode(payload) else {
+                        let Ok(Some(MetadataMessage::Request(part))) =
+                            MetadataMessage::decode(payload)
+                        else {
                             continue;
                         };
-                        let bytes = info.chunks(PART).nth(part as usize).unwrap();
-                        let data = Exchange::Data { part, total: info.len(), bytes }.encode();
-                        puppet.send(&[Message::Extended(EXCHANGE_ID, &data)]).await;
+                        let bytes = info.chunks(METADATA_PART_BYTES).nth(part as usize).unwrap();
+                        let data =
+                            MetadataMessage::Data { part, total: info.len(), bytes }.encode();
+                        fake.send(&[Message::Extended(METADATA_ID, &data)]).await;
                     }
                     Message::Request(block) => {
                         requested.fetch_add(1, Ordering::Relaxed);
                         let start = layout.start(block.piece) as usize + block.begin as usize;
-                        let answer = match conduct {
-                            Conduct::IgnoresRequests => continue,
-                            Conduct::RejectsRequests => Message::Reject(block),
+                        let answer = match behaviour {
+                            Behaviour::IgnoresRequests => continue,
+                            Behaviour::RejectsRequests => Message::Reject(block),
                             _ => Message::Piece(block, &content[start..][..block.len as usize]),
                         };
-                        puppet.send(&[answer]).await;
+                        fake.send(&[answer]).await;
                     }
                     Message::Cancel(_) => _ = cancelled.fetch_add(1, Ordering::Relaxed),
                     _ => {}

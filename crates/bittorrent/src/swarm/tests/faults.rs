@@ -4,19 +4,19 @@ use std::time::Instant;
 
 use axep_core::object::InfoHash;
 
-use super::fake_peer::{Conduct, Puppet, ScriptedSeed};
+use super::fake_peer::{Behaviour, FakePeer, ScriptedSeed};
 use super::*;
 use crate::swarm::Phase;
 use crate::swarm::metainfo::layout::{BLOCK, Block};
 use crate::swarm::peer::wire::Message;
-use crate::swarm::strategy::pipeline::STALL;
+use crate::swarm::strategy::pipeline::REQUEST_TIMEOUT;
 
 fn sample() -> Sample {
     Sample::new(&[("work/a", 200 * KIB), ("work/b", 200 * KIB)])
 }
 
-async fn finish_from_an_honest_seed(leech: &Member, sample: &Sample) {
-    let seed = Member::seed("honest", sample, open_settings());
+async fn finish_from_an_honest_seed(leech: &TestClient, sample: &Sample) {
+    let seed = TestClient::seed("honest", sample, admit_all());
     leech.dial(&seed);
     leech.finishes(sample).await;
     let sources = leech.torrent.progress().received_from;
@@ -28,11 +28,12 @@ async fn finish_from_an_honest_seed(leech: &Member, sample: &Sample) {
 async fn a_corrupting_peer_is_banned_and_the_transfer_still_finishes() {
     // The second has pieces of several blocks, which the two sources share.
     for sample in [sample(), Sample::new(&[("work", 33 * KIB * KIB)])] {
-        let leech = Member::leech("leech", &sample);
-        let liar = ScriptedSeed::join("liar", &leech, &sample, Conduct::CorruptsBlocks).await;
+        let leech = TestClient::leech("leech", &sample);
+        let liar = ScriptedSeed::join("liar", &leech, &sample, Behaviour::CorruptsBlocks).await;
         finish_from_an_honest_seed(&leech, &sample).await;
         assert!(liar.requests() > 0 && leech.torrent.is_banned(&who("liar")));
-        let again = Puppet::knock("liar", &leech, sample.created.metainfo.info_hash(), true).await;
+        let again =
+            FakePeer::connect("liar", &leech, sample.created.metainfo.info_hash(), true).await;
         assert_eq!(again.rest().await, b"");
     }
 }
@@ -40,8 +41,8 @@ async fn a_corrupting_peer_is_banned_and_the_transfer_still_finishes() {
 #[tokio::test]
 async fn wrong_metainfo_is_refused_and_another_peer_is_asked() {
     let sample = sample();
-    let leech = Member::leech("leech", &sample);
-    let _liar = ScriptedSeed::join("liar", &leech, &sample, Conduct::CorruptsMetainfo).await;
+    let leech = TestClient::leech("leech", &sample);
+    let _liar = ScriptedSeed::join("liar", &leech, &sample, Behaviour::CorruptsMetainfo).await;
     until(|| leech.torrent.is_banned(&who("liar"))).await;
     assert!(leech.torrent.metainfo().is_none());
     finish_from_an_honest_seed(&leech, &sample).await;
@@ -50,13 +51,13 @@ async fn wrong_metainfo_is_refused_and_another_peer_is_asked() {
 #[tokio::test]
 async fn metainfo_with_the_right_sha1_but_the_wrong_sha256_is_refused() {
     let sample = sample();
-    let mut leech = Member::leech("leech", &sample);
+    let mut leech = TestClient::leech("leech", &sample);
     let hash = sample.created.metainfo.info_hash();
     leech.torrent = leech.engine.download(Goal {
         info_digest: Some(Digest::of(b"another")),
         ..Goal::new(hash, leech.dir())
     });
-    let seed = Member::seed("seed", &sample, open_settings());
+    let seed = TestClient::seed("seed", &sample, admit_all());
     leech.dial(&seed);
     until(|| leech.torrent.is_banned(&who("seed"))).await;
     assert_eq!(leech.torrent.progress().phase, Phase::Metainfo);
@@ -64,10 +65,10 @@ async fn metainfo_with_the_right_sha1_but_the_wrong_sha256_is_refused() {
 
 #[tokio::test]
 async fn blocks_that_a_peer_sits_on_or_rejects_come_from_another() {
-    for conduct in [Conduct::IgnoresRequests, Conduct::RejectsRequests] {
+    for behaviour in [Behaviour::IgnoresRequests, Behaviour::RejectsRequests] {
         let sample = sample();
-        let leech = Member::leech("leech", &sample);
-        let idler = ScriptedSeed::join("idler", &leech, &sample, conduct).await;
+        let leech = TestClient::leech("leech", &sample);
+        let idler = ScriptedSeed::join("idler", &leech, &sample, behaviour).await;
         until(|| idler.requests() > 0).await;
         finish_from_an_honest_seed(&leech, &sample).await;
     }
@@ -76,27 +77,27 @@ async fn blocks_that_a_peer_sits_on_or_rejects_come_from_another() {
 #[tokio::test]
 async fn the_requests_of_a_stalled_peer_are_cancelled() {
     let sample = sample();
-    let leech = Member::leech("leech", &sample);
-    let idler = ScriptedSeed::join("idler", &leech, &sample, Conduct::IgnoresRequests).await;
+    let leech = TestClient::leech("leech", &sample);
+    let idler = ScriptedSeed::join("idler", &leech, &sample, Behaviour::IgnoresRequests).await;
     until(|| idler.requests() == 4).await;
-    leech.torrent.0.session().tick(Instant::now() + STALL);
+    leech.torrent.0.session().tick(Instant::now() + REQUEST_TIMEOUT);
     until(|| (idler.cancels(), idler.requests()) == (4, 5)).await;
 }
 
 #[tokio::test]
 async fn an_edited_shortened_or_missing_seed_file_is_never_served() {
     let edit: fn(&Path) = |path| {
-        write(path, &noise(200 * KIB, 99));
+        write(path, &random_bytes(200 * KIB, 99));
         touch(path);
     };
     for damage in [edit, |path| write(path, b"short"), |path| fs::remove_file(path).unwrap()] {
         let sample = sample();
-        let seed = Member::seed("seed", &sample, open_settings());
+        let seed = TestClient::seed("seed", &sample, admit_all());
         let file = sample.dir.path().join("work").join("b");
         damage(&file);
-        let mut puppet = Puppet::unchoked("puppet", &seed).await;
-        puppet.send(&[Message::Request(Block { piece: 20, begin: 0, len: BLOCK })]).await;
-        assert_eq!(puppet.rest().await, b"");
+        let mut fake = FakePeer::unchoked("puppet", &seed).await;
+        fake.send(&[Message::Request(Block { piece: 20, begin: 0, len: BLOCK })]).await;
+        assert_eq!(fake.rest().await, b"");
         until(|| seed.torrent.progress().phase != Phase::Complete).await;
         let reason = seed.torrent.finished().await.unwrap_err();
         assert!(reason.contains(file.to_str().unwrap()), "{reason}");
@@ -106,44 +107,43 @@ async fn an_edited_shortened_or_missing_seed_file_is_never_served() {
 #[tokio::test]
 async fn an_edit_to_a_file_that_is_already_open_is_noticed() {
     let sample = sample();
-    let seed = Member::seed("seed", &sample, open_settings());
+    let seed = TestClient::seed("seed", &sample, admit_all());
     let request = [Message::Request(Block { piece: 0, begin: 0, len: BLOCK })];
-    let mut puppet = Puppet::unchoked("puppet", &seed).await;
-    puppet.send(&request).await;
-    assert!(matches!(puppet.next().await, Some(Message::Piece(..))));
-    write(&sample.dir.path().join("work/a"), &noise(200 * KIB, 99));
+    let mut fake = FakePeer::unchoked("puppet", &seed).await;
+    fake.send(&request).await;
+    assert!(matches!(fake.next().await, Some(Message::Piece(..))));
+    write(&sample.dir.path().join("work/a"), &random_bytes(200 * KIB, 99));
     touch(&sample.dir.path().join("work/a"));
-    puppet.send(&request).await;
-    assert_eq!(puppet.rest().await, b"");
+    fake.send(&request).await;
+    assert_eq!(fake.rest().await, b"");
 }
 
 #[tokio::test]
 async fn a_file_that_was_only_touched_is_still_served() {
     let sample = sample();
     touch(&sample.dir.path().join("work/a"));
-    finish_from_an_honest_seed(&Member::leech("leech", &sample), &sample).await;
+    finish_from_an_honest_seed(&TestClient::leech("leech", &sample), &sample).await;
 }
 
 #[tokio::test]
 async fn an_unadmitted_peer_and_an_unknown_torrent_get_no_byte() {
     let sample = sample();
-    let settings =
-        Settings { admit: Arc::new(|peer, _| *peer == who("friend")), ..open_settings() };
-    let seed = Member::seed("seed", &sample, settings);
+    let settings = Settings { admit: Arc::new(|peer, _| *peer == who("friend")), ..admit_all() };
+    let seed = TestClient::seed("seed", &sample, settings);
     let known = sample.created.metainfo.info_hash();
     for (name, hash) in [("stranger", known), ("friend", InfoHash([1; 20]))] {
-        assert_eq!(Puppet::knock(name, &seed, hash, true).await.rest().await, b"");
+        assert_eq!(FakePeer::connect(name, &seed, hash, true).await.rest().await, b"");
     }
     let (near, mut far) = pipe();
     seed.torrent.connect(peer("stranger", near));
     assert!(within(tokio::io::AsyncReadExt::read_u8(&mut far)).await.is_err());
-    Puppet::unchoked("friend", &seed).await;
+    FakePeer::unchoked("friend", &seed).await;
 }
 
 #[tokio::test]
 async fn a_peer_that_breaks_the_protocol_is_dropped_and_the_torrent_goes_on() {
     let sample = sample();
-    let seed = Member::seed("seed", &sample, open_settings());
+    let seed = TestClient::seed("seed", &sample, admit_all());
     for breach in [
         Message::Have(25),
         Message::Bitfield(&[0, 0, 0, 0x40]),
@@ -154,9 +154,9 @@ async fn a_peer_that_breaks_the_protocol_is_dropped_and_the_torrent_goes_on() {
         Message::Extended(0, b"d1:m"),
         Message::Extended(0, &[0; 200 * KIB]),
     ] {
-        let mut puppet = Puppet::unchoked("puppet", &seed).await;
-        puppet.send(&[breach]).await;
-        assert_eq!(puppet.rest().await, b"");
+        let mut fake = FakePeer::unchoked("puppet", &seed).await;
+        fake.send(&[breach]).await;
+        assert_eq!(fake.rest().await, b"");
     }
     assert_eq!(seed.torrent.progress().phase, Phase::Complete);
 }
@@ -166,12 +166,12 @@ async fn a_failed_write_fails_the_torrent_with_its_cause_and_loses_nothing() {
     let sample = sample();
     let home = TempDir::new().unwrap();
     write(&home.path().join("partial/work/a"), &sample.bytes[..100 * KIB]);
-    let leech = Member::leech_in(home, "leech", &sample, open_settings());
-    let _idler = ScriptedSeed::join("idler", &leech, &sample, Conduct::RejectsRequests).await;
+    let leech = TestClient::leech_in(home, "leech", &sample, admit_all());
+    let _idler = ScriptedSeed::join("idler", &leech, &sample, Behaviour::RejectsRequests).await;
     until(|| leech.torrent.progress().phase == Phase::Downloading).await;
     let obstacle = leech.dir().join("work").join("b");
     fs::create_dir(&obstacle).unwrap();
-    let seed = Member::seed("seed", &sample, open_settings());
+    let seed = TestClient::seed("seed", &sample, admit_all());
     leech.dial(&seed);
     let reason = within(leech.torrent.finished()).await.unwrap_err();
     assert!(reason.starts_with(&format!("cannot create {}", obstacle.display())), "{reason}");
@@ -179,7 +179,7 @@ async fn a_failed_write_fails_the_torrent_with_its_cause_and_loses_nothing() {
     let verified = leech.torrent.progress().verified;
     within(leech.engine.shutdown()).await;
     fs::remove_dir(obstacle).unwrap();
-    let again = Member::leech_in(leech.home, "leech", &sample, open_settings());
+    let again = TestClient::leech_in(leech.home, "leech", &sample, admit_all());
     again.dial(&seed);
     again.finishes(&sample).await;
     assert!(verified > 0 && again.torrent.progress().reused >= verified);
@@ -191,8 +191,8 @@ async fn a_download_does_not_write_through_a_link() {
     let (sample, home, outside) = (sample(), TempDir::new().unwrap(), TempDir::new().unwrap());
     fs::create_dir(home.path().join("partial")).unwrap();
     std::os::unix::fs::symlink(outside.path(), home.path().join("partial/work")).unwrap();
-    let leech = Member::leech_in(home, "leech", &sample, open_settings());
-    let seed = Member::seed("seed", &sample, open_settings());
+    let leech = TestClient::leech_in(home, "leech", &sample, admit_all());
+    let seed = TestClient::seed("seed", &sample, admit_all());
     leech.dial(&seed);
     assert!(within(leech.torrent.finished()).await.unwrap_err().contains("in the way"));
     assert_eq!(fs::read_dir(outside.path()).unwrap().count(), 0);

@@ -1,10 +1,10 @@
 //! Manifests that are made while a download runs.
 
 use super::*;
-use crate::swarm::metainfo::selection::Choice;
+use crate::swarm::metainfo::selection::FileSelection;
 use crate::swarm::storage::Storage;
-use crate::swarm::storage::disk::{Disk, OpenFiles, System};
-use crate::swarm::storage::manifest::HeadStart;
+use crate::swarm::storage::disk::{Disk, OpenFiles, SystemDisk};
+use crate::swarm::storage::manifest::IncrementalManifest;
 
 const LARGE: usize = 4096 * KIB + 5;
 
@@ -15,8 +15,8 @@ fn sample() -> Sample {
 #[tokio::test]
 async fn a_download_has_the_manifest_of_its_files() {
     let sample = sample();
-    let seed = Member::seed("seed", &sample, open_settings());
-    let leech = Member::with(&sample, |goal| Goal { with_manifest: true, ..goal });
+    let seed = TestClient::seed("seed", &sample, admit_all());
+    let leech = TestClient::with(&sample, |goal| Goal { with_manifest: true, ..goal });
     leech.dial(&seed);
     within(leech.torrent.finished()).await.unwrap();
     assert_eq!(leech.torrent.manifest(&CancellationToken::new()).unwrap(), sample.manifest);
@@ -26,23 +26,25 @@ async fn a_download_has_the_manifest_of_its_files() {
 /// once `after` bytes are there. Gives the manifest made so, and that of the files as they are.
 fn stored(sample: &Sample, after: u64, meddle: fn(&Path)) -> [Manifest; 2] {
     let (home, metainfo) = (TempDir::new().unwrap(), &sample.created.metainfo);
-    let open = Arc::new(OpenFiles::new(Arc::new(System)));
-    let storage = Storage::new(Choice::all(metainfo.clone()), home.path().into(), None, open);
-    let (layout, mut head_start) = (metainfo.layout(), HeadStart::default());
+    let open = Arc::new(OpenFiles::new(Arc::new(SystemDisk)));
+    let storage =
+        Storage::new(FileSelection::all(metainfo.clone()), home.path().into(), None, open);
+    let (layout, mut incremental_manifest) = (metainfo.layout(), IncrementalManifest::default());
     let stop = CancellationToken::new();
     for (piece, data) in (0..).zip(sample.bytes.chunks(layout.piece_length as usize)) {
         storage.write(piece, data).unwrap();
-        head_start.follow(&storage, |_| layout.start(piece + 1), &stop).unwrap();
+        incremental_manifest.follow(&storage, |_| layout.start(piece + 1), &stop).unwrap();
         if (layout.start(piece)..layout.start(piece + 1)).contains(&after) {
             meddle(&home.path().join("work/a"));
         }
     }
     storage.finish(&stop).unwrap();
-    [head_start.finish(&storage, &stop), manifest(metainfo, home.path(), &stop)].map(Result::unwrap)
+    [incremental_manifest.finish(&storage, &stop), manifest(metainfo, home.path(), &stop)]
+        .map(Result::unwrap)
 }
 
 fn edit(path: &Path) {
-    System.write(&fs::File::options().write(true).open(path).unwrap(), b"edit", 0).unwrap();
+    SystemDisk.write(&fs::File::options().write(true).open(path).unwrap(), b"edit", 0).unwrap();
 }
 
 #[test]

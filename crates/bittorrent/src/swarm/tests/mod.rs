@@ -24,7 +24,9 @@ use tempfile::TempDir;
 use tokio::io::{BufStream, DuplexStream, duplex};
 use tokio_util::sync::CancellationToken;
 
-use super::{Created, Engine, Goal, Name, Peer, Recipe, Settings, Torrent, Who, create, manifest};
+use super::{
+    Created, Engine, Goal, Peer, Recipe, RemoteRef, Settings, Torrent, Who, create, manifest,
+};
 
 const KIB: usize = 1024;
 /// Reached only when a test is about to fail.
@@ -45,14 +47,14 @@ async fn until(condition: impl Fn() -> bool) {
 
 /// An outsider if `name` is an address, and otherwise a member.
 fn who(name: &str) -> Who {
-    name.parse().map_or_else(|_| Who::Member(name.into()), Who::Outsider)
+    name.parse().map_or_else(|_| Who::TestClient(name.into()), Who::Outsider)
 }
 
-pub fn name(name: &str) -> Name {
-    Name::new((&who(name)).into())
+pub fn remote(name: &str) -> RemoteRef {
+    RemoteRef::new((&who(name)).into())
 }
 
-fn noise(size: usize, seed: u64) -> Vec<u8> {
+fn random_bytes(size: usize, seed: u64) -> Vec<u8> {
     let mut bytes = vec![0; size];
     SmallRng::seed_from_u64(seed).fill(&mut bytes[..]);
     bytes
@@ -87,7 +89,7 @@ impl Sample {
     fn of(files: &[(&str, usize)], recipe: &Recipe) -> Self {
         let dir = TempDir::new().unwrap();
         for (seed, (path, size)) in (0..).zip(files) {
-            write(&dir.path().join(path), &noise(*size, seed));
+            write(&dir.path().join(path), &random_bytes(*size, seed));
         }
         Self::in_folder(dir, recipe)
     }
@@ -122,19 +124,19 @@ impl Sample {
     }
 }
 
-fn open_settings() -> Settings {
+fn admit_all() -> Settings {
     Settings { upload_limit: None, download_limit: None, admit: Arc::new(|_, _| true) }
 }
 
 /// An engine with one torrent.
-struct Member {
+struct TestClient {
     name: String,
     engine: Engine,
     torrent: Torrent,
     home: TempDir,
 }
 
-impl Member {
+impl TestClient {
     fn seed(name: &str, sample: &Sample, settings: Settings) -> Self {
         let (engine, Created { metainfo, stamps, .. }) =
             (Engine::new(settings), sample.created.clone());
@@ -143,7 +145,7 @@ impl Member {
     }
 
     fn leech(name: &str, sample: &Sample) -> Self {
-        Self::leech_in(TempDir::new().unwrap(), name, sample, open_settings())
+        Self::leech_in(TempDir::new().unwrap(), name, sample, admit_all())
     }
 
     fn leech_in(home: TempDir, name: &str, sample: &Sample, settings: Settings) -> Self {
@@ -158,7 +160,7 @@ impl Member {
 
     /// A downloader that has the metainfo from the start.
     fn with(sample: &Sample, adjust: impl FnOnce(Goal) -> Goal) -> Self {
-        let (engine, home) = (Engine::new(open_settings()), TempDir::new().unwrap());
+        let (engine, home) = (Engine::new(admit_all()), TempDir::new().unwrap());
         let torrent = engine.download(adjust(sample.goal(home.path())));
         Self { name: "downloader".into(), engine, torrent, home }
     }

@@ -11,10 +11,10 @@ use super::*;
 use crate::swarm::Metainfo;
 use crate::swarm::metainfo::bitfield::Bitfield;
 use crate::swarm::metainfo::layout::{BLOCK, Block};
-use crate::swarm::metainfo::selection::Choice;
-use crate::swarm::peer::extension::{Exchange, Greeting};
+use crate::swarm::metainfo::selection::FileSelection;
+use crate::swarm::peer::extension::{ExtensionHandshake, MetadataMessage};
 use crate::swarm::peer::wire::{Handshake, Message, piece_header};
-use crate::swarm::session::{Link, Session};
+use crate::swarm::session::{PeerState, Session};
 
 const HANDSHAKE: Handshake =
     Handshake { info_hash: InfoHash([b'h'; 20]), peer_id: [b'p'; 20], fast: true, extended: true };
@@ -61,31 +61,31 @@ fn every_message_is_pinned_and_waits_for_its_last_byte() {
 
 #[test]
 fn extended_messages_are_pinned() {
-    let greeting = Greeting {
-        exchange_id: Some(3),
-        info_size: Some(31235),
-        queue: Some(9),
+    let handshake = ExtensionHandshake {
+        metadata_id: Some(3),
+        metadata_size: Some(31235),
+        request_queue: Some(9),
         pex_id: Some(2),
         port: Some(7),
         client: Some("x".into()),
     };
-    let encoded = greeting.encode();
+    let encoded = handshake.encode();
     assert!(encoded.starts_with(
         b"d1:md11:ut_metadatai3e6:ut_pexi2ee13:metadata_sizei31235e1:pi7e4:reqqi9e1:v"
     ));
-    assert_eq!(Greeting::decode(&encoded), Ok(greeting));
-    for (exchange, bytes) in [
-        (Exchange::Request(0), "d8:msg_typei0e5:piecei0ee"),
+    assert_eq!(ExtensionHandshake::decode(&encoded), Ok(handshake));
+    for (message, bytes) in [
+        (MetadataMessage::Request(0), "d8:msg_typei0e5:piecei0ee"),
         (
-            Exchange::Data { part: 2, total: 32770, bytes: b"xx" },
+            MetadataMessage::Data { part: 2, total: 32770, bytes: b"xx" },
             "d8:msg_typei1e5:piecei2e10:total_sizei32770eexx",
         ),
-        (Exchange::Reject(0), "d8:msg_typei2e5:piecei0ee"),
+        (MetadataMessage::Reject(0), "d8:msg_typei2e5:piecei0ee"),
     ] {
-        assert_eq!(exchange.encode(), bytes.as_bytes());
-        assert_eq!(Exchange::decode(bytes.as_bytes()), Ok(Some(exchange)));
+        assert_eq!(message.encode(), bytes.as_bytes());
+        assert_eq!(MetadataMessage::decode(bytes.as_bytes()), Ok(Some(message)));
     }
-    assert_eq!(Exchange::decode(b"d8:msg_typei7ee"), Ok(None));
+    assert_eq!(MetadataMessage::decode(b"d8:msg_typei7ee"), Ok(None));
 }
 
 /// Three pieces of two blocks of zeros.
@@ -98,16 +98,16 @@ fn zeros() -> Metainfo {
 /// Plays one step of peer `who`, which answers its oldest open request when it sends a block.
 fn play(
     session: &mut Session,
-    peers: &mut [Player],
+    peers: &mut [ModelPeer],
     (who, act, n): (usize, u8, u32),
     now: Instant,
 ) {
     let player = &mut peers[who];
-    let name = name(&format!("peer {who}"));
+    let name = remote(&format!("peer {who}"));
     if !session.is_connected(&name) {
         let close = CancellationToken::new().drop_guard();
-        let link = Link::new(name, &HANDSHAKE, &[0; 20], true, Arc::default(), close, now);
-        *player = Player { id: session.attach(link, now), asked: Vec::new() };
+        let peer = PeerState::new(name, &HANDSHAKE, &[0; 20], true, Arc::default(), close, now);
+        *player = ModelPeer { id: session.attach(peer, now), asked: Vec::new() };
     }
     let Some(id) = player.id else { return };
     let mut bytes = Vec::new();
@@ -140,8 +140,8 @@ fn play(
 }
 
 #[derive(Default)]
-struct Player {
-    id: Option<crate::swarm::LinkId>,
+struct ModelPeer {
+    id: Option<crate::swarm::ConnectionId>,
     asked: Vec<Block>,
 }
 
@@ -157,21 +157,21 @@ proptest! {
         steps in vec((0..3usize, 0..14u8, 0..4u32), 0..150),
     ) {
         let (metainfo, mut now) = (zeros(), Instant::now());
-        let (mut session, mut peers) = (Session::empty(), <[Player; 3]>::default());
-        session.accept_info(Choice::all(metainfo.clone()), now);
+        let (mut session, mut peers) = (Session::empty(), <[ModelPeer; 3]>::default());
+        session.accept_metadata(FileSelection::all(metainfo.clone()), now);
         session.begin(&Bitfield::default(), 0, now);
         for &step in &steps {
             play(&mut session, &mut peers, step, now);
-            if let Some(mut partial) = session.take_whole() {
-                let verdict = partial.judge(&metainfo);
-                session.settle(partial, &verdict, now);
+            if let Some(mut partial) = session.take_completed() {
+                let outcome = partial.verify(&metainfo);
+                session.finish_piece(partial, &outcome, now);
             }
             now += Duration::from_millis(200) * step.2;
             session.tick(now);
         }
         for who in 0..3 {
             let lied = steps.iter().any(|step| (step.0, step.1) == (who, 9));
-            assert!(lied || !session.is_banned(&name(&format!("peer {who}"))));
+            assert!(lied || !session.is_banned(&remote(&format!("peer {who}"))));
         }
     }
 }

@@ -4,7 +4,7 @@ use std::fs;
 
 use tempfile::TempDir;
 
-use super::{KIB, Member, Sample, noise, open_settings, until, write};
+use super::{KIB, Sample, TestClient, admit_all, random_bytes, until, write};
 use crate::swarm::{Earlier, Goal, Metainfo, Phase, Recipe};
 
 const PIECE: usize = 16 * KIB;
@@ -26,8 +26,10 @@ fn earlier(old: &Sample) -> Earlier {
 /// Downloads `new` beside the `olds`, and gives the pieces' worth that came from the seed.
 async fn fetched(olds: &[&Sample], new: &Sample) -> usize {
     let earlier = olds.iter().copied().map(earlier).collect();
-    let (seed, leech) =
-        (Member::seed("seed", new, open_settings()), Member::with(new, |g| Goal { earlier, ..g }));
+    let (seed, leech) = (
+        TestClient::seed("seed", new, admit_all()),
+        TestClient::with(new, |g| Goal { earlier, ..g }),
+    );
     leech.dial(&seed);
     leech.finishes(new).await;
     let progress = leech.torrent.progress();
@@ -37,7 +39,7 @@ async fn fetched(olds: &[&Sample], new: &Sample) -> usize {
 
 #[tokio::test]
 async fn an_edit_anywhere_costs_only_the_pieces_that_it_touches() {
-    let film = noise(40 * PIECE + 777, 1);
+    let film = random_bytes(40 * PIECE + 777, 1);
     let (old, (front, back)) = (version(&[("work", &film)]), film.split_at(17 * PIECE + 5));
     let edits: [(&str, &[&[u8]], usize); 8] = [
         ("a byte in front", &[b"x", &film], 1),
@@ -61,7 +63,8 @@ async fn an_edit_anywhere_costs_only_the_pieces_that_it_touches() {
 
 #[tokio::test]
 async fn files_are_found_under_any_name_and_in_any_order_however_small() {
-    let [a, b, c] = [(100, 1), (5 * PIECE + 1, 2), (3000, 3)].map(|(size, seed)| noise(size, seed));
+    let [a, b, c] =
+        [(100, 1), (5 * PIECE + 1, 2), (3000, 3)].map(|(size, seed)| random_bytes(size, seed));
     let old = version(&[("work/a", &a), ("work/b", &b), ("work/c", &c)]);
     let new = version(&[
         ("work/1", &c),
@@ -75,7 +78,7 @@ async fn files_are_found_under_any_name_and_in_any_order_however_small() {
 
 #[tokio::test]
 async fn an_edited_copy_of_a_file_that_stays_is_made_from_it() {
-    let film = noise(20 * PIECE, 1);
+    let film = random_bytes(20 * PIECE, 1);
     let old = version(&[("work/a", &film)]);
     let new = version(&[("work/a", &film), ("work/b", &[b"logo", &film[..]].concat())]);
     assert_eq!(fetched(&[&old], &new).await, 1);
@@ -83,20 +86,23 @@ async fn an_edited_copy_of_a_file_that_stays_is_made_from_it() {
 
 #[tokio::test]
 async fn equal_pieces_are_all_taken_from_one_stretch() {
-    let old = version(&[("work", &[noise(100, 1), vec![7; PIECE], noise(100, 2)].concat())]);
+    let old = version(&[(
+        "work",
+        &[random_bytes(100, 1), vec![7; PIECE], random_bytes(100, 2)].concat(),
+    )]);
     assert_eq!(fetched(&[&old], &version(&[("work", &vec![7; 30 * PIECE])])).await, 0);
 }
 
 #[tokio::test]
 async fn what_the_last_version_dropped_comes_from_the_one_before() {
-    let [a, b] = [1, 2].map(|seed| noise(8 * PIECE, seed));
+    let [a, b] = [1, 2].map(|seed| random_bytes(8 * PIECE, seed));
     let [first, second] = [&a, &b].map(|bytes| version(&[("work", bytes)]));
     assert_eq!(fetched(&[&second, &first], &version(&[("work", &[a, b].concat())])).await, 0);
 }
 
 #[tokio::test]
 async fn an_earlier_version_that_is_damaged_or_gone_costs_only_a_download() {
-    let [a, b, mut c] = [1, 2, 3].map(|seed| noise(4 * PIECE, seed));
+    let [a, b, mut c] = [1, 2, 3].map(|seed| random_bytes(4 * PIECE, seed));
     let old = version(&[("work/a", &a), ("work/b", &b), ("work/c", &c)]);
     let new = version(&[("work/x", &a), ("work/y", &b), ("work/z", &c)]);
     c[PIECE] ^= 1;
@@ -108,15 +114,17 @@ async fn an_earlier_version_that_is_damaged_or_gone_costs_only_a_download() {
 
 #[tokio::test]
 async fn torrents_without_a_manifest_share_the_files_that_keep_their_path() {
-    let [a, b] = [1, 2].map(|seed| noise(4 * PIECE, seed));
+    let [a, b] = [1, 2].map(|seed| random_bytes(4 * PIECE, seed));
     let old = hashed(&[("work/b", &b)], false);
     assert_eq!(fetched(&[&old], &hashed(&[("work/a", &a), ("work/b", &b)], false)).await, 4);
 }
 
 #[tokio::test]
 async fn a_matching_checksum_alone_gets_no_piece_taken() {
-    let (old, new) =
-        (version(&[("work", &vec![0; 64 * PIECE])]), version(&[("work", &noise(4 * PIECE, 1))]));
+    let (old, new) = (
+        version(&[("work", &vec![0; 64 * PIECE])]),
+        version(&[("work", &random_bytes(4 * PIECE, 1))]),
+    );
     // Zeros have the sum zero, so these sums match at every offset.
     let mut info = new.created.metainfo.info_bytes().to_vec();
     let sums = info.windows(9).position(|key| key == b"4:sums32:").unwrap() + 9;
@@ -124,7 +132,7 @@ async fn a_matching_checksum_alone_gets_no_piece_taken() {
     let (metainfo, earlier) = (Metainfo::from_info(info.into()).unwrap(), vec![earlier(&old)]);
     assert_eq!(metainfo.piece_sum(3), Some(0));
     let (info_hash, metainfo) = (metainfo.info_hash(), Some(metainfo));
-    let leech = Member::with(&new, |goal| Goal { info_hash, metainfo, earlier, ..goal });
+    let leech = TestClient::with(&new, |goal| Goal { info_hash, metainfo, earlier, ..goal });
     until(|| leech.torrent.progress().phase == Phase::Downloading).await;
     assert_eq!(leech.torrent.progress().verified, 0);
 }

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::fake_peer::{Conduct, Puppet, ScriptedSeed};
+use super::fake_peer::{Behaviour, FakePeer, ScriptedSeed};
 use super::*;
 use crate::swarm::metainfo::layout::{BLOCK, Block};
 use crate::swarm::peer::wire::Message;
@@ -22,8 +22,8 @@ fn album() -> Sample {
 #[tokio::test]
 async fn a_folder_with_empty_files_comes_from_two_seeds_at_once() {
     let sample = album();
-    let seeds = ["one", "two"].map(|name| Member::seed(name, &sample, open_settings()));
-    let leech = Member::leech("leech", &sample);
+    let seeds = ["one", "two"].map(|name| TestClient::seed(name, &sample, admit_all()));
+    let leech = TestClient::leech("leech", &sample);
     assert_eq!(leech.torrent.progress().phase, Phase::Metainfo);
     seeds.iter().for_each(|seed| leech.dial(seed));
     leech.finishes(&sample).await;
@@ -42,8 +42,8 @@ async fn a_folder_with_empty_files_comes_from_two_seeds_at_once() {
 #[tokio::test]
 async fn a_wholly_empty_file_is_transferred() {
     let sample = Sample::new(&[("work", 0)]);
-    let leech = Member::leech("leech", &sample);
-    let seed = Member::seed("seed", &sample, open_settings());
+    let leech = TestClient::leech("leech", &sample);
+    let seed = TestClient::seed("seed", &sample, admit_all());
     leech.dial(&seed);
     leech.finishes(&sample).await;
 }
@@ -53,8 +53,8 @@ async fn many_small_files_and_a_metainfo_of_several_parts_are_transferred() {
     let names: Vec<_> = (0..200).map(|n| format!("work/{}/{n:0>200}", n % 3)).collect();
     let sample = Sample::new(&Vec::from_iter(names.iter().map(|name| (name.as_str(), 700))));
     assert!(sample.created.metainfo.info_bytes().len() > 32 * KIB);
-    let leech = Member::leech("leech", &sample);
-    let seed = Member::seed("seed", &sample, open_settings());
+    let leech = TestClient::leech("leech", &sample);
+    let seed = TestClient::seed("seed", &sample, admit_all());
     seed.dial(&leech);
     leech.finishes(&sample).await;
 }
@@ -62,8 +62,8 @@ async fn many_small_files_and_a_metainfo_of_several_parts_are_transferred() {
 #[tokio::test]
 async fn a_seed_without_the_fast_extension_is_understood() {
     let sample = Sample::new(&[("work", 100 * KIB)]);
-    let leech = Member::leech("leech", &sample);
-    let _seed = ScriptedSeed::join("plain", &leech, &sample, Conduct::Honest).await;
+    let leech = TestClient::leech("leech", &sample);
+    let _seed = ScriptedSeed::join("plain", &leech, &sample, Behaviour::Honest).await;
     leech.finishes(&sample).await;
 }
 
@@ -71,14 +71,15 @@ async fn a_seed_without_the_fast_extension_is_understood() {
 async fn metainfo_and_pieces_pass_along_a_chain_of_downloaders() {
     let sample = Sample::new(&[("work", 17 * KIB * KIB)]);
     assert!(sample.created.metainfo.layout().piece_length > BLOCK);
-    let [near, middle, far] = ["near", "middle", "far"].map(|name| Member::leech(name, &sample));
+    let [near, middle, far] =
+        ["near", "middle", "far"].map(|name| TestClient::leech(name, &sample));
     far.dial(&middle);
     middle.dial(&near);
     until(|| middle.torrent.progress().peers == 2).await;
-    let seed = Member::seed("seed", &sample, open_settings());
+    let seed = TestClient::seed("seed", &sample, admit_all());
     near.dial(&seed);
-    for member in [&near, &middle, &far] {
-        member.finishes(&sample).await;
+    for client in [&near, &middle, &far] {
+        client.finishes(&sample).await;
     }
     assert_eq!(seed.engine.totals().uploaded, sample.size());
 }
@@ -90,13 +91,13 @@ async fn two_halves_are_swapped_over_one_narrow_stream_and_nothing_on_disk_is_fe
         let home = TempDir::new().unwrap();
         let bytes = fs::read(sample.dir.path().join(file)).unwrap();
         write(&home.path().join("partial").join(file), &bytes);
-        Member::leech_in(home, file, &sample, open_settings())
+        TestClient::leech_in(home, file, &sample, admit_all())
     });
-    let _metainfo = ScriptedSeed::join("idle", &left, &sample, Conduct::RejectsRequests).await;
+    let _metainfo = ScriptedSeed::join("idle", &left, &sample, Behaviour::RejectsRequests).await;
     left.dial(&right);
-    for member in [&left, &right] {
-        member.finishes(&sample).await;
-        assert_eq!(member.torrent.progress().reused, sample.size() / 2);
+    for client in [&left, &right] {
+        client.finishes(&sample).await;
+        assert_eq!(client.torrent.progress().reused, sample.size() / 2);
     }
     assert_eq!(right.torrent.progress().downloaded, sample.size() / 2);
 }
@@ -111,8 +112,8 @@ async fn a_download_resumes_from_damaged_short_and_overlong_files() {
     write(&home.path().join("partial/work/a"), &damaged);
     write(&home.path().join("partial/work/b"), &b[..40 * KIB]);
 
-    let leech = Member::leech_in(home, "leech", &sample, open_settings());
-    let seed = Member::seed("seed", &sample, open_settings());
+    let leech = TestClient::leech_in(home, "leech", &sample, admit_all());
+    let seed = TestClient::seed("seed", &sample, admit_all());
     leech.dial(&seed);
     leech.finishes(&sample).await;
     let (progress, block) = (leech.torrent.progress(), u64::from(BLOCK));
@@ -122,10 +123,10 @@ async fn a_download_resumes_from_damaged_short_and_overlong_files() {
 #[tokio::test]
 async fn a_relocated_download_seeds_onward_and_keeps_its_peers() {
     let sample = album();
-    let first = Member::leech("first", &sample);
+    let first = TestClient::leech("first", &sample);
     let inbox = first.home.path().join("inbox/1");
     assert!(matches!(first.torrent.relocate(inbox.clone()).await, Err(StorageError::Incomplete)));
-    let seed = Member::seed("seed", &sample, open_settings());
+    let seed = TestClient::seed("seed", &sample, admit_all());
     first.dial(&seed);
     first.finishes(&sample).await;
 
@@ -133,15 +134,15 @@ async fn a_relocated_download_seeds_onward_and_keeps_its_peers() {
     write(&taken.join("work"), b"someone's file");
     assert!(matches!(first.torrent.relocate(taken).await, Err(StorageError::InTheWay(_))));
 
-    let mut puppet = Puppet::unchoked("puppet", &first).await;
+    let mut fake = FakePeer::unchoked("puppet", &first).await;
     let stamps = first.torrent.relocate(inbox.clone()).await.unwrap();
     assert_eq!(stamps, Stamps::read(&sample.created.metainfo, &inbox).unwrap());
     assert!(!first.dir().join("work").exists());
     let block = Block { piece: 0, begin: 5, len: 100 };
-    puppet.send(&[Message::Request(block)]).await;
-    assert_eq!(puppet.next().await, Some(Message::Piece(block, &sample.bytes[5..105])));
+    fake.send(&[Message::Request(block)]).await;
+    assert_eq!(fake.next().await, Some(Message::Piece(block, &sample.bytes[5..105])));
 
-    let second = Member::leech("second", &sample);
+    let second = TestClient::leech("second", &sample);
     second.dial(&first);
     second.finishes(&sample).await;
 }
@@ -150,10 +151,10 @@ async fn a_relocated_download_seeds_onward_and_keeps_its_peers() {
 async fn rate_limits_hold_in_both_directions() {
     let (sample, rate) = (Sample::new(&[("work", 400 * KIB)]), Some(1 << 20));
     for (upload_limit, download_limit) in [(rate, None), (None, rate)] {
-        let settings = Settings { upload_limit, download_limit, ..open_settings() };
+        let settings = Settings { upload_limit, download_limit, ..admit_all() };
         let began = Instant::now();
-        let seed = Member::seed("seed", &sample, settings.clone());
-        let leech = Member::leech_in(TempDir::new().unwrap(), "leech", &sample, settings);
+        let seed = TestClient::seed("seed", &sample, settings.clone());
+        let leech = TestClient::leech_in(TempDir::new().unwrap(), "leech", &sample, settings);
         leech.dial(&seed);
         leech.finishes(&sample).await;
         assert!(began.elapsed() > Duration::from_millis(350));
@@ -164,12 +165,12 @@ async fn rate_limits_hold_in_both_directions() {
 async fn of_two_crossing_dials_exactly_one_survives() {
     let sample = Sample::new(&[("work", 40 * KIB)]);
     for _ in 0..8 {
-        let [a, b] = ["a", "b"].map(|name| Member::leech(name, &sample));
+        let [a, b] = ["a", "b"].map(|name| TestClient::leech(name, &sample));
         a.dial(&b);
         b.dial(&a);
-        let streams = |member: &Member| member.torrent.0.engine.connections.taken();
+        let streams = |client: &TestClient| client.torrent.0.engine.connections.taken();
         until(|| streams(&a) == 1 && streams(&b) == 1).await;
-        let seed = Member::seed("seed", &sample, open_settings());
+        let seed = TestClient::seed("seed", &sample, admit_all());
         a.dial(&seed);
         b.finishes(&sample).await;
     }
@@ -178,10 +179,10 @@ async fn of_two_crossing_dials_exactly_one_survives() {
 #[tokio::test]
 async fn a_seed_hangs_up_on_another_and_is_then_at_rest() {
     let sample = Sample::new(&[("work", 40 * KIB)]);
-    let seed = Member::seed("seed", &sample, open_settings());
+    let seed = TestClient::seed("seed", &sample, admit_all());
     let tasks = &seed.torrent.0.engine.tasks;
     assert!(tasks.is_empty());
-    let mut other = Puppet::join("other", &seed, true).await;
+    let mut other = FakePeer::join("other", &seed, true).await;
     other.send(&[Message::HaveAll]).await;
     other.rest().await;
     until(|| tasks.is_empty()).await;
@@ -190,29 +191,29 @@ async fn a_seed_hangs_up_on_another_and_is_then_at_rest() {
 #[tokio::test]
 async fn every_request_gets_one_answer_even_if_choked_or_cancelled() {
     let sample = Sample::new(&[("work", 16 * KIB)]);
-    let seed = Member::seed("seed", &sample, open_settings());
+    let seed = TestClient::seed("seed", &sample, admit_all());
     let block = Block { piece: 0, begin: 0, len: BLOCK };
-    let mut puppet = Puppet::join("puppet", &seed, true).await;
-    assert_eq!(puppet.next().await, Some(Message::HaveAll));
-    assert!(matches!(puppet.next().await, Some(Message::Extended(0, _))));
-    assert_eq!(puppet.next().await, Some(Message::AllowedFast(0)));
-    puppet.send(&[Message::HaveNone, Message::Request(block)]).await;
-    assert_eq!(puppet.next().await, Some(Message::Piece(block, &sample.bytes)));
-    puppet.send(&[Message::Request(block), Message::Interested]).await;
-    assert_eq!(puppet.next().await, Some(Message::Reject(block)));
-    assert_eq!(puppet.next().await, Some(Message::Unchoke));
-    puppet.send(&[Message::Request(block), Message::Cancel(block)]).await;
-    assert_eq!(puppet.next().await, Some(Message::Reject(block)));
+    let mut fake = FakePeer::join("puppet", &seed, true).await;
+    assert_eq!(fake.next().await, Some(Message::HaveAll));
+    assert!(matches!(fake.next().await, Some(Message::Extended(0, _))));
+    assert_eq!(fake.next().await, Some(Message::AllowedFast(0)));
+    fake.send(&[Message::HaveNone, Message::Request(block)]).await;
+    assert_eq!(fake.next().await, Some(Message::Piece(block, &sample.bytes)));
+    fake.send(&[Message::Request(block), Message::Interested]).await;
+    assert_eq!(fake.next().await, Some(Message::Reject(block)));
+    assert_eq!(fake.next().await, Some(Message::Unchoke));
+    fake.send(&[Message::Request(block), Message::Cancel(block)]).await;
+    assert_eq!(fake.next().await, Some(Message::Reject(block)));
 }
 
 #[tokio::test]
 async fn removal_ends_peers_and_waiters() {
     let sample = Sample::new(&[("work", 40 * KIB)]);
-    let (leech, hash) = (Member::leech("leech", &sample), sample.created.metainfo.info_hash());
-    let puppet = Puppet::join("puppet", &leech, true).await;
+    let (leech, hash) = (TestClient::leech("leech", &sample), sample.created.metainfo.info_hash());
+    let fake = FakePeer::join("puppet", &leech, true).await;
     assert!(leech.torrent.is_connected(&who("puppet")));
     within(leech.engine.remove(&hash)).await;
-    puppet.rest().await;
+    fake.rest().await;
     assert!(leech.torrent.finished().await.unwrap_err().contains("stopped"));
     assert!(!leech.torrent.is_connected(&who("puppet")));
 }
@@ -232,8 +233,8 @@ async fn shutdown_interrupts_the_checking_of_a_huge_file() {
     write(&sparse, b"");
     fs::File::options().write(true).open(sparse).unwrap().set_len(size).unwrap();
 
-    let leech = Member::leech_in(home, "leech", &sample, open_settings());
-    let seed = Member::seed("seed", &sample, open_settings());
+    let leech = TestClient::leech_in(home, "leech", &sample, admit_all());
+    let seed = TestClient::seed("seed", &sample, admit_all());
     leech.dial(&seed);
     until(|| leech.torrent.progress().phase == Phase::Checking).await;
     within(leech.engine.shutdown()).await;

@@ -23,12 +23,12 @@ pub fn named_hash(name: &str) -> Option<InfoHash> {
 }
 
 /// A folder that no other tracker can use meanwhile.
-pub struct Folder {
+pub struct DataDir {
     dir: PathBuf,
     _lock: File,
 }
 
-impl Folder {
+impl DataDir {
     /// Makes the folder if need be.
     pub fn open(dir: PathBuf) -> Result<Self, ServiceError> {
         let (torrents, path) = (dir.join(TORRENTS), dir.join(LOCK));

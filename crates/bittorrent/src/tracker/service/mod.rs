@@ -14,13 +14,13 @@ use std::time::Duration;
 use axep_core::object::Digest;
 use axep_core::tasks::{Tasks, blocking};
 use axep_net::link::Ports;
-use store::Archive;
+use store::TorrentStore;
 use tokio::net::TcpListener;
 
 use super::{Ban, OpenTracker, Policy};
 
 /// A crash loses the downloads of at most this long.
-const SAVE_EVERY: Duration = Duration::from_secs(10);
+const SAVE_INTERVAL: Duration = Duration::from_secs(10);
 
 /// How a [`Service`] is to run.
 pub struct Options {
@@ -68,7 +68,7 @@ impl ServiceError {
 /// A running stand-alone tracker.
 pub struct Service {
     address: SocketAddr,
-    archive: Arc<Archive>,
+    store: Arc<TorrentStore>,
     tasks: Tasks,
 }
 
@@ -84,14 +84,15 @@ impl Service {
         let tracker = OpenTracker::new(policy);
         tracker.set_bans(bans);
         let listed_in = tracker.clone();
-        let archive = Arc::new(blocking(move || Archive::open(listed_in, policy.open, dir)).await?);
+        let store =
+            Arc::new(blocking(move || TorrentStore::open(listed_in, policy.open, dir)).await?);
 
-        let routes = tracker.router().merge(uploads::router(archive.clone(), token));
+        let routes = tracker.router().merge(uploads::router(store.clone(), token));
         let tasks = Tasks::default();
         tracker.serve_udp(udp, &tasks).map_err(|error| ServiceError::Listen(listen, error))?;
-        tasks.spawn_draining(port::serve(tcp, tracker, routes, tasks.stopping().clone()));
-        tasks.spawn(keep_saving(archive.clone()));
-        Ok(Self { address, archive, tasks })
+        tasks.spawn_draining(tcp::serve(tcp, tracker, routes, tasks.stopping().clone()));
+        tasks.spawn(save_periodically(store.clone()));
+        Ok(Self { address, store, tasks })
     }
 
     /// Where it listens.
@@ -102,7 +103,7 @@ impl Service {
     /// Ends all connections, and saves the download counts.
     pub async fn stop(self) -> Result<(), ServiceError> {
         self.tasks.stop().await;
-        blocking(move || self.archive.save_downloads()).await
+        blocking(move || self.store.save_downloads()).await
     }
 }
 
@@ -120,11 +121,11 @@ fn read_token(path: &Path) -> Result<Digest, ServiceError> {
     usable.then(|| Digest::of(token)).ok_or_else(|| ServiceError::Token(path.to_owned()))
 }
 
-async fn keep_saving(archive: Arc<Archive>) {
+async fn save_periodically(store: Arc<TorrentStore>) {
     loop {
-        tokio::time::sleep(SAVE_EVERY).await;
-        let archive = archive.clone();
-        if let Err(error) = blocking(move || archive.save_downloads()).await {
+        tokio::time::sleep(SAVE_INTERVAL).await;
+        let store = store.clone();
+        if let Err(error) = blocking(move || store.save_downloads()).await {
             tracing::warn!("{error}");
         }
     }

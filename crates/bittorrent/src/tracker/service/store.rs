@@ -9,7 +9,7 @@ use axep_core::tasks::lock;
 use bytes::Bytes;
 
 use super::ServiceError;
-use super::data_dir::{Downloads, Folder};
+use super::data_dir::{DataDir, Downloads};
 use crate::swarm::{MetainfoError, TorrentFile};
 use crate::tracker::{Listing, OpenTracker};
 
@@ -21,7 +21,7 @@ const MAX_BYTES_IN_MEMORY: usize = 256 << 20;
 
 /// Why a torrent is not taken.
 #[derive(Debug, thiserror::Error)]
-pub enum Rejection {
+pub enum UploadRejection {
     #[error("that is not a usable .torrent file: {0}")]
     Unreadable(#[from] MetainfoError),
     #[error(
@@ -31,7 +31,7 @@ pub enum Rejection {
     #[error(
         "the torrent is a members' object, which only their hubs may track: publish it with --open"
     )]
-    MembersOnly,
+    PrivateObject,
     #[error("this tracker has banned that torrent")]
     Banned,
     #[error("this tracker has no room for more torrents: ask its operator")]
@@ -43,77 +43,78 @@ pub enum Rejection {
 
 /// Where the bytes of a torrent are.
 #[derive(Clone)]
-pub enum Kept {
+pub enum StoredTorrent {
     Memory(Bytes),
     File(PathBuf),
 }
 
 #[derive(Default)]
 struct Torrents {
-    kept: HashMap<InfoHash, Kept>,
+    stored: HashMap<InfoHash, StoredTorrent>,
     bytes_in_memory: usize,
 }
 
-pub struct Archive {
+pub struct TorrentStore {
     pub tracker: OpenTracker,
     open: bool,
-    folder: Option<Folder>,
+    folder: Option<DataDir>,
     torrents: Mutex<Torrents>,
     /// As they are on disk. They include those of torrents that this run does not list.
     saved: Mutex<Downloads>,
 }
 
-impl Archive {
+impl TorrentStore {
     /// Lists what `dir` holds in `tracker`. An `open` archive also takes torrents without an AXOID.
     pub fn open(
         tracker: OpenTracker,
         open: bool,
         dir: Option<PathBuf>,
     ) -> Result<Self, ServiceError> {
-        let folder = dir.map(Folder::open).transpose()?;
-        let saved = folder.as_ref().map(Folder::read_downloads).transpose()?.unwrap_or_default();
-        let archive =
-            Self { tracker, open, folder, torrents: Mutex::default(), saved: saved.into() };
-        if let Some(folder) = &archive.folder {
+        let folder = dir.map(DataDir::open).transpose()?;
+        let saved = folder.as_ref().map(DataDir::read_downloads).transpose()?.unwrap_or_default();
+        let store = Self { tracker, open, folder, torrents: Mutex::default(), saved: saved.into() };
+        if let Some(folder) = &store.folder {
             for hash in folder.torrents()? {
                 let path = folder.path_of(&hash);
-                if let Err(why) = archive.load(hash, path.clone()) {
+                if let Err(why) = store.load(hash, path.clone()) {
                     tracing::warn!("{} is left out: {why}", path.display());
                 }
             }
         }
-        Ok(archive)
+        Ok(store)
     }
 
     fn load(&self, hash: InfoHash, path: PathBuf) -> Result<(), Box<dyn std::error::Error>> {
-        let listing = self.judge(&std::fs::read(&path)?)?;
+        let listing = self.validate(&std::fs::read(&path)?)?;
         if listing.info_hash != hash {
             return Err(format!("its info-hash is {}", listing.info_hash).into());
         }
-        lock(&self.torrents).kept.insert(hash, Kept::File(path));
+        lock(&self.torrents).stored.insert(hash, StoredTorrent::File(path));
         self.list(listing);
         Ok(())
     }
 
     /// Keeps and lists a torrent, in place of any with its info-hash. One call runs at a time.
-    pub fn add(&self, bytes: &[u8]) -> Result<Listing, Rejection> {
-        let listing = self.judge(bytes)?;
+    pub fn add(&self, bytes: &[u8]) -> Result<Listing, UploadRejection> {
+        let listing = self.validate(bytes)?;
         let hash = listing.info_hash;
-        let (others, mut in_memory) = self.use_by_others(&hash);
-        let kept = match &self.folder {
-            _ if others >= MAX_TORRENTS => return Err(Rejection::Full),
+        let (others, mut in_memory) = self.usage_excluding(&hash);
+        let stored = match &self.folder {
+            _ if others >= MAX_TORRENTS => return Err(UploadRejection::Full),
             Some(folder) => {
-                folder.write_torrent(&hash, bytes).map_err(Rejection::Storage)?;
-                Kept::File(folder.path_of(&hash))
+                folder.write_torrent(&hash, bytes).map_err(UploadRejection::Storage)?;
+                StoredTorrent::File(folder.path_of(&hash))
             }
-            None if in_memory + bytes.len() > MAX_BYTES_IN_MEMORY => return Err(Rejection::Full),
+            None if in_memory + bytes.len() > MAX_BYTES_IN_MEMORY => {
+                return Err(UploadRejection::Full);
+            }
             None => {
                 in_memory += bytes.len();
-                Kept::Memory(Bytes::copy_from_slice(bytes))
+                StoredTorrent::Memory(Bytes::copy_from_slice(bytes))
             }
         };
         let mut torrents = lock(&self.torrents);
-        torrents.kept.insert(hash, kept);
+        torrents.stored.insert(hash, stored);
         torrents.bytes_in_memory = in_memory;
         drop(torrents);
         self.list(listing.clone());
@@ -121,14 +122,14 @@ impl Archive {
     }
 
     /// Where a listed torrent is. This does not block.
-    pub fn find(&self, hash: &InfoHash) -> Option<Kept> {
-        lock(&self.torrents).kept.get(hash).cloned()
+    pub fn find(&self, hash: &InfoHash) -> Option<StoredTorrent> {
+        lock(&self.torrents).stored.get(hash).cloned()
     }
 
     /// Writes the download counts, if there is a folder and one has changed.
     pub fn save_downloads(&self) -> Result<(), ServiceError> {
         let Some(folder) = &self.folder else { return Ok(()) };
-        let listed: Vec<_> = lock(&self.torrents).kept.keys().copied().collect();
+        let listed: Vec<_> = lock(&self.torrents).stored.keys().copied().collect();
         let mut saved = lock(&self.saved);
         let counts =
             listed.into_iter().filter_map(|h| Some((h, self.tracker.scrape(&h)?.downloads)));
@@ -142,13 +143,13 @@ impl Archive {
         Ok(())
     }
 
-    fn judge(&self, bytes: &[u8]) -> Result<Listing, Rejection> {
+    fn validate(&self, bytes: &[u8]) -> Result<Listing, UploadRejection> {
         let metainfo = TorrentFile::parse(bytes)?.metainfo;
         let (info_hash, axoid) = (metainfo.info_hash(), metainfo.axoid());
         match axoid {
-            Some(_) if metainfo.is_private() => Err(Rejection::MembersOnly),
-            None if !self.open => Err(Rejection::NoAxoid),
-            _ if self.tracker.bans().has_torrent(&info_hash) => Err(Rejection::Banned),
+            Some(_) if metainfo.is_private() => Err(UploadRejection::PrivateObject),
+            None if !self.open => Err(UploadRejection::NoAxoid),
+            _ if self.tracker.bans().has_torrent(&info_hash) => Err(UploadRejection::Banned),
             _ => Ok(Listing {
                 info_hash,
                 axoid,
@@ -159,12 +160,12 @@ impl Archive {
     }
 
     /// The number of torrents but this one, and their bytes in memory.
-    fn use_by_others(&self, hash: &InfoHash) -> (usize, usize) {
-        let Torrents { kept, bytes_in_memory } = &*lock(&self.torrents);
-        match kept.get(hash) {
-            None => (kept.len(), *bytes_in_memory),
-            Some(Kept::File(_)) => (kept.len() - 1, *bytes_in_memory),
-            Some(Kept::Memory(own)) => (kept.len() - 1, bytes_in_memory - own.len()),
+    fn usage_excluding(&self, hash: &InfoHash) -> (usize, usize) {
+        let Torrents { stored, bytes_in_memory } = &*lock(&self.torrents);
+        match stored.get(hash) {
+            None => (stored.len(), *bytes_in_memory),
+            Some(StoredTorrent::File(_)) => (stored.len() - 1, *bytes_in_memory),
+            Some(StoredTorrent::Memory(own)) => (stored.len() - 1, bytes_in_memory - own.len()),
         }
     }
 

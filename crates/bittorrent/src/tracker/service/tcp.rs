@@ -19,11 +19,11 @@ use tokio_util::sync::CancellationToken;
 use crate::tracker::OpenTracker;
 
 /// Each may have a torrent open too, and a process is commonly allowed 1,024 files.
-const MAX_CALLERS: usize = 480;
+const MAX_CONNECTIONS: usize = 480;
 
 /// How long a caller may take to say anything, and how long it may stay at all.
 const FIRST_BYTES_TIMEOUT: Duration = Duration::from_secs(10);
-const STAY: Duration = Duration::from_secs(120);
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// More than any stock client's announce has. A longer one takes the general way.
 const FIRST_BYTES: usize = 1000;
@@ -36,16 +36,16 @@ pub async fn serve(
     routes: Router,
     stop: CancellationToken,
 ) {
-    let mut callers = JoinSet::new();
-    let accepting = Crowd::new(MAX_CALLERS).serve(listener, |stream, from| {
-        while callers.try_join_next().is_some() {}
-        callers.spawn(attend(stream, from, tracker.clone(), routes.clone()))
+    let mut connections = JoinSet::new();
+    let accepting = Crowd::new(MAX_CONNECTIONS).serve(listener, |stream, from| {
+        while connections.try_join_next().is_some() {}
+        connections.spawn(serve_connection(stream, from, tracker.clone(), routes.clone()))
     });
     stop.run_until_cancelled(accepting).await;
-    callers.shutdown().await;
+    connections.shutdown().await;
 }
 
-async fn attend(
+async fn serve_connection(
     mut stream: TcpStream,
     from: SocketAddr,
     tracker: OpenTracker,
@@ -54,14 +54,15 @@ async fn attend(
     let mut first = Vec::with_capacity(FIRST_BYTES);
     timeout(FIRST_BYTES_TIMEOUT, stream.read_buf(&mut first)).await??;
     if let Some(response) = respond_to_announce(&tracker, from.ip(), &first) {
-        return timeout(STAY, stream.write_all(&response)).await?;
+        return timeout(CONNECTION_TIMEOUT, stream.write_all(&response)).await?;
     }
     stream.set_nodelay(true)?;
     let (rest, writer) = stream.into_split();
     let stream = tokio::io::join(Cursor::new(first).chain(rest), writer);
     let routes = routes.layer(Extension(ConnectInfo(from)));
     // Boxed, or every announce would pay for the room that this takes.
-    Ok(timeout(STAY, Box::pin(serve_http(stream, routes, CancellationToken::new()))).await?)
+    Ok(timeout(CONNECTION_TIMEOUT, Box::pin(serve_http(stream, routes, CancellationToken::new())))
+        .await?)
 }
 
 /// The whole response, if `bytes` are one announce and nothing else.

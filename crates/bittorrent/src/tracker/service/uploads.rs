@@ -17,24 +17,24 @@ use tokio::sync::Semaphore;
 use tokio_util::io::ReaderStream;
 
 use super::data_dir::named_hash;
-use super::store::{Archive, Kept, Rejection};
+use super::store::{StoredTorrent, TorrentStore, UploadRejection};
 use crate::tracker::Listing;
-use crate::tracker::announce::Refusal;
+use crate::tracker::announce::TrackerRefusal;
 
 /// The largest info dictionary that the engine reads, and 1 MiB for what stands around it.
 const MAX_TORRENT_BYTES: usize = 17 << 20;
 
 /// Uploads that are read into memory at once. Further ones wait.
-const UPLOADS: usize = 4;
+const MAX_CONCURRENT_UPLOADS: usize = 4;
 
 /// A file goes out in parts of this size, so a slow reader holds little memory.
 const CHUNK_BYTES: usize = 64 << 10;
 
 /// A browser or a proxy on this machine adds one of these when it acts for somebody elsewhere.
-const ON_BEHALF: [&str; 3] = ["origin", "forwarded", "x-forwarded-for"];
+const FORWARDING_HEADERS: [&str; 3] = ["origin", "forwarded", "x-forwarded-for"];
 
-struct Desk {
-    archive: Arc<Archive>,
+struct UploadState {
+    store: Arc<TorrentStore>,
     token: Option<Digest>,
     reading: Semaphore,
     /// Has one permit.
@@ -43,15 +43,15 @@ struct Desk {
 
 /// A refusal, which goes out as `{"error": …}`.
 #[derive(Debug)]
-struct Problem(StatusCode, String);
+struct ErrorResponse(StatusCode, String);
 
-impl Problem {
+impl ErrorResponse {
     fn new(status: StatusCode, why: impl ToString) -> Self {
         Self(status, why.to_string())
     }
 }
 
-impl IntoResponse for Problem {
+impl IntoResponse for ErrorResponse {
     fn into_response(self) -> Response {
         let challenge = (self.0 == StatusCode::UNAUTHORIZED)
             .then_some([(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))]);
@@ -59,15 +59,15 @@ impl IntoResponse for Problem {
     }
 }
 
-impl From<Rejection> for Problem {
-    fn from(rejection: Rejection) -> Self {
+impl From<UploadRejection> for ErrorResponse {
+    fn from(rejection: UploadRejection) -> Self {
         let status = match &rejection {
-            Rejection::Unreadable(_) => StatusCode::BAD_REQUEST,
-            Rejection::NoAxoid | Rejection::MembersOnly | Rejection::Banned => {
+            UploadRejection::Unreadable(_) => StatusCode::BAD_REQUEST,
+            UploadRejection::NoAxoid | UploadRejection::PrivateObject | UploadRejection::Banned => {
                 StatusCode::FORBIDDEN
             }
-            Rejection::Full => StatusCode::INSUFFICIENT_STORAGE,
-            Rejection::Storage(cause) => {
+            UploadRejection::Full => StatusCode::INSUFFICIENT_STORAGE,
+            UploadRejection::Storage(cause) => {
                 tracing::error!("{cause}");
                 StatusCode::INTERNAL_SERVER_ERROR
             }
@@ -77,60 +77,60 @@ impl From<Rejection> for Problem {
 }
 
 /// `POST /torrents` and `GET /torrents/INFOHASH.torrent`.
-pub fn router(archive: Arc<Archive>, token: Option<Digest>) -> Router {
-    let (reading, storing) = (Semaphore::new(UPLOADS), Arc::new(Semaphore::new(1)));
+pub fn router(store: Arc<TorrentStore>, token: Option<Digest>) -> Router {
+    let (reading, storing) = (Semaphore::new(MAX_CONCURRENT_UPLOADS), Arc::new(Semaphore::new(1)));
     Router::new()
         .route("/torrents", post(upload))
         .route("/torrents/{name}", get(download))
-        .with_state(Arc::new(Desk { archive, token, reading, storing }))
+        .with_state(Arc::new(UploadState { store, token, reading, storing }))
 }
 
-impl Desk {
-    fn admit(&self, ip: IpAddr) -> Result<(), Problem> {
-        match self.archive.tracker.bans().has_address(ip) {
-            true => Err(Problem::new(StatusCode::FORBIDDEN, Refusal::Banned)),
+impl UploadState {
+    fn admit(&self, ip: IpAddr) -> Result<(), ErrorResponse> {
+        match self.store.tracker.bans().has_address(ip) {
+            true => Err(ErrorResponse::new(StatusCode::FORBIDDEN, TrackerRefusal::Banned)),
             false => Ok(()),
         }
     }
 }
 
-fn may_upload(token: Option<Digest>, ip: IpAddr, headers: &HeaderMap) -> Result<(), Problem> {
+fn may_upload(token: Option<Digest>, ip: IpAddr, headers: &HeaderMap) -> Result<(), ErrorResponse> {
     let Some(token) = token else {
         let local = ip.to_canonical().is_loopback()
-            && !ON_BEHALF.iter().any(|name| headers.contains_key(*name));
+            && !FORWARDING_HEADERS.iter().any(|name| headers.contains_key(*name));
         let why = "this tracker takes uploads from its own machine only: run it with --token-file";
-        return local.then_some(()).ok_or_else(|| Problem::new(StatusCode::FORBIDDEN, why));
+        return local.then_some(()).ok_or_else(|| ErrorResponse::new(StatusCode::FORBIDDEN, why));
     };
     let given = headers.get(header::AUTHORIZATION).and_then(|v| v.to_str().ok()?.split_once(' '));
     let right = given.is_some_and(|(scheme, given)| {
         scheme.eq_ignore_ascii_case("bearer") && Digest::of(given.trim().as_bytes()) == token
     });
     let why = "an upload needs this tracker's token: send it as `Authorization: Bearer TOKEN`";
-    right.then_some(()).ok_or_else(|| Problem::new(StatusCode::UNAUTHORIZED, why))
+    right.then_some(()).ok_or_else(|| ErrorResponse::new(StatusCode::UNAUTHORIZED, why))
 }
 
 async fn upload(
-    State(desk): State<Arc<Desk>>,
+    State(state): State<Arc<UploadState>>,
     ConnectInfo(from): ConnectInfo<SocketAddr>,
     headers: HeaderMap,
     body: Body,
-) -> Result<(StatusCode, Json<Listing>), Problem> {
+) -> Result<(StatusCode, Json<Listing>), ErrorResponse> {
     let ip = from.ip().to_canonical();
-    if let Err(problem) = desk.admit(ip).and_then(|()| may_upload(desk.token, ip, &headers)) {
+    if let Err(problem) = state.admit(ip).and_then(|()| may_upload(state.token, ip, &headers)) {
         discard(body).await;
         return Err(problem);
     }
-    let _place = desk.reading.acquire().await;
+    let _permit = state.reading.acquire().await;
     let bytes = to_bytes(body, MAX_TORRENT_BYTES).await.map_err(|_| {
         let most = MAX_TORRENT_BYTES >> 20;
         let why = format!("a torrent may have {most} MiB at most: make it with larger pieces");
-        Problem::new(StatusCode::PAYLOAD_TOO_LARGE, why)
+        ErrorResponse::new(StatusCode::PAYLOAD_TOO_LARGE, why)
     })?;
-    let (archive, turn) = (desk.archive.clone(), desk.storing.clone().acquire_owned().await);
+    let (store, permit) = (state.store.clone(), state.storing.clone().acquire_owned().await);
     let listing = blocking(move || {
         // Held here, since the work goes on if the caller hangs up.
-        let _turn = turn;
-        archive.add(&bytes)
+        let _permit = permit;
+        store.add(&bytes)
     });
     let listing = listing.await?;
     tracing::info!("{} uploaded {} ({:?})", ip, listing.info_hash, listing.name);
@@ -148,16 +148,16 @@ async fn discard(body: Body) {
 }
 
 async fn download(
-    State(desk): State<Arc<Desk>>,
+    State(state): State<Arc<UploadState>>,
     ConnectInfo(from): ConnectInfo<SocketAddr>,
     Path(name): Path<String>,
-) -> Result<Response, Problem> {
-    desk.admit(from.ip())?;
-    let missing = || Problem::new(StatusCode::NOT_FOUND, Refusal::NotTracked);
+) -> Result<Response, ErrorResponse> {
+    state.admit(from.ip())?;
+    let missing = || ErrorResponse::new(StatusCode::NOT_FOUND, TrackerRefusal::NotTracked);
     let kind = [(header::CONTENT_TYPE, "application/x-bittorrent")];
-    match named_hash(&name).and_then(|hash| desk.archive.find(&hash)).ok_or_else(missing)? {
-        Kept::Memory(bytes) => Ok((kind, bytes).into_response()),
-        Kept::File(path) => match stream_file(&path).await {
+    match named_hash(&name).and_then(|hash| state.store.find(&hash)).ok_or_else(missing)? {
+        StoredTorrent::Memory(bytes) => Ok((kind, bytes).into_response()),
+        StoredTorrent::File(path) => match stream_file(&path).await {
             Ok((size, body)) => Ok((kind, [(header::CONTENT_LENGTH, size)], body).into_response()),
             Err(error) => {
                 tracing::debug!("cannot read {}: {error}", path.display());
@@ -187,7 +187,7 @@ mod tests {
         for ip in ["192.0.2.1", "2001:db8::1", "::ffff:192.0.2.1"] {
             assert!(!allowed(ip, &HeaderMap::new()), "{ip}");
         }
-        for name in ON_BEHALF {
+        for name in FORWARDING_HEADERS {
             let headers = HeaderMap::from_iter([(name.parse().unwrap(), "x".parse().unwrap())]);
             assert!(!allowed("127.0.0.1", &headers), "{name}");
         }

@@ -6,7 +6,7 @@ use axum::http::{StatusCode, Uri};
 use tokio::net::{TcpListener, UdpSocket};
 
 use super::*;
-use crate::tracker::client::{AnnounceError, Announced, announce, upload};
+use crate::tracker::client::{AnnounceError, AnnounceResponse, announce, upload};
 use crate::tracker::service::{Options, Service};
 use crate::tracker::udp::Responder;
 
@@ -21,7 +21,7 @@ async fn answered(
     status: u16,
     body: &[u8],
     said: Announce,
-) -> (Result<Announced, AnnounceError>, String) {
+) -> (Result<AnnounceResponse, AnnounceError>, String) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("http://{}/announce?passkey=k", listener.local_addr().unwrap());
     let (asked, mut queries) = tokio::sync::mpsc::channel(1);
@@ -46,7 +46,7 @@ async fn peers_meet_across_http_and_udp_on_both_families() {
         let [web, udp] = ["http", "udp"].map(|scheme| format!("{scheme}://{address}/announce"));
         let hash = InfoHash(*b" +%&=?#/\0\xff +  ++abcd");
         assert_eq!(announce(&client, &web, &seed(hash, 1)).await.unwrap().peers, []);
-        let expected = |port| Announced {
+        let expected = |port| AnnounceResponse {
             interval: Duration::from_secs(INTERVAL.into()),
             peers: vec![SocketAddr::new(address.ip(), port)],
         };

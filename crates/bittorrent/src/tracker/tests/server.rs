@@ -12,7 +12,7 @@ use crate::tracker::http::CATALOGUE_PAGE;
 use crate::tracker::http_wire::{announce_query, parse_reply};
 use crate::tracker::open::CatalogueEntry;
 use crate::tracker::udp::{ID_PERIOD, Responder};
-use crate::tracker::udp_wire::{Ask, Reply, Request};
+use crate::tracker::udp_wire::{Action, Reply, Request};
 
 const NOT_TRACKED: &str = "d14:failure reason40:this tracker does not track that torrente";
 
@@ -43,8 +43,8 @@ fn connect(responder: &mut Responder, now: u32, from: &str) -> u64 {
     id
 }
 
-fn datagram(responder: &mut Responder, from: &str, ask: Ask<'_>) -> Vec<u8> {
-    let request = Request { connection: connect(responder, 0, from), transaction: 5, ask };
+fn datagram(responder: &mut Responder, from: &str, action: Action<'_>) -> Vec<u8> {
+    let request = Request { connection: connect(responder, 0, from), transaction: 5, action };
     responder.reply(0, ip(from), &request.to_bytes()).unwrap().to_vec()
 }
 
@@ -58,13 +58,13 @@ async fn http_replies_are_compact_or_dictionaries_and_give_the_address_seen() {
     announce(tracker, "::ffff:65.66.67.68", seed(FILM, 0x4546), "&ip=192.0.2.1").await;
     announce(tracker, "6162:6364:6566:6768:696a:6b6c:6d6e:6f70", seed(FILM, 0x7172), "").await;
     let head = "d8:completei2e10:incompletei1e8:intervali60e5:peers";
-    let ask = async |more| announce(tracker, "10.0.0.1", leech(FILM, 1), more).await;
-    assert_eq!(ask("").await, format!("{head}6:ABCDEF6:peers618:abcdefghijklmnopqre"));
-    assert_eq!(ask("&numwant=0").await, format!("{head}0:e"));
+    let action = async |more| announce(tracker, "10.0.0.1", leech(FILM, 1), more).await;
+    assert_eq!(action("").await, format!("{head}6:ABCDEF6:peers618:abcdefghijklmnopqre"));
+    assert_eq!(action("&numwant=0").await, format!("{head}0:e"));
 
-    let full = ask("&compact=0").await;
+    let full = action("&compact=0").await;
     assert!(full.contains("d2:ip11:65.66.67.687:peer id20:pppppppppppppppppppp4:porti17734ee"));
-    let bare = ask("&compact=0&no_peer_id=1").await;
+    let bare = action("&compact=0&no_peer_id=1").await;
     assert!(bare.contains("d2:ip11:65.66.67.684:porti17734ee"));
     assert_eq!(parse_reply(full.as_bytes()).unwrap().unwrap().peers.len(), 2);
 }
@@ -102,11 +102,11 @@ async fn nothing_tells_an_unknown_torrent_from_one_that_was_listed_or_is_banned(
         for event in [Event::Started, Event::Stopped] {
             let said = Announce { event, ..leech(hash, 1) };
             assert_eq!(announce(tracker, "10.0.0.1", said, "").await, NOT_TRACKED);
-            let reply = datagram(responder, "10.0.0.1", Ask::Announce(said, None));
+            let reply = datagram(responder, "10.0.0.1", Action::Announce(said, None));
             assert_eq!(reply, b"\0\0\0\x03\0\0\0\x05this tracker does not track that torrent");
         }
         assert_eq!(get(tracker, "10.0.0.1", &scrape(&[hash])).await, "d5:filesdee");
-        let reply = datagram(responder, "10.0.0.1", Ask::Scrape(&[hash.0]));
+        let reply = datagram(responder, "10.0.0.1", Action::Scrape(&[hash.0]));
         assert_eq!(reply, numbers([2, 5, 0, 0, 0]));
     }
     assert_eq!(tracker.catalogue().len(), 1);
@@ -125,7 +125,7 @@ async fn a_scrape_counts_the_swarms_that_it_names_and_no_others() {
     );
     assert!(get(tracker, "10.0.0.1", "/scrape").await.starts_with("d14:failure reason"));
     let responder = &mut Responder::new(tracker.clone());
-    let reply = datagram(responder, "10.0.0.1", Ask::Scrape(&[FILM.0, BOOK.0]));
+    let reply = datagram(responder, "10.0.0.1", Action::Scrape(&[FILM.0, BOOK.0]));
     assert_eq!(reply, numbers([2, 5, 1, 7, 0, 0, 0, 1]));
 }
 
@@ -140,8 +140,8 @@ async fn a_banned_address_is_refused_and_leaves_its_swarms() {
         assert!(get(tracker, "10.0.0.1", path).await.contains("banned"));
     }
     let responder = &mut Responder::new(tracker.clone());
-    for ask in [Ask::Announce(seed(FILM, 1), None), Ask::Scrape(&[FILM.0])] {
-        assert!(datagram(responder, "10.0.0.1", ask).ends_with(b"banned your address"));
+    for action in [Action::Announce(seed(FILM, 1), None), Action::Scrape(&[FILM.0])] {
+        assert!(datagram(responder, "10.0.0.1", action).ends_with(b"banned your address"));
     }
     assert_eq!(tracker.catalogue()[0].seeds, 0);
 }
@@ -169,8 +169,8 @@ async fn the_catalogue_maps_axoids_to_info_hashes_a_page_at_a_time() {
 #[test]
 fn udp_messages_have_the_layout_of_bep_15() {
     assert_eq!(Request::connect(5).to_bytes(), numbers([0x417, 0x2710_1980, 0, 5]));
-    let ask = Ask::Announce(Announce { event: Event::Started, ..leech(FILM, 0x0102) }, None);
-    let request = Request { connection: 9, transaction: 5, ask };
+    let action = Action::Announce(Announce { event: Event::Started, ..leech(FILM, 0x0102) }, None);
+    let request = Request { connection: 9, transaction: 5, action };
     let (head, tail) = (numbers([0, 9, 1, 5]), numbers([0, 2, 0, 3, 0, 1, 2, 0, 7, u32::MAX]));
     let bytes = [&head[..], &FILM.0, &[b'p'; 20], &tail, &[1, 2]].concat();
     assert_eq!(request.to_bytes(), bytes);
@@ -178,13 +178,13 @@ fn udp_messages_have_the_layout_of_bep_15() {
 
     let responder = &mut Responder::new(tracker(true, &[]));
     for from in ["::ffff:1.2.3.4", "2001:db8::1"] {
-        datagram(responder, from, Ask::Announce(seed(FILM, 0x0506), None));
+        datagram(responder, from, Action::Announce(seed(FILM, 0x0506), None));
     }
-    let mut ask = |from| datagram(responder, from, Ask::Announce(leech(FILM, 0), None));
+    let mut action = |from| datagram(responder, from, Action::Announce(leech(FILM, 0), None));
     let v4 = [numbers([1, 5, INTERVAL, 1, 2, 0x0102_0304]), vec![5, 6]];
-    assert_eq!(ask("::ffff:10.0.0.1"), v4.concat());
+    assert_eq!(action("::ffff:10.0.0.1"), v4.concat());
     let v6 = [numbers([1, 5, INTERVAL, 2, 2, 0x2001_0db8, 0, 0, 1]), vec![5, 6]];
-    assert_eq!(ask("2001:db8::2"), v6.concat());
+    assert_eq!(action("2001:db8::2"), v6.concat());
 }
 
 #[test]
@@ -192,11 +192,11 @@ fn a_udp_reply_fits_the_smallest_ipv6_packet() {
     let responder = &mut Responder::new(tracker(true, &[]));
     for from in ["10.0.0.1", "2001:db8::1"] {
         let sizes = (1..=250).map(|port| {
-            datagram(responder, from, Ask::Announce(leech(FILM, port), Some(1 << 30))).len()
+            datagram(responder, from, Action::Announce(leech(FILM, port), Some(1 << 30))).len()
         });
         assert!((1200..=1232).contains(&sizes.max().unwrap()));
     }
-    assert!(datagram(responder, "10.0.0.1", Ask::Scrape(&[FILM.0; 100])).len() <= 1232);
+    assert!(datagram(responder, "10.0.0.1", Action::Scrape(&[FILM.0; 100])).len() <= 1232);
 }
 
 #[test]
@@ -207,7 +207,7 @@ fn a_connection_id_holds_for_one_address_one_tracker_and_a_few_minutes() {
     let (id, foreign) = (connect(responder, made, "10.0.0.1"), connect(other, made, "10.0.0.1"));
     let mut answered = |now, from, connection| {
         let request =
-            Request { connection, transaction: 1, ask: Ask::Announce(seed(FILM, 1), None) };
+            Request { connection, transaction: 1, action: Action::Announce(seed(FILM, 1), None) };
         responder.reply(now, ip(from), &request.to_bytes()).is_some()
     };
     assert!(answered(made + 120, "10.0.0.1", id));

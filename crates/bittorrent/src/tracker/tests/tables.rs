@@ -4,24 +4,30 @@ use std::collections::HashSet;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use super::*;
-use crate::tracker::announce::{Counts, Family, Refusal};
+use crate::tracker::announce::{Family, SwarmCounts, TrackerRefusal};
 use crate::tracker::ban::{Ban, Bans};
 use crate::tracker::table::*;
 
-const ANY: Wish = Wish { count: 50, family: None, dice: 0 };
+const ANY: PeerSelection = PeerSelection { count: 50, family: None, random: 0 };
 
-fn ask(table: &mut Table, now: Seconds, ip: IpAddr, said: Announce, wish: Wish) -> Vec<SocketAddr> {
+fn announce(
+    table: &mut SwarmTable,
+    now: Seconds,
+    ip: IpAddr,
+    said: Announce,
+    selection: PeerSelection,
+) -> Vec<SocketAddr> {
     let mut chosen = Vec::new();
-    table.announce(now, ip, &said, wish, &mut chosen).unwrap();
+    table.announce(now, ip, &said, selection, &mut chosen).unwrap();
     chosen.iter().map(|peer| SocketAddr::new(peer.ip, peer.port)).collect()
 }
 
-fn tell(table: &mut Table, from: &str, said: Announce) -> Vec<SocketAddr> {
-    ask(table, 0, ip(from), said, ANY)
+fn tell(table: &mut SwarmTable, from: &str, said: Announce) -> Vec<SocketAddr> {
+    announce(table, 0, ip(from), said, ANY)
 }
 
-fn counts(seeds: usize, leeches: usize, downloads: u64) -> Option<Counts> {
-    Some(Counts { seeds: seeds as u32, leeches: leeches as u32, downloads })
+fn counts(seeds: usize, leeches: usize, downloads: u64) -> Option<SwarmCounts> {
+    Some(SwarmCounts { seeds: seeds as u32, leeches: leeches as u32, downloads })
 }
 
 fn host(number: usize) -> IpAddr {
@@ -34,7 +40,7 @@ fn numbered(number: usize) -> InfoHash {
 
 #[test]
 fn a_peer_hears_of_those_who_are_of_use_to_it() {
-    let table = &mut Table::new(true, INTERVAL);
+    let table = &mut SwarmTable::new(true, INTERVAL);
     tell(table, "10.0.0.1", seed(FILM, 1));
     tell(table, "10.0.0.2", leech(BOOK, 2));
     tell(table, "10.0.0.3", leech(FILM, 0));
@@ -49,7 +55,7 @@ fn a_peer_hears_of_those_who_are_of_use_to_it() {
 
 #[test]
 fn a_peer_that_starts_with_nothing_left_hears_of_seeds() {
-    let table = &mut Table::new(true, INTERVAL);
+    let table = &mut SwarmTable::new(true, INTERVAL);
     tell(table, "10.0.0.1", seed(FILM, 1));
     let starts = Announce { event: Event::Started, ..seed(FILM, 2) };
     assert_eq!(tell(table, "10.0.0.2", starts), [at("10.0.0.1:1")]);
@@ -58,14 +64,15 @@ fn a_peer_that_starts_with_nothing_left_hears_of_seeds() {
 #[test]
 fn replies_are_full_and_between_them_reach_the_whole_swarm() {
     for (seeds, leeches) in [(1, 300), (300, 1), (300, 300), (30, 21)] {
-        let table = &mut Table::new(true, INTERVAL);
+        let table = &mut SwarmTable::new(true, INTERVAL);
         for number in 0..seeds + leeches {
             let said = if number < leeches { leech(FILM, 1) } else { seed(FILM, 1) };
-            ask(table, 0, host(number), said, ANY);
+            announce(table, 0, host(number), said, ANY);
         }
         let mut all = HashSet::new();
-        for dice in 0..300 {
-            let peers = ask(table, 0, host(0), leech(FILM, 1), Wish { dice, ..ANY });
+        for random in 0..300 {
+            let peers =
+                announce(table, 0, host(0), leech(FILM, 1), PeerSelection { random, ..ANY });
             assert_eq!(peers.iter().collect::<HashSet<_>>().len(), 50);
             all.extend(peers);
         }
@@ -75,11 +82,12 @@ fn replies_are_full_and_between_them_reach_the_whole_swarm() {
 
 #[test]
 fn a_mapped_address_is_ipv4_in_the_tables() {
-    let table = &mut Table::new(true, INTERVAL);
+    let table = &mut SwarmTable::new(true, INTERVAL);
     for from in ["::ffff:10.0.0.1", "10.0.0.1", "2001:db8::1"] {
         tell(table, from, seed(FILM, 1));
     }
-    let mut of = |family| ask(table, 0, host(9), leech(FILM, 9), Wish { family, ..ANY });
+    let mut of =
+        |family| announce(table, 0, host(9), leech(FILM, 9), PeerSelection { family, ..ANY });
     assert_eq!(of(Some(Family::V4)), [at("10.0.0.1:1")]);
     assert_eq!(of(Some(Family::V6)), [at("[2001:db8::1]:1")]);
     assert_eq!(of(None).len(), 2);
@@ -87,11 +95,11 @@ fn a_mapped_address_is_ipv4_in_the_tables() {
 
 #[test]
 fn a_silent_peer_expires_and_only_a_listed_swarm_outlasts_its_peers() {
-    let table = &mut Table::new(true, INTERVAL);
+    let table = &mut SwarmTable::new(true, INTERVAL);
     table.list(FILM);
     tell(table, "10.0.0.1", Announce { event: Event::Completed, ..seed(FILM, 1) });
     tell(table, "10.0.0.1", seed(BOOK, 1));
-    assert_eq!(ask(table, 2 * INTERVAL, host(2), leech(FILM, 2), ANY).len(), 1);
+    assert_eq!(announce(table, 2 * INTERVAL, host(2), leech(FILM, 2), ANY).len(), 1);
     assert_eq!(table.scrape(3 * INTERVAL, &FILM), counts(0, 1, 1));
     assert_eq!(table.scrape(3 * INTERVAL, &BOOK), None);
     assert_eq!(table.scrape(5 * INTERVAL, &FILM), counts(0, 0, 1));
@@ -99,7 +107,7 @@ fn a_silent_peer_expires_and_only_a_listed_swarm_outlasts_its_peers() {
 
 #[test]
 fn a_download_counts_once() {
-    let table = &mut Table::new(true, INTERVAL);
+    let table = &mut SwarmTable::new(true, INTERVAL);
     let says = |event| Announce { event, ..seed(FILM, 1) };
     tell(table, "10.0.0.1", says(Event::Started));
     tell(table, "10.0.0.2", leech(FILM, 1));
@@ -117,11 +125,11 @@ fn a_download_counts_once() {
 
 #[test]
 fn one_host_cannot_fill_a_swarm() {
-    let table = &mut Table::new(true, INTERVAL);
+    let table = &mut SwarmTable::new(true, INTERVAL);
     for number in 1..=2 * MAX_HOST_PEERS as u16 {
         tell(table, "10.0.0.1", seed(FILM, number));
         let within_one_64 = Ipv6Addr::new(0x2001, 0xdb8, 0, 1, number, 0, 0, 1);
-        ask(table, 0, within_one_64.into(), leech(FILM, 1), ANY);
+        announce(table, 0, within_one_64.into(), leech(FILM, 1), ANY);
     }
     tell(table, "10.0.0.2", seed(FILM, 1));
     tell(table, "2001:db8:0:2::1", leech(FILM, 1));
@@ -130,12 +138,12 @@ fn one_host_cannot_fill_a_swarm() {
 
 #[test]
 fn peers_beyond_the_bounds_are_answered_but_not_kept() {
-    let table = &mut Table::new(false, INTERVAL);
+    let table = &mut SwarmTable::new(false, INTERVAL);
     let swarms = MAX_PEERS / MAX_SWARM_PEERS;
     for hash in (0..swarms).map(numbered) {
         table.list(hash);
         for number in 0..=MAX_SWARM_PEERS {
-            ask(table, 0, host(number), seed(hash, 1), ANY);
+            announce(table, 0, host(number), seed(hash, 1), ANY);
         }
         assert_eq!(tell(table, "192.0.2.1", leech(hash, 1)).len(), 50);
         assert_eq!(table.scrape(0, &hash), counts(MAX_SWARM_PEERS, 0, 0));
@@ -150,12 +158,12 @@ fn peers_beyond_the_bounds_are_answered_but_not_kept() {
 
 #[test]
 fn a_full_table_takes_new_swarms_again_once_old_ones_expire() {
-    let table = &mut Table::new(true, INTERVAL);
+    let table = &mut SwarmTable::new(true, INTERVAL);
     for number in 0..MAX_SWARMS {
         tell(table, "10.0.0.1", seed(numbered(number), 1));
     }
     let mut join = |now| table.announce(now, host(1), &seed(FILM, 1), ANY, &mut Vec::new());
-    assert_eq!(join(0), Err(Refusal::Full));
+    assert_eq!(join(0), Err(TrackerRefusal::Full));
     assert!(join(3 * INTERVAL).is_ok());
 }
 
