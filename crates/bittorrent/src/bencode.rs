@@ -1,4 +1,4 @@
-//! Bencode, read in place: nothing is allocated, and a number that overflows is an error.
+//! Bencode, parsed in place. Nothing is allocated, and a number that overflows is an error.
 
 /// Keeps a peer from exhausting the stack. Real metainfo nests about six deep.
 const MAX_DEPTH: usize = 64;

@@ -1,4 +1,4 @@
-//! The addresses at which a torrent may have peers, and when each is worth a try.
+//! The address book: the addresses at which a torrent may have peers, and when to dial each.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
@@ -8,9 +8,10 @@ use axep_core::backoff::Backoff;
 
 /// Trackers, peers and DHT nodes can name any number. This many fill every connection many times.
 const MAX_ADDRESSES: usize = 1000;
-/// Tries before an address is forgotten, until somebody names it again. They span a client's restart.
+/// The attempts after which an address is forgotten, until it is discovered again. They last long
+/// enough for a client to restart.
 const MAX_ATTEMPTS: u32 = 8;
-/// A connection that lasts this long was of use, so its address starts afresh.
+/// A connection that lasts this long was useful, so the backoff of its address is reset.
 const STABLE_CONNECTION: Duration = Duration::from_secs(30);
 
 /// One torrent's address book. It does no input or output.
@@ -18,7 +19,7 @@ const STABLE_CONNECTION: Duration = Duration::from_secs(30);
 pub struct AddressBook(HashMap<SocketAddr, Candidate>);
 
 struct Candidate {
-    /// Named by the operator or the magnet link, and so never forgotten.
+    /// Whether the caller or the magnet link named it, in which case it is never forgotten.
     pinned: bool,
     backoff: Backoff,
     state: DialState,
@@ -32,7 +33,7 @@ enum DialState {
 }
 
 impl AddressBook {
-    /// Notes an address, unless no peer can be there or the book is full.
+    /// Records an address, unless no peer can be there or the book is full.
     pub fn add(&mut self, address: SocketAddr, pinned: bool, now: Instant) {
         let address = match address.ip().to_canonical() {
             ip @ IpAddr::V4(_) => SocketAddr::new(ip, address.port()),
@@ -69,7 +70,7 @@ impl AddressBook {
         }
     }
 
-    /// Gives each address whose connection is gone its next turn, or forgets it.
+    /// Schedules a retry for each address that is no longer connected, or forgets it.
     pub fn review(&mut self, is_connected: impl Fn(SocketAddr) -> bool, now: Instant) {
         self.0.retain(|address, entry| {
             if let DialState::ConnectedSince(since) = entry.state

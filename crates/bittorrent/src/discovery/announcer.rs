@@ -1,4 +1,4 @@
-//! Telling a torrent's trackers of us and asking them for peers, tier by tier (BEP 12).
+//! Announces a torrent to its trackers, tier by tier (BEP 12).
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
@@ -14,23 +14,25 @@ use crate::tracker::client::{Announce, AnnounceResponse, Event, announce};
 
 /// A torrent can list any number. The longest lists in circulation have under a hundred.
 const MAX_TRACKERS: usize = 100;
-/// A goodbye is a courtesy, and must not hold up a shutdown.
+/// The `stopped` announce is optional, and must not delay a shutdown.
 const STOP_ANNOUNCE_TIMEOUT: Duration = Duration::from_secs(1);
-/// The first wait after a round that brought nothing. It doubles from there.
+/// The first delay after a round without results. It doubles with each such round.
 const FIRST_RETRY: Duration = Duration::from_secs(1);
-/// The longest such wait, which public trackers do not take for hammering.
+/// The longest retry delay. Public trackers accept announces at this rate.
 const LONGEST_RETRY: Duration = Duration::from_secs(15 * 60);
 
 /// The trackers of one torrent, and what each has been told.
 pub struct Announcer {
     http: Egress,
     tiers: Vec<Vec<TrackerEntry>>,
-    /// Rounds in a row that brought nothing.
+    /// The number of consecutive rounds without results.
     failed_rounds: u32,
 }
 
 struct TrackerEntry {
     url: String,
+    /// Whether the last announce failed. Only the first failure in a row is logged at info level.
+    is_failing: bool,
     announced: AnnouncedState,
 }
 
@@ -49,7 +51,11 @@ impl Announcer {
             let is_new = |url: &String| seen.len() < MAX_TRACKERS && seen.insert(url.clone());
             let trackers = urls.into_iter().filter(is_new);
             let mut tier: Vec<_> = trackers
-                .map(|url| TrackerEntry { url, announced: AnnouncedState::Nothing })
+                .map(|url| TrackerEntry {
+                    url,
+                    is_failing: false,
+                    announced: AnnouncedState::Nothing,
+                })
                 .collect();
             tier.shuffle(&mut rand::rng());
             (!tier.is_empty()).then_some(tier)
@@ -65,7 +71,7 @@ impl Announcer {
     /// Announces to the first tracker that answers, which moves to the front of its tier. A
     /// `starving` download goes on to the later tiers too, since they may know other peers.
     ///
-    /// Gives the shortest interval that a tracker asked for, or why none answered.
+    /// Returns the shortest interval that a tracker asked for, or why none answered.
     pub async fn round(
         &mut self,
         state: impl Fn(Event) -> Announce,
@@ -82,7 +88,7 @@ impl Announcer {
                         tier[..=at].rotate_right(1);
                         break;
                     }
-                    Err(why) => outcome = outcome.or(Err(why)),
+                    Err(reason) => outcome = outcome.or(Err(reason)),
                 }
             }
             if outcome.is_ok() && !starving() {
@@ -99,12 +105,12 @@ impl Announcer {
         ceiling.mul_f64(rand::rng().random_range(0.75..=1.0))
     }
 
-    /// All is well, so the next trouble is met with a short wait again.
+    /// Resets the retry delay.
     pub fn succeeded(&mut self) {
         self.failed_rounds = 0;
     }
 
-    /// Tells the trackers that list us that we leave, after any news of completion that is due.
+    /// Sends `stopped` to the trackers that list us, after `completed` if that is still due.
     pub async fn announce_stopped(&mut self, state: impl Fn(Event) -> Announce) {
         let (http, state) = (&self.http, &state);
         let announces = join_all(self.tiers.iter_mut().flatten().map(|tracker| async move {
@@ -123,7 +129,8 @@ impl Announcer {
 }
 
 impl TrackerEntry {
-    /// Data that was found on the disk is no download, and is not counted as one.
+    /// The event for the next announce. Data that was found on disk does not count as a completed
+    /// download.
     fn event(&self, now: &Announce) -> Event {
         match self.announced {
             AnnouncedState::Nothing => Event::Started,
@@ -139,13 +146,32 @@ impl TrackerEntry {
     ) -> Result<AnnounceResponse, String> {
         let mut request = state(Event::None);
         request.event = self.event(&request);
-        // Noted beforehand: if the wait for the answer is cancelled, the tracker has still heard.
+        // The state is updated first, because the tracker receives the announce even if this future
+        // is dropped.
         let announced =
             if request.left == 0 { AnnouncedState::Seeding } else { AnnouncedState::Leeching };
         let before = std::mem::replace(&mut self.announced, announced);
-        announce(http, &self.url, &request).await.map_err(|error| {
-            self.announced = before;
-            format!("{}: {error}", site(&self.url))
-        })
+        let outcome = announce(http, &self.url, &request).await;
+        let was_failing = std::mem::replace(&mut self.is_failing, outcome.is_err());
+        // The rest of the URL may hold a passkey.
+        let tracker = site(&self.url);
+        match outcome {
+            Ok(response) => {
+                if was_failing {
+                    tracing::info!(%tracker, "the tracker answers again");
+                }
+                tracing::debug!(%tracker, event = ?request.event, peers = response.peers.len(), "announced");
+                Ok(response)
+            }
+            Err(error) => {
+                self.announced = before;
+                if was_failing {
+                    tracing::debug!(%tracker, %error, "announce failed");
+                } else {
+                    tracing::info!(%tracker, %error, "announce failed");
+                }
+                Err(format!("{tracker}: {error}"))
+            }
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! The Mainline DHT (BEP 5), entered only through nodes that the operator names.
+//! The Mainline DHT (BEP 5). It is bootstrapped only from the nodes that the caller names.
 
 use std::net::SocketAddr;
 
@@ -12,6 +12,7 @@ use super::OutsideError;
 
 /// How to take part in the DHT.
 #[derive(Clone, Debug, PartialEq, Eq)]
+// RENAME: DhtOptions
 pub struct Dht {
     /// The UDP address of our node.
     pub listen: SocketAddr,

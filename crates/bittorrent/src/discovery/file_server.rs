@@ -15,14 +15,14 @@ use tokio::fs::File;
 use tokio::io::{AsyncReadExt as _, AsyncSeekExt as _, Take};
 use tokio_util::io::ReaderStream;
 
-/// Read at a time, and so held for each client that is slow to take it.
+/// The bytes read at a time, and so the memory that a slow client holds.
 const CHUNK: usize = 128 << 10;
 
 /// Answers a GET for the file at `path`, whole or in one range. One that is missing or no longer
 /// has `size` bytes is not found.
 pub async fn serve_file(path: &Path, size: u64, headers: &HeaderMap) -> Response {
     // No validator is ever sent, so none that comes back can match.
-    let header = headers.get(RANGE).filter(|_| !headers.contains_key(IF_RANGE));
+    let header = if headers.contains_key(IF_RANGE) { None } else { headers.get(RANGE) };
     let asked = header.and_then(|value| requested(value.to_str().ok()?, size));
     if asked.as_ref().is_some_and(Range::is_empty) {
         let whole = [(CONTENT_RANGE, format!("bytes */{size}"))];
@@ -32,7 +32,7 @@ pub async fn serve_file(path: &Path, size: u64, headers: &HeaderMap) -> Response
     let body = match open(path, size, &range).await {
         Ok(file) => Body::from_stream(ReaderStream::with_capacity(file, CHUNK)),
         Err(error) => {
-            tracing::warn!("cannot serve {}: {error}", path.display());
+            tracing::warn!(%error, "cannot serve {}", path.display());
             return StatusCode::NOT_FOUND.into_response();
         }
     };

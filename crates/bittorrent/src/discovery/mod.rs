@@ -1,8 +1,8 @@
-//! Swarms with outsiders: plain BitTorrent, trackers, the DHT and web seeds.
+//! Peer discovery for ordinary swarms: BitTorrent over TCP, trackers, the DHT and web seeds.
 //!
-//! The engine takes any stream and never looks for one. [`Outside`] does that for the torrents that
-//! it is told to join, and contacts only what their [`Leads`] and its own options name, and the
-//! peers and nodes that those name in turn.
+//! The engine accepts any stream but never opens one. [`Discovery`] does that for the torrents that
+//! it has joined. It contacts only the addresses in their [`PeerSources`] and in its own options,
+//! and the peers and DHT nodes that those name in turn.
 
 mod addresses;
 mod announcer;
@@ -23,24 +23,25 @@ pub use resolve::{
 use serde::{Deserialize, Serialize};
 pub use service::{Options, Outside};
 pub use web_file::{Answer, Edition, Setback, WebFile};
-pub use web_seed::WebSeed;
 
 /// Where a torrent's peers and data may be found.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
+// RENAME: PeerSources
 pub struct Leads {
     /// Announce URLs in the tiers of BEP 12.
     pub trackers: Vec<Vec<String>>,
-    /// URLs in the manner of BEP 19.
+    /// Web seed URLs (BEP 19).
     pub web_seeds: Vec<String>,
-    /// Each a `HOST:PORT`.
+    /// Peers, each as `HOST:PORT`.
     pub peers: Vec<String>,
-    /// Who has named them.
+    /// Who supplied these sources, which decides whether the address filter applies.
     pub by: Provenance,
 }
 
-/// The means of reaching outsiders cannot be set up.
+/// Peer discovery cannot be started.
 #[derive(Debug, thiserror::Error)]
+// RENAME: DiscoveryError
 pub enum OutsideError {
     /// The listening socket is unusable.
     #[error("cannot listen for BitTorrent peers: {0}")]
@@ -48,7 +49,7 @@ pub enum OutsideError {
     /// The TLS or HTTP library refused its settings.
     #[error(transparent)]
     Http(#[from] ClientError),
-    /// The DHT was asked for without a way into it.
+    /// The DHT was enabled without a bootstrap node.
     #[error("the DHT needs a node to start from, and none is built in: name one as HOST:PORT")]
     NoBootstrap,
     /// The DHT's socket cannot be bound.

@@ -1,10 +1,9 @@
-//! Keeps one torrent supplied: asks trackers and the DHT, dials what they and its peers name, and
-//! offers it its web seeds again whenever it has dropped one.
+//! Finds peers for one torrent. It asks trackers and the DHT, dials the addresses that they and
+//! other peers return, and adds web seeds again after the engine has dropped them.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering};
+
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -12,20 +11,21 @@ use axep_core::backoff::Backoff;
 use axep_core::tasks::lock;
 use axep_net::http::{Egress, Provenance, is_http, site};
 use axep_net::link::tune;
-use bytes::Bytes;
-use futures_util::future::{BoxFuture, join_all};
+
+use futures_util::StreamExt as _;
+use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
-use futures_util::{FutureExt as _, StreamExt as _};
 use tokio::net::{TcpStream, lookup_host};
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
+use super::Leads;
 use super::addresses::AddressBook;
 use super::announcer::Announcer;
 use super::dht::DhtNode;
-use super::{Leads, WebSeed};
-use crate::swarm::{Peer, Phase, Source, Torrent, Who};
+use super::web_seed::MonitoredWebSeed;
+use crate::swarm::{Peer, Phase, Torrent, Who};
 use crate::tracker::client::{Announce, Event};
 
 /// Dialling stops at this many peers, which leaves the engine room for those that dial us.
@@ -33,27 +33,27 @@ const WANTED_PEERS: usize = 40;
 /// Connections being made at once for one torrent, so that its dead addresses starve no other.
 const MAX_DIALS: usize = 16;
 const DIAL_TIMEOUT: Duration = Duration::from_secs(5);
-/// Each of a magnet link's peers may cost a name look-up.
+/// Each of a magnet link's peers may cost a name lookup.
 const MAX_NAMED_PEERS: usize = 64;
 /// Each web seed in use holds a run of pieces in memory.
 const MAX_WEB_SEEDS: usize = 8;
 /// How soon a lost source, a pause or an address from a peer is noticed.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
-/// The same for a seed with nobody to dial, of which a node may have thousands.
+/// The poll interval of a seed with no address to dial. An engine may have thousands of those.
 const IDLE_POLL_INTERVAL: Duration = Duration::from_secs(10);
 /// How soon the first announce follows the check of what is on disk.
 const CHECKING_POLL_INTERVAL: Duration = Duration::from_millis(20);
-/// The life of one DHT look-up. A download starts the next at once.
+/// How long one DHT lookup runs. A download starts the next at once.
 const DHT_LOOKUP_DURATION: Duration = Duration::from_secs(60);
-/// A seed's wait between look-ups, which renew its entry. Nodes keep one for about half an hour.
+/// A seed's wait between lookups, which renew its entry. Nodes keep one for about half an hour.
 const DHT_REANNOUNCE_INTERVAL: Duration = Duration::from_secs(14 * 60);
 /// What is announced as missing while the size is unknown. Zero would make us a seed.
 const UNKNOWN_LEFT: u64 = 16 << 10;
 
-/// What the supplies of all torrents share.
+/// What the peer finders of all torrents share.
 pub struct DiscoveryContext {
     pub peer_id: [u8; 20],
-    /// Lets a tracker know us again at another address.
+    /// The announce key, by which a tracker recognises us at another address.
     pub key: u32,
     pub port: Option<u16>,
     pub egress: Egress,
@@ -62,7 +62,7 @@ pub struct DiscoveryContext {
     pub announce_permits: Semaphore,
 }
 
-/// A way to a torrent's data, in the order in which their troubles are told.
+/// A way to find a torrent's data. Problems are reported in this order.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum DiscoveryMethod {
     Trackers,
@@ -79,15 +79,15 @@ pub struct PeerFinder {
     addresses: Mutex<AddressBook>,
     /// Signalled when there are new addresses.
     new_addresses: Notify,
-    /// The latest disappointment on each way.
+    /// The latest problem with each method.
     problems: Mutex<BTreeMap<DiscoveryMethod, String>>,
-    /// By URL. They outlast a pause, because the engine keeps them through one.
+    /// The web seeds by URL. They are kept across a pause, because the engine keeps them too.
     web_seeds: Mutex<BTreeMap<String, Arc<MonitoredWebSeed>>>,
     stop: CancellationToken,
     ended: CancellationToken,
 }
 
-/// A stream to or from `address` as the engine takes it.
+/// Wraps a TCP stream to or from `address` for the engine.
 pub fn anonymous_peer(stream: TcpStream, address: SocketAddr) -> Peer {
     // A socket that refuses this fails at its first use.
     _ = tune(&stream);
@@ -119,7 +119,7 @@ impl PeerFinder {
         }
     }
 
-    /// Works until it is stopped, and rests while the torrent does.
+    /// Runs until it is stopped. It is idle while the torrent is paused or has failed.
     pub async fn run(&self, Leads { trackers, mut web_seeds, mut peers, .. }: Leads) {
         let _ended = self.ended.drop_guard_ref();
         let mut announcer = Announcer::new(self.egress.clone(), trackers);
@@ -127,12 +127,12 @@ impl PeerFinder {
         web_seeds.truncate(MAX_WEB_SEEDS);
         peers.truncate(MAX_NAMED_PEERS);
         if announcer.is_empty() && web_seeds.is_empty() && peers.is_empty() {
-            self.note(
+            self.report(
                 DiscoveryMethod::Trackers,
                 "it names no tracker, web seed or peer".to_owned(),
             );
         }
-        // Until the engine has taken it in, the torrent would pass for a magnet link's.
+        // Until the session has the metainfo, the torrent would be mistaken for a magnet link.
         if self.torrent.metainfo().is_some() {
             self.stop.run_until_cancelled(self.torrent.metainfo_known()).await;
         }
@@ -163,7 +163,8 @@ impl PeerFinder {
     }
 
     /// Why there is no source, if there is none and anything has gone wrong yet.
-    pub fn trouble(&self) -> Option<String> {
+
+    pub fn stall_reason(&self) -> Option<String> {
         if self.has_source() {
             return None;
         }
@@ -171,9 +172,17 @@ impl PeerFinder {
         (!problems.is_empty()).then(|| problems.join("; "))
     }
 
-    fn note(&self, method: DiscoveryMethod, trouble: String) {
-        tracing::debug!(torrent = %self.torrent.info_hash(), "{trouble}");
-        lock(&self.problems).insert(method, trouble);
+    /// Remembers a problem for [`Self::stall_reason`], and logs it unless it repeats the last one.
+    fn report(&self, method: DiscoveryMethod, problem: String) {
+        let previous = lock(&self.problems).insert(method, problem.clone());
+        if previous.as_ref() == Some(&problem) {
+            return;
+        }
+        match method {
+            DiscoveryMethod::Peers | DiscoveryMethod::WebSeeds => tracing::info!("{problem}"),
+            // The announcer logs each tracker's failures, and every DHT search starts without results.
+            DiscoveryMethod::Trackers | DiscoveryMethod::Dht => tracing::debug!("{problem}"),
+        }
     }
 
     fn phase(&self) -> Phase {
@@ -182,7 +191,7 @@ impl PeerFinder {
 
     fn has_source(&self) -> bool {
         let delivers =
-            |seed: &Arc<MonitoredWebSeed>| seed.delivers() && self.torrent.has_web_seed(&seed.name);
+            |seed: &Arc<MonitoredWebSeed>| seed.delivers() && self.torrent.has_web_seed(seed.url());
         self.torrent.progress().peers > 0 || lock(&self.web_seeds).values().any(delivers)
     }
 
@@ -192,7 +201,9 @@ impl PeerFinder {
 
     fn add(&self, addresses: impl IntoIterator<Item = SocketAddr>, pinned: bool) {
         let (mut book, now) = (lock(&self.addresses), Instant::now());
-        addresses.into_iter().for_each(|address| book.add(address, pinned, now));
+        for address in addresses {
+            book.add(address, pinned, now);
+        }
         self.new_addresses.notify_one();
     }
 
@@ -205,10 +216,9 @@ impl PeerFinder {
             }
             let is_idle = {
                 let mut book = lock(&self.addresses);
-                self.torrent
-                    .take_discovered()
-                    .into_iter()
-                    .for_each(|new| book.add(new, false, now));
+                for address in self.torrent.take_discovered() {
+                    book.add(address, false, now);
+                }
                 book.review(|address| self.torrent.is_connected(&identity(address)), now);
                 let room = WANTED_PEERS.saturating_sub(progress.peers).min(MAX_DIALS);
                 let due = book.take_due(room.saturating_sub(dials.len()), now);
@@ -224,23 +234,32 @@ impl PeerFinder {
     }
 
     async fn dial(&self, address: SocketAddr) {
-        let trouble = if self.torrent.is_banned(&identity(address)) {
-            format!("{address} is banned for sending wrong data")
-        } else if let Err(refusal) = self.egress.may_call(address).await {
-            refusal
-        } else {
-            let _permit = self.context.dial_permits.acquire().await;
-            match timeout(DIAL_TIMEOUT, TcpStream::connect(address)).await {
-                Ok(Ok(stream)) => {
-                    self.torrent.connect(anonymous_peer(stream, address));
-                    "no peer that was reached offers it".to_owned()
-                }
-                Ok(Err(error)) => format!("cannot reach {address}: {error}"),
-                Err(_) => format!("cannot reach {address}: no answer in time"),
+        let problem = match self.connect(address).await {
+            Ok(stream) => {
+                self.torrent.connect(anonymous_peer(stream, address));
+                // This is only shown if the torrent turns out to have no peer after all.
+                "none of the peers that were reached has the torrent".to_owned()
+            }
+            Err(error) => {
+                tracing::debug!(peer = %address, %error, "cannot connect");
+                error
             }
         };
-        lock(&self.problems).insert(DiscoveryMethod::Peers, trouble);
+        lock(&self.problems).insert(DiscoveryMethod::Peers, problem);
         lock(&self.addresses).dialled(address, Instant::now());
+    }
+
+    async fn connect(&self, address: SocketAddr) -> Result<TcpStream, String> {
+        if self.torrent.is_banned(&identity(address)) {
+            return Err(format!("{address} is banned for sending wrong data"));
+        }
+        self.egress.may_call(address).await?;
+        let _permit = self.context.dial_permits.acquire().await;
+        match timeout(DIAL_TIMEOUT, TcpStream::connect(address)).await {
+            Ok(Ok(stream)) => Ok(stream),
+            Ok(Err(error)) => Err(format!("cannot reach {address}: {error}")),
+            Err(_) => Err(format!("cannot reach {address}: timed out")),
+        }
     }
 
     async fn resolve_peer(&self, peer: &str) {
@@ -253,7 +272,7 @@ impl PeerFinder {
                     return self.add(v4.first().into_iter().chain(v6.first()).copied(), true);
                 }
                 Err(error) => {
-                    self.note(DiscoveryMethod::Peers, format!("cannot resolve {peer}: {error}"))
+                    self.report(DiscoveryMethod::Peers, format!("cannot resolve {peer}: {error}"))
                 }
             }
             let pause = backoff.fail(&mut rand::rng());
@@ -261,7 +280,8 @@ impl PeerFinder {
         }
     }
 
-    /// What a tracker is told. Somebody who chose only some files never becomes a seed.
+    /// The announce for the current state. A download of only some files never announces itself as
+    /// a seed.
     fn state(&self, event: Event) -> Announce {
         let progress = self.torrent.progress();
         let left = match self.torrent.metainfo() {
@@ -296,14 +316,14 @@ impl PeerFinder {
             };
             let interval = match outcome {
                 Ok(interval) => interval,
-                Err(why) => {
-                    self.note(DiscoveryMethod::Trackers, why);
+                Err(reason) => {
+                    self.report(DiscoveryMethod::Trackers, reason);
                     sleep(announcer.next_retry_delay()).await;
                     continue;
                 }
             };
             lock(&self.problems)
-                .insert(DiscoveryMethod::Trackers, "no tracker knows of a source".to_owned());
+                .insert(DiscoveryMethod::Trackers, "no tracker knows of a peer".to_owned());
             if was_complete {
                 announcer.succeeded();
                 sleep(interval).await;
@@ -319,12 +339,13 @@ impl PeerFinder {
             tokio::select! {
                 () = starved => {}
                 () = sleep(interval) => announcer.succeeded(),
-                Ok(()) = self.torrent.finished() => {}
+                Ok(()) = self.torrent.completed() => {}
             }
         }
     }
 
-    /// A magnet link does not say whether its torrent is private, so that ends the search later.
+    /// Searches the DHT. A magnet link does not say whether its torrent is private, so the search
+    /// stops if the metainfo shows that it is.
     async fn dht_loop(&self) {
         let Some(dht) = &self.context.dht else { return };
         let is_private = async {
@@ -333,11 +354,11 @@ impl PeerFinder {
             }
         };
         let search = async {
-            self.note(DiscoveryMethod::Dht, "no DHT node has answered".to_owned());
+            self.report(DiscoveryMethod::Dht, "no DHT node has answered".to_owned());
             while !dht.has_nodes() {
                 sleep(POLL_INTERVAL).await;
             }
-            self.note(DiscoveryMethod::Dht, "the DHT knows of no source".to_owned());
+            self.report(DiscoveryMethod::Dht, "the DHT has found no peer".to_owned());
             loop {
                 let peers = dht.peers(self.torrent.info_hash(), self.context.port);
                 let gather = peers.map(|peer| self.add([peer], false)).count();
@@ -356,34 +377,26 @@ impl PeerFinder {
 
     async fn web_seed_loop(&self, url: &str) {
         let Some(metainfo) = self.torrent.metainfo_known().await else { return };
-        let new = || {
-            Arc::new(MonitoredWebSeed {
-                name: url.to_owned(),
-                seed: WebSeed::new(self.egress.clone(), url, &metainfo),
-                delivered: AtomicBool::new(false),
-                failure: Mutex::default(),
-            })
-        };
+        let new = || Arc::new(MonitoredWebSeed::new(self.egress.clone(), url, &metainfo));
         let seed = lock(&self.web_seeds).entry(url.to_owned()).or_insert_with(new).clone();
         let mut backoff = Backoff::default();
         while self.phase() != Phase::Complete {
-            self.torrent.add_web_seed(&seed.name, seed.clone());
-            while self.torrent.has_web_seed(&seed.name) && self.phase() != Phase::Complete {
+            self.torrent.add_web_seed(seed.url(), seed.clone());
+            while self.torrent.has_web_seed(seed.url()) && self.phase() != Phase::Complete {
                 sleep(POLL_INTERVAL).await;
             }
-            let failure = lock(&seed.failure).take();
-            match (failure, seed.delivered.swap(false, Ordering::Relaxed)) {
-                (Some(why), delivered) => {
-                    self.note(
+            match (seed.take_failure(), seed.take_delivered()) {
+                (Some(reason), delivered) => {
+                    self.report(
                         DiscoveryMethod::WebSeeds,
-                        format!("the web seed {} failed: {why}", site(url)),
+                        format!("the web seed {} failed: {reason}", site(url)),
                     );
                     if delivered {
                         backoff = Backoff::default();
                     }
                 }
                 (None, true) if self.phase() != Phase::Complete => {
-                    self.note(
+                    self.report(
                         DiscoveryMethod::WebSeeds,
                         format!("the web seed {} sent wrong data", site(url)),
                     );
@@ -393,29 +406,5 @@ impl PeerFinder {
             let pause = backoff.fail(&mut rand::rng());
             sleep(pause).await;
         }
-    }
-}
-
-/// A web seed, and how it has fared since the engine was last given it.
-struct MonitoredWebSeed {
-    name: String,
-    seed: WebSeed,
-    delivered: AtomicBool,
-    failure: Mutex<Option<String>>,
-}
-
-impl MonitoredWebSeed {
-    fn delivers(&self) -> bool {
-        self.delivered.load(Ordering::Relaxed)
-    }
-}
-
-impl Source for MonitoredWebSeed {
-    fn read(&self, file: usize, range: Range<u64>) -> BoxFuture<'_, Result<Bytes, String>> {
-        let note = |read: &Result<Bytes, String>| match read {
-            Ok(_) => self.delivered.store(true, Ordering::Relaxed),
-            Err(why) => *lock(&self.failure) = Some(why.clone()),
-        };
-        self.seed.read(file, range).inspect(note).boxed()
     }
 }

@@ -1,5 +1,5 @@
-//! From what a user names, a magnet link or a .torrent here or on the web, to a torrent. A URL
-//! may turn out to be that of a plain file.
+//! Resolves a magnet link, or the path or URL of a `.torrent` file, to a torrent. A URL may turn
+//! out to lead to an ordinary file.
 
 use std::fs::File;
 use std::io::Read as _;
@@ -15,39 +15,44 @@ use reqwest::header::CONTENT_TYPE;
 
 use super::{Leads, WebFile};
 use crate::bencode::Value;
-use crate::swarm::{Magnet, Metainfo, TorrentFile};
+use crate::swarm::{Magnet, MagnetError, Metainfo, TorrentFile};
 
 /// The largest info dictionary, and as much again for a hybrid torrent's piece layers.
 const MAX_TORRENT_BYTES: usize = 32 << 20;
-/// For the whole of a .torrent, so that a server cannot drip it for ever.
+/// The timeout for downloading a whole `.torrent` file, so that a slow server cannot hold it open
+/// indefinitely.
 const FETCH_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// A torrent, and the ways to its swarm.
+/// A torrent, and where to find its peers.
 #[derive(Clone, Debug)]
+// RENAME: TorrentLink
 pub struct Link {
-    /// The name of the swarm.
+    /// The torrent's info-hash.
     pub info_hash: InfoHash,
-    /// A magnet link has none.
+    /// The metainfo, unless this came from a magnet link.
     pub metainfo: Option<Metainfo>,
-    /// From a magnet link it is only a claim, and not safe as a path.
+    /// The torrent's name. From a magnet link it is unverified, and not safe as a path.
     pub name: Option<String>,
-    /// Where to look for it.
+    /// Its trackers, web seeds and peers.
     pub leads: Leads,
 }
 
 /// What a link leads to.
+// RENAME: LinkTarget
 pub enum Target {
+    /// A torrent.
     Torrent(Link),
+    /// An ordinary file on a web server.
     File(WebFile),
 }
 
 /// What was named is not a usable torrent.
 #[derive(Debug, thiserror::Error)]
 pub enum ResolveError {
-    /// The magnet link has a mistake.
-    #[error("{0}")]
-    Magnet(String),
-    /// The file or URL gave nothing.
+    /// The magnet link is malformed.
+    #[error(transparent)]
+    Magnet(#[from] MagnetError),
+    /// The file or URL cannot be read.
     #[error("cannot read {from}: {cause}")]
     Unreadable {
         /// The path or URL.
@@ -55,7 +60,7 @@ pub enum ResolveError {
         /// What the system or the server said.
         cause: String,
     },
-    /// It gave something else than a torrent that can be used.
+    /// Its content is not a usable torrent.
     #[error("cannot use {from} as a torrent: {cause}")]
     Unusable {
         /// The path or URL.
@@ -84,7 +89,7 @@ impl From<Magnet> for Link {
     }
 }
 
-/// Whether `text` looks like something for [`resolve`], and not like an AXOID.
+/// Whether `text` looks like a magnet link, a URL or the path of a `.torrent` file.
 pub fn is_link(text: &str) -> bool {
     has_scheme(text, "magnet:") || is_http(text) || is_torrent_path(text)
 }
@@ -100,8 +105,7 @@ pub fn is_torrent_path(text: &str) -> bool {
 /// Reads a magnet link, the path of a .torrent, or the HTTP or HTTPS URL of one.
 pub async fn resolve(source: &str) -> Result<Link, ResolveError> {
     if has_scheme(source, "magnet:") {
-        let magnet = source.parse::<Magnet>();
-        return magnet.map(Link::from).map_err(|error| ResolveError::Magnet(error.to_string()));
+        return Ok(source.parse::<Magnet>()?.into());
     }
     if !is_http(source) {
         let path = source.to_owned();
@@ -156,7 +160,7 @@ pub fn read_torrent(path: &Path) -> Result<TorrentFile, ResolveError> {
     }
 }
 
-/// The answer with its body, for as long as that `is_wanted` and not too long for [`parse`].
+/// Sends a GET, and reads the body while `is_wanted` holds and it is not too long for [`parse`].
 async fn fetch(
     egress: &Egress,
     url: &str,

@@ -1,4 +1,5 @@
-//! The door for outsiders, and the set of torrents that are kept supplied with them.
+//! The discovery service: it accepts TCP connections, and runs a peer finder for each joined
+//! torrent.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -11,6 +12,7 @@ use axep_net::link::Proxy;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio_util::sync::DropGuard;
+use tracing::Instrument as _;
 
 use super::dht::{Dht, DhtNode};
 use super::peer_finder::{DiscoveryContext, PeerFinder, anonymous_peer};
@@ -19,28 +21,31 @@ use crate::swarm::{Engine, Torrent};
 
 /// Connections being made at once, for all torrents. Each holds a file descriptor.
 const MAX_DIALS: usize = 32;
-/// Torrents that speak to their trackers at once, so that a start with thousands is no flood.
+/// The most torrents that announce at once, so that starting with thousands does not flood the
+/// trackers.
 const MAX_ANNOUNCES: usize = 32;
 /// `accept` fails at once for as long as the process has no file descriptor to spare.
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
-/// What an [`Outside`] offers besides dialling out.
+/// The options of a [`Discovery`].
 #[derive(Default)]
+// RENAME: DiscoveryOptions
 pub struct Options {
-    /// Takes plain BitTorrent connections.
+    /// The listener for incoming BitTorrent connections.
     pub listen: Option<std::net::TcpListener>,
-    /// Without it no DHT packet is ever sent.
+    /// The DHT's settings. Without them no DHT packet is ever sent.
     pub dht: Option<Dht>,
-    /// Without it every lead counts as the operator's.
+    /// The address filter for untrusted sources. Without it, every source is trusted.
     pub guard: Option<Arc<Guard>>,
-    /// For all that is HTTP. Peers, UDP trackers and the DHT are called without it.
+    /// The proxy for all HTTP requests. Peers, UDP trackers and the DHT do not use it.
     pub proxy: Option<Proxy>,
 }
 
-/// An engine's dealings with peers that are not members. Cheap to clone.
+/// Finds and accepts anonymous peers for an engine's torrents. Cheap to clone.
 ///
-/// Dropping the last clone stops its tasks, and [`Outside::stop`] also waits for them.
+/// Dropping the last clone stops its tasks, and [`Discovery::stop`] also waits for them.
 #[derive(Clone)]
+// RENAME: Discovery
 pub struct Outside {
     context: Arc<DiscoveryContext>,
     joined: Arc<Mutex<HashMap<InfoHash, Arc<PeerFinder>>>>,
@@ -76,7 +81,7 @@ impl Outside {
         Ok(Self { context: Arc::new(context), joined: Arc::default(), tasks, _stop: stop })
     }
 
-    /// The operator's way out to servers.
+    /// The HTTP client for URLs that the operator supplied.
     pub fn egress(&self) -> &Egress {
         &self.context.egress
     }
@@ -86,20 +91,22 @@ impl Outside {
         self.context.port
     }
 
-    /// Keeps `torrent` supplied with peers and web seeds, in place of any earlier call for its
-    /// info-hash. While it is paused or has failed, nobody is contacted.
+    /// Starts finding peers and web seeds for `torrent`, replacing any earlier call for its
+    /// info-hash. While the torrent is paused or has failed, nobody is contacted.
     pub fn join(&self, torrent: Torrent, leads: Leads) {
         let info_hash = torrent.info_hash();
         let stop = self.tasks.stopping().child_token();
         let finder = Arc::new(PeerFinder::new(self.context.clone(), torrent, &leads.by, stop));
         let replaced = lock(&self.joined).insert(info_hash, finder.clone());
-        self.tasks.spawn_draining(async move {
-            // Its goodbye must reach the trackers before our greeting.
+        let span = tracing::info_span!(parent: None, "discovery", %info_hash);
+        let task = async move {
+            // The old finder's `stopped` announce must reach the trackers before our `started`.
             if let Some(replaced) = replaced {
                 replaced.end().await;
             }
             finder.run(leads).await;
-        });
+        };
+        self.tasks.spawn_draining(task.instrument(span));
     }
 
     /// Stops looking for a torrent's peers, and tells its trackers. Connections stay as they are.
@@ -111,9 +118,10 @@ impl Outside {
     }
 
     /// Why a joined torrent has neither a peer nor a web seed, if that is so and the cause is known.
+    // RENAME: stall_reason
     pub fn trouble(&self, info_hash: &InfoHash) -> Option<String> {
         let finder = lock(&self.joined).get(info_hash).cloned();
-        finder?.trouble()
+        finder?.stall_reason()
     }
 
     /// Leaves every swarm, closes the port and waits for all tasks.
@@ -128,7 +136,7 @@ async fn accept(listener: TcpListener, engine: Engine) {
         match listener.accept().await {
             Ok((stream, address)) => engine.accept(anonymous_peer(stream, address)),
             Err(error) => {
-                tracing::debug!("cannot accept a BitTorrent peer: {error}");
+                tracing::debug!(%error, "cannot accept a BitTorrent peer");
                 tokio::time::sleep(ACCEPT_RETRY_DELAY).await;
             }
         }

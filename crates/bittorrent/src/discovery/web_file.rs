@@ -1,4 +1,4 @@
-//! A plain file on an HTTP server: its name, and asking for the rest of it.
+//! An ordinary file on an HTTP server: its name, and requests that resume its download.
 
 use axep_net::http::{Egress, Provenance, shown, site};
 use axep_net::link::root_cause;
@@ -15,37 +15,50 @@ use crate::swarm::safe_name;
 /// The longest name on common file systems.
 const MAX_NAME_BYTES: usize = 255;
 
-/// The URL of something that is no torrent.
+/// A file on a web server that is not a torrent.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct WebFile {
+    /// The URL as it was given, including any credentials.
     pub url: String,
     /// What the server calls it. It is safe as one part of a path.
     pub name: String,
-    /// Who has named it.
+    /// Who supplied the URL, which decides whether the address filter applies.
     #[serde(default)]
     pub by: Provenance,
 }
 
-/// What tells one state of a file from another, as far as its server says.
+/// Identifies one revision of a file, as far as the server's headers allow.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+// RENAME: FileRevision
 pub struct Edition {
     /// A strong ETag, or else the time of the last change.
     validator: Option<String>,
+    /// The length of the whole file, if the server gives it.
     pub size: Option<u64>,
 }
 
-/// A server's answer, whose body has the file from `start` on.
+/// A response whose body holds the file from `start` on.
+// RENAME: FileResponse
 pub struct Answer {
+    /// The revision of the file that the body belongs to.
     pub edition: Edition,
+    /// The offset in the file at which the body starts.
     pub start: u64,
+    /// The response, with its body unread.
     pub response: Response,
 }
 
-/// Why a server has not given the file.
-#[derive(Debug)]
+/// Why a server did not send the file.
+#[derive(Debug, thiserror::Error)]
+// RENAME: WebFileError
 pub enum Setback {
-    /// Another try may work.
+    /// A retry may succeed.
+    #[error("{0}")]
+    // RENAME: Transient
     Passing(String),
+    /// Retrying will not help.
+    #[error("{0}")]
+    // RENAME: Permanent
     Lasting(String),
 }
 
@@ -56,7 +69,7 @@ impl From<reqwest::Error> for Setback {
 }
 
 impl WebFile {
-    /// The file that `response` to `url` is of.
+    /// Describes the file from a `response` to `url`.
     pub(super) fn new(url: &str, by: Provenance, response: &Response) -> Self {
         let offered = header(response, CONTENT_DISPOSITION).and_then(offered_name);
         let last = response.url().path_segments().and_then(|mut parts| parts.next_back());
@@ -64,18 +77,21 @@ impl WebFile {
         Self { url: url.to_owned(), name: name.unwrap_or_else(|| "download".to_owned()), by }
     }
 
-    /// Its URL without a login or a query, which may be secret.
+    /// Its URL without credentials or query, which may be secret.
+    // RENAME: redacted_url
     pub fn shown(&self) -> String {
         shown(&self.url)
     }
 
-    /// Its server.
+    /// The scheme, host and port of its URL.
     pub fn site(&self) -> String {
         site(&self.url)
     }
 
-    /// Asks for an edition from an offset on. The answer has the whole file instead if that has
-    /// changed, or the server knows no ranges.
+    /// Requests the file. `rest` gives an offset to resume from, and the revision downloaded so
+    /// far. The response holds the whole file instead if it has changed or the server does not
+    /// support ranges.
+    // RENAME: request
     pub async fn ask(
         &self,
         http: &Egress,
@@ -103,11 +119,13 @@ impl WebFile {
         }
         let whole = http.send(request()).await.map_err(Setback::Passing)?;
         let whole = read(whole)?.filter(|answer| answer.start == 0);
-        whole.ok_or_else(|| Setback::Lasting("the server does not give the file's start".into()))
+        whole
+            .ok_or_else(|| Setback::Lasting("the server did not send the start of the file".into()))
     }
 }
 
-/// There is no answer if the range is refused, or it is not clear which one has come.
+/// Interprets a response. Returns `None` if the range was refused, or if it is unclear which range
+/// was sent.
 fn read(response: Response) -> Result<Option<Answer>, Setback> {
     let placed = match response.status() {
         StatusCode::OK => Some((0, response.content_length())),
@@ -157,7 +175,7 @@ fn offered_name(disposition: &str) -> Option<String> {
 fn usable(name: &str) -> Option<String> {
     let name = name.rsplit(['/', '\\']).next()?.trim().trim_start_matches('.');
     let fits = name.len() <= MAX_NAME_BYTES && !name.contains(char::is_control);
-    safe_name(name.as_bytes()).ok().filter(|_| fits).map(str::to_owned)
+    (fits && safe_name(name.as_bytes()).is_ok()).then(|| name.to_owned())
 }
 
 #[cfg(test)]

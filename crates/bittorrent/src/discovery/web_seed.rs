@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use axep_core::tasks::lock;
 use axep_net::http::Egress;
@@ -13,13 +14,13 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::header::{CONTENT_RANGE, RANGE};
 use reqwest::{Response, StatusCode};
 
-use crate::swarm::{Metainfo, Source};
+use crate::swarm::{Metainfo, WebSeedSource};
 
 /// All but the unreserved characters of RFC 3986.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 /// One URL under which a torrent's files are served.
-pub struct WebSeed {
+struct WebSeed {
     http: Egress,
     url: String,
     metainfo: Metainfo,
@@ -38,7 +39,7 @@ struct BodyReader {
 
 impl WebSeed {
     /// Makes no request yet.
-    pub fn new(http: Egress, url: &str, metainfo: &Metainfo) -> Self {
+    fn new(http: Egress, url: &str, metainfo: &Metainfo) -> Self {
         Self { http, url: url.to_owned(), metainfo: metainfo.clone(), rest: Mutex::default() }
     }
 
@@ -88,12 +89,6 @@ impl WebSeed {
     }
 }
 
-impl Source for WebSeed {
-    fn read(&self, file: usize, range: Range<u64>) -> BoxFuture<'_, Result<Bytes, String>> {
-        self.fetch(file, range).boxed()
-    }
-}
-
 impl BodyReader {
     /// Skips to `range`, and reads no further than its end whatever the server sends.
     async fn read(&mut self, range: Range<u64>) -> Result<Bytes, String> {
@@ -119,4 +114,52 @@ impl BodyReader {
 fn first_byte(response: &Response) -> Option<u64> {
     let range = response.headers().get(CONTENT_RANGE)?.to_str().ok()?;
     range.strip_prefix("bytes ")?.split_once('-')?.0.trim().parse().ok()
+}
+
+/// A web seed that remembers its results, so that the reason is known when the engine drops it.
+pub struct MonitoredWebSeed {
+    seed: WebSeed,
+    delivered: AtomicBool,
+    failure: Mutex<Option<String>>,
+}
+
+impl MonitoredWebSeed {
+    /// Makes no request yet.
+    pub fn new(http: Egress, url: &str, metainfo: &Metainfo) -> Self {
+        Self {
+            seed: WebSeed::new(http, url, metainfo),
+            delivered: AtomicBool::new(false),
+            failure: Mutex::default(),
+        }
+    }
+
+    /// The URL, which is also the web seed's name in the engine.
+    pub fn url(&self) -> &str {
+        &self.seed.url
+    }
+
+    /// Whether it has delivered any data since the last [`Self::take_delivered`].
+    pub fn delivers(&self) -> bool {
+        self.delivered.load(Ordering::Relaxed)
+    }
+
+    /// Returns and resets [`Self::delivers`].
+    pub fn take_delivered(&self) -> bool {
+        self.delivered.swap(false, Ordering::Relaxed)
+    }
+
+    /// The latest error since the last call.
+    pub fn take_failure(&self) -> Option<String> {
+        lock(&self.failure).take()
+    }
+}
+
+impl WebSeedSource for MonitoredWebSeed {
+    fn read(&self, file: usize, range: Range<u64>) -> BoxFuture<'_, Result<Bytes, String>> {
+        let record = |result: &Result<Bytes, String>| match result {
+            Ok(_) => self.delivered.store(true, Ordering::Relaxed),
+            Err(error) => *lock(&self.failure) = Some(error.clone()),
+        };
+        self.seed.fetch(file, range).inspect(record).boxed()
+    }
 }

@@ -19,23 +19,25 @@ use crate::swarm::peer::wire::Handshake;
 use crate::swarm::rate_limit::Limiter;
 use crate::swarm::storage::disk::{Disk, OpenFiles};
 
-/// Streams of all torrents together.
+/// The limit on connections for all torrents together.
 pub const MAX_CONNECTIONS: usize = 512;
-/// Those of them that outsiders may take, so that they cannot keep members out.
+/// The limit on anonymous connections, so that they cannot lock authenticated peers out.
 const MAX_ANONYMOUS_CONNECTIONS: usize = 384;
-/// Those of them that one member or one outsider may take.
+/// The limit on connections per source: an authenticated name, an IPv4 address or an IPv6 /64.
 pub const MAX_CONNECTIONS_PER_SOURCE: usize = 128;
-/// Callers that have yet to name a torrent: so many members, and as many outsiders.
+/// The limit on incoming connections that have not sent a handshake yet. It applies separately to
+/// authenticated and to anonymous peers.
 pub const MAX_PENDING_HANDSHAKES: usize = 256;
 /// The client and version, in the style of BEP 20.
 const PEER_ID_PREFIX: &[u8] = b"-AE0100-";
 
 type AdmitFn = Arc<dyn Fn(&Who, &InfoHash) -> bool + Send + Sync>;
 
-/// What has become of a peer that came for a torrent which the engine has.
+/// What happened to a peer that asked for one of the engine's torrents.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+// RENAME: AccessEvent
 pub enum Visit {
-    /// It is being sent its first content on a connection.
+    /// The first content of this connection is being sent to it.
     Served,
     /// It was not admitted.
     Refused,
@@ -43,21 +45,23 @@ pub enum Visit {
 
 pub type AccessObserver = Box<dyn Fn(&Who, InfoHash, Visit) + Send + Sync>;
 
-/// How an engine behaves.
+/// The rate limits and the access policy of an engine.
 #[derive(Clone)]
+// RENAME: EngineSettings
 pub struct Settings {
     /// Payload bytes per second, for all torrents together.
     pub upload_limit: Option<u64>,
     /// Payload bytes per second, for all torrents together.
     pub download_limit: Option<u64>,
-    /// Whether the peer may have a torrent. It is asked for streams in both directions,
-    /// and again every few seconds while they last, with no lock held. It must not block.
+    /// Decides whether a peer may have a torrent. It is called for incoming and outgoing
+    /// connections, and again every few seconds while they last, with no lock held. It must not
+    /// block.
     pub admit: AdmitFn,
 }
 
 /// Payload bytes that an engine has moved since it started.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Totals {
+pub struct EngineTotals {
     /// Sent to peers.
     pub uploaded: u64,
     /// Received from peers.
@@ -75,9 +79,10 @@ pub struct Context {
     pub downloaded: AtomicU64,
     pub connections: Quota<Who>,
     anonymous_connections: Quota<Who>,
-    /// Members, and outsiders.
-    pending_handshakes: [Mutex<Crowd<Who>>; 2],
-    /// Zero while there is none.
+    /// The tasks that wait for the handshake of an incoming connection.
+    pending_authenticated: Mutex<Crowd<Who>>,
+    pending_anonymous: Mutex<Crowd<Who>>,
+    /// The port that is advertised to anonymous peers, or zero if there is none.
     pub listen_port: AtomicU16,
     pub files: Arc<OpenFiles>,
     pub tasks: TaskTracker,
@@ -85,7 +90,7 @@ pub struct Context {
 }
 
 impl Context {
-    /// Draws a fresh peer id.
+    /// Creates the context with a random peer id.
     pub fn new(settings: Settings, disk: Arc<dyn Disk>) -> Self {
         let (mut rng, now) = (rand::rng(), Instant::now());
         Self {
@@ -103,7 +108,8 @@ impl Context {
                 MAX_ANONYMOUS_CONNECTIONS,
                 MAX_CONNECTIONS_PER_SOURCE,
             ),
-            pending_handshakes: [(); 2].map(|()| Mutex::new(Crowd::new(MAX_PENDING_HANDSHAKES))),
+            pending_authenticated: Mutex::new(Crowd::new(MAX_PENDING_HANDSHAKES)),
+            pending_anonymous: Mutex::new(Crowd::new(MAX_PENDING_HANDSHAKES)),
             listen_port: AtomicU16::new(0),
             files: Arc::new(OpenFiles::new(disk)),
             tasks: TaskTracker::new(),
@@ -111,22 +117,28 @@ impl Context {
         }
     }
 
-    /// The right to one more stream, if there is room for it.
+    /// A permit for one more connection, unless a limit has been reached.
     pub fn permit(&self, who: &Who) -> Option<Vec<Share<Who>>> {
-        let outside = matches!(who, Who::Outsider(_)).then_some(&self.anonymous_connections);
-        let pools = outside.into_iter().chain([&self.connections]);
+        let anonymous = matches!(who, Who::Outsider(_)).then_some(&self.anonymous_connections);
+        let pools = anonymous.into_iter().chain([&self.connections]);
         pools.map(|pool| pool.take(who.source(), 1)).collect()
     }
 
-    /// Notes the task that waits for a caller's handshake. An earlier one may have to give way.
+    /// Registers the task that waits for an incoming handshake. An older task may be evicted for
+    /// it.
     pub fn await_handshake(&self, who: &Who, task: AbortHandle) {
-        let crowd = &self.pending_handshakes[usize::from(matches!(who, Who::Outsider(_)))];
-        lock(crowd).admit(who.source(), task);
+        let pending = match who {
+            Who::Member(_) => &self.pending_authenticated,
+            Who::Outsider(_) => &self.pending_anonymous,
+        };
+        lock(pending).admit(who.source(), task);
     }
 
-    /// Tells the witness, if there is one.
-    pub fn notify_observer(&self, who: &Who, info_hash: InfoHash, visit: Visit) {
-        self.observer.get().iter().for_each(|observer| observer(who, info_hash, visit));
+    /// Calls the access observer, if there is one.
+    pub fn notify_observer(&self, who: &Who, info_hash: InfoHash, event: Visit) {
+        if let Some(observer) = self.observer.get() {
+            observer(who, info_hash, event);
+        }
     }
 
     /// Our handshake for a torrent.
@@ -135,8 +147,8 @@ impl Context {
     }
 
     /// The counters as they are now.
-    pub fn totals(&self) -> Totals {
-        Totals {
+    pub fn totals(&self) -> EngineTotals {
+        EngineTotals {
             uploaded: self.uploaded.load(Ordering::Relaxed),
             downloaded: self.downloaded.load(Ordering::Relaxed),
         }

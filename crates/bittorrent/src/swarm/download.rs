@@ -1,4 +1,5 @@
-//! The course of a download: metainfo, checking, storing pieces, syncing.
+//! The task that runs a download: it gets the metainfo, checks existing files, then verifies,
+//! writes and syncs the pieces that the session completes.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
@@ -25,19 +26,24 @@ use crate::swarm::strategy::partial_piece::PartialPiece;
 
 /// Threads that hash and write for one download. Four outrun a 10 Gbit/s link.
 const MAX_WRITER_THREADS: usize = 4;
-/// Written between syncs. Syncing along the way keeps the last sync short, and with it a shutdown.
+/// The bytes written between syncs. Syncing along the way keeps the final sync short, and with it a
+/// shutdown.
 const FLUSH_BYTES: u64 = 64 << 20;
-/// A shorter write counts as this long, since it costs a sync as much.
+/// A shorter write counts as this many bytes, because it costs a sync just as much.
 const MIN_WRITE_COST: usize = 16 << 10;
-/// Written between looks at what can be hashed for the manifest: it is then still in the cache.
+/// The bytes written between updates of the incremental manifest. So few are still in the page
+/// cache when they are read back.
 const DIGEST_BYTES: u64 = 2 << 20;
-/// After a full disk, the wait before each retry doubles from the first to the second of these.
-const RETRY_DELAYS: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(8));
+/// After a retryable storage error such as a full disk, the delay starts here and doubles up to
+/// [`MAX_RETRY_DELAY`].
+const FIRST_RETRY_DELAY: Duration = Duration::from_millis(250);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(8);
 
-/// What a download is to fetch, and where to.
+/// What to download, and where to put it.
 #[derive(Clone, Debug)]
+// RENAME: DownloadParams
 pub struct Goal {
-    /// The swarm.
+    /// The torrent's info-hash.
     pub info_hash: InfoHash,
     /// The data goes to `dir/NAME`.
     pub dir: PathBuf,
@@ -47,16 +53,17 @@ pub struct Goal {
     pub metainfo: Option<Metainfo>,
     /// The files to fetch, as indexes into [`Metainfo::files`]; by default all. No other is created.
     pub only: Option<BTreeSet<usize>>,
-    /// From an earlier run. Files that still look the same are not hashed again.
+    /// Resume data from an earlier run. Files that look unchanged are not hashed again.
     pub resume: Option<Resume>,
-    /// Versions to take pieces from, the likeliest first. A run that left `resume` has done that.
+    /// Earlier versions to copy pieces from, the most similar first. They are ignored if there is
+    /// resume data, because the earlier run has already searched them.
     pub earlier: Vec<Earlier>,
     /// Whether [`Torrent::manifest`](super::Torrent::manifest) is to be prepared along the way.
     pub with_manifest: bool,
 }
 
 impl Goal {
-    /// All of a torrent of which only the info-hash is known.
+    /// Downloads all files of a torrent of which only the info-hash is known.
     pub fn new(info_hash: InfoHash, dir: PathBuf) -> Self {
         Self {
             info_hash,
@@ -73,7 +80,7 @@ impl Goal {
 
 #[derive(Debug, thiserror::Error)]
 enum DownloadError {
-    #[error("the torrent has only {0} files: choose among them")]
+    #[error("the torrent has only {0} files: select from those")]
     NoSuchFile(usize),
     #[error(transparent)]
     Metainfo(#[from] MetainfoError),
@@ -81,7 +88,7 @@ enum DownloadError {
     Storage(#[from] StorageError),
 }
 
-/// Takes a torrent from its info-hash to complete or failed.
+/// Runs a download until it is complete or has failed.
 pub async fn run(torrent: Arc<Shared>, goal: Goal) {
     match download(&torrent, goal).await {
         Ok(()) => {
@@ -107,7 +114,7 @@ async fn download(torrent: &Arc<Shared>, goal: Goal) -> Result<(), DownloadError
     let storage = torrent.storage.get_or_init(|| Arc::new(storage)).clone();
     torrent.session().accept_metadata(selection, Instant::now());
 
-    let (mut wait, mut failed_write) = (RETRY_DELAYS.0, None);
+    let (mut wait, mut failed_write) = (FIRST_RETRY_DELAY, None);
     loop {
         let attempt = Arc::new(WriteAttempt {
             storage: storage.clone(),
@@ -124,19 +131,20 @@ async fn download(torrent: &Arc<Shared>, goal: Goal) -> Result<(), DownloadError
             Err(error) if error.is_retryable() => error,
             outcome => return Ok(outcome?),
         };
-        if wait == RETRY_DELAYS.0 {
-            tracing::warn!(torrent = %torrent.info_hash, "transfer paused: {error}");
+        if wait == FIRST_RETRY_DELAY {
+            tracing::warn!(info_hash = %torrent.info_hash, %error, "transfer paused");
         }
         let (storage, retry) = (storage.clone(), torrent.retry.notified());
         let lost = torrent.blocking(move |_| Ok(storage.take_lost())).await?;
         torrent.session().suspend(error.to_string(), &lost);
         failed_write = lock(&attempt.failed_write).take();
         _ = tokio::time::timeout(wait, retry).await;
-        wait = RETRY_DELAYS.1.min(2 * wait);
+        wait = MAX_RETRY_DELAY.min(2 * wait);
     }
 }
 
-/// Waits for an info dictionary with both hashes right. If that one is unusable, so is any other.
+/// Waits for an info dictionary that matches the info-hash and `digest`. If it cannot be parsed,
+/// the download fails, because no peer can supply a different one.
 async fn await_metainfo(
     torrent: &Arc<Shared>,
     digest: Option<Digest>,
@@ -159,12 +167,13 @@ async fn await_metainfo(
     }
 }
 
-/// The way from the session to the disk, for one attempt: until all is stored or the disk fails.
+/// One attempt to move pieces from the session to the disk. It lasts until all are stored or the
+/// disk fails.
 struct WriteAttempt {
     storage: Arc<Storage>,
     resume: Option<Resume>,
     earlier: Vec<Earlier>,
-    /// A good piece that could not be written. Trying it again shows whether there is room.
+    /// A valid piece whose write failed. Retrying it shows whether the disk has space again.
     failed_write: Mutex<Option<PartialPiece>>,
     written: AtomicU64,
     flush: Notify,
@@ -178,7 +187,7 @@ struct WriteAttempt {
 type Step = fn(&WriteAttempt, &Shared) -> Result<(), StorageError>;
 
 impl WriteAttempt {
-    /// On return no thread is at work for it.
+    /// Runs the attempt. When this returns, none of its threads is running.
     async fn attempt(self: &Arc<Self>, torrent: &Arc<Shared>) -> Result<(), StorageError> {
         self.on_thread(torrent, Self::begin).await?;
         let writers = cores().min(MAX_WRITER_THREADS);
@@ -211,7 +220,8 @@ impl WriteAttempt {
         torrent.blocking(move |torrent| step(&attempt, torrent)).await
     }
 
-    /// Takes `step` at each `signal`. One that has begun is seen through, lest its error be lost.
+    /// Runs `step` at each `signal`. A step that has started is always awaited, so that its error
+    /// is not lost.
     async fn repeat(
         self: &Arc<Self>,
         torrent: &Arc<Shared>,
@@ -230,7 +240,7 @@ impl WriteAttempt {
             self.storage.write(partial.piece(), partial.data())?;
         }
         *failed_write = None;
-        // What a failed sync has lost may have been read back already.
+        // The manifest starts over, because it may include data that a failed sync has lost.
         *lock(&torrent.incremental_manifest) = IncrementalManifest::default();
         let known = torrent.session().stored();
         let stored = match known {
@@ -239,7 +249,8 @@ impl WriteAttempt {
                 let mut found = check(&self.storage, self.resume.clone(), &torrent.stop)?;
                 if self.resume.is_none() {
                     reuse(
-                        (&self.storage, &mut found),
+                        &self.storage,
+                        &mut found,
                         &self.earlier,
                         &torrent.engine.files,
                         &torrent.stop,
@@ -260,7 +271,9 @@ impl WriteAttempt {
     /// seldom however small its pieces are.
     fn store(&self, torrent: &Shared) -> Result<(), StorageError> {
         let mut next = torrent.session().take_completed();
-        while let Some(mut partial) = next.take().filter(|_| !self.done.is_cancelled()) {
+        while let Some(mut partial) = next.take()
+            && !self.done.is_cancelled()
+        {
             let outcome = partial.verify(self.storage.metainfo());
             let written = outcome.good.then(|| self.write(&partial));
             let weight = match written.transpose() {
@@ -272,7 +285,9 @@ impl WriteAttempt {
             };
             let mut session = torrent.session();
             session.finish_piece(partial, &outcome, Instant::now());
-            weight.into_iter().for_each(|bytes| self.count_written(bytes));
+            if let Some(bytes) = weight {
+                self.count_written(bytes);
+            }
             next = session.take_completed();
             if session.has_work() {
                 torrent.work.notify_one();
@@ -283,14 +298,14 @@ impl WriteAttempt {
         Ok(())
     }
 
-    /// Writes a good piece, and gives the bytes that it counts for.
+    /// Writes a verified piece, and returns how many bytes it counts towards the next sync.
     fn write(&self, partial: &PartialPiece) -> Result<u64, StorageError> {
         self.storage.write(partial.piece(), partial.data())?;
         let spans = self.storage.metainfo().piece_spans(partial.piece());
         Ok(spans.map(|span| span.within.len().max(MIN_WRITE_COST) as u64).sum())
     }
 
-    /// Signals the steps that are due after so many more bytes.
+    /// Counts written bytes, and signals the steps that become due.
     fn count_written(&self, bytes: u64) {
         let before = self.written.fetch_add(bytes, Ordering::Relaxed);
         let is_due = |step| before % step + bytes >= step;
@@ -298,10 +313,15 @@ impl WriteAttempt {
         if is_due(FLUSH_BYTES) {
             self.flush.notify_one();
         }
-        self.to_digest.iter().filter(|_| is_due(DIGEST_BYTES)).for_each(Notify::notify_one);
+        if is_due(DIGEST_BYTES)
+            && let Some(to_digest) = &self.to_digest
+        {
+            to_digest.notify_one();
+        }
     }
 
-    /// What cannot be read now is left for the end, where that is an error.
+    /// Extends the incremental manifest. A read error is ignored here and reported when the
+    /// manifest is finished.
     fn digest(&self, torrent: &Shared) -> Result<(), StorageError> {
         let layout = self.storage.metainfo().layout();
         let arrived = |at| {

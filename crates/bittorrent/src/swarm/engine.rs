@@ -1,6 +1,7 @@
-//! The set of torrents, and the door for incoming streams.
+//! The engine: it holds the torrents and routes incoming streams to them.
 
 use std::collections::HashMap;
+use std::fmt::Display;
 use std::mem;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
@@ -10,13 +11,14 @@ use axep_core::object::InfoHash;
 use axep_core::tasks::lock;
 use tokio_util::sync::DropGuard;
 
-use crate::swarm::context::{AccessObserver, Context, Settings, Totals, Visit};
+use crate::swarm::context::{AccessObserver, Context, EngineTotals, Settings, Visit};
 use crate::swarm::download;
 use crate::swarm::download::Goal;
 use crate::swarm::metainfo::Metainfo;
 use crate::swarm::metainfo::selection::FileSelection;
 use crate::swarm::peer::connection;
 use crate::swarm::peer::connection::Peer;
+use crate::swarm::peer::identity::Remote;
 use crate::swarm::session::Session;
 use crate::swarm::shared::Shared;
 use crate::swarm::storage::Storage;
@@ -66,8 +68,8 @@ impl Engine {
         Torrent(torrent)
     }
 
-    /// Fetches a torrent into its folder, going on from what is there, in place of any torrent with the
-    /// same info-hash.
+    /// Fetches a torrent into its folder, resuming from the files that are there, in place of any
+    /// torrent with the same info-hash.
     pub fn download(&self, goal: Goal) -> Torrent {
         let torrent = Shared::new(self.context.clone(), goal.info_hash, Session::empty());
         if let Some(initial_metainfo) =
@@ -78,7 +80,7 @@ impl Engine {
         let replaced = self.insert(&torrent);
         let task = download::run(torrent.clone(), goal);
         torrent.spawn(async move {
-            // It may be writing its last pieces to the same files.
+            // The replaced torrent may still be writing its last pieces to the same files.
             if let Some(replaced) = replaced {
                 replaced.wait_for_tasks().await;
             }
@@ -99,29 +101,46 @@ impl Engine {
         let (context, torrents, who) =
             (self.context.clone(), self.torrents.clone(), peer.who.clone());
         let handshake = async move {
-            let theirs = connection::read_handshake(&mut peer.stream).await.ok()?;
-            // Asked even about an unknown torrent, so that the time taken tells nothing either.
-            let admitted = (context.admit)(&peer.who, &theirs.info_hash);
-            let torrent = lock(&torrents).get(&theirs.info_hash)?.clone();
-            if !admitted {
-                // Closed first, for the same reason.
+            let remote = Remote::from(&peer.who);
+            let log_rejection = |info_hash: Option<InfoHash>, reason: &dyn Display| {
+                tracing::debug!(info_hash = info_hash.map(tracing::field::display), peer = remote.log_address(), member = remote.log_name(), %reason, "incoming connection rejected");
+            };
+            let theirs = match connection::read_handshake(&mut peer.stream).await {
+                Ok(theirs) => theirs,
+                Err(error) => return log_rejection(None, &error),
+            };
+            let info_hash = theirs.info_hash;
+            // `admit` is called even for an unknown torrent, and the stream is closed before anything is
+            // logged, so that the response time does not reveal whether the torrent exists.
+            let admitted = (context.admit)(&peer.who, &info_hash);
+            let torrent = lock(&torrents).get(&info_hash).cloned();
+            let Some(torrent) = torrent else {
                 drop(peer.stream);
-                context.notify_observer(&peer.who, theirs.info_hash, Visit::Refused);
-                return None;
+                return log_rejection(Some(info_hash), &"the torrent is unknown");
+            };
+            if !admitted {
+                drop(peer.stream);
+                context.notify_observer(&peer.who, info_hash, Visit::Refused);
+                return log_rejection(Some(info_hash), &"the peer is not admitted");
             }
-            let permit = context.permit(&peer.who)?;
+            let Some(permit) = context.permit(&peer.who) else {
+                return log_rejection(
+                    Some(info_hash),
+                    &"the engine has reached its connection limit",
+                );
+            };
             let served = connection::serve_incoming(torrent.clone(), peer, theirs);
             torrent.spawn(async move {
                 served.await;
                 drop(permit);
             });
-            Some(())
         };
         let handshake = self.context.stop.clone().run_until_cancelled_owned(handshake);
         self.context.await_handshake(&who, self.context.tasks.spawn(handshake).abort_handle());
     }
 
-    /// Forgets a torrent. On return its peers are gone and its files closed. None is deleted.
+    /// Removes a torrent. On return its peers are disconnected and its files closed. No file is
+    /// deleted.
     pub async fn remove(&self, info_hash: &InfoHash) {
         let removed = lock(&self.torrents).remove(info_hash);
         if let Some(torrent) = removed {
@@ -136,33 +155,37 @@ impl Engine {
     }
 
     /// The torrents that have a peer.
+    // RENAME: active_torrents
     pub fn busy(&self) -> Vec<InfoHash> {
         let all = Vec::from_iter(lock(&self.torrents).values().cloned());
         all.iter().filter(|it| it.session().has_peers()).map(|it| it.info_hash).collect()
     }
 
-    /// Has `observer` told of peers from now on, unless there is one already. It must not block.
+    /// Sets the function that is called when a peer is served or refused, unless one is set
+    /// already. It must not block.
+    // RENAME: set_access_observer
     pub fn set_witness(&self, observer: AccessObserver) {
         self.context.observer.get_or_init(|| observer);
     }
 
-    /// Names the port at which outsiders can reach this engine. Those who connect later are told.
+    /// Sets the port that is advertised to anonymous peers on new connections.
     pub fn set_listen_port(&self, port: u16) {
         self.context.listen_port.store(port, Ordering::Relaxed);
     }
 
-    /// The id in our handshakes, which trackers are told too.
+    /// The peer id that is sent in handshakes and announces.
     pub fn peer_id(&self) -> [u8; 20] {
         self.context.peer_id
     }
 
-    /// Puts a download that is no torrent under this engine's limit.
+    /// Returns a throttle that puts another kind of download, such as HTTP, under this engine's
+    /// limit.
     pub fn throttle(&self) -> Throttle {
         Throttle::new(self.context.clone())
     }
 
     /// The payload moved so far, including that of torrents since removed.
-    pub fn totals(&self) -> Totals {
+    pub fn totals(&self) -> EngineTotals {
         self.context.totals()
     }
 
@@ -170,7 +193,9 @@ impl Engine {
     pub async fn shutdown(&self) {
         self.context.stop.cancel();
         let torrents = mem::take(&mut *lock(&self.torrents));
-        torrents.values().for_each(|torrent| torrent.shut_down());
+        for torrent in torrents.values() {
+            torrent.shut_down();
+        }
         self.context.tasks.close();
         self.context.tasks.wait().await;
     }

@@ -6,19 +6,18 @@ use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use axep_core::object::InfoHash;
-use tokio_util::sync::CancellationToken;
 
 use crate::bencode::Value;
 use crate::swarm::metainfo::bitfield::Bitfield;
 use crate::swarm::metainfo::layout::Block;
 use crate::swarm::metainfo::selection::FileSelection;
-use crate::swarm::peer_address::extension::{
+use crate::swarm::peer::extension::{
     ExtensionHandshake, HANDSHAKE_ID, METADATA_ID, MetadataMessage, PEX_ID,
 };
-use crate::swarm::peer_address::identity::Remote;
-use crate::swarm::peer_address::pex;
-use crate::swarm::peer_address::wire::{Handshake, Message};
-use crate::swarm::session::{PeerState, Session};
+use crate::swarm::peer::identity::Remote;
+use crate::swarm::peer::pex;
+use crate::swarm::peer::wire::{Handshake, Message};
+use crate::swarm::session::{DisconnectReason, PeerState, Session};
 use crate::swarm::{Metainfo, TorrentFile, Who};
 
 const PIECE: [u8; 16] = [0; 16];
@@ -57,7 +56,7 @@ pub fn bencode(bytes: &[u8]) -> bool {
     true
 }
 
-/// It is written as it was read, its files stay in its folder, and its pieces cover them once.
+/// A torrent round-trips, its files stay in its folder, and its pieces cover them exactly once.
 pub fn torrent(bytes: &[u8]) -> bool {
     let Ok(read) = TorrentFile::parse(bytes) else { return false };
     assert_eq!(TorrentFile::parse(&read.to_bytes()).unwrap().magnet(), read.magnet());
@@ -97,7 +96,7 @@ pub fn extensions() -> Vec<Vec<u8>> {
     ]
 }
 
-/// Each kind of payload is written as it was read, and a client's name is safe to print.
+/// Each kind of payload round-trips, and a client's name is safe to print.
 pub fn extension(bytes: &[u8]) -> bool {
     let added = pex::added(bytes);
     assert!(added.len() <= 2 * pex::MAX_CHANGES);
@@ -111,7 +110,7 @@ pub fn extension(bytes: &[u8]) -> bool {
     true
 }
 
-/// What a seed says, and what a peer says that wants to fetch.
+/// Sample streams from a seed and from a leech.
 pub fn streams() -> Vec<Vec<u8>> {
     use Message::*;
     let [handshake, request, info, others] = &extensions()[..] else { unreachable!() };
@@ -125,13 +124,15 @@ pub fn streams() -> Vec<Vec<u8>> {
     let stream = |messages: Vec<Message<'_>>| {
         let mut out = theirs.encode().to_vec();
         Extended(HANDSHAKE_ID, handshake).encode(&mut out);
-        messages.into_iter().for_each(|message| message.encode(&mut out));
+        for message in messages {
+            message.encode(&mut out);
+        }
         out
     };
     vec![stream([&seed[..], &pieces].concat()), stream([requesting, blocks].concat())]
 }
 
-/// All that a peer sends, put to a seed and to a download that has only the info-hash.
+/// Feeds a peer's whole stream to a seed, and to a download that has only the info-hash.
 pub fn stream(bytes: &[u8]) -> bool {
     let Some((theirs, rest)) = bytes.split_first_chunk() else { return false };
     let Ok(theirs) = Handshake::decode(theirs) else { return false };
@@ -140,19 +141,19 @@ pub fn stream(bytes: &[u8]) -> bool {
         | feed_session(Session::empty(), &theirs, rest)
 }
 
-/// Messages are written as they were read, the session's own are well-formed, and it offers only
-/// blocks that the torrent has.
+/// Messages round-trip, the session's own are well-formed, and it offers only blocks that the
+/// torrent has.
 fn feed_session(mut session: Session, theirs: &Handshake, mut rest: &[u8]) -> bool {
     let (name, mut now) = (Arc::new(Remote::Peer(Who::Outsider(peer_address()))), Instant::now());
-    let close = CancellationToken::new().drop_guard();
-    let peer = PeerState::new(name, theirs, &[0; 20], true, Arc::default(), close, now);
+
+    let peer = PeerState::new(name, theirs, &[0; 20], true, Arc::default(), now);
     let (id, mut bytes) = (session.attach(peer, now).unwrap(), Vec::new());
     while let Ok(Some(message)) = Message::decode(&mut rest) {
         bytes.clear();
         message.encode(&mut bytes);
         assert_eq!(Message::decode(&mut &bytes[..]), Ok(Some(message)));
         if session.receive(id, &mut &bytes[..], now).is_err() {
-            session.detach(id, now);
+            session.detach(id, DisconnectReason::Closed, now);
             return false;
         }
         process_received(&mut session, now);

@@ -1,11 +1,24 @@
 //! The BitTorrent engine: BEP 3 with the extensions of BEP 6, 9, 10, 11, 16, 19, 27 and 47, over
 //! any byte stream.
 //!
-//! An [`Engine`] holds [`Torrent`]s. What a torrent knows of its peers lives in one `Session`,
-//! which does no input or output: each `connection` feeds it whole batches of messages under one
-//! lock and sends what it has queued. Hashing and all work on `storage` run on blocking threads.
+//! An [`Engine`] holds [`Torrent`]s. Each torrent has one `Session`, which holds the state of its
+//! peers and does no I/O. Each connection feeds the session whole batches of messages under one
+//! lock, and sends what the session has queued. Hashing and disk access run on blocking threads.
 //!
 //! A torrent's data lives at `dir/NAME`, a file or a folder. Every function takes that `dir`.
+//!
+//! The private modules, in the order in which to read them:
+//!
+//! | module | job |
+//! | --- | --- |
+//! | `engine`, `torrent` | the public handles; `context` and `shared` are the state behind them |
+//! | `metainfo`, `create` | parsing torrents and magnet links; making a torrent from files |
+//! | `peer` | the wire protocol, and the task that drives one stream |
+//! | `session` | the state machine of one torrent |
+//! | `strategy` | the piece picker, request pipeline, choker and super-seeder |
+//! | `download`, `web_seed` | the tasks that store pieces and that download from web seeds |
+//! | `storage` | files, syncing, resume data, and reuse of earlier versions |
+//! | `rate_limit`, `throttle`, `stats` | rate limits and counters |
 
 mod context;
 mod create;
@@ -29,19 +42,20 @@ mod web_seed;
 
 use std::sync::Arc;
 
-pub use context::{Settings, Visit};
+pub use context::{EngineTotals, Settings, Visit};
 pub use create::walk::{CreateError, list_files};
 pub use create::{Created, Recipe, create};
 pub use download::Goal;
 pub use engine::Engine;
-pub use metainfo::magnet::Magnet;
+pub use metainfo::magnet::{Magnet, MagnetError};
 pub use metainfo::patterns::{NoSuchFile, choose};
+pub(crate) use metainfo::safe_name;
 pub use metainfo::torrent_file::TorrentFile;
-pub use metainfo::{FileEntry, Metainfo, MetainfoError, safe_name};
-pub use peer::connection::Peer;
+pub use metainfo::{FileEntry, Metainfo, MetainfoError};
+pub use peer::connection::{Peer, Stream};
 pub use peer::identity::Who;
 pub use rate_limit::Limiter;
-pub use session::{PeerView, Phase};
+pub use session::{PeerView, Phase, TorrentError, TorrentProgress};
 pub use stats::{Log, Meter};
 pub use storage::disk::StorageError;
 pub use storage::manifest::manifest;
@@ -51,11 +65,12 @@ pub use storage::stamps::Stamps;
 pub use storage::verify::verify;
 pub use throttle::Throttle;
 pub use torrent::Torrent;
-pub use web_seed::Source;
+pub(crate) use web_seed::WebSeedSource;
 
-/// A peer or a source. Credit and blame go to it, so they outlast a connection.
+/// A shared handle on a peer or web seed. Byte counts and bans attach to it, so they survive a
+/// reconnection.
 type RemoteRef = Arc<peer::identity::Remote>;
 
-/// Numbers the connections and sources of one torrent.
+/// Identifies a connection or a web seed within one torrent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 struct ConnectionId(u64);

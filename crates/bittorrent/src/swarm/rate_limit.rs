@@ -8,18 +8,20 @@ use axep_core::tasks::lock;
 
 use crate::swarm::metainfo::layout::BLOCK;
 
-/// Moved at a time when nothing limits the rate: sixteen blocks to a lock and a system call.
+/// The batch size without a rate limit: sixteen blocks per lock and system call.
 pub const MAX_BATCH: usize = 256 * 1024;
 /// Unused allowance is kept this long, which makes up for timers that fire late.
 const BURST: Duration = Duration::from_millis(100);
-/// Under a limit, connections take turns this often.
+/// Under a rate limit, a batch holds this fraction of a second's allowance, so that connections
+/// alternate.
 const BATCHES_PER_SECOND: u64 = 50;
 
-/// Hands out moments at which bytes may move.
+/// A token bucket that tells each caller when its bytes may be transferred.
+// RENAME: RateLimiter
 pub struct Limiter {
-    /// Zero for no limit.
+    /// Bytes per second, or zero for no limit.
     rate: AtomicU64,
-    /// When everything reserved so far is paid for.
+    /// When the allowance has caught up with everything reserved so far.
     reserved_until: Mutex<Instant>,
 }
 
@@ -29,19 +31,28 @@ impl Limiter {
         Self { rate: rate.unwrap_or(0).into(), reserved_until: Mutex::new(now) }
     }
 
-    /// Changes the rate, and forgives what was reserved at the old one.
+    /// Changes the rate, and discards what was reserved at the old one.
     pub fn set(&self, rate: Option<u64>, now: Instant) {
         self.rate.store(rate.unwrap_or(0), Ordering::Relaxed);
         *lock(&self.reserved_until) = now;
+    }
+
+    /// When the allowance has caught up with everything reserved so far.
+    #[cfg(test)]
+    pub(crate) fn reserved_until(&self) -> Instant {
+        *lock(&self.reserved_until)
     }
 
     fn rate(&self) -> Option<u64> {
         Some(self.rate.load(Ordering::Relaxed)).filter(|&rate| rate > 0)
     }
 
-    /// Reserves `bytes`, and says when they may move.
+    /// Reserves `bytes`, and returns when they may move.
     pub fn reserve(&self, bytes: usize, now: Instant) -> Instant {
-        let Some(rate) = self.rate().filter(|_| bytes > 0) else { return now };
+        if bytes == 0 {
+            return now;
+        }
+        let Some(rate) = self.rate() else { return now };
         let mut reserved_until = lock(&self.reserved_until);
         let from = now.checked_sub(BURST).unwrap_or(now).max(*reserved_until);
         *reserved_until = from + Duration::from_secs_f64(bytes as f64 / rate as f64);
@@ -59,12 +70,12 @@ impl RateLimits<'_> {
         self.0.into_iter().filter_map(Limiter::rate).min().unwrap_or(u64::MAX)
     }
 
-    /// How many bytes to move in one turn.
+    /// How many bytes to transfer in one batch.
     pub fn batch(self) -> usize {
         (self.rate() / BATCHES_PER_SECOND).clamp(BLOCK.into(), MAX_BATCH as u64) as usize
     }
 
-    /// Reserves `bytes` under both, and says when they may move.
+    /// Reserves `bytes` under both, and returns when they may move.
     pub fn reserve(self, bytes: usize, now: Instant) -> Instant {
         self.0.into_iter().fold(now, |due, limiter| due.max(limiter.reserve(bytes, now)))
     }

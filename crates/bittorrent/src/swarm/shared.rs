@@ -10,28 +10,31 @@ use axep_core::tasks::lock;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+use tracing::{Instrument as _, Span};
 
 use crate::swarm::context::Context;
 use crate::swarm::metainfo::Metainfo;
 use crate::swarm::peer::identity::Who;
 use crate::swarm::rate_limit::{Limiter, RateLimits};
-use crate::swarm::session::{Phase, Session};
+use crate::swarm::session::{Phase, Session, TorrentError};
 use crate::swarm::storage::Storage;
 use crate::swarm::storage::disk::StorageError;
 use crate::swarm::storage::manifest::IncrementalManifest;
 
 /// How soon a download notices an overdue request. Nothing on the usual path waits for a tick.
 const DOWNLOAD_TICK: Duration = Duration::from_millis(100);
-/// A seed has only its choking rounds to time.
+/// A seed needs its tick only for the choking rounds.
 const SEED_TICK: Duration = Duration::from_secs(1);
 
-/// The inside of a torrent.
+/// The state behind a [`Torrent`](super::Torrent) handle.
 pub struct Shared {
     pub info_hash: InfoHash,
     pub engine: Arc<Context>,
+    /// Every task and thread of the torrent runs in this span.
+    pub span: Span,
     /// The metainfo that a download was started with, for callers who ask before it has begun.
     pub initial_metainfo: OnceLock<Metainfo>,
-    /// There once the metainfo is.
+    /// Set once the metainfo is known.
     pub storage: OnceLock<Arc<Storage>>,
     /// Signalled when the session has something to be hashed.
     pub work: Notify,
@@ -58,6 +61,7 @@ impl Shared {
         Arc::new(Self {
             info_hash,
             engine,
+            span: tracing::info_span!(parent: None, "torrent", %info_hash),
             initial_metainfo: OnceLock::new(),
             storage: OnceLock::new(),
             work: Notify::new(),
@@ -78,7 +82,8 @@ impl Shared {
         lock(&self.session)
     }
 
-    /// Waits until `check` finds something, looking again whenever the session signals a change.
+    /// Waits until `check` returns a value. It is called again whenever the session signals a
+    /// change.
     pub async fn wait_for<T>(&self, mut check: impl FnMut(&mut Session) -> Option<T>) -> T {
         let changed = self.session().changed.clone();
         loop {
@@ -90,12 +95,12 @@ impl Shared {
         }
     }
 
-    /// What holds its uploads back.
+    /// The rate limits on its uploads.
     pub fn upload_limits(&self) -> RateLimits<'_> {
         RateLimits([&self.engine.upload_limit, &self.upload_limit])
     }
 
-    /// What holds its downloads back.
+    /// The rate limits on its downloads.
     pub fn download_limits(&self) -> RateLimits<'_> {
         RateLimits([&self.engine.download_limit, &self.download_limit])
     }
@@ -107,7 +112,7 @@ impl Shared {
 
     /// Runs a task until it ends or the torrent stops.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        let task = self.stop.clone().run_until_cancelled_owned(task);
+        let task = self.stop.clone().run_until_cancelled_owned(task).instrument(self.span.clone());
         self.engine.tasks.spawn(self.tasks.track_future(task));
     }
 
@@ -119,6 +124,7 @@ impl Shared {
         let (shared, running) = (self.clone(), self.tasks.token());
         let thread = self.engine.tasks.spawn_blocking(move || {
             let _running = running;
+            let _span = shared.span.enter();
             let result = work(&shared);
             // The work may have opened files after whoever stopped the torrent closed them.
             if shared.stop.is_cancelled() {
@@ -132,8 +138,8 @@ impl Shared {
         })
     }
 
-    /// Keeps the session's clock running for as long as it has peers, and then closes the files,
-    /// so that a torrent at rest costs only memory.
+    /// Ticks the session for as long as it has peers, and then closes the files, so that an idle
+    /// torrent costs only memory.
     pub fn start_ticker(self: &Arc<Self>) {
         if self.ticking.swap(true, Ordering::Relaxed) {
             return;
@@ -164,8 +170,8 @@ impl Shared {
     /// Stops the torrent because of a fault.
     pub fn fail(&self, reason: String) {
         if !self.stop.is_cancelled() {
-            tracing::warn!(torrent = %self.info_hash, "transfer failed: {reason}");
-            self.session().fail(reason);
+            tracing::warn!(info_hash = %self.info_hash, %reason, "transfer failed");
+            self.session().fail(TorrentError::Failed(reason));
             self.shut_down();
         }
     }
@@ -175,7 +181,8 @@ impl Shared {
         {
             let mut session = self.session();
             if *session.phase() != Phase::Complete {
-                session.fail(StorageError::Stopped.to_string());
+                let _span = self.span.enter();
+                session.fail(TorrentError::Stopped);
             }
         }
         self.stop.cancel();
@@ -183,7 +190,7 @@ impl Shared {
         self.close_files();
     }
 
-    /// Waits until the tasks of a halted torrent have ended.
+    /// Waits until the tasks of a torrent that was shut down have ended.
     pub async fn wait_for_tasks(&self) {
         self.tasks.wait().await;
     }

@@ -1,36 +1,40 @@
-//! A torrent's books: how much moved, how fast, with whom, and what happened along the way.
+//! A torrent's statistics: byte counts, rates, totals per peer, and a log of recent events.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant, SystemTime};
 
 use crate::swarm::RemoteRef;
 
-/// Outsiders come and go without end. Once so many parties are listed, new ones are lumped.
+/// Anonymous peers are unlimited in number. Once this many entries exist, new anonymous peers share
+/// one total.
 const MAX_NAMED_TOTALS: usize = 1024;
-/// Not a possible name of a member, nor an address.
+/// The key of that shared total. It is neither a valid peer name nor an address.
 const OTHERS: &str = "(other outsiders)";
-/// Lines kept of a torrent's log.
+/// The lines kept of a torrent's event log.
 const MAX_LOG_LINES: usize = 200;
-/// A rate is an average in which bytes this old count about a third.
+/// A rate is an exponential moving average, in which bytes of this age weigh about a third.
 const RATE_TIME_CONSTANT: Duration = Duration::from_secs(2);
 /// The first bytes are spread over at least this long, or one block would show as a huge rate.
 const MIN_RATE_WINDOW: Duration = Duration::from_millis(200);
 
 /// Counts bytes and knows their recent rate.
 #[derive(Default)]
+// RENAME: RateMeter
 pub struct Meter {
+    /// All bytes counted so far.
     pub total: u64,
     recent: f64,
-    /// The first and the latest bytes since it was last idle.
+    /// When the first and the latest bytes were counted since the meter was last idle.
     active: Option<(Instant, Instant)>,
 }
 
 impl Meter {
-    /// `bytes` have moved.
+    /// Counts `bytes`.
     pub fn add(&mut self, bytes: u64, now: Instant) {
         self.total += bytes;
         let (began, recent) = self.decayed(now).unwrap_or((now, 0.0));
-        (self.active, self.recent) = (Some((began, now)), recent + bytes as f64);
+        self.active = Some((began, now));
+        self.recent = recent + bytes as f64;
     }
 
     /// Bytes per second.
@@ -52,7 +56,7 @@ fn decay(age: Duration) -> f64 {
     (-age.div_duration_f64(RATE_TIME_CONSTANT)).exp()
 }
 
-/// Bytes by party, connected or not.
+/// Bytes per peer or web seed, including those that have disconnected.
 #[derive(Default)]
 pub struct TransferTotals {
     named: BTreeMap<RemoteRef, u64>,
@@ -60,7 +64,7 @@ pub struct TransferTotals {
 }
 
 impl TransferTotals {
-    /// Books `bytes` to a party.
+    /// Adds `bytes` to the total of `remote`.
     pub fn add(&mut self, remote: &RemoteRef, bytes: u64) {
         if let Some(sum) = self.named.get_mut(remote) {
             *sum += bytes;
@@ -71,7 +75,7 @@ impl TransferTotals {
         }
     }
 
-    /// The sums as callers see them.
+    /// The totals by display name.
     pub fn by_name(&self) -> BTreeMap<String, u64> {
         let named = self.named.iter().map(|(remote, bytes)| (remote.to_string(), *bytes));
         named.chain((self.others > 0).then(|| (OTHERS.to_owned(), self.others))).collect()
@@ -80,10 +84,12 @@ impl TransferTotals {
 
 /// The latest events of a torrent, oldest first.
 #[derive(Default)]
+// RENAME: EventLog
 pub struct Log(VecDeque<(SystemTime, String)>);
 
 impl Log {
     /// Adds a line.
+    // RENAME: record
     pub fn note(&mut self, line: impl Into<String>) {
         if self.0.len() == MAX_LOG_LINES {
             self.0.pop_front();
@@ -114,7 +120,7 @@ mod tests {
     }
 
     #[test]
-    fn strangers_cannot_grow_the_books_or_crowd_a_member_out() {
+    fn anonymous_peers_cannot_grow_the_totals_or_displace_an_authenticated_peer() {
         let (mut totals, mut log) = (TransferTotals::default(), Log::default());
         for port in 0..2000 {
             totals.add(&remote(&format!("127.0.0.1:{port}")), 1);

@@ -1,4 +1,4 @@
-//! An engine's download limit and its count, for bytes that belong to no torrent.
+//! Applies an engine's download limit and byte counter to downloads that are not torrents.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -35,7 +35,8 @@ impl Throttle {
         self.limits().batch()
     }
 
-    /// Counts bytes that have come, and says when more may.
+    /// Counts received bytes, and returns when more may be read.
+    // RENAME: consume
     pub fn spend(&self, bytes: usize) -> Instant {
         self.engine.downloaded.fetch_add(bytes as u64, Ordering::Relaxed);
         self.limits().reserve(bytes, Instant::now())

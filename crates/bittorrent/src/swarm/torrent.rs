@@ -14,13 +14,13 @@ use crate::swarm::metainfo::Metainfo;
 use crate::swarm::peer::connection;
 use crate::swarm::peer::connection::Peer;
 use crate::swarm::peer::identity::{Remote, Who};
-use crate::swarm::session::{PeerView, Phase, Progress};
+use crate::swarm::session::{PeerView, Phase, TorrentError, TorrentProgress};
 use crate::swarm::shared::Shared;
 use crate::swarm::storage::disk::StorageError;
 use crate::swarm::storage::resume::Resume;
 use crate::swarm::storage::stamps::Stamps;
 use crate::swarm::web_seed;
-use crate::swarm::web_seed::Source;
+use crate::swarm::web_seed::WebSeedSource;
 
 /// A torrent that an [`Engine`](super::Engine) seeds or downloads. Cheap to clone.
 #[derive(Clone)]
@@ -31,17 +31,24 @@ impl Torrent {
     /// admitted or already connected. When two peers dial each other at once, both keep the
     /// same one of the two streams.
     pub fn connect(&self, peer: Peer) {
-        let name = RemoteRef::new(Remote::from(&peer.who));
-        if let Some(permit) = self.0.engine.permit(&peer.who)
-            && self.0.admits(&peer.who.canonical())
-            && self.0.session().begin_dial(&name)
-        {
-            let served = connection::serve_outgoing(self.0.clone(), name, peer.stream);
-            self.0.spawn(async move {
-                served.await;
-                drop(permit);
-            });
+        let remote = RemoteRef::new(Remote::from(&peer.who));
+        let skip = |reason: &str| {
+            tracing::debug!(parent: &self.0.span, peer = remote.log_address(), member = remote.log_name(), reason, "outgoing connection not used");
+        };
+        let Some(permit) = self.0.engine.permit(&peer.who) else {
+            return skip("the engine has reached its connection limit");
+        };
+        if !self.0.admits(&peer.who.canonical()) {
+            return skip("the peer is not admitted");
         }
+        if !self.0.session().begin_dial(&remote) {
+            return skip("the peer is connected or banned, or the torrent is paused");
+        }
+        let served = connection::serve_outgoing(self.0.clone(), remote, peer.stream);
+        self.0.spawn(async move {
+            served.await;
+            drop(permit);
+        });
     }
 
     /// Whether the peer is connected, or a stream given to [`Self::connect`] is shaking hands.
@@ -49,18 +56,18 @@ impl Torrent {
         !self.0.stop.is_cancelled() && self.0.session().is_connected(&who.into())
     }
 
-    /// Whether the peer has sent wrong data for this torrent, and is turned away. An outsider is
-    /// banned by its IP address.
+    /// Whether the peer has sent corrupt data for this torrent, and is rejected. An anonymous peer
+    /// is banned by its IP address.
     pub fn is_banned(&self, who: &Who) -> bool {
         self.0.session().is_banned(&who.into())
     }
 
-    /// The name of its swarm.
+    /// The torrent's info-hash.
     pub fn info_hash(&self) -> InfoHash {
         self.0.info_hash
     }
 
-    /// The metainfo, once it is here.
+    /// The metainfo, once it is known.
     pub fn metainfo(&self) -> Option<Metainfo> {
         self.0
             .storage
@@ -71,11 +78,12 @@ impl Torrent {
     }
 
     /// The state at this moment.
-    pub fn progress(&self) -> Progress {
+    pub fn progress(&self) -> TorrentProgress {
         self.0.session().progress(Instant::now())
     }
 
     /// Waits for the metainfo. There is none if the torrent stops first.
+    // RENAME: wait_for_metainfo
     pub async fn metainfo_known(&self) -> Option<Metainfo> {
         let known = self.0.wait_for(|session| session.metainfo().cloned());
         self.0.stop.run_until_cancelled(known).await.or_else(|| self.metainfo())
@@ -86,7 +94,8 @@ impl Torrent {
         self.0.session().peers()
     }
 
-    /// The pieces that are here, as ranges from the first to one past the last.
+    /// The pieces that are on disk, as half-open ranges.
+    // RENAME: piece_ranges
     pub fn held(&self) -> Vec<(u32, u32)> {
         self.0.session().held()
     }
@@ -96,24 +105,28 @@ impl Torrent {
         self.0.session().log.lines()
     }
 
-    /// The addresses that outsiders have told of since the last call. A private torrent has none.
-    pub fn take_discovered(&self) -> Vec<SocketAddr> {
+    /// The addresses learned by peer exchange since the last call. A private torrent has none.
+    pub(crate) fn take_discovered(&self) -> Vec<SocketAddr> {
         self.0.session().take_discovered()
     }
 
-    /// Drops all peers and turns new ones away. Sources are kept, and asked for nothing.
+    /// Disconnects all peers and rejects new ones. Web seeds are kept, but get no requests.
     pub fn pause(&self) {
+        let _span = self.0.span.enter();
         self.0.session().set_paused(true, Instant::now());
     }
 
-    /// Ends a pause. The caller has to bring peers again. After a full disk, it retries at once.
+    /// Ends a pause. The caller has to connect peers again. After a full disk, the write is retried
+    /// at once.
     pub fn resume(&self) {
+        let _span = self.0.span.enter();
         self.0.session().set_paused(false, Instant::now());
         self.0.retry.notify_waiters();
     }
 
-    /// Waits until the torrent is neither paused nor failed. For a failed one that is for ever:
-    /// only a new download or seed takes its place.
+    /// Waits until the torrent is neither paused nor failed. For a failed torrent this never
+    /// returns, because it can only be replaced.
+    // RENAME: wait_until_active
     pub async fn wanted_again(&self) {
         let rests = |phase| matches!(phase, Phase::Paused(_) | Phase::Failed(_));
         self.0.wait_for(|session| (!rests(session.visible_phase())).then_some(())).await;
@@ -126,27 +139,29 @@ impl Torrent {
     }
 
     /// Whether to super-seed (BEP 16) while complete and no other seed is known.
-    pub fn set_origin(&self, origin: bool) {
-        self.0.session().set_origin(origin);
+    // RENAME: set_super_seeding
+    pub fn set_origin(&self, enabled: bool) {
+        self.0.session().set_super_seeding(enabled);
     }
 
-    /// Fetches from a web seed as well, until it fails, sends wrong data or the download is
-    /// complete. Nothing happens if `name` is in use or banned, or there are eight sources already.
-    pub fn add_web_seed(&self, name: &str, source: Arc<dyn Source>) {
-        let (torrent, name) = (self.0.clone(), RemoteRef::new(Remote::Source(name.to_owned())));
+    /// Downloads from a web seed as well, until it fails, it sends corrupt data or the download is
+    /// complete. Nothing happens if `name` is in use or banned, or if there are eight web seeds
+    /// already.
+    pub(crate) fn add_web_seed(&self, name: &str, source: Arc<dyn WebSeedSource>) {
+        let (torrent, name) = (self.0.clone(), RemoteRef::new(Remote::WebSeed(name.to_owned())));
         let Some(dropped) = self.0.session().add_web_seed(&name) else { return };
         self.0.spawn(async move {
             dropped.run_until_cancelled(web_seed::run(&torrent, &name, &*source)).await;
         });
     }
 
-    /// Whether the source of this name is in use.
-    pub fn has_web_seed(&self, name: &str) -> bool {
-        self.0.session().has_web_seed(&Remote::Source(name.to_owned()))
+    /// Whether the web seed of this name is in use.
+    pub(crate) fn has_web_seed(&self, name: &str) -> bool {
+        self.0.session().has_web_seed(&Remote::WebSeed(name.to_owned()))
     }
 
-    /// Syncs the data and describes it, for [`Goal::resume`](super::Goal::resume). There is nothing
-    /// to describe before checking has ended, or if the disk fails.
+    /// Syncs the data and returns resume data, for [`DownloadParams::resume`](super::DownloadParams::resume). There is
+    /// none before checking has ended, or if the disk fails.
     ///
     /// A file that is written afterwards will be hashed again, so pause or stop the torrent first.
     pub async fn resume_data(&self) -> Option<Resume> {
@@ -158,27 +173,32 @@ impl Torrent {
         }
         let (stored, storage) = (self.0.session().stored()?, self.0.storage.get()?.clone());
         let described = self.0.blocking(move |_| storage.resume(&stored)).await;
-        described.inspect_err(|error| tracing::warn!("no resume data: {error}")).ok()
+        described.inspect_err(|error| tracing::warn!(info_hash = %self.info_hash(), %error, "cannot save resume data")).ok()
     }
 
     /// Waits until the torrent is complete, or says why it never will be.
-    pub async fn finished(&self) -> Result<(), String> {
+    pub async fn completed(&self) -> Result<(), TorrentError> {
         self.0.settled.cancelled().await;
-        match self.0.session().phase() {
-            Phase::Complete => Ok(()),
-            Phase::Failed(reason) => Err(reason.clone()),
-            _ => Err(StorageError::Stopped.to_string()),
+        let session = self.0.session();
+        if *session.phase() == Phase::Complete {
+            return Ok(());
         }
+        Err(session.failure().cloned().unwrap_or(TorrentError::Stopped))
     }
 
-    /// The SHA-256 of each file of a download that has [`finished`](Self::finished). Blocks.
+    /// Like [`Self::completed`], with the error as text.
+    pub async fn finished(&self) -> Result<(), String> {
+        self.completed().await.map_err(|error| error.to_string())
+    }
+
+    /// The SHA-256 of each file of a download that has [`completed`](Self::completed). Blocks.
     pub fn manifest(&self, stop: &CancellationToken) -> Result<Manifest, StorageError> {
         let storage = self.0.storage.get().ok_or(StorageError::Incomplete)?;
         let incremental_manifest = std::mem::take(&mut *lock(&self.0.incremental_manifest));
         incremental_manifest.finish(storage, stop)
     }
 
-    /// Moves complete data to `new_dir/NAME`, on the same file system, and seeds on from there
+    /// Moves complete data to `new_dir/NAME`, on the same file system, and keeps seeding from there
     /// without dropping a peer. It fails if something is already at that path.
     pub async fn relocate(&self, new_dir: PathBuf) -> Result<Stamps, StorageError> {
         let storage = self.0.storage.get().ok_or(StorageError::Incomplete)?.clone();

@@ -1,4 +1,5 @@
-//! Fetching from something that has whole files and is no peer, such as a web seed (BEP 19).
+//! The task that downloads from a web seed (BEP 19), or from anything else that serves byte ranges
+//! of files. It requests runs of consecutive blocks.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -16,35 +17,35 @@ use crate::swarm::shared::Shared;
 use crate::swarm::strategy::picker::END_GAME_DELAY;
 use crate::swarm::{ConnectionId, RemoteRef};
 
-/// Asked for at a time: enough to hide a round trip, and an eighth of a download's memory.
+/// The bytes requested at a time: enough to hide a round trip, and an eighth of a download's
+/// buffers.
 const RUN_BYTES: u64 = 4 << 20;
-/// Runs under way from one source, so that one arrives while the next is being asked for.
+/// The runs in flight per web seed, so that one arrives while the next is being requested.
 const PARALLEL_RUNS: usize = 2;
-/// Reads under way for one run, which matters when the files are small.
+/// The reads in flight per run, which matters when the files are small.
 const READS_AT_ONCE: usize = 4;
-/// Lets a run come at 14 KiB/s. Peers take over overdue blocks long before.
+/// This allows a run to arrive at 14 KiB/s. Peers take over overdue blocks long before.
 const RUN_TIMEOUT: Duration = Duration::from_secs(300);
 
-/// Gives ranges of a torrent's files. Nothing that it gives is trusted.
-pub trait Source: Send + Sync {
+/// Serves byte ranges of a torrent's files. Its data is verified like any peer's.
+pub(crate) trait WebSeedSource: Send + Sync {
     /// Exactly the bytes in `range` of the file with this index into [`Metainfo::files`], or why
     /// they cannot be had.
     fn read(&self, file: usize, range: Range<u64>) -> BoxFuture<'_, Result<Bytes, String>>;
 }
 
-/// Fetches from a source until it fails.
-pub async fn run(torrent: &Arc<Shared>, remote: &RemoteRef, source: &dyn Source) {
+/// Downloads from a web seed until it fails.
+pub async fn run(torrent: &Arc<Shared>, remote: &RemoteRef, source: &dyn WebSeedSource) {
     let metainfo = torrent.wait_for(|session| session.metainfo().cloned()).await;
-    // One id for all lanes, so that none takes over what another is slow to deliver.
+    // All workers share one id, so that none duplicates the slow requests of another.
     let id = torrent.session().new_id();
-    let workers =
-        [(); PARALLEL_RUNS].map(|()| fetch_runs(torrent, &metainfo, (id, remote), source));
-    if let Err(why) = try_join_all(workers).await {
-        torrent.session().drop_web_seed(remote, &why);
+    let workers = [(); PARALLEL_RUNS].map(|()| fetch_runs(torrent, &metainfo, id, remote, source));
+    if let Err(reason) = try_join_all(workers).await {
+        torrent.session().drop_web_seed(remote, &reason);
     }
 }
 
-/// Blocks assigned to a source. However the fetching ends, those not delivered go to others.
+/// Blocks assigned to a web seed. On drop, those that were not delivered are released to others.
 struct AssignedBlocks<'a> {
     torrent: &'a Shared,
     id: ConnectionId,
@@ -60,8 +61,9 @@ impl Drop for AssignedBlocks<'_> {
 async fn fetch_runs(
     torrent: &Shared,
     metainfo: &Metainfo,
-    (id, remote): (ConnectionId, &RemoteRef),
-    source: &dyn Source,
+    id: ConnectionId,
+    remote: &RemoteRef,
+    source: &dyn WebSeedSource,
 ) -> Result<(), String> {
     let layout = metainfo.layout();
     let start = |block: &Block| layout.start(block.piece) + u64::from(block.begin);
@@ -77,9 +79,9 @@ async fn fetch_runs(
             let length = run.iter().map(|block| block.len as usize).sum();
             due = limits.reserve(length, Instant::now());
             let data = timeout(RUN_TIMEOUT, read(metainfo, source, start(&run[0]), length)).await;
-            let data = data.map_err(|_| "it is too slow".to_owned())??;
+            let data = data.map_err(|_| "the request timed out".to_owned())??;
             torrent.engine.downloaded.fetch_add(length as u64, Ordering::Relaxed);
-            torrent.session().deliver_run((id, remote), run, &data, Instant::now());
+            torrent.session().deliver_run(id, remote, run, &data, Instant::now());
             torrent.work.notify_one();
         }
         drop(assigned);
@@ -92,7 +94,7 @@ async fn fetch_runs(
 /// `length` bytes of the torrent from `start` on, with zeros for its padding.
 async fn read(
     metainfo: &Metainfo,
-    source: &dyn Source,
+    source: &dyn WebSeedSource,
     start: u64,
     length: usize,
 ) -> Result<Bytes, String> {

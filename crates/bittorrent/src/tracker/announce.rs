@@ -57,7 +57,7 @@ pub struct SwarmCounts {
     pub downloads: u64,
 }
 
-/// A peer as others are told of it.
+/// A peer as it appears in announce responses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PeerContact {
     pub ip: IpAddr,
@@ -109,10 +109,11 @@ impl Family {
     }
 }
 
-/// Why a tracker does not answer a request. The text goes to the peer.
+/// Why a tracker refuses a request. The message is sent to the peer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum TrackerRefusal {
-    /// One text for all of them, so that it confirms nothing about any.
+    /// Unknown, unlisted and banned torrents share one message, so that it reveals nothing about
+    /// them.
     #[error("this tracker does not track that torrent")]
     NotTracked,
     #[error("this tracker has banned your address")]

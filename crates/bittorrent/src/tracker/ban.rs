@@ -1,4 +1,4 @@
-//! Addresses and torrents that an operator has shut out.
+//! Addresses and torrents that an operator has banned.
 
 use std::collections::HashSet;
 use std::fmt;
@@ -18,7 +18,7 @@ enum Rule {
     Torrent(InfoHash),
 }
 
-/// Text that is no [`Ban`].
+/// Text that is not a valid [`Ban`].
 #[derive(Debug, thiserror::Error)]
 #[error("{0:?} is not a ban: give an address, a range such as 192.0.2.0/24, or an info-hash")]
 pub struct BanError(String);
@@ -51,7 +51,7 @@ impl fmt::Display for Ban {
     }
 }
 
-/// Bans in a form that is quick to ask, however many there are.
+/// Bans, indexed for fast lookup.
 #[derive(Default)]
 pub struct Bans {
     /// In order, and none within another.

@@ -14,18 +14,19 @@ use tokio::time::{Instant, timeout, timeout_at};
 use url::Url;
 
 use super::announce::Family;
-pub use super::announce::{Announce, AnnounceResponse, Event};
+pub(crate) use super::announce::{Announce, AnnounceResponse, Event};
 use super::http_wire;
 use super::open::MAX_INTERVAL;
 use super::udp_wire::{Action, MAX_DATAGRAM, Reply, Request};
 
-/// For a whole announce, after which the caller does better to try the next tracker.
+/// The timeout of a whole announce, after which the caller should try the next tracker.
 const ANNOUNCE_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Allows for a torrent of several MiB on a slow line.
 const UPLOAD_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Doubles with each repetition. BEP 15's 15 s would let one lost datagram hold a download up.
+/// The first UDP retransmission delay, which then doubles. With BEP 15's 15 s, one lost datagram
+/// would delay a download noticeably.
 const FIRST_RESEND: Duration = Duration::from_secs(1);
 
 /// Peers asked for: more than a torrent connects to, since some will be gone.
@@ -40,32 +41,32 @@ const MAX_REPLY_BYTES: usize = 256 << 10;
 /// Addresses of one UDP tracker that are tried.
 const MAX_ADDRESSES: usize = 4;
 
-/// Characters of a tracker's own words that go into an error.
+/// The most characters of a tracker's failure reason that go into an error.
 const MAX_REASON: usize = 300;
 
 /// Keeps a tracker that asks for no pause at all from making us spin.
 const MIN_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Why a tracker was of no use. The caller names the tracker.
+/// Why a request to a tracker failed. The message does not name the tracker.
 #[derive(Debug, thiserror::Error)]
 pub enum AnnounceError {
-    /// Trying again will not help.
+    /// The URL is not a tracker's. Retrying will not help.
     #[error("that is not a tracker's URL: give http://…, https://… or udp://HOST:PORT")]
     Url,
     /// The network or the tracker is down.
     #[error("the tracker cannot be reached ({0})")]
     Unreachable(String),
-    /// It may be down, or behind a firewall.
+    /// The tracker did not answer. It may be down or behind a firewall.
     #[error("the tracker did not answer in time")]
     Timeout,
-    /// With its own reason.
+    /// The tracker refused the request, with this reason.
     #[error("the tracker refused: {0}")]
     Refused(String),
     /// An HTTP status without a reason.
     #[error("the tracker answered with HTTP status {0}: check its URL")]
     Status(u16),
     /// The answer is too long, or not in the protocol.
-    #[error("the answer is not a tracker's: check the URL")]
+    #[error("the response is not a tracker's: check the URL")]
     Unreadable,
 }
 
@@ -89,12 +90,12 @@ impl From<reqwest::Error> for AnnounceError {
     }
 }
 
-/// The way to trackers, which may be closed for some addresses. An error is its cause in words.
-pub trait TrackerTransport: Sync {
+/// How trackers are reached. Some addresses may be blocked. Errors are messages for the user.
+pub(crate) trait TrackerTransport: Sync {
     /// Sends a GET.
     fn fetch(&self, url: Url) -> impl Future<Output = Result<reqwest::Response, String>> + Send;
 
-    /// Says why `address` may not be called.
+    /// Fails with the reason if `address` is blocked.
     fn may_call(&self, address: SocketAddr) -> impl Future<Output = Result<(), String>> + Send;
 }
 
@@ -120,7 +121,7 @@ impl TrackerTransport for reqwest::Client {
 }
 
 /// Announces to the tracker at `url`. Each peer is given once, and can be dialled as it is.
-pub async fn announce(
+pub(crate) async fn announce(
     http: &impl TrackerTransport,
     url: &str,
     announce: &Announce,

@@ -47,7 +47,7 @@ pub fn queries() -> Vec<Vec<u8>> {
     [compact, wordy].map(with_reply).concat()
 }
 
-/// An announce is written as it was read, and any query gets a reply that a client can read.
+/// An announce round-trips, and any query gets a reply that a client can read.
 pub fn query(bytes: &[u8]) -> bool {
     let (query, tracker) = (String::from_utf8_lossy(bytes), tracker());
     let parse = |query: &str| http_wire::Request::parse(query, |_| false).map(|read| read.announce);
@@ -69,7 +69,7 @@ pub fn datagrams() -> Vec<Vec<u8>> {
     ]
 }
 
-/// A request is written as it was read. It gets a longer reply only with a connection id.
+/// A request round-trips. It gets a longer reply only with a connection id.
 pub fn datagram(bytes: &[u8]) -> bool {
     let mut responder = Responder::new(tracker());
     assert!(responder.reply(0, CLIENT, bytes).is_none_or(|reply| reply.len() <= bytes.len()));

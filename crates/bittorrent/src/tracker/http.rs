@@ -52,7 +52,7 @@ impl OpenTracker {
             }
             let hashes = http_wire::scraped_hashes(query, |hash| self.scrape(hash).is_some());
             let hashes = hashes.take(MAX_SCRAPE).collect::<Result<BTreeSet<_>, _>>()?;
-            // A scrape of everything would tell strangers what is shared through an open tracker.
+            // A scrape of everything would tell anybody what is shared through an open tracker.
             if hashes.is_empty() {
                 return Err(TrackerRefusal::Malformed("info_hash"));
             }
@@ -106,7 +106,8 @@ async fn catalogue(
         let mut entries = tracker.page(axoid, after, CATALOGUE_PAGE + 1);
         let more = entries.len() > CATALOGUE_PAGE;
         entries.truncate(CATALOGUE_PAGE);
-        let next = entries.last().filter(|_| more).map(|last| {
+        let last_of_page = if more { entries.last() } else { None };
+        let next = last_of_page.map(|last| {
             let object = axoid.map(|axoid| format!("&axoid={axoid}")).unwrap_or_default();
             [(header::LINK, format!("<?after={}{object}>; rel=\"next\"", last.listing.info_hash))]
         });

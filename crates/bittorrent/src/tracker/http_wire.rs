@@ -148,7 +148,9 @@ pub fn put_announced(
                 let length = listed.clone().count() * family.compact_size();
                 if length > 0 || family == Family::V4 {
                     put!(out, "{key}{length}:");
-                    listed.for_each(|peer| peer.put_compact(out));
+                    for peer in listed {
+                        peer.put_compact(out);
+                    }
                 }
             }
         }
@@ -205,7 +207,8 @@ pub fn parse_reply(body: &[u8]) -> Option<Result<AnnounceResponse, &[u8]>> {
     Some(Ok(AnnounceResponse { interval: Duration::from_secs(interval), peers }))
 }
 
-/// A peer that is given by a host name is left out: a stranger is not to choose what we look up.
+/// A peer that is given by a host name is left out: an untrusted tracker must not choose what we
+/// look up.
 fn dictionary_peer(peer: Value<'_>) -> Option<SocketAddr> {
     let ip = str::from_utf8(peer.get("ip")?.bytes()?).ok()?.trim_matches(['[', ']']);
     Some(SocketAddr::new(ip.parse().ok()?, peer.get("port")?.int()?))

@@ -1,13 +1,13 @@
-//! Trackers: who is in which swarm.
+//! A BitTorrent tracker, and the client for trackers.
 //!
-//! [`OpenTracker`] is what stock
-//! clients know as a tracker, over HTTP and UDP, and [`client`] announces to any of that kind.
+//! [`OpenTracker`] serves standard clients over HTTP and UDP, [`service`] runs one on a port of its
+//! own, and [`client`] talks to trackers.
 
 mod announce;
 mod ban;
 pub mod client;
 #[cfg(any(test, feature = "fuzz"))]
-pub mod fuzzing;
+pub(crate) mod fuzzing;
 mod http;
 mod http_wire;
 mod open;
@@ -18,5 +18,5 @@ mod tests;
 mod udp;
 mod udp_wire;
 
-pub use ban::Ban;
-pub use open::{Listing, MAX_INTERVAL, OpenTracker, Policy};
+pub use ban::{Ban, BanError};
+pub use open::{CatalogueEntry, Listing, MAX_INTERVAL, OpenTracker, Policy};

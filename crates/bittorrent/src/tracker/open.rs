@@ -1,4 +1,4 @@
-//! The tracker for stock clients: its tables, bans and catalogue, as both servers share them.
+//! The state that the HTTP and UDP servers share: swarm tables, bans and the catalogue.
 
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
@@ -15,7 +15,8 @@ use super::announce::{Announce, Family, PeerContact, SwarmCounts, TrackerRefusal
 use super::ban::{Ban, Bans};
 use super::table::{PeerSelection, Seconds, SwarmTable};
 
-/// Each has a lock and bounds of its own, so that no request waits for work on all swarms.
+/// The swarms are sharded over this many tables. Each has its own lock and limits, so that no
+/// request waits for work on all swarms.
 const SHARDS: usize = 64;
 
 /// Peers in a reply if the request names no number. BEP 3's trackers give as many.
@@ -35,6 +36,7 @@ pub const MAX_INTERVAL: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// What a tracker tracks, and how closely.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+// RENAME: TrackerPolicy
 pub struct Policy {
     /// Track any info-hash. Otherwise only those that are listed.
     pub open: bool,
@@ -50,10 +52,11 @@ impl Default for Policy {
 
 /// A torrent in a tracker's catalogue.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+// RENAME: ListedTorrent
 pub struct Listing {
-    /// Its swarm.
+    /// The torrent's info-hash.
     pub info_hash: InfoHash,
-    /// The object that it is a version of.
+    /// The AXOID in its `source` key, if it has one.
     pub axoid: Option<Axoid>,
     /// The name of its file or folder.
     pub name: String,
@@ -83,7 +86,8 @@ pub struct OpenTracker(Arc<Shared>);
 struct Shared {
     interval: Seconds,
     started: Instant,
-    /// Keyed, so that nobody can aim made-up info-hashes at the table of a real one.
+    /// Maps info-hashes to shards. It is keyed, so that nobody can fill the shard of a real torrent
+    /// with made-up info-hashes.
     shard_hasher: RandomState,
     listings: Mutex<BTreeMap<InfoHash, Listing>>,
     bans: RwLock<Bans>,
@@ -128,7 +132,9 @@ impl OpenTracker {
         let bans = Bans::new(bans);
         *self.0.bans.write().unwrap_or_else(PoisonError::into_inner) = bans;
         let bans = self.bans();
-        self.0.tables.iter().for_each(|table| lock(table).evict(|ip| bans.has_address(ip)));
+        for table in &self.0.tables {
+            lock(table).evict(|ip| bans.has_address(ip));
+        }
     }
 
     /// Every listed torrent that is not banned, in the order of their info-hashes.
@@ -136,7 +142,8 @@ impl OpenTracker {
         self.page(None, None, usize::MAX)
     }
 
-    /// Up to `limit` entries of the catalogue that follow `after`, of one object or of all.
+    /// Up to `limit` entries of the catalogue that follow `after`, with this `axoid` if one is
+    /// given.
     pub(super) fn page(
         &self,
         axoid: Option<Axoid>,
@@ -155,7 +162,7 @@ impl OpenTracker {
         wanted.filter_map(entry).take(limit).collect()
     }
 
-    /// Notes what the peer at `ip` says, and replaces `chosen` by the peers for it: as many as
+    /// Records what the peer at `ip` says, and replaces `chosen` by the peers for it: as many as
     /// `wanted`, and only of the family of a `datagram` that has to carry them.
     pub(super) fn announce(
         &self,

@@ -30,7 +30,7 @@ const SWEEPS_PER_INTERVAL: Seconds = 8;
 /// Time on a monotonic clock with any origin.
 pub type Seconds = u32;
 
-/// Which peers an announcer is to be told of.
+/// Which peers to return from an announce.
 #[derive(Clone, Copy)]
 pub struct PeerSelection {
     pub count: usize,
@@ -141,7 +141,8 @@ impl Swarm {
         *peer = TrackedPeer { contact, counted: counted || completed, seen: now };
     }
 
-    /// A seed hears only of leeches. A leech gets up to half seeds, or more if leeches are few.
+    /// A seed is given only leeches. A leech is given up to half seeds, or more if there are few
+    /// leeches.
     fn choose(
         &self,
         requester: &PeerContact,
@@ -164,8 +165,8 @@ impl Swarm {
     }
 }
 
-/// Up to `count` peers that the asker can dial, at even steps from a random start: neighbours in
-/// the list are neighbours in the network, and a swarm should not fall into islands.
+/// Up to `count` peers that the requester can dial, at even steps from a random start: neighbours
+/// in the list are neighbours in the network, and a swarm should not fall into islands.
 fn spread<'a>(
     peers: &'a [TrackedPeer],
     count: usize,
@@ -173,13 +174,13 @@ fn spread<'a>(
     requester: &'a PeerContact,
 ) -> impl Iterator<Item = PeerContact> + 'a {
     let (before, after) = peers.split_at(random as usize % peers.len().max(1));
-    // One more than is wanted, since the asker may be among them.
+    // One more than is wanted, since the requester may be among them.
     let step = (peers.len() / (count + 1)).max(1);
     let spaced = after.iter().chain(before).step_by(step).map(|peer| peer.contact);
     spaced.filter(|c| c.port != 0 && (c.port, c.ip) != (requester.port, requester.ip)).take(count)
 }
 
-/// Some of a tracker's swarms.
+/// One shard of a tracker's swarms.
 pub struct SwarmTable {
     swarms: HashMap<InfoHash, Swarm>,
     peers: usize,
@@ -194,7 +195,7 @@ impl SwarmTable {
         Self { swarms: HashMap::new(), peers: 0, open, interval, swept: 0 }
     }
 
-    /// Notes what the peer at `ip` says, and replaces `chosen` by the peers for it.
+    /// Records what the peer at `ip` says, and replaces `chosen` by the peers for it.
     pub fn announce(
         &mut self,
         now: Seconds,
@@ -243,9 +244,10 @@ impl SwarmTable {
     /// Makes a swarm like any that was never listed.
     pub fn unlist(&mut self, hash: &InfoHash) {
         if let Entry::Occupied(mut entry) = self.swarms.entry(*hash) {
-            match self.open {
-                true => entry.get_mut().listed = false,
-                false => self.peers -= entry.remove().len(),
+            if self.open {
+                entry.get_mut().listed = false
+            } else {
+                self.peers -= entry.remove().len()
             }
         }
     }
@@ -262,7 +264,7 @@ impl SwarmTable {
         self.retain(|peer| !banned(peer.contact.ip));
     }
 
-    /// Requests drive this, so a tracker at rest does no work at all.
+    /// Requests drive this, so an idle tracker does no work at all.
     fn expire(&mut self, now: Seconds) {
         if now.saturating_sub(self.swept) > self.interval / SWEEPS_PER_INTERVAL {
             self.swept = now;

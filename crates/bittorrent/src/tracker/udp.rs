@@ -1,7 +1,7 @@
 //! The tracker over UDP (BEP 15).
 //!
-//! Anybody can put another's address on a datagram. So nothing but a connection id, which is no
-//! longer than the request for it, goes to an address that has not shown that it receives there.
+//! The source address of a datagram can be spoofed. An address that has not proven that it receives
+//! our replies is therefore sent only a connection id, which is no longer than the request.
 
 use std::hash::{Hash, Hasher};
 use std::io::{self, ErrorKind};
@@ -20,7 +20,8 @@ use super::table::Seconds;
 use super::udp_wire;
 use super::udp_wire::{Action, MAX_DATAGRAM, Request};
 
-/// An id holds in the period of its making and in the next, so for BEP 15's two minutes at least.
+/// A connection id is valid in the period in which it was issued and in the next, so for at least
+/// BEP 15's two minutes.
 pub const ID_PERIOD: Seconds = 120;
 
 /// How soon a stop is noticed, and how long a socket that fails is left alone.
@@ -32,8 +33,8 @@ const MAX_THREADS: usize = 4;
 impl OpenTracker {
     /// Answers announces and scrapes on `socket` until `tasks` stop.
     ///
-    /// Threads wait in the socket's own calls: being told of each datagram by an event loop costs
-    /// more than answering it.
+    /// It uses blocking threads, because an event loop's notification costs more than answering a
+    /// datagram.
     pub fn serve_udp(&self, socket: UdpSocket, tasks: &Tasks) -> io::Result<()> {
         socket.set_nonblocking(false)?;
         socket.set_read_timeout(Some(SOCKET_TIMEOUT))?;

@@ -154,7 +154,9 @@ pub fn put_announced(
     peers: &[PeerContact],
 ) {
     put_numbers(out, [ANNOUNCE, transaction, interval, counts.leeches, counts.seeds]);
-    peers.iter().for_each(|peer| peer.put_compact(out));
+    for peer in peers.iter() {
+        peer.put_compact(out);
+    }
 }
 
 pub fn put_scraped(out: &mut Vec<u8>, transaction: u32, swarms: impl Iterator<Item = SwarmCounts>) {

@@ -12,16 +12,16 @@ use crate::swarm::metainfo::layout::Layout;
 use crate::swarm::metainfo::rolling_checksum;
 use crate::swarm::storage::parallel_hash::{hash_in_parallel, threads_for};
 
-/// Read at a time, unless a piece is larger.
+/// The bytes read at a time, unless a piece is larger.
 const CHUNK: u32 = 256 * 1024;
 
-/// What hashing gives. Only a manifest needs `sums` and `digests`.
+/// The result of hashing. Only a manifest needs `sums` and `digests`.
 #[derive(Default)]
 pub struct Hashes {
-    /// Of each piece, end to end.
+    /// The SHA-1 of each piece, concatenated.
     pub pieces: Vec<u8>,
     pub sums: Vec<u8>,
-    /// Of each file.
+    /// The SHA-256 of each file.
     pub digests: Vec<Digest>,
 }
 
@@ -61,7 +61,7 @@ pub fn hash(
     Ok(Hashes { digests: reader.digests.unwrap_or_default(), ..all })
 }
 
-/// Files as one run of bytes.
+/// Reads files as one sequence of bytes.
 struct ConcatReader<'a> {
     files: slice::Iter<'a, WalkedFile>,
     open: Option<OpenFile<'a>>,

@@ -15,26 +15,29 @@ use crate::swarm::metainfo::layout::{BLOCK, Layout};
 use crate::swarm::metainfo::{MANIFEST_KEY, MAX_INFO_BYTES, MAX_PIECE_LENGTH, Metainfo};
 use crate::swarm::storage::stamps::Stamps;
 
-/// How a torrent is to be made.
+/// The options for creating a torrent.
 #[derive(Clone, Debug, Default)]
+// RENAME: CreateOptions
 pub struct Recipe {
-    /// Goes into the info dictionary, so that equal content from different sources makes
-    /// different swarms.
+    /// The `source` key of the info dictionary. It gives equal content from different sources
+    /// different info-hashes.
     pub source: Option<String>,
     /// Whether peers may come from its trackers only (BEP 27).
     pub private: bool,
     /// A power of two from 16 KiB to 32 MiB. By default it follows from the size.
     pub piece_length: Option<u32>,
-    /// Whether the info dictionary is to tell a downloader what an earlier version has of it.
+    /// Whether to embed file digests and rolling checksums in the info dictionary, with which a
+    /// downloader finds the data that an earlier version already has.
     pub with_manifest: bool,
 }
 
-/// What hashing a file or folder gives.
+/// The result of hashing a file or folder.
 #[derive(Clone, Debug)]
+// RENAME: CreatedTorrent
 pub struct Created {
-    /// A torrent of it.
+    /// The new torrent.
     pub metainfo: Metainfo,
-    /// The SHA-256 of each file, if the recipe asks for a manifest.
+    /// The SHA-256 of each file, if the options ask for a manifest.
     pub manifest: Manifest,
     /// The stamps that the files had from before hashing until after.
     pub stamps: Stamps,
@@ -74,8 +77,8 @@ pub fn create(
     Ok(Created { metainfo, manifest, stamps })
 }
 
-/// About a thousand pieces. Beyond 4 MiB a piece grows only to keep the metainfo small, since
-/// large pieces leave room for few at a time in a downloader's memory.
+/// Aims at about a thousand pieces. Beyond 4 MiB a piece grows only to keep the metainfo small,
+/// since large pieces leave room for few at a time in a downloader's memory.
 fn piece_length(size: u64) -> u32 {
     let for_count = |pieces: u64| size.div_ceil(pieces).next_power_of_two();
     for_count(1 << 10).clamp(BLOCK.into(), 4 << 20).max(for_count(1 << 18).min(16 << 20)) as u32

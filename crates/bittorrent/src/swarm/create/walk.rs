@@ -1,4 +1,4 @@
-//! The files that a new torrent is made of, and why there may be none.
+//! Walks a file or folder to list the files of a new torrent.
 
 use std::path::{Path, PathBuf};
 use std::{fs, io};
@@ -11,22 +11,22 @@ use crate::swarm::storage::stamps::Stamp;
 /// A file or folder cannot be made into a torrent.
 #[derive(Debug, thiserror::Error)]
 pub enum CreateError {
-    /// The recipe names a piece length that clients refuse.
+    /// The options name a piece length that clients reject.
     #[error("a piece cannot be {0} bytes long: choose a power of two from 16 KiB to 32 MiB")]
     PieceLength(u32),
-    /// The system refused.
+    /// A system call failed.
     #[error("cannot read {}: {cause}", path.display())]
     Read {
         /// The file or folder.
         path: PathBuf,
-        /// What the system said.
+        /// The operating system's error.
         cause: io::Error,
     },
     /// The path is a root, `.`, or ends in `..`.
     #[error("{} does not end in a name: give the full path of a file or folder", .0.display())]
     Nameless(PathBuf),
     /// There is no file anywhere in the folder.
-    #[error("the folder {} holds no file", .0.display())]
+    #[error("the folder {} contains no files", .0.display())]
     EmptyFolder(PathBuf),
     /// The folder holds a link, which might publish something outside it.
     #[error("{} is a symbolic link: remove it, or put a copy in its place", .0.display())]
@@ -38,7 +38,7 @@ pub enum CreateError {
     #[error("the name of {} is not UTF-8: rename it", .0.display())]
     NotUtf8(PathBuf),
     /// A file was edited, added or removed meanwhile.
-    #[error("{} changed while it was being read: try again when it is at rest", .0.display())]
+    #[error("{} changed while it was being read: try again when nothing is writing to it", .0.display())]
     Changed(PathBuf),
     /// No peer would accept the result.
     #[error("cannot make a torrent of {}: {cause}", path.display())]
@@ -105,7 +105,8 @@ pub fn walk(root: &Path, stop: &CancellationToken) -> Result<Vec<WalkedFile>, Cr
     if files.is_empty() { Err(CreateError::EmptyFolder(root.to_owned())) } else { Ok(files) }
 }
 
-/// Walks again, since a file may also change after its turn, or appear.
+/// Walks the tree again after hashing, because a file may have changed or appeared since it was
+/// read.
 pub fn ensure_unchanged(
     root: &Path,
     before: &[WalkedFile],

@@ -1,4 +1,4 @@
-//! Sets of pieces.
+//! Sets of pieces: our own, and those that a peer advertises.
 
 /// A set of pieces in wire order: piece 0 is the high bit of the first byte. It grows as needed.
 #[derive(Clone, Debug, Default)]
@@ -39,7 +39,7 @@ impl Bitfield {
         self.bytes.get(piece as usize / 8).is_some_and(|byte| byte & mask(piece) != 0)
     }
 
-    /// Adds `piece`, and says whether it is new.
+    /// Adds `piece`, and returns whether it is new.
     pub fn insert(&mut self, piece: u32) -> bool {
         if self.contains(piece) {
             return false;
@@ -53,7 +53,7 @@ impl Bitfield {
         true
     }
 
-    /// Takes `piece` out, and says whether it was there.
+    /// Takes `piece` out, and returns whether it was there.
     pub fn remove(&mut self, piece: u32) -> bool {
         let present = self.contains(piece);
         if present {
@@ -76,7 +76,7 @@ impl Bitfield {
         }
     }
 
-    /// The runs of pieces, each from its first to one past its last.
+    /// The consecutive pieces as half-open ranges.
     pub fn ranges(&self) -> Vec<(u32, u32)> {
         let mut ranges: Vec<(u32, u32)> = Vec::new();
         for piece in self.iter() {
@@ -108,12 +108,12 @@ fn mask(piece: u32) -> u8 {
     0x80 >> (piece % 8)
 }
 
-/// The pieces that a peer says it has, which it may say before their number is known.
+/// The pieces that a peer advertises. It may do so before we know how many the torrent has.
 #[derive(Clone, Debug)]
 pub enum PeerPieces {
     /// The peer sent "have all".
     All,
-    /// The peer listed them.
+    /// The peer sent a bitfield or "have" messages.
     Listed(Bitfield),
 }
 
@@ -131,7 +131,7 @@ impl PeerPieces {
         }
     }
 
-    /// Whether a torrent of `pieces` has every piece named here.
+    /// Whether every advertised piece exists in a torrent of `pieces` pieces.
     pub fn fits(&self, pieces: u32) -> bool {
         match self {
             Self::All => true,

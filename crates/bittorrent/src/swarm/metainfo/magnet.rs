@@ -12,13 +12,13 @@ use crate::swarm::metainfo::torrent_file::{MAX_URL_BYTES, MAX_URLS};
 /// A torrent by its info-hash, with hints on where to find it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Magnet {
-    /// The swarm.
+    /// The torrent's info-hash.
     pub info_hash: InfoHash,
-    /// What to call it until the metainfo is here. Nothing vouches for it.
+    /// The display name, for use until the metainfo arrives. It is unverified.
     pub name: Option<String>,
     /// Announce URLs.
     pub trackers: Vec<String>,
-    /// URLs in the sense of BEP 19.
+    /// Web seed URLs (BEP 19).
     pub web_seeds: Vec<String>,
     /// Peers, as `HOST:PORT`.
     pub peers: Vec<String>,
@@ -27,13 +27,13 @@ pub struct Magnet {
 /// Text that is not a usable magnet link.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum MagnetError {
-    /// The scheme is another.
+    /// The text does not start with `magnet:?`.
     #[error("a magnet link starts with \"magnet:?\"")]
     Scheme,
     /// No info-hash, or a malformed one.
     #[error("the magnet link needs xt=urn:btih: and 40 hexadecimal or 32 base32 digits")]
     Hash,
-    /// It names only a swarm of BEP 52.
+    /// It has only a v2 info-hash (BEP 52).
     #[error("the magnet link is for BitTorrent v2 only: ask for a v1 or hybrid torrent")]
     V2Only,
 }
@@ -53,8 +53,13 @@ impl From<&axep_core::object::Content> for Magnet {
 impl Magnet {
     /// A link without hints.
     pub fn new(info_hash: InfoHash) -> Self {
-        let (trackers, web_seeds, peers) = Default::default();
-        Self { info_hash, name: None, trackers, web_seeds, peers }
+        Self {
+            info_hash,
+            name: None,
+            trackers: Vec::new(),
+            web_seeds: Vec::new(),
+            peers: Vec::new(),
+        }
     }
 }
 

@@ -1,4 +1,8 @@
-//! A torrent's info dictionary: parsed, checked, and kept with the bytes that its hash names.
+//! A torrent's info dictionary, parsed and validated, together with the bytes that its info-hash
+//! covers.
+//!
+//! The submodules hold what derives from it: the layout of pieces, sets of pieces, file selections,
+//! `.torrent` files and magnet links.
 
 pub mod bitfield;
 pub mod layout;
@@ -79,7 +83,7 @@ pub(crate) struct Span {
 /// An info dictionary that cannot be used.
 #[derive(Debug, thiserror::Error)]
 pub enum MetainfoError {
-    /// It describes only a swarm of BEP 52.
+    /// It is a v2-only torrent (BEP 52).
     #[error("the torrent is for BitTorrent v2 only: ask for a v1 or hybrid torrent")]
     V2Only,
     /// The bytes are not one bencoded value.
@@ -126,9 +130,10 @@ impl Metainfo {
             let list = info.get(MANIFEST_KEY).and_then(|manifest| manifest.get(key)?.bytes());
             bytes.slice_ref(list.filter(|list| list.len() == length).unwrap_or_default())
         };
-        let summed = match (piece_length as usize).is_multiple_of(WORD) {
-            true => piece_hashes.len() / HASH_BYTES,
-            false => 0,
+        let summed = if (piece_length as usize).is_multiple_of(WORD) {
+            piece_hashes.len() / HASH_BYTES
+        } else {
+            0
         };
         Ok(Self(Arc::new(Info {
             file_digests: listed("sha256", files.len() * DIGEST_BYTES),
@@ -145,7 +150,7 @@ impl Metainfo {
         })))
     }
 
-    /// The name of the torrent's swarm.
+    /// The SHA-1 of the info dictionary, which identifies the torrent.
     pub fn info_hash(&self) -> InfoHash {
         self.0.hash
     }
@@ -180,7 +185,7 @@ impl Metainfo {
         self.0.source.as_deref()
     }
 
-    /// The object that the torrent claims to carry, if its source has the form `MEMBER/AXOID`.
+    /// The AXOID in the `source` key, if that has the form `NAME/AXOID`. It is unverified.
     pub fn axoid(&self) -> Option<Axoid> {
         self.source()?.rsplit_once('/')?.1.parse().ok()
     }
@@ -258,7 +263,7 @@ fn has_attribute(entry: Value<'_>, letter: u8) -> bool {
     entry.get("attr").and_then(Value::bytes).is_some_and(|letters| letters.contains(&letter))
 }
 
-/// Before BEP 47, padding was told by its name.
+/// Before BEP 47, padding files were recognised by their name.
 fn is_padding(entry: Value<'_>) -> bool {
     let name = entry.get("path").and_then(|path| path.list()?.last()?.bytes());
     has_attribute(entry, b'p') || name.is_some_and(|name| name.starts_with(b"_____padding_file_"))
@@ -267,7 +272,11 @@ fn is_padding(entry: Value<'_>) -> bool {
 /// The files, and their total size with the padding.
 fn read_files(info: Value<'_>, name: &str) -> Result<(Vec<FileEntry>, u64), MetainfoError> {
     if info.get("files").is_none() {
-        let size = field(info, "length", |size| size.int().filter(|_| !has_attribute(info, b'l')))?;
+        // A torrent that is only a symbolic link has no content.
+        if has_attribute(info, b'l') {
+            return Err(MetainfoError::Field("length"));
+        }
+        let size = field(info, "length", Value::int)?;
         return Ok((vec![FileEntry { path: name.into(), size, start: 0 }], size));
     }
     let (mut files, mut end) = (Vec::new(), 0u64);

@@ -6,14 +6,15 @@ use glob::Pattern;
 
 use crate::swarm::{FileEntry, Metainfo};
 
-/// A pattern that picks no file.
+/// A pattern that matches no file.
 #[derive(Debug, thiserror::Error)]
 #[error(
-    "{0:?} picks none of the torrent's {1} files: give a number from 1, a path, or a glob such as *.mkv"
+    "{0:?} matches none of the torrent's {1} files: give a number from 1, a path, or a glob such as *.mkv"
 )]
 pub struct NoSuchFile(String, usize);
 
-/// The indexes of the files that `patterns` pick, or `None` if that is all of them.
+/// The indexes of the files that `patterns` match, or `None` if that is all of them.
+// RENAME: select_files
 pub fn choose(
     metainfo: &Metainfo,
     patterns: &[String],

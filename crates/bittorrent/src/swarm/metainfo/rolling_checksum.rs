@@ -1,4 +1,4 @@
-//! A checksum of a piece that can be moved along a file one byte at a time, at a fixed cost a byte.
+//! A rolling checksum of a piece, which slides along a file at a constant cost per byte.
 //!
 //! It is a polynomial over 64-bit words, so that summing a piece takes one multiplication for eight
 //! bytes. Moving by a byte shifts every word, so a window keeps eight sums, one for each alignment.
@@ -25,28 +25,29 @@ pub fn sum(bytes: &[u8]) -> u64 {
     sum
 }
 
-/// The sums of a stretch of fixed length at eight offsets in a row.
+/// The sums of a range of fixed length at eight offsets in a row.
 pub struct Window {
     sums: [u64; WORD],
-    /// What the first word of a stretch has been multiplied by.
+    /// What the first word of a range has been multiplied by.
     weight: u64,
 }
 
 impl Window {
-    /// `bytes` is a stretch of whole words, and the word that follows it.
+    /// `bytes` is a range of whole words, and the word that follows it.
     pub fn new(bytes: &[u8]) -> Self {
         let length = bytes.len() - WORD;
         let sums = std::array::from_fn(|shift| sum(&bytes[shift..shift + length]));
         Self { sums, weight: BASE.wrapping_pow((length / WORD) as u32) }
     }
 
-    /// Moves on until `is_sought` accepts a sum, and gives how far that was, with the sum.
+    /// Moves on until `is_sought` accepts a sum, and returns how far that was, with the sum.
     ///
     /// `first` has the bytes from the window's start on, and `after` those from its end on. Without
     /// a find the window has moved by all but the last word of them, and can go on.
     pub fn seek(
         &mut self,
-        (first, after): (&[u8], &[u8]),
+        first: &[u8],
+        after: &[u8],
         mut is_sought: impl FnMut(u64) -> bool,
     ) -> Option<(usize, u64)> {
         let words = first.array_windows().zip(after.array_windows());
@@ -76,12 +77,13 @@ mod tests {
         let bytes: Vec<u8> = (0..400u32).map(|at| (at * at / 7) as u8).collect();
         let (mut window, mut seen) = (Window::new(&bytes[..64 + WORD]), Vec::new());
         for at in [0, 96, 192] {
-            let edges = (&bytes[at..at + 104], &bytes[at + 64..at + 168]);
+            let first = &bytes[at..at + 104];
+            let after = &bytes[at + 64..at + 168];
             let note = |sum| {
                 seen.push(sum);
                 false
             };
-            assert_eq!(window.seek(edges, note), None);
+            assert_eq!(window.seek(first, after, note), None);
         }
         assert_eq!(seen, Vec::from_iter(bytes.windows(64).take(288).map(sum)));
     }

@@ -1,11 +1,14 @@
-//! The files of a torrent that are wanted, and what follows for its pieces.
+//! The selected files of a torrent, and the pieces that they need.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::swarm::metainfo::{FileEntry, Metainfo};
 
-/// A torrent and which of its files to keep. Cheap to clone.
+/// A torrent and the files to download from it. Cheap to clone.
+///
+/// No byte of an unselected file is written. A piece that overlaps one is downloaded and verified,
+/// but cannot be served to other peers.
 ///
 /// No byte of any other file is written. So a piece that reaches into one is fetched and checked,
 /// but cannot be passed on.
@@ -13,7 +16,7 @@ use crate::swarm::metainfo::{FileEntry, Metainfo};
 pub struct FileSelection {
     pub metainfo: Metainfo,
     only: Option<Arc<BTreeSet<usize>>>,
-    /// Bytes in the chosen files.
+    /// Bytes in the selected files.
     pub size: u64,
 }
 
@@ -29,17 +32,17 @@ impl FileSelection {
         Self { metainfo, only: Some(Arc::new(files)), size }
     }
 
-    /// Whether the file with this index is chosen.
+    /// Whether the file with this index is selected.
     pub fn has(&self, file: usize) -> bool {
         self.only.as_ref().is_none_or(|only| only.contains(&file))
     }
 
-    /// The chosen files, with their indexes.
+    /// The selected files, with their indexes.
     pub fn files(&self) -> impl Iterator<Item = (usize, &FileEntry)> {
         self.metainfo.files().iter().enumerate().filter(|(index, _)| self.has(*index))
     }
 
-    /// How many bytes of chosen files lie in `piece`.
+    /// How many bytes of selected files lie in `piece`.
     pub fn bytes_in(&self, piece: u32) -> u64 {
         let chosen = self.metainfo.piece_spans(piece).filter(|span| self.has(span.file));
         chosen.map(|span| span.within.len() as u64).sum()

@@ -6,7 +6,8 @@ use crate::bencode::{Value, put_bytes};
 use crate::swarm::metainfo::magnet::Magnet;
 use crate::swarm::metainfo::{Metainfo, MetainfoError};
 
-/// Trackers, web seeds or peers taken from one file or link. Each may be contacted.
+/// The most trackers, web seeds or peers that are taken from one file or link. Each may be
+/// contacted.
 pub const MAX_URLS: usize = 256;
 /// Longer URLs are skipped: web servers commonly refuse them.
 pub const MAX_URL_BYTES: usize = 4096;
@@ -18,7 +19,7 @@ pub struct TorrentFile {
     pub metainfo: Metainfo,
     /// Announce URLs, in the tiers of BEP 12.
     pub trackers: Vec<Vec<String>>,
-    /// URLs in the sense of BEP 19.
+    /// Web seed URLs (BEP 19).
     pub web_seeds: Vec<String>,
 }
 
@@ -92,6 +93,8 @@ fn urls(value: Value<'_>, limit: usize) -> Vec<String> {
 
 fn put_list(out: &mut Vec<u8>, items: &[String]) {
     out.push(b'l');
-    items.iter().for_each(|item| put_bytes(out, item.as_bytes()));
+    for item in items.iter() {
+        put_bytes(out, item.as_bytes());
+    }
     out.push(b'e');
 }

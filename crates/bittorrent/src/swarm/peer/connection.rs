@@ -1,4 +1,6 @@
-//! Drives one stream: the handshake, then a reading and a writing half.
+//! The task that drives one stream: the handshake, then a read loop and a write loop.
+//!
+//! The read loop never waits for the write loop, so two peers that both write cannot deadlock.
 //!
 //! The reading half never waits for the writing half, so two peers that both write cannot block
 //! each other.
@@ -12,32 +14,34 @@ use std::time::{Duration, Instant};
 use std::{io, mem};
 
 use tokio::io::{AsyncRead, AsyncReadExt as _, AsyncWrite, AsyncWriteExt as _, ReadBuf};
-use tokio::sync::Notify;
+
 use tokio::time::error::Elapsed;
 use tokio::time::{sleep, sleep_until, timeout};
-use tokio_util::sync::CancellationToken;
+use tracing::Instrument as _;
 
 use crate::swarm::peer::identity::Remote;
 use crate::swarm::peer::upload::UploadBuffer;
 use crate::swarm::peer::wire::{Handshake, MAX_MESSAGE, Message, ProtocolViolation};
 use crate::swarm::rate_limit::MAX_BATCH;
-use crate::swarm::session::{PeerState, Session};
+use crate::swarm::session::{DisconnectReason, PeerState, Phase, Session, Signals};
 use crate::swarm::shared::Shared;
 use crate::swarm::storage::disk::StorageError;
 use crate::swarm::{ConnectionId, RemoteRef, Who};
 
 /// The stream is already open, so a handshake is one round trip away.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-/// Half the two minutes of BEP 3, after which some clients hang up.
+/// Half of BEP 3's two minutes, after which some clients disconnect.
 const KEEP_ALIVE: Duration = Duration::from_secs(60);
-/// A peer that sends or takes nothing for this long is gone: BEP 3's two minutes, and some grace.
+/// A peer that sends or reads nothing for this long is disconnected. It is BEP 3's two minutes plus
+/// a margin.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(150);
-/// How long a peer keeps a connection after losing the right to it.
+/// How often `admit` is called again, and so how long a peer stays connected after losing access.
 const ADMISSION_CHECK_INTERVAL: Duration = Duration::from_secs(5);
-/// Holds a batch, and always has room behind an unfinished message.
+/// The largest read buffer. It holds a batch, and always has room after an incomplete message.
 const READ_BUFFER: usize = MAX_BATCH;
 const _: () = assert!(READ_BUFFER > 4 + MAX_MESSAGE);
-/// The buffer starts so small, and doubles whenever it is full: most peers of a crowd send little.
+/// The initial size of the read buffer, which doubles whenever it fills. Most peers in a large
+/// swarm send little.
 const FIRST_READ_BUFFER: usize = 4096;
 
 /// Any reliable, ordered stream of bytes.
@@ -46,10 +50,11 @@ pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for T {}
 
 /// A stream to a peer.
+// RENAME: PeerStream
 pub struct Peer {
     /// Who is at the other end.
     pub who: Who,
-    /// Nothing of BitTorrent has passed over it yet.
+    /// The stream, before the BitTorrent handshake.
     pub stream: Box<dyn Stream>,
 }
 
@@ -62,12 +67,14 @@ pub enum ConnectionError {
     ProtocolViolation(#[from] ProtocolViolation),
     #[error(transparent)]
     Storage(#[from] StorageError),
-    #[error("the peer fell silent")]
+    #[error("the connection timed out")]
     Timeout(#[from] Elapsed),
+    #[error("the handshake failed: {0}")]
+    Handshake(Box<Self>),
     #[error("the peer is no longer admitted")]
     NotAdmitted,
-    #[error("the torrent has no use for the peer")]
-    Unwanted,
+    #[error(transparent)]
+    Disconnected(#[from] DisconnectReason),
 }
 
 /// Reads a peer's handshake.
@@ -77,17 +84,18 @@ pub async fn read_handshake(stream: &mut Box<dyn Stream>) -> Result<Handshake, C
     Ok(Handshake::decode(&bytes)?)
 }
 
-/// Serves an admitted peer whose handshake has been read. If it is turned away, it is told nothing.
+/// Serves an admitted peer whose handshake has been read. A peer that is rejected receives no
+/// bytes.
 pub async fn serve_incoming(torrent: Arc<Shared>, peer: Peer, theirs: Handshake) {
     let Peer { who, mut stream } = peer;
     let remote = RemoteRef::new(Remote::Peer(who));
-    let attached = Connection::attach(&torrent, &mut torrent.session(), &remote, &theirs, false);
     let served = async {
-        let connection = attached?;
+        let connection =
+            Connection::attach(&torrent, &mut torrent.session(), &remote, &theirs, false)?;
         send(&mut stream, &torrent.engine.handshake(torrent.info_hash).encode()).await?;
         connection.run(stream).await
     };
-    report(&torrent, &remote, served.await);
+    serve(&torrent, &remote, served).await;
 }
 
 /// Serves an admitted peer that we dialled, after [`Session::begin_dial`].
@@ -100,38 +108,58 @@ pub async fn serve_outgoing(torrent: Arc<Shared>, remote: RemoteRef, mut stream:
         }
         Ok(theirs)
     }
-    .await;
+    .await
+    .map_err(|error| ConnectionError::Handshake(Box::new(error)));
     let attached = {
         let mut session = torrent.session();
         session.end_dial(&remote);
         handshake
             .and_then(|theirs| Connection::attach(&torrent, &mut session, &remote, &theirs, true))
     };
-    report(&torrent, &remote, async { attached?.run(stream).await }.await);
+    serve(&torrent, &remote, async { attached?.run(stream).await }).await;
 }
 
-fn report(torrent: &Shared, remote: &Remote, outcome: Result<(), ConnectionError>) {
+/// Runs a connection in its own span, and logs why it ended. A storage error fails the torrent.
+async fn serve(
+    torrent: &Shared,
+    remote: &Remote,
+    connection: impl Future<Output = Result<(), ConnectionError>>,
+) {
+    let span =
+        tracing::info_span!("connection", peer = remote.log_address(), member = remote.log_name());
+    let outcome = connection.instrument(span.clone()).await;
+    let _span = span.enter();
     match outcome {
-        Ok(()) => {}
+        Ok(()) => tracing::debug!(reason = "the peer closed the connection", "disconnected"),
         Err(ConnectionError::Storage(error)) if !error.is_out_of_descriptors() => {
             torrent.fail(error.to_string())
         }
-        Err(why) => tracing::debug!(torrent = %torrent.info_hash, peer = %remote, "closed: {why}"),
+        Err(reason) if interrupts_download(torrent, remote, &reason) => {
+            tracing::info!(%reason, "disconnected")
+        }
+        Err(reason) => tracing::debug!(%reason, "disconnected"),
     }
 }
 
-/// A peer's place in a session, which it gives up when dropped.
+/// Whether an unfinished download has lost an authenticated peer to a fault, which an operator
+/// should see. Anonymous peers are left out because anybody could flood the log with them.
+fn interrupts_download(torrent: &Shared, remote: &Remote, error: &ConnectionError) -> bool {
+    let is_routine =
+        matches!(error, ConnectionError::Disconnected(_) | ConnectionError::Handshake(_));
+    !is_routine && remote.address().is_none() && *torrent.session().phase() != Phase::Complete
+}
+
+/// A peer's slot in a session, which is released on drop.
 struct Connection {
     torrent: Arc<Shared>,
     id: ConnectionId,
     remote: RemoteRef,
-    wake: Arc<Notify>,
-    dropped: CancellationToken,
+    signals: Arc<Signals>,
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.torrent.session().detach(self.id, Instant::now());
+        self.torrent.session().detach(self.id, DisconnectReason::Closed, Instant::now());
     }
 }
 
@@ -144,33 +172,32 @@ impl Connection {
         dialled: bool,
     ) -> Result<Self, ConnectionError> {
         if theirs.peer_id == torrent.engine.peer_id {
-            return Err(ConnectionError::Unwanted);
+            return Err(DisconnectReason::SelfConnection.into());
         }
         session.listen_port = torrent.engine.listen_port.load(Ordering::Relaxed);
-        let (wake, dropped, now) =
-            (Arc::<Notify>::default(), CancellationToken::new(), Instant::now());
-        let close = dropped.clone().drop_guard();
+        let signals = Arc::<Signals>::default();
+        let now = Instant::now();
         let peer = PeerState::new(
             remote.clone(),
             theirs,
             &torrent.engine.peer_id,
             dialled,
-            wake.clone(),
-            close,
+            signals.clone(),
             now,
         );
-        let id = session.attach(peer, now).ok_or(ConnectionError::Unwanted)?;
-        Ok(Self { torrent: torrent.clone(), id, remote: remote.clone(), wake, dropped })
+        let id = session.attach(peer, now)?;
+        Ok(Self { torrent: torrent.clone(), id, remote: remote.clone(), signals })
     }
 
     async fn run(self, stream: Box<dyn Stream>) -> Result<(), ConnectionError> {
+        tracing::debug!("connected");
         self.torrent.start_ticker();
         let (reader, writer) = tokio::io::split(stream);
         tokio::select! {
             result = self.read(reader) => result,
             result = self.write(writer) => result,
             () = self.watch_admission() => Err(ConnectionError::NotAdmitted),
-            () = self.dropped.cancelled() => Err(ConnectionError::Unwanted),
+            reason = self.signals.disconnect.wait() => Err((*reason).into()),
         }
     }
 
@@ -222,7 +249,8 @@ impl Connection {
     async fn write(&self, mut stream: impl AsyncWrite + Unpin) -> Result<(), ConnectionError> {
         let limit = self.torrent.upload_limits();
         let (mut control, mut upload) = (Vec::new(), UploadBuffer::default());
-        // Payload reserved under the limit. Control messages and cancels go on until it is due.
+        // This is the payload reserved under the rate limit, and when it may be sent. Control
+        // messages and cancels are still handled in the meantime.
         let mut reserved: Option<(Instant, usize)> = None;
         let mut last_sent = Instant::now();
         let mut unreported = Some(&*self.remote);
@@ -259,26 +287,28 @@ impl Connection {
                 wake_at = wake_at.min(due);
             }
             if control.is_empty() {
-                _ = tokio::time::timeout_at(wake_at.into(), self.wake.notified()).await;
+                _ = tokio::time::timeout_at(wake_at.into(), self.signals.wake.notified()).await;
             }
         }
     }
 
-    /// Reads about `bytes` of what the peer has asked for, and says whether there was any.
+    /// Reads about `bytes` of what the peer has asked for, and returns whether there was any.
     async fn load(&self, upload: &mut UploadBuffer, bytes: usize) -> Result<bool, StorageError> {
         let blocks = self.torrent.session().take_uploads(self.id, bytes);
         let payload = blocks.iter().map(|block| u64::from(block.len)).sum();
-        let Some(storage) = self.torrent.storage.get().filter(|_| payload > 0).cloned() else {
+        if payload == 0 {
             return Ok(false);
-        };
-        // Changing threads costs more than copying from the system's cache.
+        }
+        let Some(storage) = self.torrent.storage.get().cloned() else { return Ok(false) };
+        // Copying from the page cache costs less than switching to a blocking thread.
         if !upload.load_cached(&storage, &blocks) {
             let mut buffers = mem::take(upload);
             let read = move |_: &Shared| buffers.load(&storage, &blocks).map(|()| buffers);
             *upload = self.torrent.blocking(read).await?;
         }
-        // Counted before it is sent, since a peer hangs up the moment it has the last block.
-        self.torrent.session().count_upload((self.id, &self.remote), payload, Instant::now());
+        // The payload is counted before it is sent, because a peer may disconnect as soon as it has
+        // the last block.
+        self.torrent.session().count_upload(self.id, &self.remote, payload, Instant::now());
         self.torrent.engine.uploaded.fetch_add(payload, Ordering::Relaxed);
         Ok(true)
     }

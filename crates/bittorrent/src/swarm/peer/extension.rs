@@ -9,7 +9,7 @@ pub const HANDSHAKE_ID: u8 = 0;
 pub const METADATA_ID: u8 = 1;
 /// The extended message under which we receive a peer exchange (BEP 11).
 pub const PEX_ID: u8 = 2;
-/// Characters kept of the name that a peer gives its program.
+/// The most characters that are kept of a peer's client name.
 const MAX_CLIENT: usize = 40;
 /// BEP 9 moves the info dictionary in parts of this size.
 pub const METADATA_PART_BYTES: usize = 16 * 1024;
@@ -29,7 +29,7 @@ pub struct ExtensionHandshake {
     pub pex_id: Option<u8>,
     /// The port at which the sender listens.
     pub port: Option<u16>,
-    /// The sender's program.
+    /// The sender's client name and version.
     pub client: Option<String>,
 }
 
@@ -73,7 +73,7 @@ impl ExtensionHandshake {
     }
 }
 
-/// What a peer calls its program, cut short and without anything that could steer a terminal.
+/// Truncates a client name and removes anything that could inject terminal escape sequences.
 pub fn sanitize_client_name(name: &[u8]) -> String {
     let is_plain = |c: &char| c.is_alphanumeric() || c.is_ascii_graphic() || *c == ' ';
     String::from_utf8_lossy(name).chars().filter(is_plain).take(MAX_CLIENT).collect()

@@ -1,34 +1,40 @@
-//! The other end of a stream.
+//! The identities of peers and web seeds.
 
 use std::fmt;
 use std::net::SocketAddr;
 
-/// Who a peer is, as far as the caller has established it.
+use axep_net::http::site;
+use tracing::field::DisplayValue;
+
+/// A peer's identity, as the application has established it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+// RENAME: PeerIdentity
 pub enum Who {
-    /// A member, by its certified name.
-    TestClient(String),
-    /// Anyone else, by the address at the far end of the stream.
+    /// A peer that the application has authenticated, by its name.
+    // RENAME: Authenticated
+    Member(String),
+    /// An anonymous peer, by its socket address.
+    // RENAME: Anonymous
     Outsider(SocketAddr),
 }
 
 impl Who {
-    /// What places are shared out by: a member, or all that one outsider commonly has.
+    /// The key for connection limits: an authenticated name, an IPv4 address or an IPv6 /64.
     pub(crate) fn source(&self) -> Self {
         match self {
             Self::Outsider(at) => Self::Outsider((axep_webcache::source(at.ip()), 0).into()),
-            member => member.clone(),
+            authenticated => authenticated.clone(),
         }
     }
 
-    /// The same, with an IPv4 address that came as `::ffff:a.b.c.d` in its own form.
+    /// The same identity, with an IPv4-mapped IPv6 address converted to IPv4.
     pub(crate) fn canonical(self) -> Self {
         match self {
             Self::Outsider(mut address) => {
                 address.set_ip(address.ip().to_canonical());
                 Self::Outsider(address)
             }
-            member => member,
+            authenticated => authenticated,
         }
     }
 }
@@ -36,22 +42,22 @@ impl Who {
 impl fmt::Display for Who {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::TestClient(name) => name.fmt(f),
+            Self::Member(name) => name.fmt(f),
             Self::Outsider(address) => address.fmt(f),
         }
     }
 }
 
-/// Someone that data comes from or goes to.
+/// A peer or a web seed.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Remote {
     Peer(Who),
     /// A web seed, by the name under which it was added.
-    Source(String),
+    WebSeed(String),
 }
 
 impl Remote {
-    /// What a ban attaches to. An outsider can have another port for the asking.
+    /// The key for bans. It leaves out the port, which an anonymous peer can change at will.
     pub fn ban_key(&self) -> Self {
         match self {
             Self::Peer(Who::Outsider(address)) => {
@@ -61,11 +67,32 @@ impl Remote {
         }
     }
 
-    /// The address, if this is an outsider.
+    /// The address, if this is an anonymous peer.
     pub fn address(&self) -> Option<SocketAddr> {
         match self {
             Self::Peer(Who::Outsider(address)) => Some(*address),
             _ => None,
+        }
+    }
+
+    /// The value of the log field `peer`: the address of an anonymous peer.
+    pub fn log_address(&self) -> Option<DisplayValue<SocketAddr>> {
+        self.address().map(tracing::field::display)
+    }
+
+    /// The value of the log field `authenticated`: the name of an authenticated peer.
+    pub fn log_name(&self) -> Option<DisplayValue<&str>> {
+        match self {
+            Self::Peer(Who::Member(name)) => Some(tracing::field::display(name.as_str())),
+            _ => None,
+        }
+    }
+
+    /// The value of the log field `web_seed`: only the server, since the URL may hold a secret.
+    pub fn log_site(&self) -> Option<DisplayValue<String>> {
+        match self {
+            Self::WebSeed(url) => Some(tracing::field::display(site(url))),
+            Self::Peer(_) => None,
         }
     }
 }
@@ -80,7 +107,7 @@ impl fmt::Display for Remote {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Peer(who) => who.fmt(f),
-            Self::Source(name) => name.fmt(f),
+            Self::WebSeed(name) => name.fmt(f),
         }
     }
 }

@@ -7,7 +7,7 @@ use crate::bencode::{Value, put_bytes};
 /// Addresses added, or dropped, in one message, as BEP 11 asks.
 pub const MAX_CHANGES: usize = 50;
 
-/// The payload that tells of these changes.
+/// Encodes a message with these changes.
 pub fn encode(added: &[SocketAddr], dropped: &[SocketAddr]) -> Vec<u8> {
     let flags = |v6| vec![0; added.iter().filter(|address| address.is_ipv6() == v6).count()];
     let mut out = b"d".to_vec();
@@ -38,7 +38,7 @@ fn compact(addresses: &[SocketAddr], v6: bool) -> Vec<u8> {
     out
 }
 
-/// The addresses that a payload adds. What cannot be read is skipped, being only advice.
+/// The addresses that a message adds. Malformed entries are skipped, because they are only hints.
 pub fn added(payload: &[u8]) -> Vec<SocketAddr> {
     let list =
         |key| Value::split(payload).and_then(|(all, _)| all.get(key)?.bytes()).unwrap_or_default();
@@ -56,8 +56,8 @@ where
     })
 }
 
-/// Whether `address` may be told to, or believed from, a peer at `peer`. A distant peer must
-/// neither learn of our own network nor send us into it.
+/// Whether `address` may be sent to, or accepted from, a peer at `peer`. A peer on the internet
+/// must neither learn our private addresses nor direct us to them.
 pub fn is_shareable_with(peer: IpAddr, address: SocketAddr) -> bool {
     address.port() != 0 && scope(address.ip()).is_some_and(|far| Some(far) >= scope(peer))
 }
@@ -69,7 +69,7 @@ enum AddressScope {
     World,
 }
 
-/// From how far an address has a meaning, if a peer can be there at all.
+/// The scope in which an address is valid, or `None` if no peer can have it.
 fn scope(ip: IpAddr) -> Option<AddressScope> {
     match ip {
         _ if ip.is_unspecified() || ip.is_multicast() => None,
@@ -99,7 +99,7 @@ mod tests {
     }
 
     #[test]
-    fn a_distant_peer_has_nothing_to_do_with_near_addresses() {
+    fn private_addresses_are_not_shared_with_a_public_peer() {
         let (far, near) = (at("192.0.2.1:1"), at("10.0.0.1:1"));
         for address in ["127.0.0.1:1", "10.0.0.2:1", "[fd00::1]:1", "224.0.0.1:1", "192.0.2.2:0"] {
             assert!(!is_shareable_with(far.ip(), at(address)), "{address}");

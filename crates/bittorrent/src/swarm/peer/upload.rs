@@ -1,4 +1,5 @@
-//! Turns a batch of requests into piece messages, and never into wrong ones.
+//! Turns a batch of requests into piece messages. Data from a file that may have changed is
+//! verified first.
 
 use crate::swarm::metainfo::layout::Block;
 use crate::swarm::peer::wire::{PIECE_HEADER, piece_header};
@@ -23,14 +24,14 @@ impl UploadBuffer {
         self.frames.get(FRAME_OFFSET..).unwrap_or_default()
     }
 
-    /// Takes `blocks` from the system's memory if it has them all, and says whether it has.
+    /// Loads `blocks` from the page cache if all of them are there, and returns whether they were.
     pub fn load_cached(&mut self, storage: &Storage, blocks: &[Block]) -> bool {
         let buffers = frame(&mut self.frames, blocks);
         storage.read_cached(buffers.map(|(block, data)| (start(storage, block), data))).is_some()
     }
 
-    /// Reads `blocks`. If a file's stamp is off, they are taken from pieces checked against their
-    /// hashes instead. Blocks the thread.
+    /// Reads `blocks`. If a file's stamp has changed, they are taken from pieces checked against
+    /// their hashes instead. Blocks the thread.
     pub fn load(&mut self, storage: &Storage, blocks: &[Block]) -> Result<(), StorageError> {
         let mut reader = storage.reader();
         reader.read_ahead(blocks.iter().map(|&block| (start(storage, block), block.len as usize)));
@@ -59,7 +60,7 @@ fn start(storage: &Storage, block: Block) -> u64 {
     storage.metainfo().layout().start(block.piece) + u64::from(block.begin)
 }
 
-/// Lays out a message for each block, and gives the places for their data.
+/// Lays out a message for each block, and returns the buffers for their data.
 fn frame<'a>(
     frames: &'a mut Vec<u8>,
     blocks: &'a [Block],

@@ -23,7 +23,7 @@ pub struct ProtocolViolation(pub &'static str);
 pub struct Handshake {
     /// The torrent.
     pub info_hash: InfoHash,
-    /// Names the sender's engine.
+    /// The sender's peer id.
     pub peer_id: [u8; 20],
     /// Whether the sender speaks BEP 6.
     pub fast: bool,
@@ -79,7 +79,7 @@ pub enum Message<'a> {
     Reject(Block),
     AllowedFast(u32),
     Extended(u8, &'a [u8]),
-    /// Belongs to an extension that we did not offer, and is skipped.
+    /// A message of an extension that we did not offer. It is skipped.
     Unknown(u8),
 }
 
@@ -131,7 +131,9 @@ impl<'a> Message<'a> {
             let length = ids.len() + 4 * numbers.len() + payload.len();
             out.extend_from_slice(&(length as u32).to_be_bytes());
             out.extend_from_slice(ids);
-            numbers.iter().for_each(|number| out.extend_from_slice(&number.to_be_bytes()));
+            for number in numbers.iter() {
+                out.extend_from_slice(&number.to_be_bytes());
+            }
             out.extend_from_slice(payload);
         };
         match self {

@@ -1,8 +1,10 @@
-//! The downloading side: who has which pieces, what to ask for, and what came of it.
+//! The downloading side of a session: which peer has which pieces, what to request, and what to do
+//! with received blocks.
 
+use std::mem;
 use std::time::{Duration, Instant};
 
-use super::{PeerState, Phase, Session};
+use super::{DisconnectReason, PeerState, Phase, Session};
 use crate::swarm::metainfo::MAX_PIECES;
 use crate::swarm::metainfo::bitfield::{Bitfield, PeerPieces};
 use crate::swarm::metainfo::layout::{Block, Layout};
@@ -13,15 +15,19 @@ use crate::swarm::{ConnectionId, RemoteRef};
 
 const NO_SUCH_PIECE: ProtocolViolation =
     ProtocolViolation("claims a piece that the torrent does not have");
-/// Telling each peer of each piece by itself would cost a crowd more than moving the pieces.
+/// "Have" messages are batched for this long per connected peer. In a large swarm, sending each one
+/// separately would cost more than transferring the pieces.
 const HAVE_DELAY_PER_PEER: Duration = Duration::from_millis(2);
 
 impl Session {
-    /// Starts fetching what is wanted and not in `stored`, after checking or after trouble. The same
-    /// `seed` gives the same choices.
+    /// Starts fetching what is wanted and not in `stored`, after checking or after a storage error.
+    /// The same `seed` gives the same choices.
     pub fn begin(&mut self, stored: &Bitfield, seed: u64, now: Instant) {
         let is_due = matches!(self.phase, Phase::Checking | Phase::Downloading);
-        let Some(selection) = self.selection.as_ref().filter(|_| is_due) else { return };
+        if !is_due {
+            return;
+        }
+        let Some(selection) = &self.selection else { return };
         let layout = selection.metainfo.layout();
         let is_done = |&piece: &u32| stored.contains(piece) || !selection.wants(piece);
         let done: Bitfield = (0..layout.pieces()).filter(is_done).collect();
@@ -37,14 +43,16 @@ impl Session {
             peer.set_wanted(count_missing(&done, &peer.advertised, layout.pieces()));
             peer.wake();
         }
-        (self.phase, self.storage_error) = (Phase::Downloading, None);
-        (self.done, self.picker) = (Some(done), Some(Box::new(picker)));
+        self.phase = Phase::Downloading;
+        self.storage_error = None;
+        self.done = Some(done);
+        self.picker = Some(Box::new(picker));
         self.record_event(format!("{} bytes are on disk", self.verified));
         self.advance(layout, now);
     }
 
-    /// Nothing can be stored for now. Whatever is not on disk counts as missing, and so does `lost`.
-    /// No piece may be out being hashed.
+    /// Stops requesting because of a storage error. Pieces that are not on disk count as missing,
+    /// and so do those in `lost`. No piece may be in the middle of hashing.
     pub fn suspend(&mut self, cause: String, lost: &[u32]) {
         self.picker = None;
         self.completed.clear();
@@ -65,11 +73,13 @@ impl Session {
         }
     }
 
-    /// Asks for more, or winds the download up if nothing is missing.
+    /// Requests more blocks, or ends the download if nothing is missing.
     fn advance(&mut self, layout: Layout, now: Instant) {
         if self.has_all() {
             self.picker = None;
-            self.detach_if(now, |peer| peer.advertised.is_seed(layout.pieces()));
+            self.detach_if(DisconnectReason::BothSeeds, now, |peer| {
+                peer.advertised.is_seed(layout.pieces())
+            });
         }
         self.request_from_all(now);
         if self.paused {
@@ -95,7 +105,9 @@ impl Session {
         if let (Some(super_seeder), PeerPieces::Listed(held)) =
             (&mut self.super_seeder, &advertised)
         {
-            held.iter().for_each(|piece| super_seeder.on_have(id, piece));
+            for piece in held.iter() {
+                super_seeder.on_have(id, piece);
+            }
         }
         if let (Some(picker), Some(done)) = (&mut self.picker, &self.done) {
             picker.count_peer(&peer.advertised, -1);
@@ -124,7 +136,9 @@ impl Session {
             picker.count_piece(piece, 1);
             peer.set_wanted(peer.wanted() + u32::from(!done.contains(piece)));
         }
-        self.super_seeder.iter_mut().for_each(|super_seeder| super_seeder.on_have(id, piece));
+        if let Some(super_seeder) = &mut self.super_seeder {
+            super_seeder.on_have(id, piece);
+        }
         self.disconnect_if_both_seed(id, now);
         Ok(())
     }
@@ -134,7 +148,7 @@ impl Session {
         if self.has_all() && self.peers.get(&id).is_some_and(|peer| peer.advertised.is_seed(pieces))
         {
             self.seed_seen = Some(now);
-            self.detach(id, now);
+            self.detach(id, DisconnectReason::BothSeeds, now);
             self.stop_super_seeding();
         }
     }
@@ -142,8 +156,12 @@ impl Session {
     pub(super) fn on_choke(&mut self, id: ConnectionId, now: Instant) {
         let Some(peer) = self.peers.get_mut(&id) else { return };
         peer.chokes_us = true;
-        if let Some(picker) = self.picker.as_mut().filter(|_| peer.pipeline.outstanding() > 0) {
-            peer.pipeline.withdraw_all().into_iter().for_each(|block| picker.release(id, block));
+        if peer.pipeline.outstanding() > 0
+            && let Some(picker) = &mut self.picker
+        {
+            for block in peer.pipeline.withdraw_all() {
+                picker.release(id, block);
+            }
             self.request_from_all(now);
         }
     }
@@ -152,7 +170,8 @@ impl Session {
         if let (Some(peer), Some(picker)) = (self.peers.get_mut(&id), &mut self.picker)
             && peer.pipeline.rejected(block)
         {
-            // While it chokes us, a refusal only ends an allowance, and must not delay the start.
+            // While the peer chokes us, a reject only revokes an allowed-fast piece. It must not
+            // delay the requests that follow an unchoke.
             peer.allowed_fast_in.retain(|&piece| piece != block.piece);
             peer.backing_off = !peer.chokes_us;
             picker.release(id, block);
@@ -174,19 +193,20 @@ impl Session {
         self.downloaded.add(block.len.into(), now);
         self.choker.received(id, block.len.into());
         let remote = peer.remote.clone();
-        self.take_block((id, &remote), block, data);
+        self.take_block(id, &remote, block, data);
         Ok(())
     }
 
     /// Puts a block in its piece, and cancels it with any other peer that was asked.
     pub(super) fn take_block(
         &mut self,
-        (id, remote): (ConnectionId, &RemoteRef),
+        id: ConnectionId,
+        remote: &RemoteRef,
         block: Block,
         data: &[u8],
     ) {
         let Some(picker) = &mut self.picker else { return };
-        let receipt = picker.receive((id, remote), block, data);
+        let receipt = picker.receive(id, remote, block, data);
         self.completed.extend(receipt.completed);
         for other in receipt.requested.into_iter().flatten().filter(|&other| other != id) {
             if let Some(peer) = self.peers.get_mut(&other)
@@ -197,11 +217,11 @@ impl Session {
         }
     }
 
-    /// Fills one peer's request queue.
+    /// Fills one peer's request pipeline.
     pub(super) fn request_from(&mut self, id: ConnectionId, now: Instant) {
         let pieces = self.piece_limit();
         let Some(picker) = &mut self.picker else { return };
-        // A lone peer may be an origin that shows only some of what it has.
+        // A single peer may be a super-seed, which advertises only some of its pieces.
         let is_alone = self.peers.len() == 1
             || self.peers.values().all(|peer| peer.advertised.is_seed(pieces));
         let Some(peer) = self.peers.get_mut(&id) else { return };
@@ -218,7 +238,7 @@ impl Session {
             }
         } else {
             let order = if is_alone { PickOrder::Ascending } else { PickOrder::Rarest };
-            blocks = picker.pick((id, &peer.advertised), order, room, now);
+            blocks = picker.pick(id, &peer.advertised, order, room, now);
             if blocks.is_empty() && peer.pipeline.outstanding() == 0 {
                 blocks = picker.end_game(id, &peer.advertised, room, now);
             }
@@ -229,7 +249,7 @@ impl Session {
         }
     }
 
-    /// Fills every queue: the shortest first, and those of doubtful peers last.
+    /// Fills every request pipeline: the shortest first, and those of stalled peers last.
     pub(super) fn request_from_all(&mut self, now: Instant) {
         if self.picker.is_none() {
             return;
@@ -238,17 +258,27 @@ impl Session {
             .map(|(id, peer)| (peer.pipeline.is_stalled(), peer.pipeline.outstanding(), *id))
             .collect();
         order.sort_unstable();
-        order.into_iter().for_each(|(_, _, id)| self.request_from(id, now));
+        for (_, _, id) in order {
+            self.request_from(id, now);
+        }
         if !self.web_seeds.is_empty() {
             self.changed.notify_waiters();
         }
     }
 
-    /// Hands the requests of stalled peers to others, and gives resting peers another chance.
+    /// Reassigns the requests that have timed out, and retries the peers that are backing off.
     pub(super) fn time_out_requests(&mut self, now: Instant) {
         let Some(picker) = &mut self.picker else { return };
         for (&id, peer) in &mut self.peers {
+            let was_stalled = peer.pipeline.is_stalled();
             if peer.pipeline.check_timeout(now) {
+                if !was_stalled {
+                    tracing::debug!(
+                        peer = peer.remote.log_address(),
+                        member = peer.remote.log_name(),
+                        "requests timed out; asking other peers"
+                    );
+                }
                 self.choker.snubbed_by(id);
                 for block in peer.pipeline.withdraw_all() {
                     picker.release(id, block);
@@ -258,12 +288,15 @@ impl Session {
         }
         // The others choose first, or a peer that rejects everything could keep a block from them.
         self.request_from_all(now);
-        let backing_off =
-            self.peers.iter_mut().filter(|(_, peer)| peer.backing_off).map(|(id, peer)| {
-                peer.backing_off = false;
-                *id
-            });
-        backing_off.collect::<Vec<_>>().into_iter().for_each(|id| self.request_from(id, now));
+        let mut retried = Vec::new();
+        for (&id, peer) in &mut self.peers {
+            if mem::take(&mut peer.backing_off) {
+                retried.push(id);
+            }
+        }
+        for id in retried {
+            self.request_from(id, now);
+        }
     }
 
     /// A piece to hash and write. [`Self::finish_piece`] must follow.
@@ -271,7 +304,7 @@ impl Session {
         self.completed.pop_front()
     }
 
-    /// A piece has been judged and, if it was good, written.
+    /// Takes back a piece that has been hashed and, if it was valid, written.
     pub fn finish_piece(&mut self, partial: PartialPiece, outcome: &HashOutcome, now: Instant) {
         let (Some(selection), Some(picker), Some(done)) =
             (&self.selection, &mut self.picker, &mut self.done)
@@ -279,7 +312,7 @@ impl Session {
             return;
         };
         let (layout, piece) = (selection.metainfo.layout(), partial.piece());
-        // Otherwise every peer has been asked for all that it can give.
+        // In any other case, every pipeline is already as full as it can be.
         let frees_work = !outcome.good || picker.is_backlogged() || !self.web_seeds.is_empty();
         if outcome.good {
             for (sender, data) in partial.contributions() {
@@ -297,16 +330,19 @@ impl Session {
             }
         } else {
             picker.retry(partial);
-            self.log.note(format!("piece {piece} was wrong and is fetched again"));
+            tracing::debug!(piece, "piece failed its hash check");
+            self.log.note(format!("piece {piece} failed its hash check and is downloaded again"));
         }
-        outcome.culprits.iter().for_each(|culprit| self.ban(culprit, now));
+        for culprit in outcome.culprits.iter() {
+            self.ban(culprit, "it sent a piece that failed its hash check", now);
+        }
         if frees_work || self.has_all() || self.paused {
             self.advance(layout, now);
         }
     }
 
-    /// Has the peers told of the pieces gained, and says how long to gather the next ones. Peers
-    /// that are sent anything else meanwhile are told with that.
+    /// Wakes the connections that have "have" messages to send, and returns how long to batch the
+    /// next ones. A connection that sends anything else in the meantime includes them.
     pub fn broadcast_haves(&self) -> Duration {
         self.peers
             .values()

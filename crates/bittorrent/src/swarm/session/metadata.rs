@@ -1,12 +1,13 @@
-//! Gets the info dictionary from peers and gives it to them (BEP 9).
+//! The metadata exchange (BEP 9), which downloads the info dictionary from peers and serves it to
+//! them.
 //!
-//! It is fetched from one peer at a time, so that a wrong one has one author.
+//! It is downloaded from one peer at a time, so that it is clear whom to ban for a wrong one.
 
 use std::mem;
 use std::time::{Duration, Instant};
 
 use super::peer_state::MAX_QUEUED;
-use super::{Phase, Session};
+use super::{DisconnectReason, Phase, Session};
 use crate::swarm::metainfo::bitfield::Bitfield;
 use crate::swarm::metainfo::selection::FileSelection;
 use crate::swarm::peer::extension::{METADATA_PART_BYTES, MetadataMessage};
@@ -14,14 +15,14 @@ use crate::swarm::peer::wire::ProtocolViolation;
 use crate::swarm::strategy::pipeline::REQUEST_TIMEOUT;
 use crate::swarm::{ConnectionId, RemoteRef};
 
-/// How long a peer that did not supply the metainfo is left alone.
+/// How long to wait before asking a peer again that did not supply the metainfo.
 const RETRY: Duration = Duration::from_secs(2);
 /// Parts queued for a peer in one go, so that the outbox stays small.
 const PARTS_AT_ONCE: usize = 8;
 /// Parts asked for and not yet received. Transmission rejects what goes beyond 64.
 const MAX_PARTS_IN_FLIGHT: u32 = 32;
 
-/// Where the fetching of the info dictionary stands.
+/// The state of the download of the info dictionary.
 pub(super) enum MetadataFetch {
     Idle,
     Requesting { from: ConnectionId, bytes: Vec<u8>, parts: Bitfield, last_received: Instant },
@@ -37,7 +38,14 @@ impl Session {
             MetadataFetch::Requesting { from, last_received, .. } => {
                 match self.peers.get_mut(&from) {
                     Some(_) if now - last_received < REQUEST_TIMEOUT => return,
-                    Some(peer) => peer.metadata_failed_at = Some(now),
+                    Some(peer) => {
+                        tracing::debug!(
+                            peer = peer.remote.log_address(),
+                            member = peer.remote.log_name(),
+                            "metadata request timed out"
+                        );
+                        peer.metadata_failed_at = Some(now);
+                    }
                     None => {}
                 }
             }
@@ -98,7 +106,7 @@ impl Session {
                         MetadataFetch::Arrived(peer.remote.clone(), mem::take(bytes));
                 }
             }
-            // A late answer from a peer that we gave up on.
+            // This is a late answer from a peer that we have given up on.
             _ => {}
         }
         Ok(())
@@ -127,21 +135,24 @@ impl Session {
         Some(arrived)
     }
 
-    /// The dictionary that `sender` gave is not the one we want.
+    /// Bans `sender` for a dictionary with the wrong hash, and asks another peer.
     pub fn reject_metadata(&mut self, sender: &RemoteRef, now: Instant) {
-        self.ban(sender, now);
+        self.ban(sender, "it sent metainfo with the wrong hash", now);
         self.metadata_fetch = MetadataFetch::Idle;
         self.fetch_metadata(now);
     }
 
-    /// The metainfo is here. Peers that lack it learn that we have it.
+    /// Sets the metainfo, and advertises it to the peers that lack it.
     pub fn accept_metadata(&mut self, selection: FileSelection, now: Instant) {
         if self.phase != Phase::Metainfo {
             return;
         }
-        (self.phase, self.metadata_fetch) = (Phase::Checking, MetadataFetch::Idle);
+        self.phase = Phase::Checking;
+        self.metadata_fetch = MetadataFetch::Idle;
         let metainfo = &selection.metainfo;
-        self.detach_if(now, |peer| !peer.advertised.fits(metainfo.layout().pieces()));
+        self.detach_if(DisconnectReason::InvalidBitfield, now, |peer| {
+            !peer.advertised.fits(metainfo.layout().pieces())
+        });
         for peer in self.peers.values_mut() {
             if peer.offered_metadata_size().is_none() || peer.pex_offered && metainfo.is_private() {
                 peer.send_extension_handshake(Some(metainfo), self.listen_port);

@@ -1,15 +1,16 @@
-//! What one torrent knows of its peers, and what it says to them. Nothing here waits or touches
-//! a stream or a file: messages and the time go in, and replies are queued on each [`PeerState`].
+//! The state of one torrent and its peers, without I/O. Messages and the time go in, and replies
+//! are queued on each [`PeerState`].
 //!
-//! This file has the torrent's own course and sorts the peers' messages. `roster` lets peers in
-//! and `super_seeding` tells them what we have, `info` exchanges the metainfo and `send_pex` addresses,
-//! `leech` and `web_seeds` fetch pieces, `serve` answers requests, and `view` reports on it all.
+//! This file has the torrent's life cycle and dispatches messages. `peers` adds, removes and bans
+//! peers. `download`, `web_seeds` and `upload` move pieces. `metadata`, `pex` and `super_seeding`
+//! implement those extensions. `status` and `stall` report on the torrent.
 
 mod download;
 mod metadata;
 mod peer_state;
 mod peers;
 mod pex;
+mod stall;
 mod status;
 mod super_seeding;
 mod upload;
@@ -20,8 +21,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-pub use peer_state::PeerState;
-pub use status::{PeerView, Phase, Progress};
+pub use peer_state::{DisconnectReason, PeerState, Signals};
+pub use status::{PeerView, Phase, TorrentError, TorrentProgress};
 use tokio::sync::Notify;
 use tokio_util::sync::DropGuard;
 
@@ -46,16 +47,18 @@ pub struct Session {
     /// Never `Paused`: a pause only hides the phase that the torrent returns to.
     phase: Phase,
     paused: bool,
+    /// Why the phase is `Failed`.
+    failure: Option<TorrentError>,
     /// Why nothing can be stored for now.
     storage_error: Option<String>,
-    /// Signalled when the phase changes, or a source may find work.
+    /// Signalled when the phase changes, or a web seed may find work.
     pub changed: Arc<Notify>,
     selection: Option<FileSelection>,
     /// The pieces that we can serve.
     have: Bitfield,
-    /// The pieces that need no fetching: stored, or not wanted. There once checking has ended.
+    /// The pieces that need no fetching: stored, or not wanted. It is set once checking has ended.
     done: Option<Bitfield>,
-    /// The pieces gained, in order. Each link announces them at its own pace.
+    /// The pieces gained, in order. Each connection announces them at its own pace.
     gained: Vec<u32>,
 
     peers: BTreeMap<ConnectionId, PeerState>,
@@ -65,7 +68,7 @@ pub struct Session {
     dialling: BTreeSet<RemoteRef>,
     banned: BTreeSet<Remote>,
     discovered: BTreeSet<SocketAddr>,
-    /// What outsiders are told; zero for nothing.
+    /// The port that is advertised to anonymous peers, or zero if there is none.
     pub listen_port: u16,
 
     choker: Choker,
@@ -73,7 +76,7 @@ pub struct Session {
     seed_seen: Option<Instant>,
     super_seeder: Option<Box<SuperSeeder>>,
     metadata_fetch: metadata::MetadataFetch,
-    /// There while pieces are being fetched.
+    /// Present while pieces are being downloaded.
     picker: Option<Box<Picker>>,
     /// Pieces that wait to be hashed. The picker bounds their number.
     completed: VecDeque<PartialPiece>,
@@ -84,6 +87,7 @@ pub struct Session {
     uploaded: Meter,
     received_from: TransferTotals,
     sent_to: TransferTotals,
+    stall: stall::StallDetector,
     pub log: Log,
 }
 
@@ -93,6 +97,7 @@ impl Session {
         Self {
             phase: Phase::Metainfo,
             paused: false,
+            failure: None,
             storage_error: None,
             changed: Arc::default(),
             selection: None,
@@ -119,6 +124,7 @@ impl Session {
             uploaded: Meter::default(),
             received_from: TransferTotals::default(),
             sent_to: TransferTotals::default(),
+            stall: stall::StallDetector::default(),
             log: Log::default(),
         }
     }
@@ -141,7 +147,12 @@ impl Session {
         &self.phase
     }
 
-    /// The metainfo, once it is here.
+    /// Why the torrent has failed, if it has.
+    pub fn failure(&self) -> Option<&TorrentError> {
+        self.failure.as_ref()
+    }
+
+    /// The metainfo, once it is known.
     pub fn metainfo(&self) -> Option<&Metainfo> {
         self.selection.as_ref().map(|selection| &selection.metainfo)
     }
@@ -158,7 +169,7 @@ impl Session {
             .is_some_and(|(done, all)| done.count() == all.pieces())
     }
 
-    /// The pieces whose chosen parts are on disk, once that is known.
+    /// The pieces whose selected parts are on disk, once that is known.
     pub fn stored(&self) -> Option<Bitfield> {
         let (done, selection) = self.done.as_ref().zip(self.selection.as_ref())?;
         Some(done.iter().filter(|&piece| selection.wants(piece)).collect())
@@ -176,11 +187,13 @@ impl Session {
     }
 
     fn record_event(&mut self, event: impl Into<String>) {
+        let event = event.into();
+        tracing::debug!("{event}");
         self.log.note(event);
         self.changed.notify_waiters();
     }
 
-    /// The data is synced.
+    /// Marks the download complete, once its data is synced.
     pub fn complete(&mut self) {
         if self.phase == Phase::Downloading {
             self.phase = Phase::Complete;
@@ -189,26 +202,30 @@ impl Session {
         }
     }
 
-    /// Drops all peers and turns new ones away, or ends that.
+    /// Pauses or resumes. A paused session disconnects all peers and rejects new ones.
     pub fn set_paused(&mut self, paused: bool, now: Instant) {
         if self.paused != paused {
             self.paused = paused;
-            self.detach_if(now, |_| paused);
+            if paused {
+                self.detach_if(DisconnectReason::Paused, now, |_| true);
+            }
             self.record_event(if paused { "paused" } else { "resumed" });
         }
     }
 
-    /// Drops all peers and buffers. The first reason given stands.
-    pub fn fail(&mut self, reason: String) {
-        if !matches!(self.phase, Phase::Failed(_)) {
-            self.record_event(format!("failed: {reason}"));
-            self.phase = Phase::Failed(reason);
+    /// Drops all peers and buffers. Only the first error is kept.
+    pub fn fail(&mut self, error: TorrentError) {
+        if self.failure.is_none() {
+            self.record_event(format!("failed: {error}"));
+            self.phase = Phase::Failed(error.to_string());
+            self.failure = Some(error);
         }
         self.peers.clear();
         self.web_seeds.clear();
         self.completed.clear();
-        (self.picker, self.super_seeder, self.metadata_fetch) =
-            (None, None, metadata::MetadataFetch::Idle);
+        self.picker = None;
+        self.super_seeder = None;
+        self.metadata_fetch = metadata::MetadataFetch::Idle;
     }
 
     /// Payload received so far.
@@ -279,12 +296,13 @@ impl Session {
         Ok(())
     }
 
-    /// Acts on time having passed.
+    /// Handles timeouts and periodic work.
     pub fn tick(&mut self, now: Instant) {
         self.fetch_metadata(now);
         self.time_out_requests(now);
         self.review_super_seeding(now);
         self.send_pex(now);
+        self.check_stall(now);
         let decisions = self.choker.tick(now);
         self.apply(decisions);
     }

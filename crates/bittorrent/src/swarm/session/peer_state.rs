@@ -1,4 +1,4 @@
-//! One connected peer: what each side has told the other, and what is queued for it.
+//! The state of one connected peer: what each side has told the other, and what is queued for it.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::net::SocketAddr;
@@ -6,8 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
-use tokio::sync::Notify;
-use tokio_util::sync::DropGuard;
+use tokio::sync::{Notify, SetOnce};
 
 use crate::swarm::RemoteRef;
 use crate::swarm::metainfo::bitfield::PeerPieces;
@@ -20,13 +19,48 @@ use crate::swarm::peer::wire::{Handshake, Message};
 use crate::swarm::strategy::pipeline;
 use crate::swarm::strategy::pipeline::Pipeline;
 
-/// Requests that a peer may have waiting, for blocks and for parts of the metainfo each. It is
-/// more than we ask of others, and covers the largest info dictionary.
+/// The most requests that a peer may have queued, for blocks and for metadata each. It is more than
+/// we request from others, and covers the largest info dictionary.
 pub(super) const MAX_QUEUED: usize = 2048;
-/// Unsent control messages. An honest peer causes a bitfield and some thousand short ones at most.
+/// The limit on unsent control messages, in bytes. An honest peer causes at most a bitfield and a
+/// few thousand short messages.
 const MAX_OUTBOX: usize = 512 * 1024;
-/// Pieces that a peer may let us have while it chokes us. BEP 6 suggests ten.
+/// The most allowed-fast pieces that we remember per peer. BEP 6 suggests ten.
 const MAX_ALLOWED: usize = 32;
+
+/// Why a session rejects or disconnects a peer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum DisconnectReason {
+    #[error("the connection was closed")]
+    Closed,
+    #[error("the torrent has stopped")]
+    Stopped,
+    #[error("the torrent is paused")]
+    Paused,
+    #[error("the peer is banned for sending corrupt data")]
+    Banned,
+    #[error("neither side needs anything from the other")]
+    BothSeeds,
+    #[error("there is another connection to the same peer")]
+    Duplicate,
+    #[error("the peer is this engine itself")]
+    SelfConnection,
+    #[error("the torrent has reached its peer limit")]
+    PeerLimit,
+    #[error("evicted to make room for a peer from a less busy address")]
+    Evicted,
+    #[error("the peer claims a piece that the torrent does not have")]
+    InvalidBitfield,
+}
+
+/// How a session signals the task that drives a connection.
+#[derive(Default)]
+pub struct Signals {
+    /// Notified when there is something to send.
+    pub wake: Notify,
+    /// Set when the connection has to close.
+    pub disconnect: SetOnce<DisconnectReason>,
+}
 
 /// A session's end of one connection. Dropping it closes the connection.
 pub struct PeerState {
@@ -46,26 +80,26 @@ pub struct PeerState {
     /// It has rejected a request, and is asked again only after the next tick.
     pub(super) backing_off: bool,
     pub(super) pipeline: Pipeline,
-    /// Pieces that we may ask for while it chokes us.
+    /// The allowed-fast pieces that we may request while it chokes us.
     pub(super) allowed_fast_in: Vec<u32>,
 
     pub(super) choked: bool,
     pub(super) uploads: VecDeque<Block>,
     /// How many of the pieces that the session gained it has been told of.
     pub(super) announced: usize,
-    /// Pieces that it may ask for while choked, each with the bytes that remain of that right.
+    /// The allowed-fast pieces that it may request while choked, each with the bytes that remain.
     allowed_fast_out: Vec<(u32, u32)>,
-    /// Whether it is shown only some of our pieces.
+    /// Whether we are super-seeding to it, and so advertise only some of our pieces.
     pub(super) super_seeded: bool,
-    /// The pieces still to be announced after its rationing has ended.
+    /// The pieces still to be announced after super-seeding to it has ended.
     pub(super) revealing: Range<u32>,
 
-    /// Where others can reach it. A member has no such address.
+    /// Its listen address, for peer exchange. An authenticated peer has none.
     pub(super) listens_at: Option<SocketAddr>,
     pub(super) pex_offered: bool,
     pub(super) pex_id: u8,
     pub(super) next_pex: Instant,
-    /// The peers that it has been told of.
+    /// The addresses that we have sent it by peer exchange.
     pub(super) pex_sent: BTreeSet<SocketAddr>,
 
     metadata_id: u8,
@@ -75,23 +109,27 @@ pub struct PeerState {
     pub(super) metadata_requests: VecDeque<u32>,
 
     pub(super) outbox: Vec<u8>,
-    wake: Arc<Notify>,
-    _close: DropGuard,
+    signals: Arc<Signals>,
+}
+
+impl Drop for PeerState {
+    fn drop(&mut self) {
+        self.disconnect(DisconnectReason::Stopped);
+    }
 }
 
 impl PeerState {
-    /// `dialled` is whether we opened the stream. `wake` is signalled when there is something to send.
+    /// `dialled` is whether we opened the stream.
     pub fn new(
         remote: RemoteRef,
         theirs: &Handshake,
         our_id: &[u8; 20],
         dialled: bool,
-        wake: Arc<Notify>,
-        close: DropGuard,
+        signals: Arc<Signals>,
         now: Instant,
     ) -> Self {
         Self {
-            listens_at: remote.address().filter(|_| dialled),
+            listens_at: if dialled { remote.address() } else { None },
             remote,
             peer_id: theirs.peer_id,
             // The stream that the greater id dialled, which is the one that libtorrent keeps too.
@@ -122,8 +160,7 @@ impl PeerState {
             metadata_failed_at: None,
             metadata_requests: VecDeque::new(),
             outbox: Vec::new(),
-            wake,
-            _close: close,
+            signals,
         }
     }
 
@@ -131,23 +168,27 @@ impl PeerState {
         self.remote.address().is_some()
     }
 
-    /// Whether both lead to one peer. An outsider's port varies, so its peer id has to tell.
+    /// Whether both connections lead to the same peer. An anonymous peer's port varies, so its peer
+    /// id is compared.
     pub(super) fn is_duplicate_of(&self, other: &Self) -> bool {
         self.remote == other.remote
             || (self.is_anonymous() || other.is_anonymous()) && self.peer_id == other.peer_id
     }
 
-    /// Whether this link should replace its older twin. Of two that crossed, both ends keep the
-    /// preferred one. Otherwise the peer has restarted or given the old one up.
+    /// Whether this connection should replace an older one to the same peer. If both sides
+    /// connected at once, both keep the preferred connection. Otherwise the peer has restarted or
+    /// abandoned the old one.
     pub(super) fn supersedes(&self, old: &Self) -> bool {
-        // Anyone can claim a peer id, so it ousts no member and nobody at another address.
+        // Anyone can claim a peer id, so an anonymous peer cannot evict an authenticated one, or
+        // one at another address.
         if self.remote.ban_key() != old.remote.ban_key() {
             return !self.is_anonymous();
         }
         self.peer_id != old.peer_id || self.preferred || !old.preferred
     }
 
-    /// Keeps what a twin showed of where the peer listens, so that it is not dialled again.
+    /// Keeps the listen address learned on a duplicate connection, so that the peer is not dialled
+    /// again.
     pub(super) fn learn_address(&mut self, duplicate: &Self) {
         if self.remote.ban_key() == duplicate.remote.ban_key() {
             self.listens_at = self.listens_at.or(duplicate.listens_at);
@@ -155,7 +196,12 @@ impl PeerState {
     }
 
     pub(super) fn wake(&self) {
-        self.wake.notify_one();
+        self.signals.wake.notify_one();
+    }
+
+    /// Closes the connection. The first reason given is the one that is logged.
+    pub(super) fn disconnect(&self, reason: DisconnectReason) {
+        _ = self.signals.disconnect.set(reason);
     }
 
     pub(super) fn send(&mut self, message: Message<'_>) {
@@ -181,7 +227,7 @@ impl PeerState {
     }
 
     /// Peer exchange is offered while the torrent may still prove public, since libtorrent looks
-    /// for it in the first greeting only. It is withdrawn if the torrent proves private.
+    /// for it in the first extension handshake only. It is withdrawn if the torrent proves private.
     pub(super) fn send_extension_handshake(&mut self, metainfo: Option<&Metainfo>, port: u16) {
         if self.extended {
             let offer = self.is_anonymous() && !metainfo.is_some_and(Metainfo::is_private);
@@ -232,24 +278,27 @@ impl PeerState {
     }
 
     pub(super) fn send_haves(&mut self, pieces: &[u32]) {
-        pieces.iter().for_each(|&piece| self.send(Message::Have(piece)));
+        for &piece in pieces.iter() {
+            self.send(Message::Have(piece));
+        }
     }
 
-    /// Ends its rationing, in a torrent of `pieces`.
+    /// Stops super-seeding to it, and queues a "have" for each of the torrent's `pieces`.
     pub(super) fn reveal(&mut self, pieces: u32) {
         if self.super_seeded {
-            (self.super_seeded, self.revealing) = (false, 0..pieces);
+            self.super_seeded = false;
+            self.revealing = 0..pieces;
             self.wake();
         }
     }
 
-    /// Lets it have one piece once without a slot.
+    /// Allows it to download one piece once while choked.
     pub(super) fn send_allowed_fast(&mut self, piece: u32, length: u32) {
         self.allowed_fast_out.push((piece, length));
         self.send(Message::AllowedFast(piece));
     }
 
-    /// Whether it may have `block` while choked. If so, that much of its right is used up.
+    /// Whether it may have `block` while choked. If so, the block is deducted from its allowance.
     pub(super) fn spend_allowed_fast(&mut self, block: Block) -> bool {
         let mut rights = self.allowed_fast_out.iter_mut();
         let right = rights.find(|(piece, left)| *piece == block.piece && *left >= block.len);
@@ -262,7 +311,7 @@ impl PeerState {
         }
     }
 
-    /// Under BEP 6 every request gets an answer. Without it, a refusal is silent.
+    /// Under BEP 6 every request gets an answer. Without it, the request is dropped silently.
     pub(super) fn reject(&mut self, block: Block) {
         if self.fast {
             self.send(Message::Reject(block));

@@ -1,4 +1,5 @@
-//! Peer exchange (BEP 11): among outsiders only, and only on a torrent known not to be private.
+//! Peer exchange (BEP 11). It runs only among anonymous peers, and only once the torrent is known
+//! to be public.
 
 use std::collections::BTreeSet;
 use std::mem;
@@ -10,11 +11,12 @@ use crate::swarm::ConnectionId;
 use crate::swarm::peer::pex;
 use crate::swarm::peer::wire::Message;
 
-/// BEP 11 allows a message a minute, and clients hang up on more.
+/// BEP 11 allows a message a minute, and clients disconnect on more.
 const INTERVAL: Duration = Duration::from_secs(61);
-/// How soon to look again when there was nothing to tell.
+/// How soon to check again when there were no changes to send.
 const RECHECK: Duration = Duration::from_secs(1);
-/// Addresses that wait for the caller to take them: ten times the peers that it has room for.
+/// The most addresses that wait for the caller to take them: ten times the peers that a torrent has
+/// room for.
 const MAX_DISCOVERED: usize = 512;
 
 impl Session {
@@ -31,12 +33,13 @@ impl Session {
         self.discovered.extend(added.take(room));
     }
 
-    /// The addresses that peers have told of since the last call.
+    /// The addresses that peers have sent since the last call.
     pub fn take_discovered(&mut self) -> Vec<SocketAddr> {
         if self.is_public() { Vec::from_iter(mem::take(&mut self.discovered)) } else { Vec::new() }
     }
 
-    /// Tells the outsiders whose turn it is which other outsiders have come and gone.
+    /// Sends each anonymous peer that is due a message the addresses that have connected and
+    /// disconnected.
     pub(super) fn send_pex(&mut self, now: Instant) {
         if !self.is_public() || !self.peers.values().any(|peer| peer.is_pex_due(now)) {
             return;

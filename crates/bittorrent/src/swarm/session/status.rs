@@ -1,4 +1,4 @@
-//! A session as callers see it.
+//! Snapshots of a session for callers: its phase, its progress and its peers.
 
 use std::collections::BTreeMap;
 use std::time::Instant;
@@ -9,6 +9,7 @@ use crate::swarm::peer::identity::{Remote, Who};
 
 /// How far a torrent has come.
 #[derive(Clone, Debug, PartialEq, Eq)]
+// RENAME: TorrentPhase
 pub enum Phase {
     /// Waiting for a peer to send the metainfo.
     Metainfo,
@@ -16,23 +17,34 @@ pub enum Phase {
     Checking,
     /// Fetching pieces, or syncing the last of them.
     Downloading,
-    /// Every chosen piece is verified and on disk, and is served to peers.
+    /// Every selected piece is verified and on disk, and is served to peers.
     Complete,
-    /// Without a cause, paused by the operator. With one, such as a full disk, it keeps its peers
-    /// and goes on by itself when it can.
+    /// Paused. `None` means that the caller paused it. With a cause, such as a full disk, it keeps
+    /// its peers and resumes automatically.
     Paused(Option<String>),
-    /// Stopped for good, for this reason.
+    /// Stopped permanently, for this reason.
+    Failed(String),
+}
+
+/// Why a torrent will never complete.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum TorrentError {
+    /// It was removed or replaced, or its engine was shut down.
+    #[error("the transfer was stopped")]
+    Stopped,
+    /// Its metainfo is unusable, or its files cannot be read or written.
+    #[error("{0}")]
     Failed(String),
 }
 
 /// A torrent's state at one moment. Amounts are in bytes.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Progress {
+pub struct TorrentProgress {
     /// How far it has come.
     pub phase: Phase,
-    /// All files together; zero until the metainfo is here.
+    /// All files together; zero until the metainfo is known.
     pub size: u64,
-    /// The chosen files together.
+    /// The selected files together.
     pub wanted: u64,
     /// The number of pieces in the torrent.
     pub pieces: u32,
@@ -42,9 +54,9 @@ pub struct Progress {
     pub downloaded: u64,
     /// Payload sent.
     pub uploaded: u64,
-    /// Payload received per second, of late.
+    /// The recent download rate, in bytes per second.
     pub download_rate: u64,
-    /// Payload sent per second, of late.
+    /// The recent upload rate, in bytes per second.
     pub upload_rate: u64,
     /// The part of `verified` that a download found on disk.
     pub reused: u64,
@@ -52,7 +64,7 @@ pub struct Progress {
     pub peers: usize,
     /// Those of them that have every piece.
     pub seeds: usize,
-    /// Verified payload by the peer or source that sent it, connected or not.
+    /// Verified payload by the peer or web seed that sent it, connected or not.
     pub received_from: BTreeMap<String, u64>,
     /// Payload by the peer that it went to, connected or not.
     pub sent_to: BTreeMap<String, u64>,
@@ -60,12 +72,13 @@ pub struct Progress {
 
 /// A connected peer at one moment.
 #[derive(Clone, Debug, PartialEq)]
+// RENAME: PeerInfo
 pub struct PeerView {
     /// Who it is.
     pub who: Who,
-    /// The program that it says it is, made safe to print.
+    /// The client name that it reports, sanitized for printing.
     pub client: String,
-    /// The pieces that it holds, as ranges from the first to one past the last.
+    /// The pieces that it has, as half-open ranges.
     pub pieces: Vec<(u32, u32)>,
     /// The part of all pieces that it holds, from 0 to 1.
     pub share: f64,
@@ -73,7 +86,7 @@ pub struct PeerView {
     pub uploaded: u64,
     /// Payload received from it over this connection.
     pub downloaded: u64,
-    /// Whether it is denied an upload slot here.
+    /// Whether we are choking it.
     pub choked: bool,
 }
 
@@ -89,9 +102,9 @@ impl Session {
     }
 
     /// The state as callers see it.
-    pub fn progress(&self, now: Instant) -> Progress {
+    pub fn progress(&self, now: Instant) -> TorrentProgress {
         let pieces = self.layout().map_or(0, |layout| layout.pieces());
-        Progress {
+        TorrentProgress {
             phase: self.visible_phase(),
             size: self.metainfo().map_or(0, |metainfo| metainfo.size()),
             wanted: self.selection.as_ref().map_or(0, |selection| selection.size),
@@ -109,7 +122,7 @@ impl Session {
         }
     }
 
-    /// The pieces that are here, as ranges from the first to one past the last.
+    /// The pieces that are on disk, as half-open ranges.
     pub fn held(&self) -> Vec<(u32, u32)> {
         self.stored().as_ref().unwrap_or(&self.have).ranges()
     }

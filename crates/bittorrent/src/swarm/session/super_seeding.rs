@@ -1,4 +1,4 @@
-//! What a new peer is told of our pieces: all of them, or while we super-seed, its rations.
+//! What a new peer is told about our pieces: all of them, or only a few while we are super-seeding.
 
 use std::time::{Duration, Instant};
 
@@ -13,24 +13,25 @@ use crate::swarm::peer::identity::Remote;
 use crate::swarm::peer::wire::Message;
 use crate::swarm::strategy::super_seeding::SuperSeeder;
 
-/// Less than this is sent in full sooner than it is passed round.
+/// A smaller torrent is not super-seeded, because sending all of it to each peer is faster.
 const MIN_SUPER_SEEDING_BYTES: u64 = 4 << 20;
-/// Seeds hang up on each other, so one that has shown itself is assumed to stay this long.
+/// Seeds disconnect from each other, so another seed is assumed to stay for this long after it was
+/// seen.
 const SEED_MEMORY: Duration = Duration::from_secs(600);
-/// What a peer may take without a slot (BEP 6), unless one piece is more. It saves the round trip
-/// of being unchoked, and a small object is served to a crowd at once.
+/// The size of the allowed-fast set (BEP 6), which has at least one piece. It saves the round trip
+/// for an unchoke, and lets a small torrent be served to many peers at once.
 const ALLOWED_BYTES: u32 = 128 * 1024;
 
 impl Session {
     /// Whether to super-seed while no other seed is known.
-    pub fn set_origin(&mut self, super_seeding: bool) {
+    pub fn set_super_seeding(&mut self, super_seeding: bool) {
         self.super_seeding = super_seeding;
         if !super_seeding {
             self.stop_super_seeding();
         }
     }
 
-    /// Whether any peer may be on rations.
+    /// Whether we may be super-seeding to any peer.
     pub fn is_super_seeding(&self) -> bool {
         self.super_seeder.is_some()
     }
@@ -44,18 +45,23 @@ impl Session {
     ) {
         let completed =
             self.layout().filter(|all| self.has_all() && self.have.count() == all.pieces());
-        let alone = self.super_seeding && self.seed_seen.is_none_or(|at| now - at >= SEED_MEMORY);
-        let shown = completed.filter(|layout| alone && layout.size >= MIN_SUPER_SEEDING_BYTES).map(
-            |layout| {
-                let new =
-                    || Box::new(SuperSeeder::new(layout, SmallRng::seed_from_u64(rand::random())));
-                self.super_seeder.get_or_insert_with(new).join(id, now)
-            },
-        );
-        peer.super_seeded = shown.is_some();
-        match self.layout().filter(|_| !peer.super_seeded) {
-            Some(_) if peer.fast && completed.is_some() => peer.send(Message::HaveAll),
-            Some(layout) if self.have.count() > 0 => {
+        let is_only_seed =
+            self.super_seeding && self.seed_seen.is_none_or(|at| now - at >= SEED_MEMORY);
+        let mut offered = None;
+        if let Some(layout) = completed
+            && is_only_seed
+            && layout.size >= MIN_SUPER_SEEDING_BYTES
+        {
+            let new =
+                || Box::new(SuperSeeder::new(layout, SmallRng::seed_from_u64(rand::random())));
+            offered = Some(self.super_seeder.get_or_insert_with(new).join(id, now));
+        }
+        peer.super_seeded = offered.is_some();
+        match self.layout() {
+            Some(_) if !peer.super_seeded && peer.fast && completed.is_some() => {
+                peer.send(Message::HaveAll)
+            }
+            Some(layout) if !peer.super_seeded && self.have.count() > 0 => {
                 peer.send(Message::Bitfield(&self.have.to_bytes(layout.pieces())));
             }
             _ if peer.fast => peer.send(Message::HaveNone),
@@ -63,11 +69,13 @@ impl Session {
         }
         peer.announced = self.gained.len();
         peer.send_extension_handshake(self.metainfo(), self.listen_port);
-        peer.send_haves(shown.as_deref().unwrap_or_default());
-        if let Some(metainfo) = self.metainfo().filter(|_| peer.fast) {
+        peer.send_haves(offered.as_deref().unwrap_or_default());
+        if peer.fast
+            && let Some(metainfo) = self.metainfo()
+        {
             let layout = metainfo.layout();
             let count = (ALLOWED_BYTES / layout.piece_length).clamp(1, 8) as usize;
-            let allowed_fast_out = shown
+            let allowed_fast_out = offered
                 .unwrap_or_else(|| allowed_fast(&peer.remote, metainfo.info_hash(), layout, count));
             for piece in
                 allowed_fast_out.into_iter().take(count).filter(|&piece| self.have.contains(piece))
@@ -77,7 +85,7 @@ impl Session {
         }
     }
 
-    /// Shows a peer its next pieces, if it is on rations and due any.
+    /// Offers a super-seeded peer its next pieces, if it is due any.
     pub(super) fn offer_pieces(&mut self, id: ConnectionId) {
         if let (Some(super_seeder), Some(peer)) = (&mut self.super_seeder, self.peers.get_mut(&id))
             && peer.super_seeded
@@ -101,11 +109,14 @@ impl Session {
 
     pub(super) fn stop_super_seeding(&mut self) {
         self.super_seeder = None;
-        self.peers.values_mut().for_each(|peer| peer.reveal(self.have.count()));
+        for peer in self.peers.values_mut() {
+            peer.reveal(self.have.count());
+        }
     }
 }
 
-/// The set of BEP 6, which is the same whenever a peer comes back, so that it gains nothing by it.
+/// The allowed-fast set of BEP 6. It is the same each time, so a peer gains nothing by
+/// reconnecting.
 fn allowed_fast(peer: &Remote, info_hash: InfoHash, layout: Layout, count: usize) -> Vec<u32> {
     let network = match peer.address().map(|address| address.ip()) {
         Some(std::net::IpAddr::V4(ip)) => (ip.to_bits() & !0xff).to_be_bytes().to_vec(),

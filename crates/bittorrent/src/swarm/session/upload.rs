@@ -11,7 +11,8 @@ use crate::swarm::peer::wire::{Message, ProtocolViolation};
 use crate::swarm::strategy::choker::Decision;
 use crate::swarm::{ConnectionId, RemoteRef};
 
-/// Announcements queued in one go, so that resuming a huge torrent keeps the outbox small.
+/// The most "have" messages that are queued at once, so that resuming a huge torrent keeps the
+/// outbox small.
 const HAVES_AT_ONCE: usize = 4096;
 
 impl Session {
@@ -73,19 +74,16 @@ impl Session {
         let Some(peer) = self.peers.get_mut(&id) else { return Vec::new() };
         let blocks = Vec::from_iter(peer.uploads.drain(..front(&peer.uploads, batch).0));
         if let Some(super_seeder) = &mut self.super_seeder {
-            blocks.iter().for_each(|&block| super_seeder.sent(id, block));
+            for &block in blocks.iter() {
+                super_seeder.sent(id, block);
+            }
             self.offer_pieces(id);
         }
         blocks
     }
 
-    /// Payload is going out to a peer.
-    pub fn count_upload(
-        &mut self,
-        (id, remote): (ConnectionId, &RemoteRef),
-        bytes: u64,
-        now: Instant,
-    ) {
+    /// Counts payload that is being sent to a peer.
+    pub fn count_upload(&mut self, id: ConnectionId, remote: &RemoteRef, bytes: u64, now: Instant) {
         self.uploaded.add(bytes, now);
         self.sent_to.add(remote, bytes);
         if let Some(peer) = self.peers.get_mut(&id) {
@@ -98,7 +96,9 @@ impl Session {
 /// The number and size of the first requests that together reach `batch` bytes.
 fn front(uploads: &VecDeque<Block>, batch: usize) -> (usize, usize) {
     let (mut count, mut bytes) = (0, 0);
-    while let Some(block) = uploads.get(count).filter(|_| bytes < batch) {
+    while bytes < batch
+        && let Some(block) = uploads.get(count)
+    {
         count += 1;
         bytes += block.len as usize;
     }

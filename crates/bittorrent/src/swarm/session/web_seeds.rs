@@ -10,12 +10,12 @@ use crate::swarm::metainfo::layout::Block;
 use crate::swarm::peer::identity::Remote;
 use crate::swarm::{ConnectionId, RemoteRef};
 
-/// Each source has up to 8 MiB under way, and a torrent file may list hundreds.
+/// Each web seed has up to 8 MiB in flight, and a torrent file may list hundreds.
 const MAX_WEB_SEEDS: usize = 8;
 
 impl Session {
-    /// Takes on a source, unless it is here already, banned, one too many or of no use. The token
-    /// is cancelled when it is dropped.
+    /// Adds a web seed, unless it is a duplicate, banned, over the limit or no longer needed. The
+    /// token is cancelled when the session drops the web seed.
     pub fn add_web_seed(&mut self, remote: &RemoteRef) -> Option<CancellationToken> {
         let is_over = matches!(self.phase, Phase::Complete | Phase::Failed(_));
         if is_over
@@ -30,21 +30,25 @@ impl Session {
         Some(dropped)
     }
 
-    /// Whether the source is in use.
+    /// Whether the web seed is in use.
     pub fn has_web_seed(&self, remote: &Remote) -> bool {
         self.web_seeds.contains_key(remote)
     }
 
-    /// A source has failed.
-    pub fn drop_web_seed(&mut self, remote: &Remote, why: &str) {
+    /// Drops a web seed that has failed.
+    pub fn drop_web_seed(&mut self, remote: &Remote, reason: &str) {
         if self.web_seeds.remove(remote).is_some() {
-            self.log.note(format!("dropped the source {remote}: {why}"));
+            tracing::debug!(web_seed = remote.log_site(), reason, "web seed dropped");
+            self.log.note(format!("dropped the web seed {remote}: {reason}"));
         }
     }
 
-    /// Assigns about `bytes` to a source, in ascending order, if there is anything for it to do.
+    /// Assigns about `bytes` to a web seed, in ascending order, if there is anything for it to do.
     pub fn pick_run(&mut self, id: ConnectionId, bytes: u64, now: Instant) -> Option<Vec<Block>> {
-        let picker = self.picker.as_mut().filter(|_| !self.paused)?;
+        if self.paused {
+            return None;
+        }
+        let picker = self.picker.as_mut()?;
         let mut blocks = picker.pick_run(id, bytes, now);
         if blocks.is_empty() {
             blocks = picker.end_game(id, &PeerPieces::All, usize::MAX, now);
@@ -53,29 +57,32 @@ impl Session {
         (!blocks.is_empty()).then_some(blocks)
     }
 
-    /// `data` is what a source gave for `blocks`, end to end.
+    /// Stores `data`, which is the concatenation of `blocks` from a web seed.
     pub fn deliver_run(
         &mut self,
-        from: (ConnectionId, &RemoteRef),
+        id: ConnectionId,
+        remote: &RemoteRef,
         blocks: &[Block],
         mut data: &[u8],
         now: Instant,
     ) {
         self.downloaded.add(data.len() as u64, now);
-        if self.paused || !self.has_web_seed(from.1) {
+        if self.paused || !self.has_web_seed(remote) {
             return;
         }
         for &block in blocks {
             let bytes;
             (bytes, data) = data.split_at(block.len as usize);
-            self.take_block(from, block, bytes);
+            self.take_block(id, remote, block, bytes);
         }
     }
 
-    /// A source is no longer expected to send any of `blocks`.
+    /// Releases the `blocks` that a web seed has not delivered.
     pub fn release_run(&mut self, id: ConnectionId, blocks: &[Block], now: Instant) {
         if let Some(picker) = &mut self.picker {
-            blocks.iter().for_each(|&block| picker.release(id, block));
+            for &block in blocks.iter() {
+                picker.release(id, block);
+            }
             self.request_from_all(now);
         }
     }

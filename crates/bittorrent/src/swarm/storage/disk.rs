@@ -1,5 +1,5 @@
-//! Files as the system offers them: a bounded cache of open ones, positioned reads and writes,
-//! and errors that name the file and the operation.
+//! File access: a bounded cache of open files, positioned reads and writes, and errors that name
+//! the file and the operation.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
@@ -17,20 +17,20 @@ const MAX_OPEN_FILES: usize = 64;
 /// A torrent's files cannot be read or written.
 #[derive(Debug, thiserror::Error)]
 pub enum StorageError {
-    /// The system refused.
+    /// A system call failed.
     #[error("cannot {operation} {}: {cause}", path.display())]
     Io {
         /// What was tried, as a verb.
         operation: &'static str,
         /// The file or folder.
         path: PathBuf,
-        /// What the system said.
+        /// The operating system's error.
         cause: io::Error,
     },
     /// A file does not hold what the metainfo says.
     #[error("{} has changed since it was hashed", .0.display())]
     Changed(PathBuf),
-    /// A link, or something of the wrong kind, stands where a file or folder belongs.
+    /// A symbolic link or an entry of the wrong type is where a file or folder belongs.
     #[error("{} is in the way: move or delete it", .0.display())]
     InTheWay(PathBuf),
     /// Two of the torrent's paths are one on this file system.
@@ -40,11 +40,11 @@ pub enum StorageError {
         .0.display()
     )]
     Alias(PathBuf),
-    /// The hashes call for data where the metainfo says that there is only padding.
-    #[error("the torrent hides data in its padding: ask for a sound one")]
+    /// The piece hashes require non-zero bytes where the metainfo declares padding.
+    #[error("the torrent has data in its padding files: ask for a valid torrent")]
     Padding,
     /// An earlier sync failed, so what was written before it may be gone.
-    #[error("the disk did not keep what was written: make room on it")]
+    #[error("written data was lost because a sync failed: free some disk space")]
     Unsynced,
     /// The torrent has to be complete for this.
     #[error("the transfer is not complete")]
@@ -55,7 +55,8 @@ pub enum StorageError {
 }
 
 impl StorageError {
-    /// Whether the same work may succeed later, when there is room again.
+    /// Whether the same work may succeed later, when disk space or file descriptors are available
+    /// again.
     pub(crate) fn is_retryable(&self) -> bool {
         use ErrorKind::{QuotaExceeded, StorageFull};
         match self {
@@ -79,19 +80,20 @@ pub fn failed(operation: &'static str, path: &Path) -> impl FnOnce(io::Error) ->
     move |cause| StorageError::Io { operation, path: path.to_owned(), cause }
 }
 
-/// The calls whose outcome depends on the kind and state of the disk, so that tests can stand in.
+/// The calls whose outcome depends on the kind and state of the disk, so that tests can replace
+/// them.
 pub trait Disk: Send + Sync {
     /// Fills `buffer` from `offset` on. Threads may share `file`.
     fn read(&self, file: &File, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         read_at(file, buffer, offset)
     }
 
-    /// Does the same if that takes no wait for the disk, and says whether it has.
+    /// Like [`Self::read`], but only if the data is in the page cache. Returns whether it was.
     fn read_cached(&self, _file: &File, _buffer: &mut [u8], _offset: u64) -> bool {
         false
     }
 
-    /// Has the system start on a read that is to come, and says whether it can.
+    /// Asks the system to prefetch a range. Returns whether that is supported.
     fn read_ahead(&self, _file: &File, _offset: u64, _length: usize) -> bool {
         false
     }
@@ -106,7 +108,7 @@ pub trait Disk: Send + Sync {
         file.sync_data()
     }
 
-    /// Makes all files durable that share a file system with `file`, and says whether that is
+    /// Makes all files durable that share a file system with `file`, and returns whether that is
     /// known to have worked for all that was written since `file` was opened or last given here.
     fn sync_file_system(&self, file: &File) -> bool {
         sync_file_system(file)
@@ -120,7 +122,7 @@ pub trait Disk: Send + Sync {
     }
 }
 
-/// The disk as it is.
+/// The real file system.
 pub struct SystemDisk;
 
 impl Disk for SystemDisk {
@@ -143,7 +145,7 @@ impl Disk for SystemDisk {
 pub enum Access {
     /// The file must exist.
     Read,
-    /// The file and its folders are created if need be.
+    /// The file and its folders are created if necessary.
     Write,
 }
 
@@ -151,7 +153,7 @@ impl Access {
     /// Opens `path`, bypassing the cache.
     pub fn open(self, path: &Path) -> Result<File, StorageError> {
         if self == Self::Read {
-            // Opening a named pipe would block for ever.
+            // Opening a named pipe would block forever.
             if !fs::metadata(path).map_err(failed("open", path))?.is_file() {
                 return Err(StorageError::InTheWay(path.to_owned()));
             }
@@ -161,9 +163,12 @@ impl Access {
         options.write(true).create(true).truncate(false);
         #[cfg(target_os = "linux")]
         options.custom_flags(rustix::fs::OFlags::NOFOLLOW.bits().cast_signed());
-        let open = || match !cfg!(target_os = "linux") && path.is_symlink() {
-            true => Err(ErrorKind::InvalidInput.into()),
-            false => options.open(path),
+        let open = || {
+            if !cfg!(target_os = "linux") && path.is_symlink() {
+                Err(ErrorKind::InvalidInput.into())
+            } else {
+                options.open(path)
+            }
         };
         match (open(), path.parent()) {
             (Err(error), Some(folder)) if error.kind() == ErrorKind::NotFound => {
@@ -172,9 +177,12 @@ impl Access {
             }
             (opened, _) => opened,
         }
-        .map_err(|error| match path.is_symlink() {
-            true => StorageError::InTheWay(path.to_owned()),
-            false => failed("create", path)(error),
+        .map_err(|error| {
+            if path.is_symlink() {
+                StorageError::InTheWay(path.to_owned())
+            } else {
+                failed("create", path)(error)
+            }
         })
     }
 }
@@ -190,7 +198,7 @@ pub struct FileKey {
     pub access: Access,
 }
 
-/// The files that an engine has used last.
+/// An engine's most recently used files.
 pub struct OpenFiles {
     cache: Mutex<LruCache<FileKey, Arc<File>>>,
     pub disk: Arc<dyn Disk>,

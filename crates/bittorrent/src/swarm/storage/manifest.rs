@@ -1,4 +1,5 @@
-//! The SHA-256 of each file, by which a record vouches for content. Everything here blocks.
+//! Manifests: the SHA-256 of each file, which the application can check against a signature.
+//! Everything here blocks.
 
 use std::collections::BTreeMap;
 use std::io::{ErrorKind, Read as _, Seek as _, SeekFrom};
@@ -16,7 +17,7 @@ use crate::swarm::storage::{Storage, check_cancelled};
 /// Large enough to make system calls rare, small enough to stay in the processor's cache.
 const READ_CHUNK: u64 = 256 * 1024;
 
-/// Smaller files are hashed at the end, side by side.
+/// Smaller files are hashed at the end, in parallel.
 const LARGE_FILE: u64 = 4 << 20;
 
 /// The hash of a file's first bytes.
@@ -33,8 +34,8 @@ impl PrefixHash {
     }
 }
 
-/// The part of a manifest that is made while a download runs: large files are read back from their
-/// start, as far as they have arrived without a gap.
+/// The part of a manifest that is computed during the download. Large files are read back from
+/// their start, as far as they have arrived without a gap.
 #[derive(Default)]
 pub struct IncrementalManifest {
     prefixes: BTreeMap<usize, PrefixHash>,
@@ -43,8 +44,8 @@ pub struct IncrementalManifest {
 }
 
 impl IncrementalManifest {
-    /// Reads on until it comes to a gap. `arrived` is given a place in the torrent, and says where
-    /// the next gap begins.
+    /// Hashes up to the next gap. `arrived` takes an offset in the torrent and returns where the
+    /// next gap begins.
     pub fn follow(
         &mut self,
         storage: &Storage,
@@ -77,7 +78,7 @@ impl IncrementalManifest {
         Ok(())
     }
 
-    /// The manifest of a complete download. A file that somebody else has changed is read anew.
+    /// The manifest of a complete download. A file that somebody else has changed is read again.
     pub fn finish(
         mut self,
         storage: &Storage,

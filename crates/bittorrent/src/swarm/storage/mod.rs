@@ -1,4 +1,7 @@
-//! One torrent's data on disk: writing it and making it durable. Everything here blocks.
+//! One torrent's data on disk. Everything here blocks.
+//!
+//! This file writes pieces and makes them durable, and `reader` reads them back. `resume`, `reuse`
+//! and `verify` examine data that is already on disk.
 
 pub mod disk;
 pub mod manifest;
@@ -42,15 +45,17 @@ pub struct Storage {
     dir: RwLock<PathBuf>,
     /// Set once the data is complete. Until then the files change by our own writes.
     stamps: OnceLock<Stamps>,
-    /// Until then, how checking found the files that we have not written to since.
+    /// While the data is incomplete, the stamps that checking found on the files that we have not
+    /// written to since.
     untouched: Mutex<BTreeMap<usize, Stamp>>,
     watched: WatchedFiles,
     unsynced: Mutex<Unsynced>,
     /// Held during a sync, so that a second does not return while the first is at work.
     syncing: Mutex<()>,
-    /// Writers of one file take turns here, asleep. In the system they would spin.
+    /// Writers of the same file sleep on one of these locks. In the kernel they would spin.
     write_locks: [Mutex<()>; 4],
-    /// The folder of a torrent of many files, open from the first write to the first doubt.
+    /// For a torrent of many files, its folder, on which the whole file system is synced. It is
+    /// open from the first write until such a sync fails.
     folder: OnceLock<Mutex<Option<File>>>,
     open: Arc<OpenFiles>,
 }
@@ -71,7 +76,7 @@ struct OpenedFile {
 }
 
 impl Storage {
-    /// Touches nothing. `stamps` are those of complete data.
+    /// Does not touch the disk. `stamps` are given for complete data only.
     pub fn new(
         selection: FileSelection,
         dir: PathBuf,
@@ -104,7 +109,7 @@ impl Storage {
         &self.selection
     }
 
-    /// What the files are on.
+    /// The disk that holds the files.
     pub fn disk(&self) -> &dyn Disk {
         &*self.open.disk
     }
@@ -125,7 +130,7 @@ impl Storage {
         Ok(OpenedFile { index, path, file })
     }
 
-    /// Checking is about to read a file that has this stamp.
+    /// Records the stamp of a file that checking is about to read.
     pub fn note_stamp(&self, file: usize, stamp: Stamp) {
         lock(&self.untouched).insert(file, stamp);
     }
@@ -156,7 +161,7 @@ impl Storage {
         stamp.is_some_and(|&stamp| self.watched.is_unedited(index, stamp))
     }
 
-    /// Writes the chosen parts of a piece that has been verified.
+    /// Writes the selected parts of a piece that has been verified.
     pub fn write(&self, piece: u32, data: &[u8]) -> Result<(), StorageError> {
         let (dir, mut covered) = (self.dir(), 0);
         // Padding is read back as zeros, so anything else in it would be served wrong.
@@ -172,7 +177,7 @@ impl Storage {
                 }
                 let _guard = self.write_lock(span.file);
                 let write = || self.disk().write(&file, &data[span.within], span.offset);
-                self.watched.write((span.file, &file), write).map_err(failed("write", &path))?;
+                self.watched.write(span.file, &file, write).map_err(failed("write", &path))?;
             }
         }
         padding(&data[covered..]).ok_or(StorageError::Padding)?;
@@ -191,7 +196,7 @@ impl Storage {
         above.filter(|folder| !folder.as_os_str().is_empty()).collect()
     }
 
-    /// Has `sync` make the files durable that were written since it last succeeded.
+    /// Calls `sync` with the files that were written since it last succeeded.
     fn syncing<T>(
         &self,
         sync: impl FnOnce(&[usize]) -> Result<T, StorageError>,
@@ -210,11 +215,16 @@ impl Storage {
         outcome
     }
 
-    /// Makes so many files durable in one go, or says that each has to be synced.
+    /// Syncs `count` files with one call on their file system. Returns `false` if each has to be
+    /// synced separately.
     fn try_sync_file_system(&self, count: usize) -> bool {
-        let Some(folder) = self.folder.get().filter(|_| count >= MANY_FILES) else { return false };
+        if count < MANY_FILES {
+            return false;
+        }
+        let Some(folder) = self.folder.get() else { return false };
         let mut folder = lock(folder);
-        // A failure is told only once, and may be that of a file whose turn comes later.
+        // The system reports a failure only once, and it may belong to a file that is synced later.
+        // This method is therefore not used again after one.
         folder.take_if(|folder| !self.disk().sync_file_system(folder));
         folder.is_some()
     }
@@ -284,12 +294,15 @@ impl Storage {
         let files = Vec::from_iter(self.selection.files());
         let synced_together = self.syncing(|_| {
             let finalized = in_parallel(SYNC_THREADS, &files, finalize)?;
-            match self.try_sync_file_system(files.len()) {
-                true => Ok(Some(finalized)),
-                false => for_each(&files, sync).map(|()| None),
+            if self.try_sync_file_system(files.len()) {
+                Ok(Some(finalized))
+            } else {
+                for_each(&files, sync).map(|()| None)
             }
         })?;
-        self.folder.get().inspect(|folder| *lock(folder) = None);
+        if let Some(folder) = self.folder.get() {
+            *lock(folder) = None;
+        }
         let stamps = match synced_together {
             // That has covered the folders too, on a file system where a sync changes no time.
             Some(finalized) => self.stamps_of(finalized),
@@ -308,10 +321,14 @@ impl Storage {
             check_cancelled(stop)?;
             sync_folder(&dir.join(folder))
         })?;
-        self.selection.files().next().map_or(Ok(()), |_| sync_folder(dir))
+        if self.selection.files().next().is_some() {
+            sync_folder(dir)?;
+        }
+        Ok(())
     }
 
-    /// A file that we have not written to keeps its stamp: a new one would vouch for any edit.
+    /// The current stamps. A file that we have not written to keeps its old stamp, because a new
+    /// one would hide an edit.
     fn stamps_now(&self, dir: &Path) -> Result<Stamps, StorageError> {
         let mut stamps = Vec::new();
         for (index, file) in self.selection.files() {
@@ -324,11 +341,13 @@ impl Storage {
 
     fn stamps_of(&self, found: Vec<(usize, Stamp)>) -> Stamps {
         let mut stamps = vec![Stamp::NONE; self.metainfo().files().len()];
-        found.into_iter().for_each(|(index, stamp)| stamps[index] = stamp);
+        for (index, stamp) in found {
+            stamps[index] = stamp;
+        }
         Stamps(stamps)
     }
 
-    /// Makes `stored` durable, and describes it for the next start.
+    /// Makes `stored` durable, and returns the resume data for it.
     pub fn resume(&self, stored: &Bitfield) -> Result<Resume, StorageError> {
         self.flush(&CancellationToken::new())?;
         let stamps = self.stamps_now(&self.dir())?;
@@ -338,8 +357,8 @@ impl Storage {
 
     /// Moves complete data to `new_dir`, and overwrites nothing there.
     ///
-    /// A rename keeps sizes and times, so the stamps stand. Reading them anew would vouch for any
-    /// edit made since they were taken.
+    /// A rename keeps sizes and modification times, so the stamps stay valid. Reading them again
+    /// would hide any edit made since they were taken.
     pub fn relocate(&self, new_dir: PathBuf) -> Result<Stamps, StorageError> {
         let stamps = self.stamps.get().ok_or(StorageError::Incomplete)?.clone();
         let missing = new_dir.ancestors().take_while(|folder| !folder.exists()).count();

@@ -1,13 +1,13 @@
-//! Going through content once: it is read in order, as disks like it, and hashed on all processors.
+//! Reads content once and in order, which is fastest on disks, and hashes it on all cores.
 
 use std::sync::Mutex;
 use std::thread;
 
 use axep_core::tasks::{cores, lock};
 
-/// Beyond this many, threads only wait for their turn to read.
+/// More threads than this would only wait for the reader's lock.
 const MAX_THREADS: u64 = 8;
-/// For the chunks of all threads together, unless two are more.
+/// The limit on the buffers of all threads together. Two buffers are always allowed.
 const MAX_BUFFER_BYTES: u64 = 64 << 20;
 
 /// How many threads to give `size` bytes that come in chunks of `chunk`.
@@ -22,14 +22,15 @@ pub fn threads_for(size: u64, chunk: u64) -> usize {
 
 struct SharedReader<R, T, E> {
     read: R,
-    /// By chunk; nothing while a thread is at work on it.
+    /// The result for each chunk, or `None` while a thread is working on it.
     outcomes: Vec<Option<Result<T, E>>>,
     ended: bool,
 }
 
-/// Has `threads` threads take turns to `read` the next chunk, until there is none, and each `work`
-/// on its own while the processor's cache still has it. Both are told the chunk's number. The
-/// results are in the chunks' order, and so the error is that of the earliest. Blocks.
+/// Runs `threads` threads. Each calls `read` for the next chunk under a lock, until that returns
+/// `false`, and then calls `work` on the chunk while it is still in the CPU cache. Both receive the
+/// chunk's number. The results are in chunk order, and an error is that of the earliest failing
+/// chunk. Blocks.
 pub fn hash_in_parallel<T: Send, E: Send>(
     threads: usize,
     read: impl FnMut(usize, &mut Vec<u8>) -> Result<bool, E> + Send,
@@ -75,7 +76,7 @@ mod tests {
     }
 
     #[test]
-    fn results_keep_their_order_and_the_earliest_error_is_told() {
+    fn results_keep_their_order_and_the_earliest_error_is_returned() {
         for threads in [1, 2, 7] {
             let lengths = hash_in_parallel(threads, count_to(500), |_, chunk| Ok(chunk.len()));
             assert_eq!(lengths, Ok(Vec::from_iter(0..500)));

@@ -29,7 +29,8 @@ impl Storage {
     }
 
     /// Fills each buffer from its start in the torrent on, provided that all of them lie in one
-    /// file that is open, unedited and in the system's memory. Unlike all else it does not block.
+    /// file that is open, unedited and in the page cache. Unlike the other methods, it does not
+    /// block.
     pub fn read_cached<'a>(
         &self,
         buffers: impl Iterator<Item = (u64, &'a mut [u8])>,
@@ -61,8 +62,8 @@ pub struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    /// If these stretches of the torrent lie in several files on the disk, has it read all at once.
-    /// One small file after the other would leave it idle most of the time.
+    /// Prefetches these ranges of the torrent if they span several uncached files. Reading small
+    /// files one after another would leave the disk idle most of the time.
     pub fn read_ahead(&self, ranges: impl Iterator<Item = (u64, usize)>) -> Option<()> {
         let (storage, disk) = (self.storage, self.storage.disk());
         let spans = ranges.flat_map(|(start, length)| storage.metainfo().spans(start, length));

@@ -1,4 +1,4 @@
-//! What a download finds in its folder before it begins. Everything here blocks.
+//! Resume data, and the check of existing files before a download starts. Everything here blocks.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -16,8 +16,10 @@ use crate::swarm::storage::disk::{Disk, StorageError, failed};
 use crate::swarm::storage::stamps::{Stamp, Stamps};
 use crate::swarm::storage::{Storage, check_cancelled, inspect};
 
-/// Which pieces were on disk, and how the files looked then. It spares a restart the hashing.
+/// Which pieces were on disk, with the files' sizes and modification times. With it, a restart does
+/// not have to hash the files again.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+// RENAME: ResumeData
 pub struct Resume {
     pub(crate) info_hash: InfoHash,
     #[serde(with = "serde_bytes")]
@@ -25,7 +27,8 @@ pub struct Resume {
     pub(crate) stamps: Stamps,
 }
 
-/// The good pieces that an earlier attempt left in `dir`. Refuses links, which could lead outside.
+/// Returns the valid pieces that an earlier attempt left in the storage's folder. Symbolic links
+/// are rejected, because they could lead out of that folder.
 pub fn check(
     storage: &Storage,
     resume: Option<Resume>,
@@ -39,11 +42,15 @@ pub fn check(
     reject_case_collisions(selection, &dir, storage.disk())?;
     let mut found = vec![None; metainfo.files().len()];
     let is_begun = inspect(&dir.join(metainfo.name()), |_| true)?.is_some();
-    for (index, file) in selection.files().filter(|_| is_begun) {
-        check_cancelled(stop)?;
-        found[index] =
-            inspect(&dir.join(&file.path), fs::Metadata::is_file)?.map(|m| Stamp::of(&m));
-        found[index].into_iter().for_each(|stamp| storage.note_stamp(index, stamp));
+    if is_begun {
+        for (index, file) in selection.files() {
+            check_cancelled(stop)?;
+            if let Some(metadata) = inspect(&dir.join(&file.path), fs::Metadata::is_file)? {
+                let stamp = Stamp::of(&metadata);
+                found[index] = Some(stamp);
+                storage.note_stamp(index, stamp);
+            }
+        }
     }
     let (known, stamps) = match resume.filter(|resume| resume.info_hash == metainfo.info_hash()) {
         Some(resume) => (Bitfield::from_bytes(&resume.pieces), resume.stamps.0),
@@ -75,8 +82,8 @@ pub fn check(
     Ok(stored)
 }
 
-/// Refuses paths that differ only by case or Unicode form, if the file system in `dir` takes them
-/// for one. Only trying tells, since that can differ from folder to folder.
+/// Rejects paths that differ only by case or Unicode normalization, if the file system in `dir`
+/// treats them as one. That can differ between folders, so it is tested by creating the files.
 fn reject_case_collisions(
     selection: &FileSelection,
     dir: &Path,

@@ -19,31 +19,34 @@ use crate::swarm::metainfo::{Metainfo, Span};
 use crate::swarm::storage::disk::{OpenFiles, StorageError};
 use crate::swarm::storage::{Storage, check_cancelled};
 
-/// Offsets tried between two reads: a whole number of words, and small enough to stay in the cache.
+/// The offsets tried between two reads. It is a whole number of words, and small enough to stay in
+/// the cache.
 const STRIDE: usize = 128 * 1024;
-/// Searching is taken to be this many times faster than downloading. Beyond the files that have
-/// changed, no more is searched than would take as long as fetching all that is missing.
+/// Scanning is assumed to be this many times faster than downloading. Unchanged files are scanned
+/// only if that takes less time than downloading all that is missing.
 const SEARCH_SPEEDUP: u64 = 32;
-/// A search skips what it has matched, so a stretch that is wanted twice takes a second one.
+/// A scan skips the data that it has matched, so a range that is needed twice takes another scan.
 const EXTRA_SCANS: usize = 2;
-/// With this many bits for each sum, the sieve stops all but one offset in as many.
+/// With this many bits per checksum, one offset in as many passes the prefilter by chance.
 const PREFILTER_BITS_PER_SUM: usize = 256;
-/// The sieve grows to 8 MiB at most.
+/// The prefilter grows to 8 MiB at most.
 const MAX_PREFILTER_BITS: usize = 1 << 26;
 
 /// Complete content on disk that may have much in common with a download.
 #[derive(Clone, Debug)]
+// RENAME: EarlierVersion
 pub struct Earlier {
-    /// What it holds.
+    /// The torrent of that version.
     pub metainfo: Metainfo,
-    /// It is at `dir/NAME`.
+    /// The folder that holds its data, at `dir/NAME`.
     pub dir: PathBuf,
 }
 
 /// Writes the missing pieces that `earlier` has to `storage`, and adds them to `stored`. The
 /// likeliest version comes first.
 pub fn reuse(
-    (storage, stored): (&Storage, &mut Bitfield),
+    storage: &Storage,
+    stored: &mut Bitfield,
     earlier: &[Earlier],
     open: &Arc<OpenFiles>,
     stop: &CancellationToken,
@@ -61,7 +64,7 @@ pub fn reuse(
     Ok(())
 }
 
-/// One earlier version, read as one run of bytes like a torrent.
+/// Scans one earlier version, which it reads as one sequence of bytes.
 struct VersionScanner<'a> {
     new: &'a Storage,
     layout: Layout,
@@ -109,11 +112,14 @@ impl VersionScanner<'_> {
     fn copy_matching_files(&mut self, matches: &[Option<usize>]) -> Result<(), StorageError> {
         let (new, old) = (self.new.metainfo(), self.old.metainfo());
         for piece in 0..self.layout.pieces() {
+            if !self.lacks(piece) {
+                continue;
+            }
             let locate = |span: Span| {
                 Some((old.files()[matches[span.file]?].start + span.offset, span.within))
             };
             let locations: Option<Vec<_>> = new.piece_spans(piece).map(locate).collect();
-            let Some(locations) = locations.filter(|_| self.lacks(piece)) else { continue };
+            let Some(locations) = locations else { continue };
             self.buffer.clear();
             self.buffer.resize(self.layout.len(piece) as usize, 0);
             for (start, within) in locations {
@@ -124,7 +130,8 @@ impl VersionScanner<'_> {
         Ok(())
     }
 
-    /// Takes a missing piece if it is at this offset of the old version, and says whether it did.
+    /// Takes a missing piece if it is at this offset of the old version, and returns whether it
+    /// did.
     fn take(&mut self, piece: u32, at: u64) -> Result<bool, StorageError> {
         if !self.lacks(piece) {
             return Ok(false);
@@ -144,7 +151,7 @@ impl VersionScanner<'_> {
         Ok(is_valid)
     }
 
-    /// Looks for the missing pieces at every offset in `ranges`, and says whether it took any.
+    /// Looks for the missing pieces at every offset in `ranges`, and returns whether it took any.
     fn scan(&mut self, ranges: &[Range<u64>]) -> Result<bool, StorageError> {
         let (length, before) = (self.layout.piece_length, self.stored.count());
         let whole = self.missing().filter(|&piece| self.layout.len(piece) == length);
@@ -159,7 +166,8 @@ impl VersionScanner<'_> {
                     let (mut piece, mut end) = (first, at);
                     while self.take(piece, end)? {
                         wanted.remove(self.new.metainfo().piece_sum(piece), piece);
-                        (piece, end) = (piece + 1, end + u64::from(self.layout.len(piece)));
+                        piece = piece + 1;
+                        end = end + u64::from(self.layout.len(piece));
                     }
                     from = from.max(end);
                 }
@@ -190,7 +198,7 @@ impl VersionScanner<'_> {
                 edge.resize((end - at).min(STRIDE as u64) as usize + WORD, 0);
                 read(self.old, start, edge);
             }
-            if let Some((moved, sum)) = window.seek((&first, &after), |sum| wanted.has(sum)) {
+            if let Some((moved, sum)) = window.seek(&first, &after, |sum| wanted.has(sum)) {
                 return Ok(wanted.pieces.remove(&sum).map(|pieces| (at + moved as u64, pieces)));
             }
         }
@@ -212,8 +220,8 @@ fn read(old: &Storage, start: u64, buffer: &mut [u8]) {
     buffer[filled..].fill(0);
 }
 
-/// For each new file, the old one with its digest. A torrent from outside has no digests, and then
-/// the one with its path has to do.
+/// For each new file, the old file with the same digest. If either torrent has no digests, files
+/// are matched by path and size.
 fn matching_files(new: &Metainfo, old: &Metainfo) -> Vec<Option<usize>> {
     let by_digest = new.file_digest(0).and(old.file_digest(0)).is_some();
     let (olds, news) = (0..old.files().len(), 0..new.files().len());
@@ -227,7 +235,8 @@ fn matching_files(new: &Metainfo, old: &Metainfo) -> Vec<Option<usize>> {
     news.map(|file| known.get(&key(new, file, by_digest)).copied()).collect()
 }
 
-/// The offsets of the old version at which a window reaches into a file that is no twin.
+/// The offsets of the old version at which a window reaches into a file that has no match in the
+/// new version.
 fn changed_ranges(old: &Metainfo, matches: &[Option<usize>], window: u64) -> Vec<Range<u64>> {
     let kept: HashSet<_> = matches.iter().flatten().collect();
     let mut ranges = Vec::<Range<u64>>::new();
@@ -244,7 +253,7 @@ fn changed_ranges(old: &Metainfo, matches: &[Option<usize>], window: u64) -> Vec
 /// The missing pieces by their sums.
 struct WantedSums {
     pieces: HashMap<u64, Vec<u32>>,
-    /// A bit for the top of each sum, which spares almost every offset a look into the map.
+    /// A bit for the high bits of each checksum. It saves the map lookup at almost every offset.
     prefilter: Vec<u64>,
     shift: u32,
 }
@@ -252,7 +261,9 @@ struct WantedSums {
 impl WantedSums {
     fn new(sums: impl Iterator<Item = (u64, u32)>) -> Self {
         let mut pieces = HashMap::<_, Vec<_>>::new();
-        sums.for_each(|(sum, piece)| pieces.entry(sum).or_default().push(piece));
+        for (sum, piece) in sums {
+            pieces.entry(sum).or_default().push(piece);
+        }
         let bits = (pieces.len().max(1) * PREFILTER_BITS_PER_SUM)
             .next_power_of_two()
             .min(MAX_PREFILTER_BITS);

@@ -1,4 +1,5 @@
-//! Sizes and modification times: the cheap sign that files are still what was hashed.
+//! File stamps: a size and a modification time, which show cheaply that a file is unchanged since
+//! it was hashed.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -15,6 +16,7 @@ use crate::swarm::storage::disk::{StorageError, failed};
 
 /// The size and modification time of each file of a torrent.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+// RENAME: FileStamps
 pub struct Stamps(pub(crate) Vec<Stamp>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -35,13 +37,14 @@ impl Stamps {
     }
 
     /// Whether the file at `path` has the stamp of file number `index`. Blocks.
+    // RENAME: is_unchanged
     pub fn agree(&self, index: usize, path: &Path) -> bool {
         fs::metadata(path).is_ok_and(|found| self.0.get(index) == Some(&Stamp::of(&found)))
     }
 }
 
 impl Stamp {
-    /// Stands for a file that is not there or not chosen. No file has it.
+    /// Stands for a file that is not there or not selected. No file has it.
     pub const NONE: Self = Self { size: 0, modified: i64::MIN };
 
     pub fn of(metadata: &fs::Metadata) -> Self {
@@ -52,8 +55,8 @@ impl Stamp {
     }
 }
 
-/// Files that are being written, each as our last write has left it. One that anybody else has
-/// changed drops out. Callers take turns for each file.
+/// The stamps of files that are being written, as our last write left them. A file that anybody
+/// else changes is dropped from the set. The caller must hold the file's write lock.
 #[derive(Default)]
 pub(crate) struct WatchedFiles(Mutex<BTreeMap<usize, Stamp>>);
 
@@ -67,7 +70,8 @@ impl WatchedFiles {
     /// Makes a `write` of our own to a file, watched or not.
     pub fn write(
         &self,
-        (index, file): (usize, &File),
+        index: usize,
+        file: &File,
         write: impl FnOnce() -> io::Result<()>,
     ) -> io::Result<()> {
         let before = lock(&self.0).remove(&index);

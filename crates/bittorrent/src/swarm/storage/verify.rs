@@ -12,7 +12,7 @@ use crate::swarm::storage::disk::{Access, StorageError, failed};
 use crate::swarm::storage::parallel_hash::{hash_in_parallel, threads_for};
 use crate::swarm::storage::stamps::Stamps;
 
-/// Hashes the data in `dir`, and gives the stamps to seed it with. Blocks.
+/// Hashes the data in `dir`, and returns the stamps to seed it with. Blocks.
 ///
 /// [`StorageError::Changed`] names a file of the wrong size, or the one that has the largest share
 /// in the first wrong piece.

@@ -1,4 +1,5 @@
-//! Decides whom to upload to: tit-for-tat, one optimistic slot, and no slot left idle.
+//! The choking algorithm, which decides which peers to upload to: tit-for-tat with one optimistic
+//! unchoke. No upload slot stays idle while a peer is waiting.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -6,11 +7,12 @@ use std::time::{Duration, Instant};
 
 use crate::swarm::ConnectionId;
 
-/// Peers served at once, the optimistic one included. Twice BEP 3's four, for faster links.
+/// The number of unchoked peers, including the optimistic unchoke. It is twice BEP 3's four,
+/// because links have become faster.
 const UPLOAD_SLOTS: usize = 8;
 /// From BEP 3: long enough for a connection to reach its speed.
 const UNCHOKE_INTERVAL: Duration = Duration::from_secs(10);
-/// From BEP 3: long enough for the optimistic peer to answer in kind.
+/// From BEP 3: long enough for the optimistically unchoked peer to reciprocate.
 const OPTIMISTIC_UNCHOKE_INTERVAL: Duration = Duration::from_secs(30);
 
 /// What to tell a peer.
@@ -24,7 +26,7 @@ struct ChokeState {
     interested: bool,
     unchoked: bool,
     snubs_us: bool,
-    /// Payload in this round.
+    /// Payload bytes received and sent in this round.
     received: u64,
     sent: u64,
     waiting_since: Instant,
@@ -33,14 +35,14 @@ struct ChokeState {
 /// The upload slots of one torrent.
 #[derive(Default)]
 pub struct Choker {
-    /// Those who have ever been interested.
+    /// The peers that have been interested at some time.
     peers: BTreeMap<ConnectionId, ChokeState>,
     round_began: Option<Instant>,
     optimistic: Option<(ConnectionId, Instant)>,
 }
 
 impl Choker {
-    /// A peer has said whether it wants anything.
+    /// Records whether a peer is interested.
     pub fn interest(&mut self, id: ConnectionId, interested: bool, now: Instant) -> Vec<Decision> {
         let newcomer = ChokeState {
             interested,
@@ -54,13 +56,13 @@ impl Choker {
         self.fill_free_slots(now)
     }
 
-    /// A peer has gone.
+    /// Removes a peer and reassigns its slot.
     pub fn leave(&mut self, id: ConnectionId, now: Instant) -> Vec<Decision> {
         self.peers.remove(&id);
         self.fill_free_slots(now)
     }
 
-    /// Payload came from a peer, which ends a snub.
+    /// Counts payload from a peer, which then no longer counts as snubbing us.
     pub fn received(&mut self, id: ConnectionId, bytes: u64) {
         if let Some(peer) = self.peers.get_mut(&id) {
             peer.received += bytes;
@@ -68,7 +70,7 @@ impl Choker {
         }
     }
 
-    /// Payload went to a peer.
+    /// Counts payload sent to a peer.
     pub fn sent(&mut self, id: ConnectionId, bytes: u64) {
         if let Some(peer) = self.peers.get_mut(&id) {
             peer.sent += bytes;
@@ -80,15 +82,15 @@ impl Choker {
         self.peers.get(&id).is_some_and(|peer| peer.interested && !peer.unchoked)
     }
 
-    /// A peer sits on our requests. It ranks last until it delivers.
+    /// Records that a peer leaves our requests unanswered. It ranks last until it delivers.
     pub fn snubbed_by(&mut self, id: ConnectionId) {
         if let Some(peer) = self.peers.get_mut(&id) {
             peer.snubs_us = true;
         }
     }
 
-    /// Once a round, gives the slots to those who gave most. Among equals, and so on a seed, they
-    /// go to those who took fastest.
+    /// Once per round, unchokes the peers that sent us the most. Ties, which are all that a seed
+    /// sees, go to the peers that downloaded fastest.
     pub fn tick(&mut self, now: Instant) -> Vec<Decision> {
         if now - *self.round_began.get_or_insert(now) < UNCHOKE_INTERVAL {
             return Vec::new();
@@ -110,7 +112,8 @@ impl Choker {
 
         let mut decisions = Vec::new();
         for (&id, peer) in &mut self.peers {
-            (peer.received, peer.sent) = (0, 0);
+            peer.received = 0;
+            peer.sent = 0;
             if peer.unchoked != chosen.contains(&id) {
                 decisions.push(peer.toggle(id, now));
             }
@@ -118,8 +121,8 @@ impl Choker {
         decisions
     }
 
-    /// Gives free slots to those who have waited longest. A peer that has lost interest keeps its
-    /// slot until another needs it, which saves a round trip when its interest returns.
+    /// Gives free slots to the peers that have waited longest. A peer that has lost interest keeps
+    /// its slot until another needs it, which saves a round trip when its interest returns.
     fn fill_free_slots(&mut self, now: Instant) -> Vec<Decision> {
         let mut decisions = Vec::new();
         loop {
@@ -177,12 +180,14 @@ mod tests {
     }
 
     #[test]
-    fn those_who_give_keep_the_slots_while_the_optimistic_one_goes_round() {
+    fn uploaders_keep_their_slots_while_the_optimistic_unchoke_rotates() {
         let start = Instant::now();
         let mut choker = crowded(start);
         let mut optimistic = Vec::new();
         for round in 1..=15 {
-            (5..12).for_each(|id| choker.received(ConnectionId(id), 1000));
+            for id in 5..12 {
+                choker.received(ConnectionId(id), 1000);
+            }
             choker.tick(start + round * UNCHOKE_INTERVAL);
             let served = unchoked(&choker);
             assert_eq!(served[1..], [5, 6, 7, 8, 9, 10, 11]);

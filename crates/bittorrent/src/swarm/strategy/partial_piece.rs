@@ -1,4 +1,8 @@
-//! A piece being put together in memory, and the finding of who spoiled one.
+//! A piece that is being assembled in memory, and the search for the peer that corrupted one.
+//!
+//! If a corrupt piece came from one peer, that peer is banned. If it came from several, the hash of
+//! each block is kept as evidence and the piece is downloaded again from a single peer. Either that
+//! fails too, or the valid copy shows whose blocks were wrong. libtorrent calls this "smart ban".
 //!
 //! A bad piece from one member convicts that member. One from several leaves the hash of each
 //! block as evidence and is fetched again from a single peer: either that fails too, or the good
@@ -41,12 +45,12 @@ impl PartialPiece {
         Self { piece, data, states, requested: 0, received: 0, evidence: Vec::new(), owner: None }
     }
 
-    /// Whether some block is neither here nor asked for.
+    /// Whether some block has been neither received nor requested.
     pub fn has_free_blocks(&self) -> bool {
         self.requested + self.received < self.states.len()
     }
 
-    /// Whether nobody is working on it.
+    /// Whether no request for it is in flight.
     pub fn is_idle(&self) -> bool {
         self.requested == 0
     }
@@ -56,7 +60,7 @@ impl PartialPiece {
         self.received == self.states.len()
     }
 
-    /// Gives the piece up for the sake of its memory.
+    /// Abandons the piece and returns its buffer for reuse.
     pub fn into_buffer(self) -> Vec<u8> {
         self.data
     }
@@ -73,7 +77,8 @@ impl PartialPiece {
                 return;
             }
             self.states.fill(BlockState::Free);
-            (self.received, self.owner) = (0, Some(peer));
+            self.received = 0;
+            self.owner = Some(peer);
         }
         for index in 0..self.states.len() {
             if out.len() >= count {
@@ -129,11 +134,12 @@ impl PartialPiece {
     /// were expected to send it.
     pub fn receive_block(
         &mut self,
-        from: (ConnectionId, &RemoteRef),
+        from: ConnectionId,
+        remote: &RemoteRef,
         block: Block,
         data: &[u8],
     ) -> [Option<ConnectionId>; 2] {
-        if !self.evidence.is_empty() && self.owner != Some(from.0) {
+        if !self.evidence.is_empty() && self.owner != Some(from) {
             return [None; 2];
         }
         let state = &mut self.states[(block.begin / BLOCK) as usize];
@@ -145,13 +151,13 @@ impl PartialPiece {
                 [Some(first), second]
             }
         };
-        *state = BlockState::Received(from.1.clone());
+        *state = BlockState::Received(remote.clone());
         self.received += 1;
         self.data[block.begin as usize..][..data.len()].copy_from_slice(data);
         expected
     }
 
-    /// Forgets what a banned member sent.
+    /// Discards the blocks that a banned peer sent.
     pub fn discard(&mut self, remote: &RemoteRef) {
         for state in &mut self.states {
             if matches!(state, BlockState::Received(sender) if sender == remote) {
@@ -180,7 +186,8 @@ impl PartialPiece {
         })
     }
 
-    /// Hashes a whole piece, which takes a while. A bad one is emptied, to be fetched again.
+    /// Hashes a complete piece, which is slow. A corrupt piece is reset so that it is downloaded
+    /// again.
     pub fn verify(&mut self, metainfo: &Metainfo) -> HashOutcome {
         let good = metainfo.verify_piece(self.piece, &self.data);
         let mut culprits = Vec::new();
@@ -197,17 +204,19 @@ impl PartialPiece {
                 self.evidence = sent.collect();
             }
             self.states.fill(BlockState::Free);
-            (self.received, self.owner) = (0, None);
+            self.received = 0;
+            self.owner = None;
         }
         HashOutcome { good, culprits }
     }
 }
 
-/// What hashing a piece has shown.
+/// The result of hashing a piece.
 pub struct HashOutcome {
     /// Whether it agrees with the metainfo.
     pub good: bool,
-    /// Members proven to have sent wrong bytes of it, now or earlier.
+    /// The peers that are proven to have sent corrupt blocks of it, in this attempt or the one
+    /// before.
     pub culprits: Vec<RemoteRef>,
 }
 
@@ -219,34 +228,36 @@ mod tests {
     use crate::swarm::tests::remote;
 
     #[test]
-    fn of_two_members_behind_a_bad_piece_only_the_liar_is_blamed() {
+    fn of_two_senders_of_a_corrupt_piece_only_the_liar_is_blamed() {
         let right = vec![7; 2 * BLOCK as usize];
         let head = b"d6:lengthi32768e4:name1:a12:piece lengthi32768e6:pieces20:";
         let info = [&head[..], &InfoHash::of(&right).0, b"e"].concat();
         let metainfo = Metainfo::from_info(info.into()).unwrap();
-        let (honest, liar) =
-            ((ConnectionId(1), &remote("honest")), (ConnectionId(2), &remote("liar")));
+        let honest = ConnectionId(1);
+        let liar = ConnectionId(2);
+        let honest_remote = remote("honest");
+        let liar_remote = remote("liar");
         let (now, mut blocks) = (Instant::now(), Vec::new());
         let mut partial = PartialPiece::new(0, vec![0; right.len()]);
 
-        partial.assign(honest.0, 1, now, &mut blocks);
-        partial.assign(liar.0, 2, now, &mut blocks);
-        partial.receive_block(honest, blocks[0], &[7; BLOCK as usize]);
-        partial.receive_block(liar, blocks[1], &[8; BLOCK as usize]);
+        partial.assign(honest, 1, now, &mut blocks);
+        partial.assign(liar, 2, now, &mut blocks);
+        partial.receive_block(honest, &honest_remote, blocks[0], &[7; BLOCK as usize]);
+        partial.receive_block(liar, &liar_remote, blocks[1], &[8; BLOCK as usize]);
         let outcome = partial.verify(&metainfo);
         assert!(!outcome.good && outcome.culprits.is_empty());
 
         blocks.clear();
-        partial.assign(honest.0, 1, now, &mut blocks);
-        partial.assign(liar.0, 2, now, &mut blocks);
+        partial.assign(honest, 1, now, &mut blocks);
+        partial.assign(liar, 2, now, &mut blocks);
         assert_eq!(blocks.len(), 1, "the second attempt has one source");
-        partial.assign(honest.0, 2, now, &mut blocks);
-        partial.receive_block(liar, blocks[1], &[8; BLOCK as usize]);
-        blocks
-            .iter()
-            .for_each(|&block| _ = partial.receive_block(honest, block, &[7; BLOCK as usize]));
+        partial.assign(honest, 2, now, &mut blocks);
+        partial.receive_block(liar, &liar_remote, blocks[1], &[8; BLOCK as usize]);
+        blocks.iter().for_each(|&block| {
+            _ = partial.receive_block(honest, &honest_remote, block, &[7; BLOCK as usize])
+        });
         let outcome = partial.verify(&metainfo);
         assert!(outcome.good);
-        assert_eq!(outcome.culprits, std::slice::from_ref(liar.1));
+        assert_eq!(outcome.culprits, [liar_remote]);
     }
 }

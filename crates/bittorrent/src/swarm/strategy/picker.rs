@@ -1,6 +1,8 @@
-//! Decides which blocks to ask a peer for: started pieces first, then a few at random, then the
-//! rarest, and in the end game what slower peers still owe. With nobody to trade with, it takes the
-//! pieces in order, which both disks like best.
+//! The piece picker, which decides which blocks to request from a peer.
+//!
+//! It finishes started pieces first, then takes a few at random, and then the rarest. In the end
+//! game it duplicates the requests that slower peers have not answered. If there is nobody to trade
+//! with, it takes the pieces in order, which is fastest for the disks at both ends.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
@@ -15,17 +17,19 @@ use crate::swarm::{ConnectionId, RemoteRef};
 
 /// Memory for the pieces of one download between their first request and the disk.
 const BUFFER_BYTES: u32 = 32 << 20;
-/// While so much waits to be hashed and written, no piece is started: it would only take memory.
+/// While this much is waiting to be hashed and written, no new piece is started, because it would
+/// only use memory.
 const BACKLOG_BYTES: u32 = 4 << 20;
-/// The least backlog, in pieces. It keeps every thread busy that stores them.
+/// The smallest backlog limit, in pieces. It keeps every writer thread busy.
 const MIN_BACKLOG: u32 = 8;
 /// Bounds the bookkeeping when pieces are tiny.
 const MAX_STARTED: u32 = 2048;
-/// A newcomer needs something to trade soon, and rare pieces are the slowest to come.
+/// This many pieces are picked at random first. A new peer needs something to trade soon, and rare
+/// pieces arrive slowest.
 const RANDOM_FIRST: u32 = 4;
-/// A request younger than this is not doubled, so that a healthy transfer fetches nothing twice.
+/// A request younger than this is not duplicated, so that a healthy transfer fetches nothing twice.
 pub const END_GAME_DELAY: Duration = Duration::from_millis(250);
-/// Blocks doubled at a time, which bounds what one peer can send in vain.
+/// The most requests that are duplicated at a time, which limits the redundant data from one peer.
 const END_GAME_BATCH: usize = 16;
 
 /// Which of a peer's pieces is started next.
@@ -36,7 +40,7 @@ pub enum PickOrder {
     Ascending,
 }
 
-/// What a block's arrival leads to.
+/// The result of receiving a block.
 #[derive(Default)]
 pub struct BlockReceipt {
     /// The peers that had been asked for it, perhaps its sender among them.
@@ -48,17 +52,18 @@ pub struct BlockReceipt {
 /// The missing pieces of one download.
 pub struct Picker {
     layout: Layout,
-    /// By piece, how many peers list it. Those that have all make no piece rarer than another.
+    /// For each piece, how many peers advertise it. Peers that sent "have all" are not counted,
+    /// since they make no piece rarer than another.
     availability: Vec<u32>,
     /// By piece, a random number that breaks ties, so that downloaders spread out.
     tie_breaker: Vec<u32>,
     unstarted: Bitfield,
-    /// The unstarted pieces as (copies, lot, piece).
+    /// The unstarted pieces as (availability, tie breaker, piece).
     by_rarity: BTreeSet<(u32, u32, u32)>,
     started: BTreeMap<u32, PartialPiece>,
     /// The started pieces that have a free block.
     open: BTreeSet<u32>,
-    /// Whole pieces that are away being hashed and written.
+    /// The number of complete pieces that are being hashed and written.
     hashing: usize,
     backlog: usize,
     capacity: usize,
@@ -96,7 +101,7 @@ impl Picker {
         (self.availability[piece as usize], self.tie_breaker[piece as usize], piece)
     }
 
-    /// One peer more (1) or fewer (-1) lists `piece`.
+    /// Adds `change`, which is 1 or -1, to the availability of `piece`.
     pub fn count_piece(&mut self, piece: u32, change: i32) {
         let unstarted = self.by_rarity.remove(&self.key(piece));
         let availability = &mut self.availability[piece as usize];
@@ -106,17 +111,20 @@ impl Picker {
         }
     }
 
-    /// A peer with `advertised` has come (1) or gone (-1).
+    /// Adds `change`, which is 1 or -1, to the availability of every advertised piece.
     pub fn count_peer(&mut self, advertised: &PeerPieces, change: i32) {
         if let PeerPieces::Listed(pieces) = advertised {
-            pieces.iter().for_each(|piece| self.count_piece(piece, change));
+            for piece in pieces.iter() {
+                self.count_piece(piece, change);
+            }
         }
     }
 
     /// Assigns up to `count` blocks that nobody has been asked for.
     pub fn pick(
         &mut self,
-        (peer, has): (ConnectionId, &PeerPieces),
+        peer: ConnectionId,
+        has: &PeerPieces,
         order: PickOrder,
         count: usize,
         now: Instant,
@@ -154,8 +162,9 @@ impl Picker {
         }
     }
 
-    /// Assigns up to about `bytes` to a source that has everything and likes long ranges: what
-    /// peers have abandoned, or else the unstarted pieces around the rarest.
+    /// Assigns about `bytes` to a web seed, which has every piece and is most efficient with long
+    /// ranges. It gets the pieces that peers have abandoned, or else the unstarted pieces around
+    /// the rarest.
     pub fn pick_run(&mut self, source: ConnectionId, bytes: u64, now: Instant) -> Vec<Block> {
         let run = (bytes / u64::from(self.layout.piece_length)).clamp(1, MAX_STARTED.into()) as u32;
         let abandoned = self.open.iter().copied().filter(|piece| self.started[piece].is_idle());
@@ -173,9 +182,9 @@ impl Picker {
             pieces.extend((first..first + run).filter(|&piece| self.unstarted.contains(piece)));
         }
         let mut blocks = Vec::new();
-        pieces
-            .into_iter()
-            .for_each(|piece| self.pick_in(piece, source, usize::MAX, now, &mut blocks));
+        for piece in pieces {
+            self.pick_in(piece, source, usize::MAX, now, &mut blocks);
+        }
         blocks
     }
 
@@ -208,7 +217,7 @@ impl Picker {
     ) -> Vec<Block> {
         let mut blocks = Vec::new();
         let is_end_game = self.unstarted.count() == 0 || self.started.len() >= self.capacity;
-        if let Some(before) = now.checked_sub(END_GAME_DELAY).filter(|_| is_end_game) {
+        if is_end_game && let Some(before) = now.checked_sub(END_GAME_DELAY) {
             for (_, partial) in self.started.iter_mut().filter(|(piece, _)| has.contains(**piece)) {
                 partial.assign_duplicates(peer, count.min(END_GAME_BATCH), before, &mut blocks);
             }
@@ -220,7 +229,7 @@ impl Picker {
         if self.is_disk_behind() {
             return None;
         }
-        // Pieces whose sources have gone must not hold the memory for ever.
+        // Pieces whose sources have gone must not hold the memory forever.
         let mut abandoned = None;
         if self.is_full() {
             abandoned = Some(*self.open.iter().find(|piece| self.started[piece].is_idle())?);
@@ -265,7 +274,7 @@ impl Picker {
         chosen.map(|&(_, _, piece)| piece)
     }
 
-    /// Applies `change` to a started piece, and keeps `open` true.
+    /// Applies `change` to a started piece, and keeps `open` up to date.
     fn change<T>(&mut self, piece: u32, change: impl FnOnce(&mut PartialPiece) -> T) -> Option<T> {
         let partial = self.started.get_mut(&piece)?;
         let result = change(partial);
@@ -282,15 +291,16 @@ impl Picker {
         self.change(block.piece, |partial| partial.release(peer, block));
     }
 
-    /// A block that was at some time assigned to its sender has come.
+    /// Stores a block that was assigned to its sender, now or earlier.
     pub fn receive(
         &mut self,
-        from: (ConnectionId, &RemoteRef),
+        from: ConnectionId,
+        remote: &RemoteRef,
         block: Block,
         data: &[u8],
     ) -> BlockReceipt {
         let received = self.change(block.piece, |partial| {
-            (partial.receive_block(from, block, data), partial.is_complete())
+            (partial.receive_block(from, remote, block, data), partial.is_complete())
         });
         let Some((requested, is_complete)) = received else { return BlockReceipt::default() };
         self.hashing += usize::from(is_complete);
@@ -300,20 +310,20 @@ impl Picker {
         }
     }
 
-    /// A whole piece is on disk.
+    /// Takes back the buffer of a piece that has been written.
     pub fn stored(&mut self, partial: PartialPiece) {
         self.hashing -= 1;
         self.spare_buffers.push(partial.into_buffer());
     }
 
-    /// A whole piece was bad, and has been emptied.
+    /// Takes back a piece that failed its hash check, to download it again.
     pub fn retry(&mut self, partial: PartialPiece) {
         self.hashing -= 1;
         self.open.insert(partial.piece());
         self.started.insert(partial.piece(), partial);
     }
 
-    /// Forgets the blocks that a banned party sent.
+    /// Discards the blocks that a banned peer or web seed sent.
     pub fn discard(&mut self, remote: &RemoteRef) {
         for piece in Vec::from_iter(self.started.keys().copied()) {
             self.change(piece, |partial| partial.discard(remote));
@@ -342,7 +352,7 @@ mod tests {
     }
 
     fn deliver(picker: &mut Picker, peer: ConnectionId, block: Block) -> BlockReceipt {
-        picker.receive((peer, &crate::swarm::tests::remote("member")), block, &[0; BLOCK as usize])
+        picker.receive(peer, &crate::swarm::tests::remote("peer"), block, &[0; BLOCK as usize])
     }
 
     #[test]
@@ -350,7 +360,7 @@ mod tests {
         let first_pick = |have, seed| {
             let mut picker = picker(40, have, seed);
             picker.count_peer(&advertising((0..40).filter(|&piece| piece != 33)), 1);
-            picker.pick((A, ALL), Rarest, 1, Instant::now())[0].piece
+            picker.pick(A, ALL, Rarest, 1, Instant::now())[0].piece
         };
         assert!((0..20).map(|seed| first_pick(0, seed)).collect::<BTreeSet<_>>().len() > 8);
         assert!((0..20).all(|seed| first_pick(RANDOM_FIRST, seed) == 33));
@@ -359,8 +369,7 @@ mod tests {
     #[test]
     fn with_nobody_to_trade_with_pieces_go_in_order() {
         let mut picker = picker(40, 2, 1);
-        let mut next =
-            |has| picker.pick((A, has), PickOrder::Ascending, 2, Instant::now())[0].piece;
+        let mut next = |has| picker.pick(A, has, PickOrder::Ascending, 2, Instant::now())[0].piece;
         assert_eq!([ALL, &advertising([1, 2, 17, 30]), ALL].map(&mut next), [2, 17, 3]);
     }
 
@@ -371,27 +380,29 @@ mod tests {
         for advertised in [&source, &advertising([4]), &advertising([4]), &advertising([5])] {
             picker.count_peer(advertised, 1);
         }
-        (0..2).for_each(|_| picker.count_peer(&advertising([4]), -1));
-        let picked = picker.pick((A, &source), Rarest, 9, Instant::now());
+        for _ in 0..2 {
+            picker.count_peer(&advertising([4]), -1);
+        }
+        let picked = picker.pick(A, &source, Rarest, 9, Instant::now());
         assert_eq!(Vec::from_iter(picked.iter().map(|block| block.piece)), [4, 4, 5, 5]);
     }
 
     #[test]
     fn a_started_piece_is_finished_first_and_released_blocks_go_to_others() {
         let (mut picker, now) = (picker(40, 0, 1), Instant::now());
-        let first = picker.pick((A, ALL), Rarest, 1, now)[0];
-        assert_eq!(picker.pick((B, ALL), Rarest, 1, now), [Block { begin: BLOCK, ..first }]);
+        let first = picker.pick(A, ALL, Rarest, 1, now)[0];
+        assert_eq!(picker.pick(B, ALL, Rarest, 1, now), [Block { begin: BLOCK, ..first }]);
         picker.release(A, first);
-        assert_eq!(picker.pick((B, ALL), Rarest, 1, now), [first]);
+        assert_eq!(picker.pick(B, ALL, Rarest, 1, now), [first]);
     }
 
     #[test]
-    fn the_end_game_doubles_overdue_requests_and_names_whom_to_cancel() {
+    fn the_end_game_duplicates_overdue_requests_and_names_whom_to_cancel() {
         let (mut picker, start) = (picker(2, 0, 1), Instant::now());
         let later = start + END_GAME_DELAY;
-        picker.pick((A, ALL), Rarest, 2, start);
+        picker.pick(A, ALL, Rarest, 2, start);
         assert_eq!(picker.end_game(B, ALL, 9, later), [], "a piece is still unstarted");
-        picker.pick((A, ALL), Rarest, 2, start);
+        picker.pick(A, ALL, Rarest, 2, start);
         assert_eq!(picker.end_game(B, ALL, 9, start), [], "nothing is overdue");
         let duplicates = picker.end_game(B, ALL, 9, later);
         assert_eq!(duplicates.len(), 4);
@@ -409,15 +420,15 @@ mod tests {
         let (early, late) = (advertising(0..5), advertising(5..10));
         picker.count_peer(&early, 1);
         picker.count_peer(&late, 1);
-        let blocks = picker.pick((A, &early), Rarest, 99, now);
+        let blocks = picker.pick(A, &early, Rarest, 99, now);
         assert_eq!(blocks.len(), 4);
         deliver(&mut picker, A, blocks[0]);
         let completed = deliver(&mut picker, A, blocks[1]).completed.unwrap();
-        assert_eq!(picker.pick((B, &late), Rarest, 99, now), []);
+        assert_eq!(picker.pick(B, &late, Rarest, 99, now), []);
         picker.stored(completed);
-        assert_eq!(picker.pick((B, &late), Rarest, 99, now).len(), 2);
+        assert_eq!(picker.pick(B, &late, Rarest, 99, now).len(), 2);
         blocks[2..].iter().for_each(|&block| picker.release(A, block));
-        assert_eq!(picker.pick((B, &late), Rarest, 99, now).len(), 2);
+        assert_eq!(picker.pick(B, &late, Rarest, 99, now).len(), 2);
         assert!(picker.unstarted.contains(blocks[2].piece));
     }
 
@@ -425,12 +436,12 @@ mod tests {
     fn no_piece_is_started_while_the_disk_is_behind() {
         let (mut picker, now) = (picker(10, 0, 1), Instant::now());
         picker.backlog = 1;
-        let blocks = picker.pick((A, ALL), Rarest, 3, now);
+        let blocks = picker.pick(A, ALL, Rarest, 3, now);
         deliver(&mut picker, A, blocks[0]);
         let completed = deliver(&mut picker, A, blocks[1]).completed.unwrap();
         assert!(picker.is_backlogged());
-        assert_eq!(picker.pick((A, ALL), Rarest, 9, now).len(), 1, "a started piece goes on");
+        assert_eq!(picker.pick(A, ALL, Rarest, 9, now).len(), 1, "a started piece goes on");
         picker.stored(completed);
-        assert_eq!(picker.pick((A, ALL), Rarest, 9, now).len(), 9);
+        assert_eq!(picker.pick(A, ALL, Rarest, 9, now).len(), 9);
     }
 }

@@ -1,24 +1,26 @@
-//! The requests under way to one peer, and how many there should be.
+//! The request pipeline: the requests in flight to one peer, and how many there should be.
 //!
-//! The queue holds what the peer delivered in the last second, plus a little. So it doubles with
-//! each round trip until the link is full, and shrinks again when the link slows. Until a second has
-//! passed, it holds what a whole one would bring, and so does not hold back the transport's own start.
+//! The depth is what the peer delivered in the last second, plus a minimum. It therefore doubles
+//! with each round trip until the link is saturated, and shrinks when the link slows. During the
+//! first second the count is extrapolated, so that the pipeline does not hold back the transport's
+//! slow start.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use crate::swarm::metainfo::layout::Block;
 
-/// So little that the first source to answer leaves most of a small object to the others.
+/// This is small, so that the first peer to answer leaves most of a small torrent to the others.
 const MIN_DEPTH: usize = 4;
-/// 24 MiB under way, of a download's 32. A lost packet holds all of it up for a round trip.
+/// This is 24 MiB in flight, out of a download's 32 MiB of buffers. One lost packet delays all of
+/// it by a round trip.
 const MAX_DEPTH: usize = 1536;
-/// Assumed of a peer that names no limit. BEP 10 gives it as libtorrent's.
+/// The limit for a peer that sends no `reqq`. BEP 10 gives it as libtorrent's default.
 const DEFAULT_LIMIT: usize = 250;
 /// Not every client answers a cancel, so withdrawn requests are forgotten in the end.
 const MAX_WITHDRAWN: usize = 4 * MAX_DEPTH;
 const WINDOW: Duration = Duration::from_secs(1);
-/// In the first second, a delivered block stands for no more than this many.
+/// The largest factor by which deliveries in the first second are extrapolated.
 const MAX_FORECAST: f64 = 3.0;
 /// A peer that delivers nothing for this long loses its requests to others.
 pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
@@ -27,7 +29,7 @@ pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 pub struct Pipeline {
     /// Oldest first, the order in which peers answer.
     in_flight: VecDeque<Block>,
-    /// No longer counted on, but the answer may have been on its way.
+    /// Requests that we have given up on, though their answers may already be in flight.
     withdrawn: VecDeque<Block>,
     limit: usize,
     first_request_at: Option<Instant>,
@@ -39,7 +41,7 @@ pub struct Pipeline {
 }
 
 impl Pipeline {
-    /// Nothing asked yet.
+    /// An empty pipeline.
     pub fn new(now: Instant) -> Self {
         Self {
             in_flight: VecDeque::new(),
@@ -54,12 +56,12 @@ impl Pipeline {
         }
     }
 
-    /// The peer has said how many requests it queues.
+    /// Sets the number of requests that the peer says it can queue.
     pub fn set_limit(&mut self, limit: usize) {
         self.limit = limit.clamp(1, MAX_DEPTH);
     }
 
-    /// How many requests are under way.
+    /// How many requests are in flight.
     pub fn outstanding(&self) -> usize {
         self.in_flight.len()
     }
@@ -85,11 +87,12 @@ impl Pipeline {
         let age = now - self.window_began;
         if age >= WINDOW {
             self.last_window = if age < 2 * WINDOW { self.this_window } else { 0 };
-            (self.window_began, self.this_window) = (now, 0);
+            self.window_began = now;
+            self.this_window = 0;
         }
     }
 
-    /// A request is sent.
+    /// Records a request that is being sent.
     pub fn push(&mut self, block: Block, now: Instant) {
         if self.in_flight.is_empty() {
             self.waiting_since = now;
@@ -98,20 +101,21 @@ impl Pipeline {
         self.in_flight.push_back(block);
     }
 
-    /// A block came. Says whether it was ever asked for.
+    /// Records a received block. Returns whether it was ever requested.
     pub fn delivered(&mut self, block: Block, now: Instant) -> bool {
         self.slide(now);
         self.this_window += 1;
-        (self.waiting_since, self.stalled) = (now, false);
+        self.waiting_since = now;
+        self.stalled = false;
         take(&mut self.in_flight, block) || take(&mut self.withdrawn, block)
     }
 
-    /// The peer refuses a block. Says whether we were counting on it.
+    /// Records a rejected request. Returns whether it was still in flight.
     pub fn rejected(&mut self, block: Block) -> bool {
         !take(&mut self.withdrawn, block) && take(&mut self.in_flight, block)
     }
 
-    /// Stops counting on a block. Says whether it was under way.
+    /// Gives up on a request. Returns whether it was in flight.
     pub fn withdraw(&mut self, block: Block) -> bool {
         let was_in_flight = take(&mut self.in_flight, block);
         if was_in_flight {
@@ -123,14 +127,15 @@ impl Pipeline {
         was_in_flight
     }
 
-    /// Stops counting on every block under way, and returns them.
+    /// Gives up on all requests in flight, and returns them.
     pub fn withdraw_all(&mut self) -> Vec<Block> {
         let blocks = Vec::from_iter(self.in_flight.iter().copied());
         blocks.iter().for_each(|&block| _ = self.withdraw(block));
         blocks
     }
 
-    /// Whether the peer has sat on its requests for too long. It then gets one at a time.
+    /// Whether the requests have timed out. The peer then counts as stalled and gets one request at
+    /// a time.
     pub fn check_timeout(&mut self, now: Instant) -> bool {
         let timed_out = !self.in_flight.is_empty() && now - self.waiting_since >= REQUEST_TIMEOUT;
         self.stalled |= timed_out;
@@ -138,7 +143,7 @@ impl Pipeline {
     }
 }
 
-/// Removes `block` from `queue`, and says whether it was there.
+/// Removes `block` from `queue`, and returns whether it was there.
 pub fn take(queue: &mut VecDeque<Block>, block: Block) -> bool {
     queue.iter().position(|queued| *queued == block).and_then(|at| queue.remove(at)).is_some()
 }
@@ -158,7 +163,9 @@ mod tests {
         pipeline.set_limit(100);
         for expected in [4, 16, 64, 100, 100] {
             assert_eq!(pipeline.free_slots(now), expected);
-            (0..expected).for_each(|piece| pipeline.push(block(piece), now));
+            for piece in 0..expected {
+                pipeline.push(block(piece), now);
+            }
             now += Duration::from_millis(50);
             assert!((0..expected).all(|piece| pipeline.delivered(block(piece), now)));
         }

@@ -1,9 +1,10 @@
-//! Super-seeding (BEP 16): an origin shows each peer only a few pieces, and each piece to only one
-//! peer, so that its upload goes into pieces which the swarm lacks.
+//! Super-seeding (BEP 16). The only seed offers each peer just a few pieces, and each piece to just
+//! one peer, so that it uploads pieces which the swarm lacks.
 //!
-//! BEP 16 shows a peer its next piece when the last has been seen elsewhere, which idles the origin
-//! and stalls a peer that has no neighbours. Here the next is shown as soon as the last is sent,
-//! until one copy is out. After that, only peers that the swarm fails to feed are shown more.
+//! BEP 16 offers a peer its next piece once the last has been seen at another peer. That leaves the
+//! seed idle, and stalls a peer without neighbours. Here the next piece is offered as soon as the
+//! last has been sent, until one full copy is out. After that, more is offered only to peers that
+//! get too little from the swarm.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
@@ -16,39 +17,40 @@ use crate::swarm::ConnectionId;
 use crate::swarm::metainfo::bitfield::Bitfield;
 use crate::swarm::metainfo::layout::{Block, Layout};
 
-/// How often a peer's progress is judged.
+/// How often a peer's progress is reviewed.
 const REVIEW_INTERVAL: Duration = Duration::from_millis(500);
-/// On show to a peer that has taken nothing yet, unless two pieces are more.
+/// The bytes offered to a peer that has downloaded nothing yet. At least two pieces are offered.
 const MIN_WINDOW: u64 = 256 * 1024;
-/// A peer starves if the swarm gives it less than the origin's best rate divided by this.
+/// A peer is starving if the swarm gives it less than our best upload rate divided by this.
 const STARVATION_DIVISOR: u64 = 4;
-/// Some clients act on new pieces only every few seconds, and would crawl. A starving peer that
-/// asks for nothing at so many beats in a row is shown everything.
+/// Some clients react to new pieces only every few seconds, and would be very slow. A starving peer
+/// that requests nothing for this many intervals in a row is offered every piece.
 const MAX_IDLE_INTERVALS: u32 = 4;
 
-/// What is on show to whom.
+/// Which pieces have been offered to which peer.
 pub struct SuperSeeder {
     layout: Layout,
-    /// By piece, the peers that hold it or have been shown it.
+    /// For each piece, how many peers have it or have been offered it.
     copies: Vec<u16>,
-    /// The pieces without a copy.
+    /// The pieces that no peer has or has been offered.
     unoffered: BTreeSet<u32>,
     peers: BTreeMap<ConnectionId, OfferedPieces>,
-    /// The most that the origin has sent in one beat.
+    /// The most bytes that we have uploaded in one interval.
     best_interval_bytes: u64,
     rng: SmallRng,
 }
 
 #[derive(Default)]
 struct OfferedPieces {
-    /// Held by the peer or shown to it.
+    /// The pieces that the peer has or has been offered.
     counted: Bitfield,
-    /// Shown and not yet sent, with the bytes that remain.
+    /// The pieces that were offered and not yet sent, each with the bytes that remain.
     unsent: BTreeMap<u32, u32>,
-    /// Where the search for a piece that it lacks goes on.
+    /// Where the search for a piece that the peer lacks continues.
     cursor: u32,
     interval_start: Option<Instant>,
-    /// Bytes from the origin in this beat and the last, and from others in this beat.
+    /// The bytes that the peer got from us in this interval and the last, and from others in this
+    /// one.
     sent: u64,
     sent_before: u64,
     from_others: u64,
@@ -57,14 +59,14 @@ struct OfferedPieces {
 }
 
 impl SuperSeeder {
-    /// For a torrent of at least one piece.
+    /// The torrent must have at least one piece.
     pub fn new(layout: Layout, rng: SmallRng) -> Self {
         let (copies, unoffered) =
             (vec![0; layout.pieces() as usize], (0..layout.pieces()).collect());
         Self { layout, copies, unoffered, peers: BTreeMap::new(), best_interval_bytes: 0, rng }
     }
 
-    /// A peer has come. Returns the pieces to show it: some at once, so that it has a start.
+    /// Adds a peer, and returns the first pieces to offer it.
     pub fn join(&mut self, id: ConnectionId, now: Instant) -> Vec<u32> {
         let cursor = self.rng.random_range(0..self.layout.pieces());
         self.peers.insert(
@@ -74,7 +76,7 @@ impl SuperSeeder {
         self.offer(id, true)
     }
 
-    /// A peer has gone. What only it had is fresh again.
+    /// Removes a peer. The pieces that only it had are offered again.
     pub fn leave(&mut self, id: ConnectionId) {
         for piece in self.peers.remove(&id).unwrap_or_default().counted.iter() {
             self.copies[piece as usize] -= 1;
@@ -84,7 +86,7 @@ impl SuperSeeder {
         }
     }
 
-    /// A peer says that it has `piece`.
+    /// Records that a peer has `piece`.
     pub fn on_have(&mut self, id: ConnectionId, piece: u32) {
         let Some(peer) = self.peers.get_mut(&id) else { return };
         let is_new = peer.counted.insert(piece);
@@ -97,7 +99,7 @@ impl SuperSeeder {
         }
     }
 
-    /// A block goes to a peer.
+    /// Records a block that is being sent to a peer.
     pub fn sent(&mut self, id: ConnectionId, block: Block) {
         let Some(peer) = self.peers.get_mut(&id) else { return };
         peer.sent += u64::from(block.len);
@@ -109,13 +111,14 @@ impl SuperSeeder {
         }
     }
 
-    /// More pieces to show a peer, if it is due any.
+    /// Returns further pieces to offer a peer, if it is due any.
     pub fn top_up(&mut self, id: ConnectionId) -> Vec<u32> {
         let starving = self.peers.get(&id).is_some_and(|peer| peer.starving);
         self.offer(id, starving)
     }
 
-    /// Keeps about a second of the peer's intake on show, as its request queue holds.
+    /// Keeps about a second's worth of pieces on offer, which is what the peer's request pipeline
+    /// holds. With `repeats`, pieces that other peers have are offered too.
     fn offer(&mut self, id: ConnectionId, repeats: bool) -> Vec<u32> {
         let (mut offered, pieces) = (Vec::new(), self.layout.pieces());
         let Some(peer) = self.peers.get_mut(&id) else { return offered };
@@ -140,8 +143,9 @@ impl SuperSeeder {
         offered
     }
 
-    /// Judges a peer if its beat is over, and says whether it should be shown everything.
-    /// `is_waiting` is whether it is waiting for the origin, and `rate` is the origin's, per second.
+    /// Reviews a peer if its interval is over, and returns whether to offer it every piece.
+    /// `is_waiting` is whether it is waiting for us, and `rate` is our upload rate in bytes per
+    /// second.
     pub fn review(&mut self, id: ConnectionId, is_waiting: bool, rate: u64, now: Instant) -> bool {
         let Some(peer) = self.peers.get_mut(&id) else { return false };
         self.best_interval_bytes =
@@ -173,7 +177,7 @@ mod tests {
         SuperSeeder::new(layout, SmallRng::seed_from_u64(0))
     }
 
-    /// Sends a peer all that it is shown, and returns that.
+    /// Sends a peer every piece that it is offered, and returns those pieces.
     fn serve(
         super_seeder: &mut SuperSeeder,
         id: ConnectionId,
@@ -189,7 +193,7 @@ mod tests {
     }
 
     #[test]
-    fn a_lone_peer_is_shown_everything_without_any_time_passing() {
+    fn a_single_peer_is_offered_every_piece_without_any_time_passing() {
         let mut super_seeder = super_seeder(100);
         let offered = super_seeder.join(A, Instant::now());
         assert_eq!(offered, [0, 1]);
@@ -197,14 +201,16 @@ mod tests {
     }
 
     #[test]
-    fn a_piece_is_shown_twice_only_to_a_peer_that_the_swarm_does_not_feed() {
+    fn a_piece_is_offered_twice_only_to_a_starving_peer() {
         let (mut super_seeder, start) = (super_seeder(100), Instant::now());
         let [a, b] = [A, B].map(|id| super_seeder.join(id, start));
         assert_eq!(
             (serve(&mut super_seeder, A, a).len(), serve(&mut super_seeder, B, b).len()),
             (98, 2)
         );
-        (10..20).for_each(|piece| super_seeder.on_have(B, piece));
+        for piece in 10..20 {
+            super_seeder.on_have(B, piece);
+        }
         super_seeder.review(B, false, PIECE.into(), start + REVIEW_INTERVAL);
         assert_eq!(super_seeder.top_up(B), [0; 0]);
         super_seeder.review(B, false, PIECE.into(), start + 2 * REVIEW_INTERVAL);
@@ -213,7 +219,7 @@ mod tests {
     }
 
     #[test]
-    fn what_a_departed_peer_took_is_shown_again_and_an_idle_one_is_shown_all() {
+    fn a_departed_peers_pieces_are_offered_again_and_an_idle_peer_is_offered_all() {
         let (mut super_seeder, start) = (super_seeder(4), Instant::now());
         let [_, b] = [A, B].map(|id| super_seeder.join(id, start));
         serve(&mut super_seeder, B, b);

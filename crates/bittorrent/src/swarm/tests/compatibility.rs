@@ -84,14 +84,15 @@ async fn a_torrent_with_data_in_its_padding_fails() {
     let sample = padded(1);
     let leech = TestClient::leech("leech", &sample);
     let _seed = ScriptedSeed::join("seed", &leech, &sample, Behaviour::Honest).await;
-    assert!(within(leech.torrent.finished()).await.unwrap_err().contains("padding"));
+    assert!(within(leech.torrent.completed()).await.unwrap_err().to_string().contains("padding"));
 }
 
 fn at(text: &str) -> SocketAddr {
     text.parse().unwrap()
 }
 
-/// Joins, offers peer exchange under id 7, tells of one address, and returns our greeting.
+/// Joins, offers peer exchange under id 7, tells of one address, and returns our extension
+/// handshake.
 async fn pex_peer(name: &str, port: u16, client: &TestClient) -> (FakePeer, ExtensionHandshake) {
     let mut fake = FakePeer::join(name, client, true).await;
     let handshake =
@@ -106,7 +107,7 @@ async fn pex_peer(name: &str, port: u16, client: &TestClient) -> (FakePeer, Exte
 }
 
 #[tokio::test]
-async fn outsiders_hear_of_each_other_and_members_are_left_out_of_it() {
+async fn peer_exchange_runs_among_anonymous_peers_only() {
     let sample = Sample::new(&[("work", 40 * KIB)]);
     let seed = TestClient::seed("seed", &sample, admit_all());
     seed.engine.set_listen_port(4000);
@@ -149,7 +150,7 @@ async fn a_private_torrent_exchanges_no_peers_even_if_that_shows_late() {
 }
 
 #[tokio::test]
-async fn an_outsider_that_lies_is_banned_at_every_port_of_its_address() {
+async fn a_corrupting_anonymous_peer_is_banned_at_every_port_of_its_address() {
     let sample = Sample::new(&[("work", 40 * KIB)]);
     let leech = TestClient::leech("leech", &sample);
     let _liar = ScriptedSeed::join("127.0.0.2:1", &leech, &sample, Behaviour::CorruptsBlocks).await;
@@ -161,7 +162,7 @@ async fn an_outsider_that_lies_is_banned_at_every_port_of_its_address() {
 }
 
 #[tokio::test]
-async fn a_peer_id_shows_a_duplicate_or_ourselves_and_ousts_nobody_elsewhere() {
+async fn a_peer_id_detects_duplicates_and_ourselves_but_evicts_nobody_at_another_address() {
     let sample = Sample::new(&[("work", 40 * KIB)]);
     let seed = TestClient::seed("seed", &sample, admit_all());
     let connect = |name, id| FakePeer::connect_as(id, name, &seed, seed.torrent.info_hash(), true);

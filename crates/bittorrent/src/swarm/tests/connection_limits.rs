@@ -1,4 +1,4 @@
-//! Callers that only take up places do not keep others out.
+//! Idle connections cannot lock other peers out.
 
 use tokio::io::AsyncReadExt as _;
 
@@ -12,7 +12,7 @@ fn seed() -> (TestClient, Sample) {
 }
 
 #[tokio::test]
-async fn silent_callers_give_way_to_each_other_and_not_to_one_from_elsewhere() {
+async fn pending_handshakes_evict_only_those_of_the_busiest_source() {
     for (silent, honest) in [("127.0.0.2:1", "127.0.0.3:1"), ("rival", "viewer")] {
         let (seed, _sample) = seed();
         let call = |who| {
@@ -23,15 +23,15 @@ async fn silent_callers_give_way_to_each_other_and_not_to_one_from_elsewhere() {
         let mut slow = call(honest);
         let mut flood = Vec::from_iter((0..MAX_CONNECTIONS).map(|_| call(silent)));
         FakePeer::join(honest, &seed, true).await;
-        for ousted in &mut flood[..MAX_CONNECTIONS - MAX_PENDING_HANDSHAKES] {
-            assert!(ousted.read_u8().await.is_err());
+        for evicted in &mut flood[..MAX_CONNECTIONS - MAX_PENDING_HANDSHAKES] {
+            assert!(evicted.read_u8().await.is_err());
         }
         assert!(futures_util::FutureExt::now_or_never(slow.read_u8()).is_none());
     }
 }
 
 #[tokio::test]
-async fn an_outsider_that_has_all_of_a_torrents_places_gives_one_up_to_another() {
+async fn an_address_that_holds_all_anonymous_slots_loses_one_to_another_address() {
     let ((seed, _sample), mut idle) = (seed(), Vec::new());
     for port in 1..=50 {
         idle.push(FakePeer::join(&format!("127.0.0.2:{port}"), &seed, true).await);
@@ -43,7 +43,7 @@ async fn an_outsider_that_has_all_of_a_torrents_places_gives_one_up_to_another()
 }
 
 #[tokio::test]
-async fn no_member_and_no_address_takes_all_connections() {
+async fn no_name_and_no_address_takes_all_connections() {
     let context = &seed().0.torrent.0.engine;
     for greedy in ["rival", "127.0.0.2:1"] {
         let held = Vec::from_iter(std::iter::from_fn(|| context.permit(&who(greedy))));

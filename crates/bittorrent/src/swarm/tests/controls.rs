@@ -11,7 +11,7 @@ use super::fake_peer::{Behaviour, FakePeer, ScriptedSeed};
 use super::*;
 use crate::swarm::metainfo::layout::Block;
 use crate::swarm::peer::wire::Message;
-use crate::swarm::{Phase, Source};
+use crate::swarm::{Phase, WebSeedSource};
 
 const MIB: usize = 1024 * KIB;
 
@@ -21,7 +21,7 @@ async fn only_chosen_files_are_fetched_and_created_and_more_can_be_chosen_later(
     let seed = TestClient::seed("seed", &sample, admit_all());
     let mut leech = TestClient::with(&sample, |goal| Goal { only: Some([1].into()), ..goal });
     leech.dial(&seed);
-    within(leech.torrent.finished()).await.unwrap();
+    within(leech.torrent.completed()).await.unwrap();
     let progress = leech.torrent.progress();
     assert_eq!(
         [progress.wanted, progress.verified, progress.downloaded],
@@ -39,11 +39,13 @@ async fn only_chosen_files_are_fetched_and_created_and_more_can_be_chosen_later(
     assert_eq!(leech.torrent.progress().reused, 32 << 10);
 
     let wrong = TestClient::with(&sample, |goal| Goal { only: Some([3].into()), ..goal });
-    assert!(within(wrong.torrent.finished()).await.unwrap_err().contains("only 3 files"));
+    assert!(
+        within(wrong.torrent.completed()).await.unwrap_err().to_string().contains("only 3 files")
+    );
 }
 
 #[tokio::test]
-async fn a_limited_download_is_paused_turns_peers_away_and_is_resumed() {
+async fn a_limited_download_is_paused_rejects_peers_and_is_resumed() {
     let sample = Sample::new(&[("work", 4 * MIB)]);
     let (seed, leech) =
         (TestClient::seed("seed", &sample, admit_all()), TestClient::leech("leech", &sample));
@@ -100,7 +102,7 @@ impl FakeWebSeed {
     }
 }
 
-impl Source for FakeWebSeed {
+impl WebSeedSource for FakeWebSeed {
     fn read(&self, file: usize, range: Range<u64>) -> BoxFuture<'_, Result<Bytes, String>> {
         self.asked.lock().unwrap().push(range.end - range.start);
         match (self.answer)(self.files[file][range.start as usize..range.end as usize].to_vec()) {
@@ -152,7 +154,7 @@ async fn a_failing_web_seed_may_come_back_and_a_lying_one_may_not() {
 }
 
 #[tokio::test]
-async fn peers_and_web_seeds_take_over_what_the_other_sits_on() {
+async fn peers_and_web_seeds_take_over_each_others_unanswered_requests() {
     let sample = Sample::new(&[("work", MIB)]);
     let (leech, silent) =
         (TestClient::with(&sample, |goal| goal), FakeWebSeed::new(&sample, |_| None));
@@ -169,22 +171,22 @@ async fn peers_and_web_seeds_take_over_what_the_other_sits_on() {
     leech.finishes(&sample).await;
 }
 
-fn origin(sample: &Sample, settings: Settings) -> TestClient {
-    let origin = TestClient::seed("origin", sample, settings);
-    origin.torrent.set_origin(true);
-    origin
+fn super_seed(sample: &Sample, settings: Settings) -> TestClient {
+    let super_seed = TestClient::seed("origin", sample, settings);
+    super_seed.torrent.set_origin(true);
+    super_seed
 }
 
 #[tokio::test]
-async fn an_origin_shows_each_peer_other_pieces_until_another_seed_appears() {
+async fn a_super_seed_offers_each_peer_different_pieces_until_another_seed_appears() {
     let sample = Sample::of(
         &[("work", 4 * MIB)],
         &Recipe { piece_length: Some(1 << 19), ..Recipe::default() },
     );
-    let origin = origin(&sample, admit_all());
+    let super_seed = super_seed(&sample, admit_all());
     let mut fakes = Vec::new();
     for (name, first) in [("one", 0), ("two", 2)] {
-        let mut fake = FakePeer::join(name, &origin, true).await;
+        let mut fake = FakePeer::join(name, &super_seed, true).await;
         assert_eq!(fake.next().await, Some(Message::HaveNone));
         fake.extended(0).await;
         assert_eq!(fake.next().await, Some(Message::Have(first)));
@@ -193,17 +195,22 @@ async fn an_origin_shows_each_peer_other_pieces_until_another_seed_appears() {
     }
     fakes[1].send(&[Message::HaveAll]).await;
     while fakes[0].next().await.unwrap() != Message::Have(7) {}
-    assert_eq!(FakePeer::join("late", &origin, true).await.next().await, Some(Message::HaveAll));
+    assert_eq!(
+        FakePeer::join("late", &super_seed, true).await.next().await,
+        Some(Message::HaveAll)
+    );
 }
 
 #[tokio::test]
-async fn an_origin_serves_a_lone_downloader_and_those_that_cannot_reach_each_other() {
+async fn a_super_seed_serves_a_single_downloader_and_those_that_cannot_reach_each_other() {
     let sample = Sample::new(&[("work", 5 * MIB)]);
     for count in [1, 10] {
-        let origin = origin(&sample, admit_all());
+        let super_seed = super_seed(&sample, admit_all());
         let leeches =
             Vec::from_iter((0..count).map(|n| TestClient::leech(&format!("m{n}"), &sample)));
-        leeches.iter().for_each(|leech| leech.dial(&origin));
+        for leech in leeches.iter() {
+            leech.dial(&super_seed);
+        }
         for leech in &leeches {
             leech.finishes(&sample).await;
         }
@@ -211,22 +218,23 @@ async fn an_origin_serves_a_lone_downloader_and_those_that_cannot_reach_each_oth
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-async fn sixteen_downloaders_take_little_more_than_one_copy_from_an_origin() {
+async fn sixteen_downloaders_take_little_more_than_one_copy_from_a_super_seed() {
     let sample = Sample::new(&[("work", 4 * MIB)]);
     let settings = Settings { upload_limit: Some(1 << 20), ..admit_all() };
-    let origin = origin(&sample, settings.clone());
+    let super_seed = super_seed(&sample, settings.clone());
     let leech = |n| {
         TestClient::leech_in(TempDir::new().unwrap(), &format!("m{n}"), &sample, settings.clone())
     };
     let leeches = Vec::from_iter((0..16).map(leech));
     for (index, leech) in leeches.iter().enumerate() {
-        leech.dial(&origin);
+        leech.dial(&super_seed);
         leeches[..index].iter().for_each(|other| leech.dial(other));
     }
     for leech in &leeches {
-        within(leech.torrent.finished()).await.unwrap();
+        within(leech.torrent.completed()).await.unwrap();
     }
-    let copies = origin.torrent.progress().uploaded as f64 / sample.size() as f64;
-    // It is under 1.1 at leisure. On a loaded machine, downloaders starve and are given more.
+    let copies = super_seed.torrent.progress().uploaded as f64 / sample.size() as f64;
+    // On an idle machine this is under 1.1. On a loaded one, downloaders starve and are offered
+    // more.
     assert!(copies < 2.0, "{copies}");
 }

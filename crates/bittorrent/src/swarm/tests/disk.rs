@@ -173,7 +173,7 @@ async fn many_files_are_synced_in_one_go_and_each_by_itself_if_that_fails() {
 }
 
 #[tokio::test]
-async fn a_download_killed_at_80_percent_goes_on_from_what_is_on_disk() {
+async fn a_download_killed_at_80_percent_resumes_from_what_is_on_disk() {
     let sample = sample();
     let (leech, seed, _) = stuck(&sample).await;
     // A copy of the files is what a killed process leaves: nothing has been wound up.
@@ -222,7 +222,9 @@ async fn a_file_edited_while_it_is_being_checked_is_not_seeded() {
     write(&home.path().join("partial/work/b"), b);
     let disk = Arc::new(FakeDisk { edits: Some(edited), ..FakeDisk::default() });
     let client = leech_on(&disk, home, &sample, None);
-    assert!(within(client.torrent.finished()).await.unwrap_err().contains("has changed"));
+    assert!(
+        within(client.torrent.completed()).await.unwrap_err().to_string().contains("has changed")
+    );
 }
 
 #[tokio::test]
@@ -248,7 +250,7 @@ async fn names_that_differ_by_case_both_arrive_or_are_refused_by_name_where_case
 
         let disk = Arc::new(FakeDisk { ignores_case: true, ..FakeDisk::default() });
         let leech = leech_on(&disk, TempDir::new().unwrap(), &sample, None);
-        let reason = within(leech.torrent.finished()).await.unwrap_err();
+        let reason = within(leech.torrent.completed()).await.unwrap_err().to_string();
         assert!(reason.starts_with(other) && reason.contains("by case"), "{reason}");
         assert_eq!(fs::read_dir(leech.dir()).unwrap().count(), 0);
     }

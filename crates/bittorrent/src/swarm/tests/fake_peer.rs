@@ -1,4 +1,4 @@
-//! A peer that a test steers message by message.
+//! A peer that a test controls message by message.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -56,7 +56,9 @@ impl FakePeer {
     /// Sends in one write. A closed stream shows at the next read.
     pub async fn send(&mut self, messages: &[Message<'_>]) {
         let mut bytes = Vec::new();
-        messages.iter().for_each(|message| message.encode(&mut bytes));
+        for message in messages.iter() {
+            message.encode(&mut bytes);
+        }
         _ = self.stream.write_all(&bytes).await;
     }
 

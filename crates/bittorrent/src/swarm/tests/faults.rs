@@ -1,4 +1,5 @@
-//! Peers that lie, stall or have no right, and files that change or cannot be written.
+//! Peers that send corrupt data, stall or are not admitted, and files that change or cannot be
+//! written.
 
 use std::time::Instant;
 
@@ -64,7 +65,7 @@ async fn metainfo_with_the_right_sha1_but_the_wrong_sha256_is_refused() {
 }
 
 #[tokio::test]
-async fn blocks_that_a_peer_sits_on_or_rejects_come_from_another() {
+async fn blocks_that_a_peer_ignores_or_rejects_come_from_another() {
     for behaviour in [Behaviour::IgnoresRequests, Behaviour::RejectsRequests] {
         let sample = sample();
         let leech = TestClient::leech("leech", &sample);
@@ -99,7 +100,7 @@ async fn an_edited_shortened_or_missing_seed_file_is_never_served() {
         fake.send(&[Message::Request(Block { piece: 20, begin: 0, len: BLOCK })]).await;
         assert_eq!(fake.rest().await, b"");
         until(|| seed.torrent.progress().phase != Phase::Complete).await;
-        let reason = seed.torrent.finished().await.unwrap_err();
+        let reason = seed.torrent.completed().await.unwrap_err().to_string();
         assert!(reason.contains(file.to_str().unwrap()), "{reason}");
     }
 }
@@ -173,7 +174,7 @@ async fn a_failed_write_fails_the_torrent_with_its_cause_and_loses_nothing() {
     fs::create_dir(&obstacle).unwrap();
     let seed = TestClient::seed("seed", &sample, admit_all());
     leech.dial(&seed);
-    let reason = within(leech.torrent.finished()).await.unwrap_err();
+    let reason = within(leech.torrent.completed()).await.unwrap_err().to_string();
     assert!(reason.starts_with(&format!("cannot create {}", obstacle.display())), "{reason}");
 
     let verified = leech.torrent.progress().verified;
@@ -194,6 +195,8 @@ async fn a_download_does_not_write_through_a_link() {
     let leech = TestClient::leech_in(home, "leech", &sample, admit_all());
     let seed = TestClient::seed("seed", &sample, admit_all());
     leech.dial(&seed);
-    assert!(within(leech.torrent.finished()).await.unwrap_err().contains("in the way"));
+    assert!(
+        within(leech.torrent.completed()).await.unwrap_err().to_string().contains("in the way")
+    );
     assert_eq!(fs::read_dir(outside.path()).unwrap().count(), 0);
 }

@@ -18,13 +18,14 @@ async fn a_download_has_the_manifest_of_its_files() {
     let seed = TestClient::seed("seed", &sample, admit_all());
     let leech = TestClient::with(&sample, |goal| Goal { with_manifest: true, ..goal });
     leech.dial(&seed);
-    within(leech.torrent.finished()).await.unwrap();
+    within(leech.torrent.completed()).await.unwrap();
     assert_eq!(leech.torrent.manifest(&CancellationToken::new()).unwrap(), sample.manifest);
 }
 
-/// Stores the sample in order with a head start at its heels, and lets `meddle` at the first file
-/// once `after` bytes are there. Gives the manifest made so, and that of the files as they are.
-fn stored(sample: &Sample, after: u64, meddle: fn(&Path)) -> [Manifest; 2] {
+/// Stores the sample in order while an incremental manifest follows, and calls `tamper` on the
+/// first file once `after` bytes are there. Returns that manifest, and one computed from the final
+/// files.
+fn stored(sample: &Sample, after: u64, tamper: fn(&Path)) -> [Manifest; 2] {
     let (home, metainfo) = (TempDir::new().unwrap(), &sample.created.metainfo);
     let open = Arc::new(OpenFiles::new(Arc::new(SystemDisk)));
     let storage =
@@ -35,7 +36,7 @@ fn stored(sample: &Sample, after: u64, meddle: fn(&Path)) -> [Manifest; 2] {
         storage.write(piece, data).unwrap();
         incremental_manifest.follow(&storage, |_| layout.start(piece + 1), &stop).unwrap();
         if (layout.start(piece)..layout.start(piece + 1)).contains(&after) {
-            meddle(&home.path().join("work/a"));
+            tamper(&home.path().join("work/a"));
         }
     }
     storage.finish(&stop).unwrap();
@@ -48,7 +49,7 @@ fn edit(path: &Path) {
 }
 
 #[test]
-fn a_file_that_is_edited_behind_the_head_start_is_read_anew() {
+fn a_file_that_is_edited_after_it_was_hashed_is_hashed_again() {
     let sample = sample();
     for after in [LARGE as u64 / 2, sample.size() - 1] {
         let [ours, truth] = stored(&sample, after, |path| {
@@ -60,7 +61,7 @@ fn a_file_that_is_edited_behind_the_head_start_is_read_anew() {
 }
 
 #[test]
-fn what_the_head_start_has_read_is_not_read_again() {
+fn what_the_incremental_manifest_has_hashed_is_not_read_again() {
     let sample = sample();
     let [ours, truth] = stored(&sample, LARGE as u64 / 2, |path| {
         let modified = fs::metadata(path).unwrap().modified().unwrap();

@@ -3,7 +3,7 @@
 mod compatibility;
 mod connection_limits;
 mod controls;
-mod create;
+mod creation;
 mod disk;
 mod fake_peer;
 mod faults;
@@ -45,9 +45,9 @@ async fn until(condition: impl Fn() -> bool) {
     .await;
 }
 
-/// An outsider if `name` is an address, and otherwise a member.
+/// An anonymous peer if `name` is an address, and otherwise an authenticated one.
 fn who(name: &str) -> Who {
-    name.parse().map_or_else(|_| Who::TestClient(name.into()), Who::Outsider)
+    name.parse().map_or_else(|_| Who::Member(name.into()), Who::Outsider)
 }
 
 pub fn remote(name: &str) -> RemoteRef {
@@ -75,7 +75,7 @@ fn touch(path: &Path) {
 struct Sample {
     dir: TempDir,
     created: Created,
-    /// All files, end to end.
+    /// All files, concatenated.
     bytes: Vec<u8>,
     manifest: Manifest,
 }
@@ -176,7 +176,7 @@ impl TestClient {
     }
 
     async fn finishes(&self, sample: &Sample) {
-        within(self.torrent.finished()).await.unwrap();
+        within(self.torrent.completed()).await.unwrap();
         sample.assert_copied_to(&self.dir());
     }
 }

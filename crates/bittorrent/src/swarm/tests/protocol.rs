@@ -14,7 +14,7 @@ use crate::swarm::metainfo::layout::{BLOCK, Block};
 use crate::swarm::metainfo::selection::FileSelection;
 use crate::swarm::peer::extension::{ExtensionHandshake, MetadataMessage};
 use crate::swarm::peer::wire::{Handshake, Message, piece_header};
-use crate::swarm::session::{PeerState, Session};
+use crate::swarm::session::{DisconnectReason, PeerState, Session};
 
 const HANDSHAKE: Handshake =
     Handshake { info_hash: InfoHash([b'h'; 20]), peer_id: [b'p'; 20], fast: true, extended: true };
@@ -96,18 +96,12 @@ fn zeros() -> Metainfo {
 }
 
 /// Plays one step of peer `who`, which answers its oldest open request when it sends a block.
-fn play(
-    session: &mut Session,
-    peers: &mut [ModelPeer],
-    (who, act, n): (usize, u8, u32),
-    now: Instant,
-) {
+fn play(session: &mut Session, peers: &mut [ModelPeer], who: usize, act: u8, n: u32, now: Instant) {
     let player = &mut peers[who];
     let name = remote(&format!("peer {who}"));
     if !session.is_connected(&name) {
-        let close = CancellationToken::new().drop_guard();
-        let peer = PeerState::new(name, &HANDSHAKE, &[0; 20], true, Arc::default(), close, now);
-        *player = ModelPeer { id: session.attach(peer, now), asked: Vec::new() };
+        let peer = PeerState::new(name, &HANDSHAKE, &[0; 20], true, Arc::default(), now);
+        *player = ModelPeer { id: session.attach(peer, now).ok(), asked: Vec::new() };
     }
     let Some(id) = player.id else { return };
     let mut bytes = Vec::new();
@@ -135,7 +129,7 @@ fn play(
     bytes.clear();
     message.encode(&mut bytes);
     if session.receive(id, &mut &bytes[..], now).is_err() {
-        session.detach(id, now);
+        session.detach(id, DisconnectReason::Closed, now);
     }
 }
 
@@ -160,13 +154,13 @@ proptest! {
         let (mut session, mut peers) = (Session::empty(), <[ModelPeer; 3]>::default());
         session.accept_metadata(FileSelection::all(metainfo.clone()), now);
         session.begin(&Bitfield::default(), 0, now);
-        for &step in &steps {
-            play(&mut session, &mut peers, step, now);
+        for &(who, act, n) in &steps {
+            play(&mut session, &mut peers, who, act, n, now);
             if let Some(mut partial) = session.take_completed() {
                 let outcome = partial.verify(&metainfo);
                 session.finish_piece(partial, &outcome, now);
             }
-            now += Duration::from_millis(200) * step.2;
+            now += Duration::from_millis(200) * n;
             session.tick(now);
         }
         for who in 0..3 {

@@ -11,7 +11,9 @@ const PIECE: usize = 16 * KIB;
 
 fn hashed(files: &[(&str, &[u8])], with_manifest: bool) -> Sample {
     let dir = TempDir::new().unwrap();
-    files.iter().for_each(|(path, bytes)| write(&dir.path().join(path), bytes));
+    for (path, bytes) in files.iter() {
+        write(&dir.path().join(path), bytes);
+    }
     Sample::in_folder(dir, &Recipe { with_manifest, ..Recipe::default() })
 }
 
@@ -23,7 +25,7 @@ fn earlier(old: &Sample) -> Earlier {
     Earlier { metainfo: old.created.metainfo.clone(), dir: old.dir.path().into() }
 }
 
-/// Downloads `new` beside the `olds`, and gives the pieces' worth that came from the seed.
+/// Downloads `new` beside the `olds`, and returns the pieces' worth that came from the seed.
 async fn fetched(olds: &[&Sample], new: &Sample) -> usize {
     let earlier = olds.iter().copied().map(earlier).collect();
     let (seed, leech) = (

@@ -6,7 +6,7 @@ use super::fake_peer::{Behaviour, FakePeer, ScriptedSeed};
 use super::*;
 use crate::swarm::metainfo::layout::{BLOCK, Block};
 use crate::swarm::peer::wire::Message;
-use crate::swarm::{Phase, Stamps, StorageError};
+use crate::swarm::{Phase, Stamps, StorageError, TorrentError};
 
 fn album() -> Sample {
     Sample::new(&[
@@ -25,7 +25,9 @@ async fn a_folder_with_empty_files_comes_from_two_seeds_at_once() {
     let seeds = ["one", "two"].map(|name| TestClient::seed(name, &sample, admit_all()));
     let leech = TestClient::leech("leech", &sample);
     assert_eq!(leech.torrent.progress().phase, Phase::Metainfo);
-    seeds.iter().for_each(|seed| leech.dial(seed));
+    for seed in seeds.iter() {
+        leech.dial(seed);
+    }
     leech.finishes(&sample).await;
 
     let progress = leech.torrent.progress();
@@ -147,17 +149,49 @@ async fn a_relocated_download_seeds_onward_and_keeps_its_peers() {
     second.finishes(&sample).await;
 }
 
+/// Connects a seed and a leech whose engines have these limits.
+fn limited_pair(
+    sample: &Sample,
+    upload_limit: Option<u64>,
+    download_limit: Option<u64>,
+) -> (TestClient, TestClient) {
+    let settings = Settings { upload_limit, download_limit, ..admit_all() };
+    let seed = TestClient::seed("seed", sample, settings.clone());
+    let leech = TestClient::leech_in(TempDir::new().unwrap(), "leech", sample, settings);
+    leech.dial(&seed);
+    (seed, leech)
+}
+
+/// At one byte a second, a single block uses up the allowance for hours.
 #[tokio::test]
-async fn rate_limits_hold_in_both_directions() {
-    let (sample, rate) = (Sample::new(&[("work", 400 * KIB)]), Some(1 << 20));
+async fn no_payload_moves_beyond_a_rate_limit_in_either_direction() {
+    let sample = Sample::new(&[("work", 400 * KIB)]);
+    let (slow_seed, _leech) = limited_pair(&sample, Some(1), None);
+    let (_seed, slow_leech) = limited_pair(&sample, None, Some(1));
+    for limiter in
+        [&slow_seed.torrent.0.engine.upload_limit, &slow_leech.torrent.0.engine.download_limit]
+    {
+        let is_charged_for_a_block =
+            || limiter.reserved_until() > Instant::now() + Duration::from_secs((BLOCK / 2).into());
+        until(is_charged_for_a_block).await;
+    }
+
+    // If the limits were ignored, those transfers would finish before this later one does.
+    let (_seed, unlimited) = limited_pair(&sample, None, None);
+    unlimited.finishes(&sample).await;
+
+    // An upload waits before it sends a block, and a download waits after it has read one.
+    assert_eq!(slow_seed.engine.totals().uploaded, 0);
+    assert_eq!(slow_leech.engine.totals().downloaded, u64::from(BLOCK));
+}
+
+#[tokio::test]
+async fn a_rate_limited_transfer_finishes_in_either_direction() {
+    let sample = Sample::new(&[("work", 100 * KIB)]);
+    let rate = Some(1 << 20);
     for (upload_limit, download_limit) in [(rate, None), (None, rate)] {
-        let settings = Settings { upload_limit, download_limit, ..admit_all() };
-        let began = Instant::now();
-        let seed = TestClient::seed("seed", &sample, settings.clone());
-        let leech = TestClient::leech_in(TempDir::new().unwrap(), "leech", &sample, settings);
-        leech.dial(&seed);
+        let (_seed, leech) = limited_pair(&sample, upload_limit, download_limit);
         leech.finishes(&sample).await;
-        assert!(began.elapsed() > Duration::from_millis(350));
     }
 }
 
@@ -177,7 +211,7 @@ async fn of_two_crossing_dials_exactly_one_survives() {
 }
 
 #[tokio::test]
-async fn a_seed_hangs_up_on_another_and_is_then_at_rest() {
+async fn a_seed_disconnects_from_another_seed_and_then_runs_no_task() {
     let sample = Sample::new(&[("work", 40 * KIB)]);
     let seed = TestClient::seed("seed", &sample, admit_all());
     let tasks = &seed.torrent.0.engine.tasks;
@@ -214,7 +248,7 @@ async fn removal_ends_peers_and_waiters() {
     assert!(leech.torrent.is_connected(&who("puppet")));
     within(leech.engine.remove(&hash)).await;
     fake.rest().await;
-    assert!(leech.torrent.finished().await.unwrap_err().contains("stopped"));
+    assert_eq!(leech.torrent.completed().await, Err(TorrentError::Stopped));
     assert!(!leech.torrent.is_connected(&who("puppet")));
 }
 
@@ -238,5 +272,5 @@ async fn shutdown_interrupts_the_checking_of_a_huge_file() {
     leech.dial(&seed);
     until(|| leech.torrent.progress().phase == Phase::Checking).await;
     within(leech.engine.shutdown()).await;
-    assert!(leech.torrent.finished().await.is_err());
+    assert!(leech.torrent.completed().await.is_err());
 }

@@ -2,10 +2,9 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File, TryLockError};
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind, Write as _};
 use std::path::{Path, PathBuf};
 
-use axep_certs::write_atomically;
 use axep_core::object::InfoHash;
 
 use super::ServiceError;
@@ -29,7 +28,7 @@ pub struct DataDir {
 }
 
 impl DataDir {
-    /// Makes the folder if need be.
+    /// Makes the folder if necessary.
     pub fn open(dir: PathBuf) -> Result<Self, ServiceError> {
         let (torrents, path) = (dir.join(TORRENTS), dir.join(LOCK));
         fs::create_dir_all(&torrents).map_err(ServiceError::on("create", &torrents))?;
@@ -75,5 +74,22 @@ impl DataDir {
 }
 
 fn write(path: &Path, bytes: &[u8]) -> Result<(), ServiceError> {
-    write_atomically(path, bytes, false).map_err(ServiceError::on("write", path))
+    write_atomically(path, bytes).map_err(ServiceError::on("write", path))
+}
+
+/// Writes a temporary file next to `path`, syncs it, renames it, and syncs the folder.
+fn write_atomically(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let folder = path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    // `create_new` gives the file the usual permissions, where `tempfile` would make it private.
+    let mut file = tempfile::Builder::new()
+        .prefix(".axep-")
+        .suffix(".tmp")
+        .make_in(folder, |path| File::create_new(path))?;
+    file.as_file_mut().write_all(bytes)?;
+    file.as_file().sync_all()?;
+    file.into_temp_path().persist(path)?;
+    // Only Unix can open a folder, and there the rename is not durable without this.
+    #[cfg(unix)]
+    File::open(folder)?.sync_all()?;
+    Ok(())
 }

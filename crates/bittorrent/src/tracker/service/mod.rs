@@ -22,7 +22,8 @@ use super::{Ban, OpenTracker, Policy};
 /// A crash loses the downloads of at most this long.
 const SAVE_INTERVAL: Duration = Duration::from_secs(10);
 
-/// How a [`Service`] is to run.
+/// How a [`TrackerService`] is to run.
+// RENAME: ServiceOptions
 pub struct Options {
     /// For both HTTP and UDP. Port 0 picks one that is free on both.
     pub listen: SocketAddr,
@@ -32,11 +33,11 @@ pub struct Options {
     pub dir: Option<PathBuf>,
     /// Whom and what it refuses.
     pub bans: Vec<Ban>,
-    /// Holds the bearer token for uploads. Without it only this machine may upload.
+    /// A file with the bearer token for uploads. Without it only this machine may upload.
     pub token_file: Option<PathBuf>,
 }
 
-/// Why a [`Service`] cannot start, or cannot keep its state.
+/// Why a [`TrackerService`] cannot start, or cannot keep its state.
 #[derive(Debug, thiserror::Error)]
 pub enum ServiceError {
     /// Something else listens there, on TCP or on UDP.
@@ -45,16 +46,16 @@ pub enum ServiceError {
     /// The address is not this machine's, or the port is a privileged one.
     #[error("cannot listen on {0} ({1}): give another address with --listen")]
     Listen(SocketAddr, io::Error),
-    /// With the operation, the file and the cause.
+    /// A file operation failed. The fields are the operation, the path and the cause.
     #[error("cannot {0} {path}: {2}", path = .1.display())]
     File(&'static str, PathBuf, io::Error),
-    /// Two trackers would overwrite each other's counts.
+    /// Another tracker uses the folder. The two would overwrite each other's counts.
     #[error("a tracker is using {} already: stop it, or give another --dir", .0.display())]
     FolderInUse(PathBuf),
-    /// Starting from zero would overwrite them.
-    #[error("the download counts in {path} are damaged ({1}): mend or remove it", path = .0.display())]
+    /// The saved download counts cannot be parsed. Starting from zero would overwrite them.
+    #[error("the download counts in {path} are damaged ({1}): repair or remove the file", path = .0.display())]
     Counts(PathBuf, serde_json::Error),
-    /// It is empty, or has what an HTTP header cannot carry.
+    /// The token file is empty, or has characters that an HTTP header cannot carry.
     #[error("{} holds no token: put one line of ASCII without spaces in it", .0.display())]
     Token(PathBuf),
 }
@@ -66,6 +67,7 @@ impl ServiceError {
 }
 
 /// A running stand-alone tracker.
+// RENAME: TrackerService
 pub struct Service {
     address: SocketAddr,
     store: Arc<TorrentStore>,
@@ -73,7 +75,8 @@ pub struct Service {
 }
 
 impl Service {
-    /// Takes the port and reads the folder. Callers that come meanwhile wait in the port's queue.
+    /// Binds the port and reads the folder. Clients that connect in the meantime wait in the listen
+    /// backlog.
     pub async fn start(options: Options) -> Result<Self, ServiceError> {
         let Options { listen, policy, dir, bans, token_file } = options;
         let (tcp, udp, address) = bind(listen).map_err(|error| match error.kind() {
@@ -126,7 +129,7 @@ async fn save_periodically(store: Arc<TorrentStore>) {
         tokio::time::sleep(SAVE_INTERVAL).await;
         let store = store.clone();
         if let Err(error) = blocking(move || store.save_downloads()).await {
-            tracing::warn!("{error}");
+            tracing::warn!(%error, "cannot save the download counts");
         }
     }
 }

@@ -1,4 +1,5 @@
-//! The uploaded torrents: which are taken, and where they are kept. All of it may block.
+//! The store of uploaded torrents: which are accepted, and where they are kept. Everything here may
+//! block.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -19,7 +20,7 @@ const MAX_TORRENTS: usize = 100_000;
 /// Bytes of all torrents together, if there is no folder for them.
 const MAX_BYTES_IN_MEMORY: usize = 256 << 20;
 
-/// Why a torrent is not taken.
+/// Why an upload is rejected.
 #[derive(Debug, thiserror::Error)]
 pub enum UploadRejection {
     #[error("that is not a usable .torrent file: {0}")]
@@ -36,7 +37,7 @@ pub enum UploadRejection {
     Banned,
     #[error("this tracker has no room for more torrents: ask its operator")]
     Full,
-    /// The cause is for the operator, not for the caller.
+    /// The cause is for the operator, not for the client.
     #[error("the tracker could not store the torrent: ask its operator")]
     Storage(#[source] ServiceError),
 }
@@ -59,12 +60,13 @@ pub struct TorrentStore {
     open: bool,
     folder: Option<DataDir>,
     torrents: Mutex<Torrents>,
-    /// As they are on disk. They include those of torrents that this run does not list.
+    /// The download counts as they are on disk, including those of torrents that this run does not
+    /// list.
     saved: Mutex<Downloads>,
 }
 
 impl TorrentStore {
-    /// Lists what `dir` holds in `tracker`. An `open` archive also takes torrents without an AXOID.
+    /// Lists what `dir` holds in `tracker`. An `open` store also accepts torrents without an AXOID.
     pub fn open(
         tracker: OpenTracker,
         open: bool,
@@ -76,8 +78,8 @@ impl TorrentStore {
         if let Some(folder) = &store.folder {
             for hash in folder.torrents()? {
                 let path = folder.path_of(&hash);
-                if let Err(why) = store.load(hash, path.clone()) {
-                    tracing::warn!("{} is left out: {why}", path.display());
+                if let Err(reason) = store.load(hash, path.clone()) {
+                    tracing::warn!("{} is left out: {reason}", path.display());
                 }
             }
         }

@@ -1,7 +1,8 @@
 //! The stand-alone tracker's TCP port.
 //!
-//! Nearly every caller sends one announce in one packet and is not heard again for minutes. That is
-//! answered here and the connection closed, without the cost of setting up an HTTP server for it.
+//! Nearly every client sends one announce in one packet and then nothing for minutes. Such a
+//! request is answered here and the connection closed, without the cost of setting up an HTTP
+//! server for it.
 
 use std::io::{self, Cursor};
 use std::net::{IpAddr, SocketAddr};
@@ -18,14 +19,16 @@ use tokio_util::sync::CancellationToken;
 
 use crate::tracker::OpenTracker;
 
-/// Each may have a torrent open too, and a process is commonly allowed 1,024 files.
+/// Each connection may have a torrent file open too, and a process is commonly limited to 1,024
+/// descriptors.
 const MAX_CONNECTIONS: usize = 480;
 
-/// How long a caller may take to say anything, and how long it may stay at all.
+/// How long a client may take to send its first bytes, and how long a connection may last.
 const FIRST_BYTES_TIMEOUT: Duration = Duration::from_secs(10);
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// More than any stock client's announce has. A longer one takes the general way.
+/// This is more than any standard client's announce needs. A longer request goes to the general
+/// HTTP server.
 const FIRST_BYTES: usize = 1000;
 const FIRST_HEADERS: usize = 16;
 
@@ -70,7 +73,10 @@ fn respond_to_announce(tracker: &OpenTracker, ip: IpAddr, bytes: &[u8]) -> Optio
     let mut headers = [httparse::EMPTY_HEADER; FIRST_HEADERS];
     let mut request = httparse::Request::new(&mut headers);
     let whole = request.parse(bytes) == Ok(httparse::Status::Complete(bytes.len()));
-    let path = request.path.filter(|_| whole && request.method == Some("GET"))?;
+    if !whole || request.method != Some("GET") {
+        return None;
+    }
+    let path = request.path?;
     let body = tracker.answer_announce(ip, path.strip_prefix("/announce?")?);
     let head = format!(
         "HTTP/1.1 200 OK\r\ncontent-type: application/octet-stream\r\nconnection: close\r\n\

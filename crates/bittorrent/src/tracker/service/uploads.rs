@@ -1,4 +1,4 @@
-//! The routes by which torrents come in and go out, and who may use them.
+//! The routes that upload and download `.torrent` files, and their access control.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -46,8 +46,8 @@ struct UploadState {
 struct ErrorResponse(StatusCode, String);
 
 impl ErrorResponse {
-    fn new(status: StatusCode, why: impl ToString) -> Self {
-        Self(status, why.to_string())
+    fn new(status: StatusCode, reason: impl ToString) -> Self {
+        Self(status, reason.to_string())
     }
 }
 
@@ -87,9 +87,10 @@ pub fn router(store: Arc<TorrentStore>, token: Option<Digest>) -> Router {
 
 impl UploadState {
     fn admit(&self, ip: IpAddr) -> Result<(), ErrorResponse> {
-        match self.store.tracker.bans().has_address(ip) {
-            true => Err(ErrorResponse::new(StatusCode::FORBIDDEN, TrackerRefusal::Banned)),
-            false => Ok(()),
+        if self.store.tracker.bans().has_address(ip) {
+            Err(ErrorResponse::new(StatusCode::FORBIDDEN, TrackerRefusal::Banned))
+        } else {
+            Ok(())
         }
     }
 }
@@ -98,15 +99,16 @@ fn may_upload(token: Option<Digest>, ip: IpAddr, headers: &HeaderMap) -> Result<
     let Some(token) = token else {
         let local = ip.to_canonical().is_loopback()
             && !FORWARDING_HEADERS.iter().any(|name| headers.contains_key(*name));
-        let why = "this tracker takes uploads from its own machine only: run it with --token-file";
-        return local.then_some(()).ok_or_else(|| ErrorResponse::new(StatusCode::FORBIDDEN, why));
+        let reason =
+            "this tracker takes uploads from its own machine only: run it with --token-file";
+        return if local { Ok(()) } else { Err(ErrorResponse::new(StatusCode::FORBIDDEN, reason)) };
     };
     let given = headers.get(header::AUTHORIZATION).and_then(|v| v.to_str().ok()?.split_once(' '));
     let right = given.is_some_and(|(scheme, given)| {
         scheme.eq_ignore_ascii_case("bearer") && Digest::of(given.trim().as_bytes()) == token
     });
-    let why = "an upload needs this tracker's token: send it as `Authorization: Bearer TOKEN`";
-    right.then_some(()).ok_or_else(|| ErrorResponse::new(StatusCode::UNAUTHORIZED, why))
+    let reason = "an upload needs this tracker's token: send it as `Authorization: Bearer TOKEN`";
+    if right { Ok(()) } else { Err(ErrorResponse::new(StatusCode::UNAUTHORIZED, reason)) }
 }
 
 async fn upload(
@@ -123,21 +125,21 @@ async fn upload(
     let _permit = state.reading.acquire().await;
     let bytes = to_bytes(body, MAX_TORRENT_BYTES).await.map_err(|_| {
         let most = MAX_TORRENT_BYTES >> 20;
-        let why = format!("a torrent may have {most} MiB at most: make it with larger pieces");
-        ErrorResponse::new(StatusCode::PAYLOAD_TOO_LARGE, why)
+        let reason = format!("a torrent may have {most} MiB at most: make it with larger pieces");
+        ErrorResponse::new(StatusCode::PAYLOAD_TOO_LARGE, reason)
     })?;
     let (store, permit) = (state.store.clone(), state.storing.clone().acquire_owned().await);
     let listing = blocking(move || {
-        // Held here, since the work goes on if the caller hangs up.
+        // The permit is held here, because the work continues if the client disconnects.
         let _permit = permit;
         store.add(&bytes)
     });
     let listing = listing.await?;
-    tracing::info!("{} uploaded {} ({:?})", ip, listing.info_hash, listing.name);
+    tracing::info!(peer = %from, info_hash = %listing.info_hash, name = ?listing.name, "torrent uploaded");
     Ok((StatusCode::CREATED, Json(listing)))
 }
 
-/// Closing on a body that is unread resets the connection, and the caller would miss the reason.
+/// Closing on a body that is unread resets the connection, and the client would miss the reason.
 async fn discard(body: Body) {
     let (mut chunks, mut read) = (body.into_data_stream(), 0);
     while read <= MAX_TORRENT_BYTES

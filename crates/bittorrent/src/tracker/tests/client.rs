@@ -77,7 +77,7 @@ async fn the_client_reads_mapped_peers_as_ipv4_and_drops_what_it_cannot_dial() {
 }
 
 #[tokio::test]
-async fn an_answer_that_is_no_use_says_why() {
+async fn an_unusable_response_gives_an_error_that_says_why() {
     let huge = [&b"d5:peers600000:"[..], &[1; 600_000], b"e"].concat();
     for (status, body, words) in [
         (200, &b"d14:failure reason8:go\x1b awaye"[..], "refused: go away"),

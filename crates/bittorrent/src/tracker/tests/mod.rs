@@ -42,7 +42,9 @@ fn listing(info_hash: InfoHash) -> Listing {
 
 fn tracker(open: bool, listed: &[InfoHash]) -> OpenTracker {
     let tracker = OpenTracker::new(Policy { open, interval: Duration::from_secs(INTERVAL.into()) });
-    listed.iter().for_each(|hash| tracker.list(listing(*hash)));
+    for hash in listed.iter() {
+        tracker.list(listing(*hash));
+    }
     tracker
 }
 

@@ -1,4 +1,4 @@
-//! What the tracker answers, byte for byte. Callers' addresses are made up: no socket is opened.
+//! What the tracker answers, byte for byte. Clients' addresses are made up: no socket is opened.
 
 use axum::body::{Body, to_bytes};
 use axum::extract::ConnectInfo;
@@ -227,7 +227,7 @@ proptest! {
         let responder = &mut Responder::new(tracker(true, &[]));
         if let Some(reply) = responder.reply(0, ip("10.0.0.1"), &sent).map(<[u8]>::to_vec) {
             prop_assert!(reply.len() <= sent.len());
-            // Or two trackers could be set to answer each other for ever.
+            // Or two trackers could be set to answer each other forever.
             prop_assert!(responder.reply(0, ip("10.0.0.1"), &reply).is_none());
         }
     }

@@ -39,7 +39,7 @@ fn numbered(number: usize) -> InfoHash {
 }
 
 #[test]
-fn a_peer_hears_of_those_who_are_of_use_to_it() {
+fn an_announce_returns_the_peers_that_are_useful_to_the_requester() {
     let table = &mut SwarmTable::new(true, INTERVAL);
     tell(table, "10.0.0.1", seed(FILM, 1));
     tell(table, "10.0.0.2", leech(BOOK, 2));
@@ -54,7 +54,7 @@ fn a_peer_hears_of_those_who_are_of_use_to_it() {
 }
 
 #[test]
-fn a_peer_that_starts_with_nothing_left_hears_of_seeds() {
+fn a_peer_that_starts_with_nothing_left_is_given_seeds() {
     let table = &mut SwarmTable::new(true, INTERVAL);
     tell(table, "10.0.0.1", seed(FILM, 1));
     let starts = Announce { event: Event::Started, ..seed(FILM, 2) };
@@ -94,7 +94,7 @@ fn a_mapped_address_is_ipv4_in_the_tables() {
 }
 
 #[test]
-fn a_silent_peer_expires_and_only_a_listed_swarm_outlasts_its_peers() {
+fn a_silent_peer_expires_and_only_a_listed_swarm_survives_without_peers() {
     let table = &mut SwarmTable::new(true, INTERVAL);
     table.list(FILM);
     tell(table, "10.0.0.1", Announce { event: Event::Completed, ..seed(FILM, 1) });
