@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 
 use axep_core::backoff::Backoff;
 
-/// Trackers, peers and DHT nodes can name any number. This many fill every connection many times.
+/// The limit on addresses per torrent, since trackers, peers and DHT nodes can name any number. It
+/// is many times the limit on connections.
 const MAX_ADDRESSES: usize = 1000;
 /// The attempts after which an address is forgotten, until it is discovered again. They last long
 /// enough for a client to restart.

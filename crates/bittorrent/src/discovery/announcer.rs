@@ -10,7 +10,7 @@ use rand::RngExt as _;
 use rand::seq::SliceRandom as _;
 use tokio::time::timeout;
 
-use crate::tracker::client::{Announce, AnnounceResponse, Event, announce};
+use crate::tracker::client::{Announce, AnnounceEvent, AnnounceResponse, announce};
 
 /// A torrent can list any number. The longest lists in circulation have under a hundred.
 const MAX_TRACKERS: usize = 100;
@@ -22,7 +22,7 @@ const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(15 * 60);
 
 /// The trackers of one torrent, and what each has been told.
-pub struct Announcer {
+pub struct TrackerAnnouncer {
     http: Egress,
     tiers: Vec<Vec<TrackerEntry>>,
     /// The number of consecutive rounds without results.
@@ -43,7 +43,7 @@ enum AnnouncedState {
     Seeding,
 }
 
-impl Announcer {
+impl TrackerAnnouncer {
     /// Shuffles each tier, which spreads a swarm's load over its trackers.
     pub fn new(http: Egress, tiers: Vec<Vec<String>>) -> Self {
         let mut seen = BTreeSet::new();
@@ -74,7 +74,7 @@ impl Announcer {
     /// Returns the shortest interval that a tracker asked for, or why none answered.
     pub async fn round(
         &mut self,
-        state: impl Fn(Event) -> Announce,
+        state: impl Fn(AnnounceEvent) -> Announce,
         starving: impl Fn() -> bool,
         found: impl Fn(Vec<SocketAddr>),
     ) -> Result<Duration, String> {
@@ -111,18 +111,18 @@ impl Announcer {
     }
 
     /// Sends `stopped` to the trackers that list us, after `completed` if that is still due.
-    pub async fn announce_stopped(&mut self, state: impl Fn(Event) -> Announce) {
+    pub async fn announce_stopped(&mut self, state: impl Fn(AnnounceEvent) -> Announce) {
         let (http, state) = (&self.http, &state);
         let announces = join_all(self.tiers.iter_mut().flatten().map(|tracker| async move {
             if tracker.announced == AnnouncedState::Nothing {
                 return;
             }
-            let due = tracker.event(&state(Event::None));
+            let due = tracker.event(&state(AnnounceEvent::None));
             tracker.announced = AnnouncedState::Nothing;
-            if matches!(due, Event::Completed) {
+            if matches!(due, AnnounceEvent::Completed) {
                 _ = announce(http, &tracker.url, &state(due)).await;
             }
-            _ = announce(http, &tracker.url, &state(Event::Stopped)).await;
+            _ = announce(http, &tracker.url, &state(AnnounceEvent::Stopped)).await;
         }));
         _ = timeout(STOP_ANNOUNCE_TIMEOUT, announces).await;
     }
@@ -131,20 +131,22 @@ impl Announcer {
 impl TrackerEntry {
     /// The event for the next announce. Data that was found on disk does not count as a completed
     /// download.
-    fn event(&self, now: &Announce) -> Event {
+    fn event(&self, now: &Announce) -> AnnounceEvent {
         match self.announced {
-            AnnouncedState::Nothing => Event::Started,
-            AnnouncedState::Leeching if now.left == 0 && now.downloaded > 0 => Event::Completed,
-            AnnouncedState::Leeching | AnnouncedState::Seeding => Event::None,
+            AnnouncedState::Nothing => AnnounceEvent::Started,
+            AnnouncedState::Leeching if now.left == 0 && now.downloaded > 0 => {
+                AnnounceEvent::Completed
+            }
+            AnnouncedState::Leeching | AnnouncedState::Seeding => AnnounceEvent::None,
         }
     }
 
     async fn update(
         &mut self,
         http: &Egress,
-        state: impl Fn(Event) -> Announce,
+        state: impl Fn(AnnounceEvent) -> Announce,
     ) -> Result<AnnounceResponse, String> {
-        let mut request = state(Event::None);
+        let mut request = state(AnnounceEvent::None);
         request.event = self.event(&request);
         // The state is updated first, because the tracker receives the announce even if this future
         // is dropped.
@@ -160,7 +162,8 @@ impl TrackerEntry {
                 if was_failing {
                     tracing::info!(%tracker, "the tracker answers again");
                 }
-                tracing::debug!(%tracker, event = ?request.event, peers = response.peers.len(), "announced");
+                let peers = response.peers.len();
+                tracing::debug!(%tracker, event = ?request.event, peers, "announced");
                 Ok(response)
             }
             Err(error) => {

@@ -22,13 +22,13 @@ use tokio_util::sync::CancellationToken;
 
 use super::Leads;
 use super::addresses::AddressBook;
-use super::announcer::Announcer;
+use super::announcer::TrackerAnnouncer;
 use super::dht::DhtNode;
 use super::web_seed::MonitoredWebSeed;
 use crate::swarm::{Peer, Phase, Torrent, Who};
-use crate::tracker::client::{Announce, Event};
+use crate::tracker::client::{Announce, AnnounceEvent};
 
-/// Dialling stops at this many peers, which leaves the engine room for those that dial us.
+/// Dialling stops at this many peers, which leaves room for incoming connections.
 const WANTED_PEERS: usize = 40;
 /// Connections being made at once for one torrent, so that its dead addresses starve no other.
 const MAX_DIALS: usize = 16;
@@ -122,7 +122,7 @@ impl PeerFinder {
     /// Runs until it is stopped. It is idle while the torrent is paused or has failed.
     pub async fn run(&self, Leads { trackers, mut web_seeds, mut peers, .. }: Leads) {
         let _ended = self.ended.drop_guard_ref();
-        let mut announcer = Announcer::new(self.egress.clone(), trackers);
+        let mut announcer = TrackerAnnouncer::new(self.egress.clone(), trackers);
         web_seeds.retain(|url| is_http(url));
         web_seeds.truncate(MAX_WEB_SEEDS);
         peers.truncate(MAX_NAMED_PEERS);
@@ -162,7 +162,8 @@ impl PeerFinder {
         self.ended.cancelled().await;
     }
 
-    /// Why there is no source, if there is none and anything has gone wrong yet.
+    /// Why the torrent has neither a peer nor a working web seed, if that is so and a problem is
+    /// known.
 
     pub fn stall_reason(&self) -> Option<String> {
         if self.has_source() {
@@ -180,7 +181,8 @@ impl PeerFinder {
         }
         match method {
             DiscoveryMethod::Peers | DiscoveryMethod::WebSeeds => tracing::info!("{problem}"),
-            // The announcer logs each tracker's failures, and every DHT search starts without results.
+            // The announcer logs each tracker's failures, and every DHT search starts without
+            // results.
             DiscoveryMethod::Trackers | DiscoveryMethod::Dht => tracing::debug!("{problem}"),
         }
     }
@@ -282,7 +284,7 @@ impl PeerFinder {
 
     /// The announce for the current state. A download of only some files never announces itself as
     /// a seed.
-    fn state(&self, event: Event) -> Announce {
+    fn state(&self, event: AnnounceEvent) -> Announce {
         let progress = self.torrent.progress();
         let left = match self.torrent.metainfo() {
             Some(_) => progress.size.saturating_sub(progress.verified),
@@ -300,7 +302,7 @@ impl PeerFinder {
         }
     }
 
-    async fn announce_loop(&self, announcer: &mut Announcer) {
+    async fn announce_loop(&self, announcer: &mut TrackerAnnouncer) {
         if announcer.is_empty() {
             return;
         }

@@ -117,7 +117,8 @@ impl Outside {
         }
     }
 
-    /// Why a joined torrent has neither a peer nor a web seed, if that is so and the cause is known.
+    /// Why a joined torrent has neither a peer nor a web seed, if that is so and the cause is
+    /// known.
     // RENAME: stall_reason
     pub fn trouble(&self, info_hash: &InfoHash) -> Option<String> {
         let finder = lock(&self.joined).get(info_hash).cloned();

@@ -171,7 +171,7 @@ fn offered_name(disposition: &str) -> Option<String> {
     encoded.map(decode).or_else(|| value("filename=").map(str::to_owned))
 }
 
-/// The last part of a name, if a file can have it and would not be hidden by it.
+/// The last component of `name` without leading dots, if that is a safe file name.
 fn usable(name: &str) -> Option<String> {
     let name = name.rsplit(['/', '\\']).next()?.trim().trim_start_matches('.');
     let fits = name.len() <= MAX_NAME_BYTES && !name.contains(char::is_control);

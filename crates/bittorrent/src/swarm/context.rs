@@ -69,7 +69,7 @@ pub struct EngineTotals {
 }
 
 /// The shared parts of an engine.
-pub struct Context {
+pub struct EngineContext {
     pub peer_id: [u8; 20],
     pub admit: AdmitFn,
     pub observer: OnceLock<AccessObserver>,
@@ -89,7 +89,7 @@ pub struct Context {
     pub stop: CancellationToken,
 }
 
-impl Context {
+impl EngineContext {
     /// Creates the context with a random peer id.
     pub fn new(settings: Settings, disk: Arc<dyn Disk>) -> Self {
         let (mut rng, now) = (rand::rng(), Instant::now());

@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::swarm::metainfo::selection::FileSelection;
 use crate::swarm::metainfo::{Metainfo, MetainfoError};
-use crate::swarm::shared::Shared;
+use crate::swarm::shared::TorrentShared;
 use crate::swarm::storage::disk::StorageError;
 use crate::swarm::storage::manifest::IncrementalManifest;
 use crate::swarm::storage::resume::{Resume, check};
@@ -51,7 +51,8 @@ pub struct Goal {
     pub info_digest: Option<Digest>,
     /// The metainfo. Without it, or if it is another torrent's, peers are asked.
     pub metainfo: Option<Metainfo>,
-    /// The files to fetch, as indexes into [`Metainfo::files`]; by default all. No other is created.
+    /// The files to fetch, as indexes into [`Metainfo::files`]; by default all. No other is
+    /// created.
     pub only: Option<BTreeSet<usize>>,
     /// Resume data from an earlier run. Files that look unchanged are not hashed again.
     pub resume: Option<Resume>,
@@ -89,7 +90,7 @@ enum DownloadError {
 }
 
 /// Runs a download until it is complete or has failed.
-pub async fn run(torrent: Arc<Shared>, goal: Goal) {
+pub async fn run(torrent: Arc<TorrentShared>, goal: Goal) {
     match download(&torrent, goal).await {
         Ok(()) => {
             torrent.session().complete();
@@ -99,7 +100,7 @@ pub async fn run(torrent: Arc<Shared>, goal: Goal) {
     }
 }
 
-async fn download(torrent: &Arc<Shared>, goal: Goal) -> Result<(), DownloadError> {
+async fn download(torrent: &Arc<TorrentShared>, goal: Goal) -> Result<(), DownloadError> {
     let metainfo = match goal.metainfo.filter(|given| given.info_hash() == goal.info_hash) {
         Some(metainfo) => metainfo,
         None => await_metainfo(torrent, goal.info_digest).await?,
@@ -146,7 +147,7 @@ async fn download(torrent: &Arc<Shared>, goal: Goal) -> Result<(), DownloadError
 /// Waits for an info dictionary that matches the info-hash and `digest`. If it cannot be parsed,
 /// the download fails, because no peer can supply a different one.
 async fn await_metainfo(
-    torrent: &Arc<Shared>,
+    torrent: &Arc<TorrentShared>,
     digest: Option<Digest>,
 ) -> Result<Metainfo, DownloadError> {
     loop {
@@ -184,11 +185,11 @@ struct WriteAttempt {
 }
 
 /// Blocking work for a download.
-type Step = fn(&WriteAttempt, &Shared) -> Result<(), StorageError>;
+type Step = fn(&WriteAttempt, &TorrentShared) -> Result<(), StorageError>;
 
 impl WriteAttempt {
     /// Runs the attempt. When this returns, none of its threads is running.
-    async fn attempt(self: &Arc<Self>, torrent: &Arc<Shared>) -> Result<(), StorageError> {
+    async fn attempt(self: &Arc<Self>, torrent: &Arc<TorrentShared>) -> Result<(), StorageError> {
         self.on_thread(torrent, Self::begin).await?;
         let writers = cores().min(MAX_WRITER_THREADS);
         let storing = (0..writers).map(|_| self.repeat(torrent, &torrent.work, Self::store));
@@ -203,7 +204,7 @@ impl WriteAttempt {
         self.on_thread(torrent, |attempt, torrent| attempt.storage.finish(&torrent.stop)).await
     }
 
-    async fn announce_pieces(&self, torrent: &Shared) -> Infallible {
+    async fn announce_pieces(&self, torrent: &TorrentShared) -> Infallible {
         loop {
             self.gained.notified().await;
             let pause = torrent.session().broadcast_haves();
@@ -213,7 +214,7 @@ impl WriteAttempt {
 
     async fn on_thread(
         self: &Arc<Self>,
-        torrent: &Arc<Shared>,
+        torrent: &Arc<TorrentShared>,
         step: Step,
     ) -> Result<(), StorageError> {
         let attempt = self.clone();
@@ -224,7 +225,7 @@ impl WriteAttempt {
     /// is not lost.
     async fn repeat(
         self: &Arc<Self>,
-        torrent: &Arc<Shared>,
+        torrent: &Arc<TorrentShared>,
         signal: &Notify,
         step: Step,
     ) -> Result<(), StorageError> {
@@ -234,7 +235,7 @@ impl WriteAttempt {
         Ok(())
     }
 
-    fn begin(&self, torrent: &Shared) -> Result<(), StorageError> {
+    fn begin(&self, torrent: &TorrentShared) -> Result<(), StorageError> {
         let mut failed_write = lock(&self.failed_write);
         if let Some(partial) = &*failed_write {
             self.storage.write(partial.piece(), partial.data())?;
@@ -269,7 +270,7 @@ impl WriteAttempt {
 
     /// Hashes and writes pieces for as long as any is waiting, so a busy download changes threads
     /// seldom however small its pieces are.
-    fn store(&self, torrent: &Shared) -> Result<(), StorageError> {
+    fn store(&self, torrent: &TorrentShared) -> Result<(), StorageError> {
         let mut next = torrent.session().take_completed();
         while let Some(mut partial) = next.take()
             && !self.done.is_cancelled()
@@ -322,7 +323,7 @@ impl WriteAttempt {
 
     /// Extends the incremental manifest. A read error is ignored here and reported when the
     /// manifest is finished.
-    fn digest(&self, torrent: &Shared) -> Result<(), StorageError> {
+    fn digest(&self, torrent: &TorrentShared) -> Result<(), StorageError> {
         let layout = self.storage.metainfo().layout();
         let arrived = |at| {
             let piece = (at / u64::from(layout.piece_length)) as u32;
@@ -332,7 +333,7 @@ impl WriteAttempt {
         Ok(())
     }
 
-    fn sync(&self, torrent: &Shared) -> Result<(), StorageError> {
+    fn sync(&self, torrent: &TorrentShared) -> Result<(), StorageError> {
         self.storage.flush(&torrent.stop)
     }
 }

@@ -11,16 +11,16 @@ use axep_core::object::InfoHash;
 use axep_core::tasks::lock;
 use tokio_util::sync::DropGuard;
 
-use crate::swarm::context::{AccessObserver, Context, EngineTotals, Settings, Visit};
+use crate::swarm::context::{AccessObserver, EngineContext, EngineTotals, Settings, Visit};
 use crate::swarm::download;
 use crate::swarm::download::Goal;
 use crate::swarm::metainfo::Metainfo;
 use crate::swarm::metainfo::selection::FileSelection;
 use crate::swarm::peer::connection;
 use crate::swarm::peer::connection::Peer;
-use crate::swarm::peer::identity::Remote;
+use crate::swarm::peer::identity::RemoteIdentity;
 use crate::swarm::session::Session;
-use crate::swarm::shared::Shared;
+use crate::swarm::shared::TorrentShared;
 use crate::swarm::storage::Storage;
 use crate::swarm::storage::disk::{Disk, SystemDisk};
 use crate::swarm::storage::stamps::Stamps;
@@ -32,8 +32,8 @@ use crate::swarm::torrent::Torrent;
 /// Dropping the last clone stops its tasks, and [`Engine::shutdown`] also waits for them.
 #[derive(Clone)]
 pub struct Engine {
-    context: Arc<Context>,
-    torrents: Arc<Mutex<HashMap<InfoHash, Arc<Shared>>>>,
+    context: Arc<EngineContext>,
+    torrents: Arc<Mutex<HashMap<InfoHash, Arc<TorrentShared>>>>,
     _stop: Arc<DropGuard>,
 }
 
@@ -44,7 +44,7 @@ impl Engine {
     }
 
     pub(super) fn on_disk(settings: Settings, disk: Arc<dyn Disk>) -> Self {
-        let context = Arc::new(Context::new(settings, disk));
+        let context = Arc::new(EngineContext::new(settings, disk));
         let stop = Arc::new(context.stop.clone().drop_guard());
         Self { context, torrents: Arc::default(), _stop: stop }
     }
@@ -55,7 +55,7 @@ impl Engine {
     /// stamp is hashed before it is sent, and the torrent fails if that shows a change.
     pub fn seed(&self, metainfo: Metainfo, dir: PathBuf, stamps: Stamps) -> Torrent {
         let session = Session::seed(metainfo.clone());
-        let torrent = Shared::new(self.context.clone(), metainfo.info_hash(), session);
+        let torrent = TorrentShared::new(self.context.clone(), metainfo.info_hash(), session);
         let storage = Storage::new(
             FileSelection::all(metainfo),
             dir,
@@ -71,7 +71,7 @@ impl Engine {
     /// Fetches a torrent into its folder, resuming from the files that are there, in place of any
     /// torrent with the same info-hash.
     pub fn download(&self, goal: Goal) -> Torrent {
-        let torrent = Shared::new(self.context.clone(), goal.info_hash, Session::empty());
+        let torrent = TorrentShared::new(self.context.clone(), goal.info_hash, Session::empty());
         if let Some(initial_metainfo) =
             goal.metainfo.as_ref().filter(|m| m.info_hash() == goal.info_hash)
         {
@@ -89,7 +89,7 @@ impl Engine {
         Torrent(torrent)
     }
 
-    fn insert(&self, torrent: &Arc<Shared>) -> Option<Arc<Shared>> {
+    fn insert(&self, torrent: &Arc<TorrentShared>) -> Option<Arc<TorrentShared>> {
         let replaced = lock(&self.torrents).insert(torrent.info_hash, torrent.clone());
         replaced.inspect(|replaced| replaced.shut_down())
     }
@@ -101,17 +101,24 @@ impl Engine {
         let (context, torrents, who) =
             (self.context.clone(), self.torrents.clone(), peer.who.clone());
         let handshake = async move {
-            let remote = Remote::from(&peer.who);
+            let remote = RemoteIdentity::from(&peer.who);
             let log_rejection = |info_hash: Option<InfoHash>, reason: &dyn Display| {
-                tracing::debug!(info_hash = info_hash.map(tracing::field::display), peer = remote.log_address(), member = remote.log_name(), %reason, "incoming connection rejected");
+                tracing::debug!(
+                    info_hash = info_hash.map(tracing::field::display),
+                    peer = remote.log_address(),
+                    member = remote.log_name(),
+                    %reason,
+                    "incoming connection rejected"
+                );
             };
             let theirs = match connection::read_handshake(&mut peer.stream).await {
                 Ok(theirs) => theirs,
                 Err(error) => return log_rejection(None, &error),
             };
             let info_hash = theirs.info_hash;
-            // `admit` is called even for an unknown torrent, and the stream is closed before anything is
-            // logged, so that the response time does not reveal whether the torrent exists.
+            // `admit` is called even for an unknown torrent, and the stream is closed before
+            // anything is logged, so that the response time does not reveal whether the torrent
+            // exists.
             let admitted = (context.admit)(&peer.who, &info_hash);
             let torrent = lock(&torrents).get(&info_hash).cloned();
             let Some(torrent) = torrent else {
@@ -158,7 +165,10 @@ impl Engine {
     // RENAME: active_torrents
     pub fn busy(&self) -> Vec<InfoHash> {
         let all = Vec::from_iter(lock(&self.torrents).values().cloned());
-        all.iter().filter(|it| it.session().has_peers()).map(|it| it.info_hash).collect()
+        all.iter()
+            .filter(|torrent| torrent.session().has_peers())
+            .map(|torrent| torrent.info_hash)
+            .collect()
     }
 
     /// Sets the function that is called when a peer is served or refused, unless one is set

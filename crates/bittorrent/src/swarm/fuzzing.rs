@@ -14,7 +14,7 @@ use crate::swarm::metainfo::selection::FileSelection;
 use crate::swarm::peer::extension::{
     ExtensionHandshake, HANDSHAKE_ID, METADATA_ID, MetadataMessage, PEX_ID,
 };
-use crate::swarm::peer::identity::Remote;
+use crate::swarm::peer::identity::RemoteIdentity;
 use crate::swarm::peer::pex;
 use crate::swarm::peer::wire::{Handshake, Message};
 use crate::swarm::session::{DisconnectReason, PeerState, Session};
@@ -144,7 +144,8 @@ pub fn stream(bytes: &[u8]) -> bool {
 /// Messages round-trip, the session's own are well-formed, and it offers only blocks that the
 /// torrent has.
 fn feed_session(mut session: Session, theirs: &Handshake, mut rest: &[u8]) -> bool {
-    let (name, mut now) = (Arc::new(Remote::Peer(Who::Outsider(peer_address()))), Instant::now());
+    let (name, mut now) =
+        (Arc::new(RemoteIdentity::Peer(Who::Outsider(peer_address()))), Instant::now());
 
     let peer = PeerState::new(name, theirs, &[0; 20], true, Arc::default(), now);
     let (id, mut bytes) = (session.attach(peer, now).unwrap(), Vec::new());

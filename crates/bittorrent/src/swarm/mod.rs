@@ -69,7 +69,7 @@ pub(crate) use web_seed::WebSeedSource;
 
 /// A shared handle on a peer or web seed. Byte counts and bans attach to it, so they survive a
 /// reconnection.
-type RemoteRef = Arc<peer::identity::Remote>;
+type RemoteRef = Arc<peer::identity::RemoteIdentity>;
 
 /// Identifies a connection or a web seed within one torrent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -62,9 +62,9 @@ impl Limiter {
 
 /// The engine's limit and a torrent's, for one direction.
 #[derive(Clone, Copy)]
-pub struct RateLimits<'a>(pub [&'a Limiter; 2]);
+pub struct LimiterPair<'a>(pub [&'a Limiter; 2]);
 
-impl RateLimits<'_> {
+impl LimiterPair<'_> {
     /// The most that may move in a second.
     pub fn rate(self) -> u64 {
         self.0.into_iter().filter_map(Limiter::rate).min().unwrap_or(u64::MAX)

@@ -12,10 +12,10 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tracing::{Instrument as _, Span};
 
-use crate::swarm::context::Context;
+use crate::swarm::context::EngineContext;
 use crate::swarm::metainfo::Metainfo;
 use crate::swarm::peer::identity::Who;
-use crate::swarm::rate_limit::{Limiter, RateLimits};
+use crate::swarm::rate_limit::{Limiter, LimiterPair};
 use crate::swarm::session::{Phase, Session, TorrentError};
 use crate::swarm::storage::Storage;
 use crate::swarm::storage::disk::StorageError;
@@ -27,9 +27,9 @@ const DOWNLOAD_TICK: Duration = Duration::from_millis(100);
 const SEED_TICK: Duration = Duration::from_secs(1);
 
 /// The state behind a [`Torrent`](super::Torrent) handle.
-pub struct Shared {
+pub struct TorrentShared {
     pub info_hash: InfoHash,
-    pub engine: Arc<Context>,
+    pub engine: Arc<EngineContext>,
     /// Every task and thread of the torrent runs in this span.
     pub span: Span,
     /// The metainfo that a download was started with, for callers who ask before it has begun.
@@ -54,9 +54,9 @@ pub struct Shared {
     tasks: TaskTracker,
 }
 
-impl Shared {
+impl TorrentShared {
     /// Starts no task.
-    pub fn new(engine: Arc<Context>, info_hash: InfoHash, session: Session) -> Arc<Self> {
+    pub fn new(engine: Arc<EngineContext>, info_hash: InfoHash, session: Session) -> Arc<Self> {
         let stop = engine.stop.child_token();
         Arc::new(Self {
             info_hash,
@@ -96,13 +96,13 @@ impl Shared {
     }
 
     /// The rate limits on its uploads.
-    pub fn upload_limits(&self) -> RateLimits<'_> {
-        RateLimits([&self.engine.upload_limit, &self.upload_limit])
+    pub fn upload_limits(&self) -> LimiterPair<'_> {
+        LimiterPair([&self.engine.upload_limit, &self.upload_limit])
     }
 
     /// The rate limits on its downloads.
-    pub fn download_limits(&self) -> RateLimits<'_> {
-        RateLimits([&self.engine.download_limit, &self.download_limit])
+    pub fn download_limits(&self) -> LimiterPair<'_> {
+        LimiterPair([&self.engine.download_limit, &self.download_limit])
     }
 
     /// Whether the peer may have this torrent.

@@ -4,23 +4,23 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Instant;
 
-use crate::swarm::context::Context;
-use crate::swarm::rate_limit::{Limiter, RateLimits};
+use crate::swarm::context::EngineContext;
+use crate::swarm::rate_limit::{Limiter, LimiterPair};
 
 /// One download's share of an engine's limit, with a limit of its own.
 pub struct Throttle {
-    engine: Arc<Context>,
+    engine: Arc<EngineContext>,
     own: Limiter,
     rate: Option<u64>,
 }
 
 impl Throttle {
-    pub(super) fn new(engine: Arc<Context>) -> Self {
+    pub(super) fn new(engine: Arc<EngineContext>) -> Self {
         Self { engine, own: Limiter::new(None, Instant::now()), rate: None }
     }
 
-    fn limits(&self) -> RateLimits<'_> {
-        RateLimits([&self.engine.download_limit, &self.own])
+    fn limits(&self) -> LimiterPair<'_> {
+        LimiterPair([&self.engine.download_limit, &self.own])
     }
 
     /// Sets its own limit, in bytes a second.

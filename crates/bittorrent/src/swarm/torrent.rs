@@ -13,9 +13,9 @@ use crate::swarm::RemoteRef;
 use crate::swarm::metainfo::Metainfo;
 use crate::swarm::peer::connection;
 use crate::swarm::peer::connection::Peer;
-use crate::swarm::peer::identity::{Remote, Who};
+use crate::swarm::peer::identity::{RemoteIdentity, Who};
 use crate::swarm::session::{PeerView, Phase, TorrentError, TorrentProgress};
-use crate::swarm::shared::Shared;
+use crate::swarm::shared::TorrentShared;
 use crate::swarm::storage::disk::StorageError;
 use crate::swarm::storage::resume::Resume;
 use crate::swarm::storage::stamps::Stamps;
@@ -24,16 +24,22 @@ use crate::swarm::web_seed::WebSeedSource;
 
 /// A torrent that an [`Engine`](super::Engine) seeds or downloads. Cheap to clone.
 #[derive(Clone)]
-pub struct Torrent(pub(super) Arc<Shared>);
+pub struct Torrent(pub(super) Arc<TorrentShared>);
 
 impl Torrent {
     /// Takes over a stream that the caller dialled. It is closed unused if the peer is banned, not
     /// admitted or already connected. When two peers dial each other at once, both keep the
     /// same one of the two streams.
     pub fn connect(&self, peer: Peer) {
-        let remote = RemoteRef::new(Remote::from(&peer.who));
+        let remote = RemoteRef::new(RemoteIdentity::from(&peer.who));
         let skip = |reason: &str| {
-            tracing::debug!(parent: &self.0.span, peer = remote.log_address(), member = remote.log_name(), reason, "outgoing connection not used");
+            tracing::debug!(
+                parent: &self.0.span,
+                peer = remote.log_address(),
+                member = remote.log_name(),
+                reason,
+                "outgoing connection not used"
+            );
         };
         let Some(permit) = self.0.engine.permit(&peer.who) else {
             return skip("the engine has reached its connection limit");
@@ -128,8 +134,8 @@ impl Torrent {
     /// returns, because it can only be replaced.
     // RENAME: wait_until_active
     pub async fn wanted_again(&self) {
-        let rests = |phase| matches!(phase, Phase::Paused(_) | Phase::Failed(_));
-        self.0.wait_for(|session| (!rests(session.visible_phase())).then_some(())).await;
+        let is_inactive = |phase| matches!(phase, Phase::Paused(_) | Phase::Failed(_));
+        self.0.wait_for(|session| (!is_inactive(session.visible_phase())).then_some(())).await;
     }
 
     /// Limits this torrent's payload, in bytes per second, within the engine's limits.
@@ -148,7 +154,8 @@ impl Torrent {
     /// complete. Nothing happens if `name` is in use or banned, or if there are eight web seeds
     /// already.
     pub(crate) fn add_web_seed(&self, name: &str, source: Arc<dyn WebSeedSource>) {
-        let (torrent, name) = (self.0.clone(), RemoteRef::new(Remote::WebSeed(name.to_owned())));
+        let (torrent, name) =
+            (self.0.clone(), RemoteRef::new(RemoteIdentity::WebSeed(name.to_owned())));
         let Some(dropped) = self.0.session().add_web_seed(&name) else { return };
         self.0.spawn(async move {
             dropped.run_until_cancelled(web_seed::run(&torrent, &name, &*source)).await;
@@ -157,23 +164,27 @@ impl Torrent {
 
     /// Whether the web seed of this name is in use.
     pub(crate) fn has_web_seed(&self, name: &str) -> bool {
-        self.0.session().has_web_seed(&Remote::WebSeed(name.to_owned()))
+        self.0.session().has_web_seed(&RemoteIdentity::WebSeed(name.to_owned()))
     }
 
-    /// Syncs the data and returns resume data, for [`DownloadParams::resume`](super::DownloadParams::resume). There is
-    /// none before checking has ended, or if the disk fails.
+    /// Syncs the data and returns resume data, for
+    /// [`DownloadParams::resume`](super::DownloadParams::resume). There is none before checking has
+    /// ended, or if the disk fails.
     ///
     /// A file that is written afterwards will be hashed again, so pause or stop the torrent first.
     pub async fn resume_data(&self) -> Option<Resume> {
-        let at_rest = self.0.wait_for(|session| (!session.is_draining()).then_some(()));
-        self.0.stop.run_until_cancelled(at_rest).await;
+        let drained = self.0.wait_for(|session| (!session.is_draining()).then_some(()));
+        self.0.stop.run_until_cancelled(drained).await;
         if self.0.stop.is_cancelled() {
             self.0.shut_down();
             self.0.wait_for_tasks().await;
         }
         let (stored, storage) = (self.0.session().stored()?, self.0.storage.get()?.clone());
-        let described = self.0.blocking(move |_| storage.resume(&stored)).await;
-        described.inspect_err(|error| tracing::warn!(info_hash = %self.info_hash(), %error, "cannot save resume data")).ok()
+        let resume_data = self.0.blocking(move |_| storage.resume(&stored)).await;
+        if let Err(error) = &resume_data {
+            tracing::warn!(info_hash = %self.info_hash(), %error, "cannot save resume data");
+        }
+        resume_data.ok()
     }
 
     /// Waits until the torrent is complete, or says why it never will be.

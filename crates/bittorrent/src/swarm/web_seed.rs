@@ -13,7 +13,7 @@ use tokio::time::{sleep_until, timeout};
 
 use crate::swarm::metainfo::Metainfo;
 use crate::swarm::metainfo::layout::Block;
-use crate::swarm::shared::Shared;
+use crate::swarm::shared::TorrentShared;
 use crate::swarm::strategy::picker::END_GAME_DELAY;
 use crate::swarm::{ConnectionId, RemoteRef};
 
@@ -35,7 +35,7 @@ pub(crate) trait WebSeedSource: Send + Sync {
 }
 
 /// Downloads from a web seed until it fails.
-pub async fn run(torrent: &Arc<Shared>, remote: &RemoteRef, source: &dyn WebSeedSource) {
+pub async fn run(torrent: &Arc<TorrentShared>, remote: &RemoteRef, source: &dyn WebSeedSource) {
     let metainfo = torrent.wait_for(|session| session.metainfo().cloned()).await;
     // All workers share one id, so that none duplicates the slow requests of another.
     let id = torrent.session().new_id();
@@ -47,7 +47,7 @@ pub async fn run(torrent: &Arc<Shared>, remote: &RemoteRef, source: &dyn WebSeed
 
 /// Blocks assigned to a web seed. On drop, those that were not delivered are released to others.
 struct AssignedBlocks<'a> {
-    torrent: &'a Shared,
+    torrent: &'a TorrentShared,
     id: ConnectionId,
     blocks: Vec<Block>,
 }
@@ -59,7 +59,7 @@ impl Drop for AssignedBlocks<'_> {
 }
 
 async fn fetch_runs(
-    torrent: &Shared,
+    torrent: &TorrentShared,
     metainfo: &Metainfo,
     id: ConnectionId,
     remote: &RemoteRef,

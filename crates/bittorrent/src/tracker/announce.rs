@@ -7,7 +7,7 @@ use axep_core::object::InfoHash;
 
 /// Why a peer announces.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Event {
+pub enum AnnounceEvent {
     /// The interval has passed.
     #[default]
     None,
@@ -37,7 +37,7 @@ pub struct Announce {
     /// Bytes that it lacks. A seed says 0.
     pub left: u64,
     /// Why it announces.
-    pub event: Event,
+    pub event: AnnounceEvent,
 }
 
 /// A tracker's answer.

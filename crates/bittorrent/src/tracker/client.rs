@@ -14,10 +14,10 @@ use tokio::time::{Instant, timeout, timeout_at};
 use url::Url;
 
 use super::announce::Family;
-pub(crate) use super::announce::{Announce, AnnounceResponse, Event};
+pub(crate) use super::announce::{Announce, AnnounceEvent, AnnounceResponse};
 use super::http_wire;
 use super::open::MAX_INTERVAL;
-use super::udp_wire::{Action, MAX_DATAGRAM, Reply, Request};
+use super::udp_wire::{MAX_DATAGRAM, UdpAction, UdpReply, UdpRequest};
 
 /// The timeout of a whole announce, after which the caller should try the next tracker.
 const ANNOUNCE_TIMEOUT: Duration = Duration::from_secs(20);
@@ -127,7 +127,7 @@ pub(crate) async fn announce(
     announce: &Announce,
 ) -> Result<AnnounceResponse, AnnounceError> {
     let url = Url::parse(url).map_err(|_| AnnounceError::Url)?;
-    let wanted = if announce.event == Event::Stopped { 0 } else { WANTED_PEERS };
+    let wanted = if announce.event == AnnounceEvent::Stopped { 0 } else { WANTED_PEERS };
     let asking = async {
         match url.scheme() {
             "http" | "https" => over_http(http, url, announce, wanted).await,
@@ -223,9 +223,9 @@ async fn over_udp(
     };
     drop(tries);
     let family = Family::of(socket.peer_addr()?.ip());
-    let action = Action::Announce(*announce, Some(wanted));
-    exchange(&socket, Request { connection, transaction: rand::random(), action }, |reply| {
-        let Reply::Announced { interval, peers } = reply else { return None };
+    let action = UdpAction::Announce(*announce, Some(wanted));
+    exchange(&socket, UdpRequest { connection, transaction: rand::random(), action }, |reply| {
+        let UdpReply::Announced { interval, peers } = reply else { return None };
         let interval = Duration::from_secs(interval.into());
         Some(AnnounceResponse { interval, peers: family.read_compact(peers).collect() })
     })
@@ -244,8 +244,8 @@ async fn connect(
         SocketAddr::V6(_) => UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).await?,
     };
     socket.connect(address).await?;
-    let connection = exchange(&socket, Request::connect(rand::random()), |reply| match reply {
-        Reply::Connected(connection) => Some(connection),
+    let connection = exchange(&socket, UdpRequest::connect(rand::random()), |reply| match reply {
+        UdpReply::Connected(connection) => Some(connection),
         _ => None,
     });
     let connection = connection.await?;
@@ -255,16 +255,16 @@ async fn connect(
 /// Sends `request` until it is answered. The caller limits the time.
 async fn exchange<T>(
     socket: &UdpSocket,
-    request: Request<'_>,
-    read: impl Fn(Reply<'_>) -> Option<T>,
+    request: UdpRequest<'_>,
+    read: impl Fn(UdpReply<'_>) -> Option<T>,
 ) -> Result<T, AnnounceError> {
     let (bytes, mut datagram, mut wait) = (request.to_bytes(), vec![0; MAX_DATAGRAM], FIRST_RESEND);
     loop {
         socket.send(&bytes).await?;
         let resend = Instant::now() + wait;
         while let Ok(length) = timeout_at(resend, socket.recv(&mut datagram)).await {
-            match Reply::parse(&datagram[..length?], request.transaction) {
-                Some(Reply::Refused(reason)) => return Err(AnnounceError::refused(reason)),
+            match UdpReply::parse(&datagram[..length?], request.transaction) {
+                Some(UdpReply::Refused(reason)) => return Err(AnnounceError::refused(reason)),
                 Some(reply) => return read(reply).ok_or(AnnounceError::Unreadable),
                 None => {}
             }

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use axep_core::object::InfoHash;
 
-use super::announce::{Announce, Event};
+use super::announce::{Announce, AnnounceEvent};
 use super::udp::Responder;
-use super::udp_wire::{Action, Reply};
+use super::udp_wire::{UdpAction, UdpReply};
 use super::{OpenTracker, Policy, http_wire, udp_wire};
 use crate::bencode::Value;
 
@@ -21,10 +21,10 @@ const ANNOUNCE: Announce = Announce {
     uploaded: 1,
     downloaded: 2,
     left: 3,
-    event: Event::Started,
+    event: AnnounceEvent::Started,
 };
 
-/// One that has a peer to tell of.
+/// A tracker with one peer in its swarm.
 fn tracker() -> OpenTracker {
     let tracker = OpenTracker::new(Policy { open: true, interval: Duration::from_secs(60) });
     let other = Announce { peer_id: [b'o'; 20], port: 1, ..ANNOUNCE };
@@ -32,7 +32,7 @@ fn tracker() -> OpenTracker {
     tracker
 }
 
-/// As it is written: trackers read the amounts as signed numbers.
+/// The announce as it is encoded: trackers read the amounts as signed numbers.
 fn signed(announce: Announce) -> Announce {
     let [uploaded, downloaded, left] = [announce.uploaded, announce.downloaded, announce.left]
         .map(|amount| amount.min(i64::MAX as u64));
@@ -50,7 +50,8 @@ pub fn queries() -> Vec<Vec<u8>> {
 /// An announce round-trips, and any query gets a reply that a client can read.
 pub fn query(bytes: &[u8]) -> bool {
     let (query, tracker) = (String::from_utf8_lossy(bytes), tracker());
-    let parse = |query: &str| http_wire::Request::parse(query, |_| false).map(|read| read.announce);
+    let parse =
+        |query: &str| http_wire::HttpAnnounce::parse(query, |_| false).map(|read| read.announce);
     let read = parse(&query).inspect(|announce| {
         assert_eq!(parse(&http_wire::announce_query(announce, 9)), Ok(signed(*announce)));
     });
@@ -61,11 +62,12 @@ pub fn query(bytes: &[u8]) -> bool {
 }
 
 pub fn datagrams() -> Vec<Vec<u8>> {
-    let request = |action| udp_wire::Request { connection: 1, transaction: 2, action }.to_bytes();
+    let request =
+        |action| udp_wire::UdpRequest { connection: 1, transaction: 2, action }.to_bytes();
     vec![
-        udp_wire::Request::connect(2).to_bytes(),
-        request(Action::Announce(ANNOUNCE, Some(9))),
-        request(Action::Scrape(&[ANNOUNCE.info_hash.0, [0; 20]])),
+        udp_wire::UdpRequest::connect(2).to_bytes(),
+        request(UdpAction::Announce(ANNOUNCE, Some(9))),
+        request(UdpAction::Scrape(&[ANNOUNCE.info_hash.0, [0; 20]])),
     ]
 }
 
@@ -73,21 +75,23 @@ pub fn datagrams() -> Vec<Vec<u8>> {
 pub fn datagram(bytes: &[u8]) -> bool {
     let mut responder = Responder::new(tracker());
     assert!(responder.reply(0, CLIENT, bytes).is_none_or(|reply| reply.len() <= bytes.len()));
-    if let Some(Reply::Announced { peers, .. }) = Reply::parse(bytes, 2) {
+    if let Some(UdpReply::Announced { peers, .. }) = UdpReply::parse(bytes, 2) {
         assert!(bytes.ends_with(peers));
     }
-    let Some(mut request) = udp_wire::Request::parse(bytes) else { return false };
-    if let Action::Announce(announce, _) = &mut request.action {
+    let Some(mut request) = udp_wire::UdpRequest::parse(bytes) else { return false };
+    if let UdpAction::Announce(announce, _) = &mut request.action {
         *announce = signed(*announce);
     }
-    assert_eq!(udp_wire::Request::parse(&request.to_bytes()).as_ref(), Some(&request));
+    assert_eq!(udp_wire::UdpRequest::parse(&request.to_bytes()).as_ref(), Some(&request));
 
-    let given = responder.reply(0, CLIENT, &udp_wire::Request::connect(0).to_bytes()).unwrap();
-    let Some(Reply::Connected(id)) = Reply::parse(given, 0) else { panic!("no id in {given:?}") };
-    if request.action != Action::Connect {
+    let given = responder.reply(0, CLIENT, &udp_wire::UdpRequest::connect(0).to_bytes()).unwrap();
+    let Some(UdpReply::Connected(id)) = UdpReply::parse(given, 0) else {
+        panic!("no id in {given:?}")
+    };
+    if request.action != UdpAction::Connect {
         request.connection = id;
     }
     let reply = responder.reply(0, CLIENT, &request.to_bytes()).unwrap();
-    assert!(Reply::parse(reply, request.transaction).is_some());
+    assert!(UdpReply::parse(reply, request.transaction).is_some());
     true
 }

@@ -14,7 +14,7 @@ use serde::Deserialize;
 
 use super::announce::TrackerRefusal;
 use super::http_wire;
-use super::http_wire::Request;
+use super::http_wire::HttpAnnounce;
 use super::open::{MAX_SCRAPE, OpenTracker};
 
 /// Entries in one reply of the catalogue: some 200 KiB.
@@ -37,7 +37,7 @@ impl OpenTracker {
     /// The body of the reply to an announce from `ip`.
     pub(super) fn answer_announce(&self, ip: IpAddr, query: &str) -> Vec<u8> {
         bencoded(|out| {
-            let request = Request::parse(query, |hash| self.scrape(hash).is_some())?;
+            let request = HttpAnnounce::parse(query, |hash| self.scrape(hash).is_some())?;
             let mut peers = Vec::new();
             let counts = self.announce(ip, &request.announce, request.wanted, None, &mut peers)?;
             http_wire::put_announced(out, self.interval(), counts, &peers, request.form);

@@ -10,7 +10,7 @@ use axep_core::object::InfoHash;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 
 use super::announce::{
-    Announce, AnnounceResponse, Event, Family, PeerContact, SwarmCounts, TrackerRefusal,
+    Announce, AnnounceEvent, AnnounceResponse, Family, PeerContact, SwarmCounts, TrackerRefusal,
 };
 use crate::bencode::Value;
 
@@ -20,8 +20,11 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'
 /// Taken if a reply names no interval. It is what most trackers ask for.
 const DEFAULT_INTERVAL: u64 = 30 * 60;
 
-const EVENTS: [(Event, &str); 3] =
-    [(Event::Started, "started"), (Event::Completed, "completed"), (Event::Stopped, "stopped")];
+const EVENTS: [(AnnounceEvent, &str); 3] = [
+    (AnnounceEvent::Started, "started"),
+    (AnnounceEvent::Completed, "completed"),
+    (AnnounceEvent::Stopped, "stopped"),
+];
 
 /// How a reply lists peers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,7 +35,7 @@ pub enum PeerListFormat {
 
 /// An announce as a tracker reads it.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Request {
+pub struct HttpAnnounce {
     pub announce: Announce,
     pub wanted: Option<usize>,
     pub form: PeerListFormat,
@@ -66,13 +69,13 @@ fn info_hash(value: &str, tracked: impl Fn(&InfoHash) -> bool) -> Option<InfoHas
     Some(if is_literal { literal } else { as_form })
 }
 
-impl Request {
+impl HttpAnnounce {
     /// Reads a query. Whatever address it claims is ignored.
     pub fn parse(query: &str, tracked: impl Fn(&InfoHash) -> bool) -> Result<Self, TrackerRefusal> {
         let (mut hash, mut peer_id, mut port, mut wanted) = (None, None, None, None);
         // A client that does not know the size yet leaves `left` out, or says -1. It is no seed.
         let (mut uploaded, mut downloaded, mut left) = (0, 0, u64::MAX);
-        let (mut event, mut key, mut compact, mut ids) = (Event::None, 0, true, true);
+        let (mut event, mut key, mut compact, mut ids) = (AnnounceEvent::None, 0, true, true);
         for (name, value) in pairs(query) {
             match name {
                 "info_hash" => hash = info_hash(value, &tracked),

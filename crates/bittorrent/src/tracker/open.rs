@@ -80,10 +80,10 @@ pub struct CatalogueEntry {
 
 /// A BitTorrent tracker over HTTP and UDP. Clones share their state.
 #[derive(Clone)]
-pub struct OpenTracker(Arc<Shared>);
+pub struct OpenTracker(Arc<TrackerState>);
 
-/// Whoever needs two of these locks takes a table's last.
-struct Shared {
+/// Lock order: a table is locked last.
+struct TrackerState {
     interval: Seconds,
     started: Instant,
     /// Maps info-hashes to shards. It is keyed, so that nobody can fill the shard of a real torrent
@@ -98,7 +98,7 @@ impl OpenTracker {
     /// A tracker without swarms, listings or bans.
     pub fn new(policy: Policy) -> Self {
         let interval = policy.interval.min(MAX_INTERVAL).as_secs().max(1) as Seconds;
-        Self(Arc::new(Shared {
+        Self(Arc::new(TrackerState {
             interval,
             started: Instant::now(),
             shard_hasher: RandomState::new(),

@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use axep_core::object::InfoHash;
 
-use super::announce::{Announce, Event, Family, PeerContact, SwarmCounts, TrackerRefusal};
+use super::announce::{Announce, AnnounceEvent, Family, PeerContact, SwarmCounts, TrackerRefusal};
 
 /// Swarms in one table beyond which only listed ones are added. Each takes about 100 bytes.
 pub const MAX_SWARMS: usize = 4096;
@@ -136,7 +136,7 @@ impl Swarm {
         let peer = &mut own.0[at];
         // Another id at the same address is another run of the client, with a download of its own.
         let counted = peer.counted && peer.contact.id == contact.id;
-        let completed = announce.event == Event::Completed;
+        let completed = announce.event == AnnounceEvent::Completed;
         self.downloads = self.downloads.saturating_add((completed && !counted).into());
         *peer = TrackedPeer { contact, counted: counted || completed, seen: now };
     }
@@ -206,7 +206,8 @@ impl SwarmTable {
     ) -> Result<SwarmCounts, TrackerRefusal> {
         self.expire(now);
         chosen.clear();
-        let (stopped, full) = (announce.event == Event::Stopped, self.swarms.len() >= MAX_SWARMS);
+        let (stopped, full) =
+            (announce.event == AnnounceEvent::Stopped, self.swarms.len() >= MAX_SWARMS);
         let swarm = match self.swarms.entry(announce.info_hash) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(_) if !self.open => return Err(TrackerRefusal::NotTracked),
@@ -224,7 +225,12 @@ impl SwarmTable {
         } else {
             swarm.upsert(contact, announce, now, self.peers < MAX_PEERS);
             // aria2 starts a magnet link with nothing left, since it does not know the size yet.
-            swarm.choose(&contact, is_seed && announce.event != Event::Started, selection, chosen);
+            swarm.choose(
+                &contact,
+                is_seed && announce.event != AnnounceEvent::Started,
+                selection,
+                chosen,
+            );
         }
         self.peers = self.peers + swarm.len() - before;
         Ok(swarm.counts())

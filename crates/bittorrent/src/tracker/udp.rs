@@ -18,7 +18,7 @@ use super::announce::{Family, PeerContact, TrackerRefusal};
 use super::open::{MAX_SCRAPE, OpenTracker};
 use super::table::Seconds;
 use super::udp_wire;
-use super::udp_wire::{Action, MAX_DATAGRAM, Request};
+use super::udp_wire::{MAX_DATAGRAM, UdpAction, UdpRequest};
 
 /// A connection id is valid in the period in which it was issued and in the next, so for at least
 /// BEP 15's two minutes.
@@ -93,17 +93,17 @@ impl Responder {
 
     /// The reply to a datagram from `ip`, if it is to have one.
     pub fn reply(&mut self, now: Seconds, ip: IpAddr, datagram: &[u8]) -> Option<&[u8]> {
-        let Request { connection, transaction, action } = Request::parse(datagram)?;
+        let UdpRequest { connection, transaction, action } = UdpRequest::parse(datagram)?;
         let period = now / ID_PERIOD;
         let id = |period| connection_id(&self.secret, ip, period);
         let (tracker, out) = (&self.tracker, &mut self.out);
         out.clear();
         match action {
-            Action::Connect => udp_wire::put_connected(out, transaction, id(period)),
+            UdpAction::Connect => udp_wire::put_connected(out, transaction, id(period)),
             _ if connection != id(period) && connection != id(period.wrapping_sub(1)) => {
                 return None;
             }
-            Action::Announce(announce, wanted) => {
+            UdpAction::Announce(announce, wanted) => {
                 let (family, peers) = (Some(Family::of(ip)), &mut self.chosen);
                 match tracker.announce(ip, &announce, wanted, family, peers) {
                     Ok(counts) => {
@@ -118,10 +118,10 @@ impl Responder {
                     Err(refusal) => udp_wire::put_refusal(out, transaction, refusal),
                 }
             }
-            Action::Scrape(_) if tracker.bans().has_address(ip) => {
+            UdpAction::Scrape(_) if tracker.bans().has_address(ip) => {
                 udp_wire::put_refusal(out, transaction, TrackerRefusal::Banned);
             }
-            Action::Scrape(hashes) => {
+            UdpAction::Scrape(hashes) => {
                 let counts = |hash: &[u8; 20]| tracker.scrape(&InfoHash(*hash)).unwrap_or_default();
                 udp_wire::put_scraped(out, transaction, hashes.iter().take(MAX_SCRAPE).map(counts));
             }

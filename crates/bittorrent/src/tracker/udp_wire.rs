@@ -2,9 +2,9 @@
 
 use axep_core::object::InfoHash;
 
-use super::announce::{Announce, Event, PeerContact, SwarmCounts, TrackerRefusal};
+use super::announce::{Announce, AnnounceEvent, PeerContact, SwarmCounts, TrackerRefusal};
 
-/// Stands in the place of the connection id in a request for one.
+/// The magic number that a connect request has in place of a connection id.
 const PROTOCOL: u64 = 0x0417_2710_1980;
 
 const CONNECT: u32 = 0;
@@ -12,8 +12,9 @@ const ANNOUNCE: u32 = 1;
 const SCRAPE: u32 = 2;
 const ERROR: u32 = 3;
 
-/// Each at the place of its number.
-const EVENTS: [Event; 4] = [Event::None, Event::Completed, Event::Started, Event::Stopped];
+/// The events, indexed by their number on the wire.
+const EVENTS: [AnnounceEvent; 4] =
+    [AnnounceEvent::None, AnnounceEvent::Completed, AnnounceEvent::Started, AnnounceEvent::Stopped];
 
 /// Room for more than an Ethernet frame holds.
 pub const MAX_DATAGRAM: usize = 2048;
@@ -43,31 +44,31 @@ fn put_numbers<const N: usize>(out: &mut Vec<u8>, numbers: [u32; N]) {
 
 /// A datagram to a tracker.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Request<'a> {
+pub struct UdpRequest<'a> {
     pub connection: u64,
     pub transaction: u32,
-    pub action: Action<'a>,
+    pub action: UdpAction<'a>,
 }
 
-/// What a [`Request`] asks for.
+/// What a [`UdpRequest`] asks for.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Action<'a> {
+pub enum UdpAction<'a> {
     Connect,
     /// With the number of peers that are wanted, if one is named.
     Announce(Announce, Option<usize>),
     Scrape(&'a [[u8; 20]]),
 }
 
-impl<'a> Request<'a> {
+impl<'a> UdpRequest<'a> {
     pub fn connect(transaction: u32) -> Self {
-        Self { connection: PROTOCOL, transaction, action: Action::Connect }
+        Self { connection: PROTOCOL, transaction, action: UdpAction::Connect }
     }
 
     pub fn parse(datagram: &'a [u8]) -> Option<Self> {
         let mut fields = Fields(datagram);
         let (connection, action, transaction) = (fields.u64()?, fields.u32()?, fields.u32()?);
         let action = match action {
-            CONNECT if connection == PROTOCOL => Action::Connect,
+            CONNECT if connection == PROTOCOL => UdpAction::Connect,
             ANNOUNCE => {
                 let (info_hash, peer_id) = (InfoHash(fields.take()?), fields.take()?);
                 let (downloaded, left, uploaded) = (fields.u64()?, fields.u64()?, fields.u64()?);
@@ -78,9 +79,9 @@ impl<'a> Request<'a> {
                 let port = u16::from_be_bytes(fields.take()?);
                 let announce =
                     Announce { info_hash, peer_id, key, port, uploaded, downloaded, left, event };
-                Action::Announce(announce, wanted)
+                UdpAction::Announce(announce, wanted)
             }
-            SCRAPE => Action::Scrape(fields.0.as_chunks().0),
+            SCRAPE => UdpAction::Scrape(fields.0.as_chunks().0),
             _ => return None,
         };
         Some(Self { connection, transaction, action })
@@ -89,8 +90,8 @@ impl<'a> Request<'a> {
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut out = self.connection.to_be_bytes().to_vec();
         match self.action {
-            Action::Connect => put_numbers(&mut out, [CONNECT, self.transaction]),
-            Action::Announce(announce, wanted) => {
+            UdpAction::Connect => put_numbers(&mut out, [CONNECT, self.transaction]),
+            UdpAction::Announce(announce, wanted) => {
                 put_numbers(&mut out, [ANNOUNCE, self.transaction]);
                 out.extend(announce.info_hash.0.iter().chain(&announce.peer_id));
                 for amount in [announce.downloaded, announce.left, announce.uploaded] {
@@ -101,7 +102,7 @@ impl<'a> Request<'a> {
                 put_numbers(&mut out, [event as u32, 0, announce.key, wanted]);
                 out.extend(announce.port.to_be_bytes());
             }
-            Action::Scrape(hashes) => {
+            UdpAction::Scrape(hashes) => {
                 put_numbers(&mut out, [SCRAPE, self.transaction]);
                 out.extend_from_slice(hashes.as_flattened());
             }
@@ -112,7 +113,7 @@ impl<'a> Request<'a> {
 
 /// A datagram from a tracker, as far as an announcer needs it.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Reply<'a> {
+pub enum UdpReply<'a> {
     Connected(u64),
     /// The peers are in compact form, and of the datagram's own family.
     Announced {
@@ -124,7 +125,7 @@ pub enum Reply<'a> {
     Unreadable,
 }
 
-impl<'a> Reply<'a> {
+impl<'a> UdpReply<'a> {
     /// The reply in `datagram`, if it belongs to `transaction`.
     pub fn parse(datagram: &'a [u8], transaction: u32) -> Option<Self> {
         let mut fields = Fields(datagram);

@@ -38,7 +38,10 @@ pub enum CreateError {
     #[error("the name of {} is not UTF-8: rename it", .0.display())]
     NotUtf8(PathBuf),
     /// A file was edited, added or removed meanwhile.
-    #[error("{} changed while it was being read: try again when nothing is writing to it", .0.display())]
+    #[error(
+        "{} changed while it was being read: try again when nothing is writing to it",
+        .0.display()
+    )]
     Changed(PathBuf),
     /// No peer would accept the result.
     #[error("cannot make a torrent of {}: {cause}", path.display())]
@@ -63,8 +66,8 @@ pub struct WalkedFile {
     pub stamp: Stamp,
 }
 
-/// The files that [`create`](crate::swarm::create()) would hash, in its order: relative, starting with the last component
-/// of `path`. Blocks.
+/// The files that [`create`](crate::swarm::create()) would hash, in its order: relative, starting
+/// with the last component of `path`. Blocks.
 pub fn list_files(path: &Path) -> Result<Vec<PathBuf>, CreateError> {
     Ok(walk(path, &CancellationToken::new())?.into_iter().map(|file| file.relative).collect())
 }

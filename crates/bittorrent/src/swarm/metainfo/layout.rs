@@ -1,6 +1,6 @@
 //! How a torrent's bytes divide into pieces, and pieces into blocks.
 
-/// The unit of transfer. BEP 3 has clients close a connection that asks for more.
+/// The size of a block, the unit of transfer. BEP 3 says to disconnect a peer that requests more.
 pub const BLOCK: u32 = 16 * 1024;
 
 /// A range of bytes within a piece, as named in a request.

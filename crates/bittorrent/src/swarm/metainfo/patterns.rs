@@ -9,7 +9,8 @@ use crate::swarm::{FileEntry, Metainfo};
 /// A pattern that matches no file.
 #[derive(Debug, thiserror::Error)]
 #[error(
-    "{0:?} matches none of the torrent's {1} files: give a number from 1, a path, or a glob such as *.mkv"
+    "{0:?} matches none of the torrent's {1} files: give a number from 1, a path, or a glob such \
+     as *.mkv"
 )]
 pub struct NoSuchFile(String, usize);
 

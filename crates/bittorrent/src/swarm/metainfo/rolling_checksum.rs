@@ -26,13 +26,13 @@ pub fn sum(bytes: &[u8]) -> u64 {
 }
 
 /// The sums of a range of fixed length at eight offsets in a row.
-pub struct Window {
+pub struct RollingWindow {
     sums: [u64; WORD],
     /// What the first word of a range has been multiplied by.
     weight: u64,
 }
 
-impl Window {
+impl RollingWindow {
     /// `bytes` is a range of whole words, and the word that follows it.
     pub fn new(bytes: &[u8]) -> Self {
         let length = bytes.len() - WORD;
@@ -42,8 +42,9 @@ impl Window {
 
     /// Moves on until `is_sought` accepts a sum, and returns how far that was, with the sum.
     ///
-    /// `first` has the bytes from the window's start on, and `after` those from its end on. Without
-    /// a find the window has moved by all but the last word of them, and can go on.
+    /// `first` holds the bytes from the window's start on, and `after` those from its end on. If
+    /// nothing matches, the window has advanced over all but their last word, and the search can
+    /// continue.
     pub fn seek(
         &mut self,
         first: &[u8],
@@ -75,7 +76,7 @@ mod tests {
     #[test]
     fn a_moving_window_has_the_sum_of_every_offset() {
         let bytes: Vec<u8> = (0..400u32).map(|at| (at * at / 7) as u8).collect();
-        let (mut window, mut seen) = (Window::new(&bytes[..64 + WORD]), Vec::new());
+        let (mut window, mut seen) = (RollingWindow::new(&bytes[..64 + WORD]), Vec::new());
         for at in [0, 96, 192] {
             let first = &bytes[at..at + 104];
             let after = &bytes[at + 64..at + 168];

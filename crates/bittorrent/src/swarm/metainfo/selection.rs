@@ -9,9 +9,6 @@ use crate::swarm::metainfo::{FileEntry, Metainfo};
 ///
 /// No byte of an unselected file is written. A piece that overlaps one is downloaded and verified,
 /// but cannot be served to other peers.
-///
-/// No byte of any other file is written. So a piece that reaches into one is fetched and checked,
-/// but cannot be passed on.
 #[derive(Clone)]
 pub struct FileSelection {
     pub metainfo: Metainfo,

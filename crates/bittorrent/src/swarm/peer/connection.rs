@@ -1,9 +1,6 @@
 //! The task that drives one stream: the handshake, then a read loop and a write loop.
 //!
 //! The read loop never waits for the write loop, so two peers that both write cannot deadlock.
-//!
-//! The reading half never waits for the writing half, so two peers that both write cannot block
-//! each other.
 
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -19,12 +16,12 @@ use tokio::time::error::Elapsed;
 use tokio::time::{sleep, sleep_until, timeout};
 use tracing::Instrument as _;
 
-use crate::swarm::peer::identity::Remote;
+use crate::swarm::peer::identity::RemoteIdentity;
 use crate::swarm::peer::upload::UploadBuffer;
 use crate::swarm::peer::wire::{Handshake, MAX_MESSAGE, Message, ProtocolViolation};
 use crate::swarm::rate_limit::MAX_BATCH;
 use crate::swarm::session::{DisconnectReason, PeerState, Phase, Session, Signals};
-use crate::swarm::shared::Shared;
+use crate::swarm::shared::TorrentShared;
 use crate::swarm::storage::disk::StorageError;
 use crate::swarm::{ConnectionId, RemoteRef, Who};
 
@@ -86,9 +83,9 @@ pub async fn read_handshake(stream: &mut Box<dyn Stream>) -> Result<Handshake, C
 
 /// Serves an admitted peer whose handshake has been read. A peer that is rejected receives no
 /// bytes.
-pub async fn serve_incoming(torrent: Arc<Shared>, peer: Peer, theirs: Handshake) {
+pub async fn serve_incoming(torrent: Arc<TorrentShared>, peer: Peer, theirs: Handshake) {
     let Peer { who, mut stream } = peer;
-    let remote = RemoteRef::new(Remote::Peer(who));
+    let remote = RemoteRef::new(RemoteIdentity::Peer(who));
     let served = async {
         let connection =
             Connection::attach(&torrent, &mut torrent.session(), &remote, &theirs, false)?;
@@ -99,7 +96,11 @@ pub async fn serve_incoming(torrent: Arc<Shared>, peer: Peer, theirs: Handshake)
 }
 
 /// Serves an admitted peer that we dialled, after [`Session::begin_dial`].
-pub async fn serve_outgoing(torrent: Arc<Shared>, remote: RemoteRef, mut stream: Box<dyn Stream>) {
+pub async fn serve_outgoing(
+    torrent: Arc<TorrentShared>,
+    remote: RemoteRef,
+    mut stream: Box<dyn Stream>,
+) {
     let handshake = async {
         send(&mut stream, &torrent.engine.handshake(torrent.info_hash).encode()).await?;
         let theirs = read_handshake(&mut stream).await?;
@@ -121,8 +122,8 @@ pub async fn serve_outgoing(torrent: Arc<Shared>, remote: RemoteRef, mut stream:
 
 /// Runs a connection in its own span, and logs why it ended. A storage error fails the torrent.
 async fn serve(
-    torrent: &Shared,
-    remote: &Remote,
+    torrent: &TorrentShared,
+    remote: &RemoteIdentity,
     connection: impl Future<Output = Result<(), ConnectionError>>,
 ) {
     let span =
@@ -143,7 +144,11 @@ async fn serve(
 
 /// Whether an unfinished download has lost an authenticated peer to a fault, which an operator
 /// should see. Anonymous peers are left out because anybody could flood the log with them.
-fn interrupts_download(torrent: &Shared, remote: &Remote, error: &ConnectionError) -> bool {
+fn interrupts_download(
+    torrent: &TorrentShared,
+    remote: &RemoteIdentity,
+    error: &ConnectionError,
+) -> bool {
     let is_routine =
         matches!(error, ConnectionError::Disconnected(_) | ConnectionError::Handshake(_));
     !is_routine && remote.address().is_none() && *torrent.session().phase() != Phase::Complete
@@ -151,7 +156,7 @@ fn interrupts_download(torrent: &Shared, remote: &Remote, error: &ConnectionErro
 
 /// A peer's slot in a session, which is released on drop.
 struct Connection {
-    torrent: Arc<Shared>,
+    torrent: Arc<TorrentShared>,
     id: ConnectionId,
     remote: RemoteRef,
     signals: Arc<Signals>,
@@ -165,7 +170,7 @@ impl Drop for Connection {
 
 impl Connection {
     fn attach(
-        torrent: &Arc<Shared>,
+        torrent: &Arc<TorrentShared>,
         session: &mut Session,
         remote: &RemoteRef,
         theirs: &Handshake,
@@ -203,7 +208,7 @@ impl Connection {
 
     async fn watch_admission(&self) {
         sleep(ADMISSION_CHECK_INTERVAL).await;
-        while matches!(&*self.remote, Remote::Peer(who) if self.torrent.admits(who)) {
+        while matches!(&*self.remote, RemoteIdentity::Peer(who) if self.torrent.admits(who)) {
             sleep(ADMISSION_CHECK_INTERVAL).await;
         }
     }
@@ -272,7 +277,7 @@ impl Connection {
                 if due <= now {
                     reserved = None;
                     if self.load(&mut upload, bytes).await? {
-                        if let Some(Remote::Peer(who)) = unreported.take() {
+                        if let Some(RemoteIdentity::Peer(who)) = unreported.take() {
                             self.torrent.engine.notify_observer(
                                 who,
                                 self.torrent.info_hash,
@@ -303,7 +308,7 @@ impl Connection {
         // Copying from the page cache costs less than switching to a blocking thread.
         if !upload.load_cached(&storage, &blocks) {
             let mut buffers = mem::take(upload);
-            let read = move |_: &Shared| buffers.load(&storage, &blocks).map(|()| buffers);
+            let read = move |_: &TorrentShared| buffers.load(&storage, &blocks).map(|()| buffers);
             *upload = self.torrent.blocking(read).await?;
         }
         // The payload is counted before it is sent, because a peer may disconnect as soon as it has

@@ -106,7 +106,7 @@ impl<'a> MetadataMessage<'a> {
         out
     }
 
-    /// Reads a payload. BEP 9 has unknown kinds ignored: they give `None`.
+    /// Decodes a payload. An unknown message type gives `None`, because BEP 9 says to ignore it.
     pub fn decode(payload: &'a [u8]) -> Result<Option<Self>, ProtocolViolation> {
         let (head, bytes) = Value::split(payload).ok_or(MALFORMED)?;
         let number = |key| head.get(key).and_then(Value::int::<u32>).ok_or(MALFORMED);

@@ -50,13 +50,13 @@ impl fmt::Display for Who {
 
 /// A peer or a web seed.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Remote {
+pub enum RemoteIdentity {
     Peer(Who),
     /// A web seed, by the name under which it was added.
     WebSeed(String),
 }
 
-impl Remote {
+impl RemoteIdentity {
     /// The key for bans. It leaves out the port, which an anonymous peer can change at will.
     pub fn ban_key(&self) -> Self {
         match self {
@@ -97,13 +97,13 @@ impl Remote {
     }
 }
 
-impl From<&Who> for Remote {
+impl From<&Who> for RemoteIdentity {
     fn from(who: &Who) -> Self {
         Self::Peer(who.clone().canonical())
     }
 }
 
-impl fmt::Display for Remote {
+impl fmt::Display for RemoteIdentity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Peer(who) => who.fmt(f),

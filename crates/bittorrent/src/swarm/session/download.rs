@@ -4,7 +4,7 @@
 use std::mem;
 use std::time::{Duration, Instant};
 
-use super::{DisconnectReason, PeerState, Phase, Session};
+use super::{DisconnectReason, Phase, Session};
 use crate::swarm::metainfo::MAX_PIECES;
 use crate::swarm::metainfo::bitfield::{Bitfield, PeerPieces};
 use crate::swarm::metainfo::layout::{Block, Layout};
@@ -333,7 +333,7 @@ impl Session {
             tracing::debug!(piece, "piece failed its hash check");
             self.log.note(format!("piece {piece} failed its hash check and is downloaded again"));
         }
-        for culprit in outcome.culprits.iter() {
+        for culprit in &outcome.culprits {
             self.ban(culprit, "it sent a piece that failed its hash check", now);
         }
         if frees_work || self.has_all() || self.paused {
@@ -344,10 +344,11 @@ impl Session {
     /// Wakes the connections that have "have" messages to send, and returns how long to batch the
     /// next ones. A connection that sends anything else in the meantime includes them.
     pub fn broadcast_haves(&self) -> Duration {
-        self.peers
-            .values()
-            .filter(|peer| peer.announced < self.gained.len())
-            .for_each(PeerState::wake);
+        for peer in self.peers.values() {
+            if peer.announced < self.gained.len() {
+                peer.wake();
+            }
+        }
         HAVE_DELAY_PER_PEER * self.peers.len() as u32
     }
 

@@ -33,7 +33,7 @@ use crate::swarm::metainfo::selection::FileSelection;
 use crate::swarm::peer::extension::{
     ExtensionHandshake, HANDSHAKE_ID, METADATA_ID, MetadataMessage, PEX_ID,
 };
-use crate::swarm::peer::identity::Remote;
+use crate::swarm::peer::identity::RemoteIdentity;
 use crate::swarm::peer::wire::{Message, ProtocolViolation};
 use crate::swarm::stats::{Log, Meter, TransferTotals};
 use crate::swarm::strategy::choker::Choker;
@@ -66,7 +66,7 @@ pub struct Session {
     web_seeds: BTreeMap<RemoteRef, DropGuard>,
     /// Peers to whom our handshake is on its way.
     dialling: BTreeSet<RemoteRef>,
-    banned: BTreeSet<Remote>,
+    banned: BTreeSet<RemoteIdentity>,
     discovered: BTreeSet<SocketAddr>,
     /// The port that is advertised to anonymous peers, or zero if there is none.
     pub listen_port: u16,
@@ -266,7 +266,7 @@ impl Session {
             Message::Unchoke => peer.chokes_us = false,
             Message::Interested | Message::NotInterested => {
                 let decisions = self.choker.interest(id, message == Message::Interested, now);
-                self.apply(decisions);
+                self.apply_choking(decisions);
             }
             Message::Have(piece) => self.on_have(id, piece, now)?,
             Message::Bitfield(bits) => {
@@ -304,6 +304,6 @@ impl Session {
         self.send_pex(now);
         self.check_stall(now);
         let decisions = self.choker.tick(now);
-        self.apply(decisions);
+        self.apply_choking(decisions);
     }
 }

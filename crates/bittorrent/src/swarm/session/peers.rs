@@ -5,7 +5,7 @@ use std::time::Instant;
 use axep_webcache::first_of_largest;
 
 use super::{DisconnectReason, PeerState, Phase, Session};
-use crate::swarm::peer::identity::Remote;
+use crate::swarm::peer::identity::RemoteIdentity;
 use crate::swarm::{ConnectionId, RemoteRef};
 
 /// The limit on peers per torrent. Each costs up to half a MiB in buffers.
@@ -24,7 +24,7 @@ impl Session {
 
     /// Whether a peer is connected, or about to be. An anonymous peer that connected to us is also
     /// known by the address at which it listens.
-    pub fn is_connected(&self, remote: &Remote) -> bool {
+    pub fn is_connected(&self, remote: &RemoteIdentity) -> bool {
         let listens =
             |peer: &PeerState| peer.listens_at.is_some_and(|at| Some(at) == remote.address());
         self.dialling.contains(remote)
@@ -32,7 +32,7 @@ impl Session {
     }
 
     /// Whether a peer or web seed is banned for sending corrupt data.
-    pub fn is_banned(&self, remote: &Remote) -> bool {
+    pub fn is_banned(&self, remote: &RemoteIdentity) -> bool {
         self.banned.contains(&remote.ban_key())
     }
 
@@ -124,7 +124,7 @@ impl Session {
             super_seeder.leave(id);
         }
         let decisions = self.choker.leave(id, now);
-        self.apply(decisions);
+        self.apply_choking(decisions);
         self.fetch_metadata(now);
         self.request_from_all(now);
     }

@@ -1,4 +1,5 @@
-//! Notices that a download makes no progress, and logs the likely reason once per stall.
+//! Notices that a download makes no progress, and logs the likely reason. The log has one line per
+//! stall, and another if the reason changes.
 
 use std::time::{Duration, Instant};
 
@@ -12,9 +13,10 @@ const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 pub(super) struct StallDetector {
     /// The payload received up to the last check.
     downloaded: u64,
-    /// `None` while no payload is expected.
+    /// When payload last arrived or the stall was last examined. `None` while none is expected.
     idle_since: Option<Instant>,
-    is_reported: bool,
+    /// The reason that was last logged for the present stall.
+    reported: Option<StallReason>,
 }
 
 /// Why no payload arrives.
@@ -43,16 +45,20 @@ impl Session {
         }
         let downloaded = self.downloaded.total;
         if downloaded != self.stall.downloaded {
-            if self.stall.is_reported {
+            if self.stall.reported.is_some() {
                 tracing::info!("download is no longer stalled");
             }
             self.stall = StallDetector { downloaded, ..StallDetector::default() };
         }
         let idle = now - *self.stall.idle_since.get_or_insert(now);
         // The session is not ticked again after its last peer has left, so that is logged at once.
-        if !self.stall.is_reported && (idle >= STALL_TIMEOUT || self.has_no_sources()) {
-            self.stall.is_reported = true;
-            tracing::info!(reason = %self.stall_reason(), peers = self.peers.len(), "download stalled");
+        let lost_last_source = self.stall.reported.is_none() && self.has_no_sources();
+        if idle >= STALL_TIMEOUT || lost_last_source {
+            self.stall.idle_since = Some(now);
+            let reason = self.stall_reason();
+            if self.stall.reported.replace(reason) != Some(reason) {
+                tracing::info!(%reason, peers = self.peers.len(), "download stalled");
+            }
         }
     }
 
@@ -123,18 +129,17 @@ mod tests {
 
         session.tick(start);
         session.tick(start + STALL_TIMEOUT / 2);
-        assert!(!session.stall.is_reported);
+        assert_eq!(session.stall.reported, None);
         let later = start + STALL_TIMEOUT;
         session.tick(later);
-        assert!(session.stall.is_reported);
+        assert_eq!(session.stall.reported, Some(StallReason::Unanswered));
 
         session.set_paused(true, later);
         assert_eq!(signals.disconnect.get(), Some(&DisconnectReason::Paused));
         session.tick(later);
-        assert!(!session.stall.is_reported, "a pause is not a stall");
+        assert_eq!(session.stall.reported, None, "a pause is not a stall");
         session.set_paused(false, later);
         session.tick(later);
-        assert!(session.stall.is_reported);
-        assert_eq!(session.stall_reason(), StallReason::NoPeers);
+        assert_eq!(session.stall.reported, Some(StallReason::NoPeers));
     }
 }

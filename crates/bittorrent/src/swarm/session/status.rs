@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::Session;
 use crate::swarm::metainfo::bitfield::PeerPieces;
-use crate::swarm::peer::identity::{Remote, Who};
+use crate::swarm::peer::identity::{RemoteIdentity, Who};
 
 /// How far a torrent has come.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -131,7 +131,7 @@ impl Session {
     pub fn peers(&self) -> Vec<PeerView> {
         let total = self.layout().map_or(0, |layout| layout.pieces());
         let views = self.peers.values().filter_map(|peer| {
-            let Remote::Peer(who) = &*peer.remote else { return None };
+            let RemoteIdentity::Peer(who) = &*peer.remote else { return None };
             let (pieces, share) = match &peer.advertised {
                 PeerPieces::All => (Vec::from_iter((total > 0).then_some((0, total))), 1.0),
                 PeerPieces::Listed(_) if total == 0 => (Vec::new(), 0.0),

@@ -9,7 +9,7 @@ use rand::rngs::SmallRng;
 use super::{PeerState, Session};
 use crate::swarm::ConnectionId;
 use crate::swarm::metainfo::layout::Layout;
-use crate::swarm::peer::identity::Remote;
+use crate::swarm::peer::identity::RemoteIdentity;
 use crate::swarm::peer::wire::Message;
 use crate::swarm::strategy::super_seeding::SuperSeeder;
 
@@ -24,9 +24,9 @@ const ALLOWED_BYTES: u32 = 128 * 1024;
 
 impl Session {
     /// Whether to super-seed while no other seed is known.
-    pub fn set_super_seeding(&mut self, super_seeding: bool) {
-        self.super_seeding = super_seeding;
-        if !super_seeding {
+    pub fn set_super_seeding(&mut self, enabled: bool) {
+        self.super_seeding = enabled;
+        if !enabled {
             self.stop_super_seeding();
         }
     }
@@ -43,12 +43,12 @@ impl Session {
         peer: &mut PeerState,
         now: Instant,
     ) {
-        let completed =
+        let complete_layout =
             self.layout().filter(|all| self.has_all() && self.have.count() == all.pieces());
         let is_only_seed =
             self.super_seeding && self.seed_seen.is_none_or(|at| now - at >= SEED_MEMORY);
         let mut offered = None;
-        if let Some(layout) = completed
+        if let Some(layout) = complete_layout
             && is_only_seed
             && layout.size >= MIN_SUPER_SEEDING_BYTES
         {
@@ -58,7 +58,7 @@ impl Session {
         }
         peer.super_seeded = offered.is_some();
         match self.layout() {
-            Some(_) if !peer.super_seeded && peer.fast && completed.is_some() => {
+            Some(_) if !peer.super_seeded && peer.fast && complete_layout.is_some() => {
                 peer.send(Message::HaveAll)
             }
             Some(layout) if !peer.super_seeded && self.have.count() > 0 => {
@@ -75,10 +75,9 @@ impl Session {
         {
             let layout = metainfo.layout();
             let count = (ALLOWED_BYTES / layout.piece_length).clamp(1, 8) as usize;
-            let allowed_fast_out = offered
+            let allowed = offered
                 .unwrap_or_else(|| allowed_fast(&peer.remote, metainfo.info_hash(), layout, count));
-            for piece in
-                allowed_fast_out.into_iter().take(count).filter(|&piece| self.have.contains(piece))
+            for piece in allowed.into_iter().take(count).filter(|&piece| self.have.contains(piece))
             {
                 peer.send_allowed_fast(piece, layout.len(piece));
             }
@@ -98,8 +97,8 @@ impl Session {
         let (pieces, rate) = (self.have.count(), self.uploaded.rate(now));
         let Some(super_seeder) = &mut self.super_seeder else { return };
         for (&id, peer) in self.peers.iter_mut().filter(|(_, peer)| peer.super_seeded) {
-            let waits = !peer.uploads.is_empty() || self.choker.is_waiting(id);
-            if super_seeder.review(id, waits, rate, now) {
+            let is_waiting = !peer.uploads.is_empty() || self.choker.is_waiting(id);
+            if super_seeder.review(id, is_waiting, rate, now) {
                 peer.reveal(pieces);
             } else {
                 peer.send_haves(&super_seeder.top_up(id));
@@ -117,7 +116,12 @@ impl Session {
 
 /// The allowed-fast set of BEP 6. It is the same each time, so a peer gains nothing by
 /// reconnecting.
-fn allowed_fast(peer: &Remote, info_hash: InfoHash, layout: Layout, count: usize) -> Vec<u32> {
+fn allowed_fast(
+    peer: &RemoteIdentity,
+    info_hash: InfoHash,
+    layout: Layout,
+    count: usize,
+) -> Vec<u32> {
     let network = match peer.address().map(|address| address.ip()) {
         Some(std::net::IpAddr::V4(ip)) => (ip.to_bits() & !0xff).to_be_bytes().to_vec(),
         Some(std::net::IpAddr::V6(ip)) => ip.octets()[..6].to_vec(),

@@ -39,14 +39,16 @@ impl Session {
         Ok(())
     }
 
-    pub(super) fn apply(&mut self, decisions: Vec<Decision>) {
+    pub(super) fn apply_choking(&mut self, decisions: Vec<Decision>) {
         for decision in decisions {
             let (Decision::Choke(id) | Decision::Unchoke(id)) = decision;
             let Some(peer) = self.peers.get_mut(&id) else { continue };
             peer.choked = decision == Decision::Choke(id);
             peer.send(if peer.choked { Message::Choke } else { Message::Unchoke });
             if peer.choked {
-                mem::take(&mut peer.uploads).into_iter().for_each(|block| peer.reject(block));
+                for block in mem::take(&mut peer.uploads) {
+                    peer.reject(block);
+                }
             }
         }
     }
@@ -62,17 +64,16 @@ impl Session {
             Message::Have(piece).encode(out);
             peer.announced += 1;
         }
-        peer.revealing
-            .by_ref()
-            .take(HAVES_AT_ONCE)
-            .for_each(|piece| Message::Have(piece).encode(out));
-        front(&peer.uploads, batch).1
+        for piece in peer.revealing.by_ref().take(HAVES_AT_ONCE) {
+            Message::Have(piece).encode(out);
+        }
+        next_batch(&peer.uploads, batch).1
     }
 
     /// Takes a peer's oldest requests, about `batch` bytes of them, to be answered now.
     pub fn take_uploads(&mut self, id: ConnectionId, batch: usize) -> Vec<Block> {
         let Some(peer) = self.peers.get_mut(&id) else { return Vec::new() };
-        let blocks = Vec::from_iter(peer.uploads.drain(..front(&peer.uploads, batch).0));
+        let blocks = Vec::from_iter(peer.uploads.drain(..next_batch(&peer.uploads, batch).0));
         if let Some(super_seeder) = &mut self.super_seeder {
             for &block in blocks.iter() {
                 super_seeder.sent(id, block);
@@ -94,7 +95,7 @@ impl Session {
 }
 
 /// The number and size of the first requests that together reach `batch` bytes.
-fn front(uploads: &VecDeque<Block>, batch: usize) -> (usize, usize) {
+fn next_batch(uploads: &VecDeque<Block>, batch: usize) -> (usize, usize) {
     let (mut count, mut bytes) = (0, 0);
     while bytes < batch
         && let Some(block) = uploads.get(count)

@@ -7,7 +7,7 @@ use tokio_util::sync::CancellationToken;
 use super::{Phase, Session};
 use crate::swarm::metainfo::bitfield::PeerPieces;
 use crate::swarm::metainfo::layout::Block;
-use crate::swarm::peer::identity::Remote;
+use crate::swarm::peer::identity::RemoteIdentity;
 use crate::swarm::{ConnectionId, RemoteRef};
 
 /// Each web seed has up to 8 MiB in flight, and a torrent file may list hundreds.
@@ -31,12 +31,12 @@ impl Session {
     }
 
     /// Whether the web seed is in use.
-    pub fn has_web_seed(&self, remote: &Remote) -> bool {
+    pub fn has_web_seed(&self, remote: &RemoteIdentity) -> bool {
         self.web_seeds.contains_key(remote)
     }
 
     /// Drops a web seed that has failed.
-    pub fn drop_web_seed(&mut self, remote: &Remote, reason: &str) {
+    pub fn drop_web_seed(&mut self, remote: &RemoteIdentity, reason: &str) {
         if self.web_seeds.remove(remote).is_some() {
             tracing::debug!(web_seed = remote.log_site(), reason, "web seed dropped");
             self.log.note(format!("dropped the web seed {remote}: {reason}"));

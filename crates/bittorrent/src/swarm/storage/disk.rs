@@ -142,14 +142,14 @@ impl Disk for SystemDisk {
 
 /// What a file is opened for.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Access {
+pub enum OpenMode {
     /// The file must exist.
     Read,
     /// The file and its folders are created if necessary.
     Write,
 }
 
-impl Access {
+impl OpenMode {
     /// Opens `path`, bypassing the cache.
     pub fn open(self, path: &Path) -> Result<File, StorageError> {
         if self == Self::Read {
@@ -195,7 +195,7 @@ pub struct FileKey {
     /// The file's index in its torrent.
     pub file: usize,
     /// What it is open for.
-    pub access: Access,
+    pub mode: OpenMode,
 }
 
 /// An engine's most recently used files.
@@ -220,7 +220,7 @@ impl OpenFiles {
         if let Some(file) = self.if_open(key) {
             return Ok(file);
         }
-        let file = Arc::new(key.access.open(path)?);
+        let file = Arc::new(key.mode.open(path)?);
         lock(&self.cache).insert(key, file.clone());
         Ok(file)
     }
@@ -243,7 +243,8 @@ pub fn sync_folder(path: &Path) -> Result<(), StorageError> {
     Ok(())
 }
 
-/// Linux reports failures of this call from 5.8 on, and only local file systems are sure to heed it.
+/// Calls `syncfs`. Linux reports its failures only from 5.8 on, and only local file systems are
+/// sure to honour it.
 #[cfg(target_os = "linux")]
 fn sync_file_system(file: &File) -> bool {
     const EXT4_XFS_BTRFS: [u32; 3] = [0xef53, 0x5846_5342, 0x9123_683e];
@@ -307,7 +308,7 @@ mod tests {
     fn only_the_files_used_last_stay_open() {
         let (dir, cache) = (tempfile::tempdir().unwrap(), OpenFiles::new(Arc::new(SystemDisk)));
         let open = |file: usize| {
-            let key = FileKey { storage: 1, file, access: Access::Write };
+            let key = FileKey { storage: 1, file, mode: OpenMode::Write };
             Arc::downgrade(&cache.get(key, &dir.path().join(format!("sub/{file}"))).unwrap())
         };
         let files: Vec<_> = (0..3 * MAX_OPEN_FILES).map(open).collect();
@@ -323,7 +324,9 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let (link, target) = (dir.path().join("link"), dir.path().join("target"));
         std::os::unix::fs::symlink(&target, &link).unwrap();
-        assert!(matches!(Access::Write.open(&link), Err(StorageError::InTheWay(at)) if at == link));
+        assert!(
+            matches!(OpenMode::Write.open(&link), Err(StorageError::InTheWay(at)) if at == link)
+        );
         assert!(!target.exists());
     }
 }

@@ -10,7 +10,7 @@ use axep_core::tasks::in_parallel;
 use tokio_util::sync::CancellationToken;
 
 use crate::swarm::metainfo::{FileEntry, Metainfo};
-use crate::swarm::storage::disk::{Access, StorageError, failed};
+use crate::swarm::storage::disk::{OpenMode, StorageError, failed};
 use crate::swarm::storage::parallel_hash::threads_for;
 use crate::swarm::storage::{Storage, check_cancelled};
 
@@ -96,7 +96,7 @@ impl IncrementalManifest {
     ) -> Result<Manifest, StorageError> {
         let digest = |(index, entry): (usize, &FileEntry)| {
             let path = dir.join(&entry.path);
-            let mut file = Access::Read.open(&path)?;
+            let mut file = OpenMode::Read.open(&path)?;
             let mut prefix = self.prefixes.get(&index).cloned().unwrap_or_default();
             if prefix.size > 0 {
                 file.seek(SeekFrom::Start(prefix.size)).map_err(failed("read", &path))?;

@@ -27,7 +27,7 @@ use crate::swarm::metainfo::bitfield::Bitfield;
 use crate::swarm::metainfo::selection::FileSelection;
 use crate::swarm::metainfo::{FileEntry, Metainfo};
 use crate::swarm::storage::disk::{
-    Access, Disk, FileKey, OpenFiles, StorageError, failed, is_sync_unsupported, sync_folder,
+    Disk, FileKey, OpenFiles, OpenMode, StorageError, failed, is_sync_unsupported, sync_folder,
 };
 use crate::swarm::storage::resume::Resume;
 use crate::swarm::storage::stamps::{Stamp, Stamps, WatchedFiles};
@@ -124,9 +124,9 @@ impl Storage {
         self.dir.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn open(&self, dir: &Path, index: usize, access: Access) -> Result<OpenedFile, StorageError> {
+    fn open(&self, dir: &Path, index: usize, mode: OpenMode) -> Result<OpenedFile, StorageError> {
         let path = dir.join(&self.metainfo().files()[index].path);
-        let file = self.open.get(FileKey { storage: self.id, file: index, access }, &path)?;
+        let file = self.open.get(FileKey { storage: self.id, file: index, mode }, &path)?;
         Ok(OpenedFile { index, path, file })
     }
 
@@ -149,7 +149,7 @@ impl Storage {
 
     /// From now on, notices if anybody else changes this file.
     pub fn watch(&self, index: usize) -> Result<(), StorageError> {
-        let OpenedFile { file, .. } = self.open(&self.dir(), index, Access::Read)?;
+        let OpenedFile { file, .. } = self.open(&self.dir(), index, OpenMode::Read)?;
         let _guard = self.write_lock(index);
         self.watched.add(index, &file);
         Ok(())
@@ -171,7 +171,7 @@ impl Storage {
             covered = span.within.end;
             if self.selection.has(span.file) {
                 lock(&self.untouched).remove(&span.file);
-                let OpenedFile { path, file, .. } = self.open(&dir, span.file, Access::Write)?;
+                let OpenedFile { path, file, .. } = self.open(&dir, span.file, OpenMode::Write)?;
                 if self.metainfo().files().len() >= MANY_FILES {
                     self.folder.get_or_init(|| File::open(&*dir).ok().into());
                 }
@@ -245,7 +245,7 @@ impl Storage {
             }
             for_each(written, |&index| {
                 check_cancelled(stop)?;
-                let OpenedFile { path, file, .. } = self.open(&dir, index, Access::Write)?;
+                let OpenedFile { path, file, .. } = self.open(&dir, index, OpenMode::Write)?;
                 self.disk().sync(&file).map_err(failed("sync", &path))
             })
         })
@@ -271,7 +271,7 @@ impl Storage {
                 return Ok((index, Stamp::of(&found)));
             }
             lock(&self.untouched).remove(&index);
-            let file = Access::Write.open(&path)?;
+            let file = OpenMode::Write.open(&path)?;
             file.set_len(entry.size).map_err(failed("truncate", &path))?;
             Ok((index, Stamp::of(&file.metadata().map_err(failed("inspect", &path))?)))
         };
@@ -280,11 +280,11 @@ impl Storage {
             let path = dir.join(&entry.path);
             // Data that is only to be seeded may be read-only, and Windows cannot sync that.
             let file = if cfg!(unix) {
-                Access::Read.open(&path)?
+                OpenMode::Read.open(&path)?
             } else if fs::metadata(&path).is_ok_and(|found| found.permissions().readonly()) {
                 return Ok(());
             } else {
-                Access::Write.open(&path)?
+                OpenMode::Write.open(&path)?
             };
             match self.disk().sync(&file) {
                 Err(error) if is_sync_unsupported(&error) => Ok(()),

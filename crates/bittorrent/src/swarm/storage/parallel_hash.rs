@@ -57,7 +57,9 @@ pub fn hash_in_parallel<T: Send, E: Send>(
         }
     };
     thread::scope(|scope| {
-        (1..threads).for_each(|_| drop(scope.spawn(worker)));
+        for _ in 1..threads {
+            scope.spawn(worker);
+        }
         worker();
     });
     let outcomes = std::mem::take(&mut lock(&shared).outcomes);

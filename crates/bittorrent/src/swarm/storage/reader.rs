@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::RwLockReadGuard;
 
 use super::{OpenedFile, Storage};
-use crate::swarm::storage::disk::{Access, FileKey, StorageError, failed};
+use crate::swarm::storage::disk::{FileKey, OpenMode, StorageError, failed};
 use crate::swarm::storage::stamps::Stamp;
 
 impl Storage {
@@ -39,7 +39,7 @@ impl Storage {
         for (start, buffer) in buffers {
             let span = self.metainfo().spans(start, buffer.len()).next()?;
             if opened.is_none() {
-                let key = FileKey { storage: self.id, file: span.file, access: Access::Read };
+                let key = FileKey { storage: self.id, file: span.file, mode: OpenMode::Read };
                 opened = Some((span.file, self.open.if_open(key)?));
             }
             let (index, file) = opened.as_ref()?;
@@ -68,7 +68,7 @@ impl Reader<'_> {
         let (storage, disk) = (self.storage, self.storage.disk());
         let spans = ranges.flat_map(|(start, length)| storage.metainfo().spans(start, length));
         let spans = Vec::from_iter(spans);
-        let open = |file| storage.open(&self.dir, file, Access::Read).ok().map(|it| it.file);
+        let open = |file| storage.open(&self.dir, file, OpenMode::Read).ok().map(|it| it.file);
         // The first file may be in memory from the batch before.
         let last = spans.last().filter(|last| last.file != spans[0].file)?;
         if disk.read_cached(&*open(last.file)?, &mut [0], last.offset) {
@@ -89,7 +89,7 @@ impl Reader<'_> {
                 Some(opened) => opened,
                 None => {
                     self.leave_file()?;
-                    self.storage.open(&self.dir, span.file, Access::Read)?
+                    self.storage.open(&self.dir, span.file, OpenMode::Read)?
                 }
             };
             self.storage.disk().read(&opened.file, &mut buffer[span.within], span.offset).map_err(

@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::swarm::metainfo::bitfield::Bitfield;
 use crate::swarm::metainfo::layout::Layout;
-use crate::swarm::metainfo::rolling_checksum::{WORD, Window};
+use crate::swarm::metainfo::rolling_checksum::{RollingWindow, WORD};
 use crate::swarm::metainfo::selection::FileSelection;
 use crate::swarm::metainfo::{Metainfo, Span};
 use crate::swarm::storage::disk::{OpenFiles, StorageError};
@@ -166,8 +166,8 @@ impl VersionScanner<'_> {
                     let (mut piece, mut end) = (first, at);
                     while self.take(piece, end)? {
                         wanted.remove(self.new.metainfo().piece_sum(piece), piece);
-                        piece = piece + 1;
-                        end = end + u64::from(self.layout.len(piece));
+                        end += u64::from(self.layout.len(piece));
+                        piece += 1;
                     }
                     from = from.max(end);
                 }
@@ -176,8 +176,9 @@ impl VersionScanner<'_> {
         Ok(self.stored.count() > before)
     }
 
-    /// The first offset in `offsets` that has the sum of any pieces. They are not sought again, so
-    /// that sums which were made to match everywhere cost one hash each.
+    /// The first offset in `offsets` whose checksum matches any wanted pieces, with those pieces.
+    /// They are then removed from `wanted`, so that checksums crafted to match everywhere cost only
+    /// one hash each.
     fn seek(
         &mut self,
         offsets: Range<u64>,
@@ -190,7 +191,7 @@ impl VersionScanner<'_> {
         }
         self.buffer.resize(length as usize + WORD, 0);
         read(self.old, offsets.start, &mut self.buffer);
-        let mut window = Window::new(&self.buffer);
+        let mut window = RollingWindow::new(&self.buffer);
         let (mut first, mut after) = (Vec::new(), Vec::new());
         for at in (offsets.start..end).step_by(STRIDE) {
             check_cancelled(self.stop)?;

@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::swarm::metainfo::Metainfo;
 use crate::swarm::storage::check_cancelled;
-use crate::swarm::storage::disk::{Access, StorageError, failed};
+use crate::swarm::storage::disk::{OpenMode, StorageError, failed};
 use crate::swarm::storage::parallel_hash::{hash_in_parallel, threads_for};
 use crate::swarm::storage::stamps::Stamps;
 
@@ -40,7 +40,7 @@ pub fn verify(
         for span in metainfo.piece_spans(piece as u32) {
             let file = match open.take() {
                 Some((index, file)) if index == span.file => file,
-                _ => Access::Read.open(&path(span.file))?,
+                _ => OpenMode::Read.open(&path(span.file))?,
             };
             // Pieces come in order, so each file is read from its start to its end.
             (&file)

@@ -3,10 +3,6 @@
 //! If a corrupt piece came from one peer, that peer is banned. If it came from several, the hash of
 //! each block is kept as evidence and the piece is downloaded again from a single peer. Either that
 //! fails too, or the valid copy shows whose blocks were wrong. libtorrent calls this "smart ban".
-//!
-//! A bad piece from one member convicts that member. One from several leaves the hash of each
-//! block as evidence and is fetched again from a single peer: either that fails too, or the good
-//! copy shows whose blocks were wrong.
 
 use std::time::Instant;
 
@@ -92,8 +88,9 @@ impl PartialPiece {
         }
     }
 
-    /// Assigns to `peer` as well, until `out` has `count`, blocks that one other peer was asked for
-    /// by `before`. The last come first, being the least likely to be on their way.
+    /// Duplicates requests for the end game. Until `out` has `count` blocks, it assigns to `peer`
+    /// those that were requested from exactly one other peer no later than `before`. The last
+    /// blocks come first, because they are the least likely to be in flight.
     pub fn assign_duplicates(
         &mut self,
         peer: ConnectionId,
@@ -130,8 +127,8 @@ impl PartialPiece {
         }
     }
 
-    /// Keeps a block that was once assigned, if it is still of use, and returns the peers that
-    /// were expected to send it.
+    /// Stores a block that was assigned earlier, if it is still needed. Returns the peers from
+    /// which it was requested.
     pub fn receive_block(
         &mut self,
         from: ConnectionId,
@@ -253,9 +250,9 @@ mod tests {
         assert_eq!(blocks.len(), 1, "the second attempt has one source");
         partial.assign(honest, 2, now, &mut blocks);
         partial.receive_block(liar, &liar_remote, blocks[1], &[8; BLOCK as usize]);
-        blocks.iter().for_each(|&block| {
-            _ = partial.receive_block(honest, &honest_remote, block, &[7; BLOCK as usize])
-        });
+        for &block in &blocks {
+            partial.receive_block(honest, &honest_remote, block, &[7; BLOCK as usize]);
+        }
         let outcome = partial.verify(&metainfo);
         assert!(outcome.good);
         assert_eq!(outcome.culprits, [liar_remote]);

@@ -36,7 +36,8 @@ const END_GAME_BATCH: usize = 16;
 #[derive(Clone, Copy)]
 pub enum PickOrder {
     Rarest,
-    /// For when no peer could gain by our having one piece rather than another.
+    /// In order of index. It is used when no peer gains from our having one piece rather than
+    /// another.
     Ascending,
 }
 
@@ -206,8 +207,8 @@ impl Picker {
         self.started.len() + self.hashing >= self.capacity
     }
 
-    /// For a peer that has nothing to do, assigns blocks that others are slow to send, provided
-    /// that they are all that the download is waiting for.
+    /// The end game: assigns an idle peer the blocks that others are slow to send, if those are all
+    /// that the download is waiting for.
     pub fn end_game(
         &mut self,
         peer: ConnectionId,

@@ -130,7 +130,9 @@ impl Pipeline {
     /// Gives up on all requests in flight, and returns them.
     pub fn withdraw_all(&mut self) -> Vec<Block> {
         let blocks = Vec::from_iter(self.in_flight.iter().copied());
-        blocks.iter().for_each(|&block| _ = self.withdraw(block));
+        for &block in &blocks {
+            self.withdraw(block);
+        }
         blocks
     }
 

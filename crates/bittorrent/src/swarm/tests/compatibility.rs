@@ -118,6 +118,8 @@ async fn peer_exchange_runs_among_anonymous_peers_only() {
     let (mut four, handshake) = pex_peer("[::ffff:127.0.0.4]:50000", 4, &seed).await;
     assert_eq!((handshake.pex_id, handshake.port), (Some(PEX_ID), Some(4000)));
     let (mut six, _) = pex_peer("[::1]:50000", 6, &seed).await;
+    // This saves waiting for the seed's next tick.
+    seed.torrent.0.session().tick(std::time::Instant::now() + Duration::from_secs(1));
     assert_eq!(pex::added(&four.extended(7).await), [at("[::1]:6")]);
     assert_eq!(pex::added(&six.extended(7).await), [at("127.0.0.4:4")]);
     assert_eq!(seed.torrent.take_discovered(), [at("127.0.0.99:99")]);

@@ -28,7 +28,8 @@ async fn finish_from_an_honest_seed(leech: &TestClient, sample: &Sample) {
 #[tokio::test]
 async fn a_corrupting_peer_is_banned_and_the_transfer_still_finishes() {
     // The second has pieces of several blocks, which the two sources share.
-    for sample in [sample(), Sample::new(&[("work", 33 * KIB * KIB)])] {
+    let large_pieces = Recipe { piece_length: Some(4 * BLOCK), ..Recipe::default() };
+    for sample in [sample(), Sample::of(&[("work", 4 * KIB * KIB)], &large_pieces)] {
         let leech = TestClient::leech("leech", &sample);
         let liar = ScriptedSeed::join("liar", &leech, &sample, Behaviour::CorruptsBlocks).await;
         finish_from_an_honest_seed(&leech, &sample).await;

@@ -71,7 +71,8 @@ async fn a_seed_without_the_fast_extension_is_understood() {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn metainfo_and_pieces_pass_along_a_chain_of_downloaders() {
-    let sample = Sample::new(&[("work", 17 * KIB * KIB)]);
+    let large_pieces = Recipe { piece_length: Some(2 * BLOCK), ..Recipe::default() };
+    let sample = Sample::of(&[("work", 4 * KIB * KIB)], &large_pieces);
     assert!(sample.created.metainfo.layout().piece_length > BLOCK);
     let [near, middle, far] =
         ["near", "middle", "far"].map(|name| TestClient::leech(name, &sample));

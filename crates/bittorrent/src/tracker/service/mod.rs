@@ -1,4 +1,4 @@
-//! The stand-alone tracker: an [`OpenTracker`] on a port of its own, to which torrents are uploaded.
+//! The standalone tracker: an [`OpenTracker`] on a port of its own, to which torrents are uploaded.
 
 mod data_dir;
 mod store;
@@ -19,7 +19,7 @@ use tokio::net::TcpListener;
 
 use super::{Ban, OpenTracker, Policy};
 
-/// A crash loses the downloads of at most this long.
+/// How often the download counts are saved, and so how much a crash can lose.
 const SAVE_INTERVAL: Duration = Duration::from_secs(10);
 
 /// How a [`TrackerService`] is to run.
@@ -53,7 +53,10 @@ pub enum ServiceError {
     #[error("a tracker is using {} already: stop it, or give another --dir", .0.display())]
     FolderInUse(PathBuf),
     /// The saved download counts cannot be parsed. Starting from zero would overwrite them.
-    #[error("the download counts in {path} are damaged ({1}): repair or remove the file", path = .0.display())]
+    #[error(
+        "the download counts in {path} are damaged ({1}): repair or remove the file",
+        path = .0.display()
+    )]
     Counts(PathBuf, serde_json::Error),
     /// The token file is empty, or has characters that an HTTP header cannot carry.
     #[error("{} holds no token: put one line of ASCII without spaces in it", .0.display())]
@@ -66,7 +69,7 @@ impl ServiceError {
     }
 }
 
-/// A running stand-alone tracker.
+/// A running standalone tracker.
 // RENAME: TrackerService
 pub struct Service {
     address: SocketAddr,

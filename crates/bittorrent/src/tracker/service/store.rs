@@ -26,7 +26,8 @@ pub enum UploadRejection {
     #[error("that is not a usable .torrent file: {0}")]
     Unreadable(#[from] MetainfoError),
     #[error(
-        "this tracker takes AXMEDIS objects only, and the torrent has no AXOID: make it with `axep publish --open` or `axep torrent create --axoid new`, or run the tracker with --open"
+        "this tracker takes AXMEDIS objects only, and the torrent has no AXOID: make it with \
+         `axep publish --open` or `axep torrent create --axoid new`, or run the tracker with --open"
     )]
     NoAxoid,
     #[error(

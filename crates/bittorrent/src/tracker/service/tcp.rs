@@ -1,4 +1,4 @@
-//! The stand-alone tracker's TCP port.
+//! The standalone tracker's TCP port.
 //!
 //! Nearly every client sends one announce in one packet and then nothing for minutes. Such a
 //! request is answered here and the connection closed, without the cost of setting up an HTTP

@@ -21,7 +21,7 @@ use super::store::{StoredTorrent, TorrentStore, UploadRejection};
 use crate::tracker::Listing;
 use crate::tracker::announce::TrackerRefusal;
 
-/// The largest info dictionary that the engine reads, and 1 MiB for what stands around it.
+/// The largest info dictionary that the engine reads, and 1 MiB for the rest of the file.
 const MAX_TORRENT_BYTES: usize = 17 << 20;
 
 /// Uploads that are read into memory at once. Further ones wait.
@@ -135,7 +135,8 @@ async fn upload(
         store.add(&bytes)
     });
     let listing = listing.await?;
-    tracing::info!(peer = %from, info_hash = %listing.info_hash, name = ?listing.name, "torrent uploaded");
+    let Listing { info_hash, name, .. } = &listing;
+    tracing::info!(peer = %from, %info_hash, ?name, "torrent uploaded");
     Ok((StatusCode::CREATED, Json(listing)))
 }
 

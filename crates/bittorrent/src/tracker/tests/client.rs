@@ -111,7 +111,10 @@ async fn a_lost_datagram_is_sent_again_and_a_stray_one_ignored() {
         }
     };
     let said = seed(FILM, 1);
-    tokio::select! { _ = lossy => {}, answer = announce(&client, &url, &said) => drop(answer.unwrap()) }
+    tokio::select! {
+        _ = lossy => {}
+        answer = announce(&client, &url, &said) => drop(answer.unwrap()),
+    }
     assert!(received >= 3);
 }
 

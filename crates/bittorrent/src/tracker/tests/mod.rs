@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use axep_core::object::{Axoid, InfoHash};
 
-use super::announce::{Announce, Event};
+use super::announce::{Announce, AnnounceEvent};
 use super::{Listing, OpenTracker, Policy};
 
 const FILM: InfoHash = InfoHash([b'f'; 20]);
@@ -27,7 +27,7 @@ fn at(text: &str) -> SocketAddr {
 }
 
 fn leech(info_hash: InfoHash, port: u16) -> Announce {
-    let (peer_id, event) = ([b'p'; 20], Event::None);
+    let (peer_id, event) = ([b'p'; 20], AnnounceEvent::None);
     Announce { info_hash, peer_id, key: 7, port, uploaded: 1, downloaded: 2, left: 3, event }
 }
 

@@ -12,7 +12,7 @@ use crate::tracker::http::CATALOGUE_PAGE;
 use crate::tracker::http_wire::{announce_query, parse_reply};
 use crate::tracker::open::CatalogueEntry;
 use crate::tracker::udp::{ID_PERIOD, Responder};
-use crate::tracker::udp_wire::{Action, Reply, Request};
+use crate::tracker::udp_wire::{UdpAction, UdpReply, UdpRequest};
 
 const NOT_TRACKED: &str = "d14:failure reason40:this tracker does not track that torrente";
 
@@ -38,13 +38,13 @@ fn scrape(hashes: &[InfoHash]) -> String {
 }
 
 fn connect(responder: &mut Responder, now: u32, from: &str) -> u64 {
-    let reply = responder.reply(now, ip(from), &Request::connect(1).to_bytes()).unwrap();
-    let Some(Reply::Connected(id)) = Reply::parse(reply, 1) else { panic!("{reply:?}") };
+    let reply = responder.reply(now, ip(from), &UdpRequest::connect(1).to_bytes()).unwrap();
+    let Some(UdpReply::Connected(id)) = UdpReply::parse(reply, 1) else { panic!("{reply:?}") };
     id
 }
 
-fn datagram(responder: &mut Responder, from: &str, action: Action<'_>) -> Vec<u8> {
-    let request = Request { connection: connect(responder, 0, from), transaction: 5, action };
+fn datagram(responder: &mut Responder, from: &str, action: UdpAction<'_>) -> Vec<u8> {
+    let request = UdpRequest { connection: connect(responder, 0, from), transaction: 5, action };
     responder.reply(0, ip(from), &request.to_bytes()).unwrap().to_vec()
 }
 
@@ -99,14 +99,14 @@ async fn nothing_tells_an_unknown_torrent_from_one_that_was_listed_or_is_banned(
     tracker.set_bans(vec![banned.to_string().parse().unwrap()]);
     let responder = &mut Responder::new(tracker.clone());
     for hash in [unknown, BOOK, banned] {
-        for event in [Event::Started, Event::Stopped] {
+        for event in [AnnounceEvent::Started, AnnounceEvent::Stopped] {
             let said = Announce { event, ..leech(hash, 1) };
             assert_eq!(announce(tracker, "10.0.0.1", said, "").await, NOT_TRACKED);
-            let reply = datagram(responder, "10.0.0.1", Action::Announce(said, None));
+            let reply = datagram(responder, "10.0.0.1", UdpAction::Announce(said, None));
             assert_eq!(reply, b"\0\0\0\x03\0\0\0\x05this tracker does not track that torrent");
         }
         assert_eq!(get(tracker, "10.0.0.1", &scrape(&[hash])).await, "d5:filesdee");
-        let reply = datagram(responder, "10.0.0.1", Action::Scrape(&[hash.0]));
+        let reply = datagram(responder, "10.0.0.1", UdpAction::Scrape(&[hash.0]));
         assert_eq!(reply, numbers([2, 5, 0, 0, 0]));
     }
     assert_eq!(tracker.catalogue().len(), 1);
@@ -116,7 +116,13 @@ async fn nothing_tells_an_unknown_torrent_from_one_that_was_listed_or_is_banned(
 async fn a_scrape_counts_the_swarms_that_it_names_and_no_others() {
     let tracker = &tracker(true, &[FILM]);
     tracker.restore_downloads(FILM, 6);
-    announce(tracker, "10.0.0.1", Announce { event: Event::Completed, ..seed(FILM, 1) }, "").await;
+    announce(
+        tracker,
+        "10.0.0.1",
+        Announce { event: AnnounceEvent::Completed, ..seed(FILM, 1) },
+        "",
+    )
+    .await;
     announce(tracker, "10.0.0.1", leech(BOOK, 1), "").await;
     assert_eq!(
         get(tracker, "10.0.0.1", &scrape(&[FILM, BOOK, FILM])).await,
@@ -125,7 +131,7 @@ async fn a_scrape_counts_the_swarms_that_it_names_and_no_others() {
     );
     assert!(get(tracker, "10.0.0.1", "/scrape").await.starts_with("d14:failure reason"));
     let responder = &mut Responder::new(tracker.clone());
-    let reply = datagram(responder, "10.0.0.1", Action::Scrape(&[FILM.0, BOOK.0]));
+    let reply = datagram(responder, "10.0.0.1", UdpAction::Scrape(&[FILM.0, BOOK.0]));
     assert_eq!(reply, numbers([2, 5, 1, 7, 0, 0, 0, 1]));
 }
 
@@ -140,7 +146,7 @@ async fn a_banned_address_is_refused_and_leaves_its_swarms() {
         assert!(get(tracker, "10.0.0.1", path).await.contains("banned"));
     }
     let responder = &mut Responder::new(tracker.clone());
-    for action in [Action::Announce(seed(FILM, 1), None), Action::Scrape(&[FILM.0])] {
+    for action in [UdpAction::Announce(seed(FILM, 1), None), UdpAction::Scrape(&[FILM.0])] {
         assert!(datagram(responder, "10.0.0.1", action).ends_with(b"banned your address"));
     }
     assert_eq!(tracker.catalogue()[0].seeds, 0);
@@ -168,19 +174,22 @@ async fn the_catalogue_maps_axoids_to_info_hashes_a_page_at_a_time() {
 
 #[test]
 fn udp_messages_have_the_layout_of_bep_15() {
-    assert_eq!(Request::connect(5).to_bytes(), numbers([0x417, 0x2710_1980, 0, 5]));
-    let action = Action::Announce(Announce { event: Event::Started, ..leech(FILM, 0x0102) }, None);
-    let request = Request { connection: 9, transaction: 5, action };
+    assert_eq!(UdpRequest::connect(5).to_bytes(), numbers([0x417, 0x2710_1980, 0, 5]));
+    let action = UdpAction::Announce(
+        Announce { event: AnnounceEvent::Started, ..leech(FILM, 0x0102) },
+        None,
+    );
+    let request = UdpRequest { connection: 9, transaction: 5, action };
     let (head, tail) = (numbers([0, 9, 1, 5]), numbers([0, 2, 0, 3, 0, 1, 2, 0, 7, u32::MAX]));
     let bytes = [&head[..], &FILM.0, &[b'p'; 20], &tail, &[1, 2]].concat();
     assert_eq!(request.to_bytes(), bytes);
-    assert_eq!(Request::parse(&[&bytes[..], b"\x02\x09/announce"].concat()), Some(request));
+    assert_eq!(UdpRequest::parse(&[&bytes[..], b"\x02\x09/announce"].concat()), Some(request));
 
     let responder = &mut Responder::new(tracker(true, &[]));
     for from in ["::ffff:1.2.3.4", "2001:db8::1"] {
-        datagram(responder, from, Action::Announce(seed(FILM, 0x0506), None));
+        datagram(responder, from, UdpAction::Announce(seed(FILM, 0x0506), None));
     }
-    let mut action = |from| datagram(responder, from, Action::Announce(leech(FILM, 0), None));
+    let mut action = |from| datagram(responder, from, UdpAction::Announce(leech(FILM, 0), None));
     let v4 = [numbers([1, 5, INTERVAL, 1, 2, 0x0102_0304]), vec![5, 6]];
     assert_eq!(action("::ffff:10.0.0.1"), v4.concat());
     let v6 = [numbers([1, 5, INTERVAL, 2, 2, 0x2001_0db8, 0, 0, 1]), vec![5, 6]];
@@ -192,11 +201,11 @@ fn a_udp_reply_fits_the_smallest_ipv6_packet() {
     let responder = &mut Responder::new(tracker(true, &[]));
     for from in ["10.0.0.1", "2001:db8::1"] {
         let sizes = (1..=250).map(|port| {
-            datagram(responder, from, Action::Announce(leech(FILM, port), Some(1 << 30))).len()
+            datagram(responder, from, UdpAction::Announce(leech(FILM, port), Some(1 << 30))).len()
         });
         assert!((1200..=1232).contains(&sizes.max().unwrap()));
     }
-    assert!(datagram(responder, "10.0.0.1", Action::Scrape(&[FILM.0; 100])).len() <= 1232);
+    assert!(datagram(responder, "10.0.0.1", UdpAction::Scrape(&[FILM.0; 100])).len() <= 1232);
 }
 
 #[test]
@@ -206,8 +215,11 @@ fn a_connection_id_holds_for_one_address_one_tracker_and_a_few_minutes() {
     let made = ID_PERIOD - 1;
     let (id, foreign) = (connect(responder, made, "10.0.0.1"), connect(other, made, "10.0.0.1"));
     let mut answered = |now, from, connection| {
-        let request =
-            Request { connection, transaction: 1, action: Action::Announce(seed(FILM, 1), None) };
+        let request = UdpRequest {
+            connection,
+            transaction: 1,
+            action: UdpAction::Announce(seed(FILM, 1), None),
+        };
         responder.reply(now, ip(from), &request.to_bytes()).is_some()
     };
     assert!(answered(made + 120, "10.0.0.1", id));

@@ -48,8 +48,8 @@ fn an_announce_returns_the_peers_that_are_useful_to_the_requester() {
     assert_eq!(tell(table, "10.0.0.5", seed(FILM, 5)), [at("10.0.0.4:4")]);
     assert_eq!(table.scrape(0, &FILM), counts(2, 2, 0));
 
-    tell(table, "10.0.0.9", Announce { event: Event::Stopped, ..seed(FILM, 5) });
-    tell(table, "10.0.0.1", Announce { event: Event::Stopped, ..seed(FILM, 1) });
+    tell(table, "10.0.0.9", Announce { event: AnnounceEvent::Stopped, ..seed(FILM, 5) });
+    tell(table, "10.0.0.1", Announce { event: AnnounceEvent::Stopped, ..seed(FILM, 1) });
     assert_eq!(tell(table, "10.0.0.4", leech(FILM, 4)), [at("10.0.0.5:5")]);
 }
 
@@ -57,7 +57,7 @@ fn an_announce_returns_the_peers_that_are_useful_to_the_requester() {
 fn a_peer_that_starts_with_nothing_left_is_given_seeds() {
     let table = &mut SwarmTable::new(true, INTERVAL);
     tell(table, "10.0.0.1", seed(FILM, 1));
-    let starts = Announce { event: Event::Started, ..seed(FILM, 2) };
+    let starts = Announce { event: AnnounceEvent::Started, ..seed(FILM, 2) };
     assert_eq!(tell(table, "10.0.0.2", starts), [at("10.0.0.1:1")]);
 }
 
@@ -97,7 +97,7 @@ fn a_mapped_address_is_ipv4_in_the_tables() {
 fn a_silent_peer_expires_and_only_a_listed_swarm_survives_without_peers() {
     let table = &mut SwarmTable::new(true, INTERVAL);
     table.list(FILM);
-    tell(table, "10.0.0.1", Announce { event: Event::Completed, ..seed(FILM, 1) });
+    tell(table, "10.0.0.1", Announce { event: AnnounceEvent::Completed, ..seed(FILM, 1) });
     tell(table, "10.0.0.1", seed(BOOK, 1));
     assert_eq!(announce(table, 2 * INTERVAL, host(2), leech(FILM, 2), ANY).len(), 1);
     assert_eq!(table.scrape(3 * INTERVAL, &FILM), counts(0, 1, 1));
@@ -109,17 +109,22 @@ fn a_silent_peer_expires_and_only_a_listed_swarm_survives_without_peers() {
 fn a_download_counts_once() {
     let table = &mut SwarmTable::new(true, INTERVAL);
     let says = |event| Announce { event, ..seed(FILM, 1) };
-    tell(table, "10.0.0.1", says(Event::Started));
+    tell(table, "10.0.0.1", says(AnnounceEvent::Started));
     tell(table, "10.0.0.2", leech(FILM, 1));
-    for event in [Event::Completed, Event::Completed, Event::None, Event::Stopped] {
+    for event in [
+        AnnounceEvent::Completed,
+        AnnounceEvent::Completed,
+        AnnounceEvent::None,
+        AnnounceEvent::Stopped,
+    ] {
         tell(table, "10.0.0.2", says(event));
     }
     assert_eq!(table.scrape(0, &FILM), counts(1, 0, 1));
 
     tell(table, "10.0.0.3", leech(FILM, 1));
-    tell(table, "10.0.0.3", says(Event::Stopped));
+    tell(table, "10.0.0.3", says(AnnounceEvent::Stopped));
     tell(table, "10.0.0.4", leech(FILM, 1));
-    tell(table, "10.0.0.4", Announce { left: 1, ..says(Event::Stopped) });
+    tell(table, "10.0.0.4", Announce { left: 1, ..says(AnnounceEvent::Stopped) });
     assert_eq!(table.scrape(0, &FILM), counts(1, 0, 2));
 }
 
