@@ -164,7 +164,6 @@ impl PeerFinder {
 
     /// Why the torrent has neither a peer nor a working web seed, if that is so and a problem is
     /// known.
-
     pub fn stall_reason(&self) -> Option<String> {
         if self.has_source() {
             return None;
