@@ -54,11 +54,9 @@ pub struct Answer {
 pub enum Setback {
     /// A retry may succeed.
     #[error("{0}")]
-    // RENAME: Transient
     Passing(String),
     /// Retrying will not help.
     #[error("{0}")]
-    // RENAME: Permanent
     Lasting(String),
 }
 

@@ -11,10 +11,8 @@ use tracing::field::DisplayValue;
 // RENAME: PeerIdentity
 pub enum Who {
     /// A peer that the application has authenticated, by its name.
-    // RENAME: Authenticated
     Member(String),
     /// An anonymous peer, by its socket address.
-    // RENAME: Anonymous
     Outsider(SocketAddr),
 }
 
