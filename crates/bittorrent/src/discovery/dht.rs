@@ -1,4 +1,4 @@
-//! The Mainline DHT (BEP 5), entered only through nodes that the operator names.
+//! The Mainline DHT (BEP 5). It is bootstrapped only from the nodes that the caller names.
 
 use std::net::SocketAddr;
 
@@ -12,6 +12,7 @@ use super::OutsideError;
 
 /// How to take part in the DHT.
 #[derive(Clone, Debug, PartialEq, Eq)]
+// RENAME: DhtOptions
 pub struct Dht {
     /// The UDP address of our node.
     pub listen: SocketAddr,
@@ -55,7 +56,7 @@ impl DhtNode {
     }
 
     /// Whether any other node is known.
-    pub fn has_neighbours(&self) -> bool {
+    pub fn has_nodes(&self) -> bool {
         let stats = self.0.stats();
         stats.routing_table_size + stats.routing_table_size_v6 > 0
     }

@@ -1,4 +1,5 @@
-//! The course of a download: metainfo, checking, storing pieces, syncing.
+//! The task that runs a download: it gets the metainfo, checks existing files, then verifies,
+//! writes and syncs the pieces that the session completes.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
@@ -8,37 +9,41 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use axep_core::object::{Digest, InfoHash};
-use axep_core::tasks::cores;
+use axep_core::tasks::{cores, lock};
 use futures_util::future::join_all;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-use super::check::{Resume, check};
-use super::choice::Choice;
-use super::files::StorageError;
-use super::lock;
-use super::manifest::HeadStart;
-use super::metainfo::{Metainfo, MetainfoError};
-use super::partial::Partial;
-use super::reuse::{Earlier, reuse};
-use super::shared::Shared;
-use super::storage::{Storage, go_on};
+use crate::swarm::metainfo::selection::FileSelection;
+use crate::swarm::metainfo::{Metainfo, MetainfoError};
+use crate::swarm::shared::TorrentShared;
+use crate::swarm::storage::disk::StorageError;
+use crate::swarm::storage::manifest::IncrementalManifest;
+use crate::swarm::storage::resume::{Resume, check};
+use crate::swarm::storage::reuse::{Earlier, reuse};
+use crate::swarm::storage::{Storage, check_cancelled};
+use crate::swarm::strategy::partial_piece::PartialPiece;
 
 /// Threads that hash and write for one download. Four outrun a 10 Gbit/s link.
-const MAX_STORERS: usize = 4;
-/// Written between syncs. Syncing along the way keeps the last sync short, and with it a shutdown.
+const MAX_WRITER_THREADS: usize = 4;
+/// The bytes written between syncs. Syncing along the way keeps the final sync short, and with it a
+/// shutdown.
 const FLUSH_BYTES: u64 = 64 << 20;
-/// A shorter write counts as this long, since it costs a sync as much.
-const LEAST_WRITE: usize = 16 << 10;
-/// Written between looks at what can be hashed for the manifest: it is then still in the cache.
+/// A shorter write counts as this many bytes, because it costs a sync just as much.
+const MIN_WRITE_COST: usize = 16 << 10;
+/// The bytes written between updates of the incremental manifest. So few are still in the page
+/// cache when they are read back.
 const DIGEST_BYTES: u64 = 2 << 20;
-/// After a full disk, the wait before each retry doubles from the first to the second of these.
-const RETRY: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(8));
+/// After a retryable storage error such as a full disk, the delay starts here and doubles up to
+/// [`MAX_RETRY_DELAY`].
+const FIRST_RETRY_DELAY: Duration = Duration::from_millis(250);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(8);
 
-/// What a download is to fetch, and where to.
+/// What to download, and where to put it.
 #[derive(Clone, Debug)]
+// RENAME: DownloadParams
 pub struct Goal {
-    /// The swarm.
+    /// The torrent's info-hash.
     pub info_hash: InfoHash,
     /// The data goes to `dir/NAME`.
     pub dir: PathBuf,
@@ -46,18 +51,20 @@ pub struct Goal {
     pub info_digest: Option<Digest>,
     /// The metainfo. Without it, or if it is another torrent's, peers are asked.
     pub metainfo: Option<Metainfo>,
-    /// The files to fetch, as indexes into [`Metainfo::files`]; by default all. No other is created.
+    /// The files to fetch, as indexes into [`Metainfo::files`]; by default all. No other is
+    /// created.
     pub only: Option<BTreeSet<usize>>,
-    /// From an earlier run. Files that still look the same are not hashed again.
+    /// Resume data from an earlier run. Files that look unchanged are not hashed again.
     pub resume: Option<Resume>,
-    /// Versions to take pieces from, the likeliest first. A run that left `resume` has done that.
+    /// Earlier versions to copy pieces from, the most similar first. They are ignored if there is
+    /// resume data, because the earlier run has already searched them.
     pub earlier: Vec<Earlier>,
     /// Whether [`Torrent::manifest`](super::Torrent::manifest) is to be prepared along the way.
     pub with_manifest: bool,
 }
 
 impl Goal {
-    /// All of a torrent of which only the info-hash is known.
+    /// Downloads all files of a torrent of which only the info-hash is known.
     pub fn new(info_hash: InfoHash, dir: PathBuf) -> Self {
         Self {
             info_hash,
@@ -74,7 +81,7 @@ impl Goal {
 
 #[derive(Debug, thiserror::Error)]
 enum DownloadError {
-    #[error("the torrent has only {0} files: choose among them")]
+    #[error("the torrent has only {0} files: select from those")]
     NoSuchFile(usize),
     #[error(transparent)]
     Metainfo(#[from] MetainfoError),
@@ -82,8 +89,8 @@ enum DownloadError {
     Storage(#[from] StorageError),
 }
 
-/// Takes a torrent from its info-hash to complete or failed.
-pub async fn run(torrent: Arc<Shared>, goal: Goal) {
+/// Runs a download until it is complete or has failed.
+pub async fn run(torrent: Arc<TorrentShared>, goal: Goal) {
     match download(&torrent, goal).await {
         Ok(()) => {
             torrent.session().complete();
@@ -93,80 +100,82 @@ pub async fn run(torrent: Arc<Shared>, goal: Goal) {
     }
 }
 
-async fn download(torrent: &Arc<Shared>, goal: Goal) -> Result<(), DownloadError> {
+async fn download(torrent: &Arc<TorrentShared>, goal: Goal) -> Result<(), DownloadError> {
     let metainfo = match goal.metainfo.filter(|given| given.info_hash() == goal.info_hash) {
         Some(metainfo) => metainfo,
         None => await_metainfo(torrent, goal.info_digest).await?,
     };
     let files = metainfo.files().len();
-    let choice = match goal.only {
+    let selection = match goal.only {
         Some(only) if only.last() >= Some(&files) => return Err(DownloadError::NoSuchFile(files)),
-        Some(only) if only.len() < files => Choice::only(metainfo, only),
-        _ => Choice::all(metainfo),
+        Some(only) if only.len() < files => FileSelection::only(metainfo, only),
+        _ => FileSelection::all(metainfo),
     };
-    let storage = Storage::new(choice.clone(), goal.dir, None, torrent.engine.files.clone());
+    let storage = Storage::new(selection.clone(), goal.dir, None, torrent.engine.files.clone());
     let storage = torrent.storage.get_or_init(|| Arc::new(storage)).clone();
-    torrent.session().accept_info(choice, Instant::now());
+    torrent.session().accept_metadata(selection, Instant::now());
 
-    let (mut wait, mut unwritten) = (RETRY.0, None);
+    let (mut wait, mut failed_write) = (FIRST_RETRY_DELAY, None);
     loop {
-        let intake = Arc::new(Intake {
+        let attempt = Arc::new(WriteAttempt {
             storage: storage.clone(),
             resume: goal.resume.clone(),
             earlier: goal.earlier.clone(),
-            unwritten: Mutex::new(unwritten),
+            failed_write: Mutex::new(failed_write),
             written: AtomicU64::new(0),
             flush: Notify::new(),
             gained: Notify::new(),
             to_digest: goal.with_manifest.then(Notify::new),
             done: torrent.stop.child_token(),
         });
-        let error = match intake.attempt(torrent).await {
-            Err(error) if error.may_pass() => error,
+        let error = match attempt.attempt(torrent).await {
+            Err(error) if error.is_retryable() => error,
             outcome => return Ok(outcome?),
         };
-        if wait == RETRY.0 {
-            tracing::warn!(torrent = %torrent.info_hash, "transfer paused: {error}");
+        if wait == FIRST_RETRY_DELAY {
+            tracing::warn!(info_hash = %torrent.info_hash, %error, "transfer paused");
         }
         let (storage, retry) = (storage.clone(), torrent.retry.notified());
         let lost = torrent.blocking(move |_| Ok(storage.take_lost())).await?;
         torrent.session().suspend(error.to_string(), &lost);
-        unwritten = lock(&intake.unwritten).take();
+        failed_write = lock(&attempt.failed_write).take();
         _ = tokio::time::timeout(wait, retry).await;
-        wait = RETRY.1.min(2 * wait);
+        wait = MAX_RETRY_DELAY.min(2 * wait);
     }
 }
 
-/// Waits for an info dictionary with both hashes right. If that one is unusable, so is any other.
+/// Waits for an info dictionary that matches the info-hash and `digest`. If it cannot be parsed,
+/// the download fails, because no peer can supply a different one.
 async fn await_metainfo(
-    torrent: &Arc<Shared>,
+    torrent: &Arc<TorrentShared>,
     digest: Option<Digest>,
 ) -> Result<Metainfo, DownloadError> {
     loop {
-        let arrived = torrent.session().take_info();
+        let arrived = torrent.session().take_metadata();
         let Some((sender, bytes)) = arrived else {
             torrent.work.notified().await;
             continue;
         };
-        let judged = torrent.blocking(move |torrent| {
+        let checked = torrent.blocking(move |torrent| {
             let genuine = InfoHash::of(&bytes) == torrent.info_hash
                 && digest.is_none_or(|digest| Digest::of(&bytes) == digest);
             Ok(genuine.then(|| Metainfo::from_info(bytes.into())))
         });
-        match judged.await? {
+        match checked.await? {
             Some(parsed) => return Ok(parsed?),
-            None => torrent.session().refuse_info(&sender, Instant::now()),
+            None => torrent.session().reject_metadata(&sender, Instant::now()),
         }
     }
 }
 
-/// The way from the session to the disk, for one attempt: until all is stored or the disk fails.
-struct Intake {
+/// One attempt to move pieces from the session to the disk. It lasts until all are stored or the
+/// disk fails.
+struct WriteAttempt {
     storage: Arc<Storage>,
     resume: Option<Resume>,
     earlier: Vec<Earlier>,
-    /// A good piece that could not be written. Trying it again shows whether there is room.
-    unwritten: Mutex<Option<Partial>>,
+    /// A valid piece whose write failed. Retrying it shows whether the disk has space again.
+    failed_write: Mutex<Option<PartialPiece>>,
     written: AtomicU64,
     flush: Notify,
     gained: Notify,
@@ -176,45 +185,47 @@ struct Intake {
 }
 
 /// Blocking work for a download.
-type Step = fn(&Intake, &Shared) -> Result<(), StorageError>;
+type Step = fn(&WriteAttempt, &TorrentShared) -> Result<(), StorageError>;
 
-impl Intake {
-    /// On return no thread is at work for it.
-    async fn attempt(self: &Arc<Self>, torrent: &Arc<Shared>) -> Result<(), StorageError> {
+impl WriteAttempt {
+    /// Runs the attempt. When this returns, none of its threads is running.
+    async fn attempt(self: &Arc<Self>, torrent: &Arc<TorrentShared>) -> Result<(), StorageError> {
         self.on_thread(torrent, Self::begin).await?;
-        let storers = cores().min(MAX_STORERS);
-        let storing = (0..storers).map(|_| self.repeat(torrent, &torrent.work, Self::store));
+        let writers = cores().min(MAX_WRITER_THREADS);
+        let storing = (0..writers).map(|_| self.repeat(torrent, &torrent.work, Self::store));
         let syncing = self.repeat(torrent, &self.flush, Self::sync);
         let digesting = self.to_digest.iter().map(|due| self.repeat(torrent, due, Self::digest));
         let steps = join_all(storing.chain([syncing]).chain(digesting));
-        let (outcomes, _) = tokio::join!(steps, self.done.run_until_cancelled(self.tell(torrent)));
-        torrent.session().tell_gains();
+        let (outcomes, _) =
+            tokio::join!(steps, self.done.run_until_cancelled(self.announce_pieces(torrent)));
+        torrent.session().broadcast_haves();
         outcomes.into_iter().collect::<Result<(), _>>()?;
-        go_on(&torrent.stop)?;
-        self.on_thread(torrent, |intake, torrent| intake.storage.finish(&torrent.stop)).await
+        check_cancelled(&torrent.stop)?;
+        self.on_thread(torrent, |attempt, torrent| attempt.storage.finish(&torrent.stop)).await
     }
 
-    async fn tell(&self, torrent: &Shared) -> Infallible {
+    async fn announce_pieces(&self, torrent: &TorrentShared) -> Infallible {
         loop {
             self.gained.notified().await;
-            let pause = torrent.session().tell_gains();
+            let pause = torrent.session().broadcast_haves();
             tokio::time::sleep(pause).await;
         }
     }
 
     async fn on_thread(
         self: &Arc<Self>,
-        torrent: &Arc<Shared>,
+        torrent: &Arc<TorrentShared>,
         step: Step,
     ) -> Result<(), StorageError> {
-        let intake = self.clone();
-        torrent.blocking(move |torrent| step(&intake, torrent)).await
+        let attempt = self.clone();
+        torrent.blocking(move |torrent| step(&attempt, torrent)).await
     }
 
-    /// Takes `step` at each `signal`. One that has begun is seen through, lest its error be lost.
+    /// Runs `step` at each `signal`. A step that has started is always awaited, so that its error
+    /// is not lost.
     async fn repeat(
         self: &Arc<Self>,
-        torrent: &Arc<Shared>,
+        torrent: &Arc<TorrentShared>,
         signal: &Notify,
         step: Step,
     ) -> Result<(), StorageError> {
@@ -224,14 +235,14 @@ impl Intake {
         Ok(())
     }
 
-    fn begin(&self, torrent: &Shared) -> Result<(), StorageError> {
-        let mut unwritten = lock(&self.unwritten);
-        if let Some(partial) = &*unwritten {
+    fn begin(&self, torrent: &TorrentShared) -> Result<(), StorageError> {
+        let mut failed_write = lock(&self.failed_write);
+        if let Some(partial) = &*failed_write {
             self.storage.write(partial.piece(), partial.data())?;
         }
-        *unwritten = None;
-        // What a failed sync has lost may have been read back already.
-        *lock(&torrent.head_start) = HeadStart::default();
+        *failed_write = None;
+        // The manifest starts over, because it may include data that a failed sync has lost.
+        *lock(&torrent.incremental_manifest) = IncrementalManifest::default();
         let known = torrent.session().stored();
         let stored = match known {
             Some(stored) => stored,
@@ -239,7 +250,8 @@ impl Intake {
                 let mut found = check(&self.storage, self.resume.clone(), &torrent.stop)?;
                 if self.resume.is_none() {
                     reuse(
-                        (&self.storage, &mut found),
+                        &self.storage,
+                        &mut found,
                         &self.earlier,
                         &torrent.engine.files,
                         &torrent.stop,
@@ -258,22 +270,26 @@ impl Intake {
 
     /// Hashes and writes pieces for as long as any is waiting, so a busy download changes threads
     /// seldom however small its pieces are.
-    fn store(&self, torrent: &Shared) -> Result<(), StorageError> {
-        let mut next = torrent.session().take_whole();
-        while let Some(mut partial) = next.take().filter(|_| !self.done.is_cancelled()) {
-            let verdict = partial.judge(self.storage.metainfo());
-            let written = verdict.good.then(|| self.write(&partial));
+    fn store(&self, torrent: &TorrentShared) -> Result<(), StorageError> {
+        let mut next = torrent.session().take_completed();
+        while let Some(mut partial) = next.take()
+            && !self.done.is_cancelled()
+        {
+            let outcome = partial.verify(self.storage.metainfo());
+            let written = outcome.good.then(|| self.write(&partial));
             let weight = match written.transpose() {
                 Ok(weight) => weight,
                 Err(error) => {
-                    *lock(&self.unwritten) = Some(partial);
+                    *lock(&self.failed_write) = Some(partial);
                     return Err(error);
                 }
             };
             let mut session = torrent.session();
-            session.settle(partial, &verdict, Instant::now());
-            weight.into_iter().for_each(|bytes| self.count(bytes));
-            next = session.take_whole();
+            session.finish_piece(partial, &outcome, Instant::now());
+            if let Some(bytes) = weight {
+                self.count_written(bytes);
+            }
+            next = session.take_completed();
             if session.has_work() {
                 torrent.work.notify_one();
             } else if session.has_all() {
@@ -283,36 +299,41 @@ impl Intake {
         Ok(())
     }
 
-    /// Writes a good piece, and gives the bytes that it counts for.
-    fn write(&self, partial: &Partial) -> Result<u64, StorageError> {
+    /// Writes a verified piece, and returns how many bytes it counts towards the next sync.
+    fn write(&self, partial: &PartialPiece) -> Result<u64, StorageError> {
         self.storage.write(partial.piece(), partial.data())?;
         let spans = self.storage.metainfo().piece_spans(partial.piece());
-        Ok(spans.map(|span| span.within.len().max(LEAST_WRITE) as u64).sum())
+        Ok(spans.map(|span| span.within.len().max(MIN_WRITE_COST) as u64).sum())
     }
 
-    /// Signals the steps that are due after so many more bytes.
-    fn count(&self, bytes: u64) {
+    /// Counts written bytes, and signals the steps that become due.
+    fn count_written(&self, bytes: u64) {
         let before = self.written.fetch_add(bytes, Ordering::Relaxed);
         let is_due = |step| before % step + bytes >= step;
         self.gained.notify_one();
         if is_due(FLUSH_BYTES) {
             self.flush.notify_one();
         }
-        self.to_digest.iter().filter(|_| is_due(DIGEST_BYTES)).for_each(Notify::notify_one);
+        if is_due(DIGEST_BYTES)
+            && let Some(to_digest) = &self.to_digest
+        {
+            to_digest.notify_one();
+        }
     }
 
-    /// What cannot be read now is left for the end, where that is an error.
-    fn digest(&self, torrent: &Shared) -> Result<(), StorageError> {
+    /// Extends the incremental manifest. A read error is ignored here and reported when the
+    /// manifest is finished.
+    fn digest(&self, torrent: &TorrentShared) -> Result<(), StorageError> {
         let layout = self.storage.metainfo().layout();
         let arrived = |at| {
             let piece = (at / u64::from(layout.piece_length)) as u32;
             layout.start(torrent.session().first_missing(piece))
         };
-        _ = lock(&torrent.head_start).follow(&self.storage, arrived, &self.done);
+        _ = lock(&torrent.incremental_manifest).follow(&self.storage, arrived, &self.done);
         Ok(())
     }
 
-    fn sync(&self, torrent: &Shared) -> Result<(), StorageError> {
+    fn sync(&self, torrent: &TorrentShared) -> Result<(), StorageError> {
         self.storage.flush(&torrent.stop)
     }
 }

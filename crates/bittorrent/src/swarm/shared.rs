@@ -6,39 +6,42 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::{Duration, Instant};
 
 use axep_core::object::InfoHash;
+use axep_core::tasks::lock;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+use tracing::{Instrument as _, Span};
 
-use super::context::Context;
-use super::files::StorageError;
-use super::limiter::{Limiter, Limits};
-use super::lock;
-use super::manifest::HeadStart;
-use super::metainfo::Metainfo;
-use super::session::{Phase, Session};
-use super::storage::Storage;
-use super::who::Who;
+use crate::swarm::context::EngineContext;
+use crate::swarm::metainfo::Metainfo;
+use crate::swarm::peer::identity::Who;
+use crate::swarm::rate_limit::{Limiter, LimiterPair};
+use crate::swarm::session::{Phase, Session, TorrentError};
+use crate::swarm::storage::Storage;
+use crate::swarm::storage::disk::StorageError;
+use crate::swarm::storage::manifest::IncrementalManifest;
 
 /// How soon a download notices an overdue request. Nothing on the usual path waits for a tick.
 const DOWNLOAD_TICK: Duration = Duration::from_millis(100);
-/// A seed has only its choking rounds to time.
+/// A seed needs its tick only for the choking rounds.
 const SEED_TICK: Duration = Duration::from_secs(1);
 
-/// The inside of a torrent.
-pub struct Shared {
+/// The state behind a [`Torrent`](super::Torrent) handle.
+pub struct TorrentShared {
     pub info_hash: InfoHash,
-    pub engine: Arc<Context>,
+    pub engine: Arc<EngineContext>,
+    /// Every task and thread of the torrent runs in this span.
+    pub span: Span,
     /// The metainfo that a download was started with, for callers who ask before it has begun.
-    pub given: OnceLock<Metainfo>,
-    /// There once the metainfo is.
+    pub initial_metainfo: OnceLock<Metainfo>,
+    /// Set once the metainfo is known.
     pub storage: OnceLock<Arc<Storage>>,
     /// Signalled when the session has something to be hashed.
     pub work: Notify,
     /// Signalled when a download that cannot store should try again at once.
     pub retry: Notify,
     /// What a download has hashed for its manifest so far.
-    pub head_start: Mutex<HeadStart>,
+    pub incremental_manifest: Mutex<IncrementalManifest>,
     pub upload_limit: Limiter,
     pub download_limit: Limiter,
     /// Cancelled when the torrent fails, is removed, or its engine stops.
@@ -51,18 +54,19 @@ pub struct Shared {
     tasks: TaskTracker,
 }
 
-impl Shared {
+impl TorrentShared {
     /// Starts no task.
-    pub fn new(engine: Arc<Context>, info_hash: InfoHash, session: Session) -> Arc<Self> {
+    pub fn new(engine: Arc<EngineContext>, info_hash: InfoHash, session: Session) -> Arc<Self> {
         let stop = engine.stop.child_token();
         Arc::new(Self {
             info_hash,
             engine,
-            given: OnceLock::new(),
+            span: tracing::info_span!(parent: None, "torrent", %info_hash),
+            initial_metainfo: OnceLock::new(),
             storage: OnceLock::new(),
             work: Notify::new(),
             retry: Notify::new(),
-            head_start: Mutex::default(),
+            incremental_manifest: Mutex::default(),
             upload_limit: Limiter::new(None, Instant::now()),
             download_limit: Limiter::new(None, Instant::now()),
             settled: stop.child_token(),
@@ -78,26 +82,27 @@ impl Shared {
         lock(&self.session)
     }
 
-    /// Waits until `look` finds something, looking again whenever the session signals a change.
-    pub async fn when<T>(&self, mut look: impl FnMut(&mut Session) -> Option<T>) -> T {
+    /// Waits until `check` returns a value. It is called again whenever the session signals a
+    /// change.
+    pub async fn wait_for<T>(&self, mut check: impl FnMut(&mut Session) -> Option<T>) -> T {
         let changed = self.session().changed.clone();
         loop {
             let next = changed.notified();
-            if let Some(found) = look(&mut self.session()) {
+            if let Some(found) = check(&mut self.session()) {
                 return found;
             }
             next.await;
         }
     }
 
-    /// What holds its uploads back.
-    pub fn upload_limits(&self) -> Limits<'_> {
-        Limits([&self.engine.upload_limit, &self.upload_limit])
+    /// The rate limits on its uploads.
+    pub fn upload_limits(&self) -> LimiterPair<'_> {
+        LimiterPair([&self.engine.upload_limit, &self.upload_limit])
     }
 
-    /// What holds its downloads back.
-    pub fn download_limits(&self) -> Limits<'_> {
-        Limits([&self.engine.download_limit, &self.download_limit])
+    /// The rate limits on its downloads.
+    pub fn download_limits(&self) -> LimiterPair<'_> {
+        LimiterPair([&self.engine.download_limit, &self.download_limit])
     }
 
     /// Whether the peer may have this torrent.
@@ -107,7 +112,7 @@ impl Shared {
 
     /// Runs a task until it ends or the torrent stops.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        let task = self.stop.clone().run_until_cancelled_owned(task);
+        let task = self.stop.clone().run_until_cancelled_owned(task).instrument(self.span.clone());
         self.engine.tasks.spawn(self.tasks.track_future(task));
     }
 
@@ -119,6 +124,7 @@ impl Shared {
         let (shared, running) = (self.clone(), self.tasks.token());
         let thread = self.engine.tasks.spawn_blocking(move || {
             let _running = running;
+            let _span = shared.span.enter();
             let result = work(&shared);
             // The work may have opened files after whoever stopped the torrent closed them.
             if shared.stop.is_cancelled() {
@@ -132,9 +138,9 @@ impl Shared {
         })
     }
 
-    /// Keeps the session's clock running for as long as it has peers, and then closes the files,
-    /// so that a torrent at rest costs only memory.
-    pub fn keep_ticking(self: &Arc<Self>) {
+    /// Ticks the session for as long as it has peers, and then closes the files, so that an idle
+    /// torrent costs only memory.
+    pub fn start_ticker(self: &Arc<Self>) {
         if self.ticking.swap(true, Ordering::Relaxed) {
             return;
         }
@@ -151,8 +157,8 @@ impl Shared {
         let mut session = self.session();
         session.tick(Instant::now());
         self.ticking.store(session.has_peers(), Ordering::Relaxed);
-        let at_ease = session.has_all() && !session.is_rationing();
-        session.has_peers().then_some(if at_ease { SEED_TICK } else { DOWNLOAD_TICK })
+        let is_idle_seed = session.has_all() && !session.is_super_seeding();
+        session.has_peers().then_some(if is_idle_seed { SEED_TICK } else { DOWNLOAD_TICK })
     }
 
     fn close_files(&self) {
@@ -164,18 +170,19 @@ impl Shared {
     /// Stops the torrent because of a fault.
     pub fn fail(&self, reason: String) {
         if !self.stop.is_cancelled() {
-            tracing::warn!(torrent = %self.info_hash, "transfer failed: {reason}");
-            self.session().fail(reason);
-            self.halt();
+            tracing::warn!(info_hash = %self.info_hash, %reason, "transfer failed");
+            self.session().fail(TorrentError::Failed(reason));
+            self.shut_down();
         }
     }
 
     /// Tells every task to stop. A complete torrent stays complete, and any other has failed.
-    pub fn halt(&self) {
+    pub fn shut_down(&self) {
         {
             let mut session = self.session();
             if *session.phase() != Phase::Complete {
-                session.fail(StorageError::Stopped.to_string());
+                let _span = self.span.enter();
+                session.fail(TorrentError::Stopped);
             }
         }
         self.stop.cancel();
@@ -183,8 +190,8 @@ impl Shared {
         self.close_files();
     }
 
-    /// Waits until the tasks of a halted torrent have ended.
-    pub async fn halted(&self) {
+    /// Waits until the tasks of a torrent that was shut down have ended.
+    pub async fn wait_for_tasks(&self) {
         self.tasks.wait().await;
     }
 }

@@ -1,26 +1,26 @@
-//! An engine's download limit and its count, for bytes that belong to no torrent.
+//! Applies an engine's download limit and byte counter to downloads that are not torrents.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Instant;
 
-use super::context::Context;
-use super::limiter::{Limiter, Limits};
+use crate::swarm::context::EngineContext;
+use crate::swarm::rate_limit::{Limiter, LimiterPair};
 
 /// One download's share of an engine's limit, with a limit of its own.
 pub struct Throttle {
-    engine: Arc<Context>,
+    engine: Arc<EngineContext>,
     own: Limiter,
     rate: Option<u64>,
 }
 
 impl Throttle {
-    pub(super) fn new(engine: Arc<Context>) -> Self {
+    pub(super) fn new(engine: Arc<EngineContext>) -> Self {
         Self { engine, own: Limiter::new(None, Instant::now()), rate: None }
     }
 
-    fn limits(&self) -> Limits<'_> {
-        Limits([&self.engine.download_limit, &self.own])
+    fn limits(&self) -> LimiterPair<'_> {
+        LimiterPair([&self.engine.download_limit, &self.own])
     }
 
     /// Sets its own limit, in bytes a second.
@@ -35,7 +35,8 @@ impl Throttle {
         self.limits().batch()
     }
 
-    /// Counts bytes that have come, and says when more may.
+    /// Counts received bytes, and returns when more may be read.
+    // RENAME: consume
     pub fn spend(&self, bytes: usize) -> Instant {
         self.engine.downloaded.fetch_add(bytes as u64, Ordering::Relaxed);
         self.limits().reserve(bytes, Instant::now())

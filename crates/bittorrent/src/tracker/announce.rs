@@ -7,7 +7,7 @@ use axep_core::object::InfoHash;
 
 /// Why a peer announces.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Event {
+pub enum AnnounceEvent {
     /// The interval has passed.
     #[default]
     None,
@@ -37,12 +37,12 @@ pub struct Announce {
     /// Bytes that it lacks. A seed says 0.
     pub left: u64,
     /// Why it announces.
-    pub event: Event,
+    pub event: AnnounceEvent,
 }
 
 /// A tracker's answer.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Announced {
+pub struct AnnounceResponse {
     /// When to announce again.
     pub interval: Duration,
     /// Others in the swarm.
@@ -51,21 +51,21 @@ pub struct Announced {
 
 /// The size of a swarm, and how often its content was downloaded.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Counts {
+pub struct SwarmCounts {
     pub seeds: u32,
     pub leeches: u32,
     pub downloads: u64,
 }
 
-/// A peer as others are told of it.
+/// A peer as it appears in announce responses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Contact {
+pub struct PeerContact {
     pub ip: IpAddr,
     pub port: u16,
     pub id: [u8; 20],
 }
 
-impl Contact {
+impl PeerContact {
     /// Appends the compact form of BEP 23 or BEP 7: the address, then the port.
     pub fn put_compact(&self, out: &mut Vec<u8>) {
         match self.ip {
@@ -109,10 +109,11 @@ impl Family {
     }
 }
 
-/// Why a tracker does not answer a request. The text goes to the peer.
+/// Why a tracker refuses a request. The message is sent to the peer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Refusal {
-    /// One text for all of them, so that it confirms nothing about any.
+pub enum TrackerRefusal {
+    /// Unknown, unlisted and banned torrents share one message, so that it reveals nothing about
+    /// them.
     #[error("this tracker does not track that torrent")]
     NotTracked,
     #[error("this tracker has banned your address")]

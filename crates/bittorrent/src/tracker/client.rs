@@ -14,18 +14,19 @@ use tokio::time::{Instant, timeout, timeout_at};
 use url::Url;
 
 use super::announce::Family;
-pub use super::announce::{Announce, Announced, Event};
+pub(crate) use super::announce::{Announce, AnnounceEvent, AnnounceResponse};
 use super::http_wire;
 use super::open::MAX_INTERVAL;
-use super::udp_wire::{Ask, MAX_DATAGRAM, Reply, Request};
+use super::udp_wire::{MAX_DATAGRAM, UdpAction, UdpReply, UdpRequest};
 
-/// For a whole announce, after which the caller does better to try the next tracker.
+/// The timeout of a whole announce, after which the caller should try the next tracker.
 const ANNOUNCE_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Allows for a torrent of several MiB on a slow line.
 const UPLOAD_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Doubles with each repetition. BEP 15's 15 s would let one lost datagram hold a download up.
+/// The first UDP retransmission delay, which then doubles. With BEP 15's 15 s, one lost datagram
+/// would delay a download noticeably.
 const FIRST_RESEND: Duration = Duration::from_secs(1);
 
 /// Peers asked for: more than a torrent connects to, since some will be gone.
@@ -40,32 +41,32 @@ const MAX_REPLY_BYTES: usize = 256 << 10;
 /// Addresses of one UDP tracker that are tried.
 const MAX_ADDRESSES: usize = 4;
 
-/// Characters of a tracker's own words that go into an error.
+/// The most characters of a tracker's failure reason that go into an error.
 const MAX_REASON: usize = 300;
 
 /// Keeps a tracker that asks for no pause at all from making us spin.
 const MIN_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Why a tracker was of no use. The caller names the tracker.
+/// Why a request to a tracker failed. The message does not name the tracker.
 #[derive(Debug, thiserror::Error)]
 pub enum AnnounceError {
-    /// Trying again will not help.
+    /// The URL is not a tracker's. Retrying will not help.
     #[error("that is not a tracker's URL: give http://…, https://… or udp://HOST:PORT")]
     Url,
     /// The network or the tracker is down.
     #[error("the tracker cannot be reached ({0})")]
     Unreachable(String),
-    /// It may be down, or behind a firewall.
+    /// The tracker did not answer. It may be down or behind a firewall.
     #[error("the tracker did not answer in time")]
     Timeout,
-    /// With its own reason.
+    /// The tracker refused the request, with this reason.
     #[error("the tracker refused: {0}")]
     Refused(String),
     /// An HTTP status without a reason.
     #[error("the tracker answered with HTTP status {0}: check its URL")]
     Status(u16),
     /// The answer is too long, or not in the protocol.
-    #[error("the answer is not a tracker's: check the URL")]
+    #[error("the response is not a tracker's: check the URL")]
     Unreadable,
 }
 
@@ -89,16 +90,16 @@ impl From<reqwest::Error> for AnnounceError {
     }
 }
 
-/// The way to trackers, which may be closed for some addresses. An error is its cause in words.
-pub trait Route: Sync {
+/// How trackers are reached. Some addresses may be blocked. Errors are messages for the user.
+pub(crate) trait TrackerTransport: Sync {
     /// Sends a GET.
     fn fetch(&self, url: Url) -> impl Future<Output = Result<reqwest::Response, String>> + Send;
 
-    /// Says why `address` may not be called.
+    /// Fails with the reason if `address` is blocked.
     fn may_call(&self, address: SocketAddr) -> impl Future<Output = Result<(), String>> + Send;
 }
 
-impl Route for Egress {
+impl TrackerTransport for Egress {
     async fn fetch(&self, url: Url) -> Result<reqwest::Response, String> {
         self.send(self.get(url.as_str())).await
     }
@@ -109,7 +110,7 @@ impl Route for Egress {
 }
 
 #[cfg(test)]
-impl Route for reqwest::Client {
+impl TrackerTransport for reqwest::Client {
     async fn fetch(&self, url: Url) -> Result<reqwest::Response, String> {
         self.get(url).send().await.map_err(|error| root_cause(&error.without_url()))
     }
@@ -120,13 +121,13 @@ impl Route for reqwest::Client {
 }
 
 /// Announces to the tracker at `url`. Each peer is given once, and can be dialled as it is.
-pub async fn announce(
-    http: &impl Route,
+pub(crate) async fn announce(
+    http: &impl TrackerTransport,
     url: &str,
     announce: &Announce,
-) -> Result<Announced, AnnounceError> {
+) -> Result<AnnounceResponse, AnnounceError> {
     let url = Url::parse(url).map_err(|_| AnnounceError::Url)?;
-    let wanted = if announce.event == Event::Stopped { 0 } else { WANTED_PEERS };
+    let wanted = if announce.event == AnnounceEvent::Stopped { 0 } else { WANTED_PEERS };
     let asking = async {
         match url.scheme() {
             "http" | "https" => over_http(http, url, announce, wanted).await,
@@ -138,7 +139,7 @@ pub async fn announce(
     let mut seen = HashSet::new();
     let peers = answer.peers.iter().map(|at| SocketAddr::new(at.ip().to_canonical(), at.port()));
     let peers = peers.filter(|at| is_dialable(at) && seen.insert(*at)).take(MAX_PEERS).collect();
-    Ok(Announced { interval: answer.interval.clamp(MIN_INTERVAL, MAX_INTERVAL), peers })
+    Ok(AnnounceResponse { interval: answer.interval.clamp(MIN_INTERVAL, MAX_INTERVAL), peers })
 }
 
 fn is_dialable(peer: &SocketAddr) -> bool {
@@ -184,11 +185,11 @@ async fn body(mut response: reqwest::Response) -> Result<Vec<u8>, AnnounceError>
 }
 
 async fn over_http(
-    http: &impl Route,
+    http: &impl TrackerTransport,
     mut url: Url,
     announce: &Announce,
     wanted: usize,
-) -> Result<Announced, AnnounceError> {
+) -> Result<AnnounceResponse, AnnounceError> {
     let own = url.query().filter(|own| !own.is_empty()).map(|own| format!("{own}&"));
     url.set_query(Some(&(own.unwrap_or_default() + &http_wire::announce_query(announce, wanted))));
     let response = http.fetch(url).await.map_err(AnnounceError::Unreachable)?;
@@ -202,17 +203,17 @@ async fn over_http(
 }
 
 async fn over_udp(
-    route: &impl Route,
+    transport: &impl TrackerTransport,
     url: &Url,
     announce: &Announce,
     wanted: usize,
-) -> Result<Announced, AnnounceError> {
+) -> Result<AnnounceResponse, AnnounceError> {
     let (host, port) = url.host_str().zip(url.port()).ok_or(AnnounceError::Url)?;
     let addresses = tokio::net::lookup_host(format!("{host}:{port}")).await?;
     // Connecting leaves no trace at a tracker, so all of its addresses can be tried at once.
     let mut tries = FuturesUnordered::new();
     for address in addresses.take(MAX_ADDRESSES) {
-        tries.push(connect(route, address));
+        tries.push(connect(transport, address));
     }
     let (socket, connection) = loop {
         match tries.next().await.ok_or(AnnounceError::Url)? {
@@ -222,29 +223,29 @@ async fn over_udp(
     };
     drop(tries);
     let family = Family::of(socket.peer_addr()?.ip());
-    let ask = Ask::Announce(*announce, Some(wanted));
-    exchange(&socket, Request { connection, transaction: rand::random(), ask }, |reply| {
-        let Reply::Announced { interval, peers } = reply else { return None };
+    let action = UdpAction::Announce(*announce, Some(wanted));
+    exchange(&socket, UdpRequest { connection, transaction: rand::random(), action }, |reply| {
+        let UdpReply::Announced { interval, peers } = reply else { return None };
         let interval = Duration::from_secs(interval.into());
-        Some(Announced { interval, peers: family.read_compact(peers).collect() })
+        Some(AnnounceResponse { interval, peers: family.read_compact(peers).collect() })
     })
     .await
 }
 
 /// A socket that hears only the tracker at `address`, and a connection id from it.
 async fn connect(
-    route: &impl Route,
+    transport: &impl TrackerTransport,
     mut address: SocketAddr,
 ) -> Result<(UdpSocket, u64), AnnounceError> {
     address.set_ip(address.ip().to_canonical());
-    route.may_call(address).await.map_err(AnnounceError::Unreachable)?;
+    transport.may_call(address).await.map_err(AnnounceError::Unreachable)?;
     let socket = match address {
         SocketAddr::V4(_) => UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)).await?,
         SocketAddr::V6(_) => UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).await?,
     };
     socket.connect(address).await?;
-    let connection = exchange(&socket, Request::connect(rand::random()), |reply| match reply {
-        Reply::Connected(connection) => Some(connection),
+    let connection = exchange(&socket, UdpRequest::connect(rand::random()), |reply| match reply {
+        UdpReply::Connected(connection) => Some(connection),
         _ => None,
     });
     let connection = connection.await?;
@@ -254,16 +255,16 @@ async fn connect(
 /// Sends `request` until it is answered. The caller limits the time.
 async fn exchange<T>(
     socket: &UdpSocket,
-    request: Request<'_>,
-    read: impl Fn(Reply<'_>) -> Option<T>,
+    request: UdpRequest<'_>,
+    read: impl Fn(UdpReply<'_>) -> Option<T>,
 ) -> Result<T, AnnounceError> {
     let (bytes, mut datagram, mut wait) = (request.to_bytes(), vec![0; MAX_DATAGRAM], FIRST_RESEND);
     loop {
         socket.send(&bytes).await?;
         let resend = Instant::now() + wait;
         while let Ok(length) = timeout_at(resend, socket.recv(&mut datagram)).await {
-            match Reply::parse(&datagram[..length?], request.transaction) {
-                Some(Reply::Refused(reason)) => return Err(AnnounceError::refused(reason)),
+            match UdpReply::parse(&datagram[..length?], request.transaction) {
+                Some(UdpReply::Refused(reason)) => return Err(AnnounceError::refused(reason)),
                 Some(reply) => return read(reply).ok_or(AnnounceError::Unreadable),
                 None => {}
             }

@@ -12,9 +12,9 @@ use axum::routing::get;
 use axum::{Json, Router};
 use serde::Deserialize;
 
-use super::announce::Refusal;
+use super::announce::TrackerRefusal;
 use super::http_wire;
-use super::http_wire::Request;
+use super::http_wire::HttpAnnounce;
 use super::open::{MAX_SCRAPE, OpenTracker};
 
 /// Entries in one reply of the catalogue: some 200 KiB.
@@ -37,7 +37,7 @@ impl OpenTracker {
     /// The body of the reply to an announce from `ip`.
     pub(super) fn answer_announce(&self, ip: IpAddr, query: &str) -> Vec<u8> {
         bencoded(|out| {
-            let request = Request::parse(query, |hash| self.scrape(hash).is_some())?;
+            let request = HttpAnnounce::parse(query, |hash| self.scrape(hash).is_some())?;
             let mut peers = Vec::new();
             let counts = self.announce(ip, &request.announce, request.wanted, None, &mut peers)?;
             http_wire::put_announced(out, self.interval(), counts, &peers, request.form);
@@ -48,13 +48,13 @@ impl OpenTracker {
     pub(super) fn answer_scrape(&self, ip: IpAddr, query: &str) -> Vec<u8> {
         bencoded(|out| {
             if self.bans().has_address(ip) {
-                return Err(Refusal::Banned);
+                return Err(TrackerRefusal::Banned);
             }
             let hashes = http_wire::scraped_hashes(query, |hash| self.scrape(hash).is_some());
             let hashes = hashes.take(MAX_SCRAPE).collect::<Result<BTreeSet<_>, _>>()?;
-            // A scrape of everything would tell strangers what is shared through an open tracker.
+            // A scrape of everything would tell anybody what is shared through an open tracker.
             if hashes.is_empty() {
-                return Err(Refusal::Malformed("info_hash"));
+                return Err(TrackerRefusal::Malformed("info_hash"));
             }
             let swarms = hashes.into_iter().filter_map(|hash| Some((hash, self.scrape(&hash)?)));
             http_wire::put_scraped(out, swarms);
@@ -64,7 +64,7 @@ impl OpenTracker {
 }
 
 /// What `answer` writes, or its refusal. Clients show the reason only if the status is 200.
-fn bencoded(answer: impl FnOnce(&mut Vec<u8>) -> Result<(), Refusal>) -> Vec<u8> {
+fn bencoded(answer: impl FnOnce(&mut Vec<u8>) -> Result<(), TrackerRefusal>) -> Vec<u8> {
     let mut out = Vec::with_capacity(USUAL_REPLY_BYTES);
     if let Err(refusal) = answer(&mut out) {
         http_wire::put_refusal(&mut out, refusal);
@@ -89,7 +89,7 @@ async fn scrape(
 }
 
 #[derive(Deserialize)]
-struct Selection {
+struct CatalogueQuery {
     axoid: Option<Axoid>,
     after: Option<InfoHash>,
 }
@@ -97,16 +97,17 @@ struct Selection {
 async fn catalogue(
     State(tracker): State<OpenTracker>,
     ConnectInfo(from): ConnectInfo<SocketAddr>,
-    Query(Selection { axoid, after }): Query<Selection>,
+    Query(CatalogueQuery { axoid, after }): Query<CatalogueQuery>,
 ) -> Response {
     if tracker.bans().has_address(from.ip()) {
-        return (StatusCode::FORBIDDEN, Refusal::Banned.to_string()).into_response();
+        return (StatusCode::FORBIDDEN, TrackerRefusal::Banned.to_string()).into_response();
     }
     blocking(move || {
         let mut entries = tracker.page(axoid, after, CATALOGUE_PAGE + 1);
         let more = entries.len() > CATALOGUE_PAGE;
         entries.truncate(CATALOGUE_PAGE);
-        let next = entries.last().filter(|_| more).map(|last| {
+        let last_of_page = if more { entries.last() } else { None };
+        let next = last_of_page.map(|last| {
             let object = axoid.map(|axoid| format!("&axoid={axoid}")).unwrap_or_default();
             [(header::LINK, format!("<?after={}{object}>; rel=\"next\"", last.listing.info_hash))]
         });

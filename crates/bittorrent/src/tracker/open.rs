@@ -1,4 +1,4 @@
-//! The tracker for stock clients: its tables, bans and catalogue, as both servers share them.
+//! The state that the HTTP and UDP servers share: swarm tables, bans and the catalogue.
 
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
@@ -11,15 +11,16 @@ use axep_core::object::{Axoid, InfoHash};
 use axep_core::tasks::lock;
 use serde::{Deserialize, Serialize};
 
-use super::announce::{Announce, Contact, Counts, Family, Refusal};
+use super::announce::{Announce, Family, PeerContact, SwarmCounts, TrackerRefusal};
 use super::ban::{Ban, Bans};
-use super::table::{Seconds, Table, Wish};
+use super::table::{PeerSelection, Seconds, SwarmTable};
 
-/// Each has a lock and bounds of its own, so that no request waits for work on all swarms.
-const TABLES: usize = 64;
+/// The swarms are sharded over this many tables. Each has its own lock and limits, so that no
+/// request waits for work on all swarms.
+const SHARDS: usize = 64;
 
 /// Peers in a reply if the request names no number. BEP 3's trackers give as many.
-const USUAL_PEERS: usize = 50;
+const DEFAULT_NUMWANT: usize = 50;
 
 /// Peers in a reply at most. As many IPv4 peers just fit a datagram that no path has to split.
 const MAX_REPLY_PEERS: usize = 200;
@@ -35,6 +36,7 @@ pub const MAX_INTERVAL: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// What a tracker tracks, and how closely.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+// RENAME: TrackerPolicy
 pub struct Policy {
     /// Track any info-hash. Otherwise only those that are listed.
     pub open: bool,
@@ -50,10 +52,11 @@ impl Default for Policy {
 
 /// A torrent in a tracker's catalogue.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+// RENAME: ListedTorrent
 pub struct Listing {
-    /// Its swarm.
+    /// The torrent's info-hash.
     pub info_hash: InfoHash,
-    /// The object that it is a version of.
+    /// The AXOID in its `source` key, if it has one.
     pub axoid: Option<Axoid>,
     /// The name of its file or folder.
     pub name: String,
@@ -77,30 +80,31 @@ pub struct CatalogueEntry {
 
 /// A BitTorrent tracker over HTTP and UDP. Clones share their state.
 #[derive(Clone)]
-pub struct OpenTracker(Arc<Shared>);
+pub struct OpenTracker(Arc<TrackerState>);
 
-/// Whoever needs two of these locks takes a table's last.
-struct Shared {
+/// Lock order: a table is locked last.
+struct TrackerState {
     interval: Seconds,
     started: Instant,
-    /// Keyed, so that nobody can aim made-up info-hashes at the table of a real one.
-    placing: RandomState,
+    /// Maps info-hashes to shards. It is keyed, so that nobody can fill the shard of a real torrent
+    /// with made-up info-hashes.
+    shard_hasher: RandomState,
     listings: Mutex<BTreeMap<InfoHash, Listing>>,
     bans: RwLock<Bans>,
-    tables: [Mutex<Table>; TABLES],
+    tables: [Mutex<SwarmTable>; SHARDS],
 }
 
 impl OpenTracker {
     /// A tracker without swarms, listings or bans.
     pub fn new(policy: Policy) -> Self {
         let interval = policy.interval.min(MAX_INTERVAL).as_secs().max(1) as Seconds;
-        Self(Arc::new(Shared {
+        Self(Arc::new(TrackerState {
             interval,
             started: Instant::now(),
-            placing: RandomState::new(),
+            shard_hasher: RandomState::new(),
             listings: Mutex::default(),
             bans: RwLock::default(),
-            tables: std::array::from_fn(|_| Mutex::new(Table::new(policy.open, interval))),
+            tables: std::array::from_fn(|_| Mutex::new(SwarmTable::new(policy.open, interval))),
         }))
     }
 
@@ -128,7 +132,9 @@ impl OpenTracker {
         let bans = Bans::new(bans);
         *self.0.bans.write().unwrap_or_else(PoisonError::into_inner) = bans;
         let bans = self.bans();
-        self.0.tables.iter().for_each(|table| lock(table).evict(|ip| bans.has_address(ip)));
+        for table in &self.0.tables {
+            lock(table).evict(|ip| bans.has_address(ip));
+        }
     }
 
     /// Every listed torrent that is not banned, in the order of their info-hashes.
@@ -136,7 +142,8 @@ impl OpenTracker {
         self.page(None, None, usize::MAX)
     }
 
-    /// Up to `limit` entries of the catalogue that follow `after`, of one object or of all.
+    /// Up to `limit` entries of the catalogue that follow `after`, with this `axoid` if one is
+    /// given.
     pub(super) fn page(
         &self,
         axoid: Option<Axoid>,
@@ -144,7 +151,7 @@ impl OpenTracker {
         limit: usize,
     ) -> Vec<CatalogueEntry> {
         let entry = |listing: &Listing| {
-            let Counts { seeds, leeches, downloads } = self.scrape(&listing.info_hash)?;
+            let SwarmCounts { seeds, leeches, downloads } = self.scrape(&listing.info_hash)?;
             Some(CatalogueEntry { listing: listing.clone(), seeds, leeches, downloads })
         };
         let listings = lock(&self.0.listings);
@@ -155,7 +162,7 @@ impl OpenTracker {
         wanted.filter_map(entry).take(limit).collect()
     }
 
-    /// Notes what the peer at `ip` says, and replaces `chosen` by the peers for it: as many as
+    /// Records what the peer at `ip` says, and replaces `chosen` by the peers for it: as many as
     /// `wanted`, and only of the family of a `datagram` that has to carry them.
     pub(super) fn announce(
         &self,
@@ -163,27 +170,28 @@ impl OpenTracker {
         announce: &Announce,
         wanted: Option<usize>,
         datagram: Option<Family>,
-        chosen: &mut Vec<Contact>,
-    ) -> Result<Counts, Refusal> {
+        chosen: &mut Vec<PeerContact>,
+    ) -> Result<SwarmCounts, TrackerRefusal> {
         // Held to the end, so that a peer cannot slip in behind the eviction of a new ban.
         let bans = self.bans();
         if bans.has_address(ip) {
-            return Err(Refusal::Banned);
+            return Err(TrackerRefusal::Banned);
         }
         if bans.has_torrent(&announce.info_hash) {
-            return Err(Refusal::NotTracked);
+            return Err(TrackerRefusal::NotTracked);
         }
         let most = match datagram {
             Some(Family::V6) => MAX_DATAGRAM_V6_PEERS,
             _ => MAX_REPLY_PEERS,
         };
-        let count = wanted.unwrap_or(USUAL_PEERS).min(most);
-        let (wish, now) = (Wish { count, family: datagram, dice: rand::random() }, self.now());
-        self.table(&announce.info_hash).announce(now, ip, announce, wish, chosen)
+        let count = wanted.unwrap_or(DEFAULT_NUMWANT).min(most);
+        let (selection, now) =
+            (PeerSelection { count, family: datagram, random: rand::random() }, self.now());
+        self.table(&announce.info_hash).announce(now, ip, announce, selection, chosen)
     }
 
     /// The counts of a swarm that is tracked.
-    pub(super) fn scrape(&self, hash: &InfoHash) -> Option<Counts> {
+    pub(super) fn scrape(&self, hash: &InfoHash) -> Option<SwarmCounts> {
         if self.bans().has_torrent(hash) {
             return None;
         }
@@ -202,7 +210,7 @@ impl OpenTracker {
         self.0.started.elapsed().as_secs() as Seconds
     }
 
-    fn table(&self, hash: &InfoHash) -> MutexGuard<'_, Table> {
-        lock(&self.0.tables[self.0.placing.hash_one(hash) as usize % TABLES])
+    fn table(&self, hash: &InfoHash) -> MutexGuard<'_, SwarmTable> {
+        lock(&self.0.tables[self.0.shard_hasher.hash_one(hash) as usize % SHARDS])
     }
 }

@@ -1,87 +1,93 @@
-//! What one torrent knows of its peers, and what it says to them. Nothing here waits or touches
-//! a stream or a file: messages and the time go in, and replies are queued on each [`Link`].
+//! The state of one torrent and its peers, without I/O. Messages and the time go in, and replies
+//! are queued on each [`PeerState`].
 //!
-//! This file has the torrent's own course and sorts the peers' messages. `roster` lets peers in
-//! and `origin` tells them what we have, `info` exchanges the metainfo and `gossip` addresses,
-//! `leech` and `sources` fetch pieces, `serve` answers requests, and `view` reports on it all.
+//! This file has the torrent's life cycle and dispatches messages. `peers` adds, removes and bans
+//! peers. `download`, `web_seeds` and `upload` move pieces. `metadata`, `pex` and `super_seeding`
+//! implement those extensions. `status` and `stall` report on the torrent.
 
-mod gossip;
-mod info;
-mod leech;
-mod link;
-mod origin;
-mod roster;
-mod serve;
-mod sources;
-mod view;
+mod download;
+mod metadata;
+mod peer_state;
+mod peers;
+mod pex;
+mod stall;
+mod status;
+mod super_seeding;
+mod upload;
+mod web_seeds;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-pub use link::Link;
+pub use peer_state::{DisconnectReason, PeerState, Signals};
+pub use status::{PeerView, Phase, TorrentError, TorrentProgress};
 use tokio::sync::Notify;
 use tokio_util::sync::DropGuard;
-pub use view::{PeerView, Phase, Progress};
 
-use super::bitfield::{Bitfield, Holdings};
-use super::choice::Choice;
-use super::choker::Choker;
-use super::extension::{EXCHANGE_ID, Exchange, GREETING_ID, Greeting, PEX_ID};
-use super::layout::Layout;
-use super::ledger::{Accounts, Log, Meter};
-use super::metainfo::Metainfo;
-use super::partial::Partial;
-use super::picker::Picker;
-use super::rations::Rations;
-use super::who::Party;
-use super::wire::{Message, Violation};
-use super::{LinkId, Name};
+use crate::swarm::metainfo::Metainfo;
+use crate::swarm::metainfo::bitfield::{Bitfield, PeerPieces};
+use crate::swarm::metainfo::layout::Layout;
+use crate::swarm::metainfo::selection::FileSelection;
+use crate::swarm::peer::extension::{
+    ExtensionHandshake, HANDSHAKE_ID, METADATA_ID, MetadataMessage, PEX_ID,
+};
+use crate::swarm::peer::identity::RemoteIdentity;
+use crate::swarm::peer::wire::{Message, ProtocolViolation};
+use crate::swarm::stats::{Log, Meter, TransferTotals};
+use crate::swarm::strategy::choker::Choker;
+use crate::swarm::strategy::partial_piece::PartialPiece;
+use crate::swarm::strategy::picker::Picker;
+use crate::swarm::strategy::super_seeding::SuperSeeder;
+use crate::swarm::{ConnectionId, RemoteRef};
 
 /// The state of one torrent.
 pub struct Session {
     /// Never `Paused`: a pause only hides the phase that the torrent returns to.
     phase: Phase,
     paused: bool,
+    /// Why the phase is `Failed`.
+    failure: Option<TorrentError>,
     /// Why nothing can be stored for now.
-    trouble: Option<String>,
-    /// Signalled when the phase changes, or a source may find work.
+    storage_error: Option<String>,
+    /// Signalled when the phase changes, or a web seed may find work.
     pub changed: Arc<Notify>,
-    choice: Option<Choice>,
+    selection: Option<FileSelection>,
     /// The pieces that we can serve.
     have: Bitfield,
-    /// The pieces that need no fetching: stored, or not wanted. There once checking has ended.
+    /// The pieces that need no fetching: stored, or not wanted. It is set once checking has ended.
     done: Option<Bitfield>,
-    /// The pieces gained, in order. Each link announces them at its own pace.
+    /// The pieces gained, in order. Each connection announces them at its own pace.
     gained: Vec<u32>,
 
-    links: BTreeMap<LinkId, Link>,
-    next_link: u64,
-    sources: BTreeMap<Name, DropGuard>,
+    peers: BTreeMap<ConnectionId, PeerState>,
+    next_id: u64,
+    web_seeds: BTreeMap<RemoteRef, DropGuard>,
     /// Peers to whom our handshake is on its way.
-    dialling: BTreeSet<Name>,
-    banned: BTreeSet<Party>,
+    dialling: BTreeSet<RemoteRef>,
+    banned: BTreeSet<RemoteIdentity>,
     discovered: BTreeSet<SocketAddr>,
-    /// What outsiders are told; zero for nothing.
+    /// The port that is advertised to anonymous peers, or zero if there is none.
     pub listen_port: u16,
 
     choker: Choker,
-    origin: bool,
+    super_seeding: bool,
     seed_seen: Option<Instant>,
-    rations: Option<Box<Rations>>,
-    fetch: info::Fetch,
-    /// There while pieces are being fetched.
+    super_seeder: Option<Box<SuperSeeder>>,
+    metadata_fetch: metadata::MetadataFetch,
+    /// Present while pieces are being downloaded.
     picker: Option<Box<Picker>>,
     /// Pieces that wait to be hashed. The picker bounds their number.
-    whole: VecDeque<Partial>,
+    completed: VecDeque<PartialPiece>,
 
     verified: u64,
     reused: u64,
     downloaded: Meter,
     uploaded: Meter,
-    received_from: Accounts,
-    sent_to: Accounts,
+    received_from: TransferTotals,
+    sent_to: TransferTotals,
+    stall: stall::StallDetector,
     pub log: Log,
 }
 
@@ -91,32 +97,34 @@ impl Session {
         Self {
             phase: Phase::Metainfo,
             paused: false,
-            trouble: None,
+            failure: None,
+            storage_error: None,
             changed: Arc::default(),
-            choice: None,
+            selection: None,
             have: Bitfield::default(),
             done: None,
             gained: Vec::new(),
-            links: BTreeMap::new(),
-            next_link: 0,
-            sources: BTreeMap::new(),
+            peers: BTreeMap::new(),
+            next_id: 0,
+            web_seeds: BTreeMap::new(),
             dialling: BTreeSet::new(),
             banned: BTreeSet::new(),
             discovered: BTreeSet::new(),
             listen_port: 0,
             choker: Choker::default(),
-            origin: false,
+            super_seeding: false,
             seed_seen: None,
-            rations: None,
-            fetch: info::Fetch::Idle,
+            super_seeder: None,
+            metadata_fetch: metadata::MetadataFetch::Idle,
             picker: None,
-            whole: VecDeque::new(),
+            completed: VecDeque::new(),
             verified: 0,
             reused: 0,
             downloaded: Meter::default(),
             uploaded: Meter::default(),
-            received_from: Accounts::default(),
-            sent_to: Accounts::default(),
+            received_from: TransferTotals::default(),
+            sent_to: TransferTotals::default(),
+            stall: stall::StallDetector::default(),
             log: Log::default(),
         }
     }
@@ -129,7 +137,7 @@ impl Session {
             done: Some(have.clone()),
             have,
             verified: metainfo.size(),
-            choice: Some(Choice::all(metainfo)),
+            selection: Some(FileSelection::all(metainfo)),
             ..Self::empty()
         }
     }
@@ -139,9 +147,14 @@ impl Session {
         &self.phase
     }
 
-    /// The metainfo, once it is here.
+    /// Why the torrent has failed, if it has.
+    pub fn failure(&self) -> Option<&TorrentError> {
+        self.failure.as_ref()
+    }
+
+    /// The metainfo, once it is known.
     pub fn metainfo(&self) -> Option<&Metainfo> {
-        self.choice.as_ref().map(|choice| &choice.metainfo)
+        self.selection.as_ref().map(|selection| &selection.metainfo)
     }
 
     fn layout(&self) -> Option<Layout> {
@@ -156,55 +169,63 @@ impl Session {
             .is_some_and(|(done, all)| done.count() == all.pieces())
     }
 
-    /// The pieces whose chosen parts are on disk, once that is known.
+    /// The pieces whose selected parts are on disk, once that is known.
     pub fn stored(&self) -> Option<Bitfield> {
-        let (done, choice) = self.done.as_ref().zip(self.choice.as_ref())?;
-        Some(done.iter().filter(|&piece| choice.wants(piece)).collect())
+        let (done, selection) = self.done.as_ref().zip(self.selection.as_ref())?;
+        Some(done.iter().filter(|&piece| selection.wants(piece)).collect())
     }
 
     /// Whether an info dictionary or a piece waits to be hashed.
     pub fn has_work(&self) -> bool {
-        !self.whole.is_empty() || matches!(self.fetch, info::Fetch::Arrived(..))
+        !self.completed.is_empty()
+            || matches!(self.metadata_fetch, metadata::MetadataFetch::Arrived(..))
     }
 
     /// Whether it is paused, and the last pieces are still on their way to the disk.
-    pub fn is_winding_down(&self) -> bool {
+    pub fn is_draining(&self) -> bool {
         self.paused && self.picker.as_ref().is_some_and(|picker| picker.is_storing())
     }
 
-    fn announce(&mut self, event: impl Into<String>) {
+    fn record_event(&mut self, event: impl Into<String>) {
+        let event = event.into();
+        tracing::debug!("{event}");
         self.log.note(event);
         self.changed.notify_waiters();
     }
 
-    /// The data is synced.
+    /// Marks the download complete, once its data is synced.
     pub fn complete(&mut self) {
         if self.phase == Phase::Downloading {
             self.phase = Phase::Complete;
-            self.sources.clear();
-            self.announce("complete");
+            self.web_seeds.clear();
+            self.record_event("complete");
         }
     }
 
-    /// Drops all peers and turns new ones away, or ends that.
+    /// Pauses or resumes. A paused session disconnects all peers and rejects new ones.
     pub fn set_paused(&mut self, paused: bool, now: Instant) {
         if self.paused != paused {
             self.paused = paused;
-            self.detach_if(now, |_| paused);
-            self.announce(if paused { "paused" } else { "resumed" });
+            if paused {
+                self.detach_if(DisconnectReason::Paused, now, |_| true);
+            }
+            self.record_event(if paused { "paused" } else { "resumed" });
         }
     }
 
-    /// Drops all peers and buffers. The first reason given stands.
-    pub fn fail(&mut self, reason: String) {
-        if !matches!(self.phase, Phase::Failed(_)) {
-            self.announce(format!("failed: {reason}"));
-            self.phase = Phase::Failed(reason);
+    /// Drops all peers and buffers. Only the first error is kept.
+    pub fn fail(&mut self, error: TorrentError) {
+        if self.failure.is_none() {
+            self.record_event(format!("failed: {error}"));
+            self.phase = Phase::Failed(error.to_string());
+            self.failure = Some(error);
         }
-        self.links.clear();
-        self.sources.clear();
-        self.whole.clear();
-        (self.picker, self.rations, self.fetch) = (None, None, info::Fetch::Idle);
+        self.peers.clear();
+        self.web_seeds.clear();
+        self.completed.clear();
+        self.picker = None;
+        self.super_seeder = None;
+        self.metadata_fetch = metadata::MetadataFetch::Idle;
     }
 
     /// Payload received so far.
@@ -215,54 +236,59 @@ impl Session {
     /// Takes the whole messages off the front of `input` and handles them.
     pub fn receive(
         &mut self,
-        id: LinkId,
+        id: ConnectionId,
         input: &mut &[u8],
         now: Instant,
-    ) -> Result<(), Violation> {
+    ) -> Result<(), ProtocolViolation> {
         while let Some(message) = Message::decode(input)? {
             self.handle(id, message, now)?;
         }
         self.request_from(id, now);
-        self.ration(id);
+        self.offer_pieces(id);
         Ok(())
     }
 
-    fn handle(&mut self, id: LinkId, message: Message<'_>, now: Instant) -> Result<(), Violation> {
-        let Some(link) = self.links.get_mut(&id) else { return Ok(()) };
-        if message.is_fast() && !link.fast {
-            return Err(Violation("used the fast extension without offering it"));
+    fn handle(
+        &mut self,
+        id: ConnectionId,
+        message: Message<'_>,
+        now: Instant,
+    ) -> Result<(), ProtocolViolation> {
+        let Some(peer) = self.peers.get_mut(&id) else { return Ok(()) };
+        if message.is_fast() && !peer.fast {
+            return Err(ProtocolViolation("used the fast extension without offering it"));
         }
-        if link.is_clogged() {
-            return Err(Violation("does not read the replies that it asks for"));
+        if peer.is_outbox_full() {
+            return Err(ProtocolViolation("does not read the replies that it asks for"));
         }
         match message {
             Message::Choke => self.on_choke(id, now),
-            Message::Unchoke => link.chokes_us = false,
+            Message::Unchoke => peer.chokes_us = false,
             Message::Interested | Message::NotInterested => {
                 let decisions = self.choker.interest(id, message == Message::Interested, now);
-                self.apply(decisions);
+                self.apply_choking(decisions);
             }
             Message::Have(piece) => self.on_have(id, piece, now)?,
             Message::Bitfield(bits) => {
-                self.on_holdings(id, Holdings::Listed(Bitfield::from_bytes(bits)), now)?;
+                self.on_bitfield(id, PeerPieces::Listed(Bitfield::from_bytes(bits)), now)?;
             }
-            Message::HaveAll => self.on_holdings(id, Holdings::All, now)?,
-            Message::HaveNone => self.on_holdings(id, Holdings::none(), now)?,
+            Message::HaveAll => self.on_bitfield(id, PeerPieces::All, now)?,
+            Message::HaveNone => self.on_bitfield(id, PeerPieces::none(), now)?,
             Message::Request(block) => self.on_request(id, block)?,
-            Message::Cancel(block) => link.cancel_upload(block),
+            Message::Cancel(block) => peer.cancel_upload(block),
             Message::Piece(block, data) => self.on_block(id, block, data, now)?,
             Message::Reject(block) => self.on_reject(id, block),
-            Message::Extended(GREETING_ID, payload) => {
-                link.on_greeting(&Greeting::decode(payload)?);
-                self.fetch_info(now);
+            Message::Extended(HANDSHAKE_ID, payload) => {
+                peer.on_extension_handshake(&ExtensionHandshake::decode(payload)?);
+                self.fetch_metadata(now);
             }
-            Message::Extended(EXCHANGE_ID, payload) => {
-                if let Some(exchange) = Exchange::decode(payload)? {
-                    self.on_exchange(id, exchange, now)?;
+            Message::Extended(METADATA_ID, payload) => {
+                if let Some(message) = MetadataMessage::decode(payload)? {
+                    self.on_metadata_message(id, message, now)?;
                 }
             }
             Message::Extended(PEX_ID, payload) => self.on_pex(id, payload),
-            Message::AllowedFast(piece) => link.on_allowed(piece),
+            Message::AllowedFast(piece) => peer.on_allowed_fast(piece),
             // BEP 6 makes suggestions advisory.
             Message::Suggest(_) => {}
             Message::KeepAlive | Message::Extended(..) | Message::Unknown(_) => {}
@@ -270,13 +296,14 @@ impl Session {
         Ok(())
     }
 
-    /// Acts on time having passed.
+    /// Handles timeouts and periodic work.
     pub fn tick(&mut self, now: Instant) {
-        self.fetch_info(now);
-        self.relieve_stalled(now);
-        self.review_rations(now);
-        self.gossip(now);
+        self.fetch_metadata(now);
+        self.time_out_requests(now);
+        self.review_super_seeding(now);
+        self.send_pex(now);
+        self.check_stall(now);
         let decisions = self.choker.tick(now);
-        self.apply(decisions);
+        self.apply_choking(decisions);
     }
 }

@@ -1,6 +1,16 @@
-//! One torrent's data on disk: writing it and making it durable. Everything here blocks.
+//! One torrent's data on disk. Everything here blocks.
+//!
+//! This file writes pieces and makes them durable, and `reader` reads them back. `resume`, `reuse`
+//! and `verify` examine data that is already on disk.
 
-mod reading;
+pub mod disk;
+pub mod manifest;
+pub mod parallel_hash;
+mod reader;
+pub mod resume;
+pub mod reuse;
+pub mod stamps;
+pub mod verify;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
@@ -10,18 +20,17 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, RwLock, RwLockReadGuard};
 
-use axep_core::tasks::in_parallel;
+use axep_core::tasks::{in_parallel, lock};
 use tokio_util::sync::CancellationToken;
 
-use super::bitfield::Bitfield;
-use super::check::Resume;
-use super::choice::Choice;
-use super::files::{
-    Access, Disk, FileKey, OpenFiles, StorageError, failed, is_sync_unsupported, sync_folder,
+use crate::swarm::metainfo::bitfield::Bitfield;
+use crate::swarm::metainfo::selection::FileSelection;
+use crate::swarm::metainfo::{FileEntry, Metainfo};
+use crate::swarm::storage::disk::{
+    Disk, FileKey, OpenFiles, OpenMode, StorageError, failed, is_sync_unsupported, sync_folder,
 };
-use super::lock;
-use super::metainfo::{FileEntry, Metainfo};
-use super::stamps::{Stamp, Stamps, Watched};
+use crate::swarm::storage::resume::Resume;
+use crate::swarm::storage::stamps::{Stamp, Stamps, WatchedFiles};
 
 /// Syncs that wait together share one commit of the file system's journal.
 const SYNC_THREADS: usize = 8;
@@ -31,20 +40,22 @@ const MANY_FILES: usize = 256;
 /// The files of one torrent.
 pub struct Storage {
     id: u64,
-    choice: Choice,
+    selection: FileSelection,
     /// Held for reading during any access, so that none sees the data half moved.
     dir: RwLock<PathBuf>,
     /// Set once the data is complete. Until then the files change by our own writes.
     stamps: OnceLock<Stamps>,
-    /// Until then, how checking found the files that we have not written to since.
+    /// While the data is incomplete, the stamps that checking found on the files that we have not
+    /// written to since.
     untouched: Mutex<BTreeMap<usize, Stamp>>,
-    watched: Watched,
+    watched: WatchedFiles,
     unsynced: Mutex<Unsynced>,
     /// Held during a sync, so that a second does not return while the first is at work.
     syncing: Mutex<()>,
-    /// Writers of one file take turns here, asleep. In the system they would spin.
-    writing: [Mutex<()>; 4],
-    /// The folder of a torrent of many files, open from the first write to the first doubt.
+    /// Writers of the same file sleep on one of these locks. In the kernel they would spin.
+    write_locks: [Mutex<()>; 4],
+    /// For a torrent of many files, its folder, on which the whole file system is synced. It is
+    /// open from the first write until such a sync fails.
     folder: OnceLock<Mutex<Option<File>>>,
     open: Arc<OpenFiles>,
 }
@@ -58,26 +69,31 @@ struct Unsynced {
     lost: bool,
 }
 
-struct Opened {
+struct OpenedFile {
     index: usize,
     path: PathBuf,
     file: Arc<File>,
 }
 
 impl Storage {
-    /// Touches nothing. `stamps` are those of complete data.
-    pub fn new(choice: Choice, dir: PathBuf, stamps: Option<Stamps>, open: Arc<OpenFiles>) -> Self {
+    /// Does not touch the disk. `stamps` are given for complete data only.
+    pub fn new(
+        selection: FileSelection,
+        dir: PathBuf,
+        stamps: Option<Stamps>,
+        open: Arc<OpenFiles>,
+    ) -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         Self {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
-            choice,
+            selection,
             dir: RwLock::new(dir),
             stamps: stamps.map_or_else(OnceLock::new, OnceLock::from),
             untouched: Mutex::default(),
-            watched: Watched::default(),
+            watched: WatchedFiles::default(),
             unsynced: Mutex::default(),
             syncing: Mutex::default(),
-            writing: Default::default(),
+            write_locks: Default::default(),
             folder: OnceLock::new(),
             open,
         }
@@ -85,15 +101,15 @@ impl Storage {
 
     /// What the files should hold.
     pub fn metainfo(&self) -> &Metainfo {
-        &self.choice.metainfo
+        &self.selection.metainfo
     }
 
     /// Which files are kept.
-    pub fn choice(&self) -> &Choice {
-        &self.choice
+    pub fn selection(&self) -> &FileSelection {
+        &self.selection
     }
 
-    /// What the files are on.
+    /// The disk that holds the files.
     pub fn disk(&self) -> &dyn Disk {
         &*self.open.disk
     }
@@ -108,13 +124,13 @@ impl Storage {
         self.dir.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn open(&self, dir: &Path, index: usize, access: Access) -> Result<Opened, StorageError> {
+    fn open(&self, dir: &Path, index: usize, mode: OpenMode) -> Result<OpenedFile, StorageError> {
         let path = dir.join(&self.metainfo().files()[index].path);
-        let file = self.open.get(FileKey { storage: self.id, file: index, access }, &path)?;
-        Ok(Opened { index, path, file })
+        let file = self.open.get(FileKey { storage: self.id, file: index, mode }, &path)?;
+        Ok(OpenedFile { index, path, file })
     }
 
-    /// Checking is about to read a file that has this stamp.
+    /// Records the stamp of a file that checking is about to read.
     pub fn note_stamp(&self, file: usize, stamp: Stamp) {
         lock(&self.untouched).insert(file, stamp);
     }
@@ -127,14 +143,14 @@ impl Storage {
         }
     }
 
-    fn turn_to_write(&self, file: usize) -> MutexGuard<'_, ()> {
-        lock(&self.writing[file % self.writing.len()])
+    fn write_lock(&self, file: usize) -> MutexGuard<'_, ()> {
+        lock(&self.write_locks[file % self.write_locks.len()])
     }
 
     /// From now on, notices if anybody else changes this file.
     pub fn watch(&self, index: usize) -> Result<(), StorageError> {
-        let Opened { file, .. } = self.open(&self.dir(), index, Access::Read)?;
-        let _turn = self.turn_to_write(index);
+        let OpenedFile { file, .. } = self.open(&self.dir(), index, OpenMode::Read)?;
+        let _guard = self.write_lock(index);
         self.watched.add(index, &file);
         Ok(())
     }
@@ -145,7 +161,7 @@ impl Storage {
         stamp.is_some_and(|&stamp| self.watched.is_unedited(index, stamp))
     }
 
-    /// Writes the chosen parts of a piece that has been verified.
+    /// Writes the selected parts of a piece that has been verified.
     pub fn write(&self, piece: u32, data: &[u8]) -> Result<(), StorageError> {
         let (dir, mut covered) = (self.dir(), 0);
         // Padding is read back as zeros, so anything else in it would be served wrong.
@@ -153,39 +169,39 @@ impl Storage {
         for span in self.metainfo().piece_spans(piece) {
             padding(&data[covered..span.within.start]).ok_or(StorageError::Padding)?;
             covered = span.within.end;
-            if self.choice.has(span.file) {
+            if self.selection.has(span.file) {
                 lock(&self.untouched).remove(&span.file);
-                let Opened { path, file, .. } = self.open(&dir, span.file, Access::Write)?;
+                let OpenedFile { path, file, .. } = self.open(&dir, span.file, OpenMode::Write)?;
                 if self.metainfo().files().len() >= MANY_FILES {
                     self.folder.get_or_init(|| File::open(&*dir).ok().into());
                 }
-                let _turn = self.turn_to_write(span.file);
+                let _guard = self.write_lock(span.file);
                 let write = || self.disk().write(&file, &data[span.within], span.offset);
-                self.watched.write((span.file, &file), write).map_err(failed("write", &path))?;
+                self.watched.write(span.file, &file, write).map_err(failed("write", &path))?;
             }
         }
         padding(&data[covered..]).ok_or(StorageError::Padding)?;
         let files = self.metainfo().piece_spans(piece).map(|span| span.file);
         let mut unsynced = lock(&self.unsynced);
-        unsynced.files.extend(files.filter(|&file| self.choice.has(file)));
+        unsynced.files.extend(files.filter(|&file| self.selection.has(file)));
         unsynced.pieces.push(piece);
         Ok(())
     }
 
     /// The folders below `dir`, each before those within it.
     pub fn folders(&self) -> BTreeSet<&Path> {
-        let mut parents = Vec::from_iter(self.choice.files().flat_map(|(_, f)| f.path.parent()));
+        let mut parents = Vec::from_iter(self.selection.files().flat_map(|(_, f)| f.path.parent()));
         parents.dedup();
         let above = parents.into_iter().flat_map(Path::ancestors);
         above.filter(|folder| !folder.as_os_str().is_empty()).collect()
     }
 
-    /// Has `sync` make the files durable that were written since it last succeeded.
+    /// Calls `sync` with the files that were written since it last succeeded.
     fn syncing<T>(
         &self,
         sync: impl FnOnce(&[usize]) -> Result<T, StorageError>,
     ) -> Result<T, StorageError> {
-        let _alone = lock(&self.syncing);
+        let _guard = lock(&self.syncing);
         let taken = mem::take(&mut *lock(&self.unsynced));
         let files = Vec::from_iter(taken.files);
         let outcome = if taken.lost { Err(StorageError::Unsynced) } else { sync(&files) };
@@ -199,18 +215,23 @@ impl Storage {
         outcome
     }
 
-    /// Makes so many files durable in one go, or says that each has to be synced.
-    fn syncs_together(&self, count: usize) -> bool {
-        let Some(folder) = self.folder.get().filter(|_| count >= MANY_FILES) else { return false };
+    /// Syncs `count` files with one call on their file system. Returns `false` if each has to be
+    /// synced separately.
+    fn try_sync_file_system(&self, count: usize) -> bool {
+        if count < MANY_FILES {
+            return false;
+        }
+        let Some(folder) = self.folder.get() else { return false };
         let mut folder = lock(folder);
-        // A failure is told only once, and may be that of a file whose turn comes later.
+        // The system reports a failure only once, and it may belong to a file that is synced later.
+        // This method is therefore not used again after one.
         folder.take_if(|folder| !self.disk().sync_file_system(folder));
         folder.is_some()
     }
 
     /// The pieces that a failed sync has put in doubt. They have to be written again.
     pub fn take_lost(&self) -> Vec<u32> {
-        let _alone = lock(&self.syncing);
+        let _guard = lock(&self.syncing);
         let mut unsynced = lock(&self.unsynced);
         if mem::take(&mut unsynced.lost) { mem::take(&mut unsynced.pieces) } else { Vec::new() }
     }
@@ -219,12 +240,12 @@ impl Storage {
     pub fn flush(&self, stop: &CancellationToken) -> Result<(), StorageError> {
         let dir = self.dir();
         self.syncing(|written| {
-            if self.syncs_together(written.len()) {
+            if self.try_sync_file_system(written.len()) {
                 return Ok(());
             }
             for_each(written, |&index| {
-                go_on(stop)?;
-                let Opened { path, file, .. } = self.open(&dir, index, Access::Write)?;
+                check_cancelled(stop)?;
+                let OpenedFile { path, file, .. } = self.open(&dir, index, OpenMode::Write)?;
                 self.disk().sync(&file).map_err(failed("sync", &path))
             })
         })
@@ -235,8 +256,8 @@ impl Storage {
     pub fn finish(&self, stop: &CancellationToken) -> Result<(), StorageError> {
         let dir = self.dir();
         self.close();
-        let settle = |&(index, entry): &(usize, &FileEntry)| {
-            go_on(stop)?;
+        let finalize = |&(index, entry): &(usize, &FileEntry)| {
+            check_cancelled(stop)?;
             let path = dir.join(&entry.path);
             let found = inspect(&path, fs::Metadata::is_file)?;
             let length = found.as_ref().map(fs::Metadata::len);
@@ -250,38 +271,41 @@ impl Storage {
                 return Ok((index, Stamp::of(&found)));
             }
             lock(&self.untouched).remove(&index);
-            let file = Access::Write.open(&path)?;
+            let file = OpenMode::Write.open(&path)?;
             file.set_len(entry.size).map_err(failed("truncate", &path))?;
             Ok((index, Stamp::of(&file.metadata().map_err(failed("inspect", &path))?)))
         };
         let sync = |&(_, entry): &(usize, &FileEntry)| {
-            go_on(stop)?;
+            check_cancelled(stop)?;
             let path = dir.join(&entry.path);
             // Data that is only to be seeded may be read-only, and Windows cannot sync that.
             let file = if cfg!(unix) {
-                Access::Read.open(&path)?
+                OpenMode::Read.open(&path)?
             } else if fs::metadata(&path).is_ok_and(|found| found.permissions().readonly()) {
                 return Ok(());
             } else {
-                Access::Write.open(&path)?
+                OpenMode::Write.open(&path)?
             };
             match self.disk().sync(&file) {
                 Err(error) if is_sync_unsupported(&error) => Ok(()),
                 synced => synced.map_err(failed("sync", &path)),
             }
         };
-        let files = Vec::from_iter(self.choice.files());
-        let settled_together = self.syncing(|_| {
-            let settled = in_parallel(SYNC_THREADS, &files, settle)?;
-            match self.syncs_together(files.len()) {
-                true => Ok(Some(settled)),
-                false => for_each(&files, sync).map(|()| None),
+        let files = Vec::from_iter(self.selection.files());
+        let synced_together = self.syncing(|_| {
+            let finalized = in_parallel(SYNC_THREADS, &files, finalize)?;
+            if self.try_sync_file_system(files.len()) {
+                Ok(Some(finalized))
+            } else {
+                for_each(&files, sync).map(|()| None)
             }
         })?;
-        self.folder.get().inspect(|folder| *lock(folder) = None);
-        let stamps = match settled_together {
+        if let Some(folder) = self.folder.get() {
+            *lock(folder) = None;
+        }
+        let stamps = match synced_together {
             // That has covered the folders too, on a file system where a sync changes no time.
-            Some(settled) => self.stamps_of(settled),
+            Some(finalized) => self.stamps_of(finalized),
             None => {
                 self.sync_folders(&dir, stop)?;
                 self.stamps_now(&dir)?
@@ -294,16 +318,20 @@ impl Storage {
 
     fn sync_folders(&self, dir: &Path, stop: &CancellationToken) -> Result<(), StorageError> {
         for_each(&Vec::from_iter(self.folders()), |folder| {
-            go_on(stop)?;
+            check_cancelled(stop)?;
             sync_folder(&dir.join(folder))
         })?;
-        self.choice.files().next().map_or(Ok(()), |_| sync_folder(dir))
+        if self.selection.files().next().is_some() {
+            sync_folder(dir)?;
+        }
+        Ok(())
     }
 
-    /// A file that we have not written to keeps its stamp: a new one would vouch for any edit.
+    /// The current stamps. A file that we have not written to keeps its old stamp, because a new
+    /// one would hide an edit.
     fn stamps_now(&self, dir: &Path) -> Result<Stamps, StorageError> {
         let mut stamps = Vec::new();
-        for (index, file) in self.choice.files() {
+        for (index, file) in self.selection.files() {
             if let Some(found) = inspect(&dir.join(&file.path), fs::Metadata::is_file)? {
                 stamps.push((index, self.expected(index).unwrap_or_else(|| Stamp::of(&found))));
             }
@@ -313,11 +341,13 @@ impl Storage {
 
     fn stamps_of(&self, found: Vec<(usize, Stamp)>) -> Stamps {
         let mut stamps = vec![Stamp::NONE; self.metainfo().files().len()];
-        found.into_iter().for_each(|(index, stamp)| stamps[index] = stamp);
+        for (index, stamp) in found {
+            stamps[index] = stamp;
+        }
         Stamps(stamps)
     }
 
-    /// Makes `stored` durable, and describes it for the next start.
+    /// Makes `stored` durable, and returns the resume data for it.
     pub fn resume(&self, stored: &Bitfield) -> Result<Resume, StorageError> {
         self.flush(&CancellationToken::new())?;
         let stamps = self.stamps_now(&self.dir())?;
@@ -327,8 +357,8 @@ impl Storage {
 
     /// Moves complete data to `new_dir`, and overwrites nothing there.
     ///
-    /// A rename keeps sizes and times, so the stamps stand. Reading them anew would vouch for any
-    /// edit made since they were taken.
+    /// A rename keeps sizes and modification times, so the stamps stay valid. Reading them again
+    /// would hide any edit made since they were taken.
     pub fn relocate(&self, new_dir: PathBuf) -> Result<Stamps, StorageError> {
         let stamps = self.stamps.get().ok_or(StorageError::Incomplete)?.clone();
         let missing = new_dir.ancestors().take_while(|folder| !folder.exists()).count();
@@ -352,7 +382,7 @@ impl Storage {
 }
 
 /// Fails once `stop` is cancelled.
-pub fn go_on(stop: &CancellationToken) -> Result<(), StorageError> {
+pub fn check_cancelled(stop: &CancellationToken) -> Result<(), StorageError> {
     if stop.is_cancelled() { Err(StorageError::Stopped) } else { Ok(()) }
 }
 

@@ -1,8 +1,8 @@
-//! The stand-alone tracker: an [`OpenTracker`] on a port of its own, to which torrents are uploaded.
+//! The standalone tracker: an [`OpenTracker`] on a port of its own, to which torrents are uploaded.
 
-mod archive;
-mod folder;
-mod port;
+mod data_dir;
+mod store;
+mod tcp;
 mod uploads;
 
 use std::io;
@@ -11,18 +11,19 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use archive::Archive;
 use axep_core::object::Digest;
 use axep_core::tasks::{Tasks, blocking};
 use axep_net::link::Ports;
+use store::TorrentStore;
 use tokio::net::TcpListener;
 
 use super::{Ban, OpenTracker, Policy};
 
-/// A crash loses the downloads of at most this long.
-const SAVE_EVERY: Duration = Duration::from_secs(10);
+/// How often the download counts are saved, and so how much a crash can lose.
+const SAVE_INTERVAL: Duration = Duration::from_secs(10);
 
-/// How a [`Service`] is to run.
+/// How a [`TrackerService`] is to run.
+// RENAME: ServiceOptions
 pub struct Options {
     /// For both HTTP and UDP. Port 0 picks one that is free on both.
     pub listen: SocketAddr,
@@ -32,11 +33,11 @@ pub struct Options {
     pub dir: Option<PathBuf>,
     /// Whom and what it refuses.
     pub bans: Vec<Ban>,
-    /// Holds the bearer token for uploads. Without it only this machine may upload.
+    /// A file with the bearer token for uploads. Without it only this machine may upload.
     pub token_file: Option<PathBuf>,
 }
 
-/// Why a [`Service`] cannot start, or cannot keep its state.
+/// Why a [`TrackerService`] cannot start, or cannot keep its state.
 #[derive(Debug, thiserror::Error)]
 pub enum ServiceError {
     /// Something else listens there, on TCP or on UDP.
@@ -45,16 +46,19 @@ pub enum ServiceError {
     /// The address is not this machine's, or the port is a privileged one.
     #[error("cannot listen on {0} ({1}): give another address with --listen")]
     Listen(SocketAddr, io::Error),
-    /// With the operation, the file and the cause.
+    /// A file operation failed. The fields are the operation, the path and the cause.
     #[error("cannot {0} {path}: {2}", path = .1.display())]
     File(&'static str, PathBuf, io::Error),
-    /// Two trackers would overwrite each other's counts.
+    /// Another tracker uses the folder. The two would overwrite each other's counts.
     #[error("a tracker is using {} already: stop it, or give another --dir", .0.display())]
     FolderInUse(PathBuf),
-    /// Starting from zero would overwrite them.
-    #[error("the download counts in {path} are damaged ({1}): mend or remove it", path = .0.display())]
+    /// The saved download counts cannot be parsed. Starting from zero would overwrite them.
+    #[error(
+        "the download counts in {path} are damaged ({1}): repair or remove the file",
+        path = .0.display()
+    )]
     Counts(PathBuf, serde_json::Error),
-    /// It is empty, or has what an HTTP header cannot carry.
+    /// The token file is empty, or has characters that an HTTP header cannot carry.
     #[error("{} holds no token: put one line of ASCII without spaces in it", .0.display())]
     Token(PathBuf),
 }
@@ -65,15 +69,17 @@ impl ServiceError {
     }
 }
 
-/// A running stand-alone tracker.
+/// A running standalone tracker.
+// RENAME: TrackerService
 pub struct Service {
     address: SocketAddr,
-    archive: Arc<Archive>,
+    store: Arc<TorrentStore>,
     tasks: Tasks,
 }
 
 impl Service {
-    /// Takes the port and reads the folder. Callers that come meanwhile wait in the port's queue.
+    /// Binds the port and reads the folder. Clients that connect in the meantime wait in the listen
+    /// backlog.
     pub async fn start(options: Options) -> Result<Self, ServiceError> {
         let Options { listen, policy, dir, bans, token_file } = options;
         let (tcp, udp, address) = bind(listen).map_err(|error| match error.kind() {
@@ -84,14 +90,15 @@ impl Service {
         let tracker = OpenTracker::new(policy);
         tracker.set_bans(bans);
         let listed_in = tracker.clone();
-        let archive = Arc::new(blocking(move || Archive::open(listed_in, policy.open, dir)).await?);
+        let store =
+            Arc::new(blocking(move || TorrentStore::open(listed_in, policy.open, dir)).await?);
 
-        let routes = tracker.router().merge(uploads::router(archive.clone(), token));
+        let routes = tracker.router().merge(uploads::router(store.clone(), token));
         let tasks = Tasks::default();
         tracker.serve_udp(udp, &tasks).map_err(|error| ServiceError::Listen(listen, error))?;
-        tasks.spawn_draining(port::serve(tcp, tracker, routes, tasks.stopping().clone()));
-        tasks.spawn(keep_saving(archive.clone()));
-        Ok(Self { address, archive, tasks })
+        tasks.spawn_draining(tcp::serve(tcp, tracker, routes, tasks.stopping().clone()));
+        tasks.spawn(save_periodically(store.clone()));
+        Ok(Self { address, store, tasks })
     }
 
     /// Where it listens.
@@ -102,7 +109,7 @@ impl Service {
     /// Ends all connections, and saves the download counts.
     pub async fn stop(self) -> Result<(), ServiceError> {
         self.tasks.stop().await;
-        blocking(move || self.archive.save_downloads()).await
+        blocking(move || self.store.save_downloads()).await
     }
 }
 
@@ -120,12 +127,12 @@ fn read_token(path: &Path) -> Result<Digest, ServiceError> {
     usable.then(|| Digest::of(token)).ok_or_else(|| ServiceError::Token(path.to_owned()))
 }
 
-async fn keep_saving(archive: Arc<Archive>) {
+async fn save_periodically(store: Arc<TorrentStore>) {
     loop {
-        tokio::time::sleep(SAVE_EVERY).await;
-        let archive = archive.clone();
-        if let Err(error) = blocking(move || archive.save_downloads()).await {
-            tracing::warn!("{error}");
+        tokio::time::sleep(SAVE_INTERVAL).await;
+        let store = store.clone();
+        if let Err(error) = blocking(move || store.save_downloads()).await {
+            tracing::warn!(%error, "cannot save the download counts");
         }
     }
 }

@@ -1,0 +1,129 @@
+//! Manifests: the SHA-256 of each file, which the application can check against a signature.
+//! Everything here blocks.
+
+use std::collections::BTreeMap;
+use std::io::{ErrorKind, Read as _, Seek as _, SeekFrom};
+use std::path::Path;
+
+use axep_core::object::{Digester, Manifest, ManifestFile};
+use axep_core::tasks::in_parallel;
+use tokio_util::sync::CancellationToken;
+
+use crate::swarm::metainfo::{FileEntry, Metainfo};
+use crate::swarm::storage::disk::{OpenMode, StorageError, failed};
+use crate::swarm::storage::parallel_hash::threads_for;
+use crate::swarm::storage::{Storage, check_cancelled};
+
+/// Large enough to make system calls rare, small enough to stay in the processor's cache.
+const READ_CHUNK: u64 = 256 * 1024;
+
+/// Smaller files are hashed at the end, in parallel.
+const LARGE_FILE: u64 = 4 << 20;
+
+/// The hash of a file's first bytes.
+#[derive(Clone, Default)]
+struct PrefixHash {
+    hash: Digester,
+    size: u64,
+}
+
+impl PrefixHash {
+    fn add(&mut self, bytes: &[u8]) {
+        self.hash.add(bytes);
+        self.size += bytes.len() as u64;
+    }
+}
+
+/// The part of a manifest that is computed during the download. Large files are read back from
+/// their start, as far as they have arrived without a gap.
+#[derive(Default)]
+pub struct IncrementalManifest {
+    prefixes: BTreeMap<usize, PrefixHash>,
+    /// No file before this one has anything left to read.
+    file: usize,
+}
+
+impl IncrementalManifest {
+    /// Hashes up to the next gap. `arrived` takes an offset in the torrent and returns where the
+    /// next gap begins.
+    pub fn follow(
+        &mut self,
+        storage: &Storage,
+        arrived: impl Fn(u64) -> u64,
+        stop: &CancellationToken,
+    ) -> Result<(), StorageError> {
+        let (mut buffer, mut gap) = (Vec::new(), 0);
+        while let Some(entry) = storage.metainfo().files().get(self.file) {
+            let read = self.prefixes.get(&self.file).map_or(0, |prefix| prefix.size);
+            if entry.size < LARGE_FILE || read == entry.size {
+                self.file += 1;
+                continue;
+            }
+            check_cancelled(stop)?;
+            let at = entry.start + read;
+            if gap <= at {
+                gap = arrived(at);
+            }
+            let length = gap.saturating_sub(at).min(entry.size - read).min(READ_CHUNK);
+            if length == 0 {
+                break;
+            }
+            if read == 0 {
+                storage.watch(self.file)?;
+            }
+            buffer.resize(length as usize, 0);
+            storage.reader().read(at, &mut buffer)?;
+            self.prefixes.entry(self.file).or_default().add(&buffer);
+        }
+        Ok(())
+    }
+
+    /// The manifest of a complete download. A file that somebody else has changed is read again.
+    pub fn finish(
+        mut self,
+        storage: &Storage,
+        stop: &CancellationToken,
+    ) -> Result<Manifest, StorageError> {
+        self.prefixes.retain(|&file, _| storage.is_unedited(file));
+        self.hash_remainder(storage.metainfo(), &storage.dir().clone(), stop)
+    }
+
+    fn hash_remainder(
+        &self,
+        metainfo: &Metainfo,
+        dir: &Path,
+        stop: &CancellationToken,
+    ) -> Result<Manifest, StorageError> {
+        let digest = |(index, entry): (usize, &FileEntry)| {
+            let path = dir.join(&entry.path);
+            let mut file = OpenMode::Read.open(&path)?;
+            let mut prefix = self.prefixes.get(&index).cloned().unwrap_or_default();
+            if prefix.size > 0 {
+                file.seek(SeekFrom::Start(prefix.size)).map_err(failed("read", &path))?;
+            }
+            let mut buffer = vec![0; entry.size.clamp(4096, READ_CHUNK) as usize];
+            loop {
+                check_cancelled(stop)?;
+                match file.read(&mut buffer) {
+                    Ok(0) => break,
+                    Ok(count) => prefix.add(&buffer[..count]),
+                    Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                    Err(error) => return Err(failed("read", &path)(error)),
+                }
+            }
+            let sha256 = prefix.hash.finish();
+            Ok(ManifestFile { path: entry.portable_path(), size: prefix.size, sha256 })
+        };
+        let threads = threads_for(metainfo.size(), LARGE_FILE);
+        in_parallel(threads, metainfo.files().iter().enumerate(), digest).map(Manifest)
+    }
+}
+
+/// The manifest of the torrent's files as they are in `dir`.
+pub fn manifest(
+    metainfo: &Metainfo,
+    dir: &Path,
+    stop: &CancellationToken,
+) -> Result<Manifest, StorageError> {
+    IncrementalManifest::default().hash_remainder(metainfo, dir, stop)
+}
