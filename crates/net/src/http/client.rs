@@ -7,23 +7,24 @@ use reqwest::redirect::{Action, Attempt, Policy};
 
 use super::ClientError;
 use super::roots::SystemRoots;
+use crate::link::root_cause;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// A server that sends nothing for this long is gone. One that is merely slow may go on.
+/// This limits the silence between two reads, so a slow server may take as long as it needs.
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
-/// Archives send a download on to a mirror, in one or two steps.
+/// Archives redirect a download to a mirror, in one or two steps.
 const MAX_REDIRECTS: usize = 5;
 
-/// A client that trusts the system's root certificates, shows none of its own and uses no proxy.
+/// A client that trusts the system's root certificates, presents no certificate and uses no proxy.
 pub fn http_client() -> Result<reqwest::Client, ClientError> {
     build(http_builder()?)
 }
 
-pub fn build(client: reqwest::ClientBuilder) -> Result<reqwest::Client, ClientError> {
+pub(super) fn build(client: reqwest::ClientBuilder) -> Result<reqwest::Client, ClientError> {
     client.build().map_err(|error| ClientError(error.to_string()))
 }
 
-/// The makings of [`http_client`], for a caller with terms of its own.
+/// The builder behind [`http_client`], for callers that need other settings.
 pub fn http_builder() -> Result<reqwest::ClientBuilder, ClientError> {
     let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
     let roots = Arc::new(SystemRoots(provider.signature_verification_algorithms));
@@ -44,12 +45,12 @@ pub fn http_builder() -> Result<reqwest::ClientBuilder, ClientError> {
 fn redirect(attempt: Attempt<'_>) -> Action {
     match check_redirect(attempt.previous(), attempt.url()) {
         Ok(()) => attempt.follow(),
-        Err(why) => attempt.error(why),
+        Err(reason) => attempt.error(reason),
     }
 }
 
-/// Says why a request that has `visited` these URLs may not go on to `next`.
-pub fn check_redirect(visited: &[url::Url], next: &url::Url) -> Result<(), &'static str> {
+/// Checks that a request that has `visited` these URLs may be redirected to `next`.
+pub(super) fn check_redirect(visited: &[url::Url], next: &url::Url) -> Result<(), &'static str> {
     let was_secure = visited.iter().any(|url| url.scheme() == "https");
     if visited.len() > MAX_REDIRECTS {
         Err("it redirects too often")
@@ -70,7 +71,8 @@ pub fn is_http(text: &str) -> bool {
     has_scheme(text, "http://") || has_scheme(text, "https://")
 }
 
-/// The scheme, host and port of `url`, for messages: the rest may hold a password or a passkey.
+/// The scheme, host and port of `url`, for messages. The rest may hold a password or a passkey.
+// RENAME: redacted_origin
 pub fn site(url: &str) -> String {
     match url::Url::parse(url) {
         Ok(url) => {
@@ -81,8 +83,14 @@ pub fn site(url: &str) -> String {
     }
 }
 
-/// `url` for messages, without its login and its query, which may be secret.
+/// `url` without its credentials and its query, for messages.
+// RENAME: redacted_url
 pub fn shown(url: &str) -> String {
     let path = url::Url::parse(url).map(|url| url.path().to_owned());
     site(url) + &path.unwrap_or_default()
+}
+
+/// The root cause of a failed request, without its URL, which may hold a passkey.
+pub(super) fn cause(error: reqwest::Error) -> String {
+    root_cause(&error.without_url())
 }

@@ -1,13 +1,15 @@
-//! The HTTP client for hosts outside the network, and the guard on the addresses that it may reach.
+//! The HTTP client for external hosts, and the filter on the addresses that it may reach.
 
-mod allowance;
+mod allow_rule;
 mod client;
-mod guard;
+mod egress;
+mod filter;
 mod roots;
 
-pub use allowance::Allowance;
+pub use allow_rule::Allowance;
 pub use client::{has_scheme, http_builder, http_client, is_http, shown, site};
-pub use guard::{Egress, Guard, Members, Provenance};
+pub use egress::Egress;
+pub use filter::{Guard, Members, Provenance};
 
 /// The TLS or HTTP library refused its settings.
 #[derive(Debug, thiserror::Error)]

@@ -1,7 +1,7 @@
-//! Checking an outside server against the system's root certificates.
+//! Verifies external servers against the system's root certificates.
 //!
-//! These are rustls's own checks. Its verifier wants the roots at once, though, and reading them
-//! takes longer than a small download that needs none.
+//! The checks are rustls's own. Its verifier is not used because it needs the roots up front, and
+//! loading them takes longer than a small download that needs none.
 
 use std::sync::LazyLock;
 
@@ -15,7 +15,7 @@ use rustls::{DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 static ROOTS: LazyLock<RootCertStore> = LazyLock::new(|| {
     let found = rustls_native_certs::load_native_certs();
     for error in found.errors {
-        tracing::debug!("some of the system's root certificates are left out: {error}");
+        tracing::debug!(%error, "some of the system's root certificates were skipped");
     }
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(found.certs);
@@ -34,9 +34,9 @@ impl ServerCertVerifier for SystemRoots {
         _ocsp_response: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let shown = ParsedCertificate::try_from(end_entity)?;
-        verify_server_cert_signed_by_trust_anchor(&shown, &ROOTS, intermediates, now, self.0.all)?;
-        verify_server_name(&shown, host)?;
+        let parsed = ParsedCertificate::try_from(end_entity)?;
+        verify_server_cert_signed_by_trust_anchor(&parsed, &ROOTS, intermediates, now, self.0.all)?;
+        verify_server_name(&parsed, host)?;
         Ok(ServerCertVerified::assertion())
     }
 

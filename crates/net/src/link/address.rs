@@ -1,4 +1,4 @@
-//! Binding the members' port, and turning `HOST:PORT` into somewhere to dial.
+//! Binds the members' port, and resolves and connects to `HOST:PORT` addresses.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
@@ -12,18 +12,19 @@ use tokio::net::TcpStream;
 
 use super::LinkError;
 
-/// The head start of one address of a host over the next, as RFC 8305 suggests.
-const STAGGER: Duration = Duration::from_millis(250);
+/// The delay between attempts on a host's addresses, as RFC 8305 (Happy Eyeballs) suggests.
+const CONNECTION_ATTEMPT_DELAY: Duration = Duration::from_millis(250);
 
 /// A free TCP port is rarely taken on UDP, so a few tries find one that is free on both.
-const FREE_PORT_TRIES: usize = 16;
+const FREE_PORT_ATTEMPTS: usize = 16;
 
-/// Absorbs a burst from thousands of leaves. The system lowers it to its own maximum.
+/// This receive buffer absorbs a burst from thousands of leaves. The system may lower it.
 const UDP_BUFFER_BYTES: usize = 4 << 20;
 
-/// The members' port: the same number on TCP and on UDP.
+/// The sockets of the members' port, which has the same number on TCP and on UDP.
+// RENAME: MemberSockets
 pub struct Ports {
-    /// Takes swarm and HTTP connections.
+    /// Accepts TCP connections.
     pub tcp: TcpListener,
     /// Carries QUIC in both directions.
     pub udp: UdpSocket,
@@ -38,7 +39,7 @@ impl Ports {
             address.set_ip(Ipv4Addr::UNSPECIFIED.into());
         }
         let mut result = Self::bind_once(address);
-        for _ in 1..FREE_PORT_TRIES {
+        for _ in 1..FREE_PORT_ATTEMPTS {
             if result.is_ok() || address.port() != 0 {
                 break;
             }
@@ -66,7 +67,7 @@ impl Ports {
         let address = tcp.local_addr()?;
         let udp = open(Type::DGRAM)?;
         if let Err(error) = udp.set_recv_buffer_size(UDP_BUFFER_BYTES) {
-            tracing::debug!("the UDP receive buffer keeps its default size: {error}");
+            tracing::debug!(%error, "the UDP receive buffer keeps its default size");
         }
         udp.bind(&address.into())?;
         Ok(Self { tcp, udp: udp.into(), address })
@@ -83,7 +84,7 @@ pub fn port_of(address: &str) -> Option<u16> {
     address.rsplit_once(':')?.1.parse().ok()
 }
 
-/// `claimed`, with `observed` as its host if it stands for every address of its machine.
+/// Replaces a wildcard host in `claimed` with the address that the peer was `observed` at.
 pub fn with_observed_host(claimed: &str, observed: IpAddr) -> String {
     match claimed.parse::<SocketAddr>() {
         Ok(address) if address.ip().is_unspecified() => {
@@ -93,7 +94,7 @@ pub fn with_observed_host(claimed: &str, observed: IpAddr) -> String {
     }
 }
 
-/// `address`, with the host of `known` if its own stands for every address of its machine.
+/// Replaces a wildcard host in `address` with the host of `known`.
 pub fn on_host_of(address: &str, known: &str) -> String {
     match (address.parse::<SocketAddr>(), known.rsplit_once(':')) {
         (Ok(any), Some((host, _))) if any.ip().is_unspecified() => format!("{host}:{}", any.port()),
@@ -101,7 +102,7 @@ pub fn on_host_of(address: &str, known: &str) -> String {
     }
 }
 
-/// `listen` as a program on the same machine dials it.
+/// The address at which a program on the same machine reaches the listener on `listen`.
 pub fn dialable(listen: &str) -> String {
     with_observed_host(listen, Ipv4Addr::LOCALHOST.into())
 }
@@ -114,23 +115,25 @@ pub(super) fn host_of(address: &str) -> &str {
 /// A TCP connection to `HOST:PORT`.
 pub(super) async fn connect(address: &str) -> Result<TcpStream, LinkError> {
     let attempt = |address| async move { Ok(TcpStream::connect(address).await?) };
-    let stream = first_to_answer(address, attempt).await?;
+    let stream = connect_first(address, attempt).await?;
     tune(&stream)?;
     Ok(stream)
 }
 
-/// Readies a connection between peers, which batch their own messages.
+/// Sets the socket options of a connection between peers. Nagle's algorithm is off, because peers
+/// batch their own messages.
 ///
-/// Linux is asked for BBR, since the usual congestion control crawls over a long link that loses a
-/// packet now and then. Where it is not loaded or not allowed, the system's choice stands.
+/// On Linux it selects BBR, because the default congestion control is very slow over a long link
+/// with occasional loss. If BBR is not loaded or not allowed, the default stays.
+// RENAME: tune_socket
 pub fn tune(stream: &TcpStream) -> io::Result<()> {
     #[cfg(target_os = "linux")]
     let _ = socket2::SockRef::from(stream).set_tcp_congestion(b"bbr");
     stream.set_nodelay(true)
 }
 
-/// What works first of two ways, or else both failures. The second starts when the first has
-/// failed or has had its head start.
+/// Returns the first of two attempts to succeed, or else both errors. `second` starts when `first`
+/// has failed or has run for `head_start`.
 pub async fn with_fallback<T, A, B>(
     first: impl Future<Output = Result<T, A>>,
     head_start: Duration,
@@ -154,20 +157,23 @@ pub async fn with_fallback<T, A, B>(
     }
 }
 
-/// Tries the addresses of a host, each a little after the last, and takes the first that works.
-pub(super) async fn first_to_answer<T, F: Future<Output = Result<T, LinkError>>>(
+/// Tries the addresses of a host in staggered parallel, and returns the first success. A failed TLS
+/// handshake ends all attempts.
+pub(super) async fn connect_first<T, F: Future<Output = Result<T, LinkError>>>(
     address: &str,
     attempt: impl Fn(SocketAddr) -> F,
 ) -> Result<T, LinkError> {
     let resolved = tokio::net::lookup_host(address).await.map_err(LinkError::Resolve)?;
     let mut attempts = FuturesUnordered::new();
-    for (turn, address) in (0..).zip(resolved) {
+    for (index, address) in (0..).zip(resolved) {
         let attempt = attempt(address);
         attempts.push(async move {
-            if turn > 0 {
-                tokio::time::sleep(STAGGER * turn).await;
+            if index > 0 {
+                tokio::time::sleep(CONNECTION_ATTEMPT_DELAY * index).await;
             }
-            attempt.await
+            attempt.await.inspect_err(|error| {
+                tracing::debug!(peer = %address, %error, "connection attempt failed");
+            })
         });
     }
     let mut failure = LinkError::Resolve(io::ErrorKind::NotFound.into());
@@ -193,14 +199,14 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn the_second_way_is_taken_when_the_first_fails_or_hangs_and_not_otherwise() {
+    async fn the_fallback_is_used_only_when_the_first_attempt_fails_or_hangs() {
         let (never, soon) = (Duration::from_secs(600), Duration::from_millis(1));
-        let way = std::future::ready::<Result<u8, u8>>;
+        let ready = std::future::ready::<Result<u8, u8>>;
         let hanging = std::future::pending::<Result<u8, u8>>;
-        assert_eq!(with_fallback(way(Ok(1)), never, way(Ok(2))).await, Ok(1));
-        assert_eq!(with_fallback(way(Err(1)), never, way(Ok(2))).await, Ok(2));
-        assert_eq!(with_fallback(hanging(), soon, way(Ok(2))).await, Ok(2));
-        assert_eq!(with_fallback(way(Err(1)), never, way(Err(2))).await, Err((1, 2)));
+        assert_eq!(with_fallback(ready(Ok(1)), never, ready(Ok(2))).await, Ok(1));
+        assert_eq!(with_fallback(ready(Err(1)), never, ready(Ok(2))).await, Ok(2));
+        assert_eq!(with_fallback(hanging(), soon, ready(Ok(2))).await, Ok(2));
+        assert_eq!(with_fallback(ready(Err(1)), never, ready(Err(2))).await, Err((1, 2)));
     }
 
     #[test]

@@ -2,16 +2,16 @@
 //! overlay, and byte streams for swarms and HTTP.
 
 mod address;
-mod channel;
-mod far;
-mod frame;
+mod codec;
+mod connection;
+mod framed;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzzing;
-mod line;
-mod meeting;
 mod proxy;
 mod quic;
+mod rendezvous;
 mod scope;
+mod swarm_quic;
 mod tcp;
 
 use std::io;
@@ -21,13 +21,14 @@ pub use address::{
     Ports, dialable, has_port, on_host_of, port_of, tune, with_fallback, with_observed_host,
 };
 pub use axep_webcache::{read_body, root_cause};
-pub use channel::{Greeting, Link, Pump};
-pub use line::Transport;
-pub use meeting::Meeting;
+pub use connection::Transport;
+pub use framed::{Greeting, Link, Pump};
 pub use proxy::{Bypass, Proxy, ProxyUrl};
 pub use quic::{Handshake, Quic};
+pub use rendezvous::Meeting;
 use rustls::AlertDescription;
 pub use scope::Scope;
+pub use swarm_quic::Far;
 pub use tcp::{Arrival, Stream, Tcp};
 use tokio::time::{Instant, timeout_at};
 
@@ -41,21 +42,21 @@ const SWARM_ALPN: &[u8] = b"axep-bt/1";
 const KEEP_ALIVE: Duration = Duration::from_secs(3);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// A handshake takes two round trips. One that needs longer holds a place that others want.
+/// A handshake takes two round trips. A slower one occupies a slot that other clients need.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// A request is lost if it goes out just as the server closes an idle connection. Ours does that
-/// after ten seconds and many others after five, so no connection is used again that late.
-const HTTP_IDLE: Duration = Duration::from_secs(4);
+/// A request is lost if it is sent just as the server closes an idle connection. axep's server does
+/// that after ten seconds and many others after five, so pooled connections expire sooner.
+const HTTP_POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// Why a connection could not be made or used.
 #[derive(Debug, thiserror::Error)]
 pub enum LinkError {
-    /// The address does not lead anywhere.
+    /// The host name does not resolve.
     #[error("the address does not resolve ({0})")]
     Resolve(io::Error),
-    /// The peer said nothing in time.
-    #[error("no answer in time")]
+    /// The peer did not respond in time.
+    #[error("timed out")]
     Timeout,
     /// One side did not accept the other's certificate.
     #[error("the TLS handshake failed ({0})")]
@@ -64,9 +65,9 @@ pub enum LinkError {
     #[error("this node's certificate has been revoked")]
     Revoked,
     /// The peer does not follow the protocol. The link is closed.
-    #[error("the peer broke the protocol: {0}")]
+    #[error("protocol violation by the peer: {0}")]
     Protocol(String),
-    /// The proxy gave no tunnel.
+    /// The proxy did not open a tunnel.
     #[error("the proxy at {0}")]
     Proxy(String),
     /// The connection has ended.
@@ -83,15 +84,16 @@ impl LinkError {
         Self::handshake("the peer does not accept this node's certificate")
     }
 
-    fn said(reason: &[u8]) -> Self {
-        Self::Closed(format!("the peer said {:?}", String::from_utf8_lossy(reason)))
+    fn closed_by_peer(reason: &[u8]) -> Self {
+        Self::Closed(format!("closed by the peer: {:?}", String::from_utf8_lossy(reason)))
     }
 }
 
 impl From<io::Error> for LinkError {
     fn from(error: io::Error) -> Self {
         match (error.kind(), error.get_ref().and_then(|inner| inner.downcast_ref())) {
-            // In TLS 1.3 a client hears only after its handshake that it is not welcome.
+            // In TLS 1.3, a client learns only after its handshake that its certificate was
+            // rejected.
             (_, Some(rustls::Error::AlertReceived(AlertDescription::CertificateRevoked))) => {
                 Self::Revoked
             }
@@ -103,24 +105,34 @@ impl From<io::Error> for LinkError {
     }
 }
 
-/// An HTTP client that goes where it is told and nowhere else: no proxy and no redirect.
+/// Starts building an HTTP client that uses no proxy and follows no redirect.
+// RENAME: direct_http_builder
 pub fn http_client(tls: rustls::ClientConfig) -> reqwest::ClientBuilder {
     let client = reqwest::Client::builder().tls_backend_preconfigured(tls);
-    client.no_proxy().redirect(reqwest::redirect::Policy::none()).pool_idle_timeout(HTTP_IDLE)
+    client
+        .no_proxy()
+        .redirect(reqwest::redirect::Policy::none())
+        .pool_idle_timeout(HTTP_POOL_IDLE_TIMEOUT)
 }
 
-/// `client`, going through `proxy` if there is one.
+/// Makes `client` use `proxy`, if there is one.
+// RENAME: with_proxy
 pub fn through(proxy: Option<&Proxy>, client: reqwest::ClientBuilder) -> reqwest::ClientBuilder {
-    proxy.into_iter().fold(client, |client, proxy| client.proxy(proxy.for_http()))
+    match proxy {
+        Some(proxy) => client.proxy(proxy.for_http()),
+        None => client,
+    }
 }
 
-/// Gives a handshake its time and no more.
-async fn in_time<T>(step: impl Future<Output = Result<T, LinkError>>) -> Result<T, LinkError> {
-    in_time_from(Instant::now(), step).await
+/// Fails if `step` takes longer than a handshake may.
+async fn with_handshake_timeout<T>(
+    step: impl Future<Output = Result<T, LinkError>>,
+) -> Result<T, LinkError> {
+    with_handshake_deadline(Instant::now(), step).await
 }
 
-/// The same for a step of a handshake that began at `start`.
-async fn in_time_from<T>(
+/// Fails if `step` is not done by the deadline of a handshake that began at `start`.
+async fn with_handshake_deadline<T>(
     start: Instant,
     step: impl Future<Output = Result<T, LinkError>>,
 ) -> Result<T, LinkError> {

@@ -1,4 +1,4 @@
-//! An HTTP proxy that TCP connections go through by CONNECT. Nothing here prints its login.
+//! Tunnels TCP connections through an HTTP proxy with CONNECT. The credentials are never printed.
 
 use std::fmt;
 use std::net::IpAddr;
@@ -14,14 +14,14 @@ use url::Url;
 use super::LinkError;
 use super::address::{connect, host_of};
 
-const MAX_ANSWER_BYTES: usize = 16 << 10;
+const MAX_RESPONSE_BYTES: usize = 16 << 10;
 const MAX_HEADERS: usize = 100;
 
-/// Where a proxy is, and the login that it wants.
+/// A proxy's address and credentials.
 #[derive(Clone)]
 pub struct ProxyUrl {
     address: String,
-    login: Option<(String, String)>,
+    credentials: Option<(String, String)>,
 }
 
 impl FromStr for ProxyUrl {
@@ -30,12 +30,17 @@ impl FromStr for ProxyUrl {
     fn from_str(text: &str) -> Result<Self, String> {
         let read = || {
             let url = Url::parse(text).ok().filter(|url| url.scheme() == "http")?;
-            // Such a rest is a password with a `/`, `?` or `#`, whose start was taken for a port.
+            // A path, query or fragment comes from a password with an unescaped `/`, `?` or `#`,
+            // whose first part was parsed as a port.
             let bare = url.path() == "/" && url.query().is_none() && url.fragment().is_none();
             let decoded = |part| Some(percent_decode_str(part).decode_utf8().ok()?.into_owned());
-            let login = (decoded(url.username())?, decoded(url.password().unwrap_or_default())?);
+            let credentials =
+                (decoded(url.username())?, decoded(url.password().unwrap_or_default())?);
             let address = format!("{}:{}", url.host_str()?, url.port_or_known_default()?);
-            bare.then(|| Self { address, login: (login != Default::default()).then_some(login) })
+            bare.then(|| Self {
+                address,
+                credentials: (credentials != Default::default()).then_some(credentials),
+            })
         };
         read().ok_or_else(|| {
             "write http://USER:PASSWORD@HOST:PORT, with %2F, %3F and %23 for /, ? and #".into()
@@ -51,10 +56,11 @@ impl fmt::Debug for ProxyUrl {
 
 /// Hosts that are dialled without the proxy.
 #[derive(Clone, Debug)]
+// RENAME: ProxyBypass
 pub enum Bypass {
-    /// Those written as an address in this range.
+    /// Hosts that are given as an IP address in this range.
     Range(IpNet),
-    /// This name and all under it.
+    /// This domain and its subdomains.
     Domain(String),
 }
 
@@ -74,12 +80,12 @@ impl FromStr for Bypass {
 }
 
 impl Bypass {
-    /// This machine.
+    /// The rules that match this machine.
     pub fn loopback() -> Vec<Self> {
         ["localhost", "127.0.0.0/8", "::1"].iter().filter_map(|text| text.parse().ok()).collect()
     }
 
-    fn covers(&self, host: &str) -> bool {
+    fn matches(&self, host: &str) -> bool {
         match self {
             Self::Range(range) => {
                 host.parse().is_ok_and(|ip: IpAddr| range.contains(&ip.to_canonical()))
@@ -92,78 +98,85 @@ impl Bypass {
     }
 }
 
-/// A proxy, and what it is not used for.
+/// A proxy, and the destinations that bypass it.
 #[derive(Clone, Debug)]
 pub struct Proxy {
+    /// The proxy's address and credentials.
     pub url: ProxyUrl,
+    /// The hosts that are reached directly.
     pub bypass: Vec<Bypass>,
-    /// The node's own port, at which a hub reads its own WebCache and feeds.
+    /// The node's own `HOST:PORT`, which is reached directly. A hub reads its own WebCache and
+    /// feeds there.
     pub own: Option<String>,
 }
 
 impl Proxy {
-    /// Its `HOST:PORT`.
+    /// The proxy's `HOST:PORT`.
     pub fn address(&self) -> &str {
         &self.url.address
     }
 
-    /// Whether a connection to `HOST:PORT` goes through it.
+    /// Whether a connection to `HOST:PORT` goes through the proxy.
+    // RENAME: applies_to
     pub fn serves(&self, address: &str) -> bool {
         self.own.as_deref() != Some(address)
-            && !self.bypass.iter().any(|bypass| bypass.covers(host_of(address)))
+            && !self.bypass.iter().any(|bypass| bypass.matches(host_of(address)))
     }
 
-    /// The same, for an HTTP client.
+    /// The same settings, for an HTTP client.
     pub fn for_http(&self) -> reqwest::Proxy {
         let this = self.clone();
         let proxy = reqwest::Proxy::custom(move |url| {
             let address = format!("{}:{}", url.host_str()?, url.port_or_known_default()?);
             this.serves(&address).then(|| format!("http://{}", this.address()))
         });
-        match &self.url.login {
+        match &self.url.credentials {
             Some((user, password)) => proxy.basic_auth(user, password),
             None => proxy,
         }
     }
 
-    /// A tunnel to `address`, whose name the proxy resolves.
+    /// Opens a tunnel to `address`. The proxy resolves the name.
     pub(super) async fn tunnel(&self, address: &str) -> Result<TcpStream, LinkError> {
-        // It may come from another member, and goes into a header.
+        // The address may come from another member, and it goes into a header.
         axep_webcache::check_address(address).map_err(|e| LinkError::Protocol(e.to_string()))?;
         let failed = |what: String| LinkError::Proxy(format!("{} {what}", self.address()));
-        let login = self.url.login.as_ref().map(|(user, password)| {
-            let login = BASE64.encode(format!("{user}:{password}").as_bytes());
-            format!("Proxy-Authorization: Basic {login}\r\n")
+        let credentials = self.url.credentials.as_ref().map(|(user, password)| {
+            let credentials = BASE64.encode(format!("{user}:{password}").as_bytes());
+            format!("Proxy-Authorization: Basic {credentials}\r\n")
         });
-        let login = login.unwrap_or_default();
-        let request = format!("CONNECT {address} HTTP/1.1\r\nHost: {address}\r\n{login}\r\n");
-        let asked = async {
+        let credentials = credentials.unwrap_or_default();
+        let request = format!("CONNECT {address} HTTP/1.1\r\nHost: {address}\r\n{credentials}\r\n");
+        let exchange = async {
             let mut stream = connect(self.address()).await?;
             stream.write_all(request.as_bytes()).await?;
             Ok::<_, LinkError>((status(&mut stream).await?, stream))
         };
-        match asked.await {
+        match exchange.await {
             Ok((200..=299, stream)) => Ok(stream),
-            Ok((407, _)) => Err(failed("refuses the login: correct it in `proxy.url`".into())),
+            Ok((407, _)) => {
+                Err(failed("rejects the credentials: correct them in `proxy.url`".into()))
+            }
             Ok((status, _)) => Err(failed(format!("answers CONNECT with the status {status}"))),
             Err(error) => Err(failed(format!("fails: {error}"))),
         }
     }
 }
 
-/// Reads the proxy's answer. Nothing follows it, since in TLS the client speaks first.
+/// Reads the status of the proxy's response. No bytes follow the response, because in TLS the
+/// client speaks first.
 async fn status(stream: &mut TcpStream) -> Result<u16, LinkError> {
-    let mut answer = Vec::with_capacity(1024);
-    while answer.len() < MAX_ANSWER_BYTES && stream.read_buf(&mut answer).await? > 0 {
+    let mut head = Vec::with_capacity(1024);
+    while head.len() < MAX_RESPONSE_BYTES && stream.read_buf(&mut head).await? > 0 {
         let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
         let mut response = httparse::Response::new(&mut headers);
-        match (response.parse(&answer), response.code) {
+        match (response.parse(&head), response.code) {
             (Ok(httparse::Status::Partial), _) => {}
             (Ok(_), Some(status)) => return Ok(status),
             _ => break,
         }
     }
-    Err(LinkError::Protocol("its answer is not HTTP".into()))
+    Err(LinkError::Protocol("its response is not HTTP".into()))
 }
 
 #[cfg(test)]
@@ -177,9 +190,9 @@ mod tests {
     }
 
     #[test]
-    fn the_login_is_decoded_and_never_shown() {
+    fn the_credentials_are_decoded_and_never_printed() {
         let proxy = proxy(&[]);
-        assert_eq!(proxy.url.login, Some(("ann".into(), "s/cret".into())));
+        assert_eq!(proxy.url.credentials, Some(("ann".into(), "s/cret".into())));
         assert_eq!(proxy.address(), "[::1]:3128");
         assert!(!format!("{proxy:?}").contains("cret"));
         for text in ["http://ann:12/cret@proxy:1", "https://proxy:1", "proxy:3128", "http://"] {
@@ -202,7 +215,7 @@ mod tests {
         let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         let url = format!("http://{}", silent.local_addr().unwrap()).parse().unwrap();
         let proxy = Proxy { url, ..proxy(&[]) };
-        let refused = proxy.tunnel("hub:1 HTTP/1.1\r\nX: y:1").await.unwrap_err();
-        assert!(matches!(refused, LinkError::Protocol(_)), "{refused}");
+        let error = proxy.tunnel("hub:1 HTTP/1.1\r\nX: y:1").await.unwrap_err();
+        assert!(matches!(error, LinkError::Protocol(_)), "{error}");
     }
 }

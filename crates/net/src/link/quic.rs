@@ -1,4 +1,4 @@
-//! The QUIC endpoint that overlay links run over: one stream of frames to a connection.
+//! The QUIC endpoint. Each link is one connection with one stream of frames.
 
 use std::io;
 use std::net::{IpAddr, UdpSocket};
@@ -8,43 +8,52 @@ use aws_lc_rs::hmac;
 use axep_certs::{Identity, Member};
 use axep_core::object::Digest;
 use axep_core::quota::Quota;
-use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, TryFutureExt};
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{ConnectionError, VarInt};
 use rustls::pki_types::CertificateDer;
 
-use super::address::first_to_answer;
-use super::far::Far;
-use super::line::Line;
-use super::{Greeting, IDLE_TIMEOUT, KEEP_ALIVE, LINK_ALPN, LinkError, Stream, in_time};
+use super::address::connect_first;
+use super::connection::LinkConnection;
+use super::swarm_quic::Far;
+use super::{
+    Greeting, IDLE_TIMEOUT, KEEP_ALIVE, LINK_ALPN, LinkError, Stream, with_handshake_timeout,
+};
 
-/// Bytes in flight on a link, each way: 20 MiB/s at a round trip of 100 ms.
+/// The flow-control window of a link, each way. It allows 20 MiB/s at a round trip of 100 ms.
 const WINDOW_BYTES: u32 = 2 << 20;
 
-/// With more handshakes than this under way, a caller must first prove that its address is real.
-const UNPROVEN_HANDSHAKES: usize = 128;
+/// With this many handshakes in progress, a client must first validate its address (QUIC Retry).
+const RETRY_THRESHOLD: usize = 128;
 
-/// Handshakes in all, and from one source. Callers beyond that get no answer, and so try again or
-/// come by TCP. Forged senders cannot use up a source's part, since they stay below it.
-const HANDSHAKES: usize = 1024;
-const HANDSHAKES_OF_SOURCE: usize = 2 * UNPROVEN_HANDSHAKES;
+/// The most handshakes in total, and from one source. Further clients are ignored, so they retry or
+/// use TCP. Spoofed packets cannot use up a source's limit, because it is above the Retry
+/// threshold.
+const MAX_HANDSHAKES: usize = 1024;
+const MAX_HANDSHAKES_PER_SOURCE: usize = 2 * RETRY_THRESHOLD;
 
-/// First packets that wait to be looked at, and the bytes that may follow them meanwhile.
-const WAITING_CALLERS: usize = 4096;
-const WAITING_BYTES: u64 = 8 << 20;
+/// The most connection attempts that wait to be accepted, and the bytes buffered for them.
+const MAX_INCOMING: usize = 4096;
+const MAX_INCOMING_BUFFER_BYTES: u64 = 8 << 20;
 
-/// A caller's handshake, by what it has come for.
+/// The pending handshake of an incoming QUIC connection, by protocol.
+// RENAME: QuicHandshake
 pub enum Handshake {
+    /// A member that wants a link.
     Link(BoxFuture<'static, Result<Greeting, LinkError>>),
+    /// A distant member that speaks BitTorrent.
     Swarm(BoxFuture<'static, Result<(Member, Stream), LinkError>>),
 }
 
 /// This node's QUIC endpoint.
 #[derive(Clone)]
+// RENAME: QuicEndpoint
 pub struct Quic {
     endpoint: quinn::Endpoint,
     handshakes: Quota<IpAddr>,
+    /// Opens BitTorrent streams on the same socket.
+    // RENAME: swarms
     pub far: Far,
 }
 
@@ -52,56 +61,73 @@ impl Quic {
     /// Accepts and dials links on `socket` as `identity`.
     pub fn new(socket: UdpSocket, identity: &Identity) -> io::Result<Self> {
         let mut server = server_config(identity, LINK_ALPN, transport(true, WINDOW_BYTES))?;
-        server.max_incoming(WAITING_CALLERS).incoming_buffer_size_total(WAITING_BYTES);
+        server.max_incoming(MAX_INCOMING).incoming_buffer_size_total(MAX_INCOMING_BUFFER_BYTES);
         let client = client_config(identity, LINK_ALPN, transport(false, WINDOW_BYTES))?;
         let runtime = Arc::new(quinn::TokioRuntime);
-        let mut endpoint = quinn::Endpoint::new(lasting(identity), Some(server), socket, runtime)?;
+        let mut endpoint =
+            quinn::Endpoint::new(endpoint_config(identity), Some(server), socket, runtime)?;
         endpoint.set_default_client_config(client);
         let far = Far::new(endpoint.clone(), identity)?;
-        Ok(Self { endpoint, far, handshakes: Quota::new(HANDSHAKES, HANDSHAKES_OF_SOURCE) })
+        Ok(Self {
+            endpoint,
+            far,
+            handshakes: Quota::new(MAX_HANDSHAKES, MAX_HANDSHAKES_PER_SOURCE),
+        })
     }
 
     /// Connects to the member at `address`.
     pub async fn dial(&self, address: &str) -> Result<Greeting, LinkError> {
-        in_time(first_to_answer(address, |address| async move {
+        with_handshake_timeout(connect_first(address, |address| async move {
             // Members are known by their certified name, so the host name plays no part.
             let connecting = self.endpoint.connect(address, "axep");
             let connection = connecting.map_err(|error| LinkError::Closed(error.to_string()))?;
             let connection = connection.await?;
-            let streams = connection.open_bi().await?;
-            greeting(connection, streams)
+            let (send, receive) = connection.open_bi().await?;
+            pending_link(connection, send, receive)
         }))
         .await
     }
 
-    /// The address and the handshake of the next caller, or nothing once the endpoint is closed.
+    /// Waits for the next client, and returns its address and its pending handshake. Returns `None`
+    /// once the endpoint is closed.
     pub async fn accept(&self) -> Option<(IpAddr, Handshake)> {
-        let (incoming, under_way) = loop {
+        let (incoming, permit) = loop {
             let incoming = self.endpoint.accept().await?;
-            let calm = self.handshakes.taken() < UNPROVEN_HANDSHAKES;
-            if calm || incoming.remote_address_validated() {
+            let is_below_threshold = self.handshakes.taken() < RETRY_THRESHOLD;
+            if is_below_threshold || incoming.remote_address_validated() {
                 let source = axep_webcache::source(incoming.remote_address().ip());
                 match self.handshakes.take(source, 1) {
-                    Some(under_way) => break (incoming, under_way),
-                    None => incoming.ignore(),
+                    Some(permit) => break (incoming, permit),
+                    None => {
+                        tracing::debug!(
+                            peer = %incoming.remote_address(),
+                            reason = "too many handshakes in progress",
+                            "ignoring a QUIC client"
+                        );
+                        incoming.ignore();
+                    }
                 }
             } else if let Err(refused) = incoming.retry() {
                 refused.into_incoming().ignore();
             }
         };
-        let from = incoming.remote_address().ip();
-        if Far::is_meant(&incoming) {
-            let handshake = in_time(self.far.clone().accept(incoming));
-            let handshake = handshake.inspect(|_| drop(under_way));
-            return Some((from, Handshake::Swarm(Box::pin(handshake))));
-        }
-        let handshake = in_time(async move {
-            let _under_way = under_way;
-            let connection = incoming.await?;
-            let streams = connection.accept_bi().await?;
-            greeting(connection, streams)
-        });
-        Some((from, Handshake::Link(Box::pin(handshake))))
+        let remote = incoming.remote_address();
+        let log_failure = move |error: &LinkError| {
+            tracing::debug!(peer = %remote, %error, "incoming QUIC handshake failed");
+        };
+        let handshake = if Far::is_swarm_connection(&incoming) {
+            let handshake = with_handshake_timeout(self.far.clone().accept(incoming));
+            Handshake::Swarm(Box::pin(handshake.inspect(|_| drop(permit)).inspect_err(log_failure)))
+        } else {
+            let handshake = with_handshake_timeout(async move {
+                let _permit = permit;
+                let connection = incoming.await?;
+                let (send, receive) = connection.accept_bi().await?;
+                pending_link(connection, send, receive)
+            });
+            Handshake::Link(Box::pin(handshake.inspect_err(log_failure)))
+        };
+        Some((remote.ip(), handshake))
     }
 
     /// Closes every link, and waits until the peers have been told.
@@ -111,9 +137,9 @@ impl Quic {
     }
 }
 
-/// Keys that stay the same across restarts. A node that was killed can then reset the links that
-/// its peers still believe in, and they reconnect at once instead of after the idle timeout.
-fn lasting(identity: &Identity) -> quinn::EndpointConfig {
+/// Derives endpoint keys that survive a restart. A node that was killed can then send stateless
+/// resets, so that its peers reconnect at once instead of after the idle timeout.
+fn endpoint_config(identity: &Identity) -> quinn::EndpointConfig {
     let secret = Digest::of(&identity.sign(b"axep stateless reset 1\0"));
     let reset = hmac::Key::new(hmac::HMAC_SHA256, &secret.0);
     let mut config = quinn::EndpointConfig::new(Arc::new(reset));
@@ -146,7 +172,7 @@ pub(super) fn client_config(
     Ok(config)
 }
 
-/// For a connection with one stream, which the dialler opens.
+/// The transport settings of a connection with one stream, which the client opens.
 pub(super) fn transport(accepting: bool, window_bytes: u32) -> quinn::TransportConfig {
     let mut transport = quinn::TransportConfig::default();
     transport
@@ -161,12 +187,13 @@ pub(super) fn transport(accepting: bool, window_bytes: u32) -> quinn::TransportC
     transport
 }
 
-fn greeting(
+fn pending_link(
     connection: quinn::Connection,
-    (send, receive): (quinn::SendStream, quinn::RecvStream),
+    send: quinn::SendStream,
+    receive: quinn::RecvStream,
 ) -> Result<Greeting, LinkError> {
     let member = peer(&connection)?;
-    Ok(Greeting::new(member, (Line::Quic(connection), Box::new(send), Box::new(receive))))
+    Ok(Greeting::new(member, LinkConnection::Quic(connection), Box::new(send), Box::new(receive)))
 }
 
 pub(super) fn peer(connection: &quinn::Connection) -> Result<Member, LinkError> {
@@ -191,7 +218,7 @@ impl From<ConnectionError> for LinkError {
             ConnectionError::ConnectionClosed(close) if is_tls(close.error_code.into()) => {
                 Self::not_accepted()
             }
-            ConnectionError::ApplicationClosed(close) => Self::said(&close.reason),
+            ConnectionError::ApplicationClosed(close) => Self::closed_by_peer(&close.reason),
             _ => Self::Closed(error.to_string()),
         }
     }

@@ -1,14 +1,16 @@
-//! Which addresses lie behind a node's firewall.
+//! Classifies IP addresses that are not public, and so may lie behind a node's firewall.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-/// An address that is not one of the Internet's.
+/// The kind of a non-public address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+// RENAME: AddressScope
 pub enum Scope {
     /// This machine.
     Loopback,
-    /// Among these is the service from which a cloud's machines get their credentials.
+    /// A link-local address. The metadata service that gives cloud machines their credentials has
+    /// one.
     LinkLocal,
     /// A site's own network, or a range that is not routed at all.
     Private,
@@ -23,10 +25,10 @@ impl Scope {
         }
     }
 
-    /// By the IANA registry of special addresses (RFC 6890).
+    /// Follows the IANA registry of special-purpose addresses (RFC 6890).
     fn of_v4(ip: Ipv4Addr) -> Option<Self> {
         match ip.octets() {
-            // Most systems take 0.0.0.0 for themselves.
+            // Most systems treat 0.0.0.0 as the local host.
             [0 | 127, ..] => Some(Self::Loopback),
             [169, 254, ..] => Some(Self::LinkLocal),
             [10 | 224.., ..] | [100, 64..128, ..] | [172, 16..32, ..] | [192, 168, ..] => {
@@ -38,12 +40,12 @@ impl Scope {
     }
 
     fn of_v6(ip: Ipv6Addr) -> Option<Self> {
-        let inner =
+        let embedded =
             |high: u16, low: u16| Self::of_v4((u32::from(high) << 16 | u32::from(low)).into());
         match ip.segments() {
             [0, 0, 0, 0, 0, 0, 0, 0 | 1] => Some(Self::Loopback),
             // NAT64 and 6to4 lead to the IPv4 address inside.
-            [0x64, 0xff9b, 0, 0, 0, 0, high, low] | [0x2002, high, low, ..] => inner(high, low),
+            [0x64, 0xff9b, 0, 0, 0, 0, high, low] | [0x2002, high, low, ..] => embedded(high, low),
             [0xfe80..0xfec0, ..] => Some(Self::LinkLocal),
             // Teredo, which hides an IPv4 address, and the range for documentation.
             [0x2001, 0 | 0xdb8, ..] => Some(Self::Private),

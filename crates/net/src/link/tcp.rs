@@ -1,6 +1,6 @@
-//! TLS on TCP. One port carries links, swarms, meetings, HTTP and joining, told apart by ALPN.
+//! TLS on TCP. One port carries links, swarms, rendezvous, HTTP and joining, selected by ALPN.
 //!
-//! Every such stream to or from a member, whichever way it came, ends its handshake in [`Tcp::certified`].
+//! Every TCP stream to or from a member, relayed or not, is authenticated by the same function.
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -15,36 +15,40 @@ use tokio::net::TcpStream;
 use tokio_rustls::{LazyConfigAcceptor, TlsAcceptor, TlsConnector, TlsStream, server};
 
 use super::address::{connect, host_of, tune};
-use super::line::Line;
-use super::{Greeting, LINK_ALPN, LinkError, Meeting, Proxy, SWARM_ALPN, Transport, in_time};
+use super::{
+    Greeting, LINK_ALPN, LinkError, Meeting, Proxy, SWARM_ALPN, Transport, with_handshake_timeout,
+};
 
-const MEETING_ALPN: &[u8] = b"axep-meet/1";
+const RENDEZVOUS_ALPN: &[u8] = b"axep-meet/1";
 const HTTP_ALPN: &[u8] = b"http/1.1";
 
-/// Bytes in both directions.
+/// A bidirectional byte stream.
 pub trait Duplex: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Duplex for T {}
 
 /// A stream to a member, under mutual TLS.
+// RENAME: MemberStream
 pub type Stream = Box<dyn Duplex>;
 
-/// What a caller has come for.
+/// An accepted TCP connection, by protocol.
+// RENAME: IncomingTcp
 pub enum Arrival {
     /// A member that wants a link.
     Link(Greeting),
-    /// A member that calls another through this hub, or that connects back.
+    /// A member that asks this hub for a rendezvous, or that opens a reverse connection.
     Meeting(Meeting),
     /// A member that speaks BitTorrent.
     Swarm(Member, Stream),
     /// A member that speaks HTTP.
     Http(Member, Stream),
-    /// Somebody without a certificate, who may show an invitation and do nothing else.
+    /// A client without a certificate, which may only present an invitation.
     Joining(Box<server::TlsStream<TcpStream>>),
 }
 
 /// This node's TLS settings for TCP, and its proxy.
 #[derive(Clone)]
+// RENAME: TcpEndpoint
 pub struct Tcp {
     members: Arc<ServerConfig>,
     joining: Option<Arc<ServerConfig>>,
@@ -53,10 +57,11 @@ pub struct Tcp {
 }
 
 impl Tcp {
-    /// Only a node that `admits` new members talks to a caller without a certificate.
-    pub fn new(identity: &Identity, admits: bool) -> io::Result<Self> {
-        let members = identity.server_config(&[SWARM_ALPN, HTTP_ALPN, LINK_ALPN, MEETING_ALPN]);
-        let joining = admits.then(|| identity.joining_server_config()).transpose();
+    /// Creates the TLS settings. Only a node that admits members accepts clients without a
+    /// certificate.
+    pub fn new(identity: &Identity, admits_members: bool) -> io::Result<Self> {
+        let members = identity.server_config(&[SWARM_ALPN, HTTP_ALPN, LINK_ALPN, RENDEZVOUS_ALPN]);
+        let joining = admits_members.then(|| identity.joining_server_config()).transpose();
         Ok(Self {
             members: Arc::new(members.map_err(io::Error::other)?),
             joining: joining.map_err(io::Error::other)?.map(Arc::new),
@@ -65,11 +70,13 @@ impl Tcp {
         })
     }
 
-    /// The same, dialling through `proxy`.
+    /// Makes outgoing connections use `proxy`.
+    // RENAME: with_proxy
     pub fn through(self, proxy: Option<Proxy>) -> Self {
         Self { proxy: proxy.map(Arc::new), ..self }
     }
 
+    /// The proxy of outgoing connections, if there is one.
     pub fn proxy(&self) -> Option<&Proxy> {
         self.proxy.as_deref()
     }
@@ -79,75 +86,82 @@ impl Tcp {
         self.proxy().is_some_and(|proxy| proxy.serves(address))
     }
 
-    /// Shakes hands with a caller.
+    /// Runs the TLS handshake of an incoming connection.
     pub async fn accept(&self, stream: TcpStream) -> Result<Arrival, LinkError> {
-        in_time(async {
+        let remote = stream.peer_addr()?;
+        with_handshake_timeout(async {
             tune(&stream)?;
-            let from = stream.peer_addr()?;
             let start = LazyConfigAcceptor::new(Acceptor::default(), stream).await?;
-            let joins =
+            let wants_to_join =
                 start.client_hello().alpn().is_some_and(|mut all| all.any(|p| p == JOIN_ALPN));
-            if let (true, Some(config)) = (joins, &self.joining) {
+            if wants_to_join && let Some(config) = &self.joining {
                 return Ok(Arrival::Joining(Box::new(start.into_stream(config.clone()).await?)));
             }
             let stream = start.into_stream(self.members.clone()).await;
             let stream = stream.map_err(LinkError::handshake)?;
             let alpn = stream.get_ref().1.alpn_protocol().map(<[u8]>::to_vec);
-            let (member, stream) = self.certified(stream.into())?;
+            let (member, stream) = self.authenticate(stream.into())?;
             Ok(match alpn.as_deref() {
                 Some(SWARM_ALPN) => Arrival::Swarm(member, stream),
-                Some(MEETING_ALPN) => Arrival::Meeting(Meeting { member, remote: from, stream }),
+                Some(RENDEZVOUS_ALPN) => Arrival::Meeting(Meeting { member, remote, stream }),
                 Some(LINK_ALPN) => {
-                    Arrival::Link(Greeting::new(member, Line::tls(stream, from, Transport::Tcp)))
+                    Arrival::Link(Greeting::over_tls(member, stream, remote, Transport::Tcp))
                 }
                 _ => Arrival::Http(member, stream),
             })
         })
         .await
+        .inspect_err(
+            |error| tracing::debug!(peer = %remote, %error, "incoming TLS handshake failed"),
+        )
     }
 
     /// Connects to the member at `address` for a link.
     pub async fn dial_link(&self, address: &str) -> Result<Greeting, LinkError> {
-        let ((member, stream), remote) = self.dial(address, LINK_ALPN).await?;
+        let (member, stream, remote) = self.dial(address, LINK_ALPN).await?;
         let transport = if self.is_proxied(address) { Transport::Proxy } else { Transport::Tcp };
-        Ok(Greeting::new(member, Line::tls(stream, remote, transport)))
+        Ok(Greeting::over_tls(member, stream, remote, transport))
     }
 
-    /// Connects to the member at `address` for a meeting.
+    /// Connects to the member at `address` for a rendezvous.
+    // RENAME: dial_rendezvous
     pub async fn dial_meeting(&self, address: &str) -> Result<Meeting, LinkError> {
-        let ((member, stream), remote) = self.dial(address, MEETING_ALPN).await?;
+        let (member, stream, remote) = self.dial(address, RENDEZVOUS_ALPN).await?;
         Ok(Meeting { member, remote, stream })
     }
 
-    /// Shakes hands for BitTorrent with the member at the far end of a relay.
+    /// Runs the client's handshake for BitTorrent with the member at the other end of a relay.
+    // RENAME: dial_relayed
     pub async fn dial_within(&self, relay: Stream) -> Result<(Member, Stream), LinkError> {
-        in_time(self.shake_hands(relay, "", SWARM_ALPN)).await
+        with_handshake_timeout(self.handshake(relay, "", SWARM_ALPN)).await
     }
 
-    /// The other end of [`Tcp::dial_within`].
+    /// Runs the server's handshake with the member at the other end of a relay.
+    // RENAME: accept_relayed
     pub async fn accept_within(&self, relay: Stream) -> Result<(Member, Stream), LinkError> {
-        in_time(async {
+        with_handshake_timeout(async {
             let stream = TlsAcceptor::from(self.members.clone()).accept(relay).await;
-            self.certified(stream.map_err(LinkError::handshake)?.into())
+            self.authenticate(stream.map_err(LinkError::handshake)?.into())
         })
         .await
     }
 
-    /// The member at `address`, and the far end of the socket, which may be the proxy.
+    /// Connects to the member at `address`. The socket address that it returns may be the proxy's.
     async fn dial(
         &self,
         address: &str,
         alpn: &[u8],
-    ) -> Result<((Member, Stream), SocketAddr), LinkError> {
-        in_time(async {
+    ) -> Result<(Member, Stream, SocketAddr), LinkError> {
+        with_handshake_timeout(async {
             let stream = self.open(address).await?;
             let remote = stream.peer_addr()?;
-            Ok((self.shake_hands(stream, address, alpn).await?, remote))
+            let (member, stream) = self.handshake(stream, address, alpn).await?;
+            Ok((member, stream, remote))
         })
         .await
     }
 
-    /// A socket that leads to `address`, before any handshake.
+    /// Opens a TCP connection to `address`, through the proxy if that applies.
     pub(super) async fn open(&self, address: &str) -> Result<TcpStream, LinkError> {
         match self.proxy().filter(|proxy| proxy.serves(address)) {
             Some(proxy) => proxy.tunnel(address).await,
@@ -155,9 +169,9 @@ impl Tcp {
         }
     }
 
-    /// Members are known by their certified name. The host of `address` is only for proxies that
-    /// insist on one.
-    pub(super) async fn shake_hands(
+    /// Runs the client's handshake. Members are identified by their certified name, so the host of
+    /// `address` is sent only for proxies that require SNI.
+    pub(super) async fn handshake(
         &self,
         stream: impl Duplex,
         address: &str,
@@ -167,11 +181,11 @@ impl Tcp {
         let name = ServerName::try_from(host).unwrap_or(Ipv4Addr::UNSPECIFIED.into());
         let connector = TlsConnector::from(self.client.clone());
         let stream = connector.with_alpn(vec![alpn.to_vec()]).connect(name, stream).await;
-        self.certified(stream.map_err(LinkError::handshake)?.into())
+        self.authenticate(stream.map_err(LinkError::handshake)?.into())
     }
 
     /// The member at the other end of a finished handshake.
-    fn certified(&self, stream: TlsStream<impl Duplex>) -> Result<(Member, Stream), LinkError> {
+    fn authenticate(&self, stream: TlsStream<impl Duplex>) -> Result<(Member, Stream), LinkError> {
         let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
         Ok((Member::of_peer(chain).map_err(LinkError::handshake)?, Box::new(stream)))
     }

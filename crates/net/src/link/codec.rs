@@ -1,4 +1,4 @@
-//! Frames on a byte stream.
+//! Reads and writes frames on a byte stream.
 
 use axep_core::frame::{Frame, Function, HEADER_BYTES, Kind};
 use bytes::{Buf, BufMut};
@@ -6,13 +6,13 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::LinkError;
 
-/// Memory is taken as bytes arrive, beyond this much, and not on the header's word.
-const FIRST_ALLOCATION: u64 = 64 << 10;
+/// The length in a header is not trusted: beyond this size, memory is allocated as bytes arrive.
+const MAX_PREALLOCATION: u64 = 64 << 10;
 
 /// Writes a frame.
 pub async fn write_frame(
     frame: &Frame,
-    to: &mut (impl AsyncWrite + Unpin),
+    writer: &mut (impl AsyncWrite + Unpin),
 ) -> Result<(), LinkError> {
     let mut header = [0; HEADER_BYTES];
     let mut fields = &mut header[..];
@@ -22,20 +22,22 @@ pub async fn write_frame(
     fields.put_u64(0);
     fields.put_u16(frame.kind as u16);
     fields.put_u64(frame.payload.len() as u64);
-    to.write_all(&header).await?;
-    Ok(to.write_all(&frame.payload).await?)
+    writer.write_all(&header).await?;
+    Ok(writer.write_all(&frame.payload).await?)
 }
 
-/// Reads a frame whose payload has at most `most` bytes.
+/// Reads a frame whose payload has at most `max_payload` bytes.
 pub async fn read_frame(
-    from: &mut (impl AsyncRead + Unpin),
-    most: u64,
+    reader: &mut (impl AsyncRead + Unpin),
+    max_payload: u64,
 ) -> Result<Frame, LinkError> {
     let mut header = [0; HEADER_BYTES];
-    from.read_exact(&mut header).await?;
+    reader.read_exact(&mut header).await?;
     let mut fields = &header[..];
-    let (id, request_id) = (fields.get_u64(), fields.get_u64());
-    let (function, _reserved) = (Function(fields.get_u64()), fields.get_u64());
+    let id = fields.get_u64();
+    let request_id = fields.get_u64();
+    let function = Function(fields.get_u64());
+    let _reserved = fields.get_u64();
     let kind = match fields.get_u16() {
         0 => Kind::Generic,
         1 => Kind::Request,
@@ -43,12 +45,12 @@ pub async fn read_frame(
         other => return Err(LinkError::Protocol(format!("unknown message type {other}"))),
     };
     let length = fields.get_u64();
-    if length > most {
-        let cause = format!("a payload of {length} bytes is over {most}");
+    if length > max_payload {
+        let cause = format!("a payload of {length} bytes is over the limit of {max_payload}");
         return Err(LinkError::Protocol(cause));
     }
-    let mut payload = Vec::with_capacity(length.min(FIRST_ALLOCATION) as usize);
-    if from.take(length).read_to_end(&mut payload).await? as u64 != length {
+    let mut payload = Vec::with_capacity(length.min(MAX_PREALLOCATION) as usize);
+    if reader.take(length).read_to_end(&mut payload).await? as u64 != length {
         return Err(LinkError::Closed("in the middle of a message".into()));
     }
     Ok(Frame { id, request_id, function, kind, payload: payload.into() })
@@ -82,7 +84,7 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_bad_type_a_huge_length_and_a_cut_payload_are_refused() {
+    async fn a_bad_type_a_huge_length_and_a_truncated_payload_are_rejected() {
         for (at, byte, cause) in [(33, 7, "type 7"), (34, 1, "is over"), (41, 3, "middle")] {
             let (_, mut bytes) = written().await;
             bytes[at] = byte;

@@ -1,5 +1,7 @@
-//! The connection under a link. QUIC notices a dead peer, measures the round trip and says why it
-//! closes. On TCP, two frames of our own do those jobs.
+//! The connection under a link.
+//!
+//! QUIC itself detects a dead peer, measures the round-trip time and carries a close reason. On
+//! TCP, the frames KEEP_ALIVE and CLOSE do those jobs.
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
@@ -18,11 +20,11 @@ use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, BufWriter, ReadBuf};
 use tokio::time::{Sleep, sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::frame::write_frame;
+use super::codec::write_frame;
 use super::{IDLE_TIMEOUT, KEEP_ALIVE, LinkError, Stream};
 
-/// What a link that is closing spends on saying why, or on hearing it.
-pub(super) const LAST_WORDS: Duration = Duration::from_millis(200);
+/// The time that a closing link spends on sending or receiving the close reason.
+pub(super) const CLOSE_TIMEOUT: Duration = Duration::from_millis(200);
 const MAX_REASON_BYTES: usize = 1024;
 
 pub(super) type Writer = Box<dyn AsyncWrite + Unpin + Send>;
@@ -52,12 +54,12 @@ impl fmt::Display for Transport {
     }
 }
 
-pub(super) enum Line {
+pub(super) enum LinkConnection {
     Quic(quinn::Connection),
-    Tls(Arc<Tls>),
+    Tls(Arc<TlsState>),
 }
 
-pub(super) struct Tls {
+pub(super) struct TlsState {
     remote: SocketAddr,
     transport: Transport,
     opened: Instant,
@@ -66,16 +68,22 @@ pub(super) struct Tls {
     closed: CancellationToken,
 }
 
-impl Line {
-    /// A line over `stream`, with the halves that carry its frames.
+impl LinkConnection {
+    /// Wraps a TLS stream, and returns the halves that carry its frames.
     pub fn tls(stream: Stream, remote: SocketAddr, transport: Transport) -> (Self, Writer, Reader) {
         let closed = CancellationToken::new();
-        let (from, to) = tokio::io::split(stream);
-        let from = Watched { from, silence: None, _close: closed.clone().drop_guard() };
-        let (round_trip_micros, reason) = Default::default();
-        let tls =
-            Tls { remote, transport, opened: Instant::now(), round_trip_micros, reason, closed };
-        (Self::Tls(Arc::new(tls)), Box::new(BufWriter::new(to)), Box::new(from))
+        let (reader, writer) = tokio::io::split(stream);
+        let reader =
+            IdleTimeoutReader { reader, idle_timer: None, _close: closed.clone().drop_guard() };
+        let tls = TlsState {
+            remote,
+            transport,
+            opened: Instant::now(),
+            round_trip_micros: AtomicU64::new(0),
+            reason: OnceLock::new(),
+            closed,
+        };
+        (Self::Tls(Arc::new(tls)), Box::new(BufWriter::new(writer)), Box::new(reader))
     }
 
     pub fn remote(&self) -> SocketAddr {
@@ -120,7 +128,7 @@ impl Line {
         }
     }
 
-    /// The reason for which a connection closed says more than the stream error that follows.
+    /// Prefers the reason for which the connection closed to the stream error that followed.
     pub fn cause(&self, error: LinkError) -> LinkError {
         match self {
             Self::Quic(connection) => connection.close_reason().map_or(error, LinkError::from),
@@ -128,7 +136,8 @@ impl Line {
         }
     }
 
-    /// On TCP, sends keep-alives until the line is closed. The id of each is its time of sending.
+    /// On TCP, sends keep-alives until the connection closes. The id of each is the time of
+    /// sending.
     pub async fn keep_alive(&self, send: impl Fn(Frame)) -> Result<Infallible, LinkError> {
         let Self::Tls(tls) = self else { return std::future::pending().await };
         loop {
@@ -139,8 +148,12 @@ impl Line {
         }
     }
 
-    /// Deals with a frame that is the line's own, and gives back any other.
-    pub fn sift(&self, frame: Frame, send: impl Fn(Frame)) -> Result<Option<Frame>, LinkError> {
+    /// On TCP, consumes KEEP_ALIVE and CLOSE. Returns any other frame.
+    pub fn handle_control_frame(
+        &self,
+        frame: Frame,
+        send: impl Fn(Frame),
+    ) -> Result<Option<Frame>, LinkError> {
         let Self::Tls(tls) = self else { return Ok(Some(frame)) };
         match (frame.function, frame.kind) {
             (Function::KEEP_ALIVE, Kind::Request) => send(frame.reply(Bytes::new())),
@@ -150,51 +163,54 @@ impl Line {
             }
             (Function::CLOSE, _) => {
                 let reason = frame.payload.get(..MAX_REASON_BYTES).unwrap_or(&frame.payload);
-                return Err(LinkError::said(reason));
+                return Err(LinkError::closed_by_peer(reason));
             }
             _ => return Ok(Some(frame)),
         }
         Ok(None)
     }
 
-    /// On TCP, tells the peer why the line was closed. `to` must stand between two frames.
-    pub async fn explain(&self, to: &mut Writer) {
+    /// On TCP, sends the close reason to the peer. `writer` must be at a frame boundary.
+    pub async fn send_close_reason(&self, writer: &mut Writer) {
         if let Self::Tls(tls) = self
             && let Some(reason) = tls.reason.get()
         {
             let last = Frame::generic(rand::random(), Function::CLOSE, reason.clone().into());
-            let told =
-                async { write_frame(&last, to).await.is_ok() && to.shutdown().await.is_ok() };
-            let _ = timeout(LAST_WORDS, told).await;
+            let sent = async {
+                write_frame(&last, writer).await.is_ok() && writer.shutdown().await.is_ok()
+            };
+            let _ = timeout(CLOSE_TIMEOUT, sent).await;
         }
     }
 }
 
-impl Tls {
+impl TlsState {
     fn micros(&self) -> u64 {
         self.opened.elapsed().as_micros() as u64
     }
 }
 
-/// Fails once a read has waited [`IDLE_TIMEOUT`] for its next byte. A long frame may thus take
-/// its time, and so may the work between two reads.
-struct Watched<R> {
-    from: R,
-    silence: Option<Pin<Box<Sleep>>>,
+/// Fails a read that has waited [`IDLE_TIMEOUT`] for its next byte. Neither a long frame nor the
+/// work between two reads counts as idle time.
+struct IdleTimeoutReader<R> {
+    reader: R,
+    idle_timer: Option<Pin<Box<Sleep>>>,
     _close: DropGuard,
 }
 
-impl<R: AsyncRead + Unpin> AsyncRead for Watched<R> {
+impl<R: AsyncRead + Unpin> AsyncRead for IdleTimeoutReader<R> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         into: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        if let Poll::Ready(read) = Pin::new(&mut self.from).poll_read(cx, into) {
-            self.silence = None;
+        if let Poll::Ready(read) = Pin::new(&mut self.reader).poll_read(cx, into) {
+            self.idle_timer = None;
             return Poll::Ready(read);
         }
-        ready!(self.silence.get_or_insert_with(|| Box::pin(sleep(IDLE_TIMEOUT))).as_mut().poll(cx));
+        ready!(
+            self.idle_timer.get_or_insert_with(|| Box::pin(sleep(IDLE_TIMEOUT))).as_mut().poll(cx)
+        );
         Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
     }
 }
@@ -209,26 +225,29 @@ mod tests {
 
     fn link(stream: tokio::io::DuplexStream) -> (Arc<Link>, Pump) {
         let member = Network::new().member("peer", Role::Hub).member().clone();
-        let line = Line::tls(Box::new(stream), ([127, 0, 0, 1], 1).into(), Transport::Tcp);
-        Greeting::new(member, line).into_link()
+        let remote = ([127, 0, 0, 1], 1).into();
+        Greeting::over_tls(member, Box::new(stream), remote, Transport::Tcp).into_link()
     }
 
     #[tokio::test]
-    async fn a_link_on_tcp_tells_its_peer_why_it_closes() {
-        let (here, there) = tokio::io::duplex(4096);
-        let ((near, near_pump), (_far, far_pump)) = (link(here), link(there));
-        near.close("the link is not needed");
-        let (_, heard) =
-            tokio::join!(near_pump.run(async |_| Ok(())), far_pump.run(async |_| Ok(())));
-        assert!(heard.to_string().contains("the link is not needed"), "{heard}");
+    async fn both_ends_of_a_link_on_tcp_learn_the_close_reason() {
+        let (local_stream, remote_stream) = tokio::io::duplex(4096);
+        let (local, local_driver) = link(local_stream);
+        let (_remote, remote_driver) = link(remote_stream);
+        local.close("the link is not needed");
+        let (local_error, remote_error) =
+            tokio::join!(local_driver.run(async |_| Ok(())), remote_driver.run(async |_| Ok(())));
+        for error in [local_error, remote_error] {
+            assert!(error.to_string().contains("the link is not needed"), "{error}");
+        }
     }
 
     #[tokio::test]
-    async fn a_request_fails_when_the_pump_of_its_link_is_gone() {
-        let (here, _there) = tokio::io::duplex(4096);
-        let (link, pump) = link(here);
-        drop(pump);
-        let answer = link.request(Function::TEST, Bytes::new(), Duration::from_secs(600)).await;
-        assert!(matches!(answer, Err(LinkError::Closed(_))));
+    async fn a_request_fails_when_the_driver_of_its_link_is_dropped() {
+        let (local_stream, _remote_stream) = tokio::io::duplex(4096);
+        let (link, driver) = link(local_stream);
+        drop(driver);
+        let response = link.request(Function::TEST, Bytes::new(), Duration::from_secs(600)).await;
+        assert!(matches!(response, Err(LinkError::Closed(_))));
     }
 }

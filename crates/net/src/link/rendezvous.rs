@@ -1,5 +1,5 @@
-//! A connection that starts with one request, and may then carry a swarm's bytes. Members use it to
-//! find each other through a hub when one of them cannot be dialled.
+//! Rendezvous connections, by which members find each other through a hub when one of them cannot
+//! be reached directly.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -9,32 +9,36 @@ use axep_core::frame::{Frame, Function};
 use bytes::Bytes;
 use tokio::io::AsyncWriteExt;
 
-use super::frame::{read_frame, write_frame};
-use super::{LinkError, Stream, in_time};
+use super::codec::{read_frame, write_frame};
+use super::{LinkError, Stream, with_handshake_timeout};
 
-/// Its messages hold a name or two and an address, or a sentence.
+/// A rendezvous message holds at most two names and an address, or an error message.
 const MAX_FRAME_BYTES: u64 = 4096;
 
+/// A connection that starts with one request, and may then carry a swarm's bytes.
+// RENAME: Rendezvous
 pub struct Meeting {
     /// Who is at the other end.
     pub member: Member,
-    /// The far end of the socket.
+    /// The remote address of the socket.
     pub remote: SocketAddr,
-    /// No byte past the last frame has been read from it.
+    /// The stream. It is unbuffered, so no byte past the last frame has been read from it.
     pub stream: Stream,
 }
 
 impl Meeting {
+    /// Sends one frame.
     pub async fn send(&mut self, frame: &Frame) -> Result<(), LinkError> {
-        in_time(async {
-            write_frame(&frame, &mut self.stream).await?;
+        with_handshake_timeout(async {
+            write_frame(frame, &mut self.stream).await?;
             Ok(self.stream.flush().await?)
         })
         .await
     }
 
+    /// Reads one frame.
     pub async fn receive(&mut self) -> Result<Frame, LinkError> {
-        in_time(self.read()).await
+        with_handshake_timeout(self.read()).await
     }
 
     /// Sends a request and waits for the payload of its response.
@@ -42,10 +46,10 @@ impl Meeting {
         &mut self,
         function: Function,
         payload: Bytes,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<Bytes, LinkError> {
         self.send(&Frame::request(rand::random(), function, payload)).await?;
-        let response = tokio::time::timeout(patience, self.read()).await;
+        let response = tokio::time::timeout(timeout, self.read()).await;
         Ok(response.map_err(|_| LinkError::Timeout)??.payload)
     }
 
