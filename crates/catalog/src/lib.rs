@@ -1,49 +1,44 @@
-//! Catalogues in and out, as streams.
+//! Reads and writes catalogue files as streams, maps metadata and harvests OAI-PMH.
 //!
-//! `formats` recognises a file and opens its [`Source`]. A source has `columns` say what its names
-//! and values mean, so that all formats read alike. A [`Catalog`] then tells which object each entry
-//! is about. The other way, `export` has one [`Writer`] for each format.
+//! | module | job |
+//! | --- | --- |
+//! | `harvest` | downloads a catalogue, or harvests a repository, for `import` |
+//! | `import` | recognises a file's format and reads its entries |
+//! | `export` | writes records, with one [`Writer`] for each format |
+//! | `values` | interprets column names, dates, prices and grants, alike for all formats |
+//! | [`mapping`] | converts a publisher's metadata for the library |
+//!
+//! Without the feature `import`, the first two are left out. `values` stays, because the CSV writer
+//! reads each cell back to check it.
+//!
+//! This crate is a part of `axep`. Only the items that `axep` re-exports are kept compatible.
 
-mod cells;
-mod columns;
-mod dates;
-mod delimited;
-mod encoding;
+mod error;
 mod export;
 #[cfg(feature = "import")]
-mod formats;
-mod grants;
-#[cfg(feature = "import")]
 mod harvest;
-mod input;
-mod json;
+#[cfg(feature = "import")]
+mod import;
 pub mod mapping;
-mod named;
-mod names;
-mod numbers;
-mod prices;
-mod reading;
 mod row;
 mod seen;
-mod source;
-#[cfg(feature = "import")]
-mod stream;
-mod table;
-#[cfg(test)]
+#[cfg(all(test, feature = "import"))]
 mod tests;
-#[cfg(feature = "import")]
-mod workbook;
-pub mod xml;
+mod values;
 
-pub use cells::{Cell, guarded};
+pub use error::CatalogError;
 pub use export::{ExportFormat, Listing, Writer};
 #[cfg(feature = "import")]
-pub use harvest::{Progress, Remote, Selection};
-pub use json::json_row;
-pub use named::Named;
-pub use reading::{DateOrder, Decimal, Files, Options, Reading};
-pub use row::Row;
-pub use seen::Seen;
-pub use source::{CatalogError, Entry, Item, Place, Source, Understanding};
+pub use harvest::{Period, Progress, Remote, Selection};
 #[cfg(feature = "import")]
-pub use stream::Catalog;
+pub use import::{Catalog, ColumnUse, Entry, Named, Place, Understanding, json_row};
+pub use row::{Item, Row};
+pub use seen::Seen;
+pub use values::{Cell, DateOrder, Decimal, Files, Options, Reading, guarded};
+
+/// The XML reader and writers that other crates use directly.
+pub mod xml {
+    pub use crate::export::xml as writer;
+    #[cfg(feature = "import")]
+    pub use crate::import::xml::xml_row;
+}

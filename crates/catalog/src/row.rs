@@ -17,10 +17,10 @@ pub struct Row {
     pub axoid: Option<Axoid>,
     /// Its fields.
     pub metadata: Metadata,
-    /// The rights on offer. Without them the object keeps those that it has.
+    /// The rights on offer. If this is absent, the object keeps its grants.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub grants: Option<Vec<Grant>>,
-    /// The only members that may have it. With none named, it stays for those that it is for.
+    /// Restricts the object to these members. If it is empty, the object keeps its restriction.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub to: Vec<String>,
     /// A file or folder to publish with it, by its absolute path.
@@ -34,23 +34,49 @@ impl Row {
         Self { metadata, ..Self::default() }
     }
 
-    /// Whether it stays the same object when its values change.
+    /// Whether it has an AXOID or an identifier, and so stays the same object when its values
+    /// change.
     #[doc(hidden)]
     pub fn is_identified(&self) -> bool {
         self.axoid.is_some() || self.metadata.first("identifier").is_some()
     }
 
-    /// The object that this row stands for in a member's catalogue. Without an identifier a row is
-    /// known by its fields and its file's name, so that importing it again makes no second object.
+    /// The AXOID of this row in a member's catalogue. Without an identifier it derives from the
+    /// row's fields and its file's name, so that importing the row again creates no second object.
     #[doc(hidden)]
     pub fn object(&self, member: &str) -> Axoid {
         self.axoid.unwrap_or_else(|| match self.metadata.first("identifier") {
             Some(identifier) => Axoid::derived(member, identifier),
             None => {
                 let file = self.path.as_deref().and_then(Path::file_name);
-                let said = (&self.metadata, file.map(|name| name.to_string_lossy()));
-                Axoid::derived(member, &format!("\0{}", Digest::of(&cbor::encode(&said))))
+                let identity = (&self.metadata, file.map(|name| name.to_string_lossy()));
+                Axoid::derived(member, &format!("\0{}", Digest::of(&cbor::encode(&identity))))
             }
         })
+    }
+}
+
+/// The result of parsing one record of a catalogue.
+#[derive(Clone, Debug, PartialEq, Eq)]
+// RENAME: ParsedRecord
+pub enum Item {
+    /// A valid row.
+    Row(Row),
+    /// The record with this identifier has been deleted.
+    Deletion(String),
+    /// A record that is rejected.
+    Refusal {
+        /// Why it is rejected.
+        reason: String,
+        /// The part of the row that identifies its object, if that is certain.
+        of: Option<Row>,
+    },
+}
+
+impl Item {
+    /// Rejects a record whose object is unknown.
+    // RENAME: rejection
+    pub fn refusal(reason: impl ToString) -> Self {
+        Self::Refusal { reason: reason.to_string(), of: None }
     }
 }

@@ -1,22 +1,24 @@
-//! Waits between attempts: doubling, with jitter so that a hub's leaves do not return in step.
+//! Exponential backoff between retries. Jitter keeps a hub's leaves from reconnecting all at once.
 
 use std::time::Duration;
 
 use rand::{Rng, RngExt};
 
-const FIRST: Duration = Duration::from_millis(250);
+const INITIAL_DELAY: Duration = Duration::from_millis(250);
 
-/// Short enough that a member notices a returning peer soon, long enough to cost nothing.
-const LONGEST: Duration = Duration::from_secs(15);
+/// This is short enough that a member soon notices a returning peer, and long enough to cost
+/// nothing.
+const MAX_DELAY: Duration = Duration::from_secs(15);
 
-/// The number of failures in a row.
+/// Computes retry delays from the number of consecutive failures.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Backoff(u32);
 
 impl Backoff {
-    /// Counts a failure and gives the wait before the next attempt.
+    /// Counts a failure and returns the delay before the next attempt.
+    // RENAME: next_delay
     pub fn fail(&mut self, rng: &mut impl Rng) -> Duration {
-        let ceiling = (FIRST * 2u32.pow(self.0.min(10))).min(LONGEST);
+        let ceiling = (INITIAL_DELAY * 2u32.pow(self.0.min(10))).min(MAX_DELAY);
         self.0 = self.0.saturating_add(1);
         ceiling.mul_f64(rng.random_range(0.5..=1.0))
     }
@@ -34,13 +36,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn waits_double_up_to_a_ceiling_and_differ() {
+    fn delays_double_up_to_the_maximum_and_have_jitter() {
         let mut rng = rand::rngs::StdRng::seed_from_u64(1);
         let mut backoff = Backoff::default();
-        let waits: Vec<_> = (0..100).map(|_| backoff.fail(&mut rng)).collect();
-        assert!((FIRST / 2..=FIRST).contains(&waits[0]));
-        assert!((FIRST * 4..=FIRST * 8).contains(&waits[3]));
-        assert!(waits[6..].iter().all(|wait| (LONGEST / 2..=LONGEST).contains(wait)));
-        assert_ne!(waits[98], waits[99]);
+        let delays: Vec<_> = (0..100).map(|_| backoff.fail(&mut rng)).collect();
+        assert!((INITIAL_DELAY / 2..=INITIAL_DELAY).contains(&delays[0]));
+        assert!((INITIAL_DELAY * 4..=INITIAL_DELAY * 8).contains(&delays[3]));
+        assert!(delays[6..].iter().all(|delay| (MAX_DELAY / 2..=MAX_DELAY).contains(delay)));
+        assert_ne!(delays[98], delays[99]);
     }
 }

@@ -1,4 +1,4 @@
-//! Made-up members and records, for unit tests and fuzz targets.
+//! Members and records for unit tests and fuzz targets.
 
 use std::time::Duration;
 
@@ -6,14 +6,23 @@ use axep_certs::{Authority, Identity, Key, Role};
 
 use crate::object::{Axoid, Content, Digest, InfoHash, Record, SignedRecord};
 
-/// An authority that certifies whoever asks.
+/// A certificate authority that certifies any name.
+// RENAME: TestNetwork
 pub struct Network(Authority);
 
+impl Default for Network {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
 impl Network {
+    /// Creates a network with a new authority.
     pub fn new() -> Self {
         Self(Authority::create("test").unwrap())
     }
 
+    /// Creates a member whose certificate is valid for a day.
     pub fn member(&self, name: &str, role: Role) -> Identity {
         let key = Key::generate().unwrap();
         let day = Duration::from_secs(86_400);
@@ -21,24 +30,26 @@ impl Network {
         Identity::new(key, certificate, self.0.certificate().clone()).unwrap()
     }
 
-    /// Puts a list that names `member` in force in `trust`.
+    /// Installs in `trust` a revocation list that names `member`.
     pub fn revoke(&self, member: &Identity, trust: &axep_certs::Trust) {
         self.0.revoke(trust, &[member.member().clone()], Duration::from_secs(86_400)).unwrap();
     }
 }
 
-/// A version of the object that `by` catalogues under `title`.
-pub fn version(by: &Identity, title: &str, version: u32) -> SignedRecord {
-    let name = &by.member().name;
+/// A signed version of the object whose title and identifier are `title`.
+// RENAME: signed_version
+pub fn version(publisher: &Identity, title: &str, version: u32) -> SignedRecord {
+    let name = &publisher.member().name;
     let mut record = Record { version, ..Record::new(name, Axoid::derived(name, title), 0) };
     record.metadata.add("title", title).unwrap();
-    SignedRecord::sign(record, by).unwrap()
+    SignedRecord::sign(record, publisher).unwrap()
 }
 
-/// The withdrawal of that version.
-pub fn withdrawal(by: &Identity, title: &str, of_version: u32) -> SignedRecord {
-    let record = Record { withdrawn: true, ..version(by, title, of_version).record };
-    SignedRecord::sign(record, by).unwrap()
+/// The signed withdrawal of one version of the object whose title is `title`.
+// RENAME: signed_withdrawal
+pub fn withdrawal(publisher: &Identity, title: &str, of_version: u32) -> SignedRecord {
+    let record = Record { withdrawn: true, ..version(publisher, title, of_version).record };
+    SignedRecord::sign(record, publisher).unwrap()
 }
 
 /// A record with content, a grant, and fields of every kind.

@@ -7,10 +7,10 @@ use bytes::Bytes;
 /// The length of the header.
 pub const HEADER_BYTES: usize = 42;
 
-/// The largest payload: a summary at its limit, with room to spare.
+/// The largest payload. It leaves room for a summary of the maximum size.
 pub const MAX_PAYLOAD_BYTES: u64 = 16 << 20;
 
-/// What a message asks for or tells.
+/// The function code of a message, which defines its payload.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Function(pub u64);
 
@@ -26,11 +26,11 @@ macro_rules! functions {
 }
 
 functions! {
-    /// Who takes part in the network.
+    /// Lists the members that are online.
     WHO = 0x0;
-    /// Text that comes back as it went.
+    /// Returns its payload unchanged.
     ECHO = 0x2;
-    /// Nothing, answered by nothing.
+    /// An empty request with an empty response.
     TEST = 0x8;
     /// A search.
     AX_QUERY = 0xFFFF_0000;
@@ -38,7 +38,7 @@ functions! {
     AX_INDEX = 0xFFFF_0001;
     /// A leaf's withdrawals.
     AX_UNPUBLISH = 0xFFFF_0002;
-    /// A further term for a lease.
+    /// Renews a lease.
     AX_RENEWLEASE = 0xFFFF_0003;
     /// The first message on a link.
     HELLO = 0xFFFF_0100;
@@ -58,25 +58,25 @@ functions! {
     CATCH_UP = 0xFFFF_0107;
     /// A hub's own record of some content.
     BORROW = 0xFFFF_0108;
-    /// What a member follows.
+    /// Subscribes a member to hints about the channels that it follows.
     WATCH = 0xFFFF_0109;
-    /// Which of that may have news.
+    /// Tells a member which of its channels may have new items.
     HINT = 0xFFFF_010A;
-    /// A sign of life on a link over TCP.
+    /// A keep-alive on a link over TCP.
     KEEP_ALIVE = 0xFFFF_0230;
-    /// Why a link over TCP ends.
+    /// Gives the reason for closing a link over TCP.
     CLOSE = 0xFFFF_0231;
-    /// A member is to connect back to the caller.
+    /// Asks a hub to have a member open a reverse connection to the requester.
     CALL = 0xFFFF_0232;
-    /// A stream to a member, through its hub.
+    /// Asks a hub to relay a stream to a member.
     RELAY = 0xFFFF_0233;
-    /// Whether a hub can dial the caller.
+    /// Asks a hub to test whether it can connect to the requester.
     PROBE = 0xFFFF_0234;
-    /// A hub passes a CALL or a RELAY on to the member that is wanted.
+    /// Forwards a CALL or a RELAY from a hub to the member that it names.
     CALL_BACK = 0xFFFF_0235;
-    /// The CALL_BACK for which a member has dialled.
+    /// Names the CALL_BACK that a member's new connection answers.
     ANSWER = 0xFFFF_0236;
-    /// A member's next certificate.
+    /// Renews a member's certificate.
     RECERTIFY = 0xFFFF_0110;
     /// The authority's revocation list.
     REVOCATIONS = 0xFFFF_0210;
@@ -88,10 +88,11 @@ impl fmt::Debug for Function {
     }
 }
 
-/// Whether a message expects or gives an answer.
+/// Whether a frame is a request, a response or neither.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+// RENAME: FrameKind
 pub enum Kind {
-    /// It stands alone.
+    /// It expects no response.
     Generic = 0,
     /// It expects a response.
     Request = 1,
@@ -102,20 +103,20 @@ pub enum Kind {
 /// One message.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Frame {
-    /// Random, and kept when hubs pass the message on.
+    /// A random id, which hubs keep when they forward the message.
     pub id: u64,
     /// The id of the request that a response answers, else 0.
     pub request_id: u64,
     /// What the message is about.
     pub function: Function,
-    /// Whether it expects or gives an answer.
+    /// Whether it is a request or a response.
     pub kind: Kind,
     /// Its content, which the function defines.
     pub payload: Bytes,
 }
 
 impl Frame {
-    /// A message that stands alone.
+    /// A message that expects no response.
     pub fn generic(id: u64, function: Function, payload: Bytes) -> Self {
         Self { id, request_id: 0, function, kind: Kind::Generic, payload }
     }

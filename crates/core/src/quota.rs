@@ -1,5 +1,5 @@
-//! Places or bytes that many parties draw on, bounded in all and for each, so that none can take
-//! them all.
+//! A semaphore with a limit in total and a limit for each key, so that no single source can use up
+//! all connection slots or all buffer space.
 
 use std::collections::HashMap;
 use std::hash::Hash;
@@ -9,61 +9,71 @@ use bytes::Bytes;
 
 use crate::tasks::lock;
 
-/// Cheap to clone.
+/// A budget of slots or bytes that is shared among keys. Clones share the same budget.
 #[derive(Clone)]
 pub struct Quota<K> {
-    all: usize,
-    each: usize,
-    taken: Arc<Mutex<Taken<K>>>,
+    total_limit: usize,
+    key_limit: usize,
+    usage: Arc<Mutex<Usage<K>>>,
 }
 
-struct Taken<K> {
-    sum: usize,
-    by: HashMap<K, usize>,
+struct Usage<K> {
+    total: usize,
+    by_key: HashMap<K, usize>,
 }
 
-/// A part of a quota, which is given back when this is dropped.
+/// An acquired amount of a quota, which is released when this is dropped.
+// RENAME: QuotaPermit
 pub struct Share<K: Hash + Eq> {
-    taken: Arc<Mutex<Taken<K>>>,
-    party: K,
+    usage: Arc<Mutex<Usage<K>>>,
+    key: K,
     amount: usize,
 }
 
 impl<K: Hash + Eq + Clone> Quota<K> {
-    pub fn new(all: usize, each: usize) -> Self {
-        Self { all, each, taken: Arc::new(Mutex::new(Taken { sum: 0, by: HashMap::new() })) }
+    /// Creates a quota of `total_limit` units, of which one key may hold `key_limit`.
+    pub fn new(total_limit: usize, key_limit: usize) -> Self {
+        Self {
+            total_limit,
+            key_limit,
+            usage: Arc::new(Mutex::new(Usage { total: 0, by_key: HashMap::new() })),
+        }
     }
 
-    /// A share for `party`, if there is room for it.
-    pub fn take(&self, party: K, amount: usize) -> Option<Share<K>> {
-        let mut taken = lock(&self.taken);
-        let own = taken.by.get(&party).unwrap_or(&0) + amount;
-        (taken.sum + amount <= self.all && own <= self.each).then(|| {
-            taken.sum += amount;
-            taken.by.insert(party.clone(), own);
-            Share { taken: self.taken.clone(), party, amount }
-        })
+    /// Acquires `amount` for `key`, unless that would exceed either limit.
+    // RENAME: try_acquire
+    pub fn take(&self, key: K, amount: usize) -> Option<Share<K>> {
+        let mut usage = lock(&self.usage);
+        let of_key = usage.by_key.get(&key).unwrap_or(&0) + amount;
+        if usage.total + amount > self.total_limit || of_key > self.key_limit {
+            return None;
+        }
+        usage.total += amount;
+        usage.by_key.insert(key.clone(), of_key);
+        Some(Share { usage: self.usage.clone(), key, amount })
     }
 
-    /// What all parties hold together.
+    /// The amount that all keys hold together.
+    // RENAME: in_use
     pub fn taken(&self) -> usize {
-        lock(&self.taken).sum
+        lock(&self.usage).total
     }
 }
 
 impl<K: Hash + Eq + Send + 'static> Share<K> {
-    /// `bytes`, which keep this share for as long as any part of them is in use.
+    /// Ties this permit to `bytes`, so that it is released when the last slice of them is dropped.
+    // RENAME: attach_to
     pub fn holding(self, bytes: Bytes) -> Bytes {
-        Bytes::from_owner(Held { bytes, _share: self })
+        Bytes::from_owner(BytesWithPermit { bytes, _permit: self })
     }
 }
 
-struct Held<K: Hash + Eq> {
+struct BytesWithPermit<K: Hash + Eq> {
     bytes: Bytes,
-    _share: Share<K>,
+    _permit: Share<K>,
 }
 
-impl<K: Hash + Eq> AsRef<[u8]> for Held<K> {
+impl<K: Hash + Eq> AsRef<[u8]> for BytesWithPermit<K> {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
     }
@@ -71,11 +81,11 @@ impl<K: Hash + Eq> AsRef<[u8]> for Held<K> {
 
 impl<K: Hash + Eq> Drop for Share<K> {
     fn drop(&mut self) {
-        let mut taken = lock(&self.taken);
-        taken.sum -= self.amount;
-        match taken.by.get_mut(&self.party) {
-            Some(own) if *own > self.amount => *own -= self.amount,
-            _ => drop(taken.by.remove(&self.party)),
+        let mut usage = lock(&self.usage);
+        usage.total -= self.amount;
+        match usage.by_key.get_mut(&self.key) {
+            Some(of_key) if *of_key > self.amount => *of_key -= self.amount,
+            _ => drop(usage.by_key.remove(&self.key)),
         }
     }
 }
@@ -85,7 +95,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn no_party_takes_all_and_a_share_returns_with_the_last_of_its_bytes() {
+    fn both_limits_hold_and_a_permit_is_released_with_the_last_slice_of_its_bytes() {
         let quota = Quota::new(10, 6);
         let part = quota.take("a", 5).unwrap().holding("bytes".into()).slice(1..2);
         assert!(quota.take("a", 2).is_none());
@@ -94,6 +104,6 @@ mod tests {
         drop(part);
         assert!(quota.take("a", 5).is_some());
         drop(other);
-        assert!(quota.taken() == 0 && lock(&quota.taken).by.is_empty());
+        assert!(quota.taken() == 0 && lock(&quota.usage).by_key.is_empty());
     }
 }

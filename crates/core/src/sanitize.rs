@@ -1,14 +1,16 @@
-//! Members' text in a form that cannot steer a terminal.
+//! Keeps untrusted text from injecting terminal escape sequences.
 
 use serde::Serialize;
 
-/// Control characters, and those that turn the direction of the text around.
+/// Whether `c` is unsafe to print: a control character, a bidirectional override or a line
+/// separator.
+// RENAME: is_unsafe_char
 pub fn steers(c: char) -> bool {
     c.is_control()
         || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{2028}' | '\u{2029}')
 }
 
-/// `value` as JSON in which all such characters are escaped.
+/// Serializes `value` as JSON, with every unsafe character escaped.
 pub fn json(value: &impl Serialize) -> serde_json::Result<String> {
     let text = serde_json::to_string(value)?;
     if !text.contains(steers) {

@@ -15,22 +15,22 @@ pub struct Tasks {
 }
 
 impl Tasks {
-    /// Runs `work` until it ends or the group stops, which drops it where it stands.
+    /// Runs `work` until it ends. If the group stops first, `work` is dropped.
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
         self.spawn_abortable(work);
     }
 
-    /// The same, with a way to end it sooner.
+    /// Like [`Tasks::spawn`], but returns a handle that aborts the task.
     pub fn spawn_abortable(&self, work: impl Future<Output = ()> + Send + 'static) -> AbortHandle {
         self.tracker.spawn(self.stop.clone().run_until_cancelled_owned(work)).abort_handle()
     }
 
-    /// Runs `work` to its end. It has to watch [`Tasks::stopping`] itself.
+    /// Runs `work` to completion, even when the group stops. `work` must watch [`Tasks::stopping`].
     pub fn spawn_draining(&self, work: impl Future<Output = ()> + Send + 'static) {
         self.tracker.spawn(work);
     }
 
-    /// Cancelled once the group is told to stop.
+    /// A token that is cancelled when the group is told to stop.
     pub fn stopping(&self) -> &CancellationToken {
         &self.stop
     }
@@ -53,32 +53,35 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stat
     }
 }
 
-/// The processors that this process may use. Counting them reads files, so it is done once.
+/// The number of processors that this process may use. It is cached, because counting reads files.
 pub fn cores() -> usize {
     static CORES: LazyLock<usize> =
         LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from));
     *CORES
 }
 
-/// Gives each of up to `threads` threads, this one among them, a run of `items` to `work` on. The
-/// results are in the items' order, and so the error is that of the earliest. Blocks.
+/// Maps `items` through `work` on up to `threads` threads, including the calling one, which blocks.
+///
+/// The results keep the order of the items. The error is that of the earliest item that failed.
 pub fn in_parallel<T: Send, R: Send, E: Send>(
     threads: usize,
     items: impl IntoIterator<Item = T>,
     work: impl Fn(T) -> Result<R, E> + Sync,
 ) -> Result<Vec<R>, E> {
     let mut items = Vec::from_iter(items).into_iter();
-    let share = items.len().div_ceil(threads.max(1));
-    let mut next_run =
-        || Some(Vec::from_iter(items.by_ref().take(share))).filter(|r| !r.is_empty());
-    let work_on = |run: Vec<T>| run.into_iter().map(&work).collect::<Result<Vec<R>, E>>();
+    let chunk_len = items.len().div_ceil(threads.max(1));
+    let mut next_chunk = || {
+        let chunk = Vec::from_iter(items.by_ref().take(chunk_len));
+        (!chunk.is_empty()).then_some(chunk)
+    };
+    let work_on = |chunk: Vec<T>| chunk.into_iter().map(&work).collect::<Result<Vec<R>, E>>();
     thread::scope(|scope| {
-        let own = next_run().unwrap_or_default();
-        let helpers =
-            Vec::from_iter(iter::from_fn(next_run).map(|run| scope.spawn(|| work_on(run))));
-        let mut results = work_on(own)?;
-        for helper in helpers {
-            results.extend(helper.join().unwrap_or_else(|cause| panic::resume_unwind(cause))?);
+        let first_chunk = next_chunk().unwrap_or_default();
+        let workers =
+            Vec::from_iter(iter::from_fn(next_chunk).map(|chunk| scope.spawn(|| work_on(chunk))));
+        let mut results = work_on(first_chunk)?;
+        for worker in workers {
+            results.extend(worker.join().unwrap_or_else(|cause| panic::resume_unwind(cause))?);
         }
         Ok(results)
     })
@@ -94,7 +97,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn parallel_work_keeps_its_order_and_tells_the_earliest_error() {
+    fn parallel_work_keeps_its_order_and_returns_the_earliest_error() {
         let below_50 = |number| if number < 50 { Ok(number) } else { Err(number) };
         for threads in [0, 1, 3, 200] {
             assert_eq!(in_parallel(threads, 0..0, below_50), Ok(Vec::new()));

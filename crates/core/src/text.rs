@@ -1,43 +1,49 @@
-//! Text as editors save it, read as UTF-8 with line feeds.
+//! Decodes text files, with `encoding_rs` and `chardetng`.
 //!
-//! A byte-order mark decides the encoding, then an XML declaration. Without either, what is not
-//! UTF-8 is Windows-1252, unless it shows signs of being something else: that is an error.
+//! A text that [states](stated_encoding) its encoding is believed. For any other, `chardetng`
+//! [guesses](guess_encoding). It cannot recognise UTF-16, which needs a byte-order mark.
 
-use std::io;
+use std::io::{self, Read};
 
-use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
+use encoding_rs::{DecoderResult, Encoding, UTF_8};
 use quick_xml::events::Event;
 
-/// No Western word has so many accented letters in a row, and most Greek or Russian ones do.
-const FOREIGN_RUN: usize = 5;
+const CHUNK_BYTES: u64 = 64 << 10;
 
-/// A whole text. An error starts with its line. A catalogue is decoded as a stream instead, by the
-/// same [`marked`] and [`Census`].
+/// The detector skips ASCII quickly but is slow on the rest. It stops after this many chunks,
+/// counted from the first that is not ASCII.
+const SAMPLE_CHUNKS: usize = 4;
+
+/// The detector takes a top-level domain as a hint. A western European one makes it prefer
+/// Windows-1252 when the text gives little evidence.
+const WESTERN_TLD: &[u8] = b"fr";
+
+/// The most characters of an unknown encoding's name that an error repeats.
+const MAX_LABEL_CHARS: usize = 40;
+
+/// Decodes a whole file, and converts its line endings to line feeds.
+///
+/// The error's message starts with the line number.
 pub fn decode(bytes: &[u8]) -> io::Result<String> {
-    let flaw = |before: &str, what: &str| {
+    let invalid = |before: &str, cause: &str| {
         let line = with_line_feeds(before).matches('\n').count() + 1;
-        io::Error::new(io::ErrorKind::InvalidData, format!("line {line}: {what}; save it as UTF-8"))
+        let message = format!("line {line}: {cause}; save it as UTF-8");
+        io::Error::new(io::ErrorKind::InvalidData, message)
     };
-    let (known, mut census) =
-        (marked(bytes, None).map_err(|why| flaw("", &why))?, Census::default());
-    census.count(bytes);
-    let encoding = known.unwrap_or(if census.is_utf8() { UTF_8 } else { WINDOWS_1252 });
+    let encoding = match stated_encoding(bytes, None).map_err(|cause| invalid("", &cause))? {
+        Some(encoding) => encoding,
+        None => guess_encoding(bytes)?,
+    };
     let mut decoder = encoding.new_decoder_with_bom_removal();
-    let room = decoder.max_utf8_buffer_length_without_replacement(bytes.len());
-    let mut text = String::with_capacity(room.unwrap_or_default());
+    let capacity = decoder.max_utf8_buffer_length_without_replacement(bytes.len());
+    let mut text = String::with_capacity(capacity.unwrap_or_default());
     let (result, _) = decoder.decode_to_string_without_replacement(bytes, &mut text, true);
     if result != DecoderResult::InputEmpty {
-        return Err(flaw(
-            &text,
-            &format!("a character is not {}, as the rest is", encoding.name()),
-        ));
-    } else if let Some((before, _)) = text.split_once('\0') {
-        return Err(flaw(before, "it is not text"));
-    } else if known.is_none()
-        && encoding == WINDOWS_1252
-        && let Some(at) = foreign(&text)
-    {
-        return Err(flaw(&text[..at], "it is neither UTF-8 nor Windows-1252"));
+        return Err(invalid(&text, &format!("a character is not valid {}", encoding.name())));
+    }
+    if let Some((before, _)) = text.split_once('\0') {
+        return Err(invalid(before, "it is not text, or it is UTF-16 without a byte-order mark"));
     }
     Ok(with_line_feeds(&text))
 }
@@ -46,117 +52,124 @@ fn with_line_feeds(text: &str) -> String {
     text.replace("\r\n", "\n").replace('\r', "\n")
 }
 
-/// Where text that has been read as Windows-1252 shows that it is something else.
-fn foreign(text: &str) -> Option<usize> {
-    let (mut run, mut last) = (0, ' ');
-    text.find(|c: char| {
-        run = if c > '\u{a0}' && c != last { run + 1 } else { 0 };
-        last = c;
-        run == FOREIGN_RUN || ('\u{80}'..'\u{a0}').contains(&c)
-    })
-}
-
-/// The encoding that the start of a text settles: by a byte-order mark, by what the user has
-/// `given`, by the zero bytes of UTF-16, or by an XML declaration.
-pub fn marked(
+/// The encoding of the text that starts with `head`, if something states it: a byte-order mark,
+/// else the user's choice in `given`, else an XML declaration.
+///
+/// Fails if the declaration names an unknown encoding.
+pub fn stated_encoding(
     head: &[u8],
     given: Option<&'static Encoding>,
 ) -> Result<Option<&'static Encoding>, String> {
-    let zeros = |side| head.iter().skip(side).step_by(2).filter(|byte| **byte == 0).count();
-    let known = Encoding::for_bom(head).map(|(encoding, _)| encoding).or(given);
-    Ok(match head {
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => return Err("it is UTF-32".into()),
-        _ if known.is_some() => known,
-        [1..=0x7f, 0, 1..=0xff, 0, ..] => Some(UTF_16LE),
-        [0, 1..=0x7f, 0, 1..=0xff, ..] => Some(UTF_16BE),
-        _ if zeros(0) == 0 && zeros(1) > head.len() / 4 => Some(UTF_16LE),
-        _ if zeros(1) == 0 && zeros(0) > head.len() / 4 => Some(UTF_16BE),
-        _ => return declared(head),
-    })
-}
-
-fn declared(head: &[u8]) -> Result<Option<&'static Encoding>, String> {
-    let label = || {
-        let first_tag = head.trim_ascii_start().split_inclusive(|byte| *byte == b'>').next()?;
-        match quick_xml::Reader::from_str(str::from_utf8(first_tag).ok()?).read_event().ok()? {
-            Event::Decl(said) => Some(String::from_iter(said.encoding()?.ok()?.chars().take(40))),
-            _ => None,
-        }
-    };
-    let Some(label) = label() else { return Ok(None) };
-    let named = Encoding::for_label_no_replacement(label.as_bytes());
-    // What could be read this far is not UTF-16, whatever it says.
-    let named =
-        named.ok_or_else(|| format!("its encoding, {label:?}, is not known"))?.output_encoding();
-    // Notepad saves in the other of these two, and leaves the declaration as it is.
-    let mut census = Census::default();
-    census.count(head);
-    Ok(Some(named).filter(|_| named != UTF_8 && !(named == WINDOWS_1252 && census.is_utf8())))
-}
-
-/// What speaks for and against a text being UTF-8.
-#[derive(Default)]
-pub struct Census {
-    sound: usize,
-    unsound: usize,
-    is_telling: bool,
-}
-
-impl Census {
-    /// Counts a part of the text, which cuts no character in two.
-    pub fn count(&mut self, bytes: &[u8]) {
-        if bytes.is_ascii() {
-            return;
-        }
-        for part in bytes.utf8_chunks() {
-            for lead in part.valid().bytes().filter(|byte| *byte >= 0xc0) {
-                self.sound += 1;
-                // Windows-1252 makes some sequences by accident, as in „groß“, but hardly these.
-                self.is_telling |= matches!(lead, 0xc2 | 0xc3 | 0xe2);
-            }
-            self.unsound += usize::from(!part.invalid().is_empty());
-        }
+    if let Some(encoding) = Encoding::for_bom(head).map(|(encoding, _)| encoding).or(given) {
+        return Ok(Some(encoding));
     }
+    let Some(label) = xml_encoding_label(head) else { return Ok(None) };
+    let declared = Encoding::for_label_no_replacement(label.as_bytes())
+        .ok_or_else(|| format!("its encoding, {label:?}, is not known"))?;
+    // A declaration of UTF-8 only repeats XML's default, and stays when an editor saves the file in
+    // another encoding. One of UTF-16 cannot be true, because it has just been read as ASCII.
+    Ok((declared.output_encoding() != UTF_8).then_some(declared))
+}
 
-    /// Whether it is meant as UTF-8, even if it is damaged.
-    pub fn is_utf8(&self) -> bool {
-        self.is_telling || self.unsound <= self.sound
+fn xml_encoding_label(head: &[u8]) -> Option<String> {
+    let first_tag = head.trim_ascii_start().split_inclusive(|byte| *byte == b'>').next()?;
+    let mut reader = quick_xml::Reader::from_str(str::from_utf8(first_tag).ok()?);
+    let Event::Decl(declaration) = reader.read_event().ok()? else { return None };
+    Some(declaration.encoding()?.ok()?.chars().take(MAX_LABEL_CHARS).collect())
+}
+
+/// The encoding that `chardetng` finds most likely for `text`. ASCII counts as UTF-8.
+pub fn guess_encoding(mut text: impl Read) -> io::Result<&'static Encoding> {
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    let mut chunk = Vec::new();
+    let mut sampled = 0;
+    while sampled < SAMPLE_CHUNKS {
+        chunk.clear();
+        let at_end = text.by_ref().take(CHUNK_BYTES).read_to_end(&mut chunk)? == 0;
+        let has_seen_non_ascii = detector.feed(&chunk, at_end);
+        if at_end {
+            break;
+        }
+        sampled += usize::from(has_seen_non_ascii);
     }
+    Ok(detector.guess(Some(WESTERN_TLD), Utf8Detection::Allow))
 }
 
 #[cfg(test)]
 mod tests {
+    use encoding_rs::{WINDOWS_1251, WINDOWS_1252};
+
     use super::*;
 
     #[test]
-    fn the_bytes_beat_a_declaration_that_an_editor_has_left_behind() {
-        let late = [&[b'x'; 100_000][..], b"C\xe9zanne"].concat();
+    fn a_byte_order_mark_decides_the_encoding_and_is_removed() {
+        let marked = "\u{feff}Cézanne\r\n潮\r";
+        let little_endian = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let big_endian = marked.encode_utf16().flat_map(u16::to_be_bytes).collect();
+        for bytes in [Vec::from(marked), little_endian, big_endian] {
+            assert_eq!(decode(&bytes).unwrap(), "Cézanne\n潮\n");
+        }
+    }
+
+    #[test]
+    fn western_text_in_windows_1252_and_in_utf8_is_recognised() {
+        let late = "x".repeat(1 << 20) + " Cézanne";
+        for text in [
+            "Cézanne’s €5",
+            "{\"creator\": \"Cézanne’s €5 2\"}",
+            "<mdO>Cézanne’s €5</mdO>",
+            "<a href=\"/Cézanne’s €5\" q=\"/feeds?q=Cézanne\"/>",
+            "# Cézanne’s €5\nlease = \"1h\"",
+            "“AXEP1ABC\nDEF”",
+            "„groß“ € 5",
+            "title\nMüller",
+            "price\n£5",
+            "title\n8½",
+            "Œuvre – “last”",
+            "São João, España, Ærø, Þór, città",
+            &late,
+        ] {
+            assert!(decode(&WINDOWS_1252.encode(text).0).unwrap() == text, "{text:.40}");
+            assert!(decode(text.as_bytes()).unwrap() == text, "{text:.40}");
+        }
+    }
+
+    #[test]
+    fn another_code_page_is_recognised() {
+        let text = "title = \"Преступление и наказание\"";
+        assert_eq!(decode(&WINDOWS_1251.encode(text).0).unwrap(), text);
+    }
+
+    #[test]
+    fn a_character_that_is_cut_by_the_end_of_the_sample_does_not_rule_out_utf8() {
+        let text = format!("x{}", "é".repeat(SAMPLE_CHUNKS * CHUNK_BYTES as usize));
+        assert_eq!(guess_encoding(text.as_bytes()).unwrap(), UTF_8);
+    }
+
+    #[test]
+    fn an_xml_declaration_is_believed_unless_it_names_unicode() {
         for (bytes, end) in [
             (&b"<?xml version='1.0' encoding='ISO-8859-1'?>C\xe9zanne"[..], "Cézanne"),
-            (b"<?xml version='1.0' encoding='ISO-8859-1'?>C\xc3\xa9zanne", "Cézanne"),
             (b"<?xml version='1.0' encoding='UTF-8'?>C\xe9zanne", "Cézanne"),
             (b"<?xml version='1.0' encoding='UTF-16'?>C\xc3\xa9zanne", "Cézanne"),
             (b"<?xml version='1.0' encoding='windows-1251'?>\xd0\xe5\xef\xe8\xed", "Репин"),
             (b"<?xml version='1.0' encoding='Shift_JIS'?>\x92\xaa", "潮"),
-            (b"\x84gro\xdf\x93 \x80 5", "„groß“ € 5"),
-            (&late, "Cézanne"),
         ] {
             assert!(decode(bytes).unwrap().ends_with(end), "{end}");
         }
     }
 
     #[test]
-    fn what_would_be_misread_is_refused_with_its_line() {
+    fn undecodable_input_is_rejected_with_its_line_and_the_remedy() {
         for (bytes, cause) in [
-            (&b"a\r\xd0\xe5\xef\xe8\xed"[..], "line 2: it is neither UTF-8 nor Windows-1252"),
-            (b"caf\xc3\xa9\r\n\r\n\xe9t\xe9", "line 3: a character is not UTF-8"),
-            (b"\xef\xbb\xbfcaf\xe9", "line 1: a character is not UTF-8"),
+            (&b"\xef\xbb\xbfa\r\n\r\ncaf\xe9"[..], "line 3: a character is not valid UTF-8"),
             (b"<?xml version='1.0' encoding='EBCDIC'?>", "\"EBCDIC\", is not known"),
-            (b"\xff\xfe\0\0a\0\0\0", "UTF-32"),
+            (b"a\0=\0b\0", "UTF-16 without a byte-order mark"),
+            (b"\xff\xfe\0\0a\0\0\0", "line 1: it is not text"),
             (b"%PDF-1.7\n\0", "line 2: it is not text"),
         ] {
             let error = decode(bytes).unwrap_err().to_string();
-            assert!(error.contains(cause), "{error}");
+            assert!(error.contains(cause) && error.ends_with("save it as UTF-8"), "{error}");
         }
     }
 }

@@ -1,6 +1,7 @@
-//! Writing records as a catalogue that reads back as the same records.
+//! Exports records as a catalogue that reads back as the same records.
 
-mod sheet;
+mod spreadsheet;
+pub mod xml;
 
 use std::io::{self, Write};
 use std::path::Path;
@@ -11,11 +12,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// The form of an export.
-#[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum, JsonSchema,
-)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
-#[value(rename_all = "snake_case")]
+#[cfg_attr(feature = "clap", derive(clap::ValueEnum), value(rename_all = "snake_case"))]
 #[non_exhaustive]
 pub enum ExportFormat {
     /// A table with a column for each field
@@ -24,31 +23,43 @@ pub enum ExportFormat {
     /// JSON Lines: an object to a line
     Jsonl,
     /// XML: Dublin Core, with the other fields and the grants beside it
-    #[value(alias = "xml", alias = "oai-dc")]
+    #[cfg_attr(feature = "clap", value(alias = "xml", alias = "oai-dc"))]
     OaiDc,
 }
 
 /// A record as it is exported.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+// RENAME: ExportRecord
 pub struct Listing {
+    /// The object's identifier.
     pub axoid: Axoid,
+    /// The version number.
     pub version: u32,
-    /// Left out of a member's own catalogue, which can so be taken to another home.
+    /// The publisher. It is left out of a member's own catalogue, so that another member can import
+    /// it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub member: Option<String>,
-    /// In RFC 3339.
+    /// The time of publication, in RFC 3339.
     pub published: String,
+    /// The name of the content's file or folder.
     pub filename: Option<String>,
+    /// The size of the content in bytes.
     pub size: Option<u64>,
+    /// Whether outsiders may download it.
     pub open: bool,
+    /// The members that it is restricted to.
     pub to: Vec<String>,
+    /// The descriptive fields.
     pub metadata: Metadata,
+    /// The rights on offer.
     pub grants: Vec<Grant>,
 }
 
-/// Writes one format. It is used on a thread that may block.
+/// Writes an export in one format. Its methods may block.
+// RENAME: ExportWriter
 pub trait Writer: Send {
-    fn write(&mut self, listing: &Listing) -> io::Result<()>;
+    /// Writes one record.
+    fn write(&mut self, record: &Listing) -> io::Result<()>;
 
     /// Ends the document and flushes it.
     fn finish(self: Box<Self>) -> io::Result<()>;
@@ -84,18 +95,18 @@ impl ExportFormat {
     ) -> io::Result<Box<dyn Writer>> {
         let out = io::BufWriter::new(out);
         Ok(match self {
-            Self::Csv => Box::new(sheet::Sheet::new(out, scratch)?),
-            Self::Jsonl => Box::new(Lines(out)),
-            Self::OaiDc => Box::new(super::xml::writer::Records::new(out)?),
+            Self::Csv => Box::new(spreadsheet::CsvWriter::new(out, scratch)?),
+            Self::Jsonl => Box::new(JsonLinesWriter(out)),
+            Self::OaiDc => Box::new(xml::XmlWriter::new(out)?),
         })
     }
 }
 
-struct Lines<W>(W);
+struct JsonLinesWriter<W>(W);
 
-impl<W: Write + Send> Writer for Lines<W> {
-    fn write(&mut self, listing: &Listing) -> io::Result<()> {
-        writeln!(self.0, "{}", sanitize::json(listing)?)
+impl<W: Write + Send> Writer for JsonLinesWriter<W> {
+    fn write(&mut self, record: &Listing) -> io::Result<()> {
+        writeln!(self.0, "{}", sanitize::json(record)?)
     }
 
     fn finish(mut self: Box<Self>) -> io::Result<()> {

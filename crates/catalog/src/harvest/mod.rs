@@ -1,6 +1,6 @@
 //! A catalogue at a URL: an OAI-PMH repository, which is harvested, or a file, which is downloaded.
 
-mod fetching;
+mod fetch;
 mod selection;
 mod spool;
 
@@ -11,89 +11,114 @@ use axep_core::object::Axoid;
 use axep_core::tasks::blocking;
 use axep_net::http::{is_http, shown};
 use axep_net::link::Proxy;
-pub use fetching::Progress;
-use fetching::{Bounds, FetchError, Fetcher};
-use selection::Period;
-pub use selection::Selection;
+pub use fetch::Progress;
+use fetch::{FetchError, Fetcher, RequestLimits};
+pub use selection::{Period, Selection};
 use spool::Spool;
 use tempfile::NamedTempFile;
 use url::Url;
 
-use super::encoding::Text;
-use super::input::Input;
-use super::xml::{Document, Envelope};
-use super::{Catalog, CatalogError, Options, Seen, Understanding, formats};
+use crate::error::CatalogError;
+use crate::import::encoding::DecodedText;
+use crate::import::input::Input;
+use crate::import::xml::{OaiEnvelope, XmlDocument};
+use crate::import::{Catalog, Understanding, formats};
+use crate::seen::Seen;
+use crate::values::Options;
 
 const HOUR: Duration = Duration::from_secs(3600);
 
-/// A page has some hundred records, and rarely a megabyte.
-const PAGE: Bounds = Bounds { bytes: 64 << 20, time: HOUR, is_known: true };
-const IDENTIFY: Bounds = Bounds { bytes: 1 << 20, time: HOUR, is_known: false };
-const FILE: Bounds = Bounds { bytes: 16 << 30, time: HOUR.saturating_mul(24), is_known: false };
+/// A page usually has a few hundred records, and rarely exceeds a megabyte.
+const PAGE_LIMITS: RequestLimits =
+    RequestLimits { bytes: 64 << 20, time: HOUR, has_responded: true };
+const IDENTIFY_LIMITS: RequestLimits =
+    RequestLimits { bytes: 1 << 20, time: HOUR, has_responded: false };
+const FILE_LIMITS: RequestLimits =
+    RequestLimits { bytes: 16 << 30, time: HOUR.saturating_mul(24), has_responded: false };
 
-/// Pages in a row without a new record, and records in all. More are taken for a list without end.
+/// The most consecutive pages without a new record, and the most records in total. Beyond either,
+/// the list is taken to be endless.
 const MAX_IDLE_PAGES: u32 = 100;
 const MAX_RECORDS: u64 = 10_000_000;
 
-/// A URL that ends so is asked for just once, since it may be good for no more.
-const FILE_ENDINGS: [&str; 9] =
+/// A URL with one of these extensions is not probed for OAI-PMH, because it may be valid for only
+/// one request.
+const FILE_EXTENSIONS: [&str; 9] =
     [".csv", ".tsv", ".xlsx", ".xls", ".ods", ".json", ".jsonl", ".ndjson", ".gz"];
 
-/// How a URL is to be read.
+/// A catalogue at a URL, and how to fetch it.
+// RENAME: RemoteCatalog
 pub struct Remote<'a> {
+    /// The URL of a file or of an OAI-PMH repository.
     pub url: &'a str,
+    /// Which records to harvest.
     pub selection: Selection,
+    /// The proxy to use, if any.
     pub proxy: Option<&'a Proxy>,
+    /// Called with the progress.
     pub report: &'a (dyn Fn(Progress) + Sync),
 }
 
 impl Remote<'_> {
-    /// Gets all that is there. A harvest that breaks off gives what it has, and then a refusal.
+    /// Downloads or harvests the whole catalogue. A harvest that fails midway yields the records so
+    /// far, followed by a rejected entry with the cause.
     pub async fn open(self, options: Options) -> Result<Catalog, CatalogError> {
         let Self { url, mut selection, proxy, report } = self;
-        let place = PathBuf::from(shown(url));
-        let unusable = |why: &dyn ToString| CatalogError::Unusable(place.clone(), why.to_string());
-        let base = Url::parse(url).ok().filter(|_| is_http(url));
+        let display_url = PathBuf::from(shown(url));
+        let unusable =
+            |cause: &dyn ToString| CatalogError::Unusable(display_url.clone(), cause.to_string());
+        let base = if is_http(url) { Url::parse(url).ok() } else { None };
         let mut base = base.ok_or_else(|| unusable(&"give a file, or an http or https URL"))?;
-        let has_verb = selection.take_from(&mut base).map_err(|why| unusable(&why))?;
+        let has_verb = selection.take_from(&mut base).map_err(|cause| unusable(&cause))?;
         let is_repository = has_verb || selection != Selection::default();
         let fetcher = Fetcher::new(proxy, report).map_err(|error| unusable(&error))?;
-        let harvest = Harvest { fetcher, base, place: place.clone(), options };
+        let harvest = Harvest { fetcher, base, display_url: display_url.clone(), options };
 
         let path = harvest.base.path().to_lowercase();
-        if is_repository || !FILE_ENDINGS.iter().any(|ending| path.ends_with(ending)) {
-            let no_repository = "it is no OAI-PMH repository, which --from, --until and --set need";
-            match harvest.fetcher.get(&harvest.url("Identify", Vec::new()), IDENTIFY).await {
+        if is_repository || !FILE_EXTENSIONS.iter().any(|extension| path.ends_with(extension)) {
+            let no_repository =
+                "it is not an OAI-PMH repository, which --from, --until and --set need";
+            match harvest.fetcher.get(&harvest.url("Identify", Vec::new()), IDENTIFY_LIMITS).await {
                 Ok(file) => {
-                    match harvest.read(file, Spool::new().map_err(CatalogError::Scratch)?).await {
-                        (_, identity, _) if identity.is_oai => {
-                            return harvest.run(&selection, identity).await;
-                        }
-                        _ if is_repository => return Err(unusable(&no_repository)),
-                        _ => {}
+                    let spool = Spool::new().map_err(CatalogError::Scratch)?;
+                    let identity = harvest.read_page(file, spool).await.envelope;
+                    if identity.is_oai {
+                        return harvest.run(&selection, identity).await;
+                    }
+                    if is_repository {
+                        return Err(unusable(&no_repository));
                     }
                 }
                 Err(FetchError::Status(_) | FetchError::TooLong(_)) if !is_repository => {}
                 Err(error) => return Err(unusable(&error)),
             }
         }
-        let file =
-            harvest.fetcher.get(&harvest.base, FILE).await.map_err(|error| unusable(&error))?;
+        let file = harvest.fetcher.get(&harvest.base, FILE_LIMITS).await;
+        let file = file.map_err(|error| unusable(&error))?;
         let options = harvest.options;
         blocking(move || {
-            let (source, reading) =
-                formats::open_input(Input::downloaded(place, file).unpacked()?, options)?;
-            Ok(Catalog::new(source, &reading))
+            let (source, context) =
+                formats::open_input(Input::downloaded(display_url, file).decompressed()?, options)?;
+            Ok(Catalog::new(source, &context))
         })
         .await
     }
+}
+
+/// The result of reading one OAI-PMH response.
+struct ParsedPage {
+    /// The spool, with the page's records added.
+    spool: Spool,
+    envelope: OaiEnvelope,
+    /// Why the page could not be read to its end.
+    failure: Option<String>,
 }
 
 struct Harvest<'a> {
     fetcher: Fetcher<'a>,
     base: Url,
     /// The URL for messages.
-    place: PathBuf,
+    display_url: PathBuf,
     options: Options,
 }
 
@@ -105,115 +130,137 @@ impl Harvest<'_> {
     }
 
     /// Adds the records of a page to `spool`, as far as it can be read.
-    async fn read(
-        &self,
-        page: NamedTempFile,
-        mut spool: Spool,
-    ) -> (Spool, Envelope, Option<String>) {
-        let (place, options) = (self.place.clone(), self.options.clone());
+    async fn read_page(&self, page: NamedTempFile, mut spool: Spool) -> ParsedPage {
+        let input = Input::downloaded(self.display_url.clone(), page);
+        let options = self.options.clone();
         blocking(move || {
-            let mut document = match Text::open(&Input::downloaded(place, page), &options) {
-                Ok(text) => Document::new(text.reader),
-                Err(CatalogError::Unusable(_, why)) => {
-                    return (spool, Envelope::default(), Some(why));
+            let mut document = match DecodedText::open_oai_response(&input, &options) {
+                Ok(text) => XmlDocument::new(text.reader),
+                Err(error) => {
+                    let cause = match error {
+                        CatalogError::Unusable(_, cause) => cause,
+                        other => other.to_string(),
+                    };
+                    return ParsedPage {
+                        spool,
+                        envelope: OaiEnvelope::default(),
+                        failure: Some(cause),
+                    };
                 }
-                Err(error) => return (spool, Envelope::default(), Some(error.to_string())),
             };
             let mut read = || {
-                while let Some(found) = document.next_record().map_err(|why| why.to_string())?
+                while let Some(record) =
+                    document.next_record().map_err(|cause| cause.to_string())?
                     && document.envelope.is_oai
                 {
-                    spool.push(&found).map_err(|why| CatalogError::Scratch(why).to_string())?;
+                    spool
+                        .push(&record)
+                        .map_err(|cause| CatalogError::Scratch(cause).to_string())?;
                 }
                 Ok(())
             };
             let failure = read().err();
-            (spool, document.envelope, failure)
+            ParsedPage { spool, envelope: document.envelope, failure }
         })
         .await
     }
 
-    async fn run(self, selection: &Selection, identity: Envelope) -> Result<Catalog, CatalogError> {
-        let has_seconds = identity.granularity.is_some_and(|grain| grain.contains('T'));
+    async fn run(
+        self,
+        selection: &Selection,
+        identity: OaiEnvelope,
+    ) -> Result<Catalog, CatalogError> {
+        let has_seconds = identity.granularity.is_some_and(|granularity| granularity.contains('T'));
         let mut spool = Spool::new().map_err(CatalogError::Scratch)?;
-        let mut told = Understanding {
+        let mut interpretation = Understanding {
             format: "oai_dc by OAI-PMH".into(),
             is_partial: *selection != Selection::default(),
             ..Understanding::default()
         };
-        let (mut arguments, mut course) = (selection.arguments(has_seconds), Course::default());
+        let (mut arguments, mut pagination) =
+            (selection.arguments(has_seconds), Pagination::default());
         let failure = loop {
-            course.pages += 1;
-            let page = match self.fetcher.get(&self.url("ListRecords", arguments), PAGE).await {
-                Ok(page) => page,
-                Err(error) => break Some(error.to_string()),
-            };
-            let (envelope, failure);
-            (spool, envelope, failure) = self.read(page, spool).await;
+            pagination.pages += 1;
+            let page =
+                match self.fetcher.get(&self.url("ListRecords", arguments), PAGE_LIMITS).await {
+                    Ok(page) => page,
+                    Err(error) => break Some(error.to_string()),
+                };
+            let ParsedPage { spool: extended, envelope, failure } =
+                self.read_page(page, spool).await;
+            spool = extended;
             (self.fetcher.report)(Progress::Records(spool.records, envelope.size));
-            if course.pages == 1 {
-                // By the repository's clock and from before the list was made, so nothing is missed.
+            if pagination.pages == 1 {
+                // The date is from the repository's clock and from before the list was made, so the
+                // next harvest misses nothing.
                 let date = envelope.date.as_ref().filter(|date| date.parse::<Period>().is_ok());
-                let date = date.filter(|_| selection.until.is_none());
-                told.notes
-                    .extend(date.map(|date| format!("--from {date} takes what changes next")));
+                if let Some(date) = date
+                    && selection.until.is_none()
+                {
+                    let note = format!("next time, --from {date} imports only the changes");
+                    interpretation.notes.push(note);
+                }
             }
-            // It ends so if the rest of a list has changed, and so may have left something out.
-            told.is_partial |= envelope.is_empty() && course.pages > 1;
-            match course.next(envelope, failure, &spool) {
+            // noRecordsMatch ends a list whose remainder has changed, so records may be missing.
+            interpretation.is_partial |= envelope.is_empty() && pagination.pages > 1;
+            match pagination.next(envelope, failure, &spool) {
                 Ok(Some(token)) => arguments = vec![("resumptionToken", token)],
                 outcome => break outcome.err(),
             }
         };
         let failure = match failure {
-            Some(why) if spool.records == 0 => return Err(CatalogError::Unusable(self.place, why)),
-            Some(why) => {
-                (told.is_partial, told.notes) = (true, Vec::new());
-                Some(format!("the harvest breaks off at page {}: {why}", course.pages))
+            Some(cause) if spool.records == 0 => {
+                return Err(CatalogError::Unusable(self.display_url, cause));
+            }
+            Some(cause) => {
+                interpretation.is_partial = true;
+                interpretation.notes.clear();
+                Some(format!("the harvest stopped at page {}: {cause}", pagination.pages))
             }
             None => None,
         };
-        spool.into_catalog(failure, told, self.options)
+        spool.into_catalog(failure, interpretation, self.options)
     }
 }
 
-/// How a list has gone so far.
+/// Follows resumption tokens, and detects a list that never ends.
 #[derive(Default)]
-struct Course {
+struct Pagination {
     pages: u64,
     tokens: Seen,
     distinct: u64,
     idle_pages: u32,
 }
 
-impl Course {
-    /// The token to go on with after a page, or nothing at the end of the list.
+impl Pagination {
+    /// Returns the token of the next page, or `None` at the end of the list.
     fn next(
         &mut self,
-        page: Envelope,
-        flaw: Option<String>,
+        page: OaiEnvelope,
+        problem: Option<String>,
         spool: &Spool,
     ) -> Result<Option<String>, String> {
-        if let Some(why) = page.failure().or(flaw) {
-            return Err(why);
+        if let Some(cause) = page.failure().or(problem) {
+            return Err(cause);
         } else if !page.is_oai || !(page.is_list || page.is_empty()) {
-            return Err("it is no OAI-PMH list of records".into());
+            return Err("it is not an OAI-PMH list of records".into());
         }
         let Some(token) = page.token else { return Ok(None) };
         let is_idle = std::mem::replace(&mut self.distinct, spool.distinct) == spool.distinct;
         self.idle_pages = if is_idle { self.idle_pages + 1 } else { 0 };
         let known = self.tokens.insert(Axoid::derived("", &token).uuid(), self.pages);
-        let known = known.map_err(|why| CatalogError::Scratch(why).to_string())?;
-        // Some repositories keep their place themselves, and give the same token for every page.
-        Err(match known.filter(|_| is_idle) {
-            Some(page) => format!("the list goes round in a circle, with the token of page {page}"),
-            None if self.idle_pages == MAX_IDLE_PAGES => {
-                format!("the list goes on after {MAX_IDLE_PAGES} pages without a new record")
+        let known = known.map_err(|cause| CatalogError::Scratch(cause).to_string())?;
+        // Some repositories keep the cursor themselves and send the same token with every page, so
+        // a repeated token is a loop only if the page has no new record.
+        Err(match known {
+            Some(page) if is_idle => format!("the list loops: it repeats the token of page {page}"),
+            _ if self.idle_pages == MAX_IDLE_PAGES => {
+                format!("the list has not ended after {MAX_IDLE_PAGES} pages without a new record")
             }
-            None if spool.records >= MAX_RECORDS => {
-                format!("the list goes on after {MAX_RECORDS} records: take it in parts with --set")
+            _ if spool.records >= MAX_RECORDS => {
+                format!("the list has over {MAX_RECORDS} records: harvest it in parts with --set")
             }
-            None => return Ok(Some(token)),
+            _ => return Ok(Some(token)),
         })
     }
 }

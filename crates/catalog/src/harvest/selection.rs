@@ -27,30 +27,32 @@ impl FromStr for Period {
     }
 }
 
-/// With nothing given, it is all of them.
-#[derive(Clone, Debug, Default, PartialEq, Eq, clap::Args)]
+/// Which records to harvest. By default, it is all of them.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "clap", derive(clap::Args))]
+// RENAME: HarvestSelection
 pub struct Selection {
     /// Harvest only what has changed since this day or second, in UTC
-    #[arg(long, value_name = "DATE", conflicts_with = "prune")]
+    #[cfg_attr(feature = "clap", arg(long, value_name = "DATE", conflicts_with = "prune"))]
     pub from: Option<Period>,
     /// Harvest only what has changed up to this day or second
-    #[arg(long, value_name = "DATE", conflicts_with = "prune")]
+    #[cfg_attr(feature = "clap", arg(long, value_name = "DATE", conflicts_with = "prune"))]
     pub until: Option<Period>,
     /// Harvest only this set, by its setSpec
-    #[arg(long, value_name = "SET", conflicts_with = "prune")]
+    #[cfg_attr(feature = "clap", arg(long, value_name = "SET", conflicts_with = "prune"))]
     pub set: Option<String>,
 }
 
 impl Selection {
-    /// Takes the protocol's arguments out of a URL that has been copied from a browser, and says
-    /// whether it had a verb. The flags win over them.
-    pub fn take_from(&mut self, url: &mut Url) -> Result<bool, String> {
+    /// Moves the OAI-PMH arguments of a URL that was copied from a browser into this selection, and
+    /// returns whether it had a verb. Values that are set already take precedence.
+    pub(super) fn take_from(&mut self, url: &mut Url) -> Result<bool, String> {
         if !url.query_pairs().any(|(name, _)| name == "verb") {
             return Ok(false);
         }
         let mut others = Vec::new();
         for (name, value) in url.query_pairs().into_owned() {
-            let period = || value.parse().map_err(|why| format!("{name} is {value:?}: {why}"));
+            let period = || value.parse().map_err(|cause| format!("{name} is {value:?}: {cause}"));
             match name.as_str() {
                 "verb" | "metadataPrefix" => {}
                 "from" => self.from = self.from.or(Some(period()?)),
@@ -69,8 +71,9 @@ impl Selection {
         Ok(true)
     }
 
-    /// The arguments of the first request. A repository that knows only days gets the whole ones.
-    pub fn arguments(&self, has_seconds: bool) -> Vec<(&'static str, String)> {
+    /// The arguments of the first request. For a repository with a granularity of days, times are
+    /// cut to whole days.
+    pub(super) fn arguments(&self, has_seconds: bool) -> Vec<(&'static str, String)> {
         let is_day = |period: &Period| period.last > period.first;
         let in_days = !has_seconds || self.from.iter().chain(&self.until).all(is_day);
         let text = |time| time_text(time).chars().take_while(|c| !(in_days && *c == 'T')).collect();

@@ -1,7 +1,8 @@
-//! The records of a harvest, put aside until it has ended.
+//! Spools the records of a harvest to a temporary file until the harvest ends.
 //!
-//! A record that changes during a harvest comes again in a later page, and only that one counts.
-//! And the repository does not wait for the node meanwhile, so its tokens do not expire.
+//! A record that changes during a harvest appears again in a later page, and only its last copy
+//! counts. Spooling also keeps the repository from waiting for the node, so its tokens do not
+//! expire.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -11,11 +12,12 @@ use std::sync::Arc;
 use axep_core::object::Axoid;
 use tempfile::{NamedTempFile, TempPath};
 
-use crate::xml::Found;
-use crate::{
-    Catalog, CatalogError, Entry, Item, Named, Options, Place, Reading, Seen, Source,
-    Understanding, formats,
-};
+use crate::error::CatalogError;
+use crate::import::xml::XmlRecord;
+use crate::import::{Catalog, Entry, EntrySource, Named, Place, Understanding, formats};
+use crate::row::Item;
+use crate::seen::Seen;
+use crate::values::{Options, Reading};
 
 pub struct Spool {
     file: BufWriter<NamedTempFile>,
@@ -23,12 +25,12 @@ pub struct Spool {
     /// The number of the last record with each identifier that has come more than once.
     repeated: HashMap<Axoid, u64>,
     pub records: u64,
-    /// Those of them whose identifier was new.
+    /// The number of records whose identifier was new.
     pub distinct: u64,
 }
 
-fn key(found: &Found) -> Option<Axoid> {
-    found.identifier.as_deref().map(|identifier| Axoid::derived("", identifier))
+fn key(record: &XmlRecord) -> Option<Axoid> {
+    record.identifier.as_deref().map(|identifier| Axoid::derived("", identifier))
 }
 
 impl Spool {
@@ -37,23 +39,24 @@ impl Spool {
         Ok(Self { file, seen: Seen::default(), repeated: HashMap::new(), records: 0, distinct: 0 })
     }
 
-    pub fn push(&mut self, found: &Found) -> io::Result<()> {
+    pub fn push(&mut self, record: &XmlRecord) -> io::Result<()> {
         self.records += 1;
-        if let Some(key) = key(found) {
+        if let Some(key) = key(record) {
             match self.seen.insert(key.uuid(), self.records)? {
                 Some(_) => drop(self.repeated.insert(key, self.records)),
                 None => self.distinct += 1,
             }
         }
-        serde_json::to_writer(&mut self.file, found)?;
+        serde_json::to_writer(&mut self.file, record)?;
         writeln!(self.file)
     }
 
-    /// The records as a catalogue. A `failure` is the refusal of all that should have followed.
+    /// Turns the records into a catalogue. A `failure` becomes a rejected entry after the last
+    /// record.
     pub fn into_catalog(
         self,
         failure: Option<String>,
-        understanding: Understanding,
+        interpretation: Understanding,
         options: Options,
     ) -> Result<Catalog, CatalogError> {
         let Self { file, repeated, records, .. } = self;
@@ -61,58 +64,66 @@ impl Spool {
             .into_inner()
             .map_err(|error| CatalogError::Scratch(error.into()))?
             .into_temp_path();
-        let kept = Arc::new(Kept { path, repeated, records, failure, understanding });
-        let (source, reading) = formats::surveyed(options, move |reading| {
-            Ok(Box::new(Harvested::open(kept.clone(), reading).map_err(CatalogError::Scratch)?))
+        let spooled = Arc::new(SpooledRecords { path, repeated, records, failure, interpretation });
+        let (source, context) = formats::with_survey_pass(options, move |context| {
+            Ok(Box::new(
+                SpoolSource::open(spooled.clone(), context).map_err(CatalogError::Scratch)?,
+            ))
         })?;
-        Ok(Catalog::new(source, &reading))
+        Ok(Catalog::new(source, &context))
     }
 }
 
-struct Kept {
+struct SpooledRecords {
     path: TempPath,
     repeated: HashMap<Axoid, u64>,
     records: u64,
     failure: Option<String>,
-    understanding: Understanding,
+    interpretation: Understanding,
 }
 
-struct Harvested {
+struct SpoolSource {
     lines: Lines<BufReader<File>>,
-    kept: Arc<Kept>,
+    spooled: Arc<SpooledRecords>,
     read: u64,
-    named: Named,
+    row_builder: Named,
     failure: Option<String>,
 }
 
-impl Harvested {
-    fn open(kept: Arc<Kept>, reading: &Reading) -> io::Result<Self> {
-        let lines = BufReader::new(File::open(&kept.path)?).lines();
-        Ok(Self { lines, failure: kept.failure.clone(), kept, read: 0, named: Named::new(reading) })
+impl SpoolSource {
+    fn open(spooled: Arc<SpooledRecords>, context: &Reading) -> io::Result<Self> {
+        let lines = BufReader::new(File::open(&spooled.path)?).lines();
+        Ok(Self {
+            lines,
+            failure: spooled.failure.clone(),
+            spooled,
+            read: 0,
+            row_builder: Named::new(context),
+        })
     }
 }
 
-impl Source for Harvested {
+impl EntrySource for SpoolSource {
     fn next_entry(&mut self) -> Result<Option<Entry>, CatalogError> {
         for line in &mut self.lines {
             self.read += 1;
-            let found = line.and_then(|line| Ok(serde_json::from_str::<Found>(&line)?));
-            let found = found.map_err(CatalogError::Scratch)?;
-            let last = key(&found).and_then(|key| self.kept.repeated.get(&key));
+            let record = line.and_then(|line| Ok(serde_json::from_str::<XmlRecord>(&line)?));
+            let record = record.map_err(CatalogError::Scratch)?;
+            let last = key(&record).and_then(|key| self.spooled.repeated.get(&key));
             if last.is_none_or(|last| *last == self.read) {
-                let item = found.item(&mut self.named);
+                let item = record.item(&mut self.row_builder);
                 return Ok(Some(Entry { place: Place::Record(self.read), item }));
             }
         }
-        let place = Place::Record(self.read + 1);
-        Ok(self.failure.take().map(|why| Entry { place, item: Item::refusal(why) }))
+        let start = Place::Record(self.read + 1);
+        Ok(self.failure.take().map(|cause| Entry { place: start, item: Item::refusal(cause) }))
     }
 
     fn progress(&self) -> (u64, u64) {
-        (self.read, self.kept.records)
+        (self.read, self.spooled.records)
     }
 
-    fn understanding(&self) -> Understanding {
-        self.named.understanding(self.kept.understanding.clone())
+    fn interpretation(&self) -> Understanding {
+        self.row_builder.interpretation(self.spooled.interpretation.clone())
     }
 }

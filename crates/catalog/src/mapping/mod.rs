@@ -12,31 +12,36 @@ use axep_core::object::{Digest, MAX_RECORD_BYTES, Metadata, NODE_FIELDS, Record,
 use axep_core::query::fold;
 use serde::Serialize;
 
-/// Room for some thousands of translated values.
+/// The largest table. It has room for several thousand translated values.
 const MAX_TABLE_BYTES: usize = 256 << 10;
 
-/// Far more than a catalogue has fields, and few enough to go through for every object.
+/// This is far more than a catalogue has fields, and few enough to apply to every object.
 const MAX_ASSOCIATIONS: usize = 1000;
 
 /// A table that cannot be used.
 #[derive(Debug, thiserror::Error)]
-#[error("line {line}: {why}")]
+#[error("line {line}: {cause}")]
+// RENAME: MappingError
 pub struct TableError {
     line: usize,
-    why: String,
+    cause: String,
 }
 
-/// A table has made more metadata of a record than a record can hold.
+/// The mapped metadata is larger than a record may be.
 #[derive(Debug, thiserror::Error)]
 #[error("its mapped metadata is over {MAX_RECORD_BYTES} bytes: map fewer of its fields")]
+// RENAME: MappedTooLarge
 pub struct TooLarge;
 
-/// What a table does, whichever syntax it was written in. Field names are in canonical form.
+/// A parsed mapping table, in either syntax. Field names are in canonical form.
+///
+/// The names of its fields are part of its [digest](Self::digest), which is stored.
 #[derive(Debug, Default, Serialize)]
+// RENAME: MappingTable
 pub struct Table {
     /// Source and target, in the order of the file.
     associations: Vec<(String, String)>,
-    /// By the library's field: folded values, and what each becomes.
+    /// For each of the library's fields, the folded values and their replacements.
     translations: BTreeMap<String, BTreeMap<String, String>>,
     /// Fields that every object gets.
     constants: BTreeMap<String, Vec<String>>,
@@ -48,21 +53,22 @@ impl Table {
     /// Reads AXMEDIS XML if the text starts with `<`, and else TOML.
     pub fn parse(text: &str) -> Result<Self, TableError> {
         if text.len() > MAX_TABLE_BYTES {
-            let why = format!("the table passes its limit of {MAX_TABLE_BYTES} bytes: shorten it");
-            return Err(TableError { line: line_at(text, MAX_TABLE_BYTES), why });
+            let cause =
+                format!("the table exceeds the limit of {MAX_TABLE_BYTES} bytes: shorten it");
+            return Err(TableError { line: line_at(text, MAX_TABLE_BYTES), cause });
         }
         let text = text.trim_start_matches('\u{feff}');
         if text.trim_start().starts_with('<') { xml::read(text) } else { toml::read(text) }
     }
 
-    /// Tells tables apart by what they do, so a new comment does not make a new table.
+    /// A hash of what the table does, so that editing a comment does not make a new table.
     pub fn digest(&self) -> Digest {
         Digest::of(&cbor::encode(self))
     }
 
     /// The library's metadata for a record.
     pub fn apply(&self, record: &Record) -> Result<Metadata, TooLarge> {
-        let mut mapped = Mapped { table: self, fields: BTreeMap::new(), bytes: 0 };
+        let mut mapped = MappedFields { table: self, fields: BTreeMap::new(), bytes: 0 };
         for (field, values) in &self.constants {
             mapped.fields.insert(field, values.clone());
         }
@@ -73,10 +79,12 @@ impl Table {
                 mapped.add(target, &record.values(source))?;
             }
         }
-        for (field, values) in record.metadata.iter().filter(|_| !self.drops_unmapped) {
-            let is_spoken_for = sources.contains(field) || mapped.fields.contains_key(field);
-            if !is_spoken_for && !self.dropped.contains(field) {
-                mapped.add(field, values)?;
+        if !self.drops_unmapped {
+            for (field, values) in record.metadata.iter() {
+                let is_handled = sources.contains(field) || mapped.fields.contains_key(field);
+                if !is_handled && !self.dropped.contains(field) {
+                    mapped.add(field, values)?;
+                }
             }
         }
         let mut metadata = Metadata::default();
@@ -100,13 +108,13 @@ impl Table {
 }
 
 /// The fields of one record as they are gathered.
-struct Mapped<'a> {
+struct MappedFields<'a> {
     table: &'a Table,
     fields: BTreeMap<&'a str, Vec<String>>,
     bytes: usize,
 }
 
-impl<'a> Mapped<'a> {
+impl<'a> MappedFields<'a> {
     fn add(&mut self, field: &'a str, values: &[String]) -> Result<(), TooLarge> {
         let translations = self.table.translations.get(field);
         for value in values {

@@ -61,7 +61,7 @@ fn the_same_associations_are_the_same_table_in_any_syntax() {
 }
 
 #[test]
-fn a_mistake_is_named_with_its_line() {
+fn an_error_names_its_cause_and_line() {
     let association = |inside: &str| format!("<map>\n<association>\n{inside}</association></map>");
     let many = |count| "<association mdO='a' mdD='b'/>\n".repeat(count);
     for (text, line, cause) in [
@@ -98,8 +98,8 @@ fn a_mistake_is_named_with_its_line() {
         (format!("<map>{}</map>", "<a/>".repeat(9000)), 1, "elements"),
     ] {
         let error = Table::parse(&text).unwrap_err();
-        let is_plain = !error.why.contains('\n') && !error.why.contains("query");
-        assert!(error.line == line && error.why.contains(cause) && is_plain, "{cause}: {error}");
+        let is_plain = !error.cause.contains('\n') && !error.cause.contains("query");
+        assert!(error.line == line && error.cause.contains(cause) && is_plain, "{cause}: {error}");
     }
 }
 

@@ -11,35 +11,35 @@ const TARGET: &str = "mdD";
 
 impl From<QueryError> for TableError {
     fn from(error: QueryError) -> Self {
-        let (line, why) = error.in_document();
-        Self { line, why }
+        let (line, cause) = error.in_document();
+        Self { line, cause }
     }
 }
 
 pub fn read(text: &str) -> Result<Table, TableError> {
     let root = Element::parse_with(text, &[SOURCE, TARGET])?;
     let mut table = Table::default();
-    gather(&root, &mut table)?;
+    collect_associations(&root, &mut table)?;
     if table.associations.is_empty() {
         return Err(root.incomplete("an <association> with <mdO> and <mdD>").into());
     }
     Ok(table)
 }
 
-fn gather(element: &Element, table: &mut Table) -> Result<(), TableError> {
+fn collect_associations(element: &Element, table: &mut Table) -> Result<(), TableError> {
     let is_end = |child: &Element| child.is(SOURCE) || child.is(TARGET);
     if !element.is("association") {
         if element.children.iter().any(is_end) {
             return Err(element.unexpected("<association>").into());
         }
-        return element.children.iter().try_for_each(|child| gather(child, table));
+        return element.children.iter().try_for_each(|child| collect_associations(child, table));
     }
     if let Some(stray) = element.elements()?.iter().find(|child| !is_end(child)) {
         return Err(stray.unexpected("<mdO> or <mdD>").into());
     }
     let from = field(element, SOURCE, "<mdO>, the publisher's field", source)?;
     let to = field(element, TARGET, "<mdD>, the library's field", target)?;
-    table.associate(from, to).map_err(|why| TableError { line: element.line, why })
+    table.associate(from, to).map_err(|cause| TableError { line: element.line, cause })
 }
 
 /// The field that one end of an association names.
@@ -54,5 +54,5 @@ fn field(
     if let Some(second) = ends.next() {
         return Err(second.unexpected("only one in each association").into());
     }
-    checked(first.content()?).map_err(|why| TableError { line: first.line, why })
+    checked(first.content()?).map_err(|cause| TableError { line: first.line, cause })
 }

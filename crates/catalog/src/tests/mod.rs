@@ -1,8 +1,8 @@
-//! Small files of our own, in the forms that people save.
+//! Tests that import and export small files, in the formats that people save.
 
 mod exports;
-mod forms;
-mod refusals;
+mod formats;
+mod rejections;
 mod values;
 mod workbooks;
 mod xml;
@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::*;
 
-/// The entries of a file with this name and content, and how it was understood.
+/// The entries of a file with this name and content, and how it was interpreted.
 fn open(name: &str, bytes: &[u8], options: Options) -> Result<(Vec<Entry>, Understanding), String> {
     let dir = tempfile::tempdir().unwrap();
     std::fs::write(dir.path().join(name), bytes).unwrap();
@@ -23,15 +23,15 @@ fn open(name: &str, bytes: &[u8], options: Options) -> Result<(Vec<Entry>, Under
     Ok((entries, catalog.understanding()))
 }
 
-/// Each row as JSON, or its place and why it is refused.
+/// Each row as JSON, or its location and why it is rejected.
 #[track_caller]
 fn read_with(bytes: impl AsRef<[u8]>, options: Options) -> Vec<Value> {
-    let told = |Entry { place, item }| match item {
+    let report = |Entry { place: start, item }| match item {
         Item::Row(row) => json!(row),
         Item::Deletion(identifier) => json!({ "deletes": identifier }),
-        Item::Refusal { reason, .. } => json!(format!("{place}: {reason}")),
+        Item::Refusal { reason, .. } => json!(format!("{start}: {reason}")),
     };
-    open("catalogue", bytes.as_ref(), options).unwrap().0.into_iter().map(told).collect()
+    open("catalogue", bytes.as_ref(), options).unwrap().0.into_iter().map(report).collect()
 }
 
 #[track_caller]
@@ -40,8 +40,9 @@ fn read(bytes: impl AsRef<[u8]>) -> Vec<Value> {
 }
 
 #[track_caller]
-fn assert_refused(entry: &Value, words: &[&str]) {
-    let says_all = entry.as_str().is_some_and(|why| words.iter().all(|word| why.contains(word)));
+fn assert_rejected(entry: &Value, words: &[&str]) {
+    let says_all =
+        entry.as_str().is_some_and(|cause| words.iter().all(|word| cause.contains(word)));
     assert!(says_all, "{entry} lacks one of {words:?}");
 }
 

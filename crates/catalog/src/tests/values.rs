@@ -41,14 +41,14 @@ fn a_date_becomes_iso_and_a_loose_one_stays_as_typed() {
 }
 
 #[test]
-fn an_ambiguous_date_follows_its_column_or_is_refused_with_the_flag() {
+fn an_ambiguous_date_follows_its_column_or_is_rejected_with_the_flag() {
     let dates = |cells: &[&str], dates| column("date", cells, Options { dates, ..<_>::default() });
     let far = [&["03/04/2005"][..], &["1999"; 3000], &["31/12/1999"]].concat();
     assert_eq!(dates(&far, None)[0], "2005-04-03");
     assert_eq!(dates(&["03/04/2005", "12/31/1999"], None)[0], "2005-03-04");
     for unsettled in [&["03/04/2005", "05/06/2007"][..], &["03/04/2005", "31/1/1999", "1/31/1999"]]
     {
-        assert_refused(&dates(unsettled, None)[0], &["line 2", "03/04/2005", "--dates dmy"]);
+        assert_rejected(&dates(unsettled, None)[0], &["line 2", "03/04/2005", "--dates dmy"]);
     }
     for (order, read) in [
         (DateOrder::Dmy, "2005-04-03"),
@@ -57,15 +57,15 @@ fn an_ambiguous_date_follows_its_column_or_is_refused_with_the_flag() {
     ] {
         assert_eq!(dates(&["03/04/2005"], Some(order)), [read]);
     }
-    assert_refused(&dates(&["31/12/99"], None)[0], &["no century", "--dates keep"]);
-    assert_refused(&dates(&["36525"], None)[0], &["count of days", "--dates keep"]);
-    assert_refused(&dates(&["31.02.1999"], None)[0], &["not in the calendar"]);
+    assert_rejected(&dates(&["31/12/99"], None)[0], &["no century", "--dates keep"]);
+    assert_rejected(&dates(&["36525"], None)[0], &["count of days", "--dates keep"]);
+    assert_rejected(&dates(&["31.02.1999"], None)[0], &["not in the calendar"]);
     let json = read("{\"date\":\"03/04/2005\"}\n{\"date\":\"31/12/1999\"}");
     assert_eq!(json[0]["metadata"]["date"], json!(["2005-04-03"]));
 }
 
 #[test]
-fn a_price_becomes_a_decimal_number_and_an_ambiguous_one_is_refused_with_the_flag() {
+fn a_price_becomes_a_decimal_number_and_an_ambiguous_one_is_rejected_with_the_flag() {
     let prices =
         |cells: &[&str], decimal| column("price", cells, Options { decimal, ..<_>::default() });
     for (typed, amount) in [
@@ -85,7 +85,7 @@ fn a_price_becomes_a_decimal_number_and_an_ambiguous_one_is_refused_with_the_fla
     }
     assert_eq!(prices(&["1.234", "0,99"], None)[0], "1234");
     assert_eq!(prices(&["1.234", "0.99"], None)[0], "1.234");
-    assert_refused(&prices(&["1,234"], None)[0], &["1,234", "--decimal comma"]);
+    assert_rejected(&prices(&["1,234"], None)[0], &["1,234", "--decimal comma"]);
     assert_eq!(prices(&["1,234"], Some(Decimal::Comma)), ["1.234"]);
     assert_eq!(read("title,price\nA,£5")[0]["metadata"]["currency"], json!(["GBP"]));
 }
@@ -108,8 +108,8 @@ fn grants_come_whole_or_from_columns_of_their_parts() {
     }
     assert_eq!(grants("grant\tprice", "play||copy\t1"), json!(["play,price=1", "copy,price=1"]));
     assert_eq!(grants("action\tcurrency", "\tEUR"), json!([]));
-    assert_refused(&grants("action\tprice", "\t1"), &["no action"]);
-    assert_refused(&grants("action\tprice", "play\tfree"), &["price", "not a number"]);
-    assert_refused(&grants("action\tprice\tcurrency", "play\t£1\tEUR"), &["GBP", "EUR"]);
-    assert_refused(&grants("grants", "play,colour=red"), &["no field \"colour\""]);
+    assert_rejected(&grants("action\tprice", "\t1"), &["no action"]);
+    assert_rejected(&grants("action\tprice", "play\tfree"), &["price", "not a number"]);
+    assert_rejected(&grants("action\tprice\tcurrency", "play\t£1\tEUR"), &["GBP", "EUR"]);
+    assert_rejected(&grants("grants", "play,colour=red"), &["no field \"colour\""]);
 }

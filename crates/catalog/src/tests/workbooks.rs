@@ -37,14 +37,14 @@ pub fn xlsx(sheets: &[(&str, Lines<'_>)]) -> Vec<u8> {
         Some(("!", _)) => "<c t='e'><v>#REF!</v></c>".to_owned(),
         _ => format!("<c t='inlineStr'><is><t>{text}</t></is></c>"),
     };
-    let (mut files, mut listed, mut related) = (Vec::new(), String::new(), String::new());
+    let (mut files, mut parse_json_list, mut related) = (Vec::new(), String::new(), String::new());
     for (n, (name, lines)) in (1..).zip(sheets) {
         let row =
             |line: &&[&str]| format!("<row>{}</row>", String::from_iter(line.iter().map(cell)));
         let rows = String::from_iter(lines.iter().map(row));
         let sheet = format!("<worksheet><sheetData>{rows}</sheetData></worksheet>");
         files.push((format!("xl/worksheets/sheet{n}.xml"), sheet));
-        listed += &format!("<sheet name='{name}' sheetId='{n}' r:id='r{n}'/>");
+        parse_json_list += &format!("<sheet name='{name}' sheetId='{n}' r:id='r{n}'/>");
         related += &format!(
             "<Relationship Id='r{n}' Type='{OFFICE}/worksheet' Target='worksheets/sheet{n}.xml'/>"
         );
@@ -56,7 +56,7 @@ pub fn xlsx(sheets: &[(&str, Lines<'_>)]) -> Vec<u8> {
         ("xl/_rels/workbook.xml.rels", &format!("<Relationships>{related}</Relationships>")),
         (
             "xl/workbook.xml",
-            &format!("<workbook xmlns:r='{OFFICE}'><sheets>{listed}</sheets></workbook>"),
+            &format!("<workbook xmlns:r='{OFFICE}'><sheets>{parse_json_list}</sheets></workbook>"),
         ),
         (
             "xl/styles.xml",
@@ -96,7 +96,7 @@ pub fn ods(lines: Lines<'_>) -> Vec<u8> {
 }
 
 #[test]
-fn a_cell_is_read_as_its_owner_sees_it() {
+fn a_cell_is_read_as_a_spreadsheet_shows_it() {
     let lines: Lines<'_> = &[
         &["identifier", "date", "price", "sum"],
         &["%7", "#1850", "#1.234", "#0.30000000000000004"],
@@ -107,7 +107,7 @@ fn a_cell_is_read_as_its_owner_sees_it() {
     let fields =
         json!({ "identifier": ["007"], "date": ["1850"], "price": ["1.234"], "sum": ["0.3"] });
     assert_eq!(rows[0]["metadata"], fields);
-    assert_refused(&rows[1], &["line 4", "sum", "#REF!"]);
+    assert_rejected(&rows[1], &["line 4", "sum", "#REF!"]);
 }
 
 #[test]
@@ -123,15 +123,16 @@ fn a_cells_format_gives_its_currency_or_its_month_and_a_formula_needs_its_result
     let grants = json!([{ "action": "play", "price": "5.00", "currency": "GBP" }]);
     assert_eq!(rows[0], json!({ "metadata": fields, "grants": grants }));
     assert_eq!(rows[1]["metadata"], json!({ "title": ["Fog"] }));
-    assert_refused(&rows[2], &["line 4", "title", "no stored result"]);
+    assert_rejected(&rows[2], &["line 4", "title", "no stored result"]);
     let formats =
         ["#,##0.00\\ \"€\";[Red]-0", "\"$\"#,##0_)", "0 [$CHF]", "[$-409]0.0", "General", "0%"];
-    let found = formats.map(|format| prices::currency_in(format).unwrap_or_default());
+    let found =
+        formats.map(|format| import::number_format::currency_in(format).unwrap_or_default());
     assert_eq!(found, ["EUR", "$", "CHF", "", "", ""]);
 }
 
 #[test]
-fn a_count_of_days_is_refused_also_where_it_is_a_number() {
+fn a_count_of_days_is_rejected_also_where_it_is_a_number() {
     let lines: Lines<'_> = &[
         &["title", "date", "action", "until"],
         &["Dawn", "#36525"],
@@ -140,7 +141,7 @@ fn a_count_of_days_is_refused_also_where_it_is_a_number() {
     let rows =
         [read(xlsx(&[("Films", lines)])), read(r#"[{"title":"Sea","date":36525}]"#)].concat();
     assert_eq!(rows.len(), 3);
-    rows.iter().for_each(|row| assert_refused(row, &["36525", "count of days"]));
+    rows.iter().for_each(|row| assert_rejected(row, &["36525", "count of days"]));
     let kept = Options { dates: Some(DateOrder::Keep), ..Options::default() };
     assert_eq!(read_with(xlsx(&[("Films", lines)]), kept)[0]["metadata"]["date"], json!(["36525"]));
 }

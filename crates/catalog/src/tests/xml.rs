@@ -89,7 +89,7 @@ fn each_format_reads_as_the_same_record_in_any_encoding_and_under_any_prefix() {
 }
 
 #[test]
-fn a_bad_record_is_refused_with_its_line_and_the_others_are_read() {
+fn a_bad_record_is_rejected_with_its_line_and_the_others_are_read() {
     let described =
         |fields: &str| format!("<metadata>{}</metadata>", oai_dc(fields).replace('\n', ""));
     let records = [
@@ -103,17 +103,17 @@ fn a_bad_record_is_refused_with_its_line_and_the_others_are_read() {
     ];
     let dtd = "<!DOCTYPE OAI-PMH [<!ENTITY secret 'expanded'>]>";
     let entries = read(format!("{dtd}{}", page(&records.concat())).replace('\n', "\r\n"));
-    assert_refused(&entries[0], &["line 2", "&secret; is not expanded"]);
-    assert_refused(&entries[1], &["line 3", "b has no Dublin Core"]);
-    assert_refused(&entries[2], &["line 4", "no identifier"]);
-    assert_refused(&entries[3], &["line 5", "larger than"]);
-    assert_refused(&entries[4], &["line 6", "set by the node"]);
+    assert_rejected(&entries[0], &["line 2", "&secret; is not expanded"]);
+    assert_rejected(&entries[1], &["line 3", "b has no Dublin Core"]);
+    assert_rejected(&entries[2], &["line 4", "no identifier"]);
+    assert_rejected(&entries[3], &["line 5", "larger than"]);
+    assert_rejected(&entries[4], &["line 6", "set by the node"]);
     let last = json!({"metadata": {"identifier": ["f", "g"], "file": ["key.pem"]}});
     assert_eq!(entries[5..], [json!({"deletes": "e"}), last]);
 }
 
 #[test]
-fn a_document_that_is_broken_or_no_catalogue_is_an_error_with_its_cause() {
+fn a_document_that_is_malformed_or_not_a_catalogue_is_an_error_with_its_cause() {
     for (document, cause) in [
         (oai_dc("<dc:title>\nx</dc:titel>"), "line 3: expected `</dc:title>`"),
         (oai_dc(FIELDS).replace("</oai_dc:dc>", ""), "it ends inside <dc> of line 1"),
@@ -123,7 +123,7 @@ fn a_document_that_is_broken_or_no_catalogue_is_an_error_with_its_cause() {
         (oai_dc(&format!("<dc:title>{}</dc:title>", "x".repeat(9 << 20))), "longer than 8 MiB"),
         ("<!DOCTYPE html><html><p>Sign in<br></html>".into(), "web page"),
         (page("<error code='badArgument'>no\nway</error>"), "badArgument (no way)"),
-        (page("<ListIdentifiers><header/></ListIdentifiers>"), "save the answer to ListRecords"),
+        (page("<ListIdentifiers><header/></ListIdentifiers>"), "save the response to ListRecords"),
     ] {
         let error = open("a.xml", document.as_bytes(), Options::default()).unwrap_err();
         assert!(error.contains(cause), "{error}");
@@ -131,7 +131,7 @@ fn a_document_that_is_broken_or_no_catalogue_is_an_error_with_its_cause() {
 }
 
 #[test]
-fn content_inside_a_didl_document_is_passed_over_whatever_its_size() {
+fn content_inside_a_didl_document_is_skipped_whatever_its_size() {
     let resource = format!("<Component><Resource>{}</Resource></Component>", "A".repeat(9 << 20));
     let item = |id: &str| {
         format!(
@@ -144,15 +144,15 @@ fn content_inside_a_didl_document_is_passed_over_whatever_its_size() {
 }
 
 #[test]
-fn a_saved_page_is_partial_if_it_goes_on_or_was_asked_for_a_part() {
+fn a_saved_page_is_partial_if_it_has_a_token_or_was_a_selective_request() {
     for (inside, is_partial) in [
         ("<request verb='ListRecords'/><ListRecords/>", false),
         ("<request from='2020-01-01'/><error code='noRecordsMatch'/>", true),
         ("<request resumptionToken='2'/><ListRecords><resumptionToken/></ListRecords>", true),
         ("<ListRecords><resumptionToken>2</resumptionToken></ListRecords>", true),
     ] {
-        let (_, told) = open("a.xml", page(inside).as_bytes(), Options::default()).unwrap();
-        assert_eq!(told.is_partial, is_partial, "{inside}");
+        let (_, report) = open("a.xml", page(inside).as_bytes(), Options::default()).unwrap();
+        assert_eq!(report.is_partial, is_partial, "{inside}");
     }
 }
 
@@ -193,7 +193,7 @@ fn an_archive_gives_each_item_its_original_files_and_none_from_elsewhere() {
     );
     let two = json!({"title": ["Two"], "identifier": ["123/4"], "etd.degree.level": ["MA"]});
     assert_eq!(next(), json!({"metadata": two, "path": dir.path().join("2")}));
-    assert_refused(&next(), &["3: ../1/a.pdf is not inside"]);
-    assert_refused(&next(), &["4: dublin_core.xml", "element=", "line 2"]);
-    assert_refused(&next(), &["5: dublin_core.xml"]);
+    assert_rejected(&next(), &["3: ../1/a.pdf is not inside"]);
+    assert_rejected(&next(), &["4: dublin_core.xml", "element=", "line 2"]);
+    assert_rejected(&next(), &["5: dublin_core.xml"]);
 }

@@ -1,7 +1,8 @@
-//! Seeded damage to valid input, for the tests that no parser or handler panics on what a peer sends.
+//! Seeded mutation of valid input, to test that no parser or handler panics on what a peer sends.
 //!
-//! `cargo test` puts a few thousand such inputs to each of [`TARGETS`], and `fuzz/run` has libFuzzer
-//! look for more. A target lives beside its parser, in a module named `fuzzing`.
+//! `cargo test` gives each fuzz target a few thousand mutated inputs, and `fuzz/run` has libFuzzer
+//! search for more. A target lives beside its parser in a module named `fuzzing`, and each crate
+//! lists its targets with `fuzz_targets!`.
 
 mod targets;
 
@@ -9,37 +10,38 @@ use ciborium::Value;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
-pub use targets::{Target, damage};
+pub use targets::FuzzTarget as Target;
+pub use targets::{FuzzTarget, run_seeded};
 
 use crate::cbor;
 
-const NUMBERS: [i128; 10] =
+const EDGE_NUMBERS: [i128; 10] =
     [0, 1, 2, -1, 1 << 31, (1 << 32) - 1, 1 << 62, (1 << 63) - 1, -(1 << 63), (1 << 64) - 1];
 
-const TEXTS: [&str; 12] =
+const EDGE_TEXTS: [&str; 12] =
     ["", "a", "b", "\0", "é潮\u{301}", "%", "<", "\"", "-1e999", "9999-99-99", "*", "[::1]:0"];
 
-/// Damages input, in the same way for the same seed.
+/// Mutates input. The same seed gives the same mutations.
 pub struct Mutator(StdRng);
 
 impl Mutator {
-    /// A mangler, and `rounds` times the factor in `AXEP_TEST_EFFORT`.
+    /// Returns a mutator and the rounds to run: `rounds` times the factor in `AXEP_TEST_EFFORT`.
     pub fn new(rounds: usize) -> (Self, std::ops::Range<usize>) {
         let effort: usize = std::env::var("AXEP_TEST_EFFORT").map_or(1, |n| n.parse().unwrap());
         (Self::seeded(effort as u64), 0..rounds * effort)
     }
 
-    /// A mangler that depends on nothing but `seed`.
+    /// Returns a mutator that depends only on `seed`.
     pub fn seeded(seed: u64) -> Self {
         Self(StdRng::seed_from_u64(seed))
     }
 
-    /// One of `all`.
-    pub fn pick<'a, T>(&mut self, all: &'a [T]) -> &'a T {
-        all.choose(&mut self.0).unwrap()
+    /// Picks one of `choices` at random.
+    pub fn pick<'a, T>(&mut self, choices: &'a [T]) -> &'a T {
+        choices.choose(&mut self.0).unwrap()
     }
 
-    /// `valid` with a few bytes changed, added or taken out.
+    /// Returns `valid` with a few bytes changed, inserted or removed.
     pub fn bytes(&mut self, valid: &[u8]) -> Vec<u8> {
         let mut bytes = valid.to_vec();
         for _ in 0..self.0.random_range(1..4) {
@@ -48,8 +50,8 @@ impl Mutator {
             let new = match self.0.random_range(0..5) {
                 0 => Vec::new(),
                 1 => vec![*self.pick(&[0, 0x7f, 0xff]); end - at],
-                2 => self.pick(&NUMBERS).to_string().into_bytes(),
-                3 => self.pick(&TEXTS).as_bytes().to_vec(),
+                2 => self.pick(&EDGE_NUMBERS).to_string().into_bytes(),
+                3 => self.pick(&EDGE_TEXTS).as_bytes().to_vec(),
                 _ => (at..end).map(|_| self.0.random()).collect(),
             };
             bytes.splice(at..end, new);
@@ -61,37 +63,38 @@ impl Mutator {
         String::from_utf8_lossy(&self.bytes(valid.as_bytes())).into_owned()
     }
 
-    /// `valid` with one value changed, as a rule to another of its type, so that it gets past the
-    /// decoder. CBOR inside a byte string is reached too.
+    /// Returns `valid` with one CBOR value changed, usually to another of the same type, so that it
+    /// gets past the decoder. CBOR inside a byte string is mutated too.
     pub fn cbor(&mut self, valid: &[u8]) -> Vec<u8> {
         match cbor::decode::<Value>(valid) {
             Ok(mut value @ Value::Map(_)) if self.0.random_ratio(19, 20) => {
-                self.change(&mut value);
+                self.mutate(&mut value);
                 cbor::encode(&value).into()
             }
             _ => self.bytes(valid),
         }
     }
 
-    fn change(&mut self, value: &mut Value) {
+    fn mutate(&mut self, value: &mut Value) {
         let rare = self.0.random_ratio(1, 10);
         match value {
             Value::Map(entries) if !entries.is_empty() => {
                 let at = self.0.random_range(0..entries.len());
-                if rare { drop(entries.remove(at)) } else { self.change(&mut entries[at].1) }
+                if rare { drop(entries.remove(at)) } else { self.mutate(&mut entries[at].1) }
             }
             Value::Array(items) if !items.is_empty() => {
                 let at = self.0.random_range(0..items.len());
-                match rare {
-                    true => *items = vec![items[at].clone(); *self.pick(&[0, 2, 50])],
-                    false => self.change(&mut items[at]),
+                if rare {
+                    *items = vec![items[at].clone(); *self.pick(&[0, 2, 50])];
+                } else {
+                    self.mutate(&mut items[at]);
                 }
             }
             Value::Bytes(bytes) => *bytes = self.cbor(bytes),
             Value::Text(text) if self.0.random() => *text = self.text(text),
-            Value::Text(text) => *text = (*self.pick(&TEXTS)).to_owned(),
+            Value::Text(text) => *text = (*self.pick(&EDGE_TEXTS)).to_owned(),
             Value::Bool(flag) => *flag = !*flag,
-            _ => *value = Value::Integer((*self.pick(&NUMBERS)).try_into().unwrap()),
+            _ => *value = Value::Integer((*self.pick(&EDGE_NUMBERS)).try_into().unwrap()),
         }
     }
 }

@@ -1,41 +1,44 @@
-//! Every parser of what others send, with valid input for it and what has to hold on any input.
+//! Fuzz targets: a parser of untrusted input, with valid samples and the invariants to check.
 
 /// One parser, or a few that belong together.
-pub struct Target {
-    /// As `fuzz/run` takes it.
+pub struct FuzzTarget {
+    /// The name that `fuzz/run` takes.
     pub name: &'static str,
-    /// Makes input that the parser takes.
+    /// Makes valid inputs.
     pub samples: fn() -> Vec<Vec<u8>>,
-    /// Says whether the parser takes the input, and panics if anything is wrong with the outcome.
-    pub judge: fn(&[u8]) -> bool,
+    /// Returns whether the parser accepts the input. Panics if an invariant does not hold.
+    pub check: fn(&[u8]) -> bool,
 }
 
-/// Declares [`TARGETS`], and a seeded test of each with so many rounds.
+/// Declares a crate's `TARGETS`, and for each a seeded test with the given number of rounds.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! fuzz_targets {
-    ($($name:ident: $samples:path, $judge:path, $rounds:literal;)*) => {
-        /// All targets.
-        pub static TARGETS: &[$crate::fuzz::Target] =
-            &[$($crate::fuzz::Target { name: stringify!($name), samples: $samples, judge: $judge }),*];
+    ($($name:ident: $samples:path, $check:path, $rounds:literal;)*) => {
+        /// The fuzz targets of this crate.
+        pub static TARGETS: &[$crate::fuzz::FuzzTarget] = &[$(
+            $crate::fuzz::FuzzTarget { name: stringify!($name), samples: $samples, check: $check }
+        ),*];
 
         #[cfg(test)]
-        mod holds_on_damaged {
+        mod survives_mutation {
             use super::*;
-                        $(#[test] fn $name() { $crate::fuzz::damage(&$samples(), $judge, $rounds) })*
+            $(#[test] fn $name() { $crate::fuzz::run_seeded(&$samples(), $check, $rounds) })*
         }
     };
 }
 
-/// Has `judge` take every sample, and then see damaged copies, of which it has to refuse some.
-pub fn damage(samples: &[Vec<u8>], judge: fn(&[u8]) -> bool, rounds: usize) {
+/// Asserts that `check` accepts every sample, and then runs it on mutated copies. It must accept
+/// some of those and reject some, or the test would prove little.
+pub fn run_seeded(samples: &[Vec<u8>], check: fn(&[u8]) -> bool, rounds: usize) {
     for sample in samples {
-        assert!(judge(sample), "{}", sample.escape_ascii());
+        assert!(check(sample), "{}", sample.escape_ascii());
     }
-    let ((mut mangler, rounds), mut counts) = (super::Mutator::new(rounds), [0; 2]);
+    let (mut mutator, rounds) = super::Mutator::new(rounds);
+    let mut counts = [0; 2];
     for _ in rounds {
-        let sample = mangler.pick(samples);
-        counts[usize::from(judge(&mangler.cbor(sample)))] += 1;
+        let sample = mutator.pick(samples);
+        counts[usize::from(check(&mutator.cbor(sample)))] += 1;
     }
-    assert!(counts.iter().all(|count| *count > 10), "refused and taken: {counts:?}");
+    assert!(counts.iter().all(|count| *count > 10), "rejected and accepted: {counts:?}");
 }

@@ -11,7 +11,7 @@ const SCHEME: &str = "urn:axmedis:";
 const KIND: &str = ":obj:";
 
 /// Namespace of derived AXOIDs. Changing it would make every re-import a duplicate.
-const DERIVED: Uuid = Uuid::from_u128(0x6f1c_42d7_0b5e_4c1a_9d53_a8e0_7b2f_31c4);
+const DERIVED_NAMESPACE: Uuid = Uuid::from_u128(0x6f1c_42d7_0b5e_4c1a_9d53_a8e0_7b2f_31c4);
 
 /// An object's name, `urn:axmedis:00000:obj:UUID`. All versions of an object share it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
@@ -23,18 +23,20 @@ pub struct Axoid {
 
 /// Text that does not name an object.
 #[derive(Debug, thiserror::Error)]
-#[error("{0:?} is not an AXOID: give urn:axmedis:00000:obj:UUID, the UUID alone, or its start")]
+#[error(
+    "{0:?} is not an AXOID: give urn:axmedis:00000:obj:UUID, the UUID alone, or a prefix of it"
+)]
 pub struct AxoidError(String);
 
 impl Axoid {
-    /// A name that nobody has used.
+    /// Creates a new random AXOID.
     pub fn random() -> Self {
         Self::from(Uuid::new_v4())
     }
 
-    /// The name of the object that `member` catalogues under `identifier`.
+    /// Derives the AXOID of the object that `member` catalogues under `identifier`.
     pub fn derived(member: &str, identifier: &str) -> Self {
-        Self::from(Uuid::new_v5(&DERIVED, format!("{member}\0{identifier}").as_bytes()))
+        Self::from(Uuid::new_v5(&DERIVED_NAMESPACE, format!("{member}\0{identifier}").as_bytes()))
     }
 
     /// The part after `obj:`.
@@ -110,12 +112,12 @@ impl From<Axoid> for String {
     }
 }
 
-/// An AXOID as typed: whole, or the start of one.
+/// An AXOID as a user types it: complete, or a prefix.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum AxoidPattern {
-    /// A whole AXOID or UUID.
+    /// A complete AXOID or UUID.
     Whole(Axoid),
-    /// The start of the canonical text, including `urn:axmedis:NNNNN:obj:`.
+    /// A prefix of the canonical text, including `urn:axmedis:NNNNN:obj:`.
     Prefix(String),
 }
 
@@ -131,10 +133,10 @@ impl AxoidPattern {
     /// The lowest and the highest AXOID that match.
     pub fn bounds(&self) -> (Axoid, Axoid) {
         let prefix = self.prefix();
-        let filled = |with: Uuid| {
-            let filler = Axoid::from(with).to_string();
+        let filled = |uuid: Uuid| {
+            let filler = Axoid::from(uuid).to_string();
             let text = format!("{prefix}{}", filler.get(prefix.len()..).unwrap_or_default());
-            text.parse().unwrap_or(Axoid::from(with))
+            text.parse().unwrap_or(Axoid::from(uuid))
         };
         (filled(Uuid::nil()), filled(Uuid::max()))
     }
@@ -147,7 +149,7 @@ impl FromStr for AxoidPattern {
         if let Ok(axoid) = text.parse() {
             return Ok(Self::Whole(axoid));
         }
-        let is_start = |uuid: &str| {
+        let is_uuid_prefix = |uuid: &str| {
             (1..36).contains(&uuid.len())
                 && uuid.bytes().enumerate().all(|(at, byte)| match at {
                     8 | 13 | 18 | 23 => byte == b'-',
@@ -155,7 +157,7 @@ impl FromStr for AxoidPattern {
                 })
         };
         match split_issuer(&text.trim().to_ascii_lowercase()) {
-            Some((issuer, start)) if is_start(start) => {
+            Some((issuer, start)) if is_uuid_prefix(start) => {
                 Ok(Self::Prefix(format!("{SCHEME}{issuer:05}{KIND}{start}")))
             }
             _ => Err(AxoidError(text.to_owned())),
@@ -185,7 +187,7 @@ mod tests {
     }
 
     #[test]
-    fn the_start_of_a_uuid_is_a_prefix_and_other_text_is_not() {
+    fn the_start_of_a_uuid_parses_as_a_prefix_and_other_text_does_not() {
         let pattern: AxoidPattern = "0B0E7F5A-3".parse().unwrap();
         assert_eq!(pattern.prefix(), "urn:axmedis:00000:obj:0b0e7f5a-3");
         assert_eq!(pattern.bounds().1.uuid().to_string(), "0b0e7f5a-3fff-ffff-ffff-ffffffffffff");

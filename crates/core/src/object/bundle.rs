@@ -8,7 +8,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::Sealed;
 
-/// A signature has 64 bytes and a certificate some 500. Only bodies count towards a page's size.
+/// Limits a signature (64 bytes) and its certificate (about 500) together. They need a limit of
+/// their own, because only record bodies count towards the size of a page.
 const MAX_PROOF_BYTES: usize = 2048;
 
 /// Sealed records, each with a note of type `N` that the signature does not cover.
@@ -22,13 +23,13 @@ impl<N> Default for Bundle<N> {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Packed<N> {
+struct PackedBundle<N> {
     signers: Vec<Certificate>,
-    records: Vec<Item<N>>,
+    records: Vec<PackedRecord<N>>,
 }
 
 #[derive(Serialize, Deserialize)]
-struct Item<N> {
+struct PackedRecord<N> {
     body: Bytes,
     signature: Bytes,
     signer: usize,
@@ -43,18 +44,23 @@ impl<N: Serialize> Serialize for Bundle<N> {
                 signers.insert(&sealed.signer, signers.len());
                 signers.len() - 1
             });
-            Item { body: sealed.body.clone(), signature: sealed.signature.clone(), signer, note }
+            PackedRecord {
+                body: sealed.body.clone(),
+                signature: sealed.signature.clone(),
+                signer,
+                note,
+            }
         });
         let records = records.collect();
-        Packed { signers: signers.keys().copied().cloned().collect(), records }
+        PackedBundle { signers: signers.keys().copied().cloned().collect(), records }
             .serialize(serializer)
     }
 }
 
 impl<'de, N: Deserialize<'de>> Deserialize<'de> for Bundle<N> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let Packed { signers, records } = Packed::deserialize(deserializer)?;
-        let unpack = |Item::<N> { body, signature, signer, note }| {
+        let PackedBundle { signers, records } = PackedBundle::deserialize(deserializer)?;
+        let unpack = |PackedRecord::<N> { body, signature, signer, note }| {
             let signer: Option<&Certificate> = signers.get(signer);
             let signer = signer.ok_or_else(|| D::Error::custom("a record's signer is missing"))?;
             if signature.len() + signer.der().len() > MAX_PROOF_BYTES {

@@ -1,6 +1,7 @@
 //! Fixed-size hashes: hexadecimal in text formats, raw bytes in binary ones.
 //!
-//! AWS-LC computes them. It uses a processor's SHA instructions, or else its vector instructions.
+//! Info-hashes come from the `sha1` crate. Bulk hashing, of pieces and files, uses AWS-LC, which
+//! measured faster: it has vector code for processors without SHA instructions.
 
 use std::fmt;
 use std::str::FromStr;
@@ -9,6 +10,7 @@ use aws_lc_rs::digest::{self, Context, SHA1_FOR_LEGACY_USE_ONLY, SHA256};
 use data_encoding::HEXLOWER_PERMISSIVE as HEX;
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use sha1::{Digest as _, Sha1};
 
 /// Text that is not a hash of the expected length.
 #[derive(Debug, thiserror::Error)]
@@ -16,17 +18,10 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 pub struct HexError(usize);
 
 macro_rules! hash_type {
-    ($(#[$doc:meta])* $name:ident, $len:literal, $algorithm:expr) => {
+    ($(#[$doc:meta])* $name:ident, $len:literal) => {
         $(#[$doc])*
         #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, schemars::JsonSchema)]
         pub struct $name(#[schemars(with = "String")] pub [u8; $len]);
-
-        impl $name {
-            /// The hash of `bytes`.
-            pub fn of(bytes: &[u8]) -> Self {
-                Self(to_array(digest::digest(&$algorithm, bytes)))
-            }
-        }
 
         impl fmt::Display for $name {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -73,14 +68,26 @@ macro_rules! hash_type {
 
 hash_type!(
     /// The SHA-1 of a torrent's info dictionary: the name of its swarm.
-    InfoHash, 20, SHA1_FOR_LEGACY_USE_ONLY
+    InfoHash, 20
 );
 hash_type!(
     /// A SHA-256.
-    Digest, 32, SHA256
+    Digest, 32
 );
 
+impl InfoHash {
+    /// The hash of `bytes`.
+    pub fn of(bytes: &[u8]) -> Self {
+        Self(Sha1::digest(bytes).into())
+    }
+}
+
 impl Digest {
+    /// The hash of `bytes`.
+    pub fn of(bytes: &[u8]) -> Self {
+        Self(to_array(digest::digest(&SHA256, bytes)))
+    }
+
     /// The first eight bytes, as a compact and portable stand-in for what was hashed.
     pub fn short(&self) -> u64 {
         let [a, b, c, d, e, f, g, h, ..] = self.0;
@@ -90,10 +97,10 @@ impl Digest {
 
 /// The SHA-1 by which a torrent checks one of its pieces.
 pub fn piece_hash(piece: &[u8]) -> [u8; 20] {
-    InfoHash::of(piece).0
+    to_array(digest::digest(&SHA1_FOR_LEGACY_USE_ONLY, piece))
 }
 
-/// Makes the [`Digest`] of bytes that come in parts.
+/// Computes a [`Digest`] incrementally.
 #[derive(Clone)]
 pub struct Digester(Context);
 
@@ -104,12 +111,13 @@ impl Default for Digester {
 }
 
 impl Digester {
-    /// Takes the next part.
+    /// Hashes the next bytes.
+    // RENAME: update
     pub fn add(&mut self, bytes: &[u8]) {
         self.0.update(bytes);
     }
 
-    /// The hash of all parts.
+    /// Returns the hash of all bytes so far.
     pub fn finish(self) -> Digest {
         Digest(to_array(self.0.finish()))
     }
@@ -124,8 +132,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_hashes_are_those_of_the_standard_whole_or_in_parts() {
+    fn hashes_match_the_standard_test_vectors() {
         assert_eq!(InfoHash::of(b"abc").to_string(), "a9993e364706816aba3e25717850c26c9cd0d89d");
+        assert_eq!(piece_hash(b"abc"), InfoHash::of(b"abc").0);
         let sha256 = "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad";
         assert_eq!(Digest::of(b"abc").to_string(), sha256);
         let mut digester = Digester::default();

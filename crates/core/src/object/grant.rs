@@ -106,8 +106,9 @@ impl FromStr for Grant {
                 "from" => grant.from = Some(value),
                 "until" => grant.until = Some(value),
                 "territory" => {
-                    let places = value.split('|').map(str::trim).filter(|place| !place.is_empty());
-                    grant.territory = places.map(str::to_owned).collect();
+                    let territories =
+                        value.split('|').map(str::trim).filter(|territory| !territory.is_empty());
+                    grant.territory = territories.map(str::to_owned).collect();
                 }
                 _ => return Err(GrantError(format!("a grant has no field {key:?}"))),
             }
@@ -142,7 +143,7 @@ mod tests {
     }
 
     #[test]
-    fn a_bad_grant_is_refused_with_its_cause() {
+    fn a_bad_grant_is_rejected_with_its_cause() {
         for (typed, cause) in [
             ("price=1", "no action"),
             ("play,price=0,99", "\"99\" is not KEY=VALUE"),

@@ -49,11 +49,11 @@ const LIST_FIELDS: [&str; 4] = ["creator", "contributor", "subject", "language"]
 pub const MAX_NAME_BYTES: usize = 128;
 
 /// Whether a field can have this canonical name.
-pub fn is_field_name(name: &str) -> bool {
+pub(crate) fn is_field_name(name: &str) -> bool {
     (1..=MAX_NAME_BYTES).contains(&name.len()) && !name.chars().any(char::is_control)
 }
 
-/// The fields that every network has, as against a publisher's own.
+/// The fields that every network has. All others are a publisher's custom fields.
 pub fn standard_fields() -> impl Iterator<Item = &'static str> {
     DUBLIN_CORE.into_iter().chain(AX_INFO).chain(NODE_FIELDS)
 }
@@ -108,7 +108,7 @@ impl Metadata {
         Ok(name)
     }
 
-    /// Adds one value to a field. A blank value is no value.
+    /// Adds one value to a field. A blank value is ignored.
     pub fn add(&mut self, field: &str, value: &str) -> Result<(), MetadataError> {
         self.extend(Self::checked_name(field)?, [value.to_owned()]);
         Ok(())
@@ -174,15 +174,16 @@ impl TryFrom<BTreeMap<String, Vec<String>>> for Metadata {
     type Error = MetadataError;
 
     fn try_from(fields: BTreeMap<String, Vec<String>>) -> Result<Self, MetadataError> {
-        // Each record that a node reads comes this way, and nearly all are in order already.
-        let is_in_order = |(name, values): (&String, &Vec<String>)| {
+        // This is a fast path. Every record that a node decodes comes through here, and nearly all
+        // are canonical already.
+        let is_canonical = |(name, values): (&String, &Vec<String>)| {
             (1..=MAX_NAME_BYTES).contains(&name.len())
                 && name.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_')
                 && !NODE_FIELDS.contains(&name.as_str())
                 && !values.is_empty()
                 && values.iter().all(|value| !value.trim_start().is_empty())
         };
-        if fields.iter().all(is_in_order) {
+        if fields.iter().all(is_canonical) {
             return Ok(Self(fields));
         }
         let mut metadata = Self::default();
@@ -205,7 +206,7 @@ mod tests {
     }
 
     #[test]
-    fn a_single_bar_separates_only_in_list_fields() {
+    fn a_single_pipe_separates_only_in_list_fields() {
         let mut metadata = Metadata::default();
         metadata.add_cell("subject", "river| bridge||boat").unwrap();
         metadata.add_cell("title", "Either|Or||Enten-Eller").unwrap();

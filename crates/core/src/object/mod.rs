@@ -1,4 +1,4 @@
-//! What the network trades in: object names, metadata, grants and signed records.
+//! Objects and their records: identifiers, metadata, grants, hashes and signatures.
 
 mod axoid;
 mod bundle;
@@ -15,9 +15,10 @@ pub use bundle::Bundle;
 pub use digest::{Digest, Digester, HexError, InfoHash, piece_hash};
 pub use grant::{Grant, GrantError};
 pub use manifest::{Manifest, ManifestFile};
+pub(crate) use metadata::is_field_name;
 pub use metadata::{
     AX_INFO, DUBLIN_CORE, MAX_NAME_BYTES, Metadata, MetadataError, NODE_FIELDS, field_name,
-    is_field_name, is_list_field, is_standard_field, standard_fields,
+    is_list_field, is_standard_field, standard_fields,
 };
 pub use readers::{MAX_READERS, Readers};
 pub use record::{Content, ObjectKey, OutsideSwarm, Record, time_text, unix_time};

@@ -8,12 +8,13 @@ use serde::{Deserialize, Serialize};
 
 use super::{Axoid, Digest, Grant, InfoHash, Metadata, NODE_FIELDS};
 
-/// Seconds since 1970.
+/// The current time in seconds since 1970.
 pub fn unix_time() -> i64 {
     chrono::Utc::now().timestamp()
 }
 
-/// Seconds since 1970 in RFC 3339, UTC.
+/// Formats seconds since 1970 as RFC 3339, in UTC.
+// RENAME: format_rfc3339
 pub fn time_text(seconds: i64) -> String {
     let time = DateTime::from_timestamp(seconds, 0).unwrap_or_default();
     time.to_rfc3339_opts(SecondsFormat::Secs, true)
@@ -35,7 +36,7 @@ pub struct Content {
     pub name: String,
     /// Bytes in all files together.
     pub size: u64,
-    /// The swarm that moves the files.
+    /// The info-hash of the files' torrent.
     pub info_hash: InfoHash,
     /// SHA-256 of the torrent's info dictionary.
     pub info_digest: Digest,
@@ -46,9 +47,10 @@ pub struct Content {
     pub outside: Option<OutsideSwarm>,
 }
 
-/// Where stock BitTorrent clients meet for some content.
+/// The trackers and web seeds through which standard BitTorrent clients find some content.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
+// RENAME: ExternalSwarm
 pub struct OutsideSwarm {
     /// Announce URLs, in the tiers of BEP 12.
     pub trackers: Vec<Vec<String>>,
@@ -73,7 +75,7 @@ pub struct Record {
     /// Whether anybody may have the content, and not only members.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub open: bool,
-    /// The members that it is for, beside its publisher. With none it is for all.
+    /// The members that may see it, besides its publisher. If it is empty, all members may.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub to: BTreeSet<String>,
     /// Features without which a node must not hold or show this record. This release knows `to`.
@@ -94,7 +96,7 @@ pub struct Record {
 }
 
 impl Record {
-    /// A first version that says nothing yet.
+    /// Creates a first version without metadata or content.
     pub fn new(member: &str, axoid: Axoid, published: i64) -> Self {
         Self {
             axoid,
@@ -112,7 +114,7 @@ impl Record {
         }
     }
 
-    /// The withdrawal of this version, which is for the same members.
+    /// Creates the withdrawal of this version, restricted to the same members.
     pub fn withdrawal(&self, published: i64) -> Self {
         let blank = Self::new(&self.member, self.axoid, published);
         let mut withdrawal = Self { version: self.version, withdrawn: true, ..blank };

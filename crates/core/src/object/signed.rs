@@ -1,4 +1,4 @@
-//! Records under their publisher's signature, and the check that makes one believable.
+//! Signing and verifying records.
 
 use std::sync::{Arc, Mutex};
 
@@ -10,18 +10,20 @@ use super::Record;
 use crate::cbor;
 use crate::tasks::lock;
 
-/// Keeps a record's signature from being taken for that of anything else the key signs.
-const CONTEXT: &[u8] = b"axep record 1\0";
+/// This prefix separates record signatures from everything else that the same key signs.
+const SIGNATURE_CONTEXT: &[u8] = b"axep record 1\0";
 
-/// Room for a long description and thousands of subjects, while sixteen records still fit a page.
+/// The largest encoded record. It has room for a long description and thousands of subjects, and
+/// sixteen such records still fit in a page.
 pub const MAX_RECORD_BYTES: usize = 256 << 10;
 
-/// Publishers whose certificate chain is remembered as checked.
-const SIGNERS_REMEMBERED: usize = 4096;
+/// The number of publishers whose verified certificate is cached.
+const SIGNER_CACHE_SIZE: usize = 4096;
 
 /// A record as it is sent and stored. The bytes stay as signed, so fields that this release does
 /// not know survive the trip.
 #[derive(Clone, Debug, PartialEq, Eq)]
+// RENAME: SealedRecord
 pub struct Sealed {
     /// The record, in CBOR.
     pub body: Bytes,
@@ -34,9 +36,9 @@ pub struct Sealed {
 /// A record whose signature has been made or checked by this node.
 #[derive(Clone, Debug)]
 pub struct SignedRecord {
-    /// What it says.
+    /// The decoded record.
     pub record: Record,
-    /// The proof.
+    /// The signed bytes, with their signature and certificate.
     pub sealed: Sealed,
 }
 
@@ -51,8 +53,9 @@ pub enum RecordError {
     Malformed(String),
     /// The network's authority did not issue the signer's certificate.
     #[error("the record's signer is not a member: {0}")]
+    // RENAME: UntrustedSigner
     Stranger(String),
-    /// A later release made it, and it means more than this one can tell.
+    /// It requires features that only a later release has.
     #[error("the record needs {0:?}, which this release of axep lacks: upgrade")]
     TooNew(Vec<String>),
     /// The signature does not fit the body.
@@ -75,12 +78,15 @@ impl Sealed {
         Ok(Self { body, signature, signer: identity.certificate().clone() })
     }
 
-    /// Tells this record from any other at the same place in a publisher's log.
+    /// A fingerprint that distinguishes this record from any other with the same sequence number in
+    /// a publisher's log.
+    // RENAME: fingerprint
     pub fn mark(&self) -> u64 {
         self.signature.first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes))
     }
 
-    /// Reads the body without checking the signature.
+    /// Decodes the body without verifying the signature.
+    // RENAME: decode_unverified
     pub fn peek(&self) -> Result<Record, RecordError> {
         cbor::decode(&self.body).map_err(|error| RecordError::Malformed(error.to_string()))
     }
@@ -98,7 +104,7 @@ impl Sealed {
         if body.len() > MAX_RECORD_BYTES {
             return Err(RecordError::TooLarge(body.len()));
         }
-        Ok([CONTEXT, body].concat())
+        Ok([SIGNATURE_CONTEXT, body].concat())
     }
 }
 
@@ -106,7 +112,7 @@ impl SignedRecord {
     /// Signs `record` with this member's key.
     pub fn sign(record: Record, identity: &Identity) -> Result<Self, RecordError> {
         if !record.to.is_empty() {
-            record.check_terms()?;
+            record.check_restrictions()?;
         }
         Ok(Self { sealed: Sealed::sign(cbor::encode(&record), identity)?, record })
     }
@@ -120,9 +126,9 @@ pub struct Verifier {
 }
 
 impl Verifier {
-    /// A verifier for the network that `trust` stands for.
+    /// Creates a verifier for the network of `trust`.
     pub fn new(trust: Trust) -> Self {
-        Self { trust, signers: Arc::new(Mutex::new(LruCache::new(SIGNERS_REMEMBERED))) }
+        Self { trust, signers: Arc::new(Mutex::new(LruCache::new(SIGNER_CACHE_SIZE))) }
     }
 
     /// Accepts a record that a member who may publish signed under its own name.
@@ -137,8 +143,8 @@ impl Verifier {
             let signer = format!("the {} {}", member.role, member.name);
             return Err(RecordError::WrongSigner { signer, member: record.member });
         }
-        record.check_terms()?;
-        // No node signs such a grant, which takes one byte to send and 144 to hold.
+        record.check_restrictions()?;
+        // No node signs an empty grant. It would take one byte on the wire and 144 in memory.
         if record.grants.iter().any(|grant| grant.action.is_empty()) {
             return Err(RecordError::Malformed("a grant has no action".into()));
         }
@@ -207,14 +213,14 @@ mod tests {
     }
 
     #[test]
-    fn a_signer_that_was_remembered_counts_no_longer_once_it_is_revoked() {
+    fn a_cached_signer_is_rejected_once_it_is_revoked() {
         let network = Network::new();
         let studio = network.member("studio", Role::Leaf);
         let verifier = Verifier::new(studio.trust().clone());
         verifier.verify(sealed(&studio, "studio")).unwrap();
         network.revoke(&studio, verifier.trust());
-        let refusal = verifier.verify(sealed(&studio, "studio")).unwrap_err();
-        assert!(refusal.to_string().contains("revoked"), "{refusal}");
+        let error = verifier.verify(sealed(&studio, "studio")).unwrap_err();
+        assert!(error.to_string().contains("revoked"), "{error}");
         verifier.verify(sealed(&network.member("studio", Role::Leaf), "studio")).unwrap();
     }
 

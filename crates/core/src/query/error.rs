@@ -1,4 +1,4 @@
-//! Why a query cannot be read, and where.
+//! Errors in a query, with their location.
 
 use std::fmt;
 
@@ -6,50 +6,53 @@ use super::limits::*;
 use super::tree::Operator;
 use crate::object::{Grant, MAX_NAME_BYTES};
 
-/// Characters of the input that a message repeats: enough to recognise, too few to flood a log.
+/// The most characters of the input that a message repeats. That is enough to recognise the input,
+/// and too few to flood a log.
 const EXCERPT_CHARS: usize = 40;
 
 /// A query or sort order that cannot be read.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{place}{problem}")]
+#[error("{location}{problem}")]
 pub struct QueryError {
-    place: Place,
+    location: ErrorLocation,
     problem: Problem,
 }
 
 impl QueryError {
-    /// Where in a text query the trouble starts, in characters, counting from 1.
+    /// The column of a text query at which the error starts, in characters, counting from 1.
     pub fn column(&self) -> Option<usize> {
-        match self.place {
-            Place::Column(column) => Some(column),
-            Place::Line(_) | Place::Whole => None,
+        match self.location {
+            ErrorLocation::Column(column) => Some(column),
+            ErrorLocation::Line(_) | ErrorLocation::Unknown => None,
         }
     }
 
-    /// The line and the trouble, for XML that is not a query.
+    /// The line and the cause, worded for an XML document that is not a query.
+    // RENAME: line_and_cause
     pub fn in_document(&self) -> (usize, String) {
-        let why = match &self.problem {
+        let cause = match &self.problem {
             Problem::Empty => "the XML has no element: add one".to_owned(),
-            Problem::TooManyTests => {
+            Problem::TooManyConditions => {
                 format!("the XML has over {MAX_XML_ELEMENTS} elements: shorten it")
             }
             problem => problem.to_string(),
         };
-        (if let Place::Line(line) = self.place { line } else { 1 }, why)
+        let line = if let ErrorLocation::Line(line) = self.location { line } else { 1 };
+        (line, cause)
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Place {
-    Whole,
+enum ErrorLocation {
+    Unknown,
     Column(usize),
     Line(usize),
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for ErrorLocation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Whole => Ok(()),
+            Self::Unknown => Ok(()),
             Self::Column(column) => write!(f, "at column {column} of the query, "),
             Self::Line(line) => write!(f, "on line {line} of the XML query, "),
         }
@@ -73,11 +76,12 @@ impl fmt::Display for Excerpt {
     }
 }
 
+/// What is wrong with a query.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Problem {
-    #[error("the query is empty: give a word, a test such as creator:bach, or * for everything")]
+    #[error("the query is empty: give a word, a condition such as creator:bach, or * for all")]
     Empty,
-    #[error("a term is missing: add a word or a test such as creator:bach")]
+    #[error("a term is missing: add a word or a condition such as creator:bach")]
     MissingTerm,
     #[error("{0} lacks a term beside it: add one, or put the word in quotes to search for it")]
     LoneKeyword(Excerpt),
@@ -93,7 +97,7 @@ pub enum Problem {
     UnclosedQuote,
     #[error("the operator has no field: name one before it, as in creator=bach")]
     MissingField,
-    #[error("the test has no value: give one, or ask with FIELD:* whether the field is there")]
+    #[error("the condition has no value: give one, or write FIELD:* to test for the field")]
     MissingValue,
     #[error("a field takes one value: repeat the field, as in (media=audio OR media=video)")]
     GroupAsValue,
@@ -107,7 +111,7 @@ pub enum Problem {
     BadBound(Excerpt, &'static str),
     #[error("{0} is not a range: give the lower end first, as in 1990..2004, or quote the text")]
     BadRange(Excerpt),
-    #[error("a test in a grant needs a grant's field: use one of {}", Grant::FIELDS.join(", "))]
+    #[error("a grant has no such field: use one of {}", Grant::FIELDS.join(", "))]
     NotAGrantField,
     #[error("a grant cannot hold a grant: put them side by side")]
     NestedGrant,
@@ -122,12 +126,13 @@ pub enum Problem {
     TooMuchContent,
     #[error("the nesting is over the depth limit of {MAX_DEPTH} levels: flatten it")]
     TooDeep,
-    #[error("the query is over the cost limit of {MAX_TESTS} tests: split it")]
-    TooManyTests,
+    #[error("the query is over the cost limit of {MAX_CONDITIONS} conditions: split it")]
+    TooManyConditions,
     #[error("the query is over the cost limit of {MAX_WORDS} words: shorten its phrases")]
     TooManyWords,
     #[error(
-        "the query is over the cost limit of {MAX_EXPENSIVE_TESTS} tests with ~ or word*: split it"
+        "the query is over the cost limit of {MAX_EXPENSIVE_CONDITIONS} conditions with ~ or word*: \
+         split it"
     )]
     TooExpensive,
 
@@ -147,16 +152,16 @@ pub enum Problem {
 
 impl Problem {
     pub(super) fn at_column(self, column: usize) -> QueryError {
-        QueryError { place: Place::Column(column), problem: self }
+        QueryError { location: ErrorLocation::Column(column), problem: self }
     }
 
     pub(super) fn on_line(self, line: usize) -> QueryError {
-        QueryError { place: Place::Line(line), problem: self }
+        QueryError { location: ErrorLocation::Line(line), problem: self }
     }
 }
 
 impl From<Problem> for QueryError {
     fn from(problem: Problem) -> Self {
-        Self { place: Place::Whole, problem }
+        Self { location: ErrorLocation::Unknown, problem }
     }
 }

@@ -15,7 +15,7 @@ const TEXTS: [&str; 4] = [
 
 static RECORD: LazyLock<Record> = LazyLock::new(full_record);
 
-/// Both syntaxes give the query back.
+/// Asserts that `query` survives printing and parsing in both syntaxes.
 pub(super) fn assert_round_trips(query: &Query) {
     assert_eq!(query.to_string().parse::<Query>().as_ref().ok(), Some(query), "{query}");
     assert_eq!(&XmlQuery::parse(&query.to_xml()).unwrap().query, query);
@@ -29,18 +29,20 @@ fn assert_usable(query: &Query) {
     rank(query, &Order::Best, &RECORD);
 }
 
+/// Valid text queries.
 pub fn texts() -> Vec<Vec<u8>> {
     TEXTS.map(Vec::from).into()
 }
 
-/// It is read, or refused at a column within it.
+/// Checks that a text query either parses and is usable, or is rejected at a column within it.
 pub fn text(bytes: &[u8]) -> bool {
     let text = String::from_utf8_lossy(bytes);
-    let within = Some(text.chars().count() + 1);
-    let read = text.parse::<Query>().inspect_err(|error| assert!(error.column() <= within));
-    read.inspect(assert_usable).is_ok()
+    let last_column = Some(text.chars().count() + 1);
+    let parsed = text.parse::<Query>().inspect_err(|error| assert!(error.column() <= last_column));
+    parsed.inspect(assert_usable).is_ok()
 }
 
+/// Valid XML queries.
 pub fn documents() -> Vec<Vec<u8>> {
     let foreign = "<?xml version='1.0'?><!-- a --><ax:query xmlns:ax='urn:a'><source><location>AXDB\
         </location></source><AXinfoQuery><querycondition><test><field>a</field><operator>EQ\
@@ -50,7 +52,8 @@ pub fn documents() -> Vec<Vec<u8>> {
     own.into_iter().chain([foreign.to_owned()]).map(Vec::from).collect()
 }
 
+/// Checks that an XML query that parses is usable.
 pub fn document(bytes: &[u8]) -> bool {
-    let read = XmlQuery::parse(&String::from_utf8_lossy(bytes));
-    read.inspect(|document| assert_usable(&document.query)).is_ok()
+    let parsed = XmlQuery::parse(&String::from_utf8_lossy(bytes));
+    parsed.inspect(|document| assert_usable(&document.query)).is_ok()
 }

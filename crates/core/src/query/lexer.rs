@@ -1,10 +1,11 @@
-//! Cuts a text query into parentheses, keywords and finished terms.
+//! Splits a text query into parentheses, keywords and complete conditions.
 
 use super::error::{Problem, QueryError};
 use super::limits::Budget;
 use super::tree::{Operator, Query};
 
-/// Longest first. Beside our own are spellings from other search tools that can mean only one thing.
+/// The spellings of the operators, longest first. They include unambiguous ones from other search
+/// tools.
 const OPERATORS: [(&str, Operator); 16] = [
     (":<=", Operator::AtMost),
     (":>=", Operator::AtLeast),
@@ -44,28 +45,28 @@ pub enum Token {
 pub struct Lexeme<'a> {
     pub token: Token,
     pub word: &'a str,
-    pub at: usize,
+    pub offset: usize,
 }
 
 pub struct Lexer<'a> {
     text: &'a str,
-    at: usize,
+    offset: usize,
     budget: Budget,
-    /// Parentheses open since `grant(`, its own included.
+    /// The number of parentheses that are open since `grant(`, including its own.
     grant_depth: usize,
 }
 
 impl<'a> Lexer<'a> {
     pub fn new(text: &'a str) -> Self {
-        Self { text, at: 0, budget: Budget::default(), grant_depth: 0 }
+        Self { text, offset: 0, budget: Budget::default(), grant_depth: 0 }
     }
 
-    pub fn error(&self, at: usize, problem: Problem) -> QueryError {
-        problem.at_column(self.text[..at].chars().count() + 1)
+    pub fn error(&self, offset: usize, problem: Problem) -> QueryError {
+        problem.at_column(self.text[..offset].chars().count() + 1)
     }
 
     fn rest(&self) -> &'a str {
-        &self.text[self.at..]
+        &self.text[self.offset..]
     }
 
     /// Inside a grant a comma separates terms, as it does where grants are typed.
@@ -80,32 +81,39 @@ impl<'a> Lexer<'a> {
     fn skip_space(&mut self) -> bool {
         let skipped =
             self.rest().len() - self.rest().trim_start_matches(|c| self.is_space(c)).len();
-        self.at += skipped;
+        self.offset += skipped;
         skipped > 0
     }
 
     fn eat(&mut self, expected: &str) -> bool {
         let found = self.rest().starts_with(expected);
-        self.at += if found { expected.len() } else { 0 };
+        if found {
+            self.offset += expected.len();
+        }
         found
     }
 
     pub fn next(&mut self) -> Result<Lexeme<'a>, QueryError> {
         loop {
             self.skip_space();
-            let at = self.at;
+            let offset = self.offset;
             if let Some(token) = self.token()? {
                 if let Token::Term(term) = &token {
-                    self.budget.spend(term).map_err(|problem| self.error(at, problem))?;
+                    self.budget.spend(term).map_err(|problem| self.error(offset, problem))?;
                 }
-                return Ok(Lexeme { token, word: self.text[at..self.at].trim_end(), at });
+                return Ok(Lexeme {
+                    token,
+                    word: self.text[offset..self.offset].trim_end(),
+                    offset,
+                });
             }
         }
     }
 
-    /// `None` is loose punctuation, as in `Tom & Jerry`, which no word test could find.
+    /// Reads one token. Returns `None` for loose punctuation, as in `Tom & Jerry`, which no word
+    /// search could match.
     fn token(&mut self) -> Result<Option<Token>, QueryError> {
-        let start = self.at;
+        let start = self.offset;
         if self.rest().is_empty() {
             return Ok(Some(Token::End));
         } else if self.eat("(") {
@@ -120,7 +128,7 @@ impl<'a> Lexer<'a> {
         }
         if let Some(text) = self.quoted()? {
             return match self.operator() {
-                Some(operator) => self.test(&text, operator, start).map(Some),
+                Some(operator) => self.condition(&text, operator, start).map(Some),
                 None => self.term(None, Operator::Match, &text, start, start).map(Some),
             };
         }
@@ -132,10 +140,10 @@ impl<'a> Lexer<'a> {
             (name, _) if name.strip_prefix(['-', '!']).is_some_and(starts_with_letter) => {
                 foreign("NOT")
             }
-            ("-", None) if self.rest().starts_with(['(', '"']) && self.at == start + 1 => {
+            ("-", None) if self.rest().starts_with(['(', '"']) && self.offset == start + 1 => {
                 foreign("NOT")
             }
-            (_, Some(operator)) => return self.test(word, operator, start).map(Some),
+            (_, Some(operator)) => return self.condition(word, operator, start).map(Some),
             ("and" | "&&", _) => Ok(Token::And),
             ("or", _) => Ok(Token::Or),
             ("not", _) => Ok(Token::Not),
@@ -161,38 +169,48 @@ impl<'a> Lexer<'a> {
         Ok(Token::OpenGrant)
     }
 
-    /// Reads the value of a test whose field starts at `start`.
-    fn test(&mut self, field: &str, operator: Operator, start: usize) -> Result<Token, QueryError> {
-        let after_operator = self.at;
-        let spaced = self.skip_space();
-        let at = self.at;
+    /// Reads the value of a condition whose field starts at `start`.
+    fn condition(
+        &mut self,
+        field: &str,
+        operator: Operator,
+        start: usize,
+    ) -> Result<Token, QueryError> {
+        let after_operator = self.offset;
+        let after_space = self.skip_space();
+        let offset = self.offset;
         if let Some(value) = self.quoted()? {
-            return self.term(Some(field), operator, &value, start, at);
+            return self.term(Some(field), operator, &value, start, offset);
         }
         let value = self.bare_value();
-        let matching = operator == Operator::Match;
-        let is_test = matching && starts_with_letter(value) && value.contains([':', '=', '<', '>']);
+        let is_match = operator == Operator::Match;
+        let looks_like_condition =
+            is_match && starts_with_letter(value) && value.contains([':', '=', '<', '>']);
         if value.is_empty() && self.rest().starts_with('(') {
-            return Err(self.error(at, Problem::GroupAsValue));
-        } else if value.is_empty() || spaced && (is_test || ["AND", "OR", "NOT"].contains(&value)) {
+            return Err(self.error(offset, Problem::GroupAsValue));
+        } else if value.is_empty()
+            || after_space && (looks_like_condition || ["AND", "OR", "NOT"].contains(&value))
+        {
             return Err(self.error(after_operator, Problem::MissingValue));
-        } else if !spaced && value.starts_with(['=', '<', '>', '~']) {
+        } else if !after_space && value.starts_with(['=', '<', '>', '~']) {
             let typed =
-                Problem::ForeignOperator(self.text[start..self.at].into(), "<=, >=, = or ~");
-            return Err(self.error(at, typed));
+                Problem::ForeignOperator(self.text[start..self.offset].into(), "<=, >=, = or ~");
+            return Err(self.error(offset, typed));
         } else if self.grant_depth > 0 && value.contains('|') {
-            return Err(self.error(at, Problem::ForeignOperator("|".into(), "two tests with OR")));
+            return Err(
+                self.error(offset, Problem::ForeignOperator("|".into(), "two conditions with OR"))
+            );
         }
         let (operator, value) = match value.split_once("..") {
-            _ if !matching => (operator, value),
+            _ if !is_match => (operator, value),
             Some((low, "")) if !low.is_empty() => (Operator::AtLeast, low),
             Some(("", high)) if !high.is_empty() => (Operator::AtMost, high),
             Some(_) => (Operator::Between, value),
             None if value == "*" => (Operator::Exists, ""),
-            None if has_inner_star(value) => return Err(self.error(at, Problem::InnerStar)),
+            None if has_inner_star(value) => return Err(self.error(offset, Problem::InnerStar)),
             None => (operator, value),
         };
-        self.term(Some(field), operator, value, start, at)
+        self.term(Some(field), operator, value, start, offset)
     }
 
     fn term(
@@ -200,30 +218,31 @@ impl<'a> Lexer<'a> {
         field: Option<&str>,
         operator: Operator,
         value: &str,
-        field_at: usize,
-        value_at: usize,
+        field_offset: usize,
+        value_offset: usize,
     ) -> Result<Token, QueryError> {
         let term = Query::test(field, operator, value, self.grant_depth > 0);
         term.map(Token::Term).map_err(|problem| match problem {
-            Problem::BadField(_) | Problem::NotAGrantField => self.error(field_at, problem),
-            _ => self.error(value_at, problem),
+            Problem::BadField(_) | Problem::NotAGrantField => self.error(field_offset, problem),
+            _ => self.error(value_offset, problem),
         })
     }
 
     fn operator(&mut self) -> Option<Operator> {
-        let ahead = self.rest().trim_start();
-        let (spelling, operator) = operator_at(ahead)?;
-        self.at = self.text.len() - ahead.len() + spelling.len();
+        let rest = self.rest().trim_start();
+        let (spelling, operator) = operator_at(rest)?;
+        self.offset = self.text.len() - rest.len() + spelling.len();
         Some(operator)
     }
 
-    /// A word up to any operator. The colon of a `dc:` prefix is none.
+    /// Reads a word up to any operator. The colon of a `dc:` prefix is not an operator.
     fn bare_name(&mut self) -> &'a str {
         let rest = self.rest();
         let prefixed = rest.get(..3).is_some_and(|start| start.eq_ignore_ascii_case("dc:"));
         let mut chars = rest.char_indices().skip(if prefixed { 3 } else { 0 });
-        let end = chars.find(|&(at, c)| self.ends_word(c) || operator_at(&rest[at..]).is_some());
-        self.take(end.map(|(at, _)| at))
+        let end =
+            chars.find(|&(offset, c)| self.ends_word(c) || operator_at(&rest[offset..]).is_some());
+        self.take(end.map(|(offset, _)| offset))
     }
 
     fn bare_value(&mut self) -> &'a str {
@@ -232,11 +251,11 @@ impl<'a> Lexer<'a> {
 
     fn take(&mut self, length: Option<usize>) -> &'a str {
         let taken = &self.rest()[..length.unwrap_or(self.rest().len())];
-        self.at += taken.len();
+        self.offset += taken.len();
         taken
     }
 
-    /// Text in quotes, with any `*` that follows them.
+    /// Reads text in quotes, with any `*` that follows them.
     fn quoted(&mut self) -> Result<Option<String>, QueryError> {
         let mut chars = self.rest().chars();
         let Some(opening) = chars.next() else { return Ok(None) };
@@ -253,7 +272,7 @@ impl<'a> Lexer<'a> {
                 _ => SINGLE_QUOTES.contains(&c) && !rest.starts_with(char::is_alphanumeric),
             };
             if closes {
-                self.at = self.text.len() - rest.len();
+                self.offset = self.text.len() - rest.len();
                 text.extend(self.eat("*").then_some('*'));
                 return Ok(Some(text));
             }
@@ -261,7 +280,7 @@ impl<'a> Lexer<'a> {
             text.extend(if escapes { chars.next() } else { Some(c) });
         }
         // A single quote without a partner is an apostrophe, as in 'tis.
-        if single { Ok(None) } else { Err(self.error(self.at, Problem::UnclosedQuote)) }
+        if single { Ok(None) } else { Err(self.error(self.offset, Problem::UnclosedQuote)) }
     }
 }
 

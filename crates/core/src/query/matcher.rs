@@ -4,31 +4,32 @@ use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use super::error::Problem;
 use super::fold::{fold, words};
-use super::measure::{Kind, Span};
+use super::scalar::{Kind, Span};
 use super::tree::{Operator, Query};
 use crate::object::{AxoidPattern, Grant, Record};
 
-/// One field, and what some value of it must satisfy.
+/// A check on one field. It holds if any value of the field passes.
 #[derive(Clone, Debug, PartialEq)]
+// RENAME: FieldCheck
 pub struct Target {
     /// The field's canonical name.
     pub field: String,
     /// Whether the field is a grant's. Outside `grant(…)`, any grant will do.
     pub in_grant: bool,
-    /// What is asked of a value.
+    /// The check on each value.
     pub check: Check,
 }
 
 /// A condition on one folded value. Its texts are folded and never empty.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Check {
-    /// Any value will do.
+    /// Any value passes.
     Exists,
     /// The value has these words in a row.
     Words {
         /// One or more words.
         words: Vec<String>,
-        /// Whether the last is only the start of a word.
+        /// Whether the last word is only a prefix.
         prefix: bool,
     },
     /// The value is this text.
@@ -37,7 +38,7 @@ pub enum Check {
     Contains(String),
     /// The value starts with this text.
     StartsWith(String),
-    /// The value, read as this kind, lies in the span.
+    /// The value, parsed as this kind, lies in the range.
     Within(Kind, Span),
 }
 
@@ -50,7 +51,9 @@ impl Query {
     fn holds(&self, record: &Record, grant: Option<&Grant>) -> bool {
         match self {
             Self::All => true,
-            Self::Test(test) => test.targets().iter().any(|target| target.holds(record, grant)),
+            Self::Test(condition) => {
+                condition.targets().iter().any(|field_check| field_check.holds(record, grant))
+            }
             Self::Not(inner) => !inner.holds(record, grant),
             Self::And(parts) => parts.iter().all(|part| part.holds(record, grant)),
             Self::Or(parts) => parts.iter().any(|part| part.holds(record, grant)),
@@ -85,7 +88,10 @@ impl Target {
 
 /// A bare UUID, or its start, is accepted wherever an AXOID is.
 fn axoid_check(field: &str, operator: Operator, value: &str) -> Option<Check> {
-    match (operator, (field == "axoid").then(|| value.parse().ok())??) {
+    if field != "axoid" {
+        return None;
+    }
+    match (operator, value.parse().ok()?) {
         (Operator::Equal | Operator::StartsWith | Operator::Match, AxoidPattern::Whole(axoid)) => {
             Some(Check::Equals(axoid.to_string()))
         }
@@ -104,13 +110,18 @@ impl Check {
         let compare = |low, high| {
             within(low, high).ok_or_else(|| Problem::BadBound(value.into(), kind.example()))
         };
-        let same = || within(Included(text), Included(text)).filter(|_| kind != Kind::Open);
+        let equal_range = || match kind {
+            Kind::Open => None,
+            Kind::Date | Kind::Number => within(Included(text), Included(text)),
+        };
         match operator {
             Operator::Exists => Ok(Self::Exists),
             _ if text.is_empty() => Err(Problem::MissingValue),
             Operator::Match => {
-                // The words of a timestamp would not find a day: "20" runs into "T06".
-                if let Some(period) = same().filter(|_| field == "published") {
+                // A word search would not find a day in a timestamp, where "20" runs into "T06".
+                if field == "published"
+                    && let Some(period) = equal_range()
+                {
                     return Ok(period);
                 }
                 let words: Vec<_> = words(text).map(str::to_owned).collect();
@@ -120,7 +131,7 @@ impl Check {
                 Ok(Self::Words { words, prefix: value.ends_with('*') })
             }
             Operator::Equal | Operator::NotEqual => {
-                Ok(same().unwrap_or_else(|| Self::Equals(text.to_owned())))
+                Ok(equal_range().unwrap_or_else(|| Self::Equals(text.to_owned())))
             }
             Operator::Contains => Ok(Self::Contains(text.to_owned())),
             Operator::StartsWith => Ok(Self::StartsWith(text.to_owned())),
@@ -131,8 +142,10 @@ impl Check {
             Operator::Between => {
                 // The text syntax cannot quote the ends of a range.
                 let plain = |c: char| c.is_ascii_alphanumeric() || "+-.:".contains(c);
+                if !value.chars().all(plain) {
+                    return Err(Problem::BadRange(value.into()));
+                }
                 text.split_once("..")
-                    .filter(|_| value.chars().all(plain))
                     .and_then(|(low, high)| kind.span(Included(low), Included(high)))
                     .filter(|span| !span.is_empty())
                     .map(|span| Self::Within(kind, span))

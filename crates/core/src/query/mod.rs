@@ -6,13 +6,13 @@ mod error;
 mod fold;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzzing;
-mod hint;
 mod lexer;
 pub mod limits;
 mod matcher;
-mod measure;
 mod order;
 mod outline;
+mod scalar;
+mod suggest;
 mod text;
 mod tree;
 mod xml;
@@ -26,10 +26,10 @@ mod tests;
 
 pub use error::QueryError;
 pub use fold::{fold, words};
-pub use hint::nearest_field;
 pub use matcher::{Check, Target};
-pub use measure::{Kind, Measure, Span};
 pub use order::{Clue, Order, Rank, Scoring, rank, sort_key, tie_break, title_length};
 pub use outline::Outline;
+pub use scalar::{Kind, Measure, Span};
+pub use suggest::nearest_field;
 pub use tree::{Operator, Query};
 pub use xml::XmlQuery;

@@ -1,7 +1,7 @@
 //! The order of hits.
 //!
-//! A rank depends on the query, the order and the record, and on nothing else that a hub holds.
-//! That is what lets pages from many hubs be merged, and a search go on after a given rank.
+//! A rank depends only on the query, the order and the record, and not on what else a hub holds. So
+//! pages from many hubs can be merged, and a search can resume after a given rank.
 
 use std::str::FromStr;
 
@@ -11,17 +11,18 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use super::error::{Problem, QueryError};
 use super::fold::fold;
 use super::matcher::{Check, Target};
-use super::measure::Kind;
-use super::tree::{Query, Test, checked_field};
+use super::scalar::Kind;
+use super::tree::{Condition, Query, checked_field};
 use crate::object::{Digest, Record, field_name};
 
-/// Bytes of a text that count in sorting. Every hit carries its rank, so ranks stay short.
+/// The number of bytes of a text that count in sorting. Every hit carries its rank, so ranks must
+/// stay short.
 const SORTED_TEXT_BYTES: usize = 96;
-/// A sort key with its class and its end, and the tie-break.
+/// The longest rank: a sort key with its type tag and terminator, and the tie-break.
 const MAX_RANK_BYTES: usize = SORTED_TEXT_BYTES + 2 + 8;
 
-/// Points for an alternative that holds: more than all other points of the largest query.
-const ALTERNATIVE: u32 = 1 << 20;
+/// The points for a matching OR branch. They exceed all other points of the largest query.
+const ALTERNATIVE_POINTS: u32 = 1 << 20;
 
 /// How hits are ordered.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,19 +58,20 @@ impl FromStr for Order {
     }
 }
 
-/// A hit's place in an order: smaller comes first, and no two objects share one.
+/// A hit's position in an order. Smaller ranks come first, and no two objects share one.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Rank(Vec<u8>);
 
 impl Rank {
-    /// The rank in [`Order::Best`], given [`Scoring::standing`] and [`tie_break`].
-    pub fn best(standing: u64, tie_break: u64) -> Self {
-        Self([standing.to_be_bytes(), tie_break.to_be_bytes()].concat())
+    /// The rank in [`Order::Best`], given [`Scoring::score_key`] and [`tie_break`].
+    pub fn best(score_key: u64, tie_break: u64) -> Self {
+        Self([score_key.to_be_bytes(), tie_break.to_be_bytes()].concat())
     }
 
     /// The rank in [`Order::Field`], given [`sort_key`] and [`tie_break`].
     pub fn sorted(key: Option<&[u8]>, descending: bool, tie_break: u64) -> Self {
-        // No key starts with 0x00 or 0xFF, or is the start of another, so inverting reverses them.
+        // No key starts with 0x00 or 0xFF or is a prefix of another, so inverting the bytes
+        // reverses the order.
         let mut bytes = match key {
             Some(key) if descending => key.iter().map(|byte| !byte).collect(),
             Some(key) => key.to_vec(),
@@ -100,11 +102,11 @@ impl<'de> Deserialize<'de> for Rank {
 pub fn rank(query: &Query, order: &Order, record: &Record) -> Rank {
     match order {
         Order::Best => {
-            let found = Scoring::of(query).clues.into_iter().filter(|(clue, _)| match clue {
+            let earned = Scoring::of(query).clues.into_iter().filter(|(boost, _)| match boost {
                 Clue::Alternative(query) => query.matches(record),
-                Clue::Place(target) => target.holds(record, None),
+                Clue::Place(field_check) => field_check.holds(record, None),
             });
-            let points = found.map(|(_, points)| points).fold(0, u32::saturating_add);
+            let points = earned.map(|(_, points)| points).fold(0, u32::saturating_add);
             Rank::best(Scoring::standing(points, title_length(record)), tie_break(record))
         }
         Order::Field { name, descending } => {
@@ -114,19 +116,21 @@ pub fn rank(query: &Query, order: &Order, record: &Record) -> Rank {
     }
 }
 
-/// Something that sets a hit above those without it.
+/// A property that ranks a hit above those without it.
 #[derive(Debug)]
+// RENAME: Boost
 pub enum Clue<'a> {
-    /// A test or grant under an OR holds.
+    /// A condition or grant under an OR matches.
     Alternative(&'a Query),
-    /// A text was found in a telling field, or as a whole value.
+    /// A text matches in an important field, or matches a whole value.
     Place(Target),
 }
 
-/// How [`Order::Best`] tells the hits of one query apart.
+/// How [`Order::Best`] scores the hits of one query.
 #[derive(Debug)]
 pub struct Scoring<'a> {
-    /// Each clue with the points that it earns.
+    /// Each boost with the points that it earns.
+    // RENAME: boosts
     pub clues: Vec<(Clue<'a>, u32)>,
 }
 
@@ -138,7 +142,8 @@ impl<'a> Scoring<'a> {
         scoring
     }
 
-    /// Orders hits by most points, then by shortest title.
+    /// A key that sorts hits by most points, then by shortest title.
+    // RENAME: score_key
     pub fn standing(points: u32, title_length: u16) -> u64 {
         u64::from(!points) << 16 | u64::from(title_length)
     }
@@ -150,52 +155,52 @@ impl<'a> Scoring<'a> {
             Query::Or(parts) => parts.iter().for_each(|part| self.add(part, true)),
             Query::Test(_) | Query::Grant(_) => {
                 if optional {
-                    self.clues.push((Clue::Alternative(query), ALTERNATIVE));
+                    self.clues.push((Clue::Alternative(query), ALTERNATIVE_POINTS));
                 }
-                if let Query::Test(test) = query {
-                    self.add_places(test, optional);
+                if let Query::Test(condition) = query {
+                    self.add_field_boosts(condition, optional);
                 }
             }
         }
     }
 
-    fn add_places(&mut self, test: &Test, optional: bool) {
-        for target in test.targets().iter().filter(|target| !target.in_grant) {
-            // Each outweighs all that follow it, even as whole values.
-            let weight = match target.field.as_str() {
+    fn add_field_boosts(&mut self, condition: &Condition, optional: bool) {
+        for field_check in condition.targets().iter().filter(|field_check| !field_check.in_grant) {
+            // Each field outweighs all later ones together, even if those match as whole values.
+            let weight = match field_check.field.as_str() {
                 "title" => 64,
                 "creator" => 16,
                 "subject" => 4,
                 _ => 1,
             };
-            if optional || test.field.is_none() {
-                self.clues.push((Clue::Place(target.clone()), weight));
+            if optional || condition.field.is_none() {
+                self.clues.push((Clue::Place(field_check.clone()), weight));
             }
-            let check = match &target.check {
-                Check::Words { .. } => Check::Equals(fold(test.value.trim_end_matches('*'))),
+            let check = match &field_check.check {
+                Check::Words { .. } => Check::Equals(fold(condition.value.trim_end_matches('*'))),
                 Check::Contains(text) | Check::StartsWith(text) => Check::Equals(text.clone()),
-                Check::Equals(_) if optional => target.check.clone(),
+                Check::Equals(_) if optional => field_check.check.clone(),
                 _ => continue,
             };
-            let whole = Target { field: target.field.clone(), in_grant: false, check };
+            let whole = Target { field: field_check.field.clone(), in_grant: false, check };
             self.clues.push((Clue::Place(whole), weight));
         }
     }
 }
 
-/// Characters in the first title. A record without one counts as longest.
+/// The number of characters in the first title. A record without a title counts as longest.
 pub fn title_length(record: &Record) -> u16 {
     let title = record.metadata.first("title");
     title.and_then(|title| title.chars().count().try_into().ok()).unwrap_or(u16::MAX)
 }
 
-/// A hash of the object's key, which orders hits that nothing else does.
+/// A hash of the object's key, which orders hits that are otherwise equal.
 pub fn tie_break(record: &Record) -> u64 {
     Digest::of(format!("{}\0{}", record.member, record.axoid).as_bytes()).short()
 }
 
-/// What a record sorts by: the field's first value that its kind can read, or else the least
-/// that any grant has under that name.
+/// The key that a record sorts by. It is the first value of `field` that parses as the field's
+/// kind, or else the least value of that name in any grant.
 pub fn sort_key(record: &Record, field: &str) -> Option<Vec<u8>> {
     let key = |value: &String, in_grant| value_key(Kind::of(field, in_grant), &fold(value));
     record.values(field).iter().find_map(|value| key(value, false)).or_else(|| {

@@ -12,20 +12,33 @@ use super::tree::{Operator, Query};
 #[serde(tag = "kind", rename_all = "lowercase", deny_unknown_fields)]
 pub enum Outline {
     /// Holds when all parts do. Without any, it holds always.
-    And { parts: Vec<Outline> },
+    And {
+        /// The operands.
+        parts: Vec<Outline>,
+    },
     /// Holds when one of the parts does.
-    Or { parts: Vec<Outline> },
+    Or {
+        /// The operands.
+        parts: Vec<Outline>,
+    },
     /// Holds when none of them does.
-    Not { parts: Vec<Outline> },
+    Not {
+        /// The operands.
+        parts: Vec<Outline>,
+    },
     /// Holds when all of them do for one and the same grant.
-    Grant { parts: Vec<Outline> },
-    /// One test of one field.
+    Grant {
+        /// The operands.
+        parts: Vec<Outline>,
+    },
+    /// One condition on one field.
     Test {
         /// Without one, `MATCH` looks in title, creator, subject and description.
         #[serde(default)]
         field: Option<String>,
         /// One of the XML syntax, such as `MATCH` or `EQ`, or `BETWEEN` with a value `low..high`.
         operator: String,
+        /// The value to compare with.
         #[serde(default)]
         value: String,
     },
@@ -34,6 +47,7 @@ pub enum Outline {
 const BETWEEN: &str = "BETWEEN";
 
 impl Outline {
+    /// Converts a query to its outline.
     pub fn of(query: &Query) -> Self {
         let all = |parts: &[Query]| parts.iter().map(Self::of).collect();
         let parts = match (query, query.children()) {
@@ -55,9 +69,10 @@ impl Outline {
         }
     }
 
+    /// Converts the outline to a query, and checks it against the limits.
     pub fn to_query(&self) -> Result<Query, QueryError> {
         let query = self.build(0, false)?;
-        // The text syntax has every limit on a query.
+        // Parsing the text form applies every limit on a query.
         query.to_string().parse()
     }
 
@@ -69,9 +84,8 @@ impl Outline {
             parts.iter().map(|part| part.build(depth + 1, in_grant)).collect()
         };
         let all = |parts: Vec<_>| if parts.is_empty() { Query::All } else { Query::all_of(parts) };
-        let any = |parts: Vec<_>| match parts.is_empty() {
-            true => Query::All.negated(),
-            false => Query::any_of(parts),
+        let any = |parts: Vec<_>| {
+            if parts.is_empty() { Query::All.negated() } else { Query::any_of(parts) }
         };
         Ok(match self {
             Self::And { parts } => all(each(parts, in_grant)?),

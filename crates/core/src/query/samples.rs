@@ -99,7 +99,7 @@ fn content(size: u64) -> Content {
     }
 }
 
-/// Few enough different texts that random queries find random records.
+/// Random text from a vocabulary that is small enough for random queries to match random records.
 fn text() -> BoxedStrategy<String> {
     let phrase = vec((select(&WORDS), select(&JOINTS)), 1..4)
         .prop_map(|parts| parts.into_iter().flat_map(<[&str; 2]>::from).collect::<String>());
@@ -112,9 +112,13 @@ fn text() -> BoxedStrategy<String> {
 /// Between `count.start` and `count.end` records of different objects.
 pub fn records(count: std::ops::Range<usize>) -> impl Strategy<Value = Vec<Record>> {
     let measure = || proptest::option::of(select(&MEASURES).prop_map(String::from));
-    let grant = (text(), measure(), vec(text(), 0..3), measure()).prop_map(|parts| {
+    let grant_parts = (text(), measure(), vec(text(), 0..3), measure());
+    let grant = grant_parts.prop_map(|(action, price, territory, until)| {
         let mut grant = Grant::default();
-        (grant.action, grant.price, grant.territory, grant.until) = parts;
+        grant.territory.extend(territory);
+        grant.action = action;
+        grant.price = price;
+        grant.until = until;
         grant
     });
     let parts = (vec((select(&FIELDS), text()), 0..9), vec(grant, 0..3), 0..4u32);

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use super::error::{Problem, QueryError};
 use super::lexer::{Lexeme, Lexer, Token};
 use super::limits::{Budget, MAX_SYNTAX_DEPTH, MAX_TEXT_BYTES};
-use super::tree::{Operator, Query, Test};
+use super::tree::{Condition, Operator, Query};
 
 impl FromStr for Query {
     type Err = QueryError;
@@ -16,14 +16,14 @@ impl FromStr for Query {
             return Err(Problem::TooLong(MAX_TEXT_BYTES).into());
         }
         let mut lexer = Lexer::new(text);
-        let ahead = lexer.next()?;
-        if ahead.token == Token::End {
+        let lookahead = lexer.next()?;
+        if lookahead.token == Token::End {
             return Err(Problem::Empty.into());
         }
-        let mut parser = Parser { lexer, ahead };
+        let mut parser = Parser { lexer, lookahead };
         let query = parser.alternatives(0)?;
-        if parser.ahead.token != Token::End {
-            return Err(parser.lexer.error(parser.ahead.at, Problem::StrayParenthesis));
+        if parser.lookahead.token != Token::End {
+            return Err(parser.lexer.error(parser.lookahead.offset, Problem::StrayParenthesis));
         }
         Budget::default().spend(&query)?;
         Ok(query)
@@ -32,26 +32,28 @@ impl FromStr for Query {
 
 struct Parser<'a> {
     lexer: Lexer<'a>,
-    ahead: Lexeme<'a>,
+    lookahead: Lexeme<'a>,
 }
 
 impl<'a> Parser<'a> {
     fn advance(&mut self) -> Result<Lexeme<'a>, QueryError> {
-        Ok(std::mem::replace(&mut self.ahead, self.lexer.next()?))
+        Ok(std::mem::replace(&mut self.lookahead, self.lexer.next()?))
     }
 
-    /// Steps over a keyword, which a term must follow.
+    /// Consumes a keyword, and checks that a term follows it.
     fn keyword(&mut self) -> Result<Lexeme<'a>, QueryError> {
         let keyword = self.advance()?;
-        if matches!(self.ahead.token, Token::End | Token::Close) {
-            return Err(self.lexer.error(keyword.at, Problem::LoneKeyword(keyword.word.into())));
+        if matches!(self.lookahead.token, Token::End | Token::Close) {
+            return Err(self
+                .lexer
+                .error(keyword.offset, Problem::LoneKeyword(keyword.word.into())));
         }
         Ok(keyword)
     }
 
     fn alternatives(&mut self, depth: usize) -> Result<Query, QueryError> {
         let mut parts = vec![self.conjunction(depth, false)?];
-        while self.ahead.token == Token::Or {
+        while self.lookahead.token == Token::Or {
             self.keyword()?;
             parts.push(self.conjunction(depth, true)?);
         }
@@ -60,8 +62,8 @@ impl<'a> Parser<'a> {
 
     fn conjunction(&mut self, depth: usize, after_keyword: bool) -> Result<Query, QueryError> {
         let mut parts = vec![self.negation(depth, after_keyword)?];
-        while !matches!(self.ahead.token, Token::Or | Token::Close | Token::End) {
-            let joined = self.ahead.token == Token::And;
+        while !matches!(self.lookahead.token, Token::Or | Token::Close | Token::End) {
+            let joined = self.lookahead.token == Token::And;
             if joined {
                 self.keyword()?;
             }
@@ -72,13 +74,16 @@ impl<'a> Parser<'a> {
 
     fn negation(&mut self, depth: usize, after_keyword: bool) -> Result<Query, QueryError> {
         let mut negated = false;
-        while self.ahead.token == Token::Not {
+        while self.lookahead.token == Token::Not {
             let not = self.keyword()?;
-            // Read as an operator, `do not disturb` would leave out the very thing it looks for.
-            let before_word =
-                matches!(&self.ahead.token, Token::Term(Query::Test(test)) if test.field.is_none());
+            // If `not` were an operator in `do not disturb`, the query would exclude what it looks
+            // for.
+            let before_word = match &self.lookahead.token {
+                Token::Term(Query::Test(condition)) => condition.field.is_none(),
+                _ => false,
+            };
             if not.word != "NOT" && before_word && !after_keyword {
-                return Err(self.lexer.error(not.at, Problem::AmbiguousNot));
+                return Err(self.lexer.error(not.offset, Problem::AmbiguousNot));
             }
             negated = !negated;
         }
@@ -86,7 +91,7 @@ impl<'a> Parser<'a> {
     }
 
     fn operand(&mut self, depth: usize) -> Result<Query, QueryError> {
-        let Lexeme { token, word, at } = self.advance()?;
+        let Lexeme { token, word, offset } = self.advance()?;
         let problem = match token {
             Token::Term(term) => return Ok(term),
             Token::And | Token::Or | Token::Not => Problem::LoneKeyword(word.into()),
@@ -102,7 +107,7 @@ impl<'a> Parser<'a> {
                 }
             }
         };
-        Err(self.lexer.error(at, problem))
+        Err(self.lexer.error(offset, problem))
     }
 }
 
@@ -114,13 +119,13 @@ impl fmt::Display for Query {
         };
         match self {
             Self::All => f.write_str("*"),
-            Self::Test(test) => write_test(f, test),
+            Self::Test(condition) => write_condition(f, condition),
             Self::Not(inner) => f.write_str("NOT ").and_then(|()| operand(f, inner)),
             Self::Grant(inner) => write!(f, "grant({inner})"),
             Self::And(parts) | Self::Or(parts) => {
                 let keyword = if matches!(self, Self::And(_)) { " AND " } else { " OR " };
-                parts.iter().enumerate().try_for_each(|(place, part)| {
-                    f.write_str(if place > 0 { keyword } else { "" })?;
+                parts.iter().enumerate().try_for_each(|(index, part)| {
+                    f.write_str(if index > 0 { keyword } else { "" })?;
                     operand(f, part)
                 })
             }
@@ -128,14 +133,14 @@ impl fmt::Display for Query {
     }
 }
 
-fn write_test(f: &mut fmt::Formatter<'_>, test: &Test) -> fmt::Result {
-    if let Some(field) = &test.field {
+fn write_condition(f: &mut fmt::Formatter<'_>, condition: &Condition) -> fmt::Result {
+    if let Some(field) = &condition.field {
         write_text(f, field)?;
-        f.write_str(test.operator.spelling().0)?;
+        f.write_str(condition.operator.spelling().0)?;
     }
-    match test.operator {
-        Operator::Exists | Operator::Between => f.write_str(&test.value),
-        _ => write_text(f, &test.value),
+    match condition.operator {
+        Operator::Exists | Operator::Between => f.write_str(&condition.value),
+        _ => write_text(f, &condition.value),
     }
 }
 

@@ -6,16 +6,17 @@ use super::error::Problem;
 use super::matcher::Target;
 use crate::object::{Grant, field_name, is_field_name};
 
-/// The fields that a word without a field is looked for in, the most telling first.
+/// The fields in which a bare word is searched, the most important first.
 pub(super) const DEFAULT_FIELDS: [&str; 4] = ["title", "creator", "subject", "description"];
 
-/// A question that each record answers with yes or no.
+/// A predicate on records.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Query {
     /// Holds always.
     All,
-    /// One test of one field.
-    Test(Test),
+    /// One condition on one field.
+    // RENAME: Condition
+    Test(Condition),
     /// Holds when the query inside does not.
     Not(Box<Query>),
     /// Holds when all of two or more queries do.
@@ -26,28 +27,38 @@ pub enum Query {
     Grant(Box<Query>),
 }
 
-/// A field, an operator and a value, as they were written and as they are carried out.
+/// A field, an operator and a value, both as written and as compiled checks.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Test {
+pub struct Condition {
     /// `None` stands for [`DEFAULT_FIELDS`].
     pub(super) field: Option<String>,
     pub(super) operator: Operator,
     pub(super) value: String,
-    targets: Vec<Target>,
+    checks: Vec<Target>,
 }
 
+/// How a condition compares a field with its value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operator {
+    /// `:` matches words in a row.
     Match,
+    /// `=` matches the whole value.
     Equal,
-    /// Never in a tree, which has `NOT` and `=` in its place.
+    /// `!=` never appears in a tree, which uses `NOT` and `=` instead.
     NotEqual,
+    /// `~` matches text anywhere in the value.
     Contains,
+    /// `^=` matches a prefix of the value.
     StartsWith,
+    /// `<` compares numbers, sizes or dates.
     Less,
+    /// `<=` compares numbers, sizes or dates.
     AtMost,
+    /// `>` compares numbers, sizes or dates.
     Greater,
+    /// `>=` compares numbers, sizes or dates.
     AtLeast,
+    /// `:*` matches any value.
     Exists,
     /// The value is `low..high`. Unlike two comparisons, one value must meet both ends.
     Between,
@@ -84,10 +95,11 @@ impl Operator {
     }
 }
 
-impl Test {
-    /// Where the test looks and what for. It holds when any of these does.
+impl Condition {
+    /// The compiled checks. The condition holds when any of them does.
+    // RENAME: checks
     pub fn targets(&self) -> &[Target] {
-        &self.targets
+        &self.checks
     }
 }
 
@@ -131,6 +143,9 @@ impl Query {
         }
     }
 
+    /// Builds a condition. Without a `field`, it searches the default fields. `in_grant` says that
+    /// it stands inside `grant(…)`.
+    // RENAME: condition
     pub fn test(
         field: Option<&str>,
         operator: Operator,
@@ -139,29 +154,30 @@ impl Query {
     ) -> Result<Self, Problem> {
         let field = field.map(checked_field).transpose()?;
         let value = if operator == Operator::Exists { "" } else { value.trim() };
-        let target = |name, in_grant| Target::new(name, in_grant, operator, value);
-        let targets = match (field.as_deref(), operator) {
+        let check_on = |name, in_grant| Target::new(name, in_grant, operator, value);
+        let checks = match (field.as_deref(), operator) {
             (None, Operator::Exists) => return Ok(Self::All),
             (Some(name), Operator::NotEqual) => {
                 return Self::test(Some(name), Operator::Equal, value, in_grant).map(Self::negated);
             }
             (Some(name), _) if Grant::FIELDS.contains(&name) && in_grant => {
-                vec![target(name, true)?]
+                vec![check_on(name, true)?]
             }
             _ if in_grant => return Err(Problem::NotAGrantField),
             // A bare `price<5` may mean a custom field or a grant's, so it looks at both.
             (Some(name), _) if Grant::FIELDS.contains(&name) => {
-                std::iter::once(target(name, false)?).chain(target(name, true).ok()).collect()
+                std::iter::once(check_on(name, false)?).chain(check_on(name, true).ok()).collect()
             }
-            (Some(name), _) => vec![target(name, false)?],
+            (Some(name), _) => vec![check_on(name, false)?],
             (None, Operator::Match) => {
-                DEFAULT_FIELDS.iter().map(|name| target(name, false)).collect::<Result<_, _>>()?
+                DEFAULT_FIELDS.iter().map(|name| check_on(name, false)).collect::<Result<_, _>>()?
             }
             (None, _) => return Err(Problem::MissingField),
         };
-        Ok(Self::Test(Test { field, operator, value: value.to_owned(), targets }))
+        Ok(Self::Test(Condition { field, operator, value: value.to_owned(), checks }))
     }
 
+    /// The negation of this query. A double negation cancels out.
     pub fn negated(self) -> Self {
         match self {
             Self::Not(inner) => *inner,
@@ -169,6 +185,7 @@ impl Query {
         }
     }
 
+    /// The conjunction of `parts`, with nested conjunctions flattened.
     pub fn all_of(parts: impl IntoIterator<Item = Self>) -> Self {
         let flat = parts.into_iter().flat_map(|part| match part {
             Self::And(parts) => parts,
@@ -177,6 +194,7 @@ impl Query {
         Self::joined(flat.collect(), Self::And)
     }
 
+    /// The disjunction of `parts`, with nested disjunctions flattened.
     pub fn any_of(parts: impl IntoIterator<Item = Self>) -> Self {
         let flat = parts.into_iter().flat_map(|part| match part {
             Self::Or(parts) => parts,

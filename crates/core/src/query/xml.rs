@@ -2,13 +2,13 @@
 
 use super::error::{Problem, QueryError};
 use super::limits::Budget;
-use super::tree::{Operator, Query, Test};
+use super::tree::{Condition, Operator, Query};
 use super::xml_tree::{Element, escape};
 
 /// Indentation stops growing here, which keeps a deep query within the length limit.
 const MAX_INDENT: usize = 16;
 
-/// A query, and where it asks to search.
+/// A query, and the locations that it searches.
 #[derive(Clone, Debug, PartialEq)]
 pub struct XmlQuery {
     /// What to find.
@@ -20,7 +20,7 @@ pub struct XmlQuery {
 }
 
 impl XmlQuery {
-    /// Reads a `<query>` document. One that names no location asks the network.
+    /// Parses a `<query>` document. One that names no location searches the network.
     pub fn parse(xml: &str) -> Result<Self, QueryError> {
         let root = Element::parse(xml)?;
         if !root.is("query") {
@@ -62,9 +62,9 @@ impl XmlQuery {
     pub fn to_xml(&self) -> String {
         let mut printer = Printer { xml: String::new(), depth: Some(0) };
         let locations = [("AXEPTOOL", self.network), ("AXDB", self.library)];
-        let asked = locations.into_iter().filter(|(_, asked)| *asked);
+        let selected = locations.into_iter().filter(|(_, selected)| *selected);
         let source: String =
-            asked.map(|(name, _)| format!("<location>{name}</location>")).collect();
+            selected.map(|(name, _)| format!("<location>{name}</location>")).collect();
         printer.element("query", |printer| {
             printer.line(&format!("<source>{source}</source>"));
             printer.sections(&self.query);
@@ -182,7 +182,7 @@ impl Printer {
         self.line(&format!("</{}>", tag.split(' ').next().unwrap_or(tag)));
     }
 
-    /// AXMEDIS has a place for one grant, joined by AND: beside the rest.
+    /// AXMEDIS has a separate section for one grant, which it joins to the rest with AND.
     fn sections(&mut self, query: &Query) {
         match query {
             Query::Grant(_) => self.operand(query),
@@ -201,15 +201,15 @@ impl Printer {
     }
 
     fn nesting(&mut self, query: &Query) {
-        let (parts, joint) = match query {
+        let (parts, separator) = match query {
             Query::And(parts) => (parts.as_slice(), "<and/>"),
             Query::Or(parts) => (parts.as_slice(), "<or/>"),
             _ => (std::slice::from_ref(query), ""),
         };
         self.element("nesting", |printer| {
-            for (place, part) in parts.iter().enumerate() {
-                if place > 0 {
-                    printer.line(joint);
+            for (index, part) in parts.iter().enumerate() {
+                if index > 0 {
+                    printer.line(separator);
                 }
                 printer.operand(part);
             }
@@ -219,7 +219,7 @@ impl Printer {
     fn operand(&mut self, query: &Query) {
         match query {
             Query::All => self.test(None, Operator::Exists, ""),
-            Query::Test(Test { field, operator: Operator::Between, value, .. }) => {
+            Query::Test(Condition { field, operator: Operator::Between, value, .. }) => {
                 let (low, high) = value.split_once("..").unwrap_or_default();
                 self.element("nesting range=\"true\"", |printer| {
                     printer.test(field.as_deref(), Operator::AtLeast, low);

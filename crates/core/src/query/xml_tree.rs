@@ -1,4 +1,4 @@
-//! XML as a bounded tree of elements, without DTDs or entities.
+//! Parses a small XML document into a tree of elements, within limits and without DTDs or entities.
 
 use quick_xml::escape::resolve_xml_entity;
 use quick_xml::events::{BytesRef, BytesStart, Event};
@@ -7,17 +7,21 @@ use quick_xml::{Reader, XmlVersion};
 use super::error::{Problem, QueryError};
 use super::limits::{MAX_CONTENT_BYTES, MAX_SYNTAX_DEPTH, MAX_XML_BYTES, MAX_XML_ELEMENTS};
 
-/// Characters of the XML reader's own message that are passed on. It may quote the input.
+/// The most characters of the XML reader's error message that are kept. It may quote the input.
 const MAX_MESSAGE_CHARS: usize = 120;
 
+/// An XML element with its text and its children.
 #[derive(Default)]
 pub struct Element {
     /// The local name, as written.
     pub name: String,
+    /// The line on which it starts.
     pub line: usize,
     /// Whether it has the attribute `range="true"`, the only one that means anything here.
     pub range: bool,
+    /// The text directly inside it.
     pub text: String,
+    /// Its child elements, in order.
     pub children: Vec<Element>,
 }
 
@@ -27,7 +31,8 @@ impl Element {
         Self::parse_with(xml, &[])
     }
 
-    /// The same, but each of these attributes counts as a child element with its value as text.
+    /// Like [`Element::parse`], but each of `attributes` becomes a child element with its value as
+    /// text.
     pub fn parse_with(xml: &str, attributes: &'static [&'static str]) -> Result<Self, QueryError> {
         if xml.len() > MAX_XML_BYTES {
             return Err(Problem::TooLong(MAX_XML_BYTES).into());
@@ -48,7 +53,7 @@ impl Element {
         }
     }
 
-    /// Names are compared without case, because AXMEDIS documents mix it freely.
+    /// Whether the element has this name. Case is ignored, because AXMEDIS documents mix it freely.
     pub fn is(&self, name: &str) -> bool {
         self.name.eq_ignore_ascii_case(name)
     }
@@ -66,10 +71,12 @@ impl Element {
         self.children.first().map_or(Ok(self.text.trim()), |child| Err(child.unexpected("text")))
     }
 
+    /// The error that this element stands where `expected` should.
     pub fn unexpected(&self, expected: &'static str) -> QueryError {
         Problem::Unexpected(format!("<{}>", self.name).as_str().into(), expected).on_line(self.line)
     }
 
+    /// The error that this element lacks `missing`.
     pub fn incomplete(&self, missing: &'static str) -> QueryError {
         Problem::Incomplete(format!("<{}>", self.name).as_str().into(), missing).on_line(self.line)
     }
@@ -82,7 +89,7 @@ struct Builder {
     current: Element,
     outer: Vec<Element>,
     elements: usize,
-    /// Counted here, so that values over the limit are refused before any is folded.
+    /// The bytes in all values. They are counted here to reject long values before any is folded.
     value_bytes: usize,
 }
 
@@ -133,13 +140,15 @@ impl Builder {
             self.current.text.push(c);
             return Ok(());
         }
-        self.value_bytes += if closed.is("value") { closed.text.trim().len() } else { 0 };
+        if closed.is("value") {
+            self.value_bytes += closed.text.trim().len();
+        }
         if self.value_bytes > MAX_CONTENT_BYTES {
             return Err(Problem::TooMuchContent);
         }
         self.elements += 1;
         self.current.children.push(closed);
-        if self.elements > MAX_XML_ELEMENTS { Err(Problem::TooManyTests) } else { Ok(()) }
+        if self.elements > MAX_XML_ELEMENTS { Err(Problem::TooManyConditions) } else { Ok(()) }
     }
 
     fn finish(mut self) -> Result<Element, QueryError> {
@@ -158,8 +167,8 @@ fn resolve(reference: &BytesRef<'_>, text: &mut String) -> Result<(), Problem> {
     match reference.resolve_char_ref().map_err(malformed)? {
         Some(c) => text.push(c),
         None => {
-            let refused = || Problem::Entity(format!("&{};", &**reference).as_str().into());
-            text.push_str(resolve_xml_entity(reference).ok_or_else(refused)?);
+            let rejected = || Problem::Entity(format!("&{};", &**reference).as_str().into());
+            text.push_str(resolve_xml_entity(reference).ok_or_else(rejected)?);
         }
     }
     Ok(())

@@ -1,6 +1,6 @@
-//! The language as its users meet it.
+//! Tests of the query language: both syntaxes, matching and order.
 
-mod meaning;
+mod matching;
 mod order;
 mod text;
 mod xml;

@@ -7,8 +7,8 @@ fn assert_order(query: &str, order: &str, records: &[&[(&str, &str)]]) {
     let (query, order) = (parse(query), order.parse().unwrap());
     let ranks: Vec<_> =
         records.iter().map(|values| rank(&query, &order, &record(values))).collect();
-    for (place, pair) in ranks.windows(2).enumerate() {
-        assert!(pair[0] < pair[1], "{:?} should precede {:?}", records[place], records[place + 1]);
+    for (index, pair) in ranks.windows(2).enumerate() {
+        assert!(pair[0] < pair[1], "{:?} should precede {:?}", records[index], records[index + 1]);
     }
 }
 
@@ -46,8 +46,8 @@ fn fields_sort_by_their_kind_and_records_without_them_come_last() {
         assert_order("*", field, &[&a, &b, &c, &d, &[]]);
         assert_order("*", &format!("-{field}"), &[&d, &c, &b, &a, &[]]);
     }
-    let (cheap, dear) = (("grant", "play,price=2"), ("grant", "copy,price=10"));
-    assert_order("*", "price", &[&[dear, cheap], &[dear], &[]]);
+    let (cheap, expensive) = (("grant", "play,price=2"), ("grant", "copy,price=10"));
+    assert_order("*", "price", &[&[expensive, cheap], &[expensive], &[]]);
 }
 
 #[test]

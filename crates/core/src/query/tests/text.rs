@@ -35,7 +35,7 @@ fn what_people_type_is_read_as_they_mean_it() {
 }
 
 #[test]
-fn a_mistake_is_named_with_its_column() {
+fn an_error_names_its_cause_and_column() {
     for (typed, column, cause) in [
         ("é (a OR b", 3, "never closed"),
         ("a) b", 2, "closes nothing"),
@@ -77,14 +77,14 @@ fn nested(levels: usize, innermost: &str) -> String {
 }
 
 #[test]
-fn a_query_over_a_limit_is_refused_by_its_name() {
+fn a_query_over_a_limit_is_rejected_with_the_name_of_the_limit() {
     for (typed, limit) in [
         (" ".repeat(MAX_TEXT_BYTES + 1), "length limit"),
         (format!("a={}", "b".repeat(MAX_CONTENT_BYTES)), "length limit"),
         ("(".repeat(50_000), "depth limit"),
         (nested(MAX_DEPTH + 1, "a"), "depth limit"),
-        ("* ".repeat(MAX_TESTS + 1), "256 tests"),
-        ("a~b ".repeat(MAX_EXPENSIVE_TESTS) + "c*", "16 tests"),
+        ("* ".repeat(MAX_CONDITIONS + 1), "256 conditions"),
+        ("a~b ".repeat(MAX_EXPENSIVE_CONDITIONS) + "c*", "16 conditions"),
         ("京".repeat(MAX_WORDS + 1), "1024 words"),
     ] {
         let error = typed.parse::<Query>().unwrap_err().to_string();
@@ -94,7 +94,7 @@ fn a_query_over_a_limit_is_refused_by_its_name() {
 
 #[test]
 fn the_largest_queries_fit_both_syntaxes() {
-    let ranges = "NOT grant(NOT price:1..2) ".repeat(MAX_TESTS - MAX_DEPTH);
+    let ranges = "NOT grant(NOT price:1..2) ".repeat(MAX_CONDITIONS - MAX_DEPTH);
     assert_round_trips(&parse(&nested(MAX_DEPTH - 4, &ranges)));
     assert_round_trips(&parse(&nested(MAX_DEPTH, "date:1..2")));
     for filler in ["\x01", "&", "\\\""] {
@@ -108,7 +108,7 @@ const PIECES: [&str; 32] = [
     "\u{feff}", "&",
 ];
 
-fn jumble() -> impl Strategy<Value = String> {
+fn random_text() -> impl Strategy<Value = String> {
     vec(select(&PIECES), 0..8).prop_map(|pieces| pieces.concat())
 }
 
@@ -117,20 +117,20 @@ proptest! {
 
     #[test]
     fn every_query_survives_both_syntaxes(
-        query in prop_oneof![queries(), queries_of(prop_oneof![jumble(), any::<String>()].boxed())],
+        query in prop_oneof![queries(), queries_of(prop_oneof![random_text(), any::<String>()].boxed())],
     ) {
         assert_round_trips(&query);
     }
 
     #[test]
-    fn any_text_is_read_or_refused_at_a_column_within_it(texts in vec(jumble(), 20)) {
+    fn any_text_is_parsed_or_rejected_at_a_column_within_it(texts in vec(random_text(), 20)) {
         for text in texts {
             fuzzing::text(text.as_bytes());
         }
     }
 
     #[test]
-    fn damaged_xml_never_panics(query in queries(), at: prop::sample::Index, piece in jumble()) {
+    fn mutated_xml_never_panics(query in queries(), at: prop::sample::Index, piece in random_text()) {
         let mut xml: Vec<char> = query.to_xml().chars().collect();
         let at = at.index(xml.len());
         xml.splice(at..=at, piece.chars());

@@ -54,7 +54,7 @@ fn the_wire_form_is_pinned_and_asks_the_network() {
 }
 
 #[test]
-fn a_bad_document_is_refused_by_name_with_its_line() {
+fn a_bad_document_is_rejected_with_its_cause_and_line() {
     let good = test("title", "EQ", "a");
     for (xml, line, cause) in [
         (format!("\n<!DOCTYPE query [<!ENTITY a \"b\">]>{}", document(&good)), 2, "DTD"),
@@ -88,8 +88,11 @@ fn a_bad_document_is_refused_by_name_with_its_line() {
 #[test]
 fn xml_is_held_to_the_limits_of_the_tree_and_of_its_length() {
     for (xml, limit) in [
-        (document(&test("a", "EQ", "b").repeat(MAX_TESTS + 1)), "256 tests"),
-        (document(&test("a", "CONTAINS", "b").repeat(MAX_EXPENSIVE_TESTS + 1)), "16 tests"),
+        (document(&test("a", "EQ", "b").repeat(MAX_CONDITIONS + 1)), "256 conditions"),
+        (
+            document(&test("a", "CONTAINS", "b").repeat(MAX_EXPENSIVE_CONDITIONS + 1)),
+            "16 conditions",
+        ),
         (" ".repeat(MAX_XML_BYTES + 1), "length limit"),
     ] {
         let error = XmlQuery::parse(&xml).unwrap_err().to_string();

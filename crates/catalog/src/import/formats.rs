@@ -1,0 +1,93 @@
+//! Recognises a file's format. The content decides, and the extension only where that is ambiguous.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::EntrySource;
+use super::delimited::Delimited;
+use super::encoding::DecodedText;
+use super::input::Input;
+use super::json::JsonSource;
+use super::table::TableSource;
+use super::workbook::Workbook;
+use super::xml::{DspaceArchive, XmlSource};
+use crate::error::CatalogError;
+use crate::values::context::Survey;
+use crate::values::{Options, Reading};
+
+#[derive(Clone, Copy)]
+enum Format {
+    Workbook,
+    Json,
+    Xml,
+    Delimited,
+}
+
+/// A source, and the context in which it parses values.
+type Opened = (Box<dyn EntrySource>, Reading);
+
+pub fn open(path: &Path, options: Options) -> Result<Opened, CatalogError> {
+    if !path.is_dir() {
+        return open_input(Input::open(path)?, options);
+    }
+    let folder = path.to_owned();
+    with_survey_pass(options, move |context| Ok(Box::new(DspaceArchive::open(&folder, context)?)))
+}
+
+pub fn open_input(input: Input, options: Options) -> Result<Opened, CatalogError> {
+    let format = recognise(&input, &options)?;
+    with_survey_pass(options, move |context| source(format, &input, context))
+}
+
+/// Opens a source with `start`, which is called a second time if a value needs the survey.
+pub fn with_survey_pass(
+    options: Options,
+    start: impl Fn(&Reading) -> Result<Box<dyn EntrySource>, CatalogError> + Send + Sync + 'static,
+) -> Result<Opened, CatalogError> {
+    let start = Arc::new(start);
+    let reopen = start.clone();
+    let survey: Survey = Box::new(move |pass| {
+        // Any error here recurs in the main pass, which reports it.
+        if let Ok(mut source) = reopen(&pass) {
+            while let Ok(Some(_)) = source.next_entry() {}
+        }
+    });
+    let context = Reading::with_survey(Arc::new(options), Some(survey));
+    Ok((start(&context)?, context))
+}
+
+fn recognise(input: &Input, options: &Options) -> Result<Format, CatalogError> {
+    let head = input.head(input.file()?)?;
+    // A ZIP archive, or the compound file of Excel 97.
+    if head.starts_with(b"PK\x03\x04") || head.starts_with(b"\xd0\xcf\x11\xe0") {
+        return Ok(Format::Workbook);
+    }
+    // The characters that mark a format are ASCII, so the exact code page does not matter.
+    let (start, ..) = options.encoding.unwrap_or(encoding_rs::UTF_8).decode(&head);
+    let mut chars = start.chars().filter(|c| !c.is_whitespace());
+    Ok(match (chars.next(), chars.next(), &*input.extension()) {
+        (Some('<'), ..) => Format::Xml,
+        (Some('{'), Some('"' | '}'), _) | (Some('['), Some('{' | ']'), _) => Format::Json,
+        (Some('{' | '['), _, "json") | (.., "jsonl" | "ndjson") => Format::Json,
+        (.., "json") if start.contains("\":") => Format::Json,
+        _ => Format::Delimited,
+    })
+}
+
+fn source(
+    format: Format,
+    input: &Input,
+    context: &Reading,
+) -> Result<Box<dyn EntrySource>, CatalogError> {
+    let text = || DecodedText::open(input, &context.options);
+    Ok(match format {
+        Format::Workbook => {
+            Box::new(TableSource::open(input, Workbook::open(input, context)?, context)?)
+        }
+        Format::Json => Box::new(JsonSource::open(input, text()?, context)?),
+        Format::Xml => Box::new(XmlSource::open(input, text()?, context)?),
+        Format::Delimited => {
+            Box::new(TableSource::open(input, Delimited::open(input, text()?, context)?, context)?)
+        }
+    })
+}

@@ -1,0 +1,176 @@
+//! Finds the records in an XML document, whatever elements wrap them.
+
+use std::io::Read;
+
+use axep_core::object::DUBLIN_CORE;
+
+use super::parser::{Namespace, Tag, XmlParser, XmlResult, excerpt};
+use super::record::XmlRecord;
+use super::{didl, fields};
+use crate::values::names::FIELD_PREFIX;
+
+/// The most errors that are kept of one response.
+const MAX_ERRORS: usize = 10;
+
+/// The parts of an OAI-PMH response other than its records.
+#[derive(Debug, Default)]
+pub struct OaiEnvelope {
+    /// Whether the document is such a response at all.
+    pub is_oai: bool,
+    /// Whether it answers `ListRecords`.
+    pub is_list: bool,
+    /// Whether its request asked for only some records.
+    pub is_selective: bool,
+    pub date: Option<String>,
+    pub granularity: Option<String>,
+    pub token: Option<String>,
+    /// The number of records in the whole list.
+    pub size: Option<u64>,
+    /// Each code with its message.
+    pub errors: Vec<(String, String)>,
+}
+
+impl OaiEnvelope {
+    /// Whether it says that no record matches, which is an empty list and not a failure.
+    pub fn is_empty(&self) -> bool {
+        !self.errors.is_empty() && self.errors.iter().all(|(code, _)| code == "noRecordsMatch")
+    }
+
+    /// Its errors as a message, if they are a failure.
+    pub fn failure(&self) -> Option<String> {
+        let describe = |(code, message): &(String, String)| {
+            if message.is_empty() { code.clone() } else { format!("{code} ({message})") }
+        };
+        let all = Vec::from_iter(self.errors.iter().map(describe)).join(", ");
+        (!self.errors.is_empty() && !self.is_empty())
+            .then(|| format!("the repository reports {all}"))
+    }
+}
+
+pub struct XmlDocument<R> {
+    parser: XmlParser<R>,
+    /// Complete once the last record has been read.
+    pub envelope: OaiEnvelope,
+    /// The outermost element.
+    pub root: Option<(Namespace, String)>,
+    /// The name of the last record's format, for messages.
+    pub format: Option<&'static str>,
+}
+
+impl<R: Read> XmlDocument<R> {
+    /// `text` is UTF-8.
+    pub fn new(text: R) -> Self {
+        Self {
+            parser: XmlParser::new(text),
+            envelope: OaiEnvelope::default(),
+            root: None,
+            format: None,
+        }
+    }
+
+    pub fn next_record(&mut self) -> XmlResult<Option<XmlRecord>> {
+        while let Some(tag) = self.parser.next_within(0)? {
+            self.root.get_or_insert_with(|| (tag.namespace, excerpt(&tag.name)));
+            let mut record = XmlRecord { line: tag.line, ..XmlRecord::default() };
+            let is_record = match tag.id() {
+                (Namespace::Oai, "record") => self.oai_record(&mut record).map(|()| true)?,
+                (Namespace::Oai, _) => self.read_envelope(&tag).map(|()| false)?,
+                (Namespace::Export, "record") => {
+                    self.format = Some("oai_dc, as axep exports it");
+                    fields::exported(&mut self.parser, &tag, &mut record).map(|()| true)?
+                }
+                _ => self.description(&tag, &mut record)?,
+            };
+            let rejection = self.parser.take_rejection();
+            if is_record {
+                record.rejection = rejection.or(record.rejection);
+                return Ok(Some(record));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Reads the description that starts with `tag`, if one does.
+    fn description(&mut self, tag: &Tag, into: &mut XmlRecord) -> XmlResult<bool> {
+        let (depth, parser) = (self.parser.depth(), &mut self.parser);
+        self.format = Some(match tag.id() {
+            (Namespace::OaiDc, "dc") => {
+                fields::dublin_core(parser, depth, into).map(|()| "oai_dc")?
+            }
+            (Namespace::Didl, "Item") => didl::item(parser, into).map(|()| "MPEG-21 DIDL")?,
+            // These describe a container, or nothing until they are referred to.
+            (Namespace::Didl, "Descriptor" | "Declarations" | "DIDLInfo") => {
+                return parser.skip().map(|()| false);
+            }
+            (_, "dublin_core") => fields::dspace(parser, tag, into).map(|()| "DSpace")?,
+            // The first field of a record in some other wrapper, such as rdf:Description.
+            (Namespace::Dc | Namespace::DcTerms, name) if depth > 1 && fields::is_term(name) => {
+                fields::field(parser, tag, into)?;
+                fields::dublin_core(parser, depth - 1, into).map(|()| "Dublin Core")?
+            }
+            _ => return Ok(false),
+        });
+        Ok(true)
+    }
+
+    fn oai_record(&mut self, into: &mut XmlRecord) -> XmlResult<()> {
+        let (depth, mut is_described) = (self.parser.depth(), false);
+        let mut identifier = None;
+        while let Some(tag) = self.parser.next_within(depth)? {
+            match tag.id() {
+                (Namespace::Oai, "header") => {
+                    into.is_deleted = tag.attribute("status") == Some("deleted")
+                }
+                (Namespace::Oai, "identifier") => identifier = self.text()?,
+                // It is about the record and not the work, even if it has Dublin Core.
+                (Namespace::Oai, "about") => self.parser.skip()?,
+                _ if !is_described => is_described = self.description(&tag, into)?,
+                _ => {}
+            }
+        }
+        into.rejection = match (&identifier, is_described || into.is_deleted) {
+            (None, _) => Some("its header has no identifier".into()),
+            (Some(id), false) => {
+                Some(format!("{id:.200} has no Dublin Core: ask for it as oai_dc"))
+            }
+            _ => None,
+        };
+        into.identifier = identifier;
+        // A repository only describes works. It must not name a local file or another object, so
+        // every name outside Dublin Core is forced to be a plain field.
+        for (name, values) in std::mem::take(&mut into.fields) {
+            let is_element = name.strip_prefix("dc.").is_some_and(|it| DUBLIN_CORE.contains(&it));
+            into.add(if is_element { name } else { format!("{FIELD_PREFIX}{name}") }, values);
+        }
+        Ok(())
+    }
+
+    fn read_envelope(&mut self, tag: &Tag) -> XmlResult<()> {
+        match tag.name.as_str() {
+            "OAI-PMH" => self.envelope.is_oai = true,
+            "ListRecords" => self.envelope.is_list = true,
+            "request" => {
+                let narrowing = ["from", "until", "set", "identifier", "resumptionToken"];
+                self.envelope.is_selective = narrowing.iter().any(|it| tag.attribute(it).is_some());
+            }
+            "responseDate" => self.envelope.date = self.text()?,
+            "granularity" => self.envelope.granularity = self.text()?,
+            "resumptionToken" => {
+                self.envelope.size = tag.attribute("completeListSize").and_then(|n| n.parse().ok());
+                self.envelope.token = self.text()?;
+            }
+            "error" if self.envelope.errors.len() < MAX_ERRORS => {
+                let code = excerpt(tag.attribute("code").unwrap_or("an error"));
+                self.envelope.errors.push((code, excerpt(self.parser.text()?)));
+            }
+            // The description of a repository or a set may be Dublin Core too, but is not a record.
+            "description" | "setDescription" => self.parser.skip()?,
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn text(&mut self) -> XmlResult<Option<String>> {
+        Ok(Some(self.parser.text()?.trim().to_owned()).filter(|text| !text.is_empty()))
+    }
+}

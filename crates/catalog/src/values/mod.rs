@@ -1,0 +1,15 @@
+//! Interprets column names and cell values, in the same way for every format.
+//!
+//! `names` decides what a column means, and `columns` turns a row's cells into a
+//! [`Row`](crate::Row) with the help of `cells`, `dates`, `prices` and `grants`.
+
+pub mod cells;
+pub mod columns;
+pub mod context;
+pub mod dates;
+mod grants;
+pub mod names;
+pub mod prices;
+
+pub use cells::{Cell, guarded};
+pub use context::{DateOrder, Decimal, Files, Options, Reading};
