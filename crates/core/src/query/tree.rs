@@ -157,9 +157,7 @@ impl Query {
         let check_on = |name, in_grant| Target::new(name, in_grant, operator, value);
         let checks = match (field.as_deref(), operator) {
             (None, Operator::Exists) => return Ok(Self::All),
-            (Some(name), Operator::NotEqual) => {
-                return Self::test(Some(name), Operator::Equal, value, in_grant).map(Self::negated);
-            }
+            (Some(name), Operator::NotEqual) => return Self::not_equal(name, value, in_grant),
             (Some(name), _) if Grant::FIELDS.contains(&name) && in_grant => {
                 vec![check_on(name, true)?]
             }
@@ -175,6 +173,11 @@ impl Query {
             (None, _) => return Err(Problem::MissingField),
         };
         Ok(Self::Test(Condition { field, operator, value: value.to_owned(), checks }))
+    }
+
+    /// `field!=value`, which a tree holds as `NOT field=value`.
+    fn not_equal(field: &str, value: &str, in_grant: bool) -> Result<Self, Problem> {
+        Self::test(Some(field), Operator::Equal, value, in_grant).map(Self::negated)
     }
 
     /// The negation of this query. A double negation cancels out.
