@@ -6,7 +6,7 @@ use axep_core::cbor;
 use axep_core::frame::{Frame, Function};
 use axep_core::object::{Axoid, Bundle, Record, SignedRecord};
 use axep_net::link::{Greeting, LinkError, Quic};
-use axep_proto::messages::{Batch, Hello, Terms};
+use axep_proto::messages::{LogBatch, Hello, LeaseTerms};
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
 
@@ -16,7 +16,7 @@ use crate::overlay::read_reply;
 /// A link of its own, on a loopback socket of its own.
 pub struct BareMember {
     pub(super) identity: Identity,
-    pub(super) line: Greeting,
+    pub(super) connection: Greeting,
     _endpoint: Quic,
 }
 
@@ -28,7 +28,7 @@ impl BareMember {
         let hello = Hello { address: socket.local_addr()?.to_string(), ..Hello::default() };
         let endpoint = Quic::new(socket, &identity)?;
         let mut member =
-            Self { line: endpoint.dial(address).await?, identity, _endpoint: endpoint };
+            Self { connection: endpoint.dial(address).await?, identity, _endpoint: endpoint };
         member.exchange(Function::HELLO, cbor::encode(&hello)).await?;
         Ok(member)
     }
@@ -41,9 +41,9 @@ impl BareMember {
         Ok(())
     }
 
-    pub(super) async fn index(&mut self, signed: SignedRecord) -> Result<Terms, OverlayError> {
+    pub(super) async fn index(&mut self, signed: SignedRecord) -> Result<LeaseTerms, OverlayError> {
         let batch =
-            Batch { log: 1, after: 0, more: false, records: Bundle(vec![(1, signed.sealed)]) };
+            LogBatch { log: 1, after: 0, more: false, records: Bundle(vec![(1, signed.sealed)]) };
         self.ask(Function::AX_INDEX, cbor::encode(&batch)).await
     }
 
@@ -52,7 +52,7 @@ impl BareMember {
         function: Function,
         payload: Bytes,
     ) -> Result<T, OverlayError> {
-        let peer = self.line.member.name.clone();
+        let peer = self.connection.member.name.clone();
         read_reply(
             &peer,
             &self.exchange(function, payload).await.map_err(OverlayError::link(&peer))?,
@@ -65,9 +65,9 @@ impl BareMember {
         payload: Bytes,
     ) -> Result<Bytes, LinkError> {
         let request = Frame::request(rand::random(), function, payload);
-        self.line.send(&request).await?;
+        self.connection.send(&request).await?;
         loop {
-            let frame = self.line.receive().await?;
+            let frame = self.connection.receive().await?;
             if frame.request_id == request.id {
                 return Ok(frame.payload);
             }

@@ -18,15 +18,15 @@ const LEAF_PERIOD: Duration = Duration::from_secs(600);
 const REMEMBER_PERIOD: Duration = Duration::from_secs(5);
 
 impl Overlay {
-    pub(super) async fn consult_webcaches(self: Arc<Self>, client: Client) {
+    pub(super) async fn poll_webcaches(self: Arc<Self>, client: Client) {
         let mut hub_count = self.web.hub_count.subscribe();
         let mut backoff = Backoff::default();
         loop {
             let mut period = if self.hub.is_some() { HUB_PERIOD } else { LEAF_PERIOD };
             let mut failing = Vec::new();
             for url in &self.settings.webcaches {
-                match self.consult(&client, url).await {
-                    Ok(Some(come_back)) => period = period.min(come_back),
+                match self.query_webcache(&client, url).await {
+                    Ok(Some(register_interval)) => period = period.min(register_interval),
                     // A leaf needs one list. If that leads nowhere, the next round asks them all.
                     Ok(None) if backoff.failures() == 0 => break,
                     Ok(None) => {}
@@ -53,12 +53,12 @@ impl Overlay {
     }
 
     /// Gets one WebCache's list. A hub lists itself first, and learns when to do so again.
-    async fn consult(
+    async fn query_webcache(
         &self,
         client: &Client,
         url: &str,
     ) -> Result<Option<Duration>, axep_webcache::Error> {
-        let come_back = match self.hub {
+        let register_interval = match self.hub {
             Some(_) => Some(client.register(url, &self.address()).await?),
             None => None,
         };
@@ -69,7 +69,7 @@ impl Overlay {
                 state.router.iter_mut().for_each(|router| router.expect(now, &hub.name, hub.age));
             }
         });
-        Ok(come_back)
+        Ok(register_interval)
     }
 
     /// Keeps the database's list of hubs up to date.
@@ -83,7 +83,7 @@ impl Overlay {
                     name: name.to_string(),
                     address: address.to_owned(),
                     live: match &state.router {
-                        Some(router) => router.counts_on(name),
+                        Some(router) => router.is_expected(name),
                         None => state.mesh.linked().any(|hub| hub == name),
                     },
                 };

@@ -72,13 +72,13 @@ impl Overlay {
 
     /// On a leaf: keeps one hub told of its interests.
     pub(super) async fn send_interests(&self, link: &Link) -> Result<Infallible, LinkError> {
-        let (mut interests, mut told) = (self.hints.interests.subscribe(), Interests::default());
+        let (mut interests, mut announced) = (self.hints.interests.subscribe(), Interests::default());
         let mut backoff = Backoff::default();
         loop {
             let now = interests.borrow_and_update().clone();
-            if now != told {
+            if now != announced {
                 match request::<()>(link, Function::WATCH, cbor::encode(&now)).await {
-                    Ok(()) => self.hints.catch_up(&told, &now),
+                    Ok(()) => self.hints.catch_up(&announced, &now),
                     Err(OverlayError::Link { cause, .. }) => return Err(cause),
                     Err(refused) => {
                         tracing::debug!("{refused}");
@@ -88,7 +88,7 @@ impl Overlay {
                     }
                 }
             }
-            (told, backoff) = (now, Backoff::default());
+            (announced, backoff) = (now, Backoff::default());
             let _ = interests.changed().await;
         }
     }

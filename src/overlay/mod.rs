@@ -24,7 +24,7 @@ mod session;
 mod tests;
 #[cfg(test)]
 mod trials;
-mod vetting;
+mod revocation;
 mod visitor;
 mod web;
 
@@ -42,7 +42,7 @@ use axep_core::tasks::{Tasks, lock};
 use axep_net::link::{LinkError, Proxy, Quic, Tcp, dialable, on_host_of};
 use axep_proto::Name;
 use axep_proto::messages::{self, Refusal};
-use axep_proto::tracker::{Presence, Swarms, Traffic};
+use axep_proto::tracker::{Participation, LocalSwarms, Traffic};
 use axep_store::collection::{CollectionError, Searchable};
 use axep_store::{Store, StoreError};
 #[cfg(feature = "full")]
@@ -52,14 +52,14 @@ use futures_util::future::join_all;
 pub use hints::Interests;
 pub use hosts::Hosts;
 pub use publishing::Delivery;
-pub use reach::RelayBudget;
+pub use nat::RelayBudget;
 use tokio::sync::watch;
 use tokio::time::timeout;
 pub use visitor::{Visit, Visitor};
 pub use web::Connection;
 
 /// What a node that is stopping spends on each of its two farewells.
-const FAREWELL: Duration = Duration::from_millis(300);
+const CLOSE_TIMEOUT: Duration = Duration::from_millis(300);
 
 /// How a node takes part. docs/configuration.md describes the keys that these come from.
 #[derive(Clone, Debug)]
@@ -135,15 +135,15 @@ pub struct Overlay {
     quic: Quic,
     tcp: Tcp,
     /// Callers that have no link yet, by their certified name.
-    greetings: Quota<String>,
-    switchboard: reach::Switchboard,
+    handshakes: Quota<String>,
+    nat: nat::NatState,
     store: Store,
     verifier: Verifier,
-    vetting: vetting::Vetting,
+    revocation: revocation::RevocationState,
     web: Arc<web::Web>,
     hub: Option<Arc<hub::Hub>>,
     outbox: publishing::Outbox,
-    swarms: watch::Sender<Swarms>,
+    swarms: watch::Sender<LocalSwarms>,
     /// Who may know of the swarms that are restricted, whether or not this node is in them yet.
     readers: Mutex<HashMap<InfoHash, Readers>>,
     hints: Arc<hints::Hints>,
@@ -187,15 +187,15 @@ impl Overlay {
         };
         let overlay = Arc::new(Self {
             identity: identity.clone(),
-            switchboard: reach::Switchboard::new(settings.relay),
+            nat: nat::NatState::new(settings.relay),
             settings,
             instance: rand::random(),
             quic: Quic::new(socket, identity).map_err(|error| setup(&error))?,
             tcp,
-            greetings: Quota::new(usize::MAX, greeting::GREETINGS_OF_MEMBER),
+            handshakes: Quota::new(usize::MAX, handshake::MAX_HANDSHAKES_PER_MEMBER),
             store: store.clone(),
             verifier,
-            vetting: vetting::Vetting::default(),
+            revocation: revocation::RevocationState::default(),
             web,
             hub,
             outbox,
@@ -206,10 +206,10 @@ impl Overlay {
             tasks,
         });
         overlay.tasks.spawn(overlay.clone().accept_links());
-        overlay.tasks.spawn(overlay.clone().tend_links());
-        overlay.tasks.spawn(overlay.clone().learn_revocations());
+        overlay.tasks.spawn(overlay.clone().maintain_links());
+        overlay.tasks.spawn(overlay.clone().await_revocations());
         overlay.tasks.spawn(overlay.clone().exchange_revocations(caches.clone()));
-        overlay.tasks.spawn(overlay.clone().consult_webcaches(caches));
+        overlay.tasks.spawn(overlay.clone().poll_webcaches(caches));
         overlay.tasks.spawn(overlay.clone().remember_hubs());
         #[cfg(feature = "full")]
         if let Some(hub) = &overlay.hub {
@@ -222,10 +222,10 @@ impl Overlay {
     pub async fn stop(&self) {
         let hubs = self.web.hub_links();
         if self.web.route(|router, now| router.stop(now)).is_some() {
-            let _ = timeout(FAREWELL, join_all(hubs.iter().map(|(link, _)| link.finish()))).await;
+            let _ = timeout(CLOSE_TIMEOUT, join_all(hubs.iter().map(|(link, _)| link.finish()))).await;
         }
         self.tasks.stop().await;
-        let _ = timeout(FAREWELL, self.quic.close()).await;
+        let _ = timeout(CLOSE_TIMEOUT, self.quic.close()).await;
     }
 
     /// Where others reach this node, as far as it knows.
@@ -267,7 +267,7 @@ impl Overlay {
 
     /// On a hub: the other hubs that it can reach, and how many of their summaries are current.
     pub fn web_size(&self) -> Option<(usize, usize)> {
-        self.web.route(|router, _| router.map().census())
+        self.web.route(|router, _| router.map().size())
     }
 
     /// AX_QUERY requests that have come over a link, to be answered or passed on.
@@ -279,13 +279,13 @@ impl Overlay {
     pub fn announce(&self, hash: InfoHash, whole: Option<bool>) {
         self.swarms.send_if_modified(|swarms| {
             let readers = lock(&self.readers).get(&hash).cloned();
-            swarms.set(hash, whole.map(|whole| Presence { whole, readers }))
+            swarms.set(hash, whole.map(|whole| Participation { whole, readers }))
         });
     }
 
     /// Tells the hubs this node's totals.
     pub fn report(&self, now: Traffic) {
-        self.web.traffic.send_if_modified(|told| std::mem::replace(told, now) != now);
+        self.web.traffic.send_if_modified(|announced| std::mem::replace(announced, now) != now);
     }
 
     /// Has the trackers list this node in a swarm for these members only, or for all.
@@ -295,7 +295,7 @@ impl Overlay {
                 Some(readers) => lock(&self.readers).insert(hash, readers),
                 None => lock(&self.readers).remove(&hash),
             };
-            swarms.set(hash, swarms.get(&hash).map(|now| Presence { whole: now.whole, readers }))
+            swarms.set(hash, swarms.get(&hash).map(|now| Participation { whole: now.whole, readers }))
         });
     }
 }

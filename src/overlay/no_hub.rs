@@ -20,7 +20,7 @@ impl Hub {
         match *self {}
     }
 
-    pub async fn petition(&self, _: &Name, _: Bytes) -> Result<Certificate, Refusal> {
+    pub async fn recertify(&self, _: &Name, _: Bytes) -> Result<Certificate, Refusal> {
         match *self {}
     }
 
@@ -38,5 +38,5 @@ impl Hub {
 
     pub fn forget(&self, _: &str) {}
 
-    pub fn veil(&self, _: u64, _: &[(u64, SignedRecord)]) {}
+    pub fn mark_restricted(&self, _: u64, _: &[(u64, SignedRecord)]) {}
 }

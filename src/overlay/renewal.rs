@@ -17,7 +17,7 @@ pub type Renewer =
 
 /// RECERTIFY.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Petition {
+pub(super) struct RecertifyRequest {
     /// What [`axep_certs::Identity::renewal_request`] gives.
     pub request: Bytes,
 }
@@ -25,7 +25,7 @@ pub(super) struct Petition {
 /// One hub's answer to it. A hub that does not hold the authority leaves both out.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-pub(super) struct Ruling {
+pub(super) struct RecertifyResponse {
     pub certificate: Option<Certificate>,
     pub refused: Option<String>,
 }
@@ -41,11 +41,11 @@ impl Overlay {
 
     /// The certificate that the authority gives for a member's renewal request.
     pub async fn recertify(&self, renewal: Bytes) -> Result<Certificate, OverlayError> {
-        let body = cbor::encode(&Petition { request: renewal });
+        let body = cbor::encode(&RecertifyRequest { request: renewal });
         if let Some(hub) = &self.hub {
             let refused =
                 |refusal: Refusal| OverlayError::Refused { peer: self.web.me.to_string(), refusal };
-            return hub.petition(&self.web.me, body).await.map_err(refused);
+            return hub.recertify(&self.web.me, body).await.map_err(refused);
         }
         self.await_hub().await?;
         let mut outcome = Err(OverlayError::NoHub("the last link has just ended".into()));

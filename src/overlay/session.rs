@@ -9,7 +9,7 @@ use axep_core::cbor;
 use axep_core::frame::{Frame, Function, Kind, MAX_PAYLOAD_BYTES};
 use axep_net::link::{Link, LinkError, Pump};
 use axep_proto::Name;
-use axep_proto::messages::{Participant, Refusal, Roster, refuse, reply};
+use axep_proto::messages::{Participant, Refusal, MemberList, refuse, reply};
 use bytes::Bytes;
 use tokio::sync::Semaphore;
 
@@ -19,7 +19,7 @@ use super::Overlay;
 const REQUESTS_PER_LEAF: usize = 12;
 
 /// A larger request counts as several, so that all together are no more than one of the largest.
-const BYTES_PER_TURN: usize = MAX_PAYLOAD_BYTES as usize / REQUESTS_PER_LEAF + 1;
+const BYTES_PER_PERMIT: usize = MAX_PAYLOAD_BYTES as usize / REQUESTS_PER_LEAF + 1;
 
 /// Functions that belong to one link. No hub passes them on.
 const ONE_LINK: [Function; 10] = [
@@ -39,7 +39,7 @@ const ONE_LINK: [Function; 10] = [
 const LATER_ONE_LINK: RangeInclusive<u64> = 0xFFFF_0200..=0xFFFF_02FF;
 
 /// A member at the other end of a link.
-pub struct Caller {
+pub struct LinkPeer {
     pub name: Name,
     /// Where it listens.
     pub address: String,
@@ -48,26 +48,26 @@ pub struct Caller {
 
 impl Overlay {
     /// Serves a link that has been admitted, until it ends.
-    pub(super) async fn keep(self: Arc<Self>, link: Arc<Link>, pump: Pump, address: String) {
+    pub(super) async fn run_link(self: Arc<Self>, link: Arc<Link>, pump: Pump, address: String) {
         let (name, role) = (Name::from(&*link.member.name), link.member.role);
         if role == Role::Hub {
             tracing::info!("linked to the hub {name} at {address}");
             self.web.with(|state, now| state.learn(now, &name, &address));
-            self.introduce_hubs();
+            self.announce_hubs();
         } else {
             tracing::debug!("the {role} {name} has linked from {}", link.remote);
         }
         // A link that took the place of another announces everything afresh.
         self.hub.iter().for_each(|hub| hub.forget(&name));
-        let caller = Arc::new(Caller { name: name.clone(), address, link: link.clone() });
+        let caller = Arc::new(LinkPeer { name: name.clone(), address, link: link.clone() });
         let requests = Arc::new(Semaphore::new(REQUESTS_PER_LEAF));
         let reading = pump.run(|frame| self.receive(&caller, &requests, frame));
-        let reading = self.police(&link, reading);
+        let reading = self.enforce_revocations(&link, reading);
         let cause = match self.hub {
             Some(_) => reading.await,
             None => tokio::select! {
                 cause = reading => cause,
-                cause = Box::pin(self.keep_hub_informed(&link)) => cause,
+                cause = Box::pin(self.run_leaf_link(&link)) => cause,
             },
         };
         link.close(&cause.to_string());
@@ -83,7 +83,7 @@ impl Overlay {
 
     async fn receive(
         self: &Arc<Self>,
-        from: &Arc<Caller>,
+        from: &Arc<LinkPeer>,
         requests: &Arc<Semaphore>,
         frame: Frame,
     ) -> Result<(), LinkError> {
@@ -92,33 +92,33 @@ impl Overlay {
             self.queries_received.fetch_add(1, Ordering::Relaxed);
         }
         if function == Function::REVOCATIONS {
-            return self.hear_revocations(&frame.payload);
+            return self.handle_revocations(&frame.payload);
         }
         let one_link = ONE_LINK.contains(&function) || LATER_ONE_LINK.contains(&function.0);
         if self.hub.is_some() && from_hub && !one_link {
             let routed = self.web.route(|router, now| router.receive(now, &from.name, frame));
             return routed.unwrap_or(Ok(())).map_err(|cause| LinkError::Protocol(cause.0));
         }
-        if !self.web.with(|state, _| state.seen.first_sight(frame.id, &from.name)) {
+        if !self.web.with(|state, _| state.seen.insert(frame.id, &from.name)) {
             return Ok(());
         }
         let for_hub = !from_hub && ![Function::ECHO, Function::TEST].contains(&function);
         match &self.hub {
             Some(hub) if for_hub && frame.kind == Kind::Request => {
-                let turns = 1 + frame.payload.len() / BYTES_PER_TURN;
-                let turn = requests.clone().acquire_many_owned(turns as u32).await;
+                let permits = 1 + frame.payload.len() / BYTES_PER_PERMIT;
+                let permit = requests.clone().acquire_many_owned(permits as u32).await;
                 let (hub, from) = (hub.clone(), from.clone());
                 self.tasks.spawn(async move {
                     let payload = hub.serve_leaf(&from, function, frame.payload.clone()).await;
                     from.link.send(frame.reply(payload.unwrap_or_else(refuse)));
-                    drop(turn);
+                    drop(permit);
                 });
             }
             _ if from_hub && (function, frame.kind) == (Function::CALL_BACK, Kind::Request) => {
                 self.call_back(from, frame);
             }
             None if function == Function::HUBS => {
-                let hubs: Roster<Participant> = cbor::decode(&frame.payload)
+                let hubs: MemberList<Participant> = cbor::decode(&frame.payload)
                     .map_err(|error| LinkError::Protocol(format!("malformed HUBS: {error}")))?;
                 self.web.with(|state, now| {
                     hubs.members
@@ -131,13 +131,13 @@ impl Overlay {
                 let malformed = |error| LinkError::Protocol(format!("malformed HINT: {error}"));
                 self.hints.give(&cbor::decode(&frame.payload).map_err(malformed)?);
             }
-            _ => self.answer_alone(&from.link, frame),
+            _ => self.serve_basic_request(&from.link, frame),
         }
         Ok(())
     }
 
     /// Answers the requests that any node answers, and refuses the rest.
-    pub(super) fn answer_alone(&self, link: &Link, frame: Frame) {
+    pub(super) fn serve_basic_request(&self, link: &Link, frame: Frame) {
         if frame.kind != Kind::Request {
             return;
         }
@@ -147,7 +147,7 @@ impl Overlay {
             Function::WHO => {
                 let (name, role) = (self.web.me.to_string(), self.identity.member().role);
                 let members = vec![Participant::new(name, role, self.address())];
-                reply(Ok(Roster { members, coverage: Default::default() }))
+                reply(Ok(MemberList { members, coverage: Default::default() }))
             }
             other => refuse(Refusal::new(
                 Refusal::FORBIDDEN,

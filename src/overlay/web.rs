@@ -11,9 +11,9 @@ use axep_core::tasks::lock;
 use axep_net::link::{Link, Transport, with_observed_host};
 use axep_proto::Name;
 use axep_proto::messages::{Coverage, Participant};
-use axep_proto::routing::{Action, Audience, MAX_HUBS, Router, Ticket};
-use axep_proto::seen::Seen;
-use axep_proto::topology::{MAX_HUB_LINKS, Mesh, Move, Tie};
+use axep_proto::routing::{RouterAction, Recipients, MAX_HUBS, Router, Ticket};
+use axep_proto::seen::SeenCache;
+use axep_proto::topology::{MAX_HUB_LINKS, Mesh, MeshAction, AddressSource};
 use axep_proto::tracker::Traffic;
 use axep_store::KnownHub;
 use bytes::Bytes;
@@ -90,7 +90,7 @@ pub struct State {
     pub router: Option<Router>,
     gatherers: HashMap<u64, mpsc::Sender<Gathered>>,
     /// Messages that the router does not see.
-    pub seen: Seen,
+    pub seen: SeenCache,
     address: String,
     /// The hub that last answered first.
     pub quickest: Option<Name>,
@@ -131,10 +131,10 @@ impl Web {
             router
         });
         for address in &settings.pinned_hubs {
-            mesh.learn(now, None, address, Tie::Pinned);
+            mesh.learn(now, None, address, AddressSource::Pinned);
         }
         for KnownHub { name, address, live } in known {
-            mesh.learn(now, Some(&name), &address, if live { Tie::Former } else { Tie::Heard });
+            mesh.learn(now, Some(&name), &address, if live { AddressSource::Previous } else { AddressSource::Discovered });
             if let (true, Some(router)) = (live, &mut router) {
                 router.expect(now, &name, Duration::ZERO);
             }
@@ -144,7 +144,7 @@ impl Web {
             mesh,
             router,
             gatherers: HashMap::new(),
-            seen: Seen::default(),
+            seen: SeenCache::default(),
             address: settings.address.clone(),
             quickest: None,
             last_failure: None,
@@ -176,7 +176,7 @@ impl Web {
             && let Some(action) = router.poll()
         {
             match action {
-                Action::Send { to, frame } => {
+                RouterAction::Send { to, frame } => {
                     // An answer that finds the link crowded is asked for again.
                     let spare = frame.kind == Kind::Response && frame.function != Function::SUMMARY;
                     if let Some(linked) =
@@ -185,24 +185,24 @@ impl Web {
                         linked.link.send(frame);
                     }
                 }
-                Action::Serve { ticket, body } => {
+                RouterAction::Serve { ticket, body } => {
                     let bytes = body.len().max(LEAST_QUESTION_BYTES);
-                    let share = self.question_bytes.take(ticket.asker.clone(), bytes);
+                    let share = self.question_bytes.take(ticket.requester.clone(), bytes);
                     let question = share.map(|share| (ticket.clone(), share.holding(body)));
                     if question.is_none_or(|question| self.questions.try_send(question).is_err()) {
                         router.answer(ticket, None);
                     }
                 }
                 // The channel has room for every hub, so only a caller that has left loses these.
-                Action::Answered { ask, hub, body } => {
+                RouterAction::Response { ask, hub, body } => {
                     let gatherer = state.gatherers.get(&ask);
                     drop(gatherer.map(|to| to.try_send(Gathered::Answer(hub, body))));
                 }
-                Action::Finished { ask, coverage } => {
+                RouterAction::Finished { ask, coverage } => {
                     let gatherer = state.gatherers.remove(&ask);
                     drop(gatherer.map(|to| to.try_send(Gathered::Finished(coverage))));
                 }
-                Action::Heard { hub, address } => state.learn(now, &hub, &address),
+                RouterAction::Discovered { hub, address } => state.learn(now, &hub, &address),
             }
         }
         result
@@ -217,13 +217,13 @@ impl Web {
     pub fn ask(
         &self,
         question: (Function, Name, Bytes),
-        audience: &Audience,
+        recipients: &Recipients,
         patience: Duration,
     ) -> mpsc::Receiver<Gathered> {
         let (gatherer, gathered) = mpsc::channel(MAX_HUBS + 2);
         self.with(|state, now| {
             if let Some(router) = &mut state.router {
-                state.gatherers.insert(router.ask(now, question, audience, patience), gatherer);
+                state.gatherers.insert(router.ask(now, question, recipients, patience), gatherer);
             }
         });
         gathered
@@ -285,8 +285,8 @@ impl Web {
             let mut dials = Vec::new();
             while let Some(next) = state.mesh.poll(now, state.router.as_ref().map(Router::map)) {
                 match next {
-                    Move::Dial(address) => dials.push(address),
-                    Move::Drop(hub) => {
+                    MeshAction::Dial(address) => dials.push(address),
+                    MeshAction::Drop(hub) => {
                         let spare = state.links.get(&hub);
                         spare.iter().for_each(|spare| spare.link.close("the link is not needed"));
                     }
@@ -367,7 +367,7 @@ impl State {
             && axep_certs::check_name(name).is_ok()
             && axep_webcache::check_address(address).is_ok()
         {
-            self.mesh.learn(now, Some(name), address, Tie::Heard);
+            self.mesh.learn(now, Some(name), address, AddressSource::Discovered);
         }
     }
 

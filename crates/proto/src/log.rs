@@ -68,7 +68,7 @@ pub struct Intake {
     pub refused: u64,
     quota: u64,
     /// Whether nothing is missing before the next entry.
-    unbroken: bool,
+    is_contiguous: bool,
 }
 
 impl Intake {
@@ -78,7 +78,7 @@ impl Intake {
             log: Log { ended_at: 0, ..log },
             refused: 0,
             quota,
-            unbroken: after <= log.position.seq,
+            is_contiguous: after <= log.position.seq,
         }
     }
 
@@ -100,12 +100,12 @@ impl Intake {
             let all = self.quota.saturating_mul(OBJECTS_PER_LIVE);
             if too_many_live || (held.is_none() && after.objects > all) {
                 self.refused += 1;
-                self.unbroken = false;
+                self.is_contiguous = false;
                 return Verdict::Refused;
             }
             Verdict::Newest
         };
-        if self.unbroken && position.seq > after.position.seq {
+        if self.is_contiguous && position.seq > after.position.seq {
             after.position = position;
         }
         self.log = after;

@@ -5,19 +5,19 @@ use hashlink::LinkedHashMap;
 use super::Name;
 
 /// Half a minute of a thousand messages a second: longer than any request is waited for by default.
-const REMEMBERED: usize = 32_768;
+const CAPACITY: usize = 32_768;
 
 /// Recent message ids, each with the link that it came from.
 #[derive(Default)]
-pub struct Seen(LinkedHashMap<u64, Name>);
+pub struct SeenCache(LinkedHashMap<u64, Name>);
 
-impl Seen {
+impl SeenCache {
     /// Notes a message, and says whether it is new.
-    pub fn first_sight(&mut self, id: u64, from: &Name) -> bool {
+    pub fn insert(&mut self, id: u64, from: &Name) -> bool {
         if self.0.contains_key(&id) {
             return false;
         }
-        if self.0.len() == REMEMBERED {
+        if self.0.len() == CAPACITY {
             self.0.pop_front();
         }
         self.0.insert(id, from.clone());

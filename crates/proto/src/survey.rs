@@ -8,12 +8,12 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::routing::MAX_HUBS;
-use crate::messages::could_be;
+use crate::messages::is_valid_member;
 use crate::topology::MAX_HUB_LINKS;
 use crate::tracker::Traffic;
 
 /// Leaves and consumers in one answer, and leases of each. With these it still fits a payload.
-pub const MAX_ATTENDEES: usize = 20_000;
+pub const MAX_DETAILED_MEMBERS: usize = 20_000;
 const MAX_LEASES: usize = 4;
 
 /// The payload of WHO, which may also have none.
@@ -41,14 +41,14 @@ pub struct Attendee {
     pub hubs: Vec<String>,
     /// Only hubs and the member itself are told of these and of its traffic.
     #[serde(default)]
-    pub leases: Vec<Tenancy>,
+    pub leases: Vec<LeaseInfo>,
     #[serde(default)]
     pub traffic: Option<Traffic>,
 }
 
 /// A hub's lease on a leaf's records.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-pub struct Tenancy {
+pub struct LeaseInfo {
     pub hub: String,
     pub objects: u64,
     /// Unless it is renewed.
@@ -57,30 +57,30 @@ pub struct Tenancy {
 
 /// The answers of all hubs, as they come.
 #[derive(Default)]
-pub struct Survey {
+pub struct WhoMerge {
     hubs: BTreeMap<String, Attendee>,
     others: BTreeMap<String, Attendee>,
 }
 
-impl Survey {
+impl WhoMerge {
     /// Takes what `hub` says of itself, and of its own links and leases.
     pub fn add(&mut self, hub: &str, answer: Vec<Attendee>) {
-        for mut told in answer.into_iter().filter(|told| could_be(&told.name, &told.address)) {
-            if told.role == Role::Hub {
-                told.hubs.truncate(MAX_HUB_LINKS);
-                told.hubs.retain(|name| could_be(name, ""));
-                if told.name == hub && self.hubs.len() < MAX_HUBS {
-                    self.hubs.insert(hub.to_owned(), Attendee { leases: Vec::new(), ..told });
+        for mut reported in answer.into_iter().filter(|reported| is_valid_member(&reported.name, &reported.address)) {
+            if reported.role == Role::Hub {
+                reported.hubs.truncate(MAX_HUB_LINKS);
+                reported.hubs.retain(|name| is_valid_member(name, ""));
+                if reported.name == hub && self.hubs.len() < MAX_HUBS {
+                    self.hubs.insert(hub.to_owned(), Attendee { leases: Vec::new(), ..reported });
                 }
-            } else if self.others.len() < MAX_ATTENDEES || self.others.contains_key(&told.name) {
-                let (lease, hubs, leases) = (told.leases.pop(), Vec::new(), Vec::new());
-                let first = || Attendee { hubs, leases, ..told.clone() };
-                let known = self.others.entry(told.name.clone()).or_insert_with(first);
+            } else if self.others.len() < MAX_DETAILED_MEMBERS || self.others.contains_key(&reported.name) {
+                let (lease, hubs, leases) = (reported.leases.pop(), Vec::new(), Vec::new());
+                let first = || Attendee { hubs, leases, ..reported.clone() };
+                let known = self.others.entry(reported.name.clone()).or_insert_with(first);
                 let has_room = known.leases.len() < MAX_LEASES;
                 let lease = lease.filter(|_| has_room);
-                known.leases.extend(lease.map(|lease| Tenancy { hub: hub.to_owned(), ..lease }));
-                if !told.address.is_empty() && known.hubs.len() < MAX_HUB_LINKS {
-                    (known.address, known.traffic) = (told.address, told.traffic);
+                known.leases.extend(lease.map(|lease| LeaseInfo { hub: hub.to_owned(), ..lease }));
+                if !reported.address.is_empty() && known.hubs.len() < MAX_HUB_LINKS {
+                    (known.address, known.traffic) = (reported.address, reported.traffic);
                     known.hubs.push(hub.to_owned());
                 }
             }
@@ -94,7 +94,7 @@ impl Survey {
         for member in &mut all {
             member.hubs.sort();
             member.leases.sort_by(|a, b| a.hub.cmp(&b.hub));
-            if only_of.is_some_and(|asker| asker != member.name) {
+            if only_of.is_some_and(|requester| requester != member.name) {
                 (member.leases, member.traffic) = (Vec::new(), None);
             }
         }
@@ -109,21 +109,21 @@ mod tests {
 
     #[test]
     fn a_hub_speaks_for_its_own_links_only_and_a_leaf_learns_only_its_own_figures() {
-        let told = |name: &str, role, address: &str| Attendee {
+        let reported = |name: &str, role, address: &str| Attendee {
             name: name.into(),
             role,
             address: address.into(),
             hubs: vec!["east".into()],
-            leases: vec![Tenancy { hub: "east".into(), objects: 3, expires_in_s: 9 }],
+            leases: vec![LeaseInfo { hub: "east".into(), objects: 3, expires_in_s: 9 }],
             traffic: Some(Traffic { uploaded: 1, downloaded: 2 }),
         };
-        let survey = |asker| {
-            let mut survey = Survey::default();
+        let survey = |requester| {
+            let mut survey = WhoMerge::default();
             let leaves = [("away", ""), ("rival", "b:1"), ("studio", "c:1")];
-            let leaves = leaves.map(|(name, address)| told(name, Role::Leaf, address));
+            let leaves = leaves.map(|(name, address)| reported(name, Role::Leaf, address));
             survey.add("north", leaves.to_vec());
-            survey.add("north", ["north", "east"].map(|hub| told(hub, Role::Hub, "a:1")).to_vec());
-            survey.finish(asker)
+            survey.add("north", ["north", "east"].map(|hub| reported(hub, Role::Hub, "a:1")).to_vec());
+            survey.finish(requester)
         };
         let seen = |all: Vec<Attendee>| {
             let of = |it: Attendee| {

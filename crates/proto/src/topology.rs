@@ -27,30 +27,30 @@ const MAX_CANDIDATES: usize = 1024;
 const SLOW_DIAL: Duration = Duration::from_secs(1);
 
 /// A link that lasts this long has worked, and the back-off starts afresh.
-const STEADY: Duration = Duration::from_secs(5);
+const STABLE_LINK_AGE: Duration = Duration::from_secs(5);
 
 /// A leaf that still has a hub gives a lost one this long to come back, because a new hub would
 /// need the whole catalogue.
-const LOYALTY: Duration = Duration::from_secs(5);
+const RECONNECT_GRACE: Duration = Duration::from_secs(5);
 
 /// The mean time between a hub's attempts to heal the web or to shed a link.
-const TENDING: Duration = Duration::from_secs(2);
+const MAINTENANCE_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Why a hub's address is known, weakest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Tie {
+pub enum AddressSource {
     /// A WebCache or another hub named it.
-    Heard,
+    Discovered,
     /// This node has been linked to it.
-    Former,
+    Previous,
     /// The operator named it. Its link is always kept.
     Pinned,
 }
 
 /// What the mesh wants done.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Move {
-    /// Link to this address, then call [`Mesh::dialled`].
+pub enum MeshAction {
+    /// Link to this address, then call [`Mesh::handle_dial_result`].
     Dial(String),
     /// Close the link to this hub.
     Drop(Name),
@@ -58,7 +58,7 @@ pub enum Move {
 
 struct Candidate {
     name: Option<Name>,
-    tie: Tie,
+    source: AddressSource,
     backoff: Backoff,
     not_before: Instant,
     dialling: Option<Instant>,
@@ -70,8 +70,8 @@ pub struct Mesh {
     wanted: usize,
     candidates: BTreeMap<String, Candidate>,
     linked: BTreeMap<Name, Instant>,
-    loyal_until: Instant,
-    tend_at: Instant,
+    grace_until: Instant,
+    maintain_at: Instant,
     has_pins: bool,
     rng: StdRng,
 }
@@ -84,30 +84,30 @@ impl Mesh {
             wanted,
             candidates: BTreeMap::new(),
             linked: BTreeMap::new(),
-            loyal_until: now,
-            tend_at: now + TENDING / 2,
+            grace_until: now,
+            maintain_at: now + MAINTENANCE_INTERVAL / 2,
             has_pins: false,
             rng: StdRng::seed_from_u64(seed),
         }
     }
 
     /// Notes a hub's address.
-    pub fn learn(&mut self, now: Instant, name: Option<&str>, address: &str, tie: Tie) {
+    pub fn learn(&mut self, now: Instant, name: Option<&str>, address: &str, source: AddressSource) {
         if name == Some(&self.me) {
             return;
         }
         if self.candidates.len() >= MAX_CANDIDATES && !self.candidates.contains_key(address) {
-            let spare = self.candidates.iter().filter(|(_, known)| known.tie != Tie::Pinned);
+            let spare = self.candidates.iter().filter(|(_, known)| known.source != AddressSource::Pinned);
             let worst = spare.max_by_key(|(_, known)| known.backoff.failures());
             if let Some(worst) = worst.map(|(address, _)| address.clone()) {
                 self.candidates.remove(&worst);
             }
         }
         let backoff = Backoff::default();
-        let fresh = Candidate { name: None, tie, backoff, not_before: now, dialling: None };
+        let fresh = Candidate { name: None, source, backoff, not_before: now, dialling: None };
         let known = self.candidates.entry(address.to_owned()).or_insert(fresh);
-        known.tie = known.tie.max(tie);
-        self.has_pins |= tie == Tie::Pinned;
+        known.source = known.source.max(source);
+        self.has_pins |= source == AddressSource::Pinned;
         // A handshake has the last word on who is at an address that works.
         if name.is_some() && (known.name.is_none() || known.backoff.failures() > 0) {
             known.name = name.map(Name::from);
@@ -115,15 +115,15 @@ impl Mesh {
     }
 
     /// Ends a dial, with the name of the member that was reached if one was.
-    pub fn dialled(&mut self, now: Instant, address: &str, reached: Option<&Name>) {
+    pub fn handle_dial_result(&mut self, now: Instant, address: &str, reached: Option<&Name>) {
         let Some(known) = self.candidates.get_mut(address) else { return };
         known.dialling = None;
         known.name = reached.cloned().or(known.name.take());
         if reached.is_some_and(|name| self.linked.contains_key(name)) {
-            known.tie = known.tie.max(Tie::Former);
+            known.source = known.source.max(AddressSource::Previous);
             // The hub has moved, so its addresses that fail are dead.
             self.candidates.retain(|other, known| {
-                let failing = known.backoff.failures() > 0 && known.tie != Tie::Pinned;
+                let failing = known.backoff.failures() > 0 && known.source != AddressSource::Pinned;
                 other == address || known.name.as_ref() != reached || !failing
             });
         } else {
@@ -133,11 +133,11 @@ impl Mesh {
 
     /// Whether a leaf has a use for a link to `address`, now that the dial has succeeded.
     pub fn needs(&self, address: &str) -> bool {
-        self.is_short() || self.candidates.get(address).is_some_and(|hub| hub.tie == Tie::Pinned)
+        self.needs_links() || self.candidates.get(address).is_some_and(|hub| hub.source == AddressSource::Pinned)
     }
 
     /// Whether there are fewer links than wanted.
-    pub fn is_short(&self) -> bool {
+    pub fn needs_links(&self) -> bool {
         self.linked.len() < self.wanted
     }
 
@@ -154,7 +154,7 @@ impl Mesh {
     /// Every hub whose name is known, with the address that has worked best.
     pub fn known_by_name(&self) -> impl Iterator<Item = (&Name, &str)> {
         let mut all: Vec<_> = self.candidates.iter().collect();
-        all.sort_by_key(|(_, hub)| (std::cmp::Reverse(hub.backoff.failures()), hub.tie));
+        all.sort_by_key(|(_, hub)| (std::cmp::Reverse(hub.backoff.failures()), hub.source));
         let named = all.into_iter().filter_map(|(at, hub)| Some((hub.name.as_ref()?, &**at)));
         named.filter(|(name, _)| **name != self.me).collect::<BTreeMap<_, _>>().into_iter()
     }
@@ -167,9 +167,9 @@ impl Mesh {
     /// Notes that a link has ended.
     pub fn link_down(&mut self, now: Instant, hub: &Name) {
         let Some(since) = self.linked.remove(hub) else { return };
-        self.loyal_until = now + LOYALTY;
+        self.grace_until = now + RECONNECT_GRACE;
         for known in self.candidates.values_mut().filter(|known| known.name.as_ref() == Some(hub)) {
-            if now >= since + STEADY {
+            if now >= since + STABLE_LINK_AGE {
                 known.backoff = Backoff::default();
             }
             known.not_before = now + known.backoff.fail(&mut self.rng);
@@ -177,45 +177,45 @@ impl Mesh {
     }
 
     /// The next thing to do, if any. A hub passes its map of the web, a leaf nothing.
-    pub fn poll(&mut self, now: Instant, web: Option<&Map>) -> Option<Move> {
+    pub fn poll(&mut self, now: Instant, map: Option<&Map>) -> Option<MeshAction> {
         // Most calls end here, without a look at the candidates.
-        if !self.is_short() && !self.has_pins && (web.is_none() || now < self.tend_at) {
+        if !self.needs_links() && !self.has_pins && (map.is_none() || now < self.maintain_at) {
             return None;
         }
-        let quick = |hub: &&Candidate| hub.dialling.is_some_and(|since| now < since + SLOW_DIAL);
-        let expected = self.linked.len() + self.candidates.values().filter(quick).count();
-        let (wanted, loyal) = (self.wanted, !self.linked.is_empty() && now < self.loyal_until);
+        let is_dialling = |hub: &&Candidate| hub.dialling.is_some_and(|since| now < since + SLOW_DIAL);
+        let expected = self.linked.len() + self.candidates.values().filter(is_dialling).count();
+        let (wanted, in_grace) = (self.wanted, !self.linked.is_empty() && now < self.grace_until);
         if expected >= MAX_HUB_LINKS {
-            return self.shed(now, web?);
+            return self.prune(now, map?);
         }
-        if let Some(dial) = self.dial(now, |hub| hub.tie == Tie::Pinned) {
+        if let Some(dial) = self.dial(now, |hub| hub.source == AddressSource::Pinned) {
             return Some(dial);
         }
-        let Some(web) = web else {
+        let Some(map) = map else {
             if expected >= wanted {
                 return None;
             }
-            let former = self.dial(now, |hub| hub.tie == Tie::Former);
-            return former.or_else(|| self.dial(now, |_| !loyal));
+            let former = self.dial(now, |hub| hub.source == AddressSource::Previous);
+            return former.or_else(|| self.dial(now, |_| !in_grace));
         };
         if expected < wanted {
-            let has_room = |name: &Name| web.is_reachable(name) && web.degree(name) < wanted;
+            let has_room = |name: &Name| map.is_reachable(name) && map.degree(name) < wanted;
             let any = expected < RANDOM_LINKS;
             if let Some(dial) = self.dial(now, |hub| any || hub.name.as_ref().is_some_and(has_room))
             {
                 return Some(dial);
             }
         }
-        if now < self.tend_at {
+        if now < self.maintain_at {
             return None;
         }
-        let cut_off = |hub: &Candidate| hub.name.as_ref().is_some_and(|n| !web.is_reachable(n));
-        let shed = self.shed(now, web);
-        shed.or_else(|| self.dial(now, cut_off))
+        let is_partitioned = |hub: &Candidate| hub.name.as_ref().is_some_and(|n| !map.is_reachable(n));
+        let prune = self.prune(now, map);
+        prune.or_else(|| self.dial(now, is_partitioned))
     }
 
-    /// Dials one of the free candidates that pass `suits`, chosen at random.
-    fn dial(&mut self, now: Instant, suits: impl Fn(&Candidate) -> bool) -> Option<Move> {
+    /// Dials one of the free candidates that pass `is_eligible`, chosen at random.
+    fn dial(&mut self, now: Instant, is_eligible: impl Fn(&Candidate) -> bool) -> Option<MeshAction> {
         let busy = self.candidates.values().filter(|hub| hub.dialling.is_some());
         let busy: Vec<_> = busy.filter_map(|hub| hub.name.clone()).collect();
         let is_free = |name: &Name| {
@@ -223,29 +223,29 @@ impl Mesh {
         };
         let ready = self.candidates.iter_mut().filter(|(_, hub)| {
             let due = hub.dialling.is_none() && hub.not_before <= now;
-            due && suits(hub) && hub.name.as_ref().is_none_or(is_free)
+            due && is_eligible(hub) && hub.name.as_ref().is_none_or(is_free)
         });
         let (address, hub) = ready.choose(&mut self.rng)?;
         hub.dialling = Some(now);
-        Some(Move::Dial(address.clone()))
+        Some(MeshAction::Dial(address.clone()))
     }
 
     /// Lets go of a link that both ends can spare and that the web does not depend on.
-    fn shed(&mut self, now: Instant, web: &Map) -> Option<Move> {
-        if now < self.tend_at {
+    fn prune(&mut self, now: Instant, map: &Map) -> Option<MeshAction> {
+        if now < self.maintain_at {
             return None;
         }
-        self.tend_at = now + TENDING.mul_f64(self.rng.random_range(0.5..1.5));
+        self.maintain_at = now + MAINTENANCE_INTERVAL.mul_f64(self.rng.random_range(0.5..1.5));
         if self.linked.len() <= self.wanted + 1 {
             return None;
         }
-        let pinned = self.candidates.values().filter(|hub| hub.tie == Tie::Pinned);
+        let pinned = self.candidates.values().filter(|hub| hub.source == AddressSource::Pinned);
         let pinned: Vec<_> = pinned.filter_map(|hub| hub.name.as_ref()).collect();
         let spare = self.linked.iter().filter(|(name, since)| {
-            now >= **since + STEADY && web.degree(name) > self.wanted && !pinned.contains(name)
+            now >= **since + STABLE_LINK_AGE && map.degree(name) > self.wanted && !pinned.contains(name)
         });
         let (hub, _) = spare.choose(&mut self.rng)?;
-        web.has_way_around(hub).then(|| Move::Drop(hub.clone()))
+        map.has_alternate_path(hub).then(|| MeshAction::Drop(hub.clone()))
     }
 }
 
@@ -254,10 +254,10 @@ mod tests {
     use super::*;
 
     fn link(mesh: &mut Mesh, now: Instant) -> Name {
-        let Some(Move::Dial(address)) = mesh.poll(now, None) else { panic!("no dial") };
+        let Some(MeshAction::Dial(address)) = mesh.poll(now, None) else { panic!("no dial") };
         let name = Name::from(address.as_str());
         mesh.link_up(now, &name);
-        mesh.dialled(now, &address, Some(&name));
+        mesh.handle_dial_result(now, &address, Some(&name));
         name
     }
 
@@ -266,7 +266,7 @@ mod tests {
         let start = Instant::now();
         let mut mesh = Mesh::new(start, "leaf".into(), 2, 1);
         for hub in ["a", "b", "c"] {
-            mesh.learn(start, Some(hub), hub, Tie::Heard);
+            mesh.learn(start, Some(hub), hub, AddressSource::Discovered);
         }
         let (lost, kept) = (link(&mut mesh, start), link(&mut mesh, start));
         assert_eq!(mesh.poll(start, None), None);
@@ -274,9 +274,9 @@ mod tests {
         mesh.link_down(start, &lost);
         assert_eq!(mesh.poll(start, None), None);
         let soon = start + Duration::from_millis(250);
-        assert_eq!(mesh.poll(soon, None), Some(Move::Dial(lost.to_string())));
+        assert_eq!(mesh.poll(soon, None), Some(MeshAction::Dial(lost.to_string())));
 
-        let third = link(&mut mesh, start + LOYALTY);
+        let third = link(&mut mesh, start + RECONNECT_GRACE);
         assert!(third != lost && third != kept);
     }
 }

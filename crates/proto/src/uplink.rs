@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use crate::messages::Terms;
+use crate::messages::LeaseTerms;
 
 /// A lease survives two lost renewals.
 const RENEWALS_PER_TERM: u32 = 3;
@@ -13,7 +13,7 @@ const RENEWAL_PERIOD: Range<Duration> = Duration::from_millis(100)..Duration::fr
 
 /// The leaf's next move.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Step {
+pub enum UplinkAction {
     /// Send an empty batch, to learn how much of the log the hub has.
     Open,
     /// Send the entries that follow this one.
@@ -21,36 +21,36 @@ pub enum Step {
     /// Renew this lease.
     Renew { lease: u64 },
     /// Wait for a new entry, or until this time.
-    Rest { until: Option<Instant> },
+    Wait { until: Option<Instant> },
 }
 
 /// The state of a leaf's log on one hub, for as long as their link lasts.
 #[derive(Clone, Debug, Default)]
 pub struct Uplink {
-    lease: Option<(Terms, Instant)>,
+    lease: Option<(LeaseTerms, Instant)>,
     /// The last entry that was sent. It is past the hub's position if the hub refused some.
     sent: u64,
     /// The entries of the last batch that the hub took whole.
-    taken: Range<u64>,
+    accepted: Range<u64>,
 }
 
 impl Uplink {
     /// What to do, given that the log's last entry is `head`.
-    pub fn next(&self, now: Instant, head: u64) -> Step {
+    pub fn poll(&self, now: Instant, head: u64) -> UplinkAction {
         match self.lease {
-            None if head == 0 => Step::Rest { until: None },
-            None => Step::Open,
-            Some(_) if self.sent < head => Step::Send { after: self.sent },
-            Some((terms, renew_at)) if renew_at <= now => Step::Renew { lease: terms.lease },
-            Some((_, renew_at)) => Step::Rest { until: Some(renew_at) },
+            None if head == 0 => UplinkAction::Wait { until: None },
+            None => UplinkAction::Open,
+            Some(_) if self.sent < head => UplinkAction::Send { after: self.sent },
+            Some((terms, renew_at)) if renew_at <= now => UplinkAction::Renew { lease: terms.lease },
+            Some((_, renew_at)) => UplinkAction::Wait { until: Some(renew_at) },
         }
     }
 
     /// Takes the hub's answer to a request, which carried the entries `through` that number if any.
-    pub fn answered(&mut self, now: Instant, through: Option<u64>, terms: Terms) {
+    pub fn handle_response(&mut self, now: Instant, through: Option<u64>, terms: LeaseTerms) {
         if let Some(through) = through {
             if terms.refused == 0 {
-                self.taken = self.sent + 1..through + 1;
+                self.accepted = self.sent + 1..through + 1;
             }
             self.sent = through;
         }
@@ -69,7 +69,7 @@ impl Uplink {
 
     /// Whether the hub has entry `seq`.
     pub fn has(&self, seq: u64) -> bool {
-        seq <= self.acknowledged() || self.taken.contains(&seq)
+        seq <= self.acknowledged() || self.accepted.contains(&seq)
     }
 
     /// The hub's quota, if entries up to `seq` were refused because of it.
@@ -84,37 +84,37 @@ mod tests {
     use super::*;
     use crate::log::Position;
 
-    fn terms(seq: u64, room: u64, refused: u64) -> Terms {
+    fn terms(seq: u64, room: u64, refused: u64) -> LeaseTerms {
         let position = Position { seq, mark: 0 };
-        Terms { lease: 7, expires_in_ms: 3000, position, quota: 10, room, refused }
+        LeaseTerms { lease: 7, expires_in_ms: 3000, position, quota: 10, room, refused }
     }
 
     #[test]
     fn after_a_reconnect_only_the_difference_is_sent_and_then_only_renewals() {
         let (now, second) = (Instant::now(), Duration::from_secs(1));
         let mut uplink = Uplink::default();
-        assert_eq!(uplink.next(now, 0), Step::Rest { until: None });
-        assert_eq!(uplink.next(now, 100_000), Step::Open);
-        uplink.answered(now, None, terms(99_990, 5, 0));
-        assert_eq!(uplink.next(now, 100_000), Step::Send { after: 99_990 });
-        uplink.answered(now, Some(100_000), terms(100_000, 5, 0));
-        assert_eq!(uplink.next(now, 100_000), Step::Rest { until: Some(now + second) });
-        assert_eq!(uplink.next(now + second, 100_000), Step::Renew { lease: 7 });
+        assert_eq!(uplink.poll(now, 0), UplinkAction::Wait { until: None });
+        assert_eq!(uplink.poll(now, 100_000), UplinkAction::Open);
+        uplink.handle_response(now, None, terms(99_990, 5, 0));
+        assert_eq!(uplink.poll(now, 100_000), UplinkAction::Send { after: 99_990 });
+        uplink.handle_response(now, Some(100_000), terms(100_000, 5, 0));
+        assert_eq!(uplink.poll(now, 100_000), UplinkAction::Wait { until: Some(now + second) });
+        assert_eq!(uplink.poll(now + second, 100_000), UplinkAction::Renew { lease: 7 });
     }
 
     #[test]
     fn refused_entries_are_offered_again_only_when_there_is_room() {
         let now = Instant::now();
         let mut uplink = Uplink::default();
-        uplink.answered(now, None, terms(0, 10, 0));
-        uplink.answered(now, Some(12), terms(10, 0, 2));
-        assert!(matches!(uplink.next(now, 12), Step::Rest { .. }));
+        uplink.handle_response(now, None, terms(0, 10, 0));
+        uplink.handle_response(now, Some(12), terms(10, 0, 2));
+        assert!(matches!(uplink.poll(now, 12), UplinkAction::Wait { .. }));
         assert_eq!(
             (uplink.has(10), uplink.has(12), uplink.over_quota(12)),
             (true, false, Some(10))
         );
-        uplink.answered(now, Some(13), terms(10, 1, 0));
+        uplink.handle_response(now, Some(13), terms(10, 1, 0));
         assert!(uplink.has(13));
-        assert_eq!(uplink.next(now, 13), Step::Send { after: 10 });
+        assert_eq!(uplink.poll(now, 13), UplinkAction::Send { after: 10 });
     }
 }

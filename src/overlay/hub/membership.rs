@@ -9,16 +9,16 @@ use axep_core::tasks::lock;
 use axep_proto::Name;
 use axep_proto::log::Log;
 use axep_proto::messages::{Refusal, read_request};
-use axep_proto::routing::Audience;
+use axep_proto::routing::Recipients;
 use axep_store::StoreError;
 use bytes::Bytes;
 
 use super::Hub;
-use crate::overlay::renewal::{Petition, Ruling};
+use crate::overlay::renewal::{RecertifyRequest, RecertifyResponse};
 use crate::overlay::web::Gathered;
 
 /// A request takes some 600 bytes.
-const MAX_PETITION_BYTES: usize = 4096;
+const MAX_RENEWAL_BYTES: usize = 4096;
 
 /// The pause after the database has failed.
 const RETRY: Duration = Duration::from_secs(5);
@@ -26,7 +26,7 @@ const RETRY: Duration = Duration::from_secs(5);
 impl Hub {
     /// Drops every log that a revoked certificate has written to: leased, spared or borrowed. For
     /// the task that writes logs, which takes nothing in until this has succeeded.
-    pub(super) async fn expel(&self, list: Revocations) {
+    pub(super) async fn drop_revoked_logs(&self, list: Revocations) {
         self.parts.web.route(|router, _| router.revocations = Some(list.clone()));
         while let Err(error) = self.erase_logs(&list).await {
             tracing::error!("the records of a revoked member cannot be dropped: {error}");
@@ -52,12 +52,12 @@ impl Hub {
     }
 
     /// Puts a request for renewal to every hub, since any may be the one with the authority.
-    pub async fn petition(&self, asker: &Name, body: Bytes) -> Result<Certificate, Refusal> {
-        let held = self.petitioner(&body)?;
-        self.settle_down().await;
-        let question = (Function::RECERTIFY, asker.clone(), body);
+    pub async fn recertify(&self, requester: &Name, body: Bytes) -> Result<Certificate, Refusal> {
+        let held = self.verify_renewal_request(&body)?;
+        self.wait_until_settled().await;
+        let question = (Function::RECERTIFY, requester.clone(), body);
         let mut answers =
-            self.parts.web.ask(question, &Audience::All, self.parts.settings.request_timeout);
+            self.parts.web.ask(question, &Recipients::All, self.parts.settings.request_timeout);
         let mut why = "the authority's node cannot be reached".to_owned();
         // Any hub can answer, but only the authority can make what passes this.
         let follows = |next: &Certificate| {
@@ -68,29 +68,29 @@ impl Hub {
         };
         while let Some(Gathered::Answer(hub, body)) = answers.recv().await {
             match cbor::decode(&body).unwrap_or_default() {
-                Ruling { certificate: Some(next), .. } if follows(&next) => return Ok(next),
-                Ruling { refused: Some(reason), .. } => why = format!("{hub} says: {reason:.300}"),
-                Ruling { .. } => {}
+                RecertifyResponse { certificate: Some(next), .. } if follows(&next) => return Ok(next),
+                RecertifyResponse { refused: Some(reason), .. } => why = format!("{hub} says: {reason:.300}"),
+                RecertifyResponse { .. } => {}
             }
         }
         Err(Refusal::failed(why))
     }
 
     /// This hub's own answer to such a request.
-    pub(super) async fn rule_on(&self, body: &[u8]) -> Result<Ruling, Refusal> {
-        let Some(renew) = self.renewer.get() else { return Ok(Ruling::default()) };
-        let outcome = renew(self.petitioner(body)?).await;
-        Ok(Ruling { refused: outcome.clone().err(), certificate: outcome.ok() })
+    pub(super) async fn answer_recertify(&self, body: &[u8]) -> Result<RecertifyResponse, Refusal> {
+        let Some(renew) = self.renewer.get() else { return Ok(RecertifyResponse::default()) };
+        let outcome = renew(self.verify_renewal_request(body)?).await;
+        Ok(RecertifyResponse { refused: outcome.clone().err(), certificate: outcome.ok() })
     }
 
     /// The certificate whose holder has signed a request.
-    fn petitioner(&self, body: &[u8]) -> Result<Certificate, Refusal> {
-        if body.len() > MAX_PETITION_BYTES {
+    fn verify_renewal_request(&self, body: &[u8]) -> Result<Certificate, Refusal> {
+        if body.len() > MAX_RENEWAL_BYTES {
             return Err(Refusal::invalid(format!(
-                "a renewal has at most {MAX_PETITION_BYTES} bytes"
+                "a renewal has at most {MAX_RENEWAL_BYTES} bytes"
             )));
         }
-        let Petition { request } = read_request(body)?;
+        let RecertifyRequest { request } = read_request(body)?;
         let verified = self.parts.verifier.trust().verify_renewal(&request);
         verified.map_err(|error| Refusal::new(Refusal::FORBIDDEN, error))
     }

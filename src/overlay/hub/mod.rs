@@ -9,7 +9,7 @@ mod leasing;
 mod membership;
 mod surveying;
 mod upkeep;
-mod veiling;
+mod restricted_hints;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, OnceLock};
@@ -21,11 +21,11 @@ use axep_core::tasks::{Tasks, cores, lock};
 use axep_proto::Name;
 use axep_proto::lease::Leases;
 use axep_proto::log::Log;
-use axep_proto::messages::{Refusal, Renew, read_request, reply};
-use axep_proto::rate::Rate;
+use axep_proto::messages::{Refusal, RenewRequest, read_request, reply};
+use axep_proto::rate::TokenBucket;
 use axep_proto::routing::Ticket;
 use axep_proto::summary::named_key;
-use axep_proto::tracker::{Announcement, Swarms, Told, Tracker};
+use axep_proto::tracker::{Announcement, LocalSwarms, AnnouncedSwarms, Tracker};
 use axep_store::collection::Searchable;
 use axep_store::{AuditAction, AuditEvent, Downloads, Offered, Store};
 use bytes::Bytes;
@@ -34,7 +34,7 @@ use tokio::sync::{Semaphore, mpsc, watch};
 
 use super::hints::Hints;
 use super::renewal::Renewer;
-use super::session::Caller;
+use super::session::LinkPeer;
 use super::web::Web;
 use super::{OverlayError, Settings};
 
@@ -71,9 +71,9 @@ pub struct Hub {
     started: Instant,
     leases: Mutex<Leases>,
     tracker: Mutex<Tracker>,
-    watches: Mutex<HashMap<Name, Arc<hinting::Watch>>>,
-    veils: Mutex<veiling::Veils>,
-    rates: Mutex<LruCache<String, Rate>>,
+    watches: Mutex<HashMap<Name, Arc<hinting::CompiledInterests>>>,
+    restricted_keys: Mutex<restricted_hints::RestrictedKeys>,
+    rates: Mutex<LruCache<String, TokenBucket>>,
     deliveries: mpsc::Sender<leasing::Delivery>,
     refreshes: upkeep::Refreshes,
     /// On the hub that holds the authority.
@@ -102,7 +102,7 @@ impl Hub {
             leases: Mutex::new(leases),
             tracker: Mutex::default(),
             watches: Mutex::default(),
-            veils: Mutex::default(),
+            restricted_keys: Mutex::default(),
             rates: Mutex::new(LruCache::new(RATES_REMEMBERED)),
             deliveries,
             refreshes: upkeep::Refreshes::default(),
@@ -118,14 +118,14 @@ impl Hub {
         tasks.spawn(hub.clone().borrow_seeded());
         tasks.spawn(hub.clone().keep_summary());
         tasks.spawn(hub.clone().watch_own());
-        tasks.spawn(hub.clone().give_hints());
+        tasks.spawn(hub.clone().send_hints());
         Ok(hub)
     }
 
     /// The payload that answers a leaf's or consumer's request.
     pub async fn serve_leaf(
         &self,
-        from: &Caller,
+        from: &LinkPeer,
         function: Function,
         body: Bytes,
     ) -> Result<Bytes, Refusal> {
@@ -138,7 +138,7 @@ impl Hub {
 
     async fn answer_leaf(
         &self,
-        from: &Caller,
+        from: &LinkPeer,
         function: Function,
         body: Bytes,
     ) -> Result<Bytes, Refusal> {
@@ -154,7 +154,7 @@ impl Hub {
                 Ok(reply(Ok(self.index(&from.name, body).await?)))
             }
             Function::AX_RENEWLEASE => {
-                let Renew { lease } = read_request(&body)?;
+                let RenewRequest { lease } = read_request(&body)?;
                 let terms = lock(&self.leases).renew(Instant::now(), &from.name, lease);
                 Ok(reply(
                     terms.ok_or_else(|| Refusal::new(Refusal::NO_LEASE, "the lease has ended")),
@@ -167,7 +167,7 @@ impl Hub {
             }
             Function::RECERTIFY => {
                 self.charge(&from.name, WHO_COST)?;
-                Ok(reply(self.petition(&from.name, body).await))
+                Ok(reply(self.recertify(&from.name, body).await))
             }
             Function::WATCH => {
                 self.charge(&from.name, 1)?;
@@ -187,7 +187,7 @@ impl Hub {
     pub fn charge(&self, member: &str, cost: u32) -> Result<(), Refusal> {
         let (now, limit) = (Instant::now(), self.parts.settings.queries_per_second);
         let mut rates = lock(&self.rates);
-        let mut rate = rates.remove(member).unwrap_or(Rate::new(now));
+        let mut rate = rates.remove(member).unwrap_or(TokenBucket::new(now));
         let admitted = rate.admit(now, limit, cost);
         rates.insert(member.to_owned(), rate);
         admitted.then_some(()).ok_or_else(|| {
@@ -206,9 +206,9 @@ impl Hub {
             if let Some(signed) = known.map_err(Refusal::failed)?.first() {
                 let me = &*self.parts.web.me;
                 if member != me && signed.record.is_for(me) {
-                    let deed =
+                    let event =
                         AuditEvent::new(AuditAction::Fetched, member, "as it has told this hub");
-                    self.parts.store.audit(deed.about(&signed.record));
+                    self.parts.store.audit(event.about(&signed.record));
                 }
                 let one = Downloads { by_members: 1, by_outsiders: 0 };
                 self.parts.store.count_downloads(&hash, one).await.map_err(Refusal::failed)?;
@@ -244,10 +244,10 @@ impl Hub {
     }
 
     /// Lists this hub in its own tracker. Its address is filled in when a swarm is asked for.
-    pub async fn track_own(self: Arc<Self>, mut swarms: watch::Receiver<Swarms>) {
-        let mut told = Told::default();
+    pub async fn track_own(self: Arc<Self>, mut swarms: watch::Receiver<LocalSwarms>) {
+        let mut announced = AnnouncedSwarms::default();
         loop {
-            let news = swarms.borrow_and_update().news(&mut told);
+            let news = swarms.borrow_and_update().news(&mut announced);
             if let Err(refusal) = self.track(&self.parts.web.me, "", &news).await {
                 tracing::warn!("{refusal}");
             }

@@ -9,18 +9,18 @@ use rand::seq::IteratorRandom;
 use serde::{Deserialize, Serialize};
 
 use super::map::Advert;
-use super::own::MAX_DELTA_BYTES;
-use super::summary::{Delta, Malformed, Summary, Whole};
-use super::{Action, Router};
+use super::own_summary::MAX_DELTA_BYTES;
+use super::summary::{SummaryDelta, Malformed, Summary, WireSummary};
+use super::{RouterAction, Router};
 use crate::Name;
 
 /// Every advert crosses every link, so the pause between two grows with the web. At its longest
 /// it still leaves a second of the two within which a new record is to be found.
-const PAUSE_PER_HUB: Duration = Duration::from_millis(3);
+const INTERVAL_PER_HUB: Duration = Duration::from_millis(3);
 const PAUSE: (Duration, Duration) = (Duration::from_millis(20), Duration::from_secs(1));
 
 /// A hub repeats its advert this often, for any hub that forgot it during a partition.
-const REPEAT: Duration = Duration::from_secs(300);
+const REFRESH_INTERVAL: Duration = Duration::from_secs(300);
 
 /// Summaries on their way over one link. Four of the largest fit its queue.
 const FETCHES_PER_LINK: usize = 4;
@@ -30,12 +30,12 @@ const FETCH_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_ADVERT_BYTES: usize = 2 * MAX_DELTA_BYTES;
 
 /// All other hubs' summaries together: those of some 250 million catalogue records.
-pub(super) const SUMMARY_BYTES: usize = 1 << 30;
-const WEIGHING: Duration = Duration::from_secs(1);
+pub(super) const MAX_SUMMARY_BYTES: usize = 1 << 30;
+const SIZE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// SUMMARY.
 #[derive(Serialize, Deserialize)]
-struct Wanted {
+struct SummaryRequest {
     hub: Name,
     /// An older revision is of no use.
     at_least: u64,
@@ -43,23 +43,23 @@ struct Wanted {
 
 /// The answer to SUMMARY.
 #[derive(Serialize, Deserialize)]
-struct Given {
-    summary: Option<Whole>,
+struct SummaryResponse {
+    summary: Option<WireSummary>,
 }
 
 /// A SUMMARY request under way.
-pub(super) struct Fetch {
+pub(super) struct SummaryFetch {
     hub: Name,
     from: Name,
-    gives_up: Instant,
+    deadline: Instant,
 }
 
 impl Router {
     /// Sends an advert if there is news and the last is long enough ago.
     pub(super) fn advertise_if_due(&mut self, now: Instant) {
-        let pause = (PAUSE_PER_HUB * self.map.hubs.len() as u32).clamp(PAUSE.0, PAUSE.1);
+        let pause = (INTERVAL_PER_HUB * self.map.hubs.len() as u32).clamp(PAUSE.0, PAUSE.1);
         let news = self.advert_outdated || self.own.has_changed();
-        if self.advertised_at.is_none_or(|last| now >= last + if news { pause } else { REPEAT }) {
+        if self.advertised_at.is_none_or(|last| now >= last + if news { pause } else { REFRESH_INTERVAL }) {
             self.advertise(now);
         }
     }
@@ -69,16 +69,16 @@ impl Router {
         self.advert.seq = self.advert.seq.saturating_add(1);
         self.advert.links = self.map.neighbours.iter().cloned().collect();
         let delta = self.own.has_changed().then(|| self.own.revise(self.advert.seq)).flatten();
-        self.advert.revision = self.own.synopsis().revision;
+        self.advert.revision = self.own.summary().revision;
         let payload = cbor::encode(&Advert { delta, ..self.advert.clone() });
         let frame = Frame::generic(self.new_id(), Function::ADVERT, payload);
         self.flood(&frame, None);
     }
 
     /// Tells a new neighbour of every hub known here.
-    pub(super) fn introduce(&mut self, now: Instant, to: &Name) {
+    pub(super) fn send_known_adverts(&mut self, now: Instant, to: &Name) {
         let others = self.map.hubs.values().filter(|hub| hub.advert.seq > 0).map(|hub| {
-            let lost_ms = hub.lost.map(|since| (now - since).as_millis() as u64);
+            let lost_ms = hub.unreachable_since.map(|since| (now - since).as_millis() as u64);
             cbor::encode(&Advert { lost_ms, ..hub.advert.clone() })
         });
         let own = self.advertised_at.map(|_| cbor::encode(&self.advert));
@@ -88,7 +88,7 @@ impl Router {
         }
     }
 
-    pub(super) fn on_advert(
+    pub(super) fn handle_advert(
         &mut self,
         now: Instant,
         from: &Name,
@@ -103,33 +103,33 @@ impl Router {
             // It is from an earlier run, on a clock that was ahead. Outbid it.
             if advert.seq > self.advert.seq {
                 self.advert.seq = advert.seq;
-                self.own.start_over();
+                self.own.discard_delta();
             }
             return Ok(());
         }
-        let lost_for = Duration::from_millis(advert.lost_ms.take().unwrap_or(0));
-        if lost_for >= self.patience && !self.map.hubs.contains_key(&advert.hub) {
+        let unreachable_for = Duration::from_millis(advert.lost_ms.take().unwrap_or(0));
+        if unreachable_for >= self.timeout && !self.map.hubs.contains_key(&advert.hub) {
             return Ok(());
         }
-        let hub = self.map.entry(now, &advert.hub, lost_for);
+        let hub = self.map.entry(now, &advert.hub, unreachable_for);
         let Some(hub) = hub.filter(|hub| hub.advert.seq < advert.seq) else { return Ok(()) };
         if advert.revision != hub.advert.revision {
             hub.via = Some(from.clone());
         }
-        let moved = advert.delta.iter().flat_map(Delta::holdings).map(|(log, _)| log);
-        self.overtaken.extend(moved.filter(|log| self.own.synopsis().holdings.contains_key(log)));
-        hub.summary.advertised(advert.revision, advert.delta.take());
-        if hub.summary.lacks().is_some() {
-            self.behind.insert(advert.hub.clone());
+        let moved = advert.delta.iter().flat_map(SummaryDelta::holdings).map(|(log, _)| log);
+        self.outdated_logs.extend(moved.filter(|log| self.own.summary().holdings.contains_key(log)));
+        hub.summary.handle_advert(advert.revision, advert.delta.take());
+        if hub.summary.needed_revision().is_some() {
+            self.stale_summaries.insert(advert.hub.clone());
         }
         if advert.address != hub.advert.address {
             let (hub, address) = (advert.hub.clone(), advert.address.clone());
-            self.actions.push_back(Action::Heard { hub, address });
+            self.actions.push_back(RouterAction::Discovered { hub, address });
         }
-        let relinked = advert.links != hub.advert.links;
+        let links_changed = advert.links != hub.advert.links;
         let name = advert.hub.clone();
         hub.advert = advert;
-        self.map.changed |= relinked;
+        self.map.changed |= links_changed;
         self.flood(&frame, Some(from));
         self.fetch_if_due(now, &name);
         Ok(())
@@ -137,32 +137,32 @@ impl Router {
 
     /// Lets the largest summaries go while all together are too large, since a hub can invent
     /// others. A hub without one is asked every question, so no answer suffers.
-    pub(super) fn shed_summaries(&mut self, now: Instant) {
-        if self.weighed_at.is_some_and(|last| now < last + WEIGHING) {
+    pub(super) fn evict_summaries(&mut self, now: Instant) {
+        if self.size_checked_at.is_some_and(|last| now < last + SIZE_CHECK_INTERVAL) {
             return;
         }
-        self.weighed_at = Some(now);
+        self.size_checked_at = Some(now);
         let mut bytes: usize = self.map.hubs.values().map(|hub| hub.summary.byte_len()).sum();
-        while bytes > self.summary_bytes
+        while bytes > self.max_summary_bytes
             && let Some((name, hub)) =
                 self.map.hubs.iter_mut().max_by_key(|(_, hub)| hub.summary.byte_len())
         {
             tracing::warn!("there is no room for the summary of {name}, which gets every query");
             bytes -= hub.summary.byte_len();
-            hub.summary.shed(now);
-            self.behind.insert(name.clone());
+            hub.summary.evict(now);
+            self.stale_summaries.insert(name.clone());
         }
     }
 
     /// Asks neighbours for the summaries that are missing or behind.
     pub(super) fn fetch_summaries(&mut self, now: Instant) {
-        let lapsed = |_: &u64, fetch: &mut Fetch| {
-            fetch.gives_up <= now || !self.map.neighbours.contains(&fetch.from)
+        let is_abandoned = |_: &u64, fetch: &mut SummaryFetch| {
+            fetch.deadline <= now || !self.map.neighbours.contains(&fetch.from)
         };
-        for (_, fetch) in self.fetches.extract_if(.., lapsed).collect::<Vec<_>>() {
+        for (_, fetch) in self.fetches.extract_if(.., is_abandoned).collect::<Vec<_>>() {
             self.fetch_failed(now, &fetch.hub);
         }
-        for hub in self.behind.clone() {
+        for hub in self.stale_summaries.clone() {
             self.fetch_if_due(now, &hub);
         }
     }
@@ -173,9 +173,9 @@ impl Router {
     }
 
     fn fetch_if_due(&mut self, now: Instant, name: &Name) {
-        let lacking = self.map.hubs.get(name).and_then(|hub| Some((hub, hub.summary.lacks()?)));
+        let lacking = self.map.hubs.get(name).and_then(|hub| Some((hub, hub.summary.needed_revision()?)));
         let Some((hub, at_least)) = lacking else {
-            self.behind.remove(name);
+            self.stale_summaries.remove(name);
             return;
         };
         if now < hub.summary.fetch_at || self.fetches.values().any(|fetch| fetch.hub == *name) {
@@ -189,10 +189,10 @@ impl Router {
             return;
         };
         if self.fetches.values().filter(|fetch| fetch.from == from).count() < FETCHES_PER_LINK {
-            let payload = cbor::encode(&Wanted { hub: name.clone(), at_least });
+            let payload = cbor::encode(&SummaryRequest { hub: name.clone(), at_least });
             let frame = Frame::request(self.new_id(), Function::SUMMARY, payload);
             let fetch =
-                Fetch { hub: name.clone(), from: from.clone(), gives_up: now + FETCH_TIMEOUT };
+                SummaryFetch { hub: name.clone(), from: from.clone(), deadline: now + FETCH_TIMEOUT };
             self.fetches.insert(frame.id, fetch);
             self.send(&from, frame);
         }
@@ -205,13 +205,13 @@ impl Router {
     }
 
     pub(super) fn on_summary_wanted(&mut self, from: &Name, frame: Frame) -> Result<(), Malformed> {
-        let Wanted { hub, at_least } = cbor::decode(&frame.payload)?;
+        let SummaryRequest { hub, at_least } = cbor::decode(&frame.payload)?;
         let held = match hub == self.me {
-            true => Some(self.own.synopsis()),
+            true => Some(self.own.summary()),
             false => self.map.hubs.get(&hub).and_then(|hub| hub.summary.held()),
         };
         let summary = held.filter(|held| held.revision >= at_least).map(Summary::to_wire);
-        let payload = cbor::encode(&Given { summary });
+        let payload = cbor::encode(&SummaryResponse { summary });
         let response = Frame::response(self.rng.random(), frame.id, Function::SUMMARY, payload);
         self.send(from, response);
         Ok(())
@@ -219,17 +219,17 @@ impl Router {
 
     pub(super) fn on_summary_given(&mut self, now: Instant, frame: Frame) -> Result<(), Malformed> {
         let Some(fetch) = self.fetches.remove(&frame.request_id) else { return Ok(()) };
-        let given = cbor::decode::<Given>(&frame.payload).map_err(Malformed::from);
+        let given = cbor::decode::<SummaryResponse>(&frame.payload).map_err(Malformed::from);
         match given.and_then(|given| given.summary.map(Summary::from_wire).transpose()) {
             Ok(Some(whole)) => {
                 if let Some(hub) = self.map.hubs.get_mut(&fetch.hub) {
-                    if let Some(replaced) = hub.summary.fetched(now, whole) {
-                        self.retired.entry(fetch.hub).or_insert(replaced.filter);
+                    if let Some(replaced) = hub.summary.handle_fetched(now, whole) {
+                        self.replaced_filters.entry(fetch.hub).or_insert(replaced.filter);
                     }
                     let theirs =
                         hub.summary.held().into_iter().flat_map(|held| held.holdings.keys());
-                    self.overtaken.extend(
-                        theirs.filter(|log| self.own.synopsis().holdings.contains_key(log)),
+                    self.outdated_logs.extend(
+                        theirs.filter(|log| self.own.summary().holdings.contains_key(log)),
                     );
                 }
             }

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use super::holding::Holding;
-use super::own::MAX_DELTA_BYTES;
-use super::replica::Replica;
-use super::summary::{Delta, Malformed};
+use super::own_summary::MAX_DELTA_BYTES;
+use super::replica::SummaryReplica;
+use super::summary::{SummaryDelta, Malformed};
 use crate::Name;
 use crate::messages::MAX_ADDRESS_BYTES;
 use crate::topology::MAX_HUB_LINKS;
@@ -33,7 +33,7 @@ pub struct Advert {
     /// Of its summary.
     pub revision: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub delta: Option<Delta>,
+    pub delta: Option<SummaryDelta>,
     /// The hub has shut down, so its summary is final.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub stopped: bool,
@@ -55,26 +55,26 @@ impl Advert {
         if self.delta.as_ref().is_some_and(|delta| delta.byte_len() > MAX_DELTA_BYTES) {
             return Err(Malformed(format!("a delta has more than {MAX_DELTA_BYTES} bytes")));
         }
-        self.delta.as_ref().map_or(Ok(()), Delta::check)
+        self.delta.as_ref().map_or(Ok(()), SummaryDelta::check)
     }
 }
 
 /// Another hub.
-pub struct Hub {
+pub struct RemoteHub {
     /// Its last advert, without the delta.
     pub advert: Advert,
-    pub summary: Replica,
+    pub summary: SummaryReplica,
     /// The neighbour that passed that advert on, and is the likeliest to have the summary.
     pub via: Option<Name>,
     /// Since when there has been no way to it.
-    pub lost: Option<Instant>,
+    pub unreachable_since: Option<Instant>,
 }
 
 /// For each hub that can be reached, the hub before it on the way there.
 #[derive(Default)]
-pub struct Tree(HashMap<Name, Option<Name>>);
+pub struct RouteTree(HashMap<Name, Option<Name>>);
 
-impl Tree {
+impl RouteTree {
     /// The hubs from a neighbour to `target`, both included.
     pub fn path(&self, target: &Name) -> Option<Vec<Name>> {
         let mut path = vec![target.clone()];
@@ -87,71 +87,71 @@ impl Tree {
 }
 
 /// Every hub that this one knows of.
-pub struct Map {
+pub struct HubMap {
     me: Name,
     pub neighbours: BTreeSet<Name>,
-    pub hubs: BTreeMap<Name, Hub>,
+    pub hubs: BTreeMap<Name, RemoteHub>,
     /// The shortest ways, as of the last survey.
-    tree: Tree,
+    tree: RouteTree,
     /// Whether a link has come or gone since then.
     pub changed: bool,
     /// Whether any hub could not be reached then.
-    has_lost: bool,
+    has_unreachable: bool,
 }
 
-impl Map {
+impl HubMap {
     pub fn new(me: Name) -> Self {
         let (neighbours, hubs, tree) = Default::default();
-        Self { me, neighbours, hubs, tree, changed: false, has_lost: false }
+        Self { me, neighbours, hubs, tree, changed: false, has_unreachable: false }
     }
 
     /// The entry of a hub, which starts as hearsay. There is none for this hub or beyond the bound.
-    pub fn entry(&mut self, now: Instant, name: &Name, lost_for: Duration) -> Option<&mut Hub> {
+    pub fn entry(&mut self, now: Instant, name: &Name, unreachable_for: Duration) -> Option<&mut RemoteHub> {
         if !self.hubs.contains_key(name) && *name != self.me && self.hubs.len() < MAX_HUBS {
             let advert = Advert { hub: name.clone(), ..Advert::default() };
-            let lost = Some(now.checked_sub(lost_for).unwrap_or(now));
+            let unreachable_since = Some(now.checked_sub(unreachable_for).unwrap_or(now));
             self.hubs
-                .insert(name.clone(), Hub { advert, summary: Replica::new(now), via: None, lost });
+                .insert(name.clone(), RemoteHub { advert, summary: SummaryReplica::new(now), via: None, unreachable_since });
             self.changed = true;
         }
         self.hubs.get_mut(name)
     }
 
     /// Works out again which hubs can be reached, if a link has changed. Says whether one had.
-    pub fn survey(&mut self, now: Instant) -> bool {
+    pub fn update_routes(&mut self, now: Instant) -> bool {
         if !self.changed {
             return false;
         }
-        self.tree = self.explore(|_| 0, None);
+        self.tree = self.shortest_paths(|_| 0, None);
         let unknown = self.tree.0.keys().filter(|name| !self.hubs.contains_key(*name));
         for name in unknown.cloned().collect::<Vec<_>>() {
             self.entry(now, &name, Duration::ZERO);
         }
         for (name, hub) in &mut self.hubs {
-            hub.lost = if self.tree.0.contains_key(name) { None } else { hub.lost.or(Some(now)) };
+            hub.unreachable_since = if self.tree.0.contains_key(name) { None } else { hub.unreachable_since.or(Some(now)) };
         }
-        self.has_lost = self.hubs.values().any(|hub| hub.lost.is_some());
+        self.has_unreachable = self.hubs.values().any(|hub| hub.unreachable_since.is_some());
         self.changed = false;
         true
     }
 
-    /// Forgets the hubs that have been out of reach for `patience`. It follows a survey.
-    pub fn forget_lost(&mut self, now: Instant, patience: Duration) {
-        if self.has_lost {
-            self.hubs.retain(|_, hub| hub.lost.is_none_or(|since| now < since + patience));
+    /// Forgets the hubs that have been out of reach for `timeout`. It follows a survey.
+    pub fn forget_unreachable(&mut self, now: Instant, timeout: Duration) {
+        if self.has_unreachable {
+            self.hubs.retain(|_, hub| hub.unreachable_since.is_none_or(|since| now < since + timeout));
         }
     }
 
     /// The shortest ways to all hubs.
-    pub fn tree(&self) -> &Tree {
+    pub fn tree(&self) -> &RouteTree {
         &self.tree
     }
 
-    /// The cheapest ways to all hubs, where passing through a hub costs `toll` more than a hop, and
+    /// The cheapest ways to all hubs, where passing through a hub costs `penalty` more than a hop, and
     /// the own link to `except` is not used.
     ///
     /// A link counts on the word of its nearer end: that hub can be reached, so its word is fresh.
-    pub fn explore(&self, toll: impl Fn(&Name) -> u32, except: Option<&Name>) -> Tree {
+    pub fn shortest_paths(&self, penalty: impl Fn(&Name) -> u32, except: Option<&Name>) -> RouteTree {
         let mut tree = HashMap::with_capacity(self.hubs.len());
         let first = self.neighbours.iter().filter(|hub| Some(*hub) != except);
         let mut frontier: BinaryHeap<_> = first.map(|hub| Reverse((1, hub, None))).collect();
@@ -162,9 +162,9 @@ impl Map {
             tree.insert(hub.clone(), Option::<&Name>::cloned(before));
             let onward = self.links_of(hub).iter();
             let onward = onward.filter(|next| **next != self.me && !tree.contains_key(*next));
-            frontier.extend(onward.map(|next| Reverse((cost + 1 + toll(hub), next, Some(hub)))));
+            frontier.extend(onward.map(|next| Reverse((cost + 1 + penalty(hub), next, Some(hub)))));
         }
-        Tree(tree)
+        RouteTree(tree)
     }
 
     fn links_of(&self, hub: &str) -> &[Name] {
@@ -172,7 +172,7 @@ impl Map {
     }
 
     /// Whether every link along `path` is still there.
-    pub fn is_open(&self, path: &[Name]) -> bool {
+    pub fn is_intact(&self, path: &[Name]) -> bool {
         path.first().is_some_and(|first| self.neighbours.contains(first))
             && path.windows(2).all(|hop| self.links_of(&hop[0]).contains(&hop[1]))
     }
@@ -182,8 +182,8 @@ impl Map {
     }
 
     /// How many hubs can be reached, and how many of those have a current summary here.
-    pub fn census(&self) -> (usize, usize) {
-        let reachable = self.hubs.values().filter(|hub| hub.lost.is_none());
+    pub fn size(&self) -> (usize, usize) {
+        let reachable = self.hubs.values().filter(|hub| hub.unreachable_since.is_none());
         (reachable.clone().count(), reachable.filter(|hub| hub.summary.current().is_some()).count())
     }
 
@@ -193,13 +193,13 @@ impl Map {
     }
 
     /// Whether a neighbour could be reached without the link to it.
-    pub fn has_way_around(&self, neighbour: &Name) -> bool {
-        self.explore(|_| 0, Some(neighbour)).0.contains_key(neighbour)
+    pub fn has_alternate_path(&self, neighbour: &Name) -> bool {
+        self.shortest_paths(|_| 0, Some(neighbour)).0.contains_key(neighbour)
     }
 
     /// The reachable hub that holds the latest state of a log, if that is later than `ours`.
     pub fn ahead(&self, log_key: u64, ours: Holding) -> Option<(Name, Holding)> {
-        let reachable = self.hubs.iter().filter(|(_, hub)| hub.lost.is_none());
+        let reachable = self.hubs.iter().filter(|(_, hub)| hub.unreachable_since.is_none());
         let held = reachable.filter_map(|(name, hub)| {
             Some((*hub.summary.current()?.holdings.get(&log_key)?, name))
         });

@@ -21,22 +21,22 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub use ask::Audience;
+pub use ask::Recipients;
 use axep_core::frame::{Frame, Function, Kind};
 use axep_core::object::Digest;
 use bytes::Bytes;
 use hashlink::LruCache;
-pub use holding::{Holding, Holdings, Tenure, log_key, publisher_of, publisher_tag};
-pub use map::{MAX_HUBS, Map};
-pub use own::{Filter, Own};
+pub use holding::{Holding, Holdings, LeaseState, log_key, publisher_of, publisher_tag};
+pub use map::{MAX_HUBS, HubMap};
+pub use own::{SizedFilter, OwnSummary};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
-pub use relay::Ticket;
+pub use forward::RequestHandle;
 pub use summary::Malformed;
 
 use super::Name;
-use super::rate::Rate;
-use super::seen::Seen;
+use super::rate::TokenBucket;
+use super::seen::SeenCache;
 use crate::messages::Coverage;
 use crate::summary::{BloomFilter, Probe};
 
@@ -53,15 +53,15 @@ const ROUTED: [Function; 7] = [
 
 /// What the router wants done.
 #[derive(Debug)]
-pub enum Action {
+pub enum RouterAction {
     /// Send a frame over the link to this member.
     Send { to: Name, frame: Frame },
     /// Answer a question from this hub's own records, through [`Router::answer`].
-    Serve { ticket: Ticket, body: Bytes },
+    Serve { handle: RequestHandle, body: Bytes },
     /// A hub has answered one of this hub's questions.
-    Answered { ask: u64, hub: Name, body: Bytes },
+    Response { query_id: u64, hub: Name, body: Bytes },
     /// No more answers will come.
-    Finished { ask: u64, coverage: Coverage },
+    Finished { query_id: u64, coverage: Coverage },
     /// A hub listens at this address.
     Heard { hub: Name, address: String },
 }
@@ -70,59 +70,59 @@ pub enum Action {
 pub struct Router {
     me: Name,
     /// How long a hub that cannot be reached still counts as part of the network.
-    patience: Duration,
+    timeout: Duration,
     /// This hub's summary. Changes go out with the next [`Router::tick`].
-    pub own: Own,
+    pub own: OwnSummary,
     /// The list in force.
     pub revocations: Option<axep_certs::Revocations>,
     advert: map::Advert,
     advert_outdated: bool,
     advertised_at: Option<Instant>,
-    map: Map,
+    map: HubMap,
     /// Hubs whose summary may need fetching.
-    behind: BTreeSet<Name>,
-    fetches: BTreeMap<u64, gossip::Fetch>,
+    stale_summaries: BTreeSet<Name>,
+    fetches: BTreeMap<u64, gossip::SummaryFetch>,
     /// What the other hubs' summaries may take, and when that was last looked at.
-    summary_bytes: usize,
-    weighed_at: Option<Instant>,
+    max_summary_bytes: usize,
+    size_checked_at: Option<Instant>,
     /// Logs held here of which another hub may have a later state.
-    overtaken: BTreeSet<u64>,
-    retired: HashMap<Name, BloomFilter>,
-    asks: BTreeMap<u64, ask::Ask>,
+    outdated_logs: BTreeSet<u64>,
+    replaced_filters: HashMap<Name, BloomFilter>,
+    queries: BTreeMap<u64, ask::PendingQuery>,
     /// The ask that each message of this hub's belongs to.
-    asked_as: HashMap<u64, u64>,
+    query_by_message: HashMap<u64, u64>,
     /// Requests that came by, for their responses to retrace. They have a cache of their own, so
     /// that the far more numerous adverts and responses in `seen` cannot push them out.
-    requests: Seen,
-    seen: Seen,
+    requests: SeenCache,
+    seen: SeenCache,
     /// The questions that this hub is working on, each with the last message that brought it.
     serving: HashMap<u64, u64>,
-    unknown_rates: LruCache<Name, Rate>,
-    actions: VecDeque<Action>,
+    unknown_rates: LruCache<Name, TokenBucket>,
+    actions: VecDeque<RouterAction>,
     rng: StdRng,
 }
 
 impl Router {
     /// A router whose adverts count on from `first_seq`, which should exceed any of an earlier run.
-    pub fn new(me: Name, first_seq: u64, patience: Duration, seed: u64) -> Self {
+    pub fn new(me: Name, first_seq: u64, timeout: Duration, seed: u64) -> Self {
         Self {
-            patience,
-            own: Own::new(),
+            timeout,
+            own: OwnSummary::new(),
             revocations: None,
             advert: map::Advert { hub: me.clone(), seq: first_seq, ..Default::default() },
             advert_outdated: true,
             advertised_at: None,
-            map: Map::new(me.clone()),
-            behind: BTreeSet::new(),
+            map: HubMap::new(me.clone()),
+            stale_summaries: BTreeSet::new(),
             fetches: BTreeMap::new(),
-            summary_bytes: gossip::SUMMARY_BYTES,
-            weighed_at: None,
-            overtaken: BTreeSet::new(),
-            retired: HashMap::new(),
-            asks: BTreeMap::new(),
-            asked_as: HashMap::new(),
-            requests: Seen::default(),
-            seen: Seen::default(),
+            max_summary_bytes: gossip::MAX_SUMMARY_BYTES,
+            size_checked_at: None,
+            outdated_logs: BTreeSet::new(),
+            replaced_filters: HashMap::new(),
+            queries: BTreeMap::new(),
+            query_by_message: HashMap::new(),
+            requests: SeenCache::default(),
+            seen: SeenCache::default(),
             serving: HashMap::new(),
             unknown_rates: LruCache::new(MAX_HUBS),
             actions: VecDeque::new(),
@@ -132,49 +132,49 @@ impl Router {
     }
 
     /// The next thing to do.
-    pub fn poll(&mut self) -> Option<Action> {
+    pub fn poll(&mut self) -> Option<RouterAction> {
         self.actions.pop_front()
     }
 
-    pub fn map(&self) -> &Map {
+    pub fn map(&self) -> &HubMap {
         &self.map
     }
 
     /// States how far each log is held here. The filter must have the keys of those entries already.
     pub fn set_holdings(&mut self, holdings: Holdings) {
-        let before = &self.own.synopsis().holdings;
-        self.overtaken.extend(holdings.keys().filter(|log| !before.contains_key(log)));
+        let before = &self.own.summary().holdings;
+        self.outdated_logs.extend(holdings.keys().filter(|log| !before.contains_key(log)));
         self.own.set_holdings(holdings);
     }
 
     /// The logs held here of which a reachable hub has a later state, with that hub and that state.
-    pub fn overtaken(&mut self) -> HashMap<u64, (Name, Holding)> {
-        let (own, map) = (&self.own.synopsis().holdings, &self.map);
-        let ours = |log: &u64| own.get(log).copied().filter(|ours| ours.tenure() != Tenure::Ended);
-        self.overtaken.retain(|log| {
+    pub fn outdated_logs(&mut self) -> HashMap<u64, (Name, Holding)> {
+        let (own, map) = (&self.own.summary().holdings, &self.map);
+        let ours = |log: &u64| own.get(log).copied().filter(|ours| ours.lease_state() != LeaseState::Ended);
+        self.outdated_logs.retain(|log| {
             let mut theirs =
                 map.hubs.values().filter_map(|hub| hub.summary.held()?.holdings.get(log));
             ours(log).is_some_and(|ours| theirs.any(|theirs| *theirs > ours))
         });
-        self.overtaken.iter().filter_map(|log| Some((*log, map.ahead(*log, ours(log)?)?))).collect()
+        self.outdated_logs.iter().filter_map(|log| Some((*log, map.ahead(*log, ours(log)?)?))).collect()
     }
 
     /// The custom fields in use on any hub.
     pub fn fields(&self) -> BTreeSet<String> {
         let others = self.map.hubs.values().filter_map(|hub| hub.summary.held());
-        others.chain([self.own.synopsis()]).flat_map(|s| s.fields.iter().cloned()).collect()
+        others.chain([self.own.summary()]).flat_map(|s| s.fields.iter().cloned()).collect()
     }
 
     /// This hub or one that it can reach, if that holds a later state of a log than `held`.
     pub fn superseding(&self, log_key: u64, held: Holding) -> Option<Name> {
-        let here = self.own.synopsis().holdings.get(&log_key) > Some(&held);
+        let here = self.own.summary().holdings.get(&log_key) > Some(&held);
         here.then(|| self.me.clone()).or_else(|| Some(self.map.ahead(log_key, held)?.0))
     }
 
     /// How many hubs may match, this one included.
     pub fn count_matching(&self, probe: &Probe) -> usize {
         let all = self.map.hubs.values().map(|hub| hub.summary.current());
-        all.chain([Some(self.own.synopsis())])
+        all.chain([Some(self.own.summary())])
             .filter(|s| s.is_none_or(|s| s.filter.may_match(probe)))
             .count()
     }
@@ -182,16 +182,16 @@ impl Router {
     /// Whether a hub, which may be this one, may match.
     pub fn may_match(&self, hub: &Name, probe: &Probe) -> bool {
         let other = || self.map.hubs.get(hub).and_then(|hub| hub.summary.current());
-        let summary = if *hub == self.me { Some(self.own.synopsis()) } else { other() };
+        let summary = if *hub == self.me { Some(self.own.summary()) } else { other() };
         summary.is_none_or(|summary| summary.filter.may_match(probe))
     }
 
     /// A digest of the revisions of the hubs that may match, and of whether they can be reached.
     pub fn revision_for(&self, probe: &Probe) -> u64 {
         let others =
-            self.map.hubs.iter().map(|(name, hub)| (name, hub.advert.revision, hub.lost.is_some()));
+            self.map.hubs.iter().map(|(name, hub)| (name, hub.advert.revision, hub.unreachable_since.is_some()));
         // What this hub has not yet advertised is part of its next revision.
-        let own = (&self.me, self.own.synopsis().revision, self.own.has_changed());
+        let own = (&self.me, self.own.summary().revision, self.own.has_changed());
         let matching: Vec<_> =
             others.chain([own]).filter(|(hub, ..)| self.may_match(hub, probe)).collect();
         Digest::of(&axep_core::cbor::encode(&matching)).short()
@@ -201,14 +201,14 @@ impl Router {
     pub fn holdings(&self) -> HashMap<Name, Arc<Holdings>> {
         let others =
             self.map.hubs.iter().filter_map(|(name, hub)| Some((name, hub.summary.held()?)));
-        let all = others.chain([(&self.me, self.own.synopsis())]);
+        let all = others.chain([(&self.me, self.own.summary())]);
         all.map(|(name, summary)| (name.clone(), summary.holdings.clone())).collect()
     }
 
     /// For each hub whose filter has been replaced since the last call, the one that it had then.
-    pub fn retired(&mut self) -> HashMap<Name, BloomFilter> {
-        self.retired.extend(self.own.retired.take().map(|filter| (self.me.clone(), filter)));
-        std::mem::take(&mut self.retired)
+    pub fn replaced_filters(&mut self) -> HashMap<Name, BloomFilter> {
+        self.replaced_filters.extend(self.own.replaced_filters.take().map(|filter| (self.me.clone(), filter)));
+        std::mem::take(&mut self.replaced_filters)
     }
 
     /// States where this hub listens.
@@ -223,37 +223,37 @@ impl Router {
     }
 
     /// Whether a hub is part of the network. One that is revoked and gone is not missed in answers.
-    pub fn counts_on(&self, hub: &str) -> bool {
+    pub fn is_expected(&self, hub: &str) -> bool {
         self.map.hubs.get(hub).is_some_and(|hub| {
             let revoked = |list: &axep_certs::Revocations| list.names(&hub.advert.serial);
-            hub.lost.is_none() || !self.revocations.as_ref().is_some_and(revoked)
+            hub.unreachable_since.is_none() || !self.revocations.as_ref().is_some_and(revoked)
         })
     }
 
     /// Counts a hub that was known to be alive `ago` as part of the network, so that no answer
     /// passes for complete before it has been heard from.
     pub fn expect(&mut self, now: Instant, hub: &str, ago: Duration) {
-        if ago < self.patience {
+        if ago < self.timeout {
             self.map.entry(now, &hub.into(), ago);
         }
     }
 
     /// A link to a hub has been made.
     pub fn link_up(&mut self, now: Instant, hub: &Name) {
-        self.resurvey(now);
-        self.introduce(now, hub);
+        self.update_routes(now);
+        self.send_known_adverts(now, hub);
         self.map.neighbours.insert(hub.clone());
-        self.relinked(now);
+        self.links_changed(now);
     }
 
     /// A link to a hub has ended.
     pub fn link_down(&mut self, now: Instant, hub: &Name) {
         self.map.neighbours.remove(hub);
         self.abandon_fetches(hub);
-        self.relinked(now);
+        self.links_changed(now);
     }
 
-    fn relinked(&mut self, now: Instant) {
+    fn links_changed(&mut self, now: Instant) {
         (self.map.changed, self.advert_outdated) = (true, true);
         self.tick(now);
     }
@@ -268,15 +268,15 @@ impl Router {
             return Ok(());
         }
         match frame.kind {
-            Kind::Request if !gossip => self.requests.first_sight(frame.id, from),
-            _ => self.seen.first_sight(frame.id, from),
+            Kind::Request if !gossip => self.requests.insert(frame.id, from),
+            _ => self.seen.insert(frame.id, from),
         };
         match (frame.function, frame.kind) {
-            (Function::ADVERT, _) => self.on_advert(now, from, frame),
+            (Function::ADVERT, _) => self.handle_advert(now, from, frame),
             (Function::SUMMARY, Kind::Response) => self.on_summary_given(now, frame),
             (Function::SUMMARY, _) => self.on_summary_wanted(from, frame),
-            (_, Kind::Response) => self.on_response(frame),
-            (routed, _) if ROUTED.contains(&routed) => self.on_question(frame),
+            (_, Kind::Response) => self.handle_response(frame),
+            (routed, _) if ROUTED.contains(&routed) => self.handle_request(frame),
             _ => {
                 self.flood(&frame, Some(from));
                 Ok(())
@@ -286,12 +286,12 @@ impl Router {
 
     /// Does what is due. To be called some ten times a second, and after a change to [`Router::own`].
     pub fn tick(&mut self, now: Instant) {
-        self.resurvey(now);
-        self.map.forget_lost(now, self.patience);
+        self.update_routes(now);
+        self.map.forget_unreachable(now, self.timeout);
         self.advertise_if_due(now);
-        self.shed_summaries(now);
+        self.evict_summaries(now);
         self.fetch_summaries(now);
-        self.chase(now);
+        self.retry_queries(now);
     }
 
     /// Tells the web that this hub is shutting down.
@@ -300,8 +300,8 @@ impl Router {
         self.advertise(now);
     }
 
-    fn resurvey(&mut self, now: Instant) {
-        if self.map.survey(now) {
+    fn update_routes(&mut self, now: Instant) {
+        if self.map.update_routes(now) {
             self.reroute();
         }
     }
@@ -311,12 +311,12 @@ impl Router {
     }
 
     fn send(&mut self, to: &Name, frame: Frame) {
-        self.actions.push_back(Action::Send { to: to.clone(), frame });
+        self.actions.push_back(RouterAction::Send { to: to.clone(), frame });
     }
 
     fn flood(&mut self, frame: &Frame, except: Option<&Name>) {
         let others = self.map.neighbours.iter().filter(|hub| Some(*hub) != except);
-        self.actions.extend(others.map(|to| Action::Send { to: to.clone(), frame: frame.clone() }));
+        self.actions.extend(others.map(|to| RouterAction::Send { to: to.clone(), frame: frame.clone() }));
     }
 }
 

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use axep_core::backoff::Backoff;
 use rand::Rng;
 
-use super::own::MAX_DELTA_BYTES;
-use super::summary::{Delta, Malformed, Summary};
+use super::own_summary::MAX_DELTA_BYTES;
+use super::summary::{SummaryDelta, Malformed, Summary};
 
 /// Deltas kept while the whole is on its way, so that it can be brought up to date on arrival.
 const BACKLOG_DELTAS: usize = 32;
@@ -18,20 +18,20 @@ const BACKLOG_BYTES: usize = 2 * MAX_DELTA_BYTES;
 const REFETCH_BYTES_PER_SECOND: f64 = 256.0 * 1024.0;
 
 /// How long a summary for which there was no room is done without.
-const SHED: Duration = Duration::from_secs(600);
+const EVICTION_TIME: Duration = Duration::from_secs(600);
 
 /// A copy of a summary.
-pub struct Replica {
+pub struct SummaryReplica {
     /// The revision that its hub last advertised, or 0.
     latest: u64,
     held: Option<Summary>,
     /// An unbroken chain of deltas that ends at `latest`.
-    backlog: VecDeque<(u64, Delta)>,
+    backlog: VecDeque<(u64, SummaryDelta)>,
     pub backoff: Backoff,
     pub fetch_at: Instant,
 }
 
-impl Replica {
+impl SummaryReplica {
     pub fn new(now: Instant) -> Self {
         let backoff = Backoff::default();
         Self { latest: 0, held: None, backlog: VecDeque::new(), backoff, fetch_at: now }
@@ -48,13 +48,13 @@ impl Replica {
     }
 
     /// The oldest revision that would bring this copy up to date, if it is not.
-    pub fn lacks(&self) -> Option<u64> {
-        let bridged = self.backlog.front().map_or(self.latest, |(_, delta)| delta.base);
-        (self.latest > 0 && self.current().is_none()).then_some(bridged)
+    pub fn needed_revision(&self) -> Option<u64> {
+        let oldest_base = self.backlog.front().map_or(self.latest, |(_, delta)| delta.base);
+        (self.latest > 0 && self.current().is_none()).then_some(oldest_base)
     }
 
     /// Takes the word of an advert.
-    pub fn advertised(&mut self, revision: u64, delta: Option<Delta>) {
+    pub fn handle_advert(&mut self, revision: u64, delta: Option<SummaryDelta>) {
         if revision == self.latest {
             return;
         }
@@ -66,7 +66,7 @@ impl Replica {
         }
         self.latest = revision;
         self.backlog.extend(delta.map(|delta| (revision, delta)));
-        self.bridge();
+        self.apply_backlog();
         while self.backlog.len() > BACKLOG_DELTAS
             || self.backlog.iter().map(|(_, d)| d.byte_len()).sum::<usize>() > BACKLOG_BYTES
         {
@@ -75,7 +75,7 @@ impl Replica {
     }
 
     /// Takes a summary that was fetched whole, and gives the one that it replaces.
-    pub fn fetched(&mut self, now: Instant, whole: Summary) -> Option<Summary> {
+    pub fn handle_fetched(&mut self, now: Instant, whole: Summary) -> Option<Summary> {
         let pause = whole.byte_len() as f64 / REFETCH_BYTES_PER_SECOND;
         (self.backoff, self.fetch_at) = (Backoff::default(), now + Duration::from_secs_f64(pause));
         let newer = self.held.as_ref().is_none_or(|held| held.revision < whole.revision);
@@ -83,7 +83,7 @@ impl Replica {
             return None;
         }
         let replaced = self.held.replace(whole);
-        self.bridge();
+        self.apply_backlog();
         replaced
     }
 
@@ -94,8 +94,8 @@ impl Replica {
     }
 
     /// Gives up those bytes for a while.
-    pub fn shed(&mut self, now: Instant) {
-        (self.held, self.backlog, self.fetch_at) = (None, VecDeque::new(), now + SHED);
+    pub fn evict(&mut self, now: Instant) {
+        (self.held, self.backlog, self.fetch_at) = (None, VecDeque::new(), now + EVICTION_TIME);
     }
 
     /// Notes that a neighbour could not give the summary.
@@ -103,7 +103,7 @@ impl Replica {
         self.fetch_at = now + self.backoff.fail(rng);
     }
 
-    fn bridge(&mut self) {
+    fn apply_backlog(&mut self) {
         let Some(held) = &mut self.held else { return };
         let applied: Result<(), Malformed> =
             self.backlog.iter().try_for_each(|(revision, delta)| {

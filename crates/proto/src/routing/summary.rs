@@ -41,7 +41,7 @@ pub struct Summary {
 /// The change from revision `base` to that of the advert that carries it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Delta {
+pub struct SummaryDelta {
     pub base: u64,
     /// Keys to insert into the filter, 8 bytes each.
     pub keys: Bytes,
@@ -53,7 +53,7 @@ pub struct Delta {
 
 /// A whole summary on the wire.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Whole {
+pub struct WireSummary {
     revision: u64,
     filter: Bytes,
     holdings: Bytes,
@@ -74,7 +74,7 @@ fn unpack(bytes: &[u8]) -> impl Iterator<Item = u64> {
     bytes.as_chunks().0.iter().copied().map(u64::from_be_bytes)
 }
 
-impl Delta {
+impl SummaryDelta {
     /// Refuses a delta with a broken number in it.
     pub fn check(&self) -> Result<(), Malformed> {
         if !self.keys.len().is_multiple_of(8) || !self.holdings.len().is_multiple_of(16) {
@@ -101,7 +101,7 @@ impl Summary {
     }
 
     /// Moves on to `revision` by a delta that has been checked.
-    pub fn apply(&mut self, revision: u64, delta: &Delta) -> Result<(), Malformed> {
+    pub fn apply(&mut self, revision: u64, delta: &SummaryDelta) -> Result<(), Malformed> {
         for key in unpack(&delta.keys) {
             self.filter.insert(key);
         }
@@ -122,8 +122,8 @@ impl Summary {
         Ok(())
     }
 
-    pub fn to_wire(&self) -> Whole {
-        Whole {
+    pub fn to_wire(&self) -> WireSummary {
+        WireSummary {
             revision: self.revision,
             filter: self.filter.to_bytes().into(),
             holdings: pack_holdings(&self.holdings),
@@ -132,14 +132,14 @@ impl Summary {
     }
 
     pub fn from_wire(
-        Whole { revision, filter, holdings, fields }: Whole,
+        WireSummary { revision, filter, holdings, fields }: WireSummary,
     ) -> Result<Self, Malformed> {
         let filter = BloomFilter::from_bytes(&filter).map_err(Malformed::summary)?;
-        let rest = Delta { holdings, fields, ..Delta::default() };
+        let rest = SummaryDelta { holdings, fields, ..SummaryDelta::default() };
         rest.check()?;
-        let mut synopsis = Self::empty(revision, filter);
-        synopsis.apply(revision, &rest)?;
-        Ok(synopsis)
+        let mut summary = Self::empty(revision, filter);
+        summary.apply(revision, &rest)?;
+        Ok(summary)
     }
 
     /// The bytes of its filter and holdings.

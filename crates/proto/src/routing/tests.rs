@@ -6,20 +6,20 @@ use axep_core::frame::{Frame, Function};
 use axep_core::fuzz::Mutator;
 use bytes::Bytes;
 
-use super::{Action, Audience, Filter, Holding, Router, Tenure};
+use super::{RouterAction, Recipients, SizedFilter, Holding, Router, LeaseState};
 use crate::Name;
 use crate::summary::Probe;
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
 const STEP: Duration = Duration::from_millis(300);
 
-fn next_action(routers: &mut [Router]) -> Option<(usize, Action)> {
+fn next_action(routers: &mut [Router]) -> Option<(usize, RouterAction)> {
     (0..).zip(routers).find_map(|(at, router)| Some((at, router.poll()?)))
 }
 
 #[test]
 fn no_damaged_advert_summary_question_or_answer_makes_a_router_panic_or_a_search_hang() {
-    let (mut mangler, rounds) = Mutator::new(150);
+    let (mut mutator, rounds) = Mutator::new(150);
     let (mut refused, mut answered) = (0, 0);
     for round in rounds {
         let (mut now, names) = (Instant::now(), NAMES.map(Name::from));
@@ -36,32 +36,32 @@ fn no_damaged_advert_summary_question_or_answer_makes_a_router_panic_or_a_search
                     }
                 }
                 match step % 5 {
-                    0 => router.own.replace_filter(Filter::of(&[step])),
+                    0 => router.own.replace_filter(SizedFilter::of(&[step])),
                     _ => router.own.add_keys([step]),
                 }
-                router.set_holdings([(7, Holding::new(step + at as u64, Tenure::Leased))].into());
+                router.set_holdings([(7, Holding::new(step + at as u64, LeaseState::Leased))].into());
                 router.tick(now);
-                drop((router.overtaken(), router.retired(), router.fields()));
+                drop((router.outdated_logs(), router.replaced_filters(), router.fields()));
                 if step < 16 {
-                    let question = (Function::AX_QUERY, names[at].clone(), Bytes::from("?"));
-                    router.ask(now, question, &Audience::Matching(Probe::key(step / 2)), STEP * 6);
+                    let request = (Function::AX_QUERY, names[at].clone(), Bytes::from("?"));
+                    router.ask(now, request, &Recipients::Matching(Probe::key(step / 2)), STEP * 6);
                     unfinished += 1;
                 }
             }
             while let Some((from, action)) = next_action(&mut routers) {
                 match action {
-                    Action::Send { to, mut frame } => {
-                        if *mangler.pick(&[true, false, false, false]) {
-                            frame = Frame { payload: mangler.cbor(&frame.payload).into(), ..frame };
+                    RouterAction::Send { to, mut frame } => {
+                        if *mutator.pick(&[true, false, false, false]) {
+                            frame = Frame { payload: mutator.cbor(&frame.payload).into(), ..frame };
                         }
                         let to = names.iter().position(|name| *name == to).unwrap();
                         refused +=
                             u32::from(routers[to].receive(now, &names[from], frame).is_err());
                     }
-                    Action::Serve { ticket, body } => routers[from].answer(ticket, Some(body)),
-                    Action::Answered { .. } => answered += 1,
-                    Action::Finished { .. } => unfinished -= 1,
-                    Action::Heard { .. } => {}
+                    RouterAction::Serve { handle, body } => routers[from].respond(handle, Some(body)),
+                    RouterAction::Response { .. } => answered += 1,
+                    RouterAction::Finished { .. } => unfinished -= 1,
+                    RouterAction::Discovered { .. } => {}
                 }
             }
         }
@@ -74,18 +74,18 @@ fn no_damaged_advert_summary_question_or_answer_makes_a_router_panic_or_a_search
 fn the_largest_summary_gives_way_when_there_is_no_room_and_its_hub_is_then_always_asked() {
     let (mut now, names) = (Instant::now(), NAMES.map(Name::from));
     let mut routers = names.clone().map(|name| Router::new(name, 1, STEP * 100, rand::random()));
-    routers[1].own.replace_filter(Filter::of(&Vec::from_iter(0..10_000)));
+    routers[1].own.replace_filter(SizedFilter::of(&Vec::from_iter(0..10_000)));
     for other in [1, 2] {
         routers[0].link_up(now, &names[other]);
         routers[other].link_up(now, &names[0]);
     }
-    let mut ruled_out = |summary_bytes| {
-        routers[0].summary_bytes = summary_bytes;
+    let mut ruled_out = |max_summary_bytes| {
+        routers[0].max_summary_bytes = max_summary_bytes;
         for _ in 0..10 {
             now += STEP;
             routers.iter_mut().for_each(|router| router.tick(now));
             while let Some((from, action)) = next_action(&mut routers) {
-                if let Action::Send { to, frame } = action {
+                if let RouterAction::Send { to, frame } = action {
                     let to = names.iter().position(|name| *name == to).unwrap();
                     routers[to].receive(now, &names[from], frame).unwrap();
                 }

@@ -17,14 +17,14 @@ use super::world::{Event, LEASE, Member, SECOND, World};
 use crate::Name;
 use crate::lease::Leases;
 use crate::log::{Intake, Log, Position, Verdict};
-use crate::merge::Merge;
-use crate::messages::{Coverage, HitNote, SearchAnswer};
-use crate::routing::{Action, Audience, Filter, Router, Tenure};
+use crate::merge::SearchMerge;
+use crate::messages::{Coverage, HitInfo, SearchResponse};
+use crate::routing::{RouterAction, Recipients, Filter, Router, LeaseState};
 use crate::summary::{Probe, named_key};
-use crate::topology::{MAX_HUB_LINKS, Mesh, Move, Tie};
+use crate::topology::{MAX_HUB_LINKS, Mesh, MeshAction, AddressSource};
 
 const TICK: Duration = Duration::from_millis(100);
-pub const PATIENCE: Duration = Duration::from_secs(5);
+pub const TIMEOUT: Duration = Duration::from_secs(5);
 const WEBCACHE_PERIOD: Duration = Duration::from_secs(60);
 pub const QUOTA: u64 = 1000;
 
@@ -85,7 +85,7 @@ pub struct Held {
 }
 
 enum Asked {
-    Search { number: u64, merge: Merge },
+    Search { number: u64, merge: SearchMerge },
     CatchUp { leaf: usize },
 }
 
@@ -170,10 +170,10 @@ impl Hub {
         }
     }
 
-    fn search(&self, wanted: Wanted, is_absent: impl Fn(usize) -> bool) -> SearchAnswer {
+    fn search(&self, wanted: Wanted, is_absent: impl Fn(usize) -> bool) -> SearchResponse {
         let hit = |object: Object| {
             let lease = self.live.as_ref().and_then(|live| live.leases.get(&leaf_name(object.0)));
-            let note = HitNote {
+            let note = HitInfo {
                 rank: Rank::best(object.0 as u64, object.1.into()),
                 seeds: BTreeSet::new(),
                 hubs: BTreeSet::new(),
@@ -185,7 +185,7 @@ impl Hub {
             (note, Sealed { body: cbor::encode(&object), signature: Bytes::new(), signer })
         };
         let hits = self.objects().filter(|object| wanted.matches(*object)).map(hit).collect();
-        SearchAnswer { hits: Bundle(hits), ..SearchAnswer::default() }
+        SearchResponse { hits: Bundle(hits), ..SearchResponse::default() }
     }
 }
 
@@ -205,7 +205,7 @@ impl World {
         let mut mesh = Mesh::new(now, hub.name.clone(), 6, seed);
         router.set_address(&hub.name);
         for other in hub.remembered.iter().map(|other| format!("h{other}")) {
-            mesh.learn(now, Some(&other), &other, Tie::Former);
+            mesh.learn(now, Some(&other), &other, AddressSource::Previous);
             router.expect(now, &other, Duration::ZERO);
         }
         let mut leases = Leases::new(LEASE, QUOTA);
@@ -245,17 +245,17 @@ impl World {
         let Some(live) = &mut self.hubs[number].live else { return };
         for name in &listed {
             live.webcache_at = now + WEBCACHE_PERIOD;
-            live.mesh.learn(now, Some(name), name, Tie::Heard);
+            live.mesh.learn(now, Some(name), name, AddressSource::Discovered);
             live.router.expect(now, name, Duration::ZERO);
         }
         live.router.tick(now);
-        drop(live.router.retired());
+        drop(live.router.replaced_filters());
         let moves: Vec<_> =
             std::iter::from_fn(|| live.mesh.poll(now, Some(live.router.map()))).collect();
         for next in moves {
             match next {
-                Move::Dial(address) => self.dial(Member::Hub(number), run, &address),
-                Move::Drop(peer) => self.close(number, Hub::number(&peer)),
+                MeshAction::Dial(address) => self.dial(Member::Hub(number), run, &address),
+                MeshAction::Drop(peer) => self.close(number, Hub::number(&peer)),
             }
         }
         self.drain(number);
@@ -282,15 +282,15 @@ impl World {
             return;
         }
         live.catch_up_at = self.now + SECOND / 2;
-        let (mut overtaken, mut outdated) = (live.router.overtaken(), Vec::new());
-        let leases = live.leases.iter().take(if overtaken.is_empty() { 0 } else { usize::MAX });
+        let (mut outdated_logs, mut outdated) = (live.router.outdated_logs(), Vec::new());
+        let leases = live.leases.iter().take(if outdated_logs.is_empty() { 0 } else { usize::MAX });
         let lagging = leases
-            .filter_map(|(leaf, lease)| Some((overtaken.remove(&lease.key)?, Hub::number(leaf))));
+            .filter_map(|(leaf, lease)| Some((outdated_logs.remove(&lease.key)?, Hub::number(leaf))));
         for (ahead, leaf) in lagging.filter(|(_, leaf)| is_absent(&self.leaves, *leaf, number)) {
             match ahead {
-                (ahead, theirs) if theirs.tenure() == Tenure::Leased => {
+                (ahead, theirs) if theirs.lease_state() == LeaseState::Leased => {
                     let question = (Function::CATCH_UP, name.clone(), cbor::encode(&leaf));
-                    let ask = live.router.ask(self.now, question, &Audience::One(ahead), PATIENCE);
+                    let ask = live.router.ask(self.now, question, &Recipients::One(ahead), TIMEOUT);
                     live.asked.insert(ask, Asked::CatchUp { leaf });
                 }
                 _ => outdated.push(leaf),
@@ -307,10 +307,10 @@ impl World {
             let ask = live.router.ask(
                 self.now,
                 question,
-                &Audience::Matching(Probe::key(wanted.key())),
-                PATIENCE,
+                &Recipients::Matching(Probe::key(wanted.key())),
+                TIMEOUT,
             );
-            live.asked.insert(ask, Asked::Search { number, merge: Merge::new(usize::MAX) });
+            live.asked.insert(ask, Asked::Search { number, merge: SearchMerge::new(usize::MAX) });
         }
         self.drain(entry);
         number
@@ -322,11 +322,11 @@ impl World {
             && let Some(action) = live.router.poll()
         {
             match action {
-                Action::Send { to, frame } => self.send(number, Hub::number(&to), frame),
-                Action::Heard { hub, address } => {
-                    live.mesh.learn(self.now, Some(&hub), &address, Tie::Heard)
+                RouterAction::Send { to, frame } => self.send(number, Hub::number(&to), frame),
+                RouterAction::Discovered { hub, address } => {
+                    live.mesh.learn(self.now, Some(&hub), &address, AddressSource::Discovered)
                 }
-                Action::Serve { ticket, body } => {
+                RouterAction::Serve { ticket, body } => {
                     let hub = &mut self.hubs[number];
                     let answer = match ticket.function {
                         Function::AX_QUERY => {
@@ -342,7 +342,7 @@ impl World {
                         .iter_mut()
                         .for_each(|live| live.router.answer(ticket.clone(), Some(answer.clone())));
                 }
-                Action::Answered { ask, hub, body } => match live.asked.get_mut(&ask) {
+                RouterAction::Response { ask, hub, body } => match live.asked.get_mut(&ask) {
                     Some(Asked::Search { merge, .. }) => {
                         merge.add(&hub, decoded(&body), |log, held| {
                             live.router.superseding(log, held)
@@ -358,13 +358,13 @@ impl World {
                         let log = hub.take_in(leaf, 0, &self.leaves[leaf].log[..decoded(&body)]);
                         hub.live
                             .iter_mut()
-                            .for_each(|live| live.leases.caught_up(&leaf_name(leaf), log));
+                            .for_each(|live| live.leases.handle_caught_up(&leaf_name(leaf), log));
                     }
                     _ => {}
                 },
-                Action::Finished { ask, coverage } => {
+                RouterAction::Finished { ask, coverage } => {
                     if let Some(Asked::Search { number, merge }) = live.asked.remove(&ask) {
-                        let SearchAnswer { hits, coverage, .. } = merge.finish(coverage);
+                        let SearchResponse { hits, coverage, .. } = merge.finish(coverage);
                         let hits = hits.0.iter().map(|(_, hit)| decoded(&hit.body)).collect();
                         self.outcomes.push((number, Outcome { hits, coverage, ended: self.now }));
                     }
@@ -413,7 +413,7 @@ impl World {
         }
         let name = self.hubs[to].name.clone();
         if let Some(live) = &mut self.hubs[from].live {
-            live.mesh.dialled(self.now, &name, reached.then_some(&name));
+            live.mesh.handle_dial_result(self.now, &name, reached.then_some(&name));
         }
     }
 

@@ -7,9 +7,9 @@ use rand::RngExt;
 
 use super::world::{Event, Member, World};
 use crate::Name;
-use crate::messages::Terms;
-use crate::topology::{Mesh, Move, Tie};
-use crate::uplink::{Step, Uplink};
+use crate::messages::LeaseTerms;
+use crate::topology::{Mesh, MeshAction, AddressSource};
+use crate::uplink::{UplinkAction, Uplink};
 
 /// How often a leaf that is short of hubs looks again.
 const RETRY: Duration = Duration::from_secs(1);
@@ -67,7 +67,7 @@ impl World {
     pub fn start_leaf(&mut self, number: usize) {
         let mut mesh = Mesh::new(self.now, leaf_name(number), 2, self.rng.random());
         for hub in self.listing(8) {
-            mesh.learn(self.now, Some(&hub), &hub, Tie::Heard);
+            mesh.learn(self.now, Some(&hub), &hub, AddressSource::Discovered);
         }
         self.leaves[number].online = Some((self.number(), Box::new(mesh)));
         self.step(number);
@@ -97,11 +97,11 @@ impl World {
         let (now, leaf) = (self.now, &mut self.leaves[number]);
         let Some((run, mesh)) = &mut leaf.online else { return };
         let (run, moves) = (*run, Vec::from_iter(std::iter::from_fn(|| mesh.poll(now, None))));
-        let mut wakes = Vec::from_iter(mesh.is_short().then_some(now + RETRY));
+        let mut wakes = Vec::from_iter(mesh.needs_links().then_some(now + RETRY));
         let mut requests = Vec::new();
         for (hub, link) in leaf.links.iter_mut().filter(|(_, link)| !link.busy) {
             match link.uplink.next(now, leaf.log.len() as u64) {
-                Step::Rest { until } => wakes.extend(until),
+                UplinkAction::Wait { until } => wakes.extend(until),
                 step => {
                     link.busy = true;
                     requests.push(Event::Request {
@@ -124,7 +124,7 @@ impl World {
             self.at(arrival, request);
         }
         for next in moves {
-            if let Move::Dial(address) = next {
+            if let MeshAction::Dial(address) = next {
                 self.dial(Member::Leaf(number), run, &address);
             }
         }
@@ -141,7 +141,7 @@ impl World {
             leaf.links
                 .insert(hub, Link { wire, works: true, uplink: Uplink::default(), busy: false });
         }
-        mesh.dialled(self.now, name, reached.then_some(name));
+        mesh.handle_dial_result(self.now, name, reached.then_some(name));
         self.step(number);
     }
 
@@ -171,18 +171,18 @@ impl World {
     }
 
     /// A leaf's request reaches its hub.
-    pub fn request(&mut self, leaf: usize, number: usize, wire: u64, step: Step) {
+    pub fn request(&mut self, leaf: usize, number: usize, wire: u64, step: UplinkAction) {
         if self.working_link(leaf, number, wire).is_none() {
             return;
         }
         let (fresh, arrival) = (self.number(), self.arrival());
         let (hub, log, name) = (&mut self.hubs[number], &self.leaves[leaf].log, leaf_name(leaf));
         let (after, entries) = match step {
-            Step::Send { after } => (after, &log[after as usize..]),
+            UplinkAction::Send { after } => (after, &log[after as usize..]),
             _ => (0, &log[..0]),
         };
         let terms = match step {
-            Step::Renew { lease } => {
+            UplinkAction::Renew { lease } => {
                 hub.live.as_mut().and_then(|live| live.leases.renew(self.now, &name, lease))
             }
             _ => {
@@ -202,7 +202,7 @@ impl World {
         hub: usize,
         wire: u64,
         through: Option<u64>,
-        terms: Option<Terms>,
+        terms: Option<LeaseTerms>,
     ) {
         let now = self.now;
         let Some(link) = self.working_link(leaf, hub, wire) else { return };

@@ -7,7 +7,7 @@ use axep_core::frame::Function;
 use rand::RngExt;
 use rand::seq::IteratorRandom;
 
-use super::hubs::{Object, PATIENCE, TOPICS, Wanted};
+use super::hubs::{Object, TIMEOUT, TOPICS, Wanted};
 use super::world::{LEASE, NOTICE, SECOND, World};
 
 /// A record has this long from its acknowledgement until it is to be found everywhere.
@@ -182,7 +182,7 @@ impl Run {
             let entry = self.world.rng.random_range(0..hubs);
             self.world.search(entry, Wanted::Object(*object));
         }
-        self.world.run(PATIENCE);
+        self.world.run(TIMEOUT);
         let found =
             self.world.outcomes.drain(..).filter(|(_, outcome)| outcome.hits.len() == 1).count();
         self.report.missed_reachable += u64::from(SAMPLES) - found as u64;
@@ -259,7 +259,7 @@ impl Run {
                 self.world.hubs.iter().flat_map(|hub| &hub.live).map(|live| live.links.len());
             self.report.most_links = links.fold(self.report.most_links, usize::max);
         }
-        self.world.run(PATIENCE + SECOND / 2);
+        self.world.run(TIMEOUT + SECOND / 2);
         self.judge();
     }
 

@@ -4,7 +4,7 @@ use axep_core::frame::{Frame, Function};
 use bytes::Bytes;
 
 use super::Scenario;
-use super::hubs::{Hub, Outcome, PATIENCE, Wanted};
+use super::hubs::{Hub, Outcome, TIMEOUT, Wanted};
 use super::leaves::{Entry, leaf_name};
 use super::world::{SECOND, World};
 
@@ -77,8 +77,8 @@ fn a_few_new_keys_travel_as_a_delta_and_many_as_a_whole_summary_once_to_each_hub
     let many: Vec<_> = (0..900).map(|object| Entry { object, precedence: 2 }).collect();
     world.hubs[5].take_in(1, 0, &many);
     world.run(SECOND * 5);
-    let census = |hub: &Hub| hub.live.as_ref().unwrap().router.map().census();
-    assert!(world.hubs.iter().all(|hub| census(hub) == (11, 11)));
+    let size = |hub: &Hub| hub.live.as_ref().unwrap().router.map().size();
+    assert!(world.hubs.iter().all(|hub| size(hub) == (11, 11)));
     // A neighbour that is asked before it has the summary itself says so, and is asked again.
     assert!((11..33).contains(&(fetches(&world) - before)), "{}", fetches(&world) - before);
 }
@@ -106,7 +106,7 @@ fn an_unknown_function_reaches_every_hub_once_and_only_under_its_rate() {
             .unwrap();
     }
     world.drain(0);
-    world.run(PATIENCE);
+    world.run(TIMEOUT);
     let per_flood = (world.wires.len() * 2 + 1 - 12) as u64;
     assert_eq!(world.traffic[&later].messages, 10 * per_flood);
 }

@@ -9,8 +9,8 @@ use rand::{RngExt, SeedableRng};
 
 use super::hubs::{Hub, Outcome, Wire};
 use super::leaves::Leaf;
-use crate::messages::Terms;
-use crate::uplink::Step;
+use crate::messages::LeaseTerms;
+use crate::uplink::UplinkAction;
 
 pub const SECOND: Duration = Duration::from_secs(1);
 pub const LEASE: Duration = Duration::from_secs(90);
@@ -60,14 +60,14 @@ pub enum Event {
         leaf: usize,
         hub: usize,
         wire: u64,
-        step: Step,
+        step: UplinkAction,
     },
     Reply {
         leaf: usize,
         hub: usize,
         wire: u64,
         through: Option<u64>,
-        terms: Option<Terms>,
+        terms: Option<LeaseTerms>,
     },
 }
 

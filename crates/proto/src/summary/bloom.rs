@@ -24,9 +24,9 @@ const SEED: &[u8; 32] = b"axep summary 1 aaxep summary 1 b";
 
 /// Hashes as eight big-endian bytes. A `u64` would hash in the machine's own order.
 #[derive(Clone)]
-struct Key(u64);
+struct PortableKey(u64);
 
-impl Hash for Key {
+impl Hash for PortableKey {
     fn hash<H: Hasher>(&self, state: &mut H) {
         state.write(&self.0.to_be_bytes());
     }
@@ -35,7 +35,7 @@ impl Hash for Key {
 /// Says of a query that a hub has no hit for it, or that it may have one.
 #[derive(Clone, Debug)]
 pub struct BloomFilter {
-    filter: Bloom<Key>,
+    filter: Bloom<PortableKey>,
     /// Keys inserted lately, each in the slot of its low bits. Most keys of a record are those of
     /// other records too, and this spares them the filter. A peer's summary has no slots.
     recent: Vec<u64>,
@@ -78,18 +78,18 @@ impl BloomFilter {
         let slot = key as usize & self.recent.len().wrapping_sub(1);
         let seen =
             self.recent.get_mut(slot).is_some_and(|last| std::mem::replace(last, key) == key);
-        !seen && !self.filter.check_and_set(&Key(key))
+        !seen && !self.filter.check_and_set(&PortableKey(key))
     }
 
     /// Adds keys that do not repeat. Not asking what was there lets the processor wait for many
     /// places of a large filter at once.
     pub fn insert_all(&mut self, keys: &[u64]) {
-        keys.iter().for_each(|&key| self.filter.set(&Key(key)));
+        keys.iter().for_each(|&key| self.filter.set(&PortableKey(key)));
     }
 
     /// False only if the probe needs a key that was never inserted.
     pub fn may_match(&self, probe: &Probe) -> bool {
-        probe.passes(&|key| self.filter.check(&Key(key)))
+        probe.passes(&|key| self.filter.check(&PortableKey(key)))
     }
 
     /// The form on the wire.

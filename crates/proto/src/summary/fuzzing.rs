@@ -12,7 +12,7 @@ use super::terms::analyse;
 use super::{BloomFilter, Probe};
 
 /// Of a record's own values, so many are searched for.
-const VALUES_SOUGHT: usize = 8;
+const VALUES_SEARCHED: usize = 8;
 
 static QUERIES: LazyLock<[Query; 6]> = LazyLock::new(|| {
     ["tide", "title~ow", "title:ti*", "date:1990..2004", "age_min>1", "grant(price<5 territory=IT)"]
@@ -34,7 +34,7 @@ pub fn record(bytes: &[u8]) -> bool {
 
     let values = record.fields().map(|(field, values)| (field, values[0].clone()));
     let mut own = Vec::new();
-    for (field, value) in values.take(VALUES_SOUGHT) {
+    for (field, value) in values.take(VALUES_SEARCHED) {
         own.extend([Query::equals(field, &value), Query::starts_with(field, &value)]);
         let order = Order::Field { name: field.to_owned(), descending: true };
         let rank = rank(&QUERIES[0], &order, &record);

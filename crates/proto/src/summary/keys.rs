@@ -13,13 +13,13 @@ use super::terms::{AXOID_TERM_BYTES, CONTINUED, Class, Term, first_chars, is_ter
 /// The classes of term that give keys.
 pub const KEYED: [Class; 5] =
     [Class::Present, Class::Value, Class::Word, Class::Date, Class::Reader];
-pub const MAX_KEYS_PER_TERM: usize = ERAS.len();
+pub const MAX_KEYS_PER_TERM: usize = YEAR_BUCKETS.len();
 
 /// Long enough to tell hubs apart, short enough to be shared by many words or values.
-const WORD_START_CHARS: usize = 3;
-const VALUE_START_CHARS: usize = 4;
+const WORD_PREFIX_CHARS: usize = 3;
+const VALUE_PREFIX_CHARS: usize = 4;
 /// Years, decades and centuries, so that any range of dates is covered by a few keys.
-pub const ERAS: [i32; 3] = [1, 10, 100];
+pub const YEAR_BUCKETS: [i32; 3] = [1, 10, 100];
 /// Later years count as this one, which keeps an open range short.
 const LAST_YEAR: i32 = 2199;
 
@@ -45,13 +45,13 @@ pub fn term_keys(term: Term<'_>, mut each: impl FnMut(u64)) {
     let found = match term.class {
         _ if text.starts_with(CONTINUED) => return,
         Class::Present => return each(keys.present()),
-        Class::Value => [keys.value(text), keys.value_start(text)],
-        Class::Word => [keys.word(text), keys.word_start(text)],
+        Class::Value => [keys.value(text), keys.value_prefix(text)],
+        Class::Word => [keys.word(text), keys.word_prefix(text)],
         Class::Date => {
-            let Ok(place) = u64::from_str_radix(text, 16) else { return };
-            return ERAS
+            let Ok(ordinal) = u64::from_str_radix(text, 16) else { return };
+            return YEAR_BUCKETS
                 .into_iter()
-                .filter_map(|years| keys.era(years, year(place)))
+                .filter_map(|years| keys.year_bucket(years, year(ordinal)))
                 .for_each(each);
         }
         Class::Reader if !term.field.is_empty() => return each(reader_key(term.field)),
@@ -61,8 +61,8 @@ pub fn term_keys(term: Term<'_>, mut each: impl FnMut(u64)) {
 }
 
 /// The year under which a date's place is keyed.
-pub fn year(place: u64) -> i32 {
-    Measure::year(place).clamp(0, LAST_YEAR)
+pub fn year(ordinal: u64) -> i32 {
+    Measure::year(ordinal).clamp(0, LAST_YEAR)
 }
 
 /// Makes the keys of one field. `None` means that records give no key for such a text.
@@ -82,12 +82,12 @@ impl FieldKeys<'_> {
         self.descriptive(b'v', piece)
     }
 
-    pub fn value_start(self, text: &str) -> Option<u64> {
+    pub fn value_prefix(self, text: &str) -> Option<u64> {
         if self.field == "axoid" {
             // Its 32 bits are more selective than a filter, so this key serves a whole AXOID too.
             return Some(self.key(b's', text.get(..AXOID_TERM_BYTES)?));
         }
-        self.descriptive(b's', first_chars(text, VALUE_START_CHARS)?)
+        self.descriptive(b's', first_chars(text, VALUE_PREFIX_CHARS)?)
     }
 
     /// `piece` is a word's first piece.
@@ -95,12 +95,12 @@ impl FieldKeys<'_> {
         self.descriptive(b'w', piece)
     }
 
-    pub fn word_start(self, text: &str) -> Option<u64> {
-        self.descriptive(b'p', first_chars(text, WORD_START_CHARS)?)
+    pub fn word_prefix(self, text: &str) -> Option<u64> {
+        self.descriptive(b'p', first_chars(text, WORD_PREFIX_CHARS)?)
     }
 
     /// The key of the stretch of so many `years` that holds `year`.
-    pub fn era(self, years: i32, year: i32) -> Option<u64> {
+    pub fn year_bucket(self, years: i32, year: i32) -> Option<u64> {
         let keyed = Kind::of(self.field, self.in_grant) == Kind::Date && !is_terse(self.field);
         keyed.then(|| self.key(b'y', &format!("{}+{years}", year - year % years)))
     }

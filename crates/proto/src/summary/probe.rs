@@ -4,37 +4,37 @@ use std::sync::Arc;
 
 use axep_core::query::{Check, Query, Span, Target, words};
 
-use super::keys::{ERAS, FieldKeys, reader_key, year};
+use super::keys::{YEAR_BUCKETS, FieldKeys, reader_key, year};
 use super::terms::pieces;
 
 /// Keys for one range of dates. Each adds its own chance of a false positive.
-const MAX_ERA_KEYS: i32 = 12;
+const MAX_BUCKET_KEYS: i32 = 12;
 
 /// A query reduced to keys, worked out once and then put to any number of summaries.
 #[derive(Clone, Debug)]
-pub struct Probe(Arc<Need>);
+pub struct Probe(Arc<Condition>);
 
 #[derive(Debug)]
-enum Need {
+enum Condition {
     Key(u64),
-    All(Vec<Need>),
-    Any(Vec<Need>),
+    All(Vec<Condition>),
+    Any(Vec<Condition>),
 }
 
 impl Probe {
     /// Passes every summary of unrestricted records among which `query` has a hit.
     pub fn of(query: &Query) -> Self {
-        Self(Arc::new(Need::of(query)))
+        Self(Arc::new(Condition::of(query)))
     }
 
     /// Passes every summary of records among which `query` has a hit that `reader` may see.
     pub fn for_reader(query: &Query, reader: &str) -> Self {
-        Self(Arc::new(Need::Any(vec![Need::of(query), Need::Key(reader_key(reader))])))
+        Self(Arc::new(Condition::Any(vec![Condition::of(query), Condition::Key(reader_key(reader))])))
     }
 
     /// Passes every summary into which `key` was inserted.
     pub fn key(key: u64) -> Self {
-        Self(Arc::new(Need::Key(key)))
+        Self(Arc::new(Condition::Key(key)))
     }
 
     pub(super) fn passes(&self, has: &impl Fn(u64) -> bool) -> bool {
@@ -42,21 +42,21 @@ impl Probe {
     }
 }
 
-impl Need {
-    const NOTHING: Self = Self::All(Vec::new());
+impl Condition {
+    const ALWAYS: Self = Self::All(Vec::new());
 
     fn is_met(&self, has: &impl Fn(u64) -> bool) -> bool {
         match self {
             Self::Key(key) => has(*key),
-            Self::All(needs) => needs.iter().all(|need| need.is_met(has)),
-            Self::Any(needs) => needs.iter().any(|need| need.is_met(has)),
+            Self::All(conditions) => conditions.iter().all(|condition| condition.is_met(has)),
+            Self::Any(conditions) => conditions.iter().any(|condition| condition.is_met(has)),
         }
     }
 
     fn of(query: &Query) -> Self {
         match query {
             // A filter cannot tell that some record lacks a thing.
-            Query::All | Query::Not(_) => Self::NOTHING,
+            Query::All | Query::Not(_) => Self::ALWAYS,
             Query::Test(test) => Self::Any(test.targets().iter().map(Self::of_target).collect()),
             Query::And(parts) => Self::All(parts.iter().map(Self::of).collect()),
             Query::Or(parts) => Self::Any(parts.iter().map(Self::of).collect()),
@@ -81,14 +81,14 @@ impl Need {
             Check::Within(_, span) => {
                 return Self::All(vec![Self::Key(keys.present()), Self::of_span(keys, span)]);
             }
-            Check::Equals(text) => vec![keys.value(&first_piece(text)), keys.value_start(text)],
+            Check::Equals(text) => vec![keys.value(&first_piece(text)), keys.value_prefix(text)],
             Check::StartsWith(text) => {
-                [vec![keys.value_start(text)], inner_words(text, 0)].concat()
+                [vec![keys.value_prefix(text)], inner_words(text, 0)].concat()
             }
             Check::Contains(text) => inner_words(text, 1),
             Check::Words { words, prefix } => {
                 let whole = &words[..words.len() - usize::from(*prefix)];
-                let starts = words.iter().map(|text| keys.word_start(text));
+                let starts = words.iter().map(|text| keys.word_prefix(text));
                 whole.iter().map(|text| word(text)).chain(starts).collect()
             }
         };
@@ -96,14 +96,14 @@ impl Need {
     }
 
     fn of_span(keys: FieldKeys<'_>, span: &Span) -> Self {
-        let Some(dates) = &span.dates else { return Self::NOTHING };
+        let Some(dates) = &span.dates else { return Self::ALWAYS };
         let (first, last) = (year(*dates.start()), year(*dates.end()));
-        let [fine @ .., coarsest] = ERAS;
-        let fits = |years: &i32| last / years - first / years < MAX_ERA_KEYS;
+        let [fine @ .., coarsest] = YEAR_BUCKETS;
+        let fits = |years: &i32| last / years - first / years < MAX_BUCKET_KEYS;
         let years = fine.into_iter().find(fits).unwrap_or(coarsest);
-        let eras =
-            (first / years..=last / years).map(|era| keys.era(years, era * years).map(Self::Key));
-        eras.collect::<Option<_>>().map_or(Self::NOTHING, Self::Any)
+        let buckets =
+            (first / years..=last / years).map(|year_bucket| keys.year_bucket(years, year_bucket * years).map(Self::Key));
+        buckets.collect::<Option<_>>().map_or(Self::ALWAYS, Self::Any)
     }
 }
 

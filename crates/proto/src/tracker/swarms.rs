@@ -4,15 +4,15 @@ use std::collections::{HashMap, HashSet, VecDeque};
 
 use axep_core::object::InfoHash;
 
-use super::members::{Announcement, Presence};
+use super::members::{Announcement, Participation};
 
 /// Changes that are remembered. For a tracker that is further behind, every swarm is compared.
-const RECENT: usize = 4096;
+const MAX_RECENT_CHANGES: usize = 4096;
 
 /// The swarms that this member is in.
 #[derive(Default)]
-pub struct Swarms {
-    all: HashMap<InfoHash, Presence>,
+pub struct LocalSwarms {
+    all: HashMap<InfoHash, Participation>,
     changes: u64,
     /// The swarms of the latest changes, the newest first.
     recent: VecDeque<InfoHash>,
@@ -20,47 +20,47 @@ pub struct Swarms {
 
 /// What one tracker knows of them.
 #[derive(Default)]
-pub struct Told {
-    all: HashMap<InfoHash, Presence>,
+pub struct AnnouncedSwarms {
+    all: HashMap<InfoHash, Participation>,
     changes: u64,
 }
 
-impl Swarms {
-    pub fn get(&self, hash: &InfoHash) -> Option<&Presence> {
+impl LocalSwarms {
+    pub fn get(&self, hash: &InfoHash) -> Option<&Participation> {
         self.all.get(hash)
     }
 
     /// Enters or leaves a swarm, and says whether that changes anything.
-    pub fn set(&mut self, hash: InfoHash, presence: Option<Presence>) -> bool {
+    pub fn set(&mut self, hash: InfoHash, presence: Option<Participation>) -> bool {
         let differs = put(&mut self.all, hash, presence.as_ref()) != presence;
         if differs {
             self.changes += 1;
-            self.recent.truncate(RECENT - 1);
+            self.recent.truncate(MAX_RECENT_CHANGES - 1);
             self.recent.push_front(hash);
         }
         differs
     }
 
     /// What a tracker has yet to hear. From here on that counts as told.
-    pub fn news(&self, told: &mut Told) -> Announcement {
-        let behind = self.changes - std::mem::replace(&mut told.changes, self.changes);
+    pub fn announcement(&self, announced: &mut AnnouncedSwarms) -> Announcement {
+        let behind = self.changes - std::mem::replace(&mut announced.changes, self.changes);
         let touched: HashSet<_> = match behind <= self.recent.len() as u64 {
             true => self.recent.iter().take(behind as usize).copied().collect(),
-            false => self.all.keys().chain(told.all.keys()).copied().collect(),
+            false => self.all.keys().chain(announced.all.keys()).copied().collect(),
         };
         Announcement::of(touched.into_iter().map(|hash| {
             let now = self.all.get(&hash);
-            (hash, put(&mut told.all, hash, now), now)
+            (hash, put(&mut announced.all, hash, now), now)
         }))
     }
 }
 
 /// Gives what was there before.
 fn put(
-    all: &mut HashMap<InfoHash, Presence>,
+    all: &mut HashMap<InfoHash, Participation>,
     hash: InfoHash,
-    presence: Option<&Presence>,
-) -> Option<Presence> {
+    presence: Option<&Participation>,
+) -> Option<Participation> {
     match presence {
         Some(presence) => all.insert(hash, presence.clone()),
         None => all.remove(&hash),
@@ -74,13 +74,13 @@ mod tests {
     #[test]
     fn only_the_difference_is_announced_however_far_a_tracker_is_behind() {
         let [film, book, song, draft] = [1, 2, 3, 4].map(|byte| InfoHash([byte; 20]));
-        let of = |whole| Some(Presence { whole, readers: None });
-        for idle_changes in [0, RECENT - 2, RECENT, 3 * RECENT] {
-            let (mut swarms, mut told) = (Swarms::default(), Told::default());
-            for (hash, whole) in [(film, false), (book, true), (song, true)] {
-                assert!(swarms.set(hash, of(whole)));
+        let of = |is_seed| Some(Participation { is_seed, readers: None });
+        for idle_changes in [0, MAX_RECENT_CHANGES - 2, MAX_RECENT_CHANGES, 3 * MAX_RECENT_CHANGES] {
+            let (mut swarms, mut announced) = (LocalSwarms::default(), AnnouncedSwarms::default());
+            for (hash, is_seed) in [(film, false), (book, true), (song, true)] {
+                assert!(swarms.set(hash, of(is_seed)));
             }
-            assert_eq!(swarms.news(&mut told).entered().count(), 3);
+            assert_eq!(swarms.announcement(&mut announced).entered().count(), 3);
 
             assert!(swarms.set(film, of(true)) && swarms.set(book, None));
             assert!(!swarms.set(song, of(true)));
@@ -89,8 +89,8 @@ mod tests {
             }
             let expected =
                 Announcement { seeding: vec![film], left: vec![book], ..Default::default() };
-            assert_eq!(swarms.news(&mut told), expected);
-            assert_eq!(swarms.news(&mut told), Announcement::default());
+            assert_eq!(swarms.announcement(&mut announced), expected);
+            assert_eq!(swarms.announcement(&mut announced), Announcement::default());
         }
     }
 }

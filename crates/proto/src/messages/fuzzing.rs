@@ -1,0 +1,84 @@
+//! The fuzz target of the payloads between a member and its hub.
+
+use axep_certs::{Certificate, Role};
+use axep_core::cbor::{decode, encode};
+use axep_core::object::{Axoid, Bundle, InfoHash, Sealed};
+use axep_core::query::Rank;
+use axep_proto::messages::*;
+use axep_proto::tracker::{Announcement, SwarmPeer};
+use bytes::Bytes;
+use ciborium::{Value, cbor};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::renewal::{RecertifyRequest, RecertifyResponse};
+use super::{Interests, reach, vetting};
+
+fn one<N>(note: N) -> Bundle<N> {
+    let (body, signature) = (Bytes::from("body"), Bytes::from("signature"));
+    Bundle(vec![(note, Sealed { body, signature, signer: Certificate::from_der(vec![7; 9]) })])
+}
+
+pub fn payloads() -> Vec<Vec<u8>> {
+    let (hash, names) = (InfoHash([7; 20]), || ["a".to_owned()].into());
+    let hubs = vec![Participant::new("a".into(), Role::Hub, "[::1]:1".into())];
+    let note = HitInfo { rank: Rank::best(1, 2), seeds: names(), hubs: names(), holding: None };
+    let coverage = || Coverage { answered: names(), skipped: names(), silent: names() };
+    let (order, after) = ("-date".parse().unwrap(), Some(Rank::best(1, 1)));
+    let history = HistoryRequest::of("a", Some(Axoid::derived("a", "film")));
+    let map = |value: Result<Value, _>| encode(&value.unwrap());
+    [
+        encode(&Hello { hubs: hubs.clone(), time_ms: Some(1), ..Hello::default() }),
+        encode(&LogBatch { log: 1, after: 2, more: true, records: one(3) }),
+        encode(&SearchRequest { query: "<query/>".into(), order, after, limit: 9, deadline_ms: 9 }),
+        encode(&HistoryRequest { after: Some(Cursor::default()), ..history }),
+        encode(&PeersRequest { info_hash: hash }),
+        encode(&Interests { publishers: names(), queries: names() }),
+        reply(Ok(SearchResponse { hits: one(note), coverage: coverage(), ..Default::default() })),
+        reply(Ok(HistoryResponse { records: one(1), ..Default::default() })),
+        reply(Ok(MemberList { members: hubs, coverage: coverage() })),
+        refuse(Refusal::invalid("no")),
+        map(cbor!({ "left" => [hash], "restricted" => [{ "to" => ["a"], "seeding" => [hash] }] })),
+        map(cbor!({ "member" => "a", "port" => 1, "ticket" => 2, "log" => 3, "after" => 4 })),
+        map(cbor!({ "caller" => "a", "ticket" => 2, "lease" => 3 })),
+        encode(&RecertifyRequest { request: "request".into() }),
+    ]
+    .map(Vec::from)
+    .into()
+}
+
+/// Whether it is a `T`, as a request or in a reply. What is read is written to the same effect.
+fn is<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> bool {
+    let read = [decode::<T>(bytes).ok(), read_reply(bytes).ok()];
+    let written: Vec<_> = read.into_iter().flatten().map(|read| reply(Ok(read))).collect();
+    for written in &written {
+        assert_eq!(reply(Ok(read_reply::<T>(written).unwrap())), written);
+    }
+    !written.is_empty()
+}
+
+pub fn payload(bytes: &[u8]) -> bool {
+    let kinds = [
+        is::<Hello>,
+        is::<LogBatch>,
+        is::<RenewRequest>,
+        is::<LeaseTerms>,
+        is::<CatchUpRequest>,
+        is::<SearchRequest>,
+        is::<SearchResponse>,
+        is::<HistoryRequest>,
+        is::<HistoryResponse>,
+        is::<PeersRequest>,
+        is::<MemberList<Participant>>,
+        is::<MemberList<axep_proto::survey::Attendee>>,
+        is::<MemberList<SwarmPeer>>,
+        is::<Announcement>,
+        is::<Interests>,
+        is::<RecertifyRequest>,
+        is::<RecertifyResponse>,
+        is::<vetting::RevocationNotice>,
+        is::<reach::CallRequest>,
+        is::<reach::CallBackRequest>,
+    ];
+    kinds.map(|is| is(bytes)).contains(&true)
+}

@@ -1,0 +1,134 @@
+//! Passing on what others asked: questions along their routes, answers back the same way, and
+//! messages of functions that this release does not know.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use axep_core::cbor;
+use axep_core::frame::{Frame, Function, Kind};
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::map::MAX_HUBS;
+use super::summary::Malformed;
+use super::{RouterAction, Router};
+use crate::Name;
+use crate::messages::MAX_REQUEST_BYTES;
+use crate::rate::TokenBucket;
+
+/// Messages of an unknown function that are passed on for one neighbour each second, and their size.
+const UNKNOWN_PER_SECOND: u32 = 5;
+const MAX_UNKNOWN_BYTES: usize = 64 << 10;
+
+/// The largest question, with a route of ten hops to each hub.
+const MAX_ENVELOPE_BYTES: usize = 4 << 20;
+
+/// A request on its way between hubs.
+#[derive(Serialize, Deserialize)]
+pub(super) struct RoutedRequest {
+    /// Random, and the same when the question is sent again by another way.
+    #[serde(rename = "ask")]
+pub query_id: u64,
+    /// For each hub that is to answer, the hubs still to be passed. An empty route ends here.
+    pub routes: Vec<Vec<Name>>,
+    /// The member that wants to know.
+    #[serde(rename = "asker")]
+pub requester: Name,
+ pub body: Bytes,
+}
+
+/// A response on its way between hubs.
+#[derive(Serialize, Deserialize)]
+pub(super) struct RoutedResponse {
+    pub hub: Name,
+    /// Missing if that hub could not answer.
+    pub body: Option<Bytes>,
+}
+
+/// Names a question that this hub is to answer.
+#[derive(Clone, Debug)]
+pub struct RequestHandle {
+    query_id: u64,
+    pub function: Function,
+    /// The member that wants to know, as its entry hub says.
+    pub requester: Name,
+}
+
+impl Router {
+    pub(super) fn handle_request(&mut self, frame: Frame) -> Result<(), Malformed> {
+        if frame.payload.len() > MAX_ENVELOPE_BYTES {
+            return Err(Malformed(format!("a question has more than {MAX_ENVELOPE_BYTES} bytes")));
+        }
+        let request: RoutedRequest = cbor::decode(&frame.payload)?;
+        if request.routes.len() > MAX_HUBS || request.body.len() > MAX_REQUEST_BYTES {
+            return Err(Malformed("a question is too long, or for too many hubs".into()));
+        }
+        if !request.requester.is_empty() && axep_certs::check_name(&request.requester).is_err() {
+            return Err(Malformed("a question's asker has a bad name".into()));
+        }
+        self.forward_request(frame.id, frame.function, request);
+        Ok(())
+    }
+
+    /// Serves a question if a route ends here, and sends it down each link that a route takes.
+    pub(super) fn forward_request(&mut self, message: u64, function: Function, request: RoutedRequest) {
+        let RoutedRequest { query_id, routes, requester, body } = request;
+        // One that comes again is worked on once, and answered by the way that it came last.
+        if routes.iter().any(Vec::is_empty) && self.serving.insert(query_id, message).is_none() {
+            let handle = RequestHandle { query_id, function, requester: requester.clone() };
+            self.actions.push_back(RouterAction::Serve { handle, body: body.clone() });
+        }
+        let mut onward = BTreeMap::<&Name, Vec<Vec<Name>>>::new();
+        for (next, rest) in routes.iter().filter_map(|route| route.split_first()) {
+            onward.entry(next).or_default().push(rest.to_vec());
+        }
+        for (next, routes) in onward {
+            if self.map.neighbours.contains(next) {
+                let request = RoutedRequest { query_id, routes, requester: requester.clone(), body: body.clone() };
+                self.send(next, Frame::request(message, function, cbor::encode(&request)));
+            }
+        }
+    }
+
+    /// Answers a question that [`RouterAction::Serve`] brought, or says that there is no answer.
+    pub fn respond(&mut self, handle: RequestHandle, body: Option<Bytes>) {
+        let Some(message) = self.serving.remove(&handle.query_id) else { return };
+        let answer = RoutedResponse { hub: self.me.clone(), body };
+        match self.requests.source(message).cloned() {
+            Some(source) => {
+                let payload = cbor::encode(&answer);
+                let frame = Frame::response(self.new_id(), message, handle.function, payload);
+                self.send(&source, frame);
+            }
+            None => self.handle_own_response(message, answer),
+        }
+    }
+
+    pub(super) fn handle_response(&mut self, frame: Frame) -> Result<(), Malformed> {
+        if self.is_awaited(&frame) {
+            self.handle_own_response(frame.request_id, cbor::decode(&frame.payload)?);
+        } else {
+            self.forward_response(frame);
+        }
+        Ok(())
+    }
+
+    fn forward_response(&mut self, response: Frame) {
+        if let Some(source) = self.requests.source(response.request_id).cloned() {
+            self.send(&source, response);
+        }
+    }
+
+    /// Lets hubs of a later release talk through this one, within bounds. A response needs no rate
+    /// of its own: it goes on only to where an admitted request came from.
+    pub(super) fn admit_unknown(&mut self, now: Instant, from: &Name, frame: &Frame) -> bool {
+        let mut rate = self.unknown_rates.remove(from).unwrap_or(TokenBucket::new(now));
+        let admitted = frame.payload.len() <= MAX_UNKNOWN_BYTES
+            && match frame.kind {
+                Kind::Response => self.requests.source(frame.request_id).is_some(),
+                _ => rate.admit(now, UNKNOWN_PER_SECOND, 1),
+            };
+        self.unknown_rates.insert(from.clone(), rate);
+        admitted
+    }
+}

@@ -1,0 +1,158 @@
+//! A hub's own summary: what has changed since its last advert, and when it needs rebuilding.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::holding::{Holding, Holdings, LeaseState};
+use super::summary::{SummaryDelta, MAX_FIELDS, MAX_HOLDINGS, Summary, pack, pack_holdings};
+use crate::summary::BloomFilter;
+
+/// The smallest filter, some 600 bytes.
+const MIN_CAPACITY: usize = 512;
+
+/// The largest filter, just under what a peer accepts. Past it, false positives rise instead.
+const MAX_CAPACITY: usize = 10_000_000;
+
+/// A delta crosses every link of the web, and a whole summary reaches each hub once. So a delta
+/// pays only while it is a small part of the whole.
+const DELTA_SHARE: usize = 8;
+const SMALL_DELTA_BYTES: usize = 2 << 10;
+pub const MAX_DELTA_BYTES: usize = 256 << 10;
+
+/// A filter with room to grow by half.
+pub struct SizedFilter {
+    summary: BloomFilter,
+    room: usize,
+}
+
+impl SizedFilter {
+    /// A filter of `keys`, which should not repeat.
+    pub fn of(keys: &[u64]) -> Self {
+        let (capacity, room) = capacity_and_room(keys.len());
+        let mut summary = BloomFilter::with_capacity(capacity);
+        summary.insert_all(keys);
+        Self { summary, room }
+    }
+}
+
+/// The largest filter never counts as full, since building it again would give the same.
+fn capacity_and_room(keys: usize) -> (usize, usize) {
+    match (keys * 3 / 2).max(MIN_CAPACITY) {
+        MAX_CAPACITY.. => (MAX_CAPACITY, usize::MAX),
+        capacity => (capacity, capacity - keys),
+    }
+}
+
+/// The summary that a hub gives out.
+pub struct OwnSummary {
+    summary: Summary,
+    /// Keys that still fit.
+    room: usize,
+    /// What the next advert has to say, unless it has to say that everything is new.
+    unsent: Option<UnsentChanges>,
+    /// The oldest filter that has been replaced since [`super::Router::replaced_filters`] was called.
+    pub(super) replaced_filters: Option<BloomFilter>,
+}
+
+#[derive(Default)]
+struct UnsentChanges {
+    keys: Vec<u64>,
+    holdings: Holdings,
+    fields: BTreeSet<String>,
+}
+
+impl OwnSummary {
+    pub fn new() -> Self {
+        let SizedFilter { summary, room } = SizedFilter::of(&[]);
+        Self { summary: Summary::empty(0, summary), room, unsent: None, replaced_filters: None }
+    }
+
+    pub fn summary(&self) -> &Summary {
+        &self.summary
+    }
+
+    /// Adds keys to the filter.
+    pub fn add_keys(&mut self, keys: impl IntoIterator<Item = u64>) {
+        for key in keys {
+            if self.summary.filter.insert(key) {
+                self.room = self.room.saturating_sub(1);
+                self.unsent.iter_mut().for_each(|unsent| unsent.keys.push(key));
+            }
+        }
+    }
+
+    /// Whether the filter has passed the load that it was sized for.
+    pub fn is_full(&self) -> bool {
+        self.room == 0
+    }
+
+    /// Swaps in a filter that was built afresh.
+    pub fn replace_filter(&mut self, filter: SizedFilter) {
+        self.replaced_filters.get_or_insert(std::mem::replace(&mut self.summary.filter, filter.summary));
+        (self.room, self.unsent) = (filter.room, None);
+    }
+
+    pub(super) fn set_holdings(&mut self, mut holdings: Holdings) {
+        if holdings.len() > MAX_HOLDINGS {
+            holdings.retain(|_, holding| holding.lease_state() != LeaseState::Ended);
+        }
+        let before = &self.summary.holdings;
+        if let Some(unsent) = &mut self.unsent {
+            let gone = before.keys().filter(|key| !holdings.contains_key(key));
+            unsent.holdings.extend(gone.map(|key| (*key, Holding::default())));
+            unsent
+                .holdings
+                .extend(holdings.iter().filter(|(key, held)| before.get(key) != Some(held)));
+        }
+        self.summary.holdings = Arc::new(holdings);
+    }
+
+    /// States the custom fields in use.
+    pub fn set_fields(&mut self, fields: impl IntoIterator<Item = String>) {
+        let fields: BTreeSet<_> = fields.into_iter().take(MAX_FIELDS).collect();
+        if let Some(unsent) = &mut self.unsent {
+            unsent.fields.extend(fields.difference(&self.summary.fields).cloned());
+        }
+        self.summary.fields = fields;
+    }
+
+    /// Makes the next advert announce a whole new summary.
+    pub fn discard_delta(&mut self) {
+        self.unsent = None;
+    }
+
+    /// Whether there is anything to tell.
+    pub fn has_changed(&self) -> bool {
+        self.unsent.as_ref().is_none_or(|unsent| {
+            !(unsent.keys.is_empty() && unsent.holdings.is_empty() && unsent.fields.is_empty())
+        })
+    }
+
+    /// Makes the changes so far into `revision`, and gives the delta if one is worth sending.
+    pub fn revise(&mut self, revision: u64) -> Option<SummaryDelta> {
+        let base = std::mem::replace(&mut self.summary.revision, revision);
+        let UnsentChanges { keys, holdings, fields } = self.unsent.replace(UnsentChanges::default())?;
+        let delta = SummaryDelta { base, keys: pack(keys), holdings: pack_holdings(&holdings), fields };
+        let worth = self.summary.byte_len() / DELTA_SHARE;
+        (delta.byte_len() <= worth.clamp(SMALL_DELTA_BYTES, MAX_DELTA_BYTES)).then_some(delta)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_filter_is_full_only_while_a_larger_one_can_be_built() {
+        assert_eq!(capacity_and_room(0), (512, 512));
+        assert_eq!(capacity_and_room(6_000_000), (9_000_000, 3_000_000));
+        assert_eq!(capacity_and_room(7_000_000), (10_000_000, usize::MAX));
+    }
+
+    #[test]
+    fn a_filter_built_at_once_is_the_one_that_single_keys_give() {
+        let (keys, mut own) = (Vec::from_iter(0..300), OwnSummary::new());
+        own.add_keys(keys.clone());
+        assert_eq!(SizedFilter::of(&keys).summary.to_bytes(), own.summary.filter.to_bytes());
+    }
+}

@@ -1,0 +1,227 @@
+//! Asking many hubs one question: whom to ask, by which way, and when the answer is complete.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use axep_core::frame::{Frame, Function};
+use bytes::Bytes;
+
+use super::holding::{Holding, Holdings};
+use super::relay::{RoutedResponse, RoutedRequest};
+use super::summary::Summary;
+use super::{RouterAction, Router};
+use crate::Name;
+use crate::messages::Coverage;
+use crate::summary::Probe;
+
+/// A hub that has not answered after this long is asked again by another way, since a relay may
+/// have died without anyone noticing yet.
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+
+/// In hops: how much longer a way may be if it avoids a relay under suspicion.
+const SUSPECT_PENALTY: u32 = 64;
+
+/// Whom to ask.
+#[derive(Clone, Debug)]
+pub enum Recipients {
+    /// The hubs whose summary may match.
+    Matching(Probe),
+    /// Every hub.
+    All,
+    /// This hub.
+    One(Name),
+}
+
+/// A question that is waiting for answers.
+pub(super) struct PendingQuery {
+    function: Function,
+    requester: Name,
+    body: Bytes,
+    /// The ids under which it has been sent.
+    messages: Vec<u64>,
+    /// The hubs yet to answer, each with the way that its question took.
+    waiting: BTreeMap<Name, Vec<Name>>,
+    answered: BTreeSet<Name>,
+    skipped: BTreeSet<Name>,
+    /// Hubs that cannot be reached, or said that they cannot answer.
+    failed: BTreeSet<Name>,
+    /// What the hubs held when the question was asked, if one may stand in for another.
+    holdings: HashMap<Name, Arc<Holdings>>,
+    /// How often each relay has been on the way to a hub that did not answer.
+    suspects: HashMap<Name, u32>,
+    retry_at: Instant,
+    deadline: Instant,
+}
+
+impl PendingQuery {
+    /// Whether every log on `hub` is held at least as far by a hub that has been accounted for.
+    fn is_covered(&self, hub: &Name) -> bool {
+        let Some(held) = self.holdings.get(hub) else { return false };
+        let accounted = self.answered.iter().chain(&self.skipped);
+        let accounted: Vec<_> = accounted.filter_map(|hub| self.holdings.get(hub)).collect();
+        held.iter().all(|(log, held)| {
+            let others = accounted.iter().filter_map(|other| other.get(log).copied());
+            others.chain([Holding::default()]).any(|other| other.covers(*held))
+        })
+    }
+
+    fn coverage(&self) -> Coverage {
+        let unanswered = self.waiting.keys().chain(&self.failed);
+        Coverage {
+            answered: self.answered.iter().map(Name::to_string).collect(),
+            skipped: self.skipped.iter().map(Name::to_string).collect(),
+            silent: unanswered.filter(|hub| !self.is_covered(hub)).map(Name::to_string).collect(),
+        }
+    }
+}
+
+impl Router {
+    /// Puts a question to hubs on behalf of `requester`. Each answer comes out as
+    /// [`RouterAction::Response`] under the number returned, and then one [`RouterAction::Finished`].
+    pub fn query(
+        &mut self,
+        now: Instant,
+        (function, requester, body): (Function, Name, Bytes),
+        recipients: &Recipients,
+        timeout: Duration,
+    ) -> u64 {
+        self.update_routes(now);
+        let mut query = PendingQuery {
+            function,
+            requester,
+            body,
+            messages: Vec::new(),
+            waiting: BTreeMap::new(),
+            answered: BTreeSet::new(),
+            skipped: BTreeSet::new(),
+            failed: BTreeSet::new(),
+            holdings: HashMap::new(),
+            suspects: HashMap::new(),
+            retry_at: now + RETRY_INTERVAL,
+            deadline: now + timeout,
+        };
+        let others =
+            self.map.hubs.iter().filter(|(name, hub)| hub.unreachable_since.is_none() || self.is_expected(name));
+        let others = others.map(|(name, hub)| {
+            // A hub that is cut off may have taken in anything since, unless it has shut down.
+            (name, hub.summary.current(), hub.unreachable_since.is_none() || hub.advert.stopped)
+        });
+        let own = (&self.me, Some(self.own.summary()), true);
+        let mut targets = Vec::new();
+        for (name, summary, is_up_to_date) in others.chain([own]) {
+            match recipients {
+                Recipients::Matching(probe) => {
+                    query.holdings.extend(summary.map(|s| (name.clone(), s.holdings.clone())));
+                    let rules_out = |summary: &Summary| !summary.filter.may_match(probe);
+                    if is_up_to_date && summary.is_some_and(rules_out) {
+                        query.skipped.insert(name.clone());
+                        continue;
+                    }
+                }
+                Recipients::One(hub) if hub != name => continue,
+                Recipients::One(_) | Recipients::All => {}
+            }
+            targets.push(name.clone());
+        }
+        let id = self.new_id();
+        self.queries.insert(id, query);
+        self.dispatch(id, targets);
+        id
+    }
+
+    /// Sends the question to `targets` down one tree, so that no link carries it twice.
+    fn dispatch(&mut self, id: u64, targets: Vec<Name>) {
+        let message = self.new_id();
+        let Some(query) = self.queries.get_mut(&id) else { return };
+        let penalty = |hub: &Name| query.suspects.get(hub).map_or(0, |times| times * SUSPECT_PENALTY);
+        let detour = (!query.suspects.is_empty()).then(|| self.map.shortest_paths(penalty, None));
+        let tree = detour.as_ref().unwrap_or(self.map.tree());
+        let mut routes = Vec::new();
+        for target in targets {
+            if let Some(path) = if target == self.me { Some(vec![]) } else { tree.path(&target) } {
+                routes.push(path.clone());
+                query.waiting.insert(target, path);
+            } else {
+                query.waiting.remove(&target);
+                query.failed.insert(target);
+            }
+        }
+        query.messages.push(message);
+        self.query_by_message.insert(message, id);
+        let function = query.function;
+        let request =
+            RoutedRequest { query_id: id, routes, requester: query.requester.clone(), body: query.body.clone() };
+        self.forward_request(message, function, request);
+        self.finish_if(id, |query| query.waiting.is_empty());
+    }
+
+    /// Takes a hub's answer to the message `request_id`, which this hub sent.
+    pub(super) fn handle_own_response(&mut self, request_id: u64, RoutedResponse { hub, body }: RoutedResponse) {
+        let Some(id) = self.query_by_message.get(&request_id).copied() else { return };
+        let Some(query) = self.queries.get_mut(&id) else { return };
+        let Some(path) = query.waiting.remove(&hub) else { return };
+        for relay in path {
+            query.suspects.insert(relay, 0);
+        }
+        match body {
+            Some(body) => {
+                query.answered.insert(hub.clone());
+                self.actions.push_back(RouterAction::Response { query_id: id, hub, body });
+            }
+            None => drop(query.failed.insert(hub)),
+        }
+        self.finish_if(id, |query| query.waiting.is_empty());
+    }
+
+    /// Whether `response` answers a question of this hub's own.
+    pub(super) fn is_awaited(&self, response: &Frame) -> bool {
+        self.query_by_message.contains_key(&response.request_id)
+    }
+
+    fn finish_if(&mut self, id: u64, done: impl Fn(&PendingQuery) -> bool) {
+        if self.queries.get(&id).is_some_and(done)
+            && let Some(query) = self.queries.remove(&id)
+        {
+            for message in &query.messages {
+                self.query_by_message.remove(message);
+            }
+            self.actions.push_back(RouterAction::Finished { query_id: id, coverage: query.coverage() });
+        }
+    }
+
+    /// Sends again, by another way, every question whose way has lost a link.
+    pub(super) fn reroute(&mut self) {
+        for id in self.queries.keys().copied().collect::<Vec<_>>() {
+            let waiting = self.queries[&id].waiting.iter();
+            let cut = waiting.filter(|(_, path)| !path.is_empty() && !self.map.is_intact(path));
+            let cut: Vec<_> = cut.map(|(hub, _)| hub.clone()).collect();
+            if !cut.is_empty() {
+                self.dispatch(id, cut);
+            }
+        }
+    }
+
+    /// Ends the questions whose time is up, and repeats those that a relay may have swallowed.
+    pub(super) fn retry_queries(&mut self, now: Instant) {
+        let due = self.queries.iter().filter(|(_, query)| now >= query.retry_at.min(query.deadline));
+        for id in due.map(|(id, _)| *id).collect::<Vec<_>>() {
+            self.finish_if(id, |query| {
+                now >= query.deadline || query.waiting.keys().all(|hub| query.is_covered(hub))
+            });
+            let Some(query) = self.queries.get_mut(&id) else { continue };
+            query.retry_at = now + RETRY_INTERVAL * (query.messages.len() as u32).div_ceil(4);
+            let relayed = query.waiting.iter().filter(|(_, path)| path.len() > 1);
+            let relays = relayed.clone().flat_map(|(_, path)| &path[..path.len() - 1]);
+            for relay in relays.collect::<BTreeSet<_>>() {
+                // One that has passed an answer on stands at 0, and stays there.
+                query.suspects
+                    .entry(relay.clone())
+                    .and_modify(|n| *n += u32::from(*n > 0))
+                    .or_insert(1);
+            }
+            let targets = relayed.map(|(hub, _)| hub.clone()).collect();
+            self.dispatch(id, targets);
+        }
+    }
+}

@@ -1,0 +1,305 @@
+//! Making links: dialling, accepting, and the HELLO in which both sides agree to keep one.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use axep_certs::Role;
+use axep_core::cbor;
+use axep_core::frame::{Frame, Function, Kind};
+use axep_net::link::{
+    Greeting, Handshake, Link, LinkError, Pump, Transport, on_host_of, with_fallback,
+    with_observed_host,
+};
+use axep_proto::Name;
+use axep_proto::messages::{Hello, MAX_REASON_CHARS, Refusal, MemberList};
+use axep_proto::topology::AddressSource;
+use axep_store::{AuditAction, AuditEvent};
+use tokio::time::timeout;
+
+use super::web::{Linked, State, Unwanted};
+use super::{Overlay, OverlayError};
+
+/// How often a hub, or a leaf that is short of hubs, looks at its timers.
+const TICK: Duration = Duration::from_millis(100);
+
+/// QUIC's head start over TCP: longer than its handshake takes between continents.
+const QUIC_HEAD_START: Duration = Duration::from_millis(500);
+
+/// How long a caller that is not kept may stay, to read why or to send its ECHO.
+const VISIT: Duration = Duration::from_secs(10);
+
+/// What such a caller may send meanwhile.
+const VISIT_MESSAGES: usize = 64;
+const VISIT_MESSAGE_BYTES: u64 = 64 << 10;
+
+/// Connections of one member that are saying HELLO or visiting. It needs one on each transport, and
+/// one for each `ping` and `doctor` that is running.
+pub(super) const MAX_HANDSHAKES_PER_MEMBER: usize = 16;
+
+/// While a hub has no more links than this, its leaves are told of each new one: in so small a
+/// network they may be waiting for their second hub.
+const FEW_HUBS: usize = 3;
+
+impl Overlay {
+    /// Links to the hub at `address` and keeps that link for as long as the node runs.
+    pub async fn connect(self: &Arc<Self>, address: &str) -> Result<String, OverlayError> {
+        let name = self.link_to(address, true).await?;
+        self.web.with(|state, now| state.mesh.learn(now, Some(&name), address, AddressSource::Pinned));
+        Ok(name.to_string())
+    }
+
+    /// Has `member` echo `text`, over the link to it or else over a connection made for this.
+    pub async fn echo(
+        self: &Arc<Self>,
+        member: &str,
+        text: &str,
+    ) -> Result<Duration, OverlayError> {
+        let echo = async |link: Arc<Link>| {
+            let (start, sent) = (Instant::now(), bytes::Bytes::from(text.to_owned()));
+            match link.request(Function::ECHO, sent.clone(), self.settings.request_timeout).await? {
+                echoed if echoed == sent => Ok(start.elapsed()),
+                _ => Err(LinkError::Protocol("its echo differs from what was sent".into())),
+            }
+        };
+        if let Some(link) = self.web.link_to(member) {
+            return echo(link).await.map_err(OverlayError::link(member));
+        }
+        let found = self.who().await?.0.into_iter().find(|found| found.name == member);
+        let address = found.ok_or_else(|| OverlayError::Absent(member.to_owned()))?.address;
+        let (greeting, _) = self.greet(&address, true).await?;
+        let (link, pump) = greeting.into_link();
+        let outcome = match &link.member.name {
+            other if other != member => Err(LinkError::Protocol(format!("{other} answers there"))),
+            _ => tokio::select! {
+                echoed = echo(link.clone()) => echoed,
+                ended = pump.run(async |_| Ok(())) => Err(ended),
+            },
+        };
+        link.close("the visit is over");
+        outcome.map_err(OverlayError::link(&format!("{member} at {address}")))
+    }
+
+    /// Keeps the router and the mesh going, and dials what the mesh asks for.
+    pub(super) async fn maintain_links(self: Arc<Self>) {
+        let mut hub_count = self.web.hub_count.subscribe();
+        let mut bootstrapped = self.web.bootstrapped.subscribe();
+        loop {
+            for address in self.web.tend() {
+                self.tasks.spawn(self.clone().dial(address));
+            }
+            let content = self.hub.is_none() && !self.web.with(|state, _| state.mesh.needs_links());
+            tokio::select! {
+                _ = hub_count.changed() => {}
+                _ = bootstrapped.changed() => {}
+                () = tokio::time::sleep(if content { TICK * 20 } else { TICK }) => {}
+            }
+        }
+    }
+
+    async fn dial(self: Arc<Self>, address: String) {
+        let reached = self.link_to(&address, false).await;
+        self.web.with(|state, now| {
+            state.mesh.dialled(now, &address, reached.as_ref().ok());
+            if let Err(error) = reached {
+                tracing::debug!("{error}");
+                state.last_failure = Some(error.to_string());
+            }
+        });
+    }
+
+    /// Connects by QUIC, or by TCP where that gets through first or is the only way.
+    async fn open(&self, address: &str) -> Result<Greeting, LinkError> {
+        let tcp = self.tcp.dial_link(address);
+        if self.settings.tcp_only || self.tcp.is_proxied(address) {
+            return tcp.await;
+        }
+        let opened = with_fallback(self.quic.dial(address), QUIC_HEAD_START, tcp).await;
+        opened.map_err(|(quic, tcp)| if matches!(quic, LinkError::Timeout) { tcp } else { quic })
+    }
+
+    /// Connects and exchanges HELLO.
+    async fn greet(&self, address: &str, visit: bool) -> Result<(Greeting, Hello), OverlayError> {
+        let exchange = async {
+            let mut greeting = self.open(address).await?;
+            let hello = Hello { visit, ..self.hello(&greeting) };
+            greeting
+                .send(&Frame::request(rand::random(), Function::HELLO, cbor::encode(&hello)))
+                .await?;
+            let welcome = read_hello(&greeting.receive().await?, Kind::Response)?;
+            self.check_hello(&greeting.member, &welcome, true).await?;
+            Ok((greeting, welcome))
+        };
+        exchange.await.map_err(OverlayError::link(address)).inspect_err(|e| self.note_refusal(e))
+    }
+
+    fn hello(&self, to: &Greeting) -> Hello {
+        // Through a proxy, this node does not see where the other is.
+        let seen_at = (to.transport() != Transport::Proxy).then(|| to.remote().to_string());
+        let (address, seen_at) = (self.settings.address.clone(), seen_at.unwrap_or_default());
+        Hello {
+            address,
+            seen_at,
+            public: self.settings.public.clone(),
+            instance: self.instance,
+            time_ms: Some(chrono::Utc::now().timestamp_millis()),
+            revocations: self.revocation_list(),
+            ..Hello::default()
+        }
+    }
+
+    /// Dials a hub, and gives its name also if it turns out to be linked already or not needed.
+    async fn link_to(self: &Arc<Self>, address: &str, manual: bool) -> Result<Name, OverlayError> {
+        let (greeting, welcome) = self.greet(address, false).await?;
+        let name = Name::from(&*greeting.member.name);
+        let needed = self.web.with(|state, now| {
+            state.seen_at(&self.settings.address, &welcome.seen_at);
+            welcome.hubs.iter().for_each(|hub| state.learn(now, &hub.name, &hub.address));
+            manual || self.hub.is_some() || state.mesh.needs(address)
+        });
+        let refused = |why: &dyn ToString| OverlayError::Refused {
+            peer: format!("{name} at {address}"),
+            refusal: Refusal::new(Refusal::FORBIDDEN, why.to_string()),
+        };
+        match &welcome.refused {
+            Some(_) if self.web.link_to(&name).is_some() || (name == self.web.me && !manual) => {
+                return Ok(name);
+            }
+            Some(why) => return Err(refused(&format!("{why:.MAX_REASON_CHARS$}"))),
+            None if greeting.member.role != Role::Hub => return Err(refused(&"it is not a hub")),
+            None if !needed && self.web.link_to(&name).is_none() => return Ok(name),
+            None => {}
+        }
+        let (link, pump) = greeting.into_link();
+        let linked = Linked {
+            link: link.clone(),
+            address: address.to_owned(),
+            public: welcome.public.as_deref().map(|public| on_host_of(public, address)),
+            instance: welcome.instance,
+            outgoing: true,
+            since: Instant::now(),
+        };
+        match self.web.admit(linked, |_| {}) {
+            Ok(()) => self.tasks.spawn(self.clone().run_link(link, pump, address.to_owned())),
+            Err(Unwanted::Duplicate) => link.close("the two are linked already"),
+            Err(full) => return Err(OverlayError::Setup(format!("this node refuses: {full}"))),
+        }
+        Ok(name)
+    }
+
+    pub(super) async fn accept_links(self: Arc<Self>) {
+        while let Some((from, handshake)) = self.quic.accept().await {
+            match handshake {
+                Handshake::Link(handshake) => self.take_link(from, handshake),
+                Handshake::Swarm(handshake) => {
+                    let overlay = self.clone();
+                    self.tasks.spawn(async move {
+                        match handshake.await {
+                            Ok(caller) => overlay.hand_over(caller).await,
+                            Err(error) => overlay.log_rejection(from, "a swarm", &error),
+                        }
+                    });
+                }
+            }
+        }
+    }
+
+    /// Takes a caller that has come for a link, by either transport.
+    pub fn take_link(
+        self: &Arc<Self>,
+        from: IpAddr,
+        handshake: impl Future<Output = Result<Greeting, LinkError>> + Send + 'static,
+    ) {
+        let overlay = self.clone();
+        self.tasks.spawn(async move {
+            // Boxed, so that a link does not hold its handshake's memory for all its life.
+            match Box::pin(async { overlay.welcome(handshake.await?).await }).await {
+                Ok(Some((link, pump, address))) => overlay.run_link(link, pump, address).await,
+                Ok(None) => {}
+                Err(error) => overlay.log_rejection(from, "a link", &error),
+            }
+        });
+    }
+
+    fn log_rejection(&self, from: IpAddr, wanted: &str, error: &LinkError) {
+        if matches!(error, LinkError::Handshake(_) | LinkError::Protocol(_)) {
+            let why = format!("on the members' port, for {wanted}: {error}");
+            self.store.audit(AuditEvent::of_stranger(AuditAction::Refused, from, why));
+        } else {
+            tracing::debug!("a caller was turned away: {error}");
+        }
+    }
+
+    /// Answers a caller's HELLO, and gives the link if it is to be kept.
+    async fn welcome(
+        &self,
+        mut greeting: Greeting,
+    ) -> Result<Option<(Arc<Link>, Pump, String)>, LinkError> {
+        let crowded = || LinkError::Closed("it has too many connections that are no link".into());
+        let _place = self.handshakes.take(greeting.member.name.clone(), 1).ok_or_else(crowded)?;
+        let request = greeting.receive().await?;
+        let hello = read_hello(&request, Kind::Request)?;
+        self.check_hello(&greeting.member, &hello, false).await?;
+        let address = with_observed_host(&hello.address, greeting.remote().ip());
+        axep_webcache::check_address(&address).map_err(|e| LinkError::Protocol(e.to_string()))?;
+        let ours = self.hello(&greeting);
+        let (link, pump) = greeting.into_link();
+        let respond = |state: &State, refused| {
+            let welcome = Hello { refused, hubs: state.hubs_to_name(), ..ours.clone() };
+            link.send(request.reply(cbor::encode(&welcome)));
+        };
+        let refused = if hello.visit {
+            None
+        } else if self.hub.is_none() {
+            Some(format!("it is a {}, and only hubs take links", self.identity.member().role))
+        } else if *link.member.name == *self.web.me {
+            Some("that is this node itself".to_owned())
+        } else {
+            self.web.with(|state, _| state.seen_at(&self.settings.address, &hello.seen_at));
+            let (instance, since, at) = (hello.instance, Instant::now(), address.clone());
+            let linked = Linked {
+                link: link.clone(),
+                address: at,
+                public: None,
+                instance,
+                outgoing: false,
+                since,
+            };
+            match self.web.admit(linked, |state| respond(state, None)) {
+                Ok(()) => return Ok(Some((link, pump, address))),
+                Err(unwanted) => Some(unwanted.to_string()),
+            }
+        };
+        self.web.with(|state, _| respond(state, refused));
+        let mut permits = 0..VISIT_MESSAGES;
+        let visit = pump.taking(VISIT_MESSAGE_BYTES).run(|frame| {
+            let answered = permits.next().map(|_| self.serve_basic_request(&link, frame));
+            let over =
+                || LinkError::Protocol(format!("a visit has {VISIT_MESSAGES} messages at most"));
+            std::future::ready(answered.ok_or_else(over))
+        });
+        let _ = timeout(VISIT, visit).await;
+        link.close("the visit is over");
+        Ok(None)
+    }
+
+    /// Tells this hub's leaves of a new neighbour, if they may be short of hubs.
+    pub(super) fn announce_hubs(&self) {
+        self.web.with(|state, _| {
+            if state.router.is_some() && state.mesh.linked().len() <= FEW_HUBS {
+                let hubs = MemberList { members: state.hubs_to_name(), coverage: Default::default() };
+                let payload = cbor::encode(&hubs);
+                for leaf in state.leaves() {
+                    leaf.link.send(Frame::generic(rand::random(), Function::HUBS, payload.clone()));
+                }
+            }
+        });
+    }
+}
+
+pub(super) fn read_hello(frame: &Frame, kind: Kind) -> Result<Hello, LinkError> {
+    if (frame.function, frame.kind) != (Function::HELLO, kind) {
+        return Err(LinkError::Protocol("a link has to start with HELLO".into()));
+    }
+    cbor::decode(&frame.payload).map_err(|e| LinkError::Protocol(format!("malformed HELLO: {e}")))
+}

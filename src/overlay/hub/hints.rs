@@ -1,0 +1,139 @@
+//! Telling members that what they follow may have news.
+//!
+//! Every summary says how far its hub holds each log. So a hub sees any publisher's log grow
+//! without a message of its own, wherever in the web that is held.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use axep_core::cbor;
+use axep_core::frame::{Frame, Function};
+use axep_core::query::Query;
+use axep_core::tasks::{blocking, lock};
+use axep_proto::Name;
+use axep_proto::routing::{Holdings, publisher_of, publisher_tag};
+use axep_proto::summary::{BloomFilter, Probe};
+
+use super::Hub;
+use super::restricted_hints::NewEntries;
+use crate::overlay::hints::{Interests, MAX_WATCHED_PUBLISHERS, MAX_WATCHED_QUERIES};
+
+/// How often the summaries are looked at.
+const PERIOD: Duration = Duration::from_millis(200);
+
+/// One member's interests, ready to be tested.
+pub struct CompiledInterests {
+    publishers: Vec<(u32, String)>,
+    queries: Vec<(Probe, String)>,
+}
+
+impl CompiledInterests {
+    fn of(member: &str, Interests { publishers, queries }: Interests) -> Self {
+        let publishers = publishers.into_iter().filter(|name| axep_certs::check_name(name).is_ok());
+        let publishers = publishers.map(|name| (publisher_tag(&name), name));
+        let probe =
+            |text: String| Some((Probe::for_reader(&text.parse::<Query>().ok()?, member), text));
+        Self {
+            publishers: publishers.take(MAX_WATCHED_PUBLISHERS).collect(),
+            queries: queries.into_iter().take(MAX_WATCHED_QUERIES).filter_map(probe).collect(),
+        }
+    }
+}
+
+/// The logs that have grown since the last look.
+#[derive(Default)]
+struct LogGrowth {
+    publishers: HashSet<u32>,
+    hubs: Vec<Name>,
+    /// Growth that is restricted, and so counts for some members only.
+    restricted: Vec<NewEntries>,
+    /// Filters that were rebuilt meanwhile. The new one has no trace of what was withdrawn.
+    replaced_filters: HashMap<Name, BloomFilter>,
+}
+
+impl Hub {
+    /// Replaces what `member` gets hints of.
+    pub(super) async fn watch(&self, member: &Name, interests: Interests) {
+        let name = member.clone();
+        let watch = blocking(move || CompiledInterests::of(&name, interests)).await;
+        lock(&self.watches).insert(member.clone(), Arc::new(watch));
+    }
+
+    pub(super) async fn watch_own(self: Arc<Self>) {
+        let hints = &self.parts.hints;
+        let (mut interests, mut announced) = (hints.interests.subscribe(), Interests::default());
+        loop {
+            let now = interests.borrow_and_update().clone();
+            self.watch(&self.parts.web.me, now.clone()).await;
+            hints.catch_up(&announced, &now);
+            announced = now;
+            let _ = interests.changed().await;
+        }
+    }
+
+    pub(super) async fn send_hints(self: Arc<Self>) {
+        let mut seen = HashMap::new();
+        loop {
+            let growth = self.growth(&mut seen);
+            if !(growth.hubs.is_empty() && growth.restricted.is_empty() && growth.replaced_filters.is_empty()) {
+                let watches = lock(&self.watches).clone();
+                watches.iter().for_each(|(member, watch)| self.hint(member, watch, &growth));
+            }
+            tokio::time::sleep(PERIOD).await;
+        }
+    }
+
+    fn growth(&self, seen: &mut HashMap<Name, Arc<Holdings>>) -> LogGrowth {
+        let look = self.parts.web.route(|router, _| (router.holdings(), router.replaced_filters()));
+        let (now, replaced_filters) = look.unwrap_or_default();
+        let (mut growth, nothing) = (LogGrowth { replaced_filters, ..LogGrowth::default() }, Arc::default());
+        for (hub, holdings) in &now {
+            let before = seen.get(hub).unwrap_or(&nothing);
+            if Arc::ptr_eq(before, holdings) {
+                continue;
+            }
+            let grown = holdings.iter().filter_map(|(log, held)| {
+                let first = before.get(log).map_or(0, |was| was.seq()) + 1;
+                let run = || NewEntries { hub: hub.clone(), log: *log, entries: first..=held.seq() };
+                (first <= held.seq()).then(run)
+            });
+            let (restricted, plain): (Vec<_>, Vec<_>) = grown.partition(|run| self.is_restricted(run));
+            growth.restricted.extend(restricted);
+            let mut publishers = plain.iter().map(|run| publisher_of(run.log)).peekable();
+            growth.hubs.extend(publishers.peek().map(|_| hub.clone()));
+            growth.publishers.extend(publishers);
+        }
+        *seen = now;
+        growth
+    }
+
+    fn hint(&self, member: &Name, watch: &CompiledInterests, growth: &LogGrowth) {
+        let web = &self.parts.web;
+        let visible: Vec<_> =
+            growth.restricted.iter().filter(|run| self.is_visible_to(run, member)).collect();
+        let may_match = |(probe, _): &&(Probe, String)| {
+            web.route(|router, _| {
+                let matches = |hub| router.may_match(hub, probe);
+                growth.hubs.iter().chain(visible.iter().map(|run| &run.hub)).any(matches)
+                    || growth.replaced_filters.iter().any(|(hub, old)| old.may_match(probe) && !matches(hub))
+            }) == Some(true)
+        };
+        let publishers = watch.publishers.iter().filter(|(tag, _)| {
+            growth.publishers.contains(tag)
+                || visible.iter().any(|run| publisher_of(run.log) == *tag)
+        });
+        let hint = Interests {
+            publishers: publishers.map(|(_, name)| name.clone()).collect(),
+            queries: watch.queries.iter().filter(may_match).map(|(_, text)| text.clone()).collect(),
+        };
+        if hint == Interests::default() {
+            return;
+        }
+        if *member == web.me {
+            self.parts.hints.give(&hint);
+        } else if let Some(link) = web.link_to(member) {
+            link.send(Frame::generic(rand::random(), Function::HINT, cbor::encode(&hint)));
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! Lets the hubs that give hints tell which new entries of a log are restricted, and for whom.
+//!
+//! A hint follows from a log's growth, which every hub sees in the summaries. So the hub that holds
+//! the log adds keys for each restricted entry, which last until the hints have been given. Without
+//! them the hint goes to every follower, who then finds nothing.
+
+use std::collections::VecDeque;
+use std::ops::RangeInclusive;
+use std::time::{Duration, Instant};
+
+use axep_core::object::SignedRecord;
+use axep_core::tasks::lock;
+use axep_proto::Name;
+use axep_proto::routing::log_key;
+use axep_proto::summary::{Probe, named_key};
+
+use super::Hub;
+
+/// How long those keys are carried over into a rebuilt filter, and how many.
+const KEPT: Duration = Duration::from_secs(60);
+const MAX_KEYS: usize = 20_000;
+
+/// Entries of one log that are looked into at once.
+const MAX_ENTRIES: u64 = 256;
+
+/// These stand in for a reader to say that an entry is restricted. A false positive would cost an
+/// ordinary entry its hint, which three keys make a matter of one in a million.
+const MARKS: [&str; 3] = ["!1", "!2", "!3"];
+
+/// The keys of recent restricted entries, oldest first.
+#[derive(Default)]
+pub struct RestrictedKeys(VecDeque<(Instant, u64)>);
+
+/// New entries of a log on one hub.
+pub struct NewEntries {
+    pub hub: Name,
+    pub log: u64,
+    pub entries: RangeInclusive<u64>,
+}
+
+fn entry_key(log: u64, seq: u64, reader: &str) -> u64 {
+    named_key("entry", &[&log.to_be_bytes(), &seq.to_be_bytes(), reader.as_bytes()].concat())
+}
+
+impl RestrictedKeys {
+    /// The keys that are still needed.
+    pub fn keys(&mut self) -> impl ExactSizeIterator<Item = u64> {
+        while self.0.pop_front_if(|(since, _)| since.elapsed() > KEPT).is_some() {}
+        self.0.iter().map(|(_, key)| *key)
+    }
+}
+
+impl Hub {
+    /// To be called before entries of the log `id` are appended.
+    pub fn mark_restricted(&self, id: u64, entries: &[(u64, SignedRecord)]) {
+        let (mut restricted_keys, mut keys) = (lock(&self.restricted_keys), Vec::new());
+        let room = MAX_KEYS - restricted_keys.keys().len();
+        for (seq, SignedRecord { record, .. }) in entries {
+            let fits = keys.len() + record.to.len() + 1 + MARKS.len() <= room;
+            if fits && !record.to.is_empty() {
+                let (log, readers) =
+                    (log_key(&record.member, id), record.to.iter().chain([&record.member]));
+                let names = readers.map(String::as_str).chain(MARKS);
+                keys.extend(names.map(|name| entry_key(log, *seq, name)));
+            }
+        }
+        let now = Instant::now();
+        restricted_keys.0.extend(keys.iter().map(|key| (now, *key)));
+        drop(restricted_keys);
+        if !keys.is_empty() {
+            self.add_keys(keys);
+        }
+    }
+
+    /// Whether all entries of a run are restricted.
+    pub(super) fn is_restricted(&self, run: &NewEntries) -> bool {
+        run.entries.end() - run.entries.start() < MAX_ENTRIES
+            && run.entries.clone().all(|seq| MARKS.iter().all(|mark| self.names(run, seq, mark)))
+    }
+
+    /// Whether one of them is for `member`.
+    pub(super) fn is_visible_to(&self, run: &NewEntries, member: &str) -> bool {
+        run.entries.clone().any(|seq| self.names(run, seq, member))
+    }
+
+    fn names(&self, run: &NewEntries, seq: u64, reader: &str) -> bool {
+        let probe = Probe::key(entry_key(run.log, seq, reader));
+        self.parts.web.route(|router, _| router.may_match(&run.hub, &probe)) == Some(true)
+    }
+}

@@ -1,0 +1,174 @@
+//! The caller's part: dialling a member, having it connect back, or going through a relay.
+
+use std::time::{Duration, Instant};
+
+use axep_certs::Member;
+use axep_core::cbor;
+use axep_core::frame::Function;
+use axep_core::tasks::lock;
+use axep_net::link::{LinkError, Meeting, Stream, Transport, port_of, with_fallback};
+use axep_proto::tracker::{MAX_HUBS_OF_PEER, SwarmPeer};
+use bytes::Bytes;
+use rand::seq::SliceRandom;
+
+use super::{CallRequest, DIAL_TIMEOUT, RelayRequest};
+use crate::overlay::{Overlay, OverlayError, read_reply};
+
+/// NAT drops a connection without a word, so each way gets only a head start over the next.
+const DIRECT_HEAD_START: Duration = Duration::from_secs(1);
+const CALL_HEAD_START: Duration = Duration::from_secs(2);
+
+/// For this long, a way that was needed to reach a member does not wait for the better ones.
+const ROUTE_CACHE_TIME: Duration = Duration::from_secs(600);
+
+/// How a stream came about, the cheapest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Route {
+    Quic,
+    Direct,
+    Reverse,
+    Relayed,
+}
+
+/// Why a way through the hubs did not work, unless there was none to try.
+type IndirectResult = Result<((Member, Stream), Route), Option<OverlayError>>;
+
+impl Overlay {
+    /// A stream to a member of a swarm, by the first way that works, or else why there is none.
+    /// `wants_relay` is asked before a hub is put to that expense.
+    pub async fn reach(
+        &self,
+        peer: &SwarmPeer,
+        wants_relay: impl FnOnce() -> bool,
+    ) -> Result<(Member, Stream), String> {
+        let SwarmPeer { name, address, .. } = peer;
+        let known = lock(&self.nat.routes).get(name).copied();
+        let known = known.filter(|(_, at)| at.elapsed() < ROUTE_CACHE_TIME).map_or(Route::Direct, |k| k.0);
+        let head_start = |route, time| if known > route { Duration::ZERO } else { time };
+        let hubs = self.hubs_of(peer);
+        let direct = async {
+            let from = self.settings.quic_from;
+            let ((member, stream), over) = self.quic.far.dial(&self.tcp, address, from).await?;
+            let route = if over == Transport::Quic { Route::Quic } else { Route::Direct };
+            check_peer(name, &member.name).map(|()| ((member, stream), route))
+        };
+        let relayed =
+            async { if wants_relay() { self.through_relay(name, &hubs).await } else { Err(None) } };
+        let reverse_connection = self.reverse_connection(name, &hubs);
+        let indirect =
+            with_fallback(reverse_connection, head_start(Route::Reverse, CALL_HEAD_START), relayed);
+        match with_fallback(direct, head_start(Route::Direct, DIRECT_HEAD_START), indirect).await {
+            Ok((stream, route)) => {
+                if route != known {
+                    lock(&self.nat.routes).insert(name.clone(), (route, Instant::now()));
+                    match route {
+                        Route::Quic => tracing::info!("{name} is far, and is reached over QUIC"),
+                        Route::Direct if known == Route::Quic => {
+                            tracing::info!("{name} is reached over TCP")
+                        }
+                        Route::Direct => tracing::info!("{name} can be dialled again"),
+                        Route::Reverse => tracing::info!("{name} has connected back"),
+                        Route::Relayed => tracing::info!("{name} is reached through a relay"),
+                    }
+                }
+                Ok(stream)
+            }
+            Err((direct, (call, relay))) => {
+                let indirect = relay.or(call).map(|error| format!("; and through its hub, {error}"));
+                let indirect = indirect.unwrap_or_default();
+                Err(format!("cannot reach {name} at {address}: {direct}{indirect}"))
+            }
+        }
+    }
+
+    /// In random order. A hub that is linked is dialled where this node knows it to be.
+    fn hubs_of(&self, peer: &SwarmPeer) -> Vec<(String, String)> {
+        let linked = self.hubs();
+        let known = |(name, address): (&String, &String)| {
+            let linked = linked.iter().find(|(linked, _)| linked == name).cloned();
+            linked.unwrap_or_else(|| (name.clone(), address.clone()))
+        };
+        let mut hubs: Vec<_> = peer.hubs.iter().take(MAX_HUBS_OF_PEER).map(known).collect();
+        hubs.shuffle(&mut rand::rng());
+        hubs.sort_by_key(|(name, _)| **name != *self.web.me);
+        hubs
+    }
+
+    async fn reverse_connection(&self, member: &str, hubs: &[(String, String)]) -> IndirectResult {
+        let mut failure = None;
+        for (hub, address) in hubs {
+            let stream = match (self.web.link_to(member), port_of(&self.settings.address)) {
+                (Some(link), _) if **hub == *self.web.me => self.request_reverse_connection(&link, hub).await,
+                // Through a proxy, the hub would look for this node on the proxy's machine.
+                (_, Some(port)) if **hub != *self.web.me && !self.tcp.is_proxied(address) => {
+                    self.call(member, port, (hub, address)).await
+                }
+                _ => continue,
+            };
+            match stream {
+                Ok(stream) => return Ok((stream, Route::Reverse)),
+                Err(error) => failure = Some(error),
+            }
+        }
+        Err(failure)
+    }
+
+    async fn call(
+        &self,
+        member: &str,
+        port: u16,
+        hub: (&str, &str),
+    ) -> Result<(Member, Stream), OverlayError> {
+        let ticket = self.nat.tickets.issue(member);
+        let call = CallRequest { member: member.to_owned(), port, ticket: ticket.number() };
+        self.request_at_rendezvous(hub, Function::CALL, cbor::encode(&call)).await?;
+        ticket.redeemed().await.map_err(OverlayError::link(member))
+    }
+
+    async fn through_relay(&self, member: &str, hubs: &[(String, String)]) -> IndirectResult {
+        let mut failure = None;
+        for (hub, address) in hubs.iter().filter(|(hub, _)| **hub != *self.web.me) {
+            match self.relay(member, (hub, address)).await {
+                Ok(stream) => return Ok((stream, Route::Relayed)),
+                Err(error) => failure = Some(error),
+            }
+        }
+        Err(failure)
+    }
+
+    async fn relay(
+        &self,
+        member: &str,
+        hub: (&str, &str),
+    ) -> Result<(Member, Stream), OverlayError> {
+        let request = cbor::encode(&RelayRequest { member: member.to_owned() });
+        let meeting = self.request_at_rendezvous(hub, Function::RELAY, request).await?;
+        let inner = self.tcp.dial_within(meeting.stream).await;
+        let inner =
+            inner.and_then(|(found, stream)| check_peer(member, &found.name).map(|()| (found, stream)));
+        inner.map_err(OverlayError::link(member))
+    }
+
+    /// A meeting with a hub that has granted `request`.
+    async fn request_at_rendezvous(
+        &self,
+        (hub, address): (&str, &str),
+        function: Function,
+        request: Bytes,
+    ) -> Result<Meeting, OverlayError> {
+        let asked = async {
+            let mut meeting = self.tcp.dial_meeting(address).await?;
+            check_peer(hub, &meeting.member.name)?;
+            Ok((meeting.request(function, request, DIAL_TIMEOUT * 2).await?, meeting))
+        };
+        let (answer, meeting) = asked.await.map_err(OverlayError::link(hub))?;
+        read_reply(hub, &answer).map(|()| meeting)
+    }
+}
+
+/// Behind one NAT, the address of one member may lead to another.
+fn check_peer(wanted: &str, found: &str) -> Result<(), LinkError> {
+    (wanted == found)
+        .then_some(())
+        .ok_or_else(|| LinkError::Closed(format!("{found} answers there")))
+}

@@ -1,0 +1,147 @@
+//! Getting a swarm's stream to a member that cannot be dialled, as behind NAT.
+//!
+//! The caller connects to a hub of that member, and the hub asks the member over their link. The
+//! member then dials the caller, or else the hub, which relays a TLS stream between the two.
+
+mod answering;
+mod brokering;
+mod budget;
+mod calling;
+mod tickets;
+
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::{Duration, Instant};
+
+use axep_certs::Member;
+use axep_core::frame::Function;
+use axep_net::link::{LinkError, Meeting, Stream};
+use axep_proto::messages::{Refusal, read_request, refuse, reply};
+pub use relay::RelayBudget;
+use hashlink::LruCache;
+use serde::{Deserialize, Serialize};
+use tokio::sync::{Semaphore, mpsc};
+
+use super::Overlay;
+
+/// A handshake's time for the member that dials, and time for the messages around it.
+const DIAL_TIMEOUT: Duration = Duration::from_secs(7);
+
+/// Connections that a node is making at once because it was asked to.
+const MAX_CONCURRENT_CALLS: usize = 32;
+
+/// Members for which the last way that worked is remembered.
+const MAX_CACHED_ROUTES: usize = 1024;
+
+/// CALL: the hub is to have `member` dial the caller.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct CallRequest {
+    pub member: String,
+    /// The caller names no host. That is the one at which the hub sees it.
+    pub port: u16,
+    pub ticket: u64,
+}
+
+/// RELAY.
+#[derive(Debug, Serialize, Deserialize)]
+struct RelayRequest {
+    member: String,
+}
+
+/// PROBE: the hub is to try this port of the caller.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct ProbeRequest {
+    pub port: u16,
+}
+
+/// CALL_BACK.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct CallBackRequest {
+    caller: String,
+    ticket: u64,
+    /// Where the hub has found the caller. Without it, the member dials the hub.
+    address: Option<SocketAddr>,
+}
+
+/// ANSWER: the first message of a member that dials because it was asked to.
+#[derive(Debug, Serialize, Deserialize)]
+struct CallAnswer {
+    ticket: u64,
+}
+
+/// A node's calls in both directions.
+pub(super) struct NatState {
+    tickets: tickets::CallTickets,
+    budget: Arc<relay::RelayLimiter>,
+    calls: Arc<Semaphore>,
+    routes: Mutex<LruCache<String, (caller::Route, Instant)>>,
+    callers: OnceLock<mpsc::Sender<(Member, Stream)>>,
+}
+
+impl NatState {
+    pub fn new(budget: RelayBudget) -> Self {
+        Self {
+            tickets: tickets::CallTickets::default(),
+            budget: Arc::new(relay::RelayLimiter::new(budget, Instant::now())),
+            calls: Arc::new(Semaphore::new(MAX_CONCURRENT_CALLS)),
+            routes: Mutex::new(LruCache::new(MAX_CACHED_ROUTES)),
+            callers: OnceLock::new(),
+        }
+    }
+}
+
+impl Overlay {
+    /// The members that this node has connected back to or that have come by QUIC, who speak
+    /// BitTorrent as if they had dialled the TCP port. Only the first receiver gets any.
+    pub fn callers(&self) -> mpsc::Receiver<(Member, Stream)> {
+        let (callers, called) = mpsc::channel(MAX_CONCURRENT_CALLS);
+        self.nat.callers.get_or_init(|| callers);
+        called
+    }
+
+    pub(super) async fn hand_over(&self, caller: (Member, Stream)) {
+        match self.nat.callers.get() {
+            Some(callers) => drop(callers.send(caller).await),
+            None => tracing::debug!("a caller came before the node was ready"),
+        }
+    }
+
+    /// Bytes that this hub has relayed since it started.
+    pub fn relayed(&self) -> u64 {
+        self.nat.budget.total()
+    }
+
+    /// Serves a member that has come for a meeting.
+    pub async fn meet(&self, mut meeting: Meeting) -> Result<(), LinkError> {
+        let request = meeting.receive().await?;
+        let body = &request.payload;
+        if request.function == Function::ANSWER {
+            let CallAnswer { ticket } =
+                read_request(body).map_err(|refusal| LinkError::Protocol(refusal.message))?;
+            return self.nat.tickets.redeem(ticket, meeting.member, meeting.stream);
+        }
+        let (caller, from) = (meeting.member.name.clone(), meeting.remote.ip().to_canonical());
+        let mut relayed = None;
+        let served = async {
+            let forbidden = |why: &str| Refusal::new(Refusal::FORBIDDEN, why);
+            self.hub.as_ref().ok_or_else(|| forbidden("it is not a hub"))?.charge(&caller, 1)?;
+            Ok(match request.function {
+                Function::PROBE => {
+                    let ProbeRequest { port } = read_request(body)?;
+                    reply(self.probe(&caller, (from, port).into()).await)
+                }
+                Function::CALL => reply(self.broker_call(&caller, from, read_request(body)?).await),
+                Function::RELAY => {
+                    relayed = Some(self.open_relay(&caller, read_request(body)?).await?);
+                    reply(Ok(()))
+                }
+                _ => return Err(forbidden("that function is not served at a meeting")),
+            })
+        };
+        meeting.send(&request.reply(served.await.unwrap_or_else(refuse))).await?;
+        if let Some((permit, callee)) = relayed {
+            self.tasks.spawn(permit.relay(meeting.stream, callee));
+        }
+        Ok(())
+    }
+}
