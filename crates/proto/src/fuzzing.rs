@@ -1,8 +1,10 @@
 //! This crate's fuzz targets. Each runs as a seeded test, and under libFuzzer by `fuzz/run`.
 
-use crate::{routing, summary};
+pub use crate::messages::fuzzing::{payload, payloads};
+use crate::{messages, routing, summary};
 
 axep_core::fuzz_targets! {
+    payload: messages::fuzzing::payloads, messages::fuzzing::payload, 3000;
     record: summary::fuzzing::records, summary::fuzzing::record, 1000;
     routing: routing::fuzzing::conversations, routing::fuzzing::conversation, 500;
     summary: routing::fuzzing::summaries, routing::fuzzing::summary, 3000;

@@ -1,24 +1,30 @@
-//! The axep overlay without I/O: events and the time go in, actions come out.
+//! The axep overlay without I/O.
 //!
-//! The `axep` crate drives these state machines with tokio, and [`sim`] runs them on virtual time.
+//! Each state machine takes input through its `handle_*` methods and gives output through `poll`.
+//! The time is always an argument. The `axep` crate drives them with tokio, and the `sim` module
+//! runs the same code on virtual time.
+//!
+//! Every member needs [`messages`], [`log`], [`summary`], [`topology`], [`tracker`] and [`uplink`].
+//! The feature `hub` adds the modules `routing`, `hub` and `sim`.
 //!
 //! This crate is a part of `axep`. Only the items that `axep` re-exports are kept compatible.
 
-#[cfg(any(test, feature = "fuzz"))]
+#[cfg(all(feature = "hub", any(test, feature = "fuzz")))]
 pub mod fuzzing;
-pub mod history;
+pub mod holding;
 #[cfg(feature = "hub")]
-pub mod lease;
+pub mod hub;
 pub mod log;
-pub mod merge;
 pub mod messages;
-pub mod rate;
+#[cfg(feature = "hub")]
 pub mod routing;
 pub mod seen;
 #[cfg(feature = "hub")]
 pub mod sim;
 pub mod summary;
 pub mod survey;
+#[cfg(feature = "hub")]
+pub mod token_bucket;
 pub mod topology;
 pub mod tracker;
 pub mod uplink;

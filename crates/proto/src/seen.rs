@@ -2,7 +2,7 @@
 
 use hashlink::LinkedHashMap;
 
-use super::Name;
+use crate::Name;
 
 /// Half a minute of a thousand messages a second: longer than any request is waited for by default.
 const CAPACITY: usize = 32_768;

@@ -1,20 +1,11 @@
 //! WHO in detail: each member with its links, its leases and what it has moved.
 
-use std::collections::BTreeMap;
-
 use axep_certs::Role;
 use axep_core::cbor;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::routing::MAX_HUBS;
-use crate::messages::is_valid_member;
-use crate::topology::MAX_HUB_LINKS;
 use crate::tracker::Traffic;
-
-/// Leaves and consumers in one answer, and leases of each. With these it still fits a payload.
-pub const MAX_DETAILED_MEMBERS: usize = 20_000;
-const MAX_LEASES: usize = 4;
 
 /// The payload of WHO, which may also have none.
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -31,6 +22,8 @@ impl WhoRequest {
 
 /// A member as its hubs see it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Attendee")]
+// RENAME: MemberDetails
 pub struct Attendee {
     pub name: String,
     pub role: Role,
@@ -48,94 +41,10 @@ pub struct Attendee {
 
 /// A hub's lease on a leaf's records.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Tenancy")]
 pub struct LeaseInfo {
     pub hub: String,
     pub objects: u64,
     /// Unless it is renewed.
     pub expires_in_s: u64,
-}
-
-/// The answers of all hubs, as they come.
-#[derive(Default)]
-pub struct WhoMerge {
-    hubs: BTreeMap<String, Attendee>,
-    others: BTreeMap<String, Attendee>,
-}
-
-impl WhoMerge {
-    /// Takes what `hub` says of itself, and of its own links and leases.
-    pub fn add(&mut self, hub: &str, answer: Vec<Attendee>) {
-        for mut reported in answer.into_iter().filter(|reported| is_valid_member(&reported.name, &reported.address)) {
-            if reported.role == Role::Hub {
-                reported.hubs.truncate(MAX_HUB_LINKS);
-                reported.hubs.retain(|name| is_valid_member(name, ""));
-                if reported.name == hub && self.hubs.len() < MAX_HUBS {
-                    self.hubs.insert(hub.to_owned(), Attendee { leases: Vec::new(), ..reported });
-                }
-            } else if self.others.len() < MAX_DETAILED_MEMBERS || self.others.contains_key(&reported.name) {
-                let (lease, hubs, leases) = (reported.leases.pop(), Vec::new(), Vec::new());
-                let first = || Attendee { hubs, leases, ..reported.clone() };
-                let known = self.others.entry(reported.name.clone()).or_insert_with(first);
-                let has_room = known.leases.len() < MAX_LEASES;
-                let lease = lease.filter(|_| has_room);
-                known.leases.extend(lease.map(|lease| LeaseInfo { hub: hub.to_owned(), ..lease }));
-                if !reported.address.is_empty() && known.hubs.len() < MAX_HUB_LINKS {
-                    (known.address, known.traffic) = (reported.address, reported.traffic);
-                    known.hubs.push(hub.to_owned());
-                }
-            }
-        }
-    }
-
-    /// All members, with the figures of everybody or `only_of` one.
-    pub fn finish(self, only_of: Option<&str>) -> Vec<Attendee> {
-        let mut all = Vec::from_iter(self.hubs.into_values().chain(self.others.into_values()));
-        all.sort_by_key(|member| member.role);
-        for member in &mut all {
-            member.hubs.sort();
-            member.leases.sort_by(|a, b| a.hub.cmp(&b.hub));
-            if only_of.is_some_and(|requester| requester != member.name) {
-                (member.leases, member.traffic) = (Vec::new(), None);
-            }
-        }
-        all.retain(|member| !member.address.is_empty() || !member.leases.is_empty());
-        all
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_hub_speaks_for_its_own_links_only_and_a_leaf_learns_only_its_own_figures() {
-        let reported = |name: &str, role, address: &str| Attendee {
-            name: name.into(),
-            role,
-            address: address.into(),
-            hubs: vec!["east".into()],
-            leases: vec![LeaseInfo { hub: "east".into(), objects: 3, expires_in_s: 9 }],
-            traffic: Some(Traffic { uploaded: 1, downloaded: 2 }),
-        };
-        let survey = |requester| {
-            let mut survey = WhoMerge::default();
-            let leaves = [("away", ""), ("rival", "b:1"), ("studio", "c:1")];
-            let leaves = leaves.map(|(name, address)| reported(name, Role::Leaf, address));
-            survey.add("north", leaves.to_vec());
-            survey.add("north", ["north", "east"].map(|hub| reported(hub, Role::Hub, "a:1")).to_vec());
-            survey.finish(requester)
-        };
-        let seen = |all: Vec<Attendee>| {
-            let of = |it: Attendee| {
-                let leases = Vec::from_iter(it.leases.into_iter().map(|lease| lease.hub));
-                format!("{} {:?} {leases:?} {}", it.name, it.hubs, it.traffic.is_some())
-            };
-            Vec::from_iter(all.into_iter().map(of))
-        };
-        let studio = r#"studio ["north"] ["north"] true"#;
-        let (north, away) = (r#"north ["east"] [] true"#, r#"away [] ["north"] true"#);
-        assert_eq!(seen(survey(None)), [north, away, r#"rival ["north"] ["north"] true"#, studio]);
-        let others = [r#"north ["east"] [] false"#, r#"rival ["north"] [] false"#, studio];
-        assert_eq!(seen(survey(Some("studio"))), others);
-    }
 }

@@ -11,8 +11,7 @@ use rand::rngs::StdRng;
 use rand::seq::IteratorRandom;
 use rand::{RngExt, SeedableRng};
 
-use super::Name;
-use super::routing::Map;
+use crate::Name;
 
 /// No hub keeps more links to hubs than this.
 pub const MAX_HUB_LINKS: usize = 20;
@@ -56,6 +55,18 @@ pub enum MeshAction {
     Drop(Name),
 }
 
+/// What a hub knows about the links between all hubs.
+pub trait MeshView {
+    /// Whether some path of links leads to `hub`.
+    fn is_reachable(&self, hub: &str) -> bool;
+
+    /// How many hubs `hub` is linked to.
+    fn degree(&self, hub: &str) -> usize;
+
+    /// Whether a neighbour would still be reachable without the direct link to it.
+    fn has_alternate_path(&self, neighbour: &Name) -> bool;
+}
+
 struct Candidate {
     name: Option<Name>,
     source: AddressSource,
@@ -92,12 +103,19 @@ impl Mesh {
     }
 
     /// Notes a hub's address.
-    pub fn learn(&mut self, now: Instant, name: Option<&str>, address: &str, source: AddressSource) {
+    pub fn learn(
+        &mut self,
+        now: Instant,
+        name: Option<&str>,
+        address: &str,
+        source: AddressSource,
+    ) {
         if name == Some(&self.me) {
             return;
         }
         if self.candidates.len() >= MAX_CANDIDATES && !self.candidates.contains_key(address) {
-            let spare = self.candidates.iter().filter(|(_, known)| known.source != AddressSource::Pinned);
+            let spare =
+                self.candidates.iter().filter(|(_, known)| known.source != AddressSource::Pinned);
             let worst = spare.max_by_key(|(_, known)| known.backoff.failures());
             if let Some(worst) = worst.map(|(address, _)| address.clone()) {
                 self.candidates.remove(&worst);
@@ -133,7 +151,8 @@ impl Mesh {
 
     /// Whether a leaf has a use for a link to `address`, now that the dial has succeeded.
     pub fn needs(&self, address: &str) -> bool {
-        self.needs_links() || self.candidates.get(address).is_some_and(|hub| hub.source == AddressSource::Pinned)
+        self.needs_links()
+            || self.candidates.get(address).is_some_and(|hub| hub.source == AddressSource::Pinned)
     }
 
     /// Whether there are fewer links than wanted.
@@ -177,12 +196,13 @@ impl Mesh {
     }
 
     /// The next thing to do, if any. A hub passes its map of the web, a leaf nothing.
-    pub fn poll(&mut self, now: Instant, map: Option<&Map>) -> Option<MeshAction> {
+    pub fn poll(&mut self, now: Instant, map: Option<&dyn MeshView>) -> Option<MeshAction> {
         // Most calls end here, without a look at the candidates.
         if !self.needs_links() && !self.has_pins && (map.is_none() || now < self.maintain_at) {
             return None;
         }
-        let is_dialling = |hub: &&Candidate| hub.dialling.is_some_and(|since| now < since + SLOW_DIAL);
+        let is_dialling =
+            |hub: &&Candidate| hub.dialling.is_some_and(|since| now < since + SLOW_DIAL);
         let expected = self.linked.len() + self.candidates.values().filter(is_dialling).count();
         let (wanted, in_grace) = (self.wanted, !self.linked.is_empty() && now < self.grace_until);
         if expected >= MAX_HUB_LINKS {
@@ -209,13 +229,18 @@ impl Mesh {
         if now < self.maintain_at {
             return None;
         }
-        let is_partitioned = |hub: &Candidate| hub.name.as_ref().is_some_and(|n| !map.is_reachable(n));
+        let is_partitioned =
+            |hub: &Candidate| hub.name.as_ref().is_some_and(|n| !map.is_reachable(n));
         let prune = self.prune(now, map);
         prune.or_else(|| self.dial(now, is_partitioned))
     }
 
     /// Dials one of the free candidates that pass `is_eligible`, chosen at random.
-    fn dial(&mut self, now: Instant, is_eligible: impl Fn(&Candidate) -> bool) -> Option<MeshAction> {
+    fn dial(
+        &mut self,
+        now: Instant,
+        is_eligible: impl Fn(&Candidate) -> bool,
+    ) -> Option<MeshAction> {
         let busy = self.candidates.values().filter(|hub| hub.dialling.is_some());
         let busy: Vec<_> = busy.filter_map(|hub| hub.name.clone()).collect();
         let is_free = |name: &Name| {
@@ -231,7 +256,7 @@ impl Mesh {
     }
 
     /// Lets go of a link that both ends can spare and that the web does not depend on.
-    fn prune(&mut self, now: Instant, map: &Map) -> Option<MeshAction> {
+    fn prune(&mut self, now: Instant, map: &dyn MeshView) -> Option<MeshAction> {
         if now < self.maintain_at {
             return None;
         }
@@ -242,7 +267,9 @@ impl Mesh {
         let pinned = self.candidates.values().filter(|hub| hub.source == AddressSource::Pinned);
         let pinned: Vec<_> = pinned.filter_map(|hub| hub.name.as_ref()).collect();
         let spare = self.linked.iter().filter(|(name, since)| {
-            now >= **since + STABLE_LINK_AGE && map.degree(name) > self.wanted && !pinned.contains(name)
+            now >= **since + STABLE_LINK_AGE
+                && map.degree(name) > self.wanted
+                && !pinned.contains(name)
         });
         let (hub, _) = spare.choose(&mut self.rng)?;
         map.has_alternate_path(hub).then(|| MeshAction::Drop(hub.clone()))

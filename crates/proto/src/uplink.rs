@@ -16,12 +16,21 @@ const RENEWAL_PERIOD: Range<Duration> = Duration::from_millis(100)..Duration::fr
 pub enum UplinkAction {
     /// Send an empty batch, to learn how much of the log the hub has.
     Open,
-    /// Send the entries that follow this one.
-    Send { after: u64 },
-    /// Renew this lease.
-    Renew { lease: u64 },
-    /// Wait for a new entry, or until this time.
-    Wait { until: Option<Instant> },
+    /// Send a batch of entries.
+    Send {
+        /// The sequence number of the entry before the first to send.
+        after: u64,
+    },
+    /// Renew the lease.
+    Renew {
+        /// Its id.
+        lease: u64,
+    },
+    /// Wait for a new entry.
+    Wait {
+        /// When to poll again without one.
+        until: Option<Instant>,
+    },
 }
 
 /// The state of a leaf's log on one hub, for as long as their link lasts.
@@ -41,7 +50,9 @@ impl Uplink {
             None if head == 0 => UplinkAction::Wait { until: None },
             None => UplinkAction::Open,
             Some(_) if self.sent < head => UplinkAction::Send { after: self.sent },
-            Some((terms, renew_at)) if renew_at <= now => UplinkAction::Renew { lease: terms.lease },
+            Some((terms, renew_at)) if renew_at <= now => {
+                UplinkAction::Renew { lease: terms.lease }
+            }
             Some((_, renew_at)) => UplinkAction::Wait { until: Some(renew_at) },
         }
     }
@@ -75,7 +86,8 @@ impl Uplink {
     /// The hub's quota, if entries up to `seq` were refused because of it.
     pub fn over_quota(&self, seq: u64) -> Option<u64> {
         let refused = seq <= self.sent && seq > self.acknowledged();
-        self.lease.filter(|_| refused).map(|(terms, _)| terms.quota)
+        let (terms, _) = self.lease?;
+        refused.then_some(terms.quota)
     }
 }
 

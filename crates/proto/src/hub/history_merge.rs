@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashSet};
 
 use axep_core::object::{Bundle, Sealed};
 
-use crate::messages::{Coverage, HistoryResponse, HistoryRequest, MAX_HISTORY, PAGE_BYTES, Reach};
+use crate::messages::{Coverage, HistoryRequest, HistoryResponse, MAX_HISTORY, PAGE_BYTES, Reach};
 
 /// The hubs' answers to one request, so far.
 pub struct HistoryMerge {
@@ -24,8 +24,13 @@ fn overflows<'a>(records: impl Iterator<Item = &'a Sealed>) -> bool {
 
 impl HistoryMerge {
     pub fn new(request: HistoryRequest) -> Self {
-        let (reach, numbered, unnumbered) = Default::default();
-        Self { request, reach, more: false, numbered, unnumbered }
+        Self {
+            request,
+            reach: Reach::default(),
+            more: false,
+            numbered: BTreeMap::new(),
+            unnumbered: BTreeMap::new(),
+        }
     }
 
     /// Takes in one hub's answer. Of two logs, the one that is held further stands.
@@ -43,10 +48,11 @@ impl HistoryMerge {
             self.more |= more;
         }
         for (seq, sealed) in records.0.into_iter().take(MAX_HISTORY) {
-            match seq > 0 && is_current_log {
-                true => self.numbered.insert(seq, sealed),
-                false => self.unnumbered.insert(sealed.mark(), sealed),
-            };
+            if seq > 0 && is_current_log {
+                self.numbered.insert(seq, sealed);
+            } else {
+                self.unnumbered.insert(sealed.mark(), sealed);
+            }
         }
         while overflows(self.numbered.values()) {
             self.more = true;
@@ -93,7 +99,8 @@ mod tests {
     }
 
     fn merged(after: Option<Cursor>, answers: Vec<HistoryResponse>) -> (Vec<u64>, Reach, bool) {
-        let mut pages = HistoryMerge::new(HistoryRequest { after, ..HistoryRequest::of("studio", None) });
+        let mut pages =
+            HistoryMerge::new(HistoryRequest { after, ..HistoryRequest::of("studio", None) });
         answers.into_iter().for_each(|answer| pages.add(answer));
         let page = pages.finish(Coverage::default());
         (page.records.0.iter().map(|(seq, _)| *seq).collect(), page.reach, page.more)

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use super::Name;
-use super::routing::{Holding, Holdings, LeaseState, log_key};
-use crate::log::Log;
+use crate::Name;
+use crate::holding::{Holding, Holdings, LeaseState, log_key};
+use crate::log::{Intake, Log};
 use crate::messages::LeaseTerms;
 
 /// The terms on which a hub holds one leaf's log, or what is left of it.
@@ -29,7 +29,7 @@ impl Lease {
     }
 
     /// Whether its records are to be dropped now, unless they are spared for another term.
-    pub fn is_due(&self, now: Instant) -> bool {
+    fn is_due(&self, now: Instant) -> bool {
         self.expires <= now && self.holds_records()
     }
 
@@ -38,9 +38,52 @@ impl Lease {
         self.expires.saturating_duration_since(now)
     }
 
+    /// Whether the publisher keeps this hub up to date itself, given whether it is linked.
+    pub fn is_fed_by_publisher(&self, is_linked: impl FnOnce() -> bool) -> bool {
+        self.id.is_some() && is_linked()
+    }
+
     fn holds_records(&self) -> bool {
         self.id.is_some() || self.log.live > 0
     }
+}
+
+/// Who has sent a batch of a leaf's log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BatchOrigin {
+    /// The leaf itself, which starts or renews its lease.
+    Leaf,
+    /// Another hub, which cannot extend the lease.
+    Hub,
+}
+
+/// What to do with a batch of a leaf's log.
+#[derive(Clone, Copy, Debug)]
+pub enum BatchPlan {
+    /// Store it under this lease id, then call [`Leases::handle_appended`].
+    Append(u64),
+    /// It is empty and has only renewed the lease, on these terms.
+    Renewed(LeaseTerms),
+    /// Drop it, because it came from a hub and that log is not under a lease here.
+    Ignore,
+}
+
+/// What a batch of a hub's own records is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BorrowKind {
+    /// All of its records are borrowed.
+    New,
+    /// It updates the objects that are borrowed already, and its other records are ignored.
+    Update,
+}
+
+/// Why a log's records are dropped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum EndReason {
+    /// The lease has expired.
+    Expired,
+    /// The log is held only as far as this, and another hub has a later state that cannot be fetched.
+    Outdated(Holding),
 }
 
 /// All leases of a hub.
@@ -70,14 +113,15 @@ impl Leases {
     /// and it is remembered only if something is left of the log.
     pub fn hold(&mut self, now: Instant, member: &Name, id: Option<u64>, log: Log) {
         let lease = Lease { id, log, key: log_key(member, log.id), expires: now + self.term };
-        match id.is_some() || log.objects > 0 {
-            true => self.held.insert(member.clone(), lease),
-            false => self.held.remove(member),
-        };
+        if id.is_some() || log.objects > 0 {
+            self.held.insert(member.clone(), lease);
+        } else {
+            self.held.remove(member);
+        }
     }
 
     /// Starts a full term under the lease `id`, and says so.
-    pub fn grant(&mut self, now: Instant, member: &Name, id: u64, log: Log) -> LeaseTerms {
+    fn grant(&mut self, now: Instant, member: &Name, id: u64, log: Log) -> LeaseTerms {
         self.hold(now, member, Some(id), log);
         LeaseTerms {
             lease: id,
@@ -95,15 +139,105 @@ impl Leases {
         Some(self.grant(now, member, id, log))
     }
 
-    /// Notes entries that came from another hub. Only the leaf itself can prolong its lease.
-    pub fn handle_caught_up(&mut self, member: &str, log: Log) {
-        if let Some(lease) = self.held.get_mut(member) {
-            (lease.log, self.next_expiry) = (log, None);
+    /// The id of the running lease on the log `log_id` of `member`.
+    pub fn lease_id(&self, member: &str, log_id: u64) -> Option<u64> {
+        self.get(member).filter(|lease| lease.log.id == log_id)?.id
+    }
+
+    /// Decides what to do with a batch that a leaf has sent of its own log. A new lease gets the
+    /// id `unused_id`.
+    pub fn handle_leaf_batch(
+        &mut self,
+        now: Instant,
+        member: &Name,
+        log_id: u64,
+        is_empty: bool,
+        unused_id: u64,
+    ) -> BatchPlan {
+        let running = self.lease_id(member, log_id);
+        if is_empty
+            && let Some(id) = running
+            && let Some(terms) = self.renew(now, member, id)
+        {
+            return BatchPlan::Renewed(terms);
+        }
+        BatchPlan::Append(running.unwrap_or(unused_id))
+    }
+
+    /// Decides what to do with a batch of a leaf's log that another hub has sent.
+    pub fn handle_hub_batch(&self, member: &str, log_id: u64) -> BatchPlan {
+        self.lease_id(member, log_id).map_or(BatchPlan::Ignore, BatchPlan::Append)
+    }
+
+    /// Notes that a batch has been stored under the lease `id`. If the leaf sent it, a full term
+    /// starts and the response for the leaf is returned.
+    pub fn handle_appended(
+        &mut self,
+        now: Instant,
+        member: &Name,
+        id: u64,
+        origin: BatchOrigin,
+        intake: Intake,
+    ) -> Option<LeaseTerms> {
+        if origin == BatchOrigin::Hub {
+            self.held.get_mut(member)?.log = intake.log;
+            self.next_expiry = None;
+            return None;
+        }
+        if self.lease_id(member, intake.log.id) != Some(id) {
+            tracing::info!(%member, term = ?self.term, "lease granted");
+        }
+        Some(LeaseTerms { refused: intake.refused, ..self.grant(now, member, id, intake.log) })
+    }
+
+    /// The sequence number up to which the records borrowed from `lender` are current, once a batch
+    /// that ends at `last_seq` has been stored.
+    pub fn borrowed_as_of(
+        &self,
+        lender: &str,
+        log_id: u64,
+        last_seq: u64,
+        kind: BorrowKind,
+    ) -> u64 {
+        match self.get(lender) {
+            // A new record does not bring the others up to date.
+            Some(held) if held.log.id == log_id && kind == BorrowKind::New => held.log.ended_at,
+            _ => last_seq,
+        }
+    }
+
+    /// Starts to end a lease, unless `reason` no longer applies. From here on a renewal fails.
+    ///
+    /// The caller drops the records, and passes the returned lease to [`Leases::finish_end`].
+    pub fn begin_end(&mut self, now: Instant, member: &Name, reason: EndReason) -> Option<Lease> {
+        let lease = self.get(member).copied().filter(|lease| match reason {
+            EndReason::Expired => lease.is_due(now),
+            EndReason::Outdated(outdated) => lease.holding() == outdated,
+        })?;
+        self.hold(now, member, None, lease.log);
+        Some(lease)
+    }
+
+    /// Notes what is left of a log whose records have been dropped. Without `remaining` the store
+    /// has failed, and the lease is restored for another term.
+    pub fn finish_end(
+        &mut self,
+        now: Instant,
+        member: &Name,
+        lease: Lease,
+        remaining: Option<Log>,
+    ) {
+        let Some(log) = remaining else { return self.hold(now, member, lease.id, lease.log) };
+        self.hold(now, member, None, log);
+        if lease.id.is_some() {
+            let reason =
+                if lease.is_due(now) { "it expired" } else { "another hub has a later state" };
+            tracing::info!(%member, reason, "the lease of {member} has ended; {} seeded records stay", log.live);
         }
     }
 
     /// The members whose term is over.
-    pub fn due(&mut self, now: Instant) -> Vec<Name> {
+    pub(super) fn due(&mut self, now: Instant) -> Vec<Name> {
         if self.next_expiry.is_some_and(|until| now < until) {
             return Vec::new();
         }
@@ -115,7 +249,7 @@ impl Leases {
     }
 
     /// How far each log is held.
-    pub fn holdings(&self) -> Holdings {
+    pub(super) fn holdings(&self) -> Holdings {
         let all = self.held.values().map(|lease| (lease.key, lease.holding()));
         all.filter(|(_, holding)| holding.seq() > 0).collect()
     }
@@ -145,5 +279,68 @@ mod tests {
             Vec::from_iter(leases.holdings().into_values()),
             [Holding::new(2, LeaseState::Ended)]
         );
+    }
+
+    const TERM: Duration = Duration::from_secs(600);
+
+    fn intake(seq: u64) -> Intake {
+        let position = crate::log::Position { seq, mark: seq };
+        Intake::new(Log { id: 1, position, objects: 1, live: 1, ended_at: 0 }, 0, 5)
+    }
+
+    #[test]
+    fn only_the_leaf_itself_starts_or_extends_its_lease() {
+        let start = Instant::now();
+        let studio = Name::from("studio");
+        let mut leases = Leases::new(TERM, 5);
+        assert!(matches!(leases.handle_hub_batch(&studio, 1), BatchPlan::Ignore));
+        assert!(matches!(
+            leases.handle_leaf_batch(start, &studio, 1, true, 7),
+            BatchPlan::Append(7)
+        ));
+        assert!(leases.handle_appended(start, &studio, 7, BatchOrigin::Leaf, intake(1)).is_some());
+        assert!(matches!(
+            leases.handle_leaf_batch(start, &studio, 1, true, 8),
+            BatchPlan::Renewed(_)
+        ));
+        assert!(matches!(
+            leases.handle_leaf_batch(start, &studio, 2, true, 8),
+            BatchPlan::Append(8)
+        ));
+
+        assert!(matches!(leases.handle_hub_batch(&studio, 1), BatchPlan::Append(7)));
+        assert!(
+            leases
+                .handle_appended(start + TERM / 2, &studio, 7, BatchOrigin::Hub, intake(2))
+                .is_none()
+        );
+        assert_eq!(leases.get(&studio).unwrap().log.position.seq, 2);
+        assert_eq!(leases.due(start + TERM), [studio]);
+    }
+
+    #[test]
+    fn a_lease_ends_only_while_the_reason_applies_and_is_restored_if_the_store_fails() {
+        let start = Instant::now();
+        let studio = Name::from("studio");
+        let mut leases = Leases::new(TERM, 5);
+        leases.grant(start, &studio, 7, intake(2).log);
+        assert!(leases.begin_end(start, &studio, EndReason::Expired).is_none());
+        let earlier = EndReason::Outdated(Holding::new(1, LeaseState::Leased));
+        assert!(leases.begin_end(start, &studio, earlier).is_none());
+
+        let end = start + TERM;
+        let lease = leases.begin_end(end, &studio, EndReason::Expired).unwrap();
+        assert!(leases.renew(end, &studio, 7).is_none());
+        leases.finish_end(end, &studio, lease, None);
+        assert!(leases.renew(end, &studio, 7).is_some());
+    }
+
+    #[test]
+    fn a_newly_borrowed_record_does_not_make_the_others_current() {
+        let mut leases = Leases::new(TERM, 5);
+        assert_eq!(leases.borrowed_as_of("north", 1, 9, BorrowKind::New), 9);
+        leases.hold(Instant::now(), &"north".into(), None, intake(4).log.ended(1));
+        assert_eq!(leases.borrowed_as_of("north", 1, 9, BorrowKind::New), 4);
+        assert_eq!(leases.borrowed_as_of("north", 1, 9, BorrowKind::Update), 9);
     }
 }

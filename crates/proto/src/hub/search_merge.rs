@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use axep_core::object::{Bundle, Sealed};
 use axep_core::query::Rank;
 
-use super::Name;
-use super::routing::Holding;
+use crate::Name;
+use crate::holding::Holding;
 use crate::messages::{Coverage, HitInfo, PAGE_BYTES, SearchResponse};
 
 /// Different records kept for one rank. Hubs may be at different versions of an object, and only
@@ -47,7 +47,8 @@ impl SearchMerge {
                 self.relied_on.insert(later.to_string());
                 continue;
             }
-            let (seeds, _) = (std::mem::take(&mut info.seeds), std::mem::take(&mut info.hubs));
+            let seeds = std::mem::take(&mut info.seeds);
+            info.hubs.clear();
             let variants = self.hits.entry(info.rank.clone()).or_default();
             let at =
                 variants.iter().position(|(_, known)| *known == sealed).unwrap_or(variants.len());
@@ -58,7 +59,9 @@ impl SearchMerge {
             if let Some((info, _)) = variants.get_mut(at) {
                 let seeds = seeds.into_iter().filter(|name| axep_certs::check_name(name).is_ok());
                 info.seeds.extend(seeds.take(MAX_NAMES_PER_HIT - info.seeds.len()));
-                info.hubs.extend((info.hubs.len() < MAX_NAMES_PER_HIT).then(|| hub.to_owned()));
+                if info.hubs.len() < MAX_NAMES_PER_HIT {
+                    info.hubs.insert(hub.to_owned());
+                }
             }
         }
         self.trim();

@@ -4,15 +4,15 @@ use axep_certs::{Certificate, Role};
 use axep_core::cbor::{decode, encode};
 use axep_core::object::{Axoid, Bundle, InfoHash, Sealed};
 use axep_core::query::Rank;
-use axep_proto::messages::*;
-use axep_proto::tracker::{Announcement, SwarmPeer};
+
 use bytes::Bytes;
-use ciborium::{Value, cbor};
+
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::renewal::{RecertifyRequest, RecertifyResponse};
-use super::{Interests, reach, vetting};
+use super::*;
+use crate::survey::Attendee;
+use crate::tracker::{Announcement, RestrictedSwarms, SwarmPeer};
 
 fn one<N>(note: N) -> Bundle<N> {
     let (body, signature) = (Bytes::from("body"), Bytes::from("signature"));
@@ -26,7 +26,11 @@ pub fn payloads() -> Vec<Vec<u8>> {
     let coverage = || Coverage { answered: names(), skipped: names(), silent: names() };
     let (order, after) = ("-date".parse().unwrap(), Some(Rank::best(1, 1)));
     let history = HistoryRequest::of("a", Some(Axoid::derived("a", "film")));
-    let map = |value: Result<Value, _>| encode(&value.unwrap());
+    let restricted = RestrictedSwarms {
+        to: std::sync::Arc::new(names()),
+        seeding: vec![hash],
+        fetching: Vec::new(),
+    };
     [
         encode(&Hello { hubs: hubs.clone(), time_ms: Some(1), ..Hello::default() }),
         encode(&LogBatch { log: 1, after: 2, more: true, records: one(3) }),
@@ -38,9 +42,15 @@ pub fn payloads() -> Vec<Vec<u8>> {
         reply(Ok(HistoryResponse { records: one(1), ..Default::default() })),
         reply(Ok(MemberList { members: hubs, coverage: coverage() })),
         refuse(Refusal::invalid("no")),
-        map(cbor!({ "left" => [hash], "restricted" => [{ "to" => ["a"], "seeding" => [hash] }] })),
-        map(cbor!({ "member" => "a", "port" => 1, "ticket" => 2, "log" => 3, "after" => 4 })),
-        map(cbor!({ "caller" => "a", "ticket" => 2, "lease" => 3 })),
+        encode(&Announcement {
+            left: vec![hash],
+            restricted: vec![restricted],
+            ..Default::default()
+        }),
+        encode(&CallRequest { member: "a".into(), port: 1, ticket: 2 }),
+        encode(&CatchUpRequest { member: "a".into(), log: 3, after: 4 }),
+        encode(&CallBackRequest { caller: "a".into(), ticket: 2, address: None }),
+        encode(&RenewRequest { lease: 3 }),
         encode(&RecertifyRequest { request: "request".into() }),
     ]
     .map(Vec::from)
@@ -70,15 +80,15 @@ pub fn payload(bytes: &[u8]) -> bool {
         is::<HistoryResponse>,
         is::<PeersRequest>,
         is::<MemberList<Participant>>,
-        is::<MemberList<axep_proto::survey::Attendee>>,
+        is::<MemberList<Attendee>>,
         is::<MemberList<SwarmPeer>>,
         is::<Announcement>,
         is::<Interests>,
         is::<RecertifyRequest>,
         is::<RecertifyResponse>,
-        is::<vetting::RevocationNotice>,
-        is::<reach::CallRequest>,
-        is::<reach::CallBackRequest>,
+        is::<RevocationNotice>,
+        is::<CallRequest>,
+        is::<CallBackRequest>,
     ];
     kinds.map(|is| is(bytes)).contains(&true)
 }

@@ -11,10 +11,10 @@ use serde::{Deserialize, Serialize};
 
 use super::map::MAX_HUBS;
 use super::summary::Malformed;
-use super::{RouterAction, Router};
+use super::{Router, RouterAction};
 use crate::Name;
 use crate::messages::MAX_REQUEST_BYTES;
-use crate::rate::TokenBucket;
+use crate::token_bucket::TokenBucket;
 
 /// Messages of an unknown function that are passed on for one neighbour each second, and their size.
 const UNKNOWN_PER_SECOND: u32 = 5;
@@ -28,13 +28,13 @@ const MAX_ENVELOPE_BYTES: usize = 4 << 20;
 pub(super) struct RoutedRequest {
     /// Random, and the same when the question is sent again by another way.
     #[serde(rename = "ask")]
-pub query_id: u64,
+    pub query_id: u64,
     /// For each hub that is to answer, the hubs still to be passed. An empty route ends here.
     pub routes: Vec<Vec<Name>>,
     /// The member that wants to know.
     #[serde(rename = "asker")]
-pub requester: Name,
- pub body: Bytes,
+    pub requester: Name,
+    pub body: Bytes,
 }
 
 /// A response on its way between hubs.
@@ -48,7 +48,9 @@ pub(super) struct RoutedResponse {
 /// Names a question that this hub is to answer.
 #[derive(Clone, Debug)]
 pub struct RequestHandle {
-    query_id: u64,
+    /// The same on every hub that the query reaches.
+    pub query_id: u64,
+    /// What is requested.
     pub function: Function,
     /// The member that wants to know, as its entry hub says.
     pub requester: Name,
@@ -71,7 +73,12 @@ impl Router {
     }
 
     /// Serves a question if a route ends here, and sends it down each link that a route takes.
-    pub(super) fn forward_request(&mut self, message: u64, function: Function, request: RoutedRequest) {
+    pub(super) fn forward_request(
+        &mut self,
+        message: u64,
+        function: Function,
+        request: RoutedRequest,
+    ) {
         let RoutedRequest { query_id, routes, requester, body } = request;
         // One that comes again is worked on once, and answered by the way that it came last.
         if routes.iter().any(Vec::is_empty) && self.serving.insert(query_id, message).is_none() {
@@ -84,7 +91,12 @@ impl Router {
         }
         for (next, routes) in onward {
             if self.map.neighbours.contains(next) {
-                let request = RoutedRequest { query_id, routes, requester: requester.clone(), body: body.clone() };
+                let request = RoutedRequest {
+                    query_id,
+                    routes,
+                    requester: requester.clone(),
+                    body: body.clone(),
+                };
                 self.send(next, Frame::request(message, function, cbor::encode(&request)));
             }
         }

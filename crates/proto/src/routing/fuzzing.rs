@@ -8,8 +8,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::summary::{Summary, WireSummary};
-use super::{RouterAction, Recipients, Holding, OwnSummary, Router, LeaseState};
+use super::{OwnSummary, Recipients, RoutedQuery, Router, RouterAction};
 use crate::Name;
+use crate::holding::{Holding, LeaseState};
 use crate::summary::Probe;
 
 const STEP: Duration = Duration::from_millis(300);
@@ -37,7 +38,7 @@ pub fn summary(bytes: &[u8]) -> bool {
     let written = cbor::encode(&summary.to_wire());
     assert_eq!(cbor::encode(&read(&written).unwrap().to_wire()), written);
     for key in [0, 7, u64::MAX] {
-        summary.filter.insert(key);
+        std::sync::Arc::make_mut(&mut summary.filter).insert(key);
         assert!(summary.filter.may_match(&Probe::key(key)));
     }
     true
@@ -62,8 +63,7 @@ struct Chain {
 impl Chain {
     fn new() -> Self {
         let (names, now) = (["a", "b", "c"].map(Name::from), Instant::now());
-        let [mut b, mut c] =
-            [1, 2].map(|at| Router::new(names[at].clone(), 1, TIMEOUT, at as u64));
+        let [mut b, mut c] = [1, 2].map(|at| Router::new(names[at].clone(), 1, TIMEOUT, at as u64));
         fill(&mut b.own, 1);
         b.link_up(now, &names[0]);
         b.link_up(now, &names[2]);
@@ -73,11 +73,17 @@ impl Chain {
 
     /// What `b` sends back, unless it closes the link.
     fn receive_from_a(&mut self, frame: Frame) -> Option<Vec<Frame>> {
-        self.b.receive(self.now, &self.names[0], frame).ok()?;
+        self.b.handle_frame_inline(self.now, &self.names[0], frame).ok()?;
         self.received += 1;
         if self.received == QUERY_AFTER {
-            let request = (Function::AX_QUERY, self.names[1].clone(), Bytes::from("?"));
-            self.b.ask(self.now, request, &Recipients::Matching(Probe::key(1)), TIMEOUT);
+            let query = RoutedQuery {
+                function: Function::AX_QUERY,
+                requester: self.names[1].clone(),
+                body: Bytes::from("?"),
+                recipients: Recipients::Matching(Probe::key(1)),
+                timeout: TIMEOUT,
+            };
+            self.b.query(self.now, query);
             self.unfinished += 1;
         }
         Some(self.advance(STEP))
@@ -97,9 +103,11 @@ impl Chain {
                 RouterAction::Send { to, frame } if to == *a && by_b => to_a.push(frame),
                 RouterAction::Send { to, frame } if by_b => {
                     assert_eq!(to, *c);
-                    self.c.receive(self.now, b, frame).unwrap();
+                    self.c.handle_frame_inline(self.now, b, frame).unwrap();
                 }
-                RouterAction::Send { frame, .. } => self.b.receive(self.now, c, frame).unwrap(),
+                RouterAction::Send { frame, .. } => {
+                    self.b.handle_frame_inline(self.now, c, frame).unwrap()
+                }
                 RouterAction::Serve { handle, body } if by_b => self.b.respond(handle, Some(body)),
                 RouterAction::Serve { handle, body } => self.c.respond(handle, Some(body)),
                 RouterAction::Finished { .. } => self.unfinished -= 1,
@@ -120,7 +128,14 @@ pub fn conversations() -> Vec<Vec<u8>> {
         fill(&mut a.own, key);
         a.tick(chain.now);
         if key == 3 {
-            a.ask(chain.now, (Function::WHO, name.clone(), Bytes::new()), &Recipients::All, TIMEOUT);
+            let query = RoutedQuery {
+                function: Function::WHO,
+                requester: name.clone(),
+                body: Bytes::new(),
+                recipients: Recipients::All,
+                timeout: TIMEOUT,
+            };
+            a.query(chain.now, query);
         }
         while let Some(action) = a.poll() {
             match action {
@@ -128,7 +143,7 @@ pub fn conversations() -> Vec<Vec<u8>> {
                     let Frame { id, request_id, function, kind, payload } = frame.clone();
                     recorded.messages.push((id, request_id, function.0, kind as u8, payload));
                     for frame in chain.receive_from_a(frame).unwrap() {
-                        a.receive(chain.now, &b, frame).unwrap();
+                        a.handle_frame_inline(chain.now, &b, frame).unwrap();
                     }
                 }
                 RouterAction::Serve { handle, body } => a.respond(handle, Some(body)),
@@ -145,7 +160,9 @@ pub fn conversation(bytes: &[u8]) -> bool {
     let mut chain = Chain::new();
     let is_accepted = messages.into_iter().all(|(id, request_id, function, kind, payload)| {
         let kind = [Kind::Generic, Kind::Request, Kind::Response][usize::from(kind % 3)];
-        chain.receive_from_a(Frame { id, request_id, function: Function(function), kind, payload }).is_some()
+        chain
+            .receive_from_a(Frame { id, request_id, function: Function(function), kind, payload })
+            .is_some()
     });
     chain.advance(TIMEOUT);
     assert_eq!(chain.unfinished, 0);

@@ -4,20 +4,21 @@ use std::time::{Duration, Instant};
 
 use axep_core::cbor;
 use axep_core::frame::{Frame, Function};
-use rand::RngExt;
+
 use rand::seq::IteratorRandom;
-use serde::{Deserialize, Serialize};
 
 use super::map::Advert;
 use super::own_summary::MAX_DELTA_BYTES;
-use super::summary::{SummaryDelta, Malformed, Summary, WireSummary};
-use super::{RouterAction, Router};
+use super::summary::{Malformed, SummaryDelta};
+use super::summary_job::SummaryRequest;
+use super::{Router, RouterAction};
 use crate::Name;
 
 /// Every advert crosses every link, so the pause between two grows with the web. At its longest
 /// it still leaves a second of the two within which a new record is to be found.
 const INTERVAL_PER_HUB: Duration = Duration::from_millis(3);
-const PAUSE: (Duration, Duration) = (Duration::from_millis(20), Duration::from_secs(1));
+const MIN_INTERVAL: Duration = Duration::from_millis(20);
+const MAX_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A hub repeats its advert this often, for any hub that forgot it during a partition.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(300);
@@ -33,23 +34,9 @@ const MAX_ADVERT_BYTES: usize = 2 * MAX_DELTA_BYTES;
 pub(super) const MAX_SUMMARY_BYTES: usize = 1 << 30;
 const SIZE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-/// SUMMARY.
-#[derive(Serialize, Deserialize)]
-struct SummaryRequest {
-    hub: Name,
-    /// An older revision is of no use.
-    at_least: u64,
-}
-
-/// The answer to SUMMARY.
-#[derive(Serialize, Deserialize)]
-struct SummaryResponse {
-    summary: Option<WireSummary>,
-}
-
 /// A SUMMARY request under way.
 pub(super) struct SummaryFetch {
-    hub: Name,
+    pub hub: Name,
     from: Name,
     deadline: Instant,
 }
@@ -57,9 +44,12 @@ pub(super) struct SummaryFetch {
 impl Router {
     /// Sends an advert if there is news and the last is long enough ago.
     pub(super) fn advertise_if_due(&mut self, now: Instant) {
-        let pause = (INTERVAL_PER_HUB * self.map.hubs.len() as u32).clamp(PAUSE.0, PAUSE.1);
-        let news = self.advert_outdated || self.own.has_changed();
-        if self.advertised_at.is_none_or(|last| now >= last + if news { pause } else { REFRESH_INTERVAL }) {
+        let interval = if self.advert_outdated || self.own.has_changed() {
+            (INTERVAL_PER_HUB * self.map.hubs.len() as u32).clamp(MIN_INTERVAL, MAX_INTERVAL)
+        } else {
+            REFRESH_INTERVAL
+        };
+        if self.advertised_at.is_none_or(|last| now >= last + interval) {
             self.advertise(now);
         }
     }
@@ -108,7 +98,7 @@ impl Router {
             return Ok(());
         }
         let unreachable_for = Duration::from_millis(advert.lost_ms.take().unwrap_or(0));
-        if unreachable_for >= self.timeout && !self.map.hubs.contains_key(&advert.hub) {
+        if unreachable_for >= self.forget_after && !self.map.hubs.contains_key(&advert.hub) {
             return Ok(());
         }
         let hub = self.map.entry(now, &advert.hub, unreachable_for);
@@ -117,7 +107,8 @@ impl Router {
             hub.via = Some(from.clone());
         }
         let moved = advert.delta.iter().flat_map(SummaryDelta::holdings).map(|(log, _)| log);
-        self.outdated_logs.extend(moved.filter(|log| self.own.summary().holdings.contains_key(log)));
+        self.outdated_logs
+            .extend(moved.filter(|log| self.own.summary().holdings.contains_key(log)));
         hub.summary.handle_advert(advert.revision, advert.delta.take());
         if hub.summary.needed_revision().is_some() {
             self.stale_summaries.insert(advert.hub.clone());
@@ -147,7 +138,7 @@ impl Router {
             && let Some((name, hub)) =
                 self.map.hubs.iter_mut().max_by_key(|(_, hub)| hub.summary.byte_len())
         {
-            tracing::warn!("there is no room for the summary of {name}, which gets every query");
+            tracing::warn!(member = %name, "no memory is left for the summary of {name}, so it gets every query");
             bytes -= hub.summary.byte_len();
             hub.summary.evict(now);
             self.stale_summaries.insert(name.clone());
@@ -173,7 +164,8 @@ impl Router {
     }
 
     fn fetch_if_due(&mut self, now: Instant, name: &Name) {
-        let lacking = self.map.hubs.get(name).and_then(|hub| Some((hub, hub.summary.needed_revision()?)));
+        let lacking =
+            self.map.hubs.get(name).and_then(|hub| Some((hub, hub.summary.needed_revision()?)));
         let Some((hub, at_least)) = lacking else {
             self.stale_summaries.remove(name);
             return;
@@ -182,8 +174,12 @@ impl Router {
             return;
         }
         let neighbours = &self.map.neighbours;
-        let likeliest = hub.via.as_ref().filter(|via| neighbours.contains(*via));
-        let likeliest = likeliest.filter(|_| hub.summary.backoff.failures() % 3 < 2);
+        // Every third attempt goes to a random neighbour, in case the likeliest one keeps failing.
+        let likeliest = if hub.summary.backoff.failures() % 3 < 2 {
+            hub.via.as_ref().filter(|via| neighbours.contains(*via))
+        } else {
+            None
+        };
         let from = neighbours.get(name).or(likeliest);
         let Some(from) = from.or_else(|| neighbours.iter().choose(&mut self.rng)).cloned() else {
             return;
@@ -191,53 +187,19 @@ impl Router {
         if self.fetches.values().filter(|fetch| fetch.from == from).count() < FETCHES_PER_LINK {
             let payload = cbor::encode(&SummaryRequest { hub: name.clone(), at_least });
             let frame = Frame::request(self.new_id(), Function::SUMMARY, payload);
-            let fetch =
-                SummaryFetch { hub: name.clone(), from: from.clone(), deadline: now + FETCH_TIMEOUT };
+            let fetch = SummaryFetch {
+                hub: name.clone(),
+                from: from.clone(),
+                deadline: now + FETCH_TIMEOUT,
+            };
             self.fetches.insert(frame.id, fetch);
             self.send(&from, frame);
         }
     }
 
-    fn fetch_failed(&mut self, now: Instant, hub: &Name) {
+    pub(super) fn fetch_failed(&mut self, now: Instant, hub: &Name) {
         if let Some(hub) = self.map.hubs.get_mut(hub) {
             hub.summary.fetch_failed(now, &mut self.rng);
         }
-    }
-
-    pub(super) fn on_summary_wanted(&mut self, from: &Name, frame: Frame) -> Result<(), Malformed> {
-        let SummaryRequest { hub, at_least } = cbor::decode(&frame.payload)?;
-        let held = match hub == self.me {
-            true => Some(self.own.summary()),
-            false => self.map.hubs.get(&hub).and_then(|hub| hub.summary.held()),
-        };
-        let summary = held.filter(|held| held.revision >= at_least).map(Summary::to_wire);
-        let payload = cbor::encode(&SummaryResponse { summary });
-        let response = Frame::response(self.rng.random(), frame.id, Function::SUMMARY, payload);
-        self.send(from, response);
-        Ok(())
-    }
-
-    pub(super) fn on_summary_given(&mut self, now: Instant, frame: Frame) -> Result<(), Malformed> {
-        let Some(fetch) = self.fetches.remove(&frame.request_id) else { return Ok(()) };
-        let given = cbor::decode::<SummaryResponse>(&frame.payload).map_err(Malformed::from);
-        match given.and_then(|given| given.summary.map(Summary::from_wire).transpose()) {
-            Ok(Some(whole)) => {
-                if let Some(hub) = self.map.hubs.get_mut(&fetch.hub) {
-                    if let Some(replaced) = hub.summary.handle_fetched(now, whole) {
-                        self.replaced_filters.entry(fetch.hub).or_insert(replaced.filter);
-                    }
-                    let theirs =
-                        hub.summary.held().into_iter().flat_map(|held| held.holdings.keys());
-                    self.outdated_logs.extend(
-                        theirs.filter(|log| self.own.summary().holdings.contains_key(log)),
-                    );
-                }
-            }
-            failed => {
-                self.fetch_failed(now, &fetch.hub);
-                failed?;
-            }
-        }
-        Ok(())
     }
 }

@@ -6,13 +6,13 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::holding::Holding;
 use super::own_summary::MAX_DELTA_BYTES;
 use super::replica::SummaryReplica;
-use super::summary::{SummaryDelta, Malformed};
+use super::summary::{Malformed, SummaryDelta};
 use crate::Name;
+use crate::holding::Holding;
 use crate::messages::MAX_ADDRESS_BYTES;
-use crate::topology::MAX_HUB_LINKS;
+use crate::topology::{MAX_HUB_LINKS, MeshView};
 
 /// Hubs that a map holds: ten times the largest network that it is meant for.
 pub const MAX_HUBS: usize = 4096;
@@ -101,17 +101,35 @@ pub struct HubMap {
 
 impl HubMap {
     pub fn new(me: Name) -> Self {
-        let (neighbours, hubs, tree) = Default::default();
-        Self { me, neighbours, hubs, tree, changed: false, has_unreachable: false }
+        Self {
+            me,
+            neighbours: BTreeSet::new(),
+            hubs: BTreeMap::new(),
+            tree: RouteTree::default(),
+            changed: false,
+            has_unreachable: false,
+        }
     }
 
     /// The entry of a hub, which starts as hearsay. There is none for this hub or beyond the bound.
-    pub fn entry(&mut self, now: Instant, name: &Name, unreachable_for: Duration) -> Option<&mut RemoteHub> {
+    pub fn entry(
+        &mut self,
+        now: Instant,
+        name: &Name,
+        unreachable_for: Duration,
+    ) -> Option<&mut RemoteHub> {
         if !self.hubs.contains_key(name) && *name != self.me && self.hubs.len() < MAX_HUBS {
             let advert = Advert { hub: name.clone(), ..Advert::default() };
             let unreachable_since = Some(now.checked_sub(unreachable_for).unwrap_or(now));
-            self.hubs
-                .insert(name.clone(), RemoteHub { advert, summary: SummaryReplica::new(now), via: None, unreachable_since });
+            self.hubs.insert(
+                name.clone(),
+                RemoteHub {
+                    advert,
+                    summary: SummaryReplica::new(now),
+                    via: None,
+                    unreachable_since,
+                },
+            );
             self.changed = true;
         }
         self.hubs.get_mut(name)
@@ -128,7 +146,11 @@ impl HubMap {
             self.entry(now, &name, Duration::ZERO);
         }
         for (name, hub) in &mut self.hubs {
-            hub.unreachable_since = if self.tree.0.contains_key(name) { None } else { hub.unreachable_since.or(Some(now)) };
+            hub.unreachable_since = if self.tree.0.contains_key(name) {
+                None
+            } else {
+                hub.unreachable_since.or(Some(now))
+            };
         }
         self.has_unreachable = self.hubs.values().any(|hub| hub.unreachable_since.is_some());
         self.changed = false;
@@ -138,7 +160,8 @@ impl HubMap {
     /// Forgets the hubs that have been out of reach for `timeout`. It follows a survey.
     pub fn forget_unreachable(&mut self, now: Instant, timeout: Duration) {
         if self.has_unreachable {
-            self.hubs.retain(|_, hub| hub.unreachable_since.is_none_or(|since| now < since + timeout));
+            self.hubs
+                .retain(|_, hub| hub.unreachable_since.is_none_or(|since| now < since + timeout));
         }
     }
 
@@ -151,7 +174,11 @@ impl HubMap {
     /// the own link to `except` is not used.
     ///
     /// A link counts on the word of its nearer end: that hub can be reached, so its word is fresh.
-    pub fn shortest_paths(&self, penalty: impl Fn(&Name) -> u32, except: Option<&Name>) -> RouteTree {
+    pub fn shortest_paths(
+        &self,
+        penalty: impl Fn(&Name) -> u32,
+        except: Option<&Name>,
+    ) -> RouteTree {
         let mut tree = HashMap::with_capacity(self.hubs.len());
         let first = self.neighbours.iter().filter(|hub| Some(*hub) != except);
         let mut frontier: BinaryHeap<_> = first.map(|hub| Reverse((1, hub, None))).collect();
@@ -177,24 +204,10 @@ impl HubMap {
             && path.windows(2).all(|hop| self.links_of(&hop[0]).contains(&hop[1]))
     }
 
-    pub fn is_reachable(&self, hub: &str) -> bool {
-        self.tree.0.contains_key(hub)
-    }
-
     /// How many hubs can be reached, and how many of those have a current summary here.
     pub fn size(&self) -> (usize, usize) {
         let reachable = self.hubs.values().filter(|hub| hub.unreachable_since.is_none());
         (reachable.clone().count(), reachable.filter(|hub| hub.summary.current().is_some()).count())
-    }
-
-    /// How many links to hubs a hub has.
-    pub fn degree(&self, hub: &str) -> usize {
-        self.links_of(hub).len()
-    }
-
-    /// Whether a neighbour could be reached without the link to it.
-    pub fn has_alternate_path(&self, neighbour: &Name) -> bool {
-        self.shortest_paths(|_| 0, Some(neighbour)).0.contains_key(neighbour)
     }
 
     /// The reachable hub that holds the latest state of a log, if that is later than `ours`.
@@ -204,5 +217,19 @@ impl HubMap {
             Some((*hub.summary.current()?.holdings.get(&log_key)?, name))
         });
         held.max().filter(|(theirs, _)| *theirs > ours).map(|(theirs, name)| (name.clone(), theirs))
+    }
+}
+
+impl MeshView for HubMap {
+    fn is_reachable(&self, hub: &str) -> bool {
+        self.tree.0.contains_key(hub)
+    }
+
+    fn degree(&self, hub: &str) -> usize {
+        self.links_of(hub).len()
+    }
+
+    fn has_alternate_path(&self, neighbour: &Name) -> bool {
+        self.shortest_paths(|_| 0, Some(neighbour)).0.contains_key(neighbour)
     }
 }

@@ -4,16 +4,17 @@
 //! which hubs may have an answer and sends it down only the links that lead to them. It therefore
 //! knows when the last has answered, and can name those that did not.
 
-mod ask;
+mod forward;
 #[cfg(any(test, feature = "fuzz"))]
-pub mod fuzzing;
+pub(crate) mod fuzzing;
 mod gossip;
-mod holding;
+
 mod map;
-mod own;
-mod relay;
+mod own_summary;
+mod query;
 mod replica;
 mod summary;
+mod summary_job;
 #[cfg(test)]
 mod tests;
 
@@ -21,24 +22,26 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub use ask::Recipients;
 use axep_core::frame::{Frame, Function, Kind};
 use axep_core::object::Digest;
 use bytes::Bytes;
 use hashlink::LruCache;
-pub use holding::{Holding, Holdings, LeaseState, log_key, publisher_of, publisher_tag};
-pub use map::{MAX_HUBS, HubMap};
-pub use own::{SizedFilter, OwnSummary};
+pub use query::{Recipients, RoutedQuery};
+
+pub use forward::RequestHandle;
+pub use map::{HubMap, MAX_HUBS};
+pub use own_summary::{OwnSummary, SizedFilter};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
-pub use forward::RequestHandle;
 pub use summary::Malformed;
+pub use summary_job::{FinishedSummaryJob, SummaryJob};
 
-use super::Name;
-use super::rate::TokenBucket;
-use super::seen::SeenCache;
+use crate::Name;
+use crate::holding::{Holding, Holdings, LeaseState};
 use crate::messages::Coverage;
+use crate::seen::SeenCache;
 use crate::summary::{BloomFilter, Probe};
+use crate::token_bucket::TokenBucket;
 
 /// The functions whose requests travel between hubs along routes.
 const ROUTED: [Function; 7] = [
@@ -51,26 +54,53 @@ const ROUTED: [Function; 7] = [
     Function::RECERTIFY,
 ];
 
-/// What the router wants done.
+/// What the router asks its driver to do.
 #[derive(Debug)]
 pub enum RouterAction {
-    /// Send a frame over the link to this member.
-    Send { to: Name, frame: Frame },
-    /// Answer a question from this hub's own records, through [`Router::answer`].
-    Serve { handle: RequestHandle, body: Bytes },
-    /// A hub has answered one of this hub's questions.
-    Response { query_id: u64, hub: Name, body: Bytes },
-    /// No more answers will come.
-    Finished { query_id: u64, coverage: Coverage },
-    /// A hub listens at this address.
-    Heard { hub: Name, address: String },
+    /// Send a frame to a neighbour.
+    Send {
+        /// The neighbour.
+        to: Name,
+        /// What to send over the link to it.
+        frame: Frame,
+    },
+    /// Answer a request from this hub's own records, then call [`Router::respond`].
+    Serve {
+        /// Identifies the request.
+        handle: RequestHandle,
+        /// The request's payload.
+        body: Bytes,
+    },
+    /// A hub has responded to one of this hub's queries.
+    Response {
+        /// What [`Router::query`] returned.
+        query_id: u64,
+        /// The hub that responded.
+        hub: Name,
+        /// The response's payload.
+        body: Bytes,
+    },
+    /// A query has ended, and no more responses will come.
+    Finished {
+        /// What [`Router::query`] returned.
+        query_id: u64,
+        /// Which hubs responded, were skipped or stayed silent.
+        coverage: Coverage,
+    },
+    /// An advert has named a new address for a hub.
+    Discovered {
+        /// The hub.
+        hub: Name,
+        /// Where it says that it listens. This has not been validated.
+        address: String,
+    },
 }
 
 /// One hub's part in routing.
 pub struct Router {
     me: Name,
     /// How long a hub that cannot be reached still counts as part of the network.
-    timeout: Duration,
+    forget_after: Duration,
     /// This hub's summary. Changes go out with the next [`Router::tick`].
     pub own: OwnSummary,
     /// The list in force.
@@ -87,8 +117,8 @@ pub struct Router {
     size_checked_at: Option<Instant>,
     /// Logs held here of which another hub may have a later state.
     outdated_logs: BTreeSet<u64>,
-    replaced_filters: HashMap<Name, BloomFilter>,
-    queries: BTreeMap<u64, ask::PendingQuery>,
+    replaced_filters: HashMap<Name, Arc<BloomFilter>>,
+    queries: BTreeMap<u64, query::PendingQuery>,
     /// The ask that each message of this hub's belongs to.
     query_by_message: HashMap<u64, u64>,
     /// Requests that came by, for their responses to retrace. They have a cache of their own, so
@@ -104,9 +134,9 @@ pub struct Router {
 
 impl Router {
     /// A router whose adverts count on from `first_seq`, which should exceed any of an earlier run.
-    pub fn new(me: Name, first_seq: u64, timeout: Duration, seed: u64) -> Self {
+    pub fn new(me: Name, first_seq: u64, forget_after: Duration, seed: u64) -> Self {
         Self {
-            timeout,
+            forget_after,
             own: OwnSummary::new(),
             revocations: None,
             advert: map::Advert { hub: me.clone(), seq: first_seq, ..Default::default() },
@@ -150,13 +180,18 @@ impl Router {
     /// The logs held here of which a reachable hub has a later state, with that hub and that state.
     pub fn outdated_logs(&mut self) -> HashMap<u64, (Name, Holding)> {
         let (own, map) = (&self.own.summary().holdings, &self.map);
-        let ours = |log: &u64| own.get(log).copied().filter(|ours| ours.lease_state() != LeaseState::Ended);
+        let ours = |log: &u64| {
+            own.get(log).copied().filter(|ours| ours.lease_state() != LeaseState::Ended)
+        };
         self.outdated_logs.retain(|log| {
             let mut theirs =
                 map.hubs.values().filter_map(|hub| hub.summary.held()?.holdings.get(log));
             ours(log).is_some_and(|ours| theirs.any(|theirs| *theirs > ours))
         });
-        self.outdated_logs.iter().filter_map(|log| Some((*log, map.ahead(*log, ours(log)?)?))).collect()
+        self.outdated_logs
+            .iter()
+            .filter_map(|log| Some((*log, map.ahead(*log, ours(log)?)?)))
+            .collect()
     }
 
     /// The custom fields in use on any hub.
@@ -188,8 +223,11 @@ impl Router {
 
     /// A digest of the revisions of the hubs that may match, and of whether they can be reached.
     pub fn revision_for(&self, probe: &Probe) -> u64 {
-        let others =
-            self.map.hubs.iter().map(|(name, hub)| (name, hub.advert.revision, hub.unreachable_since.is_some()));
+        let others = self
+            .map
+            .hubs
+            .iter()
+            .map(|(name, hub)| (name, hub.advert.revision, hub.unreachable_since.is_some()));
         // What this hub has not yet advertised is part of its next revision.
         let own = (&self.me, self.own.summary().revision, self.own.has_changed());
         let matching: Vec<_> =
@@ -206,8 +244,9 @@ impl Router {
     }
 
     /// For each hub whose filter has been replaced since the last call, the one that it had then.
-    pub fn replaced_filters(&mut self) -> HashMap<Name, BloomFilter> {
-        self.replaced_filters.extend(self.own.replaced_filters.take().map(|filter| (self.me.clone(), filter)));
+    pub fn replaced_filters(&mut self) -> HashMap<Name, Arc<BloomFilter>> {
+        self.replaced_filters
+            .extend(self.own.replaced_filter.take().map(|filter| (self.me.clone(), filter)));
         std::mem::take(&mut self.replaced_filters)
     }
 
@@ -233,7 +272,7 @@ impl Router {
     /// Counts a hub that was known to be alive `ago` as part of the network, so that no answer
     /// passes for complete before it has been heard from.
     pub fn expect(&mut self, now: Instant, hub: &str, ago: Duration) {
-        if ago < self.timeout {
+        if ago < self.forget_after {
             self.map.entry(now, &hub.into(), ago);
         }
     }
@@ -258,36 +297,55 @@ impl Router {
         self.tick(now);
     }
 
-    /// Takes a frame from a hub. After an error the link is to be closed.
-    pub fn receive(&mut self, now: Instant, from: &Name, frame: Frame) -> Result<(), Malformed> {
+    /// Handles a frame from a neighbour. After an error the link has to be closed.
+    ///
+    /// A whole summary is too large to encode or decode here. The caller runs the returned job
+    /// wherever it may block, and passes the result to [`Router::handle_summary_job`].
+    pub fn handle_frame(
+        &mut self,
+        now: Instant,
+        from: &Name,
+        frame: Frame,
+    ) -> Result<Option<SummaryJob>, Malformed> {
         if self.seen.source(frame.id).or(self.requests.source(frame.id)).is_some() {
-            return Ok(());
+            return Ok(None);
         }
         let gossip = [Function::ADVERT, Function::SUMMARY].contains(&frame.function);
         if !gossip && !ROUTED.contains(&frame.function) && !self.admit_unknown(now, from, &frame) {
-            return Ok(());
+            return Ok(None);
         }
         match frame.kind {
             Kind::Request if !gossip => self.requests.insert(frame.id, from),
             _ => self.seen.insert(frame.id, from),
         };
         match (frame.function, frame.kind) {
-            (Function::ADVERT, _) => self.handle_advert(now, from, frame),
-            (Function::SUMMARY, Kind::Response) => self.on_summary_given(now, frame),
-            (Function::SUMMARY, _) => self.on_summary_wanted(from, frame),
-            (_, Kind::Response) => self.handle_response(frame),
-            (routed, _) if ROUTED.contains(&routed) => self.handle_request(frame),
-            _ => {
-                self.flood(&frame, Some(from));
-                Ok(())
-            }
+            (Function::ADVERT, _) => self.handle_advert(now, from, frame)?,
+            (Function::SUMMARY, Kind::Response) => return Ok(self.handle_summary_response(frame)),
+            (Function::SUMMARY, _) => return self.handle_summary_request(from, frame).map(Some),
+            (_, Kind::Response) => self.handle_response(frame)?,
+            (routed, _) if ROUTED.contains(&routed) => self.handle_request(frame)?,
+            _ => self.flood(&frame, Some(from)),
+        }
+        Ok(None)
+    }
+
+    /// Handles a frame and runs its summary job at once, for the simulator and the tests.
+    pub(crate) fn handle_frame_inline(
+        &mut self,
+        now: Instant,
+        from: &Name,
+        frame: Frame,
+    ) -> Result<(), Malformed> {
+        match self.handle_frame(now, from, frame)? {
+            Some(job) => self.handle_summary_job(now, job.run()),
+            None => Ok(()),
         }
     }
 
     /// Does what is due. To be called some ten times a second, and after a change to [`Router::own`].
     pub fn tick(&mut self, now: Instant) {
         self.update_routes(now);
-        self.map.forget_unreachable(now, self.timeout);
+        self.map.forget_unreachable(now, self.forget_after);
         self.advertise_if_due(now);
         self.evict_summaries(now);
         self.fetch_summaries(now);
@@ -316,7 +374,8 @@ impl Router {
 
     fn flood(&mut self, frame: &Frame, except: Option<&Name>) {
         let others = self.map.neighbours.iter().filter(|hub| Some(*hub) != except);
-        self.actions.extend(others.map(|to| RouterAction::Send { to: to.clone(), frame: frame.clone() }));
+        self.actions
+            .extend(others.map(|to| RouterAction::Send { to: to.clone(), frame: frame.clone() }));
     }
 }
 

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::holding::{Holding, Holdings, LeaseState};
-use super::summary::{SummaryDelta, MAX_FIELDS, MAX_HOLDINGS, Summary, pack, pack_holdings};
+use super::summary::{MAX_FIELDS, MAX_HOLDINGS, Summary, SummaryDelta, pack, pack_holdings};
+use crate::holding::{Holding, Holdings, LeaseState};
 use crate::summary::BloomFilter;
 
 /// The smallest filter, some 600 bytes.
@@ -21,7 +21,7 @@ pub const MAX_DELTA_BYTES: usize = 256 << 10;
 
 /// A filter with room to grow by half.
 pub struct SizedFilter {
-    summary: BloomFilter,
+    bloom: BloomFilter,
     room: usize,
 }
 
@@ -29,9 +29,9 @@ impl SizedFilter {
     /// A filter of `keys`, which should not repeat.
     pub fn of(keys: &[u64]) -> Self {
         let (capacity, room) = capacity_and_room(keys.len());
-        let mut summary = BloomFilter::with_capacity(capacity);
-        summary.insert_all(keys);
-        Self { summary, room }
+        let mut bloom = BloomFilter::with_capacity(capacity);
+        bloom.insert_all(keys);
+        Self { bloom, room }
     }
 }
 
@@ -51,7 +51,7 @@ pub struct OwnSummary {
     /// What the next advert has to say, unless it has to say that everything is new.
     unsent: Option<UnsentChanges>,
     /// The oldest filter that has been replaced since [`super::Router::replaced_filters`] was called.
-    pub(super) replaced_filters: Option<BloomFilter>,
+    pub(super) replaced_filter: Option<Arc<BloomFilter>>,
 }
 
 #[derive(Default)]
@@ -62,9 +62,9 @@ struct UnsentChanges {
 }
 
 impl OwnSummary {
-    pub fn new() -> Self {
-        let SizedFilter { summary, room } = SizedFilter::of(&[]);
-        Self { summary: Summary::empty(0, summary), room, unsent: None, replaced_filters: None }
+    pub(super) fn new() -> Self {
+        let SizedFilter { bloom, room } = SizedFilter::of(&[]);
+        Self { summary: Summary::empty(0, bloom), room, unsent: None, replaced_filter: None }
     }
 
     pub fn summary(&self) -> &Summary {
@@ -73,10 +73,15 @@ impl OwnSummary {
 
     /// Adds keys to the filter.
     pub fn add_keys(&mut self, keys: impl IntoIterator<Item = u64>) {
-        for key in keys {
-            if self.summary.filter.insert(key) {
-                self.room = self.room.saturating_sub(1);
-                self.unsent.iter_mut().for_each(|unsent| unsent.keys.push(key));
+        let mut keys = keys.into_iter().peekable();
+        if keys.peek().is_none() {
+            return;
+        }
+        let filter = Arc::make_mut(&mut self.summary.filter);
+        for key in keys.filter(|key| filter.insert(*key)) {
+            self.room = self.room.saturating_sub(1);
+            if let Some(unsent) = &mut self.unsent {
+                unsent.keys.push(key);
             }
         }
     }
@@ -88,7 +93,8 @@ impl OwnSummary {
 
     /// Swaps in a filter that was built afresh.
     pub fn replace_filter(&mut self, filter: SizedFilter) {
-        self.replaced_filters.get_or_insert(std::mem::replace(&mut self.summary.filter, filter.summary));
+        let old = std::mem::replace(&mut self.summary.filter, Arc::new(filter.bloom));
+        self.replaced_filter.get_or_insert(old);
         (self.room, self.unsent) = (filter.room, None);
     }
 
@@ -117,7 +123,7 @@ impl OwnSummary {
     }
 
     /// Makes the next advert announce a whole new summary.
-    pub fn discard_delta(&mut self) {
+    pub(super) fn discard_delta(&mut self) {
         self.unsent = None;
     }
 
@@ -129,10 +135,12 @@ impl OwnSummary {
     }
 
     /// Makes the changes so far into `revision`, and gives the delta if one is worth sending.
-    pub fn revise(&mut self, revision: u64) -> Option<SummaryDelta> {
+    pub(super) fn revise(&mut self, revision: u64) -> Option<SummaryDelta> {
         let base = std::mem::replace(&mut self.summary.revision, revision);
-        let UnsentChanges { keys, holdings, fields } = self.unsent.replace(UnsentChanges::default())?;
-        let delta = SummaryDelta { base, keys: pack(keys), holdings: pack_holdings(&holdings), fields };
+        let UnsentChanges { keys, holdings, fields } =
+            self.unsent.replace(UnsentChanges::default())?;
+        let delta =
+            SummaryDelta { base, keys: pack(keys), holdings: pack_holdings(&holdings), fields };
         let worth = self.summary.byte_len() / DELTA_SHARE;
         (delta.byte_len() <= worth.clamp(SMALL_DELTA_BYTES, MAX_DELTA_BYTES)).then_some(delta)
     }
@@ -153,6 +161,6 @@ mod tests {
     fn a_filter_built_at_once_is_the_one_that_single_keys_give() {
         let (keys, mut own) = (Vec::from_iter(0..300), OwnSummary::new());
         own.add_keys(keys.clone());
-        assert_eq!(SizedFilter::of(&keys).summary.to_bytes(), own.summary.filter.to_bytes());
+        assert_eq!(SizedFilter::of(&keys).bloom.to_bytes(), own.summary.filter.to_bytes());
     }
 }

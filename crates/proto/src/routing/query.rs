@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 use axep_core::frame::{Frame, Function};
 use bytes::Bytes;
 
-use super::holding::{Holding, Holdings};
-use super::relay::{RoutedResponse, RoutedRequest};
+use super::forward::{RoutedRequest, RoutedResponse};
 use super::summary::Summary;
-use super::{RouterAction, Router};
+use super::{Router, RouterAction};
 use crate::Name;
+use crate::holding::{Holding, Holdings};
 use crate::messages::Coverage;
 use crate::summary::Probe;
 
@@ -31,6 +31,21 @@ pub enum Recipients {
     All,
     /// This hub.
     One(Name),
+}
+
+/// A request that this hub sends to others on behalf of a member.
+#[derive(Clone, Debug)]
+pub struct RoutedQuery {
+    /// One of the functions that are routed.
+    pub function: Function,
+    /// The member on whose behalf it is sent.
+    pub requester: Name,
+    /// The request's payload.
+    pub body: Bytes,
+    /// The hubs to send it to.
+    pub recipients: Recipients,
+    /// How long to wait for hubs that do not respond.
+    pub timeout: Duration,
 }
 
 /// A question that is waiting for answers.
@@ -79,13 +94,8 @@ impl PendingQuery {
 impl Router {
     /// Puts a question to hubs on behalf of `requester`. Each answer comes out as
     /// [`RouterAction::Response`] under the number returned, and then one [`RouterAction::Finished`].
-    pub fn query(
-        &mut self,
-        now: Instant,
-        (function, requester, body): (Function, Name, Bytes),
-        recipients: &Recipients,
-        timeout: Duration,
-    ) -> u64 {
+    pub fn query(&mut self, now: Instant, query: RoutedQuery) -> u64 {
+        let RoutedQuery { function, requester, body, recipients, timeout } = query;
         self.update_routes(now);
         let mut query = PendingQuery {
             function,
@@ -101,8 +111,11 @@ impl Router {
             retry_at: now + RETRY_INTERVAL,
             deadline: now + timeout,
         };
-        let others =
-            self.map.hubs.iter().filter(|(name, hub)| hub.unreachable_since.is_none() || self.is_expected(name));
+        let others = self
+            .map
+            .hubs
+            .iter()
+            .filter(|(name, hub)| hub.unreachable_since.is_none() || self.is_expected(name));
         let others = others.map(|(name, hub)| {
             // A hub that is cut off may have taken in anything since, unless it has shut down.
             (name, hub.summary.current(), hub.unreachable_since.is_none() || hub.advert.stopped)
@@ -110,7 +123,7 @@ impl Router {
         let own = (&self.me, Some(self.own.summary()), true);
         let mut targets = Vec::new();
         for (name, summary, is_up_to_date) in others.chain([own]) {
-            match recipients {
+            match &recipients {
                 Recipients::Matching(probe) => {
                     query.holdings.extend(summary.map(|s| (name.clone(), s.holdings.clone())));
                     let rules_out = |summary: &Summary| !summary.filter.may_match(probe);
@@ -125,6 +138,7 @@ impl Router {
             targets.push(name.clone());
         }
         let id = self.new_id();
+        tracing::debug!(query_id = id, ?function, member = %query.requester, hubs = targets.len(), skipped = query.skipped.len(), "query started");
         self.queries.insert(id, query);
         self.dispatch(id, targets);
         id
@@ -134,12 +148,14 @@ impl Router {
     fn dispatch(&mut self, id: u64, targets: Vec<Name>) {
         let message = self.new_id();
         let Some(query) = self.queries.get_mut(&id) else { return };
-        let penalty = |hub: &Name| query.suspects.get(hub).map_or(0, |times| times * SUSPECT_PENALTY);
+        let penalty =
+            |hub: &Name| query.suspects.get(hub).map_or(0, |times| times * SUSPECT_PENALTY);
         let detour = (!query.suspects.is_empty()).then(|| self.map.shortest_paths(penalty, None));
         let tree = detour.as_ref().unwrap_or(self.map.tree());
         let mut routes = Vec::new();
         for target in targets {
-            if let Some(path) = if target == self.me { Some(vec![]) } else { tree.path(&target) } {
+            let path = if target == self.me { Some(Vec::new()) } else { tree.path(&target) };
+            if let Some(path) = path {
                 routes.push(path.clone());
                 query.waiting.insert(target, path);
             } else {
@@ -150,14 +166,22 @@ impl Router {
         query.messages.push(message);
         self.query_by_message.insert(message, id);
         let function = query.function;
-        let request =
-            RoutedRequest { query_id: id, routes, requester: query.requester.clone(), body: query.body.clone() };
+        let request = RoutedRequest {
+            query_id: id,
+            routes,
+            requester: query.requester.clone(),
+            body: query.body.clone(),
+        };
         self.forward_request(message, function, request);
         self.finish_if(id, |query| query.waiting.is_empty());
     }
 
     /// Takes a hub's answer to the message `request_id`, which this hub sent.
-    pub(super) fn handle_own_response(&mut self, request_id: u64, RoutedResponse { hub, body }: RoutedResponse) {
+    pub(super) fn handle_own_response(
+        &mut self,
+        request_id: u64,
+        RoutedResponse { hub, body }: RoutedResponse,
+    ) {
         let Some(id) = self.query_by_message.get(&request_id).copied() else { return };
         let Some(query) = self.queries.get_mut(&id) else { return };
         let Some(path) = query.waiting.remove(&hub) else { return };
@@ -169,7 +193,10 @@ impl Router {
                 query.answered.insert(hub.clone());
                 self.actions.push_back(RouterAction::Response { query_id: id, hub, body });
             }
-            None => drop(query.failed.insert(hub)),
+            None => {
+                tracing::debug!(query_id = id, member = %hub, "a hub could not serve the query");
+                query.failed.insert(hub);
+            }
         }
         self.finish_if(id, |query| query.waiting.is_empty());
     }
@@ -186,7 +213,9 @@ impl Router {
             for message in &query.messages {
                 self.query_by_message.remove(message);
             }
-            self.actions.push_back(RouterAction::Finished { query_id: id, coverage: query.coverage() });
+            let coverage = query.coverage();
+            tracing::debug!(query_id = id, answered = coverage.answered.len(), silent = ?coverage.silent, "query finished");
+            self.actions.push_back(RouterAction::Finished { query_id: id, coverage });
         }
     }
 
@@ -197,6 +226,7 @@ impl Router {
             let cut = waiting.filter(|(_, path)| !path.is_empty() && !self.map.is_intact(path));
             let cut: Vec<_> = cut.map(|(hub, _)| hub.clone()).collect();
             if !cut.is_empty() {
+                tracing::debug!(query_id = id, hubs = ?cut, reason = "a link on the path is down", "query rerouted");
                 self.dispatch(id, cut);
             }
         }
@@ -204,7 +234,8 @@ impl Router {
 
     /// Ends the questions whose time is up, and repeats those that a relay may have swallowed.
     pub(super) fn retry_queries(&mut self, now: Instant) {
-        let due = self.queries.iter().filter(|(_, query)| now >= query.retry_at.min(query.deadline));
+        let due =
+            self.queries.iter().filter(|(_, query)| now >= query.retry_at.min(query.deadline));
         for id in due.map(|(id, _)| *id).collect::<Vec<_>>() {
             self.finish_if(id, |query| {
                 now >= query.deadline || query.waiting.keys().all(|hub| query.is_covered(hub))
@@ -215,12 +246,19 @@ impl Router {
             let relays = relayed.clone().flat_map(|(_, path)| &path[..path.len() - 1]);
             for relay in relays.collect::<BTreeSet<_>>() {
                 // One that has passed an answer on stands at 0, and stays there.
-                query.suspects
+                query
+                    .suspects
                     .entry(relay.clone())
                     .and_modify(|n| *n += u32::from(*n > 0))
                     .or_insert(1);
             }
-            let targets = relayed.map(|(hub, _)| hub.clone()).collect();
+            let targets: Vec<_> = relayed.map(|(hub, _)| hub.clone()).collect();
+            tracing::debug!(
+                query_id = id,
+                waiting = query.waiting.len(),
+                resent = targets.len(),
+                "query is overdue"
+            );
             self.dispatch(id, targets);
         }
     }

@@ -7,7 +7,7 @@ use axep_core::backoff::Backoff;
 use rand::Rng;
 
 use super::own_summary::MAX_DELTA_BYTES;
-use super::summary::{SummaryDelta, Malformed, Summary};
+use super::summary::{Malformed, Summary, SummaryDelta};
 
 /// Deltas kept while the whole is on its way, so that it can be brought up to date on arrival.
 const BACKLOG_DELTAS: usize = 32;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::holding::{Holding, Holdings};
+use crate::holding::{Holding, Holdings};
 use crate::summary::BloomFilter;
 
 /// Logs that one hub may hold: ten times the default number of leaves.
@@ -32,7 +32,8 @@ impl Malformed {
 #[derive(Clone, Debug)]
 pub struct Summary {
     pub revision: u64,
-    pub filter: BloomFilter,
+    /// Shared with the jobs that are encoding it, and copied only if it changes meanwhile.
+    pub filter: Arc<BloomFilter>,
     /// Shared with the asks under way, which judge coverage by how things stood when they began.
     pub holdings: Arc<Holdings>,
     pub fields: BTreeSet<String>,
@@ -97,13 +98,21 @@ impl SummaryDelta {
 impl Summary {
     /// The summary of a hub that holds nothing.
     pub fn empty(revision: u64, filter: BloomFilter) -> Self {
-        Self { revision, filter, holdings: Arc::default(), fields: BTreeSet::new() }
+        Self {
+            revision,
+            filter: Arc::new(filter),
+            holdings: Arc::default(),
+            fields: BTreeSet::new(),
+        }
     }
 
     /// Moves on to `revision` by a delta that has been checked.
     pub fn apply(&mut self, revision: u64, delta: &SummaryDelta) -> Result<(), Malformed> {
-        for key in unpack(&delta.keys) {
-            self.filter.insert(key);
+        if !delta.keys.is_empty() {
+            let filter = Arc::make_mut(&mut self.filter);
+            for key in unpack(&delta.keys) {
+                filter.insert(key);
+            }
         }
         for (key, held) in delta.holdings() {
             let holdings = Arc::make_mut(&mut self.holdings);

@@ -6,8 +6,9 @@ use axep_core::frame::{Frame, Function};
 use axep_core::fuzz::Mutator;
 use bytes::Bytes;
 
-use super::{RouterAction, Recipients, SizedFilter, Holding, Router, LeaseState};
+use super::{Recipients, RoutedQuery, Router, RouterAction, SizedFilter};
 use crate::Name;
+use crate::holding::{Holding, LeaseState};
 use crate::summary::Probe;
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
@@ -39,12 +40,19 @@ fn no_damaged_advert_summary_question_or_answer_makes_a_router_panic_or_a_search
                     0 => router.own.replace_filter(SizedFilter::of(&[step])),
                     _ => router.own.add_keys([step]),
                 }
-                router.set_holdings([(7, Holding::new(step + at as u64, LeaseState::Leased))].into());
+                router
+                    .set_holdings([(7, Holding::new(step + at as u64, LeaseState::Leased))].into());
                 router.tick(now);
                 drop((router.outdated_logs(), router.replaced_filters(), router.fields()));
                 if step < 16 {
-                    let request = (Function::AX_QUERY, names[at].clone(), Bytes::from("?"));
-                    router.ask(now, request, &Recipients::Matching(Probe::key(step / 2)), STEP * 6);
+                    let query = RoutedQuery {
+                        function: Function::AX_QUERY,
+                        requester: names[at].clone(),
+                        body: Bytes::from("?"),
+                        recipients: Recipients::Matching(Probe::key(step / 2)),
+                        timeout: STEP * 6,
+                    };
+                    router.query(now, query);
                     unfinished += 1;
                 }
             }
@@ -55,10 +63,13 @@ fn no_damaged_advert_summary_question_or_answer_makes_a_router_panic_or_a_search
                             frame = Frame { payload: mutator.cbor(&frame.payload).into(), ..frame };
                         }
                         let to = names.iter().position(|name| *name == to).unwrap();
-                        refused +=
-                            u32::from(routers[to].receive(now, &names[from], frame).is_err());
+                        refused += u32::from(
+                            routers[to].handle_frame_inline(now, &names[from], frame).is_err(),
+                        );
                     }
-                    RouterAction::Serve { handle, body } => routers[from].respond(handle, Some(body)),
+                    RouterAction::Serve { handle, body } => {
+                        routers[from].respond(handle, Some(body))
+                    }
                     RouterAction::Response { .. } => answered += 1,
                     RouterAction::Finished { .. } => unfinished -= 1,
                     RouterAction::Discovered { .. } => {}
@@ -71,7 +82,7 @@ fn no_damaged_advert_summary_question_or_answer_makes_a_router_panic_or_a_search
 }
 
 #[test]
-fn the_largest_summary_gives_way_when_there_is_no_room_and_its_hub_is_then_always_asked() {
+fn the_largest_summary_is_evicted_when_memory_is_short_and_its_hub_is_then_always_asked() {
     let (mut now, names) = (Instant::now(), NAMES.map(Name::from));
     let mut routers = names.clone().map(|name| Router::new(name, 1, STEP * 100, rand::random()));
     routers[1].own.replace_filter(SizedFilter::of(&Vec::from_iter(0..10_000)));
@@ -87,7 +98,7 @@ fn the_largest_summary_gives_way_when_there_is_no_room_and_its_hub_is_then_alway
             while let Some((from, action)) = next_action(&mut routers) {
                 if let RouterAction::Send { to, frame } = action {
                     let to = names.iter().position(|name| *name == to).unwrap();
-                    routers[to].receive(now, &names[from], frame).unwrap();
+                    routers[to].handle_frame_inline(now, &names[from], frame).unwrap();
                 }
             }
         }
@@ -95,4 +106,36 @@ fn the_largest_summary_gives_way_when_there_is_no_room_and_its_hub_is_then_alway
     };
     assert_eq!(ruled_out(100_000), [true, true]);
     assert_eq!(ruled_out(10_000), [false, true]);
+}
+
+#[test]
+fn a_summary_job_encodes_the_revision_that_was_requested_whatever_changes_meanwhile() {
+    let now = Instant::now();
+    let [a, b] = ["a", "b"].map(Name::from);
+    let mut fetcher = Router::new(a.clone(), 1, STEP * 100, 1);
+    let mut owner = Router::new(b.clone(), 1, STEP * 100, 2);
+    let next_frame = |router: &mut Router, function| {
+        std::iter::from_fn(|| router.poll()).find_map(|action| match action {
+            RouterAction::Send { frame, .. } if frame.function == function => Some(frame),
+            _ => None,
+        })
+    };
+    owner.own.add_keys([1]);
+    fetcher.link_up(now, &b);
+    owner.link_up(now, &a);
+    fetcher
+        .handle_frame_inline(now, &b, next_frame(&mut owner, Function::ADVERT).unwrap())
+        .unwrap();
+    let request = next_frame(&mut fetcher, Function::SUMMARY).unwrap();
+
+    let encode = owner.handle_frame(now, &a, request).unwrap().unwrap();
+    owner.own.add_keys([2]);
+    owner.handle_summary_job(now, encode.run()).unwrap();
+    let response = next_frame(&mut owner, Function::SUMMARY).unwrap();
+
+    let decode = fetcher.handle_frame(now, &b, response).unwrap().unwrap();
+    fetcher.tick(now + STEP);
+    assert!(next_frame(&mut fetcher, Function::SUMMARY).is_none(), "it is fetched twice");
+    fetcher.handle_summary_job(now, decode.run()).unwrap();
+    assert_eq!([1, 2].map(|key| fetcher.may_match(&b, &Probe::key(key))), [true, false]);
 }

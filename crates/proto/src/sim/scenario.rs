@@ -7,17 +7,18 @@ use axep_core::frame::Function;
 use rand::RngExt;
 use rand::seq::IteratorRandom;
 
-use super::hubs::{Object, TIMEOUT, TOPICS, Wanted};
-use super::world::{LEASE, NOTICE, SECOND, World};
+use super::hub::{LEASE, QUERY_TIMEOUT};
+use super::store::{LogEntry, ObjectId, SearchTarget, TOPICS};
+use super::world::{IDLE_TIMEOUT, SECOND, World};
 
 /// A record has this long from its acknowledgement until it is to be found everywhere.
-const FRESH: Duration = Duration::from_secs(2);
+const PROPAGATION_TIME: Duration = Duration::from_secs(2);
 
 /// Objects that each leaf starts with.
 const OBJECTS: u32 = 3;
 
 /// Time for the web to come together, at the start and after a fault has been mended.
-const MENDING: Duration = Duration::from_secs(40);
+const RECOVERY_TIME: Duration = Duration::from_secs(40);
 
 /// A network and its luck.
 #[derive(Clone, Copy, Debug)]
@@ -52,7 +53,7 @@ pub struct Report {
     /// Fault: searches that were incomplete in a network without faults.
     pub needlessly_incomplete: u64,
     /// Fault: times that the web was in pieces, or a leaf was not on two hubs, after mending.
-    pub unmended: u64,
+    pub unrepaired: u64,
     /// The mean number of a hub's links to hubs, at the end.
     pub mean_links: f64,
     /// The most that any hub had at any look.
@@ -76,24 +77,24 @@ impl Report {
             + self.missed_reachable
             + self.stale
             + self.needlessly_incomplete
-            + self.unmended
+            + self.unrepaired
     }
 }
 
 /// A search under way, with what it has to find.
-struct Trial {
-    wanted: Wanted,
+struct PendingSearch {
+    target: SearchTarget,
     /// Changes that were acknowledged after this may show or not.
     as_of: Instant,
     /// The matching objects on hubs within reach of the entry hub.
-    reachable: BTreeSet<Object>,
+    reachable: BTreeSet<ObjectId>,
     began: Instant,
 }
 
-struct Run {
+struct Simulation {
     world: World,
     report: Report,
-    trials: BTreeMap<u64, Trial>,
+    searches: BTreeMap<u64, PendingSearch>,
     /// When the present fault struck.
     fault: Option<Instant>,
     /// Leaves that have gone for good, and when.
@@ -105,29 +106,35 @@ impl Scenario {
     /// and publishing all the while.
     pub fn run(self) -> Report {
         let world = World::new(self.seed, self.hubs, self.leaves, self.loss);
-        let (report, trials, gone) = Default::default();
-        let mut run = Run { world, report, trials, fault: None, gone };
+
+        let mut run = Simulation {
+            world,
+            report: Report::default(),
+            searches: BTreeMap::new(),
+            fault: None,
+            gone: BTreeMap::new(),
+        };
         run.start();
         run.measure();
-        run.calm();
+        run.run_without_fault();
 
         let crashed = (0..self.hubs).sample(&mut run.world.rng, self.hubs.div_ceil(10));
         run.world.crash(&crashed);
-        run.endure();
+        run.run_with_fault();
         crashed.into_iter().for_each(|hub| run.world.start_hub(hub));
-        run.mend();
+        run.recover();
 
         run.world.partition(0.3);
-        run.endure();
+        run.run_with_fault();
         run.world.partition(0.0);
-        run.mend();
+        run.recover();
 
-        run.report.mean_links = run.world.wires.len() as f64 * 2.0 / self.hubs as f64;
+        run.report.mean_links = run.world.hub_links.len() as f64 * 2.0 / self.hubs as f64;
         run.report
     }
 }
 
-impl Run {
+impl Simulation {
     fn start(&mut self) {
         let (hubs, leaves) = (self.world.hubs.len(), self.world.leaves.len());
         for hub in 0..hubs {
@@ -139,8 +146,8 @@ impl Run {
             self.world.start_leaf(leaf);
             self.world.run(SECOND * 5 / leaves as u32);
         }
-        self.world.run(MENDING);
-        self.check_shape();
+        self.world.run(RECOVERY_TIME);
+        self.check_topology();
         self.report.start_bytes_per_hub = self.gossip_bytes() / hubs as u64;
     }
 
@@ -158,10 +165,11 @@ impl Run {
             self.change_something();
             self.world.run(SECOND / 10);
         }
-        self.world.run(FRESH);
+        self.world.run(PROPAGATION_TIME);
         self.report.change_bytes_per_hub =
             (self.gossip_bytes() - before) / u64::from(SAMPLES) / hubs as u64;
-        let maps = self.world.hubs.iter().flat_map(|hub| &hub.live).map(|live| live.router.map());
+        let maps =
+            self.world.hubs.iter().flat_map(|hub| &hub.running).map(|running| running.router.map());
         let summaries = maps.flat_map(|map| map.hubs.values()).filter_map(|hub| hub.summary.held());
         self.report.summary_bytes_per_hub =
             summaries.map(|summary| summary.byte_len() as u64).sum::<u64>() / hubs as u64;
@@ -171,18 +179,14 @@ impl Run {
         let objects: Vec<_> = (0..SAMPLES).map(lone).collect();
         for (owner, object) in &objects {
             let hub = self.world.rng.random_range(0..hubs);
-            self.world.hubs[hub].take_in(
-                *owner,
-                0,
-                &[super::leaves::Entry { object: *object, precedence: 2 }],
-            );
+            self.world.hubs[hub].store.append(*owner, None, 0, &[LogEntry::toggle(&[], *object)]);
         }
-        self.world.run(FRESH);
+        self.world.run(PROPAGATION_TIME);
         for object in &objects {
             let entry = self.world.rng.random_range(0..hubs);
-            self.world.search(entry, Wanted::Object(*object));
+            self.world.search(entry, SearchTarget::Object(*object));
         }
-        self.world.run(TIMEOUT);
+        self.world.run(QUERY_TIMEOUT);
         let found =
             self.world.outcomes.drain(..).filter(|(_, outcome)| outcome.hits.len() == 1).count();
         self.report.missed_reachable += u64::from(SAMPLES) - found as u64;
@@ -190,12 +194,15 @@ impl Run {
             self.world.traffic.get(&Function::AX_QUERY).map_or(0, |traffic| traffic.messages);
         self.report.messages_per_search = messages as f64 / f64::from(SAMPLES);
         // Each hub passes a flooded request to all neighbours but the one that it came from.
-        self.report.messages_per_flood = (self.world.wires.len() * 2 + 1 - hubs) as f64;
+        self.report.messages_per_flood = (self.world.hub_links.len() * 2 + 1 - hubs) as f64;
         let leaves = self.world.leaves.len();
-        self.world.hubs.iter_mut().for_each(|hub| hub.held.retain(|owner, _| *owner < leaves));
+        self.world
+            .hubs
+            .iter_mut()
+            .for_each(|hub| hub.store.logs.retain(|owner, _| *owner < leaves));
     }
 
-    fn change_something(&mut self) -> Object {
+    fn change_something(&mut self) -> ObjectId {
         let leaf = self.world.rng.random_range(0..self.world.leaves.len());
         let object = self.world.rng.random_range(0..OBJECTS * 2);
         if !self.gone.contains_key(&leaf) {
@@ -205,14 +212,14 @@ impl Run {
     }
 
     /// Ten seconds without a fault.
-    fn calm(&mut self) {
-        self.bustle(SECOND * 10);
+    fn run_without_fault(&mut self) {
+        self.run_workload(SECOND * 10);
     }
 
     /// Lives with a fault that has just struck. Some leaves stop meanwhile, a few of them for good.
-    fn endure(&mut self) {
+    fn run_with_fault(&mut self) {
         self.fault = Some(self.world.now);
-        self.bustle(SECOND * 15);
+        self.run_workload(SECOND * 15);
         let leaves = self.world.leaves.len();
         for leaf in (0..leaves).sample(&mut self.world.rng, leaves.div_ceil(20)) {
             self.world.stop_leaf(leaf);
@@ -220,95 +227,106 @@ impl Run {
                 self.gone.entry(leaf).or_insert(self.world.now);
             }
         }
-        self.bustle(SECOND * 5);
+        self.run_workload(SECOND * 5);
     }
 
     /// Lets the network recover, judging its answers while it does and after.
-    fn mend(&mut self) {
+    fn recover(&mut self) {
         for leaf in 0..self.world.leaves.len() {
             if !self.world.leaves[leaf].is_online() && !self.gone.contains_key(&leaf) {
                 self.world.start_leaf(leaf);
             }
         }
-        self.bustle(SECOND * 10);
-        self.world.run(MENDING);
+        self.run_workload(SECOND * 10);
+        self.world.run(RECOVERY_TIME);
         self.fault = None;
-        self.check_shape();
-        self.calm();
+        self.check_topology();
+        self.run_without_fault();
     }
 
-    fn check_shape(&mut self) {
-        let in_pieces = self.world.components().iter().any(|component| *component != Some(0));
+    fn check_topology(&mut self) {
+        let is_split = self.world.components().iter().any(|component| *component != Some(0));
         let online = self.world.leaves.iter().filter(|leaf| leaf.is_online());
         let short = online.filter(|leaf| leaf.copies() < self.world.hubs.len().min(2)).count();
-        self.report.unmended += u64::from(in_pieces) + short as u64;
+        self.report.unrepaired += u64::from(is_split) + short as u64;
     }
 
     /// Publishes, withdraws and searches for `span`, then judges the searches.
-    fn bustle(&mut self, span: Duration) {
+    fn run_workload(&mut self, span: Duration) {
         const STEP: Duration = Duration::from_millis(250);
         let mut changed = Vec::new();
         for step in 0..(span.as_millis() / STEP.as_millis()) as usize {
             changed.push(self.change_something());
             // Each change is looked for as soon as it has to show.
-            let due = step.checked_sub(9).map(|earlier| Wanted::Object(changed[earlier]));
-            let topic = Wanted::Topic(self.world.rng.random_range(0..TOPICS));
-            due.into_iter().chain([topic]).for_each(|wanted| self.begin(wanted));
+            let due = step.checked_sub(9).map(|earlier| SearchTarget::Object(changed[earlier]));
+            let topic = SearchTarget::Topic(self.world.rng.random_range(0..TOPICS));
+            due.into_iter().chain([topic]).for_each(|target| self.begin(target));
             self.world.run(STEP);
-            let links =
-                self.world.hubs.iter().flat_map(|hub| &hub.live).map(|live| live.links.len());
+            let links = self.world.hubs.iter().map(|hub| hub.links.len());
             self.report.most_links = links.fold(self.report.most_links, usize::max);
         }
-        self.world.run(TIMEOUT + SECOND / 2);
+        self.world.run(QUERY_TIMEOUT + SECOND / 2);
         self.judge();
     }
 
-    fn begin(&mut self, wanted: Wanted) {
+    fn begin(&mut self, target: SearchTarget) {
         let components = self.world.components();
         let up = (0..components.len()).filter(|hub| components[*hub].is_some());
         let Some(entry) = up.choose(&mut self.world.rng) else { return };
         let within_reach =
             self.world.hubs.iter().zip(&components).filter(|(_, at)| **at == components[entry]);
         let reachable = within_reach
-            .flat_map(|(hub, _)| hub.objects())
-            .filter(|o| wanted.matches(*o))
+            .flat_map(|(hub, _)| hub.store.objects())
+            .filter(|o| target.matches(*o))
             .collect();
-        let (began, as_of) = (self.world.now, self.fault.unwrap_or(self.world.now) - FRESH);
-        self.trials
-            .insert(self.world.search(entry, wanted), Trial { wanted, as_of, reachable, began });
+        let (began, as_of) =
+            (self.world.now, self.fault.unwrap_or(self.world.now) - PROPAGATION_TIME);
+        self.searches.insert(
+            self.world.search(entry, target),
+            PendingSearch { target, as_of, reachable, began },
+        );
     }
 
     /// Whether an object has to be among the hits, has to be absent, or may be either.
-    fn verdict(&self, (leaf, object): Object, trial: &Trial, ended: Instant) -> Option<bool> {
+    fn expectation(
+        &self,
+        (leaf, object): ObjectId,
+        search: &PendingSearch,
+        ended: Instant,
+    ) -> Option<bool> {
         match self.gone.get(&leaf) {
             // A hub that restarts gives each lease a fresh term.
-            Some(since) if trial.began > *since + LEASE + SECOND * 15 => return Some(false),
+            Some(since) if search.began > *since + LEASE + SECOND * 15 => return Some(false),
             Some(since) if ended > *since + LEASE / 3 => return None,
             _ => {}
         }
         let leaf = &self.world.leaves[leaf];
         let last = leaf.log.iter().rposition(|entry| entry.object == object)?;
-        let settled = leaf.acknowledged.get(last).is_some_and(|time| *time <= trial.as_of);
-        settled.then_some(leaf.log[last].precedence.is_multiple_of(2))
+        let settled = leaf.acknowledged.get(last).is_some_and(|time| *time <= search.as_of);
+        settled.then_some(leaf.log[last].is_live())
     }
 
     fn judge(&mut self) {
         let mut outcomes: BTreeMap<_, _> = self.world.outcomes.drain(..).collect();
-        for (number, trial) in std::mem::take(&mut self.trials) {
+        for (number, search) in std::mem::take(&mut self.searches) {
             let outcome = outcomes.remove(&number).expect("every search ends by its deadline");
             let all = (0..self.world.leaves.len())
                 .flat_map(|leaf| (0..OBJECTS * 2).map(move |n| (leaf, n)));
             let (mut due, mut missed, mut stale) = (0, Vec::new(), false);
-            for object in all.filter(|object| trial.wanted.matches(*object)) {
-                let (verdict, found) =
-                    (self.verdict(object, &trial, outcome.ended), outcome.hits.contains(&object));
-                due += u64::from(verdict == Some(true));
-                missed.extend((verdict == Some(true) && !found).then_some(object));
-                stale |= verdict == Some(false) && found;
+            for object in all.filter(|object| search.target.matches(*object)) {
+                let (expectation, found) = (
+                    self.expectation(object, &search, outcome.ended),
+                    outcome.hits.contains(&object),
+                );
+                due += u64::from(expectation == Some(true));
+                missed.extend((expectation == Some(true) && !found).then_some(object));
+                stale |= expectation == Some(false) && found;
             }
             let complete = outcome.coverage.silent.is_empty();
-            let within_reach = missed.iter().any(|object| trial.reachable.contains(object));
-            let noticed = self.fault.is_none_or(|since| trial.began > since + NOTICE.end + FRESH);
+            let within_reach = missed.iter().any(|object| search.reachable.contains(object));
+            let noticed = self
+                .fault
+                .is_none_or(|since| search.began > since + IDLE_TIMEOUT.end + PROPAGATION_TIME);
             let report = &mut self.report;
             (report.searches, report.hits_due) = (report.searches + 1, report.hits_due + due);
             report.incomplete += u64::from(!complete);

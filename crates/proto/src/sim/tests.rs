@@ -4,8 +4,9 @@ use axep_core::frame::{Frame, Function};
 use bytes::Bytes;
 
 use super::Scenario;
-use super::hubs::{Hub, Outcome, TIMEOUT, Wanted};
-use super::leaves::{Entry, leaf_name};
+use super::hub::{LEASE, QUERY_TIMEOUT, SearchOutcome};
+use super::store::{HUB_PUBLISHERS, LogEntry, ObjectId, SearchTarget};
+use super::transport::SimHub;
 use super::world::{SECOND, World};
 
 #[test]
@@ -20,7 +21,7 @@ fn no_answer_is_wrong_through_loss_crashes_a_partition_and_churn() {
         );
         incomplete += report.incomplete;
     }
-    assert!(incomplete > 50, "the faults did not bite");
+    assert!(incomplete > 50, "the faults had no effect");
 }
 
 #[test]
@@ -29,7 +30,7 @@ fn a_seed_gives_the_same_run_again() {
     assert_eq!(scenario.run(), scenario.run());
 }
 
-fn web(hubs: usize) -> World {
+fn mesh(hubs: usize) -> World {
     let mut world = World::new(11, hubs, 0, 0.0);
     (0..hubs).for_each(|hub| world.start_hub(hub));
     world.run(SECOND * 30);
@@ -38,46 +39,48 @@ fn web(hubs: usize) -> World {
 
 /// Gives an object to a hub that is not a neighbour of hub 0, and says which hubs lead there.
 fn far_object(world: &mut World) -> Vec<usize> {
-    let map = world.hubs[0].live.as_ref().unwrap().router.map();
+    let map = world.hubs[0].running.as_ref().unwrap().router.map();
     let paths = map.hubs.keys().filter_map(|hub| map.tree().path(hub));
     let path: Vec<_> =
-        paths.max_by_key(Vec::len).unwrap().iter().map(|hub| Hub::number(hub)).collect();
+        paths.max_by_key(Vec::len).unwrap().iter().map(|hub| SimHub::number(hub)).collect();
     assert!(path.len() > 1);
-    let hub = &mut world.hubs[*path.last().unwrap()];
-    let log = hub.take_in(0, 0, &[Entry { object: 0, precedence: 2 }]);
-    hub.live.as_mut().unwrap().leases.grant(world.now, &leaf_name(0), 1, log);
+    world.with_hub(*path.last().unwrap(), |hub, cx| {
+        hub.handle_batch(cx, 0, 0, &[LogEntry::toggle(&[], 0)], 1)
+    });
     world.run(SECOND * 2);
     path
 }
 
-fn outcome(world: &mut World, within: Duration) -> Outcome {
+fn outcome(world: &mut World, within: Duration) -> SearchOutcome {
     world.run(within);
     world.outcomes.pop().expect("the search has ended").1
 }
 
 #[test]
 fn a_search_ends_with_the_last_answer_and_asks_only_the_hub_that_may_match() {
-    let mut world = web(30);
+    let mut world = mesh(30);
     let path = far_object(&mut world);
-    world.search(0, Wanted::Object((0, 0)));
-    let Outcome { hits, coverage, .. } = outcome(&mut world, SECOND / 2);
+    world.search(0, SearchTarget::Object((0, 0)));
+    let SearchOutcome { hits, coverage, .. } = outcome(&mut world, SECOND / 2);
     assert_eq!((hits.len(), coverage.answered.len(), coverage.skipped.len()), (1, 1, 29));
     assert_eq!(world.traffic[&Function::AX_QUERY].messages, path.len() as u64 * 2);
 }
 
 #[test]
 fn a_few_new_keys_travel_as_a_delta_and_many_as_a_whole_summary_once_to_each_hub() {
-    let mut world = web(12);
+    let mut world = mesh(12);
     let fetches = |world: &World| world.traffic[&Function::SUMMARY].messages / 2;
     let before = fetches(&world);
     far_object(&mut world);
-    world.search(0, Wanted::Object((0, 0)));
+    world.search(0, SearchTarget::Object((0, 0)));
     assert_eq!((outcome(&mut world, SECOND).hits.len(), fetches(&world)), (1, before));
 
-    let many: Vec<_> = (0..900).map(|object| Entry { object, precedence: 2 }).collect();
-    world.hubs[5].take_in(1, 0, &many);
+    let many: Vec<_> = (0..900)
+        .map(|object| LogEntry { seq: u64::from(object) + 1, object, precedence: 2 })
+        .collect();
+    world.hubs[5].store.append(1, None, 0, &many);
     world.run(SECOND * 5);
-    let size = |hub: &Hub| hub.live.as_ref().unwrap().router.map().size();
+    let size = |hub: &SimHub| hub.running.as_ref().unwrap().router.map().size();
     assert!(world.hubs.iter().all(|hub| size(hub) == (11, 11)));
     // A neighbour that is asked before it has the summary itself says so, and is asked again.
     assert!((11..33).contains(&(fetches(&world) - before)), "{}", fetches(&world) - before);
@@ -85,28 +88,68 @@ fn a_few_new_keys_travel_as_a_delta_and_many_as_a_whole_summary_once_to_each_hub
 
 #[test]
 fn a_query_goes_around_a_relay_that_dies_under_it() {
-    let mut world = web(30);
+    let mut world = mesh(30);
     let relay = far_object(&mut world)[0];
-    world.search(0, Wanted::Object((0, 0)));
+    world.search(0, SearchTarget::Object((0, 0)));
     world.crash(&[relay]);
     world.run(SECOND / 2);
     assert!(world.outcomes.is_empty(), "the relay did not swallow the query");
-    let Outcome { hits, coverage, .. } = outcome(&mut world, SECOND * 2);
+    let SearchOutcome { hits, coverage, .. } = outcome(&mut world, SECOND * 2);
     assert_eq!((hits.len(), coverage.silent.len()), (1, 0));
 }
 
 #[test]
 fn an_unknown_function_reaches_every_hub_once_and_only_under_its_rate() {
-    let (mut world, later) = (web(12), Function(0xFFFF_7777));
+    let (mut world, later) = (mesh(12), Function(0xFFFF_7777));
     let now = world.now;
-    let router = &mut world.hubs[0].live.as_mut().unwrap().router;
+    let router = &mut world.hubs[0].running.as_mut().unwrap().router;
     for id in (0..100).chain(0..100) {
         router
-            .receive(now, &"later".into(), Frame::generic(id, later, Bytes::from("news")))
+            .handle_frame_inline(
+                now,
+                &"later".into(),
+                Frame::generic(id, later, Bytes::from("news")),
+            )
             .unwrap();
     }
     world.drain(0);
-    world.run(TIMEOUT);
-    let per_flood = (world.wires.len() * 2 + 1 - 12) as u64;
+    world.run(QUERY_TIMEOUT);
+    let per_flood = (world.hub_links.len() * 2 + 1 - 12) as u64;
     assert_eq!(world.traffic[&later].messages, 10 * per_flood);
+}
+
+fn is_found(world: &mut World, entry: usize, object: ObjectId) -> bool {
+    world.search(entry, SearchTarget::Object(object));
+    outcome(world, QUERY_TIMEOUT + SECOND).hits.contains(&object)
+}
+
+#[test]
+fn an_expired_lease_spares_only_the_object_that_a_member_of_another_hub_seeds() {
+    let mut world = mesh(3);
+    let entries =
+        [0, 1].map(|object| LogEntry { seq: u64::from(object) + 1, object, precedence: 2 });
+    world.with_hub(0, |hub, cx| hub.handle_batch(cx, 0, 0, &entries, 1));
+    world.with_hub(1, |hub, _| hub.handle_seed((0, 1)));
+    world.run(LEASE + SECOND * 5);
+    assert_eq!([0, 1].map(|object| is_found(&mut world, 2, (0, object))), [false, true]);
+}
+
+#[test]
+fn a_borrowed_record_is_found_while_its_publisher_is_down_until_that_withdraws_it() {
+    let mut world = mesh(3);
+    let film = (HUB_PUBLISHERS, 0);
+    let mut log = Vec::new();
+    for is_published in [true, false] {
+        log.push(LogEntry::toggle(&log, 0));
+        world.hubs[0].store.append(HUB_PUBLISHERS, None, 0, &log);
+        world.with_hub(0, |hub, _| hub.handle_seed(film));
+        world.run(SECOND * 2);
+        world.with_hub(1, |hub, _| hub.handle_seed(film));
+        world.run(SECOND * 5);
+        world.crash(&[0]);
+        world.run(SECOND * 15);
+        assert_eq!(is_found(&mut world, 2, film), is_published);
+        world.start_hub(0);
+        world.run(SECOND * 20);
+    }
 }

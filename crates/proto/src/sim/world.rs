@@ -7,23 +7,23 @@ use axep_core::frame::{Frame, Function};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use super::hubs::{Hub, Outcome, Wire};
-use super::leaves::Leaf;
+use super::hub::SearchOutcome;
+use super::leaf::SimLeaf;
+use super::transport::{HubLink, SimHub};
 use crate::messages::LeaseTerms;
 use crate::uplink::UplinkAction;
 
 pub const SECOND: Duration = Duration::from_secs(1);
-pub const LEASE: Duration = Duration::from_secs(90);
 
 /// The bounds of the time that QUIC takes to notice a dead peer.
-pub const NOTICE: std::ops::Range<Duration> = Duration::from_secs(7)..Duration::from_secs(10);
+pub const IDLE_TIMEOUT: std::ops::Range<Duration> = Duration::from_secs(7)..Duration::from_secs(10);
 
 /// What a lost packet costs.
 const RETRANSMISSION: Duration = Duration::from_millis(150);
 
 /// A node: a hub or a leaf, by its number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Member {
+pub enum SimNode {
     Hub(usize),
     Leaf(usize),
 }
@@ -37,21 +37,21 @@ pub enum Event {
     Frame {
         to: usize,
         from: usize,
-        wire: u64,
+        link_id: u64,
         frame: Frame,
     },
     /// A dial gets an answer, or gives up.
     Dialled {
-        from: Member,
+        from: SimNode,
         run: u64,
         hub: usize,
         answered: bool,
     },
     /// One end finds that its link to `peer` is gone.
-    Notice {
-        at: Member,
+    LinkLost {
+        at: SimNode,
         peer: usize,
-        wire: u64,
+        link_id: u64,
     },
     Wake {
         leaf: usize,
@@ -59,13 +59,13 @@ pub enum Event {
     Request {
         leaf: usize,
         hub: usize,
-        wire: u64,
-        step: UplinkAction,
+        link_id: u64,
+        action: UplinkAction,
     },
     Reply {
         leaf: usize,
         hub: usize,
-        wire: u64,
+        link_id: u64,
         through: Option<u64>,
         terms: Option<LeaseTerms>,
     },
@@ -73,7 +73,7 @@ pub enum Event {
 
 /// Messages and bytes that have crossed links between hubs.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Traffic {
+pub struct MessageCount {
     pub messages: u64,
     pub bytes: u64,
 }
@@ -81,13 +81,13 @@ pub struct Traffic {
 pub struct World {
     pub now: Instant,
     pub rng: StdRng,
-    pub hubs: Vec<Hub>,
-    pub leaves: Vec<Leaf>,
+    pub hubs: Vec<SimHub>,
+    pub leaves: Vec<SimLeaf>,
     /// The links between hubs that work.
-    pub wires: BTreeMap<u64, Wire>,
-    pub traffic: BTreeMap<Function, Traffic>,
+    pub hub_links: BTreeMap<u64, HubLink>,
+    pub traffic: BTreeMap<Function, MessageCount>,
     /// Searches that have ended, with their numbers.
-    pub outcomes: Vec<(u64, Outcome)>,
+    pub outcomes: Vec<(u64, SearchOutcome)>,
     pub loss: f64,
     queue: BTreeMap<(Instant, u64), Event>,
     numbers: u64,
@@ -100,9 +100,9 @@ impl World {
         Self {
             now,
             rng: StdRng::seed_from_u64(seed),
-            hubs: (0..hubs).map(Hub::new).collect(),
-            leaves: (0..leaves).map(|_| Leaf::default()).collect(),
-            wires: BTreeMap::new(),
+            hubs: (0..hubs).map(SimHub::new).collect(),
+            leaves: (0..leaves).map(|_| SimLeaf::default()).collect(),
+            hub_links: BTreeMap::new(),
             traffic: BTreeMap::new(),
             outcomes: Vec::new(),
             loss,
@@ -129,9 +129,9 @@ impl World {
     }
 
     /// Has one end of a broken link find out in due course.
-    pub fn notice_later(&mut self, at: Member, peer: usize, wire: u64) {
-        let time = self.now + self.rng.random_range(NOTICE);
-        self.at(time, Event::Notice { at, peer, wire });
+    pub fn schedule_link_loss(&mut self, at: SimNode, peer: usize, link_id: u64) {
+        let time = self.now + self.rng.random_range(IDLE_TIMEOUT);
+        self.at(time, Event::LinkLost { at, peer, link_id });
     }
 
     pub fn run(&mut self, span: Duration) {
@@ -147,37 +147,43 @@ impl World {
     fn handle(&mut self, event: Event) {
         match event {
             Event::Tick { hub, run } => self.tick(hub, run),
-            Event::Frame { to, from, wire, frame } => self.deliver(to, from, wire, frame),
-            Event::Dialled { from: Member::Hub(from), run, hub, answered } => {
+            Event::Frame { to, from, link_id, frame } => self.deliver(to, from, link_id, frame),
+            Event::Dialled { from: SimNode::Hub(from), run, hub, answered } => {
                 self.hub_dialled(from, run, hub, answered)
             }
-            Event::Dialled { from: Member::Leaf(leaf), run, hub, answered } => {
+            Event::Dialled { from: SimNode::Leaf(leaf), run, hub, answered } => {
                 self.leaf_dialled(leaf, run, hub, answered)
             }
-            Event::Notice { at: Member::Hub(hub), peer, wire } => self.hub_notices(hub, peer, wire),
-            Event::Notice { at: Member::Leaf(leaf), peer, wire } => {
-                self.leaf_notices(leaf, peer, wire)
+            Event::LinkLost { at: SimNode::Hub(hub), peer, link_id } => {
+                self.handle_hub_link_lost(hub, peer, link_id)
+            }
+            Event::LinkLost { at: SimNode::Leaf(leaf), peer, link_id } => {
+                self.handle_leaf_link_lost(leaf, peer, link_id)
             }
             Event::Wake { leaf } => self.wake(leaf),
-            Event::Request { leaf, hub, wire, step } => self.request(leaf, hub, wire, step),
-            Event::Reply { leaf, hub, wire, through, terms } => {
-                self.reply(leaf, hub, wire, through, terms)
+            Event::Request { leaf, hub, link_id, action } => {
+                self.request(leaf, hub, link_id, action)
+            }
+            Event::Reply { leaf, hub, link_id, through, terms } => {
+                self.reply(leaf, hub, link_id, through, terms)
             }
         }
     }
 
     /// Whether packets get from a member to a hub.
-    pub fn carries(&self, from: Member, hub: usize) -> bool {
+    pub fn can_reach(&self, from: SimNode, hub: usize) -> bool {
         let side = match from {
-            Member::Hub(from) => self.hubs[from].live.as_ref().map(|_| self.hubs[from].far_side),
-            Member::Leaf(leaf) => Some(self.leaves[leaf].far_side),
+            SimNode::Hub(from) => {
+                self.hubs[from].running.as_ref().map(|_| self.hubs[from].is_partitioned)
+            }
+            SimNode::Leaf(leaf) => Some(self.leaves[leaf].is_partitioned),
         };
-        self.hubs[hub].live.is_some() && side == Some(self.hubs[hub].far_side)
+        self.hubs[hub].running.is_some() && side == Some(self.hubs[hub].is_partitioned)
     }
 
-    pub fn dial(&mut self, from: Member, run: u64, address: &str) {
-        let hub = Hub::number(address);
-        let answered = self.carries(from, hub);
+    pub fn dial(&mut self, from: SimNode, run: u64, address: &str) {
+        let hub = SimHub::number(address);
+        let answered = self.can_reach(from, hub);
         let time = if answered {
             self.arrival() + Duration::from_millis(60)
         } else {
@@ -188,8 +194,8 @@ impl World {
 
     /// Cuts off about `share` of all nodes from the rest, without a word to anyone. 0 heals.
     pub fn partition(&mut self, share: f64) {
-        let sides = self.hubs.iter_mut().map(|hub| &mut hub.far_side);
-        for side in sides.chain(self.leaves.iter_mut().map(|leaf| &mut leaf.far_side)) {
+        let sides = self.hubs.iter_mut().map(|hub| &mut hub.is_partitioned);
+        for side in sides.chain(self.leaves.iter_mut().map(|leaf| &mut leaf.is_partitioned)) {
             *side = self.rng.random_bool(share);
         }
         self.break_links();
@@ -197,35 +203,35 @@ impl World {
 
     /// Kills hubs. What they have stored stays.
     pub fn crash(&mut self, hubs: &[usize]) {
-        hubs.iter().for_each(|hub| self.hubs[*hub].live = None);
+        hubs.iter().for_each(|hub| self.hubs[*hub].crash());
         self.break_links();
     }
 
     fn break_links(&mut self) {
         let cut = self
-            .wires
+            .hub_links
             .iter()
-            .filter(|(_, wire)| !self.carries(Member::Hub(wire.ends[0]), wire.ends[1]));
-        for wire in cut.map(|(number, _)| *number).collect::<Vec<_>>() {
-            self.cut(wire);
+            .filter(|(_, link_id)| !self.can_reach(SimNode::Hub(link_id.ends[0]), link_id.ends[1]));
+        for link_id in cut.map(|(number, _)| *number).collect::<Vec<_>>() {
+            self.cut(link_id);
         }
         (0..self.leaves.len()).for_each(|leaf| self.break_leaf_links(leaf));
     }
 
     /// Breaks a link between hubs, without a word to either.
-    pub fn cut(&mut self, wire: u64) {
-        if let Some(Wire { ends: [a, b], .. }) = self.wires.remove(&wire) {
-            self.notice_later(Member::Hub(a), b, wire);
-            self.notice_later(Member::Hub(b), a, wire);
+    pub fn cut(&mut self, link_id: u64) {
+        if let Some(HubLink { ends: [a, b], .. }) = self.hub_links.remove(&link_id) {
+            self.schedule_link_loss(SimNode::Hub(a), b, link_id);
+            self.schedule_link_loss(SimNode::Hub(b), a, link_id);
         }
     }
 
     /// For each hub, the lowest number of those that working links join it to, if it is up.
     pub fn components(&self) -> Vec<Option<usize>> {
         let mut labels: Vec<_> =
-            self.hubs.iter().enumerate().map(|(n, hub)| hub.live.as_ref().map(|_| n)).collect();
-        while let Some(Wire { ends: [a, b], .. }) =
-            self.wires.values().find(|w| labels[w.ends[0]] != labels[w.ends[1]])
+            self.hubs.iter().enumerate().map(|(n, hub)| hub.running.as_ref().map(|_| n)).collect();
+        while let Some(HubLink { ends: [a, b], .. }) =
+            self.hub_links.values().find(|w| labels[w.ends[0]] != labels[w.ends[1]])
         {
             let (low, high) = (labels[*a].min(labels[*b]), labels[*a].max(labels[*b]));
             labels.iter_mut().filter(|label| **label == high).for_each(|label| *label = low);

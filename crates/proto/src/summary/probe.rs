@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axep_core::query::{Check, Query, Span, Target, words};
 
-use super::keys::{YEAR_BUCKETS, FieldKeys, reader_key, year};
+use super::keys::{FieldKeys, YEAR_BUCKETS, reader_key, year};
 use super::terms::pieces;
 
 /// Keys for one range of dates. Each adds its own chance of a false positive.
@@ -29,7 +29,10 @@ impl Probe {
 
     /// Passes every summary of records among which `query` has a hit that `reader` may see.
     pub fn for_reader(query: &Query, reader: &str) -> Self {
-        Self(Arc::new(Condition::Any(vec![Condition::of(query), Condition::Key(reader_key(reader))])))
+        Self(Arc::new(Condition::Any(vec![
+            Condition::of(query),
+            Condition::Key(reader_key(reader)),
+        ])))
     }
 
     /// Passes every summary into which `key` was inserted.
@@ -101,8 +104,8 @@ impl Condition {
         let [fine @ .., coarsest] = YEAR_BUCKETS;
         let fits = |years: &i32| last / years - first / years < MAX_BUCKET_KEYS;
         let years = fine.into_iter().find(fits).unwrap_or(coarsest);
-        let buckets =
-            (first / years..=last / years).map(|year_bucket| keys.year_bucket(years, year_bucket * years).map(Self::Key));
+        let buckets = (first / years..=last / years)
+            .map(|year_bucket| keys.year_bucket(years, year_bucket * years).map(Self::Key));
         buckets.collect::<Option<_>>().map_or(Self::ALWAYS, Self::Any)
     }
 }

@@ -1,7 +1,9 @@
 //! Which members are in which swarm: a hub's [`Tracker`], and the [`LocalSwarms`] that a member announces.
 
-mod members;
+mod announcement;
 mod swarms;
 
-pub use members::{Announcement, MAX_HUBS_OF_PEER, Participation, SwarmPeer, Tracker, Traffic};
-pub use swarms::{LocalSwarms, AnnouncedSwarms};
+pub use announcement::{
+    Announcement, MAX_HUBS_OF_PEER, Participation, RestrictedSwarms, SwarmPeer, Traffic,
+};
+pub use swarms::{AnnouncedSwarms, LocalSwarms};

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet, VecDeque};
 
 use axep_core::object::InfoHash;
 
-use super::members::{Announcement, Participation};
+use super::announcement::{Announcement, Participation};
 
 /// Changes that are remembered. For a tracker that is further behind, every swarm is compared.
 const MAX_RECENT_CHANGES: usize = 4096;
@@ -42,11 +42,12 @@ impl LocalSwarms {
     }
 
     /// What a tracker has yet to hear. From here on that counts as told.
-    pub fn announcement(&self, announced: &mut AnnouncedSwarms) -> Announcement {
+    pub fn poll_announcement(&self, announced: &mut AnnouncedSwarms) -> Announcement {
         let behind = self.changes - std::mem::replace(&mut announced.changes, self.changes);
-        let touched: HashSet<_> = match behind <= self.recent.len() as u64 {
-            true => self.recent.iter().take(behind as usize).copied().collect(),
-            false => self.all.keys().chain(announced.all.keys()).copied().collect(),
+        let touched: HashSet<_> = if behind <= self.recent.len() as u64 {
+            self.recent.iter().take(behind as usize).copied().collect()
+        } else {
+            self.all.keys().chain(announced.all.keys()).copied().collect()
         };
         Announcement::of(touched.into_iter().map(|hash| {
             let now = self.all.get(&hash);
@@ -75,12 +76,13 @@ mod tests {
     fn only_the_difference_is_announced_however_far_a_tracker_is_behind() {
         let [film, book, song, draft] = [1, 2, 3, 4].map(|byte| InfoHash([byte; 20]));
         let of = |is_seed| Some(Participation { is_seed, readers: None });
-        for idle_changes in [0, MAX_RECENT_CHANGES - 2, MAX_RECENT_CHANGES, 3 * MAX_RECENT_CHANGES] {
+        for idle_changes in [0, MAX_RECENT_CHANGES - 2, MAX_RECENT_CHANGES, 3 * MAX_RECENT_CHANGES]
+        {
             let (mut swarms, mut announced) = (LocalSwarms::default(), AnnouncedSwarms::default());
             for (hash, is_seed) in [(film, false), (book, true), (song, true)] {
                 assert!(swarms.set(hash, of(is_seed)));
             }
-            assert_eq!(swarms.announcement(&mut announced).entered().count(), 3);
+            assert_eq!(swarms.poll_announcement(&mut announced).entered().count(), 3);
 
             assert!(swarms.set(film, of(true)) && swarms.set(book, None));
             assert!(!swarms.set(song, of(true)));
@@ -89,8 +91,8 @@ mod tests {
             }
             let expected =
                 Announcement { seeding: vec![film], left: vec![book], ..Default::default() };
-            assert_eq!(swarms.announcement(&mut announced), expected);
-            assert_eq!(swarms.announcement(&mut announced), Announcement::default());
+            assert_eq!(swarms.poll_announcement(&mut announced), expected);
+            assert_eq!(swarms.poll_announcement(&mut announced), Announcement::default());
         }
     }
 }

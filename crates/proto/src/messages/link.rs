@@ -1,0 +1,56 @@
+//! The messages that set up a link and name other members.
+
+use axep_certs::Role;
+use bytes::Bytes;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::MAX_ADDRESS_BYTES;
+
+/// HELLO, in both directions.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Hello {
+    /// Where the sender listens. A wildcard host stands for the address that it is seen at.
+    pub address: String,
+    /// Its port for outsiders, if it has one. A wildcard host stands for that of the link.
+    pub public: Option<String>,
+    /// Where the sender sees the receiver.
+    pub seen_at: String,
+    /// Random for each run of the sender, which tells a restart from a second link.
+    pub instance: u64,
+    /// The sender's clock, in milliseconds since 1970.
+    pub time_ms: Option<i64>,
+    /// The sender's revocation list in DER, if it has one.
+    pub revocations: Option<Bytes>,
+    /// In a request: the caller has come for ECHO and TEST only.
+    pub visit: bool,
+    /// In a response: why the link is not kept.
+    pub refused: Option<String>,
+    /// In a response: other hubs to try.
+    pub hubs: Vec<Participant>,
+}
+
+/// A member that takes part in the network.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Participant {
+    /// Its certified name.
+    pub name: String,
+    /// Its certified role.
+    pub role: Role,
+    /// Where it listens.
+    pub address: String,
+}
+
+impl Participant {
+    #[doc(hidden)]
+    pub fn new(name: String, role: Role, address: String) -> Self {
+        Self { name, role, address }
+    }
+}
+
+/// Whether a member could have this name and address. Others are not kept or passed on.
+pub fn is_valid_member(name: &str, address: &str) -> bool {
+    axep_certs::check_name(name).is_ok() && address.len() <= MAX_ADDRESS_BYTES
+}
