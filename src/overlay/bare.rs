@@ -6,7 +6,7 @@ use axep_core::cbor;
 use axep_core::frame::{Frame, Function};
 use axep_core::object::{Axoid, Bundle, Record, SignedRecord};
 use axep_net::link::{Greeting, LinkError, Quic};
-use axep_proto::messages::{LogBatch, Hello, LeaseTerms};
+use axep_proto::messages::{Hello, LeaseTerms, LogBatch};
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
 

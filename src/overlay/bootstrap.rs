@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axep_core::backoff::Backoff;
-use axep_store::KnownHub;
+
 use axep_webcache::Client;
 
 use super::Overlay;
@@ -19,7 +19,7 @@ const REMEMBER_PERIOD: Duration = Duration::from_secs(5);
 
 impl Overlay {
     pub(super) async fn poll_webcaches(self: Arc<Self>, client: Client) {
-        let mut hub_count = self.web.hub_count.subscribe();
+        let mut hub_count = self.topology.hub_count.subscribe();
         let mut backoff = Backoff::default();
         loop {
             let mut period = if self.hub.is_some() { HUB_PERIOD } else { LEAF_PERIOD };
@@ -35,13 +35,12 @@ impl Overlay {
                         if backoff.failures() == 0 {
                             tracing::warn!("{error}");
                         }
-                        self.web.with(|state, _| state.last_failure = Some(error.to_string()));
+                        self.topology.set_last_failure(error);
                     }
                 }
             }
             let all_answered = failing.is_empty();
-            self.web.with(|state, _| state.failing_webcaches = failing);
-            self.web.bootstrapped.send_replace(true);
+            self.topology.failing_webcaches.send_replace(Some(failing));
             let pause = backoff.fail(&mut rand::rng());
             tokio::time::sleep(pause.min(period)).await;
             if *hub_count.borrow() > 0 && (all_answered || self.hub.is_none()) {
@@ -63,32 +62,20 @@ impl Overlay {
             None => None,
         };
         let listing = client.hubs(url).await?;
-        self.web.with(|state, now| {
-            for hub in listing.hubs {
-                state.learn(now, &hub.name, &listed_address(url, hub.address));
-                state.router.iter_mut().for_each(|router| router.expect(now, &hub.name, hub.age));
-            }
-        });
+        for hub in listing.hubs {
+            self.topology.learn(&hub.name, &listed_address(url, hub.address));
+            self.topology.expect(&hub.name, hub.age);
+        }
         Ok(register_interval)
     }
 
     /// Keeps the database's list of hubs up to date.
     pub(super) async fn remember_hubs(self: Arc<Self>) {
-        let mut hub_count = self.web.hub_count.subscribe();
+        let mut hub_count = self.topology.hub_count.subscribe();
         let mut remembered = Vec::new();
         loop {
             let _ = tokio::time::timeout(REMEMBER_PERIOD, hub_count.changed()).await;
-            let known: Vec<_> = self.web.with(|state, _| {
-                let describe = |(name, address): (&super::Name, &str)| KnownHub {
-                    name: name.to_string(),
-                    address: address.to_owned(),
-                    live: match &state.router {
-                        Some(router) => router.is_expected(name),
-                        None => state.mesh.linked().any(|hub| hub == name),
-                    },
-                };
-                state.mesh.known_by_name().map(describe).collect()
-            });
+            let known = self.topology.known_hubs();
             // A leaf that has lost all its hubs goes on preferring them: they hold its leases.
             if known != remembered && (self.hub.is_some() || *hub_count.borrow() > 0) {
                 match self.store.remember_hubs(&known).await {

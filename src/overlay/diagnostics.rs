@@ -8,11 +8,11 @@ use axep_certs::Identity;
 use axep_core::cbor;
 use axep_core::frame::{Frame, Function, Kind};
 use axep_net::link::{Greeting, LinkError, Quic, Tcp};
-use axep_proto::messages::Hello;
+use axep_proto::messages::{Hello, ProbeRequest};
 
 use super::OverlayError;
 use super::handshake::read_hello;
-use super::nat::ProbeRequest;
+
 use crate::overlay::read_reply;
 
 /// Longer than the hub waits for its own connection.
@@ -59,7 +59,8 @@ impl Visitor {
     /// Where the hub at `address` finds this member when it dials `port`.
     pub async fn probe(&self, address: &str, port: u16) -> Result<SocketAddr, OverlayError> {
         let mut hub = self.tcp.dial_meeting(address).await.map_err(OverlayError::link(address))?;
-        let found = hub.request(Function::PROBE, cbor::encode(&ProbeRequest { port }), PROBE_TIMEOUT);
+        let found =
+            hub.request(Function::PROBE, cbor::encode(&ProbeRequest { port }), PROBE_TIMEOUT);
         let found = found.await.map_err(OverlayError::link(address))?;
         read_reply(&hub.member.name, &found)
     }

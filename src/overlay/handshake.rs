@@ -12,12 +12,13 @@ use axep_net::link::{
     with_observed_host,
 };
 use axep_proto::Name;
-use axep_proto::messages::{Hello, MAX_REASON_CHARS, Refusal, MemberList};
+use axep_proto::messages::{Hello, MAX_REASON_CHARS, MemberList, Refusal};
 use axep_proto::topology::AddressSource;
 use axep_store::{AuditAction, AuditEvent};
 use tokio::time::timeout;
 
-use super::web::{Linked, State, Unwanted};
+use super::links::ActiveLink;
+use super::topology::LinkRejection;
 use super::{Overlay, OverlayError};
 
 /// How often a hub, or a leaf that is short of hubs, looks at its timers.
@@ -27,11 +28,11 @@ const TICK: Duration = Duration::from_millis(100);
 const QUIC_HEAD_START: Duration = Duration::from_millis(500);
 
 /// How long a caller that is not kept may stay, to read why or to send its ECHO.
-const VISIT: Duration = Duration::from_secs(10);
+const VISIT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// What such a caller may send meanwhile.
-const VISIT_MESSAGES: usize = 64;
-const VISIT_MESSAGE_BYTES: u64 = 64 << 10;
+const MAX_VISIT_MESSAGES: usize = 64;
+const MAX_VISIT_MESSAGE_BYTES: u64 = 64 << 10;
 
 /// Connections of one member that are saying HELLO or visiting. It needs one on each transport, and
 /// one for each `ping` and `doctor` that is running.
@@ -44,8 +45,9 @@ const FEW_HUBS: usize = 3;
 impl Overlay {
     /// Links to the hub at `address` and keeps that link for as long as the node runs.
     pub async fn connect(self: &Arc<Self>, address: &str) -> Result<String, OverlayError> {
-        let name = self.link_to(address, true).await?;
-        self.web.with(|state, now| state.mesh.learn(now, Some(&name), address, AddressSource::Pinned));
+        let name = self.link_to_hub(address, true).await?;
+        self.topology
+            .with_mesh(|mesh, now| mesh.learn(now, Some(&name), address, AddressSource::Pinned));
         Ok(name.to_string())
     }
 
@@ -62,12 +64,12 @@ impl Overlay {
                 _ => Err(LinkError::Protocol("its echo differs from what was sent".into())),
             }
         };
-        if let Some(link) = self.web.link_to(member) {
+        if let Some(link) = self.links.link_to(member) {
             return echo(link).await.map_err(OverlayError::link(member));
         }
         let found = self.who().await?.0.into_iter().find(|found| found.name == member);
         let address = found.ok_or_else(|| OverlayError::Absent(member.to_owned()))?.address;
-        let (greeting, _) = self.greet(&address, true).await?;
+        let (greeting, _) = self.exchange_hello(&address, true).await?;
         let (link, pump) = greeting.into_link();
         let outcome = match &link.member.name {
             other if other != member => Err(LinkError::Protocol(format!("{other} answers there"))),
@@ -82,30 +84,30 @@ impl Overlay {
 
     /// Keeps the router and the mesh going, and dials what the mesh asks for.
     pub(super) async fn maintain_links(self: Arc<Self>) {
-        let mut hub_count = self.web.hub_count.subscribe();
-        let mut bootstrapped = self.web.bootstrapped.subscribe();
+        let mut hub_count = self.topology.hub_count.subscribe();
+        let mut webcaches_polled = self.topology.failing_webcaches.subscribe();
         loop {
-            for address in self.web.tend() {
+            for address in self.topology.tick() {
                 self.tasks.spawn(self.clone().dial(address));
             }
-            let content = self.hub.is_none() && !self.web.with(|state, _| state.mesh.needs_links());
+            let is_satisfied =
+                self.hub.is_none() && !self.topology.with_mesh(|mesh, _| mesh.needs_links());
             tokio::select! {
                 _ = hub_count.changed() => {}
-                _ = bootstrapped.changed() => {}
-                () = tokio::time::sleep(if content { TICK * 20 } else { TICK }) => {}
+                _ = webcaches_polled.changed() => {}
+                () = tokio::time::sleep(if is_satisfied { TICK * 20 } else { TICK }) => {}
             }
         }
     }
 
     async fn dial(self: Arc<Self>, address: String) {
-        let reached = self.link_to(&address, false).await;
-        self.web.with(|state, now| {
-            state.mesh.dialled(now, &address, reached.as_ref().ok());
-            if let Err(error) = reached {
-                tracing::debug!("{error}");
-                state.last_failure = Some(error.to_string());
-            }
-        });
+        let reached = self.link_to_hub(&address, false).await;
+        self.topology
+            .with_mesh(|mesh, now| mesh.handle_dial_result(now, &address, reached.as_ref().ok()));
+        if let Err(error) = reached {
+            tracing::debug!(peer = %address, %error, "cannot link to a hub");
+            self.topology.set_last_failure(error);
+        }
     }
 
     /// Connects by QUIC, or by TCP where that gets through first or is the only way.
@@ -119,7 +121,11 @@ impl Overlay {
     }
 
     /// Connects and exchanges HELLO.
-    async fn greet(&self, address: &str, visit: bool) -> Result<(Greeting, Hello), OverlayError> {
+    async fn exchange_hello(
+        &self,
+        address: &str,
+        visit: bool,
+    ) -> Result<(Greeting, Hello), OverlayError> {
         let exchange = async {
             let mut greeting = self.open(address).await?;
             let hello = Hello { visit, ..self.hello(&greeting) };
@@ -149,29 +155,34 @@ impl Overlay {
     }
 
     /// Dials a hub, and gives its name also if it turns out to be linked already or not needed.
-    async fn link_to(self: &Arc<Self>, address: &str, manual: bool) -> Result<Name, OverlayError> {
-        let (greeting, welcome) = self.greet(address, false).await?;
+    async fn link_to_hub(
+        self: &Arc<Self>,
+        address: &str,
+        manual: bool,
+    ) -> Result<Name, OverlayError> {
+        let (greeting, welcome) = self.exchange_hello(address, false).await?;
         let name = Name::from(&*greeting.member.name);
-        let needed = self.web.with(|state, now| {
-            state.seen_at(&self.settings.address, &welcome.seen_at);
-            welcome.hubs.iter().for_each(|hub| state.learn(now, &hub.name, &hub.address));
-            manual || self.hub.is_some() || state.mesh.needs(address)
-        });
+        self.topology.handle_observed_address(&welcome.seen_at);
+        for hub in &welcome.hubs {
+            self.topology.learn(&hub.name, &hub.address);
+        }
+        let needed =
+            manual || self.hub.is_some() || self.topology.with_mesh(|mesh, _| mesh.needs(address));
         let refused = |why: &dyn ToString| OverlayError::Refused {
             peer: format!("{name} at {address}"),
             refusal: Refusal::new(Refusal::FORBIDDEN, why.to_string()),
         };
         match &welcome.refused {
-            Some(_) if self.web.link_to(&name).is_some() || (name == self.web.me && !manual) => {
+            Some(_) if self.links.is_linked(&name) || (name == self.name && !manual) => {
                 return Ok(name);
             }
             Some(why) => return Err(refused(&format!("{why:.MAX_REASON_CHARS$}"))),
             None if greeting.member.role != Role::Hub => return Err(refused(&"it is not a hub")),
-            None if !needed && self.web.link_to(&name).is_none() => return Ok(name),
+            None if !needed && !self.links.is_linked(&name) => return Ok(name),
             None => {}
         }
         let (link, pump) = greeting.into_link();
-        let linked = Linked {
+        let linked = ActiveLink {
             link: link.clone(),
             address: address.to_owned(),
             public: welcome.public.as_deref().map(|public| on_host_of(public, address)),
@@ -179,9 +190,9 @@ impl Overlay {
             outgoing: true,
             since: Instant::now(),
         };
-        match self.web.admit(linked, |_| {}) {
+        match self.topology.admit(linked, || {}) {
             Ok(()) => self.tasks.spawn(self.clone().run_link(link, pump, address.to_owned())),
-            Err(Unwanted::Duplicate) => link.close("the two are linked already"),
+            Err(LinkRejection::Duplicate) => link.close("the two are linked already"),
             Err(full) => return Err(OverlayError::Setup(format!("this node refuses: {full}"))),
         }
         Ok(name)
@@ -213,7 +224,7 @@ impl Overlay {
         let overlay = self.clone();
         self.tasks.spawn(async move {
             // Boxed, so that a link does not hold its handshake's memory for all its life.
-            match Box::pin(async { overlay.welcome(handshake.await?).await }).await {
+            match Box::pin(async { overlay.answer_hello(handshake.await?).await }).await {
                 Ok(Some((link, pump, address))) => overlay.run_link(link, pump, address).await,
                 Ok(None) => {}
                 Err(error) => overlay.log_rejection(from, "a link", &error),
@@ -226,17 +237,17 @@ impl Overlay {
             let why = format!("on the members' port, for {wanted}: {error}");
             self.store.audit(AuditEvent::of_stranger(AuditAction::Refused, from, why));
         } else {
-            tracing::debug!("a caller was turned away: {error}");
+            tracing::debug!(peer = %from, %error, "rejected a connection");
         }
     }
 
     /// Answers a caller's HELLO, and gives the link if it is to be kept.
-    async fn welcome(
+    async fn answer_hello(
         &self,
         mut greeting: Greeting,
     ) -> Result<Option<(Arc<Link>, Pump, String)>, LinkError> {
-        let crowded = || LinkError::Closed("it has too many connections that are no link".into());
-        let _place = self.handshakes.take(greeting.member.name.clone(), 1).ok_or_else(crowded)?;
+        let too_many = || LinkError::Closed("it has too many connections that are no link".into());
+        let _permit = self.handshakes.take(greeting.member.name.clone(), 1).ok_or_else(too_many)?;
         let request = greeting.receive().await?;
         let hello = read_hello(&request, Kind::Request)?;
         self.check_hello(&greeting.member, &hello, false).await?;
@@ -244,56 +255,59 @@ impl Overlay {
         axep_webcache::check_address(&address).map_err(|e| LinkError::Protocol(e.to_string()))?;
         let ours = self.hello(&greeting);
         let (link, pump) = greeting.into_link();
-        let respond = |state: &State, refused| {
-            let welcome = Hello { refused, hubs: state.hubs_to_name(), ..ours.clone() };
+        let respond = |refused| {
+            let welcome = Hello { refused, hubs: self.topology.suggest_hubs(), ..ours.clone() };
             link.send(request.reply(cbor::encode(&welcome)));
         };
         let refused = if hello.visit {
             None
         } else if self.hub.is_none() {
             Some(format!("it is a {}, and only hubs take links", self.identity.member().role))
-        } else if *link.member.name == *self.web.me {
+        } else if *link.member.name == *self.name {
             Some("that is this node itself".to_owned())
         } else {
-            self.web.with(|state, _| state.seen_at(&self.settings.address, &hello.seen_at));
-            let (instance, since, at) = (hello.instance, Instant::now(), address.clone());
-            let linked = Linked {
+            self.topology.handle_observed_address(&hello.seen_at);
+            let linked = ActiveLink {
                 link: link.clone(),
-                address: at,
+                address: address.clone(),
                 public: None,
-                instance,
+                instance: hello.instance,
                 outgoing: false,
-                since,
+                since: Instant::now(),
             };
-            match self.web.admit(linked, |state| respond(state, None)) {
+            match self.topology.admit(linked, || respond(None)) {
                 Ok(()) => return Ok(Some((link, pump, address))),
-                Err(unwanted) => Some(unwanted.to_string()),
+                Err(rejection) => Some(rejection.to_string()),
             }
         };
-        self.web.with(|state, _| respond(state, refused));
-        let mut permits = 0..VISIT_MESSAGES;
-        let visit = pump.taking(VISIT_MESSAGE_BYTES).run(|frame| {
-            let answered = permits.next().map(|_| self.serve_basic_request(&link, frame));
-            let over =
-                || LinkError::Protocol(format!("a visit has {VISIT_MESSAGES} messages at most"));
+        if let Some(reason) = &refused {
+            tracing::debug!(peer = %link.remote, member = %link.member.name, %reason, "rejected a link");
+        }
+        respond(refused);
+        let mut messages_left = 0..MAX_VISIT_MESSAGES;
+        let visit = pump.taking(MAX_VISIT_MESSAGE_BYTES).run(|frame| {
+            let answered = messages_left.next().map(|_| self.serve_basic_request(&link, frame));
+            let over = || {
+                LinkError::Protocol(format!("a visit has {MAX_VISIT_MESSAGES} messages at most"))
+            };
             std::future::ready(answered.ok_or_else(over))
         });
-        let _ = timeout(VISIT, visit).await;
+        let _ = timeout(VISIT_TIMEOUT, visit).await;
         link.close("the visit is over");
         Ok(None)
     }
 
     /// Tells this hub's leaves of a new neighbour, if they may be short of hubs.
     pub(super) fn announce_hubs(&self) {
-        self.web.with(|state, _| {
-            if state.router.is_some() && state.mesh.linked().len() <= FEW_HUBS {
-                let hubs = MemberList { members: state.hubs_to_name(), coverage: Default::default() };
-                let payload = cbor::encode(&hubs);
-                for leaf in state.leaves() {
-                    leaf.link.send(Frame::generic(rand::random(), Function::HUBS, payload.clone()));
-                }
-            }
-        });
+        if self.hub.is_none() || *self.topology.hub_count.borrow() > FEW_HUBS {
+            return;
+        }
+        let hubs =
+            MemberList { members: self.topology.suggest_hubs(), coverage: Default::default() };
+        let payload = cbor::encode(&hubs);
+        for leaf in self.links.leaves() {
+            leaf.link.send(Frame::generic(rand::random(), Function::HUBS, payload.clone()));
+        }
     }
 }
 

@@ -1,6 +1,5 @@
 //! Hints that there may be news: telling the hubs what this node follows, and hearing from them.
 
-use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::sync::Mutex;
 
@@ -9,24 +8,11 @@ use axep_core::cbor;
 use axep_core::frame::Function;
 use axep_core::tasks::lock;
 use axep_net::link::{Link, LinkError};
-use serde::{Deserialize, Serialize};
+use axep_proto::messages::Interests;
 use tokio::sync::{Notify, watch};
 
 use super::leaf::request;
 use super::{Overlay, OverlayError};
-
-/// What one member gets hints of. Any more is left to polling.
-pub const MAX_WATCHED_PUBLISHERS: usize = 10_000;
-pub const MAX_WATCHED_QUERIES: usize = 64;
-
-/// WATCH: what a member follows. HINT: the part of it that may have news.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Interests {
-    pub publishers: BTreeSet<String>,
-    /// As text.
-    pub queries: BTreeSet<String>,
-}
 
 /// A node's interests, and the hints that it has not yet acted on.
 #[derive(Default)]
@@ -72,7 +58,8 @@ impl Overlay {
 
     /// On a leaf: keeps one hub told of its interests.
     pub(super) async fn send_interests(&self, link: &Link) -> Result<Infallible, LinkError> {
-        let (mut interests, mut announced) = (self.hints.interests.subscribe(), Interests::default());
+        let (mut interests, mut announced) =
+            (self.hints.interests.subscribe(), Interests::default());
         let mut backoff = Backoff::default();
         loop {
             let now = interests.borrow_and_update().clone();

@@ -3,30 +3,34 @@
 //! The rules live in plain state machines ([`routing`], [`mesh`], [`lease`], [`uplink`], [`merge`]),
 //! which the simulator in [`sim`] runs on virtual time. The other modules drive them with tokio.
 
-mod asking;
 #[cfg(feature = "full")]
 mod bare;
 mod bootstrap;
+mod diagnostics;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzzing;
-mod greeting;
-mod guarded;
+mod guarded_stream;
+mod handshake;
 mod hints;
 mod hosts;
-#[cfg_attr(not(feature = "full"), path = "no_hub.rs")]
+#[cfg(feature = "full")]
 mod hub;
+mod hub_service;
 mod leaf;
-mod publishing;
-mod reach;
+mod links;
+mod nat;
+mod own_log;
+#[cfg(feature = "full")]
+mod publisher;
+mod query;
 mod renewal;
+mod revocation;
+#[cfg(test)]
+mod security_tests;
 mod session;
 #[cfg(test)]
 mod tests;
-#[cfg(test)]
-mod trials;
-mod revocation;
-mod visitor;
-mod web;
+mod topology;
 
 use std::collections::HashMap;
 use std::net::UdpSocket;
@@ -34,35 +38,37 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-pub use asking::{Hit, LogPage, Search, SearchPage};
-use axep_certs::{Identity, Role};
+use axep_certs::Identity;
 use axep_core::object::{InfoHash, Readers, Verifier};
 use axep_core::quota::Quota;
 use axep_core::tasks::{Tasks, lock};
 use axep_net::link::{LinkError, Proxy, Quic, Tcp, dialable, on_host_of};
 use axep_proto::Name;
+pub use axep_proto::messages::Interests;
 use axep_proto::messages::{self, Refusal};
-use axep_proto::tracker::{Participation, LocalSwarms, Traffic};
+use axep_proto::seen::SeenCache;
+use axep_proto::tracker::{LocalSwarms, Participation, Traffic};
 use axep_store::collection::{CollectionError, Searchable};
 use axep_store::{Store, StoreError};
 #[cfg(feature = "full")]
 pub use bare::BareMember;
 pub use bootstrap::listed_address;
+pub use diagnostics::{Visit, Visitor};
 use futures_util::future::join_all;
-pub use hints::Interests;
 pub use hosts::Hosts;
-pub use publishing::Delivery;
+use hub_service::HubService;
+pub use links::Connection;
 pub use nat::RelayBudget;
+pub use own_log::Delivery;
+pub use query::{Hit, LogPage, Search, SearchPage};
 use tokio::sync::watch;
 use tokio::time::timeout;
-pub use visitor::{Visit, Visitor};
-pub use web::Connection;
 
 /// What a node that is stopping spends on each of its two farewells.
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(300);
 
 /// How a node takes part. docs/configuration.md describes the keys that these come from.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
     /// `HOST:PORT` for others to dial. A wildcard host stands for the address that they see.
     pub address: String,
@@ -128,6 +134,8 @@ impl OverlayError {
 
 /// A node's part in the overlay.
 pub struct Overlay {
+    /// This member's certified name.
+    name: Name,
     identity: Identity,
     settings: Settings,
     /// Tells this run of the node from the last.
@@ -140,9 +148,17 @@ pub struct Overlay {
     store: Store,
     verifier: Verifier,
     revocation: revocation::RevocationState,
-    web: Arc<web::Web>,
-    hub: Option<Arc<hub::Hub>>,
-    outbox: publishing::Outbox,
+    links: Arc<links::Links>,
+    topology: Arc<topology::Topology>,
+    /// The ids of the messages that no router sees.
+    seen: Mutex<SeenCache>,
+    /// Present if this node is a hub.
+    hub: Option<Arc<dyn HubService>>,
+    own_log: own_log::OwnLog,
+    #[cfg(feature = "full")]
+    outbox: publisher::Outbox,
+    /// This node's own totals.
+    traffic: watch::Sender<Traffic>,
     swarms: watch::Sender<LocalSwarms>,
     /// Who may know of the swarms that are restricted, whether or not this node is in them yet.
     readers: Mutex<HashMap<InfoHash, Readers>>,
@@ -163,29 +179,45 @@ impl Overlay {
         let setup = |error: &dyn std::error::Error| OverlayError::Setup(error.to_string());
         let caches = axep_webcache::Client::through(identity, tcp.proxy().map(Proxy::for_http))
             .map_err(|error| setup(&error))?;
-        let (web, questions) =
-            web::Web::new(identity.member(), &settings, store.known_hubs().await?);
-        let outbox = publishing::Outbox::open(store, &web.me).await?;
-        let (verifier, tasks) = (Verifier::new(identity.trust().clone()), Tasks::default());
+        let name = Name::from(identity.member().name.as_str());
+        let links = Arc::<links::Links>::default();
+        let topology = Arc::new(topology::Topology::new(name.clone(), &settings, links.clone()));
+        let known_hubs = store.known_hubs().await?;
+        let own_log = own_log::OwnLog::load(store, &name).await?;
+        #[cfg(feature = "full")]
+        let outbox = publisher::Outbox::open(store).await?;
+        let verifier = Verifier::new(identity.trust().clone());
+        let tasks = Tasks::default();
         let hints = Arc::<hints::Hints>::default();
-        let hub = match identity.member().role {
+        let swarms = watch::Sender::default();
+        let traffic = watch::Sender::default();
+        // Only a hub reads the collection.
+        #[cfg(not(feature = "full"))]
+        let _ = published;
+        let hub: Option<Arc<dyn HubService>> = match identity.member().role {
             #[cfg(feature = "full")]
-            Role::Hub => {
-                let parts = hub::Parts {
-                    web: web.clone(),
+            axep_certs::Role::Hub => {
+                let parts = hub::HubParts {
+                    name: name.clone(),
                     settings: settings.clone(),
+                    links: links.clone(),
+                    topology: topology.clone(),
                     store: store.clone(),
                     published: published.clone(),
                     verifier: verifier.clone(),
-                    own_log: outbox.log.subscribe(),
+                    own_log: own_log.log.subscribe(),
+                    swarms: swarms.subscribe(),
+                    traffic: traffic.subscribe(),
                     hints: hints.clone(),
                     tasks: tasks.clone(),
                 };
-                Some(hub::Hub::start(parts, questions).await?)
+                Some(hub::Hub::start(identity.member(), parts).await?)
             }
             _ => None,
         };
+        topology.restore_hubs(known_hubs);
         let overlay = Arc::new(Self {
+            name,
             identity: identity.clone(),
             nat: nat::NatState::new(settings.relay),
             settings,
@@ -196,10 +228,15 @@ impl Overlay {
             store: store.clone(),
             verifier,
             revocation: revocation::RevocationState::default(),
-            web,
+            links,
+            topology,
+            seen: Mutex::default(),
             hub,
+            own_log,
+            #[cfg(feature = "full")]
             outbox,
-            swarms: watch::Sender::default(),
+            traffic,
+            swarms,
             readers: Mutex::default(),
             hints,
             queries_received: AtomicU64::new(0),
@@ -211,18 +248,17 @@ impl Overlay {
         overlay.tasks.spawn(overlay.clone().exchange_revocations(caches.clone()));
         overlay.tasks.spawn(overlay.clone().poll_webcaches(caches));
         overlay.tasks.spawn(overlay.clone().remember_hubs());
-        #[cfg(feature = "full")]
-        if let Some(hub) = &overlay.hub {
-            overlay.tasks.spawn(hub.clone().track_own(overlay.swarms.subscribe()));
-        }
+
         Ok(overlay)
     }
 
     /// Says goodbye to the other hubs, closes every link and ends all tasks.
     pub async fn stop(&self) {
-        let hubs = self.web.hub_links();
-        if self.web.route(|router, now| router.stop(now)).is_some() {
-            let _ = timeout(CLOSE_TIMEOUT, join_all(hubs.iter().map(|(link, _)| link.finish()))).await;
+        let neighbours = self.links.hubs();
+        if let Some(hub) = &self.hub {
+            hub.announce_stop();
+            let flushed = join_all(neighbours.iter().map(|neighbour| neighbour.link.finish()));
+            let _ = timeout(CLOSE_TIMEOUT, flushed).await;
         }
         self.tasks.stop().await;
         let _ = timeout(CLOSE_TIMEOUT, self.quic.close()).await;
@@ -230,7 +266,7 @@ impl Overlay {
 
     /// Where others reach this node, as far as it knows.
     pub fn address(&self) -> String {
-        self.web.address()
+        self.topology.address()
     }
 
     /// The proxy that this node dials through.
@@ -240,13 +276,13 @@ impl Overlay {
 
     /// The links that are up, hubs first.
     pub fn connections(&self) -> Vec<Connection> {
-        self.web.connections()
+        self.links.connections()
     }
 
     /// The linked hubs with their addresses, the one to ask first in front.
     pub fn hubs(&self) -> Vec<(String, String)> {
-        let hubs = self.web.hub_links().into_iter();
-        hubs.map(|(link, address)| (link.member.name.clone(), address)).collect()
+        let hubs = self.links.hubs().into_iter();
+        hubs.map(|hub| (hub.link.member.name.clone(), hub.address.clone())).collect()
     }
 
     /// This node's port for outsiders, as they dial it.
@@ -256,7 +292,7 @@ impl Overlay {
 
     /// On a leaf: the ports for outsiders of its hubs.
     pub fn hubs_public_ports(&self) -> Vec<String> {
-        let ports = if self.hub.is_none() { self.web.public_ports() } else { Vec::new() };
+        let ports = if self.hub.is_none() { self.links.public_ports() } else { Vec::new() };
         ports.into_iter().filter(|at| axep_webcache::check_address(at).is_ok()).collect()
     }
 
@@ -267,7 +303,7 @@ impl Overlay {
 
     /// On a hub: the other hubs that it can reach, and how many of their summaries are current.
     pub fn web_size(&self) -> Option<(usize, usize)> {
-        self.web.route(|router, _| router.map().size())
+        self.hub.as_ref().map(|hub| hub.mesh_size())
     }
 
     /// AX_QUERY requests that have come over a link, to be answered or passed on.
@@ -279,13 +315,13 @@ impl Overlay {
     pub fn announce(&self, hash: InfoHash, whole: Option<bool>) {
         self.swarms.send_if_modified(|swarms| {
             let readers = lock(&self.readers).get(&hash).cloned();
-            swarms.set(hash, whole.map(|whole| Participation { whole, readers }))
+            swarms.set(hash, whole.map(|whole| Participation { is_seed: whole, readers }))
         });
     }
 
     /// Tells the hubs this node's totals.
     pub fn report(&self, now: Traffic) {
-        self.web.traffic.send_if_modified(|announced| std::mem::replace(announced, now) != now);
+        self.traffic.send_if_modified(|announced| std::mem::replace(announced, now) != now);
     }
 
     /// Has the trackers list this node in a swarm for these members only, or for all.
@@ -295,7 +331,10 @@ impl Overlay {
                 Some(readers) => lock(&self.readers).insert(hash, readers),
                 None => lock(&self.readers).remove(&hash),
             };
-            swarms.set(hash, swarms.get(&hash).map(|now| Participation { whole: now.whole, readers }))
+            swarms.set(
+                hash,
+                swarms.get(&hash).map(|now| Participation { is_seed: now.is_seed, readers }),
+            )
         });
     }
 }

@@ -10,8 +10,8 @@ use axep_core::object::{Axoid, InfoHash, Sealed, SignedRecord, Verifier};
 use axep_core::query::{Order, Query, Rank, rank};
 use axep_core::tasks::blocking;
 use axep_proto::messages::{
-    Coverage, HasCoverage, HistoryResponse, HistoryRequest, Participant, PeersRequest, Reach, Refusal,
-    MemberList, SearchResponse, SearchRequest, refuse,
+    Coverage, HasCoverage, HistoryRequest, HistoryResponse, MemberList, Participant, PeersRequest,
+    Reach, Refusal, SearchRequest, SearchResponse, refuse,
 };
 use axep_proto::summary::Probe;
 use axep_proto::survey::{Attendee, WhoRequest};
@@ -25,13 +25,13 @@ use super::{Overlay, OverlayError};
 use crate::overlay::read_reply;
 
 /// A node that has just started, or lost its last hub, gets this long to link to one.
-const LINKING: Duration = Duration::from_secs(2);
+const LINK_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A hub that has not answered after this long may be dead, so the next is asked as well.
-const HEDGE: Duration = Duration::from_secs(1);
+const HEDGE_DELAY: Duration = Duration::from_secs(1);
 
 /// Time for an answer to travel, beyond what the hub was given to gather it.
-const TRAVEL: Duration = Duration::from_secs(5);
+const TRANSIT_ALLOWANCE: Duration = Duration::from_secs(5);
 
 /// One page of a search.
 #[derive(Clone, Debug)]
@@ -85,7 +85,7 @@ impl Overlay {
 
     /// This member's certified name.
     pub fn name(&self) -> &str {
-        &self.web.me
+        &self.name
     }
 
     /// Searches the records that `reader` may see. Only a hub can ask for another member.
@@ -101,11 +101,11 @@ impl Overlay {
             limit: search.limit,
             deadline_ms: search.patience.as_millis() as u64,
         };
-        let (hub, answer) = self
-            .ask_for(reader, Function::AX_QUERY, cbor::encode(&request), search.patience)
+        let (hub, response) = self
+            .query_for(reader, Function::AX_QUERY, cbor::encode(&request), search.patience)
             .await?;
         let (verifier, reader) = (self.verifier.clone(), reader.to_owned());
-        Ok(blocking(move || check_page(&verifier, &reader, &search, &hub, answer)).await)
+        Ok(blocking(move || check_page(&verifier, &reader, &search, &hub, response)).await)
     }
 
     /// The latest records of a member, or of one of its objects, newest first.
@@ -124,26 +124,26 @@ impl Overlay {
         reader: &str,
         request: HistoryRequest,
     ) -> Result<LogPage, OverlayError> {
-        let (hub, answer) = self
-            .ask_for(reader, Function::HISTORY, cbor::encode(&request), self.patience())
+        let (hub, response) = self
+            .query_for(reader, Function::HISTORY, cbor::encode(&request), self.patience())
             .await?;
-        let HistoryResponse { records, reach, more, coverage } = answer;
+        let HistoryResponse { records, reach, more, coverage } = response;
         let numbers = records.0.iter().map(|(seq, _)| *seq).filter(|seq| *seq > 0);
         let goes_on_from = if request.after.is_some() { numbers.max() } else { numbers.min() };
         let (verifier, reader) = (self.verifier.clone(), reader.to_owned());
         let entries = blocking(move || {
-            let verified = |(seq, sealed)| Some((seq, genuine(&verifier, &hub, sealed)?));
-            let asked_for = |(_, SignedRecord { record, .. }): &(u64, SignedRecord)| {
+            let verified = |(seq, sealed)| Some((seq, verify_record(&verifier, &hub, sealed)?));
+            let is_requested = |(_, SignedRecord { record, .. }): &(u64, SignedRecord)| {
                 record.member == request.member
                     && request.axoid.is_none_or(|id| id == record.axoid)
                     && record.is_for(&reader)
             };
-            records.0.into_iter().filter_map(verified).filter(asked_for).collect()
+            records.0.into_iter().filter_map(verified).filter(is_requested).collect()
         });
         Ok(LogPage {
             entries: entries.await,
             reach,
-            goes_on_from: goes_on_from.filter(|_| more),
+            goes_on_from: if more { goes_on_from } else { None },
             coverage,
         })
     }
@@ -151,7 +151,7 @@ impl Overlay {
     /// On a hub: a number that changes whenever the hits of `query` may have.
     pub fn revision_for(&self, reader: &str, query: &Query) -> u64 {
         let probe = Probe::for_reader(query, reader);
-        self.web.route(|router, _| router.revision_for(&probe)).unwrap_or_default()
+        self.hub.as_ref().map_or(0, |hub| hub.revision_for(&probe))
     }
 
     /// How long this node waits for a hub that is silent.
@@ -162,25 +162,25 @@ impl Overlay {
     /// Other members of a swarm.
     pub async fn peers(&self, info_hash: InfoHash) -> Result<Vec<SwarmPeer>, OverlayError> {
         let request = cbor::encode(&PeersRequest { info_hash });
-        let (_, roster) = self.ask(Function::PEERS, request, self.settings.request_timeout).await?;
-        let MemberList::<SwarmPeer> { mut members, .. } = roster;
-        members.retain(|peer| *peer.name != *self.web.me);
+        let (_, list) = self.query(Function::PEERS, request, self.settings.request_timeout).await?;
+        let MemberList::<SwarmPeer> { mut members, .. } = list;
+        members.retain(|peer| *peer.name != *self.name);
         Ok(members)
     }
 
     /// Every member that is online, and the hubs that did not say who is linked to them.
     pub async fn who(&self) -> Result<(Vec<Participant>, Coverage), OverlayError> {
-        let (_, roster) =
-            self.ask(Function::WHO, Bytes::new(), self.settings.request_timeout).await?;
-        let MemberList { members, coverage } = roster;
+        let (_, list) =
+            self.query(Function::WHO, Bytes::new(), self.settings.request_timeout).await?;
+        let MemberList { members, coverage } = list;
         Ok((members, coverage))
     }
 
     /// The same with each member's links, leases and totals, and with the leaves that are away.
     pub async fn survey(&self) -> Result<(Vec<Attendee>, Coverage), OverlayError> {
         let body = cbor::encode(&WhoRequest { detail: true });
-        let (_, roster) = self.ask(Function::WHO, body, self.settings.request_timeout).await?;
-        let MemberList { members, coverage } = roster;
+        let (_, list) = self.query(Function::WHO, body, self.settings.request_timeout).await?;
+        let MemberList { members, coverage } = list;
         Ok((members, coverage))
     }
 
@@ -192,72 +192,82 @@ impl Overlay {
     /// Waits a moment for a link to a hub, unless this node is one.
     pub async fn await_hub(&self) -> Result<(), OverlayError> {
         self.check_standing()?;
-        let mut hubs = self.web.hub_count.subscribe();
-        if self.hub.is_some() || timeout(LINKING, hubs.wait_for(|hubs| *hubs > 0)).await.is_ok() {
+        let mut hubs = self.topology.hub_count.subscribe();
+        if self.hub.is_some()
+            || timeout(LINK_TIMEOUT, hubs.wait_for(|hubs| *hubs > 0)).await.is_ok()
+        {
             return Ok(());
         }
-        let cause = self.web.with(|state, _| state.last_failure.clone());
+        let cause = self.topology.last_failure();
         Err(OverlayError::NoHub(cause.unwrap_or_else(|| "none has answered yet".into())))
     }
 
-    /// As [`Self::ask`], on a hub in the name of `reader`.
-    async fn ask_for<T: HasCoverage>(
+    /// As [`Self::query`], on a hub in the name of `reader`.
+    async fn query_for<T: HasCoverage>(
         &self,
         reader: &str,
         function: Function,
         body: Bytes,
-        patience: Duration,
+        hub_timeout: Duration,
     ) -> Result<(String, T), OverlayError> {
-        let Some(hub) = &self.hub else { return self.ask(function, body, patience).await };
-        let payload = hub.gather(function, &reader.into(), body).await.unwrap_or_else(refuse);
-        Ok((self.web.me.to_string(), read_reply(&self.web.me, &payload)?))
+        let Some(hub) = &self.hub else { return self.query(function, body, hub_timeout).await };
+        let payload =
+            hub.query_network(function, &reader.into(), body).await.unwrap_or_else(refuse);
+        Ok((self.name.to_string(), read_reply(&self.name, &payload)?))
     }
 
     /// The answer to a question, with the name of the hub that gathered it. If one hub fails, or
     /// cannot speak for the whole network, the next is asked and the better answer stands.
-    async fn ask<T: HasCoverage>(
+    async fn query<T: HasCoverage>(
         &self,
         function: Function,
         body: Bytes,
-        patience: Duration,
+        hub_timeout: Duration,
     ) -> Result<(String, T), OverlayError> {
         self.check_standing()?;
         if let Some(hub) = &self.hub {
-            let payload = hub.gather(function, &self.web.me, body).await.unwrap_or_else(refuse);
-            return Ok((self.web.me.to_string(), read_reply(&self.web.me, &payload)?));
+            let payload =
+                hub.query_network(function, &self.name, body).await.unwrap_or_else(refuse);
+            return Ok((self.name.to_string(), read_reply(&self.name, &payload)?));
         }
         self.await_hub().await?;
-        let mut untried = self.web.hub_links().into_iter();
-        let mut asked = FuturesUnordered::new();
+        let mut untried = self.links.hubs().into_iter();
+        let mut in_flight = FuturesUnordered::new();
         let mut best = Err(OverlayError::NoHub("the last link has just ended".into()));
-        let gaps = |found: &(String, T)| found.1.coverage().silent.len();
-        while !best.as_ref().is_ok_and(|found| gaps(found) == 0) {
-            asked.extend(untried.next().map(|(link, _)| {
-                let (hub, body) = (link.member.name.clone(), body.clone());
+        let silent_hubs = |found: &(String, T)| found.1.coverage().silent.len();
+        while !best.as_ref().is_ok_and(|found| silent_hubs(found) == 0) {
+            in_flight.extend(untried.next().map(|active| {
+                let link = active.link.clone();
+                let hub = link.member.name.clone();
+                let body = body.clone();
                 async move {
-                    let payload = link.request(function, body, patience + TRAVEL).await;
+                    let payload =
+                        link.request(function, body, hub_timeout + TRANSIT_ALLOWANCE).await;
                     read_reply(&hub, &payload.map_err(OverlayError::link(&hub))?).map(|t| (hub, t))
                 }
             }));
-            let wait = if untried.len() > 0 || best.is_ok() { HEDGE } else { Duration::MAX };
-            match timeout(wait, asked.next()).await {
+            let wait = if untried.len() > 0 || best.is_ok() { HEDGE_DELAY } else { Duration::MAX };
+            match timeout(wait, in_flight.next()).await {
                 Ok(Some(Ok(found)))
-                    if best.as_ref().is_ok_and(|best| gaps(best) <= gaps(&found)) => {}
+                    if best.as_ref().is_ok_and(|best| silent_hubs(best) <= silent_hubs(&found)) => {
+                }
                 Ok(Some(Err(_))) if best.is_ok() => {}
                 Ok(Some(outcome)) => best = outcome,
                 Err(_slow) if untried.len() > 0 || best.is_err() => {}
                 Ok(None) | Err(_) => break,
             }
         }
-        best.inspect(|(hub, _)| {
-            self.web.with(|state, _| state.quickest = Some(hub.as_str().into()))
-        })
+        best.inspect(|(hub, _)| self.links.prefer(hub))
     }
 }
 
-fn genuine(verifier: &Verifier, hub: &str, sealed: Sealed) -> Option<SignedRecord> {
+fn verify_record(verifier: &Verifier, hub: &str, sealed: Sealed) -> Option<SignedRecord> {
     let verified = verifier.verify(sealed);
-    verified.inspect_err(|error| tracing::warn!("{hub} passed on a false record: {error}")).ok()
+    verified
+        .inspect_err(
+            |error| tracing::warn!(member = %hub, %error, "a hub has sent an invalid record"),
+        )
+        .ok()
 }
 
 /// Keeps the hits that their publishers signed and that do match. A hub that gave any other is not
@@ -267,35 +277,36 @@ fn check_page(
     reader: &str,
     search: &Search,
     hub: &str,
-    answer: SearchResponse,
+    response: SearchResponse,
 ) -> SearchPage {
-    let SearchResponse { hits, next, mut coverage, fields } = answer;
+    let SearchResponse { hits, mut next, mut coverage, fields } = response;
     let mut newest = HashMap::<_, Hit>::new();
-    for (note, sealed) in hits.0 {
+    for (info, sealed) in hits.0 {
         let is_hit = |SignedRecord { record, .. }: &SignedRecord| {
             !record.withdrawn && record.is_for(reader) && search.query.matches(record)
         };
-        let Some(signed) = genuine(verifier, hub, sealed).filter(is_hit) else {
-            coverage.silent.extend(if note.hubs.is_empty() {
-                [hub.to_owned()].into()
-            } else {
-                note.hubs
-            });
+        let Some(signed) = verify_record(verifier, hub, sealed).filter(is_hit) else {
+            if info.hubs.is_empty() {
+                coverage.silent.insert(hub.to_owned());
+            }
+            coverage.silent.extend(info.hubs);
             continue;
         };
         let key = signed.record.key();
         if newest.get(&key).is_none_or(|known| known.signed.record.version < signed.record.version)
         {
             let rank = rank(&search.query, &search.order, &signed.record);
-            newest.insert(key, Hit { signed, rank, seeds: note.seeds, hubs: note.hubs });
+            newest.insert(key, Hit { signed, rank, seeds: info.seeds, hubs: info.hubs });
         }
     }
     let mut hits: Vec<_> = newest.into_values().collect();
     hits.sort_by(|a, b| a.rank.cmp(&b.rank));
     // A page that does not move on would be asked for without end.
-    let stuck = next.is_some() && next <= search.after;
-    coverage.silent.extend(stuck.then(|| hub.to_owned()));
-    SearchPage { hits, next: next.filter(|_| !stuck), coverage, fields }
+    if next.is_some() && next <= search.after {
+        coverage.silent.insert(hub.to_owned());
+        next = None;
+    }
+    SearchPage { hits, next, coverage, fields }
 }
 
 #[cfg(test)]
@@ -324,9 +335,9 @@ mod tests {
             hit(version(&studio, "ebb", 1), "careless"),
         ]);
         let search = Search { query, order, after: None, limit: 9, patience: Duration::ZERO };
-        let answer = SearchResponse { hits, ..SearchResponse::default() };
+        let response = SearchResponse { hits, ..SearchResponse::default() };
         let page =
-            check_page(&Verifier::new(studio.trust().clone()), "buyer", &search, "entry", answer);
+            check_page(&Verifier::new(studio.trust().clone()), "buyer", &search, "entry", response);
         assert_eq!(page.hits.iter().map(|hit| hit.signed.record.version).collect::<Vec<_>>(), [2]);
         assert_eq!(Vec::from_iter(page.coverage.silent), ["careless", "forger"]);
     }

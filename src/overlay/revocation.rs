@@ -11,12 +11,12 @@ use axep_core::cbor;
 use axep_core::frame::{Frame, Function};
 use axep_core::tasks::lock;
 use axep_net::link::{Link, LinkError};
-use axep_proto::messages::Hello;
+use axep_proto::messages::{Hello, RevocationNotice};
 use axep_webcache::Client;
 use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::join_all;
-use serde::{Deserialize, Serialize};
+
 use tokio::sync::watch;
 use tokio::time::timeout;
 
@@ -27,12 +27,6 @@ use super::{CLOSE_TIMEOUT, Overlay, OverlayError};
 /// back or are cut off, and to a WebCache that has been away.
 const HUB_PERIOD: Duration = Duration::from_secs(60);
 const LEAF_PERIOD: Duration = Duration::from_secs(600);
-
-/// REVOCATIONS.
-#[derive(Serialize, Deserialize)]
-pub(super) struct RevocationNotice {
-    list: Bytes,
-}
 
 /// How far a node that has just started has got in learning the list.
 #[derive(Default)]
@@ -53,7 +47,8 @@ impl Overlay {
     /// Waits until this node has learnt the list, and says whether `peer` may then be served.
     async fn admits(&self, peer: &Member) -> bool {
         if peer != self.identity.member() {
-            let _ = self.revocation.progress.subscribe().wait_for(|progress| progress.serving).await;
+            let _ =
+                self.revocation.progress.subscribe().wait_for(|progress| progress.serving).await;
         }
         !self.identity.trust().is_revoked(peer) && !self.is_revoked()
     }
@@ -77,7 +72,7 @@ impl Overlay {
             Some(at) => {
                 Some(format!("{name} was revoked at {}", humantime::format_rfc3339_seconds(at)))
             }
-            None if *self.web.hub_count.borrow() > 0 => None,
+            None if *self.topology.hub_count.borrow() > 0 => None,
             None => lock(&self.revocation.rejected_by)
                 .as_ref()
                 .map(|peer| format!("{peer} says that {name} has been revoked")),
@@ -94,7 +89,7 @@ impl Overlay {
 
     fn note_rejection(&self, by: String) {
         let first = lock(&self.revocation.rejected_by).replace(by).is_none();
-        if let (true, Err(revoked)) = (first, self.check_standing()) {
+        if first && let Err(revoked) = self.check_standing() {
             tracing::error!("{revoked}");
         }
     }
@@ -155,7 +150,8 @@ impl Overlay {
     ) -> LinkError {
         let trust = self.identity.trust();
         let tell = |list: &Revocations| {
-            let notice = cbor::encode(&RevocationNotice { list: Bytes::copy_from_slice(list.der()) });
+            let notice =
+                cbor::encode(&RevocationNotice { list: Bytes::copy_from_slice(list.der()) });
             link.send(Frame::generic(rand::random(), Function::REVOCATIONS, notice));
         };
         let enforcing = async {

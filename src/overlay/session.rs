@@ -7,11 +7,13 @@ use std::sync::atomic::Ordering;
 use axep_certs::Role;
 use axep_core::cbor;
 use axep_core::frame::{Frame, Function, Kind, MAX_PAYLOAD_BYTES};
+use axep_core::tasks::lock;
 use axep_net::link::{Link, LinkError, Pump};
 use axep_proto::Name;
-use axep_proto::messages::{Participant, Refusal, MemberList, refuse, reply};
+use axep_proto::messages::{MemberList, Participant, Refusal, refuse, reply};
 use bytes::Bytes;
 use tokio::sync::Semaphore;
+use tracing::{Instrument, info_span};
 
 use super::Overlay;
 
@@ -21,8 +23,11 @@ const REQUESTS_PER_LEAF: usize = 12;
 /// A larger request counts as several, so that all together are no more than one of the largest.
 const BYTES_PER_PERMIT: usize = MAX_PAYLOAD_BYTES as usize / REQUESTS_PER_LEAF + 1;
 
+/// How many of the hubs in one HUBS message are noted.
+const MAX_SUGGESTED_HUBS: usize = 64;
+
 /// Functions that belong to one link. No hub passes them on.
-const ONE_LINK: [Function; 10] = [
+const LINK_LOCAL: [Function; 10] = [
     Function::ECHO,
     Function::TEST,
     Function::HELLO,
@@ -36,7 +41,7 @@ const ONE_LINK: [Function; 10] = [
 ];
 
 /// Set aside for further functions of that kind, which a hub that does not know them refuses.
-const LATER_ONE_LINK: RangeInclusive<u64> = 0xFFFF_0200..=0xFFFF_02FF;
+const RESERVED_LINK_LOCAL: RangeInclusive<u64> = 0xFFFF_0200..=0xFFFF_02FF;
 
 /// A member at the other end of a link.
 pub struct LinkPeer {
@@ -49,35 +54,40 @@ pub struct LinkPeer {
 impl Overlay {
     /// Serves a link that has been admitted, until it ends.
     pub(super) async fn run_link(self: Arc<Self>, link: Arc<Link>, pump: Pump, address: String) {
-        let (name, role) = (Name::from(&*link.member.name), link.member.role);
+        let name = Name::from(&*link.member.name);
+        let span = info_span!("link", peer = %link.remote, member = %name);
+        let peer = Arc::new(LinkPeer { name, address, link });
+        self.serve_link(&peer, pump).instrument(span).await;
+    }
+
+    async fn serve_link(self: &Arc<Self>, peer: &Arc<LinkPeer>, pump: Pump) {
+        let LinkPeer { name, address, link } = &**peer;
+        let role = link.member.role;
+        tracing::info!(transport = ?link.transport(), "linked to the {role} {name} at {address}");
         if role == Role::Hub {
-            tracing::info!("linked to the hub {name} at {address}");
-            self.web.with(|state, now| state.learn(now, &name, &address));
+            self.topology.learn(name, address);
             self.announce_hubs();
-        } else {
-            tracing::debug!("the {role} {name} has linked from {}", link.remote);
         }
-        // A link that took the place of another announces everything afresh.
-        self.hub.iter().for_each(|hub| hub.forget(&name));
-        let caller = Arc::new(LinkPeer { name: name.clone(), address, link: link.clone() });
+        // A link that has replaced another announces everything again.
+        self.hub.iter().for_each(|hub| hub.forget(name));
         let requests = Arc::new(Semaphore::new(REQUESTS_PER_LEAF));
-        let reading = pump.run(|frame| self.receive(&caller, &requests, frame));
-        let reading = self.enforce_revocations(&link, reading);
-        let cause = match self.hub {
+        let reading = pump.run(|frame| self.receive(peer, &requests, frame));
+        let reading = self.enforce_revocations(link, reading);
+        let reason = match self.hub {
             Some(_) => reading.await,
             None => tokio::select! {
-                cause = reading => cause,
-                cause = Box::pin(self.run_leaf_link(&link)) => cause,
+                reason = reading => reason,
+                reason = Box::pin(self.run_leaf_link(link)) => reason,
             },
         };
-        link.close(&cause.to_string());
-        if self.web.release(&link) {
-            self.hub.iter().for_each(|hub| hub.forget(&name));
+        link.close(&reason.to_string());
+        if self.topology.release(link) {
+            self.hub.iter().for_each(|hub| hub.forget(name));
         }
-        match (role, &cause) {
-            (_, LinkError::Protocol(_)) => tracing::warn!("the link to {name} has ended: {cause}"),
-            (Role::Hub, _) => tracing::info!("the link to {name} has ended: {cause}"),
-            _ => tracing::debug!("the link to {name} has ended: {cause}"),
+        if matches!(reason, LinkError::Protocol(_)) {
+            tracing::warn!(%reason, "the link to {name} has ended");
+        } else {
+            tracing::info!(%reason, "the link to {name} has ended");
         }
     }
 
@@ -94,12 +104,15 @@ impl Overlay {
         if function == Function::REVOCATIONS {
             return self.handle_revocations(&frame.payload);
         }
-        let one_link = ONE_LINK.contains(&function) || LATER_ONE_LINK.contains(&function.0);
-        if self.hub.is_some() && from_hub && !one_link {
-            let routed = self.web.route(|router, now| router.receive(now, &from.name, frame));
-            return routed.unwrap_or(Ok(())).map_err(|cause| LinkError::Protocol(cause.0));
+        let is_link_local =
+            LINK_LOCAL.contains(&function) || RESERVED_LINK_LOCAL.contains(&function.0);
+        if let Some(hub) = &self.hub
+            && from_hub
+            && !is_link_local
+        {
+            return hub.handle_hub_frame(&from.name, frame).await;
         }
-        if !self.web.with(|state, _| state.seen.insert(frame.id, &from.name)) {
+        if !lock(&self.seen).insert(frame.id, &from.name) {
             return Ok(());
         }
         let for_hub = !from_hub && ![Function::ECHO, Function::TEST].contains(&function);
@@ -108,11 +121,13 @@ impl Overlay {
                 let permits = 1 + frame.payload.len() / BYTES_PER_PERMIT;
                 let permit = requests.clone().acquire_many_owned(permits as u32).await;
                 let (hub, from) = (hub.clone(), from.clone());
-                self.tasks.spawn(async move {
-                    let payload = hub.serve_leaf(&from, function, frame.payload.clone()).await;
+                let serve = async move {
+                    let payload =
+                        hub.handle_leaf_request(&from, function, frame.payload.clone()).await;
                     from.link.send(frame.reply(payload.unwrap_or_else(refuse)));
                     drop(permit);
-                });
+                };
+                self.tasks.spawn(serve.in_current_span());
             }
             _ if from_hub && (function, frame.kind) == (Function::CALL_BACK, Kind::Request) => {
                 self.call_back(from, frame);
@@ -120,12 +135,9 @@ impl Overlay {
             None if function == Function::HUBS => {
                 let hubs: MemberList<Participant> = cbor::decode(&frame.payload)
                     .map_err(|error| LinkError::Protocol(format!("malformed HUBS: {error}")))?;
-                self.web.with(|state, now| {
-                    hubs.members
-                        .iter()
-                        .take(64)
-                        .for_each(|h| state.learn(now, &h.name, &h.address));
-                });
+                for hub in hubs.members.iter().take(MAX_SUGGESTED_HUBS) {
+                    self.topology.learn(&hub.name, &hub.address);
+                }
             }
             None if function == Function::HINT => {
                 let malformed = |error| LinkError::Protocol(format!("malformed HINT: {error}"));
@@ -145,7 +157,7 @@ impl Overlay {
             Function::ECHO => frame.payload.clone(),
             Function::TEST => Bytes::new(),
             Function::WHO => {
-                let (name, role) = (self.web.me.to_string(), self.identity.member().role);
+                let (name, role) = (self.name.to_string(), self.identity.member().role);
                 let members = vec![Participant::new(name, role, self.address())];
                 reply(Ok(MemberList { members, coverage: Default::default() }))
             }

@@ -1,6 +1,6 @@
 //! This crate's fuzz targets. Each runs as a seeded test, and under libFuzzer by `fuzz/run`.
 
-pub use crate::messages::fuzzing::{payload, payloads};
+
 use crate::{messages, routing, summary};
 
 axep_core::fuzz_targets! {

@@ -7,26 +7,25 @@ use axep_core::cbor;
 use axep_core::frame::Function;
 use axep_core::object::{InfoHash, is_standard_field};
 use axep_proto::Name;
-use axep_proto::history::HistoryMerge;
-use axep_proto::merge::SearchMerge;
+use axep_proto::hub::{HistoryMerge, SearchMerge, WhoMerge, publisher_key, swarm_key};
+use axep_proto::merge::{Attendee, WhoRequest};
 use axep_proto::messages::{
-    Coverage, HistoryResponse, HistoryRequest, MAX_REQUEST_BYTES, Participant, PeersRequest,
-    Refusal, MemberList, SearchResponse, SearchRequest, is_valid_member, read_request, reply,
+    Coverage, HistoryRequest, HistoryResponse, MAX_REQUEST_BYTES, MemberList, Participant,
+    PeersRequest, Refusal, SearchRequest, SearchResponse, is_valid_member, read_request, reply,
 };
-use axep_proto::routing::Recipients;
+use axep_proto::routing::{Recipients, RoutedQuery};
 use axep_proto::summary::Probe;
-use axep_proto::survey::{Attendee, WhoMerge, WhoRequest};
 use axep_proto::tracker::SwarmPeer;
 use bytes::Bytes;
 use rand::seq::SliceRandom;
 use serde::de::DeserializeOwned;
 
-use super::answering::{MAX_PEERS, INTERNAL_REQUESTER};
-use super::{Hub, publisher_key, swarm_key};
-use crate::overlay::web::Gathered;
+use super::Hub;
+use super::responder::{INTERNAL_REQUESTER, MAX_PEERS};
+use super::router::QueryEvent;
 
 /// A hub that has just started holds questions back this long at most, while it finds the others.
-const SETTLING: Duration = Duration::from_secs(3);
+const MAX_SETTLE_TIME: Duration = Duration::from_secs(3);
 
 /// Members in the answer to WHO, which then still fits a payload.
 const MAX_PARTICIPANTS: usize = 140_000;
@@ -34,19 +33,19 @@ const MAX_PARTICIPANTS: usize = 140_000;
 /// Hits that all hubs together are asked for at once, and the fewest that one is. With many hubs
 /// each gives less than a page, and the searcher asks again if one of them had more to give.
 const HITS_IN_FLIGHT: usize = 16_000;
-const LEAST_SHARE: usize = 50;
+const MIN_HITS_PER_HUB: usize = 50;
 
 /// A question, who asks it, and for how long.
-struct Inquiry<'a> {
+struct MemberRequest<'a> {
     function: Function,
     requester: &'a Name,
     body: Bytes,
-    patience: Duration,
+    timeout: Duration,
 }
 
 impl Hub {
     /// The payload that answers a question on behalf of the whole network.
-    pub async fn gather(
+    pub(super) async fn gather(
         &self,
         function: Function,
         requester: &Name,
@@ -58,39 +57,48 @@ impl Hub {
             )));
         }
         self.wait_until_settled().await;
-        let inquiry =
-            Inquiry { function, requester, body, patience: self.parts.settings.request_timeout };
+        let incoming = MemberRequest {
+            function,
+            requester,
+            body,
+            timeout: self.parts.settings.request_timeout,
+        };
         Ok(match function {
-            Function::AX_QUERY => reply(self.gather_hits(inquiry).await),
-            Function::HISTORY => reply(self.gather_history(inquiry).await),
-            Function::PEERS => reply(self.gather_peers(inquiry).await),
-            _ if WhoRequest::wants_detail(&inquiry.body) => {
-                reply(self.gather_survey(inquiry).await)
+            Function::AX_QUERY => reply(self.gather_hits(incoming).await),
+            Function::HISTORY => reply(self.gather_history(incoming).await),
+            Function::PEERS => reply(self.gather_peers(incoming).await),
+            _ if WhoRequest::wants_detail(&incoming.body) => {
+                reply(self.gather_details(incoming).await)
             }
-            _ => reply(self.gather_participants(inquiry).await),
+            _ => reply(self.gather_participants(incoming).await),
         })
     }
 
     pub(super) async fn wait_until_settled(&self) {
-        let web = &self.parts.web;
         let settled = || {
-            let all_heard =
-                web.route(|router, _| router.map().size().1 == router.map().hubs.len());
-            *web.bootstrapped.borrow() && all_heard == Some(true)
+            let has_polled_webcaches = self.parts.topology.failing_webcaches.borrow().is_some();
+            has_polled_webcaches
+                && self.router.with(|router, _| {
+                    let (_, current_summaries) = router.map().size();
+                    current_summaries == router.map().hubs.len()
+                })
         };
-        while self.started.elapsed() < SETTLING && !settled() {
+        while self.started.elapsed() < MAX_SETTLE_TIME && !settled() {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
     }
 
     /// If this hub knows of no other: the hubs and WebCaches that it was given and cannot reach.
     /// There may be a whole network behind those.
-    fn out_of_touch(&self) -> Vec<String> {
-        self.parts.web.with(|state, _| {
-            let alone = state.router.as_ref().is_some_and(|router| router.map().hubs.is_empty());
-            let unreached = state.failing_webcaches.iter().chain(&self.parts.settings.pinned_hubs);
-            unreached.filter(|at| alone && !state.mesh.is_own(at)).cloned().collect()
-        })
+    fn unreachable_entry_points(&self) -> Vec<String> {
+        if !self.router.with(|router, _| router.map().hubs.is_empty()) {
+            return Vec::new();
+        }
+        let topology = &self.parts.topology;
+        let mut addresses = topology.failing_webcaches.borrow().clone().unwrap_or_default();
+        addresses.extend_from_slice(&self.parts.settings.pinned_hubs);
+        topology.with_mesh(|mesh, _| addresses.retain(|address| !mesh.is_own(address)));
+        addresses
     }
 
     /// The members of a swarm anywhere in the network.
@@ -99,82 +107,100 @@ impl Hub {
         info_hash: InfoHash,
     ) -> Result<Vec<SwarmPeer>, Refusal> {
         let (function, requester) = (Function::PEERS, &Name::from(INTERNAL_REQUESTER));
-        let (body, patience) =
+        let (body, timeout) =
             (cbor::encode(&PeersRequest { info_hash }), self.parts.settings.request_timeout);
-        Ok(self.gather_peers(Inquiry { function, requester, body, patience }).await?.members)
+        Ok(self.gather_peers(MemberRequest { function, requester, body, timeout }).await?.members)
     }
 
     /// Asks, and hands each hub's answer to `each` as it comes.
-    async fn inquire<T: DeserializeOwned>(
+    async fn collect_responses<T: DeserializeOwned>(
         &self,
-        Inquiry { function, requester, body, patience }: Inquiry<'_>,
+        MemberRequest { function, requester, body, timeout }: MemberRequest<'_>,
         recipients: Recipients,
         mut each: impl FnMut(&Name, T),
     ) -> Result<Coverage, Refusal> {
-        let mut gathered = self.parts.web.ask((function, requester.clone(), body), &recipients, patience);
-        let mut garbled = Vec::new();
+        let mut events = self.router.query(RoutedQuery {
+            function,
+            requester: requester.clone(),
+            body,
+            recipients,
+            timeout,
+        });
+        let mut undecodable = Vec::new();
         loop {
-            match gathered.recv().await.ok_or_else(|| Refusal::failed("the hub is stopping"))? {
-                Gathered::Answer(hub, body) => match cbor::decode(&body) {
-                    Ok(answer) => each(&hub, answer),
+            match events.recv().await.ok_or_else(|| Refusal::failed("the hub is stopping"))? {
+                QueryEvent::Response { hub, body } => match cbor::decode(&body) {
+                    Ok(response) => each(&hub, response),
                     Err(error) => {
-                        tracing::warn!("the answer of {hub} cannot be read: {error}");
-                        garbled.push(hub.to_string());
+                        tracing::warn!(member = %hub, %error, "cannot decode a hub's response");
+                        undecodable.push(hub.to_string());
                     }
                 },
-                Gathered::Finished(mut coverage) => {
-                    coverage.answered.retain(|hub| !garbled.contains(hub));
-                    coverage.silent.extend(garbled);
-                    coverage.silent.extend(self.out_of_touch());
+                QueryEvent::Finished(mut coverage) => {
+                    coverage.answered.retain(|hub| !undecodable.contains(hub));
+                    coverage.silent.extend(undecodable);
+                    coverage.silent.extend(self.unreachable_entry_points());
                     return Ok(coverage);
                 }
             }
         }
     }
 
-    async fn gather_hits(&self, inquiry: Inquiry<'_>) -> Result<SearchResponse, Refusal> {
-        let request: SearchRequest = read_request(&inquiry.body)?;
-        let (query, limit, patience) = request.validate()?;
-        let (web, probe) = (&self.parts.web, Probe::for_reader(&query, inquiry.requester));
-        let asked = web.route(|router, _| router.count_matching(&probe)).unwrap_or(1);
-        let each = limit.min((HITS_IN_FLIGHT / asked.max(1)).max(LEAST_SHARE));
-        let body = cbor::encode(&SearchRequest { limit: each, ..request });
-        let (mut merge, mut judged) = (SearchMerge::new(limit), HashMap::new());
-        let inquiry = Inquiry { patience, body, ..inquiry };
-        let coverage = self.inquire(inquiry, Recipients::Matching(probe), |hub, page| {
-            merge.add(hub, page, |log, held| {
-                let superseding = || web.route(|router, _| router.superseding(log, held)).flatten();
-                judged.entry((log, held)).or_insert_with(superseding).clone()
+    async fn gather_hits(&self, incoming: MemberRequest<'_>) -> Result<SearchResponse, Refusal> {
+        let request: SearchRequest = read_request(&incoming.body)?;
+        let (query, limit, timeout) = request.validate()?;
+        let probe = Probe::for_reader(&query, incoming.requester);
+        let matching_hubs = self.router.with(|router, _| router.count_matching(&probe));
+        let hits_per_hub = limit.min((HITS_IN_FLIGHT / matching_hubs.max(1)).max(MIN_HITS_PER_HUB));
+        let body = cbor::encode(&SearchRequest { limit: hits_per_hub, ..request });
+        let (mut merge, mut superseded_by) = (SearchMerge::new(limit), HashMap::new());
+        let incoming = MemberRequest { timeout, body, ..incoming };
+        let coverage =
+            self.collect_responses(incoming, Recipients::Matching(probe), |hub, page| {
+                merge.add(hub, page, |log, held| {
+                    let superseding =
+                        || self.router.with(|router, _| router.superseding(log, held));
+                    superseded_by.entry((log, held)).or_insert_with(superseding).clone()
+                });
             });
-        });
         let coverage = coverage.await?;
         let custom: Vec<_> = query.fields().into_iter().filter(|f| !is_standard_field(f)).collect();
-        let known = (!custom.is_empty()).then(|| web.route(|router, _| router.fields())).flatten();
+        let known = (!custom.is_empty()).then(|| self.router.with(|router, _| router.fields()));
         let fields = known.filter(|known| custom.iter().any(|field| !known.contains(field)));
         Ok(SearchResponse { fields, ..merge.finish(coverage) })
     }
 
-    async fn gather_history(&self, inquiry: Inquiry<'_>) -> Result<HistoryResponse, Refusal> {
-        let request: HistoryRequest = read_request(&inquiry.body)?;
+    async fn gather_history(
+        &self,
+        incoming: MemberRequest<'_>,
+    ) -> Result<HistoryResponse, Refusal> {
+        let request: HistoryRequest = read_request(&incoming.body)?;
         let recipients = Recipients::Matching(Probe::key(publisher_key(&request.member)));
-        let mut pages = HistoryMerge::new(request);
-        let coverage = self.inquire(inquiry, recipients, |_, answer| pages.add(answer)).await?;
-        Ok(pages.finish(coverage))
+        let mut merge = HistoryMerge::new(request);
+        let coverage =
+            self.collect_responses(incoming, recipients, |_, response| merge.add(response)).await?;
+        Ok(merge.finish(coverage))
     }
 
-    async fn gather_peers(&self, inquiry: Inquiry<'_>) -> Result<MemberList<SwarmPeer>, Refusal> {
-        let PeersRequest { info_hash } = read_request(&inquiry.body)?;
+    async fn gather_peers(
+        &self,
+        incoming: MemberRequest<'_>,
+    ) -> Result<MemberList<SwarmPeer>, Refusal> {
+        let PeersRequest { info_hash } = read_request(&incoming.body)?;
         let recipients = Recipients::Matching(Probe::key(swarm_key(&info_hash)));
         let (mut peers, mut empty) = (BTreeMap::new(), Vec::new());
-        let coverage = self.inquire(inquiry, recipients, |hub, answer: MemberList<SwarmPeer>| {
-            empty.extend(answer.members.is_empty().then(|| hub.to_string()));
-            let named = answer.members.into_iter().take(MAX_PEERS);
-            for mut peer in named.filter(|peer| is_valid_member(&peer.name, &peer.address)) {
-                let mut hubs = std::mem::take(&mut peer.hubs);
-                hubs.retain(|name, address| is_valid_member(name, address));
-                peers.entry(peer.name.clone()).or_insert(peer).add_hubs(hubs);
-            }
-        });
+        let coverage =
+            self.collect_responses(incoming, recipients, |hub, response: MemberList<SwarmPeer>| {
+                if response.members.is_empty() {
+                    empty.push(hub.to_string());
+                }
+                let named = response.members.into_iter().take(MAX_PEERS);
+                for mut peer in named.filter(|peer| is_valid_member(&peer.name, &peer.address)) {
+                    let mut hubs = std::mem::take(&mut peer.hubs);
+                    hubs.retain(|name, address| is_valid_member(name, address));
+                    peers.entry(peer.name.clone()).or_insert(peer).add_hubs(hubs);
+                }
+            });
         let mut coverage = coverage.await?;
         // That a hub was worth asking would confirm a swarm that is not for the asker.
         coverage.answered.retain(|hub| !empty.contains(hub));
@@ -189,26 +215,34 @@ impl Hub {
         Ok(MemberList { members, coverage })
     }
 
-    async fn gather_survey(&self, inquiry: Inquiry<'_>) -> Result<MemberList<Attendee>, Refusal> {
-        let (requester, mut survey) = (inquiry.requester, WhoMerge::default());
-        let inquiry = Inquiry { body: cbor::encode(&WhoRequest { detail: true }), ..inquiry };
-        let each = |hub: &Name, answer: MemberList<Attendee>| survey.add(hub, answer.members);
-        let coverage = self.inquire(inquiry, Recipients::All, each).await?;
-        let only_of = Some(&**requester).filter(|_| *requester != self.parts.web.me);
-        Ok(MemberList { members: survey.finish(only_of), coverage })
+    async fn gather_details(
+        &self,
+        incoming: MemberRequest<'_>,
+    ) -> Result<MemberList<Attendee>, Refusal> {
+        let (requester, mut merge) = (incoming.requester, WhoMerge::default());
+        let incoming =
+            MemberRequest { body: cbor::encode(&WhoRequest { detail: true }), ..incoming };
+        let each = |hub: &Name, response: MemberList<Attendee>| merge.add(hub, response.members);
+        let coverage = self.collect_responses(incoming, Recipients::All, each).await?;
+        let only_of = (*requester != self.parts.name).then_some(&**requester);
+        Ok(MemberList { members: merge.finish(only_of), coverage })
     }
 
     async fn gather_participants(
         &self,
-        inquiry: Inquiry<'_>,
+        incoming: MemberRequest<'_>,
     ) -> Result<MemberList<Participant>, Refusal> {
         let mut members = BTreeMap::new();
-        let inquiry = Inquiry { body: Bytes::new(), ..inquiry };
-        let coverage = self.inquire(inquiry, Recipients::All, |_, answer: MemberList<Participant>| {
-            let named = answer.members.into_iter().take(MAX_PARTICIPANTS - members.len());
-            let named = named.filter(|member| is_valid_member(&member.name, &member.address));
-            members.extend(named.map(|member| ((member.role, member.name.clone()), member)));
-        });
+        let incoming = MemberRequest { body: Bytes::new(), ..incoming };
+        let coverage = self.collect_responses(
+            incoming,
+            Recipients::All,
+            |_, response: MemberList<Participant>| {
+                let named = response.members.into_iter().take(MAX_PARTICIPANTS - members.len());
+                let named = named.filter(|member| is_valid_member(&member.name, &member.address));
+                members.extend(named.map(|member| ((member.role, member.name.clone()), member)));
+            },
+        );
         let coverage = coverage.await?;
         Ok(MemberList { members: members.into_values().collect(), coverage })
     }

@@ -12,15 +12,15 @@ use axep_core::frame::{Frame, Function};
 use axep_core::query::Query;
 use axep_core::tasks::{blocking, lock};
 use axep_proto::Name;
-use axep_proto::routing::{Holdings, publisher_of, publisher_tag};
+use axep_proto::holding::{Holdings, publisher_of, publisher_tag};
 use axep_proto::summary::{BloomFilter, Probe};
 
 use super::Hub;
 use super::restricted_hints::NewEntries;
-use crate::overlay::hints::{Interests, MAX_WATCHED_PUBLISHERS, MAX_WATCHED_QUERIES};
+use axep_proto::messages::{Interests, MAX_WATCHED_PUBLISHERS, MAX_WATCHED_QUERIES};
 
 /// How often the summaries are looked at.
-const PERIOD: Duration = Duration::from_millis(200);
+const CHECK_INTERVAL: Duration = Duration::from_millis(200);
 
 /// One member's interests, ready to be tested.
 pub struct CompiledInterests {
@@ -49,7 +49,7 @@ struct LogGrowth {
     /// Growth that is restricted, and so counts for some members only.
     restricted: Vec<NewEntries>,
     /// Filters that were rebuilt meanwhile. The new one has no trace of what was withdrawn.
-    replaced_filters: HashMap<Name, BloomFilter>,
+    replaced_filters: HashMap<Name, Arc<BloomFilter>>,
 }
 
 impl Hub {
@@ -65,7 +65,7 @@ impl Hub {
         let (mut interests, mut announced) = (hints.interests.subscribe(), Interests::default());
         loop {
             let now = interests.borrow_and_update().clone();
-            self.watch(&self.parts.web.me, now.clone()).await;
+            self.watch(&self.parts.name, now.clone()).await;
             hints.catch_up(&announced, &now);
             announced = now;
             let _ = interests.changed().await;
@@ -76,18 +76,22 @@ impl Hub {
         let mut seen = HashMap::new();
         loop {
             let growth = self.growth(&mut seen);
-            if !(growth.hubs.is_empty() && growth.restricted.is_empty() && growth.replaced_filters.is_empty()) {
+            if !(growth.hubs.is_empty()
+                && growth.restricted.is_empty()
+                && growth.replaced_filters.is_empty())
+            {
                 let watches = lock(&self.watches).clone();
                 watches.iter().for_each(|(member, watch)| self.hint(member, watch, &growth));
             }
-            tokio::time::sleep(PERIOD).await;
+            tokio::time::sleep(CHECK_INTERVAL).await;
         }
     }
 
     fn growth(&self, seen: &mut HashMap<Name, Arc<Holdings>>) -> LogGrowth {
-        let look = self.parts.web.route(|router, _| (router.holdings(), router.replaced_filters()));
-        let (now, replaced_filters) = look.unwrap_or_default();
-        let (mut growth, nothing) = (LogGrowth { replaced_filters, ..LogGrowth::default() }, Arc::default());
+        let (now, replaced_filters) =
+            self.router.with(|router, _| (router.holdings(), router.replaced_filters()));
+        let (mut growth, nothing) =
+            (LogGrowth { replaced_filters, ..LogGrowth::default() }, Arc::default());
         for (hub, holdings) in &now {
             let before = seen.get(hub).unwrap_or(&nothing);
             if Arc::ptr_eq(before, holdings) {
@@ -95,12 +99,15 @@ impl Hub {
             }
             let grown = holdings.iter().filter_map(|(log, held)| {
                 let first = before.get(log).map_or(0, |was| was.seq()) + 1;
-                let run = || NewEntries { hub: hub.clone(), log: *log, entries: first..=held.seq() };
-                (first <= held.seq()).then(run)
+                let entries =
+                    || NewEntries { hub: hub.clone(), log: *log, entries: first..=held.seq() };
+                (first <= held.seq()).then(entries)
             });
-            let (restricted, plain): (Vec<_>, Vec<_>) = grown.partition(|run| self.is_restricted(run));
+            let (restricted, unrestricted): (Vec<_>, Vec<_>) =
+                grown.partition(|entries| self.is_restricted(entries));
             growth.restricted.extend(restricted);
-            let mut publishers = plain.iter().map(|run| publisher_of(run.log)).peekable();
+            let mut publishers =
+                unrestricted.iter().map(|entries| publisher_of(entries.log)).peekable();
             growth.hubs.extend(publishers.peek().map(|_| hub.clone()));
             growth.publishers.extend(publishers);
         }
@@ -109,19 +116,24 @@ impl Hub {
     }
 
     fn hint(&self, member: &Name, watch: &CompiledInterests, growth: &LogGrowth) {
-        let web = &self.parts.web;
-        let visible: Vec<_> =
-            growth.restricted.iter().filter(|run| self.is_visible_to(run, member)).collect();
+        let visible: Vec<_> = growth
+            .restricted
+            .iter()
+            .filter(|entries| self.is_visible_to(entries, member))
+            .collect();
         let may_match = |(probe, _): &&(Probe, String)| {
-            web.route(|router, _| {
+            self.router.with(|router, _| {
                 let matches = |hub| router.may_match(hub, probe);
-                growth.hubs.iter().chain(visible.iter().map(|run| &run.hub)).any(matches)
-                    || growth.replaced_filters.iter().any(|(hub, old)| old.may_match(probe) && !matches(hub))
-            }) == Some(true)
+                growth.hubs.iter().chain(visible.iter().map(|entries| &entries.hub)).any(matches)
+                    || growth
+                        .replaced_filters
+                        .iter()
+                        .any(|(hub, old)| old.may_match(probe) && !matches(hub))
+            })
         };
         let publishers = watch.publishers.iter().filter(|(tag, _)| {
             growth.publishers.contains(tag)
-                || visible.iter().any(|run| publisher_of(run.log) == *tag)
+                || visible.iter().any(|entries| publisher_of(entries.log) == *tag)
         });
         let hint = Interests {
             publishers: publishers.map(|(_, name)| name.clone()).collect(),
@@ -130,9 +142,9 @@ impl Hub {
         if hint == Interests::default() {
             return;
         }
-        if *member == web.me {
+        if *member == self.parts.name {
             self.parts.hints.give(&hint);
-        } else if let Some(link) = web.link_to(member) {
+        } else if let Some(link) = self.parts.links.link_to(member) {
             link.send(Frame::generic(rand::random(), Function::HINT, cbor::encode(&hint)));
         }
     }

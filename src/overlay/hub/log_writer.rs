@@ -7,31 +7,33 @@ use axep_certs::Trust;
 use axep_core::object::{SignedRecord, Verifier};
 use axep_core::tasks::{blocking, cores, in_parallel, lock};
 use axep_proto::Name;
+use axep_proto::holding::Holding;
+use axep_proto::hub::{BatchOrigin, BatchPlan, BorrowKind, EndReason, publisher_key};
 use axep_proto::messages::{
-    LogBatch, MAX_BATCH_BYTES, MAX_BATCH_ENTRIES, Refusal, LeaseTerms, read_request,
+    LeaseTerms, LogBatch, MAX_BATCH_BYTES, MAX_BATCH_ENTRIES, Refusal, read_request,
 };
-use axep_proto::routing::Holding;
 use axep_store::{Append, Keeping};
 use bytes::Bytes;
 use tokio::sync::{mpsc, oneshot};
+use tracing::{Instrument, info_span};
 
-use super::{Hub, publisher_key};
+use super::Hub;
 
 /// Batches that are being verified or wait to be written. Further leaves wait their turn.
-pub const WAITING_BATCHES: usize = 8;
+pub const MAX_QUEUED_WRITES: usize = 8;
 
 /// Fewer signatures are checked sooner than a thread is worth starting.
 const RECORDS_PER_THREAD: usize = 64;
 
 /// A batch whose records have been verified.
-pub struct Verified {
+pub struct VerifiedBatch {
     log: u64,
     after: u64,
     more: bool,
     entries: Vec<(u64, SignedRecord)>,
 }
 
-impl Verified {
+impl VerifiedBatch {
     pub fn is_empty(&self) -> bool {
         self.entries.is_empty()
     }
@@ -46,31 +48,30 @@ impl Verified {
 }
 
 /// A change to what is held of one publisher's log.
-pub enum Order {
-    /// Take in a batch. If the leaf itself sent it, that starts or prolongs its lease.
-    Write { batch: Verified, first_hand: bool },
-    /// Take in a hub's own records: any if `new_objects`, else those of objects that are here.
-    Borrow { batch: Verified, new_objects: bool },
-    /// Drop all records but these, if the term is still over.
-    Expire { spared: Vec<u64> },
-    /// Drop all records, if the log is still at this outdated state.
-    Discard(Holding),
+pub enum LogWrite {
+    /// Stores a batch of a leaf's log.
+    Append { batch: VerifiedBatch, origin: BatchOrigin },
+    /// Stores some of another hub's own records.
+    Borrow { batch: VerifiedBatch, kind: BorrowKind },
+    /// Drops all records but the `spared` ones, if `reason` still applies.
+    End { reason: EndReason, spared: Vec<u64> },
 }
 
-type Outcome = Result<Option<LeaseTerms>, Refusal>;
+/// It has terms if the leaf itself has sent a batch.
+type WriteResult = Result<Option<LeaseTerms>, Refusal>;
 
-/// An order on its way to the writing task.
-pub struct Delivery {
+/// A write on its way to the writing task.
+pub struct QueuedWrite {
     member: Name,
-    order: Order,
-    done: oneshot::Sender<Outcome>,
+    write: LogWrite,
+    done: oneshot::Sender<WriteResult>,
 }
 
 fn stopping<E>(_: E) -> Refusal {
     Refusal::failed("the hub is stopping")
 }
 
-pub fn verify(verifier: &Verifier, member: &str, body: &[u8]) -> Result<Verified, Refusal> {
+fn verify(verifier: &Verifier, member: &str, body: &[u8]) -> Result<VerifiedBatch, Refusal> {
     if body.len() > MAX_BATCH_BYTES {
         return Err(Refusal::invalid(format!("a batch has at most {MAX_BATCH_BYTES} bytes")));
     }
@@ -96,160 +97,193 @@ pub fn verify(verifier: &Verifier, member: &str, body: &[u8]) -> Result<Verified
         Ok((seq, signed))
     };
     let threads = cores().min(records.0.len() / RECORDS_PER_THREAD);
-    Ok(Verified { log, after, more, entries: in_parallel(threads, records.0, check)? })
+    Ok(VerifiedBatch { log, after, more, entries: in_parallel(threads, records.0, check)? })
 }
 
 impl Hub {
-    /// Takes a leaf's batch. Unless more follows, it can be found when this returns.
+    /// Accepts a leaf's own batch. Unless more follows, it can be found when this returns.
     pub(super) async fn index(&self, member: &Name, body: Bytes) -> Result<LeaseTerms, Refusal> {
-        self.take_in(member, body, true).await?.ok_or_else(|| Refusal::failed("no lease was made"))
+        let terms = self.accept_batch(member, body, BatchOrigin::Leaf).await?;
+        terms.ok_or_else(|| Refusal::failed("no lease was made"))
     }
 
-    pub(super) async fn take_in(&self, member: &Name, body: Bytes, first_hand: bool) -> Outcome {
-        let place = self.deliveries.reserve().await.map_err(stopping)?;
-        let (verifier, name) = (self.parts.verifier.clone(), member.clone());
-        let batch = blocking(move || verify(&verifier, &name, &body)).await?;
-        // An empty batch only asks where the lease stands.
-        let awaited = !batch.more && !batch.entries.is_empty();
-        let (done, written) = oneshot::channel();
-        place.send(Delivery {
+    /// Verifies and stores a batch of a leaf's log.
+    pub(super) async fn accept_batch(
+        &self,
+        member: &Name,
+        body: Bytes,
+        origin: BatchOrigin,
+    ) -> WriteResult {
+        let slot = self.writes.reserve().await.map_err(stopping)?;
+        let batch = self.verify_batch(member, body).await?;
+        // An empty batch only asks for the state of the lease.
+        let waits_for_index = !batch.more && !batch.is_empty();
+        let (done, result) = oneshot::channel();
+        slot.send(QueuedWrite {
             member: member.clone(),
-            order: Order::Write { batch, first_hand },
+            write: LogWrite::Append { batch, origin },
             done,
         });
-        let terms = written.await.map_err(stopping)??;
-        if awaited {
+        let terms = result.await.map_err(stopping)??;
+        if waits_for_index {
             self.refresh().await?;
         }
         Ok(terms)
     }
 
-    pub(super) async fn order(&self, member: &Name, order: Order) -> Outcome {
-        let (done, outcome) = oneshot::channel();
-        self.deliveries
-            .send(Delivery { member: member.clone(), order, done })
-            .await
-            .map_err(stopping)?;
-        outcome.await.map_err(stopping)?
+    pub(super) async fn verify_batch(
+        &self,
+        member: &Name,
+        body: Bytes,
+    ) -> Result<VerifiedBatch, Refusal> {
+        let verifier = self.parts.verifier.clone();
+        let member = member.clone();
+        blocking(move || verify(&verifier, &member, &body)).await
     }
 
-    pub(super) async fn hold_leases(self: Arc<Self>, mut deliveries: mpsc::Receiver<Delivery>) {
-        let trust = self.parts.verifier.trust();
-        let mut lists = trust.changes();
+    /// Queues a write and waits until it is done.
+    pub(super) async fn write(&self, member: &Name, write: LogWrite) -> Result<(), Refusal> {
+        let (done, result) = oneshot::channel();
+        self.writes
+            .send(QueuedWrite { member: member.clone(), write, done })
+            .await
+            .map_err(stopping)?;
+        result.await.map_err(stopping)?.map(drop)
+    }
+
+    /// The one task that writes other members' logs.
+    pub(super) async fn write_logs(self: Arc<Self>, mut queue: mpsc::Receiver<QueuedWrite>) {
+        let mut lists = self.parts.verifier.trust().changes();
         loop {
-            let delivery = tokio::select! {
+            let queued = tokio::select! {
                 // A revoked key's log has to be gone before its name's next key writes one.
                 biased;
                 list = lists.next() => {
                     self.drop_revoked_logs(list).await;
                     continue;
                 }
-                delivery = deliveries.recv() => delivery,
+                queued = queue.recv() => queued,
             };
-            let Some(Delivery { member, order, done }) = delivery else { return };
-            let held = lock(&self.leases).get(&member).copied();
-            let _ = done.send(match order {
-                Order::Write { batch, .. } | Order::Borrow { batch, .. }
-                    if batch.is_revoked(trust) =>
-                {
-                    Err(Refusal::new(Refusal::FORBIDDEN, format!("{member} has been revoked")))
-                }
-                Order::Write { batch, first_hand } => self.write(&member, batch, first_hand).await,
-                Order::Borrow { batch, new_objects } => {
-                    self.write_borrowed(&member, batch, new_objects).await
-                }
-                Order::Expire { spared }
-                    if held.is_some_and(|held| held.is_due(Instant::now())) =>
-                {
-                    self.end(&member, &spared).await
-                }
-                Order::Discard(outdated) if held.is_some_and(|held| held.holding() == outdated) => {
-                    self.end(&member, &[]).await
-                }
-                Order::Expire { .. } | Order::Discard(_) => Ok(None),
-            });
+            let Some(QueuedWrite { member, write, done }) = queued else { return };
+            let span = info_span!("lease", %member);
+            let _ = done.send(self.apply(&member, write).instrument(span).await);
         }
     }
 
-    async fn write(&self, member: &Name, batch: Verified, first_hand: bool) -> Outcome {
-        let held = lock(&self.leases)
-            .get(member)
-            .filter(|held| held.log.id == batch.log)
-            .and_then(|held| held.id);
-        let lease = match held {
-            Some(held) if first_hand && batch.entries.is_empty() => {
-                return Ok(lock(&self.leases).renew(Instant::now(), member, held));
+    async fn apply(&self, member: &Name, write: LogWrite) -> WriteResult {
+        match write {
+            LogWrite::Append { batch, .. } | LogWrite::Borrow { batch, .. }
+                if batch.is_revoked(self.parts.verifier.trust()) =>
+            {
+                Err(Refusal::new(Refusal::FORBIDDEN, format!("{member} has been revoked")))
             }
-            Some(held) => held,
-            None if first_hand => rand::random(),
-            None => return Ok(None),
+            LogWrite::Append { batch, origin } => self.append(member, batch, origin).await,
+            LogWrite::Borrow { batch, kind } => {
+                self.append_borrowed(member, batch, kind).await.map(|()| None)
+            }
+            LogWrite::End { reason, spared } => {
+                self.end_lease(member, reason, &spared).await.map(|()| None)
+            }
+        }
+    }
+
+    async fn append(
+        &self,
+        member: &Name,
+        batch: VerifiedBatch,
+        origin: BatchOrigin,
+    ) -> WriteResult {
+        let unused_id = rand::random();
+        let plan = match origin {
+            BatchOrigin::Leaf => lock(&self.leases).handle_leaf_batch(
+                Instant::now(),
+                member,
+                batch.log,
+                batch.is_empty(),
+                unused_id,
+            ),
+            BatchOrigin::Hub => lock(&self.leases).handle_hub_batch(member, batch.log),
+        };
+        let lease_id = match plan {
+            BatchPlan::Append(lease_id) => lease_id,
+            BatchPlan::Renewed(terms) => return Ok(Some(terms)),
+            BatchPlan::Ignore => return Ok(None),
         };
         self.mark_restricted(batch.log, &batch.entries);
         let append = Append {
             member,
             log: batch.log,
-            keeping: Keeping::Leased(lease),
+            keeping: Keeping::Leased(lease_id),
             after: batch.after,
             entries: &batch.entries,
             quota: self.parts.settings.records_per_leaf,
             contents: &[],
         };
         let intake = self.parts.store.append(append).await.map_err(Refusal::failed)?;
-        if !first_hand {
-            lock(&self.leases).handle_caught_up(member, intake.log);
-            return Ok(None);
-        }
-        let terms = lock(&self.leases).grant(Instant::now(), member, lease, intake.log);
-        if held.is_none() {
+        tracing::debug!(
+            ?origin,
+            seq = intake.log.position.seq,
+            refused = intake.refused,
+            "stored a batch"
+        );
+        let terms =
+            lock(&self.leases).handle_appended(Instant::now(), member, lease_id, origin, intake);
+        if lease_id == unused_id {
             self.add_keys([publisher_key(member)]);
         }
-        Ok(Some(LeaseTerms { refused: intake.refused, ..terms }))
+        Ok(terms)
     }
 
-    async fn write_borrowed(&self, lender: &Name, batch: Verified, new_objects: bool) -> Outcome {
-        let Verified { log, mut entries, .. } = batch;
-        let (store, last) = (&self.parts.store, entries.last().map_or(0, |(seq, _)| *seq));
-        let held =
-            lock(&self.leases).get(lender).map(|held| held.log).filter(|held| held.id == log);
-        // A new record does not bring the others up to date.
-        let as_of = held.filter(|_| new_objects).map_or(last, |held| held.ended_at);
-        if !new_objects {
+    async fn append_borrowed(
+        &self,
+        lender: &Name,
+        batch: VerifiedBatch,
+        kind: BorrowKind,
+    ) -> Result<(), Refusal> {
+        let VerifiedBatch { log, mut entries, .. } = batch;
+        let store = &self.parts.store;
+        let last_seq = entries.last().map_or(0, |(seq, _)| *seq);
+        let as_of = lock(&self.leases).borrowed_as_of(lender, log, last_seq, kind);
+        if kind == BorrowKind::Update {
             let axoids: Vec<_> = entries.iter().map(|(_, signed)| signed.record.axoid).collect();
-            let here = store.newest(lender, &axoids).await.map_err(Refusal::failed)?;
-            entries.retain(|(_, signed)| here.contains_key(&signed.record.axoid));
+            let held = store.newest(lender, &axoids).await.map_err(Refusal::failed)?;
+            entries.retain(|(_, signed)| held.contains_key(&signed.record.axoid));
         }
-        let (keeping, quota) = (Keeping::Borrowed { as_of }, self.parts.settings.records_per_leaf);
         let append = Append {
             member: lender,
             log,
-            keeping,
+            keeping: Keeping::Borrowed { as_of },
             after: u64::MAX,
             entries: &entries,
-            quota,
+            quota: self.parts.settings.records_per_leaf,
             contents: &[],
         };
         let intake = store.append(append).await.map_err(Refusal::failed)?;
         lock(&self.leases).hold(Instant::now(), lender, None, intake.log);
         self.add_keys([publisher_key(lender)]);
         self.refreshes.request();
-        Ok(None)
+        Ok(())
     }
 
-    async fn end(&self, member: &Name, spared: &[u64]) -> Outcome {
-        let before = lock(&self.leases).get(member).copied();
-        // From here on a renewal fails, and the leaf's next batch waits its turn behind this.
-        before.inspect(|before| lock(&self.leases).hold(Instant::now(), member, None, before.log));
-        let ended = self.parts.store.end_lease(member, spared).await;
-        let (id, log) = match (&ended, before) {
-            (Ok(log), _) => (None, *log),
-            (Err(_), before) => before.map(|before| (before.id, before.log)).unwrap_or_default(),
+    async fn end_lease(
+        &self,
+        member: &Name,
+        reason: EndReason,
+        spared: &[u64],
+    ) -> Result<(), Refusal> {
+        let Some(lease) = lock(&self.leases).begin_end(Instant::now(), member, reason) else {
+            return Ok(());
         };
-        lock(&self.leases).hold(Instant::now(), member, id, log);
-        ended.map_err(Refusal::failed)?;
-        if before.is_some_and(|before| before.id.is_some()) {
-            tracing::info!("the lease of {member} has ended; {} seeded records stay", log.live);
-        }
+        // The leaf's next batch is queued behind this write.
+        let remaining = self.parts.store.end_lease(member, spared).await;
+        lock(&self.leases).finish_end(
+            Instant::now(),
+            member,
+            lease,
+            remaining.as_ref().ok().copied(),
+        );
+        remaining.map_err(Refusal::failed)?;
         self.refreshes.request();
-        Ok(None)
+        Ok(())
     }
 }

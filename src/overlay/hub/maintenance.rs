@@ -1,33 +1,36 @@
-//! Keeping a hub's index and summary in step with its database.
+//! Drives [`SummaryMaintenance`], and lets callers wait until the index is up to date.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use axep_core::object::is_standard_field;
 use axep_core::tasks::{blocking, lock};
+use axep_proto::hub::{
+    IndexUpdate, MaintenanceAction, SummaryMaintenance, publisher_key, swarm_key,
+};
 use axep_proto::messages::Refusal;
-use axep_proto::routing::{Filter, Holding, LeaseState, log_key};
+use axep_proto::routing::SizedFilter;
 use axep_store::collection::CollectionError;
 use tokio::sync::watch;
+use tokio::time::timeout_at;
 
-use super::{Hub, publisher_key, swarm_key};
+use super::Hub;
 
-/// During a long import nobody waits for the index, and it is committed this often.
-const PERIOD: Duration = Duration::from_secs(1);
-
-/// A Bloom filter cannot forget, and every hub has to fetch a rebuilt one whole. So it is rebuilt
-/// at once when this share of its records has gone, and else after a while.
-const REBUILD_SHARE: u64 = 10;
-const REBUILD_AFTER: Duration = Duration::from_secs(600);
-
-/// Counts the requests to bring the index up to date, and how many have been met.
+/// Numbers the requests for an early round of maintenance, and tells when they are met.
 #[derive(Default)]
 pub struct Refreshes {
     requested: watch::Sender<u64>,
-    met: watch::Sender<(u64, Option<Refusal>)>,
+    last_round: watch::Sender<FinishedRound>,
+}
+
+#[derive(Default)]
+struct FinishedRound {
+    /// The last request that was made before the round began.
+    request: u64,
+    failure: Option<Refusal>,
 }
 
 impl Refreshes {
+    /// Asks for a round without waiting for it, and returns the request's number.
     pub fn request(&self) -> u64 {
         let mut number = 0;
         self.requested.send_modify(|requested| {
@@ -38,102 +41,66 @@ impl Refreshes {
     }
 }
 
-/// How far the filter has drifted from the records.
-#[derive(Default)]
-pub struct Staleness {
-    removed: u64,
-    since: Option<Instant>,
-    /// The filter may lack keys.
-    unsound: bool,
-}
-
-impl Staleness {
-    pub fn total() -> Self {
-        Self { unsound: true, ..Self::default() }
-    }
-
-    fn calls_for_rebuild(&mut self, removed: u64, remaining: u64) -> bool {
-        self.removed += removed;
-        let long_ago = self.removed > 0
-            && self.since.get_or_insert_with(Instant::now).elapsed() > REBUILD_AFTER;
-        self.unsound || long_ago || self.removed * REBUILD_SHARE > remaining
-    }
-}
-
 impl Hub {
-    /// Waits until all that is in the database can be found.
-    pub async fn refresh(&self) -> Result<(), Refusal> {
+    /// Waits until everything in the database can be found.
+    pub(super) async fn refresh(&self) -> Result<(), Refusal> {
         let number = self.refreshes.request();
-        let mut met = self.refreshes.met.subscribe();
-        let met = met.wait_for(|(met, _)| *met >= number).await.map_err(Refusal::failed)?;
-        met.1.clone().map_or(Ok(()), Err)
+        let mut rounds = self.refreshes.last_round.subscribe();
+        let round =
+            rounds.wait_for(|round| round.request >= number).await.map_err(Refusal::failed)?;
+        round.failure.clone().map_or(Ok(()), Err)
     }
 
-    pub(super) async fn keep_summary(self: Arc<Self>) {
+    pub(super) async fn drive_maintenance(self: Arc<Self>, mut maintenance: SummaryMaintenance) {
         let mut requested = self.refreshes.requested.subscribe();
-        requested.mark_changed();
-        let mut staleness = Staleness::default();
         loop {
-            let _ = tokio::time::timeout(PERIOD, requested.changed()).await;
-            let number = *requested.borrow_and_update();
-            let failure = self.update_summary(&mut staleness).await.err().map(|error| {
+            let request = *requested.borrow_and_update();
+            let mut failure = None;
+            if let Err(error) = self.run_maintenance_round(&mut maintenance).await {
                 tracing::error!("the index is falling behind: {error}");
-                staleness.unsound = true;
-                Refusal::failed(error)
-            });
-            self.refreshes.met.send_replace((number, failure));
-        }
-    }
-
-    pub(super) async fn update_summary(
-        &self,
-        staleness: &mut Staleness,
-    ) -> Result<(), CollectionError> {
-        let (web, published) = (&self.parts.web, &self.parts.published);
-        // Read before the index catches up, so that the summary never claims more than it has.
-        let mut holdings = lock(&self.leases).holdings();
-        let own = *self.parts.own_log.borrow();
-        holdings.extend(
-            (own.position.seq > 0).then(|| {
-                (log_key(&web.me, own.id), Holding::new(own.position.seq, LeaseState::Leased))
-            }),
-        );
-
-        let growth = published.catch_up(true).await?;
-        staleness.unsound |= growth.is_rebuilt;
-        let changed = growth.removed > 0 || !growth.keys.is_empty() || staleness.unsound;
-        let fields = if changed { Some(published.field_names().await?) } else { None };
-        let full = web.route(|router, _| {
-            router.own.add_keys(growth.keys);
-            if let Some(fields) = fields {
-                router.own.set_fields(fields.into_iter().filter(|name| !is_standard_field(name)));
+                maintenance.handle_failure(Instant::now());
+                failure = Some(Refusal::failed(error));
             }
-            router.own.is_full()
-        });
-        if staleness.calls_for_rebuild(growth.removed, published.count()) || full == Some(true) {
-            self.rebuild_filter().await?;
-            *staleness = Staleness::default();
+            self.refreshes.last_round.send_replace(FinishedRound { request, failure });
+            let _ = timeout_at(maintenance.poll_timeout().into(), requested.changed()).await;
         }
-        web.route(|router, now| {
-            router.set_holdings(holdings);
-            router.tick(now);
-        });
+    }
+
+    pub(super) async fn run_maintenance_round(
+        &self,
+        maintenance: &mut SummaryMaintenance,
+    ) -> Result<(), CollectionError> {
+        let published = &self.parts.published;
+        let own_log = *self.parts.own_log.borrow();
+        maintenance.start_round(&lock(&self.leases), &self.parts.name, own_log);
+        while let Some(action) = self.router.with(|router, now| maintenance.poll(now, router)) {
+            match action {
+                MaintenanceAction::UpdateIndex => {
+                    let growth = published.catch_up(true).await?;
+                    maintenance.handle_index_update(IndexUpdate {
+                        keys: growth.keys,
+                        removed: growth.removed,
+                        remaining: published.count(),
+                        is_rebuilt: growth.is_rebuilt,
+                    });
+                }
+                MaintenanceAction::ReadFields => {
+                    maintenance.handle_fields(published.field_names().await?)
+                }
+                MaintenanceAction::BuildFilter => {
+                    let mut keys = published.keys().await?;
+                    keys.extend(self.service_keys());
+                    maintenance.handle_filter(blocking(move || SizedFilter::of(&keys)).await);
+                }
+                MaintenanceAction::AddServiceKeys => self.add_keys(self.service_keys()),
+            }
+        }
         Ok(())
     }
 
-    async fn rebuild_filter(&self) -> Result<(), CollectionError> {
-        let mut keys = self.parts.published.keys().await?;
-        keys.extend(self.service_keys());
-        let filter = blocking(move || Filter::of(&keys)).await;
-        self.parts.web.route(|router, _| router.own.replace_filter(filter));
-        // A swarm or a lease may have begun while the filter was being built.
-        self.add_keys(self.service_keys());
-        Ok(())
-    }
-
-    /// The keys that stand for swarms, publishers and entries, not for records.
+    /// The keys that stand for swarms, publishers and restricted entries, and not for records.
     fn service_keys(&self) -> Vec<u64> {
-        let mut keys = vec![publisher_key(&self.parts.web.me)];
+        let mut keys = vec![publisher_key(&self.parts.name)];
         keys.extend(lock(&self.leases).iter().map(|(member, _)| publisher_key(member)));
         keys.extend(lock(&self.tracker).swarms().map(swarm_key));
         keys.extend(lock(&self.restricted_keys).keys());

@@ -8,35 +8,49 @@ use axep_core::frame::Function;
 use axep_core::tasks::lock;
 use axep_proto::Name;
 use axep_proto::log::Log;
-use axep_proto::messages::{Refusal, read_request};
-use axep_proto::routing::Recipients;
+use axep_proto::messages::{RecertifyRequest, RecertifyResponse, Refusal, read_request};
+use axep_proto::routing::{Recipients, RoutedQuery};
 use axep_store::StoreError;
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 
 use super::Hub;
-use crate::overlay::renewal::{RecertifyRequest, RecertifyResponse};
-use crate::overlay::web::Gathered;
+use super::router::QueryEvent;
+use crate::overlay::Overlay;
+
+/// Issues the successor of a certificate whose holder has requested one.
+pub type Renewer =
+    Box<dyn Fn(Certificate) -> BoxFuture<'static, Result<Certificate, String>> + Send + Sync>;
 
 /// A request takes some 600 bytes.
 const MAX_RENEWAL_BYTES: usize = 4096;
 
 /// The pause after the database has failed.
-const RETRY: Duration = Duration::from_secs(5);
+const RETRY_DELAY: Duration = Duration::from_secs(5);
+
+impl Overlay {
+    /// Has this hub serve renewal requests, since it holds the authority.
+    pub fn renew_with(&self, renewer: Renewer) {
+        if let Some(hub) = self.as_hub() {
+            hub.renewer.get_or_init(|| renewer);
+        }
+    }
+}
 
 impl Hub {
     /// Drops every log that a revoked certificate has written to: leased, spared or borrowed. For
     /// the task that writes logs, which takes nothing in until this has succeeded.
     pub(super) async fn drop_revoked_logs(&self, list: Revocations) {
-        self.parts.web.route(|router, _| router.revocations = Some(list.clone()));
+        self.router.with(|router, _| router.revocations = Some(list.clone()));
         while let Err(error) = self.erase_logs(&list).await {
             tracing::error!("the records of a revoked member cannot be dropped: {error}");
-            tokio::time::sleep(RETRY).await;
+            tokio::time::sleep(RETRY_DELAY).await;
         }
     }
 
     async fn erase_logs(&self, list: &Revocations) -> Result<(), StoreError> {
         for member in self.parts.store.revoked_publishers(list).await? {
-            if *member != *self.parts.web.me {
+            if *member != *self.parts.name {
                 self.parts.store.erase_log(&member).await?;
                 lock(&self.leases).hold(
                     Instant::now(),
@@ -45,31 +59,43 @@ impl Hub {
                     Log::default(),
                 );
                 self.refreshes.request();
-                tracing::info!("the records of {member} are dropped, since it has been revoked");
+                tracing::info!(%member, "the records of {member} are dropped, since it has been revoked");
             }
         }
         Ok(())
     }
 
     /// Puts a request for renewal to every hub, since any may be the one with the authority.
-    pub async fn recertify(&self, requester: &Name, body: Bytes) -> Result<Certificate, Refusal> {
+    pub(super) async fn recertify(
+        &self,
+        requester: &Name,
+        body: Bytes,
+    ) -> Result<Certificate, Refusal> {
         let held = self.verify_renewal_request(&body)?;
         self.wait_until_settled().await;
-        let question = (Function::RECERTIFY, requester.clone(), body);
-        let mut answers =
-            self.parts.web.ask(question, &Recipients::All, self.parts.settings.request_timeout);
+        let mut events = self.router.query(RoutedQuery {
+            function: Function::RECERTIFY,
+            requester: requester.clone(),
+            body,
+            recipients: Recipients::All,
+            timeout: self.parts.settings.request_timeout,
+        });
         let mut why = "the authority's node cannot be reached".to_owned();
         // Any hub can answer, but only the authority can make what passes this.
-        let follows = |next: &Certificate| {
+        let is_successor = |next: &Certificate| {
             let signer = self.parts.verifier.trust().verify_signer(next);
             let issued = held.member().map(|member| member.issued);
             next.shares_key_with(&held)
                 && signer.is_ok_and(|next| issued.is_ok_and(|issued| next.member().issued > issued))
         };
-        while let Some(Gathered::Answer(hub, body)) = answers.recv().await {
+        while let Some(QueryEvent::Response { hub, body }) = events.recv().await {
             match cbor::decode(&body).unwrap_or_default() {
-                RecertifyResponse { certificate: Some(next), .. } if follows(&next) => return Ok(next),
-                RecertifyResponse { refused: Some(reason), .. } => why = format!("{hub} says: {reason:.300}"),
+                RecertifyResponse { certificate: Some(next), .. } if is_successor(&next) => {
+                    return Ok(next);
+                }
+                RecertifyResponse { refused: Some(reason), .. } => {
+                    why = format!("{hub} says: {reason:.300}")
+                }
                 RecertifyResponse { .. } => {}
             }
         }

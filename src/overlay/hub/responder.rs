@@ -1,6 +1,6 @@
 //! A hub's own answer to a question, from its records, its tracker and its links.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -11,24 +11,27 @@ use axep_core::object::{Bundle, Sealed};
 use axep_core::query::Rank;
 use axep_core::tasks::lock;
 use axep_net::link::dialable;
+use axep_proto::holding::Holdings;
+use axep_proto::hub::MAX_NAMES_PER_HIT;
 use axep_proto::log::Log;
-use axep_proto::merge::MAX_NAMES_PER_HIT;
 use axep_proto::messages::{
-    BATCH_BYTES, LogBatch, CatchUpRequest, Coverage, HistoryResponse, HistoryRequest, HitInfo,
-    MAX_BATCH_ENTRIES, MAX_HISTORY, PAGE_BYTES, Participant, PeersRequest, Reach, Refusal, MemberList,
-    SearchResponse, SearchRequest, read_request,
+    BATCH_BYTES, CatchUpRequest, Coverage, HistoryRequest, HistoryResponse, HitInfo, LogBatch,
+    MAX_BATCH_ENTRIES, MAX_HISTORY, MemberList, PAGE_BYTES, Participant, PeersRequest, Reach,
+    Refusal, SearchRequest, SearchResponse, read_request,
 };
-use axep_proto::routing::{Holdings, Ticket};
+
 use axep_proto::survey::WhoRequest;
-use axep_proto::tracker::SwarmPeer;
+use axep_proto::tracker::{MAX_HUBS_OF_PEER, SwarmPeer};
 use axep_store::{Stretch, is_full};
 use bytes::Bytes;
 use tokio::sync::{Semaphore, mpsc};
+use tracing::{Instrument, info_span};
 
 use super::Hub;
+use super::router::QueuedRequest;
 
 /// Questions being worked on, each with up to a page in memory.
-const AT_ONCE: usize = 32;
+const MAX_CONCURRENT_REQUESTS: usize = 32;
 
 /// Members of a swarm named in one answer, as BEP 3 trackers commonly do.
 pub const MAX_PEERS: usize = 50;
@@ -37,47 +40,58 @@ pub const MAX_PEERS: usize = 50;
 pub const INTERNAL_REQUESTER: &str = "";
 
 impl Hub {
-    pub(super) async fn answer_questions(
+    pub(super) async fn serve_requests(
         self: Arc<Self>,
-        mut questions: mpsc::Receiver<(Ticket, Bytes)>,
+        mut requests: mpsc::Receiver<QueuedRequest>,
     ) {
-        let permits = Arc::new(Semaphore::new(AT_ONCE));
-        while let Some((ticket, body)) = questions.recv().await {
-            let (hub, permit) = (self.clone(), permits.clone().acquire_owned().await);
-            self.parts.tasks.spawn(async move {
-                let answer = hub.answer(ticket.function, &ticket.requester, &body).await;
-                let answer =
-                    answer.inspect_err(|why| tracing::info!("a question goes unanswered: {why}"));
-                hub.parts.web.route(|router, _| router.answer(ticket, answer.ok()));
+        let permits = Arc::new(Semaphore::new(MAX_CONCURRENT_REQUESTS));
+        while let Some(QueuedRequest { handle, body }) = requests.recv().await {
+            let permit = permits.clone().acquire_owned().await;
+            let hub = self.clone();
+            let span =
+                info_span!("request", query_id = handle.query_id, member = %handle.requester);
+            let serve = async move {
+                let response = hub.respond(handle.function, &handle.requester, &body).await;
+                match &response {
+                    Ok(body) => tracing::debug!(bytes = body.len(), "served a routed request"),
+                    Err(error) => tracing::info!(%error, "cannot serve a routed request"),
+                }
+                hub.router.with(|router, _| router.respond(handle, response.ok()));
                 drop(permit);
-            });
+            };
+            self.parts.tasks.spawn(serve.instrument(span));
         }
     }
 
-    async fn answer(&self, function: Function, requester: &str, body: &[u8]) -> Result<Bytes, Refusal> {
+    async fn respond(
+        &self,
+        function: Function,
+        requester: &str,
+        body: &[u8],
+    ) -> Result<Bytes, Refusal> {
         Ok(match function {
             Function::AX_QUERY => cbor::encode(&self.search(requester, read_request(body)?).await?),
             Function::HISTORY => cbor::encode(&self.history(requester, read_request(body)?).await?),
             Function::CATCH_UP => cbor::encode(&self.log_after(read_request(body)?).await?),
             Function::BORROW => cbor::encode(&self.lend(read_request(body)?).await?),
-            Function::PEERS => roster(self.swarm(requester, read_request(body)?)),
+            Function::PEERS => member_list(self.swarm(requester, read_request(body)?)),
             Function::RECERTIFY => cbor::encode(&self.answer_recertify(body).await?),
-            Function::WHO if WhoRequest::wants_detail(body) => roster(self.member_details()),
-            Function::WHO => roster(self.linked_members()),
+            Function::WHO if WhoRequest::wants_detail(body) => member_list(self.member_details()),
+            Function::WHO => member_list(self.linked_members()),
             other => return Err(Refusal::invalid(format!("function {other:?} is not routed"))),
         })
     }
 
-    async fn search(&self, requester: &str, request: SearchRequest) -> Result<SearchResponse, Refusal> {
-        let (query, limit, patience) = request.validate()?;
-        let deadline = Instant::now() + patience;
+    async fn search(
+        &self,
+        requester: &str,
+        request: SearchRequest,
+    ) -> Result<SearchResponse, Refusal> {
+        let (query, limit, timeout) = request.validate()?;
+        let deadline = Instant::now() + timeout;
         let permit = self.searches.acquire().await;
         // The leases may be ahead of the index. The summary, read before the search, never is.
-        let indexed = self
-            .parts
-            .web
-            .route(|router, _| router.own.summary().holdings.clone())
-            .unwrap_or_default();
+        let indexed = self.router.with(|router, _| router.own.summary().holdings.clone());
         let SearchRequest { order, after, .. } = request;
         let found = self.parts.published.search(requester, query, order, after, limit, deadline);
         let found = found.await.map_err(Refusal::failed)?;
@@ -85,26 +99,33 @@ impl Hub {
         let hits = found
             .hits
             .into_iter()
-            .map(|(rank, sealed)| (self.note(requester, rank, &sealed, &indexed), sealed));
+            .map(|(rank, sealed)| (self.hit_info(requester, rank, &sealed, &indexed), sealed));
         Ok(SearchResponse { hits: Bundle(hits.collect()), next: found.next, ..Default::default() })
     }
 
-    fn note(&self, requester: &str, rank: Rank, sealed: &Sealed, indexed: &Holdings) -> HitInfo {
-        let mut note =
+    fn hit_info(
+        &self,
+        requester: &str,
+        rank: Rank,
+        sealed: &Sealed,
+        indexed: &Holdings,
+    ) -> HitInfo {
+        let mut info =
             HitInfo { rank, seeds: BTreeSet::new(), hubs: BTreeSet::new(), holding: None };
-        let Ok(record) = sealed.peek() else { return note };
+        let Ok(record) = sealed.peek() else { return info };
         let lease = lock(&self.leases).get(&record.member).copied();
         // A leaf that is linked keeps this hub up to date itself.
-        let absent = lease
-            .filter(|lease| lease.id.is_none() || self.parts.web.link_to(&record.member).is_none());
-        note.holding =
-            absent.map(|lease| (lease.key, indexed.get(&lease.key).copied().unwrap_or_default()));
+        let offline = lease.filter(|lease| {
+            !lease.is_fed_by_publisher(|| self.parts.links.is_linked(&record.member))
+        });
+        info.holding =
+            offline.map(|lease| (lease.key, indexed.get(&lease.key).copied().unwrap_or_default()));
         if let Some(content) = record.content {
             let tracker = lock(&self.tracker);
             let seeds = tracker.seeds(&content.info_hash, Some(requester));
-            note.seeds = seeds.take(MAX_NAMES_PER_HIT).map(str::to_owned).collect();
+            info.seeds = seeds.take(MAX_NAMES_PER_HIT).map(str::to_owned).collect();
         }
-        note
+        info
     }
 
     async fn history(
@@ -115,9 +136,11 @@ impl Hub {
         let HistoryRequest { member, axoid, before, after, above } = request;
         let log = self.log_of(&member).unwrap_or_default();
         let whole = log.position.seq;
-        let stretch = match after.filter(|_| whole > 0) {
-            Some(cursor) => Stretch::After(if cursor.log == log.id { cursor.seq } else { 0 }),
-            None => Stretch::Latest { before },
+        let stretch = match after {
+            Some(cursor) if whole > 0 => {
+                Stretch::After(if cursor.log == log.id { cursor.seq } else { 0 })
+            }
+            _ => Stretch::Latest { before },
         };
         let stretch = above.map_or(stretch, |mark| Stretch::Above { mark, all: whole == 0 });
         // How far the log goes beyond that would tell of entries that are not for the asker.
@@ -127,17 +150,22 @@ impl Hub {
         let mut entries = entries.await.map_err(Refusal::failed)?;
         let more = whole > 0 && above.is_none() && is_full(&entries, MAX_HISTORY, PAGE_BYTES);
         // Without the log around it, the number of an entry is no place to page from.
-        entries.iter_mut().filter(|_| whole == 0).for_each(|(seq, _)| *seq = 0);
+        if whole == 0 {
+            entries.iter_mut().for_each(|(seq, _)| *seq = 0);
+        }
         let reach = Reach { log: log.id, whole: shown, last: shown.max(log.ended_at) };
         Ok(HistoryResponse { records: Bundle(entries), reach, more, coverage: Coverage::default() })
     }
 
     fn log_of(&self, member: &str) -> Option<Log> {
-        let own = (*member == *self.parts.web.me).then(|| *self.parts.own_log.borrow());
+        let own = (*member == *self.parts.name).then(|| *self.parts.own_log.borrow());
         own.or_else(|| lock(&self.leases).get(member).map(|lease| lease.log))
     }
 
-    async fn log_after(&self, CatchUpRequest { member, log, after }: CatchUpRequest) -> Result<LogBatch, Refusal> {
+    async fn log_after(
+        &self,
+        CatchUpRequest { member, log, after }: CatchUpRequest,
+    ) -> Result<LogBatch, Refusal> {
         let held = self
             .log_of(&member)
             .filter(|held| held.id == log)
@@ -152,32 +180,40 @@ impl Hub {
 
     fn swarm(&self, requester: &str, PeersRequest { info_hash }: PeersRequest) -> Vec<SwarmPeer> {
         let requester = Some(requester).filter(|requester| *requester != INTERNAL_REQUESTER);
-        let mut peers = lock(&self.tracker).peers(&info_hash, requester, MAX_PEERS, &mut rand::rng());
-        for own in peers.iter_mut().filter(|peer| *peer.name == *self.parts.web.me) {
-            own.address = dialable(&self.parts.web.address());
+        let mut peers =
+            lock(&self.tracker).peers(&info_hash, requester, MAX_PEERS, &mut rand::rng());
+        for own in peers.iter_mut().filter(|peer| *peer.name == *self.parts.name) {
+            own.address = dialable(&self.parts.topology.address());
         }
-        peers.iter_mut().for_each(|peer| peer.hubs = self.parts.web.hubs_to_call(&peer.name));
+        peers.iter_mut().for_each(|peer| peer.hubs = self.rendezvous_hubs(&peer.name));
         peers
+    }
+
+    /// The hubs through which `member`, which is linked to this hub or is this hub, can be called.
+    fn rendezvous_hubs(&self, member: &str) -> BTreeMap<String, String> {
+        if *member != *self.parts.name {
+            return [(self.parts.name.to_string(), dialable(&self.parts.topology.address()))]
+                .into();
+        }
+        let dialled = self.parts.links.hubs().into_iter().filter(|hub| hub.outgoing);
+        dialled
+            .map(|hub| (hub.link.member.name.clone(), hub.address.clone()))
+            .take(MAX_HUBS_OF_PEER)
+            .collect()
     }
 
     /// This hub, and its leaves and consumers.
     pub(super) fn linked_members(&self) -> Vec<Participant> {
-        let web = &self.parts.web;
-        let address = dialable(&web.address());
-        let mut members = vec![Participant::new(web.me.to_string(), Role::Hub, address)];
-        web.with(|state, _| {
-            members.extend(state.leaves().map(|leaf| {
-                Participant::new(
-                    leaf.link.member.name.clone(),
-                    leaf.link.member.role,
-                    leaf.address.clone(),
-                )
-            }));
-        });
+        let address = dialable(&self.parts.topology.address());
+        let mut members = vec![Participant::new(self.parts.name.to_string(), Role::Hub, address)];
+        for leaf in self.parts.links.leaves() {
+            let member = &leaf.link.member;
+            members.push(Participant::new(member.name.clone(), member.role, leaf.address.clone()));
+        }
         members
     }
 }
 
-fn roster<T: serde::Serialize>(members: Vec<T>) -> Bytes {
+fn member_list<T: serde::Serialize>(members: Vec<T>) -> Bytes {
     cbor::encode(&MemberList { members, coverage: Coverage::default() })
 }

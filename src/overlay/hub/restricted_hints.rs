@@ -11,13 +11,13 @@ use std::time::{Duration, Instant};
 use axep_core::object::SignedRecord;
 use axep_core::tasks::lock;
 use axep_proto::Name;
-use axep_proto::routing::log_key;
+use axep_proto::holding::log_key;
 use axep_proto::summary::{Probe, named_key};
 
 use super::Hub;
 
 /// How long those keys are carried over into a rebuilt filter, and how many.
-const KEPT: Duration = Duration::from_secs(60);
+const KEY_LIFETIME: Duration = Duration::from_secs(60);
 const MAX_KEYS: usize = 20_000;
 
 /// Entries of one log that are looked into at once.
@@ -25,7 +25,7 @@ const MAX_ENTRIES: u64 = 256;
 
 /// These stand in for a reader to say that an entry is restricted. A false positive would cost an
 /// ordinary entry its hint, which three keys make a matter of one in a million.
-const MARKS: [&str; 3] = ["!1", "!2", "!3"];
+const MARKERS: [&str; 3] = ["!1", "!2", "!3"];
 
 /// The keys of recent restricted entries, oldest first.
 #[derive(Default)]
@@ -45,7 +45,7 @@ fn entry_key(log: u64, seq: u64, reader: &str) -> u64 {
 impl RestrictedKeys {
     /// The keys that are still needed.
     pub fn keys(&mut self) -> impl ExactSizeIterator<Item = u64> {
-        while self.0.pop_front_if(|(since, _)| since.elapsed() > KEPT).is_some() {}
+        while self.0.pop_front_if(|(since, _)| since.elapsed() > KEY_LIFETIME).is_some() {}
         self.0.iter().map(|(_, key)| *key)
     }
 }
@@ -56,11 +56,11 @@ impl Hub {
         let (mut restricted_keys, mut keys) = (lock(&self.restricted_keys), Vec::new());
         let room = MAX_KEYS - restricted_keys.keys().len();
         for (seq, SignedRecord { record, .. }) in entries {
-            let fits = keys.len() + record.to.len() + 1 + MARKS.len() <= room;
+            let fits = keys.len() + record.to.len() + 1 + MARKERS.len() <= room;
             if fits && !record.to.is_empty() {
                 let (log, readers) =
                     (log_key(&record.member, id), record.to.iter().chain([&record.member]));
-                let names = readers.map(String::as_str).chain(MARKS);
+                let names = readers.map(String::as_str).chain(MARKERS);
                 keys.extend(names.map(|name| entry_key(log, *seq, name)));
             }
         }
@@ -73,18 +73,21 @@ impl Hub {
     }
 
     /// Whether all entries of a run are restricted.
-    pub(super) fn is_restricted(&self, run: &NewEntries) -> bool {
-        run.entries.end() - run.entries.start() < MAX_ENTRIES
-            && run.entries.clone().all(|seq| MARKS.iter().all(|mark| self.names(run, seq, mark)))
+    pub(super) fn is_restricted(&self, new: &NewEntries) -> bool {
+        new.entries.end() - new.entries.start() < MAX_ENTRIES
+            && new
+                .entries
+                .clone()
+                .all(|seq| MARKERS.iter().all(|marker| self.has_entry_key(new, seq, marker)))
     }
 
     /// Whether one of them is for `member`.
-    pub(super) fn is_visible_to(&self, run: &NewEntries, member: &str) -> bool {
-        run.entries.clone().any(|seq| self.names(run, seq, member))
+    pub(super) fn is_visible_to(&self, new: &NewEntries, member: &str) -> bool {
+        new.entries.clone().any(|seq| self.has_entry_key(new, seq, member))
     }
 
-    fn names(&self, run: &NewEntries, seq: u64, reader: &str) -> bool {
-        let probe = Probe::key(entry_key(run.log, seq, reader));
-        self.parts.web.route(|router, _| router.may_match(&run.hub, &probe)) == Some(true)
+    fn has_entry_key(&self, new: &NewEntries, seq: u64, reader: &str) -> bool {
+        let probe = Probe::key(entry_key(new.log, seq, reader));
+        self.router.with(|router, _| router.may_match(&new.hub, &probe))
     }
 }

@@ -5,15 +5,16 @@ use std::time::Instant;
 
 use axep_certs::Role;
 use axep_core::tasks::lock;
+use axep_proto::hub::MAX_DETAILED_MEMBERS;
 use axep_proto::messages::Participant;
-use axep_proto::survey::{Attendee, MAX_DETAILED_MEMBERS, LeaseInfo};
+use axep_proto::survey::{Attendee, LeaseInfo};
 
 use super::Hub;
 
 impl Hub {
     pub(super) fn member_details(&self) -> Vec<Attendee> {
-        let (web, now) = (&self.parts.web, Instant::now());
-        let bare = |Participant { name, role, address, .. }| Attendee {
+        let now = Instant::now();
+        let without_details = |Participant { name, role, address, .. }| Attendee {
             name,
             role,
             address,
@@ -22,11 +23,14 @@ impl Hub {
             traffic: None,
         };
         let mut all = BTreeMap::new();
-        for member in self.linked_members().into_iter().take(MAX_DETAILED_MEMBERS).map(bare) {
+        for member in
+            self.linked_members().into_iter().take(MAX_DETAILED_MEMBERS).map(without_details)
+        {
             let (hubs, traffic) = match member.role {
                 Role::Hub => {
-                    let hubs = web.hub_links().into_iter().map(|(to, _)| to.member.name.clone());
-                    (hubs.collect(), *web.traffic.borrow())
+                    let hubs =
+                        self.parts.links.hubs().into_iter().map(|hub| hub.link.member.name.clone());
+                    (hubs.collect(), *self.parts.traffic.borrow())
                 }
                 _ => (Vec::new(), lock(&self.tracker).traffic(&member.name)),
             };
@@ -36,11 +40,11 @@ impl Hub {
         let running = leases.iter().filter(|(_, lease)| lease.id.is_some());
         for (name, lease) in running.take(MAX_DETAILED_MEMBERS) {
             let (role, address) = (Role::Leaf, String::new());
-            let away = || bare(Participant::new(name.to_string(), role, address));
-            all.entry(name.to_string()).or_insert_with(away).leases.push(LeaseInfo {
-                hub: web.me.to_string(),
+            let offline = || without_details(Participant::new(name.to_string(), role, address));
+            all.entry(name.to_string()).or_insert_with(offline).leases.push(LeaseInfo {
+                hub: self.parts.name.to_string(),
                 objects: lease.log.live,
-                expires_in_s: lease.left(now).as_secs(),
+                expires_in_s: lease.remaining(now).as_secs(),
             });
         }
         all.into_values().collect()

@@ -1,6 +1,5 @@
 //! The hub's part: finding the caller, and asking the member that is wanted.
 
-use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
@@ -8,26 +7,13 @@ use std::time::Instant;
 use axep_certs::Member;
 use axep_core::cbor;
 use axep_core::frame::Function;
-use axep_net::link::{Link, Stream, dialable};
-use axep_proto::messages::Refusal;
-use axep_proto::tracker::MAX_HUBS_OF_PEER;
+use axep_net::link::{Link, Stream};
+use axep_proto::messages::{CallBackRequest, CallRequest, Refusal, RelayRequest};
 
+use super::DIAL_TIMEOUT;
 use super::relay::RelayPermit;
-use super::{CallRequest, CallBackRequest, DIAL_TIMEOUT, RelayRequest};
-use crate::overlay::web::Web;
-use crate::overlay::{Overlay, OverlayError, read_reply};
 
-impl Web {
-    /// The hubs through which `member`, which is linked to this hub or is this hub, can be called.
-    pub fn hubs_to_call(&self, member: &str) -> BTreeMap<String, String> {
-        if *member != *self.me {
-            return [(self.me.to_string(), dialable(&self.address()))].into();
-        }
-        let hubs = self.hub_links().into_iter().filter(|(link, _)| self.has_dialled(link));
-        let hubs = hubs.map(|(link, address)| (link.member.name.clone(), address));
-        hubs.take(MAX_HUBS_OF_PEER).collect()
-    }
-}
+use crate::overlay::{Overlay, OverlayError, read_reply};
 
 impl Overlay {
     /// Gives `address` back if `caller` answers there. The refusal does not say what else does.
@@ -63,7 +49,10 @@ impl Overlay {
     ) -> Result<(RelayPermit, Stream), Refusal> {
         let link = self.link_for_call(&member)?;
         let permit = self.nat.budget.permit(Instant::now(), caller)?;
-        Ok((permit, self.request_reverse_connection(&link, caller).await.map_err(Refusal::failed)?.1))
+        Ok((
+            permit,
+            self.request_reverse_connection(&link, caller).await.map_err(Refusal::failed)?.1,
+        ))
     }
 
     /// Has the member on `link` dial this hub, for the sake of `caller`.
@@ -81,7 +70,7 @@ impl Overlay {
 
     fn link_for_call(&self, member: &str) -> Result<Arc<Link>, Refusal> {
         axep_certs::check_name(member).map_err(Refusal::invalid)?;
-        let link = self.web.link_to(member);
+        let link = self.links.link_to(member);
         link.ok_or_else(|| Refusal::failed(format!("{member} is not linked to it")))
     }
 }

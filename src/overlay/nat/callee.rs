@@ -6,9 +6,8 @@ use std::sync::Arc;
 use axep_core::cbor;
 use axep_core::frame::{Frame, Function};
 use axep_net::link::{Meeting, Scope, Transport};
-use axep_proto::messages::{Refusal, read_request, refuse, reply};
+use axep_proto::messages::{CallAnswer, CallBackRequest, Refusal, read_request, refuse, reply};
 
-use super::{CallAnswer, CallBackRequest};
 use crate::overlay::Overlay;
 use crate::overlay::session::LinkPeer;
 
@@ -58,7 +57,7 @@ impl Overlay {
     async fn dial_back(&self, hub: &LinkPeer, body: &[u8]) -> Result<(Meeting, String), Refusal> {
         let CallBackRequest { caller, ticket, address } = read_request(body)?;
         let forbidden = |why: &str| Err(Refusal::new(Refusal::FORBIDDEN, why));
-        if !self.web.has_dialled(&hub.link) {
+        if !self.links.entry_of(&hub.link).is_some_and(|active| active.outgoing) {
             return forbidden("it answers calls only from hubs that it has dialled");
         }
         let hub_is_at = match hub.link.transport() {
@@ -85,13 +84,14 @@ impl Overlay {
 
     /// Through a relay, the caller is whoever the inner handshake shows.
     async fn serve_caller(&self, Meeting { member, stream, .. }: Meeting, caller: &str) {
-        let caller = match member.name == caller {
-            true => Ok((member, stream)),
-            false => self.tcp.accept_within(stream).await,
+        let caller = if member.name == caller {
+            Ok((member, stream))
+        } else {
+            self.tcp.accept_within(stream).await
         };
         match caller {
             Ok(caller) => self.hand_over(caller).await,
-            Err(error) => tracing::debug!("a relayed caller was turned away: {error}"),
+            Err(error) => tracing::debug!(%error, "rejected a relayed connection"),
         }
     }
 }

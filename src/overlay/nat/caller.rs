@@ -7,11 +7,12 @@ use axep_core::cbor;
 use axep_core::frame::Function;
 use axep_core::tasks::lock;
 use axep_net::link::{LinkError, Meeting, Stream, Transport, port_of, with_fallback};
+use axep_proto::messages::{CallRequest, RelayRequest};
 use axep_proto::tracker::{MAX_HUBS_OF_PEER, SwarmPeer};
 use bytes::Bytes;
 use rand::seq::SliceRandom;
 
-use super::{CallRequest, DIAL_TIMEOUT, RelayRequest};
+use super::DIAL_TIMEOUT;
 use crate::overlay::{Overlay, OverlayError, read_reply};
 
 /// NAT drops a connection without a word, so each way gets only a head start over the next.
@@ -43,7 +44,8 @@ impl Overlay {
     ) -> Result<(Member, Stream), String> {
         let SwarmPeer { name, address, .. } = peer;
         let known = lock(&self.nat.routes).get(name).copied();
-        let known = known.filter(|(_, at)| at.elapsed() < ROUTE_CACHE_TIME).map_or(Route::Direct, |k| k.0);
+        let known =
+            known.filter(|(_, at)| at.elapsed() < ROUTE_CACHE_TIME).map_or(Route::Direct, |k| k.0);
         let head_start = |route, time| if known > route { Duration::ZERO } else { time };
         let hubs = self.hubs_of(peer);
         let direct = async {
@@ -62,19 +64,28 @@ impl Overlay {
                 if route != known {
                     lock(&self.nat.routes).insert(name.clone(), (route, Instant::now()));
                     match route {
-                        Route::Quic => tracing::info!("{name} is far, and is reached over QUIC"),
-                        Route::Direct if known == Route::Quic => {
-                            tracing::info!("{name} is reached over TCP")
+                        Route::Quic => {
+                            tracing::info!(member = %name, "{name} is far, and is reached over QUIC")
                         }
-                        Route::Direct => tracing::info!("{name} can be dialled again"),
-                        Route::Reverse => tracing::info!("{name} has connected back"),
-                        Route::Relayed => tracing::info!("{name} is reached through a relay"),
+                        Route::Direct if known == Route::Quic => {
+                            tracing::info!(member = %name, "{name} is reached over TCP")
+                        }
+                        Route::Direct => {
+                            tracing::info!(member = %name, "{name} can be dialled again")
+                        }
+                        Route::Reverse => {
+                            tracing::info!(member = %name, "{name} has connected back")
+                        }
+                        Route::Relayed => {
+                            tracing::info!(member = %name, "{name} is reached through a relay")
+                        }
                     }
                 }
                 Ok(stream)
             }
             Err((direct, (call, relay))) => {
-                let indirect = relay.or(call).map(|error| format!("; and through its hub, {error}"));
+                let indirect =
+                    relay.or(call).map(|error| format!("; and through its hub, {error}"));
                 let indirect = indirect.unwrap_or_default();
                 Err(format!("cannot reach {name} at {address}: {direct}{indirect}"))
             }
@@ -90,18 +101,20 @@ impl Overlay {
         };
         let mut hubs: Vec<_> = peer.hubs.iter().take(MAX_HUBS_OF_PEER).map(known).collect();
         hubs.shuffle(&mut rand::rng());
-        hubs.sort_by_key(|(name, _)| **name != *self.web.me);
+        hubs.sort_by_key(|(name, _)| **name != *self.name);
         hubs
     }
 
     async fn reverse_connection(&self, member: &str, hubs: &[(String, String)]) -> IndirectResult {
         let mut failure = None;
         for (hub, address) in hubs {
-            let stream = match (self.web.link_to(member), port_of(&self.settings.address)) {
-                (Some(link), _) if **hub == *self.web.me => self.request_reverse_connection(&link, hub).await,
+            let stream = match (self.links.link_to(member), port_of(&self.settings.address)) {
+                (Some(link), _) if **hub == *self.name => {
+                    self.request_reverse_connection(&link, hub).await
+                }
                 // Through a proxy, the hub would look for this node on the proxy's machine.
-                (_, Some(port)) if **hub != *self.web.me && !self.tcp.is_proxied(address) => {
-                    self.call(member, port, (hub, address)).await
+                (_, Some(port)) if **hub != *self.name && !self.tcp.is_proxied(address) => {
+                    self.call(member, port, hub, address).await
                 }
                 _ => continue,
             };
@@ -117,18 +130,19 @@ impl Overlay {
         &self,
         member: &str,
         port: u16,
-        hub: (&str, &str),
+        hub: &str,
+        address: &str,
     ) -> Result<(Member, Stream), OverlayError> {
         let ticket = self.nat.tickets.issue(member);
         let call = CallRequest { member: member.to_owned(), port, ticket: ticket.number() };
-        self.request_at_rendezvous(hub, Function::CALL, cbor::encode(&call)).await?;
+        self.request_at_rendezvous(hub, address, Function::CALL, cbor::encode(&call)).await?;
         ticket.redeemed().await.map_err(OverlayError::link(member))
     }
 
     async fn through_relay(&self, member: &str, hubs: &[(String, String)]) -> IndirectResult {
         let mut failure = None;
-        for (hub, address) in hubs.iter().filter(|(hub, _)| **hub != *self.web.me) {
-            match self.relay(member, (hub, address)).await {
+        for (hub, address) in hubs.iter().filter(|(hub, _)| **hub != *self.name) {
+            match self.relay(member, hub, address).await {
                 Ok(stream) => return Ok((stream, Route::Relayed)),
                 Err(error) => failure = Some(error),
             }
@@ -139,20 +153,22 @@ impl Overlay {
     async fn relay(
         &self,
         member: &str,
-        hub: (&str, &str),
+        hub: &str,
+        address: &str,
     ) -> Result<(Member, Stream), OverlayError> {
         let request = cbor::encode(&RelayRequest { member: member.to_owned() });
-        let meeting = self.request_at_rendezvous(hub, Function::RELAY, request).await?;
+        let meeting = self.request_at_rendezvous(hub, address, Function::RELAY, request).await?;
         let inner = self.tcp.dial_within(meeting.stream).await;
-        let inner =
-            inner.and_then(|(found, stream)| check_peer(member, &found.name).map(|()| (found, stream)));
+        let inner = inner
+            .and_then(|(found, stream)| check_peer(member, &found.name).map(|()| (found, stream)));
         inner.map_err(OverlayError::link(member))
     }
 
     /// A meeting with a hub that has granted `request`.
     async fn request_at_rendezvous(
         &self,
-        (hub, address): (&str, &str),
+        hub: &str,
+        address: &str,
         function: Function,
         request: Bytes,
     ) -> Result<Meeting, OverlayError> {

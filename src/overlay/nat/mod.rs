@@ -3,23 +3,22 @@
 //! The caller connects to a hub of that member, and the hub asks the member over their link. The
 //! member then dials the caller, or else the hub, which relays a TLS stream between the two.
 
-mod answering;
-mod brokering;
-mod budget;
-mod calling;
+mod broker;
+mod callee;
+mod caller;
+mod relay;
 mod tickets;
 
-use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use axep_certs::Member;
 use axep_core::frame::Function;
 use axep_net::link::{LinkError, Meeting, Stream};
-use axep_proto::messages::{Refusal, read_request, refuse, reply};
-pub use relay::RelayBudget;
+use axep_proto::messages::{CallAnswer, ProbeRequest, Refusal, read_request, refuse, reply};
 use hashlink::LruCache;
-use serde::{Deserialize, Serialize};
+pub use relay::RelayBudget;
+
 use tokio::sync::{Semaphore, mpsc};
 
 use super::Overlay;
@@ -32,42 +31,6 @@ const MAX_CONCURRENT_CALLS: usize = 32;
 
 /// Members for which the last way that worked is remembered.
 const MAX_CACHED_ROUTES: usize = 1024;
-
-/// CALL: the hub is to have `member` dial the caller.
-#[derive(Debug, Serialize, Deserialize)]
-pub(super) struct CallRequest {
-    pub member: String,
-    /// The caller names no host. That is the one at which the hub sees it.
-    pub port: u16,
-    pub ticket: u64,
-}
-
-/// RELAY.
-#[derive(Debug, Serialize, Deserialize)]
-struct RelayRequest {
-    member: String,
-}
-
-/// PROBE: the hub is to try this port of the caller.
-#[derive(Debug, Serialize, Deserialize)]
-pub(super) struct ProbeRequest {
-    pub port: u16,
-}
-
-/// CALL_BACK.
-#[derive(Debug, Serialize, Deserialize)]
-pub(super) struct CallBackRequest {
-    caller: String,
-    ticket: u64,
-    /// Where the hub has found the caller. Without it, the member dials the hub.
-    address: Option<SocketAddr>,
-}
-
-/// ANSWER: the first message of a member that dials because it was asked to.
-#[derive(Debug, Serialize, Deserialize)]
-struct CallAnswer {
-    ticket: u64,
-}
 
 /// A node's calls in both directions.
 pub(super) struct NatState {

@@ -20,7 +20,7 @@ const CHUNK_BYTES: usize = 16 << 10;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(180);
 
 /// The `relay` keys of the configuration.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RelayBudget {
     /// At once. One member may ask for half of them.
     pub streams: usize,

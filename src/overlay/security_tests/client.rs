@@ -13,8 +13,8 @@ use bytes::{Buf, BufMut, Bytes};
 use quinn::crypto::rustls::QuicClientConfig;
 use reqwest::Method;
 use rustls::client::ResolvesClientCert;
+use rustls::sign::CertifiedKey;
 use rustls::pki_types::ServerName;
-use rustls::marker::CertifiedKey;
 use rustls::{ClientConfig, SignatureScheme};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -176,7 +176,10 @@ impl RawConnection {
 }
 
 /// Whether the other end answers a BitTorrent handshake with any byte at all.
-pub async fn answers_handshake(mut stream: impl AsyncRead + AsyncWrite + Unpin, hash: InfoHash) -> bool {
+pub async fn answers_handshake(
+    mut stream: impl AsyncRead + AsyncWrite + Unpin,
+    hash: InfoHash,
+) -> bool {
     let greeting = [&b"\x13BitTorrent protocol\0\0\0\0\0\0\0\0"[..], &hash.0, &[7; 20]].concat();
     let sent = stream.write_all(&greeting).await.and(stream.flush().await);
     sent.is_ok() && stream.read_u8().await.is_ok()

@@ -11,12 +11,14 @@ use axep_core::frame::Function;
 use axep_core::object::{Bundle, Record, SignedRecord};
 use axep_core::query::{Order, Query, rank};
 use axep_net::link::{Handshake, Ports, Quic};
-use axep_proto::messages::{Hello, HistoryResponse, HitInfo, Refusal, SearchResponse, refuse, reply};
+use axep_proto::messages::{
+    Hello, HistoryResponse, HitInfo, Refusal, SearchResponse, refuse, reply,
+};
 use axep_store::{AuditAction, AuditFilter, Collection, Store};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::super::{BareMember, Interests};
-use super::client::{TestClient, Channel};
+use super::client::{Channel, TestClient};
 use super::{TestNetwork, fetch, only_for, wait};
 use crate::node::{Draft, ErrorKind, Get, Node, Search};
 
@@ -79,10 +81,10 @@ async fn a_hub_that_alters_invents_or_misdirects_records_has_none_of_them_shown_
     not_for_it.restrict(BTreeSet::from(["festival".to_owned()]));
     let lies = vec![
         altered,
-        SignedRecord::marker(later(3), &hub).unwrap(),
-        SignedRecord::marker(later(4), &Network::new().member("studio", Role::Leaf)).unwrap(),
-        SignedRecord::marker(not_for_it, &studio).unwrap(),
-        SignedRecord::marker(Record { withdrawn: true, ..later(1) }, &hub).unwrap(),
+        SignedRecord::sign(later(3), &hub).unwrap(),
+        SignedRecord::sign(later(4), &Network::new().member("studio", Role::Leaf)).unwrap(),
+        SignedRecord::sign(not_for_it, &studio).unwrap(),
+        SignedRecord::sign(Record { withdrawn: true, ..later(1) }, &hub).unwrap(),
         genuine.clone(),
     ];
     let liar = DishonestHub::new(&hub, lies);
@@ -99,7 +101,8 @@ async fn a_hub_that_alters_invents_or_misdirects_records_has_none_of_them_shown_
 async fn a_replayed_version_passes_only_with_a_node_that_has_seen_no_later_one() {
     let network = TestNetwork::new().await;
     let studio = network.member("studio", Role::Leaf);
-    let liar = DishonestHub::new(&network.member("liar", Role::Hub), vec![version(&studio, "film", 1)]);
+    let liar =
+        DishonestHub::new(&network.member("liar", Role::Hub), vec![version(&studio, "film", 1)]);
     let later = version(&studio, "film", 2);
     std::fs::create_dir(network.home("buyer")).unwrap();
     let store = Store::open(&network.home("buyer").join("axep.db")).await.unwrap();
@@ -160,7 +163,7 @@ async fn a_record_that_names_anothers_restricted_swarm_opens_neither_tracker_nor
     let identity = network.member("rival", Role::Leaf);
     let bait = Record { content, ..version(&identity, "bait", 1).record };
     let mut rival = BareMember::link(identity.clone(), &network.address()).await.unwrap();
-    rival.index(SignedRecord::marker(bait.clone(), &identity).unwrap()).await.unwrap();
+    rival.index(SignedRecord::sign(bait.clone(), &identity).unwrap()).await.unwrap();
     let error = fetch(&seeder, Get::new(bait.axoid)).await.error.unwrap();
     assert!(error.contains("do not agree with the signed record"), "{error}");
 
@@ -199,8 +202,10 @@ async fn a_dropped_member_is_shut_out_by_a_seeder_that_has_only_heard_of_it_also
     let is_listed = async || {
         let request =
             cbor::encode(&axep_proto::messages::PeersRequest { info_hash: cut.info_hash.unwrap() });
-        let roster =
-            dropped.ask(hub.status().listen, Channel::Quic, Function::PEERS, request).await.unwrap();
+        let roster = dropped
+            .ask(hub.status().listen, Channel::Quic, Function::PEERS, request)
+            .await
+            .unwrap();
         String::from_utf8_lossy(&roster).contains("address")
     };
     wait("no seed is listed for it", async || !is_listed().await).await;

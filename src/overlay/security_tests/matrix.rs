@@ -11,7 +11,7 @@ use axep_core::frame::Function;
 use axep_core::object::{Bundle, InfoHash};
 use axep_core::query::{Order, Query};
 use axep_net::link::http_client;
-use axep_proto::messages::{HistoryResponse, HistoryRequest, PeersRequest, SearchRequest};
+use axep_proto::messages::{HistoryRequest, HistoryResponse, PeersRequest, SearchRequest};
 use axep_webcache::HTTP_ALPN;
 use bytes::Bytes;
 use ciborium::{Value, cbor};
@@ -19,7 +19,7 @@ use reqwest::Method;
 use tokio::net::TcpStream;
 
 use super::super::BareMember;
-use super::client::{TestClient, Channel, answers_handshake};
+use super::client::{Channel, TestClient, answers_handshake};
 use super::routes::{declared_in, reaches};
 use super::{TIMEOUT, TestNetwork, fetch, only_for, wait};
 use crate::node::{Draft, Get};
@@ -124,10 +124,18 @@ async fn try_everything(network: &TestNetwork, client: &TestClient, access: Acce
     for TestObject { title, axoid, hash, inside, outside } in &objects {
         assert_eq!(fetch(&seeder, Get::new(axoid)).await.error, None);
         for (seed, at) in [("publisher", status.listen), ("seeder", seeder.status().listen)] {
-            violations.check_access(&format!("{title} on its {seed}"), inside, client.joins_swarm(at, *hash).await);
+            violations.check_access(
+                &format!("{title} on its {seed}"),
+                inside,
+                client.joins_swarm(at, *hash).await,
+            );
         }
         let plain = TcpStream::connect(status.public_peers.unwrap()).await.unwrap();
-        violations.check_access(&format!("{title} in the clear"), outside, answers_handshake(plain, *hash).await);
+        violations.check_access(
+            &format!("{title} in the clear"),
+            outside,
+            answers_handshake(plain, *hash).await,
+        );
     }
     // The hub dials what a hub lists, so that is a port of this test.
     let listed = UdpSocket::bind("127.0.0.1:0").unwrap();
@@ -228,7 +236,11 @@ async fn try_routes(
     for (path, admitted) in pages.map(|path| (path, ANYBODY)).into_iter().chain([(&*file, NOBODY)])
     {
         let url = format!("{api}{path}");
-        violations.check_access(&url, admitted, client.get(&url).send().await.unwrap().status() != 403);
+        violations.check_access(
+            &url,
+            admitted,
+            client.get(&url).send().await.unwrap().status() != 403,
+        );
         tried.push(url);
     }
     for path in ["src", "webcache/src"].into_iter().flat_map(declared_in) {
@@ -269,7 +281,12 @@ async fn try_rendezvous(
     for (function, at_a_hub, marker) in rows {
         for (at, open_to) in [(hub, at_a_hub), (seeder, NOBODY)] {
             let answer = client.ask(at, Channel::Meeting, function, payload.clone()).await;
-            violations.answer(&format!("{function:?} at a meeting with {at}"), open_to, marker, answer);
+            violations.answer(
+                &format!("{function:?} at a meeting with {at}"),
+                open_to,
+                marker,
+                answer,
+            );
         }
     }
     rows.map(|(function, ..)| function).into()
@@ -284,7 +301,8 @@ async fn try_functions(
     violations: &mut Violations,
 ) -> Vec<Function> {
     let history = encode(&HistoryRequest::of("acme", None));
-    let onlooker = BareMember::link(network.member("onlooker", Role::Leaf), &network.address()).await;
+    let onlooker =
+        BareMember::link(network.member("onlooker", Role::Leaf), &network.address()).await;
     let page = onlooker.unwrap().ask::<HistoryResponse>(Function::HISTORY, history.clone()).await;
     let (log, name) = (page.unwrap().reach.log, client.shown.as_ref().map(|i| &i.member().name));
     let query = Query::All.to_xml();
@@ -303,7 +321,12 @@ async fn try_functions(
     let mut functions = vec![
         (Function::HELLO, Bytes::new(), MEMBERS, "instance"),
         (Function::REVOCATIONS, of(cbor!({ "list" => network.next_list() })), MEMBERS, "list"),
-        (Function::RECERTIFY, routed(of(cbor!({ "request" => renewal(network) }))), MEMBERS, RENEWAL_RESPONSE),
+        (
+            Function::RECERTIFY,
+            routed(of(cbor!({ "request" => renewal(network) }))),
+            MEMBERS,
+            RENEWAL_RESPONSE,
+        ),
         // It is taken only from a hub that the node has dialled.
         (Function::CALL_BACK, of(cbor!({ "caller" => "acme", "ticket" => 1 })), NOBODY, "ok"),
         (Function::RELAY, of(cbor!({ "member" => "seeder" })), NOBODY, "ok"),

@@ -3,7 +3,7 @@
 mod client;
 mod dishonest;
 mod matrix;
-mod revoking;
+mod revocation;
 mod routes;
 
 use std::path::PathBuf;

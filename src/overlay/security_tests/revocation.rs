@@ -9,7 +9,7 @@ use ciborium::cbor;
 use tokio::io::AsyncReadExt;
 use tokio::time::timeout;
 
-use super::client::{TestClient, Channel, answers_handshake};
+use super::client::{Channel, TestClient, answers_handshake};
 use super::{TIMEOUT, TestNetwork, wait};
 use crate::node::Draft;
 

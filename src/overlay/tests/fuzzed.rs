@@ -9,7 +9,7 @@ use axep_core::frame::Function;
 use axep_core::fuzz::Mutator;
 use axep_core::object::{Bundle, Record, Sealed};
 use axep_core::query::{Order, Query, Rank};
-use axep_proto::messages::{LogBatch, Cursor, HistoryRequest, SearchRequest};
+use axep_proto::messages::{Cursor, HistoryRequest, LogBatch, SearchRequest};
 use bytes::Bytes;
 use ciborium::{Value, cbor};
 

@@ -11,7 +11,7 @@ use axep_core::fixture::{Network, version};
 use axep_core::frame::{Frame, Function};
 use axep_core::query::{Order, Query};
 use axep_net::link::{Handshake, LinkError, Ports, Tcp};
-use axep_proto::messages::{RenewRequest, SearchResponse, SearchRequest, LeaseTerms};
+use axep_proto::messages::{LeaseTerms, RenewRequest, SearchRequest, SearchResponse};
 use axep_store::collection::Searchable;
 use axep_store::{Collection, Store};
 use bytes::Bytes;
@@ -119,7 +119,10 @@ async fn a_leaf_can_use_neither_the_record_nor_the_lease_of_another() {
 
     let renew = cbor::encode(&RenewRequest { lease });
     assert!(rival.ask::<LeaseTerms>(Function::AX_RENEWLEASE, renew.clone()).await.is_err());
-    assert_eq!(studio.ask::<LeaseTerms>(Function::AX_RENEWLEASE, renew).await.unwrap().position.seq, 1);
+    assert_eq!(
+        studio.ask::<LeaseTerms>(Function::AX_RENEWLEASE, renew).await.unwrap().position.seq,
+        1
+    );
     assert_eq!(rival.count_all().await, Ok(1));
 }
 
@@ -186,7 +189,8 @@ async fn a_peer_that_never_reads_loses_its_link_and_stalls_nobody() {
 async fn a_caller_without_a_link_has_few_connections_and_few_and_short_messages() {
     let (fixture, mut visits) = (TestNode::new(Role::Leaf, 100).await, Vec::new());
     let (rival, address) = (fixture.network.member("rival", Role::Leaf), fixture.node.address());
-    let permits = fixture.node.handshakes.take("rival".into(), super::handshake::MAX_HANDSHAKES_PER_MEMBER);
+    let permits =
+        fixture.node.handshakes.take("rival".into(), super::handshake::MAX_HANDSHAKES_PER_MEMBER);
     assert!(BareMember::link(rival.clone(), &address).await.is_err());
     visits.push(fixture.call("other", Role::Leaf).await);
     drop(permits);

@@ -185,7 +185,7 @@ impl Leases {
             return None;
         }
         if self.lease_id(member, intake.log.id) != Some(id) {
-            tracing::info!(%member, term = ?self.term, "lease granted");
+            tracing::info!( term = ?self.term, "lease granted");
         }
         Some(LeaseTerms { refused: intake.refused, ..self.grant(now, member, id, intake.log) })
     }
@@ -232,7 +232,11 @@ impl Leases {
         if lease.id.is_some() {
             let reason =
                 if lease.is_due(now) { "it expired" } else { "another hub has a later state" };
-            tracing::info!(%member, reason, "the lease of {member} has ended; {} seeded records stay", log.live);
+            tracing::info!(
+                reason,
+                "the lease of {member} has ended; {} seeded records stay",
+                log.live
+            );
         }
     }
 

@@ -1,7 +1,7 @@
 //! The payloads that members exchange with their hubs. docs/protocol.md describes each.
 
-#[cfg(any(test, feature = "fuzz"))]
-pub(crate) mod fuzzing;
+#[doc(hidden)]
+pub mod fuzzing;
 mod hints;
 mod lease;
 mod link;

@@ -1,0 +1,63 @@
+//! What a leaf keeps telling each of its hubs: its log, its renewals, swarms and interests.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use axep_core::cbor;
+use axep_core::frame::Function;
+use axep_net::link::{Link, LinkError};
+use axep_proto::tracker::{AnnouncedSwarms, Announcement, Traffic};
+use bytes::Bytes;
+use futures_util::future::try_join;
+use serde::de::DeserializeOwned;
+
+use super::{Overlay, OverlayError};
+use crate::overlay::read_reply;
+
+/// A hub may have the batches of many leaves to take in before this one.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(120);
+
+impl Overlay {
+    /// Runs for as long as the link is of use.
+    pub(super) async fn run_leaf_link(&self, link: &Link) -> LinkError {
+        let sending = try_join(self.send_swarms(link), self.send_interests(link));
+        #[cfg(feature = "full")]
+        let sending = try_join(self.send_log(link), sending);
+        let Err(cause) = sending.await;
+        cause
+    }
+
+    async fn send_swarms(&self, link: &Link) -> Result<Infallible, LinkError> {
+        let (mut swarms, mut announced) = (self.swarms.subscribe(), AnnouncedSwarms::default());
+        let (mut traffic, mut reported) = (self.traffic.subscribe(), Traffic::default());
+        loop {
+            let totals = *traffic.borrow_and_update();
+            let changed = Some(totals).filter(|totals| *totals != reported);
+            let announcement = Announcement {
+                traffic: changed,
+                ..swarms.borrow_and_update().poll_announcement(&mut announced)
+            };
+            if announcement != Announcement::default() {
+                match request::<()>(link, Function::ANNOUNCE, cbor::encode(&announcement)).await {
+                    Ok(()) => {}
+                    Err(OverlayError::Link { cause, .. }) => return Err(cause),
+                    Err(refused) => tracing::warn!("{refused}"),
+                }
+            }
+            reported = totals;
+            tokio::select! { _ = swarms.changed() => {}, _ = traffic.changed() => {} }
+        }
+    }
+}
+
+pub(super) async fn request<T: DeserializeOwned>(
+    link: &Link,
+    function: Function,
+    payload: Bytes,
+) -> Result<T, OverlayError> {
+    let hub = &link.member.name;
+    read_reply(
+        hub,
+        &link.request(function, payload, REQUEST_TIMEOUT).await.map_err(OverlayError::link(hub))?,
+    )
+}

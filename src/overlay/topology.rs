@@ -1,0 +1,264 @@
+//! Drives the [`Mesh`]: which hubs this node knows of, which it dials, and which links it keeps.
+//!
+//! A link comes and goes under this module's lock, so the table, the mesh and a hub's router all see
+//! the same order of events. Calls go only from here to the router, and from both to [`Links`].
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::{Duration, Instant};
+
+use axep_core::tasks::lock;
+use axep_net::link::{Link, with_observed_host};
+use axep_proto::Name;
+use axep_proto::messages::Participant;
+use axep_proto::topology::{AddressSource, MAX_HUB_LINKS, Mesh, MeshAction};
+use axep_store::KnownHub;
+use tokio::sync::watch;
+
+use super::Settings;
+use super::links::{ActiveLink, Links};
+
+/// What the topology needs from a hub's router.
+pub trait MeshRouter: Send + Sync {
+    fn link_up(&self, hub: &Name);
+
+    fn link_down(&self, hub: &Name);
+
+    /// Sets the address that this hub advertises.
+    fn set_address(&self, address: &str);
+
+    /// Counts a hub that was online `ago` as part of the network.
+    fn expect(&self, hub: &str, ago: Duration);
+
+    /// Whether a hub counts as part of the network.
+    fn is_expected(&self, hub: &str) -> bool;
+
+    /// A few reachable hubs for another member to try.
+    fn suggest_hubs(&self) -> Vec<Participant>;
+
+    /// Runs the router's timers, and returns the addresses that adverts have named since the last call.
+    fn tick(&self) -> BTreeMap<Name, String>;
+
+    /// Polls `mesh` with the router's map of all hubs.
+    fn poll_mesh(&self, mesh: &mut Mesh) -> Option<MeshAction>;
+}
+
+/// Why a link is not kept.
+#[derive(Debug, thiserror::Error)]
+pub enum LinkRejection {
+    #[error("the two are linked already")]
+    Duplicate,
+    #[error("it has as many links to {0} as it takes")]
+    Full(&'static str),
+}
+
+pub struct Topology {
+    name: Name,
+    max_leaves: usize,
+    configured_address: String,
+    links: Arc<Links>,
+    state: Mutex<TopologyState>,
+    /// A hub sets this when it starts.
+    pub router: OnceLock<Arc<dyn MeshRouter>>,
+    /// The number of linked hubs.
+    pub hub_count: watch::Sender<usize>,
+    /// The WebCaches that failed when they were last polled. It is `None` until the first poll ends.
+    pub failing_webcaches: watch::Sender<Option<Vec<String>>>,
+}
+
+struct TopologyState {
+    mesh: Mesh,
+    /// Where others reach this node.
+    address: String,
+    /// Why the last attempt to find or dial a hub failed.
+    last_failure: Option<String>,
+}
+
+impl Topology {
+    /// A topology that knows only the hubs which the configuration names.
+    pub fn new(name: Name, settings: &Settings, links: Arc<Links>) -> Self {
+        let now = Instant::now();
+        let mut mesh = Mesh::new(now, name.clone(), settings.hub_links, rand::random());
+        for address in &settings.pinned_hubs {
+            mesh.learn(now, None, address, AddressSource::Pinned);
+        }
+        let state = TopologyState { mesh, address: settings.address.clone(), last_failure: None };
+        Self {
+            name,
+            max_leaves: settings.max_leaves,
+            configured_address: settings.address.clone(),
+            links,
+            state: Mutex::new(state),
+            router: OnceLock::new(),
+            hub_count: watch::Sender::default(),
+            failing_webcaches: watch::Sender::default(),
+        }
+    }
+
+    pub fn with_mesh<T>(&self, work: impl FnOnce(&mut Mesh, Instant) -> T) -> T {
+        work(&mut lock(&self.state).mesh, Instant::now())
+    }
+
+    /// Adds the hubs that an earlier run has stored.
+    pub fn restore_hubs(&self, known: Vec<KnownHub>) {
+        for KnownHub { name, address, live } in known {
+            let source = if live { AddressSource::Previous } else { AddressSource::Discovered };
+            self.with_mesh(|mesh, now| mesh.learn(now, Some(&name), &address, source));
+            if live {
+                self.expect(&name, Duration::ZERO);
+            }
+        }
+    }
+
+    /// The hubs to store for the next run.
+    pub fn known_hubs(&self) -> Vec<KnownHub> {
+        let describe = |(name, address): (&Name, &str)| KnownHub {
+            name: name.to_string(),
+            address: address.to_owned(),
+            live: match self.router.get() {
+                Some(router) => router.is_expected(name),
+                None => self.links.is_linked(name),
+            },
+        };
+        lock(&self.state).mesh.known_by_name().map(describe).collect()
+    }
+
+    /// Adds a hub that another member has named, if its name and address are valid.
+    pub fn learn(&self, name: &str, address: &str) {
+        let is_wildcard = address.parse().is_ok_and(|at: SocketAddr| at.ip().is_unspecified());
+        if !is_wildcard
+            && axep_certs::check_name(name).is_ok()
+            && axep_webcache::check_address(address).is_ok()
+        {
+            self.with_mesh(|mesh, now| {
+                mesh.learn(now, Some(name), address, AddressSource::Discovered)
+            });
+        }
+    }
+
+    /// On a hub, counts another that was online `ago` as part of the network.
+    pub fn expect(&self, hub: &str, ago: Duration) {
+        if let Some(router) = self.router.get() {
+            router.expect(hub, ago);
+        }
+    }
+
+    /// On a hub, a few other hubs for a member to try.
+    pub fn suggest_hubs(&self) -> Vec<Participant> {
+        self.router.get().map(|router| router.suggest_hubs()).unwrap_or_default()
+    }
+
+    /// Keeps a link, and closes any older one to the same member. `on_admitted` runs before the
+    /// link can carry anything else.
+    pub fn admit(&self, new: ActiveLink, on_admitted: impl FnOnce()) -> Result<(), LinkRejection> {
+        let member = Name::from(&*new.link.member.name);
+        let mesh = &mut lock(&self.state).mesh;
+        match self.links.get(&member) {
+            Some(old) if old.instance == new.instance => {
+                // When two hubs dial each other, both keep the link that the lesser name dialled.
+                let is_preferred = |link: &ActiveLink| link.outgoing == (self.name < member);
+                if is_preferred(&old) && !is_preferred(&new) {
+                    return Err(LinkRejection::Duplicate);
+                }
+            }
+            Some(_) => {}
+            None if new.is_hub() && mesh.linked().len() >= MAX_HUB_LINKS => {
+                return Err(LinkRejection::Full("hubs"));
+            }
+            None if !new.is_hub() && self.links.leaf_count() >= self.max_leaves => {
+                return Err(LinkRejection::Full("leaves"));
+            }
+            None => {}
+        }
+        if let Some(old) = self.unlink(mesh, &member) {
+            old.link.close("a newer link has taken this one's place");
+        }
+        on_admitted();
+        let is_hub = new.is_hub();
+        self.links.insert(member.clone(), new);
+        if is_hub {
+            mesh.link_up(Instant::now(), &member);
+            if let Some(router) = self.router.get() {
+                router.link_up(&member);
+            }
+            self.hub_count.send_replace(mesh.linked().len());
+        }
+        Ok(())
+    }
+
+    /// Removes a link that has ended. Returns false if a newer link had replaced it already.
+    pub fn release(&self, link: &Arc<Link>) -> bool {
+        let mesh = &mut lock(&self.state).mesh;
+        if self.links.entry_of(link).is_none() {
+            return false;
+        }
+        self.unlink(mesh, &link.member.name.as_str().into());
+        let hubs = mesh.linked().len();
+        self.hub_count.send_if_modified(|count| std::mem::replace(count, hubs) != hubs);
+        true
+    }
+
+    fn unlink(&self, mesh: &mut Mesh, member: &Name) -> Option<Arc<ActiveLink>> {
+        let old = self.links.remove(member)?;
+        if old.is_hub() {
+            mesh.link_down(Instant::now(), member);
+            if let Some(router) = self.router.get() {
+                router.link_down(member);
+            }
+        }
+        Some(old)
+    }
+
+    /// Runs the timers of the router and the mesh, and returns the addresses to dial.
+    pub fn tick(&self) -> Vec<String> {
+        let router = self.router.get();
+        for (hub, address) in router.map(|router| router.tick()).unwrap_or_default() {
+            self.learn(&hub, &address);
+        }
+        let mesh = &mut lock(&self.state).mesh;
+        let mut poll = || match router {
+            Some(router) => router.poll_mesh(mesh),
+            None => mesh.poll(Instant::now(), None),
+        };
+        let mut addresses = Vec::new();
+        while let Some(action) = poll() {
+            match action {
+                MeshAction::Dial(address) => addresses.push(address),
+                MeshAction::Drop(hub) => {
+                    if let Some(link) = self.links.link_to(&hub) {
+                        link.close("the link is not needed");
+                    }
+                }
+            }
+        }
+        addresses
+    }
+
+    /// Where others reach this node, as far as it knows.
+    pub fn address(&self) -> String {
+        lock(&self.state).address.clone()
+    }
+
+    /// Notes where a peer sees this node, which matters if it listens on a wildcard address.
+    pub fn handle_observed_address(&self, observed: &str) {
+        let Ok(observed) = observed.parse::<SocketAddr>() else { return };
+        let address = &mut lock(&self.state).address;
+        // A peer on the same machine knows less than one elsewhere.
+        if !observed.ip().is_loopback() || *address == self.configured_address {
+            *address = with_observed_host(&self.configured_address, observed.ip());
+            if let Some(router) = self.router.get() {
+                router.set_address(address);
+            }
+        }
+    }
+
+    /// Why the last attempt to find or dial a hub failed.
+    pub fn last_failure(&self) -> Option<String> {
+        lock(&self.state).last_failure.clone()
+    }
+
+    pub fn set_last_failure(&self, error: impl ToString) {
+        lock(&self.state).last_failure = Some(error.to_string());
+    }
+}
