@@ -1,4 +1,5 @@
-//! Finding hubs: asking the WebCaches, listing this hub in them, and remembering what was found.
+//! Finds hubs: polls the WebCaches, registers this hub with them, and stores the hubs that are
+//! known.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,19 +11,20 @@ use axep_webcache::Client;
 use super::Overlay;
 
 /// How often a hub that has its links looks for hubs in another partition.
-const HUB_PERIOD: Duration = Duration::from_secs(60);
+const HUB_POLL_INTERVAL: Duration = Duration::from_secs(60);
 
 /// A linked leaf hears of hubs from its own, so it seldom needs a WebCache.
-const LEAF_PERIOD: Duration = Duration::from_secs(600);
+const LEAF_POLL_INTERVAL: Duration = Duration::from_secs(600);
 
-const REMEMBER_PERIOD: Duration = Duration::from_secs(5);
+const STORE_INTERVAL: Duration = Duration::from_secs(5);
 
 impl Overlay {
     pub(super) async fn poll_webcaches(self: Arc<Self>, client: Client) {
         let mut hub_count = self.topology.hub_count.subscribe();
         let mut backoff = Backoff::default();
         loop {
-            let mut period = if self.hub.is_some() { HUB_PERIOD } else { LEAF_PERIOD };
+            let mut period =
+                if self.hub.is_some() { HUB_POLL_INTERVAL } else { LEAF_POLL_INTERVAL };
             let mut failing = Vec::new();
             for url in &self.settings.webcaches {
                 match self.query_webcache(&client, url).await {
@@ -51,7 +53,7 @@ impl Overlay {
         }
     }
 
-    /// Gets one WebCache's list. A hub lists itself first, and learns when to do so again.
+    /// Gets one WebCache's list. A hub registers first, and returns when it has to register again.
     async fn query_webcache(
         &self,
         client: &Client,
@@ -74,7 +76,7 @@ impl Overlay {
         let mut hub_count = self.topology.hub_count.subscribe();
         let mut remembered = Vec::new();
         loop {
-            let _ = tokio::time::timeout(REMEMBER_PERIOD, hub_count.changed()).await;
+            let _ = tokio::time::timeout(STORE_INTERVAL, hub_count.changed()).await;
             let known = self.topology.known_hubs();
             // A leaf that has lost all its hubs goes on preferring them: they hold its leases.
             if known != remembered && (self.hub.is_some() || *hub_count.borrow() > 0) {

@@ -1,4 +1,4 @@
-//! Trying hubs from outside the node, without touching the links that a running node has.
+//! Tests connections to hubs for `axep doctor`, without touching the links of a running node.
 
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
@@ -18,13 +18,16 @@ use crate::overlay::read_reply;
 /// Longer than the hub waits for its own connection.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(8);
 
-/// What a member showed on a visit.
+/// What a test connection has revealed about a member.
+// RENAME: ConnectionReport
 pub struct Visit {
     pub name: String,
     /// How far this machine's clock is ahead of the member's, if that says its time.
     pub ahead_ms: Option<i64>,
 }
 
+/// Makes test connections from its own sockets.
+// RENAME: ConnectionTester
 pub struct Visitor {
     quic: Quic,
     address: String,

@@ -12,20 +12,21 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use super::Overlay;
 
 impl Overlay {
-    /// A member's stream, which fails from the moment that its certificate is revoked or runs out.
+    /// Wraps a member's stream so that it fails as soon as the member's certificate is revoked or
+    /// expires.
     pub fn guard<S>(&self, peer: &Member, stream: S) -> GuardedStream<S> {
         let lapse = || MembershipEnd(Some(self.identity.trust().lapse(peer).boxed()));
         GuardedStream { stream, reading: lapse(), writing: lapse() }
     }
 }
 
-/// The end of a membership, unless that has come.
+/// Completes when a membership ends. It holds `None` after that.
 struct MembershipEnd(Option<BoxFuture<'static, ()>>);
 
 impl MembershipEnd {
     fn check(&mut self, context: &mut Context<'_>) -> io::Result<()> {
         self.0.take_if(|lapse| lapse.poll_unpin(context).is_ready());
-        let ended = || io::Error::other("the member's certificate is revoked or has run out");
+        let ended = || io::Error::other("the member's certificate is revoked or has expired");
         self.0.as_ref().map(drop).ok_or_else(ended)
     }
 }

@@ -1,4 +1,8 @@
-//! Making links: dialling, accepting, and the HELLO in which both sides agree to keep one.
+//! Sets up links: dialling, accepting, and the HELLO exchange in which both sides agree to keep
+//! one.
+//!
+//! A connection that is not kept as a link is a visit. It may send a few small requests such as
+//! ECHO, and is then closed.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -21,21 +25,21 @@ use super::links::ActiveLink;
 use super::topology::LinkRejection;
 use super::{Overlay, OverlayError};
 
-/// How often a hub, or a leaf that is short of hubs, looks at its timers.
+/// How often a hub, or a leaf that needs more hubs, runs its timers.
 const TICK: Duration = Duration::from_millis(100);
 
 /// QUIC's head start over TCP: longer than its handshake takes between continents.
 const QUIC_HEAD_START: Duration = Duration::from_millis(500);
 
-/// How long a caller that is not kept may stay, to read why or to send its ECHO.
+/// How long a visit may last, for the client to read why it was rejected or to send its ECHO.
 const VISIT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// What such a caller may send meanwhile.
+/// How many messages a visit may send.
 const MAX_VISIT_MESSAGES: usize = 64;
 const MAX_VISIT_MESSAGE_BYTES: u64 = 64 << 10;
 
-/// Connections of one member that are saying HELLO or visiting. It needs one on each transport, and
-/// one for each `ping` and `doctor` that is running.
+/// How many connections of one member may be in their HELLO or on a visit. It needs one on each
+/// transport, and one for each `ping` and `doctor` that is running.
 pub(super) const MAX_HANDSHAKES_PER_MEMBER: usize = 16;
 
 /// While a hub has no more links than this, its leaves are told of each new one: in so small a
@@ -82,7 +86,7 @@ impl Overlay {
         outcome.map_err(OverlayError::link(&format!("{member} at {address}")))
     }
 
-    /// Keeps the router and the mesh going, and dials what the mesh asks for.
+    /// Runs the timers of the router and the mesh, and dials what the mesh asks for.
     pub(super) async fn maintain_links(self: Arc<Self>) {
         let mut hub_count = self.topology.hub_count.subscribe();
         let mut webcaches_polled = self.topology.failing_webcaches.subscribe();
@@ -154,7 +158,7 @@ impl Overlay {
         }
     }
 
-    /// Dials a hub, and gives its name also if it turns out to be linked already or not needed.
+    /// Dials a hub. Its name is returned even if it turns out to be linked already or not needed.
     async fn link_to_hub(
         self: &Arc<Self>,
         address: &str,
@@ -215,7 +219,8 @@ impl Overlay {
         }
     }
 
-    /// Takes a caller that has come for a link, by either transport.
+    /// Accepts an incoming connection for a link, over either transport.
+    // RENAME: accept_link
     pub fn take_link(
         self: &Arc<Self>,
         from: IpAddr,
@@ -241,12 +246,13 @@ impl Overlay {
         }
     }
 
-    /// Answers a caller's HELLO, and gives the link if it is to be kept.
+    /// Responds to a client's HELLO, and returns the link if it is to be kept.
     async fn answer_hello(
         &self,
         mut greeting: Greeting,
     ) -> Result<Option<(Arc<Link>, Pump, String)>, LinkError> {
-        let too_many = || LinkError::Closed("it has too many connections that are no link".into());
+        let too_many =
+            || LinkError::Closed("it has too many connections in their handshake".into());
         let _permit = self.handshakes.take(greeting.member.name.clone(), 1).ok_or_else(too_many)?;
         let request = greeting.receive().await?;
         let hello = read_hello(&request, Kind::Request)?;

@@ -1,4 +1,4 @@
-//! Hints that there may be news: telling the hubs what this node follows, and hearing from them.
+//! Hints that there may be news: tells the hubs what this node follows, and collects their hints.
 
 use std::convert::Infallible;
 use std::sync::Mutex;
@@ -34,16 +34,17 @@ impl Hints {
         std::mem::take(&mut lock(&self.waiting))
     }
 
-    pub(super) fn give(&self, hint: &Interests) {
+    pub(super) fn deliver(&self, hint: &Interests) {
         let (interests, mut waiting) = (self.interests.borrow(), lock(&self.waiting));
         waiting.publishers.extend(hint.publishers.intersection(&interests.publishers).cloned());
         waiting.queries.extend(hint.queries.intersection(&interests.queries).cloned());
         self.arrived.notify_one();
     }
 
-    /// Has whatever a hub has only now begun to watch looked at, since it gave no hints of that.
-    pub(super) fn catch_up(&self, before: &Interests, now: &Interests) {
-        self.give(&Interests {
+    /// Hints at whatever a hub has only now begun to watch, since earlier changes to it gave no
+    /// hint.
+    pub(super) fn deliver_added(&self, before: &Interests, now: &Interests) {
+        self.deliver(&Interests {
             publishers: &now.publishers - &before.publishers,
             queries: &now.queries - &before.queries,
         });
@@ -56,7 +57,7 @@ impl Overlay {
         &self.hints
     }
 
-    /// On a leaf: keeps one hub told of its interests.
+    /// On a leaf, sends its interests to one hub whenever they change.
     pub(super) async fn send_interests(&self, link: &Link) -> Result<Infallible, LinkError> {
         let (mut interests, mut announced) =
             (self.hints.interests.subscribe(), Interests::default());
@@ -65,7 +66,7 @@ impl Overlay {
             let now = interests.borrow_and_update().clone();
             if now != announced {
                 match request::<()>(link, Function::WATCH, cbor::encode(&now)).await {
-                    Ok(()) => self.hints.catch_up(&announced, &now),
+                    Ok(()) => self.hints.deliver_added(&announced, &now),
                     Err(OverlayError::Link { cause, .. }) => return Err(cause),
                     Err(refused) => {
                         tracing::debug!("{refused}");
@@ -75,7 +76,8 @@ impl Overlay {
                     }
                 }
             }
-            (announced, backoff) = (now, Backoff::default());
+            announced = now;
+            backoff = Backoff::default();
             let _ = interests.changed().await;
         }
     }

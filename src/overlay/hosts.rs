@@ -1,5 +1,7 @@
-//! Which addresses are members' own. What a member says of its address is only a claim, so one
-//! counts when a certificate has answered there.
+//! Finds out which addresses belong to members.
+//!
+//! The address that a member reports is only a claim. It counts once a member's certificate has
+//! been presented there.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
@@ -13,14 +15,14 @@ use tokio::time::timeout;
 
 use super::Overlay;
 
-/// WHO goes to every hub, so its answer serves for this long, however many addresses are in doubt.
-const FRESH: Duration = Duration::from_secs(60);
+/// WHO goes to every hub, so its response is cached this long, however many addresses are checked.
+const CACHE_TIME: Duration = Duration::from_secs(60);
 
-/// Members that are listed by a name and looked up, and how long each look-up may take.
+/// The most host names that are resolved.
 const MAX_NAMES: usize = 256;
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// Ports that are tried on one host.
+/// The most ports that are tried on one host.
 const MAX_PORTS: usize = 4;
 
 /// A host that members are listed at.
@@ -30,12 +32,13 @@ struct Host {
     has_answered: OnceCell<bool>,
 }
 
-type Listed = Arc<OnceCell<HashMap<IpAddr, Host>>>;
+type HostTable = Arc<OnceCell<HashMap<IpAddr, Host>>>;
 
-/// The members' hosts, as far as they have been asked for.
+/// A cache of the members' hosts.
+// RENAME: MemberHosts
 pub struct Hosts {
     overlay: Arc<Overlay>,
-    listed: Mutex<(Instant, Listed)>,
+    listed: Mutex<(Instant, HostTable)>,
 }
 
 async fn resolve(address: String) -> Vec<SocketAddr> {
@@ -49,20 +52,21 @@ async fn resolve_all(addresses: impl IntoIterator<Item = String>) -> Vec<SocketA
 }
 
 impl Hosts {
-    /// Asks nobody yet.
+    /// An empty cache, which is filled on first use.
     pub fn new(overlay: Arc<Overlay>) -> Self {
-        Self { overlay, listed: Mutex::new((Instant::now(), Listed::default())) }
+        Self { overlay, listed: Mutex::new((Instant::now(), HostTable::default())) }
     }
 
-    /// Whether `address` is a member's own. On this machine, which has other things on it too,
-    /// only a port for outsiders counts.
+    /// Whether `address` belongs to a member. This machine runs other services too, so here only a
+    /// public port counts.
+    // RENAME: contains
     pub async fn have(&self, mut address: SocketAddr, on_this_machine: bool) -> bool {
         address.set_ip(address.ip().to_canonical());
         self.is_public_port(address).await
             || !on_this_machine && self.has_member(address.ip()).await
     }
 
-    /// Whether `address` is this node's port for outsiders, or that of a hub linked on that host.
+    /// Whether `address` is this node's public port, or that of a hub which is linked on that host.
     async fn is_public_port(&self, address: SocketAddr) -> bool {
         let overlay = &self.overlay;
         let linked = overlay.hubs().into_iter().map(|(_, at)| at);
@@ -75,8 +79,8 @@ impl Hosts {
     async fn has_member(&self, ip: IpAddr) -> bool {
         let listed = {
             let mut listed = lock(&self.listed);
-            if listed.0.elapsed() > FRESH {
-                *listed = (Instant::now(), Listed::default());
+            if listed.0.elapsed() > CACHE_TIME {
+                *listed = (Instant::now(), HostTable::default());
             }
             listed.1.clone()
         };

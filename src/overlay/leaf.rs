@@ -1,4 +1,5 @@
-//! What a leaf keeps telling each of its hubs: its log, its renewals, swarms and interests.
+//! The driver of a leaf or consumer, which keeps each of its hubs informed of its swarms and
+//! interests. In the full build it also sends the log.
 
 use std::convert::Infallible;
 use std::time::Duration;
@@ -14,11 +15,11 @@ use serde::de::DeserializeOwned;
 use super::{Overlay, OverlayError};
 use crate::overlay::read_reply;
 
-/// A hub may have the batches of many leaves to take in before this one.
+/// A hub may have to store the batches of many leaves before it gets to this request.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(120);
 
 impl Overlay {
-    /// Runs for as long as the link is of use.
+    /// Runs until the link fails, and returns why.
     pub(super) async fn run_leaf_link(&self, link: &Link) -> LinkError {
         let sending = try_join(self.send_swarms(link), self.send_interests(link));
         #[cfg(feature = "full")]

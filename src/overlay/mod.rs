@@ -1,7 +1,10 @@
-//! The overlay: links to hubs, leases on published records, and questions to the whole network.
+//! The overlay: links to hubs, leases on published records, and queries to the whole network.
 //!
-//! The rules live in plain state machines ([`routing`], [`mesh`], [`lease`], [`uplink`], [`merge`]),
-//! which the simulator in [`sim`] runs on virtual time. The other modules drive them with tokio.
+//! The protocol is the state machines of [`axep_proto`]. The modules here drive them with tokio.
+//!
+//! Every member uses `links`, `topology`, `handshake` and `session` to keep its links, and `query`
+//! to search. The role drivers are `hub`, `leaf` and `nat`. The consumer-only build leaves out
+//! `hub` and `publisher`.
 
 #[cfg(feature = "full")]
 mod bare;
@@ -64,15 +67,16 @@ pub use query::{Hit, LogPage, Search, SearchPage};
 use tokio::sync::watch;
 use tokio::time::timeout;
 
-/// What a node that is stopping spends on each of its two farewells.
+/// How long a closing link or endpoint may take to send what is left.
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(300);
 
 /// How a node takes part. docs/configuration.md describes the keys that these come from.
 #[derive(Clone, Debug, PartialEq, Eq)]
+// RENAME: OverlaySettings
 pub struct Settings {
     /// `HOST:PORT` for others to dial. A wildcard host stands for the address that they see.
     pub address: String,
-    /// The port for outsiders, likewise.
+    /// The public port, in the same form.
     pub public: Option<String>,
     pub webcaches: Vec<String>,
     pub pinned_hubs: Vec<String>,
@@ -92,19 +96,19 @@ pub struct Settings {
     pub revocations_wait: Duration,
 }
 
-/// Why the network could not be asked.
+/// Why an operation on the network failed.
 #[derive(Debug, thiserror::Error)]
 pub enum OverlayError {
-    /// There is nobody to ask.
+    /// No hub is linked.
     #[error("no hub is linked ({0}): start a hub, or name one with `axep connect HOST:PORT`")]
     NoHub(String),
     /// The connection failed.
     #[error("cannot reach {peer}: {cause}")]
     Link { peer: String, cause: LinkError },
-    /// The peer said no.
+    /// The peer refused the request.
     #[error("{peer} refused: {refusal}")]
     Refused { peer: String, refusal: Refusal },
-    /// This node is no longer a member, as the text tells.
+    /// This node has been revoked. The text says how that is known.
     #[error(
         "{0}: ask the authority to admit it again, then `axep join` in this home keeps its objects"
     )]
@@ -114,6 +118,7 @@ pub enum OverlayError {
     Absent(String),
     /// This node's own records cannot be read or written.
     #[error(transparent)]
+    // RENAME: Collection
     Shelf(#[from] CollectionError),
     /// The endpoint cannot be set up.
     #[error("cannot set up the links: {0}")]
@@ -142,7 +147,7 @@ pub struct Overlay {
     instance: u64,
     quic: Quic,
     tcp: Tcp,
-    /// Callers that have no link yet, by their certified name.
+    /// Limits the connections that have no link yet, by their certified name.
     handshakes: Quota<String>,
     nat: nat::NatState,
     store: Store,
@@ -168,7 +173,8 @@ pub struct Overlay {
 }
 
 impl Overlay {
-    /// Starts taking and making links on `socket` and by `tcp`. A hub answers from `published`.
+    /// Starts accepting and dialling links on `socket` and `tcp`. A hub serves queries from
+    /// `published`.
     pub async fn start(
         identity: &Identity,
         settings: Settings,
@@ -252,7 +258,7 @@ impl Overlay {
         Ok(overlay)
     }
 
-    /// Says goodbye to the other hubs, closes every link and ends all tasks.
+    /// Tells the other hubs that this one is shutting down, closes every link and ends all tasks.
     pub async fn stop(&self) {
         let neighbours = self.links.hubs();
         if let Some(hub) = &self.hub {
@@ -285,12 +291,12 @@ impl Overlay {
         hubs.map(|hub| (hub.link.member.name.clone(), hub.address.clone())).collect()
     }
 
-    /// This node's port for outsiders, as they dial it.
+    /// This node's public port, as outsiders dial it.
     pub fn public_port(&self) -> Option<String> {
         Some(on_host_of(self.settings.public.as_ref()?, &dialable(&self.address())))
     }
 
-    /// On a leaf: the ports for outsiders of its hubs.
+    /// On a leaf, the public ports of its hubs.
     pub fn hubs_public_ports(&self) -> Vec<String> {
         let ports = if self.hub.is_none() { self.links.public_ports() } else { Vec::new() };
         ports.into_iter().filter(|at| axep_webcache::check_address(at).is_ok()).collect()
@@ -302,6 +308,7 @@ impl Overlay {
     }
 
     /// On a hub: the other hubs that it can reach, and how many of their summaries are current.
+    // RENAME: mesh_size
     pub fn web_size(&self) -> Option<(usize, usize)> {
         self.hub.as_ref().map(|hub| hub.mesh_size())
     }
@@ -311,7 +318,8 @@ impl Overlay {
         self.queries_received.load(Ordering::Relaxed)
     }
 
-    /// Tells the trackers that this node has all of a swarm's content, part of it, or has left it.
+    /// Tells the trackers that this node seeds a swarm (`Some(true)`), downloads it (`Some(false)`)
+    /// or has left it (`None`).
     pub fn announce(&self, hash: InfoHash, whole: Option<bool>) {
         self.swarms.send_if_modified(|swarms| {
             let readers = lock(&self.readers).get(&hash).cloned();
@@ -320,6 +328,7 @@ impl Overlay {
     }
 
     /// Tells the hubs this node's totals.
+    // RENAME: report_traffic
     pub fn report(&self, now: Traffic) {
         self.traffic.send_if_modified(|announced| std::mem::replace(announced, now) != now);
     }

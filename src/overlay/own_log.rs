@@ -44,7 +44,7 @@ impl OwnLog {
     }
 }
 
-/// Never 0, which stands for no log.
+/// A random log id. It is never 0, which stands for no log.
 pub(super) fn new_log_id() -> u64 {
     rand::random_range(1..=u64::MAX)
 }
@@ -57,7 +57,8 @@ impl Overlay {
         (log.live, if self.hub.is_some() { 0 } else { pending })
     }
 
-    /// On a hub, which keeps the index of AXDBOUT itself: waits until that is up to date.
+    /// On a hub, waits until the index of published records is up to date. Other nodes return
+    /// `None`.
     pub async fn refresh_index(&self) -> Option<Result<(), OverlayError>> {
         let refreshed = self.hub.as_ref()?.refresh_index().await;
         Some(

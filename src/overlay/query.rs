@@ -1,5 +1,6 @@
-//! Questions to the whole network, and checking what comes back. A hub asks the web itself, and a
-//! leaf asks one of its hubs to.
+//! Queries to the whole network, and the verification of their results.
+//!
+//! A hub routes a query itself. A leaf sends it to one of its hubs.
 
 use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
@@ -27,25 +28,28 @@ use crate::overlay::read_reply;
 /// A node that has just started, or lost its last hub, gets this long to link to one.
 const LINK_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// A hub that has not answered after this long may be dead, so the next is asked as well.
+/// A hub that has not responded after this long may be dead, so the next is asked as well.
 const HEDGE_DELAY: Duration = Duration::from_secs(1);
 
-/// Time for an answer to travel, beyond what the hub was given to gather it.
+/// The time for a response to travel, on top of what the hub was given to collect it.
 const TRANSIT_ALLOWANCE: Duration = Duration::from_secs(5);
 
 /// One page of a search.
 #[derive(Clone, Debug)]
+// RENAME: PageRequest
 pub struct Search {
     pub query: Query,
     pub order: Order,
     pub after: Option<Rank>,
     pub limit: usize,
     /// How long to wait for a hub that is silent.
+    // RENAME: timeout
     pub patience: Duration,
 }
 
 /// A record that matches, whose signature has been checked here.
 #[derive(Clone, Debug)]
+// RENAME: VerifiedHit
 pub struct Hit {
     pub signed: SignedRecord,
     pub rank: Rank,
@@ -55,12 +59,12 @@ pub struct Hit {
     pub hubs: BTreeSet<String>,
 }
 
-/// The network's answer to a [`Search`].
+/// One page of results.
 #[derive(Debug)]
 pub struct SearchPage {
     /// In order of rank, one for each object.
     pub hits: Vec<Hit>,
-    /// The rank to go on after, if there may be more.
+    /// The rank to continue after, if there may be more hits.
     pub next: Option<Rank>,
     pub coverage: Coverage,
     /// The custom fields in use, if the query names one that is not among them.
@@ -71,8 +75,10 @@ pub struct SearchPage {
 pub struct LogPage {
     /// Newest first, each with its number, or 0.
     pub entries: Vec<(u64, SignedRecord)>,
+    // RENAME: extent
     pub reach: Reach,
     /// The entry that the next page comes before or after, if there may be one.
+    // RENAME: continues_from
     pub goes_on_from: Option<u64>,
     pub coverage: Coverage,
 }
@@ -155,6 +161,7 @@ impl Overlay {
     }
 
     /// How long this node waits for a hub that is silent.
+    // RENAME: request_timeout
     pub fn patience(&self) -> Duration {
         self.settings.request_timeout
     }
@@ -176,7 +183,9 @@ impl Overlay {
         Ok((members, coverage))
     }
 
-    /// The same with each member's links, leases and totals, and with the leaves that are away.
+    /// Every member with its links, leases and totals, including the offline leaves that have a
+    /// lease.
+    // RENAME: member_details
     pub async fn survey(&self) -> Result<(Vec<Attendee>, Coverage), OverlayError> {
         let body = cbor::encode(&WhoRequest { detail: true });
         let (_, list) = self.query(Function::WHO, body, self.settings.request_timeout).await?;
@@ -202,7 +211,7 @@ impl Overlay {
         Err(OverlayError::NoHub(cause.unwrap_or_else(|| "none has answered yet".into())))
     }
 
-    /// As [`Self::query`], on a hub in the name of `reader`.
+    /// Like [`Self::query`], but on a hub in the name of `reader`.
     async fn query_for<T: HasCoverage>(
         &self,
         reader: &str,
@@ -216,8 +225,8 @@ impl Overlay {
         Ok((self.name.to_string(), read_reply(&self.name, &payload)?))
     }
 
-    /// The answer to a question, with the name of the hub that gathered it. If one hub fails, or
-    /// cannot speak for the whole network, the next is asked and the better answer stands.
+    /// The response to a query, with the name of the hub that collected it. If one hub fails or
+    /// cannot account for the whole network, the next is asked and the more complete response wins.
     async fn query<T: HasCoverage>(
         &self,
         function: Function,
@@ -270,8 +279,8 @@ fn verify_record(verifier: &Verifier, hub: &str, sealed: Sealed) -> Option<Signe
         .ok()
 }
 
-/// Keeps the hits that their publishers signed and that do match. A hub that gave any other is not
-/// believed to have given all.
+/// Keeps the hits that their publishers signed and that do match. A hub that returned any other
+/// counts as silent.
 fn check_page(
     verifier: &Verifier,
     reader: &str,
@@ -301,7 +310,7 @@ fn check_page(
     }
     let mut hits: Vec<_> = newest.into_values().collect();
     hits.sort_by(|a, b| a.rank.cmp(&b.rank));
-    // A page that does not move on would be asked for without end.
+    // A page that does not advance would be requested forever.
     if next.is_some() && next <= search.after {
         coverage.silent.insert(hub.to_owned());
         next = None;

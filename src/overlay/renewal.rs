@@ -1,4 +1,4 @@
-//! Asking the authority for the next certificate, by way of the hubs.
+//! Asks the authority for the next certificate, through the hubs.
 
 use axep_certs::Certificate;
 use axep_core::cbor;

@@ -1,5 +1,5 @@
-//! Revocation in the overlay: learning the list before serving anyone, handing it on, and ending
-//! the links of those whom it names.
+//! Revocation in the overlay: learns the list before serving anyone, passes it on, and closes the
+//! links of revoked members.
 
 use std::pin::pin;
 use std::sync::{Arc, Mutex};
@@ -25,12 +25,12 @@ use super::{CLOSE_TIMEOUT, Overlay, OverlayError};
 
 /// How often the WebCaches are asked for the list. That matters only to a node whose hubs hold it
 /// back or are cut off, and to a WebCache that has been away.
-const HUB_PERIOD: Duration = Duration::from_secs(60);
-const LEAF_PERIOD: Duration = Duration::from_secs(600);
+const HUB_POLL_INTERVAL: Duration = Duration::from_secs(60);
+const LEAF_POLL_INTERVAL: Duration = Duration::from_secs(600);
 
 /// How far a node that has just started has got in learning the list.
 #[derive(Default)]
-struct Progress {
+struct StartupProgress {
     caches_asked: bool,
     hub_heard: bool,
     serving: bool,
@@ -38,8 +38,9 @@ struct Progress {
 
 #[derive(Default)]
 pub(super) struct RevocationState {
-    progress: watch::Sender<Progress>,
-    /// Who has last ended a handshake because this node is revoked, if no link was made since.
+    progress: watch::Sender<StartupProgress>,
+    /// Who last rejected a handshake because this node is revoked, unless a link has been made
+    /// since.
     rejected_by: Mutex<Option<String>>,
 }
 
@@ -53,18 +54,20 @@ impl Overlay {
         !self.identity.trust().is_revoked(peer) && !self.is_revoked()
     }
 
-    /// A caller's stream under [guard](Self::guard), once it is known that it may be served.
+    /// Waits until it is known whether `peer` may be served, and if so [guards](Self::guard) its
+    /// stream.
     pub async fn admit<S>(&self, peer: &Member, stream: S) -> Option<GuardedStream<S>> {
         self.admits(peer).await.then(|| self.guard(peer, stream))
     }
 
-    /// Whether the list in force names this node.
+    /// Whether the current list names this node.
     pub fn is_revoked(&self) -> bool {
         self.identity.trust().is_revoked(self.identity.member())
     }
 
-    /// Fails if this node is revoked. One that was away at the time never gets the list, and has
-    /// only the word of whoever turned it away.
+    /// Fails if this node is revoked. A node that was offline at the time never gets the list, and
+    /// relies on whoever rejected its handshake.
+    // RENAME: check_membership
     pub fn check_standing(&self) -> Result<(), OverlayError> {
         let (member, list) = (self.identity.member(), self.identity.trust().revocations());
         let name = &member.name;
@@ -94,7 +97,7 @@ impl Overlay {
         }
     }
 
-    /// The list in force, for a HELLO.
+    /// The current list, for a HELLO.
     pub(super) fn revocation_list(&self) -> Option<Bytes> {
         self.identity.trust().revocations().map(|list| Bytes::copy_from_slice(list.der()))
     }
@@ -107,7 +110,7 @@ impl Overlay {
         dialled: bool,
     ) -> Result<(), LinkError> {
         hello.revocations.iter().try_for_each(|list| self.adopt(list))?;
-        // A caller's word does not count, since a revoked hub could be the first to call.
+        // An incoming connection does not count, since a revoked hub could be the first to connect.
         if dialled && peer.role == Role::Hub && !self.identity.trust().is_revoked(peer) {
             self.revocation.progress.send_modify(|progress| progress.hub_heard = true);
         }
@@ -137,7 +140,7 @@ impl Overlay {
         let how = match (self.is_revoked(), self.identity.trust().is_revoked(peer)) {
             (true, _) => return LinkError::Revoked,
             (_, true) => "has been revoked",
-            _ => "has run out",
+            _ => "has expired",
         };
         LinkError::Closed(format!("the certificate of {} {how}", peer.name))
     }
@@ -149,7 +152,7 @@ impl Overlay {
         run: impl Future<Output = LinkError>,
     ) -> LinkError {
         let trust = self.identity.trust();
-        let tell = |list: &Revocations| {
+        let send_list = |list: &Revocations| {
             let notice =
                 cbor::encode(&RevocationNotice { list: Bytes::copy_from_slice(list.der()) });
             link.send(Frame::generic(rand::random(), Function::REVOCATIONS, notice));
@@ -159,27 +162,27 @@ impl Overlay {
             while !self.is_revoked() {
                 tokio::select! {
                     () = &mut lapse => break,
-                    // The first too, since it may have changed after the HELLO.
-                    list = lists.next() => tell(&list),
+                    // The first list is sent too, since it may have changed after the HELLO.
+                    list = lists.next() => send_list(&list),
                 }
             }
-            // So that a revoked member has the proof, and a revoked hub's leaves hear of it.
-            trust.revocations().iter().for_each(tell);
+            // The final list gives a revoked member the proof, and informs a revoked hub's leaves.
+            trust.revocations().iter().for_each(send_list);
             let _ = timeout(CLOSE_TIMEOUT, link.finish()).await;
             self.close_reason(&link.member)
         };
         tokio::select! { cause = run => cause, cause = enforcing => cause }
     }
 
-    /// Lets the node serve once the WebCaches have been asked and a hub that it dialled has
-    /// answered, or when its patience is over.
+    /// Lets the node serve once the WebCaches have been polled and a hub that it dialled has
+    /// responded, or after a timeout.
     pub(super) async fn await_revocations(self: Arc<Self>) {
         let (wait, mut progress) =
             (self.settings.revocations_wait, self.revocation.progress.subscribe());
         let learnt = progress.wait_for(|progress| progress.caches_asked && progress.hub_heard);
         if !wait.is_zero() && timeout(wait, learnt).await.is_err() {
             tracing::info!(
-                "not all who could tell of revocations have answered; serving on what is known"
+                "timed out waiting for the revocation list from a hub; serving with the stored list"
             );
         }
         self.revocation.progress.send_modify(|progress| progress.serving = true);
@@ -189,7 +192,7 @@ impl Overlay {
     pub(super) async fn exchange_revocations(self: Arc<Self>, client: Client) {
         let (mut lists, mut backoff) = (self.identity.trust().changes(), Backoff::default());
         loop {
-            // What is in force now goes out in this round.
+            // The current list goes out in this round, so it does not have to start another.
             lists.next().now_or_never();
             let round = self.settings.webcaches.iter().map(|url| client.exchange_revocations(url));
             let mut missed = false;
@@ -204,13 +207,13 @@ impl Overlay {
             }
             self.revocation.progress.send_modify(|progress| progress.caches_asked = true);
             if self.hub.is_none() {
-                tokio::time::sleep(LEAF_PERIOD).await;
+                tokio::time::sleep(LEAF_POLL_INTERVAL).await;
             } else if missed {
                 let pause = backoff.fail(&mut rand::rng());
                 let _ = timeout(pause, lists.next()).await;
             } else {
                 backoff = Backoff::default();
-                let _ = timeout(HUB_PERIOD, lists.next()).await;
+                let _ = timeout(HUB_POLL_INTERVAL, lists.next()).await;
             }
         }
     }

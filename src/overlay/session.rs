@@ -1,4 +1,4 @@
-//! The life of a link: who may send which function, and where each goes.
+//! Serves a link that is up: checks who may send which function, and dispatches each frame.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -17,10 +17,11 @@ use tracing::{Instrument, info_span};
 
 use super::Overlay;
 
-/// Requests of one leaf that a hub works on at once. Further ones wait unread on its link.
+/// How many requests of one leaf a hub works on at once. Further ones wait unread on its link.
 const REQUESTS_PER_LEAF: usize = 12;
 
-/// A larger request counts as several, so that all together are no more than one of the largest.
+/// A large request takes several permits, so that all together are no larger than the largest
+/// payload.
 const BYTES_PER_PERMIT: usize = MAX_PAYLOAD_BYTES as usize / REQUESTS_PER_LEAF + 1;
 
 /// How many of the hubs in one HUBS message are noted.
@@ -40,7 +41,7 @@ const LINK_LOCAL: [Function; 10] = [
     Function::HINT,
 ];
 
-/// Set aside for further functions of that kind, which a hub that does not know them refuses.
+/// These are reserved for future link-local functions, which a hub that does not know them refuses.
 const RESERVED_LINK_LOCAL: RangeInclusive<u64> = 0xFFFF_0200..=0xFFFF_02FF;
 
 /// A member at the other end of a link.
@@ -141,7 +142,7 @@ impl Overlay {
             }
             None if function == Function::HINT => {
                 let malformed = |error| LinkError::Protocol(format!("malformed HINT: {error}"));
-                self.hints.give(&cbor::decode(&frame.payload).map_err(malformed)?);
+                self.hints.deliver(&cbor::decode(&frame.payload).map_err(malformed)?);
             }
             _ => self.serve_basic_request(&from.link, frame),
         }

@@ -49,7 +49,7 @@ pub trait MeshRouter: Send + Sync {
 pub enum LinkRejection {
     #[error("the two are linked already")]
     Duplicate,
-    #[error("it has as many links to {0} as it takes")]
+    #[error("it has reached its limit of links to {0}")]
     Full(&'static str),
 }
 
@@ -172,7 +172,7 @@ impl Topology {
             None => {}
         }
         if let Some(old) = self.unlink(mesh, &member) {
-            old.link.close("a newer link has taken this one's place");
+            old.link.close("replaced by a newer link");
         }
         on_admitted();
         let is_hub = new.is_hub();

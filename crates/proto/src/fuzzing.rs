@@ -1,6 +1,5 @@
 //! This crate's fuzz targets. Each runs as a seeded test, and under libFuzzer by `fuzz/run`.
 
-
 use crate::{messages, routing, summary};
 
 axep_core::fuzz_targets! {

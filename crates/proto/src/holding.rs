@@ -5,16 +5,16 @@ use std::collections::BTreeMap;
 use axep_core::object::Digest;
 use serde::{Deserialize, Serialize};
 
-/// For each log, by its [`log_key`], what is held of it.
+/// What is held of each log, by its [`log_key`].
 pub type Holdings = BTreeMap<u64, Holding>;
 
-/// Stands for one log of one publisher. Its upper half is the [`publisher_tag`].
+/// Identifies one log of one publisher. Its upper half is the [`publisher_tag`].
 pub fn log_key(member: &str, log: u64) -> u64 {
     let own = Digest::of(&[&log.to_be_bytes(), member.as_bytes()].concat()).short();
     u64::from(publisher_tag(member)) << 32 | own >> 32
 }
 
-/// Stands for a publisher, well enough for a hint.
+/// Identifies a publisher, with few enough collisions for a hint.
 pub fn publisher_tag(member: &str) -> u32 {
     publisher_of(Digest::of(member.as_bytes()).short())
 }
@@ -24,18 +24,20 @@ pub fn publisher_of(log_key: u64) -> u32 {
     (log_key >> 32) as u32
 }
 
-/// Which of a log's records a hub answers with.
+/// The state of the lease on a log, which decides which of its records a hub returns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum LeaseState {
-    /// None. The lease has ended, and the hub only knows that older copies are out of date.
+    /// The lease has ended and no record is left. The hub only knows that older copies are
+    /// outdated.
     Ended = 0,
-    /// The lease has ended, but for objects that members still seed.
+    /// The lease has ended, and only the objects that members still seed are left.
     Spared = 1,
-    /// All.
+    /// The lease is running, and all records are held.
     Leased = 2,
 }
 
-/// The number of a log's last entry, times four, plus its tenure. Of two, the greater stands.
+/// The sequence number of the last entry that a hub holds, times four, plus the [`LeaseState`]. The
+/// greater of two values is the later state.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
@@ -45,14 +47,17 @@ impl Holding {
     /// The highest number that an entry can have.
     pub const MAX_SEQ: u64 = u64::MAX >> 2;
 
+    /// Packs a sequence number of at most [`Holding::MAX_SEQ`] with a lease state.
     pub fn new(seq: u64, lease_state: LeaseState) -> Self {
         Self(seq << 2 | lease_state as u64)
     }
 
+    /// The sequence number of the last entry.
     pub fn seq(self) -> u64 {
         self.0 >> 2
     }
 
+    /// Which of the records are held.
     pub fn lease_state(self) -> LeaseState {
         match self.0 & 3 {
             0 => LeaseState::Ended,
@@ -61,7 +66,7 @@ impl Holding {
         }
     }
 
-    /// Whether a hub with this can answer in place of one with `other`.
+    /// Whether a hub that holds this can answer in place of one that holds `other`.
     pub fn covers(self, other: Self) -> bool {
         other.lease_state() == LeaseState::Ended
             || self.seq() >= other.seq() && self.lease_state() >= other.lease_state()

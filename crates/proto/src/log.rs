@@ -1,33 +1,33 @@
-//! A publisher's log, and the rules by which its entries are taken in.
+//! A publisher's log, and the rules for accepting its entries.
 //!
-//! A publisher numbers everything it signs. Whoever holds a copy needs only a position to say how
-//! much of it they have, whatever the size of the catalogue.
+//! A publisher numbers everything that it signs. Whoever holds a copy needs only a position to say
+//! how much of it they have, whatever the size of the catalogue.
 
 use serde::{Deserialize, Serialize};
 
-/// Withdrawn objects are remembered for ever, so they are bounded too: all objects together may be
-/// this many times the quota of live ones.
+/// Withdrawn objects are remembered permanently, so they need a limit too. All objects together may
+/// be this many times the quota of live ones.
 const OBJECTS_PER_LIVE: u64 = 4;
 
-/// A place in a log.
+/// A position in a log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Position {
     /// The number of an entry, from 1. At 0 the log has not begun.
     pub seq: u64,
-    /// That entry's [mark](axep_core::object::Sealed::mark), which gives away a log that has forked.
+    /// That entry's [mark](axep_core::object::Sealed::mark), which reveals a log that has forked.
     pub mark: u64,
 }
 
 /// What a node holds of one publisher's log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Log {
-    /// Random. A publisher takes a new one to have its hubs start over.
+    /// A random id. A publisher chooses a new one to make its hubs start from the beginning.
     pub id: u64,
-    /// Every entry up to here has been taken in.
+    /// Every entry up to this one has been accepted.
     pub position: Position,
-    /// Objects, withdrawn or not.
+    /// The number of objects, including withdrawn ones.
     pub objects: u64,
-    /// Objects that are not withdrawn.
+    /// The number of objects that are not withdrawn.
     pub live: u64,
     /// Once the lease has ended, the number of the last entry that was held.
     pub ended_at: u64,
@@ -40,7 +40,7 @@ impl Log {
         quota.saturating_sub(self.live).min(all)
     }
 
-    /// What is left when the lease ends: the withdrawals, and so many `spared` objects.
+    /// What is left when the lease ends: the withdrawals, and `spared` live objects.
     pub fn ended(self, spared: u64) -> Self {
         let (objects, ended_at) =
             (self.objects - self.live + spared, self.position.seq.max(self.ended_at));
@@ -50,6 +50,7 @@ impl Log {
 
 /// What becomes of one entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+// RENAME: EntryVerdict
 pub enum Verdict {
     /// It is now the object's newest record.
     Newest,
@@ -59,8 +60,9 @@ pub enum Verdict {
     Refused,
 }
 
-/// Takes in one batch of entries.
+/// Applies the entries of one batch to a [`Log`], within a quota.
 #[derive(Clone, Copy, Debug)]
+// RENAME: BatchAppender
 pub struct Intake {
     /// The log so far.
     pub log: Log,
@@ -82,11 +84,14 @@ impl Intake {
         }
     }
 
-    /// Judges the entry at `position` by its [precedence](axep_core::object::Record::precedence) and
-    /// that of the newest record held of the same object.
+    /// Decides on the entry at `position`, by comparing its
+    /// [precedence](axep_core::object::Record::precedence) with that of the newest record `held` of
+    /// the same object.
     ///
-    /// Updates and withdrawals pass a refused entry, so a publisher at its quota can make room. The
-    /// position stays before the refused one, so it is offered again.
+    /// Updates and withdrawals are accepted even after a refused entry, so that a publisher at its
+    /// quota can make room. The position stays before the refused entry, which is therefore offered
+    /// again.
+    // RENAME: accept
     pub fn take(&mut self, position: Position, precedence: u64, held: Option<u64>) -> Verdict {
         let is_live = |precedence: u64| precedence.is_multiple_of(2);
         let (live, was_live) = (is_live(precedence), held.is_some_and(is_live));

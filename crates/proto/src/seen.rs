@@ -4,7 +4,8 @@ use hashlink::LinkedHashMap;
 
 use crate::Name;
 
-/// Half a minute of a thousand messages a second: longer than any request is waited for by default.
+/// This covers half a minute at a thousand messages a second, which is longer than the default
+/// timeout of any request.
 const CAPACITY: usize = 32_768;
 
 /// Recent message ids, each with the link that it came from.
@@ -12,7 +13,7 @@ const CAPACITY: usize = 32_768;
 pub struct SeenCache(LinkedHashMap<u64, Name>);
 
 impl SeenCache {
-    /// Notes a message, and says whether it is new.
+    /// Remembers a message, and returns whether it is new.
     pub fn insert(&mut self, id: u64, from: &Name) -> bool {
         if self.0.contains_key(&id) {
             return false;

@@ -1,4 +1,4 @@
-//! WHO in detail: each member with its links, its leases and what it has moved.
+//! The detailed form of WHO, which lists each member with its links, leases and traffic.
 
 use axep_certs::Role;
 use axep_core::cbor;
@@ -11,10 +11,12 @@ use crate::tracker::Traffic;
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct WhoRequest {
+    /// Whether the detailed form is wanted.
     pub detail: bool,
 }
 
 impl WhoRequest {
+    /// Whether the payload of a WHO request asks for the detailed form.
     pub fn wants_detail(payload: &[u8]) -> bool {
         cbor::decode(payload).is_ok_and(|request: Self| request.detail)
     }
@@ -25,16 +27,19 @@ impl WhoRequest {
 #[schemars(rename = "Attendee")]
 // RENAME: MemberDetails
 pub struct Attendee {
+    /// Its certified name.
     pub name: String,
+    /// Its certified role.
     pub role: Role,
-    /// Where it listens. It is empty for a leaf that is away, whose records are still held.
+    /// Where it listens. This is empty for an offline leaf whose records are still held.
     pub address: String,
     /// The hubs that it is linked to.
     #[serde(default)]
     pub hubs: Vec<String>,
-    /// Only hubs and the member itself are told of these and of its traffic.
+    /// Its leases. Only hubs and the member itself see them.
     #[serde(default)]
     pub leases: Vec<LeaseInfo>,
+    /// What it has transferred. Only hubs and the member itself see this.
     #[serde(default)]
     pub traffic: Option<Traffic>,
 }
@@ -43,8 +48,10 @@ pub struct Attendee {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[schemars(rename = "Tenancy")]
 pub struct LeaseInfo {
+    /// The hub that has granted it.
     pub hub: String,
+    /// The number of live objects under it.
     pub objects: u64,
-    /// Unless it is renewed.
+    /// The seconds until it expires, unless it is renewed.
     pub expires_in_s: u64,
 }

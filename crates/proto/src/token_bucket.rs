@@ -1,23 +1,25 @@
-//! A token bucket that is told the time, so that it runs in the simulator too.
+//! A token bucket that takes the time as an argument.
 
 use std::time::{Duration, Instant};
 
-/// Twice the rate may be spent at once.
+/// The bucket holds the tokens of this much time.
 const BURST: Duration = Duration::from_secs(2);
 
-/// What one sender has spent.
+/// The rate limit of one sender.
 #[derive(Clone, Copy, Debug)]
 pub struct TokenBucket {
-    /// When everything admitted so far will have been paid for.
+    /// When the bucket will be full again.
     refilled_at: Instant,
 }
 
 impl TokenBucket {
+    /// A full bucket.
     pub fn new(now: Instant) -> Self {
         Self { refilled_at: now }
     }
 
-    /// Whether `cost` more fits under `per_second`.
+    /// Takes `cost` tokens if there are enough at a rate of `per_second`, and returns whether it
+    /// did.
     pub fn admit(&mut self, now: Instant, per_second: u32, cost: u32) -> bool {
         let refill_time = (Duration::from_secs(1) * cost / per_second.max(1)).min(BURST);
         let refilled_at = self.refilled_at.max(now) + refill_time;

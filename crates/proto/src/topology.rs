@@ -1,7 +1,7 @@
-//! Which hubs a node dials and which links it lets go.
+//! Decides which hubs a node dials and which links it closes.
 //!
 //! A leaf keeps two links. A hub keeps about six, and also dials any hub that it knows of but
-//! cannot reach through the web, which is how a partition heals.
+//! cannot reach through the mesh, which is how a partition heals.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -16,23 +16,23 @@ use crate::Name;
 /// No hub keeps more links to hubs than this.
 pub const MAX_HUB_LINKS: usize = 20;
 
-/// Links that a hub makes to any hub at all. Picking at random keeps the web's diameter small.
+/// A hub makes this many links to hubs chosen at random, which keeps the mesh's diameter small.
 const RANDOM_LINKS: usize = 3;
 
-/// Addresses kept. Beyond this, the one that has failed most makes way.
+/// How many addresses are remembered. Beyond this, the one that has failed most often is evicted.
 const MAX_CANDIDATES: usize = 1024;
 
 /// A dial that takes longer than this no longer holds back the next.
 const SLOW_DIAL: Duration = Duration::from_secs(1);
 
-/// A link that lasts this long has worked, and the back-off starts afresh.
+/// A link that lasts this long counts as working, and resets the backoff.
 const STABLE_LINK_AGE: Duration = Duration::from_secs(5);
 
 /// A leaf that still has a hub gives a lost one this long to come back, because a new hub would
 /// need the whole catalogue.
 const RECONNECT_GRACE: Duration = Duration::from_secs(5);
 
-/// The mean time between a hub's attempts to heal the web or to shed a link.
+/// The mean time between a hub's attempts to heal a partition or to prune a link.
 const MAINTENANCE_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Why a hub's address is known, weakest first.
@@ -46,7 +46,7 @@ pub enum AddressSource {
     Pinned,
 }
 
-/// What the mesh wants done.
+/// What the [`Mesh`] asks its driver to do.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum MeshAction {
     /// Link to this address, then call [`Mesh::handle_dial_result`].
@@ -88,7 +88,7 @@ pub struct Mesh {
 }
 
 impl Mesh {
-    /// A mesh that aims for `wanted` links to hubs.
+    /// A mesh whose target is `wanted` links to hubs.
     pub fn new(now: Instant, me: Name, wanted: usize, seed: u64) -> Self {
         Self {
             me,
@@ -126,13 +126,13 @@ impl Mesh {
         let known = self.candidates.entry(address.to_owned()).or_insert(fresh);
         known.source = known.source.max(source);
         self.has_pins |= source == AddressSource::Pinned;
-        // A handshake has the last word on who is at an address that works.
+        // For an address that works, the name from the handshake overrides what others report.
         if name.is_some() && (known.name.is_none() || known.backoff.failures() > 0) {
             known.name = name.map(Name::from);
         }
     }
 
-    /// Ends a dial, with the name of the member that was reached if one was.
+    /// Takes the result of a dial, which is the name of the member that was reached, if any.
     pub fn handle_dial_result(&mut self, now: Instant, address: &str, reached: Option<&Name>) {
         let Some(known) = self.candidates.get_mut(address) else { return };
         known.dialling = None;
@@ -195,7 +195,8 @@ impl Mesh {
         }
     }
 
-    /// The next thing to do, if any. A hub passes its map of the web, a leaf nothing.
+    /// The next action, if there is one. A hub passes its view of the mesh, and a leaf passes
+    /// `None`.
     pub fn poll(&mut self, now: Instant, map: Option<&dyn MeshView>) -> Option<MeshAction> {
         // Most calls end here, without a look at the candidates.
         if !self.needs_links() && !self.has_pins && (map.is_none() || now < self.maintain_at) {
@@ -235,7 +236,7 @@ impl Mesh {
         prune.or_else(|| self.dial(now, is_partitioned))
     }
 
-    /// Dials one of the free candidates that pass `is_eligible`, chosen at random.
+    /// Dials a random candidate that is eligible and is neither linked nor being dialled.
     fn dial(
         &mut self,
         now: Instant,
@@ -255,7 +256,7 @@ impl Mesh {
         Some(MeshAction::Dial(address.clone()))
     }
 
-    /// Lets go of a link that both ends can spare and that the web does not depend on.
+    /// Closes a link that both ends can spare and that the mesh does not depend on.
     fn prune(&mut self, now: Instant, map: &dyn MeshView) -> Option<MeshAction> {
         if now < self.maintain_at {
             return None;

@@ -1,4 +1,4 @@
-//! What a leaf sends one hub next, to keep its log there under a lease.
+//! Decides what a leaf sends to one hub next, to keep its log there under a lease.
 
 use std::ops::Range;
 use std::time::{Duration, Instant};
@@ -11,7 +11,7 @@ const RENEWALS_PER_TERM: u32 = 3;
 /// However short or long a term the hub names, renewals keep within these.
 const RENEWAL_PERIOD: Range<Duration> = Duration::from_millis(100)..Duration::from_secs(3600);
 
-/// The leaf's next move.
+/// What an [`Uplink`] asks its driver to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum UplinkAction {
     /// Send an empty batch, to learn how much of the log the hub has.
@@ -39,12 +39,12 @@ pub struct Uplink {
     lease: Option<(LeaseTerms, Instant)>,
     /// The last entry that was sent. It is past the hub's position if the hub refused some.
     sent: u64,
-    /// The entries of the last batch that the hub took whole.
+    /// The entries of the last batch that the hub accepted in full.
     accepted: Range<u64>,
 }
 
 impl Uplink {
-    /// What to do, given that the log's last entry is `head`.
+    /// The next action, given that the log's last entry is `head`.
     pub fn poll(&self, now: Instant, head: u64) -> UplinkAction {
         match self.lease {
             None if head == 0 => UplinkAction::Wait { until: None },
@@ -57,7 +57,8 @@ impl Uplink {
         }
     }
 
-    /// Takes the hub's answer to a request, which carried the entries `through` that number if any.
+    /// Takes the hub's response to a request. If that carried entries, `through` is the last of
+    /// them.
     pub fn handle_response(&mut self, now: Instant, through: Option<u64>, terms: LeaseTerms) {
         if let Some(through) = through {
             if terms.refused == 0 {

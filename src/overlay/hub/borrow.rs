@@ -70,8 +70,8 @@ impl Hub {
         self.write(lender, LogWrite::Borrow { batch, kind }).await
     }
 
-    /// This hub's own current record with that content, if it has one, under the number of the last
-    /// entry of its log: the record is current as of that.
+    /// This hub's own current record for a swarm, if it has one. It is sent under the sequence
+    /// number of the log's last entry, which says up to when it is known to be current.
     pub(super) async fn lend(
         &self,
         PeersRequest { info_hash }: PeersRequest,

@@ -1,4 +1,4 @@
-//! The entry hub's part: putting a question to the hubs that may know, and merging what they say.
+//! The entry hub's part in a query: it asks the hubs that may match, and merges their responses.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
@@ -8,13 +8,13 @@ use axep_core::frame::Function;
 use axep_core::object::{InfoHash, is_standard_field};
 use axep_proto::Name;
 use axep_proto::hub::{HistoryMerge, SearchMerge, WhoMerge, publisher_key, swarm_key};
-use axep_proto::merge::{Attendee, WhoRequest};
 use axep_proto::messages::{
     Coverage, HistoryRequest, HistoryResponse, MAX_REQUEST_BYTES, MemberList, Participant,
     PeersRequest, Refusal, SearchRequest, SearchResponse, is_valid_member, read_request, reply,
 };
 use axep_proto::routing::{Recipients, RoutedQuery};
 use axep_proto::summary::Probe;
+use axep_proto::survey::{Attendee, WhoRequest};
 use axep_proto::tracker::SwarmPeer;
 use bytes::Bytes;
 use rand::seq::SliceRandom;
@@ -24,18 +24,18 @@ use super::Hub;
 use super::responder::{INTERNAL_REQUESTER, MAX_PEERS};
 use super::router::QueryEvent;
 
-/// A hub that has just started holds questions back this long at most, while it finds the others.
+/// A hub that has just started delays queries at most this long, while it finds the other hubs.
 const MAX_SETTLE_TIME: Duration = Duration::from_secs(3);
 
-/// Members in the answer to WHO, which then still fits a payload.
+/// The most members in the response to WHO, which then still fits a payload.
 const MAX_PARTICIPANTS: usize = 140_000;
 
-/// Hits that all hubs together are asked for at once, and the fewest that one is. With many hubs
-/// each gives less than a page, and the searcher asks again if one of them had more to give.
+/// How many hits all hubs together are asked for. With many hubs each returns less than a page, and
+/// the requester asks again if one of them had more.
 const HITS_IN_FLIGHT: usize = 16_000;
 const MIN_HITS_PER_HUB: usize = 50;
 
-/// A question, who asks it, and for how long.
+/// A member's request, before its recipients are known.
 struct MemberRequest<'a> {
     function: Function,
     requester: &'a Name,
@@ -44,7 +44,7 @@ struct MemberRequest<'a> {
 }
 
 impl Hub {
-    /// The payload that answers a question on behalf of the whole network.
+    /// Returns the response of the whole network to a request.
     pub(super) async fn gather(
         &self,
         function: Function,
@@ -74,6 +74,7 @@ impl Hub {
         })
     }
 
+    /// Waits until a hub that has just started has the summaries of all hubs that it knows of.
     pub(super) async fn wait_until_settled(&self) {
         let settled = || {
             let has_polled_webcaches = self.parts.topology.failing_webcaches.borrow().is_some();
@@ -88,8 +89,8 @@ impl Hub {
         }
     }
 
-    /// If this hub knows of no other: the hubs and WebCaches that it was given and cannot reach.
-    /// There may be a whole network behind those.
+    /// If this hub knows of no other, the configured hubs and WebCaches that it cannot reach. There
+    /// may be a whole network behind those.
     fn unreachable_entry_points(&self) -> Vec<String> {
         if !self.router.with(|router, _| router.map().hubs.is_empty()) {
             return Vec::new();
@@ -112,7 +113,7 @@ impl Hub {
         Ok(self.gather_peers(MemberRequest { function, requester, body, timeout }).await?.members)
     }
 
-    /// Asks, and hands each hub's answer to `each` as it comes.
+    /// Sends the request, and passes each hub's response to `each` as it arrives.
     async fn collect_responses<T: DeserializeOwned>(
         &self,
         MemberRequest { function, requester, body, timeout }: MemberRequest<'_>,
@@ -202,7 +203,7 @@ impl Hub {
                 }
             });
         let mut coverage = coverage.await?;
-        // That a hub was worth asking would confirm a swarm that is not for the asker.
+        // Listing such a hub as answered would reveal a swarm that the requester may not see.
         coverage.answered.retain(|hub| !empty.contains(hub));
         coverage.skipped.extend(empty);
         let mut members: Vec<_> = peers.into_values().collect();

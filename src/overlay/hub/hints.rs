@@ -1,7 +1,7 @@
 //! Telling members that what they follow may have news.
 //!
-//! Every summary says how far its hub holds each log. So a hub sees any publisher's log grow
-//! without a message of its own, wherever in the web that is held.
+//! Every summary says how far its hub holds each log. A hub therefore sees any publisher's log
+//! grow, wherever that is held, without extra messages.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -19,7 +19,7 @@ use super::Hub;
 use super::restricted_hints::NewEntries;
 use axep_proto::messages::{Interests, MAX_WATCHED_PUBLISHERS, MAX_WATCHED_QUERIES};
 
-/// How often the summaries are looked at.
+/// How often the summaries are checked.
 const CHECK_INTERVAL: Duration = Duration::from_millis(200);
 
 /// One member's interests, ready to be tested.
@@ -41,7 +41,7 @@ impl CompiledInterests {
     }
 }
 
-/// The logs that have grown since the last look.
+/// The logs that have grown since the last check.
 #[derive(Default)]
 struct LogGrowth {
     publishers: HashSet<u32>,
@@ -66,7 +66,7 @@ impl Hub {
         loop {
             let now = interests.borrow_and_update().clone();
             self.watch(&self.parts.name, now.clone()).await;
-            hints.catch_up(&announced, &now);
+            hints.deliver_added(&announced, &now);
             announced = now;
             let _ = interests.changed().await;
         }
@@ -143,7 +143,7 @@ impl Hub {
             return;
         }
         if *member == self.parts.name {
-            self.parts.hints.give(&hint);
+            self.parts.hints.deliver(&hint);
         } else if let Some(link) = self.parts.links.link_to(member) {
             link.send(Frame::generic(rand::random(), Function::HINT, cbor::encode(&hint)));
         }

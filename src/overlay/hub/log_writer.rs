@@ -1,4 +1,6 @@
-//! Writing leaves' logs. One task does, so that a lease cannot end in the middle of a batch.
+//! Verifies and stores other members' logs.
+//!
+//! A single task does all the writing, so a lease cannot end in the middle of a batch.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -19,10 +21,10 @@ use tracing::{Instrument, info_span};
 
 use super::Hub;
 
-/// Batches that are being verified or wait to be written. Further leaves wait their turn.
+/// How many batches may be in verification or waiting to be written. Further leaves are queued.
 pub const MAX_QUEUED_WRITES: usize = 8;
 
-/// Fewer signatures are checked sooner than a thread is worth starting.
+/// Checking fewer signatures than this is quicker than starting a thread.
 const RECORDS_PER_THREAD: usize = 64;
 
 /// A batch whose records have been verified.

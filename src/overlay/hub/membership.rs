@@ -1,4 +1,4 @@
-//! A hub's part in membership: dropping revoked members' records, and carrying renewals.
+//! A hub's part in membership: it drops revoked members' records, and routes certificate renewals.
 
 use std::time::{Duration, Instant};
 
@@ -38,8 +38,8 @@ impl Overlay {
 }
 
 impl Hub {
-    /// Drops every log that a revoked certificate has written to: leased, spared or borrowed. For
-    /// the task that writes logs, which takes nothing in until this has succeeded.
+    /// Drops every log that a revoked certificate has written to, whether leased, spared or
+    /// borrowed. The log writer calls this, and stores nothing else until it has succeeded.
     pub(super) async fn drop_revoked_logs(&self, list: Revocations) {
         self.router.with(|router, _| router.revocations = Some(list.clone()));
         while let Err(error) = self.erase_logs(&list).await {
@@ -65,7 +65,7 @@ impl Hub {
         Ok(())
     }
 
-    /// Puts a request for renewal to every hub, since any may be the one with the authority.
+    /// Sends a renewal request to every hub, since any of them may hold the authority.
     pub(super) async fn recertify(
         &self,
         requester: &Name,
@@ -81,7 +81,8 @@ impl Hub {
             timeout: self.parts.settings.request_timeout,
         });
         let mut why = "the authority's node cannot be reached".to_owned();
-        // Any hub can answer, but only the authority can make what passes this.
+        // Any hub can respond, but only the authority can issue a certificate that passes this
+        // check.
         let is_successor = |next: &Certificate| {
             let signer = self.parts.verifier.trust().verify_signer(next);
             let issued = held.member().map(|member| member.issued);
@@ -102,7 +103,7 @@ impl Hub {
         Err(Refusal::failed(why))
     }
 
-    /// This hub's own answer to such a request.
+    /// This hub's own response to a renewal request.
     pub(super) async fn answer_recertify(&self, body: &[u8]) -> Result<RecertifyResponse, Refusal> {
         let Some(renew) = self.renewer.get() else { return Ok(RecertifyResponse::default()) };
         let outcome = renew(self.verify_renewal_request(body)?).await;

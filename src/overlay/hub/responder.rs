@@ -1,4 +1,4 @@
-//! A hub's own answer to a question, from its records, its tracker and its links.
+//! Serves routed requests from this hub's own records, tracker and links.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -30,13 +30,13 @@ use tracing::{Instrument, info_span};
 use super::Hub;
 use super::router::QueuedRequest;
 
-/// Questions being worked on, each with up to a page in memory.
+/// How many requests are served at once. Each holds up to a page in memory.
 const MAX_CONCURRENT_REQUESTS: usize = 32;
 
-/// Members of a swarm named in one answer, as BEP 3 trackers commonly do.
+/// The most members of a swarm in one response, as is usual for BEP 3 trackers.
 pub const MAX_PEERS: usize = 50;
 
-/// The asker when a hub wants to know whether a record is still seeded. No member has this name.
+/// The requester when a hub checks whether a record is still seeded. No member has this name.
 pub const INTERNAL_REQUESTER: &str = "";
 
 impl Hub {
@@ -143,13 +143,13 @@ impl Hub {
             _ => Stretch::Latest { before },
         };
         let stretch = above.map_or(stretch, |mark| Stretch::Above { mark, all: whole == 0 });
-        // How far the log goes beyond that would tell of entries that are not for the asker.
+        // The log's true length would reveal entries that the requester may not see.
         let store = &self.parts.store;
         let shown = store.last_visible(&member, whole, requester).await.map_err(Refusal::failed)?;
         let entries = store.entries(requester, (&member, axoid), stretch, MAX_HISTORY, PAGE_BYTES);
         let mut entries = entries.await.map_err(Refusal::failed)?;
         let more = whole > 0 && above.is_none() && is_full(&entries, MAX_HISTORY, PAGE_BYTES);
-        // Without the log around it, the number of an entry is no place to page from.
+        // Without the rest of the log, an entry's sequence number cannot serve as a cursor.
         if whole == 0 {
             entries.iter_mut().for_each(|(seq, _)| *seq = 0);
         }
@@ -172,7 +172,7 @@ impl Hub {
             .ok_or_else(|| Refusal::new(Refusal::NO_LEASE, "that log is not held here"))?;
         let entries = self.parts.store.log_entries(&member, after, MAX_BATCH_ENTRIES, BATCH_BYTES);
         let mut entries = entries.await.map_err(Refusal::failed)?;
-        // What lies past the position may have gaps, which the asker could not tell.
+        // Entries beyond the position may have gaps, which the requester could not detect.
         entries.retain(|(seq, _)| *seq <= held.position.seq);
         let more = entries.last().is_some_and(|(seq, _)| *seq < held.position.seq);
         Ok(LogBatch { log, after, more, records: Bundle(entries) })

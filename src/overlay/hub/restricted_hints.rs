@@ -1,4 +1,4 @@
-//! Lets the hubs that give hints tell which new entries of a log are restricted, and for whom.
+//! Lets the hubs that send hints see which new entries of a log are restricted, and to whom.
 //!
 //! A hint follows from a log's growth, which every hub sees in the summaries. So the hub that holds
 //! the log adds keys for each restricted entry, which last until the hints have been given. Without
@@ -16,11 +16,11 @@ use axep_proto::summary::{Probe, named_key};
 
 use super::Hub;
 
-/// How long those keys are carried over into a rebuilt filter, and how many.
+/// How long those keys are carried over into a rebuilt filter.
 const KEY_LIFETIME: Duration = Duration::from_secs(60);
 const MAX_KEYS: usize = 20_000;
 
-/// Entries of one log that are looked into at once.
+/// The most new entries of one log that are tested. More count as unrestricted.
 const MAX_ENTRIES: u64 = 256;
 
 /// These stand in for a reader to say that an entry is restricted. A false positive would cost an
@@ -51,7 +51,7 @@ impl RestrictedKeys {
 }
 
 impl Hub {
-    /// To be called before entries of the log `id` are appended.
+    /// Adds the keys of restricted entries. Call it before they are appended to the log `id`.
     pub fn mark_restricted(&self, id: u64, entries: &[(u64, SignedRecord)]) {
         let (mut restricted_keys, mut keys) = (lock(&self.restricted_keys), Vec::new());
         let room = MAX_KEYS - restricted_keys.keys().len();
@@ -72,7 +72,7 @@ impl Hub {
         }
     }
 
-    /// Whether all entries of a run are restricted.
+    /// Whether all the new entries are restricted.
     pub(super) fn is_restricted(&self, new: &NewEntries) -> bool {
         new.entries.end() - new.entries.start() < MAX_ENTRIES
             && new
@@ -81,7 +81,7 @@ impl Hub {
                 .all(|seq| MARKERS.iter().all(|marker| self.has_entry_key(new, seq, marker)))
     }
 
-    /// Whether one of them is for `member`.
+    /// Whether `member` may see one of the new entries.
     pub(super) fn is_visible_to(&self, new: &NewEntries, member: &str) -> bool {
         new.entries.clone().any(|seq| self.has_entry_key(new, seq, member))
     }

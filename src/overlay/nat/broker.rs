@@ -1,4 +1,4 @@
-//! The hub's part: finding the caller, and asking the member that is wanted.
+//! The hub's part: it verifies where the caller is, and passes the request to the callee.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -16,7 +16,8 @@ use super::relay::RelayPermit;
 use crate::overlay::{Overlay, OverlayError, read_reply};
 
 impl Overlay {
-    /// Gives `address` back if `caller` answers there. The refusal does not say what else does.
+    /// Returns `address` if `caller` answers there. A refusal does not reveal what else is at that
+    /// address.
     pub(super) async fn probe(
         &self,
         caller: &str,

@@ -1,4 +1,4 @@
-//! The part of the member that is wanted: it dials the caller or the hub, and then serves.
+//! The callee's part: it dials the caller or the hub, and then serves the stream.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use axep_proto::messages::{CallAnswer, CallBackRequest, Refusal, read_request, r
 use crate::overlay::Overlay;
 use crate::overlay::session::LinkPeer;
 
-/// How far inside an address lies.
+/// How local an address is, from the least to the most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Locality {
     Public,
@@ -19,7 +19,8 @@ enum Locality {
     ThisMachine,
 }
 
-/// Nothing for an address that is no one host's, or that is link-local, where clouds keep secrets.
+/// Returns `None` for an address that is not a single host's, and for a link-local one, where
+/// clouds serve credentials.
 fn locality(ip: IpAddr) -> Option<Locality> {
     let ip = ip.to_canonical();
     match Scope::of(ip) {
@@ -31,7 +32,8 @@ fn locality(ip: IpAddr) -> Option<Locality> {
     }
 }
 
-/// A hub cannot send a node further inside than it is itself. One whose place is unknown is outside.
+/// A hub may not direct a node to an address that is more local than its own. A hub whose address
+/// is unknown counts as public.
 fn may_direct(hub: Option<IpAddr>, to: IpAddr) -> bool {
     locality(to).is_some_and(|to| to <= hub.and_then(locality).unwrap_or(Locality::Public))
 }
@@ -101,7 +103,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_hub_cannot_send_a_node_further_inside_than_it_is_itself() {
+    fn a_hub_cannot_direct_a_node_to_a_more_local_address_than_its_own() {
         let may = |hub: &str, to: &str| may_direct(hub.parse().ok(), to.parse().unwrap());
         for inside in [
             "10.0.0.1",

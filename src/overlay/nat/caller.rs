@@ -1,4 +1,4 @@
-//! The caller's part: dialling a member, having it connect back, or going through a relay.
+//! The caller's part: it dials a member directly, asks for a reverse connection, or uses a relay.
 
 use std::time::{Duration, Instant};
 
@@ -15,14 +15,14 @@ use rand::seq::SliceRandom;
 use super::DIAL_TIMEOUT;
 use crate::overlay::{Overlay, OverlayError, read_reply};
 
-/// NAT drops a connection without a word, so each way gets only a head start over the next.
+/// NAT drops connections silently, so each route gets only a head start over the next.
 const DIRECT_HEAD_START: Duration = Duration::from_secs(1);
 const CALL_HEAD_START: Duration = Duration::from_secs(2);
 
-/// For this long, a way that was needed to reach a member does not wait for the better ones.
+/// For this long, the route that last worked for a member does not wait for the cheaper ones.
 const ROUTE_CACHE_TIME: Duration = Duration::from_secs(600);
 
-/// How a stream came about, the cheapest first.
+/// How a member is reached, with the cheapest route first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Route {
     Quic,
@@ -31,12 +31,14 @@ pub enum Route {
     Relayed,
 }
 
-/// Why a way through the hubs did not work, unless there was none to try.
+/// A stream by way of the hubs, or why there is none. The error is `None` if there was nothing to
+/// try.
 type IndirectResult = Result<((Member, Stream), Route), Option<OverlayError>>;
 
 impl Overlay {
-    /// A stream to a member of a swarm, by the first way that works, or else why there is none.
-    /// `wants_relay` is asked before a hub is put to that expense.
+    /// Opens a stream to a member of a swarm, by the first route that works. `wants_relay` is asked
+    /// before a relay is used, since that costs the hub bandwidth.
+    // RENAME: connect_to_peer
     pub async fn reach(
         &self,
         peer: &SwarmPeer,
@@ -92,7 +94,8 @@ impl Overlay {
         }
     }
 
-    /// In random order. A hub that is linked is dialled where this node knows it to be.
+    /// The hubs of `peer`, with this hub first and the rest in random order. A linked hub is
+    /// dialled at the address that this node knows.
     fn hubs_of(&self, peer: &SwarmPeer) -> Vec<(String, String)> {
         let linked = self.hubs();
         let known = |(name, address): (&String, &String)| {
@@ -164,7 +167,7 @@ impl Overlay {
         inner.map_err(OverlayError::link(member))
     }
 
-    /// A meeting with a hub that has granted `request`.
+    /// Opens a rendezvous with a hub, and returns it once the hub has granted `request`.
     async fn request_at_rendezvous(
         &self,
         hub: &str,

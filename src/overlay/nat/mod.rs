@@ -1,7 +1,8 @@
-//! Getting a swarm's stream to a member that cannot be dialled, as behind NAT.
+//! NAT traversal: gets a swarm's stream to a member that cannot be dialled.
 //!
-//! The caller connects to a hub of that member, and the hub asks the member over their link. The
-//! member then dials the caller, or else the hub, which relays a TLS stream between the two.
+//! The caller opens a rendezvous with a hub of that member, and the hub asks the member over their
+//! link. The member then makes a reverse connection to the caller, or else dials the hub, which
+//! relays a TLS stream between the two.
 
 mod broker;
 mod callee;
@@ -23,16 +24,16 @@ use tokio::sync::{Semaphore, mpsc};
 
 use super::Overlay;
 
-/// A handshake's time for the member that dials, and time for the messages around it.
+/// The time for the asked member's handshake, and for the messages around it.
 const DIAL_TIMEOUT: Duration = Duration::from_secs(7);
 
-/// Connections that a node is making at once because it was asked to.
+/// How many connections a node makes at once because it was asked to.
 const MAX_CONCURRENT_CALLS: usize = 32;
 
-/// Members for which the last way that worked is remembered.
+/// For how many members the last route that worked is cached.
 const MAX_CACHED_ROUTES: usize = 1024;
 
-/// A node's calls in both directions.
+/// The state of NAT traversal in all three roles: caller, callee and broker.
 pub(super) struct NatState {
     tickets: tickets::CallTickets,
     budget: Arc<relay::RelayLimiter>,
@@ -54,8 +55,9 @@ impl NatState {
 }
 
 impl Overlay {
-    /// The members that this node has connected back to or that have come by QUIC, who speak
-    /// BitTorrent as if they had dialled the TCP port. Only the first receiver gets any.
+    /// The BitTorrent streams that did not come through the TCP port, which are reverse connections
+    /// and QUIC streams. Only the receiver from the first call gets any.
+    // RENAME: incoming_streams
     pub fn callers(&self) -> mpsc::Receiver<(Member, Stream)> {
         let (callers, called) = mpsc::channel(MAX_CONCURRENT_CALLS);
         self.nat.callers.get_or_init(|| callers);
@@ -65,7 +67,7 @@ impl Overlay {
     pub(super) async fn hand_over(&self, caller: (Member, Stream)) {
         match self.nat.callers.get() {
             Some(callers) => drop(callers.send(caller).await),
-            None => tracing::debug!("a caller came before the node was ready"),
+            None => tracing::debug!("a stream arrived before the node was ready"),
         }
     }
 
@@ -74,7 +76,8 @@ impl Overlay {
         self.nat.budget.total()
     }
 
-    /// Serves a member that has come for a meeting.
+    /// Serves a rendezvous connection.
+    // RENAME: serve_rendezvous
     pub async fn meet(&self, mut meeting: Meeting) -> Result<(), LinkError> {
         let request = meeting.receive().await?;
         let body = &request.payload;
@@ -98,7 +101,7 @@ impl Overlay {
                     relayed = Some(self.open_relay(&caller, read_request(body)?).await?);
                     reply(Ok(()))
                 }
-                _ => return Err(forbidden("that function is not served at a meeting")),
+                _ => return Err(forbidden("that function is not served at a rendezvous")),
             })
         };
         meeting.send(&request.reply(served.await.unwrap_or_else(refuse))).await?;

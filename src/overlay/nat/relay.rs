@@ -1,4 +1,4 @@
-//! What a hub spends on relaying, and the relay itself.
+//! A hub's relay and its limits.
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -13,16 +13,17 @@ use tokio::time::{sleep_until, timeout};
 
 const DAY: Duration = Duration::from_secs(86_400);
 
-/// One TLS record.
+/// The size of one TLS record.
 const CHUNK_BYTES: usize = 16 << 10;
 
-/// Longer than the members themselves bear with silence.
+/// This is longer than the members' own idle timeout.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(180);
 
 /// The `relay` keys of the configuration.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+// RENAME: RelayLimits
 pub struct RelayBudget {
-    /// At once. One member may ask for half of them.
+    /// The most streams at once. One member may use half of them.
     pub streams: usize,
     /// Bytes a second, for all streams and both directions together.
     pub rate: Option<u64>,
@@ -39,7 +40,7 @@ impl Default for RelayBudget {
 pub struct RelayLimiter {
     budget: RelayBudget,
     limiter: Limiter,
-    /// By the member that asked.
+    /// The open streams, by the member that requested them.
     streams: Quota<String>,
     usage: Mutex<RelayUsage>,
 }
@@ -59,7 +60,8 @@ pub struct RelayPermit {
 impl RelayUsage {
     fn is_spent(&mut self, now: Instant, per_day: Option<u64>) -> bool {
         if now >= self.day_began + DAY {
-            (self.day_began, self.today) = (now, 0);
+            self.day_began = now;
+            self.today = 0;
         }
         per_day.is_some_and(|allowed| self.today >= allowed)
     }
@@ -102,7 +104,8 @@ impl RelayLimiter {
 }
 
 impl RelayPermit {
-    /// Passes bytes both ways, until either side ends or falls silent or the budget is spent.
+    /// Copies bytes in both directions, until either side closes or idles or the daily limit is
+    /// reached.
     pub async fn relay(self, caller: Stream, callee: Stream) {
         let ((from_caller, to_caller), (from_callee, to_callee)) =
             (tokio::io::split(caller), tokio::io::split(callee));
@@ -139,7 +142,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn one_member_gets_half_of_the_streams_and_a_place_that_is_left_is_free_again() {
+    fn one_member_gets_half_of_the_streams_and_a_dropped_permit_is_free_again() {
         let now = Instant::now();
         let relays = Arc::new(RelayLimiter::new(RelayBudget { streams: 4, ..<_>::default() }, now));
         let mut permits = Vec::from_iter(

@@ -1,4 +1,4 @@
-//! Telling which request a member answers when it dials in.
+//! Matches each reverse connection to the request that it answers.
 
 use std::collections::HashMap;
 use std::sync::Mutex;
@@ -16,7 +16,7 @@ type Waiter = oneshot::Sender<(Member, Stream)>;
 #[derive(Default)]
 pub struct CallTickets(Mutex<HashMap<(u64, String), Waiter>>);
 
-/// Good for one stream from one member, until it is dropped.
+/// Valid for one stream from one member, until it is dropped.
 pub struct CallTicket<'a> {
     tickets: &'a CallTickets,
     key: (u64, String),
@@ -33,7 +33,7 @@ impl CallTickets {
     pub fn redeem(&self, number: u64, member: Member, stream: Stream) -> Result<(), LinkError> {
         let waiting = lock(&self.0).remove(&(number, member.name.clone()));
         let taken = waiting.and_then(|waiting| waiting.send((member, stream)).ok());
-        taken.ok_or_else(|| LinkError::Closed("nobody waits for that answer".into()))
+        taken.ok_or_else(|| LinkError::Closed("the ticket is unknown or has expired".into()))
     }
 }
 

@@ -1,4 +1,4 @@
-//! The node's own log: appending to it, and waiting until a hub has what was appended.
+//! Publishing: appends to this node's own log, and waits until a hub has what was appended.
 
 mod uplink;
 
@@ -21,10 +21,10 @@ use super::{Overlay, OverlayError};
 /// After the first hub has a record, the second gets this long to have it too.
 const SECOND_HUB_WAIT: Duration = Duration::from_millis(500);
 
-/// Hubs that have taken nothing for this long are not waited for.
+/// Publishing stops waiting for hubs that have accepted nothing for this long.
 const STALL_TIMEOUT: Duration = Duration::from_secs(15);
 
-/// Where the log stands on one linked hub.
+/// How much of the log one linked hub has.
 #[derive(Clone, Default)]
 struct SyncState {
     uplink: Uplink,
@@ -65,8 +65,8 @@ impl Outbox {
 }
 
 impl Overlay {
-    /// Appends records to the node's log, together with the content that they name. Callers take
-    /// turns, and let each call run to its end.
+    /// Appends records to the node's log, together with the content that they name. Calls must not
+    /// overlap or be cancelled.
     pub async fn append(
         &self,
         records: Vec<SignedRecord>,
@@ -96,14 +96,15 @@ impl Overlay {
         *self.outbox.restored.borrow()
     }
 
-    /// Waits until that is no longer so.
+    /// Waits until [`Self::log_may_lack_entries`] is false.
+    // RENAME: wait_for_complete_log
     pub async fn log_is_whole(&self) {
         let _ = self.outbox.restored.subscribe().wait_for(|restored| !restored).await;
     }
 
-    /// Keeps a restored log from using numbers by which others know the entries that it has lost.
-    /// A leaf's gets a new id. Hubs follow what they have borrowed from a hub by the id of its log,
-    /// so that stays, and its numbers leap to the milliseconds since 1970.
+    /// Keeps a restored log from reusing the sequence numbers of entries that it has lost. A leaf's
+    /// log gets a new id. A hub's keeps its id, by which other hubs follow what they have borrowed,
+    /// and its numbers jump to the milliseconds since 1970.
     pub async fn renumber_log(&self) -> Result<(), StoreError> {
         let last = self.own_log.log.borrow().position.seq;
         if self.hub.is_some() && last > 0 {

@@ -64,7 +64,7 @@ impl Overlay {
                 Ok((through, terms)) => {
                     if terms.refused > 0 {
                         tracing::warn!(
-                            "{} is full for this leaf at {} records",
+                            "{} refused records: this leaf has reached its quota of {}",
                             guard.hub,
                             terms.quota
                         );
@@ -103,18 +103,22 @@ impl Overlay {
         }
     }
 
-    /// Learns where the hub stands. If that is a place this log has never been, the home was put
-    /// back to an earlier state, and the log takes a new id so that every hub starts over.
+    /// Asks the hub for its position. If this log has no such entry, the home was rolled back, and
+    /// the log takes a new id so that every hub starts from the beginning.
     async fn open_lease(&self, link: &Link, log: Log) -> Result<LeaseTerms, OverlayError> {
         let empty = LogBatch { log: log.id, after: 0, more: false, records: Bundle::default() };
         let terms: LeaseTerms = request(link, Function::AX_INDEX, cbor::encode(&empty)).await?;
         if !self.log_contains(terms.position).await? && self.own_log.log.borrow().id == log.id {
-            // A home cannot change under a running node, so a second time it is the hub that errs.
+            // A home cannot be rolled back under a running node, so the second time the hub is
+            // wrong.
             if self.outbox.renamed.swap(true, Ordering::Relaxed) {
                 let cause = LinkError::Protocol("it holds entries that were never sent".into());
                 return Err(OverlayError::link(&link.member.name)(cause));
             }
-            tracing::warn!("{} knows a later state of this home; sending it all", link.member.name);
+            tracing::warn!(
+                "{} has a later state of this log; sending the whole log again",
+                link.member.name
+            );
             let id = new_log_id();
             self.store.rename_log(&self.name, id).await?;
             self.own_log.log.send_modify(|log| log.id = id);
@@ -142,7 +146,7 @@ impl Overlay {
     ) -> Result<(Option<u64>, LeaseTerms), OverlayError> {
         let mut entries =
             self.store.log_entries(&self.name, after, MAX_BATCH_ENTRIES, BATCH_BYTES).await?;
-        let missing = || StoreError::Damaged(format!("the log breaks off at entry {after}"));
+        let missing = || StoreError::Damaged(format!("the log has no entry after {after}"));
         let withdraws = entries.first().ok_or_else(missing)?.1.is_withdrawal();
         let same_kind = |(_, sealed): &&(u64, Sealed)| sealed.is_withdrawal() == withdraws;
         entries.truncate(entries.iter().take_while(same_kind).count());

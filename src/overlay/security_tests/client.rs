@@ -1,4 +1,4 @@
-//! A caller at each kind of port. It always trusts the node, so a refusal is the node's own.
+//! A client for each kind of port. It always trusts the node, so any rejection is the node's own.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -13,8 +13,8 @@ use bytes::{Buf, BufMut, Bytes};
 use quinn::crypto::rustls::QuicClientConfig;
 use reqwest::Method;
 use rustls::client::ResolvesClientCert;
-use rustls::sign::CertifiedKey;
 use rustls::pki_types::ServerName;
+use rustls::sign::CertifiedKey;
 use rustls::{ClientConfig, SignatureScheme};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;

@@ -1,5 +1,5 @@
-//! Every kind of caller against every overlay function, HTTP route and way into a swarm. A function or a
-//! route that is tried nowhere here fails the tests.
+//! Every kind of client against every overlay function, HTTP route and way into a swarm. A function
+//! or a route that is not covered here fails the tests.
 
 use std::net::{SocketAddr, UdpSocket};
 use std::time::{Duration, SystemTime};
@@ -24,7 +24,7 @@ use super::routes::{declared_in, reaches};
 use super::{TIMEOUT, TestNetwork, fetch, only_for, wait};
 use crate::node::{Draft, Get};
 
-/// What a caller should be taken for.
+/// The access that a client should get.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Access {
     Outsider,
@@ -42,8 +42,8 @@ const MEMBERS: &[Access] = &[Consumer, Named, Leaf, Hub];
 const BELOW_HUBS: &[Access] = &[Consumer, Named, Leaf];
 const NOBODY: &[Access] = &[];
 
-/// Each row is a test: what the caller is, and the certificate that it shows. A stranger's has the
-/// name and the role that would get it furthest.
+/// Each row is a test, with the client's access and the certificate that it presents. An outsider's
+/// certificate has the name and the role that would get it furthest.
 macro_rules! rows {
     ($($test:ident: $access:expr, |$network:ident| $shown:expr;)*) => {$(
         #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -80,17 +80,20 @@ async fn revoked(network: &TestNetwork) -> Identity {
     identity
 }
 
-/// The doors that have done what they should not.
-struct Violations(Access, Vec<String>);
+/// The endpoints that granted or denied access wrongly.
+struct Violations {
+    access: Access,
+    found: Vec<String>,
+}
 
 impl Violations {
     fn check_access(&mut self, name: &str, open_to: &[Access], opened: bool) {
-        if opened != open_to.contains(&self.0) {
-            self.1.push(format!("{name} is {}", if opened { "open" } else { "shut" }));
+        if opened != open_to.contains(&self.access) {
+            self.found.push(format!("{name} is {}", if opened { "open" } else { "shut" }));
         }
     }
 
-    /// A door has opened if what comes through it has `marker` in it.
+    /// Access counts as granted if the response contains `marker`.
     fn answer(&mut self, name: &str, open_to: &[Access], marker: &str, answer: Option<Bytes>) {
         let opened = answer.is_some_and(|bytes| String::from_utf8_lossy(&bytes).contains(marker));
         self.check_access(&format!("{name} for {marker:?}"), open_to, opened);
@@ -118,8 +121,10 @@ async fn try_everything(network: &TestNetwork, client: &TestClient, access: Acce
         let (axoid, hash) = (published.axoid.to_string(), published.info_hash.unwrap());
         objects.push(TestObject { title, axoid, hash, inside, outside });
     }
-    let (seeder, mut violations) =
-        (network.leaf("seeder", &network.address()).await, Violations(access, vec![]));
+    let (seeder, mut violations) = (
+        network.leaf("seeder", &network.address()).await,
+        Violations { access, found: Vec::new() },
+    );
     let status = hub.status();
     for TestObject { title, axoid, hash, inside, outside } in &objects {
         assert_eq!(fetch(&seeder, Get::new(axoid)).await.error, None);
@@ -147,7 +152,7 @@ async fn try_everything(network: &TestNetwork, client: &TestClient, access: Acce
     for (name, function) in Function::ALL {
         assert!(tried.contains(function), "{name} has no row: add one, also to docs/security.md");
     }
-    assert!(violations.1.is_empty(), "for a {access:?}: {:#?}", violations.1);
+    assert!(violations.found.is_empty(), "for a {access:?}: {:#?}", violations.found);
 }
 
 async fn try_routes(
@@ -309,13 +314,16 @@ async fn try_functions(
     let search =
         SearchRequest { query, order: Order::Best, after: None, limit: 9, deadline_ms: 60_000 };
     let batch = of(cbor!({ "log" => 1, "after" => 0, "records" => Bundle::<u64>::default() }));
-    // A hub puts its questions into an envelope, whose one route ends at its neighbour.
-    let is_hub = violations.0 == Hub;
-    let routed = |body: Bytes| match is_hub {
-        true => of(
-            cbor!({ "ask" => rand::random::<u64>(), "routes" => [[]], "asker" => name, "body" => body }),
-        ),
-        false => body,
+    // A hub wraps its requests in an envelope, whose one route ends at its neighbour.
+    let is_hub = violations.access == Hub;
+    let routed = |body: Bytes| {
+        if is_hub {
+            of(
+                cbor!({ "ask" => rand::random::<u64>(), "routes" => [[]], "asker" => name, "body" => body }),
+            )
+        } else {
+            body
+        }
     };
     let catch_up = of(cbor!({ "member" => "acme", "log" => log, "after" => 0 }));
     let mut functions = vec![

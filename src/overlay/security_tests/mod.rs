@@ -1,4 +1,4 @@
-//! Whole nodes on loopback against callers and hubs that write their own messages.
+//! Whole nodes on loopback, against clients and hubs that write their own messages.
 
 mod client;
 mod dishonest;

@@ -1,4 +1,4 @@
-//! Revocation ends what a member has open, though that member pays no heed to the list.
+//! Revocation closes a member's connections, even if that member ignores the list.
 
 use axep_certs::Role;
 use axep_core::cbor::encode;

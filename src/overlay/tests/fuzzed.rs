@@ -29,7 +29,7 @@ async fn is_served(leaf: &mut BareMember, function: Function, payload: Bytes) ->
 fn search(order: Order) -> Bytes {
     let query: Query =
         "(title:film OR date<2000) AND NOT grant(price>5) OR size>1".parse().unwrap();
-    let after = Some(Rank::best(1, 1)).filter(|_| order == Order::Best);
+    let after = (order == Order::Best).then(|| Rank::best(1, 1));
     encode(&SearchRequest { query: query.to_xml(), order, after, limit: 9, deadline_ms: 5000 })
 }
 
@@ -54,7 +54,8 @@ async fn every_damaged_request_is_answered_or_refused() {
         (Function::ANNOUNCE, encode(&cbor!({ "seeding" => [hash], "left" => [hash] }).unwrap())),
         (Function::WATCH, encode(&interests)),
     ];
-    let ((mut mutator, rounds), mut counts) = (Mutator::new(1000), [0; 2]);
+    let (mut mutator, rounds) = Mutator::new(1000);
+    let mut counts = [0; 2];
     for _ in rounds {
         let (function, valid) = mutator.pick(&requests);
         counts[usize::from(is_served(&mut leaf, *function, mutator.cbor(valid).into()).await)] += 1;
@@ -71,7 +72,8 @@ async fn an_absurd_record_is_indexed_or_refused_and_spoils_no_search() {
     let mut leaf = fixture.call("leaf", Role::Leaf).await;
     let valid = Record { member: "leaf".into(), ..full_record() };
 
-    let ((mut mutator, rounds), mut counts) = (Mutator::new(150), [0; 2]);
+    let (mut mutator, rounds) = Mutator::new(150);
+    let mut counts = [0; 2];
     for round in rounds {
         let body = Bytes::from(mutator.cbor(&encode(&valid)));
         let signature = leaf.identity.sign(&[b"axep record 1\0", &body[..]].concat()).into();

@@ -186,7 +186,7 @@ async fn a_peer_that_never_reads_loses_its_link_and_stalls_nobody() {
 }
 
 #[tokio::test]
-async fn a_caller_without_a_link_has_few_connections_and_few_and_short_messages() {
+async fn a_client_without_a_link_has_few_connections_and_few_and_short_messages() {
     let (fixture, mut visits) = (TestNode::new(Role::Leaf, 100).await, Vec::new());
     let (rival, address) = (fixture.network.member("rival", Role::Leaf), fixture.node.address());
     let permits =

@@ -1,4 +1,4 @@
-//! HISTORY: one page of a publisher's log, put together from the hubs that hold it.
+//! Merges the hubs' responses to HISTORY into one page of a publisher's log.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -6,13 +6,13 @@ use axep_core::object::{Bundle, Sealed};
 
 use crate::messages::{Coverage, HistoryRequest, HistoryResponse, MAX_HISTORY, PAGE_BYTES, Reach};
 
-/// The hubs' answers to one request, so far.
+/// The responses to one request so far.
 pub struct HistoryMerge {
     request: HistoryRequest,
     reach: Reach,
     more: bool,
     numbered: BTreeMap<u64, Sealed>,
-    /// What is left of a lease that has ended, or of another log, by its mark.
+    /// The records of an ended lease or of a log with another id, by their marks.
     unnumbered: BTreeMap<u64, Sealed>,
 }
 
@@ -23,6 +23,7 @@ fn overflows<'a>(records: impl Iterator<Item = &'a Sealed>) -> bool {
 }
 
 impl HistoryMerge {
+    /// Starts a merge for `request`.
     pub fn new(request: HistoryRequest) -> Self {
         Self {
             request,
@@ -33,13 +34,14 @@ impl HistoryMerge {
         }
     }
 
-    /// Takes in one hub's answer. Of two logs, the one that is held further stands.
+    /// Adds one hub's response. Of two logs with different ids, the one that is held further wins.
     pub fn add(&mut self, HistoryResponse { records, reach, more, .. }: HistoryResponse) {
         let rank = |reach: &Reach| (reach.whole, reach.last, reach.log);
         if reach.log != self.reach.log && rank(&reach) > rank(&self.reach) {
             let outdated = std::mem::take(&mut self.numbered).into_values();
             self.unnumbered.extend(outdated.map(|sealed| (sealed.mark(), sealed)));
-            (self.reach, self.more) = (reach, false);
+            self.reach = reach;
+            self.more = false;
         }
         let is_current_log = reach.log == self.reach.log;
         if is_current_log {
@@ -66,7 +68,8 @@ impl HistoryMerge {
         }
     }
 
-    /// The page. Entries without a number are on the last one, as far as there is room.
+    /// Returns the page. Entries without a sequence number go on the last page, as far as there is
+    /// room.
     pub fn finish(self, coverage: Coverage) -> HistoryResponse {
         let marks: HashSet<_> = self.numbered.values().map(Sealed::mark).collect();
         let mut records: Vec<_> = self.numbered.into_iter().rev().collect();

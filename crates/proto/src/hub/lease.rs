@@ -11,15 +11,17 @@ use crate::messages::LeaseTerms;
 /// The terms on which a hub holds one leaf's log, or what is left of it.
 #[derive(Clone, Copy, Debug)]
 pub struct Lease {
-    /// Nothing once the lease has ended.
+    /// The lease's id, or `None` once it has ended.
     pub id: Option<u64>,
+    /// What is held of the log.
     pub log: Log,
-    /// Stands for this log in summaries.
+    /// Identifies this log in summaries.
     pub key: u64,
     expires: Instant,
 }
 
 impl Lease {
+    /// How much of the log is held, in the form that summaries use.
     pub fn holding(&self) -> Holding {
         match (self.id, self.log.live) {
             (Some(_), _) => Holding::new(self.log.position.seq, LeaseState::Leased),
@@ -91,7 +93,7 @@ pub struct Leases {
     term: Duration,
     quota: u64,
     held: BTreeMap<Name, Lease>,
-    /// No term is over before this, so most looks for one cost nothing.
+    /// No lease expires before this time, so most checks cost nothing.
     next_expiry: Option<Instant>,
 }
 
@@ -101,10 +103,12 @@ impl Leases {
         Self { term, quota, held: BTreeMap::new(), next_expiry: None }
     }
 
+    /// The lease of a member, which may have ended.
     pub fn get(&self, member: &str) -> Option<&Lease> {
         self.held.get(member)
     }
 
+    /// All leases by member, including those that have ended.
     pub fn iter(&self) -> impl Iterator<Item = (&Name, &Lease)> {
         self.held.iter()
     }
@@ -120,7 +124,7 @@ impl Leases {
         }
     }
 
-    /// Starts a full term under the lease `id`, and says so.
+    /// Starts a full term under the lease `id`, and returns its terms.
     fn grant(&mut self, now: Instant, member: &Name, id: u64, log: Log) -> LeaseTerms {
         self.hold(now, member, Some(id), log);
         LeaseTerms {
@@ -240,7 +244,7 @@ impl Leases {
         }
     }
 
-    /// The members whose term is over.
+    /// The members whose lease has expired.
     pub(super) fn due(&mut self, now: Instant) -> Vec<Name> {
         if self.next_expiry.is_some_and(|until| now < until) {
             return Vec::new();

@@ -1,4 +1,5 @@
-//! Merging the pages of many hubs into one, in memory that does not grow with their number.
+//! Merges the search results of many hubs into one page, in memory that does not grow with their
+//! number.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,11 +10,12 @@ use crate::Name;
 use crate::holding::Holding;
 use crate::messages::{Coverage, HitInfo, PAGE_BYTES, SearchResponse};
 
-/// Different records kept for one rank. Hubs may be at different versions of an object, and only
-/// the searcher checks signatures, so the first to arrive must not shut out the rest.
+/// How many different records are kept for one rank. Hubs may be at different versions of an
+/// object, and only the requester checks signatures, so the first to arrive must not exclude the
+/// rest.
 const MAX_VARIANTS: usize = 4;
 
-/// Seeds and hubs named for one hit.
+/// The most seeds, and the most hubs, that are named for one hit.
 pub const MAX_NAMES_PER_HIT: usize = 16;
 
 /// The best hits so far.
@@ -23,11 +25,12 @@ pub struct SearchMerge {
     bytes: usize,
     /// Beyond this rank some hub has hits that are not here.
     cutoff: Option<Rank>,
-    /// Hubs in whose favour hits were left out.
+    /// The hubs whose later state of a log made other hubs' hits be left out.
     relied_on: BTreeSet<String>,
 }
 
 impl SearchMerge {
+    /// Starts a page of at most `limit` hits.
     pub fn new(limit: usize) -> Self {
         Self { limit, hits: BTreeMap::new(), bytes: 0, cutoff: None, relied_on: BTreeSet::new() }
     }
@@ -122,7 +125,7 @@ mod tests {
     }
 
     #[test]
-    fn a_record_on_two_hubs_is_one_hit_and_the_limit_sets_where_to_go_on() {
+    fn a_record_on_two_hubs_is_one_hit_and_the_limit_sets_the_cursor() {
         let mut merge = SearchMerge::new(3);
         merge.add("a", page(&[1, 3, 5], false), |_, _| None);
         merge.add("b", page(&[2, 3], false), |_, _| None);
@@ -138,7 +141,7 @@ mod tests {
     }
 
     #[test]
-    fn hits_that_gave_way_to_a_hub_which_never_answered_make_the_page_incomplete() {
+    fn hits_superseded_by_a_silent_hub_make_the_page_incomplete() {
         let mut merge = SearchMerge::new(9);
         merge.add("behind", page(&[1], false), |_, _| Some("ahead".into()));
         let page = merge

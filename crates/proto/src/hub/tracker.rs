@@ -11,10 +11,10 @@ use rand::seq::IteratorRandom;
 
 use crate::tracker::{Announcement, Participation, SwarmPeer, Traffic};
 
-/// Swarms that one member may be listed in: some 100 MiB of a hub's memory at the very most.
+/// The most swarms that one member may be listed in, which take at most some 100 MiB.
 pub const MAX_SWARMS_PER_MEMBER: usize = 250_000;
 
-/// Names in the different lists of readers that one member has announced over one link.
+/// The most names in all the distinct lists of readers that one member announces over one link.
 const MAX_NAMES_PER_MEMBER: usize = 250 * MAX_READERS;
 
 /// A member that is in too many swarms already.
@@ -28,7 +28,7 @@ pub struct TooManySwarms;
 struct TrackedMember {
     address: String,
     swarms: HashSet<InfoHash>,
-    /// Each is kept once, however many swarms have it.
+    /// Its lists of readers. Each is stored once, however many swarms have it.
     lists: HashSet<Readers>,
     names: usize,
     traffic: Traffic,
@@ -39,7 +39,8 @@ impl TrackedMember {
         if let Some(known) = self.lists.get(&readers) {
             return Ok(known.clone());
         }
-        // No name is longer, and so each stands for a bounded number of bytes.
+        // A valid name has fewer than 64 bytes. A longer one counts as several, which limits the
+        // bytes.
         let names = readers.iter().map(|name| 1 + name.len() / 64).sum::<usize>().max(1);
         if self.names + names > MAX_NAMES_PER_MEMBER {
             return Err(TooManySwarms);
@@ -102,8 +103,8 @@ impl Tracker {
         }
     }
 
-    /// The members of a swarm, each with whether it is a seed, as far as `requester` may know of them.
-    /// Without one, that is all.
+    /// The members of a swarm that `requester` may see, each with whether it is a seed. Without a
+    /// requester, all are visible.
     fn visible_members<'a>(
         &'a self,
         hash: &InfoHash,

@@ -9,11 +9,12 @@ use crate::routing::MAX_HUBS;
 use crate::survey::{Attendee, LeaseInfo};
 use crate::topology::MAX_HUB_LINKS;
 
-/// Leaves and consumers in one answer, and leases of each. With these it still fits a payload.
+/// The most leaves and consumers in one response, which then still fits a payload.
 pub const MAX_DETAILED_MEMBERS: usize = 20_000;
+/// The most leases that are listed for one member.
 const MAX_LEASES: usize = 4;
 
-/// The answers of all hubs, as they come.
+/// The responses so far.
 #[derive(Default)]
 pub struct WhoMerge {
     hubs: BTreeMap<String, Attendee>,
@@ -21,7 +22,7 @@ pub struct WhoMerge {
 }
 
 impl WhoMerge {
-    /// Takes what `hub` says of itself, and of its own links and leases.
+    /// Adds what `hub` reports about itself and about its own links and leases.
     pub fn add(&mut self, hub: &str, answer: Vec<Attendee>) {
         for mut reported in
             answer.into_iter().filter(|reported| is_valid_member(&reported.name, &reported.address))
@@ -45,14 +46,15 @@ impl WhoMerge {
                     known.leases.push(LeaseInfo { hub: hub.to_owned(), ..lease });
                 }
                 if !reported.address.is_empty() && known.hubs.len() < MAX_HUB_LINKS {
-                    (known.address, known.traffic) = (reported.address, reported.traffic);
+                    known.address = reported.address;
+                    known.traffic = reported.traffic;
                     known.hubs.push(hub.to_owned());
                 }
             }
         }
     }
 
-    /// All members, with the figures of everybody or `only_of` one.
+    /// Returns all members. With `only_of`, only that member's leases and traffic are included.
     pub fn finish(self, only_of: Option<&str>) -> Vec<Attendee> {
         let mut all = Vec::from_iter(self.hubs.into_values().chain(self.others.into_values()));
         all.sort_by_key(|member| member.role);
@@ -60,7 +62,8 @@ impl WhoMerge {
             member.hubs.sort();
             member.leases.sort_by(|a, b| a.hub.cmp(&b.hub));
             if only_of.is_some_and(|requester| requester != member.name) {
-                (member.leases, member.traffic) = (Vec::new(), None);
+                member.leases = Vec::new();
+                member.traffic = None;
             }
         }
         all.retain(|member| !member.address.is_empty() || !member.leases.is_empty());

@@ -4,15 +4,17 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-/// What one member gets hints of. Any more is left to polling.
+/// The most publishers that one member gets hints about. Any more are left to polling.
 pub const MAX_WATCHED_PUBLISHERS: usize = 10_000;
+/// The most queries that one member gets hints about.
 pub const MAX_WATCHED_QUERIES: usize = 64;
 
-/// WATCH: what a member follows. HINT: the part of it that may have news.
+/// In WATCH, what a member follows. In HINT, the part of that which may have news.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Interests {
+    /// The names of publishers.
     pub publishers: BTreeSet<String>,
-    /// As text.
+    /// Queries in their text form.
     pub queries: BTreeSet<String>,
 }

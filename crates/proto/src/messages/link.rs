@@ -13,7 +13,7 @@ use super::MAX_ADDRESS_BYTES;
 pub struct Hello {
     /// Where the sender listens. A wildcard host stands for the address that it is seen at.
     pub address: String,
-    /// Its port for outsiders, if it has one. A wildcard host stands for that of the link.
+    /// Its public port, if it has one. A wildcard host stands for that of the link.
     pub public: Option<String>,
     /// Where the sender sees the receiver.
     pub seen_at: String,
@@ -23,7 +23,7 @@ pub struct Hello {
     pub time_ms: Option<i64>,
     /// The sender's revocation list in DER, if it has one.
     pub revocations: Option<Bytes>,
-    /// In a request: the caller has come for ECHO and TEST only.
+    /// In a request: the client wants no link, and will send only ECHO and TEST.
     pub visit: bool,
     /// In a response: why the link is not kept.
     pub refused: Option<String>,

@@ -4,23 +4,26 @@ use axep_certs::Certificate;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-/// RECERTIFY.
+/// RECERTIFY: a member asks for the successor of its certificate.
 #[derive(Serialize, Deserialize)]
 pub struct RecertifyRequest {
     /// What [`axep_certs::Identity::renewal_request`] gives.
     pub request: Bytes,
 }
 
-/// One hub's answer to it. A hub that does not hold the authority leaves both out.
+/// One hub's response to RECERTIFY. A hub that does not hold the authority leaves both fields out.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct RecertifyResponse {
+    /// The new certificate.
     pub certificate: Option<Certificate>,
+    /// Why the authority has refused.
     pub refused: Option<String>,
 }
 
-/// REVOCATIONS.
+/// REVOCATIONS: a node passes on the current revocation list.
 #[derive(Serialize, Deserialize)]
 pub struct RevocationNotice {
+    /// The list in DER.
     pub list: Bytes,
 }

@@ -23,7 +23,7 @@ pub use query::{
 };
 pub use reply::{Refusal, read_reply, read_request, refuse, reply};
 
-/// A page stops growing here, and is then far from the largest payload.
+/// A page stops growing at this size, which is well below the largest payload.
 pub const PAGE_BYTES: usize = 4 << 20;
 
 /// The most hits in one page, which bounds what a query costs each hub in memory.
@@ -32,21 +32,23 @@ pub const MAX_PAGE_HITS: usize = 1000;
 /// The most records in the answer to one HISTORY request.
 pub const MAX_HISTORY: usize = 500;
 
-/// The most log entries in one batch, and the size at which a batch stops growing.
+/// The most log entries in one batch.
 pub const MAX_BATCH_ENTRIES: usize = 2000;
+/// A batch stops growing at this size.
 pub const BATCH_BYTES: usize = 1 << 20;
 
-/// The largest batch on the wire: a record beyond that size, and every entry's signature and signer.
+/// The largest batch on the wire. It allows for one more record, and for every entry's signature
+/// and signer.
 pub const MAX_BATCH_BYTES: usize = 3 * BATCH_BYTES;
 
 /// The longest host name with a port, and room to spare.
 pub const MAX_ADDRESS_BYTES: usize = 300;
 
-/// What is kept of a peer's words.
+/// A peer's error messages are truncated to this length.
 pub const MAX_REASON_CHARS: usize = 2000;
 
 /// The largest request that is routed: the largest query in XML, and what goes with it.
 pub const MAX_REQUEST_BYTES: usize = (1 << 20) + (16 << 10);
 
-/// The longest that a hub works on one request, whatever the asker would wait.
+/// The longest that a hub works on one request, whatever deadline the requester sets.
 pub const MAX_DEADLINE: Duration = Duration::from_secs(60);

@@ -11,21 +11,25 @@ use serde::{Deserialize, Serialize};
 use super::{MAX_DEADLINE, MAX_PAGE_HITS, Refusal};
 use crate::holding::Holding;
 
-/// AX_QUERY.
+/// AX_QUERY: one page of a search.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct SearchRequest {
-    /// In AXMEDIS XML.
+    /// The query in AXMEDIS XML.
     pub query: String,
+    /// The order of the hits.
     #[serde(default)]
     pub order: Order,
+    /// The page starts after this rank.
     #[serde(default)]
     pub after: Option<Rank>,
+    /// The most hits to return.
     pub limit: usize,
+    /// How long to wait for silent hubs.
     pub deadline_ms: u64,
 }
 
 impl SearchRequest {
-    /// The query, the number of hits and the time, all within bounds.
+    /// Parses the query, and clamps the number of hits and the timeout to their limits.
     pub fn validate(&self) -> Result<(Query, usize, Duration), Refusal> {
         let query = XmlQuery::parse(&self.query).map_err(Refusal::invalid)?.query;
         let timeout = Duration::from_millis(self.deadline_ms).min(MAX_DEADLINE);
@@ -36,58 +40,67 @@ impl SearchRequest {
 /// What a hub says about a hit, beside the signed record.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct HitInfo {
+    /// Its position in the order of the search.
     pub rank: Rank,
     /// Members that have announced the whole content.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub seeds: BTreeSet<String>,
-    /// From the entry hub: the hubs that answered with this record.
+    /// The hubs that returned this record. The entry hub fills this in.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub hubs: BTreeSet<String>,
-    /// To the entry hub, if the publisher is away: the key of its log, and what is held of that.
+    /// If the publisher is offline, the key of its log and what is held of it. Only the entry hub
+    /// sees this.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub holding: Option<(u64, Holding)>,
 }
 
-/// Which hubs an answer speaks for.
+/// Which hubs a response accounts for.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Coverage {
+    /// The hubs that responded.
     pub answered: BTreeSet<String>,
-    /// Their summaries ruled them out.
+    /// The hubs that were skipped because their summaries show no match.
     pub skipped: BTreeSet<String>,
-    /// They did not answer, and hold records that no other hub has spoken for.
+    /// The hubs that did not respond and hold records which no other hub accounts for.
     pub silent: BTreeSet<String>,
 }
 
-/// The answer to AX_QUERY.
+/// The response to AX_QUERY.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct SearchResponse {
-    /// In order of rank.
+    /// The hits in order of rank.
     pub hits: Bundle<HitInfo>,
-    /// The rank to go on after, if there may be more.
+    /// The rank to continue after, if there may be more hits.
     pub next: Option<Rank>,
+    /// Which hubs the response accounts for.
     pub coverage: Coverage,
     /// The custom fields in use in the network, if the query names one that is not among them.
     pub fields: Option<BTreeSet<String>>,
 }
 
-/// A place in a publisher's log.
+/// A position in a publisher's log from which to page.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cursor {
+    /// The id of the log.
     pub log: u64,
+    /// The sequence number of an entry.
     pub seq: u64,
 }
 
-/// HISTORY. It asks for the latest entries, unless it has `before` or `after`.
+/// HISTORY: one page of a publisher's log. Without `before` or `after` it asks for the latest
+/// entries.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct HistoryRequest {
+    /// The publisher.
     pub member: String,
+    /// Limits the page to the entries of this object.
     pub axoid: Option<Axoid>,
     /// The latest entries before this one.
     pub before: Option<u64>,
-    /// The first entries after this one, or the first of all if the log is another.
+    /// The first entries after this one, or the first of all if the log has another id.
     pub after: Option<Cursor>,
     /// Instead, the records that are held outside any log and whose marks come next after this one.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -104,43 +117,50 @@ impl HistoryRequest {
 /// How much of a publisher's log is held.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
+// RENAME: LogExtent
 pub struct Reach {
+    /// The id of the log.
     pub log: u64,
     /// Every entry up to this one is held.
     pub whole: u64,
-    /// The same, or the last entry that was held when the lease ended.
+    /// The same as `whole`, or else the last entry that was held when the lease ended.
     pub last: u64,
 }
 
-/// The answer to HISTORY.
+/// The response to HISTORY.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct HistoryResponse {
-    /// Each with its number in the publisher's log, or 0. The entry hub puts the newest first.
+    /// The records, each with its sequence number or 0. The entry hub puts the newest first.
     pub records: Bundle<u64>,
-    /// As it was before the records were read.
+    /// How much of the log was held before the records were read.
     pub reach: Reach,
     /// Whether the page is full.
     pub more: bool,
+    /// Which hubs the response accounts for.
     pub coverage: Coverage,
 }
 
-/// PEERS and BORROW.
+/// The request of PEERS and of BORROW.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct PeersRequest {
+    /// The swarm.
     pub info_hash: InfoHash,
 }
 
-/// The answer to WHO and to PEERS.
+/// The response to WHO and to PEERS, and the payload of HUBS.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct MemberList<T> {
+    /// The members that were found.
     pub members: Vec<T>,
+    /// Which hubs the response accounts for.
     #[serde(default)]
     pub coverage: Coverage,
 }
 
-/// An answer that a hub has gathered from the web.
+/// A response that a hub has merged from those of many hubs.
 pub trait HasCoverage: DeserializeOwned {
+    /// Which hubs the response accounts for.
     fn coverage(&self) -> &Coverage;
 }
 

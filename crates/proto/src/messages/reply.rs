@@ -13,30 +13,34 @@ use super::MAX_REASON_CHARS;
 pub struct Refusal {
     /// One of the constants below, or one that a later release has added.
     pub code: String,
-    /// For people.
+    /// The reason, for people to read.
     pub message: String,
 }
 
 impl Refusal {
     /// The request cannot be read, or breaks a limit.
     pub const INVALID: &str = "invalid";
-    /// The asker's role does not allow it.
+    /// The requester's role does not allow it.
     pub const FORBIDDEN: &str = "forbidden";
-    /// The asker is over its rate, or the peer is overloaded. It may ask again shortly.
+    /// The requester is over its rate limit, or the peer is overloaded. The request may be retried
+    /// shortly.
     pub const BUSY: &str = "busy";
     /// The lease has ended.
     pub const NO_LEASE: &str = "no-lease";
     /// The peer failed.
     pub const FAILED: &str = "failed";
 
+    /// A refusal with one of the codes above.
     pub fn new(code: &str, message: impl ToString) -> Self {
         Self { code: code.to_owned(), message: message.to_string() }
     }
 
+    /// A refusal with the code [`Refusal::INVALID`].
     pub fn invalid(cause: impl ToString) -> Self {
         Self::new(Self::INVALID, cause)
     }
 
+    /// A refusal with the code [`Refusal::FAILED`].
     pub fn failed(cause: impl ToString) -> Self {
         Self::new(Self::FAILED, cause)
     }

@@ -1,5 +1,5 @@
-//! Passing on what others asked: questions along their routes, answers back the same way, and
-//! messages of functions that this release does not know.
+//! Forwards requests along their routes, responses back along the same path, and messages of
+//! functions that this release does not know.
 
 use std::collections::BTreeMap;
 use std::time::Instant;
@@ -16,22 +16,22 @@ use crate::Name;
 use crate::messages::MAX_REQUEST_BYTES;
 use crate::token_bucket::TokenBucket;
 
-/// Messages of an unknown function that are passed on for one neighbour each second, and their size.
+/// How many messages of unknown functions are forwarded for one neighbour each second.
 const UNKNOWN_PER_SECOND: u32 = 5;
 const MAX_UNKNOWN_BYTES: usize = 64 << 10;
 
-/// The largest question, with a route of ten hops to each hub.
+/// This fits the largest request with a route of ten hops to each hub.
 const MAX_ENVELOPE_BYTES: usize = 4 << 20;
 
 /// A request on its way between hubs.
 #[derive(Serialize, Deserialize)]
 pub(super) struct RoutedRequest {
-    /// Random, and the same when the question is sent again by another way.
+    /// A random id, which stays the same when the request is resent by another path.
     #[serde(rename = "ask")]
     pub query_id: u64,
     /// For each hub that is to answer, the hubs still to be passed. An empty route ends here.
     pub routes: Vec<Vec<Name>>,
-    /// The member that wants to know.
+    /// The member on whose behalf the request is sent.
     #[serde(rename = "asker")]
     pub requester: Name,
     pub body: Bytes,
@@ -41,38 +41,40 @@ pub(super) struct RoutedRequest {
 #[derive(Serialize, Deserialize)]
 pub(super) struct RoutedResponse {
     pub hub: Name,
-    /// Missing if that hub could not answer.
+    /// This is missing if that hub could not serve the request.
     pub body: Option<Bytes>,
 }
 
-/// Names a question that this hub is to answer.
+/// Identifies a request that this hub has to serve.
 #[derive(Clone, Debug)]
 pub struct RequestHandle {
     /// The same on every hub that the query reaches.
     pub query_id: u64,
     /// What is requested.
     pub function: Function,
-    /// The member that wants to know, as its entry hub says.
+    /// The member on whose behalf the request is sent, according to its entry hub.
     pub requester: Name,
 }
 
 impl Router {
     pub(super) fn handle_request(&mut self, frame: Frame) -> Result<(), Malformed> {
         if frame.payload.len() > MAX_ENVELOPE_BYTES {
-            return Err(Malformed(format!("a question has more than {MAX_ENVELOPE_BYTES} bytes")));
+            return Err(Malformed(format!(
+                "a routed request has more than {MAX_ENVELOPE_BYTES} bytes"
+            )));
         }
         let request: RoutedRequest = cbor::decode(&frame.payload)?;
         if request.routes.len() > MAX_HUBS || request.body.len() > MAX_REQUEST_BYTES {
-            return Err(Malformed("a question is too long, or for too many hubs".into()));
+            return Err(Malformed("a routed request is too long or has too many routes".into()));
         }
         if !request.requester.is_empty() && axep_certs::check_name(&request.requester).is_err() {
-            return Err(Malformed("a question's asker has a bad name".into()));
+            return Err(Malformed("a routed request has an invalid requester name".into()));
         }
         self.forward_request(frame.id, frame.function, request);
         Ok(())
     }
 
-    /// Serves a question if a route ends here, and sends it down each link that a route takes.
+    /// Serves a request if a route ends here, and forwards it over each link that a route takes.
     pub(super) fn forward_request(
         &mut self,
         message: u64,
@@ -80,7 +82,8 @@ impl Router {
         request: RoutedRequest,
     ) {
         let RoutedRequest { query_id, routes, requester, body } = request;
-        // One that comes again is worked on once, and answered by the way that it came last.
+        // A request that arrives twice is served once, and the response takes the path of the last
+        // copy.
         if routes.iter().any(Vec::is_empty) && self.serving.insert(query_id, message).is_none() {
             let handle = RequestHandle { query_id, function, requester: requester.clone() };
             self.actions.push_back(RouterAction::Serve { handle, body: body.clone() });
@@ -102,7 +105,7 @@ impl Router {
         }
     }
 
-    /// Answers a question that [`RouterAction::Serve`] brought, or says that there is no answer.
+    /// Responds to a request from [`RouterAction::Serve`]. Without a body, it reports a failure.
     pub fn respond(&mut self, handle: RequestHandle, body: Option<Bytes>) {
         let Some(message) = self.serving.remove(&handle.query_id) else { return };
         let answer = RoutedResponse { hub: self.me.clone(), body };
@@ -131,8 +134,8 @@ impl Router {
         }
     }
 
-    /// Lets hubs of a later release talk through this one, within bounds. A response needs no rate
-    /// of its own: it goes on only to where an admitted request came from.
+    /// Lets hubs of a later release talk through this one, within limits. A response needs no rate
+    /// limit, because it goes only to where an admitted request came from.
     pub(super) fn admit_unknown(&mut self, now: Instant, from: &Name, frame: &Frame) -> bool {
         let mut rate = self.unknown_rates.remove(from).unwrap_or(TokenBucket::new(now));
         let admitted = frame.payload.len() <= MAX_UNKNOWN_BYTES

@@ -1,4 +1,4 @@
-//! The fuzz targets of what hubs send each other: adverts, summaries, questions and answers.
+//! The fuzz targets of what hubs send each other: adverts, summaries, requests and responses.
 
 use std::time::{Duration, Instant};
 
@@ -16,7 +16,7 @@ use crate::summary::Probe;
 const STEP: Duration = Duration::from_millis(300);
 const TIMEOUT: Duration = Duration::from_secs(3);
 
-/// The hub asks a question of its own after so many messages.
+/// The hub starts a query of its own after this many messages.
 const QUERY_AFTER: usize = 4;
 
 fn fill(own: &mut OwnSummary, key: u64) {
@@ -31,7 +31,7 @@ pub fn summaries() -> Vec<Vec<u8>> {
     vec![cbor::encode(&own.summary().to_wire()).into()]
 }
 
-/// It is passed on as it was read, and its filter finds what is put into it.
+/// Checks that a summary round-trips, and that its filter finds what is inserted.
 pub fn summary(bytes: &[u8]) -> bool {
     let read = |bytes: &[u8]| Summary::from_wire(cbor::decode::<WireSummary>(bytes).ok()?).ok();
     let Some(mut summary) = read(bytes) else { return false };
@@ -50,7 +50,7 @@ struct Conversation {
     messages: Vec<(u64, u64, u64, u8, Bytes)>,
 }
 
-/// The honest hubs in a row of `a`, `b` and `c`.
+/// The honest hubs `b` and `c` of the chain `a`, `b`, `c`.
 struct Chain {
     names: [Name; 3],
     b: Router,
@@ -154,7 +154,7 @@ pub fn conversations() -> Vec<Vec<u8>> {
     vec![cbor::encode(&recorded).into()]
 }
 
-/// The honest hubs stay linked, and their question ends in time.
+/// Checks that the honest hubs stay linked, and that their query ends in time.
 pub fn conversation(bytes: &[u8]) -> bool {
     let Ok(Conversation { messages }) = cbor::decode(bytes) else { return false };
     let mut chain = Chain::new();

@@ -14,8 +14,9 @@ use super::summary_job::SummaryRequest;
 use super::{Router, RouterAction};
 use crate::Name;
 
-/// Every advert crosses every link, so the pause between two grows with the web. At its longest
-/// it still leaves a second of the two within which a new record is to be found.
+/// Every advert crosses every link, so the interval between two grows with the number of hubs. The
+/// longest interval still leaves one of the two seconds within which a new record has to be
+/// findable.
 const INTERVAL_PER_HUB: Duration = Duration::from_millis(3);
 const MIN_INTERVAL: Duration = Duration::from_millis(20);
 const MAX_INTERVAL: Duration = Duration::from_secs(1);
@@ -23,18 +24,18 @@ const MAX_INTERVAL: Duration = Duration::from_secs(1);
 /// A hub repeats its advert this often, for any hub that forgot it during a partition.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(300);
 
-/// Summaries on their way over one link. Four of the largest fit its queue.
+/// How many summaries are fetched over one link at once. Four of the largest fit its queue.
 const FETCHES_PER_LINK: usize = 4;
 const FETCH_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// An advert is passed on as it came, with any keys of a later release.
 const MAX_ADVERT_BYTES: usize = 2 * MAX_DELTA_BYTES;
 
-/// All other hubs' summaries together: those of some 250 million catalogue records.
+/// The memory for all other hubs' summaries. It is enough for some 250 million catalogue records.
 pub(super) const MAX_SUMMARY_BYTES: usize = 1 << 30;
 const SIZE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-/// A SUMMARY request under way.
+/// A SUMMARY request in progress.
 pub(super) struct SummaryFetch {
     pub hub: Name,
     from: Name,
@@ -42,7 +43,8 @@ pub(super) struct SummaryFetch {
 }
 
 impl Router {
-    /// Sends an advert if there is news and the last is long enough ago.
+    /// Sends an advert if something has changed and the last one is old enough, or if a refresh is
+    /// due.
     pub(super) fn advertise_if_due(&mut self, now: Instant) {
         let interval = if self.advert_outdated || self.own.has_changed() {
             (INTERVAL_PER_HUB * self.map.hubs.len() as u32).clamp(MIN_INTERVAL, MAX_INTERVAL)
@@ -55,7 +57,8 @@ impl Router {
     }
 
     pub(super) fn advertise(&mut self, now: Instant) {
-        (self.advertised_at, self.advert_outdated) = (Some(now), false);
+        self.advertised_at = Some(now);
+        self.advert_outdated = false;
         self.advert.seq = self.advert.seq.saturating_add(1);
         self.advert.links = self.map.neighbours.iter().cloned().collect();
         let delta = self.own.has_changed().then(|| self.own.revise(self.advert.seq)).flatten();
@@ -90,7 +93,8 @@ impl Router {
         let mut advert: Advert = cbor::decode(&frame.payload)?;
         advert.check()?;
         if advert.hub == self.me {
-            // It is from an earlier run, on a clock that was ahead. Outbid it.
+            // The advert is from an earlier run whose clock was ahead, so the next one has to
+            // exceed it.
             if advert.seq > self.advert.seq {
                 self.advert.seq = advert.seq;
                 self.own.discard_delta();
@@ -126,8 +130,8 @@ impl Router {
         Ok(())
     }
 
-    /// Lets the largest summaries go while all together are too large, since a hub can invent
-    /// others. A hub without one is asked every question, so no answer suffers.
+    /// Evicts the largest summaries while the total is over the limit, since a hub could invent
+    /// other hubs. A hub without a summary gets every query, so no result suffers.
     pub(super) fn evict_summaries(&mut self, now: Instant) {
         if self.size_checked_at.is_some_and(|last| now < last + SIZE_CHECK_INTERVAL) {
             return;

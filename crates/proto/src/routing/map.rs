@@ -1,4 +1,4 @@
-//! The web of hubs as their adverts describe it, and the ways through it.
+//! The hub mesh as the adverts describe it, and the paths through it.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap, HashMap};
@@ -14,7 +14,7 @@ use crate::holding::Holding;
 use crate::messages::MAX_ADDRESS_BYTES;
 use crate::topology::{MAX_HUB_LINKS, MeshView};
 
-/// Hubs that a map holds: ten times the largest network that it is meant for.
+/// The most hubs in a map, which is ten times the largest network that axep is designed for.
 pub const MAX_HUBS: usize = 4096;
 
 /// What a hub says of itself to all others.
@@ -22,7 +22,7 @@ pub const MAX_HUBS: usize = 4096;
 #[serde(default)]
 pub struct Advert {
     pub hub: Name,
-    /// Rises with every advert. It is 0 for a hub that is known only by hearsay.
+    /// This rises with every advert. It is 0 for a hub that is known only from what others say.
     pub seq: u64,
     pub address: String,
     /// The serial number of a certificate of the hub, by which all can tell that it is revoked.
@@ -30,7 +30,7 @@ pub struct Advert {
     pub serial: Vec<u8>,
     /// The hubs that it is linked to.
     pub links: Vec<Name>,
-    /// Of its summary.
+    /// The revision of its summary.
     pub revision: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub delta: Option<SummaryDelta>,
@@ -43,7 +43,7 @@ pub struct Advert {
 }
 
 impl Advert {
-    /// Refuses an advert that is out of bounds.
+    /// Rejects an advert that breaks a limit.
     pub fn check(&self) -> Result<(), Malformed> {
         let mut names = self.links.iter().chain([&self.hub]);
         if self.links.len() > MAX_HUB_LINKS || names.any(|n| axep_certs::check_name(n).is_err()) {
@@ -66,11 +66,11 @@ pub struct RemoteHub {
     pub summary: SummaryReplica,
     /// The neighbour that passed that advert on, and is the likeliest to have the summary.
     pub via: Option<Name>,
-    /// Since when there has been no way to it.
+    /// Since when there has been no path to it.
     pub unreachable_since: Option<Instant>,
 }
 
-/// For each hub that can be reached, the hub before it on the way there.
+/// For each reachable hub, the hub before it on the path there.
 #[derive(Default)]
 pub struct RouteTree(HashMap<Name, Option<Name>>);
 
@@ -89,18 +89,21 @@ impl RouteTree {
 /// Every hub that this one knows of.
 pub struct HubMap {
     me: Name,
+    /// The hubs that this one is linked to.
     pub neighbours: BTreeSet<Name>,
+    /// All other hubs, whether or not they are reachable.
     pub hubs: BTreeMap<Name, RemoteHub>,
-    /// The shortest ways, as of the last survey.
+    /// The shortest paths, as of the last [`HubMap::update_routes`].
     tree: RouteTree,
     /// Whether a link has come or gone since then.
-    pub changed: bool,
-    /// Whether any hub could not be reached then.
+    pub(super) changed: bool,
+    /// Whether any hub was unreachable then.
     has_unreachable: bool,
 }
 
 impl HubMap {
-    pub fn new(me: Name) -> Self {
+    /// The map of a hub that knows no other.
+    pub(super) fn new(me: Name) -> Self {
         Self {
             me,
             neighbours: BTreeSet::new(),
@@ -111,8 +114,9 @@ impl HubMap {
         }
     }
 
-    /// The entry of a hub, which starts as hearsay. There is none for this hub or beyond the bound.
-    pub fn entry(
+    /// The entry of a hub, which is created without an advert if necessary. There is none for this
+    /// hub itself, or when the map is full.
+    pub(super) fn entry(
         &mut self,
         now: Instant,
         name: &Name,
@@ -135,8 +139,8 @@ impl HubMap {
         self.hubs.get_mut(name)
     }
 
-    /// Works out again which hubs can be reached, if a link has changed. Says whether one had.
-    pub fn update_routes(&mut self, now: Instant) -> bool {
+    /// Recomputes the paths if a link has changed, and returns whether one had.
+    pub(super) fn update_routes(&mut self, now: Instant) -> bool {
         if !self.changed {
             return false;
         }
@@ -157,24 +161,25 @@ impl HubMap {
         true
     }
 
-    /// Forgets the hubs that have been out of reach for `timeout`. It follows a survey.
-    pub fn forget_unreachable(&mut self, now: Instant, timeout: Duration) {
+    /// Forgets the hubs that have been unreachable for `timeout`. The routes have to be up to date.
+    pub(super) fn forget_unreachable(&mut self, now: Instant, timeout: Duration) {
         if self.has_unreachable {
             self.hubs
                 .retain(|_, hub| hub.unreachable_since.is_none_or(|since| now < since + timeout));
         }
     }
 
-    /// The shortest ways to all hubs.
+    /// The shortest paths to all hubs.
     pub fn tree(&self) -> &RouteTree {
         &self.tree
     }
 
-    /// The cheapest ways to all hubs, where passing through a hub costs `penalty` more than a hop, and
-    /// the own link to `except` is not used.
+    /// The cheapest paths to all hubs. Passing through a hub costs its `penalty` on top of the hop,
+    /// and the direct link to `except` is not used.
     ///
-    /// A link counts on the word of its nearer end: that hub can be reached, so its word is fresh.
-    pub fn shortest_paths(
+    /// A link counts if its nearer end advertises it. That hub is reachable, so its advert is
+    /// current.
+    pub(super) fn shortest_paths(
         &self,
         penalty: impl Fn(&Name) -> u32,
         except: Option<&Name>,
@@ -199,7 +204,7 @@ impl HubMap {
     }
 
     /// Whether every link along `path` is still there.
-    pub fn is_intact(&self, path: &[Name]) -> bool {
+    pub(super) fn is_intact(&self, path: &[Name]) -> bool {
         path.first().is_some_and(|first| self.neighbours.contains(first))
             && path.windows(2).all(|hop| self.links_of(&hop[0]).contains(&hop[1]))
     }
@@ -211,7 +216,7 @@ impl HubMap {
     }
 
     /// The reachable hub that holds the latest state of a log, if that is later than `ours`.
-    pub fn ahead(&self, log_key: u64, ours: Holding) -> Option<(Name, Holding)> {
+    pub(super) fn ahead(&self, log_key: u64, ours: Holding) -> Option<(Name, Holding)> {
         let reachable = self.hubs.iter().filter(|(_, hub)| hub.unreachable_since.is_none());
         let held = reachable.filter_map(|(name, hub)| {
             Some((*hub.summary.current()?.holdings.get(&log_key)?, name))

@@ -1,8 +1,8 @@
-//! Routing between hubs, without sockets: events and the time go in, actions come out.
+//! Routing between hubs.
 //!
-//! Every hub's links and summary reach every other. The hub at which a question enters works out
-//! which hubs may have an answer and sends it down only the links that lead to them. It therefore
-//! knows when the last has answered, and can name those that did not.
+//! Every hub's links and summary reach every other hub. The hub at which a query enters works out
+//! which hubs may have a match, and sends it down only the links that lead to them. It therefore
+//! knows when the last has responded, and can name those that did not.
 
 mod forward;
 #[cfg(any(test, feature = "fuzz"))]
@@ -103,7 +103,7 @@ pub struct Router {
     forget_after: Duration,
     /// This hub's summary. Changes go out with the next [`Router::tick`].
     pub own: OwnSummary,
-    /// The list in force.
+    /// The current revocation list.
     pub revocations: Option<axep_certs::Revocations>,
     advert: map::Advert,
     advert_outdated: bool,
@@ -112,20 +112,21 @@ pub struct Router {
     /// Hubs whose summary may need fetching.
     stale_summaries: BTreeSet<Name>,
     fetches: BTreeMap<u64, gossip::SummaryFetch>,
-    /// What the other hubs' summaries may take, and when that was last looked at.
+    /// The memory that all other hubs' summaries may use.
     max_summary_bytes: usize,
     size_checked_at: Option<Instant>,
     /// Logs held here of which another hub may have a later state.
     outdated_logs: BTreeSet<u64>,
     replaced_filters: HashMap<Name, Arc<BloomFilter>>,
     queries: BTreeMap<u64, query::PendingQuery>,
-    /// The ask that each message of this hub's belongs to.
+    /// The query that each of this hub's request messages belongs to.
     query_by_message: HashMap<u64, u64>,
-    /// Requests that came by, for their responses to retrace. They have a cache of their own, so
-    /// that the far more numerous adverts and responses in `seen` cannot push them out.
+    /// The requests that have passed through, so that their responses can take the same path back.
+    /// They have their own cache, so that the far more numerous adverts and responses in `seen`
+    /// cannot evict them.
     requests: SeenCache,
     seen: SeenCache,
-    /// The questions that this hub is working on, each with the last message that brought it.
+    /// The queries that this hub is serving, each with the last message that brought it.
     serving: HashMap<u64, u64>,
     unknown_rates: LruCache<Name, TokenBucket>,
     actions: VecDeque<RouterAction>,
@@ -161,11 +162,12 @@ impl Router {
         }
     }
 
-    /// The next thing to do.
+    /// The next action, if there is one.
     pub fn poll(&mut self) -> Option<RouterAction> {
         self.actions.pop_front()
     }
 
+    /// What this hub knows of all others.
     pub fn map(&self) -> &HubMap {
         &self.map
     }
@@ -200,7 +202,7 @@ impl Router {
         others.chain([self.own.summary()]).flat_map(|s| s.fields.iter().cloned()).collect()
     }
 
-    /// This hub or one that it can reach, if that holds a later state of a log than `held`.
+    /// A hub that holds a later state of a log than `held`. It is this hub or a reachable one.
     pub fn superseding(&self, log_key: u64, held: Holding) -> Option<Name> {
         let here = self.own.summary().holdings.get(&log_key) > Some(&held);
         here.then(|| self.me.clone()).or_else(|| Some(self.map.ahead(log_key, held)?.0))
@@ -243,20 +245,20 @@ impl Router {
         all.map(|(name, summary)| (name.clone(), summary.holdings.clone())).collect()
     }
 
-    /// For each hub whose filter has been replaced since the last call, the one that it had then.
+    /// The previous filter of each hub whose filter has been replaced since the last call.
     pub fn replaced_filters(&mut self) -> HashMap<Name, Arc<BloomFilter>> {
         self.replaced_filters
             .extend(self.own.replaced_filter.take().map(|filter| (self.me.clone(), filter)));
         std::mem::take(&mut self.replaced_filters)
     }
 
-    /// States where this hub listens.
+    /// Sets the address that this hub advertises.
     pub fn set_address(&mut self, address: &str) {
         self.advert_outdated |= self.advert.address != address;
         address.clone_into(&mut self.advert.address);
     }
 
-    /// States which certificate this hub has, before its first advert.
+    /// Sets the serial number of this hub's certificate. Call it before the first advert.
     pub fn set_serial(&mut self, serial: &[u8]) {
         self.advert.serial = serial.to_vec();
     }
@@ -277,7 +279,7 @@ impl Router {
         }
     }
 
-    /// A link to a hub has been made.
+    /// Notes a new link to a hub.
     pub fn link_up(&mut self, now: Instant, hub: &Name) {
         self.update_routes(now);
         self.send_known_adverts(now, hub);
@@ -285,7 +287,7 @@ impl Router {
         self.links_changed(now);
     }
 
-    /// A link to a hub has ended.
+    /// Notes that the link to a hub has ended.
     pub fn link_down(&mut self, now: Instant, hub: &Name) {
         self.map.neighbours.remove(hub);
         self.abandon_fetches(hub);
@@ -293,7 +295,8 @@ impl Router {
     }
 
     fn links_changed(&mut self, now: Instant) {
-        (self.map.changed, self.advert_outdated) = (true, true);
+        self.map.changed = true;
+        self.advert_outdated = true;
         self.tick(now);
     }
 
@@ -342,7 +345,7 @@ impl Router {
         }
     }
 
-    /// Does what is due. To be called some ten times a second, and after a change to [`Router::own`].
+    /// Runs the timers. Call it about ten times a second, and after a change to [`Router::own`].
     pub fn tick(&mut self, now: Instant) {
         self.update_routes(now);
         self.map.forget_unreachable(now, self.forget_after);
@@ -352,7 +355,7 @@ impl Router {
         self.retry_queries(now);
     }
 
-    /// Tells the web that this hub is shutting down.
+    /// Tells all hubs that this one is shutting down.
     pub fn stop(&mut self, now: Instant) {
         self.advert.stopped = true;
         self.advertise(now);

@@ -7,14 +7,15 @@ use super::summary::{MAX_FIELDS, MAX_HOLDINGS, Summary, SummaryDelta, pack, pack
 use crate::holding::{Holding, Holdings, LeaseState};
 use crate::summary::BloomFilter;
 
-/// The smallest filter, some 600 bytes.
+/// The capacity of the smallest filter, which takes some 600 bytes.
 const MIN_CAPACITY: usize = 512;
 
-/// The largest filter, just under what a peer accepts. Past it, false positives rise instead.
+/// The capacity of the largest filter, which is just under what a peer accepts. Beyond it, the
+/// false positive rate rises instead.
 const MAX_CAPACITY: usize = 10_000_000;
 
-/// A delta crosses every link of the web, and a whole summary reaches each hub once. So a delta
-/// pays only while it is a small part of the whole.
+/// A delta crosses every link of the mesh, while a whole summary reaches each hub once. So a delta
+/// is worth sending only while it is at most this fraction of the whole.
 const DELTA_SHARE: usize = 8;
 const SMALL_DELTA_BYTES: usize = 2 << 10;
 pub const MAX_DELTA_BYTES: usize = 256 << 10;
@@ -46,9 +47,9 @@ fn capacity_and_room(keys: usize) -> (usize, usize) {
 /// The summary that a hub gives out.
 pub struct OwnSummary {
     summary: Summary,
-    /// Keys that still fit.
+    /// How many more keys fit the filter.
     room: usize,
-    /// What the next advert has to say, unless it has to say that everything is new.
+    /// The changes for the next advert. `None` means that it has to announce a whole new summary.
     unsent: Option<UnsentChanges>,
     /// The oldest filter that has been replaced since [`super::Router::replaced_filters`] was called.
     pub(super) replaced_filter: Option<Arc<BloomFilter>>,
@@ -67,6 +68,7 @@ impl OwnSummary {
         Self { summary: Summary::empty(0, bloom), room, unsent: None, replaced_filter: None }
     }
 
+    /// The summary with all changes so far.
     pub fn summary(&self) -> &Summary {
         &self.summary
     }
@@ -91,11 +93,12 @@ impl OwnSummary {
         self.room == 0
     }
 
-    /// Swaps in a filter that was built afresh.
+    /// Replaces the filter with one that has been rebuilt.
     pub fn replace_filter(&mut self, filter: SizedFilter) {
         let old = std::mem::replace(&mut self.summary.filter, Arc::new(filter.bloom));
         self.replaced_filter.get_or_insert(old);
-        (self.room, self.unsent) = (filter.room, None);
+        self.room = filter.room;
+        self.unsent = None;
     }
 
     pub(super) fn set_holdings(&mut self, mut holdings: Holdings) {
@@ -113,7 +116,7 @@ impl OwnSummary {
         self.summary.holdings = Arc::new(holdings);
     }
 
-    /// States the custom fields in use.
+    /// Sets the custom fields in use.
     pub fn set_fields(&mut self, fields: impl IntoIterator<Item = String>) {
         let fields: BTreeSet<_> = fields.into_iter().take(MAX_FIELDS).collect();
         if let Some(unsent) = &mut self.unsent {
@@ -127,7 +130,7 @@ impl OwnSummary {
         self.unsent = None;
     }
 
-    /// Whether there is anything to tell.
+    /// Whether there are changes that have not been advertised.
     pub fn has_changed(&self) -> bool {
         self.unsent.as_ref().is_none_or(|unsent| {
             !(unsent.keys.is_empty() && unsent.holdings.is_empty() && unsent.fields.is_empty())

@@ -1,4 +1,4 @@
-//! Asking many hubs one question: whom to ask, by which way, and when the answer is complete.
+//! This hub's own queries: which hubs get one, by which path, and when its result is complete.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
@@ -15,21 +15,21 @@ use crate::holding::{Holding, Holdings};
 use crate::messages::Coverage;
 use crate::summary::Probe;
 
-/// A hub that has not answered after this long is asked again by another way, since a relay may
-/// have died without anyone noticing yet.
+/// A hub that has not responded after this long is asked again by another path, since a hub on the
+/// path may have died without anyone noticing yet.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
-/// In hops: how much longer a way may be if it avoids a relay under suspicion.
+/// How many hops longer a path may be if it avoids a suspect hub.
 const SUSPECT_PENALTY: u32 = 64;
 
-/// Whom to ask.
+/// The hubs that a query goes to.
 #[derive(Clone, Debug)]
 pub enum Recipients {
     /// The hubs whose summary may match.
     Matching(Probe),
     /// Every hub.
     All,
-    /// This hub.
+    /// The hub of this name.
     One(Name),
 }
 
@@ -48,22 +48,23 @@ pub struct RoutedQuery {
     pub timeout: Duration,
 }
 
-/// A question that is waiting for answers.
+/// A query that is waiting for responses.
 pub(super) struct PendingQuery {
     function: Function,
     requester: Name,
     body: Bytes,
     /// The ids under which it has been sent.
     messages: Vec<u64>,
-    /// The hubs yet to answer, each with the way that its question took.
+    /// The hubs that have yet to respond, each with the path that its request took.
     waiting: BTreeMap<Name, Vec<Name>>,
     answered: BTreeSet<Name>,
     skipped: BTreeSet<Name>,
     /// Hubs that cannot be reached, or said that they cannot answer.
     failed: BTreeSet<Name>,
-    /// What the hubs held when the question was asked, if one may stand in for another.
+    /// What the hubs held when the query started. It is filled only if one hub may stand in for
+    /// another.
     holdings: HashMap<Name, Arc<Holdings>>,
-    /// How often each relay has been on the way to a hub that did not answer.
+    /// How often each hub has been on the path to one that did not respond.
     suspects: HashMap<Name, u32>,
     retry_at: Instant,
     deadline: Instant,
@@ -92,8 +93,8 @@ impl PendingQuery {
 }
 
 impl Router {
-    /// Puts a question to hubs on behalf of `requester`. Each answer comes out as
-    /// [`RouterAction::Response`] under the number returned, and then one [`RouterAction::Finished`].
+    /// Starts a query and returns its id. Each response comes out as [`RouterAction::Response`],
+    /// followed by one [`RouterAction::Finished`].
     pub fn query(&mut self, now: Instant, query: RoutedQuery) -> u64 {
         let RoutedQuery { function, requester, body, recipients, timeout } = query;
         self.update_routes(now);
@@ -117,7 +118,8 @@ impl Router {
             .iter()
             .filter(|(name, hub)| hub.unreachable_since.is_none() || self.is_expected(name));
         let others = others.map(|(name, hub)| {
-            // A hub that is cut off may have taken in anything since, unless it has shut down.
+            // An unreachable hub may have accepted any record since, unless it has shut down
+            // cleanly.
             (name, hub.summary.current(), hub.unreachable_since.is_none() || hub.advert.stopped)
         });
         let own = (&self.me, Some(self.own.summary()), true);
@@ -144,7 +146,7 @@ impl Router {
         id
     }
 
-    /// Sends the question to `targets` down one tree, so that no link carries it twice.
+    /// Sends the query to `targets` down one tree, so that no link carries it twice.
     fn dispatch(&mut self, id: u64, targets: Vec<Name>) {
         let message = self.new_id();
         let Some(query) = self.queries.get_mut(&id) else { return };
@@ -176,7 +178,7 @@ impl Router {
         self.finish_if(id, |query| query.waiting.is_empty());
     }
 
-    /// Takes a hub's answer to the message `request_id`, which this hub sent.
+    /// Takes a hub's response to the message `request_id`, which this hub sent.
     pub(super) fn handle_own_response(
         &mut self,
         request_id: u64,
@@ -201,7 +203,7 @@ impl Router {
         self.finish_if(id, |query| query.waiting.is_empty());
     }
 
-    /// Whether `response` answers a question of this hub's own.
+    /// Whether `response` belongs to one of this hub's own queries.
     pub(super) fn is_awaited(&self, response: &Frame) -> bool {
         self.query_by_message.contains_key(&response.request_id)
     }
@@ -219,7 +221,7 @@ impl Router {
         }
     }
 
-    /// Sends again, by another way, every question whose way has lost a link.
+    /// Resends, by another path, every request whose path has lost a link.
     pub(super) fn reroute(&mut self) {
         for id in self.queries.keys().copied().collect::<Vec<_>>() {
             let waiting = self.queries[&id].waiting.iter();
@@ -232,7 +234,8 @@ impl Router {
         }
     }
 
-    /// Ends the questions whose time is up, and repeats those that a relay may have swallowed.
+    /// Ends the queries that have timed out, and resends those that a hub on the path may have
+    /// lost.
     pub(super) fn retry_queries(&mut self, now: Instant) {
         let due =
             self.queries.iter().filter(|(_, query)| now >= query.retry_at.min(query.deadline));
@@ -245,7 +248,7 @@ impl Router {
             let relayed = query.waiting.iter().filter(|(_, path)| path.len() > 1);
             let relays = relayed.clone().flat_map(|(_, path)| &path[..path.len() - 1]);
             for relay in relays.collect::<BTreeSet<_>>() {
-                // One that has passed an answer on stands at 0, and stays there.
+                // A hub that has forwarded a response is at 0, and stays there.
                 query
                     .suspects
                     .entry(relay.clone())

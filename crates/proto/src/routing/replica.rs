@@ -9,15 +9,16 @@ use rand::Rng;
 use super::own_summary::MAX_DELTA_BYTES;
 use super::summary::{Malformed, Summary, SummaryDelta};
 
-/// Deltas kept while the whole is on its way, so that it can be brought up to date on arrival.
+/// How many deltas are kept while the whole summary is being fetched, so that it can be updated on
+/// arrival.
 const BACKLOG_DELTAS: usize = 32;
 const BACKLOG_BYTES: usize = 2 * MAX_DELTA_BYTES;
 
-/// The rate at which one hub's summary is fetched again and again, as during a large import. A
-/// summary that is behind costs only needless queries, so there is no hurry.
+/// Limits how fast one hub's summary is refetched, as happens during a large import. A summary that
+/// is behind costs only needless queries.
 const REFETCH_BYTES_PER_SECOND: f64 = 256.0 * 1024.0;
 
-/// How long a summary for which there was no room is done without.
+/// How long an evicted summary is not fetched again.
 const EVICTION_TIME: Duration = Duration::from_secs(600);
 
 /// A copy of a summary.
@@ -53,7 +54,7 @@ impl SummaryReplica {
         (self.latest > 0 && self.current().is_none()).then_some(oldest_base)
     }
 
-    /// Takes the word of an advert.
+    /// Takes the revision and the delta of an advert.
     pub fn handle_advert(&mut self, revision: u64, delta: Option<SummaryDelta>) {
         if revision == self.latest {
             return;
@@ -77,7 +78,8 @@ impl SummaryReplica {
     /// Takes a summary that was fetched whole, and gives the one that it replaces.
     pub fn handle_fetched(&mut self, now: Instant, whole: Summary) -> Option<Summary> {
         let pause = whole.byte_len() as f64 / REFETCH_BYTES_PER_SECOND;
-        (self.backoff, self.fetch_at) = (Backoff::default(), now + Duration::from_secs_f64(pause));
+        self.backoff = Backoff::default();
+        self.fetch_at = now + Duration::from_secs_f64(pause);
         let newer = self.held.as_ref().is_none_or(|held| held.revision < whole.revision);
         if !newer || whole.revision > self.latest {
             return None;
@@ -93,9 +95,11 @@ impl SummaryReplica {
         waiting.chain(self.held.as_ref().map(Summary::byte_len)).sum()
     }
 
-    /// Gives up those bytes for a while.
+    /// Frees the summary and its deltas, and delays the next fetch.
     pub fn evict(&mut self, now: Instant) {
-        (self.held, self.backlog, self.fetch_at) = (None, VecDeque::new(), now + EVICTION_TIME);
+        self.held = None;
+        self.backlog = VecDeque::new();
+        self.fetch_at = now + EVICTION_TIME;
     }
 
     /// Notes that a neighbour could not give the summary.

@@ -10,10 +10,10 @@ use serde::{Deserialize, Serialize};
 use crate::holding::{Holding, Holdings};
 use crate::summary::BloomFilter;
 
-/// Logs that one hub may hold: ten times the default number of leaves.
+/// The most logs that one hub may hold, which is ten times the default number of leaves.
 pub const MAX_HOLDINGS: usize = 100_000;
 
-/// Custom field names that a hub passes on. They serve only to point out typos.
+/// The most custom field names that a hub advertises. They serve only to point out typos.
 pub const MAX_FIELDS: usize = 500;
 const MAX_FIELD_BYTES: usize = 128;
 
@@ -34,7 +34,7 @@ pub struct Summary {
     pub revision: u64,
     /// Shared with the jobs that are encoding it, and copied only if it changes meanwhile.
     pub filter: Arc<BloomFilter>,
-    /// Shared with the asks under way, which judge coverage by how things stood when they began.
+    /// Shared with the queries in progress, which judge coverage by the state at their start.
     pub holdings: Arc<Holdings>,
     pub fields: BTreeSet<String>,
 }
@@ -46,7 +46,8 @@ pub struct SummaryDelta {
     pub base: u64,
     /// Keys to insert into the filter, 8 bytes each.
     pub keys: Bytes,
-    /// Pairs of log key and holding, 8 bytes each. At 0 the log is no longer held.
+    /// Pairs of log key and holding, 8 bytes each. A holding of 0 means that the log is no longer
+    /// held.
     pub holdings: Bytes,
     /// Field names that are new.
     pub fields: BTreeSet<String>,
@@ -76,7 +77,7 @@ fn unpack(bytes: &[u8]) -> impl Iterator<Item = u64> {
 }
 
 impl SummaryDelta {
-    /// Refuses a delta with a broken number in it.
+    /// Rejects a delta whose lists end in the middle of a number.
     pub fn check(&self) -> Result<(), Malformed> {
         if !self.keys.len().is_multiple_of(8) || !self.holdings.len().is_multiple_of(16) {
             return Err(Malformed::summary("a list of keys is cut short"));
@@ -106,7 +107,7 @@ impl Summary {
         }
     }
 
-    /// Moves on to `revision` by a delta that has been checked.
+    /// Applies a delta that has been checked, which leads to `revision`.
     pub fn apply(&mut self, revision: u64, delta: &SummaryDelta) -> Result<(), Malformed> {
         if !delta.keys.is_empty() {
             let filter = Arc::make_mut(&mut self.filter);

@@ -14,7 +14,7 @@ use super::Router;
 use super::summary::{Malformed, Summary, WireSummary};
 use crate::Name;
 
-/// SUMMARY.
+/// SUMMARY: a hub asks a neighbour for the whole summary of `hub`.
 #[derive(Serialize, Deserialize)]
 pub(super) struct SummaryRequest {
     pub hub: Name,
@@ -22,7 +22,7 @@ pub(super) struct SummaryRequest {
     pub at_least: u64,
 }
 
-/// The answer to SUMMARY.
+/// The response to SUMMARY.
 #[derive(Serialize, Deserialize)]
 struct SummaryResponse {
     summary: Option<WireSummary>,

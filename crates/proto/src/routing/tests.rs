@@ -19,7 +19,7 @@ fn next_action(routers: &mut [Router]) -> Option<(usize, RouterAction)> {
 }
 
 #[test]
-fn no_damaged_advert_summary_question_or_answer_makes_a_router_panic_or_a_search_hang() {
+fn no_damaged_message_makes_a_router_panic_or_a_search_hang() {
     let (mut mutator, rounds) = Mutator::new(150);
     let (mut refused, mut answered) = (0, 0);
     for round in rounds {
@@ -29,7 +29,7 @@ fn no_damaged_advert_summary_question_or_answer_makes_a_router_panic_or_a_search
         for step in 0..24u64 {
             now += STEP;
             for (at, router) in routers.iter_mut().enumerate() {
-                // A row, whose links come up anew now and then.
+                // The hubs form a chain whose links are replaced now and then.
                 for (_, other) in names.iter().enumerate().filter(|(n, _)| n.abs_diff(at) == 1) {
                     if step % 8 == 0 {
                         router.link_down(now, other);

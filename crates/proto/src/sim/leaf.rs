@@ -1,4 +1,4 @@
-//! Simulated leaves: the real mesh and uplinks over a log in memory.
+//! Drives a leaf's mesh and uplinks over a log in memory.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -64,10 +64,11 @@ impl World {
 
     pub fn stop_leaf(&mut self, number: usize) {
         let leaf = &mut self.leaves[number];
-        (leaf.online, leaf.links) = (None, BTreeMap::new());
+        leaf.online = None;
+        leaf.links = BTreeMap::new();
     }
 
-    /// Publishes an object, or withdraws it if it is in force.
+    /// Publishes an object, or withdraws it if it is published.
     pub fn toggle(&mut self, leaf: usize, object: u32) {
         let log = &mut self.leaves[leaf].log;
         log.push(LogEntry::toggle(log, object));
@@ -80,7 +81,7 @@ impl World {
         }
     }
 
-    /// Does what the leaf's mesh and uplinks want.
+    /// Carries out the actions of the leaf's mesh and uplinks.
     fn drive_leaf(&mut self, number: usize) {
         let (now, leaf) = (self.now, &mut self.leaves[number]);
         let Some((run, mesh)) = &mut leaf.online else { return };

@@ -1,7 +1,7 @@
-//! A seeded simulator that runs the real routing, mesh, lease and merge code on virtual time.
+//! A seeded simulator that runs this crate's state machines on virtual time.
 //!
-//! It stands in for QUIC, SQL and the index only. A link delivers in order, late if a packet was
-//! lost, and when it breaks each end finds out by its own timeout. A record is two summary keys.
+//! It replaces only QUIC, SQL and the index. A link delivers in order, and late if a packet was
+//! lost. When it breaks, each end finds out by its own timeout.
 
 mod hub;
 mod leaf;

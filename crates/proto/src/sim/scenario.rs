@@ -17,10 +17,10 @@ const PROPAGATION_TIME: Duration = Duration::from_secs(2);
 /// Objects that each leaf starts with.
 const OBJECTS: u32 = 3;
 
-/// Time for the web to come together, at the start and after a fault has been mended.
+/// The time for the mesh to form, at the start and after a fault has been repaired.
 const RECOVERY_TIME: Duration = Duration::from_secs(40);
 
-/// A network and its luck.
+/// The parameters of one simulation.
 #[derive(Clone, Copy, Debug)]
 pub struct Scenario {
     /// The same seed gives the same run.
@@ -48,15 +48,15 @@ pub struct Report {
     pub missed_reachable: u64,
     /// Searches that lacked one while dead links still seemed alive. They said so.
     pub missed_before_notice: u64,
-    /// Fault: searches that had a record which was withdrawn, or whose lease had run out.
+    /// Fault: searches that returned a record which was withdrawn, or whose lease had expired.
     pub stale: u64,
     /// Fault: searches that were incomplete in a network without faults.
     pub needlessly_incomplete: u64,
-    /// Fault: times that the web was in pieces, or a leaf was not on two hubs, after mending.
+    /// Fault: times that the mesh was split, or a leaf was not on two hubs, after recovery.
     pub unrepaired: u64,
     /// The mean number of a hub's links to hubs, at the end.
     pub mean_links: f64,
-    /// The most that any hub had at any look.
+    /// The most such links that any hub was seen to have.
     pub most_links: usize,
     /// Requests and responses for a search that one hub can answer.
     pub messages_per_search: f64,
@@ -81,7 +81,7 @@ impl Report {
     }
 }
 
-/// A search under way, with what it has to find.
+/// A search in progress, with what it has to find.
 struct PendingSearch {
     target: SearchTarget,
     /// Changes that were acknowledged after this may show or not.
@@ -97,7 +97,7 @@ struct Simulation {
     searches: BTreeMap<u64, PendingSearch>,
     /// When the present fault struck.
     fault: Option<Instant>,
-    /// Leaves that have gone for good, and when.
+    /// The leaves that have left permanently, and when.
     gone: BTreeMap<usize, Instant>,
 }
 
@@ -216,7 +216,8 @@ impl Simulation {
         self.run_workload(SECOND * 10);
     }
 
-    /// Lives with a fault that has just struck. Some leaves stop meanwhile, a few of them for good.
+    /// Runs with a fault that has just struck. Some leaves stop meanwhile, a few of them
+    /// permanently.
     fn run_with_fault(&mut self) {
         self.fault = Some(self.world.now);
         self.run_workload(SECOND * 15);
@@ -328,7 +329,8 @@ impl Simulation {
                 .fault
                 .is_none_or(|since| search.began > since + IDLE_TIMEOUT.end + PROPAGATION_TIME);
             let report = &mut self.report;
-            (report.searches, report.hits_due) = (report.searches + 1, report.hits_due + due);
+            report.searches = report.searches + 1;
+            report.hits_due = report.hits_due + due;
             report.incomplete += u64::from(!complete);
             report.falsely_complete += u64::from(complete && !missed.is_empty());
             report.missed_reachable += u64::from(within_reach && noticed);

@@ -15,7 +15,7 @@ use crate::uplink::UplinkAction;
 
 pub const SECOND: Duration = Duration::from_secs(1);
 
-/// The bounds of the time that QUIC takes to notice a dead peer.
+/// The range of the time that QUIC takes to notice a dead peer.
 pub const IDLE_TIMEOUT: std::ops::Range<Duration> = Duration::from_secs(7)..Duration::from_secs(10);
 
 /// What a lost packet costs.
@@ -128,7 +128,7 @@ impl World {
         self.now + delay + RETRANSMISSION * u32::from(self.rng.random_bool(self.loss))
     }
 
-    /// Has one end of a broken link find out in due course.
+    /// Schedules the idle timeout of one end of a broken link.
     pub fn schedule_link_loss(&mut self, at: SimNode, peer: usize, link_id: u64) {
         let time = self.now + self.rng.random_range(IDLE_TIMEOUT);
         self.at(time, Event::LinkLost { at, peer, link_id });
@@ -192,7 +192,8 @@ impl World {
         self.at(time, Event::Dialled { from, run, hub, answered });
     }
 
-    /// Cuts off about `share` of all nodes from the rest, without a word to anyone. 0 heals.
+    /// Silently cuts off about `share` of all nodes from the rest. A share of 0 heals the
+    /// partition.
     pub fn partition(&mut self, share: f64) {
         let sides = self.hubs.iter_mut().map(|hub| &mut hub.is_partitioned);
         for side in sides.chain(self.leaves.iter_mut().map(|leaf| &mut leaf.is_partitioned)) {
@@ -218,7 +219,7 @@ impl World {
         (0..self.leaves.len()).for_each(|leaf| self.break_leaf_links(leaf));
     }
 
-    /// Breaks a link between hubs, without a word to either.
+    /// Silently breaks a link between hubs.
     pub fn cut(&mut self, link_id: u64) {
         if let Some(HubLink { ends: [a, b], .. }) = self.hub_links.remove(&link_id) {
             self.schedule_link_loss(SimNode::Hub(a), b, link_id);
@@ -226,7 +227,7 @@ impl World {
         }
     }
 
-    /// For each hub, the lowest number of those that working links join it to, if it is up.
+    /// For each running hub, the lowest hub number in its connected component.
     pub fn components(&self) -> Vec<Option<usize>> {
         let mut labels: Vec<_> =
             self.hubs.iter().enumerate().map(|(n, hub)| hub.running.as_ref().map(|_| n)).collect();

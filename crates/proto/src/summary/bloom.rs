@@ -10,16 +10,17 @@ use super::Probe;
 const MAX_BYTES: usize = 12 << 20;
 /// What the `bloomfilter` crate writes before the bits.
 const HEADER_BYTES: usize = 45;
-/// Each costs time in every probe. Ours use seven.
+/// Each hash function costs time in every probe. This crate's filters use seven.
 const MAX_HASH_FUNCTIONS: u32 = 16;
 /// Ten bits a key and seven hash functions give 0.8% false positives.
 const BITS_PER_KEY: usize = 10;
 /// Smaller filters would save nothing worth having.
 const MIN_KEYS: usize = 64;
 const MAX_KEYS: usize = (MAX_BYTES - HEADER_BYTES) * 8 / BITS_PER_KEY;
-/// 32 KiB, which stay in the processor's cache.
+/// These take 32 KiB, which stay in the processor's cache.
 const MAX_RECENT_KEYS: usize = 4096;
-/// Fixed, so that equal keys give equal bytes. The halves key two hash functions and must differ.
+/// The seed is fixed, so that equal keys give equal bytes. Its halves key two hash functions and
+/// must differ.
 const SEED: &[u8; 32] = b"axep summary 1 aaxep summary 1 b";
 
 /// Hashes as eight big-endian bytes. A `u64` would hash in the machine's own order.
@@ -32,12 +33,12 @@ impl Hash for PortableKey {
     }
 }
 
-/// Says of a query that a hub has no hit for it, or that it may have one.
+/// Tells whether a hub may have a hit for a query, or certainly has none.
 #[derive(Clone, Debug)]
 pub struct BloomFilter {
     filter: Bloom<PortableKey>,
-    /// Keys inserted lately, each in the slot of its low bits. Most keys of a record are those of
-    /// other records too, and this spares them the filter. A peer's summary has no slots.
+    /// Recently inserted keys, each in the slot of its low bits. Records share most of their keys,
+    /// so this cache saves most accesses to the filter. A peer's filter has no slots.
     recent: Vec<u64>,
 }
 
@@ -59,7 +60,7 @@ pub enum BloomFilterError {
 }
 
 impl BloomFilter {
-    /// An empty summary that gives about 1% false positives once it holds this many different keys.
+    /// An empty filter that gives about 1% false positives once it holds this many different keys.
     ///
     /// It is never larger than a peer accepts: beyond that size the rate rises instead.
     pub fn with_capacity(keys: usize) -> Self {
@@ -81,8 +82,8 @@ impl BloomFilter {
         !seen && !self.filter.check_and_set(&PortableKey(key))
     }
 
-    /// Adds keys that do not repeat. Not asking what was there lets the processor wait for many
-    /// places of a large filter at once.
+    /// Adds keys that do not repeat. It does not read the old bits, which lets the processor
+    /// overlap the cache misses of a large filter.
     pub fn insert_all(&mut self, keys: &[u64]) {
         keys.iter().for_each(|&key| self.filter.set(&PortableKey(key)));
     }
@@ -97,12 +98,12 @@ impl BloomFilter {
         self.filter.to_bytes()
     }
 
-    /// The length of [`Summary::to_bytes`].
+    /// The length of [`BloomFilter::to_bytes`].
     pub fn byte_len(&self) -> usize {
         self.filter.as_slice().len()
     }
 
-    /// Reads a peer's summary.
+    /// Reads a peer's filter.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, BloomFilterError> {
         if bytes.len() > MAX_BYTES {
             return Err(BloomFilterError::TooLarge(bytes.len()));

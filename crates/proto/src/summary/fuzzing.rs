@@ -11,7 +11,7 @@ use super::keys::term_keys;
 use super::terms::analyse;
 use super::{BloomFilter, Probe};
 
-/// Of a record's own values, so many are searched for.
+/// This many of a record's own values are searched for.
 const VALUES_SEARCHED: usize = 8;
 
 static QUERIES: LazyLock<[Query; 6]> = LazyLock::new(|| {
@@ -25,7 +25,7 @@ pub fn records() -> Vec<Vec<u8>> {
     [full_record(), restricted].iter().map(|record| cbor::encode(record).into()).collect()
 }
 
-/// It is written as it was read, its ranks can be sent, and no summary hides it from a query.
+/// Checks that a record and its ranks round-trip, and that no summary hides it from a query.
 pub fn record(bytes: &[u8]) -> bool {
     let Ok(record) = cbor::decode::<Record>(bytes) else { return false };
     assert_eq!(cbor::decode::<Record>(&cbor::encode(&record)).unwrap(), record);

@@ -13,13 +13,15 @@ use super::terms::{AXOID_TERM_BYTES, CONTINUED, Class, Term, first_chars, is_ter
 /// The classes of term that give keys.
 pub const KEYED: [Class; 5] =
     [Class::Present, Class::Value, Class::Word, Class::Date, Class::Reader];
+/// The most keys that one term gives.
 pub const MAX_KEYS_PER_TERM: usize = YEAR_BUCKETS.len();
 
-/// Long enough to tell hubs apart, short enough to be shared by many words or values.
+/// A prefix is long enough to tell hubs apart, and short enough to be shared by many words or
+/// values.
 const WORD_PREFIX_CHARS: usize = 3;
 const VALUE_PREFIX_CHARS: usize = 4;
-/// Years, decades and centuries, so that any range of dates is covered by a few keys.
-pub const YEAR_BUCKETS: [i32; 3] = [1, 10, 100];
+/// Dates are keyed by year, decade and century, so that a few keys cover any range.
+pub(super) const YEAR_BUCKETS: [i32; 3] = [1, 10, 100];
 /// Later years count as this one, which keeps an open range short.
 const LAST_YEAR: i32 = 2199;
 
@@ -40,6 +42,7 @@ fn hash(parts: &[&[u8]]) -> u64 {
     hasher.finish()
 }
 
+/// Calls `each` with every key of a term.
 pub fn term_keys(term: Term<'_>, mut each: impl FnMut(u64)) {
     let (keys, text) = (FieldKeys { field: term.field, in_grant: term.in_grant }, term.text);
     let found = match term.class {
@@ -60,14 +63,14 @@ pub fn term_keys(term: Term<'_>, mut each: impl FnMut(u64)) {
     found.into_iter().flatten().for_each(each);
 }
 
-/// The year under which a date's place is keyed.
-pub fn year(ordinal: u64) -> i32 {
+/// The year under which a date's ordinal is keyed.
+pub(super) fn year(ordinal: u64) -> i32 {
     Measure::year(ordinal).clamp(0, LAST_YEAR)
 }
 
 /// Makes the keys of one field. `None` means that records give no key for such a text.
 #[derive(Clone, Copy)]
-pub struct FieldKeys<'a> {
+pub(super) struct FieldKeys<'a> {
     pub field: &'a str,
     pub in_grant: bool,
 }
@@ -99,7 +102,7 @@ impl FieldKeys<'_> {
         self.descriptive(b'p', first_chars(text, WORD_PREFIX_CHARS)?)
     }
 
-    /// The key of the stretch of so many `years` that holds `year`.
+    /// The key of the bucket of so many `years` that contains `year`.
     pub fn year_bucket(self, years: i32, year: i32) -> Option<u64> {
         let keyed = Kind::of(self.field, self.in_grant) == Kind::Date && !is_terse(self.field);
         keyed.then(|| self.key(b'y', &format!("{}+{years}", year - year % years)))

@@ -2,7 +2,7 @@
 
 mod bloom;
 #[cfg(any(test, feature = "fuzz"))]
-pub mod fuzzing;
+pub(crate) mod fuzzing;
 pub mod keys;
 mod probe;
 pub mod terms;

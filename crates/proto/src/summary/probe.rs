@@ -7,10 +7,10 @@ use axep_core::query::{Check, Query, Span, Target, words};
 use super::keys::{FieldKeys, YEAR_BUCKETS, reader_key, year};
 use super::terms::pieces;
 
-/// Keys for one range of dates. Each adds its own chance of a false positive.
+/// The most keys for one range of dates. Each adds its own chance of a false positive.
 const MAX_BUCKET_KEYS: i32 = 12;
 
-/// A query reduced to keys, worked out once and then put to any number of summaries.
+/// A query reduced to keys. It is computed once and then tested against any number of summaries.
 #[derive(Clone, Debug)]
 pub struct Probe(Arc<Condition>);
 

@@ -1,13 +1,13 @@
 //! How a record becomes terms.
 //!
-//! A term reads `CLASS FIELD \0 TEXT`, or `CLASS FIELD \x01 NUMBER \0 TEXT` in a record's
-//! numbered grant, so one tantivy field serves any number of ours. Words, whole values and
-//! trigrams all carry positions, with a gap after each value. That makes every test of text a
-//! phrase of terms, which is exact with no need to look at the record. Short values other than
-//! titles have no trigrams: a [`Lexicon`](super::lexicon::Lexicon) finds substrings in those.
+//! A term reads `CLASS FIELD \0 TEXT`, or `CLASS FIELD \x01 NUMBER \0 TEXT` in a record's numbered
+//! grant, so one tantivy field serves any number of metadata fields. Words, whole values and
+//! trigrams all carry positions, with a gap after each value. Every condition on text is therefore
+//! a phrase query, which is exact without reading the record. Short values other than titles have
+//! no trigrams: the index scans its term dictionary for substrings of those.
 //!
-//! Field names hold no control characters and folded text no white space but the space, which
-//! leaves those free as marks.
+//! Field names contain no control characters, and normalised text contains no white space but the
+//! space, so those characters are free to serve as separators.
 
 use std::fmt::Write;
 
@@ -20,36 +20,45 @@ const PIECE_BYTES: usize = 64;
 pub const CONTINUED: char = '\n';
 
 /// An AXOID's term is `urn:axmedis:00000:obj:` and eight digits, and a column holds the rest.
-/// Random text is by far the dearest thing to put into a dictionary.
+/// Random text is by far the most expensive thing to put into a dictionary.
 pub const AXOID_TERM_BYTES: usize = 30;
 
 /// Characters in a gram. The last two of a value are shorter, so one starts at every character.
 pub const GRAM_CHARS: usize = 3;
 
 const USUAL_SCRIPT_BYTES: usize = 1000;
-/// In a script, ends a run of terms with the same head and neighbouring positions.
+/// In an [`Analysis`], ends a run of terms with the same head and neighbouring positions.
 pub const END_OF_RUN: char = '\r';
-/// In a script, separates the texts of a run.
+/// In an [`Analysis`], separates the texts of a run.
 pub const NEXT_TEXT: char = '\t';
+/// Separates a term's head, which is its class and field, from its text.
 pub const END_OF_HEAD: char = '\0';
 const GRANT: char = '\x01';
 
 /// What a term says about its field.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
+// RENAME: TermClass
 pub enum Class {
     /// It has a value. For the nameless field of a grant: the grant exists.
     Present = b'f',
+    /// A whole value.
     Value = b'v',
+    /// One word of a value.
     Word = b'w',
+    /// A trigram of a value.
     Gram = b't',
+    /// A value that is a number, as [sortable text](place_text).
     Number = b'n',
+    /// A value that is a date, as [sortable text](place_text).
     Date = b'd',
-    /// In place of a field: a member that a restricted record is for. Without one: it is restricted.
+    /// The term's field is a member that may see a restricted record. With an empty field, it marks
+    /// the record as restricted.
     Reader = b'r',
 }
 
 impl Class {
+    /// The character that the terms of this class start with.
     pub fn letter(self) -> char {
         char::from(self as u8)
     }
@@ -74,9 +83,13 @@ impl Class {
 /// A term, without the number of its grant.
 #[derive(Clone, Copy)]
 pub struct Term<'a> {
+    /// What the term says about its field.
     pub class: Class,
+    /// The field's name.
     pub field: &'a str,
+    /// Whether the field belongs to a grant.
     pub in_grant: bool,
+    /// The normalised text.
     pub text: &'a str,
 }
 
@@ -92,6 +105,7 @@ impl<'a> Term<'a> {
 /// Whether a field's values are machine-made, short and different in most records. Their words
 /// would swell index and summary for searches that hardly anyone makes, so those go through the
 /// whole values instead.
+// RENAME: is_generated_field
 pub fn is_terse(field: &str) -> bool {
     matches!(field, "axoid" | "published" | "size" | "version")
 }
@@ -125,7 +139,8 @@ pub fn first_chars(text: &str, count: usize) -> Option<&str> {
     Some(&text[..at + last.len_utf8()])
 }
 
-/// A measure's place as text that sorts as the place does.
+/// The ordinal of a number or date, as text that sorts in the same order.
+// RENAME: sortable_text
 pub fn place_text(place: u64) -> String {
     format!("{place:016x}")
 }
@@ -133,8 +148,9 @@ pub fn place_text(place: u64) -> String {
 /// What tantivy is given for one record.
 pub struct Analysis {
     /// Runs of terms, each a head and its texts. A run of grams holds the value, uncut.
+    // RENAME: encoded_terms
     pub script: String,
-    /// The places of the values of `date`.
+    /// The ordinals of the values of `date`.
     pub dates: Vec<u64>,
 }
 

@@ -1,6 +1,4 @@
-//! The members' tracker: who is in which swarm, as a hub hears it from the members linked to it.
-//!
-//! An entry lasts as long as its member's link, so nobody announces on a timer.
+//! The messages of the members' tracker.
 
 use std::collections::BTreeMap;
 
@@ -12,13 +10,14 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Announcement {
-    /// It has all of these.
+    /// The swarms that it now seeds.
     pub seeding: Vec<InfoHash>,
-    /// It is downloading these.
+    /// The swarms that it is now downloading.
     pub fetching: Vec<InfoHash>,
-    /// It has left these.
+    /// The swarms that it has left.
     pub left: Vec<InfoHash>,
-    /// It is in these for some members only. A hub that knows no such thing does not list it.
+    /// The swarms that only some members may see it in. An older hub ignores this field, and so
+    /// does not list it there.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub restricted: Vec<RestrictedSwarms>,
     /// Its totals, if they have changed.
@@ -26,20 +25,25 @@ pub struct Announcement {
     pub traffic: Option<Traffic>,
 }
 
-/// Bytes of content since a member's node started, by its own word.
+/// The bytes of content that a member reports to have transferred since its node started.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Traffic {
+    /// Bytes sent.
     pub uploaded: u64,
+    /// Bytes received.
     pub downloaded: u64,
 }
 
-/// Swarms that a member is in for the same few others.
+/// Swarms in which only the same few readers may see a member.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct RestrictedSwarms {
+    /// The readers.
     pub to: Readers,
+    /// The swarms that the member now seeds.
     pub seeding: Vec<InfoHash>,
+    /// The swarms that the member is now downloading.
     pub fetching: Vec<InfoHash>,
 }
 
@@ -48,7 +52,7 @@ pub struct RestrictedSwarms {
 pub struct Participation {
     /// Whether it has the whole content.
     pub is_seed: bool,
-    /// Those that may know, unless that is every member.
+    /// The members that may know of it. `None` stands for all.
     pub readers: Option<Readers>,
 }
 
@@ -59,11 +63,11 @@ impl Participation {
     }
 }
 
-/// A swarm, how a tracker has last heard that a member is in it, and how it is now.
+/// A swarm, with the participation that was last announced and the current one.
 type Change<'a> = (InfoHash, Option<Participation>, Option<&'a Participation>);
 
 impl Announcement {
-    /// Tells of swarms in which a member was and is as given.
+    /// Describes the changes, and skips the swarms in which nothing has changed.
     pub(crate) fn of<'a>(changes: impl Iterator<Item = Change<'a>>) -> Self {
         let (mut announcement, mut restricted) =
             (Self::default(), BTreeMap::<_, RestrictedSwarms>::new());
@@ -75,7 +79,7 @@ impl Announcement {
             let (seeding, fetching) = match &presence.readers {
                 None => (&mut announcement.seeding, &mut announcement.fetching),
                 Some(to) => {
-                    // For a hub that would pass over the rest.
+                    // An older hub ignores `restricted`, and has to drop the public entry.
                     if before.is_some_and(|before| before.readers.is_none()) {
                         announcement.left.push(hash);
                     }
@@ -117,7 +121,7 @@ pub struct SwarmPeer {
     pub hubs: BTreeMap<String, String>,
 }
 
-/// Hubs that are named for one member of a swarm.
+/// The most hubs that are named for one member of a swarm.
 pub const MAX_HUBS_OF_PEER: usize = 3;
 
 impl SwarmPeer {

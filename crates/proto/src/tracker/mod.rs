@@ -1,4 +1,4 @@
-//! Which members are in which swarm: a hub's [`Tracker`], and the [`LocalSwarms`] that a member announces.
+//! How a member tells its hubs' trackers which swarms it is in.
 
 mod announcement;
 mod swarms;

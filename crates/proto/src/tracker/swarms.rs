@@ -1,4 +1,4 @@
-//! The swarms that a member is in, and how much of that a tracker has been told.
+//! The swarms that this member is in, and what each tracker has been told about them.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 
@@ -6,7 +6,7 @@ use axep_core::object::InfoHash;
 
 use super::announcement::{Announcement, Participation};
 
-/// Changes that are remembered. For a tracker that is further behind, every swarm is compared.
+/// How many changes are remembered. For a tracker that is further behind, every swarm is compared.
 const MAX_RECENT_CHANGES: usize = 4096;
 
 /// The swarms that this member is in.
@@ -18,7 +18,7 @@ pub struct LocalSwarms {
     recent: VecDeque<InfoHash>,
 }
 
-/// What one tracker knows of them.
+/// What has been announced to one tracker.
 #[derive(Default)]
 pub struct AnnouncedSwarms {
     all: HashMap<InfoHash, Participation>,
@@ -26,6 +26,7 @@ pub struct AnnouncedSwarms {
 }
 
 impl LocalSwarms {
+    /// How this member takes part in a swarm.
     pub fn get(&self, hash: &InfoHash) -> Option<&Participation> {
         self.all.get(hash)
     }
@@ -41,7 +42,7 @@ impl LocalSwarms {
         differs
     }
 
-    /// What a tracker has yet to hear. From here on that counts as told.
+    /// The changes that a tracker has not been told of. They count as announced from here on.
     pub fn poll_announcement(&self, announced: &mut AnnouncedSwarms) -> Announcement {
         let behind = self.changes - std::mem::replace(&mut announced.changes, self.changes);
         let touched: HashSet<_> = if behind <= self.recent.len() as u64 {
@@ -56,7 +57,7 @@ impl LocalSwarms {
     }
 }
 
-/// Gives what was there before.
+/// Sets or removes an entry, and returns the previous one.
 fn put(
     all: &mut HashMap<InfoHash, Participation>,
     hash: InfoHash,
