@@ -118,7 +118,7 @@ impl Chain {
     }
 }
 
-/// The routers' ids are seeded, so a recorded answer fits the question when it is played again.
+/// The routers' ids are seeded, so a recorded answer fits the query when it is played again.
 pub fn conversations() -> Vec<Vec<u8>> {
     let (mut chain, mut recorded) = (Chain::new(), Conversation::default());
     let [name, b, _] = chain.names.clone();
