@@ -1,5 +1,6 @@
-//! A member that has a link and nothing else: no database, no index and no tasks. Tests use it to
-//! send what no node would, and a benchmark to be thousands of leaves in one process.
+//! A member that has a link and nothing else: no database, no index and no tasks.
+//!
+//! Tests use it to send what no node would, and a benchmark runs thousands of them in one process.
 
 use axep_certs::Identity;
 use axep_core::cbor;

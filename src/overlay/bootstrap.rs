@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axep_core::backoff::Backoff;
-
 use axep_webcache::Client;
 
 use super::Overlay;

@@ -12,7 +12,6 @@ use axep_proto::messages::{Hello, ProbeRequest};
 
 use super::OverlayError;
 use super::handshake::read_hello;
-
 use crate::overlay::read_reply;
 
 /// Longer than the hub waits for its own connection.

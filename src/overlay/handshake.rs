@@ -287,7 +287,12 @@ impl Overlay {
             }
         };
         if let Some(reason) = &refused {
-            tracing::debug!(peer = %link.remote, member = %link.member.name, %reason, "rejected a link");
+            tracing::debug!(
+                peer = %link.remote,
+                member = %link.member.name,
+                %reason,
+                "rejected a link"
+            );
         }
         respond(refused);
         let mut messages_left = 0..MAX_VISIT_MESSAGES;

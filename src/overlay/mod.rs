@@ -254,7 +254,6 @@ impl Overlay {
         overlay.tasks.spawn(overlay.clone().exchange_revocations(caches.clone()));
         overlay.tasks.spawn(overlay.clone().poll_webcaches(caches));
         overlay.tasks.spawn(overlay.clone().remember_hubs());
-
         Ok(overlay)
     }
 

@@ -16,7 +16,6 @@ use axep_webcache::Client;
 use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::join_all;
-
 use tokio::sync::watch;
 use tokio::time::timeout;
 

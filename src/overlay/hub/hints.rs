@@ -1,7 +1,4 @@
-//! Telling members that what they follow may have news.
-//!
-//! Every summary says how far its hub holds each log. A hub therefore sees any publisher's log
-//! grow, wherever that is held, without extra messages.
+//! Sends hints, which tell members that what they follow may have news.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -13,11 +10,11 @@ use axep_core::query::Query;
 use axep_core::tasks::{blocking, lock};
 use axep_proto::Name;
 use axep_proto::holding::{Holdings, publisher_of, publisher_tag};
+use axep_proto::messages::{Interests, MAX_WATCHED_PUBLISHERS, MAX_WATCHED_QUERIES};
 use axep_proto::summary::{BloomFilter, Probe};
 
 use super::Hub;
 use super::restricted_hints::NewEntries;
-use axep_proto::messages::{Interests, MAX_WATCHED_PUBLISHERS, MAX_WATCHED_QUERIES};
 
 /// How often the summaries are checked.
 const CHECK_INTERVAL: Duration = Duration::from_millis(200);

@@ -59,7 +59,10 @@ impl Hub {
                     Log::default(),
                 );
                 self.refreshes.request();
-                tracing::info!(%member, "the records of {member} are dropped, since it has been revoked");
+                tracing::info!(
+                    %member,
+                    "the records of {member} are dropped, since it has been revoked"
+                );
             }
         }
         Ok(())

@@ -19,7 +19,6 @@ use axep_proto::messages::{
     MAX_BATCH_ENTRIES, MAX_HISTORY, MemberList, PAGE_BYTES, Participant, PeersRequest, Reach,
     Refusal, SearchRequest, SearchResponse, read_request,
 };
-
 use axep_proto::survey::WhoRequest;
 use axep_proto::tracker::{MAX_HUBS_OF_PEER, SwarmPeer};
 use axep_store::{Stretch, is_full};

@@ -116,7 +116,12 @@ impl RouterDriver {
                 RouterAction::Send { to, frame } => self.send(&to, frame),
                 RouterAction::Serve { handle, body } => {
                     if !self.enqueue(handle.clone(), body) {
-                        tracing::debug!(query_id = handle.query_id, member = %handle.requester, reason = "the queue is full", "a request is dropped");
+                        tracing::debug!(
+                            query_id = handle.query_id,
+                            member = %handle.requester,
+                            reason = "the queue is full",
+                            "a request is dropped"
+                        );
                         state.router.respond(handle, None);
                     }
                 }

@@ -1,4 +1,4 @@
-//! What a hub says of itself and its leaves when WHO asks for detail.
+//! What a hub reports about itself and its leaves in the detailed form of WHO.
 
 use std::collections::BTreeMap;
 use std::time::Instant;

@@ -12,7 +12,6 @@ use axep_proto::messages::{CallBackRequest, CallRequest, Refusal, RelayRequest};
 
 use super::DIAL_TIMEOUT;
 use super::relay::RelayPermit;
-
 use crate::overlay::{Overlay, OverlayError, read_reply};
 
 impl Overlay {

@@ -19,7 +19,6 @@ use axep_net::link::{LinkError, Meeting, Stream};
 use axep_proto::messages::{CallAnswer, ProbeRequest, Refusal, read_request, refuse, reply};
 use hashlink::LruCache;
 pub use relay::RelayBudget;
-
 use tokio::sync::{Semaphore, mpsc};
 
 use super::Overlay;

@@ -11,7 +11,6 @@ use axep_proto::Name;
 use axep_proto::log::Log;
 use axep_proto::uplink::Uplink;
 use axep_store::{Append, HeldContent, Keeping, Store, StoreError};
-
 use tokio::sync::watch;
 use tokio::time::timeout;
 

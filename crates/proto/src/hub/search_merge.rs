@@ -115,7 +115,7 @@ mod tests {
             let (body, signer) = (vec![*n].into(), Certificate::from_der(vec![]));
             (info, Sealed { body, signature: Default::default(), signer })
         };
-        let next = ranks.last().filter(|_| more).map(|n| rank(*n));
+        let next = if more { ranks.last().map(|n| rank(*n)) } else { None };
         SearchResponse { hits: Bundle(ranks.iter().map(hit).collect()), next, ..Default::default() }
     }
 

@@ -4,9 +4,7 @@ use axep_certs::{Certificate, Role};
 use axep_core::cbor::{decode, encode};
 use axep_core::object::{Axoid, Bundle, InfoHash, Sealed};
 use axep_core::query::Rank;
-
 use bytes::Bytes;
-
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 

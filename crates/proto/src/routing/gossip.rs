@@ -4,7 +4,6 @@ use std::time::{Duration, Instant};
 
 use axep_core::cbor;
 use axep_core::frame::{Frame, Function};
-
 use rand::seq::IteratorRandom;
 
 use super::map::Advert;
@@ -142,7 +141,10 @@ impl Router {
             && let Some((name, hub)) =
                 self.map.hubs.iter_mut().max_by_key(|(_, hub)| hub.summary.byte_len())
         {
-            tracing::warn!(member = %name, "no memory is left for the summary of {name}, so it gets every query");
+            tracing::warn!(
+                member = %name,
+                "no memory is left for the summary of {name}, so it gets every query"
+            );
             bytes -= hub.summary.byte_len();
             hub.summary.evict(now);
             self.stale_summaries.insert(name.clone());

@@ -25,12 +25,11 @@ use std::time::{Duration, Instant};
 use axep_core::frame::{Frame, Function, Kind};
 use axep_core::object::Digest;
 use bytes::Bytes;
-use hashlink::LruCache;
-pub use query::{Recipients, RoutedQuery};
-
 pub use forward::RequestHandle;
+use hashlink::LruCache;
 pub use map::{HubMap, MAX_HUBS};
 pub use own_summary::{OwnSummary, SizedFilter};
+pub use query::{Recipients, RoutedQuery};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 pub use summary::Malformed;

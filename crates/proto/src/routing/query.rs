@@ -140,7 +140,14 @@ impl Router {
             targets.push(name.clone());
         }
         let id = self.new_id();
-        tracing::debug!(query_id = id, ?function, member = %query.requester, hubs = targets.len(), skipped = query.skipped.len(), "query started");
+        tracing::debug!(
+            query_id = id,
+            ?function,
+            member = %query.requester,
+            hubs = targets.len(),
+            skipped = query.skipped.len(),
+            "query started"
+        );
         self.queries.insert(id, query);
         self.dispatch(id, targets);
         id
@@ -216,7 +223,12 @@ impl Router {
                 self.query_by_message.remove(message);
             }
             let coverage = query.coverage();
-            tracing::debug!(query_id = id, answered = coverage.answered.len(), silent = ?coverage.silent, "query finished");
+            tracing::debug!(
+                query_id = id,
+                answered = coverage.answered.len(),
+                silent = ?coverage.silent,
+                "query finished"
+            );
             self.actions.push_back(RouterAction::Finished { query_id: id, coverage });
         }
     }
@@ -228,7 +240,12 @@ impl Router {
             let cut = waiting.filter(|(_, path)| !path.is_empty() && !self.map.is_intact(path));
             let cut: Vec<_> = cut.map(|(hub, _)| hub.clone()).collect();
             if !cut.is_empty() {
-                tracing::debug!(query_id = id, hubs = ?cut, reason = "a link on the path is down", "query rerouted");
+                tracing::debug!(
+                    query_id = id,
+                    hubs = ?cut,
+                    reason = "a link on the path is down",
+                    "query rerouted"
+                );
                 self.dispatch(id, cut);
             }
         }
