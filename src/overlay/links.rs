@@ -1,6 +1,7 @@
 //! The table of this node's links that are up.
 //!
-//! Only [`Topology`](super::topology::Topology) adds and removes links. Everybody may read the table.
+//! Only [`Topology`](super::topology::Topology) adds and removes links. Everybody may read the
+//! table.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};

@@ -63,7 +63,9 @@ use hub_service::HubService;
 pub use links::Connection;
 pub use nat::RelayBudget;
 pub use own_log::Delivery;
-pub use query::{Hit, LogPage, Search, SearchPage};
+#[cfg(feature = "full")]
+pub use query::LogPage;
+pub use query::{Hit, Search, SearchPage};
 use tokio::sync::watch;
 use tokio::time::timeout;
 

@@ -1,4 +1,5 @@
-//! The state of this node's own log, which every build can report. The `publisher` module writes it.
+//! The state of this node's own log, which every build can report. The `publisher` module writes
+//! it.
 
 use axep_proto::log::Log;
 use axep_store::{Store, StoreError};

@@ -1,7 +1,7 @@
 //! Drives the [`Mesh`]: which hubs this node knows of, which it dials, and which links it keeps.
 //!
-//! A link comes and goes under this module's lock, so the table, the mesh and a hub's router all see
-//! the same order of events. Calls go only from here to the router, and from both to [`Links`].
+//! A link comes and goes under this module's lock, so the table, the mesh and a hub's router all
+//! see the same order of events. Calls go only from here to the router, and from both to [`Links`].
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -37,7 +37,8 @@ pub trait MeshRouter: Send + Sync {
     /// A few reachable hubs for another member to try.
     fn suggest_hubs(&self) -> Vec<Participant>;
 
-    /// Runs the router's timers, and returns the addresses that adverts have named since the last call.
+    /// Runs the router's timers, and returns the addresses that adverts have named since the last
+    /// call.
     fn tick(&self) -> BTreeMap<Name, String>;
 
     /// Polls `mesh` with the router's map of all hubs.
@@ -63,7 +64,8 @@ pub struct Topology {
     pub router: OnceLock<Arc<dyn MeshRouter>>,
     /// The number of linked hubs.
     pub hub_count: watch::Sender<usize>,
-    /// The WebCaches that failed when they were last polled. It is `None` until the first poll ends.
+    /// The WebCaches that failed when they were last polled. It is `None` until the first poll
+    /// ends.
     pub failing_webcaches: watch::Sender<Option<Vec<String>>>,
 }
 

@@ -125,7 +125,8 @@ impl RouterDriver {
                         state.router.respond(handle, None);
                     }
                 }
-                // The channel has room for every hub, so sending fails only if the receiver is gone.
+                // The channel has room for every hub, so sending fails only if the receiver is
+                // gone.
                 RouterAction::Response { query_id, hub, body } => {
                     if let Some(events) = state.queries.get(&query_id) {
                         let _ = events.try_send(QueryEvent::Response { hub, body });

@@ -11,7 +11,8 @@ use axep_store::{AuditAction, AuditEvent, Downloads, Offered};
 use super::Hub;
 
 impl Hub {
-    /// Applies what `member`, which listens at `address`, has announced, and counts its finished downloads.
+    /// Applies what `member`, which listens at `address`, has announced, and counts its finished
+    /// downloads.
     pub(super) async fn track(
         &self,
         member: &str,

@@ -67,7 +67,7 @@ impl Overlay {
                     lock(&self.nat.routes).insert(name.clone(), (route, Instant::now()));
                     match route {
                         Route::Quic => {
-                            tracing::info!(member = %name, "{name} is far, and is reached over QUIC")
+                            tracing::info!(member = %name, "{name} is far, so QUIC is used")
                         }
                         Route::Direct if known == Route::Quic => {
                             tracing::info!(member = %name, "{name} is reached over TCP")

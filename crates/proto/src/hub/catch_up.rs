@@ -79,7 +79,8 @@ impl LaggingLog {
 pub struct LogCatchUp {
     /// The logs of the current scan. The first is being worked on.
     queue: VecDeque<LaggingLog>,
-    /// What was held of the first log before its last fetch, which shows whether that gained anything.
+    /// What was held of the first log before its last fetch, which shows whether that gained
+    /// anything.
     before_fetch: Option<Log>,
     is_awaiting_result: bool,
     has_failed: bool,

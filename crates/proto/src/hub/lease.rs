@@ -84,7 +84,8 @@ pub enum BorrowKind {
 pub enum EndReason {
     /// The lease has expired.
     Expired,
-    /// The log is held only as far as this, and another hub has a later state that cannot be fetched.
+    /// The log is held only as far as this, and another hub has a later state that cannot be
+    /// fetched.
     Outdated(Holding),
 }
 

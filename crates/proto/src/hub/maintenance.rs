@@ -32,8 +32,9 @@ pub enum MaintenanceAction {
     UpdateIndex,
     /// List the index's field names, for [`SummaryMaintenance::handle_fields`].
     ReadFields,
-    /// Build a filter of all record keys and service keys, for [`SummaryMaintenance::handle_filter`].
-    /// Service keys are those that stand for swarms, publishers and restricted entries.
+    /// Build a filter of all record keys and service keys, for
+    /// [`SummaryMaintenance::handle_filter`]. Service keys are those that stand for swarms,
+    /// publishers and restricted entries.
     BuildFilter,
     /// Add the service keys to the summary again, since a swarm or a lease may have begun while the
     /// filter was being built. This has no result.

@@ -171,7 +171,8 @@ impl Router {
         &self.map
     }
 
-    /// States how far each log is held here. The filter must have the keys of those entries already.
+    /// States how far each log is held here. The filter must have the keys of those entries
+    /// already.
     pub fn set_holdings(&mut self, holdings: Holdings) {
         let before = &self.own.summary().holdings;
         self.outdated_logs.extend(holdings.keys().filter(|log| !before.contains_key(log)));

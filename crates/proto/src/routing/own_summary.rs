@@ -51,7 +51,8 @@ pub struct OwnSummary {
     room: usize,
     /// The changes for the next advert. `None` means that it has to announce a whole new summary.
     unsent: Option<UnsentChanges>,
-    /// The oldest filter that has been replaced since [`super::Router::replaced_filters`] was called.
+    /// The oldest filter that has been replaced since [`super::Router::replaced_filters`] was
+    /// called.
     pub(super) replaced_filter: Option<Arc<BloomFilter>>,
 }
 

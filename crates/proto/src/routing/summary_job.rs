@@ -81,7 +81,8 @@ impl Router {
         Ok(SummaryJob(Input::Encode { to: from.clone(), request_id: frame.id, summary }))
     }
 
-    /// The fetch stays in progress until its job has finished, so that it is not repeated meanwhile.
+    /// The fetch stays in progress until its job has finished, so that it is not repeated
+    /// meanwhile.
     pub(super) fn handle_summary_response(&self, frame: Frame) -> Option<SummaryJob> {
         let Frame { request_id, payload, .. } = frame;
         self.fetches

@@ -1,4 +1,5 @@
-//! A hub's database and index in memory. A record is reduced to its precedence and two summary keys.
+//! A hub's database and index in memory. A record is reduced to its precedence and two summary
+//! keys.
 
 use std::collections::{BTreeMap, BTreeSet};
 
