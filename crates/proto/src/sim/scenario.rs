@@ -329,8 +329,8 @@ impl Simulation {
                 .fault
                 .is_none_or(|since| search.began > since + IDLE_TIMEOUT.end + PROPAGATION_TIME);
             let report = &mut self.report;
-            report.searches = report.searches + 1;
-            report.hits_due = report.hits_due + due;
+            report.searches += 1;
+            report.hits_due += due;
             report.incomplete += u64::from(!complete);
             report.falsely_complete += u64::from(complete && !missed.is_empty());
             report.missed_reachable += u64::from(within_reach && noticed);
