@@ -1,32 +1,33 @@
-//! Finding hubs: asking the WebCaches, listing this hub in them, and remembering what was found.
+//! Finds hubs: polls the WebCaches, registers this hub with them, and stores the hubs that are
+//! known.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use axep_core::backoff::Backoff;
-use axep_store::KnownHub;
 use axep_webcache::Client;
 
 use super::Overlay;
 
 /// How often a hub that has its links looks for hubs in another partition.
-const HUB_PERIOD: Duration = Duration::from_secs(60);
+const HUB_POLL_INTERVAL: Duration = Duration::from_secs(60);
 
 /// A linked leaf hears of hubs from its own, so it seldom needs a WebCache.
-const LEAF_PERIOD: Duration = Duration::from_secs(600);
+const LEAF_POLL_INTERVAL: Duration = Duration::from_secs(600);
 
-const REMEMBER_PERIOD: Duration = Duration::from_secs(5);
+const STORE_INTERVAL: Duration = Duration::from_secs(5);
 
 impl Overlay {
-    pub(super) async fn consult_webcaches(self: Arc<Self>, client: Client) {
-        let mut hub_count = self.web.hub_count.subscribe();
+    pub(super) async fn poll_webcaches(self: Arc<Self>, client: Client) {
+        let mut hub_count = self.topology.hub_count.subscribe();
         let mut backoff = Backoff::default();
         loop {
-            let mut period = if self.hub.is_some() { HUB_PERIOD } else { LEAF_PERIOD };
+            let mut period =
+                if self.hub.is_some() { HUB_POLL_INTERVAL } else { LEAF_POLL_INTERVAL };
             let mut failing = Vec::new();
             for url in &self.settings.webcaches {
-                match self.consult(&client, url).await {
-                    Ok(Some(come_back)) => period = period.min(come_back),
+                match self.query_webcache(&client, url).await {
+                    Ok(Some(register_interval)) => period = period.min(register_interval),
                     // A leaf needs one list. If that leads nowhere, the next round asks them all.
                     Ok(None) if backoff.failures() == 0 => break,
                     Ok(None) => {}
@@ -35,13 +36,12 @@ impl Overlay {
                         if backoff.failures() == 0 {
                             tracing::warn!("{error}");
                         }
-                        self.web.with(|state, _| state.last_failure = Some(error.to_string()));
+                        self.topology.set_last_failure(error);
                     }
                 }
             }
             let all_answered = failing.is_empty();
-            self.web.with(|state, _| state.failing_webcaches = failing);
-            self.web.bootstrapped.send_replace(true);
+            self.topology.failing_webcaches.send_replace(Some(failing));
             let pause = backoff.fail(&mut rand::rng());
             tokio::time::sleep(pause.min(period)).await;
             if *hub_count.borrow() > 0 && (all_answered || self.hub.is_none()) {
@@ -52,43 +52,31 @@ impl Overlay {
         }
     }
 
-    /// Gets one WebCache's list. A hub lists itself first, and learns when to do so again.
-    async fn consult(
+    /// Gets one WebCache's list. A hub registers first, and returns when it has to register again.
+    async fn query_webcache(
         &self,
         client: &Client,
         url: &str,
     ) -> Result<Option<Duration>, axep_webcache::Error> {
-        let come_back = match self.hub {
+        let register_interval = match self.hub {
             Some(_) => Some(client.register(url, &self.address()).await?),
             None => None,
         };
         let listing = client.hubs(url).await?;
-        self.web.with(|state, now| {
-            for hub in listing.hubs {
-                state.learn(now, &hub.name, &listed_address(url, hub.address));
-                state.router.iter_mut().for_each(|router| router.expect(now, &hub.name, hub.age));
-            }
-        });
-        Ok(come_back)
+        for hub in listing.hubs {
+            self.topology.learn(&hub.name, &listed_address(url, hub.address));
+            self.topology.expect(&hub.name, hub.age);
+        }
+        Ok(register_interval)
     }
 
     /// Keeps the database's list of hubs up to date.
     pub(super) async fn remember_hubs(self: Arc<Self>) {
-        let mut hub_count = self.web.hub_count.subscribe();
+        let mut hub_count = self.topology.hub_count.subscribe();
         let mut remembered = Vec::new();
         loop {
-            let _ = tokio::time::timeout(REMEMBER_PERIOD, hub_count.changed()).await;
-            let known: Vec<_> = self.web.with(|state, _| {
-                let describe = |(name, address): (&super::Name, &str)| KnownHub {
-                    name: name.to_string(),
-                    address: address.to_owned(),
-                    live: match &state.router {
-                        Some(router) => router.counts_on(name),
-                        None => state.mesh.linked().any(|hub| hub == name),
-                    },
-                };
-                state.mesh.known_by_name().map(describe).collect()
-            });
+            let _ = tokio::time::timeout(STORE_INTERVAL, hub_count.changed()).await;
+            let known = self.topology.known_hubs();
             // A leaf that has lost all its hubs goes on preferring them: they hold its leases.
             if known != remembered && (self.hub.is_some() || *hub_count.borrow() > 0) {
                 match self.store.remember_hubs(&known).await {

@@ -1,6 +1,5 @@
-//! Hints that there may be news: telling the hubs what this node follows, and hearing from them.
+//! Hints that there may be news: tells the hubs what this node follows, and collects their hints.
 
-use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::sync::Mutex;
 
@@ -9,24 +8,11 @@ use axep_core::cbor;
 use axep_core::frame::Function;
 use axep_core::tasks::lock;
 use axep_net::link::{Link, LinkError};
-use serde::{Deserialize, Serialize};
+use axep_proto::messages::Interests;
 use tokio::sync::{Notify, watch};
 
 use super::leaf::request;
 use super::{Overlay, OverlayError};
-
-/// What one member gets hints of. Any more is left to polling.
-pub const MAX_WATCHED_PUBLISHERS: usize = 10_000;
-pub const MAX_WATCHED_QUERIES: usize = 64;
-
-/// WATCH: what a member follows. HINT: the part of it that may have news.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Interests {
-    pub publishers: BTreeSet<String>,
-    /// As text.
-    pub queries: BTreeSet<String>,
-}
 
 /// A node's interests, and the hints that it has not yet acted on.
 #[derive(Default)]
@@ -48,16 +34,17 @@ impl Hints {
         std::mem::take(&mut lock(&self.waiting))
     }
 
-    pub(super) fn give(&self, hint: &Interests) {
+    pub(super) fn deliver(&self, hint: &Interests) {
         let (interests, mut waiting) = (self.interests.borrow(), lock(&self.waiting));
         waiting.publishers.extend(hint.publishers.intersection(&interests.publishers).cloned());
         waiting.queries.extend(hint.queries.intersection(&interests.queries).cloned());
         self.arrived.notify_one();
     }
 
-    /// Has whatever a hub has only now begun to watch looked at, since it gave no hints of that.
-    pub(super) fn catch_up(&self, before: &Interests, now: &Interests) {
-        self.give(&Interests {
+    /// Hints at whatever a hub has only now begun to watch, since earlier changes to it gave no
+    /// hint.
+    pub(super) fn deliver_added(&self, before: &Interests, now: &Interests) {
+        self.deliver(&Interests {
             publishers: &now.publishers - &before.publishers,
             queries: &now.queries - &before.queries,
         });
@@ -70,15 +57,16 @@ impl Overlay {
         &self.hints
     }
 
-    /// On a leaf: keeps one hub told of its interests.
+    /// On a leaf, sends its interests to one hub whenever they change.
     pub(super) async fn send_interests(&self, link: &Link) -> Result<Infallible, LinkError> {
-        let (mut interests, mut told) = (self.hints.interests.subscribe(), Interests::default());
+        let (mut interests, mut announced) =
+            (self.hints.interests.subscribe(), Interests::default());
         let mut backoff = Backoff::default();
         loop {
             let now = interests.borrow_and_update().clone();
-            if now != told {
+            if now != announced {
                 match request::<()>(link, Function::WATCH, cbor::encode(&now)).await {
-                    Ok(()) => self.hints.catch_up(&told, &now),
+                    Ok(()) => self.hints.deliver_added(&announced, &now),
                     Err(OverlayError::Link { cause, .. }) => return Err(cause),
                     Err(refused) => {
                         tracing::debug!("{refused}");
@@ -88,7 +76,8 @@ impl Overlay {
                     }
                 }
             }
-            (told, backoff) = (now, Backoff::default());
+            announced = now;
+            backoff = Backoff::default();
             let _ = interests.changed().await;
         }
     }

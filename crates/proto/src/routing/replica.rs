@@ -6,32 +6,33 @@ use std::time::{Duration, Instant};
 use axep_core::backoff::Backoff;
 use rand::Rng;
 
-use super::own::MAX_DELTA_BYTES;
-use super::summary::{Delta, Malformed, Summary};
+use super::own_summary::MAX_DELTA_BYTES;
+use super::summary::{Malformed, Summary, SummaryDelta};
 
-/// Deltas kept while the whole is on its way, so that it can be brought up to date on arrival.
+/// How many deltas are kept while the whole summary is being fetched, so that it can be updated on
+/// arrival.
 const BACKLOG_DELTAS: usize = 32;
 const BACKLOG_BYTES: usize = 2 * MAX_DELTA_BYTES;
 
-/// The rate at which one hub's summary is fetched again and again, as during a large import. A
-/// summary that is behind costs only needless queries, so there is no hurry.
+/// Limits how fast one hub's summary is refetched, as happens during a large import. A summary that
+/// is behind costs only needless queries.
 const REFETCH_BYTES_PER_SECOND: f64 = 256.0 * 1024.0;
 
-/// How long a summary for which there was no room is done without.
-const SHED: Duration = Duration::from_secs(600);
+/// How long an evicted summary is not fetched again.
+const EVICTION_TIME: Duration = Duration::from_secs(600);
 
 /// A copy of a summary.
-pub struct Replica {
+pub struct SummaryReplica {
     /// The revision that its hub last advertised, or 0.
     latest: u64,
     held: Option<Summary>,
     /// An unbroken chain of deltas that ends at `latest`.
-    backlog: VecDeque<(u64, Delta)>,
+    backlog: VecDeque<(u64, SummaryDelta)>,
     pub backoff: Backoff,
     pub fetch_at: Instant,
 }
 
-impl Replica {
+impl SummaryReplica {
     pub fn new(now: Instant) -> Self {
         let backoff = Backoff::default();
         Self { latest: 0, held: None, backlog: VecDeque::new(), backoff, fetch_at: now }
@@ -48,13 +49,13 @@ impl Replica {
     }
 
     /// The oldest revision that would bring this copy up to date, if it is not.
-    pub fn lacks(&self) -> Option<u64> {
-        let bridged = self.backlog.front().map_or(self.latest, |(_, delta)| delta.base);
-        (self.latest > 0 && self.current().is_none()).then_some(bridged)
+    pub fn needed_revision(&self) -> Option<u64> {
+        let oldest_base = self.backlog.front().map_or(self.latest, |(_, delta)| delta.base);
+        (self.latest > 0 && self.current().is_none()).then_some(oldest_base)
     }
 
-    /// Takes the word of an advert.
-    pub fn advertised(&mut self, revision: u64, delta: Option<Delta>) {
+    /// Takes the revision and the delta of an advert.
+    pub fn handle_advert(&mut self, revision: u64, delta: Option<SummaryDelta>) {
         if revision == self.latest {
             return;
         }
@@ -66,7 +67,7 @@ impl Replica {
         }
         self.latest = revision;
         self.backlog.extend(delta.map(|delta| (revision, delta)));
-        self.bridge();
+        self.apply_backlog();
         while self.backlog.len() > BACKLOG_DELTAS
             || self.backlog.iter().map(|(_, d)| d.byte_len()).sum::<usize>() > BACKLOG_BYTES
         {
@@ -75,15 +76,16 @@ impl Replica {
     }
 
     /// Takes a summary that was fetched whole, and gives the one that it replaces.
-    pub fn fetched(&mut self, now: Instant, whole: Summary) -> Option<Summary> {
+    pub fn handle_fetched(&mut self, now: Instant, whole: Summary) -> Option<Summary> {
         let pause = whole.byte_len() as f64 / REFETCH_BYTES_PER_SECOND;
-        (self.backoff, self.fetch_at) = (Backoff::default(), now + Duration::from_secs_f64(pause));
+        self.backoff = Backoff::default();
+        self.fetch_at = now + Duration::from_secs_f64(pause);
         let newer = self.held.as_ref().is_none_or(|held| held.revision < whole.revision);
         if !newer || whole.revision > self.latest {
             return None;
         }
         let replaced = self.held.replace(whole);
-        self.bridge();
+        self.apply_backlog();
         replaced
     }
 
@@ -93,9 +95,11 @@ impl Replica {
         waiting.chain(self.held.as_ref().map(Summary::byte_len)).sum()
     }
 
-    /// Gives up those bytes for a while.
-    pub fn shed(&mut self, now: Instant) {
-        (self.held, self.backlog, self.fetch_at) = (None, VecDeque::new(), now + SHED);
+    /// Frees the summary and its deltas, and delays the next fetch.
+    pub fn evict(&mut self, now: Instant) {
+        self.held = None;
+        self.backlog = VecDeque::new();
+        self.fetch_at = now + EVICTION_TIME;
     }
 
     /// Notes that a neighbour could not give the summary.
@@ -103,7 +107,7 @@ impl Replica {
         self.fetch_at = now + self.backoff.fail(rng);
     }
 
-    fn bridge(&mut self) {
+    fn apply_backlog(&mut self) {
         let Some(held) = &mut self.held else { return };
         let applied: Result<(), Malformed> =
             self.backlog.iter().try_for_each(|(revision, delta)| {

@@ -7,13 +7,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::holding::{Holding, Holdings};
+use crate::holding::{Holding, Holdings};
 use crate::summary::BloomFilter;
 
-/// Logs that one hub may hold: ten times the default number of leaves.
+/// The most logs that one hub may hold, which is ten times the default number of leaves.
 pub const MAX_HOLDINGS: usize = 100_000;
 
-/// Custom field names that a hub passes on. They serve only to point out typos.
+/// The most custom field names that a hub advertises. They serve only to point out typos.
 pub const MAX_FIELDS: usize = 500;
 const MAX_FIELD_BYTES: usize = 128;
 
@@ -32,8 +32,9 @@ impl Malformed {
 #[derive(Clone, Debug)]
 pub struct Summary {
     pub revision: u64,
-    pub filter: BloomFilter,
-    /// Shared with the asks under way, which judge coverage by how things stood when they began.
+    /// Shared with the jobs that are encoding it, and copied only if it changes meanwhile.
+    pub filter: Arc<BloomFilter>,
+    /// Shared with the queries in progress, which judge coverage by the state at their start.
     pub holdings: Arc<Holdings>,
     pub fields: BTreeSet<String>,
 }
@@ -41,11 +42,12 @@ pub struct Summary {
 /// The change from revision `base` to that of the advert that carries it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Delta {
+pub struct SummaryDelta {
     pub base: u64,
     /// Keys to insert into the filter, 8 bytes each.
     pub keys: Bytes,
-    /// Pairs of log key and holding, 8 bytes each. At 0 the log is no longer held.
+    /// Pairs of log key and holding, 8 bytes each. A holding of 0 means that the log is no longer
+    /// held.
     pub holdings: Bytes,
     /// Field names that are new.
     pub fields: BTreeSet<String>,
@@ -53,7 +55,7 @@ pub struct Delta {
 
 /// A whole summary on the wire.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Whole {
+pub struct WireSummary {
     revision: u64,
     filter: Bytes,
     holdings: Bytes,
@@ -74,8 +76,8 @@ fn unpack(bytes: &[u8]) -> impl Iterator<Item = u64> {
     bytes.as_chunks().0.iter().copied().map(u64::from_be_bytes)
 }
 
-impl Delta {
-    /// Refuses a delta with a broken number in it.
+impl SummaryDelta {
+    /// Rejects a delta whose lists end in the middle of a number.
     pub fn check(&self) -> Result<(), Malformed> {
         if !self.keys.len().is_multiple_of(8) || !self.holdings.len().is_multiple_of(16) {
             return Err(Malformed::summary("a list of keys is cut short"));
@@ -97,13 +99,21 @@ impl Delta {
 impl Summary {
     /// The summary of a hub that holds nothing.
     pub fn empty(revision: u64, filter: BloomFilter) -> Self {
-        Self { revision, filter, holdings: Arc::default(), fields: BTreeSet::new() }
+        Self {
+            revision,
+            filter: Arc::new(filter),
+            holdings: Arc::default(),
+            fields: BTreeSet::new(),
+        }
     }
 
-    /// Moves on to `revision` by a delta that has been checked.
-    pub fn apply(&mut self, revision: u64, delta: &Delta) -> Result<(), Malformed> {
-        for key in unpack(&delta.keys) {
-            self.filter.insert(key);
+    /// Applies a delta that has been checked, which leads to `revision`.
+    pub fn apply(&mut self, revision: u64, delta: &SummaryDelta) -> Result<(), Malformed> {
+        if !delta.keys.is_empty() {
+            let filter = Arc::make_mut(&mut self.filter);
+            for key in unpack(&delta.keys) {
+                filter.insert(key);
+            }
         }
         for (key, held) in delta.holdings() {
             let holdings = Arc::make_mut(&mut self.holdings);
@@ -122,8 +132,8 @@ impl Summary {
         Ok(())
     }
 
-    pub fn to_wire(&self) -> Whole {
-        Whole {
+    pub fn to_wire(&self) -> WireSummary {
+        WireSummary {
             revision: self.revision,
             filter: self.filter.to_bytes().into(),
             holdings: pack_holdings(&self.holdings),
@@ -132,14 +142,14 @@ impl Summary {
     }
 
     pub fn from_wire(
-        Whole { revision, filter, holdings, fields }: Whole,
+        WireSummary { revision, filter, holdings, fields }: WireSummary,
     ) -> Result<Self, Malformed> {
         let filter = BloomFilter::from_bytes(&filter).map_err(Malformed::summary)?;
-        let rest = Delta { holdings, fields, ..Delta::default() };
+        let rest = SummaryDelta { holdings, fields, ..SummaryDelta::default() };
         rest.check()?;
-        let mut synopsis = Self::empty(revision, filter);
-        synopsis.apply(revision, &rest)?;
-        Ok(synopsis)
+        let mut summary = Self::empty(revision, filter);
+        summary.apply(revision, &rest)?;
+        Ok(summary)
     }
 
     /// The bytes of its filter and holdings.

@@ -11,8 +11,8 @@ use super::keys::term_keys;
 use super::terms::analyse;
 use super::{BloomFilter, Probe};
 
-/// Of a record's own values, so many are searched for.
-const VALUES_SOUGHT: usize = 8;
+/// This many of a record's own values are searched for.
+const VALUES_SEARCHED: usize = 8;
 
 static QUERIES: LazyLock<[Query; 6]> = LazyLock::new(|| {
     ["tide", "title~ow", "title:ti*", "date:1990..2004", "age_min>1", "grant(price<5 territory=IT)"]
@@ -25,7 +25,7 @@ pub fn records() -> Vec<Vec<u8>> {
     [full_record(), restricted].iter().map(|record| cbor::encode(record).into()).collect()
 }
 
-/// It is written as it was read, its ranks can be sent, and no summary hides it from a query.
+/// Checks that a record and its ranks round-trip, and that no summary hides it from a query.
 pub fn record(bytes: &[u8]) -> bool {
     let Ok(record) = cbor::decode::<Record>(bytes) else { return false };
     assert_eq!(cbor::decode::<Record>(&cbor::encode(&record)).unwrap(), record);
@@ -34,7 +34,7 @@ pub fn record(bytes: &[u8]) -> bool {
 
     let values = record.fields().map(|(field, values)| (field, values[0].clone()));
     let mut own = Vec::new();
-    for (field, value) in values.take(VALUES_SOUGHT) {
+    for (field, value) in values.take(VALUES_SEARCHED) {
         own.extend([Query::equals(field, &value), Query::starts_with(field, &value)]);
         let order = Order::Field { name: field.to_owned(), descending: true };
         let rank = rank(&QUERIES[0], &order, &record);

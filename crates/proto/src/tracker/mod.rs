@@ -1,7 +1,9 @@
-//! Which members are in which swarm: a hub's [`Tracker`], and the [`Swarms`] that a member announces.
+//! How a member tells its hubs' trackers which swarms it is in.
 
-mod members;
+mod announcement;
 mod swarms;
 
-pub use members::{Announcement, MAX_HUBS_OF_PEER, Presence, SwarmPeer, Tracker, Traffic};
-pub use swarms::{Swarms, Told};
+pub use announcement::{
+    Announcement, MAX_HUBS_OF_PEER, Participation, RestrictedSwarms, SwarmPeer, Traffic,
+};
+pub use swarms::{AnnouncedSwarms, LocalSwarms};

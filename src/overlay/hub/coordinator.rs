@@ -1,0 +1,250 @@
+//! The entry hub's part in a query: it asks the hubs that may match, and merges their responses.
+
+use std::collections::{BTreeMap, HashMap};
+use std::time::Duration;
+
+use axep_core::cbor;
+use axep_core::frame::Function;
+use axep_core::object::{InfoHash, is_standard_field};
+use axep_proto::Name;
+use axep_proto::hub::{HistoryMerge, SearchMerge, WhoMerge, publisher_key, swarm_key};
+use axep_proto::messages::{
+    Coverage, HistoryRequest, HistoryResponse, MAX_REQUEST_BYTES, MemberList, Participant,
+    PeersRequest, Refusal, SearchRequest, SearchResponse, is_valid_member, read_request, reply,
+};
+use axep_proto::routing::{Recipients, RoutedQuery};
+use axep_proto::summary::Probe;
+use axep_proto::survey::{Attendee, WhoRequest};
+use axep_proto::tracker::SwarmPeer;
+use bytes::Bytes;
+use rand::seq::SliceRandom;
+use serde::de::DeserializeOwned;
+
+use super::Hub;
+use super::responder::{INTERNAL_REQUESTER, MAX_PEERS};
+use super::router::QueryEvent;
+
+/// A hub that has just started delays queries at most this long, while it finds the other hubs.
+const MAX_SETTLE_TIME: Duration = Duration::from_secs(3);
+
+/// The most members in the response to WHO, which then still fits a payload.
+const MAX_PARTICIPANTS: usize = 140_000;
+
+/// How many hits all hubs together are asked for. With many hubs each returns less than a page, and
+/// the requester asks again if one of them had more.
+const HITS_IN_FLIGHT: usize = 16_000;
+const MIN_HITS_PER_HUB: usize = 50;
+
+/// A member's request, before its recipients are known.
+struct MemberRequest<'a> {
+    function: Function,
+    requester: &'a Name,
+    body: Bytes,
+    timeout: Duration,
+}
+
+impl Hub {
+    /// Returns the response of the whole network to a request.
+    pub(super) async fn gather(
+        &self,
+        function: Function,
+        requester: &Name,
+        body: Bytes,
+    ) -> Result<Bytes, Refusal> {
+        if body.len() > MAX_REQUEST_BYTES {
+            return Err(Refusal::invalid(format!(
+                "a request has at most {MAX_REQUEST_BYTES} bytes"
+            )));
+        }
+        self.wait_until_settled().await;
+        let incoming = MemberRequest {
+            function,
+            requester,
+            body,
+            timeout: self.parts.settings.request_timeout,
+        };
+        Ok(match function {
+            Function::AX_QUERY => reply(self.gather_hits(incoming).await),
+            Function::HISTORY => reply(self.gather_history(incoming).await),
+            Function::PEERS => reply(self.gather_peers(incoming).await),
+            _ if WhoRequest::wants_detail(&incoming.body) => {
+                reply(self.gather_details(incoming).await)
+            }
+            _ => reply(self.gather_participants(incoming).await),
+        })
+    }
+
+    /// Waits until a hub that has just started has the summaries of all hubs that it knows of.
+    pub(super) async fn wait_until_settled(&self) {
+        let settled = || {
+            let has_polled_webcaches = self.parts.topology.failing_webcaches.borrow().is_some();
+            has_polled_webcaches
+                && self.router.with(|router, _| {
+                    let (_, current_summaries) = router.map().size();
+                    current_summaries == router.map().hubs.len()
+                })
+        };
+        while self.started.elapsed() < MAX_SETTLE_TIME && !settled() {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    }
+
+    /// If this hub knows of no other, the configured hubs and WebCaches that it cannot reach. There
+    /// may be a whole network behind those.
+    fn unreachable_entry_points(&self) -> Vec<String> {
+        if !self.router.with(|router, _| router.map().hubs.is_empty()) {
+            return Vec::new();
+        }
+        let topology = &self.parts.topology;
+        let mut addresses = topology.failing_webcaches.borrow().clone().unwrap_or_default();
+        addresses.extend_from_slice(&self.parts.settings.pinned_hubs);
+        topology.with_mesh(|mesh, _| addresses.retain(|address| !mesh.is_own(address)));
+        addresses
+    }
+
+    /// The members of a swarm anywhere in the network.
+    pub(super) async fn swarm_members(
+        &self,
+        info_hash: InfoHash,
+    ) -> Result<Vec<SwarmPeer>, Refusal> {
+        let (function, requester) = (Function::PEERS, &Name::from(INTERNAL_REQUESTER));
+        let (body, timeout) =
+            (cbor::encode(&PeersRequest { info_hash }), self.parts.settings.request_timeout);
+        Ok(self.gather_peers(MemberRequest { function, requester, body, timeout }).await?.members)
+    }
+
+    /// Sends the request, and passes each hub's response to `each` as it arrives.
+    async fn collect_responses<T: DeserializeOwned>(
+        &self,
+        MemberRequest { function, requester, body, timeout }: MemberRequest<'_>,
+        recipients: Recipients,
+        mut each: impl FnMut(&Name, T),
+    ) -> Result<Coverage, Refusal> {
+        let mut events = self.router.query(RoutedQuery {
+            function,
+            requester: requester.clone(),
+            body,
+            recipients,
+            timeout,
+        });
+        let mut undecodable = Vec::new();
+        loop {
+            match events.recv().await.ok_or_else(|| Refusal::failed("the hub is stopping"))? {
+                QueryEvent::Response { hub, body } => match cbor::decode(&body) {
+                    Ok(response) => each(&hub, response),
+                    Err(error) => {
+                        tracing::warn!(member = %hub, %error, "cannot decode a hub's response");
+                        undecodable.push(hub.to_string());
+                    }
+                },
+                QueryEvent::Finished(mut coverage) => {
+                    coverage.answered.retain(|hub| !undecodable.contains(hub));
+                    coverage.silent.extend(undecodable);
+                    coverage.silent.extend(self.unreachable_entry_points());
+                    return Ok(coverage);
+                }
+            }
+        }
+    }
+
+    async fn gather_hits(&self, incoming: MemberRequest<'_>) -> Result<SearchResponse, Refusal> {
+        let request: SearchRequest = read_request(&incoming.body)?;
+        let (query, limit, timeout) = request.validate()?;
+        let probe = Probe::for_reader(&query, incoming.requester);
+        let matching_hubs = self.router.with(|router, _| router.count_matching(&probe));
+        let hits_per_hub = limit.min((HITS_IN_FLIGHT / matching_hubs.max(1)).max(MIN_HITS_PER_HUB));
+        let body = cbor::encode(&SearchRequest { limit: hits_per_hub, ..request });
+        let (mut merge, mut superseded_by) = (SearchMerge::new(limit), HashMap::new());
+        let incoming = MemberRequest { timeout, body, ..incoming };
+        let coverage =
+            self.collect_responses(incoming, Recipients::Matching(probe), |hub, page| {
+                merge.add(hub, page, |log, held| {
+                    let superseding =
+                        || self.router.with(|router, _| router.superseding(log, held));
+                    superseded_by.entry((log, held)).or_insert_with(superseding).clone()
+                });
+            });
+        let coverage = coverage.await?;
+        let custom: Vec<_> = query.fields().into_iter().filter(|f| !is_standard_field(f)).collect();
+        let known = (!custom.is_empty()).then(|| self.router.with(|router, _| router.fields()));
+        let fields = known.filter(|known| custom.iter().any(|field| !known.contains(field)));
+        Ok(SearchResponse { fields, ..merge.finish(coverage) })
+    }
+
+    async fn gather_history(
+        &self,
+        incoming: MemberRequest<'_>,
+    ) -> Result<HistoryResponse, Refusal> {
+        let request: HistoryRequest = read_request(&incoming.body)?;
+        let recipients = Recipients::Matching(Probe::key(publisher_key(&request.member)));
+        let mut merge = HistoryMerge::new(request);
+        let coverage =
+            self.collect_responses(incoming, recipients, |_, response| merge.add(response)).await?;
+        Ok(merge.finish(coverage))
+    }
+
+    async fn gather_peers(
+        &self,
+        incoming: MemberRequest<'_>,
+    ) -> Result<MemberList<SwarmPeer>, Refusal> {
+        let PeersRequest { info_hash } = read_request(&incoming.body)?;
+        let recipients = Recipients::Matching(Probe::key(swarm_key(&info_hash)));
+        let (mut peers, mut empty) = (BTreeMap::new(), Vec::new());
+        let coverage =
+            self.collect_responses(incoming, recipients, |hub, response: MemberList<SwarmPeer>| {
+                if response.members.is_empty() {
+                    empty.push(hub.to_string());
+                }
+                let named = response.members.into_iter().take(MAX_PEERS);
+                for mut peer in named.filter(|peer| is_valid_member(&peer.name, &peer.address)) {
+                    let mut hubs = std::mem::take(&mut peer.hubs);
+                    hubs.retain(|name, address| is_valid_member(name, address));
+                    peers.entry(peer.name.clone()).or_insert(peer).add_hubs(hubs);
+                }
+            });
+        let mut coverage = coverage.await?;
+        // Listing such a hub as answered would reveal a swarm that the requester may not see.
+        coverage.answered.retain(|hub| !empty.contains(hub));
+        coverage.skipped.extend(empty);
+        let mut members: Vec<_> = peers.into_values().collect();
+        members.shuffle(&mut rand::rng());
+        // One seed comes first, so that the list is of use however many are still downloading.
+        if let Some(seed) = members.iter().position(|peer| peer.seed) {
+            members.swap(0, seed);
+        }
+        members.truncate(MAX_PEERS);
+        Ok(MemberList { members, coverage })
+    }
+
+    async fn gather_details(
+        &self,
+        incoming: MemberRequest<'_>,
+    ) -> Result<MemberList<Attendee>, Refusal> {
+        let (requester, mut merge) = (incoming.requester, WhoMerge::default());
+        let incoming =
+            MemberRequest { body: cbor::encode(&WhoRequest { detail: true }), ..incoming };
+        let each = |hub: &Name, response: MemberList<Attendee>| merge.add(hub, response.members);
+        let coverage = self.collect_responses(incoming, Recipients::All, each).await?;
+        let only_of = (*requester != self.parts.name).then_some(&**requester);
+        Ok(MemberList { members: merge.finish(only_of), coverage })
+    }
+
+    async fn gather_participants(
+        &self,
+        incoming: MemberRequest<'_>,
+    ) -> Result<MemberList<Participant>, Refusal> {
+        let mut members = BTreeMap::new();
+        let incoming = MemberRequest { body: Bytes::new(), ..incoming };
+        let coverage = self.collect_responses(
+            incoming,
+            Recipients::All,
+            |_, response: MemberList<Participant>| {
+                let named = response.members.into_iter().take(MAX_PARTICIPANTS - members.len());
+                let named = named.filter(|member| is_valid_member(&member.name, &member.address));
+                members.extend(named.map(|member| ((member.role, member.name.clone()), member)));
+            },
+        );
+        let coverage = coverage.await?;
+        Ok(MemberList { members: members.into_values().collect(), coverage })
+    }
+}

@@ -1,0 +1,52 @@
+//! What a hub reports about itself and its leaves in the detailed form of WHO.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use axep_certs::Role;
+use axep_core::tasks::lock;
+use axep_proto::hub::MAX_DETAILED_MEMBERS;
+use axep_proto::messages::Participant;
+use axep_proto::survey::{Attendee, LeaseInfo};
+
+use super::Hub;
+
+impl Hub {
+    pub(super) fn member_details(&self) -> Vec<Attendee> {
+        let now = Instant::now();
+        let without_details = |Participant { name, role, address, .. }| Attendee {
+            name,
+            role,
+            address,
+            hubs: Vec::new(),
+            leases: Vec::new(),
+            traffic: None,
+        };
+        let mut all = BTreeMap::new();
+        for member in
+            self.linked_members().into_iter().take(MAX_DETAILED_MEMBERS).map(without_details)
+        {
+            let (hubs, traffic) = match member.role {
+                Role::Hub => {
+                    let hubs =
+                        self.parts.links.hubs().into_iter().map(|hub| hub.link.member.name.clone());
+                    (hubs.collect(), *self.parts.traffic.borrow())
+                }
+                _ => (Vec::new(), lock(&self.tracker).traffic(&member.name)),
+            };
+            all.insert(member.name.clone(), Attendee { hubs, traffic: Some(traffic), ..member });
+        }
+        let leases = lock(&self.leases);
+        let running = leases.iter().filter(|(_, lease)| lease.id.is_some());
+        for (name, lease) in running.take(MAX_DETAILED_MEMBERS) {
+            let (role, address) = (Role::Leaf, String::new());
+            let offline = || without_details(Participant::new(name.to_string(), role, address));
+            all.entry(name.to_string()).or_insert_with(offline).leases.push(LeaseInfo {
+                hub: self.parts.name.to_string(),
+                objects: lease.log.live,
+                expires_in_s: lease.remaining(now).as_secs(),
+            });
+        }
+        all.into_values().collect()
+    }
+}

@@ -1,0 +1,353 @@
+//! Queries to the whole network, and the verification of their results.
+//!
+//! A hub routes a query itself. A leaf sends it to one of its hubs.
+
+use std::collections::{BTreeSet, HashMap};
+use std::time::Duration;
+
+use axep_core::cbor;
+use axep_core::frame::Function;
+use axep_core::object::{Axoid, InfoHash, Sealed, SignedRecord, Verifier};
+use axep_core::query::{Order, Query, Rank, rank};
+use axep_core::tasks::blocking;
+use axep_proto::messages::{
+    Coverage, HasCoverage, HistoryRequest, HistoryResponse, MemberList, Participant, PeersRequest,
+    Reach, Refusal, SearchRequest, SearchResponse, refuse,
+};
+use axep_proto::summary::Probe;
+use axep_proto::survey::{Attendee, WhoRequest};
+use axep_proto::tracker::SwarmPeer;
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tokio::time::timeout;
+
+use super::{Overlay, OverlayError};
+use crate::overlay::read_reply;
+
+/// A node that has just started, or lost its last hub, gets this long to link to one.
+const LINK_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// A hub that has not responded after this long may be dead, so the next is asked as well.
+const HEDGE_DELAY: Duration = Duration::from_secs(1);
+
+/// The time for a response to travel, on top of what the hub was given to collect it.
+const TRANSIT_ALLOWANCE: Duration = Duration::from_secs(5);
+
+/// One page of a search.
+#[derive(Clone, Debug)]
+// RENAME: PageRequest
+pub struct Search {
+    pub query: Query,
+    pub order: Order,
+    pub after: Option<Rank>,
+    pub limit: usize,
+    /// How long to wait for a hub that is silent.
+    // RENAME: timeout
+    pub patience: Duration,
+}
+
+/// A record that matches, whose signature has been checked here.
+#[derive(Clone, Debug)]
+// RENAME: VerifiedHit
+pub struct Hit {
+    pub signed: SignedRecord,
+    pub rank: Rank,
+    /// Members that have announced its content.
+    pub seeds: BTreeSet<String>,
+    /// Hubs that answered with it.
+    pub hubs: BTreeSet<String>,
+}
+
+/// One page of results.
+#[derive(Debug)]
+pub struct SearchPage {
+    /// In order of rank, one for each object.
+    pub hits: Vec<Hit>,
+    /// The rank to continue after, if there may be more hits.
+    pub next: Option<Rank>,
+    pub coverage: Coverage,
+    /// The custom fields in use, if the query names one that is not among them.
+    pub fields: Option<BTreeSet<String>>,
+}
+
+/// A page of a publisher's log, whose signatures have been checked here.
+pub struct LogPage {
+    /// Newest first, each with its number, or 0.
+    pub entries: Vec<(u64, SignedRecord)>,
+    // RENAME: extent
+    pub reach: Reach,
+    /// The entry that the next page comes before or after, if there may be one.
+    // RENAME: continues_from
+    pub goes_on_from: Option<u64>,
+    pub coverage: Coverage,
+}
+
+impl Overlay {
+    /// Searches every member's records.
+    pub async fn search(&self, search: Search) -> Result<SearchPage, OverlayError> {
+        self.search_for(self.name(), search).await
+    }
+
+    /// This member's certified name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Searches the records that `reader` may see. Only a hub can ask for another member.
+    pub async fn search_for(
+        &self,
+        reader: &str,
+        search: Search,
+    ) -> Result<SearchPage, OverlayError> {
+        let request = SearchRequest {
+            query: search.query.to_xml(),
+            order: search.order.clone(),
+            after: search.after.clone(),
+            limit: search.limit,
+            deadline_ms: search.patience.as_millis() as u64,
+        };
+        let (hub, response) = self
+            .query_for(reader, Function::AX_QUERY, cbor::encode(&request), search.patience)
+            .await?;
+        let (verifier, reader) = (self.verifier.clone(), reader.to_owned());
+        Ok(blocking(move || check_page(&verifier, &reader, &search, &hub, response)).await)
+    }
+
+    /// The latest records of a member, or of one of its objects, newest first.
+    pub async fn history(
+        &self,
+        member: &str,
+        axoid: Option<Axoid>,
+    ) -> Result<(Vec<SignedRecord>, Coverage), OverlayError> {
+        let page = self.log_page(self.name(), HistoryRequest::of(member, axoid)).await?;
+        Ok((page.entries.into_iter().map(|(_, signed)| signed).collect(), page.coverage))
+    }
+
+    /// A page of a publisher's log, as `reader` may see it.
+    pub async fn log_page(
+        &self,
+        reader: &str,
+        request: HistoryRequest,
+    ) -> Result<LogPage, OverlayError> {
+        let (hub, response) = self
+            .query_for(reader, Function::HISTORY, cbor::encode(&request), self.patience())
+            .await?;
+        let HistoryResponse { records, reach, more, coverage } = response;
+        let numbers = records.0.iter().map(|(seq, _)| *seq).filter(|seq| *seq > 0);
+        let goes_on_from = if request.after.is_some() { numbers.max() } else { numbers.min() };
+        let (verifier, reader) = (self.verifier.clone(), reader.to_owned());
+        let entries = blocking(move || {
+            let verified = |(seq, sealed)| Some((seq, verify_record(&verifier, &hub, sealed)?));
+            let is_requested = |(_, SignedRecord { record, .. }): &(u64, SignedRecord)| {
+                record.member == request.member
+                    && request.axoid.is_none_or(|id| id == record.axoid)
+                    && record.is_for(&reader)
+            };
+            records.0.into_iter().filter_map(verified).filter(is_requested).collect()
+        });
+        Ok(LogPage {
+            entries: entries.await,
+            reach,
+            goes_on_from: if more { goes_on_from } else { None },
+            coverage,
+        })
+    }
+
+    /// On a hub: a number that changes whenever the hits of `query` may have.
+    pub fn revision_for(&self, reader: &str, query: &Query) -> u64 {
+        let probe = Probe::for_reader(query, reader);
+        self.hub.as_ref().map_or(0, |hub| hub.revision_for(&probe))
+    }
+
+    /// How long this node waits for a hub that is silent.
+    // RENAME: request_timeout
+    pub fn patience(&self) -> Duration {
+        self.settings.request_timeout
+    }
+
+    /// Other members of a swarm.
+    pub async fn peers(&self, info_hash: InfoHash) -> Result<Vec<SwarmPeer>, OverlayError> {
+        let request = cbor::encode(&PeersRequest { info_hash });
+        let (_, list) = self.query(Function::PEERS, request, self.settings.request_timeout).await?;
+        let MemberList::<SwarmPeer> { mut members, .. } = list;
+        members.retain(|peer| *peer.name != *self.name);
+        Ok(members)
+    }
+
+    /// Every member that is online, and the hubs that did not say who is linked to them.
+    pub async fn who(&self) -> Result<(Vec<Participant>, Coverage), OverlayError> {
+        let (_, list) =
+            self.query(Function::WHO, Bytes::new(), self.settings.request_timeout).await?;
+        let MemberList { members, coverage } = list;
+        Ok((members, coverage))
+    }
+
+    /// Every member with its links, leases and totals, including the offline leaves that have a
+    /// lease.
+    // RENAME: member_details
+    pub async fn survey(&self) -> Result<(Vec<Attendee>, Coverage), OverlayError> {
+        let body = cbor::encode(&WhoRequest { detail: true });
+        let (_, list) = self.query(Function::WHO, body, self.settings.request_timeout).await?;
+        let MemberList { members, coverage } = list;
+        Ok((members, coverage))
+    }
+
+    /// On a hub: counts a request that `member` made by other means than its link.
+    pub fn charge(&self, member: &str) -> Result<(), Refusal> {
+        self.hub.as_ref().map_or(Ok(()), |hub| hub.charge(member, 1))
+    }
+
+    /// Waits a moment for a link to a hub, unless this node is one.
+    pub async fn await_hub(&self) -> Result<(), OverlayError> {
+        self.check_standing()?;
+        let mut hubs = self.topology.hub_count.subscribe();
+        if self.hub.is_some()
+            || timeout(LINK_TIMEOUT, hubs.wait_for(|hubs| *hubs > 0)).await.is_ok()
+        {
+            return Ok(());
+        }
+        let cause = self.topology.last_failure();
+        Err(OverlayError::NoHub(cause.unwrap_or_else(|| "none has answered yet".into())))
+    }
+
+    /// Like [`Self::query`], but on a hub in the name of `reader`.
+    async fn query_for<T: HasCoverage>(
+        &self,
+        reader: &str,
+        function: Function,
+        body: Bytes,
+        hub_timeout: Duration,
+    ) -> Result<(String, T), OverlayError> {
+        let Some(hub) = &self.hub else { return self.query(function, body, hub_timeout).await };
+        let payload =
+            hub.query_network(function, &reader.into(), body).await.unwrap_or_else(refuse);
+        Ok((self.name.to_string(), read_reply(&self.name, &payload)?))
+    }
+
+    /// The response to a query, with the name of the hub that collected it. If one hub fails or
+    /// cannot account for the whole network, the next is asked and the more complete response wins.
+    async fn query<T: HasCoverage>(
+        &self,
+        function: Function,
+        body: Bytes,
+        hub_timeout: Duration,
+    ) -> Result<(String, T), OverlayError> {
+        self.check_standing()?;
+        if let Some(hub) = &self.hub {
+            let payload =
+                hub.query_network(function, &self.name, body).await.unwrap_or_else(refuse);
+            return Ok((self.name.to_string(), read_reply(&self.name, &payload)?));
+        }
+        self.await_hub().await?;
+        let mut untried = self.links.hubs().into_iter();
+        let mut in_flight = FuturesUnordered::new();
+        let mut best = Err(OverlayError::NoHub("the last link has just ended".into()));
+        let silent_hubs = |found: &(String, T)| found.1.coverage().silent.len();
+        while !best.as_ref().is_ok_and(|found| silent_hubs(found) == 0) {
+            in_flight.extend(untried.next().map(|active| {
+                let link = active.link.clone();
+                let hub = link.member.name.clone();
+                let body = body.clone();
+                async move {
+                    let payload =
+                        link.request(function, body, hub_timeout + TRANSIT_ALLOWANCE).await;
+                    read_reply(&hub, &payload.map_err(OverlayError::link(&hub))?).map(|t| (hub, t))
+                }
+            }));
+            let wait = if untried.len() > 0 || best.is_ok() { HEDGE_DELAY } else { Duration::MAX };
+            match timeout(wait, in_flight.next()).await {
+                Ok(Some(Ok(found)))
+                    if best.as_ref().is_ok_and(|best| silent_hubs(best) <= silent_hubs(&found)) => {
+                }
+                Ok(Some(Err(_))) if best.is_ok() => {}
+                Ok(Some(outcome)) => best = outcome,
+                Err(_slow) if untried.len() > 0 || best.is_err() => {}
+                Ok(None) | Err(_) => break,
+            }
+        }
+        best.inspect(|(hub, _)| self.links.prefer(hub))
+    }
+}
+
+fn verify_record(verifier: &Verifier, hub: &str, sealed: Sealed) -> Option<SignedRecord> {
+    let verified = verifier.verify(sealed);
+    verified
+        .inspect_err(
+            |error| tracing::warn!(member = %hub, %error, "a hub has sent an invalid record"),
+        )
+        .ok()
+}
+
+/// Keeps the hits that their publishers signed and that do match. A hub that returned any other
+/// counts as silent.
+fn check_page(
+    verifier: &Verifier,
+    reader: &str,
+    search: &Search,
+    hub: &str,
+    response: SearchResponse,
+) -> SearchPage {
+    let SearchResponse { hits, mut next, mut coverage, fields } = response;
+    let mut newest = HashMap::<_, Hit>::new();
+    for (info, sealed) in hits.0 {
+        let is_hit = |SignedRecord { record, .. }: &SignedRecord| {
+            !record.withdrawn && record.is_for(reader) && search.query.matches(record)
+        };
+        let Some(signed) = verify_record(verifier, hub, sealed).filter(is_hit) else {
+            if info.hubs.is_empty() {
+                coverage.silent.insert(hub.to_owned());
+            }
+            coverage.silent.extend(info.hubs);
+            continue;
+        };
+        let key = signed.record.key();
+        if newest.get(&key).is_none_or(|known| known.signed.record.version < signed.record.version)
+        {
+            let rank = rank(&search.query, &search.order, &signed.record);
+            newest.insert(key, Hit { signed, rank, seeds: info.seeds, hubs: info.hubs });
+        }
+    }
+    let mut hits: Vec<_> = newest.into_values().collect();
+    hits.sort_by(|a, b| a.rank.cmp(&b.rank));
+    // A page that does not advance would be requested forever.
+    if next.is_some() && next <= search.after {
+        coverage.silent.insert(hub.to_owned());
+        next = None;
+    }
+    SearchPage { hits, next, coverage, fields }
+}
+
+#[cfg(test)]
+mod tests {
+    use axep_certs::Role;
+    use axep_core::fixture::{Network, version};
+    use axep_core::object::Bundle;
+    use axep_proto::messages::HitInfo;
+
+    use super::*;
+
+    #[test]
+    fn a_hit_that_is_altered_or_does_not_match_is_dropped_and_its_hub_distrusted() {
+        let studio = Network::new().member("studio", Role::Leaf);
+        let (query, order) = ("title:tide".parse::<Query>().unwrap(), Order::Best);
+        let hit = |signed: SignedRecord, hub: &str| {
+            let (rank, hubs) = (rank(&query, &order, &signed.record), [hub.to_owned()].into());
+            (HitInfo { rank, seeds: BTreeSet::new(), hubs, holding: None }, signed.sealed)
+        };
+        let mut altered = version(&studio, "tide", 9);
+        altered.sealed.signature = version(&studio, "tide", 1).sealed.signature;
+        let hits = Bundle(vec![
+            hit(altered, "forger"),
+            hit(version(&studio, "tide", 2), "honest"),
+            hit(version(&studio, "tide", 1), "behind"),
+            hit(version(&studio, "ebb", 1), "careless"),
+        ]);
+        let search = Search { query, order, after: None, limit: 9, patience: Duration::ZERO };
+        let response = SearchResponse { hits, ..SearchResponse::default() };
+        let page =
+            check_page(&Verifier::new(studio.trust().clone()), "buyer", &search, "entry", response);
+        assert_eq!(page.hits.iter().map(|hit| hit.signed.record.version).collect::<Vec<_>>(), [2]);
+        assert_eq!(Vec::from_iter(page.coverage.silent), ["careless", "forger"]);
+    }
+}
