@@ -10,10 +10,10 @@ use std::sync::LazyLock;
 use std::{env, fs, process};
 
 use axep::fuzzing::all_targets;
-use axep_core::fuzz::{Mangler, Target};
+use axep_core::fuzz::{Mutator, FuzzTarget};
 use libfuzzer_sys::{fuzz_mutator, fuzz_target, fuzzer_mutate};
 
-static TARGET: LazyLock<&Target> = LazyLock::new(|| {
+static TARGET: LazyLock<&FuzzTarget> = LazyLock::new(|| {
     let names = all_targets().map(|target| target.name).collect::<Vec<_>>().join(" ");
     let Ok(name) = env::var("AXEP_FUZZ_TARGET") else {
         println!("{names}");
@@ -35,7 +35,7 @@ fn sow() {
 }
 
 fuzz_target!(init: sow(), |bytes: &[u8]| {
-    (TARGET.judge)(bytes);
+    (TARGET.check)(bytes);
 });
 
 // Few changes of bytes get past a CBOR decoder, so every other change is to a value.
@@ -43,7 +43,7 @@ fuzz_mutator!(|bytes: &mut [u8], size: usize, room: usize, seed: u32| {
     if seed.is_multiple_of(2) {
         return fuzzer_mutate(bytes, size, room);
     }
-    let changed = Mangler::seeded(seed.into()).cbor(&bytes[..size]);
+    let changed = Mutator::seeded(seed.into()).cbor(&bytes[..size]);
     let size = changed.len().min(room);
     bytes[..size].copy_from_slice(&changed[..size]);
     size

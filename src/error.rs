@@ -92,13 +92,23 @@ impl From<StoreError> for Error {
     }
 }
 
-impl From<ResolveError> for Error {
-    fn from(error: ResolveError) -> Self {
+impl From<axep_bittorrent::Error> for Error {
+    fn from(error: axep_bittorrent::Error) -> Self {
+        use axep_bittorrent::Error::{Failed, InvalidInput, NoTorrent, Refused, Stopped, Unavailable};
         let kind = match error {
-            ResolveError::Magnet(_) => ErrorKind::Usage,
-            ResolveError::Unreadable { .. } | ResolveError::Unusable { .. } => ErrorKind::NotFound,
+            InvalidInput(_) => ErrorKind::Usage,
+            NoTorrent(_) => ErrorKind::NotFound,
+            Refused(_) => ErrorKind::Forbidden,
+            Unavailable(_) => ErrorKind::Unavailable,
+            Stopped(_) | Failed(_) => ErrorKind::Failed,
         };
         Self::new(kind, error)
+    }
+}
+
+impl From<ResolveError> for Error {
+    fn from(error: ResolveError) -> Self {
+        axep_bittorrent::Error::from(error).into()
     }
 }
 

@@ -17,7 +17,7 @@ const LAYERS: &[&[&str]] = &[
     &["membership"],
     &["home"],
     &["completion", "listener"],
-    &["error"],
+    &["error", "magnet"],
 ];
 
 /// How the names of test files and folders end. Those may use any module.

@@ -41,6 +41,7 @@ mod library;
 mod listener;
 mod maintenance;
 mod membership;
+mod magnet;
 mod node;
 #[cfg(feature = "full")]
 mod oai;

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use axep_core::tasks::Tasks;
-use axep_webcache::Crowd;
+use axep_webcache::ConnectionLimiter;
 use tokio::net::{TcpListener, TcpStream};
 
 /// The limit on connections that are in a handshake or speak HTTP.
@@ -16,7 +16,7 @@ pub async fn accept<F: Future<Output = ()> + Send + 'static>(
     tasks: &Tasks,
     serve: impl Fn(TcpStream, SocketAddr) -> F,
 ) {
-    Crowd::new(MAX_CONNECTIONS)
+    ConnectionLimiter::new(MAX_CONNECTIONS)
         .serve(listener, |stream, from| tasks.spawn_abortable(serve(stream, from)))
         .await;
 }

@@ -1,4 +1,4 @@
-//! The benchmarks of docs/performance.md: `cargo bench --bench measure -- NAME…`.
+//! The benchmarks of docs/internals/performance.md: `cargo bench --bench measure -- NAME…`.
 
 mod bare;
 mod catalogues;

@@ -3,7 +3,7 @@
 
 use std::net::SocketAddr;
 
-use axep_webcache::{Crowd, serve_http};
+use axep_webcache::{ConnectionLimiter, serve_http};
 use axum::extract::ConnectInfo;
 use axum::{Extension, Router};
 use tokio::net::{TcpListener, TcpStream};
@@ -51,7 +51,7 @@ pub async fn serve(listener: TcpListener, routes: Router, draining: Cancellation
         slot.abort_handle()
     };
     draining
-        .run_until_cancelled(Crowd::new(MAX_UNAUTHENTICATED).serve(listener, serve_connection))
+        .run_until_cancelled(ConnectionLimiter::new(MAX_UNAUTHENTICATED).serve(listener, serve_connection))
         .await;
     tasks.close();
     tasks.wait().await;

@@ -1,4 +1,4 @@
-//! The HTTP API under `/api/v1`, and everything else that its port serves. docs/api.md lists the
+//! The HTTP API under `/api/v1`, and everything else that its port serves. docs/reference/api.md lists the
 //! routes.
 
 mod auth;

@@ -10,7 +10,11 @@ use super::outcome::Outcome;
 use super::output::{Output, note};
 use crate::api::Client;
 use crate::api::routes::network::{Invitation, Name};
-use crate::node::{Certified, Home, Invite, Revoked, Setting};
+use crate::membership::Certified;
+use crate::home::Home;
+use crate::membership::Invite;
+use crate::membership::Revoked;
+use crate::home::Setting;
 
 pub fn init(
     home: &Path,

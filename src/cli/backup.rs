@@ -7,8 +7,12 @@ use super::input::absolute;
 use super::outcome::{Completion, Outcome};
 use super::output::{Output, counted, note, size};
 use crate::api::Client;
-use crate::api::routes::upkeep::Verify;
-use crate::node::{Backup, Flaw, Home, Setting, Verified};
+use crate::api::routes::maintenance::Verify;
+use crate::maintenance::Backup;
+use crate::maintenance::Flaw;
+use crate::home::Home;
+use crate::home::Setting;
+use crate::maintenance::Verified;
 
 pub async fn backup(
     home: &Path,

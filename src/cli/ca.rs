@@ -13,7 +13,12 @@ use super::outcome::{Failure, Outcome};
 use super::output::{Output, counted, note};
 use crate::api::Client;
 use crate::api::routes::network::Pem;
-use crate::node::{Error, Home, Installed, Offline, Setting, read_text};
+use crate::error::Error;
+use crate::home::Home;
+use crate::membership::Installed;
+use crate::membership::Offline;
+use crate::home::Setting;
+use crate::home::read_text;
 
 #[derive(Subcommand)]
 pub enum Command {

@@ -15,7 +15,7 @@ use rustyline::{CompletionType, Config, Context, Editor};
 use super::args::Cli;
 use super::outcome::{Completion, Outcome};
 use super::output::note;
-use crate::node::Error;
+use crate::error::Error;
 
 const HISTORY: &str = "console.history";
 const HISTORY_LINES: usize = 2000;

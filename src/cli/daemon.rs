@@ -8,7 +8,9 @@ use super::log::{LogFormat, NODE_FILTER, start_logging};
 use super::outcome::{Completion, Outcome};
 use super::output::Output;
 use crate::api::Server;
-use crate::node::{Error, Setting, Status};
+use crate::error::Error;
+use crate::home::Setting;
+use crate::status::Status;
 
 /// The time allowed for a clean stop, so that the process exits within two seconds of a signal.
 pub const STOP_TIMEOUT: Duration = Duration::from_millis(1500);
@@ -26,7 +28,7 @@ pub fn raise_open_file_limit() {
 
 /// Installs handlers for SIGINT and SIGTERM now, and returns a future that waits for either.
 pub fn interruption() -> Result<impl Future<Output = ()>, Error> {
-    axep_webcache::interruption().map_err(Error::failed)
+    axep_webcache::shutdown_signal().map_err(Error::failed)
 }
 
 pub async fn run(home: &Path, settings: &[Setting], log: LogFormat, out: &mut Output) -> Outcome {

@@ -7,7 +7,9 @@ use clap::Subcommand;
 use super::input::read_input;
 use super::outcome::{Completion, Outcome};
 use super::output::{Output, counted, progress_bar};
-use crate::node::{Home, Moved, Setting};
+use crate::home::Home;
+use crate::maintenance::Moved;
+use crate::home::Setting;
 
 #[derive(Subcommand)]
 pub enum Command {

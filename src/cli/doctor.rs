@@ -6,8 +6,12 @@ use std::time::Duration;
 use super::outcome::Outcome;
 use super::output::{Output, counted};
 use crate::api::Client;
-use crate::node::doctor::{Pulse, Verdict, examine};
-use crate::node::{Error, Home, Setting};
+use crate::maintenance::doctor::Pulse;
+use crate::maintenance::doctor::Verdict;
+use crate::maintenance::doctor::examine;
+use crate::error::Error;
+use crate::home::Home;
+use crate::home::Setting;
 
 const API_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -39,5 +43,5 @@ async fn pulse(home: &Path) -> Result<Pulse, Error> {
     };
     let answer = tokio::time::timeout(API_TIMEOUT, asked).await;
     let answer = answer.unwrap_or_else(|_| Err(Error::failed("its API did not answer in time")));
-    Ok(answer.unwrap_or_else(|error| Pulse::Silent(error.to_string())))
+    Ok(answer.unwrap_or_else(|error| Pulse::Unresponsive(error.to_string())))
 }

@@ -17,8 +17,8 @@ use super::output::{Output, counted, note, progress_bar};
 use super::search;
 use crate::api::Client;
 use crate::api::routes::catalogues::SUMMARY_HEADER;
-use crate::node;
-use crate::node::{Error, Exported};
+use crate::error::Error;
+use crate::search::Exported;
 
 #[derive(Args)]
 pub struct Export {
@@ -50,7 +50,7 @@ pub async fn run(node: &Client, args: Export, out: &mut Output) -> Outcome {
     };
     let file = path.as_deref().map(Destination::open).transpose()?;
     let query = (!args.query.is_empty()).then(|| args.query.join(" "));
-    let export = node::Export { format, query, sources: search::sources(&args.source) };
+    let export = crate::search::Export { format, query, sources: search::sources(&args.source) };
     let spinner = progress_bar(0, "{spinner} exporting, {elapsed}");
     spinner.enable_steady_tick(Duration::from_millis(200));
     let mut response = node.download(&["exports"], &export).await?;

@@ -11,7 +11,14 @@ use super::outcome::{Completion, Outcome};
 use super::output::{Output, counted, note};
 use crate::api::Client;
 use crate::api::routes::follows::News;
-use crate::node::{Error, ErrorKind, Fetch, FetchState, Follow, Following, NewsItem, read_text};
+use crate::error::Error;
+use crate::error::ErrorKind;
+use crate::subscriptions::Fetch;
+use crate::subscriptions::FetchState;
+use crate::subscriptions::Follow;
+use crate::subscriptions::Following;
+use crate::subscriptions::NewsItem;
+use crate::home::read_text;
 use crate::subscriptions::feed::opml;
 use crate::subscriptions::feed::opml::Outline;
 

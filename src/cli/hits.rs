@@ -12,7 +12,9 @@ use unicode_width::UnicodeWidthStr;
 use super::flags::Format;
 use super::outcome::Failure;
 use super::output::{Output, fit, json_text, sanitized, size};
-use crate::node::{Error, Hit, Results};
+use crate::error::Error;
+use crate::search::Hit;
+use crate::search::Results;
 
 /// The table's columns with their maximum widths.
 const COLUMNS: [(&str, usize); 7] = [

@@ -3,7 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::node::Error;
+use crate::error::Error;
 
 /// Makes a path absolute, because the node does not share this process's working folder.
 pub fn absolute(path: &Path) -> Result<PathBuf, Error> {

@@ -10,7 +10,7 @@ use serde_json::json;
 use super::args::Cli;
 use super::outcome::Outcome;
 use super::output::Output;
-use crate::node::Error;
+use crate::error::Error;
 
 pub fn completions(shell: Shell, out: &mut Output) -> Outcome {
     let mut script = Vec::new();

@@ -10,7 +10,10 @@ use super::output::{Output, counted, note};
 use crate::api::Client;
 use crate::api::routes::library;
 use crate::api::routes::library::NewMapping;
-use crate::node::{Error, Hit, Mapping, read_text};
+use crate::error::Error;
+use crate::search::Hit;
+use crate::library::Mapping;
+use crate::home::read_text;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

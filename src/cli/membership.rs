@@ -5,7 +5,11 @@ use std::path::Path;
 use super::input::read_input;
 use super::outcome::Outcome;
 use super::output::{Output, counted};
-use crate::node::{Certified, Home, Membership, Revoked, Setting};
+use crate::membership::Certified;
+use crate::home::Home;
+use crate::membership::Membership;
+use crate::membership::Revoked;
+use crate::home::Setting;
 
 pub async fn join(
     home: &Path,

@@ -55,7 +55,9 @@ use outcome::{Completion, Failure, Outcome};
 use output::Output;
 
 use crate::api::Client;
-use crate::node::{Error, ErrorKind, Setting};
+use crate::error::Error;
+use crate::error::ErrorKind;
+use crate::home::Setting;
 use crate::transfers::Adjustment;
 
 /// Runs the command line of this process.

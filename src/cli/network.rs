@@ -6,7 +6,9 @@ use super::outcome::{Completion, Outcome};
 use super::output::{Output, counted, note, size};
 use crate::api::Client;
 use crate::api::routes::network::{Address, Name};
-use crate::node::{Pong, Status, Who};
+use crate::status::Pong;
+use crate::status::Status;
+use crate::status::Who;
 use crate::overlay::Connection;
 
 pub async fn status(node: &Client, out: &mut Output) -> Outcome {

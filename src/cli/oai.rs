@@ -3,7 +3,7 @@
 use super::outcome::Outcome;
 use super::output::Output;
 use crate::api::Client;
-use crate::node::Endpoint;
+use crate::harvest::Endpoint;
 
 pub async fn endpoints(node: &Client, out: &mut Output) -> Outcome {
     let endpoints: Vec<Endpoint> = node.get(&["oai"], &()).await?;

@@ -7,7 +7,7 @@ use super::outcome::Outcome;
 use super::output::{Output, note};
 use crate::api::routes::operators::{Amendment, NewOperator, SignInLink, WhoseLink};
 use crate::api::{Access, Account, Client};
-use crate::node::Error;
+use crate::error::Error;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

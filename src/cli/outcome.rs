@@ -2,7 +2,7 @@
 
 use std::io;
 
-use crate::node::Error;
+use crate::error::Error;
 
 /// How a command that did not fail has ended.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -12,7 +12,8 @@ use serde::Serialize;
 use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
 use super::outcome::{Completion, Failure, Outcome};
-use crate::node::{Error, ErrorKind};
+use crate::error::Error;
+use crate::error::ErrorKind;
 
 /// Characters of a query shown on either side of a syntax error.
 const CONTEXT_CHARS: usize = 60;

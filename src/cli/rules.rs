@@ -8,7 +8,10 @@ use super::input::absolute;
 use super::outcome::{Completion, Failure, Outcome};
 use super::output::{Output, counted, note};
 use crate::api::Client;
-use crate::node::{Error, NewRule, RuleState, RuleStatus};
+use crate::error::Error;
+use crate::rules::NewRule;
+use crate::rules::RuleState;
+use crate::rules::RuleStatus;
 use crate::rules::{RuleRun, RuleStep, StepOutcome, Trigger};
 
 #[derive(clap::Subcommand)]

@@ -14,7 +14,13 @@ use super::input::read_input;
 use super::outcome::{Completion, Failure, Outcome};
 use super::output::{Output, counted, note, size};
 use crate::api::Client;
-use crate::node::{Details, Error, Loaded, Results, Search, Source, read_text};
+use crate::library::Details;
+use crate::error::Error;
+use crate::library::Loaded;
+use crate::search::Results;
+use crate::search::Search;
+use crate::search::Source;
+use crate::home::read_text;
 
 #[derive(Args)]
 pub struct SearchArgs {

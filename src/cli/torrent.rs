@@ -15,7 +15,8 @@ use super::flags::rate_or_zero;
 use super::log::start_logging;
 use super::outcome::{Completion, Outcome};
 use super::output::{Output, counted, note, progress_bar, sanitized, size};
-use crate::node::{Error, ErrorKind};
+use crate::error::Error;
+use crate::error::ErrorKind;
 use crate::torrent::{Options, Progress, Recipe, Stage, Swarm, TorrentFile};
 
 /// How often the progress bar moves, and how often a seed's state is checked.

@@ -13,7 +13,7 @@ use super::daemon::{STOP_TIMEOUT, interruption, raise_open_file_limit};
 use super::log::start_logging;
 use super::outcome::{Completion, Outcome};
 use super::output::Output;
-use crate::node::Error;
+use crate::error::Error;
 
 #[derive(Args)]
 pub struct Tracker {

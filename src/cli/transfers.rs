@@ -6,7 +6,8 @@ use std::time::Duration;
 use super::outcome::{Failure, Outcome};
 use super::output::{Output, counted, size};
 use crate::api::Client;
-use crate::node::{Error, Swarm};
+use crate::error::Error;
+use crate::public_tracker::Swarm;
 use crate::transfers::{Adjustment, Transfer, TransferState};
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);

@@ -107,7 +107,7 @@ impl Downloader {
                     Origin::of(*signed.clone()).ok_or_else(|| Error::failed("it has no files"))?;
                 self.transfers.get(Wanted::new(origin)).await?
             }
-            (None, Subject::Outside(outside)) => {
+            (None, Subject::External(outside)) => {
                 let _permit = starting.acquire().await;
                 let get = Get::new(outside.enclosure.as_deref().unwrap_or_default());
                 self.get_with_provenance(get, &Provenance::Feed(outside.feed.clone())).await?

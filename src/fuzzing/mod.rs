@@ -2,10 +2,8 @@
 
 mod texts;
 
-use crate::overlay;
 
 axep_core::fuzz_targets! {
-    payload: overlay::fuzzing::payloads, overlay::fuzzing::payload, 3000;
     magnet: texts::magnets, texts::magnet, 3000;
     invitation: texts::invitations, texts::invitation, 3000;
     name: texts::names, texts::name, 3000;
@@ -13,7 +11,7 @@ axep_core::fuzz_targets! {
 
 /// The targets of all crates.
 #[cfg(feature = "fuzz")]
-pub fn all_targets() -> impl Iterator<Item = &'static axep_core::fuzz::Target> {
+pub fn all_targets() -> impl Iterator<Item = &'static axep_core::fuzz::FuzzTarget> {
     [
         axep_core::fuzzing::TARGETS,
         axep_net::fuzzing::TARGETS,

@@ -35,7 +35,7 @@ pub enum ValueType {
 
 type Setter = fn(&mut Config, &str) -> Result<(), String>;
 
-/// Every key. docs/configuration.md describes them.
+/// Every key. docs/reference/configuration.md describes them.
 const KEYS: &[(&str, ValueType, Setter)] = &[
     ("listen", ValueType::Text, |c, v| socket(v).map(|v| c.listen = v)),
     ("advertise", ValueType::Text, |c, v| host(v).map(|v| c.advertise = v)),

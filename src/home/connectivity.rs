@@ -1,4 +1,4 @@
-//! The config keys for firewalls, proxies and relays. docs/firewalls.md describes them.
+//! The config keys for firewalls, proxies and relays. docs/guides/firewalls.md describes them.
 
 use std::net::SocketAddr;
 use std::time::Duration;

@@ -220,7 +220,7 @@ async fn reconcile_content(
             Err(cause) => backup.problems.push(cause.clone()),
             Ok(_) => {}
         }
-        let found = match (checked, custody) {
+        let (held, state) = match (checked, custody) {
             (Ok(stamps), Custody::Idle) => (HeldContent { stamps, ..held }, custody),
             (Ok(stamps), _) => (HeldContent { stamps, ..held }, Custody::Seeded),
             (Err(_), Custody::Idle) => {
@@ -229,7 +229,7 @@ async fn reconcile_content(
             }
             (Err(_), _) => (held, Custody::Lost),
         };
-        store.set_custody(found).await?;
+        store.set_custody(held, state).await?;
     }
     Ok(())
 }

@@ -127,7 +127,7 @@ impl IntegrityCheck {
                 None => None,
             };
             match self.transfers.verify(hash, voucher, &self.version_lock).await? {
-                Finding::Sound(size) => {
+                Finding::Intact(size) => {
                     verified.contents += 1;
                     verified.bytes += size;
                 }

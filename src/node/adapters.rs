@@ -65,7 +65,7 @@ pub fn overlay_settings(
 }
 
 impl axep_net::http::Members for Hosts {
-    fn have(&self, address: SocketAddr, on_this_machine: bool) -> BoxFuture<'_, bool> {
+    fn contains(&self, address: SocketAddr, on_this_machine: bool) -> BoxFuture<'_, bool> {
         Box::pin(Hosts::have(self, address, on_this_machine))
     }
 }

@@ -81,7 +81,7 @@ impl Node {
         let overlay = Overlay::start(
             identity,
             overlay_settings(&home, listen, public),
-            (udp, tcp.clone()),
+            udp, tcp.clone(),
             &store,
             &indexes.published,
         )
@@ -101,8 +101,8 @@ impl Node {
                 guard,
             );
             let follower = follower.map_err(Error::failed)?;
-            let parts = (overlay.clone(), store.clone(), folders);
-            let transfers = Transfers::start(&identity.member().name, parts, options).await?;
+            
+            let transfers = Transfers::start(&identity.member().name, overlay.clone(), store.clone(), folders, options).await?;
             Ok::<_, Error>((transfers, Arc::new(follower)))
         };
         let (transfers, follower) = match above_overlay.await {

@@ -51,7 +51,7 @@ impl MembersPort {
 
     async fn serve_swarm(&self, member: Member, stream: Stream) {
         let Some(stream) = self.overlay.admit(&member, stream).await else { return };
-        self.transfers.accept(Peer { who: Who::Member(member.name), stream: Box::new(stream) });
+        self.transfers.accept(Peer { who: Who::Authenticated(member.name), stream: Box::new(stream) });
     }
 
     async fn serve(self: Arc<Self>, stream: TcpStream, from: SocketAddr) {
@@ -60,7 +60,7 @@ impl MembersPort {
             Ok(Arrival::Link(greeting)) => {
                 self.overlay.take_link(from.ip(), std::future::ready(Ok(greeting)))
             }
-            Ok(Arrival::Meeting(Meeting { member, remote, stream })) => {
+            Ok(Arrival::Rendezvous(Meeting { member, remote, stream })) => {
                 let Some(stream) = self.overlay.admit(&member, stream).await else { return };
                 let meeting = Meeting { member, remote, stream: Box::new(stream) };
                 if let Err(error) = self.overlay.meet(meeting).await {

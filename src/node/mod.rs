@@ -7,7 +7,6 @@ mod adapters;
 mod assembly;
 #[cfg(not(feature = "full"))]
 mod consumer;
-mod conversions;
 mod facade;
 #[cfg(feature = "full")]
 mod facade_full;
@@ -34,27 +33,8 @@ use crate::public_tracker::PublicTracker;
 use crate::search::{SavedQueries, SearchService};
 use crate::subscriptions::Subscriptions;
 use crate::transfers::Transfers;
-// BEGIN FORWARDS: items that other modules still import from here.
-#[allow(unused_imports)]
-pub use crate::{
-    downloads::Get,
-    error::{Error, ErrorKind},
-    home::{Home, Setting, rate, read_text},
-    library::{Details, Loaded, Mapping},
-    maintenance::{Backup, Flaw, Moved, Verified, doctor},
-    membership::{Certified, Installed, Invite, Membership, Offline, Revoked},
-    public_tracker::Swarm,
-    search::{Export, Exported, Hit, Results, Search, Source},
-    status::{Pong, Status, Who},
-    subscriptions::{Fetch, FetchState, Follow, Following, NewsItem},
-};
-#[cfg(feature = "full")]
-pub use crate::{
-    harvest::Endpoint,
-    publishing::{Batch, Catalogued, Claim, Draft, Imported, Published, Withdrawn},
-    rules::{NewRule, RuleState, RuleStatus},
-};
-// END FORWARDS
+use crate::error::{Error, ErrorKind};
+use crate::home::Home;
 
 /// How long a request waits for a database that is lost in the middle of it.
 const OUTAGE_TIMEOUT: Duration = Duration::from_secs(3);

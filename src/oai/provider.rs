@@ -148,7 +148,7 @@ impl Provider {
             (i64::from_be_bytes(after).max(before_first), PAGE_ITEMS as u32 + 1);
         // This repeats only if a whole page was removed between the two reads.
         loop {
-            let slice = Slice { reader, publisher: set.as_deref(), ids: (after, last), limit };
+            let slice = Slice { reader, publisher: set.as_deref(), after, last, limit };
             let mut items = self.store.items(slice).await?;
             let (found, mut bytes) = (items.len(), 0);
             items.truncate(PAGE_ITEMS);

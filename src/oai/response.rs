@@ -2,7 +2,6 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use axep_bittorrent::swarm::Magnet;
 use axep_catalog::xml::writer::{DECLARATION, DublinCore, Escaped, OAI_DC, OAI_DC_SCHEMA, XSI};
 use axep_core::object::{ObjectKey, Record, time_text};
 
@@ -149,7 +148,7 @@ impl OaiItem {
             if let Some(content) = &record.content
                 && record.open
             {
-                metadata.push("identifier", Magnet::from(content).to_string());
+                metadata.push("identifier", crate::magnet::for_content(content).to_string());
             }
             write!(f, "<metadata>{}</metadata>", DublinCore(&metadata))?;
         }

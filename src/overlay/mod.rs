@@ -10,8 +10,6 @@
 mod bare;
 mod bootstrap;
 mod diagnostics;
-#[cfg(any(test, feature = "fuzz"))]
-pub mod fuzzing;
 mod guarded_stream;
 mod handshake;
 mod hints;
@@ -72,7 +70,7 @@ use tokio::time::timeout;
 /// How long a closing link or endpoint may take to send what is left.
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(300);
 
-/// How a node takes part. docs/configuration.md describes the keys that these come from.
+/// How a node takes part. docs/reference/configuration.md describes the keys that these come from.
 #[derive(Clone, Debug, PartialEq, Eq)]
 // RENAME: OverlaySettings
 pub struct Settings {
@@ -125,6 +123,27 @@ pub enum OverlayError {
     /// The endpoint cannot be set up.
     #[error("cannot set up the links: {0}")]
     Setup(String),
+}
+
+impl From<OverlayError> for crate::error::Error {
+    fn from(error: OverlayError) -> Self {
+        use crate::error::ErrorKind;
+        let kind = match &error {
+            OverlayError::Refused { refusal, .. } => match refusal.code.as_str() {
+                Refusal::INVALID => ErrorKind::Usage,
+                Refusal::FORBIDDEN => ErrorKind::Forbidden,
+                _ => ErrorKind::Unavailable,
+            },
+            OverlayError::NoHub(_) | OverlayError::Link { .. } => ErrorKind::Unavailable,
+            OverlayError::Shelf(CollectionError::Store(StoreError::Unreachable(_))) => {
+                ErrorKind::Unavailable
+            }
+            OverlayError::Revoked(_) => ErrorKind::Forbidden,
+            OverlayError::Absent(_) => ErrorKind::NotFound,
+            OverlayError::Shelf(_) | OverlayError::Setup(_) => ErrorKind::Failed,
+        };
+        Self::new(kind, error)
+    }
 }
 
 impl From<StoreError> for OverlayError {
@@ -180,7 +199,8 @@ impl Overlay {
     pub async fn start(
         identity: &Identity,
         settings: Settings,
-        (socket, tcp): (UdpSocket, Tcp),
+        socket: UdpSocket,
+        tcp: Tcp,
         store: &Store,
         published: &Searchable,
     ) -> Result<Arc<Self>, OverlayError> {

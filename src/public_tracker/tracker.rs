@@ -207,7 +207,7 @@ impl PublicTracker {
         if mirror == Mirror::Nothing {
             return Ok(());
         }
-        let mut unheld = self.store.offered(Offered::Unheld, None).await?;
+        let mut unheld = self.store.offered(Offered::NotHeld, None).await?;
         unheld.retain(|signed| {
             signed.record.open || mirror == Mirror::All && signed.record.to.is_empty()
         });

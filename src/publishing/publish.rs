@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
-use axep_bittorrent::swarm::Magnet;
 use axep_core::object::{
     Axoid, AxoidPattern, Content, Grant, InfoHash, Metadata, ObjectKey, Record, SignedRecord,
     unix_time,
@@ -180,7 +179,7 @@ impl PublishService {
             to: to.into_iter().collect(),
             size: content.map(|content| content.size),
             info_hash: content.map(|content| content.info_hash),
-            magnet: content.map(|content| Magnet::from(content).to_string()),
+            magnet: content.map(|content| crate::magnet::for_content(content).to_string()),
             torrent: if open { content.and_then(torrent) } else { None },
             feed: object_feed(&self.overlay, key, open),
             delivery,

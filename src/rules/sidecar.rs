@@ -84,7 +84,7 @@ impl Description {
                 Ok(Self { metadata, grants: grants.unwrap_or_default() })
             }
             Item::Deletion(_) => Err("it describes nothing".into()),
-            Item::Refusal { reason, .. } => Err(reason),
+            Item::Rejection { reason, .. } => Err(reason),
         }
     }
 

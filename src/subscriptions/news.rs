@@ -102,7 +102,7 @@ impl From<News> for NewsItem {
                 heard,
                 fetch,
             },
-            Subject::Outside(item) => Self {
+            Subject::External(item) => Self {
                 axoid: None,
                 version: None,
                 publisher: None,
@@ -140,7 +140,7 @@ impl Subscriptions {
         };
         let record = |news: News| match news.subject {
             Subject::Record(signed) => Some(*signed),
-            Subject::Outside(_) => None,
+            Subject::External(_) => None,
         };
         Ok(self
             .feeds()

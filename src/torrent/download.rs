@@ -14,7 +14,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::Options;
 use super::staging::{Staging, target_differs};
-use crate::node::{Error, ErrorKind};
+use crate::error::Error;
+use crate::error::ErrorKind;
 
 /// All that one download works with.
 pub struct Download {
@@ -88,7 +89,7 @@ impl Download {
             Some(torrent) => torrent,
             None => self.fetch(Some(metainfo.clone()), only).await,
         };
-        self.unless_stopped(torrent.finished()).await?.map_err(Error::failed)?;
+        self.unless_stopped(torrent.completed()).await?.map_err(axep_bittorrent::Error::from)?;
         if is_whole {
             // Unless the target exists, one rename is enough, and it keeps the peers connected.
             match torrent.relocate(self.staging.out().to_owned()).await {
@@ -112,7 +113,7 @@ impl Download {
         let torrent = self.fetch(None, (!everything).then(BTreeSet::new)).await;
         match self.unless_stopped(torrent.metainfo_known()).await? {
             Some(metainfo) => Ok((metainfo, everything.then_some(torrent))),
-            None => Err(Error::failed(torrent.finished().await.err().unwrap_or_default())),
+            None => Err(Error::failed(torrent.completed().await.err().map_or_else(String::new, |error| error.to_string()))),
         }
     }
 

@@ -2,16 +2,15 @@
 
 use std::path::Path;
 
-use axep_bittorrent::swarm::{CreateError, FileEntry};
+use axep_bittorrent::swarm::FileEntry;
 use axep_bittorrent::tracker::client;
-use axep_bittorrent::tracker::client::AnnounceError;
 use axep_bittorrent::{discovery, swarm};
 use axep_core::object::{Axoid, InfoHash};
 use axep_core::tasks::blocking;
 use serde::Serialize;
 use tokio_util::sync::CancellationToken;
 
-use crate::node::{Error, ErrorKind};
+use crate::error::Error;
 
 /// The placeholder before the AXOID in a torrent's `source`, where a node puts its member's name.
 const NO_MEMBER: &str = "-";
@@ -63,10 +62,7 @@ impl TorrentFile {
         let _stop = stop.clone().drop_guard();
         let recipe = swarm::Recipe { source, private, piece_length, with_manifest: false };
         let created = blocking(move || swarm::create(&path, &recipe, &stop)).await;
-        let created = created.map_err(|error| match error {
-            CreateError::PieceLength(_) => Error::usage(error),
-            _ => Error::failed(error),
-        })?;
+        let created = created.map_err(axep_bittorrent::Error::from)?;
         let mut file = swarm::TorrentFile::new(created.metainfo);
         file.trackers = trackers;
         file.web_seeds = web_seeds;
@@ -89,12 +85,8 @@ impl TorrentFile {
     pub async fn publish(&self, tracker: &str, token: Option<&str>) -> Result<(), Error> {
         let http = axep_net::http::http_client().map_err(Error::failed)?;
         client::upload(&http, tracker, self.to_bytes(), token).await.map_err(|error| {
-            let kind = match error {
-                AnnounceError::Url => ErrorKind::Usage,
-                AnnounceError::Refused(_) => ErrorKind::Forbidden,
-                _ => ErrorKind::Unavailable,
-            };
-            Error::new(kind, format!("cannot publish the torrent at {tracker}: {error}"))
+            let error = Error::from(axep_bittorrent::Error::from(error));
+            Error::new(error.kind(), format!("cannot publish the torrent at {tracker}: {error}"))
         })
     }
 

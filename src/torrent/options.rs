@@ -6,7 +6,7 @@ use axep_bittorrent::discovery::{Dht, Leads};
 use axep_net::link::has_port;
 
 use super::file::check_url;
-use crate::node::Error;
+use crate::error::Error;
 
 /// How a [`Swarm`](super::Swarm) is joined. By default only what the torrent names is contacted.
 #[derive(Clone, Debug)]

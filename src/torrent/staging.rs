@@ -11,7 +11,7 @@ use axep_bittorrent::swarm::{FileEntry, Resume};
 use axep_core::object::InfoHash;
 use axep_store::same_bytes;
 
-use crate::node::Error;
+use crate::error::Error;
 
 /// One download's hidden folder, locked against a second process.
 pub struct Staging {

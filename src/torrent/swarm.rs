@@ -17,7 +17,7 @@ use tokio_util::sync::DropGuard;
 use super::download::{Download, stopped};
 use super::staging::Staging;
 use super::{Options, TorrentFile};
-use crate::node::Error;
+use crate::error::Error;
 
 /// The content's path, once it is known whether there will be one.
 type Outcome = Option<Result<PathBuf, Error>>;

@@ -39,8 +39,8 @@ pub(super) fn audit_hook(store: Store) -> impl Fn(&Who, InfoHash, Visit) {
             Visit::Refused => (AuditAction::Refused, "the swarm is not for them"),
         };
         let entry = match who {
-            Who::Member(name) => AuditEvent::new(action, name, detail),
-            Who::Outsider(address) => AuditEvent::of_stranger(action, address.ip(), detail),
+            Who::Authenticated(name) => AuditEvent::new(action, name, detail),
+            Who::Anonymous(address) => AuditEvent::of_stranger(action, address.ip(), detail),
         };
         store.audit(entry.in_swarm(hash));
     }

@@ -69,3 +69,21 @@ pub enum TransferError {
     #[error("the transfer was cancelled")]
     Cancelled,
 }
+
+impl From<TransferError> for crate::error::Error {
+    fn from(error: TransferError) -> Self {
+        use crate::error::ErrorKind;
+        let kind = match &error {
+            TransferError::Store(StoreError::Unreachable(_)) => ErrorKind::Unavailable,
+            TransferError::File(file) if file.is_missing() => ErrorKind::NotFound,
+            TransferError::Unknown(_) => ErrorKind::NotFound,
+            TransferError::Occupied(_)
+            | TransferError::InTheWay(_)
+            | TransferError::HoldsHome(_)
+            | TransferError::Ambiguous(_)
+            | TransferError::InUse => ErrorKind::Conflict,
+            _ => ErrorKind::Failed,
+        };
+        Self::new(kind, error)
+    }
+}

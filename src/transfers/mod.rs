@@ -99,7 +99,9 @@ impl Transfers {
     /// Seeds all that `member` holds, and resumes the downloads of the last run.
     pub async fn start(
         member: &str,
-        (overlay, store, folders): (Arc<Overlay>, Store, Folders),
+        overlay: Arc<Overlay>,
+        store: Store,
+        folders: Folders,
         Options { upload_limit, download_limit, outside, retention }: Options,
     ) -> Result<Arc<Self>, TransferError> {
         let public = Arc::new(Mutex::new(HashSet::new()));
@@ -108,8 +110,8 @@ impl Transfers {
             let public = public.clone();
             let access_list = access_list.clone();
             move |who: &Who, hash: &InfoHash| match who {
-                Who::Member(name) => access_list.admits(name, hash),
-                Who::Outsider(_) => lock(&public).contains(hash),
+                Who::Authenticated(name) => access_list.admits(name, hash),
+                Who::Anonymous(_) => lock(&public).contains(hash),
             }
         });
         let engine = Engine::new(Settings { upload_limit, download_limit, admit });

@@ -24,7 +24,7 @@ use super::request::Wanted;
 // RENAME: Integrity
 pub enum Finding {
     /// All files match their hashes. The number is their size in bytes.
-    Sound(u64),
+    Intact(u64),
     Damaged(Box<Damage>),
     /// It has been removed or replaced meanwhile.
     Gone,
@@ -73,7 +73,7 @@ impl Transfers {
             let known = self.store.custody(&hash).await?;
             match known.filter(|(held, _)| self.folders.resolve(&held.dir) == dir) {
                 Some((held, Custody::Seeded)) if !dir.exists() => {
-                    self.store.set_custody((held, Custody::Lost)).await?
+                    self.store.set_custody(held, Custody::Lost).await?
                 }
                 Some(_) => {}
                 None => {
@@ -129,13 +129,13 @@ impl Transfers {
                 return self
                     .mark_intact(held, custody, stamps)
                     .await
-                    .map(|()| Finding::Sound(size));
+                    .map(|()| Finding::Intact(size));
             }
             Err(cause) => cause,
         };
         tracing::warn!(info_hash = %hash, reason = %cause, "stored content is damaged");
         if custody != Custody::Idle {
-            self.store.set_custody((held.clone(), Custody::Lost)).await?;
+            self.store.set_custody(held.clone(), Custody::Lost).await?;
             self.registry.forget(hash);
         }
         if custody == Custody::Seeded {
@@ -203,7 +203,7 @@ impl Transfers {
         }
         let held = HeldContent { stamps, ..held };
         let custody = if custody == Custody::Idle { custody } else { Custody::Seeded };
-        self.store.set_custody((held.clone(), custody)).await?;
+        self.store.set_custody(held.clone(), custody).await?;
         if custody == Custody::Seeded {
             self.registry.forget(held.info_hash);
             self.seed(&held)?;

@@ -160,7 +160,7 @@ impl Transfers {
             never = self.find_sources(&torrent, drop, || {}) => match never {},
         };
         let Some(metainfo) = metainfo else {
-            return Err(TransferError::Swarm(torrent.finished().await.err().unwrap_or_default()));
+            return Err(TransferError::Swarm(torrent.completed().await.err().map_or_else(String::new, |error| error.to_string())));
         };
         if with_outsiders {
             self.leave_public_swarm(torrent.info_hash()).await;
@@ -172,7 +172,7 @@ impl Transfers {
     /// Dials as many new peers as the download needs.
     async fn connect_to(&self, peers: Vec<SwarmPeer>, torrent: &Torrent) -> DialRound {
         let is_new = |peer: &SwarmPeer| {
-            let who = Who::Member(peer.name.clone());
+            let who = Who::Authenticated(peer.name.clone());
             !torrent.is_connected(&who) && !torrent.is_banned(&who)
         };
         let room = MAX_DIALLED_PEERS.saturating_sub(torrent.progress().peers);
@@ -186,7 +186,7 @@ impl Transfers {
                 Ok((member, stream)) => {
                     tracing::debug!(member = %member.name, "connected to a source");
                     let stream = Box::new(self.overlay.guard(&member, stream));
-                    torrent.connect(Peer { who: Who::Member(member.name), stream });
+                    torrent.connect(Peer { who: Who::Authenticated(member.name), stream });
                     Ok(peer.name)
                 }
                 Err(reason) => {
@@ -203,7 +203,7 @@ impl Transfers {
                 || left / now.download_rate >= NEARLY_DONE_SECONDS
         };
         let names = peers.iter().map(|peer| peer.name.clone());
-        let banned = names.filter(|name| torrent.is_banned(&Who::Member(name.clone()))).collect();
+        let banned = names.filter(|name| torrent.is_banned(&Who::Authenticated(name.clone()))).collect();
         let mut round = DialRound { listed: peers.len(), banned, ..DialRound::default() };
         let mut waiting = peers.into_iter().filter(is_new).take(room).peekable();
         let mut dials = FuturesUnordered::new();

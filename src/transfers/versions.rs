@@ -31,8 +31,8 @@ impl Transfers {
     /// What is on disk of other versions of the same object, the nearest first.
     pub(super) async fn other_versions(&self, origin: &Origin) -> Result<Vec<Earlier>, StoreError> {
         let Some((signed, content)) = origin.object() else { return Ok(Vec::new()) };
-        let version = (&signed.record.key(), signed.record.precedence());
-        let mut held = self.store.neighbours(version, MAX_REUSED_VERSIONS).await?;
+        let key = signed.record.key();
+        let mut held = self.store.neighbours(&key, signed.record.precedence(), MAX_REUSED_VERSIONS).await?;
         held.retain(|held| held.info_hash != content.info_hash);
         let folders = self.folders.clone();
         let open = move |held: HeldContent| {
@@ -122,7 +122,7 @@ impl Transfers {
     pub async fn prune_published(&self, key: Option<&ObjectKey>) {
         let Some(keep) = self.retention.published else { return };
         let pruned = async {
-            let outdated = self.store.outdated_snapshots((&self.member, keep), key).await?;
+            let outdated = self.store.outdated_snapshots(&self.member, keep, key).await?;
             for hash in outdated.into_iter().map(|version| version.info_hash) {
                 let swarm_lock = self.registry.swarm_lock(hash);
                 let Ok(_permit) = swarm_lock.try_acquire() else { continue };

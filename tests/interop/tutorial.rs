@@ -1,4 +1,4 @@
-//! The commands of docs/getting-started.md, on three hosts.
+//! The commands of docs/guides/getting-started.md, on three hosts.
 
 use std::collections::HashMap;
 use std::process::Command;
@@ -26,7 +26,7 @@ fn the_tutorial_works_as_it_is_written() {
     let mut blanks = vec![("hub.acme.example".to_owned(), "192.0.2.1".to_owned())];
     let (mut nodes, mut printed) = (Vec::new(), String::new());
 
-    let page = include_str!("../../docs/getting-started.md").replace("\\\n", "");
+    let page = include_str!("../../docs/guides/getting-started.md").replace("\\\n", "");
     for block in page.split("```sh\n# on ").skip(1) {
         let mut lines = block.split("```").next().unwrap().lines();
         let name = lines.next().unwrap();

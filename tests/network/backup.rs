@@ -195,7 +195,7 @@ async fn it_also_hears_of_pages_of_withdrawals_that_have_outlasted_its_lease() {
 
     put_back(&mut studio, &site.path("backup"));
     studio.start();
-    wait("it has heard of all", || studio.log().contains(&format!("taken back {ROWS} later")));
+    wait("it has heard of all", || studio.log().contains(&format!("recovered {ROWS} later")));
     assert_eq!(studio.json(&["import", &table])["added"], ROWS);
     let found = hub.await_hits("*", ROWS);
     assert_eq!(each(&found["hits"], "version"), json!(vec![2; ROWS]));

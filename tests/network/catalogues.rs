@@ -50,8 +50,8 @@ fn pruning_withdraws_only_what_this_catalogue_has_lost() {
     assert_eq!(hub.json(&["transfers"]), json!([]));
 
     for (rows, why) in [
-        ("a,A\nb,B,,,shifted\n", "line 3 is refused"),
-        ("", "no row has gone in"),
+        ("a,A\nb,B,,,shifted\n", "line 3 was refused"),
+        ("", "no row was imported"),
         ("z,Z\n", "no row in common"),
     ] {
         let (code, counts, remarks) = import(&hub, &[&sheet("films.csv", rows), "--prune"]);

@@ -176,7 +176,7 @@ fn what_nobody_else_has_is_reported_and_not_seeded_until_it_is_put_back() {
     flip_a_bit(book.as_ref());
     let damaged = fs::read(&book).unwrap();
     let ran = hub.run(&["verify", "--timeout", "500ms"]);
-    let words = ["published in place", "goes on trying", "0 mended, 2 not"];
+    let words = ["published in place", "keeps retrying", "0 repaired, 2 not repaired"];
     assert!(ran.code == 3 && words.iter().all(|words| ran.out.contains(words)), "{ran:?}");
     assert!(fs::read(&book).unwrap() == damaged, "the operator's own file is left alone");
 

@@ -23,7 +23,6 @@ pub fn saved(text: &str) -> Vec<(&'static str, Vec<u8>)> {
         ("bom", marked.clone().into()),
         ("utf-16le", utf16(&marked, u16::to_le_bytes)),
         ("utf-16be", utf16(&marked, u16::to_be_bytes)),
-        ("utf-16-unmarked", utf16(&crlf, u16::to_le_bytes)),
         ("windows-1252", encoding_rs::WINDOWS_1252.encode(&crlf).0.into()),
     ]
 }

@@ -1,4 +1,4 @@
-//! The programs in `examples/`, run as docs/torrents.md shows.
+//! The programs in `examples/`, run as docs/guides/torrents.md shows.
 
 use std::fs;
 use std::path::Path;

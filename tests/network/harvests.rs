@@ -91,16 +91,16 @@ fn a_harvest_of_a_part_or_one_that_breaks_off_prunes_nothing() {
             "badResumptionToken (expired)",
         ),
         (response("<error code='noRecordsMatch'/>"), "only a part"),
-        (first.clone(), "goes round in a circle"),
+        (first.clone(), "the list loops"),
         (page(&[], "3"), "100 pages without a new record"),
         (first[..150].to_owned(), "page 2: line 1"),
-        ("<html>Sign in</html>".to_owned(), "no OAI-PMH list"),
+        ("<html>Sign in</html>".to_owned(), "not an OAI-PMH list"),
         (" ".repeat(65 << 20), "longer than 64 MiB"),
     ] {
         server.put(&second, answer);
         let (code, [_, _, unchanged, withdrawn, _], said) = import(&hub, &[&url, "--prune"]);
         assert_eq!((code, unchanged, withdrawn), (3, 1, 0), "{said}");
-        assert!(said.contains(cause) && said.contains("nothing is pruned"), "{said}");
+        assert!(said.contains(cause) && said.contains("nothing was pruned"), "{said}");
     }
     server.busy(&second, "7200");
     let strict = hub.run(&["import", &url, "--strict"]);

@@ -85,7 +85,7 @@ fn a_full_hub_sends_a_leaf_elsewhere() {
     let studio =
         site.join(&full, "studio", "leaf", &["webcaches=", &format!("hubs={}", full.address())]);
     wait("the leaf has been sent on", || studio.hubs() == ["roomy"]);
-    studio.run(&["connect", &full.address()]).failed(1, &["as many links to leaves"]);
+    studio.run(&["connect", &full.address()]).failed(1, &["limit of links to leaves"]);
 }
 
 #[test]

@@ -109,7 +109,7 @@ fn a_failed_fetch_is_shown_and_tried_again_also_after_a_restart() {
             .filter(|fetch| fetch["failures"].as_u64() > Some(1))
     });
     assert!(fetch["error"].as_str().unwrap().contains("503") && fetch["retry_at"].is_string());
-    wait("the table says so", || node.run(&["news"]).err.contains("\"late\" has not been fetched"));
+    wait("the table says so", || node.run(&["news"]).err.contains("\"late\" was not downloaded"));
     node.kill();
     torrent(&site, &server, "a", b"one");
     node.start();

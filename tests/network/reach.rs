@@ -186,7 +186,7 @@ fn a_wrong_login_or_proxy_url_is_named_without_the_password() {
     studio.json(&with_config(&["join", &invitation], &[&wrong]));
     let pinned = format!("hubs={}", hub.address());
     let doctor = studio.run(&["doctor", "-c", "proxy.bypass=", "-c", &pinned]);
-    assert!(doctor.code == 1 && doctor.out.contains("refuses the login"), "{doctor:?}");
+    assert!(doctor.code == 1 && doctor.out.contains("rejects the credentials"), "{doctor:?}");
     assert!(!doctor.out.contains("hunter2"));
 }
 

@@ -54,7 +54,7 @@ fn status_warns_while_the_authority_is_away_and_an_expired_member_has_a_way_back
     north.await_hits("film", 1);
     north.stop();
     await_warning(&studio, "is not renewed yet (no hub is linked");
-    await_warning(&studio, "the certificate ran out");
+    await_warning(&studio, "the certificate expired");
     studio.stop();
     studio.run(&["run"]).failed(1, &["has expired", "invited again"]);
 

@@ -181,7 +181,7 @@ fn the_network_goes_on_without_the_authority_on_a_list_that_has_run_out() {
     north.json(&["revoke", "gone"]);
     wait("the list had spread", || revoked_count(&studio) == 1);
     north.stop();
-    await_warning(&studio, "the revocation list ran out");
+    await_warning(&studio, "the revocation list expired");
 
     for node in [&mut studio, &mut south] {
         node.stop();

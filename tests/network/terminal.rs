@@ -90,7 +90,7 @@ fn the_systemd_unit_runs_a_node_from_each_commented_config() {
 fn every_public_item_of_the_library_is_in_the_manual() {
     let read =
         |path: &str| fs::read_to_string(format!("{}/{path}", env!("CARGO_MANIFEST_DIR"))).unwrap();
-    let (source, manual) = (read("src/lib.rs"), read("docs/rust.md"));
+    let (source, manual) = (read("src/lib.rs"), read("docs/reference/rust.md"));
     let lists = source.split("\npub use ").skip(1).map(|rest| rest.split(';').next().unwrap());
     let words = lists.flat_map(|list| list.split(|c: char| !c.is_alphanumeric()));
     let items = Vec::from_iter(words.filter(|word| word.starts_with(char::is_uppercase)));

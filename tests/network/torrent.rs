@@ -112,7 +112,7 @@ fn mistakes_are_named_and_cost_no_file() {
     let film = work.site.path("seed/film.mkv");
     let run = |args: &[&str]| Ran::of(program().arg("torrent").args(args));
     let create = |args: &[&str]| run(&[&["create", &film, "-o"], args].concat());
-    create(&[&film]).failed(1, &["film.mkv", "no torrent"]);
+    create(&[&film]).failed(1, &["film.mkv", "not a torrent"]);
     create(&[&work.torrent, "--piece-size", "1000"]).failed(2, &["power of two"]);
     create(&[&work.torrent, "--tracker", "tracker:80"]).failed(2, &["udp://"]);
     run(&["info", &film]).failed(1, &["cannot use", "film.mkv"]);
@@ -258,7 +258,7 @@ fn a_download_killed_at_80_percent_goes_on_from_the_disk() {
 #[test]
 fn after_a_clean_stop_nothing_is_hashed_again() {
     let work = Work::file(100 * PIECE, &[]);
-    refused(four_fifths(&work).terminate(), &["interrupted", "the same command goes on"]);
+    refused(four_fifths(&work).terminate(), &["interrupted", "run the same command again"]);
     // Only hashing could notice a change that keeps the file's size and time.
     let (path, kept) = (work.partial_file(), work.pieces_on_disk());
     let modified = fs::metadata(&path).unwrap().modified().unwrap();
@@ -277,7 +277,7 @@ fn after_a_clean_stop_nothing_is_hashed_again() {
 #[test]
 fn a_download_without_a_source_says_why_and_leaves_nothing() {
     let work = Work::file(100, &[]);
-    refused(work.get(&["--timeout", "2s"]), &["the time is up", "0%", "names no tracker"]);
+    refused(work.get(&["--timeout", "2s"]), &["timed out at", "0%", "names no tracker"]);
     assert_eq!(fs::read_dir(work.site.path("out")).unwrap().count(), 0);
 }
 

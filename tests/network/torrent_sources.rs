@@ -170,7 +170,7 @@ fn the_dht_hears_of_a_public_torrent_and_never_of_a_private_one() {
     let (node, asked) = dht_node();
     let (public, private) = (Work::file(100, &[]), Work::file(100, &["--private"]));
     let _seed = private.seed(&["--dht", &node]);
-    refused(private.get(&["--dht", &node, "--timeout", "3s"]), &["the time is up"]);
+    refused(private.get(&["--dht", &node, "--timeout", "3s"]), &["timed out at"]);
     let _seed = public.seed(&["--dht", &node]);
     wait("the DHT is asked", || !asked.lock().unwrap().is_empty());
     let info_hash: axep::InfoHash = public.info["info_hash"].as_str().unwrap().parse().unwrap();

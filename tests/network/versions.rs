@@ -85,7 +85,7 @@ fn renamed_files_do_not_move_and_a_new_file_moves_alone() {
     site.write("final/3/notes.txt", noise(99, 500));
     hub.publish(&[&site.path("final"), "--id", &axoid]);
     let said = viewer.run(&["get", &axoid, "--no-follow", "--out", &site.path("out")]);
-    assert!(said.out.contains("KiB from hub and the rest here already"), "{said:?}");
+    assert!(said.out.contains("KiB from hub and the rest already on disk"), "{said:?}");
     assert!(number(&viewer.json(&["transfers"])[2], "downloaded_bytes") <= 2 * 16_384);
     assert!(tree(site.path("out/final")) == tree(site.path("final")));
 }
@@ -177,13 +177,13 @@ fn a_download_of_a_version_that_is_no_longer_offered_gives_way_to_a_later_one() 
     hub.publish(&[&site.write("film", "2"), "--id", &axoid]);
     get(&viewer, &axoid, &[]);
     wait("it has given way", || first()["state"] == "failed");
-    assert!(first()["error"].as_str().unwrap().contains("a later version has arrived"));
+    assert!(first()["error"].as_str().unwrap().contains("a later version was downloaded"));
     let second = || viewer.json(&["transfers", first()["replaced_by"].as_str().unwrap()]);
     wait("the later has been copied out in its place", || second()["path"].is_string());
     assert_eq!(std::fs::read(site.path("out/film")).unwrap(), b"2");
     assert!(tree(viewer.home.join("partial")).is_empty());
     let asked = viewer.run(&["get", &axoid, "--version", "1", "--timeout", "1s"]);
-    asked.failed(1, &["it goes on in the node"]);
+    asked.failed(1, &["the download continues in the background"]);
 }
 
 #[test]

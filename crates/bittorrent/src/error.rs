@@ -112,8 +112,8 @@ impl From<OutsideError> for Error {
 impl From<Setback> for Error {
     fn from(error: Setback) -> Self {
         match error {
-            Setback::Passing(_) => Self::Unavailable(error.into()),
-            Setback::Lasting(_) => Self::Failed(error.into()),
+            Setback::Transient(_) => Self::Unavailable(error.into()),
+            Setback::Permanent(_) => Self::Failed(error.into()),
         }
     }
 }

@@ -16,21 +16,21 @@
 //! ```no_run
 //! use std::sync::Arc;
 //!
-//! use axep_bittorrent::discovery::{self, Options, Outside};
-//! use axep_bittorrent::swarm::{Engine, Goal, Settings};
+//! use axep_bittorrent::discovery::{self, Discovery, DiscoveryOptions};
+//! use axep_bittorrent::swarm::{DownloadParams, Engine, EngineSettings};
 //!
 //! # async fn example() -> Result<(), axep_bittorrent::Error> {
-//! let engine = Engine::new(Settings {
+//! let engine = Engine::new(EngineSettings {
 //!     upload_limit: None,
 //!     download_limit: None,
 //!     admit: Arc::new(|_peer, _info_hash| true),
 //! });
 //! let link = discovery::resolve("film.torrent").await?;
-//! let mut params = Goal::new(link.info_hash, "downloads".into());
+//! let mut params = DownloadParams::new(link.info_hash, "downloads".into());
 //! params.metainfo = link.metainfo;
 //! let torrent = engine.download(params);
 //!
-//! let discovery = Outside::start(engine.clone(), Options::default())?;
+//! let discovery = Discovery::start(engine.clone(), DiscoveryOptions::default())?;
 //! discovery.join(torrent.clone(), link.leads);
 //! torrent.completed().await?;
 //!

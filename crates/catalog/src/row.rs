@@ -65,7 +65,7 @@ pub enum Item {
     /// The record with this identifier has been deleted.
     Deletion(String),
     /// A record that is rejected.
-    Refusal {
+    Rejection {
         /// Why it is rejected.
         reason: String,
         /// The part of the row that identifies its object, if that is certain.
@@ -77,6 +77,6 @@ impl Item {
     /// Rejects a record whose object is unknown.
     // RENAME: rejection
     pub fn refusal(reason: impl ToString) -> Self {
-        Self::Refusal { reason: reason.to_string(), of: None }
+        Self::Rejection { reason: reason.to_string(), of: None }
     }
 }

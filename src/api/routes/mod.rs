@@ -17,10 +17,6 @@ mod search;
 mod sign_in;
 pub mod transfers;
 
-// BEGIN FORWARDS: items that other modules still import from here.
-pub use maintenance as upkeep;
-
-// END FORWARDS
 use super::paging::Page;
 use super::route_table::RouteTable;
 use crate::api::json::Json;

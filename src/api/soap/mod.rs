@@ -1,4 +1,4 @@
-//! The SOAP 1.1 interface for AXMEDIS workflow scripts: parsing and writing envelopes. docs/soap.md
+//! The SOAP 1.1 interface for AXMEDIS workflow scripts: parsing and writing envelopes. docs/reference/soap.md
 //! describes it.
 
 mod operations;

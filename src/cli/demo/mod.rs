@@ -19,7 +19,13 @@ use testbed::{Testbed, until};
 use super::daemon;
 use super::outcome::{Completion, Failure, Outcome};
 use super::output::{Output, counted, note, size};
-use crate::node::{Draft, Error, Follow, Get, Node, Results, Search};
+use crate::publishing::Draft;
+use crate::error::Error;
+use crate::subscriptions::Follow;
+use crate::downloads::Get;
+use crate::node::Node;
+use crate::search::Results;
+use crate::search::Search;
 use crate::transfers::Transfer;
 
 const CATALOGUE: &str = include_str!("catalogue.csv");

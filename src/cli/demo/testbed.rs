@@ -11,7 +11,10 @@ use tempfile::TempDir;
 use tokio::net::TcpListener;
 
 use crate::api::Server;
-use crate::node::{Error, Home, Node, Setting};
+use crate::error::Error;
+use crate::home::Home;
+use crate::node::Node;
+use crate::home::Setting;
 
 /// A step that takes longer than this has failed.
 const STEP_TIMEOUT: Duration = Duration::from_secs(15);

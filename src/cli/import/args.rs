@@ -8,7 +8,9 @@ use clap::Args;
 use encoding_rs::Encoding;
 
 use crate::cli::input::absolute;
-use crate::node::{Batch, Claim, Error};
+use crate::publishing::Batch;
+use crate::publishing::Claim;
+use crate::error::Error;
 
 /// Hexadecimal digits in the name of a catalogue without `--catalogue`.
 const NAME_DIGITS: usize = 10;
@@ -48,7 +50,7 @@ pub struct Import {
     /// The decimal mark of a price such as 1,250 [default: inferred from its column]
     #[arg(long, value_enum, value_name = "MARK")]
     decimal: Option<Decimal>,
-    /// The encoding of a file that is neither Unicode nor Windows-1252, such as windows-1250
+    /// The text encoding, such as windows-1250 or utf-16le [default: detected]
     #[arg(long, value_name = "NAME", value_parser = encoding)]
     encoding: Option<&'static Encoding>,
     /// The sheet of a workbook, by name or number

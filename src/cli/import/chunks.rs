@@ -5,7 +5,7 @@ use axep_core::object::Axoid;
 use axep_core::tasks::blocking;
 use serde::{Deserialize, Serialize};
 
-use crate::node::Error;
+use crate::error::Error;
 
 /// The limits on entries and bytes per request, which is one transaction.
 const MAX_ENTRIES: usize = 2000;
@@ -73,7 +73,7 @@ impl Chunk {
                 Item::Deletion(identifier) => chunk
                     .deletions
                     .extend(object.map(|axoid| Deletion { place, identifier, axoid })),
-                Item::Refusal { reason, .. } => {
+                Item::Rejection { reason, .. } => {
                     let origin = RowOrigin { place, is_identified: object.is_some() };
                     chunk.refusals.push((origin, reason));
                 }

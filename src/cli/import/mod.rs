@@ -19,7 +19,9 @@ use super::outcome::{Completion, Outcome};
 use super::output::{Output, note};
 use super::publish;
 use crate::api::Client;
-use crate::node::{Error, Setting, Status};
+use crate::error::Error;
+use crate::home::Setting;
+use crate::status::Status;
 
 pub async fn run(home: &Path, settings: &[Setting], args: Import, out: &mut Output) -> Outcome {
     let mut report = ImportReport::default();

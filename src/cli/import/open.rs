@@ -8,7 +8,9 @@ use axep_core::tasks::blocking;
 
 use super::args::Import;
 use crate::cli::output::{counted, progress_bar, size};
-use crate::node::{Error, Home, Setting};
+use crate::error::Error;
+use crate::home::Home;
+use crate::home::Setting;
 
 /// A home and the `-c` values, which decide whether a URL is fetched through a proxy.
 #[derive(Clone, Copy)]

@@ -5,7 +5,8 @@ use axep_core::object::Axoid;
 
 use super::sender::Sender;
 use crate::api::Client;
-use crate::node::{Catalogued, Error};
+use crate::publishing::Catalogued;
+use crate::error::Error;
 
 /// Returns the reason if pruning is skipped. `catalog` must have been read to its end.
 pub async fn prune(

@@ -12,7 +12,10 @@ use super::chunks::Chunk;
 use super::report::ImportReport;
 use crate::api::Client;
 use crate::cli::output::{counted, progress_bar};
-use crate::node::{Batch, Claim, Error, Imported};
+use crate::publishing::Batch;
+use crate::publishing::Claim;
+use crate::error::Error;
+use crate::publishing::Imported;
 
 /// A strict import stores this much JSON in one transaction, so that not even a crash leaves it half
 /// done. With one more chunk it still fits into a request.

@@ -76,7 +76,7 @@ impl Check {
 pub enum Pulse {
     Down,
     /// A process holds the home's lock, but its API fails for this reason.
-    Silent(String),
+    Unresponsive(String),
     Up(Box<Status>, Vec<Connection>),
 }
 
@@ -98,7 +98,7 @@ pub async fn examine(
             let start = format!("start it with `axep --home {} run`", dir.display());
             Check::warning("node", "it is not running", start)
         }
-        Pulse::Silent(cause) => Check::problem(
+        Pulse::Unresponsive(cause) => Check::problem(
             "node",
             format!("it does not answer: {cause}"),
             "see its log, and restart it",

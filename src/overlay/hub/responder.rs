@@ -141,11 +141,11 @@ impl Hub {
             }
             _ => Stretch::Latest { before },
         };
-        let stretch = above.map_or(stretch, |mark| Stretch::Above { mark, all: whole == 0 });
+        let stretch = above.map_or(stretch, |mark| Stretch::AfterMark { mark, all: whole == 0 });
         // The log's true length would reveal entries that the requester may not see.
         let store = &self.parts.store;
         let shown = store.last_visible(&member, whole, requester).await.map_err(Refusal::failed)?;
-        let entries = store.entries(requester, (&member, axoid), stretch, MAX_HISTORY, PAGE_BYTES);
+        let entries = store.entries(requester, &member, axoid, stretch, MAX_HISTORY, PAGE_BYTES);
         let mut entries = entries.await.map_err(Refusal::failed)?;
         let more = whole > 0 && above.is_none() && is_full(&entries, MAX_HISTORY, PAGE_BYTES);
         // Without the rest of the log, an entry's sequence number cannot serve as a cursor.

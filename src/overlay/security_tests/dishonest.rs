@@ -20,7 +20,11 @@ use tokio_util::task::AbortOnDropHandle;
 use super::super::{BareMember, Interests};
 use super::client::{Channel, TestClient};
 use super::{TestNetwork, fetch, only_for, wait};
-use crate::node::{Draft, ErrorKind, Get, Node, Search};
+use crate::publishing::Draft;
+use crate::error::ErrorKind;
+use crate::downloads::Get;
+use crate::node::Node;
+use crate::search::Search;
 
 /// Takes every link, and answers every search and HISTORY with the same records.
 struct DishonestHub {

@@ -22,7 +22,8 @@ use super::super::BareMember;
 use super::client::{Channel, TestClient, answers_handshake};
 use super::routes::{declared_in, reaches};
 use super::{TIMEOUT, TestNetwork, fetch, only_for, wait};
-use crate::node::{Draft, Get};
+use crate::publishing::Draft;
+use crate::downloads::Get;
 
 /// The access that a client should get.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -150,7 +151,7 @@ async fn try_everything(network: &TestNetwork, client: &TestClient, access: Acce
         tried.extend(try_functions(network, client, channel, &objects, &mut violations).await);
     }
     for (name, function) in Function::ALL {
-        assert!(tried.contains(function), "{name} has no row: add one, also to docs/security.md");
+        assert!(tried.contains(function), "{name} has no row: add one, also to docs/reference/security.md");
     }
     assert!(violations.found.is_empty(), "for a {access:?}: {:#?}", violations.found);
 }
@@ -250,7 +251,7 @@ async fn try_routes(
     }
     for path in ["src", "webcache/src"].into_iter().flat_map(declared_in) {
         let has_row = tried.iter().any(|url| reaches(url, &path));
-        assert!(has_row, "{path} has no row: add one, also to docs/security.md");
+        assert!(has_row, "{path} has no row: add one, also to docs/reference/security.md");
     }
 }
 

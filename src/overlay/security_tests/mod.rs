@@ -14,7 +14,12 @@ use bytes::Bytes;
 use tempfile::TempDir;
 
 use crate::api::Server;
-use crate::node::{Draft, Get, Home, Node, Published, Setting};
+use crate::publishing::Draft;
+use crate::downloads::Get;
+use crate::home::Home;
+use crate::node::Node;
+use crate::publishing::Published;
+use crate::home::Setting;
 use crate::transfers::Transfer;
 
 /// Only a test that is going to fail waits this long.

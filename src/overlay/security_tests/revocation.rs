@@ -11,7 +11,7 @@ use tokio::time::timeout;
 
 use super::client::{Channel, TestClient, answers_handshake};
 use super::{TIMEOUT, TestNetwork, wait};
-use crate::node::Draft;
+use crate::publishing::Draft;
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn a_revoked_member_loses_its_link_over_either_transport() {

@@ -50,8 +50,8 @@ impl TestNode {
             revocations_wait: Duration::ZERO,
         };
         let identity = network.member("node", role);
-        let sockets = (ports.udp, Tcp::new(&identity, false).unwrap());
-        let node = Overlay::start(&identity, settings, sockets, &store, &published).await.unwrap();
+        let tcp = Tcp::new(&identity, false).unwrap();
+        let node = Overlay::start(&identity, settings, ports.udp, tcp, &store, &published).await.unwrap();
         Self { network, node, _dir: dir }
     }
 
@@ -182,7 +182,7 @@ async fn a_peer_that_never_reads_loses_its_link_and_stalls_nobody() {
             break;
         }
     }
-    assert!(ended.unwrap().to_string().contains("you read too slowly"));
+    assert!(ended.unwrap().to_string().contains("reads too slowly"));
 }
 
 #[tokio::test]

@@ -5,7 +5,6 @@
 
 use std::collections::BTreeMap;
 
-use axep_bittorrent::swarm::Magnet;
 use axep_core::cbor;
 use axep_core::object::{Bundle, Record, RecordError, SignedRecord, Verifier};
 use axep_proto::messages::Reach;
@@ -111,7 +110,7 @@ fn enclosure(record: &Record, context: &RenderContext<'_>) -> Option<Enclosure> 
     let url = if context.has_torrents {
         format!("{}/torrents/{}.torrent", context.origin, content.info_hash)
     } else {
-        Magnet::from(content).to_string()
+        crate::magnet::for_content(content).to_string()
     };
     let (length, mime_type) = (content.size.to_string(), "application/x-bittorrent".to_owned());
     Some(Enclosure { url, length, mime_type })

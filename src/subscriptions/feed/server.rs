@@ -222,7 +222,7 @@ impl ChannelServer {
         // published for members only.
         let skip = request.params.skip.unwrap_or_default();
         let (records, more) =
-            self.store.open_entries((member, *axoid), skip, MAX_HISTORY, PAGE_BYTES).await?;
+            self.store.open_entries(member, *axoid, skip, MAX_HISTORY, PAGE_BYTES).await?;
         let skip = Some(skip.saturating_add(records.len() as u64));
         let next = more.then(|| PageParams { skip, ..PageParams::default() });
         let entries = records.into_iter().map(|signed| (0, signed)).collect();

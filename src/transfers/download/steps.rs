@@ -131,7 +131,7 @@ impl<'a> Driver<'a> {
             let dir = folders.resolve(&held.dir);
             let is_lost_snapshot = custody == Custody::Lost && dir == folders.published(&hash);
             if dir == complete {
-                store.set_custody((held, Custody::Lost)).await?;
+                store.set_custody(held, Custody::Lost).await?;
             } else if is_lost_snapshot && self.request.is_whole() {
                 complete = dir;
             }
@@ -172,7 +172,7 @@ impl<'a> Driver<'a> {
             if let Some(metainfo) = &metainfo {
                 origin.check(metainfo, None)?;
             }
-            torrent.finished().await.map_err(TransferError::Swarm)?;
+            torrent.completed().await.map_err(|error| TransferError::Swarm(error.to_string()))?;
             metainfo.ok_or(TransferError::Cancelled)
         };
         let report = |cause| download.set_error(cause);

@@ -133,12 +133,12 @@ impl HttpDownload<'_> {
                     (TransferState::Paused, error.to_string(), DISK_FULL_RETRY)
                 }
                 Interruption::Disk(error) => return Err(error.into()),
-                Interruption::Server(Setback::Passing(reason))
+                Interruption::Server(Setback::Transient(reason))
                     if backoff.failures() + 1 < MAX_ATTEMPTS =>
                 {
                     (TransferState::Downloading, reason, backoff.fail(&mut rand::rng()))
                 }
-                Interruption::Server(Setback::Passing(cause) | Setback::Lasting(cause)) => {
+                Interruption::Server(Setback::Transient(cause) | Setback::Permanent(cause)) => {
                     return Err(TransferError::Server { url: self.file.shown(), cause });
                 }
             };
@@ -208,10 +208,10 @@ impl HttpDownload<'_> {
             (partial, batch, matches) = write(partial, batch).await?;
             let due = self.record_received(count, &partial);
             if !matches {
-                return Err(Setback::Passing("the file on the server has changed".into()).into());
+                return Err(Setback::Transient("the file on the server has changed".into()).into());
             } else if partial.position() > max_size {
                 blocking(move || partial.clear()).await?;
-                return Err(Setback::Lasting(format!(
+                return Err(Setback::Permanent(format!(
                     "the response is longer than {max_size} bytes"
                 ))
                 .into());
@@ -222,7 +222,7 @@ impl HttpDownload<'_> {
             }
         }
         if size.is_some_and(|size| partial.position() < size) {
-            return Err(Setback::Passing("the server sent only part of the file".into()).into());
+            return Err(Setback::Transient("the server sent only part of the file".into()).into());
         }
         lock(&self.download.http).size = Some(partial.position());
         Ok(partial)

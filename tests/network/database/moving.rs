@@ -69,7 +69,7 @@ fn a_hub_moves_to_a_server_and_back_with_all_that_it_has() {
     assert_eq!(holdings(&hub), before);
     assert_eq!(verify(&hub, 0)["contents"], 2);
     assert!(site.join(&hub, "viewer", "consumer", &[]).fetch(&[&film]) == noise(2, 50_000));
-    assert!(!hub.log().contains("indexes are made anew"));
+    assert!(!hub.log().contains("rebuilding the indexes"));
 }
 
 /// Points a home at the empty database `other`, and later back at the one that it has left.

@@ -92,7 +92,7 @@ fn a_commit_that_is_cut_off_counts_just_if_it_has_arrived() {
     let studio = site.join(&hub, "studio", "leaf", &[]);
     let cut_off = |command: &[&str], bait, arrives| {
         wire.cut_at_commit(bait, arrives);
-        hub.run(command).failed(1, &["may yet be carried out", "cannot be reached"]);
+        hub.run(command).failed(1, &["may still complete", "cannot be reached"]);
         assert!(wire.is_cut());
         mend(&wire, &hub);
     };

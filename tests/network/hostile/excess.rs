@@ -37,7 +37,7 @@ async fn on_links_and_meetings() {
         (&leaf, AX_INDEX, vec![0; 4 << 20], "at most 3145728 bytes"),
         (&hub, ADVERT, advert, "a delta has more than"),
         (&hub, ADVERT, vec![0; 1 << 20], "an advert has more than"),
-        (&hub, AX_QUERY, vec![0; 5 << 20], "a question has more than"),
+        (&hub, AX_QUERY, vec![0; 5 << 20], "a routed request has more than"),
     ];
     for by_quic in [true, false] {
         for (who, function, payload, cause) in &requests {

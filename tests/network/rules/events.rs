@@ -122,5 +122,5 @@ fn an_event_that_its_command_never_takes_holds_up_no_other() {
     add(&shop, &example(&site, "command.toml"), &["timeout=1s"]);
     ["Stuck", "Fine"].iter().for_each(|title| drop(shop.fetch(&[&video(&site, &hub, title, &[])])));
     wait("the second was taken", || Path::new(&site.path("Fine")).exists() && pending(&shop) == 1);
-    assert_says(&run(&shop, "command", 3)["steps"][0]["detail"], "was ended after 1s");
+    assert_says(&run(&shop, "command", 3)["steps"][0]["detail"], "timed out after 1s");
 }

@@ -146,7 +146,7 @@ fn a_rule_is_added_listed_replaced_and_removed_and_a_bad_one_is_refused_with_its
     hub.run(&["rule", "add", &file]).failed(1, &["already", "--replace"]);
     hub.json(&["rule", "add", &file, "--replace", "--set", "period=", "--set", "start="]);
     run(&hub, "download", 0);
-    assert!(hub.run(&["rule", "log", "download"]).out.contains("by hand: nothing to do"));
+    assert!(hub.run(&["rule", "log", "download"]).out.contains("manually: nothing to do"));
 
     hub.json(&["rule", "remove", "download"]);
     for command in ["run", "log", "remove"] {

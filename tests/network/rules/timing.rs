@@ -114,7 +114,7 @@ fn stopping_ends_a_command_and_a_script_and_their_runs_happen_again() {
     await_shelf(&hub, "published", 1);
     // A node that had to be abandoned at its deadline would not have logged these.
     for name in ["endless", "publish-protected"] {
-        assert_says(&log(&hub, name).pop().unwrap()["error"], "cut short");
+        assert_says(&log(&hub, name).pop().unwrap()["error"], "interrupted");
     }
     assert_eq!(rule(&hub)["state"], "running");
     hub.json(&["rule", "remove", "endless"]);

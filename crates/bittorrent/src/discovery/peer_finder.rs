@@ -95,7 +95,7 @@ pub fn anonymous_peer(stream: TcpStream, address: SocketAddr) -> Peer {
 }
 
 fn identity(address: SocketAddr) -> Who {
-    Who::Outsider(SocketAddr::new(address.ip().to_canonical(), address.port()))
+    Who::Anonymous(SocketAddr::new(address.ip().to_canonical(), address.port()))
 }
 
 impl PeerFinder {

@@ -54,15 +54,15 @@ pub struct Answer {
 pub enum Setback {
     /// A retry may succeed.
     #[error("{0}")]
-    Passing(String),
+    Transient(String),
     /// Retrying will not help.
     #[error("{0}")]
-    Lasting(String),
+    Permanent(String),
 }
 
 impl From<reqwest::Error> for Setback {
     fn from(error: reqwest::Error) -> Self {
-        Self::Passing(root_cause(&error))
+        Self::Transient(root_cause(&error))
     }
 }
 
@@ -110,15 +110,15 @@ impl WebFile {
                 answer.start == 0 || answer.start == start && is_same
             };
             if let Some(answer) =
-                read(http.send(ranged).await.map_err(Setback::Passing)?)?.filter(fits)
+                read(http.send(ranged).await.map_err(Setback::Transient)?)?.filter(fits)
             {
                 return Ok(answer);
             }
         }
-        let whole = http.send(request()).await.map_err(Setback::Passing)?;
+        let whole = http.send(request()).await.map_err(Setback::Transient)?;
         let whole = read(whole)?.filter(|answer| answer.start == 0);
         whole
-            .ok_or_else(|| Setback::Lasting("the server did not send the start of the file".into()))
+            .ok_or_else(|| Setback::Permanent("the server did not send the start of the file".into()))
     }
 }
 
@@ -136,9 +136,9 @@ fn read(response: Response) -> Result<Option<Answer>, Setback> {
             let is_busy =
                 matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS);
             let error = if is_busy || status.is_server_error() {
-                Setback::Passing
+                Setback::Transient
             } else {
-                Setback::Lasting
+                Setback::Permanent
             };
             return Err(error(format!("the server answered {status}")));
         }

@@ -7,7 +7,7 @@ use std::time::Instant;
 use axep_core::object::InfoHash;
 use axep_core::quota::{Quota, Share};
 use axep_core::tasks::lock;
-use axep_webcache::Crowd;
+use axep_webcache::ConnectionLimiter;
 use rand::RngExt as _;
 use rand::distr::Alphanumeric;
 use tokio::task::AbortHandle;
@@ -80,8 +80,8 @@ pub struct EngineContext {
     pub connections: Quota<Who>,
     anonymous_connections: Quota<Who>,
     /// The tasks that wait for the handshake of an incoming connection.
-    pending_authenticated: Mutex<Crowd<Who>>,
-    pending_anonymous: Mutex<Crowd<Who>>,
+    pending_authenticated: Mutex<ConnectionLimiter<Who>>,
+    pending_anonymous: Mutex<ConnectionLimiter<Who>>,
     /// The port that is advertised to anonymous peers, or zero if there is none.
     pub listen_port: AtomicU16,
     pub files: Arc<OpenFiles>,
@@ -108,8 +108,8 @@ impl EngineContext {
                 MAX_ANONYMOUS_CONNECTIONS,
                 MAX_CONNECTIONS_PER_SOURCE,
             ),
-            pending_authenticated: Mutex::new(Crowd::new(MAX_PENDING_HANDSHAKES)),
-            pending_anonymous: Mutex::new(Crowd::new(MAX_PENDING_HANDSHAKES)),
+            pending_authenticated: Mutex::new(ConnectionLimiter::new(MAX_PENDING_HANDSHAKES)),
+            pending_anonymous: Mutex::new(ConnectionLimiter::new(MAX_PENDING_HANDSHAKES)),
             listen_port: AtomicU16::new(0),
             files: Arc::new(OpenFiles::new(disk)),
             tasks: TaskTracker::new(),
@@ -119,7 +119,7 @@ impl EngineContext {
 
     /// A permit for one more connection, unless a limit has been reached.
     pub fn permit(&self, who: &Who) -> Option<Vec<Share<Who>>> {
-        let anonymous = matches!(who, Who::Outsider(_)).then_some(&self.anonymous_connections);
+        let anonymous = matches!(who, Who::Anonymous(_)).then_some(&self.anonymous_connections);
         let pools = anonymous.into_iter().chain([&self.connections]);
         pools.map(|pool| pool.take(who.source(), 1)).collect()
     }
@@ -128,8 +128,8 @@ impl EngineContext {
     /// it.
     pub fn await_handshake(&self, who: &Who, task: AbortHandle) {
         let pending = match who {
-            Who::Member(_) => &self.pending_authenticated,
-            Who::Outsider(_) => &self.pending_anonymous,
+            Who::Authenticated(_) => &self.pending_authenticated,
+            Who::Anonymous(_) => &self.pending_anonymous,
         };
         lock(pending).admit(who.source(), task);
     }

@@ -145,7 +145,7 @@ pub fn stream(bytes: &[u8]) -> bool {
 /// torrent has.
 fn feed_session(mut session: Session, theirs: &Handshake, mut rest: &[u8]) -> bool {
     let (name, mut now) =
-        (Arc::new(RemoteIdentity::Peer(Who::Outsider(peer_address()))), Instant::now());
+        (Arc::new(RemoteIdentity::Peer(Who::Anonymous(peer_address()))), Instant::now());
 
     let peer = PeerState::new(name, theirs, &[0; 20], true, Arc::default(), now);
     let (id, mut bytes) = (session.attach(peer, now).unwrap(), Vec::new());

@@ -197,11 +197,6 @@ impl Torrent {
         Err(session.failure().cloned().unwrap_or(TorrentError::Stopped))
     }
 
-    /// Like [`Self::completed`], with the error as text.
-    pub async fn finished(&self) -> Result<(), String> {
-        self.completed().await.map_err(|error| error.to_string())
-    }
-
     /// The SHA-256 of each file of a download that has [`completed`](Self::completed). Blocks.
     pub fn manifest(&self, stop: &CancellationToken) -> Result<Manifest, StorageError> {
         let storage = self.0.storage.get().ok_or(StorageError::Incomplete)?;

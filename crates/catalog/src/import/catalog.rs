@@ -42,7 +42,7 @@ impl Catalog {
         let object = match &item {
             Item::Row(row) => Some(row.object(member)),
             Item::Deletion(identifier) => Some(Axoid::derived(member, identifier)),
-            Item::Refusal { of, .. } => of.as_ref().map(|row| row.object(member)),
+            Item::Rejection { of, .. } => of.as_ref().map(|row| row.object(member)),
         };
         let first = object.map(|object| self.seen.insert(object.uuid(), start.number()));
         let first = first.transpose().map_err(CatalogError::Scratch)?.flatten();
@@ -54,7 +54,7 @@ impl Catalog {
                 }
                 row.path = None;
             }
-            (Item::Refusal { .. }, _) | (_, None) => {}
+            (Item::Rejection { .. }, _) | (_, None) => {}
             (Item::Deletion(identifier), Some(first)) => {
                 item = Item::refusal(format!("the identifier {identifier:?} is on {first} already"))
             }
@@ -64,7 +64,7 @@ impl Catalog {
                     (_, Some(id)) => format!("the identifier {id:?} is on {first} already"),
                     _ => format!("it has no identifier and is the same as {first}"),
                 };
-                item = Item::Refusal { reason, of: Some(std::mem::take(row)) };
+                item = Item::Rejection { reason, of: Some(std::mem::take(row)) };
             }
         }
         Ok(Some((Entry { place: start, item }, object)))
@@ -80,7 +80,7 @@ impl Catalog {
             match item {
                 Item::Row(row) => rows.push(row),
                 Item::Deletion(_) => {}
-                Item::Refusal { reason, .. } => {
+                Item::Rejection { reason, .. } => {
                     return Err(CatalogError::Unusable(path.into(), format!("{start}: {reason}")));
                 }
             }

@@ -29,7 +29,7 @@ fn read_with(bytes: impl AsRef<[u8]>, options: Options) -> Vec<Value> {
     let report = |Entry { place: start, item }| match item {
         Item::Row(row) => json!(row),
         Item::Deletion(identifier) => json!({ "deletes": identifier }),
-        Item::Refusal { reason, .. } => json!(format!("{start}: {reason}")),
+        Item::Rejection { reason, .. } => json!(format!("{start}: {reason}")),
     };
     open("catalogue", bytes.as_ref(), options).unwrap().0.into_iter().map(report).collect()
 }

@@ -183,7 +183,7 @@ fn an_archive_gives_each_item_its_original_files_and_none_from_elsewhere() {
     let options = Options { files: Files::In(dir.path().into()), ..Options::default() };
     let mut archive = Catalog::open(dir.path(), options).unwrap();
     let mut next = || match archive.next_entry().unwrap().unwrap().0.item {
-        Item::Refusal { reason, .. } => json!(reason),
+        Item::Rejection { reason, .. } => json!(reason),
         Item::Row(row) => json!(row),
         Item::Deletion(identifier) => panic!("{identifier}"),
     };

@@ -140,7 +140,7 @@ impl Columns {
         match rejection {
             Some(reason) => {
                 let of = (is_identity_intact && row.is_identified()).then_some(row);
-                Item::Refusal { reason, of }
+                Item::Rejection { reason, of }
             }
             None if is_empty && !self.context.options.is_sidecar => {
                 Item::refusal("it has no field")

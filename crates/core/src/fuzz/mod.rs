@@ -10,7 +10,6 @@ use ciborium::Value;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
-pub use targets::FuzzTarget as Target;
 pub use targets::{FuzzTarget, run_seeded};
 
 use crate::cbor;

@@ -18,7 +18,7 @@ pub struct ManifestFile {
 pub struct Manifest(pub Vec<ManifestFile>);
 
 impl Manifest {
-    /// What the signed record commits to. docs/protocol.md gives the layout.
+    /// What the signed record commits to. docs/internals/protocol.md gives the layout.
     pub fn digest(&self) -> Digest {
         let mut hash = Digester::default();
         hash.add(b"axep manifest 1\0");

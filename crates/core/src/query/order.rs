@@ -104,7 +104,7 @@ pub fn rank(query: &Query, order: &Order, record: &Record) -> Rank {
         Order::Best => {
             let earned = Scoring::of(query).clues.into_iter().filter(|(boost, _)| match boost {
                 Clue::Alternative(query) => query.matches(record),
-                Clue::Place(field_check) => field_check.holds(record, None),
+                Clue::Field(field_check) => field_check.holds(record, None),
             });
             let points = earned.map(|(_, points)| points).fold(0, u32::saturating_add);
             Rank::best(Scoring::standing(points, title_length(record)), tie_break(record))
@@ -123,7 +123,7 @@ pub enum Clue<'a> {
     /// A condition or grant under an OR matches.
     Alternative(&'a Query),
     /// A text matches in an important field, or matches a whole value.
-    Place(Target),
+    Field(Target),
 }
 
 /// How [`Order::Best`] scores the hits of one query.
@@ -174,7 +174,7 @@ impl<'a> Scoring<'a> {
                 _ => 1,
             };
             if optional || condition.field.is_none() {
-                self.clues.push((Clue::Place(field_check.clone()), weight));
+                self.clues.push((Clue::Field(field_check.clone()), weight));
             }
             let check = match &field_check.check {
                 Check::Words { .. } => Check::Equals(fold(condition.value.trim_end_matches('*'))),
@@ -183,7 +183,7 @@ impl<'a> Scoring<'a> {
                 _ => continue,
             };
             let whole = Target { field: field_check.field.clone(), in_grant: false, check };
-            self.clues.push((Clue::Place(whole), weight));
+            self.clues.push((Clue::Field(whole), weight));
         }
     }
 }

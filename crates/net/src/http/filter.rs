@@ -44,7 +44,7 @@ pub enum Provenance {
 // RENAME: MemberAddresses
 pub trait Members: Send + Sync {
     /// Whether `address` is a member's own.
-    fn have(&self, address: SocketAddr, on_this_machine: bool) -> BoxFuture<'_, bool>;
+    fn contains(&self, address: SocketAddr, on_this_machine: bool) -> BoxFuture<'_, bool>;
 }
 
 /// Decides which addresses a node may connect to when someone other than its operator names them.
@@ -90,7 +90,7 @@ impl Guard {
             matches!(provenance, Provenance::Feed(url) if url.parse().is_ok_and(is_feed_origin));
         if is_feeds_own_host
             || self.allowed.iter().any(|rule| rule.allows(address))
-            || self.members.have(address, is_this_machine(address.ip())).await
+            || self.members.contains(address, is_this_machine(address.ip())).await
         {
             return Ok(());
         }

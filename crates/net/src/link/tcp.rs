@@ -37,7 +37,7 @@ pub enum Arrival {
     /// A member that wants a link.
     Link(Greeting),
     /// A member that asks this hub for a rendezvous, or that opens a reverse connection.
-    Meeting(Meeting),
+    Rendezvous(Meeting),
     /// A member that speaks BitTorrent.
     Swarm(Member, Stream),
     /// A member that speaks HTTP.
@@ -103,7 +103,7 @@ impl Tcp {
             let (member, stream) = self.authenticate(stream.into())?;
             Ok(match alpn.as_deref() {
                 Some(SWARM_ALPN) => Arrival::Swarm(member, stream),
-                Some(RENDEZVOUS_ALPN) => Arrival::Meeting(Meeting { member, remote, stream }),
+                Some(RENDEZVOUS_ALPN) => Arrival::Rendezvous(Meeting { member, remote, stream }),
                 Some(LINK_ALPN) => {
                     Arrival::Link(Greeting::over_tls(member, stream, remote, Transport::Tcp))
                 }

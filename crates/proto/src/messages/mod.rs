@@ -1,7 +1,7 @@
-//! The payloads that members exchange with their hubs. docs/protocol.md describes each.
+//! The payloads that members exchange with their hubs. docs/internals/protocol.md describes each.
 
-#[doc(hidden)]
-pub mod fuzzing;
+#[cfg(all(feature = "hub", any(test, feature = "fuzz")))]
+pub(crate) mod fuzzing;
 mod hints;
 mod lease;
 mod link;

@@ -166,7 +166,7 @@ fn points(
     for (clue, worth) in &scoring.clues {
         let found = match clue {
             Clue::Alternative(query) => selector.query(query, None, hits)?,
-            Clue::Place(target) => selector.target(target, None, hits)?,
+            Clue::Field(target) => selector.target(target, None, hits)?,
         };
         if found.is_empty() {
             continue;

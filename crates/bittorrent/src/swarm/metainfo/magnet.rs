@@ -38,18 +38,6 @@ pub enum MagnetError {
     V2Only,
 }
 
-impl From<&axep_core::object::Content> for Magnet {
-    fn from(content: &axep_core::object::Content) -> Self {
-        let outside = content.outside.clone().unwrap_or_default();
-        Self {
-            name: Some(content.name.clone()),
-            trackers: outside.trackers.concat(),
-            web_seeds: outside.web_seeds,
-            ..Self::new(content.info_hash)
-        }
-    }
-}
-
 impl Magnet {
     /// A link without hints.
     pub fn new(info_hash: InfoHash) -> Self {

@@ -16,7 +16,7 @@ fn term(word: [u8; WORD]) -> u64 {
     word ^ (word >> 32)
 }
 
-/// The checksum of the whole words in `bytes`. docs/versions.md gives the formula.
+/// The checksum of the whole words in `bytes`. docs/guides/versions.md gives the formula.
 pub fn sum(bytes: &[u8]) -> u64 {
     let mut sum = 0u64;
     for word in bytes.as_chunks().0 {

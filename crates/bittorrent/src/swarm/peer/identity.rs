@@ -11,16 +11,16 @@ use tracing::field::DisplayValue;
 // RENAME: PeerIdentity
 pub enum Who {
     /// A peer that the application has authenticated, by its name.
-    Member(String),
+    Authenticated(String),
     /// An anonymous peer, by its socket address.
-    Outsider(SocketAddr),
+    Anonymous(SocketAddr),
 }
 
 impl Who {
     /// The key for connection limits: an authenticated name, an IPv4 address or an IPv6 /64.
     pub(crate) fn source(&self) -> Self {
         match self {
-            Self::Outsider(at) => Self::Outsider((axep_webcache::source(at.ip()), 0).into()),
+            Self::Anonymous(at) => Self::Anonymous((axep_webcache::source(at.ip()), 0).into()),
             authenticated => authenticated.clone(),
         }
     }
@@ -28,9 +28,9 @@ impl Who {
     /// The same identity, with an IPv4-mapped IPv6 address converted to IPv4.
     pub(crate) fn canonical(self) -> Self {
         match self {
-            Self::Outsider(mut address) => {
+            Self::Anonymous(mut address) => {
                 address.set_ip(address.ip().to_canonical());
-                Self::Outsider(address)
+                Self::Anonymous(address)
             }
             authenticated => authenticated,
         }
@@ -40,8 +40,8 @@ impl Who {
 impl fmt::Display for Who {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Member(name) => name.fmt(f),
-            Self::Outsider(address) => address.fmt(f),
+            Self::Authenticated(name) => name.fmt(f),
+            Self::Anonymous(address) => address.fmt(f),
         }
     }
 }
@@ -58,8 +58,8 @@ impl RemoteIdentity {
     /// The key for bans. It leaves out the port, which an anonymous peer can change at will.
     pub fn ban_key(&self) -> Self {
         match self {
-            Self::Peer(Who::Outsider(address)) => {
-                Self::Peer(Who::Outsider((address.ip().to_canonical(), 0).into()))
+            Self::Peer(Who::Anonymous(address)) => {
+                Self::Peer(Who::Anonymous((address.ip().to_canonical(), 0).into()))
             }
             other => other.clone(),
         }
@@ -68,7 +68,7 @@ impl RemoteIdentity {
     /// The address, if this is an anonymous peer.
     pub fn address(&self) -> Option<SocketAddr> {
         match self {
-            Self::Peer(Who::Outsider(address)) => Some(*address),
+            Self::Peer(Who::Anonymous(address)) => Some(*address),
             _ => None,
         }
     }
@@ -81,7 +81,7 @@ impl RemoteIdentity {
     /// The value of the log field `authenticated`: the name of an authenticated peer.
     pub fn log_name(&self) -> Option<DisplayValue<&str>> {
         match self {
-            Self::Peer(Who::Member(name)) => Some(tracing::field::display(name.as_str())),
+            Self::Peer(Who::Authenticated(name)) => Some(tracing::field::display(name.as_str())),
             _ => None,
         }
     }

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use axep_webcache::first_of_largest;
+use axep_webcache::busiest_source;
 
 use super::{DisconnectReason, PeerState, Phase, Session};
 use crate::swarm::peer::identity::RemoteIdentity;
@@ -99,7 +99,7 @@ impl Session {
             |peer: &PeerState| peer.remote.address().map(|at| axep_webcache::source(at.ip()));
         let anonymous: Vec<_> =
             self.peers.iter().filter_map(|(id, peer)| Some((*id, source(peer)?))).collect();
-        let (oldest, most) = first_of_largest(anonymous.iter().map(|(_, source)| source))?;
+        let (oldest, most) = busiest_source(anonymous.iter().map(|(_, source)| source))?;
         let own = anonymous.iter().filter(|(_, other)| Some(*other) == source(new)).count();
         (most > own + 1).then(|| anonymous[oldest].0)
     }

@@ -47,7 +47,7 @@ async fn until(condition: impl Fn() -> bool) {
 
 /// An anonymous peer if `name` is an address, and otherwise an authenticated one.
 fn who(name: &str) -> Who {
-    name.parse().map_or_else(|_| Who::Member(name.into()), Who::Outsider)
+    name.parse().map_or_else(|_| Who::Authenticated(name.into()), Who::Anonymous)
 }
 
 pub fn remote(name: &str) -> RemoteRef {

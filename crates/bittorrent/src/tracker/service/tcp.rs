@@ -8,7 +8,7 @@ use std::io::{self, Cursor};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use axep_webcache::{Crowd, serve_http};
+use axep_webcache::{ConnectionLimiter, serve_http};
 use axum::extract::ConnectInfo;
 use axum::{Extension, Router};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -40,7 +40,7 @@ pub async fn serve(
     stop: CancellationToken,
 ) {
     let mut connections = JoinSet::new();
-    let accepting = Crowd::new(MAX_CONNECTIONS).serve(listener, |stream, from| {
+    let accepting = ConnectionLimiter::new(MAX_CONNECTIONS).serve(listener, |stream, from| {
         while connections.try_join_next().is_some() {}
         connections.spawn(serve_connection(stream, from, tracker.clone(), routes.clone()))
     });

@@ -126,7 +126,7 @@ impl EntrySource for DspaceArchive {
         let record = self.item(folder);
         let mut item =
             record.map_or_else(Item::refusal, |record| record.item(&mut self.row_builder));
-        if let Item::Refusal { reason, .. } = &mut item {
+        if let Item::Rejection { reason, .. } = &mut item {
             *reason = format!("{}: {reason}", name_of(folder));
         }
         Ok(Some(Entry { place: Place::Record(self.read as u64), item }))

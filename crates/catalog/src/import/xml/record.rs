@@ -36,7 +36,7 @@ impl XmlRecord {
                 metadata.push("identifier", identifier);
                 Row::new(metadata)
             });
-            return Item::Refusal { reason, of };
+            return Item::Rejection { reason, of };
         }
         let mut fields = Vec::new();
         if let Some(identifier) = self.identifier {

@@ -38,7 +38,7 @@ pub enum Subject {
     /// A version or a withdrawal that a channel has announced.
     Record(Box<SignedRecord>),
     /// An item of an external feed.
-    Outside(OutsideItem),
+    External(OutsideItem),
 }
 
 /// The CBOR form of a [`NewsSubject`] in the column `body`. The variants' names are stored.
@@ -105,7 +105,7 @@ type Row = (i64, i64, Vec<u8>, i64, i64, i64, Option<String>, Option<String>);
 fn news_from_row(row: Row) -> Result<News, StoreError> {
     let (id, heard, body, fetching, failures, due, transfer, error) = row;
     let subject = match cbor::decode(&body).map_err(StoreError::damaged)? {
-        NewsBody::Outside(item) => Subject::Outside(item),
+        NewsBody::Outside(item) => Subject::External(item),
         NewsBody::Record(mut bundle) => {
             let ((), sealed) = bundle.0.pop().ok_or_else(|| StoreError::damaged("a news item"))?;
             let record = sealed.peek().map_err(StoreError::damaged)?;

@@ -27,8 +27,10 @@ pub struct Slice<'a> {
     pub reader: Option<&'a str>,
     /// Restricts the list to one publisher.
     pub publisher: Option<&'a str>,
-    /// The range of ids, which excludes the first number and includes the second.
-    pub ids: (i64, i64),
+    /// Only ids above this one.
+    pub after: i64,
+    /// Only ids up to and including this one.
+    pub last: i64,
     /// The most items to return.
     pub limit: u32,
 }
@@ -80,7 +82,7 @@ impl Store {
     /// changes meanwhile appears exactly once.
     // RENAME: oai_items
     pub async fn items(&self, range: Slice<'_>) -> Result<Vec<Item>, StoreError> {
-        let Slice { reader, publisher, ids: (after, last), limit } = range;
+        let Slice { reader, publisher, after, last, limit } = range;
         let index = |table| index(table, reader, publisher.is_some());
         let push_range = |sql: &mut Sql| {
             if let Some(publisher) = publisher {

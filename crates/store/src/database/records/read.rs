@@ -18,7 +18,7 @@ pub enum Offered {
     /// The current records in the published collection.
     Current,
     /// The current records in the published collection whose content this node does not hold.
-    Unheld,
+    NotHeld,
 }
 
 /// The part of a log from which a page is read.
@@ -33,7 +33,7 @@ pub enum Stretch {
     /// The first entries after this sequence number.
     After(u64),
     /// Records in the order of their marks.
-    Above {
+    AfterMark {
         /// Only records with a higher mark than this.
         mark: u64,
         /// Whether to include the records that have a sequence number.
@@ -169,7 +169,8 @@ impl Store {
     pub async fn entries(
         &self,
         reader: &str,
-        (member, axoid): (&str, Option<Axoid>),
+        member: &str,
+        axoid: Option<Axoid>,
         range: Stretch,
         max_entries: usize,
         max_bytes: usize,
@@ -181,7 +182,7 @@ impl Store {
             Stretch::After(seq) => {
                 sql.push(" AND seq > ").push_bind(number(seq)).push(" ORDER BY seq")
             }
-            Stretch::Above { mark, all } => {
+            Stretch::AfterMark { mark, all } => {
                 let lowest = [&mark.to_be_bytes()[..], &[u8::MAX; 64]].concat();
                 if !all {
                     sql.push(" AND seq = 0");
@@ -204,7 +205,8 @@ impl Store {
     /// versions.
     pub async fn open_entries(
         &self,
-        (member, axoid): (&str, Option<Axoid>),
+        member: &str,
+        axoid: Option<Axoid>,
         skip: u64,
         max_entries: usize,
         max_bytes: usize,
@@ -258,7 +260,7 @@ impl Store {
                 "open = 1 AND (current = 1 OR info_hash IN (SELECT info_hash FROM contents WHERE seeding = 1))"
             }
             Offered::Current => "shelf + 0 = 0 AND current = 1",
-            Offered::Unheld => "shelf + 0 = 0 AND current = 1 AND info_hash NOT IN (SELECT info_hash FROM contents)",
+            Offered::NotHeld => "shelf + 0 = 0 AND current = 1 AND info_hash NOT IN (SELECT info_hash FROM contents)",
         });
         match hash {
             Some(hash) => {

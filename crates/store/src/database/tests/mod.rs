@@ -102,7 +102,7 @@ async fn a_withdrawal_survives_its_lease_and_overrides_an_older_copy() {
     fixture.store.end_lease("studio", &[]).await.unwrap();
     assert!(fixture.current(Collection::Published).await.is_empty());
     let latest = Stretch::Latest { before: None };
-    let kept = fixture.store.entries("hub", ("studio", None), latest, 9, 9999).await.unwrap();
+    let kept = fixture.store.entries("hub", "studio", None, latest, 9, 9999).await.unwrap();
     assert_eq!(kept.len(), 1);
     assert!(fixture.store.log_entries("studio", 0, 9, 9999).await.unwrap().is_empty());
 

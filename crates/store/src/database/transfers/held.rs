@@ -191,11 +191,11 @@ impl Store {
 
     /// Inserts or replaces the row of some content, with the state in which it was found.
     // RENAME: set_content_state
-    pub async fn set_custody(&self, (held, is): (HeldContent, Custody)) -> Result<(), StoreError> {
+    pub async fn set_custody(&self, held: HeldContent, state: Custody) -> Result<(), StoreError> {
         let mut transaction = self.writer.begin().await?;
         upsert(&mut transaction, &held).await?;
         let query = Sql::new("UPDATE contents SET seeding = $1 WHERE info_hash = $2");
-        query.bind(is as i64).bind(held.info_hash.to_string()).execute(&mut transaction).await?;
+        query.bind(state as i64).bind(held.info_hash.to_string()).execute(&mut transaction).await?;
         self.commit(transaction).await
     }
 

@@ -23,7 +23,8 @@ impl Store {
     // RENAME: nearest_versions
     pub async fn neighbours(
         &self,
-        (key, precedence): (&ObjectKey, u64),
+        key: &ObjectKey,
+        precedence: u64,
         limit: u32,
     ) -> Result<Vec<HeldContent>, StoreError> {
         let sql = "SELECT info_hash FROM records JOIN contents USING (info_hash) \
@@ -54,7 +55,8 @@ impl Store {
     /// nor another collection need, of each object or of one.
     pub async fn outdated_snapshots(
         &self,
-        (me, keep): (&str, NonZero<u32>),
+        me: &str,
+        keep: NonZero<u32>,
         key: Option<&ObjectKey>,
     ) -> Result<Vec<OutdatedVersion>, StoreError> {
         let mut sql = select_ranked(Collection::Published, Some(me), key);
