@@ -10,7 +10,7 @@ use std::sync::LazyLock;
 use std::{env, fs, process};
 
 use axep::fuzzing::all_targets;
-use axep_core::fuzz::{Mutator, FuzzTarget};
+use axep_core::fuzz::{FuzzTarget, Mutator};
 use libfuzzer_sys::{fuzz_mutator, fuzz_target, fuzzer_mutate};
 
 static TARGET: LazyLock<&FuzzTarget> = LazyLock::new(|| {

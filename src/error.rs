@@ -94,7 +94,9 @@ impl From<StoreError> for Error {
 
 impl From<axep_bittorrent::Error> for Error {
     fn from(error: axep_bittorrent::Error) -> Self {
-        use axep_bittorrent::Error::{Failed, InvalidInput, NoTorrent, Refused, Stopped, Unavailable};
+        use axep_bittorrent::Error::{
+            Failed, InvalidInput, NoTorrent, Refused, Stopped, Unavailable,
+        };
         let kind = match error {
             InvalidInput(_) => ErrorKind::Usage,
             NoTorrent(_) => ErrorKind::NotFound,

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use crate::error::Error;
 use crate::home::Home;
 use crate::oai;
-use crate::oai::{Call, Provider, Relay, Repository};
+use crate::oai::{HarvestRequest, OaiProxy, Provider, Repository};
 use crate::overlay::Overlay;
 
 /// A hub's OAI-PMH provider.
@@ -29,7 +29,8 @@ pub struct Endpoint {
 
 /// Opens the OAI-PMH provider, if the home is a hub's.
 pub async fn open_provider(home: &Home, store: &Store) -> Result<Option<Arc<Provider>>, Error> {
-    let (member, config) = (home.identity.member(), &home.config);
+    let member = home.identity.member();
+    let config = &home.config;
     if member.role != Role::Hub {
         return Ok(None);
     }
@@ -46,7 +47,7 @@ pub struct OaiGateway {
     pub listen: SocketAddr,
     /// This node's own provider, if it is a hub.
     pub provider: Option<Arc<Provider>>,
-    pub relay: Relay,
+    pub relay: OaiProxy,
     pub overlay: Arc<Overlay>,
 }
 
@@ -64,13 +65,13 @@ impl OaiGateway {
     }
 
     /// Relays the request of one of this member's harvesters, whose key has been checked, to a hub.
-    pub async fn serve_harvester(&self, hub: &str, call: Call) -> Response {
+    pub async fn serve_harvester(&self, hub: &str, call: HarvestRequest) -> Response {
         let address = self.hub_address(hub).await.map_err(|error| error.to_string());
-        self.relay.pass(address, call).await
+        self.relay.forward(address, call).await
     }
 
     async fn hub_address(&self, hub: &str) -> Result<String, Error> {
-        self.overlay.check_standing()?;
+        self.overlay.check_membership()?;
         if hub == self.member && self.provider.is_some() {
             return Ok(dialable(&self.listen.to_string()));
         }

@@ -39,9 +39,9 @@ mod home;
 mod layers;
 mod library;
 mod listener;
+mod magnet;
 mod maintenance;
 mod membership;
-mod magnet;
 mod node;
 #[cfg(feature = "full")]
 mod oai;
@@ -89,10 +89,10 @@ pub use transfers::{Adjustment, LogLine, Transfer, TransferPeer, TransferState};
 /// What this package's own program and benchmarks need. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use axep_core::query::{Check, Kind, Order, Query, Target, fold};
+    pub use axep_core::query::{Check, FieldCheck, Order, Query, ValueKind, fold};
     #[cfg(feature = "full")]
     pub use axep_proto::sim;
-    pub use axep_store::collection::Searchable;
+    pub use axep_store::collection::IndexedCollection;
     pub use axep_store::{Collection, Store};
 
     pub use crate::cli::main;

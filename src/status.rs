@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use axep_certs::Role;
 use axep_proto::messages::Participant;
-use axep_proto::survey::Attendee;
+use axep_proto::survey::MemberDetails;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -90,7 +90,7 @@ pub struct Who {
 #[serde(rename = "Picture")]
 pub struct Topology {
     /// Hubs first, then leaves, then consumers.
-    pub members: Vec<Attendee>,
+    pub members: Vec<MemberDetails>,
     /// Hubs that did not answer. Members that are linked only to those are missing.
     pub silent_hubs: Vec<String>,
 }

@@ -26,8 +26,10 @@ pub const WINDOW: u32 = 32 << 20;
 pub async fn run(args: &[String]) {
     let [role, transport, address, bytes, home] = args else { panic!("{args:?} are not five") };
     let (address, bytes): (SocketAddr, u64) = (address.parse().unwrap(), bytes.parse().unwrap());
-    let (mut zeros, mut sink) = (io::repeat(0).take(bytes), io::sink());
-    let (identity, start) = (Identity::load(home).unwrap(), Instant::now());
+    let mut zeros = io::repeat(0).take(bytes);
+    let mut sink = io::sink();
+    let identity = Identity::load(home).unwrap();
+    let start = Instant::now();
     let received = match (&**role, &**transport) {
         ("send", "tcp") => {
             let listener = TcpListener::bind(address).await.unwrap();

@@ -4,16 +4,17 @@ use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 use crate::figures::{memory, memory_if_running, scaled};
-use crate::harness::{Node, Site};
+use crate::harness::{Node, Sandbox};
 use crate::million::write_table;
 
 pub fn run() {
     let small = scaled(70_000) as usize;
     for rows in [small, small * 10] {
-        let site = Site::new();
-        let (table, export) = (site.path("table.csv"), site.path("export.csv"));
+        let sandbox = Sandbox::new();
+        let table = sandbox.path("table.csv");
+        let export = sandbox.path("export.csv");
         write_table(&table, rows);
-        let hub = site.found("hub", &[]);
+        let hub = sandbox.found("hub", &[]);
         println!("{rows} rows");
         for (what, args, counted) in [
             ("import", &["import", &table][..], "added"),
@@ -33,7 +34,8 @@ pub fn run() {
 
 /// How long a command takes, the most MiB that it and its node have meanwhile, and its JSON.
 fn watch(node: &Node, args: &[&str]) -> (Duration, [u64; 2], serde_json::Value) {
-    let (start, mut most) = (Instant::now(), [0; 2]);
+    let start = Instant::now();
+    let mut most = [0; 2];
     let mut process = node.command(args).arg("--json").stdout(Stdio::piped()).spawn().unwrap();
     while let Some(peak) = memory_if_running(process.id(), "VmHWM") {
         most = [peak / 1024, most[1].max(memory(node, "RssAnon") / 1024)];

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use crate::figures::{Race, median, scaled};
 use crate::harness::Node;
 use crate::libtorrent::address;
-use crate::running::{Running, get, seed};
-use crate::work::{Work, figure, rival, seconds};
+use crate::process::{Process, get, seed};
+use crate::workload::{Work, baseline, figure, seconds};
 
 const RUNS: usize = 3;
 const CAP: [&str; 2] = ["--upload-limit", "8388608"];
@@ -31,7 +31,8 @@ type Outcome = (Duration, f64);
 pub fn capped() {
     let work = Work::file(scaled(64 << 20), &["--piece-size", "256KiB"]);
     println!("{} MiB to 16 downloaders, every upload capped at 8 MiB/s", work.bytes >> 20);
-    let (crowd, mut race) = (Crowd::new(work, 16, &CAP), Race::new(RUNS));
+    let crowd = Crowd::new(work, 16, &CAP);
+    let mut race = Race::new(RUNS);
     let names = ["libtorrent", "libtorrent, super-seeding", "axep torrent, super-seeding"];
     let mut copies = names.map(|_| Vec::new());
     for _ in race.runs() {
@@ -58,10 +59,12 @@ pub fn uncapped() {
             continue;
         }
         println!("{size} to {NODES} downloaders");
-        let (crowd, mut race) = (Crowd::new(Work::file(bytes, &[]), NODES, &[]), Race::new(RUNS));
-        let site = &crowd.work.site;
-        let hub = site.found("studio", &[]);
-        let join = |number| site.attach(&hub, &format!("buyer{number}"), "consumer", &[&hub], &[]);
+        let crowd = Crowd::new(Work::file(bytes, &[]), NODES, &[]);
+        let mut race = Race::new(RUNS);
+        let sandbox = &crowd.work.sandbox;
+        let hub = sandbox.found("studio", &[]);
+        let join =
+            |number| sandbox.attach(&hub, &format!("buyer{number}"), "consumer", &[&hub], &[]);
         let buyers: Vec<_> = (0..NODES).map(join).collect();
         for _ in race.runs() {
             race.note("libtorrent", crowd.theirs(&[]).0);
@@ -74,7 +77,7 @@ pub fn uncapped() {
 
 impl Crowd {
     fn new(work: Work, count: usize, args: &'static [&'static str]) -> Self {
-        let outs = (0..count).map(|number| work.site.path(&format!("out{number}"))).collect();
+        let outs = (0..count).map(|number| work.sandbox.path(&format!("out{number}"))).collect();
         Self { work, outs, args }
     }
 
@@ -87,27 +90,30 @@ impl Crowd {
         let torrent = &self.work.torrent;
         let (origin, first) = seed(torrent, &self.work.dir(), &[self.args, origin_args].concat());
         self.work.warm();
-        let (mut peers, start) = (vec![format!("--peer={first}")], Instant::now());
+        let mut peers = vec![format!("--peer={first}")];
+        let start = Instant::now();
         let join = |out: &String| {
-            let download = Running::start(get(torrent, out, self.args).arg("--seed").args(&peers));
+            let download = Process::start(get(torrent, out, self.args).arg("--seed").args(&peers));
             peers.push(format!("--peer={}", download.listening()));
             download
         };
         let crowd: Vec<_> = self.outs.iter().map(join).collect();
         crowd.iter().for_each(|download| assert!(download.json()["path"].is_string()));
-        let (time, said) = (start.elapsed(), origin.terminate().err);
+        let time = start.elapsed();
+        let said = origin.terminate().err;
         drop(crowd);
         self.checked(time, said.split(['(', ' ']).rev().nth(1).unwrap().parse().unwrap())
     }
 
     fn theirs(&self, origin_args: &[&str]) -> Outcome {
-        let (torrent, signal) = (&self.work.torrent, self.work.site.path("go"));
-        let mut origin = rival(&["seed", torrent, &self.work.dir()]);
-        let origin = Running::start(origin.args(self.args).args(origin_args));
+        let torrent = &self.work.torrent;
+        let signal = self.work.sandbox.path("go");
+        let mut origin = baseline(&["seed", torrent, &self.work.dir()]);
+        let origin = Process::start(origin.args(self.args).args(origin_args));
         let mut peers = vec![format!("--peer={}", address(&origin))];
         let join = |out: &String| {
-            let mut command = rival(&["leech", torrent, out, "--hold", &signal]);
-            let download = Running::start(command.args(self.args).args(&peers));
+            let mut command = baseline(&["leech", torrent, out, "--hold", &signal]);
+            let download = Process::start(command.args(self.args).args(&peers));
             peers.push(format!("--peer={}", address(&download)));
             download
         };
@@ -125,9 +131,9 @@ impl Crowd {
         let axoid = hub.publish(&[&self.work.original(), "--in-place"]);
         self.work.warm();
         let start = Instant::now();
-        let ask = |buyer: &Node| Running::start(&mut buyer.command(&["get", &axoid, "--json"]));
+        let ask = |buyer: &Node| Process::start(&mut buyer.command(&["get", &axoid, "--json"]));
         let commands: Vec<_> = buyers.iter().map(ask).collect();
-        let got: Vec<_> = commands.iter().map(Running::json).collect();
+        let got: Vec<_> = commands.iter().map(Process::json).collect();
         let time = start.elapsed();
         self.work.check(got.iter().map(|got| got["path"].as_str().unwrap()));
         time

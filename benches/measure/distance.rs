@@ -6,12 +6,12 @@ use std::process::{Child, Command, Stdio};
 
 use crate::bare;
 use crate::figures::{Race, scaled};
-use crate::harness::{Node, Site, wait};
+use crate::harness::{Node, Sandbox, wait};
 use crate::internet::Host;
 use crate::libtorrent::address_at;
 use crate::namespace::Isolated;
-use crate::running::{Running, get_at, seed_command};
-use crate::work::{Work, rival, seconds};
+use crate::process::{Process, get_at, seed_command};
+use crate::workload::{Work, baseline, seconds};
 
 const NEAR: &str = "192.0.2.1";
 const FAR: &str = "192.0.2.2";
@@ -19,7 +19,7 @@ const FAR: &str = "192.0.2.2";
 struct Link {
     near: Host,
     far: Host,
-    _wire: (Part, Part, Host, Site),
+    _wire: (Part, Part, Host, Sandbox),
 }
 
 /// A program of VDE. It ends when its input does, so also if the benchmark is killed.
@@ -43,8 +43,9 @@ impl Link {
     /// `congestion` is what TCP uses on both hosts unless a program asks for another, and
     /// `window` the most that it may buffer. `narrowing` are further options of `wirefilter`.
     fn new(congestion: &str, window: u32, narrowing: &[&str]) -> Self {
-        let ([middle, near, far], site) = ([Isolated::check(); 3].map(Host::new), Site::new());
-        let socket = site.path("switch");
+        let [middle, near, far] = [Isolated::check(); 3].map(Host::new);
+        let sandbox = Sandbox::new();
+        let socket = sandbox.path("switch");
         middle.sh("ip tuntap add near mode tap; ip tuntap add far mode tap");
         let switch =
             Part::start(&middle, "vde_switch", &["--hub", "--tap", "near", "--sock", &socket]);
@@ -67,7 +68,7 @@ impl Link {
                 2 * window
             ));
         }
-        Self { near, far, _wire: (switch, filter, middle, site) }
+        Self { near, far, _wire: (switch, filter, middle, sandbox) }
     }
 }
 
@@ -79,8 +80,8 @@ fn on(host: &Host, command: &Command) -> Command {
     entered
 }
 
-fn member(site: &Site, (host, address): (&Host, &str), name: &str, command: &[&str]) -> Node {
-    let mut node = site.home(name);
+fn member(sandbox: &Sandbox, (host, address): (&Host, &str), name: &str, command: &[&str]) -> Node {
+    let mut node = sandbox.home(name);
     node.wrapper = host.enter();
     let listen = format!("listen={address}:0");
     node.json(&[command, &["-c", &listen, "-c", "api.listen=127.0.0.1:0"]].concat());
@@ -108,25 +109,27 @@ fn over(congestion: &str, window: u32, narrowing: &[&str], bytes: u64) {
     );
     let Link { near, far, .. } = &Link::new(congestion, window, narrowing);
     let work = Work::file(bytes, &[]);
-    let Work { site, torrent, .. } = &work;
-    let (out, copy) = (site.path("out"), site.path("out/film"));
-    let their_seed = rival(&["seed", torrent, &work.dir(), "--listen", NEAR]);
-    let their_seed = Running::start(&mut on(near, &their_seed));
+    let Work { sandbox, torrent, .. } = &work;
+    let out = sandbox.path("out");
+    let copy = sandbox.path("out/film");
+    let their_seed = baseline(&["seed", torrent, &work.dir(), "--listen", NEAR]);
+    let their_seed = Process::start(&mut on(near, &their_seed));
     let their_address = address_at(NEAR, &their_seed);
     let our_seed = seed_command(torrent, &work.dir(), &["--listen", &format!("{NEAR}:6881")]);
-    let our_seed = Running::start(&mut on(near, &our_seed));
+    let our_seed = Process::start(&mut on(near, &our_seed));
     let our_address = our_seed.json()["listen"].as_str().unwrap().to_owned();
-    let hub = member(site, (near, NEAR), "studio", &["init", "studio", "--network", "films"]);
+    let hub = member(sandbox, (near, NEAR), "studio", &["init", "studio", "--network", "films"]);
     let buyers =
         [("between members", "auto"), ("between members, on TCP", "tcp")].map(|(row, way)| {
-            let (invitation, transport) =
-                (hub.invite(way, "consumer"), format!("links.transport={way}"));
-            (row, member(site, (far, FAR), way, &["join", &invitation, "-c", &transport]))
+            let invitation = hub.invite(way, "consumer");
+            let transport = format!("links.transport={way}");
+            (row, member(sandbox, (far, FAR), way, &["join", &invitation, "-c", &transport]))
         });
 
-    let (mut race, mut port) = (Race::new(3), 7000);
+    let mut race = Race::new(3);
+    let mut port = 7000;
     for _ in race.runs() {
-        let theirs = rival(&[
+        let theirs = baseline(&[
             "leech",
             torrent,
             &out,
@@ -136,11 +139,11 @@ fn over(congestion: &str, window: u32, narrowing: &[&str], bytes: u64) {
             &their_address,
             "--in-order",
         ]);
-        race.note("libtorrent", seconds(&Running::start(&mut on(far, &theirs)).line()));
+        race.note("libtorrent", seconds(&Process::start(&mut on(far, &theirs)).line()));
         work.check([&copy]);
 
         let ours = get_at(&format!("{FAR}:0"), torrent, &out, &["--peer", &our_address]);
-        let got = race.time("axep torrent", || Running::start(&mut on(far, &ours)).json());
+        let got = race.time("axep torrent", || Process::start(&mut on(far, &ours)).json());
         work.check(got["path"].as_str());
 
         for (row, buyer) in &buyers {
@@ -155,7 +158,7 @@ fn over(congestion: &str, window: u32, narrowing: &[&str], bytes: u64) {
             let end = |host, role| {
                 let mut command = Command::new(std::env::current_exe().unwrap());
                 command.args([bare::COMMAND, role, transport, &format!("{NEAR}:{port}")]);
-                Running::start(&mut on(host, command.arg(bytes.to_string()).arg(&hub.home)))
+                Process::start(&mut on(host, command.arg(bytes.to_string()).arg(&hub.home)))
             };
             let sender = end(near, "send");
             assert_eq!(sender.line(), "ready");

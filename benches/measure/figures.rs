@@ -21,7 +21,7 @@ pub fn median(figures: impl IntoIterator<Item = f64>) -> f64 {
     figures[figures.len() / 2]
 }
 
-/// The times of programs that take turns at the same work. The first one is the peer.
+/// The times of programs that take turns at the same work. The first one is the baseline.
 pub struct Race {
     runs: usize,
     entries: Vec<(String, Times)>,

@@ -1,9 +1,9 @@
-//! The peer: SQLite FTS5 with a word table, a trigram table, and indexes for all else that the
+//! The baseline: SQLite FTS5 with a word table, a trigram table, and indexes for all else that the
 //! queries test. Its text is folded beforehand, so that it is asked exactly what the hub is.
 
 use std::path::Path;
 
-use axep::internal::{Check, Kind, Query, Target, fold};
+use axep::internal::{Check, FieldCheck, Query, ValueKind, fold};
 use sqlx::sqlite::SqliteConnectOptions;
 use sqlx::{AssertSqlSafe, Connection, QueryBuilder, SqliteConnection};
 
@@ -48,13 +48,15 @@ impl Fts5 {
         let mut rows = (1i64..).zip(reader.records().map(Result::unwrap));
         let mut writing = db.begin().await.unwrap();
         while let chunk @ [_, ..] = &rows.by_ref().take(200).collect::<Vec<_>>()[..] {
-            let (mut works, mut bodies) =
-                (QueryBuilder::new("INSERT INTO works "), QueryBuilder::new("INSERT INTO bodies "));
+            let mut works = QueryBuilder::new("INSERT INTO works ");
+            let mut bodies = QueryBuilder::new("INSERT INTO bodies ");
             works.push_values(chunk, |mut values, (id, row)| {
                 values.push_bind(id);
                 TEXTS.iter().for_each(|name| _ = values.push_bind(cell(row, name)));
                 values.push_bind(
-                    Kind::Date.measure(&cell(row, "date")).map(|date| signed(date.place())),
+                    ValueKind::Date
+                        .parse_scalar(&cell(row, "date"))
+                        .map(|date| signed(date.ordinal())),
                 );
             });
             bodies.push_values(chunk, |mut values, (id, row)| {
@@ -121,15 +123,15 @@ fn quoted(text: &str) -> String {
 
 /// The table and the test, if `query` is one that FTS5 answers.
 fn full_text(query: &Query) -> Option<(&'static str, String)> {
-    let Query::Test(test) = query else { return None };
-    let (table, phrase) = match &test.targets()[0].check {
+    let Query::Condition(test) = query else { return None };
+    let (table, phrase) = match &test.checks()[0].check {
         Check::Words { words, prefix } => {
             ("words", format!("\"{}\"{}", words.join(" "), if *prefix { "*" } else { "" }))
         }
         Check::Contains(text) => ("trigrams", format!("\"{text}\"")),
         _ => return None,
     };
-    let columns: Vec<_> = test.targets().iter().map(|target| &*target.field).collect();
+    let columns: Vec<_> = test.checks().iter().map(|target| &*target.field).collect();
     Some((
         table,
         format!("{table} MATCH {}", quoted(&format!("{{{}}}: {phrase}", columns.join(" ")))),
@@ -147,12 +149,12 @@ fn condition(query: &Query) -> String {
         Query::And(parts) => joined(parts, " AND "),
         Query::Or(parts) => joined(parts, " OR "),
         Query::Not(inner) => format!("NOT {}", condition(inner)),
-        Query::Test(test) => plain_test(&test.targets()[0]),
+        Query::Condition(test) => plain_test(&test.checks()[0]),
         Query::All | Query::Grant(_) => panic!("no Tate query has {query}"),
     }
 }
 
-fn plain_test(Target { field, check, .. }: &Target) -> String {
+fn plain_test(FieldCheck { field, check, .. }: &FieldCheck) -> String {
     match check {
         Check::Equals(text) if LISTS.contains(&&**field) => format!(
             "works.id IN (SELECT id FROM lists WHERE field = '{field}' AND value = {})",

@@ -3,9 +3,9 @@
 use std::process::Command;
 
 use crate::figures::{Race, scaled};
-use crate::harness::{Ran, program};
-use crate::running::create;
-use crate::work::Work;
+use crate::harness::{Output, program};
+use crate::process::create;
+use crate::workload::Work;
 
 pub fn run() {
     let work = Work::file(scaled(1 << 30), &[]);
@@ -13,14 +13,15 @@ pub fn run() {
     println!("hashing {} MiB in pieces of 1 MiB, mktorrent on {threads} threads", work.bytes >> 20);
     let mut race = Race::new(15);
     for run in race.runs() {
-        let [theirs, ours] = ["theirs", "ours"].map(|who| work.site.path(&format!("{who}{run}")));
+        let [theirs, ours] =
+            ["theirs", "ours"].map(|who| work.sandbox.path(&format!("{who}{run}")));
         let mut mktorrent = Command::new("mktorrent");
         mktorrent.args([&format!("-t{threads}"), "-l20", "-o", &theirs, &work.original()]);
-        assert_eq!(race.time("mktorrent", || Ran::of(&mut mktorrent)).code, 0);
+        assert_eq!(race.time("mktorrent", || Output::of(&mut mktorrent)).code, 0);
         let made = race.time("axep torrent create", || {
             create(&work.original(), &ours, &["--piece-size", "1MiB"])
         });
-        let shown = Ran::of(program().args(["torrent", "info", &theirs, "--json"])).json();
+        let shown = Output::of(program().args(["torrent", "info", &theirs, "--json"])).json();
         assert_eq!(made["info_hash"].as_str().unwrap(), shown["info_hash"]);
     }
     race.report();

@@ -8,22 +8,26 @@ use axep_certs::{Authority, Identity, Key, Role};
 use futures_util::{StreamExt, stream};
 
 use crate::figures::{Times, memory, scaled, take_over};
-use crate::harness::Site;
+use crate::harness::Sandbox;
 
 /// Several idle timeouts, so that only keep-alives can have held the links.
 const REST: Duration = Duration::from_secs(30);
 
 #[tokio::main]
 pub async fn run() {
-    let (site, count) = (Site::new(), scaled(5000) as usize);
+    let sandbox = Sandbox::new();
+    let count = scaled(5000) as usize;
     let room = format!("limits.leaves={}", 2 * count);
-    let hub = site.found("hub", &["limits.queries_per_second=100000", &room]);
-    let buyer = take_over(site.join(&hub, "buyer", "leaf", &[])).await;
-    let (authority, address) = (Authority::load(&hub.home).unwrap(), hub.address());
+    let hub = sandbox.found("hub", &["limits.queries_per_second=100000", &room]);
+    let buyer = take_over(sandbox.join(&hub, "buyer", "leaf", &[])).await;
+    let authority = Authority::load(&hub.home).unwrap();
+    let address = hub.address();
     hub.publish(&["--set", "title=warm"]);
-    let (before, start) = (memory(&hub, "VmRSS"), Instant::now());
+    let before = memory(&hub, "VmRSS");
+    let start = Instant::now();
     let join = async |number: usize| {
-        let (key, name) = (Key::generate().unwrap(), format!("leaf-{number}"));
+        let key = Key::generate().unwrap();
+        let name = format!("leaf-{number}");
         let certificate =
             authority.issue(&key.request().unwrap(), &name, Role::Leaf, REST * 100).unwrap();
         let identity = Identity::new(key, certificate, authority.certificate().clone()).unwrap();

@@ -3,6 +3,8 @@
 mod bare;
 mod catalogues;
 mod crash;
+#[path = "../../tests/network/crashes.rs"]
+mod crashes;
 mod crowd;
 #[path = "../../tests/network/data.rs"]
 mod data;
@@ -14,14 +16,12 @@ mod fts5;
 mod harness;
 mod hashing;
 #[expect(dead_code, reason = "the tests use more of it")]
-#[path = "../../tests/network/web.rs"]
+#[path = "../../tests/network/http.rs"]
 mod http;
 #[expect(dead_code, reason = "the tests use more of it")]
 #[path = "../../tests/interop/internet.rs"]
 mod internet;
 mod isolation;
-#[path = "../../tests/network/kills.rs"]
-mod kills;
 mod leaves;
 #[path = "../../tests/interop/libtorrent.rs"]
 mod libtorrent;
@@ -29,19 +29,19 @@ mod million;
 #[expect(dead_code, reason = "the tests use more of it")]
 #[path = "../../tests/interop/namespace.rs"]
 mod namespace;
+#[expect(dead_code, reason = "the tests use more of it")]
+#[path = "../../tests/network/process.rs"]
+mod process;
 mod publishing;
 mod rest;
-#[expect(dead_code, reason = "the tests use more of it")]
-#[path = "../../tests/network/running.rs"]
-mod running;
+mod routing;
 mod tracker;
 mod transfer;
-mod web;
-mod work;
+mod workload;
 
 use std::process::ExitCode;
 
-/// Those that stand beside a peer come first, and the long ones last.
+/// Those that stand beside a baseline come first, and the long ones last.
 const BENCHMARKS: [(&str, fn()); 18] = [
     ("transfer", transfer::large),
     ("files", transfer::small),
@@ -59,8 +59,8 @@ const BENCHMARKS: [(&str, fn()); 18] = [
     ("rest", rest::run),
     ("leaves", leaves::run),
     ("crash", crash::run),
-    ("web", web::hundred),
-    ("web300", web::three_hundred),
+    ("web", routing::hundred),
+    ("web300", routing::three_hundred),
 ];
 
 fn main() -> ExitCode {

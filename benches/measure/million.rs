@@ -3,12 +3,12 @@
 use std::time::{Duration, Instant};
 
 use axep::Search;
-use axep::internal::{Collection, Order, Query, Searchable, Store};
+use axep::internal::{Collection, IndexedCollection, Order, Query, Store};
 
 use crate::data::{TATE_ROWS, tate, tate_queries};
 use crate::figures::{Times, memory, scaled, take_over};
 use crate::fts5::{Fts5, top_fifty};
-use crate::harness::{Node, Site};
+use crate::harness::{Node, Sandbox};
 use crate::http::fetch;
 
 fn record_count() -> usize {
@@ -40,21 +40,21 @@ fn report_memory(hub: &Node, when: &str) {
 
 #[tokio::main]
 pub async fn run() {
-    let site = Site::new();
-    let table = site.path("million.csv");
+    let sandbox = Sandbox::new();
+    let table = sandbox.path("million.csv");
     write_table(&table, record_count());
-    let mut peer = Fts5::build(site.path("fts5.db").as_ref(), table.as_ref()).await;
+    let mut peer = Fts5::build(sandbox.path("fts5.db").as_ref(), table.as_ref()).await;
     for known in tate_queries() {
         let query: Query = known["query"].as_str().unwrap().parse().unwrap();
         let hits = peer.count(&query, TATE_ROWS).await;
         assert_eq!(known["hits"], hits, "FTS5 is asked something else: {query}");
     }
-    let mut hub = site.found("hub", &["limits.queries_per_second=100000"]);
+    let mut hub = sandbox.found("hub", &["limits.queries_per_second=100000"]);
     let start = Instant::now();
     assert_eq!(hub.json(&["import", &table])["added"], record_count());
     println!("imported {} records in {:.0?}", record_count(), start.elapsed());
     report_memory(&hub, "after the import");
-    through_a_leaf(&site, &hub).await;
+    through_a_leaf(&sandbox, &hub).await;
     harvest(&hub);
     hub.stop();
     let start = Instant::now();
@@ -63,15 +63,16 @@ pub async fn run() {
     hub.stop();
 
     let store = Store::open(&hub.home.join("axep.db")).await.unwrap();
-    let shelf = Searchable::open(&store, Collection::Published, &hub.home.join("index/published"))
-        .await
-        .unwrap();
+    let shelf =
+        IndexedCollection::open(&store, Collection::Published, &hub.home.join("index/published"))
+            .await
+            .unwrap();
     side_by_side(&shelf, peer).await;
 }
 
 /// The whole way: a leaf asks over QUIC and checks the signature of every hit.
-async fn through_a_leaf(site: &Site, hub: &Node) {
-    let buyer = site.join(hub, "buyer", "leaf", &[]);
+async fn through_a_leaf(sandbox: &Sandbox, hub: &Node) {
+    let buyer = sandbox.join(hub, "buyer", "leaf", &[]);
     let start = Instant::now();
     let all = buyer.run(&["search", "creator:turner", "--limit", "100000", "--format", "csv"]);
     assert_eq!(
@@ -81,7 +82,8 @@ async fn through_a_leaf(site: &Site, hub: &Node) {
     println!("a leaf pages through 100,000 hits in {:.1?}", start.elapsed());
     report_memory(hub, "after that");
 
-    let (buyer, mut times) = (take_over(buyer).await, Times::default());
+    let buyer = take_over(buyer).await;
+    let mut times = Times::default();
     for known in tate_queries() {
         let mut rounds = Times::default();
         for _ in 0..ROUNDS {
@@ -100,8 +102,9 @@ async fn through_a_leaf(site: &Site, hub: &Node) {
 /// Every record by OAI-PMH, at the URL for a member's harvester.
 fn harvest(hub: &Node) {
     let url = hub.json(&["oai"])[0]["url"].as_str().unwrap().to_owned();
-    let (mut next, mut records, mut times) =
-        (Some("metadataPrefix=oai_dc".to_owned()), 0, Times::default());
+    let mut next = Some("metadataPrefix=oai_dc".to_owned());
+    let mut records = 0;
+    let mut times = Times::default();
     while let Some(rest) = next {
         let page = times.take(|| fetch(&format!("{url}?verb=ListRecords&{rest}"), "").body);
         records += page.matches("<record>").count();
@@ -116,7 +119,7 @@ fn harvest(hub: &Node) {
 }
 
 /// Both find the top fifty and read their records, in this process and through the same driver.
-async fn side_by_side(shelf: &Searchable, mut peer: Fts5) {
+async fn side_by_side(shelf: &IndexedCollection, mut peer: Fts5) {
     let mut totals: [Times; 3] = Default::default();
     for known in tate_queries() {
         let query: Query = known["query"].as_str().unwrap().parse().unwrap();

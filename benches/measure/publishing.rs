@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 
 use crate::data::{TATE_ROWS, tate, tate_queries};
 use crate::figures::{Times, take_over};
-use crate::harness::{Site, wait};
+use crate::harness::{Sandbox, wait};
 
 const RUNS: usize = 3;
 
@@ -18,11 +18,11 @@ pub fn import() {
     for copies in [1, 2] {
         let mut times = Times::default();
         for _ in 0..RUNS {
-            let site = Site::new();
-            let hubs = site.chain(&["a", "b", "c"], &[]);
+            let sandbox = Sandbox::new();
+            let hubs = sandbox.chain(&["a", "b", "c"], &[]);
             let gallery =
-                site.attach(&hubs[0], "gallery", "leaf", &[&hubs[0], &hubs[1]][..copies], &[]);
-            let file = site.write("tate.csv", &table);
+                sandbox.attach(&hubs[0], "gallery", "leaf", &[&hubs[0], &hubs[1]][..copies], &[]);
+            let file = sandbox.write("tate.csv", &table);
             times.take(|| {
                 assert_eq!(gallery.json(&["import", &file])["added"], TATE_ROWS);
                 hubs[2].await_hits(&format!("identifier={last}"), 1);
@@ -36,13 +36,14 @@ pub fn import() {
 /// One record at a time from a leaf at one end of three hubs to a leaf at the other.
 #[tokio::main]
 pub async fn latency() {
-    let site = Site::new();
-    let mut hubs = site.chain(&["a", "b", "c"], &["limits.queries_per_second=100000"]);
-    let studio = take_over(site.attach(&hubs[0], "studio", "leaf", &[&hubs[0]], &[])).await;
-    let buyer = take_over(site.attach(&hubs[0], "buyer", "leaf", &[&hubs[2]], &[])).await;
+    let sandbox = Sandbox::new();
+    let mut hubs = sandbox.chain(&["a", "b", "c"], &["limits.queries_per_second=100000"]);
+    let studio = take_over(sandbox.attach(&hubs[0], "studio", "leaf", &[&hubs[0]], &[])).await;
+    let buyer = take_over(sandbox.attach(&hubs[0], "buyer", "leaf", &[&hubs[2]], &[])).await;
     let (mut acknowledged, mut found, mut searches) = Default::default();
     for number in 0..100 {
-        let (mut draft, start) = (Draft::default(), Instant::now());
+        let mut draft = Draft::default();
+        let start = Instant::now();
         draft.metadata.add("title", &format!("work{number}")).unwrap();
         studio.publish(draft).await.unwrap();
         Times::push(&mut acknowledged, start.elapsed());
@@ -71,11 +72,11 @@ pub async fn latency() {
 #[tokio::main]
 pub async fn queries() {
     const ROUND: Duration = Duration::from_secs(5);
-    let site = Site::new();
-    let hubs = site.chain(&["a", "b", "c"], &["limits.queries_per_second=100000"]);
-    assert_eq!(hubs[0].json(&["import", &site.write("tate.csv", tate())])["added"], TATE_ROWS);
+    let sandbox = Sandbox::new();
+    let hubs = sandbox.chain(&["a", "b", "c"], &["limits.queries_per_second=100000"]);
+    assert_eq!(hubs[0].json(&["import", &sandbox.write("tate.csv", tate())])["added"], TATE_ROWS);
     hubs[2].await_hits("creator:cezanne", 5);
-    let buyer = take_over(site.attach(&hubs[0], "buyer", "leaf", &[&hubs[2]], &[])).await;
+    let buyer = take_over(sandbox.attach(&hubs[0], "buyer", "leaf", &[&hubs[2]], &[])).await;
     let known = tate_queries();
     for (limit, callers) in [(50, 1), (50, 16), (1, 1), (1, 16)] {
         let began = Instant::now();
@@ -92,7 +93,8 @@ pub async fn queries() {
             }
             times
         };
-        let (all, mut times) = (join_all((0..callers).map(call)).await.concat(), Times::default());
+        let all = join_all((0..callers).map(call)).await.concat();
+        let mut times = Times::default();
         let rate = all.len() as f64 / began.elapsed().as_secs_f64();
         all.into_iter().for_each(|time| times.push(time));
         println!("the best {limit}, {callers} at a time: {rate:.0} searches a second; {times}");
@@ -102,10 +104,11 @@ pub async fn queries() {
 
 /// A leaf at one end of three hubs is revoked at the other.
 pub fn revocation() {
-    let (site, mut times) = (Site::new(), Times::default());
-    let hubs = site.chain(&["a", "b", "c"], &[]);
+    let sandbox = Sandbox::new();
+    let mut times = Times::default();
+    let hubs = sandbox.chain(&["a", "b", "c"], &[]);
     for number in 0..10 {
-        let leaf = site.attach(&hubs[0], &format!("leaf{number}"), "leaf", &[&hubs[2]], &[]);
+        let leaf = sandbox.attach(&hubs[0], &format!("leaf{number}"), "leaf", &[&hubs[2]], &[]);
         leaf.publish(&["--set", "title=Tide"]);
         hubs[0].await_hits("tide", 1);
         times.take(|| {

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use axep::{Axoid, InfoHash};
 
 use crate::figures::{busy, median, scaled};
-use crate::harness::{Site, program, wait};
+use crate::harness::{Sandbox, program, wait};
 
 const SWARMS: u64 = 1000;
 const PEERS_PER_SWARM: usize = 100;
@@ -24,7 +24,7 @@ const ROUNDS: usize = 5;
 const ROUND: Duration = Duration::from_secs(2);
 
 /// Loopback loses nothing at this window, so a reply that takes this long will not come.
-const PATIENCE: Option<Duration> = Some(Duration::from_secs(10));
+const TIMEOUT: Option<Duration> = Some(Duration::from_secs(10));
 
 /// A name, and for opentracker its number of UDP threads: with none, its event loop does that work.
 const TRACKERS: [(&str, Option<usize>); 3] =
@@ -38,7 +38,8 @@ struct Torrent {
 
 impl Torrent {
     fn new() -> Self {
-        let (source, piece) = (format!("studio/{}", Axoid::random()), "h".repeat(20));
+        let source = format!("studio/{}", Axoid::random());
+        let piece = "h".repeat(20);
         let fixed = format!("d6:lengthi1e4:name1:a12:piece lengthi16384e6:pieces20:{piece}");
         let info = format!("{fixed}6:source{}:{source}e", source.len());
         let hash = InfoHash::of(info.as_bytes());
@@ -61,15 +62,18 @@ fn over_udp(
     more: &dyn Fn(usize) -> bool,
     check: &dyn Fn(usize),
 ) -> usize {
-    let (socket, mut reply) = (UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).unwrap(), [0; 2048]);
+    let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
+    let mut reply = [0; 2048];
     socket.connect(address).unwrap();
-    socket.set_read_timeout(PATIENCE).unwrap();
+    socket.set_read_timeout(TIMEOUT).unwrap();
     socket.send(&[0x0417_2710_1980_u64.to_be_bytes(), [0; 8]].concat()).unwrap();
     assert_eq!(socket.recv(&mut reply).unwrap(), 16);
     let mut request = [0; 98];
     request[..8].copy_from_slice(&reply[8..16]);
-    (request[11], request[95]) = (1, WANTED as u8);
-    let (mut sent, mut answered) = (0, 0);
+    request[11] = 1;
+    request[95] = WANTED as u8;
+    let mut sent = 0;
+    let mut answered = 0;
     loop {
         if sent - answered < WINDOW && more(sent) {
             let (torrent, port, left) = nth(torrents, sent);
@@ -89,14 +93,16 @@ fn over_udp(
     }
 }
 
-/// A connection for each announce, as stock clients make them.
+/// A connection for each announce, as standard clients make them.
 fn over_http(
     address: SocketAddr,
     torrents: &[Torrent],
     more: &dyn Fn(usize) -> bool,
     check: &dyn Fn(usize),
 ) -> usize {
-    let (mut waiting, mut sent, mut reply) = (VecDeque::new(), 0, Vec::new());
+    let mut waiting = VecDeque::new();
+    let mut sent = 0;
+    let mut reply = Vec::new();
     loop {
         if waiting.len() < WINDOW && more(sent) {
             waiting.push_back(send(address, &http_announce(torrents, sent)).unwrap());
@@ -137,24 +143,29 @@ fn listed_peers(reply: &[u8]) -> Option<usize> {
 }
 
 /// A tracker's process, with its swarms filled.
-struct Running {
+struct Process {
     process: Child,
     address: SocketAddr,
 }
 
-impl Running {
-    fn start(site: &Site, port: u16, udp_workers: Option<usize>, torrents: &[Torrent]) -> Self {
+impl Process {
+    fn start(
+        sandbox: &Sandbox,
+        port: u16,
+        udp_workers: Option<usize>,
+        torrents: &[Torrent],
+    ) -> Self {
         let address = SocketAddr::from((Ipv4Addr::LOCALHOST, port));
         let mut command = udp_workers.map_or_else(program, |_| Command::new("opentracker"));
         if let Some(workers) = udp_workers {
             let hashes: String = torrents.iter().map(|one| format!("{}\n", one.hash)).collect();
-            site.write("root/whitelist", hashes);
+            sandbox.write("root/whitelist", hashes);
             let config = format!(
                 "listen.udp.workers {workers}\nlisten.tcp_udp {address}\n\
                  access.whitelist whitelist\ntracker.rootdir {}\n",
-                site.path("root")
+                sandbox.path("root")
             );
-            command.args(["-f", &site.write("opentracker.conf", config)]);
+            command.args(["-f", &sandbox.write("opentracker.conf", config)]);
         } else {
             command.args(["tracker", "--listen", &address.to_string()]).env("AXEP_LOG", "warn");
         }
@@ -175,14 +186,15 @@ impl Running {
 
     /// Announces a second, and the tracker's microseconds on a processor for each.
     fn measure(&self, load: Load, torrents: &[Torrent]) -> [f64; 2] {
-        let (before, start) = (busy(self.process.id()), Instant::now());
+        let before = busy(self.process.id());
+        let start = Instant::now();
         let full = |peers| assert_eq!(peers, WANTED);
         let count = load(self.address, torrents, &|_| start.elapsed() < ROUND, &full) as f64;
         [count / start.elapsed().as_secs_f64(), (busy(self.process.id()) - before) * 1e6 / count]
     }
 }
 
-impl Drop for Running {
+impl Drop for Process {
     fn drop(&mut self) {
         let _ = self.process.kill();
         let _ = self.process.wait();
@@ -190,9 +202,10 @@ impl Drop for Running {
 }
 
 pub fn run() {
-    let (site, swarms) = (Site::new(), scaled(SWARMS));
+    let sandbox = Sandbox::new();
+    let swarms = scaled(SWARMS);
     let torrents: Vec<_> = (0..swarms).map(|_| Torrent::new()).collect();
-    let start = |((_, workers), port)| Running::start(&site, port, workers, &torrents);
+    let start = |((_, workers), port)| Process::start(&sandbox, port, workers, &torrents);
     let trackers: Vec<_> = TRACKERS.into_iter().zip(6969..).map(start).collect();
     println!(
         "{swarms} swarms of {PEERS_PER_SWARM} peers, {WANTED} in each reply; \
@@ -205,7 +218,8 @@ pub fn run() {
             median(rounds.iter().map(|round| round[tracker][figure]))
         };
         for (index, (name, _)) in TRACKERS.iter().enumerate() {
-            let (rate, cost) = (median(index, 0), median(index, 1));
+            let rate = median(index, 0);
+            let cost = median(index, 1);
             println!(
                 "{protocol:4} {name:26} {rate:7.0} a second, {cost:5.1} µs of processor each; \
                  axep has {:.2} times that rate",

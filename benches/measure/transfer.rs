@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use crate::figures::{Race, memory, memory_of, scaled, timed};
 use crate::libtorrent::address;
-use crate::running::{Running, get, seed};
-use crate::work::{Work, rival, seconds, sync};
+use crate::process::{Process, get, seed};
+use crate::workload::{Work, baseline, seconds, sync};
 
 const RUNS: usize = 5;
 
@@ -26,18 +26,21 @@ pub fn small() {
 }
 
 fn one_to_one(work: &Work, with_bare_copy: bool) {
-    let Work { site, torrent, .. } = work;
-    let (out, copy) = (site.path("out"), site.path("out/film"));
+    let Work { sandbox, torrent, .. } = work;
+    let out = sandbox.path("out");
+    let copy = sandbox.path("out/film");
     let (our_seed, our_address) = seed(torrent, &work.dir(), &[]);
-    let their_seed = Running::start(&mut rival(&["seed", torrent, &work.dir()]));
+    let their_seed = Process::start(&mut baseline(&["seed", torrent, &work.dir()]));
     let their_address = address(&their_seed);
-    let hub = site.found("studio", &[]);
+    let hub = sandbox.found("studio", &[]);
     let axoid = hub.publish(&[&work.original(), "--in-place", "--set", "title=Film"]);
 
-    let (mut race, mut get_memory, mut member_memory) = (Race::new(RUNS), 0, 0);
+    let mut race = Race::new(RUNS);
+    let mut get_memory = 0;
+    let mut member_memory = 0;
     for run in race.runs() {
         work.warm();
-        let download = Running::start(&mut rival(&[
+        let download = Process::start(&mut baseline(&[
             "leech",
             torrent,
             &out,
@@ -55,7 +58,7 @@ fn one_to_one(work: &Work, with_bare_copy: bool) {
         // With `--seed` the process stays, so that its peak memory can be read.
         let download = race.time("axep torrent", || {
             let download =
-                Running::start(&mut get(torrent, &out, &["--peer", &our_address, "--seed"]));
+                Process::start(&mut get(torrent, &out, &["--peer", &our_address, "--seed"]));
             assert_eq!(download.json()["path"], copy);
             download
         });
@@ -63,7 +66,7 @@ fn one_to_one(work: &Work, with_bare_copy: bool) {
         drop(download);
         work.check([&copy]);
 
-        let buyer = site.attach(&hub, &format!("buyer{run}"), "consumer", &[&hub], &[]);
+        let buyer = sandbox.attach(&hub, &format!("buyer{run}"), "consumer", &[&hub], &[]);
         buyer.await_hits("title=Film", 1);
         work.warm();
         let got = race.time("between members", || buyer.json(&["get", &axoid]));
@@ -92,8 +95,8 @@ fn bare_copy(from: &str, to: &str) -> Duration {
     let copy = || {
         std::thread::scope(|scope| {
             scope.spawn(|| io::copy(&mut File::open(from)?, &mut listener.accept()?.0));
-            let (stream, mut file) =
-                (TcpStream::connect(listener.local_addr()?)?, File::create(to)?);
+            let stream = TcpStream::connect(listener.local_addr()?)?;
+            let mut file = File::create(to)?;
             io::copy(&mut BufReader::with_capacity(1 << 20, stream), &mut file)?;
             file.sync_data()
         })

@@ -145,7 +145,8 @@ impl CertificateFields {
         let role = self.role.as_deref().and_then(|role| role.parse().ok());
         match (self.name.clone(), role, self.network.clone()) {
             (Some(name), Some(role), Some(network)) if !self.is_authority => {
-                let (issued, serial) = (self.not_before + CLOCK_SKEW, self.serial.clone());
+                let issued = self.not_before + CLOCK_SKEW;
+                let serial = self.serial.clone();
                 Ok(Member { name, role, network, issued, expires: self.expires, serial })
             }
             _ => Err(Error::NotMember),

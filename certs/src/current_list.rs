@@ -104,8 +104,9 @@ impl Trust {
 
     /// Waits until a member's certificate is revoked or expires.
     pub fn lapse(&self, member: &Member) -> impl Future<Output = ()> + Send + use<> {
-        let (mut changes, serial, expires) =
-            (self.changes(), member.serial.clone(), member.expires);
+        let mut changes = self.changes();
+        let serial = member.serial.clone();
+        let expires = member.expires;
         async move {
             while let Ok(left) = expires.duration_since(SystemTime::now()) {
                 let list =

@@ -87,8 +87,8 @@ impl Identity {
     /// clone and every TLS configuration of this identity uses it.
     pub fn renew(&self, certificate: Certificate, dir: impl AsRef<Path>) -> Result<(), Error> {
         let _guard = self.0.renewing.lock().unwrap_or_else(PoisonError::into_inner);
-        let (latest, member) =
-            (self.latest(), self.trust().verify_signer(&certificate)?.member().clone());
+        let latest = self.latest();
+        let member = self.trust().verify_signer(&certificate)?.member().clone();
         if !certificate.shares_key_with(&latest.certificate) {
             return Err(Error::NoSuccessor("is for another key"));
         }

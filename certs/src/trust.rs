@@ -30,7 +30,8 @@ pub(crate) struct Root {
 impl Trust {
     pub(crate) fn new(authority: &[u8]) -> Result<Self, Error> {
         let fields = CertificateFields::read(authority)?;
-        let (network, public_key) = (fields.authority_network()?, fields.public_key);
+        let network = fields.authority_network()?;
+        let public_key = fields.public_key;
         let der = CertificateDer::from(authority);
         let anchor = webpki::anchor_from_trusted_cert(&der).or(Err(Error::NotAuthority))?;
         Ok(Self(Arc::new(Root {

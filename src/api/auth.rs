@@ -7,7 +7,7 @@ use std::path::{Component, Path, PathBuf};
 
 use axep_bittorrent::swarm::Magnet;
 use axep_core::tasks::blocking;
-use axep_net::http::{is_http, shown};
+use axep_net::http::{is_http, redacted_url};
 use axep_store::{AuditAction, AuditEvent};
 use axum::Extension;
 use axum::extract::{ConnectInfo, FromRequestParts, Request, State};
@@ -102,7 +102,7 @@ pub async fn authenticate(
     let token = token_in(request.headers(), is_soap);
     let Some(operator) = token.and_then(|token| api.operators.with_token(&token)) else {
         let why = "on the API: the token is missing or wrong";
-        api.node.store().audit(AuditEvent::of_stranger(AuditAction::Refused, from.ip(), why));
+        api.node.store().audit(AuditEvent::from_address(AuditAction::Refused, from.ip(), why));
         return problem::unauthorized(if is_soap { "Basic realm=\"axep\"" } else { "Bearer" });
     };
     auth_signal.grant();
@@ -154,7 +154,8 @@ impl<const ACCESS: usize> Authorized<ACCESS> {
         self,
         change: Option<&str>,
     ) -> Result<Authorized<NEEDED>, Error> {
-        let (Self { api, operator }, needed) = (self, Access::ALL[NEEDED]);
+        let Self { api, operator } = self;
+        let needed = Access::ALL[NEEDED];
         let Operator { name, access, .. } = &operator;
         if *access < needed {
             return Err(Error::forbidden(format!(
@@ -175,7 +176,7 @@ impl<const ACCESS: usize> Authorized<ACCESS> {
     pub fn redact_url(&self, url: &mut String) {
         if self.operator.access < Access::Admin {
             if is_http(url) {
-                *url = shown(url);
+                *url = redacted_url(url);
             } else if url.starts_with("magnet:") {
                 *url = url
                     .parse()
@@ -191,7 +192,8 @@ impl<const ACCESS: usize> Authorized<ACCESS> {
         if self.operator.access == Access::Admin {
             return Ok(());
         }
-        let (folders, named) = (self.home().config.api_folders.clone(), path.to_owned());
+        let folders = self.home().config.api_folders.clone();
+        let named = path.to_owned();
         #[cfg(feature = "full")]
         let folders = [folders, self.api.uploads.folders_of(&self.operator.name)].concat();
         let home = self.home().dir.clone();

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use axep_net::link::{dialable, http_client, root_cause};
+use axep_net::link::{dialable, direct_http_builder, root_cause};
 use reqwest::{Method, RequestBuilder, Response};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -31,7 +31,7 @@ fn not_running(home: &Path) -> Error {
 
 impl Client {
     pub fn connect(home: &Path) -> Result<Self, Error> {
-        let (address, token) = Home::locate(home)?.ok_or_else(|| not_running(home))?;
+        let (address, token) = Home::locate_api(home)?.ok_or_else(|| not_running(home))?;
         // The API is plain HTTP, but `reqwest` needs TLS settings. These trust no certificate.
         let tls = rustls::ClientConfig::builder_with_provider(Arc::new(
             rustls::crypto::aws_lc_rs::default_provider(),
@@ -40,7 +40,7 @@ impl Client {
         let tls = tls.with_root_certificates(rustls::RootCertStore::empty()).with_no_client_auth();
         let base = format!("http://{}/api/v1", dialable(&address.to_string()));
         Ok(Self {
-            http: http_client(tls).build().map_err(Error::failed)?,
+            http: direct_http_builder(tls).build().map_err(Error::failed)?,
             base: base.parse().map_err(Error::failed)?,
             token,
             home: home.to_owned(),
@@ -89,21 +89,21 @@ impl Client {
     }
 
     async fn send<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, Error> {
-        self.respond(request).await?.json().await.map_err(|error| self.lost(error))
+        self.respond(request).await?.json().await.map_err(|error| self.transport_error(error))
     }
 
     async fn respond(&self, request: RequestBuilder) -> Result<Response, Error> {
-        let response = request.send().await.map_err(|error| self.lost(error))?;
+        let response = request.send().await.map_err(|error| self.transport_error(error))?;
         if response.status().is_success() {
             return Ok(response);
         }
-        let Problem { kind, detail, .. } = response.json().await.map_err(|e| self.lost(e))?;
+        let Problem { kind, detail, .. } =
+            response.json().await.map_err(|e| self.transport_error(e))?;
         Err(Error::new(kind, detail))
     }
 
     /// Explains why a request or its response did not get through.
-    // RENAME: transport_error
-    pub fn lost(&self, error: reqwest::Error) -> Error {
+    pub fn transport_error(&self, error: reqwest::Error) -> Error {
         match root_cause(&error) {
             _ if error.is_connect() => not_running(&self.home),
             cause if error.is_builder() => {

@@ -7,7 +7,7 @@ use axum::routing::get;
 
 use super::Api;
 use super::secret_urls::wrong_key;
-use crate::oai::{Call, PATH};
+use crate::oai::{HarvestRequest, PATH};
 
 pub fn router() -> Router<Api> {
     Router::new().route(&format!("{PATH}/{{hub}}/{{key}}"), get(harvest).post(harvest))
@@ -23,7 +23,7 @@ pub fn harvester_url(api: &Api, hub: &str) -> String {
 async fn harvest(
     State(api): State<Api>,
     Path((hub, key)): Path<(String, String)>,
-    call: Call,
+    call: HarvestRequest,
 ) -> Response {
     if !api.keys.is_valid(&format!("{PATH}/{hub}"), Some(&key)) {
         return wrong_key("oai");

@@ -31,12 +31,13 @@ pub async fn serve(listener: TcpListener, routes: Router, draining: Cancellation
     let routes = Router::new().fallback_service(routes);
     let serve_connection = |stream: TcpStream, from: SocketAddr| {
         let _ = stream.set_nodelay(true);
-        let (auth_signal, evicted) = (AuthSignal::default(), CancellationToken::new());
+        let auth_signal = AuthSignal::default();
+        let evicted = CancellationToken::new();
         let routes =
             routes.clone().layer((Extension(ConnectInfo(from)), Extension(auth_signal.clone())));
         let served = serve_http(stream, routes, draining.clone());
-        let (served, ended) =
-            (evicted.clone().run_until_cancelled_owned(served), auth_signal.0.clone());
+        let served = evicted.clone().run_until_cancelled_owned(served);
+        let ended = auth_signal.0.clone();
         tasks.spawn(async move {
             let _frees_the_slot = ended.drop_guard();
             served.await;
@@ -51,7 +52,9 @@ pub async fn serve(listener: TcpListener, routes: Router, draining: Cancellation
         slot.abort_handle()
     };
     draining
-        .run_until_cancelled(ConnectionLimiter::new(MAX_UNAUTHENTICATED).serve(listener, serve_connection))
+        .run_until_cancelled(
+            ConnectionLimiter::new(MAX_UNAUTHENTICATED).serve(listener, serve_connection),
+        )
         .await;
     tasks.close();
     tasks.wait().await;

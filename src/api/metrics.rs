@@ -24,7 +24,8 @@ impl Requests {
 }
 
 pub async fn text(api: &Api) -> Result<String, Error> {
-    let (status, mut registry) = (api.status(), Registry::with_prefix("axep"));
+    let status = api.status();
+    let mut registry = Registry::with_prefix("axep");
     // Transfers are skipped while the database is down, because the other metrics matter most then.
     let is_healthy = api.node.health_problem().is_none();
     let active =

@@ -109,7 +109,7 @@ impl Server {
         let node = Node::start(home).await?;
         let api = Arc::new(Shared {
             #[cfg(feature = "full")]
-            uploads: uploads::Uploads::new(node.publisher().transfers.folders().scratch()),
+            uploads: uploads::Uploads::new(node.publisher().transfers.folders().staging_root()),
             node: node.clone(),
             address,
             keys: url_keys::UrlKeys::new(&secret, address),

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use axep_core::object::{Digest, time_text, unix_time};
+use axep_core::object::{Digest, format_rfc3339, unix_time};
 use axep_core::tasks::{blocking, lock};
 use axep_store::FileError;
 use data_encoding::HEXLOWER;
@@ -93,8 +93,7 @@ pub struct Account {
 /// A change to an operator. What is left out stays as it is.
 #[derive(Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, rename = "Amendment")]
-// RENAME: OperatorUpdate
-pub struct Amendment {
+pub struct OperatorUpdate {
     pub access: Option<Access>,
     /// A new password, which ends the operator's sessions. An empty one removes it.
     pub password: Option<String>,
@@ -137,7 +136,8 @@ struct PendingLink {
 
 impl OperatorEntry {
     fn account(&self, name: &str, token: Option<String>) -> Account {
-        let (added, has_password) = (time_text(self.added), self.password.is_some());
+        let added = format_rfc3339(self.added);
+        let has_password = self.password.is_some();
         Account { name: name.to_owned(), access: self.access, added, has_password, token }
     }
 }
@@ -189,7 +189,8 @@ impl Operators {
         &self,
         edit: impl FnOnce(&mut OperatorFile) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        let (state, file) = (self.state.clone(), self.file.clone());
+        let state = self.state.clone();
+        let file = self.file.clone();
         blocking(move || {
             let file = lock(&file);
             let mut next = lock(&state).clone();
@@ -278,7 +279,7 @@ impl Operators {
         .await
     }
 
-    pub async fn update(&self, name: String, change: Amendment) -> Result<Account, Error> {
+    pub async fn update(&self, name: String, change: OperatorUpdate) -> Result<Account, Error> {
         let password = match change.password {
             Some(text) => Some(Password::new(text).await?),
             None => None,

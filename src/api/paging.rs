@@ -52,7 +52,8 @@ impl Paging {
     }
 
     fn cut<T>(&self, items: Vec<T>, limit: u32) -> Page<Vec<T>> {
-        let (offset, path) = (self.query.offset, &self.path);
+        let offset = self.query.offset;
+        let path = &self.path;
         let end = offset.saturating_add(limit);
         let next = (limit > 0 && items.len() > end as usize)
             .then(|| format!("<{path}?limit={limit}&offset={end}>; rel=\"next\""));

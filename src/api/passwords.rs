@@ -42,7 +42,8 @@ impl Password {
             return Err(Error::usage(format!("a password has {min} to {max} characters")));
         }
         let derive = move || {
-            let (salt, mut hash) = (Digest(rand::random()), Digest([0; 32]));
+            let salt = Digest(rand::random());
+            let mut hash = Digest([0; 32]);
             pbkdf2::derive(PBKDF2_HMAC_SHA256, ROUNDS, &salt.0, text.as_bytes(), &mut hash.0);
             Self { salt, rounds: ROUNDS, hash }
         };
@@ -78,7 +79,8 @@ impl PasswordChecker {
         text: String,
     ) -> Result<bool, Error> {
         let permit = self.permit.clone().acquire_owned().await;
-        let (key, start) = (Digest::of(name.as_bytes()), Instant::now());
+        let key = Digest::of(name.as_bytes());
+        let start = Instant::now();
         let earlier = lock(&self.failures).get(&key).copied();
         let (since, attempts) =
             earlier.filter(|it| start < it.0 + FAILURE_WINDOW).unwrap_or((start, 0));

@@ -102,7 +102,8 @@ async fn file(
     auth_signal.grant();
     let (location, size) = api.node.downloader().held_file(&hash, path.into()).await?;
     let mut response = serve_file(&location, size, &headers).await;
-    let (kind, name) = (previewable(&location), location.file_name().unwrap_or_default());
+    let kind = previewable(&location);
+    let name = location.file_name().unwrap_or_default();
     let how = if kind.is_some() { "inline" } else { "attachment" };
     let disposition = format!("{how}; filename*=UTF-8''{}", escape(&name.to_string_lossy()));
     let headers = response.headers_mut();

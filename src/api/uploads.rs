@@ -61,7 +61,8 @@ impl Uploads {
     pub async fn begin(&self, operator: &str) -> Result<Upload, Error> {
         let dir = TempDir::with_prefix_in("upload-", &self.staging);
         let dir = Arc::new(dir.map_err(FileError::on("create a folder in", &self.staging))?);
-        let (id, touched) = (uuid::Uuid::new_v4().simple().to_string(), Instant::now());
+        let id = uuid::Uuid::new_v4().simple().to_string();
+        let touched = Instant::now();
         let oldest = {
             let mut open = lock(&self.open);
             open.insert(id.clone(), OpenUpload { operator: operator.to_owned(), dir, touched });
@@ -98,11 +99,12 @@ impl Uploads {
             if bytes <= available { Ok(()) } else { Err(Error::conflict(full())) }
         };
         fits(body.size_hint().lower())?;
-        let (destination, failed) =
-            (dir.path().join(name), || FileError::on("write", Path::new(name)));
+        let destination = dir.path().join(name);
+        let failed = || FileError::on("write", Path::new(name));
         let (file, part) = NamedTempFile::new_in(dir.path()).map_err(failed())?.into_parts();
         let mut file = BufWriter::with_capacity(BUFFER_BYTES, tokio::fs::File::from(file));
-        let (mut chunks, mut received) = (body.into_data_stream(), 0);
+        let mut chunks = body.into_data_stream();
+        let mut received = 0;
         let broken = || Error::usage(format!("{name:?} did not arrive completely: send it again"));
         while let Some(chunk) =
             tokio::time::timeout(IDLE_TIMEOUT, chunks.next()).await.map_err(|_| broken())?

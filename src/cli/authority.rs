@@ -10,11 +10,8 @@ use super::outcome::Outcome;
 use super::output::{Output, note};
 use crate::api::Client;
 use crate::api::routes::network::{Invitation, Name};
-use crate::membership::Certified;
-use crate::home::Home;
-use crate::membership::Invite;
-use crate::membership::Revoked;
-use crate::home::Setting;
+use crate::home::{Home, Setting};
+use crate::membership::{Certified, Invite, Revoked};
 
 pub fn init(
     home: &Path,

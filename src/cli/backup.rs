@@ -8,11 +8,8 @@ use super::outcome::{Completion, Outcome};
 use super::output::{Output, counted, note, size};
 use crate::api::Client;
 use crate::api::routes::maintenance::Verify;
-use crate::maintenance::Backup;
-use crate::maintenance::Flaw;
-use crate::home::Home;
-use crate::home::Setting;
-use crate::maintenance::Verified;
+use crate::home::{Home, Setting};
+use crate::maintenance::{Backup, Flaw, Verified};
 
 pub async fn backup(
     home: &Path,
@@ -43,7 +40,8 @@ fn report(backup: &Backup, done: String, next: &str, out: &mut Output) -> Outcom
     let Backup { contents, bytes, left_out, problems, .. } = backup;
     problems.iter().for_each(|problem| note(format!("warning: {problem}")));
     out.result(backup, |out| {
-        let (with, bytes) = (counted(*contents, "version"), size(*bytes));
+        let with = counted(*contents, "version");
+        let bytes = size(*bytes);
         let without = (*left_out > 0).then(|| format!(" and without those of {left_out}"));
         out.line(format!(
             "{done}, with the files of {with} ({bytes}){}.",
@@ -68,7 +66,8 @@ pub async fn verify(node: &Client, timeout: Option<Duration>, out: &mut Output) 
                 _ => out.line(format!("{name}: {cause}. Repaired."))?,
             }
         }
-        let (records, contents) = (counted(*records, "record"), counted(*contents, "version"));
+        let records = counted(*records, "record");
+        let contents = counted(*contents, "version");
         let flawed = match flaws.len() {
             0 => "Nothing is damaged".to_owned(),
             all => format!("{} repaired, {left} not repaired", all - left),

@@ -14,11 +14,8 @@ use super::output::{Output, counted, note};
 use crate::api::Client;
 use crate::api::routes::network::Pem;
 use crate::error::Error;
-use crate::home::Home;
-use crate::membership::Installed;
-use crate::membership::Offline;
-use crate::home::Setting;
-use crate::home::read_text;
+use crate::home::{Home, Setting, read_text};
+use crate::membership::{Installed, OfflineAuthority};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -87,7 +84,7 @@ pub enum AuthorityCommand {
 pub async fn run(home: &Path, command: Command, settings: &[Setting], out: &mut Output) -> Outcome {
     match command {
         Command::Init { network } => {
-            let made = Offline::init(home, &network, settings)?;
+            let made = OfflineAuthority::init(home, &network, settings)?;
             out.result(&made, |out| {
                 out.line(format!(
                     "Created the network {network}, with its authority in {}.",
@@ -98,7 +95,7 @@ pub async fn run(home: &Path, command: Command, settings: &[Setting], out: &mut 
             })
         }
         Command::OnAuthority(command) => {
-            let authority = Offline::open(home, settings).await?;
+            let authority = OfflineAuthority::open(home, settings).await?;
             let outcome = on_authority(&authority, command, out).await;
             authority.close().await;
             outcome
@@ -115,7 +112,11 @@ pub async fn run(home: &Path, command: Command, settings: &[Setting], out: &mut 
     }
 }
 
-async fn on_authority(authority: &Offline, command: AuthorityCommand, out: &mut Output) -> Outcome {
+async fn on_authority(
+    authority: &OfflineAuthority,
+    command: AuthorityCommand,
+    out: &mut Output,
+) -> Outcome {
     let next_step = format!(
         "Take {} to any linked node and run `axep ca install` there.",
         authority.list_path.display()
@@ -126,7 +127,9 @@ async fn on_authority(authority: &Offline, command: AuthorityCommand, out: &mut 
             write_pem(&signed.pem, file.as_deref(), out)?;
             out.result(&signed, |_| {
                 let done = if signed.renewed { "Renewed" } else { "Admitted" };
-                let (role, name, expires) = (signed.role, &signed.name, &signed.expires);
+let role = signed.role;
+let name = &signed.name;
+let expires = &signed.expires;
                 note(format!("{done} the {role} {name} until {expires}. Run `axep ca install` with the certificate on its machine."));
                 Ok(())
             })

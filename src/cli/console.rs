@@ -62,7 +62,9 @@ impl Completer for Grammar {
                 let names = files.into_iter().map(|file| file.replacement);
                 Ok((
                     start,
-                    names.filter(|name| !name.contains(axep_core::sanitize::steers)).collect(),
+                    names
+                        .filter(|name| !name.contains(axep_core::sanitize::is_unsafe_char))
+                        .collect(),
                 ))
             }
             words => Ok((start, words)),
@@ -105,7 +107,8 @@ pub async fn run(home: &Path, json: bool) -> Outcome {
     let config = config.history_ignore_space(true).completion_type(CompletionType::List).build();
     let mut editor = Editor::<_, FileHistory>::with_config(config).map_err(Error::failed)?;
     editor.set_helper(Some(grammar()));
-    let (history, is_interactive) = (home.join(HISTORY), stdin().is_terminal());
+    let history = home.join(HISTORY);
+    let is_interactive = stdin().is_terminal();
     if is_interactive {
         let _ = editor.load_history(&history);
         note("Type commands without `axep`. Tab completes, `help` lists them, `exit` quits.");

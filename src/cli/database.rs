@@ -7,9 +7,8 @@ use clap::Subcommand;
 use super::input::read_input;
 use super::outcome::{Completion, Outcome};
 use super::output::{Output, counted, progress_bar};
-use crate::home::Home;
+use crate::home::{Home, Setting};
 use crate::maintenance::Moved;
-use crate::home::Setting;
 
 #[derive(Subcommand)]
 pub enum Command {

@@ -6,19 +6,16 @@ use std::time::Duration;
 use super::outcome::Outcome;
 use super::output::{Output, counted};
 use crate::api::Client;
-use crate::maintenance::doctor::Pulse;
-use crate::maintenance::doctor::Verdict;
-use crate::maintenance::doctor::examine;
 use crate::error::Error;
-use crate::home::Home;
-use crate::home::Setting;
+use crate::home::{Home, Setting};
+use crate::maintenance::doctor::{CheckState, NodeState, diagnose};
 
 const API_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub async fn run(home: &Path, settings: &[Setting], out: &mut Output) -> Outcome {
-    let report = examine(home, settings, &pulse(home).await?).await?;
+    let report = diagnose(home, settings, &pulse(home).await?).await?;
     let checks = &report.checks;
-    let problems = checks.iter().filter(|check| check.state == Verdict::Problem).count();
+    let problems = checks.iter().filter(|check| check.state == CheckState::Problem).count();
     let rows = checks.iter().flat_map(|check| {
         let state = format!("{:?}", check.state).to_lowercase();
         let remedy =
@@ -33,15 +30,15 @@ pub async fn run(home: &Path, settings: &[Setting], out: &mut Output) -> Outcome
 }
 
 /// Asks the node for its status and links, if it is running.
-async fn pulse(home: &Path) -> Result<Pulse, Error> {
-    if Home::locate(home)?.is_none() {
-        return Ok(Pulse::Down);
+async fn pulse(home: &Path) -> Result<NodeState, Error> {
+    if Home::locate_api(home)?.is_none() {
+        return Ok(NodeState::Down);
     }
     let asked = async {
         let node = Client::connect(home)?;
-        Ok(Pulse::Up(node.get(&["status"], &()).await?, node.get(&["connections"], &()).await?))
+        Ok(NodeState::Up(node.get(&["status"], &()).await?, node.get(&["connections"], &()).await?))
     };
     let answer = tokio::time::timeout(API_TIMEOUT, asked).await;
     let answer = answer.unwrap_or_else(|_| Err(Error::failed("its API did not answer in time")));
-    Ok(answer.unwrap_or_else(|error| Pulse::Unresponsive(error.to_string())))
+    Ok(answer.unwrap_or_else(|error| NodeState::Unresponsive(error.to_string())))
 }

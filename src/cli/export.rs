@@ -57,7 +57,7 @@ pub async fn run(node: &Client, args: Export, out: &mut Output) -> Outcome {
     drop(spinner);
     let summary = response.headers().get(SUMMARY_HEADER).map_or(&b""[..], |text| text.as_bytes());
     let exported: Exported = serde_json::from_slice(summary).map_err(Error::failed)?;
-    let mut next = async || response.chunk().await.map_err(|error| node.lost(error));
+    let mut next = async || response.chunk().await.map_err(|error| node.transport_error(error));
 
     if let Some(mut file) = file {
         // Excel needs the byte-order mark to recognise UTF-8.
@@ -77,7 +77,8 @@ pub async fn run(node: &Client, args: Export, out: &mut Output) -> Outcome {
         while let Some(chunk) = next().await? {
             let mut chunk = Vec::from(chunk);
             for end in chunk.iter_mut().filter(|byte| **byte == b'\n').take(commas as usize) {
-                (*end, commas) = (b',', commas - 1);
+                *end = b',';
+                commas = commas - 1;
             }
             out.bytes(&chunk)?;
         }

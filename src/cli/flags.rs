@@ -23,7 +23,7 @@ pub struct RateLimits {
 
 /// Parses a rate in bytes per second. `none` gives zero.
 pub fn rate_or_zero(text: &str) -> Result<u64, String> {
-    crate::home::rate(text).map(Option::unwrap_or_default)
+    crate::home::parse_rate(text).map(Option::unwrap_or_default)
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]

@@ -11,16 +11,11 @@ use super::outcome::{Completion, Outcome};
 use super::output::{Output, counted, note};
 use crate::api::Client;
 use crate::api::routes::follows::News;
-use crate::error::Error;
-use crate::error::ErrorKind;
-use crate::subscriptions::Fetch;
-use crate::subscriptions::FetchState;
-use crate::subscriptions::Follow;
-use crate::subscriptions::Following;
-use crate::subscriptions::NewsItem;
+use crate::error::{Error, ErrorKind};
 use crate::home::read_text;
 use crate::subscriptions::feed::opml;
-use crate::subscriptions::feed::opml::Outline;
+use crate::subscriptions::feed::opml::OpmlEntry;
+use crate::subscriptions::{Fetch, FetchState, Follow, Following, NewsItem};
 
 /// `news` shows the cached items if polling takes longer than this.
 const POLL_TIMEOUT: Duration = Duration::from_secs(15);
@@ -111,7 +106,8 @@ async fn list(node: &Client, out: &mut Output) -> Outcome {
 
 async fn import(node: &Client, file: &Path, defaults: Follow, out: &mut Output) -> Outcome {
     let unreadable = |why| Error::failed(format!("{}, {why}", file.display()));
-    let (mut followed, mut refused) = (0u64, Vec::new());
+    let mut followed = 0u64;
+    let mut refused = Vec::new();
     for (line, outline) in opml::read(&read_text(file)?).map_err(unreadable)? {
         let request = Follow {
             download: defaults.download || outline.download,
@@ -138,14 +134,15 @@ async fn import(node: &Client, file: &Path, defaults: Follow, out: &mut Output) 
 }
 
 async fn export(node: &Client, file: &Path, out: &mut Output) -> Outcome {
-    let outline = |following: Following| Outline {
+    let outline = |following: Following| OpmlEntry {
         text: following.title,
         url: following.reader.or(following.feed).unwrap_or_default(),
         channel: following.channel,
         download: following.download,
     };
     let all: Vec<Following> = node.get(&["follows"], &()).await?;
-    let (count, xml) = (all.len(), opml::write(&Vec::from_iter(all.into_iter().map(outline))));
+    let count = all.len();
+    let xml = opml::write(&Vec::from_iter(all.into_iter().map(outline)));
     if file == Path::new("-") {
         return out.result(&json!({ "exported": count, "opml": xml }), |out| out.raw(&xml));
     }

@@ -12,9 +12,8 @@ use super::outcome::{Completion, Outcome};
 use super::output::{Output, note, progress_bar, sanitized, size};
 use super::transfers::activity;
 use crate::api::Client;
-use crate::error::Error;
-use crate::error::ErrorKind;
 use crate::downloads::Get;
+use crate::error::{Error, ErrorKind};
 use crate::transfers::Transfer;
 
 /// How often the progress bar moves.

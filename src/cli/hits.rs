@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
 
-use axep_catalog::guarded;
+use axep_catalog::escape_formula;
 use axep_core::object::{AX_INFO, DUBLIN_CORE, Grant, is_standard_field};
 use quick_xml::escape::escape;
 use serde::Serialize;
@@ -13,8 +13,7 @@ use super::flags::Format;
 use super::outcome::Failure;
 use super::output::{Output, fit, json_text, sanitized, size};
 use crate::error::Error;
-use crate::search::Hit;
-use crate::search::Results;
+use crate::search::{Hit, Results};
 
 /// The table's columns with their maximum widths.
 const COLUMNS: [(&str, usize); 7] = [
@@ -141,8 +140,8 @@ impl Printer {
     }
 
     fn table_row(&self, cells: &[String]) -> String {
-        let (last, padded) =
-            (cells.last().cloned(), cells.iter().zip(self.widths).take(COLUMNS.len() - 1));
+        let last = cells.last().cloned();
+        let padded = cells.iter().zip(self.widths).take(COLUMNS.len() - 1);
         padded.map(|(cell, width)| fit(cell, width) + "  ").chain(last).collect()
     }
 }
@@ -197,7 +196,7 @@ fn multiline(text: &str) -> String {
 fn csv_row(cells: Vec<String>) -> Result<String, Failure> {
     let mut writer = csv::Writer::from_writer(Vec::new());
     writer
-        .write_record(cells.iter().map(|cell| guarded(multiline(cell))))
+        .write_record(cells.iter().map(|cell| escape_formula(multiline(cell))))
         .map_err(Error::failed)?;
     Ok(String::from_utf8_lossy(&writer.into_inner().map_err(Error::failed)?).into_owned())
 }

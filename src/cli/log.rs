@@ -278,9 +278,9 @@ mod tests {
             info!(d = %long, e = ?long, "{long}");
         };
         let text = only_line(LogFormat::Text, log);
-        assert!(text.len() <= MAX_LINE_BYTES && !text.contains(sanitize::steers));
+        assert!(text.len() <= MAX_LINE_BYTES && !text.contains(sanitize::is_unsafe_char));
         let json = only_line(LogFormat::Json, log);
-        assert!(json.len() <= 2 * MAX_LINE_BYTES + 256 && !json.contains(sanitize::steers));
+        assert!(json.len() <= 2 * MAX_LINE_BYTES + 256 && !json.contains(sanitize::is_unsafe_char));
         assert_eq!(only_object(log)["member"], "studio");
     }
 

@@ -51,7 +51,7 @@ mod tests {
 
     #[test]
     fn every_command_has_an_example_that_it_accepts_and_a_place_in_the_manual() {
-        let pages = ["commands", "torrents", "tracker"].map(|page| {
+        let pages = ["reference/commands", "guides/torrents", "guides/tracker"].map(|page| {
             std::fs::read_to_string(format!("{}/docs/{page}.md", env!("CARGO_MANIFEST_DIR")))
                 .unwrap()
         });

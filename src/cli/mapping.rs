@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use axep_catalog::mapping::Table;
+use axep_catalog::mapping::MappingTable;
 
 use super::flags::ObjectArgs;
 use super::outcome::Outcome;
@@ -11,9 +11,9 @@ use crate::api::Client;
 use crate::api::routes::library;
 use crate::api::routes::library::NewMapping;
 use crate::error::Error;
-use crate::search::Hit;
-use crate::library::Mapping;
 use crate::home::read_text;
+use crate::library::Mapping;
+use crate::search::Hit;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -49,7 +49,7 @@ pub async fn run(node: &Client, command: Command, out: &mut Output) -> Outcome {
         Command::Add { file, owner: TableOwner { publisher, .. } } => {
             let table = read_text(&file)?;
             // The table is parsed here too, so that an error message can name the file.
-            Table::parse(&table)
+            MappingTable::parse(&table)
                 .map_err(|error| Error::usage(format!("{}, {error}", file.display())))?;
             changed(node.post(&["mappings"], &NewMapping { publisher, table }).await?, "Added", out)
         }

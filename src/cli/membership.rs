@@ -5,11 +5,8 @@ use std::path::Path;
 use super::input::read_input;
 use super::outcome::Outcome;
 use super::output::{Output, counted};
-use crate::membership::Certified;
-use crate::home::Home;
-use crate::membership::Membership;
-use crate::membership::Revoked;
-use crate::home::Setting;
+use crate::home::{Home, Setting};
+use crate::membership::{Certified, Membership, Revoked};
 
 pub async fn join(
     home: &Path,

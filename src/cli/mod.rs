@@ -55,8 +55,7 @@ use outcome::{Completion, Failure, Outcome};
 use output::Output;
 
 use crate::api::Client;
-use crate::error::Error;
-use crate::error::ErrorKind;
+use crate::error::{Error, ErrorKind};
 use crate::home::Setting;
 use crate::transfers::Adjustment;
 

@@ -6,17 +6,16 @@ use super::outcome::{Completion, Outcome};
 use super::output::{Output, counted, note, size};
 use crate::api::Client;
 use crate::api::routes::network::{Address, Name};
-use crate::status::Pong;
-use crate::status::Status;
-use crate::status::Who;
 use crate::overlay::Connection;
+use crate::status::{Pong, Status, Who};
 
 pub async fn status(node: &Client, out: &mut Output) -> Outcome {
     let status: Status = node.get(&["status"], &()).await?;
     let Status { name, role, network, counters, .. } = &status;
     let hubs =
         if status.hubs.is_empty() { "none linked".to_owned() } else { status.hubs.join(", ") };
-    let (up, down) = (size(counters.payload_uploaded), size(counters.payload_downloaded));
+    let up = size(counters.payload_uploaded);
+    let down = size(counters.payload_downloaded);
     let rows = [
         ("member", Some(format!("{name}, a {role} of {network}"))),
         ("listen", Some(format!("{} (reached at {})", status.listen, status.address))),

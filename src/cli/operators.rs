@@ -5,7 +5,7 @@ use std::io::IsTerminal;
 use super::input::read_input;
 use super::outcome::Outcome;
 use super::output::{Output, note};
-use crate::api::routes::operators::{Amendment, NewOperator, SignInLink, WhoseLink};
+use crate::api::routes::operators::{LinkRequest, NewOperator, OperatorUpdate, SignInLink};
 use crate::api::{Access, Account, Client};
 use crate::error::Error;
 
@@ -75,7 +75,7 @@ pub async fn run(node: &Client, command: Command, out: &mut Output) -> Outcome {
         }
         Command::Change { name, access, password, new_token } => {
             let password = password.then(read_password).transpose()?;
-            let change = Amendment { access, password, new_token };
+            let change = OperatorUpdate { access, password, new_token };
             (node.post(&["operators", &name], &change).await?, "Changed")
         }
         Command::Remove { name } => (node.delete(&["operators", &name], &()).await?, "Removed"),
@@ -99,7 +99,7 @@ pub async fn run(node: &Client, command: Command, out: &mut Output) -> Outcome {
 }
 
 pub async fn open(node: &Client, operator: Option<String>, out: &mut Output) -> Outcome {
-    let link: SignInLink = node.post(&["links"], &WhoseLink { operator }).await?;
+    let link: SignInLink = node.post(&["links"], &LinkRequest { operator }).await?;
     out.result(&link, |out| {
         let minutes = link.expires_in_s / 60;
         note(format!(

@@ -6,25 +6,24 @@ use std::fmt::Display;
 use std::io::{self, BufWriter, Stdout, Write};
 
 use axep_core::sanitize;
-use axep_core::sanitize::steers;
+use axep_core::sanitize::is_unsafe_char;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
 use super::outcome::{Completion, Failure, Outcome};
-use crate::error::Error;
-use crate::error::ErrorKind;
+use crate::error::{Error, ErrorKind};
 
 /// Characters of a query shown on either side of a syntax error.
 const CONTEXT_CHARS: usize = 60;
 
 /// `text` on one line, with each control or bidirectional-override character replaced.
 pub fn sanitized(text: &str) -> Cow<'_, str> {
-    if !text.contains(steers) {
+    if !text.contains(is_unsafe_char) {
         return text.into();
     }
     let replace = |c: char| match c {
-        _ if !steers(c) => c,
+        _ if !is_unsafe_char(c) => c,
         _ if c.is_whitespace() => ' ',
         _ => char::REPLACEMENT_CHARACTER,
     };

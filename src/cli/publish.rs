@@ -10,11 +10,9 @@ use super::input::absolute;
 use super::outcome::{Completion, Outcome};
 use super::output::{Output, note, progress_bar, size};
 use crate::api::Client;
-use crate::publishing::Draft;
 use crate::error::Error;
-use crate::publishing::Published;
-use crate::publishing::Withdrawn;
 use crate::overlay::Delivery;
+use crate::publishing::{Draft, Published, Withdrawn};
 use crate::rules::Description;
 
 #[derive(Args)]

@@ -9,10 +9,7 @@ use super::outcome::{Completion, Failure, Outcome};
 use super::output::{Output, counted, note};
 use crate::api::Client;
 use crate::error::Error;
-use crate::rules::NewRule;
-use crate::rules::RuleState;
-use crate::rules::RuleStatus;
-use crate::rules::{RuleRun, RuleStep, StepOutcome, Trigger};
+use crate::rules::{NewRule, RuleRun, RuleState, RuleStatus, RuleStep, StepOutcome, Trigger};
 
 #[derive(clap::Subcommand)]
 pub enum Command {

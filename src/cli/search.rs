@@ -14,13 +14,10 @@ use super::input::read_input;
 use super::outcome::{Completion, Failure, Outcome};
 use super::output::{Output, counted, note, size};
 use crate::api::Client;
-use crate::library::Details;
 use crate::error::Error;
-use crate::library::Loaded;
-use crate::search::Results;
-use crate::search::Search;
-use crate::search::Source;
 use crate::home::read_text;
+use crate::library::{Details, Loaded};
+use crate::search::{Results, Search, Source};
 
 #[derive(Args)]
 pub struct SearchArgs {
@@ -92,7 +89,8 @@ pub async fn run(home: &Path, args: SearchArgs, out: &mut Output) -> Outcome {
         XmlQuery { query, network: !library || search.sources.contains(&Source::Network), library }
     };
     if args.convert {
-        let (text, xml) = (parsed.query.to_string(), parsed.to_xml());
+        let text = parsed.query.to_string();
+        let xml = parsed.to_xml();
         return out.result(&serde_json::json!({ "query": text, "xml": xml }), |out| {
             match args.xml {
                 Some(_) => out.line(&text),
@@ -120,7 +118,9 @@ async fn page_through(
     mut printer: Printer,
     out: &mut Output,
 ) -> Outcome {
-    let (mut totals, mut listed, mut hints) = (Totals::default(), HashSet::new(), BTreeSet::new());
+    let mut totals = Totals::default();
+    let mut listed = HashSet::new();
+    let mut hints = BTreeSet::new();
     loop {
         search.limit = Some((limit - listed.len() as u64).min(Search::MAX_LIMIT as u64) as usize);
         let mut page: Results = match node.post(&["search"], &search).await {

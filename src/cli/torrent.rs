@@ -15,8 +15,7 @@ use super::flags::rate_or_zero;
 use super::log::start_logging;
 use super::outcome::{Completion, Outcome};
 use super::output::{Output, counted, note, progress_bar, sanitized, size};
-use crate::error::Error;
-use crate::error::ErrorKind;
+use crate::error::{Error, ErrorKind};
 use crate::torrent::{Options, Progress, Recipe, Stage, Swarm, TorrentFile};
 
 /// How often the progress bar moves, and how often a seed's state is checked.
@@ -267,7 +266,8 @@ fn unfinished(why: &str, progress: &Progress) -> Error {
 
 async fn show_progress(swarm: &Swarm) -> Result<PathBuf, Error> {
     let bar = progress_bar(0, "[{bar:30}] {bytes} of {total_bytes}, {bytes_per_sec}  {wide_msg}");
-    let (mut last_without_trouble, mut reported) = (Instant::now(), false);
+    let mut last_without_trouble = Instant::now();
+    let mut reported = false;
     loop {
         if let Ok(outcome) = tokio::time::timeout(REFRESH_INTERVAL, swarm.finished()).await {
             return outcome;
@@ -307,7 +307,8 @@ async fn seed(SeedArgs { file, dir, super_seed, network }: SeedArgs, out: &mut O
         swarm = Swarm::seed(&torrent, dir, Options { super_seed, ..network.into() }) => swarm?,
         () = &mut interrupted => return Ok(Completion::Complete),
     };
-    let (name, listen) = (torrent.name(), swarm.address());
+    let name = torrent.name();
+    let listen = swarm.address();
     let value = json!({ "info_hash": torrent.info_hash(), "name": name, "listen": listen });
     // Seeding continues even if standard output is closed.
     let _ = out.result(&value, |out| {

@@ -4,8 +4,8 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use axep_bittorrent::tracker::service::{Options, Service};
-use axep_bittorrent::tracker::{Ban, MAX_INTERVAL, Policy};
+use axep_bittorrent::tracker::service::{ServiceOptions, TrackerService};
+use axep_bittorrent::tracker::{Ban, MAX_INTERVAL, TrackerPolicy};
 use clap::Args;
 use serde_json::json;
 
@@ -45,12 +45,13 @@ fn interval(text: &str) -> Result<Duration, &'static str> {
 
 pub async fn run(tracker: Tracker, out: &mut Output) -> Outcome {
     let Tracker { listen, open, dir, bans, token_file, interval } = tracker;
-    let policy = Policy { open, interval: interval.unwrap_or(Policy::default().interval) };
+    let policy =
+        TrackerPolicy { open, interval: interval.unwrap_or(TrackerPolicy::default().interval) };
     start_logging("error,axep=info", Default::default());
     raise_open_file_limit();
     let mut interrupted = std::pin::pin!(interruption()?);
     let service = tokio::select! {
-        service = Service::start(Options { listen, policy, dir, bans, token_file }) => {
+        service = TrackerService::start(ServiceOptions { listen, policy, dir, bans, token_file }) => {
             service.map_err(Error::failed)?
         }
         () = &mut interrupted => return Ok(Completion::Complete),

@@ -98,7 +98,8 @@ fn list(all: &[Transfer], out: &mut Output) -> Result<(), Failure> {
 fn piece_map(held: &[(u32, u32)], pieces: u32) -> String {
     let (pieces, width) = (u64::from(pieces), MAP_WIDTH.min(pieces.into()));
     let cell = |at: u64| {
-        let (start, end) = (at * pieces / width, (at + 1) * pieces / width);
+        let start = at * pieces / width;
+        let end = (at + 1) * pieces / width;
         let overlap = |(from, to): &(u32, u32)| {
             u64::from(*to).min(end).saturating_sub(u64::from(*from).max(start))
         };
@@ -131,7 +132,8 @@ fn detail(transfer: &Transfer, out: &mut Output) -> Result<(), Failure> {
     )?;
     if !transfer.peer_list.is_empty() {
         let peers = transfer.peer_list.iter().map(|peer| {
-            let (got, sent) = (size(peer.downloaded_bytes), size(peer.uploaded_bytes));
+            let got = size(peer.downloaded_bytes);
+            let sent = size(peer.uploaded_bytes);
             [
                 peer.name.clone(),
                 piece_map(&peer.pieces, transfer.pieces),

@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use axep_core::object::unix_time;
 use axep_net::http::Provenance;
-use axep_store::{Fetching, News, Subject};
+use axep_store::{NewsFetchState, NewsSubject, StoredNews};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
 use super::service::{Downloader, Get};
 use crate::error::Error;
-use crate::transfers::{Origin, Transfer, TransferError, Wanted};
+use crate::transfers::{DownloadOrigin, DownloadRequest, Transfer, TransferError};
 
 /// The limit on items that have a transfer at once. Few of those run, and the others are queued.
 const MAX_IN_PROGRESS: usize = 500;
@@ -26,7 +26,8 @@ const MAX_BACKOFF_S: i64 = 3600;
 impl Downloader {
     pub async fn download_announced(self) {
         let starting = Arc::new(Semaphore::new(MAX_STARTING));
-        let (mut attempts, mut ids) = (JoinSet::new(), HashSet::new());
+        let mut attempts = JoinSet::new();
+        let mut ids = HashSet::new();
         loop {
             while let Some(ended) = attempts.try_join_next() {
                 ended.iter().for_each(|id| _ = ids.remove(id));
@@ -34,7 +35,7 @@ impl Downloader {
             let mut wait = MAX_BACKOFF_S;
             // The list is read only when half of the slots are free, and not once for each slot.
             if ids.len() <= MAX_IN_PROGRESS / 2 {
-                let unfetched = self.store.unfetched(MAX_IN_PROGRESS as u32).await;
+                let unfetched = self.store.news_to_download(MAX_IN_PROGRESS as u32).await;
                 if let Err(error) = &unfetched {
                     tracing::warn!("cannot read the announced downloads: {error}");
                     wait = 10;
@@ -63,16 +64,16 @@ impl Downloader {
     }
 
     /// Makes one attempt to download an item, stores the outcome, and returns the item's id.
-    async fn attempt(self, mut item: News, starting: Arc<Semaphore>) -> u64 {
+    async fn attempt(self, mut item: StoredNews, starting: Arc<Semaphore>) -> u64 {
         let outcome =
             self.run_transfer(&mut item, &starting).await.map_err(|error| error.to_string());
         let failure =
             |ended: Transfer| ended.path.is_none().then(|| ended.error.unwrap_or_default());
         item.error = outcome.map_or_else(Some, failure);
         match &item.error {
-            None => item.fetching = Fetching::Done,
+            None => item.fetch_state = NewsFetchState::Done,
             Some(why) if *why == TransferError::Cancelled.to_string() => {
-                item.fetching = Fetching::Cancelled
+                item.fetch_state = NewsFetchState::Cancelled
             }
             Some(why) => {
                 tracing::warn!(
@@ -84,7 +85,7 @@ impl Downloader {
                 item.due = unix_time() + (1 << item.failures.min(20)).min(MAX_BACKOFF_S);
             }
         }
-        if let Err(error) = self.store.note_fetching(&item).await {
+        if let Err(error) = self.store.update_fetch_state(&item).await {
             tracing::warn!("cannot store the state of an announced download: {error}");
             tokio::time::sleep(Duration::from_secs(10)).await;
         }
@@ -93,7 +94,11 @@ impl Downloader {
 
     /// Starts the item's transfer, or adopts the one resumed from the last run, and waits for its
     /// end.
-    async fn run_transfer(&self, item: &mut News, starting: &Semaphore) -> Result<Transfer, Error> {
+    async fn run_transfer(
+        &self,
+        item: &mut StoredNews,
+        starting: &Semaphore,
+    ) -> Result<Transfer, Error> {
         let resumed = match &item.transfer {
             Some(id) => {
                 self.transfer(id, Duration::ZERO).await.ok().filter(|t| !t.state.has_ended())
@@ -102,19 +107,19 @@ impl Downloader {
         };
         let mut transfer = match (resumed, &item.subject) {
             (Some(transfer), _) => transfer,
-            (None, Subject::Record(signed)) => {
-                let origin =
-                    Origin::of(*signed.clone()).ok_or_else(|| Error::failed("it has no files"))?;
-                self.transfers.get(Wanted::new(origin)).await?
+            (None, NewsSubject::Record(signed)) => {
+                let origin = DownloadOrigin::of(*signed.clone())
+                    .ok_or_else(|| Error::failed("it has no files"))?;
+                self.transfers.get(DownloadRequest::new(origin)).await?
             }
-            (None, Subject::External(outside)) => {
+            (None, NewsSubject::External(outside)) => {
                 let _permit = starting.acquire().await;
                 let get = Get::new(outside.enclosure.as_deref().unwrap_or_default());
                 self.get_with_provenance(get, &Provenance::Feed(outside.feed.clone())).await?
             }
         };
         item.transfer = Some(transfer.id.clone());
-        self.store.note_fetching(item).await?;
+        self.store.update_fetch_state(item).await?;
         while !transfer.state.has_ended() {
             transfer = self.transfer(&transfer.id, Duration::MAX).await?;
         }

@@ -7,7 +7,7 @@ use axep_core::object::InfoHash;
 
 use super::service::Downloader;
 use crate::error::{Error, ErrorKind};
-use crate::transfers::Origin;
+use crate::transfers::DownloadOrigin;
 
 /// The content of an object's newest version.
 pub struct Files {
@@ -19,7 +19,7 @@ impl Downloader {
     /// The files of an object, if it has any. Unless this node holds them, it asks a member that
     /// does.
     pub async fn files(&self, id: &str, from: Option<&str>) -> Result<Option<Files>, Error> {
-        let Some(origin) = Origin::of(self.search.resolve(id, from).await?.0.signed) else {
+        let Some(origin) = DownloadOrigin::of(self.search.resolve(id, from).await?.0.signed) else {
             return Ok(None);
         };
         let is_held = self.transfers.path_of(&origin.info_hash()).await?.is_some();

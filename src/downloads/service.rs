@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axep_bittorrent::discovery;
-use axep_bittorrent::discovery::{Link, Target};
+use axep_bittorrent::discovery::{LinkTarget, TorrentLink};
 use axep_bittorrent::swarm::Metainfo;
 use axep_core::object::{ObjectKey, SignedRecord};
 use axep_core::tasks::Tasks;
@@ -19,7 +19,8 @@ use crate::error::{Error, ErrorKind};
 use crate::search::SearchService;
 use crate::subscriptions::feed::Follower;
 use crate::transfers::{
-    Adjustment, Origin, Transfer, TransferError, Transfers, Wanted, is_members_only,
+    Adjustment, DownloadOrigin, DownloadRequest, Transfer, TransferError, Transfers,
+    is_members_only,
 };
 
 /// What to download.
@@ -75,7 +76,7 @@ impl Downloader {
 
     /// Starts a download whose link comes from `by`, which decides what the address filter allows.
     pub async fn get_with_provenance(&self, get: Get, by: &Provenance) -> Result<Transfer, Error> {
-        let egress = self.transfers.egress().named_by(by);
+        let egress = self.transfers.egress().with_provenance(by);
         match &get.out {
             Some(out) if out.is_relative() => {
                 return Err(Error::usage(format!("give {} as an absolute path", out.display())));
@@ -89,10 +90,11 @@ impl Downloader {
         }
         let (origin, warning) = if discovery::is_link(&get.id) {
             match discovery::identify(&egress, &get.id).await? {
-                Target::Torrent(link) => (self.origin_of_link(link).await?, None),
-                Target::File(file) if get.only.is_empty() => (Origin::File(file), None),
-                Target::File(file) => {
-                    let why = format!("{} is one plain file: leave out --only", file.shown());
+                LinkTarget::Torrent(link) => (self.origin_of_link(link).await?, None),
+                LinkTarget::File(file) if get.only.is_empty() => (DownloadOrigin::File(file), None),
+                LinkTarget::File(file) => {
+                    let why =
+                        format!("{} is one plain file: leave out --only", file.redacted_url());
                     return Err(Error::usage(why));
                 }
             }
@@ -103,7 +105,7 @@ impl Downloader {
         let Get { out, force, only, download_limit, upload_limit, .. } = get;
         let adjustment = Adjustment { paused: Some(false), download_limit, upload_limit };
         self.transfers.adjust(origin.info_hash(), adjustment).await?;
-        let mut wanted = Wanted::new(origin);
+        let mut wanted = DownloadRequest::new(origin);
         wanted.out = out;
         wanted.force = force;
         wanted.only = only;
@@ -111,9 +113,10 @@ impl Downloader {
         Ok(Transfer { warning, ..self.transfers.get(wanted).await? })
     }
 
-    async fn origin_of_object(&self, get: &Get) -> Result<(Origin, Option<String>), Error> {
+    async fn origin_of_object(&self, get: &Get) -> Result<(DownloadOrigin, Option<String>), Error> {
         let (found, warning) = self.search.resolve(&get.id, get.from.as_deref()).await?;
-        let (key, newest) = (found.signed.record.key(), found.signed);
+        let key = found.signed.record.key();
+        let newest = found.signed;
         let signed = match get.version.filter(|version| *version != newest.record.version) {
             None => newest.clone(),
             Some(version) => {
@@ -129,7 +132,7 @@ impl Downloader {
                 )?
             }
         };
-        let origin = Origin::of(signed).ok_or_else(|| {
+        let origin = DownloadOrigin::of(signed).ok_or_else(|| {
             let contact =
                 ["distributor", "owner"].iter().find_map(|f| newest.record.metadata.first(f));
             let contact = contact.map(|contact| format!(" or {contact:?}")).unwrap_or_default();
@@ -147,17 +150,17 @@ impl Downloader {
     /// Resolves a link to the signed record of one of the network's objects if it is one, and
     /// otherwise keeps the link. The members are asked first, so that no outsider learns of their
     /// objects.
-    async fn origin_of_link(&self, mut link: Link) -> Result<Origin, Error> {
+    async fn origin_of_link(&self, mut link: TorrentLink) -> Result<DownloadOrigin, Error> {
         if link.metainfo.is_none() {
-            link.metainfo = self.transfers.metainfo(Origin::Link(link.clone())).await?;
+            link.metainfo = self.transfers.metainfo(DownloadOrigin::Link(link.clone())).await?;
         }
-        let Some(metainfo) = &link.metainfo else { return Ok(Origin::Link(link)) };
-        match self.record_of(metainfo).await?.and_then(Origin::of) {
+        let Some(metainfo) = &link.metainfo else { return Ok(DownloadOrigin::Link(link)) };
+        match self.record_of(metainfo).await?.and_then(DownloadOrigin::of) {
             Some(object) => Ok(object),
             None if is_members_only(metainfo) => {
                 Err(Error::new(ErrorKind::NotFound, TransferError::MembersOnly))
             }
-            None => Ok(Origin::Link(link)),
+            None => Ok(DownloadOrigin::Link(link)),
         }
     }
 
@@ -175,7 +178,7 @@ impl Downloader {
 
     /// A transfer with its peers and its log, by its ID or a prefix of its AXOID or info-hash.
     pub async fn transfer(&self, id: &str, timeout: Duration) -> Result<Transfer, Error> {
-        Ok(self.transfers.watch(id, timeout).await?)
+        Ok(self.transfers.wait_for_transfer(id, timeout).await?)
     }
 
     /// The downloads of this run, oldest first, and then all else that is seeded.
@@ -190,7 +193,7 @@ impl Downloader {
 
     /// Pauses, resumes or limits a transfer.
     pub async fn adjust(&self, id: &str, adjustment: Adjustment) -> Result<Transfer, Error> {
-        let (id, info_hash) = self.transfers.identify(id).await?;
+        let (id, info_hash) = self.transfers.resolve_name(id).await?;
         self.transfers.adjust(info_hash, adjustment).await?;
         self.transfer(&id, Duration::ZERO).await
     }
@@ -198,7 +201,8 @@ impl Downloader {
     /// Stops a download, or the seeding of one that is complete, which also takes it out of the
     /// inbox.
     pub async fn cancel(&self, id: &str, delete: bool) -> Result<Transfer, Error> {
-        let (downloader, id) = (self.clone(), id.to_owned());
+        let downloader = self.clone();
+        let id = id.to_owned();
         run_to_completion(&self.tasks, async move {
             Ok(downloader.transfers.cancel(&id, delete).await?)
         })

@@ -2,7 +2,6 @@
 
 mod texts;
 
-
 axep_core::fuzz_targets! {
     magnet: texts::magnets, texts::magnet, 3000;
     invitation: texts::invitations, texts::invitation, 3000;

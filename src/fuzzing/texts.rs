@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use axep_bittorrent::swarm::Magnet;
 use axep_certs::{Invitation, Role};
-use axep_core::fixture::Network;
+use axep_core::fixture::TestNetwork;
 use axep_core::object::{Axoid, Digest, Grant};
 use data_encoding::BASE32_NOPAD;
 
@@ -34,7 +34,8 @@ pub fn magnet(bytes: &[u8]) -> bool {
 
 /// Seeds: an invitation line, and the bytes that it encodes.
 pub fn invitations() -> Vec<Vec<u8>> {
-    let (hub, day) = (Network::new().member("hub", Role::Hub), Duration::from_secs(86_400));
+    let hub = TestNetwork::new().member("hub", Role::Hub);
+    let day = Duration::from_secs(86_400);
     let line = Invitation::new(&hub, "studio", Role::Leaf, "[::1]:4444", day).unwrap().to_string();
     let base32 = line[INVITATION_PREFIX.len()..].to_ascii_uppercase();
     let inside = BASE32_NOPAD.decode(base32.as_bytes()).unwrap();

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use axep_bittorrent::tracker::Ban;
 use axep_core::query::nearest_field;
-use axep_net::http::Allowance;
+use axep_net::http::AllowRule;
 use axep_net::link::has_port;
 use axep_proto::messages::MAX_DEADLINE;
 use axep_proto::topology::MAX_HUB_LINKS;
@@ -18,8 +18,8 @@ use super::connectivity::Connectivity;
 use super::files::DATABASE;
 use super::values::{
     PROXY_URL, SECOND, THIRTY_YEARS, YEAR, address, ban, duration, email, flag, folder,
-    for_message, host, host_name, is_off, list, number, optional_socket, rate, socket, tcp_only,
-    versions, volume, webcache,
+    for_message, host, host_name, is_off, list, number, optional_socket, parse_rate, socket,
+    tcp_only, versions, volume, webcache,
 };
 use crate::error::Error;
 
@@ -53,7 +53,7 @@ const KEYS: &[(&str, ValueType, Setter)] = &[
     ("relay.streams", ValueType::Number, |c, v| {
         number(v, 0..=10_000).map(|v| c.connectivity.relay_streams = v)
     }),
-    ("relay.rate", ValueType::Text, |c, v| rate(v).map(|v| c.connectivity.relay_rate = v)),
+    ("relay.rate", ValueType::Text, |c, v| parse_rate(v).map(|v| c.connectivity.relay_rate = v)),
     ("relay.per_day", ValueType::Text, |c, v| volume(v).map(|v| c.connectivity.relay_per_day = v)),
     ("api.listen", ValueType::Text, |c, v| socket(v).map(|v| c.api_listen = v)),
     ("api.hosts", ValueType::List, |c, v| list(v, host_name).map(|v| c.api_hosts = v)),
@@ -77,8 +77,8 @@ const KEYS: &[(&str, ValueType, Setter)] = &[
     }),
     ("keep.inbox", ValueType::Number, |c, v| versions(v).map(|v| c.keep_inbox = v)),
     ("keep.published", ValueType::Number, |c, v| versions(v).map(|v| c.keep_published = v)),
-    ("limits.upload", ValueType::Text, |c, v| rate(v).map(|v| c.upload = v)),
-    ("limits.download", ValueType::Text, |c, v| rate(v).map(|v| c.download = v)),
+    ("limits.upload", ValueType::Text, |c, v| parse_rate(v).map(|v| c.upload = v)),
+    ("limits.download", ValueType::Text, |c, v| parse_rate(v).map(|v| c.download = v)),
     ("limits.leaves", ValueType::Number, |c, v| number(v, 0..=90_000).map(|v| c.max_leaves = v)),
     ("limits.records_per_leaf", ValueType::Number, |c, v| {
         number(v, 1..=1_000_000_000).map(|v| c.records_per_leaf = v)
@@ -155,7 +155,7 @@ pub struct Config {
     /// The DHT is off if this is empty.
     pub dht_bootstrap: Vec<String>,
     /// Private addresses that members and feeds may name.
-    pub allowed: Vec<Allowance>,
+    pub allowed: Vec<AllowRule>,
     pub lease: Duration,
     pub feeds_poll: Duration,
     /// How many versions of each object keep their content. By default all do.
@@ -261,7 +261,8 @@ pub struct Setting {
 impl Setting {
     /// Checks that the key exists and can have that value.
     pub fn new(key: &str, value: impl ToString) -> Result<Self, Error> {
-        let (key, value) = (key.trim().to_owned(), value.to_string());
+        let key = key.trim().to_owned();
+        let value = value.to_string();
         Config::default().set(&key, &value).map_err(Error::usage)?;
         Ok(Self { key, value })
     }

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use axep_net::link::{Bypass, Proxy, ProxyUrl, dialable};
+use axep_net::link::{Proxy, ProxyBypass, ProxyUrl, dialable};
 
 /// How a node reaches other members.
 #[derive(Clone, Debug)]
@@ -11,7 +11,7 @@ pub struct Connectivity {
     pub tcp_only: bool,
     pub quic_from: Option<Duration>,
     pub proxy: Option<ProxyUrl>,
-    pub bypass: Vec<Bypass>,
+    pub bypass: Vec<ProxyBypass>,
     /// The most streams that a hub relays at once.
     pub relay_streams: usize,
     /// Bytes a second, for all relayed streams together.
@@ -28,7 +28,7 @@ impl Default for Connectivity {
             // gigabit link.
             quic_from: Some(Duration::from_millis(30)),
             proxy: None,
-            bypass: Bypass::loopback(),
+            bypass: ProxyBypass::loopback(),
             relay_streams: 64,
             relay_rate: Some(8 << 20),
             relay_per_day: None,

@@ -7,7 +7,7 @@
 use std::path::Path;
 
 use axep_certs::Certificate;
-use axep_store::{DatabaseLocation, Folders, Owner, Reading, Store, StoreError};
+use axep_store::{DatabaseLocation, DatabaseOwner, Folders, ReadOnlyDatabase, Store, StoreError};
 use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 
@@ -50,14 +50,14 @@ pub fn last_location(dir: &Path) -> Option<String> {
 
 /// The owner that a database on a server must have. It is a name and not a key, because a key may
 /// be replaced.
-pub fn owner(dir: &Path) -> Result<Owner, Error> {
+pub fn owner(dir: &Path) -> Result<DatabaseOwner, Error> {
     let read = |name| Ok::<_, Error>(Certificate::from_pem(&read_text(&dir.join(name))?)?);
     let member = if dir.join(CERTIFICATE).exists() {
         read(CERTIFICATE)?.member()?.name
     } else {
         "an offline authority".to_owned()
     };
-    Ok(Owner { member, authority: fingerprint(&read("authority.pem")?) })
+    Ok(DatabaseOwner { member, authority: fingerprint(&read("authority.pem")?) })
 }
 
 /// Returns a function for `map_err` that names the database in an error.
@@ -71,17 +71,19 @@ pub fn error_in(location: impl std::fmt::Display) -> impl Fn(StoreError) -> Erro
 /// Rejects a database with which the home in `dir` would silently lose its data. It changes
 /// nothing.
 pub async fn check(dir: &Path, configured: &DatabaseLocation) -> Result<(), Error> {
-    let (location, last) = (configured.within(dir), last_location(dir));
+    let location = configured.within(dir);
+    let last = last_location(dir);
     let is_same = last == Some(configured.to_string());
-    let (mut is_empty, mut stamp) = (true, None);
+    let mut is_empty = true;
+    let mut stamp = None;
     match location.path() {
         // The location is unchanged, so a missing file is lost and not a configuration error.
         Some(_) if is_same => return Ok(()),
         Some(path) if !path.exists() => {}
         path => {
             let database = match path {
-                Some(path) => Reading::at_rest(path).await,
-                None => Reading::open(&location, &owner(dir)?).await,
+                Some(path) => ReadOnlyDatabase::open_idle_file(path).await,
+                None => ReadOnlyDatabase::open(&location, &owner(dir)?).await,
             };
             let database = database.map_err(error_in(&location))?;
             let stamped = database.stamp().await;
@@ -129,7 +131,8 @@ pub async fn open(dir: &Path, configured: &DatabaseLocation) -> Result<Store, Er
         }
     };
     let store = opened.map_err(error_in(&location))?;
-    let (old, new) = (store.stamp().await.map_err(error_in(&location))?, rand::random());
+    let old = store.stamp().await.map_err(error_in(&location))?;
+    let new = rand::random();
     let is_in_sync = StampFile::read(dir).is_some_and(|stamp_file| stamp_file.has_stamp(old));
     if !is_in_sync && dir.join(INDEXES).exists() {
         tracing::warn!(

@@ -63,7 +63,8 @@ fn values(file: &Path) -> Result<BTreeMap<String, String>, Error> {
 
 /// The keys in the commented example for `role`, each with the comment above it.
 fn documented_keys(role: Role) -> Vec<(ConfigEntry, String)> {
-    let (example, mut all) = (config_file::example(role, &[]), Vec::new());
+    let example = config_file::example(role, &[]);
+    let mut all = Vec::new();
     for paragraph in example.replace('\r', "").split("\n\n") {
         let lines = paragraph.lines().filter_map(|line| line.strip_prefix('#'));
         let (help, keys): (Vec<_>, Vec<_>) = lines.partition(|line| line.starts_with(' '));
@@ -118,7 +119,8 @@ impl ConfigEditor {
             return Err(Error::usage("change `database` with `axep database move`"));
         }
         let setting = value.map(|value| Setting::new(&key, value)).transpose()?;
-        let (file, role) = (self.file.clone(), self.role);
+        let file = self.file.clone();
+        let role = self.role;
         blocking(move || {
             let file = lock(&file);
             let text = match setting {

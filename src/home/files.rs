@@ -32,7 +32,8 @@ const LOCK_TIMEOUT: Duration = Duration::from_millis(300);
 /// Fails unless `dir` is a home, and not a backup of one.
 pub fn require_home(dir: &Path) -> Result<(), Error> {
     if dir.join(BACKUP_MANIFEST).exists() {
-        let (dir, why) = (dir.display(), "make a home of it with `axep --home NEW restore`");
+        let dir = dir.display();
+        let why = "make a home of it with `axep --home NEW restore`";
         return Err(Error::conflict(format!("{dir} is a backup: {why}")));
     }
     match fs::metadata(dir.join(CERTIFICATE)) {
@@ -69,7 +70,8 @@ pub fn write_file(path: &Path, bytes: &[u8], private: bool) -> Result<(), Error>
 pub fn lock_home(dir: &Path) -> Result<File, Error> {
     let path = dir.join(LOCK);
     let file = File::options().create(true).truncate(false).write(true).open(&path);
-    let (file, start) = (file.map_err(FileError::on("create", &path))?, Instant::now());
+    let file = file.map_err(FileError::on("create", &path))?;
+    let start = Instant::now();
     loop {
         match file.try_lock() {
             Ok(()) => return Ok(file),

@@ -27,7 +27,7 @@ use data_encoding::HEXLOWER;
 pub use editor::{ConfigEditor, ConfigKey};
 pub use files::read_text;
 use files::{ADDRESSES, CONFIG, LOCK, TOKEN, addresses, lock_home, require_home, write_file};
-pub use values::rate;
+pub use values::parse_rate;
 
 use crate::error::Error;
 
@@ -116,8 +116,7 @@ impl Home {
     }
 
     /// The API's address and token, if a node is running in `dir`.
-    // RENAME: locate_api
-    pub(crate) fn locate(dir: &Path) -> Result<Option<(SocketAddr, String)>, Error> {
+    pub(crate) fn locate_api(dir: &Path) -> Result<Option<(SocketAddr, String)>, Error> {
         require_home(dir)?;
         // Unless the lock is held, the token could go to whichever program has taken the port
         // since.

@@ -130,8 +130,7 @@ pub fn versions(text: &str) -> Result<Option<NonZero<u32>>, String> {
 }
 
 /// Parses a rate in bytes a second. `None` means no limit.
-// RENAME: parse_rate
-pub fn rate(text: &str) -> Result<Option<u64>, String> {
+pub fn parse_rate(text: &str) -> Result<Option<u64>, String> {
     if is_off(text) || text == "0" {
         return Ok(None);
     }
@@ -155,7 +154,7 @@ pub fn tcp_only(text: &str) -> Result<bool, String> {
 
 /// Parses a number of bytes. `None` means no limit, and 0 is rejected because it is ambiguous.
 pub fn volume(text: &str) -> Result<Option<u64>, String> {
-    match rate(text) {
+    match parse_rate(text) {
         Ok(bytes) if text != "0" && !text.ends_with("/s") => Ok(bytes),
         _ => Err("write a size, 1KiB or more, such as 50GiB, or none".into()),
     }

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use axep_catalog::mapping::Table;
-use axep_core::object::{Metadata, ObjectKey, SignedRecord, time_text, unix_time};
-use axep_store::{Collection, Store, StoreError, StoredTable};
+use axep_catalog::mapping::MappingTable;
+use axep_core::object::{Metadata, ObjectKey, SignedRecord, format_rfc3339, unix_time};
+use axep_store::{Collection, Store, StoreError, StoredMapping};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -63,18 +63,23 @@ impl Library {
                 "the inbox has no object {id}{by}: fetch it with `axep get` first"
             )));
         };
-        let (record, axoid) = (&signed.record, signed.record.axoid);
-        let held = store.holding(&record.key()).await?;
+        let record = &signed.record;
+        let axoid = signed.record.axoid;
+        let held = store.library_entry(&record.key()).await?;
         if let Some(held) = held.filter(|held| held.version == record.version && !held.outdated) {
             return Ok(in_library(signed, held.mapped));
         }
-        let table = store.table_for(&record.member).await?;
-        let table = table.map(|stored| Table::parse(&stored.text).map_err(StoreError::damaged));
+        let table = store.mapping_for(&record.member).await?;
+        let table =
+            table.map(|stored| MappingTable::parse(&stored.text).map_err(StoreError::damaged));
         let table = table.transpose()?;
         let mapped = table.as_ref().map(|table| table.apply(record)).transpose();
         let mapped =
             mapped.map_err(|why| Error::failed(format!("cannot load {axoid}, as {why}")))?;
-        if !store.load(&signed, table.as_ref().map(Table::digest).zip(mapped.as_ref())).await? {
+        if !store
+            .load(&signed, table.as_ref().map(MappingTable::digest).zip(mapped.as_ref()))
+            .await?
+        {
             return Err(Error::conflict(format!("{axoid} changed while it was loaded: try again")));
         }
         Ok(in_library(signed, mapped))
@@ -84,7 +89,7 @@ impl Library {
     /// table maps it.
     pub async fn is_loaded(&self, hit: &Hit) -> Result<bool, Error> {
         let key = ObjectKey { member: hit.publisher.clone(), axoid: hit.axoid };
-        let held = self.store.holding(&key).await?;
+        let held = self.store.library_entry(&key).await?;
         Ok(held.is_some_and(|held| held.version >= hit.version && !held.outdated))
     }
 
@@ -95,8 +100,9 @@ impl Library {
                 "the library has no object {id}: see `axep list --source library`"
             ))
         })?;
-        let (store, key) = (&self.store, signed.record.key());
-        let mapped = store.holding(&key).await?.and_then(|held| held.mapped);
+        let store = &self.store;
+        let key = signed.record.key();
+        let mapped = store.library_entry(&key).await?.and_then(|held| held.mapped);
         store.unload(&key).await?;
         Ok(in_library(signed, mapped))
     }
@@ -105,7 +111,7 @@ impl Library {
     pub async fn loaded(&self, key: &ObjectKey) -> Result<Option<Loaded>, Error> {
         let store = &self.store;
         let signed = store.versions(Collection::Library, key).await?.pop();
-        Ok(store.holding(key).await?.zip(signed).map(|(held, signed)| Loaded {
+        Ok(store.library_entry(key).await?.zip(signed).map(|(held, signed)| Loaded {
             version: held.version,
             mapped: held.mapped.is_some(),
             metadata: held.mapped.unwrap_or(signed.record.metadata),
@@ -120,8 +126,10 @@ impl Library {
         id: &str,
         from: Option<&str>,
     ) -> Result<Option<SignedRecord>, Error> {
-        let (pattern, store) = (id.parse()?, &self.store);
-        let (mut keys, mut records) = (Vec::new(), Vec::new());
+        let pattern = id.parse()?;
+        let store = &self.store;
+        let mut keys = Vec::new();
+        let mut records = Vec::new();
         for collection in collections {
             keys.extend(store.objects(*collection, from, &pattern).await?);
         }
@@ -141,20 +149,20 @@ impl Library {
         table: &str,
     ) -> Result<Mapping, Error> {
         publisher.map(axep_certs::check_name).transpose()?;
-        let digest = Table::parse(table).map_err(Error::usage)?.digest();
-        let stored = StoredTable {
+        let digest = MappingTable::parse(table).map_err(Error::usage)?.digest();
+        let stored = StoredMapping {
             publisher: publisher.map(str::to_owned),
             added: unix_time(),
             text: table.to_owned(),
         };
-        self.store.put_table(&stored, digest).await?;
+        self.store.put_mapping(&stored, digest).await?;
         self.mapping(stored).await
     }
 
     /// The mapping tables, the default first.
     pub async fn mappings(&self) -> Result<Vec<Mapping>, Error> {
         let mut mappings = Vec::new();
-        for stored in self.store.tables().await? {
+        for stored in self.store.mappings().await? {
             mappings.push(self.mapping(stored).await?);
         }
         Ok(mappings)
@@ -163,7 +171,7 @@ impl Library {
     /// Removes the table for a publisher, or else the default one.
     pub async fn remove_mapping(&self, publisher: Option<&str>) -> Result<Mapping, Error> {
         publisher.map(axep_certs::check_name).transpose()?;
-        let Some(stored) = self.store.remove_table(publisher).await? else {
+        let Some(stored) = self.store.remove_mapping(publisher).await? else {
             let table =
                 publisher.map_or("default table".into(), |name| format!("table for {name}"));
             return Err(Error::not_found(format!("there is no {table}: see `axep mapping list`")));
@@ -171,10 +179,10 @@ impl Library {
         self.mapping(stored).await
     }
 
-    async fn mapping(&self, stored: StoredTable) -> Result<Mapping, Error> {
-        let StoredTable { publisher, added, text } = stored;
+    async fn mapping(&self, stored: StoredMapping) -> Result<Mapping, Error> {
+        let StoredMapping { publisher, added, text } = stored;
         let (objects, outdated) = self.store.count_loaded(publisher.as_deref()).await?;
-        Ok(Mapping { publisher, added: time_text(added), table: text, objects, outdated })
+        Ok(Mapping { publisher, added: format_rfc3339(added), table: text, objects, outdated })
     }
 }
 

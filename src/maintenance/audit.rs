@@ -14,7 +14,7 @@ pub async fn read_audit_log(
 ) -> Result<Vec<AuditEntry>, Error> {
     let writer = store.clone();
     let flushed =
-        run_to_completion(tasks, async move { Ok(writer.write_audit(true).await?) }).await;
+        run_to_completion(tasks, async move { Ok(writer.flush_audit(true).await?) }).await;
     // The existing entries can be read even if the disk is full.
     if let Err(error) = flushed {
         tracing::error!("the audit log is falling behind: {error}");

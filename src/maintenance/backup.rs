@@ -11,11 +11,11 @@ use std::{fs, io};
 
 use axep_bittorrent::swarm::list_files;
 use axep_certs::{Identity, Member};
-use axep_core::object::{Digest, Digester, time_text, unix_time};
+use axep_core::object::{Digest, Digester, format_rfc3339, unix_time};
 use axep_core::tasks::blocking;
 use axep_store::{
-    Custody, DatabaseLocation, FileError, HeldContent, Owner, Reading, Store, StoreError,
-    copy_files, create_private, sync_folder,
+    ContentState, DatabaseLocation, DatabaseOwner, FileError, HeldContent, ReadOnlyDatabase, Store,
+    StoreError, copy_files, create_private, sync_folder,
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -28,7 +28,7 @@ use crate::home::files::{
     write_file,
 };
 use crate::home::{Home, Setting, config_file, database, read_text};
-use crate::transfers::inspect;
+use crate::transfers::verify_files;
 
 /// Raise this when an earlier release would restore a backup wrongly.
 const FORMAT: u32 = 1;
@@ -70,16 +70,20 @@ struct BackupManifest {
 
 impl Backup {
     fn new(Member { name, network, .. }: &Member, manifest: &BackupManifest, path: &Path) -> Self {
-        let (name, network, created) = (name.clone(), network.clone(), manifest.created.clone());
-        let (path, problems) = (path.to_owned(), Vec::new());
+        let name = name.clone();
+        let network = network.clone();
+        let created = manifest.created.clone();
+        let path = path.to_owned();
+        let problems = Vec::new();
         Self { name, network, created, path, contents: 0, bytes: 0, left_out: 0, problems }
     }
 
     /// Hashes content below [`Backup::path`], and returns its file stamps or what is wrong.
     async fn check(&mut self, held: &HeldContent) -> Result<bytes::Bytes, String> {
-        let (files, dir) = (held.clone(), self.path.join(&held.dir));
+        let files = held.clone();
+        let dir = self.path.join(&held.dir);
         let (size, stamps) =
-            blocking(move || inspect(&files, &dir, &CancellationToken::new())).await?;
+            blocking(move || verify_files(&files, &dir, &CancellationToken::new())).await?;
         self.contents += 1;
         self.bytes += size;
         Ok(stamps)
@@ -102,9 +106,10 @@ impl Home {
         // A backup of the wrong database would otherwise be noticed only when it is needed.
         database::check(&dir, &configured).await?;
         let target = Destination::claim(to, &dir)?;
-        let (to, copy) = (target.dir.clone(), target.dir.join(DATABASE));
+        let to = target.dir.clone();
+        let copy = target.dir.join(DATABASE);
         create_private(&to.join(BACKUP_MANIFEST))?;
-        let created = time_text(unix_time());
+        let created = format_rfc3339(unix_time());
         let has_run = database.path().is_some_and(Path::exists)
             || [INDEXES, STAMP_FILE].iter().any(|sign| dir.join(sign).exists());
         let mut held = Vec::new();
@@ -114,7 +119,8 @@ impl Home {
         }
 
         let live = database.path().map_or_else(|| dir.join(DATABASE), Path::to_owned);
-        let (from, location) = (dir.clone(), to.clone());
+        let from = dir.clone();
+        let location = to.clone();
         let (files, mut failures) = blocking(move || {
             let mut files = copy_top(&from, &location, &live)?;
             if has_run {
@@ -137,8 +143,9 @@ impl Home {
         }
         if !damaged.is_empty() {
             // Content that the node has removed since the copy began is not a problem.
-            let live =
-                Reading::open(&database, &owner).await.map_err(database::error_in(&database))?;
+            let live = ReadOnlyDatabase::open(&database, &owner)
+                .await
+                .map_err(database::error_in(&database))?;
             let still: HashSet<_> = live.contents().await?.iter().map(|h| h.info_hash).collect();
             live.close().await;
             damaged.retain(|(held, _)| still.contains(&held.info_hash));
@@ -159,7 +166,8 @@ impl Home {
         let manifest = read_manifest(from)?;
         let from = from.canonicalize().map_err(FileError::on("read", from))?;
         let target = Destination::claim(dir, &from)?;
-        let (source, dir) = (from.clone(), target.dir.clone());
+        let source = from.clone();
+        let dir = target.dir.clone();
         let (manifest, problems) = blocking(move || {
             for (name, digest) in &manifest.files {
                 let file = source.join(name);
@@ -177,7 +185,8 @@ impl Home {
         })
         .await?;
 
-        let (dir, identity) = (&target.dir, Identity::load(&from)?);
+        let dir = &target.dir;
+        let identity = Identity::load(&from)?;
         let mut backup = Backup { problems, ..Backup::new(identity.member(), &manifest, dir) };
         let in_backup = |error| Error::failed(format!("{}: {error}", from.display()));
         let store = Store::open(&dir.join(DATABASE)).await.map_err(in_backup)?;
@@ -192,14 +201,14 @@ impl Home {
 /// Copies the database to the file `copy`, and returns the content that the copy lists as held.
 async fn copy_database(
     database: &DatabaseLocation,
-    owner: &Owner,
+    owner: &DatabaseOwner,
     copy: &Path,
 ) -> Result<Vec<HeldContent>, StoreError> {
-    let live = Reading::open(database, owner).await?;
+    let live = ReadOnlyDatabase::open(database, owner).await?;
     let copied = live.copy_to(copy).await;
     live.close().await;
     copied?;
-    let copy = Reading::at_rest(copy).await?;
+    let copy = ReadOnlyDatabase::open_idle_file(copy).await?;
     let held = copy.contents().await;
     copy.close().await;
     held
@@ -211,9 +220,9 @@ async fn reconcile_content(
     manifest: &BackupManifest,
     backup: &mut Backup,
 ) -> Result<(), StoreError> {
-    store.note_restored().await?;
-    for hash in store.owed(&backup.name).await? {
-        let Some((held, custody)) = store.custody(&hash).await? else { continue };
+    store.begin_restore_sync().await?;
+    for hash in store.expected_content(&backup.name).await? {
+        let Some((held, custody)) = store.content_state(&hash).await? else { continue };
         let checked = backup.check(&held).await;
         match &checked {
             Err(_) if !manifest.with_content || !is_in_home(&held) => backup.left_out += 1,
@@ -221,15 +230,15 @@ async fn reconcile_content(
             Ok(_) => {}
         }
         let (held, state) = match (checked, custody) {
-            (Ok(stamps), Custody::Idle) => (HeldContent { stamps, ..held }, custody),
-            (Ok(stamps), _) => (HeldContent { stamps, ..held }, Custody::Seeded),
-            (Err(_), Custody::Idle) => {
+            (Ok(stamps), ContentState::Idle) => (HeldContent { stamps, ..held }, custody),
+            (Ok(stamps), _) => (HeldContent { stamps, ..held }, ContentState::Seeded),
+            (Err(_), ContentState::Idle) => {
                 store.release_content(&hash, true).await?;
                 continue;
             }
-            (Err(_), _) => (held, Custody::Lost),
+            (Err(_), _) => (held, ContentState::Lost),
         };
-        store.set_custody(held, state).await?;
+        store.set_content_state(held, state).await?;
     }
     Ok(())
 }
@@ -245,7 +254,8 @@ fn read_manifest(backup: &Path) -> Result<BackupManifest, Error> {
     struct Head {
         format: u32,
     }
-    let (path, shown) = (backup.join(BACKUP_MANIFEST), backup.display());
+    let path = backup.join(BACKUP_MANIFEST);
+    let shown = backup.display();
     if !path.is_file() {
         let why = "name a folder that `axep backup` has made";
         return Err(Error::not_found(format!("there is no backup in {shown}: {why}")));
@@ -285,7 +295,8 @@ fn copy_top(home: &Path, to: &Path, database: &Path) -> Result<BTreeMap<String, 
     for path in entries(home)? {
         let Some(name) = path.file_name().and_then(|name| name.to_str()) else { continue };
         let is_of = |database: &Path| {
-            let (path, database) = (path.to_string_lossy(), database.to_string_lossy());
+            let path = path.to_string_lossy();
+            let database = database.to_string_lossy();
             let rest = path.strip_prefix(&*database);
             rest.is_some_and(|r| r.is_empty() || r.starts_with('-') || r.starts_with(".schema-"))
         };
@@ -302,7 +313,8 @@ fn copy_top(home: &Path, to: &Path, database: &Path) -> Result<BTreeMap<String, 
 fn copy_content(from: &Path, to: &Path) -> Result<Vec<String>, Error> {
     let mut problems = Vec::new();
     for name in CONTENT_FOLDERS.into_iter().filter(|name| from.join(name).is_dir()) {
-        let (source, target) = (from.join(name), to.join(name));
+        let source = from.join(name);
+        let target = to.join(name);
         for dir in entries(&source)? {
             let cause = match list_files(&dir) {
                 Ok(files) => {
@@ -333,9 +345,10 @@ fn copy_private(from: &Path, to: &Path) -> Result<Digest, FileError> {
 /// Writes a file's bytes to `into`, and returns their digest.
 fn copy_and_hash(from: &Path, mut into: impl Write) -> Result<Digest, FileError> {
     let file = File::open(from).map_err(FileError::on("read", from))?;
-    let (mut hash, mut chunk) = (Digester::default(), Vec::new());
+    let mut hash = Digester::default();
+    let mut chunk = Vec::new();
     while (&file).take(1 << 20).read_to_end(&mut chunk).map_err(FileError::on("read", from))? > 0 {
-        hash.add(&chunk);
+        hash.update(&chunk);
         into.write_all(&chunk).map_err(FileError::on("copy", from))?;
         chunk.clear();
     }
@@ -366,7 +379,8 @@ impl Destination {
         let target =
             Self { dir: made.map_err(FileError::on("create", dir))?, is_new, is_kept: false };
         if target.dir.starts_with(source) {
-            let (dir, source) = (dir.display(), source.display());
+            let dir = dir.display();
+            let source = source.display();
             return Err(Error::usage(format!("{dir} is inside {source}: name a folder elsewhere")));
         }
         // Some file systems have no permission bits, so a failure is ignored.

@@ -6,7 +6,7 @@
 use std::path::Path;
 
 use axep_certs::{Authority, Role};
-use axep_store::{DatabaseLocation, Reading};
+use axep_store::{DatabaseLocation, ReadOnlyDatabase};
 use serde::{Deserialize, Serialize};
 
 use crate::error::Error;
@@ -39,7 +39,8 @@ impl Home {
         if !Authority::exists(dir) {
             require_home(dir)?;
         }
-        let (_lock, path) = (lock_home(dir)?, dir.join(CONFIG));
+        let _lock = lock_home(dir)?;
+        let path = dir.join(CONFIG);
         let setting = Vec::from_iter(to.map(|to| Setting::new("database", to)).transpose()?);
         let configured = config_file::load(&path, overrides)?.database;
         let target = config_file::load(&path, &setting)?.database;
@@ -49,7 +50,9 @@ impl Home {
         // before it starts.
         let config = config_file::compose(&path, Role::Hub, &[], &setting)?;
 
-        let (from, to, owner) = (source.within(dir), target.within(dir), database::owner(dir)?);
+        let from = source.within(dir);
+        let to = target.within(dir);
+        let owner = database::owner(dir)?;
         let nothing = || {
             let next = "name the database that has it with -c database=…, or just set that key";
             Error::not_found(format!("there is no data in {from}: {next}"))
@@ -57,7 +60,9 @@ impl Home {
         if from.path().is_some_and(|file| !file.exists()) {
             return Err(nothing());
         }
-        let reader = Reading::alone(&from, &owner).await.map_err(database::error_in(&from))?;
+        let reader = ReadOnlyDatabase::open_exclusive(&from, &owner)
+            .await
+            .map_err(database::error_in(&from))?;
         let rows = if reader.is_empty() {
             Err(nothing())
         } else {

@@ -16,7 +16,7 @@ use tokio::sync::Semaphore;
 use crate::completion::run_to_completion;
 use crate::error::Error;
 use crate::search::Indexes;
-use crate::transfers::{Damage, Finding, TransferState, Transfers};
+use crate::transfers::{Damage, Integrity, TransferState, Transfers};
 
 /// How often the downloads that repair content are polled.
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -73,7 +73,8 @@ impl From<Damage> for Flaw {
     fn from(Damage { name, record, path, cause, refetch }: Damage) -> Self {
         let (axoid, version) = record.map(|record| (record.axoid, record.version)).unzip();
         let advice = refetch.as_ref().err().map(ToString::to_string);
-        let (path, transfer) = (Some(path), refetch.ok());
+        let path = Some(path);
+        let transfer = refetch.ok();
         Self { name, axoid, version, path, cause, mended: false, transfer, advice }
     }
 }
@@ -105,7 +106,7 @@ impl IntegrityCheck {
 
     async fn find_flaws(&self) -> Result<Verified, Error> {
         let mut verified = Verified::default();
-        let flaws = self.store.flaws().await?.into_iter();
+        let flaws = self.store.check_integrity().await?.into_iter();
         verified.flaws.extend(flaws.map(|cause| Flaw::in_database("the database", cause)));
         let verifier = Verifier::new(self.trust.clone());
         self.check_records(&verifier, &mut verified).await?;
@@ -116,23 +117,23 @@ impl IntegrityCheck {
         let Indexes { published, inbox, library } = &self.indexes;
         for (name, index) in [("published", published), ("inbox", inbox), ("library", library)] {
             if index.verify().await? {
-                let (name, cause) =
-                    (format!("index/{name}"), "the search index was damaged".into());
+                let name = format!("index/{name}");
+                let cause = "the search index was damaged".into();
                 verified.flaws.push(Flaw { name, cause, mended: true, ..Flaw::default() });
             }
         }
-        for hash in self.store.owed(&self.member).await? {
-            let voucher = match self.store.voucher(&hash, &self.member).await? {
-                Some(sealed) => Some(SignedRecord { record: sealed.peek()?, sealed }),
+        for hash in self.store.expected_content(&self.member).await? {
+            let voucher = match self.store.record_for_content(&hash, &self.member).await? {
+                Some(sealed) => Some(SignedRecord { record: sealed.decode_unverified()?, sealed }),
                 None => None,
             };
             match self.transfers.verify(hash, voucher, &self.version_lock).await? {
-                Finding::Intact(size) => {
+                Integrity::Intact(size) => {
                     verified.contents += 1;
                     verified.bytes += size;
                 }
-                Finding::Damaged(damage) => verified.flaws.push(Flaw::from(*damage)),
-                Finding::Gone => {}
+                Integrity::Damaged(damage) => verified.flaws.push(Flaw::from(*damage)),
+                Integrity::Gone => {}
             }
         }
         Ok(verified)
@@ -141,7 +142,8 @@ impl IntegrityCheck {
     async fn check_records(&self, verifier: &Verifier, found: &mut Verified) -> Result<(), Error> {
         let mut last = 0;
         while found.flaws.len() < MAX_LISTED_RECORDS {
-            let (page, verifier) = (self.store.records_after(last).await?, verifier.clone());
+            let page = self.store.records_after(last).await?;
+            let verifier = verifier.clone();
             let Some((id, _)) = page.last() else { break };
             last = *id;
             found.records += page.len() as u64;
@@ -162,12 +164,13 @@ impl IntegrityCheck {
 
     async fn await_repairs(&self, flaws: &mut [Flaw], timeout: Duration) {
         let mut open = Vec::from_iter(flaws.iter_mut().filter(|flaw| flaw.transfer.is_some()));
-        let (mut progress, mut last_progress) = (HashMap::new(), Instant::now());
+        let mut progress = HashMap::new();
+        let mut last_progress = Instant::now();
         while !open.is_empty() {
             let mut still_open = Vec::new();
             for flaw in open {
                 let id = flaw.transfer.clone().unwrap_or_default();
-                let transfer = match self.transfers.watch(&id, Duration::ZERO).await {
+                let transfer = match self.transfers.wait_for_transfer(&id, Duration::ZERO).await {
                     Ok(transfer) => transfer,
                     Err(error) => {
                         flaw.advice = Some(error.to_string());

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axep_certs::{Certificate, Invitation, Role, same_key};
-use axep_core::object::{Digest, time_text, unix_time};
-use axep_store::{AuditAction, AuditEvent, Invited};
+use axep_core::object::{Digest, format_rfc3339, unix_time};
+use axep_store::{AuditAction, AuditEvent, StoredInvitation};
 use axum::extract::{ConnectInfo, DefaultBodyLimit, State};
 use axum::http::StatusCode;
 use axum::routing::post;
@@ -81,7 +81,7 @@ pub fn router(register: Arc<Register>, config: &Config) -> Router {
         let response = registrar.admit(join_request).await.map(Json);
         if let Err(error) = &response {
             let why = format!("joining: {error}");
-            registrar.register.store.audit(AuditEvent::of_stranger(
+            registrar.register.store.audit(AuditEvent::from_address(
                 AuditAction::Refused,
                 from.ip(),
                 why,
@@ -92,7 +92,8 @@ pub fn router(register: Arc<Register>, config: &Config) -> Router {
             _ => (StatusCode::FORBIDDEN, error.to_string()),
         })
     };
-    let (serves_webcache, webcaches) = (config.serve_webcache, config.webcaches.clone());
+    let serves_webcache = config.serve_webcache;
+    let webcaches = config.webcaches.clone();
     let routes = Router::new().route("/join", post(join));
     let routes = routes.layer(DefaultBodyLimit::max(MAX_JOIN_REQUEST_BYTES));
     routes.with_state(Arc::new(Registrar { register, serves_webcache, webcaches }))
@@ -106,17 +107,20 @@ impl Registrar {
         let decode = |text: &str| {
             BASE64.decode(text.as_bytes()).map_err(|_| refused("the request is malformed"))
         };
-        let (digest, request) =
-            (Digest::of(&decode(&join_request.secret)?), decode(&join_request.request)?);
+        let digest = Digest::of(&decode(&join_request.secret)?);
+        let request = decode(&join_request.request)?;
         let invited = self.register.store.invitation(&digest.0).await?;
-        let Invited { name, role, expires, certificate } =
+        let StoredInvitation { name, role, expires, certificate } =
             invited.ok_or_else(|| refused("the authority does not know this invitation"))?;
         match certificate {
             // This is a retry, because the answer to this key's first request was lost.
             Some(issued) if same_key(&issued, &request) => return Ok(self.response(&issued)),
             Some(_) => return Err(refused("this invitation has been used")),
             None if unix_time() >= expires => {
-                return Err(refused(&format!("this invitation expired at {}", time_text(expires))));
+                return Err(refused(&format!(
+                    "this invitation expired at {}",
+                    format_rfc3339(expires)
+                )));
             }
             None => {}
         }
@@ -161,9 +165,10 @@ impl MembershipService {
         let invitation = Invitation::new(&self.identity, name, role, &address, lifetime);
         let invitation = invitation.map_err(Error::usage)?;
         let expires = unix_seconds(invitation.expires);
-        let invited = Invited { name: name.to_owned(), role, expires, certificate: None };
+        let invited = StoredInvitation { name: name.to_owned(), role, expires, certificate: None };
         self.store.invite(&invitation.secret_digest(), &invited).await?;
-        let (invitation, expires) = (invitation.to_string(), time_text(expires));
+        let invitation = invitation.to_string();
+        let expires = format_rfc3339(expires);
         Ok(Invite { invitation, name: invited.name, role, address, expires })
     }
 

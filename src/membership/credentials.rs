@@ -73,7 +73,8 @@ impl Credentials {
                  ca sign` wrote, or the authority's revocations.pem",
             ));
         }
-        let (certificate, now) = (members.pop(), SystemTime::now());
+        let certificate = members.pop();
+        let now = SystemTime::now();
         if let Some(expired) =
             certificate.iter().flat_map(Certificate::member).find(|m| m.expires < now)
         {
@@ -158,7 +159,8 @@ impl Home {
                 Ok(Installed::of(&identity))
             }
             (Some(identity), false) => {
-                let (setup, role) = (HomeBuilder::open(dir)?, identity.member().role);
+                let setup = HomeBuilder::open(dir)?;
+                let role = identity.member().role;
                 let config = config_file::compose(
                     &dir.join(CONFIG),
                     role,
@@ -183,7 +185,8 @@ impl Home {
 impl MembershipService {
     /// Installs a later certificate or a revocation list from an offline authority.
     pub async fn install(&self, pem: String) -> Result<Installed, Error> {
-        let (identity, dir) = (self.identity.clone(), self.dir.clone());
+        let identity = self.identity.clone();
+        let dir = self.dir.clone();
         blocking(move || {
             let credentials = Credentials::read(&pem)?;
             if credentials.for_pending_key(&dir)?.is_some() {

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use axep_certs::{Authority, Certificate, Identity, Invitation, Key, Revocations, Role};
-use axep_net::link::{Proxy, http_client, root_cause, through};
+use axep_net::link::{Proxy, direct_http_builder, root_cause, with_proxy};
 
 use super::admission::{JoinRequest, JoinResponse};
 use super::setup::{HomeBuilder, Membership, free_ports};
@@ -29,7 +29,8 @@ impl Home {
         let defaults =
             [free_ports(settings)?, vec![Setting::new("webcache.serve", true)?]].concat();
         let config = config_file::compose(&dir.join(CONFIG), Role::Hub, &defaults, settings)?;
-        let (authority, key) = (Authority::create(network)?, Key::generate()?);
+        let authority = Authority::create(network)?;
+        let key = Key::generate()?;
         let validity = config_file::load(&dir.join(CONFIG), settings)?.certificate_validity;
         let certificate = authority.issue(&key.request()?, name, Role::Hub, validity)?;
         authority.save(dir)?;
@@ -91,8 +92,9 @@ async fn send_join_request(
 ) -> Result<JoinResponse, Error> {
     let Invitation { issuer, address, .. } = invitation;
     let unreachable = |error: reqwest::Error| {
-        let (cause, next) = (root_cause(&error), "check that its node is running, then join again");
-        let next = match proxy.filter(|proxy| proxy.serves(address)) {
+        let cause = root_cause(&error);
+        let next = "check that its node is running, then join again";
+        let next = match proxy.filter(|proxy| proxy.applies_to(address)) {
             Some(proxy) => {
                 format!("check the proxy at {} and its credentials, {next}", proxy.address())
             }
@@ -103,8 +105,8 @@ async fn send_join_request(
             format!("cannot reach {issuer} at {address} ({cause}): {next}"),
         )
     };
-    let client = http_client(invitation.client_config()?).connect_timeout(JOIN_TIMEOUT / 3);
-    let client = through(proxy, client).timeout(JOIN_TIMEOUT).build().map_err(unreachable)?;
+    let client = direct_http_builder(invitation.client_config()?).connect_timeout(JOIN_TIMEOUT / 3);
+    let client = with_proxy(proxy, client).timeout(JOIN_TIMEOUT).build().map_err(unreachable)?;
     let join_request = JoinRequest::new(&invitation.secret, &key.request()?);
     let sent = client.post(format!("https://{address}/join")).json(&join_request).send().await;
     setup.keep = match &sent {

@@ -14,7 +14,7 @@ pub mod time;
 
 pub use admission::Invite;
 pub use credentials::Installed;
-pub use offline::Offline;
+pub use offline::OfflineAuthority;
 pub use register::{Certified, RevocationList, Revoked};
 pub use service::{MembershipService, Uplink};
 pub use setup::Membership;

@@ -36,15 +36,14 @@ pub struct IssuedCertificate {
 }
 
 /// An authority's folder, locked against other processes.
-// RENAME: OfflineAuthority
-pub struct Offline {
+pub struct OfflineAuthority {
     register: Register,
     /// Where the revocation list is.
     pub list_path: PathBuf,
     _lock: File,
 }
 
-impl Offline {
+impl OfflineAuthority {
     /// Makes the authority of `network` in `dir`. `settings` are written to `config.toml`.
     pub fn init(
         dir: &Path,
@@ -54,8 +53,8 @@ impl Offline {
         axep_certs::check_name(network)?;
         let mut setup = HomeBuilder::open(dir)?;
         let path = dir.join(CONFIG);
-        let (config, authority) =
-            (config_file::load(&path, settings)?, Authority::create(network)?);
+        let config = config_file::load(&path, settings)?;
+        let authority = Authority::create(network)?;
         if !path.exists() {
             write_file(&path, include_bytes!("../../config/authority.toml"), false)?;
         }
@@ -81,7 +80,8 @@ impl Offline {
                 dir.display()
             )));
         }
-        let (lock, config) = (lock_home(dir)?, config_file::load(&dir.join(CONFIG), overrides)?);
+        let lock = lock_home(dir)?;
+        let config = config_file::load(&dir.join(CONFIG), overrides)?;
         let trust = Authority::load(dir)?.trust()?;
         trust.load_revocations(dir)?;
         let store = database::open(dir, &config.database).await?;
@@ -98,7 +98,8 @@ impl Offline {
         name: Option<&str>,
         role: Option<Role>,
     ) -> Result<IssuedCertificate, Error> {
-        let (register, request) = (&self.register, request_from_pem(request)?);
+        let register = &self.register;
+        let request = request_from_pem(request)?;
         let holder = register.holder_of(&request).await?;
         let certificate = match (&holder, name.zip(role)) {
             (Some(holder), _) => {
@@ -126,7 +127,8 @@ impl Offline {
         let list = register.trust.revocations().map(|list| list.to_pem()).unwrap_or_default();
         let pem = certificate.to_pem() + &register.authority.certificate().to_pem() + &list;
         let member = certificate.member()?;
-        let (expires, renewed) = (rfc3339(member.expires), holder.is_some());
+        let expires = rfc3339(member.expires);
+        let renewed = holder.is_some();
         Ok(IssuedCertificate { name: member.name, role: member.role, expires, renewed, pem })
     }
 

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use axep_certs::{Authority, Certificate, Member, Revocations, Role, Trust, same_key};
-use axep_core::object::{time_text, unix_time};
+use axep_core::object::{format_rfc3339, unix_time};
 use axep_core::tasks::blocking;
-use axep_store::{Admission, Store};
+use axep_store::{RegisteredMember, Store};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
@@ -48,7 +48,8 @@ pub struct RevocationList {
 
 impl RevocationList {
     pub(crate) fn of(list: &Revocations) -> Self {
-        let (issued, expires) = (rfc3339(list.issued()), rfc3339(list.expires()));
+        let issued = rfc3339(list.issued());
+        let expires = rfc3339(list.expires());
         Self { number: list.number(), issued, expires, certificates: list.count() }
     }
 }
@@ -97,13 +98,13 @@ impl Register {
     /// Everyone who has been admitted, by name.
     pub async fn members(&self) -> Result<Vec<Certified>, Error> {
         let list = self.trust.revocations();
-        let describe = |Admission { name, role, joined, certificate }| {
+        let describe = |RegisteredMember { name, role, joined, certificate }| {
             let member = certificate.member()?;
             let revoked = list.as_ref().and_then(|list| list.revoked_at(&member)).map(rfc3339);
             Ok(Certified {
                 name,
                 role,
-                joined: time_text(joined),
+                joined: format_rfc3339(joined),
                 expires: rfc3339(member.expires),
                 revoked,
             })
@@ -116,7 +117,7 @@ impl Register {
     }
 
     /// The member of that name, unless there is none or it is revoked.
-    pub async fn active_member(&self, name: &str) -> Result<Option<Admission>, Error> {
+    pub async fn active_member(&self, name: &str) -> Result<Option<RegisteredMember>, Error> {
         Ok(self.store.member(name).await?.filter(|member| !self.is_revoked(&member.certificate)))
     }
 
@@ -165,13 +166,13 @@ impl Register {
     ) -> Result<(), Error> {
         let Member { name, role, .. } = certificate.member()?;
         let joined = joined.unwrap_or_else(unix_time);
-        let member = Admission { name, role, joined, certificate: certificate.clone() };
+        let member = RegisteredMember { name, role, joined, certificate: certificate.clone() };
         Ok(self.store.admit(&member, invitation).await?)
     }
 
     /// The unrevoked member whose key has signed a PKCS #10 request.
-    pub async fn holder_of(&self, request: &[u8]) -> Result<Option<Admission>, Error> {
-        let holds = |member: &Admission| {
+    pub async fn holder_of(&self, request: &[u8]) -> Result<Option<RegisteredMember>, Error> {
+        let holds = |member: &RegisteredMember| {
             same_key(&member.certificate, request) && !self.is_revoked(&member.certificate)
         };
         Ok(self.store.members().await?.into_iter().find(holds))
@@ -181,9 +182,11 @@ impl Register {
     /// nobody can inflate a future revocation list, and the certificate must not have expired.
     #[cfg(feature = "full")]
     pub async fn renew_if_due(&self, held: &Certificate) -> Result<Certificate, Error> {
-        let (member, now) = (held.member()?, SystemTime::now());
+        let member = held.member()?;
+        let now = SystemTime::now();
         if now > member.expires {
-            let (name, at) = (&member.name, rfc3339(member.expires));
+            let name = &member.name;
+            let at = rfc3339(member.expires);
             let next = "have it revoked and invited again";
             return Err(forbidden(format!("the certificate of {name} expired at {at}: {next}")));
         }
@@ -210,7 +213,7 @@ impl Register {
             return Err(revoked());
         }
         let known = self.active_member(&member.name).await?;
-        if let Some(Admission { certificate: newest, .. }) = &known {
+        if let Some(RegisteredMember { certificate: newest, .. }) = &known {
             if !newest.shares_key_with(held) {
                 return Err(forbidden(format!(
                     "{} has another key: have it revoked and invited again",
@@ -262,7 +265,8 @@ impl Register {
 
     async fn issue_list(&self, members: &[Member]) -> Result<RevocationList, Error> {
         self.authority.revoke(&self.trust, members, self.list_validity)?;
-        let (trust, dir) = (self.trust.clone(), self.dir.clone());
+        let trust = self.trust.clone();
+        let dir = self.dir.clone();
         blocking(move || trust.save_revocations(dir)).await?;
         let list = self.trust.revocations().as_ref().map(RevocationList::of);
         list.ok_or_else(|| Error::failed("the new revocation list is not in force: try again"))

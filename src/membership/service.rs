@@ -64,7 +64,7 @@ impl MembershipService {
             }
             register = Some(Arc::new(opened));
         }
-        match store.sign_anew(identity).await? {
+        match store.re_sign_own_records(identity).await? {
             0 => {}
             count => tracing::info!("{count} records have been signed again with the new key"),
         }
@@ -80,7 +80,8 @@ impl MembershipService {
 
     /// Withdraws a member from the whole network.
     pub async fn revoke(&self, name: &str) -> Result<Revoked, Error> {
-        let (register, name) = (self.register()?.clone(), name.to_owned());
+        let register = self.register()?.clone();
+        let name = name.to_owned();
         if name == self.identity.member().name {
             let why = "holds the authority and cannot revoke itself: name another member";
             return Err(Error::conflict(format!("{name} {why}")));
@@ -102,8 +103,10 @@ impl MembershipService {
         if let Some(notice) = uplink.revocation_notice() {
             return vec![notice];
         }
-        let (identity, now) = (&self.identity, SystemTime::now());
-        let (member, mut warnings) = (identity.member(), Vec::new());
+        let identity = &self.identity;
+        let now = SystemTime::now();
+        let member = identity.member();
+        let mut warnings = Vec::new();
         let at = rfc3339(member.expires);
         if now > member.expires {
             warnings.push(format!("the certificate expired at {at}: {AFTER_EXPIRY}"));
@@ -149,7 +152,8 @@ impl MembershipService {
     }
 
     async fn persist_list(&self, list: &Revocations) -> Result<(), Error> {
-        let (trust, dir) = (self.identity.trust().clone(), self.dir.clone());
+        let trust = self.identity.trust().clone();
+        let dir = self.dir.clone();
         blocking(move || trust.save_revocations(dir)).await?;
         Ok(self.store.erase_news(list).await?)
     }
@@ -176,7 +180,8 @@ impl MembershipService {
     }
 
     async fn renew(&self, uplink: &dyn Uplink) -> Result<(), Error> {
-        let (identity, dir) = (self.identity.clone(), self.dir.clone());
+        let identity = self.identity.clone();
+        let dir = self.dir.clone();
         let next = match &self.register {
             Some(register) => register.renew(identity.certificate()).await?,
             None => uplink.request_renewal(identity.renewal_request().into()).await?,

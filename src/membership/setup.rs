@@ -6,7 +6,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 
 use axep_certs::{Authority, Certificate, Identity, Key, Role};
-use axep_net::link::Ports;
+use axep_net::link::MemberSockets;
 use axep_store::FileError;
 use serde::{Deserialize, Serialize};
 
@@ -109,7 +109,8 @@ impl HomeBuilder {
     pub fn finish(mut self, identity: &Identity, config: &str) -> Result<Membership, Error> {
         config_file::save(&self.dir.join(CONFIG), config)?;
         identity.save(&self.dir)?;
-        let (member, home) = (identity.member().clone(), self.complete());
+        let member = identity.member().clone();
+        let home = self.complete();
         let _ = fs::remove_file(self.dir.join(PENDING_KEY));
         Ok(Membership { name: member.name, role: member.role, network: member.network, home })
     }
@@ -150,7 +151,7 @@ pub fn free_ports(settings: &[Setting]) -> Result<Vec<Setting>, Error> {
     let Config { listen, api_listen, .. } = Config::default();
     let unset = |key: &str| settings.iter().all(|setting| setting.key != key);
     let taken = [
-        ("listen", listen, unset("listen") && Ports::bind(listen).is_err()),
+        ("listen", listen, unset("listen") && MemberSockets::bind(listen).is_err()),
         ("api.listen", api_listen, unset("api.listen") && TcpListener::bind(api_listen).is_err()),
     ];
     let taken = taken.into_iter().filter(|(.., taken)| *taken);

@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use axep_core::object::time_text;
+use axep_core::object::format_rfc3339;
 use chrono::{DateTime, Utc};
 
 pub fn unix_seconds(time: SystemTime) -> i64 {
@@ -10,5 +10,5 @@ pub fn unix_seconds(time: SystemTime) -> i64 {
 }
 
 pub fn rfc3339(time: SystemTime) -> String {
-    time_text(unix_seconds(time))
+    format_rfc3339(unix_seconds(time))
 }

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use axep_bittorrent::discovery;
 use axep_certs::{Authority, Certificate, Role};
-use axep_net::http::Guard;
-use axep_net::link::{Ports, Proxy, dialable};
+use axep_net::http::AddressFilter;
+use axep_net::link::{MemberSockets, Proxy, dialable};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
@@ -16,7 +16,7 @@ use crate::error::Error;
 use crate::home::Home;
 use crate::home::config::Config;
 use crate::membership::Uplink;
-use crate::overlay::{Hosts, Overlay, RelayBudget};
+use crate::overlay::{MemberHosts, Overlay, RelayLimits};
 use crate::transfers::Retention;
 use crate::{overlay, transfers};
 
@@ -28,11 +28,11 @@ pub fn overlay_settings(
     home: &Home,
     listen: SocketAddr,
     public: Option<SocketAddr>,
-) -> overlay::Settings {
+) -> overlay::OverlaySettings {
     let config = &home.config;
     let own_cache = format!("https://{}/gwc", dialable(&listen.to_string()));
     let is_hub = home.identity.member().role == Role::Hub;
-    overlay::Settings {
+    overlay::OverlaySettings {
         address: config.advertised(listen),
         public: public.map(|address| address.to_string()),
         webcaches: config
@@ -45,7 +45,7 @@ pub fn overlay_settings(
         hub_links: config.hub_links.unwrap_or(if is_hub { HUB_LINKS } else { LEAF_LINKS }),
         tcp_only: config.connectivity.tcp_only,
         quic_from: if config.connectivity.tcp_only { None } else { config.connectivity.quic_from },
-        relay: RelayBudget {
+        relay: RelayLimits {
             streams: config.connectivity.relay_streams,
             rate: config.connectivity.relay_rate,
             per_day: config.connectivity.relay_per_day,
@@ -64,26 +64,29 @@ pub fn overlay_settings(
     }
 }
 
-impl axep_net::http::Members for Hosts {
+impl axep_net::http::MemberAddresses for MemberHosts {
     fn contains(&self, address: SocketAddr, on_this_machine: bool) -> BoxFuture<'_, bool> {
-        Box::pin(Hosts::have(self, address, on_this_machine))
+        Box::pin(MemberHosts::contains(self, address, on_this_machine))
     }
 }
 
 pub(super) fn transfer_options(
     config: &Config,
-    peer_ports: Option<Ports>,
-    guard: Arc<Guard>,
+    peer_ports: Option<MemberSockets>,
+    guard: Arc<AddressFilter>,
     proxy: Option<&Proxy>,
-) -> transfers::Options {
-    let dht = discovery::Dht { listen: config.dht_listen, bootstrap: config.dht_bootstrap.clone() };
-    let outside = discovery::Options {
+) -> transfers::TransferOptions {
+    let dht = discovery::DhtOptions {
+        listen: config.dht_listen,
+        bootstrap: config.dht_bootstrap.clone(),
+    };
+    let outside = discovery::DiscoveryOptions {
         listen: peer_ports.map(|ports| ports.tcp),
         dht: Some(dht).filter(|dht| !dht.bootstrap.is_empty()),
         guard: Some(guard),
         proxy: proxy.cloned(),
     };
-    transfers::Options {
+    transfers::TransferOptions {
         upload_limit: config.upload,
         download_limit: config.download,
         outside,
@@ -93,7 +96,7 @@ pub(super) fn transfer_options(
 
 impl Uplink for Overlay {
     fn revocation_notice(&self) -> Option<String> {
-        self.check_standing().err().map(|revoked| revoked.to_string())
+        self.check_membership().err().map(|revoked| revoked.to_string())
     }
 
     fn request_renewal(&self, request: Bytes) -> BoxFuture<'_, Result<Certificate, Error>> {

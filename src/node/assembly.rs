@@ -50,7 +50,7 @@ impl Foundation {
         let search = SearchService {
             member: member.clone(),
             timeout: config.search_timeout,
-            scratch: transfers.folders().scratch(),
+            scratch: transfers.folders().staging_root(),
             store: store.clone(),
             overlay: overlay.clone(),
             indexes: indexes.clone(),

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use axep_certs::Role;
 use axep_core::tasks::{Tasks, blocking};
-use axep_net::http::Guard;
-use axep_net::link::{Ports, Tcp};
+use axep_net::http::AddressFilter;
+use axep_net::link::{MemberSockets, TcpEndpoint};
 use axep_store::Folders;
 use axep_webcache::WebCache;
 use axum::Router;
@@ -18,24 +18,24 @@ use crate::error::Error;
 use crate::home::files::INDEXES;
 use crate::home::{Home, database};
 use crate::membership::{MembershipService, admission};
-use crate::overlay::{Hosts, Overlay};
+use crate::overlay::{MemberHosts, Overlay};
 use crate::search::Indexes;
 use crate::subscriptions::feed::Follower;
 use crate::transfers::Transfers;
 
 /// The sockets that a node has bound.
 struct Sockets {
-    members: Ports,
+    members: MemberSockets,
     /// HTTP and the tracker, for outsiders.
-    public: Option<Ports>,
+    public: Option<MemberSockets>,
     /// Plain BitTorrent, for outsiders.
-    public_peers: Option<Ports>,
+    public_peers: Option<MemberSockets>,
 }
 
 impl Sockets {
     fn bind(home: &Home) -> Result<Self, Error> {
         let open = |wanted| {
-            let ports = Ports::bind(wanted)?;
+            let ports = MemberSockets::bind(wanted)?;
             let bound = ports.address;
             Ok((ports, bound))
         };
@@ -61,7 +61,7 @@ impl Node {
         let tasks = Tasks::default();
 
         let sockets = Sockets::bind(&home)?;
-        let Ports { tcp: listener, udp, address: listen } = sockets.members;
+        let MemberSockets { tcp: listener, udp, address: listen } = sockets.members;
         let listener = tokio::net::TcpListener::from_std(listener).map_err(Error::failed)?;
         let public = sockets.public.as_ref().map(|ports| ports.address);
         let public_peers = sockets.public_peers.as_ref().map(|ports| ports.address);
@@ -71,23 +71,26 @@ impl Node {
         let folders = blocking(move || Folders::open(&dir)).await?;
         let indexes = Indexes::open(&store, &home.dir.join(INDEXES)).await?;
         let membership = MembershipService::prepare(&home, &store, &tasks).await?;
-        let tcp = Tcp::new(identity, membership.register.is_some()).map_err(Error::failed)?;
-        let tcp = tcp.through(config.connectivity.proxy(Some(listen)));
+        let tcp =
+            TcpEndpoint::new(identity, membership.register.is_some()).map_err(Error::failed)?;
+        let tcp = tcp.with_proxy(config.connectivity.proxy(Some(listen)));
         #[cfg(feature = "full")]
         let provider = crate::harvest::open_provider(&home, &store).await?;
         #[cfg(feature = "full")]
-        let relay = crate::oai::Relay::new(identity, tcp.proxy()).map_err(Error::failed)?;
+        let relay = crate::oai::OaiProxy::new(identity, tcp.proxy()).map_err(Error::failed)?;
 
         let overlay = Overlay::start(
             identity,
             overlay_settings(&home, listen, public),
-            udp, tcp.clone(),
+            udp,
+            tcp.clone(),
             &store,
             &indexes.published,
         )
         .await?;
-        let hosts = Hosts::new(overlay.clone());
-        let guard = Arc::new(Guard::new(config.allowed.clone(), config.api_listen.port(), hosts));
+        let hosts = MemberHosts::new(overlay.clone());
+        let guard =
+            Arc::new(AddressFilter::new(config.allowed.clone(), config.api_listen.port(), hosts));
         let options = transfer_options(config, sockets.public_peers, guard.clone(), tcp.proxy());
         let own_feeds = (identity.member().role == Role::Hub).then(|| listen.to_string());
         let above_overlay = async {
@@ -101,8 +104,15 @@ impl Node {
                 guard,
             );
             let follower = follower.map_err(Error::failed)?;
-            
-            let transfers = Transfers::start(&identity.member().name, overlay.clone(), store.clone(), folders, options).await?;
+
+            let transfers = Transfers::start(
+                &identity.member().name,
+                overlay.clone(),
+                store.clone(),
+                folders,
+                options,
+            )
+            .await?;
             Ok::<_, Error>((transfers, Arc::new(follower)))
         };
         let (transfers, follower) = match above_overlay.await {
@@ -144,7 +154,7 @@ impl Node {
     }
 
     /// Starts accepting TCP connections on the members' port.
-    fn serve_members(&self, tcp: Tcp, listener: tokio::net::TcpListener) {
+    fn serve_members(&self, tcp: TcpEndpoint, listener: tokio::net::TcpListener) {
         let Parts { home, store, overlay, transfers, membership, tasks, .. } = &*self.0;
         let mut members = Router::new();
         if home.config.serve_webcache {
@@ -168,7 +178,7 @@ impl Node {
     }
 
     /// Starts the background work of every part, and serves the public port if there is one.
-    async fn start_tasks(&self, public: Option<Ports>) -> Result<(), Error> {
+    async fn start_tasks(&self, public: Option<MemberSockets>) -> Result<(), Error> {
         let parts = &*self.0;
         let Parts { store, tasks, .. } = parts;
         // The parts keep working if the `Node` is dropped without `stop`, so the home stays locked.
@@ -177,7 +187,7 @@ impl Node {
             let _locked = home;
             std::future::pending().await
         });
-        tasks.spawn_draining(store.clone().keep_auditing(tasks.stopping().clone()));
+        tasks.spawn_draining(store.clone().run_audit_writer(tasks.stopping().clone()));
         parts.membership.start(parts.overlay.clone());
 
         let routes = parts.subscriptions.feeds().for_outsiders();

@@ -5,10 +5,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axep_bittorrent::swarm::{Peer, Who};
+use axep_bittorrent::swarm::{PeerIdentity, PeerStream};
 use axep_certs::Member;
 use axep_core::tasks::Tasks;
-use axep_net::link::{Arrival, Meeting, Stream, Tcp};
+use axep_net::link::{IncomingTcp, MemberStream, Rendezvous, TcpEndpoint};
 use axep_store::{AuditAction, AuditEvent, Store};
 use axep_webcache::{Caller, serve_http};
 use axum::extract::ConnectInfo;
@@ -25,7 +25,7 @@ const MEMBER_HTTP_TIMEOUT: Duration = Duration::from_secs(300);
 const JOIN_HTTP_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct MembersPort {
-    pub tcp: Tcp,
+    pub tcp: TcpEndpoint,
     pub overlay: Arc<Overlay>,
     pub transfers: Arc<Transfers>,
     /// The routes for members: a hub's channels, WebCache, renewal and OAI-PMH.
@@ -39,7 +39,7 @@ pub struct MembersPort {
 impl MembersPort {
     pub async fn listen(self, listener: TcpListener) {
         let port = Arc::new(self);
-        let mut callers = port.overlay.callers();
+        let mut callers = port.overlay.incoming_streams();
         let reverse_connections = async {
             while let Some((member, stream)) = callers.recv().await {
                 port.serve_swarm(member, stream).await;
@@ -49,38 +49,41 @@ impl MembersPort {
         tokio::join!(accept(listener, &port.tasks, serve), reverse_connections);
     }
 
-    async fn serve_swarm(&self, member: Member, stream: Stream) {
+    async fn serve_swarm(&self, member: Member, stream: MemberStream) {
         let Some(stream) = self.overlay.admit(&member, stream).await else { return };
-        self.transfers.accept(Peer { who: Who::Authenticated(member.name), stream: Box::new(stream) });
+        self.transfers.accept(PeerStream {
+            who: PeerIdentity::Authenticated(member.name),
+            stream: Box::new(stream),
+        });
     }
 
     async fn serve(self: Arc<Self>, stream: TcpStream, from: SocketAddr) {
         let stop = self.tasks.stopping().clone();
         match self.tcp.accept(stream).await {
-            Ok(Arrival::Link(greeting)) => {
-                self.overlay.take_link(from.ip(), std::future::ready(Ok(greeting)))
+            Ok(IncomingTcp::Link(greeting)) => {
+                self.overlay.accept_link(from.ip(), std::future::ready(Ok(greeting)))
             }
-            Ok(Arrival::Rendezvous(Meeting { member, remote, stream })) => {
+            Ok(IncomingTcp::Rendezvous(Rendezvous { member, remote, stream })) => {
                 let Some(stream) = self.overlay.admit(&member, stream).await else { return };
-                let meeting = Meeting { member, remote, stream: Box::new(stream) };
-                if let Err(error) = self.overlay.meet(meeting).await {
+                let meeting = Rendezvous { member, remote, stream: Box::new(stream) };
+                if let Err(error) = self.overlay.serve_rendezvous(meeting).await {
                     tracing::debug!(peer = %from, %error, "rendezvous failed");
                 }
             }
-            Ok(Arrival::Swarm(member, stream)) => self.serve_swarm(member, stream).await,
-            Ok(Arrival::Http(member, stream)) => {
+            Ok(IncomingTcp::Swarm(member, stream)) => self.serve_swarm(member, stream).await,
+            Ok(IncomingTcp::Http(member, stream)) => {
                 let Some(stream) = self.overlay.admit(&member, stream).await else { return };
                 let routes = self.members.clone().layer(Extension(Caller::new(member, from)));
                 let _ = timeout(MEMBER_HTTP_TIMEOUT, serve_http(stream, routes, stop)).await;
             }
-            Ok(Arrival::Joining(stream)) => {
+            Ok(IncomingTcp::Joining(stream)) => {
                 let routes = self.joining.clone().layer(Extension(ConnectInfo(from)));
                 let _ = timeout(JOIN_HTTP_TIMEOUT, serve_http(stream, routes, stop)).await;
             }
             Err(error) => {
                 tracing::debug!(peer = %from, %error, "connection rejected");
                 let why = format!("on the members' port, TCP: {error}");
-                self.store.audit(AuditEvent::of_stranger(AuditAction::Refused, from.ip(), why));
+                self.store.audit(AuditEvent::from_address(AuditAction::Refused, from.ip(), why));
             }
         }
     }

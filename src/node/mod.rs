@@ -24,7 +24,8 @@ use axep_core::tasks::Tasks;
 use axep_store::Store;
 
 use crate::downloads::Downloader;
-use crate::home::ConfigEditor;
+use crate::error::{Error, ErrorKind};
+use crate::home::{ConfigEditor, Home};
 use crate::library::Library;
 use crate::maintenance::IntegrityCheck;
 use crate::membership::MembershipService;
@@ -33,8 +34,6 @@ use crate::public_tracker::PublicTracker;
 use crate::search::{SavedQueries, SearchService};
 use crate::subscriptions::Subscriptions;
 use crate::transfers::Transfers;
-use crate::error::{Error, ErrorKind};
-use crate::home::Home;
 
 /// How long a request waits for a database that is lost in the middle of it.
 const OUTAGE_TIMEOUT: Duration = Duration::from_secs(3);
@@ -111,7 +110,7 @@ impl Node {
         let mut work = Box::pin(work);
         let cause = tokio::select! {
             done = &mut work => return Ok(done),
-            cause = self.0.store.outage_of(OUTAGE_TIMEOUT) => cause,
+            cause = self.0.store.wait_for_outage(OUTAGE_TIMEOUT) => cause,
         };
         self.0.tasks.spawn(async move { drop(work.await) });
         let why = format!("this was in progress and may still complete, but {cause}");

@@ -1,7 +1,7 @@
 //! The methods of [`Node`] that report on it and on the network.
 
 use axep_certs::Role;
-use axep_core::object::time_text;
+use axep_core::object::format_rfc3339;
 use axep_net::link::dialable;
 
 use super::Node;
@@ -14,12 +14,13 @@ use crate::status::{Counters, Pong, Status, Topology, Who};
 impl Node {
     /// The node's state at a glance.
     pub fn status(&self) -> Status {
-        let (overlay, member) = (&self.0.overlay, self.0.home.identity.member());
+        let overlay = &self.0.overlay;
+        let member = self.0.home.identity.member();
         let (hubs, leaves): (Vec<_>, Vec<_>) =
             self.connections().into_iter().partition(|link| link.role == Role::Hub);
         let (published, pending) = overlay.published();
         let (payload_uploaded, payload_downloaded) = self.0.transfers.totals();
-        let (reachable_hubs, current_summaries) = overlay.web_size().unzip();
+        let (reachable_hubs, current_summaries) = overlay.mesh_size().unzip();
         let revocations = self.0.home.identity.trust().revocations();
         Status {
             name: member.name.clone(),
@@ -38,8 +39,8 @@ impl Node {
             current_summaries,
             published,
             pending,
-            certificate_expires: time_text(unix_seconds(member.expires)),
-            revoked: overlay.check_standing().is_err(),
+            certificate_expires: format_rfc3339(unix_seconds(member.expires)),
+            revoked: overlay.check_membership().is_err(),
             revocations: revocations.as_ref().map(RevocationList::of),
             warnings: self
                 .0
@@ -65,14 +66,14 @@ impl Node {
 
     /// Asks every hub for its links and its leases.
     pub(crate) async fn topology(&self) -> Result<Topology, Error> {
-        let (members, coverage) = self.0.overlay.survey().await?;
+        let (members, coverage) = self.0.overlay.member_details().await?;
         Ok(Topology { members, silent_hubs: coverage.silent.into_iter().collect() })
     }
 
     /// Why the node cannot do its job now, in words that anybody may read.
     pub(crate) fn health_problem(&self) -> Option<&'static str> {
         let outage = self.0.store.outage().map(|_| "the database cannot be reached");
-        outage.or(self.0.overlay.check_standing().err().map(|_| "the certificate is revoked"))
+        outage.or(self.0.overlay.check_membership().err().map(|_| "the certificate is revoked"))
     }
 
     /// This node's own links, hubs first.

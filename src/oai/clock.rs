@@ -33,20 +33,21 @@ impl Clock {
     pub async fn now(&self) -> Result<i64, StoreError> {
         let _permit = self.lock.acquire().await;
         let now = unix_time().max(self.latest.load(Ordering::Relaxed));
-        let now = self.store.date_the_rest(now).await?;
+        let now = self.store.assign_datestamps(now).await?;
         self.latest.store(now, Ordering::Relaxed);
         Ok(now)
     }
 
     /// Dates records as they arrive, and not only when a harvester asks.
     pub async fn run(&self) {
-        let (mut written, mut last_purge) = (self.store.written(), None::<Instant>);
+        let mut written = self.store.watch_records();
+        let mut last_purge = None::<Instant>;
         loop {
             let tick = async {
                 let now = self.now().await?;
                 if last_purge.is_none_or(|at| at.elapsed() > PURGE_INTERVAL) {
                     last_purge = Some(Instant::now());
-                    self.store.forget_departures(now - TOMBSTONE_SECONDS).await?;
+                    self.store.prune_tombstones(now - TOMBSTONE_SECONDS).await?;
                 }
                 Ok::<_, StoreError>(())
             };

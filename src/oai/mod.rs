@@ -14,6 +14,6 @@ mod tests;
 mod token;
 
 pub use provider::Provider;
-pub use proxy::Relay;
+pub use proxy::OaiProxy;
 pub use response::Repository;
-pub use service::{Call, PATH};
+pub use service::{HarvestRequest, PATH};

@@ -2,7 +2,7 @@
 
 use axep_core::object::ObjectKey;
 use axep_core::tasks::blocking;
-use axep_store::{Datestamp, Item, Slice, Store, StoreError};
+use axep_store::{Datestamp, OaiListEntry, OaiRange, Store, StoreError};
 use tokio::sync::Semaphore;
 
 use super::clock::Clock;
@@ -46,8 +46,7 @@ impl Provider {
     }
 
     /// Gives records their datestamps as they arrive. Never returns.
-    // RENAME: run_clock
-    pub async fn keep_time(&self) {
+    pub async fn run_clock(&self) {
         self.clock.run().await;
     }
 
@@ -75,11 +74,13 @@ impl Provider {
                 Ok(Payload::Identify { repository: self.repository.clone(), earliest })
             }
             Verb::ListMetadataFormats(None) => Ok(Payload::Formats),
-            Verb::ListMetadataFormats(Some(key)) => match self.store.item(reader, &key).await? {
-                None => Err(OaiError::IdDoesNotExist),
-                Some(Item { bytes: None, .. }) => Err(OaiError::NoMetadataFormats),
-                Some(_) => Ok(Payload::Formats),
-            },
+            Verb::ListMetadataFormats(Some(key)) => {
+                match self.store.oai_item(reader, &key).await? {
+                    None => Err(OaiError::IdDoesNotExist),
+                    Some(OaiListEntry { bytes: None, .. }) => Err(OaiError::NoMetadataFormats),
+                    Some(_) => Ok(Payload::Formats),
+                }
+            }
             Verb::GetRecord(key) => self.record(reader, &key).await?,
             Verb::ListSets { token } => self.sets(reader, token).await?,
             Verb::List { with_metadata, start } => {
@@ -90,7 +91,7 @@ impl Provider {
 
     async fn record(&self, reader: Option<&str>, key: &ObjectKey) -> Outcome {
         // This repeats only if the record was removed between the two reads.
-        while let Some(item) = self.store.item(reader, key).await? {
+        while let Some(item) = self.store.oai_item(reader, key).await? {
             if let Some(entry) = self.entries(vec![item], true).await?.pop() {
                 return Ok(Ok(Payload::Record(Box::new(entry))));
             }
@@ -103,7 +104,8 @@ impl Provider {
         let Some(after) = after.unwrap_or(Some(String::new())) else {
             return Ok(Err(OaiError::BadResumptionToken));
         };
-        let (mut sets, mut next) = (Vec::<String>::new(), token.as_ref().map(|_| String::new()));
+        let mut sets = Vec::<String>::new();
+        let mut next = token.as_ref().map(|_| String::new());
         while let Some(set) =
             self.store.next_publisher(reader, sets.last().unwrap_or(&after)).await?
         {
@@ -144,13 +146,14 @@ impl Provider {
             Some(until) => self.store.last_id_before(until + 1).await?,
             None => i64::MAX,
         };
-        let (mut after, limit) =
-            (i64::from_be_bytes(after).max(before_first), PAGE_ITEMS as u32 + 1);
+        let mut after = i64::from_be_bytes(after).max(before_first);
+        let limit = PAGE_ITEMS as u32 + 1;
         // This repeats only if a whole page was removed between the two reads.
         loop {
-            let slice = Slice { reader, publisher: set.as_deref(), after, last, limit };
-            let mut items = self.store.items(slice).await?;
-            let (found, mut bytes) = (items.len(), 0);
+            let slice = OaiRange { reader, publisher: set.as_deref(), after, last, limit };
+            let mut items = self.store.oai_items(slice).await?;
+            let found = items.len();
+            let mut bytes = 0;
             items.truncate(PAGE_ITEMS);
             items.retain(|item| {
                 let has_room = bytes < PAGE_BYTES;
@@ -158,8 +161,8 @@ impl Provider {
                 has_room
             });
             let Some(end) = items.last().map(|item| item.id) else { break };
-            let (has_more, mut entries) =
-                (items.len() < found, self.entries(items, with_metadata).await?);
+            let has_more = items.len() < found;
+            let mut entries = self.entries(items, with_metadata).await?;
             after = end;
             if entries.is_empty() {
                 continue;
@@ -181,17 +184,18 @@ impl Provider {
     /// Adds datestamps and records to items. An item whose record was removed meanwhile is left out.
     async fn entries(
         &self,
-        items: Vec<Item>,
+        items: Vec<OaiListEntry>,
         with_metadata: bool,
     ) -> Result<Vec<OaiItem>, StoreError> {
-        let is_wanted = |item: &Item| with_metadata && item.bytes.is_some();
+        let is_wanted = |item: &OaiListEntry| with_metadata && item.bytes.is_some();
         let ids = Vec::from_iter(items.iter().filter(|it| is_wanted(it)).map(|it| it.id as u64));
         let mut records = if ids.is_empty() {
             Default::default()
         } else {
             self.store.records_by_id(&ids).await?
         };
-        let (mut entries, mut stamp) = (Vec::new(), Datestamp::default());
+        let mut entries = Vec::new();
+        let mut stamp = Datestamp::default();
         for item in items {
             while item.id > stamp.last_id {
                 match self.store.datestamp_of(item.id).await? {
@@ -200,7 +204,7 @@ impl Provider {
                     None => drop(self.clock.now().await?),
                 }
             }
-            let record = records.remove(&(item.id as u64)).map(|sealed| sealed.peek());
+            let record = records.remove(&(item.id as u64)).map(|sealed| sealed.decode_unverified());
             let record = record.transpose().map_err(StoreError::damaged)?;
             if record.is_some() == is_wanted(&item) {
                 let is_deleted = item.bytes.is_none();

@@ -4,11 +4,11 @@
 use std::time::Duration;
 
 use axep_certs::Identity;
-use axep_net::link::{Proxy, http_client, read_body, root_cause, through};
+use axep_net::link::{Proxy, direct_http_builder, read_body, root_cause, with_proxy};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 
-use super::service::{BASE_URL_HEADER, Call, PATH, retry_after, xml};
+use super::service::{BASE_URL_HEADER, HarvestRequest, PATH, retry_after, xml};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const TIMEOUT: Duration = Duration::from_secs(90);
@@ -20,24 +20,22 @@ const MAX_PAGE_BYTES: usize = 64 << 20;
 const RETRY_SECONDS: u32 = 10;
 
 /// The HTTP client with which a node forwards its harvester's requests.
-// RENAME: OaiProxy
-pub struct Relay(reqwest::Client);
+pub struct OaiProxy(reqwest::Client);
 
-impl Relay {
+impl OaiProxy {
     pub fn new(identity: &Identity, proxy: Option<&Proxy>) -> Result<Self, String> {
         let tls = identity.client_config(&[axep_webcache::HTTP_ALPN]).map_err(|e| e.to_string())?;
-        let client = through(proxy, http_client(tls)).connect_timeout(CONNECT_TIMEOUT);
+        let client = with_proxy(proxy, direct_http_builder(tls)).connect_timeout(CONNECT_TIMEOUT);
         client.timeout(TIMEOUT).build().map(Self).map_err(|error| root_cause(&error))
     }
 
     /// Returns the response of the hub at `address`, or a 503 with the reason why there is none.
-    // RENAME: forward
-    pub async fn pass(&self, address: Result<String, String>, call: Call) -> Response {
+    pub async fn forward(&self, address: Result<String, String>, call: HarvestRequest) -> Response {
         let asked = async { self.ask(&address?, call).await };
         asked.await.unwrap_or_else(|why| retry_after(RETRY_SECONDS, why))
     }
 
-    async fn ask(&self, address: &str, call: Call) -> Result<Response, String> {
+    async fn ask(&self, address: &str, call: HarvestRequest) -> Result<Response, String> {
         let failed = |error: reqwest::Error| format!("{address}: {}", root_cause(&error));
         let request = self.0.get(format!("https://{address}{PATH}")).query(&call.arguments);
         let request = request.header(BASE_URL_HEADER, format!("http://{}", call.host_and_path));

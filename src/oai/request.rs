@@ -156,8 +156,8 @@ impl Verb {
             }
             _ => {}
         }
-        let (key, token) =
-            (get("identifier").map(object).transpose()?, get(TOKEN).map(String::from));
+        let key = get("identifier").map(object).transpose()?;
+        let token = get(TOKEN).map(String::from);
         let cursor = ListCursor {
             from: get("from").and_then(period).map(|(first, _)| first),
             until: get("until").and_then(period).map(|(_, last)| last),

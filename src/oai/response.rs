@@ -3,7 +3,7 @@
 use std::fmt::{self, Display, Formatter};
 
 use axep_catalog::xml::writer::{DECLARATION, DublinCore, Escaped, OAI_DC, OAI_DC_SCHEMA, XSI};
-use axep_core::object::{ObjectKey, Record, time_text};
+use axep_core::object::{ObjectKey, Record, format_rfc3339};
 
 use super::request::{OaiError, PREFIX, identifier};
 
@@ -47,7 +47,7 @@ impl Display for Response {
             f,
             "{DECLARATION}\n<OAI-PMH xmlns=\"{OAI}\" xmlns:xsi=\"{XSI}\" \
              xsi:schemaLocation=\"{OAI} {OAI}OAI-PMH.xsd\">\n<responseDate>{}</responseDate>",
-            time_text(self.time)
+            format_rfc3339(self.time)
         )?;
         f.write_str("<request")?;
         // After these two errors the protocol forbids repeating arguments, whose names may be anything.
@@ -95,7 +95,7 @@ impl Response {
                 ("baseURL", &self.base),
                 ("protocolVersion", "2.0"),
                 ("adminEmail", &repository.email),
-                ("earliestDatestamp", &time_text(*earliest)),
+                ("earliestDatestamp", &format_rfc3339(*earliest)),
                 // Deletions are purged eventually, and a restored hub lacks the latest ones.
                 ("deletedRecord", "transient"),
                 ("granularity", "YYYY-MM-DDThh:mm:ssZ"),
@@ -134,7 +134,7 @@ impl OaiItem {
              <setSpec>{}</setSpec></header>",
             if self.is_deleted { " status=\"deleted\"" } else { "" },
             Escaped(&identifier(&self.key)),
-            time_text(self.time),
+            format_rfc3339(self.time),
             Escaped(&self.key.member),
         )
     }

@@ -23,14 +23,13 @@ const MAX_FORM_BYTES: usize = 16 << 10;
 const FORM_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
 
 /// A harvester's request, by GET or by POST.
-// RENAME: HarvestRequest
-pub struct Call {
+pub struct HarvestRequest {
     pub(super) host_and_path: String,
     pub(super) relayed_from: Option<String>,
     pub(super) arguments: Vec<(String, String)>,
 }
 
-impl<S: Sync> FromRequest<S> for Call {
+impl<S: Sync> FromRequest<S> for HarvestRequest {
     type Rejection = StatusCode;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, StatusCode> {
@@ -76,7 +75,7 @@ pub(super) fn retry_after(seconds: u32, why: impl ToString) -> Response {
 impl Provider {
     /// For the members' port. Each request has to carry its [`Caller`].
     pub fn for_members(self: Arc<Self>, overlay: Arc<Overlay>) -> Router {
-        let serve = async move |Extension(caller): Extension<Caller>, call: Call| {
+        let serve = async move |Extension(caller): Extension<Caller>, call: HarvestRequest| {
             if let Err(refusal) = overlay.charge(&caller.member.name) {
                 return retry_after(1, refusal.message);
             }
@@ -89,7 +88,7 @@ impl Provider {
 
     /// For the public port, which serves open records only.
     pub fn for_outsiders(self: Arc<Self>) -> Router {
-        let serve = async move |call: Call| {
+        let serve = async move |call: HarvestRequest| {
             self.serve(None, format!("http://{}", call.host_and_path), call.arguments).await
         };
         Router::new().route(PATH, get(serve.clone()).post(serve))

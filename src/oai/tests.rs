@@ -1,9 +1,9 @@
 use std::collections::BTreeMap;
 
 use axep_certs::{Identity, Role};
-use axep_core::fixture::{Network, version};
-use axep_core::object::{Record, SignedRecord, time_text};
-use axep_store::{Append, Keeping, Store};
+use axep_core::fixture::{TestNetwork, signed_version};
+use axep_core::object::{Record, SignedRecord, format_rfc3339};
+use axep_store::{LogAppend, LogOrigin, Store};
 use rand::{RngExt, SeedableRng};
 
 use super::*;
@@ -52,19 +52,22 @@ impl Fixture {
         let store = Store::open(&dir.path().join("db")).await.unwrap();
         let repository = Repository { name: "a & b".into(), email: "a@b.example".into() };
         let provider = Provider::open(store.clone(), repository).await.unwrap();
-        let studio = Network::new().member("studio", Role::Leaf);
+        let studio = TestNetwork::new().member("studio", Role::Leaf);
         Self { store, provider, studio, _dir: dir }
     }
 
     fn record(&self, title: &str, number: u32) -> Record {
-        version(&self.studio, title, number).record
+        signed_version(&self.studio, title, number).record
     }
 
     async fn take(&self, records: impl IntoIterator<Item = Record>) {
         let sign = |record| SignedRecord::sign(record, &self.studio).unwrap();
         let entries = &Vec::from_iter((1..).zip(records.into_iter().map(sign)));
-        let (member, keeping, quota) = ("studio", Keeping::Leased(7), 9999);
-        let batch = Append { member, log: 1, keeping, after: 0, entries, quota, contents: &[] };
+        let member = "studio";
+        let keeping = LogOrigin::Leased(7);
+        let quota = 9999;
+        let batch =
+            LogAppend { member, log: 1, origin: keeping, after: 0, entries, quota, contents: &[] };
         self.store.append(batch).await.unwrap();
     }
 
@@ -81,7 +84,8 @@ impl Fixture {
 
 #[tokio::test]
 async fn a_harvester_that_asks_only_for_changes_has_just_what_it_may_see_whatever_happens() {
-    let (fixture, mut random) = (Fixture::new().await, rand::rngs::StdRng::seed_from_u64(7));
+    let fixture = Fixture::new().await;
+    let mut random = rand::rngs::StdRng::seed_from_u64(7);
     let mut held = BTreeMap::<String, Record>::new();
     let mut harvesters = [None, Some("a"), Some("b_"), Some("bb")]
         .map(|reader| (reader, Mirror::new(), String::new(), Vec::new()));
@@ -112,10 +116,11 @@ async fn a_harvester_that_asks_only_for_changes_has_just_what_it_may_see_whateve
             }
         }
         if random.random_bool(0.7) {
-            fixture.store.date_the_rest(FUTURE + i64::from(step)).await.unwrap();
+            fixture.store.assign_datestamps(FUTURE + i64::from(step)).await.unwrap();
         }
         for (reader, mirror, from, allowed) in &mut harvesters {
-            let may_see = |record: &Record| reader.map_or(record.open, |name| record.is_for(name));
+            let may_see =
+                |record: &Record| reader.map_or(record.open, |name| record.is_visible_to(name));
             let seen = held.iter().filter(|(_, record)| may_see(record));
             let expected: Mirror =
                 seen.map(|(id, it)| (id.clone(), it.version.to_string())).collect();
@@ -184,7 +189,7 @@ async fn from_and_until_include_both_ends_in_either_granularity() {
     let fixture = Fixture::new().await;
     for (title, time) in [("a", FUTURE), ("b", FUTURE + 86_399), ("c", FUTURE + 86_400)] {
         fixture.take([fixture.record(title, 1)]).await;
-        fixture.store.date_the_rest(time).await.unwrap();
+        fixture.store.assign_datestamps(time).await.unwrap();
     }
     for (bounds, titles) in [
         ("from=2100-01-01&until=2100-01-01", "ab"),
@@ -201,7 +206,7 @@ async fn from_and_until_include_both_ends_in_either_granularity() {
         assert_eq!(error(&page) == "noRecordsMatch", titles.is_empty());
     }
     let identity = fixture.ask(None, "verb=Identify").await;
-    assert_eq!(all(&identity, "earliestDatestamp"), [time_text(FUTURE)]);
+    assert_eq!(all(&identity, "earliestDatestamp"), [format_rfc3339(FUTURE)]);
 }
 
 #[tokio::test]
@@ -209,9 +214,9 @@ async fn a_deletion_is_reported_until_it_is_purged() {
     let fixture = Fixture::new().await;
     fixture.take([fixture.record("a", 1)]).await;
     fixture.store.end_lease("studio", &[]).await.unwrap();
-    fixture.store.date_the_rest(FUTURE).await.unwrap();
+    fixture.store.assign_datestamps(FUTURE).await.unwrap();
     for (before, sets) in [(FUTURE, 1), (FUTURE + 1, 0)] {
-        fixture.store.forget_departures(before).await.unwrap();
+        fixture.store.prune_tombstones(before).await.unwrap();
         assert_eq!(fixture.ask(Some("a"), RECORDS).await.matches("\"deleted\"").count(), sets);
         assert_eq!(all(&fixture.ask(Some("a"), "verb=ListSets").await, "set").len(), sets);
     }
@@ -220,7 +225,8 @@ async fn a_deletion_is_reported_until_it_is_purged() {
 #[tokio::test]
 async fn each_error_has_its_conditions_and_only_valid_arguments_are_repeated() {
     let fixture = Fixture::new().await;
-    let (there, gone) = (fixture.record("there", 1), fixture.record("gone", 1));
+    let there = fixture.record("there", 1);
+    let gone = fixture.record("gone", 1);
     fixture.take([there.clone(), gone.clone()]).await;
     fixture.take([Record { withdrawn: true, ..gone.clone() }]).await;
     let [there, gone] = [there, gone].map(|record| request::identifier(&record.key()));

@@ -6,7 +6,7 @@ use axep_certs::Identity;
 use axep_core::cbor;
 use axep_core::frame::{Frame, Function};
 use axep_core::object::{Axoid, Bundle, Record, SignedRecord};
-use axep_net::link::{Greeting, LinkError, Quic};
+use axep_net::link::{LinkError, PendingLink, QuicEndpoint};
 use axep_proto::messages::{Hello, LeaseTerms, LogBatch};
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
@@ -17,8 +17,8 @@ use crate::overlay::read_reply;
 /// A link of its own, on a loopback socket of its own.
 pub struct BareMember {
     pub(super) identity: Identity,
-    pub(super) connection: Greeting,
-    _endpoint: Quic,
+    pub(super) connection: PendingLink,
+    _endpoint: QuicEndpoint,
 }
 
 impl BareMember {
@@ -27,7 +27,7 @@ impl BareMember {
         // Not a node's pair of ports: with thousands taken on UDP, a free pair is hard to come by.
         let socket = std::net::UdpSocket::bind("127.0.0.1:0")?;
         let hello = Hello { address: socket.local_addr()?.to_string(), ..Hello::default() };
-        let endpoint = Quic::new(socket, &identity)?;
+        let endpoint = QuicEndpoint::new(socket, &identity)?;
         let mut member =
             Self { connection: endpoint.dial(address).await?, identity, _endpoint: endpoint };
         member.exchange(Function::HELLO, cbor::encode(&hello)).await?;

@@ -42,7 +42,7 @@ impl Overlay {
             }
             let all_answered = failing.is_empty();
             self.topology.failing_webcaches.send_replace(Some(failing));
-            let pause = backoff.fail(&mut rand::rng());
+            let pause = backoff.next_delay(&mut rand::rng());
             tokio::time::sleep(pause.min(period)).await;
             if *hub_count.borrow() > 0 && (all_answered || self.hub.is_none()) {
                 backoff = Backoff::default();

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use axep_certs::Identity;
 use axep_core::cbor;
-use axep_core::frame::{Frame, Function, Kind};
-use axep_net::link::{Greeting, LinkError, Quic, Tcp};
+use axep_core::frame::{Frame, FrameKind, Function};
+use axep_net::link::{LinkError, PendingLink, QuicEndpoint, TcpEndpoint};
 use axep_proto::messages::{Hello, ProbeRequest};
 
 use super::OverlayError;
@@ -18,49 +18,48 @@ use crate::overlay::read_reply;
 const PROBE_TIMEOUT: Duration = Duration::from_secs(8);
 
 /// What a test connection has revealed about a member.
-// RENAME: ConnectionReport
-pub struct Visit {
+pub struct ConnectionReport {
     pub name: String,
     /// How far this machine's clock is ahead of the member's, if that says its time.
     pub ahead_ms: Option<i64>,
 }
 
 /// Makes test connections from its own sockets.
-// RENAME: ConnectionTester
-pub struct Visitor {
-    quic: Quic,
+pub struct ConnectionTester {
+    quic: QuicEndpoint,
     address: String,
-    pub tcp: Tcp,
+    pub tcp: TcpEndpoint,
 }
 
-impl Visitor {
-    pub fn new(identity: &Identity, socket: UdpSocket, tcp: Tcp) -> io::Result<Self> {
+impl ConnectionTester {
+    pub fn new(identity: &Identity, socket: UdpSocket, tcp: TcpEndpoint) -> io::Result<Self> {
         let address = socket.local_addr()?.to_string();
-        Ok(Self { quic: Quic::new(socket, identity)?, address, tcp })
+        Ok(Self { quic: QuicEndpoint::new(socket, identity)?, address, tcp })
     }
 
-    pub async fn by_quic(&self, address: &str) -> Result<Visit, LinkError> {
+    pub async fn by_quic(&self, address: &str) -> Result<ConnectionReport, LinkError> {
         self.visit(self.quic.dial(address).await?).await
     }
 
-    pub async fn by_tcp(&self, address: &str) -> Result<Visit, LinkError> {
+    pub async fn by_tcp(&self, address: &str) -> Result<ConnectionReport, LinkError> {
         self.visit(self.tcp.dial_link(address).await?).await
     }
 
-    async fn visit(&self, mut greeting: Greeting) -> Result<Visit, LinkError> {
+    async fn visit(&self, mut greeting: PendingLink) -> Result<ConnectionReport, LinkError> {
         let hello = Hello { address: self.address.clone(), visit: true, ..Hello::default() };
         let sent = Instant::now();
         let request = Frame::request(rand::random(), Function::HELLO, cbor::encode(&hello));
         greeting.send(&request).await?;
-        let welcome = read_hello(&greeting.receive().await?, Kind::Response)?;
+        let welcome = read_hello(&greeting.receive().await?, FrameKind::Response)?;
         let midway = chrono::Utc::now().timestamp_millis() - sent.elapsed().as_millis() as i64 / 2;
         let ahead_ms = welcome.time_ms.map(|theirs| midway.saturating_sub(theirs));
-        Ok(Visit { name: greeting.member.name, ahead_ms })
+        Ok(ConnectionReport { name: greeting.member.name, ahead_ms })
     }
 
     /// Where the hub at `address` finds this member when it dials `port`.
     pub async fn probe(&self, address: &str, port: u16) -> Result<SocketAddr, OverlayError> {
-        let mut hub = self.tcp.dial_meeting(address).await.map_err(OverlayError::link(address))?;
+        let mut hub =
+            self.tcp.dial_rendezvous(address).await.map_err(OverlayError::link(address))?;
         let found =
             hub.request(Function::PROBE, cbor::encode(&ProbeRequest { port }), PROBE_TIMEOUT);
         let found = found.await.map_err(OverlayError::link(address))?;

@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 
 use axep_certs::Role;
 use axep_core::cbor;
-use axep_core::frame::{Frame, Function, Kind};
+use axep_core::frame::{Frame, FrameKind, Function};
 use axep_net::link::{
-    Greeting, Handshake, Link, LinkError, Pump, Transport, on_host_of, with_fallback,
+    Link, LinkDriver, LinkError, PendingLink, QuicHandshake, Transport, on_host_of, with_fallback,
     with_observed_host,
 };
 use axep_proto::Name;
@@ -62,7 +62,8 @@ impl Overlay {
         text: &str,
     ) -> Result<Duration, OverlayError> {
         let echo = async |link: Arc<Link>| {
-            let (start, sent) = (Instant::now(), bytes::Bytes::from(text.to_owned()));
+            let start = Instant::now();
+            let sent = bytes::Bytes::from(text.to_owned());
             match link.request(Function::ECHO, sent.clone(), self.settings.request_timeout).await? {
                 echoed if echoed == sent => Ok(start.elapsed()),
                 _ => Err(LinkError::Protocol("its echo differs from what was sent".into())),
@@ -115,7 +116,7 @@ impl Overlay {
     }
 
     /// Connects by QUIC, or by TCP where that gets through first or is the only way.
-    async fn open(&self, address: &str) -> Result<Greeting, LinkError> {
+    async fn open(&self, address: &str) -> Result<PendingLink, LinkError> {
         let tcp = self.tcp.dial_link(address);
         if self.settings.tcp_only || self.tcp.is_proxied(address) {
             return tcp.await;
@@ -129,24 +130,25 @@ impl Overlay {
         &self,
         address: &str,
         visit: bool,
-    ) -> Result<(Greeting, Hello), OverlayError> {
+    ) -> Result<(PendingLink, Hello), OverlayError> {
         let exchange = async {
             let mut greeting = self.open(address).await?;
             let hello = Hello { visit, ..self.hello(&greeting) };
             greeting
                 .send(&Frame::request(rand::random(), Function::HELLO, cbor::encode(&hello)))
                 .await?;
-            let welcome = read_hello(&greeting.receive().await?, Kind::Response)?;
+            let welcome = read_hello(&greeting.receive().await?, FrameKind::Response)?;
             self.check_hello(&greeting.member, &welcome, true).await?;
             Ok((greeting, welcome))
         };
         exchange.await.map_err(OverlayError::link(address)).inspect_err(|e| self.note_refusal(e))
     }
 
-    fn hello(&self, to: &Greeting) -> Hello {
+    fn hello(&self, to: &PendingLink) -> Hello {
         // Through a proxy, this node does not see where the other is.
         let seen_at = (to.transport() != Transport::Proxy).then(|| to.remote().to_string());
-        let (address, seen_at) = (self.settings.address.clone(), seen_at.unwrap_or_default());
+        let address = self.settings.address.clone();
+        let seen_at = seen_at.unwrap_or_default();
         Hello {
             address,
             seen_at,
@@ -205,8 +207,8 @@ impl Overlay {
     pub(super) async fn accept_links(self: Arc<Self>) {
         while let Some((from, handshake)) = self.quic.accept().await {
             match handshake {
-                Handshake::Link(handshake) => self.take_link(from, handshake),
-                Handshake::Swarm(handshake) => {
+                QuicHandshake::Link(handshake) => self.accept_link(from, handshake),
+                QuicHandshake::Swarm(handshake) => {
                     let overlay = self.clone();
                     self.tasks.spawn(async move {
                         match handshake.await {
@@ -220,11 +222,10 @@ impl Overlay {
     }
 
     /// Accepts an incoming connection for a link, over either transport.
-    // RENAME: accept_link
-    pub fn take_link(
+    pub fn accept_link(
         self: &Arc<Self>,
         from: IpAddr,
-        handshake: impl Future<Output = Result<Greeting, LinkError>> + Send + 'static,
+        handshake: impl Future<Output = Result<PendingLink, LinkError>> + Send + 'static,
     ) {
         let overlay = self.clone();
         self.tasks.spawn(async move {
@@ -240,7 +241,7 @@ impl Overlay {
     fn log_rejection(&self, from: IpAddr, wanted: &str, error: &LinkError) {
         if matches!(error, LinkError::Handshake(_) | LinkError::Protocol(_)) {
             let why = format!("on the members' port, for {wanted}: {error}");
-            self.store.audit(AuditEvent::of_stranger(AuditAction::Refused, from, why));
+            self.store.audit(AuditEvent::from_address(AuditAction::Refused, from, why));
         } else {
             tracing::debug!(peer = %from, %error, "rejected a connection");
         }
@@ -249,13 +250,14 @@ impl Overlay {
     /// Responds to a client's HELLO, and returns the link if it is to be kept.
     async fn answer_hello(
         &self,
-        mut greeting: Greeting,
-    ) -> Result<Option<(Arc<Link>, Pump, String)>, LinkError> {
+        mut greeting: PendingLink,
+    ) -> Result<Option<(Arc<Link>, LinkDriver, String)>, LinkError> {
         let too_many =
             || LinkError::Closed("it has too many connections in their handshake".into());
-        let _permit = self.handshakes.take(greeting.member.name.clone(), 1).ok_or_else(too_many)?;
+        let _permit =
+            self.handshakes.try_acquire(greeting.member.name.clone(), 1).ok_or_else(too_many)?;
         let request = greeting.receive().await?;
-        let hello = read_hello(&request, Kind::Request)?;
+        let hello = read_hello(&request, FrameKind::Request)?;
         self.check_hello(&greeting.member, &hello, false).await?;
         let address = with_observed_host(&hello.address, greeting.remote().ip());
         axep_webcache::check_address(&address).map_err(|e| LinkError::Protocol(e.to_string()))?;
@@ -296,7 +298,7 @@ impl Overlay {
         }
         respond(refused);
         let mut messages_left = 0..MAX_VISIT_MESSAGES;
-        let visit = pump.taking(MAX_VISIT_MESSAGE_BYTES).run(|frame| {
+        let visit = pump.with_max_payload(MAX_VISIT_MESSAGE_BYTES).run(|frame| {
             let answered = messages_left.next().map(|_| self.serve_basic_request(&link, frame));
             let over = || {
                 LinkError::Protocol(format!("a visit has {MAX_VISIT_MESSAGES} messages at most"))
@@ -322,7 +324,7 @@ impl Overlay {
     }
 }
 
-pub(super) fn read_hello(frame: &Frame, kind: Kind) -> Result<Hello, LinkError> {
+pub(super) fn read_hello(frame: &Frame, kind: FrameKind) -> Result<Hello, LinkError> {
     if (frame.function, frame.kind) != (Function::HELLO, kind) {
         return Err(LinkError::Protocol("a link has to start with HELLO".into()));
     }

@@ -35,7 +35,8 @@ impl Hints {
     }
 
     pub(super) fn deliver(&self, hint: &Interests) {
-        let (interests, mut waiting) = (self.interests.borrow(), lock(&self.waiting));
+        let interests = self.interests.borrow();
+        let mut waiting = lock(&self.waiting);
         waiting.publishers.extend(hint.publishers.intersection(&interests.publishers).cloned());
         waiting.queries.extend(hint.queries.intersection(&interests.queries).cloned());
         self.arrived.notify_one();
@@ -59,8 +60,8 @@ impl Overlay {
 
     /// On a leaf, sends its interests to one hub whenever they change.
     pub(super) async fn send_interests(&self, link: &Link) -> Result<Infallible, LinkError> {
-        let (mut interests, mut announced) =
-            (self.hints.interests.subscribe(), Interests::default());
+        let mut interests = self.hints.interests.subscribe();
+        let mut announced = Interests::default();
         let mut backoff = Backoff::default();
         loop {
             let now = interests.borrow_and_update().clone();
@@ -70,7 +71,7 @@ impl Overlay {
                     Err(OverlayError::Link { cause, .. }) => return Err(cause),
                     Err(refused) => {
                         tracing::debug!("{refused}");
-                        let pause = backoff.fail(&mut rand::rng());
+                        let pause = backoff.next_delay(&mut rand::rng());
                         tokio::time::sleep(pause).await;
                         continue;
                     }

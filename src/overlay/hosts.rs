@@ -35,8 +35,7 @@ struct Host {
 type HostTable = Arc<OnceCell<HashMap<IpAddr, Host>>>;
 
 /// A cache of the members' hosts.
-// RENAME: MemberHosts
-pub struct Hosts {
+pub struct MemberHosts {
     overlay: Arc<Overlay>,
     listed: Mutex<(Instant, HostTable)>,
 }
@@ -51,7 +50,7 @@ async fn resolve_all(addresses: impl IntoIterator<Item = String>) -> Vec<SocketA
     join_all(addresses.into_iter().map(resolve)).await.concat()
 }
 
-impl Hosts {
+impl MemberHosts {
     /// An empty cache, which is filled on first use.
     pub fn new(overlay: Arc<Overlay>) -> Self {
         Self { overlay, listed: Mutex::new((Instant::now(), HostTable::default())) }
@@ -59,8 +58,7 @@ impl Hosts {
 
     /// Whether `address` belongs to a member. This machine runs other services too, so here only a
     /// public port counts.
-    // RENAME: contains
-    pub async fn have(&self, mut address: SocketAddr, on_this_machine: bool) -> bool {
+    pub async fn contains(&self, mut address: SocketAddr, on_this_machine: bool) -> bool {
         address.set_ip(address.ip().to_canonical());
         self.is_public_port(address).await
             || !on_this_machine && self.has_member(address.ip()).await

@@ -29,8 +29,10 @@ impl Overlay {
     }
 
     async fn send_swarms(&self, link: &Link) -> Result<Infallible, LinkError> {
-        let (mut swarms, mut announced) = (self.swarms.subscribe(), AnnouncedSwarms::default());
-        let (mut traffic, mut reported) = (self.traffic.subscribe(), Traffic::default());
+        let mut swarms = self.swarms.subscribe();
+        let mut announced = AnnouncedSwarms::default();
+        let mut traffic = self.traffic.subscribe();
+        let mut reported = Traffic::default();
         loop {
             let totals = *traffic.borrow_and_update();
             let changed = Some(totals).filter(|totals| *totals != reported);

@@ -40,30 +40,30 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use axep_certs::Identity;
-use axep_core::object::{InfoHash, Readers, Verifier};
+use axep_core::object::{AllowedReaders, InfoHash, Verifier};
 use axep_core::quota::Quota;
 use axep_core::tasks::{Tasks, lock};
-use axep_net::link::{LinkError, Proxy, Quic, Tcp, dialable, on_host_of};
+use axep_net::link::{LinkError, Proxy, QuicEndpoint, TcpEndpoint, dialable, on_host_of};
 use axep_proto::Name;
 pub use axep_proto::messages::Interests;
 use axep_proto::messages::{self, Refusal};
 use axep_proto::seen::SeenCache;
 use axep_proto::tracker::{LocalSwarms, Participation, Traffic};
-use axep_store::collection::{CollectionError, Searchable};
+use axep_store::collection::{CollectionError, IndexedCollection};
 use axep_store::{Store, StoreError};
 #[cfg(feature = "full")]
 pub use bare::BareMember;
 pub use bootstrap::listed_address;
-pub use diagnostics::{Visit, Visitor};
+pub use diagnostics::{ConnectionReport, ConnectionTester};
 use futures_util::future::join_all;
-pub use hosts::Hosts;
+pub use hosts::MemberHosts;
 use hub_service::HubService;
 pub use links::Connection;
-pub use nat::RelayBudget;
+pub use nat::RelayLimits;
 pub use own_log::Delivery;
 #[cfg(feature = "full")]
 pub use query::LogPage;
-pub use query::{Hit, Search, SearchPage};
+pub use query::{PageRequest, SearchPage, VerifiedHit};
 use tokio::sync::watch;
 use tokio::time::timeout;
 
@@ -72,8 +72,7 @@ const CLOSE_TIMEOUT: Duration = Duration::from_millis(300);
 
 /// How a node takes part. docs/reference/configuration.md describes the keys that these come from.
 #[derive(Clone, Debug, PartialEq, Eq)]
-// RENAME: OverlaySettings
-pub struct Settings {
+pub struct OverlaySettings {
     /// `HOST:PORT` for others to dial. A wildcard host stands for the address that they see.
     pub address: String,
     /// The public port, in the same form.
@@ -85,7 +84,7 @@ pub struct Settings {
     pub tcp_only: bool,
     /// The round trip from which a swarm's stream uses QUIC, if it ever does.
     pub quic_from: Option<Duration>,
-    pub relay: RelayBudget,
+    pub relay: RelayLimits,
     pub lease: Duration,
     pub max_leaves: usize,
     pub records_per_leaf: u64,
@@ -118,8 +117,7 @@ pub enum OverlayError {
     Absent(String),
     /// This node's own records cannot be read or written.
     #[error(transparent)]
-    // RENAME: Collection
-    Shelf(#[from] CollectionError),
+    Collection(#[from] CollectionError),
     /// The endpoint cannot be set up.
     #[error("cannot set up the links: {0}")]
     Setup(String),
@@ -135,12 +133,12 @@ impl From<OverlayError> for crate::error::Error {
                 _ => ErrorKind::Unavailable,
             },
             OverlayError::NoHub(_) | OverlayError::Link { .. } => ErrorKind::Unavailable,
-            OverlayError::Shelf(CollectionError::Store(StoreError::Unreachable(_))) => {
+            OverlayError::Collection(CollectionError::Store(StoreError::Unreachable(_))) => {
                 ErrorKind::Unavailable
             }
             OverlayError::Revoked(_) => ErrorKind::Forbidden,
             OverlayError::Absent(_) => ErrorKind::NotFound,
-            OverlayError::Shelf(_) | OverlayError::Setup(_) => ErrorKind::Failed,
+            OverlayError::Collection(_) | OverlayError::Setup(_) => ErrorKind::Failed,
         };
         Self::new(kind, error)
     }
@@ -148,7 +146,7 @@ impl From<OverlayError> for crate::error::Error {
 
 impl From<StoreError> for OverlayError {
     fn from(error: StoreError) -> Self {
-        Self::Shelf(error.into())
+        Self::Collection(error.into())
     }
 }
 
@@ -163,11 +161,11 @@ pub struct Overlay {
     /// This member's certified name.
     name: Name,
     identity: Identity,
-    settings: Settings,
+    settings: OverlaySettings,
     /// Tells this run of the node from the last.
     instance: u64,
-    quic: Quic,
-    tcp: Tcp,
+    quic: QuicEndpoint,
+    tcp: TcpEndpoint,
     /// Limits the connections that have no link yet, by their certified name.
     handshakes: Quota<String>,
     nat: nat::NatState,
@@ -187,7 +185,7 @@ pub struct Overlay {
     traffic: watch::Sender<Traffic>,
     swarms: watch::Sender<LocalSwarms>,
     /// Who may know of the swarms that are restricted, whether or not this node is in them yet.
-    readers: Mutex<HashMap<InfoHash, Readers>>,
+    readers: Mutex<HashMap<InfoHash, AllowedReaders>>,
     hints: Arc<hints::Hints>,
     queries_received: AtomicU64,
     tasks: Tasks,
@@ -198,11 +196,11 @@ impl Overlay {
     /// `published`.
     pub async fn start(
         identity: &Identity,
-        settings: Settings,
+        settings: OverlaySettings,
         socket: UdpSocket,
-        tcp: Tcp,
+        tcp: TcpEndpoint,
         store: &Store,
-        published: &Searchable,
+        published: &IndexedCollection,
     ) -> Result<Arc<Self>, OverlayError> {
         let setup = |error: &dyn std::error::Error| OverlayError::Setup(error.to_string());
         let caches = axep_webcache::Client::through(identity, tcp.proxy().map(Proxy::for_http))
@@ -250,7 +248,7 @@ impl Overlay {
             nat: nat::NatState::new(settings.relay),
             settings,
             instance: rand::random(),
-            quic: Quic::new(socket, identity).map_err(|error| setup(&error))?,
+            quic: QuicEndpoint::new(socket, identity).map_err(|error| setup(&error))?,
             tcp,
             handshakes: Quota::new(usize::MAX, handshake::MAX_HANDSHAKES_PER_MEMBER),
             store: store.clone(),
@@ -329,8 +327,7 @@ impl Overlay {
     }
 
     /// On a hub: the other hubs that it can reach, and how many of their summaries are current.
-    // RENAME: mesh_size
-    pub fn web_size(&self) -> Option<(usize, usize)> {
+    pub fn mesh_size(&self) -> Option<(usize, usize)> {
         self.hub.as_ref().map(|hub| hub.mesh_size())
     }
 
@@ -349,13 +346,12 @@ impl Overlay {
     }
 
     /// Tells the hubs this node's totals.
-    // RENAME: report_traffic
-    pub fn report(&self, now: Traffic) {
+    pub fn report_traffic(&self, now: Traffic) {
         self.traffic.send_if_modified(|announced| std::mem::replace(announced, now) != now);
     }
 
     /// Has the trackers list this node in a swarm for these members only, or for all.
-    pub fn restrict(&self, hash: InfoHash, readers: Option<Readers>) {
+    pub fn restrict(&self, hash: InfoHash, readers: Option<AllowedReaders>) {
         self.swarms.send_if_modified(|swarms| {
             match readers.clone() {
                 Some(readers) => lock(&self.readers).insert(hash, readers),

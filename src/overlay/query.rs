@@ -7,15 +7,15 @@ use std::time::Duration;
 
 use axep_core::cbor;
 use axep_core::frame::Function;
-use axep_core::object::{Axoid, InfoHash, Sealed, SignedRecord, Verifier};
+use axep_core::object::{Axoid, InfoHash, SealedRecord, SignedRecord, Verifier};
 use axep_core::query::{Order, Query, Rank, rank};
 use axep_core::tasks::blocking;
 use axep_proto::messages::{
-    Coverage, HasCoverage, HistoryRequest, HistoryResponse, MemberList, Participant, PeersRequest,
-    Reach, Refusal, SearchRequest, SearchResponse, refuse,
+    Coverage, HasCoverage, HistoryRequest, HistoryResponse, LogExtent, MemberList, Participant,
+    PeersRequest, Refusal, SearchRequest, SearchResponse, refuse,
 };
 use axep_proto::summary::Probe;
-use axep_proto::survey::{Attendee, WhoRequest};
+use axep_proto::survey::{MemberDetails, WhoRequest};
 use axep_proto::tracker::SwarmPeer;
 use bytes::Bytes;
 use futures_util::StreamExt;
@@ -36,21 +36,18 @@ const TRANSIT_ALLOWANCE: Duration = Duration::from_secs(5);
 
 /// One page of a search.
 #[derive(Clone, Debug)]
-// RENAME: PageRequest
-pub struct Search {
+pub struct PageRequest {
     pub query: Query,
     pub order: Order,
     pub after: Option<Rank>,
     pub limit: usize,
     /// How long to wait for a hub that is silent.
-    // RENAME: timeout
-    pub patience: Duration,
+    pub timeout: Duration,
 }
 
 /// A record that matches, whose signature has been checked here.
 #[derive(Clone, Debug)]
-// RENAME: VerifiedHit
-pub struct Hit {
+pub struct VerifiedHit {
     pub signed: SignedRecord,
     pub rank: Rank,
     /// Members that have announced its content.
@@ -63,7 +60,7 @@ pub struct Hit {
 #[derive(Debug)]
 pub struct SearchPage {
     /// In order of rank, one for each object.
-    pub hits: Vec<Hit>,
+    pub hits: Vec<VerifiedHit>,
     /// The rank to continue after, if there may be more hits.
     pub next: Option<Rank>,
     pub coverage: Coverage,
@@ -75,17 +72,15 @@ pub struct SearchPage {
 pub struct LogPage {
     /// Newest first, each with its number, or 0.
     pub entries: Vec<(u64, SignedRecord)>,
-    // RENAME: extent
-    pub reach: Reach,
+    pub extent: LogExtent,
     /// The entry that the next page comes before or after, if there may be one.
-    // RENAME: continues_from
-    pub goes_on_from: Option<u64>,
+    pub continues_from: Option<u64>,
     pub coverage: Coverage,
 }
 
 impl Overlay {
     /// Searches every member's records.
-    pub async fn search(&self, search: Search) -> Result<SearchPage, OverlayError> {
+    pub async fn search(&self, search: PageRequest) -> Result<SearchPage, OverlayError> {
         self.search_for(self.name(), search).await
     }
 
@@ -98,19 +93,20 @@ impl Overlay {
     pub async fn search_for(
         &self,
         reader: &str,
-        search: Search,
+        search: PageRequest,
     ) -> Result<SearchPage, OverlayError> {
         let request = SearchRequest {
             query: search.query.to_xml(),
             order: search.order.clone(),
             after: search.after.clone(),
             limit: search.limit,
-            deadline_ms: search.patience.as_millis() as u64,
+            deadline_ms: search.timeout.as_millis() as u64,
         };
         let (hub, response) = self
-            .query_for(reader, Function::AX_QUERY, cbor::encode(&request), search.patience)
+            .query_for(reader, Function::AX_QUERY, cbor::encode(&request), search.timeout)
             .await?;
-        let (verifier, reader) = (self.verifier.clone(), reader.to_owned());
+        let verifier = self.verifier.clone();
+        let reader = reader.to_owned();
         Ok(blocking(move || check_page(&verifier, &reader, &search, &hub, response)).await)
     }
 
@@ -131,25 +127,26 @@ impl Overlay {
         request: HistoryRequest,
     ) -> Result<LogPage, OverlayError> {
         let (hub, response) = self
-            .query_for(reader, Function::HISTORY, cbor::encode(&request), self.patience())
+            .query_for(reader, Function::HISTORY, cbor::encode(&request), self.request_timeout())
             .await?;
         let HistoryResponse { records, reach, more, coverage } = response;
         let numbers = records.0.iter().map(|(seq, _)| *seq).filter(|seq| *seq > 0);
         let goes_on_from = if request.after.is_some() { numbers.max() } else { numbers.min() };
-        let (verifier, reader) = (self.verifier.clone(), reader.to_owned());
+        let verifier = self.verifier.clone();
+        let reader = reader.to_owned();
         let entries = blocking(move || {
             let verified = |(seq, sealed)| Some((seq, verify_record(&verifier, &hub, sealed)?));
             let is_requested = |(_, SignedRecord { record, .. }): &(u64, SignedRecord)| {
                 record.member == request.member
                     && request.axoid.is_none_or(|id| id == record.axoid)
-                    && record.is_for(&reader)
+                    && record.is_visible_to(&reader)
             };
             records.0.into_iter().filter_map(verified).filter(is_requested).collect()
         });
         Ok(LogPage {
             entries: entries.await,
-            reach,
-            goes_on_from: if more { goes_on_from } else { None },
+            extent: reach,
+            continues_from: if more { goes_on_from } else { None },
             coverage,
         })
     }
@@ -161,8 +158,7 @@ impl Overlay {
     }
 
     /// How long this node waits for a hub that is silent.
-    // RENAME: request_timeout
-    pub fn patience(&self) -> Duration {
+    pub fn request_timeout(&self) -> Duration {
         self.settings.request_timeout
     }
 
@@ -185,8 +181,7 @@ impl Overlay {
 
     /// Every member with its links, leases and totals, including the offline leaves that have a
     /// lease.
-    // RENAME: member_details
-    pub async fn survey(&self) -> Result<(Vec<Attendee>, Coverage), OverlayError> {
+    pub async fn member_details(&self) -> Result<(Vec<MemberDetails>, Coverage), OverlayError> {
         let body = cbor::encode(&WhoRequest { detail: true });
         let (_, list) = self.query(Function::WHO, body, self.settings.request_timeout).await?;
         let MemberList { members, coverage } = list;
@@ -200,7 +195,7 @@ impl Overlay {
 
     /// Waits a moment for a link to a hub, unless this node is one.
     pub async fn await_hub(&self) -> Result<(), OverlayError> {
-        self.check_standing()?;
+        self.check_membership()?;
         let mut hubs = self.topology.hub_count.subscribe();
         if self.hub.is_some()
             || timeout(LINK_TIMEOUT, hubs.wait_for(|hubs| *hubs > 0)).await.is_ok()
@@ -233,7 +228,7 @@ impl Overlay {
         body: Bytes,
         hub_timeout: Duration,
     ) -> Result<(String, T), OverlayError> {
-        self.check_standing()?;
+        self.check_membership()?;
         if let Some(hub) = &self.hub {
             let payload =
                 hub.query_network(function, &self.name, body).await.unwrap_or_else(refuse);
@@ -270,7 +265,7 @@ impl Overlay {
     }
 }
 
-fn verify_record(verifier: &Verifier, hub: &str, sealed: Sealed) -> Option<SignedRecord> {
+fn verify_record(verifier: &Verifier, hub: &str, sealed: SealedRecord) -> Option<SignedRecord> {
     let verified = verifier.verify(sealed);
     verified
         .inspect_err(
@@ -284,15 +279,15 @@ fn verify_record(verifier: &Verifier, hub: &str, sealed: Sealed) -> Option<Signe
 fn check_page(
     verifier: &Verifier,
     reader: &str,
-    search: &Search,
+    search: &PageRequest,
     hub: &str,
     response: SearchResponse,
 ) -> SearchPage {
     let SearchResponse { hits, mut next, mut coverage, fields } = response;
-    let mut newest = HashMap::<_, Hit>::new();
+    let mut newest = HashMap::<_, VerifiedHit>::new();
     for (info, sealed) in hits.0 {
         let is_hit = |SignedRecord { record, .. }: &SignedRecord| {
-            !record.withdrawn && record.is_for(reader) && search.query.matches(record)
+            !record.withdrawn && record.is_visible_to(reader) && search.query.matches(record)
         };
         let Some(signed) = verify_record(verifier, hub, sealed).filter(is_hit) else {
             if info.hubs.is_empty() {
@@ -305,7 +300,7 @@ fn check_page(
         if newest.get(&key).is_none_or(|known| known.signed.record.version < signed.record.version)
         {
             let rank = rank(&search.query, &search.order, &signed.record);
-            newest.insert(key, Hit { signed, rank, seeds: info.seeds, hubs: info.hubs });
+            newest.insert(key, VerifiedHit { signed, rank, seeds: info.seeds, hubs: info.hubs });
         }
     }
     let mut hits: Vec<_> = newest.into_values().collect();
@@ -321,7 +316,7 @@ fn check_page(
 #[cfg(test)]
 mod tests {
     use axep_certs::Role;
-    use axep_core::fixture::{Network, version};
+    use axep_core::fixture::{TestNetwork, signed_version};
     use axep_core::object::Bundle;
     use axep_proto::messages::HitInfo;
 
@@ -329,21 +324,23 @@ mod tests {
 
     #[test]
     fn a_hit_that_is_altered_or_does_not_match_is_dropped_and_its_hub_distrusted() {
-        let studio = Network::new().member("studio", Role::Leaf);
-        let (query, order) = ("title:tide".parse::<Query>().unwrap(), Order::Best);
+        let studio = TestNetwork::new().member("studio", Role::Leaf);
+        let query = "title:tide".parse::<Query>().unwrap();
+        let order = Order::Best;
         let hit = |signed: SignedRecord, hub: &str| {
-            let (rank, hubs) = (rank(&query, &order, &signed.record), [hub.to_owned()].into());
+            let rank = rank(&query, &order, &signed.record);
+            let hubs = [hub.to_owned()].into();
             (HitInfo { rank, seeds: BTreeSet::new(), hubs, holding: None }, signed.sealed)
         };
-        let mut altered = version(&studio, "tide", 9);
-        altered.sealed.signature = version(&studio, "tide", 1).sealed.signature;
+        let mut altered = signed_version(&studio, "tide", 9);
+        altered.sealed.signature = signed_version(&studio, "tide", 1).sealed.signature;
         let hits = Bundle(vec![
             hit(altered, "forger"),
-            hit(version(&studio, "tide", 2), "honest"),
-            hit(version(&studio, "tide", 1), "behind"),
-            hit(version(&studio, "ebb", 1), "careless"),
+            hit(signed_version(&studio, "tide", 2), "honest"),
+            hit(signed_version(&studio, "tide", 1), "behind"),
+            hit(signed_version(&studio, "ebb", 1), "careless"),
         ]);
-        let search = Search { query, order, after: None, limit: 9, patience: Duration::ZERO };
+        let search = PageRequest { query, order, after: None, limit: 9, timeout: Duration::ZERO };
         let response = SearchResponse { hits, ..SearchResponse::default() };
         let page =
             check_page(&Verifier::new(studio.trust().clone()), "buyer", &search, "entry", response);

@@ -66,9 +66,9 @@ impl Overlay {
 
     /// Fails if this node is revoked. A node that was offline at the time never gets the list, and
     /// relies on whoever rejected its handshake.
-    // RENAME: check_membership
-    pub fn check_standing(&self) -> Result<(), OverlayError> {
-        let (member, list) = (self.identity.member(), self.identity.trust().revocations());
+    pub fn check_membership(&self) -> Result<(), OverlayError> {
+        let member = self.identity.member();
+        let list = self.identity.trust().revocations();
         let name = &member.name;
         let how = match list.and_then(|list| list.revoked_at(member)) {
             Some(at) => {
@@ -91,7 +91,7 @@ impl Overlay {
 
     fn note_rejection(&self, by: String) {
         let first = lock(&self.revocation.rejected_by).replace(by).is_none();
-        if first && let Err(revoked) = self.check_standing() {
+        if first && let Err(revoked) = self.check_membership() {
             tracing::error!("{revoked}");
         }
     }
@@ -157,7 +157,8 @@ impl Overlay {
             link.send(Frame::generic(rand::random(), Function::REVOCATIONS, notice));
         };
         let enforcing = async {
-            let (mut lists, mut lapse) = (trust.changes(), pin!(trust.lapse(&link.member)));
+            let mut lists = trust.changes();
+            let mut lapse = pin!(trust.lapse(&link.member));
             while !self.is_revoked() {
                 tokio::select! {
                     () = &mut lapse => break,
@@ -176,8 +177,8 @@ impl Overlay {
     /// Lets the node serve once the WebCaches have been polled and a hub that it dialled has
     /// responded, or after a timeout.
     pub(super) async fn await_revocations(self: Arc<Self>) {
-        let (wait, mut progress) =
-            (self.settings.revocations_wait, self.revocation.progress.subscribe());
+        let wait = self.settings.revocations_wait;
+        let mut progress = self.revocation.progress.subscribe();
         let learnt = progress.wait_for(|progress| progress.caches_asked && progress.hub_heard);
         if !wait.is_zero() && timeout(wait, learnt).await.is_err() {
             tracing::info!(
@@ -189,7 +190,8 @@ impl Overlay {
 
     /// Exchanges lists with the WebCaches. A hub brings them each new one at once.
     pub(super) async fn exchange_revocations(self: Arc<Self>, client: Client) {
-        let (mut lists, mut backoff) = (self.identity.trust().changes(), Backoff::default());
+        let mut lists = self.identity.trust().changes();
+        let mut backoff = Backoff::default();
         loop {
             // The current list goes out in this round, so it does not have to start another.
             lists.next().now_or_never();
@@ -208,7 +210,7 @@ impl Overlay {
             if self.hub.is_none() {
                 tokio::time::sleep(LEAF_POLL_INTERVAL).await;
             } else if missed {
-                let pause = backoff.fail(&mut rand::rng());
+                let pause = backoff.next_delay(&mut rand::rng());
                 let _ = timeout(pause, lists.next()).await;
             } else {
                 backoff = Backoff::default();

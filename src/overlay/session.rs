@@ -6,9 +6,9 @@ use std::sync::atomic::Ordering;
 
 use axep_certs::Role;
 use axep_core::cbor;
-use axep_core::frame::{Frame, Function, Kind, MAX_PAYLOAD_BYTES};
+use axep_core::frame::{Frame, FrameKind, Function, MAX_PAYLOAD_BYTES};
 use axep_core::tasks::lock;
-use axep_net::link::{Link, LinkError, Pump};
+use axep_net::link::{Link, LinkDriver, LinkError};
 use axep_proto::Name;
 use axep_proto::messages::{MemberList, Participant, Refusal, refuse, reply};
 use bytes::Bytes;
@@ -54,14 +54,19 @@ pub struct LinkPeer {
 
 impl Overlay {
     /// Serves a link that has been admitted, until it ends.
-    pub(super) async fn run_link(self: Arc<Self>, link: Arc<Link>, pump: Pump, address: String) {
+    pub(super) async fn run_link(
+        self: Arc<Self>,
+        link: Arc<Link>,
+        pump: LinkDriver,
+        address: String,
+    ) {
         let name = Name::from(&*link.member.name);
         let span = info_span!("link", peer = %link.remote, member = %name);
         let peer = Arc::new(LinkPeer { name, address, link });
         self.serve_link(&peer, pump).instrument(span).await;
     }
 
-    async fn serve_link(self: &Arc<Self>, peer: &Arc<LinkPeer>, pump: Pump) {
+    async fn serve_link(self: &Arc<Self>, peer: &Arc<LinkPeer>, pump: LinkDriver) {
         let LinkPeer { name, address, link } = &**peer;
         let role = link.member.role;
         tracing::info!(transport = ?link.transport(), "linked to the {role} {name} at {address}");
@@ -98,8 +103,9 @@ impl Overlay {
         requests: &Arc<Semaphore>,
         frame: Frame,
     ) -> Result<(), LinkError> {
-        let (function, from_hub) = (frame.function, from.link.member.role == Role::Hub);
-        if (function, frame.kind) == (Function::AX_QUERY, Kind::Request) {
+        let function = frame.function;
+        let from_hub = from.link.member.role == Role::Hub;
+        if (function, frame.kind) == (Function::AX_QUERY, FrameKind::Request) {
             self.queries_received.fetch_add(1, Ordering::Relaxed);
         }
         if function == Function::REVOCATIONS {
@@ -118,10 +124,11 @@ impl Overlay {
         }
         let for_hub = !from_hub && ![Function::ECHO, Function::TEST].contains(&function);
         match &self.hub {
-            Some(hub) if for_hub && frame.kind == Kind::Request => {
+            Some(hub) if for_hub && frame.kind == FrameKind::Request => {
                 let permits = 1 + frame.payload.len() / BYTES_PER_PERMIT;
                 let permit = requests.clone().acquire_many_owned(permits as u32).await;
-                let (hub, from) = (hub.clone(), from.clone());
+                let hub = hub.clone();
+                let from = from.clone();
                 let serve = async move {
                     let payload =
                         hub.handle_leaf_request(&from, function, frame.payload.clone()).await;
@@ -130,7 +137,9 @@ impl Overlay {
                 };
                 self.tasks.spawn(serve.in_current_span());
             }
-            _ if from_hub && (function, frame.kind) == (Function::CALL_BACK, Kind::Request) => {
+            _ if from_hub
+                && (function, frame.kind) == (Function::CALL_BACK, FrameKind::Request) =>
+            {
                 self.call_back(from, frame);
             }
             None if function == Function::HUBS => {
@@ -151,14 +160,15 @@ impl Overlay {
 
     /// Answers the requests that any node answers, and refuses the rest.
     pub(super) fn serve_basic_request(&self, link: &Link, frame: Frame) {
-        if frame.kind != Kind::Request {
+        if frame.kind != FrameKind::Request {
             return;
         }
         let payload = match frame.function {
             Function::ECHO => frame.payload.clone(),
             Function::TEST => Bytes::new(),
             Function::WHO => {
-                let (name, role) = (self.name.to_string(), self.identity.member().role);
+                let name = self.name.to_string();
+                let role = self.identity.member().role;
                 let members = vec![Participant::new(name, role, self.address())];
                 reply(Ok(MemberList { members, coverage: Default::default() }))
             }

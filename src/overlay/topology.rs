@@ -16,7 +16,7 @@ use axep_proto::topology::{AddressSource, MAX_HUB_LINKS, Mesh, MeshAction};
 use axep_store::KnownHub;
 use tokio::sync::watch;
 
-use super::Settings;
+use super::OverlaySettings;
 use super::links::{ActiveLink, Links};
 
 /// What the topology needs from a hub's router.
@@ -79,7 +79,7 @@ struct TopologyState {
 
 impl Topology {
     /// A topology that knows only the hubs which the configuration names.
-    pub fn new(name: Name, settings: &Settings, links: Arc<Links>) -> Self {
+    pub fn new(name: Name, settings: &OverlaySettings, links: Arc<Links>) -> Self {
         let now = Instant::now();
         let mut mesh = Mesh::new(now, name.clone(), settings.hub_links, rand::random());
         for address in &settings.pinned_hubs {

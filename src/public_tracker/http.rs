@@ -10,7 +10,7 @@ use axep_bittorrent::discovery::serve_file;
 use axep_bittorrent::swarm::TorrentFile;
 use axep_core::object::{Digest, InfoHash};
 use axep_core::tasks::{Tasks, lock};
-use axep_store::{AuditAction, AuditEvent, Offered, Store};
+use axep_store::{AuditAction, AuditEvent, ContentFilter, Store};
 use axum::extract::{ConnectInfo, Path, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
@@ -22,7 +22,7 @@ use tokio::net::TcpListener;
 
 use crate::error::Error;
 use crate::listener::accept;
-use crate::transfers::{Origin, Transfers, is_members_only};
+use crate::transfers::{DownloadOrigin, Transfers, is_members_only};
 
 /// The longest that a connection is kept. A web seed may send a whole object to a slow client,
 /// which can reconnect.
@@ -67,9 +67,14 @@ pub async fn serve(listener: TcpListener, routes: Router, tasks: Tasks) {
 }
 
 impl OpenContent {
-    async fn open_object(&self, hash: &str) -> Result<Option<Origin>, Error> {
+    async fn open_object(&self, hash: &str) -> Result<Option<DownloadOrigin>, Error> {
         let Ok(hash) = hash.parse::<InfoHash>() else { return Ok(None) };
-        Ok(self.store.offered(Offered::Open, Some(hash)).await?.pop().and_then(Origin::of))
+        Ok(self
+            .store
+            .records_with_content(ContentFilter::Open, Some(hash))
+            .await?
+            .pop()
+            .and_then(DownloadOrigin::of))
     }
 }
 
@@ -97,7 +102,7 @@ async fn torrent(State(served): State<OpenContent>, Path(name): Path<String>) ->
 async fn torrent_file(served: &OpenContent, hash: &str) -> Result<Option<Bytes>, Error> {
     let origin = served.open_object(hash).await?;
     let Some(((signed, content), origin)) =
-        origin.as_ref().and_then(Origin::object).zip(origin.clone())
+        origin.as_ref().and_then(DownloadOrigin::object).zip(origin.clone())
     else {
         return Ok(None);
     };
@@ -109,8 +114,8 @@ async fn torrent_file(served: &OpenContent, hash: &str) -> Result<Option<Bytes>,
     if is_members_only(&metainfo) || Digest::of(metainfo.info_bytes()) != content.info_digest {
         return Ok(None);
     }
-    let (mut file, outside) =
-        (TorrentFile::new(metainfo), content.outside.clone().unwrap_or_default());
+    let mut file = TorrentFile::new(metainfo);
+    let outside = content.outside.clone().unwrap_or_default();
     file.trackers = outside.trackers;
     file.web_seeds = outside.web_seeds;
     let bytes = Bytes::from(file.to_bytes());
@@ -131,7 +136,7 @@ async fn file(
         else {
             return Ok(None);
         };
-        let event = AuditEvent::of_stranger(AuditAction::Fetched, from.ip(), "from the web seed");
+        let event = AuditEvent::from_address(AuditAction::Fetched, from.ip(), "from the web seed");
         served.store.audit(event.in_swarm(origin.info_hash()));
         Ok(Some(serve_file(&path, size, &headers).await))
     };

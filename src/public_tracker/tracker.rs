@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use axep_bittorrent::tracker::{Listing, OpenTracker, Policy};
+use axep_bittorrent::tracker::{ListedTorrent, OpenTracker, TrackerPolicy};
 use axep_core::object::{Axoid, InfoHash};
 use axep_core::tasks::Tasks;
-use axep_net::link::Ports;
-use axep_store::{Downloads, Offered, Store};
+use axep_net::link::MemberSockets;
+use axep_store::{ContentFilter, DownloadCounts, Store};
 use axum::Router;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -18,7 +18,7 @@ use super::http;
 use crate::error::Error;
 use crate::home::config::{Config, Mirror};
 use crate::overlay::Overlay;
-use crate::transfers::{Origin, Transfers, Wanted};
+use crate::transfers::{DownloadOrigin, DownloadRequest, Transfers};
 
 /// How often the public tracker's download counts are saved, and failed copies are retried.
 const SAVE_INTERVAL: Duration = Duration::from_secs(60);
@@ -58,7 +58,8 @@ pub struct Swarm {
 }
 
 pub fn open_tracker(config: &Config) -> OpenTracker {
-    let tracker = OpenTracker::new(Policy { open: config.open_tracker, ..Policy::default() });
+    let tracker =
+        OpenTracker::new(TrackerPolicy { open: config.open_tracker, ..TrackerPolicy::default() });
     tracker.set_bans(config.bans.clone());
     tracker
 }
@@ -83,10 +84,12 @@ impl PublicTracker {
     pub async fn swarms(&self) -> Result<Vec<Swarm>, Error> {
         let listed = self.tracker.iter().flat_map(OpenTracker::catalogue);
         let listed: BTreeMap<_, _> = listed.map(|entry| (entry.listing.info_hash, entry)).collect();
-        let counts = self.store.downloads().await?;
+        let counts = self.store.download_counts().await?;
         let describe = |signed: axep_core::object::SignedRecord| {
-            let (record, content) = (&signed.record, signed.record.content.as_ref()?);
-            let (hash, public) = (content.info_hash, listed.get(&content.info_hash));
+            let record = &signed.record;
+            let content = signed.record.content.as_ref()?;
+            let hash = content.info_hash;
+            let public = listed.get(&content.info_hash);
             let (seeds, leeches) = self.overlay.swarm_size(&hash);
             Some(Swarm {
                 axoid: record.axoid,
@@ -105,10 +108,10 @@ impl PublicTracker {
         };
         let mut all: Vec<_> = self
             .store
-            .offered(Offered::Current, None)
+            .records_with_content(ContentFilter::Current, None)
             .await?
             .into_iter()
-            .filter(|signed| signed.record.is_for(&self.member))
+            .filter(|signed| signed.record.is_visible_to(&self.member))
             .filter_map(describe)
             .collect();
         all.sort_by(|a, b| (&a.publisher, &a.name).cmp(&(&b.publisher, &b.name)));
@@ -119,12 +122,12 @@ impl PublicTracker {
     /// the database from then on.
     pub async fn start(
         &self,
-        ports: Option<Ports>,
+        ports: Option<MemberSockets>,
         routes: Router,
         tasks: &Tasks,
     ) -> Result<(), Error> {
         self.list_open_objects().await?;
-        if let Some((Ports { tcp, udp, .. }, tracker)) = ports.zip(self.tracker.as_ref()) {
+        if let Some((MemberSockets { tcp, udp, .. }, tracker)) = ports.zip(self.tracker.as_ref()) {
             let tcp = tokio::net::TcpListener::from_std(tcp).map_err(Error::failed)?;
             tracker.serve_udp(udp, tasks).map_err(Error::failed)?;
             let content = http::content_routes(self.store.clone(), self.transfers.clone());
@@ -138,8 +141,8 @@ impl PublicTracker {
     }
 
     async fn follow_database(self) {
-        let (mut written, mut period) =
-            (self.store.written(), tokio::time::interval(SAVE_INTERVAL));
+        let mut written = self.store.watch_records();
+        let mut period = tokio::time::interval(SAVE_INTERVAL);
         let mut started = HashSet::new();
         loop {
             let saved = tokio::select! {
@@ -164,9 +167,14 @@ impl PublicTracker {
         let _permit = self.listing_lock.acquire().await;
         let mut gone: HashSet<_> =
             tracker.catalogue().into_iter().map(|entry| entry.listing.info_hash).collect();
-        let (mut counts, mut listed) = (None, HashSet::new());
-        for record in
-            self.store.offered(Offered::Open, None).await?.into_iter().map(|signed| signed.record)
+        let mut counts = None;
+        let mut listed = HashSet::new();
+        for record in self
+            .store
+            .records_with_content(ContentFilter::Open, None)
+            .await?
+            .into_iter()
+            .map(|signed| signed.record)
         {
             let Some(content) = record.content.filter(|content| listed.insert(content.info_hash))
             else {
@@ -174,10 +182,16 @@ impl PublicTracker {
             };
             if !gone.remove(&content.info_hash) {
                 if counts.is_none() {
-                    counts = Some(self.store.downloads().await?);
+                    counts = Some(self.store.download_counts().await?);
                 }
-                let (info_hash, axoid) = (content.info_hash, Some(record.axoid));
-                tracker.list(Listing { info_hash, axoid, name: content.name, size: content.size });
+                let info_hash = content.info_hash;
+                let axoid = Some(record.axoid);
+                tracker.list(ListedTorrent {
+                    info_hash,
+                    axoid,
+                    name: content.name,
+                    size: content.size,
+                });
                 let before = counts.iter().find_map(|counts| counts.get(&info_hash));
                 tracker
                     .restore_downloads(info_hash, before.map_or(0, |counts| counts.by_outsiders));
@@ -189,13 +203,13 @@ impl PublicTracker {
 
     pub async fn save_download_counts(&self) -> Result<(), Error> {
         let Some(tracker) = &self.tracker else { return Ok(()) };
-        let saved = self.store.downloads().await?;
+        let saved = self.store.download_counts().await?;
         for entry in tracker.catalogue() {
             let before =
                 saved.get(&entry.listing.info_hash).map_or(0, |counts| counts.by_outsiders);
             if entry.downloads > before {
-                let more = Downloads { by_members: 0, by_outsiders: entry.downloads - before };
-                self.store.count_downloads(&entry.listing.info_hash, more).await?;
+                let more = DownloadCounts { by_members: 0, by_outsiders: entry.downloads - before };
+                self.store.add_download_counts(&entry.listing.info_hash, more).await?;
             }
         }
         Ok(())
@@ -207,13 +221,13 @@ impl PublicTracker {
         if mirror == Mirror::Nothing {
             return Ok(());
         }
-        let mut unheld = self.store.offered(Offered::NotHeld, None).await?;
+        let mut unheld = self.store.records_with_content(ContentFilter::NotHeld, None).await?;
         unheld.retain(|signed| {
             signed.record.open || mirror == Mirror::All && signed.record.to.is_empty()
         });
-        for origin in unheld.into_iter().filter_map(Origin::of) {
+        for origin in unheld.into_iter().filter_map(DownloadOrigin::of) {
             if started.insert(origin.info_hash()) {
-                self.transfers.get(Wanted::new(origin)).await?;
+                self.transfers.get(DownloadRequest::new(origin)).await?;
             }
         }
         Ok(())

@@ -75,13 +75,13 @@ impl PublishService {
             }
             let mut contents = Vec::new();
             for snapshot in snapshots {
-                contents.push(service.transfers.keep(snapshot).await?);
+                contents.push(service.transfers.commit_snapshot(snapshot).await?);
             }
             if !(records.is_empty() && contents.is_empty()) {
                 service.overlay.append(records, &contents).await?;
             }
             for key in &restricted {
-                service.store.insist(|| service.transfers.review_access(Some(key))).await?;
+                service.store.retry(|| service.transfers.refresh_access(Some(key))).await?;
             }
             contents.iter().try_for_each(|held| service.transfers.seed(held))?;
             for key in &renewed {
@@ -89,7 +89,7 @@ impl PublishService {
             }
             for key in &withdrawn {
                 let history =
-                    service.store.insist(|| service.store.versions(Collection::Published, key));
+                    service.store.retry(|| service.store.versions(Collection::Published, key));
                 service.leave_swarms(&history.await?, false).await?;
             }
             Ok(outcomes)

@@ -15,7 +15,7 @@ use super::media_type;
 use super::media_type::MediaType;
 use super::service::PublishService;
 use crate::error::{Error, ErrorKind};
-use crate::transfers::Offer;
+use crate::transfers::SnapshotOptions;
 
 const MAX_CATALOGUE_BYTES: usize = 64;
 
@@ -129,20 +129,22 @@ impl PublishService {
         }
         let mut imported = Imported { catalogue: catalogue.clone(), ..Imported::default() };
         let settings = Arc::new(BatchSettings { catalogue, claim, open });
-        let (mut changes, mut numbers) = (Vec::new(), Vec::new());
+        let mut changes = Vec::new();
+        let mut numbers = Vec::new();
         for (number, (mut row, axoid)) in rows.into_iter().zip(axoids).enumerate() {
             let own = Some(BTreeSet::from_iter(row.to.drain(..))).filter(|to| !to.is_empty());
-            let (to, mut snapshot) = (to.clone().or(own), Ok(None));
+            let to = to.clone().or(own);
+            let mut snapshot = Ok(None);
             if row.path.is_some() {
                 let last = newest.get(&axoid).map(|signed| &signed.record);
                 let restricted = to.as_ref().or(last.map(|l| &l.to)).is_some_and(|t| !t.is_empty());
                 let offer = if !restricted && (open || last.is_some_and(|last| last.open)) {
                     self.open_offer().await?
                 } else {
-                    Offer { restricted, ..Offer::default() }
+                    SnapshotOptions { restricted, ..SnapshotOptions::default() }
                 };
                 let key = ObjectKey { member: self.member().to_owned(), axoid };
-                let offer = Offer { in_place: check, ..offer };
+                let offer = SnapshotOptions { in_place: check, ..offer };
                 snapshot = self.snapshot(&key, row.path.clone(), offer).await;
             }
             match snapshot {
@@ -165,8 +167,8 @@ impl PublishService {
             (false, true) if imported.refused.is_empty() => CommitPolicy::AllOrNone,
             _ => CommitPolicy::None,
         };
-        let (mut opened, mut outcomes) =
-            (Vec::new(), self.apply(changes, policy).await?.into_iter());
+        let mut opened = Vec::new();
+        let mut outcomes = self.apply(changes, policy).await?.into_iter();
         for (number, outcome) in numbers.into_iter().zip(&mut outcomes) {
             match outcome {
                 Ok(Applied { version, before: Some(before), .. }) if version == before => {
@@ -194,7 +196,7 @@ impl PublishService {
         if !check && !opened.is_empty() {
             self.public_tracker.list_open_objects().await?;
             for content in &opened {
-                self.transfers.announce_again(content).await;
+                self.transfers.reannounce(content).await;
             }
         }
         Ok(imported)

@@ -21,7 +21,7 @@ use crate::overlay::{Delivery, Overlay};
 use crate::search::single_match;
 use crate::subscriptions::feed::{Channel, PageParams};
 use crate::subscriptions::urls::on_hub;
-use crate::transfers::{Offer, Snapshot};
+use crate::transfers::{Snapshot, SnapshotOptions};
 
 /// What is to be published. For a new version, whatever is left out stays as it was.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -135,9 +135,13 @@ impl PublishService {
         let open = open || last.is_some_and(|last| last.open);
         let to = to.map(BTreeSet::from_iter);
         let restricted = check_audience(to.as_ref(), last, open, path.is_some())?;
-        let offer =
-            if open && path.is_some() { self.open_offer().await? } else { Offer::default() };
-        let snapshot = self.snapshot(&key, path, Offer { in_place, restricted, ..offer }).await?;
+        let offer = if open && path.is_some() {
+            self.open_offer().await?
+        } else {
+            SnapshotOptions::default()
+        };
+        let snapshot =
+            self.snapshot(&key, path, SnapshotOptions { in_place, restricted, ..offer }).await?;
         let kind = snapshot.as_ref().map(|snapshot| MediaType::of(&snapshot.largest));
         let edit = Box::new(move |record: &mut Record, last: Option<&Record>| {
             if let Some(kind) = &kind {
@@ -165,7 +169,7 @@ impl PublishService {
         let content = content.as_ref();
         if open && let Some(content) = content {
             self.public_tracker.list_open_objects().await?;
-            self.transfers.announce_again(content).await;
+            self.transfers.reannounce(content).await;
         }
         let public_port =
             || self.overlay.public_port().or_else(|| self.overlay.hubs_public_ports().pop());
@@ -194,7 +198,8 @@ impl PublishService {
     /// Withdraws an object and stops seeding it.
     pub async fn unpublish(&self, id: &str, delete: bool) -> Result<Withdrawn, Error> {
         self.check_signing().await?;
-        let (service, key) = (self.clone(), self.own_object(&id.parse()?).await?);
+        let service = self.clone();
+        let key = self.own_object(&id.parse()?).await?;
         let axoid = key.axoid;
         let (version, content) =
             run_to_completion(&self.tasks, async move { service.withdraw(&key, delete).await })
@@ -224,7 +229,7 @@ impl PublishService {
 
     /// The ports through which outsiders get an open object. A hub's comes first, because it is
     /// more likely to be online.
-    pub async fn open_offer(&self) -> Result<Offer, Error> {
+    pub async fn open_offer(&self) -> Result<SnapshotOptions, Error> {
         let web_seed = self.overlay.public_port();
         if web_seed.is_none() {
             self.overlay.await_hub().await?;
@@ -235,7 +240,7 @@ impl PublishService {
             let why = "outsiders have no port to connect to: set public.listen on this node or on its hub, and public.peer_listen here";
             return Err(Error::conflict(why));
         }
-        Ok(Offer { trackers, web_seed, ..Offer::default() })
+        Ok(SnapshotOptions { trackers, web_seed, ..SnapshotOptions::default() })
     }
 
     async fn own_object(&self, pattern: &AxoidPattern) -> Result<ObjectKey, Error> {
@@ -247,7 +252,7 @@ impl PublishService {
         &self,
         key: &ObjectKey,
         path: Option<PathBuf>,
-        offer: Offer,
+        offer: SnapshotOptions,
     ) -> Result<Option<Snapshot>, Error> {
         match path {
             Some(path) if path.is_relative() => {

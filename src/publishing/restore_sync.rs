@@ -28,25 +28,26 @@ impl PublishService {
 
     async fn sync_once(&self) -> Result<(), Error> {
         self.overlay.renumber_log().await?;
-        let (all, mut silent_since, mut recovered) =
-            (HistoryRequest::of(self.member(), None), None, 0);
+        let all = HistoryRequest::of(self.member(), None);
+        let mut silent_since = None;
+        let mut recovered = 0;
         let mut after = self.check_role().is_ok().then(Cursor::default);
         let mut above = after.map(|_| 0);
         while after.is_some() {
             let page = self.page(HistoryRequest { after, ..all.clone() }, &mut silent_since).await;
-            after = page.goes_on_from.map(|seq| Cursor { log: page.reach.log, seq });
+            after = page.continues_from.map(|seq| Cursor { log: page.extent.log, seq });
             recovered += self.recover(page).await?;
         }
         // Records that a hub still has after their lease has ended are in no log, and are paged
         // separately.
         while above.is_some() {
             let page = self.page(HistoryRequest { above, ..all.clone() }, &mut silent_since).await;
-            let last = page.entries.iter().map(|(_, signed)| signed.sealed.mark()).max();
+            let last = page.entries.iter().map(|(_, signed)| signed.sealed.fingerprint()).max();
             above = last.filter(|last| Some(*last) > above);
             recovered += self.recover(page).await?;
         }
         self.transfers.leave_withdrawn().await?;
-        self.transfers.review_access(None).await?;
+        self.transfers.refresh_access(None).await?;
         self.overlay.release_log().await?;
         tracing::info!("the restored home has recovered {recovered} later records from the hubs");
         Ok(())

@@ -44,7 +44,7 @@ impl PublishService {
 
     /// Fails unless this member has a role that may publish, and is not revoked.
     pub fn check_role(&self) -> Result<(), Error> {
-        self.overlay.check_standing()?;
+        self.overlay.check_membership()?;
         let role = self.identity.member().role;
         if role.may_publish() {
             return Ok(());
@@ -59,7 +59,7 @@ impl PublishService {
     /// log.
     pub async fn check_signing(&self) -> Result<(), Error> {
         self.check_role()?;
-        tokio::time::timeout(SIGNING_TIMEOUT, self.overlay.log_is_whole()).await.map_err(|_| {
+        tokio::time::timeout(SIGNING_TIMEOUT, self.overlay.wait_for_complete_log()).await.map_err(|_| {
             let why = "this home is restored, and its hubs have yet to say what it published after \
                        the backup: see in `axep status` that one is linked, and try again";
             Error::new(ErrorKind::Unavailable, why)
@@ -79,7 +79,7 @@ impl PublishService {
             // seeded.
             while let Err(error) = self.transfers.withdraw(hash, delete).await {
                 let TransferError::Store(error) = error else { return Err(error.into()) };
-                self.store.outlast(error).await?;
+                self.store.wait_for_database(error).await?;
             }
         }
         Ok(swarms.clone().next_back())

@@ -140,7 +140,8 @@ impl Command {
             )
         });
         let mut running = ChildGuard(spawned?);
-        let (stdin, stderr) = (running.0.stdin.take(), running.0.stderr.take());
+        let stdin = running.0.stdin.take();
+        let stderr = running.0.stderr.take();
         let mut stderr_tail = Vec::new();
         let feed = async {
             if let Some(mut stdin) = stdin {

@@ -100,7 +100,9 @@ fn check_sidecars(sidecars: &[PathBuf]) -> Result<(), String> {
 /// Reads the state of a file or folder. Links are rejected, so that whoever can write to a watched
 /// folder cannot publish other files through it.
 pub fn stamp(root: &Path) -> Result<FileState, String> {
-    let (mut files, mut pending, mut unfinished) = (Vec::new(), vec![root.to_owned()], false);
+    let mut files = Vec::new();
+    let mut pending = vec![root.to_owned()];
+    let mut unfinished = false;
     while let Some(path) = pending.pop() {
         let unreadable = |error| FileError::on("read", &path)(error).to_string();
         let about = fs::symlink_metadata(&path).map_err(unreadable)?;

@@ -5,9 +5,9 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use axep_core::object::{Axoid, Record};
-use axep_net::http::{http_builder, site};
-use axep_net::link::{Proxy, root_cause, through};
-use axep_store::{Event, EventKind};
+use axep_net::http::{http_builder, redacted_origin};
+use axep_net::link::{Proxy, root_cause, with_proxy};
+use axep_store::{EventKind, NodeEvent};
 use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 use reqwest::redirect::Policy;
 use serde_json::Value;
@@ -63,7 +63,7 @@ struct Webhook {
 
 impl Webhook {
     fn client(&self, proxy: Option<&Proxy>) -> Result<reqwest::Client, String> {
-        let builder = through(proxy, http_builder().map_err(|why| why.to_string())?);
+        let builder = with_proxy(proxy, http_builder().map_err(|why| why.to_string())?);
         // A redirect would turn the POST into a GET, whose success would not mean that the event
         // arrived.
         let builder = builder.redirect(Policy::none()).default_headers(self.headers.clone());
@@ -112,7 +112,7 @@ impl Notify {
             }
         };
         // Messages show only the site, because the rest of the URL is often a secret.
-        let site = site(url.as_str());
+        let site = redacted_origin(url.as_str());
         match http.post(url.clone()).json(event).send().await {
             Ok(response) if response.status().is_success() => Ok(()),
             Ok(response) => Err(format!("{site} answered {}", response.status())),
@@ -138,7 +138,7 @@ fn webhook(table: &Fields, field: &Field, timeout: Duration) -> Result<Receiver,
 
 impl Rule {
     /// Whether this rule subscribes to `event`.
-    pub fn listens_to(&self, event: &Event) -> bool {
+    pub fn listens_to(&self, event: &NodeEvent) -> bool {
         let Action::Notify(notify) = &self.action else { return false };
         let time = chrono::DateTime::parse_from_rfc3339(&event.time).map_or(0, |t| t.timestamp());
         let record = || {

@@ -1,6 +1,6 @@
 //! What a run of a rule has done.
 
-use axep_core::object::{Axoid, time_text};
+use axep_core::object::{Axoid, format_rfc3339};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -134,8 +134,8 @@ impl RuleRun {
             rule: rule.to_owned(),
             trigger,
             dry_run,
-            started: time_text(now),
-            ended: time_text(now),
+            started: format_rfc3339(now),
+            ended: format_rfc3339(now),
             times: 1,
             done: 0,
             unchanged: 0,
@@ -165,7 +165,7 @@ impl RuleRun {
 
     pub(crate) fn end(&mut self, error: Option<String>, now: i64) {
         self.error = error.as_deref().map(truncated);
-        self.ended = time_text(now);
+        self.ended = format_rfc3339(now);
     }
 
     /// The run as the log stores it. Failed steps are kept first, and waiting steps last.

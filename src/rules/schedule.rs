@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use axep_core::object::time_text;
+use axep_core::object::format_rfc3339;
 use chrono::{DateTime, Local, NaiveDate, NaiveDateTime, NaiveTime, TimeZone};
 use croner::Cron;
 
@@ -55,8 +55,8 @@ impl Schedule {
     /// Why the rule is not active, unless it is.
     pub fn inactive_reason(&self, now: i64) -> Option<String> {
         match (self.start, self.expiry) {
-            (Some(start), _) if now < start => Some(format!("starts at {}", time_text(start))),
-            (_, Some(end)) if end <= now => Some(format!("expired at {}", time_text(end))),
+            (Some(start), _) if now < start => Some(format!("starts at {}", format_rfc3339(start))),
+            (_, Some(end)) if end <= now => Some(format!("expired at {}", format_rfc3339(end))),
             _ => None,
         }
     }

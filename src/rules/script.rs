@@ -113,7 +113,8 @@ impl Script {
     pub async fn start(&self, setting: Value) -> Result<RunningScript, String> {
         let thread_permit = self.thread_permit.clone().acquire_owned().await;
         let (sender, messages) = mpsc::channel(1);
-        let (script, stop) = (self.clone(), CancellationToken::new());
+        let script = self.clone();
+        let stop = CancellationToken::new();
         let running = RunningScript { messages, _stop: stop.clone().drop_guard() };
         let work = move || {
             let outcome = script.run(&setting, sender.clone(), stop);

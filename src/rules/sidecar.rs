@@ -3,7 +3,10 @@
 use std::path::Path;
 
 use axep_catalog::xml::xml_row;
-use axep_catalog::{Catalog, CatalogError, Cell, Item, Named, Options, Reading, Row, json_row};
+use axep_catalog::{
+    Catalog, CatalogError, Cell, ImportOptions, ParseContext, ParsedRecord, Row, RowBuilder,
+    json_row,
+};
 use axep_core::object::{Grant, Metadata};
 use axep_core::query::xml_tree::Element;
 use serde::Serialize;
@@ -34,7 +37,7 @@ impl Description {
             format if CATALOGUES.contains(&format) => return Self::of_catalogue(path),
             "xml"
                 if let Some(item) =
-                    xml_row(&text()?, &mut Named::new(&Reading::new(options()))) =>
+                    xml_row(&text()?, &mut RowBuilder::new(&ParseContext::new(options()))) =>
             {
                 return Self::of_item(item).map_err(|why| format!("{}: {why}", path.display()));
             }
@@ -49,13 +52,16 @@ impl Description {
 
     /// Reads an object whose keys are fields, as a JSON sidecar has it.
     pub fn from_json(json: &Value) -> Result<Self, String> {
-        Self::of_item(json_row(&json.to_string(), &mut Named::new(&Reading::new(options()))))
+        Self::of_item(json_row(
+            &json.to_string(),
+            &mut RowBuilder::new(&ParseContext::new(options())),
+        ))
     }
 
     fn of_catalogue(path: &Path) -> Result<Self, String> {
         let rows = Catalog::rows(path, options(), 2).map_err(|error| error.to_string())?;
         match <[Row; 1]>::try_from(rows) {
-            Ok([row]) => Self::of_item(Item::Row(row)),
+            Ok([row]) => Self::of_item(ParsedRecord::Row(row)),
             Err(_) => Err(format!(
                 "{}: it has to describe one object; `axep import` takes several",
                 path.display()
@@ -64,7 +70,7 @@ impl Description {
     }
 
     fn of_fields(fields: &[Field]) -> Result<Self, FileProblem> {
-        let mut named = Named::new(&Reading::new(options()));
+        let mut named = RowBuilder::new(&ParseContext::new(options()));
         let mut read = |fields: &[Field]| {
             let cells = |field: &Field| {
                 let values = field.values.iter().map(|value| Cell::Single(value.clone().into()));
@@ -78,13 +84,13 @@ impl Description {
         })
     }
 
-    fn of_item(item: Item) -> Result<Self, String> {
+    fn of_item(item: ParsedRecord) -> Result<Self, String> {
         match item {
-            Item::Row(Row { metadata, grants, .. }) => {
+            ParsedRecord::Row(Row { metadata, grants, .. }) => {
                 Ok(Self { metadata, grants: grants.unwrap_or_default() })
             }
-            Item::Deletion(_) => Err("it describes nothing".into()),
-            Item::Rejection { reason, .. } => Err(reason),
+            ParsedRecord::Deletion(_) => Err("it describes nothing".into()),
+            ParsedRecord::Rejection { reason, .. } => Err(reason),
         }
     }
 
@@ -113,8 +119,8 @@ impl Description {
     }
 }
 
-fn options() -> Options {
-    Options { is_sidecar: true, ..Options::default() }
+fn options() -> ImportOptions {
+    ImportOptions { is_sidecar: true, ..ImportOptions::default() }
 }
 
 /// Each element that holds text is a field, however deep it lies: Dublin Core comes in many wrappers.

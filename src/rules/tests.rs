@@ -81,7 +81,8 @@ fn a_period_does_not_drift_and_missed_runs_are_due_once() {
 fn cron_waits_for_the_start_and_nothing_is_due_after_the_expiry() {
     let keys = "start = '2030-01-01 03:00+01:00'\nexpiry = 2030-01-01T05:00:00Z";
     let rule = schedule(&format!("{keys}\ncron = '*/15 * * * *'"));
-    let (start, end) = (NEW_YEAR + 2 * HOUR, NEW_YEAR + 5 * HOUR);
+    let start = NEW_YEAR + 2 * HOUR;
+    let end = NEW_YEAR + 5 * HOUR;
     assert_eq!(rule.next(NEW_YEAR, None, NEW_YEAR), Some(start));
     assert_eq!(rule.next(NEW_YEAR, Some(start), start), Some(start + 900));
     assert_eq!(rule.next(NEW_YEAR, Some(end - 900), end - 900), None);
@@ -165,7 +166,8 @@ fn script(memory: &str, body: &str) -> Script {
 /// Runs a script whose calls all give null. Returns what it has logged, and how it ended.
 async fn run_script(memory: &str, body: &str) -> (Vec<Value>, Result<(), String>) {
     let script = script(memory, body);
-    let (mut running, mut logged) = (script.start(json!({})).await.unwrap(), Vec::new());
+    let mut running = script.start(json!({})).await.unwrap();
+    let mut logged = Vec::new();
     loop {
         match running.next().await {
             ScriptMessage::End(outcome) => return (logged, outcome),

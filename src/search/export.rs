@@ -5,11 +5,11 @@ use std::fs::File;
 use std::io;
 use std::io::Seek;
 
-use axep_catalog::{ExportFormat, Listing, Seen, Writer};
+use axep_catalog::{ExportFormat, ExportRecord, ExportWriter, SeenSet};
 use axep_core::cbor;
 use axep_core::object::Record;
 use axep_core::tasks::blocking;
-use axep_store::{Changes, Collection, StoreError};
+use axep_store::{Collection, CollectionChanges, StoreError};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -44,10 +44,10 @@ pub struct Exported {
 }
 
 /// An export in progress.
-struct ExportWriter {
-    writer: Box<dyn Writer>,
+struct ExportOutput {
+    writer: Box<dyn ExportWriter>,
     /// The objects written so far. One that changes between two pages of a search may be on both.
-    seen: Seen,
+    seen: SeenSet,
     report: Exported,
 }
 
@@ -64,10 +64,10 @@ impl SearchService {
         let writer = file.try_clone().and_then(|out| format.writer(out, &self.scratch));
         let report = Exported { exported: 0, complete: true, silent_hubs: BTreeSet::new() };
         let mut output =
-            ExportWriter { writer: writer.map_err(write_error)?, seen: Seen::default(), report };
+            ExportOutput { writer: writer.map_err(write_error)?, seen: SeenSet::default(), report };
         if query.is_none() && sources.is_empty() {
-            let (mut changes, mut next) =
-                (self.store.changes(Collection::Published).await?, Some(0));
+            let mut changes = self.store.changes(Collection::Published).await?;
+            let mut next = Some(0);
             while let Some(after) = next {
                 let records;
                 (records, next) = self.own_records(&mut changes, after).await?;
@@ -87,7 +87,7 @@ impl SearchService {
                 }
             }
         }
-        let ExportWriter { writer, report, .. } = output;
+        let ExportOutput { writer, report, .. } = output;
         blocking(move || writer.finish())
             .await
             .and_then(|()| file.rewind())
@@ -99,10 +99,11 @@ impl SearchService {
     /// after it.
     pub async fn own_records(
         &self,
-        changes: &mut Changes,
+        changes: &mut CollectionChanges,
         after: u64,
     ) -> Result<(Vec<Record>, Option<u64>), Error> {
-        let (bodies, me) = (changes.added_after(after).await?, self.member.clone());
+        let bodies = changes.added_after(after).await?;
+        let me = self.member.clone();
         let next = bodies.last().map(|(id, _)| *id as u64);
         let read = move || {
             let all = bodies.iter().map(|(_, body)| cbor::decode::<Record>(body));
@@ -114,8 +115,8 @@ impl SearchService {
     }
 }
 
-impl ExportWriter {
-    async fn add(mut self, listings: Vec<Listing>) -> Result<Self, Error> {
+impl ExportOutput {
+    async fn add(mut self, listings: Vec<ExportRecord>) -> Result<Self, Error> {
         let write = move || {
             for listing in &listings {
                 let key = |member: &String| Uuid::new_v5(&listing.axoid.uuid(), member.as_bytes());
@@ -133,16 +134,17 @@ impl ExportWriter {
     }
 }
 
-fn record_listing(record: Record) -> Listing {
+fn record_listing(record: Record) -> ExportRecord {
     let published = record.published_text();
     let Record { axoid, version, open, to, metadata, grants, content, .. } = record;
     let (filename, size) = content.map(|content| (content.name, content.size)).unzip();
-    let (member, to) = (None, to.into_iter().collect());
-    Listing { axoid, version, member, published, filename, size, open, to, metadata, grants }
+    let member = None;
+    let to = to.into_iter().collect();
+    ExportRecord { axoid, version, member, published, filename, size, open, to, metadata, grants }
 }
 
-fn hit_listing(hit: Hit) -> Listing {
+fn hit_listing(hit: Hit) -> ExportRecord {
     let Hit { axoid, version, published, filename, size, open, to, metadata, grants, .. } = hit;
     let member = Some(hit.publisher);
-    Listing { axoid, version, member, published, filename, size, open, to, metadata, grants }
+    ExportRecord { axoid, version, member, published, filename, size, open, to, metadata, grants }
 }

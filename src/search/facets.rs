@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use axep_core::query::{Kind, Measure, Query, fold};
+use axep_core::query::{Query, Scalar, ValueKind, fold};
 use schemars::JsonSchema;
 use serde::Serialize;
 
@@ -84,6 +84,6 @@ fn values(field: &str, hit: &Hit) -> Vec<String> {
 }
 
 fn decade(date: &str) -> Option<String> {
-    let year = Measure::year(Kind::of("date", false).measure(&fold(date))?.place());
+    let year = Scalar::year(ValueKind::of("date", false).parse_scalar(&fold(date))?.ordinal());
     (year >= 0).then(|| format!("{0:03}0–{0:03}9", year / 10))
 }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use axep_store::collection::Searchable;
+use axep_store::collection::IndexedCollection;
 use axep_store::{Collection, Store};
 
 use crate::error::Error;
@@ -10,19 +10,24 @@ use crate::error::Error;
 /// One search index for each collection. Clones share them.
 #[derive(Clone)]
 pub struct Indexes {
-    pub published: Searchable,
-    pub inbox: Searchable,
-    pub library: Searchable,
+    pub published: IndexedCollection,
+    pub inbox: IndexedCollection,
+    pub library: IndexedCollection,
 }
 
 impl Indexes {
     /// Opens the indexes in `dir`, and creates those that are missing.
     pub async fn open(store: &Store, dir: &Path) -> Result<Self, Error> {
         Ok(Self {
-            published: Searchable::open(store, Collection::Published, &dir.join("published"))
+            published: IndexedCollection::open(
+                store,
+                Collection::Published,
+                &dir.join("published"),
+            )
+            .await?,
+            inbox: IndexedCollection::open(store, Collection::Inbox, &dir.join("inbox")).await?,
+            library: IndexedCollection::open(store, Collection::Library, &dir.join("library"))
                 .await?,
-            inbox: Searchable::open(store, Collection::Inbox, &dir.join("inbox")).await?,
-            library: Searchable::open(store, Collection::Library, &dir.join("library")).await?,
         })
     }
 }

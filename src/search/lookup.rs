@@ -124,12 +124,12 @@ impl SearchService {
         if let Some(member) = from {
             query = query.and(Query::equals("member", member));
         }
-        let search = overlay::Search {
+        let search = overlay::PageRequest {
             query,
             order: Order::Best,
             after: None,
             limit: MAX_CANDIDATES,
-            patience: self.timeout,
+            timeout: self.timeout,
         };
         self.overlay.search(search).await
     }

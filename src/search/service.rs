@@ -9,7 +9,7 @@ use axep_core::cbor;
 use axep_core::object::{Metadata, SignedRecord};
 use axep_core::query::{Order, Query, Rank, XmlQuery};
 use axep_proto::messages::{Coverage, MAX_DEADLINE};
-use axep_store::collection::Searchable;
+use axep_store::collection::IndexedCollection;
 use axep_store::{Store, StoreError};
 use data_encoding::HEXLOWER;
 
@@ -55,9 +55,12 @@ impl SearchService {
             no_hub = self.overlay.await_hub().await.err();
             sources.retain(|source| no_hub.is_none() || *source != Source::Network);
         }
-        let (limit, from_the_start) = (page.limit, page.after.is_none());
-        let (mut hits, mut listed) = (Vec::new(), HashSet::new());
-        let (mut coverage, mut hints) = (Coverage::default(), None);
+        let limit = page.limit;
+        let from_the_start = page.after.is_none();
+        let mut hits = Vec::new();
+        let mut listed = HashSet::new();
+        let mut coverage = Coverage::default();
+        let mut hints = None;
         for _ in 0..MAX_PAGES {
             page.limit = limit - hits.len();
             let mut pages = Vec::new();
@@ -96,7 +99,7 @@ impl SearchService {
         })
     }
 
-    fn plan(&self, search: Search) -> Result<(overlay::Search, BTreeSet<Source>), Error> {
+    fn plan(&self, search: Search) -> Result<(overlay::PageRequest, BTreeSet<Source>), Error> {
         let XmlQuery { query, network, library } = match (search.query, search.xml) {
             (Some(text), None) => XmlQuery { query: text.parse()?, network: true, library: false },
             (None, Some(xml)) => XmlQuery::parse(&xml)?,
@@ -120,7 +123,7 @@ impl SearchService {
             rank.ok_or_else(|| Error::usage("`after` has to be the `next` of earlier results"))
         };
         let timeout = search.timeout_ms.map_or(self.timeout, Duration::from_millis);
-        let plan = overlay::Search {
+        let plan = overlay::PageRequest {
             query,
             order: search
                 .sort
@@ -128,7 +131,7 @@ impl SearchService {
                 .map_err(Error::usage)?,
             after: search.after.map(cursor).transpose()?,
             limit,
-            patience: timeout.min(MAX_DEADLINE),
+            timeout: timeout.min(MAX_DEADLINE),
         };
         Ok((plan, sources))
     }
@@ -136,10 +139,10 @@ impl SearchService {
     async fn next_page(
         &self,
         source: Source,
-        search: &overlay::Search,
+        search: &overlay::PageRequest,
     ) -> Result<SourcePage, Error> {
         let mut query = search.query.clone();
-        let index: &Searchable = match source {
+        let index: &IndexedCollection = match source {
             Source::Network => {
                 let answer = self.overlay.search(search.clone()).await?;
                 return Ok(SourcePage { source, answer, mapped: HashMap::new() });
@@ -157,13 +160,16 @@ impl SearchService {
             }
             None => drop(index.catch_up(false).await?),
         }
-        let (order, after) = (search.order.clone(), search.after.clone());
+        let order = search.order.clone();
+        let after = search.after.clone();
         let deadline = Instant::now() + MAX_DEADLINE;
         let found = index.search(&self.member, query, order, after, search.limit, deadline).await?;
-        let hit = |(rank, sealed): (Rank, axep_core::object::Sealed)| {
-            let signed =
-                SignedRecord { record: sealed.peek().map_err(StoreError::damaged)?, sealed };
-            Ok(overlay::Hit { signed, rank, seeds: BTreeSet::new(), hubs: BTreeSet::new() })
+        let hit = |(rank, sealed): (Rank, axep_core::object::SealedRecord)| {
+            let signed = SignedRecord {
+                record: sealed.decode_unverified().map_err(StoreError::damaged)?,
+                sealed,
+            };
+            Ok(overlay::VerifiedHit { signed, rank, seeds: BTreeSet::new(), hubs: BTreeSet::new() })
         };
         let hits = found.hits.into_iter().map(hit).collect::<Result<_, Error>>()?;
         let answer = SearchPage {
@@ -185,7 +191,8 @@ fn merge(pages: Vec<SourcePage>, limit: usize) -> (Vec<FoundRecord>, Option<Rank
         for hit in
             answer.hits.into_iter().filter(|hit| next.as_ref().is_none_or(|cut| hit.rank <= *cut))
         {
-            let (key, rank) = (hit.signed.record.key(), hit.rank.clone());
+            let key = hit.signed.record.key();
+            let rank = hit.rank.clone();
             let found =
                 FoundRecord { mapped: mapped.remove(&rank), ..FoundRecord::new(hit, source) };
             match objects.get_mut(&key) {

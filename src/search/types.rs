@@ -160,7 +160,7 @@ pub struct FoundRecord {
 }
 
 impl FoundRecord {
-    pub fn new(hit: overlay::Hit, source: Source) -> Self {
+    pub fn new(hit: overlay::VerifiedHit, source: Source) -> Self {
         Self { seeds: hit.seeds, hubs: hit.hubs, ..Self::local(hit.signed, source) }
     }
 

@@ -1,7 +1,7 @@
 //! The news: the items that followed channels and feeds have announced.
 
-use axep_core::object::{Axoid, time_text};
-use axep_store::{Fetching, News, Subject};
+use axep_core::object::{Axoid, format_rfc3339};
+use axep_store::{NewsFetchState, NewsSubject, StoredNews};
 use axum::response::Response;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -75,20 +75,33 @@ pub enum FetchState {
     Cancelled,
 }
 
-impl From<News> for NewsItem {
-    fn from(News { heard, subject, fetching, failures, due, transfer, error, .. }: News) -> Self {
+impl From<StoredNews> for NewsItem {
+    fn from(
+        StoredNews {
+            received: heard,
+            subject,
+            fetch_state: fetching,
+            failures,
+            due,
+            transfer,
+            error,
+            ..
+        }: StoredNews,
+    ) -> Self {
         let state = match fetching {
-            Fetching::Unwanted => None,
-            Fetching::Wanted if error.is_some() && transfer.is_none() => Some(FetchState::Failed),
-            Fetching::Wanted => Some(FetchState::Pending),
-            Fetching::Done => Some(FetchState::Done),
-            Fetching::Cancelled => Some(FetchState::Cancelled),
+            NewsFetchState::Unwanted => None,
+            NewsFetchState::Wanted if error.is_some() && transfer.is_none() => {
+                Some(FetchState::Failed)
+            }
+            NewsFetchState::Wanted => Some(FetchState::Pending),
+            NewsFetchState::Done => Some(FetchState::Done),
+            NewsFetchState::Cancelled => Some(FetchState::Cancelled),
         };
-        let retry_at = (state == Some(FetchState::Failed)).then(|| time_text(due));
+        let retry_at = (state == Some(FetchState::Failed)).then(|| format_rfc3339(due));
         let fetch = state.map(|state| Fetch { state, transfer, failures, error, retry_at });
-        let heard = time_text(heard);
+        let heard = format_rfc3339(heard);
         match subject {
-            Subject::Record(signed) => Self {
+            NewsSubject::Record(signed) => Self {
                 axoid: Some(signed.record.axoid),
                 version: Some(signed.record.version),
                 withdrawn: signed.record.withdrawn,
@@ -102,7 +115,7 @@ impl From<News> for NewsItem {
                 heard,
                 fetch,
             },
-            Subject::External(item) => Self {
+            NewsSubject::External(item) => Self {
                 axoid: None,
                 version: None,
                 publisher: None,
@@ -112,7 +125,7 @@ impl From<News> for NewsItem {
                 enclosure: item.enclosure,
                 title: item.title,
                 size: item.size,
-                published: item.published.map(time_text),
+                published: item.published.map(format_rfc3339),
                 heard,
                 fetch,
             },
@@ -138,9 +151,9 @@ impl Subscriptions {
             }
             _ => Vec::new(),
         };
-        let record = |news: News| match news.subject {
-            Subject::Record(signed) => Some(*signed),
-            Subject::External(_) => None,
+        let record = |news: StoredNews| match news.subject {
+            NewsSubject::Record(signed) => Some(*signed),
+            NewsSubject::External(_) => None,
         };
         Ok(self
             .feeds()

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use axep_core::object::{Axoid, AxoidPattern, ObjectKey, time_text};
+use axep_core::object::{Axoid, AxoidPattern, ObjectKey, format_rfc3339};
 use axep_core::tasks::Tasks;
 use axep_proto::messages::Participant;
 use axep_store::Store;
@@ -177,7 +177,8 @@ impl Subscriptions {
         if !is_followed(&feed) {
             return Err(not_followed(&follow.target.or(follow.query).unwrap_or_default()));
         }
-        let (service, following) = (self.clone(), self.following_of(&feed).await?);
+        let service = self.clone();
+        let following = self.following_of(&feed).await?;
         run_to_completion(&self.tasks, async move { Ok(service.follower.unfollow(&feed).await?) })
             .await?;
         Ok(following)
@@ -279,11 +280,12 @@ impl Subscriptions {
             download,
             feed: Some(target.clone()),
             reader: None,
-            polled: polled.map(time_text),
+            polled: polled.map(format_rfc3339),
             error,
         };
         let Feed::Channel(channel) = feed else { return external };
-        let (title, feed) = (channel.to_string(), on_hub(&self.overlay, &target));
+        let title = channel.to_string();
+        let feed = on_hub(&self.overlay, &target);
         let following = Following { title, feed, channel: Some(target), ..external };
         match channel {
             Channel::Log { member, axoid } => {

@@ -4,24 +4,23 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use axep_bittorrent::discovery::{Link, Outside};
+use axep_bittorrent::discovery::{Discovery, TorrentLink};
 use axep_bittorrent::swarm;
 use axep_bittorrent::swarm::{
-    Engine, FileEntry, Goal, Metainfo, Stamps, StorageError, Torrent, choose,
+    DownloadParams, Engine, FileEntry, FileStamps, Metainfo, StorageError, Torrent, select_files,
 };
 use axep_core::tasks::blocking;
 use tokio_util::sync::CancellationToken;
 
 use super::Options;
 use super::staging::{Staging, target_differs};
-use crate::error::Error;
-use crate::error::ErrorKind;
+use crate::error::{Error, ErrorKind};
 
 /// All that one download works with.
 pub struct Download {
     pub engine: Engine,
-    pub outside: Outside,
-    pub link: Link,
+    pub outside: Discovery,
+    pub link: TorrentLink,
     pub options: Options,
     pub staging: Arc<Staging>,
     pub stop: CancellationToken,
@@ -61,11 +60,12 @@ impl Download {
             Some(metainfo) => (metainfo.clone(), None),
             None => self.fetch_metainfo().await?,
         };
-        let only = choose(&metainfo, &self.options.only).map_err(Error::not_found)?;
+        let only = select_files(&metainfo, &self.options.only).map_err(Error::not_found)?;
         let is_chosen = |index: &usize| only.as_ref().is_none_or(|only| only.contains(index));
         let chosen = (0..metainfo.files().len()).filter(is_chosen);
         let files: Arc<[FileEntry]> = chosen.map(|index| metainfo.files()[index].clone()).collect();
-        let (is_whole, force) = (only.is_none(), self.options.force);
+        let is_whole = only.is_none();
+        let force = self.options.force;
         let path = self.staging.out().join(metainfo.name());
 
         let checked = files.clone();
@@ -73,7 +73,8 @@ impl Download {
             if let Some(torrent) = running.take() {
                 torrent.pause();
             }
-            let (known, stop) = (metainfo.clone(), self.stop.clone());
+            let known = metainfo.clone();
+            let stop = self.stop.clone();
             match self.on_disk(move |staging| swarm::verify(&known, staging.out(), &stop)).await {
                 Ok(stamps) => {
                     self.seed(metainfo, stamps).await;
@@ -101,7 +102,7 @@ impl Download {
         self.on_disk(move |staging| staging.move_into_place(&files, force)).await?;
         if is_whole {
             let known = metainfo.clone();
-            let stamps = self.on_disk(move |staging| Stamps::read(&known, staging.out())).await;
+            let stamps = self.on_disk(move |staging| FileStamps::read(&known, staging.out())).await;
             self.seed(metainfo, stamps.map_err(Error::failed)?).await;
         }
         Ok(path)
@@ -111,14 +112,16 @@ impl Download {
     async fn fetch_metainfo(&self) -> Result<(Metainfo, Option<Torrent>), Error> {
         let everything = self.options.only.is_empty();
         let torrent = self.fetch(None, (!everything).then(BTreeSet::new)).await;
-        match self.unless_stopped(torrent.metainfo_known()).await? {
+        match self.unless_stopped(torrent.wait_for_metainfo()).await? {
             Some(metainfo) => Ok((metainfo, everything.then_some(torrent))),
-            None => Err(Error::failed(torrent.completed().await.err().map_or_else(String::new, |error| error.to_string()))),
+            None => Err(Error::failed(
+                torrent.completed().await.err().map_or_else(String::new, |error| error.to_string()),
+            )),
         }
     }
 
     async fn fetch(&self, metainfo: Option<Metainfo>, only: Option<BTreeSet<usize>>) -> Torrent {
-        let mut goal = Goal::new(self.link.info_hash, self.staging.data());
+        let mut goal = DownloadParams::new(self.link.info_hash, self.staging.data());
         goal.metainfo = metainfo;
         goal.only = only;
         goal.resume = self.on_disk(Staging::resume).await;
@@ -127,7 +130,7 @@ impl Download {
         torrent
     }
 
-    async fn seed(&self, metainfo: Metainfo, stamps: Stamps) {
+    async fn seed(&self, metainfo: Metainfo, stamps: FileStamps) {
         self.engine.remove(&self.link.info_hash).await;
         let torrent = self.engine.seed(metainfo, self.staging.out().to_owned(), stamps);
         self.outside.join(torrent, self.link.leads.clone());

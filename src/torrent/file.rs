@@ -58,9 +58,10 @@ impl TorrentFile {
         trackers.iter().flatten().try_for_each(|url| check_url(url, &["http", "https", "udp"]))?;
         web_seeds.iter().try_for_each(|url| check_url(url, &["http", "https"]))?;
         let source = axoid.map(|axoid| format!("{NO_MEMBER}/{axoid}"));
-        let (path, stop) = (path.as_ref().to_owned(), CancellationToken::new());
+        let path = path.as_ref().to_owned();
+        let stop = CancellationToken::new();
         let _stop = stop.clone().drop_guard();
-        let recipe = swarm::Recipe { source, private, piece_length, with_manifest: false };
+        let recipe = swarm::CreateOptions { source, private, piece_length, with_manifest: false };
         let created = blocking(move || swarm::create(&path, &recipe, &stop)).await;
         let created = created.map_err(axep_bittorrent::Error::from)?;
         let mut file = swarm::TorrentFile::new(created.metainfo);

@@ -2,7 +2,7 @@
 
 use std::net::{Ipv6Addr, SocketAddr};
 
-use axep_bittorrent::discovery::{Dht, Leads};
+use axep_bittorrent::discovery::{DhtOptions, PeerSources};
 use axep_net::link::has_port;
 
 use super::file::check_url;
@@ -65,9 +65,12 @@ impl Options {
     }
 
     /// Adds these options' peers and web seeds. They come first, because only a limited number is used.
-    pub(super) fn extend(&self, Leads { trackers, mut web_seeds, peers, by }: Leads) -> Leads {
+    pub(super) fn extend(
+        &self,
+        PeerSources { trackers, mut web_seeds, peers, by }: PeerSources,
+    ) -> PeerSources {
         web_seeds.retain(|url| !self.web_seeds.contains(url));
-        Leads {
+        PeerSources {
             trackers,
             web_seeds: [self.web_seeds.clone(), web_seeds].concat(),
             peers: [self.peers.clone(), peers].concat(),
@@ -75,8 +78,8 @@ impl Options {
         }
     }
 
-    pub(super) fn dht(&self, listening: SocketAddr) -> Option<Dht> {
+    pub(super) fn dht(&self, listening: SocketAddr) -> Option<DhtOptions> {
         let listen = self.dht_listen.unwrap_or(listening);
-        (!self.dht.is_empty()).then(|| Dht { listen, bootstrap: self.dht.clone() })
+        (!self.dht.is_empty()).then(|| DhtOptions { listen, bootstrap: self.dht.clone() })
     }
 }

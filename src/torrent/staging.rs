@@ -7,7 +7,7 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
-use axep_bittorrent::swarm::{FileEntry, Resume};
+use axep_bittorrent::swarm::{FileEntry, ResumeData};
 use axep_core::object::InfoHash;
 use axep_store::same_bytes;
 
@@ -58,12 +58,12 @@ impl Staging {
     }
 
     /// The resume data from the last clean stop. Without it, the data is hashed again.
-    pub fn resume(&self) -> Option<Resume> {
+    pub fn resume(&self) -> Option<ResumeData> {
         serde_json::from_slice(&fs::read(self.folder.join("resume.json")).ok()?).ok()
     }
 
     /// Saves the resume data.
-    pub fn save(&self, resume: &Resume) -> io::Result<()> {
+    pub fn save(&self, resume: &ResumeData) -> io::Result<()> {
         let bytes = serde_json::to_vec(resume)?;
         axep_certs::write_atomically(&self.folder.join("resume.json"), &bytes, false)
     }
@@ -129,7 +129,8 @@ impl Staging {
 
     /// Does not follow symbolic links, which could lead out of the output folder.
     fn existing_file(&self, file: &FileEntry) -> Result<ExistingFile, Error> {
-        let (mut path, mut parts) = (self.out.clone(), file.path.iter().peekable());
+        let mut path = self.out.clone();
+        let mut parts = file.path.iter().peekable();
         while let Some(part) = parts.next() {
             path.push(part);
             let found = match fs::symlink_metadata(&path) {

@@ -5,12 +5,12 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use axep_bittorrent::discovery::{Link, Outside};
-use axep_bittorrent::swarm::{Engine, Phase, Settings, StorageError};
+use axep_bittorrent::discovery::{Discovery, TorrentLink};
+use axep_bittorrent::swarm::{Engine, EngineSettings, StorageError, TorrentPhase};
 use axep_bittorrent::{discovery, swarm};
 use axep_core::object::InfoHash;
 use axep_core::tasks::{Tasks, blocking};
-use axep_net::link::Ports;
+use axep_net::link::MemberSockets;
 use tokio::sync::watch;
 use tokio_util::sync::DropGuard;
 
@@ -28,7 +28,7 @@ type Outcome = Option<Result<PathBuf, Error>>;
 /// a download's resume data so that the next attempt need not hash it again.
 pub struct Swarm {
     engine: Engine,
-    outside: Outside,
+    outside: Discovery,
     info_hash: InfoHash,
     address: SocketAddr,
     outcome: watch::Receiver<Outcome>,
@@ -85,10 +85,12 @@ impl Swarm {
         options: Options,
     ) -> Result<Self, Error> {
         options.check()?;
-        let (metainfo, dir) = (torrent.0.metainfo.clone(), dir.as_ref().to_owned());
+        let metainfo = torrent.0.metainfo.clone();
+        let dir = dir.as_ref().to_owned();
         let (outcome, swarm) = Self::start(metainfo.info_hash(), &options)?;
-        let (known, content_dir, stop) =
-            (metainfo.clone(), dir.clone(), swarm.tasks.stopping().clone());
+        let known = metainfo.clone();
+        let content_dir = dir.clone();
+        let stop = swarm.tasks.stopping().clone();
         let stamps = blocking(move || swarm::verify(&known, &content_dir, &stop)).await;
         let stamps = stamps.map_err(|error| match error {
             StorageError::Io { path, cause, .. } if cause.kind() == ErrorKind::NotFound => {
@@ -106,8 +108,8 @@ impl Swarm {
         })?;
         outcome.send_replace(Some(Ok(dir.join(metainfo.name()))));
         let seeding = swarm.engine.seed(metainfo, dir, stamps);
-        seeding.set_origin(options.super_seed);
-        swarm.outside.join(seeding, options.extend(Link::from(torrent.0.clone()).leads));
+        seeding.set_super_seeding(options.super_seed);
+        swarm.outside.join(seeding, options.extend(TorrentLink::from(torrent.0.clone()).leads));
         Ok(swarm)
     }
 
@@ -124,7 +126,8 @@ impl Swarm {
         options.check()?;
         let mut link = discovery::resolve(source).await.map_err(Error::from)?;
         link.leads = options.extend(link.leads);
-        let (info_hash, out) = (link.info_hash, out.as_ref().to_owned());
+        let info_hash = link.info_hash;
+        let out = out.as_ref().to_owned();
         let (outcome, swarm) = Self::start(info_hash, &options)?;
         let download = Download {
             engine: swarm.engine.clone(),
@@ -144,23 +147,26 @@ impl Swarm {
         info_hash: InfoHash,
         options: &Options,
     ) -> Result<(watch::Sender<Outcome>, Self), Error> {
-        let Ports { tcp, udp, address } = Ports::bind(options.listen).map_err(|error| {
-            let listen = options.listen;
-            Error::failed(format!("cannot listen on {listen} ({error}): choose another address"))
-        })?;
+        let MemberSockets { tcp, udp, address } =
+            MemberSockets::bind(options.listen).map_err(|error| {
+                let listen = options.listen;
+                Error::failed(format!(
+                    "cannot listen on {listen} ({error}): choose another address"
+                ))
+            })?;
         // The UDP socket only showed that the port is free for the DHT too.
         drop(udp);
-        let engine = Engine::new(Settings {
+        let engine = Engine::new(EngineSettings {
             upload_limit: options.upload_limit,
             download_limit: options.download_limit,
             admit: Arc::new(|_, _| true),
         });
-        let discovery_options = discovery::Options {
+        let discovery_options = discovery::DiscoveryOptions {
             listen: Some(tcp),
             dht: options.dht(address),
             ..Default::default()
         };
-        let outside = Outside::start(engine.clone(), discovery_options).map_err(Error::failed)?;
+        let outside = Discovery::start(engine.clone(), discovery_options).map_err(Error::failed)?;
         let (sender, outcome) = watch::channel(None);
         let tasks = Tasks::default();
         let _stop = tasks.stopping().clone().drop_guard();
@@ -194,13 +200,19 @@ impl Swarm {
             report.verified = progress.verified.min(progress.wanted);
             report.reused = progress.reused.min(report.verified);
             (report.stage, report.trouble) = match progress.phase {
-                Phase::Failed(why) => (Stage::Failed, Some(why)),
+                TorrentPhase::Failed(why) => (Stage::Failed, Some(why)),
                 _ if outcome.is_some() => (Stage::Complete, None),
-                Phase::Metainfo => (Stage::Metainfo, self.outside.trouble(&self.info_hash)),
-                Phase::Downloading => (Stage::Downloading, self.outside.trouble(&self.info_hash)),
-                Phase::Paused(Some(why)) => (Stage::Paused, Some(why)),
+                TorrentPhase::Metainfo => {
+                    (Stage::Metainfo, self.outside.stall_reason(&self.info_hash))
+                }
+                TorrentPhase::Downloading => {
+                    (Stage::Downloading, self.outside.stall_reason(&self.info_hash))
+                }
+                TorrentPhase::Paused(Some(why)) => (Stage::Paused, Some(why)),
                 // The download pauses itself only to compare with what is in the way.
-                Phase::Checking | Phase::Paused(None) | Phase::Complete => (Stage::Checking, None),
+                TorrentPhase::Checking | TorrentPhase::Paused(None) | TorrentPhase::Complete => {
+                    (Stage::Checking, None)
+                }
             };
         }
         if let Some(Err(error)) = outcome {

@@ -6,13 +6,13 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use axep_bittorrent::swarm::{Visit, Who};
+use axep_bittorrent::swarm::{AccessEvent, PeerIdentity};
 use axep_core::object::{InfoHash, ObjectKey};
 use axep_core::tasks::lock;
-use axep_store::{Access, AuditAction, AuditEvent, Store, StoreError};
+use axep_store::{AuditAction, AuditEvent, Store, StoreError, SwarmAccess};
 
 use super::Transfers;
-use super::origin::Origin;
+use super::origin::DownloadOrigin;
 
 /// The pause after a refresh is this many times as long as the refresh took. During an import the
 /// database changes constantly, and this limits the share of time spent on refreshing.
@@ -21,7 +21,7 @@ const MIN_PAUSE: Duration = Duration::from_millis(100);
 
 /// The swarms of objects that are or have been restricted. All others admit every member.
 #[derive(Default)]
-pub(super) struct AccessList(Mutex<HashMap<InfoHash, Access>>);
+pub(super) struct AccessList(Mutex<HashMap<InfoHash, SwarmAccess>>);
 
 impl AccessList {
     pub fn admits(&self, member: &str, hash: &InfoHash) -> bool {
@@ -32,15 +32,17 @@ impl AccessList {
 }
 
 /// Returns the engine's callback that records served and rejected peers in the audit log.
-pub(super) fn audit_hook(store: Store) -> impl Fn(&Who, InfoHash, Visit) {
+pub(super) fn audit_hook(store: Store) -> impl Fn(&PeerIdentity, InfoHash, AccessEvent) {
     move |who, hash, visit| {
         let (action, detail) = match visit {
-            Visit::Served => (AuditAction::Fetched, "some or all of it from this node"),
-            Visit::Refused => (AuditAction::Refused, "the swarm is not for them"),
+            AccessEvent::Served => (AuditAction::Fetched, "some or all of it from this node"),
+            AccessEvent::Refused => (AuditAction::Refused, "the swarm is not for them"),
         };
         let entry = match who {
-            Who::Authenticated(name) => AuditEvent::new(action, name, detail),
-            Who::Anonymous(address) => AuditEvent::of_stranger(action, address.ip(), detail),
+            PeerIdentity::Authenticated(name) => AuditEvent::new(action, name, detail),
+            PeerIdentity::Anonymous(address) => {
+                AuditEvent::from_address(action, address.ip(), detail)
+            }
         };
         store.audit(entry.in_swarm(hash));
     }
@@ -48,7 +50,7 @@ pub(super) fn audit_hook(store: Store) -> impl Fn(&Who, InfoHash, Visit) {
 
 impl Transfers {
     /// Sets the access to a swarm, unless a later record of the same object is known.
-    fn set_access(&self, hash: InfoHash, access: Access) {
+    fn set_access(&self, hash: InfoHash, access: SwarmAccess) {
         let mut all = lock(&self.access_list.0);
         let is_newer = match all.get(&hash) {
             Some(known) => {
@@ -63,19 +65,21 @@ impl Transfers {
     }
 
     /// Restricts a swarm that is about to be joined, as its record says.
-    pub(super) fn restrict_swarm(&self, origin: &Origin) {
+    pub(super) fn restrict_swarm(&self, origin: &DownloadOrigin) {
         let Some((signed, content)) = origin.object() else { return };
-        let (record, hash) = (&signed.record, content.info_hash);
+        let record = &signed.record;
+        let hash = content.info_hash;
         if !record.to.is_empty() || lock(&self.access_list.0).contains_key(&hash) {
-            let (key, as_of, readers) = (record.key(), record.precedence(), record.readers());
-            self.set_access(hash, Access { key, as_of, readers });
+            let key = record.key();
+            let as_of = record.precedence();
+            let readers = record.readers();
+            self.set_access(hash, SwarmAccess { key, as_of, readers });
         }
     }
 
     /// Reloads from the database who may join the swarms of one object, or of all. Content must not
     /// be seeded before this has seen its record.
-    // RENAME: refresh_access
-    pub async fn review_access(&self, only: Option<&ObjectKey>) -> Result<(), StoreError> {
+    pub async fn refresh_access(&self, only: Option<&ObjectKey>) -> Result<(), StoreError> {
         for (hash, access) in self.store.access(&self.member, only).await? {
             self.set_access(hash, access);
         }
@@ -84,10 +88,11 @@ impl Transfers {
 
     /// Keeps access current as later versions arrive from channels or from a hub's leaves.
     pub(super) async fn refresh_access_on_changes(self: Arc<Self>) {
-        let (mut written, mut happened) = (self.store.written(), self.store.happened());
+        let mut written = self.store.watch_records();
+        let mut happened = self.store.watch_events();
         loop {
             let start = Instant::now();
-            if let Err(error) = self.store.insist(|| self.review_access(None)).await {
+            if let Err(error) = self.store.retry(|| self.refresh_access(None)).await {
                 tracing::warn!(%error, "cannot refresh the access to restricted swarms");
             }
             tokio::time::sleep(MIN_PAUSE.max(start.elapsed() * PAUSE_FACTOR)).await;

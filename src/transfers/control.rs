@@ -5,7 +5,7 @@ use std::time::Duration;
 use axep_bittorrent::swarm::Torrent;
 use axep_core::object::{AxoidPattern, InfoHash};
 use axep_core::tasks::{blocking, lock};
-use axep_store::{Control, Custody, Folders};
+use axep_store::{ContentState, Folders, SwarmSettings};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -32,10 +32,13 @@ pub struct Adjustment {
 impl Transfers {
     /// Returns the transfer with this ID, or with this prefix of its info-hash or AXOID. For a
     /// running download, waits until it has ended or `timeout` has passed.
-    // RENAME: wait_for_transfer
-    pub async fn watch(&self, name: &str, timeout: Duration) -> Result<Transfer, TransferError> {
+    pub async fn wait_for_transfer(
+        &self,
+        name: &str,
+        timeout: Duration,
+    ) -> Result<Transfer, TransferError> {
         let unknown = || TransferError::Unknown(name.to_owned());
-        let (id, hash) = self.identify(name).await?;
+        let (id, hash) = self.resolve_name(name).await?;
         let Some(download) = self.registry.get(&id) else {
             let label = self.store.labels(Some(hash)).await?.pop();
             return label.and_then(|label| self.view_held(label, true)).ok_or_else(unknown);
@@ -47,8 +50,7 @@ impl Transfers {
     }
 
     /// Resolves `name` to a transfer's ID and the info-hash under which its settings are stored.
-    // RENAME: resolve_name
-    pub async fn identify(&self, name: &str) -> Result<(String, InfoHash), TransferError> {
+    pub async fn resolve_name(&self, name: &str) -> Result<(String, InfoHash), TransferError> {
         let listed = |id: &str| Some(self.registry.get(id)?.request.origin.info_hash());
         if let Some(hash) = listed(name) {
             return Ok((name.to_owned(), hash));
@@ -77,12 +79,12 @@ impl Transfers {
         }
     }
 
-    pub(super) fn control(&self, hash: &InfoHash) -> Control {
+    pub(super) fn control(&self, hash: &InfoHash) -> SwarmSettings {
         lock(&self.controls).get(hash).copied().unwrap_or_default()
     }
 
     pub(super) fn apply_control(&self, torrent: &Torrent) {
-        let Control { paused, upload, download } = self.control(&torrent.info_hash());
+        let SwarmSettings { paused, upload, download } = self.control(&torrent.info_hash());
         torrent.set_limits(upload, download);
         if paused { torrent.pause() } else { torrent.resume() }
     }
@@ -91,13 +93,13 @@ impl Transfers {
     pub async fn adjust(&self, hash: InfoHash, change: Adjustment) -> Result<(), TransferError> {
         let before = self.control(&hash);
         let limit = |new: Option<u64>, old| new.map_or(old, |rate| (rate > 0).then_some(rate));
-        let control = Control {
+        let control = SwarmSettings {
             paused: change.paused.unwrap_or(before.paused),
             upload: limit(change.upload_limit, before.upload),
             download: limit(change.download_limit, before.download),
         };
         if control != before {
-            self.store.set_control(&hash, control).await?;
+            self.store.set_swarm_settings(&hash, control).await?;
             lock(&self.controls).insert(hash, control);
             self.controls_changed.send_replace(());
             tracing::info!(
@@ -117,25 +119,26 @@ impl Transfers {
     /// Stops a download, or the seeding of one that is complete, which also takes it out of the
     /// inbox. The files stay for a later `get` unless `delete` is set.
     pub async fn cancel(&self, name: &str, delete: bool) -> Result<Transfer, TransferError> {
-        let (id, hash) = self.identify(name).await?;
+        let (id, hash) = self.resolve_name(name).await?;
         if let Some(download) = self.registry.get(&id).filter(|download| !download.has_ended()) {
             download.cancel.cancel();
         }
-        let last = self.watch(&id, CANCEL_TIMEOUT).await?;
+        let last = self.wait_for_transfer(&id, CANCEL_TIMEOUT).await?;
         let swarm_lock = self.registry.swarm_lock(hash);
         // Another download of the same content keeps its files.
         let Ok(_permit) = swarm_lock.try_acquire() else { return Ok(last) };
-        let (partial, inbox) = (self.folders.partial(&hash), self.folders.inbox(&hash));
-        let known = self.store.custody(&hash).await?;
+        let partial = self.folders.partial(&hash);
+        let inbox = self.folders.inbox(&hash);
+        let known = self.store.content_state(&hash).await?;
         let known = known.map(|(held, custody)| (self.folders.resolve(&held.dir), custody));
         if delete {
-            self.folders.doubt(&inbox);
+            self.folders.mark_in_doubt(&inbox);
         }
         if let Some((dir, custody)) = known
-            && (custody != Custody::Lost || dir == inbox)
+            && (custody != ContentState::Lost || dir == inbox)
         {
-            if dir != inbox || !self.store.unshelve(&hash, &self.member).await? {
-                self.folders.trust(&inbox);
+            if dir != inbox || !self.store.remove_from_inbox(&hash, &self.member).await? {
+                self.folders.clear_doubt(&inbox);
                 return if last.path.is_some() { Err(TransferError::InUse) } else { Ok(last) };
             }
             self.leave_swarm(hash).await;
@@ -147,7 +150,7 @@ impl Transfers {
         if delete {
             blocking(move || Folders::remove(&partial).and_then(|()| Folders::remove(&inbox)))
                 .await?;
-            self.folders.trust(&self.folders.inbox(&hash));
+            self.folders.clear_doubt(&self.folders.inbox(&hash));
         }
         let error = Some(TransferError::Cancelled.to_string());
         let path = if delete { None } else { last.path };

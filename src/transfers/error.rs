@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use axep_bittorrent::discovery::OutsideError;
+use axep_bittorrent::discovery::DiscoveryError;
 use axep_bittorrent::swarm::{CreateError, NoSuchFile, StorageError};
 use axep_store::{FileError, StoreError};
 
@@ -26,7 +26,7 @@ pub enum TransferError {
     FileSelection(#[from] NoSuchFile),
     /// The public ports cannot be set up.
     #[error(transparent)]
-    Outside(#[from] OutsideError),
+    Outside(#[from] DiscoveryError),
     /// The engine stopped the torrent.
     #[error("{0}")]
     Swarm(String),
@@ -41,16 +41,13 @@ pub enum TransferError {
     MembersOnly,
     /// A different file exists where a file should go.
     #[error("{} exists and differs: choose another --out, or replace it with --force", .0.display())]
-    // RENAME: TargetDiffers
-    Occupied(PathBuf),
+    TargetDiffers(PathBuf),
     /// A folder or a link is where a file should go, or the reverse.
     #[error("{} is in the way: move it, or choose another --out", .0.display())]
-    // RENAME: TargetBlocked
-    InTheWay(PathBuf),
+    TargetBlocked(PathBuf),
     /// Publishing the path would expose the node's key.
     #[error("{} would expose files in this node's home, which holds its private key: publish another path", .0.display())]
-    // RENAME: ExposesHome
-    HoldsHome(PathBuf),
+    ExposesHome(PathBuf),
     /// No transfer has that name.
     #[error("there is no transfer {0:?}: `axep transfers` lists them")]
     Unknown(String),
@@ -77,9 +74,9 @@ impl From<TransferError> for crate::error::Error {
             TransferError::Store(StoreError::Unreachable(_)) => ErrorKind::Unavailable,
             TransferError::File(file) if file.is_missing() => ErrorKind::NotFound,
             TransferError::Unknown(_) => ErrorKind::NotFound,
-            TransferError::Occupied(_)
-            | TransferError::InTheWay(_)
-            | TransferError::HoldsHome(_)
+            TransferError::TargetDiffers(_)
+            | TransferError::TargetBlocked(_)
+            | TransferError::ExposesHome(_)
             | TransferError::Ambiguous(_)
             | TransferError::InUse => ErrorKind::Conflict,
             _ => ErrorKind::Failed,

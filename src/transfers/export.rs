@@ -10,7 +10,7 @@ use axep_store::{FileError, Folders, copy_files, same_bytes};
 use tokio_util::sync::CancellationToken;
 
 use super::error::TransferError;
-use super::request::Wanted;
+use super::request::DownloadRequest;
 
 /// Where the files are copied to.
 pub struct ExportTarget {
@@ -21,7 +21,7 @@ pub struct ExportTarget {
 
 impl ExportTarget {
     /// The target of a request, if it asks for a copy.
-    pub fn of(request: &Wanted) -> Option<Self> {
+    pub fn of(request: &DownloadRequest) -> Option<Self> {
         Some(Self { dir: request.out.clone()?, force: request.force })
     }
 }
@@ -61,12 +61,12 @@ pub fn export_files(
         if let Some(blocked) =
             folders.find(|folder| folder.symlink_metadata().is_ok_and(|m| !m.is_dir()))
         {
-            return Err(TransferError::InTheWay(blocked.to_owned()));
+            return Err(TransferError::TargetBlocked(blocked.to_owned()));
         }
         match target.symlink_metadata() {
-            Ok(existing) if existing.is_dir() => return Err(TransferError::InTheWay(target)),
+            Ok(existing) if existing.is_dir() => return Err(TransferError::TargetBlocked(target)),
             Ok(existing) if existing.is_file() && same_bytes(&dir.join(&file), &target)? => {}
-            Ok(_) if !force => return Err(TransferError::Occupied(target)),
+            Ok(_) if !force => return Err(TransferError::TargetDiffers(target)),
             _ => missing.push(file),
         }
     }

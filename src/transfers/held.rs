@@ -1,26 +1,30 @@
 //! Decodes the database's description of stored content, and says who that content is for.
 
-use axep_bittorrent::discovery::Leads;
-use axep_bittorrent::swarm::{Metainfo, Stamps};
+use axep_bittorrent::discovery::PeerSources;
+use axep_bittorrent::swarm::{FileStamps, Metainfo};
 use axep_core::cbor;
 use axep_core::object::Content;
 use axep_store::{HeldContent, StoreError};
 
 /// Decodes the content's metainfo, and the stamps that its files had when they were verified.
-pub(super) fn unpack(held: &HeldContent) -> Result<(Metainfo, Stamps), StoreError> {
+pub(super) fn unpack(held: &HeldContent) -> Result<(Metainfo, FileStamps), StoreError> {
     let metainfo = Metainfo::from_info(held.info.clone()).map_err(StoreError::damaged)?;
-    Ok((metainfo, cbor::decode_own(&held.stamps).map_err(StoreError::damaged)?))
+    Ok((metainfo, cbor::decode_trusted(&held.stamps).map_err(StoreError::damaged)?))
 }
 
 /// Decodes the content's public trackers and web seeds, if it has any.
-pub(super) fn stored_leads(held: &HeldContent) -> Result<Option<Leads>, StoreError> {
-    held.leads.as_deref().map(cbor::decode).transpose().map_err(StoreError::damaged)
+pub(super) fn stored_leads(held: &HeldContent) -> Result<Option<PeerSources>, StoreError> {
+    held.peer_sources.as_deref().map(cbor::decode).transpose().map_err(StoreError::damaged)
 }
 
 /// The public trackers and web seeds that a record names, if its content is open to outsiders.
-pub(super) fn leads_of(content: &Content) -> Option<Leads> {
+pub(super) fn leads_of(content: &Content) -> Option<PeerSources> {
     let outside = content.outside.clone()?;
-    Some(Leads { trackers: outside.trackers, web_seeds: outside.web_seeds, ..Leads::default() })
+    Some(PeerSources {
+        trackers: outside.trackers,
+        web_seeds: outside.web_seeds,
+        ..PeerSources::default()
+    })
 }
 
 /// Whether a torrent belongs to an object that is not open. No outsider may learn of such a torrent.

@@ -36,20 +36,20 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use axep_bittorrent::discovery;
-use axep_bittorrent::discovery::Outside;
-use axep_bittorrent::swarm::{Engine, Peer, Settings, Who};
+use axep_bittorrent::discovery::Discovery;
+use axep_bittorrent::swarm::{Engine, EngineSettings, PeerIdentity, PeerStream};
 use axep_core::object::InfoHash;
 use axep_core::tasks::{Tasks, lock};
 use axep_proto::tracker::Traffic;
-use axep_store::{Control, Folders, Store};
+use axep_store::{Folders, Store, SwarmSettings};
 pub use control::Adjustment;
 pub use error::TransferError;
 pub use held::is_members_only;
-pub use origin::Origin;
+pub use origin::DownloadOrigin;
 #[cfg(feature = "full")]
-pub use publishing::{Offer, Snapshot};
-pub use repair::{Damage, Finding, inspect};
-pub use request::Wanted;
+pub use publishing::{Snapshot, SnapshotOptions};
+pub use repair::{Damage, Integrity, verify_files};
+pub use request::DownloadRequest;
 pub use status::{LogLine, Transfer, TransferPeer, TransferState};
 use tokio::sync::watch;
 pub use versions::Retention;
@@ -63,14 +63,13 @@ const RESUME_DATA_TIMEOUT: Duration = Duration::from_millis(600);
 const REPORT_INTERVAL: Duration = Duration::from_secs(5);
 
 /// How a node takes part in swarms.
-// RENAME: TransferOptions
-pub struct Options {
+pub struct TransferOptions {
     /// Bytes per second, for all swarms together.
     pub upload_limit: Option<u64>,
     /// Bytes per second, for all downloads together.
     pub download_limit: Option<u64>,
     /// The public peer port, the DHT and the HTTP client.
-    pub outside: discovery::Options,
+    pub outside: discovery::DiscoveryOptions,
     pub retention: Retention,
 }
 
@@ -81,12 +80,12 @@ pub struct Transfers {
     engine: Engine,
     overlay: Arc<Overlay>,
     /// Trackers, peers and web seeds outside the network.
-    outside: Outside,
+    outside: Discovery,
     /// The swarms that outsiders may take part in.
     public: Arc<Mutex<HashSet<InfoHash>>>,
     access_list: Arc<access::AccessList>,
     /// The operator's pause and rate settings for each transfer.
-    controls: Mutex<HashMap<InfoHash, Control>>,
+    controls: Mutex<HashMap<InfoHash, SwarmSettings>>,
     controls_changed: watch::Sender<()>,
     store: Store,
     folders: Folders,
@@ -102,24 +101,24 @@ impl Transfers {
         overlay: Arc<Overlay>,
         store: Store,
         folders: Folders,
-        Options { upload_limit, download_limit, outside, retention }: Options,
+        TransferOptions { upload_limit, download_limit, outside, retention }: TransferOptions,
     ) -> Result<Arc<Self>, TransferError> {
         let public = Arc::new(Mutex::new(HashSet::new()));
         let access_list = Arc::<access::AccessList>::default();
         let admit = Arc::new({
             let public = public.clone();
             let access_list = access_list.clone();
-            move |who: &Who, hash: &InfoHash| match who {
-                Who::Authenticated(name) => access_list.admits(name, hash),
-                Who::Anonymous(_) => lock(&public).contains(hash),
+            move |who: &PeerIdentity, hash: &InfoHash| match who {
+                PeerIdentity::Authenticated(name) => access_list.admits(name, hash),
+                PeerIdentity::Anonymous(_) => lock(&public).contains(hash),
             }
         });
-        let engine = Engine::new(Settings { upload_limit, download_limit, admit });
-        engine.set_witness(Box::new(access::audit_hook(store.clone())));
+        let engine = Engine::new(EngineSettings { upload_limit, download_limit, admit });
+        engine.set_access_observer(Box::new(access::audit_hook(store.clone())));
         let transfers = Arc::new(Self {
             member: member.to_owned(),
-            outside: Outside::start(engine.clone(), outside)?,
-            controls: Mutex::new(store.controls().await?),
+            outside: Discovery::start(engine.clone(), outside)?,
+            controls: Mutex::new(store.swarm_settings().await?),
             controls_changed: watch::Sender::default(),
             engine,
             overlay,
@@ -132,7 +131,7 @@ impl Transfers {
             tasks: Tasks::default(),
         });
         transfers.recover_from_crash().await?;
-        transfers.review_access(None).await?;
+        transfers.refresh_access(None).await?;
         transfers.tasks.spawn(transfers.clone().refresh_access_on_changes());
         transfers.tasks.spawn(transfers.clone().report_totals_periodically());
         transfers.prune_inbox(None).await;
@@ -155,7 +154,7 @@ impl Transfers {
     }
 
     /// Accepts an incoming BitTorrent connection from a member.
-    pub fn accept(&self, peer: Peer) {
+    pub fn accept(&self, peer: PeerStream) {
         self.engine.accept(peer);
     }
 
@@ -168,7 +167,7 @@ impl Transfers {
         loop {
             tokio::time::sleep(REPORT_INTERVAL).await;
             let (uploaded, downloaded) = self.totals();
-            self.overlay.report(Traffic { uploaded, downloaded });
+            self.overlay.report_traffic(Traffic { uploaded, downloaded });
         }
     }
 

@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use axep_bittorrent::discovery::{Leads, Link, WebFile};
-use axep_bittorrent::swarm::{Goal, Metainfo};
+use axep_bittorrent::discovery::{PeerSources, TorrentLink, WebFile};
+use axep_bittorrent::swarm::{DownloadParams, Metainfo};
 use axep_core::object::{Content, Digest, InfoHash, SignedRecord};
 
 use super::error::TransferError;
@@ -11,17 +11,16 @@ use super::held::{is_members_only, leads_of};
 
 /// What describes a download, and so what its content is verified against.
 #[derive(Clone)]
-// RENAME: DownloadOrigin
-pub enum Origin {
+pub enum DownloadOrigin {
     /// A member's signed record.
     Object(Box<(SignedRecord, Content)>),
     /// An external torrent, which is verified against its info-hash only.
-    Link(Link),
+    Link(TorrentLink),
     /// A file on an HTTP server, which has no hash to verify.
     File(WebFile),
 }
 
-impl Origin {
+impl DownloadOrigin {
     /// The content of a record, if it has any.
     pub fn of(signed: SignedRecord) -> Option<Self> {
         let content = signed.record.content.clone()?;
@@ -36,7 +35,7 @@ impl Origin {
     /// The URL of an HTTP download, without credentials or query.
     pub fn url(&self) -> Option<String> {
         let Self::File(file) = self else { return None };
-        Some(file.shown())
+        Some(file.redacted_url())
     }
 
     /// What its transfer and its folders are named after. For an HTTP download, the hash of its URL.
@@ -57,7 +56,7 @@ impl Origin {
     }
 
     /// Its public trackers, peers and web seeds, if it is open to outsiders.
-    pub(super) fn leads(&self) -> Option<Leads> {
+    pub(super) fn leads(&self) -> Option<PeerSources> {
         match self {
             Self::Object(object) => leads_of(&object.1),
             Self::Link(link) => Some(link.leads.clone()),
@@ -66,8 +65,8 @@ impl Origin {
     }
 
     /// The engine's goal for downloading all files into `dir`.
-    pub(super) fn goal(&self, dir: PathBuf) -> Goal {
-        let mut goal = Goal::new(self.info_hash(), dir);
+    pub(super) fn goal(&self, dir: PathBuf) -> DownloadParams {
+        let mut goal = DownloadParams::new(self.info_hash(), dir);
         match self {
             Self::Object(object) => goal.info_digest = Some(object.1.info_digest),
             Self::Link(link) => goal.metainfo = link.metainfo.clone(),

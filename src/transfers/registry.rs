@@ -5,14 +5,14 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
-use axep_bittorrent::swarm::{Log, Meter, Torrent};
+use axep_bittorrent::swarm::{EventLog, RateMeter, Torrent};
 use axep_core::object::InfoHash;
 use axep_core::tasks::lock;
 use hashlink::LinkedHashMap;
 use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
-use super::request::Wanted;
+use super::request::DownloadRequest;
 use super::status::TransferState;
 
 /// Downloads that run at once. The others are queued.
@@ -41,15 +41,15 @@ pub(super) struct HttpProgress {
     pub on_disk: u64,
     /// Bytes left by an earlier download, once the server has agreed to resume from them.
     pub reused: Option<u64>,
-    pub received: Meter,
+    pub received: RateMeter,
     pub is_connected: bool,
-    pub log: Log,
+    pub log: EventLog,
 }
 
 /// A download, shared between its task and those who watch or cancel it.
 pub(super) struct Download {
     pub id: String,
-    pub request: Wanted,
+    pub request: DownloadRequest,
     pub started: Instant,
     pub status: watch::Sender<DownloadStatus>,
     pub cancel: CancellationToken,
@@ -115,7 +115,7 @@ impl Default for Registry {
 impl Registry {
     /// Adds a download under `id`, or under the next free ID after it, and returns it with `true`.
     /// If the same request is already running, returns that download with `false`.
-    pub fn register(&self, id: &str, request: Wanted) -> (Arc<Download>, bool) {
+    pub fn register(&self, id: &str, request: DownloadRequest) -> (Arc<Download>, bool) {
         let mut downloads = lock(&self.downloads);
         let mut free = id.to_owned();
         for number in 2.. {

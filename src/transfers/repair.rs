@@ -3,13 +3,13 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use axep_bittorrent::discovery::Link;
+use axep_bittorrent::discovery::TorrentLink;
 use axep_bittorrent::swarm;
-use axep_bittorrent::swarm::{Metainfo, Phase, Stamps};
+use axep_bittorrent::swarm::{FileStamps, Metainfo, TorrentPhase};
 use axep_core::cbor;
 use axep_core::object::{InfoHash, Record, SignedRecord};
 use axep_core::tasks::blocking;
-use axep_store::{Custody, Folders, HeldContent};
+use axep_store::{ContentState, Folders, HeldContent};
 use bytes::Bytes;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
@@ -17,12 +17,11 @@ use tokio_util::sync::CancellationToken;
 use super::Transfers;
 use super::error::TransferError;
 use super::held::{leads_of, stored_leads, unpack};
-use super::origin::Origin;
-use super::request::Wanted;
+use super::origin::DownloadOrigin;
+use super::request::DownloadRequest;
 
 /// The result of verifying stored content.
-// RENAME: Integrity
-pub enum Finding {
+pub enum Integrity {
     /// All files match their hashes. The number is their size in bytes.
     Intact(u64),
     Damaged(Box<Damage>),
@@ -43,8 +42,7 @@ pub struct Damage {
 
 /// Hashes the files of `held` in `dir`, and returns their size and stamps, or what is wrong with
 /// them. Blocks.
-// RENAME: verify_files
-pub fn inspect(
+pub fn verify_files(
     held: &HeldContent,
     dir: &Path,
     stop: &CancellationToken,
@@ -52,7 +50,7 @@ pub fn inspect(
     let unknown = |_| "this node has no description of its files".to_owned();
     let metainfo = Metainfo::from_info(held.info.clone()).map_err(unknown)?;
     // Taken first, so that an edit during the check shows later as a changed stamp.
-    let stamps = Stamps::read(&metainfo, dir).map_err(|error| error.to_string())?;
+    let stamps = FileStamps::read(&metainfo, dir).map_err(|error| error.to_string())?;
     let manifest = swarm::manifest(&metainfo, dir, stop).map_err(|error| error.to_string())?;
     if manifest.digest() == held.manifest {
         return Ok((metainfo.size(), cbor::encode(&stamps)));
@@ -69,11 +67,11 @@ impl Transfers {
     /// published.
     pub(super) async fn recover_from_crash(&self) -> Result<(), TransferError> {
         self.store.release_withdrawn(&self.member).await?;
-        for (hash, dir) in self.folders.doubted() {
-            let known = self.store.custody(&hash).await?;
+        for (hash, dir) in self.folders.in_doubt() {
+            let known = self.store.content_state(&hash).await?;
             match known.filter(|(held, _)| self.folders.resolve(&held.dir) == dir) {
-                Some((held, Custody::Seeded)) if !dir.exists() => {
-                    self.store.set_custody(held, Custody::Lost).await?
+                Some((held, ContentState::Seeded)) if !dir.exists() => {
+                    self.store.set_content_state(held, ContentState::Lost).await?
                 }
                 Some(_) => {}
                 None => {
@@ -84,7 +82,7 @@ impl Transfers {
                     }
                 }
             }
-            self.folders.trust(&dir);
+            self.folders.clear_doubt(&dir);
         }
         Ok(())
     }
@@ -96,13 +94,14 @@ impl Transfers {
         hash: InfoHash,
         signed: Option<SignedRecord>,
         publish_lock: &Semaphore,
-    ) -> Result<Finding, TransferError> {
+    ) -> Result<Integrity, TransferError> {
         // A download without a source holds the lock indefinitely, so this does not wait for it.
         let swarm_lock = self.registry.swarm_lock(hash);
         let _permit = swarm_lock.try_acquire();
-        let (before, origin) = (self.store.custody(&hash).await?, signed.and_then(Origin::of));
+        let before = self.store.content_state(&hash).await?;
+        let origin = signed.and_then(DownloadOrigin::of);
         let Some((held, custody)) = self.as_signed(before.clone(), origin.as_ref()).await? else {
-            return Ok(Finding::Gone);
+            return Ok(Integrity::Gone);
         };
         let dir = self.folders.resolve(&held.dir);
         let stop = self.tasks.stopping().child_token();
@@ -110,7 +109,7 @@ impl Transfers {
         let found = blocking({
             let held = held.clone();
             let dir = dir.clone();
-            move || inspect(&held, &dir, &stop)
+            move || verify_files(&held, &dir, &stop)
         })
         .await;
         if self.tasks.stopping().is_cancelled() {
@@ -121,31 +120,33 @@ impl Transfers {
         let state = |known: Option<(HeldContent, _)>| {
             known.map(|(held, custody)| (held.dir, held.stamps, custody))
         };
-        if state(self.store.custody(&hash).await?) != state(before) {
-            return Ok(Finding::Gone);
+        if state(self.store.content_state(&hash).await?) != state(before) {
+            return Ok(Integrity::Gone);
         }
         let cause = match found {
             Ok((size, stamps)) => {
                 return self
                     .mark_intact(held, custody, stamps)
                     .await
-                    .map(|()| Finding::Intact(size));
+                    .map(|()| Integrity::Intact(size));
             }
             Err(cause) => cause,
         };
         tracing::warn!(info_hash = %hash, reason = %cause, "stored content is damaged");
-        if custody != Custody::Idle {
-            self.store.set_custody(held.clone(), Custody::Lost).await?;
+        if custody != ContentState::Idle {
+            self.store.set_content_state(held.clone(), ContentState::Lost).await?;
             self.registry.forget(hash);
         }
-        if custody == Custody::Seeded {
+        if custody == ContentState::Seeded {
             self.leave_swarm(hash).await;
         }
-        let record =
-            origin.as_ref().and_then(Origin::object).map(|(signed, _)| signed.record.clone());
+        let record = origin
+            .as_ref()
+            .and_then(DownloadOrigin::object)
+            .map(|(signed, _)| signed.record.clone());
         let is_ours = dir == self.folders.inbox(&hash) || dir == self.folders.published(&hash);
         let refetch = match origin.or_else(|| link_to(&held)) {
-            _ if custody == Custody::Idle => {
+            _ if custody == ContentState::Idle => {
                 Err("it is withdrawn: `unpublish --delete` removes it")
             }
             _ if !is_ours => {
@@ -155,16 +156,17 @@ impl Transfers {
             None => Err("its origin is unknown: `axep get` it again"),
         };
         let path = dir.join(&held.name);
-        Ok(Finding::Damaged(Box::new(Damage { name: held.name, record, path, cause, refetch })))
+        Ok(Integrity::Damaged(Box::new(Damage { name: held.name, record, path, cause, refetch })))
     }
 
     /// Returns the stored description of some content, corrected from its signed record.
     async fn as_signed(
         &self,
-        known: Option<(HeldContent, Custody)>,
-        origin: Option<&Origin>,
-    ) -> Result<Option<(HeldContent, Custody)>, TransferError> {
-        let Some((origin, (signed, content))) = origin.zip(origin.and_then(Origin::object)) else {
+        known: Option<(HeldContent, ContentState)>,
+        origin: Option<&DownloadOrigin>,
+    ) -> Result<Option<(HeldContent, ContentState)>, TransferError> {
+        let Some((origin, (signed, content))) = origin.zip(origin.and_then(DownloadOrigin::object))
+        else {
             return Ok(known);
         };
         if let Some((mut held, custody)) = known {
@@ -182,29 +184,30 @@ impl Transfers {
             name: content.name.clone(),
             info: Bytes::new(),
             manifest: content.manifest,
-            dir: self.folders.stored(&self.folders.published(&content.info_hash))?,
+            dir: self.folders.to_stored_path(&self.folders.published(&content.info_hash))?,
             stamps: Bytes::new(),
-            leads: leads_of(content).as_ref().map(cbor::encode),
+            peer_sources: leads_of(content).as_ref().map(cbor::encode),
         };
-        Ok(offered.any(|offered| offered == content).then_some((unheld, Custody::Lost)))
+        Ok(offered.any(|offered| offered == content).then_some((unheld, ContentState::Lost)))
     }
 
     /// Stores the current stamps of intact content, and seeds it again if seeding had stopped.
     async fn mark_intact(
         &self,
         held: HeldContent,
-        custody: Custody,
+        custody: ContentState,
         stamps: Bytes,
     ) -> Result<(), TransferError> {
         let torrent = self.engine.torrent(&held.info_hash);
-        let has_failed = torrent.is_some_and(|t| matches!(t.progress().phase, Phase::Failed(_)));
-        if stamps == held.stamps && custody != Custody::Lost && !has_failed {
+        let has_failed =
+            torrent.is_some_and(|t| matches!(t.progress().phase, TorrentPhase::Failed(_)));
+        if stamps == held.stamps && custody != ContentState::Lost && !has_failed {
             return Ok(());
         }
         let held = HeldContent { stamps, ..held };
-        let custody = if custody == Custody::Idle { custody } else { Custody::Seeded };
-        self.store.set_custody(held.clone(), custody).await?;
-        if custody == Custody::Seeded {
+        let custody = if custody == ContentState::Idle { custody } else { ContentState::Seeded };
+        self.store.set_content_state(held.clone(), custody).await?;
+        if custody == ContentState::Seeded {
             self.registry.forget(held.info_hash);
             self.seed(&held)?;
         }
@@ -212,7 +215,7 @@ impl Transfers {
     }
 
     /// Returns the ID of a download of all files, and starts one if none is running.
-    async fn refetch(self: &Arc<Self>, origin: Origin) -> Result<String, TransferError> {
+    async fn refetch(self: &Arc<Self>, origin: DownloadOrigin) -> Result<String, TransferError> {
         let running = self.registry.all().into_iter().find(|download| {
             let request = &download.request;
             request.origin.info_hash() == origin.info_hash()
@@ -221,14 +224,17 @@ impl Transfers {
         });
         match running {
             Some(download) => Ok(download.id.clone()),
-            None => Ok(self.get(Wanted { is_exact: true, ..Wanted::new(origin) }).await?.id),
+            None => Ok(self
+                .get(DownloadRequest { is_exact: true, ..DownloadRequest::new(origin) })
+                .await?
+                .id),
         }
     }
 }
 
 /// The link from which an external torrent can be downloaded again.
-fn link_to(held: &HeldContent) -> Option<Origin> {
-    Some(Origin::Link(Link {
+fn link_to(held: &HeldContent) -> Option<DownloadOrigin> {
+    Some(DownloadOrigin::Link(TorrentLink {
         info_hash: held.info_hash,
         metainfo: unpack(held).ok().map(|(metainfo, _)| metainfo),
         name: Some(held.name.clone()),

@@ -2,21 +2,20 @@
 
 use std::path::PathBuf;
 
-use axep_bittorrent::discovery::{Leads, Link, WebFile};
-use axep_bittorrent::swarm::{Metainfo, Resume};
+use axep_bittorrent::discovery::{PeerSources, TorrentLink, WebFile};
+use axep_bittorrent::swarm::{Metainfo, ResumeData};
 use axep_core::cbor;
-use axep_core::object::{Bundle, InfoHash, Sealed, SignedRecord};
+use axep_core::object::{Bundle, InfoHash, SealedRecord, SignedRecord};
 use axep_store::StoreError;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::origin::Origin;
+use super::origin::DownloadOrigin;
 
 /// What is to be downloaded, and where to.
 #[derive(Clone)]
-// RENAME: DownloadRequest
-pub struct Wanted {
-    pub origin: Origin,
+pub struct DownloadRequest {
+    pub origin: DownloadOrigin,
     /// A folder to copy the files into as well.
     pub out: Option<PathBuf>,
     /// Whether that copy may replace files that differ.
@@ -26,14 +25,14 @@ pub struct Wanted {
     /// Whether exactly this version was requested, so that no later one may replace it.
     pub is_exact: bool,
     /// The pieces that an earlier run of the node had downloaded.
-    pub(super) resume: Option<Resume>,
+    pub(super) resume: Option<ResumeData>,
 }
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 enum StoredOrigin {
     Object(Bundle<()>),
-    Link { info_hash: InfoHash, info: Option<Bytes>, name: Option<String>, leads: Leads },
+    Link { info_hash: InfoHash, info: Option<Bytes>, name: Option<String>, leads: PeerSources },
     File(WebFile),
 }
 
@@ -44,12 +43,12 @@ struct Stored {
     force: bool,
     only: Vec<String>,
     is_exact: bool,
-    resume: Option<Resume>,
+    resume: Option<ResumeData>,
 }
 
-impl Wanted {
+impl DownloadRequest {
     /// A download into the inbox alone.
-    pub fn new(origin: Origin) -> Self {
+    pub fn new(origin: DownloadOrigin) -> Self {
         Self { origin, out: None, force: false, only: Vec::new(), is_exact: false, resume: None }
     }
 
@@ -74,9 +73,11 @@ impl Wanted {
     pub(super) fn encode(self) -> Bytes {
         let Self { origin, out, force, only, is_exact, resume } = self;
         let origin = match origin {
-            Origin::Object(object) => StoredOrigin::Object(Bundle(vec![((), object.0.sealed)])),
-            Origin::File(file) => StoredOrigin::File(file),
-            Origin::Link(Link { info_hash, metainfo, name, leads }) => {
+            DownloadOrigin::Object(object) => {
+                StoredOrigin::Object(Bundle(vec![((), object.0.sealed)]))
+            }
+            DownloadOrigin::File(file) => StoredOrigin::File(file),
+            DownloadOrigin::Link(TorrentLink { info_hash, metainfo, name, leads }) => {
                 let info = metainfo.map(|metainfo| metainfo.info_bytes().clone());
                 StoredOrigin::Link { info_hash, info, name, leads }
             }
@@ -86,20 +87,23 @@ impl Wanted {
 
     pub(super) fn decode(bytes: &[u8]) -> Result<Self, StoreError> {
         let Stored { origin, out, force, only, is_exact, resume } =
-            cbor::decode_own(bytes).map_err(StoreError::damaged)?;
+            cbor::decode_trusted(bytes).map_err(StoreError::damaged)?;
         let origin = match origin {
             StoredOrigin::Object(mut bundle) => {
-                let open = |sealed: Sealed| {
-                    Origin::of(SignedRecord { record: sealed.peek().ok()?, sealed })
+                let open = |sealed: SealedRecord| {
+                    DownloadOrigin::of(SignedRecord {
+                        record: sealed.decode_unverified().ok()?,
+                        sealed,
+                    })
                 };
                 let origin = bundle.0.pop().and_then(|((), sealed)| open(sealed));
                 origin.ok_or_else(|| StoreError::damaged("a download's record"))?
             }
-            StoredOrigin::File(file) => Origin::File(file),
+            StoredOrigin::File(file) => DownloadOrigin::File(file),
             StoredOrigin::Link { info_hash, info, name, leads } => {
                 let metainfo =
                     info.map(Metainfo::from_info).transpose().map_err(StoreError::damaged)?;
-                Origin::Link(Link { info_hash, metainfo, name, leads })
+                DownloadOrigin::Link(TorrentLink { info_hash, metainfo, name, leads })
             }
         };
         Ok(Self { origin, out, force, only, is_exact, resume })

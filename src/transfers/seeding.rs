@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use axep_bittorrent::discovery::Leads;
+use axep_bittorrent::discovery::PeerSources;
 use axep_bittorrent::swarm::{Metainfo, Torrent};
 use axep_core::object::InfoHash;
 use axep_core::tasks::{blocking, lock};
@@ -18,17 +18,17 @@ impl Transfers {
         let dir = self.folders.resolve(&held.dir);
         let leads = stored_leads(held)?;
         let is_public = !is_members_only(&metainfo) && self.outside.port().is_some();
-        self.folders.trust(&dir);
+        self.folders.clear_doubt(&dir);
         let is_origin = dir != self.folders.inbox(&held.info_hash);
         let torrent = self.engine.seed(metainfo, dir, stamps);
-        torrent.set_origin(is_origin);
+        torrent.set_super_seeding(is_origin);
         self.join_swarm(&torrent, true, if is_public { leads } else { None });
         Ok(())
     }
 
     /// Applies the operator's settings to a torrent in the engine, and announces it to the hubs.
     /// With `leads`, it also joins the public swarm.
-    pub(super) fn join_swarm(&self, torrent: &Torrent, is_seed: bool, leads: Option<Leads>) {
+    pub(super) fn join_swarm(&self, torrent: &Torrent, is_seed: bool, leads: Option<PeerSources>) {
         self.apply_control(torrent);
         self.overlay.announce(torrent.info_hash(), Some(is_seed));
         if let Some(leads) = leads {
@@ -76,7 +76,7 @@ impl Transfers {
         path: PathBuf,
     ) -> Result<Option<(PathBuf, u64)>, StoreError> {
         let held = self.store.content(hash).await?;
-        let held = held.filter(|held| held.leads.is_some() && !self.control(hash).paused);
+        let held = held.filter(|held| held.peer_sources.is_some() && !self.control(hash).paused);
         self.intact_file(held, path, |metainfo| !is_members_only(metainfo)).await
     }
 
@@ -92,7 +92,7 @@ impl Transfers {
             let (metainfo, stamps) = unpack(&held)?;
             let found = metainfo.files().iter().enumerate().find(|(_, file)| file.path == path);
             let intact = found.filter(|(index, _)| {
-                is_allowed(&metainfo) && stamps.agree(*index, &dir.join(&path))
+                is_allowed(&metainfo) && stamps.is_unchanged(*index, &dir.join(&path))
             });
             Ok(intact.map(|(_, file)| (dir.join(&file.path), file.size)))
         })

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use axep_bittorrent::discovery::Leads;
-use axep_bittorrent::swarm::{Metainfo, Peer, Phase, Torrent, Who};
+use axep_bittorrent::discovery::PeerSources;
+use axep_bittorrent::swarm::{Metainfo, PeerIdentity, PeerStream, Torrent, TorrentPhase};
 use axep_core::backoff::Backoff;
 use axep_proto::tracker::SwarmPeer;
 use futures_util::StreamExt as _;
@@ -16,7 +16,7 @@ use futures_util::stream::FuturesUnordered;
 use super::Transfers;
 use super::error::TransferError;
 use super::held::unpack;
-use super::origin::Origin;
+use super::origin::DownloadOrigin;
 
 /// Connections that a download makes. Others may connect to it as well.
 const MAX_DIALLED_PEERS: usize = 24;
@@ -61,13 +61,13 @@ impl Transfers {
             progress.peers > 0 || progress.download_rate > 0
         };
         loop {
-            if let Phase::Paused(cause) = torrent.progress().phase {
+            if let TorrentPhase::Paused(cause) = torrent.progress().phase {
                 tracing::info!(
                     reason = cause.as_deref().unwrap_or("by the operator"),
                     "download paused"
                 );
                 on_stall();
-                torrent.wanted_again().await;
+                torrent.wait_until_active().await;
                 tracing::info!("download resumed");
                 backoff = Backoff::default();
                 connected_before.clear();
@@ -82,7 +82,7 @@ impl Transfers {
                 stall_log.recovered();
                 last_had_source = Instant::now();
             } else {
-                let reason = self.outside.trouble(&hash).unwrap_or(reason);
+                let reason = self.outside.stall_reason(&hash).unwrap_or(reason);
                 report(Some(reason.clone()));
                 if last_had_source.elapsed() > STALL_TIMEOUT {
                     stall_log.stalled(reason);
@@ -94,7 +94,7 @@ impl Transfers {
                     tokio::time::sleep(SOURCE_CHECK_INTERVAL).await;
                 }
             };
-            let delay = backoff.fail(&mut rand::rng());
+            let delay = backoff.next_delay(&mut rand::rng());
             if tokio::time::timeout(delay, last_source_lost).await.is_ok() {
                 backoff = Backoff::default();
             }
@@ -104,7 +104,7 @@ impl Transfers {
     /// The metainfo of a swarm, from this node's disk or else from the members that are in it.
     pub async fn metainfo(
         self: &Arc<Self>,
-        origin: Origin,
+        origin: DownloadOrigin,
     ) -> Result<Option<Metainfo>, TransferError> {
         let hash = origin.info_hash();
         if let Some(known) = self.engine.torrent(&hash).and_then(|torrent| torrent.metainfo()) {
@@ -113,7 +113,7 @@ impl Transfers {
         if let Some(held) = self.store.content(&hash).await? {
             return Ok(Some(unpack(&held)?.0));
         }
-        if self.overlay.hubs().is_empty() && self.overlay.web_size().is_none()
+        if self.overlay.hubs().is_empty() && self.overlay.mesh_size().is_none()
             || self.overlay.peers(hash).await.is_ok_and(|peers| peers.is_empty())
         {
             return Ok(None);
@@ -143,24 +143,27 @@ impl Transfers {
     /// caller must hold the swarm's lock, and remove that torrent afterwards.
     pub(super) async fn fetch_metainfo(
         &self,
-        origin: &Origin,
-        leads: Option<Leads>,
+        origin: &DownloadOrigin,
+        leads: Option<PeerSources>,
     ) -> Result<Metainfo, TransferError> {
         let mut goal = origin.goal(self.folders.partial(&origin.info_hash()));
         if let Some(known) = goal.metainfo {
             return Ok(known);
         }
         goal.only = Some(BTreeSet::new());
-        let (torrent, with_outsiders) = (self.engine.download(goal), leads.is_some());
+        let torrent = self.engine.download(goal);
+        let with_outsiders = leads.is_some();
         if with_outsiders {
             self.join_swarm(&torrent, false, leads);
         }
         let metainfo = tokio::select! {
-            known = torrent.metainfo_known() => known,
+            known = torrent.wait_for_metainfo() => known,
             never = self.find_sources(&torrent, drop, || {}) => match never {},
         };
         let Some(metainfo) = metainfo else {
-            return Err(TransferError::Swarm(torrent.completed().await.err().map_or_else(String::new, |error| error.to_string())));
+            return Err(TransferError::Swarm(
+                torrent.completed().await.err().map_or_else(String::new, |error| error.to_string()),
+            ));
         };
         if with_outsiders {
             self.leave_public_swarm(torrent.info_hash()).await;
@@ -172,7 +175,7 @@ impl Transfers {
     /// Dials as many new peers as the download needs.
     async fn connect_to(&self, peers: Vec<SwarmPeer>, torrent: &Torrent) -> DialRound {
         let is_new = |peer: &SwarmPeer| {
-            let who = Who::Authenticated(peer.name.clone());
+            let who = PeerIdentity::Authenticated(peer.name.clone());
             !torrent.is_connected(&who) && !torrent.is_banned(&who)
         };
         let room = MAX_DIALLED_PEERS.saturating_sub(torrent.progress().peers);
@@ -182,11 +185,14 @@ impl Transfers {
                 && relays.fetch_add(1, Ordering::Relaxed) < MAX_RELAYS
         };
         let dial = |peer: SwarmPeer| async move {
-            match self.overlay.reach(&peer, wants_relay).await {
+            match self.overlay.connect_to_peer(&peer, wants_relay).await {
                 Ok((member, stream)) => {
                     tracing::debug!(member = %member.name, "connected to a source");
                     let stream = Box::new(self.overlay.guard(&member, stream));
-                    torrent.connect(Peer { who: Who::Authenticated(member.name), stream });
+                    torrent.connect(PeerStream {
+                        who: PeerIdentity::Authenticated(member.name),
+                        stream,
+                    });
                     Ok(peer.name)
                 }
                 Err(reason) => {
@@ -203,11 +209,14 @@ impl Transfers {
                 || left / now.download_rate >= NEARLY_DONE_SECONDS
         };
         let names = peers.iter().map(|peer| peer.name.clone());
-        let banned = names.filter(|name| torrent.is_banned(&Who::Authenticated(name.clone()))).collect();
+        let banned = names
+            .filter(|name| torrent.is_banned(&PeerIdentity::Authenticated(name.clone())))
+            .collect();
         let mut round = DialRound { listed: peers.len(), banned, ..DialRound::default() };
         let mut waiting = peers.into_iter().filter(is_new).take(room).peekable();
         let mut dials = FuturesUnordered::new();
-        let (mut dial_timer, mut step) = (tokio::time::interval(DIAL_INTERVAL), FIRST_DIALS);
+        let mut dial_timer = tokio::time::interval(DIAL_INTERVAL);
+        let mut step = FIRST_DIALS;
         loop {
             tokio::select! {
                 Some(outcome) = dials.next() => match outcome {

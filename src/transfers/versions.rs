@@ -4,7 +4,7 @@ use std::num::NonZero;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use axep_bittorrent::swarm::Earlier;
+use axep_bittorrent::swarm::EarlierVersion;
 use axep_core::object::{InfoHash, ObjectKey, Record};
 use axep_core::tasks::blocking;
 use axep_store::{Collection, Folders, HeldContent, StoreError};
@@ -12,9 +12,9 @@ use axep_store::{Collection, Folders, HeldContent, StoreError};
 use super::Transfers;
 use super::error::TransferError;
 use super::held::unpack;
-use super::origin::Origin;
+use super::origin::DownloadOrigin;
 use super::registry::Download;
-use super::request::Wanted;
+use super::request::DownloadRequest;
 use super::status::transfer_id;
 
 /// Versions that a download takes pieces from. Each costs its metainfo in memory.
@@ -29,14 +29,20 @@ pub struct Retention {
 
 impl Transfers {
     /// What is on disk of other versions of the same object, the nearest first.
-    pub(super) async fn other_versions(&self, origin: &Origin) -> Result<Vec<Earlier>, StoreError> {
+    pub(super) async fn other_versions(
+        &self,
+        origin: &DownloadOrigin,
+    ) -> Result<Vec<EarlierVersion>, StoreError> {
         let Some((signed, content)) = origin.object() else { return Ok(Vec::new()) };
         let key = signed.record.key();
-        let mut held = self.store.neighbours(&key, signed.record.precedence(), MAX_REUSED_VERSIONS).await?;
+        let mut held = self
+            .store
+            .nearest_versions(&key, signed.record.precedence(), MAX_REUSED_VERSIONS)
+            .await?;
         held.retain(|held| held.info_hash != content.info_hash);
         let folders = self.folders.clone();
         let open = move |held: HeldContent| {
-            Ok(Earlier { metainfo: unpack(&held)?.0, dir: folders.resolve(&held.dir) })
+            Ok(EarlierVersion { metainfo: unpack(&held)?.0, dir: folders.resolve(&held.dir) })
         };
         blocking(move || held.into_iter().map(open).collect()).await
     }
@@ -71,22 +77,24 @@ impl Transfers {
     /// `out` if that was requested. Returns the ID of that version's transfer.
     pub(super) async fn start_successor(
         self: &Arc<Self>,
-        request: &Wanted,
+        request: &DownloadRequest,
     ) -> Result<Option<String>, StoreError> {
         let Some((signed, _)) = request.origin.object() else { return Ok(None) };
         let key = signed.record.key();
-        let held = self.store.insist(|| self.store.versions(Collection::Inbox, &key)).await?;
+        let held = self.store.retry(|| self.store.versions(Collection::Inbox, &key)).await?;
         let later = held.into_iter().filter(|other| other.record.version > signed.record.version);
-        let Some(origin) = later.rev().find_map(Origin::of) else { return Ok(None) };
+        let Some(origin) = later.rev().find_map(DownloadOrigin::of) else { return Ok(None) };
         let id = transfer_id(&origin.info_hash());
         if request.out.is_none() {
             return Ok(Some(id));
         }
-        let (next, is_new) =
-            self.registry.register(&id, Wanted { origin, resume: None, ..request.clone() });
+        let (next, is_new) = self
+            .registry
+            .register(&id, DownloadRequest { origin, resume: None, ..request.clone() });
         if is_new {
             let encoded = next.request.clone().encode();
-            let stored = self.store.insist(|| self.store.want(&next.id, &encoded)).await;
+            let stored =
+                self.store.retry(|| self.store.add_pending_download(&next.id, &encoded)).await;
             self.spawn_download(next.clone());
             stored?;
         }
@@ -98,17 +106,17 @@ impl Transfers {
         let Some(keep) = self.retention.inbox else { return };
         let pruned = async {
             for version in self.store.outdated_downloads(keep, key).await? {
-                let (hash, swarm_lock) =
-                    (version.info_hash, self.registry.swarm_lock(version.info_hash));
+                let hash = version.info_hash;
+                let swarm_lock = self.registry.swarm_lock(version.info_hash);
                 // A version that is being copied out or was just requested is pruned next time.
                 let Ok(_permit) = swarm_lock.try_acquire() else { continue };
                 let inbox = self.folders.inbox(&hash);
-                let dir = self.folders.stored(&inbox)?;
-                self.folders.doubt(&inbox);
+                let dir = self.folders.to_stored_path(&inbox)?;
+                self.folders.mark_in_doubt(&inbox);
                 if self.store.drop_download(&version, &dir, &self.member).await? {
                     self.discard(hash, inbox).await?;
                 } else {
-                    self.folders.trust(&inbox);
+                    self.folders.clear_doubt(&inbox);
                 }
             }
             Ok(())
@@ -126,9 +134,9 @@ impl Transfers {
             for hash in outdated.into_iter().map(|version| version.info_hash) {
                 let swarm_lock = self.registry.swarm_lock(hash);
                 let Ok(_permit) = swarm_lock.try_acquire() else { continue };
-                let held = self.store.custody(&hash).await?.map(|(held, _)| held);
+                let held = self.store.content_state(&hash).await?.map(|(held, _)| held);
                 if held.is_some_and(|h| self.folders.resolve(&h.dir) != self.folders.inbox(&hash)) {
-                    self.folders.doubt(&self.folders.published(&hash));
+                    self.folders.mark_in_doubt(&self.folders.published(&hash));
                     self.store.release_content(&hash, true).await?;
                     self.discard(hash, self.folders.published(&hash)).await?;
                 }
@@ -142,7 +150,7 @@ impl Transfers {
         self.leave_swarm(hash).await;
         self.registry.forget(hash);
         let folders = self.folders.clone();
-        blocking(move || Folders::remove(&dir).map(|()| folders.trust(&dir))).await?;
+        blocking(move || Folders::remove(&dir).map(|()| folders.clear_doubt(&dir))).await?;
         tracing::info!(info_hash = %hash, "removed the files of an old version");
         Ok(())
     }

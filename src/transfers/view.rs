@@ -4,14 +4,14 @@ use std::collections::{HashMap, HashSet};
 use std::time::{Instant, SystemTime};
 
 use axep_bittorrent::discovery::WebFile;
-use axep_bittorrent::swarm::{Phase, Torrent};
-use axep_core::object::{ObjectKey, time_text};
+use axep_bittorrent::swarm::{Torrent, TorrentPhase};
+use axep_core::object::{ObjectKey, format_rfc3339};
 use axep_core::tasks::lock;
-use axep_store::{Label, StoreError};
+use axep_store::{ContentLabel, StoreError};
 use chrono::{DateTime, Utc};
 
 use super::Transfers;
-use super::origin::Origin;
+use super::origin::DownloadOrigin;
 use super::registry::{Download, DownloadStatus, HttpProgress};
 use super::status::{LogLine, Transfer, TransferPeer, TransferState, transfer_id};
 
@@ -45,12 +45,12 @@ impl Transfer {
         self.seconds_left = self.size.saturating_sub(now.verified).checked_div(now.download_rate);
         if matches!(self.state, TransferState::Downloading | TransferState::Seeding) {
             match now.phase {
-                Phase::Checking => self.state = TransferState::Checking,
-                Phase::Paused(cause) => {
+                TorrentPhase::Checking => self.state = TransferState::Checking,
+                TorrentPhase::Paused(cause) => {
                     self.state = TransferState::Paused;
                     self.error = cause;
                 }
-                Phase::Failed(cause) if self.state == TransferState::Seeding => {
+                TorrentPhase::Failed(cause) if self.state == TransferState::Seeding => {
                     self.state = TransferState::Failed;
                     self.error = Some(cause);
                 }
@@ -58,7 +58,7 @@ impl Transfer {
             }
         }
         if in_detail {
-            let peer = |peer: axep_bittorrent::swarm::PeerView| TransferPeer {
+            let peer = |peer: axep_bittorrent::swarm::PeerInfo| TransferPeer {
                 name: peer.who.to_string(),
                 client: peer.client,
                 pieces: peer.pieces,
@@ -66,14 +66,14 @@ impl Transfer {
                 downloaded_bytes: peer.downloaded,
             };
             self.peer_list = torrent.peers().into_iter().map(peer).collect();
-            self.held_pieces = torrent.held();
+            self.held_pieces = torrent.piece_ranges();
             self.log = log_lines(torrent.log());
         }
     }
 
     /// Fills in the progress of an HTTP download.
     fn observe_file(&mut self, file: &WebFile, progress: &HttpProgress, in_detail: bool) {
-        self.url = Some(file.shown());
+        self.url = Some(file.redacted_url());
         self.size = progress.size.unwrap_or_default();
         self.progress =
             progress.size.map_or(0.0, |size| progress.on_disk as f64 / size.max(1) as f64);
@@ -95,8 +95,10 @@ impl Transfer {
 }
 
 fn log_lines(log: Vec<(SystemTime, String)>) -> Vec<LogLine> {
-    let line =
-        |(time, text)| LogLine { time: time_text(DateTime::<Utc>::from(time).timestamp()), text };
+    let line = |(time, text)| LogLine {
+        time: format_rfc3339(DateTime::<Utc>::from(time).timestamp()),
+        text,
+    };
     log.into_iter().map(line).collect()
 }
 
@@ -125,7 +127,7 @@ impl Transfers {
     pub async fn active(&self) -> Result<Vec<Transfer>, StoreError> {
         let running = self.registry.all().into_iter().filter(|download| !download.has_ended());
         let mut all = Vec::from_iter(running.map(|download| self.view(&download, false)));
-        let mut busy = self.engine.busy();
+        let mut busy = self.engine.active_torrents();
         busy.retain(|hash| all.iter().all(|transfer| transfer.info_hash != Some(*hash)));
         busy.sort();
         for hash in busy {
@@ -158,11 +160,12 @@ impl Transfers {
     pub(super) fn view(&self, download: &Download, in_detail: bool) -> Transfer {
         let DownloadStatus { state, torrent, path, error, replaced_by, duration } =
             download.status.borrow().clone();
-        let (origin, hash) = (&download.request.origin, download.request.origin.info_hash());
+        let origin = &download.request.origin;
+        let hash = download.request.origin.info_hash();
         let name = match origin {
-            Origin::Object(object) => object.1.name.clone(),
-            Origin::Link(link) => link.name.clone().unwrap_or_else(|| hash.to_string()),
-            Origin::File(file) => file.name.clone(),
+            DownloadOrigin::Object(object) => object.1.name.clone(),
+            DownloadOrigin::Link(link) => link.name.clone().unwrap_or_else(|| hash.to_string()),
+            DownloadOrigin::File(file) => file.name.clone(),
         };
         let mut view = Transfer {
             path,
@@ -196,15 +199,15 @@ impl Transfers {
             }
             None => {}
         }
-        if let Origin::File(file) = origin {
+        if let DownloadOrigin::File(file) = origin {
             view.observe_file(file, &lock(&download.http), in_detail);
         }
         Transfer { progress: if whole { 1.0 } else { view.progress }, ..view }
     }
 
     /// Seeded content that was not downloaded in this run.
-    pub(super) fn view_held(&self, label: Label, in_detail: bool) -> Option<Transfer> {
-        let Label { info_hash, name, dir, object } = label;
+    pub(super) fn view_held(&self, label: ContentLabel, in_detail: bool) -> Option<Transfer> {
+        let ContentLabel { info_hash, name, dir, object } = label;
         let path = Some(self.folders.resolve(&dir).join(&name));
         let mut view =
             Transfer::new(transfer_id(&info_hash), Some(info_hash), name, TransferState::Seeding);

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use serde_json::json;
 
-use crate::harness::{Site, each, noise, until, wait};
+use crate::harness::{Sandbox, each, random_bytes, until, wait};
 use crate::namespace::Isolated;
 
 /// A tmpfs of 12 MiB.
@@ -40,12 +40,13 @@ impl Drop for SmallDisk {
 #[ignore = "needs root and a network namespace"]
 fn a_full_disk_is_an_error_and_all_goes_on_once_there_is_room() {
     Isolated::check();
-    let site = Site::new();
-    let disk = SmallDisk::mount(site.path("hub"));
-    let mut hub = site.found("hub", &["limits.download=256KiB"]);
-    let studio = site.join(&hub, "studio", "leaf", &[]);
-    let (film, book) = (noise(1, 2 << 20), site.write("book", noise(2, 100_000)));
-    let film_id = studio.publish(&[&site.write("film", &film)]);
+    let sandbox = Sandbox::new();
+    let disk = SmallDisk::mount(sandbox.path("hub"));
+    let mut hub = sandbox.found("hub", &["limits.download=256KiB"]);
+    let studio = sandbox.join(&hub, "studio", "leaf", &[]);
+    let film = random_bytes(1, 2 << 20);
+    let book = sandbox.write("book", random_bytes(2, 100_000));
+    let film_id = studio.publish(&[&sandbox.write("film", &film)]);
     hub.publish(&[&book]);
     hub.json(&["get", &film_id, "--detach"]);
     wait("a part is there", || hub.json(&["transfers", &film_id])["progress"].as_f64() > Some(0.0));
@@ -54,7 +55,7 @@ fn a_full_disk_is_an_error_and_all_goes_on_once_there_is_room() {
     hub.run(&["publish", &book]).failed(1, &["No space left", "free space"]);
     hub.run(&["publish", "--set", "title=Refused"]).failed(1, &["disk is full"]);
     hub.run(&["follow", "studio"]).failed(1, &["disk is full"]);
-    studio.run(&["backup", &site.path("hub/backup")]).failed(1, &["full"]);
+    studio.run(&["backup", &sandbox.path("hub/backup")]).failed(1, &["full"]);
     assert!(!disk.0.join("backup").exists());
     let held_up = studio.run(&["publish", "--set", "title=Held"]);
     assert!(held_up.code == 3 && held_up.err.contains("disk is full"), "{held_up:?}");

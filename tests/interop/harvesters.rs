@@ -1,30 +1,32 @@
-//! A stock OAI-PMH harvester on a hub: Sickle.
+//! A standard OAI-PMH harvester on a hub: Sickle.
 
 use std::process::Command;
 
 use serde_json::json;
 
-use crate::harness::{Ran, Site};
+use crate::harness::{Output, Sandbox};
 use crate::namespace::Isolated;
 
 #[test]
 #[ignore = "needs Sickle for python3 and a network namespace"]
 fn sickle_harvests_the_open_records_and_through_a_member_all_of_them() {
-    let (site, _) = (Site::new(), Isolated::check());
-    let hub = site.found("hub", &["public.listen=127.0.0.1:0"]);
-    let studio = site.join(&hub, "studio", "leaf", &[]);
+    let sandbox = Sandbox::new();
+    let _ = Isolated::check();
+    let hub = sandbox.found("hub", &["public.listen=127.0.0.1:0"]);
+    let studio = sandbox.join(&hub, "studio", "leaf", &[]);
     let rows: String = (0..1200).map(|n| format!("{n},Work {n}\n")).collect();
-    studio.json(&["import", &site.write("works.csv", format!("identifier,title\n{rows}"))]);
-    let gone = hub.publish(&[&site.write("old", "old"), "--open"]);
+    studio.json(&["import", &sandbox.write("works.csv", format!("identifier,title\n{rows}"))]);
+    let gone = hub.publish(&[&sandbox.write("old", "old"), "--open"]);
     hub.json(&["unpublish", &gone]);
     hub.publish(&[
-        &site.write("film", "frames"),
+        &sandbox.write("film", "frames"),
         "--open",
         "--set",
         "title=]]> & <b>\u{1}潮\u{ffff}!",
     ]);
 
-    let (public, secret) = (&hub.json(&["oai"])[0]["public"], &studio.json(&["oai"])[0]["url"]);
+    let public = &hub.json(&["oai"])[0]["public"];
+    let secret = &studio.json(&["oai"])[0]["url"];
     for (url, live, sets) in [(public, 1, json!(["hub"])), (secret, 1201, json!(["hub", "studio"]))]
     {
         for method in ["GET", "POST"] {
@@ -36,7 +38,7 @@ fn sickle_harvests_the_open_records_and_through_a_member_all_of_them() {
                 "base": url, "formats": ["oai_dc"], "sets": sets, "live": live, "deleted": 1,
                 "of_hub": 2, "last": ["]]> & <b> 潮 !"], "nothing_before": true,
             });
-            assert_eq!(Ran::of(&mut sickle).json(), expected);
+            assert_eq!(Output::of(&mut sickle).json(), expected);
         }
     }
 }

@@ -4,7 +4,7 @@
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
 
-use crate::harness::Ran;
+use crate::harness::Output;
 use crate::namespace::Isolated;
 
 /// A network namespace.
@@ -36,9 +36,10 @@ impl Host {
     #[track_caller]
     pub fn sh(&self, script: &str) -> String {
         let enter = self.enter();
-        let ran = Ran::of(Command::new(&enter[0]).args(&enter[1..]).args(["sh", "-ec", script]));
-        assert_eq!(ran.code, 0, "{script}: {ran:?}");
-        ran.out
+        let output =
+            Output::of(Command::new(&enter[0]).args(&enter[1..]).args(["sh", "-ec", script]));
+        assert_eq!(output.code, 0, "{script}: {output:?}");
+        output.out
     }
 
     /// A cable from the interface `here` to the interface `eth0` of `other`.
@@ -104,7 +105,8 @@ impl Internet {
 
     /// A host with a private address, and its router at 192.0.2.`number`, which lets nothing in.
     pub fn behind_nat(&self, number: u8) -> (Host, Host) {
-        let (host, router) = (Host::new(self.1), self.host(number));
+        let host = Host::new(self.1);
+        let router = self.host(number);
         router.wire("lan", &host);
         router.sh("ip address add dev lan 10.0.0.1/24; echo 1 >/proc/sys/net/ipv4/ip_forward
              nft 'add table ip nat; add chain ip nat out { type nat hook postrouting priority 100; }

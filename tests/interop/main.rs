@@ -1,4 +1,4 @@
-//! axep with stock programs: libtorrent, aria2, Transmission, opentracker, feed readers, Sickle,
+//! axep with standard programs: libtorrent, aria2, Transmission, opentracker, feed readers, Sickle,
 //! Chromium, zeep and schemathesis. And axep behind firewalls and NAT, made with nftables.
 //!
 //! Every test is ignored by default, fails if its program is missing, and refuses to run outside a
@@ -6,22 +6,22 @@
 
 #![cfg(target_os = "linux")]
 
-mod faces;
+mod clients;
 mod firewalls;
 mod full_disk;
 #[expect(dead_code, reason = "the network tests use more of it")]
 #[path = "../network/harness.rs"]
 mod harness;
 mod harvesters;
+mod interfaces;
 mod internet;
 mod libtorrent;
 mod namespace;
 mod open;
-mod readers;
 #[expect(dead_code, reason = "the network tests use more of it")]
-#[path = "../network/running.rs"]
-mod running;
-mod stock;
+#[path = "../network/process.rs"]
+mod process;
+mod readers;
 mod trackers;
 mod transfers;
 mod tutorial;

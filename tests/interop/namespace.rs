@@ -1,9 +1,9 @@
-//! The guard that keeps stock programs, which reach for the internet by default, away from it.
+//! The guard that keeps standard programs, which reach for the internet by default, away from it.
 
 use std::process::Command;
 use std::sync::atomic::{AtomicU16, Ordering};
 
-/// Proof that this process can reach nothing but loopback. Every stock program is started from one.
+/// Proof that this process can reach nothing but loopback. Every standard program is started from one.
 #[derive(Clone, Copy)]
 pub struct Isolated(());
 

@@ -4,19 +4,19 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Node, Ran, Site, wait};
+use crate::harness::{Node, Output, Sandbox, wait};
 use crate::libtorrent::python;
 use crate::namespace::Isolated;
 
 const TITLE: &str = "Tide & <time> 潮";
 
 /// A hub with an open film and a members' one, and a consumer that follows it.
-fn network(site: &Site, _: Isolated) -> (Node, Node, Value) {
-    let hub = site.found("hub", &["public.listen=127.0.0.1:0"]);
-    let viewer = site.join(&hub, "viewer", "consumer", &[]);
+fn network(sandbox: &Sandbox, _: Isolated) -> (Node, Node, Value) {
+    let hub = sandbox.found("hub", &["public.listen=127.0.0.1:0"]);
+    let viewer = sandbox.join(&hub, "viewer", "consumer", &[]);
     let title = format!("title={TITLE}");
-    let open = hub.json(&["publish", &site.write("film", "frames"), "--open", "--set", &title]);
-    hub.publish(&[&site.write("rushes", "rushes")]);
+    let open = hub.json(&["publish", &sandbox.write("film", "frames"), "--open", "--set", &title]);
+    hub.publish(&[&sandbox.write("rushes", "rushes")]);
     viewer.json(&["follow", "hub"]);
     (hub, viewer, open)
 }
@@ -24,9 +24,9 @@ fn network(site: &Site, _: Isolated) -> (Node, Node, Value) {
 #[test]
 #[ignore = "needs python3-feedparser and a network namespace"]
 fn feedparser_reads_an_open_channel_and_a_members_channel() {
-    let site = Site::new();
-    let (_hub, viewer, open) = network(&site, Isolated::check());
-    let read = |url: &Value| Ran::of(python("read_feed.py").arg(url.as_str().unwrap())).json();
+    let sandbox = Sandbox::new();
+    let (_hub, viewer, open) = network(&sandbox, Isolated::check());
+    let read = |url: &Value| Output::of(python("read_feed.py").arg(url.as_str().unwrap())).json();
 
     let item = json!({
         "guid": format!("{}/hub/1", open["axoid"].as_str().unwrap()),
@@ -47,26 +47,27 @@ fn feedparser_reads_an_open_channel_and_a_members_channel() {
 #[test]
 #[ignore = "needs newsboat and a network namespace"]
 fn newsboat_takes_our_opml_reads_both_kinds_of_channel_and_its_own_opml_comes_back() {
-    let site = Site::new();
-    let (hub, viewer, open) = network(&site, Isolated::check());
-    let urls = site.write("urls", format!("{}\n", open["feed"].as_str().unwrap()));
+    let sandbox = Sandbox::new();
+    let (hub, viewer, open) = network(&sandbox, Isolated::check());
+    let urls = sandbox.write("urls", format!("{}\n", open["feed"].as_str().unwrap()));
     let newsboat = |args: &[&str]| {
         let mut command = Command::new("newsboat");
-        command.env("HOME", site.path("")).env("LC_ALL", "C.UTF-8");
-        let ran = Ran::of(command.args(["-u", &urls, "-c", &site.path("cache.db")]).args(args));
-        assert_eq!(ran.code, 0, "{ran:?}");
-        ran.out
+        command.env("HOME", sandbox.path("")).env("LC_ALL", "C.UTF-8");
+        let output =
+            Output::of(command.args(["-u", &urls, "-c", &sandbox.path("cache.db")]).args(args));
+        assert_eq!(output.code, 0, "{output:?}");
+        output.out
     };
     let unread = || newsboat(&["-x", "reload", "print-unread"]);
     assert_eq!(unread(), "1 unread articles\n");
 
-    viewer.json(&["follow", "--export", &site.path("ours.opml")]);
-    newsboat(&["-i", &site.path("ours.opml")]);
+    viewer.json(&["follow", "--export", &sandbox.path("ours.opml")]);
+    newsboat(&["-i", &sandbox.path("ours.opml")]);
     // It counts a guid once, though the open film is in both channels.
     assert_eq!(unread(), "2 unread articles\n");
     hub.json(&["unpublish", open["axoid"].as_str().unwrap()]);
     wait("it has the withdrawal", || unread() == "3 unread articles\n");
 
-    let theirs = site.write("theirs.opml", newsboat(&["-e"]));
+    let theirs = sandbox.write("theirs.opml", newsboat(&["-e"]));
     assert_eq!(hub.json(&["follow", "--import", &theirs])["followed"], 2);
 }

@@ -5,13 +5,13 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::process::Command;
 
-use crate::harness::{Site, program, wait};
+use crate::harness::{Sandbox, program, wait};
 use crate::namespace::Isolated;
-use crate::running::Running;
+use crate::process::Process;
 
 /// A running tracker.
 pub struct Tracker {
-    _process: Running,
+    _process: Process,
     port: u16,
 }
 
@@ -24,9 +24,10 @@ impl Tracker {
     }
 
     /// Debian's build tracks only the info-hashes on a list.
-    pub fn opentracker(_: Isolated, site: &Site, port: u16, info_hash: &str) -> Self {
-        site.write("opentracker/listed", format!("{info_hash}\n"));
-        let (root, number) = (site.path("opentracker"), port.to_string());
+    pub fn opentracker(_: Isolated, sandbox: &Sandbox, port: u16, info_hash: &str) -> Self {
+        sandbox.write("opentracker/listed", format!("{info_hash}\n"));
+        let root = sandbox.path("opentracker");
+        let number = port.to_string();
         // It reads the list as the user nobody, with this folder as its root.
         for (path, mode) in [(root.clone(), 0o755), (format!("{root}/listed"), 0o644)] {
             fs::set_permissions(path, std::os::unix::fs::PermissionsExt::from_mode(mode)).unwrap();
@@ -37,7 +38,7 @@ impl Tracker {
     }
 
     fn start(command: &mut Command, port: u16) -> Self {
-        let mut process = Running::start(command);
+        let mut process = Process::start(command);
         wait("the tracker listens", || {
             assert!(!process.has_ended(), "the tracker has ended");
             TcpStream::connect(("127.0.0.1", port)).is_ok()
@@ -50,8 +51,8 @@ impl Tracker {
         let pairs = info_hash.as_bytes().chunks(2);
         let escaped: String =
             pairs.map(|pair| format!("%{}", str::from_utf8(pair).unwrap())).collect();
-        let (mut stream, mut reply) =
-            (TcpStream::connect(("127.0.0.1", self.port)).unwrap(), Vec::new());
+        let mut stream = TcpStream::connect(("127.0.0.1", self.port)).unwrap();
+        let mut reply = Vec::new();
         let request = format!("GET /scrape?info_hash={escaped} HTTP/1.0\r\n\r\n");
         stream.write_all(request.as_bytes()).unwrap();
         stream.read_to_end(&mut reply).unwrap();

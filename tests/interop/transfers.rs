@@ -1,17 +1,17 @@
-//! `axep torrent` with each stock client, in both directions, by each way of finding a peer.
+//! `axep torrent` with each standard client, in both directions, by each way of finding a peer.
 
 use axep::torrent::TorrentFile;
 use serde_json::Value;
 
-use crate::harness::{Ran, Site, noise, program, wait};
+use crate::clients::{self, Client};
+use crate::harness::{Output, Sandbox, program, random_bytes, wait};
 use crate::namespace::Isolated;
-use crate::running::{Running, create, get, seed, tree};
-use crate::stock::{self, Client};
+use crate::process::{Process, create, get, seed, tree};
 use crate::trackers::Tracker;
 
 /// How the two sides find each other. Neither is told the other's address.
 #[derive(Clone, Copy, PartialEq)]
-enum Meeting {
+enum Discovery {
     /// At `axep tracker`, with this scheme.
     Ours(&'static str),
     Opentracker(&'static str),
@@ -20,33 +20,35 @@ enum Meeting {
 
 /// What the downloading side is given.
 #[derive(Clone, Copy)]
-enum By {
+enum Given {
     File,
     Magnet,
 }
 
-struct Scene {
+struct Scenario {
     isolated: Isolated,
-    site: Site,
+    sandbox: Sandbox,
     content: String,
     torrent: String,
-    meeting: Meeting,
+    discovery: Discovery,
     tracker_port: u16,
 }
 
-impl Scene {
-    fn new(meeting: Meeting) -> Self {
-        let (isolated, site) = (Isolated::check(), Site::new());
+impl Scenario {
+    fn new(discovery: Discovery) -> Self {
+        let isolated = Isolated::check();
+        let sandbox = Sandbox::new();
         let files = [("film.mkv", 3_000_017), ("notes #1 50%.txt", 900), ("subs/é.srt", 70_000)];
         for (number, (name, size)) in (0..).zip(files) {
-            site.write(&format!("seed/low tide/{name}"), noise(number, size));
+            sandbox.write(&format!("seed/low tide/{name}"), random_bytes(number, size));
         }
-        let (content, torrent) = (site.path("seed/low tide"), site.path("work.torrent"));
-        Self { isolated, site, content, torrent, meeting, tracker_port: isolated.port() }
+        let content = sandbox.path("seed/low tide");
+        let torrent = sandbox.path("work.torrent");
+        Self { isolated, sandbox, content, torrent, discovery, tracker_port: isolated.port() }
     }
 
     fn announce_url(&self) -> Option<String> {
-        let (Meeting::Ours(scheme) | Meeting::Opentracker(scheme)) = self.meeting else {
+        let (Discovery::Ours(scheme) | Discovery::Opentracker(scheme)) = self.discovery else {
             return None;
         };
         Some(format!("{scheme}://127.0.0.1:{}/announce", self.tracker_port))
@@ -54,31 +56,32 @@ impl Scene {
 
     fn info(&self, key: &str) -> String {
         let info: Value =
-            Ran::of(program().args(["torrent", "info", &self.torrent, "--json"])).json();
+            Output::of(program().args(["torrent", "info", &self.torrent, "--json"])).json();
         info[key].as_str().unwrap().to_owned()
     }
 
-    fn source(&self, by: By) -> String {
+    fn source(&self, by: Given) -> String {
         match by {
-            By::File => self.torrent.clone(),
-            By::Magnet => self.info("magnet"),
+            Given::File => self.torrent.clone(),
+            Given::Magnet => self.info("magnet"),
         }
     }
 
     fn tracker(&self, our_args: &[&str]) -> Option<Tracker> {
-        let (port, info_hash) = (self.tracker_port, self.info("info_hash"));
-        match self.meeting {
-            Meeting::Ours(_) => Some(Tracker::ours(port, our_args)),
-            Meeting::Opentracker(_) => {
-                Some(Tracker::opentracker(self.isolated, &self.site, port, &info_hash))
+        let port = self.tracker_port;
+        let info_hash = self.info("info_hash");
+        match self.discovery {
+            Discovery::Ours(_) => Some(Tracker::ours(port, our_args)),
+            Discovery::Opentracker(_) => {
+                Some(Tracker::opentracker(self.isolated, &self.sandbox, port, &info_hash))
             }
-            Meeting::Dht => None,
+            Discovery::Dht => None,
         }
     }
 
-    fn dht(&self) -> (Option<Running>, Option<String>) {
-        let nodes = || stock::dht(self.isolated, &self.info("info_hash"));
-        (self.meeting == Meeting::Dht).then(nodes).unzip()
+    fn dht(&self) -> (Option<Process>, Option<String>) {
+        let nodes = || clients::dht(self.isolated, &self.info("info_hash"));
+        (self.discovery == Discovery::Dht).then(nodes).unzip()
     }
 }
 
@@ -87,20 +90,21 @@ fn flag<'a>(name: &'a str, value: &'a Option<String>) -> Vec<&'a str> {
 }
 
 /// Our torrent, from our seed. Our tracker is in its default mode, for AXMEDIS objects only.
-fn upload(client: Client, by: By, meeting: Meeting) {
-    let scene = Scene::new(meeting);
-    let Scene { isolated, site, content, torrent, .. } = &scene;
-    let url = scene.announce_url();
+fn upload(client: Client, by: Given, discovery: Discovery) {
+    let scenario = Scenario::new(discovery);
+    let Scenario { isolated, sandbox, content, torrent, .. } = &scenario;
+    let url = scenario.announce_url();
     create(content, torrent, &[flag("--tracker", &url), vec!["--axoid"]].concat());
-    let (tracker, (_nodes, dht)) = (scene.tracker(&[]), scene.dht());
-    if let (Meeting::Ours(_), Some(url)) = (meeting, &url) {
+    let tracker = scenario.tracker(&[]);
+    let (_nodes, dht) = scenario.dht();
+    if let (Discovery::Ours(_), Some(url)) = (discovery, &url) {
         let publish = async { TorrentFile::read(torrent).await?.publish(url, None).await };
         tokio::runtime::Runtime::new().unwrap().block_on(publish).unwrap();
     }
-    let start_seed = || seed(torrent, &site.path("seed"), &flag("--dht", &dht));
+    let start_seed = || seed(torrent, &sandbox.path("seed"), &flag("--dht", &dht));
     let start_client =
-        || client.start(*isolated, &scene.source(by), &site.path("out"), dht.as_deref());
-    let info_hash = scene.info("info_hash");
+        || client.start(*isolated, &scenario.source(by), &sandbox.path("out"), dht.as_deref());
+    let info_hash = scenario.info("info_hash");
     let is_listed = || tracker.iter().all(|tracker| tracker.has_a_peer(&info_hash));
     // Whoever comes second dials.
     let (_seed, mut peer) = if client == Client::Transmission {
@@ -116,39 +120,41 @@ fn upload(client: Client, by: By, meeting: Meeting) {
 }
 
 /// The client's torrent, from its seed. libtorrent's is a hybrid with pad files.
-fn download(client: Client, by: By, meeting: Meeting) {
-    let scene = Scene::new(meeting);
-    let Scene { isolated, site, content, torrent, .. } = &scene;
-    client.create(*isolated, content, torrent, scene.announce_url().as_deref());
-    let (tracker, (_nodes, dht)) = (scene.tracker(&["--open"]), scene.dht());
-    let mut seed = client.start(*isolated, torrent, &site.path("seed"), dht.as_deref());
-    let info_hash = scene.info("info_hash");
+fn download(client: Client, by: Given, discovery: Discovery) {
+    let scenario = Scenario::new(discovery);
+    let Scenario { isolated, sandbox, content, torrent, .. } = &scenario;
+    client.create(*isolated, content, torrent, scenario.announce_url().as_deref());
+    let tracker = scenario.tracker(&["--open"]);
+    let (_nodes, dht) = scenario.dht();
+    let mut seed = client.start(*isolated, torrent, &sandbox.path("seed"), dht.as_deref());
+    let info_hash = scenario.info("info_hash");
     seed.wait("the tracker lists the client", || {
         tracker.iter().all(|at| at.has_a_peer(&info_hash))
     });
     let args = [flag("--dht", &dht), vec!["--timeout", "100s"]].concat();
-    let ran = Running::start(&mut get(&scene.source(by), &site.path("out"), &args)).ended();
-    assert_eq!(ran.code, 0, "{ran:?}");
-    assert!(tree(site.path("out/low tide")) == tree(content), "the copy differs");
+    let output =
+        Process::start(&mut get(&scenario.source(by), &sandbox.path("out"), &args)).ended();
+    assert_eq!(output.code, 0, "{output:?}");
+    assert!(tree(sandbox.path("out/low tide")) == tree(content), "the copy differs");
 }
 
 /// A module for each way, with a test for each direction.
 macro_rules! both_directions {
-    ($client:ident: $($way:ident = $by:ident, $meeting:expr;)+) => {$(
+    ($client:ident: $($way:ident = $by:ident, $discovery:expr;)+) => {$(
         mod $way {
-            use crate::stock::Client;
-            use crate::transfers::{By, Meeting::*, download, upload};
+            use crate::clients::Client;
+            use crate::transfers::{Given, Discovery::*, download, upload};
 
             #[test]
-            #[ignore = "needs stock clients and a network namespace"]
+            #[ignore = "needs standard clients and a network namespace"]
             fn it_downloads_from_us() {
-                upload(Client::$client, By::$by, $meeting);
+                upload(Client::$client, Given::$by, $discovery);
             }
 
             #[test]
-            #[ignore = "needs stock clients and a network namespace"]
+            #[ignore = "needs standard clients and a network namespace"]
             fn we_download_from_it() {
-                download(Client::$client, By::$by, $meeting);
+                download(Client::$client, Given::$by, $discovery);
             }
         }
     )+};

@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 use std::process::Command;
 
-use crate::harness::{Ran, Site, until};
+use crate::harness::{Output, Sandbox, until};
 use crate::internet::Internet;
-use crate::running::Running;
+use crate::process::Process;
 
 /// The word after `start` in what a command has printed.
 fn word_from<'a>(text: &'a str, start: &str) -> Option<&'a str> {
@@ -15,22 +15,24 @@ fn word_from<'a>(text: &'a str, start: &str) -> Option<&'a str> {
 #[test]
 #[ignore = "needs root and a network namespace"]
 fn the_tutorial_works_as_it_is_written() {
-    let (site, internet) = (Site::new(), Internet::new());
+    let sandbox = Sandbox::new();
+    let internet = Internet::new();
     let names = ["acme", "studio", "viewer"];
     let hosts =
         HashMap::<_, _>::from_iter(names.into_iter().zip([1, 2, 3].map(|n| internet.host(n))));
-    site.write("studio/low-tide.mkv", "first cut");
+    sandbox.write("studio/low-tide.mkv", "first cut");
     let program = std::path::Path::new(env!("CARGO_BIN_EXE_axep")).parent().unwrap().display();
     let path = format!("{program}:{}", std::env::var("PATH").unwrap());
     // What the reader has to fill in.
     let mut blanks = vec![("hub.acme.example".to_owned(), "192.0.2.1".to_owned())];
-    let (mut nodes, mut printed) = (Vec::new(), String::new());
+    let mut nodes = Vec::new();
+    let mut printed = String::new();
 
     let page = include_str!("../../docs/guides/getting-started.md").replace("\\\n", "");
     for block in page.split("```sh\n# on ").skip(1) {
         let mut lines = block.split("```").next().unwrap().lines();
         let name = lines.next().unwrap();
-        site.write(&format!("{name}/.profile"), "");
+        sandbox.write(&format!("{name}/.profile"), "");
         for line in lines {
             let line =
                 blanks.iter().fold(line.to_owned(), |line, (from, to)| line.replace(from, to));
@@ -40,19 +42,19 @@ fn the_tutorial_works_as_it_is_written() {
             shell
                 .env_clear()
                 .env("PATH", &path)
-                .env("HOME", site.path(name))
-                .current_dir(site.path(name));
+                .env("HOME", sandbox.path(name))
+                .current_dir(sandbox.path(name));
             if line.starts_with("axep run") {
-                nodes.push(Running::start(&mut shell));
+                nodes.push(Process::start(&mut shell));
                 assert!(nodes[nodes.len() - 1].line().contains("is running"));
                 continue;
             }
-            // A remark says what a reader would wait to see.
+            // A comment says what a reader would wait to see.
             let awaited = line.split_once("# shows ").map(|(_, words)| words.trim_matches('"'));
             let out = until(&line, || {
-                let ran = Ran::of(&mut shell);
-                assert!(ran.code == 0 || awaited.is_some(), "{line}: {ran:?}");
-                Some(ran.out).filter(|out| awaited.is_none_or(|words| out.contains(words)))
+                let output = Output::of(&mut shell);
+                assert!(output.code == 0 || awaited.is_some(), "{line}: {output:?}");
+                Some(output.out).filter(|out| awaited.is_none_or(|words| out.contains(words)))
             });
             if let Some(invitation) = word_from(&out, "axep1-") {
                 let whose = line.split(' ').nth(2).unwrap().to_uppercase();
@@ -69,6 +71,6 @@ fn the_tutorial_works_as_it_is_written() {
         }
     }
     assert_eq!(nodes.len(), 3);
-    assert_eq!(std::fs::read(site.path("viewer/films/low-tide.mkv")).unwrap(), b"first cut");
+    assert_eq!(std::fs::read(sandbox.path("viewer/films/low-tide.mkv")).unwrap(), b"first cut");
     assert!(printed.contains("/#/sign-in/"), "{printed}");
 }

@@ -9,7 +9,7 @@ use axep_certs::Identity;
 use rustls::client::ResolvesClientCert;
 use rustls::{ClientConfig, ClientConnection, StreamOwned};
 
-use crate::harness::Site;
+use crate::harness::Sandbox;
 
 /// The whole response, or as much as came before the connection ended.
 fn exchange(mut stream: impl Read + Write, head: &str, body: &str) -> String {
@@ -33,10 +33,10 @@ fn https(config: ClientConfig, address: &str, path: &str) -> String {
 
 #[test]
 fn the_api_needs_its_token_and_reports_problems_as_json() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let (api, token) =
-        (hub.status()["api"].clone(), fs::read_to_string(hub.home.join("api.token")).unwrap());
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let api = hub.status()["api"].clone();
+    let token = fs::read_to_string(hub.home.join("api.token")).unwrap();
     let call = |route: &str, token: &str, body: &str| {
         let head = format!(
             "{route} HTTP/1.1\r\nAuthorization: Bearer {token}\r\nContent-Type: application/json"
@@ -81,11 +81,13 @@ impl ResolvesClientCert for NoCertificate {
 
 #[test]
 fn feeds_and_the_hub_list_are_for_members_only() {
-    let site = Site::new();
-    let (hub, outsider) = (site.found("hub", &[]), site.found("outsider", &[]));
-    let axoid = hub.publish(&[&site.write("film.mkv", "frames"), "--set", "title=Low Tide"]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let outsider = sandbox.found("outsider", &[]);
+    let axoid = hub.publish(&[&sandbox.write("film.mkv", "frames"), "--set", "title=Low Tide"]);
     hub.publish(&["--id", &axoid, "--set", "date=2001"]);
-    let (address, feed) = (hub.address(), format!("/feeds/hub/{axoid}"));
+    let address = hub.address();
+    let feed = format!("/feeds/hub/{axoid}");
     let member = |alpn: &[u8]| Identity::load(&hub.home).unwrap().client_config(&[alpn]).unwrap();
 
     let rss = https(member(b"http/1.1"), &address, &feed);

@@ -5,8 +5,8 @@ use std::net::TcpStream;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Node, Site, each, until, with_config};
-use crate::web::fetch;
+use crate::harness::{Node, Sandbox, each, until, with_config};
+use crate::http::fetch;
 
 /// Waits until the entries of an action stand for so many events, and gives them.
 #[track_caller]
@@ -20,11 +20,11 @@ fn await_entries(node: &Node, action: &str, events: u64) -> Value {
 
 #[test]
 fn it_says_who_joined_published_and_fetched_and_keeps_that_across_a_kill() {
-    let site = Site::new();
-    let mut hub = site.found("hub", &[]);
-    let studio = site.attach(&hub, "studio", "leaf", &[&hub], &[]);
-    let viewer = site.attach(&hub, "viewer", "consumer", &[&hub], &[]);
-    let film = studio.publish(&[&site.write("film", "frames")]);
+    let sandbox = Sandbox::new();
+    let mut hub = sandbox.found("hub", &[]);
+    let studio = sandbox.attach(&hub, "studio", "leaf", &[&hub], &[]);
+    let viewer = sandbox.attach(&hub, "viewer", "consumer", &[&hub], &[]);
+    let film = studio.publish(&[&sandbox.write("film", "frames")]);
     let cut = studio.publish(&["--set", "title=Cut", "--to", "viewer"]);
     viewer.fetch(&[&film]);
     for node in [&studio, &viewer, &hub] {
@@ -33,7 +33,7 @@ fn it_says_who_joined_published_and_fetched_and_keeps_that_across_a_kill() {
     }
     studio.json(&["unpublish", &film]);
     let rows: String = (0..150).map(|number| format!("work {number}\n")).collect();
-    studio.json(&["import", &site.write("works.csv", format!("title\n{rows}"))]);
+    studio.json(&["import", &sandbox.write("works.csv", format!("title\n{rows}"))]);
 
     let published = await_entries(&studio, "published", 152);
     assert_eq!(each(&published, "axoid"), json!([film, cut, null]));
@@ -58,11 +58,12 @@ fn it_says_who_joined_published_and_fetched_and_keeps_that_across_a_kill() {
 
 #[test]
 fn refusals_are_noted_and_their_repeats_only_counted() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let (invitation, status) = (hub.invite("studio", "leaf"), hub.status());
-    site.home("first").json(&with_config(&["join", &invitation], &[]));
-    site.home("second").run(&with_config(&["join", &invitation], &[])).failed(1, &["used"]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let invitation = hub.invite("studio", "leaf");
+    let status = hub.status();
+    sandbox.home("first").json(&with_config(&["join", &invitation], &[]));
+    sandbox.home("second").run(&with_config(&["join", &invitation], &[])).failed(1, &["used"]);
     for _ in 0..200 {
         let url = format!("http://{}/api/v1/status", status["api"].as_str().unwrap());
         assert_eq!(fetch(&url, "Authorization: Bearer guess\r\n").status, 401);

@@ -4,14 +4,14 @@ use std::fs;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Node, Site, each, strings};
+use crate::harness::{Node, Sandbox, each, strings};
 
-/// The exit status of an import, how many it added, updated, left, withdrew and refused, and its remarks.
+/// The exit status of an import, how many it added, updated, left, withdrew and refused, and its notices.
 #[track_caller]
 pub fn import(node: &Node, args: &[&str]) -> (i32, [u64; 5], String) {
-    let ran = node.run(&[&["import", "--json"], args].concat());
-    let count = |key| ran.json()[key].as_u64().unwrap_or_else(|| panic!("{ran:?}"));
-    (ran.code, ["added", "updated", "unchanged", "withdrawn", "refused"].map(count), ran.err)
+    let output = node.run(&[&["import", "--json"], args].concat());
+    let count = |key| output.json()[key].as_u64().unwrap_or_else(|| panic!("{output:?}"));
+    (output.code, ["added", "updated", "unchanged", "withdrawn", "refused"].map(count), output.err)
 }
 
 #[track_caller]
@@ -33,10 +33,11 @@ fn only(node: &Node, query: &str) -> Value {
 
 #[test]
 fn pruning_withdraws_only_what_this_catalogue_has_lost() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let sheet = |name, rows: &str| site.write(name, format!("identifier,title,date,file\n{rows}"));
-    site.write("c.txt", "content");
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let sheet =
+        |name, rows: &str| sandbox.write(name, format!("identifier,title,date,file\n{rows}"));
+    sandbox.write("c.txt", "content");
     imported(&hub, &[&sheet("films.csv", "a,A\nb,B\nc,C,,c.txt\nd,D\ne,E\n,F\n")]);
     imported(&hub, &[&sheet("tapes.csv", "t,T\n")]);
     hub.publish(&["--set", "title=H", "--set", "identifier=h"]);
@@ -62,11 +63,11 @@ fn pruning_withdraws_only_what_this_catalogue_has_lost() {
 
 #[test]
 fn a_catalogue_is_known_by_its_rows_under_another_name_but_a_few_of_them_prune_nothing() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
     let sheet = |name, ids: &str| {
         let rows = String::from_iter(ids.chars().map(|id| format!("{id},{id}\n")));
-        site.write(name, format!("identifier,title\n{rows}"))
+        sandbox.write(name, format!("identifier,title\n{rows}"))
     };
     imported(&hub, &[&sheet("2023.csv", "abcd")]);
     imported(&hub, &[&sheet("2024.csv", "abcde")]);
@@ -83,14 +84,15 @@ fn a_catalogue_is_known_by_its_rows_under_another_name_but_a_few_of_them_prune_n
 
 #[test]
 fn a_strict_import_takes_nothing_if_the_node_refuses_a_row_of_its_last_batch() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    site.write("media/a.txt", "content");
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    sandbox.write("media/a.txt", "content");
     let rows = String::from_iter((1..2100).map(|n| format!("{n},Work {n},\n")));
     let sheet = |last: &str| {
-        site.write("sheet.csv", format!("identifier,title,file\n0,First,a.txt\n{rows}{last}"))
+        sandbox.write("sheet.csv", format!("identifier,title,file\n0,First,a.txt\n{rows}{last}"))
     };
-    let strictly = |last| import(&hub, &[&sheet(last), "--strict", "--files", &site.path("media")]);
+    let strictly =
+        |last| import(&hub, &[&sheet(last), "--strict", "--files", &sandbox.path("media")]);
     let long = format!("x,{},", "long ".repeat(60_000));
     for (last, why) in [("x,X,gone.txt", "gone.txt"), (&long, "limit"), ("5,Again,", "on line 7")] {
         let (code, counts, remarks) = strictly(last);
@@ -106,10 +108,11 @@ fn a_strict_import_takes_nothing_if_the_node_refuses_a_row_of_its_last_batch() {
 
 #[test]
 fn exporting_and_importing_again_changes_nothing() {
-    let site = Site::new();
-    let hub = site.found("hub", &["public.listen=127.0.0.1:0", "public.peer_listen=127.0.0.1:0"]);
-    let studio = site.attach(&hub, "studio", "leaf", &[&hub], &[]);
-    let film = site.write("film.mkv", "film");
+    let sandbox = Sandbox::new();
+    let hub =
+        sandbox.found("hub", &["public.listen=127.0.0.1:0", "public.peer_listen=127.0.0.1:0"]);
+    let studio = sandbox.attach(&hub, "studio", "leaf", &[&hub], &[]);
+    let film = sandbox.write("film.mkv", "film");
     let awkward = ["title==1+1", "creator=A|B", "rights=x||y", "type='=z", "date=03/04/2005"];
     let awkward = [&awkward[..], &["description= two\r\nlines ", "file=x", "price=0,99"]].concat();
     hub.publish(&Vec::from_iter(awkward.iter().flat_map(|pair| ["--set", pair])));
@@ -118,25 +121,28 @@ fn exporting_and_importing_again_changes_nothing() {
     let open = hub.publish(&[&film, "--open"]);
     hub.publish(&["--id", &open, "--unset", "format"]);
     hub.json(&["unpublish", &hub.publish(&["--set", "title=Gone"])]);
-    imported(&hub, &[&site.write("a.csv", "identifier,title,file\n1,One,film.mkv\n,Nameless,\n")]);
+    imported(
+        &hub,
+        &[&sandbox.write("a.csv", "identifier,title,file\n1,One,film.mkv\n,Nameless,\n")],
+    );
     studio.publish(&["--set", "title=Theirs", "--set", "identifier=1"]);
     let before = hub.json(&["list"]);
 
     for name in ["out/mine.csv", "out/mine.jsonl", "out/mine.xml"] {
-        let path = site.write(name, "an earlier export");
+        let path = sandbox.write(name, "an earlier export");
         assert_eq!(hub.json(&["export", "--out", &path])["exported"], 6);
         assert_eq!(imported(&hub, &[&path, "--prune"]), [0, 0, 6, 0, 0]);
     }
-    assert_eq!(fs::read_dir(site.path("out")).unwrap().count(), 3);
-    let everybody = site.write("all.csv", hub.run(&["export", "*"]).out);
+    assert_eq!(fs::read_dir(sandbox.path("out")).unwrap().count(), 3);
+    let everybody = sandbox.write("all.csv", hub.run(&["export", "*"]).out);
     let (_, counts, remarks) = import(&hub, &[&everybody]);
     assert!(counts == [0, 0, 6, 0, 1] && remarks.contains("a record of studio"), "{remarks}");
-    let hits = site.write("hits.json", hub.run(&["list", "--json"]).out);
+    let hits = sandbox.write("hits.json", hub.run(&["list", "--json"]).out);
     assert_eq!(imported(&hub, &[&hits]), [0, 0, 6, 0, 0]);
     assert_eq!(hub.json(&["list"]), before);
 
-    let elsewhere = site.found("elsewhere", &[]);
-    assert_eq!(imported(&elsewhere, &[&site.path("out/mine.csv")]), [6, 0, 0, 0, 0]);
+    let elsewhere = sandbox.found("elsewhere", &[]);
+    assert_eq!(imported(&elsewhere, &[&sandbox.path("out/mine.csv")]), [6, 0, 0, 0, 0]);
     let [here, there] = [&hub, &elsewhere].map(|node| node.json(&["export"]));
     for key in ["axoid", "metadata", "grants", "to"] {
         assert_eq!(each(&here, key), each(&there, key));
@@ -144,24 +150,26 @@ fn exporting_and_importing_again_changes_nothing() {
     assert_eq!(each(&hub.json(&["export", "title:theirs"]), "member"), json!(["studio"]));
     assert_eq!(hub.json(&["export", "title:nothing"]), json!([]));
 
-    let kept = fs::read(site.path("out/mine.csv")).unwrap();
-    assert_eq!(hub.run(&["export", "title:(", "-o", &site.path("out/mine.csv")]).code, 2);
-    hub.run(&["export", "-o", &site.path("out/mine.xlsx")]).failed(2, &["--format"]);
-    assert_eq!(fs::read(site.path("out/mine.csv")).unwrap(), kept);
-    assert_eq!(fs::read_dir(site.path("out")).unwrap().count(), 3);
+    let kept = fs::read(sandbox.path("out/mine.csv")).unwrap();
+    assert_eq!(hub.run(&["export", "title:(", "-o", &sandbox.path("out/mine.csv")]).code, 2);
+    hub.run(&["export", "-o", &sandbox.path("out/mine.xlsx")]).failed(2, &["--format"]);
+    assert_eq!(fs::read(sandbox.path("out/mine.csv")).unwrap(), kept);
+    assert_eq!(fs::read_dir(sandbox.path("out")).unwrap().count(), 3);
 }
 
 #[test]
 fn an_import_is_restricted_or_opened_as_a_whole_and_stays_so() {
-    let site = Site::new();
-    let hub = site.found("hub", &["public.listen=127.0.0.1:0", "public.peer_listen=127.0.0.1:0"]);
-    let [buyer, rival] = ["buyer", "rival"].map(|name| site.join(&hub, name, "consumer", &[]));
-    site.write("a.txt", "content");
-    let sheet = site.write("a.csv", "identifier,title,file\n1,One,a.txt\n2,Two,\n");
+    let sandbox = Sandbox::new();
+    let hub =
+        sandbox.found("hub", &["public.listen=127.0.0.1:0", "public.peer_listen=127.0.0.1:0"]);
+    let [buyer, baseline] =
+        ["buyer", "rival"].map(|name| sandbox.join(&hub, name, "consumer", &[]));
+    sandbox.write("a.txt", "content");
+    let sheet = sandbox.write("a.csv", "identifier,title,file\n1,One,a.txt\n2,Two,\n");
     assert_eq!(imported(&hub, &[&sheet, "--to", "buyer"]), [2, 0, 0, 0, 0]);
     assert_eq!(imported(&hub, &[&sheet]), [0, 0, 2, 0, 0]);
     assert_eq!(buyer.fetch(&[only(&buyer, "title=one")["axoid"].as_str().unwrap()]), b"content");
-    rival.await_hits("*", 0);
+    baseline.await_hits("*", 0);
     hub.run(&["import", &sheet, "--to", "No Body"]).failed(2, &["names no member"]);
 
     let (_, counts, remarks) = import(&hub, &[&sheet, "--open"]);
@@ -170,18 +178,19 @@ fn an_import_is_restricted_or_opened_as_a_whole_and_stays_so() {
     assert!(counts == [0, 1, 0, 0, 1] && remarks.contains("name its file"), "{remarks}");
     assert_eq!(imported(&hub, &[&sheet, "--open", "--to-all"]), [0, 1, 1, 0, 0]);
     assert_eq!(imported(&hub, &[&sheet]), [0, 0, 2, 0, 0]);
-    assert_eq!(each(&rival.await_hits("*", 2)["hits"], "open"), json!([true, true]));
-    let hash = only(&rival, "title=one")["info_hash"].as_str().unwrap().to_owned();
+    assert_eq!(each(&baseline.await_hits("*", 2)["hits"], "open"), json!([true, true]));
+    let hash = only(&baseline, "title=one")["info_hash"].as_str().unwrap().to_owned();
     let (status, _) = crate::open::http_get(&hub, &format!("/torrents/{hash}.torrent"), "");
     assert_eq!(status, 200);
 }
 
 #[test]
 fn a_file_may_follow_its_row_and_grants_stay_unless_the_sheet_has_columns_for_them() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    site.write("a.mp3", "sound");
-    let sheet = site.write("a.csv", "title;date;file;action;price\nFog;c. 1850;a.mp3;play;€ 0,99");
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    sandbox.write("a.mp3", "sound");
+    let sheet =
+        sandbox.write("a.csv", "title;date;file;action;price\nFog;c. 1850;a.mp3;play;€ 0,99");
     assert_eq!(imported(&hub, &[&sheet, "--metadata-only"]), [1, 0, 0, 0, 0]);
     assert_eq!(imported(&hub, &[&sheet]), [0, 1, 0, 0, 0]);
     assert_eq!(imported(&hub, &[&sheet, "--metadata-only"]), [0, 0, 1, 0, 0]);
@@ -189,22 +198,22 @@ fn a_file_may_follow_its_row_and_grants_stay_unless_the_sheet_has_columns_for_th
     assert_eq!(hit["metadata"]["date"], json!(["c. 1850"]));
     let without = ["--map", "action=", "--map", "price="];
     assert_eq!(imported(&hub, &[&[&*sheet][..], &without].concat()), [0, 0, 1, 0, 0]);
-    site.write("a.csv", "title;date;file;action;price\nFog;c. 1850;a.mp3;;");
+    sandbox.write("a.csv", "title;date;file;action;price\nFog;c. 1850;a.mp3;;");
     assert_eq!(imported(&hub, &[&sheet]), [0, 1, 0, 0, 0]);
     hub.await_hits("grant(action=play)", 0);
 }
 
 #[test]
 fn publish_tells_format_and_media_from_the_file_unless_they_are_given() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
     let kind = |args: &[&str]| {
         let axoid = hub.publish(args);
         let shown = hub.json(&["show", &axoid]);
         let first = |field: &str| shown["metadata"][field][0].as_str().unwrap_or("-").to_owned();
         (["title", "format", "media"].map(first).join(" "), axoid)
     };
-    let [film, song, book, odd] = ["a.MP4", "a.mp3", "a.pdf", "a"].map(|n| site.write(n, n));
+    let [film, song, book, odd] = ["a.MP4", "a.mp3", "a.pdf", "a"].map(|n| sandbox.write(n, n));
     let (told, axoid) = kind(&[&film]);
     assert_eq!(told, "a.MP4 video/mp4 video");
     assert_eq!(kind(&[&song, "--id", &axoid]).0, "a.MP4 audio/mpeg audio");
@@ -212,23 +221,30 @@ fn publish_tells_format_and_media_from_the_file_unless_they_are_given() {
     assert_eq!(told, "a.pdf Folio text");
     assert_eq!(kind(&[&film, "--id", &axoid]).0, "a.pdf Folio video");
     assert_eq!(kind(&[&odd]).0, "a - -");
-    site.write("album/cover.png", "x");
-    site.write("album/one.mp3", "a longer file");
-    assert_eq!(kind(&[&site.path("album")]).0, "album audio/mpeg audio");
+    sandbox.write("album/cover.png", "x");
+    sandbox.write("album/one.mp3", "a longer file");
+    assert_eq!(kind(&[&sandbox.path("album")]).0, "album audio/mpeg audio");
 }
 
 #[test]
 fn a_dry_run_needs_no_node_and_shows_how_the_columns_are_understood() {
-    let site = Site::new();
+    let sandbox = Sandbox::new();
     let sheet =
-        site.write("a.csv", "Our films\nNr;Title;Reel;date\n1;Dawn;7;\n2;Dusk;;03/04/2005\n");
+        sandbox.write("a.csv", "Our films\nNr;Title;Reel;date\n1;Dawn;7;\n2;Dusk;;03/04/2005\n");
     let run = |more: &[&str]| {
-        site.home("none")
+        sandbox
+            .home("none")
             .run(&[&["import", &sheet, "--dry-run", "--map", "Nr=identifier"], more].concat())
     };
-    let ran = run(&[]);
-    assert!(ran.code == 3 && ran.out.contains("Reel    reel        custom field"), "{ran:?}");
-    assert!(ran.err.contains("header is line 2") && ran.err.contains("line 4: date"), "{ran:?}");
+    let output = run(&[]);
+    assert!(
+        output.code == 3 && output.out.contains("Reel    reel        custom field"),
+        "{output:?}"
+    );
+    assert!(
+        output.err.contains("header is line 2") && output.err.contains("line 4: date"),
+        "{output:?}"
+    );
     let told = run(&["--json", "--dates", "dmy"]).json();
     assert_eq!(
         strings(&each(&told["columns"], "read_as")),

@@ -4,8 +4,8 @@ use std::fs;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Node, Site, each, strings, until, wait};
-use crate::web::{Fetched, fetch};
+use crate::harness::{Node, Sandbox, each, strings, until, wait};
+use crate::http::{Fetched, fetch};
 
 /// Any news within a test then comes of a hint, or of `axep news`.
 const NO_POLLING: &str = "feeds.poll=300d";
@@ -21,9 +21,9 @@ fn await_news(node: &Node, items: usize) -> Value {
     })
 }
 
-fn catalogue(site: &Site, numbers: std::ops::Range<usize>) -> String {
+fn catalogue(sandbox: &Sandbox, numbers: std::ops::Range<usize>) -> String {
     let rows: String = numbers.map(|number| format!("{number},Reel {number}\n")).collect();
-    site.write("reels.csv", format!("identifier,title\n{rows}"))
+    sandbox.write("reels.csv", format!("identifier,title\n{rows}"))
 }
 
 fn guids(page: &Fetched) -> Vec<String> {
@@ -36,13 +36,15 @@ fn guids(page: &Fetched) -> Vec<String> {
 }
 
 #[test]
-fn a_hint_brings_news_of_an_object_a_member_and_a_query_across_the_web() {
-    let site = Site::new();
-    let hubs = site.chain(&["north", "middle", "south"], &[NO_POLLING]);
-    let studio = site.attach(&hubs[0], "studio", "leaf", &[&hubs[0]], &[]);
-    let viewer = |name| site.attach(&hubs[0], name, "consumer", &[&hubs[2]], &[NO_POLLING]);
-    let (of_object, of_query, of_member) = (viewer("one"), viewer("two"), &hubs[2]);
-    let film = studio.publish(&[&site.write("film", "first"), "--set", "subject=sea"]);
+fn a_hint_brings_news_of_an_object_a_member_and_a_query_across_the_mesh() {
+    let sandbox = Sandbox::new();
+    let hubs = sandbox.chain(&["north", "middle", "south"], &[NO_POLLING]);
+    let studio = sandbox.attach(&hubs[0], "studio", "leaf", &[&hubs[0]], &[]);
+    let viewer = |name| sandbox.attach(&hubs[0], name, "consumer", &[&hubs[2]], &[NO_POLLING]);
+    let of_object = viewer("one");
+    let of_query = viewer("two");
+    let of_member = &hubs[2];
+    let film = studio.publish(&[&sandbox.write("film", "first"), "--set", "subject=sea"]);
     of_object.await_hits("subject=sea", 1);
     of_object.fetch(&[&film]);
     of_member.json(&["follow", "studio"]);
@@ -50,7 +52,7 @@ fn a_hint_brings_news_of_an_object_a_member_and_a_query_across_the_web() {
 
     // The first of these may still be caught by the poll with which following begins.
     for version in [2, 3] {
-        studio.publish(&[&site.write("film", format!("cut {version}")), "--id", &film]);
+        studio.publish(&[&sandbox.write("film", format!("cut {version}")), "--id", &film]);
         for follower in [&of_object, &of_query, of_member] {
             assert_eq!(await_news(follower, version - 1)[0]["version"], version);
         }
@@ -69,10 +71,10 @@ fn a_hint_brings_news_of_an_object_a_member_and_a_query_across_the_web() {
 
 #[test]
 fn a_hint_finds_the_one_among_many_followed_objects() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let viewer = site.join(&hub, "viewer", "consumer", &[NO_POLLING]);
-    hub.json(&["import", &catalogue(&site, 0..12)]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let viewer = sandbox.join(&hub, "viewer", "consumer", &[NO_POLLING]);
+    hub.json(&["import", &catalogue(&sandbox, 0..12)]);
     let axoids = each(&hub.json(&["list"]), "axoid");
     let axoids = strings(&axoids);
     axoids.iter().for_each(|axoid| drop(viewer.json(&["follow", axoid])));
@@ -83,16 +85,16 @@ fn a_hint_finds_the_one_among_many_followed_objects() {
 }
 
 fn miss_nothing_while_away(items: usize) {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let studio = site.join(&hub, "studio", "leaf", &[]);
-    studio.json(&["import", &catalogue(&site, 0..600)]);
-    let mut followers = ["one", "two"].map(|name| site.join(&hub, name, "consumer", &[]));
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let studio = sandbox.join(&hub, "studio", "leaf", &[]);
+    studio.json(&["import", &catalogue(&sandbox, 0..600)]);
+    let mut followers = ["one", "two"].map(|name| sandbox.join(&hub, name, "consumer", &[]));
     followers[0].json(&["follow", "studio"]);
     let reader = followers[1].json(&["follow", "--query", "title:reel"])["reader"].clone();
     followers.iter_mut().for_each(Node::stop);
 
-    studio.json(&["import", &catalogue(&site, 600..600 + items)]);
+    studio.json(&["import", &catalogue(&sandbox, 600..600 + items)]);
     let mut expected: Vec<_> = (600..600 + items).map(|number| format!("Reel {number}")).collect();
     expected.sort();
     for follower in &mut followers {
@@ -104,8 +106,8 @@ fn miss_nothing_while_away(items: usize) {
     }
 
     for first in [followers[0].json(&["follow"])[0]["reader"].clone(), reader] {
-        let (mut next, mut all) =
-            (first.as_str().map(str::to_owned), std::collections::HashSet::new());
+        let mut next = first.as_str().map(str::to_owned);
+        let mut all = std::collections::HashSet::new();
         while let Some(url) = next {
             let feed = feed_rs::parser::parse(fetch(&url, "").body.as_bytes()).unwrap();
             assert!(feed.entries.into_iter().all(|entry| all.insert(entry.id)));
@@ -117,23 +119,28 @@ fn miss_nothing_while_away(items: usize) {
 }
 
 #[test]
-fn a_subscriber_who_was_away_for_several_pages_misses_no_item() {
+fn a_subscriber_who_was_offline_for_several_pages_misses_no_item() {
     miss_nothing_while_away(1100);
 }
 
 #[test]
 #[ignore = "takes minutes without optimisation"]
-fn a_subscriber_who_was_away_for_ten_thousand_items_misses_none() {
+fn a_subscriber_who_was_offline_for_ten_thousand_items_misses_none() {
     miss_nothing_while_away(10_000);
 }
 
 #[test]
 fn a_follower_moves_to_another_hub_when_one_goes() {
-    let site = Site::new();
-    let mut hubs = site.chain(&["north", "south"], &[]);
-    let studio = site.attach(&hubs[0], "studio", "leaf", &[&hubs[0], &hubs[1]], &[]);
-    let viewer =
-        site.attach(&hubs[0], "viewer", "consumer", &[&hubs[0], &hubs[1]], &["feeds.poll=300ms"]);
+    let sandbox = Sandbox::new();
+    let mut hubs = sandbox.chain(&["north", "south"], &[]);
+    let studio = sandbox.attach(&hubs[0], "studio", "leaf", &[&hubs[0], &hubs[1]], &[]);
+    let viewer = sandbox.attach(
+        &hubs[0],
+        "viewer",
+        "consumer",
+        &[&hubs[0], &hubs[1]],
+        &["feeds.poll=300ms"],
+    );
     let film = studio.publish(&["--set", "title=Film"]);
     viewer.await_hits("title=film", 1);
     let url = viewer.json(&["follow", "studio"])["feed"].as_str().unwrap().to_owned();
@@ -144,10 +151,10 @@ fn a_follower_moves_to_another_hub_when_one_goes() {
 
 #[test]
 fn a_publisher_that_returns_after_its_lease_repeats_no_news() {
-    let site = Site::new();
-    let hub = site.found("hub", &["lease=2s", "feeds.poll=200ms"]);
-    let mut studio = site.join(&hub, "studio", "leaf", &[]);
-    studio.json(&["import", &catalogue(&site, 0..520)]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &["lease=2s", "feeds.poll=200ms"]);
+    let mut studio = sandbox.join(&hub, "studio", "leaf", &[]);
+    studio.json(&["import", &catalogue(&sandbox, 0..520)]);
     hub.json(&["follow", "studio"]);
     hub.json(&["follow", "--query", "title:reel"]);
     studio.kill();
@@ -161,11 +168,11 @@ fn a_publisher_that_returns_after_its_lease_repeats_no_news() {
 
 #[test]
 fn the_backlog_is_fetched_only_when_asked_for_and_only_at_its_newest_version() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let viewer = site.join(&hub, "viewer", "consumer", &[]);
-    let film = hub.publish(&[&site.write("film", "first")]);
-    hub.publish(&[&site.write("film", "second"), "--id", &film]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let viewer = sandbox.join(&hub, "viewer", "consumer", &[]);
+    let film = hub.publish(&[&sandbox.write("film", "first")]);
+    hub.publish(&[&sandbox.write("film", "second"), "--id", &film]);
     viewer.json(&["follow", "hub", "--download"]);
     assert_eq!(viewer.json(&["news"]), json!([]));
     viewer.json(&["follow", "hub", "--backlog"]);
@@ -175,12 +182,12 @@ fn the_backlog_is_fetched_only_when_asked_for_and_only_at_its_newest_version() {
 
 #[test]
 fn turning_downloads_on_for_an_object_fetches_the_version_that_was_already_announced() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let viewer = site.join(&hub, "viewer", "consumer", &[]);
-    let film = hub.publish(&[&site.write("film", "first")]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let viewer = sandbox.join(&hub, "viewer", "consumer", &[]);
+    let film = hub.publish(&[&sandbox.write("film", "first")]);
     viewer.fetch(&[&film]);
-    hub.publish(&[&site.write("film", "second"), "--id", &film]);
+    hub.publish(&[&sandbox.write("film", "second"), "--id", &film]);
     assert_eq!(await_news(&viewer, 1)[0]["fetch"], Value::Null);
     viewer.json(&["follow", &film, "--download"]);
     wait("it has been fetched", || heard(&viewer)[0]["fetch"]["state"] == "done");
@@ -188,10 +195,10 @@ fn turning_downloads_on_for_an_object_fetches_the_version_that_was_already_annou
 
 #[test]
 fn a_readers_secret_url_opens_its_own_channel_and_answers_304_until_that_changes() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let viewer = site.join(&hub, "viewer", "consumer", &[]);
-    let film = hub.publish(&[&site.write("film", "frames"), "--set", "title=<b>Tide</b>"]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let viewer = sandbox.join(&hub, "viewer", "consumer", &[]);
+    let film = hub.publish(&[&sandbox.write("film", "frames"), "--set", "title=<b>Tide</b>"]);
     let urls = [&["follow", "hub"][..], &["follow", &film], &["follow", "--query", "title:tide"]]
         .map(|follow| viewer.json(follow)["reader"].as_str().unwrap().to_owned());
     let tags = urls.each_ref().map(|url| {
@@ -218,19 +225,26 @@ fn a_readers_secret_url_opens_its_own_channel_and_answers_304_until_that_changes
 
 #[test]
 fn the_public_port_has_channels_of_open_objects_and_confirms_no_other() {
-    let site = Site::new();
-    let hub = site.found("hub", &["public.listen=127.0.0.1:0"]);
-    let studio = site.join(&hub, "studio", "leaf", &["public.peer_listen=127.0.0.1:0"]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &["public.listen=127.0.0.1:0"]);
+    let studio = sandbox.join(&hub, "studio", "leaf", &["public.peer_listen=127.0.0.1:0"]);
     let feeds = format!("http://{}/feeds", hub.status()["public"].as_str().unwrap());
-    let secret = studio.publish(&[&site.write("rushes", "rushes"), "--set", "title=Secret"]);
+    let secret = studio.publish(&[&sandbox.write("rushes", "rushes"), "--set", "title=Secret"]);
     for path in ["/studio", "/nobody", &format!("/studio/{secret}"), "?q=title:secret"] {
         let page = fetch(&format!("{feeds}{path}"), "");
         assert_eq!((page.status, &*page.body), (404, ""), "{path}");
     }
 
-    let film = studio.publish(&[&site.write("film", "draft"), "--set", "title=Secret draft"]);
-    let args =
-        ["publish", &site.write("film", "frames"), "--id", &film, "--open", "--set", "title=Film"];
+    let film = studio.publish(&[&sandbox.write("film", "draft"), "--set", "title=Secret draft"]);
+    let args = [
+        "publish",
+        &sandbox.write("film", "frames"),
+        "--id",
+        &film,
+        "--open",
+        "--set",
+        "title=Film",
+    ];
     let published = studio.json(&args);
     assert_eq!(published["feed"], format!("{feeds}/studio/{film}"));
     for url in [format!("{feeds}/studio?signed=true"), format!("{feeds}/studio/{film}")] {
@@ -254,24 +268,25 @@ fn the_public_port_has_channels_of_open_objects_and_confirms_no_other() {
 
 #[test]
 fn what_is_followed_goes_to_another_node_as_opml() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let viewer = site.join(&hub, "viewer", "consumer", &[]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let viewer = sandbox.join(&hub, "viewer", "consumer", &[]);
     hub.json(&["follow", &hub.publish(&["--set", "title=Film"])]);
     hub.json(&["follow", "--query", "title:\"a & b\" OR price<5", "--download"]);
-    let file = site.path("feeds.opml");
+    let file = sandbox.path("feeds.opml");
     assert_eq!(hub.json(&["follow", "--export", &file])["exported"], 2);
     let more = "<outline xmlUrl='http://127.0.0.1:1/down'/>\n<outline xmlUrl='ftp://x/'/></body>";
     fs::write(&file, fs::read_to_string(&file).unwrap().replace("</body>", more)).unwrap();
 
-    let ran = viewer.run(&["follow", "--import", &file, "--json"]);
+    let output = viewer.run(&["follow", "--import", &file, "--json"]);
     assert_eq!(
-        (ran.code, &ran.json()["followed"], &ran.json()["refused"][0]["line"]),
+        (output.code, &output.json()["followed"], &output.json()["refused"][0]["line"]),
         (3, &json!(3), &json!(8))
     );
     wait("the dead feed shows its error", || viewer.json(&["follow"])[2]["error"].is_string());
     viewer.json(&["unfollow", "http://127.0.0.1:1/down"]);
-    let (ours, theirs) = (viewer.json(&["follow"]), hub.json(&["follow"]));
+    let ours = viewer.json(&["follow"]);
+    let theirs = hub.json(&["follow"]);
     for key in ["channel", "query", "axoid", "download"] {
         assert_eq!(each(&ours, key), each(&theirs, key));
     }
@@ -279,6 +294,6 @@ fn what_is_followed_goes_to_another_node_as_opml() {
     viewer.run(&["unfollow", "--query", "title:other"]).failed(1, &["not followed"]);
     viewer.run(&["follow", "--query", "(title:"]).failed(2, &["column"]);
     viewer
-        .run(&["follow", "--import", &site.write("x.opml", "<html/>")])
+        .run(&["follow", "--import", &sandbox.write("x.opml", "<html/>")])
         .failed(1, &["x.opml", "line 1", "not OPML"]);
 }

@@ -37,7 +37,8 @@ impl Drop for Database {
 }
 
 fn server() -> String {
-    std::env::var(VARIABLE).expect("AXEP_TEST_POSTGRES has to name a server: see docs/internals/testing.md")
+    std::env::var(VARIABLE)
+        .expect("AXEP_TEST_POSTGRES has to name a server: see docs/internals/testing.md")
 }
 
 /// On a thread of its own, since the caller may or may not be in a runtime.

@@ -1,17 +1,17 @@
-//! The web of hubs: routing, silence and healing.
+//! The hub mesh: routing, silence and healing.
 
 use serde_json::json;
 
-use crate::harness::{Site, each, strings, titles, until, wait};
+use crate::harness::{Sandbox, each, strings, titles, until, wait};
 
 #[test]
 fn a_query_crosses_only_the_links_that_lead_to_a_possible_match() {
-    let site = Site::new();
-    let hubs = site.chain(&["a", "b", "c", "d"], &[]);
+    let sandbox = Sandbox::new();
+    let hubs = sandbox.chain(&["a", "b", "c", "d"], &[]);
     let axoid = hubs[2].publish(&["--set", "title=Lighthouse"]);
     hubs[3].publish(&["--set", "title=Orchard"]);
     hubs[0].await_hits("lighthouse OR orchard", 2);
-    hubs[0].await_web(3);
+    hubs[0].await_mesh(3);
 
     let received = || hubs.iter().map(|hub| hub.counter("queries_received")).collect::<Vec<_>>();
     let before = received();
@@ -31,12 +31,12 @@ fn a_query_crosses_only_the_links_that_lead_to_a_possible_match() {
 #[cfg(unix)]
 #[test]
 fn a_silent_hub_is_named_unless_another_holds_its_leaves() {
-    let site = Site::new();
-    let north = site.found("north", &[]);
-    let (east, south) =
-        (site.join(&north, "east", "hub", &[]), site.join(&north, "south", "hub", &[]));
-    let twice = site.attach(&north, "twice", "leaf", &[&north, &east], &[]);
-    let once = site.attach(&north, "once", "leaf", &[&south], &[]);
+    let sandbox = Sandbox::new();
+    let north = sandbox.found("north", &[]);
+    let east = sandbox.join(&north, "east", "hub", &[]);
+    let south = sandbox.join(&north, "south", "hub", &[]);
+    let twice = sandbox.attach(&north, "twice", "leaf", &[&north, &east], &[]);
+    let once = sandbox.attach(&north, "once", "leaf", &[&south], &[]);
     twice.publish(&["--set", "title=Tide one"]);
     once.publish(&["--set", "title=Tide two"]);
     wait("both hubs answer with it", || {
@@ -55,14 +55,15 @@ fn a_silent_hub_is_named_unless_another_holds_its_leaves() {
 
     once.signal("STOP");
     south.signal("STOP");
-    let ran = north.run(&["search", "tide", "--timeout", "1500ms", "--json"]);
-    let partial = ran.json();
+    let output = north.run(&["search", "tide", "--timeout", "1500ms", "--json"]);
+    let partial = output.json();
     assert_eq!(
-        (ran.code, &partial["complete"], strings(&partial["silent_hubs"])),
+        (output.code, &partial["complete"], strings(&partial["silent_hubs"])),
         (3, &json!(false), vec!["south"])
     );
     assert!(
-        partial["hits"].as_array().unwrap().len() == 1 && ran.err.contains("south did not answer")
+        partial["hits"].as_array().unwrap().len() == 1
+            && output.err.contains("south did not answer")
     );
 
     south.signal("CONT");
@@ -72,11 +73,11 @@ fn a_silent_hub_is_named_unless_another_holds_its_leaves() {
 #[cfg(unix)]
 #[test]
 fn a_query_goes_around_a_relay_that_has_gone_quiet() {
-    let site = Site::new();
-    let hubs = site.chain(&["a", "b", "c"], &[]);
-    let _detour = site.attach(&hubs[0], "d", "hub", &[&hubs[0], &hubs[2]], &[]);
+    let sandbox = Sandbox::new();
+    let hubs = sandbox.chain(&["a", "b", "c"], &[]);
+    let _detour = sandbox.attach(&hubs[0], "d", "hub", &[&hubs[0], &hubs[2]], &[]);
     hubs[2].publish(&["--set", "title=Lighthouse"]);
-    hubs[0].await_web(3);
+    hubs[0].await_mesh(3);
     let before = hubs[1].counter("queries_received");
     hubs[0].await_hits("lighthouse", 1);
     assert!(hubs[1].counter("queries_received") > before, "the way does not lead through b");
@@ -87,9 +88,9 @@ fn a_query_goes_around_a_relay_that_has_gone_quiet() {
 }
 
 #[test]
-fn the_web_heals_around_a_hub_that_has_left_and_counts_it_as_silent_for_what_it_alone_holds() {
-    let site = Site::new();
-    let mut hubs = site.chain(&["a", "b", "c"], &[]);
+fn the_mesh_heals_around_a_hub_that_has_left_and_counts_it_as_silent_for_what_it_alone_holds() {
+    let sandbox = Sandbox::new();
+    let mut hubs = sandbox.chain(&["a", "b", "c"], &[]);
     hubs[1].publish(&["--set", "title=Middle"]);
     hubs[2].publish(&["--set", "title=Far"]);
     hubs[0].await_hits("middle OR far", 2);
@@ -97,11 +98,11 @@ fn the_web_heals_around_a_hub_that_has_left_and_counts_it_as_silent_for_what_it_
 
     wait("the ends have found each other", || hubs[0].hubs() == ["c"]);
     let partial = until("the search names b", || {
-        Some(hubs[0].run(&["search", "middle", "--json"])).filter(|ran| ran.code == 3)
+        Some(hubs[0].run(&["search", "middle", "--json"])).filter(|output| output.code == 3)
     });
     assert_eq!(strings(&partial.json()["silent_hubs"]), ["b"]);
     if cfg!(unix) {
-        // It has said goodbye, so its last summary still rules it out.
+        // It shut down cleanly, so its last summary still shows that it has no match.
         hubs[0].await_hits("far", 1);
     }
     hubs[1].start();
@@ -110,12 +111,12 @@ fn the_web_heals_around_a_hub_that_has_left_and_counts_it_as_silent_for_what_it_
 
 #[test]
 fn a_summary_grows_with_the_catalogue_and_goes_on_pruning() {
-    let site = Site::new();
-    let hubs = site.chain(&["a", "b"], &[]);
+    let sandbox = Sandbox::new();
+    let hubs = sandbox.chain(&["a", "b"], &[]);
     let rows = (0..1500).map(|n| format!("{n},word{n}x\n")).collect::<String>();
-    hubs[1].json(&["import", &site.write("rows.csv", format!("identifier,title\n{rows}"))]);
+    hubs[1].json(&["import", &sandbox.write("rows.csv", format!("identifier,title\n{rows}"))]);
     hubs[0].await_hits("word1499x", 1);
-    hubs[0].await_web(1);
+    hubs[0].await_mesh(1);
     let asked = |n: &u32| {
         hubs[0].json(&["search", &format!("title:absent{n}")])["answered_hubs"] != json!([])
     };
@@ -125,12 +126,12 @@ fn a_summary_grows_with_the_catalogue_and_goes_on_pruning() {
 #[test]
 fn what_a_hub_has_published_stays_findable_without_it_if_a_member_seeds_it_and_it_is_not_withdrawn()
 {
-    let site = Site::new();
-    let north = site.found("north", &[]);
-    let mut factory = site.join(&north, "factory", "hub", &[]);
-    let mirror = site.attach(&north, "mirror", "consumer", &[&north], &[]);
+    let sandbox = Sandbox::new();
+    let north = sandbox.found("north", &[]);
+    let mut factory = sandbox.join(&north, "factory", "hub", &[]);
+    let mirror = sandbox.attach(&north, "mirror", "consumer", &[&north], &[]);
     let [kept, withdrawn, _] =
-        ["kept", "withdrawn", "unheld"].map(|name| factory.publish(&[&site.write(name, name)]));
+        ["kept", "withdrawn", "unheld"].map(|name| factory.publish(&[&sandbox.write(name, name)]));
     mirror.await_hits("*", 3);
     for axoid in [&kept, &withdrawn] {
         mirror.fetch(&[axoid]);

@@ -25,8 +25,8 @@ pub fn scaled(size: u64) -> u64 {
     size * scale.map_or(1, |scale| scale.parse().expect("AXEP_BENCH_SCALE is no number"))
 }
 
-/// Only a test that is going to fail waits this long.
-pub fn patience() -> Duration {
+/// The timeout of every wait. Only a test that is going to fail reaches it.
+pub fn test_timeout() -> Duration {
     Duration::from_secs(scaled(120))
 }
 
@@ -38,7 +38,7 @@ pub fn until<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
         if let Some(found) = check() {
             return found;
         }
-        assert!(start.elapsed() < patience(), "waited in vain until {what}");
+        assert!(start.elapsed() < test_timeout(), "timed out waiting until {what}");
         std::thread::sleep(Duration::from_millis(50));
     }
 }
@@ -66,7 +66,7 @@ pub fn titles(results: &Value) -> Vec<&str> {
 }
 
 /// Bytes that no compression or coincidence helps with.
-pub fn noise(seed: u64, length: usize) -> Vec<u8> {
+pub fn random_bytes(seed: u64, length: usize) -> Vec<u8> {
     use rand::{Rng, SeedableRng};
     let mut bytes = vec![0; length];
     rand::rngs::StdRng::seed_from_u64(seed).fill_bytes(&mut bytes);
@@ -79,15 +79,15 @@ pub fn program() -> Command {
     command
 }
 
-/// What a command printed.
+/// A command's exit status and what it printed.
 #[derive(Debug)]
-pub struct Ran {
+pub struct Output {
     pub code: i32,
     pub out: String,
     pub err: String,
 }
 
-impl Ran {
+impl Output {
     pub fn of(command: &mut Command) -> Self {
         let output = command.output().unwrap();
         let text = |bytes| String::from_utf8(bytes).unwrap();
@@ -111,10 +111,10 @@ impl Ran {
     }
 }
 
-/// A folder for the homes and files of one test.
-pub struct Site(TempDir);
+/// A temporary folder for the homes and files of one test.
+pub struct Sandbox(TempDir);
 
-impl Site {
+impl Sandbox {
     pub fn new() -> Self {
         Self(TempDir::new().unwrap())
     }
@@ -170,7 +170,7 @@ impl Site {
         for name in &names[1..] {
             hubs.push(self.attach(&hubs[0], name, "hub", &[&hubs[hubs.len() - 1]], config));
         }
-        hubs.iter().for_each(|hub| hub.await_web(names.len() as u64 - 1));
+        hubs.iter().for_each(|hub| hub.await_mesh(names.len() as u64 - 1));
         hubs
     }
 
@@ -184,8 +184,8 @@ impl Site {
         config: &[&str],
     ) -> Node {
         let addresses: Vec<_> = hubs.iter().map(|hub| hub.address()).collect();
-        let (pinned, links) =
-            (format!("hubs={}", addresses.join(",")), format!("links.hubs={}", hubs.len()));
+        let pinned = format!("hubs={}", addresses.join(","));
+        let links = format!("links.hubs={}", hubs.len());
         let node = self.join(
             authority,
             name,
@@ -224,8 +224,8 @@ impl Node {
         command
     }
 
-    pub fn run(&self, args: &[&str]) -> Ran {
-        Ran::of(&mut self.command(args))
+    pub fn run(&self, args: &[&str]) -> Output {
+        Output::of(&mut self.command(args))
     }
 
     /// The JSON of a command that has to succeed.
@@ -312,8 +312,8 @@ impl Node {
     }
 
     /// Waits until this hub has the current summaries of so many others.
-    pub fn await_web(&self, others: u64) {
-        wait("the hub knows the web", || self.status()["current_summaries"] == others);
+    pub fn await_mesh(&self, others: u64) {
+        wait("the hub knows the mesh", || self.status()["current_summaries"] == others);
     }
 
     pub fn invite(&self, name: &str, role: &str) -> String {

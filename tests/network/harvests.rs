@@ -4,8 +4,8 @@ use serde_json::{Value, json};
 
 use crate::catalogues::{import, imported};
 use crate::data::data;
-use crate::harness::{Node, Site, each, titles, wait};
-use crate::web::{Server, fetch};
+use crate::harness::{Node, Sandbox, each, titles, wait};
+use crate::http::{Server, fetch};
 
 const FIRST: &str = "/oai?verb=ListRecords&metadataPrefix=oai_dc";
 
@@ -53,8 +53,9 @@ fn published(node: &Node) -> String {
 
 #[test]
 fn a_harvest_follows_tokens_waits_when_asked_and_withdraws_what_is_deleted() {
-    let (site, (server, url)) = (Site::new(), repository("YYYY-MM-DD"));
-    let hub = site.found("hub", &[]);
+    let sandbox = Sandbox::new();
+    let (server, url) = repository("YYYY-MM-DD");
+    let hub = sandbox.found("hub", &[]);
     server.put(FIRST, page(&["a=Alba", "b=Old", "c=Cala", "x"], " 2&amp;x=1 "));
     server.put(&resumed("2%26x%3D1"), page(&["d=Duna", "b=Bora", "c"], ""));
     server.busy(FIRST, "1");
@@ -76,11 +77,13 @@ fn a_harvest_follows_tokens_waits_when_asked_and_withdraws_what_is_deleted() {
 
 #[test]
 fn a_harvest_of_a_part_or_one_that_breaks_off_prunes_nothing() {
-    let (site, (server, url)) = (Site::new(), repository("YYYY-MM-DDThh:mm:ssZ"));
-    let hub = site.found("hub", &[]);
+    let sandbox = Sandbox::new();
+    let (server, url) = repository("YYYY-MM-DDThh:mm:ssZ");
+    let hub = sandbox.found("hub", &[]);
     server.put(FIRST, page(&["a=Alba", "b=Bora"], ""));
     imported(&hub, &[&url]);
-    let (first, second) = (page(&["a=Alba"], "2"), resumed("2"));
+    let first = page(&["a=Alba"], "2");
+    let second = resumed("2");
     server.put(FIRST, first.clone());
     for token in 3..=102 {
         server.put(&resumed(&token.to_string()), page(&[], &(token + 1).to_string()));
@@ -116,26 +119,28 @@ fn a_harvest_of_a_part_or_one_that_breaks_off_prunes_nothing() {
 
     server.put(FIRST, response("<error code='cannotDisseminateFormat'/>"));
     let with_login = url.replace("://", "://me:hush@");
-    let ran = hub.run(&["import", &with_login]);
-    ran.failed(1, &[&url, "cannotDisseminateFormat"]);
+    let output = hub.run(&["import", &with_login]);
+    output.failed(1, &[&url, "cannotDisseminateFormat"]);
 }
 
 #[test]
 fn a_url_that_is_a_file_is_imported_through_the_proxy_and_attaches_nothing_from_here() {
-    let (site, server) = (Site::new(), Server::new());
-    let hub = site.found("hub", &[]);
-    site.write("secret", "secret");
+    let sandbox = Sandbox::new();
+    let server = Server::new();
+    let hub = sandbox.found("hub", &[]);
+    sandbox.write("secret", "secret");
     let sheet = "identifier;title;file\n1;Alba;secret\n";
     for path in ["/works.csv?key=1", "/download"] {
         let mut command = hub.command(&["import", &server.put(path, sheet)]);
-        assert!(command.current_dir(site.path("")).status().unwrap().success());
+        assert!(command.current_dir(sandbox.path("")).status().unwrap().success());
     }
     assert_eq!(each(&hub.json(&["search", "alba"])["hits"], "size"), json!([null]));
     assert_eq!(server.requests(), 3);
     hub.run(&["import", &format!("{}/none.csv", server.url)]).failed(1, &["none.csv", "503"]);
 
     // A proxy is asked for the whole URL.
-    let (origin, proxy) = (Server::new(), format!("proxy.url={}", server.url));
+    let origin = Server::new();
+    let proxy = format!("proxy.url={}", server.url);
     let url = format!("{}/far.csv", origin.url);
     server.put(&url, "title\nFar\n");
     assert_eq!(imported(&hub, &[&url, "-c", &proxy, "-c", "proxy.bypass="]), [1, 0, 0, 0, 0]);
@@ -150,20 +155,22 @@ fn endpoint(member: &Node, hub: &str) -> Value {
 
 #[test]
 fn a_hub_shows_each_harvester_what_is_for_it_and_then_what_has_gone() {
-    let site = Site::new();
-    let hubs = site.chain(&["hub", "far"], &["public.listen=127.0.0.1:0", "lease=2s"]);
-    let (hub, far) = (&hubs[0], &hubs[1]);
-    let mut studio = site.attach(hub, "studio", "leaf", &[hub], &[]);
-    let buyer = site.attach(hub, "buyer", "consumer", &[far], &[]);
-    let open = hub.publish(&[&site.write("film", "frames"), "--open", "--set", "title=Open"]);
+    let sandbox = Sandbox::new();
+    let hubs = sandbox.chain(&["hub", "far"], &["public.listen=127.0.0.1:0", "lease=2s"]);
+    let hub = &hubs[0];
+    let far = &hubs[1];
+    let mut studio = sandbox.attach(hub, "studio", "leaf", &[hub], &[]);
+    let buyer = sandbox.attach(hub, "buyer", "consumer", &[far], &[]);
+    let open = hub.publish(&[&sandbox.write("film", "frames"), "--open", "--set", "title=Open"]);
     studio.publish(&["--set", "title=Members"]);
     studio.publish(&["--set", "title=Private", "--to", "buyer"]);
 
-    let (own, named) = (endpoint(hub, "hub"), endpoint(&buyer, "hub"));
+    let own = endpoint(hub, "hub");
+    let named = endpoint(&buyer, "hub");
     let urls = [&own["public"], &own["url"], &named["url"]].map(|url| url.as_str().unwrap());
     let mut mirrors = Vec::new();
     for (number, url) in urls.into_iter().enumerate() {
-        let mirror = site.found(&format!("mirror{number}"), &[]);
+        let mirror = sandbox.found(&format!("mirror{number}"), &[]);
         imported(&mirror, &[url]);
         assert_eq!(published(&mirror), ["Open", "Members Open", "Members Open Private"][number]);
         let identity = fetch(&format!("{url}?verb=Identify"), "").body;
@@ -186,32 +193,32 @@ fn a_hub_shows_each_harvester_what_is_for_it_and_then_what_has_gone() {
 
 #[test]
 fn a_sidecar_may_be_oai_dc_dspace_or_didl() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
     let didl = "<DIDL xmlns='urn:mpeg:mpeg21:2002:02-DIDL-NS'><Item><Descriptor><Statement>\
                 <title xmlns='http://purl.org/dc/elements/1.1/'>Alba</title>\
                 </Statement></Descriptor></Item></DIDL>";
     let dspace = "<dublin_core><dcvalue element='title'>Alba</dcvalue></dublin_core>";
     for text in [didl, dspace, &page(&["a=Alba"], "")] {
-        let axoid = hub.publish(&["--meta", &site.write("meta.xml", text)]);
+        let axoid = hub.publish(&["--meta", &sandbox.write("meta.xml", text)]);
         assert_eq!(hub.json(&["show", &axoid])["metadata"]["title"], json!(["Alba"]));
     }
-    let two = site.write("two.xml", page(&["a=Alba", "b=Bora"], ""));
+    let two = sandbox.write("two.xml", page(&["a=Alba", "b=Bora"], ""));
     hub.run(&["publish", "--meta", &two]).failed(2, &["two.xml", "a second record"]);
 }
 
 #[test]
 #[ignore = "needs AXEP_TEST_DATA"]
 fn a_real_repositorys_page_has_79_records_and_comes_back_from_an_export_unchanged() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let file = site.write("page.xml", data("exports/oai-listrecords-erasmus-2004.xml"));
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let file = sandbox.write("page.xml", data("exports/oai-listrecords-erasmus-2004.xml"));
     let read = hub.json(&["import", &file, "--dry-run"]);
     assert_eq!((read["records"].as_array().unwrap().len(), &read["deleted"]), (79, &json!(2)));
     assert_eq!(imported(&hub, &[&file]), [79, 0, 0, 0, 0]);
     let hits = hub.json(&["search", "identifier=\"hdl:1765/9\""]);
     assert_eq!(titles(&hits), ["The Causality of Supply Relationships"]);
     assert_eq!(hits["hits"][0]["metadata"]["creator"], json!(["Jong, G. de", "Nooteboom, B."]));
-    hub.json(&["export", "--out", &site.path("again.xml")]);
-    assert_eq!(imported(&hub, &[&site.path("again.xml")]), [0, 0, 79, 0, 0]);
+    hub.json(&["export", "--out", &sandbox.path("again.xml")]);
+    assert_eq!(imported(&hub, &[&sandbox.path("again.xml")]), [0, 0, 79, 0, 0]);
 }

@@ -5,14 +5,14 @@ use std::path::Path;
 
 use serde_json::json;
 
-use crate::harness::{Node, ON_SQLITE, Site, titles, until, wait};
+use crate::harness::{Node, ON_SQLITE, Sandbox, titles, until, wait};
 
 #[test]
 fn records_stay_while_the_leaf_renews_and_leave_index_and_summary_when_it_does_not() {
-    let site = Site::new();
-    let hub = site.found("hub", &["lease=3s"]);
-    let (mut brief, steady) =
-        (site.join(&hub, "brief", "leaf", &[]), site.join(&hub, "steady", "leaf", &[]));
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &["lease=3s"]);
+    let mut brief = sandbox.join(&hub, "brief", "leaf", &[]);
+    let steady = sandbox.join(&hub, "steady", "leaf", &[]);
     steady.publish(&["--set", "title=Orchard"]);
     brief.publish(&["--set", "title=Lighthouse"]);
     brief.kill();
@@ -28,11 +28,11 @@ fn records_stay_while_the_leaf_renews_and_leave_index_and_summary_when_it_does_n
 
 #[test]
 fn a_leaf_is_on_two_hubs_so_that_losing_one_loses_no_hit() {
-    let site = Site::new();
-    let north = site.found("north", &[]);
-    let mut south = site.join(&north, "south", "hub", &[]);
-    let (mut studio, viewer) =
-        (site.join(&north, "studio", "leaf", &[]), site.join(&north, "viewer", "consumer", &[]));
+    let sandbox = Sandbox::new();
+    let north = sandbox.found("north", &[]);
+    let mut south = sandbox.join(&north, "south", "hub", &[]);
+    let mut studio = sandbox.join(&north, "studio", "leaf", &[]);
+    let viewer = sandbox.join(&north, "viewer", "consumer", &[]);
     wait("both have two hubs", || studio.hubs().len() == 2 && viewer.hubs().len() == 2);
     studio.publish(&["--set", "title=Tide"]);
     wait("both hubs hold it", || {
@@ -51,9 +51,9 @@ fn a_leaf_is_on_two_hubs_so_that_losing_one_loses_no_hit() {
 
 #[test]
 fn publishing_without_a_hub_queues_across_a_restart() {
-    let site = Site::new();
-    let mut hub = site.found("hub", &[]);
-    let mut studio = site.join(&hub, "studio", "leaf", &[]);
+    let sandbox = Sandbox::new();
+    let mut hub = sandbox.found("hub", &[]);
+    let mut studio = sandbox.join(&hub, "studio", "leaf", &[]);
     studio.publish(&["--set", "title=Early"]);
     hub.stop();
     wait("the leaf is alone", || studio.hubs().is_empty());
@@ -78,21 +78,21 @@ fn publishing_without_a_hub_queues_across_a_restart() {
 
 #[test]
 fn a_full_hub_sends_a_leaf_elsewhere() {
-    let site = Site::new();
-    let full = site.found("full", &["limits.leaves=0"]);
-    let _roomy = site.join(&full, "roomy", "hub", &[]);
-    full.await_web(1);
+    let sandbox = Sandbox::new();
+    let full = sandbox.found("full", &["limits.leaves=0"]);
+    let _roomy = sandbox.join(&full, "roomy", "hub", &[]);
+    full.await_mesh(1);
     let studio =
-        site.join(&full, "studio", "leaf", &["webcaches=", &format!("hubs={}", full.address())]);
+        sandbox.join(&full, "studio", "leaf", &["webcaches=", &format!("hubs={}", full.address())]);
     wait("the leaf has been sent on", || studio.hubs() == ["roomy"]);
     studio.run(&["connect", &full.address()]).failed(1, &["limit of links to leaves"]);
 }
 
 #[test]
 fn a_hub_says_when_a_leaf_is_over_its_quota_and_takes_the_rest_once_there_is_room() {
-    let site = Site::new();
-    let hub = site.found("hub", &["limits.records_per_leaf=2"]);
-    let studio = site.join(&hub, "studio", "leaf", &[]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &["limits.records_per_leaf=2"]);
+    let studio = sandbox.join(&hub, "studio", "leaf", &[]);
     let first = studio.publish(&["--set", "title=One"]);
     studio.publish(&["--set", "title=Two"]);
     let refused = studio.run(&["publish", "--set", "title=Three"]);
@@ -108,13 +108,13 @@ fn a_hub_says_when_a_leaf_is_over_its_quota_and_takes_the_rest_once_there_is_roo
 }
 
 #[test]
-fn a_withdrawal_wins_over_the_copy_on_a_hub_that_was_away() {
-    let site = Site::new();
-    let mut north = site.found("north", &[]);
-    let mut south = site.join(&north, "south", "hub", &[]);
-    let mut studio = site.attach(&north, "studio", "leaf", &[&north, &south], &[]);
-    let (gone, changed) =
-        (studio.publish(&["--set", "title=Gone"]), studio.publish(&["--set", "title=Old"]));
+fn a_withdrawal_wins_over_the_copy_on_a_hub_that_was_offline() {
+    let sandbox = Sandbox::new();
+    let mut north = sandbox.found("north", &[]);
+    let mut south = sandbox.join(&north, "south", "hub", &[]);
+    let mut studio = sandbox.attach(&north, "studio", "leaf", &[&north, &south], &[]);
+    let gone = studio.publish(&["--set", "title=Gone"]);
+    let changed = studio.publish(&["--set", "title=Old"]);
     wait("both hubs hold them", || {
         north.await_hits("old", 1)["hits"][0]["hubs"] == json!(["north", "south"])
     });
@@ -124,11 +124,11 @@ fn a_withdrawal_wins_over_the_copy_on_a_hub_that_was_away() {
     studio.kill();
 
     south.start();
-    south.await_web(1);
-    north.await_web(1);
+    south.await_mesh(1);
+    north.await_mesh(1);
     for hub in [&north, &south] {
         let found = until("the search is complete", || {
-            Some(hub.run(&["search", "*", "--json"])).filter(|ran| ran.code == 0)
+            Some(hub.run(&["search", "*", "--json"])).filter(|output| output.code == 0)
         });
         assert_eq!(titles(&found.json()), ["New"]);
     }
@@ -150,20 +150,20 @@ fn copy_database(from: &Path, to: &Path) {
 }
 
 #[test]
-fn a_leaf_that_is_put_back_to_a_backup_is_believed_except_where_it_had_withdrawn() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let mut studio = site.join(&hub, "studio", "leaf", &[ON_SQLITE]);
+fn a_leaf_that_is_rolled_back_to_a_backup_is_believed_except_where_it_had_withdrawn() {
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let mut studio = sandbox.join(&hub, "studio", "leaf", &[ON_SQLITE]);
     studio.publish(&["--set", "title=Kept"]);
     let withdrawn = studio.publish(&["--set", "title=Withdrawn"]);
     studio.stop();
-    copy_database(&studio.home, site.path("backup").as_ref());
+    copy_database(&studio.home, sandbox.path("backup").as_ref());
     studio.start();
     studio.json(&["unpublish", &withdrawn]);
     studio.publish(&["--set", "title=Lost"]);
     studio.stop();
 
-    copy_database(site.path("backup").as_ref(), &studio.home);
+    copy_database(sandbox.path("backup").as_ref(), &studio.home);
     studio.start();
     studio.publish(&["--set", "title=Later"]);
     wait("the hub has started over", || {
@@ -173,10 +173,10 @@ fn a_leaf_that_is_put_back_to_a_backup_is_believed_except_where_it_had_withdrawn
 
 #[test]
 fn a_withdrawal_wins_even_after_the_lease_that_brought_it_has_ended() {
-    let site = Site::new();
-    let north = site.found("north", &["lease=3s"]);
-    let mut south = site.join(&north, "south", "hub", &[]);
-    let mut studio = site.attach(&north, "studio", "leaf", &[&north, &south], &[]);
+    let sandbox = Sandbox::new();
+    let north = sandbox.found("north", &["lease=3s"]);
+    let mut south = sandbox.join(&north, "south", "hub", &[]);
+    let mut studio = sandbox.attach(&north, "studio", "leaf", &[&north, &south], &[]);
     let gone = studio.publish(&["--set", "title=Gone"]);
     wait("both hubs hold it", || {
         north.await_hits("gone", 1)["hits"][0]["hubs"] == json!(["north", "south"])
@@ -187,8 +187,8 @@ fn a_withdrawal_wins_even_after_the_lease_that_brought_it_has_ended() {
     wait("the lease has ended", || north.log().contains("lease of studio has ended"));
 
     south.start();
-    south.await_web(1);
-    // If the hubs have dialled each other at once, a search can go with the link that gives way.
+    south.await_mesh(1);
+    // If the hubs have dialled each other at once, a search can be lost with the duplicate link.
     let found = until("a search is complete", || {
         Some(south.run(&["search", "gone", "--json"]).json())
             .filter(|found| found["complete"] == true)
@@ -199,18 +199,18 @@ fn a_withdrawal_wins_even_after_the_lease_that_brought_it_has_ended() {
 
 #[test]
 fn an_object_stays_findable_without_its_publisher_for_as_long_as_a_member_seeds_it() {
-    let site = Site::new();
-    let north = site.found("north", &["lease=2s"]);
-    let south = site.join(&north, "south", "hub", &[]);
-    let mut studio = site.attach(&north, "studio", "leaf", &[&north], &[]);
-    let mut mirror = site.attach(&north, "mirror", "consumer", &[&south], &[]);
-    let held = studio.publish(&[&site.write("held", "frames")]);
-    studio.publish(&[&site.write("unheld", "other")]);
+    let sandbox = Sandbox::new();
+    let north = sandbox.found("north", &["lease=2s"]);
+    let south = sandbox.join(&north, "south", "hub", &[]);
+    let mut studio = sandbox.attach(&north, "studio", "leaf", &[&north], &[]);
+    let mut mirror = sandbox.attach(&north, "mirror", "consumer", &[&south], &[]);
+    let held = studio.publish(&[&sandbox.write("held", "frames")]);
+    studio.publish(&[&sandbox.write("unheld", "other")]);
     mirror.await_hits("held", 1);
     mirror.fetch(&[&held]);
     studio.kill();
     assert_eq!(titles(&south.await_hits("*", 1)), ["held"]);
-    let mut late = site.attach(&north, "late", "consumer", &[&north], &[]);
+    let mut late = sandbox.attach(&north, "late", "consumer", &[&north], &[]);
     assert_eq!(late.fetch(&[&held]), b"frames");
 
     studio.start();

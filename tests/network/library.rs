@@ -5,22 +5,22 @@ use std::fs;
 use axep::{Home, Search, Source};
 use serde_json::{Value, json};
 
-use crate::harness::{Node, Site, each, titles, wait};
+use crate::harness::{Node, Sandbox, each, titles, wait};
 
 fn example(name: &str) -> String {
     format!("{}/config/mappings/{name}", env!("CARGO_MANIFEST_DIR"))
 }
 
 /// A hub that distributes, and a studio that is linked to it.
-fn pair(site: &Site) -> (Node, Node) {
-    let hub = site.found("hub", &[]);
-    let studio = site.attach(&hub, "studio", "leaf", &[&hub], &[]);
+fn pair(sandbox: &Sandbox) -> (Node, Node) {
+    let hub = sandbox.found("hub", &[]);
+    let studio = sandbox.attach(&hub, "studio", "leaf", &[&hub], &[]);
     (hub, studio)
 }
 
 /// Publishes a file that holds its own name, and has `to` fetch it.
-fn deliver(site: &Site, from: &Node, to: &Node, name: &str, fields: &[&str]) -> String {
-    let path = site.write(name, name);
+fn deliver(sandbox: &Sandbox, from: &Node, to: &Node, name: &str, fields: &[&str]) -> String {
+    let path = sandbox.write(name, name);
     let fields = fields.iter().flat_map(|field| ["--set", field]);
     let id = from.publish(&[path.as_str()].into_iter().chain(fields).collect::<Vec<_>>());
     to.fetch(&[&id]);
@@ -33,8 +33,8 @@ fn library(node: &Node, query: &str) -> Value {
 
 #[test]
 fn the_library_is_searched_sorted_and_shown_by_the_mapped_metadata() {
-    let site = Site::new();
-    let (mut hub, studio) = pair(&site);
+    let sandbox = Sandbox::new();
+    let (mut hub, studio) = pair(&sandbox);
     hub.json(&["mapping", "add", &example("studio.toml"), "--publisher", "studio"]);
     let fields = [
         "titolo=Marea",
@@ -45,8 +45,8 @@ fn the_library_is_searched_sorted_and_shown_by_the_mapped_metadata() {
         "nota_interna=bozza",
         "language=it",
     ];
-    let tide = deliver(&site, &studio, &hub, "a.mkv", &fields);
-    let dawn = deliver(&site, &studio, &hub, "b.mkv", &["titolo=Alba", "anno=2010"]);
+    let tide = deliver(&sandbox, &studio, &hub, "a.mkv", &fields);
+    let dawn = deliver(&sandbox, &studio, &hub, "b.mkv", &["titolo=Alba", "anno=2010"]);
     let signed = studio.json(&["show", &tide])["metadata"].clone();
     let mapped = json!({
         "title": ["Marea"], "creator": ["Porto Film"], "date": ["1998"], "subject": ["dramma"],
@@ -78,15 +78,15 @@ fn the_library_is_searched_sorted_and_shown_by_the_mapped_metadata() {
 
 #[test]
 fn what_is_handed_on_is_the_signed_original() {
-    let site = Site::new();
-    let (hub, mut studio) = pair(&site);
-    let distributor = site.attach(&hub, "distributor", "leaf", &[&hub], &[]);
+    let sandbox = Sandbox::new();
+    let (hub, mut studio) = pair(&sandbox);
+    let distributor = sandbox.attach(&hub, "distributor", "leaf", &[&hub], &[]);
     distributor.json(&["mapping", "add", &example("studio.toml"), "--default"]);
-    let id = deliver(&site, &studio, &distributor, "a.mkv", &["titolo=Marea"]);
+    let id = deliver(&sandbox, &studio, &distributor, "a.mkv", &["titolo=Marea"]);
     let signed = distributor.json(&["load", &id])["original"].clone();
     studio.stop();
 
-    let viewer = site.attach(&hub, "viewer", "consumer", &[&hub], &[]);
+    let viewer = sandbox.attach(&hub, "viewer", "consumer", &[&hub], &[]);
     assert_eq!(viewer.fetch(&[&id]), b"a.mkv");
     assert!(viewer.json(&["transfers", &id])["sources"].get("distributor").is_some());
     assert_eq!(viewer.json(&["list", "--source", "inbox"])[0]["metadata"], signed);
@@ -95,10 +95,10 @@ fn what_is_handed_on_is_the_signed_original() {
 
 #[test]
 fn a_publishers_own_table_comes_before_the_default_and_without_either_nothing_is_mapped() {
-    let site = Site::new();
-    let (hub, studio) = pair(&site);
+    let sandbox = Sandbox::new();
+    let (hub, studio) = pair(&sandbox);
     let fields = ["ObjectName=Chart", "Maker=Survey", "Shelfmark=M 12", "author=Pilot"];
-    let id = deliver(&site, &studio, &hub, "a.tif", &fields);
+    let id = deliver(&sandbox, &studio, &hub, "a.tif", &fields);
     let unmapped = hub.json(&["load", &id]);
     assert_eq!(
         (unmapped.get("original"), &unmapped["metadata"]["maker"]),
@@ -133,14 +133,14 @@ fn a_publishers_own_table_comes_before_the_default_and_without_either_nothing_is
 
 #[test]
 fn loading_again_takes_up_a_new_table_or_version_and_unloading_frees_the_files() {
-    let site = Site::new();
-    let (hub, studio) = pair(&site);
+    let sandbox = Sandbox::new();
+    let (hub, studio) = pair(&sandbox);
     let add = |table: &str| {
-        let file = site.write("table.toml", table);
+        let file = sandbox.write("table.toml", table);
         hub.json(&["mapping", "add", &file, "--publisher", "studio"])["outdated"].clone()
     };
     add("fields.name = 'title'");
-    let id = deliver(&site, &studio, &hub, "a.mkv", &["name=Tide", "alias=Ebb"]);
+    let id = deliver(&sandbox, &studio, &hub, "a.mkv", &["name=Tide", "alias=Ebb"]);
     hub.json(&["load", &id]);
     assert_eq!(add("# The same.\n[fields]\nName = 'DC.Title'"), 0);
 
@@ -151,7 +151,7 @@ fn loading_again_takes_up_a_new_table_or_version_and_unloading_frees_the_files()
     assert_eq!(titles(&library(&hub, "*")), ["Ebb"]);
     assert_eq!(hub.json(&["mapping", "list"])[0]["outdated"], 0);
 
-    studio.publish(&[&site.write("a.mkv", "recut"), "--id", &id, "--set", "alias=Flood"]);
+    studio.publish(&[&sandbox.write("a.mkv", "recut"), "--id", &id, "--set", "alias=Flood"]);
     wait("the hub has version 2", || hub.json(&["show", &id])["version"] == 2);
     assert_eq!(hub.json(&["load", &id])["version"], 1);
     assert_eq!(hub.json(&["show", &id])["library"]["version"], 1);
@@ -168,9 +168,9 @@ fn loading_again_takes_up_a_new_table_or_version_and_unloading_frees_the_files()
 
 #[tokio::test]
 async fn an_object_counts_as_loaded_only_at_its_version_and_under_the_present_table() {
-    let site = Site::new();
-    let (mut hub, studio) = pair(&site);
-    let id = deliver(&site, &studio, &hub, "a.mkv", &["name=Tide"]);
+    let sandbox = Sandbox::new();
+    let (mut hub, studio) = pair(&sandbox);
+    let id = deliver(&sandbox, &studio, &hub, "a.mkv", &["name=Tide"]);
     hub.json(&["load", &id]);
     studio.publish(&["--id", &id, "--set", "name=Ebb"]);
     hub.fetch(&[&id]);
@@ -192,19 +192,19 @@ async fn an_object_counts_as_loaded_only_at_its_version_and_under_the_present_ta
 }
 
 #[test]
-fn a_bad_table_is_refused_with_its_line_and_the_one_in_force_stays() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
+fn a_bad_table_is_refused_with_its_line_and_the_one_in_effect_stays() {
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
     let add = |file: &str, publisher| hub.run(&["mapping", "add", file, "--publisher", publisher]);
     let utf16 =
         "\u{feff}[fields]\r\n'année' = 'date'\r\n".encode_utf16().flat_map(u16::to_le_bytes);
-    assert_eq!(add(&site.write("good.toml", utf16.collect::<Vec<_>>()), "studio").code, 0);
+    assert_eq!(add(&sandbox.write("good.toml", utf16.collect::<Vec<_>>()), "studio").code, 0);
 
-    let toml = site.write("bad.toml", "[fields]\nanno = 'date'\nregista = 'member'\n");
+    let toml = sandbox.write("bad.toml", "[fields]\nanno = 'date'\nregista = 'member'\n");
     add(&toml, "studio").failed(2, &["bad.toml, line 3", "set by the node"]);
-    let xml = site.write("bad.xml", "<?xml version='1.0'?>\n<!DOCTYPE mapping>\n<mapping/>");
+    let xml = sandbox.write("bad.xml", "<?xml version='1.0'?>\n<!DOCTYPE mapping>\n<mapping/>");
     add(&xml, "studio").failed(2, &["bad.xml, line 2", "DTD"]);
-    add(&site.path("missing.toml"), "studio").failed(1, &["missing.toml"]);
+    add(&sandbox.path("missing.toml"), "studio").failed(1, &["missing.toml"]);
     add(&example("studio.toml"), "Studio B").failed(2, &["a name cannot contain"]);
     hub.run(&["mapping", "remove", "--default"]).failed(1, &["no default table"]);
     hub.run(&["load", "0b0e7f5a"]).failed(1, &["0b0e7f5a", "axep get"]);

@@ -1,24 +1,27 @@
 //! The built `axep` program as its users run it: separate processes, all on loopback.
 
+mod address_filter;
 mod api;
+mod api_client;
 mod audit;
 mod backup;
 mod bad_input;
-mod caller;
 mod catalogues;
 mod channels;
-mod damage;
+mod connectivity;
+mod corruption;
+mod crashes;
 mod data;
 mod database;
-mod editors;
 mod examples;
+mod external_feeds;
 mod federation;
-mod guard;
 mod harness;
 mod harvests;
 #[cfg(unix)]
 mod hostile;
-mod kills;
+mod http;
+mod http_downloads;
 mod leases;
 mod library;
 mod main_job;
@@ -29,10 +32,9 @@ mod offline_authority;
 mod old_homes;
 mod open;
 mod operators;
-mod outside_feeds;
-mod plain_files;
+#[expect(dead_code, reason = "the interop tests and the benchmarks use more of it")]
+mod process;
 mod publishing;
-mod reach;
 mod real_data;
 mod renewal;
 mod restart;
@@ -40,12 +42,10 @@ mod restricted;
 mod revocation;
 mod routes;
 mod rules;
-#[expect(dead_code, reason = "the interop tests and the benchmarks use more of it")]
-mod running;
-mod searching;
+mod search;
 mod terminal;
+mod text_encodings;
 mod torrent;
 mod torrent_sources;
 mod tracker;
 mod versions;
-mod web;

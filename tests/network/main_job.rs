@@ -4,20 +4,20 @@ use std::fs;
 
 use serde_json::json;
 
-use crate::harness::{Ran, Site, each, noise, program, strings, until, wait};
+use crate::harness::{Output, Sandbox, each, program, random_bytes, strings, until, wait};
 
 /// A leaf imports `catalogue` and publishes `book`. A consumer on another hub finds five works by
 /// Cézanne, fetches the book, and hears of its second version.
 pub fn main_job(catalogue: &[u8], rows: u64, book: &[u8]) {
-    let site = Site::new();
-    let north = site.found("north", &[]);
-    let south = site.join(&north, "south", "hub", &[]);
-    let studio = site.attach(&north, "studio", "leaf", &[&north], &[]);
-    let viewer = site.attach(&north, "viewer", "consumer", &[&south], &["feeds.poll=200ms"]);
+    let sandbox = Sandbox::new();
+    let north = sandbox.found("north", &[]);
+    let south = sandbox.join(&north, "south", "hub", &[]);
+    let studio = sandbox.attach(&north, "studio", "leaf", &[&north], &[]);
+    let viewer = sandbox.attach(&north, "viewer", "consumer", &[&south], &["feeds.poll=200ms"]);
 
-    let imported = studio.json(&["import", &site.write("catalogue.csv", catalogue)]);
+    let imported = studio.json(&["import", &sandbox.write("catalogue.csv", catalogue)]);
     assert_eq!((&imported["added"], &imported["refused"]), (&json!(rows), &json!(0)));
-    let path = site.write("alice.txt", book);
+    let path = sandbox.write("alice.txt", book);
     let published = studio.json(&[
         "publish",
         &path,
@@ -44,8 +44,8 @@ pub fn main_job(catalogue: &[u8], rows: u64, book: &[u8]) {
         (&published["info_hash"], vec!["north"])
     );
 
-    let got = viewer.json(&["get", axoid, "--out", &site.path("out"), "--timeout", "100s"]);
-    assert_eq!(fs::read(site.path("out/alice.txt")).unwrap(), book);
+    let got = viewer.json(&["get", axoid, "--out", &sandbox.path("out"), "--timeout", "100s"]);
+    assert_eq!(fs::read(sandbox.path("out/alice.txt")).unwrap(), book);
     assert_eq!((&got["version"], &got["sources"]), (&json!(1), &json!({ "studio": book.len() })));
     viewer.json(&["follow", axoid]);
     assert_eq!(viewer.json(&["news"]), json!([]));
@@ -69,41 +69,42 @@ fn the_main_job_runs_end_to_end_on_made_up_data() {
     let rows = (0..300)
         .map(|row| format!("W{row},\"Study, no. {row}\",{},{}\n", creator(row), 1700 + row));
     let catalogue = format!("identifier,title,creator,date\n{}", rows.collect::<String>());
-    main_job(catalogue.as_bytes(), 300, &noise(1, 200_000));
+    main_job(catalogue.as_bytes(), 300, &random_bytes(1, 200_000));
 }
 
 #[test]
 fn the_demo_does_every_step() {
-    let ran = Ran::of(program().arg("demo"));
-    assert_eq!((ran.code, &*ran.err), (0, ""), "{ran:?}");
+    let output = Output::of(program().arg("demo"));
+    assert_eq!((output.code, &*output.err), (0, ""), "{output:?}");
     for step in
         ["Skipped south", "from archive and", "version 2", "handshake failed", "Every step worked"]
     {
-        assert!(ran.out.contains(step), "{step}: {ran:?}");
+        assert!(output.out.contains(step), "{step}: {output:?}");
     }
     assert!(
-        ran.out.lines().count() <= 24 && ran.out.lines().all(|line| line.chars().count() <= 100)
+        output.out.lines().count() <= 24
+            && output.out.lines().all(|line| line.chars().count() <= 100)
     );
 }
 
 #[cfg(unix)]
 #[test]
 fn a_demo_that_cannot_do_a_step_fails() {
-    let ran = Ran::of(program().arg("demo").env("TMPDIR", Site::new().path("missing")));
-    assert!(ran.code == 1 && !ran.out.contains("Every step worked"), "{ran:?}");
-    assert!(ran.err.contains("missing"), "{ran:?}");
+    let output = Output::of(program().arg("demo").env("TMPDIR", Sandbox::new().path("missing")));
+    assert!(output.code == 1 && !output.out.contains("Every step worked"), "{output:?}");
+    assert!(output.err.contains("missing"), "{output:?}");
 }
 
 #[test]
 fn a_download_uses_several_sources_and_outlives_its_publisher() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
     let slow = ["limits.upload=1MiB"];
-    let mut studio = site.join(&hub, "studio", "leaf", &slow);
-    let (mirror, viewer) =
-        (site.join(&hub, "mirror", "leaf", &slow), site.join(&hub, "viewer", "consumer", &[]));
-    let film = noise(2, 3 << 20);
-    let axoid = studio.publish(&[&site.write("film.mkv", &film)]);
+    let mut studio = sandbox.join(&hub, "studio", "leaf", &slow);
+    let mirror = sandbox.join(&hub, "mirror", "leaf", &slow);
+    let viewer = sandbox.join(&hub, "viewer", "consumer", &[]);
+    let film = random_bytes(2, 3 << 20);
+    let axoid = studio.publish(&[&sandbox.write("film.mkv", &film)]);
     assert_eq!(mirror.fetch(&[&axoid]), film);
     wait("the tracker lists both", || {
         strings(&viewer.await_hits("film", 1)["hits"][0]["sources"]) == ["studio", "mirror"]
@@ -125,12 +126,12 @@ fn a_download_uses_several_sources_and_outlives_its_publisher() {
 
 #[test]
 fn a_slow_download_dials_more_than_its_first_three_sources() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let axoid = hub.publish(&[&site.write("film.mkv", noise(3, 4 << 20))]);
-    let mirrors = ["a", "b", "c", "d"].map(|name| site.join(&hub, name, "leaf", &[]));
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let axoid = hub.publish(&[&sandbox.write("film.mkv", random_bytes(3, 4 << 20))]);
+    let mirrors = ["a", "b", "c", "d"].map(|name| sandbox.join(&hub, name, "leaf", &[]));
     mirrors.iter().for_each(|mirror| drop(mirror.fetch(&[&axoid])));
-    let viewer = site.join(&hub, "viewer", "consumer", &[]);
+    let viewer = sandbox.join(&hub, "viewer", "consumer", &[]);
     let started = viewer.json(&["get", &axoid, "--detach", "--download-limit", "32KiB"]);
     let id = started["id"].as_str().unwrap();
     wait("all five are connected", || viewer.json(&["transfers", id])["peers"] == 5);
@@ -138,14 +139,14 @@ fn a_slow_download_dials_more_than_its_first_three_sources() {
 
 #[test]
 fn a_follower_of_a_member_hears_of_new_objects_and_withdrawals_and_can_fetch_by_itself() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let studio = site.join(&hub, "studio", "leaf", &[]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let studio = sandbox.join(&hub, "studio", "leaf", &[]);
     let old = studio.publish(&["--set", "title=Before"]);
     hub.json(&["follow", "studio", "--download"]);
     hub.run(&["follow", "stuido"]).failed(1, &["stuido", "axep who"]);
 
-    let new = studio.publish(&[&site.write("after.txt", "after")]);
+    let new = studio.publish(&[&sandbox.write("after.txt", "after")]);
     studio.json(&["unpublish", &old]);
     let news = hub.json(&["news"]);
     assert_eq!(
@@ -163,13 +164,13 @@ fn a_follower_of_a_member_hears_of_new_objects_and_withdrawals_and_can_fetch_by_
 
 #[test]
 fn an_object_is_fetched_for_its_follower_who_also_follows_its_publisher() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let studio = site.join(&hub, "studio", "leaf", &[]);
-    let axoid = studio.publish(&[&site.write("film", "first")]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let studio = sandbox.join(&hub, "studio", "leaf", &[]);
+    let axoid = studio.publish(&[&sandbox.write("film", "first")]);
     hub.json(&["follow", "studio"]);
     hub.json(&["follow", &axoid, "--download"]);
-    studio.publish(&[&site.write("film", "second"), "--id", &axoid]);
+    studio.publish(&[&sandbox.write("film", "second"), "--id", &axoid]);
     assert_eq!(each(&hub.json(&["news"]), "version"), json!([2]));
     wait("it is in the inbox", || {
         each(&hub.json(&["list", "--source", "inbox"]), "version") == json!([2])

@@ -4,14 +4,14 @@ use std::fs;
 
 use serde_json::json;
 
-use crate::harness::{Site, each, wait, with_config};
+use crate::harness::{Sandbox, each, wait, with_config};
 
 #[test]
 fn an_invitation_works_once_and_the_key_stays_with_its_member() {
-    let site = Site::new();
-    let hub = site.found("acme", &[]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("acme", &[]);
     let invitation = hub.invite("studio", "leaf");
-    let studio = site.home("studio");
+    let studio = sandbox.home("studio");
     let joined = studio.json(&with_config(&["join", &invitation], &[]));
     assert_eq!(
         (&joined["name"], &joined["role"], &joined["network"]),
@@ -29,7 +29,7 @@ fn an_invitation_works_once_and_the_key_stays_with_its_member() {
         assert_eq!(mode & 0o777, 0o600);
     }
 
-    let second = site.home("second");
+    let second = sandbox.home("second");
     second.run(&["join", &invitation]).failed(1, &["has been used", "new invitation"]);
     assert!(!second.home.exists());
     hub.run(&["invite", "studio", "--role", "hub"]).failed(1, &["member already"]);
@@ -38,10 +38,11 @@ fn an_invitation_works_once_and_the_key_stays_with_its_member() {
 }
 
 #[test]
-fn a_mangled_or_expired_invitation_leaves_no_home_and_a_mistake_does_not_spend_one() {
-    let site = Site::new();
-    let hub = site.found("acme", &[]);
-    let (invitation, home) = (hub.invite("studio", "leaf"), site.home("studio"));
+fn a_damaged_or_expired_invitation_leaves_no_home_and_a_mistake_does_not_spend_one() {
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("acme", &[]);
+    let invitation = hub.invite("studio", "leaf");
+    let home = sandbox.home("studio");
     home.run(&["join", &invitation[..invitation.len() - 9]]).failed(1, &["damaged or cut short"]);
     home.run(&["join", "hello"]).failed(1, &["not an invitation"]);
     home.run(&["join", &invitation, "-c", "leese=1m"]).failed(2, &["did you mean lease"]);
@@ -57,12 +58,12 @@ fn a_mangled_or_expired_invitation_leaves_no_home_and_a_mistake_does_not_spend_o
 
 #[test]
 fn members_see_each_other_and_an_outsider_sees_nothing() {
-    let site = Site::new();
-    let north = site.found("north", &[]);
-    let south = site.join(&north, "south", "hub", &[]);
-    let studio = site.attach(&north, "studio", "leaf", &[&north], &[]);
-    let viewer = site.attach(&north, "viewer", "consumer", &[&south], &[]);
-    south.await_web(1);
+    let sandbox = Sandbox::new();
+    let north = sandbox.found("north", &[]);
+    let south = sandbox.join(&north, "south", "hub", &[]);
+    let studio = sandbox.attach(&north, "studio", "leaf", &[&north], &[]);
+    let viewer = sandbox.attach(&north, "viewer", "consumer", &[&south], &[]);
+    south.await_mesh(1);
     let who = viewer.json(&["who"]);
     assert_eq!(each(&who, "name"), json!(["north", "south", "studio", "viewer"]));
     assert_eq!(each(&who, "role"), json!(["hub", "hub", "leaf", "consumer"]));
@@ -78,7 +79,8 @@ fn members_see_each_other_and_an_outsider_sees_nothing() {
     south.run(&["invite", "friend", "--role", "leaf"]).failed(1, &["authority"]);
 
     studio.publish(&["--set", "title=Secret"]);
-    let outsider = site.found("outsider", &[&format!("webcaches=https://{}/gwc", north.address())]);
+    let outsider =
+        sandbox.found("outsider", &[&format!("webcaches=https://{}/gwc", north.address())]);
     outsider.run(&["connect", &north.address()]).failed(1, &["TLS handshake failed"]);
     wait("the WebCache has turned it away", || outsider.log().contains("WebCache"));
     let found = outsider.run(&["search", "*", "--json"]);
@@ -92,10 +94,10 @@ fn members_see_each_other_and_an_outsider_sees_nothing() {
 
 #[test]
 fn a_node_remembers_the_hubs_and_does_without_the_webcache() {
-    let site = Site::new();
-    let mut north = site.found("north", &[]);
-    let south = site.join(&north, "south", "hub", &[]);
-    let mut studio = site.join(&north, "studio", "leaf", &[]);
+    let sandbox = Sandbox::new();
+    let mut north = sandbox.found("north", &[]);
+    let south = sandbox.join(&north, "south", "hub", &[]);
+    let mut studio = sandbox.join(&north, "studio", "leaf", &[]);
     wait("the leaf has two hubs", || studio.hubs() == ["north", "south"]);
     studio.publish(&["--set", "title=Kept"]);
     studio.stop();

@@ -1,4 +1,4 @@
-//! What stands between members: a proxy, a port that passes only TCP, and one that passes nothing.
+//! Middleboxes between members: a proxy, a port that passes only TCP, and one that passes nothing.
 
 use std::io::{self, BufRead, BufReader, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
@@ -9,7 +9,7 @@ use std::thread;
 /// The proxy's password, and the same in a URL and in a header.
 pub const PASSWORD: [&str; 3] = ["s3cr/et", "s3cr%2Fet", "YW5uOnMzY3IvZXQ="];
 
-/// A listener that serves each caller in a thread, and notes what each came for.
+/// A listener that serves each client in a thread, and notes what each came for.
 pub struct Middlebox {
     pub address: String,
     seen: Arc<Mutex<Vec<String>>>,
@@ -26,7 +26,8 @@ impl Middlebox {
         let listener = TcpListener::bind(address).unwrap();
         let address = listener.local_addr().unwrap().to_string();
         let this = Self { address, seen: Arc::default(), stopped: Arc::default() };
-        let (seen, stopped) = (this.seen.clone(), this.stopped.clone());
+        let seen = this.seen.clone();
+        let stopped = this.stopped.clone();
         listener.set_nonblocking(true).unwrap();
         thread::spawn(move || {
             while !stopped.load(Ordering::Relaxed) {
@@ -35,7 +36,8 @@ impl Middlebox {
                     continue;
                 };
                 caller.set_nonblocking(false).unwrap();
-                let (serve, seen) = (serve.clone(), seen.clone());
+                let serve = serve.clone();
+                let seen = seen.clone();
                 thread::spawn(move || {
                     serve(caller, &|what| seen.lock().unwrap().push(what.into()))
                 });

@@ -1,4 +1,4 @@
-//! Watching and steering transfers.
+//! Monitoring and controlling transfers.
 
 use std::fs;
 use std::io::{BufRead, BufReader};
@@ -7,7 +7,7 @@ use std::process::Stdio;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Node, Site, each, noise, until, wait};
+use crate::harness::{Node, Sandbox, each, random_bytes, until, wait};
 
 fn progress(node: &Node, id: &str) -> f64 {
     node.json(&["transfers", id])["progress"].as_f64().unwrap()
@@ -20,12 +20,12 @@ fn await_state(node: &Node, id: &str, state: &str) -> Value {
 }
 
 #[test]
-fn a_limited_download_shows_its_peers_pauses_across_a_restart_and_goes_on() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let mut viewer = site.join(&hub, "viewer", "consumer", &[]);
-    let film = noise(1, 16 << 20);
-    let axoid = hub.publish(&[&site.write("film", &film)]);
+fn a_limited_download_shows_its_peers_pauses_across_a_restart_and_resumes() {
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let mut viewer = sandbox.join(&hub, "viewer", "consumer", &[]);
+    let film = random_bytes(1, 16 << 20);
+    let axoid = hub.publish(&[&sandbox.write("film", &film)]);
     let started = viewer.json(&["get", &axoid, "--detach", "--download-limit", "128KiB"]);
     let id = started["id"].as_str().unwrap();
     let now = until("it is under way", || {
@@ -61,10 +61,10 @@ fn a_limited_download_shows_its_peers_pauses_across_a_restart_and_goes_on() {
 
 #[test]
 fn cancelling_keeps_the_files_unless_told_to_delete_them() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let viewer = site.join(&hub, "viewer", "consumer", &[]);
-    let axoid = hub.publish(&[&site.write("film", noise(1, 8 << 20))]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let viewer = sandbox.join(&hub, "viewer", "consumer", &[]);
+    let axoid = hub.publish(&[&sandbox.write("film", random_bytes(1, 8 << 20))]);
     let first = viewer.json(&["get", &axoid, "--detach", "--download-limit", "128KiB"]);
     let id = first["id"].as_str().unwrap();
     wait("a part is there", || progress(&viewer, id) > 0.0);
@@ -72,7 +72,7 @@ fn cancelling_keeps_the_files_unless_told_to_delete_them() {
     assert_eq!(viewer.json(&["transfers"]), json!([]));
     assert!(viewer.json(&["get", &axoid])["reused_bytes"].as_u64().unwrap() > 0);
 
-    hub.publish(&[&site.write("film", "second"), "--id", &axoid]);
+    hub.publish(&[&sandbox.write("film", "second"), "--id", &axoid]);
     let second = viewer.json(&["get", &axoid]);
     viewer.run(&["cancel", &axoid]).failed(1, &["several transfers"]);
     viewer.json(&["cancel", second["id"].as_str().unwrap(), "--delete"]);
@@ -83,48 +83,48 @@ fn cancelling_keeps_the_files_unless_told_to_delete_them() {
 
 #[test]
 fn chosen_files_go_to_the_folder_and_not_into_the_inbox() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let viewer = site.join(&hub, "viewer", "consumer", &[]);
-    site.write("reel/film.mkv", noise(1, 4 << 20));
-    site.write("reel/notes.txt", noise(2, 30_000));
-    let axoid = hub.publish(&[&site.path("reel")]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let viewer = sandbox.join(&hub, "viewer", "consumer", &[]);
+    sandbox.write("reel/film.mkv", random_bytes(1, 4 << 20));
+    sandbox.write("reel/notes.txt", random_bytes(2, 30_000));
+    let axoid = hub.publish(&[&sandbox.path("reel")]);
     let got = viewer.json(&[
         "get",
         &axoid,
         "--only",
         "*.txt",
         "--out",
-        &site.path("out"),
+        &sandbox.path("out"),
         "--timeout",
         "100s",
     ]);
-    assert_eq!(fs::read(site.path("out/reel/notes.txt")).unwrap(), noise(2, 30_000));
+    assert_eq!(fs::read(sandbox.path("out/reel/notes.txt")).unwrap(), random_bytes(2, 30_000));
     assert!(got["state"] == "done" && got["downloaded_bytes"].as_u64().unwrap() < 1 << 20, "{got}");
-    assert_eq!(fs::read_dir(site.path("out/reel")).unwrap().count(), 1);
+    assert_eq!(fs::read_dir(sandbox.path("out/reel")).unwrap().count(), 1);
     assert_eq!(viewer.json(&["list", "--source", "inbox"]), json!([]));
     viewer
-        .run(&["get", &axoid, "--only", "*.pdf", "--out", &site.path("out")])
+        .run(&["get", &axoid, "--only", "*.pdf", "--out", &sandbox.path("out")])
         .failed(1, &["*.pdf"]);
 }
 
 #[test]
 fn downloads_without_a_source_do_not_hold_up_one_that_has_one() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let viewer = site.join(&hub, "viewer", "consumer", &[]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let viewer = sandbox.join(&hub, "viewer", "consumer", &[]);
     for number in 0..33 {
         viewer.json(&["get", &format!("magnet:?xt=urn:btih:{number:040x}"), "--detach"]);
     }
-    assert_eq!(viewer.fetch(&[&hub.publish(&[&site.write("film", "frames")])]), b"frames");
+    assert_eq!(viewer.fetch(&[&hub.publish(&[&sandbox.write("film", "frames")])]), b"frames");
 }
 
 #[test]
 fn a_seeded_file_that_has_changed_fails_its_upload_and_a_watcher_sees_it() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let viewer = site.join(&hub, "viewer", "consumer", &[]);
-    let path = site.write("film", noise(1, 50_000));
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let viewer = sandbox.join(&hub, "viewer", "consumer", &[]);
+    let path = sandbox.write("film", random_bytes(1, 50_000));
     let axoid = hub.publish(&[&path, "--in-place"]);
     let mut watcher =
         hub.command(&["transfers", "--watch"]).stdout(Stdio::piped()).spawn().unwrap();
@@ -140,16 +140,18 @@ fn a_seeded_file_that_has_changed_fails_its_upload_and_a_watcher_sees_it() {
 
 #[test]
 fn get_says_so_when_it_could_not_ask_whether_there_is_a_newer_version() {
-    let site = Site::new();
-    let mut hub = site.found("hub", &[]);
-    let viewer = site.join(&hub, "viewer", "consumer", &[]);
-    let axoid = hub.publish(&[&site.write("film", "frames")]);
+    let sandbox = Sandbox::new();
+    let mut hub = sandbox.found("hub", &[]);
+    let viewer = sandbox.join(&hub, "viewer", "consumer", &[]);
+    let axoid = hub.publish(&[&sandbox.write("film", "frames")]);
     viewer.fetch(&[&axoid]);
     hub.stop();
-    let ran = viewer.run(&["get", &axoid, "--json"]);
+    let output = viewer.run(&["get", &axoid, "--json"]);
     assert!(
-        ran.code == 3 && ran.err.contains("newest version held here") && ran.json()["version"] == 1,
-        "{ran:?}"
+        output.code == 3
+            && output.err.contains("newest version held here")
+            && output.json()["version"] == 1,
+        "{output:?}"
     );
     assert_eq!(viewer.run(&["get", &axoid, "--detach"]).code, 3);
 }

@@ -4,26 +4,33 @@ use std::fs;
 
 use serde_json::json;
 
-use crate::harness::{Node, Site, each, wait, with_config};
+use crate::harness::{Node, Sandbox, each, wait, with_config};
 use crate::revocation::{await_warning, revoked_count};
 
-fn authority(site: &Site, name: &str) -> Node {
-    let vault = site.home(name);
+fn authority(sandbox: &Sandbox, name: &str) -> Node {
+    let vault = sandbox.home(name);
     vault.json(&["ca", "init", "films"]);
     vault
 }
 
 /// Carries a request of `node` to the authority, and gives the file that comes back.
-fn certify(site: &Site, vault: &Node, node: &Node, asking: &[&str], signing: &[&str]) -> String {
-    let [request, answer] = ["csr", "pem"].map(|kind| site.path(&format!("{}.{kind}", node.name)));
+fn certify(
+    sandbox: &Sandbox,
+    vault: &Node,
+    node: &Node,
+    asking: &[&str],
+    signing: &[&str],
+) -> String {
+    let [request, answer] =
+        ["csr", "pem"].map(|kind| sandbox.path(&format!("{}.{kind}", node.name)));
     node.json(&[&["ca", "request", "-o", &request], asking].concat());
     vault.json(&[&["ca", "sign", &request, "-o", &answer], signing].concat());
     answer
 }
 
-fn admit(site: &Site, vault: &Node, name: &str, role: &str, config: &[&str]) -> Node {
-    let mut node = site.home(name);
-    let answer = certify(site, vault, &node, &[], &["--name", name, "--role", role]);
+fn admit(sandbox: &Sandbox, vault: &Node, name: &str, role: &str, config: &[&str]) -> Node {
+    let mut node = sandbox.home(name);
+    let answer = certify(sandbox, vault, &node, &[], &["--name", name, "--role", role]);
     assert_eq!(node.json(&with_config(&["ca", "install", &answer], config))["name"], name);
     node.start();
     node
@@ -31,25 +38,25 @@ fn admit(site: &Site, vault: &Node, name: &str, role: &str, config: &[&str]) -> 
 
 #[test]
 fn an_offline_authority_admits_renews_revokes_and_admits_again() {
-    let site = Site::new();
-    let vault = authority(&site, "vault");
-    let hub = admit(&site, &vault, "hub", "hub", &["webcache.serve=true"]);
+    let sandbox = Sandbox::new();
+    let vault = authority(&sandbox, "vault");
+    let hub = admit(&sandbox, &vault, "hub", "hub", &["webcache.serve=true"]);
     let cache = format!("webcaches=https://{}/gwc", hub.address());
-    let mut studio = admit(&site, &vault, "studio", "leaf", &[&cache]);
-    let viewer = admit(&site, &vault, "viewer", "consumer", &[&cache]);
+    let mut studio = admit(&sandbox, &vault, "studio", "leaf", &[&cache]);
+    let viewer = admit(&sandbox, &vault, "viewer", "consumer", &[&cache]);
     studio.publish(&["--set", "title=Film"]);
     viewer.await_hits("film", 1);
     assert!(!hub.home.join("authority-key.pem").exists() && !vault.home.join("key.pem").exists());
     hub.run(&["invite", "friend", "--role", "leaf"]).failed(1, &["axep ca"]);
 
     let before = studio.status()["certificate_expires"].clone();
-    let renewed = certify(&site, &vault, &studio, &[], &["-c", "certificates.validity=2y"]);
+    let renewed = certify(&sandbox, &vault, &studio, &[], &["-c", "certificates.validity=2y"]);
     studio.json(&["ca", "install", &renewed]);
     assert!(studio.status()["certificate_expires"].as_str() > before.as_str());
     viewer.run(&["ca", "install", &renewed]).failed(1, &["another key"]);
 
-    let list = site.path("vault/revocations.pem");
-    let older = site.write("older.pem", fs::read(&list).unwrap());
+    let list = sandbox.path("vault/revocations.pem");
+    let older = sandbox.write("older.pem", fs::read(&list).unwrap());
     assert_eq!(vault.json(&["ca", "revoke", "studio"])["certificates"], 2);
     viewer.json(&["ca", "install", &list]);
     viewer.await_hits("film", 0);
@@ -61,11 +68,11 @@ fn an_offline_authority_admits_renews_revokes_and_admits_again() {
     assert!(members[1]["revoked"].is_string() && members[2]["revoked"].is_null());
 
     let again = ["--name", "studio", "--role", "leaf"];
-    let old_key = site.path("studio.csr");
+    let old_key = sandbox.path("studio.csr");
     vault
         .run(&[&["ca", "sign", &old_key], &again[..]].concat())
         .failed(1, &["key has been revoked"]);
-    let answer = certify(&site, &vault, &studio, &["--new-key"], &again);
+    let answer = certify(&sandbox, &vault, &studio, &["--new-key"], &again);
     studio.run(&["ca", "install", &answer]).failed(1, &["stop the node"]);
     studio.stop();
     studio.json(&["ca", "install", &answer]);
@@ -79,9 +86,11 @@ fn an_offline_authority_admits_renews_revokes_and_admits_again() {
 
 #[test]
 fn a_wrong_file_or_folder_is_named_and_changes_nothing() {
-    let site = Site::new();
-    let (vault, other) = (authority(&site, "vault"), authority(&site, "other"));
-    let (studio, rival) = (site.home("studio"), site.home("rival"));
+    let sandbox = Sandbox::new();
+    let vault = authority(&sandbox, "vault");
+    let other = authority(&sandbox, "other");
+    let studio = sandbox.home("studio");
+    let baseline = sandbox.home("rival");
     let key = fs::read(vault.home.join("authority-key.pem")).unwrap();
     vault.run(&["ca", "init", "music"]).failed(1, &["holds an authority already"]);
     vault.run(&["init", "acme"]).failed(1, &["holds an authority already"]);
@@ -90,20 +99,20 @@ fn a_wrong_file_or_folder_is_named_and_changes_nothing() {
     vault.run(&["ca", "revoke", "nobody"]).failed(1, &["no member named"]);
 
     let as_studio = ["--name", "studio", "--role", "leaf"];
-    let (answer, request) =
-        (certify(&site, &vault, &studio, &[], &as_studio), site.path("studio.csr"));
+    let answer = certify(&sandbox, &vault, &studio, &[], &as_studio);
+    let request = sandbox.path("studio.csr");
     vault.run(&["ca", "sign", &answer]).failed(1, &["not a certificate request"]);
     vault.run(&["ca", "sign", &request, "--role", "hub"]).failed(1, &["key of the leaf studio"]);
     other.run(&["ca", "sign", &request]).failed(2, &["--name and --role"]);
-    let second = site.write("second.csr", rival.run(&["ca", "request"]).out);
+    let second = sandbox.write("second.csr", baseline.run(&["ca", "request"]).out);
     vault.run(&[&["ca", "sign", &second], &as_studio[..]].concat()).failed(1, &["member already"]);
-    rival.run(&["ca", "install", &answer]).failed(1, &["no request for this"]);
+    baseline.run(&["ca", "install", &answer]).failed(1, &["no request for this"]);
     studio.run(&["ca", "install", &request]).failed(1, &["neither"]);
 
     let mailed = fs::read_to_string(&answer).unwrap().replace('\n', " \r\n  ");
-    let mailed = site.write("mailed.txt", format!("\u{feff}Here it is:\r\n  {mailed}"));
+    let mailed = sandbox.write("mailed.txt", format!("\u{feff}Here it is:\r\n  {mailed}"));
     let installed = studio.json(&with_config(&["ca", "install", &mailed], &[]));
-    let foreign = site.path("other/revocations.pem");
+    let foreign = sandbox.path("other/revocations.pem");
     studio.run(&["ca", "install", &foreign]).failed(1, &["not signed by this network's authority"]);
     assert_eq!(studio.json(&["ca", "install", &answer]), installed);
 }

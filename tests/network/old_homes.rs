@@ -10,10 +10,10 @@ use axep::{Home, NewRule, Role};
 use axep_certs::{Authority, Key};
 use serde_json::json;
 
-use crate::caller::Caller;
-use crate::damage::{execute, verify};
-use crate::harness::{Node, Site, each, titles, wait, with_config};
-use crate::running::tree;
+use crate::api_client::ApiClient;
+use crate::corruption::{execute, verify};
+use crate::harness::{Node, Sandbox, each, titles, wait, with_config};
+use crate::process::tree;
 
 /// Nearly as long as the authority lasts.
 const VALIDITY: Duration = Duration::from_secs(99 * 365 * 86_400);
@@ -25,7 +25,7 @@ const WITHDRAWN: &str = "urn:axmedis:00000:obj:22222222-0000-4000-8000-000000000
 const FETCHED: &str = "urn:axmedis:00000:obj:33333333-0000-4000-8000-000000000000";
 
 /// Runs a member under a certificate that no test outlives.
-fn start_for_good(node: &mut Node, role: Role, authority: &Path) {
+fn start_long_lived(node: &mut Node, role: Role, authority: &Path) {
     let key = Key::from_pem(&fs::read_to_string(node.home.join("key.pem")).unwrap()).unwrap();
     let authority = Authority::load(authority).unwrap();
     let issued = authority.issue(&key.request().unwrap(), &node.name, role, VALIDITY).unwrap();
@@ -46,30 +46,31 @@ async fn add_rule(home: &Path) {
 }
 
 /// The stopped home of a hub that has some of everything.
-fn write_home(site: &Site) -> PathBuf {
-    let (mut hub, mut studio) = (site.home("acme"), site.home("studio"));
+fn write_home(sandbox: &Sandbox) -> PathBuf {
+    let mut hub = sandbox.home("acme");
+    let mut studio = sandbox.home("studio");
     let home = hub.home.clone();
     hub.json(&with_config(&["init", "acme", "--network", "films"], &["lease=1h"]));
-    start_for_good(&mut hub, Role::Hub, &home);
+    start_long_lived(&mut hub, Role::Hub, &home);
     studio.json(&with_config(&["join", &hub.invite("studio", "leaf")], &[]));
-    start_for_good(&mut studio, Role::Leaf, &home);
+    start_long_lived(&mut studio, Role::Leaf, &home);
 
     let grant = "play,price=2.99,currency=EUR";
-    hub.publish(&[&site.write("tide.txt", "low"), "--id", OWN, "--set", "title=Tide"]);
-    hub.publish(&[&site.write("tide.txt", "high"), "--id", OWN, "--grant", grant]);
+    hub.publish(&[&sandbox.write("tide.txt", "low"), "--id", OWN, "--set", "title=Tide"]);
+    hub.publish(&[&sandbox.write("tide.txt", "high"), "--id", OWN, "--grant", grant]);
     hub.publish(&["--id", WITHDRAWN, "--set", "title=Withdrawn"]);
     hub.json(&["unpublish", WITHDRAWN]);
     studio.publish(&["--set", "title=Leased"]);
     hub.json(&["follow", "studio"]);
     hub.json(&["follow", "--query", "creator:bach", "--download"]);
-    site.write("alba/reel.txt", "frames");
-    site.write("alba/notes/credits.txt", "nobody");
-    studio.publish(&[&site.path("alba"), "--id", FETCHED, "--set", "titolo=Alba"]);
+    sandbox.write("alba/reel.txt", "frames");
+    sandbox.write("alba/notes/credits.txt", "nobody");
+    studio.publish(&[&sandbox.path("alba"), "--id", FETCHED, "--set", "titolo=Alba"]);
     wait("it is news", || each(&hub.json(&["news"]), "axoid") == json!([FETCHED]));
     hub.json(&["get", FETCHED, "--no-follow"]);
-    let table = site.write("studio.toml", "[fields]\ntitolo = \"subject\"\n");
+    let table = sandbox.write("studio.toml", "[fields]\ntitolo = \"subject\"\n");
     hub.json(&["mapping", "add", &table, "--publisher", "studio"]);
-    let owner = Caller::owner(&hub);
+    let owner = ApiClient::owner(&hub);
     owner
         .call("POST operators", json!({ "name": "ana", "access": "read", "password": PASSWORD }))
         .json();
@@ -94,8 +95,8 @@ fn copy(from: &Path, to: &Path) {
 }
 
 fn assert_opens_whole(home: &Path) {
-    let site = Site::new();
-    let mut hub = site.home("acme");
+    let sandbox = Sandbox::new();
+    let mut hub = sandbox.home("acme");
     copy(home, &hub.home);
     hub.start();
     let search =
@@ -119,12 +120,12 @@ fn assert_opens_whole(home: &Path) {
     hub.json(&["rule", "run", "shelve"]);
     assert_eq!(each(&hub.json(&["members"]), "name"), json!(["acme", "studio"]));
     if !home.ends_with("0.1.0-schema-5") {
-        let owner = Caller::owner(&hub);
+        let owner = ApiClient::owner(&hub);
         owner.call("POST /sign-in", json!({ "name": "ana", "password": PASSWORD })).json();
         assert_eq!(each(&owner.ask("GET saved-queries").json(), "query"), json!(["tide"]));
     }
 
-    let viewer = site.join(&hub, "viewer", "consumer", &[]);
+    let viewer = sandbox.join(&hub, "viewer", "consumer", &[]);
     assert_eq!(viewer.fetch(&[OWN, "--version", "1"]), b"low");
     let fetched = tree(viewer.json(&["get", FETCHED])["path"].as_str().unwrap());
     assert_eq!(Vec::from_iter(fetched.into_values()), [b"nobody", b"frames"]);
@@ -141,8 +142,9 @@ fn assert_opens_whole(home: &Path) {
 
 #[test]
 fn a_home_of_this_release_opens_whole_elsewhere_and_names_no_path() {
-    let site = Site::new();
-    let (home, here) = (write_home(&site), site.path(""));
+    let sandbox = Sandbox::new();
+    let home = write_home(&sandbox);
+    let here = sandbox.path("");
     for (path, bytes) in tree(&home) {
         assert!(!String::from_utf8_lossy(&bytes).contains(&here), "{}", path.display());
     }

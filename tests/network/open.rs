@@ -1,4 +1,4 @@
-//! Open objects, outside torrents and the ports for outsiders.
+//! Open objects, external torrents and the ports for outsiders.
 
 use std::fs;
 use std::io::{Read, Write};
@@ -6,8 +6,8 @@ use std::net::TcpStream;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Node, Ran, Site, each, noise, program, until, wait};
-use crate::web::fetch_bytes;
+use crate::harness::{Node, Output, Sandbox, each, program, random_bytes, until, wait};
+use crate::http::fetch_bytes;
 
 const HTTP: &str = "public.listen=127.0.0.1:0";
 const PEERS: &str = "public.peer_listen=127.0.0.1:0";
@@ -23,28 +23,29 @@ pub fn http_get(node: &Node, path: &str, header: &str) -> (u16, Vec<u8>) {
 }
 
 /// Downloads as an outsider does, without a node.
-fn outsider_gets(site: &Site, source: &str, out: &str) {
+fn outsider_gets(sandbox: &Sandbox, source: &str, out: &str) {
     let arguments = [
         "torrent",
         "get",
         source,
         "--out",
-        &site.path(out),
+        &sandbox.path(out),
         "--listen",
         "127.0.0.1:0",
         "--timeout",
         "100s",
     ];
-    let ran = Ran::of(program().args(arguments));
-    assert_eq!(ran.code, 0, "{ran:?}");
+    let output = Output::of(program().args(arguments));
+    assert_eq!(output.code, 0, "{output:?}");
 }
 
 #[test]
 fn a_nodes_tracker_takes_other_torrents_only_if_it_is_open_and_never_a_banned_one() {
-    let site = Site::new();
-    let mut hub = site.found("hub", &[HTTP]);
+    let sandbox = Sandbox::new();
+    let mut hub = sandbox.found("hub", &[HTTP]);
     let is_tracked = |hub: &Node, letter: &str| {
-        let (hash, peer) = (letter.repeat(20), "p".repeat(20));
+        let hash = letter.repeat(20);
+        let peer = "p".repeat(20);
         let (_, body) =
             http_get(hub, &format!("/announce?info_hash={hash}&peer_id={peer}&port=1&left=1"), "");
         String::from_utf8_lossy(&body).contains("8:interval")
@@ -62,18 +63,18 @@ fn a_nodes_tracker_takes_other_torrents_only_if_it_is_open_and_never_a_banned_on
 
 #[test]
 fn an_outsider_gets_a_leafs_open_object_through_its_hub_by_url_and_by_magnet_link() {
-    let site = Site::new();
-    let mut hub = site.found("hub", &[HTTP]);
-    let studio = site.join(&hub, "studio", "leaf", &[PEERS]);
-    let film = noise(1, 300_000);
-    let published = studio.json(&["publish", &site.write("film.mkv", &film), "--open"]);
+    let sandbox = Sandbox::new();
+    let mut hub = sandbox.found("hub", &[HTTP]);
+    let studio = sandbox.join(&hub, "studio", "leaf", &[PEERS]);
+    let film = random_bytes(1, 300_000);
+    let published = studio.json(&["publish", &sandbox.write("film.mkv", &film), "--open"]);
     assert!(
         text(&published, "torrent")
             .starts_with(&format!("http://{}/", text(&hub.status(), "public")))
     );
     for (key, out) in [("torrent", "a"), ("magnet", "b")] {
-        outsider_gets(&site, text(&published, key), out);
-        assert_eq!(fs::read(site.path(&format!("{out}/film.mkv"))).unwrap(), film);
+        outsider_gets(&sandbox, text(&published, key), out);
+        assert_eq!(fs::read(sandbox.path(&format!("{out}/film.mkv"))).unwrap(), film);
     }
     let (status, torrent) =
         http_get(&hub, &format!("/torrents/{}.torrent", text(&published, "info_hash")), "");
@@ -98,32 +99,34 @@ fn an_outsider_gets_a_leafs_open_object_through_its_hub_by_url_and_by_magnet_lin
 
 #[test]
 fn an_open_folder_comes_from_the_web_seed_alone_whatever_its_names() {
-    let site = Site::new();
-    let hub = site.found("hub", &[HTTP]);
-    let files =
-        [("reel/a b#1.bin", noise(1, 90_000)), ("reel/100%/e\u{301}.txt", noise(2, 40_000))];
-    files.iter().for_each(|(name, bytes)| drop(site.write(name, bytes)));
-    let published = hub.json(&["publish", &site.path("reel"), "--open", "--in-place"]);
-    outsider_gets(&site, text(&published, "torrent"), "out");
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[HTTP]);
+    let files = [
+        ("reel/a b#1.bin", random_bytes(1, 90_000)),
+        ("reel/100%/e\u{301}.txt", random_bytes(2, 40_000)),
+    ];
+    files.iter().for_each(|(name, bytes)| drop(sandbox.write(name, bytes)));
+    let published = hub.json(&["publish", &sandbox.path("reel"), "--open", "--in-place"]);
+    outsider_gets(&sandbox, text(&published, "torrent"), "out");
     assert!(
         files
             .iter()
-            .all(|(name, bytes)| fs::read(site.path(&format!("out/{name}"))).unwrap() == *bytes)
+            .all(|(name, bytes)| fs::read(sandbox.path(&format!("out/{name}"))).unwrap() == *bytes)
     );
 
     let url = format!("/files/{}/reel/a%20b%231.bin", text(&published, "info_hash"));
     assert_eq!(http_get(&hub, &url, "Range: bytes=10-19\r\n"), (206, files[0].1[10..20].to_vec()));
     assert_eq!(http_get(&hub, &url.replace("reel/a", "../hub/key.pem?"), "").0, 404);
-    site.write(files[0].0, noise(3, 90_001));
+    sandbox.write(files[0].0, random_bytes(3, 90_001));
     assert_eq!(http_get(&hub, &url, "").0, 404, "a file that has changed is not served");
 }
 
 #[test]
 fn the_public_ports_never_serve_list_or_confirm_a_members_object() {
-    let site = Site::new();
-    let hub = site.found("hub", &[HTTP, PEERS]);
-    let secret = hub.json(&["publish", &site.write("secret", "for members")]);
-    let open = hub.json(&["publish", &site.write("open", "for all"), "--open"]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[HTTP, PEERS]);
+    let secret = hub.json(&["publish", &sandbox.write("secret", "for members")]);
+    let open = hub.json(&["publish", &sandbox.write("open", "for all"), "--open"]);
     assert_eq!(secret["torrent"], json!(null));
     let peers = hub.status()["public_peers"].clone();
     let answers = |hash: &str| {
@@ -154,26 +157,27 @@ fn the_public_ports_never_serve_list_or_confirm_a_members_object() {
 
 #[test]
 fn publishing_openly_without_any_public_port_says_what_to_set() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    hub.run(&["publish", &site.write("film", "frames"), "--open"]).failed(1, &["public.listen"]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    hub.run(&["publish", &sandbox.write("film", "frames"), "--open"]).failed(1, &["public.listen"]);
     assert_eq!(hub.json(&["list"]), json!([]));
 }
 
 #[test]
-fn an_outside_torrent_is_fetched_then_published_with_its_info_hash_and_members_join_its_swarm() {
-    let (site, film) = (Site::new(), noise(1, 200_000));
-    let stranger = site.found("stranger", &[HTTP, PEERS]);
-    let theirs = stranger.json(&["publish", &site.write("theirs/film.mkv", &film), "--open"]);
-    let hub = site.found("hub", &[]);
-    let mut archive = site.join(&hub, "archive", "leaf", &[]);
-    let viewer = site.join(&hub, "viewer", "consumer", &["outside.allow=127.0.0.1"]);
+fn an_external_torrent_is_fetched_then_published_with_its_info_hash_and_members_join_its_swarm() {
+    let sandbox = Sandbox::new();
+    let film = random_bytes(1, 200_000);
+    let stranger = sandbox.found("stranger", &[HTTP, PEERS]);
+    let theirs = stranger.json(&["publish", &sandbox.write("theirs/film.mkv", &film), "--open"]);
+    let hub = sandbox.found("hub", &[]);
+    let mut archive = sandbox.join(&hub, "archive", "leaf", &[]);
+    let viewer = sandbox.join(&hub, "viewer", "consumer", &["outside.allow=127.0.0.1"]);
 
     let got = archive.json(&[
         "get",
         text(&theirs, "torrent"),
         "--out",
-        &site.path("out"),
+        &sandbox.path("out"),
         "--timeout",
         "100s",
     ]);
@@ -195,10 +199,10 @@ fn an_outside_torrent_is_fetched_then_published_with_its_info_hash_and_members_j
 
 #[test]
 fn the_magnet_link_of_a_members_object_leads_a_member_to_its_record() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let viewer = site.join(&hub, "viewer", "consumer", &[]);
-    let published = hub.json(&["publish", &site.write("film", "frames")]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let viewer = sandbox.join(&hub, "viewer", "consumer", &[]);
+    let published = hub.json(&["publish", &sandbox.write("film", "frames")]);
     let got = viewer.json(&["get", text(&published, "magnet"), "--timeout", "100s"]);
     assert_eq!(
         (&got["axoid"], each(&viewer.json(&["list", "--source", "inbox"]), "version")),
@@ -208,16 +212,17 @@ fn the_magnet_link_of_a_members_object_leads_a_member_to_its_record() {
 
 #[test]
 fn a_hub_seeds_a_copy_of_its_leaves_open_objects_if_told_to() {
-    let site = Site::new();
-    let hub = site.found("hub", &[HTTP, PEERS, "tracker.seed=open"]);
-    let mut studio = site.join(&hub, "studio", "leaf", &[]);
-    studio.publish(&[&site.write("closed", "not this")]);
-    let published = studio.json(&["publish", &site.write("film", noise(1, 99_000)), "--open"]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[HTTP, PEERS, "tracker.seed=open"]);
+    let mut studio = sandbox.join(&hub, "studio", "leaf", &[]);
+    studio.publish(&[&sandbox.write("closed", "not this")]);
+    let published =
+        studio.json(&["publish", &sandbox.write("film", random_bytes(1, 99_000)), "--open"]);
     let copies = until("the hub has it", || {
         Some(hub.json(&["transfers"])).filter(|all| all[0]["state"] == "seeding")
     });
     assert_eq!(each(&copies, "name"), json!(["film"]));
     studio.stop();
-    outsider_gets(&site, text(&published, "magnet"), "out");
-    assert_eq!(fs::read(site.path("out/film")).unwrap(), noise(1, 99_000));
+    outsider_gets(&sandbox, text(&published, "magnet"), "out");
+    assert_eq!(fs::read(sandbox.path("out/film")).unwrap(), random_bytes(1, 99_000));
 }

@@ -5,9 +5,9 @@ use std::fs;
 
 use serde_json::{Value, json};
 
-use crate::caller::Caller;
-use crate::harness::{Ran, Site, each};
-use crate::web::Server;
+use crate::api_client::ApiClient;
+use crate::harness::{Output, Sandbox, each};
+use crate::http::Server;
 
 /// What needs more than reading. Every other operation is for all operators.
 const NEEDS: [(&str, &str); 2] = [
@@ -26,19 +26,21 @@ const NEEDS: [(&str, &str); 2] = [
 
 #[test]
 fn every_route_admits_just_the_access_that_it_is_meant_for() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
     let levels = ["read", "publish", "admin"];
-    let callers = levels.map(|access| Caller::operator(&hub, access));
+    let callers = levels.map(|access| ApiClient::operator(&hub, access));
     let document = callers[0].with("").ask("GET /openapi.json").json();
-    let manual = ["api", "rules"].map(|page| {
+    let manual = ["reference/api", "guides/rules"].map(|page| {
         fs::read_to_string(format!("{}/docs/{page}.md", env!("CARGO_MANIFEST_DIR"))).unwrap()
     });
     let manual = manual.concat().to_lowercase().replace(['{', '}'], "");
-    let (mut ids, mut open) = (BTreeSet::new(), Vec::new());
+    let mut ids = BTreeSet::new();
+    let mut open = Vec::new();
     for (path, methods) in document["paths"].as_object().unwrap() {
         for (method, operation) in methods.as_object().unwrap() {
-            let (id, method) = (operation["operationId"].as_str().unwrap(), method.to_uppercase());
+            let id = operation["operationId"].as_str().unwrap();
+            let method = method.to_uppercase();
             assert!(ids.insert(id), "{id} names two operations");
             let written = path.replace("/api/v1", "").replace(['{', '}'], "");
             let written = format!("`{method} {written}`").to_lowercase();
@@ -54,8 +56,8 @@ fn every_route_admits_just_the_access_that_it_is_meant_for() {
             let route = format!("{method} {}?wrong=1", path.replace(['{', '}'], ""));
             assert_eq!(callers[0].with("").ask(&route).status, 401, "{route}");
             let least = levels.iter().position(|access| *access == needed).unwrap();
-            for (level, caller) in callers.iter().enumerate().filter(|_| id != "events") {
-                assert_eq!(caller.ask(&route).status == 403, level < least, "{route} as {level}");
+            for (level, client) in callers.iter().enumerate().filter(|_| id != "events") {
+                assert_eq!(client.ask(&route).status == 403, level < least, "{route} as {level}");
             }
         }
     }
@@ -63,18 +65,18 @@ fn every_route_admits_just_the_access_that_it_is_meant_for() {
     assert!(NEEDS.iter().flat_map(|(_, ids)| ids.split(' ')).all(|id| ids.contains(id)));
 }
 
-fn sign_in(caller: &Caller, proof: Value) -> Caller {
-    caller.with(caller.with("").call("POST /sign-in", proof).json()["token"].as_str().unwrap())
+fn sign_in(client: &ApiClient, proof: Value) -> ApiClient {
+    client.with(client.with("").call("POST /sign-in", proof).json()["token"].as_str().unwrap())
 }
 
 #[test]
-fn a_session_outlasts_a_restart_but_no_sign_out_new_secret_or_removal() {
-    let site = Site::new();
-    let mut hub = site.found("hub", &[]);
-    let typed = fs::File::open(site.write("password", "correct horse\r\n")).unwrap();
+fn a_session_survives_a_restart_but_no_sign_out_new_secret_or_removal() {
+    let sandbox = Sandbox::new();
+    let mut hub = sandbox.found("hub", &[]);
+    let typed = fs::File::open(sandbox.write("password", "correct horse\r\n")).unwrap();
     let add = ["operator", "add", "ana", "--access", "publish", "--password", "--json"];
-    let added = Ran::of(hub.command(&add).stdin(typed)).json();
-    let ana = Caller::owner(&hub).with(added["token"].as_str().unwrap());
+    let added = Output::of(hub.command(&add).stdin(typed)).json();
+    let ana = ApiClient::owner(&hub).with(added["token"].as_str().unwrap());
     let by_password = json!({ "name": "Ana", "password": "correct horse" });
     let [first, second] = [(); 2].map(|()| sign_in(&ana, by_password.clone()));
     let kept = fs::read_to_string(hub.home.join("operators.json")).unwrap();
@@ -110,9 +112,9 @@ fn a_session_outlasts_a_restart_but_no_sign_out_new_secret_or_removal() {
 
 #[test]
 fn a_link_signs_in_once_and_passwords_cannot_be_guessed_at_speed() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let owner = Caller::owner(&hub);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let owner = ApiClient::owner(&hub);
     let link = hub.run(&["open"]).out;
     let code = link.trim().strip_prefix(&format!("{}/#/sign-in/", owner.origin)).unwrap();
     assert_eq!(
@@ -120,7 +122,7 @@ fn a_link_signs_in_once_and_passwords_cannot_be_guessed_at_speed() {
         "admin"
     );
     owner.call("POST /sign-in", json!({ "code": code })).refused(403, "axep open");
-    let admin = Caller::operator(&hub, "admin");
+    let admin = ApiClient::operator(&hub, "admin");
     admin.call("POST links", json!({ "operator": "owner" })).refused(403, "axep open");
     hub.run(&["open", "--operator", "nobody"]).failed(1, &["nobody"]);
 
@@ -141,20 +143,25 @@ fn a_link_signs_in_once_and_passwords_cannot_be_guessed_at_speed() {
 
 #[test]
 fn only_an_administrator_names_paths_beyond_uploads_and_the_shared_folders() {
-    let site = Site::new();
-    let (shared, secret) = (site.write("shared/film.mkv", "frames"), site.write("secret", "key"));
-    let hub = site.found("hub", &[&format!("api.folders={}", site.path("shared"))]);
-    let (owner, editor) = (Caller::owner(&hub), Caller::operator(&hub, "publish"));
+    let sandbox = Sandbox::new();
+    let shared = sandbox.write("shared/film.mkv", "frames");
+    let secret = sandbox.write("secret", "key");
+    let hub = sandbox.found("hub", &[&format!("api.folders={}", sandbox.path("shared"))]);
+    let owner = ApiClient::owner(&hub);
+    let editor = ApiClient::operator(&hub, "publish");
     let publish = |path: &Value| editor.call("POST objects", json!({ "path": path }));
     let film = publish(&json!(shared)).json()["axoid"].clone();
 
-    let mut beyond =
-        vec![json!(secret), json!(site.path("shared/../secret")), json!(site.path("hub/inbox"))];
+    let mut beyond = vec![
+        json!(secret),
+        json!(sandbox.path("shared/../secret")),
+        json!(sandbox.path("hub/inbox")),
+    ];
     beyond.push(owner.upload(&[("theirs", "x")]));
     #[cfg(unix)]
     {
-        std::os::unix::fs::symlink(&secret, site.path("shared/link")).unwrap();
-        beyond.push(json!(site.path("shared/link")));
+        std::os::unix::fs::symlink(&secret, sandbox.path("shared/link")).unwrap();
+        beyond.push(json!(sandbox.path("shared/link")));
     }
     for path in &beyond {
         publish(path).refused(403, "api.folders");
@@ -165,10 +172,10 @@ fn only_an_administrator_names_paths_beyond_uploads_and_the_shared_folders() {
             .refused(403, "api.folders");
     }
     editor
-        .call("POST transfers", json!({ "id": site.path("a.torrent") }))
+        .call("POST transfers", json!({ "id": sandbox.path("a.torrent") }))
         .refused(403, "api.folders");
     editor
-        .call("POST transfers", json!({ "id": film, "out": site.path("shared/new/copy") }))
+        .call("POST transfers", json!({ "id": film, "out": sandbox.path("shared/new/copy") }))
         .json();
     assert_eq!(hub.status()["published"], 1);
 
@@ -180,13 +187,15 @@ fn only_an_administrator_names_paths_beyond_uploads_and_the_shared_folders() {
 
 #[test]
 fn only_an_administrator_sees_the_secrets_in_a_feeds_url() {
-    let (site, web) = (Site::new(), Server::new());
-    let hub = site.found("hub", &[]);
+    let sandbox = Sandbox::new();
+    let web = Server::new();
+    let hub = sandbox.found("hub", &[]);
     let item =
         format!("<item><title>x</title><enclosure url=\"{}/a.torrent?key=hush\"/></item>", web.url);
     let feed = format!("<rss version=\"2.0\"><channel>{item}</channel></rss>");
     hub.json(&["follow", &web.put("/feed?key=hush", feed)]);
-    let (owner, editor) = (Caller::owner(&hub), Caller::operator(&hub, "publish"));
+    let owner = ApiClient::owner(&hub);
+    let editor = ApiClient::operator(&hub, "publish");
     for route in ["GET follows", "GET news"] {
         let told = [&owner, &editor].map(|it| it.ask(route).text);
         assert!(
@@ -200,9 +209,9 @@ fn only_an_administrator_sees_the_secrets_in_a_feeds_url() {
 
 #[test]
 fn a_page_of_another_site_gets_nothing_even_with_a_token() {
-    let site = Site::new();
-    let hub = site.found("hub", &["api.hosts=Axep.Acme.example"]);
-    let owner = Caller::owner(&hub);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &["api.hosts=Axep.Acme.example"]);
+    let owner = ApiClient::owner(&hub);
     for route in ["GET status", "GET /", "GET /openapi.json", "POST /sign-in", "GET /feeds"] {
         owner.raw(route, "Host: rebound.example:7780\r\n", &[]).refused(403, "api.hosts");
         for origin in

@@ -5,65 +5,66 @@ use std::path::Path;
 
 use serde_json::json;
 
-use crate::harness::{Site, each, noise, titles, wait};
+use crate::harness::{Sandbox, each, random_bytes, titles, wait};
 
 #[test]
 fn fields_and_grants_come_from_a_file_unless_a_flag_gives_them() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let meta = site.write("m.toml", "title = 'Draft'\ncreator = ['A', 'B']\ngrants = ['play']");
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let meta = sandbox.write("m.toml", "title = 'Draft'\ncreator = ['A', 'B']\ngrants = ['play']");
     let shown = hub.json(&["show", &hub.publish(&["--meta", &meta, "--set", "title=Dawn"])]);
     assert_eq!(shown["metadata"], json!({ "title": ["Dawn"], "creator": ["A", "B"] }));
     assert_eq!(each(&shown["grants"], "action"), json!(["play"]));
-    let broken = site.write("m.toml", "title = 'Dawn'\ncreator = ");
+    let broken = sandbox.write("m.toml", "title = 'Dawn'\ncreator = ");
     hub.run(&["publish", "--meta", &broken]).failed(2, &["m.toml", "line 2"]);
 }
 
 #[test]
 fn a_folder_arrives_whole_and_never_replaces_other_files_unasked() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let viewer = site.join(&hub, "viewer", "consumer", &[]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let viewer = sandbox.join(&hub, "viewer", "consumer", &[]);
     let files = [
-        ("reel/a b#.bin", noise(1, 70_000)),
+        ("reel/a b#.bin", random_bytes(1, 70_000)),
         ("reel/empty", vec![]),
-        ("reel/sub/é.txt", noise(2, 9)),
+        ("reel/sub/é.txt", random_bytes(2, 9)),
     ];
-    files.iter().for_each(|(name, bytes)| drop(site.write(name, bytes)));
-    let axoid = hub.publish(&[&site.path("reel")]);
-    fs::remove_dir_all(site.path("reel")).unwrap();
+    files.iter().for_each(|(name, bytes)| drop(sandbox.write(name, bytes)));
+    let axoid = hub.publish(&[&sandbox.path("reel")]);
+    fs::remove_dir_all(sandbox.path("reel")).unwrap();
 
-    let get = ["get", &axoid[22..30], "--out", &site.path("out"), "--timeout", "100s"];
+    let get = ["get", &axoid[22..30], "--out", &sandbox.path("out"), "--timeout", "100s"];
     let is_whole = || {
         files
             .iter()
-            .all(|(name, bytes)| fs::read(site.path(&format!("out/{name}"))).unwrap() == *bytes)
+            .all(|(name, bytes)| fs::read(sandbox.path(&format!("out/{name}"))).unwrap() == *bytes)
     };
     viewer.json(&get);
     assert!(is_whole());
     let again = viewer.json(&get);
     assert_eq!((&again["downloaded_bytes"], &again["reused_bytes"]), (&json!(0), &json!(70_009)));
 
-    let mine = site.write("out/reel/empty", "my notes");
+    let mine = sandbox.write("out/reel/empty", "my notes");
     viewer.run(&get).failed(1, &["exists and differs", "--force"]);
     assert_eq!(fs::read(mine).unwrap(), b"my notes");
     viewer.json(&[&get[..], &["--force"]].concat());
-    assert!(is_whole() && fs::read_dir(site.path("out")).unwrap().count() == 1);
+    assert!(is_whole() && fs::read_dir(sandbox.path("out")).unwrap().count() == 1);
 }
 
 #[test]
 fn content_published_in_place_is_not_copied_and_is_not_served_once_it_differs() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let (early, late) =
-        (site.join(&hub, "early", "consumer", &[]), site.join(&hub, "late", "consumer", &[]));
-    let (film, path) = (noise(1, 100_000), site.write("film.mkv", noise(1, 100_000)));
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let early = sandbox.join(&hub, "early", "consumer", &[]);
+    let late = sandbox.join(&hub, "late", "consumer", &[]);
+    let film = random_bytes(1, 100_000);
+    let path = sandbox.write("film.mkv", random_bytes(1, 100_000));
     let axoid = hub.publish(&[&path, "--in-place"]);
     assert_eq!(fs::read_dir(hub.home.join("published")).unwrap().count(), 0);
     assert_eq!(early.fetch(&[&axoid]), film);
     drop(early);
 
-    fs::write(&path, noise(2, 100_000)).unwrap();
+    fs::write(&path, random_bytes(2, 100_000)).unwrap();
     late.run(&["get", &axoid, "--timeout", "2s"]).failed(1, &["at 0%", "axep cancel"]);
     wait("the operator is told", || hub.log().contains("film.mkv"));
     let id = late.json(&["transfers"])[0]["id"].as_str().unwrap().to_owned();
@@ -74,9 +75,9 @@ fn content_published_in_place_is_not_copied_and_is_not_served_once_it_differs() 
 
 #[test]
 fn a_version_keeps_what_it_does_not_change_and_a_withdrawal_keeps_the_files() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let path = site.write("film.mkv", "first");
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let path = sandbox.write("film.mkv", "first");
     let first = hub.json(&[
         "publish",
         &path,
@@ -115,20 +116,20 @@ fn a_version_keeps_what_it_does_not_change_and_a_withdrawal_keeps_the_files() {
 
 #[test]
 fn importing_again_changes_only_what_changed_and_bad_rows_are_named() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    site.write("a.txt", "content");
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    sandbox.write("a.txt", "content");
     let import = |rows: &str| {
-        let ran = hub.run(&[
+        let output = hub.run(&[
             "import",
-            &site.write("sheet.csv", format!("identifier,title,file\n{rows}")),
+            &sandbox.write("sheet.csv", format!("identifier,title,file\n{rows}")),
             "--json",
         ]);
         (
-            ran.code,
+            output.code,
             ["added", "updated", "unchanged", "refused"]
-                .map(|key| ran.json()[key].as_u64().unwrap()),
-            ran.err,
+                .map(|key| output.json()[key].as_u64().unwrap()),
+            output.err,
         )
     };
     assert_eq!(import("1,One,a.txt\n2,Two,\n,Nameless,\n"), (0, [3, 0, 0, 0], String::new()));
@@ -149,8 +150,10 @@ fn importing_again_changes_only_what_changed_and_bad_rows_are_named() {
         hub.fetch(&[hub.await_hits("identifier=1", 1)["hits"][0]["axoid"].as_str().unwrap()]),
         b"content"
     );
-    let rehearsed =
-        site.home("none").run(&["import", &site.path("sheet.csv"), "--dry-run", "--json"]).json();
+    let rehearsed = sandbox
+        .home("none")
+        .run(&["import", &sandbox.path("sheet.csv"), "--dry-run", "--json"])
+        .json();
     assert_eq!(
         rehearsed["records"][1]["metadata"],
         json!({ "identifier": ["2"], "title": ["Deux"] })
@@ -159,12 +162,12 @@ fn importing_again_changes_only_what_changed_and_bad_rows_are_named() {
 
 #[test]
 fn two_members_that_claim_one_axoid_have_two_objects() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let (rival, viewer) =
-        (site.join(&hub, "rival", "leaf", &[]), site.join(&hub, "viewer", "consumer", &[]));
-    let axoid = hub.publish(&[&site.write("real.txt", "real")]);
-    rival.publish(&[&site.write("fake.txt", "fake"), "--id", &axoid]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let baseline = sandbox.join(&hub, "rival", "leaf", &[]);
+    let viewer = sandbox.join(&hub, "viewer", "consumer", &[]);
+    let axoid = hub.publish(&[&sandbox.write("real.txt", "real")]);
+    baseline.publish(&[&sandbox.write("fake.txt", "fake"), "--id", &axoid]);
     viewer.await_hits(&format!("axoid={axoid}"), 2);
     viewer.run(&["get", &axoid]).failed(1, &["hub, rival", "--from"]);
     assert_eq!(viewer.fetch(&[&axoid, "--from", "hub"]), b"real");

@@ -5,7 +5,7 @@ use sha2::{Digest, Sha256};
 
 use crate::catalogues::{import, imported};
 use crate::data::{TATE_ROWS, data, tate, tate_queries};
-use crate::harness::Site;
+use crate::harness::Sandbox;
 use crate::main_job::main_job;
 
 #[test]
@@ -17,13 +17,13 @@ fn the_main_job_runs_end_to_end_on_the_tate_catalogue_and_alice() {
 #[test]
 #[ignore = "needs AXEP_TEST_DATA"]
 fn all_tate_queries_are_exact_from_a_leaf_two_hubs_away() {
-    let site = Site::new();
-    let hubs = site.chain(&["a", "b", "c"], &[]);
-    let gallery = site.attach(&hubs[0], "gallery", "leaf", &[&hubs[0]], &[]);
-    let buyer = site.attach(&hubs[0], "buyer", "leaf", &[&hubs[2]], &[]);
-    assert_eq!(gallery.json(&["import", &site.write("tate.csv", tate())])["added"], TATE_ROWS);
+    let sandbox = Sandbox::new();
+    let hubs = sandbox.chain(&["a", "b", "c"], &[]);
+    let gallery = sandbox.attach(&hubs[0], "gallery", "leaf", &[&hubs[0]], &[]);
+    let buyer = sandbox.attach(&hubs[0], "buyer", "leaf", &[&hubs[2]], &[]);
+    assert_eq!(gallery.json(&["import", &sandbox.write("tate.csv", tate())])["added"], TATE_ROWS);
     buyer.await_hits("*", TATE_ROWS as usize);
-    hubs[2].await_web(2);
+    hubs[2].await_mesh(2);
     assert_eq!(hubs[2].hubs(), ["b"]);
 
     for expected in tate_queries() {
@@ -44,25 +44,25 @@ fn all_tate_queries_are_exact_from_a_leaf_two_hubs_away() {
 #[test]
 #[ignore = "needs AXEP_TEST_DATA"]
 fn the_tate_catalogue_comes_back_unchanged_from_each_export() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let table = site.write("tate.csv.gz", data("tate.csv.gz"));
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let table = sandbox.write("tate.csv.gz", data("tate.csv.gz"));
     assert_eq!(imported(&hub, &[&table]), [TATE_ROWS, 0, 0, 0, 0]);
-    for export in [site.path("out.csv"), site.path("out.jsonl")] {
+    for export in [sandbox.path("out.csv"), sandbox.path("out.jsonl")] {
         assert_eq!(hub.json(&["export", "--out", &export])["exported"], TATE_ROWS);
         assert_eq!(imported(&hub, &[&export, "--prune"]), [0, 0, TATE_ROWS, 0, 0]);
     }
-    let exported = std::fs::read_to_string(site.path("out.jsonl")).unwrap();
+    let exported = std::fs::read_to_string(sandbox.path("out.jsonl")).unwrap();
     assert_eq!(exported.lines().filter(|record| record.contains('|')).count(), 5);
 }
 
 #[test]
 #[ignore = "needs AXEP_TEST_DATA"]
 fn a_librarys_own_sheet_goes_in_with_its_columns_and_its_separator() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let sheet = site.write("sheet.csv", data("exports/collectionbuilder-compound.csv"));
-    site.write("demo_001.jpg", "a postcard");
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let sheet = sandbox.write("sheet.csv", data("exports/collectionbuilder-compound.csv"));
+    sandbox.write("demo_001.jpg", "a postcard");
     let flags = ["--map", "objectid=identifier", "--split", ";"];
     let args = [&[&*sheet][..], &flags].concat();
     let (code, counts, remarks) = import(&hub, &args);
@@ -75,6 +75,6 @@ fn a_librarys_own_sheet_goes_in_with_its_columns_and_its_separator() {
     assert_eq!(hit["metadata"]["location"], json!(["Moscow, Idaho"]));
     assert_eq!((&hit["size"], &hit["metadata"]["media"]), (&json!(10), &json!(["image"])));
     hub.await_hits("parentid=demo_020", 9);
-    let export = site.write("export.csv", hub.run(&["export"]).out);
+    let export = sandbox.write("export.csv", hub.run(&["export"]).out);
     assert_eq!(imported(&hub, &[&export]), [0, 0, 29, 0, 0]);
 }

@@ -7,7 +7,7 @@ use axep_webcache::WebCache;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
-use crate::harness::{Node, Site, noise, wait, with_config};
+use crate::harness::{Node, Sandbox, random_bytes, wait, with_config};
 use crate::revocation::await_warning;
 
 const BRIEF: &str = "certificates.validity=20s";
@@ -22,16 +22,16 @@ fn outlive(identity: &Identity) {
 
 #[test]
 fn every_node_renews_while_it_runs_and_a_revocation_covers_all_its_certificates() {
-    let site = Site::new();
-    let hubs = site.chain(&["north", "south"], &[BRIEF]);
-    let studio = site.attach(&hubs[0], "studio", "leaf", &[&hubs[1]], &[]);
+    let sandbox = Sandbox::new();
+    let hubs = sandbox.chain(&["north", "south"], &[BRIEF]);
+    let studio = sandbox.attach(&hubs[0], "studio", "leaf", &[&hubs[1]], &[]);
     let first = stored(&studio);
-    let film = noise(1, 100_000);
-    let axoid = studio.publish(&[&site.write("film", &film)]);
+    let film = random_bytes(1, 100_000);
+    let axoid = studio.publish(&[&sandbox.write("film", &film)]);
     outlive(&first);
 
     // This one meets the others only in handshakes that their first certificates would fail.
-    let viewer = site.attach(&hubs[0], "viewer", "consumer", &[&hubs[1]], &[]);
+    let viewer = sandbox.attach(&hubs[0], "viewer", "consumer", &[&hubs[1]], &[]);
     viewer.await_hits("film", 1);
     assert_eq!(viewer.fetch(&[&axoid]), film);
     assert_eq!(studio.json(&["publish", "--id", &axoid, "--set", "date=2001"])["version"], 2);
@@ -46,10 +46,10 @@ fn every_node_renews_while_it_runs_and_a_revocation_covers_all_its_certificates(
 }
 
 #[test]
-fn status_warns_while_the_authority_is_away_and_an_expired_member_has_a_way_back() {
-    let site = Site::new();
-    let mut north = site.found("north", &[BRIEF]);
-    let mut studio = site.join(&north, "studio", "leaf", &[]);
+fn status_warns_while_the_authority_is_offline_and_an_expired_member_has_a_way_back() {
+    let sandbox = Sandbox::new();
+    let mut north = sandbox.found("north", &[BRIEF]);
+    let mut studio = sandbox.join(&north, "studio", "leaf", &[]);
     studio.publish(&["--set", "title=Film"]);
     north.await_hits("film", 1);
     north.stop();
@@ -68,17 +68,19 @@ fn status_warns_while_the_authority_is_away_and_an_expired_member_has_a_way_back
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_webcache_by_itself_gets_each_list_from_the_hubs_and_renews_through_them() {
-    let site = Site::new();
+async fn a_standalone_webcache_gets_each_list_from_the_hubs_and_renews_through_them() {
+    let sandbox = Sandbox::new();
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("webcaches=https://{}/gwc", listener.local_addr().unwrap());
-    let north = site.found("north", &[BRIEF, "webcache.serve=false", &url]);
+    let north = sandbox.found("north", &[BRIEF, "webcache.serve=false", &url]);
     let [home, gone] = ["cache", "gone"].map(|name| {
-        let home = site.home(name);
+        let home = sandbox.home(name);
         home.json(&with_config(&["join", &north.invite(name, "consumer")], &[]));
         home
     });
-    let (first, identity, dir) = (stored(&home), stored(&home), home.home.clone());
+    let first = stored(&home);
+    let identity = stored(&home);
+    let dir = home.home.clone();
     let stop = CancellationToken::new();
     let stopping = stop.clone();
     let serving = tokio::spawn(async move {

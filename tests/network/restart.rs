@@ -4,19 +4,18 @@ use std::fs;
 
 use serde_json::json;
 
-use crate::harness::{Site, each, noise, until, wait};
+use crate::harness::{Sandbox, each, random_bytes, until, wait};
 
 #[test]
 fn after_a_restart_everything_is_still_published_followed_and_seeded() {
-    let site = Site::new();
-    let mut hub = site.found("hub", &[]);
-    let mut studio = site.join(&hub, "studio", "leaf", &[]);
-    let mut viewer = site.join(&hub, "viewer", "consumer", &["feeds.poll=200ms"]);
-    let (film, book) = (noise(1, 50_000), noise(2, 50_000));
-    let (film_id, book_id) = (
-        studio.publish(&[&site.write("film", &film)]),
-        studio.publish(&[&site.write("book", &book)]),
-    );
+    let sandbox = Sandbox::new();
+    let mut hub = sandbox.found("hub", &[]);
+    let mut studio = sandbox.join(&hub, "studio", "leaf", &[]);
+    let mut viewer = sandbox.join(&hub, "viewer", "consumer", &["feeds.poll=200ms"]);
+    let film = random_bytes(1, 50_000);
+    let book = random_bytes(2, 50_000);
+    let film_id = studio.publish(&[&sandbox.write("film", &film)]);
+    let book_id = studio.publish(&[&sandbox.write("book", &book)]);
     viewer.fetch(&[&film_id]);
     let ports = [&hub, &studio, &viewer].map(|node| (node.address(), node.status()["api"].clone()));
 
@@ -43,12 +42,12 @@ fn after_a_restart_everything_is_still_published_followed_and_seeded() {
 }
 
 #[test]
-fn a_download_goes_on_after_a_kill_from_what_is_on_disk() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let mut viewer = site.join(&hub, "viewer", "consumer", &["limits.download=256KiB"]);
-    let film = noise(1, 8 << 20);
-    let axoid = hub.publish(&[&site.write("film", &film)]);
+fn a_download_resumes_after_a_kill_from_what_is_on_disk() {
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let mut viewer = sandbox.join(&hub, "viewer", "consumer", &["limits.download=256KiB"]);
+    let film = random_bytes(1, 8 << 20);
+    let axoid = hub.publish(&[&sandbox.write("film", &film)]);
     viewer.json(&["get", &axoid, "--detach"]);
     wait("a part is there", || viewer.json(&["transfers"])[0]["progress"].as_f64().unwrap() > 0.05);
     viewer.kill();
@@ -64,10 +63,10 @@ fn a_download_goes_on_after_a_kill_from_what_is_on_disk() {
 #[cfg(unix)]
 #[test]
 fn either_signal_ends_a_busy_node_cleanly_and_its_peers_know() {
-    let site = Site::new();
-    let hub = site.found("hub", &["limits.upload=16KiB"]);
-    let axoid = hub.publish(&[&site.write("film", noise(1, 8 << 20))]);
-    let mut viewer = site.join(&hub, "viewer", "consumer", &[]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &["limits.upload=16KiB"]);
+    let axoid = hub.publish(&[&sandbox.write("film", random_bytes(1, 8 << 20))]);
+    let mut viewer = sandbox.join(&hub, "viewer", "consumer", &[]);
     for signal in ["INT", "TERM"] {
         let mut waiting =
             viewer.command(&["get", &axoid]).stderr(std::process::Stdio::null()).spawn().unwrap();
@@ -82,20 +81,20 @@ fn either_signal_ends_a_busy_node_cleanly_and_its_peers_know() {
 
 #[test]
 fn a_home_can_be_moved() {
-    let site = Site::new();
-    let mut hub = site.found("hub", &[]);
-    let axoid = hub.publish(&[&site.write("film", "frames")]);
+    let sandbox = Sandbox::new();
+    let mut hub = sandbox.found("hub", &[]);
+    let axoid = hub.publish(&[&sandbox.write("film", "frames")]);
     hub.stop();
-    let mut moved = site.home("moved");
+    let mut moved = sandbox.home("moved");
     fs::rename(&hub.home, &moved.home).unwrap();
     moved.start();
-    assert_eq!(site.join(&moved, "viewer", "consumer", &[]).fetch(&[&axoid]), b"frames");
+    assert_eq!(sandbox.join(&moved, "viewer", "consumer", &[]).fetch(&[&axoid]), b"frames");
 }
 
 #[test]
 fn kills_at_random_moments_lose_nothing_and_leave_nothing_to_repair() {
-    let tally = crate::kills::run(1, 6);
-    println!("{tally:#?}");
+    let counts = crate::crashes::run(1, 6);
+    println!("{counts:#?}");
     let happened = ["changes acknowledged", "changes cut short", "downloads acknowledged"];
-    assert!(happened.iter().all(|what| tally[what] > 0), "{tally:?}");
+    assert!(happened.iter().all(|what| counts[what] > 0), "{counts:?}");
 }

@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::{Node, Site, each, noise, titles, wait};
-use crate::web::fetch;
+use crate::harness::{Node, Sandbox, each, random_bytes, titles, wait};
+use crate::http::fetch;
 
 fn text<'a>(value: &'a Value, key: &str) -> &'a str {
     value[key].as_str().unwrap()
@@ -15,24 +15,25 @@ fn versions(node: &Node, axoid: &str) -> Value {
 
 #[test]
 fn only_named_members_find_follow_and_fetch_it_across_hubs() {
-    let site = Site::new();
-    let hubs = site.chain(&["near", "far"], &["tracker.seed=all"]);
-    let member = |name, role, hub| site.attach(&hubs[0], name, role, &[&hubs[hub]], &[]);
+    let sandbox = Sandbox::new();
+    let hubs = sandbox.chain(&["near", "far"], &["tracker.seed=all"]);
+    let member = |name, role, hub| sandbox.attach(&hubs[0], name, role, &[&hubs[hub]], &[]);
     let studio = member("studio", "leaf", 0);
-    let (buyer, rival) = (member("buyer", "consumer", 1), member("rival", "leaf", 1));
+    let buyer = member("buyer", "consumer", 1);
+    let baseline = member("rival", "leaf", 1);
     studio.publish(&["--set", "title=a trailer"]);
-    rival.await_hits("trailer", 1);
-    let reader = text(&rival.json(&["follow", "studio"]), "reader").to_owned();
-    for follower in [&buyer, &rival] {
+    baseline.await_hits("trailer", 1);
+    let reader = text(&baseline.json(&["follow", "studio"]), "reader").to_owned();
+    for follower in [&buyer, &baseline] {
         follower.json(&["follow", "--query", "title:cut"]);
     }
     let asked = ["title:cut", "clearance=embargo"];
     let seen = |node: &Node| asked.map(|query| node.json(&["search", query]));
-    let before = (seen(&rival), fetch(&reader, "").body);
+    let before = (seen(&baseline), fetch(&reader, "").body);
 
-    let film = noise(1, 100_000);
+    let film = random_bytes(1, 100_000);
     let cut = studio.publish(&[
-        &site.write("cut", &film),
+        &sandbox.write("cut", &film),
         "--set",
         "clearance=embargo",
         "--to",
@@ -49,9 +50,9 @@ fn only_named_members_find_follow_and_fetch_it_across_hubs() {
     assert!(buyer.fetch(&[&cut]) == film);
     assert_eq!(titles(&buyer.json(&["search", "cut", "--source", "inbox"])), ["cut"]);
 
-    assert_eq!((seen(&rival), fetch(&reader, "").body), before);
-    assert_eq!(rival.json(&["news"]), json!([]));
-    for other in [&rival, &hubs[0], &hubs[1]] {
+    assert_eq!((seen(&baseline), fetch(&reader, "").body), before);
+    assert_eq!(baseline.json(&["news"]), json!([]));
+    for other in [&baseline, &hubs[0], &hubs[1]] {
         let page = other.json(&["search", "*", "--limit", "1", "--sort", "-title"]);
         assert_eq!((titles(&page), &page["truncated"]), (vec!["a trailer"], &json!(false)));
         other.run(&["show", &cut]).failed(1, &["no object"]);
@@ -59,23 +60,23 @@ fn only_named_members_find_follow_and_fetch_it_across_hubs() {
         assert_eq!(other.json(&["swarms"]), json!([]));
     }
 
-    studio.publish(&[&site.write("poster", "for all")]);
+    studio.publish(&[&sandbox.write("poster", "for all")]);
     wait("the hub has its copy", || hubs[0].json(&["transfers"])[0]["state"] == "seeding");
     assert_eq!(each(&hubs[0].json(&["transfers"]), "name"), json!(["poster"]));
-    assert_eq!(each(&rival.json(&["news"]), "title"), json!(["poster"]));
+    assert_eq!(each(&baseline.json(&["news"]), "title"), json!(["poster"]));
     studio.json(&["unpublish", &cut]);
     wait("the buyer hears of it", || buyer.json(&["news"])[0]["withdrawn"] == true);
-    assert_eq!(each(&rival.json(&["news"]), "title"), json!(["poster"]));
+    assert_eq!(each(&baseline.json(&["news"]), "title"), json!(["poster"]));
 }
 
 #[test]
 fn a_member_has_the_versions_that_name_it_for_as_long_as_the_newest_does() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
     let [early, late] =
-        ["a_b", "a-b"].map(|name| site.attach(&hub, name, "consumer", &[&hub], &[]));
-    let cut = hub.publish(&[&site.write("cut", "one"), "--to", "a_b"]);
-    hub.publish(&["--id", &cut, &site.write("cut", "two")]);
+        ["a_b", "a-b"].map(|name| sandbox.attach(&hub, name, "consumer", &[&hub], &[]));
+    let cut = hub.publish(&[&sandbox.write("cut", "one"), "--to", "a_b"]);
+    hub.publish(&["--id", &cut, &sandbox.write("cut", "two")]);
     late.run(&["show", &cut]).failed(1, &["no object"]);
 
     hub.publish(&["--id", &cut, "--to", "a_b", "--to", "a-b"]);
@@ -89,7 +90,7 @@ fn a_member_has_the_versions_that_name_it_for_as_long_as_the_newest_does() {
     assert_eq!(early.json(&["news"]), json!([]));
 
     hub.json(&["unpublish", &cut]);
-    assert_eq!(hub.json(&["publish", "--id", &cut, &site.path("cut")])["to"], json!(["a-b"]));
+    assert_eq!(hub.json(&["publish", "--id", &cut, &sandbox.path("cut")])["to"], json!(["a-b"]));
     assert_eq!(hub.json(&["publish", "--id", &cut, "--to-all"])["to"], json!([]));
     assert_eq!(versions(&early, &cut), json!([6, 3, 2, 1]));
     assert_eq!(early.fetch(&[&cut]), b"two");
@@ -97,27 +98,28 @@ fn a_member_has_the_versions_that_name_it_for_as_long_as_the_newest_does() {
 
 #[test]
 fn another_seeder_serves_it_after_a_restart_and_the_end_of_its_publishers_lease() {
-    let site = Site::new();
-    let hub = site.found("hub", &["lease=2s"]);
-    let member = |name| site.attach(&hub, name, "leaf", &[&hub], &[]);
-    let [mut studio, mut first, second, rival] = ["studio", "first", "second", "rival"].map(member);
-    let cut = studio.publish(&[&site.write("cut", "frames"), "--to", "first", "--to", "second"]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &["lease=2s"]);
+    let member = |name| sandbox.attach(&hub, name, "leaf", &[&hub], &[]);
+    let [mut studio, mut first, second, baseline] =
+        ["studio", "first", "second", "rival"].map(member);
+    let cut = studio.publish(&[&sandbox.write("cut", "frames"), "--to", "first", "--to", "second"]);
     studio.publish(&["--set", "title=unseeded"]);
     first.fetch(&[&cut]);
     first.stop();
     first.start();
     wait("it is listed again", || second.json(&["show", &cut])["sources"][1] == "first");
     studio.stop();
-    rival.await_hits("*", 0);
+    baseline.await_hits("*", 0);
     assert_eq!(second.fetch(&[&cut]), b"frames");
 }
 
 #[test]
 fn a_restricted_object_shares_no_swarm_with_an_open_one_and_cannot_be_open() {
-    let site = Site::new();
-    let hub = site.found("hub", &["public.listen=127.0.0.1:0"]);
-    let stranger = site.found("stranger", &["public.listen=127.0.0.1:0"]);
-    let film = site.write("film", "frames");
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &["public.listen=127.0.0.1:0"]);
+    let stranger = sandbox.found("stranger", &["public.listen=127.0.0.1:0"]);
+    let film = sandbox.write("film", "frames");
     let theirs = stranger.json(&["publish", &film, "--open"]);
     let got = hub.json(&["get", text(&theirs, "torrent"), "--timeout", "100s"]);
     let open = hub.json(&["publish", &film, "--open"]);

@@ -11,9 +11,9 @@ use axep_certs::Identity;
 use rustls::{ClientConnection, StreamOwned};
 use serde_json::{Value, json};
 
-use crate::harness::{Node, ON_SQLITE, Site, each, noise, titles, wait, with_config};
+use crate::harness::{Node, ON_SQLITE, Sandbox, each, random_bytes, titles, wait, with_config};
 
-/// The number of certificates on the list that a node has in force.
+/// The number of certificates on the list that a node has in effect.
 pub fn revoked_count(node: &Node) -> Value {
     node.status()["revocations"]["certificates"].clone()
 }
@@ -28,9 +28,9 @@ fn linked(node: &Node) -> Value {
 }
 
 /// An HTTP connection of somebody who has a member's key and ignores revocation lists.
-struct Caller(StreamOwned<ClientConnection, TcpStream>);
+struct RevokedClient(StreamOwned<ClientConnection, TcpStream>);
 
-impl Caller {
+impl RevokedClient {
     fn dial(identity: &Identity, node: &Node) -> Self {
         let tls = Arc::new(identity.client_config(&[b"http/1.1"]).unwrap());
         let mut session = ClientConnection::new(tls, "axep".try_into().unwrap()).unwrap();
@@ -45,7 +45,8 @@ impl Caller {
     }
 
     fn is_answered(&mut self) -> bool {
-        let (mut head, mut byte) = (Vec::new(), [0]);
+        let mut head = Vec::new();
+        let mut byte = [0];
         while !head.ends_with(b"\r\n\r\n") && self.0.read_exact(&mut byte).is_ok() {
             head.extend(byte);
         }
@@ -55,15 +56,22 @@ impl Caller {
 
 #[test]
 fn a_revoked_leaf_loses_its_links_transfers_and_records_everywhere_and_is_told_why() {
-    let site = Site::new();
-    let hubs = site.chain(&["north", "middle", "south"], &[]);
-    let (north, south) = (&hubs[0], &hubs[2]);
-    let mut studio = site.attach(north, "studio", "leaf", &[south], &[]);
-    let archive = site.attach(north, "archive", "leaf", &[south], &[]);
-    let mine =
-        studio.publish(&[&site.write("mine", noise(1, 16 << 20)), "--set", "title=Film one"]);
-    let theirs =
-        archive.publish(&[&site.write("theirs", noise(2, 16 << 20)), "--set", "title=Film two"]);
+    let sandbox = Sandbox::new();
+    let hubs = sandbox.chain(&["north", "middle", "south"], &[]);
+    let north = &hubs[0];
+    let south = &hubs[2];
+    let mut studio = sandbox.attach(north, "studio", "leaf", &[south], &[]);
+    let archive = sandbox.attach(north, "archive", "leaf", &[south], &[]);
+    let mine = studio.publish(&[
+        &sandbox.write("mine", random_bytes(1, 16 << 20)),
+        "--set",
+        "title=Film one",
+    ]);
+    let theirs = archive.publish(&[
+        &sandbox.write("theirs", random_bytes(2, 16 << 20)),
+        "--set",
+        "title=Film two",
+    ]);
     north.await_hits("film", 2);
     let slowly = |node: &Node, axoid: &str| {
         node.json(&["get", axoid, "--detach", "--download-limit", "32KiB"])["id"]
@@ -74,8 +82,8 @@ fn a_revoked_leaf_loses_its_links_transfers_and_records_everywhere_and_is_told_w
     let transfers = [slowly(&archive, &mine), slowly(&studio, &theirs)];
     let peers = |id: &String| archive.json(&["transfers", id])["peers"].clone();
     wait("both swarms were connected", || transfers.iter().all(|id| peers(id) == 1));
-    let mut caller = Caller::dial(&Identity::load(&studio.home).unwrap(), south);
-    assert!(caller.ask() && caller.is_answered());
+    let mut client = RevokedClient::dial(&Identity::load(&studio.home).unwrap(), south);
+    assert!(client.ask() && client.is_answered());
     let certificate = fs::read(archive.home.join("certificate.pem")).unwrap();
 
     south.run(&["revoke", "studio"]).failed(1, &["does not hold", "authority"]);
@@ -83,7 +91,7 @@ fn a_revoked_leaf_loses_its_links_transfers_and_records_everywhere_and_is_told_w
     north.run(&["revoke", "north"]).failed(1, &["cannot revoke itself"]);
     assert_eq!(north.json(&["revoke", "studio"])["certificates"], 1);
 
-    wait("its HTTP connection was closed", || !(caller.ask() && caller.is_answered()));
+    wait("its HTTP connection was closed", || !(client.ask() && client.is_answered()));
     wait("its swarm connections were closed", || transfers.iter().all(|id| peers(id) == 0));
     wait("its link was closed", || linked(south) == json!(["middle", "archive"]));
     assert_eq!(titles(&north.await_hits("film", 1)), ["Film two"]);
@@ -103,13 +111,14 @@ fn a_revoked_leaf_loses_its_links_transfers_and_records_everywhere_and_is_told_w
 
 #[test]
 fn spared_and_borrowed_records_go_too_and_a_revoked_hub_is_not_missed() {
-    let site = Site::new();
-    let north = site.found("north", &["lease=2s"]);
-    let mut south = site.join(&north, "south", "hub", &[]);
-    let mut studio = site.attach(&north, "studio", "leaf", &[&north], &[]);
-    let viewer = site.attach(&north, "viewer", "consumer", &[&north], &[]);
+    let sandbox = Sandbox::new();
+    let north = sandbox.found("north", &["lease=2s"]);
+    let mut south = sandbox.join(&north, "south", "hub", &[]);
+    let mut studio = sandbox.attach(&north, "studio", "leaf", &[&north], &[]);
+    let viewer = sandbox.attach(&north, "viewer", "consumer", &[&north], &[]);
     for (node, seed) in [(&south, 1), (&studio, 2)] {
-        let axoid = node.publish(&[&site.write(&format!("film {seed}"), noise(seed, 1000))]);
+        let axoid =
+            node.publish(&[&sandbox.write(&format!("film {seed}"), random_bytes(seed, 1000))]);
         viewer.await_hits(&format!("member={}", node.name), 1);
         viewer.fetch(&[&axoid]);
     }
@@ -123,7 +132,7 @@ fn spared_and_borrowed_records_go_too_and_a_revoked_hub_is_not_missed() {
     viewer.await_hits("film", 0);
     assert_eq!(viewer.json(&["list", "--source", "inbox"]).as_array().unwrap().len(), 2);
 
-    // Neither was there to get the list, so each has only the word of those who turn it away.
+    // Neither was there to get the list, so each has only the word of those that reject it.
     for node in [&mut studio, &mut south] {
         node.start();
         await_warning(node, &format!("says that {} has been revoked", node.name));
@@ -133,50 +142,50 @@ fn spared_and_borrowed_records_go_too_and_a_revoked_hub_is_not_missed() {
 
 #[test]
 fn the_leaves_of_a_revoked_hub_move_and_searches_are_complete_without_it() {
-    let site = Site::new();
-    let north = site.found("north", &[]);
-    let south = site.join(&north, "south", "hub", &[]);
-    let studio = site.attach(&north, "studio", "leaf", &[&south], &[]);
+    let sandbox = Sandbox::new();
+    let north = sandbox.found("north", &[]);
+    let south = sandbox.join(&north, "south", "hub", &[]);
+    let studio = sandbox.attach(&north, "studio", "leaf", &[&south], &[]);
     south.publish(&["--set", "title=Film one"]);
     studio.publish(&["--set", "title=Film two"]);
     north.await_hits("film", 2);
     north.json(&["revoke", "south"]);
     wait("the leaf had moved", || studio.hubs() == ["north"]);
-    // The hub's lease of ten minutes, for which it would count as silent, outlasts this wait.
+    // The hub's lease of ten minutes, for which it would count as silent, is longer than this wait.
     assert_eq!(titles(&studio.await_hits("film", 1)), ["Film two"]);
     await_warning(&south, "south was revoked at");
 }
 
 #[test]
-fn a_node_that_was_away_serves_nobody_before_it_has_the_list() {
-    let site = Site::new();
-    let mut north = site.found("north", &[]);
-    let mut south = site.join(&north, "south", "hub", &["revocations.wait=1h"]);
-    let studio = site.home("studio");
+fn a_node_that_was_offline_serves_nobody_before_it_has_the_list() {
+    let sandbox = Sandbox::new();
+    let mut north = sandbox.found("north", &[]);
+    let mut south = sandbox.join(&north, "south", "hub", &["revocations.wait=1h"]);
+    let studio = sandbox.home("studio");
     studio.json(&with_config(&["join", &north.invite("studio", "leaf")], &[]));
-    north.await_web(1);
+    north.await_mesh(1);
     south.stop();
     north.json(&["revoke", "studio"]);
     north.stop();
 
     south.start();
     assert_eq!(revoked_count(&south), 0);
-    let mut caller = Caller::dial(&Identity::load(&studio.home).unwrap(), &south);
-    assert!(caller.ask());
+    let mut client = RevokedClient::dial(&Identity::load(&studio.home).unwrap(), &south);
+    assert!(client.ask());
     north.start();
-    assert!(!caller.is_answered());
+    assert!(!client.is_answered());
     assert_eq!(revoked_count(&south), 1);
-    let mut member = Caller::dial(&Identity::load(&north.home).unwrap(), &south);
+    let mut member = RevokedClient::dial(&Identity::load(&north.home).unwrap(), &south);
     assert!(member.ask() && member.is_answered());
 }
 
 #[test]
-fn the_network_goes_on_without_the_authority_on_a_list_that_has_run_out() {
-    let site = Site::new();
-    let mut north = site.found("north", &["revocations.validity=4s"]);
-    let mut south = site.join(&north, "south", "hub", &[]);
-    let mut studio = site.attach(&north, "studio", "leaf", &[&south], &[]);
-    let mut gone = site.attach(&north, "gone", "leaf", &[&south], &[]);
+fn the_network_goes_on_without_the_authority_on_a_list_that_has_expired() {
+    let sandbox = Sandbox::new();
+    let mut north = sandbox.found("north", &["revocations.validity=4s"]);
+    let mut south = sandbox.join(&north, "south", "hub", &[]);
+    let mut studio = sandbox.attach(&north, "studio", "leaf", &[&south], &[]);
+    let mut gone = sandbox.attach(&north, "gone", "leaf", &[&south], &[]);
     gone.stop();
     north.json(&["revoke", "gone"]);
     wait("the list had spread", || revoked_count(&studio) == 1);
@@ -198,12 +207,12 @@ fn the_network_goes_on_without_the_authority_on_a_list_that_has_run_out() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_name_that_is_invited_again_keeps_its_objects_and_the_old_key_signs_nothing() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
     let spare = hub.invite("studio", "leaf");
-    let mut studio = site.join(&hub, "studio", "leaf", &[]);
-    let film = noise(1, 100_000);
-    let axoid = studio.publish(&[&site.write("film", &film), "--set", "title=Film"]);
+    let mut studio = sandbox.join(&hub, "studio", "leaf", &[]);
+    let film = random_bytes(1, 100_000);
+    let axoid = studio.publish(&[&sandbox.write("film", &film), "--set", "title=Film"]);
     let withdrawn = studio.publish(&["--set", "title=Film that was withdrawn"]);
     studio.json(&["unpublish", &withdrawn]);
     hub.await_hits("film", 1);
@@ -211,7 +220,7 @@ async fn a_name_that_is_invited_again_keeps_its_objects_and_the_old_key_signs_no
 
     let versions_heard = || each(&hub.json(&["news"]), "version");
     hub.json(&["follow", "studio"]);
-    let mut thief = site.home("thief");
+    let mut thief = sandbox.home("thief");
     fs::create_dir(&thief.home).unwrap();
     for file in ["key.pem", "certificate.pem", "authority.pem", "config.toml"] {
         fs::copy(studio.home.join(file), thief.home.join(file)).unwrap();
@@ -227,7 +236,7 @@ async fn a_name_that_is_invited_again_keeps_its_objects_and_the_old_key_signs_no
     thief.stop();
 
     hub.json(&["revoke", "studio"]);
-    site.home("late").run(&["join", &spare]).failed(1, &["does not know this invitation"]);
+    sandbox.home("late").run(&["join", &spare]).failed(1, &["does not know this invitation"]);
     studio.run(&["join", &hub.invite("studio", "hub")]).failed(1, &["holds a node already"]);
     studio.json(&["join", &hub.invite("studio", "leaf")]);
     studio.start();

@@ -1,20 +1,20 @@
-//! What the API has beyond the commands: uploads, files, paging, events, figures and settings.
+//! What the API has beyond the commands: uploads, files, paging, events, metrics and settings.
 
 use std::fs;
 use std::io::{BufRead, BufReader};
 
 use serde_json::{Value, json};
 
-use crate::caller::Caller;
-use crate::harness::{Site, each, noise, until, wait};
-use crate::web::send;
+use crate::api_client::ApiClient;
+use crate::harness::{Sandbox, each, random_bytes, until, wait};
+use crate::http::send;
 
 #[test]
 fn an_uploaded_folder_is_published_and_its_files_come_back_unable_to_run_script() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let viewer = site.join(&hub, "viewer", "consumer", &[]);
-    let editor = Caller::operator(&hub, "publish");
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let viewer = sandbox.join(&hub, "viewer", "consumer", &[]);
+    let editor = ApiClient::operator(&hub, "publish");
     let script = "<script>alert(1)</script>";
     let path = editor.upload(&[
         ("set/a%20%3F.png", "pixels"),
@@ -31,7 +31,7 @@ fn an_uploaded_folder_is_published_and_its_files_come_back_unable_to_run_script(
     }
 
     let route = format!("GET objects/{}/files", axoid.as_str().unwrap());
-    let far = Caller::owner(&viewer).ask(&route).json()["files"].clone();
+    let far = ApiClient::owner(&viewer).ask(&route).json()["files"].clone();
     assert_eq!(each(&far, "path"), json!(["set/a ?.png", "set/b.html", "set/c/d.svg"]));
     assert_eq!(each(&far, "url"), json!([null, null, null]));
     let urls = each(&editor.ask(&route).json()["files"], "url");
@@ -52,9 +52,10 @@ fn an_uploaded_folder_is_published_and_its_files_come_back_unable_to_run_script(
 
 #[test]
 fn lists_come_in_pages_and_a_query_in_three_forms_with_its_facets() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let (owner, reader) = (Caller::owner(&hub), Caller::operator(&hub, "read"));
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let owner = ApiClient::owner(&hub);
+    let reader = ApiClient::operator(&hub, "read");
     for name in ["a", "b", "c/?"] {
         reader.call("POST saved-queries", json!({ "name": name, "query": "tide" })).json();
     }
@@ -81,7 +82,7 @@ fn lists_come_in_pages_and_a_query_in_three_forms_with_its_facets() {
     }
 
     let rows = "title,creator,date\nA,Miró,1921\nB,MIRO|Klee,c. 1929\nC,\"O\"\"Keeffe OR\",1930\n";
-    hub.json(&["import", &site.write("works.csv", rows)]);
+    hub.json(&["import", &sandbox.write("works.csv", rows)]);
     hub.await_hits("*", 3);
     let facets = reader.call("POST facets", json!({ "query": "*" })).json()["facets"].clone();
     assert_eq!(each(&facets, "field"), json!(["member", "date", "creator"]));
@@ -94,10 +95,10 @@ fn lists_come_in_pages_and_a_query_in_three_forms_with_its_facets() {
 
 #[test]
 fn the_event_stream_tells_of_a_new_version_and_its_download_and_ends_with_its_operator() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let viewer = site.join(&hub, "viewer", "consumer", &[]);
-    let reader = Caller::operator(&viewer, "read");
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let viewer = sandbox.join(&hub, "viewer", "consumer", &[]);
+    let reader = ApiClient::operator(&viewer, "read");
     let stream =
         send("GET", &format!("{}/api/v1/events", reader.origin), &reader.authorization(), &[]);
     let mut lines = BufReader::new(stream).lines().map(Result::unwrap).take(5000);
@@ -107,8 +108,11 @@ fn the_event_stream_tells_of_a_new_version_and_its_download_and_ends_with_its_op
     };
     assert_eq!(next("status")["name"], "viewer");
     viewer.json(&["follow", "hub", "--download"]);
-    let film =
-        hub.publish(&[&site.write("film.mkv", noise(1, 300_000)), "--set", "title=a\n\nevent: b"]);
+    let film = hub.publish(&[
+        &sandbox.write("film.mkv", random_bytes(1, 300_000)),
+        "--set",
+        "title=a\n\nevent: b",
+    ]);
     assert_eq!(next("new-version")["metadata"]["title"][0], "a\n\nevent: b");
     assert_eq!(next("transfer-done")["axoid"], film);
     let transfer = viewer.json(&["transfers", &film]);
@@ -118,15 +122,15 @@ fn the_event_stream_tells_of_a_new_version_and_its_download_and_ends_with_its_op
 }
 
 #[test]
-fn the_picture_has_every_link_and_shows_leases_and_traffic_to_hubs_and_their_owner() {
-    let site = Site::new();
-    let hubs = site.chain(&["north", "east"], &[]);
-    let mut studio = site.attach(&hubs[0], "studio", "leaf", &[&hubs[0], &hubs[1]], &[]);
-    let rival = site.attach(&hubs[0], "rival", "leaf", &[&hubs[1]], &[]);
-    let film = studio.publish(&[&site.write("film.mkv", noise(1, 50_000))]);
-    rival.await_hits("*", 1);
-    rival.fetch(&[&film]);
-    let seen_by = |node| Caller::owner(node).ask("GET network").json()["members"].clone();
+fn the_topology_has_every_link_and_shows_leases_and_traffic_to_hubs_and_their_owner() {
+    let sandbox = Sandbox::new();
+    let hubs = sandbox.chain(&["north", "east"], &[]);
+    let mut studio = sandbox.attach(&hubs[0], "studio", "leaf", &[&hubs[0], &hubs[1]], &[]);
+    let baseline = sandbox.attach(&hubs[0], "rival", "leaf", &[&hubs[1]], &[]);
+    let film = studio.publish(&[&sandbox.write("film.mkv", random_bytes(1, 50_000))]);
+    baseline.await_hits("*", 1);
+    baseline.fetch(&[&film]);
+    let seen_by = |node| ApiClient::owner(node).ask("GET network").json()["members"].clone();
     let all = until("the totals are known", || {
         let moved = |all: &Value| {
             all[2]["traffic"]["downloaded"] == 50_000 && all[3]["traffic"]["uploaded"] == 50_000
@@ -136,7 +140,7 @@ fn the_picture_has_every_link_and_shows_leases_and_traffic_to_hubs_and_their_own
     assert_eq!(each(&all, "name"), json!(["east", "north", "rival", "studio"]));
     assert_eq!(each(&all, "hubs"), json!([["north"], ["east"], ["east"], ["east", "north"]]));
     assert_eq!(each(&all[3]["leases"], "objects"), json!([1, 1]));
-    let own = seen_by(&rival);
+    let own = seen_by(&baseline);
     assert_eq!(
         each(&own, "traffic"),
         json!([null, null, { "uploaded": 0, "downloaded": 50_000 }, null])
@@ -150,15 +154,15 @@ fn the_picture_has_every_link_and_shows_leases_and_traffic_to_hubs_and_their_own
 }
 
 #[test]
-fn monitoring_gets_health_figures_and_a_log_in_json() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let mut studio = site.join(&hub, "studio", "leaf", &[]);
+fn monitoring_gets_health_metrics_and_a_log_in_json() {
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let mut studio = sandbox.join(&hub, "studio", "leaf", &[]);
     studio.stop();
     fs::write(studio.home.with_extension("log"), "").unwrap();
     studio.start_with(&["--log-format", "json"]);
     studio.publish(&["--set", "title=Tide"]);
-    let reader = Caller::operator(&studio, "read");
+    let reader = ApiClient::operator(&studio, "read");
     assert_eq!(reader.with("").ask("GET /healthz").json(), json!({ "status": "ok" }));
     assert_eq!(reader.with("").ask("GET /metrics").status, 401);
     let figures = reader.ask("GET /metrics").text;
@@ -184,10 +188,11 @@ fn monitoring_gets_health_figures_and_a_log_in_json() {
 }
 
 #[test]
-fn a_setting_is_checked_written_beside_the_comments_and_in_force_after_a_restart() {
-    let site = Site::new();
-    let mut hub = site.found("hub", &[]);
-    let (owner, file) = (Caller::owner(&hub), hub.home.join("config.toml"));
+fn a_setting_is_checked_written_beside_the_comments_and_in_effect_after_a_restart() {
+    let sandbox = Sandbox::new();
+    let mut hub = sandbox.found("hub", &[]);
+    let owner = ApiClient::owner(&hub);
+    let file = hub.home.join("config.toml");
     let set = |key: &str, value: Value| {
         owner.call(&format!("POST settings/{key}"), json!({ "value": value }))
     };
@@ -212,6 +217,6 @@ fn a_setting_is_checked_written_beside_the_comments_and_in_force_after_a_restart
     assert_eq!(by_name(), 200);
 
     assert!(each(&owner.ask("GET doctor").json()["checks"], "check").to_string().contains("disk"));
-    owner.call("POST backups", json!({ "path": site.path("copy") })).json();
-    site.home("again").json(&["restore", &site.path("copy")]);
+    owner.call("POST backups", json!({ "path": sandbox.path("copy") })).json();
+    sandbox.home("again").json(&["restore", &sandbox.path("copy")]);
 }

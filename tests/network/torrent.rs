@@ -5,34 +5,36 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Ran, Site, each, noise, program, wait};
-use crate::running::{Running, create, get, seed, seed_command, tree};
+use crate::harness::{Output, Sandbox, each, program, random_bytes, wait};
+use crate::process::{Process, create, get, seed, seed_command, tree};
 
 const PIECE: usize = 16 << 10;
 
 /// Content in `seed/NAME`, and its torrent.
 pub struct Work {
-    pub site: Site,
+    pub sandbox: Sandbox,
     pub torrent: String,
     pub info: Value,
 }
 
 impl Work {
-    pub fn of(site: Site, name: &str, args: &[&str]) -> Self {
-        let (path, torrent) = (site.path(&format!("seed/{name}")), site.path("work.torrent"));
+    pub fn of(sandbox: Sandbox, name: &str, args: &[&str]) -> Self {
+        let path = sandbox.path(&format!("seed/{name}"));
+        let torrent = sandbox.path("work.torrent");
         let info = create(&path, &torrent, &[&["--piece-size", "16KiB"], args].concat());
-        Self { site, torrent, info }
+        Self { sandbox, torrent, info }
     }
 
     pub fn file(size: usize, args: &[&str]) -> Self {
-        let site = Site::new();
-        site.write("seed/film.mkv", noise(1, size));
-        Self::of(site, "film.mkv", args)
+        let sandbox = Sandbox::new();
+        sandbox.write("seed/film.mkv", random_bytes(1, size));
+        Self::of(sandbox, "film.mkv", args)
     }
 
     /// A folder with the names that trip clients up.
     pub fn folder(args: &[&str]) -> Self {
-        let (site, long) = (Site::new(), "n".repeat(255));
+        let sandbox = Sandbox::new();
+        let long = "n".repeat(255);
         let files = [
             ("50% off #1?.txt", 40_000),
             ("empty", 0),
@@ -41,44 +43,47 @@ impl Work {
             ("subs/Cafe\u{301} a+b.srt", 20_000),
         ];
         for (number, (name, size)) in (0..).zip(files) {
-            site.write(&format!("seed/low tide/{name}"), noise(number, size));
+            sandbox.write(&format!("seed/low tide/{name}"), random_bytes(number, size));
         }
-        Self::of(site, "low tide", args)
+        Self::of(sandbox, "low tide", args)
     }
 
-    pub fn seed(&self, args: &[&str]) -> (Running, String) {
-        seed(&self.torrent, &self.site.path("seed"), args)
+    pub fn seed(&self, args: &[&str]) -> (Process, String) {
+        seed(&self.torrent, &self.sandbox.path("seed"), args)
     }
 
     pub fn magnet(&self) -> &str {
         self.info["magnet"].as_str().unwrap()
     }
 
-    pub fn get(&self, args: &[&str]) -> Ran {
+    pub fn get(&self, args: &[&str]) -> Output {
         self.get_by(&self.torrent, args)
     }
 
-    pub fn get_by(&self, source: &str, args: &[&str]) -> Ran {
-        Running::start(&mut get(source, &self.site.path("out"), args)).ended()
+    pub fn get_by(&self, source: &str, args: &[&str]) -> Output {
+        Process::start(&mut get(source, &self.sandbox.path("out"), args)).ended()
     }
 
     /// Asserts that `get` succeeded and left the content in `out`, and nothing else.
     #[track_caller]
-    pub fn arrived(&self, ran: Ran) -> Value {
-        assert_eq!(ran.code, 0, "{ran:?}");
-        assert!(tree(self.site.path("out")) == tree(self.site.path("seed")), "the copy differs");
-        assert_eq!(fs::read_dir(self.site.path("out")).unwrap().count(), 1);
-        ran.json()
+    pub fn arrived(&self, output: Output) -> Value {
+        assert_eq!(output.code, 0, "{output:?}");
+        assert!(
+            tree(self.sandbox.path("out")) == tree(self.sandbox.path("seed")),
+            "the copy differs"
+        );
+        assert_eq!(fs::read_dir(self.sandbox.path("out")).unwrap().count(), 1);
+        output.json()
     }
 
     fn partial_file(&self) -> String {
         let info_hash = self.info["info_hash"].as_str().unwrap();
-        self.site.path(&format!("out/.axep-{info_hash}/data/film.mkv"))
+        self.sandbox.path(&format!("out/.axep-{info_hash}/data/film.mkv"))
     }
 
     /// The pieces of the unfinished download that are right.
     fn pieces_on_disk(&self) -> Vec<usize> {
-        let whole = fs::read(self.site.path("seed/film.mkv")).unwrap();
+        let whole = fs::read(self.sandbox.path("seed/film.mkv")).unwrap();
         let partial = fs::read(self.partial_file()).unwrap_or_default();
         let pairs = whole.chunks(PIECE).zip(partial.chunks(PIECE)).enumerate();
         pairs.filter(|(_, (whole, partial))| whole == partial).map(|(piece, _)| piece).collect()
@@ -86,8 +91,8 @@ impl Work {
 }
 
 #[track_caller]
-pub fn refused(ran: Ran, words: &[&str]) {
-    assert!(ran.code == 1 && words.iter().all(|word| ran.err.contains(word)), "{ran:?}");
+pub fn refused(output: Output, words: &[&str]) {
+    assert!(output.code == 1 && words.iter().all(|word| output.err.contains(word)), "{output:?}");
 }
 
 #[test]
@@ -96,7 +101,7 @@ fn info_shows_what_create_was_told() {
         ["--tracker", "udp://127.0.0.1:1,http://127.0.0.1:2/a", "--tracker", "udp://[::1]:3"];
     let rest = ["--web-seed", "http://127.0.0.1:4/", "--private", "--axoid"];
     let work = Work::folder(&[trackers, rest].concat());
-    let info = Ran::of(program().args(["torrent", "info", &work.torrent, "--json"])).json();
+    let info = Output::of(program().args(["torrent", "info", &work.torrent, "--json"])).json();
     assert_eq!(info, work.info);
     assert_eq!((&info["name"], &info["piece_length"]), (&json!("low tide"), &json!(PIECE)));
     assert_eq!(info["files"][1], json!({ "path": "low tide/empty", "size": 0 }));
@@ -107,10 +112,10 @@ fn info_shows_what_create_was_told() {
 }
 
 #[test]
-fn mistakes_are_named_and_cost_no_file() {
+fn user_errors_are_named_and_cost_no_file() {
     let work = Work::file(100, &[]);
-    let film = work.site.path("seed/film.mkv");
-    let run = |args: &[&str]| Ran::of(program().arg("torrent").args(args));
+    let film = work.sandbox.path("seed/film.mkv");
+    let run = |args: &[&str]| Output::of(program().arg("torrent").args(args));
     let create = |args: &[&str]| run(&[&["create", &film, "-o"], args].concat());
     create(&[&film]).failed(1, &["film.mkv", "not a torrent"]);
     create(&[&work.torrent, "--piece-size", "1000"]).failed(2, &["power of two"]);
@@ -118,17 +123,17 @@ fn mistakes_are_named_and_cost_no_file() {
     run(&["info", &film]).failed(1, &["cannot use", "film.mkv"]);
     run(&["get", "magnet:?dn=x"]).failed(2, &["magnet"]);
     run(&["get", &work.torrent, "--peer", "localhost"]).failed(2, &["HOST:PORT"]);
-    assert_eq!(fs::read(film).unwrap(), noise(1, 100));
+    assert_eq!(fs::read(film).unwrap(), random_bytes(1, 100));
 }
 
 #[cfg(unix)]
 #[test]
-fn names_from_a_torrent_cannot_steer_the_terminal() {
-    let site = Site::new();
-    site.write("seed/a\u{1b}[2Jb/c\u{1b}]0;d", "text");
-    let work = Work::of(site, "a\u{1b}[2Jb", &[]);
-    let info = Ran::of(program().args(["torrent", "info", &work.torrent]));
-    let missing = Ran::of(&mut seed_command(&work.torrent, &work.site.path("nowhere"), &[]));
+fn names_from_a_torrent_cannot_inject_terminal_escapes() {
+    let sandbox = Sandbox::new();
+    sandbox.write("seed/a\u{1b}[2Jb/c\u{1b}]0;d", "text");
+    let work = Work::of(sandbox, "a\u{1b}[2Jb", &[]);
+    let info = Output::of(program().args(["torrent", "info", &work.torrent]));
+    let missing = Output::of(&mut seed_command(&work.torrent, &work.sandbox.path("nowhere"), &[]));
     for printed in [info.out, missing.err] {
         assert!(printed.contains("[2Jb") && !printed.contains('\u{1b}'), "{printed:?}");
     }
@@ -139,10 +144,10 @@ fn a_folder_arrives_by_torrent_file_and_by_magnet_link() {
     let work = Work::folder(&[]);
     let (_seed, address) = work.seed(&[]);
     for source in [&work.torrent, work.magnet()] {
-        let ran = work.get_by(source, &["--peer", &address]);
-        assert!(ran.err.contains("Listening on 127.0.0.1:"), "{ran:?}");
-        assert_eq!(work.arrived(ran)["path"], work.site.path("out/low tide"));
-        fs::remove_dir_all(work.site.path("out")).unwrap();
+        let output = work.get_by(source, &["--peer", &address]);
+        assert!(output.err.contains("Listening on 127.0.0.1:"), "{output:?}");
+        assert_eq!(work.arrived(output)["path"], work.sandbox.path("out/low tide"));
+        fs::remove_dir_all(work.sandbox.path("out")).unwrap();
     }
 }
 
@@ -157,8 +162,8 @@ fn a_seed_on_ipv6_is_reached_from_the_peer_in_a_magnet_link() {
 fn a_download_goes_on_to_seed_from_its_final_place() {
     let work = Work::folder(&[]);
     let (origin, address) = work.seed(&["--super-seed"]);
-    let relay = work.site.path("relay");
-    let relay = Running::start(&mut get(&work.torrent, &relay, &["--peer", &address, "--seed"]));
+    let relay = work.sandbox.path("relay");
+    let relay = Process::start(&mut get(&work.torrent, &relay, &["--peer", &address, "--seed"]));
     let address = relay.json()["listen"].as_str().unwrap().to_owned();
     drop(origin);
     work.arrived(work.get(&["--peer", &address]));
@@ -170,7 +175,7 @@ fn a_seed_is_found_through_another_peer_of_it() {
     let (_origin, address) = work.seed(&[]);
     // At this rate it would need a quarter of an hour to have the file to pass on.
     let slow = ["--peer", &address, "--download-limit", "1KiB", "--upload-limit", "1KiB"];
-    let slow = Running::start(&mut get(&work.torrent, &work.site.path("slow"), &slow));
+    let slow = Process::start(&mut get(&work.torrent, &work.sandbox.path("slow"), &slow));
     work.arrived(work.get(&["--peer", &slow.listening()]));
 }
 
@@ -178,11 +183,12 @@ fn a_seed_is_found_through_another_peer_of_it() {
 fn only_the_chosen_files_appear_and_more_can_be_added_later() {
     let work = Work::folder(&[]);
     let (_seed, address) = work.seed(&[]);
-    let ran = work.get_by(work.magnet(), &["--peer", &address, "--only", "*.srt", "--only", "2"]);
-    assert!(ran.json()["downloaded_bytes"].as_u64().unwrap() < 100_000, "{ran:?}");
-    let mut expected = tree(work.site.path("seed"));
+    let output =
+        work.get_by(work.magnet(), &["--peer", &address, "--only", "*.srt", "--only", "2"]);
+    assert!(output.json()["downloaded_bytes"].as_u64().unwrap() < 100_000, "{output:?}");
+    let mut expected = tree(work.sandbox.path("seed"));
     expected.retain(|path, _| path.ends_with("empty") || path.starts_with("low tide/subs"));
-    assert!(tree(work.site.path("out")) == expected);
+    assert!(tree(work.sandbox.path("out")) == expected);
     refused(work.get(&["--only", "6"]), &["none of the torrent's 5 files"]);
     work.arrived(work.get(&["--peer", &address]));
 }
@@ -191,8 +197,8 @@ fn only_the_chosen_files_appear_and_more_can_be_added_later() {
 fn a_different_file_at_out_is_replaced_only_with_force() {
     let work = Work::file(100_000, &[]);
     let (_seed, address) = work.seed(&[]);
-    for mine in [noise(2, 7), noise(2, 100_000), noise(1, 100_004)] {
-        let path = work.site.write("out/film.mkv", &mine);
+    for mine in [random_bytes(2, 7), random_bytes(2, 100_000), random_bytes(1, 100_004)] {
+        let path = work.sandbox.write("out/film.mkv", &mine);
         for source in [&work.torrent, work.magnet()] {
             refused(work.get_by(source, &["--peer", &address]), &[&path, "--force"]);
             assert!(fs::read(&path).unwrap() == mine);
@@ -207,10 +213,10 @@ fn a_different_file_at_out_is_replaced_only_with_force() {
 fn other_files_in_a_folder_at_out_survive_even_force() {
     let work = Work::folder(&[]);
     let (_seed, address) = work.seed(&[]);
-    let notes = work.site.write("out/low tide/notes", "mine");
-    let film = work.site.write("out/low tide/film.mkv", noise(9, 300_000));
+    let notes = work.sandbox.write("out/low tide/notes", "mine");
+    let film = work.sandbox.write("out/low tide/film.mkv", random_bytes(9, 300_000));
     refused(work.get(&["--peer", &address]), &[&film, "--force"]);
-    assert_eq!(tree(work.site.path("out/low tide")).len(), 2);
+    assert_eq!(tree(work.sandbox.path("out/low tide")).len(), 2);
     let forced = work.get(&["--force"]);
     assert_eq!(fs::read(&notes).unwrap(), b"mine");
     fs::remove_file(notes).unwrap();
@@ -222,8 +228,9 @@ fn other_files_in_a_folder_at_out_survive_even_force() {
 fn a_symlink_at_out_never_leads_a_file_elsewhere() {
     let work = Work::folder(&[]);
     let (_seed, address) = work.seed(&[]);
-    let (elsewhere, link) = (work.site.path("elsewhere"), work.site.path("out/low tide/subs"));
-    fs::create_dir_all(work.site.path("out/low tide")).unwrap();
+    let elsewhere = work.sandbox.path("elsewhere");
+    let link = work.sandbox.path("out/low tide/subs");
+    fs::create_dir_all(work.sandbox.path("out/low tide")).unwrap();
     fs::create_dir(&elsewhere).unwrap();
     std::os::unix::fs::symlink(&elsewhere, &link).unwrap();
     refused(work.get(&["--peer", &address]), &[&link]);
@@ -232,21 +239,21 @@ fn a_symlink_at_out_never_leads_a_file_elsewhere() {
 }
 
 /// A download of 100 pieces that has reached 80, from a seed that is slow enough to catch it there.
-fn four_fifths(work: &Work) -> Running {
+fn four_fifths(work: &Work) -> Process {
     let (_seed, address) = work.seed(&["--upload-limit", "256KiB"]);
-    let out = work.site.path("out");
-    let download = Running::start(&mut get(&work.torrent, &out, &["--peer", &address]));
+    let out = work.sandbox.path("out");
+    let download = Process::start(&mut get(&work.torrent, &out, &["--peer", &address]));
     wait("80% is on the disk", || work.pieces_on_disk().len() >= 80);
     download
 }
 
 #[test]
-fn a_download_killed_at_80_percent_goes_on_from_the_disk() {
+fn a_download_killed_at_80_percent_resumes_from_disk() {
     let work = Work::file(100 * PIECE, &[]);
     let download = four_fifths(&work);
     refused(work.get(&[]), &["being downloaded"]);
     drop(download);
-    assert!(!Path::new(&work.site.path("out/film.mkv")).exists());
+    assert!(!Path::new(&work.sandbox.path("out/film.mkv")).exists());
     let kept = work.pieces_on_disk().len();
     let (_seed, address) = work.seed(&[]);
     let got = work.arrived(work.get(&["--peer", &address]));
@@ -260,7 +267,8 @@ fn after_a_clean_stop_nothing_is_hashed_again() {
     let work = Work::file(100 * PIECE, &[]);
     refused(four_fifths(&work).terminate(), &["interrupted", "run the same command again"]);
     // Only hashing could notice a change that keeps the file's size and time.
-    let (path, kept) = (work.partial_file(), work.pieces_on_disk());
+    let path = work.partial_file();
+    let kept = work.pieces_on_disk();
     let modified = fs::metadata(&path).unwrap().modified().unwrap();
     let mut marked = fs::read(&path).unwrap();
     marked[kept[0] * PIECE] ^= 1;
@@ -269,23 +277,24 @@ fn after_a_clean_stop_nothing_is_hashed_again() {
 
     let (_seed, address) = work.seed(&[]);
     assert_eq!(work.get(&["--peer", &address]).json()["reused_bytes"], kept.len() * PIECE);
-    let mut arrived = fs::read(work.site.path("out/film.mkv")).unwrap();
+    let mut arrived = fs::read(work.sandbox.path("out/film.mkv")).unwrap();
     arrived[kept[0] * PIECE] ^= 1;
-    assert!(arrived == noise(1, 100 * PIECE));
+    assert!(arrived == random_bytes(1, 100 * PIECE));
 }
 
 #[test]
 fn a_download_without_a_source_says_why_and_leaves_nothing() {
     let work = Work::file(100, &[]);
     refused(work.get(&["--timeout", "2s"]), &["timed out at", "0%", "names no tracker"]);
-    assert_eq!(fs::read_dir(work.site.path("out")).unwrap().count(), 0);
+    assert_eq!(fs::read_dir(work.sandbox.path("out")).unwrap().count(), 0);
 }
 
 #[test]
 fn seed_names_the_file_that_is_missing_or_differs_and_changes_nothing() {
     let work = Work::folder(&[]);
-    let (dir, film) = (work.site.path("seed"), work.site.path("seed/low tide/film.mkv"));
-    let try_seed = || Running::start(&mut seed_command(&work.torrent, &dir, &[])).ended();
+    let dir = work.sandbox.path("seed");
+    let film = work.sandbox.path("seed/low tide/film.mkv");
+    let try_seed = || Process::start(&mut seed_command(&work.torrent, &dir, &[])).ended();
     let mut edited = fs::read(&film).unwrap();
     let longer = [&edited[..], b"more"].concat();
     edited[150_000] ^= 1;
@@ -302,9 +311,9 @@ fn seed_names_the_file_that_is_missing_or_differs_and_changes_nothing() {
 fn a_seed_whose_file_is_edited_stops_and_says_so() {
     let work = Work::file(100_000, &[]);
     let (seed, address) = work.seed(&[]);
-    let film = work.site.write("seed/film.mkv", noise(2, 99_000));
+    let film = work.sandbox.write("seed/film.mkv", random_bytes(2, 99_000));
     let _get =
-        Running::start(&mut get(&work.torrent, &work.site.path("out"), &["--peer", &address]));
+        Process::start(&mut get(&work.torrent, &work.sandbox.path("out"), &["--peer", &address]));
     refused(seed.ended(), &["seeding has stopped", &film]);
     assert!(!Path::new(&work.partial_file()).exists());
 }
@@ -315,16 +324,23 @@ fn a_file_of_more_than_four_gibibytes_arrives() {
     use std::io::{Read, Seek, SeekFrom, Write};
 
     // Zeros but for a stretch across the 4 GiB mark, which an offset that wraps would put in front.
-    let (site, mark, stretch) = (Site::new(), (4 << 30) - 1000, noise(1, 3 << 20));
-    let mut file = File::create(site.write("seed/film", "")).unwrap();
+    let sandbox = Sandbox::new();
+    let mark = (4 << 30) - 1000;
+    let stretch = random_bytes(1, 3 << 20);
+    let mut file = File::create(sandbox.write("seed/film", "")).unwrap();
     file.seek(SeekFrom::Start(mark)).and_then(|_| file.write_all(&stretch)).unwrap();
-    create(&site.path("seed/film"), &site.path("film.torrent"), &[]);
-    let (_seed, peer) = seed(&site.path("film.torrent"), &site.path("seed"), &[]);
-    let ran = Ran::of(&mut get(&site.path("film.torrent"), &site.path("out"), &["--peer", &peer]));
-    assert_eq!(ran.code, 0, "{ran:?}");
+    create(&sandbox.path("seed/film"), &sandbox.path("film.torrent"), &[]);
+    let (_seed, peer) = seed(&sandbox.path("film.torrent"), &sandbox.path("seed"), &[]);
+    let output = Output::of(&mut get(
+        &sandbox.path("film.torrent"),
+        &sandbox.path("out"),
+        &["--peer", &peer],
+    ));
+    assert_eq!(output.code, 0, "{output:?}");
 
-    let (mut copy, mut head, mut tail) =
-        (File::open(site.path("out/film")).unwrap(), vec![1; 4 << 20], Vec::new());
+    let mut copy = File::open(sandbox.path("out/film")).unwrap();
+    let mut head = vec![1; 4 << 20];
+    let mut tail = Vec::new();
     copy.read_exact(&mut head).unwrap();
     copy.seek(SeekFrom::Start(mark)).and_then(|_| copy.read_to_end(&mut tail)).unwrap();
     assert!(head.iter().all(|byte| *byte == 0) && tail == stretch);
@@ -334,15 +350,15 @@ fn a_file_of_more_than_four_gibibytes_arrives() {
 #[test]
 #[ignore = "needs a release build to be quick"]
 fn twenty_thousand_small_files_arrive_with_256_descriptors() {
-    let limited = crate::running::with_256_descriptors;
-    let site = Site::new();
+    let limited = crate::process::with_256_descriptors;
+    let sandbox = Sandbox::new();
     for number in 0..20_000 {
         let name = format!("seed/many/{}/{number}", number % 100);
-        site.write(&name, noise(number, number as usize % 700));
+        sandbox.write(&name, random_bytes(number, number as usize % 700));
     }
-    let work = Work::of(site, "many", &[]);
-    let seed = limited(seed_command(&work.torrent, &work.site.path("seed"), &[]));
+    let work = Work::of(sandbox, "many", &[]);
+    let seed = limited(seed_command(&work.torrent, &work.sandbox.path("seed"), &[]));
     let ready = seed.json();
     let peer = ["--peer", ready["listen"].as_str().unwrap()];
-    work.arrived(limited(get(work.magnet(), &work.site.path("out"), &peer)).ended());
+    work.arrived(limited(get(work.magnet(), &work.sandbox.path("out"), &peer)).ended());
 }

@@ -11,10 +11,10 @@ use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use percent_encoding::percent_decode_str;
 
-use crate::harness::{Site, noise, program, wait};
-use crate::running::{Running, get};
+use crate::harness::{Sandbox, program, random_bytes, wait};
+use crate::http::Server;
+use crate::process::{Process, get};
 use crate::torrent::{Work, refused};
-use crate::web::Server;
 
 impl Server {
     /// A tracker that knows these peers.
@@ -55,33 +55,34 @@ fn part(bytes: &[u8], request: &Request) -> Response {
 #[test]
 fn a_web_seed_serves_odd_names_and_no_proxy_is_asked() {
     let work = Work::folder(&[]);
-    let dir = work.site.path("seed");
+    let dir = work.sandbox.path("seed");
     let server = Server::answering(move |request, _| part(&file(&dir, request), request));
     let proxy = Server::answering(|_, _| StatusCode::BAD_GATEWAY.into_response());
-    let mut command = get(&work.torrent, &work.site.path("out"), &["--web-seed", &server.url]);
+    let mut command = get(&work.torrent, &work.sandbox.path("out"), &["--web-seed", &server.url]);
     command.env("http_proxy", &proxy.url).env("ALL_PROXY", &proxy.url);
-    work.arrived(Running::start(command.env_remove("no_proxy").env_remove("NO_PROXY")).ended());
+    work.arrived(Process::start(command.env_remove("no_proxy").env_remove("NO_PROXY")).ended());
     assert!(server.seen().contains(&"/low%20tide/50%25%20off%20%231%3F.txt".to_owned()));
     assert!(proxy.seen().is_empty());
 }
 
 #[test]
 fn a_torrent_and_its_data_come_from_a_server_that_redirects_and_ignores_ranges() {
-    let site = Site::new();
-    site.write("seed/film.mkv", noise(1, 20 << 20));
-    let root = site.path("");
+    let sandbox = Sandbox::new();
+    sandbox.write("seed/film.mkv", random_bytes(1, 20 << 20));
+    let root = sandbox.path("");
     let server = Server::answering(move |request, _| match request.uri().path() {
         "/latest" => (StatusCode::FOUND, [("location", "/seed/film.mkv")]).into_response(),
         _ => file(&root, request).into_response(),
     });
-    let work = Work::of(site, "film.mkv", &["--web-seed", &format!("{}/latest", server.url)]);
+    let work = Work::of(sandbox, "film.mkv", &["--web-seed", &format!("{}/latest", server.url)]);
     work.arrived(work.get_by(&format!("{}/work.torrent", server.url), &[]));
 }
 
 #[test]
 fn web_seeds_that_come_and_go_or_lie_do_not_stop_a_download() {
     let work = Work::file(20 << 20, &[]);
-    let (right, wrong) = (Arc::new(noise(1, 20 << 20)), Arc::new(noise(2, 20 << 20)));
+    let right = Arc::new(random_bytes(1, 20 << 20));
+    let wrong = Arc::new(random_bytes(2, 20 << 20));
     let flaky = Server::answering(move |request, before| match before {
         0 | 2 => StatusCode::SERVICE_UNAVAILABLE.into_response(),
         _ => part(&right, request),
@@ -94,13 +95,13 @@ fn web_seeds_that_come_and_go_or_lie_do_not_stop_a_download() {
 #[test]
 fn a_download_moves_to_a_peer_when_its_web_seed_goes() {
     let work = Work::file(20 << 20, &[]);
-    let content = Arc::new(noise(1, 20 << 20));
+    let content = Arc::new(random_bytes(1, 20 << 20));
     let server = Server::answering(move |request, before| match before {
         0 => part(&content, request),
         _ => StatusCode::NOT_FOUND.into_response(),
     });
-    let out = work.site.path("out");
-    let download = Running::start(&mut get(&work.torrent, &out, &["--web-seed", &server.url]));
+    let out = work.sandbox.path("out");
+    let download = Process::start(&mut get(&work.torrent, &out, &["--web-seed", &server.url]));
     wait("the download says what it lacks", || download.errors().contains("404 Not Found"));
     let _seed = work.seed(&["--peer", &download.listening()]);
     work.arrived(download.ended());
@@ -111,10 +112,11 @@ fn tiers_are_tried_in_order_and_told_of_start_completion_and_stop() {
     let work = Work::file(100_000, &[]);
     let (_seed, address) = work.seed(&[]);
     let broken = Server::answering(|_, _| StatusCode::INTERNAL_SERVER_ERROR.into_response());
-    let (ignorant, good) = (Server::tracker(&[]), Server::tracker(&[&format!("::ffff:{address}")]));
+    let ignorant = Server::tracker(&[]);
+    let good = Server::tracker(&[&format!("::ffff:{address}")]);
     let tiers =
         [&broken, &ignorant, &good].map(|tracker| format!("--tracker={}/announce", tracker.url));
-    let work = Work::of(work.site, "film.mkv", &tiers.each_ref().map(String::as_str));
+    let work = Work::of(work.sandbox, "film.mkv", &tiers.each_ref().map(String::as_str));
     work.arrived(work.get(&[]));
     let mut events = good.events();
     events.retain(|event| !event.is_empty());
@@ -143,8 +145,10 @@ fn a_seed_retries_its_tracker_and_spares_later_tiers_once_it_answers() {
 /// A DHT node that knows only itself, and the `get_peers` queries that it has had.
 fn dht_node() -> (String, Arc<Mutex<Vec<Vec<u8>>>>) {
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-    let (address, asked) = (socket.local_addr().unwrap(), Arc::new(Mutex::new(Vec::new())));
-    let (log, id) = (Arc::downgrade(&asked), [7; 20]);
+    let address = socket.local_addr().unwrap();
+    let asked = Arc::new(Mutex::new(Vec::new()));
+    let log = Arc::downgrade(&asked);
+    let id = [7; 20];
     socket.set_read_timeout(Some(std::time::Duration::from_millis(100))).unwrap();
     std::thread::spawn(move || {
         let mut packet = [0; 1500];
@@ -168,7 +172,8 @@ fn dht_node() -> (String, Arc<Mutex<Vec<Vec<u8>>>>) {
 #[test]
 fn the_dht_hears_of_a_public_torrent_and_never_of_a_private_one() {
     let (node, asked) = dht_node();
-    let (public, private) = (Work::file(100, &[]), Work::file(100, &["--private"]));
+    let public = Work::file(100, &[]);
+    let private = Work::file(100, &["--private"]);
     let _seed = private.seed(&["--dht", &node]);
     refused(private.get(&["--dht", &node, "--timeout", "3s"]), &["timed out at"]);
     let _seed = public.seed(&["--dht", &node]);
@@ -179,16 +184,17 @@ fn the_dht_hears_of_a_public_torrent_and_never_of_a_private_one() {
 
 #[test]
 fn the_dht_hears_of_a_nodes_open_object_and_never_of_one_for_members() {
-    let (site, (dht, asked)) = (Site::new(), dht_node());
+    let sandbox = Sandbox::new();
+    let (dht, asked) = dht_node();
     let ports = ["public.listen", "public.peer_listen", "dht.listen"];
     let config = [
         ports.map(|key| format!("{key}=127.0.0.1:0")).to_vec(),
         vec![format!("dht.bootstrap={dht}")],
     ]
     .concat();
-    let hub = site.found("hub", &Vec::from_iter(config.iter().map(String::as_str)));
-    hub.publish(&[&site.write("secret", "for members")]);
-    let open = hub.json(&["publish", &site.write("open", "for all"), "--open"]);
+    let hub = sandbox.found("hub", &Vec::from_iter(config.iter().map(String::as_str)));
+    hub.publish(&[&sandbox.write("secret", "for members")]);
+    let open = hub.json(&["publish", &sandbox.write("open", "for all"), "--open"]);
     wait("the DHT is asked", || !asked.lock().unwrap().is_empty());
     let info_hash: axep::InfoHash = open["info_hash"].as_str().unwrap().parse().unwrap();
     assert!(asked.lock().unwrap().iter().all(|asked| *asked == info_hash.0));
@@ -196,9 +202,9 @@ fn the_dht_hears_of_a_nodes_open_object_and_never_of_one_for_members() {
 
 #[tokio::test]
 async fn the_library_creates_publishes_shares_and_downloads() {
-    let site = Site::new();
-    let film = site.write("seed/film.mkv", noise(1, 300_000));
-    let tracker = Running::start(program().args(["tracker", "--listen", "127.0.0.1:0", "--json"]));
+    let sandbox = Sandbox::new();
+    let film = sandbox.write("seed/film.mkv", random_bytes(1, 300_000));
+    let tracker = Process::start(program().args(["tracker", "--listen", "127.0.0.1:0", "--json"]));
     let url = format!("http://{}/announce", tracker.json()["listen"].as_str().unwrap());
 
     let mut recipe = Recipe::default();
@@ -207,19 +213,19 @@ async fn the_library_creates_publishes_shares_and_downloads() {
     assert_eq!(unmarked.publish(&url, None).await.unwrap_err().kind(), axep::ErrorKind::Forbidden);
     recipe.axoid = Some(Axoid::random());
     let created = TorrentFile::create(&film, recipe).await.unwrap();
-    let file = site.write("film.torrent", created.to_bytes());
+    let file = sandbox.write("film.torrent", created.to_bytes());
 
     let torrent = TorrentFile::read(&file).await.unwrap();
     torrent.publish(&url, None).await.unwrap();
 
     let mut options = Options::default();
     options.listen = "127.0.0.1:0".parse().unwrap();
-    let seed = Swarm::seed(&torrent, site.path("seed"), options.clone()).await.unwrap();
+    let seed = Swarm::seed(&torrent, sandbox.path("seed"), options.clone()).await.unwrap();
 
-    let download = Swarm::download(&file, site.path("out"), options).await.unwrap();
-    let patience = std::time::Duration::from_secs(120);
-    let path = tokio::time::timeout(patience, download.finished()).await.unwrap().unwrap();
-    assert!(fs::read(path).unwrap() == noise(1, 300_000));
+    let download = Swarm::download(&file, sandbox.path("out"), options).await.unwrap();
+    let test_timeout = std::time::Duration::from_secs(120);
+    let path = tokio::time::timeout(test_timeout, download.finished()).await.unwrap().unwrap();
+    assert!(fs::read(path).unwrap() == random_bytes(1, 300_000));
     assert_eq!(seed.progress().uploaded, 300_000);
     tokio::join!(download.stop(), seed.stop());
 }

@@ -9,10 +9,10 @@ use std::time::Duration;
 use axep::{Axoid, InfoHash};
 use serde_json::{Value, json};
 
-use crate::harness::{Ran, Site, program, wait};
+use crate::harness::{Output, Sandbox, program, wait};
 
-/// Only a test that is going to fail waits this long.
-const PATIENCE: Option<Duration> = Some(Duration::from_secs(60));
+/// The timeout of every wait. Only a test that is going to fail reaches it.
+const TIMEOUT: Option<Duration> = Some(Duration::from_secs(60));
 
 struct Torrent {
     hash: InfoHash,
@@ -53,12 +53,13 @@ struct Tracker {
 }
 
 impl Tracker {
-    fn start(site: &Site, args: &[&str]) -> Self {
+    fn start(sandbox: &Sandbox, args: &[&str]) -> Self {
         let mut command = program();
-        command.args(["--home", &site.path("no-home"), "tracker", "--listen", "127.0.0.1:0"]);
-        command.arg("--json").args(args).stderr(File::create(site.path("log")).unwrap());
+        command.args(["--home", &sandbox.path("no-home"), "tracker", "--listen", "127.0.0.1:0"]);
+        command.arg("--json").args(args).stderr(File::create(sandbox.path("log")).unwrap());
         let process = command.stdout(Stdio::piped()).spawn().unwrap();
-        let (mut tracker, mut line) = (Self { process, address: String::new() }, String::new());
+        let mut tracker = Self { process, address: String::new() };
+        let mut line = String::new();
         BufReader::new(tracker.process.stdout.take().unwrap()).read_line(&mut line).unwrap();
         let ready: Value = serde_json::from_str(&line).unwrap();
         tracker.address = ready["listen"].as_str().unwrap().to_owned();
@@ -69,8 +70,9 @@ impl Tracker {
     }
 
     fn send(&self, request: &str) -> String {
-        let (mut stream, mut response) = (TcpStream::connect(&self.address).unwrap(), Vec::new());
-        stream.set_read_timeout(PATIENCE).unwrap();
+        let mut stream = TcpStream::connect(&self.address).unwrap();
+        let mut response = Vec::new();
+        stream.set_read_timeout(TIMEOUT).unwrap();
         // A refusal may come, and the connection end, before all of a body is sent.
         let _ = stream.write_all(request.as_bytes());
         let _ = stream.read_to_end(&mut response);
@@ -103,7 +105,7 @@ impl Tracker {
     fn announce_by_udp(&self, torrent: &Torrent) -> Vec<u8> {
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
         socket.connect(&self.address).unwrap();
-        socket.set_read_timeout(PATIENCE).unwrap();
+        socket.set_read_timeout(TIMEOUT).unwrap();
         let exchange = |request: &[&[u8]]| {
             let mut reply = [0; 2048];
             socket.send(&request.concat()).unwrap();
@@ -111,7 +113,8 @@ impl Tracker {
             reply[..length].to_vec()
         };
         let connected = exchange(&[&0x0417_2710_1980_u64.to_be_bytes(), &[0; 4], b"tran"]);
-        let (id, hash) = (&connected[8..], &torrent.hash.0);
+        let id = &connected[8..];
+        let hash = &torrent.hash.0;
         exchange(&[id, b"\0\0\0\x01tran", hash, &[b'u'; 20], &[1; 24], &[0; 12], &[255; 4], b"UU"])
     }
 
@@ -132,9 +135,10 @@ impl Drop for Tracker {
 
 #[test]
 fn an_uploaded_object_is_tracked_catalogued_and_given_back() {
-    let (site, axoid) = (Site::new(), Axoid::random());
-    let (tracker, film) =
-        (Tracker::start(&site, &["--interval", "7s"]), Torrent::new(Some(axoid), false));
+    let sandbox = Sandbox::new();
+    let axoid = Axoid::random();
+    let tracker = Tracker::start(&sandbox, &["--interval", "7s"]);
+    let film = Torrent::new(Some(axoid), false);
     let completed = film.announce("port=16706&left=0&event=completed");
     assert!(tracker.get(&completed).contains("does not track"));
     assert_eq!(tracker.call(&format!("GET /{}", film.path()), "", "").0, 404);
@@ -152,15 +156,16 @@ fn an_uploaded_object_is_tracked_catalogued_and_given_back() {
     });
     assert_eq!(tracker.catalogue(), json!([entry]));
     assert!(tracker.get(&format!("GET /{}", film.path())) == film.bytes);
-    assert!(!fs::exists(site.path("no-home")).unwrap());
+    assert!(!fs::exists(sandbox.path("no-home")).unwrap());
 }
 
 #[test]
 fn other_torrents_need_open_and_a_members_object_is_never_taken() {
-    let site = Site::new();
-    let (plain, members) = (Torrent::new(None, true), Torrent::new(Some(Axoid::random()), true));
+    let sandbox = Sandbox::new();
+    let plain = Torrent::new(None, true);
+    let members = Torrent::new(Some(Axoid::random()), true);
     for (args, open) in [(&[][..], false), (&["--open"], true)] {
-        let tracker = Tracker::start(&site, args);
+        let tracker = Tracker::start(&sandbox, args);
         assert_eq!(tracker.get(&plain.announce("port=1")).contains("interval"), open);
         assert_eq!(tracker.upload(&plain).0, if open { 201 } else { 403 });
         let (status, why) = tracker.upload(&members);
@@ -173,8 +178,9 @@ fn other_torrents_need_open_and_a_members_object_is_never_taken() {
 
 #[test]
 fn with_a_token_file_even_this_machine_needs_the_token() {
-    let (site, film) = (Site::new(), Torrent::object());
-    let tracker = Tracker::start(&site, &["--token-file", &site.write("token", "sesame\n")]);
+    let sandbox = Sandbox::new();
+    let film = Torrent::object();
+    let tracker = Tracker::start(&sandbox, &["--token-file", &sandbox.write("token", "sesame\n")]);
     for header in ["", "Authorization: Bearer sesam\r\n", "Authorization: Basic sesame\r\n"] {
         assert_eq!(tracker.call("POST /torrents", header, &film.bytes).0, 401);
     }
@@ -184,13 +190,17 @@ fn with_a_token_file_even_this_machine_needs_the_token() {
 
 #[test]
 fn bans_shut_out_torrents_and_addresses() {
-    let (site, film, book) = (Site::new(), Torrent::object(), Torrent::object());
-    let tracker =
-        Tracker::start(&site, &["--open", "--ban", &film.hash.to_string(), "--ban", "192.0.2.1"]);
+    let sandbox = Sandbox::new();
+    let film = Torrent::object();
+    let book = Torrent::object();
+    let tracker = Tracker::start(
+        &sandbox,
+        &["--open", "--ban", &film.hash.to_string(), "--ban", "192.0.2.1"],
+    );
     assert_eq!((tracker.upload(&film).0, tracker.upload(&book).0), (403, 201));
     assert!(tracker.get(&film.announce("port=1")).contains("does not track"));
 
-    let tracker = Tracker::start(&site, &["--open", "--ban", "127.0.0.0/8"]);
+    let tracker = Tracker::start(&sandbox, &["--open", "--ban", "127.0.0.0/8"]);
     for route in [&*book.announce("port=1"), "POST /torrents", &format!("GET /{}", book.path())] {
         assert!(tracker.get(route).contains("banned your address"), "{route}");
     }
@@ -199,10 +209,12 @@ fn bans_shut_out_torrents_and_addresses() {
 
 #[cfg(unix)]
 #[test]
-fn torrents_and_download_counts_outlast_signals_bans_and_a_crash() {
-    let (site, film, book) = (Site::new(), Torrent::object(), Torrent::object());
-    let dir = site.path("state");
-    let start = |more: &[&str]| Tracker::start(&site, &[&["--dir", &dir], more].concat());
+fn torrents_and_download_counts_survive_signals_bans_and_a_crash() {
+    let sandbox = Sandbox::new();
+    let film = Torrent::object();
+    let book = Torrent::object();
+    let dir = sandbox.path("state");
+    let start = |more: &[&str]| Tracker::start(&sandbox, &[&["--dir", &dir], more].concat());
     let finish = |tracker: &Tracker, torrent: &Torrent| {
         assert!(tracker.get(&torrent.announce("port=1&left=0&event=completed")).contains("peers"));
     };
@@ -220,23 +232,24 @@ fn torrents_and_download_counts_outlast_signals_bans_and_a_crash() {
     let tracker = start(&[]);
     finish(&tracker, &film);
     wait("the count is saved", || {
-        let saved = fs::read(site.path("state/downloads.json")).unwrap();
+        let saved = fs::read(sandbox.path("state/downloads.json")).unwrap();
         serde_json::from_slice::<Value>(&saved).unwrap()[film.hash.to_string()] == 2
     });
     drop(tracker);
 
-    site.write(&format!("state/{}", book.path()), &book.bytes[..99]);
+    sandbox.write(&format!("state/{}", book.path()), &book.bytes[..99]);
     let tracker = start(&[]);
     let catalogue = tracker.catalogue();
     assert!(catalogue[0]["downloads"] == 2 && catalogue[1].is_null(), "{catalogue}");
     assert!(tracker.get(&format!("GET /{}", film.path())) == film.bytes);
-    assert!(fs::read_to_string(site.path("log")).unwrap().contains(&book.path()));
+    assert!(fs::read_to_string(sandbox.path("log")).unwrap().contains(&book.path()));
 }
 
 #[test]
-fn announces_are_answered_in_any_shape_and_past_callers_that_linger() {
-    let (site, film) = (Site::new(), Torrent::object());
-    let tracker = Tracker::start(&site, &["--open"]);
+fn announces_are_answered_in_any_shape_and_past_clients_that_linger() {
+    let sandbox = Sandbox::new();
+    let film = Torrent::object();
+    let tracker = Tracker::start(&sandbox, &["--open"]);
     let route = film.announce("port=1");
     let usual = tracker.get(&route);
     assert_eq!(tracker.call(&route, &format!("Cookie: {}\r\n", "c".repeat(3000)), "").1, usual);
@@ -252,22 +265,22 @@ fn announces_are_answered_in_any_shape_and_past_callers_that_linger() {
 
 #[test]
 fn a_tracker_that_cannot_start_says_why_in_one_sentence() {
-    let site = Site::new();
+    let sandbox = Sandbox::new();
     let run = |listen: &str, args: &[&str]| {
-        Ran::of(program().args(["tracker", "--listen", listen]).args(args))
+        Output::of(program().args(["tracker", "--listen", listen]).args(args))
     };
-    let (tcp, udp) =
-        (TcpListener::bind("127.0.0.1:0").unwrap(), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let tcp = TcpListener::bind("127.0.0.1:0").unwrap();
+    let udp = UdpSocket::bind("127.0.0.1:0").unwrap();
     for taken in [tcp.local_addr(), udp.local_addr()].map(|at| at.unwrap().to_string()) {
         run(&taken, &[]).failed(1, &[&taken, "the port is taken", "--listen"]);
     }
     let run = |args: &[&str]| run("127.0.0.1:0", args);
-    run(&["--token-file", &site.path("absent")]).failed(1, &["absent"]);
-    run(&["--token-file", &site.write("empty", "\n")]).failed(1, &["holds no token"]);
-    site.write("damaged/downloads.json", "{");
-    run(&["--dir", &site.path("damaged")]).failed(1, &["downloads.json", "damaged"]);
-    let _first = Tracker::start(&site, &["--dir", &site.path("used")]);
-    run(&["--dir", &site.path("used")]).failed(1, &["already", "--dir"]);
+    run(&["--token-file", &sandbox.path("absent")]).failed(1, &["absent"]);
+    run(&["--token-file", &sandbox.write("empty", "\n")]).failed(1, &["holds no token"]);
+    sandbox.write("damaged/downloads.json", "{");
+    run(&["--dir", &sandbox.path("damaged")]).failed(1, &["downloads.json", "damaged"]);
+    let _first = Tracker::start(&sandbox, &["--dir", &sandbox.path("used")]);
+    run(&["--dir", &sandbox.path("used")]).failed(1, &["already", "--dir"]);
     for wrong in [["--ban", "everybody"], ["--interval", "0s"]] {
         assert_eq!(run(&wrong).code, 2);
     }

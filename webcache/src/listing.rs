@@ -82,7 +82,8 @@ mod tests {
              H|0.0.0.0:1|5|nowhere\nH|hub.example:4444|7|acme|later|fields\r\nH|b:1|5|acme\n\
              U|http://a/gwc|1\nU|https://b/gwc|1\nU|https://b/gwc|2\n",
         );
-        let (name, address) = ("acme".to_owned(), "hub.example:4444".to_owned());
+        let name = "acme".to_owned();
+        let address = "hub.example:4444".to_owned();
         assert_eq!(listing.hubs, [ListedHub { name, address, age: Duration::from_secs(7) }]);
         assert_eq!(listing.caches, ["https://b/gwc"]);
     }

@@ -84,7 +84,8 @@ async fn run(Arguments { home, listen, max_age }: Arguments) -> Result<(), Failu
     // A closed standard output is no reason to stop serving.
     let _ = writeln!(io::stdout(), "https://{address}/gwc");
 
-    let (cache, stop) = (WebCache::new(max_age), CancellationToken::new());
+    let cache = WebCache::new(max_age);
+    let stop = CancellationToken::new();
     let stop_when_interrupted = async {
         interrupted.await;
         stop.cancel();

@@ -86,7 +86,8 @@ mod tests {
 
     #[test]
     fn the_entry_of_a_silent_hub_expires() {
-        let (mut registry, start) = (Registry::new(10 * MINUTE), Instant::now());
+        let mut registry = Registry::new(10 * MINUTE);
+        let start = Instant::now();
         registry.report("acme", "a:1".into(), start);
         let listed = Report { hub: "acme", value: "a:1", age: 9 * MINUTE };
         assert_eq!(all(&mut registry, start + 9 * MINUTE), [listed]);
@@ -95,7 +96,8 @@ mod tests {
 
     #[test]
     fn a_hub_that_comes_back_replaces_and_renews_only_its_own_entry() {
-        let (mut registry, start) = (Registry::new(10 * MINUTE), Instant::now());
+        let mut registry = Registry::new(10 * MINUTE);
+        let start = Instant::now();
         registry.report("acme", "a:1".into(), start);
         registry.report("other", "b:1".into(), start);
         registry.report("acme", "b:1".into(), start + 5 * MINUTE);
@@ -106,7 +108,8 @@ mod tests {
 
     #[test]
     fn a_full_registry_evicts_the_oldest_entry() {
-        let (mut registry, start) = (Registry::new(10 * MINUTE), Instant::now());
+        let mut registry = Registry::new(10 * MINUTE);
+        let start = Instant::now();
         registry.report("silent", "a:1".into(), start);
         for n in 0..MAX_ENTRIES {
             registry.report(&format!("hub-{n}"), "a:1".into(), start + MINUTE);
@@ -118,7 +121,8 @@ mod tests {
 
     #[test]
     fn samples_are_limited_and_every_hub_sometimes_comes_first() {
-        let (mut registry, now) = (Registry::new(MINUTE), Instant::now());
+        let mut registry = Registry::new(MINUTE);
+        let now = Instant::now();
         for n in 0..8 {
             registry.report(&format!("hub-{n}"), "a:1".into(), now);
         }

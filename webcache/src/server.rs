@@ -78,7 +78,9 @@ pub(crate) async fn serve_members(
         while connections.try_join_next().is_some() {}
         let authenticated =
             stop.clone().run_until_cancelled_owned(authenticate(tls.clone(), stream, address));
-        let (trust, router, stop) = (trust.clone(), router.clone(), stop.clone());
+        let trust = trust.clone();
+        let router = router.clone();
+        let stop = stop.clone();
         connections.spawn(timeout(CONNECTION_LIFETIME, async move {
             let Some((stream, caller)) = authenticated.await.flatten() else { return };
             let invalidated = trust.lapse(&caller.member);

@@ -73,7 +73,8 @@ impl WebCache {
     ///
     /// Hubs are told to register again after a third of that, but not more than once a second.
     pub fn new(max_age: Duration) -> Self {
-        let (hubs, caches) = (Registry::new(max_age), Registry::new(max_age));
+        let hubs = Registry::new(max_age);
+        let caches = Registry::new(max_age);
         let registries = Registries { hubs, caches, reporters: HashMap::new() };
         Self { max_age, registries: Arc::new(Mutex::new(registries)), trust: None }
     }
@@ -100,8 +101,8 @@ impl WebCache {
         stop: CancellationToken,
     ) -> Result<(), Error> {
         let tls = identity.server_config(&[HTTP_ALPN])?;
-        let (trust, router) =
-            (identity.trust(), self.clone().with_trust(identity.trust()).router());
+        let trust = identity.trust();
+        let router = self.clone().with_trust(identity.trust()).router();
         server::serve_members(listener, Arc::new(tls).into(), trust, router, stop).await;
         Ok(())
     }

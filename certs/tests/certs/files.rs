@@ -9,8 +9,10 @@ use crate::{admit, films};
 
 #[test]
 fn an_identity_and_its_authority_load_from_one_home() {
-    let (authority, dir) = (films(), tempdir().unwrap());
-    let (hub, home) = (admit(&authority, "acme", Role::Hub), dir.path().join("home"));
+    let authority = films();
+    let dir = tempdir().unwrap();
+    let hub = admit(&authority, "acme", Role::Hub);
+    let home = dir.path().join("home");
     hub.save(&home).unwrap();
     assert!(!Authority::exists(&home));
     authority.save(&home).unwrap();
@@ -28,7 +30,8 @@ fn an_identity_and_its_authority_load_from_one_home() {
 fn only_the_owner_can_read_a_key_file() {
     use std::os::unix::fs::PermissionsExt;
 
-    let (authority, home) = (films(), tempdir().unwrap());
+    let authority = films();
+    let home = tempdir().unwrap();
     fs::write(home.path().join("key.pem"), "readable by all").unwrap();
     authority.save(&home).unwrap();
     admit(&authority, "acme", Role::Hub).save(&home).unwrap();
@@ -40,7 +43,8 @@ fn only_the_owner_can_read_a_key_file() {
 
 #[test]
 fn an_authority_is_never_saved_over_another() {
-    let (first, home) = (films(), tempdir().unwrap());
+    let first = films();
+    let home = tempdir().unwrap();
     first.save(&home).unwrap();
     first.save(&home).unwrap();
     assert!(matches!(films().save(&home), Err(Error::Occupied(_))));
@@ -49,7 +53,8 @@ fn an_authority_is_never_saved_over_another() {
 
 #[test]
 fn a_missing_or_damaged_file_is_named() {
-    let (hub, home) = (admit(&films(), "acme", Role::Hub), tempdir().unwrap());
+    let hub = admit(&films(), "acme", Role::Hub);
+    let home = tempdir().unwrap();
     for name in ["key.pem", "certificate.pem", "authority.pem"] {
         hub.save(&home).unwrap();
         let path = home.path().join(name);
@@ -63,7 +68,8 @@ fn a_missing_or_damaged_file_is_named() {
 #[test]
 fn a_write_leaves_no_temporary_file_even_when_it_fails() {
     let dir = tempdir().unwrap();
-    let (file, folder) = (dir.path().join("file"), dir.path().join("folder"));
+    let file = dir.path().join("file");
+    let folder = dir.path().join("folder");
     write_atomically(&file, b"old and long", false).unwrap();
     write_atomically(&file, b"new", false).unwrap();
     assert_eq!(fs::read(&file).unwrap(), b"new");

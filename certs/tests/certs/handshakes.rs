@@ -42,7 +42,8 @@ fn assert_refused_both_ways(member: &Identity, der: &[u8], key: &Key, why: Certi
 #[test]
 fn members_learn_each_others_name_and_role() {
     let authority = films();
-    let (hub, leaf) = (admit(&authority, "acme", Role::Hub), admit(&authority, "b", Role::Leaf));
+    let hub = admit(&authority, "acme", Role::Hub);
+    let leaf = admit(&authority, "b", Role::Leaf);
     let (outgoing, listener) = handshake(client(&leaf), server(&hub)).unwrap();
     assert_eq!(&Member::of_peer(outgoing.peer_certificates().unwrap()).unwrap(), hub.member());
     assert_eq!(&Member::of_peer(listener.peer_certificates().unwrap()).unwrap(), leaf.member());
@@ -96,10 +97,12 @@ fn a_certificate_without_a_valid_name_role_and_network_is_refused_both_ways() {
 
 #[test]
 fn the_authority_itself_is_not_a_member() {
-    let (authority, dir) = (films(), tempfile::tempdir().unwrap());
+    let authority = films();
+    let dir = tempfile::tempdir().unwrap();
     authority.save(dir.path()).unwrap();
     let pem = std::fs::read_to_string(dir.path().join("authority-key.pem")).unwrap();
-    let (hub, key) = (admit(&authority, "acme", Role::Hub), Key::from_pem(&pem).unwrap());
+    let hub = admit(&authority, "acme", Role::Hub);
+    let key = Key::from_pem(&pem).unwrap();
     let der = authority.certificate().der();
     assert_refused_both_ways(&hub, der, &key, ApplicationVerificationFailure);
     assert!(hub.trust().verify_signer(authority.certificate()).is_err());
@@ -120,7 +123,8 @@ impl TimeProvider for Ahead {
 fn an_expired_certificate_is_refused_both_ways() {
     let hub = admit(&films(), "acme", Role::Hub);
     let later = Arc::new(Ahead(2 * 24 * 60 * 60));
-    let (mut late_client, mut late_server) = (client(&hub), server(&hub));
+    let mut late_client = client(&hub);
+    let mut late_server = server(&hub);
     late_client.time_provider = later.clone();
     late_server.time_provider = later;
     assert!(matches!(
@@ -146,7 +150,8 @@ fn sessions_are_never_resumed_even_for_a_willing_client() {
     let hub = admit(&films(), "acme", Role::Hub);
     let mut willing = client(&hub);
     willing.resumption = rustls::client::Resumption::default();
-    let (willing, listener) = (Arc::new(willing), Arc::new(server(&hub)));
+    let willing = Arc::new(willing);
+    let listener = Arc::new(server(&hub));
     for _ in 0..2 {
         let (_, accepted) = handshake(willing.clone(), listener.clone()).unwrap();
         assert_eq!(accepted.handshake_kind(), Some(HandshakeKind::Full));

@@ -40,7 +40,8 @@ fn quotes_and_line_breaks_do_no_harm() {
 fn every_single_character_change_and_every_truncation_is_refused() {
     let line = invitation().to_string();
     for at in 0..line.len() {
-        let (head, tail) = (&line[..at], &line[at + 1..]);
+        let head = &line[..at];
+        let tail = &line[at + 1..];
         assert!(head.parse::<Invitation>().is_err(), "cut at {at}");
         for c in ('!'..='~').chain(['é']).filter(|&c| !line[at..].starts_with(c)) {
             assert!(format!("{head}{c}{tail}").parse::<Invitation>().is_err(), "{c} at {at}");
@@ -52,7 +53,8 @@ fn every_single_character_change_and_every_truncation_is_refused() {
 
 #[test]
 fn a_good_checksum_does_not_excuse_bad_fields() {
-    let (mut bad_name, mut bad_address) = (invitation(), invitation());
+    let mut bad_name = invitation();
+    let mut bad_address = invitation();
     bad_name.network = "\u{1b}[2J".to_owned();
     bad_address.address = "hub/path?:4444".to_owned();
     for forged in [bad_name, bad_address] {
@@ -81,7 +83,8 @@ fn secrets_are_fresh_and_stay_out_of_debug_output() {
 #[test]
 fn the_holder_reaches_the_issuer_and_receives_the_authority() {
     let hub = admit(&films(), "acme", Role::Hub);
-    let (client, server) = (invite(&hub).client_config(), hub.joining_server_config());
+    let client = invite(&hub).client_config();
+    let server = hub.joining_server_config();
     let (client, server) = handshake(client.unwrap(), server.unwrap()).unwrap();
     assert_eq!(client.alpn_protocol(), Some(JOIN_ALPN));
     assert_eq!(client.peer_certificates().unwrap()[1].as_ref(), hub.authority().der());
@@ -97,7 +100,8 @@ fn a_server_under_another_authority_is_refused() {
 
 #[test]
 fn showing_the_pinned_authority_without_its_signature_is_refused() {
-    let (hub, outsider) = (admit(&films(), "acme", Role::Hub), admit(&films(), "acme", Role::Hub));
+    let hub = admit(&films(), "acme", Role::Hub);
+    let outsider = admit(&films(), "acme", Role::Hub);
     let resolver = outsider.client_config(&[]).unwrap().client_auth_cert_resolver;
     let mut presented = CertifiedKey::clone(&resolver.resolve(&[], &[]).unwrap());
     presented.cert.push(hub.authority().der().to_vec().into());

@@ -38,7 +38,8 @@ fn a_certificate_carries_name_role_network_and_expiry() {
 
 #[test]
 fn a_request_gets_neither_the_name_nor_the_powers_it_asks_for() {
-    let (authority, key) = (films(), Key::generate().unwrap());
+    let authority = films();
+    let key = Key::generate().unwrap();
     let mut greedy = subject("acme", "hub", "music");
     greedy.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
     greedy.key_usages = vec![rcgen::KeyUsagePurpose::KeyCertSign];
@@ -67,7 +68,8 @@ fn a_request_must_be_signed_by_its_own_ed25519_key() {
 
 #[test]
 fn a_bad_name_or_an_endless_validity_is_not_issued() {
-    let (authority, request) = (films(), Key::generate().unwrap().request().unwrap());
+    let authority = films();
+    let request = Key::generate().unwrap().request().unwrap();
     assert!(matches!(authority.issue(&request, "B", Role::Leaf, DAY), Err(Error::Name(_))));
     for validity in [DAY * 365 * 9000, Duration::MAX] {
         assert!(matches!(
@@ -79,7 +81,8 @@ fn a_bad_name_or_an_endless_validity_is_not_issued() {
 
 #[test]
 fn each_certificate_has_its_own_serial_and_the_authority_may_revoke_it() {
-    let (authority, request) = (films(), Key::generate().unwrap().request().unwrap());
+    let authority = films();
+    let request = Key::generate().unwrap().request().unwrap();
     let serial = || {
         let certificate = authority.issue(&request, "b", Role::Leaf, DAY).unwrap();
         parse_x509_certificate(certificate.der()).unwrap().1.raw_serial().to_vec()
@@ -100,7 +103,8 @@ fn a_repeated_request_is_recognised_by_its_key() {
 
 #[test]
 fn an_identity_needs_parts_that_belong_together() {
-    let (authority, key) = (films(), Key::generate().unwrap());
+    let authority = films();
+    let key = Key::generate().unwrap();
     let own = authority.issue(&key.request().unwrap(), "b", Role::Leaf, DAY).unwrap();
     let join =
         |key: &Key, root: &Certificate| Identity::new(key.clone(), own.clone(), root.clone());
@@ -115,7 +119,8 @@ fn an_identity_needs_parts_that_belong_together() {
 #[test]
 fn a_signature_holds_for_one_member_and_one_message() {
     let authority = films();
-    let (hub, leaf) = (admit(&authority, "acme", Role::Hub), admit(&authority, "b", Role::Leaf));
+    let hub = admit(&authority, "acme", Role::Hub);
+    let leaf = admit(&authority, "b", Role::Leaf);
     let signer = hub.trust().verify_signer(leaf.certificate()).unwrap();
     assert!(signer.verify(b"record", &leaf.sign(b"record")));
     assert!(!signer.verify(b"altered", &leaf.sign(b"record")));

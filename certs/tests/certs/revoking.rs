@@ -19,7 +19,8 @@ fn existing_tls_configurations_reject_a_revoked_member_on_both_sides() {
     let films = films();
     let [hub, studio, other] =
         ["hub", "studio", "other"].map(|name| admit(&films, name, Role::Hub));
-    let (client, server) = (hub.client_config(&[]).unwrap(), hub.server_config(&[]).unwrap());
+    let client = hub.client_config(&[]).unwrap();
+    let server = hub.server_config(&[]).unwrap();
     let list = revoke(&films, &films.trust().unwrap(), &[&studio]);
     assert!(hub.trust().adopt(list.der()).unwrap());
 
@@ -34,7 +35,8 @@ fn existing_tls_configurations_reject_a_revoked_member_on_both_sides() {
 #[test]
 fn an_older_foreign_damaged_or_huge_list_does_not_replace_the_current_one() {
     let (films, other) = (films(), films());
-    let (authority_trust, hub) = (films.trust().unwrap(), admit(&films, "hub", Role::Hub));
+    let authority_trust = films.trust().unwrap();
+    let hub = admit(&films, "hub", Role::Hub);
     let older = revoke(&films, &authority_trust, &[]);
     let newer = revoke(&films, &authority_trust, &[&admit(&films, "studio", Role::Leaf)]);
     let trust = hub.trust();
@@ -92,7 +94,8 @@ fn an_authority_whose_clock_was_behind_supersedes_the_networks_list() {
 
 #[test]
 fn an_expired_list_is_stored_and_stays_in_effect() {
-    let (films, home) = (films(), tempfile::tempdir().unwrap());
+    let films = films();
+    let home = tempfile::tempdir().unwrap();
     let [hub, studio, other] =
         ["hub", "studio", "other"].map(|name| admit(&films, name, Role::Hub));
     films.revoke(hub.trust(), &[studio.member().clone()], Duration::from_secs(1)).unwrap();
@@ -107,10 +110,13 @@ fn an_expired_list_is_stored_and_stays_in_effect() {
 
 #[test]
 fn a_renewed_certificate_is_stored_and_existing_tls_configurations_present_it() {
-    let (films, home) = (films(), tempfile::tempdir().unwrap());
-    let (hub, studio) = (admit(&films, "hub", Role::Hub), admit(&films, "studio", Role::Leaf));
+    let films = films();
+    let home = tempfile::tempdir().unwrap();
+    let hub = admit(&films, "hub", Role::Hub);
+    let studio = admit(&films, "studio", Role::Leaf);
     studio.save(&home).unwrap();
-    let (client, first) = (studio.client_config(&[]).unwrap(), studio.certificate().clone());
+    let client = studio.client_config(&[]).unwrap();
+    let first = studio.certificate().clone();
     let mut request = studio.renewal_request();
     let next = films.renew(&hub.trust().verify_renewal(&request).unwrap(), DAY * 2).unwrap();
     studio.renew(next.clone(), &home).unwrap();

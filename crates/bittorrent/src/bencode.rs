@@ -39,7 +39,8 @@ impl<'a> Value<'a> {
     pub fn get(self, key: &str) -> Option<Self> {
         let mut items = Self::sequence(self.0.strip_prefix(b"d")?);
         loop {
-            let (name, value) = (items.next()?, items.next()?);
+            let name = items.next()?;
+            let value = items.next()?;
             if name.bytes()? == key.as_bytes() {
                 return Some(value);
             }

@@ -1,6 +1,6 @@
 //! The crate's error type, which sorts the specific errors by what the caller does next.
 
-use crate::discovery::{OutsideError, ResolveError, Setback};
+use crate::discovery::{DiscoveryError, ResolveError, WebFileError};
 use crate::swarm::{
     CreateError, MagnetError, MetainfoError, NoSuchFile, StorageError, TorrentError,
 };
@@ -100,20 +100,20 @@ impl From<TorrentError> for Error {
     }
 }
 
-impl From<OutsideError> for Error {
-    fn from(error: OutsideError) -> Self {
+impl From<DiscoveryError> for Error {
+    fn from(error: DiscoveryError) -> Self {
         match error {
-            OutsideError::NoBootstrap => Self::InvalidInput(error.into()),
+            DiscoveryError::NoBootstrap => Self::InvalidInput(error.into()),
             _ => Self::Failed(error.into()),
         }
     }
 }
 
-impl From<Setback> for Error {
-    fn from(error: Setback) -> Self {
+impl From<WebFileError> for Error {
+    fn from(error: WebFileError) -> Self {
         match error {
-            Setback::Transient(_) => Self::Unavailable(error.into()),
-            Setback::Permanent(_) => Self::Failed(error.into()),
+            WebFileError::Transient(_) => Self::Unavailable(error.into()),
+            WebFileError::Permanent(_) => Self::Failed(error.into()),
         }
     }
 }

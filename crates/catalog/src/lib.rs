@@ -27,14 +27,18 @@ mod tests;
 mod values;
 
 pub use error::CatalogError;
-pub use export::{ExportFormat, Listing, Writer};
+pub use export::{ExportFormat, ExportRecord, ExportWriter};
 #[cfg(feature = "import")]
-pub use harvest::{Period, Progress, Remote, Selection};
+pub use harvest::{HarvestProgress, HarvestSelection, Period, RemoteCatalog};
 #[cfg(feature = "import")]
-pub use import::{Catalog, ColumnUse, Entry, Named, Place, Understanding, json_row};
-pub use row::{Item, Row};
-pub use seen::Seen;
-pub use values::{Cell, DateOrder, Decimal, Files, Options, Reading, guarded};
+pub use import::{
+    Catalog, CatalogEntry, ColumnUse, EntryLocation, Interpretation, RowBuilder, json_row,
+};
+pub use row::{ParsedRecord, Row};
+pub use seen::SeenSet;
+pub use values::{
+    Cell, ContentFiles, DateOrder, DecimalMark, ImportOptions, ParseContext, escape_formula,
+};
 
 /// The XML reader and writers that other crates use directly.
 pub mod xml {

@@ -58,8 +58,7 @@ impl Row {
 
 /// The result of parsing one record of a catalogue.
 #[derive(Clone, Debug, PartialEq, Eq)]
-// RENAME: ParsedRecord
-pub enum Item {
+pub enum ParsedRecord {
     /// A valid row.
     Row(Row),
     /// The record with this identifier has been deleted.
@@ -73,10 +72,9 @@ pub enum Item {
     },
 }
 
-impl Item {
+impl ParsedRecord {
     /// Rejects a record whose object is unknown.
-    // RENAME: rejection
-    pub fn refusal(reason: impl ToString) -> Self {
+    pub fn rejection(reason: impl ToString) -> Self {
         Self::Rejection { reason: reason.to_string(), of: None }
     }
 }

@@ -19,8 +19,7 @@ type Pair = [u8; 24];
 
 /// A number for each UUID. The latest are in memory, and the others in one sorted temporary file.
 #[derive(Default)]
-// RENAME: SeenSet
-pub struct Seen {
+pub struct SeenSet {
     in_memory: HashMap<Key, u64>,
     spilled: Option<SpillFile>,
 }
@@ -32,7 +31,7 @@ struct SpillFile {
     first_keys: Vec<Key>,
 }
 
-impl Seen {
+impl SeenSet {
     /// Stores `number` for `uuid`. If `uuid` has a number already, it keeps and returns that one.
     pub fn insert(&mut self, uuid: Uuid, number: u64) -> io::Result<Option<u64>> {
         let known = self.get(uuid)?;
@@ -114,7 +113,7 @@ mod tests {
     #[test]
     fn a_spilled_key_is_still_found_with_its_first_number() {
         let uuid = |n: u64| Uuid::from_u64_pair(n.wrapping_mul(0x9e37_79b9_7f4a_7c15), 1);
-        let mut seen = Seen::default();
+        let mut seen = SeenSet::default();
         for n in 0..1000 {
             assert_eq!(seen.insert(uuid(n), n).unwrap(), None);
             if n % 300 == 299 {

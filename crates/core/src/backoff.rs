@@ -16,8 +16,7 @@ pub struct Backoff(u32);
 
 impl Backoff {
     /// Counts a failure and returns the delay before the next attempt.
-    // RENAME: next_delay
-    pub fn fail(&mut self, rng: &mut impl Rng) -> Duration {
+    pub fn next_delay(&mut self, rng: &mut impl Rng) -> Duration {
         let ceiling = (INITIAL_DELAY * 2u32.pow(self.0.min(10))).min(MAX_DELAY);
         self.0 = self.0.saturating_add(1);
         ceiling.mul_f64(rng.random_range(0.5..=1.0))
@@ -39,7 +38,7 @@ mod tests {
     fn delays_double_up_to_the_maximum_and_have_jitter() {
         let mut rng = rand::rngs::StdRng::seed_from_u64(1);
         let mut backoff = Backoff::default();
-        let delays: Vec<_> = (0..100).map(|_| backoff.fail(&mut rng)).collect();
+        let delays: Vec<_> = (0..100).map(|_| backoff.next_delay(&mut rng)).collect();
         assert!((INITIAL_DELAY / 2..=INITIAL_DELAY).contains(&delays[0]));
         assert!((INITIAL_DELAY * 4..=INITIAL_DELAY * 8).contains(&delays[3]));
         assert!(delays[6..].iter().all(|delay| (MAX_DELAY / 2..=MAX_DELAY).contains(delay)));

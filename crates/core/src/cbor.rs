@@ -29,7 +29,7 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
     if bytes.len() > MAX_VALUES && value_headers(bytes).nth(MAX_VALUES).is_some() {
         return Err(DecodeError(format!("it has more than {MAX_VALUES} values")));
     }
-    decode_own(bytes)
+    decode_trusted(bytes)
 }
 
 /// Yields once for the header of each value (RFC 8949, section 3), and skips the content of
@@ -50,8 +50,7 @@ fn value_headers(mut rest: &[u8]) -> impl Iterator<Item = ()> {
 }
 
 /// Decodes what this node has written itself. Unlike [`decode`], it accepts any number of values.
-// RENAME: decode_trusted
-pub fn decode_own<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
+pub fn decode_trusted<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
     use ciborium::de::Error;
     ciborium::de::from_reader_with_recursion_limit(bytes, MAX_DEPTH).map_err(|error| {
         DecodeError(match error {

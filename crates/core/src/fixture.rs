@@ -7,16 +7,15 @@ use axep_certs::{Authority, Identity, Key, Role};
 use crate::object::{Axoid, Content, Digest, InfoHash, Record, SignedRecord};
 
 /// A certificate authority that certifies any name.
-// RENAME: TestNetwork
-pub struct Network(Authority);
+pub struct TestNetwork(Authority);
 
-impl Default for Network {
+impl Default for TestNetwork {
     fn default() -> Self {
         Self::new()
     }
 }
 
-impl Network {
+impl TestNetwork {
     /// Creates a network with a new authority.
     pub fn new() -> Self {
         Self(Authority::create("test").unwrap())
@@ -37,8 +36,7 @@ impl Network {
 }
 
 /// A signed version of the object whose title and identifier are `title`.
-// RENAME: signed_version
-pub fn version(publisher: &Identity, title: &str, version: u32) -> SignedRecord {
+pub fn signed_version(publisher: &Identity, title: &str, version: u32) -> SignedRecord {
     let name = &publisher.member().name;
     let mut record = Record { version, ..Record::new(name, Axoid::derived(name, title), 0) };
     record.metadata.add("title", title).unwrap();
@@ -46,9 +44,8 @@ pub fn version(publisher: &Identity, title: &str, version: u32) -> SignedRecord 
 }
 
 /// The signed withdrawal of one version of the object whose title is `title`.
-// RENAME: signed_withdrawal
-pub fn withdrawal(publisher: &Identity, title: &str, of_version: u32) -> SignedRecord {
-    let record = Record { withdrawn: true, ..version(publisher, title, of_version).record };
+pub fn signed_withdrawal(publisher: &Identity, title: &str, of_version: u32) -> SignedRecord {
+    let record = Record { withdrawn: true, ..signed_version(publisher, title, of_version).record };
     SignedRecord::sign(record, publisher).unwrap()
 }
 
@@ -60,7 +57,9 @@ pub fn full_record() -> Record {
         record.metadata.add(field, value).unwrap();
     }
     record.grants.push("play,price=0.99,territory=IT,until=2027-12-31".parse().unwrap());
-    let (name, info_hash, digest) = ("film".into(), InfoHash([7; 20]), Digest::of(b"film"));
+    let name = "film".into();
+    let info_hash = InfoHash([7; 20]);
+    let digest = Digest::of(b"film");
     let content =
         Content { name, size: 9, info_hash, info_digest: digest, manifest: digest, outside: None };
     Record { content: Some(content), ..record }

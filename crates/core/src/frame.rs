@@ -90,8 +90,7 @@ impl fmt::Debug for Function {
 
 /// Whether a frame is a request, a response or neither.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-// RENAME: FrameKind
-pub enum Kind {
+pub enum FrameKind {
     /// It expects no response.
     Generic = 0,
     /// It expects a response.
@@ -110,7 +109,7 @@ pub struct Frame {
     /// What the message is about.
     pub function: Function,
     /// Whether it is a request or a response.
-    pub kind: Kind,
+    pub kind: FrameKind,
     /// Its content, which the function defines.
     pub payload: Bytes,
 }
@@ -118,17 +117,17 @@ pub struct Frame {
 impl Frame {
     /// A message that expects no response.
     pub fn generic(id: u64, function: Function, payload: Bytes) -> Self {
-        Self { id, request_id: 0, function, kind: Kind::Generic, payload }
+        Self { id, request_id: 0, function, kind: FrameKind::Generic, payload }
     }
 
     /// A message that expects a response.
     pub fn request(id: u64, function: Function, payload: Bytes) -> Self {
-        Self { kind: Kind::Request, ..Self::generic(id, function, payload) }
+        Self { kind: FrameKind::Request, ..Self::generic(id, function, payload) }
     }
 
     /// The response to the request `request_id`.
     pub fn response(id: u64, request_id: u64, function: Function, payload: Bytes) -> Self {
-        Self { id, request_id, function, kind: Kind::Response, payload }
+        Self { id, request_id, function, kind: FrameKind::Response, payload }
     }
 
     /// The response to this request.

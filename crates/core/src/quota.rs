@@ -23,8 +23,7 @@ struct Usage<K> {
 }
 
 /// An acquired amount of a quota, which is released when this is dropped.
-// RENAME: QuotaPermit
-pub struct Share<K: Hash + Eq> {
+pub struct QuotaPermit<K: Hash + Eq> {
     usage: Arc<Mutex<Usage<K>>>,
     key: K,
     amount: usize,
@@ -41,8 +40,7 @@ impl<K: Hash + Eq + Clone> Quota<K> {
     }
 
     /// Acquires `amount` for `key`, unless that would exceed either limit.
-    // RENAME: try_acquire
-    pub fn take(&self, key: K, amount: usize) -> Option<Share<K>> {
+    pub fn try_acquire(&self, key: K, amount: usize) -> Option<QuotaPermit<K>> {
         let mut usage = lock(&self.usage);
         let of_key = usage.by_key.get(&key).unwrap_or(&0) + amount;
         if usage.total + amount > self.total_limit || of_key > self.key_limit {
@@ -50,27 +48,25 @@ impl<K: Hash + Eq + Clone> Quota<K> {
         }
         usage.total += amount;
         usage.by_key.insert(key.clone(), of_key);
-        Some(Share { usage: self.usage.clone(), key, amount })
+        Some(QuotaPermit { usage: self.usage.clone(), key, amount })
     }
 
     /// The amount that all keys hold together.
-    // RENAME: in_use
-    pub fn taken(&self) -> usize {
+    pub fn in_use(&self) -> usize {
         lock(&self.usage).total
     }
 }
 
-impl<K: Hash + Eq + Send + 'static> Share<K> {
+impl<K: Hash + Eq + Send + 'static> QuotaPermit<K> {
     /// Ties this permit to `bytes`, so that it is released when the last slice of them is dropped.
-    // RENAME: attach_to
-    pub fn holding(self, bytes: Bytes) -> Bytes {
+    pub fn attach_to(self, bytes: Bytes) -> Bytes {
         Bytes::from_owner(BytesWithPermit { bytes, _permit: self })
     }
 }
 
 struct BytesWithPermit<K: Hash + Eq> {
     bytes: Bytes,
-    _permit: Share<K>,
+    _permit: QuotaPermit<K>,
 }
 
 impl<K: Hash + Eq> AsRef<[u8]> for BytesWithPermit<K> {
@@ -79,7 +75,7 @@ impl<K: Hash + Eq> AsRef<[u8]> for BytesWithPermit<K> {
     }
 }
 
-impl<K: Hash + Eq> Drop for Share<K> {
+impl<K: Hash + Eq> Drop for QuotaPermit<K> {
     fn drop(&mut self) {
         let mut usage = lock(&self.usage);
         usage.total -= self.amount;
@@ -97,13 +93,13 @@ mod tests {
     #[test]
     fn both_limits_hold_and_a_permit_is_released_with_the_last_slice_of_its_bytes() {
         let quota = Quota::new(10, 6);
-        let part = quota.take("a", 5).unwrap().holding("bytes".into()).slice(1..2);
-        assert!(quota.take("a", 2).is_none());
-        let other = quota.take("b", 5).unwrap();
-        assert!(quota.take("c", 1).is_none());
+        let part = quota.try_acquire("a", 5).unwrap().attach_to("bytes".into()).slice(1..2);
+        assert!(quota.try_acquire("a", 2).is_none());
+        let other = quota.try_acquire("b", 5).unwrap();
+        assert!(quota.try_acquire("c", 1).is_none());
         drop(part);
-        assert!(quota.take("a", 5).is_some());
+        assert!(quota.try_acquire("a", 5).is_some());
         drop(other);
-        assert!(quota.taken() == 0 && lock(&quota.usage).by_key.is_empty());
+        assert!(quota.in_use() == 0 && lock(&quota.usage).by_key.is_empty());
     }
 }

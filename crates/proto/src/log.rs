@@ -42,16 +42,15 @@ impl Log {
 
     /// What is left when the lease ends: the withdrawals, and `spared` live objects.
     pub fn ended(self, spared: u64) -> Self {
-        let (objects, ended_at) =
-            (self.objects - self.live + spared, self.position.seq.max(self.ended_at));
+        let objects = self.objects - self.live + spared;
+        let ended_at = self.position.seq.max(self.ended_at);
         Self { id: self.id, position: Position::default(), objects, live: spared, ended_at }
     }
 }
 
 /// What becomes of one entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-// RENAME: EntryVerdict
-pub enum Verdict {
+pub enum EntryVerdict {
     /// It is now the object's newest record.
     Newest,
     /// The same or a later record is held already. It counts as history.
@@ -62,8 +61,7 @@ pub enum Verdict {
 
 /// Applies the entries of one batch to a [`Log`], within a quota.
 #[derive(Clone, Copy, Debug)]
-// RENAME: BatchAppender
-pub struct Intake {
+pub struct BatchAppender {
     /// The log so far.
     pub log: Log,
     /// Entries of this batch that were refused.
@@ -73,7 +71,7 @@ pub struct Intake {
     is_contiguous: bool,
 }
 
-impl Intake {
+impl BatchAppender {
     /// Starts on a batch whose entries follow number `after`.
     pub fn new(log: Log, after: u64, quota: u64) -> Self {
         Self {
@@ -91,13 +89,18 @@ impl Intake {
     /// Updates and withdrawals are accepted even after a refused entry, so that a publisher at its
     /// quota can make room. The position stays before the refused entry, which is therefore offered
     /// again.
-    // RENAME: accept
-    pub fn take(&mut self, position: Position, precedence: u64, held: Option<u64>) -> Verdict {
+    pub fn accept(
+        &mut self,
+        position: Position,
+        precedence: u64,
+        held: Option<u64>,
+    ) -> EntryVerdict {
         let is_live = |precedence: u64| precedence.is_multiple_of(2);
-        let (live, was_live) = (is_live(precedence), held.is_some_and(is_live));
+        let live = is_live(precedence);
+        let was_live = held.is_some_and(is_live);
         let mut after = self.log;
         let verdict = if held.is_some_and(|held| held >= precedence) {
-            Verdict::Older
+            EntryVerdict::Older
         } else {
             after.live = after.live + u64::from(live) - u64::from(was_live);
             after.objects += u64::from(held.is_none());
@@ -106,9 +109,9 @@ impl Intake {
             if too_many_live || (held.is_none() && after.objects > all) {
                 self.refused += 1;
                 self.is_contiguous = false;
-                return Verdict::Refused;
+                return EntryVerdict::Refused;
             }
-            Verdict::Newest
+            EntryVerdict::Newest
         };
         if self.is_contiguous && position.seq > after.position.seq {
             after.position = position;
@@ -128,22 +131,22 @@ mod tests {
 
     #[test]
     fn a_withdrawal_passes_a_refused_record_and_makes_room_for_it() {
-        let mut intake = Intake::new(Log::default(), 0, 1);
-        assert_eq!(intake.take(at(1), 2, None), Verdict::Newest);
-        assert_eq!(intake.take(at(2), 2, None), Verdict::Refused);
-        assert_eq!(intake.take(at(3), 3, Some(2)), Verdict::Newest);
+        let mut intake = BatchAppender::new(Log::default(), 0, 1);
+        assert_eq!(intake.accept(at(1), 2, None), EntryVerdict::Newest);
+        assert_eq!(intake.accept(at(2), 2, None), EntryVerdict::Refused);
+        assert_eq!(intake.accept(at(3), 3, Some(2)), EntryVerdict::Newest);
         assert_eq!((intake.log.position, intake.log.room(1)), (at(1), 1));
 
-        let mut again = Intake::new(intake.log, 1, 1);
-        assert_eq!(again.take(at(2), 2, None), Verdict::Newest);
-        assert_eq!(again.take(at(3), 3, Some(3)), Verdict::Older);
+        let mut again = BatchAppender::new(intake.log, 1, 1);
+        assert_eq!(again.accept(at(2), 2, None), EntryVerdict::Newest);
+        assert_eq!(again.accept(at(3), 3, Some(3)), EntryVerdict::Older);
         assert_eq!((again.log.position, again.log.live, again.log.objects), (at(3), 1, 2));
     }
 
     #[test]
     fn a_batch_after_a_gap_does_not_move_the_position() {
-        let mut intake = Intake::new(Log::default(), 5, 10);
-        assert_eq!(intake.take(at(6), 2, None), Verdict::Newest);
+        let mut intake = BatchAppender::new(Log::default(), 5, 10);
+        assert_eq!(intake.accept(at(6), 2, None), EntryVerdict::Newest);
         assert_eq!(intake.log.position, Position::default());
     }
 }

@@ -25,8 +25,7 @@ impl WhoRequest {
 /// A member as its hubs see it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[schemars(rename = "Attendee")]
-// RENAME: MemberDetails
-pub struct Attendee {
+pub struct MemberDetails {
     /// Its certified name.
     pub name: String,
     /// Its certified role.

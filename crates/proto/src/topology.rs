@@ -145,7 +145,7 @@ impl Mesh {
                 other == address || known.name.as_ref() != reached || !failing
             });
         } else {
-            known.not_before = now + known.backoff.fail(&mut self.rng);
+            known.not_before = now + known.backoff.next_delay(&mut self.rng);
         }
     }
 
@@ -191,7 +191,7 @@ impl Mesh {
             if now >= since + STABLE_LINK_AGE {
                 known.backoff = Backoff::default();
             }
-            known.not_before = now + known.backoff.fail(&mut self.rng);
+            known.not_before = now + known.backoff.next_delay(&mut self.rng);
         }
     }
 
@@ -205,7 +205,8 @@ impl Mesh {
         let is_dialling =
             |hub: &&Candidate| hub.dialling.is_some_and(|since| now < since + SLOW_DIAL);
         let expected = self.linked.len() + self.candidates.values().filter(is_dialling).count();
-        let (wanted, in_grace) = (self.wanted, !self.linked.is_empty() && now < self.grace_until);
+        let wanted = self.wanted;
+        let in_grace = !self.linked.is_empty() && now < self.grace_until;
         if expected >= MAX_HUB_LINKS {
             return self.prune(now, map?);
         }
@@ -296,7 +297,8 @@ mod tests {
         for hub in ["a", "b", "c"] {
             mesh.learn(start, Some(hub), hub, AddressSource::Discovered);
         }
-        let (lost, kept) = (link(&mut mesh, start), link(&mut mesh, start));
+        let lost = link(&mut mesh, start);
+        let kept = link(&mut mesh, start);
         assert_eq!(mesh.poll(start, None), None);
 
         mesh.link_down(start, &lost);

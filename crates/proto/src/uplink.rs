@@ -104,7 +104,8 @@ mod tests {
 
     #[test]
     fn after_a_reconnect_only_the_difference_is_sent_and_then_only_renewals() {
-        let (now, second) = (Instant::now(), Duration::from_secs(1));
+        let now = Instant::now();
+        let second = Duration::from_secs(1);
         let mut uplink = Uplink::default();
         assert_eq!(uplink.poll(now, 0), UplinkAction::Wait { until: None });
         assert_eq!(uplink.poll(now, 100_000), UplinkAction::Open);

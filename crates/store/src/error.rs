@@ -34,28 +34,23 @@ pub enum StoreError {
     Changed,
     /// The database on a server cannot be used by this node.
     #[error("the database {0}")]
-    // RENAME: Unsuitable
-    Unfit(String),
+    Unsuitable(String),
     /// The target of a move is not empty.
     #[error(
         "the target already holds data, and is never overwritten: name a new or empty database"
     )]
-    // RENAME: NotEmpty
-    Occupied,
+    NotEmpty,
     /// The copy of this table does not read back as it was written.
     #[error(
         "the copy of the table {0} differs from the original: run `axep verify`, and check both disks"
     )]
-    // RENAME: CopyMismatch
-    Miscopied(String),
+    CopyMismatch(String),
     /// A later release has migrated the database.
     #[error("the database was written by a newer release of axep: run that release")]
-    // RENAME: NewerSchema
-    Newer,
+    NewerSchema,
     /// The backup that must precede a migration failed.
     #[error("the database was not migrated, because it could not be backed up first: {0}")]
-    // RENAME: BackupFailed
-    NotCopied(Box<StoreError>),
+    BackupFailed(Box<StoreError>),
     /// A copy of the database cannot be written.
     #[error("{0}; check the permissions and the free space")]
     File(#[from] FileError),

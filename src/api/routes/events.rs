@@ -3,8 +3,8 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
-use axep_core::quota::Share;
-use axep_store::Event;
+use axep_core::quota::QuotaPermit;
+use axep_store::NodeEvent;
 use axum::response::IntoResponse;
 use axum::response::sse::{Event as Message, KeepAlive, Sse};
 use futures_util::{StreamExt, stream};
@@ -31,12 +31,12 @@ impl Media for EventStream {
 
 struct EventSubscription {
     node: Reader,
-    happened: broadcast::Receiver<(i64, Event)>,
+    happened: broadcast::Receiver<(i64, NodeEvent)>,
     written: watch::Receiver<()>,
     ticks: Interval,
     /// The status and the transfers, as they were last sent.
     last_sent: [Value; 2],
-    _slot: Share<String>,
+    _slot: QuotaPermit<String>,
 }
 
 fn message(name: &str, data: &Value) -> Message {
@@ -83,9 +83,9 @@ impl EventSubscription {
 
 async fn events(node: Reader) -> Result<Raw<EventStream>, Error> {
     let full = || Error::new(ErrorKind::Unavailable, "too many event streams are open: close one");
-    let _slot = node.api.streams.take(node.operator.name.clone(), 1).ok_or_else(full)?;
-    let happened = node.store().look_on();
-    let written = node.store().written();
+    let _slot = node.api.streams.try_acquire(node.operator.name.clone(), 1).ok_or_else(full)?;
+    let happened = node.store().subscribe();
+    let written = node.store().watch_records();
     let mut ticks = tokio::time::interval(PERIOD);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let watch =

@@ -15,7 +15,7 @@ use crate::api::paging::Paging;
 use crate::api::route_table::routes;
 use crate::error::Error;
 use crate::home::{ConfigKey, Home};
-use crate::maintenance::doctor::{Diagnosis, Pulse, examine};
+use crate::maintenance::doctor::{Diagnosis, NodeState, diagnose};
 use crate::maintenance::{Backup, Verified};
 
 routes! { "upkeep" under "/api/v1":
@@ -54,8 +54,8 @@ struct NewValue {
 }
 
 async fn doctor(node: Admin) -> Reply<Diagnosis> {
-    let node_state = Pulse::Up(Box::new(node.api.status()), node.connections());
-    examine(&node.home().dir, &node.home().overrides, &node_state).await.map(Json)
+    let node_state = NodeState::Up(Box::new(node.api.status()), node.connections());
+    diagnose(&node.home().dir, &node.home().overrides, &node_state).await.map(Json)
 }
 
 async fn verify(node: Admin, Json(Verify { timeout_ms }): Json<Verify>) -> Reply<Verified> {

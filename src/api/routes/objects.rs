@@ -74,7 +74,8 @@ async fn list_files(
     else {
         return Ok(Json(FileList::default()));
     };
-    let (all, hash) = (metainfo.files(), metainfo.info_hash());
+    let all = metainfo.files();
+    let hash = metainfo.info_hash();
     let page = all.iter().skip(query.offset as usize);
     let files = page.take(query.limit.unwrap_or(FILES_PER_PAGE) as usize).map(|file| File {
         path: Vec::from_iter(file.path.iter().map(|part| part.to_string_lossy())).join("/"),

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{List, Reply};
 use crate::api::auth::{Admin, Reader};
 use crate::api::json::Json;
-pub use crate::api::operators::Amendment;
+pub use crate::api::operators::OperatorUpdate;
 use crate::api::operators::{LINK_LIFETIME, OWNER, Operator};
 use crate::api::paging::Paging;
 use crate::api::route_table::routes;
@@ -51,8 +51,7 @@ struct NewPassword {
 
 #[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename = "WhoseLink")]
-// RENAME: LinkRequest
-pub struct WhoseLink {
+pub struct LinkRequest {
     /// The operator to sign in: by default the one who asks.
     pub operator: Option<String>,
 }
@@ -78,11 +77,12 @@ async fn change_password(
     node: Reader,
     Json(NewPassword { old, new }): Json<NewPassword>,
 ) -> Reply<Account> {
-    let (operators, name) = (&node.api.operators, &node.operator.name);
+    let operators = &node.api.operators;
+    let name = &node.operator.name;
     if !operators.has_password(name, old).await? {
         return Err(Error::forbidden("the old password is wrong: an administrator can set one"));
     }
-    let change = Amendment { password: Some(new), ..Amendment::default() };
+    let change = OperatorUpdate { password: Some(new), ..OperatorUpdate::default() };
     operators.update(name.clone(), change).await.map(Json)
 }
 
@@ -97,7 +97,7 @@ async fn add_operator(node: Admin, Json(new): Json<NewOperator>) -> Reply<Accoun
 async fn change_operator(
     node: Admin,
     Path(name): Path<String>,
-    Json(change): Json<Amendment>,
+    Json(change): Json<OperatorUpdate>,
 ) -> Reply<Account> {
     node.api.operators.update(name, change).await.map(Json)
 }
@@ -111,7 +111,7 @@ async fn remove_operator(node: Admin, Path(name): Path<String>) -> Reply<Account
     Ok(Json(removed))
 }
 
-async fn make_link(node: Admin, Json(request): Json<WhoseLink>) -> Reply<SignInLink> {
+async fn make_link(node: Admin, Json(request): Json<LinkRequest>) -> Reply<SignInLink> {
     let operator = request.operator.as_ref().unwrap_or(&node.operator.name);
     // The owner's session would survive the removal of the administrator who asked for it.
     if operator == OWNER && node.operator.name != OWNER {

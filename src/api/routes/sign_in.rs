@@ -53,7 +53,7 @@ async fn sign_in(
         _ => return Err(Error::usage("give a name with its password, or the code of a link")),
     };
     let Some(name) = known else {
-        api.node.store().audit(AuditEvent::of_stranger(
+        api.node.store().audit(AuditEvent::from_address(
             AuditAction::Refused,
             from.ip(),
             "on the pages: a sign-in",

@@ -91,7 +91,7 @@ async fn answer(node: Reader, body: &[u8]) -> Result<String, Error> {
     let unreadable = |why: &dyn Display| Error::usage(format!("the request cannot be read: {why}"));
     let text = axep_core::text::decode(body).map_err(|why| unreadable(&why))?;
     let envelope = Element::parse(&text).map_err(|error| {
-        let (line, why) = error.in_document();
+        let (line, why) = error.line_and_cause();
         unreadable(&format!("line {line}: {why}"))
     })?;
     let body = envelope.children.iter().find(|it| it.is("Body") && envelope.is("Envelope"));

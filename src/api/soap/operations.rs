@@ -127,7 +127,8 @@ enum Scope {
 
 /// The transfer of each object's latest version.
 async fn transfers_in(node: &Node, scope: Scope) -> Result<Vec<Transfer>, Error> {
-    let (me, mut all) = (node.status().name, node.transfers().await?);
+    let me = node.status().name;
+    let mut all = node.transfers().await?;
     all.retain(|it| {
         let is_own = it.publisher.as_ref() == Some(&me);
         scope == Scope::All || is_own == (scope == Scope::Published)

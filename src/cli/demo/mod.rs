@@ -7,7 +7,7 @@ use std::fs;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use axep_catalog::{Catalog, Options};
+use axep_catalog::{Catalog, ImportOptions};
 use axep_certs::{Identity, Role};
 use axep_core::object::{Axoid, Metadata};
 use axep_net::link::LinkError;
@@ -19,13 +19,12 @@ use testbed::{Testbed, until};
 use super::daemon;
 use super::outcome::{Completion, Failure, Outcome};
 use super::output::{Output, counted, note, size};
-use crate::publishing::Draft;
-use crate::error::Error;
-use crate::subscriptions::Follow;
 use crate::downloads::Get;
+use crate::error::Error;
 use crate::node::Node;
-use crate::search::Results;
-use crate::search::Search;
+use crate::publishing::Draft;
+use crate::search::{Results, Search};
+use crate::subscriptions::Follow;
 use crate::transfers::Transfer;
 
 const CATALOGUE: &str = include_str!("catalogue.csv");
@@ -88,7 +87,8 @@ pub async fn run(keep: bool, out: &mut Output) -> Outcome {
 }
 
 async fn run_steps(testbed: &mut Testbed, out: &mut Output) -> Outcome {
-    let (start, mut narrator) = (Instant::now(), Narrator { out, lines: Vec::new() });
+    let start = Instant::now();
+    let mut narrator = Narrator { out, lines: Vec::new() };
     let members = start_network(testbed, &mut narrator).await?;
     let film = publish(testbed, &members, &mut narrator).await?;
     search(&members, &mut narrator).await?;
@@ -120,7 +120,8 @@ async fn start_network(
     narrator.say("Network", "north created \"films\", and each member joined by an invitation.")?;
     narrator.say("", format!("The hubs found each other through the WebCache at {webcache}."))?;
     for status in all.map(Node::status) {
-        let (role, hubs) = (status.role.to_string(), status.hubs.join(" and "));
+        let role = status.role.to_string();
+        let hubs = status.hubs.join(" and ");
         narrator.say(
             "",
             format!(
@@ -146,9 +147,10 @@ async fn publish(
     members: &Members,
     narrator: &mut Narrator<'_>,
 ) -> Result<Axoid, Failure> {
-    let (sheet, film) = (testbed.path("catalogue.csv"), testbed.path("beacon.mkv"));
+    let sheet = testbed.path("catalogue.csv");
+    let film = testbed.path("beacon.mkv");
     fs::write(&sheet, CATALOGUE).map_err(FileError::on("write", &sheet))?;
-    let rows = Catalog::rows(&sheet, Options::default(), usize::MAX)?;
+    let rows = Catalog::rows(&sheet, ImportOptions::default(), usize::MAX)?;
     let imported = members.studio.import(rows).await?;
     write_film(&film, 0)?;
     let mut metadata = Metadata::default();
@@ -166,7 +168,8 @@ async fn publish(
         ))
         .into());
     };
-    let (records, bytes) = (counted(imported.added, "record"), size(published.size.unwrap_or(0)));
+    let records = counted(imported.added, "record");
+    let bytes = size(published.size.unwrap_or(0));
     narrator.say(
         "Publish",
         format!("studio imported {records} and published \"The Beacon\" ({bytes})."),
@@ -198,8 +201,8 @@ async fn search(members: &Members, narrator: &mut Narrator<'_>) -> Result<(), Fa
             ),
         )?;
     }
-    let (asked, skipped) =
-        (results.answered_hubs.join(" and "), results.skipped_hubs.join(" and "));
+    let asked = results.answered_hubs.join(" and ");
+    let skipped = results.skipped_hubs.join(" and ");
     narrator
         .say("", format!("Searched {asked}. Skipped {skipped}, whose Bloom filter shows no match."))
 }

@@ -12,9 +12,8 @@ use tokio::net::TcpListener;
 
 use crate::api::Server;
 use crate::error::Error;
-use crate::home::Home;
+use crate::home::{Home, Setting};
 use crate::node::Node;
-use crate::home::Setting;
 
 /// A step that takes longer than this has failed.
 const STEP_TIMEOUT: Duration = Duration::from_secs(15);
@@ -77,8 +76,8 @@ impl Testbed {
             .init(name, network, &["webcache.serve=false".into(), format!("webcaches={url}")])
             .await?;
         self.enrol(&hub, "webcache", Role::Consumer, &[]).await?;
-        let (identity, stop) =
-            (Identity::load(self.path("webcache"))?, self.webcache.stopping().clone());
+        let identity = Identity::load(self.path("webcache"))?;
+        let stop = self.webcache.stopping().clone();
         self.webcache.spawn_draining(async move {
             if let Err(error) = WebCache::new(HOUR).serve(listener, &identity, stop).await {
                 tracing::error!("{error}");

@@ -2,15 +2,14 @@
 
 use std::path::{Path, PathBuf};
 
-use axep_catalog::{DateOrder, Decimal, Files, Options, Selection};
+use axep_catalog::{ContentFiles, DateOrder, DecimalMark, HarvestSelection, ImportOptions};
 use axep_core::object::{Digest, field_name};
 use clap::Args;
 use encoding_rs::Encoding;
 
 use crate::cli::input::absolute;
-use crate::publishing::Batch;
-use crate::publishing::Claim;
 use crate::error::Error;
+use crate::publishing::{Batch, Claim};
 
 /// Hexadecimal digits in the name of a catalogue without `--catalogue`.
 const NAME_DIGITS: usize = 10;
@@ -49,7 +48,7 @@ pub struct Import {
     dates: Option<DateOrder>,
     /// The decimal mark of a price such as 1,250 [default: inferred from its column]
     #[arg(long, value_enum, value_name = "MARK")]
-    decimal: Option<Decimal>,
+    decimal: Option<DecimalMark>,
     /// The text encoding, such as windows-1250 or utf-16le [default: detected]
     #[arg(long, value_name = "NAME", value_parser = encoding)]
     encoding: Option<&'static Encoding>,
@@ -69,7 +68,7 @@ pub struct Import {
     #[arg(long, conflicts_with = "to")]
     to_all: bool,
     #[command(flatten)]
-    pub selection: Selection,
+    pub selection: HarvestSelection,
 }
 
 fn mapping(text: &str) -> Result<(String, String), &'static str> {
@@ -100,20 +99,22 @@ impl Import {
 
     /// The catalogue's name in messages. A URL is shown without credentials and query.
     pub(super) fn shown(&self) -> PathBuf {
-        self.url().map_or_else(|| self.file.clone(), |url| axep_net::http::shown(url).into())
+        self.url().map_or_else(|| self.file.clone(), |url| axep_net::http::redacted_url(url).into())
     }
 
-    pub(super) fn options(&self, member: Option<String>) -> Result<Options, Error> {
+    pub(super) fn options(&self, member: Option<String>) -> Result<ImportOptions, Error> {
         let files = match &self.files {
-            _ if self.metadata_only => Files::Skipped,
+            _ if self.metadata_only => ContentFiles::Skipped,
             Some(dir) if !dir.is_dir() => {
                 return Err(Error::not_found(format!("--files {dir:?} is not a folder")));
             }
-            Some(dir) => Files::In(absolute(dir)?),
-            None if self.url().is_some() => Files::Skipped,
-            None => absolute(&self.file)?.parent().map_or(Files::Skipped, |d| Files::In(d.into())),
+            Some(dir) => ContentFiles::In(absolute(dir)?),
+            None if self.url().is_some() => ContentFiles::Skipped,
+            None => absolute(&self.file)?
+                .parent()
+                .map_or(ContentFiles::Skipped, |d| ContentFiles::In(d.into())),
         };
-        Ok(Options {
+        Ok(ImportOptions {
             member,
             files,
             map: self.map.clone(),

@@ -1,6 +1,6 @@
 //! Reads a catalogue in chunks. Each is read while the previous one is being processed.
 
-use axep_catalog::{Catalog, CatalogError, Entry, Item, Place, Row};
+use axep_catalog::{Catalog, CatalogEntry, CatalogError, EntryLocation, ParsedRecord, Row};
 use axep_core::object::Axoid;
 use axep_core::tasks::blocking;
 use serde::{Deserialize, Serialize};
@@ -17,7 +17,7 @@ const MAX_FILES: usize = 100;
 /// Where a row is in the catalogue.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct RowOrigin {
-    pub place: Place,
+    pub place: EntryLocation,
     /// Whether the row says which object it is about.
     pub is_identified: bool,
 }
@@ -25,7 +25,7 @@ pub struct RowOrigin {
 /// An entry that withdraws an object.
 #[derive(Serialize, Deserialize)]
 pub struct Deletion {
-    pub place: Place,
+    pub place: EntryLocation,
     /// The object's identifier in the catalogue.
     pub identifier: String,
     pub axoid: Axoid,
@@ -55,25 +55,28 @@ impl Chunk {
 
     /// Reads the next chunk, or returns `None` at the end.
     fn read(catalog: &mut Catalog) -> Result<Option<Self>, CatalogError> {
-        let (mut chunk, mut entries, mut bytes, mut files) = (Self::default(), 0, 0, 0);
+        let mut chunk = Self::default();
+        let mut entries = 0;
+        let mut bytes = 0;
+        let mut files = 0;
         while entries < MAX_ENTRIES
             && bytes < MAX_BYTES
             && files < MAX_FILES
-            && let Some((Entry { place, item }, object)) = catalog.next_entry()?
+            && let Some((CatalogEntry { location: place, item }, object)) = catalog.next_entry()?
         {
             entries += 1;
             match item {
-                Item::Row(row) => {
+                ParsedRecord::Row(row) => {
                     let values = row.metadata.iter().flat_map(|(_, values)| values);
                     bytes += values.map(|value| value.len() + 4).sum::<usize>();
                     files += usize::from(row.path.is_some());
                     chunk.origins.push(RowOrigin { place, is_identified: row.is_identified() });
                     chunk.rows.push(row);
                 }
-                Item::Deletion(identifier) => chunk
+                ParsedRecord::Deletion(identifier) => chunk
                     .deletions
                     .extend(object.map(|axoid| Deletion { place, identifier, axoid })),
-                Item::Rejection { reason, .. } => {
+                ParsedRecord::Rejection { reason, .. } => {
                     let origin = RowOrigin { place, is_identified: object.is_some() };
                     chunk.refusals.push((origin, reason));
                 }

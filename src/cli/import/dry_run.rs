@@ -1,6 +1,6 @@
 //! `--dry-run`: prints the records as they are read, and then how the columns were interpreted.
 
-use axep_catalog::{Catalog, Place, Row, Understanding};
+use axep_catalog::{Catalog, EntryLocation, Interpretation, Row};
 use axep_core::cbor;
 use axep_core::object::{MAX_RECORD_BYTES, RecordError};
 
@@ -15,7 +15,8 @@ pub async fn print(
     report: &mut ImportReport,
     out: &mut Output,
 ) -> Result<(), Failure> {
-    let (mut records, mut deleted) = (0u64, 0u64);
+    let mut records = 0u64;
+    let mut deleted = 0u64;
     let print = async |Chunk { rows, origins, deletions, refusals, .. }| {
         for (origin, reason) in refusals {
             report.refuse(origin, reason);
@@ -41,8 +42,8 @@ pub async fn print(
         Ok(())
     };
     let read = chunks::for_each::<Failure>(catalog, print).await;
-    let Understanding { format, columns, notes, .. } =
-        read.as_ref().map(Catalog::understanding).unwrap_or_default();
+    let Interpretation { format, columns, notes, .. } =
+        read.as_ref().map(Catalog::interpretation).unwrap_or_default();
     report.notes = notes;
     // JSON output that has started is completed, even if the rest of the catalogue cannot be read.
     if out.json && (read.is_ok() || records > 0) {
@@ -66,7 +67,8 @@ pub async fn print(
         let rows = columns.into_iter().map(|used| [used.column, used.read_as, used.kind.into()]);
         out.table(["COLUMN", "READ AS", "KIND"], rows)?;
         let deleted = if deleted > 0 { format!("{deleted} deleted, ") } else { String::new() };
-        let (records, refused) = (counted(records, "record"), report.refused);
+        let records = counted(records, "record");
+        let refused = report.refused;
         out.line(format!("{records} read, {deleted}{refused} refused. Nothing was published."))?;
     }
     out.flush()
@@ -88,7 +90,7 @@ fn rejection_reason(row: &Row) -> Option<String> {
     }
 }
 
-fn show(place: Place, row: &Row, out: &mut Output) -> Result<(), Failure> {
+fn show(place: EntryLocation, row: &Row, out: &mut Output) -> Result<(), Failure> {
     let Row { axoid, metadata, grants, to, path, .. } = row;
     let mut lines = Vec::from_iter(axoid.map(|axoid| ("axoid", axoid.to_string())));
     lines.extend(crate::cli::search::fields(metadata));

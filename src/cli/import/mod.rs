@@ -75,7 +75,7 @@ async fn send(
             sender.bar.set_message("waiting for the hubs");
             sender.report.delivery = Some(node.get(&["delivery"], &()).await?);
         }
-        Ok::<_, Error>((catalog.understanding().notes, prune_skipped))
+        Ok::<_, Error>((catalog.interpretation().notes, prune_skipped))
     };
     let sent = sent.await;
     drop(sender);

@@ -3,14 +3,13 @@
 use std::path::Path;
 use std::time::Duration;
 
-use axep_catalog::{Catalog, Progress, Remote, Selection};
+use axep_catalog::{Catalog, HarvestProgress, HarvestSelection, RemoteCatalog};
 use axep_core::tasks::blocking;
 
 use super::args::Import;
 use crate::cli::output::{counted, progress_bar, size};
 use crate::error::Error;
-use crate::home::Home;
-use crate::home::Setting;
+use crate::home::{Home, Setting};
 
 /// A home and the `-c` values, which decide whether a URL is fetched through a proxy.
 #[derive(Clone, Copy)]
@@ -24,27 +23,32 @@ pub async fn open(
     args: &Import,
     member: Option<String>,
 ) -> Result<Catalog, Error> {
-    let (file, options) = (args.file.clone(), args.options(member)?);
+    let file = args.file.clone();
+    let options = args.options(member)?;
     let Some(url) = args.url() else {
-        if args.selection != Selection::default() {
+        if args.selection != HarvestSelection::default() {
             return Err(Error::usage("--from, --until and --set need the URL of a repository"));
         }
         return Ok(blocking(move || Catalog::open(&file, options)).await?);
     };
-    let (proxy, spinner) = (Home::proxy(home, settings)?, progress_bar(0, "{spinner} {msg}"));
+    let proxy = Home::proxy(home, settings)?;
+    let spinner = progress_bar(0, "{spinner} {msg}");
     spinner.enable_steady_tick(Duration::from_millis(200));
     let report = &|progress| {
         spinner.set_message(match progress {
-            Progress::Records(records, None) => format!("{} harvested", counted(records, "record")),
-            Progress::Records(records, Some(all)) => {
+            HarvestProgress::Records(records, None) => {
+                format!("{} harvested", counted(records, "record"))
+            }
+            HarvestProgress::Records(records, Some(all)) => {
                 format!("{records} of {all} records harvested")
             }
-            Progress::Bytes(bytes) => format!("{} downloaded", size(bytes)),
-            Progress::Waiting(wait) => {
+            HarvestProgress::Bytes(bytes) => format!("{} downloaded", size(bytes)),
+            HarvestProgress::Waiting(wait) => {
                 format!("retrying in {}", humantime::format_duration(wait))
             }
         })
     };
-    let remote = Remote { url, selection: args.selection.clone(), proxy: proxy.as_ref(), report };
+    let remote =
+        RemoteCatalog { url, selection: args.selection.clone(), proxy: proxy.as_ref(), report };
     Ok(remote.open(options).await?)
 }

@@ -5,15 +5,15 @@ use axep_core::object::Axoid;
 
 use super::sender::Sender;
 use crate::api::Client;
-use crate::publishing::Catalogued;
 use crate::error::Error;
+use crate::publishing::Catalogued;
 
 /// Returns the reason if pruning is skipped. `catalog` must have been read to its end.
 pub async fn prune(
     sender: &mut Sender<'_>,
     catalog: &mut Catalog,
 ) -> Result<Option<String>, Error> {
-    if catalog.understanding().is_partial {
+    if catalog.interpretation().is_partial {
         return Ok(Some("this is only a part of the catalogue".into()));
     }
     if let Some(place) = sender.report.unidentified {
@@ -29,7 +29,8 @@ pub async fn prune(
     // importing entirely different rows from the same path, for example after forgetting `--map`.
     let is_all_new = sender.report.added == sender.report.accepted() && !sender.is_named();
     if sender.has_other_name || is_all_new {
-        let (mut all, mut gone) = (0, 0);
+        let mut all = 0;
+        let mut gone = 0;
         let count = async |objects: usize, missing: Vec<Axoid>| {
             all += objects;
             gone += missing.len();
@@ -68,7 +69,7 @@ async fn each_page(
         let page: Catalogued = node.get(&["imports"], &query).await?;
         let mut missing = Vec::new();
         for object in &page.objects {
-            if !catalog.has(*object)? {
+            if !catalog.contains(*object)? {
                 missing.push(*object);
             }
         }

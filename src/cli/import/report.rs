@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use axep_catalog::Place;
+use axep_catalog::EntryLocation;
 use serde::Serialize;
 
 use super::chunks::RowOrigin;
@@ -26,13 +26,13 @@ pub struct ImportReport {
     pub delivery: Option<Delivery>,
     /// The first refused row that does not identify its object.
     #[serde(skip)]
-    pub unidentified: Option<Place>,
+    pub unidentified: Option<EntryLocation>,
 }
 
 #[derive(Serialize)]
 pub struct Problem {
     #[serde(flatten)]
-    place: Place,
+    place: EntryLocation,
     reason: String,
 }
 

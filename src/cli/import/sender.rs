@@ -12,10 +12,8 @@ use super::chunks::Chunk;
 use super::report::ImportReport;
 use crate::api::Client;
 use crate::cli::output::{counted, progress_bar};
-use crate::publishing::Batch;
-use crate::publishing::Claim;
 use crate::error::Error;
-use crate::publishing::Imported;
+use crate::publishing::{Batch, Claim, Imported};
 
 /// A strict import stores this much JSON in one transaction, so that not even a crash leaves it half
 /// done. With one more chunk it still fits into a request.
@@ -64,7 +62,8 @@ impl<'a> Sender<'a> {
         self.sent = 0;
         let mut lines = BufReader::new(checked).lines();
         while self.report.refused == 0 {
-            let (mut all, mut bytes) = (Chunk::default(), 0);
+            let mut all = Chunk::default();
+            let mut bytes = 0;
             while bytes < STRICT_BYTES
                 && let Some(line) = lines.next().transpose().map_err(spool_error)?
             {

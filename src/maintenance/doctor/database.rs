@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use axep_store::{DatabaseLocation, Reading};
+use axep_store::{DatabaseLocation, ReadOnlyDatabase};
 
 use super::Check;
 use crate::error::Error;
@@ -11,8 +11,8 @@ use crate::home::database;
 pub async fn server(dir: &Path, location: &DatabaseLocation) -> Check {
     let look = async {
         database::check(dir, location).await?;
-        let reading = Reading::open(location, &database::owner(dir)?).await?;
-        let server = reading.server().await;
+        let reading = ReadOnlyDatabase::open(location, &database::owner(dir)?).await?;
+        let server = reading.server_info().await;
         reading.close().await;
         Ok::<_, Error>(server?)
     };

@@ -7,8 +7,8 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use axep_certs::Identity;
-use axep_core::object::time_text;
-use axep_net::link::Ports;
+use axep_core::object::format_rfc3339;
+use axep_net::link::MemberSockets;
 use bytesize::ByteSize;
 
 use super::Check;
@@ -31,7 +31,8 @@ const DISK_PROBLEM: u64 = 64 << 20;
 
 pub fn certificate(identity: &Identity, now: SystemTime) -> Check {
     let member = identity.member();
-    let (who, until) = (&member.name, time_text(unix_seconds(member.expires)));
+    let who = &member.name;
+    let until = format_rfc3339(unix_seconds(member.expires));
     match member.expires.duration_since(now) {
         _ if identity.trust().is_revoked(member) => Check::problem(
             "certificate",
@@ -39,7 +40,8 @@ pub fn certificate(identity: &Identity, now: SystemTime) -> Check {
             "ask the authority for a new invitation, and join again in this home",
         ),
         Ok(left) if left > EXPIRY_WARNING => {
-            let (role, network) = (member.role, &member.network);
+            let role = member.role;
+            let network = &member.network;
             Check::ok("certificate", format!("{who} is a {role} of {network} until {until}"))
         }
         Ok(_) => Check::warning(
@@ -60,7 +62,8 @@ pub fn clock(identity: &Identity, now: SystemTime, mut ahead_ms: Vec<(i64, &str)
     let parsed = x509_parser::parse_x509_certificate(identity.certificate().der());
     let starts = parsed.map_or(0, |(_, parsed)| parsed.validity().not_before.timestamp());
     if unix_seconds(now) < starts {
-        let (now, starts) = (time_text(unix_seconds(now)), time_text(starts));
+        let now = format_rfc3339(unix_seconds(now));
+        let starts = format_rfc3339(starts);
         let finding = format!("it reads {now}, and the certificate begins only at {starts}");
         return Check::problem("clock", finding, SET_THE_CLOCK);
     }
@@ -69,8 +72,8 @@ pub fn clock(identity: &Identity, now: SystemTime, mut ahead_ms: Vec<(i64, &str)
     let Some(&(ahead_ms, hub)) = ahead_ms.get(ahead_ms.len() / 2) else {
         return Check::unknown("clock", "no other hub has answered to compare it with");
     };
-    let (skew, way) =
-        (ahead_ms.unsigned_abs() / 1000, if ahead_ms > 0 { "ahead of" } else { "behind" });
+    let skew = ahead_ms.unsigned_abs() / 1000;
+    let way = if ahead_ms > 0 { "ahead of" } else { "behind" };
     let finding = format!("it is {skew} s {way} the clock of {hub}");
     let remedy = format!("{SET_THE_CLOCK}; if it is right, tell the operator of {hub}");
     match skew {
@@ -98,7 +101,7 @@ pub fn free_ports(dir: &Path, config: &Config) -> Vec<Check> {
         let address = address?;
         let error = match key {
             "api.listen" => TcpListener::bind(address).err()?,
-            _ => Ports::bind(address).err()?,
+            _ => MemberSockets::bind(address).err()?,
         };
         let remedy = match error.kind() {
             io::ErrorKind::AddrInUse => {
@@ -148,40 +151,42 @@ fn free_space(dir: &Path, free: u64) -> Check {
 #[cfg(test)]
 mod tests {
     use axep_certs::Role;
-    use axep_core::fixture::Network;
+    use axep_core::fixture::TestNetwork;
 
-    use super::super::Verdict;
+    use super::super::CheckState;
     use super::*;
 
     #[test]
     fn warns_before_a_certificate_expires() {
-        let leaf = Network::new().member("studio", Role::Leaf);
-        let (ends, second) = (leaf.member().expires, Duration::from_secs(1));
+        let leaf = TestNetwork::new().member("studio", Role::Leaf);
+        let ends = leaf.member().expires;
+        let second = Duration::from_secs(1);
         let states = [ends - EXPIRY_WARNING - second, ends - second, ends + second]
             .map(|now| certificate(&leaf, now).state);
-        assert_eq!(states, [Verdict::Ok, Verdict::Warning, Verdict::Problem]);
+        assert_eq!(states, [CheckState::Ok, CheckState::Warning, CheckState::Problem]);
     }
 
     #[test]
     fn a_clock_is_judged_by_most_hubs_and_by_the_certificate() {
-        let (leaf, now) = (Network::new().member("studio", Role::Leaf), SystemTime::now());
+        let leaf = TestNetwork::new().member("studio", Role::Leaf);
+        let now = SystemTime::now();
         let judged = |hubs: &[(i64, &str)]| clock(&leaf, now, hubs.to_vec());
-        assert_eq!(judged(&[(900_000, "odd"), (20, "a"), (-20, "b")]).state, Verdict::Ok);
-        assert_eq!(judged(&[(31_000, "a")]).state, Verdict::Warning);
+        assert_eq!(judged(&[(900_000, "odd"), (20, "a"), (-20, "b")]).state, CheckState::Ok);
+        assert_eq!(judged(&[(31_000, "a")]).state, CheckState::Warning);
         let behind = judged(&[(-400_000, "a")]);
         assert_eq!(
             (behind.state, &*behind.finding),
-            (Verdict::Problem, "it is 400 s behind the clock of a")
+            (CheckState::Problem, "it is 400 s behind the clock of a")
         );
-        assert_eq!(judged(&[]).state, Verdict::Unknown);
-        assert_eq!(clock(&leaf, SystemTime::UNIX_EPOCH, Vec::new()).state, Verdict::Problem);
+        assert_eq!(judged(&[]).state, CheckState::Unknown);
+        assert_eq!(clock(&leaf, SystemTime::UNIX_EPOCH, Vec::new()).state, CheckState::Problem);
     }
 
     #[test]
     fn reports_a_full_or_unwritable_disk() {
         let dir = tempfile::tempdir().unwrap();
         let states = [2 << 30, 100 << 20, 1 << 20].map(|free| free_space(dir.path(), free).state);
-        assert_eq!(states, [Verdict::Ok, Verdict::Warning, Verdict::Problem]);
+        assert_eq!(states, [CheckState::Ok, CheckState::Warning, CheckState::Problem]);
         assert!(disk(&dir.path().join("gone")).finding.contains("cannot write"));
     }
 }

@@ -21,8 +21,7 @@ use crate::status::Status;
 /// The result of a check.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, JsonSchema)]
 #[serde(rename = "Verdict", rename_all = "lowercase")]
-// RENAME: CheckState
-pub enum Verdict {
+pub enum CheckState {
     Ok,
     /// The check could not run, because of a problem that another check reports.
     Unknown,
@@ -36,7 +35,7 @@ pub enum Verdict {
 pub struct Check {
     /// `node`, `config`, `certificate`, `clock`, `ports`, `webcache`, `hubs`, `database` or `disk`.
     pub check: &'static str,
-    pub state: Verdict,
+    pub state: CheckState,
     pub finding: String,
     pub remedy: Option<String>,
 }
@@ -51,29 +50,28 @@ pub struct Diagnosis {
 
 impl Check {
     fn ok(check: &'static str, finding: impl ToString) -> Self {
-        Self { check, state: Verdict::Ok, finding: finding.to_string(), remedy: None }
+        Self { check, state: CheckState::Ok, finding: finding.to_string(), remedy: None }
     }
 
     fn unknown(check: &'static str, finding: &str) -> Self {
-        Self { state: Verdict::Unknown, ..Self::ok(check, finding) }
+        Self { state: CheckState::Unknown, ..Self::ok(check, finding) }
     }
 
     fn warning(check: &'static str, finding: impl ToString, remedy: impl ToString) -> Self {
         Self {
-            state: Verdict::Warning,
+            state: CheckState::Warning,
             remedy: Some(remedy.to_string()),
             ..Self::ok(check, finding)
         }
     }
 
     fn problem(check: &'static str, finding: impl ToString, remedy: impl ToString) -> Self {
-        Self { state: Verdict::Problem, ..Self::warning(check, finding, remedy) }
+        Self { state: CheckState::Problem, ..Self::warning(check, finding, remedy) }
     }
 }
 
 /// Whether the node of a home runs, and what it reports.
-// RENAME: NodeState
-pub enum Pulse {
+pub enum NodeState {
     Down,
     /// A process holds the home's lock, but its API fails for this reason.
     Unresponsive(String),
@@ -81,24 +79,24 @@ pub enum Pulse {
 }
 
 /// Checks the home in `dir`, as `axep run` with `overrides` would find it.
-// RENAME: diagnose
-pub async fn examine(
+pub async fn diagnose(
     dir: &Path,
     overrides: &[Setting],
-    node_state: &Pulse,
+    node_state: &NodeState,
 ) -> Result<Diagnosis, Error> {
-    let (config, identity) = (config_file::load(&dir.join(CONFIG), overrides), Identity::load(dir));
+    let config = config_file::load(&dir.join(CONFIG), overrides);
+    let identity = Identity::load(dir);
     let identity = identity.and_then(|own| own.trust().load_revocations(dir).map(|()| own));
     let mut checks = vec![match node_state {
-        Pulse::Up(status, _) if status.hubs.is_empty() && status.reachable_hubs.is_none() => {
+        NodeState::Up(status, _) if status.hubs.is_empty() && status.reachable_hubs.is_none() => {
             Check::warning("node", "it runs, but no hub is linked", "see `hubs` below, and its log")
         }
-        Pulse::Up(..) => Check::ok("node", "it is running"),
-        Pulse::Down => {
+        NodeState::Up(..) => Check::ok("node", "it is running"),
+        NodeState::Down => {
             let start = format!("start it with `axep --home {} run`", dir.display());
             Check::warning("node", "it is not running", start)
         }
-        Pulse::Unresponsive(cause) => Check::problem(
+        NodeState::Unresponsive(cause) => Check::problem(
             "node",
             format!("it does not answer: {cause}"),
             "see its log, and restart it",
@@ -115,7 +113,7 @@ pub async fn examine(
             Check::problem("certificate", error, remedy)
         }
     });
-    if let (Ok(config), Pulse::Down) = (&config, node_state) {
+    if let (Ok(config), NodeState::Down) = (&config, node_state) {
         checks.extend(machine::free_ports(dir, config));
     }
     match (&config, &identity) {
@@ -133,5 +131,5 @@ pub async fn examine(
         checks.push(database::server(dir, &config.database).await);
     }
     checks.push(machine::disk(dir));
-    Ok(Diagnosis { healthy: checks.iter().all(|check| check.state != Verdict::Problem), checks })
+    Ok(Diagnosis { healthy: checks.iter().all(|check| check.state != CheckState::Problem), checks })
 }

@@ -7,16 +7,16 @@ use std::time::SystemTime;
 
 use axep_certs::{Identity, Role};
 use axep_core::tasks::Tasks;
-use axep_net::link::{LinkError, Ports, Proxy, Tcp, dialable, port_of};
+use axep_net::link::{LinkError, MemberSockets, Proxy, TcpEndpoint, dialable, port_of};
 use axep_proto::messages::Refusal;
 use axep_webcache::Client;
 use futures_util::future::join_all;
 
-use super::{Check, Pulse, Verdict, machine};
+use super::{Check, CheckState, NodeState, machine};
 use crate::error::Error;
 use crate::home::config::Config;
 use crate::listener::accept;
-use crate::overlay::{OverlayError, Visit, Visitor, listed_address};
+use crate::overlay::{ConnectionReport, ConnectionTester, OverlayError, listed_address};
 
 /// The limit on hubs that are tried. Those that are linked or configured come first.
 const MAX_HUBS_TRIED: usize = 8;
@@ -24,27 +24,28 @@ const MAX_HUBS_TRIED: usize = 8;
 struct NetworkChecks<'a> {
     config: &'a Config,
     identity: &'a Identity,
-    node_state: &'a Pulse,
+    node_state: &'a NodeState,
     listen: SocketAddr,
-    visitor: Visitor,
+    visitor: ConnectionTester,
 }
 
 pub async fn examine(
     dir: &Path,
     config: &Config,
     identity: &Identity,
-    node_state: &Pulse,
+    node_state: &NodeState,
 ) -> Result<Vec<Check>, Error> {
     let listen = match node_state {
-        Pulse::Up(status, _) => status.listen,
+        NodeState::Up(status, _) => status.listen,
         _ => machine::next_listen(dir, config),
     };
     // Binding the node's own address, if possible, makes QUIC take the same route as the node does.
-    let ports = Ports::bind((listen.ip(), 0).into());
-    let ports = ports.or_else(|_| Ports::bind((Ipv6Addr::UNSPECIFIED, 0).into()));
+    let ports = MemberSockets::bind((listen.ip(), 0).into());
+    let ports = ports.or_else(|_| MemberSockets::bind((Ipv6Addr::UNSPECIFIED, 0).into()));
     let visitor = ports.and_then(|ports| {
-        let tcp = Tcp::new(identity, false)?.through(config.connectivity.proxy(Some(listen)));
-        Visitor::new(identity, ports.udp, tcp)
+        let tcp =
+            TcpEndpoint::new(identity, false)?.with_proxy(config.connectivity.proxy(Some(listen)));
+        ConnectionTester::new(identity, ports.udp, tcp)
     });
     let visitor =
         visitor.map_err(|error| Error::failed(format!("cannot open a socket: {error}")))?;
@@ -76,9 +77,9 @@ pub async fn examine(
 
 /// Turns problems into warnings if at least one of the alternatives works.
 fn downgrade_if_any_works(checks: &mut [Check]) {
-    if checks.iter().any(|check| matches!(check.state, Verdict::Ok | Verdict::Warning)) {
-        let failed = checks.iter_mut().filter(|check| check.state == Verdict::Problem);
-        failed.for_each(|check| check.state = Verdict::Warning);
+    if checks.iter().any(|check| matches!(check.state, CheckState::Ok | CheckState::Warning)) {
+        let failed = checks.iter_mut().filter(|check| check.state == CheckState::Problem);
+        failed.for_each(|check| check.state = CheckState::Warning);
     }
 }
 
@@ -88,10 +89,11 @@ impl NetworkChecks<'_> {
         let proxy = self.visitor.tcp.proxy();
         let client =
             Client::through(self.identity, proxy.map(Proxy::for_http)).map_err(Error::failed)?;
-        let serves = self.config.serve_webcache && matches!(self.node_state, Pulse::Up(..));
+        let serves = self.config.serve_webcache && matches!(self.node_state, NodeState::Up(..));
         let own = serves.then(|| format!("https://{}/gwc", dialable(&self.listen.to_string())));
         let urls: Vec<_> = own.iter().chain(&self.config.webcaches).collect();
-        let (mut checks, mut listed) = (Vec::new(), Vec::new());
+        let mut checks = Vec::new();
+        let mut listed = Vec::new();
         for (url, listing) in
             urls.iter().zip(join_all(urls.iter().map(|url| client.hubs(url))).await)
         {
@@ -122,7 +124,7 @@ impl NetworkChecks<'_> {
     }
 
     fn hubs_to_try(&self, listed: Vec<String>) -> Vec<String> {
-        let links = if let Pulse::Up(_, links) = self.node_state { &links[..] } else { &[] };
+        let links = if let NodeState::Up(_, links) = self.node_state { &links[..] } else { &[] };
         let linked = links.iter().filter(|link| link.role == Role::Hub && link.outgoing);
         let all = linked.map(|link| link.address.clone()).chain(self.config.hubs.clone());
         let mut seen = HashSet::new();
@@ -132,8 +134,9 @@ impl NetworkChecks<'_> {
             .collect()
     }
 
-    async fn try_hub(&self, address: &str) -> (Check, Option<Visit>) {
-        let (visitor, proxied) = (&self.visitor, self.visitor.tcp.is_proxied(address));
+    async fn try_hub(&self, address: &str) -> (Check, Option<ConnectionReport>) {
+        let visitor = &self.visitor;
+        let proxied = self.visitor.tcp.is_proxied(address);
         let quic = async {
             if proxied || self.config.connectivity.tcp_only {
                 None
@@ -141,7 +144,8 @@ impl NetworkChecks<'_> {
                 Some(visitor.by_quic(address).await)
             }
         };
-        let answers = |hub: &Visit, how: &str| format!("{} answers at {address} {how}", hub.name);
+        let answers =
+            |hub: &ConnectionReport, how: &str| format!("{} answers at {address} {how}", hub.name);
         let (check, hub) = match tokio::join!(visitor.by_tcp(address), quic) {
             (Ok(hub), None) => {
                 let how = if proxied { "through the proxy" } else { "over TCP" };
@@ -184,17 +188,18 @@ impl NetworkChecks<'_> {
 
     /// Asks a hub to connect to the members' port. If the node is down, the doctor listens there
     /// itself.
-    async fn reachable(&self, hubs: &[(&String, &Visit)]) -> Check {
+    async fn reachable(&self, hubs: &[(&String, &ConnectionReport)]) -> Check {
         let unknown = |why| Check::unknown("ports", &format!("whether others can dial in: {why}"));
         let Some((address, hub)) = hubs.iter().find(|(at, _)| !self.visitor.tcp.is_proxied(at))
         else {
             return unknown("no other hub has answered without a proxy".to_owned());
         };
         let responder = Tasks::default();
-        if matches!(self.node_state, Pulse::Down) {
-            let bound = Ports::bind(self.listen).and_then(|ports| ports.tcp.try_into());
+        if matches!(self.node_state, NodeState::Down) {
+            let bound = MemberSockets::bind(self.listen).and_then(|ports| ports.tcp.try_into());
             let Ok(listener) = bound else { return unknown("the port is not free".to_owned()) };
-            let (tcp, tasks) = (self.visitor.tcp.clone(), responder.clone());
+            let tcp = self.visitor.tcp.clone();
+            let tasks = responder.clone();
             let answer = move |stream, _| {
                 let tcp = tcp.clone();
                 async move { drop(tcp.accept(stream).await) }

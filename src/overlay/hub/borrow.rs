@@ -12,7 +12,7 @@ use axep_proto::hub::{BorrowAction, BorrowKind, Borrower, swarm_key};
 use axep_proto::messages::{LogBatch, PeersRequest, Refusal};
 use axep_proto::routing::Recipients;
 use axep_proto::summary::Probe;
-use axep_store::Offered;
+use axep_store::ContentFilter;
 use bytes::Bytes;
 use tokio::time::sleep_until;
 
@@ -42,7 +42,9 @@ impl Hub {
 
     async fn has_record_of(&self, info_hash: InfoHash) -> Result<bool, Refusal> {
         let store = &self.parts.store;
-        let known = store.insist(|| store.offered(Offered::Current, Some(info_hash))).await;
+        let known = store
+            .retry(|| store.records_with_content(ContentFilter::Current, Some(info_hash)))
+            .await;
         Ok(!known.map_err(Refusal::failed)?.is_empty())
     }
 
@@ -80,7 +82,7 @@ impl Hub {
         let offered = self
             .parts
             .store
-            .offered(Offered::Current, Some(info_hash))
+            .records_with_content(ContentFilter::Current, Some(info_hash))
             .await
             .map_err(Refusal::failed)?;
         let own = offered.into_iter().find(|signed| *signed.record.member == *self.parts.name);

@@ -14,7 +14,7 @@ use axep_proto::messages::{
 };
 use axep_proto::routing::{Recipients, RoutedQuery};
 use axep_proto::summary::Probe;
-use axep_proto::survey::{Attendee, WhoRequest};
+use axep_proto::survey::{MemberDetails, WhoRequest};
 use axep_proto::tracker::SwarmPeer;
 use bytes::Bytes;
 use rand::seq::SliceRandom;
@@ -107,9 +107,10 @@ impl Hub {
         &self,
         info_hash: InfoHash,
     ) -> Result<Vec<SwarmPeer>, Refusal> {
-        let (function, requester) = (Function::PEERS, &Name::from(INTERNAL_REQUESTER));
-        let (body, timeout) =
-            (cbor::encode(&PeersRequest { info_hash }), self.parts.settings.request_timeout);
+        let function = Function::PEERS;
+        let requester = &Name::from(INTERNAL_REQUESTER);
+        let body = cbor::encode(&PeersRequest { info_hash });
+        let timeout = self.parts.settings.request_timeout;
         Ok(self.gather_peers(MemberRequest { function, requester, body, timeout }).await?.members)
     }
 
@@ -154,7 +155,8 @@ impl Hub {
         let matching_hubs = self.router.with(|router, _| router.count_matching(&probe));
         let hits_per_hub = limit.min((HITS_IN_FLIGHT / matching_hubs.max(1)).max(MIN_HITS_PER_HUB));
         let body = cbor::encode(&SearchRequest { limit: hits_per_hub, ..request });
-        let (mut merge, mut superseded_by) = (SearchMerge::new(limit), HashMap::new());
+        let mut merge = SearchMerge::new(limit);
+        let mut superseded_by = HashMap::new();
         let incoming = MemberRequest { timeout, body, ..incoming };
         let coverage =
             self.collect_responses(incoming, Recipients::Matching(probe), |hub, page| {
@@ -189,7 +191,8 @@ impl Hub {
     ) -> Result<MemberList<SwarmPeer>, Refusal> {
         let PeersRequest { info_hash } = read_request(&incoming.body)?;
         let recipients = Recipients::Matching(Probe::key(swarm_key(&info_hash)));
-        let (mut peers, mut empty) = (BTreeMap::new(), Vec::new());
+        let mut peers = BTreeMap::new();
+        let mut empty = Vec::new();
         let coverage =
             self.collect_responses(incoming, recipients, |hub, response: MemberList<SwarmPeer>| {
                 if response.members.is_empty() {
@@ -219,11 +222,13 @@ impl Hub {
     async fn gather_details(
         &self,
         incoming: MemberRequest<'_>,
-    ) -> Result<MemberList<Attendee>, Refusal> {
-        let (requester, mut merge) = (incoming.requester, WhoMerge::default());
+    ) -> Result<MemberList<MemberDetails>, Refusal> {
+        let requester = incoming.requester;
+        let mut merge = WhoMerge::default();
         let incoming =
             MemberRequest { body: cbor::encode(&WhoRequest { detail: true }), ..incoming };
-        let each = |hub: &Name, response: MemberList<Attendee>| merge.add(hub, response.members);
+        let each =
+            |hub: &Name, response: MemberList<MemberDetails>| merge.add(hub, response.members);
         let coverage = self.collect_responses(incoming, Recipients::All, each).await?;
         let only_of = (*requester != self.parts.name).then_some(&**requester);
         Ok(MemberList { members: merge.finish(only_of), coverage })

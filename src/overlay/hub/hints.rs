@@ -59,7 +59,8 @@ impl Hub {
 
     pub(super) async fn watch_own(self: Arc<Self>) {
         let hints = &self.parts.hints;
-        let (mut interests, mut announced) = (hints.interests.subscribe(), Interests::default());
+        let mut interests = hints.interests.subscribe();
+        let mut announced = Interests::default();
         loop {
             let now = interests.borrow_and_update().clone();
             self.watch(&self.parts.name, now.clone()).await;
@@ -87,8 +88,8 @@ impl Hub {
     fn growth(&self, seen: &mut HashMap<Name, Arc<Holdings>>) -> LogGrowth {
         let (now, replaced_filters) =
             self.router.with(|router, _| (router.holdings(), router.replaced_filters()));
-        let (mut growth, nothing) =
-            (LogGrowth { replaced_filters, ..LogGrowth::default() }, Arc::default());
+        let mut growth = LogGrowth { replaced_filters, ..LogGrowth::default() };
+        let nothing = Arc::default();
         for (hub, holdings) in &now {
             let before = seen.get(hub).unwrap_or(&nothing);
             if Arc::ptr_eq(before, holdings) {

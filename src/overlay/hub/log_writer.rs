@@ -14,7 +14,7 @@ use axep_proto::hub::{BatchOrigin, BatchPlan, BorrowKind, EndReason, publisher_k
 use axep_proto::messages::{
     LeaseTerms, LogBatch, MAX_BATCH_BYTES, MAX_BATCH_ENTRIES, Refusal, read_request,
 };
-use axep_store::{Append, Keeping};
+use axep_store::{LogAppend, LogOrigin};
 use bytes::Bytes;
 use tokio::sync::{mpsc, oneshot};
 use tracing::{Instrument, info_span};
@@ -212,10 +212,10 @@ impl Hub {
             BatchPlan::Ignore => return Ok(None),
         };
         self.mark_restricted(batch.log, &batch.entries);
-        let append = Append {
+        let append = LogAppend {
             member,
             log: batch.log,
-            keeping: Keeping::Leased(lease_id),
+            origin: LogOrigin::Leased(lease_id),
             after: batch.after,
             entries: &batch.entries,
             quota: self.parts.settings.records_per_leaf,
@@ -251,10 +251,10 @@ impl Hub {
             let held = store.newest(lender, &axoids).await.map_err(Refusal::failed)?;
             entries.retain(|(_, signed)| held.contains_key(&signed.record.axoid));
         }
-        let append = Append {
+        let append = LogAppend {
             member: lender,
             log,
-            keeping: Keeping::Borrowed { as_of },
+            origin: LogOrigin::Borrowed { as_of },
             after: u64::MAX,
             entries: &entries,
             quota: self.parts.settings.records_per_leaf,

@@ -34,7 +34,7 @@ use axep_proto::routing::{Recipients, RoutedQuery};
 use axep_proto::token_bucket::TokenBucket;
 use axep_proto::tracker::{LocalSwarms, Traffic};
 use axep_store::Store;
-use axep_store::collection::Searchable;
+use axep_store::collection::IndexedCollection;
 use bytes::Bytes;
 use hashlink::LruCache;
 use router::{QueryEvent, RouterDriver};
@@ -43,7 +43,7 @@ use tokio::sync::{Semaphore, mpsc, watch};
 use super::hints::Hints;
 use super::links::Links;
 use super::topology::Topology;
-use super::{Overlay, OverlayError, Settings};
+use super::{Overlay, OverlayError, OverlaySettings};
 
 /// How many members' rates are remembered. One that is evicted has been idle for a long time.
 const MAX_RATE_LIMITED_MEMBERS: usize = 16_384;
@@ -51,11 +51,11 @@ const MAX_RATE_LIMITED_MEMBERS: usize = 16_384;
 /// What a hub shares with the rest of its node.
 pub struct HubParts {
     pub name: Name,
-    pub settings: Settings,
+    pub settings: OverlaySettings,
     pub links: Arc<Links>,
     pub topology: Arc<Topology>,
     pub store: Store,
-    pub published: Searchable,
+    pub published: IndexedCollection,
     pub verifier: Verifier,
     pub own_log: watch::Receiver<Log>,
     pub swarms: watch::Receiver<LocalSwarms>,

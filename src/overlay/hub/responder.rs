@@ -7,7 +7,7 @@ use std::time::Instant;
 use axep_certs::Role;
 use axep_core::cbor;
 use axep_core::frame::Function;
-use axep_core::object::{Bundle, Sealed};
+use axep_core::object::{Bundle, SealedRecord};
 use axep_core::query::Rank;
 use axep_core::tasks::lock;
 use axep_net::link::dialable;
@@ -16,12 +16,12 @@ use axep_proto::hub::MAX_NAMES_PER_HIT;
 use axep_proto::log::Log;
 use axep_proto::messages::{
     BATCH_BYTES, CatchUpRequest, Coverage, HistoryRequest, HistoryResponse, HitInfo, LogBatch,
-    MAX_BATCH_ENTRIES, MAX_HISTORY, MemberList, PAGE_BYTES, Participant, PeersRequest, Reach,
+    LogExtent, MAX_BATCH_ENTRIES, MAX_HISTORY, MemberList, PAGE_BYTES, Participant, PeersRequest,
     Refusal, SearchRequest, SearchResponse, read_request,
 };
 use axep_proto::survey::WhoRequest;
 use axep_proto::tracker::{MAX_HUBS_OF_PEER, SwarmPeer};
-use axep_store::{Stretch, is_full};
+use axep_store::{LogRange, is_page_full};
 use bytes::Bytes;
 use tokio::sync::{Semaphore, mpsc};
 use tracing::{Instrument, info_span};
@@ -106,12 +106,12 @@ impl Hub {
         &self,
         requester: &str,
         rank: Rank,
-        sealed: &Sealed,
+        sealed: &SealedRecord,
         indexed: &Holdings,
     ) -> HitInfo {
         let mut info =
             HitInfo { rank, seeds: BTreeSet::new(), hubs: BTreeSet::new(), holding: None };
-        let Ok(record) = sealed.peek() else { return info };
+        let Ok(record) = sealed.decode_unverified() else { return info };
         let lease = lock(&self.leases).get(&record.member).copied();
         // A leaf that is linked keeps this hub up to date itself.
         let offline = lease.filter(|lease| {
@@ -137,22 +137,23 @@ impl Hub {
         let whole = log.position.seq;
         let stretch = match after {
             Some(cursor) if whole > 0 => {
-                Stretch::After(if cursor.log == log.id { cursor.seq } else { 0 })
+                LogRange::After(if cursor.log == log.id { cursor.seq } else { 0 })
             }
-            _ => Stretch::Latest { before },
+            _ => LogRange::Latest { before },
         };
-        let stretch = above.map_or(stretch, |mark| Stretch::AfterMark { mark, all: whole == 0 });
+        let stretch = above.map_or(stretch, |mark| LogRange::AfterMark { mark, all: whole == 0 });
         // The log's true length would reveal entries that the requester may not see.
         let store = &self.parts.store;
         let shown = store.last_visible(&member, whole, requester).await.map_err(Refusal::failed)?;
-        let entries = store.entries(requester, &member, axoid, stretch, MAX_HISTORY, PAGE_BYTES);
+        let entries =
+            store.visible_entries(requester, &member, axoid, stretch, MAX_HISTORY, PAGE_BYTES);
         let mut entries = entries.await.map_err(Refusal::failed)?;
-        let more = whole > 0 && above.is_none() && is_full(&entries, MAX_HISTORY, PAGE_BYTES);
+        let more = whole > 0 && above.is_none() && is_page_full(&entries, MAX_HISTORY, PAGE_BYTES);
         // Without the rest of the log, an entry's sequence number cannot serve as a cursor.
         if whole == 0 {
             entries.iter_mut().for_each(|(seq, _)| *seq = 0);
         }
-        let reach = Reach { log: log.id, whole: shown, last: shown.max(log.ended_at) };
+        let reach = LogExtent { log: log.id, whole: shown, last: shown.max(log.ended_at) };
         Ok(HistoryResponse { records: Bundle(entries), reach, more, coverage: Coverage::default() })
     }
 

@@ -53,13 +53,14 @@ impl RestrictedKeys {
 impl Hub {
     /// Adds the keys of restricted entries. Call it before they are appended to the log `id`.
     pub fn mark_restricted(&self, id: u64, entries: &[(u64, SignedRecord)]) {
-        let (mut restricted_keys, mut keys) = (lock(&self.restricted_keys), Vec::new());
+        let mut restricted_keys = lock(&self.restricted_keys);
+        let mut keys = Vec::new();
         let room = MAX_KEYS - restricted_keys.keys().len();
         for (seq, SignedRecord { record, .. }) in entries {
             let fits = keys.len() + record.to.len() + 1 + MARKERS.len() <= room;
             if fits && !record.to.is_empty() {
-                let (log, readers) =
-                    (log_key(&record.member, id), record.to.iter().chain([&record.member]));
+                let log = log_key(&record.member, id);
+                let readers = record.to.iter().chain([&record.member]);
                 let names = readers.map(String::as_str).chain(MARKERS);
                 keys.extend(names.map(|name| entry_key(log, *seq, name)));
             }

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant, SystemTime};
 
 use axep_certs::{Member, Role};
-use axep_core::frame::{Frame, Function, Kind};
+use axep_core::frame::{Frame, FrameKind, Function};
 use axep_core::quota::Quota;
 use axep_core::tasks::{blocking, lock};
 use axep_proto::Name;
@@ -17,7 +17,7 @@ use bytes::Bytes;
 use rand::seq::IteratorRandom;
 use tokio::sync::mpsc;
 
-use crate::overlay::Settings;
+use crate::overlay::OverlaySettings;
 use crate::overlay::links::Links;
 use crate::overlay::topology::MeshRouter;
 
@@ -67,7 +67,7 @@ impl RouterDriver {
     /// A router without links, and the queue of the requests that it will receive.
     pub fn new(
         member: &Member,
-        settings: &Settings,
+        settings: &OverlaySettings,
         links: Arc<Links>,
     ) -> (Self, mpsc::Receiver<QueuedRequest>) {
         // Adverts are numbered from the clock, so that they supersede those of an earlier run.
@@ -147,8 +147,8 @@ impl RouterDriver {
     fn send(&self, to: &Name, frame: Frame) {
         let Some(link) = self.links.link_to(to) else { return };
         // A response may be dropped on a congested link, because its query will be sent again.
-        let may_drop = frame.kind == Kind::Response && frame.function != Function::SUMMARY;
-        if !(may_drop && link.is_crowded()) {
+        let may_drop = frame.kind == FrameKind::Response && frame.function != Function::SUMMARY;
+        if !(may_drop && link.is_congested()) {
             link.send(frame);
         }
     }
@@ -156,10 +156,10 @@ impl RouterDriver {
     /// Queues a request, and returns whether there was room for it.
     fn enqueue(&self, handle: RequestHandle, body: Bytes) -> bool {
         let bytes = body.len().max(MIN_BYTES_PER_REQUEST);
-        let Some(share) = self.request_bytes.take(handle.requester.clone(), bytes) else {
+        let Some(share) = self.request_bytes.try_acquire(handle.requester.clone(), bytes) else {
             return false;
         };
-        self.requests.try_send(QueuedRequest { handle, body: share.holding(body) }).is_ok()
+        self.requests.try_send(QueuedRequest { handle, body: share.attach_to(body) }).is_ok()
     }
 }
 

@@ -6,7 +6,7 @@ use axep_core::tasks::lock;
 use axep_proto::hub::swarm_key;
 use axep_proto::messages::Refusal;
 use axep_proto::tracker::{AnnouncedSwarms, Announcement};
-use axep_store::{AuditAction, AuditEvent, Downloads, Offered};
+use axep_store::{AuditAction, AuditEvent, ContentFilter, DownloadCounts};
 
 use super::Hub;
 
@@ -24,16 +24,17 @@ impl Hub {
         self.add_keys(keys);
         for hash in finished.map_err(Refusal::invalid)? {
             // Only what this hub has a record of is counted, which also bounds the counts.
-            let known = self.parts.store.offered(Offered::Current, Some(hash)).await;
+            let known =
+                self.parts.store.records_with_content(ContentFilter::Current, Some(hash)).await;
             if let Some(signed) = known.map_err(Refusal::failed)?.first() {
                 let me = &*self.parts.name;
-                if member != me && signed.record.is_for(me) {
+                if member != me && signed.record.is_visible_to(me) {
                     let event =
                         AuditEvent::new(AuditAction::Fetched, member, "as it has told this hub");
-                    self.parts.store.audit(event.about(&signed.record));
+                    self.parts.store.audit(event.for_record(&signed.record));
                 }
-                let one = Downloads { by_members: 1, by_outsiders: 0 };
-                self.parts.store.count_downloads(&hash, one).await.map_err(Refusal::failed)?;
+                let one = DownloadCounts { by_members: 1, by_outsiders: 0 };
+                self.parts.store.add_download_counts(&hash, one).await.map_err(Refusal::failed)?;
             }
         }
         Ok(())

@@ -7,14 +7,14 @@ use axep_certs::Role;
 use axep_core::tasks::lock;
 use axep_proto::hub::MAX_DETAILED_MEMBERS;
 use axep_proto::messages::Participant;
-use axep_proto::survey::{Attendee, LeaseInfo};
+use axep_proto::survey::{LeaseInfo, MemberDetails};
 
 use super::Hub;
 
 impl Hub {
-    pub(super) fn member_details(&self) -> Vec<Attendee> {
+    pub(super) fn member_details(&self) -> Vec<MemberDetails> {
         let now = Instant::now();
-        let without_details = |Participant { name, role, address, .. }| Attendee {
+        let without_details = |Participant { name, role, address, .. }| MemberDetails {
             name,
             role,
             address,
@@ -34,12 +34,16 @@ impl Hub {
                 }
                 _ => (Vec::new(), lock(&self.tracker).traffic(&member.name)),
             };
-            all.insert(member.name.clone(), Attendee { hubs, traffic: Some(traffic), ..member });
+            all.insert(
+                member.name.clone(),
+                MemberDetails { hubs, traffic: Some(traffic), ..member },
+            );
         }
         let leases = lock(&self.leases);
         let running = leases.iter().filter(|(_, lease)| lease.id.is_some());
         for (name, lease) in running.take(MAX_DETAILED_MEMBERS) {
-            let (role, address) = (Role::Leaf, String::new());
+            let role = Role::Leaf;
+            let address = String::new();
             let offline = || without_details(Participant::new(name.to_string(), role, address));
             all.entry(name.to_string()).or_insert_with(offline).leases.push(LeaseInfo {
                 hub: self.parts.name.to_string(),

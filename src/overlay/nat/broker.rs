@@ -7,7 +7,7 @@ use std::time::Instant;
 use axep_certs::Member;
 use axep_core::cbor;
 use axep_core::frame::Function;
-use axep_net::link::{Link, Stream};
+use axep_net::link::{Link, MemberStream};
 use axep_proto::messages::{CallBackRequest, CallRequest, Refusal, RelayRequest};
 
 use super::DIAL_TIMEOUT;
@@ -22,7 +22,7 @@ impl Overlay {
         caller: &str,
         address: SocketAddr,
     ) -> Result<SocketAddr, Refusal> {
-        match self.tcp.dial_meeting(&address.to_string()).await {
+        match self.tcp.dial_rendezvous(&address.to_string()).await {
             Ok(found) if found.member.name == caller => Ok(address),
             _ => Err(Refusal::failed(format!("{caller} does not answer at {address}"))),
         }
@@ -46,7 +46,7 @@ impl Overlay {
         &self,
         caller: &str,
         RelayRequest { member }: RelayRequest,
-    ) -> Result<(RelayPermit, Stream), Refusal> {
+    ) -> Result<(RelayPermit, MemberStream), Refusal> {
         let link = self.link_for_call(&member)?;
         let permit = self.nat.budget.permit(Instant::now(), caller)?;
         Ok((
@@ -60,7 +60,7 @@ impl Overlay {
         &self,
         link: &Link,
         caller: &str,
-    ) -> Result<(Member, Stream), OverlayError> {
+    ) -> Result<(Member, MemberStream), OverlayError> {
         let ticket = self.nat.tickets.issue(&link.member.name);
         let request =
             CallBackRequest { caller: caller.to_owned(), ticket: ticket.number(), address: None };

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use axep_core::cbor;
 use axep_core::frame::{Frame, Function};
-use axep_net::link::{Meeting, Scope, Transport};
+use axep_net::link::{AddressScope, Rendezvous, Transport};
 use axep_proto::messages::{CallAnswer, CallBackRequest, Refusal, read_request, refuse, reply};
 
 use crate::overlay::Overlay;
@@ -23,12 +23,12 @@ enum Locality {
 /// clouds serve credentials.
 fn locality(ip: IpAddr) -> Option<Locality> {
     let ip = ip.to_canonical();
-    match Scope::of(ip) {
+    match AddressScope::of(ip) {
         _ if ip.is_multicast() || ip == Ipv4Addr::BROADCAST => None,
         None => Some(Locality::Public),
-        Some(Scope::Private) => Some(Locality::Private),
-        Some(Scope::Loopback) => ip.is_loopback().then_some(Locality::ThisMachine),
-        Some(Scope::LinkLocal) => None,
+        Some(AddressScope::Private) => Some(Locality::Private),
+        Some(AddressScope::Loopback) => ip.is_loopback().then_some(Locality::ThisMachine),
+        Some(AddressScope::LinkLocal) => None,
     }
 }
 
@@ -45,7 +45,8 @@ impl Overlay {
             let busy = Refusal::new(Refusal::BUSY, "it is answering many calls already");
             return hub.link.send(frame.reply(refuse(busy)));
         };
-        let (overlay, hub) = (self.clone(), hub.clone());
+        let overlay = self.clone();
+        let hub = hub.clone();
         self.tasks.spawn(async move {
             let dialled = overlay.dial_back(&hub, &frame.payload).await;
             hub.link.send(frame.reply(reply(dialled.as_ref().map(drop).map_err(Clone::clone))));
@@ -56,7 +57,11 @@ impl Overlay {
         });
     }
 
-    async fn dial_back(&self, hub: &LinkPeer, body: &[u8]) -> Result<(Meeting, String), Refusal> {
+    async fn dial_back(
+        &self,
+        hub: &LinkPeer,
+        body: &[u8],
+    ) -> Result<(Rendezvous, String), Refusal> {
         let CallBackRequest { caller, ticket, address } = read_request(body)?;
         let forbidden = |why: &str| Err(Refusal::new(Refusal::FORBIDDEN, why));
         if !self.links.entry_of(&hub.link).is_some_and(|active| active.outgoing) {
@@ -75,7 +80,7 @@ impl Overlay {
         };
         // The hub is not told what is at an address, only that the member is not.
         let missed = || Refusal::failed(format!("it does not find that member at {address}"));
-        let dialled = self.tcp.dial_meeting(&address).await.ok();
+        let dialled = self.tcp.dial_rendezvous(&address).await.ok();
         let mut meeting =
             dialled.filter(|found| found.member.name == expected).ok_or_else(missed)?;
         let answer = cbor::encode(&CallAnswer { ticket });
@@ -85,11 +90,11 @@ impl Overlay {
     }
 
     /// Through a relay, the caller is whoever the inner handshake shows.
-    async fn serve_caller(&self, Meeting { member, stream, .. }: Meeting, caller: &str) {
+    async fn serve_caller(&self, Rendezvous { member, stream, .. }: Rendezvous, caller: &str) {
         let caller = if member.name == caller {
             Ok((member, stream))
         } else {
-            self.tcp.accept_within(stream).await
+            self.tcp.accept_relayed(stream).await
         };
         match caller {
             Ok(caller) => self.hand_over(caller).await,

@@ -6,7 +6,7 @@ use axep_certs::Member;
 use axep_core::cbor;
 use axep_core::frame::Function;
 use axep_core::tasks::lock;
-use axep_net::link::{LinkError, Meeting, Stream, Transport, port_of, with_fallback};
+use axep_net::link::{LinkError, MemberStream, Rendezvous, Transport, port_of, with_fallback};
 use axep_proto::messages::{CallRequest, RelayRequest};
 use axep_proto::tracker::{MAX_HUBS_OF_PEER, SwarmPeer};
 use bytes::Bytes;
@@ -33,17 +33,16 @@ pub enum Route {
 
 /// A stream by way of the hubs, or why there is none. The error is `None` if there was nothing to
 /// try.
-type IndirectResult = Result<((Member, Stream), Route), Option<OverlayError>>;
+type IndirectResult = Result<((Member, MemberStream), Route), Option<OverlayError>>;
 
 impl Overlay {
     /// Opens a stream to a member of a swarm, by the first route that works. `wants_relay` is asked
     /// before a relay is used, since that costs the hub bandwidth.
-    // RENAME: connect_to_peer
-    pub async fn reach(
+    pub async fn connect_to_peer(
         &self,
         peer: &SwarmPeer,
         wants_relay: impl FnOnce() -> bool,
-    ) -> Result<(Member, Stream), String> {
+    ) -> Result<(Member, MemberStream), String> {
         let SwarmPeer { name, address, .. } = peer;
         let known = lock(&self.nat.routes).get(name).copied();
         let known =
@@ -52,7 +51,7 @@ impl Overlay {
         let hubs = self.hubs_of(peer);
         let direct = async {
             let from = self.settings.quic_from;
-            let ((member, stream), over) = self.quic.far.dial(&self.tcp, address, from).await?;
+            let ((member, stream), over) = self.quic.swarms.dial(&self.tcp, address, from).await?;
             let route = if over == Transport::Quic { Route::Quic } else { Route::Direct };
             check_peer(name, &member.name).map(|()| ((member, stream), route))
         };
@@ -135,7 +134,7 @@ impl Overlay {
         port: u16,
         hub: &str,
         address: &str,
-    ) -> Result<(Member, Stream), OverlayError> {
+    ) -> Result<(Member, MemberStream), OverlayError> {
         let ticket = self.nat.tickets.issue(member);
         let call = CallRequest { member: member.to_owned(), port, ticket: ticket.number() };
         self.request_at_rendezvous(hub, address, Function::CALL, cbor::encode(&call)).await?;
@@ -158,10 +157,10 @@ impl Overlay {
         member: &str,
         hub: &str,
         address: &str,
-    ) -> Result<(Member, Stream), OverlayError> {
+    ) -> Result<(Member, MemberStream), OverlayError> {
         let request = cbor::encode(&RelayRequest { member: member.to_owned() });
         let meeting = self.request_at_rendezvous(hub, address, Function::RELAY, request).await?;
-        let inner = self.tcp.dial_within(meeting.stream).await;
+        let inner = self.tcp.dial_relayed(meeting.stream).await;
         let inner = inner
             .and_then(|(found, stream)| check_peer(member, &found.name).map(|()| (found, stream)));
         inner.map_err(OverlayError::link(member))
@@ -174,9 +173,9 @@ impl Overlay {
         address: &str,
         function: Function,
         request: Bytes,
-    ) -> Result<Meeting, OverlayError> {
+    ) -> Result<Rendezvous, OverlayError> {
         let asked = async {
-            let mut meeting = self.tcp.dial_meeting(address).await?;
+            let mut meeting = self.tcp.dial_rendezvous(address).await?;
             check_peer(hub, &meeting.member.name)?;
             Ok((meeting.request(function, request, DIAL_TIMEOUT * 2).await?, meeting))
         };

@@ -15,10 +15,10 @@ use std::time::{Duration, Instant};
 
 use axep_certs::Member;
 use axep_core::frame::Function;
-use axep_net::link::{LinkError, Meeting, Stream};
+use axep_net::link::{LinkError, MemberStream, Rendezvous};
 use axep_proto::messages::{CallAnswer, ProbeRequest, Refusal, read_request, refuse, reply};
 use hashlink::LruCache;
-pub use relay::RelayBudget;
+pub use relay::RelayLimits;
 use tokio::sync::{Semaphore, mpsc};
 
 use super::Overlay;
@@ -38,11 +38,11 @@ pub(super) struct NatState {
     budget: Arc<relay::RelayLimiter>,
     calls: Arc<Semaphore>,
     routes: Mutex<LruCache<String, (caller::Route, Instant)>>,
-    callers: OnceLock<mpsc::Sender<(Member, Stream)>>,
+    callers: OnceLock<mpsc::Sender<(Member, MemberStream)>>,
 }
 
 impl NatState {
-    pub fn new(budget: RelayBudget) -> Self {
+    pub fn new(budget: RelayLimits) -> Self {
         Self {
             tickets: tickets::CallTickets::default(),
             budget: Arc::new(relay::RelayLimiter::new(budget, Instant::now())),
@@ -56,14 +56,13 @@ impl NatState {
 impl Overlay {
     /// The BitTorrent streams that did not come through the TCP port, which are reverse connections
     /// and QUIC streams. Only the receiver from the first call gets any.
-    // RENAME: incoming_streams
-    pub fn callers(&self) -> mpsc::Receiver<(Member, Stream)> {
+    pub fn incoming_streams(&self) -> mpsc::Receiver<(Member, MemberStream)> {
         let (callers, called) = mpsc::channel(MAX_CONCURRENT_CALLS);
         self.nat.callers.get_or_init(|| callers);
         called
     }
 
-    pub(super) async fn hand_over(&self, caller: (Member, Stream)) {
+    pub(super) async fn hand_over(&self, caller: (Member, MemberStream)) {
         match self.nat.callers.get() {
             Some(callers) => drop(callers.send(caller).await),
             None => tracing::debug!("a stream arrived before the node was ready"),
@@ -76,8 +75,7 @@ impl Overlay {
     }
 
     /// Serves a rendezvous connection.
-    // RENAME: serve_rendezvous
-    pub async fn meet(&self, mut meeting: Meeting) -> Result<(), LinkError> {
+    pub async fn serve_rendezvous(&self, mut meeting: Rendezvous) -> Result<(), LinkError> {
         let request = meeting.receive().await?;
         let body = &request.payload;
         if request.function == Function::ANSWER {
@@ -85,7 +83,8 @@ impl Overlay {
                 read_request(body).map_err(|refusal| LinkError::Protocol(refusal.message))?;
             return self.nat.tickets.redeem(ticket, meeting.member, meeting.stream);
         }
-        let (caller, from) = (meeting.member.name.clone(), meeting.remote.ip().to_canonical());
+        let caller = meeting.member.name.clone();
+        let from = meeting.remote.ip().to_canonical();
         let mut relayed = None;
         let served = async {
             let forbidden = |why: &str| Refusal::new(Refusal::FORBIDDEN, why);

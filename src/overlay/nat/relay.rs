@@ -3,10 +3,10 @@
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use axep_bittorrent::swarm::Limiter;
-use axep_core::quota::{Quota, Share};
+use axep_bittorrent::swarm::RateLimiter;
+use axep_core::quota::{Quota, QuotaPermit};
 use axep_core::tasks::lock;
-use axep_net::link::Stream;
+use axep_net::link::MemberStream;
 use axep_proto::messages::Refusal;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{sleep_until, timeout};
@@ -21,8 +21,7 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(180);
 
 /// The `relay` keys of the configuration.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-// RENAME: RelayLimits
-pub struct RelayBudget {
+pub struct RelayLimits {
     /// The most streams at once. One member may use half of them.
     pub streams: usize,
     /// Bytes a second, for all streams and both directions together.
@@ -31,15 +30,15 @@ pub struct RelayBudget {
     pub per_day: Option<u64>,
 }
 
-impl Default for RelayBudget {
+impl Default for RelayLimits {
     fn default() -> Self {
         Self { streams: 64, rate: Some(8 << 20), per_day: None }
     }
 }
 
 pub struct RelayLimiter {
-    budget: RelayBudget,
-    limiter: Limiter,
+    budget: RelayLimits,
+    limiter: RateLimiter,
     /// The open streams, by the member that requested them.
     streams: Quota<String>,
     usage: Mutex<RelayUsage>,
@@ -54,7 +53,7 @@ struct RelayUsage {
 /// The right to one relayed stream.
 pub struct RelayPermit {
     relays: Arc<RelayLimiter>,
-    _stream: Share<String>,
+    _stream: QuotaPermit<String>,
 }
 
 impl RelayUsage {
@@ -68,10 +67,10 @@ impl RelayUsage {
 }
 
 impl RelayLimiter {
-    pub fn new(budget: RelayBudget, now: Instant) -> Self {
+    pub fn new(budget: RelayLimits, now: Instant) -> Self {
         let usage = Mutex::new(RelayUsage { day_began: now, today: 0, total: 0 });
         let streams = Quota::new(budget.streams, budget.streams.div_ceil(2));
-        Self { budget, limiter: Limiter::new(budget.rate, now), streams, usage }
+        Self { budget, limiter: RateLimiter::new(budget.rate, now), streams, usage }
     }
 
     pub fn total(&self) -> u64 {
@@ -79,13 +78,14 @@ impl RelayLimiter {
     }
 
     pub fn permit(self: &Arc<Self>, now: Instant, member: &str) -> Result<RelayPermit, Refusal> {
-        let (usage, most) = (&mut *lock(&self.usage), self.budget.streams);
+        let usage = &mut *lock(&self.usage);
+        let most = self.budget.streams;
         let busy = |why| Err(Refusal::new(Refusal::BUSY, why));
         if most == 0 {
             Err(Refusal::new(Refusal::FORBIDDEN, "it relays nothing (`relay.streams` is 0)"))
         } else if usage.is_spent(now, self.budget.per_day) {
             busy("it has relayed all that `relay.per_day` allows")
-        } else if let Some(stream) = self.streams.take(member.to_owned(), 1) {
+        } else if let Some(stream) = self.streams.try_acquire(member.to_owned(), 1) {
             Ok(RelayPermit { relays: self.clone(), _stream: stream })
         } else {
             busy("it relays as many streams as `relay.streams` allows")
@@ -106,9 +106,9 @@ impl RelayLimiter {
 impl RelayPermit {
     /// Copies bytes in both directions, until either side closes or idles or the daily limit is
     /// reached.
-    pub async fn relay(self, caller: Stream, callee: Stream) {
-        let ((from_caller, to_caller), (from_callee, to_callee)) =
-            (tokio::io::split(caller), tokio::io::split(callee));
+    pub async fn relay(self, caller: MemberStream, callee: MemberStream) {
+        let (from_caller, to_caller) = tokio::io::split(caller);
+        let (from_callee, to_callee) = tokio::io::split(callee);
         tokio::select! {
             _ = self.copy(from_caller, to_callee) => {}
             _ = self.copy(from_callee, to_caller) => {}
@@ -123,7 +123,8 @@ impl RelayPermit {
         let mut chunk = vec![0; CHUNK_BYTES];
         loop {
             let read = timeout(IDLE_TIMEOUT, from.read(&mut chunk)).await.ok()?;
-            let (length, now) = (read.ok().filter(|length| *length > 0)?, Instant::now());
+            let length = read.ok().filter(|length| *length > 0)?;
+            let now = Instant::now();
             let due = self.relays.spend(now, length)?;
             if due > now {
                 sleep_until(due.into()).await;
@@ -144,7 +145,7 @@ mod tests {
     #[test]
     fn one_member_gets_half_of_the_streams_and_a_dropped_permit_is_free_again() {
         let now = Instant::now();
-        let relays = Arc::new(RelayLimiter::new(RelayBudget { streams: 4, ..<_>::default() }, now));
+        let relays = Arc::new(RelayLimiter::new(RelayLimits { streams: 4, ..<_>::default() }, now));
         let mut permits = Vec::from_iter(
             ["a", "a", "a", "b", "c", "d"].map(|member| relays.permit(now, member).ok()),
         );
@@ -156,8 +157,9 @@ mod tests {
 
     #[test]
     fn bytes_move_at_the_rate_until_the_day_is_spent_and_again_on_the_next() {
-        let (now, second) = (Instant::now(), Duration::from_secs(1));
-        let budget = RelayBudget { streams: 1, rate: Some(1000), per_day: Some(3000) };
+        let now = Instant::now();
+        let second = Duration::from_secs(1);
+        let budget = RelayLimits { streams: 1, rate: Some(1000), per_day: Some(3000) };
         let relays = Arc::new(RelayLimiter::new(budget, now));
         assert_eq!(relays.spend(now, 1000), Some(now + second));
         assert_eq!(relays.spend(now, 2000), Some(now + second * 3));

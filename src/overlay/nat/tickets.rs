@@ -5,13 +5,13 @@ use std::sync::Mutex;
 
 use axep_certs::Member;
 use axep_core::tasks::lock;
-use axep_net::link::{LinkError, Stream};
+use axep_net::link::{LinkError, MemberStream};
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use super::DIAL_TIMEOUT;
 
-type Waiter = oneshot::Sender<(Member, Stream)>;
+type Waiter = oneshot::Sender<(Member, MemberStream)>;
 
 #[derive(Default)]
 pub struct CallTickets(Mutex<HashMap<(u64, String), Waiter>>);
@@ -20,17 +20,23 @@ pub struct CallTickets(Mutex<HashMap<(u64, String), Waiter>>);
 pub struct CallTicket<'a> {
     tickets: &'a CallTickets,
     key: (u64, String),
-    stream: oneshot::Receiver<(Member, Stream)>,
+    stream: oneshot::Receiver<(Member, MemberStream)>,
 }
 
 impl CallTickets {
     pub fn issue(&self, member: &str) -> CallTicket<'_> {
-        let (key, (sender, stream)) = ((rand::random(), member.to_owned()), oneshot::channel());
+        let key = (rand::random(), member.to_owned());
+        let (sender, stream) = oneshot::channel();
         lock(&self.0).insert(key.clone(), sender);
         CallTicket { tickets: self, key, stream }
     }
 
-    pub fn redeem(&self, number: u64, member: Member, stream: Stream) -> Result<(), LinkError> {
+    pub fn redeem(
+        &self,
+        number: u64,
+        member: Member,
+        stream: MemberStream,
+    ) -> Result<(), LinkError> {
         let waiting = lock(&self.0).remove(&(number, member.name.clone()));
         let taken = waiting.and_then(|waiting| waiting.send((member, stream)).ok());
         taken.ok_or_else(|| LinkError::Closed("the ticket is unknown or has expired".into()))
@@ -42,7 +48,7 @@ impl CallTicket<'_> {
         self.key.0
     }
 
-    pub async fn redeemed(mut self) -> Result<(Member, Stream), LinkError> {
+    pub async fn redeemed(mut self) -> Result<(Member, MemberStream), LinkError> {
         let stream = timeout(DIAL_TIMEOUT, &mut self.stream).await;
         stream.ok().and_then(Result::ok).ok_or(LinkError::Timeout)
     }
@@ -60,8 +66,9 @@ mod tests {
 
     #[tokio::test]
     async fn a_ticket_works_once_and_only_for_its_member() {
-        let (tickets, stream) = (CallTickets::default(), || Box::new(tokio::io::empty()));
-        let network = axep_core::fixture::Network::new();
+        let tickets = CallTickets::default();
+        let stream = || Box::new(tokio::io::empty());
+        let network = axep_core::fixture::TestNetwork::new();
         let member = |name| network.member(name, axep_certs::Role::Leaf).member().clone();
         let ticket = tickets.issue("studio");
         assert!(tickets.redeem(ticket.number(), member("rival"), stream()).is_err());

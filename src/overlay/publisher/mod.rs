@@ -10,7 +10,7 @@ use axep_core::object::SignedRecord;
 use axep_proto::Name;
 use axep_proto::log::Log;
 use axep_proto::uplink::Uplink;
-use axep_store::{Append, HeldContent, Keeping, Store, StoreError};
+use axep_store::{HeldContent, LogAppend, LogOrigin, Store, StoreError};
 use tokio::sync::watch;
 use tokio::time::timeout;
 
@@ -58,7 +58,7 @@ impl Outbox {
             sync_states: watch::Sender::default(),
 
             renamed: AtomicBool::new(false),
-            restored: watch::Sender::new(store.is_restored().await?),
+            restored: watch::Sender::new(store.needs_restore_sync().await?),
         })
     }
 }
@@ -76,10 +76,10 @@ impl Overlay {
         if let Some(hub) = self.as_hub() {
             hub.mark_restricted(id, &entries);
         }
-        let batch = Append {
+        let batch = LogAppend {
             member: &self.name,
             log: id,
-            keeping: Keeping::Own,
+            origin: LogOrigin::Own,
             after: position.seq,
             entries: &entries,
             quota: u64::MAX,
@@ -96,8 +96,7 @@ impl Overlay {
     }
 
     /// Waits until [`Self::log_may_lack_entries`] is false.
-    // RENAME: wait_for_complete_log
-    pub async fn log_is_whole(&self) {
+    pub async fn wait_for_complete_log(&self) {
         let _ = self.outbox.restored.subscribe().wait_for(|restored| !restored).await;
     }
 
@@ -120,7 +119,7 @@ impl Overlay {
 
     /// Notes that a restored log has all that the hubs hold of it, and lets them have it.
     pub async fn release_log(&self) -> Result<(), StoreError> {
-        self.store.note_recalled().await?;
+        self.store.finish_restore_sync().await?;
         self.outbox.restored.send_replace(false);
         Ok(())
     }
@@ -137,7 +136,8 @@ impl Overlay {
         let mut second_hub_until = None;
         while self.await_hub().await.is_ok() {
             let linked = self.hubs();
-            let (mut hubs, mut refusals) = (Vec::new(), Vec::new());
+            let mut hubs = Vec::new();
+            let mut refusals = Vec::new();
             for (hub, sync_state) in sync_states.borrow_and_update().iter() {
                 if sync_state.uplink.has(seq) {
                     hubs.push(hub.to_string());

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use axep_core::backoff::Backoff;
 use axep_core::cbor;
 use axep_core::frame::Function;
-use axep_core::object::{Bundle, Sealed};
+use axep_core::object::{Bundle, SealedRecord};
 use axep_net::link::{Link, LinkError};
 use axep_proto::Name;
 use axep_proto::log::{Log, Position};
@@ -37,10 +37,12 @@ impl Drop for SyncStateGuard<'_> {
 impl Overlay {
     /// Sends the log to a hub and renews the lease, until the link fails.
     pub(in crate::overlay) async fn send_log(&self, link: &Link) -> Result<Infallible, LinkError> {
-        self.log_is_whole().await;
+        self.wait_for_complete_log().await;
         let guard = SyncStateGuard { overlay: self, hub: Name::from(&*link.member.name) };
         let mut own_log = self.own_log.log.subscribe();
-        let (mut uplink, mut log_id, mut backoff) = (Uplink::default(), 0, Backoff::default());
+        let mut uplink = Uplink::default();
+        let mut log_id = 0;
+        let mut backoff = Backoff::default();
         loop {
             let log = *own_log.borrow_and_update();
             if std::mem::replace(&mut log_id, log.id) != log.id {
@@ -88,7 +90,7 @@ impl Overlay {
                 .send_modify(|all| drop(all.insert(guard.hub.clone(), sync_state)));
             if let Some(refusal) = refusal {
                 tracing::warn!("{refusal}");
-                let pause = backoff.fail(&mut rand::rng());
+                let pause = backoff.next_delay(&mut rand::rng());
                 tokio::time::sleep(pause).await;
             }
         }
@@ -134,7 +136,7 @@ impl Overlay {
     async fn log_contains(&self, Position { seq, mark }: Position) -> Result<bool, StoreError> {
         let Some(before) = seq.checked_sub(1) else { return Ok(true) };
         let entries = self.store.log_entries(&self.name, before, 1, BATCH_BYTES).await?;
-        Ok(entries.first().is_some_and(|(at, sealed)| (*at, sealed.mark()) == (seq, mark)))
+        Ok(entries.first().is_some_and(|(at, sealed)| (*at, sealed.fingerprint()) == (seq, mark)))
     }
 
     /// Sends the next run of records, or of withdrawals, and gives the number of its last entry.
@@ -148,7 +150,7 @@ impl Overlay {
             self.store.log_entries(&self.name, after, MAX_BATCH_ENTRIES, BATCH_BYTES).await?;
         let missing = || StoreError::Damaged(format!("the log has no entry after {after}"));
         let withdraws = entries.first().ok_or_else(missing)?.1.is_withdrawal();
-        let same_kind = |(_, sealed): &&(u64, Sealed)| sealed.is_withdrawal() == withdraws;
+        let same_kind = |(_, sealed): &&(u64, SealedRecord)| sealed.is_withdrawal() == withdraws;
         entries.truncate(entries.iter().take_while(same_kind).count());
         let through = entries.last().map(|(seq, _)| *seq);
         let more = through < Some(log.position.seq);

@@ -7,7 +7,7 @@ use axep_certs::{Identity, Role};
 use axep_core::cbor;
 use axep_core::frame::Function;
 use axep_core::object::InfoHash;
-use axep_net::link::{Stream, http_client};
+use axep_net::link::{MemberStream, direct_http_builder};
 use axep_proto::messages::Hello;
 use bytes::{Buf, BufMut, Bytes};
 use quinn::crypto::rustls::QuicClientConfig;
@@ -20,7 +20,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-use super::TestNetwork;
+use super::Scenario;
 
 #[derive(Debug)]
 struct NoCertificate;
@@ -41,7 +41,7 @@ pub struct TestClient {
 }
 
 impl TestClient {
-    pub fn new(network: &TestNetwork, shown: Option<Identity>) -> Self {
+    pub fn new(network: &Scenario, shown: Option<Identity>) -> Self {
         Self { trust_anchor: network.member("nobody", Role::Consumer), shown }
     }
 
@@ -56,7 +56,7 @@ impl TestClient {
 
     /// The body of the answer to a GET, unless it is refused.
     pub async fn get(&self, alpn: &[u8], url: &str) -> Option<Bytes> {
-        let response = http_client(self.tls(alpn)).build().unwrap().get(url).send().await;
+        let response = direct_http_builder(self.tls(alpn)).build().unwrap().get(url).send().await;
         response.ok()?.error_for_status().ok()?.bytes().await.ok()
     }
 
@@ -68,13 +68,13 @@ impl TestClient {
         url: &str,
         body: Bytes,
     ) -> Option<(u16, Bytes)> {
-        let request = http_client(self.tls(alpn)).build().unwrap().request(method, url);
+        let request = direct_http_builder(self.tls(alpn)).build().unwrap().request(method, url);
         let response =
             request.header("content-type", "application/json").body(body).send().await.ok()?;
         Some((response.status().as_u16(), response.bytes().await.ok()?))
     }
 
-    async fn dial(&self, at: SocketAddr, alpn: &[u8]) -> Option<Stream> {
+    async fn dial(&self, at: SocketAddr, alpn: &[u8]) -> Option<MemberStream> {
         let stream = TcpStream::connect(at).await.unwrap();
         stream.set_nodelay(true).unwrap();
         let connector = TlsConnector::from(Arc::new(self.tls(alpn)));
@@ -136,7 +136,7 @@ pub enum Channel {
 
 /// A connection that carries frames.
 pub struct RawConnection {
-    stream: Stream,
+    stream: MemberStream,
     /// The port at which it says that it listens.
     own: quinn::Endpoint,
 }
@@ -151,7 +151,8 @@ impl RawConnection {
     /// The response to a request. For a function that has none, it is the message which shows that
     /// the node has acted: it wants the summary of an advert, hands a list on, or closes too.
     pub async fn ask(&mut self, function: Function, payload: Bytes) -> Option<Bytes> {
-        let (id, mut frame) = (rand::random(), Vec::new());
+        let id = rand::random();
+        let mut frame = Vec::new();
         [id, 0, function.0, 0].into_iter().for_each(|field| frame.put_u64(field));
         frame.put_u16(1);
         frame.put_u64(payload.len() as u64);

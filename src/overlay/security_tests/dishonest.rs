@@ -6,11 +6,11 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use axep_certs::{Identity, Role};
 use axep_core::cbor;
-use axep_core::fixture::{Network, version, withdrawal};
+use axep_core::fixture::{TestNetwork, signed_version, signed_withdrawal};
 use axep_core::frame::Function;
 use axep_core::object::{Bundle, Record, SignedRecord};
 use axep_core::query::{Order, Query, rank};
-use axep_net::link::{Handshake, Ports, Quic};
+use axep_net::link::{MemberSockets, QuicEndpoint, QuicHandshake};
 use axep_proto::messages::{
     Hello, HistoryResponse, HitInfo, Refusal, SearchResponse, refuse, reply,
 };
@@ -19,11 +19,11 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::super::{BareMember, Interests};
 use super::client::{Channel, TestClient};
-use super::{TestNetwork, fetch, only_for, wait};
-use crate::publishing::Draft;
-use crate::error::ErrorKind;
+use super::{Scenario, fetch, only_for, wait};
 use crate::downloads::Get;
+use crate::error::ErrorKind;
 use crate::node::Node;
+use crate::publishing::Draft;
 use crate::search::Search;
 
 /// Takes every link, and answers every search and HISTORY with the same records.
@@ -36,8 +36,9 @@ struct DishonestHub {
 
 impl DishonestHub {
     fn new(identity: &Identity, records: Vec<SignedRecord>) -> Self {
-        let ports = Ports::bind(([127, 0, 0, 1], 0).into()).unwrap();
-        let (address, quic) = (ports.address.to_string(), Quic::new(ports.udp, identity).unwrap());
+        let ports = MemberSockets::bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let address = ports.address.to_string();
+        let quic = QuicEndpoint::new(ports.udp, identity).unwrap();
         let asked = Arc::<AtomicUsize>::default();
         let count = asked.clone();
         let answer = move |function| {
@@ -57,7 +58,7 @@ impl DishonestHub {
             }
         };
         let serve = async move {
-            while let Some((_, Handshake::Link(handshake))) = quic.accept().await {
+            while let Some((_, QuicHandshake::Link(handshake))) = quic.accept().await {
                 let Ok(mut line) = handshake.await else { continue };
                 while let Ok(frame) = line.receive().await {
                     let _ = line.send(&frame.reply(answer(frame.function))).await;
@@ -75,9 +76,10 @@ async fn linked(node: Node) -> Node {
 
 #[tokio::test]
 async fn a_hub_that_alters_invents_or_misdirects_records_has_none_of_them_shown_and_is_named() {
-    let network = TestNetwork::new().await;
-    let (studio, hub) = (network.member("studio", Role::Leaf), network.member("liar", Role::Hub));
-    let genuine = version(&studio, "film", 1);
+    let network = Scenario::new().await;
+    let studio = network.member("studio", Role::Leaf);
+    let hub = network.member("liar", Role::Hub);
+    let genuine = signed_version(&studio, "film", 1);
     let later = |version| Record { version, ..genuine.record.clone() };
     let mut altered = genuine.clone();
     altered.sealed.body = cbor::encode(&later(2));
@@ -86,7 +88,7 @@ async fn a_hub_that_alters_invents_or_misdirects_records_has_none_of_them_shown_
     let lies = vec![
         altered,
         SignedRecord::sign(later(3), &hub).unwrap(),
-        SignedRecord::sign(later(4), &Network::new().member("studio", Role::Leaf)).unwrap(),
+        SignedRecord::sign(later(4), &TestNetwork::new().member("studio", Role::Leaf)).unwrap(),
         SignedRecord::sign(not_for_it, &studio).unwrap(),
         SignedRecord::sign(Record { withdrawn: true, ..later(1) }, &hub).unwrap(),
         genuine.clone(),
@@ -103,14 +105,16 @@ async fn a_hub_that_alters_invents_or_misdirects_records_has_none_of_them_shown_
 
 #[tokio::test]
 async fn a_replayed_version_passes_only_with_a_node_that_has_seen_no_later_one() {
-    let network = TestNetwork::new().await;
+    let network = Scenario::new().await;
     let studio = network.member("studio", Role::Leaf);
-    let liar =
-        DishonestHub::new(&network.member("liar", Role::Hub), vec![version(&studio, "film", 1)]);
-    let later = version(&studio, "film", 2);
+    let liar = DishonestHub::new(
+        &network.member("liar", Role::Hub),
+        vec![signed_version(&studio, "film", 1)],
+    );
+    let later = signed_version(&studio, "film", 2);
     std::fs::create_dir(network.home("buyer")).unwrap();
     let store = Store::open(&network.home("buyer").join("axep.db")).await.unwrap();
-    store.shelve(Collection::Inbox, &later, None).await.unwrap();
+    store.add_record(Collection::Inbox, &later, None).await.unwrap();
     store.close().await;
 
     let buyer = linked(network.leaf("buyer", &liar.address).await).await;
@@ -120,12 +124,13 @@ async fn a_replayed_version_passes_only_with_a_node_that_has_seen_no_later_one()
 
 #[tokio::test]
 async fn a_hub_takes_no_replayed_version_over_its_withdrawal_and_none_from_another_member() {
-    let network = TestNetwork::new().await;
+    let network = Scenario::new().await;
     let link =
         async |name| BareMember::link(network.member(name, Role::Leaf), &network.address()).await;
-    let (mut studio, mut rival) = (link("studio").await.unwrap(), link("rival").await.unwrap());
-    let film = version(&studio.identity, "film", 1);
-    for signed in [film.clone(), withdrawal(&studio.identity, "film", 1), film.clone()] {
+    let mut studio = link("studio").await.unwrap();
+    let mut rival = link("rival").await.unwrap();
+    let film = signed_version(&studio.identity, "film", 1);
+    for signed in [film.clone(), signed_withdrawal(&studio.identity, "film", 1), film.clone()] {
         studio.index(signed).await.unwrap();
     }
     assert!(rival.index(film).await.is_err());
@@ -138,8 +143,9 @@ async fn a_hub_takes_no_replayed_version_over_its_withdrawal_and_none_from_anoth
 
 #[tokio::test]
 async fn a_member_that_claims_anothers_axoid_neither_replaces_nor_withdraws_it() {
-    let network = TestNetwork::new().await;
-    let (hub, rival) = (&network.hub.node, network.leaf("rival", &network.address()).await);
+    let network = Scenario::new().await;
+    let hub = &network.hub.node;
+    let rival = network.leaf("rival", &network.address()).await;
     let id = network.publish(hub, "film", Draft::default()).await.axoid.to_string();
     let rival = linked(rival).await;
     for title in ["fake", "later fake"] {
@@ -155,9 +161,9 @@ async fn a_member_that_claims_anothers_axoid_neither_replaces_nor_withdraws_it()
 
 #[tokio::test]
 async fn a_record_that_names_anothers_restricted_swarm_opens_neither_tracker_nor_seeder() {
-    let network = TestNetwork::new().await;
-    let (hub, seeder) =
-        (&network.hub.node, linked(network.leaf("seeder", &network.address()).await).await);
+    let network = Scenario::new().await;
+    let hub = &network.hub.node;
+    let seeder = linked(network.leaf("seeder", &network.address()).await).await;
     let cut = network.publish(hub, "cut", only_for(&["seeder"])).await;
     assert_eq!(fetch(&seeder, Get::new(cut.axoid)).await.error, None);
     let store = Store::open(&network.home("acme").join("axep.db")).await.unwrap();
@@ -165,7 +171,7 @@ async fn a_record_that_names_anothers_restricted_swarm_opens_neither_tracker_nor
         store.newest("acme", &[cut.axoid]).await.unwrap()[&cut.axoid].record.content.clone();
 
     let identity = network.member("rival", Role::Leaf);
-    let bait = Record { content, ..version(&identity, "bait", 1).record };
+    let bait = Record { content, ..signed_version(&identity, "bait", 1).record };
     let mut rival = BareMember::link(identity.clone(), &network.address()).await.unwrap();
     rival.index(SignedRecord::sign(bait.clone(), &identity).unwrap()).await.unwrap();
     let error = fetch(&seeder, Get::new(bait.axoid)).await.error.unwrap();
@@ -188,9 +194,9 @@ async fn a_record_that_names_anothers_restricted_swarm_opens_neither_tracker_nor
 
 #[tokio::test]
 async fn a_dropped_member_is_shut_out_by_a_seeder_that_has_only_heard_of_it_also_after_a_restart() {
-    let network = TestNetwork::new().await;
-    let (hub, seeder) =
-        (&network.hub.node, linked(network.leaf("seeder", &network.address()).await).await);
+    let network = Scenario::new().await;
+    let hub = &network.hub.node;
+    let seeder = linked(network.leaf("seeder", &network.address()).await).await;
     let cut = network.publish(hub, "cut", only_for(&["seeder", "dropped", "kept"])).await;
     assert_eq!(fetch(&seeder, Get::new(cut.axoid)).await.error, None);
     let [dropped, kept, added] = ["dropped", "kept", "added"]
@@ -224,7 +230,7 @@ async fn a_dropped_member_is_shut_out_by_a_seeder_that_has_only_heard_of_it_also
 
 #[tokio::test]
 async fn a_leaf_that_answers_at_a_hubs_address_is_told_nothing() {
-    let network = TestNetwork::new().await;
+    let network = Scenario::new().await;
     let impostor = DishonestHub::new(&network.member("rival", Role::Leaf), Vec::new());
     let buyer = network.leaf("buyer", &network.address()).await;
     let refusal = buyer.connect(&impostor.address).await.unwrap_err().to_string();
@@ -235,12 +241,13 @@ async fn a_leaf_that_answers_at_a_hubs_address_is_told_nothing() {
 
 #[tokio::test]
 async fn a_member_that_watches_a_publisher_gets_no_hint_of_what_is_not_for_it() {
-    let network = TestNetwork::new().await;
+    let network = Scenario::new().await;
     let studio = linked(network.leaf("studio", &network.address()).await).await;
     let watch = async |name| {
         let link = BareMember::link(network.member(name, Role::Leaf), &network.address()).await;
         let publishers = ["acme", "studio", "rival"].map(str::to_owned).into();
-        let (mut link, interests) = (link.unwrap(), Interests { publishers, ..Default::default() });
+        let mut link = link.unwrap();
+        let interests = Interests { publishers, ..Default::default() };
         link.ask::<()>(Function::WATCH, cbor::encode(&interests)).await.unwrap();
         link
     };
@@ -250,7 +257,8 @@ async fn a_member_that_watches_a_publisher_gets_no_hint_of_what_is_not_for_it() 
             break Vec::from_iter(cbor::decode::<Interests>(&frame.payload).unwrap().publishers);
         }
     };
-    let (mut buyer, mut nosy) = (watch("buyer").await, watch("nosy").await);
+    let mut buyer = watch("buyer").await;
+    let mut nosy = watch("nosy").await;
     for (name, publisher) in [("acme", &network.hub.node), ("studio", &studio)] {
         let cut = network.publish(publisher, "cut", only_for(&["buyer"])).await;
         assert_eq!(hinted(&mut buyer).await, [name]);

@@ -6,11 +6,11 @@ use std::time::{Duration, SystemTime};
 
 use axep_certs::{Identity, JOIN_ALPN, Role};
 use axep_core::cbor::encode;
-use axep_core::fixture::Network;
+use axep_core::fixture::TestNetwork;
 use axep_core::frame::Function;
 use axep_core::object::{Bundle, InfoHash};
 use axep_core::query::{Order, Query};
-use axep_net::link::http_client;
+use axep_net::link::direct_http_builder;
 use axep_proto::messages::{HistoryRequest, HistoryResponse, PeersRequest, SearchRequest};
 use axep_webcache::HTTP_ALPN;
 use bytes::Bytes;
@@ -21,9 +21,9 @@ use tokio::net::TcpStream;
 use super::super::BareMember;
 use super::client::{Channel, TestClient, answers_handshake};
 use super::routes::{declared_in, reaches};
-use super::{TIMEOUT, TestNetwork, fetch, only_for, wait};
-use crate::publishing::Draft;
+use super::{Scenario, TIMEOUT, fetch, only_for, wait};
 use crate::downloads::Get;
+use crate::publishing::Draft;
 
 /// The access that a client should get.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -49,7 +49,7 @@ macro_rules! rows {
     ($($test:ident: $access:expr, |$network:ident| $shown:expr;)*) => {$(
         #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
         async fn $test() {
-            let $network = TestNetwork::new().await;
+            let $network = Scenario::new().await;
             let client = TestClient::new(&$network, $shown);
             let tried = Box::pin(try_everything(&$network, &client, $access));
             tokio::time::timeout(TIMEOUT, tried).await.unwrap();
@@ -59,7 +59,7 @@ macro_rules! rows {
 
 rows! {
     an_outsider_gets_only_what_is_open: Outsider, |network| None;
-    another_authoritys_hub_is_an_outsider: Outsider, |network| Some(Network::new().member("named", Role::Hub));
+    another_authoritys_hub_is_an_outsider: Outsider, |network| Some(TestNetwork::new().member("named", Role::Hub));
     an_expired_hub_is_an_outsider: Outsider, |network| Some(expired(&network).await);
     a_revoked_hub_is_an_outsider: Outsider, |network| Some(revoked(&network).await);
     a_consumer_asks_and_fetches: Consumer, |network| Some(network.member("caller", Role::Consumer));
@@ -68,14 +68,14 @@ rows! {
     a_hub_routes_and_gets_restricted_metadata_but_no_content: Hub, |network| Some(network.member("caller", Role::Hub));
 }
 
-async fn expired(network: &TestNetwork) -> Identity {
+async fn expired(network: &Scenario) -> Identity {
     let identity = network.certify("named", Role::Hub, Duration::ZERO);
     let end = identity.member().expires + Duration::from_secs(1);
     wait("it has expired", async || SystemTime::now() > end).await;
     identity
 }
 
-async fn revoked(network: &TestNetwork) -> Identity {
+async fn revoked(network: &Scenario) -> Identity {
     let identity = network.join("named", Role::Hub).await;
     network.hub.node.revoke("named").await.unwrap();
     identity
@@ -111,21 +111,21 @@ struct TestObject {
     outside: &'static [Access],
 }
 
-async fn try_everything(network: &TestNetwork, client: &TestClient, access: Access) {
-    let (hub, mut objects) = (&network.hub.node, Vec::new());
+async fn try_everything(network: &Scenario, client: &TestClient, access: Access) {
+    let hub = &network.hub.node;
+    let mut objects = Vec::new();
     for (title, draft, inside, outside) in [
         ("ForAll", Draft { open: true, ..Draft::default() }, MEMBERS, ANYBODY),
         ("ForMembers", Draft::default(), MEMBERS, NOBODY),
         ("ForFew", only_for(&["named", "seeder"]), &[Named], NOBODY),
     ] {
         let published = network.publish(hub, title, draft).await;
-        let (axoid, hash) = (published.axoid.to_string(), published.info_hash.unwrap());
+        let axoid = published.axoid.to_string();
+        let hash = published.info_hash.unwrap();
         objects.push(TestObject { title, axoid, hash, inside, outside });
     }
-    let (seeder, mut violations) = (
-        network.leaf("seeder", &network.address()).await,
-        Violations { access, found: Vec::new() },
-    );
+    let seeder = network.leaf("seeder", &network.address()).await;
+    let mut violations = Violations { access, found: Vec::new() };
     let status = hub.status();
     for TestObject { title, axoid, hash, inside, outside } in &objects {
         assert_eq!(fetch(&seeder, Get::new(axoid)).await.error, None);
@@ -151,13 +151,16 @@ async fn try_everything(network: &TestNetwork, client: &TestClient, access: Acce
         tried.extend(try_functions(network, client, channel, &objects, &mut violations).await);
     }
     for (name, function) in Function::ALL {
-        assert!(tried.contains(function), "{name} has no row: add one, also to docs/reference/security.md");
+        assert!(
+            tried.contains(function),
+            "{name} has no row: add one, also to docs/reference/security.md"
+        );
     }
     assert!(violations.found.is_empty(), "for a {access:?}: {:#?}", violations.found);
 }
 
 async fn try_routes(
-    network: &TestNetwork,
+    network: &Scenario,
     client: &TestClient,
     objects: &[TestObject],
     listed: SocketAddr,
@@ -165,8 +168,8 @@ async fn try_routes(
 ) {
     let status = network.hub.node.status();
     let members = format!("https://{}", status.listen);
-    let (public, api) =
-        (format!("http://{}", status.public.unwrap()), format!("http://{}", network.hub.address));
+    let public = format!("http://{}", status.public.unwrap());
+    let api = format!("http://{}", network.hub.address);
     let mut routes = vec![
         (format!("{members}/gwc?get=1"), MEMBERS, ""),
         (format!("{members}/gwc?ping=1"), MEMBERS, "pong"),
@@ -207,7 +210,8 @@ async fn try_routes(
 
     let post = async |alpn, url: &str, body| client.send(alpn, Method::POST, url, body).await;
     for (port, open_to) in [(&members, MEMBERS), (&public, NOBODY)] {
-        let (url, list) = (format!("{port}/gwc"), network.next_list());
+        let url = format!("{port}/gwc");
+        let list = network.next_list();
         let in_force = post(HTTP_ALPN, &url, list.clone()).await;
         violations.check_access(&format!("POST {url}"), open_to, in_force == Some((200, list)));
         let url = format!("{port}/renew");
@@ -227,7 +231,7 @@ async fn try_routes(
         tried.push(url);
     }
 
-    let client = http_client(client.tls(HTTP_ALPN)).build().unwrap();
+    let client = direct_http_builder(client.tls(HTTP_ALPN)).build().unwrap();
     let guarded = crate::api::guarded_paths();
     assert!(guarded.contains(&"/api/v1/transfers/{id}"), "{guarded:?}");
     for path in guarded.into_iter().chain(["/WebServices/P2PMonitoring", "/nothing"]) {
@@ -259,7 +263,7 @@ async fn try_routes(
 const RENEWAL_RESPONSE: &str = "not due";
 
 /// A genuine request for renewal, which is of no use to anybody but its signer.
-fn renewal(network: &TestNetwork) -> Bytes {
+fn renewal(network: &Scenario) -> Bytes {
     network.member("onlooker", Role::Leaf).renewal_request().into()
 }
 
@@ -269,7 +273,7 @@ fn of(value: Result<Value, ciborium::value::Error>) -> Bytes {
 
 /// Gives the functions that it has tried. The port that the caller names is the seeder's.
 async fn try_rendezvous(
-    network: &TestNetwork,
+    network: &Scenario,
     client: &TestClient,
     seeder: SocketAddr,
     violations: &mut Violations,
@@ -300,7 +304,7 @@ async fn try_rendezvous(
 
 /// Gives the functions that it has tried.
 async fn try_functions(
-    network: &TestNetwork,
+    network: &Scenario,
     client: &TestClient,
     channel: Channel,
     objects: &[TestObject],
@@ -310,7 +314,8 @@ async fn try_functions(
     let onlooker =
         BareMember::link(network.member("onlooker", Role::Leaf), &network.address()).await;
     let page = onlooker.unwrap().ask::<HistoryResponse>(Function::HISTORY, history.clone()).await;
-    let (log, name) = (page.unwrap().reach.log, client.shown.as_ref().map(|i| &i.member().name));
+    let log = page.unwrap().reach.log;
+    let name = client.shown.as_ref().map(|i| &i.member().name);
     let query = Query::All.to_xml();
     let search =
         SearchRequest { query, order: Order::Best, after: None, limit: 9, deadline_ms: 60_000 };
@@ -371,7 +376,8 @@ async fn try_functions(
             (Function::BORROW, routed(swarm), &[Hub], title),
         ]);
     }
-    let (at, mut tried) = (network.hub.node.status().listen, Vec::new());
+    let at = network.hub.node.status().listen;
+    let mut tried = Vec::new();
     for (function, payload, open_to, marker) in functions {
         let answer = client.ask(at, channel, function, payload).await;
         violations.answer(&format!("{function:?} over {channel:?}"), open_to, marker, answer);

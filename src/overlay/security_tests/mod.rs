@@ -14,12 +14,10 @@ use bytes::Bytes;
 use tempfile::TempDir;
 
 use crate::api::Server;
-use crate::publishing::Draft;
 use crate::downloads::Get;
-use crate::home::Home;
+use crate::home::{Home, Setting};
 use crate::node::Node;
-use crate::publishing::Published;
-use crate::home::Setting;
+use crate::publishing::{Draft, Published};
 use crate::transfers::Transfer;
 
 /// Only a test that is going to fail waits this long.
@@ -42,16 +40,17 @@ fn settings(more: &[&str]) -> Vec<Setting> {
 }
 
 /// A network whose founding hub `acme` has every port open.
-struct TestNetwork {
+struct Scenario {
     hub: Server,
     authority: Authority,
     dir: TempDir,
 }
 
-impl TestNetwork {
+impl Scenario {
     async fn new() -> Self {
         let dir = TempDir::new().unwrap();
-        let (home, ports) = (dir.path().join("acme"), ["public.listen", "public.peer_listen"]);
+        let home = dir.path().join("acme");
+        let ports = ["public.listen", "public.peer_listen"];
         let ports = ports.map(|key| format!("{key}=127.0.0.1:0"));
         Home::init(&home, "acme", "films", &settings(&[&ports[0], &ports[1]])).unwrap();
         let hub = Server::start(&home, &[]).await.unwrap();
@@ -74,7 +73,8 @@ impl TestNetwork {
 
     /// A member that has joined, and so can be revoked.
     async fn join(&self, name: &str, role: Role) -> Identity {
-        let (invited, home) = (self.hub.node.invite(name, role, DAY).await, self.home(name));
+        let invited = self.hub.node.invite(name, role, DAY).await;
+        let home = self.home(name);
         Home::join(&home, &invited.unwrap().invitation, &settings(&[])).await.unwrap();
         Identity::load(&home).unwrap()
     }

@@ -4,7 +4,8 @@ use std::path::Path;
 
 /// The path of each route in a folder of this package, with `x` for each parameter.
 pub fn declared_in(folder: &str) -> Vec<String> {
-    let (root, mut paths) = (Path::new(env!("CARGO_MANIFEST_DIR")), Vec::new());
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let mut paths = Vec::new();
     for file in walkdir::WalkDir::new(root.join(folder)).into_iter().map(Result::unwrap) {
         if file.path().extension().is_some_and(|extension| extension == "rs") {
             let source = std::fs::read_to_string(file.path()).unwrap();
@@ -24,7 +25,8 @@ fn filled_in(pattern: &str) -> String {
 /// Whether a request for `url` comes to the route `declared`.
 pub fn reaches(url: &str, declared: &str) -> bool {
     let url: url::Url = url.parse().unwrap();
-    let (asked, declared) = (url.path().split('/'), declared.split('/'));
+    let asked = url.path().split('/');
+    let declared = declared.split('/');
     asked.clone().count() == declared.clone().count()
         && asked.zip(declared).all(|(asked, declared)| declared == "x" || asked == declared)
 }

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use axep_certs::Role;
 use axep_core::cbor::encode;
-use axep_core::fixture::{full_record, version};
+use axep_core::fixture::{full_record, signed_version};
 use axep_core::frame::Function;
 use axep_core::fuzz::Mutator;
-use axep_core::object::{Bundle, Record, Sealed};
+use axep_core::object::{Bundle, Record, SealedRecord};
 use axep_core::query::{Order, Query, Rank};
 use axep_proto::messages::{Cursor, HistoryRequest, LogBatch, SearchRequest};
 use bytes::Bytes;
@@ -37,12 +37,13 @@ fn search(order: Order) -> Bytes {
 async fn every_damaged_request_is_answered_or_refused() {
     let fixture = TestNode::new(Role::Hub, 1_000_000).await;
     let mut leaf = fixture.call("leaf", Role::Leaf).await;
-    let film = version(&leaf.identity, "film", 1);
+    let film = signed_version(&leaf.identity, "film", 1);
     let lease = leaf.index(film.clone()).await.unwrap().lease;
     let history = HistoryRequest::of("leaf", Some(film.record.axoid));
     let interests =
         Interests { publishers: ["leaf".into()].into(), queries: ["date<2000".into()].into() };
-    let (records, hash) = (Bundle(vec![(2, film.sealed)]), Value::Bytes(vec![7; 20]));
+    let records = Bundle(vec![(2, film.sealed)]);
+    let hash = Value::Bytes(vec![7; 20]);
     let requests = [
         (Function::AX_INDEX, encode(&LogBatch { log: 1, after: 1, more: true, records })),
         (Function::AX_RENEWLEASE, encode(&cbor!({ "lease" => lease }).unwrap())),
@@ -77,7 +78,7 @@ async fn an_absurd_record_is_indexed_or_refused_and_spoils_no_search() {
     for round in rounds {
         let body = Bytes::from(mutator.cbor(&encode(&valid)));
         let signature = leaf.identity.sign(&[b"axep record 1\0", &body[..]].concat()).into();
-        let sealed = Sealed { body, signature, signer: leaf.identity.certificate().clone() };
+        let sealed = SealedRecord { body, signature, signer: leaf.identity.certificate().clone() };
         // A new log takes the place of the last, so no record is shadowed by an earlier one.
         let batch = LogBatch {
             log: round as u64 + 1,

@@ -7,33 +7,35 @@ use std::time::Duration;
 
 use axep_certs::Role;
 use axep_core::cbor;
-use axep_core::fixture::{Network, version};
+use axep_core::fixture::{TestNetwork, signed_version};
 use axep_core::frame::{Frame, Function};
 use axep_core::query::{Order, Query};
-use axep_net::link::{Handshake, LinkError, Ports, Tcp};
+use axep_net::link::{LinkError, MemberSockets, QuicHandshake, TcpEndpoint};
 use axep_proto::messages::{LeaseTerms, RenewRequest, SearchRequest, SearchResponse};
-use axep_store::collection::Searchable;
+use axep_store::collection::IndexedCollection;
 use axep_store::{Collection, Store};
 use bytes::Bytes;
 use tempfile::TempDir;
 
-use super::{BareMember, Overlay, Settings};
+use super::{BareMember, Overlay, OverlaySettings};
 
 struct TestNode {
-    network: Network,
+    network: TestNetwork,
     node: Arc<Overlay>,
     _dir: TempDir,
 }
 
 impl TestNode {
     async fn new(role: Role, queries_per_second: u32) -> Self {
-        let (network, dir) = (Network::new(), TempDir::new().unwrap());
-        let ports = Ports::bind("127.0.0.1:0".parse().unwrap()).unwrap();
+        let network = TestNetwork::new();
+        let dir = TempDir::new().unwrap();
+        let ports = MemberSockets::bind("127.0.0.1:0".parse().unwrap()).unwrap();
         let store = Store::open(&dir.path().join("db")).await.unwrap();
-        let published = Searchable::open(&store, Collection::Published, &dir.path().join("index"))
-            .await
-            .unwrap();
-        let settings = Settings {
+        let published =
+            IndexedCollection::open(&store, Collection::Published, &dir.path().join("index"))
+                .await
+                .unwrap();
+        let settings = OverlaySettings {
             address: ports.address.to_string(),
             public: None,
             webcaches: Vec::new(),
@@ -41,7 +43,7 @@ impl TestNode {
             hub_links: 6,
             tcp_only: false,
             quic_from: None,
-            relay: super::RelayBudget::default(),
+            relay: super::RelayLimits::default(),
             lease: Duration::from_secs(600),
             max_leaves: 10,
             records_per_leaf: 10,
@@ -50,8 +52,9 @@ impl TestNode {
             revocations_wait: Duration::ZERO,
         };
         let identity = network.member("node", role);
-        let tcp = Tcp::new(&identity, false).unwrap();
-        let node = Overlay::start(&identity, settings, ports.udp, tcp, &store, &published).await.unwrap();
+        let tcp = TcpEndpoint::new(&identity, false).unwrap();
+        let node =
+            Overlay::start(&identity, settings, ports.udp, tcp, &store, &published).await.unwrap();
         Self { network, node, _dir: dir }
     }
 
@@ -93,7 +96,7 @@ async fn the_hub_takes_no_record_from_a_consumer() {
     let fixture = TestNode::new(Role::Hub, 100).await;
     let mut viewer = fixture.call("viewer", Role::Consumer).await;
     let refusal =
-        viewer.index(version(&viewer.identity, "bootleg", 1)).await.unwrap_err().to_string();
+        viewer.index(signed_version(&viewer.identity, "bootleg", 1)).await.unwrap_err().to_string();
     assert!(refusal.contains("viewer is a consumer and may not publish"), "{refusal}");
     assert_eq!(viewer.count_all().await, Ok(0));
 }
@@ -101,13 +104,14 @@ async fn the_hub_takes_no_record_from_a_consumer() {
 #[tokio::test]
 async fn a_leaf_can_use_neither_the_record_nor_the_lease_of_another() {
     let fixture = TestNode::new(Role::Hub, 100).await;
-    let (mut studio, mut rival) =
-        (fixture.call("studio", Role::Leaf).await, fixture.call("rival", Role::Leaf).await);
-    let lease = studio.index(version(&studio.identity, "film", 1)).await.unwrap().lease;
-    let stolen = rival.index(version(&studio.identity, "other", 1)).await.unwrap_err().to_string();
+    let mut studio = fixture.call("studio", Role::Leaf).await;
+    let mut rival = fixture.call("rival", Role::Leaf).await;
+    let lease = studio.index(signed_version(&studio.identity, "film", 1)).await.unwrap().lease;
+    let stolen =
+        rival.index(signed_version(&studio.identity, "other", 1)).await.unwrap_err().to_string();
     assert!(stolen.contains("not a record of rival"), "{stolen}");
-    let mut altered = version(&rival.identity, "a", 1);
-    altered.sealed.body = version(&rival.identity, "b", 1).sealed.body;
+    let mut altered = signed_version(&rival.identity, "a", 1);
+    altered.sealed.body = signed_version(&rival.identity, "b", 1).sealed.body;
     assert!(
         rival
             .index(altered)
@@ -130,7 +134,8 @@ async fn a_leaf_can_use_neither_the_record_nor_the_lease_of_another() {
 async fn a_member_of_another_authority_gets_no_link() {
     let fixture = TestNode::new(Role::Hub, 100).await;
     let refused =
-        BareMember::link(Network::new().member("leaf", Role::Leaf), &fixture.node.address()).await;
+        BareMember::link(TestNetwork::new().member("leaf", Role::Leaf), &fixture.node.address())
+            .await;
     assert!(matches!(refused, Err(LinkError::Handshake(_))));
     assert!(fixture.node.connections().is_empty());
 }
@@ -145,8 +150,8 @@ async fn a_leaf_answers_no_query() {
 #[tokio::test]
 async fn a_member_over_its_rate_is_told_so_and_another_is_not_held_up() {
     let fixture = TestNode::new(Role::Hub, 2).await;
-    let (mut eager, mut calm) =
-        (fixture.call("eager", Role::Leaf).await, fixture.call("calm", Role::Leaf).await);
+    let mut eager = fixture.call("eager", Role::Leaf).await;
+    let mut calm = fixture.call("calm", Role::Leaf).await;
     let mut refusal = None;
     for _ in 0..200 {
         refusal = refusal.or(eager.count_all().await.err());
@@ -172,9 +177,10 @@ async fn the_hub_refuses_bad_query_xml_by_name_and_keeps_the_link() {
 #[tokio::test]
 async fn a_peer_that_never_reads_loses_its_link_and_stalls_nobody() {
     let fixture = TestNode::new(Role::Hub, 100).await;
-    let (mut deaf, mut other) =
-        (fixture.call("deaf", Role::Leaf).await, fixture.call("other", Role::Leaf).await);
-    let (text, mut ended) = (Bytes::from(vec![0; 4 << 20]), None);
+    let mut deaf = fixture.call("deaf", Role::Leaf).await;
+    let mut other = fixture.call("other", Role::Leaf).await;
+    let text = Bytes::from(vec![0; 4 << 20]);
+    let mut ended = None;
     for id in 0..40 {
         ended = deaf.connection.send(&Frame::request(id, Function::ECHO, text.clone())).await.err();
         assert_eq!(other.exchange(Function::ECHO, "hi".into()).await.unwrap(), "hi");
@@ -187,10 +193,14 @@ async fn a_peer_that_never_reads_loses_its_link_and_stalls_nobody() {
 
 #[tokio::test]
 async fn a_client_without_a_link_has_few_connections_and_few_and_short_messages() {
-    let (fixture, mut visits) = (TestNode::new(Role::Leaf, 100).await, Vec::new());
-    let (rival, address) = (fixture.network.member("rival", Role::Leaf), fixture.node.address());
-    let permits =
-        fixture.node.handshakes.take("rival".into(), super::handshake::MAX_HANDSHAKES_PER_MEMBER);
+    let fixture = TestNode::new(Role::Leaf, 100).await;
+    let mut visits = Vec::new();
+    let rival = fixture.network.member("rival", Role::Leaf);
+    let address = fixture.node.address();
+    let permits = fixture
+        .node
+        .handshakes
+        .try_acquire("rival".into(), super::handshake::MAX_HANDSHAKES_PER_MEMBER);
     assert!(BareMember::link(rival.clone(), &address).await.is_err());
     visits.push(fixture.call("other", Role::Leaf).await);
     drop(permits);
@@ -219,7 +229,8 @@ async fn a_malformed_summary_ends_the_link_with_its_name() {
     let ended = loop {
         match hub.connection.receive().await {
             Ok(wanted) if wanted.function == Function::SUMMARY => {
-                let (filter, holdings) = (Value::Bytes(vec![1; 45]), Value::Bytes(Vec::new()));
+                let filter = Value::Bytes(vec![1; 45]);
+                let holdings = Value::Bytes(Vec::new());
                 let whole = cbor!({ "revision" => 5, "filter" => filter, "holdings" => holdings, "fields" => [] });
                 let given = cbor!({ "summary" => whole.unwrap() }).unwrap();
                 hub.connection.send(&wanted.reply(axep_core::cbor::encode(&given))).await.unwrap();
@@ -235,27 +246,28 @@ async fn a_malformed_summary_ends_the_link_with_its_name() {
 #[cfg(target_os = "linux")]
 #[tokio::test]
 async fn a_host_that_a_member_claims_counts_as_its_own_only_if_a_certificate_answers_there() {
-    use axep_net::link::Quic;
+    use axep_net::link::QuicEndpoint;
     use axep_proto::messages::Hello;
     let fixture = TestNode::new(Role::Hub, 100).await;
-    let ports = Ports::bind("127.0.0.2:0".parse().unwrap()).unwrap();
-    let (claimed, stranger) = (ports.address, Network::new().member("rival", Role::Leaf));
-    let stranger = Quic::new(ports.udp, &stranger).unwrap();
-    let own = Ports::bind("127.0.0.1:0".parse().unwrap()).unwrap();
-    let rival = Quic::new(own.udp, &fixture.network.member("rival", Role::Leaf)).unwrap();
+    let ports = MemberSockets::bind("127.0.0.2:0".parse().unwrap()).unwrap();
+    let claimed = ports.address;
+    let stranger = TestNetwork::new().member("rival", Role::Leaf);
+    let stranger = QuicEndpoint::new(ports.udp, &stranger).unwrap();
+    let own = MemberSockets::bind("127.0.0.1:0".parse().unwrap()).unwrap();
+    let rival = QuicEndpoint::new(own.udp, &fixture.network.member("rival", Role::Leaf)).unwrap();
     let mut connection = rival.dial(&fixture.node.address()).await.unwrap();
     let hello = cbor::encode(&Hello { address: claimed.to_string(), ..Hello::default() });
     connection.send(&Frame::request(1, Function::HELLO, hello)).await.unwrap();
     connection.receive().await.unwrap();
 
-    let hosts = super::Hosts::new(fixture.node.clone());
+    let hosts = super::MemberHosts::new(fixture.node.clone());
     let answering = async {
-        let Some((_, Handshake::Link(handshake))) = stranger.accept().await else {
+        let Some((_, QuicHandshake::Link(handshake))) = stranger.accept().await else {
             panic!("no link")
         };
         handshake.await.is_ok()
     };
-    assert_eq!(tokio::join!(hosts.have(claimed, false), answering), (false, false));
-    assert!(hosts.have(own.address, false).await);
-    assert!(!hosts.have(own.address, true).await);
+    assert_eq!(tokio::join!(hosts.contains(claimed, false), answering), (false, false));
+    assert!(hosts.contains(own.address, false).await);
+    assert!(!hosts.contains(own.address, true).await);
 }

@@ -51,7 +51,7 @@ impl RuleEngine {
         downloads: &DownloadStates,
     ) -> Result<Vec<Hit>, Error> {
         let axoids: Vec<_> = hits.iter().map(|hit| hit.axoid).collect();
-        let held = self.store.shelved_versions(Collection::Inbox, &axoids).await?;
+        let held = self.store.newest_versions(Collection::Inbox, &axoids).await?;
         hits.retain(|hit| {
             let version = version_of(hit);
             hit.info_hash.is_some()
@@ -68,12 +68,14 @@ impl RuleEngine {
         follow: bool,
         run: &mut RuleRun,
     ) -> Result<(), Error> {
-        let (mut downloads, mut again) = (self.download_states().await?, Vec::new());
+        let mut downloads = self.download_states().await?;
+        let mut again = Vec::new();
         let mut pages = SelectionPages::new(&rule.selection, Source::Network);
         while run.waiting == 0
             && let Some(hits) = pages.next(&self.search, run).await?
         {
-            let (seen, missing) = (hits.len(), self.missing(hits, &downloads).await?);
+            let seen = hits.len();
+            let missing = self.missing(hits, &downloads).await?;
             run.unchanged += (seen - missing.len()) as u64;
             for hit in missing {
                 match downloads.failed.remove(&version_of(&hit)) {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use axep_core::object::unix_time;
 use axep_core::tasks::lock;
-use axep_store::Notice;
+use axep_store::Notification;
 use serde_json::json;
 
 use super::service::RuleEngine;
@@ -30,7 +30,7 @@ fn is_down(run: &RuleRun) -> bool {
 
 /// When a notification is due. A time beyond the longest backoff was stored by a clock that ran
 /// ahead, and counts as now.
-fn due(notice: &Notice) -> i64 {
+fn due(notice: &Notification) -> i64 {
     if notice.due > unix_time() + retry_delay(u32::MAX) { 0 } else { notice.due }
 }
 
@@ -38,7 +38,7 @@ impl RuleEngine {
     /// Dispatches events to the rules' queues for as long as the node runs, whether or not any rule
     /// listens.
     pub(super) async fn dispatch_events(self) {
-        let mut happened = self.store.happened();
+        let mut happened = self.store.watch_events();
         loop {
             match self.dispatch_batch().await {
                 Ok(true) => {}
@@ -54,7 +54,7 @@ impl RuleEngine {
     /// Dispatches one batch, and returns whether there were any events.
     async fn dispatch_batch(&self) -> Result<bool, Error> {
         let _permit = self.registry.change_lock.acquire().await;
-        let events = self.store.events(BATCH).await?;
+        let events = self.store.pending_events(BATCH).await?;
         let Some((last, _)) = events.last() else { return Ok(false) };
         let workers: Vec<_> = lock(&self.registry.workers).values().cloned().collect();
         let mut shares = Vec::new();
@@ -62,7 +62,7 @@ impl RuleEngine {
             let heard = events.iter().filter(|(_, event)| worker.rule.listens_to(event));
             shares.push((worker.rule.name.as_str(), Vec::from_iter(heard.map(|(id, _)| *id))));
         }
-        let dropped = self.store.hand_out(&shares, *last).await?;
+        let dropped = self.store.dispatch_events(&shares, *last).await?;
         if dropped > 0 {
             tracing::error!(
                 "{dropped} events were never received and are dropped: see `axep rule list`"
@@ -78,7 +78,7 @@ impl RuleEngine {
 
     /// When a rule's next notification is due.
     pub(super) async fn next_notification_due(&self, rule: &Rule) -> Option<i64> {
-        match self.store.notices(&rule.name, 1).await {
+        match self.store.notifications(&rule.name, 1).await {
             Ok(notices) => notices.first().map(due),
             // Running the rule now meets the same error, and logs it.
             Err(_) => Some(0),
@@ -93,11 +93,11 @@ impl RuleEngine {
         run: &mut RuleRun,
     ) -> Result<(), Error> {
         let limit = rule.limit.min(BATCH.into()) as u32;
-        for notice in self.store.notices(&rule.name, limit).await? {
+        for notice in self.store.notifications(&rule.name, limit).await? {
             if is_down(run) || run.trigger == Trigger::Event && due(&notice) > unix_time() {
                 break;
             }
-            let Notice { id, event, failures, .. } = notice;
+            let Notification { id, event, failures, .. } = notice;
             let mut body = serde_json::to_value(&event).map_err(Error::failed)?;
             body["id"] = json!(id);
             body["rule"] = json!(rule.name);
@@ -114,7 +114,7 @@ impl RuleEngine {
             let failure = notify.deliver(&body, self.proxy.as_ref()).await.err();
             let retry =
                 failure.as_ref().map(|_| unix_time() + retry_delay(failures.saturating_add(1)));
-            self.store.note_try(&rule.name, id, retry).await?;
+            self.store.record_attempt(&rule.name, id, retry).await?;
             run.add(match failure {
                 Some(why) => step.failed(why),
                 None => step,

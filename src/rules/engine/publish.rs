@@ -136,7 +136,7 @@ impl RuleEngine {
         action: &Publish,
         run: &mut RuleRun,
     ) -> Result<(), Error> {
-        let marks: PublishMarks = self.store.marks(&rule.name).await?;
+        let marks: PublishMarks = self.store.rule_marks(&rule.name).await?;
         let first = self.scan_source(rule, action, &marks, run).await?;
         let is_due = first.selected.iter().any(|(axoid, c)| marks.get(axoid) != Some(&c.mark))
             || action.unpublish && marks.iter().any(|(axoid, mark)| first.has_lost(axoid, mark));
@@ -152,7 +152,8 @@ impl RuleEngine {
         selected.sort_by_key(|(_, candidate)| &candidate.mark.subject);
         let mut is_first = marks.is_empty() && action.unpublish;
         for (axoid, candidate) in selected {
-            let (mark, last) = (&candidate.mark, marks.get(axoid));
+            let mark = &candidate.mark;
+            let last = marks.get(axoid);
             let step = RuleStep::new(StepOutcome::Published, &mark.subject);
             let step = RuleStep { axoid: Some(*axoid), ..step };
             let step = if last == Some(mark) {
@@ -281,7 +282,7 @@ impl RuleEngine {
         };
         let mut staged = None;
         if let Some((command, input)) = action.protect.as_ref().zip(path.as_ref()) {
-            let dir = staged.insert(self.transfers.folders().staging()?).path();
+            let dir = staged.insert(self.transfers.folders().new_staging_dir()?).path();
             path = Some(protect(command, input, dir, facts(axoid, description)).await?);
         }
         // The file is checked again, because earlier objects or the `protect` command may have
@@ -304,7 +305,7 @@ impl RuleEngine {
             ..Draft::default()
         };
         let published = self.publisher.publish_and_wait(draft, false).await?;
-        self.store.set_mark(&rule.name, axoid, mark).await?;
+        self.store.set_rule_mark(&rule.name, axoid, mark).await?;
         blocking(move || drop(staged)).await;
         let step = RuleStep { version: Some(published.version), ..step.clone() };
         Ok(if published.changed { step } else { step.unchanged() })
@@ -339,9 +340,9 @@ impl RuleEngine {
             // The mark is invalidated first. Otherwise a file that returns after a crash here would
             // count as published.
             let unsure = PublishMark { metadata: Digest([0; 32]), ..mark.clone() };
-            self.store.set_mark(&rule.name, *axoid, &unsure).await?;
-            let (engine, key) =
-                (self.clone(), ObjectKey { member: self.member.clone(), axoid: *axoid });
+            self.store.set_rule_mark(&rule.name, *axoid, &unsure).await?;
+            let engine = self.clone();
+            let key = ObjectKey { member: self.member.clone(), axoid: *axoid };
             match run_to_completion(&self.tasks, async move {
                 engine.publisher.withdraw(&key, false).await
             })
@@ -349,7 +350,7 @@ impl RuleEngine {
             {
                 Ok((version, _)) => {
                     let mark = PublishMark { withdrawn: true, ..unsure };
-                    self.store.set_mark(&rule.name, *axoid, &mark).await?;
+                    self.store.set_rule_mark(&rule.name, *axoid, &mark).await?;
                     run.add(RuleStep { version: Some(version), ..step });
                 }
                 Err(error) => run.add(step.failed(error)),

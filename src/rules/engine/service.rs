@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
-use axep_core::object::{time_text, unix_time};
+use axep_core::object::{format_rfc3339, unix_time};
 use axep_core::tasks::{Tasks, blocking, lock};
 use axep_net::link::Proxy;
 use axep_store::{Store, StoreError, StoredRule};
@@ -72,11 +72,13 @@ impl RuleEngine {
 
     /// Validates a rule and starts it.
     pub async fn add_rule(&self, new: NewRule) -> Result<RuleStatus, Error> {
-        let (engine, replace) = (self.clone(), new.replace);
+        let engine = self.clone();
+        let replace = new.replace;
         let (origin, rule) = self.validate(new).await?;
         run_to_completion(&self.tasks, async move {
             let _permit = engine.registry.change_lock.acquire().await;
-            let (name, all) = (rule.name.clone(), engine.store.rules::<RuleDefinition>().await?);
+            let name = rule.name.clone();
+            let all = engine.store.rules::<RuleDefinition>().await?;
             match all.iter().find(|stored| stored.name == name) {
                 Some(same) if same.origin == origin => return engine.rule(&name).await,
                 Some(_) if !replace => {
@@ -118,7 +120,8 @@ impl RuleEngine {
             return Err(Error::usage(format!("give the rule's file {file:?} as an absolute path")));
         }
         let origin = RuleDefinition { file, text, set: set.into_iter().collect() };
-        let (copy, home) = (origin.clone(), self.home_dir.clone());
+        let copy = origin.clone();
+        let home = self.home_dir.clone();
         let rule =
             blocking(move || copy.validate(&home, unix_time())).await.map_err(Error::usage)?;
         if matches!(rule.action, Action::Publish(_)) {
@@ -149,7 +152,7 @@ impl RuleEngine {
         let latest = self.store.runs::<RuleRun>(&name, 1).await?.pop();
         let error = if worker.is_none() { origin.read().err() } else { None };
         Ok(RuleStatus {
-            added: time_text(added),
+            added: format_rfc3339(added),
             author: rule.and_then(|rule| rule.author.clone()),
             description: rule.and_then(|rule| rule.description.clone()),
             action: rule.map(|rule| rule.action.name().to_owned()),
@@ -163,9 +166,9 @@ impl RuleEngine {
             error,
             next_run: timed
                 .and_then(|r| r.schedule.next(added, last_run, unix_time()))
-                .map(time_text),
+                .map(format_rfc3339),
             last_run: latest.map(|run| RuleRun { steps: Vec::new(), ..run }),
-            pending_events: self.store.count_notices(&name).await?,
+            pending_events: self.store.count_notifications(&name).await?,
             file: origin.file,
             name,
         })
@@ -193,7 +196,8 @@ impl RuleEngine {
 
     /// Stops a rule, and forgets it with its log and its undelivered events.
     pub async fn remove_rule(&self, name: &str) -> Result<RuleStatus, Error> {
-        let (engine, name) = (self.clone(), name.to_owned());
+        let engine = self.clone();
+        let name = name.to_owned();
         run_to_completion(&self.tasks, async move {
             let _permit = engine.registry.change_lock.acquire().await;
             let status = engine.rule(&name).await?;

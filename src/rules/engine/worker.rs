@@ -97,9 +97,11 @@ impl RuleEngine {
         mut added: i64,
         mut last_run: Option<i64>,
     ) {
-        let (rule, mut paused_until) = (&worker.rule, 0);
+        let rule = &worker.rule;
+        let mut paused_until = 0;
         // Consecutive runs that failed for lack of the network, and the time of the next attempt.
-        let (mut failed_runs, mut retry) = (0, None);
+        let mut failed_runs = 0;
+        let mut retry = None;
         while !worker.stop.is_cancelled() {
             // A time stored by a clock that ran ahead must not suspend the rule until then.
             added = added.min(unix_time());

@@ -29,8 +29,8 @@ impl<K: Hash + Eq + Clone + Send + 'static> PendingPages<K> {
             return StatusCode::INTERNAL_SERVER_ERROR.into_response();
         };
         if body.len() > SMALL_BYTES {
-            match self.0.take(client, body.len().min(MAX_CLIENT_BYTES)) {
-                Some(share) => body = share.holding(body),
+            match self.0.try_acquire(client, body.len().min(MAX_CLIENT_BYTES)) {
+                Some(share) => body = share.attach_to(body),
                 None => return busy("too many pages wait to be read: ask again shortly"),
             }
         }

@@ -2,7 +2,7 @@
 
 use axep_core::object::unix_time;
 use axep_proto::messages::Cursor;
-use axep_store::Taking;
+use axep_store::IngestMode;
 use serde::{Deserialize, Serialize};
 
 /// What becomes of the items that are there when following begins.
@@ -44,11 +44,11 @@ impl Bookmark {
         }
     }
 
-    pub fn taking(&self) -> Taking {
+    pub fn taking(&self) -> IngestMode {
         match self.start {
-            Some(Start::Now) => Taking::Past,
-            Some(Start::Backlog) => Taking::Backlog,
-            None => Taking::News,
+            Some(Start::Now) => IngestMode::Past,
+            Some(Start::Backlog) => IngestMode::Backlog,
+            None => IngestMode::News,
         }
     }
 }

@@ -81,8 +81,8 @@ impl ChannelClient {
         overlay: Arc<Overlay>,
     ) -> Result<Self, String> {
         let tls = identity.client_config(&[axep_webcache::HTTP_ALPN]).map_err(|e| e.to_string())?;
-        let client = axep_net::link::http_client(tls).connect_timeout(CONNECT_TIMEOUT);
-        let client = axep_net::link::through(overlay.proxy(), client);
+        let client = axep_net::link::direct_http_builder(tls).connect_timeout(CONNECT_TIMEOUT);
+        let client = axep_net::link::with_proxy(overlay.proxy(), client);
         Ok(Self {
             client: client.build().map_err(|error| root_cause(&error))?,
             own_address: own_address.map(dialable),
@@ -135,7 +135,8 @@ impl ChannelClient {
         }
         let etag = header_of(&response, header::ETAG);
         let Some(xml) = body(response).await? else { return Ok(None) };
-        let (channel, verifier) = (channel.clone(), self.verifier.clone());
+        let channel = channel.clone();
+        let verifier = self.verifier.clone();
         Ok(Some((blocking(move || rss::read(&xml, &channel, &verifier)).await?, etag)))
     }
 }

@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 
 use axep_core::tasks::blocking;
-use axep_net::http::{Egress, Provenance, shown};
-use axep_store::OutsideItem;
+use axep_net::http::{Egress, Provenance, redacted_url};
+use axep_store::ExternalItem;
 use feed_rs::model::{Entry, FeedType};
 use reqwest::header;
 use url::Url;
@@ -28,7 +28,7 @@ const ACCEPT: &str = "application/rss+xml, application/atom+xml, application/xml
 struct ExternalPage {
     title: Option<String>,
     /// The items, oldest first if the feed has the usual order.
-    items: Vec<OutsideItem>,
+    items: Vec<ExternalItem>,
     /// The page before it, in the sense of RFC 5005.
     older: Option<String>,
 }
@@ -123,7 +123,7 @@ fn read(xml: &[u8], feed: &str, at: &Url) -> Result<ExternalPage, String> {
         let link = entry.links.into_iter().next().map(|link| link.href);
         let guid = Some(entry.id).filter(|id| !id.is_empty());
         let guid = guid.or_else(|| enclosure.clone()).or(link).or_else(|| title.clone())?;
-        Some(OutsideItem {
+        Some(ExternalItem {
             feed: feed.to_owned(),
             guid: guid.chars().take(MAX_URL).collect(),
             title,
@@ -148,7 +148,8 @@ fn read(xml: &[u8], feed: &str, at: &Url) -> Result<ExternalPage, String> {
 
 /// The page in a response, unless it has not changed.
 async fn page(response: reqwest::Response, feed: &str) -> Result<Option<ExternalPage>, String> {
-    let (feed, at) = (feed.to_owned(), response.url().clone());
+    let feed = feed.to_owned();
+    let at = response.url().clone();
     let Some(xml) = body(response).await? else { return Ok(None) };
     blocking(move || read(&xml, &feed, &at)).await.map(Some)
 }
@@ -156,10 +157,10 @@ async fn page(response: reqwest::Response, feed: &str) -> Result<Option<External
 impl FeedPoll<'_> {
     /// Reads an external feed, and its older pages back to one with an item that is known.
     pub async fn external(&mut self, egress: &Egress, url: &str) -> Result<(), FeedError> {
-        let egress = egress.named_by(&Provenance::Feed(url.to_owned()));
+        let egress = egress.with_provenance(&Provenance::Feed(url.to_owned()));
         let get = |url: &str| egress.get(url).header(header::ACCEPT, ACCEPT);
         let failed = |at: &str| {
-            let url = shown(at);
+            let url = redacted_url(at);
             move |cause| FeedError::Fetch { url, cause }
         };
         let bookmark = &self.bookmark;
@@ -193,7 +194,8 @@ impl FeedPoll<'_> {
         &mut self,
         ExternalPage { items, older, .. }: ExternalPage,
     ) -> Result<(), FeedError> {
-        let known = self.store.hear_outside(&self.followed, &items, self.bookmark.taking()).await?;
+        let known =
+            self.store.ingest_external(&self.followed, &items, self.bookmark.taking()).await?;
         // The archive behind the first page of the first reading is not news.
         let is_gap = known == 0 && !items.is_empty() && self.bookmark.start.is_none();
         if is_gap && self.bookmark.older.len() < MAX_QUEUED_PAGES {
@@ -211,7 +213,7 @@ mod tests {
         read(xml, "feed", &"http://127.0.0.1/dir/feed.xml".parse().unwrap()).unwrap()
     }
 
-    fn only(item: &str) -> OutsideItem {
+    fn only(item: &str) -> ExternalItem {
         let xml = format!(
             r#"<rss version="2.0" xmlns:media="http://search.yahoo.com/mrss/"><channel><item>{item}</item></channel></rss>"#
         );

@@ -8,7 +8,7 @@ use std::time::Duration;
 use axep_core::cbor;
 use axep_core::object::{Record, unix_time};
 use axep_core::tasks::{Tasks, lock};
-use axep_net::http::{Egress, Guard};
+use axep_net::http::{AddressFilter, Egress};
 use axep_store::{Followed, Store, StoreError};
 use futures_util::{StreamExt, stream};
 use tokio::sync::{Notify, Semaphore};
@@ -83,7 +83,7 @@ pub struct Follower {
 }
 
 fn bookmark(followed: &Followed) -> Result<Bookmark, StoreError> {
-    cbor::decode_own(&followed.bookmark).map_err(StoreError::damaged)
+    cbor::decode_trusted(&followed.bookmark).map_err(StoreError::damaged)
 }
 
 fn add_interest(interests: &mut Interests, feed: &Feed) -> bool {
@@ -103,9 +103,10 @@ impl Follower {
         overlay: Arc<Overlay>,
         store: Store,
         tasks: Tasks,
-        guard: Arc<Guard>,
+        guard: Arc<AddressFilter>,
     ) -> Result<Self, String> {
-        let external = Egress::new(Some(guard)).and_then(|egress| egress.through(overlay.proxy()));
+        let external =
+            Egress::new(Some(guard)).and_then(|egress| egress.with_proxy(overlay.proxy()));
         Ok(Self {
             hubs: ChannelClient::new(identity, own_address, overlay.clone())?,
             external: external.map_err(|error| error.to_string())?,
@@ -151,7 +152,7 @@ impl Follower {
         } else if download && matches!(feed, Feed::Channel(Channel::Log { axoid: Some(_), .. })) {
             // Whoever asks for an object's versions wants the one that has just been announced too.
             let _permit = subscription.poll_lock.acquire().await;
-            self.store.want_heard(&followed).await?;
+            self.store.download_announced(&followed).await?;
             self.polled.notify_one();
         }
         Ok(is_new)
@@ -201,7 +202,8 @@ impl Follower {
         let describe = |followed: &Followed| {
             let subscription = subscriptions.get(&followed.target)?;
             let PollHealth { polled, error } = lock(&subscription.health).clone();
-            let (feed, title) = (subscription.feed.clone(), bookmark(followed).ok()?.title);
+            let feed = subscription.feed.clone();
+            let title = bookmark(followed).ok()?.title;
             Some(SubscriptionStatus { feed, download: followed.download, title, polled, error })
         };
         Ok(all.iter().filter_map(describe).collect())
@@ -254,8 +256,8 @@ impl Follower {
             health: Mutex::default(),
         });
         subscriptions.insert(subscription.feed.target(), subscription.clone());
-        let (ended, polling) =
-            (subscription.ended.clone(), self.clone().keep_polling(subscription.clone()));
+        let ended = subscription.ended.clone();
+        let polling = self.clone().keep_polling(subscription.clone());
         self.tasks.spawn(async move { _ = ended.run_until_cancelled(polling).await });
         (subscription, true)
     }
@@ -270,7 +272,8 @@ impl Follower {
     }
 
     async fn keep_polling(self: Arc<Self>, subscription: Arc<Subscription>) {
-        let (mut due, mut failures) = (Instant::now(), 0u32);
+        let mut due = Instant::now();
+        let mut failures = 0u32;
         loop {
             let routine = async {
                 sleep_until(due).await;
@@ -380,7 +383,7 @@ impl Follower {
     ) -> Result<(), FeedError> {
         for (_, signed) in self.hubs.head(&Channel::Log { member, axoid: None }).await?.entries {
             let Some(one) = followed.get(&signed.record.axoid) else { continue };
-            let heard = self.store.heard(one.id, None).await?;
+            let heard = self.store.announced(one.id, None).await?;
             if heard.values().all(|known| *known < signed.record.precedence()) {
                 one.hinted.notify_one();
             }

@@ -34,7 +34,9 @@ pub fn check(page: &[u8]) -> Result<(), String> {
     config.allow_unmatched_ends = true;
     config.allow_dangling_amp = true;
     config.expand_empty_elements = true;
-    let (mut depth, mut elements, mut items) = (0usize, 0, 0);
+    let mut depth = 0usize;
+    let mut elements = 0;
+    let mut items = 0;
     loop {
         let at = reader.buffer_position();
         match reader.read_event() {

@@ -10,8 +10,7 @@ const MAX_OUTLINES: usize = 20_000;
 
 /// One subscription.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-// RENAME: OpmlEntry
-pub struct Outline {
+pub struct OpmlEntry {
     pub text: String,
     /// Where an ordinary reader finds it.
     pub url: String,
@@ -20,8 +19,8 @@ pub struct Outline {
     pub download: bool,
 }
 
-pub fn write(outlines: &[Outline]) -> String {
-    let outline = |Outline { text, url, channel, download }: &Outline| {
+pub fn write(outlines: &[OpmlEntry]) -> String {
+    let outline = |OpmlEntry { text, url, channel, download }: &OpmlEntry| {
         let own = [
             channel.as_deref().map(|path| ("axepChannel", path)),
             download.then_some(("axepDownload", "true")),
@@ -42,10 +41,13 @@ pub fn write(outlines: &[Outline]) -> String {
 
 /// Parses the subscriptions at any depth, each with its line number. An error starts with a line
 /// number too.
-pub fn read(xml: &str) -> Result<Vec<(usize, Outline)>, String> {
+pub fn read(xml: &str) -> Result<Vec<(usize, OpmlEntry)>, String> {
     let mut reader = quick_xml::Reader::from_str(xml);
-    let (mut outlines, mut depth, mut is_opml) = (Vec::new(), 0usize, false);
-    let (mut line, mut counted) = (1, 0);
+    let mut outlines = Vec::new();
+    let mut depth = 0usize;
+    let mut is_opml = false;
+    let mut line = 1;
+    let mut counted = 0;
     loop {
         let position = (reader.buffer_position() as usize).clamp(counted, xml.len());
         line += xml.as_bytes()[counted..position].iter().filter(|byte| **byte == b'\n').count();
@@ -80,8 +82,8 @@ pub fn read(xml: &str) -> Result<Vec<(usize, Outline)>, String> {
     }
 }
 
-fn outline(element: &BytesStart<'_>) -> Result<Outline, String> {
-    let mut outline = Outline::default();
+fn outline(element: &BytesStart<'_>) -> Result<OpmlEntry, String> {
+    let mut outline = OpmlEntry::default();
     for attribute in element.attributes() {
         let attribute = attribute.map_err(|error| error.to_string())?;
         // Some readers do not escape ampersands, so a value that cannot be unescaped is taken as it
@@ -106,7 +108,7 @@ mod tests {
 
     #[test]
     fn a_list_is_read_back_with_its_text_as_text() {
-        let outline = Outline {
+        let outline = OpmlEntry {
             text: r#""/><outline xmlUrl="x"#.into(),
             url: "http://127.0.0.1/?a=1&b=2".into(),
             channel: Some("/feeds/studio".into()),
@@ -120,7 +122,7 @@ mod tests {
         let xml = "<opml><body><outline text='Films'>\n<outline xmlurl='http://a/?x=1&y=2'/></outline></body></opml>";
         assert_eq!(
             read(xml).unwrap(),
-            [(2, Outline { url: "http://a/?x=1&y=2".into(), ..Outline::default() })]
+            [(2, OpmlEntry { url: "http://a/?x=1&y=2".into(), ..OpmlEntry::default() })]
         );
         for (xml, cause) in [
             ("\n<rss/>", "line 2: it is not OPML"),

@@ -50,7 +50,7 @@ impl FeedPoll<'_> {
         of_interest: impl Fn(u64, &SignedRecord) -> bool,
     ) -> Result<bool, StoreError> {
         let axoids: Vec<_> = entries.iter().map(|(_, signed)| signed.record.axoid).collect();
-        let heard = self.store.heard(self.followed.id, Some(&axoids)).await?;
+        let heard = self.store.announced(self.followed.id, Some(&axoids)).await?;
         let is_new = |(seq, signed): &(u64, SignedRecord)| match heard.get(&signed.record.key()) {
             Some(known) => *known < signed.record.precedence(),
             None => of_interest(*seq, signed),
@@ -58,7 +58,7 @@ impl FeedPoll<'_> {
         let new: Vec<_> =
             entries.into_iter().rev().filter(is_new).map(|(_, signed)| signed).collect();
         if !new.is_empty() {
-            self.store.hear(&self.followed, &new, self.bookmark.taking()).await?;
+            self.store.ingest_records(&self.followed, &new, self.bookmark.taking()).await?;
         }
         Ok(!new.is_empty())
     }
@@ -72,8 +72,9 @@ impl FeedPoll<'_> {
             self.bookmark.start = None;
             return Ok(self.save().await?);
         }
-        let (began, since, mut at) =
-            (self.bookmark.cursor, self.bookmark.since, self.bookmark.cursor);
+        let began = self.bookmark.cursor;
+        let since = self.bookmark.since;
+        let mut at = self.bookmark.cursor;
         loop {
             let params =
                 PageParams { after: Some(at.seq), log: Some(at.log), ..PageParams::default() };
@@ -84,7 +85,8 @@ impl FeedPoll<'_> {
             else {
                 return Ok(());
             };
-            let (reach, first) = (info.reach, began.log == 0);
+            let reach = info.reach;
+            let first = began.log == 0;
             self.take(entries, |seq, signed| {
                 if seq > 0 && reach.log == began.log {
                     seq > began.seq
@@ -133,7 +135,8 @@ impl FeedPoll<'_> {
         else {
             return Ok(());
         };
-        let (mut hits, mut silent) = (HashSet::new(), Vec::new());
+        let mut hits = HashSet::new();
+        let mut silent = Vec::new();
         loop {
             let ChannelPage { entries, info } = page;
             let before = hits.len();
@@ -167,11 +170,12 @@ impl FeedPoll<'_> {
         channel: &Channel,
         hits: &HashSet<ObjectKey>,
     ) -> Result<bool, FeedError> {
-        let heard = self.store.heard(self.followed.id, None).await?;
+        let heard = self.store.announced(self.followed.id, None).await?;
         let is_gone = |(key, precedence): &(ObjectKey, u64)| {
             precedence.is_multiple_of(2) && !hits.contains(key)
         };
-        let (mut offline, mut lookups) = (HashSet::new(), 0);
+        let mut offline = HashSet::new();
+        let mut lookups = 0;
         for (key, precedence) in heard.into_iter().filter(is_gone) {
             if offline.contains(&key.member) {
                 continue;
@@ -185,7 +189,7 @@ impl FeedPoll<'_> {
             match records.max_by_key(|signed| signed.record.precedence()) {
                 // The publisher is online, so the object is now restricted to other members.
                 None if info.reach.whole > 0 => {
-                    self.store.forget_heard(self.followed.id, &key).await?;
+                    self.store.forget_announced(self.followed.id, &key).await?;
                 }
                 // The publisher's lease has ended, which is not a withdrawal.
                 None => drop(offline.insert(key.member)),
@@ -193,7 +197,7 @@ impl FeedPoll<'_> {
                 Some(newest) if channel.admits(&newest.record) => {
                     self.take(vec![(0, newest)], |_, _| true).await?;
                 }
-                Some(_) => self.store.forget_heard(self.followed.id, &key).await?,
+                Some(_) => self.store.forget_announced(self.followed.id, &key).await?,
             }
         }
         Ok(true)

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use axep_core::cbor;
 use axep_core::object::{Bundle, Record, RecordError, SignedRecord, Verifier};
-use axep_proto::messages::Reach;
+use axep_proto::messages::LogExtent;
 use chrono::DateTime;
 use data_encoding::BASE64;
 use quick_xml::escape::escape;
@@ -26,7 +26,7 @@ const PAGE_INFO: &str = "urn:axep:standing";
 #[serde(default)]
 pub struct PageInfo {
     /// How much of the publisher's log the hubs hold.
-    pub reach: Reach,
+    pub reach: LogExtent,
     /// For a query's channel: a number that changes whenever any of its pages may have.
     pub revision: u64,
     /// The next page.
@@ -112,7 +112,8 @@ fn enclosure(record: &Record, context: &RenderContext<'_>) -> Option<Enclosure> 
     } else {
         crate::magnet::for_content(content).to_string()
     };
-    let (length, mime_type) = (content.size.to_string(), "application/x-bittorrent".to_owned());
+    let length = content.size.to_string();
+    let mime_type = "application/x-bittorrent".to_owned();
     Some(Enclosure { url, length, mime_type })
 }
 
@@ -158,7 +159,7 @@ pub fn read(xml: &[u8], channel: &Channel, verifier: &Verifier) -> Result<Channe
 #[cfg(test)]
 mod tests {
     use axep_certs::Role;
-    use axep_core::fixture::{Network, version, withdrawal};
+    use axep_core::fixture::{TestNetwork, signed_version, signed_withdrawal};
 
     use super::*;
 
@@ -180,11 +181,12 @@ mod tests {
 
     #[test]
     fn a_page_announces_versions_and_withdrawals_and_keeps_markup_as_text() {
-        let by = Network::new().member("studio", Role::Leaf);
-        let mut first = version(&by, "</title>\u{1b}[2J & more", 1).record;
+        let by = TestNetwork::new().member("studio", Role::Leaf);
+        let mut first = signed_version(&by, "</title>\u{1b}[2J & more", 1).record;
         first.published = i64::MAX;
         first.metadata.add("description", "]]><script>alert(1)</script>").unwrap();
-        let records = vec![withdrawal(&by, "gone", 1), SignedRecord::sign(first, &by).unwrap()];
+        let records =
+            vec![signed_withdrawal(&by, "gone", 1), SignedRecord::sign(first, &by).unwrap()];
         let xml = written(records.clone());
 
         assert!(xml.contains(r#"<rss version="2.0""#) && !xml.contains("<script>"), "{xml}");
@@ -202,16 +204,16 @@ mod tests {
 
     #[test]
     fn an_item_counts_only_with_its_publishers_signature() {
-        let network = Network::new();
+        let network = TestNetwork::new();
         let [by, other] = ["studio", "other"].map(|name| network.member(name, Role::Leaf));
-        let mut altered = version(&by, "tide", 9);
-        altered.sealed.signature = version(&by, "tide", 1).sealed.signature;
-        let honest = written(vec![version(&by, "tide", 1)]);
-        let invented = SignedRecord::sign(version(&by, "tide", 2).record, &other).unwrap();
+        let mut altered = signed_version(&by, "tide", 9);
+        altered.sealed.signature = signed_version(&by, "tide", 1).sealed.signature;
+        let honest = written(vec![signed_version(&by, "tide", 1)]);
+        let invented = SignedRecord::sign(signed_version(&by, "tide", 2).record, &other).unwrap();
         for (xml, cause) in [
             (written(vec![altered]), "does not match its signature"),
             (written(vec![invented]), "may not sign"),
-            (written(vec![version(&other, "tide", 1)]), "not what its signed record says"),
+            (written(vec![signed_version(&other, "tide", 1)]), "not what its signed record says"),
             (honest.replace("/studio/1<", "/studio/7<"), "not what its signed record says"),
             (honest.replace(RECORD, "other"), "no signed record"),
         ] {

@@ -100,8 +100,8 @@ impl ChannelServer {
     /// The channels of the open objects that this node has published or holds under a lease. A
     /// channel without any gives 404, and no outsider's request is passed on to another node.
     pub fn for_outsiders(self) -> Router {
-        let (pending, permits) =
-            (PendingPages::new(), Arc::new(Semaphore::new(MAX_CONCURRENT_OPEN_PAGES)));
+        let pending = PendingPages::new();
+        let permits = Arc::new(Semaphore::new(MAX_CONCURRENT_OPEN_PAGES));
         let serve = async move |State(service): State<Self>,
                                 ConnectInfo(from): ConnectInfo<SocketAddr>,
                                 mut request: PageRequest| {
@@ -169,17 +169,17 @@ impl ChannelServer {
         let after = params.after.map(|seq| Cursor { log: params.log.unwrap_or_default(), seq });
         let request = HistoryRequest { before: params.before, after, ..of };
         let page = self.overlay.log_page(reader, request).await?;
-        let next = page.goes_on_from.map(|seq| match after {
+        let next = page.continues_from.map(|seq| match after {
             Some(_) => {
-                PageParams { after: Some(seq), log: Some(page.reach.log), ..PageParams::default() }
+                PageParams { after: Some(seq), log: Some(page.extent.log), ..PageParams::default() }
             }
             None => PageParams { before: Some(seq), ..PageParams::default() },
         });
         // A hub that holds the log under a lease is kept up to date by its publisher, so silent
         // hubs do not matter.
-        let is_leased = page.reach.whole > 0;
+        let is_leased = page.extent.whole > 0;
         let silent = if is_leased { Vec::new() } else { Vec::from_iter(page.coverage.silent) };
-        let info = PageInfo { reach: page.reach, revision: 0, next, silent };
+        let info = PageInfo { reach: page.extent, revision: 0, next, silent };
         Ok(ChannelPage { entries: page.entries, info })
     }
 
@@ -193,12 +193,12 @@ impl ChannelServer {
         let revision = self.overlay.revision_for(reader, query);
         let order = Order::Field { name: "published".to_owned(), descending: true };
 
-        let search = overlay::Search {
+        let search = overlay::PageRequest {
             query: query.clone(),
             order,
             after,
             limit: MAX_HISTORY,
-            patience: self.overlay.patience(),
+            timeout: self.overlay.request_timeout(),
         };
         let found = self.overlay.search_for(reader, search).await?;
         let from = found.next.map(|rank| HEXLOWER.encode(&cbor::encode(&rank)));

@@ -11,19 +11,22 @@ mod tests;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use axep_store::{AuditAction, AuditEvent, Event, EventKind, StoreError};
+use axep_store::{AuditAction, AuditEvent, EventKind, NodeEvent, StoreError};
 use steps::Driver;
 use tracing::Instrument as _;
 
 use super::Transfers;
 use super::error::TransferError;
 use super::registry::Download;
-use super::request::Wanted;
+use super::request::DownloadRequest;
 use super::status::{Transfer, TransferState, transfer_id};
 
 impl Transfers {
     /// Starts a download, which resumes after each restart until it ends.
-    pub async fn get(self: &Arc<Self>, request: Wanted) -> Result<Transfer, TransferError> {
+    pub async fn get(
+        self: &Arc<Self>,
+        request: DownloadRequest,
+    ) -> Result<Transfer, TransferError> {
         let id = transfer_id(&request.origin.info_hash());
         let (download, is_new) = self.registry.register(&id, request);
         if is_new {
@@ -44,7 +47,8 @@ impl Transfers {
     }
 
     async fn store_request(&self, download: &Download) -> Result<(), StoreError> {
-        let stored = self.store.want(&download.id, &download.request.clone().encode()).await;
+        let stored =
+            self.store.add_pending_download(&download.id, &download.request.clone().encode()).await;
         // A download that is not stored must not wait out the outage: the next caller would be told
         // that it is running, although a restart would lose it.
         if let Err(outage @ StoreError::Unreachable(_)) = &stored {
@@ -55,8 +59,8 @@ impl Transfers {
 
     /// Resumes the downloads that had not ended when the node last stopped.
     pub(super) async fn resume_downloads(self: &Arc<Self>) -> Result<(), StoreError> {
-        for (id, encoded) in self.store.wanted().await? {
-            match Wanted::decode(&encoded) {
+        for (id, encoded) in self.store.pending_downloads().await? {
+            match DownloadRequest::decode(&encoded) {
                 Ok(request) => self.spawn_download(self.registry.register(&id, request).0),
                 Err(error) => tracing::error!(transfer = %id, %error, "cannot resume a download"),
             }
@@ -74,8 +78,8 @@ impl Transfers {
             // Nothing may be written after the resume data has been taken.
             torrent.pause();
             let resume = Some(torrent.resume_data().await?);
-            let request = Wanted { resume, ..download.request.clone() };
-            self.store.want(&download.id, &request.encode()).await.ok()
+            let request = DownloadRequest { resume, ..download.request.clone() };
+            self.store.add_pending_download(&download.id, &request.encode()).await.ok()
         };
         futures_util::future::join_all(self.registry.all().into_iter().map(save)).await;
     }
@@ -144,26 +148,29 @@ impl Transfers {
     ) {
         let origin = &download.request.origin;
         let record = origin.object().map(|(signed, _)| &signed.record);
-        let event = |kind| Event {
+        let event = |kind| NodeEvent {
             name: Some(name.to_owned()),
             info_hash: origin.swarm(),
             url: origin.url(),
-            ..Event::new(kind, record)
+            ..NodeEvent::new(kind, record)
         };
         let event = match outcome {
-            Ok(path) => Some(Event { path: Some(path.clone()), ..event(EventKind::TransferDone) }),
-            Err(TransferError::Cancelled | TransferError::Superseded) => None,
-            Err(error) => {
-                Some(Event { error: Some(error.to_string()), ..event(EventKind::TransferFailed) })
+            Ok(path) => {
+                Some(NodeEvent { path: Some(path.clone()), ..event(EventKind::TransferDone) })
             }
+            Err(TransferError::Cancelled | TransferError::Superseded) => None,
+            Err(error) => Some(NodeEvent {
+                error: Some(error.to_string()),
+                ..event(EventKind::TransferFailed)
+            }),
         };
         if outcome.is_ok() {
             let detail = origin.url().unwrap_or_else(|| name.to_owned());
             let entry = AuditEvent::new(AuditAction::Fetched, &self.member, &detail);
-            self.store.audit(record.into_iter().fold(entry, AuditEvent::about));
+            self.store.audit(record.into_iter().fold(entry, AuditEvent::for_record));
         }
-        let remove = || self.store.unwant(&download.id, event.clone());
-        if let Err(error) = self.store.insist(remove).await {
+        let remove = || self.store.remove_pending_download(&download.id, event.clone());
+        if let Err(error) = self.store.retry(remove).await {
             tracing::warn!(%error, "cannot record the end of a download");
         }
     }

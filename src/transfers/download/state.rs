@@ -20,8 +20,8 @@ use axep_bittorrent::swarm::{Metainfo, Torrent};
 use axep_store::{HeldContent, StoreError};
 
 use crate::transfers::error::TransferError;
-use crate::transfers::origin::Origin;
-use crate::transfers::request::Wanted;
+use crate::transfers::origin::DownloadOrigin;
+use crate::transfers::request::DownloadRequest;
 
 /// What a download does next. Each state has one step in [`super::steps`].
 pub enum State {
@@ -84,12 +84,12 @@ pub struct LocalContent {
 
 impl State {
     /// The state that follows a step of the download of `request`.
-    pub fn after(result: StepResult, request: &Wanted) -> Self {
+    pub fn after(result: StepResult, request: &DownloadRequest) -> Self {
         use StepResult::*;
         match result {
             Locked(Ok(())) => match &request.origin {
-                Origin::File(file) => Self::FetchingHttp(file.clone()),
-                Origin::Object(_) | Origin::Link(_) => Self::CheckingDisk,
+                DownloadOrigin::File(file) => Self::FetchingHttp(file.clone()),
+                DownloadOrigin::Object(_) | DownloadOrigin::Link(_) => Self::CheckingDisk,
             },
 
             CheckedDisk(Ok(Some(held))) => Self::Reusing(held),

@@ -4,10 +4,10 @@ use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 
 use axep_bittorrent::swarm;
-use axep_bittorrent::swarm::{Metainfo, Stamps};
+use axep_bittorrent::swarm::{FileStamps, Metainfo};
 use axep_core::cbor;
 use axep_core::tasks::blocking;
-use axep_store::{Collection, Custody, FileError, Folders, HeldContent, StoreError};
+use axep_store::{Collection, ContentState, FileError, Folders, HeldContent, StoreError};
 use tokio::sync::{OwnedSemaphorePermit, SemaphorePermit};
 use tokio_util::sync::CancellationToken;
 
@@ -17,14 +17,14 @@ use crate::transfers::error::TransferError;
 use crate::transfers::export::{ExportTarget, export_torrent};
 use crate::transfers::held::unpack;
 use crate::transfers::registry::Download;
-use crate::transfers::request::Wanted;
+use crate::transfers::request::DownloadRequest;
 use crate::transfers::status::TransferState;
 
 /// Drives one download through its states, and holds its permits from one step to the next.
 pub struct Driver<'a> {
     transfers: &'a Transfers,
     download: &'a Download,
-    request: &'a Wanted,
+    request: &'a DownloadRequest,
     stop: &'a CancellationToken,
     swarm_lock: Option<OwnedSemaphorePermit>,
     slot: Option<SemaphorePermit<'a>>,
@@ -99,7 +99,7 @@ impl<'a> Driver<'a> {
         let dir = folders.resolve(&held.dir);
         let stop = self.stop.clone();
         let is_intact = blocking(move || {
-            Stamps::read(&metainfo, &dir).is_ok_and(|now| now == stamps)
+            FileStamps::read(&metainfo, &dir).is_ok_and(|now| now == stamps)
                 || swarm::manifest(&metainfo, &dir, &stop)
                     .is_ok_and(|manifest| manifest.digest() == held.manifest)
         });
@@ -112,7 +112,7 @@ impl<'a> Driver<'a> {
             && signed.record.member != *member
             && self.request.is_whole()
         {
-            store.shelve(Collection::Inbox, signed, None).await?;
+            store.add_record(Collection::Inbox, signed, None).await?;
         }
         let partial = folders.partial(&held.info_hash);
         blocking(move || Folders::remove(&partial)).await?;
@@ -127,11 +127,11 @@ impl<'a> Driver<'a> {
         let hash = self.request.origin.info_hash();
         self.slot = self.unless_stopped(registry.slots.acquire()).await?.ok();
         let mut complete = folders.inbox(&hash);
-        if let Some((held, custody)) = store.custody(&hash).await? {
+        if let Some((held, custody)) = store.content_state(&hash).await? {
             let dir = folders.resolve(&held.dir);
-            let is_lost_snapshot = custody == Custody::Lost && dir == folders.published(&hash);
+            let is_lost_snapshot = custody == ContentState::Lost && dir == folders.published(&hash);
             if dir == complete {
-                store.set_custody(held, Custody::Lost).await?;
+                store.set_content_state(held, ContentState::Lost).await?;
             } else if is_lost_snapshot && self.request.is_whole() {
                 complete = dir;
             }
@@ -152,7 +152,7 @@ impl<'a> Driver<'a> {
         goal.resume = request.resume.clone();
         goal.earlier = transfers.other_versions(origin).await?;
         goal.with_manifest = request.is_whole();
-        if let Some((lost, _)) = transfers.store.custody(&origin.info_hash()).await? {
+        if let Some((lost, _)) = transfers.store.content_state(&origin.info_hash()).await? {
             let stored = Metainfo::from_info(lost.info).ok();
             let stored = stored.filter(|metainfo| origin.check(metainfo, None).is_ok());
             goal.metainfo = goal.metainfo.or(stored);
@@ -160,7 +160,7 @@ impl<'a> Driver<'a> {
         if !request.is_whole() {
             let lookup = transfers.fetch_metainfo(origin, origin.leads());
             let metainfo = self.unless_stopped(lookup).await??;
-            goal.only = swarm::choose(&metainfo, &request.only)?;
+            goal.only = swarm::select_files(&metainfo, &request.only)?;
             goal.metainfo = Some(metainfo);
         }
         let torrent = transfers.engine.download(goal);
@@ -168,7 +168,7 @@ impl<'a> Driver<'a> {
         transfers.join_swarm(&torrent, false, origin.leads());
 
         let complete = async {
-            let metainfo = torrent.metainfo_known().await;
+            let metainfo = torrent.wait_for_metainfo().await;
             if let Some(metainfo) = &metainfo {
                 origin.check(metainfo, None)?;
             }
@@ -202,15 +202,15 @@ impl<'a> Driver<'a> {
             name: metainfo.name().to_owned(),
             info: metainfo.info_bytes().clone(),
             manifest,
-            dir: folders.stored(&destination)?,
+            dir: folders.to_stored_path(&destination)?,
             stamps: cbor::encode(&torrent.relocate(destination.clone()).await?),
-            leads: origin.leads().as_ref().map(cbor::encode),
+            peer_sources: origin.leads().as_ref().map(cbor::encode),
         };
         match origin.object() {
             Some((signed, _)) if destination == folders.inbox(&hash) => {
-                store.insist(|| store.shelve(Collection::Inbox, signed, Some(&held))).await?
+                store.retry(|| store.add_record(Collection::Inbox, signed, Some(&held))).await?
             }
-            _ => store.insist(|| store.hold(&held)).await?,
+            _ => store.retry(|| store.add_content(&held)).await?,
         }
         overlay.announce(hash, Some(true));
         if outside.port().is_none() {
@@ -259,7 +259,7 @@ impl<'a> Driver<'a> {
             return Ok(dir.join(metainfo.name()));
         };
         self.download.set_state(TransferState::Verifying);
-        let selected = swarm::choose(&metainfo, &self.request.only)?;
+        let selected = swarm::select_files(&metainfo, &self.request.only)?;
         let stop = self.stop.clone();
         blocking(move || {
             let path = export_torrent(&metainfo, selected.as_ref(), &dir, &target, &stop)?;
@@ -273,7 +273,7 @@ impl<'a> Driver<'a> {
 
     async fn wait_for_database(&self, outage: StoreError) -> Result<(), TransferError> {
         self.download.set_error(Some(outage.to_string()));
-        self.unless_stopped(self.transfers.store.outlast(outage)).await??;
+        self.unless_stopped(self.transfers.store.wait_for_database(outage)).await??;
         self.download.set_error(None);
         Ok(())
     }

@@ -3,19 +3,21 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use axep_bittorrent::discovery::{Link, WebFile};
-use axep_bittorrent::swarm::{self, Engine, Goal, Metainfo, Recipe, Settings, Torrent};
+use axep_bittorrent::discovery::{TorrentLink, WebFile};
+use axep_bittorrent::swarm::{
+    self, CreateOptions, DownloadParams, Engine, EngineSettings, Metainfo, Torrent,
+};
 use axep_core::object::Digest;
 use axep_store::{HeldContent, StoreError};
 use tempfile::TempDir;
 use tokio_util::sync::CancellationToken;
 
 use super::state::{Fetched, LocalContent, State, StepResult};
-use crate::transfers::{Origin, TransferError, Wanted};
+use crate::transfers::{DownloadOrigin, DownloadRequest, TransferError};
 
 /// A request for a small torrent, and the values that its steps would return.
 struct Fixture {
-    request: Wanted,
+    request: DownloadRequest,
     metainfo: Metainfo,
     torrent: Torrent,
     _dir: TempDir,
@@ -26,15 +28,25 @@ impl Fixture {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("film");
         std::fs::write(&path, "frames").unwrap();
-        let recipe =
-            Recipe { source: None, private: false, piece_length: None, with_manifest: false };
+        let recipe = CreateOptions {
+            source: None,
+            private: false,
+            piece_length: None,
+            with_manifest: false,
+        };
         let metainfo = swarm::create(&path, &recipe, &CancellationToken::new()).unwrap().metainfo;
         let info_hash = metainfo.info_hash();
         let admit = Arc::new(|_: &_, _: &_| false);
-        let engine = Engine::new(Settings { upload_limit: None, download_limit: None, admit });
-        let torrent = engine.download(Goal::new(info_hash, dir.path().join("partial")));
-        let link = Link { info_hash, metainfo: None, name: None, leads: Default::default() };
-        Self { request: Wanted::new(Origin::Link(link)), metainfo, torrent, _dir: dir }
+        let engine =
+            Engine::new(EngineSettings { upload_limit: None, download_limit: None, admit });
+        let torrent = engine.download(DownloadParams::new(info_hash, dir.path().join("partial")));
+        let link = TorrentLink { info_hash, metainfo: None, name: None, leads: Default::default() };
+        Self {
+            request: DownloadRequest::new(DownloadOrigin::Link(link)),
+            metainfo,
+            torrent,
+            _dir: dir,
+        }
     }
 
     fn after(&self, result: StepResult) -> State {
@@ -49,7 +61,7 @@ impl Fixture {
             manifest: Digest::of(b""),
             dir: "inbox".into(),
             stamps: Default::default(),
-            leads: None,
+            peer_sources: None,
         }
     }
 
@@ -140,7 +152,7 @@ async fn selected_files_skip_the_manifest_and_are_not_kept() {
 async fn an_http_download_joins_no_swarm() {
     let mut fixture = Fixture::new();
     let file = serde_json::json!({ "url": "http://films.example/film", "name": "film" });
-    fixture.request.origin = Origin::File(serde_json::from_value::<WebFile>(file).unwrap());
+    fixture.request.origin = DownloadOrigin::File(serde_json::from_value::<WebFile>(file).unwrap());
     assert_eq!(fixture.states(false), ["queued", "fetching_http", "finished"]);
 }
 

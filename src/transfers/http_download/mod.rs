@@ -6,7 +6,7 @@ mod partial_file;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use axep_bittorrent::discovery::{Answer, Setback, WebFile};
+use axep_bittorrent::discovery::{FileResponse, WebFile, WebFileError};
 use axep_bittorrent::swarm::Throttle;
 use axep_core::backoff::Backoff;
 use axep_core::object::InfoHash;
@@ -36,14 +36,14 @@ const DISK_FULL_RETRY: Duration = Duration::from_secs(5);
 
 /// Why one request has not completed the file.
 enum Interruption {
-    Server(Setback),
+    Server(WebFileError),
     Disk(FileError),
 
     PausedOrCancelled,
 }
 
-impl From<Setback> for Interruption {
-    fn from(setback: Setback) -> Self {
+impl From<WebFileError> for Interruption {
+    fn from(setback: WebFileError) -> Self {
         Self::Server(setback)
     }
 }
@@ -108,7 +108,8 @@ impl HttpDownload<'_> {
     async fn run(mut self) -> Result<PartialFile, TransferError> {
         let Self { transfers, download, stop, .. } = self;
         let mut logged_reason = None;
-        let (mut backoff, mut furthest) = (Backoff::default(), 0);
+        let mut backoff = Backoff::default();
+        let mut furthest = 0;
         loop {
             let ready = async {
                 self.wait_while_paused().await;
@@ -133,16 +134,18 @@ impl HttpDownload<'_> {
                     (TransferState::Paused, error.to_string(), DISK_FULL_RETRY)
                 }
                 Interruption::Disk(error) => return Err(error.into()),
-                Interruption::Server(Setback::Transient(reason))
+                Interruption::Server(WebFileError::Transient(reason))
                     if backoff.failures() + 1 < MAX_ATTEMPTS =>
                 {
-                    (TransferState::Downloading, reason, backoff.fail(&mut rand::rng()))
+                    (TransferState::Downloading, reason, backoff.next_delay(&mut rand::rng()))
                 }
-                Interruption::Server(Setback::Transient(cause) | Setback::Permanent(cause)) => {
-                    return Err(TransferError::Server { url: self.file.shown(), cause });
+                Interruption::Server(
+                    WebFileError::Transient(cause) | WebFileError::Permanent(cause),
+                ) => {
+                    return Err(TransferError::Server { url: self.file.redacted_url(), cause });
                 }
             };
-            lock(&download.http).log.note(format!("interrupted at byte {reached}: {reason}"));
+            lock(&download.http).log.record(format!("interrupted at byte {reached}: {reason}"));
             if logged_reason.as_ref() != Some(&reason) {
                 tracing::warn!(offset = reached, reason = %reason, "download interrupted; retrying");
                 logged_reason = Some(reason.clone());
@@ -163,7 +166,8 @@ impl HttpDownload<'_> {
     /// Waits, but returns early if the operator changes or cancels this transfer.
     async fn wait_unless_adjusted(&mut self, wait: impl Future<Output = ()>) {
         let before = self.transfers.control(&self.key);
-        let (transfers, key) = (self.transfers, self.key);
+        let transfers = self.transfers;
+        let key = self.key;
         tokio::select! {
             () = wait => {}
             _ = self.controls_changed.wait_for(|()| transfers.control(&key) != before) => {}
@@ -175,21 +179,27 @@ impl HttpDownload<'_> {
     async fn attempt(&mut self) -> Result<PartialFile, Interruption> {
         let dir = self.transfers.folders.partial(&self.key);
         let mut partial = blocking(move || PartialFile::open(&dir)).await?;
-        let asked =
-            self.stop.run_until_cancelled(self.file.ask(self.http, partial.resume_point())).await;
-        let Answer { edition, start, mut response } =
+        let asked = self
+            .stop
+            .run_until_cancelled(self.file.request(self.http, partial.resume_point()))
+            .await;
+        let FileResponse { edition, start, mut response } =
             asked.ok_or(Interruption::PausedOrCancelled)??;
-        let (size, max_size) = (edition.size, edition.size.unwrap_or(MAX_UNSIZED_BYTES));
+        let size = edition.size;
+        let max_size = edition.size.unwrap_or(MAX_UNSIZED_BYTES);
         partial = blocking(move || partial.resume_at(start, &edition).map(|()| partial)).await?;
         self.record_start(start, size);
-        let (mut unread, mut batch, mut at_end) = (Bytes::new(), Vec::new(), false);
+        let mut unread = Bytes::new();
+        let mut batch = Vec::new();
+        let mut at_end = false;
         while !at_end {
             let control = self.transfers.control(&self.key);
             if control.paused || self.stop.is_cancelled() {
                 return Err(Interruption::PausedOrCancelled);
             }
             self.throttle.set_limit(control.download);
-            let (batch_size, until) = (self.throttle.batch(), Instant::now() + FLUSH_INTERVAL);
+            let batch_size = self.throttle.batch();
+            let until = Instant::now() + FLUSH_INTERVAL;
             let mut lost = None;
             while batch.len() < batch_size && !at_end {
                 if unread.is_empty() {
@@ -208,21 +218,25 @@ impl HttpDownload<'_> {
             (partial, batch, matches) = write(partial, batch).await?;
             let due = self.record_received(count, &partial);
             if !matches {
-                return Err(Setback::Transient("the file on the server has changed".into()).into());
+                return Err(
+                    WebFileError::Transient("the file on the server has changed".into()).into()
+                );
             } else if partial.position() > max_size {
                 blocking(move || partial.clear()).await?;
-                return Err(Setback::Permanent(format!(
+                return Err(WebFileError::Permanent(format!(
                     "the response is longer than {max_size} bytes"
                 ))
                 .into());
             } else if let Some(error) = lost {
-                return Err(Setback::from(error).into());
+                return Err(WebFileError::from(error).into());
             } else if due > Instant::now() {
                 self.wait_unless_adjusted(sleep_until(due.into())).await;
             }
         }
         if size.is_some_and(|size| partial.position() < size) {
-            return Err(Setback::Transient("the server sent only part of the file".into()).into());
+            return Err(
+                WebFileError::Transient("the server sent only part of the file".into()).into()
+            );
         }
         lock(&self.download.http).size = Some(partial.position());
         Ok(partial)
@@ -235,7 +249,7 @@ impl HttpDownload<'_> {
         progress.size = size;
         progress.on_disk = start;
         progress.is_connected = true;
-        progress.log.note(format!("receiving from byte {start}"));
+        progress.log.record(format!("receiving from byte {start}"));
     }
 
     /// Counts received bytes, and returns the time at which the rate limits allow more.
@@ -243,7 +257,7 @@ impl HttpDownload<'_> {
         let mut progress = lock(&self.download.http);
         progress.on_disk = partial.position();
         progress.received.add(bytes as u64, Instant::now());
-        self.throttle.spend(bytes)
+        self.throttle.consume(bytes)
     }
 }
 

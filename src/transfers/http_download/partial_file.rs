@@ -9,7 +9,7 @@ use std::fs::{self, File};
 use std::io::{self, Read as _, Seek as _, SeekFrom, Write as _};
 use std::path::{Path, PathBuf};
 
-use axep_bittorrent::discovery::Edition;
+use axep_bittorrent::discovery::FileRevision;
 use axep_core::cbor;
 use axep_store::{FileError, Folders};
 
@@ -20,7 +20,7 @@ const OVERLAP: u64 = 1024;
 pub struct PartialFile {
     path: PathBuf,
     file: File,
-    edition: Option<Edition>,
+    edition: Option<FileRevision>,
     length: u64,
     /// Where the next bytes from the server belong.
     position: u64,
@@ -43,7 +43,7 @@ impl PartialFile {
     }
 
     /// The offset and edition to request from the server, if the download can be resumed.
-    pub fn resume_point(&self) -> Option<(u64, Edition)> {
+    pub fn resume_point(&self) -> Option<(u64, FileRevision)> {
         Some((self.length.saturating_sub(OVERLAP), self.edition.clone()?))
     }
 
@@ -53,7 +53,7 @@ impl PartialFile {
     }
 
     /// Prepares to receive `edition` from the offset `start`.
-    pub fn resume_at(&mut self, start: u64, edition: &Edition) -> Result<(), FileError> {
+    pub fn resume_at(&mut self, start: u64, edition: &FileRevision) -> Result<(), FileError> {
         if start == 0 {
             // The data is cleared first, so the stored edition never describes another one's bytes.
             self.clear()?;
@@ -98,6 +98,6 @@ impl PartialFile {
         drop(file);
         // The operating system reports lost writes only once, so the data must not be resumed from.
         synced.inspect_err(|_| drop(fs::remove_file(&path)))?;
-        Folders::settle_file(&path, destination)
+        Folders::install_file(&path, destination)
     }
 }

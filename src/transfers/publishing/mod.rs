@@ -6,8 +6,8 @@ mod snapshot;
 
 use axep_core::object::{Content, InfoHash};
 use axep_core::tasks::{blocking, lock};
-use axep_store::{Custody, Folders, HeldContent, StoreError};
-pub use snapshot::{Offer, Snapshot};
+use axep_store::{ContentState, Folders, HeldContent, StoreError};
+pub use snapshot::{Snapshot, SnapshotOptions};
 
 use super::Transfers;
 use super::error::TransferError;
@@ -16,8 +16,7 @@ use super::held::stored_leads;
 impl Transfers {
     /// Announces to the public trackers again. They may have rejected the torrent while its record
     /// was still new to them.
-    // RENAME: reannounce
-    pub async fn announce_again(&self, content: &Content) {
+    pub async fn reannounce(&self, content: &Content) {
         let hash = content.info_hash;
         let is_public = lock(&self.public).contains(&hash);
         let torrent = self.engine.torrent(&hash);
@@ -35,7 +34,7 @@ impl Transfers {
     /// Stops seeding the content of a withdrawn object, unless it is held for another reason too.
     /// With `delete`, its snapshot is removed.
     pub async fn withdraw(&self, hash: InfoHash, delete: bool) -> Result<(), TransferError> {
-        let known = self.store.custody(&hash).await?;
+        let known = self.store.content_state(&hash).await?;
         let is_in_inbox = |(held, _): &(HeldContent, _)| {
             self.folders.resolve(&held.dir) == self.folders.inbox(&hash)
         };
@@ -46,7 +45,7 @@ impl Transfers {
         }
         let snapshot = self.folders.published(&hash);
         let mut to_remove = vec![snapshot.clone()];
-        if known.is_some_and(|(_, custody)| custody == Custody::Lost) {
+        if known.is_some_and(|(_, custody)| custody == ContentState::Lost) {
             // A repair may be downloading it, and would seed it once complete.
             let mut downloads = self.registry.all();
             downloads.retain(|download| download.request.origin.info_hash() == hash);
@@ -59,13 +58,13 @@ impl Transfers {
             to_remove.push(self.folders.partial(&hash));
         }
         if delete {
-            self.folders.doubt(&snapshot);
+            self.folders.mark_in_doubt(&snapshot);
         }
         self.store.release_content(&hash, delete).await?;
         self.leave_swarm(hash).await;
         if delete {
             blocking(move || to_remove.iter().try_for_each(|dir| Folders::remove(dir))).await?;
-            self.folders.trust(&snapshot);
+            self.folders.clear_doubt(&snapshot);
         }
         Ok(())
     }

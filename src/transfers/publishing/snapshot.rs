@@ -3,9 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use axep_bittorrent::swarm;
-use axep_bittorrent::swarm::{Metainfo, Recipe, Stamps};
+use axep_bittorrent::swarm::{CreateOptions, FileStamps, Metainfo};
 use axep_core::cbor;
-use axep_core::object::{Content, Digest, ObjectKey, OutsideSwarm};
+use axep_core::object::{Content, Digest, ExternalSwarm, ObjectKey};
 use axep_core::tasks::blocking;
 use axep_store::{FileError, Folders, HeldContent, copy_files};
 use tempfile::TempDir;
@@ -17,8 +17,7 @@ use crate::transfers::held::{leads_of, stored_leads, unpack};
 
 /// How content is to be offered.
 #[derive(Clone, Debug, Default)]
-// RENAME: SnapshotOptions
-pub struct Offer {
+pub struct SnapshotOptions {
     /// Whether the files are seeded from where they are, without a copy.
     pub in_place: bool,
     /// Whether only named members may download it, so that it must never reuse a public swarm.
@@ -41,14 +40,14 @@ pub struct Snapshot {
 /// Where the files of a snapshot are until it is published.
 enum Location {
     /// A copy in the staging folder.
-    Staged(TempDir, Metainfo, Stamps),
+    Staged(TempDir, Metainfo, FileStamps),
     /// The folder that the original is in.
-    Original(PathBuf, Metainfo, Stamps),
+    Original(PathBuf, Metainfo, FileStamps),
     /// An external torrent in the inbox.
     Held(HeldContent),
 }
 
-fn describe(metainfo: &Metainfo, manifest: Digest, outside: Option<OutsideSwarm>) -> Content {
+fn describe(metainfo: &Metainfo, manifest: Digest, outside: Option<ExternalSwarm>) -> Content {
     Content {
         name: metainfo.name().to_owned(),
         size: metainfo.size(),
@@ -78,12 +77,14 @@ fn match_downloaded(
             swarm::manifest(&metainfo, at, stop).is_ok_and(|m| m.digest() == held.manifest)
         };
         if dir == folders.inbox(&held.info_hash)
-            && Stamps::read(&metainfo, &dir).is_ok_and(|now| now == stamps)
+            && FileStamps::read(&metainfo, &dir).is_ok_and(|now| now == stamps)
             && swarm::list_files(path)?.len() == metainfo.files().len()
             && path.parent().is_some_and(|parent| parent == dir || is_same(parent))
         {
-            let outside = stored_leads(&held)?
-                .map(|leads| OutsideSwarm { trackers: leads.trackers, web_seeds: leads.web_seeds });
+            let outside = stored_leads(&held)?.map(|leads| ExternalSwarm {
+                trackers: leads.trackers,
+                web_seeds: leads.web_seeds,
+            });
             return Ok(Some(Snapshot {
                 content: describe(&metainfo, held.manifest, outside),
                 largest: largest(&metainfo),
@@ -97,31 +98,31 @@ fn match_downloaded(
 fn create_snapshot(
     folders: &Folders,
     path: &Path,
-    options: Offer,
+    options: SnapshotOptions,
     source: String,
     stop: &CancellationToken,
 ) -> Result<Snapshot, TransferError> {
-    let exposes_home = || TransferError::HoldsHome(path.to_owned());
+    let exposes_home = || TransferError::ExposesHome(path.to_owned());
     let (parent, name) = path.parent().zip(path.file_name()).ok_or_else(exposes_home)?;
     if folders.exposes_home(path) {
         return Err(exposes_home());
     }
-    let recipe = Recipe {
+    let recipe = CreateOptions {
         source: Some(source),
         private: options.trackers.is_empty(),
         piece_length: None,
         with_manifest: true,
     };
-    let staged = (!options.in_place).then(|| folders.staging()).transpose()?;
+    let staged = (!options.in_place).then(|| folders.new_staging_dir()).transpose()?;
     if let Some(staged) = &staged {
         copy_files(&swarm::list_files(path)?, parent, staged.path(), stop)?;
     }
     let dir = staged.as_ref().map_or(parent, TempDir::path);
-    let swarm::Created { metainfo, manifest, stamps } =
+    let swarm::CreatedTorrent { metainfo, manifest, stamps } =
         swarm::create(&dir.join(name), &recipe, stop)?;
     // Naming each tracker's UDP side too would have clients announce twice, and be counted twice.
     let tier = |at: &String| vec![format!("http://{at}/announce")];
-    let outside = (!recipe.private).then(|| OutsideSwarm {
+    let outside = (!recipe.private).then(|| ExternalSwarm {
         trackers: options.trackers.iter().map(tier).collect(),
         web_seeds: options
             .web_seed
@@ -145,7 +146,7 @@ impl Transfers {
         &self,
         object: &ObjectKey,
         path: PathBuf,
-        options: Offer,
+        options: SnapshotOptions,
     ) -> Result<Snapshot, TransferError> {
         let path = tokio::fs::canonicalize(&path).await.map_err(FileError::on("read", &path))?;
         let name = path.file_name().unwrap_or_default().to_string_lossy();
@@ -155,7 +156,8 @@ impl Transfers {
         }
         // With the object named in the torrent, no two objects share a snapshot.
         let source = format!("{}/{}", object.member, object.axoid);
-        let (folders, stop) = (self.folders.clone(), self.tasks.stopping().child_token());
+        let folders = self.folders.clone();
+        let stop = self.tasks.stopping().child_token();
         let _stop_on_drop = stop.clone().drop_guard();
         blocking(move || match match_downloaded(&folders, &path, downloaded, &stop)? {
             Some(known) => Ok(known),
@@ -166,31 +168,28 @@ impl Transfers {
 
     /// Moves a snapshot to its permanent folder, unless an intact copy is already there, and returns
     /// its description for the database.
-    // RENAME: commit_snapshot
-    pub async fn keep(
+    pub async fn commit_snapshot(
         &self,
         Snapshot { content, location, .. }: Snapshot,
     ) -> Result<HeldContent, TransferError> {
-        let (folders, earlier) =
-            (self.folders.clone(), self.store.content(&content.info_hash).await?);
+        let folders = self.folders.clone();
+        let earlier = self.store.content(&content.info_hash).await?;
         blocking(move || {
-            let (snapshot_dir, leads) = (
-                folders.published(&content.info_hash),
-                leads_of(&content).as_ref().map(cbor::encode),
-            );
+            let snapshot_dir = folders.published(&content.info_hash);
+            let leads = leads_of(&content).as_ref().map(cbor::encode);
             let is_intact = |held: &HeldContent| {
                 let same = |(metainfo, stamps)| {
-                    Stamps::read(&metainfo, &snapshot_dir).is_ok_and(|s| s == stamps)
+                    FileStamps::read(&metainfo, &snapshot_dir).is_ok_and(|s| s == stamps)
                 };
                 folders.resolve(&held.dir) == snapshot_dir && unpack(held).is_ok_and(same)
             };
             if let Some(earlier) = earlier.filter(is_intact) {
-                return Ok(HeldContent { leads, ..earlier });
+                return Ok(HeldContent { peer_sources: leads, ..earlier });
             }
             let (dir, metainfo, stamps) = match location {
                 Location::Staged(staged, metainfo, stamps) => {
-                    folders.doubt(&snapshot_dir);
-                    Folders::settle(staged, &snapshot_dir)?;
+                    folders.mark_in_doubt(&snapshot_dir);
+                    Folders::install_snapshot(staged, &snapshot_dir)?;
                     (snapshot_dir, metainfo, stamps)
                 }
                 Location::Original(dir, metainfo, stamps) => (dir, metainfo, stamps),
@@ -201,9 +200,9 @@ impl Transfers {
                 name: content.name,
                 info: metainfo.info_bytes().clone(),
                 manifest: content.manifest,
-                dir: folders.stored(&dir)?,
+                dir: folders.to_stored_path(&dir)?,
                 stamps: cbor::encode(&stamps),
-                leads,
+                peer_sources: leads,
             })
         })
         .await

@@ -1,14 +1,14 @@
 //! Choosing a database, moving to another, and PostgreSQL with all that can happen to it.
 
-mod moving;
 mod outages;
+mod proxy;
 mod server;
-mod wire;
+mod transfer;
 
 use std::fs;
 
 use crate::harness::databases::Database;
-use crate::harness::{Node, Site};
+use crate::harness::{Node, Sandbox};
 
 fn setting(url: &str) -> String {
     format!("database={url}")
@@ -31,7 +31,7 @@ fn password(database: &Database) -> String {
 }
 
 /// The running first hub of a network, on a database of its own.
-fn found_on_server(site: &Site, name: &str) -> (Node, Database) {
+fn found_on_server(sandbox: &Sandbox, name: &str) -> (Node, Database) {
     let database = Database::new();
-    (site.found(name, &[&setting(&database.url)]), database)
+    (sandbox.found(name, &[&setting(&database.url)]), database)
 }

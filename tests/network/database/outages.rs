@@ -2,42 +2,42 @@
 
 use serde_json::json;
 
-use super::wire::{Way, Wire};
+use super::proxy::{Mode, Proxy};
 use super::*;
-use crate::damage::verify;
-use crate::harness::{each, noise, titles, wait};
+use crate::corruption::verify;
+use crate::harness::{each, random_bytes, titles, wait};
 
-fn found(site: &Site, config: &[&str]) -> (Node, Wire, Database) {
+fn found(sandbox: &Sandbox, config: &[&str]) -> (Node, Proxy, Database) {
     let database = Database::new();
-    let wire = Wire::to(&database);
-    (site.found("hub", &[&[&*setting(&wire.url)], config].concat()), wire, database)
+    let proxy = Proxy::to(&database);
+    (sandbox.found("hub", &[&[&*setting(&proxy.url)], config].concat()), proxy, database)
 }
 
 fn is_lost(node: &Node) -> bool {
     node.status()["warnings"].to_string().contains("cannot be reached")
 }
 
-fn mend(wire: &Wire, node: &Node) {
-    wire.set(Way::Open);
+fn reconnect(proxy: &Proxy, node: &Node) {
+    proxy.set(Mode::Open);
     wait("the node has its database again", || !is_lost(node));
 }
 
 #[test]
 #[ignore = "needs the PostgreSQL server of AXEP_TEST_POSTGRES"]
-fn requests_fail_while_the_server_is_away_and_all_work_goes_on_when_it_is_back() {
-    let site = Site::new();
-    let (hub, wire, database) = found(&site, &["lease=5s", "feeds.poll=1s"]);
-    let studio = site.join(&hub, "studio", "leaf", &["limits.upload=256KiB"]);
-    let mut gone = site.join(&hub, "gone", "leaf", &[]);
+fn requests_fail_while_the_server_is_offline_and_all_work_goes_on_when_it_is_back() {
+    let sandbox = Sandbox::new();
+    let (hub, proxy, database) = found(&sandbox, &["lease=5s", "feeds.poll=1s"]);
+    let studio = sandbox.join(&hub, "studio", "leaf", &["limits.upload=256KiB"]);
+    let mut gone = sandbox.join(&hub, "gone", "leaf", &[]);
     gone.publish(&["--set", "title=Leased"]);
-    let film = studio.publish(&[&site.write("film", noise(1, 1 << 20))]);
+    let film = studio.publish(&[&sandbox.write("film", random_bytes(1, 1 << 20))]);
     hub.json(&["follow", "studio", "--download"]);
-    let rule = site.write("all.toml", "action = 'load'\nselection = '*'\nperiod = '1s'");
+    let rule = sandbox.write("all.toml", "action = 'load'\nselection = '*'\nperiod = '1s'");
     hub.json(&["rule", "add", &rule]);
-    let _getting = crate::running::Running::start(&mut hub.command(&["get", &film]));
+    let _getting = crate::process::Process::start(&mut hub.command(&["get", &film]));
     wait("the download has begun", || hub.counter("payload_downloaded") > 0);
 
-    wire.set(Way::Cut);
+    proxy.set(Mode::Cut);
     gone.kill();
     wait("the status says so", || is_lost(&hub));
     for command in [
@@ -49,11 +49,11 @@ fn requests_fail_while_the_server_is_away_and_all_work_goes_on_when_it_is_back()
     ] {
         hub.run(command).failed(1, &["the database", "cannot be reached", "try again"]);
     }
-    studio.run(&["publish", &site.write("book", "pages")]);
+    studio.run(&["publish", &sandbox.write("book", "pages")]);
     wait("the pieces have come", || hub.counter("payload_downloaded") >= 1 << 20);
     wait("the lease has run out", || hub.log().contains("the lease of gone cannot be ended"));
 
-    mend(&wire, &hub);
+    reconnect(&proxy, &hub);
     wait("the download, the follow and the rule have gone on", || {
         hub.json(&["list", "--source", "library"]).as_array().unwrap().len() == 2
     });
@@ -66,38 +66,38 @@ fn requests_fail_while_the_server_is_away_and_all_work_goes_on_when_it_is_back()
 #[test]
 #[ignore = "needs the PostgreSQL server of AXEP_TEST_POSTGRES"]
 fn a_connection_that_hangs_is_given_up_and_its_lock_taken_over() {
-    let site = Site::new();
-    let (mut hub, wire, _database) = found(&site, &[]);
+    let sandbox = Sandbox::new();
+    let (mut hub, proxy, _database) = found(&sandbox, &[]);
     hub.publish(&["--set", "title=Before"]);
-    wire.set(Way::Blocked);
+    proxy.set(Mode::Blocked);
     hub.run(&["publish", "--set", "title=Never"]).failed(1, &["cannot be reached"]);
-    wire.forget();
-    mend(&wire, &hub);
+    proxy.forget();
+    reconnect(&proxy, &hub);
     hub.publish(&["--set", "title=Between"]);
 
     // The server answers, but not on the connections that the node has.
-    wire.forget();
+    proxy.forget();
     hub.publish(&["--set", "title=After"]);
     let found = hub.json(&["search", "*", "--sort", "title"]);
     assert_eq!(titles(&found), ["After", "Before", "Between"]);
-    wire.set(Way::Blocked);
+    proxy.set(Mode::Blocked);
     hub.stop();
 }
 
 #[test]
 #[ignore = "needs the PostgreSQL server of AXEP_TEST_POSTGRES"]
 fn a_commit_that_is_cut_off_counts_just_if_it_has_arrived() {
-    let site = Site::new();
-    let (mut hub, wire, database) = found(&site, &[]);
-    let studio = site.join(&hub, "studio", "leaf", &[]);
-    let cut_off = |command: &[&str], bait, arrives| {
-        wire.cut_at_commit(bait, arrives);
+    let sandbox = Sandbox::new();
+    let (mut hub, proxy, database) = found(&sandbox, &[]);
+    let studio = sandbox.join(&hub, "studio", "leaf", &[]);
+    let cut_off = |command: &[&str], trigger, arrives| {
+        proxy.cut_at_commit(trigger, arrives);
         hub.run(command).failed(1, &["may still complete", "cannot be reached"]);
-        assert!(wire.is_cut());
-        mend(&wire, &hub);
+        assert!(proxy.is_cut());
+        reconnect(&proxy, &hub);
     };
-    cut_off(&["publish", &site.write("dropped", "no")], "dropped", false);
-    cut_off(&["publish", &site.write("arrived", "yes")], "arrived", true);
+    cut_off(&["publish", &sandbox.write("dropped", "no")], "dropped", false);
+    cut_off(&["publish", &sandbox.write("arrived", "yes")], "arrived", true);
     hub.publish(&["--set", "title=next"]);
     let found = studio.await_hits("dropped OR arrived", 1);
     assert_eq!(studio.fetch(&[found["hits"][0]["axoid"].as_str().unwrap()]), b"yes");
@@ -108,16 +108,16 @@ fn a_commit_that_is_cut_off_counts_just_if_it_has_arrived() {
     cut_off(&["unfollow", "studio"], "DELETE FROM follows", false);
     wait("it is still followed", || hub.json(&["follow"]).as_array().unwrap().len() == 1);
 
-    hub.json(&["rule", "add", &site.write("all.toml", "action = 'load'\nselection = '*'")]);
+    hub.json(&["rule", "add", &sandbox.write("all.toml", "action = 'load'\nselection = '*'")]);
     cut_off(&["rule", "remove", "all"], "DELETE FROM rules", false);
     wait("the rule still runs", || hub.run(&["rule", "run", "all"]).code == 0);
 
     // And so does a leaf's batch.
-    wire.cut_at_commit("leased", true);
+    proxy.cut_at_commit("leased", true);
     std::thread::scope(|scope| {
         scope.spawn(|| studio.publish(&["--set", "title=leased"]));
-        wait("the commit is cut off", || wire.is_cut() && is_lost(&hub));
-        mend(&wire, &hub);
+        wait("the commit is cut off", || proxy.is_cut() && is_lost(&hub));
+        reconnect(&proxy, &hub);
     });
     wait("the follower has heard", || hub.json(&["news"]).as_array().unwrap().len() == 1);
     hub.kill();

@@ -3,9 +3,9 @@
 use serde_json::{Value, json};
 
 use super::*;
-use crate::damage::verify;
-use crate::harness::{ON_SQLITE, Ran, noise, with_config};
-use crate::running::tree;
+use crate::corruption::verify;
+use crate::harness::{ON_SQLITE, Output, random_bytes, with_config};
+use crate::process::tree;
 
 /// What the doctor says of the database.
 fn diagnosis(node: &Node, url: &str) -> Value {
@@ -17,21 +17,23 @@ fn diagnosis(node: &Node, url: &str) -> Value {
 #[test]
 #[ignore = "needs the PostgreSQL server of AXEP_TEST_POSTGRES"]
 fn a_database_serves_one_process_of_one_member_of_a_release_that_knows_it() {
-    let site = Site::new();
-    let (mut hub, database) = found_on_server(&site, "hub");
-    let (twin, on_it) = (site.home("twin"), setting(&database.url));
+    let sandbox = Sandbox::new();
+    let (mut hub, database) = found_on_server(&sandbox, "hub");
+    let twin = sandbox.home("twin");
+    let on_it = setting(&database.url);
     for (path, bytes) in tree(&hub.home) {
-        site.write(&format!("twin/{}", path.display()), bytes);
+        sandbox.write(&format!("twin/{}", path.display()), bytes);
     }
     fs::remove_file(twin.home.join("addresses.json")).unwrap();
     twin.run(&["run"]).failed(1, &["in use by another process"]);
     twin.run(&["database", "move", "own.db"]).failed(1, &["in use by another process"]);
-    let mut studio = site.join(&hub, "studio", "leaf", &[ON_SQLITE]);
+    let mut studio = sandbox.join(&hub, "studio", "leaf", &[ON_SQLITE]);
     studio.stop();
     hub.stop();
 
     let state = || database.ask("SELECT holder::text FROM holder").unwrap();
-    let (before, namesake) = (state(), site.home("namesake"));
+    let before = state();
+    let namesake = sandbox.home("namesake");
     studio.run(&["run", "-c", &on_it]).failed(1, &["belongs to hub:"]);
     studio.run(&["database", "move", &database.url]).failed(1, &["belongs to hub:"]);
     namesake.json(&with_config(&["init", "hub", "--network", "films"], &[&on_it]));
@@ -40,7 +42,8 @@ fn a_database_serves_one_process_of_one_member_of_a_release_that_knows_it() {
 
     database.ask("UPDATE holder SET migrations = 999").unwrap();
     let before = state();
-    for command in [&["run"][..], &["backup", &site.path("backup")], &["database", "move", "x"]] {
+    for command in [&["run"][..], &["backup", &sandbox.path("backup")], &["database", "move", "x"]]
+    {
         hub.run(command).failed(1, &["newer release"]);
     }
     assert_eq!(state(), before);
@@ -54,13 +57,14 @@ fn a_database_serves_one_process_of_one_member_of_a_release_that_knows_it() {
 #[test]
 #[ignore = "needs the PostgreSQL server of AXEP_TEST_POSTGRES"]
 fn a_backup_of_a_node_on_a_server_restores_without_it() {
-    let site = Site::new();
-    let ((mut hub, database), backup) = (found_on_server(&site, "hub"), site.path("backup"));
-    hub.publish(&[&site.write("film", noise(1, 90_000))]);
+    let sandbox = Sandbox::new();
+    let (mut hub, database) = found_on_server(&sandbox, "hub");
+    let backup = sandbox.path("backup");
+    hub.publish(&[&sandbox.write("film", random_bytes(1, 90_000))]);
     let sound = json!({"records": 1, "contents": 1, "bytes": 90_000, "flaws": []});
     assert_eq!(verify(&hub, 0), sound);
     assert_eq!(hub.json(&["backup", &backup])["contents"], 1);
-    let label = fs::read_to_string(site.path("backup/backup.json")).unwrap();
+    let label = fs::read_to_string(sandbox.path("backup/backup.json")).unwrap();
     assert!(!label.contains(&password(&database)));
     hub.stop();
     database.ask("UPDATE records SET signature = '\\x00'").unwrap();
@@ -68,7 +72,8 @@ fn a_backup_of_a_node_on_a_server_restores_without_it() {
     assert_eq!(verify(&hub, 3)["flaws"][0]["name"], "record 1");
     drop((hub, database));
 
-    let (mut restored, next) = (site.home("restored"), Database::new());
+    let mut restored = sandbox.home("restored");
+    let next = Database::new();
     restored.json(&["restore", &backup]);
     restored.json(&["database", "move", &next.url]);
     restored.start();
@@ -79,12 +84,15 @@ fn a_backup_of_a_node_on_a_server_restores_without_it() {
 #[test]
 #[ignore = "needs the PostgreSQL server of AXEP_TEST_POSTGRES"]
 fn a_password_can_stay_out_of_the_configuration_and_is_never_shown() {
-    let (site, database) = (Site::new(), Database::new());
-    let (mut hub, secret) = (site.home("hub"), password(&database));
+    let sandbox = Sandbox::new();
+    let database = Database::new();
+    let mut hub = sandbox.home("hub");
+    let secret = password(&database);
     let bare = database.url.replace(&format!(":{secret}@"), "@");
     hub.json(&with_config(&["init", "hub"], &[&setting(&bare)]));
     let wrong = database.url.replace(&secret, "s3cret");
-    let refused = Ran::of(hub.command(&["run", "-c", &setting(&wrong)]).env("AXEP_LOG", "trace"));
+    let refused =
+        Output::of(hub.command(&["run", "-c", &setting(&wrong)]).env("AXEP_LOG", "trace"));
     assert!(refused.err.contains("password authentication failed"), "{refused:?}");
     let check = diagnosis(&hub, &wrong);
     assert_eq!(check["state"], "problem");
@@ -102,8 +110,10 @@ fn a_password_can_stay_out_of_the_configuration_and_is_never_shown() {
 #[test]
 #[ignore = "needs the PostgreSQL server of AXEP_TEST_POSTGRES"]
 fn sslmode_decides_whether_tls_is_used_and_the_certificate_checked() {
-    let (site, database) = (Site::new(), Database::new());
-    let (hub, mut url) = (site.home("hub"), url::Url::parse(&database.url).unwrap());
+    let sandbox = Sandbox::new();
+    let database = Database::new();
+    let hub = sandbox.home("hub");
+    let mut url = url::Url::parse(&database.url).unwrap();
     hub.json(&with_config(&["init", "hub"], &[]));
     for (query, state, words) in [
         (None, "ok", "with TLS"),

@@ -2,25 +2,26 @@
 
 use ciborium::cbor;
 
-use super::Siege;
-use super::callers::*;
+use super::Target;
+use super::raw_client::*;
 use crate::harness::wait;
 
 /// It clears the screen in two ways, goes back to the start of the line, forges one and turns around.
 const HOSTILE: &str = "MARK\u{1b}[2J\u{9b}2J\rx\nFORGED\u{202e}";
 
 #[track_caller]
-fn assert_harmless(what: &str, text: &str) {
+fn assert_sanitized(what: &str, text: &str) {
     assert!(text.contains("MARK"), "{what} does not show it: {text}");
     assert!(!text.contains(['\u{1b}', '\u{9b}', '\r', '\u{202e}']), "{what}: {text:?}");
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
-async fn no_members_text_steers_a_terminal_or_forges_a_line_of_the_log() {
-    let siege = Siege::new();
-    let Siege { hub, honest: studio, site, .. } = &siege;
+async fn no_members_text_injects_terminal_escapes_or_forges_a_line_of_the_log() {
+    let target = Target::new();
+    let Target { hub, honest: studio, sandbox, .. } = &target;
     hub.json(&["follow", "honest"]);
-    let (file, title) = (site.write(HOSTILE, "film"), format!("title={HOSTILE}"));
+    let file = sandbox.write(HOSTILE, "film");
+    let title = format!("title={HOSTILE}");
     let axoid = studio.publish(&[&file, "--set", &title, "--set", &format!("note={HOSTILE}")]);
     hub.await_hits("title:mark", 1);
     wait("it was news", || hub.json(&["news"]).to_string().contains("MARK"));
@@ -29,8 +30,8 @@ async fn no_members_text_steers_a_terminal_or_forges_a_line_of_the_log() {
     let body = ciborium::Value::Bytes(query.clone());
     let routed = encode(cbor!({ "ask" => 1, "routes" => [[]], "asker" => "", "body" => body }));
     for (role, payload) in [("leaf", query), ("hub", routed)] {
-        let member = siege.member(&format!("a-{role}"), role);
-        Wire::link(&siege.port("listen"), &member, false).await.ask(AX_QUERY, &payload).await;
+        let member = target.member(&format!("a-{role}"), role);
+        RawStream::link(&target.port("listen"), &member, false).await.ask(AX_QUERY, &payload).await;
     }
 
     for command in [
@@ -44,13 +45,13 @@ async fn no_members_text_steers_a_terminal_or_forges_a_line_of_the_log() {
         &["audit"],
     ] {
         for format in [&[][..], &["--json"]] {
-            let ran = hub.run(&[command, format].concat());
-            assert_harmless(command[0], &(ran.out + &ran.err));
+            let output = hub.run(&[command, format].concat());
+            assert_sanitized(command[0], &(output.out + &output.err));
         }
     }
     for format in ["csv", "xml"] {
-        assert_harmless(format, &hub.run(&["search", "title:mark", "--format", format]).out);
+        assert_sanitized(format, &hub.run(&["search", "title:mark", "--format", format]).out);
     }
-    assert_harmless("the log", &hub.log());
+    assert_sanitized("the log", &hub.log());
     assert!(!hub.log().contains("\nFORGED"));
 }

@@ -29,7 +29,7 @@ impl Hook {
             (StatusCode::from_u16(status).unwrap(), [("location", "/login")])
         };
         let router = axum::Router::new().route("/s3cret", axum::routing::post(receive));
-        let (url, _runtime) = crate::web::listen(router.fallback(async || "please log in"));
+        let (url, _runtime) = crate::http::listen(router.fallback(async || "please log in"));
         Self { setting: format!("webhook={url}/s3cret"), state, _runtime }
     }
 
@@ -50,18 +50,18 @@ fn pending(node: &Node) -> u64 {
 
 #[test]
 fn a_webhook_hears_of_downloads_failures_and_new_versions_but_not_of_the_past() {
-    let site = Site::new();
-    let hub = site.found("acme", &[]);
-    let shop = site.join(&hub, "shop", "consumer", &["feeds.poll=1s"]);
-    shop.fetch(&[&video(&site, &hub, "Before the rule", &[])]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("acme", &[]);
+    let shop = sandbox.join(&hub, "shop", "consumer", &["feeds.poll=1s"]);
+    shop.fetch(&[&video(&sandbox, &hub, "Before the rule", &[])]);
     let hook = Hook::new(204);
-    add(&shop, &example(&site, "webhook.toml"), &[&hook.setting]);
+    add(&shop, &example(&sandbox, "webhook.toml"), &[&hook.setting]);
 
-    let axoid = video(&site, &hub, "Alba", &[]);
+    let axoid = video(&sandbox, &hub, "Alba", &[]);
     shop.fetch(&[&axoid]);
-    site.write("out/video.mp4", "something else");
-    shop.run(&["get", &axoid, "--out", &site.path("out")]).failed(1, &["exists and differs"]);
-    video(&site, &hub, "Alba, recut", &["--id", &axoid]);
+    sandbox.write("out/video.mp4", "something else");
+    shop.run(&["get", &axoid, "--out", &sandbox.path("out")]).failed(1, &["exists and differs"]);
+    video(&sandbox, &hub, "Alba, recut", &["--id", &axoid]);
     let events = hook.await_calls(204, 3);
     let kinds = crate::harness::each(&json!(events), "event");
     assert_eq!(kinds, json!(["transfer-done", "transfer-failed", "new-version"]));
@@ -72,17 +72,17 @@ fn a_webhook_hears_of_downloads_failures_and_new_versions_but_not_of_the_past() 
 }
 
 #[test]
-fn an_event_is_tried_until_it_is_taken_even_across_a_crash() {
-    let site = Site::new();
-    let hub = site.found("acme", &[]);
-    let mut shop = site.join(&hub, "shop", "consumer", &[]);
+fn an_event_is_retried_until_it_is_taken_even_across_a_crash() {
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("acme", &[]);
+    let mut shop = sandbox.join(&hub, "shop", "consumer", &[]);
     let hook = Hook::new(302);
-    add(&shop, &example(&site, "webhook.toml"), &[&hook.setting]);
-    shop.fetch(&[&video(&site, &hub, "Alba", &[])]);
+    add(&shop, &example(&sandbox, "webhook.toml"), &[&hook.setting]);
+    shop.fetch(&[&video(&sandbox, &hub, "Alba", &[])]);
     let refused = hook.await_calls(302, 2);
-    let ran = run(&shop, "webhook", 3);
-    assert_says(&ran["steps"][0]["detail"], "answered 302");
-    assert!(!ran.to_string().contains("s3cret") && pending(&shop) == 1);
+    let output = run(&shop, "webhook", 3);
+    assert_says(&output["steps"][0]["detail"], "answered 302");
+    assert!(!output.to_string().contains("s3cret") && pending(&shop) == 1);
 
     shop.kill();
     hook.state.lock().unwrap().0 = 200;
@@ -93,34 +93,38 @@ fn an_event_is_tried_until_it_is_taken_even_across_a_crash() {
 
 #[cfg(unix)]
 #[test]
-fn a_command_gets_a_strangers_title_as_one_argument_and_as_json() {
-    let site = Site::new();
-    let hub = site.found("acme", &[]);
-    let shop = site.join(&hub, "shop", "consumer", &[]);
-    example(&site, "arrived.sh");
-    add(&shop, &example(&site, "command.toml"), &[]);
-    shop.fetch(&[&hub.publish(&[&site.write("song", "la"), "--set", "media=audio"])]);
+fn a_command_gets_an_untrusted_title_as_one_argument_and_as_json() {
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("acme", &[]);
+    let shop = sandbox.join(&hub, "shop", "consumer", &[]);
+    example(&sandbox, "arrived.sh");
+    add(&shop, &example(&sandbox, "command.toml"), &[]);
+    shop.fetch(&[&hub.publish(&[&sandbox.write("song", "la"), "--set", "media=audio"])]);
     let title = "\"; touch ran; $(touch ran) `touch ran` {path} *";
-    shop.fetch(&[&video(&site, &hub, title, &[])]);
+    shop.fetch(&[&video(&sandbox, &hub, title, &[])]);
 
     wait("the command had run", || !log(&shop, "command").is_empty());
     let event: Value =
-        serde_json::from_slice(&fs::read(site.path("arrived.jsonl")).unwrap()).unwrap();
+        serde_json::from_slice(&fs::read(sandbox.path("arrived.jsonl")).unwrap()).unwrap();
     assert_eq!(event["metadata"]["title"], json!([title]));
     let line = format!("{title}\t{}\n", event["path"].as_str().unwrap());
-    assert_eq!(fs::read_to_string(site.path("arrived.tsv")).unwrap(), line);
-    assert!(!Path::new(&site.path("ran")).exists());
+    assert_eq!(fs::read_to_string(sandbox.path("arrived.tsv")).unwrap(), line);
+    assert!(!Path::new(&sandbox.path("ran")).exists());
 }
 
 #[cfg(unix)]
 #[test]
 fn an_event_that_its_command_never_takes_holds_up_no_other() {
-    let site = Site::new();
-    let hub = site.found("acme", &[]);
-    let shop = site.join(&hub, "shop", "consumer", &[]);
-    site.write("arrived.sh", "case $1 in Stuck) sleep 300;; *) touch \"$1\";; esac");
-    add(&shop, &example(&site, "command.toml"), &["timeout=1s"]);
-    ["Stuck", "Fine"].iter().for_each(|title| drop(shop.fetch(&[&video(&site, &hub, title, &[])])));
-    wait("the second was taken", || Path::new(&site.path("Fine")).exists() && pending(&shop) == 1);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("acme", &[]);
+    let shop = sandbox.join(&hub, "shop", "consumer", &[]);
+    sandbox.write("arrived.sh", "case $1 in Stuck) sleep 300;; *) touch \"$1\";; esac");
+    add(&shop, &example(&sandbox, "command.toml"), &["timeout=1s"]);
+    ["Stuck", "Fine"]
+        .iter()
+        .for_each(|title| drop(shop.fetch(&[&video(&sandbox, &hub, title, &[])])));
+    wait("the second was taken", || {
+        Path::new(&sandbox.path("Fine")).exists() && pending(&shop) == 1
+    });
     assert_says(&run(&shop, "command", 3)["steps"][0]["detail"], "timed out after 1s");
 }

@@ -1,26 +1,26 @@
 //! Rules. Most of these tests run the files in config/rules.
 
+mod downloads;
 mod events;
-mod fetching;
 mod publishing;
+mod schedules;
 mod scripts;
-mod timing;
 
 use std::fs;
 use std::path::Path;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Node, Site, noise, until};
+use crate::harness::{Node, Sandbox, random_bytes, until};
 
 /// Settings that leave an example to be run by hand, or have it run all the time.
-const BY_HAND: [&str; 3] = ["period=", "cron=", "start="];
+const MANUAL: [&str; 3] = ["period=", "cron=", "start="];
 const OFTEN: &str = "period=1s";
 
 /// Copies a file of config/rules to the site, where its relative paths then start.
-fn example(site: &Site, name: &str) -> String {
+fn example(sandbox: &Sandbox, name: &str) -> String {
     let original = Path::new(env!("CARGO_MANIFEST_DIR")).join("config/rules").join(name);
-    site.write(name, fs::read(original).unwrap())
+    sandbox.write(name, fs::read(original).unwrap())
 }
 
 #[track_caller]
@@ -30,16 +30,16 @@ fn add(node: &Node, file: &str, settings: &[&str]) -> Value {
 }
 
 #[track_caller]
-fn add_by_hand(node: &Node, file: &str, settings: &[&str]) -> Value {
-    add(node, file, &[&BY_HAND[..], settings].concat())
+fn add_manual(node: &Node, file: &str, settings: &[&str]) -> Value {
+    add(node, file, &[&MANUAL[..], settings].concat())
 }
 
 /// Runs a rule, which has to exit with `code`.
 #[track_caller]
 fn run(node: &Node, name: &str, code: i32) -> Value {
-    let ran = node.run(&["rule", "run", name, "--json"]);
-    assert_eq!(ran.code, code, "{ran:?}");
-    ran.json()
+    let output = node.run(&["rule", "run", name, "--json"]);
+    assert_eq!(output.code, code, "{output:?}");
+    output.json()
 }
 
 /// The steps of a run, each as its outcome and its subject.
@@ -58,15 +58,15 @@ fn log(node: &Node, name: &str) -> Vec<Value> {
     node.json(&["rule", "log", name, "--limit", "1000"]).as_array().unwrap().clone()
 }
 
-fn shelf(node: &Node, source: &str) -> Vec<Value> {
+fn collection(node: &Node, source: &str) -> Vec<Value> {
     let found = node.json(&["search", "*", "--source", source, "--sort", "title", "--all"]);
     found["hits"].as_array().unwrap().clone()
 }
 
 #[track_caller]
-fn await_shelf(node: &Node, source: &str, count: usize) -> Vec<Value> {
+fn await_collection(node: &Node, source: &str, count: usize) -> Vec<Value> {
     let what = format!("the {source} of {} had {count} objects", node.name);
-    until(&what, || Some(shelf(node, source)).filter(|hits| hits.len() == count))
+    until(&what, || Some(collection(node, source)).filter(|hits| hits.len() == count))
 }
 
 /// The bytes of an object's newest version, as a node holds them.
@@ -77,45 +77,47 @@ fn held(node: &Node, hit: &Value) -> Vec<u8> {
 }
 
 /// Publishes a video that the examples select.
-fn video(site: &Site, node: &Node, title: &str, more: &[&str]) -> String {
-    let (file, title) = (site.write("video.mp4", title), format!("title={title}"));
+fn video(sandbox: &Sandbox, node: &Node, title: &str, more: &[&str]) -> String {
+    let file = sandbox.write("video.mp4", title);
+    let title = format!("title={title}");
     let args = [&*file, "--set", &title, "--set", "media=video", "--grant", "play,territory=IT"];
     node.publish(&[&args[..], more].concat())
 }
 
 #[test]
 fn a_dropped_file_reaches_a_library_and_so_does_its_change_with_nobody_typing() {
-    let site = Site::new();
-    let hub = site.found("acme", &[]);
-    let producer = site.join(&hub, "studio", "leaf", &[]);
-    let mut distributor = site.join(&hub, "shop", "consumer", &[]);
-    fs::create_dir(site.path("drop")).unwrap();
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("acme", &[]);
+    let producer = sandbox.join(&hub, "studio", "leaf", &[]);
+    let mut distributor = sandbox.join(&hub, "shop", "consumer", &[]);
+    fs::create_dir(sandbox.path("drop")).unwrap();
     let watching = [OFTEN, "settle=300ms", "require_sidecar=true"];
-    add(&producer, &example(&site, "publish-folder.toml"), &watching);
+    add(&producer, &example(&sandbox, "publish-folder.toml"), &watching);
     let table = concat!(env!("CARGO_MANIFEST_DIR"), "/config/mappings/studio.toml");
     distributor.json(&["mapping", "add", table, "--publisher", "studio"]);
-    add(&distributor, &example(&site, "download.toml"), &[OFTEN]);
-    add(&distributor, &example(&site, "load.toml"), &[OFTEN]);
+    add(&distributor, &example(&sandbox, "download.toml"), &[OFTEN]);
+    add(&distributor, &example(&sandbox, "load.toml"), &[OFTEN]);
     let drop_in = |bytes: &[u8]| {
-        fs::rename(site.write("drop/alba.mp4.part", bytes), site.path("drop/alba.mp4")).unwrap();
+        fs::rename(sandbox.write("drop/alba.mp4.part", bytes), sandbox.path("drop/alba.mp4"))
+            .unwrap();
     };
 
-    let first = noise(1, 8 << 20);
+    let first = random_bytes(1, 8 << 20);
     drop_in(&first);
-    site.write("drop/alba.mp4.meta.toml", "titolo = 'Alba'\nregista = 'Rossi'\n");
-    let loaded = await_shelf(&distributor, "library", 1).remove(0);
+    sandbox.write("drop/alba.mp4.meta.toml", "titolo = 'Alba'\nregista = 'Rossi'\n");
+    let loaded = await_collection(&distributor, "library", 1).remove(0);
     assert_eq!((&loaded["version"], &loaded["publisher"]), (&json!(1), &json!("studio")));
     assert_eq!(loaded["metadata"]["creator"], json!(["Rossi"]));
-    assert_eq!(shelf(&distributor, "inbox")[0]["metadata"]["regista"], json!(["Rossi"]));
+    assert_eq!(collection(&distributor, "inbox")[0]["metadata"]["regista"], json!(["Rossi"]));
     assert!(held(&distributor, &loaded) == first);
 
     distributor.kill();
-    let second = [noise(2, 1024), first].concat();
+    let second = [random_bytes(2, 1024), first].concat();
     drop_in(&second);
     hub.await_hits("version=2", 1);
     distributor.start();
     let reloaded = until("version 2 was in the library", || {
-        shelf(&distributor, "library").pop().filter(|hit| hit["version"] == 2)
+        collection(&distributor, "library").pop().filter(|hit| hit["version"] == 2)
     });
     assert_eq!(reloaded["axoid"], loaded["axoid"]);
     assert_eq!(reloaded["metadata"]["creator"], json!(["Rossi"]));
@@ -126,13 +128,13 @@ fn a_dropped_file_reaches_a_library_and_so_does_its_change_with_nobody_typing() 
 
 #[test]
 fn a_rule_is_added_listed_replaced_and_removed_and_a_bad_one_is_refused_with_its_line() {
-    let site = Site::new();
-    let hub = site.found("acme", &[]);
-    let bad = site.write("bad.toml", "action = 'load'\r\n\r\nselection = 'title:(a'\r\n");
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("acme", &[]);
+    let bad = sandbox.write("bad.toml", "action = 'load'\r\n\r\nselection = 'title:(a'\r\n");
     hub.run(&["rule", "add", &bad]).failed(2, &["bad.toml, line 3: selection"]);
-    let home = site.write("home.toml", "action = 'publish'\nfolder = '.'");
+    let home = sandbox.write("home.toml", "action = 'publish'\nfolder = '.'");
     hub.run(&["rule", "add", &home]).failed(2, &["line 2", "holds this node's home"]);
-    let file = example(&site, "download.toml");
+    let file = example(&sandbox, "download.toml");
     hub.run(&["rule", "add", &file, "--set", "limit=x"]).failed(2, &["with --set: limit"]);
     assert_eq!(hub.json(&["rule", "add", &file, "--dry-run"])["dry_run"], true);
     assert_eq!(hub.json(&["rule", "list"]), json!([]));
@@ -152,10 +154,10 @@ fn a_rule_is_added_listed_replaced_and_removed_and_a_bad_one_is_refused_with_its
     for command in ["run", "log", "remove"] {
         hub.run(&["rule", command, "download"]).failed(1, &["no rule \"download\""]);
     }
-    add_by_hand(&hub, &file, &[]);
+    add_manual(&hub, &file, &[]);
     assert!(log(&hub, "download").is_empty());
 
-    let consumer = site.join(&hub, "viewer", "consumer", &[]);
-    let publishing = example(&site, "publish-library.toml");
+    let consumer = sandbox.join(&hub, "viewer", "consumer", &[]);
+    let publishing = example(&sandbox, "publish-library.toml");
     consumer.run(&["rule", "add", &publishing]).failed(1, &["may not publish"]);
 }

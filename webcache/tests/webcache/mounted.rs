@@ -42,7 +42,8 @@ async fn register_with(reply: impl IntoResponse + Clone + Send + Sync + 'static)
 
 #[tokio::test]
 async fn a_request_without_a_caller_is_refused() {
-    let (router, stop) = (WebCache::new(HOUR).router(), CancellationToken::new());
+    let router = WebCache::new(HOUR).router();
+    let stop = CancellationToken::new();
     let reply = exchange(router, "/gwc?get=1", "Connection: close\r\n", stop).await;
     assert!(reply.starts_with("HTTP/1.1 403"), "{reply}");
 }

@@ -69,7 +69,8 @@ impl Drop for Running {
 #[tokio::test]
 async fn a_hub_registers_and_a_member_lists_it() {
     let cache = Running::start();
-    let (hub, member) = (cache.client("acme", Role::Hub), cache.client("c", Role::Consumer));
+    let hub = cache.client("acme", Role::Hub);
+    let member = cache.client("c", Role::Consumer);
     member.ping(&cache.url).await.unwrap();
     assert_eq!(member.hubs(&cache.url).await.unwrap().hubs, []);
 
@@ -95,8 +96,8 @@ async fn only_a_hub_can_register() {
 #[tokio::test]
 async fn an_outsider_gets_nothing() {
     let cache = Running::start();
-    let (member, outsider) =
-        (admit(&cache.authority, "b", Role::Leaf), admit(&films(), "b", Role::Hub));
+    let member = admit(&cache.authority, "b", Role::Leaf);
+    let outsider = admit(&films(), "b", Role::Hub);
     let error = Client::new(&outsider).unwrap().hubs(&cache.url).await.unwrap_err();
     assert!(matches!(error, Error::Unreachable { .. }), "{error}");
 
@@ -158,7 +159,8 @@ fn a_signal_ends_it_cleanly_although_a_connection_is_open() {
 
 #[test]
 fn a_taken_port_or_a_missing_home_is_one_sentence_and_status_1() {
-    let (home, taken) = (home(&films()), TcpListener::bind("127.0.0.1:0").unwrap());
+    let home = home(&films());
+    let taken = TcpListener::bind("127.0.0.1:0").unwrap();
     let taken = taken.local_addr().unwrap().to_string();
     for (mut command, cause, next_step) in [
         (command(home.path(), &taken), taken.as_str(), "--listen"),

@@ -80,7 +80,7 @@ impl AddressBook {
                 if now.duration_since(since) >= STABLE_CONNECTION {
                     entry.backoff = Backoff::default();
                 }
-                entry.state = DialState::DueAt(now + entry.backoff.fail(&mut rand::rng()));
+                entry.state = DialState::DueAt(now + entry.backoff.next_delay(&mut rand::rng()));
             }
             entry.pinned || entry.backoff.failures() < MAX_ATTEMPTS
         });
@@ -102,7 +102,8 @@ mod tests {
 
     #[test]
     fn a_mapped_address_is_its_ipv4_form_and_impossible_ones_are_left_out() {
-        let (mut book, now) = (AddressBook::default(), Instant::now());
+        let mut book = AddressBook::default();
+        let now = Instant::now();
         let impossible = ["127.0.0.1:0", "0.0.0.0:1", "224.0.0.1:1", "255.255.255.255:1"];
         for text in impossible.into_iter().chain(["[::ffff:127.0.0.1]:7", "127.0.0.1:7"]) {
             book.add(address(text), false, now);
@@ -113,8 +114,10 @@ mod tests {
 
     #[test]
     fn a_dead_address_is_tried_a_few_times_unless_it_is_pinned() {
-        let (mut book, mut now) = (AddressBook::default(), Instant::now());
-        let (heard, pinned) = (address("127.0.0.1:1"), address("127.0.0.1:2"));
+        let mut book = AddressBook::default();
+        let mut now = Instant::now();
+        let heard = address("127.0.0.1:1");
+        let pinned = address("127.0.0.1:2");
         book.add(heard, false, now);
         book.add(pinned, true, now);
         let mut tries = Vec::new();
@@ -133,7 +136,8 @@ mod tests {
 
     #[test]
     fn a_flood_of_addresses_is_cut_off() {
-        let (mut book, now) = (AddressBook::default(), Instant::now());
+        let mut book = AddressBook::default();
+        let now = Instant::now();
         (1..=u16::MAX).for_each(|port| book.add(([127, 0, 0, 1], port).into(), false, now));
         assert_eq!(book.take_due(usize::MAX, now).len(), MAX_ADDRESSES);
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use axep_net::http::{Egress, site};
+use axep_net::http::{Egress, redacted_origin};
 use futures_util::future::join_all;
 use rand::RngExt as _;
 use rand::seq::SliceRandom as _;
@@ -112,7 +112,8 @@ impl TrackerAnnouncer {
 
     /// Sends `stopped` to the trackers that list us, after `completed` if that is still due.
     pub async fn announce_stopped(&mut self, state: impl Fn(AnnounceEvent) -> Announce) {
-        let (http, state) = (&self.http, &state);
+        let http = &self.http;
+        let state = &state;
         let announces = join_all(self.tiers.iter_mut().flatten().map(|tracker| async move {
             if tracker.announced == AnnouncedState::Nothing {
                 return;
@@ -156,7 +157,7 @@ impl TrackerEntry {
         let outcome = announce(http, &self.url, &request).await;
         let was_failing = std::mem::replace(&mut self.is_failing, outcome.is_err());
         // The rest of the URL may hold a passkey.
-        let tracker = site(&self.url);
+        let tracker = redacted_origin(&self.url);
         match outcome {
             Ok(response) => {
                 if was_failing {

@@ -8,12 +8,11 @@ use futures_util::{FutureExt as _, Stream};
 use librqbit_dht::{DhtConfig, DhtState, Id20};
 use tokio_util::sync::CancellationToken;
 
-use super::OutsideError;
+use super::DiscoveryError;
 
 /// How to take part in the DHT.
 #[derive(Clone, Debug, PartialEq, Eq)]
-// RENAME: DhtOptions
-pub struct Dht {
+pub struct DhtOptions {
     /// The UDP address of our node.
     pub listen: SocketAddr,
     /// The nodes to start from, each a `HOST:PORT`. There has to be one.
@@ -26,12 +25,12 @@ pub struct DhtNode(librqbit_dht::Dht);
 impl DhtNode {
     /// Binds the socket, and works until `stop`.
     pub fn start(
-        Dht { listen, bootstrap }: Dht,
+        DhtOptions { listen, bootstrap }: DhtOptions,
         stop: CancellationToken,
-    ) -> Result<Self, OutsideError> {
+    ) -> Result<Self, DiscoveryError> {
         // Given an empty list the library contacts nobody, but its node ends at once.
         if bootstrap.is_empty() {
-            return Err(OutsideError::NoBootstrap);
+            return Err(DiscoveryError::NoBootstrap);
         }
         let config = DhtConfig {
             // The library's own ids all start alike, which would crowd one corner of the DHT.
@@ -45,8 +44,8 @@ impl DhtNode {
         // It only binds and spawns, so it is ready when first polled.
         match DhtState::with_config(config).now_or_never() {
             Some(Ok(node)) => Ok(Self(node)),
-            Some(Err(error)) => Err(OutsideError::Dht(listen, root_cause(&error))),
-            None => Err(OutsideError::Dht(listen, "it did not start".to_owned())),
+            Some(Err(error)) => Err(DiscoveryError::Dht(listen, root_cause(&error))),
+            None => Err(DiscoveryError::Dht(listen, "it did not start".to_owned())),
         }
     }
 

@@ -15,20 +15,20 @@ mod web_file;
 mod web_seed;
 
 use axep_net::http::{ClientError, Provenance};
-pub use dht::Dht;
+pub use dht::DhtOptions;
 pub use file_server::serve_file;
 pub use resolve::{
-    Link, ResolveError, Target, identify, is_link, is_torrent_path, read_torrent, resolve,
+    LinkTarget, ResolveError, TorrentLink, identify, is_link, is_torrent_path, read_torrent,
+    resolve,
 };
 use serde::{Deserialize, Serialize};
-pub use service::{Options, Outside};
-pub use web_file::{Answer, Edition, Setback, WebFile};
+pub use service::{Discovery, DiscoveryOptions};
+pub use web_file::{FileResponse, FileRevision, WebFile, WebFileError};
 
 /// Where a torrent's peers and data may be found.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
-// RENAME: PeerSources
-pub struct Leads {
+pub struct PeerSources {
     /// Announce URLs in the tiers of BEP 12.
     pub trackers: Vec<Vec<String>>,
     /// Web seed URLs (BEP 19).
@@ -41,8 +41,7 @@ pub struct Leads {
 
 /// Peer discovery cannot be started.
 #[derive(Debug, thiserror::Error)]
-// RENAME: DiscoveryError
-pub enum OutsideError {
+pub enum DiscoveryError {
     /// The listening socket is unusable.
     #[error("cannot listen for BitTorrent peers: {0}")]
     Listen(std::io::Error),

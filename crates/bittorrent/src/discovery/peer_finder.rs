@@ -3,15 +3,13 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
-
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use axep_core::backoff::Backoff;
 use axep_core::tasks::lock;
-use axep_net::http::{Egress, Provenance, is_http, site};
-use axep_net::link::tune;
-
+use axep_net::http::{Egress, Provenance, is_http, redacted_origin};
+use axep_net::link::tune_socket;
 use futures_util::StreamExt as _;
 use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
@@ -20,12 +18,12 @@ use tokio::sync::{Notify, Semaphore};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::Leads;
+use super::PeerSources;
 use super::addresses::AddressBook;
 use super::announcer::TrackerAnnouncer;
 use super::dht::DhtNode;
 use super::web_seed::MonitoredWebSeed;
-use crate::swarm::{Peer, Phase, Torrent, Who};
+use crate::swarm::{PeerIdentity, PeerStream, Torrent, TorrentPhase};
 use crate::tracker::client::{Announce, AnnounceEvent};
 
 /// Dialling stops at this many peers, which leaves room for incoming connections.
@@ -88,14 +86,14 @@ pub struct PeerFinder {
 }
 
 /// Wraps a TCP stream to or from `address` for the engine.
-pub fn anonymous_peer(stream: TcpStream, address: SocketAddr) -> Peer {
+pub fn anonymous_peer(stream: TcpStream, address: SocketAddr) -> PeerStream {
     // A socket that refuses this fails at its first use.
-    _ = tune(&stream);
-    Peer { who: identity(address), stream: Box::new(stream) }
+    _ = tune_socket(&stream);
+    PeerStream { who: identity(address), stream: Box::new(stream) }
 }
 
-fn identity(address: SocketAddr) -> Who {
-    Who::Anonymous(SocketAddr::new(address.ip().to_canonical(), address.port()))
+fn identity(address: SocketAddr) -> PeerIdentity {
+    PeerIdentity::Anonymous(SocketAddr::new(address.ip().to_canonical(), address.port()))
 }
 
 impl PeerFinder {
@@ -107,7 +105,7 @@ impl PeerFinder {
         stop: CancellationToken,
     ) -> Self {
         Self {
-            egress: context.egress.named_by(by),
+            egress: context.egress.with_provenance(by),
             context,
             torrent,
             addresses: Mutex::default(),
@@ -120,7 +118,7 @@ impl PeerFinder {
     }
 
     /// Runs until it is stopped. It is idle while the torrent is paused or has failed.
-    pub async fn run(&self, Leads { trackers, mut web_seeds, mut peers, .. }: Leads) {
+    pub async fn run(&self, PeerSources { trackers, mut web_seeds, mut peers, .. }: PeerSources) {
         let _ended = self.ended.drop_guard_ref();
         let mut announcer = TrackerAnnouncer::new(self.egress.clone(), trackers);
         web_seeds.retain(|url| is_http(url));
@@ -134,9 +132,9 @@ impl PeerFinder {
         }
         // Until the session has the metainfo, the torrent would be mistaken for a magnet link.
         if self.torrent.metainfo().is_some() {
-            self.stop.run_until_cancelled(self.torrent.metainfo_known()).await;
+            self.stop.run_until_cancelled(self.torrent.wait_for_metainfo()).await;
         }
-        while self.stop.run_until_cancelled(self.torrent.wanted_again()).await.is_some() {
+        while self.stop.run_until_cancelled(self.torrent.wait_until_active()).await.is_some() {
             let seek = async {
                 tokio::join!(
                     self.announce_loop(&mut announcer),
@@ -186,7 +184,7 @@ impl PeerFinder {
         }
     }
 
-    fn phase(&self) -> Phase {
+    fn phase(&self) -> TorrentPhase {
         self.torrent.progress().phase
     }
 
@@ -197,11 +195,12 @@ impl PeerFinder {
     }
 
     fn is_starving(&self) -> bool {
-        self.phase() != Phase::Complete && !self.has_source()
+        self.phase() != TorrentPhase::Complete && !self.has_source()
     }
 
     fn add(&self, addresses: impl IntoIterator<Item = SocketAddr>, pinned: bool) {
-        let (mut book, now) = (lock(&self.addresses), Instant::now());
+        let mut book = lock(&self.addresses);
+        let now = Instant::now();
         for address in addresses {
             book.add(address, pinned, now);
         }
@@ -211,8 +210,9 @@ impl PeerFinder {
     async fn dial_while_running(&self) {
         let mut dials = FuturesUnordered::new();
         loop {
-            let (progress, now) = (self.torrent.progress(), Instant::now());
-            if matches!(progress.phase, Phase::Paused(_) | Phase::Failed(_)) {
+            let progress = self.torrent.progress();
+            let now = Instant::now();
+            if matches!(progress.phase, TorrentPhase::Paused(_) | TorrentPhase::Failed(_)) {
                 return;
             }
             let is_idle = {
@@ -224,7 +224,7 @@ impl PeerFinder {
                 let room = WANTED_PEERS.saturating_sub(progress.peers).min(MAX_DIALS);
                 let due = book.take_due(room.saturating_sub(dials.len()), now);
                 dials.extend(due.into_iter().map(|address| self.dial(address)));
-                book.is_empty() && progress.phase == Phase::Complete
+                book.is_empty() && progress.phase == TorrentPhase::Complete
             };
             tokio::select! {
                 Some(()) = dials.next() => {}
@@ -254,7 +254,7 @@ impl PeerFinder {
         if self.torrent.is_banned(&identity(address)) {
             return Err(format!("{address} is banned for sending wrong data"));
         }
-        self.egress.may_call(address).await?;
+        self.egress.check_address(address).await?;
         let _permit = self.context.dial_permits.acquire().await;
         match timeout(DIAL_TIMEOUT, TcpStream::connect(address)).await {
             Ok(Ok(stream)) => Ok(stream),
@@ -276,7 +276,7 @@ impl PeerFinder {
                     self.report(DiscoveryMethod::Peers, format!("cannot resolve {peer}: {error}"))
                 }
             }
-            let pause = backoff.fail(&mut rand::rng());
+            let pause = backoff.next_delay(&mut rand::rng());
             sleep(pause).await;
         }
     }
@@ -306,10 +306,10 @@ impl PeerFinder {
             return;
         }
         loop {
-            while self.phase() == Phase::Checking {
+            while self.phase() == TorrentPhase::Checking {
                 sleep(CHECKING_POLL_INTERVAL).await;
             }
-            let was_complete = self.phase() == Phase::Complete;
+            let was_complete = self.phase() == TorrentPhase::Complete;
             let outcome = {
                 let _permit = self.context.announce_permits.acquire().await;
                 let found = |peers| self.add(peers, false);
@@ -350,7 +350,7 @@ impl PeerFinder {
     async fn dht_loop(&self) {
         let Some(dht) = &self.context.dht else { return };
         let is_private = async {
-            if self.torrent.metainfo_known().await.is_some_and(|known| !known.is_private()) {
+            if self.torrent.wait_for_metainfo().await.is_some_and(|known| !known.is_private()) {
                 std::future::pending::<()>().await;
             }
         };
@@ -364,7 +364,7 @@ impl PeerFinder {
                 let peers = dht.peers(self.torrent.info_hash(), self.context.port);
                 let gather = peers.map(|peer| self.add([peer], false)).count();
                 _ = tokio::join!(timeout(DHT_LOOKUP_DURATION, gather), sleep(DHT_LOOKUP_DURATION));
-                if self.phase() == Phase::Complete {
+                if self.phase() == TorrentPhase::Complete {
                     sleep(DHT_REANNOUNCE_INTERVAL).await;
                 }
             }
@@ -377,34 +377,34 @@ impl PeerFinder {
     }
 
     async fn web_seed_loop(&self, url: &str) {
-        let Some(metainfo) = self.torrent.metainfo_known().await else { return };
+        let Some(metainfo) = self.torrent.wait_for_metainfo().await else { return };
         let new = || Arc::new(MonitoredWebSeed::new(self.egress.clone(), url, &metainfo));
         let seed = lock(&self.web_seeds).entry(url.to_owned()).or_insert_with(new).clone();
         let mut backoff = Backoff::default();
-        while self.phase() != Phase::Complete {
+        while self.phase() != TorrentPhase::Complete {
             self.torrent.add_web_seed(seed.url(), seed.clone());
-            while self.torrent.has_web_seed(seed.url()) && self.phase() != Phase::Complete {
+            while self.torrent.has_web_seed(seed.url()) && self.phase() != TorrentPhase::Complete {
                 sleep(POLL_INTERVAL).await;
             }
             match (seed.take_failure(), seed.take_delivered()) {
                 (Some(reason), delivered) => {
                     self.report(
                         DiscoveryMethod::WebSeeds,
-                        format!("the web seed {} failed: {reason}", site(url)),
+                        format!("the web seed {} failed: {reason}", redacted_origin(url)),
                     );
                     if delivered {
                         backoff = Backoff::default();
                     }
                 }
-                (None, true) if self.phase() != Phase::Complete => {
+                (None, true) if self.phase() != TorrentPhase::Complete => {
                     self.report(
                         DiscoveryMethod::WebSeeds,
-                        format!("the web seed {} sent wrong data", site(url)),
+                        format!("the web seed {} sent wrong data", redacted_origin(url)),
                     );
                 }
                 (None, _) => {}
             }
-            let pause = backoff.fail(&mut rand::rng());
+            let pause = backoff.next_delay(&mut rand::rng());
             sleep(pause).await;
         }
     }

@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use axep_core::object::InfoHash;
 use axep_core::tasks::blocking;
-use axep_net::http::{Egress, Provenance, has_scheme, is_http, shown};
+use axep_net::http::{Egress, Provenance, has_scheme, is_http, redacted_url};
 use axep_net::link::root_cause;
 use reqwest::Response;
 use reqwest::header::CONTENT_TYPE;
 
-use super::{Leads, WebFile};
+use super::{PeerSources, WebFile};
 use crate::bencode::Value;
 use crate::swarm::{Magnet, MagnetError, Metainfo, TorrentFile};
 
@@ -25,8 +25,7 @@ const FETCH_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// A torrent, and where to find its peers.
 #[derive(Clone, Debug)]
-// RENAME: TorrentLink
-pub struct Link {
+pub struct TorrentLink {
     /// The torrent's info-hash.
     pub info_hash: InfoHash,
     /// The metainfo, unless this came from a magnet link.
@@ -34,14 +33,13 @@ pub struct Link {
     /// The torrent's name. From a magnet link it is unverified, and not safe as a path.
     pub name: Option<String>,
     /// Its trackers, web seeds and peers.
-    pub leads: Leads,
+    pub leads: PeerSources,
 }
 
 /// What a link leads to.
-// RENAME: LinkTarget
-pub enum Target {
+pub enum LinkTarget {
     /// A torrent.
-    Torrent(Link),
+    Torrent(TorrentLink),
     /// An ordinary file on a web server.
     File(WebFile),
 }
@@ -70,21 +68,21 @@ pub enum ResolveError {
     },
 }
 
-impl From<TorrentFile> for Link {
+impl From<TorrentFile> for TorrentLink {
     fn from(TorrentFile { metainfo, trackers, web_seeds, .. }: TorrentFile) -> Self {
         Self {
             info_hash: metainfo.info_hash(),
             name: Some(metainfo.name().to_owned()),
             metainfo: Some(metainfo),
-            leads: Leads { trackers, web_seeds, peers: Vec::new(), by: Provenance::Operator },
+            leads: PeerSources { trackers, web_seeds, peers: Vec::new(), by: Provenance::Operator },
         }
     }
 }
 
-impl From<Magnet> for Link {
+impl From<Magnet> for TorrentLink {
     fn from(Magnet { info_hash, name, trackers, web_seeds, peers, .. }: Magnet) -> Self {
         let trackers = trackers.into_iter().map(|url| vec![url]).collect();
-        let leads = Leads { trackers, web_seeds, peers, by: Provenance::Operator };
+        let leads = PeerSources { trackers, web_seeds, peers, by: Provenance::Operator };
         Self { info_hash, metainfo: None, name, leads }
     }
 }
@@ -103,33 +101,33 @@ pub fn is_torrent_path(text: &str) -> bool {
 }
 
 /// Reads a magnet link, the path of a .torrent, or the HTTP or HTTPS URL of one.
-pub async fn resolve(source: &str) -> Result<Link, ResolveError> {
+pub async fn resolve(source: &str) -> Result<TorrentLink, ResolveError> {
     if has_scheme(source, "magnet:") {
         return Ok(source.parse::<Magnet>()?.into());
     }
     if !is_http(source) {
         let path = source.to_owned();
-        return blocking(move || read_torrent(path.as_ref())).await.map(Link::from);
+        return blocking(move || read_torrent(path.as_ref())).await.map(TorrentLink::from);
     }
-    let from = shown(source);
+    let from = redacted_url(source);
     let unreadable = |cause| ResolveError::Unreadable { from: from.clone(), cause };
     let egress = Egress::new(None).map_err(|error| unreadable(error.to_string()))?;
     let (_, bytes) = fetch(&egress, source, |_, _| true).await?;
-    blocking(move || parse(from, &bytes)).await.map(Link::from)
+    blocking(move || parse(from, &bytes)).await.map(TorrentLink::from)
 }
 
 /// As [`resolve`], but a URL is that of a plain file unless its name, its type or its content says
 /// that it is a torrent. Of such a file only the start is read.
-pub async fn identify(egress: &Egress, source: &str) -> Result<Target, ResolveError> {
+pub async fn identify(egress: &Egress, source: &str) -> Result<LinkTarget, ResolveError> {
     let by = egress.provenance().clone();
-    let torrent = |mut link: Link, by| {
+    let torrent = |mut link: TorrentLink, by| {
         link.leads.by = by;
-        Target::Torrent(link)
+        LinkTarget::Torrent(link)
     };
     if !is_http(source) {
         return Ok(torrent(resolve(source).await?, by));
     }
-    let from = shown(source);
+    let from = redacted_url(source);
     let is_declared = |response: &Response| {
         let kind = response.headers().get(CONTENT_TYPE);
         from.to_ascii_lowercase().ends_with(".torrent")
@@ -139,12 +137,13 @@ pub async fn identify(egress: &Egress, source: &str) -> Result<Target, ResolveEr
         is_declared(response) || matches!(start, [] | [b'd'] | [b'd', b'0'..=b'9', ..])
     };
     let (response, bytes) = fetch(egress, source, may_be_torrent).await?;
-    let (file, is_declared) = (WebFile::new(source, by.clone(), &response), is_declared(&response));
+    let file = WebFile::new(source, by.clone(), &response);
+    let is_declared = is_declared(&response);
     blocking(move || {
         if is_declared || Value::split(&bytes).is_some_and(|(top, _)| top.get("info").is_some()) {
             parse(from, &bytes).map(|found| torrent(found.into(), by))
         } else {
-            Ok(Target::File(file))
+            Ok(LinkTarget::File(file))
         }
     })
     .await
@@ -152,7 +151,8 @@ pub async fn identify(egress: &Egress, source: &str) -> Result<Target, ResolveEr
 
 /// Reads a .torrent from the disk. Blocks.
 pub fn read_torrent(path: &Path) -> Result<TorrentFile, ResolveError> {
-    let (from, mut bytes) = (path.display().to_string(), Vec::new());
+    let from = path.display().to_string();
+    let mut bytes = Vec::new();
     let read = |file: File| file.take(MAX_TORRENT_BYTES as u64 + 1).read_to_end(&mut bytes);
     match File::open(path).and_then(read) {
         Ok(_) => parse(from, &bytes),
@@ -166,7 +166,7 @@ async fn fetch(
     url: &str,
     is_wanted: impl Fn(&Response, &[u8]) -> bool,
 ) -> Result<(Response, Vec<u8>), ResolveError> {
-    let unreadable = |cause| ResolveError::Unreadable { from: shown(url), cause };
+    let unreadable = |cause| ResolveError::Unreadable { from: redacted_url(url), cause };
     let lost = |error: reqwest::Error| unreadable(root_cause(&error));
     let mut response =
         egress.send(egress.get(url).timeout(FETCH_TIMEOUT)).await.map_err(unreadable)?;

@@ -7,16 +7,16 @@ use std::time::Duration;
 
 use axep_core::object::InfoHash;
 use axep_core::tasks::{Tasks, lock};
-use axep_net::http::{Egress, Guard};
+use axep_net::http::{AddressFilter, Egress};
 use axep_net::link::Proxy;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio_util::sync::DropGuard;
 use tracing::Instrument as _;
 
-use super::dht::{Dht, DhtNode};
+use super::dht::{DhtNode, DhtOptions};
 use super::peer_finder::{DiscoveryContext, PeerFinder, anonymous_peer};
-use super::{Leads, OutsideError};
+use super::{DiscoveryError, PeerSources};
 use crate::swarm::{Engine, Torrent};
 
 /// Connections being made at once, for all torrents. Each holds a file descriptor.
@@ -29,14 +29,13 @@ const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// The options of a [`Discovery`].
 #[derive(Default)]
-// RENAME: DiscoveryOptions
-pub struct Options {
+pub struct DiscoveryOptions {
     /// The listener for incoming BitTorrent connections.
     pub listen: Option<std::net::TcpListener>,
     /// The DHT's settings. Without them no DHT packet is ever sent.
-    pub dht: Option<Dht>,
+    pub dht: Option<DhtOptions>,
     /// The address filter for untrusted sources. Without it, every source is trusted.
-    pub guard: Option<Arc<Guard>>,
+    pub guard: Option<Arc<AddressFilter>>,
     /// The proxy for all HTTP requests. Peers, UDP trackers and the DHT do not use it.
     pub proxy: Option<Proxy>,
 }
@@ -45,30 +44,29 @@ pub struct Options {
 ///
 /// Dropping the last clone stops its tasks, and [`Discovery::stop`] also waits for them.
 #[derive(Clone)]
-// RENAME: Discovery
-pub struct Outside {
+pub struct Discovery {
     context: Arc<DiscoveryContext>,
     joined: Arc<Mutex<HashMap<InfoHash, Arc<PeerFinder>>>>,
     tasks: Tasks,
     _stop: Arc<DropGuard>,
 }
 
-impl Outside {
+impl Discovery {
     /// Starts to accept peers. Which torrents they may have is for the engine's `admit` to say.
-    pub fn start(engine: Engine, options: Options) -> Result<Self, OutsideError> {
+    pub fn start(engine: Engine, options: DiscoveryOptions) -> Result<Self, DiscoveryError> {
         let listen = |listener: std::net::TcpListener| {
             listener.set_nonblocking(true)?;
             Ok((listener.local_addr()?.port(), TcpListener::from_std(listener)?))
         };
         let (port, listener) =
-            options.listen.map(listen).transpose().map_err(OutsideError::Listen)?.unzip();
+            options.listen.map(listen).transpose().map_err(DiscoveryError::Listen)?.unzip();
         let tasks = Tasks::default();
         let start_dht = |dht| DhtNode::start(dht, tasks.stopping().child_token());
         let context = DiscoveryContext {
             peer_id: engine.peer_id(),
             key: rand::random(),
             port,
-            egress: Egress::new(options.guard)?.through(options.proxy.as_ref())?,
+            egress: Egress::new(options.guard)?.with_proxy(options.proxy.as_ref())?,
             dht: options.dht.map(start_dht).transpose()?,
             dial_permits: Semaphore::new(MAX_DIALS),
             announce_permits: Semaphore::new(MAX_ANNOUNCES),
@@ -93,7 +91,7 @@ impl Outside {
 
     /// Starts finding peers and web seeds for `torrent`, replacing any earlier call for its
     /// info-hash. While the torrent is paused or has failed, nobody is contacted.
-    pub fn join(&self, torrent: Torrent, leads: Leads) {
+    pub fn join(&self, torrent: Torrent, leads: PeerSources) {
         let info_hash = torrent.info_hash();
         let stop = self.tasks.stopping().child_token();
         let finder = Arc::new(PeerFinder::new(self.context.clone(), torrent, &leads.by, stop));
@@ -119,8 +117,7 @@ impl Outside {
 
     /// Why a joined torrent has neither a peer nor a web seed, if that is so and the cause is
     /// known.
-    // RENAME: stall_reason
-    pub fn trouble(&self, info_hash: &InfoHash) -> Option<String> {
+    pub fn stall_reason(&self, info_hash: &InfoHash) -> Option<String> {
         let finder = lock(&self.joined).get(info_hash).cloned();
         finder?.stall_reason()
     }

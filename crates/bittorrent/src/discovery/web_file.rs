@@ -1,6 +1,6 @@
 //! An ordinary file on an HTTP server: its name, and requests that resume its download.
 
-use axep_net::http::{Egress, Provenance, shown, site};
+use axep_net::http::{Egress, Provenance, redacted_origin, redacted_url};
 use axep_net::link::root_cause;
 use percent_encoding::percent_decode_str;
 use reqwest::header::{
@@ -29,8 +29,7 @@ pub struct WebFile {
 
 /// Identifies one revision of a file, as far as the server's headers allow.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-// RENAME: FileRevision
-pub struct Edition {
+pub struct FileRevision {
     /// A strong ETag, or else the time of the last change.
     validator: Option<String>,
     /// The length of the whole file, if the server gives it.
@@ -38,10 +37,9 @@ pub struct Edition {
 }
 
 /// A response whose body holds the file from `start` on.
-// RENAME: FileResponse
-pub struct Answer {
+pub struct FileResponse {
     /// The revision of the file that the body belongs to.
-    pub edition: Edition,
+    pub edition: FileRevision,
     /// The offset in the file at which the body starts.
     pub start: u64,
     /// The response, with its body unread.
@@ -50,8 +48,7 @@ pub struct Answer {
 
 /// Why a server did not send the file.
 #[derive(Debug, thiserror::Error)]
-// RENAME: WebFileError
-pub enum Setback {
+pub enum WebFileError {
     /// A retry may succeed.
     #[error("{0}")]
     Transient(String),
@@ -60,7 +57,7 @@ pub enum Setback {
     Permanent(String),
 }
 
-impl From<reqwest::Error> for Setback {
+impl From<reqwest::Error> for WebFileError {
     fn from(error: reqwest::Error) -> Self {
         Self::Transient(root_cause(&error))
     }
@@ -76,55 +73,55 @@ impl WebFile {
     }
 
     /// Its URL without credentials or query, which may be secret.
-    // RENAME: redacted_url
-    pub fn shown(&self) -> String {
-        shown(&self.url)
+    pub fn redacted_url(&self) -> String {
+        redacted_url(&self.url)
     }
 
     /// The scheme, host and port of its URL.
     pub fn site(&self) -> String {
-        site(&self.url)
+        redacted_origin(&self.url)
     }
 
     /// Requests the file. `rest` gives an offset to resume from, and the revision downloaded so
     /// far. The response holds the whole file instead if it has changed or the server does not
     /// support ranges.
-    // RENAME: request
-    pub async fn ask(
+    pub async fn request(
         &self,
         http: &Egress,
-        rest: Option<(u64, Edition)>,
-    ) -> Result<Answer, Setback> {
-        let http = http.named_by(&self.by);
+        rest: Option<(u64, FileRevision)>,
+    ) -> Result<FileResponse, WebFileError> {
+        let http = http.with_provenance(&self.by);
         let request = || http.get(&self.url).header(ACCEPT_ENCODING, "identity");
-        let can_tell = |edition: &Edition| edition.validator.is_some() || edition.size.is_some();
+        let can_tell =
+            |edition: &FileRevision| edition.validator.is_some() || edition.size.is_some();
         if let Some((start, known)) = rest.filter(|(start, known)| *start > 0 && can_tell(known)) {
             let mut ranged = request().header(RANGE, format!("bytes={start}-"));
             if let Some(validator) = &known.validator {
                 ranged = ranged.header(IF_RANGE, validator);
             }
             // Not every server heeds If-Range.
-            let fits = |answer: &Answer| {
-                let Edition { validator, size } = &answer.edition;
+            let fits = |answer: &FileResponse| {
+                let FileRevision { validator, size } = &answer.edition;
                 let is_same = *validator == known.validator && known.size.or(*size) == *size;
                 answer.start == 0 || answer.start == start && is_same
             };
             if let Some(answer) =
-                read(http.send(ranged).await.map_err(Setback::Transient)?)?.filter(fits)
+                read(http.send(ranged).await.map_err(WebFileError::Transient)?)?.filter(fits)
             {
                 return Ok(answer);
             }
         }
-        let whole = http.send(request()).await.map_err(Setback::Transient)?;
+        let whole = http.send(request()).await.map_err(WebFileError::Transient)?;
         let whole = read(whole)?.filter(|answer| answer.start == 0);
-        whole
-            .ok_or_else(|| Setback::Permanent("the server did not send the start of the file".into()))
+        whole.ok_or_else(|| {
+            WebFileError::Permanent("the server did not send the start of the file".into())
+        })
     }
 }
 
 /// Interprets a response. Returns `None` if the range was refused, or if it is unclear which range
 /// was sent.
-fn read(response: Response) -> Result<Option<Answer>, Setback> {
+fn read(response: Response) -> Result<Option<FileResponse>, WebFileError> {
     let placed = match response.status() {
         StatusCode::OK => Some((0, response.content_length())),
         StatusCode::PARTIAL_CONTENT => header(&response, CONTENT_RANGE).and_then(|range| {
@@ -136,16 +133,20 @@ fn read(response: Response) -> Result<Option<Answer>, Setback> {
             let is_busy =
                 matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS);
             let error = if is_busy || status.is_server_error() {
-                Setback::Transient
+                WebFileError::Transient
             } else {
-                Setback::Permanent
+                WebFileError::Permanent
             };
             return Err(error(format!("the server answered {status}")));
         }
     };
     let strong = header(&response, ETAG).filter(|tag| !tag.starts_with("W/"));
     let validator = strong.or(header(&response, LAST_MODIFIED)).map(str::to_owned);
-    Ok(placed.map(|(start, size)| Answer { edition: Edition { validator, size }, start, response }))
+    Ok(placed.map(|(start, size)| FileResponse {
+        edition: FileRevision { validator, size },
+        start,
+        response,
+    }))
 }
 
 fn header(response: &Response, name: HeaderName) -> Option<&str> {

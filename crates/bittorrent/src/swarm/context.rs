@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Instant;
 
 use axep_core::object::InfoHash;
-use axep_core::quota::{Quota, Share};
+use axep_core::quota::{Quota, QuotaPermit};
 use axep_core::tasks::lock;
 use axep_webcache::ConnectionLimiter;
 use rand::RngExt as _;
@@ -14,9 +14,9 @@ use tokio::task::AbortHandle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::swarm::peer::identity::Who;
+use crate::swarm::peer::identity::PeerIdentity;
 use crate::swarm::peer::wire::Handshake;
-use crate::swarm::rate_limit::Limiter;
+use crate::swarm::rate_limit::RateLimiter;
 use crate::swarm::storage::disk::{Disk, OpenFiles};
 
 /// The limit on connections for all torrents together.
@@ -31,24 +31,22 @@ pub const MAX_PENDING_HANDSHAKES: usize = 256;
 /// The client and version, in the style of BEP 20.
 const PEER_ID_PREFIX: &[u8] = b"-AE0100-";
 
-type AdmitFn = Arc<dyn Fn(&Who, &InfoHash) -> bool + Send + Sync>;
+type AdmitFn = Arc<dyn Fn(&PeerIdentity, &InfoHash) -> bool + Send + Sync>;
 
 /// What happened to a peer that asked for one of the engine's torrents.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-// RENAME: AccessEvent
-pub enum Visit {
+pub enum AccessEvent {
     /// The first content of this connection is being sent to it.
     Served,
     /// It was not admitted.
     Refused,
 }
 
-pub type AccessObserver = Box<dyn Fn(&Who, InfoHash, Visit) + Send + Sync>;
+pub type AccessObserver = Box<dyn Fn(&PeerIdentity, InfoHash, AccessEvent) + Send + Sync>;
 
 /// The rate limits and the access policy of an engine.
 #[derive(Clone)]
-// RENAME: EngineSettings
-pub struct Settings {
+pub struct EngineSettings {
     /// Payload bytes per second, for all torrents together.
     pub upload_limit: Option<u64>,
     /// Payload bytes per second, for all torrents together.
@@ -73,15 +71,15 @@ pub struct EngineContext {
     pub peer_id: [u8; 20],
     pub admit: AdmitFn,
     pub observer: OnceLock<AccessObserver>,
-    pub upload_limit: Limiter,
-    pub download_limit: Limiter,
+    pub upload_limit: RateLimiter,
+    pub download_limit: RateLimiter,
     pub uploaded: AtomicU64,
     pub downloaded: AtomicU64,
-    pub connections: Quota<Who>,
-    anonymous_connections: Quota<Who>,
+    pub connections: Quota<PeerIdentity>,
+    anonymous_connections: Quota<PeerIdentity>,
     /// The tasks that wait for the handshake of an incoming connection.
-    pending_authenticated: Mutex<ConnectionLimiter<Who>>,
-    pending_anonymous: Mutex<ConnectionLimiter<Who>>,
+    pending_authenticated: Mutex<ConnectionLimiter<PeerIdentity>>,
+    pending_anonymous: Mutex<ConnectionLimiter<PeerIdentity>>,
     /// The port that is advertised to anonymous peers, or zero if there is none.
     pub listen_port: AtomicU16,
     pub files: Arc<OpenFiles>,
@@ -91,16 +89,17 @@ pub struct EngineContext {
 
 impl EngineContext {
     /// Creates the context with a random peer id.
-    pub fn new(settings: Settings, disk: Arc<dyn Disk>) -> Self {
-        let (mut rng, now) = (rand::rng(), Instant::now());
+    pub fn new(settings: EngineSettings, disk: Arc<dyn Disk>) -> Self {
+        let mut rng = rand::rng();
+        let now = Instant::now();
         Self {
             peer_id: std::array::from_fn(|at| {
                 PEER_ID_PREFIX.get(at).copied().unwrap_or_else(|| rng.sample(Alphanumeric))
             }),
             admit: settings.admit,
             observer: OnceLock::new(),
-            upload_limit: Limiter::new(settings.upload_limit, now),
-            download_limit: Limiter::new(settings.download_limit, now),
+            upload_limit: RateLimiter::new(settings.upload_limit, now),
+            download_limit: RateLimiter::new(settings.download_limit, now),
             uploaded: AtomicU64::new(0),
             downloaded: AtomicU64::new(0),
             connections: Quota::new(MAX_CONNECTIONS, MAX_CONNECTIONS_PER_SOURCE),
@@ -118,24 +117,25 @@ impl EngineContext {
     }
 
     /// A permit for one more connection, unless a limit has been reached.
-    pub fn permit(&self, who: &Who) -> Option<Vec<Share<Who>>> {
-        let anonymous = matches!(who, Who::Anonymous(_)).then_some(&self.anonymous_connections);
+    pub fn permit(&self, who: &PeerIdentity) -> Option<Vec<QuotaPermit<PeerIdentity>>> {
+        let anonymous =
+            matches!(who, PeerIdentity::Anonymous(_)).then_some(&self.anonymous_connections);
         let pools = anonymous.into_iter().chain([&self.connections]);
-        pools.map(|pool| pool.take(who.source(), 1)).collect()
+        pools.map(|pool| pool.try_acquire(who.source(), 1)).collect()
     }
 
     /// Registers the task that waits for an incoming handshake. An older task may be evicted for
     /// it.
-    pub fn await_handshake(&self, who: &Who, task: AbortHandle) {
+    pub fn await_handshake(&self, who: &PeerIdentity, task: AbortHandle) {
         let pending = match who {
-            Who::Authenticated(_) => &self.pending_authenticated,
-            Who::Anonymous(_) => &self.pending_anonymous,
+            PeerIdentity::Authenticated(_) => &self.pending_authenticated,
+            PeerIdentity::Anonymous(_) => &self.pending_anonymous,
         };
         lock(pending).admit(who.source(), task);
     }
 
     /// Calls the access observer, if there is one.
-    pub fn notify_observer(&self, who: &Who, info_hash: InfoHash, event: Visit) {
+    pub fn notify_observer(&self, who: &PeerIdentity, info_hash: InfoHash, event: AccessEvent) {
         if let Some(observer) = self.observer.get() {
             observer(who, info_hash, event);
         }

@@ -19,8 +19,8 @@ use crate::swarm::metainfo::{Metainfo, MetainfoError};
 use crate::swarm::shared::TorrentShared;
 use crate::swarm::storage::disk::StorageError;
 use crate::swarm::storage::manifest::IncrementalManifest;
-use crate::swarm::storage::resume::{Resume, check};
-use crate::swarm::storage::reuse::{Earlier, reuse};
+use crate::swarm::storage::resume::{ResumeData, check};
+use crate::swarm::storage::reuse::{EarlierVersion, reuse};
 use crate::swarm::storage::{Storage, check_cancelled};
 use crate::swarm::strategy::partial_piece::PartialPiece;
 
@@ -41,8 +41,7 @@ const MAX_RETRY_DELAY: Duration = Duration::from_secs(8);
 
 /// What to download, and where to put it.
 #[derive(Clone, Debug)]
-// RENAME: DownloadParams
-pub struct Goal {
+pub struct DownloadParams {
     /// The torrent's info-hash.
     pub info_hash: InfoHash,
     /// The data goes to `dir/NAME`.
@@ -55,15 +54,15 @@ pub struct Goal {
     /// created.
     pub only: Option<BTreeSet<usize>>,
     /// Resume data from an earlier run. Files that look unchanged are not hashed again.
-    pub resume: Option<Resume>,
+    pub resume: Option<ResumeData>,
     /// Earlier versions to copy pieces from, the most similar first. They are ignored if there is
     /// resume data, because the earlier run has already searched them.
-    pub earlier: Vec<Earlier>,
+    pub earlier: Vec<EarlierVersion>,
     /// Whether [`Torrent::manifest`](super::Torrent::manifest) is to be prepared along the way.
     pub with_manifest: bool,
 }
 
-impl Goal {
+impl DownloadParams {
     /// Downloads all files of a torrent of which only the info-hash is known.
     pub fn new(info_hash: InfoHash, dir: PathBuf) -> Self {
         Self {
@@ -90,7 +89,7 @@ enum DownloadError {
 }
 
 /// Runs a download until it is complete or has failed.
-pub async fn run(torrent: Arc<TorrentShared>, goal: Goal) {
+pub async fn run(torrent: Arc<TorrentShared>, goal: DownloadParams) {
     match download(&torrent, goal).await {
         Ok(()) => {
             torrent.session().complete();
@@ -100,7 +99,7 @@ pub async fn run(torrent: Arc<TorrentShared>, goal: Goal) {
     }
 }
 
-async fn download(torrent: &Arc<TorrentShared>, goal: Goal) -> Result<(), DownloadError> {
+async fn download(torrent: &Arc<TorrentShared>, goal: DownloadParams) -> Result<(), DownloadError> {
     let metainfo = match goal.metainfo.filter(|given| given.info_hash() == goal.info_hash) {
         Some(metainfo) => metainfo,
         None => await_metainfo(torrent, goal.info_digest).await?,
@@ -115,7 +114,8 @@ async fn download(torrent: &Arc<TorrentShared>, goal: Goal) -> Result<(), Downlo
     let storage = torrent.storage.get_or_init(|| Arc::new(storage)).clone();
     torrent.session().accept_metadata(selection, Instant::now());
 
-    let (mut wait, mut failed_write) = (FIRST_RETRY_DELAY, None);
+    let mut wait = FIRST_RETRY_DELAY;
+    let mut failed_write = None;
     loop {
         let attempt = Arc::new(WriteAttempt {
             storage: storage.clone(),
@@ -135,7 +135,8 @@ async fn download(torrent: &Arc<TorrentShared>, goal: Goal) -> Result<(), Downlo
         if wait == FIRST_RETRY_DELAY {
             tracing::warn!(info_hash = %torrent.info_hash, %error, "transfer paused");
         }
-        let (storage, retry) = (storage.clone(), torrent.retry.notified());
+        let storage = storage.clone();
+        let retry = torrent.retry.notified();
         let lost = torrent.blocking(move |_| Ok(storage.take_lost())).await?;
         torrent.session().suspend(error.to_string(), &lost);
         failed_write = lock(&attempt.failed_write).take();
@@ -172,8 +173,8 @@ async fn await_metainfo(
 /// disk fails.
 struct WriteAttempt {
     storage: Arc<Storage>,
-    resume: Option<Resume>,
-    earlier: Vec<Earlier>,
+    resume: Option<ResumeData>,
+    earlier: Vec<EarlierVersion>,
     /// A valid piece whose write failed. Retrying it shows whether the disk has space again.
     failed_write: Mutex<Option<PartialPiece>>,
     written: AtomicU64,

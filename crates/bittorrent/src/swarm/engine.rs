@@ -11,19 +11,21 @@ use axep_core::object::InfoHash;
 use axep_core::tasks::lock;
 use tokio_util::sync::DropGuard;
 
-use crate::swarm::context::{AccessObserver, EngineContext, EngineTotals, Settings, Visit};
+use crate::swarm::context::{
+    AccessEvent, AccessObserver, EngineContext, EngineSettings, EngineTotals,
+};
 use crate::swarm::download;
-use crate::swarm::download::Goal;
+use crate::swarm::download::DownloadParams;
 use crate::swarm::metainfo::Metainfo;
 use crate::swarm::metainfo::selection::FileSelection;
 use crate::swarm::peer::connection;
-use crate::swarm::peer::connection::Peer;
+use crate::swarm::peer::connection::PeerStream;
 use crate::swarm::peer::identity::RemoteIdentity;
 use crate::swarm::session::Session;
 use crate::swarm::shared::TorrentShared;
 use crate::swarm::storage::Storage;
 use crate::swarm::storage::disk::{Disk, SystemDisk};
-use crate::swarm::storage::stamps::Stamps;
+use crate::swarm::storage::stamps::FileStamps;
 use crate::swarm::throttle::Throttle;
 use crate::swarm::torrent::Torrent;
 
@@ -39,11 +41,11 @@ pub struct Engine {
 
 impl Engine {
     /// An engine without torrents. It starts no task.
-    pub fn new(settings: Settings) -> Self {
+    pub fn new(settings: EngineSettings) -> Self {
         Self::on_disk(settings, Arc::new(SystemDisk))
     }
 
-    pub(super) fn on_disk(settings: Settings, disk: Arc<dyn Disk>) -> Self {
+    pub(super) fn on_disk(settings: EngineSettings, disk: Arc<dyn Disk>) -> Self {
         let context = Arc::new(EngineContext::new(settings, disk));
         let stop = Arc::new(context.stop.clone().drop_guard());
         Self { context, torrents: Arc::default(), _stop: stop }
@@ -53,7 +55,7 @@ impl Engine {
     ///
     /// The disk is not touched until a peer asks. What is read from a file that no longer has its
     /// stamp is hashed before it is sent, and the torrent fails if that shows a change.
-    pub fn seed(&self, metainfo: Metainfo, dir: PathBuf, stamps: Stamps) -> Torrent {
+    pub fn seed(&self, metainfo: Metainfo, dir: PathBuf, stamps: FileStamps) -> Torrent {
         let session = Session::seed(metainfo.clone());
         let torrent = TorrentShared::new(self.context.clone(), metainfo.info_hash(), session);
         let storage = Storage::new(
@@ -70,7 +72,7 @@ impl Engine {
 
     /// Fetches a torrent into its folder, resuming from the files that are there, in place of any
     /// torrent with the same info-hash.
-    pub fn download(&self, goal: Goal) -> Torrent {
+    pub fn download(&self, goal: DownloadParams) -> Torrent {
         let torrent = TorrentShared::new(self.context.clone(), goal.info_hash, Session::empty());
         if let Some(initial_metainfo) =
             goal.metainfo.as_ref().filter(|m| m.info_hash() == goal.info_hash)
@@ -96,10 +98,11 @@ impl Engine {
 
     /// Takes over an incoming stream. One that asks for a torrent which is unknown, or which the
     /// peer may not have, is closed without a byte, so that the two look alike.
-    pub fn accept(&self, mut peer: Peer) {
+    pub fn accept(&self, mut peer: PeerStream) {
         peer.who = peer.who.canonical();
-        let (context, torrents, who) =
-            (self.context.clone(), self.torrents.clone(), peer.who.clone());
+        let context = self.context.clone();
+        let torrents = self.torrents.clone();
+        let who = peer.who.clone();
         let handshake = async move {
             let remote = RemoteIdentity::from(&peer.who);
             let log_rejection = |info_hash: Option<InfoHash>, reason: &dyn Display| {
@@ -127,7 +130,7 @@ impl Engine {
             };
             if !admitted {
                 drop(peer.stream);
-                context.notify_observer(&peer.who, info_hash, Visit::Refused);
+                context.notify_observer(&peer.who, info_hash, AccessEvent::Refused);
                 return log_rejection(Some(info_hash), &"the peer is not admitted");
             }
             let Some(permit) = context.permit(&peer.who) else {
@@ -162,8 +165,7 @@ impl Engine {
     }
 
     /// The torrents that have a peer.
-    // RENAME: active_torrents
-    pub fn busy(&self) -> Vec<InfoHash> {
+    pub fn active_torrents(&self) -> Vec<InfoHash> {
         let all = Vec::from_iter(lock(&self.torrents).values().cloned());
         all.iter()
             .filter(|torrent| torrent.session().has_peers())
@@ -173,8 +175,7 @@ impl Engine {
 
     /// Sets the function that is called when a peer is served or refused, unless one is set
     /// already. It must not block.
-    // RENAME: set_access_observer
-    pub fn set_witness(&self, observer: AccessObserver) {
+    pub fn set_access_observer(&self, observer: AccessObserver) {
         self.context.observer.get_or_init(|| observer);
     }
 

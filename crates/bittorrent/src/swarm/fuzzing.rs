@@ -18,7 +18,7 @@ use crate::swarm::peer::identity::RemoteIdentity;
 use crate::swarm::peer::pex;
 use crate::swarm::peer::wire::{Handshake, Message};
 use crate::swarm::session::{DisconnectReason, PeerState, Session};
-use crate::swarm::{Metainfo, TorrentFile, Who};
+use crate::swarm::{Metainfo, PeerIdentity, TorrentFile};
 
 const PIECE: [u8; 16] = [0; 16];
 
@@ -144,11 +144,12 @@ pub fn stream(bytes: &[u8]) -> bool {
 /// Messages round-trip, the session's own are well-formed, and it offers only blocks that the
 /// torrent has.
 fn feed_session(mut session: Session, theirs: &Handshake, mut rest: &[u8]) -> bool {
-    let (name, mut now) =
-        (Arc::new(RemoteIdentity::Peer(Who::Anonymous(peer_address()))), Instant::now());
+    let name = Arc::new(RemoteIdentity::Peer(PeerIdentity::Anonymous(peer_address())));
+    let mut now = Instant::now();
 
     let peer = PeerState::new(name, theirs, &[0; 20], true, Arc::default(), now);
-    let (id, mut bytes) = (session.attach(peer, now).unwrap(), Vec::new());
+    let id = session.attach(peer, now).unwrap();
+    let mut bytes = Vec::new();
     while let Ok(Some(message)) = Message::decode(&mut rest) {
         bytes.clear();
         message.encode(&mut bytes);

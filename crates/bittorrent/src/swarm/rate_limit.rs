@@ -17,15 +17,14 @@ const BURST: Duration = Duration::from_millis(100);
 const BATCHES_PER_SECOND: u64 = 50;
 
 /// A token bucket that tells each caller when its bytes may be transferred.
-// RENAME: RateLimiter
-pub struct Limiter {
+pub struct RateLimiter {
     /// Bytes per second, or zero for no limit.
     rate: AtomicU64,
     /// When the allowance has caught up with everything reserved so far.
     reserved_until: Mutex<Instant>,
 }
 
-impl Limiter {
+impl RateLimiter {
     /// `rate` is in bytes per second. Zero, as in other clients, means no limit.
     pub fn new(rate: Option<u64>, now: Instant) -> Self {
         Self { rate: rate.unwrap_or(0).into(), reserved_until: Mutex::new(now) }
@@ -62,12 +61,12 @@ impl Limiter {
 
 /// The engine's limit and a torrent's, for one direction.
 #[derive(Clone, Copy)]
-pub struct LimiterPair<'a>(pub [&'a Limiter; 2]);
+pub struct LimiterPair<'a>(pub [&'a RateLimiter; 2]);
 
 impl LimiterPair<'_> {
     /// The most that may move in a second.
     pub fn rate(self) -> u64 {
-        self.0.into_iter().filter_map(Limiter::rate).min().unwrap_or(u64::MAX)
+        self.0.into_iter().filter_map(RateLimiter::rate).min().unwrap_or(u64::MAX)
     }
 
     /// How many bytes to transfer in one batch.
@@ -87,12 +86,13 @@ mod tests {
 
     #[test]
     fn reservations_queue_up_and_idle_time_earns_only_a_short_burst() {
-        let (start, second) = (Instant::now(), Duration::from_secs(1));
-        let limiter = Limiter::new(Some(1000), start);
+        let start = Instant::now();
+        let second = Duration::from_secs(1);
+        let limiter = RateLimiter::new(Some(1000), start);
         assert_eq!(limiter.reserve(1000, start), start + second);
         assert_eq!(limiter.reserve(2000, start), start + 3 * second);
         let later = start + 60 * second;
         assert_eq!(limiter.reserve(1000, later), later + second - BURST);
-        assert_eq!(Limiter::new(None, start).reserve(1 << 30, start), start);
+        assert_eq!(RateLimiter::new(None, start).reserve(1 << 30, start), start);
     }
 }

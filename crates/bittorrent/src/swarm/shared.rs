@@ -14,9 +14,9 @@ use tracing::{Instrument as _, Span};
 
 use crate::swarm::context::EngineContext;
 use crate::swarm::metainfo::Metainfo;
-use crate::swarm::peer::identity::Who;
-use crate::swarm::rate_limit::{Limiter, LimiterPair};
-use crate::swarm::session::{Phase, Session, TorrentError};
+use crate::swarm::peer::identity::PeerIdentity;
+use crate::swarm::rate_limit::{LimiterPair, RateLimiter};
+use crate::swarm::session::{Session, TorrentError, TorrentPhase};
 use crate::swarm::storage::Storage;
 use crate::swarm::storage::disk::StorageError;
 use crate::swarm::storage::manifest::IncrementalManifest;
@@ -42,8 +42,8 @@ pub struct TorrentShared {
     pub retry: Notify,
     /// What a download has hashed for its manifest so far.
     pub incremental_manifest: Mutex<IncrementalManifest>,
-    pub upload_limit: Limiter,
-    pub download_limit: Limiter,
+    pub upload_limit: RateLimiter,
+    pub download_limit: RateLimiter,
     /// Cancelled when the torrent fails, is removed, or its engine stops.
     pub stop: CancellationToken,
     /// Cancelled with `stop`, and when the torrent is complete.
@@ -67,8 +67,8 @@ impl TorrentShared {
             work: Notify::new(),
             retry: Notify::new(),
             incremental_manifest: Mutex::default(),
-            upload_limit: Limiter::new(None, Instant::now()),
-            download_limit: Limiter::new(None, Instant::now()),
+            upload_limit: RateLimiter::new(None, Instant::now()),
+            download_limit: RateLimiter::new(None, Instant::now()),
             settled: stop.child_token(),
             stop,
             session: Mutex::new(session),
@@ -106,7 +106,7 @@ impl TorrentShared {
     }
 
     /// Whether the peer may have this torrent.
-    pub fn admits(&self, name: &Who) -> bool {
+    pub fn admits(&self, name: &PeerIdentity) -> bool {
         !self.stop.is_cancelled() && (self.engine.admit)(name, &self.info_hash)
     }
 
@@ -121,7 +121,8 @@ impl TorrentShared {
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> Result<T, StorageError> + Send + 'static,
     ) -> Result<T, StorageError> {
-        let (shared, running) = (self.clone(), self.tasks.token());
+        let shared = self.clone();
+        let running = self.tasks.token();
         let thread = self.engine.tasks.spawn_blocking(move || {
             let _running = running;
             let _span = shared.span.enter();
@@ -180,7 +181,7 @@ impl TorrentShared {
     pub fn shut_down(&self) {
         {
             let mut session = self.session();
-            if *session.phase() != Phase::Complete {
+            if *session.phase() != TorrentPhase::Complete {
                 let _span = self.span.enter();
                 session.fail(TorrentError::Stopped);
             }

@@ -19,8 +19,7 @@ const MIN_RATE_WINDOW: Duration = Duration::from_millis(200);
 
 /// Counts bytes and knows their recent rate.
 #[derive(Default)]
-// RENAME: RateMeter
-pub struct Meter {
+pub struct RateMeter {
     /// All bytes counted so far.
     pub total: u64,
     recent: f64,
@@ -28,7 +27,7 @@ pub struct Meter {
     active: Option<(Instant, Instant)>,
 }
 
-impl Meter {
+impl RateMeter {
     /// Counts `bytes`.
     pub fn add(&mut self, bytes: u64, now: Instant) {
         self.total += bytes;
@@ -84,13 +83,11 @@ impl TransferTotals {
 
 /// The latest events of a torrent, oldest first.
 #[derive(Default)]
-// RENAME: EventLog
-pub struct Log(VecDeque<(SystemTime, String)>);
+pub struct EventLog(VecDeque<(SystemTime, String)>);
 
-impl Log {
+impl EventLog {
     /// Adds a line.
-    // RENAME: record
-    pub fn note(&mut self, line: impl Into<String>) {
+    pub fn record(&mut self, line: impl Into<String>) {
         if self.0.len() == MAX_LOG_LINES {
             self.0.pop_front();
         }
@@ -110,7 +107,8 @@ mod tests {
 
     #[test]
     fn a_steady_rate_is_read_within_a_second_and_falls_to_zero_when_idle() {
-        let (mut meter, mut now) = (Meter::default(), Instant::now());
+        let mut meter = RateMeter::default();
+        let mut now = Instant::now();
         for step in 0..1000 {
             meter.add(1000, now);
             now += Duration::from_millis(10);
@@ -121,10 +119,11 @@ mod tests {
 
     #[test]
     fn anonymous_peers_cannot_grow_the_totals_or_displace_an_authenticated_peer() {
-        let (mut totals, mut log) = (TransferTotals::default(), Log::default());
+        let mut totals = TransferTotals::default();
+        let mut log = EventLog::default();
         for port in 0..2000 {
             totals.add(&remote(&format!("127.0.0.1:{port}")), 1);
-            log.note("line");
+            log.record("line");
         }
         totals.add(&remote("member"), 5);
         let sums = totals.by_name();

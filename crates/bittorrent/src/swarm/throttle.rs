@@ -5,18 +5,18 @@ use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use crate::swarm::context::EngineContext;
-use crate::swarm::rate_limit::{Limiter, LimiterPair};
+use crate::swarm::rate_limit::{LimiterPair, RateLimiter};
 
 /// One download's share of an engine's limit, with a limit of its own.
 pub struct Throttle {
     engine: Arc<EngineContext>,
-    own: Limiter,
+    own: RateLimiter,
     rate: Option<u64>,
 }
 
 impl Throttle {
     pub(super) fn new(engine: Arc<EngineContext>) -> Self {
-        Self { engine, own: Limiter::new(None, Instant::now()), rate: None }
+        Self { engine, own: RateLimiter::new(None, Instant::now()), rate: None }
     }
 
     fn limits(&self) -> LimiterPair<'_> {
@@ -36,8 +36,7 @@ impl Throttle {
     }
 
     /// Counts received bytes, and returns when more may be read.
-    // RENAME: consume
-    pub fn spend(&self, bytes: usize) -> Instant {
+    pub fn consume(&self, bytes: usize) -> Instant {
         self.engine.downloaded.fetch_add(bytes as u64, Ordering::Relaxed);
         self.limits().reserve(bytes, Instant::now())
     }

@@ -9,18 +9,17 @@ use axep_core::object::{InfoHash, Manifest};
 use axep_core::tasks::lock;
 use tokio_util::sync::CancellationToken;
 
-use crate::swarm::RemoteRef;
 use crate::swarm::metainfo::Metainfo;
 use crate::swarm::peer::connection;
-use crate::swarm::peer::connection::Peer;
-use crate::swarm::peer::identity::{RemoteIdentity, Who};
-use crate::swarm::session::{PeerView, Phase, TorrentError, TorrentProgress};
+use crate::swarm::peer::connection::PeerStream;
+use crate::swarm::peer::identity::{PeerIdentity, RemoteIdentity};
+use crate::swarm::session::{PeerInfo, TorrentError, TorrentPhase, TorrentProgress};
 use crate::swarm::shared::TorrentShared;
 use crate::swarm::storage::disk::StorageError;
-use crate::swarm::storage::resume::Resume;
-use crate::swarm::storage::stamps::Stamps;
-use crate::swarm::web_seed;
+use crate::swarm::storage::resume::ResumeData;
+use crate::swarm::storage::stamps::FileStamps;
 use crate::swarm::web_seed::WebSeedSource;
+use crate::swarm::{RemoteRef, web_seed};
 
 /// A torrent that an [`Engine`](super::Engine) seeds or downloads. Cheap to clone.
 #[derive(Clone)]
@@ -30,7 +29,7 @@ impl Torrent {
     /// Takes over a stream that the caller dialled. It is closed unused if the peer is banned, not
     /// admitted or already connected. When two peers dial each other at once, both keep the
     /// same one of the two streams.
-    pub fn connect(&self, peer: Peer) {
+    pub fn connect(&self, peer: PeerStream) {
         let remote = RemoteRef::new(RemoteIdentity::from(&peer.who));
         let skip = |reason: &str| {
             tracing::debug!(
@@ -58,13 +57,13 @@ impl Torrent {
     }
 
     /// Whether the peer is connected, or a stream given to [`Self::connect`] is shaking hands.
-    pub fn is_connected(&self, who: &Who) -> bool {
+    pub fn is_connected(&self, who: &PeerIdentity) -> bool {
         !self.0.stop.is_cancelled() && self.0.session().is_connected(&who.into())
     }
 
     /// Whether the peer has sent corrupt data for this torrent, and is rejected. An anonymous peer
     /// is banned by its IP address.
-    pub fn is_banned(&self, who: &Who) -> bool {
+    pub fn is_banned(&self, who: &PeerIdentity) -> bool {
         self.0.session().is_banned(&who.into())
     }
 
@@ -89,20 +88,18 @@ impl Torrent {
     }
 
     /// Waits for the metainfo. There is none if the torrent stops first.
-    // RENAME: wait_for_metainfo
-    pub async fn metainfo_known(&self) -> Option<Metainfo> {
+    pub async fn wait_for_metainfo(&self) -> Option<Metainfo> {
         let known = self.0.wait_for(|session| session.metainfo().cloned());
         self.0.stop.run_until_cancelled(known).await.or_else(|| self.metainfo())
     }
 
     /// The connected peers.
-    pub fn peers(&self) -> Vec<PeerView> {
+    pub fn peers(&self) -> Vec<PeerInfo> {
         self.0.session().peers()
     }
 
     /// The pieces that are on disk, as half-open ranges.
-    // RENAME: piece_ranges
-    pub fn held(&self) -> Vec<(u32, u32)> {
+    pub fn piece_ranges(&self) -> Vec<(u32, u32)> {
         self.0.session().held()
     }
 
@@ -132,9 +129,9 @@ impl Torrent {
 
     /// Waits until the torrent is neither paused nor failed. For a failed torrent this never
     /// returns, because it can only be replaced.
-    // RENAME: wait_until_active
-    pub async fn wanted_again(&self) {
-        let is_inactive = |phase| matches!(phase, Phase::Paused(_) | Phase::Failed(_));
+    pub async fn wait_until_active(&self) {
+        let is_inactive =
+            |phase| matches!(phase, TorrentPhase::Paused(_) | TorrentPhase::Failed(_));
         self.0.wait_for(|session| (!is_inactive(session.visible_phase())).then_some(())).await;
     }
 
@@ -145,8 +142,7 @@ impl Torrent {
     }
 
     /// Whether to super-seed (BEP 16) while complete and no other seed is known.
-    // RENAME: set_super_seeding
-    pub fn set_origin(&self, enabled: bool) {
+    pub fn set_super_seeding(&self, enabled: bool) {
         self.0.session().set_super_seeding(enabled);
     }
 
@@ -154,8 +150,8 @@ impl Torrent {
     /// complete. Nothing happens if `name` is in use or banned, or if there are eight web seeds
     /// already.
     pub(crate) fn add_web_seed(&self, name: &str, source: Arc<dyn WebSeedSource>) {
-        let (torrent, name) =
-            (self.0.clone(), RemoteRef::new(RemoteIdentity::WebSeed(name.to_owned())));
+        let torrent = self.0.clone();
+        let name = RemoteRef::new(RemoteIdentity::WebSeed(name.to_owned()));
         let Some(dropped) = self.0.session().add_web_seed(&name) else { return };
         self.0.spawn(async move {
             dropped.run_until_cancelled(web_seed::run(&torrent, &name, &*source)).await;
@@ -172,14 +168,15 @@ impl Torrent {
     /// ended, or if the disk fails.
     ///
     /// A file that is written afterwards will be hashed again, so pause or stop the torrent first.
-    pub async fn resume_data(&self) -> Option<Resume> {
+    pub async fn resume_data(&self) -> Option<ResumeData> {
         let drained = self.0.wait_for(|session| (!session.is_draining()).then_some(()));
         self.0.stop.run_until_cancelled(drained).await;
         if self.0.stop.is_cancelled() {
             self.0.shut_down();
             self.0.wait_for_tasks().await;
         }
-        let (stored, storage) = (self.0.session().stored()?, self.0.storage.get()?.clone());
+        let stored = self.0.session().stored()?;
+        let storage = self.0.storage.get()?.clone();
         let resume_data = self.0.blocking(move |_| storage.resume(&stored)).await;
         if let Err(error) = &resume_data {
             tracing::warn!(info_hash = %self.info_hash(), %error, "cannot save resume data");
@@ -191,7 +188,7 @@ impl Torrent {
     pub async fn completed(&self) -> Result<(), TorrentError> {
         self.0.settled.cancelled().await;
         let session = self.0.session();
-        if *session.phase() == Phase::Complete {
+        if *session.phase() == TorrentPhase::Complete {
             return Ok(());
         }
         Err(session.failure().cloned().unwrap_or(TorrentError::Stopped))
@@ -206,7 +203,7 @@ impl Torrent {
 
     /// Moves complete data to `new_dir/NAME`, on the same file system, and keeps seeding from there
     /// without dropping a peer. It fails if something is already at that path.
-    pub async fn relocate(&self, new_dir: PathBuf) -> Result<Stamps, StorageError> {
+    pub async fn relocate(&self, new_dir: PathBuf) -> Result<FileStamps, StorageError> {
         let storage = self.0.storage.get().ok_or(StorageError::Incomplete)?.clone();
         self.0.blocking(move |_| storage.relocate(new_dir)).await
     }

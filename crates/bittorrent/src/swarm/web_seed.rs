@@ -99,14 +99,15 @@ async fn read(
     length: usize,
 ) -> Result<Bytes, String> {
     let parts = Vec::from_iter(metainfo.spans(start, length).map(|span| async move {
-        let (range, wanted) =
-            (span.offset..span.offset + span.within.len() as u64, span.within.len());
+        let range = span.offset..span.offset + span.within.len() as u64;
+        let wanted = span.within.len();
         match source.read(span.file, range).await? {
             bytes if bytes.len() == wanted => Ok((span.within, bytes)),
             bytes => Err(format!("it sent {} bytes where {wanted} were asked for", bytes.len())),
         }
     }));
-    let (mut parts, mut whole) = (stream::iter(parts).buffer_unordered(READS_AT_ONCE), Vec::new());
+    let mut parts = stream::iter(parts).buffer_unordered(READS_AT_ONCE);
+    let mut whole = Vec::new();
     while let Some(part) = parts.next().await {
         let (within, bytes) = part?;
         if bytes.len() == length {

@@ -38,7 +38,8 @@ impl FromStr for Ban {
 /// The IPv4 range that one within `::ffff:0:0/96` stands for.
 fn unmapped(range: IpNet) -> Option<IpNet> {
     let IpNet::V6(range) = range else { return None };
-    let (ip, prefix) = (range.addr().to_ipv4_mapped()?, range.prefix_len().checked_sub(96)?);
+    let ip = range.addr().to_ipv4_mapped()?;
+    let prefix = range.prefix_len().checked_sub(96)?;
     Ipv4Net::new(ip, prefix).ok().map(IpNet::V4)
 }
 

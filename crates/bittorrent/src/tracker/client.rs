@@ -105,7 +105,7 @@ impl TrackerTransport for Egress {
     }
 
     async fn may_call(&self, address: SocketAddr) -> Result<(), String> {
-        Egress::may_call(self, address).await
+        Egress::check_address(self, address).await
     }
 }
 
@@ -258,7 +258,9 @@ async fn exchange<T>(
     request: UdpRequest<'_>,
     read: impl Fn(UdpReply<'_>) -> Option<T>,
 ) -> Result<T, AnnounceError> {
-    let (bytes, mut datagram, mut wait) = (request.to_bytes(), vec![0; MAX_DATAGRAM], FIRST_RESEND);
+    let bytes = request.to_bytes();
+    let mut datagram = vec![0; MAX_DATAGRAM];
+    let mut wait = FIRST_RESEND;
     loop {
         socket.send(&bytes).await?;
         let resend = Instant::now() + wait;

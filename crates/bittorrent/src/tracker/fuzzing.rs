@@ -8,7 +8,7 @@ use axep_core::object::InfoHash;
 use super::announce::{Announce, AnnounceEvent};
 use super::udp::Responder;
 use super::udp_wire::{UdpAction, UdpReply};
-use super::{OpenTracker, Policy, http_wire, udp_wire};
+use super::{OpenTracker, TrackerPolicy, http_wire, udp_wire};
 use crate::bencode::Value;
 
 const CLIENT: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
@@ -26,7 +26,7 @@ const ANNOUNCE: Announce = Announce {
 
 /// A tracker with one peer in its swarm.
 fn tracker() -> OpenTracker {
-    let tracker = OpenTracker::new(Policy { open: true, interval: Duration::from_secs(60) });
+    let tracker = OpenTracker::new(TrackerPolicy { open: true, interval: Duration::from_secs(60) });
     let other = Announce { peer_id: [b'o'; 20], port: 1, ..ANNOUNCE };
     tracker.announce(CLIENT, &other, None, None, &mut Vec::new()).unwrap();
     tracker
@@ -49,7 +49,8 @@ pub fn queries() -> Vec<Vec<u8>> {
 
 /// An announce round-trips, and any query gets a reply that a client can read.
 pub fn query(bytes: &[u8]) -> bool {
-    let (query, tracker) = (String::from_utf8_lossy(bytes), tracker());
+    let query = String::from_utf8_lossy(bytes);
+    let tracker = tracker();
     let parse =
         |query: &str| http_wire::HttpAnnounce::parse(query, |_| false).map(|read| read.announce);
     let read = parse(&query).inspect(|announce| {

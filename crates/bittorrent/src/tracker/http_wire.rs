@@ -47,7 +47,8 @@ fn pairs(query: &str) -> impl Iterator<Item = (&str, &str)> {
 
 /// Exactly 20 bytes, of which a bare `+` is `plus`.
 fn twenty_bytes(value: &str, plus: u8) -> Option<[u8; 20]> {
-    let (mut bytes, mut length) = ([0; 20], 0);
+    let mut bytes = [0; 20];
+    let mut length = 0;
     for (index, part) in value.split('+').enumerate() {
         for byte in (index > 0).then_some(plus).into_iter().chain(percent_decode_str(part)) {
             *bytes.get_mut(length)? = byte;
@@ -72,10 +73,18 @@ fn info_hash(value: &str, tracked: impl Fn(&InfoHash) -> bool) -> Option<InfoHas
 impl HttpAnnounce {
     /// Reads a query. Whatever address it claims is ignored.
     pub fn parse(query: &str, tracked: impl Fn(&InfoHash) -> bool) -> Result<Self, TrackerRefusal> {
-        let (mut hash, mut peer_id, mut port, mut wanted) = (None, None, None, None);
+        let mut hash = None;
+        let mut peer_id = None;
+        let mut port = None;
+        let mut wanted = None;
         // A client that does not know the size yet leaves `left` out, or says -1. It is no seed.
-        let (mut uploaded, mut downloaded, mut left) = (0, 0, u64::MAX);
-        let (mut event, mut key, mut compact, mut ids) = (AnnounceEvent::None, 0, true, true);
+        let mut uploaded = 0;
+        let mut downloaded = 0;
+        let mut left = u64::MAX;
+        let mut event = AnnounceEvent::None;
+        let mut key = 0;
+        let mut compact = true;
+        let mut ids = true;
         for (name, value) in pairs(query) {
             match name {
                 "info_hash" => hash = info_hash(value, &tracked),
@@ -197,7 +206,9 @@ pub fn parse_reply(body: &[u8]) -> Option<Result<AnnounceResponse, &[u8]>> {
         return reason.bytes().map(Err);
     }
     let seconds = |key| reply.get(key).and_then(Value::int::<u64>);
-    let (interval, v4, v6) = (seconds("interval"), reply.get("peers"), reply.get("peers6"));
+    let interval = seconds("interval");
+    let v4 = reply.get("peers");
+    let v6 = reply.get("peers6");
     if interval.is_none() && v4.is_none() && v6.is_none() {
         return None;
     }

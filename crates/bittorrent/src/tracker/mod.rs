@@ -19,4 +19,4 @@ mod udp;
 mod udp_wire;
 
 pub use ban::{Ban, BanError};
-pub use open::{CatalogueEntry, Listing, MAX_INTERVAL, OpenTracker, Policy};
+pub use open::{CatalogueEntry, ListedTorrent, MAX_INTERVAL, OpenTracker, TrackerPolicy};

@@ -36,15 +36,14 @@ pub const MAX_INTERVAL: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// What a tracker tracks, and how closely.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-// RENAME: TrackerPolicy
-pub struct Policy {
+pub struct TrackerPolicy {
     /// Track any info-hash. Otherwise only those that are listed.
     pub open: bool,
     /// How often peers are to announce, from a second to a day. One that misses two is dropped.
     pub interval: Duration,
 }
 
-impl Default for Policy {
+impl Default for TrackerPolicy {
     fn default() -> Self {
         Self { open: false, interval: Duration::from_secs(5 * 60) }
     }
@@ -52,8 +51,7 @@ impl Default for Policy {
 
 /// A torrent in a tracker's catalogue.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-// RENAME: ListedTorrent
-pub struct Listing {
+pub struct ListedTorrent {
     /// The torrent's info-hash.
     pub info_hash: InfoHash,
     /// The AXOID in its `source` key, if it has one.
@@ -69,7 +67,7 @@ pub struct Listing {
 pub struct CatalogueEntry {
     /// The torrent.
     #[serde(flatten)]
-    pub listing: Listing,
+    pub listing: ListedTorrent,
     /// Peers that have all of it.
     pub seeds: u32,
     /// Peers that do not.
@@ -89,14 +87,14 @@ struct TrackerState {
     /// Maps info-hashes to shards. It is keyed, so that nobody can fill the shard of a real torrent
     /// with made-up info-hashes.
     shard_hasher: RandomState,
-    listings: Mutex<BTreeMap<InfoHash, Listing>>,
+    listings: Mutex<BTreeMap<InfoHash, ListedTorrent>>,
     bans: RwLock<Bans>,
     tables: [Mutex<SwarmTable>; SHARDS],
 }
 
 impl OpenTracker {
     /// A tracker without swarms, listings or bans.
-    pub fn new(policy: Policy) -> Self {
+    pub fn new(policy: TrackerPolicy) -> Self {
         let interval = policy.interval.min(MAX_INTERVAL).as_secs().max(1) as Seconds;
         Self(Arc::new(TrackerState {
             interval,
@@ -109,7 +107,7 @@ impl OpenTracker {
     }
 
     /// Tracks a torrent and shows it in the catalogue. Listing it again keeps its swarm.
-    pub fn list(&self, listing: Listing) {
+    pub fn list(&self, listing: ListedTorrent) {
         let mut listings = lock(&self.0.listings);
         self.table(&listing.info_hash).list(listing.info_hash);
         listings.insert(listing.info_hash, listing);
@@ -150,7 +148,7 @@ impl OpenTracker {
         after: Option<InfoHash>,
         limit: usize,
     ) -> Vec<CatalogueEntry> {
-        let entry = |listing: &Listing| {
+        let entry = |listing: &ListedTorrent| {
             let SwarmCounts { seeds, leeches, downloads } = self.scrape(&listing.info_hash)?;
             Some(CatalogueEntry { listing: listing.clone(), seeds, leeches, downloads })
         };
@@ -185,8 +183,8 @@ impl OpenTracker {
             _ => MAX_REPLY_PEERS,
         };
         let count = wanted.unwrap_or(DEFAULT_NUMWANT).min(most);
-        let (selection, now) =
-            (PeerSelection { count, family: datagram, random: rand::random() }, self.now());
+        let selection = PeerSelection { count, family: datagram, random: rand::random() };
+        let now = self.now();
         self.table(&announce.info_hash).announce(now, ip, announce, selection, chosen)
     }
 

@@ -101,7 +101,8 @@ impl Swarm {
     }
 
     fn counts(&self) -> SwarmCounts {
-        let (seeds, leeches) = (self.seeds.0.len() as u32, self.leeches.0.len() as u32);
+        let seeds = self.seeds.0.len() as u32;
+        let leeches = self.leeches.0.len() as u32;
         SwarmCounts { seeds, leeches, downloads: self.downloads }
     }
 
@@ -206,8 +207,8 @@ impl SwarmTable {
     ) -> Result<SwarmCounts, TrackerRefusal> {
         self.expire(now);
         chosen.clear();
-        let (stopped, full) =
-            (announce.event == AnnounceEvent::Stopped, self.swarms.len() >= MAX_SWARMS);
+        let stopped = announce.event == AnnounceEvent::Stopped;
+        let full = self.swarms.len() >= MAX_SWARMS;
         let swarm = match self.swarms.entry(announce.info_hash) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(_) if !self.open => return Err(TrackerRefusal::NotTracked),
@@ -219,7 +220,8 @@ impl SwarmTable {
         };
         let contact =
             PeerContact { ip: ip.to_canonical(), port: announce.port, id: announce.peer_id };
-        let (is_seed, before) = (announce.left == 0, swarm.len());
+        let is_seed = announce.left == 0;
+        let before = swarm.len();
         if stopped {
             swarm.leave(&contact, is_seed);
         } else {

@@ -41,7 +41,8 @@ impl OpenTracker {
         socket.set_write_timeout(Some(SOCKET_TIMEOUT))?;
         let responder = Responder::new(self.clone());
         for _ in 0..cores().min(MAX_THREADS) {
-            let (responder, socket) = (responder.clone(), socket.try_clone()?);
+            let responder = responder.clone();
+            let socket = socket.try_clone()?;
             let stop = tasks.stopping().child_token();
             tasks.spawn_draining(async move {
                 // A runtime that ends waits for its threads.
@@ -96,7 +97,8 @@ impl Responder {
         let UdpRequest { connection, transaction, action } = UdpRequest::parse(datagram)?;
         let period = now / ID_PERIOD;
         let id = |period| connection_id(&self.secret, ip, period);
-        let (tracker, out) = (&self.tracker, &mut self.out);
+        let tracker = &self.tracker;
+        let out = &mut self.out;
         out.clear();
         match action {
             UdpAction::Connect => udp_wire::put_connected(out, transaction, id(period)),
@@ -104,7 +106,8 @@ impl Responder {
                 return None;
             }
             UdpAction::Announce(announce, wanted) => {
-                let (family, peers) = (Some(Family::of(ip)), &mut self.chosen);
+                let family = Some(Family::of(ip));
+                let peers = &mut self.chosen;
                 match tracker.announce(ip, &announce, wanted, family, peers) {
                     Ok(counts) => {
                         udp_wire::put_announced(

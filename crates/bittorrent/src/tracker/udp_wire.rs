@@ -66,15 +66,21 @@ impl<'a> UdpRequest<'a> {
 
     pub fn parse(datagram: &'a [u8]) -> Option<Self> {
         let mut fields = Fields(datagram);
-        let (connection, action, transaction) = (fields.u64()?, fields.u32()?, fields.u32()?);
+        let connection = fields.u64()?;
+        let action = fields.u32()?;
+        let transaction = fields.u32()?;
         let action = match action {
             CONNECT if connection == PROTOCOL => UdpAction::Connect,
             ANNOUNCE => {
-                let (info_hash, peer_id) = (InfoHash(fields.take()?), fields.take()?);
-                let (downloaded, left, uploaded) = (fields.u64()?, fields.u64()?, fields.u64()?);
+                let info_hash = InfoHash(fields.take()?);
+                let peer_id = fields.take()?;
+                let downloaded = fields.u64()?;
+                let left = fields.u64()?;
+                let uploaded = fields.u64()?;
                 // An event of a later extension, such as BEP 21's "paused", is a plain announce.
                 let event = EVENTS.get(fields.u32()? as usize).copied().unwrap_or_default();
-                let (_claimed_address, key) = (fields.u32()?, fields.u32()?);
+                let _claimed_address = fields.u32()?;
+                let key = fields.u32()?;
                 let wanted = usize::try_from(fields.u32()?.cast_signed()).ok();
                 let port = u16::from_be_bytes(fields.take()?);
                 let announce =

@@ -29,8 +29,7 @@ pub enum ExportFormat {
 
 /// A record as it is exported.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-// RENAME: ExportRecord
-pub struct Listing {
+pub struct ExportRecord {
     /// The object's identifier.
     pub axoid: Axoid,
     /// The version number.
@@ -56,10 +55,9 @@ pub struct Listing {
 }
 
 /// Writes an export in one format. Its methods may block.
-// RENAME: ExportWriter
-pub trait Writer: Send {
+pub trait ExportWriter: Send {
     /// Writes one record.
-    fn write(&mut self, record: &Listing) -> io::Result<()>;
+    fn write(&mut self, record: &ExportRecord) -> io::Result<()>;
 
     /// Ends the document and flushes it.
     fn finish(self: Box<Self>) -> io::Result<()>;
@@ -92,7 +90,7 @@ impl ExportFormat {
         self,
         out: impl Write + Send + 'static,
         scratch: &Path,
-    ) -> io::Result<Box<dyn Writer>> {
+    ) -> io::Result<Box<dyn ExportWriter>> {
         let out = io::BufWriter::new(out);
         Ok(match self {
             Self::Csv => Box::new(spreadsheet::CsvWriter::new(out, scratch)?),
@@ -104,8 +102,8 @@ impl ExportFormat {
 
 struct JsonLinesWriter<W>(W);
 
-impl<W: Write + Send> Writer for JsonLinesWriter<W> {
-    fn write(&mut self, record: &Listing) -> io::Result<()> {
+impl<W: Write + Send> ExportWriter for JsonLinesWriter<W> {
+    fn write(&mut self, record: &ExportRecord) -> io::Result<()> {
         writeln!(self.0, "{}", sanitize::json(record)?)
     }
 

@@ -10,12 +10,12 @@ use axep_core::object::{Grant, standard_fields};
 use axep_core::sanitize;
 use serde::Serialize;
 
-use super::{Listing, Writer};
-use crate::row::{Item, Row};
-use crate::values::cells::guarded;
+use super::{ExportRecord, ExportWriter};
+use crate::row::{ParsedRecord, Row};
+use crate::values::cells::escape_formula;
 use crate::values::columns::Columns;
 use crate::values::names::{ColumnRole, FIELD_PREFIX, normalize_name};
-use crate::values::{Cell, Options, Reading};
+use crate::values::{Cell, ImportOptions, ParseContext};
 
 /// The most columns that a spreadsheet opens, less those that are not fields.
 const MAX_FIELDS: usize = 16_000;
@@ -42,7 +42,8 @@ struct ExportColumn {
 
 impl ExportColumn {
     fn new(heading: String) -> io::Result<Self> {
-        let reader = Columns::new(&[&heading, "axoid"], &Reading::new(Options::default()));
+        let reader =
+            Columns::new(&[&heading, "axoid"], &ParseContext::new(ImportOptions::default()));
         Ok(Self { heading, reader: reader.map_err(io::Error::other)? })
     }
 
@@ -51,7 +52,7 @@ impl ExportColumn {
     fn of_field(field: &str) -> io::Result<Self> {
         let is_plain = ColumnRole::of(&normalize_name(field), true)
             == Ok(ColumnRole::Field(field.to_owned()))
-            && guarded(field.to_owned()) == field;
+            && escape_formula(field.to_owned()) == field;
         Self::new(if is_plain { field.to_owned() } else { format!("{FIELD_PREFIX}{field}") })
     }
 
@@ -66,19 +67,19 @@ impl ExportColumn {
         if values.is_empty() {
             return Ok(String::new());
         }
-        let plain = guarded(plain);
+        let plain = escape_formula(plain);
         let cells = [Cell::Typed(plain.as_str().into()), Cell::Exact(ANY_AXOID.into())];
-        let reads_back =
-            matches!(self.reader.row(|at| &cells[at..=at]), Item::Row(row) if is_expected(&row));
-        let is_unsafe = plain.contains(|c| sanitize::steers(c) && !matches!(c, '\n' | '\t'));
+        let reads_back = matches!(self.reader.row(|at| &cells[at..=at]), ParsedRecord::Row(row) if is_expected(&row));
+        let is_unsafe =
+            plain.contains(|c| sanitize::is_unsafe_char(c) && !matches!(c, '\n' | '\t'));
         if reads_back && !is_unsafe { Ok(plain) } else { Ok(sanitize::json(&values)?) }
     }
 }
 
 const ANY_AXOID: &str = "00000000-0000-0000-0000-000000000000";
 
-impl<W: Write + Send> Writer for CsvWriter<W> {
-    fn write(&mut self, record: &Listing) -> io::Result<()> {
+impl<W: Write + Send> ExportWriter for CsvWriter<W> {
+    fn write(&mut self, record: &ExportRecord) -> io::Result<()> {
         for (field, _) in record.metadata.iter() {
             if !self.fields.contains(field) {
                 self.fields.insert(field.to_owned());
@@ -111,20 +112,22 @@ impl<W: Write + Send> Writer for CsvWriter<W> {
         let mut spool = spool.into_inner()?;
         spool.rewind()?;
         for line in BufReader::new(spool).lines() {
-            let record: Listing = serde_json::from_str(&line?)?;
+            let record: ExportRecord = serde_json::from_str(&line?)?;
             out.write_field(record.axoid.to_string())?;
             for (field, column) in fields.iter().zip(&columns) {
                 let values = record.metadata.get(field);
                 let is_expected = |row: &Row| row.metadata.get(field) == values;
                 out.write_field(column.cell(values, values.join("||"), is_expected)?)?;
             }
-            let Listing { grants, to, open, filename, size, version, published, .. } = record;
+            let ExportRecord { grants, to, open, filename, size, version, published, .. } = record;
             let plain = Vec::from_iter(grants.iter().map(Grant::to_string)).join("||");
             let last = [
                 grants_column.cell(&grants, plain, |row| row.grants.as_ref() == Some(&grants))?,
                 to.join("||"),
                 open.to_string(),
-                guarded(filename.unwrap_or_default().replace(sanitize::steers, "\u{fffd}")),
+                escape_formula(
+                    filename.unwrap_or_default().replace(sanitize::is_unsafe_char, "\u{fffd}"),
+                ),
                 size.map(|bytes| bytes.to_string()).unwrap_or_default(),
                 version.to_string(),
                 published,

@@ -8,7 +8,7 @@ use std::io::{self, Write};
 
 use axep_core::object::{DUBLIN_CORE, Grant, Metadata};
 
-use super::{Listing, Writer};
+use super::{ExportRecord, ExportWriter};
 
 /// The namespace of `oai_dc`.
 pub const OAI_DC: &str = "http://www.openarchives.org/OAI/2.0/oai_dc/";
@@ -90,10 +90,10 @@ impl<W: Write> XmlWriter<W> {
     }
 }
 
-impl<W: Write + Send> Writer for XmlWriter<W> {
-    fn write(&mut self, record: &Listing) -> io::Result<()> {
+impl<W: Write + Send> ExportWriter for XmlWriter<W> {
+    fn write(&mut self, record: &ExportRecord) -> io::Result<()> {
         let out = &mut self.0;
-        let Listing { axoid, version, published, metadata, .. } = record;
+        let ExportRecord { axoid, version, published, metadata, .. } = record;
         write!(out, "<record axoid=\"{axoid}\" version=\"{version}\"")?;
         if let Some(member) = &record.member {
             write!(out, " member=\"{}\"", Escaped(member))?;

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::time::Duration;
 
 use axep_net::http::http_builder;
-use axep_net::link::{Proxy, root_cause, through};
+use axep_net::link::{Proxy, root_cause, with_proxy};
 use chrono::{DateTime, NaiveDateTime, Utc};
 use reqwest::header::{DATE, HeaderMap, RETRY_AFTER};
 use reqwest::{Response, StatusCode};
@@ -29,8 +29,7 @@ pub struct RequestLimits {
 }
 
 /// The progress of a harvest or a download.
-// RENAME: HarvestProgress
-pub enum Progress {
+pub enum HarvestProgress {
     /// The records so far, and the total if it is known.
     Records(u64, Option<u64>),
     /// The bytes downloaded so far.
@@ -57,16 +56,16 @@ pub enum FetchError {
 
 pub struct Fetcher<'a> {
     client: reqwest::Client,
-    pub report: &'a (dyn Fn(Progress) + Sync),
+    pub report: &'a (dyn Fn(HarvestProgress) + Sync),
 }
 
 impl<'a> Fetcher<'a> {
     pub fn new(
         proxy: Option<&Proxy>,
-        report: &'a (dyn Fn(Progress) + Sync),
+        report: &'a (dyn Fn(HarvestProgress) + Sync),
     ) -> Result<Self, FetchError> {
         let builder = http_builder().map_err(|error| FetchError::Transport(error.to_string()))?;
-        let client = through(proxy, builder).build();
+        let client = with_proxy(proxy, builder).build();
         Ok(Self {
             client: client.map_err(|error| FetchError::Transport(root_cause(&error)))?,
             report,
@@ -74,7 +73,8 @@ impl<'a> Fetcher<'a> {
     }
 
     pub async fn get(&self, url: &Url, limits: RequestLimits) -> Result<NamedTempFile, FetchError> {
-        let (mut waits, mut retries) = (0, 0);
+        let mut waits = 0;
+        let mut retries = 0;
         loop {
             let too_slow = |_| Err(FetchError::Transport("the response timed out".into()));
             let wait = match timeout(limits.time, self.attempt(url, limits))
@@ -96,7 +96,7 @@ impl<'a> Fetcher<'a> {
                 }
                 outcome => return outcome,
             };
-            (self.report)(Progress::Waiting(wait));
+            (self.report)(HarvestProgress::Waiting(wait));
             sleep(wait).await;
         }
     }
@@ -109,7 +109,8 @@ impl<'a> Fetcher<'a> {
         if response.content_length() > Some(limits.bytes) {
             return Err(FetchError::TooLong(limits.bytes));
         }
-        let (mut file, mut bytes) = (NamedTempFile::new().map_err(FetchError::Scratch)?, 0);
+        let mut file = NamedTempFile::new().map_err(FetchError::Scratch)?;
+        let mut bytes = 0;
         while let Some(chunk) = response.chunk().await.map_err(broken)? {
             bytes += chunk.len() as u64;
             if bytes > limits.bytes {
@@ -117,7 +118,7 @@ impl<'a> Fetcher<'a> {
             }
             file.write_all(&chunk).map_err(FetchError::Scratch)?;
             if !limits.has_responded {
-                (self.report)(Progress::Bytes(bytes));
+                (self.report)(HarvestProgress::Bytes(bytes));
             }
         }
         Ok(file)

@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use axep_core::object::Axoid;
 use axep_core::tasks::blocking;
-use axep_net::http::{is_http, shown};
+use axep_net::http::{is_http, redacted_url};
 use axep_net::link::Proxy;
-pub use fetch::Progress;
+pub use fetch::HarvestProgress;
 use fetch::{FetchError, Fetcher, RequestLimits};
-pub use selection::{Period, Selection};
+pub use selection::{HarvestSelection, Period};
 use spool::Spool;
 use tempfile::NamedTempFile;
 use url::Url;
@@ -22,9 +22,9 @@ use crate::error::CatalogError;
 use crate::import::encoding::DecodedText;
 use crate::import::input::Input;
 use crate::import::xml::{OaiEnvelope, XmlDocument};
-use crate::import::{Catalog, Understanding, formats};
-use crate::seen::Seen;
-use crate::values::Options;
+use crate::import::{Catalog, Interpretation, formats};
+use crate::seen::SeenSet;
+use crate::values::ImportOptions;
 
 const HOUR: Duration = Duration::from_secs(3600);
 
@@ -47,30 +47,29 @@ const FILE_EXTENSIONS: [&str; 9] =
     [".csv", ".tsv", ".xlsx", ".xls", ".ods", ".json", ".jsonl", ".ndjson", ".gz"];
 
 /// A catalogue at a URL, and how to fetch it.
-// RENAME: RemoteCatalog
-pub struct Remote<'a> {
+pub struct RemoteCatalog<'a> {
     /// The URL of a file or of an OAI-PMH repository.
     pub url: &'a str,
     /// Which records to harvest.
-    pub selection: Selection,
+    pub selection: HarvestSelection,
     /// The proxy to use, if any.
     pub proxy: Option<&'a Proxy>,
     /// Called with the progress.
-    pub report: &'a (dyn Fn(Progress) + Sync),
+    pub report: &'a (dyn Fn(HarvestProgress) + Sync),
 }
 
-impl Remote<'_> {
+impl RemoteCatalog<'_> {
     /// Downloads or harvests the whole catalogue. A harvest that fails midway yields the records so
     /// far, followed by a rejected entry with the cause.
-    pub async fn open(self, options: Options) -> Result<Catalog, CatalogError> {
+    pub async fn open(self, options: ImportOptions) -> Result<Catalog, CatalogError> {
         let Self { url, mut selection, proxy, report } = self;
-        let display_url = PathBuf::from(shown(url));
+        let display_url = PathBuf::from(redacted_url(url));
         let unusable =
             |cause: &dyn ToString| CatalogError::Unusable(display_url.clone(), cause.to_string());
         let base = if is_http(url) { Url::parse(url).ok() } else { None };
         let mut base = base.ok_or_else(|| unusable(&"give a file, or an http or https URL"))?;
         let has_verb = selection.take_from(&mut base).map_err(|cause| unusable(&cause))?;
-        let is_repository = has_verb || selection != Selection::default();
+        let is_repository = has_verb || selection != HarvestSelection::default();
         let fetcher = Fetcher::new(proxy, report).map_err(|error| unusable(&error))?;
         let harvest = Harvest { fetcher, base, display_url: display_url.clone(), options };
 
@@ -119,7 +118,7 @@ struct Harvest<'a> {
     base: Url,
     /// The URL for messages.
     display_url: PathBuf,
-    options: Options,
+    options: ImportOptions,
 }
 
 impl Harvest<'_> {
@@ -167,18 +166,18 @@ impl Harvest<'_> {
 
     async fn run(
         self,
-        selection: &Selection,
+        selection: &HarvestSelection,
         identity: OaiEnvelope,
     ) -> Result<Catalog, CatalogError> {
         let has_seconds = identity.granularity.is_some_and(|granularity| granularity.contains('T'));
         let mut spool = Spool::new().map_err(CatalogError::Scratch)?;
-        let mut interpretation = Understanding {
+        let mut interpretation = Interpretation {
             format: "oai_dc by OAI-PMH".into(),
-            is_partial: *selection != Selection::default(),
-            ..Understanding::default()
+            is_partial: *selection != HarvestSelection::default(),
+            ..Interpretation::default()
         };
-        let (mut arguments, mut pagination) =
-            (selection.arguments(has_seconds), Pagination::default());
+        let mut arguments = selection.arguments(has_seconds);
+        let mut pagination = Pagination::default();
         let failure = loop {
             pagination.pages += 1;
             let page =
@@ -189,7 +188,7 @@ impl Harvest<'_> {
             let ParsedPage { spool: extended, envelope, failure } =
                 self.read_page(page, spool).await;
             spool = extended;
-            (self.fetcher.report)(Progress::Records(spool.records, envelope.size));
+            (self.fetcher.report)(HarvestProgress::Records(spool.records, envelope.size));
             if pagination.pages == 1 {
                 // The date is from the repository's clock and from before the list was made, so the
                 // next harvest misses nothing.
@@ -227,7 +226,7 @@ impl Harvest<'_> {
 #[derive(Default)]
 struct Pagination {
     pages: u64,
-    tokens: Seen,
+    tokens: SeenSet,
     distinct: u64,
     idle_pages: u32,
 }

@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use axep_core::object::time_text;
+use axep_core::object::format_rfc3339;
 use chrono::{DateTime, NaiveDate, NaiveTime, Utc};
 use url::Url;
 
@@ -30,8 +30,7 @@ impl FromStr for Period {
 /// Which records to harvest. By default, it is all of them.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[cfg_attr(feature = "clap", derive(clap::Args))]
-// RENAME: HarvestSelection
-pub struct Selection {
+pub struct HarvestSelection {
     /// Harvest only what has changed since this day or second, in UTC
     #[cfg_attr(feature = "clap", arg(long, value_name = "DATE", conflicts_with = "prune"))]
     pub from: Option<Period>,
@@ -43,7 +42,7 @@ pub struct Selection {
     pub set: Option<String>,
 }
 
-impl Selection {
+impl HarvestSelection {
     /// Moves the OAI-PMH arguments of a URL that was copied from a browser into this selection, and
     /// returns whether it had a verb. Values that are set already take precedence.
     pub(super) fn take_from(&mut self, url: &mut Url) -> Result<bool, String> {
@@ -76,7 +75,8 @@ impl Selection {
     pub(super) fn arguments(&self, has_seconds: bool) -> Vec<(&'static str, String)> {
         let is_day = |period: &Period| period.last > period.first;
         let in_days = !has_seconds || self.from.iter().chain(&self.until).all(is_day);
-        let text = |time| time_text(time).chars().take_while(|c| !(in_days && *c == 'T')).collect();
+        let text =
+            |time| format_rfc3339(time).chars().take_while(|c| !(in_days && *c == 'T')).collect();
         let given = [
             ("metadataPrefix", Some("oai_dc".to_owned())),
             ("from", self.from.map(|period| text(period.first))),

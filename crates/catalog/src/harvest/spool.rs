@@ -14,14 +14,16 @@ use tempfile::{NamedTempFile, TempPath};
 
 use crate::error::CatalogError;
 use crate::import::xml::XmlRecord;
-use crate::import::{Catalog, Entry, EntrySource, Named, Place, Understanding, formats};
-use crate::row::Item;
-use crate::seen::Seen;
-use crate::values::{Options, Reading};
+use crate::import::{
+    Catalog, CatalogEntry, EntryLocation, EntrySource, Interpretation, RowBuilder, formats,
+};
+use crate::row::ParsedRecord;
+use crate::seen::SeenSet;
+use crate::values::{ImportOptions, ParseContext};
 
 pub struct Spool {
     file: BufWriter<NamedTempFile>,
-    seen: Seen,
+    seen: SeenSet,
     /// The number of the last record with each identifier that has come more than once.
     repeated: HashMap<Axoid, u64>,
     pub records: u64,
@@ -36,7 +38,13 @@ fn key(record: &XmlRecord) -> Option<Axoid> {
 impl Spool {
     pub fn new() -> io::Result<Self> {
         let file = BufWriter::new(NamedTempFile::new()?);
-        Ok(Self { file, seen: Seen::default(), repeated: HashMap::new(), records: 0, distinct: 0 })
+        Ok(Self {
+            file,
+            seen: SeenSet::default(),
+            repeated: HashMap::new(),
+            records: 0,
+            distinct: 0,
+        })
     }
 
     pub fn push(&mut self, record: &XmlRecord) -> io::Result<()> {
@@ -56,8 +64,8 @@ impl Spool {
     pub fn into_catalog(
         self,
         failure: Option<String>,
-        interpretation: Understanding,
-        options: Options,
+        interpretation: Interpretation,
+        options: ImportOptions,
     ) -> Result<Catalog, CatalogError> {
         let Self { file, repeated, records, .. } = self;
         let path = file
@@ -79,32 +87,32 @@ struct SpooledRecords {
     repeated: HashMap<Axoid, u64>,
     records: u64,
     failure: Option<String>,
-    interpretation: Understanding,
+    interpretation: Interpretation,
 }
 
 struct SpoolSource {
     lines: Lines<BufReader<File>>,
     spooled: Arc<SpooledRecords>,
     read: u64,
-    row_builder: Named,
+    row_builder: RowBuilder,
     failure: Option<String>,
 }
 
 impl SpoolSource {
-    fn open(spooled: Arc<SpooledRecords>, context: &Reading) -> io::Result<Self> {
+    fn open(spooled: Arc<SpooledRecords>, context: &ParseContext) -> io::Result<Self> {
         let lines = BufReader::new(File::open(&spooled.path)?).lines();
         Ok(Self {
             lines,
             failure: spooled.failure.clone(),
             spooled,
             read: 0,
-            row_builder: Named::new(context),
+            row_builder: RowBuilder::new(context),
         })
     }
 }
 
 impl EntrySource for SpoolSource {
-    fn next_entry(&mut self) -> Result<Option<Entry>, CatalogError> {
+    fn next_entry(&mut self) -> Result<Option<CatalogEntry>, CatalogError> {
         for line in &mut self.lines {
             self.read += 1;
             let record = line.and_then(|line| Ok(serde_json::from_str::<XmlRecord>(&line)?));
@@ -112,18 +120,21 @@ impl EntrySource for SpoolSource {
             let last = key(&record).and_then(|key| self.spooled.repeated.get(&key));
             if last.is_none_or(|last| *last == self.read) {
                 let item = record.item(&mut self.row_builder);
-                return Ok(Some(Entry { place: Place::Record(self.read), item }));
+                return Ok(Some(CatalogEntry { location: EntryLocation::Record(self.read), item }));
             }
         }
-        let start = Place::Record(self.read + 1);
-        Ok(self.failure.take().map(|cause| Entry { place: start, item: Item::refusal(cause) }))
+        let start = EntryLocation::Record(self.read + 1);
+        Ok(self
+            .failure
+            .take()
+            .map(|cause| CatalogEntry { location: start, item: ParsedRecord::rejection(cause) }))
     }
 
     fn progress(&self) -> (u64, u64) {
         (self.read, self.spooled.records)
     }
 
-    fn interpretation(&self) -> Understanding {
+    fn interpretation(&self) -> Interpretation {
         self.row_builder.interpretation(self.spooled.interpretation.clone())
     }
 }

@@ -4,11 +4,11 @@ use std::path::Path;
 
 use axep_core::object::Axoid;
 
-use super::{Entry, EntrySource, Understanding, formats};
+use super::{CatalogEntry, EntrySource, Interpretation, formats};
 use crate::error::CatalogError;
-use crate::row::{Item, Row};
-use crate::seen::Seen;
-use crate::values::{Files, Options, Reading};
+use crate::row::{ParsedRecord, Row};
+use crate::seen::SeenSet;
+use crate::values::{ContentFiles, ImportOptions, ParseContext};
 
 /// A catalogue that is being read.
 pub struct Catalog {
@@ -16,71 +16,77 @@ pub struct Catalog {
     member: Option<String>,
     skips_files: bool,
     /// The location of each object's first entry.
-    seen: Seen,
+    seen: SeenSet,
 }
 
 impl Catalog {
     /// Opens a file of any format.
-    pub fn open(path: &Path, options: Options) -> Result<Self, CatalogError> {
+    pub fn open(path: &Path, options: ImportOptions) -> Result<Self, CatalogError> {
         let (source, context) = formats::open(path, options)?;
         Ok(Self::new(source, &context))
     }
 
-    pub(crate) fn new(source: Box<dyn EntrySource>, context: &Reading) -> Self {
-        let Options { member, files, .. } = &*context.options;
-        let skips_files = matches!(files, Files::Skipped);
-        Self { source, member: member.clone(), skips_files, seen: Seen::default() }
+    pub(crate) fn new(source: Box<dyn EntrySource>, context: &ParseContext) -> Self {
+        let ImportOptions { member, files, .. } = &*context.options;
+        let skips_files = matches!(files, ContentFiles::Skipped);
+        Self { source, member: member.clone(), skips_files, seen: SeenSet::default() }
     }
 
     /// Reads the next entry, with its AXOID if that is known. A second entry for an object is
     /// rejected.
-    pub fn next_entry(&mut self) -> Result<Option<(Entry, Option<Axoid>)>, CatalogError> {
-        let Some(Entry { place: start, mut item }) = self.source.next_entry()? else {
+    pub fn next_entry(&mut self) -> Result<Option<(CatalogEntry, Option<Axoid>)>, CatalogError> {
+        let Some(CatalogEntry { location: start, mut item }) = self.source.next_entry()? else {
             return Ok(None);
         };
         let member = self.member.as_deref().unwrap_or_default();
         let object = match &item {
-            Item::Row(row) => Some(row.object(member)),
-            Item::Deletion(identifier) => Some(Axoid::derived(member, identifier)),
-            Item::Rejection { of, .. } => of.as_ref().map(|row| row.object(member)),
+            ParsedRecord::Row(row) => Some(row.object(member)),
+            ParsedRecord::Deletion(identifier) => Some(Axoid::derived(member, identifier)),
+            ParsedRecord::Rejection { of, .. } => of.as_ref().map(|row| row.object(member)),
         };
         let first = object.map(|object| self.seen.insert(object.uuid(), start.number()));
         let first = first.transpose().map_err(CatalogError::Scratch)?.flatten();
-        match (&mut item, first.map(|number| start.at(number))) {
-            (Item::Row(row), None) if self.skips_files && row.path.is_some() => {
+        match (&mut item, first.map(|number| start.with_number(number))) {
+            (ParsedRecord::Row(row), None) if self.skips_files && row.path.is_some() => {
                 // The row is the same object with its file as without.
                 if !row.is_identified() && self.member.is_some() {
                     row.axoid = object;
                 }
                 row.path = None;
             }
-            (Item::Rejection { .. }, _) | (_, None) => {}
-            (Item::Deletion(identifier), Some(first)) => {
-                item = Item::refusal(format!("the identifier {identifier:?} is on {first} already"))
+            (ParsedRecord::Rejection { .. }, _) | (_, None) => {}
+            (ParsedRecord::Deletion(identifier), Some(first)) => {
+                item = ParsedRecord::rejection(format!(
+                    "the identifier {identifier:?} is on {first} already"
+                ))
             }
-            (Item::Row(row), Some(first)) => {
+            (ParsedRecord::Row(row), Some(first)) => {
                 let reason = match (row.axoid, row.metadata.first("identifier")) {
                     (Some(axoid), _) => format!("{axoid} is on {first} already"),
                     (_, Some(id)) => format!("the identifier {id:?} is on {first} already"),
                     _ => format!("it has no identifier and is the same as {first}"),
                 };
-                item = Item::Rejection { reason, of: Some(std::mem::take(row)) };
+                item = ParsedRecord::Rejection { reason, of: Some(std::mem::take(row)) };
             }
         }
-        Ok(Some((Entry { place: start, item }, object)))
+        Ok(Some((CatalogEntry { location: start, item }, object)))
     }
 
     /// Reads up to `max_rows` rows of a file. A rejected row is an error.
-    pub fn rows(path: &Path, options: Options, max_rows: usize) -> Result<Vec<Row>, CatalogError> {
+    pub fn rows(
+        path: &Path,
+        options: ImportOptions,
+        max_rows: usize,
+    ) -> Result<Vec<Row>, CatalogError> {
         let mut catalog = Self::open(path, options)?;
         let mut rows = Vec::new();
         while rows.len() < max_rows
-            && let Some((Entry { place: start, item }, _)) = catalog.next_entry()?
+            && let Some((CatalogEntry { location: start, item }, _)) = catalog.next_entry()?
         {
             match item {
-                Item::Row(row) => rows.push(row),
-                Item::Deletion(_) => {}
-                Item::Rejection { reason, .. } => {
+                ParsedRecord::Row(row) => rows.push(row),
+                ParsedRecord::Deletion(_) => {}
+                ParsedRecord::Rejection { reason, .. } => {
                     return Err(CatalogError::Unusable(path.into(), format!("{start}: {reason}")));
                 }
             }
@@ -89,8 +95,7 @@ impl Catalog {
     }
 
     /// Whether any entry so far, even a rejected one, was about this object.
-    // RENAME: contains
-    pub fn has(&mut self, object: Axoid) -> Result<bool, CatalogError> {
+    pub fn contains(&mut self, object: Axoid) -> Result<bool, CatalogError> {
         Ok(self.seen.get(object.uuid()).map_err(CatalogError::Scratch)?.is_some())
     }
 
@@ -100,8 +105,7 @@ impl Catalog {
     }
 
     /// How the catalogue was interpreted. This is complete once the last entry has been read.
-    // RENAME: interpretation
-    pub fn understanding(&self) -> Understanding {
+    pub fn interpretation(&self) -> Interpretation {
         self.source.interpretation()
     }
 }

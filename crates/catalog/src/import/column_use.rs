@@ -3,7 +3,7 @@
 use axep_core::object::is_standard_field;
 use serde::Serialize;
 
-use crate::values::Files;
+use crate::values::ContentFiles;
 use crate::values::columns::Columns;
 use crate::values::names::ColumnRole;
 
@@ -21,7 +21,7 @@ pub struct ColumnUse {
 impl ColumnUse {
     /// Describes all of `columns`, in the order of the file.
     pub(super) fn list(columns: &Columns) -> Vec<Self> {
-        let skips_files = matches!(columns.context.options.files, Files::Skipped);
+        let skips_files = matches!(columns.context.options.files, ContentFiles::Skipped);
         let mut columns = Vec::from_iter(&columns.columns);
         columns.sort_by_key(|column| column.index);
         let uses = columns.into_iter().map(|column| match &column.role {

@@ -4,12 +4,12 @@ use std::collections::VecDeque;
 use std::io::{self, Cursor, Read};
 use std::iter;
 
-use super::Understanding;
+use super::Interpretation;
 use super::encoding::DecodedText;
 use super::input::{Input, ReadProgress};
 use super::table::{Grid, HEADER_SEARCH_LINES, Line, find_header};
 use crate::error::CatalogError;
-use crate::values::{Cell, Reading};
+use crate::values::{Cell, ParseContext};
 
 /// The separators with their names. Of two that fit equally well, the later one wins.
 const SEPARATORS: [(u8, &str); 4] =
@@ -25,7 +25,7 @@ pub struct Delimited {
     reader: csv::Reader<LineTracker>,
     cells: csv::ByteRecord,
     read_progress: ReadProgress,
-    interpretation: Understanding,
+    interpretation: Interpretation,
 }
 
 fn reader<R: Read>(text: R, separator: u8) -> csv::Reader<R> {
@@ -34,7 +34,11 @@ fn reader<R: Read>(text: R, separator: u8) -> csv::Reader<R> {
 }
 
 impl Delimited {
-    pub fn open(input: &Input, text: DecodedText, context: &Reading) -> Result<Self, CatalogError> {
+    pub fn open(
+        input: &Input,
+        text: DecodedText,
+        context: &ParseContext,
+    ) -> Result<Self, CatalogError> {
         let DecodedText { reader: mut text, read_progress, mut interpretation } = text;
         let mut start = input.head(&mut text)?;
         let first_line = start.split(|byte| b"\r\n".contains(byte)).next().unwrap_or_default();
@@ -57,13 +61,14 @@ impl Delimited {
             separator,
             state: TrackerState::default(),
         };
-        let (reader, cells) = (reader(watched, separator), csv::ByteRecord::new());
+        let reader = reader(watched, separator);
+        let cells = csv::ByteRecord::new();
         Ok(Self { input: input.clone(), reader, cells, read_progress, interpretation })
     }
 }
 
 /// The separator that gives the header with the most known names, or else with the most cells.
-fn likeliest_separator(start: &[u8], context: &Reading) -> u8 {
+fn likeliest_separator(start: &[u8], context: &ParseContext) -> u8 {
     let start = String::from_utf8_lossy(start);
     let score = |separator: &u8| {
         let lines = reader(start.as_bytes(), *separator).into_records().flatten();
@@ -120,7 +125,7 @@ impl Grid for Delimited {
         self.read_progress.progress()
     }
 
-    fn interpretation(&self) -> Understanding {
+    fn interpretation(&self) -> Interpretation {
         self.interpretation.clone()
     }
 }

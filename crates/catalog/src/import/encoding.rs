@@ -6,10 +6,10 @@ use axep_core::text::{guess_encoding, stated_encoding};
 use encoding_rs::{Encoding, UTF_8};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::Understanding;
+use super::Interpretation;
 use super::input::{Input, ReadProgress};
 use crate::error::CatalogError;
-use crate::values::Options;
+use crate::values::ImportOptions;
 
 /// The text of a file.
 pub struct DecodedText {
@@ -17,12 +17,12 @@ pub struct DecodedText {
     pub reader: Box<dyn Read + Send>,
     pub read_progress: ReadProgress,
     /// Has the encoding as its format, and a note if that is a guess other than UTF-8.
-    pub interpretation: Understanding,
+    pub interpretation: Interpretation,
 }
 
 impl DecodedText {
     /// Opens a file, and guesses its encoding if nothing states it.
-    pub fn open(input: &Input, options: &Options) -> Result<Self, CatalogError> {
+    pub fn open(input: &Input, options: &ImportOptions) -> Result<Self, CatalogError> {
         Self::open_or(input, options, || {
             guess_encoding(input.file()?).map_err(|error| input.unreadable(error))
         })
@@ -30,13 +30,13 @@ impl DecodedText {
 
     /// Opens an OAI-PMH response. The protocol prescribes UTF-8, so nothing is guessed: one bad
     /// byte would otherwise garble a whole page.
-    pub fn open_oai_response(input: &Input, options: &Options) -> Result<Self, CatalogError> {
+    pub fn open_oai_response(input: &Input, options: &ImportOptions) -> Result<Self, CatalogError> {
         Self::open_or(input, options, || Ok(UTF_8))
     }
 
     fn open_or(
         input: &Input,
-        options: &Options,
+        options: &ImportOptions,
         default: impl FnOnce() -> Result<&'static Encoding, CatalogError>,
     ) -> Result<Self, CatalogError> {
         let head = input.head(input.file()?)?;
@@ -48,7 +48,8 @@ impl DecodedText {
             None => default()?,
         };
         let name = encoding.name();
-        let mut interpretation = Understanding { format: name.into(), ..Understanding::default() };
+        let mut interpretation =
+            Interpretation { format: name.into(), ..Interpretation::default() };
         let mut decoder = DecodeReaderBytesBuilder::new();
         decoder.utf8_passthru(true).strip_bom(true).bom_override(true);
         if encoding != UTF_8 {
@@ -71,7 +72,7 @@ fn is_binary(head: &[u8]) -> bool {
     first_zero.is_some_and(|at| at < 12 || head.iter().any(|byte| (1..=8).contains(byte)))
 }
 
-fn not_text_message(options: &Options) -> &'static str {
+fn not_text_message(options: &ImportOptions) -> &'static str {
     if options.is_sidecar {
         "it is not text, or it is UTF-16 without a byte-order mark; save it as UTF-8"
     } else {

@@ -13,7 +13,7 @@ use super::workbook::Workbook;
 use super::xml::{DspaceArchive, XmlSource};
 use crate::error::CatalogError;
 use crate::values::context::Survey;
-use crate::values::{Options, Reading};
+use crate::values::{ImportOptions, ParseContext};
 
 #[derive(Clone, Copy)]
 enum Format {
@@ -24,9 +24,9 @@ enum Format {
 }
 
 /// A source, and the context in which it parses values.
-type Opened = (Box<dyn EntrySource>, Reading);
+type Opened = (Box<dyn EntrySource>, ParseContext);
 
-pub fn open(path: &Path, options: Options) -> Result<Opened, CatalogError> {
+pub fn open(path: &Path, options: ImportOptions) -> Result<Opened, CatalogError> {
     if !path.is_dir() {
         return open_input(Input::open(path)?, options);
     }
@@ -34,15 +34,15 @@ pub fn open(path: &Path, options: Options) -> Result<Opened, CatalogError> {
     with_survey_pass(options, move |context| Ok(Box::new(DspaceArchive::open(&folder, context)?)))
 }
 
-pub fn open_input(input: Input, options: Options) -> Result<Opened, CatalogError> {
+pub fn open_input(input: Input, options: ImportOptions) -> Result<Opened, CatalogError> {
     let format = recognise(&input, &options)?;
     with_survey_pass(options, move |context| source(format, &input, context))
 }
 
 /// Opens a source with `start`, which is called a second time if a value needs the survey.
 pub fn with_survey_pass(
-    options: Options,
-    start: impl Fn(&Reading) -> Result<Box<dyn EntrySource>, CatalogError> + Send + Sync + 'static,
+    options: ImportOptions,
+    start: impl Fn(&ParseContext) -> Result<Box<dyn EntrySource>, CatalogError> + Send + Sync + 'static,
 ) -> Result<Opened, CatalogError> {
     let start = Arc::new(start);
     let reopen = start.clone();
@@ -52,11 +52,11 @@ pub fn with_survey_pass(
             while let Ok(Some(_)) = source.next_entry() {}
         }
     });
-    let context = Reading::with_survey(Arc::new(options), Some(survey));
+    let context = ParseContext::with_survey(Arc::new(options), Some(survey));
     Ok((start(&context)?, context))
 }
 
-fn recognise(input: &Input, options: &Options) -> Result<Format, CatalogError> {
+fn recognise(input: &Input, options: &ImportOptions) -> Result<Format, CatalogError> {
     let head = input.head(input.file()?)?;
     // A ZIP archive, or the compound file of Excel 97.
     if head.starts_with(b"PK\x03\x04") || head.starts_with(b"\xd0\xcf\x11\xe0") {
@@ -77,7 +77,7 @@ fn recognise(input: &Input, options: &Options) -> Result<Format, CatalogError> {
 fn source(
     format: Format,
     input: &Input,
-    context: &Reading,
+    context: &ParseContext,
 ) -> Result<Box<dyn EntrySource>, CatalogError> {
     let text = || DecodedText::open(input, &context.options);
     Ok(match format {

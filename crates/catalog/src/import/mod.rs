@@ -22,5 +22,5 @@ pub mod xml;
 pub use catalog::Catalog;
 pub use column_use::ColumnUse;
 pub use json::json_row;
-pub use row_builder::Named;
-pub use source::{Entry, EntrySource, Place, Understanding};
+pub use row_builder::RowBuilder;
+pub use source::{CatalogEntry, EntryLocation, EntrySource, Interpretation};

@@ -2,26 +2,25 @@
 
 use hashlink::LinkedHashMap;
 
-use super::{ColumnUse, Understanding};
-use crate::row::Item;
+use super::{ColumnUse, Interpretation};
+use crate::row::ParsedRecord;
 use crate::values::columns::{Columns, is_mapped};
-use crate::values::{Cell, Reading};
+use crate::values::{Cell, ParseContext};
 
 /// The most distinct names that are reported.
 const MAX_NAMES: usize = 1000;
 
 /// Builds rows from named values, by the same rules as for a table's columns.
-// RENAME: RowBuilder
-pub struct Named {
-    context: Reading,
+pub struct RowBuilder {
+    context: ParseContext,
     /// The columns of the previous record, cached because most records have the same names.
     last: Option<(Vec<String>, Columns)>,
     column_uses: LinkedHashMap<String, ColumnUse>,
 }
 
-impl Named {
+impl RowBuilder {
     /// Creates a builder that parses values in this context.
-    pub fn new(context: &Reading) -> Self {
+    pub fn new(context: &ParseContext) -> Self {
         Self { context: context.clone(), last: None, column_uses: LinkedHashMap::new() }
     }
 
@@ -30,7 +29,7 @@ impl Named {
     }
 
     /// Builds the row of one record. A name may occur more than once.
-    pub fn row(&mut self, fields: &[(String, Vec<Cell<'_>>)]) -> Item {
+    pub fn row(&mut self, fields: &[(String, Vec<Cell<'_>>)]) -> ParsedRecord {
         let names = || fields.iter().map(|(name, _)| name);
         let known = self.last.take().filter(|(last, _)| last.iter().eq(names()));
         let (_, columns) = match known {
@@ -39,7 +38,7 @@ impl Named {
                 let names: Vec<_> = names().cloned().collect();
                 let columns = match Columns::new(&names, &self.context) {
                     Ok(columns) => columns,
-                    Err(cause) => return Item::refusal(cause),
+                    Err(cause) => return ParsedRecord::rejection(cause),
                 };
                 let room = MAX_NAMES - self.column_uses.len();
                 for column_use in ColumnUse::list(&columns).into_iter().take(room) {
@@ -52,7 +51,7 @@ impl Named {
     }
 
     /// Adds the names that have occurred to `interpretation`.
-    pub(crate) fn interpretation(&self, mut interpretation: Understanding) -> Understanding {
+    pub(crate) fn interpretation(&self, mut interpretation: Interpretation) -> Interpretation {
         interpretation.columns = self.column_uses.values().cloned().collect();
         let mut unused = Vec::from_iter(self.context.options.map.iter().map(|(from, _)| from));
         unused.retain(|from| !self.column_uses.keys().any(|name| is_mapped(from, name)));

@@ -6,20 +6,19 @@ use serde::{Deserialize, Serialize};
 
 use super::ColumnUse;
 use crate::error::CatalogError;
-use crate::row::Item;
+use crate::row::ParsedRecord;
 
 /// Where an entry starts. Both count from 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-// RENAME: EntryLocation
-pub enum Place {
+pub enum EntryLocation {
     /// A line number, as an editor or a spreadsheet shows it.
     Line(u64),
     /// A record number, for input whose entries do not have lines of their own.
     Record(u64),
 }
 
-impl Place {
+impl EntryLocation {
     /// The line or record number.
     pub fn number(self) -> u64 {
         let (Self::Line(number) | Self::Record(number)) = self;
@@ -27,8 +26,7 @@ impl Place {
     }
 
     /// Another location of the same kind.
-    // RENAME: with_number
-    pub fn at(self, number: u64) -> Self {
+    pub fn with_number(self, number: u64) -> Self {
         match self {
             Self::Line(_) => Self::Line(number),
             Self::Record(_) => Self::Record(number),
@@ -36,7 +34,7 @@ impl Place {
     }
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for EntryLocation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Line(number) => write!(f, "line {number}"),
@@ -47,19 +45,16 @@ impl fmt::Display for Place {
 
 /// One record of a catalogue, with its location.
 #[derive(Clone, Debug, PartialEq, Eq)]
-// RENAME: CatalogEntry
-pub struct Entry {
+pub struct CatalogEntry {
     /// Where the record starts.
-    // RENAME: location
-    pub place: Place,
+    pub location: EntryLocation,
     /// The parsed record.
-    pub item: Item,
+    pub item: ParsedRecord,
 }
 
 /// How a source was interpreted, for the user to check.
 #[derive(Clone, Debug, Default, Serialize)]
-// RENAME: Interpretation
-pub struct Understanding {
+pub struct Interpretation {
     /// The format and encoding, such as "CSV with semicolons, UTF-16LE".
     pub format: String,
     /// How each column is interpreted.
@@ -74,11 +69,11 @@ pub struct Understanding {
 /// The entries of one file or repository. Reading them may block.
 pub trait EntrySource: Send {
     /// Reads the next entry, or returns `None` at the end.
-    fn next_entry(&mut self) -> Result<Option<Entry>, CatalogError>;
+    fn next_entry(&mut self) -> Result<Option<CatalogEntry>, CatalogError>;
 
     /// The amount read and the total, in any one unit. The total is 0 if it is unknown.
     fn progress(&self) -> (u64, u64);
 
     /// How the source was interpreted. This is complete once the last entry has been read.
-    fn interpretation(&self) -> Understanding;
+    fn interpretation(&self) -> Interpretation;
 }

@@ -6,12 +6,12 @@ use std::collections::VecDeque;
 use axep_core::object::is_standard_field;
 
 use super::input::Input;
-use super::{ColumnUse, Entry, EntrySource, Place, Understanding};
+use super::{CatalogEntry, ColumnUse, EntryLocation, EntrySource, Interpretation};
 use crate::error::CatalogError;
-use crate::row::Item;
+use crate::row::ParsedRecord;
 use crate::values::columns::{Columns, is_mapped};
 use crate::values::names::{ColumnRole, normalize_name};
-use crate::values::{Cell, Options, Reading};
+use crate::values::{Cell, ImportOptions, ParseContext};
 
 /// The header must be among this many first lines that are not blank.
 pub const HEADER_SEARCH_LINES: usize = 20;
@@ -27,7 +27,7 @@ pub trait Grid: Send {
     fn progress(&self) -> (u64, u64);
 
     /// The format and notes. The table adds the columns.
-    fn interpretation(&self) -> Understanding;
+    fn interpretation(&self) -> Interpretation;
 }
 
 pub struct TableSource<G> {
@@ -58,7 +58,7 @@ fn width(cells: &[&str]) -> usize {
 }
 
 /// Counts the names that suggest a header: those that are mapped, standard or special.
-fn count_known_names(names: &[&str], options: &Options) -> usize {
+fn count_known_names(names: &[&str], options: &ImportOptions) -> usize {
     let is_known = |name: &str| {
         let is_builtin =
             ColumnRole::of(&normalize_name(name), false).is_ok_and(|role| match role {
@@ -73,7 +73,7 @@ fn count_known_names(names: &[&str], options: &Options) -> usize {
 /// Returns the index of the header among a table's first lines, and its number of known names. A
 /// title or a line such as `Date,2024-05-01` may have a known name too, but is narrower than the
 /// header below it.
-pub fn find_header(lines: &[Vec<&str>], context: &Reading) -> Option<(usize, usize)> {
+pub fn find_header(lines: &[Vec<&str>], context: &ParseContext) -> Option<(usize, usize)> {
     let known = lines.iter().map(|cells| count_known_names(cells, &context.options));
     let candidates = known.enumerate().filter(|(_, known)| *known > 0);
     candidates.min_by_key(|&(at, known)| Reverse((known, width(&lines[at]))))
@@ -90,7 +90,7 @@ fn rival_header(lines: &[Vec<&str>], at: usize, known: usize) -> Option<usize> {
 }
 
 impl<G: Grid> TableSource<G> {
-    pub fn open(input: &Input, mut grid: G, context: &Reading) -> Result<Self, CatalogError> {
+    pub fn open(input: &Input, mut grid: G, context: &ParseContext) -> Result<Self, CatalogError> {
         let mut lookahead = VecDeque::<Line<'static>>::new();
         while lookahead.len() < HEADER_SEARCH_LINES
             && let Some(line) = grid.next_line()?
@@ -154,7 +154,7 @@ impl<G: Grid> TableSource<G> {
 }
 
 impl<G: Grid> EntrySource for TableSource<G> {
-    fn next_entry(&mut self) -> Result<Option<Entry>, CatalogError> {
+    fn next_entry(&mut self) -> Result<Option<CatalogEntry>, CatalogError> {
         loop {
             let line = match self.lookahead.pop_front() {
                 Some(line) => line,
@@ -166,7 +166,7 @@ impl<G: Grid> EntrySource for TableSource<G> {
             }
             let (number, cells) = line;
             let item = match &cells {
-                Err(cause) => Item::refusal(cause),
+                Err(cause) => ParsedRecord::rejection(cause),
                 Ok(cells) => {
                     let (named, extra) = cells.split_at(cells.len().min(self.header.len()));
                     // Files that are joined end to end, and printed pages, repeat their header.
@@ -175,7 +175,7 @@ impl<G: Grid> EntrySource for TableSource<G> {
                         continue;
                     }
                     match extra.iter().position(|cell| !cell.is_blank()) {
-                        Some(at) => Item::refusal(format!(
+                        Some(at) => ParsedRecord::rejection(format!(
                             "column {} has no name in the header; name it, or put quotes around a \
                              value that holds the separator",
                             named.len() + at + 1
@@ -184,7 +184,7 @@ impl<G: Grid> EntrySource for TableSource<G> {
                     }
                 }
             };
-            return Ok(Some(Entry { place: Place::Line(number), item }));
+            return Ok(Some(CatalogEntry { location: EntryLocation::Line(number), item }));
         }
     }
 
@@ -192,7 +192,7 @@ impl<G: Grid> EntrySource for TableSource<G> {
         self.grid.progress()
     }
 
-    fn interpretation(&self) -> Understanding {
+    fn interpretation(&self) -> Interpretation {
         let mut interpretation = self.grid.interpretation();
         interpretation.columns = ColumnUse::list(&self.columns);
         interpretation.notes.extend(self.skip_note.clone());

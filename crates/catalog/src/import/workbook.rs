@@ -8,12 +8,12 @@ use std::thread::JoinHandle;
 use calamine::{Data, DataRef, Ods, Reader, SheetType, SheetVisible, Sheets, Xls, Xlsb, Xlsx};
 use chrono::NaiveDateTime;
 
-use super::Understanding;
+use super::Interpretation;
 use super::input::Input;
 use super::number_format::{currency_in, number};
 use super::table::{Grid, HEADER_SEARCH_LINES, Line, find_header};
 use crate::error::CatalogError;
-use crate::values::{Cell, Reading, dates};
+use crate::values::{Cell, ParseContext, dates};
 
 /// The most lines that the reader thread may be ahead.
 const READ_AHEAD: usize = 256;
@@ -35,16 +35,17 @@ pub struct Workbook {
     /// The reader thread. It ends when `lines` is dropped.
     thread: Option<JoinHandle<Result<(), calamine::Error>>>,
     progress: (u64, u64),
-    interpretation: Understanding,
+    interpretation: Interpretation,
 }
 
 impl Workbook {
-    pub fn open(input: &Input, context: &Reading) -> Result<Self, CatalogError> {
+    pub fn open(input: &Input, context: &ParseContext) -> Result<Self, CatalogError> {
         let (mut book, kind) = open_book(input)?;
         let sheets = book.sheets_metadata().iter().filter(|s| s.typ == SheetType::WorkSheet);
         let visible = sheets.filter(|sheet| sheet.visible == SheetVisible::Visible);
         let visible: Vec<_> = visible.map(|sheet| sheet.name.clone()).collect();
-        let (sheet, mut notes) = (context.options.sheet.as_deref(), Vec::new());
+        let sheet = context.options.sheet.as_deref();
+        let mut notes = Vec::new();
         let name = match (sheet, &visible[..]) {
             (Some(wanted), _) => {
                 let by_number =
@@ -76,7 +77,7 @@ impl Workbook {
             lines,
             thread: Some(std::thread::spawn(read)),
             progress: (0, 0),
-            interpretation: Understanding { format, notes, ..Understanding::default() },
+            interpretation: Interpretation { format, notes, ..Interpretation::default() },
         })
     }
 }
@@ -110,7 +111,7 @@ fn open_book(input: &Input) -> Result<(Book, &'static str), CatalogError> {
     })
 }
 
-fn has_header(book: &mut Book, sheet: &str, context: &Reading) -> bool {
+fn has_header(book: &mut Book, sheet: &str, context: &ParseContext) -> bool {
     let mut lines = Vec::new();
     let read = for_each_line(book, sheet, |(_, cells, _)| {
         lines.push(cells);
@@ -133,7 +134,8 @@ fn for_each_line(
         let last = reader.dimensions().end.0;
         while let Some((found, style)) = reader.next_cell_with_style_id()? {
             let format = reader.styles().get(style).and_then(|style| style.number_format.as_ref());
-            let ((row, column), data) = (found.get_position(), found.get_value().clone().into());
+            let (row, column) = found.get_position();
+            let data = found.get_value().clone().into();
             let cell = match uncomputed.binary_search(&(row, column)) {
                 Ok(_) => Cell::Invalid(NO_STORED_RESULT.into()),
                 Err(_) => cell(data, format.map_or("", |format| &format.format_code)),
@@ -191,7 +193,8 @@ fn uncomputed(
     book: &mut Xlsx<BufReader<File>>,
     sheet: &str,
 ) -> Result<Vec<(u32, u32)>, calamine::Error> {
-    let (mut reader, mut found) = (book.worksheet_cells_reader(sheet)?, Vec::new());
+    let mut reader = book.worksheet_cells_reader(sheet)?;
+    let mut found = Vec::new();
     // Any error here recurs in the main pass, which can report its line.
     while let Ok(Some(cell)) = reader.next_cell_with_formula() {
         if cell.formula.is_some() && cell.value == DataRef::Empty {
@@ -258,7 +261,7 @@ impl Grid for Workbook {
         self.progress
     }
 
-    fn interpretation(&self) -> Understanding {
+    fn interpretation(&self) -> Interpretation {
         self.interpretation.clone()
     }
 }

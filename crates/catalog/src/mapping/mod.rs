@@ -21,8 +21,7 @@ const MAX_ASSOCIATIONS: usize = 1000;
 /// A table that cannot be used.
 #[derive(Debug, thiserror::Error)]
 #[error("line {line}: {cause}")]
-// RENAME: MappingError
-pub struct TableError {
+pub struct MappingError {
     line: usize,
     cause: String,
 }
@@ -30,15 +29,13 @@ pub struct TableError {
 /// The mapped metadata is larger than a record may be.
 #[derive(Debug, thiserror::Error)]
 #[error("its mapped metadata is over {MAX_RECORD_BYTES} bytes: map fewer of its fields")]
-// RENAME: MappedTooLarge
-pub struct TooLarge;
+pub struct MappedTooLarge;
 
 /// A parsed mapping table, in either syntax. Field names are in canonical form.
 ///
 /// The names of its fields are part of its [digest](Self::digest), which is stored.
 #[derive(Debug, Default, Serialize)]
-// RENAME: MappingTable
-pub struct Table {
+pub struct MappingTable {
     /// Source and target, in the order of the file.
     associations: Vec<(String, String)>,
     /// For each of the library's fields, the folded values and their replacements.
@@ -49,13 +46,13 @@ pub struct Table {
     drops_unmapped: bool,
 }
 
-impl Table {
+impl MappingTable {
     /// Reads AXMEDIS XML if the text starts with `<`, and else TOML.
-    pub fn parse(text: &str) -> Result<Self, TableError> {
+    pub fn parse(text: &str) -> Result<Self, MappingError> {
         if text.len() > MAX_TABLE_BYTES {
             let cause =
                 format!("the table exceeds the limit of {MAX_TABLE_BYTES} bytes: shorten it");
-            return Err(TableError { line: line_at(text, MAX_TABLE_BYTES), cause });
+            return Err(MappingError { line: line_at(text, MAX_TABLE_BYTES), cause });
         }
         let text = text.trim_start_matches('\u{feff}');
         if text.trim_start().starts_with('<') { xml::read(text) } else { toml::read(text) }
@@ -67,7 +64,7 @@ impl Table {
     }
 
     /// The library's metadata for a record.
-    pub fn apply(&self, record: &Record) -> Result<Metadata, TooLarge> {
+    pub fn apply(&self, record: &Record) -> Result<Metadata, MappedTooLarge> {
         let mut mapped = MappedFields { table: self, fields: BTreeMap::new(), bytes: 0 };
         for (field, values) in &self.constants {
             mapped.fields.insert(field, values.clone());
@@ -109,19 +106,19 @@ impl Table {
 
 /// The fields of one record as they are gathered.
 struct MappedFields<'a> {
-    table: &'a Table,
+    table: &'a MappingTable,
     fields: BTreeMap<&'a str, Vec<String>>,
     bytes: usize,
 }
 
 impl<'a> MappedFields<'a> {
-    fn add(&mut self, field: &'a str, values: &[String]) -> Result<(), TooLarge> {
+    fn add(&mut self, field: &'a str, values: &[String]) -> Result<(), MappedTooLarge> {
         let translations = self.table.translations.get(field);
         for value in values {
             let value = translations.and_then(|known| known.get(&*fold(value))).unwrap_or(value);
             self.bytes += value.len();
             if self.bytes > MAX_RECORD_BYTES {
-                return Err(TooLarge);
+                return Err(MappedTooLarge);
             }
             self.fields.entry(field).or_default().push(value.clone());
         }

@@ -9,7 +9,7 @@ fn record(fields: &[(&str, &str)]) -> Record {
 }
 
 fn mapped(table: &str, fields: &[(&str, &str)]) -> String {
-    let metadata = Table::parse(table).unwrap().apply(&record(fields)).unwrap();
+    let metadata = MappingTable::parse(table).unwrap().apply(&record(fields)).unwrap();
     let fields = metadata.iter().map(|(field, values)| format!("{field}={}", values.join("|")));
     fields.collect::<Vec<_>>().join(" ")
 }
@@ -23,7 +23,8 @@ fn associations_all_read_the_original_so_two_fields_can_swap() {
 
 #[test]
 fn a_target_keeps_its_own_values_only_if_no_source_has_any_or_it_is_its_own_source() {
-    let (renaming, both) = ("fields.name = 'title'", "fields = {name = 'title', title = 'title'}");
+    let renaming = "fields.name = 'title'";
+    let both = "fields = {name = 'title', title = 'title'}";
     let fields = [("title", "a.mkv"), ("name", "Tide"), ("name", "Tide")];
     assert_eq!(mapped(renaming, &fields), "title=Tide");
     assert_eq!(mapped(renaming, &fields[..1]), "title=a.mkv");
@@ -48,7 +49,7 @@ fn constants_win_and_fields_can_be_dropped_by_name_or_all_together() {
 
 #[test]
 fn the_same_associations_are_the_same_table_in_any_syntax() {
-    let digest = |text| Table::parse(text).unwrap().digest();
+    let digest = |text| MappingTable::parse(text).unwrap().digest();
     let toml = digest("[fields]\n'r&d' = 'creator' # a comment");
     for xml in [
         "\u{feff}\n<map><name>Ours</name><all><ASSOCIATION><mdD> DC.Creator </mdD>\
@@ -97,7 +98,7 @@ fn an_error_names_its_cause_and_line() {
         (format!("<map>{}</map>", many(1001)), 1001, "over 1000 associations"),
         (format!("<map>{}</map>", "<a/>".repeat(9000)), 1, "elements"),
     ] {
-        let error = Table::parse(&text).unwrap_err();
+        let error = MappingTable::parse(&text).unwrap_err();
         let is_plain = !error.cause.contains('\n') && !error.cause.contains("query");
         assert!(error.line == line && error.cause.contains(cause) && is_plain, "{cause}: {error}");
     }
@@ -106,6 +107,6 @@ fn an_error_names_its_cause_and_line() {
 #[test]
 fn a_table_cannot_multiply_a_record_beyond_its_limit() {
     let record = record(&[("note", &"x".repeat(MAX_RECORD_BYTES / 2))]);
-    assert!(Table::parse("fields.note = ['a', 'b']").unwrap().apply(&record).is_ok());
-    assert!(Table::parse("fields.note = ['a', 'b', 'c']").unwrap().apply(&record).is_err());
+    assert!(MappingTable::parse("fields.note = ['a', 'b']").unwrap().apply(&record).is_ok());
+    assert!(MappingTable::parse("fields.note = ['a', 'b', 'c']").unwrap().apply(&record).is_err());
 }

@@ -5,15 +5,15 @@ use std::collections::BTreeMap;
 use axep_core::query::{fold, nearest_field};
 use toml_edit::{Document, Item, Key, TableLike, Value};
 
-use super::{Table, TableError, line_at, source, target};
+use super::{MappingError, MappingTable, line_at, source, target};
 
 const KEYS: [&str; 5] = ["fields", "values", "set", "drop", "unmapped"];
 
 /// The byte offset of an error, and its message.
 type TomlError = (usize, String);
 
-pub fn read(text: &str) -> Result<Table, TableError> {
-    let at = |(offset, cause): TomlError| TableError { line: line_at(text, offset), cause };
+pub fn read(text: &str) -> Result<MappingTable, MappingError> {
+    let at = |(offset, cause): TomlError| MappingError { line: line_at(text, offset), cause };
     let document = Document::parse(text).map_err(|error| {
         let cause = error.message().trim().replace('\n', ", ");
         let cause = format!("{cause}; write it like director = \"creator\"");
@@ -22,12 +22,12 @@ pub fn read(text: &str) -> Result<Table, TableError> {
     table(document.as_table()).map_err(at)
 }
 
-fn table(document: &dyn TableLike) -> Result<Table, TomlError> {
+fn table(document: &dyn TableLike) -> Result<MappingTable, TomlError> {
     if document.is_empty() {
         let cause = "the table is empty: add [fields], with lines like director = \"creator\"";
         return Err((0, cause.into()));
     }
-    let mut table = Table::default();
+    let mut table = MappingTable::default();
     for entry in entries(document) {
         match entry.name {
             "fields" => {

@@ -4,21 +4,21 @@
 use axep_core::query::QueryError;
 use axep_core::query::xml_tree::Element;
 
-use super::{Table, TableError, source, target};
+use super::{MappingError, MappingTable, source, target};
 
 const SOURCE: &str = "mdO";
 const TARGET: &str = "mdD";
 
-impl From<QueryError> for TableError {
+impl From<QueryError> for MappingError {
     fn from(error: QueryError) -> Self {
-        let (line, cause) = error.in_document();
+        let (line, cause) = error.line_and_cause();
         Self { line, cause }
     }
 }
 
-pub fn read(text: &str) -> Result<Table, TableError> {
+pub fn read(text: &str) -> Result<MappingTable, MappingError> {
     let root = Element::parse_with(text, &[SOURCE, TARGET])?;
-    let mut table = Table::default();
+    let mut table = MappingTable::default();
     collect_associations(&root, &mut table)?;
     if table.associations.is_empty() {
         return Err(root.incomplete("an <association> with <mdO> and <mdD>").into());
@@ -26,7 +26,7 @@ pub fn read(text: &str) -> Result<Table, TableError> {
     Ok(table)
 }
 
-fn collect_associations(element: &Element, table: &mut Table) -> Result<(), TableError> {
+fn collect_associations(element: &Element, table: &mut MappingTable) -> Result<(), MappingError> {
     let is_end = |child: &Element| child.is(SOURCE) || child.is(TARGET);
     if !element.is("association") {
         if element.children.iter().any(is_end) {
@@ -39,7 +39,7 @@ fn collect_associations(element: &Element, table: &mut Table) -> Result<(), Tabl
     }
     let from = field(element, SOURCE, "<mdO>, the publisher's field", source)?;
     let to = field(element, TARGET, "<mdD>, the library's field", target)?;
-    table.associate(from, to).map_err(|cause| TableError { line: element.line, cause })
+    table.associate(from, to).map_err(|cause| MappingError { line: element.line, cause })
 }
 
 /// The field that one end of an association names.
@@ -48,11 +48,11 @@ fn field(
     end: &str,
     described: &'static str,
     checked: fn(&str) -> Result<String, String>,
-) -> Result<String, TableError> {
+) -> Result<String, MappingError> {
     let mut ends = association.children.iter().filter(|child| child.is(end));
     let first = ends.next().ok_or_else(|| association.incomplete(described))?;
     if let Some(second) = ends.next() {
         return Err(second.unexpected("only one in each association").into());
     }
-    checked(first.content()?).map_err(|cause| TableError { line: first.line, cause })
+    checked(first.content()?).map_err(|cause| MappingError { line: first.line, cause })
 }

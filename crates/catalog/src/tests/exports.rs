@@ -48,8 +48,8 @@ const PIECES: [&str; 20] = [
     "€ 0,99",
 ];
 
-fn listing(metadata: Metadata, grants: Vec<Grant>) -> Listing {
-    Listing {
+fn listing(metadata: Metadata, grants: Vec<Grant>) -> ExportRecord {
+    ExportRecord {
         axoid: Axoid::random(),
         version: 2,
         member: None,
@@ -63,8 +63,9 @@ fn listing(metadata: Metadata, grants: Vec<Grant>) -> Listing {
     }
 }
 
-fn export(format: ExportFormat, listings: &[Listing]) -> String {
-    let (mut file, mut text) = (tempfile::tempfile().unwrap(), String::new());
+fn export(format: ExportFormat, listings: &[ExportRecord]) -> String {
+    let mut file = tempfile::tempfile().unwrap();
+    let mut text = String::new();
     let mut writer = format.writer(file.try_clone().unwrap(), &std::env::temp_dir()).unwrap();
     listings.iter().for_each(|listing| writer.write(listing).unwrap());
     writer.finish().unwrap();
@@ -72,7 +73,7 @@ fn export(format: ExportFormat, listings: &[Listing]) -> String {
     text
 }
 
-fn listings() -> impl Strategy<Value = Vec<Listing>> {
+fn listings() -> impl Strategy<Value = Vec<ExportRecord>> {
     let text = || vec(select(&PIECES[..]), 1..4).prop_map(|pieces| pieces.concat());
     let metadata = btree_map(select(&NAMES[..]).prop_map(String::from), vec(text(), 1..3), 0..6);
     let grant = (text(), vec(text(), 0..2)).prop_map(|(action, territory)| {
@@ -96,12 +97,12 @@ proptest! {
 
     #[test]
     fn an_export_reads_back_as_the_same_records_and_no_cell_is_a_formula(listings in listings()) {
-        let row = |Listing { axoid, metadata, grants, to, .. }| {
+        let row = |ExportRecord { axoid, metadata, grants, to, .. }| {
             json!(Row { axoid: Some(axoid), metadata, grants: Some(grants), to, path: None })
         };
         let rows = Vec::from_iter(listings.iter().cloned().map(row));
         let [sheet, lines] = [ExportFormat::Csv, ExportFormat::Jsonl].map(|f| export(f, &listings));
-        let files = Options { files: Files::In("/films".into()), ..Options::default() };
+        let files = ImportOptions { files: ContentFiles::In("/films".into()), ..ImportOptions::default() };
         prop_assert_eq!(&read_with(&sheet, files.clone()), &rows, "{}", sheet);
         if !lines.is_empty() {
             prop_assert_eq!(&read_with(&lines, files), &rows, "{}", lines);

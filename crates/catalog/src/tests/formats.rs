@@ -112,8 +112,8 @@ fn each_way_of_saving_a_catalogue_reads_the_same_as_the_clean_file() {
 #[test]
 fn rows_have_the_lines_that_an_editor_shows() {
     let places = |text: &str| {
-        let (entries, _) = open("c", text.as_bytes(), Options::default()).unwrap();
-        Vec::from_iter(entries.iter().map(|entry| entry.place.to_string()))
+        let (entries, _) = open("c", text.as_bytes(), ImportOptions::default()).unwrap();
+        Vec::from_iter(entries.iter().map(|entry| entry.location.to_string()))
     };
     let text = format!("sep=,\nOur films\n\n{HEADER}\n\n{ROWS}");
     for end in ["\n", "\r\n", "\r"] {
@@ -128,20 +128,20 @@ fn rows_have_the_lines_that_an_editor_shows() {
 fn a_code_page_is_detected_however_late_it_shows_and_is_noted() {
     let rows: String = (0..3000).map(|n| format!("{n},{}\n", "a".repeat(100))).collect();
     let late = WINDOWS_1252.encode(&format!("identifier,title\n{rows}x,Café\n")).0.into_owned();
-    let (entries, interpretation) = open("c", &late, Options::default()).unwrap();
-    let Item::Row(last) = &entries[3000].item else { panic!("{:?}", entries[3000]) };
+    let (entries, interpretation) = open("c", &late, ImportOptions::default()).unwrap();
+    let ParsedRecord::Row(last) = &entries[3000].item else { panic!("{:?}", entries[3000]) };
     assert_eq!(last.metadata.get("title"), ["Café"]);
     assert!(interpretation.notes[0].contains("read as windows-1252"));
 
     let russian = WINDOWS_1251.encode("title\nВойна и мир\nПреступление и наказание\n").0;
-    let (_, interpretation) = open("c", &russian, Options::default()).unwrap();
+    let (_, interpretation) = open("c", &russian, ImportOptions::default()).unwrap();
     assert!(interpretation.notes[0].contains("read as windows-1251; --encoding"));
     assert_eq!(read(russian)[0]["metadata"]["title"], json!(["Война и мир"]));
 }
 
 #[test]
 fn the_encoding_option_overrides_detection_but_not_a_byte_order_mark() {
-    let options = Options { encoding: Some(WINDOWS_1251), ..Options::default() };
+    let options = ImportOptions { encoding: Some(WINDOWS_1251), ..ImportOptions::default() };
     assert_eq!(read(b"title\nCaf\xe9")[0]["metadata"]["title"], json!(["Café"]));
     let overridden = read_with(b"title\nCaf\xe9", options.clone());
     assert_eq!(overridden[0]["metadata"]["title"], json!(["Cafй"]));
@@ -155,17 +155,17 @@ fn utf16_without_a_byte_order_mark_needs_the_encoding_option_and_the_error_says_
         let little_endian = utf16(&text, u16::to_le_bytes);
         let big_endian = utf16(&text, u16::to_be_bytes);
         for (bytes, encoding) in [(little_endian, UTF_16LE), (big_endian, UTF_16BE)] {
-            let error = open("c", &bytes, Options::default()).unwrap_err();
+            let error = open("c", &bytes, ImportOptions::default()).unwrap_err();
             assert!(
                 error.contains(&format!("--encoding {}", encoding.name().to_lowercase())),
                 "{error}"
             );
 
-            let sidecar = Options { is_sidecar: true, ..Options::default() };
+            let sidecar = ImportOptions { is_sidecar: true, ..ImportOptions::default() };
             let error = open("c", &bytes, sidecar).unwrap_err();
             assert!(error.ends_with("save it as UTF-8"), "{error}");
 
-            let options = Options { encoding: Some(encoding), ..Options::default() };
+            let options = ImportOptions { encoding: Some(encoding), ..ImportOptions::default() };
             assert_eq!(read_with(bytes, options), expected());
         }
     }
@@ -177,7 +177,7 @@ fn columns_are_renamed_dropped_split_and_kept_as_custom_fields() {
                  1;Dawn;big;\"a; b\";Image/Still;\"x; y\";B 7;loose;2020;Ann\n";
     let map = pairs(&[("nr", "identifier"), ("TITEL", "title"), ("Size", ""), ("Tags", "subject")]);
     let split = vec![(None, ";".to_owned()), (Some("type".to_owned()), "/".to_owned())];
-    let options = Options { map, split, ..Options::default() };
+    let options = ImportOptions { map, split, ..ImportOptions::default() };
     let fields = json!({
         "identifier": ["1"], "title": ["Dawn"], "subject": ["a", "b"], "type": ["Image", "Still"],
         "description": ["x; y"], "shelf mark": ["B 7"], "column 8": ["loose"],
@@ -195,7 +195,7 @@ fn a_mapped_column_comes_first_and_a_qualified_one_last() {
     let row = &read("dc.title.alternative,dc.identifier.issn,dc.title\nAlba,1234-5678,Dawn")[0];
     let fields = json!({ "title": ["Dawn", "Alba"], "identifier.issn": ["1234-5678"] });
     assert_eq!(row["metadata"], fields);
-    let options = Options { map: pairs(&[("id", "identifier")]), ..Options::default() };
+    let options = ImportOptions { map: pairs(&[("id", "identifier")]), ..ImportOptions::default() };
     let row = &read_with("identifier,id\nB 7,1", options)[0];
     assert_eq!(row["metadata"]["identifier"], json!(["1", "B 7"]));
 }
@@ -214,7 +214,7 @@ fn json_keeps_numbers_as_written_and_pipes_within_the_items_of_a_list() {
 #[test]
 fn the_header_is_not_a_line_of_comments_and_can_be_named() {
     let titles = |text: &str, header| {
-        let rows = read_with(text, Options { header, ..Options::default() });
+        let rows = read_with(text, ImportOptions { header, ..ImportOptions::default() });
         Value::from_iter(rows.iter().map(|row| row["metadata"]["title"][0].clone()))
     };
     assert_eq!(
@@ -224,10 +224,12 @@ fn the_header_is_not_a_line_of_comments_and_can_be_named() {
     assert_eq!(titles("Title,Stock list,\nNr,Title,Artist\n1,Low,Bowie", None), json!(["Low"]));
     let doubtful = "\nNr,Title,Kind\n1,Low,LP\n2,Language,Media\n";
     assert_eq!(titles(doubtful, Some(2)), json!(["Low", "Language"]));
-    let blank = Options { header: Some(1), ..Options::default() };
+    let blank = ImportOptions { header: Some(1), ..ImportOptions::default() };
     assert!(open("c", doubtful.as_bytes(), blank).unwrap_err().contains("check --header"));
     let album = br#"{"title": "Low", "items": [{"title": "Warszawa"}]}"#;
-    assert!(open("c", album, Options::default()).unwrap().1.notes[0].contains("under \"items\""));
+    assert!(
+        open("c", album, ImportOptions::default()).unwrap().1.notes[0].contains("under \"items\"")
+    );
 }
 
 #[test]

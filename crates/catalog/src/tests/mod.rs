@@ -12,7 +12,11 @@ use serde_json::{Value, json};
 use super::*;
 
 /// The entries of a file with this name and content, and how it was interpreted.
-fn open(name: &str, bytes: &[u8], options: Options) -> Result<(Vec<Entry>, Understanding), String> {
+fn open(
+    name: &str,
+    bytes: &[u8],
+    options: ImportOptions,
+) -> Result<(Vec<CatalogEntry>, Interpretation), String> {
     let dir = tempfile::tempdir().unwrap();
     std::fs::write(dir.path().join(name), bytes).unwrap();
     let mut catalog = Catalog::open(&dir.path().join(name), options).map_err(|e| e.to_string())?;
@@ -20,23 +24,23 @@ fn open(name: &str, bytes: &[u8], options: Options) -> Result<(Vec<Entry>, Under
     while let Some((entry, _)) = catalog.next_entry().map_err(|error| error.to_string())? {
         entries.push(entry);
     }
-    Ok((entries, catalog.understanding()))
+    Ok((entries, catalog.interpretation()))
 }
 
 /// Each row as JSON, or its location and why it is rejected.
 #[track_caller]
-fn read_with(bytes: impl AsRef<[u8]>, options: Options) -> Vec<Value> {
-    let report = |Entry { place: start, item }| match item {
-        Item::Row(row) => json!(row),
-        Item::Deletion(identifier) => json!({ "deletes": identifier }),
-        Item::Rejection { reason, .. } => json!(format!("{start}: {reason}")),
+fn read_with(bytes: impl AsRef<[u8]>, options: ImportOptions) -> Vec<Value> {
+    let report = |CatalogEntry { location: start, item }| match item {
+        ParsedRecord::Row(row) => json!(row),
+        ParsedRecord::Deletion(identifier) => json!({ "deletes": identifier }),
+        ParsedRecord::Rejection { reason, .. } => json!(format!("{start}: {reason}")),
     };
     open("catalogue", bytes.as_ref(), options).unwrap().0.into_iter().map(report).collect()
 }
 
 #[track_caller]
 fn read(bytes: impl AsRef<[u8]>) -> Vec<Value> {
-    read_with(bytes, Options::default())
+    read_with(bytes, ImportOptions::default())
 }
 
 #[track_caller]

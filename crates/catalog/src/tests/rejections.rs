@@ -2,8 +2,8 @@ use axep_core::fuzz::Mutator;
 
 use super::*;
 
-fn in_films() -> Options {
-    Options { files: Files::In("/films".into()), ..Options::default() }
+fn in_films() -> ImportOptions {
+    ImportOptions { files: ContentFiles::In("/films".into()), ..ImportOptions::default() }
 }
 
 #[test]
@@ -11,7 +11,7 @@ fn a_bad_row_is_rejected_with_its_line_and_the_others_are_read() {
     let file =
         b"identifier,file,title\n1,a.mkv,Caf\xc3\xa9\n\n1,,Again\n2,,M\xfcller\n3,,Salt,pepper\n\
                  4,,\"Open\n5,,\"Five\"\n6,,Six\n7,,\"Open\n8,,Eight\n";
-    let rows = read_with(file, Options { encoding: Some(encoding_rs::UTF_8), ..in_films() });
+    let rows = read_with(file, ImportOptions { encoding: Some(encoding_rs::UTF_8), ..in_films() });
     assert_eq!(rows[0]["path"], "/films/a.mkv");
     assert_rejected(&rows[1], &["line 4", "\"1\" is on line 2"]);
     assert_rejected(&rows[2], &["line 5", "title", "UTF-8"]);
@@ -55,10 +55,10 @@ fn a_file_that_is_not_a_catalogue_is_rejected_with_its_cause() {
         (b"[{\"title\": \"A\"}", "closing bracket"),
         (b"[{\"title\": \"A\"}]\n[]", "line 2: something follows"),
     ] {
-        let error = open("c", file, Options::default()).unwrap_err();
+        let error = open("c", file, ImportOptions::default()).unwrap_err();
         assert!(error.contains(cause), "{error}");
     }
-    let options = Options { map: pairs(&[("Titl", "title")]), ..Options::default() };
+    let options = ImportOptions { map: pairs(&[("Titl", "title")]), ..ImportOptions::default() };
     let error = open("c", b"identifier,Titel\n", options).unwrap_err();
     assert!(error.contains("\"Titl\", and the columns are: identifier, Titel"), "{error}");
 }
@@ -85,7 +85,8 @@ fn no_mutation_of_a_file_makes_a_reader_panic() {
     let mut accepted = 0;
     for _ in rounds {
         let sample = mutator.pick(&samples).as_bytes();
-        accepted += usize::from(open("c", &mutator.bytes(sample), Options::default()).is_ok());
+        accepted +=
+            usize::from(open("c", &mutator.bytes(sample), ImportOptions::default()).is_ok());
     }
     assert!(accepted > 50);
 }

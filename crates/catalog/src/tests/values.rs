@@ -1,7 +1,7 @@
 use super::*;
 
 /// What the cells of one column become.
-fn column(field: &str, cells: &[&str], options: Options) -> Vec<Value> {
+fn column(field: &str, cells: &[&str], options: ImportOptions) -> Vec<Value> {
     let rows = String::from_iter((0..).zip(cells).map(|(n, cell)| format!("{n}\t{cell}\n")));
     let rows = read_with(format!("identifier\t{field}\n{rows}"), options).into_iter();
     rows.map(|row| row.get("metadata").map_or(row.clone(), |all| all[field][0].clone())).collect()
@@ -21,7 +21,7 @@ fn a_date_becomes_iso_and_a_loose_one_stays_as_typed() {
         ("1999-12-31 00:00:00", "1999-12-31"),
         ("12/31/1999 2:30 PM", "1999-12-31T14:30:00"),
     ] {
-        assert_eq!(column("date", &[typed], Options::default()), [iso], "{typed}");
+        assert_eq!(column("date", &[typed], ImportOptions::default()), [iso], "{typed}");
     }
     let loose = [
         "c. 1850",
@@ -37,12 +37,13 @@ fn a_date_becomes_iso_and_a_loose_one_stays_as_typed() {
         "May-June 1999",
         "1914-07-28/1918",
     ];
-    assert_eq!(column("date", &loose, Options::default()), loose);
+    assert_eq!(column("date", &loose, ImportOptions::default()), loose);
 }
 
 #[test]
 fn an_ambiguous_date_follows_its_column_or_is_rejected_with_the_flag() {
-    let dates = |cells: &[&str], dates| column("date", cells, Options { dates, ..<_>::default() });
+    let dates =
+        |cells: &[&str], dates| column("date", cells, ImportOptions { dates, ..<_>::default() });
     let far = [&["03/04/2005"][..], &["1999"; 3000], &["31/12/1999"]].concat();
     assert_eq!(dates(&far, None)[0], "2005-04-03");
     assert_eq!(dates(&["03/04/2005", "12/31/1999"], None)[0], "2005-03-04");
@@ -66,8 +67,9 @@ fn an_ambiguous_date_follows_its_column_or_is_rejected_with_the_flag() {
 
 #[test]
 fn a_price_becomes_a_decimal_number_and_an_ambiguous_one_is_rejected_with_the_flag() {
-    let prices =
-        |cells: &[&str], decimal| column("price", cells, Options { decimal, ..<_>::default() });
+    let prices = |cells: &[&str], decimal| {
+        column("price", cells, ImportOptions { decimal, ..<_>::default() })
+    };
     for (typed, amount) in [
         ("0,99", "0.99"),
         ("EUR 1.234,50", "1234.50"),
@@ -86,7 +88,7 @@ fn a_price_becomes_a_decimal_number_and_an_ambiguous_one_is_rejected_with_the_fl
     assert_eq!(prices(&["1.234", "0,99"], None)[0], "1234");
     assert_eq!(prices(&["1.234", "0.99"], None)[0], "1.234");
     assert_rejected(&prices(&["1,234"], None)[0], &["1,234", "--decimal comma"]);
-    assert_eq!(prices(&["1,234"], Some(Decimal::Comma)), ["1.234"]);
+    assert_eq!(prices(&["1,234"], Some(DecimalMark::Comma)), ["1.234"]);
     assert_eq!(read("title,price\nA,£5")[0]["metadata"]["currency"], json!(["GBP"]));
 }
 

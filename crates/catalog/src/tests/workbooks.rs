@@ -37,7 +37,9 @@ pub fn xlsx(sheets: &[(&str, Lines<'_>)]) -> Vec<u8> {
         Some(("!", _)) => "<c t='e'><v>#REF!</v></c>".to_owned(),
         _ => format!("<c t='inlineStr'><is><t>{text}</t></is></c>"),
     };
-    let (mut files, mut parse_json_list, mut related) = (Vec::new(), String::new(), String::new());
+    let mut files = Vec::new();
+    let mut parse_json_list = String::new();
+    let mut related = String::new();
     for (n, (name, lines)) in (1..).zip(sheets) {
         let row =
             |line: &&[&str]| format!("<row>{}</row>", String::from_iter(line.iter().map(cell)));
@@ -142,7 +144,7 @@ fn a_count_of_days_is_rejected_also_where_it_is_a_number() {
         [read(xlsx(&[("Films", lines)])), read(r#"[{"title":"Sea","date":36525}]"#)].concat();
     assert_eq!(rows.len(), 3);
     rows.iter().for_each(|row| assert_rejected(row, &["36525", "count of days"]));
-    let kept = Options { dates: Some(DateOrder::Keep), ..Options::default() };
+    let kept = ImportOptions { dates: Some(DateOrder::Keep), ..ImportOptions::default() };
     assert_eq!(read_with(xlsx(&[("Films", lines)]), kept)[0]["metadata"]["date"], json!(["36525"]));
 }
 
@@ -153,8 +155,9 @@ fn the_one_sheet_with_a_header_is_read_and_of_two_one_has_to_be_named() {
     let tapes: (_, Lines<'_>) = ("Tapes", &[&["title"], &["Fog"]]);
     assert_eq!(read(xlsx(&[notes, films]))[0]["metadata"]["title"], json!(["Dawn"]));
     let both = xlsx(&[notes, films, tapes]);
-    assert!(open("c", &both, Options::default()).unwrap_err().contains("--sheet"));
-    let named = |sheet: &str| Options { sheet: Some(sheet.into()), ..Options::default() };
+    assert!(open("c", &both, ImportOptions::default()).unwrap_err().contains("--sheet"));
+    let named =
+        |sheet: &str| ImportOptions { sheet: Some(sheet.into()), ..ImportOptions::default() };
     for sheet in ["tapes", "3"] {
         assert_eq!(read_with(&both, named(sheet))[0]["metadata"]["title"], json!(["Fog"]));
     }

@@ -38,8 +38,8 @@ const DSPACE: &str = "<dublin_core schema='dc'>\n\
 #[test]
 fn each_format_reads_as_the_same_record_in_any_encoding_and_under_any_prefix() {
     let whole = format!("{FIELDS}<dc:identifier> 007 </dc:identifier>");
-    let (identifier, other) =
-        (statement("<i:Identifier>007</i:Identifier>"), oai_dc("<dc:title>No</dc:title>"));
+    let identifier = statement("<i:Identifier>007</i:Identifier>");
+    let other = oai_dc("<dc:title>No</dc:title>");
     let film = format!(
         "<Component>{}<Resource>{}</Resource></Component>",
         statement(&other),
@@ -125,7 +125,7 @@ fn a_document_that_is_malformed_or_not_a_catalogue_is_an_error_with_its_cause() 
         (page("<error code='badArgument'>no\nway</error>"), "badArgument (no way)"),
         (page("<ListIdentifiers><header/></ListIdentifiers>"), "save the response to ListRecords"),
     ] {
-        let error = open("a.xml", document.as_bytes(), Options::default()).unwrap_err();
+        let error = open("a.xml", document.as_bytes(), ImportOptions::default()).unwrap_err();
         assert!(error.contains(cause), "{error}");
     }
 }
@@ -151,7 +151,7 @@ fn a_saved_page_is_partial_if_it_has_a_token_or_was_a_selective_request() {
         ("<request resumptionToken='2'/><ListRecords><resumptionToken/></ListRecords>", true),
         ("<ListRecords><resumptionToken>2</resumptionToken></ListRecords>", true),
     ] {
-        let (_, report) = open("a.xml", page(inside).as_bytes(), Options::default()).unwrap();
+        let (_, report) = open("a.xml", page(inside).as_bytes(), ImportOptions::default()).unwrap();
         assert_eq!(report.is_partial, is_partial, "{inside}");
     }
 }
@@ -180,12 +180,13 @@ fn an_archive_gives_each_item_its_original_files_and_none_from_elsewhere() {
         std::fs::create_dir_all(path.parent().unwrap()).unwrap();
         std::fs::write(path, text).unwrap();
     }
-    let options = Options { files: Files::In(dir.path().into()), ..Options::default() };
+    let options =
+        ImportOptions { files: ContentFiles::In(dir.path().into()), ..ImportOptions::default() };
     let mut archive = Catalog::open(dir.path(), options).unwrap();
     let mut next = || match archive.next_entry().unwrap().unwrap().0.item {
-        Item::Rejection { reason, .. } => json!(reason),
-        Item::Row(row) => json!(row),
-        Item::Deletion(identifier) => panic!("{identifier}"),
+        ParsedRecord::Rejection { reason, .. } => json!(reason),
+        ParsedRecord::Row(row) => json!(row),
+        ParsedRecord::Deletion(identifier) => panic!("{identifier}"),
     };
     assert_eq!(
         next(),

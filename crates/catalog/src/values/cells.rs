@@ -113,8 +113,7 @@ pub fn parse_json_list<T: serde::de::DeserializeOwned>(text: &str) -> Option<Vec
 }
 
 /// Escapes `text` so that a spreadsheet shows it and does not run it as a formula.
-// RENAME: escape_formula
-pub fn guarded(text: String) -> String {
+pub fn escape_formula(text: String) -> String {
     if text.trim_start().starts_with(FORMULA_PREFIXES) { format!("'{text}") } else { text }
 }
 

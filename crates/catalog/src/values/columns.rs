@@ -7,8 +7,8 @@ use axep_core::object::{Grant, Metadata, field_name};
 use super::cells::{Cell, Separators};
 use super::grants::{CellOrigin, Grants};
 use super::names::{ColumnRole, normalize_name};
-use super::{Files, Options, Reading, dates, prices};
-use crate::row::{Item, Row};
+use super::{ContentFiles, ImportOptions, ParseContext, dates, prices};
+use crate::row::{ParsedRecord, Row};
 
 pub struct Column {
     /// The name as the catalogue writes it.
@@ -23,7 +23,7 @@ pub struct Column {
 pub struct Columns {
     /// The columns in the order in which their values are added to a row.
     pub columns: Vec<Column>,
-    pub context: Reading,
+    pub context: ParseContext,
     /// Whether axep wrote the file, which an `axoid` column shows. That changes how cells are read.
     is_export: bool,
     has_grants: bool,
@@ -44,13 +44,13 @@ pub fn is_mapped(from: &str, column: &str) -> bool {
 }
 
 /// The normalised name of a column after `--map`.
-fn mapped(column: &str, options: &Options) -> String {
+fn mapped(column: &str, options: &ImportOptions) -> String {
     let target = options.map.iter().rfind(|(from, _)| is_mapped(from, column));
     normalize_name(target.map_or(column, |(_, to)| to))
 }
 
 impl Columns {
-    pub fn new(names: &[impl AsRef<str>], context: &Reading) -> Result<Self, String> {
+    pub fn new(names: &[impl AsRef<str>], context: &ParseContext) -> Result<Self, String> {
         let options = &*context.options;
         let is_export = names.iter().any(|name| normalize_name(name.as_ref()) == "axoid");
         let targets: Vec<_> = names.iter().map(|name| mapped(name.as_ref(), options)).collect();
@@ -108,7 +108,7 @@ impl Columns {
     }
 
     /// Builds a row. `cells` returns the cells of the column with a given index.
-    pub fn row<'a>(&self, cells: impl Fn(usize) -> &'a [Cell<'a>]) -> Item {
+    pub fn row<'a>(&self, cells: impl Fn(usize) -> &'a [Cell<'a>]) -> ParsedRecord {
         let mut partial = PartialRow::default();
         let mut rejection = None;
         let mut is_identity_intact = true;
@@ -140,12 +140,12 @@ impl Columns {
         match rejection {
             Some(reason) => {
                 let of = (is_identity_intact && row.is_identified()).then_some(row);
-                Item::Rejection { reason, of }
+                ParsedRecord::Rejection { reason, of }
             }
             None if is_empty && !self.context.options.is_sidecar => {
-                Item::refusal("it has no field")
+                ParsedRecord::rejection("it has no field")
             }
-            None => Item::Row(row),
+            None => ParsedRecord::Row(row),
         }
     }
 
@@ -189,8 +189,8 @@ impl Columns {
             _ if cell.is_blank() => {}
             (ColumnRole::File, _) => {
                 let path = match &context.options.files {
-                    Files::In(files) => resolve_inside(files, cell.text().trim())?,
-                    Files::Skipped => cell.text().trim().replace('\\', "/").into(),
+                    ContentFiles::In(files) => resolve_inside(files, cell.text().trim())?,
+                    ContentFiles::Skipped => cell.text().trim().replace('\\', "/").into(),
                 };
                 if row.path.replace(path).is_some() {
                     return Err("a row has one file: put several in a folder, and name that".into());

@@ -13,12 +13,11 @@ use encoding_rs::Encoding;
 
 /// The user's options for reading a catalogue.
 #[derive(Clone, Debug, Default)]
-// RENAME: ImportOptions
-pub struct Options {
+pub struct ImportOptions {
     /// The member that is to publish it, if that is known.
     pub member: Option<String>,
     /// What to do with the files that rows name.
-    pub files: Files,
+    pub files: ContentFiles,
     /// Pairs of a column and the name to read it as (`--map`). An empty name drops the column.
     pub map: Vec<(String, String)>,
     /// Value separators (`--split`), each for one field or for all fields that hold lists.
@@ -26,7 +25,7 @@ pub struct Options {
     /// The order of day and month, instead of each column's convention.
     pub dates: Option<DateOrder>,
     /// The decimal mark, instead of each column's convention.
-    pub decimal: Option<Decimal>,
+    pub decimal: Option<DecimalMark>,
     /// The text encoding, instead of detecting it. A byte-order mark overrides it.
     pub encoding: Option<&'static Encoding>,
     /// A workbook's sheet, by name or number.
@@ -39,8 +38,7 @@ pub struct Options {
 
 /// What to do with the files that rows name.
 #[derive(Clone, Debug, Default)]
-// RENAME: ContentFiles
-pub enum Files {
+pub enum ContentFiles {
     /// They are ignored, and only metadata is imported.
     #[default]
     Skipped,
@@ -63,8 +61,7 @@ pub enum DateOrder {
 /// The mark before the fraction of a price.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "clap", derive(clap::ValueEnum))]
-// RENAME: DecimalMark
-pub enum Decimal {
+pub enum DecimalMark {
     /// 1.234,50
     Comma,
     /// 1,234.50
@@ -76,14 +73,13 @@ pub enum Decimal {
 type Conventions = HashMap<String, [bool; 2]>;
 
 /// Reads the whole catalogue once more, in the given context.
-pub(crate) type Survey = Box<dyn Fn(Reading) + Send + Sync>;
+pub(crate) type Survey = Box<dyn Fn(ParseContext) + Send + Sync>;
 
 /// The context of one pass over a catalogue.
 #[derive(Clone)]
-// RENAME: ParseContext
-pub struct Reading {
+pub struct ParseContext {
     /// The user's options.
-    pub options: Arc<Options>,
+    pub options: Arc<ImportOptions>,
     conventions: Arc<ConventionState>,
 }
 
@@ -95,14 +91,14 @@ enum ConventionState {
     Surveying(Mutex<Conventions>),
 }
 
-impl Reading {
+impl ParseContext {
     /// Creates a context for input that cannot be read twice. Only the options resolve ambiguous
     /// values.
-    pub fn new(options: Options) -> Self {
+    pub fn new(options: ImportOptions) -> Self {
         Self::with_survey(Arc::new(options), None)
     }
 
-    pub(crate) fn with_survey(options: Arc<Options>, survey: Option<Survey>) -> Self {
+    pub(crate) fn with_survey(options: Arc<ImportOptions>, survey: Option<Survey>) -> Self {
         Self { options, conventions: Arc::new(ConventionState::OnDemand(survey, OnceLock::new())) }
     }
 

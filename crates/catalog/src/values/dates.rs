@@ -4,10 +4,14 @@ use std::borrow::Cow;
 
 use chrono::{Month, NaiveDate, NaiveTime};
 
-use super::{DateOrder, Reading};
+use super::{DateOrder, ParseContext};
 
 /// Converts `text`, a value of `column`, to an ISO date, or returns it unchanged.
-pub fn read<'a>(text: &'a str, column: &str, context: &Reading) -> Result<Cow<'a, str>, String> {
+pub fn read<'a>(
+    text: &'a str,
+    column: &str,
+    context: &ParseContext,
+) -> Result<Cow<'a, str>, String> {
     if text.len() <= 4 || context.options.dates == Some(DateOrder::Keep) {
         return Ok(text.into());
     }
@@ -82,7 +86,7 @@ pub fn iso(date: NaiveDate, time: NaiveTime) -> String {
 }
 
 /// Whether `a` is the day in a date that starts with the numbers `a` and `b`, if that can be known.
-fn is_day_first(a: u32, b: u32, date: &str, column: &str, context: &Reading) -> Option<bool> {
+fn is_day_first(a: u32, b: u32, date: &str, column: &str, context: &ParseContext) -> Option<bool> {
     if let Some(order) = context.options.dates {
         return Some(order == DateOrder::Dmy);
     }

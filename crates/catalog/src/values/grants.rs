@@ -6,7 +6,7 @@ use axep_core::object::Grant;
 
 use super::cells::{Cell, Separators, parse_json_list};
 use super::prices::Price;
-use super::{Reading, dates, prices};
+use super::{ParseContext, dates, prices};
 
 /// Collects the grants of one row, cell by cell.
 #[derive(Default)]
@@ -28,7 +28,7 @@ struct GrantParts {
 #[derive(Clone, Copy)]
 pub struct CellOrigin<'a> {
     pub column: &'a str,
-    pub context: &'a Reading,
+    pub context: &'a ParseContext,
     pub in_export: bool,
 }
 

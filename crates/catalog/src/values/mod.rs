@@ -11,5 +11,5 @@ mod grants;
 pub mod names;
 pub mod prices;
 
-pub use cells::{Cell, guarded};
-pub use context::{DateOrder, Decimal, Files, Options, Reading};
+pub use cells::{Cell, escape_formula};
+pub use context::{ContentFiles, DateOrder, DecimalMark, ImportOptions, ParseContext};

@@ -103,7 +103,8 @@ fn standard_role(name: &str) -> Option<ColumnRole> {
     let name = untagged.map_or(name, |(name, _language)| name.trim_end());
     let terms = ["dcterms.", "dcterms:"].iter().find_map(|prefix| name.strip_prefix(prefix));
     let bare = field_name(terms.unwrap_or(name));
-    let (is_dc, underscored) = (bare != name, bare.replace([' ', '-'], "_"));
+    let is_dc = bare != name;
+    let underscored = bare.replace([' ', '-'], "_");
     let field = |name: &str| Metadata::checked_name(name).ok().map(ColumnRole::Field);
     let qualified = |name: &str| Some(ColumnRole::Qualified(name.to_owned()));
     match bare.split_once('.').unwrap_or((&bare, "")) {

@@ -2,7 +2,7 @@
 
 use unicode_normalization::UnicodeNormalization;
 
-use super::{Decimal, Reading};
+use super::{DecimalMark, ParseContext};
 
 /// Currency signs with their codes. `$` and `¥` are ambiguous, and so stay as they are.
 const CURRENCY_SIGNS: [(&str, &str); 5] =
@@ -25,7 +25,7 @@ impl Price {
 }
 
 /// Parses `text`, a value of `column`. Returns `None` if it is not a price.
-pub fn read(text: &str, column: &str, context: &Reading) -> Result<Option<Price>, String> {
+pub fn read(text: &str, column: &str, context: &ParseContext) -> Result<Option<Price>, String> {
     // A narrow column makes a spreadsheet write 1.2E+03.
     if text.contains(['E', 'e'])
         && let Ok(value) = text.parse::<f64>()
@@ -36,12 +36,13 @@ pub fn read(text: &str, column: &str, context: &Reading) -> Result<Option<Price>
     let normalized = String::from_iter(text.nfkc());
     let Some((number, currency)) = split(&normalized) else { return Ok(None) };
     let mut marks = number.rmatches(['.', ',']);
-    let (last, before) = (marks.next(), marks.next());
+    let last = marks.next();
+    let before = marks.next();
     let (whole, end) = number.rsplit_once(['.', ',']).unwrap_or((&number, ""));
     let may_be_thousands =
         end.len() == 3 && (1..=3).contains(&whole.len()) && !whole.starts_with('0');
     let comma = match (context.options.decimal, last) {
-        (Some(decimal), _) => decimal == Decimal::Comma,
+        (Some(decimal), _) => decimal == DecimalMark::Comma,
         (_, None) => false,
         (_, Some(_)) if before.is_none() && may_be_thousands => {
             context.convention(column).ok_or_else(|| {

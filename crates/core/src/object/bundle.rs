@@ -6,7 +6,7 @@ use hashlink::LinkedHashMap;
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::Sealed;
+use super::SealedRecord;
 
 /// Limits a signature (64 bytes) and its certificate (about 500) together. They need a limit of
 /// their own, because only record bodies count towards the size of a page.
@@ -14,7 +14,7 @@ const MAX_PROOF_BYTES: usize = 2048;
 
 /// Sealed records, each with a note of type `N` that the signature does not cover.
 #[derive(Clone, Debug)]
-pub struct Bundle<N>(pub Vec<(N, Sealed)>);
+pub struct Bundle<N>(pub Vec<(N, SealedRecord)>);
 
 impl<N> Default for Bundle<N> {
     fn default() -> Self {
@@ -66,7 +66,7 @@ impl<'de, N: Deserialize<'de>> Deserialize<'de> for Bundle<N> {
             if signature.len() + signer.der().len() > MAX_PROOF_BYTES {
                 return Err(D::Error::custom("a record's signature or signer is too long"));
             }
-            Ok((note, Sealed { body, signature, signer: signer.clone() }))
+            Ok((note, SealedRecord { body, signature, signer: signer.clone() }))
         };
         records.into_iter().map(unpack).collect::<Result<_, _>>().map(Self)
     }
@@ -79,7 +79,7 @@ mod tests {
 
     #[test]
     fn records_keep_their_signers_and_a_certificate_is_sent_once() {
-        let sealed = |signer: u8| Sealed {
+        let sealed = |signer: u8| SealedRecord {
             body: Bytes::from_static(b"body"),
             signature: Bytes::from_static(b"signature"),
             signer: Certificate::from_der(vec![signer; 1000]),
@@ -88,7 +88,7 @@ mod tests {
         let bytes = cbor::encode(&bundle);
         assert!(bytes.len() < 2500);
         assert_eq!(cbor::decode::<Bundle<u8>>(&bytes).unwrap().0, bundle.0);
-        let padded = Sealed { signature: vec![0; MAX_PROOF_BYTES].into(), ..sealed(1) };
+        let padded = SealedRecord { signature: vec![0; MAX_PROOF_BYTES].into(), ..sealed(1) };
         assert!(cbor::decode::<Bundle<u8>>(&cbor::encode(&Bundle(vec![(1, padded)]))).is_err());
     }
 }

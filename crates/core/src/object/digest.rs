@@ -112,8 +112,7 @@ impl Default for Digester {
 
 impl Digester {
     /// Hashes the next bytes.
-    // RENAME: update
-    pub fn add(&mut self, bytes: &[u8]) {
+    pub fn update(&mut self, bytes: &[u8]) {
         self.0.update(bytes);
     }
 
@@ -138,7 +137,7 @@ mod tests {
         let sha256 = "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad";
         assert_eq!(Digest::of(b"abc").to_string(), sha256);
         let mut digester = Digester::default();
-        ["a", "", "bc"].iter().for_each(|part| digester.add(part.as_bytes()));
+        ["a", "", "bc"].iter().for_each(|part| digester.update(part.as_bytes()));
         assert_eq!(digester.finish().to_string(), sha256);
     }
 }

@@ -21,12 +21,12 @@ impl Manifest {
     /// What the signed record commits to. docs/internals/protocol.md gives the layout.
     pub fn digest(&self) -> Digest {
         let mut hash = Digester::default();
-        hash.add(b"axep manifest 1\0");
+        hash.update(b"axep manifest 1\0");
         for file in &self.0 {
-            hash.add(&(file.path.len() as u64).to_be_bytes());
-            hash.add(file.path.as_bytes());
-            hash.add(&file.size.to_be_bytes());
-            hash.add(&file.sha256.0);
+            hash.update(&(file.path.len() as u64).to_be_bytes());
+            hash.update(file.path.as_bytes());
+            hash.update(&file.size.to_be_bytes());
+            hash.update(&file.sha256.0);
         }
         hash.finish()
     }

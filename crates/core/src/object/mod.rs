@@ -20,6 +20,6 @@ pub use metadata::{
     AX_INFO, DUBLIN_CORE, MAX_NAME_BYTES, Metadata, MetadataError, NODE_FIELDS, field_name,
     is_list_field, is_standard_field, standard_fields,
 };
-pub use readers::{MAX_READERS, Readers};
-pub use record::{Content, ObjectKey, OutsideSwarm, Record, time_text, unix_time};
-pub use signed::{MAX_RECORD_BYTES, RecordError, Sealed, SignedRecord, Verifier};
+pub use readers::{AllowedReaders, MAX_READERS};
+pub use record::{Content, ExternalSwarm, ObjectKey, Record, format_rfc3339, unix_time};
+pub use signed::{MAX_RECORD_BYTES, RecordError, SealedRecord, SignedRecord, Verifier};

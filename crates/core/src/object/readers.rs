@@ -13,8 +13,7 @@ const FEATURE: &str = "to";
 pub const MAX_READERS: usize = 1000;
 
 /// The members that may see a restricted object, including its publisher.
-// RENAME: AllowedReaders
-pub type Readers = Arc<BTreeSet<String>>;
+pub type AllowedReaders = Arc<BTreeSet<String>>;
 
 impl Record {
     /// Restricts the record to these members and its publisher. An empty set removes the
@@ -26,13 +25,12 @@ impl Record {
     }
 
     /// Whether `member` may see this record.
-    // RENAME: is_visible_to
-    pub fn is_for(&self, member: &str) -> bool {
+    pub fn is_visible_to(&self, member: &str) -> bool {
         self.to.is_empty() || self.member == member || self.to.contains(member)
     }
 
     /// The members that may see this record, or `None` if all may.
-    pub fn readers(&self) -> Option<Readers> {
+    pub fn readers(&self) -> Option<AllowedReaders> {
         let all = self.to.iter().chain([&self.member]).cloned();
         (!self.to.is_empty()).then(|| Arc::new(all.collect()))
     }
@@ -71,7 +69,7 @@ mod tests {
         valid.restrict(["buyer".to_owned()].into());
         assert!(valid.check_restrictions().is_ok() && valid.requires == ["to"]);
         assert_eq!(
-            ["studio", "buyer", "rival"].map(|name| valid.is_for(name)),
+            ["studio", "buyer", "rival"].map(|name| valid.is_visible_to(name)),
             [true, true, false]
         );
         for invalid in [

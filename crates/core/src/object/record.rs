@@ -14,8 +14,7 @@ pub fn unix_time() -> i64 {
 }
 
 /// Formats seconds since 1970 as RFC 3339, in UTC.
-// RENAME: format_rfc3339
-pub fn time_text(seconds: i64) -> String {
+pub fn format_rfc3339(seconds: i64) -> String {
     let time = DateTime::from_timestamp(seconds, 0).unwrap_or_default();
     time.to_rfc3339_opts(SecondsFormat::Secs, true)
 }
@@ -44,14 +43,13 @@ pub struct Content {
     pub manifest: Digest,
     /// Its swarm outside the network, if it has one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub outside: Option<OutsideSwarm>,
+    pub outside: Option<ExternalSwarm>,
 }
 
 /// The trackers and web seeds through which standard BitTorrent clients find some content.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
-// RENAME: ExternalSwarm
-pub struct OutsideSwarm {
+pub struct ExternalSwarm {
     /// Announce URLs, in the tiers of BEP 12.
     pub trackers: Vec<Vec<String>>,
     /// URLs in the sense of BEP 19.
@@ -134,7 +132,7 @@ impl Record {
 
     /// The time of publication in RFC 3339, UTC.
     pub fn published_text(&self) -> String {
-        time_text(self.published)
+        format_rfc3339(self.published)
     }
 
     /// The values of a field, given by its canonical name, including those that the node sets.

@@ -23,8 +23,7 @@ const SIGNER_CACHE_SIZE: usize = 4096;
 /// A record as it is sent and stored. The bytes stay as signed, so fields that this release does
 /// not know survive the trip.
 #[derive(Clone, Debug, PartialEq, Eq)]
-// RENAME: SealedRecord
-pub struct Sealed {
+pub struct SealedRecord {
     /// The record, in CBOR.
     pub body: Bytes,
     /// Ed25519, over a fixed context and the body.
@@ -39,7 +38,7 @@ pub struct SignedRecord {
     /// The decoded record.
     pub record: Record,
     /// The signed bytes, with their signature and certificate.
-    pub sealed: Sealed,
+    pub sealed: SealedRecord,
 }
 
 /// Why a record is not accepted.
@@ -53,8 +52,7 @@ pub enum RecordError {
     Malformed(String),
     /// The network's authority did not issue the signer's certificate.
     #[error("the record's signer is not a member: {0}")]
-    // RENAME: UntrustedSigner
-    Stranger(String),
+    UntrustedSigner(String),
     /// It requires features that only a later release has.
     #[error("the record needs {0:?}, which this release of axep lacks: upgrade")]
     TooNew(Vec<String>),
@@ -71,7 +69,7 @@ pub enum RecordError {
     },
 }
 
-impl Sealed {
+impl SealedRecord {
     /// Signs the body of a record with this member's key.
     pub fn sign(body: Bytes, identity: &Identity) -> Result<Self, RecordError> {
         let signature = identity.sign(&Self::message(&body)?).into();
@@ -80,14 +78,12 @@ impl Sealed {
 
     /// A fingerprint that distinguishes this record from any other with the same sequence number in
     /// a publisher's log.
-    // RENAME: fingerprint
-    pub fn mark(&self) -> u64 {
+    pub fn fingerprint(&self) -> u64 {
         self.signature.first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes))
     }
 
     /// Decodes the body without verifying the signature.
-    // RENAME: decode_unverified
-    pub fn peek(&self) -> Result<Record, RecordError> {
+    pub fn decode_unverified(&self) -> Result<Record, RecordError> {
         cbor::decode(&self.body).map_err(|error| RecordError::Malformed(error.to_string()))
     }
 
@@ -114,7 +110,7 @@ impl SignedRecord {
         if !record.to.is_empty() {
             record.check_restrictions()?;
         }
-        Ok(Self { sealed: Sealed::sign(cbor::encode(&record), identity)?, record })
+        Ok(Self { sealed: SealedRecord::sign(cbor::encode(&record), identity)?, record })
     }
 }
 
@@ -132,12 +128,12 @@ impl Verifier {
     }
 
     /// Accepts a record that a member who may publish signed under its own name.
-    pub fn verify(&self, sealed: Sealed) -> Result<SignedRecord, RecordError> {
+    pub fn verify(&self, sealed: SealedRecord) -> Result<SignedRecord, RecordError> {
         let signer = self.signer(&sealed.signer)?;
-        if !signer.verify(&Sealed::message(&sealed.body)?, &sealed.signature) {
+        if !signer.verify(&SealedRecord::message(&sealed.body)?, &sealed.signature) {
             return Err(RecordError::Altered);
         }
-        let record = sealed.peek()?;
+        let record = sealed.decode_unverified()?;
         let member = signer.member();
         if member.name != record.member || !member.role.may_publish() {
             let signer = format!("the {} {}", member.role, member.name);
@@ -163,7 +159,7 @@ impl Verifier {
             return Ok(signer.clone());
         }
         let checked = self.trust.verify_signer(certificate);
-        let signer = checked.map_err(|error| RecordError::Stranger(error.to_string()))?;
+        let signer = checked.map_err(|error| RecordError::UntrustedSigner(error.to_string()))?;
         lock(&self.signers).insert(certificate.clone(), signer.clone());
         Ok(signer)
     }
@@ -174,21 +170,22 @@ mod tests {
     use axep_certs::Role;
 
     use super::*;
-    use crate::fixture::Network;
+    use crate::fixture::TestNetwork;
     use crate::object::Axoid;
 
-    fn sealed(by: &Identity, member: &str) -> Sealed {
+    fn sealed(by: &Identity, member: &str) -> SealedRecord {
         SignedRecord::sign(Record::new(member, Axoid::random(), 0), by).unwrap().sealed
     }
 
     #[test]
     fn only_an_unaltered_record_of_a_publishing_member_verifies() {
-        let network = Network::new();
+        let network = TestNetwork::new();
         let studio = network.member("studio", Role::Leaf);
         let verifier = Verifier::new(studio.trust().clone());
         assert_eq!(verifier.verify(sealed(&studio, "studio")).unwrap().record.member, "studio");
 
-        let altered = Sealed { body: sealed(&studio, "studio").body, ..sealed(&studio, "studio") };
+        let altered =
+            SealedRecord { body: sealed(&studio, "studio").body, ..sealed(&studio, "studio") };
         assert!(matches!(verifier.verify(altered), Err(RecordError::Altered)));
 
         let invented = sealed(&network.member("hub", Role::Hub), "studio");
@@ -197,8 +194,8 @@ mod tests {
         let by_consumer = sealed(&network.member("viewer", Role::Consumer), "viewer");
         assert!(matches!(verifier.verify(by_consumer), Err(RecordError::WrongSigner { .. })));
 
-        let foreign = sealed(&Network::new().member("studio", Role::Leaf), "studio");
-        assert!(matches!(verifier.verify(foreign), Err(RecordError::Stranger(_))));
+        let foreign = sealed(&TestNetwork::new().member("studio", Role::Leaf), "studio");
+        assert!(matches!(verifier.verify(foreign), Err(RecordError::UntrustedSigner(_))));
 
         let blank = Record { grants: vec![Default::default()], ..crate::fixture::full_record() };
         let blank = SignedRecord::sign(blank, &studio).unwrap().sealed;
@@ -214,7 +211,7 @@ mod tests {
 
     #[test]
     fn a_cached_signer_is_rejected_once_it_is_revoked() {
-        let network = Network::new();
+        let network = TestNetwork::new();
         let studio = network.member("studio", Role::Leaf);
         let verifier = Verifier::new(studio.trust().clone());
         verifier.verify(sealed(&studio, "studio")).unwrap();
@@ -226,7 +223,7 @@ mod tests {
 
     #[test]
     fn an_oversized_record_is_not_signed() {
-        let studio = Network::new().member("studio", Role::Leaf);
+        let studio = TestNetwork::new().member("studio", Role::Leaf);
         let mut record = Record::new("studio", Axoid::random(), 0);
         record.metadata.add("description", &"x".repeat(MAX_RECORD_BYTES)).unwrap();
         assert!(matches!(SignedRecord::sign(record, &studio), Err(RecordError::TooLarge(_))));

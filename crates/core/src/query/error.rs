@@ -28,8 +28,7 @@ impl QueryError {
     }
 
     /// The line and the cause, worded for an XML document that is not a query.
-    // RENAME: line_and_cause
-    pub fn in_document(&self) -> (usize, String) {
+    pub fn line_and_cause(&self) -> (usize, String) {
         let cause = match &self.problem {
             Problem::Empty => "the XML has no element: add one".to_owned(),
             Problem::TooManyConditions => {

@@ -151,7 +151,7 @@ impl<'a> Lexer<'a> {
             ("*", _) => Ok(Token::Term(Query::All)),
             ("grant", _) if self.rest().trim_start().starts_with('(') => self.open_grant(),
             (word, _) if has_inner_star(word) => Err(Problem::InnerStar),
-            _ => match Query::test(None, Operator::Match, word, self.grant_depth > 0) {
+            _ => match Query::condition(None, Operator::Match, word, self.grant_depth > 0) {
                 Err(Problem::NoWords(_)) => return Ok(None),
                 term => term.map(Token::Term),
             },
@@ -221,7 +221,7 @@ impl<'a> Lexer<'a> {
         field_offset: usize,
         value_offset: usize,
     ) -> Result<Token, QueryError> {
-        let term = Query::test(field, operator, value, self.grant_depth > 0);
+        let term = Query::condition(field, operator, value, self.grant_depth > 0);
         term.map(Token::Term).map_err(|problem| match problem {
             Problem::BadField(_) | Problem::NotAGrantField => self.error(field_offset, problem),
             _ => self.error(value_offset, problem),

@@ -55,9 +55,9 @@ impl Budget {
             return Err(Problem::TooDeep);
         }
         self.conditions += usize::from(query.children().is_empty());
-        if let Query::Test(condition) = query {
+        if let Query::Condition(condition) = query {
             self.bytes += condition.field.as_ref().map_or(0, String::len) + condition.value.len();
-            match condition.targets().first().map(|field_check| &field_check.check) {
+            match condition.checks().first().map(|field_check| &field_check.check) {
                 Some(Check::Contains(_)) => self.expensive += 1,
                 Some(Check::Words { words, prefix }) => {
                     self.expensive += usize::from(*prefix);

@@ -4,14 +4,13 @@ use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use super::error::Problem;
 use super::fold::{fold, words};
-use super::scalar::{Kind, Span};
+use super::scalar::{ScalarRange, ValueKind};
 use super::tree::{Operator, Query};
 use crate::object::{AxoidPattern, Grant, Record};
 
 /// A check on one field. It holds if any value of the field passes.
 #[derive(Clone, Debug, PartialEq)]
-// RENAME: FieldCheck
-pub struct Target {
+pub struct FieldCheck {
     /// The field's canonical name.
     pub field: String,
     /// Whether the field is a grant's. Outside `grant(…)`, any grant will do.
@@ -39,7 +38,7 @@ pub enum Check {
     /// The value starts with this text.
     StartsWith(String),
     /// The value, parsed as this kind, lies in the range.
-    Within(Kind, Span),
+    Within(ValueKind, ScalarRange),
 }
 
 impl Query {
@@ -51,8 +50,8 @@ impl Query {
     fn holds(&self, record: &Record, grant: Option<&Grant>) -> bool {
         match self {
             Self::All => true,
-            Self::Test(condition) => {
-                condition.targets().iter().any(|field_check| field_check.holds(record, grant))
+            Self::Condition(condition) => {
+                condition.checks().iter().any(|field_check| field_check.holds(record, grant))
             }
             Self::Not(inner) => !inner.holds(record, grant),
             Self::And(parts) => parts.iter().all(|part| part.holds(record, grant)),
@@ -62,7 +61,7 @@ impl Query {
     }
 }
 
-impl Target {
+impl FieldCheck {
     pub(super) fn new(
         field: &str,
         in_grant: bool,
@@ -71,7 +70,7 @@ impl Target {
     ) -> Result<Self, Problem> {
         let check = match axoid_check(field, operator, value) {
             Some(check) => check,
-            None => Check::new(field, Kind::of(field, in_grant), operator, value)?,
+            None => Check::new(field, ValueKind::of(field, in_grant), operator, value)?,
         };
         Ok(Self { field: field.to_owned(), in_grant, check })
     }
@@ -103,7 +102,7 @@ fn axoid_check(field: &str, operator: Operator, value: &str) -> Option<Check> {
 }
 
 impl Check {
-    fn new(field: &str, kind: Kind, operator: Operator, value: &str) -> Result<Self, Problem> {
+    fn new(field: &str, kind: ValueKind, operator: Operator, value: &str) -> Result<Self, Problem> {
         let folded = fold(value);
         let text = folded.as_str();
         let within = |low, high| kind.span(low, high).map(|span| Self::Within(kind, span));
@@ -111,8 +110,8 @@ impl Check {
             within(low, high).ok_or_else(|| Problem::BadBound(value.into(), kind.example()))
         };
         let equal_range = || match kind {
-            Kind::Open => None,
-            Kind::Date | Kind::Number => within(Included(text), Included(text)),
+            ValueKind::Open => None,
+            ValueKind::Date | ValueKind::Number => within(Included(text), Included(text)),
         };
         match operator {
             Operator::Exists => Ok(Self::Exists),
@@ -169,7 +168,9 @@ impl Check {
             Self::Equals(text) => folded == text,
             Self::Contains(text) => folded.contains(text),
             Self::StartsWith(text) => folded.starts_with(text),
-            Self::Within(kind, span) => kind.measure(folded).is_some_and(|at| span.contains(at)),
+            Self::Within(kind, span) => {
+                kind.parse_scalar(folded).is_some_and(|at| span.contains(at))
+            }
         }
     }
 }

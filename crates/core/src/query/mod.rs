@@ -26,10 +26,10 @@ mod tests;
 
 pub use error::QueryError;
 pub use fold::{fold, words};
-pub use matcher::{Check, Target};
-pub use order::{Clue, Order, Rank, Scoring, rank, sort_key, tie_break, title_length};
+pub use matcher::{Check, FieldCheck};
+pub use order::{Boost, Order, Rank, Scoring, rank, sort_key, tie_break, title_length};
 pub use outline::Outline;
-pub use scalar::{Kind, Measure, Span};
+pub use scalar::{Scalar, ScalarRange, ValueKind};
 pub use suggest::nearest_field;
 pub use tree::{Operator, Query};
 pub use xml::XmlQuery;

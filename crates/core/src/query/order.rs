@@ -10,8 +10,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::error::{Problem, QueryError};
 use super::fold::fold;
-use super::matcher::{Check, Target};
-use super::scalar::Kind;
+use super::matcher::{Check, FieldCheck};
+use super::scalar::ValueKind;
 use super::tree::{Condition, Query, checked_field};
 use crate::object::{Digest, Record, field_name};
 
@@ -102,12 +102,12 @@ impl<'de> Deserialize<'de> for Rank {
 pub fn rank(query: &Query, order: &Order, record: &Record) -> Rank {
     match order {
         Order::Best => {
-            let earned = Scoring::of(query).clues.into_iter().filter(|(boost, _)| match boost {
-                Clue::Alternative(query) => query.matches(record),
-                Clue::Field(field_check) => field_check.holds(record, None),
+            let earned = Scoring::of(query).boosts.into_iter().filter(|(boost, _)| match boost {
+                Boost::Alternative(query) => query.matches(record),
+                Boost::Field(field_check) => field_check.holds(record, None),
             });
             let points = earned.map(|(_, points)| points).fold(0, u32::saturating_add);
-            Rank::best(Scoring::standing(points, title_length(record)), tie_break(record))
+            Rank::best(Scoring::score_key(points, title_length(record)), tie_break(record))
         }
         Order::Field { name, descending } => {
             let key = sort_key(record, &field_name(name));
@@ -118,33 +118,30 @@ pub fn rank(query: &Query, order: &Order, record: &Record) -> Rank {
 
 /// A property that ranks a hit above those without it.
 #[derive(Debug)]
-// RENAME: Boost
-pub enum Clue<'a> {
+pub enum Boost<'a> {
     /// A condition or grant under an OR matches.
     Alternative(&'a Query),
     /// A text matches in an important field, or matches a whole value.
-    Field(Target),
+    Field(FieldCheck),
 }
 
 /// How [`Order::Best`] scores the hits of one query.
 #[derive(Debug)]
 pub struct Scoring<'a> {
     /// Each boost with the points that it earns.
-    // RENAME: boosts
-    pub clues: Vec<(Clue<'a>, u32)>,
+    pub boosts: Vec<(Boost<'a>, u32)>,
 }
 
 impl<'a> Scoring<'a> {
     /// The scoring of `query`. What all its hits have in common earns nothing.
     pub fn of(query: &'a Query) -> Self {
-        let mut scoring = Self { clues: Vec::new() };
+        let mut scoring = Self { boosts: Vec::new() };
         scoring.add(query, false);
         scoring
     }
 
     /// A key that sorts hits by most points, then by shortest title.
-    // RENAME: score_key
-    pub fn standing(points: u32, title_length: u16) -> u64 {
+    pub fn score_key(points: u32, title_length: u16) -> u64 {
         u64::from(!points) << 16 | u64::from(title_length)
     }
 
@@ -153,11 +150,11 @@ impl<'a> Scoring<'a> {
             Query::All | Query::Not(_) => {}
             Query::And(parts) => parts.iter().for_each(|part| self.add(part, optional)),
             Query::Or(parts) => parts.iter().for_each(|part| self.add(part, true)),
-            Query::Test(_) | Query::Grant(_) => {
+            Query::Condition(_) | Query::Grant(_) => {
                 if optional {
-                    self.clues.push((Clue::Alternative(query), ALTERNATIVE_POINTS));
+                    self.boosts.push((Boost::Alternative(query), ALTERNATIVE_POINTS));
                 }
-                if let Query::Test(condition) = query {
+                if let Query::Condition(condition) = query {
                     self.add_field_boosts(condition, optional);
                 }
             }
@@ -165,7 +162,7 @@ impl<'a> Scoring<'a> {
     }
 
     fn add_field_boosts(&mut self, condition: &Condition, optional: bool) {
-        for field_check in condition.targets().iter().filter(|field_check| !field_check.in_grant) {
+        for field_check in condition.checks().iter().filter(|field_check| !field_check.in_grant) {
             // Each field outweighs all later ones together, even if those match as whole values.
             let weight = match field_check.field.as_str() {
                 "title" => 64,
@@ -174,7 +171,7 @@ impl<'a> Scoring<'a> {
                 _ => 1,
             };
             if optional || condition.field.is_none() {
-                self.clues.push((Clue::Field(field_check.clone()), weight));
+                self.boosts.push((Boost::Field(field_check.clone()), weight));
             }
             let check = match &field_check.check {
                 Check::Words { .. } => Check::Equals(fold(condition.value.trim_end_matches('*'))),
@@ -182,8 +179,8 @@ impl<'a> Scoring<'a> {
                 Check::Equals(_) if optional => field_check.check.clone(),
                 _ => continue,
             };
-            let whole = Target { field: field_check.field.clone(), in_grant: false, check };
-            self.clues.push((Clue::Field(whole), weight));
+            let whole = FieldCheck { field: field_check.field.clone(), in_grant: false, check };
+            self.boosts.push((Boost::Field(whole), weight));
         }
     }
 }
@@ -202,19 +199,21 @@ pub fn tie_break(record: &Record) -> u64 {
 /// The key that a record sorts by. It is the first value of `field` that parses as the field's
 /// kind, or else the least value of that name in any grant.
 pub fn sort_key(record: &Record, field: &str) -> Option<Vec<u8>> {
-    let key = |value: &String, in_grant| value_key(Kind::of(field, in_grant), &fold(value));
+    let key = |value: &String, in_grant| value_key(ValueKind::of(field, in_grant), &fold(value));
     record.values(field).iter().find_map(|value| key(value, false)).or_else(|| {
         let values = record.grants.iter().flat_map(|grant| grant.values(field));
         values.filter_map(|value| key(value, true)).min()
     })
 }
 
-fn value_key(kind: Kind, folded: &str) -> Option<Vec<u8>> {
+fn value_key(kind: ValueKind, folded: &str) -> Option<Vec<u8>> {
     const MEASURE: u8 = 1;
     const TEXT: u8 = 2;
-    match kind.measure(folded) {
-        Some(measure) => Some([MEASURE].into_iter().chain(measure.place().to_be_bytes()).collect()),
-        None if kind == Kind::Open => {
+    match kind.parse_scalar(folded) {
+        Some(measure) => {
+            Some([MEASURE].into_iter().chain(measure.ordinal().to_be_bytes()).collect())
+        }
+        None if kind == ValueKind::Open => {
             // UTF-8 has no 0xFF, so adding one frees zero to end the text.
             let text = folded.bytes().take(SORTED_TEXT_BYTES).map(|byte| byte + 1);
             Some([TEXT].into_iter().chain(text).chain([0]).collect())

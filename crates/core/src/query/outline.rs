@@ -61,7 +61,7 @@ impl Outline {
             Query::Or(_) => Self::Or { parts },
             Query::Not(_) => Self::Not { parts },
             Query::Grant(_) => Self::Grant { parts },
-            Query::Test(test) => {
+            Query::Condition(test) => {
                 let is_range = test.operator == Operator::Between;
                 let operator = if is_range { BETWEEN } else { test.operator.spelling().1 }.into();
                 Self::Test { field: test.field.clone(), operator, value: test.value.clone() }
@@ -97,7 +97,7 @@ impl Outline {
                 let range = (operator == BETWEEN).then_some(Operator::Between);
                 let unknown = || Problem::UnknownOperator(operator.as_str().into());
                 let operator = range.or(Operator::from_xml(operator)).ok_or_else(unknown)?;
-                Query::test(field.as_deref(), operator, value, in_grant)?
+                Query::condition(field.as_deref(), operator, value, in_grant)?
             }
         })
     }

@@ -88,7 +88,8 @@ pub fn record(values: &[(&str, &str)]) -> Record {
 }
 
 fn content(size: u64) -> Content {
-    let (info_hash, digest) = (InfoHash::of(b""), Digest::of(b""));
+    let info_hash = InfoHash::of(b"");
+    let digest = Digest::of(b"");
     Content {
         name: "River.flac".into(),
         size,
@@ -146,7 +147,7 @@ fn leaf(values: BoxedStrategy<String>, in_grant: bool) -> impl Strategy<Value = 
     let ends = (select(&MEASURES), select(&MEASURES));
     (field, select(&OPERATORS), values, ends).prop_map(
         move |(field, operator, value, (low, high))| {
-            let test = |operator, value: &str| Query::test(field, operator, value, in_grant);
+            let test = |operator, value: &str| Query::condition(field, operator, value, in_grant);
             test(operator, &value)
                 .or_else(|_| test(operator, low))
                 .or_else(|_| test(operator, &format!("{low}..{high}")))
@@ -183,7 +184,7 @@ pub fn queries() -> impl Strategy<Value = Query> {
     let axoid =
         (0..9u8, 1..37usize, select(&OPERATORS[2..7])).prop_map(|(number, length, operator)| {
             let uuid = Axoid::derived("acme", &number.to_string()).uuid().to_string();
-            Query::test(Some("axoid"), operator, &uuid[..length], false).unwrap()
+            Query::condition(Some("axoid"), operator, &uuid[..length], false).unwrap()
         });
     prop_oneof![20 => queries_of(prop_oneof![text(), part].boxed()), 1 => axoid]
 }

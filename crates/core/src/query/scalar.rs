@@ -12,8 +12,7 @@ const SECONDS_IN_A_LEAP_YEAR: f64 = 366.0 * 86_400.0;
 
 /// How the values of a field compare.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-// RENAME: ValueKind
-pub enum Kind {
+pub enum ValueKind {
     /// As dates, however loosely written.
     Date,
     /// As numbers or sizes.
@@ -24,8 +23,7 @@ pub enum Kind {
 
 /// A value's position on the scale, encoded so that the integers sort as the values do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-// RENAME: Scalar
-pub enum Measure {
+pub enum Scalar {
     /// A number, or a size in bytes.
     Number(u64),
     /// The first instant of a date.
@@ -34,15 +32,14 @@ pub enum Measure {
 
 /// The scalars that satisfy a comparison.
 #[derive(Clone, Debug, PartialEq, Eq)]
-// RENAME: ScalarRange
-pub struct Span {
+pub struct ScalarRange {
     /// The numbers, unless the field holds dates.
     pub numbers: Option<RangeInclusive<u64>>,
     /// The dates, if the bounds are dates.
     pub dates: Option<RangeInclusive<u64>>,
 }
 
-impl Kind {
+impl ValueKind {
     /// The kind of a record's field, or of a grant's.
     pub fn of(field: &str, in_grant: bool) -> Self {
         match (field, in_grant) {
@@ -55,23 +52,22 @@ impl Kind {
     }
 
     /// Parses a record's folded value.
-    // RENAME: parse_scalar
-    pub fn measure(self, folded: &str) -> Option<Measure> {
-        let as_number = || number(folded).map(Measure::Number);
+    pub fn parse_scalar(self, folded: &str) -> Option<Scalar> {
+        let as_number = || number(folded).map(Scalar::Number);
         match self {
-            Self::Date => loose_date(folded).map(Measure::Date),
+            Self::Date => loose_date(folded).map(Scalar::Date),
             Self::Number => as_number(),
-            Self::Open => as_number().or_else(|| Some(Measure::Date(*period(folded)?.start()))),
+            Self::Open => as_number().or_else(|| Some(Scalar::Date(*period(folded)?.start()))),
         }
     }
 
     /// The range between folded bounds, if they parse as this kind.
-    pub(super) fn span(self, low: Bound<&str>, high: Bound<&str>) -> Option<Span> {
+    pub(super) fn span(self, low: Bound<&str>, high: Bound<&str>) -> Option<ScalarRange> {
         let point = |text: &str| number(text).map(|at| at..=at);
         let span = match self {
-            Self::Date => Span { numbers: None, dates: between(low, high, year_or_period) },
-            Self::Number => Span { numbers: between(low, high, point), dates: None },
-            Self::Open => Span {
+            Self::Date => ScalarRange { numbers: None, dates: between(low, high, year_or_period) },
+            Self::Number => ScalarRange { numbers: between(low, high, point), dates: None },
+            Self::Open => ScalarRange {
                 numbers: between(low, high, |text| point(text).or_else(|| period(text))),
                 dates: between(low, high, period),
             },
@@ -89,10 +85,9 @@ impl Kind {
     }
 }
 
-impl Measure {
+impl Scalar {
     /// The position on the scale.
-    // RENAME: ordinal
-    pub fn place(self) -> u64 {
+    pub fn ordinal(self) -> u64 {
         let (Self::Number(ordinal) | Self::Date(ordinal)) = self;
         ordinal
     }
@@ -106,14 +101,14 @@ impl Measure {
     }
 }
 
-impl Span {
+impl ScalarRange {
     /// Whether `scalar` satisfies the comparison.
-    pub fn contains(&self, scalar: Measure) -> bool {
+    pub fn contains(&self, scalar: Scalar) -> bool {
         let range = match scalar {
-            Measure::Number(_) => &self.numbers,
-            Measure::Date(_) => &self.dates,
+            Scalar::Number(_) => &self.numbers,
+            Scalar::Date(_) => &self.dates,
         };
-        range.as_ref().is_some_and(|range| range.contains(&scalar.place()))
+        range.as_ref().is_some_and(|range| range.contains(&scalar.ordinal()))
     }
 
     pub(super) fn is_empty(&self) -> bool {

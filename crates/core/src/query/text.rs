@@ -79,7 +79,7 @@ impl<'a> Parser<'a> {
             // If `not` were an operator in `do not disturb`, the query would exclude what it looks
             // for.
             let before_word = match &self.lookahead.token {
-                Token::Term(Query::Test(condition)) => condition.field.is_none(),
+                Token::Term(Query::Condition(condition)) => condition.field.is_none(),
                 _ => false,
             };
             if not.word != "NOT" && before_word && !after_keyword {
@@ -119,7 +119,7 @@ impl fmt::Display for Query {
         };
         match self {
             Self::All => f.write_str("*"),
-            Self::Test(condition) => write_condition(f, condition),
+            Self::Condition(condition) => write_condition(f, condition),
             Self::Not(inner) => f.write_str("NOT ").and_then(|()| operand(f, inner)),
             Self::Grant(inner) => write!(f, "grant({inner})"),
             Self::And(parts) | Self::Or(parts) => {

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::error::Problem;
-use super::matcher::Target;
+use super::matcher::FieldCheck;
 use crate::object::{Grant, field_name, is_field_name};
 
 /// The fields in which a bare word is searched, the most important first.
@@ -15,8 +15,7 @@ pub enum Query {
     /// Holds always.
     All,
     /// One condition on one field.
-    // RENAME: Condition
-    Test(Condition),
+    Condition(Condition),
     /// Holds when the query inside does not.
     Not(Box<Query>),
     /// Holds when all of two or more queries do.
@@ -34,7 +33,7 @@ pub struct Condition {
     pub(super) field: Option<String>,
     pub(super) operator: Operator,
     pub(super) value: String,
-    checks: Vec<Target>,
+    checks: Vec<FieldCheck>,
 }
 
 /// How a condition compares a field with its value.
@@ -97,8 +96,7 @@ impl Operator {
 
 impl Condition {
     /// The compiled checks. The condition holds when any of them does.
-    // RENAME: checks
-    pub fn targets(&self) -> &[Target] {
+    pub fn checks(&self) -> &[FieldCheck] {
         &self.checks
     }
 }
@@ -115,13 +113,13 @@ pub(super) fn checked_field(typed: &str) -> Result<String, Problem> {
 impl Query {
     /// `field=value`. It finds nothing if the value is blank or no record could have the field.
     pub fn equals(field: &str, value: &str) -> Self {
-        Self::test(Some(field), Operator::Equal, value, false).unwrap_or(Self::All.negated())
+        Self::condition(Some(field), Operator::Equal, value, false).unwrap_or(Self::All.negated())
     }
 
     /// `field^=value`. Every value starts with a blank one.
     pub fn starts_with(field: &str, value: &str) -> Self {
-        Self::test(Some(field), Operator::StartsWith, value, false)
-            .or_else(|_| Self::test(Some(field), Operator::Exists, "", false))
+        Self::condition(Some(field), Operator::StartsWith, value, false)
+            .or_else(|_| Self::condition(Some(field), Operator::Exists, "", false))
             .unwrap_or(Self::All.negated())
     }
 
@@ -133,7 +131,7 @@ impl Query {
     /// The record fields that the query names. A grant's fields are not among them.
     pub fn fields(&self) -> BTreeSet<String> {
         match self {
-            Self::Test(test) => test
+            Self::Condition(test) => test
                 .field
                 .iter()
                 .filter(|f| !Grant::FIELDS.contains(&f.as_str()))
@@ -145,8 +143,7 @@ impl Query {
 
     /// Builds a condition. Without a `field`, it searches the default fields. `in_grant` says that
     /// it stands inside `grant(…)`.
-    // RENAME: condition
-    pub fn test(
+    pub fn condition(
         field: Option<&str>,
         operator: Operator,
         value: &str,
@@ -154,7 +151,7 @@ impl Query {
     ) -> Result<Self, Problem> {
         let field = field.map(checked_field).transpose()?;
         let value = if operator == Operator::Exists { "" } else { value.trim() };
-        let check_on = |name, in_grant| Target::new(name, in_grant, operator, value);
+        let check_on = |name, in_grant| FieldCheck::new(name, in_grant, operator, value);
         let checks = match (field.as_deref(), operator) {
             (None, Operator::Exists) => return Ok(Self::All),
             (Some(name), Operator::NotEqual) => return Self::not_equal(name, value, in_grant),
@@ -172,12 +169,12 @@ impl Query {
             }
             (None, _) => return Err(Problem::MissingField),
         };
-        Ok(Self::Test(Condition { field, operator, value: value.to_owned(), checks }))
+        Ok(Self::Condition(Condition { field, operator, value: value.to_owned(), checks }))
     }
 
     /// `field!=value`, which a tree holds as `NOT field=value`.
     fn not_equal(field: &str, value: &str, in_grant: bool) -> Result<Self, Problem> {
-        Self::test(Some(field), Operator::Equal, value, in_grant).map(Self::negated)
+        Self::condition(Some(field), Operator::Equal, value, in_grant).map(Self::negated)
     }
 
     /// The negation of this query. A double negation cancels out.
@@ -212,7 +209,7 @@ impl Query {
 
     pub(super) fn children(&self) -> &[Self] {
         match self {
-            Self::All | Self::Test(_) => &[],
+            Self::All | Self::Condition(_) => &[],
             Self::Not(inner) | Self::Grant(inner) => std::slice::from_ref(inner),
             Self::And(parts) | Self::Or(parts) => parts,
         }

@@ -26,7 +26,9 @@ impl XmlQuery {
         if !root.is("query") {
             return Err(root.unexpected("<query>"));
         }
-        let (mut network, mut library, mut parts) = (false, false, Vec::new());
+        let mut network = false;
+        let mut library = false;
+        let mut parts = Vec::new();
         for child in root.elements()? {
             if child.is("AXinfoQuery") {
                 parts.push(condition(child, false)?);
@@ -85,8 +87,10 @@ impl Query {
 /// Reads an element's children as operands with `<and/>`, `<or/>` and `<not/>` among them.
 fn condition(parent: &Element, in_grant: bool) -> Result<Query, QueryError> {
     const OPERAND: &str = "a <test> or a <nesting>";
-    let (mut alternatives, mut parts) = (Vec::new(), Vec::new());
-    let (mut negated, mut wants_operand) = (false, true);
+    let mut alternatives = Vec::new();
+    let mut parts = Vec::new();
+    let mut negated = false;
+    let mut wants_operand = true;
     for child in parent.elements()? {
         let joins = child.is("and") || child.is("or");
         if (joins || child.is("not"))
@@ -142,18 +146,18 @@ fn test(element: &Element, in_grant: bool) -> Result<Query, QueryError> {
     let name = operator.ok_or_else(|| element.incomplete("an <operator>"))?;
     Operator::from_xml(name)
         .ok_or_else(|| Problem::UnknownOperator(name.into()))
-        .and_then(|operator| Query::test(field, operator, value.unwrap_or_default(), in_grant))
+        .and_then(|operator| Query::condition(field, operator, value.unwrap_or_default(), in_grant))
         .map_err(|problem| problem.on_line(element.line))
 }
 
 fn range(element: &Element, in_grant: bool) -> Result<Query, QueryError> {
     if let Query::And(ends) = condition(element, in_grant)?
-        && let [Query::Test(low), Query::Test(high)] = ends.as_slice()
+        && let [Query::Condition(low), Query::Condition(high)] = ends.as_slice()
         && (low.operator, high.operator) == (Operator::AtLeast, Operator::AtMost)
         && low.field == high.field
     {
         let value = format!("{}..{}", low.value, high.value);
-        return Query::test(low.field.as_deref(), Operator::Between, &value, in_grant)
+        return Query::condition(low.field.as_deref(), Operator::Between, &value, in_grant)
             .map_err(|problem| problem.on_line(element.line));
     }
     Err(element.incomplete("a GE test, <and/> and an LE test of the same field, and no more"))
@@ -219,7 +223,7 @@ impl Printer {
     fn operand(&mut self, query: &Query) {
         match query {
             Query::All => self.test(None, Operator::Exists, ""),
-            Query::Test(Condition { field, operator: Operator::Between, value, .. }) => {
+            Query::Condition(Condition { field, operator: Operator::Between, value, .. }) => {
                 let (low, high) = value.split_once("..").unwrap_or_default();
                 self.element("nesting range=\"true\"", |printer| {
                     printer.test(field.as_deref(), Operator::AtLeast, low);
@@ -227,7 +231,7 @@ impl Printer {
                     printer.test(field.as_deref(), Operator::AtMost, high);
                 });
             }
-            Query::Test(test) => self.test(test.field.as_deref(), test.operator, &test.value),
+            Query::Condition(test) => self.test(test.field.as_deref(), test.operator, &test.value),
             Query::Not(inner) => {
                 self.line("<not/>");
                 self.operand(inner);

@@ -41,7 +41,8 @@ impl Element {
         let mut reader = Reader::from_str(xml);
         reader.config_mut().expand_empty_elements = true;
         let mut builder = Builder { attributes, ..Builder::default() };
-        let (mut line, mut counted) = (1, 0);
+        let mut line = 1;
+        let mut counted = 0;
         loop {
             let position = (reader.buffer_position() as usize).clamp(counted, xml.len());
             line += xml.as_bytes()[counted..position].iter().filter(|&&byte| byte == b'\n').count();
@@ -122,7 +123,8 @@ impl Builder {
             if let Some(attribute) = start.try_get_attribute(name).map_err(malformed)? {
                 let text =
                     attribute.normalized_value(XmlVersion::Implicit1_0).map_err(malformed)?;
-                let (name, text) = (name.to_string(), text.into_owned());
+                let name = name.to_string();
+                let text = text.into_owned();
                 element.children.push(Element { name, line, text, ..Element::default() });
             }
         }

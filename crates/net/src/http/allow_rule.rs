@@ -7,13 +7,12 @@ use ipnet::IpNet;
 
 /// An entry of `outside.allow`: a range of addresses, or one port of one address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-// RENAME: AllowRule
-pub struct Allowance {
+pub struct AllowRule {
     range: IpNet,
     port: Option<u16>,
 }
 
-impl Allowance {
+impl AllowRule {
     /// Whether the rule allows `address`.
     pub fn allows(&self, address: SocketAddr) -> bool {
         self.range.contains(&address.ip().to_canonical())
@@ -21,7 +20,7 @@ impl Allowance {
     }
 }
 
-impl FromStr for Allowance {
+impl FromStr for AllowRule {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -52,9 +51,9 @@ mod tests {
             ("10.0.0.1:80", "10.0.0.1:80", true),
             ("10.0.0.1:80", "10.0.0.1:81", false),
         ] {
-            let rule: Allowance = rule.parse().unwrap();
+            let rule: AllowRule = rule.parse().unwrap();
             assert_eq!(rule.allows(address.parse().unwrap()), allowed, "{rule:?}");
         }
-        assert!("archive.example".parse::<Allowance>().unwrap_err().contains("not names"));
+        assert!("archive.example".parse::<AllowRule>().unwrap_err().contains("not names"));
     }
 }

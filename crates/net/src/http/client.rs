@@ -34,7 +34,7 @@ pub fn http_builder() -> Result<reqwest::ClientBuilder, ClientError> {
         .dangerous()
         .with_custom_certificate_verifier(roots)
         .with_no_client_auth();
-    Ok(crate::link::http_client(tls)
+    Ok(crate::link::direct_http_builder(tls)
         .user_agent(concat!("axep/", env!("CARGO_PKG_VERSION")))
         .redirect(Policy::custom(redirect))
         .referer(false)
@@ -72,8 +72,7 @@ pub fn is_http(text: &str) -> bool {
 }
 
 /// The scheme, host and port of `url`, for messages. The rest may hold a password or a passkey.
-// RENAME: redacted_origin
-pub fn site(url: &str) -> String {
+pub fn redacted_origin(url: &str) -> String {
     match url::Url::parse(url) {
         Ok(url) => {
             let port = url.port().map(|port| format!(":{port}")).unwrap_or_default();
@@ -84,10 +83,9 @@ pub fn site(url: &str) -> String {
 }
 
 /// `url` without its credentials and its query, for messages.
-// RENAME: redacted_url
-pub fn shown(url: &str) -> String {
+pub fn redacted_url(url: &str) -> String {
     let path = url::Url::parse(url).map(|url| url.path().to_owned());
-    site(url) + &path.unwrap_or_default()
+    redacted_origin(url) + &path.unwrap_or_default()
 }
 
 /// The root cause of a failed request, without its URL, which may hold a passkey.

@@ -11,14 +11,14 @@ use url::{Host, Url};
 
 use super::ClientError;
 use super::client::{build, cause, check_redirect, http_builder, http_client};
-use super::filter::{Guard, MAX_ADDRESSES, Provenance};
-use crate::link::{Proxy, through};
+use super::filter::{AddressFilter, MAX_ADDRESSES, Provenance};
+use crate::link::{Proxy, with_proxy};
 
 /// Makes outgoing requests for URLs and addresses of one provenance. It is cheap to clone.
 #[derive(Clone)]
 pub struct Egress {
     unfiltered: Client,
-    filter: Option<Arc<Guard>>,
+    filter: Option<Arc<AddressFilter>>,
     provenance: Provenance,
     /// A proxy, and a client that goes through it and follows no redirect.
     proxied: Option<(Proxy, Client)>,
@@ -26,7 +26,7 @@ pub struct Egress {
 
 impl Egress {
     /// Creates an egress for the operator. Without a `filter`, no provenance is restricted.
-    pub fn new(filter: Option<Arc<Guard>>) -> Result<Self, ClientError> {
+    pub fn new(filter: Option<Arc<AddressFilter>>) -> Result<Self, ClientError> {
         Ok(Self {
             unfiltered: http_client()?,
             filter,
@@ -36,17 +36,15 @@ impl Egress {
     }
 
     /// Makes HTTP requests use `proxy`.
-    // RENAME: with_proxy
-    pub fn through(self, proxy: Option<&Proxy>) -> Result<Self, ClientError> {
+    pub fn with_proxy(self, proxy: Option<&Proxy>) -> Result<Self, ClientError> {
         let Some(proxy) = proxy else { return Ok(self) };
-        let builder = || http_builder().map(|builder| through(Some(proxy), builder));
+        let builder = || http_builder().map(|builder| with_proxy(Some(proxy), builder));
         let proxied = Some((proxy.clone(), build(builder()?.redirect(Policy::none()))?));
         Ok(Self { unfiltered: build(builder()?)?, proxied, ..self })
     }
 
     /// A copy of this egress for URLs and addresses of `provenance`.
-    // RENAME: with_provenance
-    pub fn named_by(&self, provenance: &Provenance) -> Self {
+    pub fn with_provenance(&self, provenance: &Provenance) -> Self {
         Self { provenance: provenance.clone(), ..self.clone() }
     }
 
@@ -56,7 +54,7 @@ impl Egress {
     }
 
     /// The filter, if it applies to this provenance.
-    fn filter(&self) -> Option<&Arc<Guard>> {
+    fn filter(&self) -> Option<&Arc<AddressFilter>> {
         if self.provenance == Provenance::Operator { None } else { self.filter.as_ref() }
     }
 
@@ -68,7 +66,8 @@ impl Egress {
     /// Sends a request and follows its redirects. The filter checks every hop.
     pub async fn send(&self, request: RequestBuilder) -> Result<Response, String> {
         let Some(filter) = self.filter() else { return request.send().await.map_err(cause) };
-        let (mut request, mut visited) = (request.build().map_err(cause)?, Vec::new());
+        let mut request = request.build().map_err(cause)?;
+        let mut visited = Vec::new();
         loop {
             let url = request.url().clone();
             let client = self.checked_client(filter, &url).await?;
@@ -91,7 +90,11 @@ impl Egress {
     }
 
     /// Checks `url`, and returns a client that connects only to addresses that `filter` permits.
-    async fn checked_client(&self, filter: &Arc<Guard>, url: &Url) -> Result<Client, String> {
+    async fn checked_client(
+        &self,
+        filter: &Arc<AddressFilter>,
+        url: &Url,
+    ) -> Result<Client, String> {
         let port = url.port_or_known_default().ok_or("it is not an http or https URL")?;
         // The feed's own URL comes from the operator.
         let provenance = match &self.provenance {
@@ -106,7 +109,7 @@ impl Egress {
             Some(Host::Domain(_)) | None => {}
         }
         let authority = format!("{host}:{port}");
-        let proxied = self.proxied.as_ref().filter(|(proxy, _)| proxy.serves(&authority));
+        let proxied = self.proxied.as_ref().filter(|(proxy, _)| proxy.applies_to(&authority));
         let Some((_, client)) = proxied else { return filter.client(provenance, port) };
         // The proxy resolves the name. If it also resolves locally, those addresses are checked.
         if *provenance != Provenance::Operator
@@ -120,8 +123,7 @@ impl Egress {
     }
 
     /// Fails with the reason if `address` may not be contacted.
-    // RENAME: check_address
-    pub async fn may_call(&self, address: SocketAddr) -> Result<(), String> {
+    pub async fn check_address(&self, address: SocketAddr) -> Result<(), String> {
         let Some(filter) = self.filter() else { return Ok(()) };
         let host = match address.ip() {
             IpAddr::V4(ip) => ip.to_string(),

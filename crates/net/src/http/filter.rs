@@ -17,9 +17,9 @@ use serde::{Deserialize, Serialize};
 use tokio::net::lookup_host;
 use url::Url;
 
-use super::allow_rule::Allowance;
+use super::allow_rule::AllowRule;
 use super::client::{cause, http_builder};
-use crate::link::Scope;
+use crate::link::AddressScope;
 
 /// The most connection pools that are cached. There is one for each provenance and port.
 const MAX_CACHED_CLIENTS: usize = 64;
@@ -41,29 +41,32 @@ pub enum Provenance {
 }
 
 /// The addresses of the other members, which the filter allows even if they are private.
-// RENAME: MemberAddresses
-pub trait Members: Send + Sync {
+pub trait MemberAddresses: Send + Sync {
     /// Whether `address` is a member's own.
     fn contains(&self, address: SocketAddr, on_this_machine: bool) -> BoxFuture<'_, bool>;
 }
 
 /// Decides which addresses a node may connect to when someone other than its operator names them.
-// RENAME: AddressFilter
-pub struct Guard {
-    allowed: Vec<Allowance>,
+pub struct AddressFilter {
+    allowed: Vec<AllowRule>,
     api_port: u16,
-    members: Box<dyn Members>,
+    members: Box<dyn MemberAddresses>,
     clients: Mutex<LruCache<(Provenance, u16), Client>>,
 }
 
 /// Tests this by binding the address, which works only for a local one. Nothing is sent.
 fn is_this_machine(ip: IpAddr) -> bool {
-    Scope::of(ip) == Some(Scope::Loopback) || UdpSocket::bind((ip.to_canonical(), 0)).is_ok()
+    AddressScope::of(ip) == Some(AddressScope::Loopback)
+        || UdpSocket::bind((ip.to_canonical(), 0)).is_ok()
 }
 
-impl Guard {
+impl AddressFilter {
     /// Creates the filter of a node whose API listens on `api_port`.
-    pub fn new(allowed: Vec<Allowance>, api_port: u16, members: impl Members + 'static) -> Self {
+    pub fn new(
+        allowed: Vec<AllowRule>,
+        api_port: u16,
+        members: impl MemberAddresses + 'static,
+    ) -> Self {
         let clients = Mutex::new(LruCache::new(MAX_CACHED_CLIENTS));
         Self { allowed, api_port, members: Box::new(members), clients }
     }
@@ -82,7 +85,7 @@ impl Guard {
         if address.port() == self.api_port && is_this_machine(address.ip()) {
             return Err(blocked("this node's API"));
         }
-        let Some(scope) = Scope::of(address.ip()) else { return Ok(()) };
+        let Some(scope) = AddressScope::of(address.ip()) else { return Ok(()) };
         let is_feed_origin = |feed: Url| {
             (feed.host_str(), feed.port_or_known_default()) == (Some(host), Some(address.port()))
         };
@@ -121,18 +124,20 @@ impl Guard {
 }
 
 struct FilteringResolver {
-    filter: std::sync::Weak<Guard>,
+    filter: std::sync::Weak<AddressFilter>,
     provenance: Provenance,
     port: u16,
 }
 
 impl Resolve for FilteringResolver {
     fn resolve(&self, name: Name) -> Resolving {
-        let (filter, provenance, port) =
-            (self.filter.upgrade(), self.provenance.clone(), self.port);
+        let filter = self.filter.upgrade();
+        let provenance = self.provenance.clone();
+        let port = self.port;
         Box::pin(async move {
             let filter = filter.ok_or("the node is stopping")?;
-            let (mut permitted, mut rejection) = (Vec::new(), None);
+            let mut permitted = Vec::new();
+            let mut rejection = None;
             let resolved = lookup_host((name.as_str(), port)).await?;
             for address in resolved.take(MAX_ADDRESSES) {
                 match filter.check(&provenance, name.as_str(), address).await {

@@ -6,10 +6,10 @@ mod egress;
 mod filter;
 mod roots;
 
-pub use allow_rule::Allowance;
-pub use client::{has_scheme, http_builder, http_client, is_http, shown, site};
+pub use allow_rule::AllowRule;
+pub use client::{has_scheme, http_builder, http_client, is_http, redacted_origin, redacted_url};
 pub use egress::Egress;
-pub use filter::{Guard, Members, Provenance};
+pub use filter::{AddressFilter, MemberAddresses, Provenance};
 
 /// The TLS or HTTP library refused its settings.
 #[derive(Debug, thiserror::Error)]

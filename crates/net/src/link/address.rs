@@ -22,8 +22,7 @@ const FREE_PORT_ATTEMPTS: usize = 16;
 const UDP_BUFFER_BYTES: usize = 4 << 20;
 
 /// The sockets of the members' port, which has the same number on TCP and on UDP.
-// RENAME: MemberSockets
-pub struct Ports {
+pub struct MemberSockets {
     /// Accepts TCP connections.
     pub tcp: TcpListener,
     /// Carries QUIC in both directions.
@@ -32,7 +31,7 @@ pub struct Ports {
     pub address: SocketAddr,
 }
 
-impl Ports {
+impl MemberSockets {
     /// Binds both. `[::]` means every address, also on a machine without IPv6.
     pub fn bind(mut address: SocketAddr) -> io::Result<Self> {
         if address.ip().is_unspecified() && Socket::new(Domain::IPV6, Type::DGRAM, None).is_err() {
@@ -116,7 +115,7 @@ pub(super) fn host_of(address: &str) -> &str {
 pub(super) async fn connect(address: &str) -> Result<TcpStream, LinkError> {
     let attempt = |address| async move { Ok(TcpStream::connect(address).await?) };
     let stream = connect_first(address, attempt).await?;
-    tune(&stream)?;
+    tune_socket(&stream)?;
     Ok(stream)
 }
 
@@ -125,8 +124,7 @@ pub(super) async fn connect(address: &str) -> Result<TcpStream, LinkError> {
 ///
 /// On Linux it selects BBR, because the default congestion control is very slow over a long link
 /// with occasional loss. If BBR is not loaded or not allowed, the default stays.
-// RENAME: tune_socket
-pub fn tune(stream: &TcpStream) -> io::Result<()> {
+pub fn tune_socket(stream: &TcpStream) -> io::Result<()> {
     #[cfg(target_os = "linux")]
     let _ = socket2::SockRef::from(stream).set_tcp_congestion(b"bbr");
     stream.set_nodelay(true)
@@ -139,7 +137,8 @@ pub async fn with_fallback<T, A, B>(
     head_start: Duration,
     second: impl Future<Output = Result<T, B>>,
 ) -> Result<T, (A, B)> {
-    let (mut first, mut second) = (pin!(first), pin!(second));
+    let mut first = pin!(first);
+    let mut second = pin!(second);
     let outcome = match tokio::time::timeout(head_start, &mut first).await {
         Ok(outcome) => outcome,
         Err(_slow) => tokio::select! {
@@ -200,7 +199,8 @@ mod tests {
 
     #[tokio::test]
     async fn the_fallback_is_used_only_when_the_first_attempt_fails_or_hangs() {
-        let (never, soon) = (Duration::from_secs(600), Duration::from_millis(1));
+        let never = Duration::from_secs(600);
+        let soon = Duration::from_millis(1);
         let ready = std::future::ready::<Result<u8, u8>>;
         let hanging = std::future::pending::<Result<u8, u8>>;
         assert_eq!(with_fallback(ready(Ok(1)), never, ready(Ok(2))).await, Ok(1));

@@ -1,6 +1,6 @@
 //! Reads and writes frames on a byte stream.
 
-use axep_core::frame::{Frame, Function, HEADER_BYTES, Kind};
+use axep_core::frame::{Frame, FrameKind, Function, HEADER_BYTES};
 use bytes::{Buf, BufMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
@@ -39,9 +39,9 @@ pub async fn read_frame(
     let function = Function(fields.get_u64());
     let _reserved = fields.get_u64();
     let kind = match fields.get_u16() {
-        0 => Kind::Generic,
-        1 => Kind::Request,
-        2 => Kind::Response,
+        0 => FrameKind::Generic,
+        1 => FrameKind::Request,
+        2 => FrameKind::Response,
         other => return Err(LinkError::Protocol(format!("unknown message type {other}"))),
     };
     let length = fields.get_u64();

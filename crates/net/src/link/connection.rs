@@ -12,7 +12,7 @@ use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
-use axep_core::frame::{Frame, Function, Kind};
+use axep_core::frame::{Frame, FrameKind, Function};
 use bytes::Bytes;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -21,7 +21,7 @@ use tokio::time::{Sleep, sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::codec::write_frame;
-use super::{IDLE_TIMEOUT, KEEP_ALIVE, LinkError, Stream};
+use super::{IDLE_TIMEOUT, KEEP_ALIVE, LinkError, MemberStream};
 
 /// The time that a closing link spends on sending or receiving the close reason.
 pub(super) const CLOSE_TIMEOUT: Duration = Duration::from_millis(200);
@@ -70,7 +70,11 @@ pub(super) struct TlsState {
 
 impl LinkConnection {
     /// Wraps a TLS stream, and returns the halves that carry its frames.
-    pub fn tls(stream: Stream, remote: SocketAddr, transport: Transport) -> (Self, Writer, Reader) {
+    pub fn tls(
+        stream: MemberStream,
+        remote: SocketAddr,
+        transport: Transport,
+    ) -> (Self, Writer, Reader) {
         let closed = CancellationToken::new();
         let (reader, writer) = tokio::io::split(stream);
         let reader =
@@ -156,7 +160,7 @@ impl LinkConnection {
     ) -> Result<Option<Frame>, LinkError> {
         let Self::Tls(tls) = self else { return Ok(Some(frame)) };
         match (frame.function, frame.kind) {
-            (Function::KEEP_ALIVE, Kind::Request) => send(frame.reply(Bytes::new())),
+            (Function::KEEP_ALIVE, FrameKind::Request) => send(frame.reply(Bytes::new())),
             (Function::KEEP_ALIVE, _) => {
                 let round_trip = tls.micros().saturating_sub(frame.request_id);
                 tls.round_trip_micros.store(round_trip, Ordering::Relaxed);
@@ -218,15 +222,15 @@ impl<R: AsyncRead + Unpin> AsyncRead for IdleTimeoutReader<R> {
 #[cfg(test)]
 mod tests {
     use axep_certs::Role;
-    use axep_core::fixture::Network;
+    use axep_core::fixture::TestNetwork;
 
     use super::*;
-    use crate::link::{Greeting, Link, Pump};
+    use crate::link::{Link, LinkDriver, PendingLink};
 
-    fn link(stream: tokio::io::DuplexStream) -> (Arc<Link>, Pump) {
-        let member = Network::new().member("peer", Role::Hub).member().clone();
+    fn link(stream: tokio::io::DuplexStream) -> (Arc<Link>, LinkDriver) {
+        let member = TestNetwork::new().member("peer", Role::Hub).member().clone();
         let remote = ([127, 0, 0, 1], 1).into();
-        Greeting::over_tls(member, Box::new(stream), remote, Transport::Tcp).into_link()
+        PendingLink::over_tls(member, Box::new(stream), remote, Transport::Tcp).into_link()
     }
 
     #[tokio::test]

@@ -11,7 +11,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use axep_certs::Member;
-use axep_core::frame::{Frame, Function, Kind, MAX_PAYLOAD_BYTES};
+use axep_core::frame::{Frame, FrameKind, Function, MAX_PAYLOAD_BYTES};
 use axep_core::tasks::lock;
 use bytes::Bytes;
 use tokio::io::AsyncWriteExt;
@@ -19,7 +19,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::codec::{read_frame, write_frame};
 use super::connection::{CLOSE_TIMEOUT, LinkConnection, Reader, Writer};
-use super::{LinkError, Stream, Transport, with_handshake_timeout};
+use super::{LinkError, MemberStream, Transport, with_handshake_timeout};
 
 /// A link is closed when this much is queued for its peer. That is a few of the largest frames, or
 /// several adverts of every hub.
@@ -30,8 +30,7 @@ const MAX_QUEUED_FRAMES: usize = 16_384;
 const MAX_HELLO_BYTES: u64 = 2 << 20;
 
 /// A connection whose TLS handshake is done, but which the two sides have not yet agreed to keep.
-// RENAME: PendingLink
-pub struct Greeting {
+pub struct PendingLink {
     /// Who is at the other end.
     pub member: Member,
     connection: LinkConnection,
@@ -39,7 +38,7 @@ pub struct Greeting {
     receive: Reader,
 }
 
-impl Greeting {
+impl PendingLink {
     pub(super) fn new(
         member: Member,
         connection: LinkConnection,
@@ -52,7 +51,7 @@ impl Greeting {
     /// Wraps a TLS stream to `member`, whose socket is connected to `remote`.
     pub(super) fn over_tls(
         member: Member,
-        stream: Stream,
+        stream: MemberStream,
         remote: SocketAddr,
         transport: Transport,
     ) -> Self {
@@ -86,7 +85,7 @@ impl Greeting {
     }
 
     /// Turns the connection into a link. No frame is sent or received until the driver runs.
-    pub fn into_link(self) -> (Arc<Link>, Pump) {
+    pub fn into_link(self) -> (Arc<Link>, LinkDriver) {
         let (queue, queued) = mpsc::channel(MAX_QUEUED_FRAMES);
         let link = Arc::new(Link {
             remote: self.remote(),
@@ -97,8 +96,9 @@ impl Greeting {
             pending_requests: Mutex::default(),
             close_reason: OnceLock::new(),
         });
-        let (send, receive) = (self.send, self.receive);
-        (link.clone(), Pump { link, queued, send, receive, max_payload: MAX_PAYLOAD_BYTES })
+        let send = self.send;
+        let receive = self.receive;
+        (link.clone(), LinkDriver { link, queued, send, receive, max_payload: MAX_PAYLOAD_BYTES })
     }
 }
 
@@ -135,8 +135,7 @@ impl Link {
     }
 
     /// Whether the send queue is so long that optional frames should be dropped.
-    // RENAME: is_congested
-    pub fn is_crowded(&self) -> bool {
+    pub fn is_congested(&self) -> bool {
         self.queued_bytes.load(Ordering::Relaxed) > MAX_QUEUED_BYTES / 4
     }
 
@@ -204,8 +203,7 @@ impl Drop for PendingRequest<'_> {
 }
 
 /// Reads and writes a link's frames.
-// RENAME: LinkDriver
-pub struct Pump {
+pub struct LinkDriver {
     link: Arc<Link>,
     queued: mpsc::Receiver<Option<Frame>>,
     send: Writer,
@@ -213,10 +211,9 @@ pub struct Pump {
     max_payload: u64,
 }
 
-impl Pump {
+impl LinkDriver {
     /// Closes the link if the peer sends a payload of more than `max_payload` bytes.
-    // RENAME: with_max_payload
-    pub fn taking(self, max_payload: u64) -> Self {
+    pub fn with_max_payload(self, max_payload: u64) -> Self {
         Self { max_payload, ..self }
     }
 
@@ -256,7 +253,7 @@ impl Pump {
                     link.connection.handle_control_frame(frame, |reply| link.send(reply))?;
                 let Some(frame) = frame else { continue };
                 let requester = match frame.kind {
-                    Kind::Response => lock(&link.pending_requests).remove(&frame.request_id),
+                    FrameKind::Response => lock(&link.pending_requests).remove(&frame.request_id),
                     _ => None,
                 };
                 match requester {

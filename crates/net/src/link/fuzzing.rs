@@ -24,7 +24,8 @@ pub fn frames() -> Vec<Vec<u8>> {
 /// Checks that each frame consumes exactly the bytes that it declares, and encodes to those bytes
 /// again.
 pub fn frame(bytes: &[u8]) -> bool {
-    let (mut rest, mut at) = (bytes, 0);
+    let mut rest = bytes;
+    let mut at = 0;
     while let Ok(frame) = read_frame(&mut rest, MAX_PAYLOAD_BYTES).now_or_never().unwrap() {
         let mut taken = bytes[at..bytes.len() - rest.len()].to_vec();
         taken[RESERVED].fill(0);

@@ -18,18 +18,19 @@ use std::io;
 use std::time::Duration;
 
 pub use address::{
-    Ports, dialable, has_port, on_host_of, port_of, tune, with_fallback, with_observed_host,
+    MemberSockets, dialable, has_port, on_host_of, port_of, tune_socket, with_fallback,
+    with_observed_host,
 };
 pub use axep_webcache::{read_body, root_cause};
 pub use connection::Transport;
-pub use framed::{Greeting, Link, Pump};
-pub use proxy::{Bypass, Proxy, ProxyUrl};
-pub use quic::{Handshake, Quic};
-pub use rendezvous::Meeting;
+pub use framed::{Link, LinkDriver, PendingLink};
+pub use proxy::{Proxy, ProxyBypass, ProxyUrl};
+pub use quic::{QuicEndpoint, QuicHandshake};
+pub use rendezvous::Rendezvous;
 use rustls::AlertDescription;
-pub use scope::Scope;
-pub use swarm_quic::Far;
-pub use tcp::{Arrival, Stream, Tcp};
+pub use scope::AddressScope;
+pub use swarm_quic::SwarmQuic;
+pub use tcp::{IncomingTcp, MemberStream, TcpEndpoint};
 use tokio::time::{Instant, timeout_at};
 
 /// The overlay protocol and its version.
@@ -106,8 +107,7 @@ impl From<io::Error> for LinkError {
 }
 
 /// Starts building an HTTP client that uses no proxy and follows no redirect.
-// RENAME: direct_http_builder
-pub fn http_client(tls: rustls::ClientConfig) -> reqwest::ClientBuilder {
+pub fn direct_http_builder(tls: rustls::ClientConfig) -> reqwest::ClientBuilder {
     let client = reqwest::Client::builder().tls_backend_preconfigured(tls);
     client
         .no_proxy()
@@ -116,8 +116,7 @@ pub fn http_client(tls: rustls::ClientConfig) -> reqwest::ClientBuilder {
 }
 
 /// Makes `client` use `proxy`, if there is one.
-// RENAME: with_proxy
-pub fn through(proxy: Option<&Proxy>, client: reqwest::ClientBuilder) -> reqwest::ClientBuilder {
+pub fn with_proxy(proxy: Option<&Proxy>, client: reqwest::ClientBuilder) -> reqwest::ClientBuilder {
     match proxy {
         Some(proxy) => client.proxy(proxy.for_http()),
         None => client,

@@ -56,15 +56,14 @@ impl fmt::Debug for ProxyUrl {
 
 /// Hosts that are dialled without the proxy.
 #[derive(Clone, Debug)]
-// RENAME: ProxyBypass
-pub enum Bypass {
+pub enum ProxyBypass {
     /// Hosts that are given as an IP address in this range.
     Range(IpNet),
     /// This domain and its subdomains.
     Domain(String),
 }
 
-impl FromStr for Bypass {
+impl FromStr for ProxyBypass {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -79,7 +78,7 @@ impl FromStr for Bypass {
     }
 }
 
-impl Bypass {
+impl ProxyBypass {
     /// The rules that match this machine.
     pub fn loopback() -> Vec<Self> {
         ["localhost", "127.0.0.0/8", "::1"].iter().filter_map(|text| text.parse().ok()).collect()
@@ -104,7 +103,7 @@ pub struct Proxy {
     /// The proxy's address and credentials.
     pub url: ProxyUrl,
     /// The hosts that are reached directly.
-    pub bypass: Vec<Bypass>,
+    pub bypass: Vec<ProxyBypass>,
     /// The node's own `HOST:PORT`, which is reached directly. A hub reads its own WebCache and
     /// feeds there.
     pub own: Option<String>,
@@ -117,8 +116,7 @@ impl Proxy {
     }
 
     /// Whether a connection to `HOST:PORT` goes through the proxy.
-    // RENAME: applies_to
-    pub fn serves(&self, address: &str) -> bool {
+    pub fn applies_to(&self, address: &str) -> bool {
         self.own.as_deref() != Some(address)
             && !self.bypass.iter().any(|bypass| bypass.matches(host_of(address)))
     }
@@ -128,7 +126,7 @@ impl Proxy {
         let this = self.clone();
         let proxy = reqwest::Proxy::custom(move |url| {
             let address = format!("{}:{}", url.host_str()?, url.port_or_known_default()?);
-            this.serves(&address).then(|| format!("http://{}", this.address()))
+            this.applies_to(&address).then(|| format!("http://{}", this.address()))
         });
         match &self.url.credentials {
             Some((user, password)) => proxy.basic_auth(user, password),
@@ -204,10 +202,10 @@ mod tests {
     fn names_ranges_and_the_own_port_bypass_it() {
         let proxy = proxy(&[".Acme.example", "10.0.0.0/8", "::1"]);
         for direct in ["acme.example:1", "a.ACME.example:1", "10.1.2.3:1", "[::1]:1"] {
-            assert!(!proxy.serves(direct), "{direct}");
+            assert!(!proxy.applies_to(direct), "{direct}");
         }
-        assert!(!proxy.serves("192.0.2.1:4444"));
-        assert!(proxy.serves("192.0.2.1:1") && proxy.serves("notacme.example:1"));
+        assert!(!proxy.applies_to("192.0.2.1:4444"));
+        assert!(proxy.applies_to("192.0.2.1:1") && proxy.applies_to("notacme.example:1"));
     }
 
     #[tokio::test]

@@ -16,9 +16,10 @@ use rustls::pki_types::CertificateDer;
 
 use super::address::connect_first;
 use super::connection::LinkConnection;
-use super::swarm_quic::Far;
+use super::swarm_quic::SwarmQuic;
 use super::{
-    Greeting, IDLE_TIMEOUT, KEEP_ALIVE, LINK_ALPN, LinkError, Stream, with_handshake_timeout,
+    IDLE_TIMEOUT, KEEP_ALIVE, LINK_ALPN, LinkError, MemberStream, PendingLink,
+    with_handshake_timeout,
 };
 
 /// The flow-control window of a link, each way. It allows 20 MiB/s at a round trip of 100 ms.
@@ -38,26 +39,23 @@ const MAX_INCOMING: usize = 4096;
 const MAX_INCOMING_BUFFER_BYTES: u64 = 8 << 20;
 
 /// The pending handshake of an incoming QUIC connection, by protocol.
-// RENAME: QuicHandshake
-pub enum Handshake {
+pub enum QuicHandshake {
     /// A member that wants a link.
-    Link(BoxFuture<'static, Result<Greeting, LinkError>>),
+    Link(BoxFuture<'static, Result<PendingLink, LinkError>>),
     /// A distant member that speaks BitTorrent.
-    Swarm(BoxFuture<'static, Result<(Member, Stream), LinkError>>),
+    Swarm(BoxFuture<'static, Result<(Member, MemberStream), LinkError>>),
 }
 
 /// This node's QUIC endpoint.
 #[derive(Clone)]
-// RENAME: QuicEndpoint
-pub struct Quic {
+pub struct QuicEndpoint {
     endpoint: quinn::Endpoint,
     handshakes: Quota<IpAddr>,
     /// Opens BitTorrent streams on the same socket.
-    // RENAME: swarms
-    pub far: Far,
+    pub swarms: SwarmQuic,
 }
 
-impl Quic {
+impl QuicEndpoint {
     /// Accepts and dials links on `socket` as `identity`.
     pub fn new(socket: UdpSocket, identity: &Identity) -> io::Result<Self> {
         let mut server = server_config(identity, LINK_ALPN, transport(true, WINDOW_BYTES))?;
@@ -67,16 +65,16 @@ impl Quic {
         let mut endpoint =
             quinn::Endpoint::new(endpoint_config(identity), Some(server), socket, runtime)?;
         endpoint.set_default_client_config(client);
-        let far = Far::new(endpoint.clone(), identity)?;
+        let far = SwarmQuic::new(endpoint.clone(), identity)?;
         Ok(Self {
             endpoint,
-            far,
+            swarms: far,
             handshakes: Quota::new(MAX_HANDSHAKES, MAX_HANDSHAKES_PER_SOURCE),
         })
     }
 
     /// Connects to the member at `address`.
-    pub async fn dial(&self, address: &str) -> Result<Greeting, LinkError> {
+    pub async fn dial(&self, address: &str) -> Result<PendingLink, LinkError> {
         with_handshake_timeout(connect_first(address, |address| async move {
             // Members are known by their certified name, so the host name plays no part.
             let connecting = self.endpoint.connect(address, "axep");
@@ -90,13 +88,13 @@ impl Quic {
 
     /// Waits for the next client, and returns its address and its pending handshake. Returns `None`
     /// once the endpoint is closed.
-    pub async fn accept(&self) -> Option<(IpAddr, Handshake)> {
+    pub async fn accept(&self) -> Option<(IpAddr, QuicHandshake)> {
         let (incoming, permit) = loop {
             let incoming = self.endpoint.accept().await?;
-            let is_below_threshold = self.handshakes.taken() < RETRY_THRESHOLD;
+            let is_below_threshold = self.handshakes.in_use() < RETRY_THRESHOLD;
             if is_below_threshold || incoming.remote_address_validated() {
                 let source = axep_webcache::source(incoming.remote_address().ip());
-                match self.handshakes.take(source, 1) {
+                match self.handshakes.try_acquire(source, 1) {
                     Some(permit) => break (incoming, permit),
                     None => {
                         tracing::debug!(
@@ -115,9 +113,11 @@ impl Quic {
         let log_failure = move |error: &LinkError| {
             tracing::debug!(peer = %remote, %error, "incoming QUIC handshake failed");
         };
-        let handshake = if Far::is_swarm_connection(&incoming) {
-            let handshake = with_handshake_timeout(self.far.clone().accept(incoming));
-            Handshake::Swarm(Box::pin(handshake.inspect(|_| drop(permit)).inspect_err(log_failure)))
+        let handshake = if SwarmQuic::is_swarm_connection(&incoming) {
+            let handshake = with_handshake_timeout(self.swarms.clone().accept(incoming));
+            QuicHandshake::Swarm(Box::pin(
+                handshake.inspect(|_| drop(permit)).inspect_err(log_failure),
+            ))
         } else {
             let handshake = with_handshake_timeout(async move {
                 let _permit = permit;
@@ -125,7 +125,7 @@ impl Quic {
                 let (send, receive) = connection.accept_bi().await?;
                 pending_link(connection, send, receive)
             });
-            Handshake::Link(Box::pin(handshake.inspect_err(log_failure)))
+            QuicHandshake::Link(Box::pin(handshake.inspect_err(log_failure)))
         };
         Some((remote.ip(), handshake))
     }
@@ -191,9 +191,14 @@ fn pending_link(
     connection: quinn::Connection,
     send: quinn::SendStream,
     receive: quinn::RecvStream,
-) -> Result<Greeting, LinkError> {
+) -> Result<PendingLink, LinkError> {
     let member = peer(&connection)?;
-    Ok(Greeting::new(member, LinkConnection::Quic(connection), Box::new(send), Box::new(receive)))
+    Ok(PendingLink::new(
+        member,
+        LinkConnection::Quic(connection),
+        Box::new(send),
+        Box::new(receive),
+    ))
 }
 
 pub(super) fn peer(connection: &quinn::Connection) -> Result<Member, LinkError> {

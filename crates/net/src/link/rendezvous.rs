@@ -10,23 +10,22 @@ use bytes::Bytes;
 use tokio::io::AsyncWriteExt;
 
 use super::codec::{read_frame, write_frame};
-use super::{LinkError, Stream, with_handshake_timeout};
+use super::{LinkError, MemberStream, with_handshake_timeout};
 
 /// A rendezvous message holds at most two names and an address, or an error message.
 const MAX_FRAME_BYTES: u64 = 4096;
 
 /// A connection that starts with one request, and may then carry a swarm's bytes.
-// RENAME: Rendezvous
-pub struct Meeting {
+pub struct Rendezvous {
     /// Who is at the other end.
     pub member: Member,
     /// The remote address of the socket.
     pub remote: SocketAddr,
     /// The stream. It is unbuffered, so no byte past the last frame has been read from it.
-    pub stream: Stream,
+    pub stream: MemberStream,
 }
 
-impl Meeting {
+impl Rendezvous {
     /// Sends one frame.
     pub async fn send(&mut self, frame: &Frame) -> Result<(), LinkError> {
         with_handshake_timeout(async {

@@ -5,8 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 /// The kind of a non-public address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-// RENAME: AddressScope
-pub enum Scope {
+pub enum AddressScope {
     /// This machine.
     Loopback,
     /// A link-local address. The metadata service that gives cloud machines their credentials has
@@ -16,7 +15,7 @@ pub enum Scope {
     Private,
 }
 
-impl Scope {
+impl AddressScope {
     /// The scope of `ip`, unless it is public.
     pub fn of(ip: IpAddr) -> Option<Self> {
         match ip.to_canonical() {
@@ -55,7 +54,7 @@ impl Scope {
     }
 }
 
-impl fmt::Display for Scope {
+impl fmt::Display for AddressScope {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Loopback => "loopback",
@@ -72,18 +71,24 @@ mod tests {
     #[test]
     fn an_address_has_its_scope_however_it_is_written() {
         for (scope, addresses) in [
-            (Some(Scope::Loopback), "127.0.0.1 127.255.0.9 0.0.0.0 :: ::1 ::ffff:127.0.0.1"),
-            (Some(Scope::Loopback), "64:ff9b::7f00:1 2002:7f00:1::"),
-            (Some(Scope::LinkLocal), "169.254.0.1 ::ffff:169.254.7.7 fe80::1 febf::1"),
-            (Some(Scope::Private), "10.0.0.1 172.16.0.1 172.31.255.255 192.168.1.1 100.64.0.1"),
-            (Some(Scope::Private), "100.127.0.1 192.0.0.8 198.19.0.1 224.0.0.1 255.255.255.255"),
-            (Some(Scope::Private), "fc00::1 fd12::1 fec0::1 ff02::1 ::10.0.0.1 2001::1"),
-            (Some(Scope::Private), "64:ff9b::a00:1 64:ff9b:1::1 2002:c0a8:101:: 192.0.2.1"),
+            (Some(AddressScope::Loopback), "127.0.0.1 127.255.0.9 0.0.0.0 :: ::1 ::ffff:127.0.0.1"),
+            (Some(AddressScope::Loopback), "64:ff9b::7f00:1 2002:7f00:1::"),
+            (Some(AddressScope::LinkLocal), "169.254.0.1 ::ffff:169.254.7.7 fe80::1 febf::1"),
+            (
+                Some(AddressScope::Private),
+                "10.0.0.1 172.16.0.1 172.31.255.255 192.168.1.1 100.64.0.1",
+            ),
+            (
+                Some(AddressScope::Private),
+                "100.127.0.1 192.0.0.8 198.19.0.1 224.0.0.1 255.255.255.255",
+            ),
+            (Some(AddressScope::Private), "fc00::1 fd12::1 fec0::1 ff02::1 ::10.0.0.1 2001::1"),
+            (Some(AddressScope::Private), "64:ff9b::a00:1 64:ff9b:1::1 2002:c0a8:101:: 192.0.2.1"),
             (None, "11.0.0.1 172.15.255.255 172.32.0.1 100.63.0.1 100.128.0.1 223.255.255.1"),
             (None, "2a00::1 ::ffff:11.0.0.1 64:ff9b::b00:1 2002:b00:1::"),
         ] {
             for address in addresses.split(' ') {
-                assert_eq!(Scope::of(address.parse().unwrap()), scope, "{address}");
+                assert_eq!(AddressScope::of(address.parse().unwrap()), scope, "{address}");
             }
         }
     }

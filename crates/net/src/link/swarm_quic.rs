@@ -18,7 +18,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout};
 
 use super::quic::{client_config, peer, server_config, transport};
-use super::{LinkError, SWARM_ALPN, Stream, Tcp, Transport, with_handshake_deadline};
+use super::{LinkError, MemberStream, SWARM_ALPN, TcpEndpoint, Transport, with_handshake_deadline};
 
 /// The flow-control window of a stream, each way. It allows 160 MiB/s at a round trip of 100 ms.
 const WINDOW_BYTES: u32 = 16 << 20;
@@ -41,15 +41,14 @@ const INITIAL_RTT: Duration = Duration::from_millis(100);
 
 /// The part of the QUIC endpoint that carries swarms.
 #[derive(Clone)]
-// RENAME: SwarmQuic
-pub struct Far {
+pub struct SwarmQuic {
     endpoint: quinn::Endpoint,
     server: Arc<quinn::ServerConfig>,
     client: quinn::ClientConfig,
     slots: Arc<Semaphore>,
 }
 
-impl Far {
+impl SwarmQuic {
     pub(super) fn new(endpoint: quinn::Endpoint, identity: &Identity) -> io::Result<Self> {
         let wide_window = |accepting| {
             let mut transport = transport(accepting, WINDOW_BYTES);
@@ -71,10 +70,10 @@ impl Far {
     /// as TCP does. Otherwise it uses TCP.
     pub async fn dial(
         &self,
-        tcp: &Tcp,
+        tcp: &TcpEndpoint,
         address: &str,
         min_rtt: Option<Duration>,
-    ) -> Result<((Member, Stream), Transport), LinkError> {
+    ) -> Result<((Member, MemberStream), Transport), LinkError> {
         let start = Instant::now();
         let socket = with_handshake_deadline(start, tcp.open(address)).await?;
         let remote = socket.peer_addr()?;
@@ -87,7 +86,8 @@ impl Far {
         };
         // Both handshakes run at once. The one on TCP always completes, because the peer would
         // record an aborted handshake in its audit log.
-        let (mut tls, mut quic) = (pin!(tls), pin!(self.connect(remote, min_rtt)));
+        let mut tls = pin!(tls);
+        let mut quic = pin!(self.connect(remote, min_rtt));
         let (over_tcp, over_quic) = tokio::select! {
             over_tcp = &mut tls => {
                 let over_tcp = over_tcp?;
@@ -104,7 +104,11 @@ impl Far {
     }
 
     /// Opens a stream over QUIC, unless that fails or the member turns out to be near.
-    async fn connect(&self, remote: SocketAddr, min_rtt: Duration) -> Option<(Member, Stream)> {
+    async fn connect(
+        &self,
+        remote: SocketAddr,
+        min_rtt: Duration,
+    ) -> Option<(Member, MemberStream)> {
         let attempt = async {
             let permit = self.slots.clone().try_acquire_owned().map_err(|_| no_free_slot())?;
             let connecting = self.endpoint.connect_with(self.client.clone(), remote, "axep");
@@ -115,7 +119,7 @@ impl Far {
                 return Err(LinkError::Closed("the member is near".into()));
             }
             let (send, receive) = connection.open_bi().await?;
-            let stream: Stream = Box::new(QuicStream { send, receive, _permit: permit });
+            let stream: MemberStream = Box::new(QuicStream { send, receive, _permit: permit });
             Ok((peer(&connection)?, stream))
         };
         let log = |reason: &LinkError| tracing::debug!(peer = %remote, %reason, "no QUIC stream");
@@ -131,7 +135,7 @@ impl Far {
     pub(super) async fn accept(
         self,
         incoming: quinn::Incoming,
-    ) -> Result<(Member, Stream), LinkError> {
+    ) -> Result<(Member, MemberStream), LinkError> {
         let Ok(permit) = self.slots.try_acquire_owned() else {
             incoming.refuse();
             return Err(no_free_slot());
@@ -184,23 +188,23 @@ impl AsyncWrite for QuicStream {
 #[cfg(test)]
 mod tests {
     use axep_certs::Role;
-    use axep_core::fixture::Network;
+    use axep_core::fixture::TestNetwork;
     use tokio::io::{AsyncReadExt as _, AsyncWriteExt as _};
     use tokio::sync::mpsc;
 
     use super::*;
-    use crate::link::{Handshake, Ports, Quic};
+    use crate::link::{MemberSockets, QuicEndpoint, QuicHandshake};
 
-    fn endpoint(identity: &Identity) -> (Quic, SocketAddr) {
-        let ports = Ports::bind(([127, 0, 0, 1], 0).into()).unwrap();
-        (Quic::new(ports.udp, identity).unwrap(), ports.address)
+    fn endpoint(identity: &Identity) -> (QuicEndpoint, SocketAddr) {
+        let ports = MemberSockets::bind(([127, 0, 0, 1], 0).into()).unwrap();
+        (QuicEndpoint::new(ports.udp, identity).unwrap(), ports.address)
     }
 
     /// The streams that `quic` accepts.
-    fn accepted(quic: Quic) -> mpsc::UnboundedReceiver<(Member, Stream)> {
+    fn accepted(quic: QuicEndpoint) -> mpsc::UnboundedReceiver<(Member, MemberStream)> {
         let (sender, accepted) = mpsc::unbounded_channel();
         tokio::spawn(async move {
-            while let Some((_, Handshake::Swarm(handshake))) = quic.accept().await {
+            while let Some((_, QuicHandshake::Swarm(handshake))) = quic.accept().await {
                 if let Ok(client) = handshake.await {
                     sender.send(client).ok().unwrap();
                 }
@@ -211,33 +215,34 @@ mod tests {
 
     #[tokio::test]
     async fn quic_streams_are_limited_at_both_ends_and_a_dropped_stream_frees_its_slot() {
-        let network = Network::new();
+        let network = TestNetwork::new();
         let [(seed, at), (other_seed, other_at), (first, _), (second, _)] =
             ["seed", "other", "first", "second"].map(|n| endpoint(&network.member(n, Role::Leaf)));
-        let (mut at_seed, _at_other) = (accepted(seed), accepted(other_seed));
+        let mut at_seed = accepted(seed);
+        let _at_other = accepted(other_seed);
         let mut streams = Vec::new();
         for byte in 0..MAX_STREAMS as u8 {
-            let (member, mut ours) = first.far.connect(at, Duration::ZERO).await.unwrap();
+            let (member, mut ours) = first.swarms.connect(at, Duration::ZERO).await.unwrap();
             ours.write_u8(byte).await.unwrap();
             let (client, mut theirs) = at_seed.recv().await.unwrap();
             assert_eq!((&*member.name, &*client.name), ("seed", "first"));
             assert_eq!(theirs.read_u8().await.unwrap(), byte);
             streams.push((ours, theirs));
         }
-        assert!(first.far.connect(other_at, Duration::ZERO).await.is_none());
-        assert!(second.far.connect(at, Duration::ZERO).await.is_none());
+        assert!(first.swarms.connect(other_at, Duration::ZERO).await.is_none());
+        assert!(second.swarms.connect(at, Duration::ZERO).await.is_none());
         streams.pop();
-        assert!(first.far.connect(at, Duration::ZERO).await.is_some());
+        assert!(first.swarms.connect(at, Duration::ZERO).await.is_some());
     }
 
     #[tokio::test]
     async fn quic_is_used_neither_for_a_near_member_nor_for_one_of_another_network() {
-        let network = Network::new();
+        let network = TestNetwork::new();
         let (seed, at) = endpoint(&network.member("seed", Role::Leaf));
         let _accepted = accepted(seed);
-        let (outsider, _) = endpoint(&Network::new().member("stranger", Role::Leaf));
-        assert!(outsider.far.connect(at, Duration::ZERO).await.is_none());
+        let (outsider, _) = endpoint(&TestNetwork::new().member("stranger", Role::Leaf));
+        assert!(outsider.swarms.connect(at, Duration::ZERO).await.is_none());
         let (near, _) = endpoint(&network.member("near", Role::Leaf));
-        assert!(near.far.connect(at, Duration::from_secs(600)).await.is_none());
+        assert!(near.swarms.connect(at, Duration::from_secs(600)).await.is_none());
     }
 }

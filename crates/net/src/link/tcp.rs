@@ -14,9 +14,10 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::{LazyConfigAcceptor, TlsAcceptor, TlsConnector, TlsStream, server};
 
-use super::address::{connect, host_of, tune};
+use super::address::{connect, host_of, tune_socket};
 use super::{
-    Greeting, LINK_ALPN, LinkError, Meeting, Proxy, SWARM_ALPN, Transport, with_handshake_timeout,
+    LINK_ALPN, LinkError, PendingLink, Proxy, Rendezvous, SWARM_ALPN, Transport,
+    with_handshake_timeout,
 };
 
 const RENDEZVOUS_ALPN: &[u8] = b"axep-meet/1";
@@ -28,35 +29,32 @@ pub trait Duplex: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Duplex for T {}
 
 /// A stream to a member, under mutual TLS.
-// RENAME: MemberStream
-pub type Stream = Box<dyn Duplex>;
+pub type MemberStream = Box<dyn Duplex>;
 
 /// An accepted TCP connection, by protocol.
-// RENAME: IncomingTcp
-pub enum Arrival {
+pub enum IncomingTcp {
     /// A member that wants a link.
-    Link(Greeting),
+    Link(PendingLink),
     /// A member that asks this hub for a rendezvous, or that opens a reverse connection.
-    Rendezvous(Meeting),
+    Rendezvous(Rendezvous),
     /// A member that speaks BitTorrent.
-    Swarm(Member, Stream),
+    Swarm(Member, MemberStream),
     /// A member that speaks HTTP.
-    Http(Member, Stream),
+    Http(Member, MemberStream),
     /// A client without a certificate, which may only present an invitation.
     Joining(Box<server::TlsStream<TcpStream>>),
 }
 
 /// This node's TLS settings for TCP, and its proxy.
 #[derive(Clone)]
-// RENAME: TcpEndpoint
-pub struct Tcp {
+pub struct TcpEndpoint {
     members: Arc<ServerConfig>,
     joining: Option<Arc<ServerConfig>>,
     client: Arc<ClientConfig>,
     proxy: Option<Arc<Proxy>>,
 }
 
-impl Tcp {
+impl TcpEndpoint {
     /// Creates the TLS settings. Only a node that admits members accepts clients without a
     /// certificate.
     pub fn new(identity: &Identity, admits_members: bool) -> io::Result<Self> {
@@ -71,8 +69,7 @@ impl Tcp {
     }
 
     /// Makes outgoing connections use `proxy`.
-    // RENAME: with_proxy
-    pub fn through(self, proxy: Option<Proxy>) -> Self {
+    pub fn with_proxy(self, proxy: Option<Proxy>) -> Self {
         Self { proxy: proxy.map(Arc::new), ..self }
     }
 
@@ -83,31 +80,35 @@ impl Tcp {
 
     /// Whether a connection to `address` goes through the proxy.
     pub fn is_proxied(&self, address: &str) -> bool {
-        self.proxy().is_some_and(|proxy| proxy.serves(address))
+        self.proxy().is_some_and(|proxy| proxy.applies_to(address))
     }
 
     /// Runs the TLS handshake of an incoming connection.
-    pub async fn accept(&self, stream: TcpStream) -> Result<Arrival, LinkError> {
+    pub async fn accept(&self, stream: TcpStream) -> Result<IncomingTcp, LinkError> {
         let remote = stream.peer_addr()?;
         with_handshake_timeout(async {
-            tune(&stream)?;
+            tune_socket(&stream)?;
             let start = LazyConfigAcceptor::new(Acceptor::default(), stream).await?;
             let wants_to_join =
                 start.client_hello().alpn().is_some_and(|mut all| all.any(|p| p == JOIN_ALPN));
             if wants_to_join && let Some(config) = &self.joining {
-                return Ok(Arrival::Joining(Box::new(start.into_stream(config.clone()).await?)));
+                return Ok(IncomingTcp::Joining(Box::new(
+                    start.into_stream(config.clone()).await?,
+                )));
             }
             let stream = start.into_stream(self.members.clone()).await;
             let stream = stream.map_err(LinkError::handshake)?;
             let alpn = stream.get_ref().1.alpn_protocol().map(<[u8]>::to_vec);
             let (member, stream) = self.authenticate(stream.into())?;
             Ok(match alpn.as_deref() {
-                Some(SWARM_ALPN) => Arrival::Swarm(member, stream),
-                Some(RENDEZVOUS_ALPN) => Arrival::Rendezvous(Meeting { member, remote, stream }),
-                Some(LINK_ALPN) => {
-                    Arrival::Link(Greeting::over_tls(member, stream, remote, Transport::Tcp))
+                Some(SWARM_ALPN) => IncomingTcp::Swarm(member, stream),
+                Some(RENDEZVOUS_ALPN) => {
+                    IncomingTcp::Rendezvous(Rendezvous { member, remote, stream })
                 }
-                _ => Arrival::Http(member, stream),
+                Some(LINK_ALPN) => {
+                    IncomingTcp::Link(PendingLink::over_tls(member, stream, remote, Transport::Tcp))
+                }
+                _ => IncomingTcp::Http(member, stream),
             })
         })
         .await
@@ -117,28 +118,31 @@ impl Tcp {
     }
 
     /// Connects to the member at `address` for a link.
-    pub async fn dial_link(&self, address: &str) -> Result<Greeting, LinkError> {
+    pub async fn dial_link(&self, address: &str) -> Result<PendingLink, LinkError> {
         let (member, stream, remote) = self.dial(address, LINK_ALPN).await?;
         let transport = if self.is_proxied(address) { Transport::Proxy } else { Transport::Tcp };
-        Ok(Greeting::over_tls(member, stream, remote, transport))
+        Ok(PendingLink::over_tls(member, stream, remote, transport))
     }
 
     /// Connects to the member at `address` for a rendezvous.
-    // RENAME: dial_rendezvous
-    pub async fn dial_meeting(&self, address: &str) -> Result<Meeting, LinkError> {
+    pub async fn dial_rendezvous(&self, address: &str) -> Result<Rendezvous, LinkError> {
         let (member, stream, remote) = self.dial(address, RENDEZVOUS_ALPN).await?;
-        Ok(Meeting { member, remote, stream })
+        Ok(Rendezvous { member, remote, stream })
     }
 
     /// Runs the client's handshake for BitTorrent with the member at the other end of a relay.
-    // RENAME: dial_relayed
-    pub async fn dial_within(&self, relay: Stream) -> Result<(Member, Stream), LinkError> {
+    pub async fn dial_relayed(
+        &self,
+        relay: MemberStream,
+    ) -> Result<(Member, MemberStream), LinkError> {
         with_handshake_timeout(self.handshake(relay, "", SWARM_ALPN)).await
     }
 
     /// Runs the server's handshake with the member at the other end of a relay.
-    // RENAME: accept_relayed
-    pub async fn accept_within(&self, relay: Stream) -> Result<(Member, Stream), LinkError> {
+    pub async fn accept_relayed(
+        &self,
+        relay: MemberStream,
+    ) -> Result<(Member, MemberStream), LinkError> {
         with_handshake_timeout(async {
             let stream = TlsAcceptor::from(self.members.clone()).accept(relay).await;
             self.authenticate(stream.map_err(LinkError::handshake)?.into())
@@ -151,7 +155,7 @@ impl Tcp {
         &self,
         address: &str,
         alpn: &[u8],
-    ) -> Result<(Member, Stream, SocketAddr), LinkError> {
+    ) -> Result<(Member, MemberStream, SocketAddr), LinkError> {
         with_handshake_timeout(async {
             let stream = self.open(address).await?;
             let remote = stream.peer_addr()?;
@@ -163,7 +167,7 @@ impl Tcp {
 
     /// Opens a TCP connection to `address`, through the proxy if that applies.
     pub(super) async fn open(&self, address: &str) -> Result<TcpStream, LinkError> {
-        match self.proxy().filter(|proxy| proxy.serves(address)) {
+        match self.proxy().filter(|proxy| proxy.applies_to(address)) {
             Some(proxy) => proxy.tunnel(address).await,
             None => connect(address).await,
         }
@@ -176,7 +180,7 @@ impl Tcp {
         stream: impl Duplex,
         address: &str,
         alpn: &[u8],
-    ) -> Result<(Member, Stream), LinkError> {
+    ) -> Result<(Member, MemberStream), LinkError> {
         let host = host_of(address).to_owned();
         let name = ServerName::try_from(host).unwrap_or(Ipv4Addr::UNSPECIFIED.into());
         let connector = TlsConnector::from(self.client.clone());
@@ -185,7 +189,10 @@ impl Tcp {
     }
 
     /// The member at the other end of a finished handshake.
-    fn authenticate(&self, stream: TlsStream<impl Duplex>) -> Result<(Member, Stream), LinkError> {
+    fn authenticate(
+        &self,
+        stream: TlsStream<impl Duplex>,
+    ) -> Result<(Member, MemberStream), LinkError> {
         let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
         Ok((Member::of_peer(chain).map_err(LinkError::handshake)?, Box::new(stream)))
     }

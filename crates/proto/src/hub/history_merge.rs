@@ -2,21 +2,23 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use axep_core::object::{Bundle, Sealed};
+use axep_core::object::{Bundle, SealedRecord};
 
-use crate::messages::{Coverage, HistoryRequest, HistoryResponse, MAX_HISTORY, PAGE_BYTES, Reach};
+use crate::messages::{
+    Coverage, HistoryRequest, HistoryResponse, LogExtent, MAX_HISTORY, PAGE_BYTES,
+};
 
 /// The responses to one request so far.
 pub struct HistoryMerge {
     request: HistoryRequest,
-    reach: Reach,
+    reach: LogExtent,
     more: bool,
-    numbered: BTreeMap<u64, Sealed>,
+    numbered: BTreeMap<u64, SealedRecord>,
     /// The records of an ended lease or of a log with another id, by their marks.
-    unnumbered: BTreeMap<u64, Sealed>,
+    unnumbered: BTreeMap<u64, SealedRecord>,
 }
 
-fn overflows<'a>(records: impl Iterator<Item = &'a Sealed>) -> bool {
+fn overflows<'a>(records: impl Iterator<Item = &'a SealedRecord>) -> bool {
     let (count, bytes) =
         records.fold((0, 0), |(count, bytes), sealed| (count + 1, bytes + sealed.body.len()));
     count > MAX_HISTORY || bytes > PAGE_BYTES
@@ -27,7 +29,7 @@ impl HistoryMerge {
     pub fn new(request: HistoryRequest) -> Self {
         Self {
             request,
-            reach: Reach::default(),
+            reach: LogExtent::default(),
             more: false,
             numbered: BTreeMap::new(),
             unnumbered: BTreeMap::new(),
@@ -36,10 +38,10 @@ impl HistoryMerge {
 
     /// Adds one hub's response. Of two logs with different ids, the one that is held further wins.
     pub fn add(&mut self, HistoryResponse { records, reach, more, .. }: HistoryResponse) {
-        let rank = |reach: &Reach| (reach.whole, reach.last, reach.log);
+        let rank = |reach: &LogExtent| (reach.whole, reach.last, reach.log);
         if reach.log != self.reach.log && rank(&reach) > rank(&self.reach) {
             let outdated = std::mem::take(&mut self.numbered).into_values();
-            self.unnumbered.extend(outdated.map(|sealed| (sealed.mark(), sealed)));
+            self.unnumbered.extend(outdated.map(|sealed| (sealed.fingerprint(), sealed)));
             self.reach = reach;
             self.more = false;
         }
@@ -53,7 +55,7 @@ impl HistoryMerge {
             if seq > 0 && is_current_log {
                 self.numbered.insert(seq, sealed);
             } else {
-                self.unnumbered.insert(sealed.mark(), sealed);
+                self.unnumbered.insert(sealed.fingerprint(), sealed);
             }
         }
         while overflows(self.numbered.values()) {
@@ -71,7 +73,7 @@ impl HistoryMerge {
     /// Returns the page. Entries without a sequence number go on the last page, as far as there is
     /// room.
     pub fn finish(self, coverage: Coverage) -> HistoryResponse {
-        let marks: HashSet<_> = self.numbered.values().map(Sealed::mark).collect();
+        let marks: HashSet<_> = self.numbered.values().map(SealedRecord::fingerprint).collect();
         let mut records: Vec<_> = self.numbered.into_iter().rev().collect();
         // A follower gets them with their numbers from a hub that has the log.
         if !self.more && (self.request.after.is_none() || self.reach.whole == 0) {
@@ -94,14 +96,14 @@ mod tests {
         let entry = |seq: u64| {
             let signature = (log * 10_000 + seq).to_be_bytes().to_vec().into();
             let signer = Certificate::from_der(Vec::new());
-            (if whole > 0 { seq } else { 0 }, Sealed { body: "x".into(), signature, signer })
+            (if whole > 0 { seq } else { 0 }, SealedRecord { body: "x".into(), signature, signer })
         };
-        let (records, reach) =
-            (Bundle(entries.map(entry).collect()), Reach { log, whole, last: 9 });
+        let records = Bundle(entries.map(entry).collect());
+        let reach = LogExtent { log, whole, last: 9 };
         HistoryResponse { records, reach, ..HistoryResponse::default() }
     }
 
-    fn merged(after: Option<Cursor>, answers: Vec<HistoryResponse>) -> (Vec<u64>, Reach, bool) {
+    fn merged(after: Option<Cursor>, answers: Vec<HistoryResponse>) -> (Vec<u64>, LogExtent, bool) {
         let mut pages =
             HistoryMerge::new(HistoryRequest { after, ..HistoryRequest::of("studio", None) });
         answers.into_iter().for_each(|answer| pages.add(answer));

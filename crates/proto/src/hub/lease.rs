@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use crate::Name;
 use crate::holding::{Holding, Holdings, LeaseState, log_key};
-use crate::log::{Intake, Log};
+use crate::log::{BatchAppender, Log};
 use crate::messages::LeaseTerms;
 
 /// The terms on which a hub holds one leaf's log, or what is left of it.
@@ -182,7 +182,7 @@ impl Leases {
         member: &Name,
         id: u64,
         origin: BatchOrigin,
-        intake: Intake,
+        intake: BatchAppender,
     ) -> Option<LeaseTerms> {
         if origin == BatchOrigin::Hub {
             self.held.get_mut(member)?.log = intake.log;
@@ -270,8 +270,10 @@ mod tests {
 
     #[test]
     fn a_lease_lasts_a_term_from_its_owners_last_renewal() {
-        let (start, minute) = (Instant::now(), Duration::from_secs(60));
-        let (studio, other) = (Name::from("studio"), Name::from("other"));
+        let start = Instant::now();
+        let minute = Duration::from_secs(60);
+        let studio = Name::from("studio");
+        let other = Name::from("other");
         let mut leases = Leases::new(minute * 10, 5);
         leases.grant(start, &studio, 7, Log::default());
         assert!(leases.renew(start + minute * 4, &studio, 7).is_some());
@@ -292,9 +294,9 @@ mod tests {
 
     const TERM: Duration = Duration::from_secs(600);
 
-    fn intake(seq: u64) -> Intake {
+    fn intake(seq: u64) -> BatchAppender {
         let position = crate::log::Position { seq, mark: seq };
-        Intake::new(Log { id: 1, position, objects: 1, live: 1, ended_at: 0 }, 0, 5)
+        BatchAppender::new(Log { id: 1, position, objects: 1, live: 1, ended_at: 0 }, 0, 5)
     }
 
     #[test]

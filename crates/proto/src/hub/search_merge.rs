@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use axep_core::object::{Bundle, Sealed};
+use axep_core::object::{Bundle, SealedRecord};
 use axep_core::query::Rank;
 
 use crate::Name;
@@ -21,7 +21,7 @@ pub const MAX_NAMES_PER_HIT: usize = 16;
 /// The best hits so far.
 pub struct SearchMerge {
     limit: usize,
-    hits: BTreeMap<Rank, Vec<(HitInfo, Sealed)>>,
+    hits: BTreeMap<Rank, Vec<(HitInfo, SealedRecord)>>,
     bytes: usize,
     /// Beyond this rank some hub has hits that are not here.
     cutoff: Option<Rank>,
@@ -112,8 +112,9 @@ mod tests {
             let (seeds, hubs) = Default::default();
             let info =
                 HitInfo { rank: rank(*n), seeds, hubs, holding: Some((u64::from(*n), Holding(1))) };
-            let (body, signer) = (vec![*n].into(), Certificate::from_der(vec![]));
-            (info, Sealed { body, signature: Default::default(), signer })
+            let body = vec![*n].into();
+            let signer = Certificate::from_der(vec![]);
+            (info, SealedRecord { body, signature: Default::default(), signer })
         };
         let next = if more { ranks.last().map(|n| rank(*n)) } else { None };
         SearchResponse { hits: Bundle(ranks.iter().map(hit).collect()), next, ..Default::default() }

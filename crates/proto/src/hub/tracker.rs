@@ -5,7 +5,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
-use axep_core::object::{InfoHash, MAX_READERS, Readers};
+use axep_core::object::{AllowedReaders, InfoHash, MAX_READERS};
 use rand::Rng;
 use rand::seq::IteratorRandom;
 
@@ -29,13 +29,13 @@ struct TrackedMember {
     address: String,
     swarms: HashSet<InfoHash>,
     /// Its lists of readers. Each is stored once, however many swarms have it.
-    lists: HashSet<Readers>,
+    lists: HashSet<AllowedReaders>,
     names: usize,
     traffic: Traffic,
 }
 
 impl TrackedMember {
-    fn intern(&mut self, readers: Readers) -> Result<Readers, TooManySwarms> {
+    fn intern(&mut self, readers: AllowedReaders) -> Result<AllowedReaders, TooManySwarms> {
         if let Some(known) = self.lists.get(&readers) {
             return Ok(known.clone());
         }

@@ -6,7 +6,7 @@ use axep_certs::Role;
 
 use crate::messages::is_valid_member;
 use crate::routing::MAX_HUBS;
-use crate::survey::{Attendee, LeaseInfo};
+use crate::survey::{LeaseInfo, MemberDetails};
 use crate::topology::MAX_HUB_LINKS;
 
 /// The most leaves and consumers in one response, which then still fits a payload.
@@ -17,13 +17,13 @@ const MAX_LEASES: usize = 4;
 /// The responses so far.
 #[derive(Default)]
 pub struct WhoMerge {
-    hubs: BTreeMap<String, Attendee>,
-    others: BTreeMap<String, Attendee>,
+    hubs: BTreeMap<String, MemberDetails>,
+    others: BTreeMap<String, MemberDetails>,
 }
 
 impl WhoMerge {
     /// Adds what `hub` reports about itself and about its own links and leases.
-    pub fn add(&mut self, hub: &str, answer: Vec<Attendee>) {
+    pub fn add(&mut self, hub: &str, answer: Vec<MemberDetails>) {
         for mut reported in
             answer.into_iter().filter(|reported| is_valid_member(&reported.name, &reported.address))
         {
@@ -31,14 +31,15 @@ impl WhoMerge {
                 reported.hubs.truncate(MAX_HUB_LINKS);
                 reported.hubs.retain(|name| is_valid_member(name, ""));
                 if reported.name == hub && self.hubs.len() < MAX_HUBS {
-                    self.hubs.insert(hub.to_owned(), Attendee { leases: Vec::new(), ..reported });
+                    self.hubs
+                        .insert(hub.to_owned(), MemberDetails { leases: Vec::new(), ..reported });
                 }
             } else if self.others.len() < MAX_DETAILED_MEMBERS
                 || self.others.contains_key(&reported.name)
             {
                 let lease = reported.leases.pop();
                 let first =
-                    || Attendee { hubs: Vec::new(), leases: Vec::new(), ..reported.clone() };
+                    || MemberDetails { hubs: Vec::new(), leases: Vec::new(), ..reported.clone() };
                 let known = self.others.entry(reported.name.clone()).or_insert_with(first);
                 if let Some(lease) = lease
                     && known.leases.len() < MAX_LEASES
@@ -55,7 +56,7 @@ impl WhoMerge {
     }
 
     /// Returns all members. With `only_of`, only that member's leases and traffic are included.
-    pub fn finish(self, only_of: Option<&str>) -> Vec<Attendee> {
+    pub fn finish(self, only_of: Option<&str>) -> Vec<MemberDetails> {
         let mut all = Vec::from_iter(self.hubs.into_values().chain(self.others.into_values()));
         all.sort_by_key(|member| member.role);
         for member in &mut all {
@@ -78,7 +79,7 @@ mod tests {
 
     #[test]
     fn a_hub_speaks_for_its_own_links_only_and_a_leaf_learns_only_its_own_figures() {
-        let reported = |name: &str, role, address: &str| Attendee {
+        let reported = |name: &str, role, address: &str| MemberDetails {
             name: name.into(),
             role,
             address: address.into(),
@@ -97,15 +98,16 @@ mod tests {
             );
             survey.finish(requester)
         };
-        let seen = |all: Vec<Attendee>| {
-            let of = |it: Attendee| {
+        let seen = |all: Vec<MemberDetails>| {
+            let of = |it: MemberDetails| {
                 let leases = Vec::from_iter(it.leases.into_iter().map(|lease| lease.hub));
                 format!("{} {:?} {leases:?} {}", it.name, it.hubs, it.traffic.is_some())
             };
             Vec::from_iter(all.into_iter().map(of))
         };
         let studio = r#"studio ["north"] ["north"] true"#;
-        let (north, away) = (r#"north ["east"] [] true"#, r#"away [] ["north"] true"#);
+        let north = r#"north ["east"] [] true"#;
+        let away = r#"away [] ["north"] true"#;
         assert_eq!(seen(survey(None)), [north, away, r#"rival ["north"] ["north"] true"#, studio]);
         let others = [r#"north ["east"] [] false"#, r#"rival ["north"] [] false"#, studio];
         assert_eq!(seen(survey(Some("studio"))), others);

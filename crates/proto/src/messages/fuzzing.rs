@@ -2,27 +2,33 @@
 
 use axep_certs::{Certificate, Role};
 use axep_core::cbor::{decode, encode};
-use axep_core::object::{Axoid, Bundle, InfoHash, Sealed};
+use axep_core::object::{Axoid, Bundle, InfoHash, SealedRecord};
 use axep_core::query::Rank;
 use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::*;
-use crate::survey::Attendee;
+use crate::survey::MemberDetails;
 use crate::tracker::{Announcement, RestrictedSwarms, SwarmPeer};
 
 fn one<N>(note: N) -> Bundle<N> {
-    let (body, signature) = (Bytes::from("body"), Bytes::from("signature"));
-    Bundle(vec![(note, Sealed { body, signature, signer: Certificate::from_der(vec![7; 9]) })])
+    let body = Bytes::from("body");
+    let signature = Bytes::from("signature");
+    Bundle(vec![(
+        note,
+        SealedRecord { body, signature, signer: Certificate::from_der(vec![7; 9]) },
+    )])
 }
 
 pub fn payloads() -> Vec<Vec<u8>> {
-    let (hash, names) = (InfoHash([7; 20]), || ["a".to_owned()].into());
+    let hash = InfoHash([7; 20]);
+    let names = || ["a".to_owned()].into();
     let hubs = vec![Participant::new("a".into(), Role::Hub, "[::1]:1".into())];
     let note = HitInfo { rank: Rank::best(1, 2), seeds: names(), hubs: names(), holding: None };
     let coverage = || Coverage { answered: names(), skipped: names(), silent: names() };
-    let (order, after) = ("-date".parse().unwrap(), Some(Rank::best(1, 1)));
+    let order = "-date".parse().unwrap();
+    let after = Some(Rank::best(1, 1));
     let history = HistoryRequest::of("a", Some(Axoid::derived("a", "film")));
     let restricted = RestrictedSwarms {
         to: std::sync::Arc::new(names()),
@@ -78,7 +84,7 @@ pub fn payload(bytes: &[u8]) -> bool {
         is::<HistoryResponse>,
         is::<PeersRequest>,
         is::<MemberList<Participant>>,
-        is::<MemberList<Attendee>>,
+        is::<MemberList<MemberDetails>>,
         is::<MemberList<SwarmPeer>>,
         is::<Announcement>,
         is::<Interests>,

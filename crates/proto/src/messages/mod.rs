@@ -18,8 +18,8 @@ pub use link::{Hello, Participant, is_valid_member};
 pub use membership::{RecertifyRequest, RecertifyResponse, RevocationNotice};
 pub use nat::{CallAnswer, CallBackRequest, CallRequest, ProbeRequest, RelayRequest};
 pub use query::{
-    Coverage, Cursor, HasCoverage, HistoryRequest, HistoryResponse, HitInfo, MemberList,
-    PeersRequest, Reach, SearchRequest, SearchResponse,
+    Coverage, Cursor, HasCoverage, HistoryRequest, HistoryResponse, HitInfo, LogExtent, MemberList,
+    PeersRequest, SearchRequest, SearchResponse,
 };
 pub use reply::{Refusal, read_reply, read_request, refuse, reply};
 

@@ -117,8 +117,7 @@ impl HistoryRequest {
 /// How much of a publisher's log is held.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-// RENAME: LogExtent
-pub struct Reach {
+pub struct LogExtent {
     /// The id of the log.
     pub log: u64,
     /// Every entry up to this one is held.
@@ -134,7 +133,7 @@ pub struct HistoryResponse {
     /// The records, each with its sequence number or 0. The entry hub puts the newest first.
     pub records: Bundle<u64>,
     /// How much of the log was held before the records were read.
-    pub reach: Reach,
+    pub reach: LogExtent,
     /// Whether the page is full.
     pub more: bool,
     /// Which hubs the response accounts for.

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use axep_core::cbor;
-use axep_core::frame::{Frame, Function, Kind};
+use axep_core::frame::{Frame, FrameKind, Function};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -140,7 +140,7 @@ impl Router {
         let mut rate = self.unknown_rates.remove(from).unwrap_or(TokenBucket::new(now));
         let admitted = frame.payload.len() <= MAX_UNKNOWN_BYTES
             && match frame.kind {
-                Kind::Response => self.requests.source(frame.request_id).is_some(),
+                FrameKind::Response => self.requests.source(frame.request_id).is_some(),
                 _ => rate.admit(now, UNKNOWN_PER_SECOND, 1),
             };
         self.unknown_rates.insert(from.clone(), rate);

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use axep_core::cbor;
-use axep_core::frame::{Frame, Function, Kind};
+use axep_core::frame::{Frame, FrameKind, Function};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -62,7 +62,8 @@ struct Chain {
 
 impl Chain {
     fn new() -> Self {
-        let (names, now) = (["a", "b", "c"].map(Name::from), Instant::now());
+        let names = ["a", "b", "c"].map(Name::from);
+        let now = Instant::now();
         let [mut b, mut c] = [1, 2].map(|at| Router::new(names[at].clone(), 1, TIMEOUT, at as u64));
         fill(&mut b.own, 1);
         b.link_up(now, &names[0]);
@@ -91,7 +92,8 @@ impl Chain {
 
     /// Whatever `a` has said, `b` and `c` give each other no cause to close their link.
     fn advance(&mut self, time: Duration) -> Vec<Frame> {
-        let ([a, b, c], mut to_a) = (&self.names, Vec::new());
+        let [a, b, c] = &self.names;
+        let mut to_a = Vec::new();
         self.now += time;
         self.b.tick(self.now);
         self.c.tick(self.now);
@@ -120,7 +122,8 @@ impl Chain {
 
 /// The routers' ids are seeded, so a recorded answer fits the query when it is played again.
 pub fn conversations() -> Vec<Vec<u8>> {
-    let (mut chain, mut recorded) = (Chain::new(), Conversation::default());
+    let mut chain = Chain::new();
+    let mut recorded = Conversation::default();
     let [name, b, _] = chain.names.clone();
     let mut a = Router::new(name.clone(), 1, TIMEOUT, 0);
     a.link_up(chain.now, &b);
@@ -159,7 +162,8 @@ pub fn conversation(bytes: &[u8]) -> bool {
     let Ok(Conversation { messages }) = cbor::decode(bytes) else { return false };
     let mut chain = Chain::new();
     let is_accepted = messages.into_iter().all(|(id, request_id, function, kind, payload)| {
-        let kind = [Kind::Generic, Kind::Request, Kind::Response][usize::from(kind % 3)];
+        let kind =
+            [FrameKind::Generic, FrameKind::Request, FrameKind::Response][usize::from(kind % 3)];
         chain
             .receive_from_a(Frame { id, request_id, function: Function(function), kind, payload })
             .is_some()

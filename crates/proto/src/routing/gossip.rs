@@ -117,7 +117,8 @@ impl Router {
             self.stale_summaries.insert(advert.hub.clone());
         }
         if advert.address != hub.advert.address {
-            let (hub, address) = (advert.hub.clone(), advert.address.clone());
+            let hub = advert.hub.clone();
+            let address = advert.address.clone();
             self.actions.push_back(RouterAction::Discovered { hub, address });
         }
         let links_changed = advert.links != hub.advert.links;

@@ -22,7 +22,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use axep_core::frame::{Frame, Function, Kind};
+use axep_core::frame::{Frame, FrameKind, Function};
 use axep_core::object::Digest;
 use bytes::Bytes;
 pub use forward::RequestHandle;
@@ -181,7 +181,8 @@ impl Router {
 
     /// The logs held here of which a reachable hub has a later state, with that hub and that state.
     pub fn outdated_logs(&mut self) -> HashMap<u64, (Name, Holding)> {
-        let (own, map) = (&self.own.summary().holdings, &self.map);
+        let own = &self.own.summary().holdings;
+        let map = &self.map;
         let ours = |log: &u64| {
             own.get(log).copied().filter(|ours| ours.lease_state() != LeaseState::Ended)
         };
@@ -318,14 +319,16 @@ impl Router {
             return Ok(None);
         }
         match frame.kind {
-            Kind::Request if !gossip => self.requests.insert(frame.id, from),
+            FrameKind::Request if !gossip => self.requests.insert(frame.id, from),
             _ => self.seen.insert(frame.id, from),
         };
         match (frame.function, frame.kind) {
             (Function::ADVERT, _) => self.handle_advert(now, from, frame)?,
-            (Function::SUMMARY, Kind::Response) => return Ok(self.handle_summary_response(frame)),
+            (Function::SUMMARY, FrameKind::Response) => {
+                return Ok(self.handle_summary_response(frame));
+            }
             (Function::SUMMARY, _) => return self.handle_summary_request(from, frame).map(Some),
-            (_, Kind::Response) => self.handle_response(frame)?,
+            (_, FrameKind::Response) => self.handle_response(frame)?,
             (routed, _) if ROUTED.contains(&routed) => self.handle_request(frame)?,
             _ => self.flood(&frame, Some(from)),
         }

@@ -163,7 +163,8 @@ mod tests {
 
     #[test]
     fn a_filter_built_at_once_is_the_one_that_single_keys_give() {
-        let (keys, mut own) = (Vec::from_iter(0..300), OwnSummary::new());
+        let keys = Vec::from_iter(0..300);
+        let mut own = OwnSummary::new();
         own.add_keys(keys.clone());
         assert_eq!(SizedFilter::of(&keys).bloom.to_bytes(), own.summary.filter.to_bytes());
     }

@@ -104,7 +104,7 @@ impl SummaryReplica {
 
     /// Notes that a neighbour could not give the summary.
     pub fn fetch_failed(&mut self, now: Instant, rng: &mut impl Rng) {
-        self.fetch_at = now + self.backoff.fail(rng);
+        self.fetch_at = now + self.backoff.next_delay(rng);
     }
 
     fn apply_backlog(&mut self) {

@@ -21,9 +21,11 @@ fn next_action(routers: &mut [Router]) -> Option<(usize, RouterAction)> {
 #[test]
 fn no_damaged_message_makes_a_router_panic_or_a_search_hang() {
     let (mut mutator, rounds) = Mutator::new(150);
-    let (mut refused, mut answered) = (0, 0);
+    let mut refused = 0;
+    let mut answered = 0;
     for round in rounds {
-        let (mut now, names) = (Instant::now(), NAMES.map(Name::from));
+        let mut now = Instant::now();
+        let names = NAMES.map(Name::from);
         let mut routers = names.clone().map(|name| Router::new(name, 1, STEP * 8, round as u64));
         let mut unfinished = 0;
         for step in 0..24u64 {
@@ -83,7 +85,8 @@ fn no_damaged_message_makes_a_router_panic_or_a_search_hang() {
 
 #[test]
 fn the_largest_summary_is_evicted_when_memory_is_short_and_its_hub_is_then_always_asked() {
-    let (mut now, names) = (Instant::now(), NAMES.map(Name::from));
+    let mut now = Instant::now();
+    let names = NAMES.map(Name::from);
     let mut routers = names.clone().map(|name| Router::new(name, 1, STEP * 100, rand::random()));
     routers[1].own.replace_filter(SizedFilter::of(&Vec::from_iter(0..10_000)));
     for other in [1, 2] {

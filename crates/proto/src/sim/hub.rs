@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use axep_certs::Certificate;
 use axep_core::cbor;
 use axep_core::frame::{Frame, Function};
-use axep_core::object::{Bundle, InfoHash, Sealed};
+use axep_core::object::{Bundle, InfoHash, SealedRecord};
 use axep_core::query::Rank;
 use bytes::Bytes;
 
@@ -442,7 +442,7 @@ impl RunningHub {
                 holding: offline.map(|lease| (lease.key, lease.holding())),
             };
             let signer = Certificate::from_der(Vec::new());
-            (info, Sealed { body: cbor::encode(&object), signature: Bytes::new(), signer })
+            (info, SealedRecord { body: cbor::encode(&object), signature: Bytes::new(), signer })
         };
         let hits = cx.store.objects().filter(|object| target.matches(*object)).map(hit).collect();
         SearchResponse { hits: Bundle(hits), ..SearchResponse::default() }

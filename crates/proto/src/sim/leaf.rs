@@ -83,10 +83,11 @@ impl World {
 
     /// Carries out the actions of the leaf's mesh and uplinks.
     fn drive_leaf(&mut self, number: usize) {
-        let (now, leaf) = (self.now, &mut self.leaves[number]);
+        let now = self.now;
+        let leaf = &mut self.leaves[number];
         let Some((run, mesh)) = &mut leaf.online else { return };
-        let (run, mesh_actions) =
-            (*run, Vec::from_iter(std::iter::from_fn(|| mesh.poll(now, None))));
+        let run = *run;
+        let mesh_actions = Vec::from_iter(std::iter::from_fn(|| mesh.poll(now, None)));
         let mut wakes = Vec::from_iter(mesh.needs_links().then_some(now + RETRY));
         let mut requests = Vec::new();
         for (hub, link) in leaf.links.iter_mut().filter(|(_, link)| !link.busy) {
@@ -121,9 +122,10 @@ impl World {
     }
 
     pub fn leaf_dialled(&mut self, number: usize, run: u64, hub: usize, answered: bool) {
-        let (reached, link_id) =
-            (answered && self.can_reach(SimNode::Leaf(number), hub), self.number());
-        let (name, leaf) = (&self.hubs[hub].name, &mut self.leaves[number]);
+        let reached = answered && self.can_reach(SimNode::Leaf(number), hub);
+        let link_id = self.number();
+        let name = &self.hubs[hub].name;
+        let leaf = &mut self.leaves[number];
         let Some((_, mesh)) = leaf.online.as_mut().filter(|(current, _)| *current == run) else {
             return;
         };

@@ -136,7 +136,8 @@ impl Scenario {
 
 impl Simulation {
     fn start(&mut self) {
-        let (hubs, leaves) = (self.world.hubs.len(), self.world.leaves.len());
+        let hubs = self.world.hubs.len();
+        let leaves = self.world.leaves.len();
         for hub in 0..hubs {
             self.world.start_hub(hub);
             self.world.run(SECOND * 5 / hubs as u32);
@@ -160,7 +161,8 @@ impl Simulation {
     /// Measures the cost of a change, and of a search that one hub can answer.
     fn measure(&mut self) {
         const SAMPLES: u32 = 100;
-        let (hubs, before) = (self.world.hubs.len(), self.gossip_bytes());
+        let hubs = self.world.hubs.len();
+        let before = self.gossip_bytes();
         for _ in 0..SAMPLES {
             self.change_something();
             self.world.run(SECOND / 10);
@@ -280,8 +282,8 @@ impl Simulation {
             .flat_map(|(hub, _)| hub.store.objects())
             .filter(|o| target.matches(*o))
             .collect();
-        let (began, as_of) =
-            (self.world.now, self.fault.unwrap_or(self.world.now) - PROPAGATION_TIME);
+        let began = self.world.now;
+        let as_of = self.fault.unwrap_or(self.world.now) - PROPAGATION_TIME;
         self.searches.insert(
             self.world.search(entry, target),
             PendingSearch { target, as_of, reachable, began },
@@ -313,12 +315,12 @@ impl Simulation {
             let outcome = outcomes.remove(&number).expect("every search ends by its deadline");
             let all = (0..self.world.leaves.len())
                 .flat_map(|leaf| (0..OBJECTS * 2).map(move |n| (leaf, n)));
-            let (mut due, mut missed, mut stale) = (0, Vec::new(), false);
+            let mut due = 0;
+            let mut missed = Vec::new();
+            let mut stale = false;
             for object in all.filter(|object| search.target.matches(*object)) {
-                let (expectation, found) = (
-                    self.expectation(object, &search, outcome.ended),
-                    outcome.hits.contains(&object),
-                );
+                let expectation = self.expectation(object, &search, outcome.ended);
+                let found = outcome.hits.contains(&object);
                 due += u64::from(expectation == Some(true));
                 missed.extend((expectation == Some(true) && !found).then_some(object));
                 stale |= expectation == Some(false) && found;

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Name;
 use crate::hub::IndexUpdate;
-use crate::log::{Intake, Log, Position, Verdict};
+use crate::log::{BatchAppender, EntryVerdict, Log, Position};
 use crate::summary::named_key;
 
 /// The id of every log.
@@ -143,15 +143,15 @@ impl MemoryStore {
         lease: Option<u64>,
         after: u64,
         entries: &[LogEntry],
-    ) -> Intake {
+    ) -> BatchAppender {
         let stored = self.logs.entry(publisher).or_default();
         let changes = self.changes.get_or_insert_default();
-        let mut intake = Intake::new(Log { id: LOG_ID, ..stored.log }, after, QUOTA);
+        let mut intake = BatchAppender::new(Log { id: LOG_ID, ..stored.log }, after, QUOTA);
         for entry in entries {
             let held = stored.newest.get(&entry.object).copied();
             let position = Position { seq: entry.seq, mark: entry.seq };
-            if intake.take(position, entry.precedence, held.map(|held| held.precedence))
-                == Verdict::Newest
+            if intake.accept(position, entry.precedence, held.map(|held| held.precedence))
+                == EntryVerdict::Newest
             {
                 stored.newest.insert(entry.object, *entry);
                 changes.removed += u64::from(held.is_some_and(|held| held.is_live()));

@@ -100,7 +100,8 @@ fn a_query_goes_around_a_relay_that_dies_under_it() {
 
 #[test]
 fn an_unknown_function_reaches_every_hub_once_and_only_under_its_rate() {
-    let (mut world, later) = (mesh(12), Function(0xFFFF_7777));
+    let mut world = mesh(12);
+    let later = Function(0xFFFF_7777);
     let now = world.now;
     let router = &mut world.hubs[0].running.as_mut().unwrap().router;
     for id in (0..100).chain(0..100) {

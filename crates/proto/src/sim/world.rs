@@ -234,7 +234,8 @@ impl World {
         while let Some(HubLink { ends: [a, b], .. }) =
             self.hub_links.values().find(|w| labels[w.ends[0]] != labels[w.ends[1]])
         {
-            let (low, high) = (labels[*a].min(labels[*b]), labels[*a].max(labels[*b]));
+            let low = labels[*a].min(labels[*b]);
+            let high = labels[*a].max(labels[*b]);
             labels.iter_mut().filter(|label| **label == high).for_each(|label| *label = low);
         }
         labels

@@ -5,14 +5,14 @@
 
 use std::hash::Hasher;
 
-use axep_core::query::{Kind, Measure};
+use axep_core::query::{Scalar, ValueKind};
 use bloomfilter::reexports::siphasher::sip::SipHasher13;
 
-use super::terms::{AXOID_TERM_BYTES, CONTINUED, Class, Term, first_chars, is_terse};
+use super::terms::{AXOID_TERM_BYTES, CONTINUED, Term, TermClass, first_chars, is_generated_field};
 
 /// The classes of term that give keys.
-pub const KEYED: [Class; 5] =
-    [Class::Present, Class::Value, Class::Word, Class::Date, Class::Reader];
+pub const KEYED: [TermClass; 5] =
+    [TermClass::Present, TermClass::Value, TermClass::Word, TermClass::Date, TermClass::Reader];
 /// The most keys that one term gives.
 pub const MAX_KEYS_PER_TERM: usize = YEAR_BUCKETS.len();
 
@@ -44,28 +44,29 @@ fn hash(parts: &[&[u8]]) -> u64 {
 
 /// Calls `each` with every key of a term.
 pub fn term_keys(term: Term<'_>, mut each: impl FnMut(u64)) {
-    let (keys, text) = (FieldKeys { field: term.field, in_grant: term.in_grant }, term.text);
+    let keys = FieldKeys { field: term.field, in_grant: term.in_grant };
+    let text = term.text;
     let found = match term.class {
         _ if text.starts_with(CONTINUED) => return,
-        Class::Present => return each(keys.present()),
-        Class::Value => [keys.value(text), keys.value_prefix(text)],
-        Class::Word => [keys.word(text), keys.word_prefix(text)],
-        Class::Date => {
+        TermClass::Present => return each(keys.present()),
+        TermClass::Value => [keys.value(text), keys.value_prefix(text)],
+        TermClass::Word => [keys.word(text), keys.word_prefix(text)],
+        TermClass::Date => {
             let Ok(ordinal) = u64::from_str_radix(text, 16) else { return };
             return YEAR_BUCKETS
                 .into_iter()
                 .filter_map(|years| keys.year_bucket(years, year(ordinal)))
                 .for_each(each);
         }
-        Class::Reader if !term.field.is_empty() => return each(reader_key(term.field)),
-        Class::Gram | Class::Number | Class::Reader => return,
+        TermClass::Reader if !term.field.is_empty() => return each(reader_key(term.field)),
+        TermClass::Gram | TermClass::Number | TermClass::Reader => return,
     };
     found.into_iter().flatten().for_each(each);
 }
 
 /// The year under which a date's ordinal is keyed.
 pub(super) fn year(ordinal: u64) -> i32 {
-    Measure::year(ordinal).clamp(0, LAST_YEAR)
+    Scalar::year(ordinal).clamp(0, LAST_YEAR)
 }
 
 /// Makes the keys of one field. `None` means that records give no key for such a text.
@@ -104,12 +105,13 @@ impl FieldKeys<'_> {
 
     /// The key of the bucket of so many `years` that contains `year`.
     pub fn year_bucket(self, years: i32, year: i32) -> Option<u64> {
-        let keyed = Kind::of(self.field, self.in_grant) == Kind::Date && !is_terse(self.field);
+        let keyed = ValueKind::of(self.field, self.in_grant) == ValueKind::Date
+            && !is_generated_field(self.field);
         keyed.then(|| self.key(b'y', &format!("{}+{years}", year - year % years)))
     }
 
     fn descriptive(self, letter: u8, text: &str) -> Option<u64> {
-        (!is_terse(self.field)).then(|| self.key(letter, text))
+        (!is_generated_field(self.field)).then(|| self.key(letter, text))
     }
 
     fn key(self, letter: u8, text: &str) -> u64 {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use axep_core::query::{Check, Query, Span, Target, words};
+use axep_core::query::{Check, FieldCheck, Query, ScalarRange, words};
 
 use super::keys::{FieldKeys, YEAR_BUCKETS, reader_key, year};
 use super::terms::pieces;
@@ -60,7 +60,9 @@ impl Condition {
         match query {
             // A filter cannot tell that some record lacks a thing.
             Query::All | Query::Not(_) => Self::ALWAYS,
-            Query::Test(test) => Self::Any(test.targets().iter().map(Self::of_target).collect()),
+            Query::Condition(test) => {
+                Self::Any(test.checks().iter().map(Self::of_target).collect())
+            }
             Query::And(parts) => Self::All(parts.iter().map(Self::of).collect()),
             Query::Or(parts) => Self::Any(parts.iter().map(Self::of).collect()),
             Query::Grant(inner) => {
@@ -70,7 +72,7 @@ impl Condition {
         }
     }
 
-    fn of_target(target: &Target) -> Self {
+    fn of_target(target: &FieldCheck) -> Self {
         let keys = FieldKeys { field: &target.field, in_grant: target.in_grant };
         let word = |word: &str| keys.word(&first_piece(word));
         // The words at the open ends of a text may be parts of longer ones.
@@ -98,9 +100,10 @@ impl Condition {
         Self::All(needed.into_iter().flatten().chain([keys.present()]).map(Self::Key).collect())
     }
 
-    fn of_span(keys: FieldKeys<'_>, span: &Span) -> Self {
+    fn of_span(keys: FieldKeys<'_>, span: &ScalarRange) -> Self {
         let Some(dates) = &span.dates else { return Self::ALWAYS };
-        let (first, last) = (year(*dates.start()), year(*dates.end()));
+        let first = year(*dates.start());
+        let last = year(*dates.end());
         let [fine @ .., coarsest] = YEAR_BUCKETS;
         let fits = |years: &i32| last / years - first / years < MAX_BUCKET_KEYS;
         let years = fine.into_iter().find(fits).unwrap_or(coarsest);

@@ -12,7 +12,7 @@
 use std::fmt::Write;
 
 use axep_core::object::{Grant, Record};
-use axep_core::query::{Kind, Measure, fold, words};
+use axep_core::query::{Scalar, ValueKind, fold, words};
 
 /// Longer words and values are cut into several terms, since tantivy drops very long ones.
 const PIECE_BYTES: usize = 64;
@@ -38,8 +38,7 @@ const GRANT: char = '\x01';
 /// What a term says about its field.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
-// RENAME: TermClass
-pub enum Class {
+pub enum TermClass {
     /// It has a value. For the nameless field of a grant: the grant exists.
     Present = b'f',
     /// A whole value.
@@ -57,7 +56,7 @@ pub enum Class {
     Reader = b'r',
 }
 
-impl Class {
+impl TermClass {
     /// The character that the terms of this class start with.
     pub fn letter(self) -> char {
         char::from(self as u8)
@@ -84,7 +83,7 @@ impl Class {
 #[derive(Clone, Copy)]
 pub struct Term<'a> {
     /// What the term says about its field.
-    pub class: Class,
+    pub class: TermClass,
     /// The field's name.
     pub field: &'a str,
     /// Whether the field belongs to a grant.
@@ -95,7 +94,7 @@ pub struct Term<'a> {
 
 impl<'a> Term<'a> {
     /// Reads a term of a known class back from the dictionary.
-    pub fn read(class: Class, bytes: &'a [u8]) -> Option<Self> {
+    pub fn read(class: TermClass, bytes: &'a [u8]) -> Option<Self> {
         let (place, text) = str::from_utf8(bytes.get(1..)?).ok()?.split_once(END_OF_HEAD)?;
         let (field, in_grant) = place.split_once(GRANT).map_or((place, false), |(f, _)| (f, true));
         Some(Self { class, field, in_grant, text })
@@ -105,8 +104,7 @@ impl<'a> Term<'a> {
 /// Whether a field's values are machine-made, short and different in most records. Their words
 /// would swell index and summary for searches that hardly anyone makes, so those go through the
 /// whole values instead.
-// RENAME: is_generated_field
-pub fn is_terse(field: &str) -> bool {
+pub fn is_generated_field(field: &str) -> bool {
     matches!(field, "axoid" | "published" | "size" | "version")
 }
 
@@ -121,7 +119,8 @@ pub fn pieces(text: &str, mut each: impl FnMut(&str)) {
     if text.len() <= PIECE_BYTES {
         return each(text);
     }
-    let (mut rest, mut piece) = (text, String::new());
+    let mut rest = text;
+    let mut piece = String::new();
     while !rest.is_empty() {
         let (start, after) = rest.split_at(rest.floor_char_boundary(PIECE_BYTES));
         piece.push_str(start);
@@ -140,16 +139,14 @@ pub fn first_chars(text: &str, count: usize) -> Option<&str> {
 }
 
 /// The ordinal of a number or date, as text that sorts in the same order.
-// RENAME: sortable_text
-pub fn place_text(place: u64) -> String {
+pub fn sortable_text(place: u64) -> String {
     format!("{place:016x}")
 }
 
 /// What tantivy is given for one record.
 pub struct Analysis {
     /// Runs of terms, each a head and its texts. A run of grams holds the value, uncut.
-    // RENAME: encoded_terms
-    pub script: String,
+    pub encoded_terms: String,
     /// The ordinals of the values of `date`.
     pub dates: Vec<u64>,
 }
@@ -157,20 +154,20 @@ pub struct Analysis {
 /// Analyses a record, and shows each term other than a gram to `observe`.
 pub fn analyse(record: &Record, observe: impl FnMut(Term<'_>)) -> Analysis {
     let analysis =
-        Analysis { script: String::with_capacity(USUAL_SCRIPT_BYTES), dates: Vec::new() };
+        Analysis { encoded_terms: String::with_capacity(USUAL_SCRIPT_BYTES), dates: Vec::new() };
     let mut analyser = Analyser { analysis, observe };
     for (field, values) in record.fields() {
         analyser.field(field, None, &values);
     }
     for (number, grant) in record.grants.iter().enumerate() {
-        analyser.run(Class::Present, "", Some(number), [""]);
+        analyser.run(TermClass::Present, "", Some(number), [""]);
         for field in Grant::FIELDS.into_iter().filter(|field| !grant.values(field).is_empty()) {
             analyser.field(field, Some(number), grant.values(field));
         }
     }
     if let Some(readers) = record.readers() {
         for name in readers.iter().map(String::as_str).chain([""]) {
-            analyser.run(Class::Reader, name, None, [""]);
+            analyser.run(TermClass::Reader, name, None, [""]);
         }
     }
     analyser.analysis
@@ -183,26 +180,26 @@ struct Analyser<F> {
 
 impl<F: FnMut(Term<'_>)> Analyser<F> {
     fn field(&mut self, field: &str, grant: Option<usize>, values: &[String]) {
-        self.run(Class::Present, field, grant, [""]);
-        let kind = Kind::of(field, grant.is_some());
+        self.run(TermClass::Present, field, grant, [""]);
+        let kind = ValueKind::of(field, grant.is_some());
         for value in values {
             let folded = fold(value);
             let kept = if field == "axoid" { AXOID_TERM_BYTES } else { folded.len() };
-            self.run(Class::Value, field, grant, [&folded[..kept]]);
-            if let Some(measure) = kind.measure(&folded) {
+            self.run(TermClass::Value, field, grant, [&folded[..kept]]);
+            if let Some(measure) = kind.parse_scalar(&folded) {
                 let class = match measure {
-                    Measure::Number(_) => Class::Number,
-                    Measure::Date(_) => Class::Date,
+                    Scalar::Number(_) => TermClass::Number,
+                    Scalar::Date(_) => TermClass::Date,
                 };
-                self.run(class, field, grant, [place_text(measure.place()).as_str()]);
-                self.analysis.dates.extend((field == "date").then_some(measure.place()));
+                self.run(class, field, grant, [sortable_text(measure.ordinal()).as_str()]);
+                self.analysis.dates.extend((field == "date").then_some(measure.ordinal()));
             }
-            if !is_terse(field) {
-                self.run(Class::Word, field, grant, words(&folded));
+            if !is_generated_field(field) {
+                self.run(TermClass::Word, field, grant, words(&folded));
             }
             if folded.len() > if always_has_grams(field) { 0 } else { PIECE_BYTES } {
-                let script = &mut self.analysis.script;
-                Class::Gram.write_head(field, grant, script);
+                let script = &mut self.analysis.encoded_terms;
+                TermClass::Gram.write_head(field, grant, script);
                 script.push_str(&folded);
                 script.push(END_OF_RUN);
             }
@@ -211,12 +208,12 @@ impl<F: FnMut(Term<'_>)> Analyser<F> {
 
     fn run<'a>(
         &mut self,
-        class: Class,
+        class: TermClass,
         field: &str,
         grant: Option<usize>,
         texts: impl IntoIterator<Item = &'a str>,
     ) {
-        let script = &mut self.analysis.script;
+        let script = &mut self.analysis.encoded_terms;
         let mut started = false;
         for text in texts {
             pieces(text, |text| {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use axep_core::object::{InfoHash, Readers};
+use axep_core::object::{AllowedReaders, InfoHash};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -40,7 +40,7 @@ pub struct Traffic {
 #[serde(default)]
 pub struct RestrictedSwarms {
     /// The readers.
-    pub to: Readers,
+    pub to: AllowedReaders,
     /// The swarms that the member now seeds.
     pub seeding: Vec<InfoHash>,
     /// The swarms that the member is now downloading.
@@ -53,7 +53,7 @@ pub struct Participation {
     /// Whether it has the whole content.
     pub is_seed: bool,
     /// The members that may know of it. `None` stands for all.
-    pub readers: Option<Readers>,
+    pub readers: Option<AllowedReaders>,
 }
 
 impl Participation {
@@ -69,8 +69,8 @@ type Change<'a> = (InfoHash, Option<Participation>, Option<&'a Participation>);
 impl Announcement {
     /// Describes the changes, and skips the swarms in which nothing has changed.
     pub(crate) fn of<'a>(changes: impl Iterator<Item = Change<'a>>) -> Self {
-        let (mut announcement, mut restricted) =
-            (Self::default(), BTreeMap::<_, RestrictedSwarms>::new());
+        let mut announcement = Self::default();
+        let mut restricted = BTreeMap::<_, RestrictedSwarms>::new();
         for (hash, before, now) in changes.filter(|(_, before, now)| before.as_ref() != *now) {
             let Some(presence) = now else {
                 announcement.left.push(hash);

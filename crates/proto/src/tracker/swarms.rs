@@ -79,7 +79,8 @@ mod tests {
         let of = |is_seed| Some(Participation { is_seed, readers: None });
         for idle_changes in [0, MAX_RECENT_CHANGES - 2, MAX_RECENT_CHANGES, 3 * MAX_RECENT_CHANGES]
         {
-            let (mut swarms, mut announced) = (LocalSwarms::default(), AnnouncedSwarms::default());
+            let mut swarms = LocalSwarms::default();
+            let mut announced = AnnouncedSwarms::default();
             for (hash, is_seed) in [(film, false), (book, true), (song, true)] {
                 assert!(swarms.set(hash, of(is_seed)));
             }

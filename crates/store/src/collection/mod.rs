@@ -12,7 +12,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 
 use axep_core::cbor;
-use axep_core::object::{Metadata, Record, Sealed};
+use axep_core::object::{Metadata, Record, SealedRecord};
 use axep_core::query::{Order, Query, Rank};
 use axep_core::tasks::blocking;
 use axep_proto::messages::PAGE_BYTES;
@@ -53,7 +53,7 @@ pub struct IndexDelta {
 /// One page of a query's hits, with their records.
 pub struct SearchHits {
     /// The hits in order of rank.
-    pub hits: Vec<(Rank, Sealed)>,
+    pub hits: Vec<(Rank, SealedRecord)>,
     /// The library's own metadata for the hits that a mapping table has converted.
     pub mapped: HashMap<Rank, Metadata>,
     /// The cursor for the next page, if there may be more hits.
@@ -73,8 +73,7 @@ struct Indexer {
 
 /// A collection with its search index. Clones share the index.
 #[derive(Clone)]
-// RENAME: IndexedCollection
-pub struct Searchable {
+pub struct IndexedCollection {
     store: Store,
     collection: Collection,
     index: Index,
@@ -83,7 +82,7 @@ pub struct Searchable {
     is_rebuilding: Arc<AtomicBool>,
 }
 
-impl Searchable {
+impl IndexedCollection {
     /// Opens the index in `dir`. A missing or damaged index starts empty, and
     /// [`catch_up`](Self::catch_up) fills it.
     pub async fn open(
@@ -143,7 +142,8 @@ impl Searchable {
             indexer = blocking(move || indexer.add(added, with_keys).map(|()| indexer)).await?;
         }
         let retired = Arc::new(std::mem::take(&mut changes.retired));
-        let (last_id, dropped) = (changes.last_id, retired.clone());
+        let last_id = changes.last_id;
+        let dropped = retired.clone();
         drop(changes);
         let indexer = blocking(move || indexer.commit(&dropped, last_id).map(|()| indexer)).await?;
         if !retired.is_empty() {
@@ -169,7 +169,8 @@ impl Searchable {
         });
         let page = page.await?;
         let hits = Vec::with_capacity(page.hits.len());
-        let (mut found, mut bytes) = (SearchHits { hits, mapped: HashMap::new(), next: None }, 0);
+        let mut found = SearchHits { hits, mapped: HashMap::new(), next: None };
+        let mut bytes = 0;
         for chunk in page.hits.chunks(RECORDS_PER_READ) {
             let ids: Vec<_> = chunk.iter().map(|(_, id)| *id).collect();
             // This is read first, so that a record that is replaced meanwhile does not appear

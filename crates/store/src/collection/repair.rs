@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use axep_core::tasks::blocking;
 
-use super::{CollectionError, Indexer, Searchable};
+use super::{CollectionError, IndexedCollection, Indexer};
 use crate::index::{Index, IndexError};
 
 /// How long an index that passed its check is trusted despite further failures. The check reads
@@ -26,7 +26,7 @@ pub(super) enum CheckTrigger {
     Request,
 }
 
-impl Searchable {
+impl IndexedCollection {
     /// Checks every byte of the index, and rebuilds it if it is damaged. Returns whether it was.
     pub async fn verify(&self) -> Result<bool, CollectionError> {
         self.repair(CheckTrigger::Request).await
@@ -39,7 +39,8 @@ impl Searchable {
     ) -> Result<T, CollectionError> {
         let read = Arc::new(read);
         let attempt = || {
-            let (read, index) = (read.clone(), self.index.clone());
+            let read = read.clone();
+            let index = self.index.clone();
             // tantivy trusts its files, and panics on some damage.
             let unreadable = |_| Err(io::Error::other("it cannot be read").into());
             blocking(move || {
@@ -62,8 +63,8 @@ impl Searchable {
     /// Rebuilds the index if it is damaged, or finishes an interrupted rebuild. Returns whether it
     /// did either.
     pub(super) async fn repair(&self, trigger: CheckTrigger) -> Result<bool, CollectionError> {
-        let (mut indexer, is_rebuilding) =
-            (self.indexer.clone().lock_owned().await, self.is_rebuilding.clone());
+        let mut indexer = self.indexer.clone().lock_owned().await;
+        let is_rebuilding = self.is_rebuilding.clone();
         let verify = move || {
             if let Some(cause) = indexer.find_damage(trigger) {
                 tracing::warn!(%cause, "rebuilding the search index");

@@ -45,7 +45,8 @@ pub fn copy_files(
 ) -> Result<(), FileError> {
     let mut folders = std::collections::BTreeSet::new();
     for file in files {
-        let (source, target) = (from.join(file), to.join(file));
+        let source = from.join(file);
+        let target = to.join(file);
         if let Some(parent) = target.parent().filter(|parent| !folders.contains(*parent)) {
             fs::create_dir_all(parent).map_err(FileError::on("create", parent))?;
             folders

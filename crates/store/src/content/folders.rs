@@ -25,7 +25,7 @@ impl Folders {
     /// Creates the folders, and removes the unfinished snapshots that a crash has left.
     pub fn open(home: &Path) -> Result<Self, FileError> {
         let folders = Self { home: home.to_owned() };
-        Self::remove(&folders.scratch())?;
+        Self::remove(&folders.staging_root())?;
         for name in [STAGING, "published", "partial", "inbox", DOUBTS] {
             let path = home.join(name);
             fs::create_dir_all(&path).map_err(FileError::on("create", &path))?;
@@ -40,15 +40,13 @@ impl Folders {
     }
 
     /// The folder for temporary files. It is emptied at each start.
-    // RENAME: staging_root
-    pub fn scratch(&self) -> PathBuf {
+    pub fn staging_root(&self) -> PathBuf {
         self.home.join(STAGING)
     }
 
     /// Creates a temporary folder. It is removed when it is dropped, or else at the next start.
-    // RENAME: new_staging_dir
-    pub fn staging(&self) -> Result<TempDir, FileError> {
-        let parent = self.scratch();
+    pub fn new_staging_dir(&self) -> Result<TempDir, FileError> {
+        let parent = self.staging_root();
         TempDir::new_in(&parent).map_err(FileError::on("create a folder in", &parent))
     }
 
@@ -69,8 +67,7 @@ impl Folders {
 
     /// Converts `dir` to the form that the database stores. A folder inside the home is stored
     /// relative to it, so that the home can be moved.
-    // RENAME: to_stored_path
-    pub fn stored(&self, dir: &Path) -> Result<String, FileError> {
+    pub fn to_stored_path(&self, dir: &Path) -> Result<String, FileError> {
         let text = dir.strip_prefix(&self.home).unwrap_or(dir).to_str();
         let not_text = || FileError::on("use", dir)(io::Error::other("its name is not UTF-8"));
         text.map(str::to_owned).ok_or_else(not_text)
@@ -86,8 +83,7 @@ impl Folders {
     /// If the node crashes halfway, its next start removes the folder unless it has a row. An
     /// unmarked folder is never removed for lack of a row, because the database may be older than
     /// the folders.
-    // RENAME: mark_in_doubt
-    pub fn doubt(&self, dir: &Path) {
+    pub fn mark_in_doubt(&self, dir: &Path) {
         // A full disk must not keep content from being removed.
         if let Some(Err(error)) = self.marker_of(dir).map(File::create) {
             tracing::debug!(dir = %dir.display(), %error, "cannot mark a folder as in doubt");
@@ -95,8 +91,7 @@ impl Folders {
     }
 
     /// Removes the mark, once the folder and the database agree again.
-    // RENAME: clear_doubt
-    pub fn trust(&self, dir: &Path) {
+    pub fn clear_doubt(&self, dir: &Path) {
         let _ = self.marker_of(dir).map(fs::remove_file);
     }
 
@@ -107,8 +102,7 @@ impl Folders {
     }
 
     /// Lists the folders that are in doubt, each with its info-hash.
-    // RENAME: in_doubt
-    pub fn doubted(&self) -> Vec<(InfoHash, PathBuf)> {
+    pub fn in_doubt(&self) -> Vec<(InfoHash, PathBuf)> {
         let read = |marker: fs::DirEntry| {
             let name = marker.file_name();
             let (hash, area) = name.to_str()?.split_once('.')?;
@@ -124,8 +118,7 @@ impl Folders {
     }
 
     /// Moves a finished snapshot to `target`, replacing whatever was there.
-    // RENAME: install_snapshot
-    pub fn settle(staged: TempDir, target: &Path) -> Result<(), FileError> {
+    pub fn install_snapshot(staged: TempDir, target: &Path) -> Result<(), FileError> {
         // The old folder is moved away in one step, so that a crash cannot leave a part of it.
         let displaced = staged.path().with_extension("old");
         if target.exists() {
@@ -138,8 +131,7 @@ impl Folders {
     }
 
     /// Moves a finished file to `target`, creating its folder and replacing any file of that name.
-    // RENAME: install_file
-    pub fn settle_file(file: &Path, target: &Path) -> Result<(), FileError> {
+    pub fn install_file(file: &Path, target: &Path) -> Result<(), FileError> {
         let moved = target.parent().map_or(Ok(()), fs::create_dir_all);
         moved.and_then(|()| fs::rename(file, target)).map_err(FileError::on("write", target))?;
         target.ancestors().skip(1).take(2).try_for_each(sync_folder)

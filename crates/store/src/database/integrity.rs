@@ -1,6 +1,6 @@
 //! The queries behind `axep verify` and `axep restore`.
 
-use axep_core::object::{InfoHash, Sealed};
+use axep_core::object::{InfoHash, SealedRecord};
 
 use super::Store;
 use crate::error::StoreError;
@@ -12,8 +12,7 @@ const RECORDS_PER_PAGE: i64 = 200;
 
 impl Store {
     /// Runs the database's own integrity check, and returns the damage that it reports.
-    // RENAME: check_integrity
-    pub async fn flaws(&self) -> Result<Vec<String>, StoreError> {
+    pub async fn check_integrity(&self) -> Result<Vec<String>, StoreError> {
         if let Some(server) = self.readers.server() {
             return holder::check_integrity(server.begin(false).await?.session()?).await;
         }
@@ -23,7 +22,7 @@ impl Store {
     }
 
     /// Returns the next page of records of all collections after this id, each with its id.
-    pub async fn records_after(&self, id: u64) -> Result<Vec<(u64, Sealed)>, StoreError> {
+    pub async fn records_after(&self, id: u64) -> Result<Vec<(u64, SealedRecord)>, StoreError> {
         let sql = "SELECT id, signer, signature, body FROM records WHERE id > $1 \
                    ORDER BY id LIMIT $2";
         let query = Sql::new(sql).bind(id as i64).bind(RECORDS_PER_PAGE);
@@ -36,8 +35,11 @@ impl Store {
     }
 
     /// Returns the latest record because of which `me` holds some content.
-    // RENAME: record_for_content
-    pub async fn voucher(&self, hash: &InfoHash, me: &str) -> Result<Option<Sealed>, StoreError> {
+    pub async fn record_for_content(
+        &self,
+        hash: &InfoHash,
+        me: &str,
+    ) -> Result<Option<SealedRecord>, StoreError> {
         let sql = "SELECT id, signer, signature, body FROM records WHERE info_hash = $1 \
                    AND (shelf + 0 > 0 OR member || '' = $2) ORDER BY id DESC LIMIT 1";
         let query = Sql::new(sql).bind(hash.to_string()).bind(me);
@@ -47,8 +49,7 @@ impl Store {
 
     /// Returns the info-hashes of all content that should be on disk: that which has a row, and
     /// that of the current objects of `me`.
-    // RENAME: expected_content
-    pub async fn owed(&self, me: &str) -> Result<Vec<InfoHash>, StoreError> {
+    pub async fn expected_content(&self, me: &str) -> Result<Vec<InfoHash>, StoreError> {
         let sql = "SELECT info_hash FROM contents UNION SELECT info_hash FROM records \
                    WHERE shelf = 0 AND member = $1 AND current = 1 AND info_hash IS NOT NULL \
                    ORDER BY 1";
@@ -59,8 +60,7 @@ impl Store {
     /// Marks the database as restored from a backup, so that the node recovers its later records
     /// from the hubs. Unused invitations are deleted, because they may have been used since the
     /// backup.
-    // RENAME: begin_restore_sync
-    pub async fn note_restored(&self) -> Result<(), StoreError> {
+    pub async fn begin_restore_sync(&self) -> Result<(), StoreError> {
         let mut transaction = self.writer.begin().await?;
         for sql in [
             "INSERT INTO counters (name, value) VALUES ('restored', 1) ON CONFLICT (name) DO NOTHING",
@@ -73,8 +73,7 @@ impl Store {
 
     /// Whether the database was restored, and has yet to recover the records that its member signed
     /// after the backup.
-    // RENAME: needs_restore_sync
-    pub async fn is_restored(&self) -> Result<bool, StoreError> {
+    pub async fn needs_restore_sync(&self) -> Result<bool, StoreError> {
         let query = Sql::new("SELECT 1 FROM counters WHERE name = 'restored'");
         Ok(query.fetch_optional::<i64>(&self.readers).await?.is_some())
     }
@@ -93,8 +92,7 @@ impl Store {
     }
 
     /// Marks the records that were signed after the backup as recovered.
-    // RENAME: finish_restore_sync
-    pub async fn note_recalled(&self) -> Result<(), StoreError> {
+    pub async fn finish_restore_sync(&self) -> Result<(), StoreError> {
         Sql::new("DELETE FROM counters WHERE name = 'restored'").execute(&self.writer).await?;
         Ok(())
     }

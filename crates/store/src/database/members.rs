@@ -8,8 +8,7 @@ use crate::sql::Sql;
 
 /// An invitation as the authority stores it.
 #[derive(Clone, Debug)]
-// RENAME: StoredInvitation
-pub struct Invited {
+pub struct StoredInvitation {
     /// The name that it grants.
     pub name: String,
     /// The role that it grants.
@@ -22,8 +21,7 @@ pub struct Invited {
 
 /// An entry of the member register.
 #[derive(Clone, Debug)]
-// RENAME: RegisteredMember
-pub struct Admission {
+pub struct RegisteredMember {
     /// Its certified name.
     pub name: String,
     /// Its certified role.
@@ -36,7 +34,11 @@ pub struct Admission {
 
 impl Store {
     /// Stores an invitation under the digest of its secret.
-    pub async fn invite(&self, digest: &[u8], invited: &Invited) -> Result<(), StoreError> {
+    pub async fn invite(
+        &self,
+        digest: &[u8],
+        invited: &StoredInvitation,
+    ) -> Result<(), StoreError> {
         let sql = "INSERT INTO invitations (digest, name, role, expires) VALUES ($1, $2, $3, $4)";
         let query = Sql::new(sql).bind(digest).bind(&invited.name);
         query.bind(invited.role.to_string()).bind(invited.expires).execute(&self.writer).await?;
@@ -44,7 +46,7 @@ impl Store {
     }
 
     /// Returns the invitation whose secret has this digest.
-    pub async fn invitation(&self, digest: &[u8]) -> Result<Option<Invited>, StoreError> {
+    pub async fn invitation(&self, digest: &[u8]) -> Result<Option<StoredInvitation>, StoreError> {
         let sql = "SELECT name, role, expires, certificate FROM invitations WHERE digest = $1";
         let query = Sql::new(sql).bind(digest);
         type Row = (String, String, i64, Option<Vec<u8>>);
@@ -53,7 +55,12 @@ impl Store {
             return Ok(None);
         };
         let role = role.parse().map_err(StoreError::damaged)?;
-        Ok(Some(Invited { name, role, expires, certificate: der.map(Certificate::from_der) }))
+        Ok(Some(StoredInvitation {
+            name,
+            role,
+            expires,
+            certificate: der.map(Certificate::from_der),
+        }))
     }
 
     /// Deletes all invitations for a name, used or not.
@@ -65,7 +72,7 @@ impl Store {
 
     /// Registers a member with its newest certificate, and marks the invitation with this digest as
     /// used.
-    pub async fn admit(&self, member: &Admission, digest: &[u8]) -> Result<(), StoreError> {
+    pub async fn admit(&self, member: &RegisteredMember, digest: &[u8]) -> Result<(), StoreError> {
         let mut transaction = self.writer.begin().await?;
         let sql = "SELECT certificate FROM members WHERE name = $1";
         let query = Sql::new(sql).bind(&member.name);
@@ -84,13 +91,13 @@ impl Store {
     }
 
     /// Returns all registered members, sorted by name.
-    pub async fn members(&self) -> Result<Vec<Admission>, StoreError> {
+    pub async fn members(&self) -> Result<Vec<RegisteredMember>, StoreError> {
         let sql = "SELECT name, role, joined, certificate FROM members ORDER BY name";
         Sql::new(sql).fetch_all(&self.readers).await?.into_iter().map(member_from_row).collect()
     }
 
     /// Returns the member that last joined under `name`.
-    pub async fn member(&self, name: &str) -> Result<Option<Admission>, StoreError> {
+    pub async fn member(&self, name: &str) -> Result<Option<RegisteredMember>, StoreError> {
         let sql = "SELECT name, role, joined, certificate FROM members WHERE name = $1";
         Sql::new(sql)
             .bind(name)
@@ -114,8 +121,8 @@ impl Store {
     }
 }
 
-fn member_from_row(row: (String, String, i64, Vec<u8>)) -> Result<Admission, StoreError> {
+fn member_from_row(row: (String, String, i64, Vec<u8>)) -> Result<RegisteredMember, StoreError> {
     let (name, role, joined, der) = row;
     let role = role.parse().map_err(StoreError::damaged)?;
-    Ok(Admission { name, role, joined, certificate: Certificate::from_der(der) })
+    Ok(RegisteredMember { name, role, joined, certificate: Certificate::from_der(der) })
 }

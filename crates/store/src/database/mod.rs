@@ -39,7 +39,7 @@ use tokio::sync::{broadcast, watch};
 
 use self::audit::AuditQueue;
 use self::records::signers::Signers;
-use self::rules::events::Event;
+use self::rules::events::NodeEvent;
 use crate::error::StoreError;
 use crate::sql::{Pool, Sql, Transaction};
 
@@ -55,14 +55,13 @@ pub struct Store {
     /// Signalled after events have been queued for the rules.
     events_queued: watch::Sender<()>,
     /// Sends each event, with its id, to live subscribers.
-    subscribers: broadcast::Sender<(i64, Event)>,
+    subscribers: broadcast::Sender<(i64, NodeEvent)>,
     audit_queue: Arc<AuditQueue>,
 }
 
 impl Store {
     /// Returns a receiver that is signalled after records or held content have changed.
-    // RENAME: watch_records
-    pub fn written(&self) -> watch::Receiver<()> {
+    pub fn watch_records(&self) -> watch::Receiver<()> {
         self.records_changed.subscribe()
     }
 
@@ -76,7 +75,7 @@ impl Store {
     /// Flushes the audit log, waits for running statements and closes the database.
     pub async fn close(&self) {
         self.stop_waiting();
-        if let Err(error) = self.write_audit(true).await {
+        if let Err(error) = self.flush_audit(true).await {
             tracing::error!(%error, "cannot write the last entries of the audit log");
         }
         self.readers.close().await;

@@ -7,14 +7,14 @@ use std::time::Duration;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
 use tokio::sync::{broadcast, watch};
 
-use super::read_only::{Reading, with_suffix};
+use super::read_only::{ReadOnlyDatabase, with_suffix};
 use super::records::signers::Signers;
 use super::rules::events::MAX_SUBSCRIBER_LAG;
 use super::{Store, read_stamp};
 use crate::error::StoreError;
 use crate::sql::location::ServerUrl;
 use crate::sql::migrations::{MIGRATIONS, migrate};
-use crate::sql::postgres::holder::Owner;
+use crate::sql::postgres::holder::DatabaseOwner;
 use crate::sql::postgres::{Server, holder};
 use crate::sql::{Pool, READ_CONNECTIONS, Sql};
 
@@ -23,7 +23,7 @@ impl Store {
     /// newer release is refused before anything is written to it.
     pub async fn open(path: &Path) -> Result<Self, StoreError> {
         if path.exists() {
-            let database = Reading::at_rest(path).await?;
+            let database = ReadOnlyDatabase::open_idle_file(path).await?;
             let copied = back_up_if_older(&database, path).await;
             database.close().await;
             copied?;
@@ -54,9 +54,14 @@ impl Store {
     /// until it is closed.
     ///
     /// The backup before a migration is an SQLite file, named as if the database were at `stem`.
-    pub async fn connect(url: &ServerUrl, owner: &Owner, stem: &Path) -> Result<Self, StoreError> {
+    pub async fn connect(
+        url: &ServerUrl,
+        owner: &DatabaseOwner,
+        stem: &Path,
+    ) -> Result<Self, StoreError> {
         let server = Server::new(url);
-        let database = Reading::of_server(Pool::PostgresWriter(server.clone()), owner).await?;
+        let database =
+            ReadOnlyDatabase::of_server(Pool::PostgresWriter(server.clone()), owner).await?;
         back_up_if_older(&database, stem).await?;
         if database.schema < MIGRATIONS.len() {
             let mut transaction = server.begin(true).await?;
@@ -96,11 +101,11 @@ impl Store {
 }
 
 /// Backs up a database of an older release to `STEM.schema-N`.
-async fn back_up_if_older(database: &Reading, stem: &Path) -> Result<(), StoreError> {
+async fn back_up_if_older(database: &ReadOnlyDatabase, stem: &Path) -> Result<(), StoreError> {
     if (1..MIGRATIONS.len()).contains(&database.schema) {
         let copy = with_suffix(stem, &format!(".schema-{}", database.schema));
         let copied = database.copy_to(&copy).await;
-        copied.map_err(|cause| StoreError::NotCopied(Box::new(cause)))?;
+        copied.map_err(|cause| StoreError::BackupFailed(Box::new(cause)))?;
         tracing::info!("migrating the database; the old one is saved as {}", copy.display());
     }
     Ok(())
@@ -143,8 +148,8 @@ mod tests {
             Store::open(&path).await.unwrap().close().await;
             assert_eq!(names(&dir), ["db", "db.schema-1"]);
         }
-        assert_eq!(Reading::at_rest(&path).await.unwrap().schema, MIGRATIONS.len());
-        let copy = Reading::at_rest(&dir.path().join("db.schema-1")).await.unwrap();
+        assert_eq!(ReadOnlyDatabase::open_idle_file(&path).await.unwrap().schema, MIGRATIONS.len());
+        let copy = ReadOnlyDatabase::open_idle_file(&dir.path().join("db.schema-1")).await.unwrap();
         let query = Sql::new("SELECT value FROM counters WHERE name = 'last_record'");
         let last: i64 = query.fetch_one(&copy.pool).await.unwrap();
         assert_eq!((copy.schema, last), (1, 7));
@@ -157,7 +162,7 @@ mod tests {
         first_schema(&path).await;
         let before = fs::read(&path).unwrap();
         fs::create_dir(dir.path().join("db.schema-1")).unwrap();
-        assert!(matches!(Store::open(&path).await, Err(StoreError::NotCopied(_))));
+        assert!(matches!(Store::open(&path).await, Err(StoreError::BackupFailed(_))));
         assert!(fs::read(&path).unwrap() == before);
         assert_eq!(names(&dir), ["db", "db.schema-1"]);
     }

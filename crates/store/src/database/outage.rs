@@ -16,8 +16,7 @@ impl Store {
 
     /// Waits until an outage has lasted for `duration`, counted from this call at the earliest, and
     /// returns its cause.
-    // RENAME: wait_for_outage
-    pub async fn outage_of(&self, duration: Duration) -> String {
+    pub async fn wait_for_outage(&self, duration: Duration) -> String {
         let Some(server) = self.writer.server() else { return std::future::pending().await };
         let mut outage = server.outage();
         loop {
@@ -34,8 +33,7 @@ impl Store {
     /// other error.
     ///
     /// It waits without a limit, so use it only in tasks that a stopping node drops.
-    // RENAME: wait_for_database
-    pub async fn outlast(&self, error: StoreError) -> Result<(), StoreError> {
+    pub async fn wait_for_database(&self, error: StoreError) -> Result<(), StoreError> {
         let (Some(server), StoreError::Unreachable(_)) = (self.writer.server(), &error) else {
             return Err(error);
         };
@@ -45,14 +43,13 @@ impl Store {
     }
 
     /// Runs `work`, and retries it for as long as it fails because of an outage.
-    // RENAME: retry
-    pub async fn insist<T, F>(&self, work: impl Fn() -> F) -> Result<T, StoreError>
+    pub async fn retry<T, F>(&self, work: impl Fn() -> F) -> Result<T, StoreError>
     where
         F: Future<Output = Result<T, StoreError>>,
     {
         loop {
             match work().await {
-                Err(error) => self.outlast(error).await?,
+                Err(error) => self.wait_for_database(error).await?,
                 done => return done,
             }
         }

@@ -16,7 +16,7 @@ use crate::error::StoreError;
 use crate::sql::copy::Tables;
 use crate::sql::location::DatabaseLocation;
 use crate::sql::migrations::MIGRATIONS;
-use crate::sql::postgres::holder::Owner;
+use crate::sql::postgres::holder::DatabaseOwner;
 use crate::sql::postgres::{Server, holder};
 use crate::sql::{Pool, Sql, Transaction, migrations};
 
@@ -25,17 +25,19 @@ pub(crate) fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
 }
 
 /// A database that is opened for reading only. It is never migrated.
-// RENAME: ReadOnlyDatabase
-pub struct Reading {
+pub struct ReadOnlyDatabase {
     pub(crate) pool: Pool,
     /// The number of its last migration.
     pub(crate) schema: usize,
 }
 
-impl Reading {
+impl ReadOnlyDatabase {
     /// Opens a database that its node may be writing to. It fails if the database is of a newer
     /// release, or is on a server and does not belong to `owner`.
-    pub async fn open(location: &DatabaseLocation, owner: &Owner) -> Result<Self, StoreError> {
+    pub async fn open(
+        location: &DatabaseLocation,
+        owner: &DatabaseOwner,
+    ) -> Result<Self, StoreError> {
         match location {
             DatabaseLocation::File(path) => {
                 Self::of_file(SqliteConnectOptions::new().filename(path).read_only(true)).await
@@ -47,10 +49,12 @@ impl Reading {
     }
 
     /// Opens a database that nobody may write to meanwhile. A database on a server is locked.
-    // RENAME: open_exclusive
-    pub async fn alone(location: &DatabaseLocation, owner: &Owner) -> Result<Self, StoreError> {
+    pub async fn open_exclusive(
+        location: &DatabaseLocation,
+        owner: &DatabaseOwner,
+    ) -> Result<Self, StoreError> {
         match location {
-            DatabaseLocation::File(path) => Self::at_rest(path).await,
+            DatabaseLocation::File(path) => Self::open_idle_file(path).await,
             DatabaseLocation::Server(url) => {
                 let server = Server::new(url);
                 server.stop_waiting.cancel();
@@ -60,8 +64,7 @@ impl Reading {
     }
 
     /// Opens an SQLite file that nobody writes to, without creating any file beside it.
-    // RENAME: open_idle_file
-    pub async fn at_rest(path: &Path) -> Result<Self, StoreError> {
+    pub async fn open_idle_file(path: &Path) -> Result<Self, StoreError> {
         let [has_log, has_journal] = ["-wal", "-journal"].map(|s| with_suffix(path, s).exists());
         // A journal remains after a crash during the database's creation, and has to be rolled
         // back.
@@ -81,12 +84,12 @@ impl Reading {
         }
         if schema as usize > MIGRATIONS.len() {
             pool.close().await;
-            return Err(StoreError::Newer);
+            return Err(StoreError::NewerSchema);
         }
         Ok(Self { pool, schema: schema as usize })
     }
 
-    pub(crate) async fn of_server(pool: Pool, owner: &Owner) -> Result<Self, StoreError> {
+    pub(crate) async fn of_server(pool: Pool, owner: &DatabaseOwner) -> Result<Self, StoreError> {
         let schema = match &mut pool.begin().await? {
             Transaction::Postgres(snapshot) => holder::schema(snapshot.session()?, owner).await?,
             Transaction::Sqlite(_) => 0,
@@ -105,8 +108,7 @@ impl Reading {
     }
 
     /// Returns a server's version, and whether the connection to it is encrypted.
-    // RENAME: server_info
-    pub async fn server(&self) -> Result<(String, bool), StoreError> {
+    pub async fn server_info(&self) -> Result<(String, bool), StoreError> {
         let sql = "SELECT split_part(current_setting('server_version'), ' ', 1), ssl::int \
                    FROM pg_stat_ssl WHERE pid = pg_backend_pid()";
         let (version, tls): (String, i64) = Sql::new(sql).fetch_one(&self.pool).await?;
@@ -139,7 +141,7 @@ impl Reading {
     pub async fn move_to(
         &self,
         location: &DatabaseLocation,
-        owner: &Owner,
+        owner: &DatabaseOwner,
         progress: &(dyn Fn(u64) + Sync),
     ) -> Result<u64, StoreError> {
         if let Some(path) =
@@ -151,18 +153,19 @@ impl Reading {
             }
             return self.write_file(path, progress).await;
         }
-        let target = Self::alone(location, owner).await?;
+        let target = Self::open_exclusive(location, owner).await?;
         let moved = async {
             let tables = Tables::of(self.schema).await?;
-            let (mut from, mut to) = (self.pool.begin().await?, target.pool.begin().await?);
+            let mut from = self.pool.begin().await?;
+            let mut to = target.pool.begin().await?;
             match &mut to {
                 Transaction::Postgres(server) if target.is_empty() => {
                     holder::migrate(server.session()?, owner, 0, self.schema).await?;
                     let rows = tables.copy(&mut from, &mut to, progress).await?;
                     to.commit().await.map(|()| rows)
                 }
-                _ if target.schema != self.schema => Err(StoreError::Occupied),
-                _ => tables.compare(&mut from, &mut to).await?.ok_or(StoreError::Occupied),
+                _ if target.schema != self.schema => Err(StoreError::NotEmpty),
+                _ => tables.compare(&mut from, &mut to).await?.ok_or(StoreError::NotEmpty),
             }
         };
         let moved = moved.await;
@@ -186,7 +189,8 @@ impl Reading {
         let written = async {
             migrations::migrate(&file, self.schema).await?;
             let mut to = Transaction::Sqlite(file.begin().await?);
-            let (tables, mut from) = (Tables::of(self.schema).await?, self.pool.begin().await?);
+            let tables = Tables::of(self.schema).await?;
+            let mut from = self.pool.begin().await?;
             let rows = tables.copy(&mut from, &mut to, progress).await?;
             to.commit().await.map(|()| rows)
         };

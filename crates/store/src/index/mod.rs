@@ -25,7 +25,7 @@ use std::time::Instant;
 
 use axep_core::query::{Order, Query, Rank};
 use axep_proto::summary::keys;
-use axep_proto::summary::terms::{Class, Term};
+use axep_proto::summary::terms::{Term, TermClass};
 pub use error::IndexError;
 use ranking::Ranking;
 use segment::Segment;
@@ -78,7 +78,7 @@ impl Index {
     /// The names of the fields that some unrestricted record has, except the fields of grants.
     pub fn field_names(&self) -> Result<BTreeSet<String>, IndexError> {
         let mut names = BTreeSet::new();
-        self.live_terms(Class::Present, |term| {
+        self.live_terms(TermClass::Present, |term| {
             if !term.in_grant {
                 names.insert(term.field.to_owned());
             }
@@ -107,7 +107,11 @@ impl Index {
         self.segments().iter().map(|segment| u64::from(segment.reader.num_docs())).sum()
     }
 
-    fn live_terms(&self, class: Class, mut each: impl FnMut(Term<'_>)) -> Result<(), IndexError> {
+    fn live_terms(
+        &self,
+        class: TermClass,
+        mut each: impl FnMut(Term<'_>),
+    ) -> Result<(), IndexError> {
         self.segments().iter().try_for_each(|segment| segment.live_terms(class, &mut each))
     }
 

@@ -8,7 +8,7 @@ use std::io;
 use std::ops::Range;
 
 use axep_core::object::field_name;
-use axep_core::query::{Clue, Order, Query, Rank, Scoring};
+use axep_core::query::{Boost, Order, Query, Rank, Scoring};
 use tantivy::DocId;
 use tantivy::columnar::{BytesColumn, TermOrdHit};
 
@@ -58,10 +58,10 @@ impl<'a> Ranking<'a> {
                 let mut points = points(scoring, selector, hits)?.into_iter();
                 let sort_values = hits.iter().map(|doc| {
                     let length = selector.segment.title_lengths.get_val(doc) as u16;
-                    (Scoring::standing(points.next().unwrap_or(0), length), doc)
+                    (Scoring::score_key(points.next().unwrap_or(0), length), doc)
                 });
                 let rank = |sort_value, tie_break| Ok(Rank::best(sort_value, tie_break));
-                self.shortlist.add(selector, sort_values, Scoring::standing(0, u16::MAX), rank)
+                self.shortlist.add(selector, sort_values, Scoring::score_key(0, u16::MAX), rank)
             }
             Criterion::Field { name, descending } => {
                 let keys = SortKeys::new(&selector.segment.sort_keys, name, *descending)?;
@@ -163,10 +163,10 @@ fn points(
     hits: &Docs,
 ) -> Result<Vec<u32>, IndexError> {
     let mut points = Vec::new();
-    for (clue, worth) in &scoring.clues {
+    for (clue, worth) in &scoring.boosts {
         let found = match clue {
-            Clue::Alternative(query) => selector.query(query, None, hits)?,
-            Clue::Field(target) => selector.target(target, None, hits)?,
+            Boost::Alternative(query) => selector.query(query, None, hits)?,
+            Boost::Field(target) => selector.target(target, None, hits)?,
         };
         if found.is_empty() {
             continue;

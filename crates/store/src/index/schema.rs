@@ -3,7 +3,7 @@
 use axep_core::object::{Grant, NODE_FIELDS, Record};
 use axep_core::query::{sort_key, tie_break, title_length};
 use axep_proto::summary::terms::{
-    Analysis, Class, END_OF_HEAD, END_OF_RUN, GRAM_CHARS, NEXT_TEXT, first_chars,
+    Analysis, END_OF_HEAD, END_OF_RUN, GRAM_CHARS, NEXT_TEXT, TermClass, first_chars,
 };
 use tantivy::TantivyDocument;
 use tantivy::schema::{
@@ -40,7 +40,8 @@ pub struct Fields {
 /// Builds the schema. The name of its first field includes every version that the terms depend on,
 /// so an index of another format has a different schema.
 pub fn schema() -> (Schema, Fields) {
-    let (letters, forms) = (char::UNICODE_VERSION.0, unicode_normalization::UNICODE_VERSION.0);
+    let letters = char::UNICODE_VERSION.0;
+    let forms = unicode_normalization::UNICODE_VERSION.0;
     let indexing = TextFieldIndexing::default()
         .set_tokenizer(TOKENIZER)
         .set_fieldnorms(false)
@@ -63,8 +64,8 @@ pub fn schema() -> (Schema, Fields) {
 
 impl Fields {
     pub fn document(&self, id: u64, record: &Record, analysis: &Analysis) -> TantivyDocument {
-        let mut document = TantivyDocument::with_capacity(analysis.script.len() * 3 / 2);
-        document.add_text(self.terms, &analysis.script);
+        let mut document = TantivyDocument::with_capacity(analysis.encoded_terms.len() * 3 / 2);
+        document.add_text(self.terms, &analysis.encoded_terms);
         document.add_u64(self.id, id);
         let (high, low) = record.axoid.uuid().as_u64_pair();
         document.add_u64(self.uuid[0], high);
@@ -114,7 +115,7 @@ impl<'a> ScriptStream<'a> {
         let (run, later) = split(self.runs, END_OF_RUN)?;
         let (head, texts) = run.split_at(split(run, END_OF_HEAD)?.0.len() + 1);
         self.runs = later;
-        self.grams = head.starts_with(Class::Gram.letter());
+        self.grams = head.starts_with(TermClass::Gram.letter());
         self.head_bytes = head.len();
         self.token.text.clear();
         self.token.text.push_str(head);

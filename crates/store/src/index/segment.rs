@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::io;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use axep_proto::summary::terms::{CONTINUED, Class, Term};
+use axep_proto::summary::terms::{CONTINUED, Term, TermClass};
 use tantivy::columnar::{BytesColumn, Column, ColumnValues};
 use tantivy::postings::TermInfo;
 use tantivy::schema::{Field, IndexRecordOption};
@@ -32,7 +32,8 @@ pub struct Segment {
 
 impl Segment {
     pub fn open(reader: &SegmentReader, terms: Field) -> tantivy::Result<Self> {
-        let (columns, size) = (reader.fast_fields(), reader.max_doc());
+        let columns = reader.fast_fields();
+        let size = reader.max_doc();
         Ok(Self {
             reader: reader.clone(),
             terms: reader.inverted_index(terms)?,
@@ -97,10 +98,10 @@ impl Segment {
     /// the class is [`Class::Reader`], it also skips terms that only restricted documents have.
     pub fn live_terms(
         &self,
-        class: Class,
+        class: TermClass,
         mut each: impl FnMut(Term<'_>),
     ) -> Result<(), IndexError> {
-        let hidden = if class == Class::Reader { Vec::new() } else { self.restricted()? };
+        let hidden = if class == TermClass::Reader { Vec::new() } else { self.restricted()? };
         let mut stream = self.starting_with(&class.letter().to_string())?;
         while let Some((bytes, info)) = stream.next() {
             if self.is_live(info, &hidden)?
@@ -115,7 +116,7 @@ impl Segment {
     /// The documents of restricted records, in ascending order.
     fn restricted(&self) -> io::Result<Vec<DocId>> {
         let mut docs = Vec::new();
-        if let Some(info) = self.terms.terms().get(Class::Reader.head("", None))? {
+        if let Some(info) = self.terms.terms().get(TermClass::Reader.head("", None))? {
             let mut postings =
                 self.terms.read_postings_from_terminfo(&info, IndexRecordOption::Basic)?;
             while postings.doc() != TERMINATED {

@@ -5,9 +5,10 @@
 
 use std::time::Instant;
 
-use axep_core::query::{Check, Query, Span, Target};
+use axep_core::query::{Check, FieldCheck, Query, ScalarRange};
 use axep_proto::summary::terms::{
-    AXOID_TERM_BYTES, Class, GRAM_CHARS, always_has_grams, is_terse, pieces, place_text,
+    AXOID_TERM_BYTES, GRAM_CHARS, TermClass, always_has_grams, is_generated_field, pieces,
+    sortable_text,
 };
 use tantivy::postings::{Postings, TermInfo};
 use tantivy::schema::IndexRecordOption::{Basic, WithFreqsAndPositions};
@@ -78,13 +79,13 @@ impl<'a> Selector<'a> {
 
     /// The documents among `docs` that `reader` may see.
     pub fn visible(&self, docs: Docs, reader: &str) -> Matches {
-        let restricted = self.having(&Class::Reader.head("", None), &docs)?;
+        let restricted = self.having(&TermClass::Reader.head("", None), &docs)?;
         if restricted.is_empty() {
             return Ok(docs);
         }
         let named = match reader {
             "" => Docs::NONE,
-            name => self.having(&Class::Reader.head(name, None), &restricted)?,
+            name => self.having(&TermClass::Reader.head(name, None), &restricted)?,
         };
         Ok(self.filter(&docs, |doc| !restricted.contains(doc) || named.contains(doc)))
     }
@@ -98,7 +99,9 @@ impl<'a> Selector<'a> {
         }
         match query {
             Query::All => Ok(scope.clone()),
-            Query::Test(test) => self.union(test.targets(), |one| self.target(one, grant, scope)),
+            Query::Condition(test) => {
+                self.union(test.checks(), |one| self.target(one, grant, scope))
+            }
             Query::Or(parts) => self.union(parts, |part| self.query(part, grant, scope)),
             Query::And(parts) => {
                 let mut parts: Vec<_> = parts.iter().collect();
@@ -117,31 +120,31 @@ impl<'a> Selector<'a> {
         }
     }
 
-    pub fn target(&self, target: &Target, grant: Option<usize>, scope: &Docs) -> Matches {
-        let Target { field, in_grant, check } = target;
+    pub fn target(&self, target: &FieldCheck, grant: Option<usize>, scope: &Docs) -> Matches {
+        let FieldCheck { field, in_grant, check } = target;
         if *in_grant && grant.is_none() {
             return self.any_grant(scope, |number, scope| self.target(target, Some(number), scope));
         }
-        let head = |class: Class| class.head(field, grant);
+        let head = |class: TermClass| class.head(field, grant);
         let phrase = match check {
-            Check::Exists => return self.having(&head(Class::Present), scope),
+            Check::Exists => return self.having(&head(TermClass::Present), scope),
             Check::Within(_, span) => return self.within(field, grant, span, scope),
-            _ if field == "axoid" => return self.axoids(&head(Class::Value), check, scope),
-            Check::Words { .. } if is_terse(field) => {
-                return self.scan_values(&head(Class::Value), check, scope);
+            _ if field == "axoid" => return self.axoids(&head(TermClass::Value), check, scope),
+            Check::Words { .. } if is_generated_field(field) => {
+                return self.scan_values(&head(TermClass::Value), check, scope);
             }
-            Check::Words { words, prefix } => Phrase::of(&head(Class::Word), words, *prefix),
+            Check::Words { words, prefix } => Phrase::of(&head(TermClass::Word), words, *prefix),
             Check::Contains(text) if !always_has_grams(field) => {
                 let mut found = self.builder();
                 found.add_all(
-                    self.phrase(&Phrase::of_grams(&head(Class::Gram), text), scope)?.iter(),
+                    self.phrase(&Phrase::of_grams(&head(TermClass::Gram), text), scope)?.iter(),
                 );
-                self.collect_containing(&head(Class::Value), text, scope, &mut found)?;
+                self.collect_containing(&head(TermClass::Value), text, scope, &mut found)?;
                 return Ok(found.finish());
             }
-            Check::Contains(text) => Phrase::of_grams(&head(Class::Gram), text),
-            Check::Equals(text) => Phrase::of(&head(Class::Value), [text], false),
-            Check::StartsWith(text) => Phrase::of(&head(Class::Value), [text], true),
+            Check::Contains(text) => Phrase::of_grams(&head(TermClass::Gram), text),
+            Check::Equals(text) => Phrase::of(&head(TermClass::Value), [text], false),
+            Check::StartsWith(text) => Phrase::of(&head(TermClass::Value), [text], true),
         };
         self.phrase(&phrase, scope)
     }
@@ -149,7 +152,7 @@ impl<'a> Selector<'a> {
     fn any_grant(&self, scope: &Docs, passing: impl Fn(usize, &Docs) -> Matches) -> Matches {
         let mut found = self.builder();
         for number in 0.. {
-            let with_grant = self.having(&Class::Present.head("", Some(number)), scope)?;
+            let with_grant = self.having(&TermClass::Present.head("", Some(number)), scope)?;
             if with_grant.is_empty() {
                 break;
             }
@@ -158,7 +161,13 @@ impl<'a> Selector<'a> {
         Ok(found.finish())
     }
 
-    fn within(&self, field: &str, grant: Option<usize>, span: &Span, scope: &Docs) -> Matches {
+    fn within(
+        &self,
+        field: &str,
+        grant: Option<usize>,
+        span: &ScalarRange,
+        scope: &Docs,
+    ) -> Matches {
         if let ("date", Some(range), Docs::Few(_) | Docs::Many(_)) = (field, &span.dates, scope) {
             let dates = &self.segment.dates;
             return Ok(
@@ -166,10 +175,11 @@ impl<'a> Selector<'a> {
             );
         }
         let mut found = self.builder();
-        for (class, range) in [(Class::Number, &span.numbers), (Class::Date, &span.dates)] {
+        for (class, range) in [(TermClass::Number, &span.numbers), (TermClass::Date, &span.dates)] {
             let Some(range) = range else { continue };
-            let term = |value: &u64| class.head(field, grant) + &place_text(*value);
-            let (first, last) = (term(range.start()), term(range.end()));
+            let term = |value: &u64| class.head(field, grant) + &sortable_text(*value);
+            let first = term(range.start());
+            let last = term(range.end());
             let mut stream = self.segment.between(first.as_bytes(), last.as_bytes())?;
             while let Some((_, info)) = stream.next() {
                 self.collect(info, scope, &mut found)?;
@@ -286,7 +296,9 @@ impl<'a> Selector<'a> {
                 self.segment.terms.read_postings_from_terminfo(info, WithFreqsAndPositions)?;
             cursors.push((length - offset, postings));
         }
-        let (mut ends, mut positions, mut work) = (Vec::new(), Vec::new(), 0);
+        let mut ends = Vec::new();
+        let mut positions = Vec::new();
+        let mut work = 0;
         for doc in candidates.iter() {
             ends.clear();
             // Each term's positions are shifted to where the phrase would end.
@@ -382,7 +394,7 @@ impl<'a> Selector<'a> {
 /// Estimates how much of an index a query reads and keeps. An AND starts with its cheapest part.
 fn estimated_cost(query: &Query) -> u8 {
     match query {
-        Query::Test(test) => match test.targets().first().map(|target| &target.check) {
+        Query::Condition(test) => match test.checks().first().map(|target| &target.check) {
             Some(Check::Equals(_) | Check::Words { prefix: false, .. }) => 0,
             Some(Check::StartsWith(_) | Check::Words { .. }) => 1,
             Some(Check::Contains(_)) => 2,

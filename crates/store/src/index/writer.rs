@@ -5,7 +5,7 @@ use std::{fs, io};
 
 use axep_core::object::Record;
 use axep_proto::summary::keys::term_keys;
-use axep_proto::summary::terms::{Class, analyse};
+use axep_proto::summary::terms::{TermClass, analyse};
 use tantivy::indexer::{IndexWriterOptions, LogMergePolicy};
 use tantivy::{IndexReader, IndexSettings, IndexWriter, ReloadPolicy, TantivyError, Term};
 
@@ -147,7 +147,7 @@ impl Writer {
         mut each: impl FnMut(u64),
     ) -> Result<(), IndexError> {
         let analysis = analyse(record, |term| {
-            if record.to.is_empty() || term.class == Class::Reader {
+            if record.to.is_empty() || term.class == TermClass::Reader {
                 term_keys(term, &mut each);
             }
         });

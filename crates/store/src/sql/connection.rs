@@ -122,7 +122,8 @@ fn on_sqlite<'a>(
             Value::Bytes(bytes) => query.bind(bytes),
         };
     }
-    let (mut steps, mut changed) = (on.fetch_many(query), 0);
+    let mut steps = on.fetch_many(query);
+    let mut changed = 0;
     Box::pin(async move {
         while let Some(step) = steps.try_next().await? {
             match step {

@@ -38,7 +38,8 @@ impl Tables {
         let pool = SqlitePoolOptions::new().max_connections(1);
         let pool = pool.connect_with(SqliteConnectOptions::new().in_memory(true)).await?;
         migrations::migrate(&pool, schema).await?;
-        let (pool, mut tables) = (Pool::Sqlite(pool), Vec::new());
+        let pool = Pool::Sqlite(pool);
+        let mut tables = Vec::new();
         let sql = "SELECT name FROM sqlite_master WHERE type = 'table' \
                    AND name <> '_sqlx_migrations' ORDER BY rowid";
         for name in Sql::new(sql).fetch_all::<String>(&pool).await? {
@@ -83,9 +84,10 @@ impl Tables {
                 server.session()?.script(&format!("ANALYZE {}", table.name)).await?;
             }
             let count = Sql::new(format!("SELECT COUNT(*) FROM {}", table.name));
-            let (count, read) = (count.fetch_one::<i64>(&mut *from).await?, pages.checksum());
+            let count = count.fetch_one::<i64>(&mut *from).await?;
+            let read = pages.checksum();
             if read.rows != count as u64 || read != table.checksum(to).await? {
-                return Err(StoreError::Miscopied(table.name.clone()));
+                return Err(StoreError::CopyMismatch(table.name.clone()));
             }
         }
         Ok(copied)
@@ -152,13 +154,15 @@ impl<'a> PageReader<'a> {
 
     async fn next(&mut self, tx: &mut Transaction) -> Result<Option<Vec<Vec<Value>>>, StoreError> {
         let table = self.table;
-        let (columns, key) = (table.list(0..table.width()), table.list(table.key.clone()));
+        let columns = table.list(0..table.width());
+        let key = table.list(table.key.clone());
         let mut sql = Sql::new(format!("SELECT {columns} FROM {}", table.name));
         if let Some(last) = self.last_key.clone() {
             sql.push(&format!(" WHERE ({key}) > ")).push_list(last);
         }
         sql.push(&format!(" ORDER BY {key} LIMIT ")).push_bind(self.limit as i64);
-        let (mut page, mut bytes) = (Vec::new(), 0);
+        let mut page = Vec::new();
+        let mut bytes = 0;
         let each = |row: &Row| {
             let values = table.values(row)?;
             bytes += values.iter().map(Value::size).sum::<usize>();

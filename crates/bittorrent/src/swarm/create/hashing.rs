@@ -44,7 +44,8 @@ pub fn hash(
         reader.fill(chunk).map(|()| left > 0)
     };
     let work = |_, chunk: &[u8]| {
-        let (mut hashes, mut sums) = (Vec::new(), Vec::new());
+        let mut hashes = Vec::new();
+        let mut sums = Vec::new();
         for piece in chunk.chunks(piece_length as usize) {
             hashes.extend(piece_hash(piece));
             if with_manifest {
@@ -95,7 +96,7 @@ impl ConcatReader<'_> {
             })?;
             open.left -= part.len() as u64;
             if self.digests.is_some() {
-                open.digest.add(part);
+                open.digest.update(part);
             }
             if open.left > 0 {
                 self.open = Some(open);

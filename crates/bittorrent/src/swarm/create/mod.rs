@@ -13,12 +13,11 @@ use crate::swarm::create::hashing::{Hashes, hash};
 use crate::swarm::create::walk::{CreateError, WalkedFile, ensure_unchanged, walk};
 use crate::swarm::metainfo::layout::{BLOCK, Layout};
 use crate::swarm::metainfo::{MANIFEST_KEY, MAX_INFO_BYTES, MAX_PIECE_LENGTH, Metainfo};
-use crate::swarm::storage::stamps::Stamps;
+use crate::swarm::storage::stamps::FileStamps;
 
 /// The options for creating a torrent.
 #[derive(Clone, Debug, Default)]
-// RENAME: CreateOptions
-pub struct Recipe {
+pub struct CreateOptions {
     /// The `source` key of the info dictionary. It gives equal content from different sources
     /// different info-hashes.
     pub source: Option<String>,
@@ -33,22 +32,21 @@ pub struct Recipe {
 
 /// The result of hashing a file or folder.
 #[derive(Clone, Debug)]
-// RENAME: CreatedTorrent
-pub struct Created {
+pub struct CreatedTorrent {
     /// The new torrent.
     pub metainfo: Metainfo,
     /// The SHA-256 of each file, if the options ask for a manifest.
     pub manifest: Manifest,
     /// The stamps that the files had from before hashing until after.
-    pub stamps: Stamps,
+    pub stamps: FileStamps,
 }
 
 /// Hashes a file or folder. Blocks.
 pub fn create(
     path: &Path,
-    recipe: &Recipe,
+    recipe: &CreateOptions,
     stop: &CancellationToken,
-) -> Result<Created, CreateError> {
+) -> Result<CreatedTorrent, CreateError> {
     if let Some(length) = recipe.piece_length
         && !(length.is_power_of_two() && (BLOCK..=MAX_PIECE_LENGTH).contains(&length))
     {
@@ -73,8 +71,8 @@ pub fn create(
         sha256,
     });
     let manifest = Manifest(listed.collect());
-    let stamps = Stamps(files.iter().map(|file| file.stamp).collect());
-    Ok(Created { metainfo, manifest, stamps })
+    let stamps = FileStamps(files.iter().map(|file| file.stamp).collect());
+    Ok(CreatedTorrent { metainfo, manifest, stamps })
 }
 
 /// Aims at about a thousand pieces. Beyond 4 MiB a piece grows only to keep the metainfo small,
@@ -85,7 +83,12 @@ fn piece_length(size: u64) -> u32 {
 }
 
 /// The info dictionary of at least one file, with its keys in the order that bencode demands.
-fn encode(files: &[WalkedFile], piece_length: u32, pieces: &[u8], recipe: &Recipe) -> Vec<u8> {
+fn encode(
+    files: &[WalkedFile],
+    piece_length: u32,
+    pieces: &[u8],
+    recipe: &CreateOptions,
+) -> Vec<u8> {
     let mut names = files[0].relative.iter();
     let name = names.next().unwrap_or_default();
     let mut out = b"d".to_vec();
@@ -149,7 +152,8 @@ mod tests {
 
     #[test]
     fn a_file_that_shrinks_grows_or_appears_during_hashing_is_named() {
-        let (dir, stop) = (tempfile::tempdir().unwrap(), CancellationToken::new());
+        let dir = tempfile::tempdir().unwrap();
+        let stop = CancellationToken::new();
         for (name, content) in [("b", "x"), ("b", "much longer"), ("a", "new")] {
             fs::write(dir.path().join("b"), "before").unwrap();
             let files = walk(dir.path(), &stop).unwrap();

@@ -230,7 +230,8 @@ impl Metainfo {
             .take_while(move |(_, file)| file.start < end)
             .filter(|(_, file)| file.size > 0)
             .map(move |(index, file)| {
-                let (from, to) = (file.start.max(start), end.min(file.start + file.size));
+                let from = file.start.max(start);
+                let to = end.min(file.start + file.size);
                 let within = (from - start) as usize..(to - start) as usize;
                 Span { file: index, offset: from - file.start, within }
             })
@@ -279,7 +280,8 @@ fn read_files(info: Value<'_>, name: &str) -> Result<(Vec<FileEntry>, u64), Meta
         let size = field(info, "length", Value::int)?;
         return Ok((vec![FileEntry { path: name.into(), size, start: 0 }], size));
     }
-    let (mut files, mut end) = (Vec::new(), 0u64);
+    let mut files = Vec::new();
+    let mut end = 0u64;
     for entry in field(info, "files", Value::list)? {
         if files.len() == MAX_FILES {
             return Err(MetainfoError::TooLarge);

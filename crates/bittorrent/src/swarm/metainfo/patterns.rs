@@ -15,8 +15,7 @@ use crate::swarm::{FileEntry, Metainfo};
 pub struct NoSuchFile(String, usize);
 
 /// The indexes of the files that `patterns` match, or `None` if that is all of them.
-// RENAME: select_files
-pub fn choose(
+pub fn select_files(
     metainfo: &Metainfo,
     patterns: &[String],
 ) -> Result<Option<BTreeSet<usize>>, NoSuchFile> {

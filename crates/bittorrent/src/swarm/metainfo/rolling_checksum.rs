@@ -76,7 +76,8 @@ mod tests {
     #[test]
     fn a_moving_window_has_the_sum_of_every_offset() {
         let bytes: Vec<u8> = (0..400u32).map(|at| (at * at / 7) as u8).collect();
-        let (mut window, mut seen) = (RollingWindow::new(&bytes[..64 + WORD]), Vec::new());
+        let mut window = RollingWindow::new(&bytes[..64 + WORD]);
+        let mut seen = Vec::new();
         for at in [0, 96, 192] {
             let first = &bytes[at..at + 104];
             let after = &bytes[at + 64..at + 168];

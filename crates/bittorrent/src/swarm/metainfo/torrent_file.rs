@@ -34,7 +34,8 @@ impl TorrentFile {
         let (file, _) = Value::split(bytes).ok_or(MetainfoError::Syntax)?;
         let info = file.get("info").ok_or(MetainfoError::Field("info"))?;
         let metainfo = Metainfo::from_info(Bytes::copy_from_slice(info.raw()))?;
-        let (mut trackers, mut room) = (Vec::new(), MAX_URLS);
+        let mut trackers = Vec::new();
+        let mut room = MAX_URLS;
         let tiers = file.get("announce-list").and_then(Value::list).into_iter().flatten();
         for tier in tiers {
             let tier = urls(tier, room);

@@ -11,7 +11,6 @@ use std::time::{Duration, Instant};
 use std::{io, mem};
 
 use tokio::io::{AsyncRead, AsyncReadExt as _, AsyncWrite, AsyncWriteExt as _, ReadBuf};
-
 use tokio::time::error::Elapsed;
 use tokio::time::{sleep, sleep_until, timeout};
 use tracing::Instrument as _;
@@ -20,10 +19,10 @@ use crate::swarm::peer::identity::RemoteIdentity;
 use crate::swarm::peer::upload::UploadBuffer;
 use crate::swarm::peer::wire::{Handshake, MAX_MESSAGE, Message, ProtocolViolation};
 use crate::swarm::rate_limit::MAX_BATCH;
-use crate::swarm::session::{DisconnectReason, PeerState, Phase, Session, Signals};
+use crate::swarm::session::{DisconnectReason, PeerState, Session, Signals, TorrentPhase};
 use crate::swarm::shared::TorrentShared;
 use crate::swarm::storage::disk::StorageError;
-use crate::swarm::{ConnectionId, RemoteRef, Who};
+use crate::swarm::{ConnectionId, PeerIdentity, RemoteRef};
 
 /// The stream is already open, so a handshake is one round trip away.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -47,10 +46,9 @@ pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for T {}
 
 /// A stream to a peer.
-// RENAME: PeerStream
-pub struct Peer {
+pub struct PeerStream {
     /// Who is at the other end.
-    pub who: Who,
+    pub who: PeerIdentity,
     /// The stream, before the BitTorrent handshake.
     pub stream: Box<dyn Stream>,
 }
@@ -83,8 +81,8 @@ pub async fn read_handshake(stream: &mut Box<dyn Stream>) -> Result<Handshake, C
 
 /// Serves an admitted peer whose handshake has been read. A peer that is rejected receives no
 /// bytes.
-pub async fn serve_incoming(torrent: Arc<TorrentShared>, peer: Peer, theirs: Handshake) {
-    let Peer { who, mut stream } = peer;
+pub async fn serve_incoming(torrent: Arc<TorrentShared>, peer: PeerStream, theirs: Handshake) {
+    let PeerStream { who, mut stream } = peer;
     let remote = RemoteRef::new(RemoteIdentity::Peer(who));
     let served = async {
         let connection =
@@ -151,7 +149,9 @@ fn interrupts_download(
 ) -> bool {
     let is_routine =
         matches!(error, ConnectionError::Disconnected(_) | ConnectionError::Handshake(_));
-    !is_routine && remote.address().is_none() && *torrent.session().phase() != Phase::Complete
+    !is_routine
+        && remote.address().is_none()
+        && *torrent.session().phase() != TorrentPhase::Complete
 }
 
 /// A peer's slot in a session, which is released on drop.
@@ -214,15 +214,18 @@ impl Connection {
     }
 
     async fn read(&self, mut stream: impl AsyncRead + Unpin) -> Result<(), ConnectionError> {
-        let (engine, limit) = (&self.torrent.engine, self.torrent.download_limits());
-        let (mut buffer, mut filled) = (vec![0; FIRST_READ_BUFFER], 0);
+        let engine = &self.torrent.engine;
+        let limit = self.torrent.download_limits();
+        let mut buffer = vec![0; FIRST_READ_BUFFER];
+        let mut filled = 0;
         loop {
             let end = buffer.len().min(filled + limit.batch());
             let mut room = ReadBuf::new(&mut buffer[filled..end]);
             let ended = timeout(IDLE_TIMEOUT, read_available(&mut stream, &mut room)).await?;
             filled += room.filled().len();
 
-            let (mut rest, now) = (&buffer[..filled], Instant::now());
+            let mut rest = &buffer[..filled];
+            let now = Instant::now();
             let payload = {
                 let mut session = self.torrent.session();
                 let before = session.downloaded();
@@ -253,7 +256,8 @@ impl Connection {
 
     async fn write(&self, mut stream: impl AsyncWrite + Unpin) -> Result<(), ConnectionError> {
         let limit = self.torrent.upload_limits();
-        let (mut control, mut upload) = (Vec::new(), UploadBuffer::default());
+        let mut control = Vec::new();
+        let mut upload = UploadBuffer::default();
         // This is the payload reserved under the rate limit, and when it may be sent. Control
         // messages and cancels are still handled in the meantime.
         let mut reserved: Option<(Instant, usize)> = None;
@@ -281,7 +285,7 @@ impl Connection {
                             self.torrent.engine.notify_observer(
                                 who,
                                 self.torrent.info_hash,
-                                crate::swarm::Visit::Served,
+                                crate::swarm::AccessEvent::Served,
                             );
                         }
                         send(&mut stream, upload.frames()).await?;

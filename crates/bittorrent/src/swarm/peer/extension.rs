@@ -113,7 +113,8 @@ impl<'a> MetadataMessage<'a> {
         Ok(match number("msg_type")? {
             0 => Some(Self::Request(number("piece")?)),
             1 => {
-                let (part, total) = (number("piece")?, number("total_size")? as usize);
+                let part = number("piece")?;
+                let total = number("total_size")? as usize;
                 Some(Self::Data { part, total, bytes })
             }
             2 => Some(Self::Reject(number("piece")?)),

@@ -3,20 +3,19 @@
 use std::fmt;
 use std::net::SocketAddr;
 
-use axep_net::http::site;
+use axep_net::http::redacted_origin;
 use tracing::field::DisplayValue;
 
 /// A peer's identity, as the application has established it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-// RENAME: PeerIdentity
-pub enum Who {
+pub enum PeerIdentity {
     /// A peer that the application has authenticated, by its name.
     Authenticated(String),
     /// An anonymous peer, by its socket address.
     Anonymous(SocketAddr),
 }
 
-impl Who {
+impl PeerIdentity {
     /// The key for connection limits: an authenticated name, an IPv4 address or an IPv6 /64.
     pub(crate) fn source(&self) -> Self {
         match self {
@@ -37,7 +36,7 @@ impl Who {
     }
 }
 
-impl fmt::Display for Who {
+impl fmt::Display for PeerIdentity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Authenticated(name) => name.fmt(f),
@@ -49,7 +48,7 @@ impl fmt::Display for Who {
 /// A peer or a web seed.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum RemoteIdentity {
-    Peer(Who),
+    Peer(PeerIdentity),
     /// A web seed, by the name under which it was added.
     WebSeed(String),
 }
@@ -58,8 +57,8 @@ impl RemoteIdentity {
     /// The key for bans. It leaves out the port, which an anonymous peer can change at will.
     pub fn ban_key(&self) -> Self {
         match self {
-            Self::Peer(Who::Anonymous(address)) => {
-                Self::Peer(Who::Anonymous((address.ip().to_canonical(), 0).into()))
+            Self::Peer(PeerIdentity::Anonymous(address)) => {
+                Self::Peer(PeerIdentity::Anonymous((address.ip().to_canonical(), 0).into()))
             }
             other => other.clone(),
         }
@@ -68,7 +67,7 @@ impl RemoteIdentity {
     /// The address, if this is an anonymous peer.
     pub fn address(&self) -> Option<SocketAddr> {
         match self {
-            Self::Peer(Who::Anonymous(address)) => Some(*address),
+            Self::Peer(PeerIdentity::Anonymous(address)) => Some(*address),
             _ => None,
         }
     }
@@ -81,7 +80,9 @@ impl RemoteIdentity {
     /// The value of the log field `authenticated`: the name of an authenticated peer.
     pub fn log_name(&self) -> Option<DisplayValue<&str>> {
         match self {
-            Self::Peer(Who::Authenticated(name)) => Some(tracing::field::display(name.as_str())),
+            Self::Peer(PeerIdentity::Authenticated(name)) => {
+                Some(tracing::field::display(name.as_str()))
+            }
             _ => None,
         }
     }
@@ -89,14 +90,14 @@ impl RemoteIdentity {
     /// The value of the log field `web_seed`: only the server, since the URL may hold a secret.
     pub fn log_site(&self) -> Option<DisplayValue<String>> {
         match self {
-            Self::WebSeed(url) => Some(tracing::field::display(site(url))),
+            Self::WebSeed(url) => Some(tracing::field::display(redacted_origin(url))),
             Self::Peer(_) => None,
         }
     }
 }
 
-impl From<&Who> for RemoteIdentity {
-    fn from(who: &Who) -> Self {
+impl From<&PeerIdentity> for RemoteIdentity {
+    fn from(who: &PeerIdentity) -> Self {
         Self::Peer(who.clone().canonical())
     }
 }

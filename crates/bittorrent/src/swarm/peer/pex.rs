@@ -100,7 +100,8 @@ mod tests {
 
     #[test]
     fn private_addresses_are_not_shared_with_a_public_peer() {
-        let (far, near) = (at("192.0.2.1:1"), at("10.0.0.1:1"));
+        let far = at("192.0.2.1:1");
+        let near = at("10.0.0.1:1");
         for address in ["127.0.0.1:1", "10.0.0.2:1", "[fd00::1]:1", "224.0.0.1:1", "192.0.2.2:0"] {
             assert!(!is_shareable_with(far.ip(), at(address)), "{address}");
         }

@@ -4,7 +4,7 @@
 use std::mem;
 use std::time::{Duration, Instant};
 
-use super::{DisconnectReason, Phase, Session};
+use super::{DisconnectReason, Session, TorrentPhase};
 use crate::swarm::metainfo::MAX_PIECES;
 use crate::swarm::metainfo::bitfield::{Bitfield, PeerPieces};
 use crate::swarm::metainfo::layout::{Block, Layout};
@@ -23,7 +23,7 @@ impl Session {
     /// Starts fetching what is wanted and not in `stored`, after checking or after a storage error.
     /// The same `seed` gives the same choices.
     pub fn begin(&mut self, stored: &Bitfield, seed: u64, now: Instant) {
-        let is_due = matches!(self.phase, Phase::Checking | Phase::Downloading);
+        let is_due = matches!(self.phase, TorrentPhase::Checking | TorrentPhase::Downloading);
         if !is_due {
             return;
         }
@@ -31,7 +31,7 @@ impl Session {
         let layout = selection.metainfo.layout();
         let is_done = |&piece: &u32| stored.contains(piece) || !selection.wants(piece);
         let done: Bitfield = (0..layout.pieces()).filter(is_done).collect();
-        if self.phase == Phase::Checking {
+        if self.phase == TorrentPhase::Checking {
             self.have = stored.iter().filter(|&piece| selection.keeps(piece)).collect();
             self.gained = self.have.iter().collect();
             self.reused = stored.iter().map(|piece| selection.bytes_in(piece)).sum();
@@ -43,7 +43,7 @@ impl Session {
             peer.set_wanted(count_missing(&done, &peer.advertised, layout.pieces()));
             peer.wake();
         }
-        self.phase = Phase::Downloading;
+        self.phase = TorrentPhase::Downloading;
         self.storage_error = None;
         self.done = Some(done);
         self.picker = Some(Box::new(picker));
@@ -311,7 +311,8 @@ impl Session {
         else {
             return;
         };
-        let (layout, piece) = (selection.metainfo.layout(), partial.piece());
+        let layout = selection.metainfo.layout();
+        let piece = partial.piece();
         // In any other case, every pipeline is already as full as it can be.
         let frees_work = !outcome.good || picker.is_backlogged() || !self.web_seeds.is_empty();
         if outcome.good {
@@ -331,7 +332,7 @@ impl Session {
         } else {
             picker.retry(partial);
             tracing::debug!(piece, "piece failed its hash check");
-            self.log.note(format!("piece {piece} failed its hash check and is downloaded again"));
+            self.log.record(format!("piece {piece} failed its hash check and is downloaded again"));
         }
         for culprit in &outcome.culprits {
             self.ban(culprit, "it sent a piece that failed its hash check", now);

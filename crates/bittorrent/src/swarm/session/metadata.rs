@@ -7,7 +7,7 @@ use std::mem;
 use std::time::{Duration, Instant};
 
 use super::peer_state::MAX_QUEUED;
-use super::{DisconnectReason, Phase, Session};
+use super::{DisconnectReason, Session, TorrentPhase};
 use crate::swarm::metainfo::bitfield::Bitfield;
 use crate::swarm::metainfo::selection::FileSelection;
 use crate::swarm::peer::extension::{METADATA_PART_BYTES, MetadataMessage};
@@ -34,7 +34,7 @@ impl Session {
     /// Asks a peer for the metainfo, if we lack it and nobody is about to deliver.
     pub(super) fn fetch_metadata(&mut self, now: Instant) {
         match self.metadata_fetch {
-            MetadataFetch::Idle if self.phase == Phase::Metainfo => {}
+            MetadataFetch::Idle if self.phase == TorrentPhase::Metainfo => {}
             MetadataFetch::Requesting { from, last_received, .. } => {
                 match self.peers.get_mut(&from) {
                     Some(_) if now - last_received < REQUEST_TIMEOUT => return,
@@ -60,7 +60,8 @@ impl Session {
             for part in 0..MAX_PARTS_IN_FLIGHT.min(size.div_ceil(METADATA_PART_BYTES) as u32) {
                 peer.send_metadata_message(MetadataMessage::Request(part));
             }
-            let (bytes, parts) = (vec![0; size], Bitfield::default());
+            let bytes = vec![0; size];
+            let parts = Bitfield::default();
             self.metadata_fetch =
                 MetadataFetch::Requesting { from, bytes, parts, last_received: now };
         }
@@ -144,10 +145,10 @@ impl Session {
 
     /// Sets the metainfo, and advertises it to the peers that lack it.
     pub fn accept_metadata(&mut self, selection: FileSelection, now: Instant) {
-        if self.phase != Phase::Metainfo {
+        if self.phase != TorrentPhase::Metainfo {
             return;
         }
-        self.phase = Phase::Checking;
+        self.phase = TorrentPhase::Checking;
         self.metadata_fetch = MetadataFetch::Idle;
         let metainfo = &selection.metainfo;
         self.detach_if(DisconnectReason::InvalidBitfield, now, |peer| {

@@ -22,7 +22,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 pub use peer_state::{DisconnectReason, PeerState, Signals};
-pub use status::{PeerView, Phase, TorrentError, TorrentProgress};
+pub use status::{PeerInfo, TorrentError, TorrentPhase, TorrentProgress};
 use tokio::sync::Notify;
 use tokio_util::sync::DropGuard;
 
@@ -35,7 +35,7 @@ use crate::swarm::peer::extension::{
 };
 use crate::swarm::peer::identity::RemoteIdentity;
 use crate::swarm::peer::wire::{Message, ProtocolViolation};
-use crate::swarm::stats::{Log, Meter, TransferTotals};
+use crate::swarm::stats::{EventLog, RateMeter, TransferTotals};
 use crate::swarm::strategy::choker::Choker;
 use crate::swarm::strategy::partial_piece::PartialPiece;
 use crate::swarm::strategy::picker::Picker;
@@ -45,7 +45,7 @@ use crate::swarm::{ConnectionId, RemoteRef};
 /// The state of one torrent.
 pub struct Session {
     /// Never `Paused`: a pause only hides the phase that the torrent returns to.
-    phase: Phase,
+    phase: TorrentPhase,
     paused: bool,
     /// Why the phase is `Failed`.
     failure: Option<TorrentError>,
@@ -83,19 +83,19 @@ pub struct Session {
 
     verified: u64,
     reused: u64,
-    downloaded: Meter,
-    uploaded: Meter,
+    downloaded: RateMeter,
+    uploaded: RateMeter,
     received_from: TransferTotals,
     sent_to: TransferTotals,
     stall: stall::StallDetector,
-    pub log: Log,
+    pub log: EventLog,
 }
 
 impl Session {
     /// A download that knows nothing yet.
     pub fn empty() -> Self {
         Self {
-            phase: Phase::Metainfo,
+            phase: TorrentPhase::Metainfo,
             paused: false,
             failure: None,
             storage_error: None,
@@ -120,12 +120,12 @@ impl Session {
             completed: VecDeque::new(),
             verified: 0,
             reused: 0,
-            downloaded: Meter::default(),
-            uploaded: Meter::default(),
+            downloaded: RateMeter::default(),
+            uploaded: RateMeter::default(),
             received_from: TransferTotals::default(),
             sent_to: TransferTotals::default(),
             stall: stall::StallDetector::default(),
-            log: Log::default(),
+            log: EventLog::default(),
         }
     }
 
@@ -133,7 +133,7 @@ impl Session {
     pub fn seed(metainfo: Metainfo) -> Self {
         let have = Bitfield::full(metainfo.layout().pieces());
         Self {
-            phase: Phase::Complete,
+            phase: TorrentPhase::Complete,
             done: Some(have.clone()),
             have,
             verified: metainfo.size(),
@@ -143,7 +143,7 @@ impl Session {
     }
 
     /// How far the torrent has come, whether or not it is paused.
-    pub fn phase(&self) -> &Phase {
+    pub fn phase(&self) -> &TorrentPhase {
         &self.phase
     }
 
@@ -189,14 +189,14 @@ impl Session {
     fn record_event(&mut self, event: impl Into<String>) {
         let event = event.into();
         tracing::debug!("{event}");
-        self.log.note(event);
+        self.log.record(event);
         self.changed.notify_waiters();
     }
 
     /// Marks the download complete, once its data is synced.
     pub fn complete(&mut self) {
-        if self.phase == Phase::Downloading {
-            self.phase = Phase::Complete;
+        if self.phase == TorrentPhase::Downloading {
+            self.phase = TorrentPhase::Complete;
             self.web_seeds.clear();
             self.record_event("complete");
         }
@@ -217,7 +217,7 @@ impl Session {
     pub fn fail(&mut self, error: TorrentError) {
         if self.failure.is_none() {
             self.record_event(format!("failed: {error}"));
-            self.phase = Phase::Failed(error.to_string());
+            self.phase = TorrentPhase::Failed(error.to_string());
             self.failure = Some(error);
         }
         self.peers.clear();

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use axep_webcache::busiest_source;
 
-use super::{DisconnectReason, PeerState, Phase, Session};
+use super::{DisconnectReason, PeerState, Session, TorrentPhase};
 use crate::swarm::peer::identity::RemoteIdentity;
 use crate::swarm::{ConnectionId, RemoteRef};
 
@@ -62,7 +62,7 @@ impl Session {
         if self.paused {
             return Err(DisconnectReason::Paused);
         }
-        if matches!(self.phase, Phase::Failed(_)) {
+        if matches!(self.phase, TorrentPhase::Failed(_)) {
             return Err(DisconnectReason::Stopped);
         }
         if self.is_banned(&peer.remote) {
@@ -84,7 +84,7 @@ impl Session {
         }
         // Anonymous peers are not logged, because they could flush everything else out of the log.
         if !peer.is_anonymous() {
-            self.log.note(format!("{} connected", peer.remote));
+            self.log.record(format!("{} connected", peer.remote));
         }
         let id = self.new_id();
         self.send_initial_messages(id, &mut peer, now);
@@ -109,7 +109,7 @@ impl Session {
         let Some(mut peer) = self.peers.remove(&id) else { return };
         peer.disconnect(reason);
         if !peer.is_anonymous() {
-            self.log.note(format!("{} left", peer.remote));
+            self.log.record(format!("{} left", peer.remote));
         }
         if let Some(picker) = &mut self.picker {
             picker.count_peer(&peer.advertised, -1);
@@ -154,7 +154,7 @@ impl Session {
                 reason,
                 "banned from the transfer"
             );
-            self.log.note(format!("banned {remote} for sending wrong data"));
+            self.log.record(format!("banned {remote} for sending wrong data"));
         }
         if let Some(picker) = &mut self.picker {
             picker.discard(remote);

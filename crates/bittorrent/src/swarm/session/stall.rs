@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Phase, Session};
+use super::{Session, TorrentPhase};
 
 /// Three choking rounds. A peer that means to unchoke us optimistically has done so by then.
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
@@ -63,7 +63,8 @@ impl Session {
     }
 
     fn expects_data(&self) -> bool {
-        let is_active = matches!(self.visible_phase(), Phase::Metainfo | Phase::Downloading);
+        let is_active =
+            matches!(self.visible_phase(), TorrentPhase::Metainfo | TorrentPhase::Downloading);
         is_active && !self.has_all()
     }
 
@@ -75,7 +76,7 @@ impl Session {
         let useful_peers = || self.peers.values().filter(|peer| peer.wanted() > 0);
         if self.has_no_sources() {
             StallReason::NoPeers
-        } else if self.phase == Phase::Metainfo {
+        } else if self.phase == TorrentPhase::Metainfo {
             StallReason::NoMetainfo
         } else if self.picker.as_ref().is_some_and(|picker| picker.is_storing()) {
             StallReason::DiskBacklog

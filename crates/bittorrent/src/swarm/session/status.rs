@@ -5,12 +5,11 @@ use std::time::Instant;
 
 use super::Session;
 use crate::swarm::metainfo::bitfield::PeerPieces;
-use crate::swarm::peer::identity::{RemoteIdentity, Who};
+use crate::swarm::peer::identity::{PeerIdentity, RemoteIdentity};
 
 /// How far a torrent has come.
 #[derive(Clone, Debug, PartialEq, Eq)]
-// RENAME: TorrentPhase
-pub enum Phase {
+pub enum TorrentPhase {
     /// Waiting for a peer to send the metainfo.
     Metainfo,
     /// Hashing what an earlier attempt left on disk, and taking what earlier versions have.
@@ -41,7 +40,7 @@ pub enum TorrentError {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TorrentProgress {
     /// How far it has come.
-    pub phase: Phase,
+    pub phase: TorrentPhase,
     /// All files together; zero until the metainfo is known.
     pub size: u64,
     /// The selected files together.
@@ -72,10 +71,9 @@ pub struct TorrentProgress {
 
 /// A connected peer at one moment.
 #[derive(Clone, Debug, PartialEq)]
-// RENAME: PeerInfo
-pub struct PeerView {
+pub struct PeerInfo {
     /// Who it is.
-    pub who: Who,
+    pub who: PeerIdentity,
     /// The client name that it reports, sanitized for printing.
     pub client: String,
     /// The pieces that it has, as half-open ranges.
@@ -92,11 +90,11 @@ pub struct PeerView {
 
 impl Session {
     /// The phase, or the pause that hides it.
-    pub fn visible_phase(&self) -> Phase {
+    pub fn visible_phase(&self) -> TorrentPhase {
         match &self.phase {
-            Phase::Failed(_) => self.phase.clone(),
-            _ if self.paused => Phase::Paused(None),
-            _ if self.storage_error.is_some() => Phase::Paused(self.storage_error.clone()),
+            TorrentPhase::Failed(_) => self.phase.clone(),
+            _ if self.paused => TorrentPhase::Paused(None),
+            _ if self.storage_error.is_some() => TorrentPhase::Paused(self.storage_error.clone()),
             phase => phase.clone(),
         }
     }
@@ -128,7 +126,7 @@ impl Session {
     }
 
     /// The connected peers, the oldest first.
-    pub fn peers(&self) -> Vec<PeerView> {
+    pub fn peers(&self) -> Vec<PeerInfo> {
         let total = self.layout().map_or(0, |layout| layout.pieces());
         let views = self.peers.values().filter_map(|peer| {
             let RemoteIdentity::Peer(who) = &*peer.remote else { return None };
@@ -139,7 +137,7 @@ impl Session {
                     (held.ranges(), f64::from(held.count()) / f64::from(total))
                 }
             };
-            Some(PeerView {
+            Some(PeerInfo {
                 who: who.clone(),
                 client: peer.client.clone(),
                 pieces,

@@ -94,7 +94,8 @@ impl Session {
     }
 
     pub(super) fn review_super_seeding(&mut self, now: Instant) {
-        let (pieces, rate) = (self.have.count(), self.uploaded.rate(now));
+        let pieces = self.have.count();
+        let rate = self.uploaded.rate(now);
         let Some(super_seeder) = &mut self.super_seeder else { return };
         for (&id, peer) in self.peers.iter_mut().filter(|(_, peer)| peer.super_seeded) {
             let is_waiting = !peer.uploads.is_empty() || self.choker.is_waiting(id);
@@ -127,7 +128,8 @@ fn allowed_fast(
         Some(std::net::IpAddr::V6(ip)) => ip.octets()[..6].to_vec(),
         None => peer.to_string().into_bytes(),
     };
-    let (mut hash, mut set) = (InfoHash::of(&[&network[..], &info_hash.0].concat()), Vec::new());
+    let mut hash = InfoHash::of(&[&network[..], &info_hash.0].concat());
+    let mut set = Vec::new();
     let count = count.min(layout.pieces() as usize);
     while set.len() < count {
         for word in hash.0.as_chunks().0 {

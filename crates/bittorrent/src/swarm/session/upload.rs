@@ -96,7 +96,8 @@ impl Session {
 
 /// The number and size of the first requests that together reach `batch` bytes.
 fn next_batch(uploads: &VecDeque<Block>, batch: usize) -> (usize, usize) {
-    let (mut count, mut bytes) = (0, 0);
+    let mut count = 0;
+    let mut bytes = 0;
     while bytes < batch
         && let Some(block) = uploads.get(count)
     {

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use tokio_util::sync::CancellationToken;
 
-use super::{Phase, Session};
+use super::{Session, TorrentPhase};
 use crate::swarm::metainfo::bitfield::PeerPieces;
 use crate::swarm::metainfo::layout::Block;
 use crate::swarm::peer::identity::RemoteIdentity;
@@ -17,7 +17,7 @@ impl Session {
     /// Adds a web seed, unless it is a duplicate, banned, over the limit or no longer needed. The
     /// token is cancelled when the session drops the web seed.
     pub fn add_web_seed(&mut self, remote: &RemoteRef) -> Option<CancellationToken> {
-        let is_over = matches!(self.phase, Phase::Complete | Phase::Failed(_));
+        let is_over = matches!(self.phase, TorrentPhase::Complete | TorrentPhase::Failed(_));
         if is_over
             || self.has_web_seed(remote)
             || self.is_banned(remote)
@@ -39,7 +39,7 @@ impl Session {
     pub fn drop_web_seed(&mut self, remote: &RemoteIdentity, reason: &str) {
         if self.web_seeds.remove(remote).is_some() {
             tracing::debug!(web_seed = remote.log_site(), reason, "web seed dropped");
-            self.log.note(format!("dropped the web seed {remote}: {reason}"));
+            self.log.record(format!("dropped the web seed {remote}: {reason}"));
         }
     }
 

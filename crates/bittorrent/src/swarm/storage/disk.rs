@@ -129,7 +129,8 @@ impl Disk for SystemDisk {
     #[cfg(target_os = "linux")]
     fn read_cached(&self, file: &File, buffer: &mut [u8], offset: u64) -> bool {
         use rustix::io::{ReadWriteFlags, preadv2};
-        let (length, mut buffers) = (buffer.len(), [io::IoSliceMut::new(buffer)]);
+        let length = buffer.len();
+        let mut buffers = [io::IoSliceMut::new(buffer)];
         preadv2(file, &mut buffers, offset, ReadWriteFlags::NOWAIT) == Ok(length)
     }
 
@@ -306,7 +307,8 @@ mod tests {
 
     #[test]
     fn only_the_files_used_last_stay_open() {
-        let (dir, cache) = (tempfile::tempdir().unwrap(), OpenFiles::new(Arc::new(SystemDisk)));
+        let dir = tempfile::tempdir().unwrap();
+        let cache = OpenFiles::new(Arc::new(SystemDisk));
         let open = |file: usize| {
             let key = FileKey { storage: 1, file, mode: OpenMode::Write };
             Arc::downgrade(&cache.get(key, &dir.path().join(format!("sub/{file}"))).unwrap())
@@ -322,7 +324,8 @@ mod tests {
     #[test]
     fn nothing_is_written_through_a_link() {
         let dir = tempfile::tempdir().unwrap();
-        let (link, target) = (dir.path().join("link"), dir.path().join("target"));
+        let link = dir.path().join("link");
+        let target = dir.path().join("target");
         std::os::unix::fs::symlink(&target, &link).unwrap();
         assert!(
             matches!(OpenMode::Write.open(&link), Err(StorageError::InTheWay(at)) if at == link)

@@ -29,7 +29,7 @@ struct PrefixHash {
 
 impl PrefixHash {
     fn add(&mut self, bytes: &[u8]) {
-        self.hash.add(bytes);
+        self.hash.update(bytes);
         self.size += bytes.len() as u64;
     }
 }
@@ -52,7 +52,8 @@ impl IncrementalManifest {
         arrived: impl Fn(u64) -> u64,
         stop: &CancellationToken,
     ) -> Result<(), StorageError> {
-        let (mut buffer, mut gap) = (Vec::new(), 0);
+        let mut buffer = Vec::new();
+        let mut gap = 0;
         while let Some(entry) = storage.metainfo().files().get(self.file) {
             let read = self.prefixes.get(&self.file).map_or(0, |prefix| prefix.size);
             if entry.size < LARGE_FILE || read == entry.size {

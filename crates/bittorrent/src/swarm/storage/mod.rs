@@ -29,8 +29,8 @@ use crate::swarm::metainfo::{FileEntry, Metainfo};
 use crate::swarm::storage::disk::{
     Disk, FileKey, OpenFiles, OpenMode, StorageError, failed, is_sync_unsupported, sync_folder,
 };
-use crate::swarm::storage::resume::Resume;
-use crate::swarm::storage::stamps::{Stamp, Stamps, WatchedFiles};
+use crate::swarm::storage::resume::ResumeData;
+use crate::swarm::storage::stamps::{FileStamps, Stamp, WatchedFiles};
 
 /// Syncs that wait together share one commit of the file system's journal.
 const SYNC_THREADS: usize = 8;
@@ -44,7 +44,7 @@ pub struct Storage {
     /// Held for reading during any access, so that none sees the data half moved.
     dir: RwLock<PathBuf>,
     /// Set once the data is complete. Until then the files change by our own writes.
-    stamps: OnceLock<Stamps>,
+    stamps: OnceLock<FileStamps>,
     /// While the data is incomplete, the stamps that checking found on the files that we have not
     /// written to since.
     untouched: Mutex<BTreeMap<usize, Stamp>>,
@@ -80,7 +80,7 @@ impl Storage {
     pub fn new(
         selection: FileSelection,
         dir: PathBuf,
-        stamps: Option<Stamps>,
+        stamps: Option<FileStamps>,
         open: Arc<OpenFiles>,
     ) -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
@@ -163,7 +163,8 @@ impl Storage {
 
     /// Writes the selected parts of a piece that has been verified.
     pub fn write(&self, piece: u32, data: &[u8]) -> Result<(), StorageError> {
-        let (dir, mut covered) = (self.dir(), 0);
+        let dir = self.dir();
+        let mut covered = 0;
         // Padding is read back as zeros, so anything else in it would be served wrong.
         let padding = |gap: &[u8]| gap.iter().all(|&byte| byte == 0).then_some(());
         for span in self.metainfo().piece_spans(piece) {
@@ -329,7 +330,7 @@ impl Storage {
 
     /// The current stamps. A file that we have not written to keeps its old stamp, because a new
     /// one would hide an edit.
-    fn stamps_now(&self, dir: &Path) -> Result<Stamps, StorageError> {
+    fn stamps_now(&self, dir: &Path) -> Result<FileStamps, StorageError> {
         let mut stamps = Vec::new();
         for (index, file) in self.selection.files() {
             if let Some(found) = inspect(&dir.join(&file.path), fs::Metadata::is_file)? {
@@ -339,34 +340,34 @@ impl Storage {
         Ok(self.stamps_of(stamps))
     }
 
-    fn stamps_of(&self, found: Vec<(usize, Stamp)>) -> Stamps {
+    fn stamps_of(&self, found: Vec<(usize, Stamp)>) -> FileStamps {
         let mut stamps = vec![Stamp::NONE; self.metainfo().files().len()];
         for (index, stamp) in found {
             stamps[index] = stamp;
         }
-        Stamps(stamps)
+        FileStamps(stamps)
     }
 
     /// Makes `stored` durable, and returns the resume data for it.
-    pub fn resume(&self, stored: &Bitfield) -> Result<Resume, StorageError> {
+    pub fn resume(&self, stored: &Bitfield) -> Result<ResumeData, StorageError> {
         self.flush(&CancellationToken::new())?;
         let stamps = self.stamps_now(&self.dir())?;
         let pieces = stored.to_bytes(self.metainfo().layout().pieces());
-        Ok(Resume { info_hash: self.metainfo().info_hash(), pieces, stamps })
+        Ok(ResumeData { info_hash: self.metainfo().info_hash(), pieces, stamps })
     }
 
     /// Moves complete data to `new_dir`, and overwrites nothing there.
     ///
     /// A rename keeps sizes and modification times, so the stamps stay valid. Reading them again
     /// would hide any edit made since they were taken.
-    pub fn relocate(&self, new_dir: PathBuf) -> Result<Stamps, StorageError> {
+    pub fn relocate(&self, new_dir: PathBuf) -> Result<FileStamps, StorageError> {
         let stamps = self.stamps.get().ok_or(StorageError::Incomplete)?.clone();
         let missing = new_dir.ancestors().take_while(|folder| !folder.exists()).count();
         fs::create_dir_all(&new_dir).map_err(failed("create", &new_dir))?;
         let old_dir = {
             let mut dir = self.dir.write().unwrap_or_else(PoisonError::into_inner);
-            let (from, to) =
-                (dir.join(self.metainfo().name()), new_dir.join(self.metainfo().name()));
+            let from = dir.join(self.metainfo().name());
+            let to = new_dir.join(self.metainfo().name());
             if from == to {
                 return Ok(stamps);
             }

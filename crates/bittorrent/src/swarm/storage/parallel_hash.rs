@@ -38,7 +38,8 @@ pub fn hash_in_parallel<T: Send, E: Send>(
 ) -> Result<Vec<T>, E> {
     let shared = Mutex::new(SharedReader { read, outcomes: Vec::new(), ended: false });
     let worker = || {
-        let (mut chunk, mut guard) = (Vec::new(), lock(&shared));
+        let mut chunk = Vec::new();
+        let mut guard = lock(&shared);
         while !guard.ended {
             let number = guard.outcomes.len();
             match (guard.read)(number, &mut chunk) {

@@ -65,7 +65,8 @@ impl Reader<'_> {
     /// Prefetches these ranges of the torrent if they span several uncached files. Reading small
     /// files one after another would leave the disk idle most of the time.
     pub fn read_ahead(&self, ranges: impl Iterator<Item = (u64, usize)>) -> Option<()> {
-        let (storage, disk) = (self.storage, self.storage.disk());
+        let storage = self.storage;
+        let disk = self.storage.disk();
         let spans = ranges.flat_map(|(start, length)| storage.metainfo().spans(start, length));
         let spans = Vec::from_iter(spans);
         let open = |file| storage.open(&self.dir, file, OpenMode::Read).ok().map(|it| it.file);

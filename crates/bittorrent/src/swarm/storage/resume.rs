@@ -13,29 +13,29 @@ use unicode_normalization::UnicodeNormalization as _;
 use crate::swarm::metainfo::bitfield::Bitfield;
 use crate::swarm::metainfo::selection::FileSelection;
 use crate::swarm::storage::disk::{Disk, StorageError, failed};
-use crate::swarm::storage::stamps::{Stamp, Stamps};
+use crate::swarm::storage::stamps::{FileStamps, Stamp};
 use crate::swarm::storage::{Storage, check_cancelled, inspect};
 
 /// Which pieces were on disk, with the files' sizes and modification times. With it, a restart does
 /// not have to hash the files again.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-// RENAME: ResumeData
-pub struct Resume {
+pub struct ResumeData {
     pub(crate) info_hash: InfoHash,
     #[serde(with = "serde_bytes")]
     pub(crate) pieces: Vec<u8>,
-    pub(crate) stamps: Stamps,
+    pub(crate) stamps: FileStamps,
 }
 
 /// Returns the valid pieces that an earlier attempt left in the storage's folder. Symbolic links
 /// are rejected, because they could lead out of that folder.
 pub fn check(
     storage: &Storage,
-    resume: Option<Resume>,
+    resume: Option<ResumeData>,
     stop: &CancellationToken,
 ) -> Result<Bitfield, StorageError> {
-    let (dir, selection, metainfo) =
-        (storage.dir().clone(), storage.selection(), storage.metainfo());
+    let dir = storage.dir().clone();
+    let selection = storage.selection();
+    let metainfo = storage.metainfo();
     for folder in storage.folders() {
         inspect(&dir.join(folder), fs::Metadata::is_dir)?;
     }
@@ -57,7 +57,8 @@ pub fn check(
         None => Default::default(),
     };
     let unchanged = |file: usize| found[file].is_some_and(|now| stamps.get(file) == Some(&now));
-    let (mut stored, mut buffer) = (Bitfield::default(), Vec::new());
+    let mut stored = Bitfield::default();
+    let mut buffer = Vec::new();
     for piece in (0..metainfo.layout().pieces()).filter(|&piece| selection.wants(piece)) {
         check_cancelled(stop)?;
         let spans = || metainfo.piece_spans(piece);

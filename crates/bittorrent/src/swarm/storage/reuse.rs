@@ -34,8 +34,7 @@ const MAX_PREFILTER_BITS: usize = 1 << 26;
 
 /// Complete content on disk that may have much in common with a download.
 #[derive(Clone, Debug)]
-// RENAME: EarlierVersion
-pub struct Earlier {
+pub struct EarlierVersion {
     /// The torrent of that version.
     pub metainfo: Metainfo,
     /// The folder that holds its data, at `dir/NAME`.
@@ -47,12 +46,12 @@ pub struct Earlier {
 pub fn reuse(
     storage: &Storage,
     stored: &mut Bitfield,
-    earlier: &[Earlier],
+    earlier: &[EarlierVersion],
     open: &Arc<OpenFiles>,
     stop: &CancellationToken,
 ) -> Result<(), StorageError> {
     let layout = storage.metainfo().layout();
-    for (rank, Earlier { metainfo, dir }) in earlier.iter().enumerate() {
+    for (rank, EarlierVersion { metainfo, dir }) in earlier.iter().enumerate() {
         let old =
             Storage::new(FileSelection::all(metainfo.clone()), dir.clone(), None, open.clone());
         let scanner =
@@ -76,11 +75,12 @@ struct VersionScanner<'a> {
 
 impl VersionScanner<'_> {
     fn run(mut self, is_likeliest: bool) -> Result<(), StorageError> {
-        let (old, matches) =
-            (self.old.metainfo(), matching_files(self.new.metainfo(), self.old.metainfo()));
+        let old = self.old.metainfo();
+        let matches = matching_files(self.new.metainfo(), self.old.metainfo());
         self.copy_matching_files(&matches)?;
         // The last piece is short, so no window fits it. It is likely to end the old version too.
-        let (last, size) = (self.layout.pieces().saturating_sub(1), old.layout().size);
+        let last = self.layout.pieces().saturating_sub(1);
+        let size = old.layout().size;
         self.take(last, size.saturating_sub(self.layout.len(last).into()))?;
 
         let changed = changed_ranges(old, &matches, self.layout.piece_length.into());
@@ -110,7 +110,8 @@ impl VersionScanner<'_> {
 
     /// Takes the pieces that lie wholly in files which the old version has too.
     fn copy_matching_files(&mut self, matches: &[Option<usize>]) -> Result<(), StorageError> {
-        let (new, old) = (self.new.metainfo(), self.old.metainfo());
+        let new = self.new.metainfo();
+        let old = self.old.metainfo();
         for piece in 0..self.layout.pieces() {
             if !self.lacks(piece) {
                 continue;
@@ -153,7 +154,8 @@ impl VersionScanner<'_> {
 
     /// Looks for the missing pieces at every offset in `ranges`, and returns whether it took any.
     fn scan(&mut self, ranges: &[Range<u64>]) -> Result<bool, StorageError> {
-        let (length, before) = (self.layout.piece_length, self.stored.count());
+        let length = self.layout.piece_length;
+        let before = self.stored.count();
         let whole = self.missing().filter(|&piece| self.layout.len(piece) == length);
         let summed = |piece| Some((self.new.metainfo().piece_sum(piece)?, piece));
         let mut wanted = WantedSums::new(whole.filter_map(summed));
@@ -163,7 +165,8 @@ impl VersionScanner<'_> {
                 from = at + 1;
                 for first in pieces {
                     // What follows a piece in one version mostly follows it in the other.
-                    let (mut piece, mut end) = (first, at);
+                    let mut piece = first;
+                    let mut end = at;
                     while self.take(piece, end)? {
                         wanted.remove(self.new.metainfo().piece_sum(piece), piece);
                         end += u64::from(self.layout.len(piece));
@@ -192,7 +195,8 @@ impl VersionScanner<'_> {
         self.buffer.resize(length as usize + WORD, 0);
         read(self.old, offsets.start, &mut self.buffer);
         let mut window = RollingWindow::new(&self.buffer);
-        let (mut first, mut after) = (Vec::new(), Vec::new());
+        let mut first = Vec::new();
+        let mut after = Vec::new();
         for at in (offsets.start..end).step_by(STRIDE) {
             check_cancelled(self.stop)?;
             for (edge, start) in [(&mut first, at), (&mut after, at + length)] {
@@ -209,11 +213,13 @@ impl VersionScanner<'_> {
 
 /// Fills `buffer` from `start` on, with zeros past the end and for whatever cannot be read.
 fn read(old: &Storage, start: u64, buffer: &mut [u8]) {
-    let (mut reader, mut filled) = (old.reader(), 0);
+    let mut reader = old.reader();
+    let mut filled = 0;
     for span in old.metainfo().spans(start, buffer.len()) {
         buffer[filled..span.within.start].fill(0);
         filled = span.within.end;
-        let (start, part) = (start + span.within.start as u64, &mut buffer[span.within]);
+        let start = start + span.within.start as u64;
+        let part = &mut buffer[span.within];
         if reader.read(start, part).is_err() {
             part.fill(0);
         }
@@ -225,7 +231,8 @@ fn read(old: &Storage, start: u64, buffer: &mut [u8]) {
 /// are matched by path and size.
 fn matching_files(new: &Metainfo, old: &Metainfo) -> Vec<Option<usize>> {
     let by_digest = new.file_digest(0).and(old.file_digest(0)).is_some();
-    let (olds, news) = (0..old.files().len(), 0..new.files().len());
+    let olds = 0..old.files().len();
+    let news = 0..new.files().len();
     fn key(of: &Metainfo, file: usize, by_digest: bool) -> (u64, Option<&[u8]>) {
         let entry = &of.files()[file];
         let below_name = entry.path.strip_prefix(of.name()).ok();
@@ -242,7 +249,8 @@ fn changed_ranges(old: &Metainfo, matches: &[Option<usize>], window: u64) -> Vec
     let kept: HashSet<_> = matches.iter().flatten().collect();
     let mut ranges = Vec::<Range<u64>>::new();
     for (_, file) in old.files().iter().enumerate().filter(|(index, _)| !kept.contains(index)) {
-        let (start, end) = (file.start.saturating_sub(window), file.start + file.size);
+        let start = file.start.saturating_sub(window);
+        let end = file.start + file.size;
         match ranges.last_mut() {
             Some(last) if last.end >= start => last.end = end,
             _ => ranges.push(start..end),
@@ -268,7 +276,8 @@ impl WantedSums {
         let bits = (pieces.len().max(1) * PREFILTER_BITS_PER_SUM)
             .next_power_of_two()
             .min(MAX_PREFILTER_BITS);
-        let (mut prefilter, shift) = (vec![0; bits / 64], 64 - bits.ilog2());
+        let mut prefilter = vec![0; bits / 64];
+        let shift = 64 - bits.ilog2();
         for bit in pieces.keys().map(|sum| (sum >> shift) as usize) {
             prefilter[bit / 64] |= 1 << (bit % 64);
         }

@@ -16,8 +16,7 @@ use crate::swarm::storage::disk::{StorageError, failed};
 
 /// The size and modification time of each file of a torrent.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-// RENAME: FileStamps
-pub struct Stamps(pub(crate) Vec<Stamp>);
+pub struct FileStamps(pub(crate) Vec<Stamp>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Stamp {
@@ -26,7 +25,7 @@ pub(crate) struct Stamp {
     modified: i64,
 }
 
-impl Stamps {
+impl FileStamps {
     /// The stamps that the files in `dir` have now. Blocks.
     pub fn read(metainfo: &Metainfo, dir: &Path) -> Result<Self, StorageError> {
         let stamps = metainfo.files().iter().map(|file| {
@@ -37,8 +36,7 @@ impl Stamps {
     }
 
     /// Whether the file at `path` has the stamp of file number `index`. Blocks.
-    // RENAME: is_unchanged
-    pub fn agree(&self, index: usize, path: &Path) -> bool {
+    pub fn is_unchanged(&self, index: usize, path: &Path) -> bool {
         fs::metadata(path).is_ok_and(|found| self.0.get(index) == Some(&Stamp::of(&found)))
     }
 }

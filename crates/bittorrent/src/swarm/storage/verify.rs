@@ -10,7 +10,7 @@ use crate::swarm::metainfo::Metainfo;
 use crate::swarm::storage::check_cancelled;
 use crate::swarm::storage::disk::{OpenMode, StorageError, failed};
 use crate::swarm::storage::parallel_hash::{hash_in_parallel, threads_for};
-use crate::swarm::storage::stamps::Stamps;
+use crate::swarm::storage::stamps::FileStamps;
 
 /// Hashes the data in `dir`, and returns the stamps to seed it with. Blocks.
 ///
@@ -20,15 +20,16 @@ pub fn verify(
     metainfo: &Metainfo,
     dir: &Path,
     stop: &CancellationToken,
-) -> Result<Stamps, StorageError> {
+) -> Result<FileStamps, StorageError> {
     // Taken first, so that an edit during the check shows later as a changed stamp.
-    let stamps = Stamps::read(metainfo, dir)?;
+    let stamps = FileStamps::read(metainfo, dir)?;
     let path = |file: usize| dir.join(&metainfo.files()[file].path);
     let mut sizes = metainfo.files().iter().zip(&stamps.0);
     if let Some(file) = sizes.position(|(file, stamp)| file.size != stamp.size) {
         return Err(StorageError::Changed(path(file)));
     }
-    let (layout, mut open) = (metainfo.layout(), None::<(usize, File)>);
+    let layout = metainfo.layout();
+    let mut open = None::<(usize, File)>;
     let read = |piece: usize, buffer: &mut Vec<u8>| {
         check_cancelled(stop)?;
         // Zeros stay where the piece covers a pad file.

@@ -234,7 +234,8 @@ mod tests {
         let liar = ConnectionId(2);
         let honest_remote = remote("honest");
         let liar_remote = remote("liar");
-        let (now, mut blocks) = (Instant::now(), Vec::new());
+        let now = Instant::now();
+        let mut blocks = Vec::new();
         let mut partial = PartialPiece::new(0, vec![0; right.len()]);
 
         partial.assign(honest, 1, now, &mut blocks);

@@ -390,7 +390,8 @@ mod tests {
 
     #[test]
     fn a_started_piece_is_finished_first_and_released_blocks_go_to_others() {
-        let (mut picker, now) = (picker(40, 0, 1), Instant::now());
+        let mut picker = picker(40, 0, 1);
+        let now = Instant::now();
         let first = picker.pick(A, ALL, Rarest, 1, now)[0];
         assert_eq!(picker.pick(B, ALL, Rarest, 1, now), [Block { begin: BLOCK, ..first }]);
         picker.release(A, first);
@@ -399,7 +400,8 @@ mod tests {
 
     #[test]
     fn the_end_game_duplicates_overdue_requests_and_names_whom_to_cancel() {
-        let (mut picker, start) = (picker(2, 0, 1), Instant::now());
+        let mut picker = picker(2, 0, 1);
+        let start = Instant::now();
         let later = start + END_GAME_DELAY;
         picker.pick(A, ALL, Rarest, 2, start);
         assert_eq!(picker.end_game(B, ALL, 9, later), [], "a piece is still unstarted");
@@ -416,9 +418,11 @@ mod tests {
 
     #[test]
     fn memory_is_bounded_and_abandoned_pieces_give_theirs_up() {
-        let (mut picker, now) = (picker(10, 0, 1), Instant::now());
+        let mut picker = picker(10, 0, 1);
+        let now = Instant::now();
         picker.capacity = 2;
-        let (early, late) = (advertising(0..5), advertising(5..10));
+        let early = advertising(0..5);
+        let late = advertising(5..10);
         picker.count_peer(&early, 1);
         picker.count_peer(&late, 1);
         let blocks = picker.pick(A, &early, Rarest, 99, now);
@@ -435,7 +439,8 @@ mod tests {
 
     #[test]
     fn no_piece_is_started_while_the_disk_is_behind() {
-        let (mut picker, now) = (picker(10, 0, 1), Instant::now());
+        let mut picker = picker(10, 0, 1);
+        let now = Instant::now();
         picker.backlog = 1;
         let blocks = picker.pick(A, ALL, Rarest, 3, now);
         deliver(&mut picker, A, blocks[0]);

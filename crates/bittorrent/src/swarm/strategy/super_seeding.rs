@@ -61,8 +61,8 @@ struct OfferedPieces {
 impl SuperSeeder {
     /// The torrent must have at least one piece.
     pub fn new(layout: Layout, rng: SmallRng) -> Self {
-        let (copies, unoffered) =
-            (vec![0; layout.pieces() as usize], (0..layout.pieces()).collect());
+        let copies = vec![0; layout.pieces() as usize];
+        let unoffered = (0..layout.pieces()).collect();
         Self { layout, copies, unoffered, peers: BTreeMap::new(), best_interval_bytes: 0, rng }
     }
 
@@ -120,7 +120,8 @@ impl SuperSeeder {
     /// Keeps about a second's worth of pieces on offer, which is what the peer's request pipeline
     /// holds. With `repeats`, pieces that other peers have are offered too.
     fn offer(&mut self, id: ConnectionId, repeats: bool) -> Vec<u32> {
-        let (mut offered, pieces) = (Vec::new(), self.layout.pieces());
+        let mut offered = Vec::new();
+        let pieces = self.layout.pieces();
         let Some(peer) = self.peers.get_mut(&id) else { return offered };
         let window =
             (MIN_WINDOW + peer.sent + peer.sent_before) / u64::from(self.layout.piece_length);
@@ -202,7 +203,8 @@ mod tests {
 
     #[test]
     fn a_piece_is_offered_twice_only_to_a_starving_peer() {
-        let (mut super_seeder, start) = (super_seeder(100), Instant::now());
+        let mut super_seeder = super_seeder(100);
+        let start = Instant::now();
         let [a, b] = [A, B].map(|id| super_seeder.join(id, start));
         assert_eq!(
             (serve(&mut super_seeder, A, a).len(), serve(&mut super_seeder, B, b).len()),
@@ -220,7 +222,8 @@ mod tests {
 
     #[test]
     fn a_departed_peers_pieces_are_offered_again_and_an_idle_peer_is_offered_all() {
-        let (mut super_seeder, start) = (super_seeder(4), Instant::now());
+        let mut super_seeder = super_seeder(4);
+        let start = Instant::now();
         let [_, b] = [A, B].map(|id| super_seeder.join(id, start));
         serve(&mut super_seeder, B, b);
         super_seeder.leave(A);

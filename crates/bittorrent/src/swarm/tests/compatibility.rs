@@ -11,7 +11,7 @@ use crate::swarm::peer::extension::{
 };
 use crate::swarm::peer::pex;
 use crate::swarm::peer::wire::Message;
-use crate::swarm::{Metainfo, MetainfoError, Phase, TorrentFile};
+use crate::swarm::{Metainfo, MetainfoError, TorrentFile, TorrentPhase};
 
 #[test]
 #[ignore = "needs AXEP_TEST_DATA"]
@@ -28,7 +28,9 @@ fn sample_torrents_read_as_they_do_in_libtorrent() {
             continue;
         }
         let m = parsed.unwrap_or_else(|error| panic!("{file}: {error}")).metainfo;
-        let (hash, name, files) = (m.info_hash(), m.name(), m.files().len());
+        let hash = m.info_hash();
+        let name = m.name();
+        let files = m.files().len();
         assert_eq!(
             format!("{hash}\t{name}\t{files}\t{}\t{}", m.size(), m.piece_length()),
             expected
@@ -38,9 +40,11 @@ fn sample_torrents_read_as_they_do_in_libtorrent() {
 
 #[test]
 fn a_torrent_file_keeps_its_tiers_web_seeds_and_axoid() {
-    let (dir, axoid) = (TempDir::new().unwrap(), Axoid::random());
+    let dir = TempDir::new().unwrap();
+    let axoid = Axoid::random();
     write(&dir.path().join("a"), b"x");
-    let recipe = Recipe { source: Some(format!("acme/{axoid}")), ..Recipe::default() };
+    let recipe =
+        CreateOptions { source: Some(format!("acme/{axoid}")), ..CreateOptions::default() };
     let created = create(&dir.path().join("a"), &recipe, &CancellationToken::new()).unwrap();
     let mut file = TorrentFile::new(created.metainfo);
     file.trackers = vec![vec!["udp://a.test".into(), "udp://b.test".into()], vec!["c".into()]];
@@ -128,7 +132,10 @@ async fn peer_exchange_runs_among_anonymous_peers_only() {
 
 #[tokio::test]
 async fn a_private_torrent_exchanges_no_peers_even_if_that_shows_late() {
-    let sample = Sample::of(&[("work", 40 * KIB)], &Recipe { private: true, ..Recipe::default() });
+    let sample = Sample::of(
+        &[("work", 40 * KIB)],
+        &CreateOptions { private: true, ..CreateOptions::default() },
+    );
     let leech = TestClient::leech("leech", &sample);
     let (mut early, handshake) = pex_peer("127.0.0.4:50000", 4, &leech).await;
     assert_eq!((handshake.pex_id, leech.torrent.take_discovered()), (Some(PEX_ID), vec![]));
@@ -183,7 +190,7 @@ async fn a_peer_id_detects_duplicates_and_ourselves_but_evicts_nobody_at_another
 async fn the_metainfo_is_served_before_any_piece_and_unknown_messages_are_skipped() {
     let sample = Sample::new(&[("work", 160 * KIB)]);
     let leech = TestClient::with(&sample, |goal| goal);
-    within(leech.torrent.metainfo_known()).await.unwrap();
+    within(leech.torrent.wait_for_metainfo()).await.unwrap();
     let mut fake = FakePeer::join("127.0.0.2:1", &leech, false).await;
     let client = Some("Stock\x1b 1.0".into());
     let handshake =
@@ -203,7 +210,7 @@ async fn the_metainfo_is_served_before_any_piece_and_unknown_messages_are_skippe
     let peer = &leech.torrent.peers()[0];
     assert_eq!((&*peer.client, peer.share), ("Stock 1.0", 0.4));
     assert_eq!(peer.pieces, [(0, 2), (3, 4), (9, 10)]);
-    assert_ne!(leech.torrent.progress().phase, Phase::Complete);
+    assert_ne!(leech.torrent.progress().phase, TorrentPhase::Complete);
 }
 
 #[tokio::test]
@@ -213,8 +220,8 @@ async fn a_metainfo_of_more_parts_than_are_asked_for_at_once_arrives() {
         format!("d6:lengthi65536e4:name4:work12:piece lengthi1e6:pieces{}:{hashes}e", hashes.len());
     let mut sample = Sample::new(&[("work", 0)]);
     sample.created.metainfo = Metainfo::from_info(info.into()).unwrap();
-    let (holder, leech) =
-        (TestClient::with(&sample, |goal| goal), TestClient::leech("leech", &sample));
+    let holder = TestClient::with(&sample, |goal| goal);
+    let leech = TestClient::leech("leech", &sample);
     leech.dial(&holder);
-    assert!(within(leech.torrent.metainfo_known()).await.is_some());
+    assert!(within(leech.torrent.wait_for_metainfo()).await.is_some());
 }

@@ -32,7 +32,8 @@ async fn pending_handshakes_evict_only_those_of_the_busiest_source() {
 
 #[tokio::test]
 async fn an_address_that_holds_all_anonymous_slots_loses_one_to_another_address() {
-    let ((seed, _sample), mut idle) = (seed(), Vec::new());
+    let (seed, _sample) = seed();
+    let mut idle = Vec::new();
     for port in 1..=50 {
         idle.push(FakePeer::join(&format!("127.0.0.2:{port}"), &seed, true).await);
     }

@@ -11,7 +11,7 @@ use super::fake_peer::{Behaviour, FakePeer, ScriptedSeed};
 use super::*;
 use crate::swarm::metainfo::layout::Block;
 use crate::swarm::peer::wire::Message;
-use crate::swarm::{Phase, WebSeedSource};
+use crate::swarm::{TorrentPhase, WebSeedSource};
 
 const MIB: usize = 1024 * KIB;
 
@@ -19,7 +19,8 @@ const MIB: usize = 1024 * KIB;
 async fn only_chosen_files_are_fetched_and_created_and_more_can_be_chosen_later() {
     let sample = Sample::new(&[("work/a/x", 72 * KIB), ("work/b", 48 * KIB), ("work/c", 72 * KIB)]);
     let seed = TestClient::seed("seed", &sample, admit_all());
-    let mut leech = TestClient::with(&sample, |goal| Goal { only: Some([1].into()), ..goal });
+    let mut leech =
+        TestClient::with(&sample, |goal| DownloadParams { only: Some([1].into()), ..goal });
     leech.dial(&seed);
     within(leech.torrent.completed()).await.unwrap();
     let progress = leech.torrent.progress();
@@ -33,12 +34,13 @@ async fn only_chosen_files_are_fetched_and_created_and_more_can_be_chosen_later(
     assert_eq!(fake.next().await, Some(Message::Bitfield(&[0b110, 0])), "only whole pieces");
 
     let resume = within(leech.torrent.resume_data()).await;
-    leech.torrent = leech.engine.download(Goal { resume, ..sample.goal(leech.home.path()) });
+    leech.torrent =
+        leech.engine.download(DownloadParams { resume, ..sample.goal(leech.home.path()) });
     leech.dial(&seed);
     leech.finishes(&sample).await;
     assert_eq!(leech.torrent.progress().reused, 32 << 10);
 
-    let wrong = TestClient::with(&sample, |goal| Goal { only: Some([3].into()), ..goal });
+    let wrong = TestClient::with(&sample, |goal| DownloadParams { only: Some([3].into()), ..goal });
     assert!(
         within(wrong.torrent.completed()).await.unwrap_err().to_string().contains("only 3 files")
     );
@@ -47,8 +49,8 @@ async fn only_chosen_files_are_fetched_and_created_and_more_can_be_chosen_later(
 #[tokio::test]
 async fn a_limited_download_is_paused_rejects_peers_and_is_resumed() {
     let sample = Sample::new(&[("work", 4 * MIB)]);
-    let (seed, leech) =
-        (TestClient::seed("seed", &sample, admit_all()), TestClient::leech("leech", &sample));
+    let seed = TestClient::seed("seed", &sample, admit_all());
+    let leech = TestClient::leech("leech", &sample);
     leech.torrent.set_limits(None, Some(32 << 10));
     leech.dial(&seed);
     until(|| leech.torrent.progress().verified > 0).await;
@@ -58,14 +60,14 @@ async fn a_limited_download_is_paused_rejects_peers_and_is_resumed() {
     leech.torrent.pause();
     assert!(within(leech.torrent.resume_data()).await.is_some());
     let progress = leech.torrent.progress();
-    assert_eq!((progress.phase, progress.peers), (Phase::Paused(None), 0));
+    assert_eq!((progress.phase, progress.peers), (TorrentPhase::Paused(None), 0));
     assert!(progress.verified < sample.size());
     let rejected = FakePeer::connect("puppet", &leech, leech.torrent.info_hash(), true).await;
     assert_eq!(rejected.rest().await, b"");
 
     leech.torrent.set_limits(None, None);
     leech.torrent.resume();
-    within(leech.torrent.wanted_again()).await;
+    within(leech.torrent.wait_until_active()).await;
     leech.dial(&seed);
     leech.finishes(&sample).await;
     assert!(seed.torrent.progress().sent_to["leech"] >= sample.size());
@@ -118,10 +120,8 @@ async fn a_web_seed_alone_is_asked_for_long_runs_split_by_file_and_never_for_pad
     for (sample, lengths) in
         [(large, &[5, (1 << 20) + 1, 4 << 20, 4 << 20][..]), (padded(0), &[100, 100])]
     {
-        let (leech, mirror) = (
-            TestClient::with(&sample, |goal| goal),
-            FakeWebSeed::new(&sample, |data| Some(Ok(data))),
-        );
+        let leech = TestClient::with(&sample, |goal| goal);
+        let mirror = FakeWebSeed::new(&sample, |data| Some(Ok(data)));
         leech.torrent.add_web_seed("mirror", mirror.clone());
         leech.finishes(&sample).await;
         let mut asked = mirror.asked();
@@ -156,8 +156,8 @@ async fn a_failing_web_seed_may_come_back_and_a_lying_one_may_not() {
 #[tokio::test]
 async fn peers_and_web_seeds_take_over_each_others_unanswered_requests() {
     let sample = Sample::new(&[("work", MIB)]);
-    let (leech, silent) =
-        (TestClient::with(&sample, |goal| goal), FakeWebSeed::new(&sample, |_| None));
+    let leech = TestClient::with(&sample, |goal| goal);
+    let silent = FakeWebSeed::new(&sample, |_| None);
     leech.torrent.add_web_seed("mirror", silent.clone());
     until(|| !silent.asked().is_empty()).await;
     let seed = TestClient::seed("seed", &sample, admit_all());
@@ -171,9 +171,9 @@ async fn peers_and_web_seeds_take_over_each_others_unanswered_requests() {
     leech.finishes(&sample).await;
 }
 
-fn super_seed(sample: &Sample, settings: Settings) -> TestClient {
+fn super_seed(sample: &Sample, settings: EngineSettings) -> TestClient {
     let super_seed = TestClient::seed("origin", sample, settings);
-    super_seed.torrent.set_origin(true);
+    super_seed.torrent.set_super_seeding(true);
     super_seed
 }
 
@@ -181,7 +181,7 @@ fn super_seed(sample: &Sample, settings: Settings) -> TestClient {
 async fn a_super_seed_offers_each_peer_different_pieces_until_another_seed_appears() {
     let sample = Sample::of(
         &[("work", 4 * MIB)],
-        &Recipe { piece_length: Some(1 << 19), ..Recipe::default() },
+        &CreateOptions { piece_length: Some(1 << 19), ..CreateOptions::default() },
     );
     let super_seed = super_seed(&sample, admit_all());
     let mut fakes = Vec::new();
@@ -220,7 +220,7 @@ async fn a_super_seed_serves_a_single_downloader_and_those_that_cannot_reach_eac
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn sixteen_downloaders_take_little_more_than_one_copy_from_a_super_seed() {
     let sample = Sample::new(&[("work", 4 * MIB)]);
-    let settings = Settings { upload_limit: Some(1 << 20), ..admit_all() };
+    let settings = EngineSettings { upload_limit: Some(1 << 20), ..admit_all() };
     let super_seed = super_seed(&sample, settings.clone());
     let leech = |n| {
         TestClient::leech_in(TempDir::new().unwrap(), &format!("m{n}"), &sample, settings.clone())

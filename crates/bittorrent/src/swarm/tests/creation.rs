@@ -4,12 +4,12 @@ use axep_core::object::InfoHash;
 
 use super::*;
 use crate::bencode::Value;
-use crate::swarm::{CreateError, Stamps, list_files};
+use crate::swarm::{CreateError, FileStamps, list_files};
 
-fn try_create(path: &Path) -> Result<Created, CreateError> {
+fn try_create(path: &Path) -> Result<CreatedTorrent, CreateError> {
     create(
         path,
-        &Recipe { source: Some("acme".into()), private: true, ..Recipe::default() },
+        &CreateOptions { source: Some("acme".into()), private: true, ..CreateOptions::default() },
         &CancellationToken::new(),
     )
 }
@@ -33,9 +33,10 @@ fn the_info_dictionary_is_pinned() {
 fn hashes_listing_manifest_and_stamps_agree_with_the_disk() {
     let sample = Sample::of(
         &[("work/b", 1024 * KIB), ("work/a.b", 0), ("work/a/c", 4096 * KIB + 1), ("work/c", 0)],
-        &Recipe { with_manifest: true, ..Recipe::default() },
+        &CreateOptions { with_manifest: true, ..CreateOptions::default() },
     );
-    let (dir, metainfo) = (sample.dir.path(), &sample.created.metainfo);
+    let dir = sample.dir.path();
+    let metainfo = &sample.created.metainfo;
     let listed = list_files(&dir.join("work")).unwrap();
     assert_eq!(listed, ["work/a/c", "work/a.b", "work/b", "work/c"].map(PathBuf::from));
     assert!(metainfo.files().iter().map(|file| &file.path).eq(&listed));
@@ -43,11 +44,12 @@ fn hashes_listing_manifest_and_stamps_agree_with_the_disk() {
     assert!(pieces.all(|(piece, data)| metainfo.verify_piece(piece, data)));
     sample.assert_copied_to(dir);
     let first = &sample.created.manifest.0[0];
-    let (path, size) = (first.path.as_str(), 4096 * KIB + 1);
+    let path = first.path.as_str();
+    let size = 4096 * KIB + 1;
     assert_eq!((path, first.size), ("work/a/c", size as u64));
     assert_eq!(first.sha256, Digest::of(&sample.bytes[..size]));
     let stored = serde_json::to_string(&sample.created.stamps).unwrap();
-    assert_eq!(Stamps::read(metainfo, dir).unwrap(), serde_json::from_str(&stored).unwrap());
+    assert_eq!(FileStamps::read(metainfo, dir).unwrap(), serde_json::from_str(&stored).unwrap());
 }
 
 #[test]
@@ -59,7 +61,7 @@ fn a_missing_path_an_empty_folder_and_a_stop_are_errors() {
     assert!(matches!(try_create(&top), Err(CreateError::EmptyFolder(path)) if path == top));
     let stop = CancellationToken::new();
     stop.cancel();
-    assert!(matches!(create(&top, &Recipe::default(), &stop), Err(CreateError::Stopped)));
+    assert!(matches!(create(&top, &CreateOptions::default(), &stop), Err(CreateError::Stopped)));
 }
 
 #[cfg(target_os = "linux")]

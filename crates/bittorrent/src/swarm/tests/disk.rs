@@ -12,7 +12,7 @@ use super::*;
 use crate::swarm::metainfo::layout::{BLOCK, Block};
 use crate::swarm::peer::wire::Message;
 use crate::swarm::storage::disk::{Disk, SystemDisk};
-use crate::swarm::{Metainfo, Phase, Resume, Stamps};
+use crate::swarm::{FileStamps, Metainfo, ResumeData, TorrentPhase};
 
 #[derive(Default)]
 struct FakeDisk {
@@ -101,10 +101,10 @@ fn leech_on(
     disk: &Arc<FakeDisk>,
     home: TempDir,
     sample: &Sample,
-    resume: Option<Resume>,
+    resume: Option<ResumeData>,
 ) -> TestClient {
     let engine = Engine::on_disk(admit_all(), disk.clone());
-    let torrent = engine.download(Goal { resume, ..sample.goal(home.path()) });
+    let torrent = engine.download(DownloadParams { resume, ..sample.goal(home.path()) });
     TestClient { name: "leech".into(), engine, torrent, home }
 }
 
@@ -114,7 +114,7 @@ async fn stuck(sample: &Sample) -> (TestClient, TestClient, Arc<FakeDisk>) {
     let leech = leech_on(&disk, TempDir::new().unwrap(), sample, None);
     let seed = TestClient::seed("seed", sample, admit_all());
     leech.dial(&seed);
-    until(|| matches!(leech.torrent.progress().phase, Phase::Paused(Some(_)))).await;
+    until(|| matches!(leech.torrent.progress().phase, TorrentPhase::Paused(Some(_)))).await;
     assert_eq!(leech.torrent.progress().verified, 40 * PIECE);
     (leech, seed, disk)
 }
@@ -123,14 +123,15 @@ async fn stuck(sample: &Sample) -> (TestClient, TestClient, Arc<FakeDisk>) {
 async fn a_full_disk_pauses_with_the_cause_and_the_download_finishes_once_there_is_room() {
     let sample = sample();
     let (leech, _seed, disk) = stuck(&sample).await;
-    let (faults, before) = (disk.faults.load(Relaxed), leech.torrent.progress());
-    let Phase::Paused(Some(cause)) = before.phase else { panic!("it went on") };
+    let faults = disk.faults.load(Relaxed);
+    let before = leech.torrent.progress();
+    let TorrentPhase::Paused(Some(cause)) = before.phase else { panic!("it went on") };
     assert!(cause.starts_with("cannot write") && cause.contains("work"), "{cause}");
     until(|| disk.faults.load(Relaxed) > faults).await;
     assert_eq!(leech.torrent.progress().verified, before.verified);
 
     disk.room.store(u64::MAX, Relaxed);
-    within(leech.torrent.wanted_again()).await;
+    within(leech.torrent.wait_until_active()).await;
     leech.finishes(&sample).await;
     assert!(leech.torrent.log().iter().any(|(_, line)| line.contains(&cause)));
 }
@@ -167,7 +168,7 @@ async fn many_files_are_synced_in_one_go_and_each_by_itself_if_that_fails() {
         leech.finishes(&sample).await;
         assert_eq!(disk.syncs.load(Relaxed) > 0, fails);
         let stamps = leech.torrent.relocate(leech.dir()).await.unwrap();
-        assert_eq!(stamps, Stamps::read(&sample.created.metainfo, &leech.dir()).unwrap());
+        assert_eq!(stamps, FileStamps::read(&sample.created.metainfo, &leech.dir()).unwrap());
         assert_eq!(leech.torrent.progress().downloaded, (1 + u64::from(fails)) * sample.size());
     }
 }
@@ -215,7 +216,8 @@ async fn a_clean_restart_rehashes_nothing_but_a_file_edited_meanwhile() {
 
 #[tokio::test]
 async fn a_file_edited_while_it_is_being_checked_is_not_seeded() {
-    let (sample, home) = (sample(), TempDir::new().unwrap());
+    let sample = sample();
+    let home = TempDir::new().unwrap();
     let (a, b) = sample.bytes.split_at(160 * KIB);
     let edited = home.path().join("partial/work/a");
     write(&edited, a);
@@ -265,7 +267,7 @@ async fn a_seed_asks_the_disk_for_many_small_files_at_once_unless_they_are_in_me
     {
         let disk = Arc::new(FakeDisk { is_cached, ..FakeDisk::default() });
         let engine = Engine::on_disk(admit_all(), disk.clone());
-        let Created { metainfo, stamps, .. } = sample.created.clone();
+        let CreatedTorrent { metainfo, stamps, .. } = sample.created.clone();
         let torrent = engine.seed(metainfo, sample.dir.path().into(), stamps);
         let seed =
             TestClient { name: "seed".into(), engine, torrent, home: TempDir::new().unwrap() };
@@ -279,7 +281,8 @@ async fn a_seed_asks_the_disk_for_many_small_files_at_once_unless_they_are_in_me
 #[cfg(unix)]
 #[tokio::test]
 async fn a_piece_beyond_four_gibibytes_of_a_file_is_stored_and_served() {
-    let (last, tail) = (5 << 10, random_bytes(100, 1));
+    let last = 5 << 10;
+    let tail = random_bytes(100, 1);
     let head = format!(
         "d6:lengthi{}e4:name4:work12:piece lengthi1048576e6:pieces{}:",
         (5u64 << 30) + 100,

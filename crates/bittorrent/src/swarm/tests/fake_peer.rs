@@ -114,8 +114,8 @@ impl ScriptedSeed {
     ) -> Self {
         let mut fake = FakePeer::join(name, client, behaviour == Behaviour::RejectsRequests).await;
         let layout = sample.created.metainfo.layout();
-        let (mut info, mut content) =
-            (sample.created.metainfo.info_bytes().to_vec(), sample.bytes.clone());
+        let mut info = sample.created.metainfo.info_bytes().to_vec();
+        let mut content = sample.bytes.clone();
         match behaviour {
             Behaviour::CorruptsBlocks => {
                 content.iter_mut().step_by(KIB).for_each(|byte| *byte ^= 1)
@@ -133,7 +133,8 @@ impl ScriptedSeed {
         fake.send(&[Message::Bitfield(&pieces), handshake, Message::Unchoke]).await;
 
         let (requests, cancels) = <(Arc<AtomicUsize>, Arc<AtomicUsize>)>::default();
-        let (requested, cancelled) = (requests.clone(), cancels.clone());
+        let requested = requests.clone();
+        let cancelled = cancels.clone();
         let task = tokio::spawn(async move {
             while let Some(message) = fake.next().await {
                 match message {

@@ -7,7 +7,7 @@ use axep_core::object::InfoHash;
 
 use super::fake_peer::{Behaviour, FakePeer, ScriptedSeed};
 use super::*;
-use crate::swarm::Phase;
+use crate::swarm::TorrentPhase;
 use crate::swarm::metainfo::layout::{BLOCK, Block};
 use crate::swarm::peer::wire::Message;
 use crate::swarm::strategy::pipeline::REQUEST_TIMEOUT;
@@ -28,7 +28,7 @@ async fn finish_from_an_honest_seed(leech: &TestClient, sample: &Sample) {
 #[tokio::test]
 async fn a_corrupting_peer_is_banned_and_the_transfer_still_finishes() {
     // The second has pieces of several blocks, which the two sources share.
-    let large_pieces = Recipe { piece_length: Some(4 * BLOCK), ..Recipe::default() };
+    let large_pieces = CreateOptions { piece_length: Some(4 * BLOCK), ..CreateOptions::default() };
     for sample in [sample(), Sample::of(&[("work", 4 * KIB * KIB)], &large_pieces)] {
         let leech = TestClient::leech("leech", &sample);
         let liar = ScriptedSeed::join("liar", &leech, &sample, Behaviour::CorruptsBlocks).await;
@@ -55,14 +55,14 @@ async fn metainfo_with_the_right_sha1_but_the_wrong_sha256_is_refused() {
     let sample = sample();
     let mut leech = TestClient::leech("leech", &sample);
     let hash = sample.created.metainfo.info_hash();
-    leech.torrent = leech.engine.download(Goal {
+    leech.torrent = leech.engine.download(DownloadParams {
         info_digest: Some(Digest::of(b"another")),
-        ..Goal::new(hash, leech.dir())
+        ..DownloadParams::new(hash, leech.dir())
     });
     let seed = TestClient::seed("seed", &sample, admit_all());
     leech.dial(&seed);
     until(|| leech.torrent.is_banned(&who("seed"))).await;
-    assert_eq!(leech.torrent.progress().phase, Phase::Metainfo);
+    assert_eq!(leech.torrent.progress().phase, TorrentPhase::Metainfo);
 }
 
 #[tokio::test]
@@ -100,7 +100,7 @@ async fn an_edited_shortened_or_missing_seed_file_is_never_served() {
         let mut fake = FakePeer::unchoked("puppet", &seed).await;
         fake.send(&[Message::Request(Block { piece: 20, begin: 0, len: BLOCK })]).await;
         assert_eq!(fake.rest().await, b"");
-        until(|| seed.torrent.progress().phase != Phase::Complete).await;
+        until(|| seed.torrent.progress().phase != TorrentPhase::Complete).await;
         let reason = seed.torrent.completed().await.unwrap_err().to_string();
         assert!(reason.contains(file.to_str().unwrap()), "{reason}");
     }
@@ -130,7 +130,8 @@ async fn a_file_that_was_only_touched_is_still_served() {
 #[tokio::test]
 async fn an_unadmitted_peer_and_an_unknown_torrent_get_no_byte() {
     let sample = sample();
-    let settings = Settings { admit: Arc::new(|peer, _| *peer == who("friend")), ..admit_all() };
+    let settings =
+        EngineSettings { admit: Arc::new(|peer, _| *peer == who("friend")), ..admit_all() };
     let seed = TestClient::seed("seed", &sample, settings);
     let known = sample.created.metainfo.info_hash();
     for (name, hash) in [("stranger", known), ("friend", InfoHash([1; 20]))] {
@@ -160,7 +161,7 @@ async fn a_peer_that_breaks_the_protocol_is_dropped_and_the_torrent_goes_on() {
         fake.send(&[breach]).await;
         assert_eq!(fake.rest().await, b"");
     }
-    assert_eq!(seed.torrent.progress().phase, Phase::Complete);
+    assert_eq!(seed.torrent.progress().phase, TorrentPhase::Complete);
 }
 
 #[tokio::test]
@@ -170,7 +171,7 @@ async fn a_failed_write_fails_the_torrent_with_its_cause_and_loses_nothing() {
     write(&home.path().join("partial/work/a"), &sample.bytes[..100 * KIB]);
     let leech = TestClient::leech_in(home, "leech", &sample, admit_all());
     let _idler = ScriptedSeed::join("idler", &leech, &sample, Behaviour::RejectsRequests).await;
-    until(|| leech.torrent.progress().phase == Phase::Downloading).await;
+    until(|| leech.torrent.progress().phase == TorrentPhase::Downloading).await;
     let obstacle = leech.dir().join("work").join("b");
     fs::create_dir(&obstacle).unwrap();
     let seed = TestClient::seed("seed", &sample, admit_all());
@@ -190,7 +191,9 @@ async fn a_failed_write_fails_the_torrent_with_its_cause_and_loses_nothing() {
 #[cfg(unix)]
 #[tokio::test]
 async fn a_download_does_not_write_through_a_link() {
-    let (sample, home, outside) = (sample(), TempDir::new().unwrap(), TempDir::new().unwrap());
+    let sample = sample();
+    let home = TempDir::new().unwrap();
+    let outside = TempDir::new().unwrap();
     fs::create_dir(home.path().join("partial")).unwrap();
     std::os::unix::fs::symlink(outside.path(), home.path().join("partial/work")).unwrap();
     let leech = TestClient::leech_in(home, "leech", &sample, admit_all());

@@ -16,7 +16,7 @@ fn sample() -> Sample {
 async fn a_download_has_the_manifest_of_its_files() {
     let sample = sample();
     let seed = TestClient::seed("seed", &sample, admit_all());
-    let leech = TestClient::with(&sample, |goal| Goal { with_manifest: true, ..goal });
+    let leech = TestClient::with(&sample, |goal| DownloadParams { with_manifest: true, ..goal });
     leech.dial(&seed);
     within(leech.torrent.completed()).await.unwrap();
     assert_eq!(leech.torrent.manifest(&CancellationToken::new()).unwrap(), sample.manifest);
@@ -26,11 +26,13 @@ async fn a_download_has_the_manifest_of_its_files() {
 /// first file once `after` bytes are there. Returns that manifest, and one computed from the final
 /// files.
 fn stored(sample: &Sample, after: u64, tamper: fn(&Path)) -> [Manifest; 2] {
-    let (home, metainfo) = (TempDir::new().unwrap(), &sample.created.metainfo);
+    let home = TempDir::new().unwrap();
+    let metainfo = &sample.created.metainfo;
     let open = Arc::new(OpenFiles::new(Arc::new(SystemDisk)));
     let storage =
         Storage::new(FileSelection::all(metainfo.clone()), home.path().into(), None, open);
-    let (layout, mut incremental_manifest) = (metainfo.layout(), IncrementalManifest::default());
+    let layout = metainfo.layout();
+    let mut incremental_manifest = IncrementalManifest::default();
     let stop = CancellationToken::new();
     for (piece, data) in (0..).zip(sample.bytes.chunks(layout.piece_length as usize)) {
         storage.write(piece, data).unwrap();

@@ -25,7 +25,8 @@ use tokio::io::{BufStream, DuplexStream, duplex};
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Created, Engine, Goal, Peer, Recipe, RemoteRef, Settings, Torrent, Who, create, manifest,
+    CreateOptions, CreatedTorrent, DownloadParams, Engine, EngineSettings, PeerIdentity,
+    PeerStream, RemoteRef, Torrent, create, manifest,
 };
 
 const KIB: usize = 1024;
@@ -46,8 +47,8 @@ async fn until(condition: impl Fn() -> bool) {
 }
 
 /// An anonymous peer if `name` is an address, and otherwise an authenticated one.
-fn who(name: &str) -> Who {
-    name.parse().map_or_else(|_| Who::Authenticated(name.into()), Who::Anonymous)
+fn who(name: &str) -> PeerIdentity {
+    name.parse().map_or_else(|_| PeerIdentity::Authenticated(name.into()), PeerIdentity::Anonymous)
 }
 
 pub fn remote(name: &str) -> RemoteRef {
@@ -74,7 +75,7 @@ fn touch(path: &Path) {
 /// Hashed content named `work`.
 struct Sample {
     dir: TempDir,
-    created: Created,
+    created: CreatedTorrent,
     /// All files, concatenated.
     bytes: Vec<u8>,
     manifest: Manifest,
@@ -83,10 +84,10 @@ struct Sample {
 impl Sample {
     /// Paths start with `work`.
     fn new(files: &[(&str, usize)]) -> Self {
-        Self::of(files, &Recipe::default())
+        Self::of(files, &CreateOptions::default())
     }
 
-    fn of(files: &[(&str, usize)], recipe: &Recipe) -> Self {
+    fn of(files: &[(&str, usize)], recipe: &CreateOptions) -> Self {
         let dir = TempDir::new().unwrap();
         for (seed, (path, size)) in (0..).zip(files) {
             write(&dir.path().join(path), &random_bytes(*size, seed));
@@ -94,12 +95,14 @@ impl Sample {
         Self::in_folder(dir, recipe)
     }
 
-    fn in_folder(dir: TempDir, recipe: &Recipe) -> Self {
+    fn in_folder(dir: TempDir, recipe: &CreateOptions) -> Self {
         let created = create(&dir.path().join("work"), recipe, &CancellationToken::new()).unwrap();
-        let (mut bytes, mut manifest) = (Vec::new(), Manifest(Vec::new()));
+        let mut bytes = Vec::new();
+        let mut manifest = Manifest(Vec::new());
         for file in created.metainfo.files() {
             let content = fs::read(dir.path().join(&file.path)).unwrap();
-            let (size, sha256) = (content.len() as u64, Digest::of(&content));
+            let size = content.len() as u64;
+            let sha256 = Digest::of(&content);
             manifest.0.push(ManifestFile { path: file.portable_path(), size, sha256 });
             bytes.extend(content);
         }
@@ -112,10 +115,10 @@ impl Sample {
     }
 
     /// All of it, with the metainfo at hand.
-    fn goal(&self, home: &Path) -> Goal {
+    fn goal(&self, home: &Path) -> DownloadParams {
         let metainfo = self.created.metainfo.clone();
-        let goal = Goal::new(metainfo.info_hash(), home.join("partial"));
-        Goal { metainfo: Some(metainfo), ..goal }
+        let goal = DownloadParams::new(metainfo.info_hash(), home.join("partial"));
+        DownloadParams { metainfo: Some(metainfo), ..goal }
     }
 
     fn assert_copied_to(&self, dir: &Path) {
@@ -124,8 +127,8 @@ impl Sample {
     }
 }
 
-fn admit_all() -> Settings {
-    Settings { upload_limit: None, download_limit: None, admit: Arc::new(|_, _| true) }
+fn admit_all() -> EngineSettings {
+    EngineSettings { upload_limit: None, download_limit: None, admit: Arc::new(|_, _| true) }
 }
 
 /// An engine with one torrent.
@@ -137,9 +140,9 @@ struct TestClient {
 }
 
 impl TestClient {
-    fn seed(name: &str, sample: &Sample, settings: Settings) -> Self {
-        let (engine, Created { metainfo, stamps, .. }) =
-            (Engine::new(settings), sample.created.clone());
+    fn seed(name: &str, sample: &Sample, settings: EngineSettings) -> Self {
+        let engine = Engine::new(settings);
+        let CreatedTorrent { metainfo, stamps, .. } = sample.created.clone();
         let torrent = engine.seed(metainfo, sample.dir.path().into(), stamps);
         Self { name: name.into(), engine, torrent, home: TempDir::new().unwrap() }
     }
@@ -148,19 +151,21 @@ impl TestClient {
         Self::leech_in(TempDir::new().unwrap(), name, sample, admit_all())
     }
 
-    fn leech_in(home: TempDir, name: &str, sample: &Sample, settings: Settings) -> Self {
-        let (engine, metainfo) = (Engine::new(settings), &sample.created.metainfo);
+    fn leech_in(home: TempDir, name: &str, sample: &Sample, settings: EngineSettings) -> Self {
+        let engine = Engine::new(settings);
+        let metainfo = &sample.created.metainfo;
         let digest = Digest::of(metainfo.info_bytes());
-        let torrent = engine.download(Goal {
+        let torrent = engine.download(DownloadParams {
             info_digest: Some(digest),
-            ..Goal::new(metainfo.info_hash(), home.path().join("partial"))
+            ..DownloadParams::new(metainfo.info_hash(), home.path().join("partial"))
         });
         Self { name: name.into(), engine, torrent, home }
     }
 
     /// A downloader that has the metainfo from the start.
-    fn with(sample: &Sample, adjust: impl FnOnce(Goal) -> Goal) -> Self {
-        let (engine, home) = (Engine::new(admit_all()), TempDir::new().unwrap());
+    fn with(sample: &Sample, adjust: impl FnOnce(DownloadParams) -> DownloadParams) -> Self {
+        let engine = Engine::new(admit_all());
+        let home = TempDir::new().unwrap();
         let torrent = engine.download(adjust(sample.goal(home.path())));
         Self { name: "downloader".into(), engine, torrent, home }
     }
@@ -187,6 +192,6 @@ fn pipe() -> (DuplexStream, DuplexStream) {
 }
 
 /// Like TLS, the stream may keep what is written until it is flushed.
-fn peer(name: &str, stream: DuplexStream) -> Peer {
-    Peer { who: who(name), stream: Box::new(BufStream::new(stream)) }
+fn peer(name: &str, stream: DuplexStream) -> PeerStream {
+    PeerStream { who: who(name), stream: Box::new(BufStream::new(stream)) }
 }

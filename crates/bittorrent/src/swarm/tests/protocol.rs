@@ -113,7 +113,8 @@ fn play(session: &mut Session, peers: &mut [ModelPeer], who: usize, act: u8, n: 
         }
     }
     let block = Block { piece: n, begin: 0, len: BLOCK };
-    let (bits, data) = ([(n as u8) << 5], [u8::from(act == 9); BLOCK as usize]);
+    let bits = [(n as u8) << 5];
+    let data = [u8::from(act == 9); BLOCK as usize];
     let message = match act {
         0 => Message::Choke,
         1 | 2 => Message::Unchoke,
@@ -150,8 +151,10 @@ proptest! {
     fn no_order_of_messages_makes_a_session_panic_or_ban_the_honest(
         steps in vec((0..3usize, 0..14u8, 0..4u32), 0..150),
     ) {
-        let (metainfo, mut now) = (zeros(), Instant::now());
-        let (mut session, mut peers) = (Session::empty(), <[ModelPeer; 3]>::default());
+let metainfo = zeros();
+let mut now = Instant::now();
+let mut session = Session::empty();
+let mut peers = <[ModelPeer; 3]>::default();
         session.accept_metadata(FileSelection::all(metainfo.clone()), now);
         session.begin(&Bitfield::default(), 0, now);
         for &(who, act, n) in &steps {

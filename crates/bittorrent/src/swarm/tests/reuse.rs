@@ -5,7 +5,7 @@ use std::fs;
 use tempfile::TempDir;
 
 use super::{KIB, Sample, TestClient, admit_all, random_bytes, until, write};
-use crate::swarm::{Earlier, Goal, Metainfo, Phase, Recipe};
+use crate::swarm::{CreateOptions, DownloadParams, EarlierVersion, Metainfo, TorrentPhase};
 
 const PIECE: usize = 16 * KIB;
 
@@ -14,24 +14,22 @@ fn hashed(files: &[(&str, &[u8])], with_manifest: bool) -> Sample {
     for (path, bytes) in files.iter() {
         write(&dir.path().join(path), bytes);
     }
-    Sample::in_folder(dir, &Recipe { with_manifest, ..Recipe::default() })
+    Sample::in_folder(dir, &CreateOptions { with_manifest, ..CreateOptions::default() })
 }
 
 fn version(files: &[(&str, &[u8])]) -> Sample {
     hashed(files, true)
 }
 
-fn earlier(old: &Sample) -> Earlier {
-    Earlier { metainfo: old.created.metainfo.clone(), dir: old.dir.path().into() }
+fn earlier(old: &Sample) -> EarlierVersion {
+    EarlierVersion { metainfo: old.created.metainfo.clone(), dir: old.dir.path().into() }
 }
 
 /// Downloads `new` beside the `olds`, and returns the pieces' worth that came from the seed.
 async fn fetched(olds: &[&Sample], new: &Sample) -> usize {
     let earlier = olds.iter().copied().map(earlier).collect();
-    let (seed, leech) = (
-        TestClient::seed("seed", new, admit_all()),
-        TestClient::with(new, |g| Goal { earlier, ..g }),
-    );
+    let seed = TestClient::seed("seed", new, admit_all());
+    let leech = TestClient::with(new, |g| DownloadParams { earlier, ..g });
     leech.dial(&seed);
     leech.finishes(new).await;
     let progress = leech.torrent.progress();
@@ -42,7 +40,8 @@ async fn fetched(olds: &[&Sample], new: &Sample) -> usize {
 #[tokio::test]
 async fn an_edit_anywhere_costs_only_the_pieces_that_it_touches() {
     let film = random_bytes(40 * PIECE + 777, 1);
-    let (old, (front, back)) = (version(&[("work", &film)]), film.split_at(17 * PIECE + 5));
+    let old = version(&[("work", &film)]);
+    let (front, back) = film.split_at(17 * PIECE + 5);
     let edits: [(&str, &[&[u8]], usize); 8] = [
         ("a byte in front", &[b"x", &film], 1),
         ("an insertion", &[front, b"three", back], 1),
@@ -123,18 +122,19 @@ async fn torrents_without_a_manifest_share_the_files_that_keep_their_path() {
 
 #[tokio::test]
 async fn a_matching_checksum_alone_gets_no_piece_taken() {
-    let (old, new) = (
-        version(&[("work", &vec![0; 64 * PIECE])]),
-        version(&[("work", &random_bytes(4 * PIECE, 1))]),
-    );
+    let old = version(&[("work", &vec![0; 64 * PIECE])]);
+    let new = version(&[("work", &random_bytes(4 * PIECE, 1))]);
     // Zeros have the sum zero, so these sums match at every offset.
     let mut info = new.created.metainfo.info_bytes().to_vec();
     let sums = info.windows(9).position(|key| key == b"4:sums32:").unwrap() + 9;
     info[sums..sums + 32].fill(0);
-    let (metainfo, earlier) = (Metainfo::from_info(info.into()).unwrap(), vec![earlier(&old)]);
+    let metainfo = Metainfo::from_info(info.into()).unwrap();
+    let earlier = vec![earlier(&old)];
     assert_eq!(metainfo.piece_sum(3), Some(0));
-    let (info_hash, metainfo) = (metainfo.info_hash(), Some(metainfo));
-    let leech = TestClient::with(&new, |goal| Goal { info_hash, metainfo, earlier, ..goal });
-    until(|| leech.torrent.progress().phase == Phase::Downloading).await;
+    let info_hash = metainfo.info_hash();
+    let metainfo = Some(metainfo);
+    let leech =
+        TestClient::with(&new, |goal| DownloadParams { info_hash, metainfo, earlier, ..goal });
+    until(|| leech.torrent.progress().phase == TorrentPhase::Downloading).await;
     assert_eq!(leech.torrent.progress().verified, 0);
 }

@@ -6,7 +6,7 @@ use super::fake_peer::{Behaviour, FakePeer, ScriptedSeed};
 use super::*;
 use crate::swarm::metainfo::layout::{BLOCK, Block};
 use crate::swarm::peer::wire::Message;
-use crate::swarm::{Phase, Stamps, StorageError, TorrentError};
+use crate::swarm::{FileStamps, StorageError, TorrentError, TorrentPhase};
 
 fn album() -> Sample {
     Sample::new(&[
@@ -24,14 +24,14 @@ async fn a_folder_with_empty_files_comes_from_two_seeds_at_once() {
     let sample = album();
     let seeds = ["one", "two"].map(|name| TestClient::seed(name, &sample, admit_all()));
     let leech = TestClient::leech("leech", &sample);
-    assert_eq!(leech.torrent.progress().phase, Phase::Metainfo);
+    assert_eq!(leech.torrent.progress().phase, TorrentPhase::Metainfo);
     for seed in seeds.iter() {
         leech.dial(seed);
     }
     leech.finishes(&sample).await;
 
     let progress = leech.torrent.progress();
-    assert_eq!((progress.phase, progress.peers), (Phase::Complete, 0));
+    assert_eq!((progress.phase, progress.peers), (TorrentPhase::Complete, 0));
     assert_eq!((progress.size, progress.verified), (sample.size(), sample.size()));
     assert_eq!(Vec::from_iter(progress.received_from.keys()), ["one", "two"]);
     assert_eq!(progress.received_from.values().sum::<u64>(), sample.size());
@@ -71,7 +71,7 @@ async fn a_seed_without_the_fast_extension_is_understood() {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn metainfo_and_pieces_pass_along_a_chain_of_downloaders() {
-    let large_pieces = Recipe { piece_length: Some(2 * BLOCK), ..Recipe::default() };
+    let large_pieces = CreateOptions { piece_length: Some(2 * BLOCK), ..CreateOptions::default() };
     let sample = Sample::of(&[("work", 4 * KIB * KIB)], &large_pieces);
     assert!(sample.created.metainfo.layout().piece_length > BLOCK);
     let [near, middle, far] =
@@ -119,7 +119,8 @@ async fn a_download_resumes_from_damaged_short_and_overlong_files() {
     let seed = TestClient::seed("seed", &sample, admit_all());
     leech.dial(&seed);
     leech.finishes(&sample).await;
-    let (progress, block) = (leech.torrent.progress(), u64::from(BLOCK));
+    let progress = leech.torrent.progress();
+    let block = u64::from(BLOCK);
     assert_eq!((progress.reused, progress.downloaded), (11 * block, 9 * block));
 }
 
@@ -139,7 +140,7 @@ async fn a_relocated_download_seeds_onward_and_keeps_its_peers() {
 
     let mut fake = FakePeer::unchoked("puppet", &first).await;
     let stamps = first.torrent.relocate(inbox.clone()).await.unwrap();
-    assert_eq!(stamps, Stamps::read(&sample.created.metainfo, &inbox).unwrap());
+    assert_eq!(stamps, FileStamps::read(&sample.created.metainfo, &inbox).unwrap());
     assert!(!first.dir().join("work").exists());
     let block = Block { piece: 0, begin: 5, len: 100 };
     fake.send(&[Message::Request(block)]).await;
@@ -156,7 +157,7 @@ fn limited_pair(
     upload_limit: Option<u64>,
     download_limit: Option<u64>,
 ) -> (TestClient, TestClient) {
-    let settings = Settings { upload_limit, download_limit, ..admit_all() };
+    let settings = EngineSettings { upload_limit, download_limit, ..admit_all() };
     let seed = TestClient::seed("seed", sample, settings.clone());
     let leech = TestClient::leech_in(TempDir::new().unwrap(), "leech", sample, settings);
     leech.dial(&seed);
@@ -203,7 +204,7 @@ async fn of_two_crossing_dials_exactly_one_survives() {
         let [a, b] = ["a", "b"].map(|name| TestClient::leech(name, &sample));
         a.dial(&b);
         b.dial(&a);
-        let streams = |client: &TestClient| client.torrent.0.engine.connections.taken();
+        let streams = |client: &TestClient| client.torrent.0.engine.connections.in_use();
         until(|| streams(&a) == 1 && streams(&b) == 1).await;
         let seed = TestClient::seed("seed", &sample, admit_all());
         a.dial(&seed);
@@ -244,7 +245,8 @@ async fn every_request_gets_one_answer_even_if_choked_or_cancelled() {
 #[tokio::test]
 async fn removal_ends_peers_and_waiters() {
     let sample = Sample::new(&[("work", 40 * KIB)]);
-    let (leech, hash) = (TestClient::leech("leech", &sample), sample.created.metainfo.info_hash());
+    let leech = TestClient::leech("leech", &sample);
+    let hash = sample.created.metainfo.info_hash();
     let fake = FakePeer::join("puppet", &leech, true).await;
     assert!(leech.torrent.is_connected(&who("puppet")));
     within(leech.engine.remove(&hash)).await;
@@ -256,7 +258,8 @@ async fn removal_ends_peers_and_waiters() {
 #[cfg(unix)]
 #[tokio::test]
 async fn shutdown_interrupts_the_checking_of_a_huge_file() {
-    let (size, hashes) = (1u64 << 40, "x".repeat(20 << 16));
+    let size = 1u64 << 40;
+    let hashes = "x".repeat(20 << 16);
     let info = format!(
         "d6:lengthi{size}e4:name4:work12:piece lengthi16777216e6:pieces{}:{hashes}e",
         hashes.len()
@@ -271,7 +274,7 @@ async fn shutdown_interrupts_the_checking_of_a_huge_file() {
     let leech = TestClient::leech_in(home, "leech", &sample, admit_all());
     let seed = TestClient::seed("seed", &sample, admit_all());
     leech.dial(&seed);
-    until(|| leech.torrent.progress().phase == Phase::Checking).await;
+    until(|| leech.torrent.progress().phase == TorrentPhase::Checking).await;
     within(leech.engine.shutdown()).await;
     assert!(leech.torrent.completed().await.is_err());
 }

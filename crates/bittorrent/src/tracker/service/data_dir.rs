@@ -30,7 +30,8 @@ pub struct DataDir {
 impl DataDir {
     /// Makes the folder if necessary.
     pub fn open(dir: PathBuf) -> Result<Self, ServiceError> {
-        let (torrents, path) = (dir.join(TORRENTS), dir.join(LOCK));
+        let torrents = dir.join(TORRENTS);
+        let path = dir.join(LOCK);
         fs::create_dir_all(&torrents).map_err(ServiceError::on("create", &torrents))?;
         let lock = File::options().create(true).truncate(false).write(true).open(&path);
         let lock = lock.map_err(ServiceError::on("create", &path))?;

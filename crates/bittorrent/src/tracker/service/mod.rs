@@ -13,22 +13,21 @@ use std::time::Duration;
 
 use axep_core::object::Digest;
 use axep_core::tasks::{Tasks, blocking};
-use axep_net::link::Ports;
+use axep_net::link::MemberSockets;
 use store::TorrentStore;
 use tokio::net::TcpListener;
 
-use super::{Ban, OpenTracker, Policy};
+use super::{Ban, OpenTracker, TrackerPolicy};
 
 /// How often the download counts are saved, and so how much a crash can lose.
 const SAVE_INTERVAL: Duration = Duration::from_secs(10);
 
 /// How a [`TrackerService`] is to run.
-// RENAME: ServiceOptions
-pub struct Options {
+pub struct ServiceOptions {
     /// For both HTTP and UDP. Port 0 picks one that is free on both.
     pub listen: SocketAddr,
     /// What it tracks.
-    pub policy: Policy,
+    pub policy: TrackerPolicy,
     /// Where torrents and download counts are kept. Without it they last as long as the service.
     pub dir: Option<PathBuf>,
     /// Whom and what it refuses.
@@ -70,18 +69,17 @@ impl ServiceError {
 }
 
 /// A running standalone tracker.
-// RENAME: TrackerService
-pub struct Service {
+pub struct TrackerService {
     address: SocketAddr,
     store: Arc<TorrentStore>,
     tasks: Tasks,
 }
 
-impl Service {
+impl TrackerService {
     /// Binds the port and reads the folder. Clients that connect in the meantime wait in the listen
     /// backlog.
-    pub async fn start(options: Options) -> Result<Self, ServiceError> {
-        let Options { listen, policy, dir, bans, token_file } = options;
+    pub async fn start(options: ServiceOptions) -> Result<Self, ServiceError> {
+        let ServiceOptions { listen, policy, dir, bans, token_file } = options;
         let (tcp, udp, address) = bind(listen).map_err(|error| match error.kind() {
             io::ErrorKind::AddrInUse => ServiceError::PortTaken(listen),
             _ => ServiceError::Listen(listen, error),
@@ -114,7 +112,7 @@ impl Service {
 }
 
 fn bind(address: SocketAddr) -> io::Result<(TcpListener, UdpSocket, SocketAddr)> {
-    let Ports { tcp, udp, address } = Ports::bind(address)?;
+    let MemberSockets { tcp, udp, address } = MemberSockets::bind(address)?;
     Ok((TcpListener::from_std(tcp)?, udp, address))
 }
 

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use super::ServiceError;
 use super::data_dir::{DataDir, Downloads};
 use crate::swarm::{MetainfoError, TorrentFile};
-use crate::tracker::{Listing, OpenTracker};
+use crate::tracker::{ListedTorrent, OpenTracker};
 
 /// Torrents in the catalogue: some 50 MiB of memory, and a start within seconds.
 const MAX_TORRENTS: usize = 100_000;
@@ -98,7 +98,7 @@ impl TorrentStore {
     }
 
     /// Keeps and lists a torrent, in place of any with its info-hash. One call runs at a time.
-    pub fn add(&self, bytes: &[u8]) -> Result<Listing, UploadRejection> {
+    pub fn add(&self, bytes: &[u8]) -> Result<ListedTorrent, UploadRejection> {
         let listing = self.validate(bytes)?;
         let hash = listing.info_hash;
         let (others, mut in_memory) = self.usage_excluding(&hash);
@@ -146,14 +146,15 @@ impl TorrentStore {
         Ok(())
     }
 
-    fn validate(&self, bytes: &[u8]) -> Result<Listing, UploadRejection> {
+    fn validate(&self, bytes: &[u8]) -> Result<ListedTorrent, UploadRejection> {
         let metainfo = TorrentFile::parse(bytes)?.metainfo;
-        let (info_hash, axoid) = (metainfo.info_hash(), metainfo.axoid());
+        let info_hash = metainfo.info_hash();
+        let axoid = metainfo.axoid();
         match axoid {
             Some(_) if metainfo.is_private() => Err(UploadRejection::PrivateObject),
             None if !self.open => Err(UploadRejection::NoAxoid),
             _ if self.tracker.bans().has_torrent(&info_hash) => Err(UploadRejection::Banned),
-            _ => Ok(Listing {
+            _ => Ok(ListedTorrent {
                 info_hash,
                 axoid,
                 name: metainfo.name().into(),
@@ -172,7 +173,7 @@ impl TorrentStore {
         }
     }
 
-    fn list(&self, listing: Listing) {
+    fn list(&self, listing: ListedTorrent) {
         let hash = listing.info_hash;
         self.tracker.list(listing);
         let downloads = lock(&self.saved).get(&hash).copied().unwrap_or(0);

@@ -18,7 +18,7 @@ use tokio_util::io::ReaderStream;
 
 use super::data_dir::named_hash;
 use super::store::{StoredTorrent, TorrentStore, UploadRejection};
-use crate::tracker::Listing;
+use crate::tracker::ListedTorrent;
 use crate::tracker::announce::TrackerRefusal;
 
 /// The largest info dictionary that the engine reads, and 1 MiB for the rest of the file.
@@ -78,7 +78,8 @@ impl From<UploadRejection> for ErrorResponse {
 
 /// `POST /torrents` and `GET /torrents/INFOHASH.torrent`.
 pub fn router(store: Arc<TorrentStore>, token: Option<Digest>) -> Router {
-    let (reading, storing) = (Semaphore::new(MAX_CONCURRENT_UPLOADS), Arc::new(Semaphore::new(1)));
+    let reading = Semaphore::new(MAX_CONCURRENT_UPLOADS);
+    let storing = Arc::new(Semaphore::new(1));
     Router::new()
         .route("/torrents", post(upload))
         .route("/torrents/{name}", get(download))
@@ -116,7 +117,7 @@ async fn upload(
     ConnectInfo(from): ConnectInfo<SocketAddr>,
     headers: HeaderMap,
     body: Body,
-) -> Result<(StatusCode, Json<Listing>), ErrorResponse> {
+) -> Result<(StatusCode, Json<ListedTorrent>), ErrorResponse> {
     let ip = from.ip().to_canonical();
     if let Err(problem) = state.admit(ip).and_then(|()| may_upload(state.token, ip, &headers)) {
         discard(body).await;
@@ -128,21 +129,23 @@ async fn upload(
         let reason = format!("a torrent may have {most} MiB at most: make it with larger pieces");
         ErrorResponse::new(StatusCode::PAYLOAD_TOO_LARGE, reason)
     })?;
-    let (store, permit) = (state.store.clone(), state.storing.clone().acquire_owned().await);
+    let store = state.store.clone();
+    let permit = state.storing.clone().acquire_owned().await;
     let listing = blocking(move || {
         // The permit is held here, because the work continues if the client disconnects.
         let _permit = permit;
         store.add(&bytes)
     });
     let listing = listing.await?;
-    let Listing { info_hash, name, .. } = &listing;
+    let ListedTorrent { info_hash, name, .. } = &listing;
     tracing::info!(peer = %from, %info_hash, ?name, "torrent uploaded");
     Ok((StatusCode::CREATED, Json(listing)))
 }
 
 /// Closing on a body that is unread resets the connection, and the client would miss the reason.
 async fn discard(body: Body) {
-    let (mut chunks, mut read) = (body.into_data_stream(), 0);
+    let mut chunks = body.into_data_stream();
+    let mut read = 0;
     while read <= MAX_TORRENT_BYTES
         && let Some(Ok(chunk)) = chunks.next().await
     {

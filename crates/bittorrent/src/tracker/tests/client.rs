@@ -7,13 +7,14 @@ use tokio::net::{TcpListener, UdpSocket};
 
 use super::*;
 use crate::tracker::client::{AnnounceError, AnnounceResponse, announce, upload};
-use crate::tracker::service::{Options, Service};
+use crate::tracker::service::{ServiceOptions, TrackerService};
 use crate::tracker::udp::Responder;
 
-async fn service(listen: &str, open: bool) -> Service {
-    let policy = Policy { open, interval: Duration::from_secs(INTERVAL.into()) };
-    let options = Options { listen: at(listen), policy, dir: None, bans: vec![], token_file: None };
-    Service::start(options).await.unwrap()
+async fn service(listen: &str, open: bool) -> TrackerService {
+    let policy = TrackerPolicy { open, interval: Duration::from_secs(INTERVAL.into()) };
+    let options =
+        ServiceOptions { listen: at(listen), policy, dir: None, bans: vec![], token_file: None };
+    TrackerService::start(options).await.unwrap()
 }
 
 /// What the client makes of a response, and the query that it sent.
@@ -41,7 +42,8 @@ async fn answered(
 async fn peers_meet_across_http_and_udp_on_both_families() {
     let has_ipv6 = std::net::UdpSocket::bind("[::1]:0").is_ok();
     for listen in ["127.0.0.1:0"].into_iter().chain(has_ipv6.then_some("[::1]:0")) {
-        let (service, client) = (service(listen, true).await, http());
+        let service = service(listen, true).await;
+        let client = http();
         let address = service.address();
         let [web, udp] = ["http", "udp"].map(|scheme| format!("{scheme}://{address}/announce"));
         let hash = InfoHash(*b" +%&=?#/\0\xff +  ++abcd");
@@ -98,8 +100,10 @@ async fn an_unusable_response_gives_an_error_that_says_why() {
 #[tokio::test]
 async fn a_lost_datagram_is_sent_again_and_a_stray_one_ignored() {
     let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();
-    let (url, client) = (format!("udp://{}", socket.local_addr().unwrap()), http());
-    let (mut responder, mut received) = (Responder::new(tracker(true, &[])), 0);
+    let url = format!("udp://{}", socket.local_addr().unwrap());
+    let client = http();
+    let mut responder = Responder::new(tracker(true, &[]));
+    let mut received = 0;
     let lossy = async {
         let mut datagram = [0; 200];
         loop {
@@ -125,7 +129,8 @@ async fn a_closed_tracker_takes_announces_once_the_torrent_is_uploaded() {
         let fixed = format!("d6:lengthi1e4:name1:a12:piece lengthi16384e6:pieces20:{hashes}");
         format!("{fixed}6:source{}:{source}e", source.len())
     };
-    let (service, client) = (service("127.0.0.1:0", false).await, http());
+    let service = service("127.0.0.1:0", false).await;
+    let client = http();
     for scheme in ["http", "udp"] {
         let url = format!("{scheme}://{}/announce", service.address());
         let object = info(&format!("studio/{}", Axoid::random()));

@@ -11,7 +11,7 @@ use std::time::Duration;
 use axep_core::object::{Axoid, InfoHash};
 
 use super::announce::{Announce, AnnounceEvent};
-use super::{Listing, OpenTracker, Policy};
+use super::{ListedTorrent, OpenTracker, TrackerPolicy};
 
 const FILM: InfoHash = InfoHash([b'f'; 20]);
 const BOOK: InfoHash = InfoHash([b'b'; 20]);
@@ -27,7 +27,8 @@ fn at(text: &str) -> SocketAddr {
 }
 
 fn leech(info_hash: InfoHash, port: u16) -> Announce {
-    let (peer_id, event) = ([b'p'; 20], AnnounceEvent::None);
+    let peer_id = [b'p'; 20];
+    let event = AnnounceEvent::None;
     Announce { info_hash, peer_id, key: 7, port, uploaded: 1, downloaded: 2, left: 3, event }
 }
 
@@ -35,13 +36,14 @@ fn seed(info_hash: InfoHash, port: u16) -> Announce {
     Announce { left: 0, ..leech(info_hash, port) }
 }
 
-fn listing(info_hash: InfoHash) -> Listing {
+fn listing(info_hash: InfoHash) -> ListedTorrent {
     let axoid = Some(Axoid::derived("studio", &info_hash.to_string()));
-    Listing { info_hash, axoid, name: "film.mkv".into(), size: 9 }
+    ListedTorrent { info_hash, axoid, name: "film.mkv".into(), size: 9 }
 }
 
 fn tracker(open: bool, listed: &[InfoHash]) -> OpenTracker {
-    let tracker = OpenTracker::new(Policy { open, interval: Duration::from_secs(INTERVAL.into()) });
+    let tracker =
+        OpenTracker::new(TrackerPolicy { open, interval: Duration::from_secs(INTERVAL.into()) });
     for hash in listed.iter() {
         tracker.list(listing(*hash));
     }
@@ -53,5 +55,5 @@ fn http() -> reqwest::Client {
     let tls = rustls::ClientConfig::builder_with_provider(provider);
     let tls = tls.with_safe_default_protocol_versions().unwrap();
     let tls = tls.with_root_certificates(rustls::RootCertStore::empty()).with_no_client_auth();
-    axep_net::link::http_client(tls).build().unwrap()
+    axep_net::link::direct_http_builder(tls).build().unwrap()
 }

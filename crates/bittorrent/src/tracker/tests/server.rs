@@ -81,7 +81,8 @@ async fn the_tracker_reads_0x20_and_0x2b_however_a_client_writes_them() {
         (" +b", "+%2Bb"),
         (" +b", "%20+b"),
     ] {
-        let (tracker, rest) = (tracker(false, &[hash(meant)]), "x".repeat(17));
+        let tracker = tracker(false, &[hash(meant)]);
+        let rest = "x".repeat(17);
         let query = format!("info_hash={written}{rest}&peer_id={written}{rest}&port=1&left=0");
         get(&tracker, "10.0.0.1", &format!("/announce?{query}")).await;
         assert_eq!(tracker.catalogue()[0].seeds, 1, "{written}");
@@ -180,7 +181,8 @@ fn udp_messages_have_the_layout_of_bep_15() {
         None,
     );
     let request = UdpRequest { connection: 9, transaction: 5, action };
-    let (head, tail) = (numbers([0, 9, 1, 5]), numbers([0, 2, 0, 3, 0, 1, 2, 0, 7, u32::MAX]));
+    let head = numbers([0, 9, 1, 5]);
+    let tail = numbers([0, 2, 0, 3, 0, 1, 2, 0, 7, u32::MAX]);
     let bytes = [&head[..], &FILM.0, &[b'p'; 20], &tail, &[1, 2]].concat();
     assert_eq!(request.to_bytes(), bytes);
     assert_eq!(UdpRequest::parse(&[&bytes[..], b"\x02\x09/announce"].concat()), Some(request));
@@ -211,9 +213,11 @@ fn a_udp_reply_fits_the_smallest_ipv6_packet() {
 #[test]
 fn a_connection_id_holds_for_one_address_one_tracker_and_a_few_minutes() {
     let tracker = tracker(true, &[FILM]);
-    let (responder, other) = (&mut Responder::new(tracker.clone()), &mut Responder::new(tracker));
+    let responder = &mut Responder::new(tracker.clone());
+    let other = &mut Responder::new(tracker);
     let made = ID_PERIOD - 1;
-    let (id, foreign) = (connect(responder, made, "10.0.0.1"), connect(other, made, "10.0.0.1"));
+    let id = connect(responder, made, "10.0.0.1");
+    let foreign = connect(other, made, "10.0.0.1");
     let mut answered = |now, from, connection| {
         let request = UdpRequest {
             connection,

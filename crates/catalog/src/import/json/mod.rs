@@ -11,10 +11,10 @@ use scanner::Scanner;
 
 use super::encoding::DecodedText;
 use super::input::{Input, ReadProgress};
-use super::{Entry, EntrySource, Named, Place, Understanding};
+use super::{CatalogEntry, EntryLocation, EntrySource, Interpretation, RowBuilder};
 use crate::error::CatalogError;
-use crate::row::Item;
-use crate::values::Reading;
+use crate::row::ParsedRecord;
+use crate::values::ParseContext;
 
 /// The keys under which an object holds its list of records.
 const RECORD_LIST_KEYS: [&str; 8] =
@@ -39,9 +39,9 @@ pub struct JsonSource {
     /// Whether the records share one line, so that a line number would not locate them.
     is_one_line: bool,
     records: u64,
-    row_builder: Named,
+    row_builder: RowBuilder,
     read_progress: ReadProgress,
-    interpretation: Understanding,
+    interpretation: Interpretation,
 }
 
 /// If an object with a list of records follows, enters that list. Returns its key, and whether an
@@ -70,7 +70,11 @@ fn is_second_list(key: &[u8], value: &[u8]) -> bool {
 }
 
 impl JsonSource {
-    pub fn open(input: &Input, text: DecodedText, context: &Reading) -> Result<Self, CatalogError> {
+    pub fn open(
+        input: &Input,
+        text: DecodedText,
+        context: &ParseContext,
+    ) -> Result<Self, CatalogError> {
         let DecodedText { reader: mut text, read_progress, mut interpretation } = text;
         let start = input.head(&mut text)?;
         let mut lines = start.trim_ascii().split(|b| b"\r\n".contains(b)).map(<[u8]>::trim_ascii);
@@ -102,7 +106,8 @@ impl JsonSource {
             Layout::List { .. } => drop(scanner.skip(b'[').map_err(|e| input.unreadable(e))?),
             _ => {}
         }
-        let (input, row_builder) = (input.clone(), Named::new(context));
+        let input = input.clone();
+        let row_builder = RowBuilder::new(context);
         let is_one_line = is_one_line && matches!(layout, Layout::List { .. });
         Ok(Self {
             input,
@@ -137,7 +142,8 @@ impl JsonSource {
                 self.layout = Layout::Ended;
             }
         }
-        let (next, line) = (scanner.peek()?, scanner.line());
+        let next = scanner.peek()?;
+        let line = scanner.line();
         match (self.layout, next) {
             (Layout::Lines | Layout::Sequence | Layout::Ended, None) => Ok(None),
             (Layout::Ended, _) => {
@@ -150,7 +156,7 @@ impl JsonSource {
 }
 
 impl EntrySource for JsonSource {
-    fn next_entry(&mut self) -> Result<Option<Entry>, CatalogError> {
+    fn next_entry(&mut self) -> Result<Option<CatalogEntry>, CatalogError> {
         let next = self.next_text().map_err(|error| match error.kind() {
             std::io::ErrorKind::InvalidData => {
                 let line = self.scanner.value_line();
@@ -160,19 +166,23 @@ impl EntrySource for JsonSource {
         });
         let Some((line, text)) = next? else { return Ok(None) };
         self.records += 1;
-        let start = if self.is_one_line { Place::Record(self.records) } else { Place::Line(line) };
+        let start = if self.is_one_line {
+            EntryLocation::Record(self.records)
+        } else {
+            EntryLocation::Line(line)
+        };
         let item = match str::from_utf8(&text) {
             Ok(text) => json_row(text, &mut self.row_builder),
-            Err(_) => Item::refusal("it is not valid UTF-8"),
+            Err(_) => ParsedRecord::rejection("it is not valid UTF-8"),
         };
-        Ok(Some(Entry { place: start, item }))
+        Ok(Some(CatalogEntry { location: start, item }))
     }
 
     fn progress(&self) -> (u64, u64) {
         self.read_progress.progress()
     }
 
-    fn interpretation(&self) -> Understanding {
+    fn interpretation(&self) -> Interpretation {
         self.row_builder.interpretation(self.interpretation.clone())
     }
 }

@@ -6,8 +6,8 @@ use std::fmt;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use crate::import::Named;
-use crate::row::Item;
+use crate::import::RowBuilder;
+use crate::row::ParsedRecord;
 use crate::values::Cell;
 
 const MAX_DEPTH: usize = 16;
@@ -37,10 +37,11 @@ impl<'de> Visitor<'de> for ObjectMembers<'de> {
 }
 
 /// Builds a row from the text of one JSON object.
-pub fn json_row(text: &str, row_builder: &mut Named) -> Item {
+pub fn json_row(text: &str, row_builder: &mut RowBuilder) -> ParsedRecord {
     let read = serde_json::from_str(text).and_then(|ObjectMembers(members)| {
         let has = |key| members.iter().any(|(name, _)| name == key);
-        let (is_export, has_metadata) = (has("axoid"), has("metadata"));
+        let is_export = has("axoid");
+        let has_metadata = has("metadata");
         // A table that was converted to JSON still has pipes between the values of a cell.
         let is_table_row = !(is_export || row_builder.is_sidecar());
         let mut flat = FlatRecord { fields: Vec::new(), is_export };
@@ -57,7 +58,7 @@ pub fn json_row(text: &str, row_builder: &mut Named) -> Item {
     });
     match read {
         Ok(fields) => row_builder.row(&fields),
-        Err(cause) => Item::refusal(match cause.line() {
+        Err(cause) => ParsedRecord::rejection(match cause.line() {
             0 => cause.to_string(),
             1 => format!("it is not a JSON record: {cause}").replace(" at line 1 ", " at "),
             _ => format!("it is not a JSON record: {cause}")

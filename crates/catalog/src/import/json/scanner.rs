@@ -40,7 +40,8 @@ impl<R: BufRead> Scanner<R> {
                 self.line_ends += u64::from(byte == b'\r' || byte == b'\n' && self.last != b'\r');
                 self.last = byte;
             }
-            let (next, is_done) = (bytes.get(passed).copied(), bytes.is_empty());
+            let next = bytes.get(passed).copied();
+            let is_done = bytes.is_empty();
             self.text.consume(passed);
             if next.is_some() || is_done {
                 return Ok(next);
@@ -84,7 +85,10 @@ impl<R: BufRead> Scanner<R> {
     /// The text of the next value, as far as its brackets and quotes tell.
     pub fn value(&mut self) -> io::Result<Vec<u8>> {
         self.peek()?;
-        let (mut depth, mut in_string, mut is_escaped, mut is_done) = (0u32, false, false, false);
+        let mut depth = 0u32;
+        let mut in_string = false;
+        let mut is_escaped = false;
+        let mut is_done = false;
         let value = self.take(|byte| {
             match byte {
                 _ if is_done => return false,

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 
 use super::{XmlDocument, XmlRecord};
 use crate::error::CatalogError;
-use crate::import::{Entry, EntrySource, Named, Place, Understanding};
-use crate::row::Item;
-use crate::values::{Files, Reading};
+use crate::import::{CatalogEntry, EntryLocation, EntrySource, Interpretation, RowBuilder};
+use crate::row::ParsedRecord;
+use crate::values::{ContentFiles, ParseContext};
 
 const DESCRIPTION: &str = "dublin_core.xml";
 
@@ -19,7 +19,7 @@ pub struct DspaceArchive {
     items: Vec<PathBuf>,
     read: usize,
     imports_files: bool,
-    row_builder: Named,
+    row_builder: RowBuilder,
 }
 
 fn sorted_entries(folder: &Path) -> std::io::Result<Vec<PathBuf>> {
@@ -35,7 +35,7 @@ fn name_of(path: &Path) -> std::borrow::Cow<'_, str> {
 
 impl DspaceArchive {
     /// Opens an archive, or the folder of a single item.
-    pub fn open(folder: &Path, context: &Reading) -> Result<Self, CatalogError> {
+    pub fn open(folder: &Path, context: &ParseContext) -> Result<Self, CatalogError> {
         let unreadable = |error| CatalogError::Read(folder.to_owned(), error);
         let is_item = |path: &PathBuf| path.join(DESCRIPTION).exists();
         let mut items = vec![std::path::absolute(folder).map_err(unreadable)?];
@@ -49,8 +49,8 @@ impl DspaceArchive {
             );
             return Err(CatalogError::Unusable(folder.to_owned(), cause));
         }
-        let imports_files = matches!(context.options.files, Files::In(_));
-        Ok(Self { items, read: 0, imports_files, row_builder: Named::new(context) })
+        let imports_files = matches!(context.options.files, ContentFiles::In(_));
+        Ok(Self { items, read: 0, imports_files, row_builder: RowBuilder::new(context) })
     }
 
     fn item(&self, folder: &Path) -> Result<XmlRecord, String> {
@@ -120,24 +120,24 @@ fn description(folder: &Path, name: &str) -> Result<XmlRecord, String> {
 }
 
 impl EntrySource for DspaceArchive {
-    fn next_entry(&mut self) -> Result<Option<Entry>, CatalogError> {
+    fn next_entry(&mut self) -> Result<Option<CatalogEntry>, CatalogError> {
         let Some(folder) = self.items.get(self.read) else { return Ok(None) };
         self.read += 1;
         let record = self.item(folder);
-        let mut item =
-            record.map_or_else(Item::refusal, |record| record.item(&mut self.row_builder));
-        if let Item::Rejection { reason, .. } = &mut item {
+        let mut item = record
+            .map_or_else(ParsedRecord::rejection, |record| record.item(&mut self.row_builder));
+        if let ParsedRecord::Rejection { reason, .. } = &mut item {
             *reason = format!("{}: {reason}", name_of(folder));
         }
-        Ok(Some(Entry { place: Place::Record(self.read as u64), item }))
+        Ok(Some(CatalogEntry { location: EntryLocation::Record(self.read as u64), item }))
     }
 
     fn progress(&self) -> (u64, u64) {
         (self.read as u64, self.items.len() as u64)
     }
 
-    fn interpretation(&self) -> Understanding {
+    fn interpretation(&self) -> Interpretation {
         let format = "DSpace's Simple Archive Format".to_owned();
-        self.row_builder.interpretation(Understanding { format, ..Understanding::default() })
+        self.row_builder.interpretation(Interpretation { format, ..Interpretation::default() })
     }
 }

@@ -9,7 +9,8 @@ use super::record::XmlRecord;
 /// Reads the `<Item>` that has just started. Only its own descriptors describe it, so those of its
 /// components and inner items are skipped.
 pub fn item(parser: &mut XmlParser<impl Read>, into: &mut XmlRecord) -> XmlResult<()> {
-    let (depth, mut embedded) = (parser.depth(), XmlRecord::default());
+    let depth = parser.depth();
+    let mut embedded = XmlRecord::default();
     while let Some(tag) = parser.next_within(depth)? {
         match tag.id() {
             (Namespace::Didl, "Descriptor") if parser.depth() == depth + 1 => {

@@ -92,7 +92,8 @@ impl<R: Read> XmlDocument<R> {
 
     /// Reads the description that starts with `tag`, if one does.
     fn description(&mut self, tag: &Tag, into: &mut XmlRecord) -> XmlResult<bool> {
-        let (depth, parser) = (self.parser.depth(), &mut self.parser);
+        let depth = self.parser.depth();
+        let parser = &mut self.parser;
         self.format = Some(match tag.id() {
             (Namespace::OaiDc, "dc") => {
                 fields::dublin_core(parser, depth, into).map(|()| "oai_dc")?
@@ -114,7 +115,8 @@ impl<R: Read> XmlDocument<R> {
     }
 
     fn oai_record(&mut self, into: &mut XmlRecord) -> XmlResult<()> {
-        let (depth, mut is_described) = (self.parser.depth(), false);
+        let depth = self.parser.depth();
+        let mut is_described = false;
         let mut identifier = None;
         while let Some(tag) = self.parser.next_within(depth)? {
             match tag.id() {

@@ -83,7 +83,9 @@ pub fn exported(
         into.fields.extend(record.attribute(name).map(|it| (name.to_owned(), vec![it.to_owned()])));
     }
     into.add("grants".into(), []);
-    let (depth, mut field, mut grants) = (parser.depth(), String::new(), 0);
+    let depth = parser.depth();
+    let mut field = String::new();
+    let mut grants = 0;
     while let Some(tag) = parser.next_within(depth)? {
         let name = match tag.id() {
             (Namespace::OaiDc, "dc") | (Namespace::Export, "field") => continue,

@@ -19,10 +19,10 @@ pub use record::XmlRecord;
 
 use super::encoding::DecodedText;
 use super::input::{Input, ReadProgress};
-use super::{Entry, EntrySource, Named, Place, Understanding};
+use super::{CatalogEntry, EntryLocation, EntrySource, Interpretation, RowBuilder};
 use crate::error::CatalogError;
-use crate::row::Item;
-use crate::values::Reading;
+use crate::row::ParsedRecord;
+use crate::values::ParseContext;
 
 /// The records of one XML file.
 pub struct XmlSource {
@@ -31,20 +31,25 @@ pub struct XmlSource {
     /// Whether it has no line breaks, so that a line number would not locate a record.
     is_one_line: bool,
     records: u64,
-    row_builder: Named,
+    row_builder: RowBuilder,
     read_progress: ReadProgress,
-    interpretation: Understanding,
+    interpretation: Interpretation,
 }
 
 impl XmlSource {
-    pub fn open(input: &Input, text: DecodedText, context: &Reading) -> Result<Self, CatalogError> {
+    pub fn open(
+        input: &Input,
+        text: DecodedText,
+        context: &ParseContext,
+    ) -> Result<Self, CatalogError> {
         let DecodedText { reader: mut text, read_progress, interpretation } = text;
         let start = input.head(&mut text)?;
         // The declaration has a line to itself even then.
         let lines = start.split(|byte| b"\r\n".contains(byte)).filter(|line| !line.is_empty());
         let is_one_line = lines.count() <= 2;
         let document = XmlDocument::new(Box::new(Cursor::new(start).chain(text)) as Box<_>);
-        let (input, row_builder) = (input.clone(), Named::new(context));
+        let input = input.clone();
+        let row_builder = RowBuilder::new(context);
         Ok(Self {
             input,
             document,
@@ -75,7 +80,7 @@ impl XmlSource {
 }
 
 impl EntrySource for XmlSource {
-    fn next_entry(&mut self) -> Result<Option<Entry>, CatalogError> {
+    fn next_entry(&mut self) -> Result<Option<CatalogEntry>, CatalogError> {
         let record = self.document.next_record().map_err(|error| match &self.document.root {
             Some((_, name)) if name.eq_ignore_ascii_case("html") => {
                 self.input.unusable("it is a web page, not a catalogue")
@@ -86,16 +91,19 @@ impl EntrySource for XmlSource {
             return self.problem().map_or(Ok(None), |problem| Err(self.input.unusable(problem)));
         };
         self.records += 1;
-        let start =
-            if self.is_one_line { Place::Record(self.records) } else { Place::Line(record.line) };
-        Ok(Some(Entry { place: start, item: record.item(&mut self.row_builder) }))
+        let start = if self.is_one_line {
+            EntryLocation::Record(self.records)
+        } else {
+            EntryLocation::Line(record.line)
+        };
+        Ok(Some(CatalogEntry { location: start, item: record.item(&mut self.row_builder) }))
     }
 
     fn progress(&self) -> (u64, u64) {
         self.read_progress.progress()
     }
 
-    fn interpretation(&self) -> Understanding {
+    fn interpretation(&self) -> Interpretation {
         let mut report = self.row_builder.interpretation(self.interpretation.clone());
         let XmlDocument { envelope, format, .. } = &self.document;
         let wrapper = if envelope.is_oai { " in OAI-PMH" } else { "" };
@@ -112,20 +120,22 @@ impl EntrySource for XmlSource {
 
 /// Reads the single record of a sidecar. Returns `None` if its root element belongs to none of
 /// these formats.
-pub fn xml_row(text: &str, row_builder: &mut Named) -> Option<Item> {
+pub fn xml_row(text: &str, row_builder: &mut RowBuilder) -> Option<ParsedRecord> {
     let mut document = XmlDocument::new(text.as_bytes());
     let first = document.next_record();
     if matches!(document.root.as_ref()?, (Namespace::Other, name) if name != "dublin_core") {
         return None;
     }
     Some(match first.and_then(|first| Ok((first, document.next_record()?))) {
-        Err(error) => Item::refusal(error),
-        Ok((None, _)) => Item::refusal("it has no record"),
-        Ok((_, Some(second))) => Item::refusal(format!(
+        Err(error) => ParsedRecord::rejection(error),
+        Ok((None, _)) => ParsedRecord::rejection("it has no record"),
+        Ok((_, Some(second))) => ParsedRecord::rejection(format!(
             "line {}: a second record starts; `axep import` takes several",
             second.line
         )),
-        Ok((Some(only), None)) if only.is_deleted => Item::refusal("its record is deleted"),
+        Ok((Some(only), None)) if only.is_deleted => {
+            ParsedRecord::rejection("its record is deleted")
+        }
         Ok((Some(only), None)) => only.item(row_builder),
     })
 }

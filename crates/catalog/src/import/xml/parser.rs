@@ -146,7 +146,9 @@ impl<R: Read> XmlParser<R> {
 
     /// The text of the element that has just started, split into items if it is an RDF list.
     pub fn values(&mut self) -> XmlResult<Vec<String>> {
-        let (depth, mut values, mut value) = (self.depth(), Vec::new(), String::new());
+        let depth = self.depth();
+        let mut values = Vec::new();
+        let mut value = String::new();
         self.charge(self.open.last().map_or(0, |(name, _)| name.len()) + VALUE_BYTES);
         while self.depth() >= depth {
             match self.step()? {

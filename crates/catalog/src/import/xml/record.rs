@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use axep_core::object::Metadata;
 use serde::{Deserialize, Serialize};
 
-use crate::import::Named;
-use crate::row::{Item, Row};
+use crate::import::RowBuilder;
+use crate::row::{ParsedRecord, Row};
 use crate::values::Cell;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -29,19 +29,19 @@ impl XmlRecord {
         self.fields.entry(name).or_default().extend(values);
     }
 
-    pub fn item(mut self, row_builder: &mut Named) -> Item {
+    pub fn item(mut self, row_builder: &mut RowBuilder) -> ParsedRecord {
         if let Some(reason) = self.rejection {
             let of = self.identifier.map(|identifier| {
                 let mut metadata = Metadata::default();
                 metadata.push("identifier", identifier);
                 Row::new(metadata)
             });
-            return Item::Rejection { reason, of };
+            return ParsedRecord::Rejection { reason, of };
         }
         let mut fields = Vec::new();
         if let Some(identifier) = self.identifier {
             if self.is_deleted {
-                return Item::Deletion(identifier);
+                return ParsedRecord::Deletion(identifier);
             }
             if let Some(others) = self.fields.get_mut("dc.identifier") {
                 others.retain(|other| other.trim() != identifier);

@@ -4,7 +4,8 @@ use crate::query::{Order, Rank, rank};
 
 #[track_caller]
 fn assert_order(query: &str, order: &str, records: &[&[(&str, &str)]]) {
-    let (query, order) = (parse(query), order.parse().unwrap());
+    let query = parse(query);
+    let order = order.parse().unwrap();
     let ranks: Vec<_> =
         records.iter().map(|values| rank(&query, &order, &record(values))).collect();
     for (index, pair) in ranks.windows(2).enumerate() {
@@ -46,7 +47,8 @@ fn fields_sort_by_their_kind_and_records_without_them_come_last() {
         assert_order("*", field, &[&a, &b, &c, &d, &[]]);
         assert_order("*", &format!("-{field}"), &[&d, &c, &b, &a, &[]]);
     }
-    let (cheap, expensive) = (("grant", "play,price=2"), ("grant", "copy,price=10"));
+    let cheap = ("grant", "play,price=2");
+    let expensive = ("grant", "copy,price=10");
     assert_order("*", "price", &[&[expensive, cheap], &[expensive], &[]]);
 }
 

@@ -10,7 +10,7 @@ use std::net::IpAddr;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use axep_core::object::{Axoid, InfoHash, Record, time_text, unix_time};
+use axep_core::object::{Axoid, InfoHash, Record, format_rfc3339, unix_time};
 use axep_core::tasks::lock;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -127,8 +127,7 @@ impl AuditEvent {
     }
 
     /// An action of an unauthenticated client, which is known only by its address.
-    // RENAME: from_address
-    pub fn of_stranger(action: AuditAction, address: IpAddr, detail: impl ToString) -> Self {
+    pub fn from_address(action: AuditAction, address: IpAddr, detail: impl ToString) -> Self {
         Self {
             is_unauthenticated: true,
             ..Self::new(action, &address.to_canonical().to_string(), detail)
@@ -136,8 +135,7 @@ impl AuditEvent {
     }
 
     /// Names the object and version that the event concerns.
-    // RENAME: for_record
-    pub fn about(self, record: &Record) -> Self {
+    pub fn for_record(self, record: &Record) -> Self {
         Self { object: Some((record.axoid, record.version)), ..self }
     }
 
@@ -190,7 +188,8 @@ pub(crate) async fn log_records(
     records: &[&Record],
     own: bool,
 ) -> Result<(), StoreError> {
-    let (time, mut entries) = (unix_time(), Vec::new());
+    let time = unix_time();
+    let mut entries = Vec::new();
     for (action, withdrawn) in [(AuditAction::Published, false), (AuditAction::Withdrew, true)] {
         let records: Vec<_> = records.iter().filter(|r| r.withdrawn == withdrawn).collect();
         if records.len() > MAX_LISTED {
@@ -202,9 +201,9 @@ pub(crate) async fn log_records(
             let event = |detail: &str| AuditEvent::new(action, &record.member, detail);
             let recipients = Vec::from_iter(record.to.iter().cloned()).join(", ");
             let event = if recipients.is_empty() {
-                event(if record.open { "open" } else { "" }).about(record)
+                event(if record.open { "open" } else { "" }).for_record(record)
             } else if own {
-                event(&format!("only for {recipients}")).about(record)
+                event(&format!("only for {recipients}")).for_record(record)
             } else {
                 event("a restricted object")
             };
@@ -224,14 +223,13 @@ impl Store {
     }
 
     /// Writes queued audit events until `stop` is cancelled.
-    // RENAME: run_audit_writer
-    pub async fn keep_auditing(self, stop: tokio_util::sync::CancellationToken) {
+    pub async fn run_audit_writer(self, stop: tokio_util::sync::CancellationToken) {
         let due = || async {
             tokio::time::sleep(FLUSH_INTERVAL).await;
             let _ = tokio::time::timeout(WINDOW / 10, self.audit_queue.added.notified()).await;
         };
         while stop.run_until_cancelled(due()).await.is_some() {
-            if let Err(error) = self.write_audit(false).await {
+            if let Err(error) = self.flush_audit(false).await {
                 tracing::error!(%error, "cannot write the audit log; retrying");
             }
         }
@@ -239,8 +237,7 @@ impl Store {
 
     /// Writes the queued audit events. If `with_repeats` is set, it also writes the repeats that
     /// are still being counted.
-    // RENAME: flush_audit
-    pub async fn write_audit(&self, with_repeats: bool) -> Result<(), StoreError> {
+    pub async fn flush_audit(&self, with_repeats: bool) -> Result<(), StoreError> {
         let _permit = self.audit_queue.flush_permit.acquire().await;
         let entries = lock(&self.audit_queue.throttle).take(Instant::now(), with_repeats);
         if entries.is_empty() {
@@ -274,7 +271,7 @@ impl Store {
             let known = AuditAction::ALL.into_iter().find(|known| known.as_str() == action);
             Ok(AuditEntry {
                 number: number as u64,
-                time: time_text(time),
+                time: format_rfc3339(time),
                 who,
                 action: known.ok_or_else(|| StoreError::damaged("an action in the audit log"))?,
                 axoid: axoid.as_deref().and_then(Axoid::from_bytes),

@@ -114,9 +114,10 @@ mod tests {
 
     #[test]
     fn a_flood_of_unauthenticated_clients_makes_few_entries_and_hides_no_member() {
-        let (mut throttle, now) = (AuditThrottle::default(), Instant::now());
+        let mut throttle = AuditThrottle::default();
+        let now = Instant::now();
         let unauthenticated =
-            |n: u32| AuditEvent::of_stranger(AuditAction::Refused, Ipv4Addr::from(n).into(), "no");
+            |n: u32| AuditEvent::from_address(AuditAction::Refused, Ipv4Addr::from(n).into(), "no");
         for n in 0..50_000 {
             throttle.add(now, 0, unauthenticated(n / 2));
         }

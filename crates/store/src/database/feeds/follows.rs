@@ -98,8 +98,7 @@ impl Store {
 
     /// Returns the precedence of the newest record that a channel has announced, for each of these
     /// objects or for all.
-    // RENAME: announced
-    pub async fn heard(
+    pub async fn announced(
         &self,
         id: u64,
         axoids: Option<&[Axoid]>,
@@ -125,8 +124,7 @@ impl Store {
     }
 
     /// Forgets that a channel has announced an object, because it has left the channel.
-    // RENAME: forget_announced
-    pub async fn forget_heard(&self, id: u64, key: &ObjectKey) -> Result<(), StoreError> {
+    pub async fn forget_announced(&self, id: u64, key: &ObjectKey) -> Result<(), StoreError> {
         let sql = "DELETE FROM heard WHERE follow = $1 AND axoid = $2 AND member = $3";
         let query = Sql::new(sql).bind(id as i64).bind(key.axoid.to_bytes());
         query.bind(&key.member).execute(&self.writer).await?;

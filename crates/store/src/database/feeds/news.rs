@@ -8,15 +8,14 @@ use serde::{Deserialize, Serialize};
 
 use super::follows::{Followed, news_key_of, store_announcement};
 use crate::database::records::access;
-use crate::database::rules::events::{Event, EventKind};
+use crate::database::rules::events::{EventKind, NodeEvent};
 use crate::database::{Store, allocate_ids};
 use crate::error::StoreError;
 use crate::sql::{Sql, Transaction};
 
 /// An item of an external feed. Nothing in it is authenticated.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-// RENAME: ExternalItem
-pub struct OutsideItem {
+pub struct ExternalItem {
     /// The URL that is followed.
     pub feed: String,
     /// What identifies the item within its feed.
@@ -33,12 +32,11 @@ pub struct OutsideItem {
 
 /// What a news item is about.
 #[derive(Clone, Debug)]
-// RENAME: NewsSubject
-pub enum Subject {
+pub enum NewsSubject {
     /// A version or a withdrawal that a channel has announced.
     Record(Box<SignedRecord>),
     /// An item of an external feed.
-    External(OutsideItem),
+    External(ExternalItem),
 }
 
 /// The CBOR form of a [`NewsSubject`] in the column `body`. The variants' names are stored.
@@ -46,13 +44,12 @@ pub enum Subject {
 #[serde(rename_all = "lowercase")]
 enum NewsBody {
     Record(Bundle<()>),
-    Outside(OutsideItem),
+    Outside(ExternalItem),
 }
 
 /// The download state of a news item. The discriminants are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-// RENAME: NewsFetchState
-pub enum Fetching {
+pub enum NewsFetchState {
     /// No download was requested, or a later version has superseded it.
     Unwanted = 0,
     /// The download is running, or waits for its next attempt.
@@ -65,18 +62,15 @@ pub enum Fetching {
 
 /// A news item.
 #[derive(Clone, Debug)]
-// RENAME: StoredNews
-pub struct News {
+pub struct StoredNews {
     /// Its id. Ids rise in the order of arrival.
     pub id: u64,
     /// When it arrived, in seconds since 1970.
-    // RENAME: received
-    pub heard: i64,
+    pub received: i64,
     /// What it is about.
-    pub subject: Subject,
+    pub subject: NewsSubject,
     /// Its download state.
-    // RENAME: fetch_state
-    pub fetching: Fetching,
+    pub fetch_state: NewsFetchState,
     /// The number of failed download attempts.
     pub failures: u32,
     /// When the next attempt is due, in seconds since 1970.
@@ -89,8 +83,7 @@ pub struct News {
 
 /// How the items of a channel or a feed are treated as they are read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-// RENAME: IngestMode
-pub enum Taking {
+pub enum IngestMode {
     /// They predate the follow, so they are remembered but not shown.
     Past,
     /// New items become news.
@@ -102,20 +95,30 @@ pub enum Taking {
 
 type Row = (i64, i64, Vec<u8>, i64, i64, i64, Option<String>, Option<String>);
 
-fn news_from_row(row: Row) -> Result<News, StoreError> {
+fn news_from_row(row: Row) -> Result<StoredNews, StoreError> {
     let (id, heard, body, fetching, failures, due, transfer, error) = row;
     let subject = match cbor::decode(&body).map_err(StoreError::damaged)? {
-        NewsBody::Outside(item) => Subject::External(item),
+        NewsBody::Outside(item) => NewsSubject::External(item),
         NewsBody::Record(mut bundle) => {
             let ((), sealed) = bundle.0.pop().ok_or_else(|| StoreError::damaged("a news item"))?;
-            let record = sealed.peek().map_err(StoreError::damaged)?;
-            Subject::Record(Box::new(SignedRecord { record, sealed }))
+            let record = sealed.decode_unverified().map_err(StoreError::damaged)?;
+            NewsSubject::Record(Box::new(SignedRecord { record, sealed }))
         }
     };
-    let states = [Fetching::Wanted, Fetching::Done, Fetching::Cancelled];
+    let states = [NewsFetchState::Wanted, NewsFetchState::Done, NewsFetchState::Cancelled];
     let fetching = states.into_iter().find(|state| *state as i64 == fetching);
-    let (fetching, failures) = (fetching.unwrap_or(Fetching::Unwanted), failures as u32);
-    Ok(News { id: id as u64, heard, subject, fetching, failures, due, transfer, error })
+    let fetching = fetching.unwrap_or(NewsFetchState::Unwanted);
+    let failures = failures as u32;
+    Ok(StoredNews {
+        id: id as u64,
+        received: heard,
+        subject,
+        fetch_state: fetching,
+        failures,
+        due,
+        transfer,
+        error,
+    })
 }
 
 impl Store {
@@ -124,7 +127,7 @@ impl Store {
         &self,
         rest: &str,
         values: &[i64],
-    ) -> Result<Vec<News>, StoreError> {
+    ) -> Result<Vec<StoredNews>, StoreError> {
         let sql = format!(
             "SELECT id, heard, body, fetching, failures, due, transfer, error FROM news WHERE {rest}"
         );
@@ -134,31 +137,33 @@ impl Store {
     }
 
     /// Returns the latest news, newest first.
-    pub async fn news(&self, limit: u32) -> Result<Vec<News>, StoreError> {
+    pub async fn news(&self, limit: u32) -> Result<Vec<StoredNews>, StoreError> {
         self.read_news("shown = 1 ORDER BY id DESC LIMIT $1", &[limit.into()]).await
     }
 
     /// Returns the items that have yet to be downloaded, in the order in which they are due.
-    // RENAME: news_to_download
-    pub async fn unfetched(&self, limit: u32) -> Result<Vec<News>, StoreError> {
+    pub async fn news_to_download(&self, limit: u32) -> Result<Vec<StoredNews>, StoreError> {
         self.read_news("fetching = 1 ORDER BY due, id LIMIT $1", &[limit.into()]).await
     }
 
     /// Returns the latest withdrawals that one channel has announced.
-    pub async fn withdrawals(&self, follow: u64, limit: u32) -> Result<Vec<News>, StoreError> {
+    pub async fn withdrawals(
+        &self,
+        follow: u64,
+        limit: u32,
+    ) -> Result<Vec<StoredNews>, StoreError> {
         let rest = "(item, precedence) IN (SELECT item, precedence FROM heard \
                     WHERE follow = $1 AND precedence % 2 = 1) ORDER BY id DESC LIMIT $2";
         self.read_news(rest, &[follow as i64, limit.into()]).await
     }
 
     /// Queues the download of the newest version of each object that a channel has announced.
-    // RENAME: download_announced
-    pub async fn want_heard(&self, channel: &Followed) -> Result<(), StoreError> {
+    pub async fn download_announced(&self, channel: &Followed) -> Result<(), StoreError> {
         let rest = "(item, precedence) IN (SELECT item, precedence FROM heard WHERE follow = $1)";
         let heard = self.read_news(rest, &[channel.id as i64]).await?;
         let mut transaction = self.writer.begin().await?;
-        for News { subject, .. } in heard {
-            if let Subject::Record(signed) = subject
+        for StoredNews { subject, .. } in heard {
+            if let NewsSubject::Record(signed) = subject
                 && signed.record.content.is_some()
             {
                 queue_download(&mut transaction, channel, &NewsKey::of_record(&signed.record))
@@ -170,11 +175,10 @@ impl Store {
 
     /// Stores an item's download state. If the item is no longer wanted, only a finished download
     /// is stored.
-    // RENAME: update_fetch_state
-    pub async fn note_fetching(&self, item: &News) -> Result<(), StoreError> {
+    pub async fn update_fetch_state(&self, item: &StoredNews) -> Result<(), StoreError> {
         let sql = "UPDATE news SET fetching = $1, failures = $2, due = $3, transfer = $4, \
                    error = $5 WHERE id = $6 AND (fetching = 1 OR $1 = 2)";
-        let query = Sql::new(sql).bind(item.fetching as i64).bind(item.failures).bind(item.due);
+        let query = Sql::new(sql).bind(item.fetch_state as i64).bind(item.failures).bind(item.due);
         let query =
             query.bind(item.transfer.as_ref()).bind(item.error.as_ref()).bind(item.id as i64);
         query.execute(&self.writer).await?;
@@ -183,18 +187,18 @@ impl Store {
 
     /// Stores a channel's verified records, which come oldest first. A record becomes news if it is
     /// newer than all that any channel has announced of its object.
-    // RENAME: ingest_records
-    pub async fn hear(
+    pub async fn ingest_records(
         &self,
         channel: &Followed,
         records: &[SignedRecord],
-        mode: Taking,
+        mode: IngestMode,
     ) -> Result<(), StoreError> {
-        let (mut transaction, mut events) = (self.writer.begin().await?, Vec::new());
+        let mut transaction = self.writer.begin().await?;
+        let mut events = Vec::new();
         for SignedRecord { record, sealed } in records {
             access::store_announced_readers(&mut transaction, record).await?;
             if !store_announcement(&mut transaction, channel.id, record).await?
-                || mode == Taking::Past
+                || mode == IngestMode::Past
             {
                 continue;
             }
@@ -209,7 +213,7 @@ impl Store {
                 insert(&mut transaction, channel, &key, &body, true).await?;
                 let kind =
                     if record.withdrawn { EventKind::Withdrawn } else { EventKind::NewVersion };
-                events.push(Event::new(kind, Some(record)));
+                events.push(NodeEvent::new(kind, Some(record)));
             }
             if latest <= Some(key.precedence) && record.content.is_some() {
                 queue_download(&mut transaction, channel, &key).await?;
@@ -220,14 +224,15 @@ impl Store {
 
     /// Stores the items of an external feed, which come oldest first. Returns how many of them were
     /// known already, judging by their guid alone.
-    // RENAME: ingest_external
-    pub async fn hear_outside(
+    pub async fn ingest_external(
         &self,
         feed: &Followed,
-        items: &[OutsideItem],
-        mode: Taking,
+        items: &[ExternalItem],
+        mode: IngestMode,
     ) -> Result<usize, StoreError> {
-        let (mut transaction, mut events, mut known) = (self.writer.begin().await?, Vec::new(), 0);
+        let mut transaction = self.writer.begin().await?;
+        let mut events = Vec::new();
+        let mut known = 0;
         for item in items {
             let key = NewsKey::of_external(item);
             let query = Sql::new("SELECT body, shown FROM news WHERE item = $1");
@@ -236,14 +241,16 @@ impl Store {
             let body = NewsBody::Outside(item.clone());
             let (was_shown, is_shown, is_wanted) = match before {
                 None => {
-                    let shown = mode != Taking::Past;
+                    let shown = mode != IngestMode::Past;
                     insert(&mut transaction, feed, &key, &body, shown).await?;
                     (false, shown, shown)
                 }
                 Some((old, was_shown)) => {
                     known += 1;
-                    let (was_shown, is_backlog) = (was_shown != 0, mode == Taking::Backlog);
-                    let (new, shown) = (cbor::encode(&body), was_shown || is_backlog);
+                    let was_shown = was_shown != 0;
+                    let is_backlog = mode == IngestMode::Backlog;
+                    let new = cbor::encode(&body);
+                    let shown = was_shown || is_backlog;
                     // A download that has failed so far may succeed with a changed URL.
                     if new != old || shown != was_shown {
                         let sql = "UPDATE news SET body = $1, shown = $2 WHERE item = $3";
@@ -258,7 +265,7 @@ impl Store {
                 }
             };
             if is_shown && !was_shown {
-                let mut event = Event::new(EventKind::NewVersion, None);
+                let mut event = NodeEvent::new(EventKind::NewVersion, None);
                 event.url.clone_from(&item.enclosure);
                 if let Some(title) = &item.title {
                     let _ = event.metadata.add("title", title);
@@ -284,7 +291,7 @@ impl NewsKey {
         Self { item: news_key_of(record), precedence: record.precedence() as i64 }
     }
 
-    fn of_external(item: &OutsideItem) -> Self {
+    fn of_external(item: &ExternalItem) -> Self {
         Self { item: Digest::of(format!("{}\n{}", item.feed, item.guid).as_bytes()), precedence: 0 }
     }
 }

@@ -27,8 +27,7 @@ impl Store {
 
     /// Dates all undated records with `now`, or with the latest datestamp if the clock has been set
     /// back. Returns the time that it used. Calls must not overlap.
-    // RENAME: assign_datestamps
-    pub async fn date_the_rest(&self, now: i64) -> Result<i64, StoreError> {
+    pub async fn assign_datestamps(&self, now: i64) -> Result<i64, StoreError> {
         let counter = "(SELECT value FROM counters WHERE name = 'last_record')";
         let state = format!(
             "SELECT {counter}, COALESCE((SELECT MAX(last_id) FROM datestamps), 0), \

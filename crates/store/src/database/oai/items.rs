@@ -9,8 +9,7 @@ use crate::sql::Sql;
 
 /// An object's current record, or its tombstone.
 #[derive(Clone, Debug, PartialEq, Eq)]
-// RENAME: OaiListEntry
-pub struct Item {
+pub struct OaiListEntry {
     /// The id of the record or tombstone. Both come from one counter.
     pub id: i64,
     /// The object.
@@ -21,8 +20,7 @@ pub struct Item {
 
 /// Selects a part of the list of items.
 #[derive(Clone, Copy, Debug)]
-// RENAME: OaiRange
-pub struct Slice<'a> {
+pub struct OaiRange<'a> {
     /// The requesting member, or `None` for an outsider.
     pub reader: Option<&'a str>,
     /// Restricts the list to one publisher.
@@ -80,9 +78,8 @@ fn index(table: &str, reader: Option<&str>, of_one_publisher: bool) -> String {
 impl Store {
     /// Lists records and tombstones in id order. This is one statement, so that an object that
     /// changes meanwhile appears exactly once.
-    // RENAME: oai_items
-    pub async fn items(&self, range: Slice<'_>) -> Result<Vec<Item>, StoreError> {
-        let Slice { reader, publisher, after, last, limit } = range;
+    pub async fn oai_items(&self, range: OaiRange<'_>) -> Result<Vec<OaiListEntry>, StoreError> {
+        let OaiRange { reader, publisher, after, last, limit } = range;
         let index = |table| index(table, reader, publisher.is_some());
         let push_range = |sql: &mut Sql| {
             if let Some(publisher) = publisher {
@@ -104,12 +101,11 @@ impl Store {
     }
 
     /// Returns the record or tombstone of one object, if `reader` may see it.
-    // RENAME: oai_item
-    pub async fn item(
+    pub async fn oai_item(
         &self,
         reader: Option<&str>,
         key: &ObjectKey,
-    ) -> Result<Option<Item>, StoreError> {
+    ) -> Result<Option<OaiListEntry>, StoreError> {
         let push_key = |sql: &mut Sql| {
             sql.push(" axoid = ").push_bind(key.axoid.to_bytes());
             sql.push(" AND member = ").push_bind(&key.member);
@@ -123,10 +119,10 @@ impl Store {
         Ok(self.read_items(sql).await?.pop())
     }
 
-    async fn read_items(&self, sql: Sql) -> Result<Vec<Item>, StoreError> {
+    async fn read_items(&self, sql: Sql) -> Result<Vec<OaiListEntry>, StoreError> {
         let item = |(id, member, axoid, bytes): (i64, String, Vec<u8>, i64)| {
             let axoid = parse_axoid(&axoid)?;
-            Ok(Item { id, key: ObjectKey { member, axoid }, bytes: bytes.try_into().ok() })
+            Ok(OaiListEntry { id, key: ObjectKey { member, axoid }, bytes: bytes.try_into().ok() })
         };
         sql.fetch_all(&self.readers).await?.into_iter().map(item).collect()
     }

@@ -87,8 +87,7 @@ pub(crate) async fn delete_obsolete(tx: &mut Transaction, after: i64) -> Result<
 impl Store {
     /// Deletes the tombstones that are dated before `time`, and the oldest of any publisher that
     /// has too many.
-    // RENAME: prune_tombstones
-    pub async fn forget_departures(&self, time: i64) -> Result<(), StoreError> {
+    pub async fn prune_tombstones(&self, time: i64) -> Result<(), StoreError> {
         let query = Sql::new("DELETE FROM departures WHERE id <= $1");
         query.bind(self.last_id_before(time).await?).execute(&self.writer).await?;
         let query = Sql::new("SELECT member FROM departures GROUP BY member HAVING COUNT(*) > $1");

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use axep_core::object::{InfoHash, ObjectKey, Readers, Record};
+use axep_core::object::{AllowedReaders, InfoHash, ObjectKey, Record};
 
 use crate::database::{Store, parse_axoid};
 use crate::error::StoreError;
@@ -14,14 +14,13 @@ use crate::sql::{Sql, Transaction};
 
 /// Who may download the content of one swarm.
 #[derive(Clone, Debug, PartialEq, Eq)]
-// RENAME: SwarmAccess
-pub struct Access {
+pub struct SwarmAccess {
     /// The object that the content belongs to.
     pub key: ObjectKey,
     /// The precedence of the newest record that this is based on.
     pub as_of: u64,
     /// The members that have access, or `None` if all have.
-    pub readers: Option<Readers>,
+    pub readers: Option<AllowedReaders>,
 }
 
 /// The value of a `readers` column, in the form `,a,b,`. No name contains a comma.
@@ -78,7 +77,7 @@ struct VersionAccess {
 }
 
 /// Works out who may download each swarm that this node holds of an object.
-fn resolve_access(key: &ObjectKey, records: &[VersionAccess]) -> Vec<(InfoHash, Access)> {
+fn resolve_access(key: &ObjectKey, records: &[VersionAccess]) -> Vec<(InfoHash, SwarmAccess)> {
     let Some(newest) = records.iter().max_by_key(|record| record.precedence) else {
         return Vec::new();
     };
@@ -92,7 +91,7 @@ fn resolve_access(key: &ObjectKey, records: &[VersionAccess]) -> Vec<(InfoHash, 
             (named, newest) => named.or_else(|| newest.clone()),
         };
         let readers = readers.map(Arc::new);
-        (hash, Access { key: key.clone(), as_of: newest.precedence, readers })
+        (hash, SwarmAccess { key: key.clone(), as_of: newest.precedence, readers })
     };
     let held = records.iter().filter(|record| record.is_held).filter_map(|record| record.swarm);
     held.collect::<BTreeSet<_>>().into_iter().map(access).collect()
@@ -105,7 +104,7 @@ impl Store {
         &self,
         me: &str,
         only: Option<&ObjectKey>,
-    ) -> Result<Vec<(InfoHash, Access)>, StoreError> {
+    ) -> Result<Vec<(InfoHash, SwarmAccess)>, StoreError> {
         let narrow = |sql: &mut Sql| {
             if let Some(key) = only {
                 sql.push(" AND member = ").push_bind(key.member.as_str());

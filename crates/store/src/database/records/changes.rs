@@ -9,8 +9,7 @@ use crate::sql::{ROWS_PER_STATEMENT, Sql, Transaction};
 const RECORDS_PER_PAGE: i64 = 1000;
 
 /// A consistent snapshot of what a collection has gained and lost.
-// RENAME: CollectionChanges
-pub struct Changes {
+pub struct CollectionChanges {
     snapshot: Transaction,
     collection: Collection,
     /// The highest record id that has been assigned.
@@ -19,14 +18,15 @@ pub struct Changes {
     pub retired: Vec<u64>,
 }
 
-impl Changes {
+impl CollectionChanges {
     /// Returns the ids and bodies of the next current records after `id`. A library record has its
     /// converted metadata.
     pub async fn added_after(&mut self, id: u64) -> Result<Vec<(i64, Vec<u8>)>, StoreError> {
         // Adding 0 and limiting the ids keep the planners from sorting the whole collection.
         let sql = "SELECT id, COALESCE(mapped, body) FROM records WHERE id > $1 AND id <= $2 \
                    AND shelf + 0 = $3 AND current = 1 ORDER BY id LIMIT $4";
-        let (mut after, mut span) = (id as i64, RECORDS_PER_PAGE);
+        let mut after = id as i64;
+        let mut span = RECORDS_PER_PAGE;
         while after < self.last_id as i64 {
             let query = Sql::new(sql).bind(after).bind(after + span).bind(self.collection as i64);
             let added = query.bind(RECORDS_PER_PAGE).fetch_all(&mut self.snapshot).await?;
@@ -42,14 +42,14 @@ impl Changes {
 
 impl Store {
     /// Opens a snapshot of a collection's changes, from which its search index catches up.
-    pub async fn changes(&self, collection: Collection) -> Result<Changes, StoreError> {
+    pub async fn changes(&self, collection: Collection) -> Result<CollectionChanges, StoreError> {
         let mut snapshot = self.readers.begin().await?;
         let sql = "SELECT value FROM counters WHERE name = 'last_record'";
         let last_id: i64 = Sql::new(sql).fetch_one(&mut snapshot).await?;
         let query = Sql::new("SELECT record FROM retired WHERE shelf = $1");
         let retired: Vec<i64> = query.bind(collection as i64).fetch_all(&mut snapshot).await?;
         let retired = retired.into_iter().map(|id| id as u64).collect();
-        Ok(Changes { snapshot, collection, last_id: last_id as u64, retired })
+        Ok(CollectionChanges { snapshot, collection, last_id: last_id as u64, retired })
     }
 
     /// Takes these records off the list of retired ones, once the search index has committed their

@@ -20,8 +20,7 @@ const OUTDATED: &str = "COALESCE(mapping, '') <> COALESCE((SELECT digest FROM ma
                         WHERE publisher IN (member, '') ORDER BY publisher DESC LIMIT 1), '')";
 
 /// The source text of a mapping table.
-// RENAME: StoredMapping
-pub struct StoredTable {
+pub struct StoredMapping {
     /// The publisher whose objects it converts, or `None` for the default table.
     pub publisher: Option<String>,
     /// When it was added, in seconds since 1970.
@@ -40,9 +39,9 @@ pub struct LibraryEntry {
     pub mapped: Option<Metadata>,
 }
 
-fn mapping_from_row(row: (String, i64, String)) -> StoredTable {
+fn mapping_from_row(row: (String, i64, String)) -> StoredMapping {
     let (publisher, added, text) = row;
-    StoredTable { publisher: (publisher != DEFAULT).then_some(publisher), added, text }
+    StoredMapping { publisher: (publisher != DEFAULT).then_some(publisher), added, text }
 }
 
 fn metadata(mapped: &[u8]) -> Result<Metadata, StoreError> {
@@ -51,8 +50,11 @@ fn metadata(mapped: &[u8]) -> Result<Metadata, StoreError> {
 
 impl Store {
     /// Adds a mapping table, or replaces the one for the same publisher.
-    // RENAME: put_mapping
-    pub async fn put_table(&self, table: &StoredTable, digest: Digest) -> Result<(), StoreError> {
+    pub async fn put_mapping(
+        &self,
+        table: &StoredMapping,
+        digest: Digest,
+    ) -> Result<(), StoreError> {
         let sql = "INSERT INTO mappings (publisher, added, digest, text) VALUES ($1, $2, $3, $4) \
                    ON CONFLICT (publisher) DO UPDATE SET added = $2, digest = $3, text = $4";
         let query = Sql::new(sql).bind(table.publisher.as_deref().unwrap_or(DEFAULT));
@@ -62,26 +64,23 @@ impl Store {
     }
 
     /// Removes and returns a publisher's mapping table, or the default one.
-    // RENAME: remove_mapping
-    pub async fn remove_table(
+    pub async fn remove_mapping(
         &self,
         publisher: Option<&str>,
-    ) -> Result<Option<StoredTable>, StoreError> {
+    ) -> Result<Option<StoredMapping>, StoreError> {
         let sql = "DELETE FROM mappings WHERE publisher = $1 RETURNING publisher, added, text";
         let query = Sql::new(sql).bind(publisher.unwrap_or(DEFAULT));
         Ok(query.fetch_all(&self.writer).await?.pop().map(mapping_from_row))
     }
 
     /// Returns all mapping tables, the default first.
-    // RENAME: mappings
-    pub async fn tables(&self) -> Result<Vec<StoredTable>, StoreError> {
+    pub async fn mappings(&self) -> Result<Vec<StoredMapping>, StoreError> {
         let query = Sql::new("SELECT publisher, added, text FROM mappings ORDER BY publisher");
         Ok(query.fetch_all(&self.readers).await?.into_iter().map(mapping_from_row).collect())
     }
 
     /// Returns the mapping table that applies to a publisher: its own, or else the default.
-    // RENAME: mapping_for
-    pub async fn table_for(&self, publisher: &str) -> Result<Option<StoredTable>, StoreError> {
+    pub async fn mapping_for(&self, publisher: &str) -> Result<Option<StoredMapping>, StoreError> {
         let sql = "SELECT publisher, added, text FROM mappings WHERE publisher IN ($1, '') \
                    ORDER BY publisher DESC LIMIT 1";
         let row = Sql::new(sql).bind(publisher).fetch_optional(&self.readers).await?;
@@ -102,8 +101,7 @@ impl Store {
     }
 
     /// Returns an object's entry in the library.
-    // RENAME: library_entry
-    pub async fn holding(&self, key: &ObjectKey) -> Result<Option<LibraryEntry>, StoreError> {
+    pub async fn library_entry(&self, key: &ObjectKey) -> Result<Option<LibraryEntry>, StoreError> {
         let select = format!(
             "SELECT precedence, CASE WHEN {OUTDATED} THEN 1 ELSE 0 END, mapped FROM records WHERE "
         );
@@ -140,7 +138,8 @@ impl Store {
         signed: &SignedRecord,
         mapped: Option<(Digest, &Metadata)>,
     ) -> Result<bool, StoreError> {
-        let (key, precedence) = (signed.record.key(), signed.record.precedence() as i64);
+        let key = signed.record.key();
+        let precedence = signed.record.precedence() as i64;
         let signer = self.signers.id(&signed.sealed.signer, &self.writer).await?;
         let mut transaction = self.writer.begin().await?;
         let sql = "SELECT shelf, precedence FROM records \

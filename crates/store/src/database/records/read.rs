@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use axep_core::object::{Axoid, AxoidPattern, InfoHash, ObjectKey, Sealed, SignedRecord};
+use axep_core::object::{Axoid, AxoidPattern, InfoHash, ObjectKey, SealedRecord, SignedRecord};
 
 use super::{Collection, access, push_objects};
 use crate::database::{Store, parse_axoid};
@@ -11,8 +11,7 @@ use crate::sql::{FromRow, ROWS_PER_STATEMENT, Sql};
 
 /// Selects among the records that have content.
 #[derive(Clone, Copy, Debug)]
-// RENAME: ContentFilter
-pub enum Offered {
+pub enum ContentFilter {
     /// The open records that are current in any collection, or whose content this node still seeds.
     Open,
     /// The current records in the published collection.
@@ -23,8 +22,7 @@ pub enum Offered {
 
 /// The part of a log from which a page is read.
 #[derive(Clone, Copy, Debug)]
-// RENAME: LogRange
-pub enum Stretch {
+pub enum LogRange {
     /// The latest entries, newest first.
     Latest {
         /// Only entries below this sequence number.
@@ -45,15 +43,20 @@ pub enum Stretch {
 type Row = (i64, i64, Vec<u8>, Vec<u8>);
 
 impl Store {
-    pub(crate) fn sealed_from_row(&self, row: Row) -> Result<(u64, Sealed), StoreError> {
+    pub(crate) fn sealed_from_row(&self, row: Row) -> Result<(u64, SealedRecord), StoreError> {
         let (number, signer, signature, body) = row;
         let signer = self.signers.certificate(signer)?;
-        Ok((number as u64, Sealed { body: body.into(), signature: signature.into(), signer }))
+        Ok((number as u64, SealedRecord { body: body.into(), signature: signature.into(), signer }))
     }
 
     /// Reads the rows of `sql`, stopping early once they hold `max_bytes`.
-    async fn read(&self, sql: Sql, max_bytes: usize) -> Result<Vec<(u64, Sealed)>, StoreError> {
-        let (mut found, mut bytes) = (Vec::new(), 0);
+    async fn read(
+        &self,
+        sql: Sql,
+        max_bytes: usize,
+    ) -> Result<Vec<(u64, SealedRecord)>, StoreError> {
+        let mut found = Vec::new();
+        let mut bytes = 0;
         sql.fetch_while(&self.readers, |row| {
             let row = Row::from_row(row)?;
             bytes += row.3.len();
@@ -69,7 +72,10 @@ impl Store {
     }
 
     /// Returns the records with these ids, leaving out any that have been deleted.
-    pub async fn records_by_id(&self, ids: &[u64]) -> Result<HashMap<u64, Sealed>, StoreError> {
+    pub async fn records_by_id(
+        &self,
+        ids: &[u64],
+    ) -> Result<HashMap<u64, SealedRecord>, StoreError> {
         let mut sql = Sql::new("SELECT id, signer, signature, body FROM records WHERE id IN ");
         sql.push_list(ids.iter().map(|id| *id as i64));
         let rows = sql.fetch_all::<Row>(&self.readers).await?;
@@ -124,8 +130,7 @@ impl Store {
     }
 
     /// Returns the newest version in a collection of each object that has one of these AXOIDs.
-    // RENAME: newest_versions
-    pub async fn shelved_versions(
+    pub async fn newest_versions(
         &self,
         collection: Collection,
         axoids: &[Axoid],
@@ -156,7 +161,7 @@ impl Store {
         after: u64,
         max_entries: usize,
         max_bytes: usize,
-    ) -> Result<Vec<(u64, Sealed)>, StoreError> {
+    ) -> Result<Vec<(u64, SealedRecord)>, StoreError> {
         let mut sql = select_log(member);
         sql.push(" AND seq > ").push_bind(after as i64);
         sql.push(" ORDER BY seq LIMIT ").push_bind(max_entries as i64);
@@ -165,31 +170,30 @@ impl Store {
 
     /// Returns the entries in `range` of a publisher's log, or of one of its objects, that `reader`
     /// may see.
-    // RENAME: visible_entries
-    pub async fn entries(
+    pub async fn visible_entries(
         &self,
         reader: &str,
         member: &str,
         axoid: Option<Axoid>,
-        range: Stretch,
+        range: LogRange,
         max_entries: usize,
         max_bytes: usize,
-    ) -> Result<Vec<(u64, Sealed)>, StoreError> {
+    ) -> Result<Vec<(u64, SealedRecord)>, StoreError> {
         let mut sql = select_channel(member, axoid);
         access::push_visible(&mut sql, reader);
         let number = |seq: u64| i64::try_from(seq).unwrap_or(i64::MAX);
         match range {
-            Stretch::After(seq) => {
+            LogRange::After(seq) => {
                 sql.push(" AND seq > ").push_bind(number(seq)).push(" ORDER BY seq")
             }
-            Stretch::AfterMark { mark, all } => {
+            LogRange::AfterMark { mark, all } => {
                 let lowest = [&mark.to_be_bytes()[..], &[u8::MAX; 64]].concat();
                 if !all {
                     sql.push(" AND seq = 0");
                 }
                 sql.push(" AND signature > ").push_bind(lowest).push(" ORDER BY signature")
             }
-            Stretch::Latest { before } => {
+            LogRange::Latest { before } => {
                 sql.push(" AND seq < ").push_bind(number(before.unwrap_or(u64::MAX)));
                 sql.push(" ORDER BY seq DESC, id DESC")
             }
@@ -232,7 +236,7 @@ impl Store {
         sql.push_bind(max_entries as i64).push(" OFFSET ");
         sql.push_bind(i64::try_from(skip).unwrap_or(i64::MAX));
         let entries = self.read(sql, max_bytes).await?;
-        let more = is_full(&entries, max_entries, max_bytes);
+        let more = is_page_full(&entries, max_entries, max_bytes);
         Ok((entries.into_iter().map(decode).collect::<Result<_, _>>()?, more))
     }
 
@@ -247,20 +251,19 @@ impl Store {
     }
 
     /// Returns the records with content that `filter` selects, of one swarm or of all.
-    // RENAME: records_with_content
-    pub async fn offered(
+    pub async fn records_with_content(
         &self,
-        filter: Offered,
+        filter: ContentFilter,
         hash: Option<InfoHash>,
     ) -> Result<Vec<SignedRecord>, StoreError> {
         let mut sql = Sql::new(SELECT);
         // `shelf + 0` keeps the planner on the small indexes of records with content.
         sql.push(match filter {
-            Offered::Open => {
+            ContentFilter::Open => {
                 "open = 1 AND (current = 1 OR info_hash IN (SELECT info_hash FROM contents WHERE seeding = 1))"
             }
-            Offered::Current => "shelf + 0 = 0 AND current = 1",
-            Offered::NotHeld => "shelf + 0 = 0 AND current = 1 AND info_hash NOT IN (SELECT info_hash FROM contents)",
+            ContentFilter::Current => "shelf + 0 = 0 AND current = 1",
+            ContentFilter::NotHeld => "shelf + 0 = 0 AND current = 1 AND info_hash NOT IN (SELECT info_hash FROM contents)",
         });
         match hash {
             Some(hash) => {
@@ -287,13 +290,12 @@ fn select_channel(member: &str, axoid: Option<Axoid>) -> Sql {
     }
 }
 
-fn decode((_, sealed): (u64, Sealed)) -> Result<SignedRecord, StoreError> {
-    Ok(SignedRecord { record: sealed.peek().map_err(StoreError::damaged)?, sealed })
+fn decode((_, sealed): (u64, SealedRecord)) -> Result<SignedRecord, StoreError> {
+    Ok(SignedRecord { record: sealed.decode_unverified().map_err(StoreError::damaged)?, sealed })
 }
 
 /// Whether a page of entries has reached one of its limits, so that more may follow.
-// RENAME: is_page_full
-pub fn is_full(entries: &[(u64, Sealed)], max_entries: usize, max_bytes: usize) -> bool {
+pub fn is_page_full(entries: &[(u64, SealedRecord)], max_entries: usize, max_bytes: usize) -> bool {
     let bytes: usize = entries.iter().map(|(_, sealed)| sealed.body.len()).sum();
     entries.len() >= max_entries || bytes >= max_bytes
 }

@@ -4,13 +4,13 @@
 use std::collections::{BTreeMap, HashMap};
 
 use axep_certs::{Certificate, Identity, Revocations};
-use axep_core::object::Sealed;
+use axep_core::object::SealedRecord;
 use axep_core::tasks::blocking;
 
 use super::write::retire_log;
 use crate::database::Store;
 use crate::database::feeds::follows::news_key_of;
-use crate::database::feeds::news::Subject;
+use crate::database::feeds::news::NewsSubject;
 use crate::error::StoreError;
 use crate::sql::{ROWS_PER_STATEMENT, Sql};
 
@@ -69,14 +69,16 @@ impl Store {
         if processed == list.count() as i64 {
             return Ok(());
         }
-        let (mut revoked, mut is_revoked, mut after) = (Vec::new(), HashMap::new(), 0);
+        let mut revoked = Vec::new();
+        let mut is_revoked = HashMap::new();
+        let mut after = 0;
         loop {
             let bounds = [after, RECORDS_PER_PAGE];
             let page = self.read_news("id > $1 ORDER BY id LIMIT $2", &bounds).await?;
             let Some(last) = page.last() else { break };
             after = last.id as i64;
             for news in page {
-                if let Subject::Record(signed) = news.subject
+                if let NewsSubject::Record(signed) = news.subject
                     && *is_revoked
                         .entry(signed.sealed.signer)
                         .or_insert_with_key(|of| list.names_certificate(of))
@@ -102,13 +104,15 @@ impl Store {
     /// Signs again those of the node's own records that an earlier key has signed, and returns
     /// their number. If there are any, the log gets a new id, so that hubs and followers read it
     /// from the start.
-    // RENAME: re_sign_own_records
-    pub async fn sign_anew(&self, identity: &Identity) -> Result<u64, StoreError> {
-        let (member, certificate) = (&identity.member().name, identity.certificate());
+    pub async fn re_sign_own_records(&self, identity: &Identity) -> Result<u64, StoreError> {
+        let member = &identity.member().name;
+        let certificate = identity.certificate();
         let mut earlier = self.signers_where(|other| !other.shares_key_with(certificate));
         let Some(earlier) = earlier.remove(member) else { return Ok(0) };
         let signer = self.signers.id(certificate, &self.writer).await?;
-        let (log, mut after, mut count) = (rand::random_range(1..=i64::MAX), 0i64, 0);
+        let log = rand::random_range(1..=i64::MAX);
+        let mut after = 0i64;
+        let mut count = 0;
         loop {
             let mut sql = select_signed("SELECT id, seq, body", member, &earlier);
             sql.push(" AND seq > ").push_bind(after);
@@ -116,7 +120,7 @@ impl Store {
             let rows: Vec<(i64, i64, Vec<u8>)> = sql.fetch_all(&self.readers).await?;
             let identity = identity.clone();
             let sign = move |(id, seq, body): (i64, i64, Vec<u8>)| {
-                Sealed::sign(body.into(), &identity).map(|sealed| (id, seq, sealed))
+                SealedRecord::sign(body.into(), &identity).map(|sealed| (id, seq, sealed))
             };
             let signed =
                 blocking(move || rows.into_iter().map(sign).collect::<Result<Vec<_>, _>>());
@@ -131,7 +135,8 @@ impl Store {
             }
             let sql = "UPDATE logs SET id = $1, mark = CASE WHEN seq = $2 THEN $3 ELSE mark END \
                        WHERE member = $4";
-            let query = Sql::new(sql).bind(log).bind(*seq).bind(last.mark() as i64).bind(member);
+            let query =
+                Sql::new(sql).bind(log).bind(*seq).bind(last.fingerprint() as i64).bind(member);
             query.execute(&mut transaction).await?;
             let sql = "UPDATE counters SET value = 0 WHERE name = 'acknowledged'";
             Sql::new(sql).execute(&mut transaction).await?;

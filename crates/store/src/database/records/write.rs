@@ -4,7 +4,7 @@
 use std::collections::{HashMap, HashSet};
 
 use axep_core::object::{Axoid, SignedRecord};
-use axep_proto::log::{Intake, Log, Position, Verdict};
+use axep_proto::log::{BatchAppender, EntryVerdict, Log, Position};
 
 use super::{Collection, access, push_objects, retire};
 use crate::database::oai::tombstones;
@@ -19,8 +19,7 @@ const LEASED_VERSIONS: u64 = 100;
 
 /// Why a node holds a log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-// RENAME: LogOrigin
-pub enum Keeping {
+pub enum LogOrigin {
     /// It is the node's own log.
     Own,
     /// It is a leaf's log, held under the lease with this id.
@@ -33,15 +32,13 @@ pub enum Keeping {
 }
 
 /// Entries of one publisher's log, which are added to the published collection atomically.
-// RENAME: LogAppend
-pub struct Append<'a> {
+pub struct LogAppend<'a> {
     /// The publisher.
     pub member: &'a str,
     /// The id of its log. A log with another id is dropped first, unless it is the node's own.
     pub log: u64,
     /// Why this node holds the log.
-    // RENAME: origin
-    pub keeping: Keeping,
+    pub origin: LogOrigin,
     /// The sequence number of the entry before the first.
     pub after: u64,
     /// The entries with their sequence numbers, in ascending order.
@@ -79,31 +76,33 @@ impl Store {
     }
 
     /// Stores a batch, and returns the resulting state of the log.
-    pub async fn append(&self, batch: Append<'_>) -> Result<Intake, StoreError> {
-        let Append { member, entries, .. } = batch;
+    pub async fn append(&self, batch: LogAppend<'_>) -> Result<BatchAppender, StoreError> {
+        let LogAppend { member, entries, .. } = batch;
         let mut signers = Vec::with_capacity(entries.len());
         for (_, signed) in entries {
             signers.push(self.signers.id(&signed.sealed.signer, &self.writer).await?);
         }
         let mut transaction = self.writer.begin().await?;
         let mut log = read_log(&mut transaction, member).await?;
-        if log.id != batch.log && (batch.keeping != Keeping::Own || log.id == 0) {
+        if log.id != batch.log && (batch.origin != LogOrigin::Own || log.id == 0) {
             log = Log { id: batch.log, ..drop_log(&mut transaction, member, log, &[]).await? };
         }
         let axoids: Vec<_> = entries.iter().map(|(_, signed)| signed.record.axoid).collect();
         let mut newest =
             precedences(&mut transaction, Collection::Published, member, &axoids).await?;
-        let mut intake = Intake::new(log, batch.after, batch.quota);
+        let mut intake = BatchAppender::new(log, batch.after, batch.quota);
         let mut rows = Vec::with_capacity(entries.len());
-        let (mut superseded, mut new) = (Vec::new(), Vec::new());
+        let mut superseded = Vec::new();
+        let mut new = Vec::new();
         for ((seq, signed), signer) in entries.iter().zip(signers) {
-            let (axoid, precedence) = (signed.record.axoid.to_bytes(), signed.record.precedence());
+            let axoid = signed.record.axoid.to_bytes();
+            let precedence = signed.record.precedence();
             let held = newest.get(&axoid).copied();
-            let position = Position { seq: *seq, mark: signed.sealed.mark() };
-            match intake.take(position, precedence, held) {
-                Verdict::Refused => continue,
-                Verdict::Older => {}
-                Verdict::Newest => {
+            let position = Position { seq: *seq, mark: signed.sealed.fingerprint() };
+            match intake.accept(position, precedence, held) {
+                EntryVerdict::Refused => continue,
+                EntryVerdict::Older => {}
+                EntryVerdict::Newest => {
                     newest.insert(axoid, precedence);
                     new.push(&signed.record);
                 }
@@ -118,7 +117,7 @@ impl Store {
         insert(&mut transaction, Collection::Published, &rows).await?;
         tombstones::add_for_superseded(&mut transaction, member, &superseded).await?;
         retire_older(&mut transaction, Collection::Published, member, &superseded).await?;
-        if batch.keeping != Keeping::Own {
+        if batch.origin != LogOrigin::Own {
             for axoid in superseded {
                 let newest = newest.get(&axoid.to_bytes()).copied().unwrap_or_default();
                 prune(&mut transaction, member, axoid, newest).await?;
@@ -127,14 +126,14 @@ impl Store {
         for content in batch.contents {
             held::upsert(&mut transaction, content).await?;
         }
-        if !matches!(batch.keeping, Keeping::Borrowed { .. }) {
-            audit::log_records(&mut transaction, &new, batch.keeping == Keeping::Own).await?;
+        if !matches!(batch.origin, LogOrigin::Borrowed { .. }) {
+            audit::log_records(&mut transaction, &new, batch.origin == LogOrigin::Own).await?;
         }
         let mut lease = None;
-        match batch.keeping {
-            Keeping::Own => {}
-            Keeping::Leased(id) => lease = Some(id),
-            Keeping::Borrowed { as_of } => intake.log.ended_at = as_of,
+        match batch.origin {
+            LogOrigin::Own => {}
+            LogOrigin::Leased(id) => lease = Some(id),
+            LogOrigin::Borrowed { as_of } => intake.log.ended_at = as_of,
         }
         write_log(&mut transaction, member, intake.log, lease).await?;
         self.commit(transaction).await?;
@@ -174,8 +173,7 @@ impl Store {
 
     /// Adds a record to a collection beside its other versions, together with its content if that
     /// is new.
-    // RENAME: add_record
-    pub async fn shelve(
+    pub async fn add_record(
         &self,
         collection: Collection,
         signed: &SignedRecord,

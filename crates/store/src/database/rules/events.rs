@@ -5,7 +5,7 @@
 
 use std::path::PathBuf;
 
-use axep_core::object::{Axoid, Grant, InfoHash, Metadata, Record, time_text, unix_time};
+use axep_core::object::{Axoid, Grant, InfoHash, Metadata, Record, format_rfc3339, unix_time};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{broadcast, watch};
 
@@ -37,8 +37,7 @@ pub enum EventKind {
 
 /// An event, in the form in which a webhook or a command receives it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-// RENAME: NodeEvent
-pub struct Event {
+pub struct NodeEvent {
     /// What has happened.
     pub event: EventKind,
     /// When it happened, in RFC 3339.
@@ -67,13 +66,13 @@ pub struct Event {
     pub error: Option<String>,
 }
 
-impl Event {
+impl NodeEvent {
     /// An event at the current time, with the details of `record` if there is one.
     pub fn new(event: EventKind, record: Option<&Record>) -> Self {
         let content = record.and_then(|record| record.content.as_ref());
         Self {
             event,
-            time: time_text(unix_time()),
+            time: format_rfc3339(unix_time()),
             axoid: record.map(|record| record.axoid),
             version: record.map(|record| record.version),
             publisher: record.map(|record| record.member.clone()),
@@ -90,12 +89,11 @@ impl Event {
 }
 
 /// An event that a rule has yet to deliver.
-// RENAME: Notification
-pub struct Notice {
+pub struct Notification {
     /// The event's id, which is never reused.
     pub id: i64,
     /// The event to deliver.
-    pub event: Event,
+    pub event: NodeEvent,
     /// The number of failed attempts.
     pub failures: u32,
     /// When the next attempt is due, in seconds since 1970.
@@ -104,14 +102,12 @@ pub struct Notice {
 
 impl Store {
     /// Returns a receiver that is signalled after events have been queued.
-    // RENAME: watch_events
-    pub fn happened(&self) -> watch::Receiver<()> {
+    pub fn watch_events(&self) -> watch::Receiver<()> {
         self.events_queued.subscribe()
     }
 
     /// Subscribes to all future events, each with its id.
-    // RENAME: subscribe
-    pub fn look_on(&self) -> broadcast::Receiver<(i64, Event)> {
+    pub fn subscribe(&self) -> broadcast::Receiver<(i64, NodeEvent)> {
         self.subscribers.subscribe()
     }
 
@@ -119,7 +115,7 @@ impl Store {
     pub(crate) async fn commit_with_events(
         &self,
         mut transaction: Transaction,
-        events: &[Event],
+        events: &[NodeEvent],
     ) -> Result<(), StoreError> {
         let first = allocate_ids(&mut transaction, "last_event", events.len()).await?;
         for (id, event) in (first..).zip(events) {
@@ -138,8 +134,7 @@ impl Store {
     }
 
     /// Returns the oldest events that have not been dispatched, with their ids.
-    // RENAME: pending_events
-    pub async fn events(&self, limit: u32) -> Result<Vec<(i64, Event)>, StoreError> {
+    pub async fn pending_events(&self, limit: u32) -> Result<Vec<(i64, NodeEvent)>, StoreError> {
         let query = Sql::new("SELECT id, body FROM events ORDER BY id LIMIT $1");
         let rows: Vec<(i64, String)> =
             query.bind(i64::from(limit)).fetch_all(&self.readers).await?;
@@ -148,13 +143,13 @@ impl Store {
 
     /// Queues for each rule the events that `recipients` lists for it, and deletes all events up to
     /// the id `last`. Returns how many older notifications were dropped to make room.
-    // RENAME: dispatch_events
-    pub async fn hand_out(
+    pub async fn dispatch_events(
         &self,
         recipients: &[(&str, Vec<i64>)],
         last: i64,
     ) -> Result<u64, StoreError> {
-        let (mut transaction, mut dropped) = (self.writer.begin().await?, 0);
+        let mut transaction = self.writer.begin().await?;
+        let mut dropped = 0;
         for (rule, events) in recipients.iter().filter(|(_, events)| !events.is_empty()) {
             for id in events {
                 let sql = "INSERT INTO notices (rule, event, body) \
@@ -174,28 +169,29 @@ impl Store {
 
     /// Returns a rule's notifications in the order in which they are due. Those that were never
     /// attempted come first, oldest first.
-    // RENAME: notifications
-    pub async fn notices(&self, rule: &str, limit: u32) -> Result<Vec<Notice>, StoreError> {
+    pub async fn notifications(
+        &self,
+        rule: &str,
+        limit: u32,
+    ) -> Result<Vec<Notification>, StoreError> {
         let sql = "SELECT event, body, failures, due FROM notices WHERE rule = $1 \
                    ORDER BY due, event LIMIT $2";
         let query = Sql::new(sql).bind(rule).bind(i64::from(limit));
         let notification = |(id, body, failures, due): (i64, String, i64, i64)| {
-            Ok(Notice { id, event: from_json(&body)?, failures: failures as u32, due })
+            Ok(Notification { id, event: from_json(&body)?, failures: failures as u32, due })
         };
         query.fetch_all(&self.readers).await?.into_iter().map(notification).collect()
     }
 
     /// Counts a rule's notifications.
-    // RENAME: count_notifications
-    pub async fn count_notices(&self, rule: &str) -> Result<u64, StoreError> {
+    pub async fn count_notifications(&self, rule: &str) -> Result<u64, StoreError> {
         let query = Sql::new("SELECT COUNT(*) FROM notices WHERE rule = $1").bind(rule);
         query.fetch_one(&self.readers).await.map(i64::cast_unsigned)
     }
 
     /// Records an attempt to deliver a notification. With a time in `retry` it counts a failure and
     /// postpones the notification; without one it deletes it as delivered.
-    // RENAME: record_attempt
-    pub async fn note_try(
+    pub async fn record_attempt(
         &self,
         rule: &str,
         id: i64,
@@ -224,16 +220,16 @@ mod tests {
         let backlog = "WITH RECURSIVE n (i) AS (SELECT CAST(1 AS BIGINT) UNION SELECT i + 1 FROM n WHERE i < $1) \
                        INSERT INTO notices (rule, event, body, due) SELECT 'deaf', -i, '', 1 FROM n";
         Sql::new(backlog).bind(MAX_NOTIFICATIONS).execute(&store.writer).await.unwrap();
-        let events = vec![Event::new(EventKind::TransferDone, None); 3];
+        let events = vec![NodeEvent::new(EventKind::TransferDone, None); 3];
         store.commit_with_events(store.writer.begin().await.unwrap(), &events).await.unwrap();
 
-        assert_eq!(store.hand_out(&[], 1).await.unwrap(), 0);
-        assert_eq!(store.events(9).await.unwrap().len(), 2);
-        assert_eq!(store.hand_out(&[("deaf", vec![3])], 3).await.unwrap(), 1);
-        assert!(store.events(9).await.unwrap().is_empty());
-        assert_eq!(store.notices("deaf", 1).await.unwrap()[0].id, 3);
-        assert_eq!(store.count_notices("deaf").await.unwrap(), MAX_NOTIFICATIONS as u64);
+        assert_eq!(store.dispatch_events(&[], 1).await.unwrap(), 0);
+        assert_eq!(store.pending_events(9).await.unwrap().len(), 2);
+        assert_eq!(store.dispatch_events(&[("deaf", vec![3])], 3).await.unwrap(), 1);
+        assert!(store.pending_events(9).await.unwrap().is_empty());
+        assert_eq!(store.notifications("deaf", 1).await.unwrap()[0].id, 3);
+        assert_eq!(store.count_notifications("deaf").await.unwrap(), MAX_NOTIFICATIONS as u64);
         store.remove_rule("deaf").await.unwrap();
-        assert_eq!(store.count_notices("deaf").await.unwrap(), 0);
+        assert_eq!(store.count_notifications("deaf").await.unwrap(), 0);
     }
 }

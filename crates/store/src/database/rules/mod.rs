@@ -104,8 +104,7 @@ impl Store {
     }
 
     /// Returns the mark that a rule has stored for each object that it has published.
-    // RENAME: rule_marks
-    pub async fn marks<T: DeserializeOwned>(
+    pub async fn rule_marks<T: DeserializeOwned>(
         &self,
         rule: &str,
     ) -> Result<HashMap<Axoid, T>, StoreError> {
@@ -115,8 +114,7 @@ impl Store {
     }
 
     /// Replaces a rule's mark for one object.
-    // RENAME: set_rule_mark
-    pub async fn set_mark(
+    pub async fn set_rule_mark(
         &self,
         rule: &str,
         axoid: Axoid,

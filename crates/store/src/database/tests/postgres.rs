@@ -26,7 +26,7 @@ async fn a_migration_on_a_server_first_copies_the_database_or_does_not_happen() 
     let (scratch, url) = on_server();
     let server = Server::new(&url);
     let mut first = server.begin(true).await.unwrap();
-    holder::migrate(first.session().unwrap(), &Owner::default(), 0, 1).await.unwrap();
+    holder::migrate(first.session().unwrap(), &DatabaseOwner::default(), 0, 1).await.unwrap();
     first.commit().await.unwrap();
     server.close().await;
     ask(&scratch, "UPDATE counters SET value = 7 WHERE name = 'last_record'").unwrap();
@@ -34,12 +34,12 @@ async fn a_migration_on_a_server_first_copies_the_database_or_does_not_happen() 
 
     let copy = scratch.dir.path().join("db.schema-1");
     std::fs::create_dir(&copy).unwrap();
-    assert!(matches!(scratch.open().await, Err(StoreError::NotCopied(_))));
+    assert!(matches!(scratch.open().await, Err(StoreError::BackupFailed(_))));
     assert_eq!(schema(), ["1"]);
     std::fs::remove_dir(&copy).unwrap();
     scratch.open().await.unwrap().close().await;
     assert_eq!(schema(), [MIGRATIONS.len().to_string()]);
-    assert_eq!(Reading::at_rest(&copy).await.unwrap().schema, 1);
+    assert_eq!(ReadOnlyDatabase::open_idle_file(&copy).await.unwrap().schema, 1);
     let copy = Store::open(&copy).await.unwrap();
     assert_eq!(copy.changes(Collection::Inbox).await.unwrap().last_id, 7);
 }
@@ -99,7 +99,7 @@ async fn the_server_lets_nobody_change_the_audit_log() {
     let (scratch, _) = on_server();
     let store = scratch.open().await.unwrap();
     store.audit(AuditEvent::new(AuditAction::Refused, "studio", "said \0"));
-    store.write_audit(true).await.unwrap();
+    store.flush_audit(true).await.unwrap();
     for change in ["DELETE FROM audit", "UPDATE audit SET who = ''", "TRUNCATE audit"] {
         assert!(ask(&scratch, change).unwrap_err().contains("only ever added to"));
     }
@@ -112,9 +112,10 @@ async fn a_copy_that_reads_back_differently_is_rolled_back() {
     let fixture = Fixture::with(Scratch::of(None)).await;
     let (target, url) = on_server();
     fixture.store.acknowledge(5).await.unwrap();
-    let (server, all) = (Server::new(&url), MIGRATIONS.len());
+    let server = Server::new(&url);
+    let all = MIGRATIONS.len();
     let mut to = server.begin(true).await.unwrap();
-    holder::migrate(to.session().unwrap(), &Owner::default(), 0, all).await.unwrap();
+    holder::migrate(to.session().unwrap(), &DatabaseOwner::default(), 0, all).await.unwrap();
     let corrupt = "CREATE FUNCTION decay() RETURNS trigger LANGUAGE plpgsql AS \
         'BEGIN NEW.value = 0; RETURN NEW; END'; \
         CREATE TRIGGER decay BEFORE INSERT ON counters FOR EACH ROW EXECUTE FUNCTION decay()";
@@ -122,6 +123,6 @@ async fn a_copy_that_reads_back_differently_is_rolled_back() {
     let mut from = fixture.store.readers.begin().await.unwrap();
     let mut to = Transaction::Postgres(to);
     let copied = Tables::of(all).await.unwrap().copy(&mut from, &mut to, &|_| {}).await;
-    assert!(matches!(copied, Err(StoreError::Miscopied(table)) if table == "counters"));
+    assert!(matches!(copied, Err(StoreError::CopyMismatch(table)) if table == "counters"));
     assert!(ask(&target, "SELECT member FROM holder").is_err());
 }

@@ -28,14 +28,12 @@ pub struct HeldContent {
     pub stamps: Bytes,
     /// Where outsiders find peers for it, encoded by the caller. It is `None` unless outsiders may
     /// have the content.
-    // RENAME: peer_sources
-    pub leads: Option<Bytes>,
+    pub peer_sources: Option<Bytes>,
 }
 
 /// The state of held content. The discriminants are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-// RENAME: ContentState
-pub enum Custody {
+pub enum ContentState {
     /// It is held but not seeded, because its object is withdrawn.
     Idle = 0,
     /// It is held and seeded.
@@ -45,8 +43,7 @@ pub enum Custody {
 }
 
 /// What a list of transfers shows of seeded content.
-// RENAME: ContentLabel
-pub struct Label {
+pub struct ContentLabel {
     /// The info-hash of its torrent.
     pub info_hash: InfoHash,
     /// The name of its file or folder.
@@ -68,7 +65,7 @@ fn content_from_row(row: Row) -> Result<HeldContent, StoreError> {
         manifest: manifest.parse().map_err(StoreError::damaged)?,
         dir,
         stamps: stamps.into(),
-        leads: leads.map(Bytes::from),
+        peer_sources: leads.map(Bytes::from),
     })
 }
 
@@ -79,7 +76,7 @@ pub(crate) async fn upsert(tx: &mut Transaction, content: &HeldContent) -> Resul
                DO UPDATE SET info = $3, manifest = $4, dir = $5, stamps = $6, leads = $7, seeding = 1";
     let query = Sql::new(sql).bind(content.info_hash.to_string()).bind(&content.name);
     let query = query.bind(&content.info[..]).bind(content.manifest.to_string()).bind(&content.dir);
-    query.bind(&content.stamps[..]).bind(content.leads.as_deref()).execute(&mut *tx).await?;
+    query.bind(&content.stamps[..]).bind(content.peer_sources.as_deref()).execute(&mut *tx).await?;
     Ok(())
 }
 
@@ -117,8 +114,7 @@ impl Store {
     }
 
     /// Stores content that belongs to no record, such as an external download.
-    // RENAME: add_content
-    pub async fn hold(&self, content: &HeldContent) -> Result<(), StoreError> {
+    pub async fn add_content(&self, content: &HeldContent) -> Result<(), StoreError> {
         let mut transaction = self.writer.begin().await?;
         upsert(&mut transaction, content).await?;
         self.commit(transaction).await
@@ -145,8 +141,7 @@ impl Store {
 
     /// Removes content and its records from the inbox, unless the library or an object that `me`
     /// has published needs it. Returns whether it did.
-    // RENAME: remove_from_inbox
-    pub async fn unshelve(&self, hash: &InfoHash, me: &str) -> Result<bool, StoreError> {
+    pub async fn remove_from_inbox(&self, hash: &InfoHash, me: &str) -> Result<bool, StoreError> {
         let mut transaction = self.writer.begin().await?;
         if is_content_needed(&mut transaction, hash, me, Collection::Inbox).await? {
             return Ok(false);
@@ -173,25 +168,28 @@ impl Store {
     }
 
     /// Returns the row and state of some content, even if it is lost.
-    // RENAME: content_state
-    pub async fn custody(
+    pub async fn content_state(
         &self,
         hash: &InfoHash,
-    ) -> Result<Option<(HeldContent, Custody)>, StoreError> {
-        let (mut snapshot, hash) = (self.readers.begin().await?, hash.to_string());
+    ) -> Result<Option<(HeldContent, ContentState)>, StoreError> {
+        let mut snapshot = self.readers.begin().await?;
+        let hash = hash.to_string();
         let query = Sql::new("SELECT seeding FROM contents WHERE info_hash = $1");
         let custody =
             query.bind(&hash).fetch_optional(&mut snapshot).await?.map(|n: i64| match n {
-                0 => Custody::Idle,
-                1 => Custody::Seeded,
-                _ => Custody::Lost,
+                0 => ContentState::Idle,
+                1 => ContentState::Seeded,
+                _ => ContentState::Lost,
             });
         Ok(select(&mut snapshot, "info_hash = $1", &hash).await?.pop().zip(custody))
     }
 
     /// Inserts or replaces the row of some content, with the state in which it was found.
-    // RENAME: set_content_state
-    pub async fn set_custody(&self, held: HeldContent, state: Custody) -> Result<(), StoreError> {
+    pub async fn set_content_state(
+        &self,
+        held: HeldContent,
+        state: ContentState,
+    ) -> Result<(), StoreError> {
         let mut transaction = self.writer.begin().await?;
         upsert(&mut transaction, &held).await?;
         let query = Sql::new("UPDATE contents SET seeding = $1 WHERE info_hash = $2");
@@ -206,7 +204,8 @@ impl Store {
                         WHERE info_hash = contents.info_hash AND (shelf + 0 > 0 OR member || '' = $1 \
                         AND EXISTS (SELECT 1 FROM records live WHERE live.shelf = 0 \
                         AND live.axoid = records.axoid AND live.member || '' = $1 AND live.current = 1)))";
-        let (mut transaction, mut hashes) = (self.writer.begin().await?, Vec::<String>::new());
+        let mut transaction = self.writer.begin().await?;
+        let mut hashes = Vec::<String>::new();
         for change in [
             "DELETE FROM contents WHERE seeding = 2",
             "UPDATE contents SET seeding = 0 WHERE seeding = 1",
@@ -219,7 +218,7 @@ impl Store {
     }
 
     /// Returns the labels of all seeded content, or of one swarm's.
-    pub async fn labels(&self, hash: Option<InfoHash>) -> Result<Vec<Label>, StoreError> {
+    pub async fn labels(&self, hash: Option<InfoHash>) -> Result<Vec<ContentLabel>, StoreError> {
         let sql = "SELECT contents.info_hash, name, dir, member, axoid, precedence FROM contents \
                    LEFT JOIN records ON id = (SELECT MAX(id + 0) FROM records WHERE info_hash = contents.info_hash) \
                    WHERE seeding = 1";
@@ -229,7 +228,12 @@ impl Store {
             let object = key
                 .zip(precedence)
                 .map(|((member, axoid), at)| (ObjectKey { member, axoid }, (at / 2) as u32));
-            Ok(Label { info_hash: hash.parse().map_err(StoreError::damaged)?, name, dir, object })
+            Ok(ContentLabel {
+                info_hash: hash.parse().map_err(StoreError::damaged)?,
+                name,
+                dir,
+                object,
+            })
         };
         let mut query = Sql::new(sql);
         match hash {

@@ -20,8 +20,7 @@ pub struct OutdatedVersion {
 impl Store {
     /// Returns the held content of an object's other versions, from any collection, nearest version
     /// first.
-    // RENAME: nearest_versions
-    pub async fn neighbours(
+    pub async fn nearest_versions(
         &self,
         key: &ObjectKey,
         precedence: u64,

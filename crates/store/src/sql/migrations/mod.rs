@@ -27,7 +27,7 @@ pub(crate) async fn migrate(pool: &SqlitePool, last: usize) -> Result<(), StoreE
     let migrator = Migrator::with_migrations(migrations.collect());
     let mut connection = pool.acquire().await?;
     migrator.run_direct(None, &mut *connection, false).await.map_err(|error| match error {
-        MigrateError::VersionMissing(_) => StoreError::Newer,
+        MigrateError::VersionMissing(_) => StoreError::NewerSchema,
         edited @ MigrateError::VersionMismatch(_) => StoreError::damaged(edited),
         other => StoreError::Sql(other.into()),
     })

@@ -29,8 +29,7 @@ const SUPPLEMENTS: [(usize, &str); 3] = [
 
 /// The node that a database belongs to.
 #[derive(Clone, Debug, Default)]
-// RENAME: DatabaseOwner
-pub struct Owner {
+pub struct DatabaseOwner {
     /// The member's name, or a description of an authority that has no node.
     pub member: String,
     /// The fingerprint of its authority.
@@ -59,7 +58,7 @@ pub(super) async fn lock(session: &mut Session, name: &str) -> Result<(), StoreE
 }
 
 fn unsuitable(why: &str) -> StoreError {
-    StoreError::Unfit(why.to_owned())
+    StoreError::Unsuitable(why.to_owned())
 }
 
 async fn tables(session: &mut Session) -> Result<Vec<String>, StoreError> {
@@ -81,7 +80,7 @@ pub(super) async fn mark(session: &mut Session) -> Result<i64, StoreError> {
 
 /// Reads the number of the last migration, or 0 if the database is empty. It fails if `owner` must
 /// not use the database, and writes nothing.
-pub async fn schema(session: &mut Session, owner: &Owner) -> Result<usize, StoreError> {
+pub async fn schema(session: &mut Session, owner: &DatabaseOwner) -> Result<usize, StoreError> {
     let tables = tables(session).await?;
     if tables.is_empty() {
         let encoding = Sql::new("SELECT current_setting('server_encoding')");
@@ -102,7 +101,7 @@ pub async fn schema(session: &mut Session, owner: &Owner) -> Result<usize, Store
         )));
     }
     if schema as usize > MIGRATIONS.len() {
-        return Err(StoreError::Newer);
+        return Err(StoreError::NewerSchema);
     }
     Ok(schema as usize)
 }
@@ -110,7 +109,7 @@ pub async fn schema(session: &mut Session, owner: &Owner) -> Result<usize, Store
 /// Applies the migrations after number `from`, up to number `to`.
 pub async fn migrate(
     session: &mut Session,
-    owner: &Owner,
+    owner: &DatabaseOwner,
     from: usize,
     to: usize,
 ) -> Result<(), StoreError> {

@@ -129,11 +129,13 @@ impl Connector {
         size: usize,
         has_progressed: &AtomicBool,
     ) -> String {
-        let (mut idle, mut refused) = (0, 0);
+        let mut idle = 0;
+        let mut refused = 0;
         while idle < MAX_IDLE_PROBES + size / BYTES_PER_PROBE && refused < MAX_REFUSED_PROBES {
             sleep(PROBE_INTERVAL).await;
             if has_progressed.swap(false, Ordering::Relaxed) {
-                (idle, refused) = (0, 0);
+                idle = 0;
+                refused = 0;
                 continue;
             }
             match self.is_busy(process).await {
@@ -201,10 +203,11 @@ impl Session {
         if !std::mem::replace(&mut self.is_usable, false) {
             return Err(unreachable("the connection was closed"));
         }
-        let (mut steps, has_progressed) =
-            (self.connection.fetch_many(query), AtomicBool::new(false));
+        let mut steps = self.connection.fetch_many(query);
+        let has_progressed = AtomicBool::new(false);
         let work = async {
-            let (mut changed, mut wants_more) = (0, Ok(true));
+            let mut changed = 0;
+            let mut wants_more = Ok(true);
             // All rows are read even if no more are wanted, because the server sends them anyway.
             while let Some(step) = steps.try_next().await? {
                 has_progressed.store(true, Ordering::Relaxed);

@@ -19,12 +19,14 @@ pub struct PooledSession {
 
 impl PooledSession {
     pub(super) fn of_writer(server: &Arc<Server>, mut slot: OwnedMutexGuard<WriterSlot>) -> Self {
-        let (server, session) = (server.clone(), slot.session.take());
+        let server = server.clone();
+        let session = slot.session.take();
         Self { server, session, slot: Some(slot), _permit: None, is_in_transaction: false }
     }
 
     pub fn of_reader(server: &Arc<Server>, permit: OwnedSemaphorePermit, session: Session) -> Self {
-        let (server, session) = (server.clone(), Some(session));
+        let server = server.clone();
+        let session = Some(session);
         Self { server, session, slot: None, _permit: Some(permit), is_in_transaction: false }
     }
 

@@ -1,4 +1,4 @@
-//! Programs that go on in the background, and the files that they pass around.
+//! Background processes, and the files that they pass around.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -11,28 +11,29 @@ use std::time::{Duration, Instant};
 use serde_json::Value;
 use tempfile::NamedTempFile;
 
-use crate::harness::{Ran, patience, program, until};
+use crate::harness::{Output, program, test_timeout, until};
 
 /// Lines of output kept for a reader. Any more are dropped, so that no program ever blocks.
 const UNREAD_LINES: usize = 1000;
 
 /// A process that ends with this value at the latest.
-pub struct Running {
+pub struct Process {
     name: String,
     process: Child,
     lines: Receiver<String>,
     errors: NamedTempFile,
 }
 
-impl Running {
+impl Process {
     /// Fails if the program is not installed.
     #[track_caller]
     pub fn start(command: &mut Command) -> Self {
-        let (name, errors) = (format!("{command:?}"), NamedTempFile::new().unwrap());
+        let name = format!("{command:?}");
+        let errors = NamedTempFile::new().unwrap();
         command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(errors.reopen().unwrap());
         let mut process = command.spawn().unwrap_or_else(|why| panic!("cannot run {name}: {why}"));
-        let (output, (sender, lines)) =
-            (process.stdout.take().unwrap(), sync_channel(UNREAD_LINES));
+        let output = process.stdout.take().unwrap();
+        let (sender, lines) = sync_channel(UNREAD_LINES);
         std::thread::spawn(move || {
             for line in BufReader::new(output).split(b'\n').map_while(Result::ok) {
                 _ = sender.try_send(String::from_utf8_lossy(&line).into_owned());
@@ -44,7 +45,7 @@ impl Running {
     /// Waits for the next line on standard output.
     #[track_caller]
     pub fn line(&self) -> String {
-        self.lines.recv_timeout(patience()).expect("the program printed no further line")
+        self.lines.recv_timeout(test_timeout()).expect("the program printed no further line")
     }
 
     #[track_caller]
@@ -65,7 +66,7 @@ impl Running {
             if let Some((line, _)) = self.errors().split_once(".\n") {
                 return line.strip_prefix("Listening on ").unwrap().to_owned();
             }
-            assert!(start.elapsed() < patience(), "the download named no address");
+            assert!(start.elapsed() < test_timeout(), "the download named no address");
             std::thread::sleep(Duration::from_millis(1));
         }
     }
@@ -80,22 +81,22 @@ impl Running {
 
     /// Waits until it ends by itself.
     #[track_caller]
-    pub fn ended(mut self) -> Ran {
+    pub fn ended(mut self) -> Output {
         let status = until("the program ended", || self.process.try_wait().unwrap());
         let out = self.lines.iter().collect::<Vec<_>>().join("\n");
-        Ran { code: status.code().unwrap_or(-1), out, err: self.errors() }
+        Output { code: status.code().unwrap_or(-1), out, err: self.errors() }
     }
 
     /// Stops it as an operator would.
     #[track_caller]
-    pub fn terminate(self) -> Ran {
+    pub fn terminate(self) -> Output {
         let sent = Command::new("sh").arg("-c").arg(format!("kill -TERM {}", self.id())).status();
         assert!(sent.unwrap().success());
         self.ended()
     }
 }
 
-impl Drop for Running {
+impl Drop for Process {
     fn drop(&mut self) {
         _ = self.process.kill();
         _ = self.process.wait();
@@ -108,17 +109,17 @@ impl Drop for Running {
 
 /// Starts a program that may have as few files open as macOS allows by default.
 #[cfg(unix)]
-pub fn with_256_descriptors(command: Command) -> Running {
+pub fn with_256_descriptors(command: Command) -> Process {
     let mut shell = Command::new("sh");
     shell.args(["-c", r#"ulimit -n 256 && exec "$@""#, "sh"]).arg(command.get_program());
-    Running::start(shell.args(command.get_args()))
+    Process::start(shell.args(command.get_args()))
 }
 
 /// `axep torrent create --json`, which has to succeed.
 #[track_caller]
 pub fn create(path: &str, torrent: &str, args: &[&str]) -> Value {
     let ran =
-        Ran::of(program().args(["torrent", "create", path, "-o", torrent, "--json"]).args(args));
+        Output::of(program().args(["torrent", "create", path, "-o", torrent, "--json"]).args(args));
     assert_eq!(ran.code, 0, "{ran:?}");
     ran.json()
 }
@@ -148,8 +149,8 @@ pub fn seed_command(torrent: &str, dir: &str, args: &[&str]) -> Command {
 
 /// A seed that is ready, and its address.
 #[track_caller]
-pub fn seed(torrent: &str, dir: &str, args: &[&str]) -> (Running, String) {
-    let seed = Running::start(&mut seed_command(torrent, dir, args));
+pub fn seed(torrent: &str, dir: &str, args: &[&str]) -> (Process, String) {
+    let seed = Process::start(&mut seed_command(torrent, dir, args));
     let address = seed.json()["listen"].as_str().expect("the seed did not start").to_owned();
     (seed, address)
 }

@@ -1,4 +1,4 @@
-//! Drivers for stock clients, with their DHT routers, port mapping and local discovery off.
+//! Drivers for standard clients, with their DHT routers, port mapping and local discovery off.
 
 use std::fs;
 use std::path::Path;
@@ -7,10 +7,10 @@ use std::process::Command;
 use serde_json::json;
 use tempfile::TempDir;
 
-use crate::harness::{Ran, wait};
+use crate::harness::{Output, wait};
 use crate::libtorrent::{self, lt_peer};
 use crate::namespace::Isolated;
-use crate::running::{Running, tree};
+use crate::process::{Process, tree};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Client {
@@ -21,9 +21,9 @@ pub enum Client {
     Transmission,
 }
 
-/// A stock client at work on one torrent. It seeds once it has everything.
+/// A standard client at work on one torrent. It seeds once it has everything.
 pub struct Peer {
-    process: Running,
+    process: Process,
     command: Command,
     restarts_left: usize,
     dir: String,
@@ -43,7 +43,7 @@ impl Client {
             }
         };
         command.args(tracker.iter().flat_map(|url| ["--tracker", url]));
-        let Ran { code, out, err } = Running::start(&mut command).ended();
+        let Output { code, out, err } = Process::start(&mut command).ended();
         assert_eq!(code, 0, "{out}{err}");
     }
 
@@ -72,7 +72,7 @@ impl Client {
         let restarts_left =
             if self == Self::Transmission && source.starts_with("magnet:") { 3 } else { 0 };
         Peer {
-            process: Running::start(&mut command),
+            process: Process::start(&mut command),
             command,
             restarts_left,
             dir: dir.to_owned(),
@@ -88,7 +88,7 @@ impl Peer {
         let copy = Path::new(&self.dir).join(Path::new(original).file_name().unwrap());
         let expected = tree(original);
         assert!(!expected.is_empty());
-        self.wait("the stock client has a true copy", || tree(&copy) == expected);
+        self.wait("the standard client has a true copy", || tree(&copy) == expected);
     }
 
     /// Waits until `check` holds, and fails if the client ends before that.
@@ -96,10 +96,10 @@ impl Peer {
     pub fn wait(&mut self, what: &str, mut check: impl FnMut() -> bool) {
         wait(what, || {
             if self.process.has_ended() {
-                assert!(self.restarts_left > 0, "the stock client has ended");
+                assert!(self.restarts_left > 0, "the standard client has ended");
                 self.restarts_left -= 1;
-                let ended = std::mem::replace(&mut self.process, Running::start(&mut self.command));
-                eprintln!("the stock client was started again after {:?}", ended.ended());
+                let ended = std::mem::replace(&mut self.process, Process::start(&mut self.command));
+                eprintln!("the standard client was started again after {:?}", ended.ended());
             }
             check()
         });
@@ -145,8 +145,8 @@ fn transmission(isolated: Isolated, config: &Path, source: &str, dir: &str) -> C
 
 /// A small DHT of libtorrent nodes that will keep the peers of `info_hash`, and its entry's address.
 #[track_caller]
-pub fn dht(_: Isolated, info_hash: &str) -> (Running, String) {
-    let nodes = Running::start(&mut lt_peer(&["dht", info_hash]));
+pub fn dht(_: Isolated, info_hash: &str) -> (Process, String) {
+    let nodes = Process::start(&mut lt_peer(&["dht", info_hash]));
     let entry = libtorrent::address(&nodes);
     (nodes, entry)
 }

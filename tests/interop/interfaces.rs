@@ -1,11 +1,11 @@
-//! A node's pages in Chromium, its SOAP face in zeep, and its API under schemathesis.
+//! A node's web UI in Chromium, its SOAP interface in zeep, and its API under schemathesis.
 
 use std::fs;
 use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Node, Ran, Site, noise, titles};
+use crate::harness::{Node, Output, Sandbox, random_bytes, titles};
 use crate::namespace::Isolated;
 
 const HOSTILE: &str = "<script>document.title='x'</script><img src=x onerror=alert(1)> & ]]>";
@@ -15,7 +15,7 @@ const HOSTILE: &str = "<script>document.title='x'</script><img src=x onerror=ale
 fn run(_: Isolated, script: &str, given: Value) {
     let mut python = Command::new("python3");
     python.arg(format!("{}/tests/interop/{script}", env!("CARGO_MANIFEST_DIR")));
-    let Ran { code, out, err } = Ran::of(python.arg(given.to_string()).env("no_proxy", "*"));
+    let Output { code, out, err } = Output::of(python.arg(given.to_string()).env("no_proxy", "*"));
     assert_eq!(code, 0, "{out}{err}");
 }
 
@@ -30,17 +30,18 @@ fn token(node: &Node, access: &str) -> Value {
 #[test]
 #[ignore = "needs chromium, chromium-driver, selenium and a network namespace"]
 fn in_chromium_one_member_publishes_and_another_searches_and_downloads() {
-    let (site, isolated) = (Site::new(), Isolated::check());
-    let hub = site.found("hub", &[]);
-    let viewer = site.join(&hub, "viewer", "consumer", &[]);
+    let sandbox = Sandbox::new();
+    let isolated = Isolated::check();
+    let hub = sandbox.found("hub", &[]);
+    let viewer = sandbox.join(&hub, "viewer", "consumer", &[]);
     let rows = "title,creator,date\nEbb,Turner,1801\nFlood,Turner,1840\nMist,Klee,1920\n";
-    hub.json(&["import", &site.write("works.csv", rows)]);
+    hub.json(&["import", &sandbox.write("works.csv", rows)]);
     // One grey pixel.
     let gif =
         b"GIF89a\x01\0\x01\0\x80\0\0\x80\x80\x80\0\0\0,\0\0\0\0\x01\0\x01\0\0\x02\x02D\x01\0;";
     let given = json!({
         "hub": hub.json(&["open"])["url"], "viewer": viewer.json(&["open"])["url"],
-        "reader": token(&hub, "read"), "file": site.write("still.gif", gif), "title": HOSTILE,
+        "reader": token(&hub, "read"), "file": sandbox.write("still.gif", gif), "title": HOSTILE,
     });
     run(isolated, "browse.py", given);
 
@@ -54,20 +55,22 @@ fn in_chromium_one_member_publishes_and_another_searches_and_downloads() {
 #[test]
 #[ignore = "needs zeep and a network namespace"]
 fn zeep_calls_every_soap_operation() {
-    let (site, isolated) = (Site::new(), Isolated::check());
-    let hub = site.found("hub", &["public.listen=127.0.0.1:0", "limits.upload=512KiB"]);
-    let folders = format!("api.folders={}", site.path("shared"));
-    let factory = site.join(&hub, "factory", "leaf", &[&folders]);
-    let film = hub.publish(&[&site.write("film & <b>.mkv", noise(1, 3 << 20))]);
-    let open = ["one", "two"].map(|name| hub.json(&["publish", &site.write(name, name), "--open"]));
-    site.write("shared/own.txt", "own");
-    let torrent = site.path("shared/own.torrent");
-    hub.json(&["torrent", "create", &site.path("shared/own.txt"), "-o", &torrent]);
+    let sandbox = Sandbox::new();
+    let isolated = Isolated::check();
+    let hub = sandbox.found("hub", &["public.listen=127.0.0.1:0", "limits.upload=512KiB"]);
+    let folders = format!("api.folders={}", sandbox.path("shared"));
+    let factory = sandbox.join(&hub, "factory", "leaf", &[&folders]);
+    let film = hub.publish(&[&sandbox.write("film & <b>.mkv", random_bytes(1, 3 << 20))]);
+    let open =
+        ["one", "two"].map(|name| hub.json(&["publish", &sandbox.write(name, name), "--open"]));
+    sandbox.write("shared/own.txt", "own");
+    let torrent = sandbox.path("shared/own.torrent");
+    hub.json(&["torrent", "create", &sandbox.path("shared/own.txt"), "-o", &torrent]);
     factory.await_hits("*", 3);
     let given = json!({
         "factory": origin(&factory), "publisher": token(&factory, "publish"),
         "reader": token(&factory, "read"), "hub": origin(&hub), "hub_reader": token(&hub, "read"),
-        "film": film, "open": open, "torrent": torrent, "saved": site.path("shared/two.torrent"),
+        "film": film, "open": open, "torrent": torrent, "saved": sandbox.path("shared/two.torrent"),
     });
     run(isolated, "call_soap.py", given);
     assert_eq!(factory.status()["published"], 0);
@@ -76,10 +79,11 @@ fn zeep_calls_every_soap_operation() {
 #[test]
 #[ignore = "needs schemathesis and a network namespace"]
 fn schemathesis_finds_the_api_as_it_is_described() {
-    let (site, _) = (Site::new(), Isolated::check());
-    let hub = site.found("hub", &["search.timeout=200ms"]);
+    let sandbox = Sandbox::new();
+    let _ = Isolated::check();
+    let hub = sandbox.found("hub", &["search.timeout=200ms"]);
     hub.publish(&[
-        &site.write("film.mkv", "frames"),
+        &sandbox.write("film.mkv", "frames"),
         "--set",
         "title=0",
         "--grant",
@@ -96,7 +100,7 @@ fn schemathesis_finds_the_api_as_it_is_described() {
         include-operation-id = ["convert", "import", "publish"]
         checks.negative_data_rejection.enabled = false
     "#;
-    let config = site.write("schemathesis.toml", config);
+    let config = sandbox.write("schemathesis.toml", config);
     // Only one who may name no path is let loose on the routes that take one. A stream has no end.
     let paths = "^(publish|import|download|back_up|add_rule|preview_rule)$";
     let owner = json!(fs::read_to_string(hub.home.join("api.token")).unwrap());
@@ -110,7 +114,8 @@ fn schemathesis_finds_the_api_as_it_is_described() {
         check.args([&format!("{}/openapi.json", origin(&hub)), "--header", &bearer]);
         check.args([&format!("{choice}-operation-id-regex"), &operations]);
         check.args(["--phases", "coverage,fuzzing", "--max-examples", "20", "--seed", "1"]);
-        let Ran { code, out, err } = Ran::of(check.current_dir(site.path("")).env("no_proxy", "*"));
+        let Output { code, out, err } =
+            Output::of(check.current_dir(sandbox.path("")).env("no_proxy", "*"));
         assert!(code == 0 && out.contains(" passed"), "{out}{err}");
     }
     assert!(!fs::read_to_string(hub.home.with_extension("log")).unwrap().contains("panicked"));

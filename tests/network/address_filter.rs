@@ -3,9 +3,9 @@
 use std::net::{TcpListener, UdpSocket};
 use std::{fs, io};
 
-use crate::harness::{Node, Site, until};
-use crate::running::create;
-use crate::web::Server;
+use crate::harness::{Node, Sandbox, until};
+use crate::http::Server;
+use crate::process::create;
 
 /// Follows a feed on `server` whose one item has this enclosure, and gives the feed's URL.
 fn follow(node: &Node, server: &Server, guid: &str, enclosure: &str) -> String {
@@ -33,8 +33,10 @@ fn address(server: &Server) -> &str {
 
 #[test]
 fn an_enclosure_or_a_redirect_reaches_another_loopback_port_only_once_that_is_allowed() {
-    let (site, feeds, inner) = (Site::new(), Server::new(), Server::new());
-    let mut node = site.found("hub", &[]);
+    let sandbox = Sandbox::new();
+    let feeds = Server::new();
+    let inner = Server::new();
+    let mut node = sandbox.found("hub", &[]);
     let port = inner.url.rsplit(':').next().unwrap();
     let secret = inner.put("/secret", "inside");
     let enclosures = [
@@ -65,8 +67,9 @@ fn an_enclosure_or_a_redirect_reaches_another_loopback_port_only_once_that_is_al
 
 #[test]
 fn a_feed_cannot_name_the_nodes_own_api_even_where_loopback_is_allowed() {
-    let (site, feeds) = (Site::new(), Server::new());
-    let node = site.found("hub", &["outside.allow=127.0.0.0/8"]);
+    let sandbox = Sandbox::new();
+    let feeds = Server::new();
+    let node = sandbox.found("hub", &["outside.allow=127.0.0.0/8"]);
     let api = node.status()["api"].as_str().unwrap().to_owned();
     follow(&node, &feeds, "api", &format!("http://{api}/api/v1/status"));
     await_words(&node, &[&format!("{api} is this node's API")]);
@@ -75,14 +78,19 @@ fn a_feed_cannot_name_the_nodes_own_api_even_where_loopback_is_allowed() {
 
 #[test]
 fn a_feeds_torrent_reaches_no_tracker_web_seed_or_peer_on_loopback() {
-    let (site, feeds, inner) = (Site::new(), Server::new(), Server::new());
-    let node = site.found("hub", &[]);
-    let (peer, udp) = (TcpListener::bind("127.0.0.1:0").unwrap(), UdpSocket::bind("127.0.0.1:0"));
-    let (peer_at, udp) = (peer.local_addr().unwrap(), udp.unwrap());
-    let (udp_at, web_seed) = (udp.local_addr().unwrap(), inner.put("/a", "frames"));
+    let sandbox = Sandbox::new();
+    let feeds = Server::new();
+    let inner = Server::new();
+    let node = sandbox.found("hub", &[]);
+    let peer = TcpListener::bind("127.0.0.1:0").unwrap();
+    let udp = UdpSocket::bind("127.0.0.1:0");
+    let peer_at = peer.local_addr().unwrap();
+    let udp = udp.unwrap();
+    let udp_at = udp.local_addr().unwrap();
+    let web_seed = inner.put("/a", "frames");
     let arguments = ["--web-seed", &web_seed, "--tracker", &format!("udp://{udp_at}")];
-    create(&site.write("a", "frames"), &site.path("a.torrent"), &arguments);
-    let torrent = feeds.put("/a.torrent", fs::read(site.path("a.torrent")).unwrap());
+    create(&sandbox.write("a", "frames"), &sandbox.path("a.torrent"), &arguments);
+    let torrent = feeds.put("/a.torrent", fs::read(sandbox.path("a.torrent")).unwrap());
     follow(&node, &feeds, "torrent", &torrent);
     let tracker = Server::new();
     let magnet = format!("magnet:?xt=urn:btih:{}&tr={}/announce", "ab".repeat(20), tracker.url);
@@ -99,13 +107,14 @@ fn a_feeds_torrent_reaches_no_tracker_web_seed_or_peer_on_loopback() {
 
 #[test]
 fn a_tracker_that_its_publishers_operator_gave_is_not_called_for_the_publishers_record() {
-    let (site, inner) = (Site::new(), Server::new());
-    let hub = site.found("hub", &[]);
-    let mut archive = site.join(&hub, "archive", "leaf", &[]);
+    let sandbox = Sandbox::new();
+    let inner = Server::new();
+    let hub = sandbox.found("hub", &[]);
+    let mut archive = sandbox.join(&hub, "archive", "leaf", &[]);
     let web_seed = inner.put("/a", "frames");
     let arguments = ["--web-seed", &web_seed, "--tracker", &format!("{}/announce", inner.url)];
-    create(&site.write("a", "frames"), &site.path("a.torrent"), &arguments);
-    let got = archive.json(&["get", &site.path("a.torrent"), "--timeout", "100s"]);
+    create(&sandbox.write("a", "frames"), &sandbox.path("a.torrent"), &arguments);
+    let got = archive.json(&["get", &sandbox.path("a.torrent"), "--timeout", "100s"]);
     let film = archive.publish(&[got["path"].as_str().unwrap()]);
     archive.stop();
 

@@ -15,7 +15,7 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use serde_json::Value;
 
-use crate::harness::{Node, Site, noise, wait};
+use crate::harness::{Node, Sandbox, random_bytes, wait};
 
 const NAMES: [&str; 3] = ["hub", "studio", "viewer"];
 
@@ -25,7 +25,7 @@ const LARGEST_FILE: usize = 1 << 20;
 const LONGEST_ROUND_MS: u64 = 900;
 
 /// How often each thing has happened.
-pub type Tally = BTreeMap<&'static str, u64>;
+pub type Counts = BTreeMap<&'static str, u64>;
 
 /// What a node has under a name: an object's version, or 1 for a follow or a rule.
 type State = BTreeMap<String, u64>;
@@ -39,45 +39,47 @@ struct Change {
 }
 
 /// A download that was acknowledged.
-struct Promise {
+struct AckedDownload {
     axoid: String,
     version: u64,
     name: String,
 }
 
-struct Stage {
-    site: Site,
+struct Cluster {
+    sandbox: Sandbox,
     /// Every file is a stretch of this, and is named after it.
     reel: Vec<u8>,
     is_over: AtomicBool,
 }
 
 /// Runs so many rounds, and panics at the first thing that is lost, damaged or left behind.
-pub fn run(seed: u64, rounds: usize) -> Tally {
-    let reel = noise(seed, LARGEST_FILE * 2);
-    let stage = Stage { site: Site::new(), reel, is_over: AtomicBool::new(false) };
+pub fn run(seed: u64, rounds: usize) -> Counts {
+    let reel = random_bytes(seed, LARGEST_FILE * 2);
+    let cluster = Cluster { sandbox: Sandbox::new(), reel, is_over: AtomicBool::new(false) };
     let config = ["keep.published=1", "keep.inbox=1", "limits.download=3MiB"];
-    let hub = stage.site.found("hub", &config);
-    let studio = stage.site.join(&hub, "studio", "leaf", &config);
-    let viewer = stage.site.join(&hub, "viewer", "consumer", &config);
-    let (mut nodes, mut rng) = ([hub, studio, viewer], StdRng::seed_from_u64(seed));
+    let hub = cluster.sandbox.found("hub", &config);
+    let studio = cluster.sandbox.join(&hub, "studio", "leaf", &config);
+    let viewer = cluster.sandbox.join(&hub, "viewer", "consumer", &config);
+    let mut nodes = [hub, studio, viewer];
+    let mut rng = StdRng::seed_from_u64(seed);
     for (publisher, node) in nodes[..2].iter().enumerate() {
         for place in 0..PLACES {
-            let file = stage.new_file(&mut rng);
+            let file = cluster.new_file(&mut rng);
             node.publish(&[&file, "--id", &axoid(publisher, place)]);
         }
     }
-    let (mut tally, first) = (Tally::new(), rng.random_range(0..3));
+    let mut counts = Counts::new();
+    let first = rng.random_range(0..3);
     for round in 0..rounds {
         eprintln!("seed {seed}, round {round}");
         // In turn at first, so that a short run spares none.
         let victim = if round < 3 { (first + round) % 3 } else { rng.random_range(0..3) };
-        stage.round(&mut nodes, (round, victim), &mut rng, &mut tally);
+        cluster.round(&mut nodes, (round, victim), &mut rng, &mut counts);
     }
     for node in &nodes {
         assert_eq!(node.json(&["verify"])["flaws"], Value::Array(Vec::new()), "{}", node.name);
     }
-    tally
+    counts
 }
 
 fn axoid(publisher: usize, place: usize) -> String {
@@ -112,7 +114,8 @@ fn listing(dir: &Path) -> BTreeSet<PathBuf> {
 fn assert_kept(who: &str, before: &State, changes: &[Change], after: &State) {
     let changed = changes.iter().map(|change| &change.name);
     for name in BTreeSet::from_iter(before.keys().chain(after.keys()).chain(changed)) {
-        let (mut sure, mut unsure) = (before.get(name).copied(), Vec::new());
+        let mut sure = before.get(name).copied();
+        let mut unsure = Vec::new();
         for change in changes.iter().filter(|change| change.name == *name) {
             match change.outcome {
                 Some(outcome) => (sure, unsure) = (outcome, Vec::new()),
@@ -128,13 +131,13 @@ fn assert_kept(who: &str, before: &State, changes: &[Change], after: &State) {
     }
 }
 
-impl Stage {
+impl Cluster {
     fn round(
         &self,
         nodes: &mut [Node; 3],
         (round, victim): (usize, usize),
         rng: &mut StdRng,
-        tally: &mut Tally,
+        counts: &mut Counts,
     ) {
         let before = nodes.each_ref().map(state);
         // Half of the objects change, and the others are downloaded.
@@ -143,17 +146,19 @@ impl Stage {
         };
         let mut steady = [half(0, 1 - round % 2), half(1, 1 - round % 2)].concat();
         steady.retain(|axoid| before.iter().any(|state| state.contains_key(axoid)));
-        let mut count = |what, more: usize| *tally.entry(what).or_default() += more as u64;
+        let mut count = |what, more: usize| *counts.entry(what).or_default() += more as u64;
         let mut fork = || StdRng::seed_from_u64(rng.random());
         self.is_over.store(false, Ordering::SeqCst);
 
         let (changes, downloads) = std::thread::scope(|scope| {
             let changers = [0, 1, 2].map(|number| {
                 let objects = if number < 2 { half(number, round % 2) } else { Vec::new() };
-                let (node, rng) = (self.site.home(NAMES[number]), fork());
+                let node = self.sandbox.home(NAMES[number]);
+                let rng = fork();
                 scope.spawn(move || self.keep_changing(&node, &objects, rng))
             });
-            let (viewer, choices) = (self.site.home("viewer"), fork());
+            let viewer = self.sandbox.home("viewer");
+            let choices = fork();
             let downloader = scope.spawn(move || self.keep_getting(&viewer, &steady, choices));
             let mut rng = fork();
             std::thread::sleep(Duration::from_millis(rng.random_range(0..LONGEST_ROUND_MS)));
@@ -173,7 +178,7 @@ impl Stage {
                 count("further kills while starting", 1);
             }
             nodes[victim].start();
-            self.assert_sound(&nodes[victim]);
+            self.assert_consistent(&nodes[victim]);
             (changers.map(|changer| changer.join().unwrap()), downloader.join().unwrap())
         });
 
@@ -189,19 +194,21 @@ impl Stage {
     }
 
     fn new_file(&self, rng: &mut StdRng) -> String {
-        let (start, length) =
-            (rng.random_range(0..LARGEST_FILE), rng.random_range(1..LARGEST_FILE));
-        self.site.write(&format!("files/{start}-{length}"), &self.reel[start..][..length])
+        let start = rng.random_range(0..LARGEST_FILE);
+        let length = rng.random_range(1..LARGEST_FILE);
+        self.sandbox.write(&format!("files/{start}-{length}"), &self.reel[start..][..length])
     }
 
     /// Publishes, withdraws, follows and adds rules until the round is over.
     fn keep_changing(&self, node: &Node, objects: &[String], mut rng: StdRng) -> Vec<Change> {
         let mut changes = Vec::new();
         while !self.is_over.load(Ordering::SeqCst) {
-            let (place, is_removal) = (rng.random_range(0..PLACES), rng.random_bool(0.2));
-            let (query, rule) = (format!("title:word{place}"), format!("rule{place}"));
+            let place = rng.random_range(0..PLACES);
+            let is_removal = rng.random_bool(0.2);
+            let query = format!("title:word{place}");
+            let rule = format!("rule{place}");
             let object = objects.choose(&mut rng).filter(|_| rng.random_bool(0.7));
-            let (name, ran) = match (object, rng.random_bool(0.5), is_removal) {
+            let (name, output) = match (object, rng.random_bool(0.5), is_removal) {
                 (Some(id), _, true) => (id, node.run(&["unpublish", id, "--delete", "--json"])),
                 (Some(id), _, false) => {
                     (id, node.run(&["publish", &self.new_file(&mut rng), "--id", id, "--json"]))
@@ -213,18 +220,18 @@ impl Stage {
                 (None, false, true) => (&rule, node.run(&["rule", "remove", &rule, "--json"])),
                 (None, false, false) => {
                     let file = format!("files/{}/{rule}.toml", node.name);
-                    let file = self.site.write(&file, "action = 'load'\nselection = 'nothing'");
+                    let file = self.sandbox.write(&file, "action = 'load'\nselection = 'nothing'");
                     (&rule, node.run(&["rule", "add", &file, "--replace", "--json"]))
                 }
             };
-            match (ran.code, ran.json()) {
+            match (output.code, output.json()) {
                 (0, result) => {
                     let outcome = (!is_removal).then(|| result["version"].as_u64().unwrap_or(1));
                     changes.push(Change { name: name.clone(), is_removal, outcome: Some(outcome) });
                 }
                 (_, failure) if failure["kind"] == "not-found" && is_removal => {}
                 (_, failure) => {
-                    assert_eq!(failure["kind"], "unavailable", "{ran:?}");
+                    assert_eq!(failure["kind"], "unavailable", "{output:?}");
                     changes.push(Change { name: name.clone(), is_removal, outcome: None });
                 }
             }
@@ -233,18 +240,23 @@ impl Stage {
     }
 
     /// Starts downloads until the round is over, and gives the acknowledged ones.
-    fn keep_getting(&self, viewer: &Node, objects: &[String], mut rng: StdRng) -> Vec<Promise> {
+    fn keep_getting(
+        &self,
+        viewer: &Node,
+        objects: &[String],
+        mut rng: StdRng,
+    ) -> Vec<AckedDownload> {
         let mut promised = Vec::new();
         while !self.is_over.load(Ordering::SeqCst)
             && let Some(axoid) = objects.choose(&mut rng)
         {
-            let out = self.site.path("out");
-            let ran = viewer.run(&["get", axoid, "--out", &out, "--detach", "--json"]);
-            if ran.code == 0 {
-                let transfer = ran.json();
-                let (version, name) =
-                    (transfer["version"].as_u64().unwrap(), text(&transfer["name"]));
-                promised.push(Promise { axoid: axoid.clone(), version, name });
+            let out = self.sandbox.path("out");
+            let output = viewer.run(&["get", axoid, "--out", &out, "--detach", "--json"]);
+            if output.code == 0 {
+                let transfer = output.json();
+                let version = transfer["version"].as_u64().unwrap();
+                let name = text(&transfer["name"]);
+                promised.push(AckedDownload { axoid: axoid.clone(), version, name });
             }
             std::thread::sleep(Duration::from_millis(rng.random_range(0..100)));
         }
@@ -252,7 +264,7 @@ impl Stage {
     }
 
     /// Asserts that the file is all that its name says, unless it has just been pruned.
-    fn assert_whole(&self, path: &Path) {
+    fn assert_intact(&self, path: &Path) {
         let (start, length) = path.file_name().unwrap().to_str().unwrap().split_once('-').unwrap();
         let expected = &self.reel[start.parse().unwrap()..][..length.parse().unwrap()];
         let is_whole = fs::read(path).ok().is_none_or(|bytes| bytes == expected);
@@ -260,40 +272,44 @@ impl Stage {
     }
 
     /// Asserts that all which a node calls complete is so, and gives those files.
-    fn assert_sound(&self, node: &Node) -> Vec<PathBuf> {
+    fn assert_consistent(&self, node: &Node) -> Vec<PathBuf> {
         let mut complete = Vec::new();
         for transfer in items(node.json(&["transfers"])) {
             let has_failed = transfer["state"] == "failed" && transfer["replaced_by"].is_null();
             assert!(!has_failed, "{}: {transfer}", node.name);
-            let held = |path: &str| match path.starts_with(&self.site.path("out")) {
-                true => node
-                    .home
-                    .join("inbox")
-                    .join(text(&transfer["info_hash"]))
-                    .join(text(&transfer["name"])),
-                false => path.into(),
+            let held = |path: &str| {
+                if path.starts_with(&self.sandbox.path("out")) {
+                    node.home
+                        .join("inbox")
+                        .join(text(&transfer["info_hash"]))
+                        .join(text(&transfer["name"]))
+                } else {
+                    path.into()
+                }
             };
             complete.extend(transfer["path"].as_str().map(held));
         }
-        complete.iter().for_each(|path| self.assert_whole(path));
+        complete.iter().for_each(|path| self.assert_intact(path));
         complete
     }
 
     /// Waits until the network has caught up by itself, and asserts that nothing is left lying.
-    fn settle(&self, nodes: &[Node; 3], states: &[State; 3], downloads: &[Promise]) {
+    fn settle(&self, nodes: &[Node; 3], states: &[State; 3], downloads: &[AckedDownload]) {
         let mut published = State::from_iter(states.iter().flat_map(State::clone));
         published.retain(|name, _| name.starts_with("urn:"));
         wait("the network has all that is published", || {
-            let ran = nodes[2].run(&["search", "*", "--json"]);
-            ran.code == 0 && versions(ran.json()["hits"].clone()) == published
+            let output = nodes[2].run(&["search", "*", "--json"]);
+            output.code == 0 && versions(output.json()["hits"].clone()) == published
         });
         wait("all downloads have ended", || {
             let ended = |one: &Value| one["state"] == "seeding" || one["state"] == "failed";
             items(nodes[2].json(&["transfers"])).iter().all(ended)
         });
-        let out = listing(self.site.path("out").as_ref());
-        let is_out = |name: &str| out.contains(&Path::new(&self.site.path("out")).join(name));
-        for Promise { axoid, version, name } in downloads.iter().filter(|one| !is_out(&one.name)) {
+        let out = listing(self.sandbox.path("out").as_ref());
+        let is_out = |name: &str| out.contains(&Path::new(&self.sandbox.path("out")).join(name));
+        for AckedDownload { axoid, version, name } in
+            downloads.iter().filter(|one| !is_out(&one.name))
+        {
             // Without a hub, `get` takes the version that is held. The newest may stand in for that.
             let newest = nodes[2].json(&["show", axoid]);
             let path = newest["path"].as_str().filter(|_| published[axoid] > *version);
@@ -302,11 +318,11 @@ impl Stage {
         }
         for path in &out {
             assert!(path.is_file(), "{} is left behind", path.display());
-            self.assert_whole(path);
+            self.assert_intact(path);
         }
 
         for (number, node) in nodes.iter().enumerate() {
-            let complete = self.assert_sound(node);
+            let complete = self.assert_consistent(node);
             assert_eq!(complete.iter().find(|path| !path.is_file()), None, "it is called complete");
             let own = Vec::from_iter((0..PLACES).map(|place| axoid(number, place)));
             let (live, withdrawn): (Vec<_>, Vec<_>) =
@@ -331,7 +347,7 @@ impl Stage {
             });
         }
         for dir in ["out", "files"] {
-            let _ = fs::remove_dir_all(self.site.path(dir));
+            let _ = fs::remove_dir_all(self.sandbox.path(dir));
         }
     }
 }

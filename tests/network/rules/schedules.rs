@@ -17,9 +17,10 @@ fn time(seconds: i64) -> String {
 
 #[test]
 fn a_run_that_was_missed_happens_once_and_a_restart_adds_none() {
-    let site = Site::new();
-    let mut hub = site.found("acme", &[]);
-    let (file, start) = (example(&site, "load.toml"), now() + 5);
+    let sandbox = Sandbox::new();
+    let mut hub = sandbox.found("acme", &[]);
+    let file = example(&sandbox, "load.toml");
+    let start = now() + 5;
     add(&hub, &file, &["period=1h", &format!("start={}", time(start))]);
     hub.kill();
     fs::remove_file(file).unwrap();
@@ -37,10 +38,10 @@ fn a_run_that_was_missed_happens_once_and_a_restart_adds_none() {
 
 #[test]
 fn a_cron_rule_runs_until_it_expires_and_its_idle_runs_are_one_entry() {
-    let site = Site::new();
-    let hub = site.found("acme", &[]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("acme", &[]);
     let expiry = format!("expiry={}", time(now() + 8));
-    add(&hub, &example(&site, "load.toml"), &["period=", "cron=* * * * * *", &expiry]);
+    add(&hub, &example(&sandbox, "load.toml"), &["period=", "cron=* * * * * *", &expiry]);
     wait("it had expired", || rule(&hub)["state"] == "expired");
     assert_eq!(rule(&hub)["next_run"], Value::Null);
     let entries = log(&hub, "load");
@@ -50,68 +51,68 @@ fn a_cron_rule_runs_until_it_expires_and_its_idle_runs_are_one_entry() {
 
 #[test]
 fn a_log_keeps_the_last_hundred_runs() {
-    let site = Site::new();
-    let hub = site.found("acme", &[]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("acme", &[]);
     let text = "action = 'script'\nscript = 'console.log(Date.now(), Math.random())'";
-    add(&hub, &site.write("talk.toml", text), &[]);
+    add(&hub, &sandbox.write("talk.toml", text), &[]);
     let runs: Vec<_> = (0..103).map(|_| run(&hub, "talk", 0)).collect();
     assert_eq!(log(&hub, "talk"), Vec::from_iter(runs.into_iter().rev().take(100)));
 }
 
 /// A rule whose protecting command notes each start, and then waits in a child for the file `go`.
 #[cfg(unix)]
-fn add_gated(site: &Site, node: &Node) {
-    site.write("masters/a.mxf", "a");
+fn add_gated(sandbox: &Sandbox, node: &Node) {
+    sandbox.write("masters/a.mxf", "a");
     let wait = "i=0; until [ -e go ] || [ $i = 3000 ]; do sleep 0.1; i=$((i+1)); done";
-    site.write("gate.sh", format!("({wait}) & echo $! >> starts; wait; cp \"$1\" \"$2\""));
+    sandbox.write("gate.sh", format!("({wait}) & echo $! >> starts; wait; cp \"$1\" \"$2\""));
     let protect = "protect=['sh', 'gate.sh', '{input}', '{output}']";
-    add(node, &example(site, "publish-protected.toml"), &[OFTEN, "settle=0s", protect]);
+    add(node, &example(sandbox, "publish-protected.toml"), &[OFTEN, "settle=0s", protect]);
 }
 
 #[cfg(unix)]
-fn starts(site: &Site) -> Vec<String> {
-    let noted = fs::read_to_string(site.path("starts")).unwrap_or_default();
+fn starts(sandbox: &Sandbox) -> Vec<String> {
+    let noted = fs::read_to_string(sandbox.path("starts")).unwrap_or_default();
     noted.lines().map(str::to_owned).collect()
 }
 
 #[cfg(unix)]
 #[test]
 fn a_rule_never_overlaps_itself() {
-    let site = Site::new();
-    let hub = site.found("acme", &[]);
-    add_gated(&site, &hub);
-    wait("the command had started", || starts(&site).len() == 1);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("acme", &[]);
+    add_gated(&sandbox, &hub);
+    wait("the command had started", || starts(&sandbox).len() == 1);
     assert_eq!(rule(&hub)["state"], "running");
     let by_hand = std::thread::scope(|scope| {
         let by_hand = scope.spawn(|| run(&hub, "publish-protected", 0));
         // Another rule shows that the first has been due again meanwhile.
-        add(&hub, &example(&site, "load.toml"), &[OFTEN]);
+        add(&hub, &example(&sandbox, "load.toml"), &[OFTEN]);
         wait("periods had passed", || log(&hub, "load").pop().is_some_and(|r| r["times"] != 1));
-        site.write("go", "");
+        sandbox.write("go", "");
         by_hand.join().unwrap()
     });
-    assert_eq!((starts(&site).len(), &by_hand["unchanged"]), (1, &json!(1)));
+    assert_eq!((starts(&sandbox).len(), &by_hand["unchanged"]), (1, &json!(1)));
 }
 
 #[cfg(unix)]
 #[test]
 fn stopping_ends_a_command_and_a_script_and_their_runs_happen_again() {
-    let site = Site::new();
-    let mut hub = site.found("acme", &[]);
-    add_gated(&site, &hub);
+    let sandbox = Sandbox::new();
+    let mut hub = sandbox.found("acme", &[]);
+    add_gated(&sandbox, &hub);
     let endless = "action = 'script'\nperiod = '1h'\ntimeout = '1h'\nscript = 'for (;;);'";
-    add(&hub, &site.write("endless.toml", endless), &[]);
-    wait("both were running", || starts(&site).len() == 1 && rule(&hub)["state"] == "running");
+    add(&hub, &sandbox.write("endless.toml", endless), &[]);
+    wait("both were running", || starts(&sandbox).len() == 1 && rule(&hub)["state"] == "running");
     hub.stop();
     let is_alive = |process: &str| {
         let state = std::process::Command::new("ps").args(["-o", "stat=", "-p", process]).output();
         state.unwrap().stdout.trim_ascii().first().is_some_and(|state| *state != b'Z')
     };
-    wait("the command's child had ended", || !is_alive(&starts(&site)[0]));
+    wait("the command's child had ended", || !is_alive(&starts(&sandbox)[0]));
 
-    site.write("go", "");
+    sandbox.write("go", "");
     hub.start();
-    await_shelf(&hub, "published", 1);
+    await_collection(&hub, "published", 1);
     // A node that had to be abandoned at its deadline would not have logged these.
     for name in ["endless", "publish-protected"] {
         assert_says(&log(&hub, name).pop().unwrap()["error"], "interrupted");
@@ -121,15 +122,15 @@ fn stopping_ends_a_command_and_a_script_and_their_runs_happen_again() {
 }
 
 #[test]
-fn a_run_that_finds_no_hub_is_tried_again_before_its_next_time() {
-    let site = Site::new();
-    let mut hub = site.found("acme", &[]);
-    let shop = site.join(&hub, "shop", "consumer", &[]);
-    video(&site, &hub, "Alba", &[]);
+fn a_run_that_finds_no_hub_is_retried_before_its_next_time() {
+    let sandbox = Sandbox::new();
+    let mut hub = sandbox.found("acme", &[]);
+    let shop = sandbox.join(&hub, "shop", "consumer", &[]);
+    video(&sandbox, &hub, "Alba", &[]);
     hub.stop();
     wait("the link had gone", || shop.hubs().is_empty());
-    add(&shop, &example(&site, "download.toml"), &["period=300days"]);
+    add(&shop, &example(&sandbox, "download.toml"), &["period=300days"]);
     assert_says(&until("it had failed", || log(&shop, "download").pop())["error"], "hub");
     hub.start();
-    await_shelf(&shop, "inbox", 1);
+    await_collection(&shop, "inbox", 1);
 }

@@ -4,8 +4,8 @@ use std::fs::{self, File};
 
 use serde_json::{Value, json};
 
-use crate::harness::{Node, Ran, Site, titles, with_config};
-use crate::web::Server;
+use crate::harness::{Node, Output, Sandbox, titles, with_config};
+use crate::http::Server;
 
 /// Windows-1252 has all of these, and Latin-1 does not.
 const NAME: &str = "Cézanne’s €5";
@@ -28,15 +28,16 @@ pub fn saved(text: &str) -> Vec<(&'static str, Vec<u8>)> {
 }
 
 fn with_input(node: &Node, args: &[&str], file: &str) -> Value {
-    let ran = Ran::of(node.command(args).arg("--json").stdin(File::open(file).unwrap()));
-    assert_eq!(ran.code, 0, "{file}: {ran:?}");
-    ran.json()
+    let output = Output::of(node.command(args).arg("--json").stdin(File::open(file).unwrap()));
+    assert_eq!(output.code, 0, "{file}: {output:?}");
+    output.json()
 }
 
 #[test]
 fn queries_rules_tables_sidecars_and_lists_of_feeds_read_the_same_in_every_form() {
-    let (site, server) = (Site::new(), Server::new());
-    let hub = site.found("hub", &[]);
+    let sandbox = Sandbox::new();
+    let server = Server::new();
+    let hub = sandbox.found("hub", &[]);
     let axoid = hub.publish(&["--set", &format!("title={NAME}")]);
     let declaration = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
     let query = format!(
@@ -84,7 +85,7 @@ fn queries_rules_tables_sidecars_and_lists_of_feeds_read_the_same_in_every_form(
     for (name, text, read) in kinds {
         let mut first = None;
         for (form, bytes) in saved(&text) {
-            let got = read(&site.write(&format!("{form}/{name}"), bytes));
+            let got = read(&sandbox.write(&format!("{form}/{name}"), bytes));
             let is_whole = got.to_string().contains(NAME) || got == json!([2, 2]);
             assert!(is_whole && got == *first.get_or_insert(got.clone()), "{form}/{name}: {got}");
         }
@@ -93,8 +94,8 @@ fn queries_rules_tables_sidecars_and_lists_of_feeds_read_the_same_in_every_form(
 
 #[test]
 fn invitations_configs_keys_and_backups_read_the_same_in_every_form() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
     for (number, (form, config)) in saved(&format!("# {NAME}\nlease = \"1h\"\n")).iter().enumerate()
     {
         let in_form = |text: &str| saved(text).swap_remove(number).1;
@@ -103,21 +104,21 @@ fn invitations_configs_keys_and_backups_read_the_same_in_every_form() {
         };
         let line = hub.invite(form, "leaf");
         let invitation = format!("“{}\n{}”\n", &line[..70], &line[70..]);
-        let invitation = site.write("invitation", in_form(&invitation));
-        let (mut leaf, config) =
-            (site.home(form), site.write(&format!("{form}/config.toml"), config));
+        let invitation = sandbox.write("invitation", in_form(&invitation));
+        let mut leaf = sandbox.home(form);
+        let config = sandbox.write(&format!("{form}/config.toml"), config);
         with_input(&leaf, &with_config(&["join", "-"], &[]), &invitation);
         let rewritten = fs::read_to_string(config).unwrap();
         assert!(rewritten.starts_with(&format!("# {NAME}\nlease = \"1h\"\n")), "{rewritten}");
 
         for file in ["config.toml", "key.pem", "certificate.pem", "authority.pem"] {
-            save_again(&site.path(&format!("{form}/{file}")));
+            save_again(&sandbox.path(&format!("{form}/{file}")));
         }
         leaf.start();
-        let backup = site.path(&format!("{form}-backup"));
+        let backup = sandbox.path(&format!("{form}-backup"));
         leaf.json(&["backup", &backup]);
         leaf.stop();
         save_again(&format!("{backup}/backup.json"));
-        site.home(&format!("{form}-restored")).json(&["restore", &backup]);
+        sandbox.home(&format!("{form}-restored")).json(&["restore", &backup]);
     }
 }

@@ -8,8 +8,8 @@ use serde_json::{Value, json};
 use sqlx::Connection;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteConnection};
 
-use crate::harness::{Node, ON_SQLITE, Site, each, noise, titles, wait};
-use crate::running::tree;
+use crate::harness::{Node, ON_SQLITE, Sandbox, each, random_bytes, titles, wait};
+use crate::process::tree;
 
 /// Runs SQL on the database of a node that is stopped. `meanwhile` comes before the connection ends.
 #[tokio::main(flavor = "current_thread")]
@@ -22,15 +22,16 @@ pub async fn execute(node: &Node, sql: &'static str, meanwhile: impl FnOnce()) {
 }
 
 /// Changes a file's bytes and leaves its size and time, as a failing disk would.
-fn decay(path: &Path, change: impl FnOnce(&mut [u8])) {
-    let (mut bytes, time) = (fs::read(path).unwrap(), path.metadata().unwrap().modified().unwrap());
+fn corrupt(path: &Path, change: impl FnOnce(&mut [u8])) {
+    let mut bytes = fs::read(path).unwrap();
+    let time = path.metadata().unwrap().modified().unwrap();
     change(&mut bytes);
     let mut file = File::options().write(true).open(path).unwrap();
     file.write_all(&bytes).and_then(|()| file.set_modified(time)).unwrap();
 }
 
 pub fn flip_a_bit(path: &Path) {
-    decay(path, |bytes| bytes[bytes.len() / 2] ^= 1);
+    corrupt(path, |bytes| bytes[bytes.len() / 2] ^= 1);
 }
 
 pub fn path_of(node: &Node, axoid: &str) -> PathBuf {
@@ -40,10 +41,10 @@ pub fn path_of(node: &Node, axoid: &str) -> PathBuf {
 /// What `verify` says, which has to exit with `code`.
 #[track_caller]
 pub fn verify(node: &Node, code: i32) -> Value {
-    let patience = if code == 0 { "100s" } else { "500ms" };
-    let ran = node.run(&["verify", "--timeout", patience, "--json"]);
-    assert_eq!(ran.code, code, "{ran:?}");
-    ran.json()
+    let test_timeout = if code == 0 { "100s" } else { "500ms" };
+    let output = node.run(&["verify", "--timeout", test_timeout, "--json"]);
+    assert_eq!(output.code, code, "{output:?}");
+    output.json()
 }
 
 fn index_files(node: &Node, ending: &str) -> Vec<PathBuf> {
@@ -59,16 +60,17 @@ fn rebuilds(node: &Node) -> usize {
 
 #[test]
 fn a_database_of_a_newer_release_is_refused_and_left_byte_for_byte() {
-    let site = Site::new();
-    let (mut stopped, killed) = (site.found("hub", &[ON_SQLITE]), site.home("killed"));
-    stopped.publish(&[&site.write("film", "frames")]);
+    let sandbox = Sandbox::new();
+    let mut stopped = sandbox.found("hub", &[ON_SQLITE]);
+    let killed = sandbox.home("killed");
+    stopped.publish(&[&sandbox.write("film", "frames")]);
     stopped.stop();
     let sql = "INSERT INTO _sqlx_migrations (version, description, success, checksum, \
                execution_time) VALUES (999, 'later', 1, x'00', 0)";
     // In this copy only the write-ahead log knows of that migration.
     execute(&stopped, sql, || {
         for (path, bytes) in tree(&stopped.home) {
-            site.write(&format!("killed/{}", path.display()), bytes);
+            sandbox.write(&format!("killed/{}", path.display()), bytes);
         }
     });
     assert!(killed.home.join("axep.db-wal").metadata().unwrap().len() > 0);
@@ -81,14 +83,14 @@ fn a_database_of_a_newer_release_is_refused_and_left_byte_for_byte() {
         let before = files();
         node.run(&["run"]).failed(1, &["axep.db", "newer release"]);
         assert!(files() == before, "the home of {} has changed", node.name);
-        node.run(&["backup", &site.path("backup")]).failed(1, &["newer release"]);
+        node.run(&["backup", &sandbox.path("backup")]).failed(1, &["newer release"]);
     }
 }
 
 #[test]
 fn an_index_that_was_damaged_while_its_node_was_down_is_rebuilt() {
-    let site = Site::new();
-    let mut hub = site.found("hub", &[]);
+    let sandbox = Sandbox::new();
+    let mut hub = sandbox.found("hub", &[]);
     hub.publish(&["--set", "title=Tide"]);
     hub.stop();
     flip_a_bit(&index_files(&hub, "term")[0]);
@@ -99,9 +101,9 @@ fn an_index_that_was_damaged_while_its_node_was_down_is_rebuilt() {
 #[cfg(unix)]
 #[test]
 fn an_index_that_is_damaged_under_a_running_node_is_rebuilt() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let studio = site.join(&hub, "studio", "leaf", &[]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let studio = sandbox.join(&hub, "studio", "leaf", &[]);
     studio.publish(&["--set", "title=Tide"]);
     let search = |node: &Node, source| {
         let found = node.json(&["search", "tide", "--source", source]);
@@ -117,7 +119,7 @@ fn an_index_that_is_damaged_under_a_running_node_is_rebuilt() {
     assert_eq!(rebuilds(&studio), 1);
 
     // Only reading shows it.
-    index_files(&hub, "idx").iter().for_each(|path| decay(path, |bytes| bytes.fill(0)));
+    index_files(&hub, "idx").iter().for_each(|path| corrupt(path, |bytes| bytes.fill(0)));
     search(&studio, "network");
     assert_eq!(rebuilds(&hub), 1);
 
@@ -136,19 +138,20 @@ fn an_index_that_is_damaged_under_a_running_node_is_rebuilt() {
 
 #[test]
 fn verify_fetches_only_the_bad_pieces_of_a_download_and_of_a_snapshot() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let viewer = site.join(&hub, "viewer", "consumer", &[]);
-    let reels = [noise(1, 300_000), noise(2, 200_000)];
-    site.write("film/one", &reels[0]);
-    site.write("film/two", &reels[1]);
-    let axoid = hub.publish(&[&site.path("film")]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let viewer = sandbox.join(&hub, "viewer", "consumer", &[]);
+    let reels = [random_bytes(1, 300_000), random_bytes(2, 200_000)];
+    sandbox.write("film/one", &reels[0]);
+    sandbox.write("film/two", &reels[1]);
+    let axoid = hub.publish(&[&sandbox.path("film")]);
     viewer.json(&["get", &axoid]);
     let sound = verify(&viewer, 0);
     assert_eq!(sound, json!({"records": 1, "contents": 1, "bytes": 500_000, "flaws": []}));
 
     for node in [&viewer, &hub] {
-        let (path, before) = (path_of(node, &axoid), node.counter("payload_downloaded"));
+        let path = path_of(node, &axoid);
+        let before = node.counter("payload_downloaded");
         flip_a_bit(&path.join("two"));
         let flaws = verify(node, 0)["flaws"].clone();
         assert_eq!(
@@ -167,17 +170,19 @@ fn verify_fetches_only_the_bad_pieces_of_a_download_and_of_a_snapshot() {
 }
 
 #[test]
-fn what_nobody_else_has_is_reported_and_not_seeded_until_it_is_put_back() {
-    let site = Site::new();
-    let mut hub = site.found("hub", &[]);
-    let (film, book) = (site.write("film", noise(1, 90_000)), site.write("book", noise(2, 90_000)));
-    let (film_id, book_id) = (hub.publish(&[&film]), hub.publish(&[&book, "--in-place"]));
+fn what_nobody_else_has_is_reported_and_not_seeded_until_it_is_restored() {
+    let sandbox = Sandbox::new();
+    let mut hub = sandbox.found("hub", &[]);
+    let film = sandbox.write("film", random_bytes(1, 90_000));
+    let book = sandbox.write("book", random_bytes(2, 90_000));
+    let film_id = hub.publish(&[&film]);
+    let book_id = hub.publish(&[&book, "--in-place"]);
     flip_a_bit(&path_of(&hub, &film_id));
     flip_a_bit(book.as_ref());
     let damaged = fs::read(&book).unwrap();
-    let ran = hub.run(&["verify", "--timeout", "500ms"]);
+    let output = hub.run(&["verify", "--timeout", "500ms"]);
     let words = ["published in place", "keeps retrying", "0 repaired, 2 not repaired"];
-    assert!(ran.code == 3 && words.iter().all(|words| ran.out.contains(words)), "{ran:?}");
+    assert!(output.code == 3 && words.iter().all(|words| output.out.contains(words)), "{output:?}");
     assert!(fs::read(&book).unwrap() == damaged, "the operator's own file is left alone");
 
     hub.kill();
@@ -190,17 +195,17 @@ fn what_nobody_else_has_is_reported_and_not_seeded_until_it_is_put_back() {
     flip_a_bit(book.as_ref());
     assert_eq!(verify(&hub, 0)["contents"], 2);
     wait("both are seeded", || states() == json!(["seeding", "seeding"]));
-    let viewer = site.join(&hub, "viewer", "consumer", &[]);
-    assert!(viewer.fetch(&[&film_id]) == noise(1, 90_000));
-    assert!(viewer.fetch(&[&book_id]) == noise(2, 90_000));
+    let viewer = sandbox.join(&hub, "viewer", "consumer", &[]);
+    assert!(viewer.fetch(&[&film_id]) == random_bytes(1, 90_000));
+    assert!(viewer.fetch(&[&book_id]) == random_bytes(2, 90_000));
     assert!(tree(hub.home.join("partial")).is_empty());
 }
 
 #[test]
 fn withdrawing_an_object_ends_the_search_for_its_damaged_files() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let axoid = hub.publish(&[&site.write("film", noise(1, 90_000))]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let axoid = hub.publish(&[&sandbox.write("film", random_bytes(1, 90_000))]);
     flip_a_bit(&path_of(&hub, &axoid));
     verify(&hub, 3);
     hub.json(&["unpublish", &axoid, "--delete"]);
@@ -210,8 +215,8 @@ fn withdrawing_an_object_ends_the_search_for_its_damaged_files() {
 
 #[test]
 fn verify_names_a_record_that_no_longer_matches_its_signature() {
-    let site = Site::new();
-    let mut hub = site.found("hub", &[ON_SQLITE]);
+    let sandbox = Sandbox::new();
+    let mut hub = sandbox.found("hub", &[ON_SQLITE]);
     hub.publish(&["--set", "title=Tide"]);
     hub.stop();
     execute(&hub, "UPDATE records SET signature = zeroblob(64)", || {});
@@ -223,10 +228,10 @@ fn verify_names_a_record_that_no_longer_matches_its_signature() {
 
 #[test]
 fn a_removal_that_a_crash_cut_short_is_finished_and_no_other_folder_is_touched() {
-    let site = Site::new();
-    let mut hub = site.found("hub", &[ON_SQLITE]);
+    let sandbox = Sandbox::new();
+    let mut hub = sandbox.found("hub", &[ON_SQLITE]);
     let [pruned, kept, unlisted] = ["pruned", "kept", "unlisted"].map(|name| {
-        let axoid = hub.publish(&[&site.write(name, name)]);
+        let axoid = hub.publish(&[&sandbox.write(name, name)]);
         path_of(&hub, &axoid).parent().unwrap().to_owned()
     });
     hub.stop();
@@ -243,17 +248,20 @@ fn a_removal_that_a_crash_cut_short_is_finished_and_no_other_folder_is_touched()
 #[cfg(unix)]
 #[test]
 fn a_database_that_cannot_grow_refuses_what_it_cannot_keep_and_keeps_the_rest() {
-    let site = Site::new();
-    let mut hub = site.found("hub", &[ON_SQLITE]);
+    let sandbox = Sandbox::new();
+    let mut hub = sandbox.found("hub", &[ON_SQLITE]);
     hub.stop();
-    let (run, mut shell) = (hub.command(&["run"]), std::process::Command::new("sh"));
+    let run = hub.command(&["run"]);
+    let mut shell = std::process::Command::new("sh");
     shell.args(["-c", r#"trap '' XFSZ && ulimit -f 1024 && exec "$@""#, "sh"]);
-    let cramped = crate::running::Running::start(shell.arg(run.get_program()).args(run.get_args()));
+    let cramped = crate::process::Process::start(shell.arg(run.get_program()).args(run.get_args()));
     assert!(cramped.line().contains("is running"));
-    hub.run(&["publish", &site.write("film", vec![1; 2 << 20])]).failed(1, &["film", "free space"]);
+    hub.run(&["publish", &sandbox.write("film", vec![1; 2 << 20])])
+        .failed(1, &["film", "free space"]);
     let filler = format!("description={}", "x".repeat(60_000));
     let mut outcomes = (0..100).map(|_| hub.run(&["publish", "--set", &filler]));
-    let (kept, refusal) = outcomes.by_ref().enumerate().find(|(_, ran)| ran.code != 0).unwrap();
+    let (kept, refusal) =
+        outcomes.by_ref().enumerate().find(|(_, output)| output.code != 0).unwrap();
     refusal.failed(1, &["database", "has room"]);
     assert!(kept > 0);
     drop(cramped);

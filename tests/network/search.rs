@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::harness::{Node, Site, each, strings, titles};
+use crate::harness::{Node, Sandbox, each, strings, titles};
 
 const CATALOGUE: &str = "identifier,title,creator,date,media,shelf mark\n\
     1,River Thames,Turner,1805,image,A1\n\
@@ -10,17 +10,17 @@ const CATALOGUE: &str = "identifier,title,creator,date,media,shelf mark\n\
     3,東京物語,Ozu,1953,video,\n\
     4,\"=SUM(1) <b>&\u{1b}[2J\",Mallory,,text,\n";
 
-fn stocked(site: &Site) -> (Node, Node) {
-    let hub = site.found("hub", &[]);
-    let studio = site.join(&hub, "studio", "leaf", &[]);
-    studio.json(&["import", &site.write("catalogue.csv", CATALOGUE)]);
+fn hub_with_catalogue(sandbox: &Sandbox) -> (Node, Node) {
+    let hub = sandbox.found("hub", &[]);
+    let studio = sandbox.join(&hub, "studio", "leaf", &[]);
+    studio.json(&["import", &sandbox.write("catalogue.csv", CATALOGUE)]);
     (hub, studio)
 }
 
 #[test]
 fn text_and_xml_ask_the_same_and_convert_into_each_other() {
-    let site = Site::new();
-    let (hub, _studio) = stocked(&site);
+    let sandbox = Sandbox::new();
+    let (hub, _studio) = hub_with_catalogue(&sandbox);
     hub.publish(&[
         "--set",
         "title=Offer",
@@ -41,7 +41,7 @@ fn text_and_xml_ask_the_same_and_convert_into_each_other() {
         ("grant(action=play AND price<=5)", vec![]),
     ] {
         assert_eq!(titles(&hub.json(&["search", query])), expected, "{query}");
-        let xml = site.write("query.xml", hub.run(&["search", "--convert", query]).out);
+        let xml = sandbox.write("query.xml", hub.run(&["search", "--convert", query]).out);
         assert_eq!(titles(&hub.json(&["search", "--xml", &xml])), expected, "{query}");
         let text = hub.run(&["search", "--convert", "--xml", &xml]).out;
         assert_eq!(titles(&hub.json(&["search", &text])), expected, "{text}");
@@ -56,8 +56,8 @@ fn text_and_xml_ask_the_same_and_convert_into_each_other() {
 
 #[test]
 fn sorting_by_a_field_that_no_hit_has_gets_a_hint() {
-    let site = Site::new();
-    let (hub, _studio) = stocked(&site);
+    let sandbox = Sandbox::new();
+    let (hub, _studio) = hub_with_catalogue(&sandbox);
     let hints = |sort| hub.json(&["search", "*", "--sort", sort])["hints"].clone();
     assert_eq!(
         hints("titel"),
@@ -70,9 +70,9 @@ fn sorting_by_a_field_that_no_hit_has_gets_a_hint() {
 
 #[test]
 fn a_bad_or_costly_query_is_refused_by_name() {
-    let site = Site::new();
-    let node = site.home("none");
-    let xml = |text: &str| node.run(&["search", "--xml", &site.write("query.xml", text)]);
+    let sandbox = Sandbox::new();
+    let node = sandbox.home("none");
+    let xml = |text: &str| node.run(&["search", "--xml", &sandbox.write("query.xml", text)]);
     xml("<!DOCTYPE query SYSTEM 'query.dtd'><query/>").failed(2, &["query.xml", "DTD"]);
     let test = "<test><field>title</field><operator>LIKE</operator><value>x</value></test>";
     xml(&format!(
@@ -83,15 +83,18 @@ fn a_bad_or_costly_query_is_refused_by_name() {
         (format!("{}a{}", "(".repeat(200), ")".repeat(200)), "depth limit"),
         ("title~ab ".repeat(17), "16"),
     ] {
-        let ran = node.run(&["search", &query]);
-        assert!(ran.code == 2 && ran.err.lines().next().unwrap().contains(limit), "{ran:?}");
+        let output = node.run(&["search", &query]);
+        assert!(
+            output.code == 2 && output.err.lines().next().unwrap().contains(limit),
+            "{output:?}"
+        );
     }
 }
 
 #[test]
 fn every_form_of_output_keeps_members_text_as_text() {
-    let site = Site::new();
-    let (hub, _studio) = stocked(&site);
+    let sandbox = Sandbox::new();
+    let (hub, _studio) = hub_with_catalogue(&sandbox);
     let print = |format| hub.run(&["search", "creator=mallory", "--format", format]).out;
     for format in ["table", "csv", "json", "xml"] {
         assert!(print(format).contains("SUM(1)") && !print(format).contains('\u{1b}'), "{format}");
@@ -106,12 +109,10 @@ fn every_form_of_output_keeps_members_text_as_text() {
 
 #[test]
 fn each_source_has_its_own_objects_and_all_lists_each_once() {
-    let site = Site::new();
-    let (hub, studio) = stocked(&site);
-    let (loaded, fetched) = (
-        studio.publish(&[&site.write("loaded", "a")]),
-        studio.publish(&[&site.write("fetched", "b")]),
-    );
+    let sandbox = Sandbox::new();
+    let (hub, studio) = hub_with_catalogue(&sandbox);
+    let loaded = studio.publish(&[&sandbox.write("loaded", "a")]);
+    let fetched = studio.publish(&[&sandbox.write("fetched", "b")]);
     hub.publish(&["--set", "title=own"]);
     hub.fetch(&[&loaded]);
     hub.fetch(&[&fetched]);
@@ -135,15 +136,15 @@ fn each_source_has_its_own_objects_and_all_lists_each_once() {
 
 #[test]
 fn hits_of_several_hubs_are_merged_in_order_and_paged_without_gap_or_repeat() {
-    let site = Site::new();
-    let north = site.found("north", &[]);
-    let south = site.join(&north, "south", "hub", &[]);
-    let both = site.attach(&north, "both", "leaf", &[&north, &south], &[]);
+    let sandbox = Sandbox::new();
+    let north = sandbox.found("north", &[]);
+    let south = sandbox.join(&north, "south", "hub", &[]);
+    let both = sandbox.attach(&north, "both", "leaf", &[&north, &south], &[]);
     for (remainder, node) in [&north, &south, &both].into_iter().enumerate() {
         let rows = (0..2400).filter(|n| n % 3 == remainder).map(|n| format!("{n},Work {n:04}\n"));
         node.json(&[
             "import",
-            &site.write("rows.csv", format!("identifier,title\n{}", rows.collect::<String>())),
+            &sandbox.write("rows.csv", format!("identifier,title\n{}", rows.collect::<String>())),
         ]);
     }
     let expected: Vec<_> = (0..2400).rev().map(|n| format!("Work {n:04}")).collect();

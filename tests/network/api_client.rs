@@ -1,25 +1,25 @@
-//! A program that calls a node's API with one token.
+//! A client of a node's API, with one token.
 
 use std::fs;
 
 use serde_json::{Value, json};
 
 use crate::harness::Node;
-use crate::web::{receive, send};
+use crate::http::{receive, send};
 
-pub struct Caller {
+pub struct ApiClient {
     pub origin: String,
     pub token: String,
 }
 
 #[derive(Debug)]
-pub struct Answer {
+pub struct Response {
     pub status: u16,
     pub head: String,
     pub text: String,
 }
 
-impl Answer {
+impl Response {
     /// The body of a success.
     #[track_caller]
     pub fn json(&self) -> Value {
@@ -34,7 +34,7 @@ impl Answer {
     }
 }
 
-impl Caller {
+impl ApiClient {
     pub fn owner(node: &Node) -> Self {
         let origin = format!("http://{}", node.status()["api"].as_str().unwrap());
         Self { origin, token: fs::read_to_string(node.home.join("api.token")).unwrap() }
@@ -55,21 +55,21 @@ impl Caller {
     }
 
     /// `route` is a method and a path, which is below /api/v1 unless it starts with a slash.
-    pub fn raw(&self, route: &str, headers: &str, body: &[u8]) -> Answer {
+    pub fn raw(&self, route: &str, headers: &str, body: &[u8]) -> Response {
         let (method, path) = route.split_once(' ').unwrap();
         let base = if path.starts_with('/') { "" } else { "/api/v1/" };
-        let (url, headers) =
-            (format!("{}{base}{path}", self.origin), self.authorization() + headers);
+        let url = format!("{}{base}{path}", self.origin);
+        let headers = self.authorization() + headers;
         let (head, body) = receive(send(method, &url, &headers, body));
         let text = String::from_utf8_lossy(&body).into_owned();
-        Answer { status: head[9..12].parse().unwrap(), head, text }
+        Response { status: head[9..12].parse().unwrap(), head, text }
     }
 
-    pub fn call(&self, route: &str, body: Value) -> Answer {
+    pub fn call(&self, route: &str, body: Value) -> Response {
         self.raw(route, "Content-Type: application/json\r\n", body.to_string().as_bytes())
     }
 
-    pub fn ask(&self, route: &str) -> Answer {
+    pub fn ask(&self, route: &str) -> Response {
         self.raw(route, "", &[])
     }
 

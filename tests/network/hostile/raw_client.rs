@@ -1,4 +1,4 @@
-//! Callers that write their own bytes.
+//! Clients that write their own bytes.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,8 +12,8 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
-/// Shorter than a peer's silence is borne with.
-const PATIENCE: Duration = Duration::from_secs(120);
+/// Shorter than a link's idle timeout.
+const TIMEOUT: Duration = Duration::from_secs(120);
 
 pub const AX_QUERY: u64 = 0xFFFF_0000;
 pub const AX_INDEX: u64 = 0xFFFF_0001;
@@ -26,7 +26,7 @@ trait Duplex: AsyncRead + AsyncWrite + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin> Duplex for T {}
 
-pub struct Wire(Box<dyn Duplex>);
+pub struct RawStream(Box<dyn Duplex>);
 
 pub fn encode(value: Result<Value, ciborium::value::Error>) -> Vec<u8> {
     let mut bytes = Vec::new();
@@ -51,13 +51,14 @@ pub fn quic_config(identity: &Identity) -> quinn::ClientConfig {
     quinn::ClientConfig::new(Arc::new(tls.unwrap()))
 }
 
-impl Wire {
+impl RawStream {
     pub async fn plain(address: &str) -> Self {
         Self(Box::new(TcpStream::connect(address).await.unwrap()))
     }
 
     pub async fn secured(address: &str, tls: ClientConfig) -> Self {
-        let (name, Self(stream)) = ("axep".try_into().unwrap(), Self::plain(address).await);
+        let name = "axep".try_into().unwrap();
+        let Self(stream) = Self::plain(address).await;
         Self(Box::new(TlsConnector::from(Arc::new(tls)).connect(name, stream).await.unwrap()))
     }
 
@@ -109,7 +110,7 @@ impl Wire {
                 }
             }
         };
-        timeout(PATIENCE, read).await.unwrap().unwrap_or_else(|error| format!("{error:?}"))
+        timeout(TIMEOUT, read).await.unwrap().unwrap_or_else(|error| format!("{error:?}"))
     }
 
     /// What comes until `sign` has, or until the connection ends.
@@ -122,7 +123,7 @@ impl Wire {
                 bytes.push(byte);
             }
         };
-        timeout(PATIENCE, read).await.expect("the node has neither answered nor hung up");
+        timeout(TIMEOUT, read).await.expect("the node has neither answered nor hung up");
         String::from_utf8_lossy(&bytes).into_owned()
     }
 

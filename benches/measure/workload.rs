@@ -6,15 +6,15 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use crate::harness::{Site, noise};
+use crate::harness::{Sandbox, random_bytes};
 use crate::libtorrent::lt_peer;
-use crate::running::create;
+use crate::process::create;
 
 const MIB: u64 = 1 << 20;
 
 /// A file or folder at `seed/film`, and its torrent.
 pub struct Work {
-    pub site: Site,
+    pub sandbox: Sandbox,
     pub bytes: u64,
     pub torrent: String,
 }
@@ -22,29 +22,30 @@ pub struct Work {
 impl Work {
     /// One file. `args` go to `axep torrent create`.
     pub fn file(bytes: u64, args: &[&str]) -> Self {
-        let site = Site::new();
-        let mut file = File::create(site.write("seed/film", "")).unwrap();
+        let sandbox = Sandbox::new();
+        let mut file = File::create(sandbox.write("seed/film", "")).unwrap();
         for start in (0..bytes).step_by(MIB as usize) {
-            file.write_all(&noise(start, MIB.min(bytes - start) as usize)).unwrap();
+            file.write_all(&random_bytes(start, MIB.min(bytes - start) as usize)).unwrap();
         }
-        Self::of(site, bytes, args)
+        Self::of(sandbox, bytes, args)
     }
 
     /// Files of 1 to 8 KiB, a hundred to a folder.
     pub fn folder(files: u64) -> Self {
-        let (site, size) = (Site::new(), |number| 1024 + number * 2311 % 7168);
+        let sandbox = Sandbox::new();
+        let size = |number| 1024 + number * 2311 % 7168;
         for number in 0..files {
             let path = format!("seed/film/{}/{number}", number / 100);
-            site.write(&path, noise(number, size(number) as usize));
+            sandbox.write(&path, random_bytes(number, size(number) as usize));
         }
-        Self::of(site, (0..files).map(size).sum(), &[])
+        Self::of(sandbox, (0..files).map(size).sum(), &[])
     }
 
-    fn of(site: Site, bytes: u64, args: &[&str]) -> Self {
-        let torrent = site.path("film.torrent");
-        create(&site.path("seed/film"), &torrent, args);
+    fn of(sandbox: Sandbox, bytes: u64, args: &[&str]) -> Self {
+        let torrent = sandbox.path("film.torrent");
+        create(&sandbox.path("seed/film"), &torrent, args);
         sync();
-        Self { site, bytes, torrent }
+        Self { sandbox, bytes, torrent }
     }
 
     /// Fills the free memory with cached files, as on any machine that has run for a while. A virtual
@@ -55,7 +56,7 @@ impl Work {
         let free = memory.lines().find_map(|line| line.strip_prefix("MemFree:")).unwrap();
         let free: u64 = free.trim_end_matches("kB").trim().parse().unwrap();
         let mut hole = File::options();
-        let hole = hole.read(true).append(true).create(true).open(self.site.path("hole"));
+        let hole = hole.read(true).append(true).create(true).open(self.sandbox.path("hole"));
         let mut hole = hole.unwrap();
         let end = hole.seek(SeekFrom::End(0)).unwrap();
         hole.set_len(end + 1024 * free).unwrap();
@@ -68,11 +69,11 @@ impl Work {
 
     /// The folder that holds the original.
     pub fn dir(&self) -> String {
-        self.site.path("seed")
+        self.sandbox.path("seed")
     }
 
     pub fn original(&self) -> String {
-        self.site.path("seed/film")
+        self.sandbox.path("seed/film")
     }
 
     /// Compares copies with the original and clears them away, so that no later run pays for them.
@@ -87,7 +88,7 @@ impl Work {
                 assert_eq!(copied.strip_prefix(copy), original.strip_prefix(self.original()));
                 assert!(same(copied, original), "{copied:?} differs from the original");
             }
-            let aside = self.site.path(&format!("checked{}", rand::random::<u64>()));
+            let aside = self.sandbox.path(&format!("checked{}", rand::random::<u64>()));
             if copy.is_dir() { fs::rename(copy, aside) } else { fs::remove_file(copy) }.unwrap();
         }
         sync();
@@ -95,7 +96,7 @@ impl Work {
 }
 
 /// libtorrent with the fastest settings that we know.
-pub fn rival(args: &[&str]) -> Command {
+pub fn baseline(args: &[&str]) -> Command {
     lt_peer(&[args, &["--tuned"]].concat())
 }
 
@@ -120,7 +121,8 @@ fn files(root: &Path) -> Vec<PathBuf> {
 }
 
 fn same(one: &Path, other: &Path) -> bool {
-    let (files, mut chunks) = ([one, other].map(|it| File::open(it).unwrap()), [vec![], vec![]]);
+    let files = [one, other].map(|it| File::open(it).unwrap());
+    let mut chunks = [vec![], vec![]];
     loop {
         for (file, chunk) in files.iter().zip(&mut chunks) {
             chunk.clear();

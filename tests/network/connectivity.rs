@@ -1,14 +1,14 @@
-//! Getting through: TCP in place of QUIC, a proxy, IPv6, names, connecting back and relays.
+//! Connectivity: TCP in place of QUIC, a proxy, IPv6, names, reverse connections and relays.
 //! `tests/interop/firewalls.rs` shows the same with real packet filters and NAT.
 
 use std::sync::{Arc, OnceLock};
 
 use serde_json::{Value, json};
 
-use crate::harness::{Node, Site, each, noise, wait, with_config};
+use crate::harness::{Node, Sandbox, each, random_bytes, wait, with_config};
+use crate::http::Server;
 use crate::middleboxes::{Middlebox, PASSWORD, port};
-use crate::running::Running;
-use crate::web::Server;
+use crate::process::Process;
 
 const FILM_BYTES: usize = 600_000;
 
@@ -16,69 +16,71 @@ fn transports(node: &Node) -> Value {
     each(&node.json(&["connections"]), "transport")
 }
 
-fn publish_film(site: &Site, node: &Node, seed: u64) -> String {
-    let film = site.write(&format!("film-{seed}"), noise(seed, FILM_BYTES));
+fn publish_film(sandbox: &Sandbox, node: &Node, seed: u64) -> String {
+    let film = sandbox.write(&format!("film-{seed}"), random_bytes(seed, FILM_BYTES));
     node.publish(&[&film, "--set", &format!("title=film{seed}")])
 }
 
 #[track_caller]
 fn fetch_film(node: &Node, axoid: &str, seed: u64) {
     node.await_hits(&format!("title=film{seed}"), 1);
-    assert!(node.fetch(&[axoid]) == noise(seed, FILM_BYTES));
+    assert!(node.fetch(&[axoid]) == random_bytes(seed, FILM_BYTES));
 }
 
 /// A member that others cannot dial, since it advertises the port of `wall`.
-fn hidden(site: &Site, hubs: [&Node; 2], name: &str, wall: &Middlebox) -> Node {
-    site.attach(hubs[0], name, "leaf", &[hubs[1]], &[&format!("advertise={}", wall.address)])
+fn hidden(sandbox: &Sandbox, hubs: [&Node; 2], name: &str, wall: &Middlebox) -> Node {
+    sandbox.attach(hubs[0], name, "leaf", &[hubs[1]], &[&format!("advertise={}", wall.address)])
 }
 
 /// Starts a download, and waits until it says `why` it has no source.
 #[track_caller]
-fn await_trouble(node: &Node, axoid: &str, why: &str) {
+fn await_problem(node: &Node, axoid: &str, why: &str) {
     node.json(&["get", axoid, "--detach"]);
     wait(why, || node.json(&["transfers"]).to_string().contains(why));
 }
 
 #[test]
 fn a_link_falls_back_to_tcp_where_udp_leads_nowhere() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
     let tcp_only = Middlebox::forward(hub.address());
     let pinned = format!("hubs={}", tcp_only.address);
-    let studio = site.join(&hub, "studio", "leaf", &[&pinned, "links.hubs=1", "webcaches="]);
+    let studio = sandbox.join(&hub, "studio", "leaf", &[&pinned, "links.hubs=1", "webcaches="]);
     wait("the leaf is linked", || transports(&studio) == json!(["tcp"]));
     assert_eq!(transports(&hub), json!(["tcp"]));
     assert!(!tcp_only.seen().is_empty() && studio.run(&["connections"]).out.contains("tcp"));
-    fetch_film(&hub, &publish_film(&site, &studio, 1), 1);
+    fetch_film(&hub, &publish_film(&sandbox, &studio, 1), 1);
     studio.json(&["ping", "hub"]);
     wait("the round trip is known", || studio.json(&["connections"])[0]["round_trip_ms"] != 0.0);
 }
 
 #[test]
-fn files_come_over_quic_from_a_far_member_unless_udp_leads_nowhere() {
-    let (site, far) = (Site::new(), "transfers.quic_from=0s");
-    let hub = site.found("hub", &[]);
-    let buyer = site.join(&hub, "buyer", "consumer", &[far]);
+fn files_come_over_quic_from_a_distant_member_unless_udp_leads_nowhere() {
+    let sandbox = Sandbox::new();
+    let far = "transfers.quic_from=0s";
+    let hub = sandbox.found("hub", &[]);
+    let buyer = sandbox.join(&hub, "buyer", "consumer", &[far]);
     let over_quic = |node: &Node, seed| node.log().contains(&format!("{seed} is far"));
     // On a busy machine, QUIC may come too late for a download.
     let mut films = (1..10).map(|seed| {
-        fetch_film(&buyer, &publish_film(&site, &hub, seed), seed);
+        fetch_film(&buyer, &publish_film(&sandbox, &hub, seed), seed);
         over_quic(&buyer, "hub")
     });
     assert!(films.any(|over_quic| over_quic));
 
-    let near = site.join(&hub, "near", "consumer", &[]);
-    let barred = site.join(&hub, "barred", "consumer", &[far, "links.transport=tcp"]);
+    let near = sandbox.join(&hub, "near", "consumer", &[]);
+    let barred = sandbox.join(&hub, "barred", "consumer", &[far, "links.transport=tcp"]);
     for (seed, node) in [(10, near), (11, barred)] {
-        fetch_film(&node, &publish_film(&site, &hub, seed), seed);
+        fetch_film(&node, &publish_film(&sandbox, &hub, seed), seed);
         assert!(!over_quic(&node, "hub"));
     }
 
     let own = Arc::new(OnceLock::new());
     let tcp_only = Middlebox::forward_later(own.clone());
-    let studio = site.join(&hub, "studio", "leaf", &[&format!("advertise={}", tcp_only.address)]);
+    let studio =
+        sandbox.join(&hub, "studio", "leaf", &[&format!("advertise={}", tcp_only.address)]);
     own.set(studio.address()).unwrap();
-    fetch_film(&buyer, &publish_film(&site, &studio, 12), 12);
+    fetch_film(&buyer, &publish_film(&sandbox, &studio, 12), 12);
     assert!(!over_quic(&buyer, "studio") && !tcp_only.seen().is_empty());
     assert_eq!(hub.json(&["audit", "--action", "refused"]), json!([]));
 }
@@ -86,35 +88,36 @@ fn files_come_over_quic_from_a_far_member_unless_udp_leads_nowhere() {
 #[cfg(unix)]
 #[test]
 fn on_tcp_a_dead_peer_loses_its_link_and_a_quiet_one_keeps_it() {
-    let (site, tcp) = (Site::new(), ["links.transport=tcp"]);
-    let hubs = site.chain(&["north", "south"], &tcp);
-    let studio = site.attach(&hubs[0], "studio", "leaf", &[&hubs[1]], &tcp);
+    let sandbox = Sandbox::new();
+    let tcp = ["links.transport=tcp"];
+    let hubs = sandbox.chain(&["north", "south"], &tcp);
+    let studio = sandbox.attach(&hubs[0], "studio", "leaf", &[&hubs[1]], &tcp);
     assert_eq!(transports(&hubs[1]), json!(["tcp", "tcp"]));
     studio.signal("STOP");
     wait("the hub has noticed", || hubs[1].status()["leaves"] == 0);
     assert!(!hubs[1].log().contains("the link to north has ended"));
     studio.signal("CONT");
-    fetch_film(&hubs[0], &publish_film(&site, &studio, 1), 1);
+    fetch_film(&hubs[0], &publish_film(&sandbox, &studio, 1), 1);
 }
 
 #[test]
 fn everything_goes_through_a_proxy_and_its_password_into_no_log() {
-    let site = Site::new();
+    let sandbox = Sandbox::new();
     // Only the proxy knows where the hub really is. Whatever goes around it ends at the wall.
     let wall = Middlebox::wall("127.0.0.1:0");
     let name = format!("localhost:{}", port(&wall.address));
-    let hub = site.found("hub", &[&format!("advertise={name}")]);
+    let hub = sandbox.found("hub", &[&format!("advertise={name}")]);
     let proxy = Middlebox::proxy(hub.address());
-    let mut studio = site.home("studio");
+    let mut studio = sandbox.home("studio");
     let settings = [&*proxy.setting(), "proxy.bypass="];
     studio.json(&with_config(&["join", &hub.invite("studio", "leaf")], &settings));
     studio.start_as(studio.command(&["run"]).env("AXEP_LOG", "trace"));
     wait("the leaf is linked", || transports(&studio) == json!(["proxy"]));
 
     studio.json(&["follow", "hub"]);
-    fetch_film(&studio, &publish_film(&site, &hub, 1), 1);
+    fetch_film(&studio, &publish_film(&sandbox, &hub, 1), 1);
     wait("the feed has come", || studio.json(&["news"]) != json!([]));
-    fetch_film(&hub, &publish_film(&site, &studio, 2), 2);
+    fetch_film(&hub, &publish_film(&sandbox, &studio, 2), 2);
     assert!(proxy.seen().contains(&name) && wall.seen().is_empty());
 
     let server = Server::new();
@@ -134,16 +137,17 @@ fn everything_goes_through_a_proxy_and_its_password_into_no_log() {
 }
 
 #[test]
-fn plain_files_torrents_trackers_web_seeds_and_webhooks_go_through_the_proxy() {
-    let site = Site::new();
+fn http_downloads_torrents_trackers_web_seeds_and_webhooks_go_through_the_proxy() {
+    let sandbox = Sandbox::new();
     let [files, torrents, tracker, seed, hook] = [(); 5].map(|()| Server::new());
     let proxy = Middlebox::proxy(files.url["http://".len()..].to_owned());
-    let hub = site.found("hub", &[&proxy.setting(), "proxy.bypass="]);
+    let hub = sandbox.found("hub", &[&proxy.setting(), "proxy.bypass="]);
     let rule = format!("action = 'notify'\nevents = ['transfer-done']\nwebhook = '{}'", hook.url);
-    hub.json(&["rule", "add", &site.write("hook.toml", rule)]);
+    hub.json(&["rule", "add", &sandbox.write("hook.toml", rule)]);
     assert_eq!(hub.fetch(&[&files.put("/plain.txt", "plain")]), b"plain");
 
-    let (film, torrent) = (site.write("film", "film"), site.path("film.torrent"));
+    let film = sandbox.write("film", "film");
+    let torrent = sandbox.path("film.torrent");
     hub.json(&[
         "torrent",
         "create",
@@ -166,10 +170,11 @@ fn plain_files_torrents_trackers_web_seeds_and_webhooks_go_through_the_proxy() {
 
 #[test]
 fn a_wrong_login_or_proxy_url_is_named_without_the_password() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
     let proxy = Middlebox::proxy(hub.address());
-    let (studio, invitation) = (site.home("studio"), hub.invite("studio", "leaf"));
+    let studio = sandbox.home("studio");
+    let invitation = hub.invite("studio", "leaf");
     let wrong = format!("proxy.url=http://ann:hunter2@{}", proxy.address);
     for (setting, code, words) in [
         (&*wrong, 1, "check the proxy"),
@@ -177,9 +182,9 @@ fn a_wrong_login_or_proxy_url_is_named_without_the_password() {
         ("proxy.url=ann:hunter2", 2, "write http://"),
         ("http://ann:hunter2@proxy:1", 2, "KEY=VALUE"),
     ] {
-        let ran = studio.run(&with_config(&["join", &invitation], &[setting, "proxy.bypass="]));
-        ran.failed(code, &[words]);
-        assert!(!ran.err.contains("hunter2"), "{ran:?}");
+        let output = studio.run(&with_config(&["join", &invitation], &[setting, "proxy.bypass="]));
+        output.failed(code, &[words]);
+        assert!(!output.err.contains("hunter2"), "{output:?}");
     }
     assert_eq!(proxy.seen(), ["refused"]);
 
@@ -192,21 +197,23 @@ fn a_wrong_login_or_proxy_url_is_named_without_the_password() {
 
 #[test]
 fn members_meet_by_a_host_name() {
-    let site = Site::new();
-    let hub = site.found("hub", &["advertise=localhost"]);
-    let studio = site.join(&hub, "studio", "leaf", &["advertise=localhost", "links.transport=tcp"]);
-    fetch_film(&hub, &publish_film(&site, &studio, 1), 1);
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &["advertise=localhost"]);
+    let studio =
+        sandbox.join(&hub, "studio", "leaf", &["advertise=localhost", "links.transport=tcp"]);
+    fetch_film(&hub, &publish_film(&sandbox, &studio, 1), 1);
     assert!(studio.json(&["connections"])[0]["address"].to_string().contains("localhost:"));
 }
 
 #[test]
 fn a_leaf_that_cannot_be_dialled_connects_back_to_a_member_of_another_hub_and_to_its_own() {
-    let (site, wall) = (Site::new(), Middlebox::wall("127.0.0.1:0"));
-    let hubs = site.chain(&["north", "south"], &["relay.streams=0"]);
-    let studio = hidden(&site, [&hubs[0], &hubs[1]], "studio", &wall);
-    let viewer = site.attach(&hubs[0], "viewer", "consumer", &[&hubs[0]], &[]);
-    fetch_film(&viewer, &publish_film(&site, &studio, 1), 1);
-    fetch_film(&hubs[1], &publish_film(&site, &studio, 2), 2);
+    let sandbox = Sandbox::new();
+    let wall = Middlebox::wall("127.0.0.1:0");
+    let hubs = sandbox.chain(&["north", "south"], &["relay.streams=0"]);
+    let studio = hidden(&sandbox, [&hubs[0], &hubs[1]], "studio", &wall);
+    let viewer = sandbox.attach(&hubs[0], "viewer", "consumer", &[&hubs[0]], &[]);
+    fetch_film(&viewer, &publish_film(&sandbox, &studio, 1), 1);
+    fetch_film(&hubs[1], &publish_film(&sandbox, &studio, 2), 2);
     assert!(!wall.seen().is_empty());
     for node in [&viewer, &hubs[1]] {
         assert!(node.log().contains("studio has connected back"), "{}", node.name);
@@ -215,22 +222,25 @@ fn a_leaf_that_cannot_be_dialled_connects_back_to_a_member_of_another_hub_and_to
 
 #[test]
 fn a_hub_relays_between_two_members_that_cannot_be_dialled() {
-    let (site, wall) = (Site::new(), Middlebox::wall("127.0.0.1:0"));
-    let hubs = site.chain(&["north", "south"], &[]);
-    let studio = hidden(&site, [&hubs[0], &hubs[1]], "studio", &wall);
-    let viewer = hidden(&site, [&hubs[0], &hubs[0]], "viewer", &wall);
-    fetch_film(&viewer, &publish_film(&site, &studio, 1), 1);
+    let sandbox = Sandbox::new();
+    let wall = Middlebox::wall("127.0.0.1:0");
+    let hubs = sandbox.chain(&["north", "south"], &[]);
+    let studio = hidden(&sandbox, [&hubs[0], &hubs[1]], "studio", &wall);
+    let viewer = hidden(&sandbox, [&hubs[0], &hubs[0]], "viewer", &wall);
+    fetch_film(&viewer, &publish_film(&sandbox, &studio, 1), 1);
     assert!(hubs[1].counter("relayed") > FILM_BYTES as u64);
     assert_eq!((hubs[0].counter("relayed"), hubs[1].counter("payload_downloaded")), (0, 0));
 }
 
 #[test]
 fn a_relay_ends_with_its_budget_and_the_download_goes_on_when_there_is_more() {
-    let (site, wall) = (Site::new(), Middlebox::wall("127.0.0.1:0"));
-    let mut hub = site.found("hub", &["relay.per_day=200KiB"]);
-    let [studio, viewer] = ["studio", "viewer"].map(|name| hidden(&site, [&hub; 2], name, &wall));
-    let film = publish_film(&site, &studio, 1);
-    let get = Running::start(&mut viewer.command(&["get", &film]));
+    let sandbox = Sandbox::new();
+    let wall = Middlebox::wall("127.0.0.1:0");
+    let mut hub = sandbox.found("hub", &["relay.per_day=200KiB"]);
+    let [studio, viewer] =
+        ["studio", "viewer"].map(|name| hidden(&sandbox, [&hub; 2], name, &wall));
+    let film = publish_film(&sandbox, &studio, 1);
+    let get = Process::start(&mut viewer.command(&["get", &film]));
     wait("the cause is told", || get.errors().contains("all that `relay.per_day` allows"));
     assert!(!get.errors().contains("Still downloading"), "{}", get.errors());
     assert!((200 << 10..=216 << 10).contains(&hub.counter("relayed")));
@@ -242,41 +252,42 @@ fn a_relay_ends_with_its_budget_and_the_download_goes_on_when_there_is_more() {
 /// Only Linux has a second loopback address without being told.
 #[cfg(target_os = "linux")]
 #[test]
-fn a_caller_cannot_aim_a_node_at_another_host_or_port() {
-    let (site, wall) = (Site::new(), Middlebox::wall("127.0.0.1:0"));
-    let hub = site.found("hub", &["relay.streams=0"]);
-    let studio = hidden(&site, [&hub; 2], "studio", &wall);
+fn a_client_cannot_aim_a_node_at_another_host_or_port() {
+    let sandbox = Sandbox::new();
+    let wall = Middlebox::wall("127.0.0.1:0");
+    let hub = sandbox.found("hub", &["relay.streams=0"]);
+    let studio = hidden(&sandbox, [&hub; 2], "studio", &wall);
     let own_host = Middlebox::wall("127.0.0.1:0");
     let other_host = Middlebox::wall(&format!("127.0.0.2:{}", port(&own_host.address)));
-    let viewer = hidden(&site, [&hub; 2], "viewer", &other_host);
-    await_trouble(&viewer, &publish_film(&site, &studio, 1), "it relays nothing");
+    let viewer = hidden(&sandbox, [&hub; 2], "viewer", &other_host);
+    await_problem(&viewer, &publish_film(&sandbox, &studio, 1), "it relays nothing");
     // The hub has looked for the caller where the call came from, and has sent nobody there.
     assert!(!own_host.seen().is_empty() && other_host.seen().is_empty());
 }
 
 /// The states of one check of the doctor, and all that it says of it.
-fn examined(report: &Value, check: &str) -> (Vec<String>, String) {
+fn doctor_check(report: &Value, check: &str) -> (Vec<String>, String) {
     let all = report["checks"].as_array().unwrap().iter().filter(|found| found["check"] == check);
     let all: Value = all.cloned().collect();
     (serde_json::from_value(each(&all, "state")).unwrap(), all.to_string())
 }
 
 #[test]
-fn the_doctor_finds_a_sound_leaf_sound_whether_it_runs_or_not() {
-    let site = Site::new();
-    let hub = site.found("hub", &[]);
-    let mut studio = site.join(&hub, "studio", "leaf", &[]);
+fn the_doctor_finds_a_healthy_leaf_healthy_whether_it_runs_or_not() {
+    let sandbox = Sandbox::new();
+    let hub = sandbox.found("hub", &[]);
+    let mut studio = sandbox.join(&hub, "studio", "leaf", &[]);
     wait("the leaf is linked", || studio.hubs() == ["hub"]);
     for node in ["ok", "warning"] {
         let report = studio.json(&["doctor"]);
         assert_eq!(report["healthy"], true);
-        assert_eq!(examined(&report, "node").0, [node]);
+        assert_eq!(doctor_check(&report, "node").0, [node]);
         for check in ["certificate", "clock", "ports", "webcache", "hubs"] {
-            let (states, said) = examined(&report, check);
+            let (states, said) = doctor_check(&report, check);
             assert!(!states.is_empty() && states.iter().all(|state| state == "ok"), "{said}");
         }
-        assert!(examined(&report, "ports").1.contains("hub can dial this node"));
-        assert!(examined(&report, "disk").1.contains("are free"));
+        assert!(doctor_check(&report, "ports").1.contains("hub can dial this node"));
+        assert!(doctor_check(&report, "disk").1.contains("are free"));
         if node == "ok" {
             studio.stop();
         }
@@ -285,34 +296,35 @@ fn the_doctor_finds_a_sound_leaf_sound_whether_it_runs_or_not() {
 }
 
 #[test]
-fn the_doctor_says_what_to_mend() {
-    let (site, wall) = (Site::new(), Middlebox::wall("127.0.0.1:0"));
-    let mut hub = site.found("hub", &[]);
-    let mut studio = hidden(&site, [&hub; 2], "studio", &wall);
+fn the_doctor_says_what_to_fix() {
+    let sandbox = Sandbox::new();
+    let wall = Middlebox::wall("127.0.0.1:0");
+    let mut hub = sandbox.found("hub", &[]);
+    let mut studio = hidden(&sandbox, [&hub; 2], "studio", &wall);
     let cache = format!("webcaches=https://{}/gwc", hub.address());
-    let (states, said) = examined(&studio.json(&["doctor"]), "ports");
+    let (states, said) = doctor_check(&studio.json(&["doctor"]), "ports");
     assert!(states == ["warning"] && said.contains("open or forward"), "{said}");
 
     studio.stop();
     hub.stop();
     let ailing = |settings: &[&str]| {
-        let ran = studio.run(&with_config(&["doctor", "--json"], settings));
-        assert!(ran.code == 1 && ran.json()["healthy"] == false, "{ran:?}");
-        ran.json()
+        let output = studio.run(&with_config(&["doctor", "--json"], settings));
+        assert!(output.code == 1 && output.json()["healthy"] == false, "{output:?}");
+        output.json()
     };
     let report = ailing(&[&cache, &format!("listen={}", wall.address)]);
     for (check, remedy) in
         [("ports", "stop the program"), ("webcache", "`webcaches`"), ("hubs", "check that it runs")]
     {
-        let (states, said) = examined(&report, check);
+        let (states, said) = doctor_check(&report, check);
         assert!(states[0] == "problem" && said.contains(remedy), "{said}");
     }
 
-    site.write("studio/key.pem", "not a key");
-    site.write("studio/config.toml", "leese = 1");
+    sandbox.write("studio/key.pem", "not a key");
+    sandbox.write("studio/config.toml", "leese = 1");
     let report = ailing(&[]);
-    assert!(examined(&report, "certificate").1.contains("key.pem"));
-    assert!(examined(&report, "config").1.contains("did you mean lease?"));
-    assert_eq!(examined(&report, "hubs").0, ["unknown"]);
-    site.home("nobody").run(&["doctor"]).failed(1, &["there is no node"]);
+    assert!(doctor_check(&report, "certificate").1.contains("key.pem"));
+    assert!(doctor_check(&report, "config").1.contains("did you mean lease?"));
+    assert_eq!(doctor_check(&report, "hubs").0, ["unknown"]);
+    sandbox.home("nobody").run(&["doctor"]).failed(1, &["there is no node"]);
 }

@@ -4,9 +4,9 @@ use std::fs;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Node, Site, each, noise, until, wait};
-use crate::running::{create, seed};
-use crate::web::Server;
+use crate::harness::{Node, Sandbox, each, random_bytes, until, wait};
+use crate::http::Server;
+use crate::process::{create, seed};
 
 fn rss(head: &str, items: &[String]) -> String {
     let atom = "xmlns:atom=\"http://www.w3.org/2005/Atom\"";
@@ -41,22 +41,24 @@ fn fetched(node: &Node, guid: &str) -> Vec<u8> {
 }
 
 /// A torrent of `bytes` that needs nothing but `server`, and its URL.
-fn torrent(site: &Site, server: &Server, name: &str, bytes: &[u8]) -> String {
-    let (file, web_seed) = (site.path("t.torrent"), server.put(&format!("/{name}"), bytes));
+fn torrent(sandbox: &Sandbox, server: &Server, name: &str, bytes: &[u8]) -> String {
+    let file = sandbox.path("t.torrent");
+    let web_seed = server.put(&format!("/{name}"), bytes);
     let _ = fs::remove_file(&file);
-    create(&site.write(name, bytes), &file, &["--web-seed", &web_seed]);
+    create(&sandbox.write(name, bytes), &file, &["--web-seed", &web_seed]);
     server.put(&format!("/{name}.torrent"), fs::read(file).unwrap())
 }
 
 #[test]
 fn torrent_magnet_and_media_enclosures_are_fetched() {
-    let (site, server) = (Site::new(), Server::new());
-    let node = site.found("hub", &["outside.allow=127.0.0.1"]);
-    let [a, b, c] = [1, 2, 3].map(|seed| noise(seed, 10_000));
-    let info = create(&site.write("seed/b", &b), &site.path("b.torrent"), &[]);
-    let (_seed, peer) = seed(&site.path("b.torrent"), &site.path("seed"), &[]);
+    let sandbox = Sandbox::new();
+    let server = Server::new();
+    let node = sandbox.found("hub", &["outside.allow=127.0.0.1"]);
+    let [a, b, c] = [1, 2, 3].map(|seed| random_bytes(seed, 10_000));
+    let info = create(&sandbox.write("seed/b", &b), &sandbox.path("b.torrent"), &[]);
+    let (_seed, peer) = seed(&sandbox.path("b.torrent"), &sandbox.path("seed"), &[]);
     let magnet = format!("magnet:?xt=urn:btih:{}&x.pe={peer}", info["info_hash"].as_str().unwrap());
-    let items = [with("a", &torrent(&site, &server, "a", &a)), with("b", &magnet)];
+    let items = [with("a", &torrent(&sandbox, &server, "a", &a)), with("b", &magnet)];
     let following =
         node.json(&["follow", &server.put("/feeds/shorts", rss("", &items)), "--download"]);
     assert_eq!((&following["title"], &following["publisher"]), (&json!("Shorts"), &Value::Null));
@@ -71,9 +73,10 @@ fn torrent_magnet_and_media_enclosures_are_fetched() {
 
 #[test]
 fn an_item_is_not_fetched_again_when_its_url_changes_or_it_returns_to_a_long_feed() {
-    let (site, server) = (Site::new(), Server::new());
-    let mut node = site.found("hub", &[]);
-    let first = with("first", &torrent(&site, &server, "a", b"one"));
+    let sandbox = Sandbox::new();
+    let server = Server::new();
+    let mut node = sandbox.found("hub", &[]);
+    let first = with("first", &torrent(&sandbox, &server, "a", b"one"));
     let url = server.put("/feed", rss("", &[first]));
     node.json(&["follow", &url, "--download"]);
     assert_eq!(fetched(&node, "first"), b"one");
@@ -86,8 +89,9 @@ fn an_item_is_not_fetched_again_when_its_url_changes_or_it_returns_to_a_long_fee
     node.stop();
     node.start();
     node.json(&["unfollow", &url]);
-    let moved = with("first", &torrent(&site, &server, "moved", b"two"));
-    server.put("/feed", rss("", &[with("last", &torrent(&site, &server, "b", b"three")), moved]));
+    let moved = with("first", &torrent(&sandbox, &server, "moved", b"two"));
+    server
+        .put("/feed", rss("", &[with("last", &torrent(&sandbox, &server, "b", b"three")), moved]));
     node.json(&["follow", &url, "--download"]);
     assert_eq!(fetched(&node, "last"), b"three");
     assert_eq!(node.json(&["news", "--limit", "5000"]).as_array().unwrap().len(), 3002);
@@ -95,12 +99,13 @@ fn an_item_is_not_fetched_again_when_its_url_changes_or_it_returns_to_a_long_fee
 }
 
 #[test]
-fn a_failed_fetch_is_shown_and_tried_again_also_after_a_restart() {
-    let (site, server) = (Site::new(), Server::new());
-    let mut node = site.found("hub", &[]);
+fn a_failed_fetch_is_shown_and_retried_also_after_a_restart() {
+    let sandbox = Sandbox::new();
+    let server = Server::new();
+    let mut node = sandbox.found("hub", &[]);
     let items = [
         with("late", &format!("{}/a.torrent", server.url)),
-        with("sound", &torrent(&site, &server, "b", b"two")),
+        with("sound", &torrent(&sandbox, &server, "b", b"two")),
     ];
     node.json(&["follow", &server.put("/feed", rss("", &items)), "--download"]);
     assert_eq!(fetched(&node, "sound"), b"two");
@@ -111,15 +116,16 @@ fn a_failed_fetch_is_shown_and_tried_again_also_after_a_restart() {
     assert!(fetch["error"].as_str().unwrap().contains("503") && fetch["retry_at"].is_string());
     wait("the table says so", || node.run(&["news"]).err.contains("\"late\" was not downloaded"));
     node.kill();
-    torrent(&site, &server, "a", b"one");
+    torrent(&sandbox, &server, "a", b"one");
     node.start();
     assert_eq!(fetched(&node, "late"), b"one");
 }
 
 #[test]
 fn a_fetch_that_the_operator_cancels_stays_cancelled() {
-    let (site, server) = (Site::new(), Server::new());
-    let node = site.found("hub", &[]);
+    let sandbox = Sandbox::new();
+    let server = Server::new();
+    let node = sandbox.found("hub", &[]);
     let magnet = format!("magnet:?xt=urn:btih:{}", "ab".repeat(20));
     node.json(&["follow", &server.put("/feed", rss("", &[with("a", &magnet)])), "--download"]);
     let id = until("it had a transfer", || {
@@ -131,8 +137,9 @@ fn a_fetch_that_the_operator_cancels_stays_cancelled() {
 
 #[test]
 fn no_date_hides_an_item_and_older_pages_fill_a_gap() {
-    let (site, server) = (Site::new(), Server::new());
-    let node = site.found("hub", &[]);
+    let sandbox = Sandbox::new();
+    let server = Server::new();
+    let node = sandbox.found("hub", &[]);
     let dated = |guid, year| item(guid, &format!("<pubDate>01 Jan {year} 00:00:00 GMT</pubDate>"));
     let older = |page: &str| format!("<atom:link rel=\"next\" href=\"{page}\"/>");
     let url = server.put("/feed", rss(&older("/archive"), &[dated("past", 2001)]));
@@ -148,9 +155,10 @@ fn no_date_hides_an_item_and_older_pages_fill_a_gap() {
 }
 
 #[test]
-fn an_outside_feed_cannot_speak_for_a_members_object() {
-    let (site, server) = (Site::new(), Server::new());
-    let node = site.found("hub", &[]);
+fn an_external_feed_cannot_speak_for_a_members_object() {
+    let sandbox = Sandbox::new();
+    let server = Server::new();
+    let node = sandbox.found("hub", &[]);
     let film = node.publish(&["--set", "title=Film"]);
     node.json(&["follow", &film]);
     node.json(&["follow", &server.put("/feed", rss("", &[item(&format!("{film}/hub/99"), "")]))]);
@@ -164,13 +172,14 @@ fn an_outside_feed_cannot_speak_for_a_members_object() {
 
 #[test]
 fn what_is_no_feed_is_refused_and_not_followed() {
-    let (site, server) = (Site::new(), Server::new());
-    let node = site.found("hub", &[]);
+    let sandbox = Sandbox::new();
+    let server = Server::new();
+    let node = sandbox.found("hub", &[]);
     node.run(&["follow", &server.put("/page", "<html><p>Hello</html>")])
         .failed(1, &["/page", "not RSS or Atom"]);
-    let ran = node.run(&["follow", &format!("{}/down?passkey=secret", server.url)]);
-    ran.failed(1, &["/down", "503"]);
-    assert!(!ran.err.contains("secret") && !node.log().contains("secret"));
+    let output = node.run(&["follow", &format!("{}/down?passkey=secret", server.url)]);
+    output.failed(1, &["/down", "503"]);
+    assert!(!output.err.contains("secret") && !node.log().contains("secret"));
     node.run(&["follow", "file:///etc/feed"]).failed(2, &["http or https"]);
     assert_eq!(node.json(&["follow"]), json!([]));
 }

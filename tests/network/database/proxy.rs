@@ -1,4 +1,4 @@
-//! The way from a node to its PostgreSQL server, which a test cuts, blocks and mends.
+//! A TCP proxy between a node and its PostgreSQL server, which a test cuts, blocks and restores.
 
 use std::io::{self, Read, Write};
 use std::net::TcpStream;
@@ -9,7 +9,7 @@ use crate::harness::databases::Database;
 use crate::middleboxes::Middlebox;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub enum Way {
+pub enum Mode {
     #[default]
     Open,
     /// Every connection ends, as when the server stops.
@@ -20,21 +20,21 @@ pub enum Way {
 
 #[derive(Default)]
 struct State {
-    way: Way,
+    mode: Mode,
     /// Connections from before the last rise of this stay blocked for ever.
     era: u64,
     /// Some bytes, and whether the commit that follows them gets to the server before the cut.
     trap: Option<(&'static str, bool)>,
 }
 
-pub struct Wire {
-    /// The database by this way.
+pub struct Proxy {
+    /// The database's URL through this proxy.
     pub url: String,
     state: Arc<Mutex<State>>,
     _middlebox: Middlebox,
 }
 
-impl Wire {
+impl Proxy {
     pub fn to(database: &Database) -> Self {
         let mut url = url::Url::parse(&database.url).unwrap();
         let server = format!("{}:{}", url.host_str().unwrap(), url.port().unwrap_or(5432));
@@ -45,7 +45,8 @@ impl Wire {
             for end in &ends {
                 end.set_nodelay(true)?;
             }
-            let (mut era, mut is_baited) = (None, false);
+            let mut era = None;
+            let mut is_baited = false;
             while let Some(state) = shared.upgrade() {
                 let era = *era.get_or_insert(state.lock().unwrap().era);
                 if !carry(&ends, &state, era, &mut is_baited)? {
@@ -60,8 +61,8 @@ impl Wire {
         Self { url: url.into(), state, _middlebox: middlebox }
     }
 
-    pub fn set(&self, way: Way) {
-        self.state.lock().unwrap().way = way;
+    pub fn set(&self, mode: Mode) {
+        self.state.lock().unwrap().mode = mode;
     }
 
     /// Blocks the connections that there are, as a firewall does that has forgotten them.
@@ -69,14 +70,14 @@ impl Wire {
         self.state.lock().unwrap().era += 1;
     }
 
-    /// Cuts the way at the commit of the transaction that next sends `bait`: before the server has
+    /// Cuts the connection at the commit of the transaction that next sends `trigger`: before the server has
     /// that commit, or if it `arrives`, before the node has the answer.
-    pub fn cut_at_commit(&self, bait: &'static str, arrives: bool) {
-        self.state.lock().unwrap().trap = Some((bait, arrives));
+    pub fn cut_at_commit(&self, trigger: &'static str, arrives: bool) {
+        self.state.lock().unwrap().trap = Some((trigger, arrives));
     }
 
     pub fn is_cut(&self) -> bool {
-        self.state.lock().unwrap().way == Way::Cut
+        self.state.lock().unwrap().mode == Mode::Cut
     }
 }
 
@@ -102,21 +103,21 @@ fn carry(
     is_baited: &mut bool,
 ) -> io::Result<bool> {
     let [mut node, mut server] = ends.each_ref();
-    let State { way, era: now, trap } = *state.lock().unwrap();
-    let (asked, answered) = match way {
-        Way::Cut => return Ok(false),
-        Way::Open if era == now => (take(node)?, take(server)?),
+    let State { mode, era: now, trap } = *state.lock().unwrap();
+    let (asked, answered) = match mode {
+        Mode::Cut => return Ok(false),
+        Mode::Open if era == now => (take(node)?, take(server)?),
         _ => Default::default(),
     };
-    if let Some((bait, arrives)) = trap {
+    if let Some((trigger, arrives)) = trap {
         let has = |words: &str| asked.windows(words.len()).any(|part| part == words.as_bytes());
-        *is_baited |= has(bait);
+        *is_baited |= has(trigger);
         if *is_baited && has("; COMMIT") {
             if arrives {
                 server.write_all(&asked)?;
                 server.read_exact(&mut [0])?;
             }
-            *state.lock().unwrap() = State { way: Way::Cut, era: now, trap: None };
+            *state.lock().unwrap() = State { mode: Mode::Cut, era: now, trap: None };
             return Ok(false);
         }
     }

@@ -22,7 +22,8 @@ pub struct Fetched<B = String> {
 pub fn send(method: &str, url: &str, headers: &str, body: &[u8]) -> TcpStream {
     let (host, path) = url.strip_prefix("http://").unwrap().split_once('/').unwrap();
     let own = if headers.contains("Host: ") { String::new() } else { format!("Host: {host}\r\n") };
-    let (mut stream, length) = (TcpStream::connect(host).unwrap(), body.len());
+    let mut stream = TcpStream::connect(host).unwrap();
+    let length = body.len();
     let head =
         format!("{method} /{path} HTTP/1.0\r\n{own}{headers}Content-Length: {length}\r\n\r\n");
     stream.write_all(&[head.as_bytes(), body].concat()).unwrap();
