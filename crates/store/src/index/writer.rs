@@ -216,6 +216,8 @@ impl Writer {
         policy.set_min_layer_size(SMALLEST_LAYER);
         policy.set_del_docs_ratio_before_merge(REMOVED_BEFORE_MERGE);
         writer.set_merge_policy(Box::new(policy));
+        // An interrupted commit leaves files behind, under the names that its repetition needs.
+        writer.garbage_collect_files().wait()?;
         Ok(writer)
     }
 

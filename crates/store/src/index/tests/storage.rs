@@ -44,6 +44,25 @@ fn clearing_removes_committed_and_pending_records_permanently() {
     assert_eq!((writer.position(), ids(&index, "*")), (7, vec![2]));
 }
 
+#[test]
+fn a_removal_whose_commit_was_interrupted_can_be_committed_again() {
+    let (index, writer, dir) = indexed(&vec![record(&[]); 10], 10);
+    drop((index, writer));
+    let meta = file(dir.path(), "meta.json");
+    let before = fs::read(&meta).unwrap();
+    for _ in 0..2 {
+        let (index, mut writer) = open(dir.path()).unwrap();
+        assert_eq!(index.len(), 10);
+        writer.remove(0);
+        writer.commit(11).unwrap();
+        assert_eq!(index.len(), 9);
+        drop((index, writer));
+        // This is the state after a crash just before the commit replaces `meta.json`.
+        assert!(file(dir.path(), ".del").exists());
+        fs::write(&meta, &before).unwrap();
+    }
+}
+
 fn file(dir: &Path, ending: &str) -> PathBuf {
     let mut paths = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
     paths.find(|path| path.to_string_lossy().ends_with(ending)).unwrap()
