@@ -78,7 +78,7 @@ pub async fn run(node: &Client, args: Export, out: &mut Output) -> Outcome {
             let mut chunk = Vec::from(chunk);
             for end in chunk.iter_mut().filter(|byte| **byte == b'\n').take(commas as usize) {
                 *end = b',';
-                commas = commas - 1;
+                commas -= 1;
             }
             out.bytes(&chunk)?;
         }

@@ -14,10 +14,10 @@ pub async fn skip_rules(store: &Store, tasks: &Tasks) -> Result<(), Error> {
         return Ok(());
     }
     tasks.spawn(async move {
-        let mut happened = store.happened();
+        let mut events = store.watch_events();
         // Events that a failure leaves behind are discarded with the next one.
-        while happened.changed().await.is_ok() {
-            let _ = store.hand_out(&[], i64::MAX).await;
+        while events.changed().await.is_ok() {
+            let _ = store.dispatch_events(&[], i64::MAX).await;
         }
     });
     Ok(())

@@ -189,6 +189,7 @@ impl Overlay {
     }
 
     /// On a hub: counts a request that `member` made by other means than its link.
+    #[cfg(feature = "full")]
     pub fn charge(&self, member: &str) -> Result<(), Refusal> {
         self.hub.as_ref().map_or(Ok(()), |hub| hub.charge(member, 1))
     }
