@@ -1,11 +1,18 @@
 //! Ownership of background work: every task belongs to a group that cancels and awaits it.
 
+use std::any::Any;
+use std::pin::Pin;
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 use std::{iter, panic, thread};
 
 use tokio::task::AbortHandle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+
+// Work is boxed before it reaches tokio, whose task code is otherwise compiled again for every
+// caller. That would be a sixth of the code in the `axep` crate.
+type BoxedTask = Pin<Box<dyn Future<Output = ()> + Send>>;
+type BoxedResult = Box<dyn Any + Send>;
 
 /// Tasks that stop together.
 #[derive(Clone, Default)]
@@ -22,12 +29,16 @@ impl Tasks {
 
     /// Like [`Tasks::spawn`], but returns a handle that aborts the task.
     pub fn spawn_abortable(&self, work: impl Future<Output = ()> + Send + 'static) -> AbortHandle {
+        self.spawn_boxed(Box::pin(work))
+    }
+
+    fn spawn_boxed(&self, work: BoxedTask) -> AbortHandle {
         self.tracker.spawn(self.stop.clone().run_until_cancelled_owned(work)).abort_handle()
     }
 
     /// Runs `work` to completion, even when the group stops. `work` must watch [`Tasks::stopping`].
     pub fn spawn_draining(&self, work: impl Future<Output = ()> + Send + 'static) {
-        self.tracker.spawn(work);
+        self.tracker.spawn(Box::pin(work) as BoxedTask);
     }
 
     /// A token that is cancelled when the group is told to stop.
@@ -45,6 +56,11 @@ impl Tasks {
 
 /// Runs hashing, signing or disk work off the async threads.
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    let result = blocking_boxed(Box::new(move || Box::new(work()))).await;
+    *result.downcast().expect("the work returns a T")
+}
+
+async fn blocking_boxed(work: Box<dyn FnOnce() -> BoxedResult + Send>) -> BoxedResult {
     match tokio::task::spawn_blocking(work).await {
         Ok(value) => value,
         Err(error) if error.is_panic() => panic::resume_unwind(error.into_panic()),
