@@ -15,7 +15,7 @@ use futures_util::future::BoxFuture;
 use crate::error::Error;
 use crate::home::Home;
 use crate::home::config::Config;
-use crate::membership::Uplink;
+use crate::membership::OverlayHandle;
 use crate::overlay::{MemberHosts, Overlay, RelayLimits};
 use crate::transfers::Retention;
 use crate::{overlay, transfers};
@@ -94,7 +94,7 @@ pub(super) fn transfer_options(
     }
 }
 
-impl Uplink for Overlay {
+impl OverlayHandle for Overlay {
     fn revocation_notice(&self) -> Option<String> {
         self.check_membership().err().map(|revoked| revoked.to_string())
     }

@@ -97,7 +97,7 @@ impl Foundation {
             #[cfg(feature = "full")]
             rules: RuleEngine {
                 member: member.clone(),
-                home_dir: home.dir.clone(),
+                home: home.clone(),
                 proxy: overlay.proxy().cloned(),
                 store: store.clone(),
                 transfers: transfers.clone(),

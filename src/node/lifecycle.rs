@@ -196,7 +196,12 @@ impl Node {
             .merge(parts.oai.provider.clone().map(|it| it.for_outsiders()).unwrap_or_default());
         parts.public_tracker.start(public, routes, tasks).await?;
         parts.subscriptions.follower.start().await?;
-        tasks.spawn_draining(parts.downloads.clone().download_announced());
+        let downloads = parts.downloads.clone();
+        let home = parts.home.clone();
+        tasks.spawn_draining(async move {
+            let _locked = home;
+            downloads.download_announced().await;
+        });
 
         #[cfg(feature = "full")]
         {

@@ -1,5 +1,5 @@
-//! The driver of a leaf or consumer, which keeps each of its hubs informed of its swarms and
-//! interests. In the full build it also sends the log.
+//! The driver of a leaf or consumer, which keeps each of its hubs informed of its log, swarms and
+//! interests.
 
 use std::convert::Infallible;
 use std::time::Duration;
@@ -9,7 +9,7 @@ use axep_core::frame::Function;
 use axep_net::link::{Link, LinkError};
 use axep_proto::tracker::{AnnouncedSwarms, Announcement, Traffic};
 use bytes::Bytes;
-use futures_util::future::try_join;
+use futures_util::future::try_join3;
 use serde::de::DeserializeOwned;
 
 use super::{Overlay, OverlayError};
@@ -21,9 +21,8 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(120);
 impl Overlay {
     /// Runs until the link fails, and returns why.
     pub(super) async fn run_leaf_link(&self, link: &Link) -> LinkError {
-        let sending = try_join(self.send_swarms(link), self.send_interests(link));
-        #[cfg(feature = "full")]
-        let sending = try_join(self.send_log(link), sending);
+        let sending =
+            try_join3(self.send_log(link), self.send_swarms(link), self.send_interests(link));
         let Err(cause) = sending.await;
         cause
     }

@@ -81,11 +81,14 @@ struct LinkTable {
 }
 
 impl Links {
+    /// Adds a link, in place of any other to the same member.
     pub fn insert(&self, member: Name, link: ActiveLink) {
         let mut table = lock(&self.0);
         if link.is_hub() {
+            table.leaves.remove(&member);
             table.hubs.insert(member, Arc::new(link));
         } else {
+            table.hubs.remove(&member);
             table.leaves.insert(member, Arc::new(link));
         }
     }

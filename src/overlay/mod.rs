@@ -19,6 +19,7 @@ mod hub;
 mod hub_service;
 mod leaf;
 mod links;
+mod log_sender;
 mod nat;
 mod own_log;
 #[cfg(feature = "full")]
@@ -179,8 +180,7 @@ pub struct Overlay {
     /// Present if this node is a hub.
     hub: Option<Arc<dyn HubService>>,
     own_log: own_log::OwnLog,
-    #[cfg(feature = "full")]
-    outbox: publisher::Outbox,
+    outbox: log_sender::Outbox,
     /// This node's own totals.
     traffic: watch::Sender<Traffic>,
     swarms: watch::Sender<LocalSwarms>,
@@ -210,8 +210,7 @@ impl Overlay {
         let topology = Arc::new(topology::Topology::new(name.clone(), &settings, links.clone()));
         let known_hubs = store.known_hubs().await?;
         let own_log = own_log::OwnLog::load(store, &name).await?;
-        #[cfg(feature = "full")]
-        let outbox = publisher::Outbox::open(store).await?;
+        let outbox = log_sender::Outbox::open(store).await?;
         let verifier = Verifier::new(identity.trust().clone());
         let tasks = Tasks::default();
         let hints = Arc::<hints::Hints>::default();
@@ -259,7 +258,6 @@ impl Overlay {
             seen: Mutex::default(),
             hub,
             own_log,
-            #[cfg(feature = "full")]
             outbox,
             traffic,
             swarms,

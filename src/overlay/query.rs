@@ -12,7 +12,7 @@ use axep_core::query::{Order, Query, Rank, rank};
 use axep_core::tasks::blocking;
 use axep_proto::messages::{
     Coverage, HasCoverage, HistoryRequest, HistoryResponse, LogExtent, MemberList, Participant,
-    PeersRequest, Refusal, SearchRequest, SearchResponse, refuse,
+    PeersRequest, SearchRequest, SearchResponse, refuse,
 };
 use axep_proto::summary::Probe;
 use axep_proto::survey::{MemberDetails, WhoRequest};
@@ -190,7 +190,7 @@ impl Overlay {
 
     /// On a hub: counts a request that `member` made by other means than its link.
     #[cfg(feature = "full")]
-    pub fn charge(&self, member: &str) -> Result<(), Refusal> {
+    pub fn charge(&self, member: &str) -> Result<(), axep_proto::messages::Refusal> {
         self.hub.as_ref().map_or(Ok(()), |hub| hub.charge(member, 1))
     }
 

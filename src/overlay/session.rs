@@ -69,7 +69,7 @@ impl Overlay {
     async fn serve_link(self: &Arc<Self>, peer: &Arc<LinkPeer>, pump: LinkDriver) {
         let LinkPeer { name, address, link } = &**peer;
         let role = link.member.role;
-        tracing::info!(transport = ?link.transport(), "linked to the {role} {name} at {address}");
+        tracing::info!(transport = %link.transport(), "linked to the {role} {name} at {address}");
         if role == Role::Hub {
             self.topology.learn(name, address);
             self.announce_hubs();

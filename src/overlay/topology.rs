@@ -173,7 +173,10 @@ impl Topology {
             }
             None => {}
         }
-        if let Some(old) = self.unlink(mesh, &member) {
+        // The old link stays in the table until the new one replaces it, so that the member never
+        // seems to be offline.
+        if let Some(old) = self.links.get(&member) {
+            self.link_down(mesh, &member, &old);
             old.link.close("replaced by a newer link");
         }
         on_admitted();
@@ -195,21 +198,22 @@ impl Topology {
         if self.links.entry_of(link).is_none() {
             return false;
         }
-        self.unlink(mesh, &link.member.name.as_str().into());
+        let member = Name::from(&*link.member.name);
+        if let Some(old) = self.links.remove(&member) {
+            self.link_down(mesh, &member, &old);
+        }
         let hubs = mesh.linked().len();
         self.hub_count.send_if_modified(|count| std::mem::replace(count, hubs) != hubs);
         true
     }
 
-    fn unlink(&self, mesh: &mut Mesh, member: &Name) -> Option<Arc<ActiveLink>> {
-        let old = self.links.remove(member)?;
+    fn link_down(&self, mesh: &mut Mesh, member: &Name, old: &ActiveLink) {
         if old.is_hub() {
             mesh.link_down(Instant::now(), member);
             if let Some(router) = self.router.get() {
                 router.link_down(member);
             }
         }
-        Some(old)
     }
 
     /// Runs the timers of the router and the mesh, and returns the addresses to dial.

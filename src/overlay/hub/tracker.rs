@@ -49,7 +49,9 @@ impl Hub {
             if let Err(error) = self.track(&self.parts.name, "", &announcement).await {
                 tracing::warn!(%error, "cannot track this hub's own swarms");
             }
-            let _ = swarms.changed().await;
+            if swarms.changed().await.is_err() {
+                return;
+            }
         }
     }
 }

@@ -24,7 +24,7 @@ const ROUTE_CACHE_TIME: Duration = Duration::from_secs(600);
 
 /// How a member is reached, with the cheapest route first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Route {
+pub enum PeerRoute {
     Quic,
     Direct,
     Reverse,
@@ -33,7 +33,7 @@ pub enum Route {
 
 /// A stream by way of the hubs, or why there is none. The error is `None` if there was nothing to
 /// try.
-type IndirectResult = Result<((Member, MemberStream), Route), Option<OverlayError>>;
+type IndirectResult = Result<((Member, MemberStream), PeerRoute), Option<OverlayError>>;
 
 impl Overlay {
     /// Opens a stream to a member of a swarm, by the first route that works. `wants_relay` is asked
@@ -45,39 +45,45 @@ impl Overlay {
     ) -> Result<(Member, MemberStream), String> {
         let SwarmPeer { name, address, .. } = peer;
         let known = lock(&self.nat.routes).get(name).copied();
-        let known =
-            known.filter(|(_, at)| at.elapsed() < ROUTE_CACHE_TIME).map_or(Route::Direct, |k| k.0);
+        let known = known
+            .filter(|(_, at)| at.elapsed() < ROUTE_CACHE_TIME)
+            .map_or(PeerRoute::Direct, |k| k.0);
         let head_start = |route, time| if known > route { Duration::ZERO } else { time };
         let hubs = self.hubs_of(peer);
         let direct = async {
             let from = self.settings.quic_from;
             let ((member, stream), over) = self.quic.swarms.dial(&self.tcp, address, from).await?;
-            let route = if over == Transport::Quic { Route::Quic } else { Route::Direct };
+            let route = if over == Transport::Quic { PeerRoute::Quic } else { PeerRoute::Direct };
             check_peer(name, &member.name).map(|()| ((member, stream), route))
         };
         let relayed =
             async { if wants_relay() { self.through_relay(name, &hubs).await } else { Err(None) } };
         let reverse_connection = self.reverse_connection(name, &hubs);
-        let indirect =
-            with_fallback(reverse_connection, head_start(Route::Reverse, CALL_HEAD_START), relayed);
-        match with_fallback(direct, head_start(Route::Direct, DIRECT_HEAD_START), indirect).await {
+        let indirect = with_fallback(
+            reverse_connection,
+            head_start(PeerRoute::Reverse, CALL_HEAD_START),
+            relayed,
+        );
+        match with_fallback(direct, head_start(PeerRoute::Direct, DIRECT_HEAD_START), indirect)
+            .await
+        {
             Ok((stream, route)) => {
                 if route != known {
                     lock(&self.nat.routes).insert(name.clone(), (route, Instant::now()));
                     match route {
-                        Route::Quic => {
+                        PeerRoute::Quic => {
                             tracing::info!(member = %name, "{name} is far, so QUIC is used")
                         }
-                        Route::Direct if known == Route::Quic => {
+                        PeerRoute::Direct if known == PeerRoute::Quic => {
                             tracing::info!(member = %name, "{name} is reached over TCP")
                         }
-                        Route::Direct => {
+                        PeerRoute::Direct => {
                             tracing::info!(member = %name, "{name} can be dialled again")
                         }
-                        Route::Reverse => {
+                        PeerRoute::Reverse => {
                             tracing::info!(member = %name, "{name} has connected back")
                         }
-                        Route::Relayed => {
+                        PeerRoute::Relayed => {
                             tracing::info!(member = %name, "{name} is reached through a relay")
                         }
                     }
@@ -121,7 +127,7 @@ impl Overlay {
                 _ => continue,
             };
             match stream {
-                Ok(stream) => return Ok((stream, Route::Reverse)),
+                Ok(stream) => return Ok((stream, PeerRoute::Reverse)),
                 Err(error) => failure = Some(error),
             }
         }
@@ -145,7 +151,7 @@ impl Overlay {
         let mut failure = None;
         for (hub, address) in hubs.iter().filter(|(hub, _)| **hub != *self.name) {
             match self.relay(member, hub, address).await {
-                Ok(stream) => return Ok((stream, Route::Relayed)),
+                Ok(stream) => return Ok((stream, PeerRoute::Relayed)),
                 Err(error) => failure = Some(error),
             }
         }

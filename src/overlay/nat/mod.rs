@@ -37,7 +37,7 @@ pub(super) struct NatState {
     tickets: tickets::CallTickets,
     budget: Arc<relay::RelayLimiter>,
     calls: Arc<Semaphore>,
-    routes: Mutex<LruCache<String, (caller::Route, Instant)>>,
+    routes: Mutex<LruCache<String, (caller::PeerRoute, Instant)>>,
     callers: OnceLock<mpsc::Sender<(Member, MemberStream)>>,
 }
 

@@ -175,7 +175,7 @@ async fn a_record_that_names_anothers_restricted_swarm_opens_neither_tracker_nor
     let mut rival = BareMember::link(identity.clone(), &network.address()).await.unwrap();
     rival.index(SignedRecord::sign(bait.clone(), &identity).unwrap()).await.unwrap();
     let error = fetch(&seeder, Get::new(bait.axoid)).await.error.unwrap();
-    assert!(error.contains("do not agree with the signed record"), "{error}");
+    assert!(error.contains("do not match the signed record"), "{error}");
 
     let onlooker = linked(network.leaf("onlooker", &network.address()).await).await;
     assert_eq!(onlooker.search(Search::new("bait")).await.unwrap().hits[0].sources, ["rival"]);

@@ -207,7 +207,7 @@ async fn a_client_without_a_link_has_few_connections_and_few_and_short_messages(
     visits.push(BareMember::link(rival, &address).await.unwrap());
 
     let long = visits[0].exchange(Function::ECHO, vec![0; 65 << 10].into()).await;
-    assert!(long.unwrap_err().to_string().contains("is over 65536"));
+    assert!(long.unwrap_err().to_string().contains("is over the limit of 65536"));
     let ended = loop {
         if let Err(ended) = visits[1].exchange(Function::TEST, Bytes::new()).await {
             break ended.to_string();

@@ -53,7 +53,7 @@ enum ContentSource {
 }
 
 /// An object of the selection.
-struct Candidate {
+struct PublishCandidate {
     description: Description,
     files: ContentSource,
     mark: PublishMark,
@@ -62,14 +62,14 @@ struct Candidate {
 /// One scan of a rule's source.
 #[derive(Default)]
 struct Scan {
-    selected: BTreeMap<Axoid, Candidate>,
+    selected: BTreeMap<Axoid, PublishCandidate>,
     /// The files that cannot be judged or published yet, by name. They have not left the selection.
     blocked: BTreeMap<String, RuleStep>,
 }
 
 impl Scan {
     /// Of two files with one identifier, the one that the object was published from keeps it.
-    fn select(&mut self, axoid: Axoid, mut file: Candidate, marks: &PublishMarks) {
+    fn select(&mut self, axoid: Axoid, mut file: PublishCandidate, marks: &PublishMarks) {
         let Some(holder) = self.selected.get_mut(&axoid) else {
             return drop(self.selected.insert(axoid, file));
         };
@@ -99,7 +99,7 @@ fn facts(axoid: Axoid, description: &Description) -> Value {
     json!({ "axoid": axoid, "metadata": description.metadata, "grants": description.grants })
 }
 
-impl Candidate {
+impl PublishCandidate {
     fn new(
         action: &Publish,
         axoid: Axoid,
@@ -233,7 +233,7 @@ impl RuleEngine {
                         let files = ContentSource::Watched(path, stamp);
                         scan.select(
                             axoid,
-                            Candidate::new(action, axoid, &name, description, files),
+                            PublishCandidate::new(action, axoid, &name, description, files),
                             marks,
                         );
                     }
@@ -247,7 +247,7 @@ impl RuleEngine {
 
     /// Turns an object of the library into one of this member's own, which names the original as a
     /// `source`.
-    fn in_library(&self, rule: &Rule, action: &Publish, hit: Hit) -> (Axoid, Candidate) {
+    fn in_library(&self, rule: &Rule, action: &Publish, hit: Hit) -> (Axoid, PublishCandidate) {
         let axoid = axoid_of(&self.member, &rule.name, &format!("{}/{}", hit.publisher, hit.axoid));
         let subject = hit.metadata.first("title").unwrap_or_default().to_owned();
         // The rule's metadata and grants override those of the original.
@@ -256,7 +256,7 @@ impl RuleEngine {
         // "source" is a valid name, so this cannot fail.
         let _ = description.metadata.add("source", &hit.axoid.to_string());
         let files = hit.info_hash.map_or(ContentSource::None, ContentSource::Held);
-        (axoid, Candidate::new(action, axoid, &subject, description, files))
+        (axoid, PublishCandidate::new(action, axoid, &subject, description, files))
     }
 
     async fn publish_candidate(
@@ -264,7 +264,7 @@ impl RuleEngine {
         rule: &Rule,
         action: &Publish,
         axoid: Axoid,
-        Candidate { description, files, mark }: &Candidate,
+        PublishCandidate { description, files, mark }: &PublishCandidate,
         last: Option<&PublishMark>,
         step: &RuleStep,
     ) -> Result<RuleStep, Error> {

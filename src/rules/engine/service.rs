@@ -1,7 +1,6 @@
 //! Adding, listing, running and removing rules.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
 use axep_core::object::{format_rfc3339, unix_time};
@@ -15,6 +14,7 @@ use super::worker::Worker;
 use crate::completion::run_to_completion;
 use crate::downloads::Downloader;
 use crate::error::Error;
+use crate::home::Home;
 use crate::library::Library;
 use crate::publishing::PublishService;
 use crate::rules::{Action, Rule, RuleDefinition, RuleRun, Trigger};
@@ -29,8 +29,8 @@ const MAX_RULES: usize = 1000;
 pub struct RuleEngine {
     /// This member's name.
     pub member: String,
-    /// The home's folder, which no rule may publish from.
-    pub home_dir: PathBuf,
+    /// No rule may publish from the home. It stays locked until the last rule has stopped.
+    pub home: Arc<Home>,
     /// The proxy through which webhooks are called.
     pub proxy: Option<Proxy>,
     pub store: Store,
@@ -40,17 +40,17 @@ pub struct RuleEngine {
     pub downloads: Downloader,
     pub library: Library,
     pub tasks: Tasks,
-    pub registry: Arc<Registry>,
+    pub registry: Arc<RuleRegistry>,
 }
 
 /// The rules that have a worker.
-pub struct Registry {
+pub struct RuleRegistry {
     pub(super) workers: Mutex<BTreeMap<String, Arc<Worker>>>,
     /// Whoever adds or removes a rule, or dispatches events, holds its one permit.
     pub(super) change_lock: Semaphore,
 }
 
-impl Default for Registry {
+impl Default for RuleRegistry {
     fn default() -> Self {
         Self { workers: Mutex::default(), change_lock: Semaphore::new(1) }
     }
@@ -121,7 +121,7 @@ impl RuleEngine {
         }
         let origin = RuleDefinition { file, text, set: set.into_iter().collect() };
         let copy = origin.clone();
-        let home = self.home_dir.clone();
+        let home = self.home.dir.clone();
         let rule =
             blocking(move || copy.validate(&home, unix_time())).await.map_err(Error::usage)?;
         if matches!(rule.action, Action::Publish(_)) {

@@ -1,7 +1,10 @@
 //! Drives an [`Uplink`], which keeps a leaf's log under a lease on one hub.
+//!
+//! The consumer-only build has it too, because that build may run the home of a leaf.
 
+use std::collections::BTreeMap;
 use std::convert::Infallible;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use axep_core::backoff::Backoff;
@@ -15,12 +18,12 @@ use axep_proto::messages::{
     BATCH_BYTES, LeaseTerms, LogBatch, MAX_BATCH_ENTRIES, Refusal, RenewRequest,
 };
 use axep_proto::uplink::{Uplink, UplinkAction};
-use axep_store::StoreError;
+use axep_store::{Store, StoreError};
+use tokio::sync::watch;
 
-use super::SyncState;
-use crate::overlay::leaf::request;
-use crate::overlay::own_log::new_log_id;
-use crate::overlay::{Overlay, OverlayError};
+use super::leaf::request;
+use super::own_log::new_log_id;
+use super::{Overlay, OverlayError};
 
 /// Removes a hub's sync state when its link ends.
 struct SyncStateGuard<'a> {
@@ -34,9 +37,41 @@ impl Drop for SyncStateGuard<'_> {
     }
 }
 
+/// How much of the log one linked hub has.
+#[derive(Clone, Default)]
+pub(super) struct SyncState {
+    pub uplink: Uplink,
+    /// Why the last request failed, if it was refused.
+    pub refusal: Option<String>,
+}
+
+/// What the links to hubs share about sending the log.
+pub(super) struct Outbox {
+    pub sync_states: watch::Sender<BTreeMap<Name, SyncState>>,
+    /// Whether the log has taken a new id in this run.
+    renamed: AtomicBool,
+    /// Whether the home is restored, and the hubs may hold entries that the log lacks.
+    pub restored: watch::Sender<bool>,
+}
+
+impl Outbox {
+    pub async fn open(store: &Store) -> Result<Self, StoreError> {
+        Ok(Self {
+            sync_states: watch::Sender::default(),
+            renamed: AtomicBool::new(false),
+            restored: watch::Sender::new(store.needs_restore_sync().await?),
+        })
+    }
+}
+
 impl Overlay {
+    /// Waits until a restored log has recovered the entries that the hubs hold.
+    pub async fn wait_for_complete_log(&self) {
+        let _ = self.outbox.restored.subscribe().wait_for(|restored| !restored).await;
+    }
+
     /// Sends the log to a hub and renews the lease, until the link fails.
-    pub(in crate::overlay) async fn send_log(&self, link: &Link) -> Result<Infallible, LinkError> {
+    pub(super) async fn send_log(&self, link: &Link) -> Result<Infallible, LinkError> {
         self.wait_for_complete_log().await;
         let guard = SyncStateGuard { overlay: self, hub: Name::from(&*link.member.name) };
         let mut own_log = self.own_log.log.subscribe();

@@ -1,19 +1,13 @@
 //! Publishing: appends to this node's own log, and waits until a hub has what was appended.
 
-mod uplink;
-
-use std::collections::BTreeMap;
-use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use axep_core::object::SignedRecord;
-use axep_proto::Name;
 use axep_proto::log::Log;
-use axep_proto::uplink::Uplink;
-use axep_store::{HeldContent, LogAppend, LogOrigin, Store, StoreError};
-use tokio::sync::watch;
+use axep_store::{HeldContent, LogAppend, LogOrigin, StoreError};
 use tokio::time::timeout;
 
+use super::log_sender::SyncState;
 use super::own_log::{Delivery, new_log_id};
 use super::{Overlay, OverlayError};
 
@@ -22,14 +16,6 @@ const SECOND_HUB_WAIT: Duration = Duration::from_millis(500);
 
 /// Publishing stops waiting for hubs that have accepted nothing for this long.
 const STALL_TIMEOUT: Duration = Duration::from_secs(15);
-
-/// How much of the log one linked hub has.
-#[derive(Clone, Default)]
-struct SyncState {
-    uplink: Uplink,
-    /// Why the last request failed, if it was refused.
-    refusal: Option<String>,
-}
 
 impl SyncState {
     fn refusal(&self, hub: &str, seq: u64) -> Option<String> {
@@ -40,26 +26,6 @@ impl SyncState {
             )
         });
         quota.or(self.refusal.clone())
-    }
-}
-
-pub(super) struct Outbox {
-    sync_states: watch::Sender<BTreeMap<Name, SyncState>>,
-
-    /// Whether the log has taken a new id in this run.
-    renamed: AtomicBool,
-    /// Whether the home is restored, and the hubs may hold entries that the log lacks.
-    restored: watch::Sender<bool>,
-}
-
-impl Outbox {
-    pub async fn open(store: &Store) -> Result<Self, StoreError> {
-        Ok(Self {
-            sync_states: watch::Sender::default(),
-
-            renamed: AtomicBool::new(false),
-            restored: watch::Sender::new(store.needs_restore_sync().await?),
-        })
     }
 }
 
@@ -93,11 +59,6 @@ impl Overlay {
     /// Whether the log comes from a backup and has not been [released](Self::release_log) since.
     pub fn log_may_lack_entries(&self) -> bool {
         *self.outbox.restored.borrow()
-    }
-
-    /// Waits until [`Self::log_may_lack_entries`] is false.
-    pub async fn wait_for_complete_log(&self) {
-        let _ = self.outbox.restored.subscribe().wait_for(|restored| !restored).await;
     }
 
     /// Keeps a restored log from reusing the sequence numbers of entries that it has lost. A leaf's
