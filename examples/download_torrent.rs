@@ -14,7 +14,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let swarm = Swarm::download(source, out, options).await?;
     let outcome = swarm.finished().await;
     swarm.stop().await;
-    // Quoted, because the name comes from a stranger.
+    // Quoted, because the name is untrusted input.
     println!("Verified {:?}.", outcome?);
     Ok(())
 }

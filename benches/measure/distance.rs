@@ -80,7 +80,7 @@ fn on(host: &Host, command: &Command) -> Command {
     entered
 }
 
-fn member(sandbox: &Sandbox, (host, address): (&Host, &str), name: &str, command: &[&str]) -> Node {
+fn member(sandbox: &Sandbox, host: &Host, address: &str, name: &str, command: &[&str]) -> Node {
     let mut node = sandbox.home(name);
     node.wrapper = host.enter();
     let listen = format!("listen={address}:0");
@@ -118,12 +118,12 @@ fn over(congestion: &str, window: u32, narrowing: &[&str], bytes: u64) {
     let our_seed = seed_command(torrent, &work.dir(), &["--listen", &format!("{NEAR}:6881")]);
     let our_seed = Process::start(&mut on(near, &our_seed));
     let our_address = our_seed.json()["listen"].as_str().unwrap().to_owned();
-    let hub = member(sandbox, (near, NEAR), "studio", &["init", "studio", "--network", "films"]);
+    let hub = member(sandbox, near, NEAR, "studio", &["init", "studio", "--network", "films"]);
     let buyers =
         [("between members", "auto"), ("between members, on TCP", "tcp")].map(|(row, way)| {
             let invitation = hub.invite(way, "consumer");
             let transport = format!("links.transport={way}");
-            (row, member(sandbox, (far, FAR), way, &["join", &invitation, "-c", &transport]))
+            (row, member(sandbox, far, FAR, way, &["join", &invitation, "-c", &transport]))
         });
 
     let mut race = Race::new(3);

@@ -63,11 +63,11 @@ pub async fn run() {
     hub.stop();
 
     let store = Store::open(&hub.home.join("axep.db")).await.unwrap();
-    let shelf =
+    let collection =
         IndexedCollection::open(&store, Collection::Published, &hub.home.join("index/published"))
             .await
             .unwrap();
-    side_by_side(&shelf, peer).await;
+    side_by_side(&collection, peer).await;
 }
 
 /// The whole way: a leaf asks over QUIC and checks the signature of every hit.
@@ -119,7 +119,7 @@ fn harvest(hub: &Node) {
 }
 
 /// Both find the top fifty and read their records, in this process and through the same driver.
-async fn side_by_side(shelf: &IndexedCollection, mut peer: Fts5) {
+async fn side_by_side(collection: &IndexedCollection, mut peer: Fts5) {
     let mut totals: [Times; 3] = Default::default();
     for known in tate_queries() {
         let query: Query = known["query"].as_str().unwrap().parse().unwrap();
@@ -127,7 +127,7 @@ async fn side_by_side(shelf: &IndexedCollection, mut peer: Fts5) {
         let mut rounds: [Times; 3] = Default::default();
         for _ in 0..ROUNDS {
             let start = Instant::now();
-            let found = shelf.search(
+            let found = collection.search(
                 "",
                 query.clone(),
                 Order::Best,

@@ -172,7 +172,9 @@ impl Process {
         let process = command.stdout(Stdio::null()).spawn().expect("opentracker is installed");
         let running = Self { process, address };
         wait("the tracker listens", || TcpStream::connect(address).is_ok());
-        for Torrent { info, .. } in torrents.iter().filter(|_| udp_workers.is_none()) {
+        // opentracker reads its whitelist, and needs no uploads.
+        let uploads = if udp_workers.is_none() { &torrents[..] } else { &[] };
+        for Torrent { info, .. } in uploads {
             let head = "POST /torrents HTTP/1.1\r\nConnection: close\r\nContent-Length";
             let request = format!("{head}: {}\r\n\r\nd4:info{info}e", info.len() + 8);
             assert!(call(address, &request).unwrap().starts_with(b"HTTP/1.1 201"));

@@ -127,7 +127,7 @@ struct Session {
 }
 
 /// A sign-in link that has not been used yet.
-struct PendingLink {
+struct PendingSignIn {
     operator: String,
     /// The link is valid only while the operator has this fingerprint.
     fingerprint: Digest,
@@ -163,7 +163,7 @@ pub struct Operators {
     /// Whoever writes the file holds this lock.
     file: Arc<Mutex<PathBuf>>,
     /// The unused sign-in links, by the digest of their code.
-    links: Mutex<LruCache<Digest, PendingLink>>,
+    links: Mutex<LruCache<Digest, PendingSignIn>>,
     checker: PasswordChecker,
 }
 
@@ -312,7 +312,7 @@ impl Operators {
         let (code, digest) = new_secret();
         let expires = Instant::now() + LINK_LIFETIME;
         lock(&self.links)
-            .insert(digest, PendingLink { operator: name.to_owned(), fingerprint, expires });
+            .insert(digest, PendingSignIn { operator: name.to_owned(), fingerprint, expires });
         Ok(code)
     }
 

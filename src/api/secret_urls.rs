@@ -17,13 +17,13 @@ use serde::Deserialize;
 use super::Api;
 use super::listener::AuthSignal;
 use crate::error::Error;
-use crate::subscriptions::feed::{Feed, PageParams, PageRequest};
+use crate::subscriptions::feed::{Feed, FeedRequest, PageParams};
 
 /// A file's URL is valid for at least this many hours, and at most one more.
 const FILE_URL_HOURS: i64 = 12;
 
 pub fn router() -> Router<Api> {
-    PageRequest::routes(get(channel)).route("/content/{hash}/{*path}", get(file))
+    FeedRequest::routes(get(channel)).route("/content/{hash}/{*path}", get(file))
 }
 
 /// The response to a wrong key. `command` is the one that prints the right URL.
@@ -39,7 +39,7 @@ pub fn reader_url(api: &Api, path: &str) -> Option<String> {
     Some(api.keys.origin() + &channel.path(&page))
 }
 
-async fn channel(State(api): State<Api>, request: PageRequest) -> Response {
+async fn channel(State(api): State<Api>, request: FeedRequest) -> Response {
     let channel = request.channel.path(&PageParams::default());
     if !api.keys.is_valid(&channel, request.params.key.as_deref()) {
         return wrong_key("follow");

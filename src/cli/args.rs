@@ -83,7 +83,7 @@ pub enum Command {
     #[cfg(feature = "full")]
     /// Run a stand-alone BitTorrent tracker, HTTP and UDP, until SIGINT or SIGTERM
     #[command(after_help = "Example: axep tracker --listen '[::]:6969' --dir tracker")]
-    Tracker(super::tracker::Tracker),
+    Tracker(super::tracker::TrackerArgs),
     #[command(flatten)]
     OnNode(NodeCommand),
     #[cfg(feature = "full")]
@@ -198,7 +198,7 @@ pub enum NodeCommand {
     Publish(super::publish::PublishArgs),
     /// Export what this member has published, or the hits of a search, as a catalogue
     #[command(after_help = "Example: axep export --out catalogue.csv")]
-    Export(super::export::Export),
+    Export(super::export::ExportArgs),
     #[cfg(feature = "full")]
     /// Withdraw an object
     #[command(after_help = "Example: axep unpublish 0b0e7f5a --delete")]
@@ -301,7 +301,7 @@ pub enum NodeCommand {
     /// Stop following
     #[command(arg_required_else_help = true)]
     #[command(after_help = "Example: axep unfollow studio-b")]
-    Unfollow(super::follow::FollowTarget),
+    Unfollow(super::follow::TargetArgs),
     /// Show what the followed channels have announced, newest first
     #[command(after_help = "Example: axep news --limit 10")]
     News {

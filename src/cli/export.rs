@@ -21,7 +21,7 @@ use crate::error::Error;
 use crate::search::Exported;
 
 #[derive(Args)]
-pub struct Export {
+pub struct ExportArgs {
     /// A query, as for `search` [default: this member's own records]
     query: Vec<String>,
     /// The file to write, or to replace [default: standard output]
@@ -35,7 +35,7 @@ pub struct Export {
     source: Vec<SourceArg>,
 }
 
-pub async fn run(node: &Client, args: Export, out: &mut Output) -> Outcome {
+pub async fn run(node: &Client, args: ExportArgs, out: &mut Output) -> Outcome {
     let path = args.out.filter(|path| path != Path::new("-"));
     let format = match (&path, args.format) {
         (None, _) if out.json => ExportFormat::Jsonl,
@@ -48,7 +48,7 @@ pub async fn run(node: &Client, args: Export, out: &mut Output) -> Outcome {
         }
         (_, format) => format.unwrap_or_default(),
     };
-    let file = path.as_deref().map(Destination::open).transpose()?;
+    let file = path.as_deref().map(ExportDestination::open).transpose()?;
     let query = (!args.query.is_empty()).then(|| args.query.join(" "));
     let export = crate::search::Export { format, query, sources: search::sources(&args.source) };
     let spinner = progress_bar(0, "{spinner} exporting, {elapsed}");
@@ -92,14 +92,14 @@ pub async fn run(node: &Client, args: Export, out: &mut Output) -> Outcome {
 }
 
 /// A file that is written under a temporary name, and renamed once it is complete.
-struct Destination {
+struct ExportDestination {
     path: PathBuf,
     file: File,
     /// `None` for a pipe or a device, which is written directly.
     temporary: Option<TempPath>,
 }
 
-impl Destination {
+impl ExportDestination {
     fn open(path: &Path) -> Result<Self, Error> {
         let existing = path.metadata().ok();
         let is_special = existing.as_ref().is_some_and(|metadata| !metadata.is_file());

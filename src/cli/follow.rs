@@ -21,7 +21,7 @@ use crate::subscriptions::{Fetch, FetchState, Follow, Following, NewsItem};
 const POLL_TIMEOUT: Duration = Duration::from_secs(15);
 
 #[derive(Args)]
-pub struct FollowTarget {
+pub struct TargetArgs {
     /// An AXOID, a member's name, or the URL of a channel or of an RSS or Atom feed
     #[arg(group = "what")]
     target: Option<String>,
@@ -36,7 +36,7 @@ pub struct FollowTarget {
 #[derive(Args)]
 pub struct FollowArgs {
     #[command(flatten)]
-    what: FollowTarget,
+    what: TargetArgs,
     /// Follow every feed of an OPML file
     #[arg(long, value_name = "FILE", group = "what")]
     import: Option<PathBuf>,
@@ -54,8 +54,8 @@ pub struct FollowArgs {
     new_only: bool,
 }
 
-impl From<FollowTarget> for Follow {
-    fn from(FollowTarget { target, from, query }: FollowTarget) -> Self {
+impl From<TargetArgs> for Follow {
+    fn from(TargetArgs { target, from, query }: TargetArgs) -> Self {
         Self { target, from, query, ..Self::default() }
     }
 }
@@ -80,7 +80,7 @@ pub async fn follow(node: &Client, args: FollowArgs, out: &mut Output) -> Outcom
     })
 }
 
-pub async fn unfollow(node: &Client, target: FollowTarget, out: &mut Output) -> Outcome {
+pub async fn unfollow(node: &Client, target: TargetArgs, out: &mut Output) -> Outcome {
     let following: Following = node.delete(&["follows"], &Follow::from(target)).await?;
     out.result(&following, |out| out.line(format!("No longer following {}.", following.title)))
 }

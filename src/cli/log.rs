@@ -68,7 +68,7 @@ where
     W: Fn(String) + 'static,
 {
     fn on_new_span(&self, attributes: &Attributes<'_>, id: &Id, context: Context<'_, S>) {
-        let mut fields = Fields::default();
+        let mut fields = LogFields::default();
         attributes.record(&mut fields);
         if let Some(span) = context.span(id) {
             span.extensions_mut().insert(fields);
@@ -77,24 +77,24 @@ where
 
     fn on_record(&self, id: &Id, values: &Record<'_>, context: Context<'_, S>) {
         if let Some(span) = context.span(id)
-            && let Some(fields) = span.extensions_mut().get_mut::<Fields>()
+            && let Some(fields) = span.extensions_mut().get_mut::<LogFields>()
         {
             values.record(fields);
         }
     }
 
     fn on_event(&self, event: &Event<'_>, context: Context<'_, S>) {
-        let mut fields = Fields::default();
+        let mut fields = LogFields::default();
         event.record(&mut fields);
         let message = fields.take_message();
         // The scope starts at the innermost span, so the value nearest to the event wins.
         for span in context.event_scope(event).into_iter().flatten() {
-            if let Some(outer) = span.extensions().get::<Fields>() {
+            if let Some(outer) = span.extensions().get::<LogFields>() {
                 fields.inherit(outer);
             }
         }
         let time = chrono::Utc::now().to_rfc3339_opts(chrono::SecondsFormat::Micros, true);
-        let line = Line { time, metadata: event.metadata(), message, fields };
+        let line = LogRecord { time, metadata: event.metadata(), message, fields };
         (self.write)(match self.format {
             LogFormat::Text => line.into_text(),
             LogFormat::Json => line.into_json(),
@@ -104,9 +104,9 @@ where
 
 /// The sanitized values of an event or a span, in the order in which they were recorded.
 #[derive(Default)]
-struct Fields(Vec<(&'static str, Value)>);
+struct LogFields(Vec<(&'static str, Value)>);
 
-impl Fields {
+impl LogFields {
     fn set(&mut self, field: &Field, value: impl Into<Value>) {
         self.0.retain(|(name, _)| *name != field.name());
         self.0.push((field.name(), value.into()));
@@ -130,7 +130,7 @@ impl Fields {
     }
 }
 
-impl Visit for Fields {
+impl Visit for LogFields {
     fn record_str(&mut self, field: &Field, value: &str) {
         let limit = if field.name() == "message" { MAX_LINE_BYTES } else { MAX_FIELD_BYTES };
         self.set(field, truncated(&sanitized(value), limit));
@@ -158,14 +158,14 @@ impl Visit for Fields {
 }
 
 /// All that is logged of one event.
-struct Line {
+struct LogRecord {
     time: String,
     metadata: &'static Metadata<'static>,
     message: String,
-    fields: Fields,
+    fields: LogFields,
 }
 
-impl Line {
+impl LogRecord {
     fn into_text(self) -> String {
         let mut line = format!("{} {:>5} {}", self.time, self.metadata.level(), self.message);
         for (name, value) in &self.fields.0 {

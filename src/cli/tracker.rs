@@ -16,7 +16,7 @@ use super::output::Output;
 use crate::error::Error;
 
 #[derive(Args)]
-pub struct Tracker {
+pub struct TrackerArgs {
     /// Where to listen, for both HTTP and UDP; [::]:PORT is every address, and port 0 picks a free port
     #[arg(long, value_name = "IP:PORT")]
     listen: SocketAddr,
@@ -43,8 +43,8 @@ fn interval(text: &str) -> Result<Duration, &'static str> {
         .ok_or("give a time from 1s to 24h, such as 5m")
 }
 
-pub async fn run(tracker: Tracker, out: &mut Output) -> Outcome {
-    let Tracker { listen, open, dir, bans, token_file, interval } = tracker;
+pub async fn run(tracker: TrackerArgs, out: &mut Output) -> Outcome {
+    let TrackerArgs { listen, open, dir, bans, token_file, interval } = tracker;
     let policy =
         TrackerPolicy { open, interval: interval.unwrap_or(TrackerPolicy::default().interval) };
     start_logging("error,axep=info", Default::default());

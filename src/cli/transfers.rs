@@ -96,7 +96,8 @@ fn list(all: &[Transfer], out: &mut Output) -> Result<(), Failure> {
 
 /// A row of `#`, `+` and `.` for ranges of which a peer holds all, some and no pieces.
 fn piece_map(held: &[(u32, u32)], pieces: u32) -> String {
-    let (pieces, width) = (u64::from(pieces), MAP_WIDTH.min(pieces.into()));
+    let pieces = u64::from(pieces);
+    let width = MAP_WIDTH.min(pieces);
     let cell = |at: u64| {
         let start = at * pieces / width;
         let end = (at + 1) * pieces / width;

@@ -102,10 +102,11 @@ impl Home {
         require_home(dir)?;
         let dir = dir.canonicalize().map_err(FileError::on("read", dir))?;
         let configured = config_file::load(&dir.join(CONFIG), overrides)?.database;
-        let (database, owner) = (configured.within(&dir), database::owner(&dir)?);
+        let database = configured.within(&dir);
+        let owner = database::owner(&dir)?;
         // A backup of the wrong database would otherwise be noticed only when it is needed.
         database::check(&dir, &configured).await?;
-        let target = Destination::claim(to, &dir)?;
+        let target = BackupDestination::claim(to, &dir)?;
         let to = target.dir.clone();
         let copy = target.dir.join(DATABASE);
         create_private(&to.join(BACKUP_MANIFEST))?;
@@ -165,7 +166,7 @@ impl Home {
     pub async fn restore(from: &Path, dir: &Path) -> Result<Backup, Error> {
         let manifest = read_manifest(from)?;
         let from = from.canonicalize().map_err(FileError::on("read", from))?;
-        let target = Destination::claim(dir, &from)?;
+        let target = BackupDestination::claim(dir, &from)?;
         let source = from.clone();
         let dir = target.dir.clone();
         let (manifest, problems) = blocking(move || {
@@ -357,13 +358,13 @@ fn copy_and_hash(from: &Path, mut into: impl Write) -> Result<Digest, FileError>
 
 /// The folder being written, which is emptied again on drop unless it is kept. It may be a mount
 /// point, so it cannot be written elsewhere and renamed.
-struct Destination {
+struct BackupDestination {
     dir: PathBuf,
     is_new: bool,
     is_kept: bool,
 }
 
-impl Destination {
+impl BackupDestination {
     fn claim(dir: &Path, source: &Path) -> Result<Self, Error> {
         let is_new = !dir.exists();
         if !is_new && !Self::contents(dir)?.is_empty() {
@@ -404,7 +405,7 @@ impl Destination {
     }
 }
 
-impl Drop for Destination {
+impl Drop for BackupDestination {
     fn drop(&mut self) {
         if self.is_kept {
             return;

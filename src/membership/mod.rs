@@ -16,5 +16,5 @@ pub use admission::Invite;
 pub use credentials::Installed;
 pub use offline::OfflineAuthority;
 pub use register::{Certified, RevocationList, Revoked};
-pub use service::{MembershipService, Uplink};
+pub use service::{MembershipService, OverlayHandle};
 pub use setup::Membership;

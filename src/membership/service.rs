@@ -24,7 +24,7 @@ const LIST_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 const RETRY_DELAY: Duration = Duration::from_secs(10);
 
 /// What membership needs from the overlay, which lies above it.
-pub trait Uplink: Send + Sync {
+pub trait OverlayHandle: Send + Sync {
     /// Why this member counts as revoked, if it does.
     fn revocation_notice(&self) -> Option<String>;
 
@@ -99,8 +99,8 @@ impl MembershipService {
     }
 
     /// What the operator should act on, each in one sentence.
-    pub fn warnings(&self, uplink: &dyn Uplink) -> Vec<String> {
-        if let Some(notice) = uplink.revocation_notice() {
+    pub fn warnings(&self, overlay: &dyn OverlayHandle) -> Vec<String> {
+        if let Some(notice) = overlay.revocation_notice() {
             return vec![notice];
         }
         let identity = &self.identity;
@@ -129,19 +129,19 @@ impl MembershipService {
     }
 
     /// Starts the tasks that store revocation lists, renew the certificate and reissue the list.
-    pub fn start(&self, uplink: Arc<dyn Uplink>) {
-        self.tasks.spawn(self.clone().persist_lists(uplink.clone()));
-        self.tasks.spawn(self.clone().keep_certificate_current(uplink));
+    pub fn start(&self, overlay: Arc<dyn OverlayHandle>) {
+        self.tasks.spawn(self.clone().persist_lists(overlay.clone()));
+        self.tasks.spawn(self.clone().keep_certificate_current(overlay));
         if let Some(register) = self.register.clone() {
             self.tasks.spawn(keep_list_current(register));
         }
     }
 
-    async fn persist_lists(self, uplink: Arc<dyn Uplink>) {
+    async fn persist_lists(self, overlay: Arc<dyn OverlayHandle>) {
         let mut lists = self.identity.trust().changes();
         loop {
             let list = lists.next().await;
-            if let Some(notice) = uplink.revocation_notice() {
+            if let Some(notice) = overlay.revocation_notice() {
                 tracing::error!("{notice}");
             }
             while let Err(error) = self.persist_list(&list).await {
@@ -158,11 +158,11 @@ impl MembershipService {
         Ok(self.store.erase_news(list).await?)
     }
 
-    async fn keep_certificate_current(self, uplink: Arc<dyn Uplink>) {
+    async fn keep_certificate_current(self, overlay: Arc<dyn OverlayHandle>) {
         let identity = &self.identity;
         while !identity.trust().is_revoked(identity.member()) {
             if renewal_is_due(identity) {
-                let failure = self.renew(&*uplink).await.err().map(|error| error.to_string());
+                let failure = self.renew(&*overlay).await.err().map(|error| error.to_string());
                 let before = std::mem::replace(&mut *lock(&self.renewal_failure), failure.clone());
                 match failure {
                     None => tracing::info!(
@@ -179,12 +179,12 @@ impl MembershipService {
         }
     }
 
-    async fn renew(&self, uplink: &dyn Uplink) -> Result<(), Error> {
+    async fn renew(&self, overlay: &dyn OverlayHandle) -> Result<(), Error> {
         let identity = self.identity.clone();
         let dir = self.dir.clone();
         let next = match &self.register {
             Some(register) => register.renew(identity.certificate()).await?,
-            None => uplink.request_renewal(identity.renewal_request().into()).await?,
+            None => overlay.request_renewal(identity.renewal_request().into()).await?,
         };
         Ok(blocking(move || identity.renew(next, dir)).await?)
     }

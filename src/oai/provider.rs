@@ -29,7 +29,7 @@ pub struct Provider {
 }
 
 /// A protocol error is sent to the harvester as XML, whereas a database error fails the request.
-type Outcome = Result<Result<Payload, OaiError>, StoreError>;
+type OaiOutcome = Result<Result<Payload, OaiError>, StoreError>;
 
 impl Provider {
     pub async fn open(store: Store, repository: Repository) -> Result<Self, StoreError> {
@@ -67,7 +67,7 @@ impl Provider {
         Ok(blocking(move || Response { time, base, arguments, answer }.to_string()).await)
     }
 
-    async fn answer(&self, reader: Option<&str>, verb: Verb, now: i64) -> Outcome {
+    async fn answer(&self, reader: Option<&str>, verb: Verb, now: i64) -> OaiOutcome {
         Ok(match verb {
             Verb::Identify => {
                 let earliest = self.store.datestamp_of(0).await?.map_or(now, |first| first.time);
@@ -89,7 +89,7 @@ impl Provider {
         })
     }
 
-    async fn record(&self, reader: Option<&str>, key: &ObjectKey) -> Outcome {
+    async fn record(&self, reader: Option<&str>, key: &ObjectKey) -> OaiOutcome {
         // This repeats only if the record was removed between the two reads.
         while let Some(item) = self.store.oai_item(reader, key).await? {
             if let Some(entry) = self.entries(vec![item], true).await?.pop() {
@@ -99,7 +99,7 @@ impl Provider {
         Ok(Err(OaiError::IdDoesNotExist))
     }
 
-    async fn sets(&self, reader: Option<&str>, token: Option<String>) -> Outcome {
+    async fn sets(&self, reader: Option<&str>, token: Option<String>) -> OaiOutcome {
         let after = token.as_deref().map(|token| self.tokens.open::<String>("sets", token));
         let Some(after) = after.unwrap_or(Some(String::new())) else {
             return Ok(Err(OaiError::BadResumptionToken));
@@ -129,7 +129,7 @@ impl Provider {
         with_metadata: bool,
         start: Start,
         now: i64,
-    ) -> Outcome {
+    ) -> OaiOutcome {
         let list = format!("{with_metadata} {}", reader.unwrap_or_default());
         let (cursor, mut next) = match start {
             Start::First(cursor) => (Some(cursor), None),

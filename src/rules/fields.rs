@@ -10,7 +10,7 @@ const YEAR: Duration = Duration::from_secs(366 * 86_400);
 
 /// Where something is written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Location {
+pub enum KeyLocation {
     Line(usize),
     /// On the command line.
     Setting,
@@ -20,14 +20,14 @@ pub enum Location {
 
 /// What is wrong with a file, and where. Its text is meant to follow the file's name.
 #[derive(Debug)]
-pub struct FileProblem(pub Location, pub String);
+pub struct FileProblem(pub KeyLocation, pub String);
 
 impl Display for FileProblem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self(Location::Line(line), why) => write!(f, ", line {line}: {why}"),
-            Self(Location::Setting, why) => write!(f, ", with --set: {why}"),
-            Self(Location::Whole, why) => write!(f, ": {why}"),
+            Self(KeyLocation::Line(line), why) => write!(f, ", line {line}: {why}"),
+            Self(KeyLocation::Setting, why) => write!(f, ", with --set: {why}"),
+            Self(KeyLocation::Whole, why) => write!(f, ": {why}"),
         }
     }
 }
@@ -36,13 +36,13 @@ impl Display for FileProblem {
 pub struct Field {
     pub name: String,
     pub values: Vec<String>,
-    pub location: Location,
+    pub location: KeyLocation,
     /// Whether the value starts on the line after the key's, as one in triple quotes may.
     pub starts_below: bool,
 }
 
 impl Field {
-    pub fn new(name: &str, values: Vec<String>, location: Location) -> Self {
+    pub fn new(name: &str, values: Vec<String>, location: KeyLocation) -> Self {
         Self { name: name.to_owned(), values, location, starts_below: false }
     }
 
@@ -73,7 +73,7 @@ impl Fields {
                 _ => "write each key once, like key = \"value\", with plain quotes",
             };
             let why = error.message().trim().replace('\n', ", ");
-            FileProblem(Location::Line(line), format!("{why}; {hint}"))
+            FileProblem(KeyLocation::Line(line), format!("{why}; {hint}"))
         })?;
         let mut table = Self(Vec::new());
         table.gather(text, "", document.as_table())?;
@@ -93,7 +93,7 @@ impl Fields {
                 continue;
             }
             let mut field =
-                Field::new(&name, Vec::new(), Location::Line(line_at(text, item.span())));
+                Field::new(&name, Vec::new(), KeyLocation::Line(line_at(text, item.span())));
             let values = item.as_value().and_then(|value| values_of(text, value));
             field.values =
                 values.ok_or_else(|| field.problem("give a value or a list of values"))?;
@@ -112,7 +112,7 @@ impl Fields {
             let list = typed.starts_with('[').then(|| Self::parse(&format!("list = {typed}")).ok());
             let list = list.flatten().and_then(|mut table| table.0.pop());
             let values = list.map_or_else(|| vec![typed.to_owned()], |list| list.values);
-            self.0.push(Field::new(name, values, Location::Setting));
+            self.0.push(Field::new(name, values, KeyLocation::Setting));
         }
     }
 

@@ -8,7 +8,7 @@ use axep_core::object::MAX_READERS;
 use axep_core::query::nearest_field;
 use serde::{Deserialize, Serialize};
 
-use super::fields::{Field, Fields, FileProblem, Location};
+use super::fields::{Field, Fields, FileProblem, KeyLocation};
 use super::{
     Action, Command, Description, Notify, Publish, Rule, Schedule, Script, Selection, script,
 };
@@ -68,7 +68,10 @@ impl RuleDefinition {
 
     fn table(&self) -> Result<Fields, FileProblem> {
         if self.text.len() > MAX_FILE_BYTES {
-            return Err(FileProblem(Location::Whole, "a rule cannot be larger than 1 MiB".into()));
+            return Err(FileProblem(
+                KeyLocation::Whole,
+                "a rule cannot be larger than 1 MiB".into(),
+            ));
         }
         let mut table = Fields::parse(&self.text)?;
         self.set.iter().for_each(|(key, value)| table.set(key, value));
@@ -95,7 +98,7 @@ impl RuleDefinition {
         let name = match table.get("name", name)? {
             Some(name) => name,
             None => name(&stem).map_err(|why| {
-                FileProblem(Location::Line(1), format!("the rule needs a key `name`: {why}"))
+                FileProblem(KeyLocation::Line(1), format!("the rule needs a key `name`: {why}"))
             })?,
         };
         Ok(Rule {
@@ -130,7 +133,7 @@ fn action_of(table: &Fields) -> Result<(&'static str, &Field), FileProblem> {
     let all = ACTIONS.map(|(action, _)| action).join(", ");
     let Some(field) = table.field("action") else {
         return Err(FileProblem(
-            Location::Line(1),
+            KeyLocation::Line(1),
             format!("the rule needs a key `action`, one of {all}"),
         ));
     };

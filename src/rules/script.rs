@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::fields::{Field, Fields, FileProblem, Location};
+use super::fields::{Field, Fields, FileProblem, KeyLocation};
 use super::file::MIN_TIMEOUT;
 
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -32,7 +32,7 @@ const MODULE: &str = "rule-script";
 pub struct Script {
     /// The source, padded with blank lines so that the engine's line numbers match the rule's file.
     body: Arc<str>,
-    location: Location,
+    location: KeyLocation,
     /// Where the rule's selection is searched.
     pub source: String,
     /// The only folder that it may publish files from.
@@ -84,8 +84,8 @@ impl Script {
         let missing = || action.problem("give the JavaScript as script = '''…'''");
         let field = table.field("script").ok_or_else(missing)?;
         let above = match field.location {
-            Location::Line(line) => line - 1 + usize::from(field.starts_below),
-            Location::Setting | Location::Whole => 0,
+            KeyLocation::Line(line) => line - 1 + usize::from(field.starts_below),
+            KeyLocation::Setting | KeyLocation::Whole => 0,
         };
         let source = table.get("source", |text| match text {
             "network" | "published" | "inbox" | "library" => Ok(text.to_owned()),
@@ -196,8 +196,8 @@ pub(super) fn compile(script: &Script) -> Result<(), FileProblem> {
     let outcome =
         outcome.unwrap_or_else(|| Err(ScriptError::plain("the engine cannot be started")));
     outcome.map_err(|ScriptError { line, why }| {
-        let line = if script.location == Location::Setting { None } else { line };
-        FileProblem(line.map_or(script.location, Location::Line), format!("script: {why}"))
+        let line = if script.location == KeyLocation::Setting { None } else { line };
+        FileProblem(line.map_or(script.location, KeyLocation::Line), format!("script: {why}"))
     })
 }
 

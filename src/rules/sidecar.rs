@@ -12,7 +12,7 @@ use axep_core::query::xml_tree::Element;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::fields::{Field, Fields, FileProblem, Location};
+use super::fields::{Field, Fields, FileProblem, KeyLocation};
 
 /// The extensions of the files that are read as a catalogue of one record.
 const CATALOGUES: [&str; 8] = ["json", "jsonl", "ndjson", "csv", "tsv", "xlsx", "xls", "ods"];
@@ -42,7 +42,7 @@ impl Description {
                 return Self::of_item(item).map_err(|why| format!("{}: {why}", path.display()));
             }
             "xml" => Element::parse(&text()?)
-                .map_err(|why| FileProblem(Location::Whole, why.to_string()))
+                .map_err(|why| FileProblem(KeyLocation::Whole, why.to_string()))
                 .and_then(|root| from_xml(&root)),
             _ => Fields::parse(&text()?).map(|table| table.0),
         };
@@ -80,7 +80,7 @@ impl Description {
         };
         read(fields).map_err(|why| {
             let offender = fields.chunks(1).find(|field| read(field).as_ref() == Err(&why));
-            FileProblem(offender.map_or(Location::Whole, |field| field[0].location), why)
+            FileProblem(offender.map_or(KeyLocation::Whole, |field| field[0].location), why)
         })
     }
 
@@ -126,10 +126,12 @@ fn options() -> ImportOptions {
 /// Each element that holds text is a field, however deep it lies: Dublin Core comes in many wrappers.
 fn from_xml(parent: &Element) -> Result<Vec<Field>, FileProblem> {
     let mut fields = Vec::new();
-    for element in parent.elements().map_err(|why| FileProblem(Location::Whole, why.to_string()))? {
+    for element in
+        parent.elements().map_err(|why| FileProblem(KeyLocation::Whole, why.to_string()))?
+    {
         if element.children.is_empty() {
             let values = vec![element.text.clone()];
-            fields.push(Field::new(&element.name, values, Location::Line(element.line)));
+            fields.push(Field::new(&element.name, values, KeyLocation::Line(element.line)));
         } else {
             fields.extend(from_xml(element)?);
         }

@@ -141,7 +141,7 @@ impl Subscriptions {
 
     /// Serves a channel's page to one of this member's feed readers. A search finds no withdrawals,
     /// so a query's channel gets those that following it has found.
-    pub async fn serve_reader(&self, request: &feed::PageRequest) -> Result<Response, Error> {
+    pub async fn serve_reader(&self, request: &feed::FeedRequest) -> Result<Response, Error> {
         let is_top =
             PageParams { key: None, q: None, ..request.params.clone() } == PageParams::default();
         let followed = self.follower.id_of(&Feed::Channel(request.channel.clone()));

@@ -15,7 +15,9 @@ use crate::completion::run_to_completion;
 use crate::error::{Error, ErrorKind};
 use crate::overlay::Overlay;
 use crate::search::{SearchService, single_match};
-use crate::subscriptions::feed::{Channel, Feed, FeedError, Follower, Start, SubscriptionStatus};
+use crate::subscriptions::feed::{
+    Channel, Feed, FeedError, FeedStart, Follower, SubscriptionStatus,
+};
 
 /// What to follow. Give either `target` or `query`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -142,8 +144,11 @@ impl Subscriptions {
             let follower = &service.follower;
             let is_new_external =
                 matches!(feed, Feed::External(_)) && follower.id_of(&feed).is_none();
-            let start =
-                if follow.backlog.unwrap_or(is_new_external) { Start::Backlog } else { Start::Now };
+            let start = if follow.backlog.unwrap_or(is_new_external) {
+                FeedStart::Backlog
+            } else {
+                FeedStart::Now
+            };
             if follower.follow(&feed, follow.download, start).await? && !follow.unchecked {
                 match follower.poll(&feed).await {
                     Ok(()) | Err(FeedError::Incomplete(_)) => {}

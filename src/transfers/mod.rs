@@ -90,7 +90,7 @@ pub struct Transfers {
     store: Store,
     folders: Folders,
     retention: Retention,
-    registry: registry::Registry,
+    registry: registry::TransferRegistry,
     tasks: Tasks,
 }
 
@@ -127,7 +127,7 @@ impl Transfers {
             store,
             folders,
             retention,
-            registry: registry::Registry::default(),
+            registry: registry::TransferRegistry::default(),
             tasks: Tasks::default(),
         });
         transfers.recover_from_crash().await?;

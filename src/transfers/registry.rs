@@ -95,14 +95,14 @@ impl Download {
     }
 }
 
-pub(super) struct Registry {
+pub(super) struct TransferRegistry {
     downloads: Mutex<LinkedHashMap<String, Arc<Download>>>,
     swarm_locks: Mutex<HashMap<InfoHash, Weak<Semaphore>>>,
     /// One permit for each download that may run at once.
     pub slots: Semaphore,
 }
 
-impl Default for Registry {
+impl Default for TransferRegistry {
     fn default() -> Self {
         Self {
             downloads: Mutex::default(),
@@ -112,7 +112,7 @@ impl Default for Registry {
     }
 }
 
-impl Registry {
+impl TransferRegistry {
     /// Adds a download under `id`, or under the next free ID after it, and returns it with `true`.
     /// If the same request is already running, returns that download with `false`.
     pub fn register(&self, id: &str, request: DownloadRequest) -> (Arc<Download>, bool) {

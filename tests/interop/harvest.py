@@ -6,7 +6,7 @@ import sys
 from lxml import etree
 from sickle import Sickle, oaiexceptions, response
 
-# Sickle's own parser mends broken XML, which would hide it.
+# Sickle's own parser repairs broken XML, which would hide it.
 response.XMLParser = etree.XMLParser(remove_blank_text=True, resolve_entities=False)
 
 repository = Sickle(sys.argv[1], http_method=sys.argv[2], max_retries=3)

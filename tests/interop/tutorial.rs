@@ -59,8 +59,8 @@ fn the_tutorial_works_as_it_is_written() {
             if let Some(invitation) = word_from(&out, "axep1-") {
                 let whose = line.split(' ').nth(2).unwrap().to_uppercase();
                 blanks.push((format!("{whose}-INVITATION"), invitation.to_owned()));
-            } else if let Some(axoid) =
-                word_from(&out, "urn:axmedis:").filter(|_| line.contains(" publish "))
+            } else if line.contains(" publish ")
+                && let Some(axoid) = word_from(&out, "urn:axmedis:")
             {
                 blanks.push((
                     "0b0e7f5a".to_owned(),

@@ -46,7 +46,7 @@ fn a_wrong_config_key_is_named_with_its_line_and_the_nearest_key() {
     node.json(&with_config(&["-c", "lease=1h", "init", "acme"], &["feeds.poll=1m"]));
     let config = node.home.join("config.toml");
     let written = fs::read_to_string(&config).unwrap();
-    assert!(written.contains("counted as silent.\nlease = \"1h\""), "{written}");
+    assert!(written.contains("reported as silent.\nlease = \"1h\""), "{written}");
     assert!(written.contains("feeds.poll = \"1m\""), "{written}");
 
     fs::write(&config, "lease = \"1h\"\n\n[api]\nlistn = \"127.0.0.1:0\"\n").unwrap();

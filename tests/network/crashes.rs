@@ -74,7 +74,7 @@ pub fn run(seed: u64, rounds: usize) -> Counts {
         eprintln!("seed {seed}, round {round}");
         // In turn at first, so that a short run spares none.
         let victim = if round < 3 { (first + round) % 3 } else { rng.random_range(0..3) };
-        cluster.round(&mut nodes, (round, victim), &mut rng, &mut counts);
+        cluster.round(&mut nodes, round, victim, &mut rng, &mut counts);
     }
     for node in &nodes {
         assert_eq!(node.json(&["verify"])["flaws"], Value::Array(Vec::new()), "{}", node.name);
@@ -135,7 +135,8 @@ impl Cluster {
     fn round(
         &self,
         nodes: &mut [Node; 3],
-        (round, victim): (usize, usize),
+        round: usize,
+        victim: usize,
         rng: &mut StdRng,
         counts: &mut Counts,
     ) {
@@ -207,7 +208,7 @@ impl Cluster {
             let is_removal = rng.random_bool(0.2);
             let query = format!("title:word{place}");
             let rule = format!("rule{place}");
-            let object = objects.choose(&mut rng).filter(|_| rng.random_bool(0.7));
+            let object = if rng.random_bool(0.7) { objects.choose(&mut rng) } else { None };
             let (name, output) = match (object, rng.random_bool(0.5), is_removal) {
                 (Some(id), _, true) => (id, node.run(&["unpublish", id, "--delete", "--json"])),
                 (Some(id), _, false) => {
@@ -312,7 +313,7 @@ impl Cluster {
         {
             // Without a hub, `get` takes the version that is held. The newest may stand in for that.
             let newest = nodes[2].json(&["show", axoid]);
-            let path = newest["path"].as_str().filter(|_| published[axoid] > *version);
+            let path = if published[axoid] > *version { newest["path"].as_str() } else { None };
             let stand_in = path.and_then(|path| Path::new(path).file_name()?.to_str());
             assert!(stand_in.is_some_and(is_out), "the download of {name} is lost: {newest}");
         }

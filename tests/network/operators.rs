@@ -29,8 +29,8 @@ fn every_route_admits_just_the_access_that_it_is_meant_for() {
     let sandbox = Sandbox::new();
     let hub = sandbox.found("hub", &[]);
     let levels = ["read", "publish", "admin"];
-    let callers = levels.map(|access| ApiClient::operator(&hub, access));
-    let document = callers[0].with("").ask("GET /openapi.json").json();
+    let clients = levels.map(|access| ApiClient::operator(&hub, access));
+    let document = clients[0].with("").ask("GET /openapi.json").json();
     let manual = ["reference/api", "guides/rules"].map(|page| {
         fs::read_to_string(format!("{}/docs/{page}.md", env!("CARGO_MANIFEST_DIR"))).unwrap()
     });
@@ -54,9 +54,13 @@ fn every_route_admits_just_the_access_that_it_is_meant_for() {
             assert_eq!(operation["x-access"], needed, "{id}");
             // The wrong parameter and the missing body keep an admitted call from doing anything.
             let route = format!("{method} {}?wrong=1", path.replace(['{', '}'], ""));
-            assert_eq!(callers[0].with("").ask(&route).status, 401, "{route}");
+            assert_eq!(clients[0].with("").ask(&route).status, 401, "{route}");
             let least = levels.iter().position(|access| *access == needed).unwrap();
-            for (level, client) in callers.iter().enumerate().filter(|_| id != "events") {
+            // The event stream has no end to wait for.
+            if id == "events" {
+                continue;
+            }
+            for (level, client) in clients.iter().enumerate() {
                 assert_eq!(client.ask(&route).status == 403, level < least, "{route} as {level}");
             }
         }

@@ -34,7 +34,8 @@ fn existing_tls_configurations_reject_a_revoked_member_on_both_sides() {
 
 #[test]
 fn an_older_foreign_damaged_or_huge_list_does_not_replace_the_current_one() {
-    let (films, other) = (films(), films());
+    let other = films();
+    let films = films();
     let authority_trust = films.trust().unwrap();
     let hub = admit(&films, "hub", Role::Hub);
     let older = revoke(&films, &authority_trust, &[]);

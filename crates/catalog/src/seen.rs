@@ -12,7 +12,7 @@ const MAX_IN_MEMORY: usize = 114_000;
 /// The number of entries that a lookup reads from the file.
 const BLOCK_PAIRS: usize = 128;
 
-type Key = [u8; 16];
+type SeenKey = [u8; 16];
 
 /// A key and its number.
 type Pair = [u8; 24];
@@ -20,7 +20,7 @@ type Pair = [u8; 24];
 /// A number for each UUID. The latest are in memory, and the others in one sorted temporary file.
 #[derive(Default)]
 pub struct SeenSet {
-    in_memory: HashMap<Key, u64>,
+    in_memory: HashMap<SeenKey, u64>,
     spilled: Option<SpillFile>,
 }
 
@@ -28,7 +28,7 @@ struct SpillFile {
     file: File,
     pairs: usize,
     /// The first key of each block.
-    first_keys: Vec<Key>,
+    first_keys: Vec<SeenKey>,
 }
 
 impl SeenSet {
@@ -56,7 +56,7 @@ impl SeenSet {
     fn spill(&mut self) -> io::Result<()> {
         let mut in_memory: Vec<_> = self.in_memory.drain().collect();
         in_memory.sort_unstable();
-        let pair = |(key, number): (Key, u64)| {
+        let pair = |(key, number): (SeenKey, u64)| {
             let mut pair: Pair = [0; _];
             pair[..16].copy_from_slice(&key);
             pair[16..].copy_from_slice(&number.to_be_bytes());
@@ -92,7 +92,7 @@ impl SeenSet {
 }
 
 impl SpillFile {
-    fn get(&mut self, key: &Key) -> io::Result<Option<u64>> {
+    fn get(&mut self, key: &SeenKey) -> io::Result<Option<u64>> {
         let Some(block) = self.first_keys.partition_point(|first| first <= key).checked_sub(1)
         else {
             return Ok(None);

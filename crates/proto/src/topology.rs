@@ -67,7 +67,7 @@ pub trait MeshView {
     fn has_alternate_path(&self, neighbour: &Name) -> bool;
 }
 
-struct Candidate {
+struct HubCandidate {
     name: Option<Name>,
     source: AddressSource,
     backoff: Backoff,
@@ -79,7 +79,7 @@ struct Candidate {
 pub struct Mesh {
     me: Name,
     wanted: usize,
-    candidates: BTreeMap<String, Candidate>,
+    candidates: BTreeMap<String, HubCandidate>,
     linked: BTreeMap<Name, Instant>,
     grace_until: Instant,
     maintain_at: Instant,
@@ -122,7 +122,7 @@ impl Mesh {
             }
         }
         let backoff = Backoff::default();
-        let fresh = Candidate { name: None, source, backoff, not_before: now, dialling: None };
+        let fresh = HubCandidate { name: None, source, backoff, not_before: now, dialling: None };
         let known = self.candidates.entry(address.to_owned()).or_insert(fresh);
         known.source = known.source.max(source);
         self.has_pins |= source == AddressSource::Pinned;
@@ -203,7 +203,7 @@ impl Mesh {
             return None;
         }
         let is_dialling =
-            |hub: &&Candidate| hub.dialling.is_some_and(|since| now < since + SLOW_DIAL);
+            |hub: &&HubCandidate| hub.dialling.is_some_and(|since| now < since + SLOW_DIAL);
         let expected = self.linked.len() + self.candidates.values().filter(is_dialling).count();
         let wanted = self.wanted;
         let in_grace = !self.linked.is_empty() && now < self.grace_until;
@@ -232,7 +232,7 @@ impl Mesh {
             return None;
         }
         let is_partitioned =
-            |hub: &Candidate| hub.name.as_ref().is_some_and(|n| !map.is_reachable(n));
+            |hub: &HubCandidate| hub.name.as_ref().is_some_and(|n| !map.is_reachable(n));
         let prune = self.prune(now, map);
         prune.or_else(|| self.dial(now, is_partitioned))
     }
@@ -241,7 +241,7 @@ impl Mesh {
     fn dial(
         &mut self,
         now: Instant,
-        is_eligible: impl Fn(&Candidate) -> bool,
+        is_eligible: impl Fn(&HubCandidate) -> bool,
     ) -> Option<MeshAction> {
         let busy = self.candidates.values().filter(|hub| hub.dialling.is_some());
         let busy: Vec<_> = busy.filter_map(|hub| hub.name.clone()).collect();

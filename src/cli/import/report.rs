@@ -20,7 +20,7 @@ pub struct ImportReport {
     pub unchanged: u64,
     pub withdrawn: u64,
     pub refused: u64,
-    pub problems: Vec<Problem>,
+    pub problems: Vec<RowProblem>,
     pub notes: Vec<String>,
     pub catalogue: Option<String>,
     pub delivery: Option<Delivery>,
@@ -30,7 +30,7 @@ pub struct ImportReport {
 }
 
 #[derive(Serialize)]
-pub struct Problem {
+pub struct RowProblem {
     #[serde(flatten)]
     place: EntryLocation,
     reason: String,
@@ -45,7 +45,7 @@ impl ImportReport {
         }
         if self.problems.len() < PROBLEMS_LISTED {
             let at = self.problems.partition_point(|earlier| earlier.place <= place);
-            self.problems.insert(at, Problem { place, reason });
+            self.problems.insert(at, RowProblem { place, reason });
         }
     }
 
@@ -57,7 +57,7 @@ impl ImportReport {
     pub fn list_problems(&self, file: &Path) {
         let file = file.display();
         self.notes.iter().for_each(|text| note(format!("{file}: {text}")));
-        for Problem { place, reason } in &self.problems {
+        for RowProblem { place, reason } in &self.problems {
             note(format!("{file}, {place}: {reason}"));
         }
         if let unlisted @ 1.. = self.refused - self.problems.len() as u64 {

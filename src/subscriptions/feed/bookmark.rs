@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 /// What becomes of the items that are there when following begins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Start {
+pub enum FeedStart {
     /// They are skipped.
     Now,
     /// They are news too.
@@ -19,7 +19,7 @@ pub enum Start {
 #[serde(default)]
 pub struct Bookmark {
     /// Set until the first poll is complete.
-    pub start: Option<Start>,
+    pub start: Option<FeedStart>,
     /// Older entries are ignored, in Unix seconds. This applies only to entries that have no
     /// position in the log at `cursor`.
     pub since: i64,
@@ -35,19 +35,19 @@ pub struct Bookmark {
 }
 
 impl Bookmark {
-    pub fn new(start: Option<Start>) -> Self {
+    pub fn new(start: Option<FeedStart>) -> Self {
         let now = unix_time();
         Self {
             start,
-            since: if start == Some(Start::Backlog) { i64::MIN } else { now },
+            since: if start == Some(FeedStart::Backlog) { i64::MIN } else { now },
             ..Self::default()
         }
     }
 
     pub fn taking(&self) -> IngestMode {
         match self.start {
-            Some(Start::Now) => IngestMode::Past,
-            Some(Start::Backlog) => IngestMode::Backlog,
+            Some(FeedStart::Now) => IngestMode::Past,
+            Some(FeedStart::Backlog) => IngestMode::Backlog,
             None => IngestMode::News,
         }
     }

@@ -15,7 +15,7 @@ use tokio::sync::{Notify, Semaphore};
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
-use super::bookmark::{Bookmark, Start};
+use super::bookmark::{Bookmark, FeedStart};
 use super::client::ChannelClient;
 use super::poll::FeedPoll;
 use super::{Channel, Feed, FeedError};
@@ -140,12 +140,12 @@ impl Follower {
         self: &Arc<Self>,
         feed: &Feed,
         download: bool,
-        start: Start,
+        start: FeedStart,
     ) -> Result<bool, StoreError> {
         let mark = cbor::encode(&Bookmark::new(Some(start)));
         let followed = self.store.follow(&feed.target(), download, &mark, None).await?;
         let (subscription, is_new) = self.subscribe(followed.id, feed.clone());
-        if !is_new && start == Start::Backlog {
+        if !is_new && start == FeedStart::Backlog {
             let _permit = subscription.poll_lock.acquire().await;
             self.store.set_bookmark(followed.id, &mark, true).await?;
             subscription.hinted.notify_one();

@@ -7,7 +7,7 @@ use axum::routing::get;
 use axum::{Extension, Router};
 
 use super::backpressure::{PendingPages, busy};
-use super::server::{ChannelServer, PageRequest};
+use super::server::{ChannelServer, FeedRequest};
 
 impl ChannelServer {
     /// The channels on a hub's members' port. Each request has to carry its [`Caller`].
@@ -24,6 +24,6 @@ impl ChannelServer {
             let page = service.serve(&reader, &request, &origin, Vec::new()).await;
             pending.send(reader, page).await
         };
-        PageRequest::routes(get(serve)).with_state(self)
+        FeedRequest::routes(get(serve)).with_state(self)
     }
 }

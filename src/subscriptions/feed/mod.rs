@@ -15,8 +15,8 @@ mod poll;
 mod rss;
 mod server;
 
-pub use bookmark::Start;
+pub use bookmark::FeedStart;
 pub use channel::{Channel, Feed, PageParams, guid};
 pub use error::FeedError;
 pub use follower::{Follower, SubscriptionStatus};
-pub use server::{ChannelServer, PageRequest};
+pub use server::{ChannelServer, FeedRequest};

@@ -11,7 +11,7 @@ use axep_core::object::{ObjectKey, SignedRecord};
 use axep_proto::messages::Cursor;
 use axep_store::{Followed, Store, StoreError};
 
-use super::bookmark::{Bookmark, Start};
+use super::bookmark::{Bookmark, FeedStart};
 use super::client::ChannelClient;
 use super::rss::ChannelPage;
 use super::{Channel, FeedError, PageParams};
@@ -65,7 +65,7 @@ impl FeedPoll<'_> {
 
     /// Reads a member's or an object's channel.
     pub async fn log(&mut self, hubs: &ChannelClient, channel: &Channel) -> Result<(), FeedError> {
-        if self.bookmark.start == Some(Start::Now) {
+        if self.bookmark.start == Some(FeedStart::Now) {
             let ChannelPage { entries, info } = hubs.head(channel).await?;
             self.take(entries, |_, _| true).await?;
             self.bookmark.cursor = Cursor { log: info.reach.log, seq: info.reach.last };

@@ -30,13 +30,13 @@ use crate::overlay::{Overlay, OverlayError};
 const MAX_CONCURRENT_OPEN_PAGES: usize = 4;
 
 /// A request for a page of a channel.
-pub struct PageRequest {
+pub struct FeedRequest {
     pub channel: Channel,
     pub params: PageParams,
     headers: HeaderMap,
 }
 
-impl<S: Sync> FromRequestParts<S> for PageRequest {
+impl<S: Sync> FromRequestParts<S> for FeedRequest {
     type Rejection = Response;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Response> {
@@ -54,7 +54,7 @@ impl<S: Sync> FromRequestParts<S> for PageRequest {
     }
 }
 
-impl PageRequest {
+impl FeedRequest {
     /// The routes of all channels, for one handler.
     pub fn routes<S: Clone + Send + Sync + 'static>(handler: MethodRouter<S>) -> Router<S> {
         Router::new().route("/feeds", handler.clone()).route("/feeds/{*channel}", handler)
@@ -104,7 +104,7 @@ impl ChannelServer {
         let permits = Arc::new(Semaphore::new(MAX_CONCURRENT_OPEN_PAGES));
         let serve = async move |State(service): State<Self>,
                                 ConnectInfo(from): ConnectInfo<SocketAddr>,
-                                mut request: PageRequest| {
+                                mut request: FeedRequest| {
             let _permit = permits.acquire().await;
             request.params = PageParams { skip: request.params.skip, ..PageParams::default() };
             let host = request.host().map(|host| host.to_string());
@@ -121,12 +121,12 @@ impl ChannelServer {
                 }
             }
         };
-        PageRequest::routes(get(serve)).with_state(self)
+        FeedRequest::routes(get(serve)).with_state(self)
     }
 
     /// Answers one of this member's feed readers, whose key has been checked. `more` is put at the
     /// top of the page.
-    pub async fn for_reader(&self, request: &PageRequest, more: Vec<SignedRecord>) -> Response {
+    pub async fn for_reader(&self, request: &FeedRequest, more: Vec<SignedRecord>) -> Response {
         let host = request.host().map_or_else(|| "localhost".to_owned(), |host| host.to_string());
         self.serve(self.overlay.name(), request, &format!("http://{host}"), more).await
     }
@@ -135,7 +135,7 @@ impl ChannelServer {
     pub(super) async fn serve(
         &self,
         reader: &str,
-        request: &PageRequest,
+        request: &FeedRequest,
         origin: &str,
         more: Vec<SignedRecord>,
     ) -> Response {
@@ -214,7 +214,7 @@ impl ChannelServer {
         })
     }
 
-    async fn open_page(&self, request: &PageRequest) -> Result<ChannelPage, OverlayError> {
+    async fn open_page(&self, request: &FeedRequest) -> Result<ChannelPage, OverlayError> {
         let Channel::Log { member, axoid } = &request.channel else {
             return Ok(ChannelPage::default());
         };

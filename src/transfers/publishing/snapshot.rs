@@ -34,11 +34,11 @@ pub struct Snapshot {
     pub content: Content,
     /// The path of its largest file, which best indicates the media type.
     pub largest: PathBuf,
-    location: Location,
+    location: ContentLocation,
 }
 
 /// Where the files of a snapshot are until it is published.
-enum Location {
+enum ContentLocation {
     /// A copy in the staging folder.
     Staged(TempDir, Metainfo, FileStamps),
     /// The folder that the original is in.
@@ -88,7 +88,7 @@ fn match_downloaded(
             return Ok(Some(Snapshot {
                 content: describe(&metainfo, held.manifest, outside),
                 largest: largest(&metainfo),
-                location: Location::Held(held),
+                location: ContentLocation::Held(held),
             }));
         }
     }
@@ -133,8 +133,8 @@ fn create_snapshot(
     let content = describe(&metainfo, manifest.digest(), outside);
     let largest = largest(&metainfo);
     let location = match staged {
-        Some(staged) => Location::Staged(staged, metainfo, stamps),
-        None => Location::Original(parent.to_owned(), metainfo, stamps),
+        Some(staged) => ContentLocation::Staged(staged, metainfo, stamps),
+        None => ContentLocation::Original(parent.to_owned(), metainfo, stamps),
     };
     Ok(Snapshot { content, largest, location })
 }
@@ -187,13 +187,13 @@ impl Transfers {
                 return Ok(HeldContent { peer_sources: leads, ..earlier });
             }
             let (dir, metainfo, stamps) = match location {
-                Location::Staged(staged, metainfo, stamps) => {
+                ContentLocation::Staged(staged, metainfo, stamps) => {
                     folders.mark_in_doubt(&snapshot_dir);
                     Folders::install_snapshot(staged, &snapshot_dir)?;
                     (snapshot_dir, metainfo, stamps)
                 }
-                Location::Original(dir, metainfo, stamps) => (dir, metainfo, stamps),
-                Location::Held(held) => return Ok(held),
+                ContentLocation::Original(dir, metainfo, stamps) => (dir, metainfo, stamps),
+                ContentLocation::Held(held) => return Ok(held),
             };
             Ok(HeldContent {
                 info_hash: content.info_hash,

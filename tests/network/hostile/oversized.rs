@@ -19,7 +19,7 @@ fn entry(key: &str, value: &[u8]) -> Vec<u8> {
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
-async fn on_links_and_meetings() {
+async fn on_links_and_rendezvous() {
     let target = Target::new();
     let at = target.port("listen");
     let leaf = target.member("a", "leaf");
@@ -50,7 +50,7 @@ async fn on_links_and_meetings() {
         let mut link = RawStream::link(&at, &leaf, by_quic).await;
         assert_says(
             link.send(&header(ANNOUNCE, 1 << 30)).await.answer(0).await,
-            "is over 16777216",
+            "is over the limit of 16777216",
         );
         RawStream::line(&at, &leaf, by_quic)
             .await
@@ -61,9 +61,9 @@ async fn on_links_and_meetings() {
     }
     let mut meeting = RawStream::tls(&at, &leaf, "axep-meet/1").await;
     assert_eq!(meeting.send(&header(0, 1 << 20)).await.rest().await, "");
-    wait("the meeting was refused", || target.hub.log().contains("is over 4096"));
+    wait("the meeting was refused", || target.hub.log().contains("is over the limit of 4096"));
     let audit = || target.hub.json(&["audit", "--action", "refused"]).to_string();
-    wait("the HELLO was refused", || audit().contains("is over 2097152"));
+    wait("the HELLO was refused", || audit().contains("is over the limit of 2097152"));
     target.assert_serves("afterwards");
 }
 

@@ -17,9 +17,9 @@ const STABLE_CONNECTION: Duration = Duration::from_secs(30);
 
 /// One torrent's address book. It does no input or output.
 #[derive(Default)]
-pub struct AddressBook(HashMap<SocketAddr, Candidate>);
+pub struct AddressBook(HashMap<SocketAddr, PeerCandidate>);
 
-struct Candidate {
+struct PeerCandidate {
     /// Whether the caller or the magnet link named it, in which case it is never forgotten.
     pinned: bool,
     backoff: Backoff,
@@ -47,17 +47,18 @@ impl AddressBook {
         }
         if pinned || self.0.len() < MAX_ADDRESSES {
             let new =
-                Candidate { pinned, backoff: Backoff::default(), state: DialState::DueAt(now) };
+                PeerCandidate { pinned, backoff: Backoff::default(), state: DialState::DueAt(now) };
             self.0.entry(address).or_insert(new).pinned |= pinned;
         }
     }
 
     /// Up to `room` addresses to dial now, the least tried first. [`Self::dialled`] must follow.
     pub fn take_due(&mut self, room: usize, now: Instant) -> Vec<SocketAddr> {
-        let is_due = |entry: &Candidate| matches!(entry.state, DialState::DueAt(due) if due <= now);
+        let is_due =
+            |entry: &PeerCandidate| matches!(entry.state, DialState::DueAt(due) if due <= now);
         let mut due: Vec<_> = self.0.iter_mut().filter(|(_, entry)| is_due(entry)).collect();
         due.sort_by_key(|(_, entry)| (!entry.pinned, entry.backoff.failures()));
-        let take = |(address, entry): (&SocketAddr, &mut Candidate)| {
+        let take = |(address, entry): (&SocketAddr, &mut PeerCandidate)| {
             entry.state = DialState::Dialling;
             *address
         };

@@ -10,10 +10,10 @@ use ipnet::{IpNet, Ipv4Net};
 
 /// An address, a CIDR range or an info-hash that a tracker refuses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Ban(Rule);
+pub struct Ban(BanRule);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Rule {
+enum BanRule {
     Range(IpNet),
     Torrent(InfoHash),
 }
@@ -29,8 +29,8 @@ impl FromStr for Ban {
     fn from_str(text: &str) -> Result<Self, BanError> {
         let rule = text.trim();
         let range = rule.parse().ok().or_else(|| rule.parse::<IpAddr>().ok().map(IpNet::from));
-        let range = range.map(|range| Rule::Range(unmapped(range).unwrap_or(range).trunc()));
-        let rule = range.or_else(|| rule.parse().ok().map(Rule::Torrent));
+        let range = range.map(|range| BanRule::Range(unmapped(range).unwrap_or(range).trunc()));
+        let rule = range.or_else(|| rule.parse().ok().map(BanRule::Torrent));
         rule.map(Self).ok_or_else(|| BanError(text.to_owned()))
     }
 }
@@ -46,8 +46,8 @@ fn unmapped(range: IpNet) -> Option<IpNet> {
 impl fmt::Display for Ban {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.0 {
-            Rule::Range(range) => range.fmt(f),
-            Rule::Torrent(hash) => hash.fmt(f),
+            BanRule::Range(range) => range.fmt(f),
+            BanRule::Torrent(hash) => hash.fmt(f),
         }
     }
 }
@@ -65,8 +65,8 @@ impl Bans {
         let mut all = Self::default();
         for Ban(rule) in bans {
             match rule {
-                Rule::Range(range) => all.ranges.push(range),
-                Rule::Torrent(hash) => all.torrents.extend([hash]),
+                BanRule::Range(range) => all.ranges.push(range),
+                BanRule::Torrent(hash) => all.torrents.extend([hash]),
             }
         }
         all.ranges.sort_by_key(|range| (range.network(), range.prefix_len()));

@@ -88,14 +88,14 @@ impl PeerList {
 }
 
 #[derive(Default)]
-struct Swarm {
+struct TrackedSwarm {
     seeds: PeerList,
     leeches: PeerList,
     downloads: u64,
     listed: bool,
 }
 
-impl Swarm {
+impl TrackedSwarm {
     fn len(&self) -> usize {
         self.seeds.0.len() + self.leeches.0.len()
     }
@@ -183,7 +183,7 @@ fn spread<'a>(
 
 /// One shard of a tracker's swarms.
 pub struct SwarmTable {
-    swarms: HashMap<InfoHash, Swarm>,
+    swarms: HashMap<InfoHash, TrackedSwarm>,
     peers: usize,
     open: bool,
     interval: Seconds,
@@ -216,7 +216,7 @@ impl SwarmTable {
             Entry::Vacant(_) if full || self.peers >= MAX_PEERS => {
                 return Err(TrackerRefusal::Full);
             }
-            Entry::Vacant(entry) => entry.insert(Swarm::default()),
+            Entry::Vacant(entry) => entry.insert(TrackedSwarm::default()),
         };
         let contact =
             PeerContact { ip: ip.to_canonical(), port: announce.port, id: announce.peer_id };
@@ -241,7 +241,7 @@ impl SwarmTable {
     /// The counts of a swarm, if there is one.
     pub fn scrape(&mut self, now: Seconds, hash: &InfoHash) -> Option<SwarmCounts> {
         self.expire(now);
-        self.swarms.get(hash).map(Swarm::counts)
+        self.swarms.get(hash).map(TrackedSwarm::counts)
     }
 
     /// Keeps a swarm and its download count, with or without peers.

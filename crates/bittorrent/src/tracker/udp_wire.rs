@@ -20,9 +20,9 @@ const EVENTS: [AnnounceEvent; 4] =
 pub const MAX_DATAGRAM: usize = 2048;
 
 /// The bytes of a datagram that have not been read.
-struct Fields<'a>(&'a [u8]);
+struct FieldReader<'a>(&'a [u8]);
 
-impl Fields<'_> {
+impl FieldReader<'_> {
     fn take<const N: usize>(&mut self) -> Option<[u8; N]> {
         let field;
         (field, self.0) = self.0.split_first_chunk()?;
@@ -65,7 +65,7 @@ impl<'a> UdpRequest<'a> {
     }
 
     pub fn parse(datagram: &'a [u8]) -> Option<Self> {
-        let mut fields = Fields(datagram);
+        let mut fields = FieldReader(datagram);
         let connection = fields.u64()?;
         let action = fields.u32()?;
         let transaction = fields.u32()?;
@@ -134,7 +134,7 @@ pub enum UdpReply<'a> {
 impl<'a> UdpReply<'a> {
     /// The reply in `datagram`, if it belongs to `transaction`.
     pub fn parse(datagram: &'a [u8], transaction: u32) -> Option<Self> {
-        let mut fields = Fields(datagram);
+        let mut fields = FieldReader(datagram);
         let action = fields.u32()?;
         fields.u32().filter(|answered| *answered == transaction)?;
         let reply = match action {

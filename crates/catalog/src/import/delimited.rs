@@ -59,7 +59,7 @@ impl Delimited {
         let watched = LineTracker {
             text: Box::new(Cursor::new(start).chain(text)),
             separator,
-            state: TrackerState::default(),
+            state: LineState::default(),
         };
         let reader = reader(watched, separator);
         let cells = csv::ByteRecord::new();
@@ -135,11 +135,11 @@ impl Grid for Delimited {
 struct LineTracker {
     text: Box<dyn Read + Send>,
     separator: u8,
-    state: TrackerState,
+    state: LineState,
 }
 
 #[derive(Default)]
-struct TrackerState {
+struct LineState {
     offset: u64,
     last: u8,
     /// Where the row starts that is being read.
@@ -171,7 +171,7 @@ enum Quoting {
     Closed(u64),
 }
 
-impl TrackerState {
+impl LineState {
     /// The line of the row that is read from `offset`. Rows have to be asked for in order.
     fn line_at(&mut self, offset: u64) -> u64 {
         while self.line_starts.pop_front_if(|(start, _)| *start < offset).is_some() {}

@@ -16,7 +16,7 @@ use crate::values::context::Survey;
 use crate::values::{ImportOptions, ParseContext};
 
 #[derive(Clone, Copy)]
-enum Format {
+enum ImportFormat {
     Workbook,
     Json,
     Xml,
@@ -56,37 +56,37 @@ pub fn with_survey_pass(
     Ok((start(&context)?, context))
 }
 
-fn recognise(input: &Input, options: &ImportOptions) -> Result<Format, CatalogError> {
+fn recognise(input: &Input, options: &ImportOptions) -> Result<ImportFormat, CatalogError> {
     let head = input.head(input.file()?)?;
     // A ZIP archive, or the compound file of Excel 97.
     if head.starts_with(b"PK\x03\x04") || head.starts_with(b"\xd0\xcf\x11\xe0") {
-        return Ok(Format::Workbook);
+        return Ok(ImportFormat::Workbook);
     }
     // The characters that mark a format are ASCII, so the exact code page does not matter.
     let (start, ..) = options.encoding.unwrap_or(encoding_rs::UTF_8).decode(&head);
     let mut chars = start.chars().filter(|c| !c.is_whitespace());
     Ok(match (chars.next(), chars.next(), &*input.extension()) {
-        (Some('<'), ..) => Format::Xml,
-        (Some('{'), Some('"' | '}'), _) | (Some('['), Some('{' | ']'), _) => Format::Json,
-        (Some('{' | '['), _, "json") | (.., "jsonl" | "ndjson") => Format::Json,
-        (.., "json") if start.contains("\":") => Format::Json,
-        _ => Format::Delimited,
+        (Some('<'), ..) => ImportFormat::Xml,
+        (Some('{'), Some('"' | '}'), _) | (Some('['), Some('{' | ']'), _) => ImportFormat::Json,
+        (Some('{' | '['), _, "json") | (.., "jsonl" | "ndjson") => ImportFormat::Json,
+        (.., "json") if start.contains("\":") => ImportFormat::Json,
+        _ => ImportFormat::Delimited,
     })
 }
 
 fn source(
-    format: Format,
+    format: ImportFormat,
     input: &Input,
     context: &ParseContext,
 ) -> Result<Box<dyn EntrySource>, CatalogError> {
     let text = || DecodedText::open(input, &context.options);
     Ok(match format {
-        Format::Workbook => {
+        ImportFormat::Workbook => {
             Box::new(TableSource::open(input, Workbook::open(input, context)?, context)?)
         }
-        Format::Json => Box::new(JsonSource::open(input, text()?, context)?),
-        Format::Xml => Box::new(XmlSource::open(input, text()?, context)?),
-        Format::Delimited => {
+        ImportFormat::Json => Box::new(JsonSource::open(input, text()?, context)?),
+        ImportFormat::Xml => Box::new(XmlSource::open(input, text()?, context)?),
+        ImportFormat::Delimited => {
             Box::new(TableSource::open(input, Delimited::open(input, text()?, context)?, context)?)
         }
     })

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::limits::*;
-use super::tree::Operator;
+use super::tree::QueryOperator;
 use crate::object::{Grant, MAX_NAME_BYTES};
 
 /// The most characters of the input that a message repeats. That is enough to recognise the input,
@@ -15,7 +15,7 @@ const EXCERPT_CHARS: usize = 40;
 #[error("{location}{problem}")]
 pub struct QueryError {
     location: ErrorLocation,
-    problem: Problem,
+    problem: QueryProblem,
 }
 
 impl QueryError {
@@ -30,8 +30,8 @@ impl QueryError {
     /// The line and the cause, worded for an XML document that is not a query.
     pub fn line_and_cause(&self) -> (usize, String) {
         let cause = match &self.problem {
-            Problem::Empty => "the XML has no element: add one".to_owned(),
-            Problem::TooManyConditions => {
+            QueryProblem::Empty => "the XML has no element: add one".to_owned(),
+            QueryProblem::TooManyConditions => {
                 format!("the XML has over {MAX_XML_ELEMENTS} elements: shorten it")
             }
             problem => problem.to_string(),
@@ -77,7 +77,7 @@ impl fmt::Display for Excerpt {
 
 /// What is wrong with a query.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Problem {
+pub enum QueryProblem {
     #[error("the query is empty: give a word, a condition such as creator:bach, or * for all")]
     Empty,
     #[error("a term is missing: add a word or a condition such as creator:bach")]
@@ -145,11 +145,11 @@ pub enum Problem {
     Unexpected(Excerpt, &'static str),
     #[error("{0} is incomplete: add {1}")]
     Incomplete(Excerpt, &'static str),
-    #[error("the operator {0} is unknown: use one of {names}", names = Operator::xml_names())]
+    #[error("the operator {0} is unknown: use one of {names}", names = QueryOperator::xml_names())]
     UnknownOperator(Excerpt),
 }
 
-impl Problem {
+impl QueryProblem {
     pub(super) fn at_column(self, column: usize) -> QueryError {
         QueryError { location: ErrorLocation::Column(column), problem: self }
     }
@@ -159,8 +159,8 @@ impl Problem {
     }
 }
 
-impl From<Problem> for QueryError {
-    fn from(problem: Problem) -> Self {
+impl From<QueryProblem> for QueryError {
+    fn from(problem: QueryProblem) -> Self {
         Self { location: ErrorLocation::Unknown, problem }
     }
 }

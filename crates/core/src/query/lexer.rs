@@ -1,28 +1,28 @@
 //! Splits a text query into parentheses, keywords and complete conditions.
 
-use super::error::{Problem, QueryError};
+use super::error::{QueryError, QueryProblem};
 use super::limits::Budget;
-use super::tree::{Operator, Query};
+use super::tree::{Query, QueryOperator};
 
 /// The spellings of the operators, longest first. They include unambiguous ones from other search
 /// tools.
-const OPERATORS: [(&str, Operator); 16] = [
-    (":<=", Operator::AtMost),
-    (":>=", Operator::AtLeast),
-    (":<", Operator::Less),
-    (":>", Operator::Greater),
-    (":=", Operator::Equal),
-    ("==", Operator::Equal),
-    ("!=", Operator::NotEqual),
-    ("<>", Operator::NotEqual),
-    ("^=", Operator::StartsWith),
-    ("<=", Operator::AtMost),
-    (">=", Operator::AtLeast),
-    (":", Operator::Match),
-    ("=", Operator::Equal),
-    ("~", Operator::Contains),
-    ("<", Operator::Less),
-    (">", Operator::Greater),
+const OPERATORS: [(&str, QueryOperator); 16] = [
+    (":<=", QueryOperator::AtMost),
+    (":>=", QueryOperator::AtLeast),
+    (":<", QueryOperator::Less),
+    (":>", QueryOperator::Greater),
+    (":=", QueryOperator::Equal),
+    ("==", QueryOperator::Equal),
+    ("!=", QueryOperator::NotEqual),
+    ("<>", QueryOperator::NotEqual),
+    ("^=", QueryOperator::StartsWith),
+    ("<=", QueryOperator::AtMost),
+    (">=", QueryOperator::AtLeast),
+    (":", QueryOperator::Match),
+    ("=", QueryOperator::Equal),
+    ("~", QueryOperator::Contains),
+    ("<", QueryOperator::Less),
+    (">", QueryOperator::Greater),
 ];
 
 /// Word processors and phones replace straight quotes with these.
@@ -61,7 +61,7 @@ impl<'a> Lexer<'a> {
         Self { text, offset: 0, budget: Budget::default(), grant_depth: 0 }
     }
 
-    pub fn error(&self, offset: usize, problem: Problem) -> QueryError {
+    pub fn error(&self, offset: usize, problem: QueryProblem) -> QueryError {
         problem.at_column(self.text[..offset].chars().count() + 1)
     }
 
@@ -124,18 +124,18 @@ impl<'a> Lexer<'a> {
             return Ok(Some(Token::Close));
         } else if self.rest().starts_with("urn:axmedis:") {
             let value = self.bare_value();
-            return self.term(Some("axoid"), Operator::Equal, value, start, start).map(Some);
+            return self.term(Some("axoid"), QueryOperator::Equal, value, start, start).map(Some);
         }
         if let Some(text) = self.quoted()? {
             return match self.operator() {
                 Some(operator) => self.condition(&text, operator, start).map(Some),
-                None => self.term(None, Operator::Match, &text, start, start).map(Some),
+                None => self.term(None, QueryOperator::Match, &text, start, start).map(Some),
             };
         }
         let word = self.bare_name();
-        let foreign = |instead| Err(Problem::ForeignOperator(word.into(), instead));
+        let foreign = |instead| Err(QueryProblem::ForeignOperator(word.into(), instead));
         let token = match (word.to_ascii_lowercase().as_str(), self.operator()) {
-            ("", _) => Err(Problem::MissingField),
+            ("", _) => Err(QueryProblem::MissingField),
             ("!", _) => foreign("NOT"),
             (name, _) if name.strip_prefix(['-', '!']).is_some_and(starts_with_letter) => {
                 foreign("NOT")
@@ -150,18 +150,18 @@ impl<'a> Lexer<'a> {
             ("|" | "||", _) => foreign("OR"),
             ("*", _) => Ok(Token::Term(Query::All)),
             ("grant", _) if self.rest().trim_start().starts_with('(') => self.open_grant(),
-            (word, _) if has_inner_star(word) => Err(Problem::InnerStar),
-            _ => match Query::condition(None, Operator::Match, word, self.grant_depth > 0) {
-                Err(Problem::NoWords(_)) => return Ok(None),
+            (word, _) if has_inner_star(word) => Err(QueryProblem::InnerStar),
+            _ => match Query::condition(None, QueryOperator::Match, word, self.grant_depth > 0) {
+                Err(QueryProblem::NoWords(_)) => return Ok(None),
                 term => term.map(Token::Term),
             },
         };
         token.map(Some).map_err(|problem| self.error(start, problem))
     }
 
-    fn open_grant(&mut self) -> Result<Token, Problem> {
+    fn open_grant(&mut self) -> Result<Token, QueryProblem> {
         if self.grant_depth > 0 {
-            return Err(Problem::NestedGrant);
+            return Err(QueryProblem::NestedGrant);
         }
         self.skip_space();
         self.eat("(");
@@ -173,7 +173,7 @@ impl<'a> Lexer<'a> {
     fn condition(
         &mut self,
         field: &str,
-        operator: Operator,
+        operator: QueryOperator,
         start: usize,
     ) -> Result<Token, QueryError> {
         let after_operator = self.offset;
@@ -183,31 +183,36 @@ impl<'a> Lexer<'a> {
             return self.term(Some(field), operator, &value, start, offset);
         }
         let value = self.bare_value();
-        let is_match = operator == Operator::Match;
+        let is_match = operator == QueryOperator::Match;
         let looks_like_condition =
             is_match && starts_with_letter(value) && value.contains([':', '=', '<', '>']);
         if value.is_empty() && self.rest().starts_with('(') {
-            return Err(self.error(offset, Problem::GroupAsValue));
+            return Err(self.error(offset, QueryProblem::GroupAsValue));
         } else if value.is_empty()
             || after_space && (looks_like_condition || ["AND", "OR", "NOT"].contains(&value))
         {
-            return Err(self.error(after_operator, Problem::MissingValue));
+            return Err(self.error(after_operator, QueryProblem::MissingValue));
         } else if !after_space && value.starts_with(['=', '<', '>', '~']) {
-            let typed =
-                Problem::ForeignOperator(self.text[start..self.offset].into(), "<=, >=, = or ~");
+            let typed = QueryProblem::ForeignOperator(
+                self.text[start..self.offset].into(),
+                "<=, >=, = or ~",
+            );
             return Err(self.error(offset, typed));
         } else if self.grant_depth > 0 && value.contains('|') {
-            return Err(
-                self.error(offset, Problem::ForeignOperator("|".into(), "two conditions with OR"))
-            );
+            return Err(self.error(
+                offset,
+                QueryProblem::ForeignOperator("|".into(), "two conditions with OR"),
+            ));
         }
         let (operator, value) = match value.split_once("..") {
             _ if !is_match => (operator, value),
-            Some((low, "")) if !low.is_empty() => (Operator::AtLeast, low),
-            Some(("", high)) if !high.is_empty() => (Operator::AtMost, high),
-            Some(_) => (Operator::Between, value),
-            None if value == "*" => (Operator::Exists, ""),
-            None if has_inner_star(value) => return Err(self.error(offset, Problem::InnerStar)),
+            Some((low, "")) if !low.is_empty() => (QueryOperator::AtLeast, low),
+            Some(("", high)) if !high.is_empty() => (QueryOperator::AtMost, high),
+            Some(_) => (QueryOperator::Between, value),
+            None if value == "*" => (QueryOperator::Exists, ""),
+            None if has_inner_star(value) => {
+                return Err(self.error(offset, QueryProblem::InnerStar));
+            }
             None => (operator, value),
         };
         self.term(Some(field), operator, value, start, offset)
@@ -216,19 +221,21 @@ impl<'a> Lexer<'a> {
     fn term(
         &self,
         field: Option<&str>,
-        operator: Operator,
+        operator: QueryOperator,
         value: &str,
         field_offset: usize,
         value_offset: usize,
     ) -> Result<Token, QueryError> {
         let term = Query::condition(field, operator, value, self.grant_depth > 0);
         term.map(Token::Term).map_err(|problem| match problem {
-            Problem::BadField(_) | Problem::NotAGrantField => self.error(field_offset, problem),
+            QueryProblem::BadField(_) | QueryProblem::NotAGrantField => {
+                self.error(field_offset, problem)
+            }
             _ => self.error(value_offset, problem),
         })
     }
 
-    fn operator(&mut self) -> Option<Operator> {
+    fn operator(&mut self) -> Option<QueryOperator> {
         let rest = self.rest().trim_start();
         let (spelling, operator) = operator_at(rest)?;
         self.offset = self.text.len() - rest.len() + spelling.len();
@@ -280,11 +287,11 @@ impl<'a> Lexer<'a> {
             text.extend(if escapes { chars.next() } else { Some(c) });
         }
         // A single quote without a partner is an apostrophe, as in 'tis.
-        if single { Ok(None) } else { Err(self.error(self.offset, Problem::UnclosedQuote)) }
+        if single { Ok(None) } else { Err(self.error(self.offset, QueryProblem::UnclosedQuote)) }
     }
 }
 
-fn operator_at(text: &str) -> Option<(&'static str, Operator)> {
+fn operator_at(text: &str) -> Option<(&'static str, QueryOperator)> {
     OPERATORS.into_iter().find(|(spelling, _)| text.starts_with(spelling))
 }
 

@@ -3,7 +3,7 @@
 //! The limits that a real query can meet apply to the tree. Those on the two syntaxes only stop a
 //! parser early, and are wide enough for any legal tree, so a query converts both ways.
 
-use super::error::Problem;
+use super::error::QueryProblem;
 use super::matcher::Check;
 use super::tree::Query;
 
@@ -39,20 +39,20 @@ pub struct Budget {
 
 impl Budget {
     /// Adds the cost of every condition in `query`, and fails if a limit is exceeded.
-    pub fn spend(&mut self, query: &Query) -> Result<(), Problem> {
+    pub fn spend(&mut self, query: &Query) -> Result<(), QueryProblem> {
         self.add(query, 0)?;
         let limits = [
-            (self.conditions > MAX_CONDITIONS, Problem::TooManyConditions),
-            (self.expensive > MAX_EXPENSIVE_CONDITIONS, Problem::TooExpensive),
-            (self.bytes > MAX_CONTENT_BYTES, Problem::TooMuchContent),
-            (self.words > MAX_WORDS, Problem::TooManyWords),
+            (self.conditions > MAX_CONDITIONS, QueryProblem::TooManyConditions),
+            (self.expensive > MAX_EXPENSIVE_CONDITIONS, QueryProblem::TooExpensive),
+            (self.bytes > MAX_CONTENT_BYTES, QueryProblem::TooMuchContent),
+            (self.words > MAX_WORDS, QueryProblem::TooManyWords),
         ];
         limits.into_iter().find(|(over, _)| *over).map_or(Ok(()), |(_, problem)| Err(problem))
     }
 
-    fn add(&mut self, query: &Query, depth: usize) -> Result<(), Problem> {
+    fn add(&mut self, query: &Query, depth: usize) -> Result<(), QueryProblem> {
         if depth > MAX_DEPTH {
-            return Err(Problem::TooDeep);
+            return Err(QueryProblem::TooDeep);
         }
         self.conditions += usize::from(query.children().is_empty());
         if let Query::Condition(condition) = query {

@@ -2,10 +2,10 @@
 
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
-use super::error::Problem;
+use super::error::QueryProblem;
 use super::fold::{fold, words};
 use super::scalar::{ScalarRange, ValueKind};
-use super::tree::{Operator, Query};
+use super::tree::{Query, QueryOperator};
 use crate::object::{AxoidPattern, Grant, Record};
 
 /// A check on one field. It holds if any value of the field passes.
@@ -65,9 +65,9 @@ impl FieldCheck {
     pub(super) fn new(
         field: &str,
         in_grant: bool,
-        operator: Operator,
+        operator: QueryOperator,
         value: &str,
-    ) -> Result<Self, Problem> {
+    ) -> Result<Self, QueryProblem> {
         let check = match axoid_check(field, operator, value) {
             Some(check) => check,
             None => Check::new(field, ValueKind::of(field, in_grant), operator, value)?,
@@ -86,15 +86,16 @@ impl FieldCheck {
 }
 
 /// A bare UUID, or its start, is accepted wherever an AXOID is.
-fn axoid_check(field: &str, operator: Operator, value: &str) -> Option<Check> {
+fn axoid_check(field: &str, operator: QueryOperator, value: &str) -> Option<Check> {
     if field != "axoid" {
         return None;
     }
     match (operator, value.parse().ok()?) {
-        (Operator::Equal | Operator::StartsWith | Operator::Match, AxoidPattern::Whole(axoid)) => {
-            Some(Check::Equals(axoid.to_string()))
-        }
-        (Operator::Equal | Operator::StartsWith, AxoidPattern::Prefix(prefix)) => {
+        (
+            QueryOperator::Equal | QueryOperator::StartsWith | QueryOperator::Match,
+            AxoidPattern::Whole(axoid),
+        ) => Some(Check::Equals(axoid.to_string())),
+        (QueryOperator::Equal | QueryOperator::StartsWith, AxoidPattern::Prefix(prefix)) => {
             Some(Check::StartsWith(prefix))
         }
         _ => None,
@@ -102,21 +103,26 @@ fn axoid_check(field: &str, operator: Operator, value: &str) -> Option<Check> {
 }
 
 impl Check {
-    fn new(field: &str, kind: ValueKind, operator: Operator, value: &str) -> Result<Self, Problem> {
+    fn new(
+        field: &str,
+        kind: ValueKind,
+        operator: QueryOperator,
+        value: &str,
+    ) -> Result<Self, QueryProblem> {
         let folded = fold(value);
         let text = folded.as_str();
         let within = |low, high| kind.span(low, high).map(|span| Self::Within(kind, span));
         let compare = |low, high| {
-            within(low, high).ok_or_else(|| Problem::BadBound(value.into(), kind.example()))
+            within(low, high).ok_or_else(|| QueryProblem::BadBound(value.into(), kind.example()))
         };
         let equal_range = || match kind {
             ValueKind::Open => None,
             ValueKind::Date | ValueKind::Number => within(Included(text), Included(text)),
         };
         match operator {
-            Operator::Exists => Ok(Self::Exists),
-            _ if text.is_empty() => Err(Problem::MissingValue),
-            Operator::Match => {
+            QueryOperator::Exists => Ok(Self::Exists),
+            _ if text.is_empty() => Err(QueryProblem::MissingValue),
+            QueryOperator::Match => {
                 // A word search would not find a day in a timestamp, where "20" runs into "T06".
                 if field == "published"
                     && let Some(period) = equal_range()
@@ -125,30 +131,30 @@ impl Check {
                 }
                 let words: Vec<_> = words(text).map(str::to_owned).collect();
                 if words.is_empty() {
-                    return Err(Problem::NoWords(value.into()));
+                    return Err(QueryProblem::NoWords(value.into()));
                 }
                 Ok(Self::Words { words, prefix: value.ends_with('*') })
             }
-            Operator::Equal | Operator::NotEqual => {
+            QueryOperator::Equal | QueryOperator::NotEqual => {
                 Ok(equal_range().unwrap_or_else(|| Self::Equals(text.to_owned())))
             }
-            Operator::Contains => Ok(Self::Contains(text.to_owned())),
-            Operator::StartsWith => Ok(Self::StartsWith(text.to_owned())),
-            Operator::Less => compare(Unbounded, Excluded(text)),
-            Operator::AtMost => compare(Unbounded, Included(text)),
-            Operator::Greater => compare(Excluded(text), Unbounded),
-            Operator::AtLeast => compare(Included(text), Unbounded),
-            Operator::Between => {
+            QueryOperator::Contains => Ok(Self::Contains(text.to_owned())),
+            QueryOperator::StartsWith => Ok(Self::StartsWith(text.to_owned())),
+            QueryOperator::Less => compare(Unbounded, Excluded(text)),
+            QueryOperator::AtMost => compare(Unbounded, Included(text)),
+            QueryOperator::Greater => compare(Excluded(text), Unbounded),
+            QueryOperator::AtLeast => compare(Included(text), Unbounded),
+            QueryOperator::Between => {
                 // The text syntax cannot quote the ends of a range.
                 let plain = |c: char| c.is_ascii_alphanumeric() || "+-.:".contains(c);
                 if !value.chars().all(plain) {
-                    return Err(Problem::BadRange(value.into()));
+                    return Err(QueryProblem::BadRange(value.into()));
                 }
                 text.split_once("..")
                     .and_then(|(low, high)| kind.span(Included(low), Included(high)))
                     .filter(|span| !span.is_empty())
                     .map(|span| Self::Within(kind, span))
-                    .ok_or_else(|| Problem::BadRange(value.into()))
+                    .ok_or_else(|| QueryProblem::BadRange(value.into()))
             }
         }
     }

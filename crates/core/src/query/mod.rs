@@ -31,5 +31,5 @@ pub use order::{Boost, Order, Rank, Scoring, rank, sort_key, tie_break, title_le
 pub use outline::Outline;
 pub use scalar::{Scalar, ScalarRange, ValueKind};
 pub use suggest::nearest_field;
-pub use tree::{Operator, Query};
+pub use tree::{Query, QueryOperator};
 pub use xml::XmlQuery;

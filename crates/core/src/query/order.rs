@@ -8,7 +8,7 @@ use std::str::FromStr;
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::error::{Problem, QueryError};
+use super::error::{QueryError, QueryProblem};
 use super::fold::fold;
 use super::matcher::{Check, FieldCheck};
 use super::scalar::ValueKind;
@@ -53,7 +53,7 @@ impl FromStr for Order {
             Some((name, "asc" | "ascending")) => (name, false),
             _ => typed.strip_prefix('-').map_or((typed.as_str(), false), |name| (name, true)),
         };
-        let name = checked_field(name).map_err(|_| Problem::BadOrder(text.into()))?;
+        let name = checked_field(name).map_err(|_| QueryProblem::BadOrder(text.into()))?;
         Ok(Self::Field { name, descending })
     }
 }

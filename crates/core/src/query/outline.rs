@@ -3,9 +3,9 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::error::{Problem, QueryError};
+use super::error::{QueryError, QueryProblem};
 use super::limits::MAX_SYNTAX_DEPTH;
-use super::tree::{Operator, Query};
+use super::tree::{Query, QueryOperator};
 
 /// A query as a tree.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -62,7 +62,7 @@ impl Outline {
             Query::Not(_) => Self::Not { parts },
             Query::Grant(_) => Self::Grant { parts },
             Query::Condition(test) => {
-                let is_range = test.operator == Operator::Between;
+                let is_range = test.operator == QueryOperator::Between;
                 let operator = if is_range { BETWEEN } else { test.operator.spelling().1 }.into();
                 Self::Test { field: test.field.clone(), operator, value: test.value.clone() }
             }
@@ -76,9 +76,9 @@ impl Outline {
         query.to_string().parse()
     }
 
-    fn build(&self, depth: usize, in_grant: bool) -> Result<Query, Problem> {
+    fn build(&self, depth: usize, in_grant: bool) -> Result<Query, QueryProblem> {
         if depth > MAX_SYNTAX_DEPTH {
-            return Err(Problem::TooDeep);
+            return Err(QueryProblem::TooDeep);
         }
         let each = |parts: &[Self], in_grant| -> Result<Vec<_>, _> {
             parts.iter().map(|part| part.build(depth + 1, in_grant)).collect()
@@ -91,12 +91,12 @@ impl Outline {
             Self::And { parts } => all(each(parts, in_grant)?),
             Self::Or { parts } => any(each(parts, in_grant)?),
             Self::Not { parts } => any(each(parts, in_grant)?).negated(),
-            Self::Grant { .. } if in_grant => return Err(Problem::NestedGrant),
+            Self::Grant { .. } if in_grant => return Err(QueryProblem::NestedGrant),
             Self::Grant { parts } => Query::Grant(Box::new(all(each(parts, true)?))),
             Self::Test { field, operator, value } => {
-                let range = (operator == BETWEEN).then_some(Operator::Between);
-                let unknown = || Problem::UnknownOperator(operator.as_str().into());
-                let operator = range.or(Operator::from_xml(operator)).ok_or_else(unknown)?;
+                let range = (operator == BETWEEN).then_some(QueryOperator::Between);
+                let unknown = || QueryProblem::UnknownOperator(operator.as_str().into());
+                let operator = range.or(QueryOperator::from_xml(operator)).ok_or_else(unknown)?;
                 Query::condition(field.as_deref(), operator, value, in_grant)?
             }
         })

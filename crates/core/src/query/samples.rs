@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use axep_core::object::{Axoid, Content, Digest, Grant, InfoHash, Record};
 use axep_core::query::limits::Budget;
-use axep_core::query::{Operator, Order, Query};
+use axep_core::query::{Order, Query, QueryOperator};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
@@ -51,20 +51,20 @@ const MEASURES: [&str; 16] = [
     "1999-2004",
     "urn:axmedis:00000:obj:",
 ];
-const OPERATORS: [Operator; 13] = [
-    Operator::Match,
-    Operator::Match,
-    Operator::Match,
-    Operator::Equal,
-    Operator::NotEqual,
-    Operator::Contains,
-    Operator::StartsWith,
-    Operator::Less,
-    Operator::AtMost,
-    Operator::Greater,
-    Operator::AtLeast,
-    Operator::Exists,
-    Operator::Between,
+const OPERATORS: [QueryOperator; 13] = [
+    QueryOperator::Match,
+    QueryOperator::Match,
+    QueryOperator::Match,
+    QueryOperator::Equal,
+    QueryOperator::NotEqual,
+    QueryOperator::Contains,
+    QueryOperator::StartsWith,
+    QueryOperator::Less,
+    QueryOperator::AtMost,
+    QueryOperator::Greater,
+    QueryOperator::AtLeast,
+    QueryOperator::Exists,
+    QueryOperator::Between,
 ];
 
 /// Settings under which a property test does the same on every run.
@@ -151,7 +151,7 @@ fn leaf(values: BoxedStrategy<String>, in_grant: bool) -> impl Strategy<Value = 
             test(operator, &value)
                 .or_else(|_| test(operator, low))
                 .or_else(|_| test(operator, &format!("{low}..{high}")))
-                .or_else(|_| test(Operator::Match, &value))
+                .or_else(|_| test(QueryOperator::Match, &value))
                 .unwrap_or(Query::All)
         },
     )

@@ -3,27 +3,29 @@
 use std::fmt::{self, Write};
 use std::str::FromStr;
 
-use super::error::{Problem, QueryError};
+use super::error::{QueryError, QueryProblem};
 use super::lexer::{Lexeme, Lexer, Token};
 use super::limits::{Budget, MAX_SYNTAX_DEPTH, MAX_TEXT_BYTES};
-use super::tree::{Condition, Operator, Query};
+use super::tree::{Condition, Query, QueryOperator};
 
 impl FromStr for Query {
     type Err = QueryError;
 
     fn from_str(text: &str) -> Result<Self, QueryError> {
         if text.len() > MAX_TEXT_BYTES {
-            return Err(Problem::TooLong(MAX_TEXT_BYTES).into());
+            return Err(QueryProblem::TooLong(MAX_TEXT_BYTES).into());
         }
         let mut lexer = Lexer::new(text);
         let lookahead = lexer.next()?;
         if lookahead.token == Token::End {
-            return Err(Problem::Empty.into());
+            return Err(QueryProblem::Empty.into());
         }
         let mut parser = Parser { lexer, lookahead };
         let query = parser.alternatives(0)?;
         if parser.lookahead.token != Token::End {
-            return Err(parser.lexer.error(parser.lookahead.offset, Problem::StrayParenthesis));
+            return Err(parser
+                .lexer
+                .error(parser.lookahead.offset, QueryProblem::StrayParenthesis));
         }
         Budget::default().spend(&query)?;
         Ok(query)
@@ -46,7 +48,7 @@ impl<'a> Parser<'a> {
         if matches!(self.lookahead.token, Token::End | Token::Close) {
             return Err(self
                 .lexer
-                .error(keyword.offset, Problem::LoneKeyword(keyword.word.into())));
+                .error(keyword.offset, QueryProblem::LoneKeyword(keyword.word.into())));
         }
         Ok(keyword)
     }
@@ -83,7 +85,7 @@ impl<'a> Parser<'a> {
                 _ => false,
             };
             if not.word != "NOT" && before_word && !after_keyword {
-                return Err(self.lexer.error(not.offset, Problem::AmbiguousNot));
+                return Err(self.lexer.error(not.offset, QueryProblem::AmbiguousNot));
             }
             negated = !negated;
         }
@@ -94,16 +96,16 @@ impl<'a> Parser<'a> {
         let Lexeme { token, word, offset } = self.advance()?;
         let problem = match token {
             Token::Term(term) => return Ok(term),
-            Token::And | Token::Or | Token::Not => Problem::LoneKeyword(word.into()),
-            Token::Close if depth == 0 => Problem::StrayParenthesis,
-            Token::Close | Token::End => Problem::MissingTerm,
-            Token::Open | Token::OpenGrant if depth == MAX_SYNTAX_DEPTH => Problem::TooDeep,
+            Token::And | Token::Or | Token::Not => QueryProblem::LoneKeyword(word.into()),
+            Token::Close if depth == 0 => QueryProblem::StrayParenthesis,
+            Token::Close | Token::End => QueryProblem::MissingTerm,
+            Token::Open | Token::OpenGrant if depth == MAX_SYNTAX_DEPTH => QueryProblem::TooDeep,
             Token::Open | Token::OpenGrant => {
                 let inner = self.alternatives(depth + 1)?;
                 match self.advance()?.token {
                     Token::Close if token == Token::Open => return Ok(inner),
                     Token::Close => return Ok(Query::Grant(Box::new(inner))),
-                    _ => Problem::UnclosedParenthesis,
+                    _ => QueryProblem::UnclosedParenthesis,
                 }
             }
         };
@@ -139,7 +141,7 @@ fn write_condition(f: &mut fmt::Formatter<'_>, condition: &Condition) -> fmt::Re
         f.write_str(condition.operator.spelling().0)?;
     }
     match condition.operator {
-        Operator::Exists | Operator::Between => f.write_str(&condition.value),
+        QueryOperator::Exists | QueryOperator::Between => f.write_str(&condition.value),
         _ => write_text(f, &condition.value),
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::error::Problem;
+use super::error::QueryProblem;
 use super::matcher::FieldCheck;
 use crate::object::{Grant, field_name, is_field_name};
 
@@ -31,14 +31,14 @@ pub enum Query {
 pub struct Condition {
     /// `None` stands for [`DEFAULT_FIELDS`].
     pub(super) field: Option<String>,
-    pub(super) operator: Operator,
+    pub(super) operator: QueryOperator,
     pub(super) value: String,
     checks: Vec<FieldCheck>,
 }
 
 /// How a condition compares a field with its value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Operator {
+pub enum QueryOperator {
     /// `:` matches words in a row.
     Match,
     /// `=` matches the whole value.
@@ -63,7 +63,7 @@ pub enum Operator {
     Between,
 }
 
-impl Operator {
+impl QueryOperator {
     /// Each operator with its text and its XML name.
     const SPELLINGS: [(Self, &str, &str); 10] = [
         (Self::Match, ":", "MATCH"),
@@ -102,10 +102,10 @@ impl Condition {
 }
 
 /// The canonical form of a field name, if a record could have that field.
-pub(super) fn checked_field(typed: &str) -> Result<String, Problem> {
+pub(super) fn checked_field(typed: &str) -> Result<String, QueryProblem> {
     let name = field_name(typed);
     if !is_field_name(&name) {
-        return Err(Problem::BadField(typed.into()));
+        return Err(QueryProblem::BadField(typed.into()));
     }
     Ok(name)
 }
@@ -113,13 +113,14 @@ pub(super) fn checked_field(typed: &str) -> Result<String, Problem> {
 impl Query {
     /// `field=value`. It finds nothing if the value is blank or no record could have the field.
     pub fn equals(field: &str, value: &str) -> Self {
-        Self::condition(Some(field), Operator::Equal, value, false).unwrap_or(Self::All.negated())
+        Self::condition(Some(field), QueryOperator::Equal, value, false)
+            .unwrap_or(Self::All.negated())
     }
 
     /// `field^=value`. Every value starts with a blank one.
     pub fn starts_with(field: &str, value: &str) -> Self {
-        Self::condition(Some(field), Operator::StartsWith, value, false)
-            .or_else(|_| Self::condition(Some(field), Operator::Exists, "", false))
+        Self::condition(Some(field), QueryOperator::StartsWith, value, false)
+            .or_else(|_| Self::condition(Some(field), QueryOperator::Exists, "", false))
             .unwrap_or(Self::All.negated())
     }
 
@@ -145,36 +146,36 @@ impl Query {
     /// it stands inside `grant(…)`.
     pub fn condition(
         field: Option<&str>,
-        operator: Operator,
+        operator: QueryOperator,
         value: &str,
         in_grant: bool,
-    ) -> Result<Self, Problem> {
+    ) -> Result<Self, QueryProblem> {
         let field = field.map(checked_field).transpose()?;
-        let value = if operator == Operator::Exists { "" } else { value.trim() };
+        let value = if operator == QueryOperator::Exists { "" } else { value.trim() };
         let check_on = |name, in_grant| FieldCheck::new(name, in_grant, operator, value);
         let checks = match (field.as_deref(), operator) {
-            (None, Operator::Exists) => return Ok(Self::All),
-            (Some(name), Operator::NotEqual) => return Self::not_equal(name, value, in_grant),
+            (None, QueryOperator::Exists) => return Ok(Self::All),
+            (Some(name), QueryOperator::NotEqual) => return Self::not_equal(name, value, in_grant),
             (Some(name), _) if Grant::FIELDS.contains(&name) && in_grant => {
                 vec![check_on(name, true)?]
             }
-            _ if in_grant => return Err(Problem::NotAGrantField),
+            _ if in_grant => return Err(QueryProblem::NotAGrantField),
             // A bare `price<5` may mean a custom field or a grant's, so it looks at both.
             (Some(name), _) if Grant::FIELDS.contains(&name) => {
                 std::iter::once(check_on(name, false)?).chain(check_on(name, true).ok()).collect()
             }
             (Some(name), _) => vec![check_on(name, false)?],
-            (None, Operator::Match) => {
+            (None, QueryOperator::Match) => {
                 DEFAULT_FIELDS.iter().map(|name| check_on(name, false)).collect::<Result<_, _>>()?
             }
-            (None, _) => return Err(Problem::MissingField),
+            (None, _) => return Err(QueryProblem::MissingField),
         };
         Ok(Self::Condition(Condition { field, operator, value: value.to_owned(), checks }))
     }
 
     /// `field!=value`, which a tree holds as `NOT field=value`.
-    fn not_equal(field: &str, value: &str, in_grant: bool) -> Result<Self, Problem> {
-        Self::condition(Some(field), Operator::Equal, value, in_grant).map(Self::negated)
+    fn not_equal(field: &str, value: &str, in_grant: bool) -> Result<Self, QueryProblem> {
+        Self::condition(Some(field), QueryOperator::Equal, value, in_grant).map(Self::negated)
     }
 
     /// The negation of this query. A double negation cancels out.

@@ -1,8 +1,8 @@
 //! The AXMEDIS XML form of a query, which is also the form that goes over the wire.
 
-use super::error::{Problem, QueryError};
+use super::error::{QueryError, QueryProblem};
 use super::limits::Budget;
-use super::tree::{Condition, Operator, Query};
+use super::tree::{Condition, Query, QueryOperator};
 use super::xml_tree::{Element, escape};
 
 /// Indentation stops growing here, which keeps a deep query within the length limit.
@@ -43,7 +43,8 @@ impl XmlQuery {
                         "AXEPTOOL" => network = true,
                         "AXDB" => library = true,
                         other => {
-                            let problem = Problem::Unexpected(other.into(), "AXEPTOOL or AXDB");
+                            let problem =
+                                QueryProblem::Unexpected(other.into(), "AXEPTOOL or AXDB");
                             return Err(problem.on_line(location.line));
                         }
                     }
@@ -62,7 +63,7 @@ impl XmlQuery {
 
     /// The document, indented for people to read.
     pub fn to_xml(&self) -> String {
-        let mut printer = Printer { xml: String::new(), depth: Some(0) };
+        let mut printer = XmlPrinter { xml: String::new(), depth: Some(0) };
         let locations = [("AXEPTOOL", self.network), ("AXDB", self.library)];
         let selected = locations.into_iter().filter(|(_, selected)| *selected);
         let source: String =
@@ -78,7 +79,7 @@ impl XmlQuery {
 impl Query {
     /// The query as a compact document, which [`XmlQuery::parse`] reads back as the same tree.
     pub fn to_xml(&self) -> String {
-        let mut printer = Printer { xml: String::new(), depth: None };
+        let mut printer = XmlPrinter { xml: String::new(), depth: None };
         printer.element("query", |printer| printer.sections(self));
         printer.xml
     }
@@ -128,7 +129,7 @@ fn operand(element: &Element, in_grant: bool) -> Result<Query, QueryError> {
     } else if !element.is("PARquery") {
         Err(element.unexpected("<test>, <nesting>, <and/>, <or/> or <not/>"))
     } else if in_grant {
-        Err(Problem::NestedGrant.on_line(element.line))
+        Err(QueryProblem::NestedGrant.on_line(element.line))
     } else {
         Ok(Query::Grant(Box::new(condition(element, true)?)))
     }
@@ -144,8 +145,8 @@ fn test(element: &Element, in_grant: bool) -> Result<Query, QueryError> {
     }
     let [field, operator, value] = parts.map(|(_, text)| text);
     let name = operator.ok_or_else(|| element.incomplete("an <operator>"))?;
-    Operator::from_xml(name)
-        .ok_or_else(|| Problem::UnknownOperator(name.into()))
+    QueryOperator::from_xml(name)
+        .ok_or_else(|| QueryProblem::UnknownOperator(name.into()))
         .and_then(|operator| Query::condition(field, operator, value.unwrap_or_default(), in_grant))
         .map_err(|problem| problem.on_line(element.line))
 }
@@ -153,23 +154,23 @@ fn test(element: &Element, in_grant: bool) -> Result<Query, QueryError> {
 fn range(element: &Element, in_grant: bool) -> Result<Query, QueryError> {
     if let Query::And(ends) = condition(element, in_grant)?
         && let [Query::Condition(low), Query::Condition(high)] = ends.as_slice()
-        && (low.operator, high.operator) == (Operator::AtLeast, Operator::AtMost)
+        && (low.operator, high.operator) == (QueryOperator::AtLeast, QueryOperator::AtMost)
         && low.field == high.field
     {
         let value = format!("{}..{}", low.value, high.value);
-        return Query::condition(low.field.as_deref(), Operator::Between, &value, in_grant)
+        return Query::condition(low.field.as_deref(), QueryOperator::Between, &value, in_grant)
             .map_err(|problem| problem.on_line(element.line));
     }
     Err(element.incomplete("a GE test, <and/> and an LE test of the same field, and no more"))
 }
 
-struct Printer {
+struct XmlPrinter {
     xml: String,
     /// `None` prints everything on one line.
     depth: Option<usize>,
 }
 
-impl Printer {
+impl XmlPrinter {
     fn line(&mut self, text: &str) {
         self.xml.push_str(&"  ".repeat(self.depth.unwrap_or(0).min(MAX_INDENT)));
         self.xml.push_str(text);
@@ -222,13 +223,15 @@ impl Printer {
 
     fn operand(&mut self, query: &Query) {
         match query {
-            Query::All => self.test(None, Operator::Exists, ""),
-            Query::Condition(Condition { field, operator: Operator::Between, value, .. }) => {
+            Query::All => self.test(None, QueryOperator::Exists, ""),
+            Query::Condition(Condition {
+                field, operator: QueryOperator::Between, value, ..
+            }) => {
                 let (low, high) = value.split_once("..").unwrap_or_default();
                 self.element("nesting range=\"true\"", |printer| {
-                    printer.test(field.as_deref(), Operator::AtLeast, low);
+                    printer.test(field.as_deref(), QueryOperator::AtLeast, low);
                     printer.line("<and/>");
-                    printer.test(field.as_deref(), Operator::AtMost, high);
+                    printer.test(field.as_deref(), QueryOperator::AtMost, high);
                 });
             }
             Query::Condition(test) => self.test(test.field.as_deref(), test.operator, &test.value),
@@ -241,7 +244,7 @@ impl Printer {
         }
     }
 
-    fn test(&mut self, field: Option<&str>, operator: Operator, value: &str) {
+    fn test(&mut self, field: Option<&str>, operator: QueryOperator, value: &str) {
         let parts =
             [("field", field.unwrap_or("")), ("operator", operator.spelling().1), ("value", value)];
         let given = parts.into_iter().filter(|(_, text)| !text.is_empty());

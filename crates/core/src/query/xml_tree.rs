@@ -4,7 +4,7 @@ use quick_xml::escape::resolve_xml_entity;
 use quick_xml::events::{BytesRef, BytesStart, Event};
 use quick_xml::{Reader, XmlVersion};
 
-use super::error::{Problem, QueryError};
+use super::error::{QueryError, QueryProblem};
 use super::limits::{MAX_CONTENT_BYTES, MAX_SYNTAX_DEPTH, MAX_XML_BYTES, MAX_XML_ELEMENTS};
 
 /// The most characters of the XML reader's error message that are kept. It may quote the input.
@@ -35,7 +35,7 @@ impl Element {
     /// text.
     pub fn parse_with(xml: &str, attributes: &'static [&'static str]) -> Result<Self, QueryError> {
         if xml.len() > MAX_XML_BYTES {
-            return Err(Problem::TooLong(MAX_XML_BYTES).into());
+            return Err(QueryProblem::TooLong(MAX_XML_BYTES).into());
         }
         let xml = xml.trim_start_matches('\u{feff}');
         let mut reader = Reader::from_str(xml);
@@ -63,7 +63,7 @@ impl Element {
     pub fn elements(&self) -> Result<&[Self], QueryError> {
         match self.text.trim() {
             "" => Ok(&self.children),
-            text => Err(Problem::Unexpected(text.into(), "an element").on_line(self.line)),
+            text => Err(QueryProblem::Unexpected(text.into(), "an element").on_line(self.line)),
         }
     }
 
@@ -74,12 +74,14 @@ impl Element {
 
     /// The error that this element stands where `expected` should.
     pub fn unexpected(&self, expected: &'static str) -> QueryError {
-        Problem::Unexpected(format!("<{}>", self.name).as_str().into(), expected).on_line(self.line)
+        QueryProblem::Unexpected(format!("<{}>", self.name).as_str().into(), expected)
+            .on_line(self.line)
     }
 
     /// The error that this element lacks `missing`.
     pub fn incomplete(&self, missing: &'static str) -> QueryError {
-        Problem::Incomplete(format!("<{}>", self.name).as_str().into(), missing).on_line(self.line)
+        QueryProblem::Incomplete(format!("<{}>", self.name).as_str().into(), missing)
+            .on_line(self.line)
     }
 }
 
@@ -95,22 +97,22 @@ struct Builder {
 }
 
 impl Builder {
-    fn add(&mut self, event: Event<'_>, line: usize) -> Result<(), Problem> {
+    fn add(&mut self, event: Event<'_>, line: usize) -> Result<(), QueryProblem> {
         match event {
             Event::Start(start) => self.open(&start, line)?,
             Event::End(_) => self.close()?,
             Event::Text(text) => self.current.text.push_str(&text.xml10_content()),
             Event::CData(text) => self.current.text.push_str(&text.xml10_content()),
             Event::GeneralRef(reference) => resolve(&reference, &mut self.current.text)?,
-            Event::DocType(_) => return Err(Problem::Dtd),
+            Event::DocType(_) => return Err(QueryProblem::Dtd),
             Event::Empty(_) | Event::Comment(_) | Event::Decl(_) | Event::PI(_) | Event::Eof => {}
         }
         Ok(())
     }
 
-    fn open(&mut self, start: &BytesStart<'_>, line: usize) -> Result<(), Problem> {
+    fn open(&mut self, start: &BytesStart<'_>, line: usize) -> Result<(), QueryProblem> {
         if self.outer.len() == MAX_SYNTAX_DEPTH {
-            return Err(Problem::TooDeep);
+            return Err(QueryProblem::TooDeep);
         }
         let range = start.try_get_attribute("range").map_err(malformed)?;
         let mut element = Element {
@@ -132,13 +134,14 @@ impl Builder {
         Ok(())
     }
 
-    fn close(&mut self) -> Result<(), Problem> {
+    fn close(&mut self) -> Result<(), QueryProblem> {
         let parent = self.outer.pop().ok_or_else(|| malformed("an end tag has no start"))?;
         let closed = std::mem::replace(&mut self.current, parent);
         if closed.is("char") {
             let code = closed.text.trim();
             let c = code.parse().ok().and_then(char::from_u32);
-            let c = c.ok_or_else(|| Problem::Unexpected(code.into(), "a character's number"))?;
+            let c =
+                c.ok_or_else(|| QueryProblem::Unexpected(code.into(), "a character's number"))?;
             self.current.text.push(c);
             return Ok(());
         }
@@ -146,11 +149,11 @@ impl Builder {
             self.value_bytes += closed.text.trim().len();
         }
         if self.value_bytes > MAX_CONTENT_BYTES {
-            return Err(Problem::TooMuchContent);
+            return Err(QueryProblem::TooMuchContent);
         }
         self.elements += 1;
         self.current.children.push(closed);
-        if self.elements > MAX_XML_ELEMENTS { Err(Problem::TooManyConditions) } else { Ok(()) }
+        if self.elements > MAX_XML_ELEMENTS { Err(QueryProblem::TooManyConditions) } else { Ok(()) }
     }
 
     fn finish(mut self) -> Result<Element, QueryError> {
@@ -161,25 +164,27 @@ impl Builder {
         if let Some(second) = self.current.elements()?.get(1) {
             return Err(second.unexpected("the end of the document"));
         }
-        self.current.children.pop().ok_or_else(|| Problem::Empty.into())
+        self.current.children.pop().ok_or_else(|| QueryProblem::Empty.into())
     }
 }
 
-fn resolve(reference: &BytesRef<'_>, text: &mut String) -> Result<(), Problem> {
+fn resolve(reference: &BytesRef<'_>, text: &mut String) -> Result<(), QueryProblem> {
     match reference.resolve_char_ref().map_err(malformed)? {
         Some(c) => text.push(c),
         None => {
-            let rejected = || Problem::Entity(format!("&{};", &**reference).as_str().into());
+            let rejected = || QueryProblem::Entity(format!("&{};", &**reference).as_str().into());
             text.push_str(resolve_xml_entity(reference).ok_or_else(rejected)?);
         }
     }
     Ok(())
 }
 
-fn malformed(cause: impl ToString) -> Problem {
+fn malformed(cause: impl ToString) -> QueryProblem {
     let cause = cause.to_string();
     let cause = cause.trim_start_matches("ill-formed document: ");
-    Problem::Malformed(cause.chars().filter(|c| !c.is_control()).take(MAX_MESSAGE_CHARS).collect())
+    QueryProblem::Malformed(
+        cause.chars().filter(|c| !c.is_control()).take(MAX_MESSAGE_CHARS).collect(),
+    )
 }
 
 /// Writes text as an element's content, so that [`Element::parse`] reads the same text back.

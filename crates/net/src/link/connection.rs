@@ -27,8 +27,8 @@ use super::{IDLE_TIMEOUT, KEEP_ALIVE, LinkError, MemberStream};
 pub(super) const CLOSE_TIMEOUT: Duration = Duration::from_millis(200);
 const MAX_REASON_BYTES: usize = 1024;
 
-pub(super) type Writer = Box<dyn AsyncWrite + Unpin + Send>;
-pub(super) type Reader = Box<dyn AsyncRead + Unpin + Send>;
+pub(super) type LinkWriter = Box<dyn AsyncWrite + Unpin + Send>;
+pub(super) type LinkReader = Box<dyn AsyncRead + Unpin + Send>;
 
 /// What a link runs over.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -74,7 +74,7 @@ impl LinkConnection {
         stream: MemberStream,
         remote: SocketAddr,
         transport: Transport,
-    ) -> (Self, Writer, Reader) {
+    ) -> (Self, LinkWriter, LinkReader) {
         let closed = CancellationToken::new();
         let (reader, writer) = tokio::io::split(stream);
         let reader =
@@ -175,7 +175,7 @@ impl LinkConnection {
     }
 
     /// On TCP, sends the close reason to the peer. `writer` must be at a frame boundary.
-    pub async fn send_close_reason(&self, writer: &mut Writer) {
+    pub async fn send_close_reason(&self, writer: &mut LinkWriter) {
         if let Self::Tls(tls) = self
             && let Some(reason) = tls.reason.get()
         {

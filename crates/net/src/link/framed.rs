@@ -18,7 +18,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::sync::{mpsc, oneshot};
 
 use super::codec::{read_frame, write_frame};
-use super::connection::{CLOSE_TIMEOUT, LinkConnection, Reader, Writer};
+use super::connection::{CLOSE_TIMEOUT, LinkConnection, LinkReader, LinkWriter};
 use super::{LinkError, MemberStream, Transport, with_handshake_timeout};
 
 /// A link is closed when this much is queued for its peer. That is a few of the largest frames, or
@@ -34,16 +34,16 @@ pub struct PendingLink {
     /// Who is at the other end.
     pub member: Member,
     connection: LinkConnection,
-    send: Writer,
-    receive: Reader,
+    send: LinkWriter,
+    receive: LinkReader,
 }
 
 impl PendingLink {
     pub(super) fn new(
         member: Member,
         connection: LinkConnection,
-        send: Writer,
-        receive: Reader,
+        send: LinkWriter,
+        receive: LinkReader,
     ) -> Self {
         Self { member, connection, send, receive }
     }
@@ -206,8 +206,8 @@ impl Drop for PendingRequest<'_> {
 pub struct LinkDriver {
     link: Arc<Link>,
     queued: mpsc::Receiver<Option<Frame>>,
-    send: Writer,
-    receive: Reader,
+    send: LinkWriter,
+    receive: LinkReader,
     max_payload: u64,
 }
 

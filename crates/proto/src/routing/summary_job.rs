@@ -29,17 +29,17 @@ struct SummaryResponse {
 }
 
 /// The work of encoding or decoding one summary.
-pub struct SummaryJob(Input);
+pub struct SummaryJob(JobInput);
 
-enum Input {
+enum JobInput {
     Encode { to: Name, request_id: u64, summary: Option<Summary> },
     Decode { request_id: u64, payload: Bytes },
 }
 
 /// The result of a [`SummaryJob`], for [`Router::handle_summary_job`].
-pub struct FinishedSummaryJob(Output);
+pub struct FinishedSummaryJob(JobOutput);
 
-enum Output {
+enum JobOutput {
     Encoded { to: Name, request_id: u64, payload: Bytes },
     Decoded { request_id: u64, summary: Result<Option<Summary>, Malformed> },
 }
@@ -48,12 +48,12 @@ impl SummaryJob {
     /// Does the work, which takes time in proportion to the summary's size.
     pub fn run(self) -> FinishedSummaryJob {
         FinishedSummaryJob(match self.0 {
-            Input::Encode { to, request_id, summary } => {
+            JobInput::Encode { to, request_id, summary } => {
                 let response = SummaryResponse { summary: summary.as_ref().map(Summary::to_wire) };
-                Output::Encoded { to, request_id, payload: cbor::encode(&response) }
+                JobOutput::Encoded { to, request_id, payload: cbor::encode(&response) }
             }
-            Input::Decode { request_id, payload } => {
-                Output::Decoded { request_id, summary: decode(&payload) }
+            JobInput::Decode { request_id, payload } => {
+                JobOutput::Decoded { request_id, summary: decode(&payload) }
             }
         })
     }
@@ -78,7 +78,7 @@ impl Router {
         };
         // The clone shares its filter and holdings with the original.
         let summary = held.filter(|held| held.revision >= at_least).cloned();
-        Ok(SummaryJob(Input::Encode { to: from.clone(), request_id: frame.id, summary }))
+        Ok(SummaryJob(JobInput::Encode { to: from.clone(), request_id: frame.id, summary }))
     }
 
     /// The fetch stays in progress until its job has finished, so that it is not repeated
@@ -87,7 +87,7 @@ impl Router {
         let Frame { request_id, payload, .. } = frame;
         self.fetches
             .contains_key(&request_id)
-            .then(|| SummaryJob(Input::Decode { request_id, payload }))
+            .then(|| SummaryJob(JobInput::Decode { request_id, payload }))
     }
 
     /// Sends or stores the summary of a finished job. After an error, the link whose frame started
@@ -98,11 +98,11 @@ impl Router {
         job: FinishedSummaryJob,
     ) -> Result<(), Malformed> {
         match job.0 {
-            Output::Encoded { to, request_id, payload } => {
+            JobOutput::Encoded { to, request_id, payload } => {
                 let frame = Frame::response(self.new_id(), request_id, Function::SUMMARY, payload);
                 self.send(&to, frame);
             }
-            Output::Decoded { request_id, summary } => {
+            JobOutput::Decoded { request_id, summary } => {
                 let Some(fetch) = self.fetches.remove(&request_id) else { return Ok(()) };
                 match summary {
                     Ok(Some(summary)) => self.store_summary(now, fetch.hub, summary),

@@ -1,6 +1,7 @@
 //! Drives one hub's state machines over a [`MemoryStore`], as the `axep` crate does with tokio.
 //!
-//! Every decision is made by those state machines. This module only carries out their actions.
+//! This module carries out their actions, and answers routed requests from the store in place of a
+//! real hub's database and search index.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};

@@ -12,32 +12,32 @@ const MAX_BUCKET_KEYS: i32 = 12;
 
 /// A query reduced to keys. It is computed once and then tested against any number of summaries.
 #[derive(Clone, Debug)]
-pub struct Probe(Arc<Condition>);
+pub struct Probe(Arc<KeyCondition>);
 
 #[derive(Debug)]
-enum Condition {
+enum KeyCondition {
     Key(u64),
-    All(Vec<Condition>),
-    Any(Vec<Condition>),
+    All(Vec<KeyCondition>),
+    Any(Vec<KeyCondition>),
 }
 
 impl Probe {
     /// Passes every summary of unrestricted records among which `query` has a hit.
     pub fn of(query: &Query) -> Self {
-        Self(Arc::new(Condition::of(query)))
+        Self(Arc::new(KeyCondition::of(query)))
     }
 
     /// Passes every summary of records among which `query` has a hit that `reader` may see.
     pub fn for_reader(query: &Query, reader: &str) -> Self {
-        Self(Arc::new(Condition::Any(vec![
-            Condition::of(query),
-            Condition::Key(reader_key(reader)),
+        Self(Arc::new(KeyCondition::Any(vec![
+            KeyCondition::of(query),
+            KeyCondition::Key(reader_key(reader)),
         ])))
     }
 
     /// Passes every summary into which `key` was inserted.
     pub fn key(key: u64) -> Self {
-        Self(Arc::new(Condition::Key(key)))
+        Self(Arc::new(KeyCondition::Key(key)))
     }
 
     pub(super) fn passes(&self, has: &impl Fn(u64) -> bool) -> bool {
@@ -45,7 +45,7 @@ impl Probe {
     }
 }
 
-impl Condition {
+impl KeyCondition {
     const ALWAYS: Self = Self::All(Vec::new());
 
     fn is_met(&self, has: &impl Fn(u64) -> bool) -> bool {

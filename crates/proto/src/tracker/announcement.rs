@@ -64,11 +64,11 @@ impl Participation {
 }
 
 /// A swarm, with the participation that was last announced and the current one.
-type Change<'a> = (InfoHash, Option<Participation>, Option<&'a Participation>);
+type SwarmChange<'a> = (InfoHash, Option<Participation>, Option<&'a Participation>);
 
 impl Announcement {
     /// Describes the changes, and skips the swarms in which nothing has changed.
-    pub(crate) fn of<'a>(changes: impl Iterator<Item = Change<'a>>) -> Self {
+    pub(crate) fn of<'a>(changes: impl Iterator<Item = SwarmChange<'a>>) -> Self {
         let mut announcement = Self::default();
         let mut restricted = BTreeMap::<_, RestrictedSwarms>::new();
         for (hash, before, now) in changes.filter(|(_, before, now)| before.as_ref() != *now) {

@@ -15,7 +15,7 @@ use crate::error::StoreError;
 use crate::sql::location::ServerUrl;
 use crate::sql::migrations::{MIGRATIONS, migrate};
 use crate::sql::postgres::holder::DatabaseOwner;
-use crate::sql::postgres::{Server, holder};
+use crate::sql::postgres::{PostgresServer, holder};
 use crate::sql::{Pool, READ_CONNECTIONS, Sql};
 
 impl Store {
@@ -59,7 +59,7 @@ impl Store {
         owner: &DatabaseOwner,
         stem: &Path,
     ) -> Result<Self, StoreError> {
-        let server = Server::new(url);
+        let server = PostgresServer::new(url);
         let database =
             ReadOnlyDatabase::of_server(Pool::PostgresWriter(server.clone()), owner).await?;
         back_up_if_older(&database, stem).await?;

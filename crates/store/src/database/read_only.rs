@@ -17,7 +17,7 @@ use crate::sql::copy::Tables;
 use crate::sql::location::DatabaseLocation;
 use crate::sql::migrations::MIGRATIONS;
 use crate::sql::postgres::holder::DatabaseOwner;
-use crate::sql::postgres::{Server, holder};
+use crate::sql::postgres::{PostgresServer, holder};
 use crate::sql::{Pool, Sql, Transaction, migrations};
 
 pub(crate) fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
@@ -43,7 +43,7 @@ impl ReadOnlyDatabase {
                 Self::of_file(SqliteConnectOptions::new().filename(path).read_only(true)).await
             }
             DatabaseLocation::Server(url) => {
-                Self::of_server(Pool::PostgresReaders(Server::new(url)), owner).await
+                Self::of_server(Pool::PostgresReaders(PostgresServer::new(url)), owner).await
             }
         }
     }
@@ -56,7 +56,7 @@ impl ReadOnlyDatabase {
         match location {
             DatabaseLocation::File(path) => Self::open_idle_file(path).await,
             DatabaseLocation::Server(url) => {
-                let server = Server::new(url);
+                let server = PostgresServer::new(url);
                 server.stop_waiting.cancel();
                 Self::of_server(Pool::PostgresWriter(server), owner).await
             }

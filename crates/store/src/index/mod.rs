@@ -48,7 +48,7 @@ pub struct Index {
 
 /// One page of hits.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Page {
+pub struct HitPage {
     /// Ranks with their documents' ids, best first.
     pub hits: Vec<(Rank, u64)>,
     /// Whether more hits follow.
@@ -66,7 +66,7 @@ impl Index {
         after: Option<&Rank>,
         limit: usize,
         deadline: Instant,
-    ) -> Result<Page, IndexError> {
+    ) -> Result<HitPage, IndexError> {
         let mut ranking = Ranking::new(query, order, after, limit);
         for segment in self.segments().iter() {
             let selector = Selector::new(segment, deadline);

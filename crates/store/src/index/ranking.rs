@@ -14,7 +14,7 @@ use tantivy::columnar::{BytesColumn, TermOrdHit};
 
 use super::docs::Docs;
 use super::select::Selector;
-use super::{IndexError, Page};
+use super::{HitPage, IndexError};
 
 /// The hits that are ranked between two deadline checks. They take some tens of microseconds.
 const HITS_PER_CHECK: usize = 4096;
@@ -72,12 +72,12 @@ impl<'a> Ranking<'a> {
         }
     }
 
-    pub fn into_page(self) -> Page {
+    pub fn into_page(self) -> HitPage {
         let Shortlist { limit, best, .. } = self.shortlist;
         let mut hits = best.into_sorted_vec();
         let more = hits.len() > limit;
         hits.truncate(limit);
-        Page { hits, more }
+        HitPage { hits, more }
     }
 }
 

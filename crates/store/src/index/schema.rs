@@ -27,7 +27,7 @@ pub const DATES: &str = "dates";
 pub const SORT_KEYS: &str = "sort_keys";
 
 #[derive(Clone, Copy)]
-pub struct Fields {
+pub struct IndexFields {
     pub terms: Field,
     pub id: Field,
     uuid: [Field; 2],
@@ -39,7 +39,7 @@ pub struct Fields {
 
 /// Builds the schema. The name of its first field includes every version that the terms depend on,
 /// so an index of another format has a different schema.
-pub fn schema() -> (Schema, Fields) {
+pub fn schema() -> (Schema, IndexFields) {
     let letters = char::UNICODE_VERSION.0;
     let forms = unicode_normalization::UNICODE_VERSION.0;
     let indexing = TextFieldIndexing::default()
@@ -47,7 +47,7 @@ pub fn schema() -> (Schema, Fields) {
         .set_fieldnorms(false)
         .set_index_option(IndexRecordOption::WithFreqsAndPositions);
     let mut builder = Schema::builder();
-    let fields = Fields {
+    let fields = IndexFields {
         terms: builder.add_text_field(
             &format!("terms_{FORMAT}_unicode_{letters}_{forms}"),
             TextOptions::default().set_indexing_options(indexing),
@@ -62,7 +62,7 @@ pub fn schema() -> (Schema, Fields) {
     (builder.build(), fields)
 }
 
-impl Fields {
+impl IndexFields {
     pub fn document(&self, id: u64, record: &Record, analysis: &Analysis) -> TantivyDocument {
         let mut document = TantivyDocument::with_capacity(analysis.encoded_terms.len() * 3 / 2);
         document.add_text(self.terms, &analysis.encoded_terms);

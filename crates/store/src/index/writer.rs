@@ -10,7 +10,7 @@ use tantivy::indexer::{IndexWriterOptions, LogMergePolicy};
 use tantivy::{IndexReader, IndexSettings, IndexWriter, ReloadPolicy, TantivyError, Term};
 
 use super::fingerprint::Fingerprint;
-use super::schema::{Fields, ScriptTokenizer, TOKENIZER, schema};
+use super::schema::{IndexFields, ScriptTokenizer, TOKENIZER, schema};
 use super::segment::Segment;
 use super::{Index, IndexError};
 
@@ -28,7 +28,7 @@ const REMOVED_BEFORE_MERGE: f32 = 0.3;
 /// An error discards all changes since the last commit. Resume from [`Writer::position`].
 pub struct Writer {
     tantivy: tantivy::Index,
-    fields: Fields,
+    fields: IndexFields,
     reader: IndexReader,
     index: Index,
     /// Created at the first change, because it starts four threads.

@@ -6,7 +6,7 @@ use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, TryStreamExt};
 use sqlx::{AssertSqlSafe, Either, Executor, Sqlite, SqlitePool};
 
-use super::postgres::Server;
+use super::postgres::PostgresServer;
 use super::statement::{Row, Value};
 use super::{Sql, postgres};
 use crate::error::StoreError;
@@ -28,19 +28,19 @@ pub trait SqlExecutor: Send {
 #[derive(Clone)]
 pub enum Pool {
     Sqlite(SqlitePool),
-    PostgresReaders(Arc<Server>),
-    PostgresWriter(Arc<Server>),
+    PostgresReaders(Arc<PostgresServer>),
+    PostgresWriter(Arc<PostgresServer>),
 }
 
 /// A transaction. It sees one snapshot of the database, and is rolled back unless it is committed.
 pub enum Transaction {
     Sqlite(sqlx::Transaction<'static, Sqlite>),
-    Postgres(Box<postgres::Transaction>),
+    Postgres(Box<postgres::PostgresTransaction>),
 }
 
 impl Pool {
     /// The PostgreSQL server, if the database is on one.
-    pub fn server(&self) -> Option<&Arc<Server>> {
+    pub fn server(&self) -> Option<&Arc<PostgresServer>> {
         match self {
             Self::Sqlite(_) => None,
             Self::PostgresReaders(server) | Self::PostgresWriter(server) => Some(server),

@@ -149,19 +149,19 @@ pub enum Row {
 }
 
 impl Row {
-    pub fn get<T: Column>(&self, at: usize) -> Result<T, StoreError> {
+    pub fn get<T: FromColumn>(&self, at: usize) -> Result<T, StoreError> {
         T::read(self, at)
     }
 }
 
 /// A type that a column can be read as.
-pub trait Column: Sized + Send {
+pub trait FromColumn: Sized + Send {
     fn read(row: &Row, at: usize) -> Result<Self, StoreError>;
 }
 
 macro_rules! columns {
     ($($kind:ty: $from_postgres:expr;)+) => {$(
-        impl Column for Option<$kind> {
+        impl FromColumn for Option<$kind> {
             fn read(row: &Row, at: usize) -> Result<Self, StoreError> {
                 let read = match row {
                     Row::Sqlite(row) => row.try_get(at),
@@ -171,7 +171,7 @@ macro_rules! columns {
             }
         }
 
-        impl Column for $kind {
+        impl FromColumn for $kind {
             fn read(row: &Row, at: usize) -> Result<Self, StoreError> {
                 row.get::<Option<Self>>(at)?.ok_or_else(|| StoreError::damaged("a value is null"))
             }
@@ -190,7 +190,7 @@ pub trait FromRow: Sized + Send {
     fn from_row(row: &Row) -> Result<Self, StoreError>;
 }
 
-impl<T: Column> FromRow for T {
+impl<T: FromColumn> FromRow for T {
     fn from_row(row: &Row) -> Result<Self, StoreError> {
         row.get(0)
     }
@@ -198,7 +198,7 @@ impl<T: Column> FromRow for T {
 
 macro_rules! tuples {
     ($(($($name:ident $at:literal),+))+) => {$(
-        impl<$($name: Column),+> FromRow for ($($name,)+) {
+        impl<$($name: FromColumn),+> FromRow for ($($name,)+) {
             fn from_row(row: &Row) -> Result<Self, StoreError> {
                 Ok(($(row.get::<$name>($at)?,)+))
             }

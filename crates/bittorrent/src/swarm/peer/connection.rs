@@ -86,7 +86,7 @@ pub async fn serve_incoming(torrent: Arc<TorrentShared>, peer: PeerStream, their
     let remote = RemoteRef::new(RemoteIdentity::Peer(who));
     let served = async {
         let connection =
-            Connection::attach(&torrent, &mut torrent.session(), &remote, &theirs, false)?;
+            PeerConnection::attach(&torrent, &mut torrent.session(), &remote, &theirs, false)?;
         send(&mut stream, &torrent.engine.handshake(torrent.info_hash).encode()).await?;
         connection.run(stream).await
     };
@@ -112,8 +112,9 @@ pub async fn serve_outgoing(
     let attached = {
         let mut session = torrent.session();
         session.end_dial(&remote);
-        handshake
-            .and_then(|theirs| Connection::attach(&torrent, &mut session, &remote, &theirs, true))
+        handshake.and_then(|theirs| {
+            PeerConnection::attach(&torrent, &mut session, &remote, &theirs, true)
+        })
     };
     serve(&torrent, &remote, async { attached?.run(stream).await }).await;
 }
@@ -155,20 +156,20 @@ fn interrupts_download(
 }
 
 /// A peer's slot in a session, which is released on drop.
-struct Connection {
+struct PeerConnection {
     torrent: Arc<TorrentShared>,
     id: ConnectionId,
     remote: RemoteRef,
     signals: Arc<Signals>,
 }
 
-impl Drop for Connection {
+impl Drop for PeerConnection {
     fn drop(&mut self) {
         self.torrent.session().detach(self.id, DisconnectReason::Closed, Instant::now());
     }
 }
 
-impl Connection {
+impl PeerConnection {
     fn attach(
         torrent: &Arc<TorrentShared>,
         session: &mut Session,

@@ -77,7 +77,7 @@ impl RemoteIdentity {
         self.address().map(tracing::field::display)
     }
 
-    /// The value of the log field `authenticated`: the name of an authenticated peer.
+    /// The value of the log field `member`: the name of an authenticated peer.
     pub fn log_name(&self) -> Option<DisplayValue<&str>> {
         match self {
             Self::Peer(PeerIdentity::Authenticated(name)) => {

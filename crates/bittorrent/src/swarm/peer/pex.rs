@@ -63,22 +63,22 @@ pub fn is_shareable_with(peer: IpAddr, address: SocketAddr) -> bool {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum AddressScope {
+enum PexScope {
     Host,
     Site,
     World,
 }
 
 /// The scope in which an address is valid, or `None` if no peer can have it.
-fn scope(ip: IpAddr) -> Option<AddressScope> {
+fn scope(ip: IpAddr) -> Option<PexScope> {
     match ip {
         _ if ip.is_unspecified() || ip.is_multicast() => None,
-        _ if ip.is_loopback() => Some(AddressScope::Host),
+        _ if ip.is_loopback() => Some(PexScope::Host),
         IpAddr::V4(ip) if ip.is_broadcast() || ip.is_link_local() => None,
         IpAddr::V6(ip) if ip.is_unicast_link_local() => None,
-        IpAddr::V4(ip) if ip.is_private() => Some(AddressScope::Site),
-        IpAddr::V6(ip) if ip.is_unique_local() => Some(AddressScope::Site),
-        _ => Some(AddressScope::World),
+        IpAddr::V4(ip) if ip.is_private() => Some(PexScope::Site),
+        IpAddr::V6(ip) if ip.is_unique_local() => Some(PexScope::Site),
+        _ => Some(PexScope::World),
     }
 }
 

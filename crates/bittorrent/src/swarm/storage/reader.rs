@@ -10,8 +10,8 @@ use crate::swarm::storage::stamps::Stamp;
 
 impl Storage {
     /// Starts a batch of reads.
-    pub fn reader(&self) -> Reader<'_> {
-        Reader { storage: self, dir: self.dir(), current: None, changed: None }
+    pub fn reader(&self) -> BlockReader<'_> {
+        BlockReader { storage: self, dir: self.dir(), current: None, changed: None }
     }
 
     /// Reads a whole piece into `buffer` and checks it against its hash.
@@ -54,14 +54,14 @@ impl Storage {
 
 /// A batch of reads that looks at each file's stamp once, after reading from it, so that an edit
 /// in between is noticed too.
-pub struct Reader<'a> {
+pub struct BlockReader<'a> {
     storage: &'a Storage,
     dir: RwLockReadGuard<'a, PathBuf>,
     current: Option<OpenedFile>,
     changed: Option<PathBuf>,
 }
 
-impl Reader<'_> {
+impl BlockReader<'_> {
     /// Prefetches these ranges of the torrent if they span several uncached files. Reading small
     /// files one after another would leave the disk idle most of the time.
     pub fn read_ahead(&self, ranges: impl Iterator<Item = (u64, usize)>) -> Option<()> {

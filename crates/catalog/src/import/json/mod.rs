@@ -21,7 +21,7 @@ const RECORD_LIST_KEYS: [&str; 8] =
     ["records", "hits", "items", "data", "rows", "results", "objects", "entries"];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Layout {
+enum JsonLayout {
     /// JSON Lines. A malformed line does not affect the others.
     Lines,
     /// Records one after another, or a single one.
@@ -35,7 +35,7 @@ enum Layout {
 pub struct JsonSource {
     input: Input,
     scanner: Scanner<BufReader<Box<dyn Read + Send>>>,
-    layout: Layout,
+    layout: JsonLayout,
     /// Whether the records share one line, so that a line number would not locate them.
     is_one_line: bool,
     records: u64,
@@ -86,29 +86,29 @@ impl JsonSource {
             && !first.starts_with(b"[")
             || is_whole_line
         {
-            Layout::Lines
+            JsonLayout::Lines
         } else if first.starts_with(b"[") {
-            Layout::List { is_wrapped: false }
+            JsonLayout::List { is_wrapped: false }
         } else if let Some((key, has_fields)) = enter_wrapper(&mut Scanner::new(&start[..])) {
             let note =
                 format!("the records are those under {key:?}; the fields beside it are ignored");
             interpretation.notes.extend(has_fields.then_some(note));
-            Layout::List { is_wrapped: true }
+            JsonLayout::List { is_wrapped: true }
         } else {
-            Layout::Sequence
+            JsonLayout::Sequence
         };
-        let name = if layout == Layout::Lines { "JSON Lines" } else { "JSON" };
+        let name = if layout == JsonLayout::Lines { "JSON Lines" } else { "JSON" };
         interpretation.format = format!("{name}, {}", interpretation.format);
         let text: Box<dyn Read + Send> = Box::new(Cursor::new(start).chain(text));
         let mut scanner = Scanner::new(BufReader::new(text));
         match layout {
-            Layout::List { is_wrapped: true } => drop(enter_wrapper(&mut scanner)),
-            Layout::List { .. } => drop(scanner.skip(b'[').map_err(|e| input.unreadable(e))?),
+            JsonLayout::List { is_wrapped: true } => drop(enter_wrapper(&mut scanner)),
+            JsonLayout::List { .. } => drop(scanner.skip(b'[').map_err(|e| input.unreadable(e))?),
             _ => {}
         }
         let input = input.clone();
         let row_builder = RowBuilder::new(context);
-        let is_one_line = is_one_line && matches!(layout, Layout::List { .. });
+        let is_one_line = is_one_line && matches!(layout, JsonLayout::List { .. });
         Ok(Self {
             input,
             scanner,
@@ -124,7 +124,7 @@ impl JsonSource {
     /// The line and the text of the next record.
     fn next_text(&mut self) -> std::io::Result<Option<(u64, Vec<u8>)>> {
         let scanner = &mut self.scanner;
-        if let Layout::List { is_wrapped } = self.layout {
+        if let JsonLayout::List { is_wrapped } = self.layout {
             scanner.skip(b',')?;
             if scanner.skip(b']')? {
                 let mut key = Vec::new();
@@ -139,17 +139,17 @@ impl JsonSource {
                         key = value;
                     }
                 }
-                self.layout = Layout::Ended;
+                self.layout = JsonLayout::Ended;
             }
         }
         let next = scanner.peek()?;
         let line = scanner.line();
         match (self.layout, next) {
-            (Layout::Lines | Layout::Sequence | Layout::Ended, None) => Ok(None),
-            (Layout::Ended, _) => {
+            (JsonLayout::Lines | JsonLayout::Sequence | JsonLayout::Ended, None) => Ok(None),
+            (JsonLayout::Ended, _) => {
                 Err(scanner::syntax_error("something follows the list of records"))
             }
-            (Layout::Lines, _) => Ok(Some((line, scanner.rest_of_line()?))),
+            (JsonLayout::Lines, _) => Ok(Some((line, scanner.rest_of_line()?))),
             _ => Ok(Some((line, scanner.value()?))),
         }
     }

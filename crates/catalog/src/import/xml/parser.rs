@@ -82,7 +82,7 @@ impl Tag {
     }
 }
 
-enum Step {
+enum XmlEvent {
     Start(Tag),
     Text(String),
     End,
@@ -120,7 +120,7 @@ impl<R: Read> XmlParser<R> {
             let line = self.line();
             self.reader.get_mut().skip_text().map_err(|error| XmlError::new(line, error))?;
             match self.step()? {
-                Some(Step::Start(tag)) => return Ok(Some(tag)),
+                Some(XmlEvent::Start(tag)) => return Ok(Some(tag)),
                 Some(_) => {}
                 None => break,
             }
@@ -152,8 +152,8 @@ impl<R: Read> XmlParser<R> {
         self.charge(self.open.last().map_or(0, |(name, _)| name.len()) + VALUE_BYTES);
         while self.depth() >= depth {
             match self.step()? {
-                Some(Step::Text(text)) if self.charge(text.len()) => value.push_str(&text),
-                Some(Step::Start(tag)) => match tag.id() {
+                Some(XmlEvent::Text(text)) if self.charge(text.len()) => value.push_str(&text),
+                Some(XmlEvent::Start(tag)) => match tag.id() {
                     (Namespace::Rdf, "li") if self.charge(VALUE_BYTES) => {
                         values.push(std::mem::take(&mut value))
                     }
@@ -197,7 +197,7 @@ impl<R: Read> XmlParser<R> {
         self.reader.get_ref().line
     }
 
-    fn step(&mut self) -> XmlResult<Option<Step>> {
+    fn step(&mut self) -> XmlResult<Option<XmlEvent>> {
         let mut buffer = std::mem::take(&mut self.buffer);
         buffer.clear();
         self.reader.get_mut().event_bytes = 0;
@@ -207,24 +207,24 @@ impl<R: Read> XmlParser<R> {
         step
     }
 
-    fn read_step(&mut self, buffer: &mut Vec<u8>, line: u64) -> Result<Option<Step>, String> {
+    fn read_step(&mut self, buffer: &mut Vec<u8>, line: u64) -> Result<Option<XmlEvent>, String> {
         let event = self.reader.read_event_into(buffer).map_err(|error| match error {
             quick_xml::Error::Io(cause) => cause.to_string(),
             quick_xml::Error::Encoding(_) => "it is not valid UTF-8 (see --encoding)".into(),
             other => other.to_string().replace("ill-formed document: ", ""),
         })?;
         Ok(Some(match event {
-            Event::Start(start) => Step::Start(self.tag(&start, line)?),
+            Event::Start(start) => XmlEvent::Start(self.tag(&start, line)?),
             Event::End(_) => {
                 self.open.pop();
-                Step::End
+                XmlEvent::End
             }
-            Event::Text(text) => Step::Text(text.xml10_content().into_owned()),
-            Event::CData(text) => Step::Text(text.xml10_content().into_owned()),
+            Event::Text(text) => XmlEvent::Text(text.xml10_content().into_owned()),
+            Event::CData(text) => XmlEvent::Text(text.xml10_content().into_owned()),
             Event::GeneralRef(name) => {
                 let numbered = name.resolve_char_ref().ok().flatten().map(String::from);
                 let text = numbered.or_else(|| resolve_xml_entity(&name).map(String::from));
-                Step::Text(text.unwrap_or_else(|| {
+                XmlEvent::Text(text.unwrap_or_else(|| {
                     self.reject_record(format!(
                         "&{}; is not expanded: write the text itself",
                         &*name
@@ -238,7 +238,7 @@ impl<R: Read> XmlParser<R> {
                 }
                 None => return Ok(None),
             },
-            _ => Step::Text(String::new()),
+            _ => XmlEvent::Text(String::new()),
         }))
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::*;
 use crate::sql::copy::Tables;
 use crate::sql::migrations::MIGRATIONS;
-use crate::sql::postgres::{Server, holder};
+use crate::sql::postgres::{PostgresServer, holder};
 
 fn on_server() -> (Scratch, ServerUrl) {
     let scratch = Scratch::of(Some(Database::new()));
@@ -24,7 +24,7 @@ const END_SESSIONS: &str = "SELECT pg_terminate_backend(pid, 9000)::text FROM pg
 #[ignore = "needs the PostgreSQL server of AXEP_TEST_POSTGRES"]
 async fn a_migration_on_a_server_first_copies_the_database_or_does_not_happen() {
     let (scratch, url) = on_server();
-    let server = Server::new(&url);
+    let server = PostgresServer::new(&url);
     let mut first = server.begin(true).await.unwrap();
     holder::migrate(first.session().unwrap(), &DatabaseOwner::default(), 0, 1).await.unwrap();
     first.commit().await.unwrap();
@@ -112,7 +112,7 @@ async fn a_copy_that_reads_back_differently_is_rolled_back() {
     let fixture = Fixture::with(Scratch::of(None)).await;
     let (target, url) = on_server();
     fixture.store.acknowledge(5).await.unwrap();
-    let server = Server::new(&url);
+    let server = PostgresServer::new(&url);
     let all = MIGRATIONS.len();
     let mut to = server.begin(true).await.unwrap();
     holder::migrate(to.session().unwrap(), &DatabaseOwner::default(), 0, all).await.unwrap();

@@ -12,7 +12,7 @@ use axep_core::object::Record;
 use axep_core::query::{Order, Query, Rank};
 use tempfile::TempDir;
 
-use super::{Index, Page, Writer, open};
+use super::{HitPage, Index, Writer, open};
 
 /// Builds an index of `records`, with their positions as ids, committing `batch` at a time.
 fn indexed(records: &[Record], batch: usize) -> (Index, Writer, TempDir) {
@@ -27,7 +27,13 @@ fn indexed(records: &[Record], batch: usize) -> (Index, Writer, TempDir) {
     (index, writer, dir)
 }
 
-fn page(index: &Index, query: &Query, order: &Order, after: Option<&Rank>, limit: usize) -> Page {
+fn page(
+    index: &Index,
+    query: &Query,
+    order: &Order,
+    after: Option<&Rank>,
+    limit: usize,
+) -> HitPage {
     index.search("", query, order, after, limit, Instant::now() + Duration::from_secs(600)).unwrap()
 }
 

@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Session, dialect};
+use super::{PostgresSession, dialect};
 use crate::error::StoreError;
 use crate::sql::Sql;
 use crate::sql::migrations::MIGRATIONS;
@@ -38,7 +38,7 @@ pub struct DatabaseOwner {
 
 /// Takes the advisory lock. Any earlier session called `name` is ended first, because the server
 /// may not have noticed that its connection is gone.
-pub(super) async fn lock(session: &mut Session, name: &str) -> Result<(), StoreError> {
+pub(super) async fn lock(session: &mut PostgresSession, name: &str) -> Result<(), StoreError> {
     let sql = "SELECT COUNT(pg_terminate_backend(pid)) FROM pg_stat_activity \
                WHERE application_name = $1 AND pid <> pg_backend_pid()";
     Sql::new(sql).bind(name).execute(&mut *session).await?;
@@ -61,7 +61,7 @@ fn unsuitable(why: &str) -> StoreError {
     StoreError::Unsuitable(why.to_owned())
 }
 
-async fn tables(session: &mut Session) -> Result<Vec<String>, StoreError> {
+async fn tables(session: &mut PostgresSession) -> Result<Vec<String>, StoreError> {
     let sql = "SELECT tablename::text FROM pg_tables WHERE schemaname = current_schema()";
     Sql::new(sql).fetch_all(session).await
 }
@@ -71,7 +71,7 @@ fn is_ours(tables: &[String]) -> bool {
 }
 
 /// Reads the mark of the last commit, or 0 before the first.
-pub(super) async fn mark(session: &mut Session) -> Result<i64, StoreError> {
+pub(super) async fn mark(session: &mut PostgresSession) -> Result<i64, StoreError> {
     if !is_ours(&tables(session).await?) {
         return Ok(0);
     }
@@ -80,7 +80,10 @@ pub(super) async fn mark(session: &mut Session) -> Result<i64, StoreError> {
 
 /// Reads the number of the last migration, or 0 if the database is empty. It fails if `owner` must
 /// not use the database, and writes nothing.
-pub async fn schema(session: &mut Session, owner: &DatabaseOwner) -> Result<usize, StoreError> {
+pub async fn schema(
+    session: &mut PostgresSession,
+    owner: &DatabaseOwner,
+) -> Result<usize, StoreError> {
     let tables = tables(session).await?;
     if tables.is_empty() {
         let encoding = Sql::new("SELECT current_setting('server_encoding')");
@@ -108,7 +111,7 @@ pub async fn schema(session: &mut Session, owner: &DatabaseOwner) -> Result<usiz
 
 /// Applies the migrations after number `from`, up to number `to`.
 pub async fn migrate(
-    session: &mut Session,
+    session: &mut PostgresSession,
     owner: &DatabaseOwner,
     from: usize,
     to: usize,
@@ -128,7 +131,7 @@ pub async fn migrate(
 }
 
 /// Makes the server read every value of every table, and returns the damage that it reports.
-pub async fn check_integrity(session: &mut Session) -> Result<Vec<String>, StoreError> {
+pub async fn check_integrity(session: &mut PostgresSession) -> Result<Vec<String>, StoreError> {
     for table in tables(session).await? {
         let quoted = table.replace('"', "\"\"");
         let read = format!("SELECT MAX(length(whole::text)) FROM \"{quoted}\" whole");

@@ -15,12 +15,12 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use axep_core::tasks::{Tasks, lock};
-use session::{Connector, Session};
+use session::{Connector, PostgresSession};
 use tokio::sync::Semaphore;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use transaction::PooledSession;
-pub use transaction::Transaction;
+pub use transaction::PostgresTransaction;
 
 use super::connection::RowSink;
 use super::location::ServerUrl;
@@ -33,7 +33,7 @@ const PING_INTERVAL: Duration = Duration::from_secs(1);
 /// The writer's session, and what is known of its commits.
 #[derive(Default)]
 struct WriterSlot {
-    session: Option<Session>,
+    session: Option<PostgresSession>,
     /// The mark of the last commit, once the database has been read.
     mark: Option<i64>,
     /// The mark of a commit that was sent and got no reply.
@@ -41,19 +41,19 @@ struct WriterSlot {
 }
 
 /// The connections to one PostgreSQL database.
-pub struct Server {
+pub struct PostgresServer {
     connector: Arc<Connector>,
     /// The `application_name` of the writer's sessions, which is unique to this process.
     name: String,
     writer: Arc<tokio::sync::Mutex<WriterSlot>>,
     reader_permits: Arc<Semaphore>,
-    idle: Mutex<Vec<Session>>,
+    idle: Mutex<Vec<PostgresSession>>,
     /// Cancelled when commits are no longer to wait for the server's return.
     pub stop_waiting: CancellationToken,
     tasks: Tasks,
 }
 
-impl Server {
+impl PostgresServer {
     /// Creates the pool. It connects on first use.
     pub fn new(url: &ServerUrl) -> Arc<Self> {
         Arc::new(Self {
@@ -96,7 +96,10 @@ impl Server {
     }
 
     /// Begins a transaction. If its connection turns out to be closed, it is retried once.
-    pub async fn begin(self: &Arc<Self>, writes: bool) -> Result<Box<Transaction>, StoreError> {
+    pub async fn begin(
+        self: &Arc<Self>,
+        writes: bool,
+    ) -> Result<Box<PostgresTransaction>, StoreError> {
         let check_out = |is_fresh| async move {
             if writes {
                 self.check_out_writer().await
@@ -104,8 +107,10 @@ impl Server {
                 self.check_out_reader(is_fresh).await
             }
         };
-        match Transaction::begin(check_out(false).await?).await {
-            Err(StoreError::Unreachable(_)) => Transaction::begin(check_out(true).await?).await,
+        match PostgresTransaction::begin(check_out(false).await?).await {
+            Err(StoreError::Unreachable(_)) => {
+                PostgresTransaction::begin(check_out(true).await?).await
+            }
             begun => begun,
         }
     }
@@ -194,7 +199,10 @@ impl Server {
         let writer = self.writer.lock().await.session.take();
         self.reader_permits.close();
         let readers = std::mem::take(&mut *lock(&self.idle));
-        futures_util::future::join_all(readers.into_iter().chain(writer).map(Session::close)).await;
+        futures_util::future::join_all(
+            readers.into_iter().chain(writer).map(PostgresSession::close),
+        )
+        .await;
     }
 }
 
@@ -202,7 +210,7 @@ fn closed() -> StoreError {
     StoreError::Unreachable("the node is stopping: start it and try again".into())
 }
 
-async fn keep_connected(server: Weak<Server>) {
+async fn keep_connected(server: Weak<PostgresServer>) {
     let mut logged = None;
     loop {
         sleep(PING_INTERVAL).await;

@@ -79,13 +79,13 @@ impl Connector {
     }
 
     /// Opens a session with this `application_name`.
-    pub async fn connect(self: &Arc<Self>, name: &str) -> Result<Session, StoreError> {
+    pub async fn connect(self: &Arc<Self>, name: &str) -> Result<PostgresSession, StoreError> {
         let connect = async {
             let options = self.url.options()?.application_name(name);
             let mut connection = PgConnection::connect_with(&options).await?;
             let rows = connection.fetch_all(SETTINGS).await?;
             let process = rows.last().ok_or(sqlx::Error::RowNotFound)?.try_get(0)?;
-            Ok(Session { connection, process, connector: self.clone(), is_usable: true })
+            Ok(PostgresSession { connection, process, connector: self.clone(), is_usable: true })
         };
         self.with_timeout(connect).await.map_err(|error| unreachable(cause(&error)))
     }
@@ -167,7 +167,7 @@ fn cause(error: &sqlx::Error) -> String {
 }
 
 /// One connection to the server.
-pub struct Session {
+pub struct PostgresSession {
     connection: PgConnection,
     /// The ID of the server process behind this connection.
     process: i32,
@@ -176,7 +176,7 @@ pub struct Session {
     pub is_usable: bool,
 }
 
-impl Session {
+impl PostgresSession {
     pub async fn query(&mut self, sql: &Sql, each: RowSink<'_>) -> Result<u64, StoreError> {
         let mut query = sqlx::query(AssertSqlSafe(dialect::statement(&sql.text)));
         for value in &sql.values {
@@ -253,7 +253,7 @@ fn refusal(error: &sqlx::Error) -> Option<StoreError> {
     })
 }
 
-impl SqlExecutor for &mut Session {
+impl SqlExecutor for &mut PostgresSession {
     fn run<'a>(self, sql: Sql, each: RowSink<'a>) -> Execution<'a>
     where
         Self: 'a,

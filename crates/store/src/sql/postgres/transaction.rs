@@ -5,32 +5,39 @@ use std::sync::Arc;
 use axep_core::tasks::lock;
 use tokio::sync::{OwnedMutexGuard, OwnedSemaphorePermit};
 
-use super::{PING_INTERVAL, Server, Session, WriterSlot, closed};
+use super::{PING_INTERVAL, PostgresServer, PostgresSession, WriterSlot, closed};
 use crate::error::StoreError;
 
 /// A checked-out session. Dropping it returns the session to the pool, unless it is unusable.
 pub struct PooledSession {
-    server: Arc<Server>,
-    session: Option<Session>,
+    server: Arc<PostgresServer>,
+    session: Option<PostgresSession>,
     slot: Option<OwnedMutexGuard<WriterSlot>>,
     _permit: Option<OwnedSemaphorePermit>,
     is_in_transaction: bool,
 }
 
 impl PooledSession {
-    pub(super) fn of_writer(server: &Arc<Server>, mut slot: OwnedMutexGuard<WriterSlot>) -> Self {
+    pub(super) fn of_writer(
+        server: &Arc<PostgresServer>,
+        mut slot: OwnedMutexGuard<WriterSlot>,
+    ) -> Self {
         let server = server.clone();
         let session = slot.session.take();
         Self { server, session, slot: Some(slot), _permit: None, is_in_transaction: false }
     }
 
-    pub fn of_reader(server: &Arc<Server>, permit: OwnedSemaphorePermit, session: Session) -> Self {
+    pub fn of_reader(
+        server: &Arc<PostgresServer>,
+        permit: OwnedSemaphorePermit,
+        session: PostgresSession,
+    ) -> Self {
         let server = server.clone();
         let session = Some(session);
         Self { server, session, slot: None, _permit: Some(permit), is_in_transaction: false }
     }
 
-    pub fn session(&mut self) -> Result<&mut Session, StoreError> {
+    pub fn session(&mut self) -> Result<&mut PostgresSession, StoreError> {
         self.session.as_mut().ok_or_else(closed)
     }
 }
@@ -46,9 +53,9 @@ impl Drop for PooledSession {
 }
 
 /// A transaction, which keeps its session checked out until it is dropped.
-pub struct Transaction(Option<PooledSession>);
+pub struct PostgresTransaction(Option<PooledSession>);
 
-impl Transaction {
+impl PostgresTransaction {
     pub(super) async fn begin(mut pooled: PooledSession) -> Result<Box<Self>, StoreError> {
         let begin = match pooled.slot {
             // There is only one writer, so this level also sees a consistent snapshot.
@@ -60,7 +67,7 @@ impl Transaction {
         Ok(Box::new(Self(Some(pooled))))
     }
 
-    pub fn session(&mut self) -> Result<&mut Session, StoreError> {
+    pub fn session(&mut self) -> Result<&mut PostgresSession, StoreError> {
         self.0.as_mut().ok_or_else(closed)?.session()
     }
 
@@ -99,7 +106,7 @@ impl Transaction {
     }
 }
 
-impl Drop for Transaction {
+impl Drop for PostgresTransaction {
     fn drop(&mut self) {
         let open = self.0.take().filter(|pooled| pooled.is_in_transaction);
         // Without a runtime the connection is closed, which also rolls back.
