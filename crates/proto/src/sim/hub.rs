@@ -107,7 +107,6 @@ impl RunningHub {
             catch_up: LogCatchUp::new(now),
             borrower: Borrower::new(now),
             queries: BTreeMap::new(),
-
             name,
         }
     }
@@ -220,12 +219,12 @@ impl RunningHub {
                     self.expiry.handle_swarms(cx.store.records_of(publisher).map(swarm).collect());
                 }
                 ExpiryAction::FindSeed { record, info_hash } => {
-                    self.query_swarm(
-                        cx.now,
-                        Function::PEERS,
-                        info_hash,
-                        Purpose::FindSeed { record },
-                    );
+                    if self.router.count_matching(&Probe::key(swarm_key(&info_hash))) == 0 {
+                        self.expiry.handle_lookup(record, false);
+                    } else {
+                        let purpose = Purpose::FindSeed { record };
+                        self.query_swarm(cx.now, Function::PEERS, info_hash, purpose);
+                    }
                 }
                 ExpiryAction::EndLease { member, spared } => {
                     self.end_lease(cx, &member, EndReason::Expired, &spared);
@@ -401,6 +400,7 @@ impl RunningHub {
                     stored.is_some_and(|log| log.newest.contains_key(&entry.object))
                 });
             }
+            self.router.own.add_keys([publisher_key(lender)]);
             let log = cx.store.append_borrowed(publisher, as_of, &entries);
             self.leases.hold(cx.now, lender, None, log);
         }
@@ -431,6 +431,7 @@ impl RunningHub {
     }
 
     fn hits(&self, cx: &Context<'_>, target: SearchTarget) -> SearchResponse {
+        let indexed = &self.router.own.summary().holdings;
         let hit = |object: ObjectId| {
             let (publisher, number) = object;
             let lease = self.leases.get(&publisher_name(publisher));
@@ -440,7 +441,8 @@ impl RunningHub {
                 rank: Rank::best(publisher as u64, number.into()),
                 seeds: BTreeSet::new(),
                 hubs: BTreeSet::new(),
-                holding: offline.map(|lease| (lease.key, lease.holding())),
+                holding: offline
+                    .map(|lease| (lease.key, indexed.get(&lease.key).copied().unwrap_or_default())),
             };
             let signer = Certificate::from_der(Vec::new());
             (info, SealedRecord { body: cbor::encode(&object), signature: Bytes::new(), signer })
