@@ -173,7 +173,7 @@ impl Process {
         let running = Self { process, address };
         wait("the tracker listens", || TcpStream::connect(address).is_ok());
         // opentracker reads its whitelist, and needs no uploads.
-        let uploads = if udp_workers.is_none() { &torrents[..] } else { &[] };
+        let uploads = if udp_workers.is_none() { torrents } else { &[] };
         for Torrent { info, .. } in uploads {
             let head = "POST /torrents HTTP/1.1\r\nConnection: close\r\nContent-Length";
             let request = format!("{head}: {}\r\n\r\nd4:info{info}e", info.len() + 8);

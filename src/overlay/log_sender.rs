@@ -39,6 +39,7 @@ impl Drop for SyncStateGuard<'_> {
 
 /// How much of the log one linked hub has.
 #[derive(Clone, Default)]
+#[cfg_attr(not(feature = "full"), expect(dead_code, reason = "only publishing waits for hubs"))]
 pub(super) struct SyncState {
     pub uplink: Uplink,
     /// Why the last request failed, if it was refused.
