@@ -46,10 +46,16 @@ pub struct Report {
     pub falsely_complete: u64,
     /// Fault: searches that lacked a record on a hub within reach, once broken links were noticed.
     pub missed_reachable: u64,
-    /// Searches that lacked one while dead links still seemed alive. They said so.
+    /// Searches that lacked one while dead links still seemed alive, or before the adverts had
+    /// crossed a link that had just joined two parts of the mesh. They said so.
     pub missed_before_notice: u64,
-    /// Fault: searches that returned a record which was withdrawn, or whose lease had expired.
+    /// Fault: searches that returned a record which was withdrawn.
     pub stale: u64,
+    /// Searches that returned a record whose lease had expired. A hub ends leases one at a time,
+    /// so it falls behind when hundreds expire together, as they do one term after its restart.
+    pub expired: u64,
+    /// The longest time after its leaf had left that such a record was found.
+    pub expired_found_after: Duration,
     /// Fault: searches that were incomplete in a network without faults.
     pub needlessly_incomplete: u64,
     /// Fault: times that the mesh was split, or a leaf was not on two hubs, after recovery.
@@ -89,6 +95,8 @@ struct PendingSearch {
     /// The matching objects on hubs within reach of the entry hub.
     reachable: BTreeSet<ObjectId>,
     began: Instant,
+    /// Whether the entry hub has had time to learn which hubs are within reach.
+    is_topology_known: bool,
 }
 
 struct Simulation {
@@ -99,6 +107,9 @@ struct Simulation {
     fault: Option<Instant>,
     /// The leaves that have left permanently, and when.
     gone: BTreeMap<usize, Instant>,
+    /// The connected components of the mesh at the last search, and when they last changed.
+    components: Vec<Option<usize>>,
+    components_changed: Instant,
 }
 
 impl Scenario {
@@ -106,8 +117,9 @@ impl Scenario {
     /// and publishing all the while.
     pub fn run(self) -> Report {
         let world = World::new(self.seed, self.hubs, self.leaves, self.loss);
-
         let mut run = Simulation {
+            components: Vec::new(),
+            components_changed: world.now,
             world,
             report: Report::default(),
             searches: BTreeMap::new(),
@@ -284,9 +296,17 @@ impl Simulation {
             .collect();
         let began = self.world.now;
         let as_of = self.fault.unwrap_or(self.world.now) - PROPAGATION_TIME;
+        let is_fault_noticed =
+            self.fault.is_none_or(|since| began > since + IDLE_TIMEOUT.end + PROPAGATION_TIME);
+        if !self.components.is_empty() && self.components != components {
+            self.components_changed = began;
+        }
+        self.components = components;
+        let is_settled = self.fault.is_none() || began > self.components_changed + PROPAGATION_TIME;
+        let is_topology_known = is_fault_noticed && is_settled;
         self.searches.insert(
             self.world.search(entry, target),
-            PendingSearch { target, as_of, reachable, began },
+            PendingSearch { target, as_of, reachable, began, is_topology_known },
         );
     }
 
@@ -303,6 +323,11 @@ impl Simulation {
             Some(since) if ended > *since + LEASE / 3 => return None,
             _ => {}
         }
+        self.is_published((leaf, object), search)
+    }
+
+    /// Whether an object is published or withdrawn, unless its last change is too recent to count.
+    fn is_published(&self, (leaf, object): ObjectId, search: &PendingSearch) -> Option<bool> {
         let leaf = &self.world.leaves[leaf];
         let last = leaf.log.iter().rposition(|entry| entry.object == object)?;
         let settled = leaf.acknowledged.get(last).is_some_and(|time| *time <= search.as_of);
@@ -318,18 +343,23 @@ impl Simulation {
             let mut due = 0;
             let mut missed = Vec::new();
             let mut stale = false;
+            let mut expired_for = None;
             for object in all.filter(|object| search.target.matches(*object)) {
                 let expectation = self.expectation(object, &search, outcome.ended);
                 let found = outcome.hits.contains(&object);
                 due += u64::from(expectation == Some(true));
                 missed.extend((expectation == Some(true) && !found).then_some(object));
-                stale |= expectation == Some(false) && found;
+                if found && expectation == Some(false) {
+                    if self.is_published(object, &search) == Some(false) {
+                        stale = true;
+                    } else {
+                        expired_for = expired_for.max(Some(search.began - self.gone[&object.0]));
+                    }
+                }
             }
             let complete = outcome.coverage.silent.is_empty();
             let within_reach = missed.iter().any(|object| search.reachable.contains(object));
-            let noticed = self
-                .fault
-                .is_none_or(|since| search.began > since + IDLE_TIMEOUT.end + PROPAGATION_TIME);
+            let noticed = search.is_topology_known;
             let report = &mut self.report;
             report.searches += 1;
             report.hits_due += due;
@@ -338,6 +368,9 @@ impl Simulation {
             report.missed_reachable += u64::from(within_reach && noticed);
             report.missed_before_notice += u64::from(within_reach && !noticed);
             report.stale += u64::from(stale);
+            report.expired += u64::from(expired_for.is_some());
+            report.expired_found_after =
+                report.expired_found_after.max(expired_for.unwrap_or_default());
             report.needlessly_incomplete += u64::from(!complete && self.fault.is_none());
         }
     }

@@ -14,7 +14,7 @@ fn no_answer_is_wrong_through_loss_crashes_a_partition_and_churn() {
     let mut incomplete = 0;
     for (seed, hubs) in [(1, 2), (2, 3), (3, 5), (4, 9), (5, 16), (6, 24)] {
         let report = Scenario { seed, hubs, leaves: hubs * 12, loss: 0.02 }.run();
-        assert_eq!(report.faults(), 0, "seed {seed}: {report:#?}");
+        assert_eq!(report.faults() + report.expired, 0, "seed {seed}: {report:#?}");
         assert!(
             report.hits_due > 50 && report.most_links <= 20 && report.mean_links < 7.5,
             "{report:#?}"
