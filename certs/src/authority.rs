@@ -12,16 +12,12 @@ use rcgen::{
 };
 use time::OffsetDateTime;
 
-use crate::certificate::CertificateFields;
+use crate::certificate::{CLOCK_SKEW, CertificateFields};
 use crate::files::{self, AUTHORITY_FILE};
 use crate::key::random;
 use crate::{Certificate, Error, Key, Member, Role, Trust, check_name};
 
 const KEY_FILE: &str = "authority-key.pem";
-
-/// A certificate is backdated by this much, so that a peer whose clock is behind accepts it at
-/// once.
-pub(crate) const CLOCK_SKEW: Duration = Duration::from_secs(60 * 60);
 
 /// Every member pins the authority's certificate, so its expiry would end the network.
 const AUTHORITY_VALIDITY: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);

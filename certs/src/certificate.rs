@@ -13,8 +13,11 @@ use x509_parser::oid_registry::OID_SIG_ED25519;
 use x509_parser::time::ASN1Time;
 use x509_parser::x509::AttributeTypeAndValue;
 
-use crate::authority::CLOCK_SKEW;
 use crate::{Error, Member, check_name};
+
+/// A certificate is backdated by this much, so that a peer whose clock is behind accepts it at
+/// once.
+pub(crate) const CLOCK_SKEW: Duration = Duration::from_secs(60 * 60);
 
 /// Bytes that fill one 64-column line of PEM.
 const PEM_LINE: usize = 48;
@@ -99,6 +102,16 @@ impl Serialize for Certificate {
 impl<'de> Deserialize<'de> for Certificate {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         serde_bytes::ByteBuf::deserialize(deserializer).map(|der| Self::from_der(der.into_vec()))
+    }
+}
+
+impl Member {
+    /// Reads the member from a peer's chain, of which the first certificate is its own.
+    ///
+    /// This verifies nothing: the chain must come from a finished handshake that used one of this
+    /// crate's TLS configurations.
+    pub fn of_peer(chain: &[CertificateDer<'_>]) -> Result<Self, Error> {
+        CertificateFields::read(chain.first().ok_or(Error::NotMember)?)?.member()
     }
 }
 

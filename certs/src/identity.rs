@@ -3,18 +3,13 @@
 use std::path::Path;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
-use rustls::{ClientConfig, ServerConfig};
-
 use crate::certificate::CertificateFields;
 use crate::files::{self, AUTHORITY_FILE};
-use crate::{Certificate, Error, Key, Member, Trust, tls};
+use crate::trust::RENEWAL_CONTEXT;
+use crate::{Certificate, Error, Key, Member, Trust};
 
 const KEY_FILE: &str = "key.pem";
 const CERTIFICATE_FILE: &str = "certificate.pem";
-
-/// The prefix of the signed bytes in a renewal request, so that its signature is valid for nothing
-/// else.
-pub(crate) const RENEWAL_CONTEXT: &[u8] = b"axep renewal 1\0";
 
 /// Everything that a node needs to authenticate itself and others. It is cheap to clone.
 #[derive(Clone, Debug)]
@@ -139,28 +134,6 @@ impl Identity {
     /// and never sign bytes that a peer chose in full.
     pub fn sign(&self, message: &[u8]) -> Vec<u8> {
         self.0.key.sign(message)
-    }
-
-    /// The TLS configuration for accepting members, over TCP or QUIC. A client must present a
-    /// current certificate.
-    pub fn server_config(&self, alpn: &[&[u8]]) -> Result<ServerConfig, Error> {
-        tls::member_server(self, alpn)
-    }
-
-    /// The TLS configuration for connecting to members, over TCP or QUIC.
-    ///
-    /// Any current member is accepted under any host name. To learn which one answered, use
-    /// [`Member::of_peer`].
-    pub fn client_config(&self, alpn: &[&[u8]]) -> Result<ClientConfig, Error> {
-        tls::member_client(self, alpn)
-    }
-
-    /// The TLS configuration for accepting holders of an [`Invitation`](crate::Invitation), under
-    /// [`JOIN_ALPN`](crate::JOIN_ALPN).
-    ///
-    /// It asks for no client certificate, so serve nothing but joining on such a connection.
-    pub fn joining_server_config(&self) -> Result<ServerConfig, Error> {
-        tls::joining_server(self)
     }
 
     pub(crate) fn key(&self) -> &Key {

@@ -25,26 +25,26 @@
 
 mod authority;
 mod certificate;
-mod current_list;
 mod error;
 mod files;
 mod identity;
 mod invitation;
 mod key;
 mod member;
+mod name;
 mod revocations;
 mod tls;
 mod trust;
 
 pub use authority::{Authority, same_key};
 pub use certificate::Certificate;
-pub use current_list::{Changes, REVOCATIONS_FILE};
 pub use error::Error;
 pub use files::write_atomically;
 pub use identity::Identity;
 pub use invitation::Invitation;
 pub use key::{Key, request_from_pem, request_to_pem};
-pub use member::{Member, NameError, Role, check_name};
+pub use member::{Member, Role};
+pub use name::{NameError, check_name};
 pub use revocations::{MAX_LIST_BYTES, Revocations};
 pub use tls::JOIN_ALPN;
-pub use trust::{Signer, Trust};
+pub use trust::{Changes, REVOCATIONS_FILE, Signer, Trust};

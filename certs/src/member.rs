@@ -4,14 +4,9 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 
-use rustls::pki_types::CertificateDer;
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
-use crate::certificate::CertificateFields;
-
-/// The longest name. It is that of a DNS label, and within X.509's limit of 64 for a common name.
-const MAX_NAME: usize = 63;
 
 /// What a member may do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -58,36 +53,6 @@ impl FromStr for Role {
     }
 }
 
-/// Why a name is not allowed.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum NameError {
-    /// The name has this many characters, which is none or too many.
-    #[error("a name cannot have {0} characters; choose one of 1 to 63")]
-    Length(usize),
-    /// The name contains this character.
-    #[error("a name cannot contain {0:?}; use only a-z, 0-9, '-', '_' and '.'")]
-    Character(char),
-    /// The name starts with this punctuation mark.
-    #[error("a name cannot start with {0:?}; start it with a letter or a digit")]
-    Start(char),
-}
-
-/// Checks the name of a member or a network: 1 to 63 of `a-z 0-9 - _ .`, starting with a letter or
-/// a digit. Such a name needs no escaping in a URL, a file name or a terminal.
-pub fn check_name(name: &str) -> Result<(), NameError> {
-    if let Some(c) = name.chars().find(|c| !matches!(c, 'a'..='z' | '0'..='9' | '-' | '_' | '.')) {
-        return Err(NameError::Character(c));
-    }
-    if !(1..=MAX_NAME).contains(&name.len()) {
-        return Err(NameError::Length(name.len()));
-    }
-    match name.chars().next() {
-        Some(first) if !first.is_ascii_alphanumeric() => Err(NameError::Start(first)),
-        _ => Ok(()),
-    }
-}
-
 /// A member, as its certificate describes it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -120,13 +85,5 @@ impl Member {
     /// The delay after a failed renewal: a hundredth of the validity, between 250 ms and an hour.
     pub fn renewal_pause(&self) -> Duration {
         (self.validity() / 100).clamp(Duration::from_millis(250), Duration::from_secs(3600))
-    }
-
-    /// Reads the member from a peer's chain, of which the first certificate is its own.
-    ///
-    /// This verifies nothing: the chain must come from a finished handshake that used one of this
-    /// crate's TLS configurations.
-    pub fn of_peer(chain: &[CertificateDer<'_>]) -> Result<Self, Error> {
-        CertificateFields::read(chain.first().ok_or(Error::NotMember)?)?.member()
     }
 }

@@ -29,17 +29,41 @@ static ED25519_ONLY: WebPkiSupportedAlgorithms = WebPkiSupportedAlgorithms {
     mapping: &[(SignatureScheme::ED25519, &[webpki::aws_lc_rs::ED25519])],
 };
 
-pub(crate) fn member_server(own: &Identity, alpn: &[&[u8]]) -> Result<ServerConfig, Error> {
+impl Identity {
+    /// The TLS configuration for accepting members, over TCP or QUIC. A client must present a
+    /// current certificate.
+    pub fn server_config(&self, alpn: &[&[u8]]) -> Result<ServerConfig, Error> {
+        member_server(self, alpn)
+    }
+
+    /// The TLS configuration for connecting to members, over TCP or QUIC.
+    ///
+    /// Any current member is accepted under any host name. To learn which one answered, use
+    /// [`Member::of_peer`](crate::Member::of_peer).
+    pub fn client_config(&self, alpn: &[&[u8]]) -> Result<ClientConfig, Error> {
+        member_client(self, alpn)
+    }
+
+    /// The TLS configuration for accepting holders of an [`Invitation`](crate::Invitation), under
+    /// [`JOIN_ALPN`].
+    ///
+    /// It asks for no client certificate, so serve nothing but joining on such a connection.
+    pub fn joining_server_config(&self) -> Result<ServerConfig, Error> {
+        joining_server(self)
+    }
+}
+
+fn member_server(own: &Identity, alpn: &[&[u8]]) -> Result<ServerConfig, Error> {
     let verifier = Arc::new(ClientVerifier(own.trust().clone()));
     server(OwnCertResolver::new(own, None)?, verifier, alpn)
 }
 
-pub(crate) fn joining_server(own: &Identity) -> Result<ServerConfig, Error> {
+fn joining_server(own: &Identity) -> Result<ServerConfig, Error> {
     let resolver = OwnCertResolver::new(own, Some(own.authority().to_rustls()))?;
     server(resolver, Arc::new(NoClientAuth), &[JOIN_ALPN])
 }
 
-pub(crate) fn member_client(own: &Identity, alpn: &[&[u8]]) -> Result<ClientConfig, Error> {
+fn member_client(own: &Identity, alpn: &[&[u8]]) -> Result<ClientConfig, Error> {
     client(Some(own), ServerVerifier::Member(own.trust().clone()), alpn)
 }
 

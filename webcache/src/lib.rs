@@ -38,8 +38,8 @@ pub use limiter::busiest_source as first_of_largest;
 pub use limiter::{ConnectionLimiter, busiest_source, source};
 pub use listing::{ListedHub, Listing};
 pub use response::{read_body, root_cause};
-pub use server::{HTTP_ALPN, serve_http};
-pub use service::{Caller, WebCache};
+pub use server::{Caller, HTTP_ALPN, serve_http};
+pub use service::WebCache;
 pub use signals::shutdown_signal;
 /// `interruption` is an alias of [`shutdown_signal`].
 pub use signals::shutdown_signal as interruption;

@@ -18,7 +18,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 use tokio_util::sync::CancellationToken;
 
-use crate::{Caller, ConnectionLimiter};
+use crate::ConnectionLimiter;
 
 /// The ALPN name that a [`Client`](crate::Client) offers, and that a hub's TLS port must accept.
 pub const HTTP_ALPN: &[u8] = b"http/1.1";
@@ -40,6 +40,24 @@ const CONNECTION_LIFETIME: Duration = Duration::from_secs(60);
 
 /// Half of the 1,024 open files that a process is commonly allowed.
 const MAX_CONNECTIONS: usize = 512;
+
+/// The member that made a request. The code that completes the TLS handshake adds it as a request
+/// extension.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Caller {
+    /// The member that the client's certificate names.
+    pub member: Member,
+    /// Where the connection came from.
+    pub address: SocketAddr,
+}
+
+impl Caller {
+    /// Describes a connection whose client certificate has been verified.
+    pub fn new(member: Member, address: SocketAddr) -> Self {
+        Self { member, address }
+    }
+}
 
 /// Serves HTTP/1.1 on one accepted stream, until the peer closes it, takes over ten seconds to send
 /// a request's header, or `stop` is cancelled. A request in progress then has one second to finish.

@@ -1,7 +1,6 @@
 //! The GWebCache 2 service: its requests, who may make them, and its replies.
 
 use std::collections::{HashMap, HashSet};
-use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -18,27 +17,9 @@ use tokio_util::sync::CancellationToken;
 use crate::address::{cache_url, dialable};
 use crate::listing::{MAX_CACHES, MAX_HUBS};
 use crate::registry::{Registry, Report};
-use crate::{Error, HTTP_ALPN, server};
+use crate::{Caller, Error, HTTP_ALPN, server};
 
 const PONG: &str = concat!("I|pong|axep-webcache ", env!("CARGO_PKG_VERSION"), "\n");
-
-/// The member that made a request. The code that completes the TLS handshake adds it as a request
-/// extension.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Caller {
-    /// The member that the client's certificate names.
-    pub member: Member,
-    /// Where the connection came from.
-    pub address: SocketAddr,
-}
-
-impl Caller {
-    /// Describes a connection whose client certificate has been verified.
-    pub fn new(member: Member, address: SocketAddr) -> Self {
-        Self { member, address }
-    }
-}
 
 /// A list of live hubs, kept in memory. Clones share it.
 #[derive(Clone, Debug)]

@@ -1,18 +1,24 @@
 //! The one place that decides whether a certificate is a member's, for links and for records.
 
+mod current_list;
+
 use std::sync::{Arc, Mutex};
 use std::time::UNIX_EPOCH;
 
 use aws_lc_rs::signature::{ED25519, ParsedPublicKey};
+use current_list::Lists;
+pub use current_list::{Changes, REVOCATIONS_FILE};
 use rustls::CertificateError;
 use rustls::pki_types::{CertificateDer, TrustAnchor, UnixTime};
 use tokio::sync::watch;
 use webpki::{EndEntityCert, KeyUsage};
 
 use crate::certificate::CertificateFields;
-use crate::current_list::Lists;
-use crate::identity::RENEWAL_CONTEXT;
 use crate::{Certificate, Error, Member};
+
+/// The prefix of the signed bytes in a renewal request, so that its signature is valid for nothing
+/// else.
+pub(crate) const RENEWAL_CONTEXT: &[u8] = b"axep renewal 1\0";
 
 /// Verifies that certificates belong to a network's members. It is cheap to clone.
 #[derive(Clone, Debug)]
