@@ -34,6 +34,8 @@ mod namespace;
 mod process;
 mod publishing;
 mod rest;
+#[path = "../../tests/network/rollbacks.rs"]
+mod rollbacks;
 mod routing;
 mod tracker;
 mod transfer;
@@ -42,7 +44,7 @@ mod workload;
 use std::process::ExitCode;
 
 /// Those that stand beside a baseline come first, and the long ones last.
-const BENCHMARKS: [(&str, fn()); 18] = [
+const BENCHMARKS: [(&str, fn()); 19] = [
     ("transfer", transfer::large),
     ("files", transfer::small),
     ("capped", crowd::capped),
@@ -58,7 +60,8 @@ const BENCHMARKS: [(&str, fn()); 18] = [
     ("catalogues", catalogues::run),
     ("rest", rest::run),
     ("leaves", leaves::run),
-    ("crash", crash::run),
+    ("crash", crash::kills),
+    ("rollback", crash::rollbacks),
     ("web", routing::hundred),
     ("web300", routing::three_hundred),
 ];

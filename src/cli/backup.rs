@@ -24,8 +24,8 @@ pub async fn backup(
     report(&backup, done, "It contains the member's private key: keep it as safe as the home.", out)
 }
 
-pub async fn restore(from: &Path, home: &Path, out: &mut Output) -> Outcome {
-    let backup = Home::restore(from, &absolute(home)?).await?;
+pub async fn restore(from: &Path, home: &Path, settings: &[Setting], out: &mut Output) -> Outcome {
+    let backup = Home::restore_with(from, &absolute(home)?, settings).await?;
     let Backup { name, created, path, .. } = &backup;
     let done = format!("Restored {name} as of {created} in {}", path.display());
     report(
@@ -37,8 +37,8 @@ pub async fn restore(from: &Path, home: &Path, out: &mut Output) -> Outcome {
 }
 
 fn report(backup: &Backup, done: String, next: &str, out: &mut Output) -> Outcome {
-    let Backup { contents, bytes, left_out, problems, .. } = backup;
-    problems.iter().for_each(|problem| note(format!("warning: {problem}")));
+    let Backup { contents, bytes, left_out, problems, warnings, .. } = backup;
+    problems.iter().chain(warnings).for_each(|problem| note(format!("warning: {problem}")));
     out.result(backup, |out| {
         let with = counted(*contents, "version");
         let bytes = size(*bytes);

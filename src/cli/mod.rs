@@ -165,7 +165,7 @@ async fn dispatch(
         Command::Backup { dir, no_content } => {
             backup::backup(&home()?, &settings, &dir, !no_content, out).await
         }
-        Command::Restore { dir } => backup::restore(&dir, &home()?, out).await,
+        Command::Restore { dir } => backup::restore(&dir, &home()?, &settings, out).await,
         Command::Database(command) => database::run(&home()?, command, &settings, out).await,
         Command::OnNode(command) => on_node(&Client::connect(&home()?)?, command, out).await,
     }

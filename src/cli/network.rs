@@ -62,8 +62,18 @@ pub async fn status(node: &Client, out: &mut Output) -> Outcome {
 
 pub async fn who(node: &Client, out: &mut Output) -> Outcome {
     let Who { members, silent_hubs } = node.get(&["who"], &()).await?;
-    let rows = members.iter().map(|m| [m.name.clone(), m.role.to_string(), m.address.clone()]);
-    out.result(&members, |out| out.table(["NAME", "ROLE", "ADDRESS"], rows))?;
+    let rows = members.iter().map(|member| {
+        [
+            member.name.clone(),
+            member.role.to_string(),
+            member.address.clone(),
+            member.release.clone().unwrap_or_else(|| "unknown".to_owned()),
+            member.features.join(", "),
+        ]
+    });
+    out.result(&members, |out| {
+        out.table(["NAME", "ROLE", "ADDRESS", "RELEASE", "FEATURES"], rows)
+    })?;
     if !silent_hubs.is_empty() {
         note(format!("Incomplete: {} did not answer.", silent_hubs.join(", ")));
     }

@@ -102,6 +102,9 @@ const KEYS: &[(&str, ValueType, Setter)] = &[
         duration(v, Duration::ZERO..=YEAR).map(|v| c.revocations_wait = v)
     }),
     ("hubs", ValueType::List, |c, v| list(v, address).map(|v| c.hubs = v)),
+    ("links.replicas", ValueType::Number, |c, v| {
+        number(v, 0..=MAX_HUB_LINKS).map(|v| c.replicas = v)
+    }),
     ("links.hubs", ValueType::Number, |c, v| {
         number(v, 1..=MAX_HUB_LINKS).map(|v| c.hub_links = Some(v))
     }),
@@ -177,6 +180,7 @@ pub struct Config {
     pub hubs: Vec<String>,
     /// The default depends on the role.
     pub hub_links: Option<usize>,
+    pub replicas: usize,
     pub search_timeout: Duration,
 }
 
@@ -219,6 +223,7 @@ impl Default for Config {
             revocations_wait: SECOND * 4,
             hubs: Vec::new(),
             hub_links: None,
+            replicas: 2,
             search_timeout: SECOND * 5,
         }
     }

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use axep_bittorrent::swarm::list_files;
-use axep_certs::{Identity, Member};
+use axep_certs::{Identity, Member, Role};
 use axep_core::object::{Digest, Digester, format_rfc3339, unix_time};
 use axep_core::tasks::blocking;
 use axep_store::{
@@ -55,6 +55,9 @@ pub struct Backup {
     pub left_out: u64,
     /// What is wrong with each of the rest.
     pub problems: Vec<String>,
+    /// After a restore, what may come back because no other node knows better.
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 /// What `backup.json` holds.
@@ -74,8 +77,17 @@ impl Backup {
         let network = network.clone();
         let created = manifest.created.clone();
         let path = path.to_owned();
-        let problems = Vec::new();
-        Self { name, network, created, path, contents: 0, bytes: 0, left_out: 0, problems }
+        Self {
+            name,
+            network,
+            created,
+            path,
+            contents: 0,
+            bytes: 0,
+            left_out: 0,
+            problems: Vec::new(),
+            warnings: Vec::new(),
+        }
     }
 
     /// Hashes content below [`Backup::path`], and returns its file stamps or what is wrong.
@@ -164,7 +176,19 @@ impl Home {
     /// Makes a home in the new or empty folder `dir` from the backup in `from`. Its node asks the
     /// hubs what it has published since, before it publishes anything.
     pub async fn restore(from: &Path, dir: &Path) -> Result<Backup, Error> {
+        Self::restore_with(from, dir, &[]).await
+    }
+
+    /// Like [`Home::restore`], and writes `settings` into the restored configuration. With the key
+    /// `database`, the data is moved into that database, which has to be empty.
+    pub async fn restore_with(
+        from: &Path,
+        dir: &Path,
+        settings: &[Setting],
+    ) -> Result<Backup, Error> {
         let manifest = read_manifest(from)?;
+        // A bad setting is reported before anything is copied.
+        config_file::load(&from.join(CONFIG), settings)?;
         let from = from.canonicalize().map_err(FileError::on("read", from))?;
         let target = BackupDestination::claim(dir, &from)?;
         let source = from.clone();
@@ -192,9 +216,31 @@ impl Home {
         let in_backup = |error| Error::failed(format!("{}: {error}", from.display()));
         let store = Store::open(&dir.join(DATABASE)).await.map_err(in_backup)?;
         let taken = reconcile_content(&store, &manifest, &mut backup).await;
+        let known_hubs = store.known_hubs().await;
         store.close().await;
         taken?;
+
+        let role = identity.member().role;
+        let (databases, settings): (Vec<_>, Vec<_>) =
+            settings.iter().cloned().partition(|setting| setting.key == "database");
+        let path = dir.join(CONFIG);
+        if !settings.is_empty() {
+            config_file::save(&path, &config_file::compose(&path, role, &[], &settings)?)?;
+        }
+        let has_other_hub = known_hubs?.iter().any(|hub| hub.name != backup.name);
+        if role == Role::Hub && !(has_other_hub && config_file::load(&path, &[])?.replicas > 0) {
+            backup.warnings.push(format!(
+                "no other hub is known to hold this hub's records. Whatever it has withdrawn since \
+                 {} is published again, and members that it has dropped from a restricted object \
+                 since then are readers again. Start it with `-c limits.leaves=0`, and repeat \
+                 those changes before you let members connect",
+                backup.created
+            ));
+        }
         write_file(&dir.join(CERTIFICATE), identity.certificate().to_pem().as_bytes(), false)?;
+        if config_file::load(&path, &databases)?.database != Config::default().database {
+            Self::move_database(dir, &[], databases.last().map(|to| &*to.value), |_| {}).await?;
+        }
         target.keep().map(|()| backup)
     }
 }

@@ -43,6 +43,7 @@ pub fn overlay_settings(
             .collect(),
         pinned_hubs: config.hubs.clone(),
         hub_links: config.hub_links.unwrap_or(if is_hub { HUB_LINKS } else { LEAF_LINKS }),
+        replicas: config.replicas,
         tcp_only: config.connectivity.tcp_only,
         quic_from: if config.connectivity.tcp_only { None } else { config.connectivity.quic_from },
         relay: RelayLimits {

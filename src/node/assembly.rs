@@ -84,7 +84,6 @@ impl Foundation {
         #[cfg(feature = "full")]
         let publisher = PublishService {
             identity: identity.clone(),
-            lease: config.lease,
             store: store.clone(),
             overlay: overlay.clone(),
             transfers: transfers.clone(),

@@ -205,7 +205,7 @@ impl Node {
 
         #[cfg(feature = "full")]
         {
-            tasks.spawn(parts.publisher.clone().sync_after_restore());
+            tasks.spawn(crate::publishing::RecoveryDriver::new(parts.publisher.clone()).run());
             parts.rules.start().await
         }
         #[cfg(not(feature = "full"))]

@@ -51,6 +51,10 @@ impl MembersPort {
 
     async fn serve_swarm(&self, member: Member, stream: MemberStream) {
         let Some(stream) = self.overlay.admit(&member, stream).await else { return };
+        // An old copy of the home would serve what has been withdrawn or restricted since.
+        if !self.overlay.await_usable_log().await {
+            return;
+        }
         self.transfers.accept(PeerStream {
             who: PeerIdentity::Authenticated(member.name),
             stream: Box::new(stream),

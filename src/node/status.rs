@@ -48,6 +48,7 @@ impl Node {
                 .outage()
                 .into_iter()
                 .chain(self.0.membership.warnings(&**overlay))
+                .chain(overlay.log_warnings())
                 .collect(),
             counters: Counters {
                 queries_received: overlay.queries_received(),

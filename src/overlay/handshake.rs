@@ -16,12 +16,14 @@ use axep_net::link::{
     with_observed_host,
 };
 use axep_proto::Name;
-use axep_proto::messages::{Hello, MAX_REASON_CHARS, MemberList, Refusal};
+use axep_proto::messages::{Hello, MAX_REASON_CHARS, MemberList, Notice, Refusal};
+use axep_proto::release::Release;
 use axep_proto::topology::AddressSource;
 use axep_store::{AuditAction, AuditEvent};
 use tokio::time::timeout;
 
 use super::links::ActiveLink;
+use super::session::LinkPeer;
 use super::topology::LinkRejection;
 use super::{Overlay, OverlayError};
 
@@ -41,6 +43,8 @@ const MAX_VISIT_MESSAGE_BYTES: u64 = 64 << 10;
 /// How many connections of one member may be in their HELLO or on a visit. It needs one on each
 /// transport, and one for each `ping` and `doctor` that is running.
 pub(super) const MAX_HANDSHAKES_PER_MEMBER: usize = 16;
+
+const DUPLICATE_HOME: &str = "another running copy of the same home is linked";
 
 /// While a hub has no more links than this, its leaves are told of each new one: in so small a
 /// network they may be waiting for their second hub.
@@ -149,7 +153,10 @@ impl Overlay {
         let seen_at = (to.transport() != Transport::Proxy).then(|| to.remote().to_string());
         let address = self.settings.address.clone();
         let seen_at = seen_at.unwrap_or_default();
+        let Release { version, features } = Release::current();
         Hello {
+            release: version,
+            features,
             address,
             seen_at,
             public: self.settings.public.clone(),
@@ -178,6 +185,9 @@ impl Overlay {
             peer: format!("{name} at {address}"),
             refusal: Refusal::new(Refusal::FORBIDDEN, why.to_string()),
         };
+        if welcome.duplicate && greeting.member.role == Role::Hub {
+            self.notices.receive(Notice { duplicate: true, behind: false });
+        }
         match &welcome.refused {
             Some(_) if self.links.is_linked(&name) || (name == self.name && !manual) => {
                 return Ok(name);
@@ -185,6 +195,9 @@ impl Overlay {
             Some(why) => return Err(refused(&format!("{why:.MAX_REASON_CHARS$}"))),
             None if greeting.member.role != Role::Hub => return Err(refused(&"it is not a hub")),
             None if !needed && !self.links.is_linked(&name) => return Ok(name),
+            None if self.notices.is_duplicate(&name, welcome.instance) => {
+                return Err(refused(&DUPLICATE_HOME));
+            }
             None => {}
         }
         let (link, pump) = greeting.into_link();
@@ -193,11 +206,13 @@ impl Overlay {
             address: address.to_owned(),
             public: welcome.public.as_deref().map(|public| on_host_of(public, address)),
             instance: welcome.instance,
+            release: welcome.stated_release(),
             outgoing: true,
             since: Instant::now(),
         };
+        let peer = LinkPeer::of(&linked);
         match self.topology.admit(linked, || {}) {
-            Ok(()) => self.tasks.spawn(self.clone().run_link(link, pump, address.to_owned())),
+            Ok(()) => self.tasks.spawn(self.clone().run_link(peer, pump)),
             Err(LinkRejection::Duplicate) => link.close("the two are linked already"),
             Err(full) => return Err(OverlayError::Setup(format!("this node refuses: {full}"))),
         }
@@ -231,7 +246,7 @@ impl Overlay {
         self.tasks.spawn(async move {
             // Boxed, so that a link does not hold its handshake's memory for all its life.
             match Box::pin(async { overlay.answer_hello(handshake.await?).await }).await {
-                Ok(Some((link, pump, address))) => overlay.run_link(link, pump, address).await,
+                Ok(Some((peer, pump))) => overlay.run_link(peer, pump).await,
                 Ok(None) => {}
                 Err(error) => overlay.log_rejection(from, "a link", &error),
             }
@@ -251,7 +266,7 @@ impl Overlay {
     async fn answer_hello(
         &self,
         mut greeting: PendingLink,
-    ) -> Result<Option<(Arc<Link>, LinkDriver, String)>, LinkError> {
+    ) -> Result<Option<(LinkPeer, LinkDriver)>, LinkError> {
         let too_many =
             || LinkError::Closed("it has too many connections in their handshake".into());
         let _permit =
@@ -263,28 +278,34 @@ impl Overlay {
         axep_webcache::check_address(&address).map_err(|e| LinkError::Protocol(e.to_string()))?;
         let ours = self.hello(&greeting);
         let (link, pump) = greeting.into_link();
+        let duplicate = !hello.visit && self.is_duplicate(&link.member.name, hello.instance);
         let respond = |refused| {
-            let welcome = Hello { refused, hubs: self.topology.suggest_hubs(), ..ours.clone() };
+            let hubs = self.topology.suggest_hubs();
+            let welcome = Hello { refused, hubs, duplicate, ..ours.clone() };
             link.send(request.reply(cbor::encode(&welcome)));
         };
         let refused = if hello.visit {
             None
         } else if self.hub.is_none() {
             Some(format!("it is a {}, and only hubs take links", self.identity.member().role))
+        } else if duplicate {
+            Some(DUPLICATE_HOME.to_owned())
         } else if *link.member.name == *self.name {
             Some("that is this node itself".to_owned())
         } else {
             self.topology.handle_observed_address(&hello.seen_at);
             let linked = ActiveLink {
                 link: link.clone(),
-                address: address.clone(),
+                address,
                 public: None,
                 instance: hello.instance,
+                release: hello.stated_release(),
                 outgoing: false,
                 since: Instant::now(),
             };
+            let peer = LinkPeer::of(&linked);
             match self.topology.admit(linked, || respond(None)) {
-                Ok(()) => return Ok(Some((link, pump, address))),
+                Ok(()) => return Ok(Some((peer, pump))),
                 Err(rejection) => Some(rejection.to_string()),
             }
         };
@@ -308,6 +329,17 @@ impl Overlay {
         let _ = timeout(VISIT_TIMEOUT, visit).await;
         link.close("the visit is over");
         Ok(None)
+    }
+
+    /// Whether the client that asks for a link is a second running copy of a member, or of this node.
+    fn is_duplicate(&self, member: &str, instance: u64) -> bool {
+        if *member != *self.name {
+            return self.hub.is_some() && self.notices.is_duplicate(&member.into(), instance);
+        }
+        if instance != self.instance {
+            self.notices.receive(Notice { duplicate: true, behind: false });
+        }
+        instance != self.instance
     }
 
     /// Tells this hub's leaves of a new neighbour, if they may be short of hubs.

@@ -50,7 +50,8 @@ pub trait HubService: Any + Send + Sync {
     /// Counts `cost` queries against a member's rate limit.
     fn charge(&self, member: &str, cost: u32) -> Result<(), Refusal>;
 
-    /// Forgets the swarms and the interests of a member whose link has ended.
+    /// Forgets the swarms and the interests of a member whose link has ended, and that it
+    /// was sending its log.
     fn forget(&self, member: &str);
 
     /// How many of this hub's members seed a swarm, and how many download it.

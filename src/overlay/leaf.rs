@@ -12,6 +12,7 @@ use bytes::Bytes;
 use futures_util::future::try_join3;
 use serde::de::DeserializeOwned;
 
+use super::session::LinkPeer;
 use super::{Overlay, OverlayError};
 use crate::overlay::read_reply;
 
@@ -20,9 +21,10 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(120);
 
 impl Overlay {
     /// Runs until the link fails, and returns why.
-    pub(super) async fn run_leaf_link(&self, link: &Link) -> LinkError {
+    pub(super) async fn run_leaf_link(&self, hub: &LinkPeer) -> LinkError {
+        let link = &hub.link;
         let sending =
-            try_join3(self.send_log(link), self.send_swarms(link), self.send_interests(link));
+            try_join3(self.send_log(hub), self.send_swarms(link), self.send_interests(link));
         let Err(cause) = sending.await;
         cause
     }

@@ -11,6 +11,7 @@ use axep_certs::Role;
 use axep_core::tasks::lock;
 use axep_net::link::{Link, Transport};
 use axep_proto::Name;
+use axep_proto::release::Release;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -44,6 +45,8 @@ pub struct ActiveLink {
     pub public: Option<String>,
     /// Identifies the peer's current run, which tells a restart from a second link.
     pub instance: u64,
+    /// What the peer runs.
+    pub release: Release,
     /// Whether this node dialled.
     pub outgoing: bool,
     pub since: Instant,

@@ -21,11 +21,14 @@ mod leaf;
 mod links;
 mod log_sender;
 mod nat;
+mod notices;
 mod own_log;
 #[cfg(feature = "full")]
 mod publisher;
 mod query;
+mod recovery;
 mod renewal;
+mod replicas;
 mod revocation;
 #[cfg(test)]
 mod security_tests;
@@ -34,11 +37,11 @@ mod session;
 mod tests;
 mod topology;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::net::UdpSocket;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use axep_certs::Identity;
 use axep_core::object::{AllowedReaders, InfoHash, Verifier};
@@ -48,6 +51,7 @@ use axep_net::link::{LinkError, Proxy, QuicEndpoint, TcpEndpoint, dialable, on_h
 use axep_proto::Name;
 pub use axep_proto::messages::Interests;
 use axep_proto::messages::{self, Refusal};
+use axep_proto::recovery::Recovery;
 use axep_proto::seen::SeenCache;
 use axep_proto::tracker::{LocalSwarms, Participation, Traffic};
 use axep_store::collection::{CollectionError, IndexedCollection};
@@ -81,6 +85,8 @@ pub struct OverlaySettings {
     pub webcaches: Vec<String>,
     pub pinned_hubs: Vec<String>,
     pub hub_links: usize,
+    /// On how many other hubs a hub keeps its own log.
+    pub replicas: usize,
     /// Whether members are dialled without trying QUIC.
     pub tcp_only: bool,
     /// The round trip from which a swarm's stream uses QUIC, if it ever does.
@@ -180,7 +186,11 @@ pub struct Overlay {
     /// Present if this node is a hub.
     hub: Option<Arc<dyn HubService>>,
     own_log: own_log::OwnLog,
-    outbox: log_sender::Outbox,
+    /// How much of that log each hub has that it is sent to.
+    sync_states: watch::Sender<BTreeMap<Name, log_sender::SyncState>>,
+    replicas: watch::Sender<replicas::Replicas>,
+    recovery: Arc<recovery::SharedRecovery>,
+    notices: Arc<notices::Notices>,
     /// This node's own totals.
     traffic: watch::Sender<Traffic>,
     swarms: watch::Sender<LocalSwarms>,
@@ -210,7 +220,14 @@ impl Overlay {
         let topology = Arc::new(topology::Topology::new(name.clone(), &settings, links.clone()));
         let known_hubs = store.known_hubs().await?;
         let own_log = own_log::OwnLog::load(store, &name).await?;
-        let outbox = log_sender::Outbox::open(store).await?;
+        let instance = rand::random();
+        let is_restored = store.needs_restore_sync().await?;
+        let recovery = Arc::new(recovery::SharedRecovery::new(
+            Recovery::new(Instant::now(), instance, settings.lease, is_restored),
+            identity.member().role.may_publish(),
+        ));
+        let notices =
+            Arc::new(notices::Notices::new(name.clone(), links.clone(), recovery.clone()));
         let verifier = Verifier::new(identity.trust().clone());
         let tasks = Tasks::default();
         let hints = Arc::<hints::Hints>::default();
@@ -234,6 +251,7 @@ impl Overlay {
                     swarms: swarms.subscribe(),
                     traffic: traffic.subscribe(),
                     hints: hints.clone(),
+                    notices: notices.clone(),
                     tasks: tasks.clone(),
                 };
                 Some(hub::Hub::start(identity.member(), parts).await?)
@@ -246,7 +264,7 @@ impl Overlay {
             identity: identity.clone(),
             nat: nat::NatState::new(settings.relay),
             settings,
-            instance: rand::random(),
+            instance,
             quic: QuicEndpoint::new(socket, identity).map_err(|error| setup(&error))?,
             tcp,
             handshakes: Quota::new(usize::MAX, handshake::MAX_HANDSHAKES_PER_MEMBER),
@@ -258,7 +276,10 @@ impl Overlay {
             seen: Mutex::default(),
             hub,
             own_log,
-            outbox,
+            sync_states: watch::Sender::default(),
+            replicas: watch::Sender::default(),
+            recovery,
+            notices,
             traffic,
             swarms,
             readers: Mutex::default(),

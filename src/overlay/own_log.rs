@@ -32,6 +32,12 @@ pub(super) struct OwnLog {
     pub log: watch::Sender<Log>,
     /// The last entry that any hub has ever acknowledged.
     pub acknowledged: watch::Sender<u64>,
+    /// The last retraction that was appended in this run.
+    #[cfg(feature = "full")]
+    pub last_retraction: watch::Sender<u64>,
+    /// The number to which entries have last been moved in this run.
+    #[cfg(feature = "full")]
+    pub renumbered_to: watch::Sender<u64>,
 }
 
 impl OwnLog {
@@ -41,12 +47,16 @@ impl OwnLog {
         Ok(Self {
             log: watch::Sender::new(log),
             acknowledged: watch::Sender::new(store.acknowledged().await?),
+            #[cfg(feature = "full")]
+            last_retraction: watch::Sender::default(),
+            #[cfg(feature = "full")]
+            renumbered_to: watch::Sender::default(),
         })
     }
 }
 
 /// A random log id. It is never 0, which stands for no log.
-pub(super) fn new_log_id() -> u64 {
+fn new_log_id() -> u64 {
     rand::random_range(1..=u64::MAX)
 }
 

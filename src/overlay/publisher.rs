@@ -1,24 +1,44 @@
 //! Publishing: appends to this node's own log, and waits until a hub has what was appended.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use axep_core::object::SignedRecord;
+use axep_proto::Name;
 use axep_proto::log::Log;
+use axep_proto::messages::{LogCopy, Notice};
+use axep_proto::recovery::Renumbering;
 use axep_store::{HeldContent, LogAppend, LogOrigin, StoreError};
 use tokio::time::timeout;
 
 use super::log_sender::SyncState;
-use super::own_log::{Delivery, new_log_id};
+use super::own_log::Delivery;
+use super::recovery::SharedRecovery;
 use super::{Overlay, OverlayError};
 
 /// After the first hub has a record, the second gets this long to have it too.
 const SECOND_HUB_WAIT: Duration = Duration::from_millis(500);
 
+/// How long a hub waits for its first replica to have a retraction.
+const RETRACTION_WAIT: Duration = Duration::from_secs(5);
+
 /// Publishing stops waiting for hubs that have accepted nothing for this long.
 const STALL_TIMEOUT: Duration = Duration::from_secs(15);
 
 impl SyncState {
+    fn cannot_list(&self, seq: u64) -> bool {
+        self.unsupported.as_ref().is_some_and(|(unsupported, _)| *unsupported == seq)
+    }
+
+    /// Whether entry `seq` can be found on the hub.
+    fn has(&self, seq: u64) -> bool {
+        self.uplink.has(seq) && !self.cannot_list(seq)
+    }
+
     fn refusal(&self, hub: &str, seq: u64) -> Option<String> {
+        if self.cannot_list(seq) {
+            return self.missing_features(hub);
+        }
         let quota = self.uplink.over_quota(seq).map(|quota| {
             format!(
                 "{hub} holds at most {quota} records for one leaf: withdraw some, or have its \
@@ -52,55 +72,74 @@ impl Overlay {
             contents,
         };
         let appended = self.store.append(batch).await?.log;
-        self.own_log.log.send_modify(|log| *log = Log { id: log.id, ..appended });
-        Ok(())
-    }
-
-    /// Whether the log comes from a backup and has not been [released](Self::release_log) since.
-    pub fn log_may_lack_entries(&self) -> bool {
-        *self.outbox.restored.borrow()
-    }
-
-    /// Keeps a restored log from reusing the sequence numbers of entries that it has lost. A leaf's
-    /// log gets a new id. A hub's keeps its id, by which other hubs follow what they have borrowed,
-    /// and its numbers jump to the milliseconds since 1970.
-    pub async fn renumber_log(&self) -> Result<(), StoreError> {
-        let last = self.own_log.log.borrow().position.seq;
-        if self.hub.is_some() && last > 0 {
-            let seq = last.max(chrono::Utc::now().timestamp_millis().max(0) as u64);
-            self.store.renumber_last(&self.name, seq).await?;
-            self.own_log.log.send_modify(|log| log.position.seq = seq);
-        } else {
-            let id = new_log_id();
-            self.store.rename_log(&self.name, id).await?;
-            self.own_log.log.send_modify(|log| log.id = id);
+        if let Some((seq, _)) = entries.iter().rfind(|(_, signed)| signed.record.is_retraction()) {
+            self.own_log.last_retraction.send_replace(*seq);
         }
+        self.own_log.log.send_replace(appended);
         Ok(())
     }
 
-    /// Notes that a restored log has all that the hubs hold of it, and lets them have it.
-    pub async fn release_log(&self) -> Result<(), StoreError> {
-        self.store.finish_restore_sync().await?;
-        self.outbox.restored.send_replace(false);
+    /// This node's log, and its last entry that a hub has acknowledged.
+    pub fn own_log(&self) -> (Log, u64) {
+        (*self.own_log.log.borrow(), *self.own_log.acknowledged.borrow())
+    }
+
+    /// The state of the recovery of this node's log.
+    pub fn recovery(&self) -> &SharedRecovery {
+        &self.recovery
+    }
+
+    /// Notes which hubs a check has found to hold this node's log.
+    pub fn note_copies(&self, copies: &[LogCopy]) {
+        let id = self.own_log.log.borrow().id;
+        let held = copies.iter().filter(|copy| copy.log == id && copy.whole > 0);
+        let holders = held.filter_map(|copy| copy.hub.clone()).collect();
+        self.replicas.send_modify(|replicas| replicas.holders = holders);
+    }
+
+    /// Notes that a check has found another copy of this home to be running.
+    pub fn note_duplicate(&self) {
+        self.notices.receive(Notice { duplicate: true, behind: false });
+    }
+
+    /// Moves the last entries above every number that a lost branch of the log can have used. Calls
+    /// must not overlap with [`Self::append`].
+    pub async fn renumber_log(&self, plan: Renumbering) -> Result<(), StoreError> {
+        let (log, acknowledged) = self.own_log();
+        let head = log.position.seq;
+        let mut keep_through = plan.keep_through.min(head.saturating_sub(1));
+        if self.hub.is_none() {
+            // No follower has seen the later entries, and they go on counting as pending.
+            keep_through = keep_through.min(acknowledged);
+        }
+        let first_seq = plan.first_seq(head, chrono::Utc::now().timestamp_millis().max(0) as u64);
+        if let Some(log) = self.store.renumber_own_log(&self.name, keep_through, first_seq).await? {
+            self.own_log.acknowledged.send_replace(first_seq - 1);
+            self.own_log.renumbered_to.send_replace(first_seq);
+            self.own_log.log.send_replace(log);
+        }
         Ok(())
     }
 
     /// Waits until the last entry of the log can be found, or it is clear that it cannot yet.
     pub async fn deliver(&self) -> Delivery {
         match self.refresh_index().await {
-            Some(Ok(())) => return Delivery::Indexed { hubs: vec![self.name.to_string()] },
+            Some(Ok(())) => return Delivery::Indexed { hubs: self.await_replicas().await },
             Some(Err(error)) => return Delivery::Refused { reason: error.to_string() },
             None => {}
         }
-        let seq = self.own_log.log.borrow().position.seq;
-        let mut sync_states = self.outbox.sync_states.subscribe();
+        let mut seq = self.own_log.log.borrow().position.seq;
+        let mut sync_states = self.sync_states.subscribe();
         let mut second_hub_until = None;
         while self.await_hub().await.is_ok() {
+            if *self.own_log.renumbered_to.borrow() > seq {
+                seq = self.own_log.log.borrow().position.seq;
+            }
             let linked = self.hubs();
             let mut hubs = Vec::new();
             let mut refusals = Vec::new();
             for (hub, sync_state) in sync_states.borrow_and_update().iter() {
-                if sync_state.uplink.has(seq) {
+                if sync_state.has(seq) {
                     hubs.push(hub.to_string());
                 } else {
                     refusals.extend(sync_state.refusal(hub, seq));
@@ -123,5 +162,27 @@ impl Overlay {
             }
         }
         Delivery::Queued
+    }
+
+    /// Gives a hub's replicas a moment to get its last entry, and returns the hubs that have it.
+    async fn await_replicas(&self) -> Vec<String> {
+        let seq = self.own_log.log.borrow().position.seq;
+        let retraction = *self.own_log.last_retraction.borrow();
+        let is_settled = |seq, (hub, state): (&Name, &SyncState)| {
+            state.has(seq) || state.refusal(hub, seq).is_some()
+        };
+        let mut sync_states = self.sync_states.subscribe();
+        // A retraction that only this hub has would be undone by a rollback.
+        let is_safe = |all: &BTreeMap<Name, SyncState>| {
+            all.values().any(|state| state.has(retraction))
+                || all.iter().all(|replica| is_settled(retraction, replica))
+        };
+        let _ = timeout(RETRACTION_WAIT, sync_states.wait_for(is_safe)).await;
+        let everywhere =
+            sync_states.wait_for(|all| all.iter().all(|replica| is_settled(seq, replica)));
+        let _ = timeout(SECOND_HUB_WAIT, everywhere).await;
+        let replicas = sync_states.borrow();
+        let replicas = replicas.iter().filter(|(_, state)| seq > 0 && state.has(seq));
+        [&self.name].into_iter().chain(replicas.map(|(hub, _)| hub)).map(Name::to_string).collect()
     }
 }

@@ -26,7 +26,7 @@ use super::{Overlay, OverlayError};
 use crate::overlay::read_reply;
 
 /// A node that has just started, or lost its last hub, gets this long to link to one.
-const LINK_TIMEOUT: Duration = Duration::from_secs(2);
+pub(super) const LINK_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A hub that has not responded after this long may be dead, so the next is asked as well.
 const HEDGE_DELAY: Duration = Duration::from_secs(1);
@@ -75,6 +75,9 @@ pub struct LogPage {
     pub extent: LogExtent,
     /// The entry that the next page comes before or after, if there may be one.
     pub continues_from: Option<u64>,
+    /// What each hub holds, if the publisher has asked for that.
+    #[cfg(feature = "full")]
+    pub copies: Vec<axep_proto::messages::LogCopy>,
     pub coverage: Coverage,
 }
 
@@ -129,7 +132,7 @@ impl Overlay {
         let (hub, response) = self
             .query_for(reader, Function::HISTORY, cbor::encode(&request), self.request_timeout())
             .await?;
-        let HistoryResponse { records, reach, more, coverage } = response;
+        let HistoryResponse { records, reach, more, coverage, .. } = response;
         let numbers = records.0.iter().map(|(seq, _)| *seq).filter(|seq| *seq > 0);
         let goes_on_from = if request.after.is_some() { numbers.max() } else { numbers.min() };
         let verifier = self.verifier.clone();
@@ -147,6 +150,8 @@ impl Overlay {
             entries: entries.await,
             extent: reach,
             continues_from: if more { goes_on_from } else { None },
+            #[cfg(feature = "full")]
+            copies: response.copies,
             coverage,
         })
     }
@@ -331,7 +336,7 @@ mod tests {
         let hit = |signed: SignedRecord, hub: &str| {
             let rank = rank(&query, &order, &signed.record);
             let hubs = [hub.to_owned()].into();
-            (HitInfo { rank, seeds: BTreeSet::new(), hubs, holding: None }, signed.sealed)
+            (HitInfo { hubs, ..HitInfo::new(rank) }, signed.sealed)
         };
         let mut altered = signed_version(&studio, "tide", 9);
         altered.sealed.signature = signed_version(&studio, "tide", 1).sealed.signature;

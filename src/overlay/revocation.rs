@@ -59,6 +59,11 @@ impl Overlay {
         self.admits(peer).await.then(|| self.guard(peer, stream))
     }
 
+    /// Whether a hub that this node has dialled has responded in this run.
+    pub(super) fn has_heard_hub(&self) -> bool {
+        self.revocation.progress.borrow().hub_heard
+    }
+
     /// Whether the current list names this node.
     pub fn is_revoked(&self) -> bool {
         self.identity.trust().is_revoked(self.identity.member())

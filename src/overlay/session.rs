@@ -11,11 +11,13 @@ use axep_core::tasks::lock;
 use axep_net::link::{Link, LinkDriver, LinkError};
 use axep_proto::Name;
 use axep_proto::messages::{MemberList, Participant, Refusal, refuse, reply};
+use axep_proto::release::Release;
 use bytes::Bytes;
 use tokio::sync::Semaphore;
 use tracing::{Instrument, info_span};
 
 use super::Overlay;
+use super::links::ActiveLink;
 
 /// How many requests of one leaf a hub works on at once. Further ones wait unread on its link.
 const REQUESTS_PER_LEAF: usize = 12;
@@ -41,6 +43,10 @@ const LINK_LOCAL: [Function; 10] = [
     Function::HINT,
 ];
 
+/// The functions by which a leaf or another hub keeps its log under a lease.
+const LEASE_FUNCTIONS: [Function; 3] =
+    [Function::AX_INDEX, Function::AX_UNPUBLISH, Function::AX_RENEWLEASE];
+
 /// These are reserved for future link-local functions, which a hub that does not know them refuses.
 const RESERVED_LINK_LOCAL: RangeInclusive<u64> = 0xFFFF_0200..=0xFFFF_02FF;
 
@@ -50,29 +56,36 @@ pub struct LinkPeer {
     /// Where it listens.
     pub address: String,
     pub link: Arc<Link>,
+    /// What it runs.
+    pub release: Release,
+}
+
+impl LinkPeer {
+    pub fn of(active: &ActiveLink) -> Self {
+        Self {
+            name: Name::from(&*active.link.member.name),
+            address: active.address.clone(),
+            link: active.link.clone(),
+            release: active.release.clone(),
+        }
+    }
 }
 
 impl Overlay {
     /// Serves a link that has been admitted, until it ends.
-    pub(super) async fn run_link(
-        self: Arc<Self>,
-        link: Arc<Link>,
-        pump: LinkDriver,
-        address: String,
-    ) {
-        let name = Name::from(&*link.member.name);
-        let span = info_span!("link", peer = %link.remote, member = %name);
-        let peer = Arc::new(LinkPeer { name, address, link });
-        self.serve_link(&peer, pump).instrument(span).await;
+    pub(super) async fn run_link(self: Arc<Self>, peer: LinkPeer, pump: LinkDriver) {
+        let span = info_span!("link", peer = %peer.link.remote, member = %peer.name);
+        self.serve_link(&Arc::new(peer), pump).instrument(span).await;
     }
 
     async fn serve_link(self: &Arc<Self>, peer: &Arc<LinkPeer>, pump: LinkDriver) {
-        let LinkPeer { name, address, link } = &**peer;
+        let LinkPeer { name, address, link, .. } = &**peer;
         let role = link.member.role;
         tracing::info!(transport = %link.transport(), "linked to the {role} {name} at {address}");
         if role == Role::Hub {
             self.topology.learn(name, address);
             self.announce_hubs();
+            self.recovery.request_check();
         }
         // A link that has replaced another announces everything again.
         self.hub.iter().for_each(|hub| hub.forget(name));
@@ -80,10 +93,14 @@ impl Overlay {
         let reading = pump.run(|frame| self.receive(peer, &requests, frame));
         let reading = self.enforce_revocations(link, reading);
         let reason = match self.hub {
+            Some(_) if role == Role::Hub => tokio::select! {
+                reason = reading => reason,
+                reason = Box::pin(self.replicate(peer)) => reason,
+            },
             Some(_) => reading.await,
             None => tokio::select! {
                 reason = reading => reason,
-                reason = Box::pin(self.run_leaf_link(link)) => reason,
+                reason = Box::pin(self.run_leaf_link(peer)) => reason,
             },
         };
         link.close(&reason.to_string());
@@ -122,7 +139,8 @@ impl Overlay {
         if !lock(&self.seen).insert(frame.id, &from.name) {
             return Ok(());
         }
-        let for_hub = !from_hub && ![Function::ECHO, Function::TEST].contains(&function);
+        let for_hub = LEASE_FUNCTIONS.contains(&function)
+            || !from_hub && ![Function::ECHO, Function::TEST].contains(&function);
         match &self.hub {
             Some(hub) if for_hub && frame.kind == FrameKind::Request => {
                 let permits = 1 + frame.payload.len() / BYTES_PER_PERMIT;
@@ -141,6 +159,10 @@ impl Overlay {
                 && (function, frame.kind) == (Function::CALL_BACK, FrameKind::Request) =>
             {
                 self.call_back(from, frame);
+            }
+            _ if from_hub && (function, frame.kind) == (Function::NOTICE, FrameKind::Generic) => {
+                let malformed = |error| LinkError::Protocol(format!("malformed NOTICE: {error}"));
+                self.notices.receive(cbor::decode(&frame.payload).map_err(malformed)?);
             }
             None if function == Function::HUBS => {
                 let hubs: MemberList<Participant> = cbor::decode(&frame.payload)
@@ -169,7 +191,8 @@ impl Overlay {
             Function::WHO => {
                 let name = self.name.to_string();
                 let role = self.identity.member().role;
-                let members = vec![Participant::new(name, role, self.address())];
+                let members =
+                    vec![Participant::new(name, role, self.address()).running(Release::current())];
                 reply(Ok(MemberList { members, coverage: Default::default() }))
             }
             other => refuse(Refusal::new(

@@ -225,6 +225,12 @@ impl PublicTracker {
         unheld.retain(|signed| {
             signed.record.open || mirror == Mirror::All && signed.record.to.is_empty()
         });
+        // Other hubs' records are here as replicas, and are not this hub's to mirror.
+        unheld.retain(|signed| {
+            let is_of_hub =
+                signed.sealed.signer.member().is_ok_and(|it| it.role == axep_certs::Role::Hub);
+            !is_of_hub || signed.record.member == self.member
+        });
         for origin in unheld.into_iter().filter_map(DownloadOrigin::of) {
             if started.insert(origin.info_hash()) {
                 self.transfers.get(DownloadRequest::new(origin)).await?;

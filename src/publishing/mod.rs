@@ -8,9 +8,10 @@ mod changes;
 mod import;
 mod media_type;
 mod publish;
-mod restore_sync;
+mod recovery;
 mod service;
 
 pub use import::{Batch, Catalogued, Claim, Imported, RowRefusal};
 pub use publish::{Draft, Published, Withdrawn};
+pub use recovery::RecoveryDriver;
 pub use service::PublishService;

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Duration;
 
 use axep_certs::Identity;
 use axep_core::object::{InfoHash, SignedRecord};
@@ -16,16 +15,10 @@ use crate::public_tracker::PublicTracker;
 use crate::search::SearchService;
 use crate::transfers::{TransferError, Transfers};
 
-/// How long publishing waits for a restored home to recover its log.
-const SIGNING_TIMEOUT: Duration = Duration::from_secs(5);
-
 /// Signs and stores this member's records, and hands them to the overlay.
 #[derive(Clone)]
 pub struct PublishService {
     pub identity: Identity,
-    /// The `lease` of the configuration. A hub that is silent for this long no longer holds up a
-    /// restored home.
-    pub lease: Duration,
     pub store: Store,
     pub overlay: Arc<Overlay>,
     pub transfers: Arc<Transfers>,
@@ -55,15 +48,15 @@ impl PublishService {
         Err(Error::new(ErrorKind::Forbidden, why))
     }
 
-    /// Fails unless the node may sign. It waits briefly if a restored home is still recovering its
-    /// log.
+    /// Fails unless the node may sign. It waits briefly while the node checks or recovers its log.
     pub async fn check_signing(&self) -> Result<(), Error> {
         self.check_role()?;
-        tokio::time::timeout(SIGNING_TIMEOUT, self.overlay.wait_for_complete_log()).await.map_err(|_| {
-            let why = "this home is restored, and its hubs have yet to say what it published after \
-                       the backup: see in `axep status` that one is linked, and try again";
-            Error::new(ErrorKind::Unavailable, why)
-        })
+        if self.overlay.await_usable_log().await {
+            return Ok(());
+        }
+        let why = "this home is restored or rolled back, and has yet to take back its later records \
+                   from the hubs: see `axep status`, and try again";
+        Err(Error::new(ErrorKind::Unavailable, why))
     }
 
     /// Stops seeding the versions of a withdrawn object, and returns the swarm of the last.

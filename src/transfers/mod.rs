@@ -108,9 +108,12 @@ impl Transfers {
         let admit = Arc::new({
             let public = public.clone();
             let access_list = access_list.clone();
+            let overlay = overlay.clone();
             move |who: &PeerIdentity, hash: &InfoHash| match who {
                 PeerIdentity::Authenticated(name) => access_list.admits(name, hash),
-                PeerIdentity::Anonymous(_) => lock(&public).contains(hash),
+                PeerIdentity::Anonymous(_) => {
+                    !overlay.is_recovering() && lock(&public).contains(hash)
+                }
             }
         });
         let engine = Engine::new(EngineSettings { upload_limit, download_limit, admit });

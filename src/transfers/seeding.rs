@@ -75,6 +75,9 @@ impl Transfers {
         hash: &InfoHash,
         path: PathBuf,
     ) -> Result<Option<(PathBuf, u64)>, StoreError> {
+        if self.overlay.is_recovering() {
+            return Ok(None);
+        }
         let held = self.store.content(hash).await?;
         let held = held.filter(|held| held.peer_sources.is_some() && !self.control(hash).paused);
         self.intact_file(held, path, |metainfo| !is_members_only(metainfo)).await

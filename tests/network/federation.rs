@@ -4,10 +4,13 @@ use serde_json::json;
 
 use crate::harness::{Sandbox, each, strings, titles, until, wait};
 
+/// Leaves each hub's own records on that hub alone.
+const NO_REPLICAS: &str = "links.replicas=0";
+
 #[test]
 fn a_query_crosses_only_the_links_that_lead_to_a_possible_match() {
     let sandbox = Sandbox::new();
-    let hubs = sandbox.chain(&["a", "b", "c", "d"], &[]);
+    let hubs = sandbox.chain(&["a", "b", "c", "d"], &[NO_REPLICAS]);
     let axoid = hubs[2].publish(&["--set", "title=Lighthouse"]);
     hubs[3].publish(&["--set", "title=Orchard"]);
     hubs[0].await_hits("lighthouse OR orchard", 2);
@@ -74,7 +77,7 @@ fn a_silent_hub_is_named_unless_another_holds_its_leaves() {
 #[test]
 fn a_query_goes_around_a_relay_that_has_gone_quiet() {
     let sandbox = Sandbox::new();
-    let hubs = sandbox.chain(&["a", "b", "c"], &[]);
+    let hubs = sandbox.chain(&["a", "b", "c"], &[NO_REPLICAS]);
     let _detour = sandbox.attach(&hubs[0], "d", "hub", &[&hubs[0], &hubs[2]], &[]);
     hubs[2].publish(&["--set", "title=Lighthouse"]);
     hubs[0].await_mesh(3);
@@ -90,7 +93,7 @@ fn a_query_goes_around_a_relay_that_has_gone_quiet() {
 #[test]
 fn the_mesh_heals_around_a_hub_that_has_left_and_counts_it_as_silent_for_what_it_alone_holds() {
     let sandbox = Sandbox::new();
-    let mut hubs = sandbox.chain(&["a", "b", "c"], &[]);
+    let mut hubs = sandbox.chain(&["a", "b", "c"], &[NO_REPLICAS]);
     hubs[1].publish(&["--set", "title=Middle"]);
     hubs[2].publish(&["--set", "title=Far"]);
     hubs[0].await_hits("middle OR far", 2);
@@ -128,7 +131,7 @@ fn what_a_hub_has_published_stays_findable_without_it_if_a_member_seeds_it_and_i
 {
     let sandbox = Sandbox::new();
     let north = sandbox.found("north", &[]);
-    let mut factory = sandbox.join(&north, "factory", "hub", &[]);
+    let mut factory = sandbox.join(&north, "factory", "hub", &[NO_REPLICAS]);
     let mirror = sandbox.attach(&north, "mirror", "consumer", &[&north], &[]);
     let [kept, withdrawn, _] =
         ["kept", "withdrawn", "unheld"].map(|name| factory.publish(&[&sandbox.write(name, name)]));

@@ -1,11 +1,8 @@
 //! Leaves and the hubs that hold their records.
 
-use std::fs;
-use std::path::Path;
-
 use serde_json::json;
 
-use crate::harness::{Node, ON_SQLITE, Sandbox, titles, until, wait};
+use crate::harness::{Node, Sandbox, titles, until, wait};
 
 #[test]
 fn records_stay_while_the_leaf_renews_and_leave_index_and_summary_when_it_does_not() {
@@ -137,38 +134,6 @@ fn a_withdrawal_wins_over_the_copy_on_a_hub_that_was_offline() {
     });
     north.kill();
     assert_eq!(titles(&south.json(&["search", "*"])), ["New"]);
-}
-
-fn copy_database(from: &Path, to: &Path) {
-    fs::create_dir_all(to).unwrap();
-    for name in ["axep.db", "axep.db-wal", "axep.db-shm"] {
-        let _ = fs::remove_file(to.join(name));
-        if from.join(name).exists() {
-            fs::copy(from.join(name), to.join(name)).unwrap();
-        }
-    }
-}
-
-#[test]
-fn a_leaf_that_is_rolled_back_to_a_backup_is_believed_except_where_it_had_withdrawn() {
-    let sandbox = Sandbox::new();
-    let hub = sandbox.found("hub", &[]);
-    let mut studio = sandbox.join(&hub, "studio", "leaf", &[ON_SQLITE]);
-    studio.publish(&["--set", "title=Kept"]);
-    let withdrawn = studio.publish(&["--set", "title=Withdrawn"]);
-    studio.stop();
-    copy_database(&studio.home, sandbox.path("backup").as_ref());
-    studio.start();
-    studio.json(&["unpublish", &withdrawn]);
-    studio.publish(&["--set", "title=Lost"]);
-    studio.stop();
-
-    copy_database(sandbox.path("backup").as_ref(), &studio.home);
-    studio.start();
-    studio.publish(&["--set", "title=Later"]);
-    wait("the hub has started over", || {
-        titles(&hub.json(&["search", "*", "--sort", "title"])) == ["Kept", "Later"]
-    });
 }
 
 #[test]

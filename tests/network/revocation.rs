@@ -232,7 +232,7 @@ async fn a_name_that_is_invited_again_keeps_its_objects_and_the_old_key_signs_no
     }
     thief.json(&["unpublish", &axoid]);
     hub.await_hits("film", 0);
-    wait("the forgeries were news", || versions_heard()[0] == 2);
+    wait("the forgeries were news", || versions_heard()[0] == 3);
     thief.stop();
 
     hub.json(&["revoke", "studio"]);

@@ -80,6 +80,8 @@ functions! {
     RECERTIFY = 0xFFFF_0110;
     /// The authority's revocation list.
     REVOCATIONS = 0xFFFF_0210;
+    /// Tells a member that the network is ahead of its log, or that its home is running twice.
+    NOTICE = 0xFFFF_0220;
 }
 
 impl fmt::Debug for Function {

@@ -24,6 +24,29 @@ pub fn publisher_of(log_key: u64) -> u32 {
     (log_key >> 32) as u32
 }
 
+/// The key under which a hub states its [retractions](crate::retractions) of the publisher that has
+/// this tag.
+pub fn retractions_key(publisher_tag: u32) -> u64 {
+    u64::from(publisher_tag) << 32
+}
+
+/// Whether a key among the holdings is a [`retractions_key`], and not a log's.
+pub fn is_retractions_key(key: u64) -> bool {
+    key as u32 == 0
+}
+
+/// The state under `key` of a hub that has these holdings, if that hub has to keep up with others.
+/// It does for a log while it has records of it, and for a publisher's retractions while it has
+/// anything of that publisher.
+pub fn own_state(holdings: &Holdings, key: u64) -> Option<Holding> {
+    let held = holdings.get(&key).copied();
+    if is_retractions_key(key) {
+        holdings.range(key..=key | u64::from(u32::MAX)).next().map(|_| held.unwrap_or_default())
+    } else {
+        held.filter(|held| held.lease_state() != LeaseState::Ended)
+    }
+}
+
 /// The state of the lease on a log, which decides which of its records a hub returns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum LeaseState {

@@ -4,11 +4,12 @@
 //! The time is always an argument. The `axep` crate drives them with tokio, and the `sim` module
 //! runs the same code on virtual time.
 //!
-//! Every member needs [`messages`], [`log`], [`summary`], [`topology`], [`tracker`] and [`uplink`].
-//! The feature `hub` adds the modules `routing`, `hub` and `sim`.
+//! Every member needs [`messages`], [`log`], [`recovery`], [`summary`], [`topology`], [`tracker`]
+//! and [`uplink`]. The feature `hub` adds the modules `routing`, `hub` and `sim`.
 //!
 //! This crate is a part of `axep`. Only the items that `axep` re-exports are kept compatible.
 
+pub mod duplicates;
 #[cfg(all(feature = "hub", any(test, feature = "fuzz")))]
 pub mod fuzzing;
 pub mod holding;
@@ -16,6 +17,9 @@ pub mod holding;
 pub mod hub;
 pub mod log;
 pub mod messages;
+pub mod recovery;
+pub mod release;
+pub mod retractions;
 #[cfg(feature = "hub")]
 pub mod routing;
 pub mod seen;

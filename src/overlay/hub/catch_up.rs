@@ -8,7 +8,7 @@ use axep_core::frame::Function;
 use axep_core::tasks::lock;
 use axep_proto::Name;
 use axep_proto::hub::{BatchOrigin, BorrowKind, CatchUpAction, EndReason, LaggingLog, LogCatchUp};
-use axep_proto::messages::{CatchUpRequest, Refusal};
+use axep_proto::messages::{CatchUpRequest, Notice, Refusal};
 use axep_proto::routing::Recipients;
 use bytes::Bytes;
 use tokio::time::sleep_until;
@@ -25,16 +25,33 @@ impl Hub {
             let result = match action {
                 Some(CatchUpAction::Scan) => {
                     let outdated = self.router.with(|router, _| router.outdated_logs());
-                    let lagging = LaggingLog::find(&lock(&self.leases), outdated);
-                    catch_up.handle_scan(Instant::now(), lagging, |member| {
-                        self.parts.links.is_linked(member)
-                    });
+                    let own_log = *self.parts.own_log.borrow();
+                    let lagging =
+                        LaggingLog::find(&lock(&self.leases), &self.parts.name, own_log, &outdated);
+                    let is_linked = |member: &str| self.parts.links.is_linked(member);
+                    let is_hub = |member: &str| self.is_hub(member);
+                    catch_up.handle_scan(Instant::now(), lagging, is_linked, is_hub);
                     continue;
                 }
                 Some(CatchUpAction::FetchLeased { from, request }) => {
                     self.fetch_leased(from, request).await
                 }
-                Some(CatchUpAction::FetchBorrowed(request)) => self.fetch_borrowed(request).await,
+                Some(CatchUpAction::FetchBorrowed { from, request }) => {
+                    self.fetch_borrowed(from, request).await
+                }
+                Some(CatchUpAction::FetchRetractions { from, request }) => {
+                    match self.fetch_retractions(from, request).await {
+                        Ok((cursor, more)) => {
+                            catch_up.handle_retractions(cursor, more);
+                            continue;
+                        }
+                        Err(error) => Err(error),
+                    }
+                }
+                Some(CatchUpAction::Notify(member)) => {
+                    self.parts.notices.send(&member, Notice { behind: true, duplicate: false });
+                    Ok(())
+                }
                 Some(CatchUpAction::Discard { member, outdated }) => {
                     let reason = EndReason::Outdated(outdated);
                     self.write(&member, LogWrite::End { reason, spared: Vec::new() }).await
@@ -53,13 +70,13 @@ impl Hub {
         self.accept_batch(&request.member.into(), body, BatchOrigin::Hub).await.map(drop)
     }
 
-    async fn fetch_borrowed(&self, request: CatchUpRequest) -> Result<(), Refusal> {
+    async fn fetch_borrowed(&self, from: Name, request: CatchUpRequest) -> Result<(), Refusal> {
         let lender = Name::from(&*request.member);
-        let body = self.request_entries(lender.clone(), &request).await?;
+        let body = self.request_entries(from, &request).await?;
         self.accept_borrowed(&lender, body, BorrowKind::Update).await
     }
 
-    async fn request_entries(
+    pub(super) async fn request_entries(
         &self,
         from: Name,
         request: &CatchUpRequest,

@@ -12,6 +12,7 @@ use axep_proto::messages::{
     Coverage, HistoryRequest, HistoryResponse, MAX_REQUEST_BYTES, MemberList, Participant,
     PeersRequest, Refusal, SearchRequest, SearchResponse, is_valid_member, read_request, reply,
 };
+use axep_proto::release::Release;
 use axep_proto::routing::{Recipients, RoutedQuery};
 use axep_proto::summary::Probe;
 use axep_proto::survey::{MemberDetails, WhoRequest};
@@ -27,8 +28,8 @@ use super::router::QueryEvent;
 /// A hub that has just started delays queries at most this long, while it finds the other hubs.
 const MAX_SETTLE_TIME: Duration = Duration::from_secs(3);
 
-/// The most members in the response to WHO, which then still fits a payload.
-const MAX_PARTICIPANTS: usize = 140_000;
+/// The most bytes of members in the response to WHO, which then still fits a payload.
+const MAX_PARTICIPANT_BYTES: usize = 15 << 20;
 
 /// How many hits all hubs together are asked for. With many hubs each returns less than a page, and
 /// the requester asks again if one of them had more.
@@ -152,7 +153,9 @@ impl Hub {
         let request: SearchRequest = read_request(&incoming.body)?;
         let (query, limit, timeout) = request.validate()?;
         let probe = Probe::for_reader(&query, incoming.requester);
-        let matching_hubs = self.router.with(|router, _| router.count_matching(&probe));
+        let (matching_hubs, snapshot) =
+            self.router.with(|router, _| (router.count_matching(&probe), router.snapshot()));
+        let requester = incoming.requester;
         let hits_per_hub = limit.min((HITS_IN_FLIGHT / matching_hubs.max(1)).max(MIN_HITS_PER_HUB));
         let body = cbor::encode(&SearchRequest { limit: hits_per_hub, ..request });
         let mut merge = SearchMerge::new(limit);
@@ -161,8 +164,7 @@ impl Hub {
         let coverage =
             self.collect_responses(incoming, Recipients::Matching(probe), |hub, page| {
                 merge.add(hub, page, |log, held| {
-                    let superseding =
-                        || self.router.with(|router, _| router.superseding(log, held));
+                    let superseding = || snapshot.superseding(log, held);
                     superseded_by.entry((log, held)).or_insert_with(superseding).clone()
                 });
             });
@@ -170,7 +172,8 @@ impl Hub {
         let custom: Vec<_> = query.fields().into_iter().filter(|f| !is_standard_field(f)).collect();
         let known = (!custom.is_empty()).then(|| self.router.with(|router, _| router.fields()));
         let fields = known.filter(|known| custom.iter().any(|field| !known.contains(field)));
-        Ok(SearchResponse { fields, ..merge.finish(coverage) })
+        let page = self.drop_retracted(merge.finish(coverage), requester, &snapshot, timeout).await;
+        Ok(SearchResponse { fields, ..page })
     }
 
     async fn gather_history(
@@ -178,10 +181,12 @@ impl Hub {
         incoming: MemberRequest<'_>,
     ) -> Result<HistoryResponse, Refusal> {
         let request: HistoryRequest = read_request(&incoming.body)?;
-        let recipients = Recipients::Matching(Probe::key(publisher_key(&request.member)));
+        let holders = || Recipients::Matching(Probe::key(publisher_key(&request.member)));
+        let recipients = request.hub.clone().map_or_else(holders, Recipients::One);
         let mut merge = HistoryMerge::new(request);
-        let coverage =
-            self.collect_responses(incoming, recipients, |_, response| merge.add(response)).await?;
+        let coverage = self
+            .collect_responses(incoming, recipients, |hub, response| merge.add(hub, response))
+            .await?;
         Ok(merge.finish(coverage))
     }
 
@@ -239,14 +244,26 @@ impl Hub {
         incoming: MemberRequest<'_>,
     ) -> Result<MemberList<Participant>, Refusal> {
         let mut members = BTreeMap::new();
+        let mut room = MAX_PARTICIPANT_BYTES;
         let incoming = MemberRequest { body: Bytes::new(), ..incoming };
         let coverage = self.collect_responses(
             incoming,
             Recipients::All,
             |_, response: MemberList<Participant>| {
-                let named = response.members.into_iter().take(MAX_PARTICIPANTS - members.len());
-                let named = named.filter(|member| is_valid_member(&member.name, &member.address));
-                members.extend(named.map(|member| ((member.role, member.name.clone()), member)));
+                for member in response.members {
+                    let release = Release::stated(member.release.clone(), member.features.clone());
+                    let member = member.running(release);
+                    let size = cbor::encode(&member).len();
+                    let key = (member.role, member.name.clone());
+                    // An older hub does not say what its members run.
+                    let is_known = members
+                        .get(&key)
+                        .is_some_and(|known: &Participant| known.release.is_some());
+                    if is_valid_member(&member.name, &member.address) && !is_known && size <= room {
+                        room -= size;
+                        members.insert(key, member);
+                    }
+                }
             },
         );
         let coverage = coverage.await?;

@@ -5,9 +5,8 @@ use std::time::Instant;
 
 use axep_core::object::InfoHash;
 use axep_core::tasks::lock;
-use axep_proto::hub::{EndReason, ExpiryAction, LeaseExpiry, swarm_key};
+use axep_proto::hub::{EndReason, ExpiryAction, LeaseExpiry, may_be_tracked};
 use axep_proto::messages::Refusal;
-use axep_proto::summary::Probe;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::time::sleep_until;
@@ -25,14 +24,19 @@ impl Hub {
             match action {
                 Some(ExpiryAction::ListSwarms(member)) => {
                     match self.parts.store.current_swarms(&member).await {
-                        Ok(swarms) => expiry.handle_swarms(swarms),
+                        Ok(mut swarms) => {
+                            swarms.retain(|(_, info_hash)| {
+                                self.router.with(|router, _| may_be_tracked(router, info_hash))
+                            });
+                            expiry.handle_swarms(swarms);
+                        }
                         Err(error) => {
                             expiry.handle_result(Instant::now(), Err(Refusal::failed(error)))
                         }
                     }
                 }
-                Some(ExpiryAction::FindSeed { record, info_hash }) => {
-                    lookups.push(async move { (record, hub.has_seed(info_hash).await) });
+                Some(ExpiryAction::FindSeed { member, record, info_hash }) => {
+                    lookups.push(async move { (member, record, hub.has_seed(info_hash).await) });
                 }
                 Some(ExpiryAction::EndLease { member, spared }) => {
                     let ended = self
@@ -40,17 +44,17 @@ impl Hub {
                         .await;
                     expiry.handle_result(Instant::now(), ended);
                 }
-                None => match lookups.next().await {
-                    Some((record, has_seed)) => expiry.handle_lookup(record, has_seed),
-                    None => sleep_until(expiry.poll_timeout().into()).await,
+                None => tokio::select! {
+                    Some((member, record, has_seed)) = lookups.next() => {
+                        expiry.handle_lookup(&member, record, has_seed);
+                    }
+                    () = sleep_until(expiry.poll_timeout().into()) => {}
                 },
             }
         }
     }
 
     async fn has_seed(&self, info_hash: InfoHash) -> bool {
-        let probe = Probe::key(swarm_key(&info_hash));
-        self.router.with(|router, _| router.count_matching(&probe)) > 0
-            && self.swarm_members(info_hash).await.is_ok_and(|all| all.iter().any(|peer| peer.seed))
+        self.swarm_members(info_hash).await.is_ok_and(|all| all.iter().any(|peer| peer.seed))
     }
 }

@@ -9,7 +9,7 @@ use axep_core::frame::{Frame, Function};
 use axep_core::query::Query;
 use axep_core::tasks::{blocking, lock};
 use axep_proto::Name;
-use axep_proto::holding::{Holdings, publisher_of, publisher_tag};
+use axep_proto::holding::{Holdings, is_retractions_key, publisher_of, publisher_tag};
 use axep_proto::messages::{Interests, MAX_WATCHED_PUBLISHERS, MAX_WATCHED_QUERIES};
 use axep_proto::summary::{BloomFilter, Probe};
 
@@ -95,7 +95,8 @@ impl Hub {
             if Arc::ptr_eq(before, holdings) {
                 continue;
             }
-            let grown = holdings.iter().filter_map(|(log, held)| {
+            let logs = holdings.iter().filter(|(key, _)| !is_retractions_key(**key));
+            let grown = logs.filter_map(|(log, held)| {
                 let first = before.get(log).map_or(0, |was| was.seq()) + 1;
                 let entries =
                     || NewEntries { hub: hub.clone(), log: *log, entries: first..=held.seq() };

@@ -12,7 +12,7 @@ use axep_proto::Name;
 use axep_proto::holding::Holding;
 use axep_proto::hub::{BatchOrigin, BatchPlan, BorrowKind, EndReason, publisher_key};
 use axep_proto::messages::{
-    LeaseTerms, LogBatch, MAX_BATCH_BYTES, MAX_BATCH_ENTRIES, Refusal, read_request,
+    Cursor, LeaseTerms, LogBatch, MAX_BATCH_BYTES, MAX_BATCH_ENTRIES, Refusal, read_request,
 };
 use axep_store::{LogAppend, LogOrigin};
 use bytes::Bytes;
@@ -40,6 +40,12 @@ impl VerifiedBatch {
         self.entries.is_empty()
     }
 
+    /// Its last entry, and whether more follow.
+    pub fn end(&self) -> (Cursor, bool) {
+        let seq = self.entries.last().map_or(self.after, |(seq, _)| *seq);
+        (Cursor { log: self.log, seq }, self.more)
+    }
+
     /// Whether a signer has been revoked while the batch waited.
     fn is_revoked(&self, trust: &Trust) -> bool {
         let mut runs = self.entries.chunk_by(|(_, a), (_, b)| a.sealed.signer == b.sealed.signer);
@@ -51,10 +57,12 @@ impl VerifiedBatch {
 
 /// A change to what is held of one publisher's log.
 pub enum LogWrite {
-    /// Stores a batch of a leaf's log.
+    /// Stores a batch of a log under its lease.
     Append { batch: VerifiedBatch, origin: BatchOrigin },
     /// Stores some of another hub's own records.
     Borrow { batch: VerifiedBatch, kind: BorrowKind },
+    /// Stores retractions that another hub has.
+    Retractions(VerifiedBatch),
     /// Drops all records but the `spared` ones, if `reason` still applies.
     End { reason: EndReason, spared: Vec<u64> },
 }
@@ -90,8 +98,10 @@ fn verify(verifier: &Verifier, member: &str, body: &[u8]) -> Result<VerifiedBatc
         }
     }
     let check = |(seq, sealed)| {
-        let signed =
-            verifier.verify(sealed).map_err(|e| Refusal::invalid(format!("entry {seq}: {e}")))?;
+        // The store hides a record of a later release, which then does not block the log.
+        let signed = verifier
+            .verify_any_release(sealed)
+            .map_err(|e| Refusal::invalid(format!("entry {seq}: {e}")))?;
         if signed.record.member != member {
             let why = format!("entry {seq} is not a record of {member}");
             return Err(Refusal::new(Refusal::FORBIDDEN, why));
@@ -174,7 +184,9 @@ impl Hub {
 
     async fn apply(&self, member: &Name, write: LogWrite) -> WriteResult {
         match write {
-            LogWrite::Append { batch, .. } | LogWrite::Borrow { batch, .. }
+            LogWrite::Append { batch, .. }
+            | LogWrite::Borrow { batch, .. }
+            | LogWrite::Retractions(batch)
                 if batch.is_revoked(self.parts.verifier.trust()) =>
             {
                 Err(Refusal::new(Refusal::FORBIDDEN, format!("{member} has been revoked")))
@@ -182,6 +194,9 @@ impl Hub {
             LogWrite::Append { batch, origin } => self.append(member, batch, origin).await,
             LogWrite::Borrow { batch, kind } => {
                 self.append_borrowed(member, batch, kind).await.map(|()| None)
+            }
+            LogWrite::Retractions(batch) => {
+                self.merge_retractions(member, batch).await.map(|()| None)
             }
             LogWrite::End { reason, spared } => {
                 self.end_lease(member, reason, &spared).await.map(|()| None)
@@ -242,6 +257,10 @@ impl Hub {
         batch: VerifiedBatch,
         kind: BorrowKind,
     ) -> Result<(), Refusal> {
+        if lock(&self.leases).get(lender).is_some_and(|lease| lease.id.is_some()) {
+            // This hub is a replica, and gets the whole log.
+            return Ok(());
+        }
         let VerifiedBatch { log, mut entries, .. } = batch;
         let store = &self.parts.store;
         let last_seq = entries.last().map_or(0, |(seq, _)| *seq);
@@ -264,6 +283,18 @@ impl Hub {
         lock(&self.leases).hold(Instant::now(), lender, None, intake.log);
         self.add_keys([publisher_key(lender)]);
         self.refreshes.request();
+        Ok(())
+    }
+
+    async fn merge_retractions(&self, member: &Name, batch: VerifiedBatch) -> Result<(), Refusal> {
+        let records = Vec::from_iter(batch.entries.into_iter().map(|(_, signed)| signed));
+        let quota = self.parts.settings.records_per_leaf;
+        let merged = self.parts.store.merge_retractions(member, &records, quota).await;
+        if let Some(log) = merged.map_err(Refusal::failed)? {
+            tracing::debug!(records = records.len(), "stored retractions from another hub");
+            lock(&self.leases).handle_retractions(member, log);
+            self.refreshes.request();
+        }
         Ok(())
     }
 

@@ -8,11 +8,13 @@ mod catch_up;
 mod coordinator;
 mod expiry;
 mod hints;
+mod history;
 mod log_writer;
 mod maintenance;
 mod membership;
 mod responder;
 mod restricted_hints;
+mod retractions;
 mod router;
 mod service;
 mod tracker;
@@ -42,6 +44,7 @@ use tokio::sync::{Semaphore, mpsc, watch};
 
 use super::hints::Hints;
 use super::links::Links;
+use super::notices::Notices;
 use super::topology::Topology;
 use super::{Overlay, OverlayError, OverlaySettings};
 
@@ -61,12 +64,15 @@ pub struct HubParts {
     pub swarms: watch::Receiver<LocalSwarms>,
     pub traffic: watch::Receiver<Traffic>,
     pub hints: Arc<Hints>,
+    pub notices: Arc<Notices>,
     pub tasks: Tasks,
 }
 
 pub struct Hub {
     parts: HubParts,
     started: Instant,
+    /// Tells positions in this run's retractions from those of an earlier run. It is never 0.
+    run_id: u64,
     router: Arc<RouterDriver>,
     leases: Mutex<Leases>,
     tracker: Mutex<Tracker>,
@@ -99,6 +105,7 @@ impl Hub {
         let hub = Arc::new(Self {
             parts,
             started: Instant::now(),
+            run_id: rand::random_range(1..=u64::MAX),
             router,
             leases: Mutex::new(leases),
             tracker: Mutex::default(),
@@ -131,6 +138,11 @@ impl Hub {
             router.own.add_keys(keys);
             router.tick(now);
         });
+    }
+
+    /// Whether a member that has a log here is a hub.
+    fn is_hub(&self, member: &str) -> bool {
+        self.router.with(|router, _| router.map().hubs.contains_key(member))
     }
 
     /// Starts a query in this hub's own name.

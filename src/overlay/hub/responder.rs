@@ -1,27 +1,24 @@
 //! Serves routed requests from this hub's own records, tracker and links.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use axep_certs::Role;
 use axep_core::cbor;
 use axep_core::frame::Function;
 use axep_core::object::{Bundle, SealedRecord};
 use axep_core::query::Rank;
 use axep_core::tasks::lock;
 use axep_net::link::dialable;
-use axep_proto::holding::Holdings;
+use axep_proto::holding::{Holdings, publisher_tag, retractions_key};
 use axep_proto::hub::MAX_NAMES_PER_HIT;
-use axep_proto::log::Log;
 use axep_proto::messages::{
-    BATCH_BYTES, CatchUpRequest, Coverage, HistoryRequest, HistoryResponse, HitInfo, LogBatch,
-    LogExtent, MAX_BATCH_ENTRIES, MAX_HISTORY, MemberList, PAGE_BYTES, Participant, PeersRequest,
-    Refusal, SearchRequest, SearchResponse, read_request,
+    Coverage, HitInfo, MemberList, PeersRequest, Refusal, SearchRequest, SearchResponse,
+    read_request,
 };
+use axep_proto::retractions::RetractionDigest;
 use axep_proto::survey::WhoRequest;
 use axep_proto::tracker::{MAX_HUBS_OF_PEER, SwarmPeer};
-use axep_store::{LogRange, is_page_full};
 use bytes::Bytes;
 use tokio::sync::{Semaphore, mpsc};
 use tracing::{Instrument, info_span};
@@ -71,7 +68,7 @@ impl Hub {
         Ok(match function {
             Function::AX_QUERY => cbor::encode(&self.search(requester, read_request(body)?).await?),
             Function::HISTORY => cbor::encode(&self.history(requester, read_request(body)?).await?),
-            Function::CATCH_UP => cbor::encode(&self.log_after(read_request(body)?).await?),
+            Function::CATCH_UP => cbor::encode(&self.serve_catch_up(read_request(body)?).await?),
             Function::BORROW => cbor::encode(&self.lend(read_request(body)?).await?),
             Function::PEERS => member_list(self.swarm(requester, read_request(body)?)),
             Function::RECERTIFY => cbor::encode(&self.answer_recertify(body).await?),
@@ -109,8 +106,7 @@ impl Hub {
         sealed: &SealedRecord,
         indexed: &Holdings,
     ) -> HitInfo {
-        let mut info =
-            HitInfo { rank, seeds: BTreeSet::new(), hubs: BTreeSet::new(), holding: None };
+        let mut info = HitInfo::new(rank);
         let Ok(record) = sealed.decode_unverified() else { return info };
         let lease = lock(&self.leases).get(&record.member).copied();
         // A leaf that is linked keeps this hub up to date itself.
@@ -119,63 +115,14 @@ impl Hub {
         });
         info.holding =
             offline.map(|lease| (lease.key, indexed.get(&lease.key).copied().unwrap_or_default()));
+        let applied = indexed.get(&retractions_key(publisher_tag(&record.member))).copied();
+        info.retractions = RetractionDigest::from_holding(applied.unwrap_or_default());
         if let Some(content) = record.content {
             let tracker = lock(&self.tracker);
             let seeds = tracker.seeds(&content.info_hash, Some(requester));
             info.seeds = seeds.take(MAX_NAMES_PER_HIT).map(str::to_owned).collect();
         }
         info
-    }
-
-    async fn history(
-        &self,
-        requester: &str,
-        request: HistoryRequest,
-    ) -> Result<HistoryResponse, Refusal> {
-        let HistoryRequest { member, axoid, before, after, above } = request;
-        let log = self.log_of(&member).unwrap_or_default();
-        let whole = log.position.seq;
-        let stretch = match after {
-            Some(cursor) if whole > 0 => {
-                LogRange::After(if cursor.log == log.id { cursor.seq } else { 0 })
-            }
-            _ => LogRange::Latest { before },
-        };
-        let stretch = above.map_or(stretch, |mark| LogRange::AfterMark { mark, all: whole == 0 });
-        // The log's true length would reveal entries that the requester may not see.
-        let store = &self.parts.store;
-        let shown = store.last_visible(&member, whole, requester).await.map_err(Refusal::failed)?;
-        let entries =
-            store.visible_entries(requester, &member, axoid, stretch, MAX_HISTORY, PAGE_BYTES);
-        let mut entries = entries.await.map_err(Refusal::failed)?;
-        let more = whole > 0 && above.is_none() && is_page_full(&entries, MAX_HISTORY, PAGE_BYTES);
-        // Without the rest of the log, an entry's sequence number cannot serve as a cursor.
-        if whole == 0 {
-            entries.iter_mut().for_each(|(seq, _)| *seq = 0);
-        }
-        let reach = LogExtent { log: log.id, whole: shown, last: shown.max(log.ended_at) };
-        Ok(HistoryResponse { records: Bundle(entries), reach, more, coverage: Coverage::default() })
-    }
-
-    fn log_of(&self, member: &str) -> Option<Log> {
-        let own = (*member == *self.parts.name).then(|| *self.parts.own_log.borrow());
-        own.or_else(|| lock(&self.leases).get(member).map(|lease| lease.log))
-    }
-
-    async fn log_after(
-        &self,
-        CatchUpRequest { member, log, after }: CatchUpRequest,
-    ) -> Result<LogBatch, Refusal> {
-        let held = self
-            .log_of(&member)
-            .filter(|held| held.id == log)
-            .ok_or_else(|| Refusal::new(Refusal::NO_LEASE, "that log is not held here"))?;
-        let entries = self.parts.store.log_entries(&member, after, MAX_BATCH_ENTRIES, BATCH_BYTES);
-        let mut entries = entries.await.map_err(Refusal::failed)?;
-        // Entries beyond the position may have gaps, which the requester could not detect.
-        entries.retain(|(seq, _)| *seq <= held.position.seq);
-        let more = entries.last().is_some_and(|(seq, _)| *seq < held.position.seq);
-        Ok(LogBatch { log, after, more, records: Bundle(entries) })
     }
 
     fn swarm(&self, requester: &str, PeersRequest { info_hash }: PeersRequest) -> Vec<SwarmPeer> {
@@ -200,17 +147,6 @@ impl Hub {
             .map(|hub| (hub.link.member.name.clone(), hub.address.clone()))
             .take(MAX_HUBS_OF_PEER)
             .collect()
-    }
-
-    /// This hub, and its leaves and consumers.
-    pub(super) fn linked_members(&self) -> Vec<Participant> {
-        let address = dialable(&self.parts.topology.address());
-        let mut members = vec![Participant::new(self.parts.name.to_string(), Role::Hub, address)];
-        for leaf in self.parts.links.leaves() {
-            let member = &leaf.link.member;
-            members.push(Participant::new(member.name.clone(), member.role, leaf.address.clone()));
-        }
-        members
     }
 }
 

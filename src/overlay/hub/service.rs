@@ -86,6 +86,7 @@ impl HubService for Hub {
     }
 
     fn forget(&self, member: &str) {
+        lock(&self.leases).handle_link_change(member);
         lock(&self.tracker).forget(member);
         lock(&self.watches).remove(member);
     }

@@ -1,17 +1,32 @@
-//! What a hub reports about itself and its leaves in the detailed form of WHO.
+//! What a hub reports about itself and its leaves in WHO.
 
 use std::collections::BTreeMap;
 use std::time::Instant;
 
 use axep_certs::Role;
 use axep_core::tasks::lock;
+use axep_net::link::dialable;
 use axep_proto::hub::MAX_DETAILED_MEMBERS;
 use axep_proto::messages::Participant;
+use axep_proto::release::Release;
 use axep_proto::survey::{LeaseInfo, MemberDetails};
 
 use super::Hub;
 
 impl Hub {
+    /// This hub, and its leaves and consumers.
+    pub(super) fn linked_members(&self) -> Vec<Participant> {
+        let address = dialable(&self.parts.topology.address());
+        let own = Participant::new(self.parts.name.to_string(), Role::Hub, address);
+        let mut members = vec![own.running(Release::current())];
+        for leaf in self.parts.links.leaves() {
+            let member = &leaf.link.member;
+            let listed = Participant::new(member.name.clone(), member.role, leaf.address.clone());
+            members.push(listed.running(leaf.release.clone()));
+        }
+        members
+    }
+
     pub(super) fn member_details(&self) -> Vec<MemberDetails> {
         let now = Instant::now();
         let without_details = |Participant { name, role, address, .. }| MemberDetails {
@@ -39,8 +54,10 @@ impl Hub {
                 MemberDetails { hubs, traffic: Some(traffic), ..member },
             );
         }
-        let leases = lock(&self.leases);
-        let running = leases.iter().filter(|(_, lease)| lease.id.is_some());
+        let leases =
+            Vec::from_iter(lock(&self.leases).iter().map(|(name, lease)| (name.clone(), *lease)));
+        let running =
+            leases.iter().filter(|(name, lease)| lease.id.is_some() && !self.is_hub(name));
         for (name, lease) in running.take(MAX_DETAILED_MEMBERS) {
             let role = Role::Leaf;
             let address = String::new();

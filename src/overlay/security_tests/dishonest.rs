@@ -44,9 +44,8 @@ impl DishonestHub {
         let answer = move |function| {
             count.fetch_add(usize::from(function != Function::HELLO), Ordering::Relaxed);
             let hit = |signed: &SignedRecord| {
-                let (seeds, hubs) = Default::default();
                 let rank = rank(&Query::All, &Order::Best, &signed.record);
-                (HitInfo { rank, seeds, hubs, holding: None }, signed.sealed.clone())
+                (HitInfo::new(rank), signed.sealed.clone())
             };
             let hits = Bundle(records.iter().map(hit).collect());
             let records = Bundle(records.iter().map(|signed| (0, signed.sealed.clone())).collect());

@@ -41,6 +41,7 @@ impl TestNode {
             webcaches: Vec::new(),
             pinned_hubs: Vec::new(),
             hub_links: 6,
+            replicas: 2,
             tcp_only: false,
             quic_from: None,
             relay: super::RelayLimits::default(),
@@ -128,6 +129,19 @@ async fn a_leaf_can_use_neither_the_record_nor_the_lease_of_another() {
         1
     );
     assert_eq!(rival.count_all().await, Ok(1));
+}
+
+#[tokio::test]
+async fn a_record_of_a_later_release_is_taken_and_hides_the_version_before_it() {
+    use axep_core::object::{Record, SignedRecord};
+    let fixture = TestNode::new(Role::Hub, 100).await;
+    let mut studio = fixture.call("studio", Role::Leaf).await;
+    let first = signed_version(&studio.identity, "film", 1);
+    let later = Record { version: 2, requires: vec!["embargo".into()], ..first.record.clone() };
+    studio.index(first).await.unwrap();
+    assert_eq!(studio.count_all().await, Ok(1));
+    studio.index(SignedRecord::sign(later, &studio.identity).unwrap()).await.unwrap();
+    assert_eq!(studio.count_all().await, Ok(0));
 }
 
 #[tokio::test]

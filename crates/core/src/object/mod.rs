@@ -22,4 +22,6 @@ pub use metadata::{
 };
 pub use readers::{AllowedReaders, MAX_READERS};
 pub use record::{Content, ExternalSwarm, ObjectKey, Record, format_rfc3339, unix_time};
-pub use signed::{MAX_RECORD_BYTES, RecordError, SealedRecord, SignedRecord, Verifier};
+pub use signed::{
+    MAX_RECORD_BYTES, RecordError, RecordHeader, SealedRecord, SignedRecord, Verifier,
+};

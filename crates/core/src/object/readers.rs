@@ -35,9 +35,21 @@ impl Record {
         (!self.to.is_empty()).then(|| Arc::new(all.collect()))
     }
 
+    /// Whether this record may take the object from somebody who had an earlier version. That is
+    /// so for a withdrawal, and for a later version that requires any feature, as a restricted one
+    /// does.
+    pub fn is_retraction(&self) -> bool {
+        self.withdrawn || self.version > 1 && !self.requires.is_empty()
+    }
+
+    /// The features that this record requires and this release lacks.
+    pub fn unknown_features(&self) -> Vec<String> {
+        self.requires.iter().filter(|feature| *feature != FEATURE).cloned().collect()
+    }
+
     /// Rejects a record that requires an unknown feature, or whose restriction is inconsistent.
     pub(super) fn check_restrictions(&self) -> Result<(), RecordError> {
-        let unknown: Vec<_> = self.requires.iter().filter(|f| *f != FEATURE).cloned().collect();
+        let unknown = self.unknown_features();
         if !unknown.is_empty() {
             return Err(RecordError::TooNew(unknown));
         }

@@ -6,7 +6,7 @@ use axep_certs::{Certificate, Identity, Signer, Trust};
 use bytes::Bytes;
 use hashlink::LruCache;
 
-use super::Record;
+use super::{Axoid, ObjectKey, Record};
 use crate::cbor;
 use crate::tasks::lock;
 
@@ -39,6 +39,33 @@ pub struct SignedRecord {
     pub record: Record,
     /// The signed bytes, with their signature and certificate.
     pub sealed: SealedRecord,
+}
+
+/// The keys of a record that say which object and version it is. They are much cheaper to decode
+/// than the whole record.
+#[derive(Clone, Debug, serde::Deserialize)]
+pub struct RecordHeader {
+    member: String,
+    axoid: Axoid,
+    version: u32,
+    /// As [`Record::withdrawn`].
+    #[serde(default)]
+    pub withdrawn: bool,
+    /// As [`Record::requires`].
+    #[serde(default)]
+    pub requires: Vec<String>,
+}
+
+impl RecordHeader {
+    /// As [`Record::key`].
+    pub fn key(&self) -> ObjectKey {
+        ObjectKey { member: self.member.clone(), axoid: self.axoid }
+    }
+
+    /// As [`Record::precedence`].
+    pub fn precedence(&self) -> u64 {
+        u64::from(self.version) * 2 + u64::from(self.withdrawn)
+    }
 }
 
 /// Why a record is not accepted.
@@ -87,13 +114,9 @@ impl SealedRecord {
         cbor::decode(&self.body).map_err(|error| RecordError::Malformed(error.to_string()))
     }
 
-    /// Whether the body is a withdrawal, without the cost of reading all of it into a record.
-    pub fn is_withdrawal(&self) -> bool {
-        #[derive(serde::Deserialize)]
-        struct Flag {
-            withdrawn: Option<bool>,
-        }
-        cbor::decode(&self.body).is_ok_and(|flag: Flag| flag.withdrawn == Some(true))
+    /// Decodes the header without verifying the signature.
+    pub fn header(&self) -> Result<RecordHeader, RecordError> {
+        cbor::decode(&self.body).map_err(|error| RecordError::Malformed(error.to_string()))
     }
 
     fn message(body: &[u8]) -> Result<Vec<u8>, RecordError> {
@@ -129,6 +152,14 @@ impl Verifier {
 
     /// Accepts a record that a member who may publish signed under its own name.
     pub fn verify(&self, sealed: SealedRecord) -> Result<SignedRecord, RecordError> {
+        let signed = self.verify_any_release(sealed)?;
+        let unknown = signed.record.unknown_features();
+        if unknown.is_empty() { Ok(signed) } else { Err(RecordError::TooNew(unknown)) }
+    }
+
+    /// Like [`Self::verify`], but it also accepts a record with
+    /// [unknown features](Record::unknown_features). The caller must show that to nobody.
+    pub fn verify_any_release(&self, sealed: SealedRecord) -> Result<SignedRecord, RecordError> {
         let signer = self.signer(&sealed.signer)?;
         if !signer.verify(&SealedRecord::message(&sealed.body)?, &sealed.signature) {
             return Err(RecordError::Altered);
@@ -139,7 +170,10 @@ impl Verifier {
             let signer = format!("the {} {}", member.role, member.name);
             return Err(RecordError::WrongSigner { signer, member: record.member });
         }
-        record.check_restrictions()?;
+        match record.check_restrictions() {
+            Ok(()) | Err(RecordError::TooNew(_)) => {}
+            Err(error) => return Err(error),
+        }
         // No node signs an empty grant. It would take one byte on the wire and 144 in memory.
         if record.grants.iter().any(|grant| grant.action.is_empty()) {
             return Err(RecordError::Malformed("a grant has no action".into()));
@@ -171,7 +205,6 @@ mod tests {
 
     use super::*;
     use crate::fixture::TestNetwork;
-    use crate::object::Axoid;
 
     fn sealed(by: &Identity, member: &str) -> SealedRecord {
         SignedRecord::sign(Record::new(member, Axoid::random(), 0), by).unwrap().sealed
@@ -206,7 +239,9 @@ mod tests {
             ..Record::new("studio", Axoid::random(), 0)
         };
         let later = SignedRecord::sign(later, &studio).unwrap().sealed;
-        assert!(matches!(verifier.verify(later), Err(RecordError::TooNew(_))));
+        assert!(matches!(verifier.verify(later.clone()), Err(RecordError::TooNew(_))));
+        let opaque = verifier.verify_any_release(later).unwrap();
+        assert_eq!(opaque.record.unknown_features(), ["embargo"]);
     }
 
     #[test]

@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, HashSet};
 
 use axep_core::object::{Bundle, SealedRecord};
 
+use crate::Name;
 use crate::messages::{
-    Coverage, HistoryRequest, HistoryResponse, LogExtent, MAX_HISTORY, PAGE_BYTES,
+    Coverage, HistoryRequest, HistoryResponse, LogCopy, LogExtent, MAX_HISTORY, PAGE_BYTES,
 };
 
 /// The responses to one request so far.
@@ -16,6 +17,7 @@ pub struct HistoryMerge {
     numbered: BTreeMap<u64, SealedRecord>,
     /// The records of an ended lease or of a log with another id, by their marks.
     unnumbered: BTreeMap<u64, SealedRecord>,
+    copies: Vec<LogCopy>,
 }
 
 fn overflows<'a>(records: impl Iterator<Item = &'a SealedRecord>) -> bool {
@@ -33,11 +35,17 @@ impl HistoryMerge {
             more: false,
             numbered: BTreeMap::new(),
             unnumbered: BTreeMap::new(),
+            copies: Vec::new(),
         }
     }
 
     /// Adds one hub's response. Of two logs with different ids, the one that is held further wins.
-    pub fn add(&mut self, HistoryResponse { records, reach, more, .. }: HistoryResponse) {
+    pub fn add(&mut self, hub: &Name, response: HistoryResponse) {
+        let HistoryResponse { records, reach, more, mut copies, .. } = response;
+        if self.request.copies {
+            let copy = copies.pop().unwrap_or(reach.into());
+            self.copies.push(LogCopy { hub: Some(hub.clone()), ..copy });
+        }
         let rank = |reach: &LogExtent| (reach.whole, reach.last, reach.log);
         if reach.log != self.reach.log && rank(&reach) > rank(&self.reach) {
             let outdated = std::mem::take(&mut self.numbered).into_values();
@@ -80,7 +88,8 @@ impl HistoryMerge {
             let rest = self.unnumbered.into_iter().filter(|(mark, _)| !marks.contains(mark));
             records.extend(rest.map(|(_, sealed)| (0, sealed)).take(MAX_HISTORY - records.len()));
         }
-        HistoryResponse { records: Bundle(records), reach: self.reach, more: self.more, coverage }
+        let Self { reach, more, copies, .. } = self;
+        HistoryResponse { records: Bundle(records), reach, more, copies, coverage }
     }
 }
 
@@ -106,7 +115,7 @@ mod tests {
     fn merged(after: Option<Cursor>, answers: Vec<HistoryResponse>) -> (Vec<u64>, LogExtent, bool) {
         let mut pages =
             HistoryMerge::new(HistoryRequest { after, ..HistoryRequest::of("studio", None) });
-        answers.into_iter().for_each(|answer| pages.add(answer));
+        answers.into_iter().for_each(|answer| pages.add(&"north".into(), answer));
         let page = pages.finish(Coverage::default());
         (page.records.0.iter().map(|(seq, _)| *seq).collect(), page.reach, page.more)
     }

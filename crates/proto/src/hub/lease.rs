@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use crate::Name;
-use crate::holding::{Holding, Holdings, LeaseState, log_key};
+use crate::holding::{Holding, Holdings, LeaseState, log_key, publisher_of, retractions_key};
 use crate::log::{BatchAppender, Log};
 use crate::messages::LeaseTerms;
 
-/// The terms on which a hub holds one leaf's log, or what is left of it.
+/// The terms on which a hub holds another member's log, or what is left of it.
 #[derive(Clone, Copy, Debug)]
 pub struct Lease {
     /// The lease's id, or `None` once it has ended.
@@ -18,6 +18,8 @@ pub struct Lease {
     /// Identifies this log in summaries.
     pub key: u64,
     expires: Instant,
+    /// Whether the publisher has used this lease on its present link.
+    is_fed: bool,
 }
 
 impl Lease {
@@ -42,7 +44,7 @@ impl Lease {
 
     /// Whether the publisher keeps this hub up to date itself, given whether it is linked.
     pub fn is_fed_by_publisher(&self, is_linked: impl FnOnce() -> bool) -> bool {
-        self.id.is_some() && is_linked()
+        self.is_fed && is_linked()
     }
 
     fn holds_records(&self) -> bool {
@@ -117,7 +119,8 @@ impl Leases {
     /// Starts a full term on what is now held of a leaf's log. Without `id` the lease has ended,
     /// and it is remembered only if something is left of the log.
     pub fn hold(&mut self, now: Instant, member: &Name, id: Option<u64>, log: Log) {
-        let lease = Lease { id, log, key: log_key(member, log.id), expires: now + self.term };
+        let key = log_key(member, log.id);
+        let lease = Lease { id, log, key, expires: now + self.term, is_fed: false };
         if id.is_some() || log.objects > 0 {
             self.held.insert(member.clone(), lease);
         } else {
@@ -128,6 +131,7 @@ impl Leases {
     /// Starts a full term under the lease `id`, and returns its terms.
     fn grant(&mut self, now: Instant, member: &Name, id: u64, log: Log) -> LeaseTerms {
         self.hold(now, member, Some(id), log);
+        self.held.entry(member.clone()).and_modify(|lease| lease.is_fed = true);
         LeaseTerms {
             lease: id,
             expires_in_ms: self.term.as_millis() as u64,
@@ -135,6 +139,21 @@ impl Leases {
             quota: self.quota,
             room: log.room(self.quota),
             refused: 0,
+        }
+    }
+
+    /// Notes that a member's link has ended or been replaced. A hub may link again without sending
+    /// its log, and any member holds it back while it recovers.
+    pub fn handle_link_change(&mut self, member: &str) {
+        if let Some(lease) = self.held.get_mut(member) {
+            lease.is_fed = false;
+        }
+    }
+
+    /// Notes what is held of a log after retractions from another hub have been stored.
+    pub fn handle_retractions(&mut self, member: &str, log: Log) {
+        if let Some(lease) = self.held.get_mut(member) {
+            lease.log = log;
         }
     }
 
@@ -190,7 +209,7 @@ impl Leases {
             return None;
         }
         if self.lease_id(member, intake.log.id) != Some(id) {
-            tracing::info!( term = ?self.term, "lease granted");
+            tracing::info!(term = ?self.term, "lease granted");
         }
         Some(LeaseTerms { refused: intake.refused, ..self.grant(now, member, id, intake.log) })
     }
@@ -257,10 +276,22 @@ impl Leases {
         due.map(|(member, _)| member.clone()).collect()
     }
 
-    /// How far each log is held.
-    pub(super) fn holdings(&self) -> Holdings {
-        let all = self.held.values().map(|lease| (lease.key, lease.holding()));
-        all.filter(|(_, holding)| holding.seq() > 0).collect()
+    /// How far each log is held and which retractions are, including those of the hub `me` itself.
+    pub(super) fn holdings(&self, me: &str, own_log: Log) -> Holdings {
+        let own_holding = Holding::new(own_log.position.seq, LeaseState::Leased);
+        let leased = self.held.values().map(|lease| (lease.key, lease.holding(), lease.log));
+        let mut holdings = Holdings::new();
+        for (key, holding, log) in leased.chain([(log_key(me, own_log.id), own_holding, own_log)]) {
+            if holding.seq() > 0 {
+                holdings.insert(key, holding);
+            }
+            if !log.retractions.is_empty() {
+                // Two publishers may have the same tag.
+                let sum = holdings.entry(retractions_key(publisher_of(key))).or_default();
+                sum.0 = sum.0.saturating_add(log.retractions.to_holding().0) & !3;
+            }
+        }
+        holdings
     }
 }
 
@@ -287,7 +318,7 @@ mod tests {
         assert!(leases.renew(start + minute * 14, &studio, 7).is_none());
         assert!(leases.due(start + minute * 99).is_empty());
         assert_eq!(
-            Vec::from_iter(leases.holdings().into_values()),
+            Vec::from_iter(leases.holdings("north", Log::default()).into_values()),
             [Holding::new(2, LeaseState::Ended)]
         );
     }
@@ -296,7 +327,7 @@ mod tests {
 
     fn intake(seq: u64) -> BatchAppender {
         let position = crate::log::Position { seq, mark: seq };
-        BatchAppender::new(Log { id: 1, position, objects: 1, live: 1, ended_at: 0 }, 0, 5)
+        BatchAppender::new(Log { id: 1, position, objects: 1, live: 1, ..Log::default() }, 0, 5)
     }
 
     #[test]
@@ -350,7 +381,7 @@ mod tests {
     fn a_newly_borrowed_record_does_not_make_the_others_current() {
         let mut leases = Leases::new(TERM, 5);
         assert_eq!(leases.borrowed_as_of("north", 1, 9, BorrowKind::New), 9);
-        leases.hold(Instant::now(), &"north".into(), None, intake(4).log.ended(1));
+        leases.hold(Instant::now(), &"north".into(), None, intake(4).log.ended(1, 1));
         assert_eq!(leases.borrowed_as_of("north", 1, 9, BorrowKind::New), 4);
         assert_eq!(leases.borrowed_as_of("north", 1, 9, BorrowKind::Update), 9);
     }

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use axep_core::object::is_standard_field;
 
 use super::lease::Leases;
-use crate::holding::{Holding, Holdings, LeaseState, log_key};
+use crate::holding::Holdings;
 use crate::log::Log;
 use crate::routing::{Router, SizedFilter};
 
@@ -112,11 +112,7 @@ impl SummaryMaintenance {
 
     /// Starts a round on the hub `me`, which has published `own_log`.
     pub fn start_round(&mut self, leases: &Leases, me: &str, own_log: Log) {
-        self.holdings = leases.holdings();
-        if own_log.position.seq > 0 {
-            let holding = Holding::new(own_log.position.seq, LeaseState::Leased);
-            self.holdings.insert(log_key(me, own_log.id), holding);
-        }
+        self.holdings = leases.holdings(me, own_log);
         self.state = State::Started;
     }
 

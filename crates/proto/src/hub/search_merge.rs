@@ -45,12 +45,14 @@ impl SearchMerge {
     ) {
         self.cutoff = [self.cutoff.take(), page.next].into_iter().flatten().min();
         for (mut info, sealed) in page.hits.0 {
-            if let Some(later) = info.holding.take().and_then(|(log, held)| superseding(log, held))
-            {
+            let later = info.holding.take().and_then(|(log, held)| superseding(log, held));
+            // A hub that has restarted from an older state answers before its summary says so.
+            if let Some(later) = later.filter(|later| **later != *hub) {
                 self.relied_on.insert(later.to_string());
                 continue;
             }
             let seeds = std::mem::take(&mut info.seeds);
+            let retractions = info.retractions;
             info.hubs.clear();
             let variants = self.hits.entry(info.rank.clone()).or_default();
             let at =
@@ -62,6 +64,7 @@ impl SearchMerge {
             if let Some((info, _)) = variants.get_mut(at) {
                 let seeds = seeds.into_iter().filter(|name| axep_certs::check_name(name).is_ok());
                 info.seeds.extend(seeds.take(MAX_NAMES_PER_HIT - info.seeds.len()));
+                info.retractions = info.retractions.max(retractions);
                 if info.hubs.len() < MAX_NAMES_PER_HIT {
                     info.hubs.insert(hub.to_owned());
                 }
@@ -109,9 +112,8 @@ mod tests {
 
     fn page(ranks: &[u8], more: bool) -> SearchResponse {
         let hit = |n: &u8| {
-            let (seeds, hubs) = Default::default();
-            let info =
-                HitInfo { rank: rank(*n), seeds, hubs, holding: Some((u64::from(*n), Holding(1))) };
+            let holding = Some((u64::from(*n), Holding(1)));
+            let info = HitInfo { holding, ..HitInfo::new(rank(*n)) };
             let body = vec![*n].into();
             let signer = Certificate::from_der(vec![]);
             (info, SealedRecord { body, signature: Default::default(), signer })

@@ -25,7 +25,7 @@ pub fn payloads() -> Vec<Vec<u8>> {
     let hash = InfoHash([7; 20]);
     let names = || ["a".to_owned()].into();
     let hubs = vec![Participant::new("a".into(), Role::Hub, "[::1]:1".into())];
-    let note = HitInfo { rank: Rank::best(1, 2), seeds: names(), hubs: names(), holding: None };
+    let note = HitInfo { seeds: names(), hubs: names(), ..HitInfo::new(Rank::best(1, 2)) };
     let coverage = || Coverage { answered: names(), skipped: names(), silent: names() };
     let order = "-date".parse().unwrap();
     let after = Some(Rank::best(1, 1));
@@ -52,7 +52,9 @@ pub fn payloads() -> Vec<Vec<u8>> {
             ..Default::default()
         }),
         encode(&CallRequest { member: "a".into(), port: 1, ticket: 2 }),
-        encode(&CatchUpRequest { member: "a".into(), log: 3, after: 4 }),
+        encode(&CatchUpRequest { member: "a".into(), log: 3, after: 4, ..Default::default() }),
+        reply(Ok(HistoryResponse { copies: vec![LogCopy::default()], ..Default::default() })),
+        encode(&Notice { behind: true, duplicate: true }),
         encode(&CallBackRequest { caller: "a".into(), ticket: 2, address: None }),
         encode(&RenewRequest { lease: 3 }),
         encode(&RecertifyRequest { request: "request".into() }),
@@ -74,6 +76,7 @@ fn is<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> bool {
 pub fn payload(bytes: &[u8]) -> bool {
     let kinds = [
         is::<Hello>,
+        is::<Notice>,
         is::<LogBatch>,
         is::<RenewRequest>,
         is::<LeaseTerms>,

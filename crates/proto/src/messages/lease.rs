@@ -1,6 +1,6 @@
 //! The messages that carry a publisher's log to a hub and keep its lease.
 
-use axep_core::object::Bundle;
+use axep_core::object::{Bundle, ObjectKey};
 use serde::{Deserialize, Serialize};
 
 use crate::log::Position;
@@ -47,7 +47,7 @@ pub struct LeaseTerms {
 }
 
 /// CATCH_UP: a hub asks another for entries of a publisher's log.
-#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CatchUpRequest {
     /// The publisher.
     pub member: String,
@@ -55,4 +55,14 @@ pub struct CatchUpRequest {
     pub log: u64,
     /// The entries after this sequence number are wanted.
     pub after: u64,
+    /// The mark of the entry `after`, if the requester has that entry.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mark: Option<u64>,
+    /// The publisher's retractions are wanted instead, in the order in which the responding hub got
+    /// them. `log` and `after` are then those of its last response, or 0.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub retractions: bool,
+    /// The retractions of just these objects are wanted instead, whoever has published them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub objects: Vec<ObjectKey>,
 }

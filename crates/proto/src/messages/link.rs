@@ -6,6 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::MAX_ADDRESS_BYTES;
+use crate::release::Release;
 
 /// HELLO, in both directions.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -29,6 +30,30 @@ pub struct Hello {
     pub refused: Option<String>,
     /// In a response: other hubs to try.
     pub hubs: Vec<Participant>,
+    /// In a response: the link is refused because another copy of the client's home has one.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub duplicate: bool,
+    /// The sender's version number.
+    pub release: Option<String>,
+    /// The sender's [features](crate::release::feature).
+    pub features: Vec<String>,
+}
+
+impl Hello {
+    /// What the sender runs.
+    pub fn stated_release(&self) -> Release {
+        Release::stated(self.release.clone(), self.features.clone())
+    }
+}
+
+/// NOTICE: what a hub has noticed about the member that it is sent to.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Notice {
+    /// Some hub seems to hold records of the member that its log lacks.
+    pub behind: bool,
+    /// Another copy of the member's home is running.
+    pub duplicate: bool,
 }
 
 /// A member that takes part in the network.
@@ -41,12 +66,23 @@ pub struct Participant {
     pub role: Role,
     /// Where it listens.
     pub address: String,
+    /// The version of axep that it runs, if it and its hub are recent enough to say.
+    #[serde(default)]
+    pub release: Option<String>,
+    /// The features that it has stated.
+    #[serde(default)]
+    pub features: Vec<String>,
 }
 
 impl Participant {
     #[doc(hidden)]
     pub fn new(name: String, role: Role, address: String) -> Self {
-        Self { name, role, address }
+        Self { name, role, address, release: None, features: Vec::new() }
+    }
+
+    #[doc(hidden)]
+    pub fn running(self, Release { version, features }: Release) -> Self {
+        Self { release: version, features, ..self }
     }
 }
 

@@ -14,12 +14,12 @@ use std::time::Duration;
 
 pub use hints::{Interests, MAX_WATCHED_PUBLISHERS, MAX_WATCHED_QUERIES};
 pub use lease::{CatchUpRequest, LeaseTerms, LogBatch, RenewRequest};
-pub use link::{Hello, Participant, is_valid_member};
+pub use link::{Hello, Notice, Participant, is_valid_member};
 pub use membership::{RecertifyRequest, RecertifyResponse, RevocationNotice};
 pub use nat::{CallAnswer, CallBackRequest, CallRequest, ProbeRequest, RelayRequest};
 pub use query::{
-    Coverage, Cursor, HasCoverage, HistoryRequest, HistoryResponse, HitInfo, LogExtent, MemberList,
-    PeersRequest, SearchRequest, SearchResponse,
+    Coverage, Cursor, HasCoverage, HistoryRequest, HistoryResponse, HitInfo, LogCopy, LogExtent,
+    MemberList, PeersRequest, SearchRequest, SearchResponse,
 };
 pub use reply::{Refusal, read_reply, read_request, refuse, reply};
 

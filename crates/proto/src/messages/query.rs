@@ -9,7 +9,10 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::{MAX_DEADLINE, MAX_PAGE_HITS, Refusal};
+use crate::Name;
 use crate::holding::Holding;
+use crate::log::{Log, Position};
+use crate::retractions::RetractionDigest;
 
 /// AX_QUERY: one page of a search.
 #[derive(Debug, Serialize, Deserialize)]
@@ -52,6 +55,23 @@ pub struct HitInfo {
     /// sees this.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub holding: Option<(u64, Holding)>,
+    /// The retractions of the publisher that the responding hub has applied. Only the entry hub
+    /// sees this.
+    #[serde(default, skip_serializing_if = "RetractionDigest::is_empty")]
+    pub retractions: RetractionDigest,
+}
+
+impl HitInfo {
+    /// A hit of which nothing is known but its rank.
+    pub fn new(rank: Rank) -> Self {
+        Self {
+            rank,
+            seeds: BTreeSet::new(),
+            hubs: BTreeSet::new(),
+            holding: None,
+            retractions: RetractionDigest::default(),
+        }
+    }
 }
 
 /// Which hubs a response accounts for.
@@ -105,6 +125,15 @@ pub struct HistoryRequest {
     /// Instead, the records that are held outside any log and whose marks come next after this one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub above: Option<u64>,
+    /// Only this hub is asked.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hub: Option<Name>,
+    /// The publisher itself wants each hub's [`LogCopy`].
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub copies: bool,
+    /// The publisher itself reports that another copy of its home is running.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub duplicate: bool,
 }
 
 impl HistoryRequest {
@@ -126,6 +155,63 @@ pub struct LogExtent {
     pub last: u64,
 }
 
+/// What one hub holds of a publisher, as it tells that publisher. A hub of the first release gives
+/// only `log`, `whole` and `last`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct LogCopy {
+    /// The hub. An entry hub of the first release does not say which it is.
+    pub hub: Option<Name>,
+    /// As in [`LogExtent`].
+    pub log: u64,
+    /// As in [`LogExtent`].
+    pub whole: u64,
+    /// As in [`LogExtent`].
+    pub last: u64,
+    /// The mark of the entry `whole`.
+    pub mark: Option<u64>,
+    /// How many objects can be found there.
+    pub live: Option<u64>,
+    /// The retractions that it holds.
+    pub retractions: RetractionDigest,
+    /// The run of the publisher that is linked to the hub, if one is.
+    pub instance: Option<u64>,
+}
+
+impl LogCopy {
+    /// The copy of a hub that has stated its position in a lease's terms.
+    pub fn at(hub: Name, log: u64, Position { seq, mark }: Position) -> Self {
+        Self { hub: Some(hub), log, whole: seq, last: seq, mark: Some(mark), ..Self::default() }
+    }
+
+    /// What a hub states of a log that it holds, to which the run `instance` is linked.
+    pub fn of(log: Log, instance: Option<u64>) -> Self {
+        let Position { seq, mark } = log.position;
+        Self {
+            hub: None,
+            log: log.id,
+            whole: seq,
+            last: seq.max(log.ended_at),
+            mark: Some(mark),
+            live: Some(log.live),
+            retractions: log.retractions,
+            instance,
+        }
+    }
+
+    /// Whether the copy ends at `position`, or has no entry with a number.
+    pub fn ends_at(&self, position: Position) -> bool {
+        self.whole == 0
+            || self.whole == position.seq && self.mark.is_none_or(|mark| mark == position.mark)
+    }
+}
+
+impl From<LogExtent> for LogCopy {
+    fn from(LogExtent { log, whole, last }: LogExtent) -> Self {
+        Self { log, whole, last, ..Self::default() }
+    }
+}
+
 /// The response to HISTORY.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -136,6 +222,9 @@ pub struct HistoryResponse {
     pub reach: LogExtent,
     /// Whether the page is full.
     pub more: bool,
+    /// What each hub holds, if the publisher has asked for that.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub copies: Vec<LogCopy>,
     /// Which hubs the response accounts for.
     pub coverage: Coverage,
 }

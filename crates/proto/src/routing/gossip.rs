@@ -110,8 +110,11 @@ impl Router {
             hub.via = Some(from.clone());
         }
         let moved = advert.delta.iter().flat_map(SummaryDelta::holdings).map(|(log, _)| log);
-        self.outdated_logs
-            .extend(moved.filter(|log| self.own.summary().holdings.contains_key(log)));
+        self.outdated_logs.extend(
+            moved.filter(|log| {
+                crate::holding::own_state(&self.own.summary().holdings, *log).is_some()
+            }),
+        );
         hub.summary.handle_advert(advert.revision, advert.delta.take());
         if hub.summary.needed_revision().is_some() {
             self.stale_summaries.insert(advert.hub.clone());

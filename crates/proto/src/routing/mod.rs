@@ -13,6 +13,7 @@ mod map;
 mod own_summary;
 mod query;
 mod replica;
+mod snapshot;
 mod summary;
 mod summary_job;
 #[cfg(test)]
@@ -32,11 +33,14 @@ pub use own_summary::{OwnSummary, SizedFilter};
 pub use query::{Recipients, RoutedQuery};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
+pub use snapshot::HoldingsSnapshot;
+#[cfg(test)]
+pub(crate) use snapshot::HubHoldings;
 pub use summary::Malformed;
 pub use summary_job::{FinishedSummaryJob, SummaryJob};
 
 use crate::Name;
-use crate::holding::{Holding, Holdings, LeaseState};
+use crate::holding::{Holding, Holdings, own_state, publisher_of, retractions_key};
 use crate::messages::Coverage;
 use crate::seen::SeenCache;
 use crate::summary::{BloomFilter, Probe};
@@ -175,17 +179,17 @@ impl Router {
     /// already.
     pub fn set_holdings(&mut self, holdings: Holdings) {
         let before = &self.own.summary().holdings;
-        self.outdated_logs.extend(holdings.keys().filter(|log| !before.contains_key(log)));
+        let new = holdings.keys().filter(|log| !before.contains_key(log));
+        self.outdated_logs.extend(new.flat_map(|log| [*log, retractions_key(publisher_of(*log))]));
         self.own.set_holdings(holdings);
     }
 
     /// The logs held here of which a reachable hub has a later state, with that hub and that state.
+    /// A publisher's retractions count as a log of their own.
     pub fn outdated_logs(&mut self) -> HashMap<u64, (Name, Holding)> {
         let own = &self.own.summary().holdings;
         let map = &self.map;
-        let ours = |log: &u64| {
-            own.get(log).copied().filter(|ours| ours.lease_state() != LeaseState::Ended)
-        };
+        let ours = |log: &u64| own_state(own, *log);
         self.outdated_logs.retain(|log| {
             let mut theirs =
                 map.hubs.values().filter_map(|hub| hub.summary.held()?.holdings.get(log));
@@ -201,12 +205,6 @@ impl Router {
     pub fn fields(&self) -> BTreeSet<String> {
         let others = self.map.hubs.values().filter_map(|hub| hub.summary.held());
         others.chain([self.own.summary()]).flat_map(|s| s.fields.iter().cloned()).collect()
-    }
-
-    /// A hub that holds a later state of a log than `held`. It is this hub or a reachable one.
-    pub fn superseding(&self, log_key: u64, held: Holding) -> Option<Name> {
-        let here = self.own.summary().holdings.get(&log_key) > Some(&held);
-        here.then(|| self.me.clone()).or_else(|| Some(self.map.ahead(log_key, held)?.0))
     }
 
     /// How many hubs may match, this one included.

@@ -125,6 +125,7 @@ impl Router {
         }
         let theirs = hub.summary.held().into_iter().flat_map(|held| held.holdings.keys());
         let ours = &self.own.summary().holdings;
-        self.outdated_logs.extend(theirs.filter(|log| ours.contains_key(log)));
+        self.outdated_logs
+            .extend(theirs.filter(|log| crate::holding::own_state(ours, **log).is_some()));
     }
 }

@@ -1,39 +1,41 @@
 //! Drives one hub's state machines over a [`MemoryStore`], as the `axep` crate does with tokio.
-//!
-//! This module carries out their actions, and answers routed requests from the store in place of a
-//! real hub's database and search index.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use axep_certs::Certificate;
 use axep_core::cbor;
 use axep_core::frame::{Frame, Function};
-use axep_core::object::{Bundle, InfoHash, SealedRecord};
-use axep_core::query::Rank;
+use axep_core::object::{InfoHash, SealedRecord, SignedRecord};
 use bytes::Bytes;
 
-use super::store::{
-    LOG_ID, LogEntry, MemoryStore, ObjectId, QUOTA, SearchTarget, info_hash_of, publisher_name,
-    publisher_number,
+use super::record::{
+    LogEntry, ObjectId, SearchTarget, info_hash_of, publisher_name, publisher_number,
 };
+use super::store::{Batch, MemoryStore, QUOTA};
 use crate::Name;
 use crate::hub::{
     BatchOrigin, BatchPlan, BorrowAction, BorrowKind, Borrower, CatchUpAction, EndReason,
-    ExpiryAction, LaggingLog, LeaseExpiry, Leases, LogCatchUp, MaintenanceAction, SearchMerge,
-    SummaryMaintenance, Tracker, publisher_key, swarm_key,
+    ExpiryAction, LaggingLog, LeaseExpiry, Leases, LogCatchUp, MaintenanceAction, RetractionCheck,
+    SearchMerge, SummaryMaintenance, Tracker, may_be_tracked, publisher_key, swarm_key,
 };
-use crate::messages::{CatchUpRequest, Coverage, HitInfo, LeaseTerms, Refusal, SearchResponse};
-use crate::routing::{Recipients, RoutedQuery, Router, RouterAction, SizedFilter};
+use crate::log::Log;
+use crate::messages::{
+    CatchUpRequest, Coverage, Cursor, LeaseTerms, LogBatch, Refusal, SearchResponse,
+};
+use crate::routing::{
+    HoldingsSnapshot, Recipients, RoutedQuery, Router, RouterAction, SizedFilter,
+};
 use crate::summary::Probe;
 use crate::topology::{AddressSource, Mesh};
+use crate::tracker::Announcement;
 
 pub const LEASE: Duration = Duration::from_secs(90);
 pub const QUERY_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// How a search ended.
 pub struct SearchOutcome {
-    pub hits: BTreeSet<ObjectId>,
+    /// The highest precedence that was returned of each object.
+    pub hits: BTreeMap<ObjectId, u64>,
     pub coverage: Coverage,
     pub ended: Instant,
 }
@@ -48,16 +50,26 @@ pub struct Context<'a> {
 
 /// What a hub hands to the world around it.
 pub enum HubOutput {
-    Send { to: Name, frame: Frame },
-    SearchFinished { number: u64, outcome: SearchOutcome },
+    Send {
+        to: Name,
+        frame: Frame,
+    },
+    SearchFinished {
+        number: u64,
+        outcome: SearchOutcome,
+    },
+    /// The network seems to be ahead of this publisher.
+    Notice(usize),
 }
 
 /// Why a query was sent.
 enum Purpose {
-    Search { number: u64, merge: SearchMerge },
-    FindSeed { record: u64 },
-    CatchUp { member: Name, after: u64 },
-    UpdateBorrowed,
+    Search { number: u64, reader: Name, merge: SearchMerge, snapshot: HoldingsSnapshot },
+    CheckRetractions { number: u64, hub: Name },
+    FindSeed { member: Name, record: u64 },
+    CatchUp(Name),
+    FetchRetractions(Name),
+    UpdateBorrowed(Name),
     Borrow,
 }
 
@@ -69,20 +81,34 @@ struct OpenQuery {
 
 /// The state that a hub loses in a crash.
 pub struct RunningHub {
-    name: Name,
+    pub name: Name,
+    pub run_id: u64,
     pub router: Router,
     pub mesh: Mesh,
     pub leases: Leases,
-    tracker: Tracker,
+    pub tracker: Tracker,
+    /// The publishers that are to get a notice.
+    pub notices: Vec<usize>,
     maintenance: SummaryMaintenance,
     expiry: LeaseExpiry,
     catch_up: LogCatchUp,
     borrower: Borrower,
     queries: BTreeMap<u64, OpenQuery>,
+    /// The searches that wait for other hubs' retractions, by their numbers.
+    checks: BTreeMap<u64, RetractionCheck>,
 }
 
-fn decode<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> T {
+pub fn decode<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> T {
     cbor::decode(bytes).expect("the simulator encoded this")
+}
+
+fn decode_batch(body: &[u8]) -> Batch {
+    let LogBatch { log, after, records, .. } = decode(body);
+    Batch { log, after, entries: records.0.iter().map(LogEntry::from_sealed).collect() }
+}
+
+fn trust(sealed: SealedRecord) -> Option<SignedRecord> {
+    Some(SignedRecord { record: sealed.decode_unverified().ok()?, sealed })
 }
 
 impl RunningHub {
@@ -98,35 +124,53 @@ impl RunningHub {
             }
         }
         Self {
+            run_id: first_seq,
             router,
             mesh: Mesh::new(now, name.clone(), 6, seed),
             leases,
             tracker: Tracker::default(),
+            notices: Vec::new(),
             maintenance: SummaryMaintenance::new(now),
             expiry: LeaseExpiry::new(now),
             catch_up: LogCatchUp::new(now),
             borrower: Borrower::new(now),
             queries: BTreeMap::new(),
+            checks: BTreeMap::new(),
             name,
         }
     }
 
-    /// Handles a batch that a leaf has sent. A new lease gets the id `unused_id`.
+    /// Handles a batch that a publisher has sent. A new lease gets the id `unused_id`.
     pub fn handle_batch(
         &mut self,
         cx: &mut Context<'_>,
-        leaf: usize,
-        after: u64,
-        entries: &[LogEntry],
+        publisher: usize,
+        batch: &Batch,
         unused_id: u64,
     ) -> Option<LeaseTerms> {
-        let member = publisher_name(leaf);
-        match self.leases.handle_leaf_batch(cx.now, &member, LOG_ID, entries.is_empty(), unused_id)
-        {
+        let member = publisher_name(publisher);
+        let is_empty = batch.entries.is_empty();
+        let plan = self.leases.handle_leaf_batch(cx.now, &member, batch.log, is_empty, unused_id);
+        self.append(cx, &member, batch, plan, BatchOrigin::Leaf)
+    }
+
+    fn append(
+        &mut self,
+        cx: &mut Context<'_>,
+        member: &Name,
+        batch: &Batch,
+        plan: BatchPlan,
+        origin: BatchOrigin,
+    ) -> Option<LeaseTerms> {
+        match plan {
             BatchPlan::Append(id) => {
-                let intake = cx.store.append(leaf, Some(id), after, entries);
-                self.router.own.add_keys([publisher_key(&member)]);
-                self.leases.handle_appended(cx.now, &member, id, BatchOrigin::Leaf, intake)
+                let intake = cx.store.write(publisher_number(member), |stored| {
+                    let intake = stored.append(cx.now, batch);
+                    stored.lease = Some(id);
+                    intake
+                });
+                self.router.own.add_keys([publisher_key(member)]);
+                self.leases.handle_appended(cx.now, member, id, origin, intake)
             }
             BatchPlan::Renewed(terms) => Some(terms),
             BatchPlan::Ignore => None,
@@ -134,19 +178,30 @@ impl RunningHub {
     }
 
     /// Lists a member of this hub as a seed of `object`.
-    #[cfg(test)]
     pub fn handle_seed(&mut self, object: ObjectId) {
         let seeding = vec![info_hash_of(object)];
         self.router.own.add_keys(seeding.iter().map(swarm_key));
-        let announcement = crate::tracker::Announcement { seeding, ..Default::default() };
-        self.tracker.announce("seeder", "", &announcement).unwrap();
+        let announcement = Announcement { seeding, ..Default::default() };
+        self.tracker.announce("seeder", "", &announcement).expect("that is within the limits");
     }
 
-    /// Starts a search, whose outcome is reported under `number`.
-    pub fn search(&mut self, now: Instant, number: u64, target: SearchTarget) {
-        let recipients = Recipients::Matching(Probe::key(target.key()));
-        let purpose = Purpose::Search { number, merge: SearchMerge::new(usize::MAX) };
-        self.query(now, Function::AX_QUERY, cbor::encode(&target), recipients, purpose);
+    /// Starts a search for `reader`, whose outcome is reported under `number`.
+    pub fn search(&mut self, now: Instant, number: u64, reader: &str, target: SearchTarget) {
+        let query = RoutedQuery {
+            requester: reader.into(),
+            ..self.routed(
+                Function::AX_QUERY,
+                &target,
+                Recipients::Matching(Probe::key(target.key())),
+            )
+        };
+        let merge = SearchMerge::new(usize::MAX);
+        let snapshot = self.router.snapshot();
+        self.start_query(
+            now,
+            query,
+            Purpose::Search { number, reader: reader.into(), merge, snapshot },
+        );
     }
 
     /// Polls the background state machines and the router's timers.
@@ -163,17 +218,22 @@ impl RunningHub {
     /// Carries out the router's actions, up to the next one that leaves this hub.
     pub fn poll(&mut self, cx: &mut Context<'_>) -> Option<HubOutput> {
         loop {
+            if let Some(publisher) = self.notices.pop() {
+                return Some(HubOutput::Notice(publisher));
+            }
             match self.router.poll()? {
                 RouterAction::Send { to, frame } => return Some(HubOutput::Send { to, frame }),
                 RouterAction::Discovered { hub, address } => {
                     self.mesh.learn(cx.now, Some(&hub), &address, AddressSource::Discovered);
                 }
                 RouterAction::Serve { handle, body } => {
-                    let response = self.serve(cx, handle.function, &body);
+                    let response = self.serve(cx, &handle, &body);
                     self.router.respond(handle, response);
                 }
                 RouterAction::Response { query_id, hub, body } => {
-                    self.handle_response(query_id, hub, body)
+                    if let Some(query) = self.queries.get_mut(&query_id) {
+                        query.responses.push((hub, body));
+                    }
                 }
                 RouterAction::Finished { query_id, coverage } => {
                     if let Some(output) = self.finish_query(cx, query_id, coverage) {
@@ -184,12 +244,19 @@ impl RunningHub {
         }
     }
 
+    fn own_log(&self, cx: &Context<'_>) -> Log {
+        cx.store
+            .logs
+            .get(&publisher_number(&self.name))
+            .map(|stored| stored.log)
+            .unwrap_or_default()
+    }
+
     fn drive_maintenance(&mut self, cx: &mut Context<'_>) {
         if cx.now < self.maintenance.poll_timeout() && !cx.store.has_changes() {
             return;
         }
-        let own_log = cx.store.logs.get(&publisher_number(&self.name)).map(|stored| stored.log);
-        self.maintenance.start_round(&self.leases, &self.name, own_log.unwrap_or_default());
+        self.maintenance.start_round(&self.leases, &self.name, self.own_log(cx));
         while let Some(action) = self.maintenance.poll(cx.now, &mut self.router) {
             match action {
                 MaintenanceAction::UpdateIndex => {
@@ -213,18 +280,16 @@ impl RunningHub {
             match action {
                 ExpiryAction::ListSwarms(member) => {
                     let publisher = publisher_number(&member);
-                    let swarm = |entry: &LogEntry| {
-                        (entry.object.into(), info_hash_of((publisher, entry.object)))
-                    };
-                    self.expiry.handle_swarms(cx.store.records_of(publisher).map(swarm).collect());
+                    let live = cx.store.logs.get(&publisher).into_iter().flat_map(|it| it.live());
+                    let swarms = live.map(|it| it.entry.object);
+                    let swarms =
+                        swarms.map(|object| (object.into(), info_hash_of((publisher, object))));
+                    let swarms = swarms.filter(|(_, hash)| may_be_tracked(&self.router, hash));
+                    self.expiry.handle_swarms(swarms.collect());
                 }
-                ExpiryAction::FindSeed { record, info_hash } => {
-                    if self.router.count_matching(&Probe::key(swarm_key(&info_hash))) == 0 {
-                        self.expiry.handle_lookup(record, false);
-                    } else {
-                        let purpose = Purpose::FindSeed { record };
-                        self.query_swarm(cx.now, Function::PEERS, info_hash, purpose);
-                    }
+                ExpiryAction::FindSeed { member, record, info_hash } => {
+                    let purpose = Purpose::FindSeed { member, record };
+                    self.query_swarm(cx.now, Function::PEERS, info_hash, purpose);
                 }
                 ExpiryAction::EndLease { member, spared } => {
                     self.end_lease(cx, &member, EndReason::Expired, &spared);
@@ -238,35 +303,28 @@ impl RunningHub {
         while let Some(action) = self.catch_up.poll(cx.now, &self.leases) {
             match action {
                 CatchUpAction::Scan => {
-                    let lagging = LaggingLog::find(&self.leases, self.router.outdated_logs());
+                    let outdated = self.router.outdated_logs();
+                    let lagging =
+                        LaggingLog::find(&self.leases, &self.name, self.own_log(cx), &outdated);
                     let is_linked = |member: &str| (cx.is_linked)(publisher_number(member));
-                    self.catch_up.handle_scan(cx.now, lagging, is_linked);
+                    let is_hub = |member: &str| self.router.map().hubs.contains_key(member);
+                    self.catch_up.handle_scan(cx.now, lagging, is_linked, is_hub);
                 }
                 CatchUpAction::FetchLeased { from, request } => {
-                    let purpose = Purpose::CatchUp {
-                        member: request.member.as_str().into(),
-                        after: request.after,
-                    };
-                    self.query(
-                        cx.now,
-                        Function::CATCH_UP,
-                        cbor::encode(&request),
-                        Recipients::One(from),
-                        purpose,
-                    );
+                    self.fetch(cx.now, from, &request, Purpose::CatchUp)
                 }
-                CatchUpAction::FetchBorrowed(request) => {
-                    let lender = Recipients::One(request.member.as_str().into());
-                    self.query(
-                        cx.now,
-                        Function::CATCH_UP,
-                        cbor::encode(&request),
-                        lender,
-                        Purpose::UpdateBorrowed,
-                    );
+                CatchUpAction::FetchBorrowed { from, request } => {
+                    self.fetch(cx.now, from, &request, Purpose::UpdateBorrowed)
+                }
+                CatchUpAction::FetchRetractions { from, request } => {
+                    self.fetch(cx.now, from, &request, Purpose::FetchRetractions)
                 }
                 CatchUpAction::Discard { member, outdated } => {
                     self.end_lease(cx, &member, EndReason::Outdated(outdated), &[]);
+                    self.catch_up.handle_result(cx.now, Ok(()));
+                }
+                CatchUpAction::Notify(member) => {
+                    self.notices.push(publisher_number(&member));
                     self.catch_up.handle_result(cx.now, Ok(()));
                 }
             }
@@ -278,7 +336,7 @@ impl RunningHub {
             match action {
                 BorrowAction::CheckStore(info_hash) => {
                     let is_stored =
-                        cx.store.objects().any(|object| info_hash_of(object) == info_hash);
+                        cx.store.live().any(|(object, _)| info_hash_of(object) == info_hash);
                     self.borrower.handle_store_check(cx.now, Ok(is_stored));
                 }
                 BorrowAction::Fetch(info_hash) => {
@@ -296,49 +354,44 @@ impl RunningHub {
         spared: &[u64],
     ) {
         if let Some(lease) = self.leases.begin_end(cx.now, member, reason) {
-            let remaining = cx.store.end_lease(publisher_number(member), spared);
+            let remaining = cx.store.write(publisher_number(member), |stored| {
+                stored.end_lease(spared);
+                stored.log
+            });
             self.leases.finish_end(cx.now, member, lease, Some(remaining));
         }
     }
 
-    fn query_swarm(
-        &mut self,
-        now: Instant,
+    fn routed(
+        &self,
         function: Function,
-        info_hash: InfoHash,
-        purpose: Purpose,
-    ) {
-        let recipients = Recipients::Matching(Probe::key(swarm_key(&info_hash)));
-        self.query(now, function, cbor::encode(&info_hash), recipients, purpose);
-    }
-
-    fn query(
-        &mut self,
-        now: Instant,
-        function: Function,
-        body: Bytes,
+        request: &impl serde::Serialize,
         recipients: Recipients,
-        purpose: Purpose,
-    ) {
-        let query = RoutedQuery {
-            function,
-            requester: self.name.clone(),
-            body,
-            recipients,
-            timeout: QUERY_TIMEOUT,
-        };
-        self.queries
-            .insert(self.router.query(now, query), OpenQuery { purpose, responses: Vec::new() });
+    ) -> RoutedQuery {
+        let requester = self.name.clone();
+        let body = cbor::encode(request);
+        RoutedQuery { function, requester, body, recipients, timeout: QUERY_TIMEOUT }
     }
 
-    fn handle_response(&mut self, query_id: u64, hub: Name, body: Bytes) {
-        let Some(query) = self.queries.get_mut(&query_id) else { return };
-        match &mut query.purpose {
-            Purpose::Search { merge, .. } => {
-                merge.add(&hub, decode(&body), |log, held| self.router.superseding(log, held))
-            }
-            _ => query.responses.push((hub, body)),
-        }
+    fn start_query(&mut self, now: Instant, query: RoutedQuery, purpose: Purpose) {
+        let id = self.router.query(now, query);
+        self.queries.insert(id, OpenQuery { purpose, responses: Vec::new() });
+    }
+
+    fn query_swarm(&mut self, now: Instant, function: Function, hash: InfoHash, purpose: Purpose) {
+        let recipients = Recipients::Matching(Probe::key(swarm_key(&hash)));
+        self.start_query(now, self.routed(function, &hash, recipients), purpose);
+    }
+
+    fn fetch(
+        &mut self,
+        now: Instant,
+        from: Name,
+        request: &CatchUpRequest,
+        of: fn(Name) -> Purpose,
+    ) {
+        let query = self.routed(Function::CATCH_UP, request, Recipients::One(from));
+        self.start_query(now, query, of(request.member.as_str().into()));
     }
 
     fn finish_query(
@@ -348,106 +401,107 @@ impl RunningHub {
         coverage: Coverage,
     ) -> Option<HubOutput> {
         let OpenQuery { purpose, responses } = self.queries.remove(&query_id)?;
-        let result =
-            if responses.is_empty() { Err(Refusal::failed("no response")) } else { Ok(()) };
-        match purpose {
-            Purpose::Search { number, merge } => {
-                let SearchResponse { hits, coverage, .. } = merge.finish(coverage);
-                let hits = hits.0.iter().map(|(_, hit)| decode(&hit.body)).collect();
-                let outcome = SearchOutcome { hits, coverage, ended: cx.now };
-                return Some(HubOutput::SearchFinished { number, outcome });
-            }
-            Purpose::FindSeed { record } => {
-                self.expiry.handle_lookup(record, responses.iter().any(|(_, body)| decode(body)));
-            }
-            Purpose::CatchUp { member, after } => {
-                if let Some((_, body)) = responses.first()
-                    && let BatchPlan::Append(id) = self.leases.handle_hub_batch(&member, LOG_ID)
-                {
-                    let entries: Vec<_> = decode(body);
-                    let intake =
-                        cx.store.append(publisher_number(&member), Some(id), after, &entries);
-                    self.leases.handle_appended(cx.now, &member, id, BatchOrigin::Hub, intake);
+        let first = responses.first().map(|(_, body)| body);
+        match (purpose, first) {
+            (Purpose::Search { number, reader, mut merge, snapshot }, _) => {
+                for (hub, body) in &responses {
+                    merge.add(hub, decode(body), |log, held| snapshot.superseding(log, held));
                 }
-                self.catch_up.handle_result(cx.now, result);
+                let page = merge.finish(coverage);
+                let (check, queries) = RetractionCheck::new(page, reader, &snapshot, QUERY_TIMEOUT);
+                self.checks.insert(number, check);
+                for asked in queries {
+                    let hub = Recipients::One(asked.hub.clone());
+                    let query = self.routed(Function::CATCH_UP, &asked.request, hub);
+                    let purpose = Purpose::CheckRetractions { number, hub: asked.hub };
+                    self.start_query(
+                        cx.now,
+                        RoutedQuery { timeout: asked.timeout, ..query },
+                        purpose,
+                    );
+                }
+                return self.finish_search(cx.now, number);
             }
-            Purpose::UpdateBorrowed => {
-                self.store_borrowed(cx, &responses, BorrowKind::Update);
-                self.catch_up.handle_result(cx.now, result);
+            (Purpose::CheckRetractions { number, hub }, body) => {
+                self.checks.get_mut(&number)?.handle_response(
+                    &hub,
+                    body.map(|it| decode(it)),
+                    trust,
+                );
+                return self.finish_search(cx.now, number);
             }
-            Purpose::Borrow => {
-                self.store_borrowed(cx, &responses, BorrowKind::New);
+            (Purpose::FindSeed { member, record }, _) => {
+                let has_seed = responses.iter().any(|(_, body)| decode(body));
+                self.expiry.handle_lookup(&member, record, has_seed);
+            }
+            (Purpose::Borrow, _) => {
+                for (lender, body) in &responses {
+                    self.store_borrowed(cx, lender, decode_batch(body), BorrowKind::New);
+                }
                 self.borrower.handle_result(cx.now, Ok(()));
+            }
+            (_, None) => self.catch_up.handle_result(cx.now, Err(Refusal::failed("no response"))),
+            (Purpose::CatchUp(member), Some(body)) => {
+                let batch = decode_batch(body);
+                let plan = self.leases.handle_hub_batch(&member, batch.log);
+                self.append(cx, &member, &batch, plan, BatchOrigin::Hub);
+                self.catch_up.handle_result(cx.now, Ok(()));
+            }
+            (Purpose::FetchRetractions(member), Some(body)) => {
+                let Batch { log, after, entries } = decode_batch(body);
+                let merged = cx.store.write(publisher_number(&member), |stored| {
+                    entries.iter().for_each(|entry| stored.merge_retraction(cx.now, entry));
+                    stored.log
+                });
+                self.leases.handle_retractions(&member, merged);
+                let seq = entries.last().map_or(after, |entry| entry.seq);
+                self.catch_up.handle_retractions(Cursor { log, seq }, false);
+            }
+            (Purpose::UpdateBorrowed(lender), Some(body)) => {
+                self.store_borrowed(cx, &lender, decode_batch(body), BorrowKind::Update);
+                self.catch_up.handle_result(cx.now, Ok(()));
             }
         }
         None
     }
 
+    fn finish_search(&mut self, now: Instant, number: u64) -> Option<HubOutput> {
+        if !self.checks.get(&number)?.is_finished() {
+            return None;
+        }
+        let SearchResponse { hits: found, coverage, .. } = self.checks.remove(&number)?.finish();
+        let mut hits = BTreeMap::new();
+        for SignedRecord { record, .. } in found.0.into_iter().filter_map(|(_, hit)| trust(hit)) {
+            let object =
+                (publisher_number(&record.member), LogEntry::from_record(0, &record).object);
+            let highest = hits.entry(object).or_default();
+            *highest = record.precedence().max(*highest);
+        }
+        let outcome = SearchOutcome { hits, coverage, ended: now };
+        Some(HubOutput::SearchFinished { number, outcome })
+    }
+
     fn store_borrowed(
         &mut self,
         cx: &mut Context<'_>,
-        responses: &[(Name, Bytes)],
+        lender: &Name,
+        mut batch: Batch,
         kind: BorrowKind,
     ) {
-        for (lender, body) in responses {
-            let publisher = publisher_number(lender);
-            let mut entries: Vec<LogEntry> = decode(body);
-            let Some(last) = entries.last() else { continue };
-            let as_of = self.leases.borrowed_as_of(lender, LOG_ID, last.seq, kind);
-            if kind == BorrowKind::Update {
-                let stored = cx.store.logs.get(&publisher);
-                entries.retain(|entry| {
-                    stored.is_some_and(|log| log.newest.contains_key(&entry.object))
-                });
-            }
-            self.router.own.add_keys([publisher_key(lender)]);
-            let log = cx.store.append_borrowed(publisher, as_of, &entries);
-            self.leases.hold(cx.now, lender, None, log);
+        let Some(last) = batch.entries.last() else { return };
+        if *lender == self.name || self.leases.get(lender).is_some_and(|lease| lease.id.is_some()) {
+            return;
         }
-    }
-
-    /// This hub's own response to a routed request.
-    fn serve(&self, cx: &Context<'_>, function: Function, body: &[u8]) -> Option<Bytes> {
-        Some(match function {
-            Function::AX_QUERY => cbor::encode(&self.hits(cx, decode(body))),
-            Function::PEERS => {
-                cbor::encode(&self.tracker.seeds(&decode(body), None).next().is_some())
+        let as_of = self.leases.borrowed_as_of(lender, batch.log, last.seq, kind);
+        let log = cx.store.write(publisher_number(lender), |stored| {
+            if kind == BorrowKind::Update {
+                batch.entries.retain(|entry| stored.newest.contains_key(&entry.object));
             }
-            Function::CATCH_UP => {
-                let CatchUpRequest { member, after, .. } = decode(body);
-                let entries = &cx.store.logs.get(&publisher_number(&member))?.entries;
-                cbor::encode(&entries.get(after as usize..).unwrap_or_default())
-            }
-            Function::BORROW => cbor::encode(&Vec::from_iter(self.lend(cx.store, decode(body)))),
-            _ => return None,
-        })
-    }
-
-    fn lend(&self, store: &MemoryStore, info_hash: InfoHash) -> Option<LogEntry> {
-        let own = publisher_number(&self.name);
-        let entry =
-            store.records_of(own).find(|entry| info_hash_of((own, entry.object)) == info_hash)?;
-        Some(LogEntry { seq: store.logs[&own].log.position.seq, ..*entry })
-    }
-
-    fn hits(&self, cx: &Context<'_>, target: SearchTarget) -> SearchResponse {
-        let indexed = &self.router.own.summary().holdings;
-        let hit = |object: ObjectId| {
-            let (publisher, number) = object;
-            let lease = self.leases.get(&publisher_name(publisher));
-            let offline =
-                lease.filter(|lease| !lease.is_fed_by_publisher(|| (cx.is_linked)(publisher)));
-            let info = HitInfo {
-                rank: Rank::best(publisher as u64, number.into()),
-                seeds: BTreeSet::new(),
-                hubs: BTreeSet::new(),
-                holding: offline
-                    .map(|lease| (lease.key, indexed.get(&lease.key).copied().unwrap_or_default())),
-            };
-            let signer = Certificate::from_der(Vec::new());
-            (info, SealedRecord { body: cbor::encode(&object), signature: Bytes::new(), signer })
-        };
-        let hits = cx.store.objects().filter(|object| target.matches(*object)).map(hit).collect();
-        SearchResponse { hits: Bundle(hits), ..SearchResponse::default() }
+            stored.append(cx.now, &Batch { after: u64::MAX, ..batch });
+            stored.log.ended_at = as_of;
+            stored.log
+        });
+        self.router.own.add_keys([publisher_key(lender)]);
+        self.leases.hold(cx.now, lender, None, log);
     }
 }

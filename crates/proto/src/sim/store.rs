@@ -1,111 +1,138 @@
-//! A hub's database and index in memory. A record is reduced to its precedence and two summary
-//! keys.
+//! A node's database and index in memory.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Instant;
 
-use axep_core::cbor;
-use axep_core::object::InfoHash;
-use serde::{Deserialize, Serialize};
-
-use crate::Name;
+use super::record::{LogEntry, ObjectId, axoid_of, keys_of};
 use crate::hub::IndexUpdate;
-use crate::log::{BatchAppender, EntryVerdict, Log, Position};
-use crate::summary::named_key;
-
-/// The id of every log.
-pub const LOG_ID: u64 = 1;
-
-/// A leaf publishes under its own number, and a hub under its number plus this.
-pub const HUB_PUBLISHERS: usize = 1 << 30;
+use crate::log::{BatchAppender, EntryVerdict, Log, RecordState};
 
 pub const QUOTA: u64 = 1000;
 
-/// A leaf's number and that of one of its objects.
-pub type ObjectId = (usize, u32);
-
-/// What a search is for. Each object is under one topic.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub enum SearchTarget {
-    Object(ObjectId),
-    Topic(u64),
+/// A record on a node's disk.
+#[derive(Clone, Copy)]
+pub struct StoredRecord {
+    pub entry: LogEntry,
+    /// Whether a search finds it.
+    pub is_live: bool,
+    /// When it was stored.
+    pub since: Instant,
 }
 
-pub const TOPICS: u64 = 200;
-
-pub fn topic_of((leaf, object): ObjectId) -> u64 {
-    (leaf as u64 * 31 + u64::from(object) * 17) % TOPICS
-}
-
-impl SearchTarget {
-    pub fn key(self) -> u64 {
-        named_key("simulated", &cbor::encode(&self))
-    }
-
-    pub fn matches(self, object: ObjectId) -> bool {
-        match self {
-            Self::Object(target) => target == object,
-            Self::Topic(topic) => topic == topic_of(object),
-        }
-    }
-}
-
-fn keys_of(object: ObjectId) -> [u64; 2] {
-    [SearchTarget::Object(object).key(), SearchTarget::Topic(topic_of(object)).key()]
-}
-
-pub fn publisher_name(publisher: usize) -> Name {
-    match publisher.checked_sub(HUB_PUBLISHERS) {
-        Some(hub) => format!("h{hub}").into(),
-        None => format!("l{publisher}").into(),
-    }
-}
-
-pub fn publisher_number(name: &str) -> usize {
-    let number: usize = name[1..].parse().expect("the simulator made this name");
-    if name.starts_with('h') { HUB_PUBLISHERS + number } else { number }
-}
-
-pub fn info_hash_of((publisher, object): ObjectId) -> InfoHash {
-    let mut bytes = [0; 20];
-    bytes[..8].copy_from_slice(&(publisher as u64).to_be_bytes());
-    bytes[8..12].copy_from_slice(&object.to_be_bytes());
-    InfoHash(bytes)
-}
-
-/// A record, as far as routing and leases care.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct LogEntry {
-    pub seq: u64,
-    pub object: u32,
-    /// It is even for a version and odd for a withdrawal.
-    pub precedence: u64,
-}
-
-impl LogEntry {
-    /// The entry that follows `log` and publishes `object`, or withdraws it if it is published.
-    pub fn toggle(log: &[Self], object: u32) -> Self {
-        let last = log.iter().rfind(|entry| entry.object == object);
-        Self {
-            seq: log.len() as u64 + 1,
-            object,
-            precedence: last.map_or(2, |last| last.precedence + 1),
-        }
-    }
-
-    pub fn is_live(&self) -> bool {
-        self.precedence.is_multiple_of(2)
-    }
-}
-
-/// What a hub has stored of one publisher's log.
-#[derive(Default)]
+/// What a node has stored of one publisher.
+#[derive(Clone, Default)]
 pub struct StoredLog {
     pub log: Log,
     pub lease: Option<u64>,
-    /// All entries up to the log's position.
+    /// The records that have a sequence number, in that order.
     pub entries: Vec<LogEntry>,
     /// The newest record of each object.
-    pub newest: BTreeMap<u32, LogEntry>,
+    pub newest: BTreeMap<u32, StoredRecord>,
+    /// The latest retraction of each object. Its `seq` is its number in the order of arrival.
+    pub retractions: BTreeMap<u32, StoredRecord>,
+    last_retraction: u64,
+}
+
+/// Entries of one log, as in [`LogBatch`](crate::messages::LogBatch).
+#[derive(Default)]
+pub struct Batch {
+    pub log: u64,
+    pub after: u64,
+    pub entries: Vec<LogEntry>,
+}
+
+impl StoredLog {
+    pub fn live(&self) -> impl Iterator<Item = &StoredRecord> {
+        self.newest.values().filter(|record| record.is_live)
+    }
+
+    /// The entries after `seq`.
+    pub fn entries_after(&self, seq: u64) -> &[LogEntry] {
+        &self.entries[self.entries.partition_point(|entry| entry.seq <= seq)..]
+    }
+
+    /// The last entry up to `seq`.
+    pub fn entry_up_to(&self, seq: u64) -> Option<&LogEntry> {
+        self.entries.iter().rfind(|entry| entry.seq <= seq)
+    }
+
+    /// Every record, whether or not it has a sequence number.
+    pub fn records(&self) -> impl Iterator<Item = LogEntry> {
+        let kept = self.newest.values().chain(self.retractions.values());
+        self.entries.iter().copied().chain(kept.map(|record| record.entry))
+    }
+
+    pub fn append(&mut self, now: Instant, batch: &Batch) -> BatchAppender {
+        if self.log.id != batch.log {
+            self.end_lease(&[]);
+            self.log = Log { id: batch.log, ..self.log };
+        }
+        let mut intake = BatchAppender::new(self.log, batch.after, QUOTA);
+        for entry in &batch.entries {
+            let held = self.newest.get(&entry.object);
+            let is_rival = held.is_some_and(|held| {
+                held.entry.precedence == entry.precedence && held.entry.mark() != entry.mark()
+            });
+            let is_live = !entry.is_withdrawal() && !is_rival;
+            let state = RecordState { precedence: entry.precedence, is_live };
+            let held = held.map(|held| RecordState {
+                precedence: held.entry.precedence,
+                is_live: held.is_live,
+            });
+            if intake.accept(entry.position(), state, held) == EntryVerdict::Newest {
+                self.newest
+                    .insert(entry.object, StoredRecord { entry: *entry, is_live, since: now });
+            }
+            self.entries
+                .retain(|old| (old.object, old.precedence) != (entry.object, entry.precedence));
+            self.entries.push(*entry);
+        }
+        self.entries.sort_by_key(|entry| entry.seq);
+        self.log = intake.log;
+        batch.entries.iter().for_each(|entry| _ = self.note_retraction(now, entry));
+        intake.log = self.log;
+        intake
+    }
+
+    /// Stores a retraction that has come from another hub.
+    pub fn merge_retraction(&mut self, now: Instant, entry: &LogEntry) {
+        let held = self.newest.get(&entry.object).copied();
+        if self.note_retraction(now, entry)
+            && held.is_none_or(|held| held.entry.precedence <= entry.precedence)
+        {
+            self.log.objects += u64::from(held.is_none());
+            self.log.live -= u64::from(held.is_some_and(|held| held.is_live));
+            self.entries
+                .retain(|old| (old.object, old.precedence) != (entry.object, entry.precedence));
+            self.newest
+                .insert(entry.object, StoredRecord { entry: *entry, is_live: false, since: now });
+        }
+    }
+
+    fn note_retraction(&mut self, now: Instant, entry: &LogEntry) -> bool {
+        let before = self.retractions.get(&entry.object).map_or(0, |known| known.entry.precedence);
+        let is_later = entry.is_retraction() && entry.precedence > before;
+        if is_later {
+            self.last_retraction += 1;
+            self.log.retractions.raise(axoid_of(entry.object), before, entry.precedence);
+            let entry = LogEntry { seq: self.last_retraction, ..*entry };
+            self.retractions
+                .insert(entry.object, StoredRecord { entry, is_live: false, since: now });
+        }
+        is_later
+    }
+
+    /// Drops the records, except for the retractions and the `spared` objects.
+    pub fn end_lease(&mut self, spared: &[u64]) {
+        self.newest.retain(|object, record| record.is_live && spared.contains(&u64::from(*object)));
+        let live = self.newest.len() as u64;
+        for (object, retraction) in &self.retractions {
+            self.newest.entry(*object).or_insert(*retraction);
+        }
+        self.log = self.log.ended(self.newest.len() as u64, live);
+        self.lease = None;
+        self.entries.clear();
+    }
 }
 
 /// What survives a hub's crash.
@@ -117,78 +144,34 @@ pub struct MemoryStore {
 }
 
 impl MemoryStore {
-    /// The objects that a search can find.
-    pub fn objects(&self) -> impl Iterator<Item = ObjectId> {
-        self.logs.keys().flat_map(|publisher| {
-            self.records_of(*publisher).map(|entry| (*publisher, entry.object))
+    /// The records that a search can find.
+    pub fn live(&self) -> impl Iterator<Item = (ObjectId, &StoredRecord)> {
+        self.logs.iter().flat_map(|(publisher, stored)| {
+            stored.live().map(|record| ((*publisher, record.entry.object), record))
         })
-    }
-
-    /// A publisher's current records, without its withdrawals.
-    pub fn records_of(&self, publisher: usize) -> impl Iterator<Item = &LogEntry> {
-        let newest =
-            self.logs.get(&publisher).into_iter().flat_map(|stored| stored.newest.values());
-        newest.filter(|entry| entry.is_live())
     }
 
     /// The summary keys of all records.
     pub fn keys(&self) -> BTreeSet<u64> {
-        self.objects().flat_map(keys_of).collect()
+        self.live().flat_map(|(object, _)| keys_of(object)).collect()
     }
 
-    /// Stores entries of a publisher's log that follow number `after`.
-    pub fn append(
-        &mut self,
-        publisher: usize,
-        lease: Option<u64>,
-        after: u64,
-        entries: &[LogEntry],
-    ) -> BatchAppender {
+    /// Lets `work` change what is stored of a publisher, and notes the effect on the index.
+    pub fn write<T>(&mut self, publisher: usize, work: impl FnOnce(&mut StoredLog) -> T) -> T {
         let stored = self.logs.entry(publisher).or_default();
+        let marks = |stored: &StoredLog| {
+            BTreeSet::from_iter(
+                stored.live().map(|record| (record.entry.object, record.entry.mark())),
+            )
+        };
+        let before = marks(stored);
+        let result = work(stored);
+        let after = marks(stored);
         let changes = self.changes.get_or_insert_default();
-        let mut intake = BatchAppender::new(Log { id: LOG_ID, ..stored.log }, after, QUOTA);
-        for entry in entries {
-            let held = stored.newest.get(&entry.object).copied();
-            let position = Position { seq: entry.seq, mark: entry.seq };
-            if intake.accept(position, entry.precedence, held.map(|held| held.precedence))
-                == EntryVerdict::Newest
-            {
-                stored.newest.insert(entry.object, *entry);
-                changes.removed += u64::from(held.is_some_and(|held| held.is_live()));
-                if entry.is_live() {
-                    changes.keys.extend(keys_of((publisher, entry.object)));
-                }
-            }
-            if intake.log.position.seq > stored.entries.len() as u64 {
-                stored.entries.push(*entry);
-            }
-        }
-        stored.log = intake.log;
-        stored.lease = lease;
-        intake
-    }
-
-    /// Stores single records of a hub's own log, which are current as of the entry `as_of`.
-    pub fn append_borrowed(&mut self, lender: usize, as_of: u64, entries: &[LogEntry]) -> Log {
-        self.append(lender, None, u64::MAX, entries);
-        let stored = self.logs.entry(lender).or_default();
-        stored.log.ended_at = as_of;
-        stored.log
-    }
-
-    /// Drops a publisher's records, except for its withdrawals and the `spared` objects.
-    pub fn end_lease(&mut self, publisher: usize, spared: &[u64]) -> Log {
-        let stored = self.logs.entry(publisher).or_default();
-        let before = stored.newest.len();
-        stored
-            .newest
-            .retain(|object, entry| !entry.is_live() || spared.contains(&u64::from(*object)));
-        let dropped = (before - stored.newest.len()) as u64;
-        self.changes.get_or_insert_default().removed += dropped;
-        stored.log = stored.log.ended(stored.log.live - dropped);
-        stored.lease = None;
-        stored.entries.clear();
-        stored.log
+        changes.removed += before.difference(&after).count() as u64;
+        let added = after.difference(&before);
+        changes.keys.extend(added.flat_map(|(object, _)| keys_of((publisher, *object))));
+        result
     }
 
     pub fn has_changes(&self) -> bool {

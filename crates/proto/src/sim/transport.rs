@@ -8,7 +8,8 @@ use rand::RngExt;
 use rand::seq::IteratorRandom;
 
 use super::hub::{Context, HubOutput, RunningHub};
-use super::store::{MemoryStore, SearchTarget};
+use super::record::SearchTarget;
+use super::store::MemoryStore;
 use super::world::{Event, SimNode, World};
 use crate::Name;
 use crate::topology::{AddressSource, MAX_HUB_LINKS, MeshAction};
@@ -91,7 +92,7 @@ impl World {
     ) -> Option<T> {
         let SimHub { running, store, .. } = &mut self.hubs[number];
         let is_linked =
-            |leaf: usize| self.leaves.get(leaf).is_some_and(|leaf| leaf.is_linked_to(number));
+            |publisher| self.publishers.get(&publisher).is_some_and(|it| it.is_linked_to(number));
         Some(work(running.as_mut()?, &mut Context { now: self.now, store, is_linked: &is_linked }))
     }
 
@@ -130,9 +131,9 @@ impl World {
     }
 
     /// Starts a search at a hub, and returns the number under which its outcome is listed.
-    pub fn search(&mut self, entry: usize, target: SearchTarget) -> u64 {
+    pub fn search(&mut self, entry: usize, reader: &str, target: SearchTarget) -> u64 {
         let number = self.number();
-        self.with_hub(entry, |hub, cx| hub.search(cx.now, number, target));
+        self.with_hub(entry, |hub, cx| hub.search(cx.now, number, reader, target));
         self.drain(entry);
         number
     }
@@ -142,6 +143,7 @@ impl World {
         while let Some(output) = self.with_hub(from, RunningHub::poll).flatten() {
             match output {
                 HubOutput::Send { to, frame } => self.send(from, SimHub::number(&to), frame),
+                HubOutput::Notice(publisher) => self.notify(from, publisher),
                 HubOutput::SearchFinished { number, outcome } => {
                     self.outcomes.push((number, outcome))
                 }

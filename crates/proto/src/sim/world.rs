@@ -8,9 +8,11 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::hub::SearchOutcome;
-use super::leaf::SimLeaf;
+use super::publisher::SimPublisher;
+use super::record::{HUB_PUBLISHERS, LogEntry, ObjectId};
 use super::transport::{HubLink, SimHub};
 use crate::messages::LeaseTerms;
+use crate::recovery::RecoveryAction;
 use crate::uplink::UplinkAction;
 
 pub const SECOND: Duration = Duration::from_secs(1);
@@ -21,11 +23,11 @@ pub const IDLE_TIMEOUT: std::ops::Range<Duration> = Duration::from_secs(7)..Dura
 /// What a lost packet costs.
 const RETRANSMISSION: Duration = Duration::from_millis(150);
 
-/// A node: a hub or a leaf, by its number.
+/// A node: a hub or a publisher, by its number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SimNode {
     Hub(usize),
-    Leaf(usize),
+    Publisher(usize),
 }
 
 pub enum Event {
@@ -54,16 +56,21 @@ pub enum Event {
         link_id: u64,
     },
     Wake {
-        leaf: usize,
+        publisher: usize,
+    },
+    Recover {
+        publisher: usize,
+        run: u64,
+        action: RecoveryAction,
     },
     Request {
-        leaf: usize,
+        publisher: usize,
         hub: usize,
         link_id: u64,
         action: UplinkAction,
     },
     Reply {
-        leaf: usize,
+        publisher: usize,
         hub: usize,
         link_id: u64,
         through: Option<u64>,
@@ -79,10 +86,17 @@ pub struct MessageCount {
 }
 
 pub struct World {
+    pub began: Instant,
     pub now: Instant,
     pub rng: StdRng,
     pub hubs: Vec<SimHub>,
-    pub leaves: Vec<SimLeaf>,
+    pub publishers: BTreeMap<usize, SimPublisher>,
+    /// Each object's records that a hub has acknowledged, with the time.
+    pub acknowledged: BTreeMap<ObjectId, Vec<(LogEntry, Instant)>>,
+    /// How many records publishers have taken back or signed to end a conflict.
+    pub recovered: u64,
+    /// How many objects were changed on two branches of a log.
+    pub conflicts: u64,
     /// The links between hubs that work.
     pub hub_links: BTreeMap<u64, HubLink>,
     pub traffic: BTreeMap<Function, MessageCount>,
@@ -95,13 +109,17 @@ pub struct World {
 
 impl World {
     /// A world in which no node has started yet.
-    pub fn new(seed: u64, hubs: usize, leaves: usize, loss: f64) -> Self {
+    pub fn new(seed: u64, hubs: usize, loss: f64) -> Self {
         let now = Instant::now();
         Self {
+            began: now,
             now,
             rng: StdRng::seed_from_u64(seed),
             hubs: (0..hubs).map(SimHub::new).collect(),
-            leaves: (0..leaves).map(|_| SimLeaf::default()).collect(),
+            publishers: BTreeMap::new(),
+            acknowledged: BTreeMap::new(),
+            recovered: 0,
+            conflicts: 0,
             hub_links: BTreeMap::new(),
             traffic: BTreeMap::new(),
             outcomes: Vec::new(),
@@ -151,21 +169,22 @@ impl World {
             Event::Dialled { from: SimNode::Hub(from), run, hub, answered } => {
                 self.hub_dialled(from, run, hub, answered)
             }
-            Event::Dialled { from: SimNode::Leaf(leaf), run, hub, answered } => {
-                self.leaf_dialled(leaf, run, hub, answered)
+            Event::Dialled { from: SimNode::Publisher(publisher), run, hub, answered } => {
+                self.publisher_dialled(publisher, run, hub, answered)
             }
             Event::LinkLost { at: SimNode::Hub(hub), peer, link_id } => {
                 self.handle_hub_link_lost(hub, peer, link_id)
             }
-            Event::LinkLost { at: SimNode::Leaf(leaf), peer, link_id } => {
-                self.handle_leaf_link_lost(leaf, peer, link_id)
+            Event::LinkLost { at: SimNode::Publisher(publisher), peer, link_id } => {
+                self.handle_publisher_link_lost(publisher, peer, link_id)
             }
-            Event::Wake { leaf } => self.wake(leaf),
-            Event::Request { leaf, hub, link_id, action } => {
-                self.request(leaf, hub, link_id, action)
+            Event::Wake { publisher } => self.wake(publisher),
+            Event::Recover { publisher, run, action } => self.recover(publisher, run, action),
+            Event::Request { publisher, hub, link_id, action } => {
+                self.request(publisher, hub, link_id, action)
             }
-            Event::Reply { leaf, hub, link_id, through, terms } => {
-                self.reply(leaf, hub, link_id, through, terms)
+            Event::Reply { publisher, hub, link_id, through, terms } => {
+                self.reply(publisher, hub, link_id, through, terms)
             }
         }
     }
@@ -176,7 +195,7 @@ impl World {
             SimNode::Hub(from) => {
                 self.hubs[from].running.as_ref().map(|_| self.hubs[from].is_partitioned)
             }
-            SimNode::Leaf(leaf) => Some(self.leaves[leaf].is_partitioned),
+            SimNode::Publisher(number) => Some(self.publishers[&number].is_partitioned),
         };
         self.hubs[hub].running.is_some() && side == Some(self.hubs[hub].is_partitioned)
     }
@@ -195,16 +214,24 @@ impl World {
     /// Silently cuts off about `share` of all nodes from the rest. A share of 0 heals the
     /// partition.
     pub fn partition(&mut self, share: f64) {
-        let sides = self.hubs.iter_mut().map(|hub| &mut hub.is_partitioned);
-        for side in sides.chain(self.leaves.iter_mut().map(|leaf| &mut leaf.is_partitioned)) {
-            *side = self.rng.random_bool(share);
+        for hub in &mut self.hubs {
+            hub.is_partitioned = self.rng.random_bool(share);
+        }
+        for (number, publisher) in &mut self.publishers {
+            publisher.is_partitioned = match number.checked_sub(HUB_PUBLISHERS) {
+                Some(host) => self.hubs[host].is_partitioned,
+                None => self.rng.random_bool(share),
+            };
         }
         self.break_links();
     }
 
     /// Kills hubs. What they have stored stays.
     pub fn crash(&mut self, hubs: &[usize]) {
-        hubs.iter().for_each(|hub| self.hubs[*hub].crash());
+        for hub in hubs {
+            self.hubs[*hub].crash();
+            self.publishers.entry(HUB_PUBLISHERS + hub).and_modify(|own| own.running = None);
+        }
         self.break_links();
     }
 
@@ -216,7 +243,9 @@ impl World {
         for link_id in cut.map(|(number, _)| *number).collect::<Vec<_>>() {
             self.cut(link_id);
         }
-        (0..self.leaves.len()).for_each(|leaf| self.break_leaf_links(leaf));
+        for publisher in Vec::from_iter(self.publishers.keys().copied()) {
+            self.break_publisher_links(publisher);
+        }
     }
 
     /// Silently breaks a link between hubs.

@@ -56,44 +56,4 @@ impl Store {
         let hashes: Vec<String> = Sql::new(sql).bind(me).fetch_all(&self.readers).await?;
         hashes.iter().map(|hash| hash.parse().map_err(StoreError::damaged)).collect()
     }
-
-    /// Marks the database as restored from a backup, so that the node recovers its later records
-    /// from the hubs. Unused invitations are deleted, because they may have been used since the
-    /// backup.
-    pub async fn begin_restore_sync(&self) -> Result<(), StoreError> {
-        let mut transaction = self.writer.begin().await?;
-        for sql in [
-            "INSERT INTO counters (name, value) VALUES ('restored', 1) ON CONFLICT (name) DO NOTHING",
-            "DELETE FROM invitations WHERE certificate IS NULL",
-        ] {
-            Sql::new(sql).execute(&mut transaction).await?;
-        }
-        transaction.commit().await
-    }
-
-    /// Whether the database was restored, and has yet to recover the records that its member signed
-    /// after the backup.
-    pub async fn needs_restore_sync(&self) -> Result<bool, StoreError> {
-        let query = Sql::new("SELECT 1 FROM counters WHERE name = 'restored'");
-        Ok(query.fetch_optional::<i64>(&self.readers).await?.is_some())
-    }
-
-    /// Raises the sequence number of the last entry of the node's own log to `seq`.
-    pub async fn renumber_last(&self, me: &str, seq: u64) -> Result<(), StoreError> {
-        let mut transaction = self.writer.begin().await?;
-        for sql in [
-            "UPDATE records SET seq = $2 WHERE shelf = 0 AND member = $1 \
-             AND seq = (SELECT seq FROM logs WHERE member = $1)",
-            "UPDATE logs SET seq = $2 WHERE member = $1",
-        ] {
-            Sql::new(sql).bind(me).bind(seq as i64).execute(&mut transaction).await?;
-        }
-        self.commit(transaction).await
-    }
-
-    /// Marks the records that were signed after the backup as recovered.
-    pub async fn finish_restore_sync(&self) -> Result<(), StoreError> {
-        Sql::new("DELETE FROM counters WHERE name = 'restored'").execute(&self.writer).await?;
-        Ok(())
-    }
 }

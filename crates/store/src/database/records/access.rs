@@ -23,8 +23,12 @@ pub struct SwarmAccess {
     pub readers: Option<AllowedReaders>,
 }
 
-/// The value of a `readers` column, in the form `,a,b,`. No name contains a comma.
+/// The value of a `readers` column, in the form `,a,b,`. No name contains a comma. Only its
+/// publisher may see a record with features that this release lacks.
 pub(crate) fn readers_column(record: &Record) -> Option<String> {
+    if !record.unknown_features().is_empty() {
+        return Some(format!(",{},", record.member));
+    }
     Some(record.readers()?.iter().fold(",".to_owned(), |all, name| all + name + ","))
 }
 

@@ -1,14 +1,17 @@
 //! Signed records, in the table `records`.
 //!
 //! A row's `precedence` is twice its version, plus one for a withdrawal. `current` is 1 on an
-//! object's newest record in a collection, unless that is a withdrawal. Only current records are
-//! searchable. One that stops being current is *retired*: it is listed in the table `retired` until
-//! the search index has dropped it.
+//! object's newest record in a collection, unless that is a withdrawal or is kept only as a
+//! retraction. Only current records are searchable. One that stops being current is *retired*: it
+//! is listed in the table `retired` until the search index has dropped it.
 
 pub mod access;
 pub mod changes;
 pub mod library;
+mod logs;
 pub mod read;
+mod recovery;
+mod retractions;
 mod revocation;
 pub mod signers;
 pub mod write;

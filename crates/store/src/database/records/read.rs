@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use axep_core::object::{Axoid, AxoidPattern, InfoHash, ObjectKey, SealedRecord, SignedRecord};
+use axep_proto::log::Position;
 
 use super::{Collection, access, push_objects};
 use crate::database::{Store, parse_axoid};
@@ -50,7 +51,7 @@ impl Store {
     }
 
     /// Reads the rows of `sql`, stopping early once they hold `max_bytes`.
-    async fn read(
+    pub(super) async fn read(
         &self,
         sql: Sql,
         max_bytes: usize,
@@ -67,7 +68,7 @@ impl Store {
         Ok(found)
     }
 
-    async fn read_decoded(&self, sql: Sql) -> Result<Vec<SignedRecord>, StoreError> {
+    pub(super) async fn read_decoded(&self, sql: Sql) -> Result<Vec<SignedRecord>, StoreError> {
         self.read(sql, usize::MAX).await?.into_iter().map(decode).collect()
     }
 
@@ -166,6 +167,17 @@ impl Store {
         sql.push(" AND seq > ").push_bind(after as i64);
         sql.push(" ORDER BY seq LIMIT ").push_bind(max_entries as i64);
         self.read(sql, max_bytes).await
+    }
+
+    /// Returns the position of the last entry of a publisher's log up to the sequence number `seq`.
+    pub async fn entry_up_to(&self, member: &str, seq: u64) -> Result<Position, StoreError> {
+        let mut sql = select_log(member);
+        sql.push(" AND seq > 0 AND seq <= ").push_bind(i64::try_from(seq).unwrap_or(i64::MAX));
+        sql.push(" ORDER BY seq DESC LIMIT 1");
+        let entry = self.read(sql, usize::MAX).await?.pop();
+        Ok(entry
+            .map(|(seq, sealed)| Position { seq, mark: sealed.fingerprint() })
+            .unwrap_or_default())
     }
 
     /// Returns the entries in `range` of a publisher's log, or of one of its objects, that `reader`
@@ -300,7 +312,7 @@ pub fn is_page_full(entries: &[(u64, SealedRecord)], max_entries: usize, max_byt
     entries.len() >= max_entries || bytes >= max_bytes
 }
 
-fn select_objects(collection: Collection, member: &str, axoids: &[Axoid]) -> Sql {
+pub(super) fn select_objects(collection: Collection, member: &str, axoids: &[Axoid]) -> Sql {
     let mut sql = Sql::new(SELECT);
     push_objects(&mut sql, collection, member, axoids);
     sql

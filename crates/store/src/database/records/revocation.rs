@@ -53,6 +53,7 @@ impl Store {
         retire_log(&mut transaction, member).await?;
         for sql in [
             "DELETE FROM records WHERE shelf = 0 AND member = $1",
+            "DELETE FROM retractions WHERE member = $1",
             "DELETE FROM logs WHERE member = $1",
         ] {
             Sql::new(sql).bind(member).execute(&mut transaction).await?;

@@ -4,13 +4,15 @@
 use std::collections::{HashMap, HashSet};
 
 use axep_core::object::{Axoid, SignedRecord};
-use axep_proto::log::{BatchAppender, EntryVerdict, Log, Position};
+use axep_proto::log::{BatchAppender, EntryVerdict, Log, Position, RecordState};
 
+use super::logs::{read_log, write_log};
+use super::retractions::{self, IS_RETRACTION};
 use super::{Collection, access, push_objects, retire};
 use crate::database::oai::tombstones;
 use crate::database::transfers::held;
 use crate::database::transfers::held::HeldContent;
-use crate::database::{Store, allocate_ids, audit};
+use crate::database::{Store, allocate_ids, audit, parse_axoid};
 use crate::error::StoreError;
 use crate::sql::{ROWS_PER_STATEMENT, Sql, Transaction};
 
@@ -22,7 +24,7 @@ const LEASED_VERSIONS: u64 = 100;
 pub enum LogOrigin {
     /// It is the node's own log.
     Own,
-    /// It is a leaf's log, held under the lease with this id.
+    /// It is another member's log, held under the lease with this id.
     Leased(u64),
     /// The node has borrowed single objects of another hub's log.
     Borrowed {
@@ -35,7 +37,7 @@ pub enum LogOrigin {
 pub struct LogAppend<'a> {
     /// The publisher.
     pub member: &'a str,
-    /// The id of its log. A log with another id is dropped first, unless it is the node's own.
+    /// The id of its log. A log with another id is dropped first, as at the end of a lease.
     pub log: u64,
     /// Why this node holds the log.
     pub origin: LogOrigin,
@@ -57,24 +59,7 @@ pub(crate) struct NewRecord<'a> {
     pub current: bool,
 }
 
-type LogRow = (String, i64, i64, i64, i64, i64, i64, Option<i64>);
-
-fn log_from_row(row: LogRow) -> (String, Log, Option<u64>) {
-    let (member, id, seq, mark, objects, live, ended_at, lease) = row;
-    let position = Position { seq: seq as u64, mark: mark as u64 };
-    let [id, objects, live, ended_at] = [id, objects, live, ended_at].map(i64::cast_unsigned);
-    let log = Log { id, position, objects, live, ended_at };
-    (member, log, lease.map(|lease| lease as u64))
-}
-
 impl Store {
-    /// Returns every log in the published collection, with its publisher and its lease.
-    pub async fn logs(&self) -> Result<Vec<(String, Log, Option<u64>)>, StoreError> {
-        let query =
-            Sql::new("SELECT member, id, seq, mark, objects, live, ended_at, lease FROM logs");
-        Ok(query.fetch_all(&self.readers).await?.into_iter().map(log_from_row).collect())
-    }
-
     /// Stores a batch, and returns the resulting state of the log.
     pub async fn append(&self, batch: LogAppend<'_>) -> Result<BatchAppender, StoreError> {
         let LogAppend { member, entries, .. } = batch;
@@ -83,43 +68,56 @@ impl Store {
             signers.push(self.signers.id(&signed.sealed.signer, &self.writer).await?);
         }
         let mut transaction = self.writer.begin().await?;
-        let mut log = read_log(&mut transaction, member).await?;
+        let (mut log, _) = read_log(&mut transaction, member).await?;
         if log.id != batch.log && (batch.origin != LogOrigin::Own || log.id == 0) {
             log = Log { id: batch.log, ..drop_log(&mut transaction, member, log, &[]).await? };
         }
         let axoids: Vec<_> = entries.iter().map(|(_, signed)| signed.record.axoid).collect();
         let mut newest =
-            precedences(&mut transaction, Collection::Published, member, &axoids).await?;
+            newest_states(&mut transaction, Collection::Published, member, &axoids).await?;
+        // These are versions that are kept only as retractions, until they are sent again.
+        let dormant = newest.iter().filter(|(_, held)| !held.is_live && held.precedence % 2 == 0);
+        let dormant = Vec::from_iter(dormant.map(|(axoid, _)| *axoid));
+        let dormant = retractions::bodies(&mut transaction, member, &dormant).await?;
         let mut intake = BatchAppender::new(log, batch.after, batch.quota);
         let mut rows = Vec::with_capacity(entries.len());
         let mut superseded = Vec::new();
+        let mut revived = Vec::new();
         let mut new = Vec::new();
         for ((seq, signed), signer) in entries.iter().zip(signers) {
-            let axoid = signed.record.axoid.to_bytes();
-            let precedence = signed.record.precedence();
-            let held = newest.get(&axoid).copied();
-            let position = Position { seq: *seq, mark: signed.sealed.fingerprint() };
-            match intake.accept(position, precedence, held) {
+            let SignedRecord { record, sealed } = signed;
+            let precedence = record.precedence();
+            let held = newest.get(&record.axoid).copied();
+            let is_repeated = held.is_some_and(|held| held.precedence == precedence);
+            let may_revive = || dormant.get(&record.axoid).is_some_and(|body| *body == sealed.body);
+            let is_live = !record.withdrawn
+                && record.unknown_features().is_empty()
+                && (!is_repeated || may_revive());
+            let entry = RecordState { precedence, is_live };
+            match intake.accept(Position { seq: *seq, mark: sealed.fingerprint() }, entry, held) {
                 EntryVerdict::Refused => continue,
                 EntryVerdict::Older => {}
                 EntryVerdict::Newest => {
-                    newest.insert(axoid, precedence);
-                    new.push(&signed.record);
+                    newest.insert(record.axoid, entry);
+                    if is_repeated { revived.push(record.axoid) } else { new.push(record) }
                 }
             }
-            superseded.extend(held.map(|_| signed.record.axoid));
+            superseded.extend(held.map(|_| record.axoid));
             rows.push(NewRecord { seq: *seq, signed, signer, current: false });
         }
         for NewRecord { signed: SignedRecord { record, .. }, current, .. } in &mut rows {
-            let is_newest = newest.get(&record.axoid.to_bytes()) == Some(&record.precedence());
-            *current = is_newest && !record.withdrawn;
+            let live = RecordState { precedence: record.precedence(), is_live: true };
+            *current = newest.get(&record.axoid) == Some(&live);
         }
+        retractions::delete_rows(&mut transaction, member, &revived).await?;
         insert(&mut transaction, Collection::Published, &rows).await?;
+        let stored = rows.iter().map(|row| &row.signed.record);
+        retractions::note(&mut transaction, member, stored, &mut intake.log.retractions).await?;
         tombstones::add_for_superseded(&mut transaction, member, &superseded).await?;
         retire_older(&mut transaction, Collection::Published, member, &superseded).await?;
         if batch.origin != LogOrigin::Own {
             for axoid in superseded {
-                let newest = newest.get(&axoid.to_bytes()).copied().unwrap_or_default();
+                let newest = newest.get(&axoid).map_or(0, |newest| newest.precedence);
                 prune(&mut transaction, member, axoid, newest).await?;
             }
         }
@@ -140,35 +138,15 @@ impl Store {
         Ok(intake)
     }
 
-    /// Drops a publisher's records, except those with the `spared` ids and its withdrawals. The
-    /// withdrawals must still win over an older copy that comes back.
+    /// Drops a publisher's records, except those with the `spared` ids and its retractions. The
+    /// retractions must still win over an older copy that comes back.
     pub async fn end_lease(&self, member: &str, spared: &[u64]) -> Result<Log, StoreError> {
         let mut transaction = self.writer.begin().await?;
-        let log = read_log(&mut transaction, member).await?;
+        let (log, _) = read_log(&mut transaction, member).await?;
         let log = drop_log(&mut transaction, member, log, spared).await?;
         write_log(&mut transaction, member, log, None).await?;
         self.commit(transaction).await?;
         Ok(log)
-    }
-
-    /// Gives the node's own log a new id, keeping its entries.
-    pub async fn rename_log(&self, member: &str, id: u64) -> Result<(), StoreError> {
-        let query = Sql::new("UPDATE logs SET id = $1 WHERE member = $2");
-        query.bind(id as i64).bind(member).execute(&self.writer).await?;
-        Ok(())
-    }
-
-    /// The last sequence number of the node's own log that a hub has acknowledged.
-    pub async fn acknowledged(&self) -> Result<u64, StoreError> {
-        let query = Sql::new("SELECT value FROM counters WHERE name = 'acknowledged'");
-        query.fetch_one(&self.readers).await.map(i64::cast_unsigned)
-    }
-
-    /// Stores that a hub has acknowledged the node's own log up to the sequence number `seq`.
-    pub async fn acknowledge(&self, seq: u64) -> Result<(), StoreError> {
-        let sql = "UPDATE counters SET value = $1 WHERE name = 'acknowledged' AND value < $1";
-        Sql::new(sql).bind(seq as i64).execute(&self.writer).await?;
-        Ok(())
     }
 
     /// Adds a record to a collection beside its other versions, together with its content if that
@@ -183,8 +161,8 @@ impl Store {
         let signer = self.signers.id(&signed.sealed.signer, &self.writer).await?;
         let mut transaction = self.writer.begin().await?;
         let held =
-            precedences(&mut transaction, collection, &record.member, &[record.axoid]).await?;
-        let current = held.values().all(|held| *held < record.precedence());
+            newest_states(&mut transaction, collection, &record.member, &[record.axoid]).await?;
+        let current = held.values().all(|held| held.precedence < record.precedence());
         insert(&mut transaction, collection, &[NewRecord { seq: 0, signed, signer, current }])
             .await?;
         retire_older(&mut transaction, collection, &record.member, &[record.axoid]).await?;
@@ -195,38 +173,13 @@ impl Store {
     }
 }
 
-async fn read_log(tx: &mut Transaction, member: &str) -> Result<Log, StoreError> {
-    let sql =
-        "SELECT member, id, seq, mark, objects, live, ended_at, lease FROM logs WHERE member = $1";
-    let row = Sql::new(sql).bind(member).fetch_optional(&mut *tx).await?;
-    Ok(row.map(|row| log_from_row(row).1).unwrap_or_default())
-}
-
-async fn write_log(
-    tx: &mut Transaction,
-    member: &str,
-    log: Log,
-    lease: Option<u64>,
-) -> Result<(), StoreError> {
-    let sql = "INSERT INTO logs (member, id, seq, mark, objects, live, ended_at, lease) \
-               VALUES ($1, $2, $3, $4, $5, $6, $7, $8) ON CONFLICT (member) DO UPDATE \
-               SET id = $2, seq = $3, mark = $4, objects = $5, live = $6, ended_at = $7, lease = $8";
-    let mut query = Sql::new(sql).bind(member);
-    for number in [log.id, log.position.seq, log.position.mark, log.objects, log.live, log.ended_at]
-    {
-        query = query.bind(number as i64);
-    }
-    query.bind(lease.map(|lease| lease as i64)).execute(&mut *tx).await?;
-    Ok(())
-}
-
 /// Retires a publisher's current records in the published collection, and leaves tombstones.
 pub(crate) async fn retire_log(tx: &mut Transaction, member: &str) -> Result<(), StoreError> {
     tombstones::add_for_log(tx, member).await?;
     retire(tx, Sql::new("shelf = 0 AND member = $1 AND current = 1").bind(member)).await
 }
 
-/// Deletes a publisher's records, except the `spared` ones and each object's final withdrawal.
+/// Deletes a publisher's records, except the `spared` ones and each object's latest retraction.
 async fn drop_log(
     tx: &mut Transaction,
     member: &str,
@@ -241,33 +194,36 @@ async fn drop_log(
         kept += sql.execute(&mut *tx).await?;
     }
     retire_log(tx, member).await?;
-    let delete = "DELETE FROM records WHERE shelf = 0 AND member = $1 AND current <> 2 \
-                  AND (precedence % 2 = 0 OR EXISTS (SELECT 1 FROM records later \
-                  WHERE later.shelf = 0 AND later.axoid = records.axoid AND later.member || '' = $1 \
-                  AND later.precedence > records.precedence))";
+    let delete = format!(
+        "DELETE FROM records WHERE shelf = 0 AND member = $1 AND current <> 2 AND NOT {IS_RETRACTION}"
+    );
     // The remaining records have no sequence number until they are sent again.
     let unnumber =
         "UPDATE records SET seq = 0, current = current / 2 WHERE shelf = 0 AND member = $1";
-    for sql in [delete, unnumber] {
+    for sql in [delete, unnumber.to_owned()] {
         Sql::new(sql).bind(member).execute(&mut *tx).await?;
     }
-    Ok(log.ended(kept))
+    let sql = "SELECT COUNT(DISTINCT axoid) FROM records WHERE shelf = 0 AND member = $1";
+    let objects: i64 = Sql::new(sql).bind(member).fetch_one(&mut *tx).await?;
+    Ok(log.ended(objects as u64, kept))
 }
 
-/// The precedence of the newest record of each object, by the bytes of its AXOID.
-async fn precedences(
+/// The state of the newest record of each of these objects.
+pub(super) async fn newest_states(
     tx: &mut Transaction,
     collection: Collection,
     member: &str,
     axoids: &[Axoid],
-) -> Result<HashMap<Vec<u8>, u64>, StoreError> {
+) -> Result<HashMap<Axoid, RecordState>, StoreError> {
     let mut newest = HashMap::new();
     for chunk in axoids.chunks(ROWS_PER_STATEMENT) {
-        let mut sql = Sql::new("SELECT axoid, MAX(precedence) FROM records WHERE ");
+        let mut sql = Sql::new("SELECT axoid, MAX(precedence), MAX(current) FROM records WHERE ");
         push_objects(&mut sql, collection, member, chunk);
         sql.push(" GROUP BY axoid");
-        let rows: Vec<(Vec<u8>, i64)> = sql.fetch_all(&mut *tx).await?;
-        newest.extend(rows.into_iter().map(|(axoid, precedence)| (axoid, precedence as u64)));
+        for (axoid, precedence, current) in sql.fetch_all::<(Vec<u8>, i64, i64)>(&mut *tx).await? {
+            let state = RecordState { precedence: precedence as u64, is_live: current > 0 };
+            newest.insert(parse_axoid(&axoid)?, state);
+        }
     }
     Ok(newest)
 }
@@ -302,7 +258,7 @@ pub(crate) async fn insert(
                 (entry.seq as i64).into(),
                 i64::from(entry.current).into(),
                 record.content.as_ref().map(|content| content.info_hash.to_string()).into(),
-                i64::from(record.open).into(),
+                i64::from(record.open && record.requires.is_empty()).into(),
                 entry.signer.into(),
                 sealed.signature[..].into(),
                 sealed.body[..].into(),
@@ -318,7 +274,7 @@ pub(crate) async fn insert(
 }
 
 /// Retires the current record of each of these objects that now has a later one.
-async fn retire_older(
+pub(super) async fn retire_older(
     tx: &mut Transaction,
     collection: Collection,
     member: &str,
@@ -342,7 +298,8 @@ async fn retire_older(
     Ok(())
 }
 
-/// Deletes the versions of a leased object beyond the newest [`LEASED_VERSIONS`].
+/// Deletes the versions of a leased object beyond the newest [`LEASED_VERSIONS`], except its latest
+/// retraction.
 async fn prune(
     tx: &mut Transaction,
     member: &str,
@@ -353,6 +310,7 @@ async fn prune(
         let mut sql = Sql::new("DELETE FROM records WHERE ");
         push_objects(&mut sql, Collection::Published, member, &[axoid]);
         sql.push(" AND precedence <= ").push_bind(too_old as i64);
+        sql.push(" AND NOT ").push(IS_RETRACTION);
         sql.execute(&mut *tx).await?;
     }
     Ok(())

@@ -3,6 +3,7 @@
 #[path = "../../../../../tests/network/databases.rs"]
 mod databases;
 mod postgres;
+mod retractions;
 
 use axep_certs::{Identity, Role};
 use axep_core::fixture::{TestNetwork, signed_version, signed_withdrawal};
@@ -128,13 +129,13 @@ async fn a_withdrawal_survives_its_lease_and_overrides_an_older_copy() {
     assert!(fixture.current(Collection::Published).await.is_empty());
     let latest = LogRange::Latest { before: None };
     let kept = fixture.store.visible_entries("hub", "studio", None, latest, 9, 9999).await.unwrap();
-    assert_eq!(kept.len(), 1);
+    assert_eq!(kept.len(), 2, "each object's last withdrawal, even if a version has followed");
     assert!(fixture.store.log_entries("studio", 0, 9, 9999).await.unwrap().is_empty());
 
     let log =
         fixture.append(2, 0, vec![signed_version(by, "a", 1), signed_version(by, "c", 1)]).await;
     assert_eq!(fixture.current(Collection::Published).await, ["c 1"]);
-    assert_eq!((log.live, log.objects), (1, 2));
+    assert_eq!((log.live, log.objects), (1, 3));
     fixture.append(2, 2, vec![signed_version(by, "a", 2)]).await;
     assert_eq!(fixture.current(Collection::Published).await, ["c 1", "a 2"]);
 }
@@ -188,19 +189,22 @@ async fn an_object_that_has_left_a_channel_no_longer_counts_as_announced() {
 }
 
 #[tokio::test]
-async fn a_restored_database_has_no_open_invitation_and_its_log_can_take_a_new_id() {
+async fn a_restored_database_has_no_open_invitation_and_its_last_entries_can_move() {
     let fixture = Fixture::new().await;
     let store = &fixture.store;
     let name = "late".to_owned();
-    fixture.append(1, 0, vec![signed_version(&fixture.studio, "a", 1)]).await;
+    fixture.append(1, 0, (1..=3).map(|n| signed_version(&fixture.studio, "a", n)).collect()).await;
     let invited = StoredInvitation { name, role: Role::Leaf, expires: i64::MAX, certificate: None };
     store.invite(b"secret", &invited).await.unwrap();
     store.begin_restore_sync().await.unwrap();
     assert!(store.needs_restore_sync().await.unwrap());
     assert!(store.invitation(b"secret").await.unwrap().is_none());
-    store.rename_log("studio", 2).await.unwrap();
-    let (_, log, _) = store.logs().await.unwrap().remove(0);
-    assert_eq!((log.id, log.position.seq), (2, 1));
+    let log = store.renumber_own_log("studio", 1, 1000).await.unwrap().unwrap();
+    assert_eq!(store.logs().await.unwrap()[0].1, log);
+    let entries = store.log_entries("studio", 0, 9, 9999).await.unwrap();
+    assert_eq!(Vec::from_iter(entries.iter().map(|(seq, _)| *seq)), [1, 1000, 1001]);
+    assert_eq!(store.entry_up_to("studio", u64::MAX).await.unwrap(), log.position);
+    assert!(!store.needs_restore_sync().await.unwrap());
 }
 
 #[tokio::test]

@@ -1,0 +1,97 @@
+use super::*;
+use crate::log::Position;
+use crate::retractions::RetractionDigest;
+
+const LEASE: Duration = Duration::from_secs(600);
+const RUN: u64 = 77;
+
+fn log(seq: u64) -> Log {
+    Log { id: 1, position: Position { seq, mark: seq }, ..Log::default() }
+}
+
+fn copy(whole: u64) -> LogCopy {
+    LogCopy { hub: Some("north".into()), log: 1, whole, last: whole, ..LogCopy::default() }
+}
+
+/// Answers the check that is due, for a log of five entries.
+fn check(recovery: &mut Recovery, now: Instant, copies: &[(LogCopy, bool)], is_complete: bool) {
+    assert!(matches!(recovery.poll(now), Some(RecoveryAction::Check { .. })));
+    recovery.handle_copies(now, CheckResult { copies: copies.to_vec(), is_complete, own: log(5) });
+}
+
+#[test]
+fn a_log_that_every_copy_is_a_prefix_of_is_checked_and_left_alone() {
+    let now = Instant::now();
+    let mut recovery = Recovery::new(now, RUN, LEASE, false);
+    assert_eq!(recovery.state(), LogState::Unchecked);
+    let former = LogCopy { log: 2, whole: 0, live: Some(0), ..copy(9) };
+    check(&mut recovery, now, &[(copy(5), true), (copy(3), true), (former, true)], true);
+    assert_eq!((recovery.state(), recovery.poll(now)), (LogState::Checked, None));
+    assert_eq!(recovery.poll_timeout(), now + LEASE / 3);
+}
+
+#[test]
+fn a_fork_is_merged_then_outnumbered_and_only_then_sent_to() {
+    let now = Instant::now();
+    let mut recovery = Recovery::new(now, RUN, LEASE, false);
+    check(&mut recovery, now, &[(copy(8), false)], true);
+    assert_eq!(recovery.poll(now), Some(RecoveryAction::Merge(copy(8))));
+    recovery.handle_missing_record();
+    recovery.handle_merged(3);
+    assert_eq!(recovery.state(), LogState::Recovering);
+    let renumbering = Renumbering { keep_through: 3, above: 8 };
+    assert_eq!(recovery.poll(now), Some(RecoveryAction::Renumber(renumbering)));
+    assert_eq!(recovery.handle_fork(copy(8), log(10)), None);
+    recovery.handle_renumbered();
+    assert_eq!(recovery.state(), LogState::Checked);
+    assert_eq!(recovery.handle_fork(copy(8), log(1000)), Some(3));
+
+    let later = recovery.poll_timeout();
+    check(&mut recovery, later, &[(copy(8), false)], true);
+    assert_eq!(recovery.poll(later), None, "an unchanged copy is merged once");
+}
+
+#[test]
+fn retractions_that_the_log_lacks_are_fetched_whatever_log_they_came_from() {
+    let now = Instant::now();
+    let mut recovery = Recovery::new(now, RUN, LEASE, false);
+    let retractions = RetractionDigest(9);
+    let ended = LogCopy { log: 2, whole: 0, live: Some(0), retractions, ..copy(1) };
+    check(&mut recovery, now, &[(ended.clone(), true)], true);
+    assert_eq!(recovery.poll(now), Some(RecoveryAction::Merge(ended)));
+}
+
+#[test]
+fn only_a_restored_home_waits_for_a_silent_hub_and_only_for_one_lease() {
+    let now = Instant::now();
+    let mut plain = Recovery::new(now, RUN, LEASE, false);
+    check(&mut plain, now, &[], false);
+    assert_eq!((plain.state(), plain.poll_timeout()), (LogState::Checked, now + RETRY_DELAY.start));
+
+    let mut restored = Recovery::new(now, RUN, LEASE, true);
+    check(&mut restored, now, &[], false);
+    assert_eq!((restored.state(), restored.poll(now)), (LogState::Recovering, None));
+    check(&mut restored, now + LEASE * 2, &[], false);
+    assert!(matches!(restored.poll(now + LEASE * 2), Some(RecoveryAction::Renumber(_))));
+}
+
+#[test]
+fn another_run_is_a_duplicate_only_if_it_outlives_a_dead_link_and_is_not_outbid() {
+    let now = Instant::now();
+    let mut recovery = Recovery::new(now, RUN, LEASE, false);
+    let fed = [(LogCopy { instance: Some(RUN + 1), ..copy(99) }, false)];
+    check(&mut recovery, now, &fed, true);
+    assert!(matches!(recovery.poll(now), Some(RecoveryAction::Merge(_))));
+    recovery.handle_merged(0);
+    assert_eq!((recovery.poll(now), recovery.has_duplicate()), (None, false));
+    check(&mut recovery, now + DEAD_LINK_TIME * 2, &fed, true);
+    assert!(recovery.has_duplicate());
+    check(&mut recovery, now + LEASE, &[], true);
+    assert!(!recovery.has_duplicate());
+}
+
+#[test]
+fn a_hub_cannot_use_up_the_sequence_numbers() {
+    let first_seq = |above| Renumbering { keep_through: 0, above }.first_seq(5, 1000);
+    assert_eq!([8, 2000, u64::MAX].map(first_seq), [1000, 2001, 1000 + MAX_JUMP]);
+}

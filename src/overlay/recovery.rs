@@ -1,0 +1,112 @@
+//! Holds back signing, sending and serving until this node's log is known to be up to date.
+//!
+//! The [`Recovery`] is driven by `publishing::recovery`, because it has to sign.
+
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use axep_core::tasks::lock;
+use axep_proto::recovery::{LogState, Recovery};
+use tokio::sync::{Notify, watch};
+use tokio::time::{timeout, timeout_at};
+
+use super::Overlay;
+use super::query::LINK_TIMEOUT;
+
+/// How long after its start a node that has reached a hub waits for the first check.
+const FIRST_CHECK_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// How long a request waits for a recovery to end.
+const RECOVERY_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The [`Recovery`] of this node's log, for all tasks that have a part in it.
+pub struct SharedRecovery {
+    machine: Mutex<Recovery>,
+    state: watch::Sender<LogState>,
+    /// Whether a task drives the machine. None does on a consumer, or in the consumer-only build.
+    is_driven: bool,
+    /// Signalled when the machine may have a new action.
+    pub changed: Notify,
+    /// What the last recovery has done or is waiting for, for `status`.
+    pub report: Mutex<Vec<String>>,
+    started: Instant,
+}
+
+impl SharedRecovery {
+    pub fn new(machine: Recovery, may_publish: bool) -> Self {
+        let is_driven = cfg!(feature = "full") && may_publish;
+        let is_restored = may_publish && machine.state() == LogState::Recovering;
+        let state = if is_driven || is_restored { machine.state() } else { LogState::Checked };
+        Self {
+            machine: Mutex::new(machine),
+            state: watch::Sender::new(state),
+            is_driven,
+            changed: Notify::new(),
+            report: Mutex::default(),
+            started: Instant::now(),
+        }
+    }
+
+    /// Lets `work` use the state machine.
+    pub fn with<T>(&self, work: impl FnOnce(&mut Recovery, Instant) -> T) -> T {
+        let mut machine = lock(&self.machine);
+        let result = work(&mut machine, Instant::now());
+        if self.is_driven {
+            let state = machine.state();
+            self.state.send_if_modified(|known| std::mem::replace(known, state) != state);
+        }
+        result
+    }
+
+    pub fn request_check(&self) {
+        self.with(Recovery::request_check);
+        self.changed.notify_one();
+    }
+
+    /// Waits until the log may be sent to hubs.
+    pub async fn wait_until_checked(&self) {
+        self.wait_for(|state| state == LogState::Checked).await;
+    }
+
+    async fn wait_for(&self, condition: impl Fn(LogState) -> bool) {
+        let _ = self.state.subscribe().wait_for(|state| condition(*state)).await;
+    }
+}
+
+impl Overlay {
+    /// Whether this node is known to lack records that it has signed.
+    pub fn is_recovering(&self) -> bool {
+        *self.recovery.state.borrow() == LogState::Recovering
+    }
+
+    /// Waits briefly until this node may sign and serve, and returns whether it may. A node that
+    /// reaches no hub has nobody to ask, and goes ahead.
+    pub async fn await_usable_log(&self) -> bool {
+        let recovery = &self.recovery;
+        let first_check = |within: Duration| {
+            let checked = recovery.wait_for(|state| state != LogState::Unchecked);
+            timeout_at((recovery.started + within).into(), checked)
+        };
+        if first_check(LINK_TIMEOUT).await.is_err() && (self.hub.is_some() || self.has_heard_hub())
+        {
+            let _ = first_check(FIRST_CHECK_TIMEOUT).await;
+        }
+        let recovered = recovery.wait_for(|state| state != LogState::Recovering);
+        timeout(RECOVERY_TIMEOUT, recovered).await.is_ok()
+    }
+
+    /// What the operator should know about this node's log, and about homes that run twice.
+    pub fn log_warnings(&self) -> Vec<String> {
+        let recovering = self.is_recovering().then(|| {
+            "this home is older than the network, and neither publishes nor serves until it has \
+             taken back its later records from the hubs"
+                .to_owned()
+        });
+        let mut warnings = Vec::from_iter(recovering);
+        warnings.extend_from_slice(&lock(&self.recovery.report));
+        warnings.extend(self.notices.warnings());
+        let sync_states = self.sync_states.borrow();
+        warnings.extend(sync_states.iter().filter_map(|(hub, state)| state.missing_features(hub)));
+        warnings
+    }
+}
