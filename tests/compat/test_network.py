@@ -1,5 +1,6 @@
 """Old and new nodes do the main job together, whichever role each has."""
 
+import shutil
 import unittest
 
 from nodes import NEW, OLD, Sandbox, assert_same_bytes, wait_until
@@ -48,6 +49,42 @@ class MixedNetwork(unittest.TestCase):
 
     def test_old_hub_joins_new_hub(self):
         self.with_two_hubs(NEW, OLD)
+
+    def test_new_hubs_behind_an_old_one(self):
+        """The old hub strips signatures. The far hub is upgraded, downgraded and upgraded."""
+        near = self.sandbox.found(NEW, "near", "links.hubs=1")
+        chain = [near]
+        for program, name in [(OLD, "middle"), (OLD, "far")]:
+            pinned = ["webcaches=", "links.hubs=1", f"hubs={chain[-1].first_status['listen']}"]
+            chain.append(self.sandbox.join(program, name, "hub", near, *pinned))
+        far = chain[-1]
+        far.stop()
+        # A release need not open what a later one has stored, so the downgrade starts from a copy.
+        old_home = shutil.copytree(far.home, self.sandbox.folder / "old-home")
+        far.program = NEW
+        far.start()
+        self.route_between(chain, "first", publishers=chain[:2])
+        far.stop()
+        shutil.rmtree(far.home)
+        shutil.move(old_home, far.home)
+        for program, word in [(OLD, "downgraded"), (NEW, "upgraded")]:
+            far.stop()
+            far.program = program
+            far.start()
+            self.route_between(chain, word, publishers=chain)
+        self.assertEqual(far.run("status")["hubs"], ["middle"])
+        self.assertIn("the adverts of far are no longer signed", near.server.log.read_text())
+        self.assertNotIn("forged", near.server.log.read_text() + far.server.log.read_text())
+
+    def route_between(self, hubs, word, publishers):
+        """Every hub finds each new record, and skips all hubs for a word that none has."""
+        records = {hub.run("publish", f"--set=title={word}")["axoid"]: 1 for hub in publishers}
+        for hub in hubs:
+            hub.wait_for_hits(f"title:{word}", records)
+            wait_until(
+                f"{hub.name} has every summary",
+                lambda hub=hub: len(hub.attempt("search", "zebra")[1]["skipped_hubs"]) == len(hubs),
+            )
 
     def with_one_hub(self, hub_program, leaf_program, consumer_program, *settings):
         hub = self.sandbox.found(hub_program, "hub", *settings)

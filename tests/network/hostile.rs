@@ -2,6 +2,7 @@
 //! never finish or never read. All the while an honest member is served.
 
 mod escapes;
+mod forged_adverts;
 mod oversized;
 mod raw_client;
 mod slow_clients;

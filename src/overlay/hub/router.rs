@@ -5,13 +5,15 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant, SystemTime};
 
-use axep_certs::{Member, Role};
+use axep_certs::{Identity, Role};
 use axep_core::frame::{Frame, FrameKind, Function};
 use axep_core::quota::Quota;
 use axep_core::tasks::{blocking, lock};
 use axep_proto::Name;
 use axep_proto::messages::{Coverage, Participant};
-use axep_proto::routing::{MAX_HUBS, Malformed, RequestHandle, RoutedQuery, Router, RouterAction};
+use axep_proto::routing::{
+    CertifiedKeyring, MAX_HUBS, Malformed, RequestHandle, RoutedQuery, Router, RouterAction,
+};
 use axep_proto::topology::{Mesh, MeshAction};
 use bytes::Bytes;
 use rand::seq::IteratorRandom;
@@ -66,16 +68,16 @@ struct RouterState {
 impl RouterDriver {
     /// A router without links, and the queue of the requests that it will receive.
     pub fn new(
-        member: &Member,
+        identity: &Identity,
         settings: &OverlaySettings,
         links: Arc<Links>,
     ) -> (Self, mpsc::Receiver<QueuedRequest>) {
         // Adverts are numbered from the clock, so that they supersede those of an earlier run.
         let first_seq = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
-        let mut router =
-            Router::new(member.name.as_str().into(), first_seq, settings.lease, rand::random());
+        let keyring = Box::new(CertifiedKeyring::new(identity.clone()));
+        let mut router = Router::new(keyring, first_seq, settings.lease, rand::random());
         router.set_address(&settings.address);
-        router.set_serial(&member.serial);
+        router.requires_signatures = settings.require_signed_adverts;
         let state = RouterState { router, queries: HashMap::new(), discovered: BTreeMap::new() };
         let (requests, queue) = mpsc::channel(MAX_QUEUED_REQUESTS);
         let request_bytes = Quota::new(MAX_QUEUED_BYTES, MAX_QUEUED_BYTES_PER_REQUESTER);

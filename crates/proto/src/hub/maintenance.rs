@@ -17,12 +17,17 @@ use crate::routing::{Router, SizedFilter};
 /// During a long import nobody waits for the index, and it is committed this often.
 const ROUND_INTERVAL: Duration = Duration::from_secs(1);
 
-/// A Bloom filter cannot forget, and every hub has to fetch a rebuilt one in full. So it is rebuilt
-/// at once only when one in this many of its records has gone.
-const REBUILD_DIVISOR: u64 = 10;
+/// A Bloom filter cannot forget. A stale key costs a needless query when somebody searches for it,
+/// while every hub has to fetch a rebuilt filter in full. So the filter is replaced only when more
+/// than this share of its keys is stale.
+const MAX_STALE_SHARE: f64 = 0.1;
 
-/// After fewer removals, the filter is rebuilt this much later.
-const REBUILD_DELAY: Duration = Duration::from_secs(600);
+/// Counting the stale keys takes a pass over the index, but no traffic. It is done at once when one
+/// in this many records has gone since the last count.
+const COUNT_DIVISOR: u64 = 20;
+
+/// After fewer removals it is done this much later, since a few records may have had many keys.
+const COUNT_DELAY: Duration = Duration::from_secs(3600);
 
 /// What [`SummaryMaintenance`] asks its driver to do. If an action fails, the driver calls
 /// [`SummaryMaintenance::handle_failure`].
@@ -34,7 +39,8 @@ pub enum MaintenanceAction {
     ReadFields,
     /// Build a filter of all record keys and service keys, for
     /// [`SummaryMaintenance::handle_filter`]. Service keys are those that stand for swarms,
-    /// publishers and restricted entries.
+    /// publishers and restricted entries. The filter is discarded if it shows that few keys of the
+    /// present one are stale.
     BuildFilter,
     /// Add the service keys to the summary again, since a swarm or a lease may have begun while the
     /// filter was being built. This has no result.
@@ -76,7 +82,7 @@ enum State {
     FilterReplaced,
 }
 
-/// How far the filter differs from the records.
+/// How far the records have changed since a filter was last built from them.
 #[derive(Default)]
 struct Drift {
     removed: u64,
@@ -85,11 +91,11 @@ struct Drift {
 }
 
 impl Drift {
-    fn needs_rebuild(&mut self, now: Instant, update: &IndexUpdate) -> bool {
+    fn needs_count(&mut self, now: Instant, update: &IndexUpdate) -> bool {
         self.removed += update.removed;
         let is_overdue =
-            self.removed > 0 && now > *self.first_removal.get_or_insert(now) + REBUILD_DELAY;
-        self.may_lack_keys || is_overdue || self.removed * REBUILD_DIVISOR > update.remaining
+            self.removed > 0 && now > *self.first_removal.get_or_insert(now) + COUNT_DELAY;
+        is_overdue || self.removed * COUNT_DIVISOR > update.remaining
     }
 }
 
@@ -134,15 +140,21 @@ impl SummaryMaintenance {
                         .own
                         .set_fields(fields.into_iter().filter(|name| !is_standard_field(name)));
                 }
-                if self.drift.needs_rebuild(now, &self.update) || router.own.is_full() {
+                if self.drift.needs_count(now, &self.update) || self.must_rebuild(router) {
                     return Some(MaintenanceAction::BuildFilter);
                 }
                 self.finish_round(now, router);
                 None
             }
             State::FilterBuilt(filter) => {
-                router.own.replace_filter(filter);
+                let is_needed =
+                    self.must_rebuild(router) || router.own.stale_share(&filter) > MAX_STALE_SHARE;
                 self.drift = Drift::default();
+                if !is_needed {
+                    self.finish_round(now, router);
+                    return None;
+                }
+                router.own.replace_filter(filter);
                 self.state = State::FilterReplaced;
                 Some(MaintenanceAction::AddServiceKeys)
             }
@@ -178,6 +190,10 @@ impl SummaryMaintenance {
         self.next_round = now + ROUND_INTERVAL;
     }
 
+    fn must_rebuild(&self, router: &Router) -> bool {
+        self.drift.may_lack_keys || router.own.is_full()
+    }
+
     fn finish_round(&mut self, now: Instant, router: &mut Router) {
         router.set_holdings(std::mem::take(&mut self.holdings));
         router.tick(now);
@@ -195,13 +211,19 @@ mod tests {
         maintenance: SummaryMaintenance,
         router: Router,
         own_log: Log,
+        /// The keys that the records have.
+        live: Vec<u64>,
     }
 
     impl TestHub {
         fn start(now: Instant) -> Self {
-            let router = Router::new("north".into(), 1, REBUILD_DELAY, 1);
-            let mut hub =
-                Self { maintenance: SummaryMaintenance::new(now), router, own_log: Log::default() };
+            let router = Router::simulated("north".into(), 1, COUNT_DELAY, 1);
+            let mut hub = Self {
+                maintenance: SummaryMaintenance::new(now),
+                router,
+                own_log: Log::default(),
+                live: Vec::from_iter(0..100),
+            };
             assert_eq!(
                 hub.round(now, IndexUpdate::default()),
                 [UpdateIndex, ReadFields, BuildFilter, AddServiceKeys]
@@ -214,7 +236,7 @@ mod tests {
             let holdings = |router: &Router| router.own.summary().holdings.clone();
             let before = holdings(&self.router);
             self.own_log.position = Position { seq: self.own_log.position.seq + 1, mark: 0 };
-            self.maintenance.start_round(&Leases::new(REBUILD_DELAY, 1), "north", self.own_log);
+            self.maintenance.start_round(&Leases::new(COUNT_DELAY, 1), "north", self.own_log);
             let mut actions = Vec::new();
             while let Some(action) = self.maintenance.poll(now, &mut self.router) {
                 assert_eq!(holdings(&self.router), before, "the entry is claimed too early");
@@ -225,7 +247,7 @@ mod tests {
                     ReadFields => {
                         self.maintenance.handle_fields(["title".into(), "reel".into()].into())
                     }
-                    BuildFilter => self.maintenance.handle_filter(SizedFilter::of(&[])),
+                    BuildFilter => self.maintenance.handle_filter(SizedFilter::of(&self.live)),
                     AddServiceKeys => {}
                 }
                 actions.push(action);
@@ -235,6 +257,10 @@ mod tests {
         }
 
         fn rebuilds(&mut self, now: Instant, update: IndexUpdate) -> bool {
+            self.round(now, update).contains(&AddServiceKeys)
+        }
+
+        fn counts(&mut self, now: Instant, update: IndexUpdate) -> bool {
             self.round(now, update).contains(&BuildFilter)
         }
     }
@@ -257,14 +283,32 @@ mod tests {
     }
 
     #[test]
-    fn many_removals_rebuild_the_filter_at_once_and_a_few_after_a_delay() {
+    fn stale_keys_are_counted_at_once_after_many_removals_and_later_after_a_few() {
         let now = Instant::now();
         let mut hub = TestHub::start(now);
-        assert!(!hub.rebuilds(now, removal(10)));
-        assert!(hub.rebuilds(now, removal(1)));
-        assert!(!hub.rebuilds(now, removal(1)));
-        assert!(!hub.rebuilds(now + REBUILD_DELAY, removal(0)));
-        assert!(hub.rebuilds(now + REBUILD_DELAY + ROUND_INTERVAL, removal(0)));
+        assert!(!hub.counts(now, removal(5)));
+        assert!(hub.counts(now, removal(1)));
+        assert!(!hub.counts(now, removal(1)));
+        assert!(!hub.counts(now + COUNT_DELAY, removal(0)));
+        assert!(hub.counts(now + COUNT_DELAY + ROUND_INTERVAL, removal(0)));
+        assert!(!hub.counts(now + COUNT_DELAY * 3, removal(0)));
+    }
+
+    #[test]
+    fn the_filter_is_replaced_by_its_share_of_stale_keys_and_not_by_removals_or_time() {
+        let mut now = Instant::now();
+        let mut hub = TestHub::start(now);
+        assert!(!hub.rebuilds(now, removal(100)), "new versions with the same keys");
+        // Each of these records takes two keys with it, and the share adds up across the counts.
+        for stale in [2, 4, 6, 8, 10, 12] {
+            hub.live.truncate(100 - stale);
+            assert!(!hub.rebuilds(now, removal(1)));
+            now += COUNT_DELAY * 2;
+            assert_eq!(hub.rebuilds(now, removal(0)), stale > 10, "{stale} stale keys");
+        }
+        assert!(!hub.rebuilds(now, removal(100)));
+        // A key that came and went since the rebuild is stale too.
+        assert!(hub.rebuilds(now, IndexUpdate { keys: (200..220).collect(), ..removal(20) }));
     }
 
     #[test]

@@ -7,7 +7,10 @@ use axep_core::frame::{Frame, FrameKind, Function};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::summary::{Summary, WireSummary};
+use super::advert::{Advert, SignedAdvert, append_signature, with_lost_ms};
+use super::raw_map::{RawEntry, RawMap, concat};
+use super::signing::SimulatedKeyring;
+use super::summary::Summary;
 use super::{OwnSummary, Recipients, RoutedQuery, Router, RouterAction};
 use crate::Name;
 use crate::holding::{Holding, LeaseState};
@@ -28,19 +31,68 @@ fn fill(own: &mut OwnSummary, key: u64) {
 pub fn summaries() -> Vec<Vec<u8>> {
     let mut own = OwnSummary::new();
     fill(&mut own, 1);
-    vec![cbor::encode(&own.summary().to_wire()).into()]
+    let mut later = own.summary().clone();
+    later.version += 1;
+    later.unknown.push(RawEntry::new("later", &[[1, 2], [3, 4]]));
+    vec![own.summary().encode().into(), later.encode().into()]
 }
 
-/// Checks that a summary round-trips, and that its filter finds what is inserted.
+/// Checks that a summary round-trips with its digest, and that its filter finds what is inserted.
 pub fn summary(bytes: &[u8]) -> bool {
-    let read = |bytes: &[u8]| Summary::from_wire(cbor::decode::<WireSummary>(bytes).ok()?).ok();
-    let Some(mut summary) = read(bytes) else { return false };
-    let written = cbor::encode(&summary.to_wire());
-    assert_eq!(cbor::encode(&read(&written).unwrap().to_wire()), written);
+    let Ok(mut summary) = Summary::decode(&Bytes::copy_from_slice(bytes)) else { return false };
+    let written = summary.encode();
+    let copy = Summary::decode(&written).unwrap();
+    assert_eq!((copy.encode(), copy.digest()), (written, summary.digest()));
     for key in [0, 7, u64::MAX] {
         std::sync::Arc::make_mut(&mut summary.filter).insert(key);
         assert!(summary.filter.may_match(&Probe::key(key)));
     }
+    true
+}
+
+pub fn adverts() -> Vec<Vec<u8>> {
+    let mut own = OwnSummary::new();
+    own.revise(1);
+    fill(&mut own, 1);
+    let advert = Advert {
+        hub: "a".into(),
+        seq: 2,
+        links: vec!["b".into()],
+        revision: 2,
+        delta: own.revise(2),
+        ..Advert::default()
+    };
+    let resend = [("b".into(), 7)].into();
+    let signed = SignedAdvert::sign(advert, own.digest(), &resend, &SimulatedKeyring("a".into()));
+    vec![with_lost_ms(&signed, Some(9)).into(), signed.into()]
+}
+
+/// Checks that a map is split without losing a byte, that only what was signed verifies, and that
+/// whatever a hub may sign is still accepted when another has passed it on.
+pub fn advert(bytes: &[u8]) -> bool {
+    let payload = Bytes::copy_from_slice(bytes);
+    let Some(mut entries) = RawMap::parse(&payload) else { return false };
+    assert!(payload.ends_with(&concat(&[], &entries.0)));
+    let Ok(Advert { hub, .. }) = Advert::decode(&payload) else { return false };
+    let mut keyring = SimulatedKeyring(hub.clone());
+    let mut verified = |payload: &Bytes| {
+        Advert::decode(payload).ok()?;
+        let signed = SignedAdvert::parse(payload).ok()??;
+        signed.verify(&hub, &mut keyring).ok().map(|_| signed.payload())
+    };
+    let as_it_came = verified(&payload);
+    let signature = entries.0.iter().position(|entry| entry.has_key("signature"));
+    entries.0.truncate(signature.unwrap_or(usize::MAX));
+    let signed_again = append_signature(entries, &SimulatedKeyring(hub.clone()));
+    let Some(kept) = verified(&signed_again) else { return false };
+    assert_eq!(kept, signed_again);
+    let sent = with_lost_ms(&kept, Some(u64::MAX));
+    assert_eq!(verified(&sent), Some(kept.clone()));
+    let signed_part = |payload: &Bytes| {
+        let entries = RawMap::parse(payload).unwrap().0;
+        concat(&[], &entries[..entries.len() - 1])
+    };
+    assert!(as_it_came.is_none_or(|came| signed_part(&came) == signed_part(&kept)));
     true
 }
 
@@ -64,7 +116,8 @@ impl Chain {
     fn new() -> Self {
         let names = ["a", "b", "c"].map(Name::from);
         let now = Instant::now();
-        let [mut b, mut c] = [1, 2].map(|at| Router::new(names[at].clone(), 1, TIMEOUT, at as u64));
+        let [mut b, mut c] =
+            [1, 2].map(|at| Router::simulated(names[at].clone(), 1, TIMEOUT, at as u64));
         fill(&mut b.own, 1);
         b.link_up(now, &names[0]);
         b.link_up(now, &names[2]);
@@ -125,7 +178,7 @@ pub fn conversations() -> Vec<Vec<u8>> {
     let mut chain = Chain::new();
     let mut recorded = Conversation::default();
     let [name, b, _] = chain.names.clone();
-    let mut a = Router::new(name.clone(), 1, TIMEOUT, 0);
+    let mut a = Router::simulated(name.clone(), 1, TIMEOUT, 0);
     a.link_up(chain.now, &b);
     for key in 1..4 {
         fill(&mut a.own, key);
@@ -154,7 +207,14 @@ pub fn conversations() -> Vec<Vec<u8>> {
             }
         }
     }
-    vec![cbor::encode(&recorded).into()]
+    // A hub that does not sign says the same without the keys that it does not know.
+    let mut unsigned = Conversation { messages: recorded.messages.clone() };
+    for (.., function, _, payload) in &mut unsigned.messages {
+        if *function == Function::ADVERT.0 {
+            *payload = cbor::encode(&Advert::decode(payload).unwrap());
+        }
+    }
+    vec![cbor::encode(&recorded).into(), cbor::encode(&unsigned).into()]
 }
 
 /// Checks that the honest hubs stay linked, and that their query ends in time.

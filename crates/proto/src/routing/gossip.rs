@@ -1,4 +1,4 @@
-//! Spreading adverts to every hub, and fetching the summaries that they announce.
+//! Sending this hub's adverts, and fetching the summaries that those of other hubs announce.
 
 use std::time::{Duration, Instant};
 
@@ -6,11 +6,9 @@ use axep_core::cbor;
 use axep_core::frame::{Frame, Function};
 use rand::seq::IteratorRandom;
 
-use super::map::Advert;
-use super::own_summary::MAX_DELTA_BYTES;
-use super::summary::{Malformed, SummaryDelta};
+use super::Router;
+use super::advert::{Advert, SignedAdvert, with_lost_ms};
 use super::summary_job::SummaryRequest;
-use super::{Router, RouterAction};
 use crate::Name;
 
 /// Every advert crosses every link, so the interval between two grows with the number of hubs. The
@@ -20,15 +18,19 @@ const INTERVAL_PER_HUB: Duration = Duration::from_millis(3);
 const MIN_INTERVAL: Duration = Duration::from_millis(20);
 const MAX_INTERVAL: Duration = Duration::from_secs(1);
 
+/// Each revision of the summary is hashed whole, so the revisions of a large one are spaced out. The
+/// largest gets five a second.
+const HASHED_BYTES_PER_SECOND: f64 = (64 << 20) as f64;
+
+/// Other hubs can make this one advertise, but no more often than this.
+const RESEND_INTERVAL: Duration = Duration::from_secs(1);
+
 /// A hub repeats its advert this often, for any hub that forgot it during a partition.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(300);
 
 /// How many summaries are fetched over one link at once. Four of the largest fit its queue.
 const FETCHES_PER_LINK: usize = 4;
 const FETCH_TIMEOUT: Duration = Duration::from_secs(60);
-
-/// An advert is passed on as it came, with any keys of a later release.
-const MAX_ADVERT_BYTES: usize = 2 * MAX_DELTA_BYTES;
 
 /// The memory for all other hubs' summaries. It is enough for some 250 million catalogue records.
 pub(super) const MAX_SUMMARY_BYTES: usize = 1 << 30;
@@ -37,7 +39,7 @@ const SIZE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// A SUMMARY request in progress.
 pub(super) struct SummaryFetch {
     pub hub: Name,
-    from: Name,
+    pub from: Name,
     deadline: Instant,
 }
 
@@ -46,7 +48,11 @@ impl Router {
     /// due.
     pub(super) fn advertise_if_due(&mut self, now: Instant) {
         let interval = if self.advert_outdated || self.own.has_changed() {
-            (INTERVAL_PER_HUB * self.map.hubs.len() as u32).clamp(MIN_INTERVAL, MAX_INTERVAL)
+            let hashing = self.own.summary().byte_len() as f64 / HASHED_BYTES_PER_SECOND;
+            let flooding = INTERVAL_PER_HUB * self.map.hubs.len() as u32;
+            flooding.max(Duration::from_secs_f64(hashing)).clamp(MIN_INTERVAL, MAX_INTERVAL)
+        } else if self.is_resend_due {
+            RESEND_INTERVAL
         } else {
             REFRESH_INTERVAL
         };
@@ -57,77 +63,37 @@ impl Router {
 
     pub(super) fn advertise(&mut self, now: Instant) {
         self.advertised_at = Some(now);
-        self.advert_outdated = false;
+        self.is_resend_due = false;
         self.advert.seq = self.advert.seq.saturating_add(1);
         self.advert.links = self.map.neighbours.iter().cloned().collect();
         let delta = self.own.has_changed().then(|| self.own.revise(self.advert.seq)).flatten();
         self.advert.revision = self.own.summary().revision;
-        let payload = cbor::encode(&Advert { delta, ..self.advert.clone() });
+        let resend = self.take_resend_requests();
+        self.advert_outdated = !self.resend_requests.is_empty();
+        let advert = Advert { delta, ..self.advert.clone() };
+        let payload = SignedAdvert::sign(advert, self.own.digest(), &resend, &*self.keyring);
+        self.own_payload = Some(payload.clone());
         let frame = Frame::generic(self.new_id(), Function::ADVERT, payload);
         self.flood(&frame, None);
     }
 
     /// Tells a new neighbour of every hub known here.
     pub(super) fn send_known_adverts(&mut self, now: Instant, to: &Name) {
-        let others = self.map.hubs.values().filter(|hub| hub.advert.seq > 0).map(|hub| {
+        let mut payloads = Vec::from_iter(self.own_payload.clone());
+        for hub in self.map.hubs.values() {
             let lost_ms = hub.unreachable_since.map(|since| (now - since).as_millis() as u64);
-            cbor::encode(&Advert { lost_ms, ..hub.advert.clone() })
-        });
-        let own = self.advertised_at.map(|_| cbor::encode(&self.advert));
-        for payload in own.into_iter().chain(others).collect::<Vec<_>>() {
+            let unsigned = |advert: &Advert| cbor::encode(&Advert { lost_ms, ..advert.clone() });
+            match hub.signed_payload() {
+                Some(payload) => payloads.push(with_lost_ms(payload, lost_ms)),
+                None if hub.advert.seq > 0 => payloads.push(unsigned(&hub.advert)),
+                None => {}
+            }
+            payloads.extend(hub.claim.as_ref().map(|claim| unsigned(&claim.advert)));
+        }
+        for payload in payloads {
             let frame = Frame::generic(self.new_id(), Function::ADVERT, payload);
             self.send(to, frame);
         }
-    }
-
-    pub(super) fn handle_advert(
-        &mut self,
-        now: Instant,
-        from: &Name,
-        frame: Frame,
-    ) -> Result<(), Malformed> {
-        if frame.payload.len() > MAX_ADVERT_BYTES {
-            return Err(Malformed(format!("an advert has more than {MAX_ADVERT_BYTES} bytes")));
-        }
-        let mut advert: Advert = cbor::decode(&frame.payload)?;
-        advert.check()?;
-        if advert.hub == self.me {
-            // The advert is from an earlier run whose clock was ahead, so the next one has to
-            // exceed it.
-            if advert.seq > self.advert.seq {
-                self.advert.seq = advert.seq;
-                self.own.discard_delta();
-            }
-            return Ok(());
-        }
-        let unreachable_for = Duration::from_millis(advert.lost_ms.take().unwrap_or(0));
-        if unreachable_for >= self.forget_after && !self.map.hubs.contains_key(&advert.hub) {
-            return Ok(());
-        }
-        let hub = self.map.entry(now, &advert.hub, unreachable_for);
-        let Some(hub) = hub.filter(|hub| hub.advert.seq < advert.seq) else { return Ok(()) };
-        if advert.revision != hub.advert.revision {
-            hub.via = Some(from.clone());
-        }
-        let moved = advert.delta.iter().flat_map(SummaryDelta::holdings).map(|(log, _)| log);
-        self.outdated_logs
-            .extend(moved.filter(|log| self.own.summary().holdings.contains_key(log)));
-        hub.summary.handle_advert(advert.revision, advert.delta.take());
-        if hub.summary.needed_revision().is_some() {
-            self.stale_summaries.insert(advert.hub.clone());
-        }
-        if advert.address != hub.advert.address {
-            let hub = advert.hub.clone();
-            let address = advert.address.clone();
-            self.actions.push_back(RouterAction::Discovered { hub, address });
-        }
-        let links_changed = advert.links != hub.advert.links;
-        let name = advert.hub.clone();
-        hub.advert = advert;
-        self.map.changed |= links_changed;
-        self.flood(&frame, Some(from));
-        self.fetch_if_due(now, &name);
-        Ok(())
     }
 
     /// Evicts the largest summaries while the total is over the limit, since a hub could invent
@@ -170,7 +136,7 @@ impl Router {
         self.fetches.retain(|_, fetch| fetch.from != *from);
     }
 
-    fn fetch_if_due(&mut self, now: Instant, name: &Name) {
+    pub(super) fn fetch_if_due(&mut self, now: Instant, name: &Name) {
         let lacking =
             self.map.hubs.get(name).and_then(|hub| Some((hub, hub.summary.needed_revision()?)));
         let Some((hub, at_least)) = lacking else {
@@ -187,10 +153,10 @@ impl Router {
         } else {
             None
         };
-        let from = neighbours.get(name).or(likeliest);
-        let Some(from) = from.or_else(|| neighbours.iter().choose(&mut self.rng)).cloned() else {
-            return;
-        };
+        let is_trusted = |neighbour: &&Name| hub.bad_source.as_ref() != Some(*neighbour);
+        let from = neighbours.get(name).or(likeliest.filter(is_trusted));
+        let from = from.or_else(|| neighbours.iter().filter(is_trusted).choose(&mut self.rng));
+        let Some(from) = from.or(neighbours.first()).cloned() else { return };
         if self.fetches.values().filter(|fetch| fetch.from == from).count() < FETCHES_PER_LINK {
             let payload = cbor::encode(&SummaryRequest { hub: name.clone(), at_least });
             let frame = Frame::request(self.new_id(), Function::SUMMARY, payload);

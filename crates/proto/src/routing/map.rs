@@ -4,60 +4,19 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap, HashMap};
 use std::time::{Duration, Instant};
 
-use serde::{Deserialize, Serialize};
+use axep_certs::Certificate;
+use bytes::Bytes;
 
-use super::own_summary::MAX_DELTA_BYTES;
+use super::advert::Advert;
 use super::replica::SummaryReplica;
-use super::summary::{Malformed, SummaryDelta};
+use super::summary::Summary;
+use super::unsigned::UnsignedClaim;
 use crate::Name;
 use crate::holding::Holding;
-use crate::messages::MAX_ADDRESS_BYTES;
-use crate::topology::{MAX_HUB_LINKS, MeshView};
+use crate::topology::MeshView;
 
 /// The most hubs in a map, which is ten times the largest network that axep is designed for.
 pub const MAX_HUBS: usize = 4096;
-
-/// What a hub says of itself to all others.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Advert {
-    pub hub: Name,
-    /// This rises with every advert. It is 0 for a hub that is known only from what others say.
-    pub seq: u64,
-    pub address: String,
-    /// The serial number of a certificate of the hub, by which all can tell that it is revoked.
-    #[serde(with = "serde_bytes", skip_serializing_if = "Vec::is_empty")]
-    pub serial: Vec<u8>,
-    /// The hubs that it is linked to.
-    pub links: Vec<Name>,
-    /// The revision of its summary.
-    pub revision: u64,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub delta: Option<SummaryDelta>,
-    /// The hub has shut down, so its summary is final.
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
-    pub stopped: bool,
-    /// For how long the sender has not been able to reach the hub.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub lost_ms: Option<u64>,
-}
-
-impl Advert {
-    /// Rejects an advert that breaks a limit.
-    pub fn check(&self) -> Result<(), Malformed> {
-        let mut names = self.links.iter().chain([&self.hub]);
-        if self.links.len() > MAX_HUB_LINKS || names.any(|n| axep_certs::check_name(n).is_err()) {
-            return Err(Malformed("an advert has a bad name or too many links".into()));
-        }
-        if self.seq == 0 || self.address.len() > MAX_ADDRESS_BYTES || self.serial.len() > 20 {
-            return Err(Malformed("an advert has a bad number or address".into()));
-        }
-        if self.delta.as_ref().is_some_and(|delta| delta.byte_len() > MAX_DELTA_BYTES) {
-            return Err(Malformed(format!("a delta has more than {MAX_DELTA_BYTES} bytes")));
-        }
-        self.delta.as_ref().map_or(Ok(()), SummaryDelta::check)
-    }
-}
 
 /// Another hub.
 pub struct RemoteHub {
@@ -66,8 +25,43 @@ pub struct RemoteHub {
     pub summary: SummaryReplica,
     /// The neighbour that passed that advert on, and is the likeliest to have the summary.
     pub via: Option<Name>,
+    /// The neighbour that last gave a summary which this hub has not signed.
+    pub(super) bad_source: Option<Name>,
     /// Since when there has been no path to it.
     pub unreachable_since: Option<Instant>,
+    /// Whether that time comes from another hub's `lost_ms`.
+    is_reported_lost: bool,
+    pub(super) last_signed: Option<LastSigned>,
+    /// An unsigned advert that claims to be later than the signed one in `advert`.
+    pub(super) claim: Option<Box<UnsignedClaim>>,
+}
+
+/// The last signed advert of a hub. It is remembered when the hub stops signing, to detect replays.
+pub(super) struct LastSigned {
+    pub seq: u64,
+    pub signer: Certificate,
+    /// The bytes to pass on, unless an unsigned advert has replaced them.
+    pub payload: Option<Bytes>,
+}
+
+impl RemoteHub {
+    /// The summary by which the hub may be skipped or stood in for, if there is one.
+    pub fn current_summary(&self) -> Option<&Summary> {
+        self.summary.current().filter(|_| self.claim.is_none())
+    }
+
+    /// The bytes of its advert, if that is signed.
+    pub(super) fn signed_payload(&self) -> Option<&Bytes> {
+        self.last_signed.as_ref()?.payload.as_ref()
+    }
+
+    /// Takes one more report of how long the hub has been unreachable. The shortest counts, so that
+    /// no hub can have another forgotten early.
+    pub(super) fn handle_loss_report(&mut self, now: Instant, unreachable_for: Duration) {
+        if self.is_reported_lost {
+            self.unreachable_since = self.unreachable_since.max(now.checked_sub(unreachable_for));
+        }
+    }
 }
 
 /// For each reachable hub, the hub before it on the path there.
@@ -131,7 +125,11 @@ impl HubMap {
                     advert,
                     summary: SummaryReplica::new(now),
                     via: None,
+                    bad_source: None,
                     unreachable_since,
+                    is_reported_lost: !unreachable_for.is_zero(),
+                    last_signed: None,
+                    claim: None,
                 },
             );
             self.changed = true;
@@ -155,6 +153,7 @@ impl HubMap {
             } else {
                 hub.unreachable_since.or(Some(now))
             };
+            hub.is_reported_lost &= hub.unreachable_since.is_some();
         }
         self.has_unreachable = self.hubs.values().any(|hub| hub.unreachable_since.is_some());
         self.changed = false;
@@ -212,7 +211,7 @@ impl HubMap {
     /// How many hubs can be reached, and how many of those have a current summary here.
     pub fn size(&self) -> (usize, usize) {
         let reachable = self.hubs.values().filter(|hub| hub.unreachable_since.is_none());
-        (reachable.clone().count(), reachable.filter(|hub| hub.summary.current().is_some()).count())
+        (reachable.clone().count(), reachable.filter(|hub| hub.current_summary().is_some()).count())
     }
 
     /// The reachable hub that holds the latest state of a log, if that is later than `ours`.

@@ -4,21 +4,28 @@
 //! which hubs may have a match, and sends it down only the links that lead to them. It therefore
 //! knows when the last has responded, and can name those that did not.
 
+mod advert;
 mod forward;
 #[cfg(any(test, feature = "fuzz"))]
 pub(crate) mod fuzzing;
 mod gossip;
-
+mod intake;
 mod map;
 mod own_summary;
 mod query;
+mod raw_map;
 mod replica;
+mod signing;
+#[cfg(test)]
+mod signing_tests;
 mod summary;
 mod summary_job;
 #[cfg(test)]
 mod tests;
+mod unsigned;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::hash::RandomState;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -32,6 +39,7 @@ pub use own_summary::{OwnSummary, SizedFilter};
 pub use query::{Recipients, RoutedQuery};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
+pub use signing::{CertifiedKeyring, Keyring, SignatureError};
 pub use summary::Malformed;
 pub use summary_job::{FinishedSummaryJob, SummaryJob};
 
@@ -104,8 +112,23 @@ pub struct Router {
     pub own: OwnSummary,
     /// The current revocation list.
     pub revocations: Option<axep_certs::Revocations>,
-    advert: map::Advert,
+    /// Whether unsigned adverts are ignored, which shuts out hubs of a release that does not sign.
+    pub requires_signatures: bool,
+    keyring: Box<dyn Keyring>,
+    advert: advert::Advert,
+    /// The last advert as it was sent.
+    own_payload: Option<Bytes>,
     advert_outdated: bool,
+    /// Whether another hub needs a new advert, although nothing has changed.
+    is_resend_due: bool,
+    has_outbid_unsigned: bool,
+    /// What the next adverts ask of other hubs.
+    resend_requests: advert::ResendRequests,
+    /// Hubs that may have an unsigned claim.
+    claimed: BTreeSet<Name>,
+    /// The neighbours for which a forged advert has been logged.
+    forgery_sources: BTreeSet<Name>,
+    advert_hasher: RandomState,
     advertised_at: Option<Instant>,
     map: HubMap,
     /// Hubs whose summary may need fetching.
@@ -134,13 +157,28 @@ pub struct Router {
 
 impl Router {
     /// A router whose adverts count on from `first_seq`, which should exceed any of an earlier run.
-    pub fn new(me: Name, first_seq: u64, forget_after: Duration, seed: u64) -> Self {
+    pub fn new(
+        keyring: Box<dyn Keyring>,
+        first_seq: u64,
+        forget_after: Duration,
+        seed: u64,
+    ) -> Self {
+        let me = keyring.name();
         Self {
             forget_after,
             own: OwnSummary::new(),
             revocations: None,
-            advert: map::Advert { hub: me.clone(), seq: first_seq, ..Default::default() },
+            requires_signatures: false,
+            keyring,
+            advert: advert::Advert { hub: me.clone(), seq: first_seq, ..Default::default() },
+            own_payload: None,
             advert_outdated: true,
+            is_resend_due: false,
+            has_outbid_unsigned: false,
+            resend_requests: BTreeMap::new(),
+            claimed: BTreeSet::new(),
+            forgery_sources: BTreeSet::new(),
+            advert_hasher: RandomState::new(),
             advertised_at: None,
             map: HubMap::new(me.clone()),
             stale_summaries: BTreeSet::new(),
@@ -159,6 +197,11 @@ impl Router {
             rng: StdRng::seed_from_u64(seed),
             me,
         }
+    }
+
+    /// A router whose signatures are cheap and prove nothing, for the simulator and the tests.
+    pub(crate) fn simulated(me: Name, first_seq: u64, forget_after: Duration, seed: u64) -> Self {
+        Self::new(Box::new(signing::SimulatedKeyring(me)), first_seq, forget_after, seed)
     }
 
     /// The next action, if there is one.
@@ -200,7 +243,7 @@ impl Router {
     /// The custom fields in use on any hub.
     pub fn fields(&self) -> BTreeSet<String> {
         let others = self.map.hubs.values().filter_map(|hub| hub.summary.held());
-        others.chain([self.own.summary()]).flat_map(|s| s.fields.iter().cloned()).collect()
+        others.flat_map(|summary| &summary.fields).chain(self.own.fields()).cloned().collect()
     }
 
     /// A hub that holds a later state of a log than `held`. It is this hub or a reachable one.
@@ -211,17 +254,17 @@ impl Router {
 
     /// How many hubs may match, this one included.
     pub fn count_matching(&self, probe: &Probe) -> usize {
-        let all = self.map.hubs.values().map(|hub| hub.summary.current());
+        let all = self.map.hubs.values().map(|hub| hub.current_summary());
         all.chain([Some(self.own.summary())])
-            .filter(|s| s.is_none_or(|s| s.filter.may_match(probe)))
+            .filter(|s| s.is_none_or(|s| s.may_match(probe)))
             .count()
     }
 
     /// Whether a hub, which may be this one, may match.
     pub fn may_match(&self, hub: &Name, probe: &Probe) -> bool {
-        let other = || self.map.hubs.get(hub).and_then(|hub| hub.summary.current());
+        let other = || self.map.hubs.get(hub).and_then(|hub| hub.current_summary());
         let summary = if *hub == self.me { Some(self.own.summary()) } else { other() };
-        summary.is_none_or(|summary| summary.filter.may_match(probe))
+        summary.is_none_or(|summary| summary.may_match(probe))
     }
 
     /// A digest of the revisions of the hubs that may match, and of whether they can be reached.
@@ -259,11 +302,6 @@ impl Router {
         address.clone_into(&mut self.advert.address);
     }
 
-    /// Sets the serial number of this hub's certificate. Call it before the first advert.
-    pub fn set_serial(&mut self, serial: &[u8]) {
-        self.advert.serial = serial.to_vec();
-    }
-
     /// Whether a hub is part of the network. One that is revoked and gone is not missed in answers.
     pub fn is_expected(&self, hub: &str) -> bool {
         self.map.hubs.get(hub).is_some_and(|hub| {
@@ -291,6 +329,7 @@ impl Router {
     /// Notes that the link to a hub has ended.
     pub fn link_down(&mut self, now: Instant, hub: &Name) {
         self.map.neighbours.remove(hub);
+        self.forgery_sources.remove(hub);
         self.abandon_fetches(hub);
         self.links_changed(now);
     }
@@ -311,10 +350,13 @@ impl Router {
         from: &Name,
         frame: Frame,
     ) -> Result<Option<SummaryJob>, Malformed> {
+        if frame.function == Function::ADVERT {
+            return self.handle_advert(now, from, frame).map(|()| None);
+        }
         if self.seen.source(frame.id).or(self.requests.source(frame.id)).is_some() {
             return Ok(None);
         }
-        let gossip = [Function::ADVERT, Function::SUMMARY].contains(&frame.function);
+        let gossip = frame.function == Function::SUMMARY;
         if !gossip && !ROUTED.contains(&frame.function) && !self.admit_unknown(now, from, &frame) {
             return Ok(None);
         }
@@ -323,11 +365,12 @@ impl Router {
             _ => self.seen.insert(frame.id, from),
         };
         match (frame.function, frame.kind) {
-            (Function::ADVERT, _) => self.handle_advert(now, from, frame)?,
             (Function::SUMMARY, FrameKind::Response) => {
                 return Ok(self.handle_summary_response(frame));
             }
-            (Function::SUMMARY, _) => return self.handle_summary_request(from, frame).map(Some),
+            (Function::SUMMARY, _) => {
+                return self.handle_summary_request(now, from, frame).map(Some);
+            }
             (_, FrameKind::Response) => self.handle_response(frame)?,
             (routed, _) if ROUTED.contains(&routed) => self.handle_request(frame)?,
             _ => self.flood(&frame, Some(from)),
@@ -352,6 +395,7 @@ impl Router {
     pub fn tick(&mut self, now: Instant) {
         self.update_routes(now);
         self.map.forget_unreachable(now, self.forget_after);
+        self.settle_claims(now);
         self.advertise_if_due(now);
         self.evict_summaries(now);
         self.fetch_summaries(now);

@@ -3,7 +3,11 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::summary::{MAX_FIELDS, MAX_HOLDINGS, Summary, SummaryDelta, pack, pack_holdings};
+use axep_core::object::Digest;
+
+use super::summary::{
+    MAX_FIELD_BYTES, MAX_FIELDS, MAX_HOLDINGS, Summary, SummaryDelta, pack, pack_holdings,
+};
 use crate::holding::{Holding, Holdings, LeaseState};
 use crate::summary::BloomFilter;
 
@@ -23,6 +27,7 @@ pub const MAX_DELTA_BYTES: usize = 256 << 10;
 /// A filter with room to grow by half.
 pub struct SizedFilter {
     bloom: BloomFilter,
+    keys: usize,
     room: usize,
 }
 
@@ -32,7 +37,7 @@ impl SizedFilter {
         let (capacity, room) = capacity_and_room(keys.len());
         let mut bloom = BloomFilter::with_capacity(capacity);
         bloom.insert_all(keys);
-        Self { bloom, room }
+        Self { bloom, keys: keys.len(), room }
     }
 }
 
@@ -46,7 +51,14 @@ fn capacity_and_room(keys: usize) -> (usize, usize) {
 
 /// The summary that a hub gives out.
 pub struct OwnSummary {
-    summary: Summary,
+    /// It has the same content as the copy of a hub that has applied every delta.
+    pub(super) summary: Summary,
+    /// The digest of the last revision.
+    digest: Digest,
+    /// The custom fields in use. No delta removes a name, so the summary may have more.
+    fields: BTreeSet<String>,
+    /// How many keys the filter has, stale ones included.
+    keys: usize,
     /// How many more keys fit the filter.
     room: usize,
     /// The changes for the next advert. `None` means that it has to announce a whole new summary.
@@ -65,13 +77,30 @@ struct UnsentChanges {
 
 impl OwnSummary {
     pub(super) fn new() -> Self {
-        let SizedFilter { bloom, room } = SizedFilter::of(&[]);
-        Self { summary: Summary::empty(0, bloom), room, unsent: None, replaced_filter: None }
+        let SizedFilter { bloom, keys, room } = SizedFilter::of(&[]);
+        let summary = Summary::empty(0, bloom);
+        Self {
+            digest: summary.digest(),
+            summary,
+            fields: BTreeSet::new(),
+            keys,
+            room,
+            unsent: None,
+            replaced_filter: None,
+        }
     }
 
     /// The summary with all changes so far.
     pub fn summary(&self) -> &Summary {
         &self.summary
+    }
+
+    pub(super) fn digest(&self) -> Digest {
+        self.digest
+    }
+
+    pub(super) fn fields(&self) -> &BTreeSet<String> {
+        &self.fields
     }
 
     /// Adds keys to the filter.
@@ -82,6 +111,7 @@ impl OwnSummary {
         }
         let filter = Arc::make_mut(&mut self.summary.filter);
         for key in keys.filter(|key| filter.insert(*key)) {
+            self.keys += 1;
             self.room = self.room.saturating_sub(1);
             if let Some(unsent) = &mut self.unsent {
                 unsent.keys.push(key);
@@ -94,10 +124,16 @@ impl OwnSummary {
         self.room == 0
     }
 
+    /// The share of the filter's keys that `rebuilt`, a filter of the keys in use, lacks.
+    pub fn stale_share(&self, rebuilt: &SizedFilter) -> f64 {
+        self.keys.saturating_sub(rebuilt.keys) as f64 / self.keys.max(1) as f64
+    }
+
     /// Replaces the filter with one that has been rebuilt.
     pub fn replace_filter(&mut self, filter: SizedFilter) {
         let old = std::mem::replace(&mut self.summary.filter, Arc::new(filter.bloom));
         self.replaced_filter.get_or_insert(old);
+        self.keys = filter.keys;
         self.room = filter.room;
         self.unsent = None;
     }
@@ -119,11 +155,15 @@ impl OwnSummary {
 
     /// Sets the custom fields in use.
     pub fn set_fields(&mut self, fields: impl IntoIterator<Item = String>) {
-        let fields: BTreeSet<_> = fields.into_iter().take(MAX_FIELDS).collect();
+        let fields = fields.into_iter().filter(|name| name.len() <= MAX_FIELD_BYTES);
+        self.fields = fields.take(MAX_FIELDS).collect();
+        let room = MAX_FIELDS - self.summary.fields.len();
+        let added =
+            Vec::from_iter(self.fields.difference(&self.summary.fields).take(room).cloned());
         if let Some(unsent) = &mut self.unsent {
-            unsent.fields.extend(fields.difference(&self.summary.fields).cloned());
+            unsent.fields.extend(added.iter().cloned());
         }
-        self.summary.fields = fields;
+        self.summary.fields.extend(added);
     }
 
     /// Makes the next advert announce a whole new summary.
@@ -141,6 +181,15 @@ impl OwnSummary {
     /// Makes the changes so far into `revision`, and gives the delta if one is worth sending.
     pub(super) fn revise(&mut self, revision: u64) -> Option<SummaryDelta> {
         let base = std::mem::replace(&mut self.summary.revision, revision);
+        let delta = self.take_delta(base);
+        if delta.is_none() {
+            self.summary.fields.clone_from(&self.fields);
+        }
+        self.digest = self.summary.digest();
+        delta
+    }
+
+    fn take_delta(&mut self, base: u64) -> Option<SummaryDelta> {
         let UnsentChanges { keys, holdings, fields } =
             self.unsent.replace(UnsentChanges::default())?;
         let delta =

@@ -120,7 +120,7 @@ impl Router {
         let others = others.map(|(name, hub)| {
             // An unreachable hub may have accepted any record since, unless it has shut down
             // cleanly.
-            (name, hub.summary.current(), hub.unreachable_since.is_none() || hub.advert.stopped)
+            (name, hub.current_summary(), hub.unreachable_since.is_none() || hub.advert.stopped)
         });
         let own = (&self.me, Some(self.own.summary()), true);
         let mut targets = Vec::new();
@@ -128,7 +128,7 @@ impl Router {
             match &recipients {
                 Recipients::Matching(probe) => {
                     query.holdings.extend(summary.map(|s| (name.clone(), s.holdings.clone())));
-                    let rules_out = |summary: &Summary| !summary.filter.may_match(probe);
+                    let rules_out = |summary: &Summary| !summary.may_match(probe);
                     if is_up_to_date && summary.is_some_and(rules_out) {
                         query.skipped.insert(name.clone());
                         continue;

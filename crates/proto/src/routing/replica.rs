@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use axep_core::backoff::Backoff;
+use axep_core::object::Digest;
 use rand::Rng;
 
 use super::own_summary::MAX_DELTA_BYTES;
@@ -13,6 +14,10 @@ use super::summary::{Malformed, Summary, SummaryDelta};
 /// arrival.
 const BACKLOG_DELTAS: usize = 32;
 const BACKLOG_BYTES: usize = 2 * MAX_DELTA_BYTES;
+
+/// For how many revisions the signed digest is kept while the copy is behind. A summary that takes
+/// longer to arrive is fetched again.
+const MAX_DIGESTS: usize = 256;
 
 /// Limits how fast one hub's summary is refetched, as happens during a large import. A summary that
 /// is behind costs only needless queries.
@@ -28,14 +33,22 @@ pub struct SummaryReplica {
     held: Option<Summary>,
     /// An unbroken chain of deltas that ends at `latest`.
     backlog: VecDeque<(u64, SummaryDelta)>,
+    /// The signed digests of the last revisions, up to `latest`. It is empty if the hub does not sign.
+    digests: VecDeque<(u64, Digest)>,
     pub backoff: Backoff,
     pub fetch_at: Instant,
 }
 
 impl SummaryReplica {
     pub fn new(now: Instant) -> Self {
-        let backoff = Backoff::default();
-        Self { latest: 0, held: None, backlog: VecDeque::new(), backoff, fetch_at: now }
+        Self {
+            latest: 0,
+            held: None,
+            backlog: VecDeque::new(),
+            digests: VecDeque::new(),
+            backoff: Backoff::default(),
+            fetch_at: now,
+        }
     }
 
     /// The summary, unless it is missing or known to be behind.
@@ -51,19 +64,34 @@ impl SummaryReplica {
     /// The oldest revision that would bring this copy up to date, if it is not.
     pub fn needed_revision(&self) -> Option<u64> {
         let oldest_base = self.backlog.front().map_or(self.latest, |(_, delta)| delta.base);
-        (self.latest > 0 && self.current().is_none()).then_some(oldest_base)
+        let oldest_signed = self.digests.front().map_or(0, |(revision, _)| *revision);
+        (self.latest > 0 && self.current().is_none()).then_some(oldest_base.max(oldest_signed))
     }
 
-    /// Takes the revision and the delta of an advert.
-    pub fn handle_advert(&mut self, revision: u64, delta: Option<SummaryDelta>) {
-        if revision == self.latest {
+    /// Takes the revision and the delta of an advert, and the digest if that is signed.
+    pub fn handle_advert(
+        &mut self,
+        revision: u64,
+        delta: Option<SummaryDelta>,
+        digest: Option<Digest>,
+    ) {
+        let last_digest = self.digests.back().map(|(_, digest)| *digest);
+        if (revision, digest) == (self.latest, last_digest) {
             return;
         }
+        // Nothing that is held can be built on if the hub has gone back, or has begun or ceased to
+        // sign.
+        if revision <= self.latest || digest.is_some() != last_digest.is_some() {
+            self.held = None;
+            self.backlog.clear();
+            self.digests.clear();
+        }
+        if self.digests.len() == MAX_DIGESTS {
+            self.digests.pop_front();
+        }
+        self.digests.extend(digest.map(|digest| (revision, digest)));
         if delta.as_ref().is_none_or(|delta| delta.base != self.latest) {
             self.backlog.clear();
-        }
-        if revision < self.latest {
-            self.held = None;
         }
         self.latest = revision;
         self.backlog.extend(delta.map(|delta| (revision, delta)));
@@ -75,11 +103,15 @@ impl SummaryReplica {
         }
     }
 
-    /// Takes a summary that was fetched whole, and gives the one that it replaces.
+    /// Whether the hub has signed this digest for this revision, or signs nothing.
+    pub fn is_authentic(&self, revision: u64, digest: Digest) -> bool {
+        self.digests.is_empty() || self.digests.contains(&(revision, digest))
+    }
+
+    /// Takes an authentic summary that was fetched whole, and gives the one that it replaces.
     pub fn handle_fetched(&mut self, now: Instant, whole: Summary) -> Option<Summary> {
-        let pause = whole.byte_len() as f64 / REFETCH_BYTES_PER_SECOND;
         self.backoff = Backoff::default();
-        self.fetch_at = now + Duration::from_secs_f64(pause);
+        self.fetch_at = now + refetch_delay(&whole);
         let newer = self.held.as_ref().is_none_or(|held| held.revision < whole.revision);
         if !newer || whole.revision > self.latest {
             return None;
@@ -107,6 +139,11 @@ impl SummaryReplica {
         self.fetch_at = now + self.backoff.next_delay(rng);
     }
 
+    /// Notes that a neighbour has given a summary that is not authentic.
+    pub fn fetch_rejected(&mut self, now: Instant, given: &Summary, rng: &mut impl Rng) {
+        self.fetch_at = now + self.backoff.next_delay(rng).max(refetch_delay(given));
+    }
+
     fn apply_backlog(&mut self) {
         let Some(held) = &mut self.held else { return };
         let applied: Result<(), Malformed> =
@@ -118,6 +155,11 @@ impl SummaryReplica {
         }
         if applied.is_err() || self.current().is_some() {
             self.backlog.clear();
+            self.digests.drain(..self.digests.len().saturating_sub(1));
         }
     }
+}
+
+fn refetch_delay(fetched: &Summary) -> Duration {
+    Duration::from_secs_f64(fetched.byte_len() as f64 / REFETCH_BYTES_PER_SECOND)
 }

@@ -4,18 +4,30 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use axep_core::cbor;
+use axep_core::object::{Digest, Digester};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::raw_map::{RawEntry, RawMap, concat};
 use crate::holding::{Holding, Holdings};
-use crate::summary::BloomFilter;
+use crate::summary::keys::KEYS_VERSION;
+use crate::summary::{BloomFilter, Probe};
 
 /// The most logs that one hub may hold, which is ten times the default number of leaves.
 pub const MAX_HOLDINGS: usize = 100_000;
 
 /// The most custom field names that a hub advertises. They serve only to point out typos.
 pub const MAX_FIELDS: usize = 500;
-const MAX_FIELD_BYTES: usize = 128;
+pub const MAX_FIELD_BYTES: usize = 128;
+
+/// The most bytes under the keys of a later release. With them the largest summary still fits one
+/// message, and has fewer values than a decoder accepts.
+const MAX_UNKNOWN_BYTES: usize = 512 << 10;
+const MAX_UNKNOWN_KEYS: usize = 100;
+
+/// The start of what a summary's digest is made of, so that it stands for nothing else.
+const DIGEST_PREFIX: &[u8] = b"axep summary 1\0";
 
 /// A message from another hub that cannot be used.
 #[derive(Debug, thiserror::Error)]
@@ -26,17 +38,25 @@ impl Malformed {
     fn summary(cause: impl std::fmt::Display) -> Self {
         Self(format!("malformed summary: {cause}"))
     }
+
+    pub(super) fn not_a_plain_map() -> Self {
+        Self::summary("it is not a short map with text keys and definite lengths")
+    }
 }
 
 /// One revision of a hub's summary.
 #[derive(Clone, Debug)]
 pub struct Summary {
     pub revision: u64,
+    /// The version of the folding and the keys that the filter was made with.
+    pub version: u64,
     /// Shared with the jobs that are encoding it, and copied only if it changes meanwhile.
     pub filter: Arc<BloomFilter>,
     /// Shared with the queries in progress, which judge coverage by the state at their start.
     pub holdings: Arc<Holdings>,
     pub fields: BTreeSet<String>,
+    /// The keys of a later release, which are passed on as they came. No delta changes them.
+    pub(super) unknown: Vec<RawEntry>,
 }
 
 /// The change from revision `base` to that of the advert that carries it.
@@ -55,11 +75,20 @@ pub struct SummaryDelta {
 
 /// A whole summary on the wire.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct WireSummary {
+struct WireSummary {
     revision: u64,
     filter: Bytes,
     holdings: Bytes,
     fields: BTreeSet<String>,
+    #[serde(default = "unnamed_version")]
+    version: u64,
+}
+
+const KNOWN_KEYS: [&str; 5] = ["revision", "filter", "holdings", "fields", "version"];
+
+/// The version of hubs that name none.
+fn unnamed_version() -> u64 {
+    1
 }
 
 /// Numbers as big-endian bytes.
@@ -101,10 +130,17 @@ impl Summary {
     pub fn empty(revision: u64, filter: BloomFilter) -> Self {
         Self {
             revision,
+            version: KEYS_VERSION,
             filter: Arc::new(filter),
             holdings: Arc::default(),
             fields: BTreeSet::new(),
+            unknown: Vec::new(),
         }
+    }
+
+    /// False only if the hub certainly has no hit. Keys of another version rule nothing out.
+    pub fn may_match(&self, probe: &Probe) -> bool {
+        self.version != KEYS_VERSION || self.filter.may_match(probe)
     }
 
     /// Applies a delta that has been checked, which leads to `revision`.
@@ -132,28 +168,67 @@ impl Summary {
         Ok(())
     }
 
-    pub fn to_wire(&self) -> WireSummary {
-        WireSummary {
-            revision: self.revision,
-            filter: self.filter.to_bytes().into(),
-            holdings: pack_holdings(&self.holdings),
-            fields: self.fields.clone(),
+    /// What the hub signs in its advert. It depends only on the content, so it also holds for a copy
+    /// to which a neighbour has applied deltas.
+    pub fn digest(&self) -> Digest {
+        let mut digester = Digester::default();
+        digester.update(DIGEST_PREFIX);
+        digester.update(&pack([self.revision, self.version]));
+        let holdings = self.packed_holdings();
+        let fields = cbor::encode(&self.fields);
+        for part in [self.filter.as_bytes(), &holdings, &fields, &concat(&[], &self.unknown)] {
+            digester.update(&(part.len() as u64).to_be_bytes());
+            digester.update(part);
         }
+        digester.finish()
     }
 
-    pub fn from_wire(
-        WireSummary { revision, filter, holdings, fields }: WireSummary,
-    ) -> Result<Self, Malformed> {
+    /// A holding of 0 is left out, since no copy keeps one.
+    fn packed_holdings(&self) -> Bytes {
+        let mut bytes = Vec::with_capacity(self.holdings.len() * 16);
+        for (key, holding) in self.holdings.iter().filter(|(_, holding)| holding.0 != 0) {
+            bytes.extend_from_slice(&key.to_be_bytes());
+            bytes.extend_from_slice(&holding.0.to_be_bytes());
+        }
+        bytes.into()
+    }
+
+    /// The form on the wire.
+    pub fn encode(&self) -> Bytes {
+        let mut entries = RawMap::of(&WireSummary {
+            revision: self.revision,
+            filter: self.filter.to_bytes().into(),
+            holdings: self.packed_holdings(),
+            fields: self.fields.clone(),
+            version: self.version,
+        });
+        entries.0.extend(self.unknown.iter().cloned());
+        entries.encode()
+    }
+
+    /// Reads a summary that a neighbour has sent.
+    pub fn decode(bytes: &Bytes) -> Result<Self, Malformed> {
+        let WireSummary { revision, filter, holdings, fields, version } = cbor::decode(bytes)?;
         let filter = BloomFilter::from_bytes(&filter).map_err(Malformed::summary)?;
         let rest = SummaryDelta { holdings, fields, ..SummaryDelta::default() };
         rest.check()?;
-        let mut summary = Self::empty(revision, filter);
+        let entries = RawMap::parse(bytes).ok_or_else(Malformed::not_a_plain_map)?.0;
+        let unknown = entries.iter().filter(|it| !KNOWN_KEYS.iter().any(|key| it.has_key(key)));
+        let unknown_bytes: usize = unknown.clone().map(|entry| entry.bytes().len()).sum();
+        if unknown.clone().count() > MAX_UNKNOWN_KEYS || unknown_bytes > MAX_UNKNOWN_BYTES {
+            return Err(Malformed::summary(format!(
+                "it has more than {MAX_UNKNOWN_KEYS} unknown keys, or {MAX_UNKNOWN_BYTES} bytes of them"
+            )));
+        }
+        let unknown = unknown.map(RawEntry::detached).collect();
+        let mut summary = Self { version, unknown, ..Self::empty(revision, filter) };
         summary.apply(revision, &rest)?;
         Ok(summary)
     }
 
-    /// The bytes of its filter and holdings.
+    /// The bytes of its filter, holdings and unknown keys.
     pub fn byte_len(&self) -> usize {
-        self.filter.byte_len() + self.holdings.len() * 16
+        let unknown: usize = self.unknown.iter().map(|entry| entry.bytes().len()).sum();
+        self.filter.byte_len() + self.holdings.len() * 16 + unknown
     }
 }

@@ -7,11 +7,14 @@ use std::time::Instant;
 
 use axep_core::cbor;
 use axep_core::frame::{Frame, Function};
+use axep_core::object::Digest;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::Router;
-use super::summary::{Malformed, Summary, WireSummary};
+use super::gossip::SummaryFetch;
+use super::raw_map::{RawEntry, RawMap};
+use super::summary::{Malformed, Summary};
 use crate::Name;
 
 /// SUMMARY: a hub asks a neighbour for the whole summary of `hub`.
@@ -20,12 +23,6 @@ pub(super) struct SummaryRequest {
     pub hub: Name,
     /// An older revision is of no use.
     pub at_least: u64,
-}
-
-/// The response to SUMMARY.
-#[derive(Serialize, Deserialize)]
-struct SummaryResponse {
-    summary: Option<WireSummary>,
 }
 
 /// The work of encoding or decoding one summary.
@@ -41,7 +38,7 @@ pub struct FinishedSummaryJob(JobOutput);
 
 enum JobOutput {
     Encoded { to: Name, request_id: u64, payload: Bytes },
-    Decoded { request_id: u64, summary: Result<Option<Summary>, Malformed> },
+    Decoded { request_id: u64, summary: Result<Option<(Summary, Digest)>, Malformed> },
 }
 
 impl SummaryJob {
@@ -49,8 +46,9 @@ impl SummaryJob {
     pub fn run(self) -> FinishedSummaryJob {
         FinishedSummaryJob(match self.0 {
             JobInput::Encode { to, request_id, summary } => {
-                let response = SummaryResponse { summary: summary.as_ref().map(Summary::to_wire) };
-                JobOutput::Encoded { to, request_id, payload: cbor::encode(&response) }
+                let summary = summary.map_or_else(|| cbor::encode(&()), |it| it.encode());
+                let payload = RawMap(vec![RawEntry::encoded("summary", &summary)]).encode();
+                JobOutput::Encoded { to, request_id, payload }
             }
             JobInput::Decode { request_id, payload } => {
                 JobOutput::Decoded { request_id, summary: decode(&payload) }
@@ -59,19 +57,29 @@ impl SummaryJob {
     }
 }
 
-fn decode(payload: &[u8]) -> Result<Option<Summary>, Malformed> {
-    let SummaryResponse { summary } = cbor::decode(payload)?;
-    summary.map(Summary::from_wire).transpose()
+/// Reads the response to SUMMARY, whose `summary` is null if the neighbour has none.
+fn decode(payload: &Bytes) -> Result<Option<(Summary, Digest)>, Malformed> {
+    let response = RawMap::parse(payload).ok_or_else(Malformed::not_a_plain_map)?;
+    let value = response.find("summary").map(RawEntry::value);
+    let Some(value) = value.filter(|value| *value != cbor::encode(&())) else { return Ok(None) };
+    let summary = Summary::decode(&value)?;
+    let digest = summary.digest();
+    Ok(Some((summary, digest)))
 }
 
 impl Router {
     pub(super) fn handle_summary_request(
-        &self,
+        &mut self,
+        now: Instant,
         from: &Name,
         frame: Frame,
     ) -> Result<SummaryJob, Malformed> {
         let SummaryRequest { hub, at_least } = cbor::decode(&frame.payload)?;
         let held = if hub == self.me {
+            // Only a revision that has been advertised has a signed digest.
+            if self.own.has_changed() {
+                self.advertise(now);
+            }
             Some(self.own.summary())
         } else {
             self.map.hubs.get(&hub).and_then(|hub| hub.summary.held())
@@ -105,7 +113,7 @@ impl Router {
             JobOutput::Decoded { request_id, summary } => {
                 let Some(fetch) = self.fetches.remove(&request_id) else { return Ok(()) };
                 match summary {
-                    Ok(Some(summary)) => self.store_summary(now, fetch.hub, summary),
+                    Ok(Some((summary, digest))) => self.store_summary(now, fetch, summary, digest),
                     Ok(None) => self.fetch_failed(now, &fetch.hub),
                     Err(malformed) => {
                         self.fetch_failed(now, &fetch.hub);
@@ -117,8 +125,23 @@ impl Router {
         Ok(())
     }
 
-    fn store_summary(&mut self, now: Instant, name: Name, summary: Summary) {
+    fn store_summary(
+        &mut self,
+        now: Instant,
+        fetch: SummaryFetch,
+        summary: Summary,
+        digest: Digest,
+    ) {
+        let name = fetch.hub;
         let Some(hub) = self.map.hubs.get_mut(&name) else { return };
+        // The link stays, since a neighbour that checks no signatures may have been deceived itself.
+        if !hub.summary.is_authentic(summary.revision, digest) {
+            let peer = fetch.from;
+            tracing::debug!(member = %name, %peer, "a fetched summary matches no signed advert");
+            hub.bad_source = Some(peer);
+            hub.summary.fetch_rejected(now, &summary, &mut self.rng);
+            return;
+        }
         tracing::debug!(member = %name, bytes = summary.byte_len(), "fetched a summary");
         if let Some(replaced) = hub.summary.handle_fetched(now, summary) {
             self.replaced_filters.entry(name).or_insert(replaced.filter);

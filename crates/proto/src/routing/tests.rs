@@ -26,7 +26,8 @@ fn no_damaged_message_makes_a_router_panic_or_a_search_hang() {
     for round in rounds {
         let mut now = Instant::now();
         let names = NAMES.map(Name::from);
-        let mut routers = names.clone().map(|name| Router::new(name, 1, STEP * 8, round as u64));
+        let mut routers =
+            names.clone().map(|name| Router::simulated(name, 1, STEP * 8, round as u64));
         let mut unfinished = 0;
         for step in 0..24u64 {
             now += STEP;
@@ -87,7 +88,8 @@ fn no_damaged_message_makes_a_router_panic_or_a_search_hang() {
 fn the_largest_summary_is_evicted_when_memory_is_short_and_its_hub_is_then_always_asked() {
     let mut now = Instant::now();
     let names = NAMES.map(Name::from);
-    let mut routers = names.clone().map(|name| Router::new(name, 1, STEP * 100, rand::random()));
+    let mut routers =
+        names.clone().map(|name| Router::simulated(name, 1, STEP * 100, rand::random()));
     routers[1].own.replace_filter(SizedFilter::of(&Vec::from_iter(0..10_000)));
     for other in [1, 2] {
         routers[0].link_up(now, &names[other]);
@@ -115,8 +117,8 @@ fn the_largest_summary_is_evicted_when_memory_is_short_and_its_hub_is_then_alway
 fn a_summary_job_encodes_the_revision_that_was_requested_whatever_changes_meanwhile() {
     let now = Instant::now();
     let [a, b] = ["a", "b"].map(Name::from);
-    let mut fetcher = Router::new(a.clone(), 1, STEP * 100, 1);
-    let mut owner = Router::new(b.clone(), 1, STEP * 100, 2);
+    let mut fetcher = Router::simulated(a.clone(), 1, STEP * 100, 1);
+    let mut owner = Router::simulated(b.clone(), 1, STEP * 100, 2);
     let next_frame = |router: &mut Router, function| {
         std::iter::from_fn(|| router.poll()).find_map(|action| match action {
             RouterAction::Send { frame, .. } if frame.function == function => Some(frame),

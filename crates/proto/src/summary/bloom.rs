@@ -98,6 +98,11 @@ impl BloomFilter {
         self.filter.to_bytes()
     }
 
+    /// The same without a copy.
+    pub fn as_bytes(&self) -> &[u8] {
+        self.filter.as_slice()
+    }
+
     /// The length of [`BloomFilter::to_bytes`].
     pub fn byte_len(&self) -> usize {
         self.filter.as_slice().len()

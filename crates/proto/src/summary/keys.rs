@@ -1,7 +1,8 @@
 //! The keys of a summary: portable 64-bit hashes of what records hold.
 //!
 //! Keys are derived from terms alone, so a summary can be rebuilt from the index's dictionaries.
-//! They are part of the protocol: a hub that made other keys would be skipped wrongly.
+//! They are part of the protocol: a hub that made other keys under the same [`KEYS_VERSION`] would
+//! be skipped wrongly.
 
 use std::hash::Hasher;
 
@@ -9,6 +10,10 @@ use axep_core::query::{Scalar, ValueKind};
 use bloomfilter::reexports::siphasher::sip::SipHasher13;
 
 use super::terms::{AXOID_TERM_BYTES, CONTINUED, Term, TermClass, first_chars, is_generated_field};
+
+/// The version of the keys, which every summary names. It has to rise with any change to the keys
+/// that a record or a query gives, which includes the folding of text and its division into words.
+pub const KEYS_VERSION: u64 = 1;
 
 /// The classes of term that give keys.
 pub const KEYED: [TermClass; 5] =
@@ -117,5 +122,35 @@ impl FieldKeys<'_> {
     fn key(self, letter: u8, text: &str) -> u64 {
         let end: &[u8] = if self.in_grant { b"\x01\0" } else { b"\0" };
         hash(&[&[letter], self.field.as_bytes(), end, text.as_bytes()])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use axep_core::fixture::full_record;
+
+    use super::*;
+    use crate::summary::terms::analyse;
+
+    #[test]
+    fn the_keys_of_a_record_change_only_together_with_their_version() {
+        let mut record = full_record();
+        for title in [
+            "Straße İstanbul ΟΔΟΣ",
+            "Øresund Łódź Æon ﬁn ①",
+            "l'Été  d’un-Ёж",
+            "東京物語 がぎ 한글",
+        ] {
+            record.metadata.add("title", title).unwrap();
+        }
+        record.metadata.add("description", &"long".repeat(40)).unwrap();
+        let mut keys = std::collections::BTreeSet::new();
+        analyse(&record, |term| term_keys(term, |key| _ = keys.insert(key)));
+        let checksum = keys.into_iter().fold(0, u64::wrapping_add);
+        assert_eq!(
+            (KEYS_VERSION, checksum),
+            (1, 16_993_716_900_027_137_383),
+            "other keys need a new version"
+        );
     }
 }
