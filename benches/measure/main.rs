@@ -35,6 +35,7 @@ mod process;
 mod publishing;
 mod rest;
 mod routing;
+mod summaries;
 mod tracker;
 mod transfer;
 mod workload;
@@ -42,7 +43,7 @@ mod workload;
 use std::process::ExitCode;
 
 /// Those that stand beside a baseline come first, and the long ones last.
-const BENCHMARKS: [(&str, fn()); 18] = [
+const BENCHMARKS: [(&str, fn()); 19] = [
     ("transfer", transfer::large),
     ("files", transfer::small),
     ("capped", crowd::capped),
@@ -56,6 +57,7 @@ const BENCHMARKS: [(&str, fn()); 18] = [
     ("revocation", publishing::revocation),
     ("import", publishing::import),
     ("catalogues", catalogues::run),
+    ("summaries", summaries::run),
     ("rest", rest::run),
     ("leaves", leaves::run),
     ("crash", crash::run),
