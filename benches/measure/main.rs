@@ -37,6 +37,7 @@ mod rest;
 #[path = "../../tests/network/rollbacks.rs"]
 mod rollbacks;
 mod routing;
+mod summaries;
 mod tracker;
 mod transfer;
 mod workload;
@@ -58,6 +59,7 @@ const BENCHMARKS: [(&str, fn()); 19] = [
     ("revocation", publishing::revocation),
     ("import", publishing::import),
     ("catalogues", catalogues::run),
+    ("summaries", summaries::run),
     ("rest", rest::run),
     ("leaves", leaves::run),
     ("crash", crash::kills),

@@ -86,6 +86,9 @@ const KEYS: &[(&str, ValueType, Setter)] = &[
     ("limits.queries_per_second", ValueType::Number, |c, v| {
         number(v, 1..=1_000_000).map(|v| c.queries_per_second = v)
     }),
+    ("links.require_signed_adverts", ValueType::Flag, |c, v| {
+        flag(v).map(|v| c.require_signed_adverts = v)
+    }),
     ("database", ValueType::Text, |c, v| v.parse().map(|v| c.database = v)),
     ("webcaches", ValueType::List, |c, v| list(v, webcache).map(|v| c.webcaches = v)),
     ("webcache.serve", ValueType::Flag, |c, v| flag(v).map(|v| c.serve_webcache = v)),
@@ -169,6 +172,7 @@ pub struct Config {
     pub max_leaves: usize,
     pub records_per_leaf: u64,
     pub queries_per_second: u32,
+    pub require_signed_adverts: bool,
     /// Where the database is. A file's path is relative to the home.
     pub database: DatabaseLocation,
     pub webcaches: Vec<String>,
@@ -213,6 +217,7 @@ impl Default for Config {
             max_leaves: 10_000,
             records_per_leaf: 2_000_000,
             queries_per_second: 200,
+            require_signed_adverts: false,
             database: DatabaseLocation::File(DATABASE.into()),
             webcaches: Vec::new(),
             serve_webcache: false,

@@ -55,6 +55,7 @@ pub fn overlay_settings(
         max_leaves: config.max_leaves,
         records_per_leaf: config.records_per_leaf,
         queries_per_second: config.queries_per_second,
+        require_signed_adverts: config.require_signed_adverts,
         request_timeout: config.search_timeout,
         // The authority's node has the newest list, so it need not wait for one.
         revocations_wait: if Authority::exists(&home.dir) {

@@ -96,6 +96,8 @@ pub struct OverlaySettings {
     pub max_leaves: usize,
     pub records_per_leaf: u64,
     pub queries_per_second: u32,
+    /// Whether a hub ignores unsigned adverts.
+    pub require_signed_adverts: bool,
     /// How long to wait for a hub that is silent.
     pub request_timeout: Duration,
     /// How long after its start the node waits to hear of revocations before it serves anyone.
@@ -254,7 +256,7 @@ impl Overlay {
                     notices: notices.clone(),
                     tasks: tasks.clone(),
                 };
-                Some(hub::Hub::start(identity.member(), parts).await?)
+                Some(hub::Hub::start(identity, parts).await?)
             }
             _ => None,
         };

@@ -25,7 +25,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Instant;
 
-use axep_certs::Member;
+use axep_certs::Identity;
 use axep_core::frame::Function;
 use axep_core::object::Verifier;
 use axep_core::tasks::{Tasks, cores};
@@ -90,7 +90,7 @@ pub struct Hub {
 
 impl Hub {
     /// Resumes the leases of the last run, each for a fresh term, and starts the hub's tasks.
-    pub async fn start(member: &Member, parts: HubParts) -> Result<Arc<Self>, OverlayError> {
+    pub async fn start(identity: &Identity, parts: HubParts) -> Result<Arc<Self>, OverlayError> {
         let mut leases = Leases::new(parts.settings.lease, parts.settings.records_per_leaf);
         parts.published.catch_up(false).await?;
         for (publisher, log, lease) in parts.store.logs().await? {
@@ -98,7 +98,7 @@ impl Hub {
                 leases.hold(Instant::now(), &publisher.into(), lease, log);
             }
         }
-        let (router, requests) = RouterDriver::new(member, &parts.settings, parts.links.clone());
+        let (router, requests) = RouterDriver::new(identity, &parts.settings, parts.links.clone());
         let router = Arc::new(router);
         parts.topology.router.get_or_init(|| router.clone());
         let (writes, write_queue) = mpsc::channel(log_writer::MAX_QUEUED_WRITES);

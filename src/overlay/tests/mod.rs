@@ -49,6 +49,7 @@ impl TestNode {
             max_leaves: 10,
             records_per_leaf: 10,
             queries_per_second,
+            require_signed_adverts: false,
             request_timeout: Duration::from_secs(5),
             revocations_wait: Duration::ZERO,
         };

@@ -38,7 +38,7 @@ impl Router {
         let others = expected.map(|(name, hub)| HubHoldings {
             hub: name.clone(),
             holdings: hub.summary.held().map(|summary| summary.holdings.clone()),
-            is_current: hub.summary.current().is_some(),
+            is_current: hub.current_summary().is_some(),
             is_reachable: hub.unreachable_since.is_none(),
         });
         let own = HubHoldings {

@@ -114,7 +114,7 @@ fn trust(sealed: SealedRecord) -> Option<SignedRecord> {
 impl RunningHub {
     /// Starts a hub, with a fresh term for each lease in its store.
     pub fn start(now: Instant, name: Name, first_seq: u64, seed: u64, store: &MemoryStore) -> Self {
-        let mut router = Router::new(name.clone(), first_seq, LEASE, seed);
+        let mut router = Router::simulated(name.clone(), first_seq, LEASE, seed);
         router.set_address(&name);
         let mut leases = Leases::new(LEASE, QUOTA);
         for (publisher, stored) in &store.logs {
