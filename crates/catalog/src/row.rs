@@ -23,6 +23,9 @@ pub struct Row {
     /// Restricts the object to these members. If it is empty, the object keeps its restriction.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub to: Vec<String>,
+    /// Whether outsiders may have it. If this is absent, the object stays as it is.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub open: Option<bool>,
     /// A file or folder to publish with it, by its absolute path.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub path: Option<PathBuf>,

@@ -93,8 +93,8 @@ impl<W: Write> XmlWriter<W> {
 impl<W: Write + Send> ExportWriter for XmlWriter<W> {
     fn write(&mut self, record: &ExportRecord) -> io::Result<()> {
         let out = &mut self.0;
-        let ExportRecord { axoid, version, published, metadata, .. } = record;
-        write!(out, "<record axoid=\"{axoid}\" version=\"{version}\"")?;
+        let ExportRecord { axoid, version, published, open, metadata, .. } = record;
+        write!(out, "<record axoid=\"{axoid}\" version=\"{version}\" open=\"{open}\"")?;
         if let Some(member) = &record.member {
             write!(out, " member=\"{}\"", Escaped(member))?;
         }

@@ -42,6 +42,7 @@ impl ColumnUse {
             ColumnRole::Axoid => ("axoid".into(), "record"),
             ColumnRole::Member => ("member".into(), "record"),
             ColumnRole::To => ("to".into(), "record"),
+            ColumnRole::Open => ("open".into(), "record"),
             ColumnRole::Custom => ("custom".into(), "custom field"),
             ColumnRole::Ignored => (String::new(), "ignored"),
         };

@@ -83,8 +83,11 @@ fn listings() -> impl Strategy<Value = Vec<ExportRecord>> {
         grant.territory = territory;
         grant
     });
-    let one = (metadata, vec(grant, 0..3));
-    vec(one.prop_map(|(fields, grants)| listing(fields.try_into().unwrap(), grants)), 0..4)
+    let one = (metadata, vec(grant, 0..3), any::<bool>()).prop_map(|(fields, grants, open)| {
+        let restricted = listing(fields.try_into().unwrap(), grants);
+        if open { ExportRecord { open, to: Vec::new(), ..restricted } } else { restricted }
+    });
+    vec(one, 0..4)
 }
 
 proptest! {
@@ -97,8 +100,8 @@ proptest! {
 
     #[test]
     fn an_export_reads_back_as_the_same_records_and_no_cell_is_a_formula(listings in listings()) {
-        let row = |ExportRecord { axoid, metadata, grants, to, .. }| {
-            json!(Row { axoid: Some(axoid), metadata, grants: Some(grants), to, path: None })
+        let row = |ExportRecord { axoid, metadata, grants, to, open, .. }| {
+            json!(Row { axoid: Some(axoid), metadata, grants: Some(grants), to, open: Some(open), path: None })
         };
         let rows = Vec::from_iter(listings.iter().cloned().map(row));
         let [sheet, lines] = [ExportFormat::Csv, ExportFormat::Jsonl].map(|f| export(f, &listings));

@@ -1,5 +1,6 @@
 //! Tests that import and export small files, in the formats that people save.
 
+mod audience;
 mod exports;
 mod formats;
 mod rejections;

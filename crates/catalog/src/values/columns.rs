@@ -7,7 +7,7 @@ use axep_core::object::{Grant, Metadata, field_name};
 use super::cells::{Cell, Separators};
 use super::grants::{CellOrigin, Grants};
 use super::names::{ColumnRole, normalize_name};
-use super::{ContentFiles, ImportOptions, ParseContext, dates, prices};
+use super::{ContentFiles, ImportOptions, ParseContext, audience, dates, prices};
 use crate::row::{ParsedRecord, Row};
 
 pub struct Column {
@@ -60,6 +60,9 @@ impl Columns {
         let has_grant_columns = !is_export
             && targets.iter().any(|target| action_names.contains(&target.as_str()))
             && targets.iter().any(has_terms);
+        let to_may_end_a_grant = has_grant_columns
+            && targets.iter().any(|target| target == "from")
+            && !targets.iter().any(|target| target.ends_with("until"));
         let column = |(index, target): (usize, &String)| {
             let name = names[index].as_ref().trim().to_owned();
             let role = match Grant::FIELDS
@@ -67,14 +70,20 @@ impl Columns {
                 .find(|part| has_grant_columns && part == target)
             {
                 Some(part) => ColumnRole::GrantPart(1, part),
-                None if has_grant_columns
-                    && target == "to"
-                    && !targets.iter().any(|t| t.ends_with("until")) =>
+                None if target == "to"
+                    && to_may_end_a_grant
+                    && !options.map.iter().any(|(from, _)| is_mapped(from, &name)) =>
                 {
-                    return Err(format!(
-                        "the column {name:?} may be a grant's end: give --map '{name}=until', or \
-                         keep it as a field with --map '{name}=metadata.to'"
-                    ));
+                    return Err(if options.is_sidecar {
+                        "`to` may be a grant's end: call that `until`, or call its start \
+                         `grant.from` if `to` names members"
+                            .to_owned()
+                    } else {
+                        format!(
+                            "the column {name:?} may be a grant's end: give --map '{name}=until', \
+                             or --map '{name}=to' if it names members"
+                        )
+                    });
                 }
                 None => ColumnRole::of(target, is_export).map_err(|cause| {
                     if options.is_sidecar {
@@ -135,6 +144,10 @@ impl Columns {
         match self.has_grants.then(|| grants.finish()).transpose() {
             Ok(grants) => row.grants = grants,
             Err(cause) => rejection = rejection.or(Some(cause)),
+        }
+        if row.open == Some(true) && !row.to.is_empty() {
+            let why = "it is both open and for named members: clear `open` or `to`";
+            rejection.get_or_insert_with(|| why.to_owned());
         }
         let is_empty = row.metadata.is_empty() && row.path.is_none() && row.axoid.is_none();
         match rejection {
@@ -208,10 +221,12 @@ impl Columns {
                     ));
                 }
             }
-            (ColumnRole::To, _) => column.separators.for_each_value(cell, true, |member, _| {
-                row.to.push(member.to_owned());
-                Ok(())
-            })?,
+            (ColumnRole::To, _) => row.to.extend(audience::readers(cell, &column.name, context)?),
+            (ColumnRole::Open, _) => {
+                // Of two values that disagree, the narrower counts.
+                let is_open = audience::is_open(cell, &column.name, context)?;
+                row.open = Some(is_open && row.open != Some(false));
+            }
             (ColumnRole::Custom, _) => {
                 let fields = serde_json::from_str::<Metadata>(cell.text());
                 row.metadata.overlay(

@@ -1,8 +1,9 @@
 //! Interprets column names and cell values, in the same way for every format.
 //!
 //! `names` decides what a column means, and `columns` turns a row's cells into a
-//! [`Row`](crate::Row) with the help of `cells`, `dates`, `prices` and `grants`.
+//! [`Row`](crate::Row) with the help of `audience`, `cells`, `dates`, `prices` and `grants`.
 
+mod audience;
 pub mod cells;
 pub mod columns;
 pub mod context;

@@ -6,17 +6,8 @@ use axep_core::object::{DUBLIN_CORE, Grant, Metadata, field_name, is_standard_fi
 pub const FIELD_PREFIX: &str = "metadata.";
 
 /// Columns that an export or a search writes, and that an import ignores.
-const READ_ONLY_COLUMNS: [&str; 9] = [
-    "version",
-    "published",
-    "filename",
-    "size",
-    "open",
-    "info_hash",
-    "sources",
-    "hubs",
-    "found_in",
-];
+const READ_ONLY_COLUMNS: [&str; 8] =
+    ["version", "published", "filename", "size", "info_hash", "sources", "hubs", "found_in"];
 
 /// What the values of a column become.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,7 +24,10 @@ pub enum ColumnRole {
     GrantPart(u32, &'static str),
     Axoid,
     Member,
+    /// The members that the object is restricted to.
     To,
+    /// Whether outsiders may have the object.
+    Open,
     /// The custom fields as one JSON object, as `search --format csv` writes them.
     Custom,
     Ignored,
@@ -59,7 +53,15 @@ impl ColumnRole {
             ("", _) => Some(Self::Ignored),
             ("axoid", _) => Some(Self::Axoid),
             ("member", true) => Some(Self::Member),
-            ("to", true) => Some(Self::To),
+            ("to", _) => Some(Self::To),
+            ("open", _) => Some(Self::Open),
+            // As a field, a nested `to` would leave the object to every member.
+            (nested, false) if nested.starts_with("to.") => {
+                return Err(format!(
+                    "`to` takes a plain list of members, and {nested:?} is nested in it: give it \
+                     another name"
+                ));
+            }
             ("custom", true) => Some(Self::Custom),
             (name, true) if READ_ONLY_COLUMNS.contains(&name) => Some(Self::Ignored),
             ("file" | "filename" | "file name" | "file_name", _) => Some(Self::File),

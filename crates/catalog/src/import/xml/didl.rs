@@ -53,6 +53,8 @@ fn descriptor(parser: &mut XmlParser<impl Read>, into: &mut XmlRecord) -> XmlRes
             (Namespace::Dc | Namespace::DcTerms, name) if fields::is_term(name) => {
                 fields::field(parser, &tag, into)?
             }
+            // Directly in a <Statement>. Deeper down, it belongs to some other vocabulary.
+            (_, "to" | "open") if parser.depth() == depth + 2 => fields::field(parser, &tag, into)?,
             _ => {}
         }
     }

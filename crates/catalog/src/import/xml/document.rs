@@ -4,7 +4,7 @@ use std::io::Read;
 
 use axep_core::object::DUBLIN_CORE;
 
-use super::parser::{Namespace, Tag, XmlParser, XmlResult, excerpt};
+use super::parser::{Namespace, Tag, XmlError, XmlParser, XmlResult, excerpt};
 use super::record::XmlRecord;
 use super::{didl, fields};
 use crate::values::names::FIELD_PREFIX;
@@ -55,6 +55,16 @@ pub struct XmlDocument<R> {
     pub root: Option<(Namespace, String)>,
     /// The name of the last record's format, for messages.
     pub format: Option<&'static str>,
+    /// The depth of the last record's element.
+    record_depth: Option<usize>,
+}
+
+/// A `<to>` beside a record could be meant for it or for its neighbour, and must not be ignored.
+fn misplaced_readers(line: u64) -> XmlError {
+    XmlError::new(
+        line,
+        "<to> stands beside a record: put it among the fields of the one that it restricts",
+    )
 }
 
 impl<R: Read> XmlDocument<R> {
@@ -65,12 +75,30 @@ impl<R: Read> XmlDocument<R> {
             envelope: OaiEnvelope::default(),
             root: None,
             format: None,
+            record_depth: None,
         }
     }
 
     pub fn next_record(&mut self) -> XmlResult<Option<XmlRecord>> {
+        // The <to> and <open> elements outside a record, and their depth.
+        let mut audience = (XmlRecord::default(), 0);
         while let Some(tag) = self.parser.next_within(0)? {
             self.root.get_or_insert_with(|| (tag.namespace, excerpt(&tag.name)));
+            let depth = self.parser.depth();
+            if depth < audience.1 {
+                audience = Default::default();
+            }
+            if depth > 1 && matches!(tag.name.as_str(), "to" | "open") {
+                if tag.name == "to" && self.record_depth == Some(depth) {
+                    return Err(misplaced_readers(tag.line));
+                }
+                if audience.0.fields.is_empty() || depth == audience.1 {
+                    audience.0.line = tag.line;
+                    audience.1 = depth;
+                    fields::field(&mut self.parser, &tag, &mut audience.0)?;
+                }
+                continue;
+            }
             let mut record = XmlRecord { line: tag.line, ..XmlRecord::default() };
             let is_record = match tag.id() {
                 (Namespace::Oai, "record") => self.oai_record(&mut record).map(|()| true)?,
@@ -83,6 +111,15 @@ impl<R: Read> XmlDocument<R> {
             };
             let rejection = self.parser.take_rejection();
             if is_record {
+                // In a wrapper of no known format, a record is noticed only at its first field.
+                let starts_at_field = matches!(tag.namespace, Namespace::Dc | Namespace::DcTerms);
+                let (before, its_depth) = audience;
+                if starts_at_field && its_depth == depth {
+                    before.fields.into_iter().for_each(|(name, values)| record.add(name, values));
+                } else if its_depth == depth && before.fields.contains_key("to") {
+                    return Err(misplaced_readers(before.line));
+                }
+                self.record_depth = Some(depth - usize::from(starts_at_field));
                 record.rejection = rejection.or(record.rejection);
                 return Ok(Some(record));
             }
