@@ -14,8 +14,7 @@ use time::OffsetDateTime;
 
 use crate::certificate::{CLOCK_SKEW, CertificateFields};
 use crate::files::{self, AUTHORITY_FILE};
-use crate::key::random;
-use crate::{Certificate, Error, Key, Member, Role, Trust, check_name};
+use crate::{Certificate, Error, Key, Member, Revocations, Role, Trust, check_name, serial};
 
 const KEY_FILE: &str = "authority-key.pem";
 
@@ -39,7 +38,7 @@ impl Authority {
     pub fn create(network: &str) -> Result<Self, Error> {
         check_name(network)?;
         let key = Key::generate()?;
-        let mut params = common_params(network, AUTHORITY_VALIDITY)?;
+        let mut params = common_params(network, 0, SystemTime::now(), AUTHORITY_VALIDITY)?;
         // The space keeps this name distinct from every member's name.
         params.distinguished_name.push(DnType::CommonName, "axep authority");
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
@@ -90,9 +89,24 @@ impl Authority {
         role: Role,
         validity: Duration,
     ) -> Result<Certificate, Error> {
+        self.issue_under(&self.trust()?, request_der, name, role, validity)
+    }
+
+    /// Like [`Authority::issue`], but the certificate is valid even if the list in `trust` has
+    /// [revoked the name](Authority::revoke_name).
+    pub fn issue_under(
+        &self,
+        trust: &Trust,
+        request_der: &[u8],
+        name: &str,
+        role: Role,
+        validity: Duration,
+    ) -> Result<Certificate, Error> {
         check_name(name)?;
         let public_key = verified_request_key(request_der).ok_or(Error::BadRequest)?;
-        self.certify(&public_key, name, role, validity)
+        let generation = generation_of(trust, name);
+        let params = common_params(&self.network, generation, SystemTime::now(), validity)?;
+        self.certify(params, &public_key, name, role)
     }
 
     /// Certifies the key, name and role of `certificate` again, from now for `validity`. The caller
@@ -102,9 +116,20 @@ impl Authority {
         certificate: &Certificate,
         validity: Duration,
     ) -> Result<Certificate, Error> {
+        self.renew_at(certificate, SystemTime::now(), validity)
+    }
+
+    /// Like [`Authority::renew`], on a clock that says `now`.
+    pub fn renew_at(
+        &self,
+        certificate: &Certificate,
+        now: SystemTime,
+        validity: Duration,
+    ) -> Result<Certificate, Error> {
         let fields = CertificateFields::read(certificate.der())?;
-        let Member { name, role, .. } = fields.member()?;
-        self.certify(&CertifiedKey(fields.public_key), &name, role, validity)
+        let Member { name, role, serial: held, .. } = fields.member()?;
+        let params = common_params(&self.network, serial::generation(&held), now, validity)?;
+        self.certify(params, &CertifiedKey(fields.public_key), &name, role)
     }
 
     /// Creates a [`Trust`] in this authority that has no revocation list yet.
@@ -122,12 +147,34 @@ impl Authority {
         members: &[Member],
         validity: Duration,
     ) -> Result<(), Error> {
-        let known: Vec<_> = {
-            let lists = trust.0.lists.borrow();
-            lists.diverged.iter().chain(&lists.current).cloned().collect()
-        };
+        self.issue_list(trust, members.iter().map(|member| member.serial.clone()), validity)
+    }
+
+    /// Like [`Authority::revoke`], but the list also revokes every other certificate that has been
+    /// issued for `name` so far, whether or not this authority has a record of it.
+    pub fn revoke_name(
+        &self,
+        trust: &Trust,
+        name: &str,
+        members: &[Member],
+        validity: Duration,
+    ) -> Result<(), Error> {
+        let serials = members.iter().map(|member| member.serial.clone());
+        let generations = members.iter().map(|member| serial::generation(&member.serial));
+        let next = generations.fold(generation_of(trust, name), u32::max).saturating_add(1);
+        self.issue_list(trust, serials.chain([serial::for_name(name, next)]), validity)
+    }
+
+    fn issue_list(
+        &self,
+        trust: &Trust,
+        added: impl Iterator<Item = Vec<u8>>,
+        validity: Duration,
+    ) -> Result<(), Error> {
+        let known = known_lists(trust);
         let now = SystemTime::now();
-        let mut serials: BTreeMap<_, _> = members.iter().map(|m| (m.serial.clone(), now)).collect();
+        let mut serials: BTreeMap<_, _> = added.map(|serial| (serial, now)).collect();
+        serials.extend(trust.unlisted());
         serials.extend(known.iter().flat_map(|list| list.serials().clone()));
         let entry = |(serial, at): (Vec<u8>, SystemTime)| RevokedCertParams {
             serial_number: serial.into(),
@@ -136,7 +183,7 @@ impl Authority {
             invalidity_date: None,
         };
         // The number is at least the current time, so it rises even if the last list was lost.
-        // Issuing a list takes over a microsecond, so numbers never run ahead of the clock.
+        // Issuing a list takes over a microsecond, so only a wrong clock puts numbers ahead.
         let micros = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
         let number =
             known.iter().map(|list| list.number().saturating_add(1)).fold(micros, u64::max);
@@ -159,12 +206,11 @@ impl Authority {
 
     fn certify(
         &self,
+        mut params: CertificateParams,
         public_key: &impl PublicKeyData,
         name: &str,
         role: Role,
-        validity: Duration,
     ) -> Result<Certificate, Error> {
-        let mut params = common_params(&self.network, validity)?;
         params.distinguished_name.push(DnType::OrganizationalUnitName, role.as_str());
         params.distinguished_name.push(DnType::CommonName, name);
         params.is_ca = IsCa::ExplicitNoCa;
@@ -182,6 +228,16 @@ impl Authority {
         key.check_certified_by(&fields)?;
         Ok(Self { key, certificate, network })
     }
+}
+
+/// The lists that the next one has to cover.
+fn known_lists(trust: &Trust) -> Vec<Revocations> {
+    let lists = trust.0.lists.borrow();
+    lists.diverged.iter().chain(&lists.current).cloned().collect()
+}
+
+fn generation_of(trust: &Trust, name: &str) -> u32 {
+    known_lists(trust).iter().map(|list| list.generation_of(name)).max().unwrap_or(0)
 }
 
 /// Whether a request is signed by the key that `cert` certifies.
@@ -205,16 +261,18 @@ fn verified_request_key(request_der: &[u8]) -> Option<rcgen::PublicKey> {
 
 /// The parameters that all certificates share: the dates, the network, and a random serial number
 /// by which a revocation list can name the certificate.
-fn common_params(network: &str, validity: Duration) -> Result<CertificateParams, Error> {
-    let now = OffsetDateTime::now_utc();
-    let mut serial = random::<16>()?;
-    // The serial is positive and has no leading zero, so that DER keeps all sixteen bytes.
-    serial[0] = (serial[0] & 0x7f) | 0x40;
-
+fn common_params(
+    network: &str,
+    generation: u32,
+    now: SystemTime,
+    validity: Duration,
+) -> Result<CertificateParams, Error> {
+    // A machine without a battery starts in 1970, and an earlier date could not be read back.
+    let now = OffsetDateTime::from(now).max(OffsetDateTime::UNIX_EPOCH + CLOCK_SKEW);
     let mut params = CertificateParams::default();
     params.not_before = now - CLOCK_SKEW;
     params.not_after = end_after(now, validity)?;
-    params.serial_number = Some(serial.to_vec().into());
+    params.serial_number = Some(serial::for_certificate(generation)?.into());
     params.distinguished_name = DistinguishedName::new();
     params.distinguished_name.push(DnType::OrganizationName, network);
     Ok(params)

@@ -78,8 +78,8 @@ impl Identity {
         [&self.sign(&[RENEWAL_CONTEXT, der].concat()), der].concat()
     }
 
-    /// Writes a later certificate for the same key, name and role into `dir`. From then on every
-    /// clone and every TLS configuration of this identity uses it.
+    /// Writes a [succeeding](Member::succeeds) certificate for the same key, name and role into
+    /// `dir`. From then on every clone and every TLS configuration of this identity uses it.
     pub fn renew(&self, certificate: Certificate, dir: impl AsRef<Path>) -> Result<(), Error> {
         let _guard = self.0.renewing.lock().unwrap_or_else(PoisonError::into_inner);
         let latest = self.latest();
@@ -90,8 +90,12 @@ impl Identity {
         if (&member.name, member.role) != (&latest.member.name, latest.member.role) {
             return Err(Error::NoSuccessor("has another name or role"));
         }
-        if (member.issued, member.expires) <= (latest.member.issued, latest.member.expires) {
-            return Err(Error::NoSuccessor("is not newer"));
+        if !member.succeeds(&latest.member) {
+            return Err(Error::NoSuccessor(if member.is_not_yet_valid() {
+                "is not valid yet, so the clock of the authority or of this machine is wrong"
+            } else {
+                "is not newer"
+            }));
         }
         files::save(dir.as_ref(), CERTIFICATE_FILE, &certificate.to_pem(), false)?;
         latest.next.get_or_init(|| {

@@ -25,6 +25,7 @@
 
 mod authority;
 mod certificate;
+mod dates;
 mod error;
 mod files;
 mod identity;
@@ -33,11 +34,13 @@ mod key;
 mod member;
 mod name;
 mod revocations;
+mod serial;
 mod tls;
 mod trust;
 
 pub use authority::{Authority, same_key};
 pub use certificate::Certificate;
+pub use dates::DateMismatch;
 pub use error::Error;
 pub use files::write_atomically;
 pub use identity::Identity;

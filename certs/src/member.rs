@@ -6,7 +6,8 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-use crate::Error;
+use crate::certificate::CLOCK_SKEW;
+use crate::{DateMismatch, Error};
 
 /// What a member may do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -80,6 +81,36 @@ impl Member {
     /// The time from which the certificate is renewed, which is halfway through its validity.
     pub fn renewal_due(&self) -> SystemTime {
         self.expires - self.validity() / 2
+    }
+
+    /// Why peers with this machine's clock would refuse the certificate, if they would.
+    pub fn date_mismatch(&self) -> Option<DateMismatch> {
+        let now = SystemTime::now();
+        let valid_from = self.issued - CLOCK_SKEW;
+        if now < valid_from {
+            return Some(DateMismatch::NotYetValid(valid_from));
+        }
+        (now > self.expires).then_some(DateMismatch::Expired(self.expires))
+    }
+
+    /// Whether the certificate is dated in the future, as one is that a wrong clock has issued.
+    pub fn is_not_yet_valid(&self) -> bool {
+        matches!(self.date_mismatch(), Some(DateMismatch::NotYetValid(_)))
+    }
+
+    /// Whether the certificate is due for renewal, or not yet valid.
+    pub fn needs_renewal(&self) -> bool {
+        SystemTime::now() >= self.renewal_due() || self.is_not_yet_valid()
+    }
+
+    /// Whether this certificate should replace `held`. The later one wins, except that a valid
+    /// certificate wins over one that is not yet valid.
+    pub fn succeeds(&self, held: &Self) -> bool {
+        match (self.is_not_yet_valid(), held.is_not_yet_valid()) {
+            (true, false) => false,
+            (false, true) => self.date_mismatch().is_none(),
+            _ => (self.issued, self.expires) > (held.issued, held.expires),
+        }
     }
 
     /// The delay after a failed renewal: a hundredth of the validity, between 250 ms and an hour.

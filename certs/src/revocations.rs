@@ -9,8 +9,8 @@ use aws_lc_rs::signature::{ED25519, UnparsedPublicKey};
 use rustls::pki_types::CertificateRevocationListDer;
 use rustls::pki_types::pem::PemObject;
 
-use crate::certificate::{pem, system_time};
-use crate::{Certificate, Error, Member};
+use crate::certificate::{CLOCK_SKEW, pem, system_time};
+use crate::{Certificate, Error, Member, serial};
 
 /// The largest revocation list, in bytes. It has room for about 29,000 certificates.
 pub const MAX_LIST_BYTES: usize = 1 << 20;
@@ -84,24 +84,48 @@ impl Revocations {
         self.0.expires
     }
 
-    /// The number of revoked certificates.
+    /// Whether it is dated in the future, as a list is that a wrong clock has issued.
+    pub fn is_postdated(&self) -> bool {
+        self.issued() > SystemTime::now() + CLOCK_SKEW
+    }
+
+    /// The number of entries: revoked certificates, and revoked names.
     pub fn count(&self) -> usize {
         self.0.serials.len()
     }
 
-    /// Whether the certificate with this serial number is revoked.
+    /// Whether the list has this serial number. A certificate can also be revoked by its name.
     pub fn names(&self, serial: &[u8]) -> bool {
         self.0.serials.contains_key(serial)
     }
 
     /// Whether this certificate is revoked.
     pub fn names_certificate(&self, certificate: &Certificate) -> bool {
-        certificate.member().is_ok_and(|member| self.names(&member.serial))
+        certificate.member().is_ok_and(|member| self.revoked_at(&member).is_some())
     }
 
     /// When a member's certificate was revoked, if it was.
     pub fn revoked_at(&self, member: &Member) -> Option<SystemTime> {
-        self.0.serials.get(&member.serial).copied()
+        let by_name = || {
+            let own = serial::generation(&member.serial);
+            self.name_entries(&member.name).find(|(starts, _)| *starts > own).map(|(_, at)| at)
+        };
+        self.0.serials.get(&member.serial).copied().or_else(by_name)
+    }
+
+    /// The generation of `name` that this list does not revoke.
+    pub(crate) fn generation_of(&self, name: &str) -> u32 {
+        self.name_entries(name).last().map_or(0, |(starts, _)| starts)
+    }
+
+    /// For each revocation of a name, in order: the generation that it starts, and its time.
+    fn name_entries(&self, name: &str) -> impl Iterator<Item = (u32, SystemTime)> {
+        let serials = &self.0.serials;
+        // Most lists revoke no name, and then nothing has to be hashed.
+        let has_any = serials.keys().next().is_some_and(|it| it.starts_with(&[serial::NAME_TAG]));
+        let range = has_any.then(|| serial::for_name(name, 0)..=serial::for_name(name, u32::MAX));
+        let entries = range.into_iter().flat_map(|range| serials.range(range));
+        entries.map(|(entry, at)| (serial::generation(entry), *at))
     }
 
     /// Whether this list revokes every certificate that `other` does.

@@ -72,6 +72,9 @@ pub enum AuthorityCommand {
     Revoke {
         /// The member
         name: String,
+        /// Revoke the name even if the authority, restored from a backup, does not know the member
+        #[arg(long)]
+        by_name: bool,
     },
     /// Reissue the revocation list with new dates
     #[command(after_help = "Example: axep ca refresh")]
@@ -134,8 +137,8 @@ let expires = &signed.expires;
                 Ok(())
             })
         }
-        AuthorityCommand::Revoke { name } => {
-            let revoked = authority.revoke(&name).await?;
+        AuthorityCommand::Revoke { name, by_name } => {
+            let revoked = authority.revoke(&name, by_name).await?;
             out.result(&revoked, |out| {
                 out.line(revoked_line(&revoked))?;
                 out.line(next_step)

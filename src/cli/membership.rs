@@ -29,7 +29,10 @@ pub fn next_step(made: &Membership) -> String {
     format!("Start it with `axep --home {} run`.", made.home.display())
 }
 
-pub fn revoked_line(Revoked { name, certificates, .. }: &Revoked) -> String {
+pub fn revoked_line(Revoked { name, certificates, by_name, .. }: &Revoked) -> String {
+    if *by_name {
+        return format!("Revoked {name} and every certificate that has been issued for that name.");
+    }
     format!("Revoked {name} and its {}.", counted(*certificates, "certificate"))
 }
 

@@ -1,44 +1,28 @@
-//! The authority's side of membership: invitations, and exchanging one for a certificate.
+//! The authority's side of membership: exchanging an invitation for a certificate.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
-use axep_certs::{Certificate, Invitation, Role, same_key};
+use axep_certs::{Certificate, same_key};
 use axep_core::object::{Digest, format_rfc3339, unix_time};
 use axep_store::{AuditAction, AuditEvent, StoredInvitation};
+use axum::body::Bytes;
 use axum::extract::{ConnectInfo, DefaultBodyLimit, State};
 use axum::http::StatusCode;
 use axum::routing::post;
 use axum::{Json, Router};
 use data_encoding::BASE64;
-use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::register::{Certified, Register};
-use super::service::MembershipService;
-use super::time::unix_seconds;
+use super::register::Register;
 use crate::error::{Error, ErrorKind};
 use crate::home::config::Config;
 
-/// A join request takes about 400 bytes.
+/// A join request takes about 400 bytes, and a request for a replacement about 600.
 const MAX_JOIN_REQUEST_BYTES: usize = 8 << 10;
 
-/// An invitation that has just been made.
-#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
-#[non_exhaustive]
-pub struct Invite {
-    /// The line to give to `axep join`. It is a secret until it has been used.
-    pub invitation: String,
-    /// The name that it grants.
-    pub name: String,
-    /// The role that it grants.
-    pub role: Role,
-    /// Where the joining node will look for the authority.
-    pub address: String,
-    /// When it expires, in RFC 3339.
-    pub expires: String,
-}
+/// How the refusal of an expired invitation starts.
+pub const EXPIRED: &str = "this invitation expired at";
 
 /// What a joining node sends. Both fields are in base64.
 #[derive(Serialize, Deserialize)]
@@ -66,14 +50,14 @@ pub struct JoinResponse {
     pub webcaches: Vec<String>,
 }
 
-/// The state of the `/join` route.
+/// The state of the routes.
 struct Registrar {
     register: Arc<Register>,
     serves_webcache: bool,
     webcaches: Vec<String>,
 }
 
-/// The `/join` route, which is the only one for clients without a certificate.
+/// The only routes for clients without a valid certificate.
 pub fn router(register: Arc<Register>, config: &Config) -> Router {
     let join = async |State(registrar): State<Arc<Registrar>>,
                       ConnectInfo(from): ConnectInfo<SocketAddr>,
@@ -92,9 +76,13 @@ pub fn router(register: Arc<Register>, config: &Config) -> Router {
             _ => (StatusCode::FORBIDDEN, error.to_string()),
         })
     };
+    let replace = async |State(registrar): State<Arc<Registrar>>, request: Bytes| {
+        let replaced = registrar.replace(&request).await.map(|next| next.der().to_vec());
+        replaced.map_err(|error| (StatusCode::FORBIDDEN, error.to_string()))
+    };
     let serves_webcache = config.serve_webcache;
     let webcaches = config.webcaches.clone();
-    let routes = Router::new().route("/join", post(join));
+    let routes = Router::new().route("/join", post(join)).route("/replace", post(replace));
     let routes = routes.layer(DefaultBodyLimit::max(MAX_JOIN_REQUEST_BYTES));
     routes.with_state(Arc::new(Registrar { register, serves_webcache, webcaches }))
 }
@@ -110,17 +98,21 @@ impl Registrar {
         let digest = Digest::of(&decode(&join_request.secret)?);
         let request = decode(&join_request.request)?;
         let invited = self.register.store.invitation(&digest.0).await?;
-        let StoredInvitation { name, role, expires, certificate } =
-            invited.ok_or_else(|| refused("the authority does not know this invitation"))?;
+        let StoredInvitation { name, role, expires, certificate } = invited.ok_or_else(|| {
+            refused("the authority does not know this invitation, or has cancelled or replaced it")
+        })?;
         match certificate {
-            // This is a retry, because the answer to this key's first request was lost.
-            Some(issued) if same_key(&issued, &request) => return Ok(self.response(&issued)),
+            // This is a retry, because the answer to this key's first request was lost, or was
+            // dated by a wrong clock.
+            Some(mut issued) if same_key(&issued, &request) => {
+                if issued.member()?.is_not_yet_valid() {
+                    issued = self.register.renew(&issued).await?;
+                }
+                return Ok(self.response(&issued));
+            }
             Some(_) => return Err(refused("this invitation has been used")),
             None if unix_time() >= expires => {
-                return Err(refused(&format!(
-                    "this invitation expired at {}",
-                    format_rfc3339(expires)
-                )));
+                return Err(refused(&format!("{EXPIRED} {}", format_rfc3339(expires))));
             }
             None => {}
         }
@@ -138,6 +130,17 @@ impl Registrar {
         Ok(self.response(&certificate))
     }
 
+    /// Answers the renewal request of a member whose certificate is not yet valid. No hub accepts
+    /// that member, so it cannot ask in the usual way.
+    async fn replace(&self, request: &[u8]) -> Result<Certificate, Error> {
+        let held = self.register.trust.verify_renewal(request)?;
+        if !held.member()?.is_not_yet_valid() {
+            let now = format_rfc3339(unix_time());
+            return Err(Error::forbidden(format!("the authority's clock says {now}")));
+        }
+        self.register.renew(&held).await
+    }
+
     fn response(&self, certificate: &Certificate) -> JoinResponse {
         JoinResponse {
             certificate: certificate.to_pem(),
@@ -146,34 +149,5 @@ impl Registrar {
             serves_webcache: self.serves_webcache,
             webcaches: self.webcaches.clone(),
         }
-    }
-}
-
-impl MembershipService {
-    /// Creates a single-use invitation that is valid for `lifetime`, and names `address` as the
-    /// authority's.
-    pub async fn invite(
-        &self,
-        name: &str,
-        role: Role,
-        lifetime: Duration,
-        address: String,
-    ) -> Result<Invite, Error> {
-        axep_certs::check_name(name)?;
-        self.register()?.check_name_is_free(name).await?;
-
-        let invitation = Invitation::new(&self.identity, name, role, &address, lifetime);
-        let invitation = invitation.map_err(Error::usage)?;
-        let expires = unix_seconds(invitation.expires);
-        let invited = StoredInvitation { name: name.to_owned(), role, expires, certificate: None };
-        self.store.invite(&invitation.secret_digest(), &invited).await?;
-        let invitation = invitation.to_string();
-        let expires = format_rfc3339(expires);
-        Ok(Invite { invitation, name: invited.name, role, address, expires })
-    }
-
-    /// Everyone whom the authority has certified.
-    pub async fn members(&self) -> Result<Vec<Certified>, Error> {
-        self.register()?.members().await
     }
 }

@@ -1,7 +1,6 @@
 //! A member's side of an offline authority: making a request, and installing what comes back.
 
 use std::path::Path;
-use std::time::SystemTime;
 
 use axep_certs::{Certificate, Identity, Key, Revocations, Role, request_to_pem};
 use axep_core::tasks::blocking;
@@ -11,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::register::RevocationList;
 use super::service::MembershipService;
 use super::setup::{HomeBuilder, PENDING_KEY, free_ports};
-use super::time::rfc3339;
+use super::time::{describe_mismatch, rfc3339};
 use crate::error::Error;
 use crate::home::database::fingerprint;
 use crate::home::files::{CERTIFICATE, CONFIG, lock_home};
@@ -74,14 +73,12 @@ impl Credentials {
             ));
         }
         let certificate = members.pop();
-        let now = SystemTime::now();
-        if let Some(expired) =
-            certificate.iter().flat_map(Certificate::member).find(|m| m.expires < now)
-        {
-            let next = "check the clock, or have the request signed again";
+        let member = certificate.as_ref().and_then(|certificate| certificate.member().ok());
+        if let Some(mismatch) = member.and_then(|member| member.date_mismatch()) {
             return Err(Error::conflict(format!(
-                "this certificate expired at {}: {next}",
-                rfc3339(expired.expires)
+                "this certificate {}: check the clock here and on the authority's machine, or have \
+                 the request signed again",
+                describe_mismatch(mismatch)
             )));
         }
         Ok(Self { certificate, authority: others.pop(), list })

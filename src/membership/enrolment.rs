@@ -1,13 +1,16 @@
 //! Creating a home: as the first hub of a new network, or with an invitation to one.
 
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use axep_certs::{Authority, Certificate, Identity, Invitation, Key, Revocations, Role};
+use axep_certs::{
+    Authority, Certificate, DateMismatch, Identity, Invitation, Key, Revocations, Role,
+};
 use axep_net::link::{Proxy, direct_http_builder, root_cause, with_proxy};
 
-use super::admission::{JoinRequest, JoinResponse};
+use super::admission::{EXPIRED, JoinRequest, JoinResponse};
 use super::setup::{HomeBuilder, Membership, free_ports};
+use super::time::{describe_mismatch, rfc3339};
 use crate::error::{Error, ErrorKind};
 use crate::home::files::{CERTIFICATE, CONFIG};
 use crate::home::{Home, Setting, config_file};
@@ -64,6 +67,9 @@ impl Home {
         }
         let identity =
             Identity::new(key, Certificate::from_pem(&admitted.certificate)?, authority)?;
+        if let Some(mismatch) = identity.member().date_mismatch() {
+            return Err(clock_error("the new certificate from", &invitation, mismatch));
+        }
         if let Some(list) = &admitted.revocations {
             identity.trust().adopt(&Revocations::der_in(list)?)?;
         }
@@ -83,6 +89,14 @@ impl Home {
     }
 }
 
+fn clock_error(whose: &str, invitation: &Invitation, mismatch: DateMismatch) -> Error {
+    let issuer = &invitation.issuer;
+    Error::failed(format!(
+        "{whose} {issuer} {}: correct the clock here or on the machine of {issuer}, then join again",
+        describe_mismatch(mismatch)
+    ))
+}
+
 /// Sends the join request. Once the authority may have granted it, the pending key is kept.
 async fn send_join_request(
     invitation: &Invitation,
@@ -92,6 +106,9 @@ async fn send_join_request(
 ) -> Result<JoinResponse, Error> {
     let Invitation { issuer, address, .. } = invitation;
     let unreachable = |error: reqwest::Error| {
+        if let Some(mismatch) = DateMismatch::cause_of(&error) {
+            return clock_error("the certificate of", invitation, mismatch);
+        }
         let cause = root_cause(&error);
         let next = "check that its node is running, then join again";
         let next = match proxy.filter(|proxy| proxy.applies_to(address)) {
@@ -115,7 +132,17 @@ async fn send_join_request(
     };
     let response = sent.map_err(unreachable)?;
     if !response.status().is_success() {
-        return Err(Error::new(ErrorKind::Forbidden, response.text().await.map_err(unreachable)?));
+        let refusal = response.text().await.map_err(unreachable)?;
+        let now = SystemTime::now();
+        if refusal.starts_with(EXPIRED) && now < invitation.expires {
+            return Err(Error::forbidden(format!(
+                "{issuer} says that the invitation expired at {}, and this machine's clock says \
+                 {}: correct the clock here or on the machine of {issuer}, then join again",
+                rfc3339(invitation.expires),
+                rfc3339(now)
+            )));
+        }
+        return Err(Error::forbidden(refusal));
     }
     response.json().await.map_err(unreachable)
 }

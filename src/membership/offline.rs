@@ -133,8 +133,8 @@ impl OfflineAuthority {
     }
 
     /// Issues a list that names every certificate of a member.
-    pub async fn revoke(&self, name: &str) -> Result<Revoked, Error> {
-        self.register.revoke(name).await
+    pub async fn revoke(&self, name: &str, by_name: bool) -> Result<Revoked, Error> {
+        self.register.revoke(name, by_name).await
     }
 
     /// Issues the same list with new dates.

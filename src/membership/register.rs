@@ -60,8 +60,11 @@ impl RevocationList {
 pub struct Revoked {
     /// Its name.
     pub name: String,
-    /// How many certificates it has had.
+    /// How many of its certificates the authority knows.
     pub certificates: usize,
+    /// Whether the list also revokes the name itself, since the register may lack a certificate.
+    #[serde(default)]
+    pub by_name: bool,
     /// The list that names them.
     pub list: RevocationList,
 }
@@ -77,8 +80,9 @@ pub struct Register {
     dir: PathBuf,
     validity: Duration,
     list_validity: Duration,
-    /// Whoever signs holds its one permit, so that no certificate is issued during a revocation.
-    signing_lock: Semaphore,
+    /// Whoever signs or changes an invitation holds its one permit, so that no certificate is
+    /// issued during a revocation or a cancellation.
+    pub(super) signing_lock: Semaphore,
 }
 
 impl Register {
@@ -140,8 +144,11 @@ impl Register {
     ) -> Result<Certificate, Error> {
         let _permit = self.signing_lock.acquire().await;
         self.check_name_is_free(name).await?;
-        let certificate =
-            self.authority.issue(request, name, role, self.validity).map_err(Error::usage)?;
+        if !invitation.is_empty() && self.store.invitation(invitation).await?.is_none() {
+            return Err(forbidden("this invitation has just been cancelled: ask for a new one"));
+        }
+        let issued = self.authority.issue_under(&self.trust, request, name, role, self.validity);
+        let certificate = issued.map_err(Error::usage)?;
         let issued = self.store.certificates(None).await?;
         if issued.iter().any(|old| old.shares_key_with(&certificate) && self.is_revoked(old)) {
             return Err(forbidden("this key has been revoked: ask with a new one"));
@@ -190,7 +197,7 @@ impl Register {
             let next = "have it revoked and invited again";
             return Err(forbidden(format!("the certificate of {name} expired at {at}: {next}")));
         }
-        if now < member.renewal_due() {
+        if !member.needs_renewal() {
             let due = rfc3339(member.renewal_due());
             return Err(forbidden(format!("the renewal is not due before {due}: check the clock")));
         }
@@ -220,7 +227,7 @@ impl Register {
                     member.name
                 )));
             }
-            if newest.member()?.issued > member.issued {
+            if newest.member()?.succeeds(&member) {
                 return Ok(newest.clone());
             }
         }
@@ -234,18 +241,38 @@ impl Register {
     }
 
     /// Issues a list that names every certificate of a member, and voids its invitations.
-    pub async fn revoke(&self, name: &str) -> Result<Revoked, Error> {
+    ///
+    /// A register from a backup lacks the later certificates, and cannot tell that it does. So the
+    /// name itself is revoked wherever there can be one, and with `by_name` in any case.
+    pub async fn revoke(&self, name: &str, by_name: bool) -> Result<Revoked, Error> {
         axep_certs::check_name(name)?;
         let _permit = self.signing_lock.acquire().await;
         let issued = self.store.certificates(Some(name)).await?;
-        let members = issued.iter().map(Certificate::member).collect::<Result<Vec<_>, _>>()?;
-        if members.is_empty() {
-            let next = "`axep members` or `axep ca list` shows those that there are";
-            return Err(Error::not_found(format!("there is no member named {name}: {next}")));
+        let mut members = issued.iter().map(Certificate::member).collect::<Result<Vec<_>, _>>()?;
+        // Until its renewal is due, a member in good standing has no later certificate.
+        let is_complete = members
+            .first()
+            .is_some_and(|newest| !newest.needs_renewal() && !self.trust.is_revoked(newest));
+        for signer in self.store.signing_members() {
+            if signer.name == name && !members.contains(&signer) {
+                members.push(signer);
+            }
         }
+        if members.is_empty() && !by_name {
+            return Err(Error::not_found(format!(
+                "there is no member named {name}: `axep members` or `axep ca list` shows those \
+                 that there are, and --by-name revokes one that a restored authority does not know"
+            )));
+        }
+        let by_name = by_name || !is_complete || members.len() > issued.len();
         self.store.void_invitations(name).await?;
-        let list = self.issue_list(&members).await?;
-        Ok(Revoked { name: name.to_owned(), certificates: members.len(), list })
+        let list = if by_name {
+            self.authority.revoke_name(&self.trust, name, &members, self.list_validity)?;
+            self.save_list().await?
+        } else {
+            self.issue_list(&members).await?
+        };
+        Ok(Revoked { name: name.to_owned(), certificates: members.len(), by_name, list })
     }
 
     /// Issues the same list with new dates.
@@ -254,17 +281,25 @@ impl Register {
         self.issue_list(&[]).await
     }
 
-    /// Whether the list is missing, has diverged, or is past a quarter of its validity.
+    /// Whether the list is missing, incomplete, dated in the future, or past a quarter of its
+    /// validity.
     pub fn list_is_due(&self) -> bool {
         let is_old = |list: Revocations| {
             let life = list.expires().duration_since(list.issued()).unwrap_or_default();
-            SystemTime::now() > list.issued() + life.min(self.list_validity) / 4
+            list.is_postdated()
+                || SystemTime::now() > list.issued() + life.min(self.list_validity) / 4
         };
-        self.trust.has_diverged() || self.trust.revocations().is_none_or(is_old)
+        self.trust.has_diverged()
+            || self.trust.has_unlisted()
+            || self.trust.revocations().is_none_or(is_old)
     }
 
     async fn issue_list(&self, members: &[Member]) -> Result<RevocationList, Error> {
         self.authority.revoke(&self.trust, members, self.list_validity)?;
+        self.save_list().await
+    }
+
+    async fn save_list(&self) -> Result<RevocationList, Error> {
         let trust = self.trust.clone();
         let dir = self.dir.clone();
         blocking(move || trust.save_revocations(dir)).await?;

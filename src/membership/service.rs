@@ -4,21 +4,25 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
-use axep_certs::{Authority, Certificate, Identity, Revocations};
+use axep_certs::{Authority, Certificate, DateMismatch, Identity, Revocations};
 use axep_core::tasks::{Tasks, blocking, lock};
 use axep_store::Store;
 use axum::body::Bytes;
 use futures_util::future::BoxFuture;
 use tokio::time::sleep;
 
-use super::register::{Register, Revoked};
-use super::time::rfc3339;
+use super::register::{Certified, Register, Revoked};
+use super::replacement::ReplacementClient;
+use super::time::{describe_mismatch, rfc3339};
 use crate::completion::run_to_completion;
 use crate::error::{Error, ErrorKind};
 use crate::home::{AFTER_EXPIRY, Home};
 
 /// How often the authority's node checks whether a new list is due.
 const LIST_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+
+/// How often the certificate's dates are compared with the clock, which may be set at any time.
+const DATE_CHECK_INTERVAL: Duration = Duration::from_secs(5);
 
 /// The pause after a list could not be issued or stored.
 const RETRY_DELAY: Duration = Duration::from_secs(10);
@@ -42,6 +46,7 @@ pub struct MembershipService {
     pub(super) store: Store,
     /// The member register, if this home holds the authority.
     pub register: Option<Arc<Register>>,
+    replacement: Arc<ReplacementClient>,
     /// Why the last attempt at renewal failed, if it did.
     renewal_failure: Arc<Mutex<Option<String>>>,
     tasks: Tasks,
@@ -56,7 +61,7 @@ impl MembershipService {
         if Authority::exists(dir) {
             let opened = Register::open(dir, config, store, identity.trust())?;
             opened.register_founder(identity.certificate()).await?;
-            if renewal_is_due(identity) {
+            if identity.member().needs_renewal() {
                 identity.renew(opened.renew(identity.certificate()).await?, dir)?;
             }
             if opened.list_is_due() {
@@ -73,13 +78,19 @@ impl MembershipService {
             dir: dir.clone(),
             store: store.clone(),
             register,
+            replacement: Arc::new(ReplacementClient::new(config)),
             renewal_failure: Arc::default(),
             tasks: tasks.clone(),
         })
     }
 
-    /// Withdraws a member from the whole network.
-    pub async fn revoke(&self, name: &str) -> Result<Revoked, Error> {
+    /// Everyone whom the authority has certified.
+    pub async fn members(&self) -> Result<Vec<Certified>, Error> {
+        self.register()?.members().await
+    }
+
+    /// Withdraws a member from the whole network. With `by_name`, the register need not know it.
+    pub async fn revoke(&self, name: &str, by_name: bool) -> Result<Revoked, Error> {
         let register = self.register()?.clone();
         let name = name.to_owned();
         if name == self.identity.member().name {
@@ -87,7 +98,8 @@ impl MembershipService {
             return Err(Error::conflict(format!("{name} {why}")));
         }
         let revoked =
-            run_to_completion(&self.tasks, async move { register.revoke(&name).await }).await?;
+            run_to_completion(&self.tasks, async move { register.revoke(&name, by_name).await })
+                .await?;
         tracing::info!(member = %revoked.name, "{} has been revoked", revoked.name);
         Ok(revoked)
     }
@@ -108,7 +120,15 @@ impl MembershipService {
         let member = identity.member();
         let mut warnings = Vec::new();
         let at = rfc3339(member.expires);
-        if now > member.expires {
+        if let Some(mismatch @ DateMismatch::NotYetValid(_)) = member.date_mismatch() {
+            let cause = lock(&self.renewal_failure).clone();
+            warnings.push(format!(
+                "the certificate {}, and it is not replaced yet ({}): correct the clock, start the \
+                 authority's node, or take `axep ca request` to the authority",
+                describe_mismatch(mismatch),
+                cause.as_deref().unwrap_or("the authority has not answered")
+            ));
+        } else if now > member.expires {
             warnings.push(format!("the certificate expired at {at}: {AFTER_EXPIRY}"));
         } else if now + member.validity() / 4 > member.expires {
             let cause = lock(&self.renewal_failure).clone();
@@ -161,8 +181,13 @@ impl MembershipService {
     async fn keep_certificate_current(self, overlay: Arc<dyn OverlayHandle>) {
         let identity = &self.identity;
         while !identity.trust().is_revoked(identity.member()) {
-            if renewal_is_due(identity) {
+            let mut pause = identity.member().renewal_pause().min(DATE_CHECK_INTERVAL);
+            if identity.member().needs_renewal() {
                 let failure = self.renew(&*overlay).await.err().map(|error| error.to_string());
+                // A node whose certificate is not yet valid is locked out, so it retries sooner.
+                if !identity.member().is_not_yet_valid() && failure.is_some() {
+                    pause = identity.member().renewal_pause();
+                }
                 let before = std::mem::replace(&mut *lock(&self.renewal_failure), failure.clone());
                 match failure {
                     None => tracing::info!(
@@ -175,18 +200,25 @@ impl MembershipService {
                     Some(_) => {}
                 }
             }
-            sleep(identity.member().renewal_pause()).await;
+            sleep(pause).await;
         }
     }
 
     async fn renew(&self, overlay: &dyn OverlayHandle) -> Result<(), Error> {
         let identity = self.identity.clone();
         let dir = self.dir.clone();
-        let next = match &self.register {
-            Some(register) => register.renew(identity.certificate()).await?,
-            None => overlay.request_renewal(identity.renewal_request().into()).await?,
+        let offered = match &self.register {
+            Some(register) => vec![register.renew(identity.certificate()).await?],
+            None if identity.member().is_not_yet_valid() => {
+                self.replacement.request(&identity).await?
+            }
+            None => vec![overlay.request_renewal(identity.renewal_request().into()).await?],
         };
-        Ok(blocking(move || identity.renew(next, dir)).await?)
+        let install_any = move || {
+            let outcomes = offered.into_iter().map(|next| identity.renew(next, &dir));
+            outcomes.reduce(Result::or).unwrap_or(Ok(()))
+        };
+        Ok(blocking(install_any).await?)
     }
 }
 
@@ -200,8 +232,4 @@ async fn keep_list_current(register: Arc<Register>) {
             sleep(RETRY_DELAY).await;
         }
     }
-}
-
-fn renewal_is_due(identity: &Identity) -> bool {
-    SystemTime::now() >= identity.member().renewal_due()
 }

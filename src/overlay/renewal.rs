@@ -1,4 +1,6 @@
-//! Asks the authority for the next certificate, through the hubs.
+//! What membership asks of the hubs: the next certificate, and which members exist.
+
+use std::collections::BTreeSet;
 
 use axep_certs::Certificate;
 use axep_core::cbor;
@@ -10,6 +12,15 @@ use super::leaf::request;
 use super::{Overlay, OverlayError};
 
 impl Overlay {
+    /// The members that are online or have a lease, as far as the hubs can tell at present.
+    pub async fn present_members(&self) -> BTreeSet<String> {
+        if self.hub.is_none() && self.links.hubs().is_empty() {
+            return BTreeSet::new();
+        }
+        let (members, _) = self.member_details().await.unwrap_or_default();
+        members.into_iter().map(|member| member.name).collect()
+    }
+
     /// The certificate that the authority gives for a member's renewal request.
     pub async fn recertify(&self, renewal: Bytes) -> Result<Certificate, OverlayError> {
         let body = cbor::encode(&RecertifyRequest { request: renewal });

@@ -4,6 +4,7 @@
 //! certificates. So neither a replayed list nor an authority that was restored from a backup can
 //! readmit a revoked member.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::PoisonError;
 use std::time::{Duration, SystemTime};
@@ -15,6 +16,9 @@ pub const REVOCATIONS_FILE: &str = "revocations.pem";
 
 /// How often a wait for a date checks the clock. Timers stand still while a machine sleeps.
 const CLOCK_CHECK_INTERVAL: Duration = Duration::from_secs(600);
+
+/// The most certificates that wait to be added to the next list.
+const MAX_UNLISTED: usize = 1000;
 
 #[derive(Debug, Default)]
 pub(crate) struct Lists {
@@ -62,7 +66,30 @@ impl Trust {
 
     /// Whether a member's certificate is revoked.
     pub fn is_revoked(&self, member: &Member) -> bool {
-        self.0.lists.borrow().current.as_ref().is_some_and(|list| list.names(&member.serial))
+        let lists = self.0.lists.borrow();
+        let Some(list) = &lists.current else { return false };
+        let Some(at) = list.revoked_at(member) else { return false };
+        if !list.names(&member.serial) {
+            let mut unlisted = self.0.unlisted.lock().unwrap_or_else(PoisonError::into_inner);
+            if unlisted.len() < MAX_UNLISTED {
+                unlisted.insert(member.serial.clone(), at);
+            }
+        }
+        true
+    }
+
+    /// Whether a certificate has been seen here that is revoked only by its name. The authority's
+    /// next list adds its serial number, which is all that an older release understands.
+    pub fn has_unlisted(&self) -> bool {
+        !self.unlisted().is_empty()
+    }
+
+    /// The serial numbers of those certificates, each with the time of its revocation.
+    pub(crate) fn unlisted(&self) -> BTreeMap<Vec<u8>, SystemTime> {
+        let Some(list) = self.revocations() else { return BTreeMap::new() };
+        let mut unlisted = self.0.unlisted.lock().unwrap_or_else(PoisonError::into_inner);
+        unlisted.retain(|serial, _| !list.names(serial));
+        unlisted.clone()
     }
 
     /// Makes a list the current one, for every clone and every TLS configuration of this trust.
@@ -105,13 +132,12 @@ impl Trust {
     /// Waits until a member's certificate is revoked or expires.
     pub fn lapse(&self, member: &Member) -> impl Future<Output = ()> + Send + use<> {
         let mut changes = self.changes();
-        let serial = member.serial.clone();
-        let expires = member.expires;
+        let member = member.clone();
         async move {
-            while let Ok(left) = expires.duration_since(SystemTime::now()) {
+            while let Ok(left) = member.expires.duration_since(SystemTime::now()) {
                 let list =
                     tokio::time::timeout(left.min(CLOCK_CHECK_INTERVAL), changes.next()).await;
-                if list.is_ok_and(|list| list.names(&serial)) {
+                if list.is_ok_and(|list| list.revoked_at(&member).is_some()) {
                     return;
                 }
             }

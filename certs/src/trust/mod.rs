@@ -2,8 +2,9 @@
 
 mod current_list;
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
-use std::time::UNIX_EPOCH;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use aws_lc_rs::signature::{ED25519, ParsedPublicKey};
 use current_list::Lists;
@@ -30,6 +31,8 @@ pub(crate) struct Root {
     network: String,
     pub(crate) public_key: [u8; 32],
     pub(crate) lists: watch::Sender<Lists>,
+    /// The certificates that were found revoked by their name, by serial number.
+    unlisted: Mutex<BTreeMap<Vec<u8>, SystemTime>>,
     pub(crate) saving: Mutex<()>,
 }
 
@@ -45,6 +48,7 @@ impl Trust {
             network,
             public_key,
             lists: watch::Sender::default(),
+            unlisted: Mutex::default(),
             saving: Mutex::default(),
         })))
     }

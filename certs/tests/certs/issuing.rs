@@ -158,3 +158,22 @@ fn a_certificate_travels_as_a_byte_string() {
     assert_eq!(value.as_bytes().unwrap(), certificate.der());
     assert_eq!(value.deserialized::<Certificate>().unwrap(), certificate);
 }
+
+#[test]
+fn a_valid_certificate_replaces_a_postdated_one_and_not_the_reverse() {
+    let authority = films();
+    let dir = tempfile::tempdir().unwrap();
+    let studio = admit(&authority, "studio", Role::Leaf);
+    let issued_at = |now| authority.renew_at(studio.certificate(), now, DAY).unwrap();
+    let future = issued_at(SystemTime::now() + 200 * DAY);
+    let refusal = studio.renew(future.clone(), dir.path()).unwrap_err().to_string();
+    assert!(refusal.contains("clock"), "{refusal}");
+
+    studio.save(dir.path()).unwrap();
+    std::fs::write(dir.path().join("certificate.pem"), future.to_pem()).unwrap();
+    let locked_out = Identity::load(dir.path()).unwrap();
+    assert!(locked_out.member().needs_renewal());
+    assert!(locked_out.renew(issued_at(SystemTime::UNIX_EPOCH), dir.path()).is_err());
+    locked_out.renew(issued_at(SystemTime::now()), dir.path()).unwrap();
+    assert!(!locked_out.member().needs_renewal());
+}

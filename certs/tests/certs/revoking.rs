@@ -2,7 +2,9 @@
 
 use std::time::{Duration, SystemTime};
 
-use axep_certs::{Authority, Error, Identity, MAX_LIST_BYTES, Member, Revocations, Role, Trust};
+use axep_certs::{
+    Authority, Error, Identity, Key, MAX_LIST_BYTES, Member, Revocations, Role, Trust,
+};
 use rustls::CertificateError;
 
 use crate::{DAY, Refused, admit, films, handshake};
@@ -133,4 +135,27 @@ fn a_renewed_certificate_is_stored_and_existing_tls_configurations_present_it() 
     }
     request[0] ^= 1;
     assert!(matches!(hub.trust().verify_renewal(&request), Err(Error::BadRequest)));
+}
+
+#[test]
+fn revoking_a_name_covers_its_unknown_certificates_and_not_the_next_admission() {
+    let authority = films();
+    let [studio, other] = ["studio", "other"].map(|name| admit(&authority, name, Role::Leaf));
+    let trust = authority.trust().unwrap();
+    let readmit = || {
+        let request = Key::generate().unwrap().request().unwrap();
+        authority.issue_under(&trust, &request, "studio", Role::Leaf, DAY).unwrap()
+    };
+    authority.revoke_name(&trust, "studio", &[], DAY).unwrap();
+    assert!(trust.verify_signer(other.certificate()).is_ok() && !trust.has_unlisted());
+    assert!(trust.verify_signer(studio.certificate()).is_err() && trust.has_unlisted());
+
+    // An older release goes by serial numbers, so the next list has the one that was seen.
+    authority.revoke(&trust, &[], DAY).unwrap();
+    assert!(trust.revocations().unwrap().names(&studio.member().serial) && !trust.has_unlisted());
+
+    let renewed = authority.renew(&readmit(), DAY).unwrap();
+    assert!(trust.verify_signer(&renewed).is_ok());
+    authority.revoke_name(&trust, "studio", &[], DAY).unwrap();
+    assert!(trust.verify_signer(&renewed).is_err() && trust.verify_signer(&readmit()).is_ok());
 }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use axep_certs::Role;
+use axum::extract::Path;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -11,7 +12,7 @@ use crate::api::auth::{Admin, Reader};
 use crate::api::json::Json;
 use crate::api::paging::Paging;
 use crate::api::route_table::routes;
-use crate::membership::{Certified, Installed, Invite, Revoked};
+use crate::membership::{Certified, Installed, Invite, OpenInvitation, Revoked};
 use crate::overlay::Connection;
 use crate::status::{Pong, Status, Topology, Who};
 
@@ -23,7 +24,9 @@ routes! { "network" under "/api/v1":
     POST "/connections" connect "Link to a hub, for as long as the node runs";
     POST "/ping" ping "Measure the round trip to a member";
     GET "/members" list_members "The members that the authority has certified";
-    POST "/invitations" invite "Make an invitation that works once";
+    GET "/invitations" list_invitations "The invitations that can still be used";
+    POST "/invitations" invite "Make an invitation that works once, in place of any for that name";
+    DELETE "/invitations/{name}" cancel_invitations "Void the invitations for a name";
     POST "/revocations" revoke "Withdraw a member";
     POST "/credentials" install "Install a certificate or a revocation list";
 }
@@ -50,6 +53,15 @@ pub struct Address {
 #[serde(deny_unknown_fields)]
 pub struct Name {
     pub name: String,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Revocation {
+    pub name: String,
+    /// Revoke the name even if the authority, restored from a backup, does not know the member.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub by_name: bool,
 }
 
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -91,8 +103,20 @@ async fn invite(node: Admin, Json(request): Json<Invitation>) -> Reply<Invite> {
     node.invite(&request.name, request.role, lifetime).await.map(Json)
 }
 
-async fn revoke(node: Admin, Json(Name { name }): Json<Name>) -> Reply<Revoked> {
-    node.revoke(&name).await.map(Json)
+async fn list_invitations(node: Admin, page: Paging) -> List<OpenInvitation> {
+    Ok(page.of(node.invitations().await?))
+}
+
+async fn cancel_invitations(node: Admin, Path(name): Path<String>) -> Reply<Vec<OpenInvitation>> {
+    node.cancel_invitations(&name).await.map(Json)
+}
+
+async fn revoke(
+    node: Admin,
+    Json(Revocation { name, by_name }): Json<Revocation>,
+) -> Reply<Revoked> {
+    let revoked = if by_name { node.revoke_name(&name).await } else { node.revoke(&name).await };
+    revoked.map(Json)
 }
 
 async fn install(node: Admin, Json(Pem { pem }): Json<Pem>) -> Reply<Installed> {

@@ -1,10 +1,12 @@
 //! The authority's member register, and the invitations that it has issued.
 
-use axep_certs::{Certificate, Role};
+use axep_certs::{Certificate, Member, Role};
 
 use super::Store;
 use crate::error::StoreError;
 use crate::sql::Sql;
+
+const DELETE_UNUSED: &str = "DELETE FROM invitations WHERE name = $1 AND certificate IS NULL";
 
 /// An invitation as the authority stores it.
 #[derive(Clone, Debug)]
@@ -33,15 +35,38 @@ pub struct RegisteredMember {
 }
 
 impl Store {
-    /// Stores an invitation under the digest of its secret.
+    /// Stores an invitation under the digest of its secret, in place of the unused ones for its name.
     pub async fn invite(
         &self,
         digest: &[u8],
         invited: &StoredInvitation,
     ) -> Result<(), StoreError> {
+        let mut transaction = self.writer.begin().await?;
+        Sql::new(DELETE_UNUSED).bind(&invited.name).execute(&mut transaction).await?;
         let sql = "INSERT INTO invitations (digest, name, role, expires) VALUES ($1, $2, $3, $4)";
         let query = Sql::new(sql).bind(digest).bind(&invited.name);
-        query.bind(invited.role.to_string()).bind(invited.expires).execute(&self.writer).await?;
+        query
+            .bind(invited.role.to_string())
+            .bind(invited.expires)
+            .execute(&mut transaction)
+            .await?;
+        transaction.commit().await
+    }
+
+    /// Returns the unused invitations that expire after `now`, sorted by name.
+    pub async fn open_invitations(&self, now: i64) -> Result<Vec<StoredInvitation>, StoreError> {
+        let sql = "SELECT name, role, expires FROM invitations \
+                   WHERE certificate IS NULL AND expires > $1 ORDER BY name, expires";
+        let read = |(name, role, expires): (String, String, i64)| {
+            let role = role.parse().map_err(StoreError::damaged)?;
+            Ok(StoredInvitation { name, role, expires, certificate: None })
+        };
+        Sql::new(sql).bind(now).fetch_all(&self.readers).await?.into_iter().map(read).collect()
+    }
+
+    /// Deletes the unused invitations for a name.
+    pub async fn cancel_invitations(&self, name: &str) -> Result<(), StoreError> {
+        Sql::new(DELETE_UNUSED).bind(name).execute(&self.writer).await?;
         Ok(())
     }
 
@@ -105,6 +130,12 @@ impl Store {
             .await?
             .map(member_from_row)
             .transpose()
+    }
+
+    /// Returns the members that have signed a record that this node has stored, each as one of its
+    /// certificates describes it.
+    pub fn signing_members(&self) -> Vec<Member> {
+        self.signers.all().values().flat_map(Certificate::member).collect()
     }
 
     /// Returns every certificate that was issued under a name, or under any name.

@@ -1,6 +1,6 @@
-// The member register on the authority's node, with inviting and revoking.
+// The member register on the authority's node, with its invitations and revoking.
 
-import { post } from "../api.js";
+import { apiPath, post, remove } from "../api.js";
 import { h, navigate } from "../dom.js";
 import { timestamp } from "../format.js";
 import { live, may } from "../live.js";
@@ -25,8 +25,8 @@ const ROLES = {
 };
 const LIFETIMES = { 3600: "An hour", 86400: "A day", 604800: "A week", 2592000: "30 days" };
 
-/** @returns {void} */
-function invite() {
+/** @param {() => Promise<void>} reload Shows the invitations again. @returns {void} */
+function invite(reload) {
   const name = h("input", { required: true, spellcheck: "false", autocapitalize: "off" });
   const role = select(ROLES, "leaf");
   const lifetime = select(LIFETIMES, "604800");
@@ -40,9 +40,11 @@ function invite() {
         role: role.value,
         expires_in_s: Number(lifetime.value),
       });
+      reload().catch((error) => toast(error.message, "bad"));
       showSecret(
         `The invitation for ${created.name}`,
-        "Keep this command as secret as a password. Anyone who has it can use it, once.",
+        "Keep this command as secret as a password. Anyone who has it can use it, once." +
+          (created.replaced ? " The earlier invitation for this name no longer works." : ""),
         `axep join '${created.invitation}'`,
       );
     },
@@ -65,6 +67,26 @@ function revoke(name) {
   });
 }
 
+/** The invitations that can still be used. */
+async function invitations() {
+  const cancel = async (/** @type {string} */ name) => {
+    await remove(apiPath`invitations/${name}`);
+    toast(`The invitation for ${name} is cancelled`);
+    navigate();
+  };
+  const row = (/** @type {OpenInvitation} */ it) => [
+    h("strong", {}, it.name),
+    badge(it.role),
+    timestamp(it.expires),
+    button("Cancel", () => cancel(it.name), "slim danger"),
+  ];
+  return paged(
+    "invitations",
+    (/** @type {OpenInvitation[]} */ all) =>
+      all.length > 0 && card("Open invitations", table(["Name", "Role", "Valid until", ""], all.map(row))),
+  );
+}
+
 /** @type {Page} */
 export async function members() {
   const row = (/** @type {RegisteredMember} */ it) => [
@@ -80,12 +102,14 @@ export async function members() {
   const { element } = await paged("members", (/** @type {RegisteredMember[]} */ all) =>
     card(null, table(["Name", "Role", "Joined", "Certified until", ""], all.map(row))),
   );
+  const invited = may("admin") ? await invitations() : null;
   return [
     heading(
       "Members",
       "Everyone whom this node’s authority has certified.",
-      may("admin") && button("Invite", invite, "primary"),
+      invited && button("Invite", () => invite(invited.reload), "primary"),
     ),
     element,
+    invited?.element,
   ];
 }
