@@ -12,7 +12,7 @@ use super::output::{Output, note, progress_bar, size};
 use crate::api::Client;
 use crate::error::Error;
 use crate::overlay::Delivery;
-use crate::publishing::{Draft, Published, Withdrawn};
+use crate::publishing::{Draft, OPENED, Published, Withdrawn};
 use crate::rules::Description;
 
 #[derive(Args)]
@@ -22,7 +22,7 @@ pub struct PublishArgs {
     /// Give a field a value. Repeat it for more fields or more values
     #[arg(long, value_name = "FIELD=VALUE")]
     set: Vec<String>,
-    /// Read fields and grants from a TOML, JSON or XML file, or a one-row spreadsheet. --set and --grant override it
+    /// Read fields, grants, `to` and `open` from a TOML, JSON or XML file, or a one-row spreadsheet. The other flags override it
     #[arg(long, value_name = "FILE")]
     meta: Option<PathBuf>,
     /// Remove a field of the previous version
@@ -49,6 +49,15 @@ pub struct PublishArgs {
     /// Let every member have this version, even if the previous one was restricted
     #[arg(long, requires = "id", conflicts_with = "to")]
     to_all: bool,
+    /// Add a member to the previous version's readers. Can be repeated
+    #[arg(long, value_name = "MEMBER", requires = "id", conflicts_with_all = ["to", "to_all", "open"])]
+    add_reader: Vec<String>,
+    /// Remove a member from the previous version's readers. Can be repeated
+    #[arg(long, value_name = "MEMBER", requires = "id", conflicts_with_all = ["to", "to_all", "open"])]
+    remove_reader: Vec<String>,
+    /// Publish only if the object is still at this version. 0 means withdrawn or not published
+    #[arg(long, value_name = "N", requires = "id")]
+    if_version: Option<u32>,
 }
 
 pub async fn publish(node: &Client, args: PublishArgs, out: &mut Output) -> Outcome {
@@ -59,11 +68,30 @@ pub async fn publish(node: &Client, args: PublishArgs, out: &mut Output) -> Outc
         let (field, value) = pair.split_once('=').ok_or_else(malformed)?;
         metadata.add(field, value).map_err(Error::usage)?;
     }
-    let mut description = Description { metadata, grants: args.grant };
+    let mut description = Description { metadata, grants: args.grant, ..Description::default() };
     if let Some(file) = &args.meta {
         description = description.or(&Description::read(file).map_err(Error::usage)?);
     }
-    let Description { metadata, mut grants } = description;
+    let Description { metadata, mut grants, audience, .. } = description;
+    let changes_readers = !(args.add_reader.is_empty() && args.remove_reader.is_empty());
+    let mut to = (args.to_all || !args.to.is_empty()).then_some(args.to);
+    let mut warnings = Vec::new();
+    if args.open && (audience.open == Some(false) || !audience.to.is_empty()) {
+        return Err(
+            Error::usage("the file of --meta keeps it from outsiders: leave out --open").into()
+        );
+    }
+    if !audience.to.is_empty() {
+        if to.is_none() && !changes_readers {
+            to = Some(audience.to);
+        } else if to.as_ref() != Some(&audience.to) {
+            warnings.push(
+                "the flags set its readers, and `to` in the file of --meta is ignored".into(),
+            );
+        }
+    }
+    let is_restricted = changes_readers || to.as_ref().is_some_and(|to| !to.is_empty());
+    let is_opened_by_file = audience.open == Some(true) && !is_restricted && !args.open;
     if args.no_grants {
         grants.clear();
     }
@@ -71,16 +99,26 @@ pub async fn publish(node: &Client, args: PublishArgs, out: &mut Output) -> Outc
         id: args.id,
         path: args.path.as_deref().map(absolute).transpose()?,
         in_place: args.in_place,
-        open: args.open,
-        to: (args.to_all || !args.to.is_empty()).then_some(args.to),
+        open: args.open || is_opened_by_file,
+        to,
+        add_readers: args.add_reader,
+        remove_readers: args.remove_reader,
+        if_version: args.if_version,
         metadata,
         unset: args.unset,
         grants: (args.no_grants || !grants.is_empty()).then_some(grants),
     };
     let spinner = progress_bar(0, "{spinner} publishing, {elapsed}");
     spinner.enable_steady_tick(Duration::from_millis(200));
-    let published: Published = node.post(&["objects"], &draft).await?;
+    let mut published: Published = node.post(&["objects"], &draft).await?;
     drop(spinner);
+    if is_opened_by_file && published.changed && published.version == 1 {
+        warnings.push(OPENED.to_owned());
+    }
+    if audience.open == Some(false) && published.open {
+        warnings.push("an open object stays open, whatever the file of --meta says".to_owned());
+    }
+    published.warnings.extend(warnings);
     out.result(&published, |out| {
         let Published { axoid, version, .. } = &published;
         out.line(if published.changed {
@@ -101,6 +139,8 @@ pub async fn publish(node: &Client, args: PublishArgs, out: &mut Output) -> Outc
             rows.into_iter().filter_map(|(label, value)| Some([format!("  {label}"), value?])),
         )
     })?;
+    out.flush()?;
+    published.warnings.iter().for_each(|warning| note(format!("Warning: {warning}.")));
     Ok(report(&published.delivery))
 }
 

@@ -6,6 +6,7 @@ use axep_core::object::{Axoid, Content, ObjectKey, Record, SignedRecord, unix_ti
 use axep_core::tasks::blocking;
 use axep_store::Collection;
 
+use super::audience::audience_warnings;
 use super::service::PublishService;
 use crate::completion::run_to_completion;
 use crate::error::Error;
@@ -39,6 +40,8 @@ pub struct Applied {
     pub open: bool,
     pub to: BTreeSet<String>,
     pub content: Option<Content>,
+    /// What the change does to the audience.
+    pub warnings: Vec<String>,
 }
 
 #[derive(Default)]
@@ -115,6 +118,7 @@ impl PublishService {
                     open: record.open,
                     to: record.to.clone(),
                     content: record.content.clone(),
+                    warnings: audience_warnings(last, record),
                 };
                 let next = match last.filter(|last| !last.withdrawn) {
                     Some(last) if *last == next => return Ok((applied(last), None)),

@@ -9,7 +9,7 @@ use axep_store::Collection;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::audience::check_audience;
+use super::audience::{OPENED, check_audience, listed};
 use super::changes::{Applied, Change, CommitPolicy, Edit};
 use super::media_type;
 use super::media_type::MediaType;
@@ -34,7 +34,7 @@ pub struct Batch {
     pub claim: Claim,
     /// The only members that may have these objects. An empty list lets every member again.
     pub to: Option<Vec<String>>,
-    /// Let outsiders have them too.
+    /// Let outsiders have them too, except for the rows whose `open` is false.
     pub open: bool,
     /// Store nothing if a row is refused.
     pub strict: bool,
@@ -75,6 +75,19 @@ pub struct Imported {
     /// The catalogue that new objects belong to.
     #[serde(default)]
     pub catalogue: Option<String>,
+    /// Rows that drop a reader, widen the audience or name an unknown member.
+    #[serde(default)]
+    pub warnings: Vec<RowWarning>,
+}
+
+/// A warning about the audience of a row that was accepted.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct RowWarning {
+    /// Its index among the rows given, from 0.
+    pub row: usize,
+    /// The warning.
+    pub text: String,
 }
 
 /// A row that was rejected.
@@ -101,7 +114,35 @@ pub struct Catalogued {
 struct BatchSettings {
     catalogue: Option<String>,
     claim: Claim,
-    open: bool,
+}
+
+/// Who may have a row's object, once the batch's settings are applied to the row's own.
+struct RowAudience {
+    to: Option<BTreeSet<String>>,
+    open: Option<bool>,
+    /// A warning, if the batch and the row disagree.
+    conflict: Option<String>,
+}
+
+impl RowAudience {
+    fn new(row: &Row, to: Option<&BTreeSet<String>>, open: bool) -> Self {
+        let own = BTreeSet::from_iter(row.to.iter().cloned());
+        let is_restricted = to.is_some_and(|to| !to.is_empty());
+        let conflict = match (to, listed(&own)) {
+            (Some(to), Some(names)) if *to != own => {
+                Some(format!("its own readers ({names}) are replaced by those of the import"))
+            }
+            _ if open && row.open == Some(false) => {
+                Some("it is not opened, because its `open` is false".to_owned())
+            }
+            _ => None,
+        };
+        Self {
+            to: to.cloned().or((!own.is_empty()).then_some(own)),
+            open: if is_restricted { None } else { row.open.or(open.then_some(true)) },
+            conflict,
+        }
+    }
 }
 
 impl PublishService {
@@ -128,18 +169,30 @@ impl PublishService {
             catalogue = majority_catalogue(&newest, rows.len()).or(catalogue);
         }
         let mut imported = Imported { catalogue: catalogue.clone(), ..Imported::default() };
-        let settings = Arc::new(BatchSettings { catalogue, claim, open });
+        let settings = Arc::new(BatchSettings { catalogue, claim });
         let mut changes = Vec::new();
         let mut numbers = Vec::new();
-        for (number, (mut row, axoid)) in rows.into_iter().zip(axoids).enumerate() {
-            let own = Some(BTreeSet::from_iter(row.to.drain(..))).filter(|to| !to.is_empty());
-            let to = to.clone().or(own);
+        let mut named = to.clone().unwrap_or_default();
+        if to.is_none() {
+            named.extend(rows.iter().flat_map(|row| &row.to).cloned());
+        }
+        for (number, (row, axoid)) in rows.into_iter().zip(axoids).enumerate() {
+            let mut audience = RowAudience::new(&row, to.as_ref(), open);
             let mut snapshot = Ok(None);
             if row.path.is_some() {
                 let last = newest.get(&axoid).map(|signed| &signed.record);
-                let restricted = to.as_ref().or(last.map(|l| &l.to)).is_some_and(|t| !t.is_empty());
-                let offer = if !restricted && (open || last.is_some_and(|last| last.open)) {
-                    self.open_offer().await?
+                let readers = audience.to.as_ref().or(last.map(|last| &last.to));
+                let restricted = readers.is_some_and(|readers| !readers.is_empty());
+                let is_open = audience.open.unwrap_or(last.is_some_and(|last| last.open));
+                let offer = if !restricted && is_open {
+                    match self.open_offer().await {
+                        Ok(offer) => offer,
+                        Err(error) if open => return Err(error),
+                        Err(error) => {
+                            imported.refuse(number, error);
+                            continue;
+                        }
+                    }
                 } else {
                     SnapshotOptions { restricted, ..SnapshotOptions::default() }
                 };
@@ -150,8 +203,9 @@ impl PublishService {
             match snapshot {
                 Ok(snapshot) => {
                     let kind = snapshot.as_ref().map(|snapshot| MediaType::of(&snapshot.largest));
-                    changes.push(Change { axoid, snapshot, edit: edit(row, to, kind, &settings) });
-                    numbers.push(number);
+                    numbers.push((number, audience.conflict.take()));
+                    let edit = edit(row, audience, kind, &settings);
+                    changes.push(Change { axoid, snapshot, edit });
                 }
                 Err(error) if error.kind() == ErrorKind::NotFound => {
                     let why =
@@ -169,7 +223,20 @@ impl PublishService {
         };
         let mut opened = Vec::new();
         let mut outcomes = self.apply(changes, policy).await?.into_iter();
-        for (number, outcome) in numbers.into_iter().zip(&mut outcomes) {
+        if numbers.is_empty() {
+            named.clear();
+        }
+        let unknown = self.unknown_readers(&named).await;
+        for ((number, conflict), outcome) in numbers.into_iter().zip(&mut outcomes) {
+            if let Ok(applied) = &outcome {
+                // A new object is no surprise if the operator has asked for all to be open.
+                let is_opened_by_row =
+                    applied.open && applied.before.is_none() && applied.version == 1 && !open;
+                let texts = applied.warnings.iter().cloned().chain(conflict);
+                let texts = texts.chain(is_opened_by_row.then(|| OPENED.to_owned()));
+                let texts = texts.chain(unknown.warning(&applied.to));
+                imported.warnings.extend(texts.map(|text| RowWarning { row: number, text }));
+            }
             match outcome {
                 Ok(Applied { version, before: Some(before), .. }) if version == before => {
                     imported.unchanged += 1
@@ -230,17 +297,22 @@ fn majority_catalogue(newest: &HashMap<Axoid, SignedRecord>, rows: usize) -> Opt
 
 fn edit(
     row: Row,
-    to: Option<BTreeSet<String>>,
+    RowAudience { to, open, .. }: RowAudience,
     kind: Option<MediaType>,
     settings: &Arc<BatchSettings>,
 ) -> Edit {
     let settings = settings.clone();
     Box::new(move |record, last| {
         let Row { metadata, grants, path, .. } = row;
-        let open = settings.open || record.open;
+        if record.open && open == Some(false) {
+            return Err(Error::usage(
+                "an open object stays open: set its `open` to true, or withdraw it",
+            ));
+        }
+        let open = open.unwrap_or(record.open);
         if open && !to.as_ref().unwrap_or(&record.to).is_empty() && !record.open {
             return Err(Error::usage(
-                "it is for named members: leave out --open, or give --to-all",
+                "it is for named members and cannot be open: leave out `open`, or give --to-all",
             ));
         }
         check_audience(to.as_ref(), last, open, path.is_some())?;

@@ -11,6 +11,7 @@ mod publish;
 mod restore_sync;
 mod service;
 
-pub use import::{Batch, Catalogued, Claim, Imported, RowRefusal};
+pub use audience::OPENED;
+pub use import::{Batch, Catalogued, Claim, Imported, RowRefusal, RowWarning};
 pub use publish::{Draft, Published, Withdrawn};
 pub use service::PublishService;

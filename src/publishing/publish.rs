@@ -11,7 +11,7 @@ use axep_store::Collection;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::audience::check_audience;
+use super::audience::{ReaderChange, check_audience, listed};
 use super::changes::{Applied, Change, CommitPolicy};
 use super::media_type::MediaType;
 use super::service::PublishService;
@@ -38,6 +38,16 @@ pub struct Draft {
     pub open: bool,
     /// The only members that may find and fetch it. An empty list lets every member again.
     pub to: Option<Vec<String>>,
+    /// Members to add to the last version's `to`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub add_readers: Vec<String>,
+    /// Members to remove from the last version's `to`. At least one has to remain.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub remove_readers: Vec<String>,
+    /// Refuse the draft unless the object is at this version. 0 stands for one that is withdrawn or
+    /// does not exist.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub if_version: Option<u32>,
     /// Fields to set.
     pub metadata: Metadata,
     /// Fields of the last version to drop.
@@ -59,6 +69,9 @@ pub struct Published {
     /// The members that it is restricted to, if it is.
     #[serde(default)]
     pub to: Vec<String>,
+    /// Whether outsiders may have it.
+    #[serde(default)]
+    pub open: bool,
     /// Bytes of content.
     pub size: Option<u64>,
     /// The swarm of its content.
@@ -71,6 +84,9 @@ pub struct Published {
     pub feed: Option<String>,
     /// Whether a hub has the record.
     pub delivery: Delivery,
+    /// Who has lost or gained access, and which of the named readers are not known as members.
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 /// The outcome of withdrawing.
@@ -93,11 +109,28 @@ impl PublishService {
         self.publish_and_wait(draft, true).await
     }
 
-    /// Publishes a draft. A caller with many objects passes `wait = false`, and waits for a hub
-    /// once at the end.
+    /// Publishes a draft. A caller with many objects passes `wait = false`. It then waits for a hub,
+    /// and looks for unknown readers, once at the end.
     pub async fn publish_and_wait(&self, draft: Draft, wait: bool) -> Result<Published, Error> {
         self.check_signing().await?;
-        let Draft { id, path, in_place, open, to, mut metadata, unset, mut grants } = draft;
+        let Draft {
+            id,
+            path,
+            in_place,
+            open,
+            to,
+            add_readers,
+            remove_readers,
+            if_version,
+            mut metadata,
+            unset,
+            mut grants,
+        } = draft;
+        let readers = ReaderChange {
+            to: to.map(BTreeSet::from_iter),
+            add: BTreeSet::from_iter(add_readers),
+            remove: BTreeSet::from_iter(remove_readers),
+        };
         grants.iter().flatten().try_for_each(Grant::check).map_err(Error::usage)?;
         if id.is_none() && path.is_none() && metadata.is_empty() {
             return Err(Error::usage(
@@ -111,6 +144,8 @@ impl PublishService {
         };
         let key = ObjectKey { member: self.member().to_owned(), axoid };
         let history = self.store.versions(Collection::Published, &key).await?;
+        let last = history.last().map(|signed| &signed.record);
+        check_version(if_version, last)?;
         if let [.., before, last] = &history[..]
             && last.record.withdrawn
         {
@@ -126,15 +161,16 @@ impl PublishService {
         } else if history.is_empty() && path.is_none() && metadata.is_empty() {
             return Err(not_published(&axoid.to_string()));
         }
-        let last = history.last().map(|signed| &signed.record);
         if open && path.is_none() && !last.is_some_and(|last| last.open) {
             return Err(Error::usage(
                 "an open object gets a torrent of its own: give its path as well",
             ));
         }
         let open = open || last.is_some_and(|last| last.open);
-        let to = to.map(BTreeSet::from_iter);
-        let restricted = check_audience(to.as_ref(), last, open, path.is_some())?;
+        let has_path = path.is_some();
+        let restricted = check_audience(readers.resolve(last)?.as_ref(), last, open, has_path)?;
+        let named = readers.named();
+        let not_readers = last.and_then(|last| listed(readers.remove.difference(&last.to)));
         let offer = if open && path.is_some() {
             self.open_offer().await?
         } else {
@@ -144,6 +180,11 @@ impl PublishService {
             self.snapshot(&key, path, SnapshotOptions { in_place, restricted, ..offer }).await?;
         let kind = snapshot.as_ref().map(|snapshot| MediaType::of(&snapshot.largest));
         let edit = Box::new(move |record: &mut Record, last: Option<&Record>| {
+            // Another version may have been published while the files were being hashed.
+            check_version(if_version, last)?;
+            let open = open || record.open;
+            let to = readers.resolve(last)?;
+            check_audience(to.as_ref(), last, open, has_path)?;
             if let Some(kind) = &kind {
                 kind.renew(record, last);
             }
@@ -163,9 +204,15 @@ impl PublishService {
         });
         let outcome =
             self.apply(vec![Change { axoid, snapshot, edit }], CommitPolicy::Each).await?.pop();
-        let Applied { version, before, to, content, .. } =
+        let Applied { version, before, open, to, content, mut warnings, .. } =
             outcome.unwrap_or_else(|| Err(Error::stopping()))?;
-        let delivery = if wait { self.deliver().await } else { Delivery::Queued };
+        warnings.extend(not_readers.map(|names| format!("{names} had no access to take away")));
+        let mut delivery = Delivery::Queued;
+        if wait {
+            let unknown;
+            (delivery, unknown) = tokio::join!(self.deliver(), self.unknown_readers(&named));
+            warnings.extend(unknown.warning(&named));
+        }
         let content = content.as_ref();
         if open && let Some(content) = content {
             self.public_tracker.list_open_objects().await?;
@@ -181,12 +228,14 @@ impl PublishService {
             version,
             changed: before != Some(version),
             to: to.into_iter().collect(),
+            open,
             size: content.map(|content| content.size),
             info_hash: content.map(|content| content.info_hash),
             magnet: content.map(|content| crate::magnet::for_content(content).to_string()),
             torrent: if open { content.and_then(torrent) } else { None },
             feed: object_feed(&self.overlay, key, open),
             delivery,
+            warnings,
         })
     }
 
@@ -262,6 +311,25 @@ impl PublishService {
             None => Ok(None),
         }
     }
+}
+
+/// Fails if a draft is based on another version than `last`.
+fn check_version(expected: Option<u32>, last: Option<&Record>) -> Result<(), Error> {
+    let current = last.filter(|last| !last.withdrawn).map_or(0, |last| last.version);
+    if expected.is_none_or(|expected| expected == current) {
+        return Ok(());
+    }
+    Err(Error::conflict(match last {
+        None => "the object has no version yet: check its AXOID".to_owned(),
+        Some(last) if last.withdrawn => {
+            "the object has been withdrawn: to publish it again, base the change on version 0"
+                .into()
+        }
+        Some(_) => format!(
+            "the object is at version {current}, and this change is based on another: see what \
+             has changed, and make it again"
+        ),
+    }))
 }
 
 fn not_published(id: &str) -> Error {

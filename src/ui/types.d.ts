@@ -44,7 +44,9 @@ interface Details extends Hit {
   versions: { version: number; published: string; withdrawn: boolean; size: number | null }[];
 }
 interface ObjectFile { path: string; size: number; url: string | null; preview: string | null }
-interface Published { axoid: string; version: number; changed: boolean; delivery: { state: string; reason?: string } }
+interface Published {
+  axoid: string; version: number; changed: boolean; warnings: string[]; delivery: { state: string; reason?: string };
+}
 
 interface Transfer {
   id: string; info_hash: string | null; axoid: string | null; version: number | null; publisher: string | null;
@@ -86,6 +88,7 @@ interface Participant {
   traffic: { uploaded: number; downloaded: number } | null;
 }
 interface RegisteredMember { name: string; role: Role; joined: string; expires: string; revoked: string | null }
+interface OpenInvitation { name: string; role: Role; expires: string }
 interface Account { name: string; access: Access; added: string; has_password: boolean; token: string | null }
 interface Setting {
   key: string; value: string | null; hidden: boolean; example: string; help: string; changed: boolean; overridden: boolean;

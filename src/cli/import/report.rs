@@ -13,6 +13,9 @@ use crate::overlay::Delivery;
 /// Refused rows that are listed. The others are counted.
 const PROBLEMS_LISTED: usize = 1000;
 
+/// Distinct warnings that are listed. The others are counted.
+const WARNINGS_LISTED: usize = 1000;
+
 #[derive(Default, Serialize)]
 pub struct ImportReport {
     pub added: u64,
@@ -21,6 +24,10 @@ pub struct ImportReport {
     pub withdrawn: u64,
     pub refused: u64,
     pub problems: Vec<RowProblem>,
+    pub warnings: Vec<AudienceWarning>,
+    /// The warnings that there was no room to list.
+    #[serde(skip)]
+    unlisted_warnings: u64,
     pub notes: Vec<String>,
     pub catalogue: Option<String>,
     pub delivery: Option<Delivery>,
@@ -36,7 +43,26 @@ pub struct RowProblem {
     reason: String,
 }
 
+/// A warning, with the first of the rows that it is about.
+#[derive(Serialize)]
+pub struct AudienceWarning {
+    #[serde(flatten)]
+    place: EntryLocation,
+    rows: u64,
+    text: String,
+}
+
 impl ImportReport {
+    pub fn warn(&mut self, place: EntryLocation, text: String) {
+        if let Some(same) = self.warnings.iter_mut().rfind(|earlier| earlier.text == text) {
+            same.rows += 1;
+        } else if self.warnings.len() < WARNINGS_LISTED {
+            self.warnings.push(AudienceWarning { place, rows: 1, text });
+        } else {
+            self.unlisted_warnings += 1;
+        }
+    }
+
     pub fn refuse(&mut self, origin: RowOrigin, reason: String) {
         let RowOrigin { place, is_identified } = origin;
         self.refused += 1;
@@ -57,6 +83,13 @@ impl ImportReport {
     pub fn list_problems(&self, file: &Path) {
         let file = file.display();
         self.notes.iter().for_each(|text| note(format!("{file}: {text}")));
+        for AudienceWarning { place, rows, text } in &self.warnings {
+            let more = if *rows > 1 { format!(" and {} more", rows - 1) } else { String::new() };
+            note(format!("{file}, {place}{more}: warning: {text}"));
+        }
+        if let unlisted @ 1.. = self.unlisted_warnings {
+            note(format!("{file}: {unlisted} more warnings about the audience are not listed"));
+        }
         for RowProblem { place, reason } in &self.problems {
             note(format!("{file}, {place}: {reason}"));
         }

@@ -85,7 +85,7 @@ impl<'a> Sender<'a> {
             self.report.refuse(origin, reason);
         }
         let withdraw = deletions.into_iter().map(|deletion| deletion.axoid).collect();
-        let Imported { refused, catalogue, .. } =
+        let Imported { refused, catalogue, warnings, .. } =
             self.post(Batch { rows, withdraw, check, ..self.template.clone() }).await?;
         if self.template.claim == Claim::Tentative && !origins.is_empty() {
             self.has_other_name = catalogue != self.template.catalogue;
@@ -96,6 +96,11 @@ impl<'a> Sender<'a> {
         for refusal in refused {
             if let Some(origin) = origins.get(refusal.row) {
                 self.report.refuse(*origin, refusal.reason);
+            }
+        }
+        for warning in warnings {
+            if !check && let Some(origin) = origins.get(warning.row) {
+                self.report.warn(origin.place, warning.text);
             }
         }
         self.sent += origins.len();

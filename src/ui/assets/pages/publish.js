@@ -3,7 +3,7 @@
 import { ApiError, apiPath, get, post, put, remove } from "../api.js";
 import { fill, h, navigate } from "../dom.js";
 import { AX_INFO, DUBLIN_CORE, suggestions } from "../fields.js";
-import { label, plural, size } from "../format.js";
+import { label, plural, sentence, size } from "../format.js";
 import { objectUrl, titleOf } from "../hits.js";
 import { live } from "../live.js";
 import { button, card, checkbox, field, form, heading, submit, toast } from "../widgets.js";
@@ -173,7 +173,9 @@ function audienceEditor(last) {
   const read = () => {
     const to = some.checked ? names.value.split(/[\s,]+/).filter(Boolean) : [];
     if (some.checked && to.length === 0) throw new Error("Name the members that may have it");
-    return open.checked ? { open: true } : { to };
+    if (open.checked) return { open: true };
+    // A list that was not edited is left out, so that it cannot overwrite a later one.
+    return last && String([...to].sort()) === String([...last.to].sort()) ? {} : { to };
   };
   const choices = [
     checkbox(all, "Every member"),
@@ -244,6 +246,17 @@ export async function publish({ parts, signal }) {
   const audience = audienceEditor(last);
   const bar = h("progress", { hidden: true, "aria-label": "Upload" });
   const upload = uploader(bar, signal);
+  /** @param {ApiError} error @returns {Promise<never>} */
+  const explainStale = async (error) => {
+    if (!last || error.status !== 409) throw error;
+    const now = /** @type {Details} */ (await get(apiPath`objects/${last.axoid}`, { from: live.status.name }));
+    if (now.version === last.version && now.withdrawn === last.withdrawn) throw error;
+    const audience = now.open ? "anybody" : now.to.join(", ") || "every member";
+    const change = now.withdrawn ? "withdrawn the object" : `published version ${now.version}, for ${audience},`;
+    throw new Error(
+      `Somebody has ${change} since this form was opened. Nothing is published. Reload the page, and make your change again`,
+    );
+  };
   const send = async () => {
     const typed = fields.read();
     // Unchanged fields are left out, so that the node can derive `format` and `media` from a new file.
@@ -252,6 +265,7 @@ export async function publish({ parts, signal }) {
     const unset = Object.keys(last?.metadata ?? {}).filter((name) => !Object.hasOwn(typed, name));
     const draft = {
       id: last?.axoid,
+      if_version: last ? (last.withdrawn ? 0 : last.version) : undefined,
       metadata: Object.fromEntries(Object.entries(typed).filter(differs)),
       unset,
       grants: grants.read(),
@@ -259,14 +273,13 @@ export async function publish({ parts, signal }) {
     };
     if (!last && picker.files().length + Object.keys(typed).length === 0)
       throw new Error("Choose a file, or give at least a title");
-    const { axoid, version, changed, delivery } = await upload(picker.files(), draft);
-    if (delivery.state === "indexed")
-      toast(changed ? `Version ${version} is published` : "Nothing has changed, so there is no new version");
-    else
-      toast(
-        `The object is stored, and will be sent when a hub accepts it. ${delivery.reason ?? "No hub is linked"}`,
-        "warn",
-      );
+    const { axoid, version, changed, delivery, warnings } = await upload(picker.files(), draft).catch(explainStale);
+    const isIndexed = delivery.state === "indexed";
+    let outcome = changed ? `Version ${version} is published` : "Nothing has changed, so there is no new version";
+    if (!isIndexed)
+      outcome = `The object is stored, and will be sent when a hub accepts it. ${delivery.reason ?? "No hub is linked"}`;
+    if (warnings.length > 0) outcome = `${sentence(outcome)} Warning: ${warnings.join("; ")}`;
+    toast(outcome, isIndexed && warnings.length === 0 ? "good" : "warn");
     if (!signal.aborted) navigate(objectUrl({ axoid, publisher: live.status.name }));
   };
   return [
