@@ -10,7 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use super::fields::{Field, Fields, FileProblem, KeyLocation};
 use super::{
-    Action, Command, Description, Notify, Publish, Rule, Schedule, Script, Selection, script,
+    Action, Command, Description, IgnorePatterns, Notify, Publish, Rule, Schedule, Script,
+    Selection, script,
 };
 
 const MAX_FILE_BYTES: usize = 1 << 20;
@@ -26,10 +27,13 @@ pub(super) const MIN_TIMEOUT: Duration = Duration::from_millis(100);
 const COMMON_KEYS: &str = "name author description action start expiry selection limit";
 const TIMED_KEYS: &str = "period cron sort top";
 const ACTIONS: [(&str, &str); 5] = [
-    ("publish", "folder settle require_sidecar metadata. grants open to protect timeout unpublish"),
+    (
+        "publish",
+        "folder ignore settle require_sidecar metadata. grants open to protect timeout unpublish",
+    ),
     ("download", "follow"),
     ("load", ""),
-    ("script", "script source folder open to follow timeout memory"),
+    ("script", "script source folder ignore open to follow timeout memory"),
     ("notify", "events webhook headers. command timeout"),
 ];
 
@@ -179,6 +183,7 @@ fn publish(table: &Fields, base: &Path, folder: Option<PathBuf>) -> Result<Publi
     let grants = table.field("grants").map(|field| ("grants", field));
     Ok(Publish {
         folder,
+        ignore: IgnorePatterns::read(table)?,
         settle: table.duration("settle", Duration::ZERO)?.unwrap_or(SETTLE),
         require_sidecar: table.flag("require_sidecar")?.unwrap_or(false),
         defaults: Description::of(table.group("metadata").chain(grants))?,

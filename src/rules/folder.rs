@@ -4,11 +4,15 @@
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Component, Path, PathBuf};
-use std::time::UNIX_EPOCH;
+use std::time::{Duration, UNIX_EPOCH};
 
 use axep_core::cbor;
 use axep_core::object::Digest;
-use axep_store::FileError;
+use axep_store::{FileError, Folders, copy_files};
+use tempfile::TempDir;
+use tokio_util::sync::CancellationToken;
+
+use super::ignore::{IgnorePatterns, is_litter};
 
 /// An empty file that marks the folder that was published from. It tells that folder from the bare
 /// mount point of an unmounted disk.
@@ -20,8 +24,6 @@ const MAX_SIDECAR_BYTES: u64 = 1 << 20;
 /// How browsers, FTP clients and editors name a file until it is complete.
 const UNFINISHED_SUFFIXES: [&str; 6] =
     [".part", ".partial", ".filepart", ".crdownload", ".download", ".tmp"];
-const SYSTEM_NAMES: [&str; 5] =
-    ["thumbs.db", "desktop.ini", "lost+found", "$recycle.bin", "system volume information"];
 
 /// A file or folder at the top of a watched folder.
 pub struct FolderEntry {
@@ -37,6 +39,8 @@ pub struct FolderEntry {
 pub struct FileState {
     /// A digest of each file's name, size and modification time.
     pub digest: Digest,
+    /// The same with the plain files among its litter, which earlier releases counted and published.
+    pub digest_with_litter: Digest,
     pub size: u64,
     /// Whether it is empty, or holds a file that is named as unfinished.
     pub unfinished: bool,
@@ -51,18 +55,20 @@ fn is_ignored(name: &str) -> bool {
     name.starts_with(['.', '~'])
         || name.ends_with('~')
         || ends_in(name, &UNFINISHED_SUFFIXES)
-        || SYSTEM_NAMES.contains(&name.to_lowercase().as_str())
+        || is_litter(name)
 }
 
 /// The objects in `folder`, by name.
-pub fn scan(folder: &Path) -> Result<Vec<FolderEntry>, FileError> {
+pub fn scan(folder: &Path, ignore: &IgnorePatterns) -> Result<Vec<FolderEntry>, FileError> {
     let mut names = BTreeSet::new();
     for entry in fs::read_dir(folder).map_err(FileError::on("read", folder))? {
         names.insert(entry.map_err(FileError::on("read", folder))?.file_name());
     }
     names.retain(|name| !is_ignored(&name.to_string_lossy()));
-    let (sidecars, objects): (Vec<_>, Vec<_>) =
+    let (sidecars, mut objects): (Vec<_>, Vec<_>) =
         names.into_iter().partition(|name| ends_in(&name.to_string_lossy(), &SIDECAR_SUFFIXES));
+    // No pattern hides a sidecar, which may be all that restricts its object.
+    objects.retain(|name| !ignore.matches(Path::new(name)));
     let mut by_subject = std::collections::HashMap::<_, Vec<_>>::new();
     for name in sidecars {
         let subject = Path::new(Path::new(&name).file_stem().unwrap_or_default()).file_stem();
@@ -76,7 +82,7 @@ pub fn scan(folder: &Path) -> Result<Vec<FolderEntry>, FileError> {
         FolderEntry {
             name: name.to_string_lossy().into_owned(),
             sidecar: sidecars.first().cloned(),
-            stamp: check_sidecars(sidecars).and_then(|()| stamp(&path)),
+            stamp: check_sidecars(sidecars).and_then(|()| stamp(folder, &path, ignore)),
             path,
         }
     };
@@ -97,37 +103,100 @@ fn check_sidecars(sidecars: &[PathBuf]) -> Result<(), String> {
     }
 }
 
-/// Reads the state of a file or folder. Links are rejected, so that whoever can write to a watched
-/// folder cannot publish other files through it.
-pub fn stamp(root: &Path) -> Result<FileState, String> {
-    let mut files = Vec::new();
+/// A file's path from the folder that holds its object, its size and its modification time.
+type ListedFile = (String, u64, Option<Duration>);
+
+/// The files of one object.
+#[derive(Default)]
+struct Listing {
+    files: Vec<ListedFile>,
+    /// The plain files among its litter.
+    litter: Vec<ListedFile>,
+    /// Whether anything is left out.
+    is_filtered: bool,
+}
+
+/// Lists the object at `root`, which lies in the watched `folder`. Links are rejected, so that
+/// whoever can write to a watched folder cannot publish other files through it.
+fn list(folder: &Path, root: &Path, ignore: &IgnorePatterns) -> Result<Listing, String> {
+    let mut listing = Listing::default();
+    let listed = |path: &Path, about: &fs::Metadata| {
+        let name = path.strip_prefix(root.parent().unwrap_or(root)).unwrap_or(path);
+        let changed = about.modified().ok().and_then(|at| at.duration_since(UNIX_EPOCH).ok());
+        (name.to_string_lossy().into_owned(), about.len(), changed)
+    };
     let mut pending = vec![root.to_owned()];
-    let mut unfinished = false;
     while let Some(path) = pending.pop() {
         let unreadable = |error| FileError::on("read", &path)(error).to_string();
         let about = fs::symlink_metadata(&path).map_err(unreadable)?;
         if about.is_dir() {
             for entry in fs::read_dir(&path).map_err(unreadable)? {
-                pending.push(entry.map_err(unreadable)?.path());
+                let entry = entry.map_err(unreadable)?;
+                let inner = entry.path();
+                if ignore.matches(inner.strip_prefix(folder).unwrap_or(&inner)) {
+                    listing.is_filtered = true;
+                } else if is_litter(&entry.file_name().to_string_lossy()) {
+                    listing.is_filtered = true;
+                    let about = entry.metadata().ok().filter(fs::Metadata::is_file);
+                    listing.litter.extend(about.map(|about| listed(&inner, &about)));
+                } else {
+                    pending.push(inner);
+                }
             }
         } else if about.is_file() {
-            let name = path.strip_prefix(root.parent().unwrap_or(root)).unwrap_or(&path);
-            let name = name.to_string_lossy().into_owned();
-            let changed = about.modified().ok().and_then(|at| at.duration_since(UNIX_EPOCH).ok());
-            unfinished |= ends_in(&name, &UNFINISHED_SUFFIXES);
-            files.push((name, about.len(), changed));
+            listing.files.push(listed(&path, &about));
         } else {
             let why = "is a link or a device: put the file itself there";
             return Err(format!("{} {why}", path.display()));
         }
     }
-    files.sort();
+    listing.files.sort();
+    Ok(listing)
+}
+
+/// Reads the state of the object at `root`, which lies in the watched `folder`.
+pub fn stamp(folder: &Path, root: &Path, ignore: &IgnorePatterns) -> Result<FileState, String> {
+    let Listing { files, mut litter, .. } = list(folder, root, ignore)?;
     let size = files.iter().fold(0u64, |sum, (_, size, _)| sum.saturating_add(*size));
-    Ok(FileState {
-        digest: Digest::of(&cbor::encode(&files)),
-        size,
-        unfinished: unfinished || size == 0,
-    })
+    let unfinished = files.iter().any(|(name, ..)| ends_in(name, &UNFINISHED_SUFFIXES));
+    let digest = Digest::of(&cbor::encode(&files));
+    let mut digest_with_litter = digest;
+    if !litter.is_empty() {
+        litter.extend(files);
+        litter.sort();
+        digest_with_litter = Digest::of(&cbor::encode(&litter));
+    }
+    Ok(FileState { digest, digest_with_litter, size, unfinished: unfinished || size == 0 })
+}
+
+/// An object without the files that are left out.
+pub struct Filtered {
+    pub path: PathBuf,
+    /// Holds the copy, if there had to be one.
+    _staging: Option<TempDir>,
+}
+
+/// Gives the object at `root` as it is to be published. If something inside it is left out, the
+/// rest is copied to the home's staging folder.
+pub fn filtered(
+    folder: &Path,
+    root: PathBuf,
+    ignore: &IgnorePatterns,
+    home: &Folders,
+    stop: &CancellationToken,
+) -> Result<Filtered, String> {
+    let listing = list(folder, &root, ignore)?;
+    let Some((parent, name)) = root.parent().zip(root.file_name()).filter(|_| listing.is_filtered)
+    else {
+        return Ok(Filtered { path: root, _staging: None });
+    };
+    if listing.files.is_empty() || home.exposes_home(&root) {
+        return Err(format!("{} holds no file that may be published", root.display()));
+    }
+    let staging = home.new_staging_dir().map_err(|error| error.to_string())?;
+    let files = Vec::from_iter(listing.files.into_iter().map(|(name, ..)| PathBuf::from(name)));
+    copy_files(&files, parent, staging.path(), stop).map_err(|error| error.to_string())?;
+    Ok(Filtered { path: staging.path().join(name), _staging: Some(staging) })
 }
 
 /// The real path of `relative`, if that lies within `folder`. The answer is the same whether or not

@@ -3,26 +3,31 @@
 //! `engine` runs rules on a node. The other files need no node: they parse a rule's file, work out
 //! when it is due, and reach its folders, commands, scripts and webhooks.
 
+mod audience;
 mod command;
 mod engine;
 mod fields;
 mod file;
 pub mod folder;
+mod ignore;
 mod notification;
 mod run;
 mod schedule;
 pub mod script;
 mod selection;
 mod sidecar;
+mod sidecar_xml;
 #[cfg(test)]
 mod tests;
 
 use std::path::PathBuf;
 use std::time::Duration;
 
+use audience::Audience;
 pub use command::Command;
 pub use engine::{NewRule, RuleEngine, RuleState, RuleStatus};
 pub use file::RuleDefinition;
+use ignore::IgnorePatterns;
 pub use notification::{Notify, retry_delay};
 pub use run::{RuleRun, RuleStep, StepOutcome, Trigger};
 pub use schedule::Schedule;
@@ -55,6 +60,7 @@ pub enum Action {
 pub struct Publish {
     /// The watched folder. Without one, the selection is from the library.
     pub folder: Option<PathBuf>,
+    pub ignore: IgnorePatterns,
     /// How long a file has to stay unchanged before it is published.
     pub settle: Duration,
     pub require_sidecar: bool,

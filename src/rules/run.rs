@@ -4,6 +4,8 @@ use axep_core::object::{Axoid, format_rfc3339};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::publishing::Published;
+
 /// The limits on the steps that a run lists and that its log keeps. All steps are counted.
 const MAX_LISTED_STEPS: usize = 10_000;
 const MAX_LOGGED_STEPS: usize = 200;
@@ -60,7 +62,7 @@ pub struct RuleStep {
     pub axoid: Option<Axoid>,
     /// Its version.
     pub version: Option<u32>,
-    /// Why it failed or waits, or the text of a notice.
+    /// Why it failed or waits, what it changed in the audience, or the text of a notice.
     pub detail: Option<String>,
 }
 
@@ -87,6 +89,16 @@ impl RuleStep {
 
     pub(crate) fn unchanged(self) -> Self {
         Self { outcome: StepOutcome::Unchanged, ..self }
+    }
+
+    /// The same step, with the outcome of publishing.
+    pub(crate) fn published(self, published: &Published) -> Self {
+        let step = Self { version: Some(published.version), ..self };
+        match &published.warnings[..] {
+            _ if !published.changed => step.unchanged(),
+            [] => step,
+            warnings => step.because(warnings.join("; ")),
+        }
     }
 
     /// The same step, left undone because the run has reached its limit.
@@ -168,11 +180,16 @@ impl RuleRun {
         self.ended = format_rfc3339(now);
     }
 
-    /// The run as the log stores it. Failed steps are kept first, and waiting steps last.
+    /// The run as the log stores it. Failed steps are kept first, then those with a warning, and
+    /// waiting steps last.
     pub(crate) fn abridged(&self) -> Self {
         let mut steps: Vec<_> = self.steps.iter().enumerate().collect();
         steps.sort_by_key(|(_, step)| {
-            (step.outcome != StepOutcome::Failed, step.outcome == StepOutcome::Waiting)
+            (
+                step.outcome != StepOutcome::Failed,
+                step.outcome == StepOutcome::Waiting,
+                step.detail.is_none(),
+            )
         });
         steps.truncate(MAX_LOGGED_STEPS);
         steps.sort_by_key(|(number, _)| *number);

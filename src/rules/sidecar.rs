@@ -1,4 +1,4 @@
-//! Metadata and grants as people write them: in a sidecar file, a rule or a script.
+//! Metadata, grants and audience as people write them: in a sidecar file, a rule or a script.
 
 use std::path::Path;
 
@@ -12,16 +12,23 @@ use axep_core::query::xml_tree::Element;
 use serde::Serialize;
 use serde_json::Value;
 
+use super::audience::StatedAudience;
 use super::fields::{Field, Fields, FileProblem, KeyLocation};
+use super::sidecar_xml::XmlSidecar;
 
 /// The extensions of the files that are read as a catalogue of one record.
 const CATALOGUES: [&str; 8] = ["json", "jsonl", "ndjson", "csv", "tsv", "xlsx", "xls", "ods"];
 
-/// An object's metadata and grants.
+/// An object's metadata and grants. Only those two are serialized, and a rule stores their digest.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Description {
     pub metadata: Metadata,
     pub grants: Vec<Grant>,
+    #[serde(skip)]
+    pub audience: StatedAudience,
+    /// The identifier of the object itself. The field may also hold those of its parts.
+    #[serde(skip)]
+    pub identifier: Option<String>,
 }
 
 impl Description {
@@ -33,7 +40,7 @@ impl Description {
             text.map_err(|why| format!("{}, {why}", path.display()))
         };
         let format = path.extension().unwrap_or_default().to_ascii_lowercase();
-        let fields = match format.to_str().unwrap_or_default() {
+        let described = match format.to_str().unwrap_or_default() {
             format if CATALOGUES.contains(&format) => return Self::of_catalogue(path),
             "xml"
                 if let Some(item) =
@@ -43,10 +50,12 @@ impl Description {
             }
             "xml" => Element::parse(&text()?)
                 .map_err(|why| FileProblem(KeyLocation::Whole, why.to_string()))
-                .and_then(|root| from_xml(&root)),
-            _ => Fields::parse(&text()?).map(|table| table.0),
+                .and_then(|root| XmlSidecar::read(&root))
+                .and_then(|XmlSidecar { fields, identifier }| {
+                    Ok(Self { identifier, ..Self::of_fields(&fields)? })
+                }),
+            _ => Fields::parse(&text()?).and_then(|table| Self::of_fields(&table.0)),
         };
-        let described = fields.and_then(|fields| Self::of_fields(&fields));
         described.map_err(|problem| format!("{}{problem}", path.display()))
     }
 
@@ -86,9 +95,12 @@ impl Description {
 
     fn of_item(item: ParsedRecord) -> Result<Self, String> {
         match item {
-            ParsedRecord::Row(Row { metadata, grants, .. }) => {
-                Ok(Self { metadata, grants: grants.unwrap_or_default() })
-            }
+            ParsedRecord::Row(Row { metadata, grants, to, open, .. }) => Ok(Self {
+                identifier: metadata.first("identifier").map(str::to_owned),
+                metadata,
+                grants: grants.unwrap_or_default(),
+                audience: StatedAudience { to, open },
+            }),
             ParsedRecord::Deletion(_) => Err("it describes nothing".into()),
             ParsedRecord::Rejection { reason, .. } => Err(reason),
         }
@@ -110,31 +122,21 @@ impl Description {
         Ok(described)
     }
 
-    /// Fills in `defaults` for the missing fields, and for the grants if there are none.
+    /// Fills in `defaults` for the missing fields, and for the grants and the audience if there
+    /// are none.
     pub fn or(self, defaults: &Self) -> Self {
         let mut metadata = defaults.metadata.clone();
         metadata.overlay(self.metadata);
         let grants = if self.grants.is_empty() { defaults.grants.clone() } else { self.grants };
-        Self { metadata, grants }
+        let audience = if self.audience == StatedAudience::default() {
+            defaults.audience.clone()
+        } else {
+            self.audience
+        };
+        Self { metadata, grants, audience, identifier: self.identifier }
     }
 }
 
 fn options() -> ImportOptions {
     ImportOptions { is_sidecar: true, ..ImportOptions::default() }
-}
-
-/// Each element that holds text is a field, however deep it lies: Dublin Core comes in many wrappers.
-fn from_xml(parent: &Element) -> Result<Vec<Field>, FileProblem> {
-    let mut fields = Vec::new();
-    for element in
-        parent.elements().map_err(|why| FileProblem(KeyLocation::Whole, why.to_string()))?
-    {
-        if element.children.is_empty() {
-            let values = vec![element.text.clone()];
-            fields.push(Field::new(&element.name, values, KeyLocation::Line(element.line)));
-        } else {
-            fields.extend(from_xml(element)?);
-        }
-    }
-    Ok(fields)
 }

@@ -6,6 +6,7 @@
 mod download;
 mod notify;
 mod publish;
+mod scan;
 mod script_host;
 mod selection_pages;
 mod service;

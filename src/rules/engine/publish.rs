@@ -3,131 +3,25 @@
 //! A run scans its source twice, with the settling time between, and acts only on what was the same
 //! both times. So no state has to be kept for a file that is still being written.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use axep_core::cbor;
-use axep_core::object::{Axoid, Digest, InfoHash, ObjectKey, Record, unix_time};
+use axep_core::object::{Axoid, Digest, ObjectKey};
 use axep_core::tasks::blocking;
 use axep_store::FileError;
-use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::Value;
 
-use super::selection_pages::SelectionPages;
+use super::scan::{ContentSource, PublishCandidate, PublishMark, PublishMarks, facts};
 use super::service::RuleEngine;
 use crate::completion::run_to_completion;
 use crate::error::Error;
-use crate::publishing::Draft;
-use crate::rules::folder::{FileState, FolderEntry, MARKER};
+use crate::publishing::{Draft, OPENED, Published};
+use crate::rules::folder::{Filtered, MARKER};
 use crate::rules::{
-    Command, Description, Publish, Rule, RuleRun, RuleStep, StepOutcome, folder, synthetic_record,
+    Command, IgnorePatterns, Publish, Rule, RuleRun, RuleStep, StepOutcome, folder,
 };
-use crate::search::{Hit, Source};
 
 const STILL_CHANGING: &str = "it is still being written";
-
-/// What a rule last published for an object. It is stored, and shows whether anything has changed
-/// since.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-struct PublishMark {
-    /// The name of its file, or its title in the library.
-    subject: String,
-    /// A digest of everything that the content was made from.
-    content: Digest,
-    /// A digest of its metadata, grants and readers.
-    #[serde(rename = "said")]
-    metadata: Digest,
-    /// The fields that the rule has set. It must not remove any others, such as those of an
-    /// imported row.
-    fields: Vec<String>,
-    granted: bool,
-    withdrawn: bool,
-}
-
-type PublishMarks = HashMap<Axoid, PublishMark>;
-
-enum ContentSource {
-    Watched(PathBuf, FileState),
-    Held(InfoHash),
-    None,
-}
-
-/// An object of the selection.
-struct PublishCandidate {
-    description: Description,
-    files: ContentSource,
-    mark: PublishMark,
-}
-
-/// One scan of a rule's source.
-#[derive(Default)]
-struct Scan {
-    selected: BTreeMap<Axoid, PublishCandidate>,
-    /// The files that cannot be judged or published yet, by name. They have not left the selection.
-    blocked: BTreeMap<String, RuleStep>,
-}
-
-impl Scan {
-    /// Of two files with one identifier, the one that the object was published from keeps it.
-    fn select(&mut self, axoid: Axoid, mut file: PublishCandidate, marks: &PublishMarks) {
-        let Some(holder) = self.selected.get_mut(&axoid) else {
-            return drop(self.selected.insert(axoid, file));
-        };
-        if marks.get(&axoid).is_some_and(|mark| mark.subject == file.mark.subject) {
-            std::mem::swap(holder, &mut file);
-        }
-        let why = format!("{:?} has the same identifier: change one", holder.mark.subject);
-        let step = RuleStep::new(StepOutcome::Failed, &file.mark.subject).because(why);
-        self.blocked.insert(file.mark.subject, step);
-    }
-
-    fn has_lost(&self, axoid: &Axoid, mark: &PublishMark) -> bool {
-        !(mark.withdrawn
-            || self.selected.contains_key(axoid)
-            || self.blocked.contains_key(&mark.subject))
-    }
-}
-
-/// The AXOID of an object that a rule knows only by `source`. No catalogue's identifier can give
-/// the same one.
-pub(super) fn axoid_of(member: &str, rule: &str, source: &str) -> Axoid {
-    Axoid::derived(member, &format!("\0rule\0{rule}\0{source}"))
-}
-
-/// The values that the `protect` command gets, besides its two paths.
-fn facts(axoid: Axoid, description: &Description) -> Value {
-    json!({ "axoid": axoid, "metadata": description.metadata, "grants": description.grants })
-}
-
-impl PublishCandidate {
-    fn new(
-        action: &Publish,
-        axoid: Axoid,
-        subject: &str,
-        description: Description,
-        files: ContentSource,
-    ) -> Self {
-        let state = match &files {
-            ContentSource::Watched(_, stamp) => stamp.digest.to_string(),
-            ContentSource::Held(hash) => hash.to_string(),
-            ContentSource::None => String::new(),
-        };
-        let protection = action.protect.as_ref();
-        let protection =
-            protection.map(|c| (c.written(), c.arguments(&facts(axoid, &description))));
-        // Without `to` this is empty, so the marks of earlier releases stay valid.
-        let readers = action.to.as_ref().map(cbor::encode).unwrap_or_default();
-        let mark = PublishMark {
-            subject: subject.to_owned(),
-            content: Digest::of(&cbor::encode(&(state, action.open, protection))),
-            metadata: Digest::of(&[cbor::encode(&description), readers].concat()),
-            fields: description.metadata.iter().map(|(field, _)| field.to_owned()).collect(),
-            granted: !description.grants.is_empty(),
-            withdrawn: false,
-        };
-        Self { description, files, mark }
-    }
-}
 
 impl RuleEngine {
     pub(super) async fn run_publish(
@@ -151,6 +45,7 @@ impl RuleEngine {
         let mut selected = Vec::from_iter(&second.selected);
         selected.sort_by_key(|(_, candidate)| &candidate.mark.subject);
         let mut is_first = marks.is_empty() && action.unpublish;
+        let mut readers = BTreeSet::new();
         for (axoid, candidate) in selected {
             let mark = &candidate.mark;
             let last = marks.get(axoid);
@@ -171,12 +66,18 @@ impl RuleEngine {
                     // If the folder is read-only, the operator is told once the marker is needed.
                     let _ = tokio::fs::File::create_new(folder.join(MARKER)).await;
                 }
-                let published =
-                    self.publish_candidate(rule, action, *axoid, candidate, last, &step);
-                published.await.unwrap_or_else(|error| step.clone().failed(error))
+                match self.publish_candidate(rule, action, *axoid, candidate, last).await {
+                    Ok(Some(published)) => {
+                        readers.extend(published.to.iter().cloned());
+                        step.published(&published)
+                    }
+                    Ok(None) => step.waiting(STILL_CHANGING),
+                    Err(error) => step.failed(error),
+                }
             };
             run.add(step);
         }
+        self.note_unknown_readers(&readers, run).await;
 
         if !action.unpublish {
             return Ok(());
@@ -187,93 +88,62 @@ impl RuleEngine {
         self.withdraw_lost(rule, action, lost, run).await
     }
 
-    async fn scan_source(
-        &self,
-        rule: &Rule,
-        action: &Publish,
-        marks: &PublishMarks,
-        run: &mut RuleRun,
-    ) -> Result<Scan, Error> {
-        let mut scan = Scan::default();
-        let Some(folder) = action.folder.clone() else {
-            let mut pages = SelectionPages::new(&rule.selection, Source::Library);
-            while let Some(hits) = pages.next(&self.search, run).await? {
-                scan.selected
-                    .extend(hits.into_iter().map(|hit| self.in_library(rule, action, hit)));
-            }
-            return Ok(scan);
-        };
-        for (entry, sidecar) in blocking(move || read_folder(&folder)).await? {
-            let FolderEntry { name, path, stamp, .. } = entry;
-            let step = RuleStep::new(StepOutcome::Published, &name);
-            let blocked = match stamp.and_then(|stamp| Ok((stamp, sidecar?))) {
-                Err(why) => step.failed(why),
-                Ok((stamp, _)) if stamp.unfinished => step.waiting("it is empty or unfinished"),
-                Ok((_, None)) if action.require_sidecar => step.waiting("it has no sidecar yet"),
-                Ok((stamp, sidecar)) => {
-                    let own = sidecar.unwrap_or_default();
-                    // A sidecar that comes after its file was published does not make a second object.
-                    let by_name = axoid_of(&self.member, &rule.name, &name);
-                    let is_published = marks.get(&by_name).is_some_and(|mark| !mark.withdrawn);
-                    let identifier =
-                        if is_published { None } else { own.metadata.first("identifier") };
-                    let axoid = identifier.map_or(by_name, |id| Axoid::derived(&self.member, id));
-                    let description = own.or(&action.defaults);
-                    let record = Record {
-                        metadata: description.metadata.clone(),
-                        grants: description.grants.clone(),
-                        ..synthetic_record(
-                            &self.member,
-                            axoid,
-                            unix_time(),
-                            Some((&name, stamp.size)),
-                        )
-                    };
-                    if rule.selection.matches(&record) {
-                        let files = ContentSource::Watched(path, stamp);
-                        scan.select(
-                            axoid,
-                            PublishCandidate::new(action, axoid, &name, description, files),
-                            marks,
-                        );
-                    }
-                    continue;
-                }
-            };
-            scan.blocked.insert(name, blocked);
+    /// Adds a note to the run if it has published for members that are not known.
+    pub(super) async fn note_unknown_readers(&self, readers: &BTreeSet<String>, run: &mut RuleRun) {
+        if let Some(warning) = self.publisher.unknown_readers(readers).await.warning(readers) {
+            run.add(RuleStep::new(StepOutcome::Note, "the readers").because(warning));
         }
-        Ok(scan)
     }
 
-    /// Turns an object of the library into one of this member's own, which names the original as a
-    /// `source`.
-    fn in_library(&self, rule: &Rule, action: &Publish, hit: Hit) -> (Axoid, PublishCandidate) {
-        let axoid = axoid_of(&self.member, &rule.name, &format!("{}/{}", hit.publisher, hit.axoid));
-        let subject = hit.metadata.first("title").unwrap_or_default().to_owned();
-        // The rule's metadata and grants override those of the original.
-        let mut description =
-            action.defaults.clone().or(&Description { metadata: hit.metadata, grants: hit.grants });
-        // "source" is a valid name, so this cannot fail.
-        let _ = description.metadata.add("source", &hit.axoid.to_string());
-        let files = hit.info_hash.map_or(ContentSource::None, ContentSource::Held);
-        (axoid, PublishCandidate::new(action, axoid, &subject, description, files))
+    /// The object at `path` in a watched folder, without the files that are left out.
+    pub(super) async fn filtered(
+        &self,
+        watched: &Path,
+        path: PathBuf,
+        ignore: &IgnorePatterns,
+    ) -> Result<Filtered, Error> {
+        let watched = watched.to_owned();
+        let ignore = ignore.clone();
+        let home = self.transfers.folders().clone();
+        let stop = self.tasks.stopping().child_token();
+        let _stop_on_drop = stop.clone().drop_guard();
+        let filtered = blocking(move || folder::filtered(&watched, path, &ignore, &home, &stop));
+        filtered.await.map_err(Error::failed)
     }
 
+    /// Publishes an object, unless its files have changed since the scan.
     async fn publish_candidate(
         &self,
         rule: &Rule,
         action: &Publish,
         axoid: Axoid,
-        PublishCandidate { description, files, mark }: &PublishCandidate,
+        PublishCandidate { description, audience, files, mark }: &PublishCandidate,
         last: Option<&PublishMark>,
-        step: &RuleStep,
-    ) -> Result<RuleStep, Error> {
+    ) -> Result<Option<Published>, Error> {
         let newest = self.store.newest(&self.member, &[axoid]).await?.remove(&axoid);
-        let is_published = newest.is_some_and(|signed| !signed.record.withdrawn);
+        let is_published = newest.as_ref().is_some_and(|signed| !signed.record.withdrawn);
+        let is_open = newest.is_some_and(|signed| signed.record.open);
+        if is_open && description.audience.open == Some(false) {
+            let why = "an open object stays open: remove `open` from its sidecar, or publish the \
+                       file as a new object";
+            return Err(Error::conflict(why));
+        }
+        // An earlier release has read the key as a field, and an upgrade must not open the object.
+        let was_field = last.is_some_and(|last| last.fields.iter().any(|field| field == "open"));
+        if audience.open && !action.open && was_field && !is_open {
+            let why = "`open` in its sidecar would give it to anybody: call that `metadata.open`, \
+                       or confirm it with `axep publish --id AXOID --open PATH`";
+            return Err(Error::conflict(why));
+        }
+        let mut filtered = None;
         let mut path = match files {
             _ if is_published && last.is_some_and(|last| last.content == mark.content) => None,
             ContentSource::None => None,
-            ContentSource::Watched(path, _) => Some(path.clone()),
+            ContentSource::Watched(path, _) => {
+                let watched = path.parent().unwrap_or(path);
+                let kept = self.filtered(watched, path.clone(), &action.ignore).await?;
+                Some(filtered.insert(kept).path.clone())
+            }
             ContentSource::Held(hash) => {
                 Some(self.transfers.path_of(hash).await?.ok_or_else(|| {
                     Error::not_found("its files are not on this node: fetch them with `axep get`")
@@ -289,26 +159,31 @@ impl RuleEngine {
         // taken long.
         if let ContentSource::Watched(original, stamp) = files {
             let original = original.clone();
-            if blocking(move || folder::stamp(&original)).await != Ok(*stamp) {
-                return Ok(step.clone().waiting(STILL_CHANGING));
+            let ignore = action.ignore.clone();
+            let read =
+                move || folder::stamp(original.parent().unwrap_or(&original), &original, &ignore);
+            if blocking(read).await.map(|now| now.digest) != Ok(stamp.digest) {
+                return Ok(None);
             }
         }
         let grants = mark.granted || last.is_some_and(|last| last.granted);
         let draft = Draft {
             id: Some(axoid.to_string()),
-            open: action.open && path.is_some(),
-            to: action.to.clone(),
+            open: audience.open && path.is_some(),
+            to: audience.to.clone(),
             path,
             metadata: description.metadata.clone(),
             unset: last.map(|last| last.fields.clone()).unwrap_or_default(),
             grants: grants.then(|| description.grants.clone()),
             ..Draft::default()
         };
-        let published = self.publisher.publish_and_wait(draft, false).await?;
+        let mut published = self.publisher.publish_and_wait(draft, false).await?;
+        if published.open && !action.open && published.version == 1 {
+            published.warnings.push(OPENED.to_owned());
+        }
         self.store.set_rule_mark(&rule.name, axoid, mark).await?;
-        blocking(move || drop(staged)).await;
-        let step = RuleStep { version: Some(published.version), ..step.clone() };
-        Ok(if published.changed { step } else { step.unchanged() })
+        blocking(move || drop((staged, filtered))).await;
+        Ok(Some(published))
     }
 
     async fn withdraw_lost(
@@ -358,22 +233,6 @@ impl RuleEngine {
         }
         Ok(())
     }
-}
-
-type Sidecar = Result<Option<Description>, String>;
-
-fn read_folder(folder: &Path) -> Result<Vec<(FolderEntry, Sidecar)>, Error> {
-    let entries = folder::scan(folder)
-        .map_err(|error| Error::failed(format!("{error}; check that the folder is mounted")))?;
-
-    let with_sidecar = |entry: FolderEntry| {
-        let sidecar = match &entry.sidecar {
-            Some(path) if entry.stamp.is_ok() => Description::read(path).map(Some),
-            _ => Ok(None),
-        };
-        (entry, sidecar)
-    };
-    Ok(entries.into_iter().map(with_sidecar).collect())
 }
 
 /// Runs `command` to write a protected copy of `input` into the empty folder `dir`, under any name.

@@ -1,5 +1,6 @@
 //! The host functions that a rule's script can call, and what each may do.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use axep_core::object::Axoid;
@@ -10,13 +11,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::download::DownloadStates;
-use super::publish::axoid_of;
+use super::scan::axoid_of;
 use super::selection_pages::{SelectionPages, step_for};
 use super::service::RuleEngine;
 use crate::error::Error;
-use crate::publishing::Draft;
+use crate::publishing::{Draft, Published};
 use crate::rules::script::{HostCall, ScriptMessage};
-use crate::rules::{Description, Rule, RuleRun, RuleStep, Script, StepOutcome, folder};
+use crate::rules::{Audience, Description, Rule, RuleRun, RuleStep, Script, StepOutcome, folder};
 use crate::search::{Hit, Search, Source};
 
 #[derive(Deserialize)]
@@ -44,6 +45,7 @@ struct PublishArgs {
     path: Option<String>,
     metadata: serde_json::Map<String, Value>,
     grants: Option<Value>,
+    to: Option<Value>,
     unset: Vec<String>,
 }
 
@@ -55,6 +57,8 @@ struct ScriptHost<'a> {
     run: &'a mut RuleRun,
     pages: Option<SelectionPages>,
     downloads: Option<DownloadStates>,
+    /// The members that it has published for.
+    readers: BTreeSet<String>,
 }
 
 fn read<T: DeserializeOwned>(argument: Value) -> Result<T, Error> {
@@ -73,7 +77,15 @@ impl RuleEngine {
         run: &mut RuleRun,
     ) -> Result<(), Error> {
         let setting = json!({ "member": &self.member, "rule": rule.name, "dryRun": run.dry_run });
-        let mut host = ScriptHost { engine: self, rule, script, run, pages: None, downloads: None };
+        let mut host = ScriptHost {
+            engine: self,
+            rule,
+            script,
+            run,
+            pages: None,
+            downloads: None,
+            readers: BTreeSet::new(),
+        };
         let serving = async {
             let mut running = script.start(setting).await?;
             loop {
@@ -91,6 +103,7 @@ impl RuleEngine {
             let limit = humantime::format_duration(script.timeout);
             Err(format!("the script was stopped after {limit}: raise the rule's `timeout`"))
         });
+        self.note_unknown_readers(&host.readers, host.run).await;
         outcome.map_err(Error::failed)
     }
 }
@@ -143,10 +156,15 @@ impl ScriptHost<'_> {
             let stamp = entry.stamp.ok().filter(|stamp| !stamp.unfinished)?;
             Some(json!({ "path": entry.name, "size": stamp.size }))
         };
-        Ok(blocking(move || folder::scan(&folder)).await?.into_iter().filter_map(file).collect())
+        let ignore = self.script.ignore.clone();
+        Ok(blocking(move || folder::scan(&folder, &ignore))
+            .await?
+            .into_iter()
+            .filter_map(file)
+            .collect())
     }
 
-    async fn publish(&self, args: PublishArgs) -> RuleStep {
+    async fn publish(&mut self, args: PublishArgs) -> RuleStep {
         let title = args.metadata.get("title").map(|title| title.get(0).unwrap_or(title));
         let subject = args.path.as_deref().or(title.and_then(Value::as_str)).unwrap_or_default();
         let step = RuleStep::new(StepOutcome::Published, subject);
@@ -160,23 +178,43 @@ impl ScriptHost<'_> {
         } else if self.run.dry_run {
             return step;
         }
-        match self.engine.publisher.publish_and_wait(draft, false).await {
+        match self.publish_filtered(draft).await {
             Ok(published) => {
-                let step = RuleStep { version: Some(published.version), ..step };
-                if published.changed { step } else { step.unchanged() }
+                self.readers.extend(published.to.iter().cloned());
+                step.published(&published)
             }
             Err(error) => step.failed(error),
         }
+    }
+
+    /// Publishes a draft without the files in its folder that are left out.
+    async fn publish_filtered(&self, mut draft: Draft) -> Result<Published, Error> {
+        let mut filtered = None;
+        if let Some(path) = draft.path.take() {
+            let folder = self.folder()?;
+            let real = tokio::fs::canonicalize(&folder).await.unwrap_or(folder);
+            let kept = self.engine.filtered(&real, path, &self.script.ignore).await?;
+            draft.path = Some(filtered.insert(kept).path.clone());
+        }
+        let published = self.engine.publisher.publish_and_wait(draft, false).await;
+        blocking(move || drop(filtered)).await;
+        published
     }
 
     /// Builds the draft. The same arguments always give the same AXOID, so that the next run
     /// creates no duplicate.
     async fn draft(&self, args: PublishArgs) -> Result<(Axoid, Draft), Error> {
         self.engine.publisher.check_role()?;
-        let PublishArgs { id, path: name, metadata: mut fields, grants, unset } = args;
+        let PublishArgs { id, path: name, metadata: mut fields, grants, to, unset } = args;
+        fields.extend(to.map(|to| ("to".to_owned(), to)));
         fields.extend(grants.map(|grants| ("grants".to_owned(), grants)));
         let has_grants = fields.contains_key("grants");
         let description = Description::from_json(&fields.into()).map_err(Error::usage)?;
+        if description.audience.open == Some(true) && !self.script.open {
+            return Err(Error::usage("to open an object, the rule needs open = true"));
+        }
+        let of_rule = Audience { to: self.script.to.clone(), open: self.script.open };
+        let audience = description.audience.within(of_rule).map_err(Error::usage)?;
         let me = &self.engine.member;
         let axoid = id
             .or_else(|| Some(Axoid::derived(me, description.metadata.first("identifier")?)))
@@ -194,8 +232,8 @@ impl ScriptHost<'_> {
         }
         let draft = Draft {
             id: Some(axoid.to_string()),
-            open: self.script.open && path.is_some(),
-            to: self.script.to.clone(),
+            open: audience.open && path.is_some(),
+            to: audience.to,
             path,
             metadata: description.metadata,
             grants: has_grants.then_some(description.grants),
