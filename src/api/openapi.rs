@@ -123,7 +123,7 @@ impl<T: Describe> Describe for Result<T, Error> {
 }
 
 impl SpecWriter {
-    fn parameter(&mut self, parameter: Value) {
+    pub fn parameter(&mut self, parameter: Value) {
         if let Some(all) = self.operation["parameters"].as_array_mut() {
             all.push(parameter);
         }

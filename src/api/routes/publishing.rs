@@ -12,7 +12,7 @@ use crate::api::harvester::harvester_url;
 use crate::api::json::Json;
 use crate::api::paging::Paging;
 use crate::api::route_table::routes;
-use crate::api::uploads::Upload;
+use crate::api::uploads::{ContentRange, Upload};
 use crate::error::Error;
 use crate::harvest::Endpoint;
 use crate::overlay::Delivery;
@@ -22,7 +22,7 @@ routes! { "publishing" under "/api/v1":
     POST "/objects" publish "Publish an object, or its next version";
     DELETE "/objects/{id}" unpublish "Withdraw an object";
     POST "/uploads" begin_upload "Begin to send the files of an object";
-    PUT "/uploads/{id}" upload "Send one file";
+    PUT "/uploads/{id}" upload "Send one file, or its next part";
     DELETE "/uploads/{id}" abandon_upload "Remove what has been sent";
     POST "/imports" import "Publish and withdraw a catalogue's rows, in one transaction";
     GET "/imports" list_catalogued "The objects that belong to a catalogue";
@@ -52,6 +52,7 @@ pub(in crate::api) async fn publish(node: Publisher, Json(draft): Json<Draft>) -
     if draft.in_place && node.api.uploads.holds(&path) {
         return Err(Error::usage("an upload does not stay where it is: leave out in_place"));
     }
+    node.api.uploads.check_finished(&path).await?;
     let published = node.publish(draft).await?;
     node.api.uploads.release(&path).await;
     Ok(Json(published))
@@ -74,9 +75,10 @@ async fn upload(
     node: Publisher,
     Path(id): Path<String>,
     Query(file): Query<FileName>,
+    ContentRange(part): ContentRange,
     body: Body,
 ) -> Reply<Upload> {
-    node.api.uploads.receive(&node.operator.name, id, &file.name, body).await.map(Json)
+    node.api.uploads.receive(&node.operator.name, id, &file.name, part, body).await.map(Json)
 }
 
 async fn abandon_upload(node: Publisher, Path(id): Path<String>) -> Reply<Upload> {
@@ -87,6 +89,7 @@ async fn import(node: Publisher, Json(batch): Json<Batch>) -> Reply<Imported> {
     for row in &batch.rows {
         if let Some(path) = &row.path {
             node.check_path(path).await?;
+            node.api.uploads.check_finished(path).await?;
         }
     }
     node.import_batch(batch).await.map(Json)

@@ -1,5 +1,8 @@
 //! Files that operators send over HTTP, kept in the home until they are published.
 
+mod content_range;
+mod folder;
+
 use std::collections::HashMap;
 use std::path::{Component, Path, PathBuf};
 use std::sync::{Arc, Mutex};
@@ -8,10 +11,11 @@ use std::time::{Duration, Instant};
 use axep_core::tasks::{blocking, lock};
 use axep_store::FileError;
 use axum::body::{Body, HttpBody};
+pub use content_range::{ContentRange, FilePart};
+use folder::UploadFolder;
 use futures_util::StreamExt;
 use schemars::JsonSchema;
 use serde::Serialize;
-use tempfile::{NamedTempFile, TempDir};
 use tokio::io::{AsyncWriteExt, BufWriter};
 
 use crate::error::Error;
@@ -31,13 +35,13 @@ const BUFFER_BYTES: usize = 1 << 20;
 #[derive(Serialize, JsonSchema)]
 pub struct Upload {
     pub id: String,
-    /// After a file has been sent: what to give as `path` in order to publish it, or its folder.
+    /// After a file has arrived completely: what to give as `path` in order to publish it, or its folder.
     pub path: Option<PathBuf>,
 }
 
 struct OpenUpload {
     operator: String,
-    dir: Arc<TempDir>,
+    dir: Arc<UploadFolder>,
     touched: Instant,
 }
 
@@ -59,8 +63,7 @@ impl Uploads {
     }
 
     pub async fn begin(&self, operator: &str) -> Result<Upload, Error> {
-        let dir = TempDir::with_prefix_in("upload-", &self.staging);
-        let dir = Arc::new(dir.map_err(FileError::on("create a folder in", &self.staging))?);
+        let dir = Arc::new(UploadFolder::create(&self.staging)?);
         let id = uuid::Uuid::new_v4().simple().to_string();
         let touched = Instant::now();
         let oldest = {
@@ -74,12 +77,14 @@ impl Uploads {
         Ok(Upload { id, path: None })
     }
 
-    /// Writes a body to the file `name`, which appears only once it is complete.
+    /// Writes a body to the file `name`, or appends it as a `part` of that. The file appears only
+    /// once it is complete, and a request that fails changes nothing.
     pub async fn receive(
         &self,
         operator: &str,
         id: String,
         name: &str,
+        part: Option<FilePart>,
         body: Body,
     ) -> Result<Upload, Error> {
         let dir = self.touch(operator, &id)?;
@@ -99,9 +104,14 @@ impl Uploads {
             if bytes <= available { Ok(()) } else { Err(Error::conflict(full())) }
         };
         fits(body.size_hint().lower())?;
-        let destination = dir.path().join(name);
+        if let Some(part) = part {
+            fits(part.total - part.start)?;
+            let dir = dir.clone();
+            let name = name.to_owned();
+            blocking(move || dir.check_part(&name, part)).await?;
+        }
         let failed = || FileError::on("write", Path::new(name));
-        let (file, part) = NamedTempFile::new_in(dir.path()).map_err(failed())?.into_parts();
+        let (file, temporary) = dir.temporary_file().map_err(failed())?.into_parts();
         let mut file = BufWriter::with_capacity(BUFFER_BYTES, tokio::fs::File::from(file));
         let mut chunks = body.into_data_stream();
         let mut received = 0;
@@ -116,17 +126,21 @@ impl Uploads {
         }
         file.flush().await.map_err(failed())?;
         drop(file);
-        let moved = blocking(move || {
-            destination.parent().map_or(Ok(()), std::fs::create_dir_all)?;
-            part.persist(&destination).map_err(std::io::Error::from)
-        });
-        // The move fails if the name is too long, is that of a folder, or has a file as a parent.
-        moved.await.map_err(|error| Error::usage(failed()(error)))?;
+        if let Some(expected) = part.map(|part| part.end - part.start)
+            && expected != received
+        {
+            let why =
+                format!("Content-Range announces {expected} bytes, and the body has {received}");
+            return Err(Error::usage(why));
+        }
+        let path = name.split('/').next().map(|top| dir.path().join(top));
+        let name = name.to_owned();
+        let is_complete = blocking(move || dir.store(&name, temporary, part)).await?;
         self.touch(operator, &id)?;
-        Ok(Upload { id, path: name.split('/').next().map(|top| dir.path().join(top)) })
+        Ok(Upload { id, path: path.filter(|_| is_complete) })
     }
 
-    fn touch(&self, operator: &str, id: &str) -> Result<Arc<TempDir>, Error> {
+    fn touch(&self, operator: &str, id: &str) -> Result<Arc<UploadFolder>, Error> {
         let mut open = lock(&self.open);
         let upload = open.get_mut(id).filter(|upload| upload.operator == operator);
         let gone = || Error::not_found(format!("there is no upload {id:?}: begin another"));
@@ -140,11 +154,24 @@ impl Uploads {
         path.starts_with(&self.staging)
     }
 
+    /// Fails if `path` is in an upload, and a file at or below it has not arrived completely.
+    pub async fn check_finished(&self, path: &Path) -> Result<(), Error> {
+        let Some(dir) = self.folder_with(path) else { return Ok(()) };
+        let path = path.to_owned();
+        blocking(move || dir.check_finished(&path)).await
+    }
+
+    fn folder_with(&self, path: &Path) -> Option<Arc<UploadFolder>> {
+        let open = lock(&self.open);
+        open.values().map(|upload| &upload.dir).find(|dir| path.starts_with(dir.path())).cloned()
+    }
+
     /// Removes the upload whose only file or folder `path` is, since that has been published.
     pub async fn release(&self, path: &Path) {
         if self.holds(path)
             && let Some(dir) = path.parent()
             && dir.read_dir().is_ok_and(|entries| entries.take(2).count() == 1)
+            && self.check_finished(dir).await.is_ok()
         {
             self.discard(|_, upload| upload.dir.path() == dir).await;
         }
