@@ -124,6 +124,9 @@ struct Session {
     #[serde(rename = "seal")]
     fingerprint: Digest,
     expires: i64,
+    /// The administrator who made the link that began it. The session ends with that account.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    link_maker: Option<String>,
 }
 
 /// A sign-in link that has not been used yet.
@@ -131,6 +134,8 @@ struct PendingSignIn {
     operator: String,
     /// The link is valid only while the operator has this fingerprint.
     fingerprint: Digest,
+    /// Who made it. The link is valid only while that is an administrator with this fingerprint.
+    maker: (String, Digest),
     expires: Instant,
 }
 
@@ -300,27 +305,35 @@ impl Operators {
 
     pub async fn remove(&self, name: String) -> Result<Account, Error> {
         self.change(move |state| {
-            state.sessions.retain(|session| session.operator != name);
+            state
+                .sessions
+                .retain(|it| it.operator != name && it.link_maker.as_ref() != Some(&name));
             Ok(state.operators.remove(&name).ok_or_else(|| unknown(&name))?.account(&name, None))
         })
         .await
     }
 
-    /// Creates the code of a single-use sign-in link.
-    pub fn new_link(&self, name: &str) -> Result<String, Error> {
+    /// Creates the code of a single-use sign-in link, which `maker` has asked for.
+    pub fn new_link(&self, name: &str, maker: &str) -> Result<String, Error> {
         let fingerprint = self.fingerprint_of(name).ok_or_else(|| unknown(name))?;
+        let maker = (maker.to_owned(), self.fingerprint_of(maker).ok_or_else(|| unknown(maker))?);
         let (code, digest) = new_secret();
         let expires = Instant::now() + LINK_LIFETIME;
-        lock(&self.links)
-            .insert(digest, PendingSignIn { operator: name.to_owned(), fingerprint, expires });
+        lock(&self.links).insert(
+            digest,
+            PendingSignIn { operator: name.to_owned(), fingerprint, maker, expires },
+        );
         Ok(code)
     }
 
-    /// Consumes a link's code, and returns the operator that it signs in.
-    pub fn with_link(&self, code: &str) -> Option<String> {
+    /// Consumes a link's code, and returns the operator that it signs in, and who made it.
+    pub fn with_link(&self, code: &str) -> Option<(String, String)> {
         let link = lock(&self.links).remove(&Digest::of(code.as_bytes()))?;
-        let is_current = self.fingerprint_of(&link.operator) == Some(link.fingerprint);
-        (is_current && Instant::now() < link.expires).then_some(link.operator)
+        let (maker, makers_fingerprint) = link.maker;
+        let makers_account = self.access_and_fingerprint(&lock(&self.state), &maker);
+        let is_current = self.fingerprint_of(&link.operator) == Some(link.fingerprint)
+            && makers_account == Some((Access::Admin, makers_fingerprint));
+        (is_current && Instant::now() < link.expires).then_some((link.operator, maker))
     }
 
     /// Whether this is the operator's password. It fails after too many wrong attempts.
@@ -330,9 +343,19 @@ impl Operators {
     }
 
     /// Starts a session, and returns its token.
-    pub async fn sign_in(&self, operator: String) -> Result<String, Error> {
+    pub async fn sign_in(
+        &self,
+        operator: String,
+        link_maker: Option<String>,
+    ) -> Result<String, Error> {
         let fingerprint = self.fingerprint_of(&operator).ok_or_else(|| unknown(&operator))?;
         self.change(move |state| {
+            if let Some(maker) = &link_maker
+                && maker != OWNER
+                && !state.operators.contains_key(maker)
+            {
+                return Err(unknown(maker));
+            }
             let own = |session: &Session| session.operator == operator;
             if state.sessions.iter().filter(|session| own(session)).count() >= MAX_SESSIONS {
                 state.sessions.iter().position(own).map(|oldest| state.sessions.remove(oldest));
@@ -343,6 +366,7 @@ impl Operators {
                 operator,
                 fingerprint,
                 expires: unix_time() + SESSION_SECONDS,
+                link_maker,
             });
             Ok(secret)
         })

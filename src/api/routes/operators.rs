@@ -113,15 +113,21 @@ async fn remove_operator(node: Admin, Path(name): Path<String>) -> Reply<Account
 
 async fn make_link(node: Admin, Json(request): Json<LinkRequest>) -> Reply<SignInLink> {
     let operator = request.operator.as_ref().unwrap_or(&node.operator.name);
-    // The owner's session would survive the removal of the administrator who asked for it.
+    // The owner cannot be removed, so nothing could end what such a session goes on to make.
     if operator == OWNER && node.operator.name != OWNER {
         return Err(Error::forbidden("only `axep open` in the node's home signs the owner in"));
     }
-    link_for(&node.api, operator).map(Json)
+    link_made_by(&node.api, operator, &node.operator.name).map(Json)
 }
 
+/// A link that the home's owner makes.
 pub(in crate::api) fn link_for(api: &Api, operator: &str) -> Result<SignInLink, Error> {
+    link_made_by(api, operator, OWNER)
+}
+
+fn link_made_by(api: &Api, operator: &str, maker: &str) -> Result<SignInLink, Error> {
+    let code = api.operators.new_link(operator, maker)?;
     // The code is in the fragment, so it reaches no log, and a link preview does not consume it.
-    let url = format!("{}/#/sign-in/{}", api.keys.origin(), api.operators.new_link(operator)?);
+    let url = format!("{}/#/sign-in/{code}", api.keys.origin());
     Ok(SignInLink { url, operator: operator.to_owned(), expires_in_s: LINK_LIFETIME.as_secs() })
 }

@@ -44,15 +44,15 @@ async fn sign_in(
             let name = name.trim().to_lowercase();
             let is_right = operators.is_token_of(&name, secret.trim())
                 || operators.has_password(&name, secret).await?;
-            (is_right.then_some(name), "the name or the password is wrong")
+            (is_right.then_some((name, None)), "the name or the password is wrong")
         }
         (None, None, Some(code)) => (
-            operators.with_link(&code),
-            "that link is used up or too old: `axep open` prints another",
+            operators.with_link(&code).map(|(name, maker)| (name, Some(maker))),
+            "that link is used up, too old or no longer valid: `axep open` prints another",
         ),
         _ => return Err(Error::usage("give a name with its password, or the code of a link")),
     };
-    let Some(name) = known else {
+    let Some((name, link_maker)) = known else {
         api.node.store().audit(AuditEvent::from_address(
             AuditAction::Refused,
             from.ip(),
@@ -61,5 +61,5 @@ async fn sign_in(
         return Err(Error::forbidden(why));
     };
     tracing::info!("the operator {name} has signed in from {}", from.ip());
-    Ok(Json(SignedIn { token: operators.sign_in(name).await? }))
+    Ok(Json(SignedIn { token: operators.sign_in(name, link_maker).await? }))
 }
