@@ -121,6 +121,7 @@ async fn make_link(node: Admin, Json(request): Json<LinkRequest>) -> Reply<SignI
 }
 
 /// A link that the home's owner makes.
+#[cfg(feature = "full")]
 pub(in crate::api) fn link_for(api: &Api, operator: &str) -> Result<SignInLink, Error> {
     link_made_by(api, operator, OWNER)
 }
