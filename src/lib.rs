@@ -73,12 +73,16 @@ pub use error::{Error, ErrorKind};
 pub use home::{Home, Setting};
 pub use library::{Details, Loaded, Mapping, Version};
 pub use maintenance::{Backup, Flaw, Moved, Verified};
-pub use membership::{Certified, Installed, Invite, Membership, RevocationList, Revoked};
+pub use membership::{
+    Certified, Installed, Invite, Membership, OpenInvitation, RevocationList, Revoked,
+};
 pub use node::Node;
 pub use overlay::{Connection, Delivery};
 pub use public_tracker::Swarm;
 #[cfg(feature = "full")]
-pub use publishing::{Batch, Catalogued, Claim, Draft, Imported, Published, RowRefusal, Withdrawn};
+pub use publishing::{
+    Batch, Catalogued, Claim, Draft, Imported, Published, RowRefusal, RowWarning, Withdrawn,
+};
 #[cfg(feature = "full")]
 pub use rules::{NewRule, RuleRun, RuleState, RuleStatus, RuleStep, StepOutcome, Trigger};
 pub use search::{Export, Exported, Hit, Results, Search, Source};

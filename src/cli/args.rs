@@ -158,11 +158,21 @@ pub enum NodeCommand {
         expires: Duration,
     },
     #[cfg(feature = "full")]
+    /// List the invitations that can still be used, or cancel one
+    #[command(after_help = "Example: axep invitations")]
+    Invitations {
+        #[command(subcommand)]
+        command: Option<super::authority::InvitationsCommand>,
+    },
+    #[cfg(feature = "full")]
     /// Revoke a member: every node closes its connections and drops its records
     #[command(after_help = "Example: axep revoke studio-b")]
     Revoke {
         /// The member
         name: String,
+        /// Revoke the name even if the authority, restored from a backup, does not know the member
+        #[arg(long)]
+        by_name: bool,
     },
     #[cfg(feature = "full")]
     /// List the members that the authority has certified

@@ -181,7 +181,9 @@ async fn on_node(node: &Client, command: NodeCommand, out: &mut Output) -> Outco
             authority::invite(node, name, role, expires, out).await
         }
         #[cfg(feature = "full")]
-        NodeCommand::Revoke { name } => authority::revoke(node, name, out).await,
+        NodeCommand::Invitations { command } => authority::invitations(node, command, out).await,
+        #[cfg(feature = "full")]
+        NodeCommand::Revoke { name, by_name } => authority::revoke(node, name, by_name, out).await,
         #[cfg(feature = "full")]
         NodeCommand::Members => authority::members(node, out).await,
         NodeCommand::Status => network::status(node, out).await,

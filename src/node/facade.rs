@@ -9,10 +9,10 @@ use axep_store::{AuditEntry, AuditFilter};
 
 use super::Node;
 use crate::downloads::Get;
-use crate::error::Error;
+use crate::error::{Error, ErrorKind};
 use crate::library::{Details, Mapping};
 use crate::maintenance::{Verified, read_audit_log};
-use crate::membership::{Certified, Installed, Invite, Revoked};
+use crate::membership::{Certified, Installed, Invite, OpenInvitation, Revoked};
 use crate::public_tracker::Swarm;
 use crate::search::{Export, Exported, Hit, Results, Search};
 use crate::subscriptions::{Follow, Following, NewsItem};
@@ -20,7 +20,8 @@ use crate::transfers::{Adjustment, Transfer};
 
 /// Membership.
 impl Node {
-    /// Makes an invitation that works once, within `lifetime`. Only the authority's node can.
+    /// Makes an invitation that works once, within `lifetime`, and voids any earlier one for the
+    /// name. Only the authority's node can.
     pub async fn invite(
         &self,
         name: &str,
@@ -31,6 +32,16 @@ impl Node {
         self.0.membership.invite(name, role, lifetime, address).await
     }
 
+    /// The invitations that can still be used. Only the authority's node knows.
+    pub async fn invitations(&self) -> Result<Vec<OpenInvitation>, Error> {
+        self.0.membership.invitations().await
+    }
+
+    /// Voids the invitations for a name, and returns them.
+    pub async fn cancel_invitations(&self, name: &str) -> Result<Vec<OpenInvitation>, Error> {
+        self.0.membership.cancel_invitations(name).await
+    }
+
     /// Everyone whom the authority has certified. Only its node knows.
     pub async fn members(&self) -> Result<Vec<Certified>, Error> {
         self.0.membership.members().await
@@ -38,7 +49,22 @@ impl Node {
 
     /// Withdraws a member from the whole network. Only the authority's node can.
     pub async fn revoke(&self, name: &str) -> Result<Revoked, Error> {
-        self.0.membership.revoke(name).await
+        match self.0.membership.revoke(name, false).await {
+            // The register is from a backup, and the member joined later.
+            Err(error)
+                if error.kind() == ErrorKind::NotFound
+                    && self.0.overlay.present_members().await.contains(name) =>
+            {
+                self.revoke_name(name).await
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Revokes every certificate that has been issued for a name so far, even if the authority has
+    /// been restored from a backup and does not know the member.
+    pub async fn revoke_name(&self, name: &str) -> Result<Revoked, Error> {
+        self.0.membership.revoke(name, true).await
     }
 
     /// Installs a later certificate or a revocation list from an offline authority. Both count at

@@ -11,7 +11,8 @@ mod publish;
 mod recovery;
 mod service;
 
-pub use import::{Batch, Catalogued, Claim, Imported, RowRefusal};
+pub use audience::OPENED;
+pub use import::{Batch, Catalogued, Claim, Imported, RowRefusal, RowWarning};
 pub use publish::{Draft, Published, Withdrawn};
 pub use recovery::RecoveryDriver;
 pub use service::PublishService;

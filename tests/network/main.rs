@@ -3,11 +3,13 @@
 mod address_filter;
 mod api;
 mod api_client;
+mod audience;
 mod audit;
 mod backup;
 mod bad_input;
 mod catalogues;
 mod channels;
+mod clocks;
 mod connectivity;
 mod corruption;
 mod crashes;

@@ -18,8 +18,8 @@ const NEEDS: [(&str, &str); 2] = [
     ),
     (
         "admin",
-        "add_mapping add_operator add_rule audit back_up change_operator change_setting connect \
-         doctor install invite list_harvest_urls list_operators list_settings make_link \
+        "add_mapping add_operator add_rule audit back_up cancel_invitations change_operator change_setting connect \
+         doctor install invite list_harvest_urls list_invitations list_operators list_settings make_link \
          preview_rule remove_mapping remove_operator remove_rule revoke verify",
     ),
 ];

@@ -219,6 +219,13 @@ async fn try_routes(
         violations.answer(&url, open_to, RENEWAL_RESPONSE, response.map(|(_, body)| body));
         tried.push(url);
     }
+    // A certificate that is valid has no need of a replacement.
+    for alpn in [JOIN_ALPN, HTTP_ALPN] {
+        let url = format!("{members}/replace");
+        let answer = post(alpn, &url, renewal(network)).await;
+        violations.check_access(&url, NOBODY, answer.is_some_and(|(status, _)| status < 400));
+        tried.push(url);
+    }
     let uninvited = Bytes::from(r#"{"secret": "", "request": ""}"#);
     for (alpn, url) in [
         (JOIN_ALPN, format!("{members}/join")),
