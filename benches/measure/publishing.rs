@@ -73,7 +73,8 @@ pub async fn latency() {
 pub async fn queries() {
     const ROUND: Duration = Duration::from_secs(5);
     let sandbox = Sandbox::new();
-    let hubs = sandbox.chain(&["a", "b", "c"], &["limits.queries_per_second=100000"]);
+    let hubs =
+        sandbox.chain(&["a", "b", "c"], &["limits.queries_per_second=100000", "links.replicas=0"]);
     assert_eq!(hubs[0].json(&["import", &sandbox.write("tate.csv", tate())])["added"], TATE_ROWS);
     hubs[2].await_hits("creator:cezanne", 5);
     let buyer = take_over(sandbox.attach(&hubs[0], "buyer", "leaf", &[&hubs[2]], &[])).await;

@@ -80,7 +80,7 @@ pub struct PublicTracker {
 }
 
 impl PublicTracker {
-    /// The swarms of the objects in AXDBOUT: this member's own and, on a hub, its leaves'.
+    /// The swarms of the objects in AXDBOUT: this member's own and those that a hub holds for others.
     pub async fn swarms(&self) -> Result<Vec<Swarm>, Error> {
         let listed = self.tracker.iter().flat_map(OpenTracker::catalogue);
         let listed: BTreeMap<_, _> = listed.map(|entry| (entry.listing.info_hash, entry)).collect();

@@ -83,7 +83,7 @@ interface Rule {
 interface Mapping { publisher: string | null; added: string; table: string; objects: number; outdated: number }
 
 interface Participant {
-  name: string; role: Role; address: string; hubs: string[];
+  name: string; role: Role; address: string; release: string | null; features: string[]; hubs: string[];
   leases: { hub: string; objects: number; expires_in_s: number }[];
   traffic: { uploaded: number; downloaded: number } | null;
 }

@@ -32,6 +32,12 @@ pub struct MemberDetails {
     pub role: Role,
     /// Where it listens. This is empty for an offline leaf whose records are still held.
     pub address: String,
+    /// The version of axep that it runs, if that is known.
+    #[serde(default)]
+    pub release: Option<String>,
+    /// The features that it has stated.
+    #[serde(default)]
+    pub features: Vec<String>,
     /// The hubs that it is linked to.
     #[serde(default)]
     pub hubs: Vec<String>,

@@ -29,14 +29,17 @@ impl Hub {
 
     pub(super) fn member_details(&self) -> Vec<MemberDetails> {
         let now = Instant::now();
-        let without_details = |Participant { name, role, address, .. }| MemberDetails {
-            name,
-            role,
-            address,
-            hubs: Vec::new(),
-            leases: Vec::new(),
-            traffic: None,
-        };
+        let without_details =
+            |Participant { name, role, address, release, features, .. }| MemberDetails {
+                name,
+                role,
+                address,
+                release,
+                features,
+                hubs: Vec::new(),
+                leases: Vec::new(),
+                traffic: None,
+            };
         let mut all = BTreeMap::new();
         for member in
             self.linked_members().into_iter().take(MAX_DETAILED_MEMBERS).map(without_details)

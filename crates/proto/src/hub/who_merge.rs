@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use axep_certs::Role;
 
 use crate::messages::is_valid_member;
+use crate::release::Release;
 use crate::routing::MAX_HUBS;
 use crate::survey::{LeaseInfo, MemberDetails};
 use crate::topology::MAX_HUB_LINKS;
@@ -27,6 +28,9 @@ impl WhoMerge {
         for mut reported in
             answer.into_iter().filter(|reported| is_valid_member(&reported.name, &reported.address))
         {
+            let stated = Release::stated(reported.release, reported.features);
+            reported.release = stated.version;
+            reported.features = stated.features;
             if reported.role == Role::Hub {
                 reported.hubs.truncate(MAX_HUB_LINKS);
                 reported.hubs.retain(|name| is_valid_member(name, ""));
@@ -48,6 +52,10 @@ impl WhoMerge {
                 }
                 if !reported.address.is_empty() && known.hubs.len() < MAX_HUB_LINKS {
                     known.address = reported.address;
+                    if reported.release.is_some() {
+                        known.release = reported.release;
+                        known.features = reported.features;
+                    }
                     known.traffic = reported.traffic;
                     known.hubs.push(hub.to_owned());
                 }
@@ -83,6 +91,8 @@ mod tests {
             name: name.into(),
             role,
             address: address.into(),
+            release: None,
+            features: Vec::new(),
             hubs: vec!["east".into()],
             leases: vec![LeaseInfo { hub: "east".into(), objects: 3, expires_in_s: 9 }],
             traffic: Some(Traffic { uploaded: 1, downloaded: 2 }),

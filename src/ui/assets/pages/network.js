@@ -108,6 +108,7 @@ function row(it) {
   return [
     [h("strong", {}, it.name), h("p", "soft small", it.address)],
     badge(it.role, it.role === "hub" ? "good" : ""),
+    it.address && h("span", { title: it.features.join(", ") }, it.release ?? "unknown"),
     it.address ? it.hubs.join(", ") : badge("offline", "warn"),
     leases.length > 0 && h("div", "small", leases),
     it.traffic && size(it.traffic.uploaded),
@@ -125,7 +126,10 @@ export async function network() {
     const found = members.filter((it) => it.name.includes(filter.value.trim().toLowerCase()));
     fill(
       list,
-      table(["Member", "Role", "Linked to", "Leases", "#Uploaded", "#Downloaded"], found.slice(0, ROWS_SHOWN).map(row)),
+      table(
+        ["Member", "Role", "Release", "Linked to", "Leases", "#Uploaded", "#Downloaded"],
+        found.slice(0, ROWS_SHOWN).map(row),
+      ),
       found.length > ROWS_SHOWN &&
         h("p", "soft small", `And ${count(found.length - ROWS_SHOWN)} more. Type a name to find one.`),
     );
