@@ -11,5 +11,10 @@ pub async fn run_to_completion<T: Send + 'static>(
 ) -> Result<T, Error> {
     let (done, outcome) = tokio::sync::oneshot::channel();
     tasks.spawn(async move { drop(done.send(work.await)) });
-    outcome.await.unwrap_or_else(|_| Err(Error::stopping()))
+    outcome.await.unwrap_or_else(|_| {
+        if tasks.stopping().is_cancelled() {
+            return Err(Error::stopping());
+        }
+        Err(Error::failed("the request has hit a bug in axep: report it with the node's log"))
+    })
 }

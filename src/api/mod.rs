@@ -121,7 +121,8 @@ impl Server {
         });
         let serving = listener::serve(listener, router(&api), api.draining.clone());
         let stopped = api.tasks.stopping().clone();
-        api.tasks.spawn_draining(async move {
+        // The listener returns only after `draining`, and then stops the group.
+        api.tasks.spawn_critical_draining("API listener", async move {
             serving.await;
             stopped.cancel();
         });
@@ -132,6 +133,14 @@ impl Server {
     #[cfg(feature = "full")]
     pub fn sign_in_link(&self) -> Result<String, Error> {
         Ok(routes::operators::link_for(&self.api, operators::OWNER)?.url)
+    }
+
+    /// Waits until a critical task of the node or of the API has failed.
+    pub async fn failed(&self) -> Error {
+        tokio::select! {
+            error = self.node.failed() => error,
+            failure = self.api.tasks.failed() => failure.into(),
+        }
     }
 
     /// Lets requests in progress finish if they are quick, and stops the node.

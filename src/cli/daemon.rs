@@ -1,5 +1,5 @@
-//! `run`: the node in the foreground until a signal stops it, and what other long-running commands
-//! share with it.
+//! `run`: the node in the foreground until a signal stops it or a critical task fails, and what
+//! other long-running commands share with it.
 
 use std::path::Path;
 use std::time::Duration;
@@ -47,8 +47,51 @@ pub async fn run(home: &Path, settings: &[Setting], log: LogFormat, out: &mut Ou
     );
     // The node keeps running even if standard output is closed.
     let _ = out.result(&status, |out| out.line(ready));
-    interrupted.await;
+    serve_until(server, interrupted).await
+}
+
+/// Stops the server when it is interrupted or has failed. A failure becomes the exit status, so
+/// that a service manager starts the node again.
+async fn serve_until(server: Server, interrupted: impl Future<Output = ()>) -> Outcome {
+    let outcome = tokio::select! {
+        () = interrupted => Ok(Completion::Complete),
+        error = server.failed() => {
+            tracing::error!("{error}");
+            Err(error.into())
+        }
+    };
     tracing::info!("stopping");
     let _ = tokio::time::timeout(STOP_TIMEOUT, server.stop()).await;
-    Ok(Completion::Complete)
+    outcome
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::outcome::Failure;
+    use super::*;
+    use crate::home::Home;
+    use crate::status::Fault;
+
+    #[tokio::test]
+    async fn a_panic_in_a_critical_task_of_any_part_stops_the_node_with_an_error() {
+        let settings =
+            ["listen", "api.listen"].map(|key| Setting::new(key, "127.0.0.1:0").unwrap());
+        // These are the node's own tasks, the overlay's, and the two groups of the transfers.
+        for group in 0..4 {
+            let dir = tempfile::tempdir().unwrap();
+            Home::init(dir.path(), "acme", "films", &settings).unwrap();
+            let server = Server::start(dir.path(), &[]).await.unwrap();
+            let node = server.node.clone();
+            assert_eq!(node.status().faults, []);
+            node.task_groups()[group].spawn_critical("probe", async { panic!("injected") });
+            let Err(Failure::Node(error)) = serve_until(server, std::future::pending()).await
+            else {
+                panic!("the node has stopped without an error");
+            };
+            assert!(error.to_string().starts_with("the task `probe` panicked (injected)"));
+            assert_eq!(node.failed().await.to_string(), error.to_string());
+            assert_eq!(node.status().faults, [Fault::TaskFailed]);
+            assert!(node.task_groups()[0].stopping().is_cancelled());
+        }
+    }
 }

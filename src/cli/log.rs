@@ -3,14 +3,18 @@
 //! Each event is one line with its message, its own fields and those of its enclosing spans. A line
 //! may quote what a peer has sent, so it is sanitized and its size is limited.
 
+use std::any::Any;
+use std::backtrace::{Backtrace, BacktraceStatus};
 use std::fmt::{self, Write as _};
 use std::io::{self, Write as _};
+use std::panic::{self, Location};
 
 use axep_core::sanitize;
+use axep_core::tasks::panic_message;
 use serde_json::Value;
 use tracing::field::{Field, Visit};
 use tracing::span::{Attributes, Id, Record};
-use tracing::{Event, Metadata, Subscriber};
+use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt as _};
 use tracing_subscriber::registry::LookupSpan;
@@ -46,6 +50,30 @@ pub fn start_logging(default_filter: &str, format: LogFormat) {
     // One write per line keeps the lines of processes that share a log from mixing.
     let write = |line: String| drop(io::stderr().write_all((line + "\n").as_bytes()));
     subscriber(filter, format, write).init();
+    // The hook bypasses the subscriber, whose filter could hide the panic and whose locks may be
+    // held.
+    panic::set_hook(Box::new(move |panic| {
+        panic_lines(format, panic.payload(), panic.location(), &Backtrace::capture(), write);
+    }));
+}
+
+/// Logs a panic, and each line of its backtrace if `RUST_BACKTRACE` has asked for one.
+fn panic_lines(
+    format: LogFormat,
+    payload: &(dyn Any + Send),
+    location: Option<&Location<'_>>,
+    backtrace: &Backtrace,
+    mut write: impl FnMut(String),
+) {
+    let mut log = |text: &str| {
+        let message = truncated(&sanitized(text), MAX_LINE_BYTES).to_owned();
+        write(LogRecord::new(Level::ERROR, "panic", message, LogFields::default()).line(format));
+    };
+    let location = location.map(|at| format!(" at {at}")).unwrap_or_default();
+    log(&format!("panicked{location}: {}", panic_message(payload)));
+    if backtrace.status() == BacktraceStatus::Captured {
+        backtrace.to_string().lines().for_each(log);
+    }
 }
 
 fn subscriber(
@@ -93,12 +121,9 @@ where
                 fields.inherit(outer);
             }
         }
-        let time = chrono::Utc::now().to_rfc3339_opts(chrono::SecondsFormat::Micros, true);
-        let line = LogRecord { time, metadata: event.metadata(), message, fields };
-        (self.write)(match self.format {
-            LogFormat::Text => line.into_text(),
-            LogFormat::Json => line.into_json(),
-        });
+        let metadata = event.metadata();
+        let record = LogRecord::new(*metadata.level(), metadata.target(), message, fields);
+        (self.write)(record.line(self.format));
     }
 }
 
@@ -160,14 +185,27 @@ impl Visit for LogFields {
 /// All that is logged of one event.
 struct LogRecord {
     time: String,
-    metadata: &'static Metadata<'static>,
+    level: Level,
+    target: &'static str,
     message: String,
     fields: LogFields,
 }
 
 impl LogRecord {
+    fn new(level: Level, target: &'static str, message: String, fields: LogFields) -> Self {
+        let time = chrono::Utc::now().to_rfc3339_opts(chrono::SecondsFormat::Micros, true);
+        Self { time, level, target, message, fields }
+    }
+
+    fn line(self, format: LogFormat) -> String {
+        match format {
+            LogFormat::Text => self.into_text(),
+            LogFormat::Json => self.into_json(),
+        }
+    }
+
     fn into_text(self) -> String {
-        let mut line = format!("{} {:>5} {}", self.time, self.metadata.level(), self.message);
+        let mut line = format!("{} {:>5} {}", self.time, self.level, self.message);
         for (name, value) in &self.fields.0 {
             // Any value that could be mistaken for further fields is quoted.
             let _ = match value.as_str() {
@@ -183,8 +221,8 @@ impl LogRecord {
     fn into_json(self) -> String {
         let mut object = serde_json::json!({
             "time": self.time,
-            "level": self.metadata.level().as_str(),
-            "target": self.metadata.target(),
+            "level": self.level.as_str(),
+            "target": self.target,
             "message": self.message,
         });
         let mut room = MAX_LINE_BYTES;
@@ -282,6 +320,22 @@ mod tests {
         let json = only_line(LogFormat::Json, log);
         assert!(json.len() <= 2 * MAX_LINE_BYTES + 256 && !json.contains(sanitize::is_unsafe_char));
         assert_eq!(only_object(log)["member"], "studio");
+    }
+
+    #[test]
+    fn a_panic_is_one_sanitized_line_in_either_format() {
+        let payload = "title\n\u{1b}[2J".repeat(1000);
+        let [text, json] = [LogFormat::Text, LogFormat::Json].map(|format| {
+            let mut lines = Vec::new();
+            let here = Some(Location::caller());
+            panic_lines(format, &payload, here, &Backtrace::disabled(), |line| lines.push(line));
+            let [line] = lines.try_into().unwrap();
+            assert!(!line.contains(sanitize::is_unsafe_char), "{line}");
+            line
+        });
+        assert!(text.len() <= MAX_LINE_BYTES && text.contains("ERROR panicked at src/cli/log.rs"));
+        let object: Value = serde_json::from_str(&json).unwrap();
+        assert!(object["message"].as_str().unwrap().contains("title \u{fffd}[2J"));
     }
 
     #[test]

@@ -71,11 +71,17 @@ pub async fn run(tracker: TrackerArgs, out: &mut Output) -> Outcome {
         .result(&json!({ "http": http, "udp": udp, "listen": listen, "open": open }), |out| {
             out.line(ready)
         });
-    interrupted.await;
+    let failure = tokio::select! {
+        () = interrupted => None,
+        failure = service.failed() => Some(failure),
+    };
     let late = |_| Error::failed("the download counts were not saved in time: check the disk");
     tokio::time::timeout(STOP_TIMEOUT, service.stop())
         .await
         .map_err(late)?
         .map_err(Error::failed)?;
-    Ok(Completion::Complete)
+    match failure {
+        Some(failure) => Err(Error::failed(format!("{failure}: restart the tracker")).into()),
+        None => Ok(Completion::Complete),
+    }
 }

@@ -13,7 +13,7 @@ pub async fn skip_rules(store: &Store, tasks: &Tasks) -> Result<(), Error> {
         tracing::warn!("this home has rules, which the consumer-only build does not run");
         return Ok(());
     }
-    tasks.spawn(async move {
+    tasks.spawn_critical("event queue", async move {
         let mut events = store.watch_events();
         // Events that a failure leaves behind are discarded with the next one.
         while events.changed().await.is_ok() {

@@ -30,7 +30,7 @@ impl Node {
         let mut routes = subscriptions.feeds().for_members().merge(renewal_route(overlay.clone()));
         if let Some(provider) = oai.provider.clone() {
             routes = routes.merge(provider.clone().for_members(overlay.clone()));
-            tasks.spawn(async move { provider.run_clock().await });
+            tasks.spawn_critical("OAI-PMH clock", async move { provider.run_clock().await });
         }
         routes
     }

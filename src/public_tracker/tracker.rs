@@ -132,10 +132,10 @@ impl PublicTracker {
             tracker.serve_udp(udp, tasks).map_err(Error::failed)?;
             let content = http::content_routes(self.store.clone(), self.transfers.clone());
             let routes = content.merge(tracker.router()).merge(routes);
-            tasks.spawn(http::serve(tcp, routes, tasks.clone()));
+            tasks.spawn_critical("public port", http::serve(tcp, routes, tasks.clone()));
         }
         if self.tracker.is_some() || self.mirror != Mirror::Nothing {
-            tasks.spawn(self.clone().follow_database());
+            tasks.spawn_critical("public tracker", self.clone().follow_database());
         }
         Ok(())
     }

@@ -1,10 +1,18 @@
 //! Ownership of background work: every task belongs to a group that cancels and awaits it.
+//!
+//! A task is *critical* if its group cannot work without it. When one panics or returns, the group
+//! reports a [`TaskFailure`] to its owner. Work for one request, peer, feed or rule is not critical:
+//! the rest of the node can do without it.
 
 use std::any::Any;
+use std::future::poll_fn;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
+use std::task::Poll;
 use std::{iter, panic, thread};
 
+use tokio::sync::watch;
 use tokio::task::AbortHandle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -19,6 +27,24 @@ type BoxedResult = Box<dyn Any + Send>;
 pub struct Tasks {
     tracker: TaskTracker,
     stop: CancellationToken,
+    /// The first critical task that has failed.
+    failure: watch::Sender<Option<TaskFailure>>,
+}
+
+/// How a critical task has failed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum TaskFailure {
+    /// It has panicked.
+    #[error("the task `{task}` panicked ({message})")]
+    Panicked {
+        /// The task's name.
+        task: &'static str,
+        /// The panic's message, which may quote outside input.
+        message: String,
+    },
+    /// The task of this name has returned, although its group was not told to stop.
+    #[error("the task `{0}` ended unexpectedly")]
+    Ended(&'static str),
 }
 
 impl Tasks {
@@ -41,6 +67,60 @@ impl Tasks {
         self.tracker.spawn(Box::pin(work) as BoxedTask);
     }
 
+    /// Like [`Tasks::spawn`], for work that has to go on until the group stops.
+    pub fn spawn_critical(
+        &self,
+        name: &'static str,
+        work: impl Future<Output = ()> + Send + 'static,
+    ) {
+        self.spawn_boxed(self.supervised(name, Box::pin(work)));
+    }
+
+    /// Like [`Tasks::spawn_draining`], for work that has to go on until the group stops.
+    pub fn spawn_critical_draining(
+        &self,
+        name: &'static str,
+        work: impl Future<Output = ()> + Send + 'static,
+    ) {
+        self.tracker.spawn(self.supervised(name, Box::pin(work)));
+    }
+
+    fn supervised(&self, task: &'static str, mut work: BoxedTask) -> BoxedTask {
+        let stop = self.stop.clone();
+        let first_failure = self.failure.clone();
+        Box::pin(async move {
+            let outcome = poll_fn(|context| {
+                match catch_unwind(AssertUnwindSafe(|| work.as_mut().poll(context))) {
+                    Ok(progress) => progress.map(Ok),
+                    Err(payload) => Poll::Ready(Err(panic_message(&*payload).to_owned())),
+                }
+            });
+            let failure = match outcome.await {
+                Ok(()) if stop.is_cancelled() => return,
+                Ok(()) => TaskFailure::Ended(task),
+                Err(message) => TaskFailure::Panicked { task, message },
+            };
+            // `work` is dropped after this, so a task that ends for lack of it is not blamed.
+            first_failure.send_modify(|first| _ = first.get_or_insert(failure));
+        })
+    }
+
+    /// The first failure of a critical task, if there has been one.
+    pub fn failure(&self) -> Option<TaskFailure> {
+        self.failure.borrow().clone()
+    }
+
+    /// Waits until a critical task has failed. The other tasks go on until the group is stopped.
+    pub async fn failed(&self) -> TaskFailure {
+        let mut changes = self.failure.subscribe();
+        loop {
+            if let Some(failure) = self.failure() {
+                return failure;
+            }
+            let _ = changes.changed().await;
+        }
+    }
+
     /// A token that is cancelled when the group is told to stop.
     pub fn stopping(&self) -> &CancellationToken {
         &self.stop
@@ -52,6 +132,12 @@ impl Tasks {
         self.tracker.close();
         self.tracker.wait().await;
     }
+}
+
+/// The text of a panic's payload.
+pub fn panic_message(payload: &(dyn Any + Send)) -> &str {
+    let formatted = payload.downcast_ref::<String>().map(String::as_str);
+    formatted.or_else(|| payload.downcast_ref::<&str>().copied()).unwrap_or("no message")
 }
 
 /// Runs hashing, signing or disk work off the async threads.
@@ -111,6 +197,39 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[tokio::test]
+    async fn a_critical_task_that_panics_or_returns_is_reported() {
+        let tasks = Tasks::default();
+        tasks.spawn_critical("writer", blocking(|| panic!("row {}", "seven".len())));
+        let panicked = TaskFailure::Panicked { task: "writer", message: "row 5".into() };
+        assert_eq!(tasks.failed().await, panicked);
+
+        let tasks = Tasks::default();
+        tasks.spawn_critical_draining("listener", async {});
+        assert_eq!(tasks.failed().await, TaskFailure::Ended("listener"));
+    }
+
+    #[tokio::test]
+    async fn the_failure_that_caused_another_is_the_one_reported() {
+        let tasks = Tasks::default();
+        let (sender, closed) = tokio::sync::oneshot::channel::<()>();
+        let (done, has_ended) = tokio::sync::oneshot::channel::<()>();
+        tasks.spawn_critical("consumer", async move { drop((closed.await, done)) });
+        tasks.spawn_critical("producer", async move { drop(sender) });
+        let _ = has_ended.await;
+        assert_eq!(tasks.failure(), Some(TaskFailure::Ended("producer")));
+    }
+
+    #[tokio::test]
+    async fn stopping_and_the_panic_of_an_ordinary_task_are_no_failure() {
+        let tasks = Tasks::default();
+        tasks.spawn_draining(async { panic!("one request") });
+        tasks.spawn_critical("dropped", std::future::pending());
+        tasks.spawn_critical_draining("drained", tasks.stopping().clone().cancelled_owned());
+        tasks.stop().await;
+        assert_eq!(tasks.failure(), None);
+    }
 
     #[test]
     fn parallel_work_keeps_its_order_and_returns_the_earliest_error() {

@@ -73,10 +73,15 @@ impl Discovery {
         };
         if let Some((port, listener)) = port.zip(listener) {
             engine.set_listen_port(port);
-            tasks.spawn(accept(listener, engine));
+            tasks.spawn_critical("peer listener", accept(listener, engine));
         }
         let stop = Arc::new(tasks.stopping().clone().drop_guard());
         Ok(Self { context: Arc::new(context), joined: Arc::default(), tasks, _stop: stop })
+    }
+
+    /// Its tasks, which report a failure of the listener.
+    pub fn tasks(&self) -> &Tasks {
+        &self.tasks
     }
 
     /// The HTTP client for URLs that the operator supplied.

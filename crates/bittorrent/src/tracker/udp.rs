@@ -44,7 +44,7 @@ impl OpenTracker {
             let responder = responder.clone();
             let socket = socket.try_clone()?;
             let stop = tasks.stopping().child_token();
-            tasks.spawn_draining(async move {
+            tasks.spawn_critical_draining("UDP tracker", async move {
                 // A runtime that ends waits for its threads.
                 let _stop_if_dropped = stop.clone().drop_guard();
                 blocking(move || responder.serve(&socket, &stop)).await;

@@ -94,14 +94,22 @@ impl TrackerService {
         let routes = tracker.router().merge(uploads::router(store.clone(), token));
         let tasks = Tasks::default();
         tracker.serve_udp(udp, &tasks).map_err(|error| ServiceError::Listen(listen, error))?;
-        tasks.spawn_draining(tcp::serve(tcp, tracker, routes, tasks.stopping().clone()));
-        tasks.spawn(save_periodically(store.clone()));
+        tasks.spawn_critical_draining(
+            "HTTP tracker",
+            tcp::serve(tcp, tracker, routes, tasks.stopping().clone()),
+        );
+        tasks.spawn_critical("download counts", save_periodically(store.clone()));
         Ok(Self { address, store, tasks })
     }
 
     /// Where it listens.
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    /// Waits until a task has failed that the tracker cannot work without.
+    pub async fn failed(&self) -> axep_core::tasks::TaskFailure {
+        self.tasks.failed().await
     }
 
     /// Ends all connections, and saves the download counts.
