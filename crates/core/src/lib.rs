@@ -8,6 +8,7 @@ extern crate self as axep_core;
 
 pub mod backoff;
 pub mod cbor;
+pub mod fair_queue;
 #[doc(hidden)]
 pub mod fixture;
 pub mod frame;

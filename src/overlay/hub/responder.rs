@@ -1,4 +1,6 @@
 //! Serves routed requests from this hub's own records, tracker and links.
+//!
+//! The work is shared fairly among the members that asked, whichever hub they asked at.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -6,11 +8,13 @@ use std::time::Instant;
 
 use axep_certs::Role;
 use axep_core::cbor;
+use axep_core::fair_queue::FairQueue;
 use axep_core::frame::Function;
 use axep_core::object::{Bundle, SealedRecord};
 use axep_core::query::Rank;
-use axep_core::tasks::lock;
+use axep_core::tasks::{cores, lock};
 use axep_net::link::dialable;
+use axep_proto::Name;
 use axep_proto::holding::Holdings;
 use axep_proto::hub::MAX_NAMES_PER_HIT;
 use axep_proto::log::Log;
@@ -23,14 +27,19 @@ use axep_proto::survey::WhoRequest;
 use axep_proto::tracker::{MAX_HUBS_OF_PEER, SwarmPeer};
 use axep_store::{LogRange, is_page_full};
 use bytes::Bytes;
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::mpsc;
+use tokio::time::timeout_at;
 use tracing::{Instrument, info_span};
 
 use super::Hub;
 use super::router::QueuedRequest;
 
-/// How many requests are served at once. Each holds up to a page in memory.
+/// How many searches are served at once, and how many other requests. Each holds up to a page in
+/// memory.
 const MAX_CONCURRENT_REQUESTS: usize = 32;
+
+/// How many other requests of one member are served at once. They mostly wait for the database.
+const MAX_LOOKUPS_PER_MEMBER: usize = 8;
 
 /// The most members of a swarm in one response, as is usual for BEP 3 trackers.
 pub const MAX_PEERS: usize = 50;
@@ -38,25 +47,43 @@ pub const MAX_PEERS: usize = 50;
 /// The requester when a hub checks whether a record is still seeded. No member has this name.
 pub const INTERNAL_REQUESTER: &str = "";
 
+/// The requests that wait for their turn. The router limits their number.
+struct Queues {
+    searches: FairQueue<Name>,
+    /// All other requests. A member's downloads therefore do not wait for its searches.
+    lookups: FairQueue<Name>,
+}
+
 impl Hub {
     pub(super) async fn serve_requests(
         self: Arc<Self>,
         mut requests: mpsc::Receiver<QueuedRequest>,
     ) {
-        let permits = Arc::new(Semaphore::new(MAX_CONCURRENT_REQUESTS));
+        let queues = Arc::new(Queues {
+            // The extra slot keeps the processors busy while a search reads its page of records.
+            searches: FairQueue::new(cores() + 1, MAX_CONCURRENT_REQUESTS.max(cores() * 2)),
+            lookups: FairQueue::new(MAX_LOOKUPS_PER_MEMBER, MAX_CONCURRENT_REQUESTS),
+        });
         while let Some(QueuedRequest { handle, body }) = requests.recv().await {
-            let permit = permits.clone().acquire_owned().await;
             let hub = self.clone();
+            let queues = queues.clone();
             let span =
                 info_span!("request", query_id = handle.query_id, member = %handle.requester);
             let serve = async move {
-                let response = hub.respond(handle.function, &handle.requester, &body).await;
+                let response = match handle.function {
+                    Function::AX_QUERY => {
+                        hub.search_in_turn(&queues.searches, &handle.requester, &body).await
+                    }
+                    function => {
+                        let _permit = queues.lookups.acquire(handle.requester.clone()).await;
+                        hub.respond(function, &handle.requester, &body).await
+                    }
+                };
                 match &response {
                     Ok(body) => tracing::debug!(bytes = body.len(), "served a routed request"),
                     Err(error) => tracing::info!(%error, "cannot serve a routed request"),
                 }
                 hub.router.with(|router, _| router.respond(handle, response.ok()));
-                drop(permit);
             };
             self.parts.tasks.spawn(serve.instrument(span));
         }
@@ -69,7 +96,6 @@ impl Hub {
         body: &[u8],
     ) -> Result<Bytes, Refusal> {
         Ok(match function {
-            Function::AX_QUERY => cbor::encode(&self.search(requester, read_request(body)?).await?),
             Function::HISTORY => cbor::encode(&self.history(requester, read_request(body)?).await?),
             Function::CATCH_UP => cbor::encode(&self.log_after(read_request(body)?).await?),
             Function::BORROW => cbor::encode(&self.lend(read_request(body)?).await?),
@@ -81,25 +107,31 @@ impl Hub {
         })
     }
 
-    async fn search(
+    /// Searches when it is the requester's turn. The wait counts towards the request's timeout, so
+    /// no time goes to a query whose requester has given up.
+    async fn search_in_turn(
         &self,
-        requester: &str,
-        request: SearchRequest,
-    ) -> Result<SearchResponse, Refusal> {
+        queue: &FairQueue<Name>,
+        requester: &Name,
+        body: &[u8],
+    ) -> Result<Bytes, Refusal> {
+        let request: SearchRequest = read_request(body)?;
         let (query, limit, timeout) = request.validate()?;
         let deadline = Instant::now() + timeout;
-        let permit = self.searches.acquire().await;
+        let _permit = timeout_at(deadline.into(), queue.acquire(requester.clone()))
+            .await
+            .map_err(|_| Refusal::new(Refusal::BUSY, "the search timed out in the queue"))?;
         // The leases may be ahead of the index. The summary, read before the search, never is.
         let indexed = self.router.with(|router, _| router.own.summary().holdings.clone());
         let SearchRequest { order, after, .. } = request;
         let found = self.parts.published.search(requester, query, order, after, limit, deadline);
         let found = found.await.map_err(Refusal::failed)?;
-        drop(permit);
         let hits = found
             .hits
             .into_iter()
             .map(|(rank, sealed)| (self.hit_info(requester, rank, &sealed, &indexed), sealed));
-        Ok(SearchResponse { hits: Bundle(hits.collect()), next: found.next, ..Default::default() })
+        let hits = Bundle(hits.collect());
+        Ok(cbor::encode(&SearchResponse { hits, next: found.next, ..Default::default() }))
     }
 
     fn hit_info(
