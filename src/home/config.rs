@@ -15,11 +15,11 @@ use axep_proto::topology::MAX_HUB_LINKS;
 use axep_store::DatabaseLocation;
 
 use super::connectivity::Connectivity;
-use super::files::DATABASE;
+use super::files::{ARCHIVE, DATABASE};
 use super::values::{
-    PROXY_URL, SECOND, THIRTY_YEARS, YEAR, address, ban, duration, email, flag, folder,
-    for_message, host, host_name, is_off, list, number, optional_socket, parse_rate, socket,
-    tcp_only, versions, volume, webcache,
+    PROXY_URL, SECOND, THIRTY_YEARS, YEAR, address, archive_folder, ban, duration, email, flag,
+    folder, for_message, host, host_name, is_off, list, number, optional_socket, parse_rate,
+    retention, socket, tcp_only, versions, volume, webcache,
 };
 use crate::error::Error;
 
@@ -39,6 +39,7 @@ type Setter = fn(&mut Config, &str) -> Result<(), String>;
 const KEYS: &[(&str, ValueType, Setter)] = &[
     ("listen", ValueType::Text, |c, v| socket(v).map(|v| c.listen = v)),
     ("advertise", ValueType::Text, |c, v| host(v).map(|v| c.advertise = v)),
+    ("moving_to", ValueType::Text, |c, v| host(v).map(|v| c.moving_to = v)),
     ("links.transport", ValueType::Text, |c, v| tcp_only(v).map(|v| c.connectivity.tcp_only = v)),
     ("transfers.quic_from", ValueType::Text, |c, v| {
         let from = (!is_off(v)).then(|| duration(v, Duration::ZERO..=SECOND * 5));
@@ -77,6 +78,9 @@ const KEYS: &[(&str, ValueType, Setter)] = &[
     }),
     ("keep.inbox", ValueType::Number, |c, v| versions(v).map(|v| c.keep_inbox = v)),
     ("keep.published", ValueType::Number, |c, v| versions(v).map(|v| c.keep_published = v)),
+    ("keep.audit", ValueType::Text, |c, v| retention(v).map(|v| c.keep_audit = v)),
+    ("keep.news", ValueType::Text, |c, v| retention(v).map(|v| c.keep_news = v)),
+    ("keep.archive", ValueType::Text, |c, v| archive_folder(v).map(|v| c.archive = v)),
     ("limits.upload", ValueType::Text, |c, v| parse_rate(v).map(|v| c.upload = v)),
     ("limits.download", ValueType::Text, |c, v| parse_rate(v).map(|v| c.download = v)),
     ("limits.leaves", ValueType::Number, |c, v| number(v, 0..=90_000).map(|v| c.max_leaves = v)),
@@ -137,6 +141,8 @@ pub struct Config {
     pub listen: SocketAddr,
     /// A host, with or without a port.
     pub advertise: Option<String>,
+    /// On a hub: the next value of `advertise`, which it announces ahead of a move.
+    pub moving_to: Option<String>,
     pub connectivity: Connectivity,
     pub api_listen: SocketAddr,
     /// The names by which the API may be called, besides `localhost` and addresses.
@@ -161,6 +167,11 @@ pub struct Config {
     /// How many versions of each object keep their content. By default all do.
     pub keep_inbox: Option<NonZero<u32>>,
     pub keep_published: Option<NonZero<u32>>,
+    /// How long entries of the audit log and the news stay in the database. By default, for ever.
+    pub keep_audit: Option<Duration>,
+    pub keep_news: Option<Duration>,
+    /// Where older entries are exported to. The path is absolute, or relative to the home.
+    pub archive: PathBuf,
     pub upload: Option<u64>,
     pub download: Option<u64>,
     pub max_leaves: usize,
@@ -185,6 +196,7 @@ impl Default for Config {
         Self {
             listen: (Ipv6Addr::UNSPECIFIED, 4444).into(),
             advertise: None,
+            moving_to: None,
             connectivity: Connectivity::default(),
             api_listen: (Ipv4Addr::LOCALHOST, 7780).into(),
             api_hosts: Vec::new(),
@@ -204,6 +216,9 @@ impl Default for Config {
             feeds_poll: SECOND * 300,
             keep_inbox: None,
             keep_published: None,
+            keep_audit: None,
+            keep_news: None,
+            archive: ARCHIVE.into(),
             upload: None,
             download: None,
             max_leaves: 10_000,
@@ -227,11 +242,12 @@ impl Default for Config {
 impl Config {
     /// The `HOST:PORT` for others to dial, of a node that listens on `listen`.
     pub fn advertised(&self, listen: SocketAddr) -> String {
-        match &self.advertise {
-            Some(address) if has_port(address) => address.clone(),
-            Some(host) => format!("{host}:{}", listen.port()),
-            None => listen.to_string(),
-        }
+        self.advertise.as_ref().map_or_else(|| listen.to_string(), |host| with_port(host, listen))
+    }
+
+    /// The `HOST:PORT` that the node is going to move to.
+    pub fn next_address(&self, listen: SocketAddr) -> Option<String> {
+        self.moving_to.as_ref().map(|host| with_port(host, listen))
     }
 
     /// Sets one key, and returns the type in which its value is written.
@@ -249,6 +265,11 @@ impl Config {
             .map(|()| *form)
             .map_err(|why| format!("{key} cannot be {}: {why}", for_message(key, value)))
     }
+}
+
+/// Adds the port of `listen` to a host that has none.
+fn with_port(host: &str, listen: SocketAddr) -> String {
+    if has_port(host) { host.to_owned() } else { format!("{host}:{}", listen.port()) }
 }
 
 /// One config key with a value, as in `-c lease=5m`. A list is separated by commas.

@@ -152,6 +152,7 @@ mod tests {
         for (text, cause) in [
             ("\n\nleese = \"1m\"", "line 3: there is no config key \"leese\": did you mean lease?"),
             ("[feeds]\npoll = 5", "line 2: feeds.poll cannot be \"5\": write a time with its unit"),
+            ("keep.archive = \"./staging/old\"", "the node deletes files in that folder"),
             ("lease = \"1m\"\nlisten = 0.0.0.0:1", "config.toml, line 2"),
             ("database = \"postgres://db/a?password=x&port=y\"", "cannot be that URL: check its"),
         ] {

@@ -24,6 +24,10 @@ pub const ADDRESSES: &str = "addresses.json";
 pub const DATABASE: &str = "axep.db";
 pub const STAMP_FILE: &str = "database.json";
 pub const INDEXES: &str = "index";
+/// Where hubs have moved to, and on a hub where its members are.
+pub const ADDRESS_BOOK: &str = "address-book.json";
+/// The folder for pruned entries unless `keep.archive` names another.
+pub const ARCHIVE: &str = "archive";
 
 /// A client that checks whether the node runs holds the lock for an instant. This timeout is longer
 /// than that.

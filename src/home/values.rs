@@ -3,7 +3,7 @@
 use std::net::{Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::num::NonZero;
 use std::ops::RangeInclusive;
-use std::path::PathBuf;
+use std::path::{Component, Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -11,6 +11,9 @@ use axep_bittorrent::tracker::Ban;
 use axep_net::link::has_port;
 
 pub const PROXY_URL: &str = "proxy.url";
+
+/// The folders of a home whose contents the node decides.
+const MANAGED_FOLDERS: [&str; 6] = ["index", "published", "inbox", "partial", "staging", "doubts"];
 
 pub const SECOND: Duration = Duration::from_secs(1);
 
@@ -127,6 +130,23 @@ where
 pub fn versions(text: &str) -> Result<Option<NonZero<u32>>, String> {
     let count = (text != "all").then(|| text.parse()).transpose();
     count.map_err(|_| "write a number of versions, 1 or more, or all".into())
+}
+
+/// Parses how long something is kept. `None` means for ever.
+pub fn retention(text: &str) -> Result<Option<Duration>, String> {
+    let time = (text != "all").then(|| duration(text, SECOND..=THIRTY_YEARS)).transpose();
+    time.map_err(|_| "write a time with its unit, such as 90d, from 1s to 30years, or all".into())
+}
+
+pub fn archive_folder(text: &str) -> Result<PathBuf, String> {
+    if is_off(text) {
+        return Err("entries are always exported before they are pruned, so write a folder".into());
+    }
+    let mut names = Path::new(text).components().filter(|name| *name != Component::CurDir);
+    if names.next().is_some_and(|first| MANAGED_FOLDERS.iter().any(|it| first.as_os_str() == *it)) {
+        return Err("the node deletes files in that folder, so write another".into());
+    }
+    Ok(text.into())
 }
 
 /// Parses a rate in bytes a second. `None` means no limit.

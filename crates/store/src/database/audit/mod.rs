@@ -1,5 +1,5 @@
-//! The audit log: who has published, downloaded, joined or been refused. Rows are never changed or
-//! deleted.
+//! The audit log: who has published, downloaded, joined or been refused. Rows are never changed,
+//! and only [`Store::prune_audit`] deletes them.
 //!
 //! Publications are logged in the transaction that stores their records. All other events pass
 //! through a throttle, and a background task writes them.
@@ -29,6 +29,9 @@ const MAX_LISTED: usize = 100;
 
 /// The minimum time between two writes, each of which waits for the disk.
 const FLUSH_INTERVAL: Duration = Duration::from_millis(200);
+
+const SELECT_ENTRIES: &str =
+    "SELECT number, time, who, action, axoid, version, detail, count FROM audit";
 
 /// The kind of event that an audit entry records.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
@@ -67,7 +70,7 @@ impl AuditAction {
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct AuditEntry {
-    /// The entry's number. Numbers count from 1, without gaps.
+    /// The entry's number. Numbers count from 1 without gaps, and pruning does not change them.
     pub number: u64,
     /// When the event first happened, in RFC 3339.
     pub time: String,
@@ -180,6 +183,14 @@ async fn insert_entries(tx: &mut Transaction, entries: &[CountedEvent]) -> Resul
     Ok(())
 }
 
+/// Switches the trigger by which PostgreSQL protects the log. The table is locked until the
+/// transaction ends, so no other session finds the trigger off.
+async fn set_append_only(tx: &mut Transaction, is_on: bool) -> Result<(), StoreError> {
+    let Transaction::Postgres(server) = tx else { return Ok(()) };
+    let switch = if is_on { "ENABLE" } else { "DISABLE" };
+    server.session()?.script(&format!("ALTER TABLE audit {switch} TRIGGER append_only")).await
+}
+
 /// Logs new records of one member, in the transaction that stores them.
 ///
 /// A restricted object is named only if it is the node's `own`.
@@ -254,9 +265,8 @@ impl Store {
 
     /// Returns the audit entries that `filter` selects, oldest first.
     pub async fn audit_entries(&self, filter: &AuditFilter) -> Result<Vec<AuditEntry>, StoreError> {
-        let mut sql = Sql::new(
-            "SELECT number, time, who, action, axoid, version, detail, count FROM audit WHERE number > ",
-        );
+        let mut sql = Sql::new(SELECT_ENTRIES);
+        sql.push(" WHERE number > ");
         sql.push_bind(i64::try_from(filter.after.unwrap_or(0)).unwrap_or(i64::MAX));
         if let Some(who) = &filter.who {
             sql.push(" AND who = ").push_bind(who.as_str());
@@ -266,6 +276,32 @@ impl Store {
         }
         sql.push(if filter.after.is_some() { " ORDER BY number" } else { " ORDER BY number DESC" });
         sql.push(" LIMIT ").push_bind(i64::from(filter.limit.unwrap_or(100).min(10_000)));
+        self.read_audit(sql).await
+    }
+
+    /// Returns the first `limit` entries that are dated before the Unix time `cutoff`.
+    pub async fn audit_before(
+        &self,
+        cutoff: i64,
+        limit: u32,
+    ) -> Result<Vec<AuditEntry>, StoreError> {
+        let mut sql = Sql::new(SELECT_ENTRIES);
+        sql.push(" WHERE time < ").push_bind(cutoff);
+        sql.push(" ORDER BY number LIMIT ").push_bind(limit);
+        self.read_audit(sql).await
+    }
+
+    /// Deletes what [`Store::audit_before`] has returned for `cutoff`, given its last number.
+    pub async fn prune_audit(&self, cutoff: i64, last: u64) -> Result<(), StoreError> {
+        let mut transaction = self.writer.begin().await?;
+        set_append_only(&mut transaction, false).await?;
+        let delete = Sql::new("DELETE FROM audit WHERE number <= $1 AND time < $2");
+        delete.bind(last as i64).bind(cutoff).execute(&mut transaction).await?;
+        set_append_only(&mut transaction, true).await?;
+        transaction.commit().await
+    }
+
+    async fn read_audit(&self, sql: Sql) -> Result<Vec<AuditEntry>, StoreError> {
         type Row = (i64, i64, String, String, Option<Vec<u8>>, Option<i64>, String, i64);
         let entry = |(number, time, who, action, axoid, version, detail, count): Row| {
             let known = AuditAction::ALL.into_iter().find(|known| known.as_str() == action);

@@ -1,6 +1,7 @@
 //! The news that channels and external feeds have announced, and each item's download state.
 //!
-//! An item is deleted only if its signer is revoked, so none is downloaded twice.
+//! Pruning hides an item and keeps what is needed to recognise it, so none is announced or
+//! downloaded twice. That is the key of an external item, and the newest record of an object.
 
 use axep_core::cbor;
 use axep_core::object::{Bundle, Digest, Record, SignedRecord, unix_time};
@@ -11,10 +12,13 @@ use crate::database::records::access;
 use crate::database::rules::events::{EventKind, NodeEvent};
 use crate::database::{Store, allocate_ids};
 use crate::error::StoreError;
-use crate::sql::{Sql, Transaction};
+use crate::sql::{ROWS_PER_STATEMENT, Sql, Transaction};
+
+/// The value of the column `shown` for an item that has been pruned.
+const PRUNED: i64 = 2;
 
 /// An item of an external feed. Nothing in it is authenticated.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ExternalItem {
     /// The URL that is followed.
     pub feed: String,
@@ -141,6 +145,41 @@ impl Store {
         self.read_news("shown = 1 ORDER BY id DESC LIMIT $1", &[limit.into()]).await
     }
 
+    /// Returns the first `limit` items that arrived before the Unix time `cutoff`, except those
+    /// that have yet to be downloaded.
+    pub async fn news_before(
+        &self,
+        cutoff: i64,
+        limit: u32,
+    ) -> Result<Vec<StoredNews>, StoreError> {
+        let rest = "shown = 1 AND fetching <> 1 AND heard < $1 ORDER BY id LIMIT $2";
+        self.read_news(rest, &[cutoff, limit.into()]).await
+    }
+
+    /// Removes these items from the news, unless their download has been requested meanwhile.
+    pub async fn prune_news(&self, items: &[StoredNews]) -> Result<(), StoreError> {
+        let blank = cbor::encode(&NewsBody::Outside(ExternalItem::default()));
+        let mut transaction = self.writer.begin().await?;
+        for chunk in items.chunks(ROWS_PER_STATEMENT) {
+            let ids = || chunk.iter().map(|item| item.id as i64);
+            let external = chunk.iter().filter(|it| matches!(it.subject, NewsSubject::External(_)));
+            let mut hide = Sql::new("UPDATE news SET transfer = NULL, error = NULL, shown = ");
+            hide.push_bind(PRUNED).push(", body = CASE WHEN id IN ");
+            hide.push_list(external.map(|item| item.id as i64)).push(" THEN ");
+            hide.push_bind(&blank[..]).push(" ELSE body END WHERE fetching <> 1 AND id IN ");
+            hide.push_list(ids());
+            hide.execute(&mut transaction).await?;
+            let mut superseded = Sql::new("DELETE FROM news WHERE shown = ");
+            superseded.push_bind(PRUNED).push(
+                " AND precedence < (SELECT MAX(precedence) FROM news same WHERE same.item = \
+                 news.item) AND item IN (SELECT item FROM news WHERE id IN ",
+            );
+            superseded.push_list(ids()).push(")");
+            superseded.execute(&mut transaction).await?;
+        }
+        transaction.commit().await
+    }
+
     /// Returns the items that have yet to be downloaded, in the order in which they are due.
     pub async fn news_to_download(&self, limit: u32) -> Result<Vec<StoredNews>, StoreError> {
         self.read_news("fetching = 1 ORDER BY due, id LIMIT $1", &[limit.into()]).await
@@ -244,6 +283,10 @@ impl Store {
                     let shown = mode != IngestMode::Past;
                     insert(&mut transaction, feed, &key, &body, shown).await?;
                     (false, shown, shown)
+                }
+                Some((_, PRUNED)) if mode != IngestMode::Backlog => {
+                    known += 1;
+                    continue;
                 }
                 Some((old, was_shown)) => {
                     known += 1;

@@ -3,6 +3,7 @@
 #[path = "../../../../../tests/network/databases.rs"]
 mod databases;
 mod postgres;
+mod pruning;
 
 use axep_certs::{Identity, Role};
 use axep_core::fixture::{TestNetwork, signed_version, signed_withdrawal};
