@@ -26,7 +26,7 @@ impl Overlay {
                 if self.hub.is_some() { HUB_POLL_INTERVAL } else { LEAF_POLL_INTERVAL };
             let mut failing = Vec::new();
             for url in &self.settings.webcaches {
-                match self.query_webcache(&client, url).await {
+                match self.query_or_follow(&client, url).await {
                     Ok(Some(register_interval)) => period = period.min(register_interval),
                     // A leaf needs one list. If that leads nowhere, the next round asks them all.
                     Ok(None) if backoff.failures() == 0 => break,
@@ -50,6 +50,43 @@ impl Overlay {
                 let _ = tokio::time::timeout(period * 9 / 10, alone).await;
             }
         }
+    }
+
+    /// Queries a configured WebCache where it last answered, or else at its hub's other address.
+    async fn query_or_follow(
+        &self,
+        client: &Client,
+        configured: &str,
+    ) -> Result<Option<Duration>, axep_webcache::Error> {
+        let (url, other) = self.topology.book.borrow().webcache_urls(configured);
+        let answer = self.query_webcache(client, &url).await;
+        if answer.is_err()
+            && let Some(other) = other
+            && let Ok(answer) = self.query_webcache(client, &other).await
+        {
+            tracing::info!("the WebCache at {url} has moved to {other}");
+            self.topology.book.send_modify(|book| book.handle_webcache_answer(configured, &other));
+            return Ok(answer);
+        }
+        answer
+    }
+
+    /// Why no hub is linked, if none is and one should be. A hub should have a link if it knows of
+    /// another, or cannot reach an address behind which there may be one. Its own WebCache
+    /// is not such an address.
+    pub fn isolation(&self, own_webcache: &str) -> Option<String> {
+        let topology = &self.topology;
+        if *topology.hub_count.borrow() > 0 {
+            return None;
+        }
+        let lacks_webcache =
+            || topology.failing_webcaches.borrow().iter().flatten().any(|url| url != own_webcache);
+        let pinned = &self.settings.pinned_hubs;
+        let should_be_linked = self.hub.is_none()
+            || topology.known_hubs().iter().any(|hub| hub.live)
+            || lacks_webcache()
+            || topology.with_mesh(|mesh, _| pinned.iter().any(|address| !mesh.is_own(address)));
+        should_be_linked.then(|| topology.last_failure().unwrap_or("none has answered yet".into()))
     }
 
     /// Gets one WebCache's list. A hub registers first, and returns when it has to register again.
@@ -76,6 +113,7 @@ impl Overlay {
         let mut remembered = Vec::new();
         loop {
             let _ = tokio::time::timeout(STORE_INTERVAL, hub_count.changed()).await;
+            self.topology.apply_address_book();
             let known = self.topology.known_hubs();
             // A leaf that has lost all its hubs goes on preferring them: they hold its leases.
             if known != remembered && (self.hub.is_some() || *hub_count.borrow() > 0) {

@@ -3,11 +3,12 @@
 //! A link comes and goes under this module's lock, so the table, the mesh and a hub's router all
 //! see the same order of events. Calls go only from here to the router, and from both to [`Links`].
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
+use axep_certs::{Member, Role};
 use axep_core::tasks::lock;
 use axep_net::link::{Link, with_observed_host};
 use axep_proto::Name;
@@ -17,6 +18,7 @@ use axep_store::KnownHub;
 use tokio::sync::watch;
 
 use super::OverlaySettings;
+use super::address_book::{AddressBook, KnownMember, webcache_address};
 use super::links::{ActiveLink, Links};
 
 /// What the topology needs from a hub's router.
@@ -58,6 +60,10 @@ pub struct Topology {
     name: Name,
     max_leaves: usize,
     configured_address: String,
+    moving_to: Option<String>,
+    pinned_hubs: Vec<String>,
+    /// It may be locked while `state` is, and never the other way round.
+    pub book: watch::Sender<AddressBook>,
     links: Arc<Links>,
     state: Mutex<TopologyState>,
     /// A hub sets this when it starts.
@@ -75,19 +81,37 @@ struct TopologyState {
     address: String,
     /// Why the last attempt to find or dial a hub failed.
     last_failure: Option<String>,
+    /// The other addresses of pinned hubs, which are pinned in the mesh too.
+    followed_pins: BTreeSet<String>,
+    /// The new addresses of the hubs that have called since the last tick. They are dialled at
+    /// once, whereas the mesh would first wait for its dial of the old address to time out.
+    just_moved: BTreeMap<String, String>,
 }
 
 impl Topology {
-    /// A topology that knows only the hubs which the configuration names.
+    /// A topology that knows only the hubs which the configuration and the address book name.
     pub fn new(name: Name, settings: &OverlaySettings, links: Arc<Links>) -> Self {
         let now = Instant::now();
         let mut mesh = Mesh::new(now, name.clone(), settings.hub_links, rand::random());
         for address in &settings.pinned_hubs {
             mesh.learn(now, None, address, AddressSource::Pinned);
         }
-        let state = TopologyState { mesh, address: settings.address.clone(), last_failure: None };
-        Self {
+        let address = settings.address.clone();
+        let state = TopologyState {
+            mesh,
+            address,
+            last_failure: None,
+            followed_pins: BTreeSet::new(),
+            just_moved: BTreeMap::new(),
+        };
+        let mut book = AddressBook::read(&settings.address_book);
+        let webcaches = settings.webcaches.iter().filter_map(|url| webcache_address(url));
+        book.configure(webcaches.chain(settings.pinned_hubs.clone()));
+        let topology = Self {
             name,
+            moving_to: settings.moving_to.clone(),
+            pinned_hubs: settings.pinned_hubs.clone(),
+            book: watch::Sender::new(book),
             max_leaves: settings.max_leaves,
             configured_address: settings.address.clone(),
             links,
@@ -95,7 +119,9 @@ impl Topology {
             router: OnceLock::new(),
             hub_count: watch::Sender::default(),
             failing_webcaches: watch::Sender::default(),
-        }
+        };
+        topology.apply_address_book();
+        topology
     }
 
     pub fn with_mesh<T>(&self, work: impl FnOnce(&mut Mesh, Instant) -> T) -> T {
@@ -117,7 +143,10 @@ impl Topology {
     pub fn known_hubs(&self) -> Vec<KnownHub> {
         let describe = |(name, address): (&Name, &str)| KnownHub {
             name: name.to_string(),
-            address: address.to_owned(),
+            address: match self.links.get(name) {
+                Some(link) if link.outgoing => link.address.clone(),
+                _ => address.to_owned(),
+            },
             live: match self.router.get() {
                 Some(router) => router.is_expected(name),
                 None => self.links.is_linked(name),
@@ -128,14 +157,89 @@ impl Topology {
 
     /// Adds a hub that another member has named, if its name and address are valid.
     pub fn learn(&self, name: &str, address: &str) {
-        let is_wildcard = address.parse().is_ok_and(|at: SocketAddr| at.ip().is_unspecified());
-        if !is_wildcard
-            && axep_certs::check_name(name).is_ok()
-            && axep_webcache::check_address(address).is_ok()
-        {
+        if is_dialable(address) && axep_certs::check_name(name).is_ok() {
+            if *name != *self.name {
+                self.book.send_if_modified(|book| book.handle_listing(name, address));
+            }
             self.with_mesh(|mesh, now| {
                 mesh.learn(now, Some(name), address, AddressSource::Discovered)
             });
+        }
+    }
+
+    /// Takes the hubs that `hub` suggests when it is dialled at `address`. It names itself among
+    /// them if it is going to move.
+    pub fn handle_welcome(&self, hub: &Member, address: &str, suggested: &[Participant]) {
+        if self.is_other_hub(hub) {
+            // This comes first, so that a pin stays on an announced address once it is in use.
+            self.book.send_if_modified(|book| book.locate(&hub.name, address));
+            let next = suggested.iter().find(|named| named.name == hub.name);
+            self.announce(
+                &hub.name,
+                next.map(|named| &*named.address).filter(|at| is_dialable(at)),
+            );
+        }
+    }
+
+    /// Takes the hubs in the HELLO of a caller at `address`. A hub names itself if it has moved.
+    pub fn handle_move_notice(&self, caller: &Member, address: &str, named: &[Participant]) {
+        let name = &caller.name;
+        if self.is_other_hub(caller)
+            && is_dialable(address)
+            && named.iter().any(|it| it.name == *name)
+        {
+            self.announce(name, Some(address));
+            lock(&self.state).just_moved.insert(name.clone(), address.to_owned());
+        }
+    }
+
+    fn is_other_hub(&self, member: &Member) -> bool {
+        member.role == Role::Hub && *member.name != *self.name
+    }
+
+    fn announce(&self, hub: &str, address: Option<&str>) {
+        if self.book.send_if_modified(|book| book.announce(hub, address)) {
+            if let Some(address) = address {
+                tracing::info!(member = %hub, "the hub {hub} has announced the address {address}");
+            }
+            self.apply_address_book();
+        }
+    }
+
+    /// Gives the mesh the addresses that hubs have moved to or have announced. The mesh drops an
+    /// address that fails while its hub is reached at another, so this is repeated.
+    pub fn apply_address_book(&self) {
+        let TopologyState { mesh, followed_pins, .. } = &mut *lock(&self.state);
+        let book = self.book.borrow();
+        let mut pins = BTreeMap::new();
+        for pinned in &self.pinned_hubs {
+            let Some(name) = book.hub_at(pinned) else { continue };
+            let announced = book.announced().filter(|(hub, _)| *hub == name).map(|(_, at)| at);
+            pins.extend(announced.chain(book.other_address(pinned)).map(|at| (at, name)));
+        }
+        pins.retain(|address, _| self.pinned_hubs.iter().all(|pinned| pinned != address));
+        followed_pins
+            .iter()
+            .filter(|at| !pins.contains_key(at.as_str()))
+            .for_each(|at| mesh.forget(at));
+        *followed_pins = pins.keys().map(|at| at.to_string()).collect();
+        let now = Instant::now();
+        for (name, address) in book.announced() {
+            mesh.learn(now, Some(name), address, AddressSource::Previous);
+        }
+        for (address, name) in pins {
+            mesh.learn(now, Some(name), address, AddressSource::Pinned);
+        }
+    }
+
+    /// Enters the member at the other end of a link in the address book.
+    pub fn remember(&self, link: &ActiveLink) {
+        let name = &link.link.member.name;
+        if link.is_hub() {
+            self.book.send_if_modified(|book| book.locate(name, &link.address));
+        } else {
+            let member = KnownMember::linked(&link.address, &self.configured_address);
+            self.book.send_if_modified(|book| book.set_member(name, member));
         }
     }
 
@@ -146,9 +250,12 @@ impl Topology {
         }
     }
 
-    /// On a hub, a few other hubs for a member to try.
+    /// On a hub, a few other hubs for a member to try, and itself at the address that it moves to.
     pub fn suggest_hubs(&self) -> Vec<Participant> {
-        self.router.get().map(|router| router.suggest_hubs()).unwrap_or_default()
+        let Some(router) = self.router.get() else { return Vec::new() };
+        let me =
+            |address: &String| Participant::new(self.name.to_string(), Role::Hub, address.clone());
+        router.suggest_hubs().into_iter().chain(self.moving_to.as_ref().map(me)).collect()
     }
 
     /// Keeps a link, and closes any older one to the same member. `on_admitted` runs before the
@@ -179,6 +286,7 @@ impl Topology {
             self.link_down(mesh, &member, &old);
             old.link.close("replaced by a newer link");
         }
+        self.remember(&new);
         on_admitted();
         let is_hub = new.is_hub();
         self.links.insert(member.clone(), new);
@@ -221,13 +329,17 @@ impl Topology {
         let router = self.router.get();
         for (hub, address) in router.map(|router| router.tick()).unwrap_or_default() {
             self.learn(&hub, &address);
+            // A link shows better where its hub can be reached.
+            if is_dialable(&address) && !self.links.is_linked(&hub) {
+                self.book.send_if_modified(|book| book.locate(&hub, &address));
+            }
         }
-        let mesh = &mut lock(&self.state).mesh;
+        let TopologyState { mesh, just_moved, .. } = &mut *lock(&self.state);
         let mut poll = || match router {
             Some(router) => router.poll_mesh(mesh),
             None => mesh.poll(Instant::now(), None),
         };
-        let mut addresses = Vec::new();
+        let mut addresses = Vec::from_iter(std::mem::take(just_moved).into_values());
         while let Some(action) = poll() {
             match action {
                 MeshAction::Dial(address) => addresses.push(address),
@@ -267,4 +379,9 @@ impl Topology {
     pub fn set_last_failure(&self, error: impl ToString) {
         lock(&self.state).last_failure = Some(error.to_string());
     }
+}
+
+fn is_dialable(address: &str) -> bool {
+    let is_wildcard = address.parse().is_ok_and(|at: SocketAddr| at.ip().is_unspecified());
+    !is_wildcard && axep_webcache::check_address(address).is_ok()
 }

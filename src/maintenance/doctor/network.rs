@@ -15,8 +15,11 @@ use futures_util::future::join_all;
 use super::{Check, CheckState, NodeState, machine};
 use crate::error::Error;
 use crate::home::config::Config;
+use crate::home::files::ADDRESS_BOOK;
 use crate::listener::accept;
-use crate::overlay::{ConnectionReport, ConnectionTester, OverlayError, listed_address};
+use crate::overlay::{
+    AddressBook, ConnectionReport, ConnectionTester, OverlayError, listed_address,
+};
 
 /// The limit on hubs that are tried. Those that are linked or configured come first.
 const MAX_HUBS_TRIED: usize = 8;
@@ -27,6 +30,7 @@ struct NetworkChecks<'a> {
     node_state: &'a NodeState,
     listen: SocketAddr,
     visitor: ConnectionTester,
+    book: AddressBook,
 }
 
 pub async fn examine(
@@ -49,7 +53,8 @@ pub async fn examine(
     });
     let visitor =
         visitor.map_err(|error| Error::failed(format!("cannot open a socket: {error}")))?;
-    let probe = NetworkChecks { config, identity, node_state, listen, visitor };
+    let book = AddressBook::read(&dir.join(ADDRESS_BOOK));
+    let probe = NetworkChecks { config, identity, node_state, listen, visitor, book };
 
     let (mut caches, listed) = probe.webcaches().await?;
     let addresses = probe.hubs_to_try(listed);
@@ -94,16 +99,30 @@ impl NetworkChecks<'_> {
         let urls: Vec<_> = own.iter().chain(&self.config.webcaches).collect();
         let mut checks = Vec::new();
         let mut listed = Vec::new();
-        for (url, listing) in
-            urls.iter().zip(join_all(urls.iter().map(|url| client.hubs(url))).await)
-        {
+        let ask = async |url: &String| {
+            let listing = client.hubs(url).await;
+            if listing.is_err()
+                && let Some(moved) = self.book.moved_webcache(url)
+                && let Ok(listing) = client.hubs(&moved).await
+            {
+                return (moved, Ok(listing));
+            }
+            (url.clone(), listing)
+        };
+        let answers = join_all(urls.iter().map(|url| ask(url))).await;
+        for (configured, (url, listing)) in urls.into_iter().zip(answers) {
             checks.push(match listing {
                 Ok(listing) => {
                     let finding = format!("{url} answers; hubs listed: {}", listing.hubs.len());
                     let others = listing.hubs.into_iter();
                     let others = others.filter(|hub| hub.name != self.identity.member().name);
-                    listed.extend(others.map(|hub| listed_address(url, hub.address)));
-                    Check::ok("webcache", finding)
+                    listed.extend(others.map(|hub| listed_address(&url, hub.address)));
+                    if url == *configured {
+                        Check::ok("webcache", finding)
+                    } else {
+                        let finding = format!("{configured} has moved, and {finding}");
+                        Check::warning("webcache", finding, "put the new URL in `webcaches`")
+                    }
                 }
                 Err(error) => {
                     let way = proxy
@@ -128,7 +147,9 @@ impl NetworkChecks<'_> {
         let linked = links.iter().filter(|link| link.role == Role::Hub && link.outgoing);
         let all = linked.map(|link| link.address.clone()).chain(self.config.hubs.clone());
         let mut seen = HashSet::new();
-        all.chain(listed)
+        let moved = self.config.hubs.iter().filter_map(|pinned| self.book.other_address(pinned));
+        all.chain(moved.map(str::to_owned))
+            .chain(listed)
             .filter(|address| seen.insert(address.clone()))
             .take(MAX_HUBS_TRIED)
             .collect()
