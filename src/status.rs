@@ -56,8 +56,67 @@ pub struct Status {
     pub revocations: Option<RevocationList>,
     /// What the operator should act on, each in one sentence.
     pub warnings: Vec<String>,
+    /// What keeps the node from doing its job, worst first. Each has a sentence in `warnings`.
+    #[serde(default)]
+    pub faults: Vec<Fault>,
     /// Totals since the node started.
     pub counters: Counters,
+}
+
+/// A reason why a node cannot do its job.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Fault {
+    /// A critical task has panicked or ended.
+    TaskFailed,
+    /// The database's server cannot be reached.
+    DatabaseUnreachable,
+    /// The database is corrupt.
+    DatabaseDamaged,
+    /// The disk of the home or of the database is full.
+    DiskFull,
+    /// The member has been revoked.
+    Revoked,
+    /// The member's certificate has expired.
+    CertificateExpired,
+    /// No hub is linked. The only hub of a network does not have this fault.
+    NoHub,
+    /// A fault that only a later release knows.
+    #[serde(other)]
+    Other,
+}
+
+impl Fault {
+    /// The faults that this release reports, each with its name in JSON.
+    pub(crate) const ALL: [(Self, &str); 7] = [
+        (Self::TaskFailed, "task-failed"),
+        (Self::DatabaseUnreachable, "database-unreachable"),
+        (Self::DatabaseDamaged, "database-damaged"),
+        (Self::DiskFull, "disk-full"),
+        (Self::Revoked, "revoked"),
+        (Self::CertificateExpired, "certificate-expired"),
+        (Self::NoHub, "no-hub"),
+    ];
+
+    /// Whether the node itself is at fault. Otherwise it is healthy, and only not ready.
+    pub fn is_unhealthy(self) -> bool {
+        self != Self::NoHub
+    }
+
+    /// The fault in a few words that anybody may read.
+    pub(crate) fn summary(self) -> &'static str {
+        match self {
+            Self::TaskFailed => "a critical task has failed",
+            Self::DatabaseUnreachable => "the database cannot be reached",
+            Self::DatabaseDamaged => "the database is damaged",
+            Self::DiskFull => "the disk is full",
+            Self::Revoked => "the certificate is revoked",
+            Self::CertificateExpired => "the certificate has expired",
+            Self::NoHub => "no hub is linked",
+            Self::Other => "the node has a fault",
+        }
+    }
 }
 
 /// Totals since a node started.

@@ -3,13 +3,13 @@
 use axum::http::StatusCode;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::Registry;
 
 use super::Api;
 use crate::error::Error;
-use crate::status::Counters;
+use crate::status::{Counters, Fault};
 
 pub const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -26,20 +26,26 @@ impl Requests {
 pub async fn text(api: &Api) -> Result<String, Error> {
     let status = api.status();
     let mut registry = Registry::with_prefix("axep");
-    // Transfers are skipped while the database is down, because the other metrics matter most then.
-    let is_healthy = api.node.health_problem().is_none();
-    let active =
-        if is_healthy { api.node.downloader().active_transfers().await? } else { Vec::new() };
+    let has = |fault| status.faults.contains(&fault);
+    let is_healthy = !status.faults.iter().any(|fault| fault.is_unhealthy());
+    // Transfers are skipped while the database fails, because the other metrics matter most then.
+    let active = if has(Fault::DatabaseUnreachable) || has(Fault::DatabaseDamaged) {
+        Vec::new()
+    } else {
+        api.node.downloader().active_transfers().await?
+    };
+    let faults = Family::<[(&str, &str); 1], Gauge>::default();
+    for (fault, name) in Fault::ALL {
+        faults.get_or_create(&[("kind", name)]).set(has(fault).into());
+    }
+    registry.register("fault", "1 while the node has this fault", faults);
     let downloads = active.iter().filter(|transfer| !transfer.state.has_ended()).count();
     let expires = chrono::DateTime::parse_from_rfc3339(&status.certificate_expires);
     let expires = expires.map_err(Error::failed)?.timestamp().cast_unsigned();
     let count = |count: usize| Some(count as u64);
     for (name, help, value) in [
-        (
-            "healthy",
-            "1 unless the database is down or the member is revoked",
-            Some(is_healthy.into()),
-        ),
+        ("healthy", "1 while /healthz succeeds", Some(is_healthy.into())),
+        ("ready", "1 while /readyz succeeds", Some(status.faults.is_empty().into())),
         ("warnings", "What `axep status` warns of", count(status.warnings.len())),
         ("linked_hubs", "Hubs that are linked", count(status.hubs.len())),
         ("linked_leaves", "Leaves and consumers that are linked", count(status.leaves)),

@@ -22,6 +22,9 @@ pub struct StampFile {
     pub location: String,
     /// The current stamp. There are two while it is being replaced.
     pub stamps: Vec<i64>,
+    /// The damage that has been found in the database with that stamp.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub damage: Option<String>,
 }
 
 impl StampFile {
@@ -37,7 +40,12 @@ impl StampFile {
         )
     }
 
-    fn has_stamp(&self, stamp: Option<i64>) -> bool {
+    /// Records that the home's database is damaged, or no longer is.
+    pub fn set_damage(dir: &Path, damage: Option<String>) -> Result<(), Error> {
+        Self::read(dir).map_or(Ok(()), |stamp_file| Self { damage, ..stamp_file }.write(dir))
+    }
+
+    pub fn has_stamp(&self, stamp: Option<i64>) -> bool {
         stamp.is_some_and(|stamp| self.stamps.contains(&stamp))
     }
 }
@@ -133,14 +141,21 @@ pub async fn open(dir: &Path, configured: &DatabaseLocation) -> Result<Store, Er
     let store = opened.map_err(error_in(&location))?;
     let old = store.stamp().await.map_err(error_in(&location))?;
     let new = rand::random();
-    let is_in_sync = StampFile::read(dir).is_some_and(|stamp_file| stamp_file.has_stamp(old));
+    let stamp_file = StampFile::read(dir).filter(|stamp_file| stamp_file.has_stamp(old));
+    let is_in_sync = stamp_file.is_some();
+    let damage = stamp_file.and_then(|stamp_file| stamp_file.damage);
+    if let Some(cause) = &damage {
+        store.observe(&StoreError::damaged(cause));
+    }
     if !is_in_sync && dir.join(INDEXES).exists() {
         tracing::warn!(
             "{location} has changed since this home last used it: rebuilding the indexes"
         );
         Folders::remove(&dir.join(INDEXES))?;
     }
-    let save = |stamps| StampFile { location: configured.to_string(), stamps }.write(dir);
+    let save = |stamps| {
+        StampFile { location: configured.to_string(), stamps, damage: damage.clone() }.write(dir)
+    };
     let stamped = async {
         save(old.into_iter().chain([new]).collect())?;
         store.set_stamp(new).await?;

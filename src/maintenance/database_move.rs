@@ -75,8 +75,10 @@ impl Home {
         if !setting.is_empty() {
             config_file::save(&path, &config)?;
         }
-        let stamps = StampFile::read(dir).map(|stamp_file| stamp_file.stamps).unwrap_or_default();
-        StampFile { location: target.to_string(), stamps }.write(dir)?;
+        // Damage to a row is copied with the row, so only `verify` can clear it.
+        let (stamps, damage) =
+            StampFile::read(dir).map(|it| (it.stamps, it.damage)).unwrap_or_default();
+        StampFile { location: target.to_string(), stamps, damage }.write(dir)?;
         Ok(Moved { from: from.to_string(), to: to.to_string(), rows })
     }
 }

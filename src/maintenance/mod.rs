@@ -1,13 +1,18 @@
 //! Looking after a home: backup and restore, moving its database, verifying its content, diagnosing
-//! problems and reading the audit log.
+//! problems, and reading and archiving the audit log.
 
+mod archive;
 mod audit;
 mod backup;
+mod database_monitor;
 mod database_move;
+pub mod disk;
 pub mod doctor;
 mod verify;
 
+pub use archive::Archiver;
 pub use audit::read_audit_log;
 pub use backup::Backup;
+pub use database_monitor::DatabaseMonitor;
 pub use database_move::Moved;
 pub use verify::{Flaw, IntegrityCheck, Verified};

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use axep_certs::Trust;
 use axep_core::object::{Axoid, RecordError, SignedRecord, Verifier};
 use axep_core::tasks::{Tasks, blocking};
-use axep_store::Store;
+use axep_store::{Store, StoreError};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
@@ -24,7 +24,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// The limit on damaged records that are listed. The remedy is the same however many there are.
 const MAX_LISTED_RECORDS: usize = 100;
 
-const RESTORE_ADVICE: &str = "restore the home from a backup";
+const RESTORE_ADVICE: &str = "stop the node, and restore a backup with `axep restore`";
 
 /// The outcome of verifying.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -110,10 +110,12 @@ impl IntegrityCheck {
         verified.flaws.extend(flaws.map(|cause| Flaw::in_database("the database", cause)));
         let verifier = Verifier::new(self.trust.clone());
         self.check_records(&verifier, &mut verified).await?;
-        if !verified.flaws.is_empty() {
+        if let Some(Flaw { name, cause, .. }) = verified.flaws.first() {
+            self.store.observe(&StoreError::damaged(format!("{name}: {cause}")));
             // A damaged database cannot be trusted about the indexes and the files.
             return Ok(verified);
         }
+        self.store.clear_damage();
         let Indexes { published, inbox, library } = &self.indexes;
         for (name, index) in [("published", published), ("inbox", inbox), ("library", library)] {
             if index.verify().await? {
@@ -142,7 +144,13 @@ impl IntegrityCheck {
     async fn check_records(&self, verifier: &Verifier, found: &mut Verified) -> Result<(), Error> {
         let mut last = 0;
         while found.flaws.len() < MAX_LISTED_RECORDS {
-            let page = self.store.records_after(last).await?;
+            let page = match self.store.records_after(last).await {
+                Err(StoreError::Damaged(cause)) => {
+                    found.flaws.push(Flaw::in_database("the records", cause));
+                    break;
+                }
+                page => page?,
+            };
             let verifier = verifier.clone();
             let Some((id, _)) = page.last() else { break };
             last = *id;

@@ -9,6 +9,8 @@ use axep_net::link::{MemberSockets, TcpEndpoint};
 use axep_store::Folders;
 use axep_webcache::WebCache;
 use axum::Router;
+#[cfg(feature = "full")]
+use futures_util::FutureExt;
 
 use super::adapters::{overlay_settings, transfer_options};
 use super::assembly::Foundation;
@@ -17,6 +19,7 @@ use super::{Node, Parts};
 use crate::error::Error;
 use crate::home::files::INDEXES;
 use crate::home::{Home, database};
+use crate::maintenance::DatabaseMonitor;
 use crate::membership::{MembershipService, admission};
 use crate::overlay::{MemberHosts, Overlay};
 use crate::search::Indexes;
@@ -174,7 +177,7 @@ impl Node {
             store: store.clone(),
             tasks: tasks.clone(),
         };
-        tasks.spawn(port.listen(listener));
+        tasks.spawn_critical("members' port", port.listen(listener));
     }
 
     /// Starts the background work of every part, and serves the public port if there is one.
@@ -187,7 +190,11 @@ impl Node {
             let _locked = home;
             std::future::pending().await
         });
-        tasks.spawn_draining(store.clone().run_audit_writer(tasks.stopping().clone()));
+        let audit_writer = store.clone().run_audit_writer(tasks.stopping().clone());
+        tasks.spawn_critical_draining("audit writer", audit_writer);
+        let monitor = DatabaseMonitor::new(&parts.home.dir, store, tasks);
+        tasks.spawn_critical_draining("database monitor", monitor.run());
+        tasks.spawn_critical("archiver", parts.archiver.clone().run());
         parts.membership.start(parts.overlay.clone());
 
         let routes = parts.subscriptions.feeds().for_outsiders();
@@ -198,14 +205,16 @@ impl Node {
         parts.subscriptions.follower.start().await?;
         let downloads = parts.downloads.clone();
         let home = parts.home.clone();
-        tasks.spawn_draining(async move {
+        tasks.spawn_critical_draining("announced downloads", async move {
             let _locked = home;
             downloads.download_announced().await;
         });
 
         #[cfg(feature = "full")]
         {
-            tasks.spawn(parts.publisher.clone().sync_after_restore());
+            let sync = parts.publisher.clone().sync_after_restore();
+            // Publishing waits for this, so a panic is fatal although an end is not.
+            tasks.spawn_critical("restore sync", sync.then(|()| std::future::pending()));
             parts.rules.start().await
         }
         #[cfg(not(feature = "full"))]

@@ -10,6 +10,7 @@ mod consumer;
 mod facade;
 #[cfg(feature = "full")]
 mod facade_full;
+mod health;
 #[cfg(feature = "full")]
 mod hub;
 mod lifecycle;
@@ -27,7 +28,7 @@ use crate::downloads::Downloader;
 use crate::error::{Error, ErrorKind};
 use crate::home::{ConfigEditor, Home};
 use crate::library::Library;
-use crate::maintenance::IntegrityCheck;
+use crate::maintenance::{Archiver, IntegrityCheck};
 use crate::membership::MembershipService;
 use crate::overlay::Overlay;
 use crate::public_tracker::PublicTracker;
@@ -62,6 +63,7 @@ struct Parts {
     library: Library,
     public_tracker: PublicTracker,
     integrity: IntegrityCheck,
+    archiver: Archiver,
     #[cfg(feature = "full")]
     publisher: crate::publishing::PublishService,
     #[cfg(feature = "full")]

@@ -22,6 +22,7 @@ impl Node {
         let (payload_uploaded, payload_downloaded) = self.0.transfers.totals();
         let (reachable_hubs, current_summaries) = overlay.mesh_size().unzip();
         let revocations = self.0.home.identity.trust().revocations();
+        let faults = self.faults();
         Status {
             name: member.name.clone(),
             role: member.role,
@@ -42,13 +43,8 @@ impl Node {
             certificate_expires: format_rfc3339(unix_seconds(member.expires)),
             revoked: overlay.check_membership().is_err(),
             revocations: revocations.as_ref().map(RevocationList::of),
-            warnings: self
-                .0
-                .store
-                .outage()
-                .into_iter()
-                .chain(self.0.membership.warnings(&**overlay))
-                .collect(),
+            warnings: self.warnings(&faults),
+            faults: faults.into_iter().map(|(fault, _)| fault).collect(),
             counters: Counters {
                 queries_received: overlay.queries_received(),
                 payload_uploaded,
@@ -68,12 +64,6 @@ impl Node {
     pub(crate) async fn topology(&self) -> Result<Topology, Error> {
         let (members, coverage) = self.0.overlay.member_details().await?;
         Ok(Topology { members, silent_hubs: coverage.silent.into_iter().collect() })
-    }
-
-    /// Why the node cannot do its job now, in words that anybody may read.
-    pub(crate) fn health_problem(&self) -> Option<&'static str> {
-        let outage = self.0.store.outage().map(|_| "the database cannot be reached");
-        outage.or(self.0.overlay.check_membership().err().map(|_| "the certificate is revoked"))
     }
 
     /// This node's own links, hubs first.

@@ -61,9 +61,11 @@ fn a_full_disk_is_an_error_and_all_goes_on_once_there_is_room() {
     assert!(held_up.code == 3 && held_up.err.contains("disk is full"), "{held_up:?}");
     wait("the download has paused", || hub.json(&["transfers", &film_id])["state"] == "paused");
     assert_eq!(hub.json(&["search", "*"])["hits"].as_array().unwrap().len(), 2);
+    assert_eq!(hub.status()["faults"], json!(["disk-full"]));
 
     fs::remove_file(ballast).unwrap();
     hub.await_hits("*", 3);
+    wait("the hub is healthy", || hub.status()["faults"] == json!([]));
     let path = until("the download is complete", || {
         hub.json(&["transfers", &film_id])["path"].as_str().map(str::to_owned)
     });

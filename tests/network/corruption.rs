@@ -264,6 +264,11 @@ fn a_database_that_cannot_grow_refuses_what_it_cannot_keep_and_keeps_the_rest() 
         outcomes.by_ref().enumerate().find(|(_, output)| output.code != 0).unwrap();
     refusal.failed(1, &["database", "has room"]);
     assert!(kept > 0);
+    // A small write may still succeed, which ends the fault until the next large one fails.
+    wait("the node says so", || {
+        hub.run(&["publish", "--set", &filler]).failed(1, &["has room"]);
+        hub.status()["faults"] == json!(["disk-full"])
+    });
     drop(cramped);
 
     hub.start();

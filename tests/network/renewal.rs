@@ -54,7 +54,7 @@ fn status_warns_while_the_authority_is_offline_and_an_expired_member_has_a_way_b
     north.await_hits("film", 1);
     north.stop();
     await_warning(&studio, "is not renewed yet (no hub is linked");
-    await_warning(&studio, "the certificate expired");
+    crate::health::await_fault(&studio, "certificate-expired", "the certificate expired");
     studio.stop();
     studio.run(&["run"]).failed(1, &["has expired", "invited again"]);
 

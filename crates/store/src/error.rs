@@ -2,12 +2,19 @@
 
 use crate::content::FileError;
 
+// These are SQLite's result codes. An extended code has its primary code in the lowest byte.
+const SQLITE_CORRUPT: u32 = 11;
+const SQLITE_FULL: u32 = 13;
+const SQLITE_NOTADB: u32 = 26;
+const SQLITE_IOERR_WRITE: u32 = 778;
+const SQLITE_IOERR_SHMSIZE: u32 = 4874;
+
 /// Why a database operation failed.
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
     /// SQLite reported an error.
     #[error("the database failed ({0}): check that its disk is writable and has room")]
-    Sql(#[from] sqlx::Error),
+    Sql(#[source] sqlx::Error),
     /// PostgreSQL rejected a statement.
     #[error(
         "the database failed ({0}): see its server's log, and check the user's privileges and the \
@@ -54,8 +61,10 @@ pub enum StoreError {
     /// A copy of the database cannot be written.
     #[error("{0}; check the permissions and the free space")]
     File(#[from] FileError),
-    /// A stored value is missing or malformed.
-    #[error("the database holds a damaged entry ({0}): restore it from a backup")]
+    /// The database reports corruption, or a stored value is missing or malformed.
+    #[error(
+        "the database is damaged ({0}): stop the node, and restore a backup with `axep restore`"
+    )]
     Damaged(String),
 }
 
@@ -64,4 +73,31 @@ impl StoreError {
     pub fn damaged(cause: impl ToString) -> Self {
         Self::Damaged(cause.to_string())
     }
+
+    /// Whether SQLite could not grow a file. An exceeded quota shows as a failed write.
+    pub(crate) fn is_out_of_space(&self) -> bool {
+        let Self::Sql(error) = self else { return false };
+        matches!(
+            sqlite_code(error),
+            Some((SQLITE_FULL | SQLITE_IOERR_WRITE | SQLITE_IOERR_SHMSIZE, _))
+        )
+    }
+}
+
+impl From<sqlx::Error> for StoreError {
+    fn from(error: sqlx::Error) -> Self {
+        match sqlite_code(&error) {
+            Some((code, message)) if matches!(code & 0xff, SQLITE_CORRUPT | SQLITE_NOTADB) => {
+                Self::damaged(message)
+            }
+            _ => Self::Sql(error),
+        }
+    }
+}
+
+/// The extended result code and the message of an error that SQLite has reported.
+fn sqlite_code(error: &sqlx::Error) -> Option<(u32, &str)> {
+    let reported = error.as_database_error()?;
+    reported.try_downcast_ref::<sqlx::sqlite::SqliteError>()?;
+    Some((reported.code()?.parse().ok()?, reported.message()))
 }

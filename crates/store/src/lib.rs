@@ -45,5 +45,6 @@ pub use database::transfers::retention::OutdatedVersion;
 pub use database::transfers::{DownloadCounts, SwarmSettings};
 pub use error::StoreError;
 pub use index::IndexError;
+pub use sql::health::DatabaseHealth;
 pub use sql::location::{DatabaseLocation, ServerUrl};
 pub use sql::postgres::holder::DatabaseOwner;

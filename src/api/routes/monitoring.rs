@@ -1,4 +1,4 @@
-//! The health check and the metrics, at the paths where monitoring tools look by default.
+//! The health checks and the metrics, at the paths where monitoring tools look by default.
 
 use axum::extract::State;
 use schemars::JsonSchema;
@@ -9,9 +9,11 @@ use crate::api::Api;
 use crate::api::json::Json;
 use crate::api::route_table::routes;
 use crate::error::{Error, ErrorKind};
+use crate::status::Fault;
 
 routes! { "upkeep" under "":
-    GET "/healthz" health "200 if the node can do its job, and else 503";
+    GET "/healthz" health "200 unless the node itself has a fault, and else 503";
+    GET "/readyz" readiness "200 if the node is healthy and linked to its network, and else 503";
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -21,9 +23,21 @@ struct Health {
 }
 
 async fn health(State(api): State<Api>) -> Reply<Health> {
-    let health_problem =
-        api.node.health_problem().map(|why| Error::new(ErrorKind::Unavailable, why));
-    health_problem.map_or(Ok(Json(Health { status: "ok" })), Err)
+    verdict(&api, Fault::is_unhealthy)
+}
+
+async fn readiness(State(api): State<Api>) -> Reply<Health> {
+    verdict(&api, |_| true)
+}
+
+/// Fails with the faults that count. It gives no details, because the client has no token.
+fn verdict(api: &Api, counts: fn(Fault) -> bool) -> Reply<Health> {
+    let faults = api.node.faults().into_iter().map(|(fault, _)| fault);
+    let summaries = Vec::from_iter(faults.filter(|fault| counts(*fault)).map(Fault::summary));
+    if summaries.is_empty() {
+        return Ok(Json(Health { status: "ok" }));
+    }
+    Err(Error::new(ErrorKind::Unavailable, summaries.join("; ")))
 }
 
 pub mod metrics {

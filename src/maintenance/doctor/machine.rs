@@ -9,11 +9,11 @@ use std::time::{Duration, SystemTime};
 use axep_certs::Identity;
 use axep_core::object::format_rfc3339;
 use axep_net::link::MemberSockets;
-use bytesize::ByteSize;
 
 use super::Check;
 use crate::home::config::Config;
 use crate::home::files::addresses;
+use crate::maintenance::disk::{DiskSpace, MAKE_ROOM};
 use crate::membership::time::unix_seconds;
 
 /// This leaves time to reach whoever operates the authority.
@@ -24,10 +24,8 @@ const SKEW_WARNING_S: u64 = 30;
 const SKEW_PROBLEM_S: u64 = 300;
 const SET_THE_CLOCK: &str = "set this machine's clock, and keep it set by NTP";
 
-/// The warning leaves room for a few downloads. Below the second limit, the database and the
-/// indexes cannot grow.
+/// This leaves room for a few downloads.
 const DISK_WARNING: u64 = 1 << 30;
-const DISK_PROBLEM: u64 = 64 << 20;
 
 pub fn certificate(identity: &Identity, now: SystemTime) -> Check {
     let member = identity.member();
@@ -126,10 +124,10 @@ pub fn disk(dir: &Path) -> Check {
         let mut file = tempfile::tempfile_in(dir)?;
         file.write_all(&[0; 4096])?;
         file.sync_all()?;
-        fs4::available_space(dir)
+        DiskSpace::at(dir)
     };
     match tried() {
-        Ok(free) => free_space(dir, free),
+        Ok(space) => free_space(dir, &space),
         Err(error) => Check::problem(
             "disk",
             format!("cannot write in {} ({error})", dir.display()),
@@ -138,13 +136,14 @@ pub fn disk(dir: &Path) -> Check {
     }
 }
 
-fn free_space(dir: &Path, free: u64) -> Check {
-    let finding = format!("{} are free in {}", ByteSize(free), dir.display());
-    let remedy = "make room there, or keep fewer versions with `keep.inbox` and `keep.published`";
-    match free {
-        DISK_WARNING.. => Check::ok("disk", finding),
-        DISK_PROBLEM.. => Check::warning("disk", finding, remedy),
-        _ => Check::problem("disk", finding, remedy),
+fn free_space(dir: &Path, space: &DiskSpace) -> Check {
+    let finding = space.describe(dir);
+    if space.is_full() {
+        Check::problem("disk", finding, MAKE_ROOM)
+    } else if space.free < DISK_WARNING {
+        Check::warning("disk", finding, MAKE_ROOM)
+    } else {
+        Check::ok("disk", finding)
     }
 }
 
@@ -185,7 +184,13 @@ mod tests {
     #[test]
     fn reports_a_full_or_unwritable_disk() {
         let dir = tempfile::tempdir().unwrap();
-        let states = [2 << 30, 100 << 20, 1 << 20].map(|free| free_space(dir.path(), free).state);
+        let state = |free, total| free_space(dir.path(), &DiskSpace { free, total }).state;
+        assert_eq!(
+            state(1 << 20, 12 << 20),
+            CheckState::Warning,
+            "a small disk is not always full"
+        );
+        let states = [2 << 30, 100 << 20, 1 << 20].map(|free| state(free, 100 << 30));
         assert_eq!(states, [CheckState::Ok, CheckState::Warning, CheckState::Problem]);
         assert!(disk(&dir.path().join("gone")).finding.contains("cannot write"));
     }

@@ -16,7 +16,7 @@ use crate::error::Error;
 use crate::home::files::CONFIG;
 use crate::home::{Setting, config_file};
 use crate::overlay::Connection;
-use crate::status::Status;
+use crate::status::{Fault, Status};
 
 /// The result of a check.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, JsonSchema)]
@@ -68,6 +68,12 @@ impl Check {
     fn problem(check: &'static str, finding: impl ToString, remedy: impl ToString) -> Self {
         Self { state: CheckState::Problem, ..Self::warning(check, finding, remedy) }
     }
+
+    /// A problem from an error or a warning, each of which gives its remedy after its last colon.
+    fn from_message(check: &'static str, message: &str) -> Self {
+        let (finding, remedy) = message.rsplit_once(": ").unwrap_or((message, "see the log"));
+        Self::problem(check, finding, remedy)
+    }
 }
 
 /// Whether the node of a home runs, and what it reports.
@@ -76,6 +82,15 @@ pub enum NodeState {
     /// A process holds the home's lock, but its API fails for this reason.
     Unresponsive(String),
     Up(Box<Status>, Vec<Connection>),
+}
+
+impl NodeState {
+    /// The problem that a running node reports for `fault`, whose warning starts with its summary.
+    fn problem(&self, check: &'static str, fault: Fault) -> Option<Check> {
+        let Self::Up(status, _) = self else { return None };
+        let warning = status.warnings.iter().find(|text| text.starts_with(fault.summary()))?;
+        Some(Check::from_message(check, warning))
+    }
 }
 
 /// Checks the home in `dir`, as `axep run` with `overrides` would find it.
@@ -88,7 +103,7 @@ pub async fn diagnose(
     let identity = Identity::load(dir);
     let identity = identity.and_then(|own| own.trust().load_revocations(dir).map(|()| own));
     let mut checks = vec![match node_state {
-        NodeState::Up(status, _) if status.hubs.is_empty() && status.reachable_hubs.is_none() => {
+        NodeState::Up(status, _) if is_isolated(status) => {
             Check::warning("node", "it runs, but no hub is linked", "see `hubs` below, and its log")
         }
         NodeState::Up(..) => Check::ok("node", "it is running"),
@@ -127,9 +142,15 @@ pub async fn diagnose(
             )
         })),
     }
-    if let Some(config) = config.ok().filter(|config| config.database.path().is_none()) {
-        checks.push(database::server(dir, &config.database).await);
+    if let (Ok(config), Ok(_)) = (&config, &identity) {
+        checks.push(database::examine(dir, &config.database, node_state).await);
     }
-    checks.push(machine::disk(dir));
+    checks.push(node_state.problem("disk", Fault::DiskFull).unwrap_or_else(|| machine::disk(dir)));
     Ok(Diagnosis { healthy: checks.iter().all(|check| check.state != CheckState::Problem), checks })
+}
+
+/// Whether the node lacks a hub. A leaf with an invalid certificate reports only that fault.
+fn is_isolated(status: &Status) -> bool {
+    status.faults.contains(&Fault::NoHub)
+        || status.hubs.is_empty() && status.reachable_hubs.is_none()
 }

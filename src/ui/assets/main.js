@@ -123,8 +123,6 @@ function layout(signal) {
     const problems = live.connected
       ? [...live.status.warnings]
       : ["The node is not responding. This page reconnects when `axep run` is running again"];
-    if (live.connected && isAlone)
-      problems.push("No hub is linked, so the network cannot be searched. Run `axep doctor` to find out why");
     fill(running, downloads > 0 && badge(downloads, "good"));
     fill(linkStatus, live.connected ? badge(links, isAlone ? "warn" : "good") : badge("offline", "bad"));
     if (shownProblems !== problems.join()) {

@@ -139,7 +139,11 @@ impl IndexedCollection {
             if added.is_empty() {
                 break;
             }
-            indexer = blocking(move || indexer.add(added, with_keys).map(|()| indexer)).await?;
+            let indexed = blocking(move || indexer.add(added, with_keys).map(|()| indexer)).await;
+            if let Err(CollectionError::Store(error)) = &indexed {
+                self.store.observe(error);
+            }
+            indexer = indexed?;
         }
         let retired = Arc::new(std::mem::take(&mut changes.retired));
         let last_id = changes.last_id;

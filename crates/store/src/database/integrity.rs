@@ -3,6 +3,7 @@
 use axep_core::object::{InfoHash, SealedRecord};
 
 use super::Store;
+use super::health::flaws_in;
 use crate::error::StoreError;
 use crate::sql::Sql;
 use crate::sql::postgres::holder;
@@ -17,8 +18,12 @@ impl Store {
             return holder::check_integrity(server.begin(false).await?.session()?).await;
         }
         let query = Sql::new("PRAGMA integrity_check(10)");
-        let found: Vec<String> = query.fetch_all(&self.readers).await?;
-        Ok(found.into_iter().filter(|flaw| flaw != "ok").collect())
+        match query.fetch_all::<String>(&self.readers).await {
+            Ok(found) => Ok(found.iter().flat_map(|it| flaws_in(it)).map(str::to_owned).collect()),
+            // Some damage stops the check itself.
+            Err(StoreError::Damaged(flaw)) => Ok(vec![flaw]),
+            Err(error) => Err(error),
+        }
     }
 
     /// Returns the next page of records of all collections after this id, each with its id.

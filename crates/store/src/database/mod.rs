@@ -18,6 +18,7 @@
 
 pub mod audit;
 pub mod feeds;
+mod health;
 pub mod hubs;
 mod integrity;
 pub mod members;

@@ -43,11 +43,10 @@ impl Store {
         // AXOIDs are random, so an import touches pages all over their index.
         let writer = pool(1).connect_with(options.clone().pragma("cache_size", "-32768")).await?;
         migrate(&writer, MIGRATIONS.len()).await?;
-        Self::with_pools(
-            Pool::Sqlite(writer),
-            Pool::Sqlite(pool(READ_CONNECTIONS).connect_lazy_with(options)),
-        )
-        .await
+        let writer = Pool::sqlite(writer);
+        let readers = pool(READ_CONNECTIONS).connect_lazy_with(options);
+        let readers = Pool::Sqlite(readers, writer.health().clone());
+        Self::with_pools(writer, readers).await
     }
 
     /// Opens `owner`'s database on a PostgreSQL server, migrating it as needed. It stays locked
@@ -127,7 +126,7 @@ mod tests {
         let pool = SqlitePool::connect_with(options).await.unwrap();
         migrate(&pool, 1).await.unwrap();
         let sql = "UPDATE counters SET value = 7 WHERE name = 'last_record'";
-        Sql::new(sql).execute(&Pool::Sqlite(pool.clone())).await.unwrap();
+        Sql::new(sql).execute(&Pool::sqlite(pool.clone())).await.unwrap();
         pool.close().await;
     }
 

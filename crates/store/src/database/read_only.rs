@@ -75,7 +75,7 @@ impl ReadOnlyDatabase {
     async fn of_file(options: SqliteConnectOptions) -> Result<Self, StoreError> {
         let options = options.busy_timeout(Duration::from_secs(30));
         let pool = SqlitePoolOptions::new().max_connections(1).connect_with(options).await?;
-        let pool = Pool::Sqlite(pool);
+        let pool = Pool::sqlite(pool);
         let sql = "SELECT COUNT(*) FROM sqlite_master WHERE name = '_sqlx_migrations'";
         let mut schema: i64 = Sql::new(sql).fetch_one(&pool).await?;
         if schema > 0 {
@@ -92,7 +92,7 @@ impl ReadOnlyDatabase {
     pub(crate) async fn of_server(pool: Pool, owner: &DatabaseOwner) -> Result<Self, StoreError> {
         let schema = match &mut pool.begin().await? {
             Transaction::Postgres(snapshot) => holder::schema(snapshot.session()?, owner).await?,
-            Transaction::Sqlite(_) => 0,
+            Transaction::Sqlite(..) => 0,
         };
         Ok(Self { pool, schema })
     }
@@ -123,7 +123,7 @@ impl ReadOnlyDatabase {
     /// Writes a snapshot of the database to an SQLite file that only its owner can read.
     pub async fn copy_to(&self, target: &Path) -> Result<(), StoreError> {
         match self.pool {
-            Pool::Sqlite(_) => {
+            Pool::Sqlite(..) => {
                 let temporary = create_temporary(target)?;
                 let query = Sql::new("VACUUM INTO $1").bind(&*temporary.to_string_lossy());
                 persist_temporary(query.execute(&self.pool).await, temporary, target)
@@ -188,7 +188,7 @@ impl ReadOnlyDatabase {
         let file = SqlitePoolOptions::new().max_connections(1).connect_lazy_with(options);
         let written = async {
             migrations::migrate(&file, self.schema).await?;
-            let mut to = Transaction::Sqlite(file.begin().await?);
+            let mut to = Pool::sqlite(file.clone()).begin().await?;
             let tables = Tables::of(self.schema).await?;
             let mut from = self.pool.begin().await?;
             let rows = tables.copy(&mut from, &mut to, progress).await?;

@@ -6,6 +6,7 @@ use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, TryStreamExt};
 use sqlx::{AssertSqlSafe, Either, Executor, Sqlite, SqlitePool};
 
+use super::health::HealthRecorder;
 use super::postgres::PostgresServer;
 use super::statement::{Row, Value};
 use super::{Sql, postgres};
@@ -27,22 +28,34 @@ pub trait SqlExecutor: Send {
 /// A set of connections, each of which serves one statement or transaction at a time.
 #[derive(Clone)]
 pub enum Pool {
-    Sqlite(SqlitePool),
+    Sqlite(SqlitePool, HealthRecorder),
     PostgresReaders(Arc<PostgresServer>),
     PostgresWriter(Arc<PostgresServer>),
 }
 
 /// A transaction. It sees one snapshot of the database, and is rolled back unless it is committed.
 pub enum Transaction {
-    Sqlite(sqlx::Transaction<'static, Sqlite>),
+    Sqlite(sqlx::Transaction<'static, Sqlite>, HealthRecorder),
     Postgres(Box<postgres::PostgresTransaction>),
 }
 
 impl Pool {
+    /// A pool of SQLite connections that shares its health with no other.
+    pub fn sqlite(pool: SqlitePool) -> Self {
+        Self::Sqlite(pool, HealthRecorder::default())
+    }
+
+    pub fn health(&self) -> &HealthRecorder {
+        match self {
+            Self::Sqlite(_, health) => health,
+            Self::PostgresReaders(server) | Self::PostgresWriter(server) => server.health(),
+        }
+    }
+
     /// The PostgreSQL server, if the database is on one.
     pub fn server(&self) -> Option<&Arc<PostgresServer>> {
         match self {
-            Self::Sqlite(_) => None,
+            Self::Sqlite(..) => None,
             Self::PostgresReaders(server) | Self::PostgresWriter(server) => Some(server),
         }
     }
@@ -50,7 +63,9 @@ impl Pool {
     pub fn begin(&self) -> BoxFuture<'_, Result<Transaction, StoreError>> {
         Box::pin(async move {
             Ok(match self {
-                Self::Sqlite(pool) => Transaction::Sqlite(pool.begin().await?),
+                Self::Sqlite(pool, health) => {
+                    Transaction::Sqlite(observed(pool.begin().await, health)?, health.clone())
+                }
                 Self::PostgresReaders(server) => Transaction::Postgres(server.begin(false).await?),
                 Self::PostgresWriter(server) => Transaction::Postgres(server.begin(true).await?),
             })
@@ -60,7 +75,7 @@ impl Pool {
     /// Waits for running statements, and closes the connections.
     pub async fn close(&self) {
         match self {
-            Self::Sqlite(pool) => pool.close().await,
+            Self::Sqlite(pool, _) => pool.close().await,
             Self::PostgresReaders(server) | Self::PostgresWriter(server) => server.close().await,
         }
     }
@@ -70,7 +85,9 @@ impl Transaction {
     /// Commits. An error means that nothing has changed, unless it is [`StoreError::InDoubt`].
     pub fn commit(self) -> BoxFuture<'static, Result<(), StoreError>> {
         match self {
-            Self::Sqlite(transaction) => async { Ok(transaction.commit().await?) }.boxed(),
+            Self::Sqlite(transaction, health) => {
+                async move { observed(transaction.commit().await, &health) }.boxed()
+            }
             Self::Postgres(transaction) => transaction.commit().boxed(),
         }
     }
@@ -82,7 +99,7 @@ impl SqlExecutor for &Pool {
         Self: 'a,
     {
         match self {
-            Pool::Sqlite(pool) => on_sqlite(pool, sql, each),
+            Pool::Sqlite(pool, health) => on_sqlite(pool, health, sql, each),
             Pool::PostgresReaders(server) => server.read(sql, each).boxed(),
             // A write always gets a transaction, because only then can its outcome be determined
             // after a lost connection.
@@ -101,7 +118,9 @@ impl SqlExecutor for &mut Transaction {
         Self: 'a,
     {
         match self {
-            Transaction::Sqlite(transaction) => on_sqlite(&mut **transaction, sql, each),
+            Transaction::Sqlite(transaction, health) => {
+                on_sqlite(&mut **transaction, health, sql, each)
+            }
             Transaction::Postgres(transaction) => {
                 Box::pin(async move { transaction.session()?.query(&sql, each).await })
             }
@@ -109,8 +128,13 @@ impl SqlExecutor for &mut Transaction {
     }
 }
 
+fn observed<T>(outcome: sqlx::Result<T>, health: &HealthRecorder) -> Result<T, StoreError> {
+    outcome.map_err(StoreError::from).inspect_err(|error| health.observe(error))
+}
+
 fn on_sqlite<'a>(
     on: impl Executor<'a, Database = Sqlite>,
+    health: &'a HealthRecorder,
     sql: Sql,
     each: RowSink<'a>,
 ) -> Execution<'a> {
@@ -125,11 +149,11 @@ fn on_sqlite<'a>(
     let mut steps = on.fetch_many(query);
     let mut changed = 0;
     Box::pin(async move {
-        while let Some(step) = steps.try_next().await? {
+        while let Some(step) = observed(steps.try_next().await, health)? {
             match step {
                 Either::Left(done) => changed += done.rows_affected(),
                 Either::Right(row) => {
-                    if !each(&Row::Sqlite(row))? {
+                    if !each(&Row::Sqlite(row)).inspect_err(|error| health.observe(error))? {
                         break;
                     }
                 }

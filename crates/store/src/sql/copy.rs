@@ -38,7 +38,7 @@ impl Tables {
         let pool = SqlitePoolOptions::new().max_connections(1);
         let pool = pool.connect_with(SqliteConnectOptions::new().in_memory(true)).await?;
         migrations::migrate(&pool, schema).await?;
-        let pool = Pool::Sqlite(pool);
+        let pool = Pool::sqlite(pool);
         let mut tables = Vec::new();
         let sql = "SELECT name FROM sqlite_master WHERE type = 'table' \
                    AND name <> '_sqlx_migrations' ORDER BY rowid";

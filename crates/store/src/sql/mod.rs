@@ -6,6 +6,7 @@
 
 mod connection;
 pub mod copy;
+pub mod health;
 pub mod location;
 pub mod migrations;
 pub mod postgres;

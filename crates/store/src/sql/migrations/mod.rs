@@ -29,6 +29,7 @@ pub(crate) async fn migrate(pool: &SqlitePool, last: usize) -> Result<(), StoreE
     migrator.run_direct(None, &mut *connection, false).await.map_err(|error| match error {
         MigrateError::VersionMissing(_) => StoreError::NewerSchema,
         edited @ MigrateError::VersionMismatch(_) => StoreError::damaged(edited),
+        MigrateError::Execute(cause) | MigrateError::ExecuteMigration(cause, _) => cause.into(),
         other => StoreError::Sql(other.into()),
     })
 }

@@ -23,6 +23,7 @@ use transaction::PooledSession;
 pub use transaction::PostgresTransaction;
 
 use super::connection::RowSink;
+use super::health::HealthRecorder;
 use super::location::ServerUrl;
 use super::{READ_CONNECTIONS, Sql};
 use crate::error::StoreError;
@@ -50,7 +51,7 @@ pub struct PostgresServer {
     idle: Mutex<Vec<PostgresSession>>,
     /// Cancelled when commits are no longer to wait for the server's return.
     pub stop_waiting: CancellationToken,
-    tasks: Tasks,
+    pub tasks: Tasks,
 }
 
 impl PostgresServer {
@@ -70,12 +71,16 @@ impl PostgresServer {
     /// Starts the task that pings the writer's session, and that reconnects and takes the lock
     /// again after an outage.
     pub fn keep_connected(self: &Arc<Self>) {
-        self.tasks.spawn(keep_connected(Arc::downgrade(self)));
+        self.tasks.spawn_critical("database connection", keep_connected(Arc::downgrade(self)));
     }
 
     /// Watches the cause of the current outage, which is `None` while the server is reachable.
     pub fn outage(&self) -> tokio::sync::watch::Receiver<Option<String>> {
         self.connector.outage.subscribe()
+    }
+
+    pub fn health(&self) -> &HealthRecorder {
+        &self.connector.health
     }
 
     /// Runs a query. If its connection turns out to be closed, it is retried once on a new one.

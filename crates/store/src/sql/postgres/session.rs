@@ -19,6 +19,7 @@ use tokio::time::{sleep, timeout};
 use super::dialect;
 use crate::error::StoreError;
 use crate::sql::connection::{Execution, RowSink};
+use crate::sql::health::HealthRecorder;
 use crate::sql::location::ServerUrl;
 use crate::sql::statement::{Row, Value};
 use crate::sql::{Sql, SqlExecutor};
@@ -35,6 +36,9 @@ const BYTES_PER_PROBE: usize = 1 << 20;
 
 /// The limit on probes that the server rejects, as it does when it has no connection to spare.
 const MAX_REFUSED_PROBES: usize = 150;
+
+/// The SQLSTATE of a server that has run out of space.
+const DISK_FULL: &str = "53100";
 
 /// The settings that a server's or a role's defaults must not override.
 ///
@@ -55,6 +59,7 @@ pub struct Connector {
     url: ServerUrl,
     /// The cause of the current outage. While there is one, requests fail without being sent.
     pub outage: watch::Sender<Option<String>>,
+    pub health: HealthRecorder,
     /// Counts successful new connections.
     connections_made: AtomicU64,
 }
@@ -64,6 +69,7 @@ impl Connector {
         Arc::new(Self {
             url: url.clone(),
             outage: watch::Sender::new(None),
+            health: HealthRecorder::default(),
             connections_made: AtomicU64::new(0),
         })
     }
@@ -226,6 +232,12 @@ impl PostgresSession {
                 return Err(unreachable(cause));
             }
         };
+        let health = &self.connector.health;
+        if let Err(sqlx::Error::Database(reported)) = &outcome
+            && reported.code().is_some_and(|code| code == DISK_FULL)
+        {
+            health.out_of_space(reported.message());
+        }
         let outcome = match outcome {
             Ok(outcome) => outcome,
             Err(error) => match refusal(&error) {
@@ -234,7 +246,7 @@ impl PostgresSession {
             },
         };
         self.is_usable = true;
-        outcome
+        outcome.inspect_err(|error| health.observe(error))
     }
 
     /// Closes the connection cleanly, so that the server logs no warning.
