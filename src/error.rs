@@ -108,6 +108,12 @@ impl From<axep_bittorrent::Error> for Error {
     }
 }
 
+impl From<axep_core::tasks::TaskFailure> for Error {
+    fn from(failure: axep_core::tasks::TaskFailure) -> Self {
+        Self::failed(format!("{failure}: restart the node, and report this bug with its log"))
+    }
+}
+
 impl From<ResolveError> for Error {
     fn from(error: ResolveError) -> Self {
         axep_bittorrent::Error::from(error).into()

@@ -86,7 +86,7 @@ pub use publishing::{
 #[cfg(feature = "full")]
 pub use rules::{NewRule, RuleRun, RuleState, RuleStatus, RuleStep, StepOutcome, Trigger};
 pub use search::{Export, Exported, Hit, Results, Search, Source};
-pub use status::{Counters, Pong, Status, Who};
+pub use status::{Counters, Fault, Pong, Status, Who};
 pub use subscriptions::{Fetch, FetchState, Follow, Following, NewsItem};
 pub use transfers::{Adjustment, LogLine, Transfer, TransferPeer, TransferState};
 

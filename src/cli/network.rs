@@ -44,6 +44,8 @@ pub async fn status(node: &Client, out: &mut Output) -> Outcome {
             "certificate",
             Some(if status.revoked {
                 "revoked".to_owned()
+            } else if status.faults.contains(&crate::status::Fault::CertificateExpired) {
+                format!("expired at {}", status.certificate_expires)
             } else {
                 format!("valid until {}", status.certificate_expires)
             }),

@@ -150,10 +150,11 @@ impl MembershipService {
 
     /// Starts the tasks that store revocation lists, renew the certificate and reissue the list.
     pub fn start(&self, overlay: Arc<dyn OverlayHandle>) {
-        self.tasks.spawn(self.clone().persist_lists(overlay.clone()));
-        self.tasks.spawn(self.clone().keep_certificate_current(overlay));
+        self.tasks.spawn_critical("revocation lists", self.clone().persist_lists(overlay.clone()));
+        self.tasks
+            .spawn_critical("certificate renewal", self.clone().keep_certificate_current(overlay));
         if let Some(register) = self.register.clone() {
-            self.tasks.spawn(keep_list_current(register));
+            self.tasks.spawn_critical("revocation list issuer", keep_list_current(register));
         }
     }
 
@@ -202,6 +203,8 @@ impl MembershipService {
             }
             sleep(pause).await;
         }
+        // A revoked node keeps running, so that it can say what has happened.
+        std::future::pending().await
     }
 
     async fn renew(&self, overlay: &dyn OverlayHandle) -> Result<(), Error> {

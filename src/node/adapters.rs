@@ -24,20 +24,26 @@ use crate::{overlay, transfers};
 const HUB_LINKS: usize = 6;
 const LEAF_LINKS: usize = 2;
 
+/// The URL of the WebCache of a node that listens on `listen`, if it serves one.
+pub fn own_webcache(listen: SocketAddr) -> String {
+    format!("https://{}/gwc", dialable(&listen.to_string()))
+}
+
 pub fn overlay_settings(
     home: &Home,
     listen: SocketAddr,
     public: Option<SocketAddr>,
 ) -> overlay::OverlaySettings {
     let config = &home.config;
-    let own_cache = format!("https://{}/gwc", dialable(&listen.to_string()));
     let is_hub = home.identity.member().role == Role::Hub;
     overlay::OverlaySettings {
         address: config.advertised(listen),
+        moving_to: config.next_address(listen),
+        address_book: home.dir.join(crate::home::files::ADDRESS_BOOK),
         public: public.map(|address| address.to_string()),
         webcaches: config
             .serve_webcache
-            .then_some(own_cache)
+            .then(|| own_webcache(listen))
             .into_iter()
             .chain(config.webcaches.clone())
             .collect(),

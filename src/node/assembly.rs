@@ -11,7 +11,7 @@ use super::Parts;
 use crate::downloads::Downloader;
 use crate::home::{ConfigEditor, Home};
 use crate::library::Library;
-use crate::maintenance::IntegrityCheck;
+use crate::maintenance::{Archiver, IntegrityCheck};
 use crate::membership::MembershipService;
 use crate::overlay::Overlay;
 use crate::public_tracker::{PublicTracker, open_tracker};
@@ -120,6 +120,7 @@ impl Foundation {
                 version_lock,
                 tasks: tasks.clone(),
             },
+            archiver: Archiver::new(&home, &store),
             saved_queries: SavedQueries { store: store.clone() },
             config_editor: ConfigEditor::new(&home.dir, identity.member().role, &home.overrides),
             home,

@@ -120,7 +120,7 @@ impl Overlay {
     }
 
     /// Connects by QUIC, or by TCP where that gets through first or is the only way.
-    async fn open(&self, address: &str) -> Result<PendingLink, LinkError> {
+    pub(super) async fn open(&self, address: &str) -> Result<PendingLink, LinkError> {
         let tcp = self.tcp.dial_link(address);
         if self.settings.tcp_only || self.tcp.is_proxied(address) {
             return tcp.await;
@@ -148,7 +148,7 @@ impl Overlay {
         exchange.await.map_err(OverlayError::link(address)).inspect_err(|e| self.note_refusal(e))
     }
 
-    fn hello(&self, to: &PendingLink) -> Hello {
+    pub(super) fn hello(&self, to: &PendingLink) -> Hello {
         // Through a proxy, this node does not see where the other is.
         let seen_at = (to.transport() != Transport::Proxy).then(|| to.remote().to_string());
         let address = self.settings.address.clone();
@@ -179,6 +179,7 @@ impl Overlay {
         for hub in &welcome.hubs {
             self.topology.learn(&hub.name, &hub.address);
         }
+        self.topology.handle_welcome(&greeting.member, address, &welcome.hubs);
         let needed =
             manual || self.hub.is_some() || self.topology.with_mesh(|mesh, _| mesh.needs(address));
         let refused = |why: &dyn ToString| OverlayError::Refused {
@@ -276,6 +277,7 @@ impl Overlay {
         self.check_hello(&greeting.member, &hello, false).await?;
         let address = with_observed_host(&hello.address, greeting.remote().ip());
         axep_webcache::check_address(&address).map_err(|e| LinkError::Protocol(e.to_string()))?;
+        self.topology.handle_move_notice(&greeting.member, &address, &hello.hubs);
         let ours = self.hello(&greeting);
         let (link, pump) = greeting.into_link();
         let duplicate = !hello.visit && self.is_duplicate(&link.member.name, hello.instance);

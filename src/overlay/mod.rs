@@ -6,6 +6,7 @@
 //! to search. The role drivers are `hub`, `leaf` and `nat`. The consumer-only build leaves out
 //! `hub` and `publisher`.
 
+mod address_book;
 #[cfg(feature = "full")]
 mod bare;
 mod bootstrap;
@@ -20,6 +21,7 @@ mod hub_service;
 mod leaf;
 mod links;
 mod log_sender;
+mod moves;
 mod nat;
 mod notices;
 mod own_log;
@@ -43,6 +45,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+pub use address_book::AddressBook;
 use axep_certs::Identity;
 use axep_core::object::{AllowedReaders, InfoHash, Verifier};
 use axep_core::quota::Quota;
@@ -80,7 +83,11 @@ const CLOSE_TIMEOUT: Duration = Duration::from_millis(300);
 pub struct OverlaySettings {
     /// `HOST:PORT` for others to dial. A wildcard host stands for the address that they see.
     pub address: String,
-    /// The public port, in the same form.
+    /// The address that a hub announces ahead of a move.
+    pub moving_to: Option<String>,
+    /// The file of the [`AddressBook`].
+    pub address_book: std::path::PathBuf,
+    /// The public port, in the same form as `address`.
     pub public: Option<String>,
     pub webcaches: Vec<String>,
     pub pinned_hubs: Vec<String>,
@@ -200,7 +207,7 @@ pub struct Overlay {
     readers: Mutex<HashMap<InfoHash, AllowedReaders>>,
     hints: Arc<hints::Hints>,
     queries_received: AtomicU64,
-    tasks: Tasks,
+    pub tasks: Tasks,
 }
 
 impl Overlay {
@@ -289,12 +296,16 @@ impl Overlay {
             queries_received: AtomicU64::new(0),
             tasks,
         });
-        overlay.tasks.spawn(overlay.clone().accept_links());
-        overlay.tasks.spawn(overlay.clone().maintain_links());
+        overlay.tasks.spawn_critical("link listener", overlay.clone().accept_links());
+        overlay.tasks.spawn_critical("link maintenance", overlay.clone().maintain_links());
         overlay.tasks.spawn(overlay.clone().await_revocations());
-        overlay.tasks.spawn(overlay.clone().exchange_revocations(caches.clone()));
-        overlay.tasks.spawn(overlay.clone().poll_webcaches(caches));
-        overlay.tasks.spawn(overlay.clone().remember_hubs());
+        overlay.tasks.spawn_critical(
+            "revocation exchange",
+            overlay.clone().exchange_revocations(caches.clone()),
+        );
+        overlay.tasks.spawn_critical("WebCache polling", overlay.clone().poll_webcaches(caches));
+        overlay.tasks.spawn_critical("known hubs", overlay.clone().remember_hubs());
+        overlay.start_following_moves();
         Ok(overlay)
     }
 

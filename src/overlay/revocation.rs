@@ -200,7 +200,8 @@ impl Overlay {
         loop {
             // The current list goes out in this round, so it does not have to start another.
             lists.next().now_or_never();
-            let round = self.settings.webcaches.iter().map(|url| client.exchange_revocations(url));
+            let urls = self.webcache_urls();
+            let round = urls.iter().map(|url| client.exchange_revocations(url));
             let mut missed = false;
             for error in join_all(round).await.into_iter().filter_map(Result::err) {
                 missed |= matches!(error, axep_webcache::Error::Unreachable { .. });

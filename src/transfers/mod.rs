@@ -135,8 +135,12 @@ impl Transfers {
         });
         transfers.recover_from_crash().await?;
         transfers.refresh_access(None).await?;
-        transfers.tasks.spawn(transfers.clone().refresh_access_on_changes());
-        transfers.tasks.spawn(transfers.clone().report_totals_periodically());
+        transfers
+            .tasks
+            .spawn_critical("swarm access", transfers.clone().refresh_access_on_changes());
+        transfers
+            .tasks
+            .spawn_critical("traffic report", transfers.clone().report_totals_periodically());
         transfers.prune_inbox(None).await;
         transfers.prune_published(None).await;
         for held in transfers.store.seeded().await? {
@@ -146,6 +150,11 @@ impl Transfers {
         }
         transfers.resume_downloads().await?;
         Ok(transfers)
+    }
+
+    /// The groups that have critical tasks.
+    pub fn task_groups(&self) -> [&Tasks; 2] {
+        [&self.tasks, self.outside.tasks()]
     }
 
     /// Ends all downloads and connections. What has been verified stays on disk.

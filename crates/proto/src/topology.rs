@@ -132,6 +132,11 @@ impl Mesh {
         }
     }
 
+    /// Forgets an address, even a pinned one.
+    pub fn forget(&mut self, address: &str) {
+        self.candidates.remove(address);
+    }
+
     /// Takes the result of a dial, which is the name of the member that was reached, if any.
     pub fn handle_dial_result(&mut self, now: Instant, address: &str, reached: Option<&Name>) {
         let Some(known) = self.candidates.get_mut(address) else { return };

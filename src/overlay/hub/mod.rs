@@ -28,7 +28,7 @@ use std::time::Instant;
 use axep_certs::Identity;
 use axep_core::frame::Function;
 use axep_core::object::Verifier;
-use axep_core::tasks::{Tasks, cores};
+use axep_core::tasks::Tasks;
 use axep_proto::Name;
 use axep_proto::hub::{Leases, SummaryMaintenance, Tracker};
 use axep_proto::log::Log;
@@ -40,7 +40,7 @@ use axep_store::collection::IndexedCollection;
 use bytes::Bytes;
 use hashlink::LruCache;
 use router::{QueryEvent, RouterDriver};
-use tokio::sync::{Semaphore, mpsc, watch};
+use tokio::sync::{mpsc, watch};
 
 use super::hints::Hints;
 use super::links::Links;
@@ -84,8 +84,6 @@ pub struct Hub {
     refreshes: maintenance::Refreshes,
     /// Set on the hub that holds the authority.
     renewer: OnceLock<membership::Renewer>,
-    /// Limits the searches that run at once. More would only make each of them late.
-    searches: Semaphore,
 }
 
 impl Hub {
@@ -115,20 +113,19 @@ impl Hub {
             writes,
             refreshes: maintenance::Refreshes::default(),
             renewer: OnceLock::new(),
-            searches: Semaphore::new(cores() * 2),
         });
         let mut maintenance = SummaryMaintenance::new(Instant::now());
         hub.run_maintenance_round(&mut maintenance).await?;
         let tasks = &hub.parts.tasks;
-        tasks.spawn(hub.clone().serve_requests(requests));
-        tasks.spawn(hub.clone().write_logs(write_queue));
-        tasks.spawn(hub.clone().drive_expiry());
-        tasks.spawn(hub.clone().drive_catch_up());
-        tasks.spawn(hub.clone().drive_borrower());
-        tasks.spawn(hub.clone().drive_maintenance(maintenance));
-        tasks.spawn(hub.clone().track_own_swarms());
-        tasks.spawn(hub.clone().watch_own());
-        tasks.spawn(hub.clone().send_hints());
+        tasks.spawn_critical("responder", hub.clone().serve_requests(requests));
+        tasks.spawn_critical("log writer", hub.clone().write_logs(write_queue));
+        tasks.spawn_critical("lease expiry", hub.clone().drive_expiry());
+        tasks.spawn_critical("log catch-up", hub.clone().drive_catch_up());
+        tasks.spawn_critical("borrower", hub.clone().drive_borrower());
+        tasks.spawn_critical("indexer", hub.clone().drive_maintenance(maintenance));
+        tasks.spawn_critical("swarm tracker", hub.clone().track_own_swarms());
+        tasks.spawn_critical("own interests", hub.clone().watch_own());
+        tasks.spawn_critical("hint sender", hub.clone().send_hints());
         Ok(hub)
     }
 

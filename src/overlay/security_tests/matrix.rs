@@ -249,7 +249,7 @@ async fn try_routes(
         }
     }
     let file = format!("/content/{}/x?operator=owner&until=9999999999&key=", InfoHash([0; 20]));
-    let pages = ["/", "/favicon.ico", "/assets/main.js", "/openapi.json", "/healthz"];
+    let pages = ["/", "/favicon.ico", "/assets/main.js", "/openapi.json", "/healthz", "/readyz"];
     for (path, admitted) in pages.map(|path| (path, ANYBODY)).into_iter().chain([(&*file, NOBODY)])
     {
         let url = format!("{api}{path}");

@@ -37,6 +37,8 @@ impl TestNode {
                 .unwrap();
         let settings = OverlaySettings {
             address: ports.address.to_string(),
+            moving_to: None,
+            address_book: dir.path().join("address-book"),
             public: None,
             webcaches: Vec::new(),
             pinned_hubs: Vec::new(),

@@ -66,7 +66,7 @@ impl RuleEngine {
                 Err(why) => tracing::error!("the rule {name} does not run: {why}"),
             }
         }
-        self.tasks.spawn(self.clone().dispatch_events());
+        self.tasks.spawn_critical("rule events", self.clone().dispatch_events());
         Ok(())
     }
 

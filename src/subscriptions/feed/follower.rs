@@ -130,7 +130,7 @@ impl Follower {
                 None => tracing::error!("{:?} cannot be followed", followed.target),
             }
         }
-        self.tasks.spawn(self.clone().act_on_hints());
+        self.tasks.spawn_critical("hint receiver", self.clone().act_on_hints());
         Ok(())
     }
 

@@ -28,7 +28,8 @@ pub struct Hello {
     pub visit: bool,
     /// In a response: why the link is not kept.
     pub refused: Option<String>,
-    /// In a response: other hubs to try.
+    /// In a response: other hubs to try, and the sender at its next address if it is going to move.
+    /// In a request: the sender, if it is a hub that has moved to `address`.
     pub hubs: Vec<Participant>,
     /// In a response: the link is refused because another copy of the client's home has one.
     #[serde(skip_serializing_if = "std::ops::Not::not")]

@@ -3,6 +3,7 @@
 #[path = "../../../../../tests/network/databases.rs"]
 mod databases;
 mod postgres;
+mod pruning;
 mod retractions;
 
 use axep_certs::{Identity, Role};
