@@ -45,7 +45,7 @@ mod workload;
 use std::process::ExitCode;
 
 /// Those that stand beside a baseline come first, and the long ones last.
-const BENCHMARKS: [(&str, fn()); 19] = [
+const BENCHMARKS: [(&str, fn()); 20] = [
     ("transfer", transfer::large),
     ("files", transfer::small),
     ("capped", crowd::capped),

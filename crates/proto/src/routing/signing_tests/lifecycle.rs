@@ -78,7 +78,7 @@ fn a_summary_of_an_unknown_version_rules_nothing_out_but_states_its_holdings() {
         assert!(mesh.holds_signed("far", "north") && mesh.asks("far", "north", ABSENT));
         assert_eq!(mesh.hub("far").count_matching(&Probe::key(ABSENT)), 1);
         // An old hub strips the version, which shows in the digest.
-        let ahead = mesh.hub("far").superseding(7, Holding::default());
+        let ahead = mesh.hub("far").snapshot().superseding(7, Holding::default());
         assert_eq!(ahead.is_some(), between == "middle");
     }
 }
