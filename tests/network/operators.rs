@@ -65,7 +65,7 @@ fn every_route_admits_just_the_access_that_it_is_meant_for() {
             }
         }
     }
-    assert_eq!(open, ["health", "sign_in"]);
+    assert_eq!(open, ["health", "readiness", "sign_in"]);
     assert!(NEEDS.iter().flat_map(|(_, ids)| ids.split(' ')).all(|id| ids.contains(id)));
 }
 
