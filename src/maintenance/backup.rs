@@ -217,6 +217,7 @@ impl Home {
         let store = Store::open(&dir.join(DATABASE)).await.map_err(in_backup)?;
         let taken = reconcile_content(&store, &manifest, &mut backup).await;
         let known_hubs = store.known_hubs().await;
+        let acknowledged = store.acknowledged().await;
         store.close().await;
         taken?;
 
@@ -228,11 +229,13 @@ impl Home {
             config_file::save(&path, &config_file::compose(&path, role, &[], &settings)?)?;
         }
         let has_other_hub = known_hubs?.iter().any(|hub| hub.name != backup.name);
-        if role == Role::Hub && !(has_other_hub && config_file::load(&path, &[])?.replicas > 0) {
+        let has_replica =
+            has_other_hub && acknowledged? > 0 && config_file::load(&path, &[])?.replicas > 0;
+        if role == Role::Hub && !has_replica {
             backup.warnings.push(format!(
                 "no other hub is known to hold this hub's records. Whatever it has withdrawn since \
-                 {} is published again, and members that it has dropped from a restricted object \
-                 since then are readers again. Start it with `-c limits.leaves=0`, and repeat \
+                 {} may be published again, and members that it has dropped from a restricted object \
+                 since then may be readers again. Start it with `-c limits.leaves=0`, and repeat \
                  those changes before you let members connect",
                 backup.created
             ));

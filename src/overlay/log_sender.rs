@@ -69,6 +69,8 @@ impl Overlay {
         let mut own_log = self.own_log.log.subscribe();
         let mut state = SyncState::default();
         let mut backoff = Backoff::default();
+        guard.set(&state);
+        self.recovery.check().await;
         loop {
             guard.set(&state);
             self.recovery.wait_until_checked().await;

@@ -113,8 +113,13 @@ impl Overlay {
             keep_through = keep_through.min(acknowledged);
         }
         let first_seq = plan.first_seq(head, chrono::Utc::now().timestamp_millis().max(0) as u64);
-        if let Some(log) = self.store.renumber_own_log(&self.name, keep_through, first_seq).await? {
-            self.own_log.acknowledged.send_replace(first_seq - 1);
+        // On a leaf, just the entries that move count as pending.
+        let acknowledged =
+            if self.hub.is_none() { first_seq - 1 } else { acknowledged.min(keep_through) };
+        let renumbered =
+            self.store.renumber_own_log(&self.name, keep_through, first_seq, acknowledged);
+        if let Some(log) = renumbered.await? {
+            self.own_log.acknowledged.send_replace(acknowledged);
             self.own_log.renumbered_to.send_replace(first_seq);
             self.own_log.log.send_replace(log);
         }

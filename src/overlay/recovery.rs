@@ -23,6 +23,7 @@ const RECOVERY_TIMEOUT: Duration = Duration::from_secs(5);
 pub struct SharedRecovery {
     machine: Mutex<Recovery>,
     state: watch::Sender<LogState>,
+    checks_done: watch::Sender<u64>,
     /// Whether a task drives the machine. None does on a consumer, or in the consumer-only build.
     is_driven: bool,
     /// Signalled when the machine may have a new action.
@@ -40,6 +41,7 @@ impl SharedRecovery {
         Self {
             machine: Mutex::new(machine),
             state: watch::Sender::new(state),
+            checks_done: watch::Sender::default(),
             is_driven,
             changed: Notify::new(),
             report: Mutex::default(),
@@ -54,13 +56,25 @@ impl SharedRecovery {
         if self.is_driven {
             let state = machine.state();
             self.state.send_if_modified(|known| std::mem::replace(known, state) != state);
+            let done = machine.checks_done();
+            self.checks_done.send_if_modified(|known| std::mem::replace(known, done) != done);
         }
         result
     }
 
-    pub fn request_check(&self) {
-        self.with(Recovery::request_check);
+    /// Has the log checked soon, and returns the number of that check.
+    pub fn request_check(&self) -> u64 {
+        let number = self.with(Recovery::request_check);
         self.changed.notify_one();
+        number
+    }
+
+    /// Has the log checked, and waits until that is done.
+    pub async fn check(&self) {
+        if self.is_driven {
+            let number = self.request_check();
+            let _ = self.checks_done.subscribe().wait_for(|done| *done >= number).await;
+        }
     }
 
     /// Waits until the log may be sent to hubs.
@@ -79,17 +93,26 @@ impl Overlay {
         *self.recovery.state.borrow() == LogState::Recovering
     }
 
-    /// Waits briefly until this node may sign and serve, and returns whether it may. A node that
-    /// reaches no hub has nobody to ask, and goes ahead.
+    /// Whether this node may sign and serve at this moment.
+    pub fn is_log_usable(&self) -> bool {
+        let state = *self.recovery.state.borrow();
+        state == LogState::Checked
+            || state == LogState::Unchecked && Instant::now() >= self.first_check_deadline()
+    }
+
+    /// When a node that no hub has answered goes ahead, since it has nobody to ask.
+    fn first_check_deadline(&self) -> Instant {
+        let has_hub = self.hub.is_some() || self.has_heard_hub();
+        self.recovery.started + if has_hub { FIRST_CHECK_TIMEOUT } else { LINK_TIMEOUT }
+    }
+
+    /// Waits briefly until this node may sign and serve, and returns whether it may.
     pub async fn await_usable_log(&self) -> bool {
         let recovery = &self.recovery;
-        let first_check = |within: Duration| {
+        // The deadline moves once, when the first hub responds.
+        for _ in 0..2 {
             let checked = recovery.wait_for(|state| state != LogState::Unchecked);
-            timeout_at((recovery.started + within).into(), checked)
-        };
-        if first_check(LINK_TIMEOUT).await.is_err() && (self.hub.is_some() || self.has_heard_hub())
-        {
-            let _ = first_check(FIRST_CHECK_TIMEOUT).await;
+            let _ = timeout_at(self.first_check_deadline().into(), checked).await;
         }
         let recovered = recovery.wait_for(|state| state != LogState::Recovering);
         timeout(RECOVERY_TIMEOUT, recovered).await.is_ok()

@@ -92,7 +92,7 @@ impl RecoveryDriver {
         overlay.note_copies(&copies);
         let mut compared = Vec::new();
         for copy in copies {
-            let is_prefix = copy.ends_at(store.entry_up_to(me, copy.whole).await?);
+            let is_prefix = copy.ends_at(store.entry_up_to(me, copy.last).await?);
             compared.push((copy, is_prefix));
         }
         let is_complete = coverage.silent.is_empty();
@@ -113,13 +113,17 @@ impl RecoveryDriver {
         let overlay = self.service.overlay.clone();
         let (own, acknowledged) = overlay.own_log();
         let shared = if copy.log == own.id { acknowledged.min(copy.last) } else { 0 };
+        let end = self.service.store.entry_up_to(self.service.member(), copy.last).await?;
+        let found_before = self.recovered + self.conflicts.len();
         let mut common = self.merge_from(copy, shared).await?;
         // A retraction from a third hub may have taken the place of an early entry.
         if shared > 0 && copy.whole > 0 && copy.retractions > overlay.own_log().0.retractions {
             common = self.merge_from(copy, 0).await?;
         }
+        // Without numbered entries, a copy is taken to be a prefix unless something says otherwise.
         if copy.whole == 0 {
-            common = shared;
+            let has_found = self.recovered + self.conflicts.len() > found_before;
+            common = if copy.ends_at(end) && !has_found { copy.last } else { shared };
         }
         overlay.recovery().with(|recovery, _| recovery.handle_merged(common));
         Ok(())

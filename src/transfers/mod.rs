@@ -112,7 +112,7 @@ impl Transfers {
             move |who: &PeerIdentity, hash: &InfoHash| match who {
                 PeerIdentity::Authenticated(name) => access_list.admits(name, hash),
                 PeerIdentity::Anonymous(_) => {
-                    !overlay.is_recovering() && lock(&public).contains(hash)
+                    overlay.is_log_usable() && lock(&public).contains(hash)
                 }
             }
         });

@@ -75,7 +75,7 @@ impl Transfers {
         hash: &InfoHash,
         path: PathBuf,
     ) -> Result<Option<(PathBuf, u64)>, StoreError> {
-        if self.overlay.is_recovering() {
+        if !self.overlay.await_usable_log().await {
             return Ok(None);
         }
         let held = self.store.content(hash).await?;

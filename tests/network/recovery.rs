@@ -123,6 +123,32 @@ fn what_an_old_copy_signs_without_a_hub_undoes_no_withdrawal_and_readmits_no_rea
 }
 
 #[test]
+fn an_old_copy_finds_its_fork_also_after_the_lease_has_ended() {
+    let sandbox = Sandbox::new();
+    let mut hub = sandbox.found("hub", &["lease=3s"]);
+    let mut studio = sandbox.join(&hub, "studio", "leaf", &[ON_SQLITE]);
+    let [cut, recalled] = ["title=Cut", "title=Recalled"]
+        .map(|title| studio.publish(&["--set", title, "--to", "hub", "--to", "dropped"]));
+    save(&mut studio);
+    studio.publish(&["--id", &cut, "--to", "hub"]);
+    studio.json(&["unpublish", &recalled]);
+    wait("the hub has it all", || studio.status()["pending"] == 0);
+    roll_back(&mut studio);
+    let ended = hub.log().matches("lease of studio has ended").count();
+    wait("the lease has ended", || hub.log().matches("lease of studio has ended").count() > ended);
+    hub.stop();
+
+    // The log gets as long as the lost one, and its retractions outweigh the lost ones.
+    studio.start();
+    for axoid in [&cut, &recalled] {
+        studio.publish(&["--id", axoid, "--set", "date=2001"]);
+    }
+    hub.start();
+    await_warning(&studio, "had also been changed here");
+    assert_eq!(each(&hub.await_hits("date=2001", 1)["hits"], "to"), json!([["hub"]]));
+}
+
+#[test]
 fn a_hub_that_returns_after_its_leaf_was_restored_and_left_shows_nothing_retracted_since() {
     let sandbox = Sandbox::new();
     let mut north = sandbox.found("north", &[]);
@@ -238,7 +264,7 @@ fn restoring_the_only_hub_says_what_may_come_back_and_takes_settings() {
     restored.run(&["restore", &backup, "-c", "lease=soon"]).failed(2, &["lease"]);
     let settings = ["lease=7m", "database=moved.db"];
     let output = restored.run(&crate::harness::with_config(&["restore", &backup], &settings));
-    assert!(output.code == 0 && output.err.contains("is published again"), "{output:?}");
+    assert!(output.code == 0 && output.err.contains("may be published again"), "{output:?}");
     let config = fs::read_to_string(restored.home.join("config.toml")).unwrap();
     assert!(config.contains("7m") && restored.home.join("moved.db").is_file(), "{config}");
     restored.start();

@@ -26,7 +26,8 @@ pub struct Position {
 pub struct Log {
     /// A random id. A publisher chooses a new one when it signs its records with a new key.
     pub id: u64,
-    /// Every entry up to this one has been accepted.
+    /// Every entry up to this one has been accepted. Once the lease has ended, its number is 0 and
+    /// its mark is that of the entry `ended_at`, or 0 if that is not known.
     pub position: Position,
     /// The number of objects, including withdrawn ones.
     pub objects: u64,
@@ -48,7 +49,8 @@ impl Log {
     /// What is left when the lease ends: so many `objects`, of which the `spared` ones are live.
     pub fn ended(self, objects: u64, spared: u64) -> Self {
         let ended_at = self.position.seq.max(self.ended_at);
-        Self { position: Position::default(), objects, live: spared, ended_at, ..self }
+        let position = Position { seq: 0, ..self.position };
+        Self { position, objects, live: spared, ended_at, ..self }
     }
 
     /// Whether there is room for the retraction of one more object.
@@ -93,8 +95,9 @@ pub struct BatchAppender {
 impl BatchAppender {
     /// Starts on a batch whose entries follow number `after`.
     pub fn new(log: Log, after: u64, quota: u64) -> Self {
+        let position = if log.position.seq == 0 { Position::default() } else { log.position };
         Self {
-            log: Log { ended_at: 0, ..log },
+            log: Log { position, ended_at: 0, ..log },
             refused: 0,
             quota,
             is_contiguous: after <= log.position.seq,

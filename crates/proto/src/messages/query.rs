@@ -168,7 +168,7 @@ pub struct LogCopy {
     pub whole: u64,
     /// As in [`LogExtent`].
     pub last: u64,
-    /// The mark of the entry `whole`.
+    /// The mark of the entry `last`, if the hub knows it.
     pub mark: Option<u64>,
     /// How many objects can be found there.
     pub live: Option<u64>,
@@ -192,17 +192,16 @@ impl LogCopy {
             log: log.id,
             whole: seq,
             last: seq.max(log.ended_at),
-            mark: Some(mark),
+            mark: (mark != 0).then_some(mark),
             live: Some(log.live),
             retractions: log.retractions,
             instance,
         }
     }
 
-    /// Whether the copy ends at `position`, or has no entry with a number.
+    /// Whether the copy's last entry is the one at `position`, as far as the hub has said.
     pub fn ends_at(&self, position: Position) -> bool {
-        self.whole == 0
-            || self.whole == position.seq && self.mark.is_none_or(|mark| mark == position.mark)
+        self.last == position.seq && self.mark.is_none_or(|mark| mark == position.mark)
     }
 }
 

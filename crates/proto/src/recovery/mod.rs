@@ -100,7 +100,12 @@ pub struct Recovery {
     lease: Duration,
     /// Set from a restore until every hub has answered.
     restore: Option<RestoreWait>,
+    /// Whether the home is restored and has not been renumbered since.
+    is_restored: bool,
     is_awaiting_result: bool,
+    /// How many checks have been started, and the last of them that has been acted on in full.
+    checks_started: u64,
+    checks_done: u64,
     check_at: Instant,
     earliest_check: Instant,
     retry_delay: Duration,
@@ -131,7 +136,10 @@ impl Recovery {
             instance,
             lease,
             restore: is_restored.then(RestoreWait::default),
+            is_restored,
             is_awaiting_result: false,
+            checks_started: 0,
+            checks_done: 0,
             check_at: now,
             earliest_check: now,
             retry_delay: RETRY_DELAY.start,
@@ -167,6 +175,7 @@ impl Recovery {
         } else if now >= self.check_at {
             self.check_at = now + self.lease / CHECKS_PER_TERM;
             self.earliest_check = now + MIN_PAUSE;
+            self.checks_started += 1;
             RecoveryAction::Check { duplicate: self.has_duplicate }
         } else {
             return None;
@@ -180,9 +189,17 @@ impl Recovery {
         self.check_at
     }
 
-    /// Brings the next check forward, because of a new link or a hub's notice.
-    pub fn request_check(&mut self, now: Instant) {
+    /// Brings the next check forward, because of a new link or a hub's notice, and returns its
+    /// number.
+    pub fn request_check(&mut self, now: Instant) -> u64 {
         self.check_at = self.check_at.min(now.max(self.earliest_check));
+        self.checks_started + 1
+    }
+
+    /// The number of the last check after which the log was [`LogState::Checked`]. A new link waits
+    /// for a check of its own, since opening a lease would overwrite the signs of a fork.
+    pub fn checks_done(&self) -> u64 {
+        self.checks_done
     }
 
     /// Takes the result of [`RecoveryAction::Check`].
@@ -203,7 +220,10 @@ impl Recovery {
             self.retry_soon(now);
         }
         for (copy, is_prefix) in copies {
-            let is_merged = self.merged.get(&copy.hub).is_some_and(|(merged, _)| *merged == copy);
+            let is_merged = self
+                .merged
+                .get(&copy.hub)
+                .is_some_and(|(merged, _)| is_unchanged(&copy, merged, &own));
             if !is_merged && may_be_ahead(&copy, is_prefix, &own) {
                 self.queue.push_back(copy);
             }
@@ -257,6 +277,7 @@ impl Recovery {
     /// Finishes [`RecoveryAction::Renumber`].
     pub fn handle_renumbered(&mut self) {
         self.is_awaiting_result = false;
+        self.is_restored = false;
         let Some(Renumbering { keep_through, .. }) = self.renumbering.take() else { return };
         // The last entry has moved in any case.
         let unmoved = keep_through.min(self.own.position.seq.saturating_sub(1));
@@ -271,6 +292,9 @@ impl Recovery {
         if self.failed_merges == MERGE_ATTEMPTS {
             self.failed_merges = 0;
             self.queue.pop_front();
+            if self.is_restored {
+                self.restore.get_or_insert_default();
+            }
             self.settle();
         }
         self.retry_soon(now);
@@ -286,6 +310,7 @@ impl Recovery {
     fn settle(&mut self) {
         if self.queue.is_empty() && self.renumbering.is_none() && self.restore.is_none() {
             self.state = LogState::Checked;
+            self.checks_done = self.checks_started;
         }
     }
 
@@ -304,11 +329,20 @@ impl Recovery {
 
 /// Whether a hub's copy may have a record that the log `own` lacks.
 fn may_be_ahead(copy: &LogCopy, is_prefix: bool, own: &Log) -> bool {
+    // A lesser digest proves nothing, since the node may have made other retractions meanwhile.
+    let has_records = copy.whole > 0 || copy.live != Some(0) || !copy.retractions.is_empty();
     if copy.retractions > own.retractions {
         true
     } else if copy.log == own.id {
-        !is_prefix || copy.last > own.position.seq
+        !is_prefix || copy.whole == 0 && copy.mark.is_none() && has_records
     } else {
-        copy.log != 0 && (copy.whole > 0 || copy.live != Some(0))
+        copy.log != 0 && has_records
     }
+}
+
+/// Whether a hub's copy has got nothing since it was `merged` but retractions that the log has too.
+fn is_unchanged(copy: &LogCopy, merged: &LogCopy, own: &Log) -> bool {
+    let has_no_new_retraction =
+        copy.retractions == merged.retractions || copy.retractions <= own.retractions;
+    has_no_new_retraction && *merged == LogCopy { retractions: merged.retractions, ..copy.clone() }
 }

@@ -62,6 +62,40 @@ fn retractions_that_the_log_lacks_are_fetched_whatever_log_they_came_from() {
 }
 
 #[test]
+fn an_ended_copy_is_merged_once_unless_its_mark_shows_that_it_is_a_prefix() {
+    let now = Instant::now();
+    let own = Log { retractions: RetractionDigest(9), ..log(5) };
+    let ended = LogCopy { whole: 0, live: Some(0), retractions: RetractionDigest(4), ..copy(3) };
+    let marked = LogCopy { mark: Some(3), ..ended.clone() };
+    assert!(!may_be_ahead(&marked, true, &own) && may_be_ahead(&marked, false, &own));
+    assert!(may_be_ahead(&ended, true, &own));
+    assert!(may_be_ahead(&LogCopy { log: 2, ..marked }, false, &own));
+    let synced = |digest| LogCopy { retractions: RetractionDigest(digest), ..ended.clone() };
+    assert!(is_unchanged(&synced(9), &ended, &own) && !is_unchanged(&synced(10), &ended, &own));
+
+    let mut recovery = Recovery::new(now, RUN, LEASE, false);
+    check(&mut recovery, now, &[], true);
+    let number = recovery.request_check(now);
+    check(&mut recovery, now + MIN_PAUSE, &[(ended, true)], true);
+    assert!(recovery.checks_done() < number, "no lease is opened before the merge");
+    assert!(matches!(recovery.poll(now), Some(RecoveryAction::Merge(_))));
+    recovery.handle_merged(3);
+    assert_eq!(recovery.checks_done(), number);
+}
+
+#[test]
+fn a_restored_home_goes_on_waiting_for_a_hub_that_fails_during_the_merge() {
+    let now = Instant::now();
+    let mut recovery = Recovery::new(now, RUN, LEASE, true);
+    check(&mut recovery, now, &[(copy(8), false)], true);
+    for _ in 0..MERGE_ATTEMPTS {
+        assert_eq!(recovery.poll(now), Some(RecoveryAction::Merge(copy(8))));
+        recovery.handle_failure(now);
+    }
+    assert_eq!((recovery.poll(now), recovery.state()), (None, LogState::Recovering));
+}
+
+#[test]
 fn only_a_restored_home_waits_for_a_silent_hub_and_only_for_one_lease() {
     let now = Instant::now();
     let mut plain = Recovery::new(now, RUN, LEASE, false);

@@ -42,6 +42,8 @@ struct PublisherLink {
     link_id: u64,
     is_up: bool,
     uplink: Uplink,
+    /// The check that it waits for.
+    check: u64,
     /// No request is sent before this, nor while it is `None` because one is under way.
     idle_from: Option<Instant>,
 }
@@ -177,6 +179,7 @@ impl World {
         for (hub, link) in links.iter_mut().filter(|_| recovery.state() == LogState::Checked) {
             match (link.idle_from, link.uplink.poll(now, disk.stored.log.position.seq)) {
                 (None, _) => {}
+                _ if link.check > recovery.checks_done() => {}
                 (Some(time), _) if time > now => wakes.push(time),
                 (_, UplinkAction::Wait { until }) => wakes.extend(until),
                 (_, action) => {
@@ -215,11 +218,12 @@ impl World {
         let is_linked = reached && running.mesh.needs(&name);
         if is_linked {
             running.mesh.link_up(now, &name);
-            running.recovery.request_check(now);
+            let check = running.recovery.request_check(now);
             let uplink = Uplink::default();
-            running
-                .links
-                .insert(hub, PublisherLink { link_id, is_up: true, uplink, idle_from: Some(now) });
+            running.links.insert(
+                hub,
+                PublisherLink { link_id, is_up: true, uplink, check, idle_from: Some(now) },
+            );
         }
         running.mesh.handle_dial_result(now, &name, reached.then_some(&name));
         if is_linked {

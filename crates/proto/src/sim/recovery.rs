@@ -46,7 +46,7 @@ impl World {
         let is_linked = self.publishers.get(&number).is_some_and(|it| it.is_linked_to(hub));
         if is_linked || self.publishers.contains_key(&number) && number == HUB_PUBLISHERS + hub {
             let now = self.now;
-            self.with_recovery(number, |recovery| recovery.request_check(now));
+            self.with_recovery(number, |recovery| _ = recovery.request_check(now));
             self.drive_publisher(number);
         }
     }
@@ -75,7 +75,7 @@ impl World {
                 result.is_complete = false;
             } else if number != HUB_PUBLISHERS + hub {
                 let copy = LogCopy { hub: Some(name.clone()), ..LogCopy::of(stored.log, None) };
-                let end = own.entry_up_to(copy.whole).map(LogEntry::position);
+                let end = own.entry_up_to(copy.last).map(LogEntry::position);
                 let is_prefix = copy.ends_at(end.unwrap_or_default());
                 result.copies.push((copy, is_prefix));
             }
@@ -92,7 +92,8 @@ impl World {
         let is_shared = |entry: &&LogEntry| {
             disk.stored.entry_up_to(entry.seq).map(LogEntry::position) == Some(entry.position())
         };
-        let common = match copy.whole {
+        let end = disk.stored.entry_up_to(copy.last).map(LogEntry::position).unwrap_or_default();
+        let mut common = match copy.whole {
             0 => disk.acknowledged.min(copy.last),
             _ => theirs.entries.iter().take_while(is_shared).last().map_or(0, |entry| entry.seq),
         };
@@ -119,6 +120,8 @@ impl World {
             let reconciled =
                 ours.iter().map(|(axoid, own)| (object_number(*axoid), own.reconciled));
             self.publisher(number).disk.reconciled = reconciled.collect();
+        } else if copy.whole == 0 && copy.ends_at(end) {
+            common = copy.last;
         }
         self.with_recovery(number, |recovery| recovery.handle_merged(common))
     }

@@ -73,12 +73,14 @@ impl Store {
     }
 
     /// Raises the sequence numbers of the entries after `keep_through`, so that the first of them
-    /// has `first_seq`, and ends a restore. Returns the log of `me`, unless it has no such entry.
+    /// has `first_seq`, sets the last acknowledged entry, and ends a restore.
+    /// Returns the log of `me`, unless it has no such entry.
     pub async fn renumber_own_log(
         &self,
         me: &str,
         keep_through: u64,
         first_seq: u64,
+        acknowledged: u64,
     ) -> Result<Option<Log>, StoreError> {
         let mut tx = self.writer.begin().await?;
         Sql::new("DELETE FROM counters WHERE name = 'restored'").execute(&mut tx).await?;
@@ -95,9 +97,8 @@ impl Store {
             .bind(offset as i64)
             .execute(&mut tx)
             .await?;
-        // The entries that count as pending are then just those that have moved.
         let sql = "UPDATE counters SET value = $1 WHERE name = 'acknowledged'";
-        Sql::new(sql).bind(first_seq as i64 - 1).execute(&mut tx).await?;
+        Sql::new(sql).bind(acknowledged as i64).execute(&mut tx).await?;
         let (mut log, _) = read_log(&mut tx, me).await?;
         log.position.seq += offset;
         write_log(&mut tx, me, log, None).await?;

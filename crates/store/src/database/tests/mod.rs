@@ -200,7 +200,7 @@ async fn a_restored_database_has_no_open_invitation_and_its_last_entries_can_mov
     store.begin_restore_sync().await.unwrap();
     assert!(store.needs_restore_sync().await.unwrap());
     assert!(store.invitation(b"secret").await.unwrap().is_none());
-    let log = store.renumber_own_log("studio", 1, 1000).await.unwrap().unwrap();
+    let log = store.renumber_own_log("studio", 1, 1000, 999).await.unwrap().unwrap();
     assert_eq!(store.logs().await.unwrap()[0].1, log);
     let entries = store.log_entries("studio", 0, 9, 9999).await.unwrap();
     assert_eq!(Vec::from_iter(entries.iter().map(|(seq, _)| *seq)), [1, 1000, 1001]);

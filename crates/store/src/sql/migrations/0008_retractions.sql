@@ -24,3 +24,9 @@ CREATE TABLE reconciled (
     axoid BLOB PRIMARY KEY,
     precedence BIGINT NOT NULL
 );
+-- What the node has published so far stands, whatever older retraction a hub may still hold. Only
+-- its own log has entries and no lease.
+INSERT INTO reconciled (axoid, precedence)
+SELECT axoid, MAX(precedence) FROM records
+WHERE shelf = 0 AND member IN (SELECT member FROM logs WHERE lease IS NULL AND seq > 0)
+GROUP BY axoid HAVING MAX(precedence) > 2;
