@@ -1,7 +1,7 @@
 //! Two hubs and a leaf that publish, restrict and withdraw. In each round one of them is killed, and
 //! may come back from an older copy of its home or from a backup.
 //!
-//! Once a withdrawal or a restriction has reached a second node, no complete search by the excluded
+//! Once a withdrawal or a restriction is on both hubs, no complete search by the excluded
 //! member may find the object again, and that member may never download it.
 
 use std::collections::BTreeSet;
@@ -43,7 +43,7 @@ pub fn copy_home(from: &Path, to: &Path) {
 struct Objects {
     /// Those that are known to be published, and that no command has tried to close.
     visible: BTreeSet<String>,
-    /// Those whose last command was cut short, or has reached no second node.
+    /// Those whose last command was cut short, or has not reached both hubs.
     uncertain: BTreeSet<String>,
     /// Those that are withdrawn, or restricted to others than the viewer.
     closed: Vec<String>,
@@ -182,10 +182,11 @@ impl Cluster {
     fn keep_changing(&self, publisher: usize, mut rng: StdRng) {
         let node = self.sandbox.home(PUBLISHERS[publisher]);
         let objects = || self.objects[publisher].lock().unwrap();
-        // The publisher itself does not count, since it may be the one that is rolled back.
+        // What only one hub and the leaf know shows again after a rollback of that hub, until the
+        // leaf has linked to it.
         let is_safe = |output: &Output| {
-            let hubs = output.json()["delivery"]["hubs"].as_array().map_or(0, Vec::len);
-            output.code == 0 && hubs + usize::from(node.name == "studio") >= 2
+            output.code == 0
+                && output.json()["delivery"]["hubs"].as_array().map(Vec::len) == Some(2)
         };
         while !self.is_over.load(Ordering::SeqCst) {
             let next = {
