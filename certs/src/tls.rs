@@ -33,7 +33,8 @@ impl Identity {
     /// The TLS configuration for accepting members, over TCP or QUIC. A client must present a
     /// current certificate.
     pub fn server_config(&self, alpn: &[&[u8]]) -> Result<ServerConfig, Error> {
-        member_server(self, alpn)
+        let verifier = Arc::new(ClientVerifier(self.trust().clone()));
+        server(OwnCertResolver::new(self, None)?, verifier, alpn)
     }
 
     /// The TLS configuration for connecting to members, over TCP or QUIC.
@@ -41,7 +42,7 @@ impl Identity {
     /// Any current member is accepted under any host name. To learn which one answered, use
     /// [`Member::of_peer`](crate::Member::of_peer).
     pub fn client_config(&self, alpn: &[&[u8]]) -> Result<ClientConfig, Error> {
-        member_client(self, alpn)
+        client(Some(self), ServerVerifier::Member(self.trust().clone()), alpn)
     }
 
     /// The TLS configuration for accepting holders of an [`Invitation`](crate::Invitation), under
@@ -49,22 +50,9 @@ impl Identity {
     ///
     /// It asks for no client certificate, so serve nothing but joining on such a connection.
     pub fn joining_server_config(&self) -> Result<ServerConfig, Error> {
-        joining_server(self)
+        let resolver = OwnCertResolver::new(self, Some(self.authority().to_rustls()))?;
+        server(resolver, Arc::new(NoClientAuth), &[JOIN_ALPN])
     }
-}
-
-fn member_server(own: &Identity, alpn: &[&[u8]]) -> Result<ServerConfig, Error> {
-    let verifier = Arc::new(ClientVerifier(own.trust().clone()));
-    server(OwnCertResolver::new(own, None)?, verifier, alpn)
-}
-
-fn joining_server(own: &Identity) -> Result<ServerConfig, Error> {
-    let resolver = OwnCertResolver::new(own, Some(own.authority().to_rustls()))?;
-    server(resolver, Arc::new(NoClientAuth), &[JOIN_ALPN])
-}
-
-fn member_client(own: &Identity, alpn: &[&[u8]]) -> Result<ClientConfig, Error> {
-    client(Some(own), ServerVerifier::Member(own.trust().clone()), alpn)
 }
 
 pub(crate) fn joining_client(authority: [u8; 32], issuer: &str) -> Result<ClientConfig, Error> {

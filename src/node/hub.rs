@@ -29,7 +29,8 @@ impl Node {
         }
         let mut routes = subscriptions.feeds().for_members().merge(renewal_route(overlay.clone()));
         if let Some(provider) = oai.provider.clone() {
-            routes = routes.merge(provider.clone().for_members(overlay.clone()));
+            let oai = provider.clone().for_members(overlay.clone());
+            routes = routes.merge(overlay.hold_until_usable(oai));
             tasks.spawn_critical("OAI-PMH clock", async move { provider.run_clock().await });
         }
         routes

@@ -187,7 +187,7 @@ impl Overlay {
             refusal: Refusal::new(Refusal::FORBIDDEN, why.to_string()),
         };
         if welcome.duplicate && greeting.member.role == Role::Hub {
-            self.notices.receive(Notice { duplicate: true, behind: false });
+            self.notices.receive(Notice::DUPLICATE);
         }
         match &welcome.refused {
             Some(_) if self.links.is_linked(&name) || (name == self.name && !manual) => {
@@ -339,7 +339,7 @@ impl Overlay {
             return self.hub.is_some() && self.notices.is_duplicate(&member.into(), instance);
         }
         if instance != self.instance {
-            self.notices.receive(Notice { duplicate: true, behind: false });
+            self.notices.receive(Notice::DUPLICATE);
         }
         instance != self.instance
     }

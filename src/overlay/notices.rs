@@ -57,7 +57,7 @@ impl Notices {
         if lock(&self.duplicates).may_replace(now, member, linked.instance, instance) {
             return false;
         }
-        self.send(member, Notice { duplicate: true, behind: false });
+        self.send(member, Notice::DUPLICATE);
         true
     }
 

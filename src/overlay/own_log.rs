@@ -34,10 +34,10 @@ pub(super) struct OwnLog {
     pub acknowledged: watch::Sender<u64>,
     /// The last retraction that was appended in this run.
     #[cfg(feature = "full")]
-    pub last_retraction: watch::Sender<u64>,
+    pub last_retraction: std::sync::atomic::AtomicU64,
     /// The number to which entries have last been moved in this run.
     #[cfg(feature = "full")]
-    pub renumbered_to: watch::Sender<u64>,
+    pub renumbered_to: std::sync::atomic::AtomicU64,
 }
 
 impl OwnLog {
@@ -48,9 +48,9 @@ impl OwnLog {
             log: watch::Sender::new(log),
             acknowledged: watch::Sender::new(store.acknowledged().await?),
             #[cfg(feature = "full")]
-            last_retraction: watch::Sender::default(),
+            last_retraction: 0.into(),
             #[cfg(feature = "full")]
-            renumbered_to: watch::Sender::default(),
+            renumbered_to: 0.into(),
         })
     }
 }

@@ -1,6 +1,7 @@
 //! Publishing: appends to this node's own log, and waits until a hub has what was appended.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use axep_core::object::SignedRecord;
@@ -73,7 +74,7 @@ impl Overlay {
         };
         let appended = self.store.append(batch).await?.log;
         if let Some((seq, _)) = entries.iter().rfind(|(_, signed)| signed.record.is_retraction()) {
-            self.own_log.last_retraction.send_replace(*seq);
+            self.own_log.last_retraction.store(*seq, Ordering::SeqCst);
         }
         self.own_log.log.send_replace(appended);
         Ok(())
@@ -99,7 +100,7 @@ impl Overlay {
 
     /// Notes that a check has found another copy of this home to be running.
     pub fn note_duplicate(&self) {
-        self.notices.receive(Notice { duplicate: true, behind: false });
+        self.notices.receive(Notice::DUPLICATE);
     }
 
     /// Moves the last entries above every number that a lost branch of the log can have used. Calls
@@ -120,7 +121,7 @@ impl Overlay {
             self.store.renumber_own_log(&self.name, keep_through, first_seq, acknowledged);
         if let Some(log) = renumbered.await? {
             self.own_log.acknowledged.send_replace(acknowledged);
-            self.own_log.renumbered_to.send_replace(first_seq);
+            self.own_log.renumbered_to.store(first_seq, Ordering::SeqCst);
             self.own_log.log.send_replace(log);
         }
         Ok(())
@@ -137,7 +138,7 @@ impl Overlay {
         let mut sync_states = self.sync_states.subscribe();
         let mut second_hub_until = None;
         while self.await_hub().await.is_ok() {
-            if *self.own_log.renumbered_to.borrow() > seq {
+            if self.own_log.renumbered_to.load(Ordering::SeqCst) > seq {
                 seq = self.own_log.log.borrow().position.seq;
             }
             let linked = self.hubs();
@@ -172,7 +173,7 @@ impl Overlay {
     /// Gives a hub's replicas a moment to get its last entry, and returns the hubs that have it.
     async fn await_replicas(&self) -> Vec<String> {
         let seq = self.own_log.log.borrow().position.seq;
-        let retraction = *self.own_log.last_retraction.borrow();
+        let retraction = self.own_log.last_retraction.load(Ordering::SeqCst);
         let is_settled = |seq, (hub, state): (&Name, &SyncState)| {
             state.has(seq) || state.refusal(hub, seq).is_some()
         };

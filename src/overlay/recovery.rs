@@ -2,11 +2,16 @@
 //!
 //! The [`Recovery`] is driven by `publishing::recovery`, because it has to sign.
 
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use axep_core::tasks::lock;
 use axep_proto::recovery::{LogState, Recovery};
+use axum::Router;
+use axum::extract::Request;
+use axum::http::{StatusCode, header};
+use axum::middleware::{self, Next};
+use axum::response::IntoResponse;
 use tokio::sync::{Notify, watch};
 use tokio::time::{timeout, timeout_at};
 
@@ -116,6 +121,22 @@ impl Overlay {
         }
         let recovered = recovery.wait_for(|state| state != LogState::Recovering);
         timeout(RECOVERY_TIMEOUT, recovered).await.is_ok()
+    }
+
+    /// Makes `routes` wait until this node may serve, and answer 503 while it may not. It is for
+    /// routes that read this node's own database, without asking other hubs for retractions.
+    pub fn hold_until_usable(self: &Arc<Self>, routes: Router) -> Router {
+        let overlay = self.clone();
+        routes.layer(middleware::from_fn(move |request: Request, next: Next| {
+            let overlay = overlay.clone();
+            async move {
+                if overlay.await_usable_log().await {
+                    return next.run(request).await;
+                }
+                let retry = [(header::RETRY_AFTER, RECOVERY_TIMEOUT.as_secs())];
+                (StatusCode::SERVICE_UNAVAILABLE, retry).into_response()
+            }
+        }))
     }
 
     /// What the operator should know about this node's log, and about homes that run twice.

@@ -131,7 +131,8 @@ impl PublicTracker {
             let tcp = tokio::net::TcpListener::from_std(tcp).map_err(Error::failed)?;
             tracker.serve_udp(udp, tasks).map_err(Error::failed)?;
             let content = http::content_routes(self.store.clone(), self.transfers.clone());
-            let routes = content.merge(tracker.router()).merge(routes);
+            let routes =
+                self.overlay.hold_until_usable(content.merge(routes).merge(tracker.router()));
             tasks.spawn_critical("public port", http::serve(tcp, routes, tasks.clone()));
         }
         if self.tracker.is_some() || self.mirror != Mirror::Nothing {

@@ -84,7 +84,7 @@ impl RecoveryDriver {
         };
         let LogPage { mut copies, extent, coverage, .. } = overlay.log_page(me, request).await?;
         if copies.is_empty() {
-            // An entry hub of the first release tells only of the copy that reaches furthest.
+            // An entry hub of release 1c93347 tells only of the copy that reaches furthest.
             copies.push(extent.into());
         }
         copies.retain(|copy| copy.hub.as_deref() != Some(me));

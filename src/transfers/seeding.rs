@@ -75,9 +75,6 @@ impl Transfers {
         hash: &InfoHash,
         path: PathBuf,
     ) -> Result<Option<(PathBuf, u64)>, StoreError> {
-        if !self.overlay.await_usable_log().await {
-            return Ok(None);
-        }
         let held = self.store.content(hash).await?;
         let held = held.filter(|held| held.peer_sources.is_some() && !self.control(hash).paused);
         self.intact_file(held, path, |metainfo| !is_members_only(metainfo)).await

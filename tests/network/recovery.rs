@@ -86,6 +86,39 @@ fn an_old_copy_of_a_hub_takes_its_records_back_and_followers_hear_what_it_publis
     assert_eq!(viewer.await_hits("fresh*", 3)["hits"][0]["hubs"], json!(["north"]), "the replica");
 }
 
+#[cfg(unix)]
+#[test]
+fn an_old_copy_of_a_hub_shows_outsiders_nothing_that_it_has_withdrawn_since() {
+    let sandbox = Sandbox::new();
+    let north = sandbox.found("north", &[]);
+    let mut south = sandbox.join(&north, "south", "hub", &[ON_SQLITE, "public.listen=127.0.0.1:0"]);
+    south.await_mesh(1);
+    let film = south.json(&["publish", &sandbox.write("recalled", "frames"), "--open"]);
+    let torrent = format!("/torrents/{}.torrent", film["info_hash"].as_str().unwrap());
+    let paths = [&*torrent, "/feeds/south", "/oai?verb=ListRecords&metadataPrefix=oai_dc"];
+    let names_it = |hub: &Node, path| {
+        let (status, body) = crate::open::http_get(hub, path, "");
+        let body = String::from_utf8_lossy(&body);
+        (status != 503).then(|| body.contains("recalled") && !body.contains("/withdrawn"))
+    };
+    save(&mut south);
+    south.await_mesh(1);
+    paths.iter().for_each(|path| wait(path, || names_it(&south, path) == Some(true)));
+    south.json(&["unpublish", film["axoid"].as_str().unwrap()]);
+
+    // The requests arrive while the only hub that knows better cannot say so.
+    roll_back(&mut south);
+    north.signal("STOP");
+    south.start();
+    std::thread::scope(|scope| {
+        let answers = paths.map(|path| scope.spawn(|| until(path, || names_it(&south, path))));
+        south.status();
+        south.status();
+        north.signal("CONT");
+        assert_eq!(answers.map(|answer| answer.join().unwrap()), [false; 3]);
+    });
+}
+
 #[test]
 fn what_an_old_copy_signs_without_a_hub_undoes_no_withdrawal_and_readmits_no_reader() {
     let sandbox = Sandbox::new();

@@ -65,7 +65,7 @@ impl Run {
             }
             run.through = seq;
             let missing = release.lacks(&header.requires);
-            // A hub of the first release would refuse the whole batch.
+            // A hub of release 1c93347 would refuse the whole batch.
             if missing.is_empty() || release.has(feature::OPAQUE_RECORDS) {
                 run.records.push((seq, sealed));
             }

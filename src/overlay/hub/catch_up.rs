@@ -49,7 +49,7 @@ impl Hub {
                     }
                 }
                 Some(CatchUpAction::Notify(member)) => {
-                    self.parts.notices.send(&member, Notice { behind: true, duplicate: false });
+                    self.parts.notices.send(&member, Notice::BEHIND);
                     Ok(())
                 }
                 Some(CatchUpAction::Discard { member, outdated }) => {

@@ -46,7 +46,7 @@ impl Hub {
             let instance = self.parts.links.get(&member).map(|linked| linked.instance);
             response.copies.push(LogCopy::of(log, instance));
             if duplicate {
-                self.parts.notices.send(&member.into(), Notice { duplicate, behind: false });
+                self.parts.notices.send(&member.into(), Notice::DUPLICATE);
             }
         }
         Ok(response)
@@ -77,8 +77,7 @@ impl Hub {
         let start = store.entry_up_to(member, after).await.map_err(Refusal::failed)?;
         let mark = (start.seq == after).then_some(start.mark);
         if skips_lost_branch(&request, mark, entries.first().map(|(seq, _)| *seq)) {
-            let notice = Notice { behind: true, duplicate: false };
-            self.parts.notices.send(&member.as_str().into(), notice);
+            self.parts.notices.send(&member.as_str().into(), Notice::BEHIND);
             return Err(Refusal::failed("the requester's copy is a fork of that log"));
         }
         let more = entries.last().is_some_and(|(seq, _)| *seq < held.position.seq);

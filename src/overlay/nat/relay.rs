@@ -30,12 +30,6 @@ pub struct RelayLimits {
     pub per_day: Option<u64>,
 }
 
-impl Default for RelayLimits {
-    fn default() -> Self {
-        Self { streams: 64, rate: Some(8 << 20), per_day: None }
-    }
-}
-
 pub struct RelayLimiter {
     budget: RelayLimits,
     limiter: RateLimiter,

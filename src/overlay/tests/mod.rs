@@ -46,7 +46,7 @@ impl TestNode {
             replicas: 2,
             tcp_only: false,
             quic_from: None,
-            relay: super::RelayLimits::default(),
+            relay: super::RelayLimits { streams: 0, rate: None, per_day: None },
             lease: Duration::from_secs(600),
             max_leaves: 10,
             records_per_leaf: 10,

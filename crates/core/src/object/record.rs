@@ -19,6 +19,10 @@ pub fn format_rfc3339(seconds: i64) -> String {
     time.to_rfc3339_opts(SecondsFormat::Secs, true)
 }
 
+pub(super) fn precedence(version: u32, withdrawn: bool) -> u64 {
+    u64::from(version) * 2 + u64::from(withdrawn)
+}
+
 /// Identifies an object. Two members that claim one AXOID have two objects.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ObjectKey {
@@ -127,7 +131,7 @@ impl Record {
 
     /// Orders the records of one object: a withdrawal follows the version that it withdraws.
     pub fn precedence(&self) -> u64 {
-        u64::from(self.version) * 2 + u64::from(self.withdrawn)
+        precedence(self.version, self.withdrawn)
     }
 
     /// The time of publication in RFC 3339, UTC.

@@ -64,7 +64,7 @@ impl RecordHeader {
 
     /// As [`Record::precedence`].
     pub fn precedence(&self) -> u64 {
-        u64::from(self.version) * 2 + u64::from(self.withdrawn)
+        super::record::precedence(self.version, self.withdrawn)
     }
 }
 

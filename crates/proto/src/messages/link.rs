@@ -57,6 +57,13 @@ pub struct Notice {
     pub duplicate: bool,
 }
 
+impl Notice {
+    /// The notice that the member's log is behind.
+    pub const BEHIND: Self = Self { behind: true, duplicate: false };
+    /// The notice that the member's home is running twice.
+    pub const DUPLICATE: Self = Self { behind: false, duplicate: true };
+}
+
 /// A member that takes part in the network.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]

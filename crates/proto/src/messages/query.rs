@@ -155,12 +155,12 @@ pub struct LogExtent {
     pub last: u64,
 }
 
-/// What one hub holds of a publisher, as it tells that publisher. A hub of the first release gives
+/// What one hub holds of a publisher, as it tells that publisher. A hub of release 1c93347 gives
 /// only `log`, `whole` and `last`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct LogCopy {
-    /// The hub. An entry hub of the first release does not say which it is.
+    /// The hub. An entry hub of release 1c93347 does not say which it is.
     pub hub: Option<Name>,
     /// As in [`LogExtent`].
     pub log: u64,

@@ -35,7 +35,7 @@ pub trait Keyring: Send {
     /// Checks that `signer` is a certificate of the hub named `hub`, and that its key has signed
     /// `message`. Returns its serial number.
     ///
-    /// The dates are not checked, since an advert may outlast its certificate, and this hub's clock
+    /// The dates are not checked, since an advert may outlive its certificate, and this hub's clock
     /// may be wrong.
     fn verify(
         &mut self,

@@ -126,3 +126,21 @@ async fn a_copy_that_reads_back_differently_is_rolled_back() {
     assert!(matches!(copied, Err(StoreError::CopyMismatch(table)) if table == "counters"));
     assert!(ask(&target, "SELECT member FROM holder").is_err());
 }
+
+#[tokio::test]
+#[ignore = "needs the PostgreSQL server of AXEP_TEST_POSTGRES"]
+async fn a_servers_full_disk_and_corrupted_data_become_the_databases_health() {
+    let (scratch, _) = on_server();
+    let store = scratch.open().await.unwrap();
+    let raise = async |code| {
+        let sql = format!("DO $$ BEGIN RAISE 'injected' USING ERRCODE = '{code}'; END $$");
+        crate::sql::Sql::new(sql).execute(&store.writer).await.unwrap_err().to_string()
+    };
+    raise("disk_full").await;
+    assert_eq!(
+        (store.health().damage, store.health().out_of_space),
+        (None, Some("injected".into()))
+    );
+    assert!(raise("data_corrupted").await.contains("`axep restore`"));
+    assert_eq!(store.health().damage.unwrap(), "injected");
+}

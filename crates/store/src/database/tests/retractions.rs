@@ -61,7 +61,7 @@ async fn retractions_from_another_hub_retire_what_they_outrank_and_give_the_same
         assert_eq!((log.retractions, log.live, log.position.seq), (ahead.retractions, 1, 5));
         assert_eq!(south.current(Collection::Published).await, ["d 1"]);
     }
-    // A database of the first release has no digest.
+    // A database of release 1c93347 has no digest.
     Sql::new("UPDATE logs SET retractions = NULL").execute(&south.store.writer).await.unwrap();
     assert_eq!(south.store.logs().await.unwrap()[0].1.retractions, ahead.retractions);
 }
